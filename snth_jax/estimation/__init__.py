@@ -1,0 +1,1 @@
+"""The fitting engine, in pure JAX and optax."""

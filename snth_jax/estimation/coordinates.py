@@ -1,0 +1,134 @@
+"""Coordinates around an anchor point, scaled so that the curvature starts near the identity.
+
+In both systems a tail is the square of a coordinate, so it can reach 0. ``lift`` is added to the
+tails and is always 0: the gradient with respect to it is the one-sided derivative at the bound.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from snth_jax.estimation.families import Family, Point, snth_params, snth_point
+from snth_jax.kernels.params import Params
+from snth_jax.special.linalg import apply, inverse_factor, row_norms
+
+Chart = Callable[[Array, Array], Point]  # (coordinates, lift) -> point
+
+
+class Held(NamedTuple):
+    """The values at which parameters are held, in standardised units; NaN marks a free one."""
+
+    loc: Array
+    scale: Array
+    skew: Array
+    tail: Array
+    correlation: Array  # (p, p)
+
+
+def _hold(held: Array, free: Array) -> Array:
+    return jnp.where(jnp.isnan(held), free, held)
+
+
+def _move_location(anchor: Point, held: Held, steps: Array) -> tuple[Array, Array]:
+    moves = apply(anchor.factor, steps.reshape(len(anchor.loc), -1))
+    return _hold(held.loc, anchor.loc + moves[:, 0]), anchor.slopes + moves[:, 1:]
+
+
+def _triangle(values: Array, size: int, offset: int) -> Array:
+    """A lower triangular matrix filled by rows."""
+    position = np.full((size, size), len(values))
+    position[np.tril_indices(size, offset)] = np.arange(len(values))
+    return jnp.append(values, jnp.zeros(1, values.dtype))[position]
+
+
+def dimension(anchor: Point, natural: bool, concentrated: bool) -> int:
+    """The number of coordinates, held ones included."""
+    size = len(anchor.loc)
+    matrix = 0 if concentrated and not natural else size * (size + 1) // 2
+    return 2 * size + anchor.slopes.size + len(anchor.tail) + matrix
+
+
+def _split(anchor: Point, x: Array) -> list[Array]:
+    """The steps of location, tail, slant or skew, and whatever follows."""
+    size = len(anchor.loc)
+    ends = np.cumsum([0, size + anchor.slopes.size, len(anchor.tail), size])
+    return [x[start:end] for start, end in zip(ends, [*ends[1:], len(x)], strict=True)]
+
+
+def slant_chart(family: Family, anchor: Point, held: Held) -> Chart:
+    """Steps in (loc, k, slant, Ω), whitened by the anchor's Ω.
+
+    It can hold loc, k (so a tail of 0, or df), and a skew that is 0 throughout.
+    """
+    unit = family.tail_unit(anchor.factor)
+    root = jnp.sqrt(anchor.tail / unit)
+    # A large slant moves by proportion, and the curvature along it falls off accordingly.
+    reach = inverse_factor(anchor.factor).T * (1 + anchor.strength) ** 0.25
+
+    def move(x: Array, lift: Array) -> Point:
+        location, tail, slant, matrix = _split(anchor, x)
+        factor = anchor.factor
+        if len(matrix):
+            step = _triangle(matrix, len(factor), 0)
+            factor = factor @ jnp.where(np.eye(len(factor), dtype=bool), jnp.exp(step), step)
+        return Point(
+            *_move_location(anchor, held, location),
+            _hold(held.tail, unit * (jnp.square(root + 0.5 * tail) + lift)),
+            factor,
+            _hold(held.skew, anchor.slant + jnp.sum(reach * slant[None], axis=1)),
+        )
+
+    return move
+
+
+def _correlation_factor(angles: Array, held: Array) -> Array:
+    """A correlation's Cholesky factor from partial correlations tanh(angles), column by column.
+
+    A held correlation decides its entry of the factor instead. The result is NaN where no
+    correlation matrix agrees with both.
+    """
+    size = len(angles)
+    rows = jnp.arange(size)
+
+    def fill(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
+        factor, length = state  # length: what is left of each row's unit length
+        is_held = ~jnp.isnan(held[:, j]) & (rows > j)
+        needed = (jnp.nan_to_num(held[:, j]) - factor @ factor[j]) / (length[j] * length)
+        needed = jnp.where(is_held, needed, 0.0)
+        partial = jnp.where(is_held, needed, jnp.tanh(angles[:, j]))
+        left = jnp.where(is_held, jnp.sqrt(1 - needed**2), 1 / jnp.cosh(angles[:, j]))
+        column = length * jnp.where(rows == j, 1.0, partial)
+        return (factor.at[:, j].set(column), length * left), None
+
+    start = jnp.zeros_like(angles), jnp.ones(size, angles.dtype)
+    return lax.scan(fill, start, rows)[0][0]
+
+
+def natural_chart(anchor: Point, held: Held) -> Chart:
+    """Steps in SNTH's own parameters, any of which can be held at any value."""
+    start = snth_params(anchor)
+    size = len(start.loc)
+    factor = start.correlation_cholesky
+    after = jnp.sqrt(jnp.square(factor) @ np.tri(size, k=-1, dtype=factor.dtype))
+    below = np.tri(size, k=-1, dtype=bool)
+    angles = jnp.where(below, jnp.arcsinh(factor / jnp.where(below, after, 1.0)), 0.0)
+    # An anchor that contradicts the held correlations falls back to no partial correlation.
+    feasible = jnp.isfinite(_correlation_factor(angles, held.correlation)).all()
+    angles = jnp.where(feasible, angles, 0.0)
+    skew_reach = factor * (1 + anchor.strength) ** 0.25
+
+    def move(x: Array, lift: Array) -> Point:
+        location, tail, skew, rest = _split(anchor, x)
+        loc, slopes = _move_location(anchor, held, location)
+        scale = _hold(held.scale, start.scale * jnp.exp(rest[:size]))
+        skew = _hold(held.skew, (start.skew + skew_reach @ skew) * start.scale / scale)
+        unit = jnp.square(scale / row_norms(anchor.factor))
+        root = jnp.sqrt(anchor.tail) * row_norms(anchor.factor)
+        tail = _hold(held.tail, unit * (jnp.square(root + 0.5 * tail) + lift))
+        moved = _correlation_factor(angles + _triangle(rest[size:], size, -1), held.correlation)
+        return snth_point(Params(loc, scale, moved, skew, tail), slopes)
+
+    return move

@@ -1,0 +1,103 @@
+"""The families that the engine fits, and the point in parameter space that it moves.
+
+scale·τ_h(z) = τ_k(scale·z) with k = h/scale². So SNTH is also Y = loc + τ_k(U), where U has
+the density 2·φ(u; Ω)·Φ(slant·u) and Ω is any covariance matrix. In that form Ω has a closed-form
+maximum, and a missing MLE is simply a slant that grows without limit. The skew-t has the same
+Ω and slant, with 1/ν in the place of k.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from snth_jax.kernels import density, params, skew_t
+from snth_jax.kernels.params import Params
+from snth_jax.kernels.skew_t import SkewTParams
+from snth_jax.kernels.transform import invert
+from snth_jax.special.linalg import cholesky, inverse_factor, row_norms
+
+Projection = Callable[[Array], tuple[Array, Array]]
+
+
+class Point(NamedTuple):
+    """A member of a family, in the engine's form."""
+
+    loc: Array  # (p,)
+    slopes: Array  # (p, covariates)
+    tail: Array  # k, of shape (p,); or 1/ν, of shape (1,)
+    factor: Array  # Ω's lower Cholesky factor
+    slant: Array  # (p,)
+
+    @property
+    def strength(self) -> Array:
+        """α*², the squared length of the whitened slant."""
+        return jnp.sum(jnp.square(jnp.sum(self.factor * self.slant[:, None], axis=0)))
+
+
+class Family(NamedTuple):
+    """What the engine needs to know of a family."""
+
+    # (residuals, tail, projection, observed components per row) -> log-density less a constant
+    log_kernel: Callable[[Array, Array, Projection, Array | float], Array]
+    # (residuals, tail) -> values whose mean cross-product is the best Ω; None if there are none
+    latent: Callable[[Array, Array], Array] | None
+    tail_unit: Callable[[Array], Array]  # from Ω's factor: the size of a heavy tail
+    pool_tails: Callable[[Array, Array], Array]  # (marginal k, their variances) -> a start
+    to_params: Callable[[Point], Any]
+    from_vector: Callable[[Array, Array], Point]  # (the parameters in their order, slopes)
+
+
+def _snth_log_kernel(x: Array, tail: Array, project: Projection, size: Array | float) -> Array:
+    z, log_stretch = invert(x, tail[:, None])
+    return density.log_kernel(*project(z), log_stretch)
+
+
+def snth_params(point: Point) -> Params:
+    """The paper's parameters of a point."""
+    factor, skew = params.factor_and_skew(point.factor, point.slant)
+    scale = row_norms(factor)
+    return Params(point.loc, scale, factor / scale[:, None], skew / scale, point.tail * scale**2)
+
+
+def snth_point(law: Params, slopes: Array) -> Point:
+    """The inverse of :func:`snth_params`."""
+    factor = law.correlation_cholesky * law.scale[:, None]
+    (whitener, slant), _ = density.latent_of(factor, law.skew * law.scale)
+    return Point(law.loc, slopes, law.tail / law.scale**2, inverse_factor(whitener), slant)
+
+
+SNTH = Family(
+    log_kernel=_snth_log_kernel,
+    latent=lambda x, tail: invert(x, tail[:, None])[0],
+    tail_unit=lambda factor: 1 / jnp.sum(factor * factor, axis=1),
+    pool_tails=lambda tails, variances: tails,
+    to_params=snth_params,
+    from_vector=lambda vector, slopes: snth_point(params.from_vector(vector, len(slopes)), slopes),
+)
+
+
+def _skew_t_params(point: Point) -> SkewTParams:
+    slant = point.slant * row_norms(point.factor)
+    return SkewTParams(point.loc, params.gram(point.factor), slant, 1 / point.tail[0])
+
+
+def _skew_t_from_vector(vector: Array, slopes: Array) -> Point:
+    """The vector holds loc, slant, 1/df, then Ω's upper triangle by rows."""
+    size = len(slopes)
+    loc, slant, inverse_df, upper = jnp.split(vector, [size, 2 * size, 2 * size + 1])
+    rows, columns = np.triu_indices(size)
+    factor = cholesky(params.symmetric(upper[rows != columns], upper[rows == columns]))
+    return Point(loc, slopes, inverse_df, factor, slant / row_norms(factor))
+
+
+SKEW_T = Family(
+    log_kernel=lambda x, tail, project, size: skew_t.log_kernel(*project(x), tail[0], size),
+    latent=None,
+    tail_unit=lambda factor: jnp.ones(1, factor.dtype),
+    pool_tails=lambda tails, variances: jnp.mean(tails * variances, keepdims=True),
+    to_params=_skew_t_params,
+    from_vector=_skew_t_from_vector,
+)

@@ -1,0 +1,124 @@
+"""A quasi-Newton minimiser on optax, as a state machine with one evaluation per step.
+
+The line search lives in the same loop as the descent, so the objective is compiled once, and a
+run can be paused at any step.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+DENSE_LIMIT = 400  # coordinates; above it the limited-memory form is cheaper
+_MEMORY = 30
+_MAX_TRIES = 20
+_SUFFICIENT, _CURVATURE = 1e-4, 0.9  # Wolfe's constants
+
+# x -> value, gradient, and anything to be kept with an accepted point
+Objective = Callable[[Array], tuple[Array, Array, Any]]
+
+
+class _BFGSState(NamedTuple):
+    params: Array
+    gradient: Array
+    inverse_hessian: Array
+
+
+def _scale_by_bfgs() -> optax.GradientTransformation:
+    """The full-memory counterpart of ``optax.scale_by_lbfgs``, which optax lacks."""
+
+    def init(params: Any) -> _BFGSState:
+        return _BFGSState(params, jnp.zeros_like(params), jnp.eye(len(params), dtype=params.dtype))
+
+    def update(gradient: Any, state: Any, params: Any = None) -> tuple[Array, _BFGSState]:
+        step, change = params - state.params, gradient - state.gradient
+        curvature = jnp.sum(step * change)
+        rho = jnp.where(curvature > 0, 1 / curvature, 0.0)
+        image = jnp.sum(state.inverse_hessian * change[None], axis=1)
+        half = rho * (0.5 * (1 + rho * jnp.sum(change * image)) * step - image)
+        inverse = state.inverse_hessian + jnp.outer(half, step) + jnp.outer(step, half)
+        return jnp.sum(inverse * gradient[None], axis=1), _BFGSState(params, gradient, inverse)
+
+    return optax.GradientTransformation(init, update)
+
+
+def _direction_rule(size: int) -> optax.GradientTransformation:
+    curvature = _scale_by_bfgs() if size <= DENSE_LIMIT else optax.scale_by_lbfgs(_MEMORY)
+    return optax.chain(curvature, optax.scale(-1.0))
+
+
+class Run(NamedTuple):
+    """The last accepted point, and the line search that leaves it."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    kept: Any
+    memory: Any
+    direction: Array
+    step: Array
+    low: Array
+    high: Array
+    tries: Array  # evaluations since the last accepted point
+    steps: Array
+
+    @property
+    def stalled(self) -> Array:
+        """No step along the direction was acceptable, or the start itself was not finite."""
+        return (self.tries >= _MAX_TRIES) | ((self.steps > 0) & ~jnp.isfinite(self.value))
+
+    @property
+    def predicted_gain(self) -> Array:
+        """How much lower the quadratic model's minimum is."""
+        return -0.5 * jnp.sum(self.gradient * self.direction)
+
+
+def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """``jnp.where`` over pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def start_run(size: int, kept: Any, dtype: Any) -> Run:
+    """A run that will start by evaluating x = 0."""
+    x, zero, count = jnp.zeros(size, dtype), jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
+    memory = jax.tree.map(
+        lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a,
+        _direction_rule(size).init(x),
+    )
+    return Run(x, zero + jnp.inf, x, kept, memory, x, zero, zero, zero + jnp.inf, count, count)
+
+
+def iterate(objective: Objective, run: Run) -> Run:
+    """Evaluate one trial point; accept it under the weak Wolfe conditions, or adjust the step."""
+    x: Any = optax.apply_updates(run.x, run.step * run.direction)
+    value, gradient, kept = objective(x)
+    slope, first_slope = jnp.sum(gradient * run.direction), -2 * run.predicted_gain
+    # Near a minimum the value changes by less than its rounding error, but the slope still tells.
+    noise = 50 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(run.value))
+    lower = (value <= run.value + _SUFFICIENT * run.step * first_slope) | (
+        (value <= run.value + noise) & (slope <= -0.5 * first_slope)
+    )
+    lower &= jnp.isfinite(value) & jnp.isfinite(slope)
+    accept = lower & ((slope >= _CURVATURE * first_slope) | (run.tries >= 4))
+
+    low, high = jnp.where(lower, run.step, run.low), jnp.where(lower, run.high, run.step)
+    excess = value - run.value - first_slope * run.step
+    share = jnp.where(~lower & (low == 0), -0.5 * first_slope * run.step / excess, 0.5)
+    share = jnp.where(share > 0.1, jnp.minimum(share, 0.5), 0.1)
+    step = jnp.where(jnp.isinf(high), 3 * run.step, low + share * (high - low))
+    searching = run._replace(step=step, low=low, high=high, tries=run.tries + 1)
+
+    direction: Any
+    direction, memory = _direction_rule(len(x)).update(gradient, run.memory, x)
+    direction = jnp.where(jnp.sum(direction * gradient) < 0, direction, -gradient)
+    reach = 0.5 + jnp.max(jnp.abs(x))  # keeps an early step from leaping to another basin
+    step = jnp.minimum(1.0, reach / jnp.max(jnp.abs(direction)))
+    zero = jnp.zeros_like(step)
+    moved = Run(
+        x, value, gradient, kept, memory, direction, step, zero, zero + jnp.inf, 0 * run.tries,
+        run.steps,
+    )  # fmt: skip
+    return select(accept, moved, searching)._replace(steps=run.steps + 1)

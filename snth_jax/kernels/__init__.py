@@ -1,0 +1,1 @@
+"""The formulas of the distribution, as pure JAX functions."""

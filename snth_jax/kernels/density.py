@@ -1,0 +1,136 @@
+"""The log-density (Prop. 1), on blocks laid out (components, rows)."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from snth_jax.kernels.blocks import map_blocks, sum_blocks
+from snth_jax.kernels.law import EVENT_DIMS, Law, law_of, over_batch
+from snth_jax.kernels.params import Params
+from snth_jax.kernels.transform import invert
+from snth_jax.special.elementary import as_floats
+from snth_jax.special.linalg import apply, column_sums, diagonal, inverse_factor
+from snth_jax.special.normal import LOG_SQRT_2PI, log_ndtr
+
+
+class Latent(NamedTuple):
+    """A skew-normal density in the form 2·φ(z; Ω)·Φ(slant·z), with Ω⁻¹ = whitenerᵀ·whitener."""
+
+    whitener: Array  # lower triangular
+    slant: Array
+
+
+def latent_of(factor: Array, skew: Array) -> tuple[Latent, Array]:
+    """The latent density for Ψ = factor·factorᵀ and η = skew, and α*² = ηᵀΨ⁻¹η.
+
+    Ω = L(I + ddᵀ)Lᵀ with d = L⁻¹η, and the middle factor has a closed-form inverse Cholesky
+    factor. So Ψ is never refactored, and nothing cancels when the skew is large.
+    """
+    inverse = inverse_factor(factor)
+    direction = inverse @ skew
+    below = np.tri(len(skew), k=-1, dtype=skew.dtype)
+    before = 1 + below @ jnp.square(direction)
+    through = before + jnp.square(direction)
+    inner = jnp.diag(before) - below * jnp.outer(direction, direction)
+    whitener = (inner / jnp.sqrt(before * through)[:, None]) @ inverse
+    return Latent(whitener, direction @ inverse / jnp.sqrt(through[-1])), direction @ direction
+
+
+def log_normalizer(whitener: Array) -> Array:
+    """log(2 / √det(2πΩ))."""
+    return math.log(2) - len(whitener) * LOG_SQRT_2PI + jnp.sum(jnp.log(diagonal(whitener)))
+
+
+def log_kernel(white: Array, slanted: Array, log_stretch: Array) -> Array:
+    """Per row, the log-density less its constant, from whitener·z, slant·z and log τ′(z)."""
+    return log_ndtr(slanted) - column_sums(0.5 * white * white + log_stretch)
+
+
+class _Prepared(NamedTuple):
+    """What the density needs of a law, so that no block repeats the matrix work."""
+
+    loc: Array
+    scale: Array
+    tail: Array
+    projection: Array  # the whitener, with the slant as one more row
+    offset: Array
+    constant: Array
+
+
+def _prepare(law: Law) -> _Prepared:
+    (whitener, slant), strength = latent_of(law.factor, law.skew)
+    white_center = whitener @ (law.shift + law.extension * law.skew)
+    threshold = slant @ law.shift - law.extension / jnp.sqrt(1 + strength)
+    mass = math.log(2) + log_ndtr(law.extension)
+    return _Prepared(
+        law.loc,
+        law.scale,
+        law.tail,
+        jnp.concatenate([whitener, slant[None]]),
+        jnp.append(white_center, threshold),
+        log_normalizer(whitener) - jnp.sum(jnp.log(law.scale)) - mass,
+    )
+
+
+def _block_log_prob(law: _Prepared, y: Array) -> Array:
+    # Infinite values are kept out of the arithmetic, where they would turn into NaN.
+    x = (jnp.where(jnp.isinf(y), 0.0, y) - law.loc[:, None]) * (1 / law.scale)[:, None]
+    infinite = jnp.isinf(y) | jnp.isinf(x)
+    z, log_stretch = invert(jnp.where(infinite, 0.0, x), law.tail[:, None])
+    projected = apply(law.projection, z) - law.offset[:, None]
+    log_stretch = jnp.where(infinite, jnp.inf, log_stretch)
+    return law.constant + log_kernel(projected[:-1], projected[-1], log_stretch)
+
+
+def _checked_points(law: Law, y: ArrayLike) -> tuple[Law, Array]:
+    *fields, y = as_floats(*law, y)
+    size = law.loc.shape[-1]
+    if y.ndim == 0 and size == 1:
+        y = y[None]
+    if y.shape[-1:] != (size,):
+        raise ValueError(f"y must have shape (..., {size}), got {y.shape}")
+    return Law(*fields), y
+
+
+def _is_single(law: Law) -> bool:
+    return all(field.ndim == dims for field, dims in zip(law, EVENT_DIMS, strict=True))
+
+
+@jax.jit
+def law_log_prob(law: Law, y: ArrayLike) -> Array:
+    """The log-density of a law, with full broadcasting."""
+    law, y = _checked_points(law, y)
+    if _is_single(law):
+        rows = y.reshape(-1, y.shape[-1])
+        return map_blocks(_block_log_prob, _prepare(law), rows).reshape(y.shape[:-1])
+    return over_batch(lambda one, row: _block_log_prob(_prepare(one), row[:, None])[0], law, y)
+
+
+@jax.jit
+def log_prob(params: Params, y: ArrayLike) -> Array:
+    """The log-density at y, of shape ``(..., p)``; leading axes broadcast with the parameters'.
+
+    With x = (y − loc)/scale, w = W(tail·x²) and z = x·exp(−w/2), it is the skew-normal
+    log-density of z less Σ[log scale + w/2 + log(1 + w)].
+
+    >>> params = sj.Params([0.0], [1.0], [[1.0]], [0.0], [0.5])
+    >>> round(float(sj.log_prob(params, [0.0])), 4)
+    -0.9189
+    """
+    *fields, y = as_floats(*params, y)
+    return law_log_prob(law_of(Params(*fields)), y)
+
+
+@jax.jit
+def log_likelihood(params: Params, y: ArrayLike) -> Array:
+    """``log_prob(params, y).sum()``, with a faster gradient that stores nothing per row."""
+    *fields, y = as_floats(*params, y)
+    law, y = _checked_points(law_of(Params(*fields)), y)
+    if not _is_single(law):
+        return law_log_prob(law, y).sum()
+    return sum_blocks(_block_log_prob, _prepare(law), y.reshape(-1, y.shape[-1]))

@@ -1,0 +1,113 @@
+"""The Tukey-h of an extended skew-normal: one law that covers SNTH and its conditionals."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+
+from snth_jax.kernels.params import Params, checked
+from snth_jax.kernels.transform import tukey_h, tukey_h_inverse
+from snth_jax.special.elementary import as_floats
+from snth_jax.special.linalg import lower_factor
+
+
+class Law(NamedTuple):
+    """Y = loc + scale·τ(Z), with Z = shift + skew·V + factor·N(0, I).
+
+    V is N(extension, 1) cut off below 0, and ``factor`` is lower triangular. SNTH has shift 0
+    and extension 0. Functions of a ``Law`` take one law; :func:`broadcast` adds batches.
+    """
+
+    loc: Array
+    scale: Array
+    factor: Array
+    skew: Array
+    tail: Array
+    shift: Array
+    extension: Array
+
+
+EVENT_DIMS = (1, 1, 2, 1, 1, 1, 0)
+
+
+def law_of(params: Params) -> Law:
+    """SNTH as a :class:`Law`."""
+    params = checked(params)
+    dtype = params.loc.dtype
+    return Law(*params, jnp.zeros(params.loc.shape[-1], dtype), jnp.zeros((), dtype))
+
+
+def broadcast(function: Callable[..., Any], arrays: Sequence[Array], dims: Sequence[int]) -> Any:
+    """Map ``function`` over the broadcast batch axes, all but the last ``dims`` of each array.
+
+    An array is never copied along an axis it lacks, so shared work is done once.
+    """
+    batches = [a.shape[: a.ndim - d] for a, d in zip(arrays, dims, strict=True)]
+    shape = np.broadcast_shapes(*batches)
+    padded = [(1,) * (len(shape) - len(batch)) + batch for batch in batches]
+    for axis in reversed(range(len(shape))):
+        if shape[axis] != 1:
+            function = jax.vmap(function, [None if b[axis] == 1 else 0 for b in padded])
+    squeezed = [
+        a.reshape(*(n for n in batch if n != 1), *a.shape[len(batch) :])
+        if a.ndim
+        else a
+        for a, batch in zip(arrays, batches, strict=True)
+    ]
+    mapped = sum(n != 1 for n in shape)
+    return jax.tree.map(lambda out: out.reshape(shape + out.shape[mapped:]), function(*squeezed))
+
+
+def over_batch(function: Callable[..., Any], law: Law, *vectors: ArrayLike) -> Any:
+    """Apply ``function(law, *vectors)`` over the batch axes of the law and the vectors."""
+    count = len(law)
+    return broadcast(
+        lambda *args: function(Law(*args[:count]), *args[count:]),
+        as_floats(*law, *vectors),
+        EVENT_DIMS + (1,) * len(vectors),
+    )
+
+
+def to_latent(law: Law, y: Array) -> Array:
+    """The latent skew-normal value behind y."""
+    infinite = jnp.isinf(y)  # kept out of the arithmetic, where it would spoil the gradient
+    x = (jnp.where(infinite, 0.0, y) - law.loc) / law.scale
+    return jnp.where(infinite, y, tukey_h_inverse(x, law.tail))
+
+
+def from_latent(law: Law, z: Array) -> Array:
+    """The value on the data's scale that the latent z gives."""
+    infinite = jnp.isinf(z)
+    y = law.loc + law.scale * tukey_h(jnp.where(infinite, 0.0, z), law.tail)
+    return jnp.where(infinite, z, y)
+
+
+def marginal(law: Law, indices: Sequence[int] | Array) -> Law:
+    """The law of the listed components, in that order (Prop. 3)."""
+    loc, scale, rows, skew, tail, shift = (field[jnp.asarray(indices)] for field in law[:-1])
+    return Law(loc, scale, lower_factor(rows), skew, tail, shift, law.extension)
+
+
+def conditional(law: Law, values: Array, given: Sequence[int]) -> Law:
+    """The law of the other components when those ``given`` equal ``values`` (Prop. 6)."""
+    count = len(given)
+    others = [index for index in range(len(law.loc)) if index not in given]
+    law = marginal(law, [*given, *others])
+    known = to_latent(law, jnp.concatenate([values, law.loc[count:]]))[:count] - law.shift[:count]
+    both = jnp.stack([known, law.skew[:count]], 1)
+    white, direction = solve_triangular(law.factor[:count, :count], both, lower=True).T
+    coupling, spread = law.factor[count:, :count], jnp.sqrt(1 + direction @ direction)
+    return Law(
+        law.loc[count:],
+        law.scale[count:],
+        law.factor[count:, count:],
+        (law.skew[count:] - coupling @ direction) / spread,
+        law.tail[count:],
+        law.shift[count:] + coupling @ white,
+        (law.extension + direction @ white) / spread,
+    )

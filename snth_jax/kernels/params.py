@@ -1,0 +1,131 @@
+"""The parameters of an SNTH law, and their other spellings."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import cho_solve
+from jax.typing import ArrayLike
+
+from snth_jax.special.elementary import as_floats
+
+
+class Params(NamedTuple):
+    """Parameters of Y = loc + scale·τ(Z), with Z = skew·|U| + N(0, Ψ̄).
+
+    The paper calls them ξ, ω, the lower Cholesky factor of Ψ̄, η and h. Vectors have shape
+    ``(..., p)`` and the factor ``(..., p, p)``; leading axes broadcast.
+    """
+
+    loc: Array
+    scale: Array
+    correlation_cholesky: Array
+    skew: Array
+    tail: Array
+
+    @property
+    def correlation_matrix(self) -> Array:
+        """Ψ̄."""
+        return gram(self.correlation_cholesky)
+
+
+def gram(factor: Array) -> Array:
+    """factor·factorᵀ, in NumPy for NumPy input so that float64 results stay float64."""
+    factor = np.asarray(factor) if isinstance(factor, list | tuple) else factor
+    return factor @ factor.swapaxes(-1, -2)
+
+
+def batch_and_size(
+    matrix_name: str, matrix_shape: tuple[int, ...] | None, **vector_shapes: tuple[int, ...]
+) -> tuple[tuple[int, ...], int]:
+    """The batch shape and number of components; a ValueError names the argument that is off."""
+    source, size, batches = "", 1, {}
+    if matrix_shape is not None:
+        if len(matrix_shape) < 2 or matrix_shape[-1] != matrix_shape[-2]:
+            raise ValueError(f"{matrix_name} must have shape (..., p, p), got {matrix_shape}")
+        source, size, batches = matrix_name, matrix_shape[-1], {matrix_name: matrix_shape[:-2]}
+    for name, shape in vector_shapes.items():
+        batches[name] = shape[:-1]
+        if shape and shape[-1] != 1:
+            if source and shape[-1] != size:
+                raise ValueError(f"{name} has {shape[-1]} components, but {source} has {size}")
+            source, size = source or name, shape[-1]
+    try:
+        return np.broadcast_shapes(*batches.values()), size
+    except ValueError:
+        raise ValueError(f"the batch shapes do not broadcast: {batches}") from None
+
+
+def checked(params: Params) -> Params:
+    """Check the shapes, and return arrays of one floating type with p components each."""
+    loc, scale, factor, skew, tail = as_floats(*params)
+    vectors = {"loc": loc, "scale": scale, "skew": skew, "tail": tail}
+    shapes = {name: vector.shape for name, vector in vectors.items()}
+    _, size = batch_and_size("correlation_cholesky", factor.shape, **shapes)
+    loc, scale, skew, tail = (jnp.broadcast_to(v, (*v.shape[:-1], size)) for v in vectors.values())
+    return Params(loc, scale, factor, skew, tail)
+
+
+def to_vector(params: Params) -> Array:
+    """Flatten to loc, scale, skew, tail, then the upper triangle of Ψ̄ by rows."""
+    upper = params.correlation_matrix[np.triu_indices(params.loc.shape[-1], 1)]
+    return jnp.concatenate([params.loc, params.scale, params.skew, params.tail, upper])
+
+
+def symmetric(upper: Array, diagonal: Array) -> Array:
+    """The symmetric matrix with this strict upper triangle (by rows) and this diagonal."""
+    size = len(diagonal)
+    position = np.diag(len(upper) + np.arange(size))
+    position[np.triu_indices(size, 1)] = np.arange(len(upper))
+    return jnp.concatenate([upper, diagonal])[np.maximum(position, np.triu(position, 1).T)]
+
+
+def from_vector(vector: Array, size: int) -> Params:
+    """The inverse of :func:`to_vector`."""
+    loc, scale, skew, tail = vector[: 4 * size].reshape(4, size)
+    correlation = symmetric(vector[4 * size :], jnp.ones_like(loc))
+    return Params(loc, scale, jnp.linalg.cholesky(correlation), skew, tail)
+
+
+def to_azzalini(psi: ArrayLike, eta: ArrayLike) -> tuple[Array, Array]:
+    """Convert a skew-normal's (Ψ, η) to Azzalini's (Ω, α), as R's ``sn`` has them.
+
+    >>> omega, alpha = sj.to_azzalini([[1.0, 0.4], [0.4, 1.0]], [-1.0, 2.0])
+    >>> [round(float(a), 2) for a in alpha]
+    [-1.02, 2.15]
+    """
+    psi, eta = as_floats(psi, eta)
+    batch, size = batch_and_size("psi", psi.shape, eta=eta.shape)
+    psi, eta = jnp.broadcast_to(psi, (*batch, size, size)), jnp.broadcast_to(eta, (*batch, size))
+    omega = psi + eta[..., :, None] * eta[..., None, :]
+    solved = cho_solve((jnp.linalg.cholesky(psi), True), eta[..., None])[..., 0]
+    spread = 1 + jnp.sum(eta * solved, -1, keepdims=True)
+    return omega, solved * jnp.sqrt(jnp.diagonal(omega, axis1=-2, axis2=-1) / spread)
+
+
+def from_azzalini(omega: ArrayLike, alpha: ArrayLike) -> tuple[Array, Array]:
+    """Convert Azzalini's (Ω, α) to (Ψ, η); the inverse of :func:`to_azzalini`."""
+    omega, alpha = as_floats(omega, alpha)
+    batch, size = batch_and_size("omega", omega.shape, alpha=alpha.shape)
+    omega = jnp.broadcast_to(omega, (*batch, size, size))
+    slant = jnp.broadcast_to(alpha, (*batch, size)) / jnp.sqrt(jnp.diagonal(omega, 0, -2, -1))
+    factor, eta = factor_and_skew(jnp.linalg.cholesky(omega), slant)
+    return gram(factor), eta
+
+
+def factor_and_skew(omega_factor: Array, slant: Array) -> tuple[Array, Array]:
+    """Ψ's Cholesky factor and η, for the density 2·φ(z; Ω)·Φ(slant·z).
+
+    Ψ = Ω − ηηᵀ cancels when the slant is large, so this uses the closed-form factor of
+    (I + bbᵀ)⁻¹, with b the whitened slant, which stays accurate for any b.
+    """
+    white = jnp.einsum("...ji,...j->...i", omega_factor, slant)
+    size = white.shape[-1]
+    below = np.tri(size, k=-1, dtype=white.dtype)
+    after = 1 + jnp.square(white) @ below
+    through = after + jnp.square(white)
+    inner = -below * white[..., :, None] * white[..., None, :]
+    inner = inner + jnp.broadcast_to(np.eye(size, dtype=white.dtype), inner.shape) * after[..., None]
+    factor = omega_factor @ (inner / jnp.sqrt(after * through)[..., None, :])
+    return factor, jnp.einsum("...ij,...j->...i", omega_factor, white) / jnp.sqrt(through[..., :1])

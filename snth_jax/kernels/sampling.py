@@ -1,0 +1,51 @@
+"""Reparameterised sampling, by the stochastic representation."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from snth_jax.kernels.law import EVENT_DIMS, Law, law_of
+from snth_jax.kernels.params import Params
+from snth_jax.kernels.transform import tukey_h
+from snth_jax.special.normal import truncated_isf
+
+
+def sample_latent(
+    key: Array, factor: Array, skew: Array, extension: Array | None, shape: tuple[int, ...]
+) -> Array:
+    """Draws of skew·V + factor·N(0, I); V is half-normal where there is no ``extension``."""
+    normal_key, truncated_key = jax.random.split(key)
+    noise = jax.random.normal(normal_key, (*shape, skew.shape[-1]), skew.dtype)
+    if extension is None:
+        hidden = jnp.abs(jax.random.normal(truncated_key, shape, skew.dtype))
+    else:
+        survival = 1 - jax.random.uniform(truncated_key, shape, skew.dtype)
+        hidden = truncated_isf(survival, jnp.broadcast_to(extension, shape))
+    correlated = jnp.einsum("...ij,...j->...i", factor, noise, precision="highest")
+    return correlated + jnp.broadcast_to(skew, noise.shape) * hidden[..., None]
+
+
+@partial(jax.jit, static_argnames=("sample_shape", "extended"))
+def sample_law(key: Array, law: Law, sample_shape: tuple[int, ...], extended: bool) -> Array:
+    """Draws of shape ``sample_shape + batch_shape + (p,)``."""
+    batches = (a.shape[: a.ndim - dims] for a, dims in zip(law, EVENT_DIMS, strict=True))
+    shape = sample_shape + np.broadcast_shapes(*batches)
+    z = sample_latent(key, law.factor, law.skew, law.extension if extended else None, shape)
+    loc, scale, tail, shift = (
+        jnp.broadcast_to(a, z.shape) for a in (law.loc, law.scale, law.tail, law.shift)
+    )
+    return loc + scale * tukey_h(shift + z, tail)
+
+
+def sample(key: Array, params: Params, sample_shape: int | tuple[int, ...] = ()) -> Array:
+    """Draws of shape ``sample_shape + batch_shape + (p,)``, differentiable in the parameters.
+
+    >>> params = sj.Params([0.0, 0.0], 1.0, np.eye(2), [1.0, -2.0], [0.1, 0.3])
+    >>> sj.sample(jax.random.key(0), params, (5,)).shape
+    (5, 2)
+    """
+    shape = tuple(int(length) for length in np.atleast_1d(sample_shape))
+    return sample_law(key, law_of(params), shape, extended=False)

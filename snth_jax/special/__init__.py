@@ -1,0 +1,1 @@
+"""Special functions in pure JAX: Lambert W, logarithms, normal and t probabilities."""

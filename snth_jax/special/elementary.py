@@ -1,0 +1,72 @@
+"""Logarithms and polynomials that XLA can vectorise.
+
+On a CPU, XLA computes a float64 ``log`` by one libm call per value, which also keeps the
+surrounding loop scalar. These versions use exponent bits and a short series there, and the
+built-in everywhere else.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_TWO_TO_52_BITS = 0x4330000000000000
+_FULL_TERMS = 10  # series remainder below 3e-17
+_ROUGH_TERMS = 3  # relative error below 4e-6
+
+
+def as_floats(*values: ArrayLike) -> tuple[Array, ...]:
+    """Convert to arrays of one floating type, at least float32; Python scalars follow the rest."""
+    arrays = [jnp.asarray(value) for value in values]
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*arrays, float)
+        dtype = jnp.promote_types(dtype, jnp.float32)
+    return tuple(lax.convert_element_type(array, dtype) for array in arrays)
+
+
+def horner(coefficients: Sequence[float], x: Array) -> Array:
+    """Evaluate a polynomial, highest power first, unrolled so that it fuses."""
+    total = x * coefficients[0] + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient
+    return total
+
+
+def _log_from_bits(x: Array, terms: int) -> Array:
+    """Write x = m·2ᵉ with m in [√½, √2), and sum log m = 2 atanh((m − 1)/(m + 1))."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    biased = lax.shift_right_logical(bits + ((1023 << 52) - _SQRT_HALF_BITS), jnp.int64(52))
+    mantissa = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
+    # AVX2 cannot convert int64 to float64, so the exponent is planted in the mantissa of 2⁵².
+    exponent = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + 1023)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = horner([2 / (2 * k + 1) for k in reversed(range(terms))], ratio * ratio)
+    return exponent * math.log(2) + ratio * series
+
+
+def _log(x: Array, terms: int) -> Array:
+    if x.dtype != jnp.float64:
+        return lax.log(x)
+    return lax.platform_dependent(x, cpu=partial(_log_from_bits, terms=terms), default=lax.log)
+
+
+def rough_log(x: Array) -> Array:
+    """Logarithm of a positive finite number to 4e-6, for starting values. Not differentiable."""
+    return _log(x, _ROUGH_TERMS)
+
+
+def finite_log(x: Array) -> Array:
+    """Logarithm of a positive, finite, normal number to 2 ulp. Not differentiable."""
+    return _log(x, _FULL_TERMS)
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 − eˣ) for x ≤ 0, by whichever form does not cancel."""
+    near_zero = x > -math.log(2)
+    near = jnp.log(-jnp.expm1(jnp.where(near_zero, x, -1.0)))
+    return jnp.where(near_zero, near, jnp.log1p(-jnp.exp(jnp.where(near_zero, -1.0, x))))

@@ -1,0 +1,90 @@
+"""The principal branch of Lambert's W, by a fixed number of Halley steps."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from snth_jax.special.elementary import as_floats, horner, rough_log
+
+_SHRINK = 2.0**-32  # keeps √h·|x| finite for every finite x
+_E_HIGH, _E_LOW = 0.36787944117144233, -1.2428753672788363e-17  # 1/e = high + low
+# Minimax fit of (L − W)/M² in M = log(1 + L), L = log(1 + x), for L up to 1,480.
+_START_NUMERATOR = (
+    5.17804002675e-05, 0.0349455578383, -0.107598703202, 0.262672621435, -0.41368456556,
+    0.498924808777,
+)  # fmt: skip
+_START_DENOMINATOR = (
+    0.0359616836986, -0.111191625243, 0.214738270175, 0.00825547289578, -0.524636538683, 1.0,
+)  # fmt: skip
+
+
+def _starting_value(log1p_x: Array) -> Array:
+    """W(x) from log(1 + x) for x ≥ 0, to 3e-5 (relative below 1, absolute above)."""
+    m = rough_log(1 + log1p_x)
+    return log1p_x - m * m * horner(_START_NUMERATOR, m) / horner(_START_DENOMINATOR, m)
+
+
+def _halley_step(w: Array, target: Array) -> Array:
+    """The correction to w, given target = x·exp(−w). Dividing by exp(w) avoids overflow."""
+    residual = w - target
+    return residual * (w + 1) / ((0.5 * w + 1) * residual - (w + 1) * (w + 1))
+
+
+@jax.jit
+def lambertw_of_square(x: Array, h: Array) -> tuple[Array, Array]:
+    """Return w = W(h·x²) and exp(−w/2) for finite x, also where h·x² overflows.
+
+    Not differentiable: callers give their own derivative rule.
+    """
+    product = h * x * x
+    huge = product > 1e30
+    root = jnp.abs(x) * (jnp.sqrt(h) * _SHRINK)
+    logarithm = rough_log(jnp.where(huge, root, 1 + product))
+    w = _starting_value(jnp.where(huge, 2 * (logarithm - math.log(_SHRINK)), logarithm))
+    decay = jnp.exp(-0.5 * w)
+    z = x * decay
+    step = _halley_step(w, h * z * z)
+    # One step cubes the start's error, to 4e-15. It is so small that a quadratic in it updates
+    # exp(−w/2) to 1e-15, which saves a second exp.
+    return w + step, decay * horner((1 / 8, -1 / 2, 1.0), step)
+
+
+@jax.custom_jvp
+def _lambertw(x: Array) -> Array:
+    high = float(jnp.dtype(x.dtype).type(_E_HIGH))
+    distance = (x + high) + ((_E_HIGH - high) + _E_LOW)
+    # Left of 0 the start is a rational function of the branch-point variable √(2(e·x + 1)).
+    branch = jnp.sqrt(2 * math.e * jnp.maximum(distance, 0))
+    left = x * math.e * horner((0.0589, 1.0), branch) / horner((0.2147, 1.0589, 1.0), branch)
+    w = jnp.where(x < 0, left, _starting_value(rough_log(1 + x)))
+    for _ in range(2):
+        # Two factors, because exp(−w) alone would leave the normal range at the largest x.
+        decay = jnp.exp(-0.5 * w)
+        w = w + _halley_step(w, x * decay * decay)
+    # Halley's step divides by 1 + w; next to the branch point the series is exact to rounding.
+    series = horner((769 / 17280, -43 / 540, 11 / 72, -1 / 3, 1.0, -1.0), branch)
+    w = jnp.where(branch < jnp.finfo(x.dtype).eps ** (1 / 7), series, w)
+    w = jnp.where((jnp.abs(x) < 1e-20) | (x == jnp.inf), x, w)
+    return jnp.where(x >= -high, w, jnp.nan)
+
+
+@_lambertw.defjvp
+def _lambertw_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    w = _lambertw(*primals)
+    return w, tangents[0] * (jnp.exp(-w) / (1 + w))
+
+
+@jax.jit
+def lambertw(x: ArrayLike) -> Array:
+    """Lambert's W₀: the solution w ≥ −1 of w·exp(w) = x.
+
+    Within 4 ulp for x ≥ 0, and NaN below −1/e. The derivative is exp(−w)/(1 + w), so the
+    iteration is never differentiated.
+
+    >>> round(float(sj.lambertw(1.0)), 5)
+    0.56714
+    """
+    return _lambertw(*as_floats(x))

@@ -1,0 +1,57 @@
+"""Student's t in terms of r = 1/ν: differentiable in r, and smooth at the normal limit r = 0."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from snth_jax.special.elementary import horner
+from snth_jax.special.normal import log_npdf
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+
+
+def log1p_ratio(x: Array) -> Array:
+    """log(1 + x)/x, which is 1 at 0. The series' remainder is below 2e-17."""
+    small = x < 0.01
+    series = horner([(-1) ** k / (k + 1) for k in range(7, -1, -1)], jnp.where(small, x, 0.0))
+    large = jnp.where(small, 1.0, x)
+    return jnp.where(small, series, jnp.log1p(large) / large)
+
+
+def log_constant(r: Array, size: Array | float) -> Array:
+    """The log of the t's normalising constant over the normal's, in ``size`` dimensions.
+
+    For ν > 25 the two log-gammas cancel, so their Stirling series are subtracted instead.
+    """
+    near_normal = r < 0.04
+    half_df = 0.5 / jnp.where(near_normal, 1.0, r)
+    direct = gammaln(half_df + size / 2) - gammaln(half_df) - size / 2 * jnp.log(half_df)
+    r = jnp.where(near_normal, r, 0.0)
+    wide, narrow = 2 * r, 2 * r / (1 + size * r)
+    series = narrow * horner(_STIRLING, narrow**2) - wide * horner(_STIRLING, wide**2)
+    leading = size / 2 * (log1p_ratio(size * r) - 1) + (size - 1) / 2 * jnp.log1p(size * r)
+    return jnp.where(near_normal, leading + series, direct)
+
+
+def log_t_cdf(x: Array, r: Array) -> Array:
+    """The log-cdf of Student's t for ν = 1/r ≥ 1, to about 1e-12.
+
+    With v² = ν·log(1 + t²/ν) the density becomes φ(v)·√(s/(1 − e⁻ˢ)), s = v²/ν. That is nearly
+    Gaussian for every ν, so one Gauss–Legendre rule integrates the tail.
+    """
+    x, r = jnp.broadcast_arrays(x, r)
+    start = jnp.where(x < 0, -x, x) * jnp.sqrt(log1p_ratio(r * x * x))
+    length = 64 / (start + jnp.sqrt(start * start + 64))  # beyond it φ has fallen by e⁻³²
+    shape = (-1,) + (1,) * x.ndim
+    nodes, weights = (jnp.asarray(a / 2, x.dtype).reshape(shape) for a in (_NODES + 1, _WEIGHTS))
+    offset = length[None] * nodes
+    s = r[None] * jnp.square(start[None] + offset)
+    small = s < 0.05
+    large = jnp.where(small, 1.0, s)
+    series = 1 + s / 2 + s * s * horner((1 / 30240, -1 / 720, 1 / 12), jnp.where(small, s * s, 0))
+    stretch = jnp.sqrt(jnp.where(small, series, large / (1 - jnp.exp(-large))))
+    integral = jnp.sum(weights * stretch * jnp.exp(-offset * (start[None] + offset / 2)), axis=0)
+    log_tail = log_constant(r, 1.0) + log_npdf(start) + jnp.log(length * integral)
+    return jnp.where(x < 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))
