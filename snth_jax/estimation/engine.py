@@ -1,11 +1,10 @@
 """The whole fit, from standardised rows to parameters.
 
 Each stage is one jitted program. Called under ``jit`` they merge into one; called from the host
-they run in turn, and the caller's ``Driver`` can pause the long ones.
+they run in turn, and the caller's :class:`Driver` can pause the long ones.
 """
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from snth_jax.errors import DataError
 from snth_jax.estimation import marginals, objective, problem, search, starts
 from snth_jax.estimation.coordinates import Held
-from snth_jax.estimation.families import SNTH, Point, snth_point
+from snth_jax.estimation.families import Point, snth_point
 from snth_jax.estimation.problem import Model, Options, Status
 from snth_jax.estimation.rows import Rows, joined, total
 from snth_jax.estimation.search import Search, Starts
 
 MAX_STEPS = 2000
+MAX_COLUMNS = {"mle": 200, "two-stage": 2000}
 _EM_STEPS = 20_000
-
-Driver = Callable[[Model, Rows, Starts, Options, Search], Search]
 
 
 class Estimate(NamedTuple):
@@ -35,6 +34,29 @@ class Estimate(NamedTuple):
     status: Array
     penalized: Array
     steps: Array
+
+
+def check_method(method: str) -> None:
+    """Raise a ValueError for an unknown method."""
+    if not isinstance(method, str) or method not in MAX_COLUMNS:
+        raise ValueError(f'method must be "mle" or "two-stage", got {method!r}')
+
+
+def check_size(count: float, columns: int, method: str, extra: int = 4) -> None:
+    """Raise a DataError for too many columns, or fewer rows than the columns and ``extra``."""
+    if columns > MAX_COLUMNS[method]:
+        largest = MAX_COLUMNS["two-stage"]
+        helps = columns <= largest and count >= columns + extra
+        advice = f'; method="two-stage" takes up to {largest}' if helps else ""
+        raise DataError(
+            f"too many columns: {columns}, and the limit is {MAX_COLUMNS[method]}{advice}"
+        )
+    if count < columns + extra:
+        advice = "; each row must be one observation" if count < columns else ""
+        raise DataError(
+            f"too few rows: got {count:g}, and this model of {columns} column(s) needs at least "
+            f"{columns + extra}{advice}"
+        )
 
 
 def default_options(size: int, dtype: Any, penalty: bool | str, max_steps: int) -> Options:
@@ -53,12 +75,34 @@ def default_options(size: int, dtype: Any, penalty: bool | str, max_steps: int) 
     return Options(Held(free, free, free, free, matrix), *codes)
 
 
-def run_through(model: Model, rows: Rows, points: Starts, options: Options, state: Search) -> Search:
-    """The driver that never pauses."""
-    return search.advance(model, rows, points, options, state, search.UNLIMITED)
+def continue_search(
+    model: Model, rows: Rows, points: Starts, options: Options, state: Search, budget: Array
+) -> tuple[Search, Estimate]:
+    """Advance a search, and give its best estimate so far."""
+    state = search.advance(model, rows, points, options, state, budget)
+    point, loglik, _ = state.best
+    params = model.family.to_params(point)
+    return state, Estimate(params, point.slopes, loglik, state.status, state.penalized, state.steps)
 
 
-@partial(jax.jit, static_argnames="model")
+class Driver:
+    """Runs the stages straight through, as tracing needs. The host has a subclass that pauses."""
+
+    def call(self, stage: Callable[..., Any], model: Model, *arguments: Any) -> Any:
+        """Run one stage."""
+        return stage(model, *arguments)
+
+    def finish(
+        self, model: Model, rows: Rows, points: Starts, options: Options, state: Search
+    ) -> tuple[Search, Estimate]:
+        """Run a search to its end."""
+        return continue_search(model, rows, points, options, state, search.UNLIMITED)
+
+    def column_groups(self, size: int) -> Iterable[np.ndarray]:
+        """The columns to fit together in the marginal stage. The last group may wrap around."""
+        return [np.arange(size)]
+
+
 def _carry_over(
     model: Model, sample: Rows, rows: Rows, options: Options, state: Search
 ) -> tuple[Starts, Search]:
@@ -66,65 +110,44 @@ def _carry_over(
     return points, search.begin(model, rows, points, options.penalty == problem.ALWAYS)
 
 
-@partial(jax.jit, static_argnames="family")
-def _conclude(family: Any, best: problem.Kept) -> Any:
-    return family.to_params(best.point)
-
-
 def maximum_likelihood(
-    model: Model, rows: Rows, sample: Rows | None, options: Options, drive: Driver = run_through
+    model: Model, rows: Rows, sample: Rows | None, options: Options, driver: Driver
 ) -> Estimate:
     """The joint fit. With a ``sample``, only its best optima are followed on all the rows."""
     if sample is None:
-        points, state = starts.first_state(model, rows, options)
+        points, state = driver.call(starts.first_state, model, rows, options)
     else:
         # A subsample may lack a finite maximum that all the rows have, so it is always penalised.
-        local, rough = model._replace(axis=None), options._replace(penalty=np.int32(problem.ALWAYS))
-        points, state = starts.first_state(local, sample, rough)
-        state = drive(local, sample, points, rough, state)
-        points, state = _carry_over(model, sample, rows, options, state)
-    state = drive(model, rows, points, options, state)
-    return conclude(model, state)
+        always: Any = np.int32(problem.ALWAYS)
+        local, rough = model._replace(axis=None), options._replace(penalty=always)
+        points, state = driver.call(starts.first_state, local, sample, rough)
+        state, _ = driver.finish(local, sample, points, rough, state)
+        points, state = driver.call(_carry_over, model, sample, rows, options, state)
+    return driver.finish(model, rows, points, options, state)[1]
 
 
-def conclude(model: Model, state: Search) -> Estimate:
-    """The estimate of a finished search."""
-    best = state.best
-    params = _conclude(model.family, best)
-    return Estimate(params, best.point.slopes, best.loglik, state.status, state.penalized, state.steps)
-
-
-@jax.jit
-def _join_margins(rows: Rows, groups: list[tuple[Point, Array, Array, Array]]) -> Estimate:
+def _join_margins(model: Model, rows: Rows, fits: tuple[Point, Array, Array, Array]) -> Estimate:
     block = joined(rows)
-    size = len(block.y)
-    margins, status, penalized, steps = jax.tree.map(lambda *a: jnp.concatenate(a)[:size], *groups)
+    margins, status, penalized, steps = fits
     latent = marginals.latent_columns(margins, block)
     params, converged = starts.two_stage_params(margins, latent, block.weight, _EM_STEPS)
     slopes = margins.slopes[:, 0]
     terms = objective.terms_of(snth_point(params, slopes), None)
-    loglik = total(lambda b: b.weight @ objective.row_log_prob(SNTH, terms, b, None), rows)
+    loglik = total(lambda b: b.weight @ objective.row_log_prob(model.family, terms, b, None), rows)
     joint = jnp.where(converged, int(Status.CONVERGED), int(Status.MAX_STEPS))
     joint = jnp.where(jnp.isfinite(loglik), joint, int(Status.NON_FINITE))
     status = jnp.where(status.max() > 0, status.max(), joint.astype(jnp.int32))
-    return Estimate(params, slopes, loglik, status, penalized.any(), steps.sum())
+    return Estimate(params, slopes, loglik, status, penalized.any(), steps.sum(dtype=jnp.int32))
 
 
-def two_stage(
-    model: Model, rows: Rows, options: Options, each: Callable[[Any], Iterable[Any]] | None = None
-) -> Estimate:
-    """The marginal MLEs, then EM for Ψ̄ (§4.1, §4.2), on complete rows.
-
-    On the host, ``each`` iterates over the groups of columns, which all share one program.
-    """
-    block = joined(rows)
-    size = len(block.y)
-    width = size if each is None else min(size, marginals.GROUP)
-    columns = (np.arange(-(-size // width) * width) % size).reshape(-1, width)
+def two_stage(model: Model, rows: Rows, options: Options, driver: Driver) -> Estimate:
+    """The marginal MLEs, then EM for Ψ̄ (§4.1, §4.2), on complete rows."""
+    y, weight, design, _ = joined(rows)
     groups = []
-    for group in columns if each is None else each(columns):
-        held = jax.tree.map(lambda a, group=group: a[group], options.held)
-        own = options._replace(held=held._replace(correlation=None))
-        fits = marginals.marginal_searches(model, block.y[group], block.weight, block.design, own)
-        groups.append(fits if each is None else jax.block_until_ready(fits))
-    return _join_margins(rows, groups)
+    for group in driver.column_groups(len(y)):
+        loc, scale, skew, tail = (values[group] for values in options.held[:4])
+        own = options._replace(held=Held(loc, scale, skew, tail, options.held.correlation[:1, :1]))
+        groups.append(driver.call(marginals.marginal_searches, model, y[group], weight, design, own))
+    xp = y.__array_namespace__()
+    fits = jax.tree.map(lambda *parts: xp.concatenate(parts)[: len(y)], *groups)
+    return driver.call(_join_margins, model, rows, fits)

@@ -75,7 +75,6 @@ def quick_marginals(rows: Rows, flat_tails: Array) -> Point:
     return _over_columns(fit, block.y, column_weights(rows), flat_tails)
 
 
-@partial(jax.jit, static_argnames="model")
 def marginal_searches(
     model: Model, y: Array, weight: Array, design: Array, options: Options
 ) -> tuple[Point, Array, Array, Array]:

@@ -4,7 +4,6 @@ It is one resumable state machine, so the optimiser is compiled once, and a call
 can pause it to show progress or to stop.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +20,7 @@ from snth_jax.estimation.rows import Rows, total
 UNLIMITED: Any = np.int32(2**31 - 1)
 _CHECKS = 6  # runs from the best point, at most, to settle its tails and confirm it
 _MORE_STARTS = 6  # for each further optimum found
-_LOSER_SLACK = 300.0  # a run that does not lead stops at a gradient this much larger
+_LEADING_SLACK, _TRAILING_SLACK = 0.01, 300.0  # only the best run needs all its digits
 
 
 class Starts(NamedTuple):
@@ -83,7 +82,8 @@ def _outcome(state: Search, run: Run, count: Array, options: Options) -> Array:
     """The run's outcome, cut short where it can no longer matter."""
     point, exploring = run.kept.point, state.checks == 0
     trailing = exploring & (run.value > state.best_value)
-    code = problem.outcome(run, count, options.max_steps, jnp.where(trailing, _LOSER_SLACK, 1.0))
+    slack = jnp.where(trailing, _TRAILING_SLACK, _LEADING_SLACK)
+    code = problem.outcome(run, count, options.max_steps, slack)
     apart = jnp.sum((state.ends.slant - point.slant[None])[:, :, None] * point.factor[None], 1)
     behind = (run.value - state.end_values) * count
     near = jnp.sum(apart * apart, axis=1) < 0.01 * (0.25 + point.strength)
@@ -148,7 +148,6 @@ def _next_run(
     return select(no_maximum & (options.penalty == problem.AUTO), again, following)
 
 
-@partial(jax.jit, static_argnames="model")
 def advance(
     model: Model, rows: Rows, starts: Starts, options: Options, state: Search, budget: Array
 ) -> Search:

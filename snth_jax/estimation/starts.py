@@ -6,7 +6,6 @@ are most skewed, each far from those before it.
 """
 
 import math
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +66,6 @@ def _skewed_directions(white: Array, share: Array, factor: Array, whitener: Arra
     return lax.scan(choose, jnp.ones_like(merit), length=MOST - 1)[1]
 
 
-@partial(jax.jit, static_argnames="model")
 def first_state(model: Model, rows: Rows, options: Options) -> tuple[Starts, Search]:
     """The starts for these rows, and a search about to run the first."""
     family, held, block = model.family, options.held, joined(rows)

@@ -1,6 +1,7 @@
 """The log-density (Prop. 1), on blocks laid out (components, rows)."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from snth_jax.kernels.blocks import map_blocks, sum_blocks
-from snth_jax.kernels.law import EVENT_DIMS, Law, law_of, over_batch
+from snth_jax.kernels.law import EVENT_DIMS, Law, batch_shape, law_of, over_batch
 from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import invert
 from snth_jax.special.elementary import as_floats
@@ -51,7 +52,7 @@ def log_kernel(white: Array, slanted: Array, log_stretch: Array) -> Array:
     return log_ndtr(slanted) - column_sums(0.5 * white * white + log_stretch)
 
 
-class _Prepared(NamedTuple):
+class Prepared(NamedTuple):
     """What the density needs of a law, so that no block repeats the matrix work."""
 
     loc: Array
@@ -62,12 +63,12 @@ class _Prepared(NamedTuple):
     constant: Array
 
 
-def _prepare(law: Law) -> _Prepared:
+def prepare(law: Law) -> Prepared:
     (whitener, slant), strength = latent_of(law.factor, law.skew)
     white_center = whitener @ (law.shift + law.extension * law.skew)
     threshold = slant @ law.shift - law.extension / jnp.sqrt(1 + strength)
     mass = math.log(2) + log_ndtr(law.extension)
-    return _Prepared(
+    return Prepared(
         law.loc,
         law.scale,
         law.tail,
@@ -77,7 +78,7 @@ def _prepare(law: Law) -> _Prepared:
     )
 
 
-def _block_log_prob(law: _Prepared, y: Array) -> Array:
+def _block_log_prob(law: Prepared, y: Array) -> Array:
     # Infinite values are kept out of the arithmetic, where they would turn into NaN.
     x = (jnp.where(jnp.isinf(y), 0.0, y) - law.loc[:, None]) * (1 / law.scale)[:, None]
     infinite = jnp.isinf(y) | jnp.isinf(x)
@@ -97,18 +98,26 @@ def _checked_points(law: Law, y: ArrayLike) -> tuple[Law, Array]:
     return Law(*fields), y
 
 
-def _is_single(law: Law) -> bool:
-    return all(field.ndim == dims for field, dims in zip(law, EVENT_DIMS, strict=True))
+def _is_single(fields: Sequence[Array], dims: Sequence[int]) -> bool:
+    return all(math.prod(a.shape[: a.ndim - d]) == 1 for a, d in zip(fields, dims, strict=True))
+
+
+def _unbatched(law: Law) -> Law:
+    return Law(*(a.reshape(a.shape[a.ndim - d :]) for a, d in zip(law, EVENT_DIMS, strict=True)))
 
 
 @jax.jit
 def law_log_prob(law: Law, y: ArrayLike) -> Array:
     """The log-density of a law, with full broadcasting."""
     law, y = _checked_points(law, y)
-    if _is_single(law):
-        rows = y.reshape(-1, y.shape[-1])
-        return map_blocks(_block_log_prob, _prepare(law), rows).reshape(y.shape[:-1])
-    return over_batch(lambda one, row: _block_log_prob(_prepare(one), row[:, None])[0], law, y)
+    if not _is_single(law[1:], EVENT_DIMS[1:]):
+        return over_batch(lambda one, row: _block_log_prob(prepare(one), row[:, None])[0], law, y)
+    shape = np.broadcast_shapes(batch_shape(law), y.shape[:-1])
+    if law.loc.size != y.shape[-1]:  # a regression: only the location varies
+        y = jnp.subtract(*jnp.broadcast_arrays(y, law.loc))
+        law = law._replace(loc=jnp.zeros(y.shape[-1], y.dtype))
+    rows = y.reshape(-1, y.shape[-1])
+    return map_blocks(_block_log_prob, prepare(_unbatched(law)), rows).reshape(shape)
 
 
 @jax.jit
@@ -131,6 +140,6 @@ def log_likelihood(params: Params, y: ArrayLike) -> Array:
     """``log_prob(params, y).sum()``, with a faster gradient that stores nothing per row."""
     *fields, y = as_floats(*params, y)
     law, y = _checked_points(law_of(Params(*fields)), y)
-    if not _is_single(law):
+    if batch_shape(law):
         return law_log_prob(law, y).sum()
-    return sum_blocks(_block_log_prob, _prepare(law), y.reshape(-1, y.shape[-1]))
+    return sum_blocks(_block_log_prob, prepare(law), y.reshape(-1, y.shape[-1]))

@@ -1,5 +1,6 @@
 """The Tukey-h of an extended skew-normal: one law that covers SNTH and its conditionals."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -42,34 +43,55 @@ def law_of(params: Params) -> Law:
     return Law(*params, jnp.zeros(params.loc.shape[-1], dtype), jnp.zeros((), dtype))
 
 
-def broadcast(function: Callable[..., Any], arrays: Sequence[Array], dims: Sequence[int]) -> Any:
+def batch_shape(law: Law) -> tuple[int, ...]:
+    """The broadcast shape of the law's batch axes."""
+    shapes = (a.shape[: a.ndim - dims] for a, dims in zip(law, EVENT_DIMS, strict=True))
+    return np.broadcast_shapes(*shapes)
+
+
+def broadcast(
+    function: Callable[..., Any],
+    arrays: Sequence[Array],
+    dims: Sequence[int],
+    group: int | None = None,
+) -> Any:
     """Map ``function`` over the broadcast batch axes, all but the last ``dims`` of each array.
 
-    An array is never copied along an axis it lacks, so shared work is done once.
+    An array is never copied along an axis it lacks, so shared work is done once. A function
+    that needs much memory gives a ``group``, and runs on so many elements at a time.
     """
     batches = [a.shape[: a.ndim - d] for a, d in zip(arrays, dims, strict=True)]
+    events = [a.shape[len(batch) :] for a, batch in zip(arrays, batches, strict=True)]
     shape = np.broadcast_shapes(*batches)
-    padded = [(1,) * (len(shape) - len(batch)) + batch for batch in batches]
-    for axis in reversed(range(len(shape))):
-        if shape[axis] != 1:
-            function = jax.vmap(function, [None if b[axis] == 1 else 0 for b in padded])
-    squeezed = [
-        a.reshape(*(n for n in batch if n != 1), *a.shape[len(batch) :])
-        if a.ndim
-        else a
-        for a, batch in zip(arrays, batches, strict=True)
-    ]
-    mapped = sum(n != 1 for n in shape)
-    return jax.tree.map(lambda out: out.reshape(shape + out.shape[mapped:]), function(*squeezed))
+    if group is not None and math.prod(shape) > group:
+        flat = [
+            jnp.broadcast_to(a, shape + event).reshape(-1, *event)
+            for a, event in zip(arrays, events, strict=True)
+        ]
+        outputs, mapped = jax.lax.map(lambda args: function(*args), flat, batch_size=group), 1
+    else:
+        padded = [(1,) * (len(shape) - len(batch)) + batch for batch in batches]
+        for axis in reversed(range(len(shape))):
+            if shape[axis] != 1:
+                function = jax.vmap(function, [None if b[axis] == 1 else 0 for b in padded])
+        squeezed = [
+            a.reshape(tuple(n for n in batch if n != 1) + event)
+            for a, batch, event in zip(arrays, batches, events, strict=True)
+        ]
+        outputs, mapped = function(*squeezed), sum(n != 1 for n in shape)
+    return jax.tree.map(lambda out: out.reshape(shape + out.shape[mapped:]), outputs)
 
 
-def over_batch(function: Callable[..., Any], law: Law, *vectors: ArrayLike) -> Any:
+def over_batch(
+    function: Callable[..., Any], law: Law, *vectors: ArrayLike, group: int | None = None
+) -> Any:
     """Apply ``function(law, *vectors)`` over the batch axes of the law and the vectors."""
     count = len(law)
     return broadcast(
         lambda *args: function(Law(*args[:count]), *args[count:]),
         as_floats(*law, *vectors),
         EVENT_DIMS + (1,) * len(vectors),
+        group,
     )
 
 
@@ -93,21 +115,27 @@ def marginal(law: Law, indices: Sequence[int] | Array) -> Law:
     return Law(loc, scale, lower_factor(rows), skew, tail, shift, law.extension)
 
 
-def conditional(law: Law, values: Array, given: Sequence[int]) -> Law:
-    """The law of the other components when those ``given`` equal ``values`` (Prop. 6)."""
-    count = len(given)
-    others = [index for index in range(len(law.loc)) if index not in given]
-    law = marginal(law, [*given, *others])
-    known = to_latent(law, jnp.concatenate([values, law.loc[count:]]))[:count] - law.shift[:count]
-    both = jnp.stack([known, law.skew[:count]], 1)
-    white, direction = solve_triangular(law.factor[:count, :count], both, lower=True).T
-    coupling, spread = law.factor[count:, :count], jnp.sqrt(1 + direction @ direction)
-    return Law(
-        law.loc[count:],
-        law.scale[count:],
-        law.factor[count:, count:],
-        (law.skew[count:] - coupling @ direction) / spread,
-        law.tail[count:],
-        law.shift[count:] + coupling @ white,
-        (law.extension + direction @ white) / spread,
+def condition_leading(law: Law, y: Array, known: Array) -> Law:
+    """Condition on the components where ``known`` is true, which must come first (Prop. 6).
+
+    The result keeps its size, so that one program serves every count; the known ones are void.
+    """
+    z = to_latent(law, jnp.where(known, y, law.loc)) - law.shift
+    solved = solve_triangular(law.factor, jnp.stack([z, law.skew], 1), lower=True)
+    white, direction = jnp.where(known[:, None], solved, 0).T
+    spread = jnp.sqrt(1 + direction @ direction)
+    return law._replace(
+        factor=jnp.where(known[None], jnp.eye(len(z), dtype=z.dtype), law.factor),
+        skew=(law.skew - law.factor @ direction) / spread,
+        shift=law.shift + law.factor @ white,
+        extension=(law.extension + direction @ white) / spread,
     )
+
+
+def conditional(law: Law, values: Array, given: Sequence[int]) -> Law:
+    """The law of the other components when those ``given`` equal ``values``."""
+    count, size = len(given), len(law.loc)
+    law = marginal(law, [*given, *(index for index in range(size) if index not in given)])
+    law = condition_leading(law, jnp.pad(values, (0, size - count)), jnp.arange(size) < count)
+    loc, scale, rows, skew, tail, shift = (field[count:] for field in law[:-1])
+    return Law(loc, scale, rows[:, count:], skew, tail, shift, law.extension)

@@ -67,6 +67,11 @@ def checked(params: Params) -> Params:
     return Params(loc, scale, factor, skew, tail)
 
 
+def rescaled(params: Params, center: Array, spread: Array) -> Params:
+    """The parameters of center + spread·Y."""
+    return params._replace(loc=center + spread * params.loc, scale=spread * params.scale)
+
+
 def to_vector(params: Params) -> Array:
     """Flatten to loc, scale, skew, tail, then the upper triangle of Ψ̄ by rows."""
     upper = params.correlation_matrix[np.triu_indices(params.loc.shape[-1], 1)]

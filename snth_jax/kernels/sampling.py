@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from snth_jax.kernels.law import EVENT_DIMS, Law, law_of
+from snth_jax.kernels.law import Law, batch_shape, law_of
 from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import tukey_h
 from snth_jax.special.normal import truncated_isf
@@ -31,8 +31,7 @@ def sample_latent(
 @partial(jax.jit, static_argnames=("sample_shape", "extended"))
 def sample_law(key: Array, law: Law, sample_shape: tuple[int, ...], extended: bool) -> Array:
     """Draws of shape ``sample_shape + batch_shape + (p,)``."""
-    batches = (a.shape[: a.ndim - dims] for a, dims in zip(law, EVENT_DIMS, strict=True))
-    shape = sample_shape + np.broadcast_shapes(*batches)
+    shape = sample_shape + batch_shape(law)
     z = sample_latent(key, law.factor, law.skew, law.extension if extended else None, shape)
     loc, scale, tail, shift = (
         jnp.broadcast_to(a, z.shape) for a in (law.loc, law.scale, law.tail, law.shift)

@@ -1,0 +1,60 @@
+"""Constructor arguments and component indices, checked the same way for every distribution."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from snth_jax.special.elementary import as_floats
+
+positive_vector = constraints.independent(constraints.positive, 1)
+nonnegative_vector = constraints.independent(constraints.nonnegative, 1)
+
+
+def promoted(value: ArrayLike, batch_rank: int, event: tuple[int, ...]) -> Array:
+    """A float array with its full event shape, and every batch axis at least at length 1.
+
+    Equal ranks keep the arguments aligned when ``scan`` or ``vmap`` adds an axis in front.
+    """
+    array = jnp.asarray(value)
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        array = array * 1.0
+    batch = array.shape[: max(array.ndim - len(event), 0)]
+    return jnp.broadcast_to(array, (1,) * (batch_rank - len(batch)) + batch + event)
+
+
+def shape_of(value: Any) -> tuple[int, ...] | None:
+    """The shape of an array-like, or None for None."""
+    return None if value is None else jnp.asarray(value).shape
+
+
+def require_correlation(matrix: ArrayLike, owner: str) -> None:
+    """Raise a ValueError if a concrete matrix is no correlation matrix."""
+    with jax.ensure_compile_time_eval():
+        valid = constraints.corr_matrix(*as_floats(matrix))
+    if not isinstance(valid, jax.core.Tracer) and not np.all(valid):
+        raise ValueError(
+            f"{owner} got an invalid correlation_matrix: it must be symmetric and positive "
+            "definite, with ones on its diagonal"
+        )
+
+
+def component_indices(indices: int | Sequence[int], size: int) -> tuple[tuple[int, ...], bool]:
+    """Distinct indices in ``range(size)``, and whether a single number was given."""
+    single = np.ndim(indices) == 0
+    try:
+        listed = [operator.index(index) for index in np.atleast_1d(indices)]
+    except TypeError:
+        raise ValueError(f"indices must be integers, got {indices!r}") from None
+    if not listed or any(not -size <= index < size for index in listed):
+        raise ValueError(f"indices must be one or more of 0 to {size - 1}, got {indices!r}")
+    chosen = tuple(index % size for index in listed)
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"indices must be distinct, got {indices!r}")
+    return chosen, single

@@ -1,0 +1,93 @@
+"""Azzalini's multivariate skew-t for NumPyro."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import validate_sample
+
+from snth_jax.distributions.arguments import component_indices, promoted, shape_of
+from snth_jax.kernels import skew_t
+from snth_jax.kernels.params import batch_and_size
+from snth_jax.kernels.skew_t import SkewTParams
+from snth_jax.special.elementary import as_floats
+
+Shape = tuple[int, ...]
+
+
+class _SkewTBase(Distribution):
+    arg_constraints = {  # noqa: RUF012
+        "loc": constraints.real_vector,
+        "scale_matrix": constraints.positive_definite,
+        "slant": constraints.real_vector,
+        "df": constraints.positive,
+    }
+    reparametrized_params = list(arg_constraints)  # noqa: RUF012
+    _scalar = False
+
+    def __init__(
+        self,
+        loc: ArrayLike,
+        scale_matrix: ArrayLike,
+        slant: ArrayLike,
+        df: ArrayLike,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        values: Any = (loc, scale_matrix, slant, df)
+        batch, event = self.infer_shapes(*map(shape_of, values))
+        self.loc, self.slant = (promoted(vector, len(batch), event) for vector in (loc, slant))
+        self.scale_matrix = promoted(scale_matrix, len(batch), event * 2)
+        self.df = promoted(df, len(batch), ())
+        super().__init__(batch, () if self._scalar else event, validate_args=validate_args)
+
+    @classmethod
+    def infer_shapes(  # type: ignore[override]
+        cls, loc: Shape, scale_matrix: Shape, slant: Shape, df: Shape
+    ) -> tuple[Shape, Shape]:
+        """The batch and event shapes that arguments of these shapes give."""
+        batch, size = batch_and_size("scale_matrix", scale_matrix, loc=loc, slant=slant, df=(*df, 1))
+        return batch, (size,)
+
+    @property
+    def params(self) -> SkewTParams:
+        """The parameters as a named tuple."""
+        return SkewTParams(*as_floats(self.loc, self.scale_matrix, self.slant, self.df))
+
+    def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
+        """Reparameterised draws."""
+        draws = skew_t.sample(key, self.params, tuple(sample_shape) + self.batch_shape)
+        return draws[..., 0] if self._scalar else draws
+
+    @validate_sample
+    def log_prob(self, value: ArrayLike) -> Array:
+        """The log-density, differentiable in every parameter."""
+        value = jnp.asarray(value)[..., None] if self._scalar else jnp.atleast_1d(jnp.asarray(value))
+        if value.shape[-1] != self.loc.shape[-1]:
+            raise ValueError(f"value must have shape (..., {self.loc.shape[-1]}), got {value.shape}")
+        return skew_t.log_prob(self.params, value)
+
+
+class _UnivariateSkewT(_SkewTBase):
+    support = constraints.real
+    _scalar = True
+
+
+class SkewT(_SkewTBase):
+    """Azzalini's skew-t, with the ξ, Ω, α and ν of R's ``sn``. ``df=inf`` is the skew-normal.
+
+    >>> d = sj.SkewT([0.0, 0.0], [[2.0, -1.6], [-1.6, 5.0]], [-1.02, 2.15], 5.0)
+    >>> d.marginal(0).event_shape, d.marginal([0]).event_shape
+    ((), (1,))
+    """
+
+    support = constraints.real_vector
+
+    def marginal(self, indices: int | Sequence[int]) -> Any:
+        """The law of one component (scalar events), or of a list of them in that order."""
+        chosen, single = component_indices(indices, self.event_shape[0])
+        params = skew_t.marginal(self.params, chosen)
+        return (_UnivariateSkewT if single else SkewT)(*params, validate_args=False)

@@ -1,0 +1,163 @@
+"""The SNTH distribution for NumPyro."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from snth_jax.distributions import arguments
+from snth_jax.distributions.arguments import promoted, shape_of
+from snth_jax.distributions.base import ScalarLaw, VectorLaw
+from snth_jax.kernels import canonical
+from snth_jax.kernels.law import Law, law_of
+from snth_jax.kernels.params import Params, batch_and_size
+from snth_jax.special.elementary import as_floats
+
+Shape = tuple[int, ...]
+
+
+class SNTH(VectorLaw):
+    """The multivariate skew-normal-Tukey-h law of Mondal and Genton.
+
+    Y = loc + scale·τ(Z), where τ(z) = z·exp(tail·z²/2) and Z = skew·|U| + N(0, correlation).
+    Scalars broadcast. Give ``correlation_matrix`` or ``correlation_cholesky``; with neither, the
+    correlation is the identity.
+
+    >>> d = sj.SNTH([0.0, 0.0], 1.0, [[1.0, 0.4], [0.4, 1.0]], skew=[-1.0, 2.0], tail=0.05)
+    >>> d.sample(jax.random.key(0), (3,)).shape
+    (3, 2)
+    >>> d.conditional([1], [1.5]).event_shape
+    (1,)
+    """
+
+    arg_constraints = {  # noqa: RUF012
+        "loc": constraints.real_vector,
+        "scale": arguments.positive_vector,
+        "correlation_cholesky": constraints.corr_cholesky,
+        "skew": constraints.real_vector,
+        "tail": arguments.nonnegative_vector,
+    }
+    reparametrized_params = list(arg_constraints)  # noqa: RUF012
+    pytree_data_fields = tuple(arg_constraints)
+
+    def __init__(
+        self,
+        loc: ArrayLike = 0.0,
+        scale: ArrayLike = 1.0,
+        correlation_matrix: ArrayLike | None = None,
+        skew: ArrayLike = 0.0,
+        tail: ArrayLike = 0.0,
+        *,
+        correlation_cholesky: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        values: Any = (loc, scale, correlation_matrix, skew, tail, correlation_cholesky)
+        batch, event = self.infer_shapes(*map(shape_of, values))
+        if correlation_matrix is not None:
+            if self._validate_args if validate_args is None else validate_args:
+                arguments.require_correlation(correlation_matrix, "SNTH")
+            correlation_cholesky = jnp.linalg.cholesky(*as_floats(correlation_matrix))
+        elif correlation_cholesky is None:
+            correlation_cholesky = jnp.eye(event[0], dtype=as_floats(loc, scale, skew, tail)[0].dtype)
+        self.loc, self.scale, self.skew, self.tail = (
+            promoted(vector, len(batch), event) for vector in (loc, scale, skew, tail)
+        )
+        self.correlation_cholesky = promoted(correlation_cholesky, len(batch), event * 2)
+        super().__init__(batch, event, validate_args=validate_args)
+
+    @classmethod
+    def infer_shapes(  # type: ignore[override]
+        cls,
+        loc: Shape = (),
+        scale: Shape = (),
+        correlation_matrix: Shape | None = None,
+        skew: Shape = (),
+        tail: Shape = (),
+        correlation_cholesky: Shape | None = None,
+    ) -> tuple[Shape, Shape]:
+        """The batch and event shapes that arguments of these shapes give."""
+        if correlation_matrix is not None and correlation_cholesky is not None:
+            raise ValueError("give correlation_matrix or correlation_cholesky, not both")
+        name = "correlation_cholesky" if correlation_matrix is None else "correlation_matrix"
+        matrix = correlation_cholesky if correlation_matrix is None else correlation_matrix
+        batch, size = batch_and_size(name, matrix, loc=loc, scale=scale, skew=skew, tail=tail)
+        return batch, (size,)
+
+    @classmethod
+    def from_params(cls, params: Params, *, validate_args: bool | None = None) -> "SNTH":
+        """The distribution with these :class:`Params`."""
+        loc, scale, factor, skew, tail = params
+        return cls(loc, scale, None, skew, tail, correlation_cholesky=factor, validate_args=validate_args)
+
+    @property
+    def params(self) -> Params:
+        """The parameters, for the pure kernels."""
+        return Params(self.loc, self.scale, self.correlation_cholesky, self.skew, self.tail)
+
+    @property
+    def correlation_matrix(self) -> Array:
+        """Ψ̄: the correlation of the latent normal part, not of Y."""
+        return self.params.correlation_matrix
+
+    @property
+    def _law(self) -> Law:
+        return law_of(self.params)
+
+    def _from_law(self, law: Law, scalar: bool) -> Any:
+        if scalar:
+            vectors = (law.loc, law.scale, law.skew, law.tail)
+            return UnivariateSNTH(*(vector[..., 0] for vector in vectors), validate_args=False)
+        return SNTH.from_params(Params(*law[:5]), validate_args=False)
+
+    def canonical(self) -> "SNTH":
+        """The canonical form: standardised, independent, and skewed in the first component only."""
+        return SNTH(skew=canonical.canonical_skew(self._law), tail=self.tail, validate_args=False)
+
+    def to_canonical(self, value: ArrayLike) -> Array:
+        """Map draws of this law to draws of :meth:`canonical`."""
+        return self._componentwise(canonical.to_canonical, value)
+
+
+class UnivariateSNTH(ScalarLaw):
+    """SNTH with scalar events.
+
+    >>> u = sj.UnivariateSNTH(0.0, 1.0, skew=1.5, tail=0.2)
+    >>> round(float(u.cdf(u.icdf(0.99))), 4)
+    0.99
+    """
+
+    arg_constraints = {  # noqa: RUF012
+        "loc": constraints.real,
+        "scale": constraints.positive,
+        "skew": constraints.real,
+        "tail": constraints.nonnegative,
+    }
+    reparametrized_params = list(arg_constraints)  # noqa: RUF012
+
+    def __init__(
+        self,
+        loc: ArrayLike = 0.0,
+        scale: ArrayLike = 1.0,
+        skew: ArrayLike = 0.0,
+        tail: ArrayLike = 0.0,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        values = dict(zip(self.arg_constraints, (loc, scale, skew, tail), strict=True))
+        shapes = {name: jnp.asarray(value).shape for name, value in values.items()}
+        try:
+            batch = np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            raise ValueError(f"the shapes do not broadcast: {shapes}") from None
+        self.loc, self.scale, self.skew, self.tail = (
+            promoted(value, len(batch), ()) for value in values.values()
+        )
+        super().__init__(batch, validate_args=validate_args)
+
+    @property
+    def _law(self) -> Law:
+        loc, scale, skew, tail = (a[..., None] for a in (self.loc, self.scale, self.skew, self.tail))
+        return law_of(Params(loc, scale, jnp.full((1, 1), 1.0), skew, tail))

@@ -1,0 +1,56 @@
+"""The Tukey-h transform as a NumPyro bijection."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions.transforms import Transform
+
+from snth_jax.kernels.transform import log_stretch, tukey_h, tukey_h_inverse
+from snth_jax.special.elementary import as_floats
+
+
+class TukeyHTransform(Transform):
+    """z ↦ z·exp(tail·z²/2): gives any real-valued distribution heavier tails.
+
+    >>> import numpyro.distributions as dist
+    >>> heavy = dist.TransformedDistribution(dist.Normal(), sj.TukeyHTransform(0.5))
+    >>> round(float(heavy.log_prob(0.0)), 4)
+    -0.9189
+    """
+
+    sign = 1
+
+    def __init__(self, tail: ArrayLike) -> None:
+        if isinstance(tail, int | float | list | np.ndarray) and not np.all(np.asarray(tail) >= 0):
+            raise ValueError(f"tail must be at least 0, got {tail}")
+        self.tail = jnp.asarray(tail)
+
+    def __call__(self, x: Any) -> Array:
+        return tukey_h(x, self.tail)
+
+    def _inverse(self, y: Any) -> Array:
+        return tukey_h_inverse(y, self.tail)
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+        """log τ′(x), elementwise."""
+        z, tail = as_floats(x, self.tail)
+        return log_stretch(tail * z * z)
+
+    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape after broadcasting with ``tail``."""
+        return np.broadcast_shapes(shape, self.tail.shape)
+
+    inverse_shape = forward_shape
+
+    def tree_flatten(self) -> Any:
+        """The pytree protocol of NumPyro's transforms."""
+        return (self.tail,), (("tail",), {})
+
+    def eq(self, other: object, static: bool = False) -> Any:
+        """Whether ``other`` is the same transform; if ``static``, without reading values."""
+        if not isinstance(other, TukeyHTransform):
+            return False
+        return self.tail is other.tail if static else jnp.array_equal(self.tail, other.tail)

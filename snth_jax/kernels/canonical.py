@@ -1,0 +1,39 @@
+"""The canonical form (Prop. 10)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from snth_jax.kernels.law import Law, over_batch, to_latent
+from snth_jax.kernels.transform import tukey_h
+from snth_jax.special.linalg import inverse_factor
+
+
+def rotation(law: Law) -> tuple[Array, Array]:
+    """H* with H*·Z ~ SN(0, I, (η*, 0, …, 0)), and η*.
+
+    The paper's eigenproblem has one simple eigenvalue, and any basis serves for the repeated one.
+    Whitening by Ψ̄ and reflecting the skew onto the first axis picks one smoothly.
+    """
+    whitener = inverse_factor(law.factor)
+    direction = whitener @ law.skew
+    identity = jnp.eye(len(direction), dtype=direction.dtype)
+    skewed = jnp.any(direction != 0)
+    direction = jnp.where(skewed, direction, identity[0])
+    length = jnp.linalg.norm(direction)
+    sign = jnp.where(direction[0] < 0, -1, 1).astype(direction.dtype)
+    normal = direction / length + sign * identity[0]  # Householder's choice: no cancellation
+    reflection = identity - 2 * jnp.outer(normal, normal) / (normal @ normal)
+    return reflection.at[0].multiply(-sign) @ whitener, jnp.where(skewed, length, 0.0)
+
+
+@jax.jit
+def canonical_skew(law: Law) -> Array:
+    """(η*, 0, …, 0), with η*² = ηᵀΨ̄⁻¹η."""
+    return over_batch(lambda one: jnp.zeros_like(one.skew).at[0].set(rotation(one)[1]), law)
+
+
+@jax.jit
+def to_canonical(law: Law, y: Array) -> Array:
+    """τ(H*·τ⁻¹((y − loc)/scale)), which follows the canonical law if y follows this one."""
+    return over_batch(lambda one, y: tukey_h(rotation(one)[0] @ to_latent(one, y), one.tail), law, y)

@@ -1,0 +1,86 @@
+"""Probabilities of boxes (Prop. 2): the cdf, joint exceedances, and everything between."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from snth_jax.kernels import univariate
+from snth_jax.kernels.law import Law, over_batch, to_latent
+from snth_jax.special.linalg import row_norms
+from snth_jax.special.multivariate import FAR, box_by_quadrature, box_by_sobol
+
+_NODES = 64  # of Plackett's integrals, at effort 1
+_LOG2_POINTS = 15  # Sobol points, at effort 1
+_DEEP = -8.0  # below this extension Plackett's integrand is too peaked for its rule
+
+
+def _box(law: Law, lower: Array | None, upper: Array | None, effort: float, extended: bool) -> Array:
+    size = len(law.loc)
+    # (−V, Z) is jointly normal before V is cut off: these are its standardised rows.
+    rows = jnp.concatenate([law.skew[:, None], law.factor], axis=1)
+    deviation = row_norms(rows)
+    rows = jnp.concatenate([-jnp.eye(1, size + 1, dtype=rows.dtype), rows / deviation[:, None]])
+    far = FAR + jnp.abs(law.extension)
+
+    def standardized(y: Array) -> Array:
+        z = to_latent(law, y)
+        x = (jnp.where(jnp.isinf(z), 0.0, z) - law.shift - law.extension * law.skew) / deviation
+        return jnp.clip(jnp.where(jnp.isinf(z), z, x), -far, far)
+
+    low, high = (None if y is None else standardized(y) for y in (lower, upper))
+    if high is None:  # an exceedance is the cdf of the mirrored law
+        assert low is not None
+        low, high, rows = None, -low, jnp.concatenate([rows[:1], -rows[1:]])
+    floor = jnp.full_like(high, -far) if low is None else low
+    high = jnp.maximum(high, floor)
+
+    def sobol() -> Array:
+        log2_count = _LOG2_POINTS + round(math.log2(effort))
+        return box_by_sobol(law.extension, floor, high, rows, log2_count)
+
+    if size > 3:
+        probability = sobol()
+    else:
+        correlation = jnp.matmul(rows, rows.T, precision="highest")
+        nodes = max(8, round(_NODES * effort**0.5))
+        probability = box_by_quadrature(law.extension, low, high, correlation, nodes)
+        if extended:
+            probability = jax.lax.cond(law.extension < _DEEP, sobol, lambda: probability)
+    return jnp.where(jnp.isnan(high).any(), jnp.nan, jnp.clip(probability, 0, 1))
+
+
+def _interval(law: Law, lower: Array | None, upper: Array | None) -> Array:
+    """One component: differences of whichever tail is the smaller."""
+    if lower is None:
+        assert upper is not None
+        return jnp.exp(univariate.log_cdf(law, upper[0]))
+    if upper is None:
+        return jnp.exp(univariate.log_sf(law, lower[0]))
+    ends = jnp.concatenate([lower, upper])
+    below, above = jnp.exp(univariate.log_cdf(law, ends)), jnp.exp(univariate.log_sf(law, ends))
+    return jnp.maximum(jnp.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1]), 0)
+
+
+@partial(jax.jit, static_argnames=("effort", "extended"))
+def box_probability(
+    law: Law, lower: ArrayLike | None, upper: ArrayLike | None, effort: float, extended: bool
+) -> Array:
+    """P(lower < Y ≤ upper) in every component; one of the bounds may be None."""
+    if not 1 / 64 <= effort <= 256:
+        raise ValueError(f"effort must lie between 1/64 and 256, got {effort}")
+    size = law.loc.shape[-1]
+    bounds = [jnp.atleast_1d(jnp.asarray(bound)) for bound in (lower, upper) if bound is not None]
+    for bound in bounds:
+        if bound.shape[-1] not in (1, size):
+            raise ValueError(f"a bound must have shape (..., {size}), got {bound.shape}")
+
+    def one(law: Law, *ends: Array) -> Array:
+        ends = tuple(jnp.broadcast_to(end, (size,)) for end in ends)
+        low, high = None if lower is None else ends[0], None if upper is None else ends[-1]
+        return _interval(law, low, high) if size == 1 else _box(law, low, high, effort, extended)
+
+    return over_batch(one, law, *bounds, group=None if size == 1 else 16 if size <= 3 else 1)

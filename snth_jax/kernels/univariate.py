@@ -1,0 +1,103 @@
+"""The cdf, survival function and quantiles of a one-component law (Prop. 2)."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from snth_jax.kernels.law import Law, from_latent, over_batch, to_latent
+from snth_jax.special.bivariate import log_bivariate_cdf
+from snth_jax.special.elementary import log1mexp
+from snth_jax.special.normal import gap, log_ndtr
+
+Triple = tuple[Array, Array, Array]
+_MAX_NEWTON_STEPS = 100
+
+
+def _log_below(x: Array, slope: Array, extension: Array) -> Array:
+    """log P(slope·V + N(0, 1) ≤ x), with V as in :class:`Law`."""
+    limit = (x - slope * extension) / jnp.hypot(1, slope)
+    return log_bivariate_cdf(extension, limit, -slope) - log_ndtr(extension)
+
+
+def _log_tails(law: Law, y: Array) -> tuple[Array, Array]:
+    """log cdf and log sf. The smaller is integrated, and the other is its complement."""
+    deviation = law.factor[0, 0]
+    x, slope = ((to_latent(law, y) - law.shift) / deviation)[0], law.skew[0] / deviation
+    beyond = jnp.abs(x) > jnp.finfo(x.dtype).max ** 0.5  # the square overflows: probability 0
+    sign = jnp.where(x > slope * gap(law.extension), -1, 1).astype(x.dtype)
+    near = _log_below(sign * jnp.where(beyond, -sign, x), sign * slope, law.extension)
+    near = jnp.where(beyond, -jnp.inf, near)
+    far = log1mexp(near)
+    return jnp.where(sign > 0, near, far), jnp.where(sign > 0, far, near)
+
+
+@jax.custom_jvp
+def _solve(log_mass: Array, slope: Array, extension: Array) -> Array:
+    """The x at which ``_log_below`` is ``log_mass``.
+
+    That function is concave, so after one step Newton's method rises to the root monotonically.
+    """
+    tolerance = jnp.finfo(log_mass.dtype).eps ** 0.6  # the next error is its square
+
+    def step(state: Triple) -> Triple:
+        x, _, count = state
+        value, rate = jax.value_and_grad(_log_below)(x, slope, extension)
+        return x + (log_mass - value) / rate, jnp.abs(value / log_mass - 1), count + 1
+
+    start = slope * gap(extension), jnp.ones_like(log_mass), jnp.zeros((), jnp.int32)
+    return lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < _MAX_NEWTON_STEPS), step, start)[0]
+
+
+@_solve.defjvp
+def _solve_jvp(primals: Triple, tangents: Triple) -> tuple[Array, Array]:
+    x = _solve(*primals)
+    along_x, along_slope, along_extension = jax.grad(_log_below, (0, 1, 2))(x, *primals[1:])
+    return x, (tangents[0] - along_slope * tangents[1] - along_extension * tangents[2]) / along_x
+
+
+def _quantile(law: Law, q: Array, side: int) -> Array:
+    """The value with probability q below it (side 1) or above it (side −1)."""
+    q, deviation = q[0], law.factor[0, 0]
+    sign, mass = jnp.where(q > 0.5, -side, side).astype(q.dtype), jnp.where(q > 0.5, 1 - q, q)
+    slope = sign * law.skew[0] / deviation
+    x = _solve(jnp.log(jnp.where(mass > 0, mass, 0.5)), slope, law.extension)
+    z = jnp.where(mass > 0, law.shift + deviation * sign * x, -sign * jnp.inf)
+    return jnp.where(mass >= 0, from_latent(law, z)[0], jnp.nan)
+
+
+def _elementwise(function: Callable[[Law, Array], Array], law: Law, value: ArrayLike) -> Array:
+    return over_batch(function, law, jnp.asarray(value)[..., None])
+
+
+@jax.jit
+def log_cdf(law: Law, y: ArrayLike) -> Array:
+    """log P(Y ≤ y)."""
+    return _elementwise(lambda one, value: _log_tails(one, value)[0], law, y)
+
+
+@jax.jit
+def log_sf(law: Law, y: ArrayLike) -> Array:
+    """log P(Y > y)."""
+    return _elementwise(lambda one, value: _log_tails(one, value)[1], law, y)
+
+
+@jax.jit
+def icdf(law: Law, q: ArrayLike) -> Array:
+    """The y with P(Y ≤ y) = q; NaN outside [0, 1]."""
+    return _elementwise(lambda one, value: _quantile(one, value, 1), law, q)
+
+
+@jax.jit
+def isf(law: Law, q: ArrayLike) -> Array:
+    """The y with P(Y > y) = q, which stays accurate where 1 − q would round to 1."""
+    return _elementwise(lambda one, value: _quantile(one, value, -1), law, q)
+
+
+def components(law: Law) -> Law:
+    """Every one-component marginal, along a new last batch axis."""
+    deviation = jnp.linalg.norm(law.factor, axis=-1)
+    loc, scale, _, skew, tail, shift, extension = (field[..., None] for field in law)
+    return Law(loc, scale, deviation[..., None, None], skew, tail, shift, extension)
