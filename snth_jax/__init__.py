@@ -1,0 +1,77 @@
+"""The multivariate skew-normal-Tukey-h distribution of Mondal and Genton, in JAX.
+
+Names are imported on first use, so that a program pays only for the libraries that it needs.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from snth_jax import plots as plots
+    from snth_jax.distributions.model import init_to_fit, snth_model
+    from snth_jax.distributions.skew_t import SkewT
+    from snth_jax.distributions.snth import SNTH, UnivariateSNTH
+    from snth_jax.distributions.transform import TukeyHTransform
+    from snth_jax.errors import DataError, FitWarning
+    from snth_jax.estimation.problem import Status
+    from snth_jax.estimation.pure import fit_params
+    from snth_jax.inference.comparison import compare
+    from snth_jax.inference.estimator import SNTHEstimator as SNTHEstimator
+    from snth_jax.inference.fitting import fit
+    from snth_jax.inference.hypotheses import normality_test, skewness_test, tail_test
+    from snth_jax.inference.result import FitResult
+    from snth_jax.io import datasets
+    from snth_jax.io.models import load
+    from snth_jax.kernels.density import log_likelihood, log_prob
+    from snth_jax.kernels.information import fisher_information
+    from snth_jax.kernels.params import Params, from_azzalini, to_azzalini
+    from snth_jax.kernels.sampling import sample
+    from snth_jax.kernels.transform import tukey_h, tukey_h_inverse
+    from snth_jax.special.lambert import lambertw
+
+__version__ = "0.1.0"
+
+# SNTHEstimator and plots are public too; they need extras, which a star import must not.
+__all__ = [
+    "SNTH", "DataError", "FitResult", "FitWarning", "Params", "SkewT", "Status", "TukeyHTransform",
+    "UnivariateSNTH", "compare", "datasets", "fisher_information", "fit", "fit_params",
+    "from_azzalini", "init_to_fit", "lambertw", "load", "log_likelihood", "log_prob",
+    "normality_test", "sample", "skewness_test", "snth_model", "tail_test", "to_azzalini",
+    "tukey_h", "tukey_h_inverse",
+]  # fmt: skip
+
+_SUBMODULES = {"datasets": "io.datasets", "plots": "plots"}
+_EXPORTS = {
+    "distributions.model": ("init_to_fit", "snth_model"),
+    "distributions.skew_t": ("SkewT",),
+    "distributions.snth": ("SNTH", "UnivariateSNTH"),
+    "distributions.transform": ("TukeyHTransform",),
+    "errors": ("DataError", "FitWarning"),
+    "estimation.problem": ("Status",),
+    "estimation.pure": ("fit_params",),
+    "inference.comparison": ("compare",),
+    "inference.estimator": ("SNTHEstimator",),
+    "inference.fitting": ("fit",),
+    "inference.hypotheses": ("normality_test", "skewness_test", "tail_test"),
+    "inference.result": ("FitResult",),
+    "io.models": ("load",),
+    "kernels.density": ("log_likelihood", "log_prob"),
+    "kernels.information": ("fisher_information",),
+    "kernels.params": ("Params", "from_azzalini", "to_azzalini"),
+    "kernels.sampling": ("sample",),
+    "kernels.transform": ("tukey_h", "tukey_h_inverse"),
+    "special.lambert": ("lambertw",),
+}
+_HOMES = _SUBMODULES | {name: module for module, names in _EXPORTS.items() for name in names}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_HOMES[name]}")
+    globals()[name] = module if name in _SUBMODULES else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -26,6 +26,7 @@ class Held(NamedTuple):
     skew: Array
     tail: Array
     correlation: Array  # (p, p)
+    slopes: Array  # (p, covariates)
 
 
 def _hold(held: Array, free: Array) -> Array:
@@ -34,7 +35,8 @@ def _hold(held: Array, free: Array) -> Array:
 
 def _move_location(anchor: Point, held: Held, steps: Array) -> tuple[Array, Array]:
     moves = apply(anchor.factor, steps.reshape(len(anchor.loc), -1))
-    return _hold(held.loc, anchor.loc + moves[:, 0]), anchor.slopes + moves[:, 1:]
+    loc, slopes = anchor.loc + moves[:, 0], anchor.slopes + moves[:, 1:]
+    return _hold(held.loc, loc), _hold(held.slopes, slopes)
 
 
 def _triangle(values: Array, size: int, offset: int) -> Array:
@@ -51,7 +53,7 @@ def dimension(anchor: Point, natural: bool, concentrated: bool) -> int:
     return 2 * size + anchor.slopes.size + len(anchor.tail) + matrix
 
 
-def _split(anchor: Point, x: Array) -> list[Array]:
+def split(anchor: Point, x: Array) -> list[Array]:
     """The steps of location, tail, slant or skew, and whatever follows."""
     size = len(anchor.loc)
     ends = np.cumsum([0, size + anchor.slopes.size, len(anchor.tail), size])
@@ -61,7 +63,7 @@ def _split(anchor: Point, x: Array) -> list[Array]:
 def slant_chart(family: Family, anchor: Point, held: Held) -> Chart:
     """Steps in (loc, k, slant, Ω), whitened by the anchor's Ω.
 
-    It can hold loc, k (so a tail of 0, or df), and a skew that is 0 throughout.
+    It can hold loc, slopes, k (so a tail of 0, or df), and a skew that is 0 throughout.
     """
     unit = family.tail_unit(anchor.factor)
     root = jnp.sqrt(anchor.tail / unit)
@@ -69,7 +71,7 @@ def slant_chart(family: Family, anchor: Point, held: Held) -> Chart:
     reach = inverse_factor(anchor.factor).T * (1 + anchor.strength) ** 0.25
 
     def move(x: Array, lift: Array) -> Point:
-        location, tail, slant, matrix = _split(anchor, x)
+        location, tail, slant, matrix = split(anchor, x)
         factor = anchor.factor
         if len(matrix):
             step = _triangle(matrix, len(factor), 0)
@@ -121,7 +123,7 @@ def natural_chart(anchor: Point, held: Held) -> Chart:
     skew_reach = factor * (1 + anchor.strength) ** 0.25
 
     def move(x: Array, lift: Array) -> Point:
-        location, tail, skew, rest = _split(anchor, x)
+        location, tail, skew, rest = split(anchor, x)
         loc, slopes = _move_location(anchor, held, location)
         scale = _hold(held.scale, start.scale * jnp.exp(rest[:size]))
         skew = _hold(held.skew, (start.skew + skew_reach @ skew) * start.scale / scale)

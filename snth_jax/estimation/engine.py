@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
     """A fit in standardised units."""
 
     params: Any
-    slopes: Array
+    point: Point
     loglik: Array
     status: Array
     penalized: Array
@@ -59,8 +59,8 @@ def check_size(count: float, columns: int, method: str, extra: int = 4) -> None:
         )
 
 
-def default_options(size: int, dtype: Any, penalty: bool | str, max_steps: int) -> Options:
-    """Options that hold no parameter."""
+def options_of(held: Held, penalty: bool | str, max_steps: int) -> Options:
+    """The user's choices, checked and turned into arrays."""
     if isinstance(penalty, bool | np.bool_):
         mode = problem.ALWAYS if penalty else problem.NEVER
     elif isinstance(penalty, str) and penalty == "auto":
@@ -69,10 +69,8 @@ def default_options(size: int, dtype: Any, penalty: bool | str, max_steps: int) 
         raise ValueError(f'penalty must be "auto", True or False, got {penalty!r}')
     if not isinstance(max_steps, int | np.integer) or not 1 <= max_steps <= 10**7:
         raise ValueError(f"max_steps must be an integer from 1 to 10,000,000, got {max_steps!r}")
-    free: Any = np.full(size, np.nan, dtype)
-    matrix: Any = np.full((size, size), np.nan, dtype)
     codes: Any = np.int32(mode), np.int32(max_steps)
-    return Options(Held(free, free, free, free, matrix), *codes)
+    return Options(held, *codes)
 
 
 def continue_search(
@@ -82,7 +80,7 @@ def continue_search(
     state = search.advance(model, rows, points, options, state, budget)
     point, loglik, _ = state.best
     params = model.family.to_params(point)
-    return state, Estimate(params, point.slopes, loglik, state.status, state.penalized, state.steps)
+    return state, Estimate(params, point, loglik, state.status, state.penalized, state.steps)
 
 
 class Driver:
@@ -111,9 +109,17 @@ def _carry_over(
 
 
 def maximum_likelihood(
-    model: Model, rows: Rows, sample: Rows | None, options: Options, driver: Driver
+    model: Model,
+    rows: Rows,
+    sample: Rows | None,
+    options: Options,
+    driver: Driver,
+    guess: Point | None = None,
 ) -> Estimate:
-    """The joint fit. With a ``sample``, only its best optima are followed on all the rows."""
+    """The joint fit. With a ``sample``, only its best optima are followed on all the rows.
+
+    A ``guess`` is tried before the other starts.
+    """
     if sample is None:
         points, state = driver.call(starts.first_state, model, rows, options)
     else:
@@ -123,6 +129,8 @@ def maximum_likelihood(
         points, state = driver.call(starts.first_state, local, sample, rough)
         state, _ = driver.finish(local, sample, points, rough, state)
         points, state = driver.call(_carry_over, model, sample, rows, options, state)
+    if guess is not None:
+        points, state = driver.call(starts.with_guess, model, rows, options, points, guess)
     return driver.finish(model, rows, points, options, state)[1]
 
 
@@ -131,22 +139,21 @@ def _join_margins(model: Model, rows: Rows, fits: tuple[Point, Array, Array, Arr
     margins, status, penalized, steps = fits
     latent = marginals.latent_columns(margins, block)
     params, converged = starts.two_stage_params(margins, latent, block.weight, _EM_STEPS)
-    slopes = margins.slopes[:, 0]
-    terms = objective.terms_of(snth_point(params, slopes), None)
+    point = snth_point(params, margins.slopes[:, 0])
+    terms = objective.terms_of(point, None)
     loglik = total(lambda b: b.weight @ objective.row_log_prob(model.family, terms, b, None), rows)
     joint = jnp.where(converged, int(Status.CONVERGED), int(Status.MAX_STEPS))
     joint = jnp.where(jnp.isfinite(loglik), joint, int(Status.NON_FINITE))
     status = jnp.where(status.max() > 0, status.max(), joint.astype(jnp.int32))
-    return Estimate(params, slopes, loglik, status, penalized.any(), steps.sum(dtype=jnp.int32))
+    return Estimate(params, point, loglik, status, penalized.any(), steps.sum(dtype=jnp.int32))
 
 
 def two_stage(model: Model, rows: Rows, options: Options, driver: Driver) -> Estimate:
     """The marginal MLEs, then EM for Ψ̄ (§4.1, §4.2), on complete rows."""
     y, weight, design, _ = joined(rows)
-    groups = []
+    held, groups = options.held._replace(correlation=options.held.correlation[:, :1]), []
     for group in driver.column_groups(len(y)):
-        loc, scale, skew, tail = (values[group] for values in options.held[:4])
-        own = options._replace(held=Held(loc, scale, skew, tail, options.held.correlation[:1, :1]))
+        own = options._replace(held=Held(*(values[group] for values in held)))
         groups.append(driver.call(marginals.marginal_searches, model, y[group], weight, design, own))
     xp = y.__array_namespace__()
     fits = jax.tree.map(lambda *parts: xp.concatenate(parts)[: len(y)], *groups)

@@ -10,14 +10,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from snth_jax.kernels import density, params, skew_t
 from snth_jax.kernels.params import Params
 from snth_jax.kernels.skew_t import SkewTParams
 from snth_jax.kernels.transform import invert
-from snth_jax.special.linalg import cholesky, inverse_factor, row_norms
+from snth_jax.special.linalg import inverse_factor, row_norms
 
 Projection = Callable[[Array], tuple[Array, Array]]
 
@@ -47,7 +46,6 @@ class Family(NamedTuple):
     tail_unit: Callable[[Array], Array]  # from Ω's factor: the size of a heavy tail
     pool_tails: Callable[[Array, Array], Array]  # (marginal k, their variances) -> a start
     to_params: Callable[[Point], Any]
-    from_vector: Callable[[Array, Array], Point]  # (the parameters in their order, slopes)
 
 
 def _snth_log_kernel(x: Array, tail: Array, project: Projection, size: Array | float) -> Array:
@@ -75,7 +73,6 @@ SNTH = Family(
     tail_unit=lambda factor: 1 / jnp.sum(factor * factor, axis=1),
     pool_tails=lambda tails, variances: tails,
     to_params=snth_params,
-    from_vector=lambda vector, slopes: snth_point(params.from_vector(vector, len(slopes)), slopes),
 )
 
 
@@ -84,20 +81,10 @@ def _skew_t_params(point: Point) -> SkewTParams:
     return SkewTParams(point.loc, params.gram(point.factor), slant, 1 / point.tail[0])
 
 
-def _skew_t_from_vector(vector: Array, slopes: Array) -> Point:
-    """The vector holds loc, slant, 1/df, then Ω's upper triangle by rows."""
-    size = len(slopes)
-    loc, slant, inverse_df, upper = jnp.split(vector, [size, 2 * size, 2 * size + 1])
-    rows, columns = np.triu_indices(size)
-    factor = cholesky(params.symmetric(upper[rows != columns], upper[rows == columns]))
-    return Point(loc, slopes, inverse_df, factor, slant / row_norms(factor))
-
-
 SKEW_T = Family(
     log_kernel=lambda x, tail, project, size: skew_t.log_kernel(*project(x), tail[0], size),
     latent=None,
     tail_unit=lambda factor: jnp.ones(1, factor.dtype),
     pool_tails=lambda tails, variances: jnp.mean(tails * variances, keepdims=True),
     to_params=_skew_t_params,
-    from_vector=_skew_t_from_vector,
 )

@@ -59,8 +59,8 @@ def quick_marginals(rows: Rows, flat_tails: Array) -> Point:
     def fit(y: Array, weight: Array, flat: Array) -> Point:
         column, count = _column_rows(y, weight, block.design), weight.sum()
         free = jnp.full(1, jnp.nan, y.dtype)
-        held = Held(free, free, free, jnp.where(flat, 0.0, free), free[None])
         anchor = _start(y, weight, block.design, _SLANTS[0])
+        held = Held(free, free, free, jnp.where(flat, 0.0, free), free[None], anchor.slopes * jnp.nan)
         loss = problem.loss_around(model, column, count, held, anchor, jnp.ones((), bool))
 
         def going(run: optimizer.Run) -> Array:
@@ -80,19 +80,17 @@ def marginal_searches(
 ) -> tuple[Point, Array, Array, Array]:
     """The marginal MLE of each column of y (p, rows): its point, status, penalty use and steps."""
 
-    def fit(y: Array, *values: Array) -> tuple[Point, Array, Array, Array]:
+    def fit(y: Array, held: Held) -> tuple[Point, Array, Array, Array]:
         column = _column_rows(y, weight, design)
-        loc, scale, skew, tail = (value[None] for value in values)
-        held = Held(loc, scale, skew, tail, jnp.full((1, 1), jnp.nan, y.dtype))
         points = jax.vmap(partial(_start, y, weight, design))(jnp.asarray(_SLANTS, y.dtype))
         count = jnp.asarray(len(_SLANTS), jnp.int32)
         starts = search.Starts(points, count - 1, count)
         state = search.begin(model, column, starts, options.penalty == problem.ALWAYS)
-        own = options._replace(held=held)
+        own = options._replace(held=jax.tree.map(lambda a: a[None], held))
         state = search.advance(model, column, starts, own, state, search.UNLIMITED)
         return state.best.point, state.status, state.penalized, state.steps
 
-    return _over_columns(fit, y, *options.held[:4])
+    return _over_columns(fit, y, options.held)
 
 
 def latent_columns(margins: Point, block: Block) -> Array:

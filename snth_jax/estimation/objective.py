@@ -45,6 +45,11 @@ def terms_of(point: Point, observed: Array | None) -> Terms:
     return Terms(*point[:3], whitener, slant, constant)
 
 
+def terms_and_cost(point: Point, observed: Array | None, penalized: Array) -> tuple[Terms, Array]:
+    """The terms of a point, and its penalty where one applies."""
+    return terms_of(point, observed), jnp.where(penalized, penalty(point.strength), 0.0)
+
+
 def residuals(loc: Array, slopes: Array, block: Block) -> Array:
     """The rows less their locations."""
     x = block.y - loc[:, None]

@@ -67,21 +67,24 @@ def start_run(model: Model, rows: Rows, anchor: Point) -> Run:
     return optimizer.start_run(size, kept, anchor.loc.dtype)
 
 
+def chart(model: Model, anchor: Point, held: Held) -> coordinates.Chart:
+    """The model's coordinates around ``anchor``."""
+    if model.natural:
+        return coordinates.natural_chart(anchor, held)
+    return coordinates.slant_chart(model.family, anchor, held)
+
+
 def loss_around(
     model: Model, rows: Rows, count: Array, held: Held, anchor: Point, penalized: Array
 ) -> Objective:
     """Minus the mean penalised log-likelihood, in coordinates around ``anchor``."""
-    if model.natural:
-        move = coordinates.natural_chart(anchor, held)
-    else:
-        move = coordinates.slant_chart(model.family, anchor, held)
+    move = chart(model, anchor, held)
 
     def build(x: Array, lift: Array) -> tuple[tuple[objective.Terms, Array], Point]:
         point = move(x, lift)
         if _is_concentrated(model, rows):
             point = objective.concentrate(model.family, point, rows, count, penalized, model.axis)
-        cost = jnp.where(penalized, objective.penalty(point.strength), 0.0)
-        return (objective.terms_of(point, rows.observed), cost), point
+        return objective.terms_and_cost(point, rows.observed, penalized), point
 
     def loss(x: Array) -> tuple[Array, Array, Kept]:
         (terms, cost), pull, point = jax.vjp(build, x, jnp.zeros_like(anchor.tail), has_aux=True)

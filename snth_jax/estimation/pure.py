@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from snth_jax.estimation import engine, objective, rows
 from snth_jax.estimation.batching import in_turn_on_cpu
+from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.families import SNTH
 from snth_jax.estimation.problem import Model
 from snth_jax.kernels.density import latent_of, log_prob
@@ -52,7 +53,9 @@ def _solve(settings: _Settings, y: Array, weights: Array) -> Solution:
         standardized = jnp.where(weights[:, None] == 0, 0.0, (y - center[None]) / spread[None])
         return rows.to_rows(standardized, weights, jnp.zeros((len(y), 0), y.dtype))
 
-    options = engine.default_options(size, y.dtype, settings.penalty, settings.max_steps)
+    free = jnp.full((size, size), jnp.nan, y.dtype)
+    held = Held(free[0], free[0], free[0], free[0], free, free[:, :0])
+    options = engine.options_of(held, settings.penalty, settings.max_steps)
     options, driver = jax.tree.map(jnp.asarray, options), engine.Driver()
     if settings.method == "two-stage":
         fit = engine.two_stage(Model(SNTH), lay_out(y, weights), options, driver)

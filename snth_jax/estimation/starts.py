@@ -104,3 +104,12 @@ def first_state(model: Model, rows: Rows, options: Options) -> tuple[Starts, Sea
     most = jnp.where(jnp.all(held.skew == 0), 3, 5 if size == 1 else MOST).astype(jnp.int32)
     starts = Starts(points, jnp.minimum(least, most), most)
     return starts, search.begin(model, rows, starts, options.penalty == ALWAYS)
+
+
+def with_guess(
+    model: Model, rows: Rows, options: Options, starts: Starts, guess: Point
+) -> tuple[Starts, Search]:
+    """The same starts after one more, and a search about to run that one."""
+    points = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), guess, starts.points)
+    starts = Starts(points, *(jnp.minimum(count + 1, MOST) for count in starts[1:]))
+    return starts, search.begin(model, rows, starts, options.penalty == ALWAYS)

@@ -1,6 +1,6 @@
 """Azzalini's multivariate skew-t: density, sampling and marginals."""
 
-from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -71,6 +71,7 @@ def log_prob(params: SkewTParams, y: Array) -> Array:
     return broadcast(one, as_floats(*params, y), (*EVENT_DIMS, 1))
 
 
+@partial(jax.jit, static_argnames="shape")
 def sample(key: Array, params: SkewTParams, shape: tuple[int, ...]) -> Array:
     """Draws of the given sample and batch shape: a skew-normal over √(χ²/ν)."""
     normal_key, mixing_key = jax.random.split(key)
@@ -82,7 +83,8 @@ def sample(key: Array, params: SkewTParams, shape: tuple[int, ...]) -> Array:
     return params.loc + z * stretch[..., None]
 
 
-def marginal(params: SkewTParams, indices: Sequence[int]) -> SkewTParams:
+@partial(jax.jit, static_argnames="indices")
+def marginal(params: SkewTParams, indices: tuple[int, ...]) -> SkewTParams:
     """The law of the listed components, in that order."""
     chosen = np.asarray(indices)
 

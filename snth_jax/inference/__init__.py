@@ -1,0 +1,1 @@
+"""Host code: input checks, fits, results, standard errors, tests and comparison."""

@@ -1,0 +1,120 @@
+"""Reasons why data have no fit, found before or after the search and named by column."""
+
+import itertools
+
+import numpy as np
+
+from snth_jax.errors import DataError
+from snth_jax.estimation import engine, rows
+from snth_jax.inference.frames import listing
+from snth_jax.inference.observations import Observations
+
+_DEPENDENT = 1e-7  # a column is dependent if the others leave less than this share of it
+
+
+def tie_share(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The commonest value of a column, and its share of the observed cells."""
+    seen = ~np.isnan(values)
+    levels, level = np.unique(values[seen], return_inverse=True)
+    counts = np.bincount(level, weights[seen])
+    return float(levels[counts.argmax()]), float(counts.max() / counts.sum())
+
+
+def describe_ties(data: Observations, column: int) -> str:
+    """A sentence's start that names a column and its share of ties."""
+    value, share = tie_share(data.y[:, column], data.weights)
+    return f"column {data.names[column]!r} has {share:.0%} of its values tied at {value:g}"
+
+
+def collapse_error(data: Observations, column: int) -> DataError:
+    """The error for a scale that shrank to 0."""
+    cause = describe_ties(data, column)
+    if tie_share(data.y[:, column], data.weights)[1] * data.weights.sum() < 1.5:
+        cause = f"column {data.names[column]!r} has too few rows, or ties after the covariates"
+    return DataError(
+        f"{cause}: its scale collapses on the ties, so the likelihood is unbounded. Model the ties "
+        'separately, undo the rounding, or choose family="skew-normal"'
+    )
+
+
+def _dependence(values: np.ndarray) -> tuple[int, np.ndarray] | None:
+    """The first column that is an affine function of earlier ones, and those."""
+    if np.any(constant := np.ptp(values, axis=0) == 0):
+        return int(constant.argmax()), np.zeros(0, int)
+    center, spread = rows.center_and_spread(values)
+    matrix = np.column_stack([np.ones(len(values)), (values - center) / spread])
+    # Shrinking whole rows keeps every linear relation, and stops an outlier from faking one.
+    matrix /= np.abs(matrix).max(axis=1, keepdims=True)
+    upper = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0), mode="r")
+    dependent = np.flatnonzero(np.abs(np.diagonal(upper)) < _DEPENDENT)
+    if not len(dependent):
+        return None
+    last = dependent[0]
+    weights = np.abs(np.linalg.solve(upper[:last, :last], upper[:last, last])[1:])
+    return int(last - 1), np.flatnonzero(weights > 1e-4 * weights.max(initial=0))
+
+
+def _require_independent(values: np.ndarray, names: tuple[str, ...], covariates: int) -> None:
+    some = rows.subsample(len(values), max(rows.SAMPLE_ROWS, 2 * values.shape[1]))
+    found = _dependence(values[some]) and _dependence(values)
+    if found is None:
+        return
+    column, others = found
+    relation = f"an exact linear function of {listing([names[other] for other in others])}"
+    if len(others) == 0:
+        relation = "constant"
+    elif len(others) == 1 and np.array_equal(values[:, column], values[:, others[0]]):
+        relation = f"identical to {names[others[0]]!r}"
+    if column < covariates:
+        intercept = "" if len(others) else ", and an intercept is always included"
+        raise DataError(
+            f"the design is rank-deficient: covariate {names[column]!r} is {relation}{intercept}"
+        )
+    if len(others):
+        raise DataError(f"column {names[column]!r} is {relation}; leave one of them out")
+    raise DataError(f"column {names[column]!r} is constant, so it has no scale")
+
+
+def _require_independent_with_holes(data: Observations, seen: np.ndarray) -> None:
+    """A relation makes the likelihood unbounded if it holds wherever its columns are all seen."""
+    count, size = len(data.covariate_names), len(data.names)
+
+    def check(columns: list[int]) -> None:
+        kept = seen[:, columns].all(axis=1)
+        values = np.column_stack([data.covariates[kept], data.y[np.ix_(kept, columns)]])
+        # Among a handful of shared rows a relation can hold by chance.
+        if len(columns) == 1 or len(values) > 2 * values.shape[1] + 4:
+            names = data.covariate_names + tuple(data.names[column] for column in columns)
+            if len(columns) == 1 or np.ptp(values, axis=0).all():
+                _require_independent(values, names, count)
+
+    for columns in itertools.chain(*(itertools.combinations(range(size), k) for k in (1, 2))):
+        check(list(columns))
+    check(list(range(size)))
+
+
+def check(data: Observations, method: str, extra: int) -> None:
+    """Raise a DataError unless the used rows can support the model.
+
+    It needs ``extra`` rows more than it has columns and covariates.
+    """
+    size, count = len(data.names), len(data.covariate_names)
+    try:
+        engine.check_size(min(len(data.y), data.weights.sum()), size, method, extra + count)
+    except DataError as error:
+        hint = f" ({data.dropped} rows with missing cells were left out)" if data.dropped else ""
+        if data.weights.sum() < len(data.y):
+            hint += " (weights count rows, so they are not rescaled)"
+        raise DataError(f"{error}{hint}") from None
+    seen = ~np.isnan(data.y)
+    if seen.all():
+        values = np.column_stack([data.covariates, data.y]) if count else data.y
+        _require_independent(values, data.covariate_names + data.names, count)
+        return
+    for name, cells in zip(data.names, seen.sum(axis=0), strict=True):
+        if cells <= extra + count:
+            raise DataError(
+                f"too few rows: column {name!r} has {cells} value(s), "
+                f"and needs at least {extra + count + 1}"
+            )
+    _require_independent_with_holes(data, seen)

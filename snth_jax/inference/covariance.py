@@ -1,0 +1,112 @@
+"""The covariance of the estimates, from the observed or expected information, or the sandwich."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from snth_jax.estimation import coordinates, curvature
+from snth_jax.inference.driver import compiled, counted, precision
+from snth_jax.inference.layout import fields_of
+from snth_jax.inference.record import Record, on_bound, source_of
+from snth_jax.inference.task import Task
+from snth_jax.kernels.information import fisher_information
+from snth_jax.kernels.params import Params
+
+KINDS = ("observed", "expected", "sandwich")
+# In whitened coordinates, a standard error above 30 is no standard error.
+_LEAST_INFORMATION = 1e-3
+
+
+def why_none(fit: Record) -> str | None:
+    """Why the information says nothing of this estimate's error, if that is so."""
+    if fit.method == "two-stage":
+        return "a two-stage estimate is no maximum of the likelihood (bootstrap() works)"
+    if fit.status != "converged":
+        return "the fit did not converge to a finite maximum"
+    return None
+
+
+def _jacobian(task: Task, params: Params, changes: list) -> np.ndarray:
+    """The derivative of the parameter vector, in the data's units: (parameters, coordinates)."""
+    columns = []
+    for change, slopes in changes:
+        fields = fields_of(change, slopes.T)
+        if isinstance(change, Params):
+            half = fields["correlation_cholesky"] @ params.correlation_cholesky.T
+            fields["correlation_matrix"] = half + half.T
+        # An infinite df is held, and has no derivative.
+        fields = {name: np.nan_to_num(field, posinf=0, neginf=0) for name, field in fields.items()}
+        columns.append(task.layout.flatten(task.units.scaled(fields)))
+    return np.stack(columns, axis=1)
+
+
+def _expected(fit: Record, task: Task, jacobian: np.ndarray) -> np.ndarray:
+    """The expected information of all rows, in the coordinates of ``jacobian``."""
+    if not isinstance(fit.params, Params) or fit.n_missing:
+        raise ValueError(
+            'the expected information needs an SNTH fit of complete rows: use kind="observed"'
+        )
+    information, size = np.asarray(fisher_information(fit.params)), len(fit.names)
+    # A covariate moves the location alone, so a row's derivative is linear in (1, x − mean).
+    weights, x = task.data.weights, task.data.covariates
+    mean = weights @ x / weights.sum()
+    own = jacobian[: len(information)].copy()
+    slopes = jacobian[len(information) :].reshape(len(mean), size, jacobian.shape[1])
+    own[:size] += np.tensordot(mean, slopes, 1)
+    scatter = (x - mean).T * weights @ (x - mean)
+    spread = np.einsum("ab,aik,ij,bjl->kl", scatter, slopes, information[:size, :size], slopes, optimize=True)
+    return weights.sum() * own.T @ information @ own + spread
+
+
+def _compute(fit: Record, kind: str) -> np.ndarray:
+    _, task, point = source_of(fit, f"the {kind} covariance")
+    task, point = replace(task, dtype="float64"), jax.tree.map(lambda a: a.astype(float), point)
+    held = task.options.held
+    held = held._replace(tail=np.where(point.tail == 0, 0.0, held.tail))
+    count = coordinates.dimension(point, task.model.natural, concentrated=False)
+    arguments = task.model, jax.device_put(task.lay_out()[0]), held, point
+
+    def columns(stage: object, *more: object) -> list:
+        directions = counted(np.eye(count), count, "standard errors")
+        return [jax.device_get(compiled(stage)(*arguments, *more, d)) for d in directions]
+
+    products, changes = zip(*columns(curvature.hessian_column, np.bool_(fit.penalized)), strict=True)
+    jacobian = _jacobian(task, fit.params, list(changes))  # type: ignore[arg-type]
+    information = _expected(fit, task, jacobian) if kind == "expected" else np.stack(products)
+    if not np.isfinite(information).all():
+        return np.full((len(jacobian),) * 2, np.nan)
+    values, vectors = np.linalg.eigh(information / 2 + information.T / 2)
+    # Along a large slant the curvature is small by nature, so the threshold follows it.
+    strength = np.sum(np.square(point.slant @ point.factor))
+    flat = values < max(_LEAST_INFORMATION / np.sqrt(1 + strength), 1e-13 * values.max())
+    loads = jacobian @ vectors
+    unknown = np.linalg.norm(loads[:, flat], axis=1) > 0.02 * np.linalg.norm(loads, axis=1)
+    influence = loads[:, ~flat] / values[~flat] @ vectors[:, ~flat].T
+    middle = np.stack(columns(curvature.score_column)) if kind == "sandwich" else information
+    matrix = influence @ middle @ influence.T
+    matrix = matrix / 2 + matrix.T / 2
+    unknown |= fit._fixed | on_bound(fit)
+    matrix[unknown] = matrix[:, unknown] = np.nan
+    return matrix
+
+
+def covariance(fit: Record, kind: str = "observed") -> np.ndarray:
+    """The covariance of ``fit.estimates``, computed once.
+
+    It is NaN for a parameter that is held, on its bound, or along which the information is
+    singular.
+    """
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise ValueError(f'kind must be "observed", "expected" or "sandwich", got {kind!r}')
+    if why_none(fit):
+        return np.broadcast_to(np.nan, (len(fit._fixed),) * 2)
+    if kind not in fit._covariances:
+        with precision():
+            fit._covariances[kind] = _compute(fit, kind)
+    return fit._covariances[kind]
+
+
+def standard_errors(fit: Record, kind: str = "observed") -> np.ndarray:
+    """The square roots of the covariance's diagonal."""
+    return np.sqrt(np.diagonal(covariance(fit, kind)))
