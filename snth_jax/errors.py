@@ -19,5 +19,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"this needs {module.partition('.')[0]}: install snth_jax with its '{extra}' extra "
-            f"(in a clone: pip install \".[{extra}]\")"
+            f'(in a clone: pip install ".[{extra}]")'
         ) from error

@@ -57,7 +57,9 @@ def snth_model(data: Any, observed: bool = True) -> None:
     if size > 1:
         factor = numpyro.sample("correlation_cholesky", dist.LKJCholesky(size, 2.0))
     scale: Any = numpyro.deterministic("scale", spread * width / _latent_deviation(skew))
-    loc: Any = numpyro.deterministic("loc", center + spread * shift - _HALF_NORMAL_MEAN * scale * skew)
+    loc: Any = numpyro.deterministic(
+        "loc", center + spread * shift - _HALF_NORMAL_MEAN * scale * skew
+    )
     numpyro.deterministic("correlation_matrix", factor @ factor.T)
     with numpyro.plate("rows", len(rows)):
         law = SNTH.from_params(Params(loc, scale, factor, skew, tail))

@@ -49,7 +49,9 @@ class _SkewTBase(Distribution):
         cls, loc: Shape, scale_matrix: Shape, slant: Shape, df: Shape
     ) -> tuple[Shape, Shape]:
         """The batch and event shapes that arguments of these shapes give."""
-        batch, size = batch_and_size("scale_matrix", scale_matrix, loc=loc, slant=slant, df=(*df, 1))
+        batch, size = batch_and_size(
+            "scale_matrix", scale_matrix, loc=loc, slant=slant, df=(*df, 1)
+        )
         return batch, (size,)
 
     @property
@@ -65,9 +67,13 @@ class _SkewTBase(Distribution):
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
         """The log-density, differentiable in every parameter."""
-        value = jnp.asarray(value)[..., None] if self._scalar else jnp.atleast_1d(jnp.asarray(value))
+        value = (
+            jnp.asarray(value)[..., None] if self._scalar else jnp.atleast_1d(jnp.asarray(value))
+        )
         if value.shape[-1] != self.loc.shape[-1]:
-            raise ValueError(f"value must have shape (..., {self.loc.shape[-1]}), got {value.shape}")
+            raise ValueError(
+                f"value must have shape (..., {self.loc.shape[-1]}), got {value.shape}"
+            )
         return skew_t.log_prob(self.params, value)
 
 

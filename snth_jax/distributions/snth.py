@@ -61,7 +61,9 @@ class SNTH(VectorLaw):
                 arguments.require_correlation(correlation_matrix, "SNTH")
             correlation_cholesky = jnp.linalg.cholesky(*as_floats(correlation_matrix))
         elif correlation_cholesky is None:
-            correlation_cholesky = jnp.eye(event[0], dtype=as_floats(loc, scale, skew, tail)[0].dtype)
+            correlation_cholesky = jnp.eye(
+                event[0], dtype=as_floats(loc, scale, skew, tail)[0].dtype
+            )
         self.loc, self.scale, self.skew, self.tail = (
             promoted(vector, len(batch), event) for vector in (loc, scale, skew, tail)
         )
@@ -90,7 +92,9 @@ class SNTH(VectorLaw):
     def from_params(cls, params: Params, *, validate_args: bool | None = None) -> "SNTH":
         """The distribution with these :class:`Params`."""
         loc, scale, factor, skew, tail = params
-        return cls(loc, scale, None, skew, tail, correlation_cholesky=factor, validate_args=validate_args)
+        return cls(
+            loc, scale, None, skew, tail, correlation_cholesky=factor, validate_args=validate_args
+        )
 
     @property
     def params(self) -> Params:
@@ -159,5 +163,7 @@ class UnivariateSNTH(ScalarLaw):
 
     @property
     def _law(self) -> Law:
-        loc, scale, skew, tail = (a[..., None] for a in (self.loc, self.scale, self.skew, self.tail))
+        loc, scale, skew, tail = (
+            a[..., None] for a in (self.loc, self.scale, self.skew, self.tail)
+        )
         return law_of(Params(loc, scale, jnp.full((1, 1), 1.0), skew, tail))

@@ -7,7 +7,9 @@ from snth_jax.special.linalg import apply, cholesky, cross_products, diagonal, i
 from snth_jax.special.normal import gap
 
 
-def correlation_factor(z: Array, weight: Array, skew: Array, max_steps: Array | int) -> tuple[Array, Array]:
+def correlation_factor(
+    z: Array, weight: Array, skew: Array, max_steps: Array | int
+) -> tuple[Array, Array]:
     """The Cholesky factor of Ψ̄ for latent rows z of shape (p, rows), and whether EM converged."""
     share = weight / weight.sum()
     scatter = cross_products(z, share)

@@ -154,7 +154,9 @@ def two_stage(model: Model, rows: Rows, options: Options, driver: Driver) -> Est
     held, groups = options.held._replace(correlation=options.held.correlation[:, :1]), []
     for group in driver.column_groups(len(y)):
         own = options._replace(held=Held(*(values[group] for values in held)))
-        groups.append(driver.call(marginals.marginal_searches, model, y[group], weight, design, own))
+        groups.append(
+            driver.call(marginals.marginal_searches, model, y[group], weight, design, own)
+        )
     xp = y.__array_namespace__()
     fits = jax.tree.map(lambda *parts: xp.concatenate(parts)[: len(y)], *groups)
     return driver.call(_join_margins, model, rows, fits)

@@ -60,7 +60,9 @@ def quick_marginals(rows: Rows, flat_tails: Array) -> Point:
         column, count = _column_rows(y, weight, block.design), weight.sum()
         free = jnp.full(1, jnp.nan, y.dtype)
         anchor = _start(y, weight, block.design, _SLANTS[0])
-        held = Held(free, free, free, jnp.where(flat, 0.0, free), free[None], anchor.slopes * jnp.nan)
+        held = Held(
+            free, free, free, jnp.where(flat, 0.0, free), free[None], anchor.slopes * jnp.nan
+        )
         loss = problem.loss_around(model, column, count, held, anchor, jnp.ones((), bool))
 
         def going(run: optimizer.Run) -> Array:

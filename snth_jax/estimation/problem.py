@@ -104,24 +104,27 @@ def tolerance(count: Array) -> Array:
     return jnp.maximum(1e-4 / jnp.sqrt(count), 1000 * jnp.finfo(count.dtype).eps)
 
 
-def outcome(run: Run, count: Array, max_steps: Array, slack: Array) -> Array:
+def outcome(run: Run, count: Array, options: Options, slack: Array) -> Array:
     """``RUNNING``, or the :class:`Status` with which the run ends.
 
     The run aims at a gradient of ``slack`` times the tolerance.
     """
     point, limit = run.kept.point, tolerance(count)
     started, steepest = run.steps > 0, jnp.max(jnp.abs(run.gradient))
+    stopped = run.stalled | (run.steps >= options.max_steps)
     slant = jnp.sqrt(point.strength)
     # Along very stiff directions rounding keeps the gradient up although nothing is left to gain.
     exhausted = (run.predicted_gain < 1e-4 * limit**2) & (steepest < 1e3 * limit)
     exhausted |= run.stalled & (run.predicted_gain < 1e2 * limit**2) & (steepest < 1e4 * limit)
-    exhausted |= (run.stalled | (run.steps >= max_steps)) & (steepest < limit)
+    exhausted |= stopped & (steepest < limit)
     stationary = (steepest < slack * limit) | exhausted
-    stopped = run.stalled | (run.steps >= max_steps)
     # About n/α* rows lie within the law's edge. Far below one, none holds the slant back, and the
-    # log-likelihood is within about 3n/α* of its supremum.
+    # log-likelihood is within about 3n/α* of its supremum. Where no penalised fit follows, that
+    # supremum is the result, so the run goes as far as the floating type allows.
     largest = min(_LARGEST_SLANT, float(jnp.finfo(count.dtype).eps) ** -0.5)
-    at_edge = slant > jnp.minimum(1000 * count, largest)
+    at_edge = slant > jnp.where(
+        options.penalty == NEVER, largest, jnp.minimum(1000 * count, largest)
+    )
     at_edge |= (stopped | stationary) & (slant > jnp.minimum(10 * count, largest / 10))
     at_edge |= stopped & (slant > jnp.maximum(count, 100))
     endings = [

@@ -103,7 +103,9 @@ def _fit_jvp(settings: _Settings, mesh: Mesh | None, data: Any, tangents: Any) -
 
     free = jnp.ones(len(vector), bool).at[3 * size : 4 * size].set(solution.params.tail > 0)
     hessian = jax.hessian(criterion)(vector, *data)
-    hessian = jnp.where(free[:, None] & free[None], hessian, jnp.eye(len(vector), dtype=vector.dtype))
+    hessian = jnp.where(
+        free[:, None] & free[None], hessian, jnp.eye(len(vector), dtype=vector.dtype)
+    )
     push = jax.jvp(partial(jax.grad(criterion), vector), data, tangents)[1]
     change = -jnp.linalg.solve(hessian, jnp.where(free, push, 0))
     return solution, Solution(
@@ -114,7 +116,9 @@ def _fit_jvp(settings: _Settings, mesh: Mesh | None, data: Any, tangents: Any) -
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _checked_fit(settings: _Settings, mesh: Mesh | None, y: Array, weights: Array | None) -> Solution:
+def _checked_fit(
+    settings: _Settings, mesh: Mesh | None, y: Array, weights: Array | None
+) -> Solution:
     (y,) = as_floats(y[:, None] if y.ndim == 1 else y)
     if y.ndim != 2 or y.shape[1] == 0:
         raise ValueError(f"y must have shape (rows, columns), got {y.shape}")

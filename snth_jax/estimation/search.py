@@ -83,7 +83,7 @@ def _outcome(state: Search, run: Run, count: Array, options: Options) -> Array:
     point, exploring = run.kept.point, state.checks == 0
     trailing = exploring & (run.value > state.best_value)
     slack = jnp.where(trailing, _TRAILING_SLACK, _LEADING_SLACK)
-    code = problem.outcome(run, count, options.max_steps, slack)
+    code = problem.outcome(run, count, options, slack)
     apart = jnp.sum((state.ends.slant - point.slant[None])[:, :, None] * point.factor[None], 1)
     behind = (run.value - state.end_values) * count
     near = jnp.sum(apart * apart, axis=1) < 0.01 * (0.25 + point.strength)

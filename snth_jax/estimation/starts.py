@@ -2,10 +2,11 @@
 
 Local maxima of the likelihood differ mainly in the direction of the skew. So besides the
 two-stage estimate, the starts point the skew along the directions in which the Gaussianised data
-are most skewed, each far from those before it.
+are most skewed, each far from those before it, and across the data's sharpest edges.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax import Array, lax
 
 from snth_jax.estimation import em, marginals, search
 from snth_jax.estimation.families import Point, snth_params, snth_point
+from snth_jax.estimation.objective import residuals
 from snth_jax.estimation.problem import ALWAYS, Model, Options
 from snth_jax.estimation.rows import Rows, joined
 from snth_jax.estimation.search import Search, Starts
@@ -21,6 +23,8 @@ from snth_jax.kernels.params import Params
 from snth_jax.special.linalg import apply, cholesky, cross_products, inverse_factor, row_norms
 
 MOST = 32
+_FIRST, _EDGES = 4, 6  # mild starts that always run; starts on an edge, at most
+_FAR_EDGE = 2.0  # standard deviations; an edge beyond √3 is worse than the normal law
 _LEAST_TAIL = 0.01  # of the family's unit: a start on the bound could not leave it
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 _SLANTS = (3.0, 8.0)  # α* of the directional starts, in turn
@@ -39,70 +43,135 @@ def _unit(vectors: Array) -> Array:
     return vectors / (row_norms(vectors)[:, None] + 1e-30)
 
 
-def _skewed_directions(white: Array, share: Array, factor: Array, whitener: Array) -> Array:
-    """``MOST − 1`` unit vectors in whitened space, by falling skewness but spread out."""
-    size = len(white)
-    # The columns themselves, what is left of each given the others, and fixed scattered ones.
-    scattered = np.random.default_rng(0).standard_normal((MOST, size)).astype(white.dtype)
-    seeds = _unit(jnp.concatenate([factor, whitener.T, scattered]))
+def _seeds(factor: Array, whitener: Array) -> Array:
+    """In whitened space: the columns, what is left of each given the others, and a fixed scatter."""
+    scattered = np.random.default_rng(0).standard_normal((MOST, len(factor))).astype(factor.dtype)
+    return _unit(jnp.concatenate([factor, whitener.T, scattered]))
+
+
+def _spread_out(candidates: Array, merit: Array, count: int) -> tuple[Array, Array]:
+    """Indices by falling merit times distance from those before, and those distances."""
+
+    def choose(distance: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        index = jnp.argmax(merit * distance)
+        apart = 1 - jnp.sum(candidates * candidates[index][None], axis=1)
+        return jnp.minimum(distance, apart), (index, distance[index])
+
+    return lax.scan(choose, jnp.ones_like(merit), length=count)[1]
+
+
+class _Cloud(NamedTuple):
+    """Rows as their mean, their covariance's factor and its inverse, and whitened values."""
+
+    mean: Array
+    factor: Array
+    whitener: Array
+    white: Array
+
+    def skew_normal(self, direction: Array, distance: Array, slant: Array) -> tuple[Array, ...]:
+        """loc, Ω's factor and the raw slant of a law whose loc lies ``distance`` behind the mean."""
+        shift = distance * (self.factor @ direction)
+        factor = cholesky(self.factor @ self.factor.T + jnp.outer(shift, shift))
+        return (
+            self.mean - shift,
+            factor,
+            slant / jnp.hypot(1, distance) * (direction @ self.whitener),
+        )
+
+
+def _cloud(values: Array, weights: Array, share: Array) -> _Cloud:
+    """A missing cell, of weight 0, counts as its column's mean."""
+    mean = jnp.sum(values * weights, axis=1) / weights.sum(axis=1)
+    centered = jnp.where(weights > 0, values - mean[:, None], 0.0)
+    factor = cholesky(cross_products(centered, share))
+    whitener = inverse_factor(factor)
+    return _Cloud(mean, factor, whitener, apply(whitener, centered))
+
+
+def _skewed_directions(cloud: _Cloud, share: Array, count: int) -> Array:
+    """Unit vectors in whitened space, by falling skewness but spread out."""
 
     def climb(directions: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         """A step of the shifted power iteration on the third-moment tensor."""
-        pull = apply(jnp.square(apply(directions, white)) * share[None], white.T)
+        pull = apply(jnp.square(apply(directions, cloud.white)) * share[None], cloud.white.T)
         skewness = jnp.sum(pull * directions, axis=1)
         directions = jnp.where(skewness[:, None] < 0, -directions, directions)
         moved = _unit(pull + 0.5 * jnp.abs(skewness)[:, None] * directions)
         return moved, (directions, jnp.abs(skewness))
 
-    _, (path, skewness) = lax.scan(climb, seeds, length=6)
+    _, (path, skewness) = lax.scan(climb, _seeds(cloud.factor, cloud.whitener), length=6)
     candidates = jnp.concatenate([path[-1], path[0], -path[0]])
     merit = jnp.concatenate([skewness[-1], skewness[0], 0 * skewness[0]])
-    merit = merit / (merit.max() + 1e-30) + 0.3
+    return candidates[_spread_out(candidates, merit / (merit.max() + 1e-30) + 0.3, count)[0]]
 
-    def choose(distance: Array, _: None) -> tuple[Array, Array]:
-        chosen = candidates[jnp.argmax(merit * distance)]
-        return jnp.minimum(distance, 1 - jnp.sum(candidates * chosen[None], axis=1)), chosen
 
-    return lax.scan(choose, jnp.ones_like(merit), length=MOST - 1)[1]
+def _edges(cloud: _Cloud) -> tuple[Array, Array, Array]:
+    """Faces of the rows' convex hull that lie near their mean: normals, distances, and which count.
+
+    A half-normal with its edge on a face at distance m gains log 2 − ½·log(1 + m²) a row on the
+    normal law. That supremum can beat every interior maximum, and no mild start leads to it.
+    """
+
+    def tilt(normals: Array, sharpness: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Turn each plane away from the rows that stick out furthest behind it."""
+        behind = -apply(normals, cloud.white)
+        pull = apply(jax.nn.softmax(sharpness * behind, axis=1), cloud.white.T)
+        pull = pull - normals * jnp.sum(pull * normals, axis=1, keepdims=True)
+        return _unit(normals + pull / sharpness), (normals, behind.max(axis=1))
+
+    seeds = _seeds(cloud.factor, cloud.whitener)
+    sharpness = np.geomspace(3, 20, 16).astype(seeds.dtype)
+    _, (path, distances) = lax.scan(tilt, jnp.concatenate([seeds, -seeds]), sharpness)
+    normals, distances = (jnp.concatenate([a[0], a[-1]]) for a in (path, distances))
+    chosen, apart = _spread_out(normals, distances**-16, _EDGES)
+    return normals[chosen], distances[chosen], (distances[chosen] < _FAR_EDGE) & (apart > 0.01)
 
 
 def first_state(model: Model, rows: Rows, options: Options) -> tuple[Starts, Search]:
     """The starts for these rows, and a search about to run the first."""
     family, held, block = model.family, options.held, joined(rows)
     size, count = len(block.y), block.weight.sum()
+    share, weights = block.weight / count, marginals.column_weights(rows)
     margins = marginals.quick_marginals(rows, jnp.broadcast_to(held.tail == 0, size))
-    latent, weights = marginals.latent_columns(margins, block), marginals.column_weights(rows)
-    mean = jnp.sum(latent * weights, axis=1) / weights.sum(axis=1)
-    centered = jnp.where(weights > 0, latent - mean[:, None], 0.0)
-    slopes, share = margins.slopes[:, 0], block.weight / count
-    paper = snth_point(two_stage_params(margins, centered + mean[:, None], share, 10)[0], slopes)
-
-    factor = cholesky(cross_products(centered, share))
-    whitener = inverse_factor(factor)
-    directions = _skewed_directions(apply(whitener, centered), share, factor, whitener)
-
-    def along(direction: Array, slant: Array) -> Point:
-        """The skew-normal with the data's mean and covariance, and α* = slant."""
-        omega = lax.rsqrt(1 - _HALF_NORMAL_MEAN**2 * slant**2 / (1 + slant**2))
-        axis = factor @ direction
-        shift = _HALF_NORMAL_MEAN * omega * slant * lax.rsqrt(1 + slant**2) * axis
-        spread = cholesky(factor @ factor.T + jnp.outer(shift, shift))
-        loc = paper.loc + mean - shift
-        return Point(loc, slopes, paper.tail, spread, slant / omega * (direction @ whitener))
-
-    slants = np.resize(_SLANTS, MOST - 1).astype(latent.dtype)
-    points = jax.tree.map(
-        lambda first, rest: jnp.concatenate([first[None], rest]),
-        paper,
-        jax.vmap(along)(directions, slants),
+    latent, slopes = marginals.latent_columns(margins, block), margins.slopes[:, 0]
+    clouds = jax.vmap(_cloud, (0, None, None))(
+        jnp.stack([latent, residuals(jnp.zeros_like(latent[:, 0]), slopes, block)]), weights, share
     )
+    gaussianized, raw = (_Cloud(*(field[index] for field in clouds)) for index in range(2))
+    filled = jnp.where(weights > 0, latent, gaussianized.mean[:, None])
+    paper = snth_point(two_stage_params(margins, filled, share, 10)[0], slopes)
     tail = family.pool_tails(paper.tail, jnp.square(margins.factor[:, 0, 0]))
-    tail = jnp.maximum(tail, _LEAST_TAIL * family.tail_unit(factor))
-    points = points._replace(tail=jnp.broadcast_to(tail, (MOST, len(tail))))
+    tail = jnp.maximum(tail, _LEAST_TAIL * family.tail_unit(gaussianized.factor))
+
+    def skewed(direction: Array, slant: Array) -> Point:
+        """The skew-normal with the latent rows' mean and covariance, and α* = slant."""
+        mean = _HALF_NORMAL_MEAN * slant * lax.rsqrt(1 + slant**2)
+        loc, *rest = gaussianized.skew_normal(direction, mean * lax.rsqrt(1 - mean**2), slant)
+        return Point(paper.loc + loc, slopes, tail, *rest)
+
+    def cut(normal: Array, distance: Array) -> Point:
+        loc, *rest = raw.skew_normal(normal, distance, jnp.clip(count, 30, 100))
+        return Point(loc, slopes, _LEAST_TAIL * family.tail_unit(rest[0]), *rest)
+
+    slants = np.resize(_SLANTS, MOST - 1 - _EDGES).astype(latent.dtype)
+    mild = jax.vmap(skewed)(_skewed_directions(gaussianized, share, len(slants)), slants)
+    normals, distances, near = _edges(raw)
+    sharp = jax.vmap(cut)(normals, distances)
+    # The edges come after a few mild starts, whose best value can cut a hopeless run short.
+    symmetric = jnp.all(held.skew == 0)
+    near &= ~symmetric
+    order = jnp.argsort(jnp.pad(~near, (_FIRST, MOST - _FIRST - _EDGES)), stable=True)
+    points = jax.tree.map(
+        lambda a, b, c: jnp.concatenate([a[None], b[: _FIRST - 1], c, b[_FIRST - 1 :]])[order],
+        paper._replace(tail=tail),
+        mild,
+        sharp,
+    )
     # Few rows per column make the likelihood rugged, and runs cheap.
-    least = 4 + (200 * size * size / count).astype(jnp.int32)
-    most = jnp.where(jnp.all(held.skew == 0), 3, 5 if size == 1 else MOST).astype(jnp.int32)
-    starts = Starts(points, jnp.minimum(least, most), most)
+    least = _FIRST + (200 * size * size / count).astype(jnp.int32)
+    most = jnp.where(symmetric, 3, 5 if size == 1 else MOST - _EDGES).astype(jnp.int32)
+    edges = near.sum(dtype=jnp.int32)
+    starts = Starts(points, jnp.minimum(least, most) + edges, most + edges)
     return starts, search.begin(model, rows, starts, options.penalty == ALWAYS)
 
 

@@ -39,7 +39,9 @@ def unweighted(task: Task) -> Task:
     if not can_simulate(task):
         raise ValueError("a bootstrap needs whole numbers as weights: they count rows")
     index = np.repeat(np.arange(len(data.y)), data.weights.astype(int))
-    data = data._replace(y=data.y[index], weights=np.ones(len(index)), covariates=data.covariates[index])
+    data = data._replace(
+        y=data.y[index], weights=np.ones(len(index)), covariates=data.covariates[index]
+    )
     return replace(task, data=data)
 
 

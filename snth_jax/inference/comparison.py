@@ -9,7 +9,7 @@ from snth_jax.inference.fitting import concerns, result_of
 from snth_jax.inference.layout import FAMILIES
 from snth_jax.inference.observations import gather
 from snth_jax.inference.report import Report, report
-from snth_jax.inference.result import FitResult
+from snth_jax.inference.result import FitResult, draw
 from snth_jax.inference.task import make_task
 
 
@@ -51,11 +51,9 @@ class Comparison(Mapping[str, FitResult]):
         notes += [f"No {family} fit: {reason}." for family, reason in self.failures.items()]
         return report([], table, notes)
 
-    def plot(self, data: Any = None, *, covariates: Any = None, ax: Any = None) -> Any:
-        """A pairs plot with the fits overlaid."""
-        from snth_jax import plots  # a higher layer, and an extra
-
-        return plots.pairs(list(self.values()), data, covariates=covariates, ax=ax)
+    def plot(self, kind: str = "pairs", data: Any = None, **options: Any) -> Any:
+        """A figure with the fits overlaid; see ``FitResult.plot``."""
+        return draw(self, kind, data, options)
 
 
 def compare(

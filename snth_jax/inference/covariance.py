@@ -55,7 +55,9 @@ def _expected(fit: Record, task: Task, jacobian: np.ndarray) -> np.ndarray:
     slopes = jacobian[len(information) :].reshape(len(mean), size, jacobian.shape[1])
     own[:size] += np.tensordot(mean, slopes, 1)
     scatter = (x - mean).T * weights @ (x - mean)
-    spread = np.einsum("ab,aik,ij,bjl->kl", scatter, slopes, information[:size, :size], slopes, optimize=True)
+    spread = np.einsum(
+        "ab,aik,ij,bjl->kl", scatter, slopes, information[:size, :size], slopes, optimize=True
+    )
     return weights.sum() * own.T @ information @ own + spread
 
 
@@ -71,7 +73,9 @@ def _compute(fit: Record, kind: str) -> np.ndarray:
         directions = counted(np.eye(count), count, "standard errors")
         return [jax.device_get(compiled(stage)(*arguments, *more, d)) for d in directions]
 
-    products, changes = zip(*columns(curvature.hessian_column, np.bool_(fit.penalized)), strict=True)
+    products, changes = zip(
+        *columns(curvature.hessian_column, np.bool_(fit.penalized)), strict=True
+    )
     jacobian = _jacobian(task, fit.params, list(changes))  # type: ignore[arg-type]
     information = _expected(fit, task, jacobian) if kind == "expected" else np.stack(products)
     if not np.isfinite(information).all():

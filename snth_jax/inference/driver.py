@@ -12,9 +12,10 @@ import numpy as np
 
 from snth_jax.estimation import engine, marginals
 from snth_jax.estimation.problem import Model, Options
-from snth_jax.estimation.rows import Rows
+from snth_jax.estimation.rows import Rows, padded_count
 from snth_jax.estimation.search import Search, Starts
 
+_CHUNK_VALUES = 1 << 22
 _QUIET_SECONDS = 2.0
 _PAUSE_SECONDS = 0.25
 # These programs are many small loops: XLA's older CPU emitters compile them in two thirds of the
@@ -51,6 +52,21 @@ def _compiler_options() -> dict[str, Any]:
 def compiled(stage: Callable[..., Any]) -> Callable[..., Any]:
     """The jitted form of a stage, whose first argument is static."""
     return jax.jit(stage, static_argnums=0, compiler_options=_compiler_options())
+
+
+def in_chunks(function: Callable[..., Any], *arrays: np.ndarray, cost: int) -> Any:
+    """Apply a jitted function of rows to padded chunks: few programs, and bounded memory.
+
+    ``cost`` is about how many values the function holds per row.
+    """
+    count, parts = len(arrays[0]), []
+    size = min(padded_count(max(count, 1)), max(_CHUNK_VALUES // cost, 1))
+    with precision():
+        for start in range(0, max(count, 1), size):
+            chunk = [a[start : start + size] for a in arrays]
+            chunk = [np.pad(a, [(0, size - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in chunk]
+            parts.append(jax.device_get(function(*chunk)))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 
 class Progress:
@@ -99,7 +115,10 @@ class HostDriver(engine.Driver):
         budget = 1 + 2e6 / rows.blocks.y.size
         with Progress() as progress:
             while True:
-                start, arguments = time.monotonic(), (rows, points, options, state, np.int32(budget))
+                start, arguments = (
+                    time.monotonic(),
+                    (rows, points, options, state, np.int32(budget)),
+                )
                 state, estimate = self.call(engine.continue_search, model, *arguments)
                 if state.done:
                     return state, estimate

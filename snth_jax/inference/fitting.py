@@ -40,8 +40,12 @@ def result_of(data: Observations, task: Task, outcome: Outcome) -> FitResult:
 
 def _tied_columns(data: Observations) -> list[int]:
     some = rows.subsample(len(data.y))
-    columns = [column for column in range(len(data.names)) if not np.isnan(data.y[some, column]).all()]
-    return [c for c in columns if checks.tie_share(data.y[some, c], data.weights[some])[1] > _MANY_TIES]
+    columns = [
+        column for column in range(len(data.names)) if not np.isnan(data.y[some, column]).all()
+    ]
+    return [
+        c for c in columns if checks.tie_share(data.y[some, c], data.weights[some])[1] > _MANY_TIES
+    ]
 
 
 def concerns(task: Task, result: FitResult) -> list[str]:

@@ -9,15 +9,17 @@ import numpy as np
 from jax import Array
 
 from snth_jax.inference import prediction
-from snth_jax.inference.driver import precision
-from snth_jax.inference.record import Record
+from snth_jax.inference.driver import in_chunks, precision
+from snth_jax.inference.record import Record, centered
 from snth_jax.kernels import law as laws
 from snth_jax.kernels import moments, sampling, univariate
 from snth_jax.kernels.params import Params
 
 
 @partial(jax.jit, static_argnums=0)
-def _fill(kind: str, params: Params, q: Array, key: Array, x: Array, seen: Array, rows: Array) -> Array:
+def _fill(
+    kind: str, params: Params, q: Array, key: Array, x: Array, seen: Array, rows: Array
+) -> Array:
     def one(x: Array, seen: Array, row: Array) -> Array:
         order = jnp.argsort(~seen)
         law = laws.marginal(laws.law_of(params), order)
@@ -40,13 +42,13 @@ def impute(fit: Record, y: np.ndarray, x: np.ndarray, statistic: Any, seed: int)
         raise ValueError("imputation needs an SNTH fit: a skew-t's conditionals are not skew-t")
     filled, rows = y.copy(), np.flatnonzero(np.isnan(y).any(axis=1))
     if len(rows):
-        centered = prediction.residuals(fit, y[rows], x[rows])
+        residuals = prediction.residuals(fit, y[rows], x[rows])
         with precision():
             key = prediction.key_of(seed)
         kind = statistic if q is None else "quantile"
-        fill = partial(_fill, kind, prediction.centered(fit), q or 0.5, key)
-        arrays = np.nan_to_num(centered), ~np.isnan(centered), rows
-        values = prediction.in_chunks(fill, *arrays, cost=y.shape[1] * (512 + y.shape[1]))
+        fill = partial(_fill, kind, centered(fit), q or 0.5, key)
+        arrays = np.nan_to_num(residuals), ~np.isnan(residuals), rows
+        values = in_chunks(fill, *arrays, cost=y.shape[1] * (512 + y.shape[1]))
         values += fit.params.loc + x[rows] @ fit.coefficients
         filled[rows] = np.where(np.isnan(y[rows]), values, y[rows])
     return filled

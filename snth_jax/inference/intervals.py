@@ -32,7 +32,9 @@ class _Scale:
         return self._select(x, np.log, np.arctanh, np.reciprocal, np.positive)
 
     def rate(self, x: np.ndarray) -> np.ndarray:
-        return self._select(x, np.reciprocal, lambda r: 1 / (1 - r * r), lambda df: df**-2.0, np.ones_like)
+        return self._select(
+            x, np.reciprocal, lambda r: 1 / (1 - r * r), lambda df: df**-2.0, np.ones_like
+        )
 
     def backward(self, t: np.ndarray) -> np.ndarray:
         return self._select(np.maximum(t, self.floor), np.exp, np.tanh, np.reciprocal, np.positive)

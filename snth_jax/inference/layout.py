@@ -66,7 +66,9 @@ class Layout(NamedTuple):
         for name in self.shapes:
             first = self.covariate_names if name == "coefficients" else self.names
             for index in np.argwhere(self._entries(name)):
-                inside = ", ".join(axis[i] for axis, i in zip((first, self.names), index, strict=False))
+                inside = ", ".join(
+                    axis[i] for axis, i in zip((first, self.names), index, strict=False)
+                )
                 labels.append(f"{name.removesuffix('_matrix')}[{inside}]" if inside else name)
         return tuple(labels)
 

@@ -68,7 +68,9 @@ def _weights(data: Any, weights: Any, rows: int) -> np.ndarray:
     return values[:, 0]
 
 
-def _refuse_holes(values: np.ndarray, names: tuple[str, ...], used: np.ndarray, advice: str) -> None:
+def _refuse_holes(
+    values: np.ndarray, names: tuple[str, ...], used: np.ndarray, advice: str
+) -> None:
     holes = np.isnan(values) & used[:, None]
     if holes.any():
         row, column = np.argwhere(holes)[0]

@@ -1,6 +1,5 @@
 """What a fit says of rows: densities, distances, predictions and draws."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,17 +10,14 @@ from jax import Array
 from snth_jax.errors import DataError
 from snth_jax.estimation import families, objective
 from snth_jax.estimation.families import Family, Point
-from snth_jax.estimation.rows import Block, padded_count
-from snth_jax.inference import skew_t_margins
-from snth_jax.inference.driver import precision
+from snth_jax.estimation.rows import Block
+from snth_jax.inference import margins
+from snth_jax.inference.driver import in_chunks, precision
 from snth_jax.inference.frames import as_table, listing, require_finite
 from snth_jax.inference.observations import default_names
-from snth_jax.inference.record import Record, source_of
-from snth_jax.kernels import moments, sampling, skew_t, univariate
-from snth_jax.kernels.law import law_of
+from snth_jax.inference.record import Record, centered, source_of
+from snth_jax.kernels import sampling, skew_t
 from snth_jax.kernels.params import Params
-
-_CHUNK_VALUES = 1 << 22
 
 
 def _matched(table: Any, names: tuple[str, ...], what: str, prefix: str) -> np.ndarray:
@@ -70,24 +66,6 @@ def residuals(fit: Record, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     return y - fit.params.loc - x @ fit.coefficients
 
 
-def centered(fit: Record) -> Any:
-    """The parameters of the residuals' law."""
-    return fit.params._replace(loc=np.zeros(len(fit.names)))
-
-
-def in_chunks(function: Callable[..., Any], *arrays: np.ndarray, cost: int) -> Any:
-    """Apply a jitted function of rows to padded chunks: few programs, and bounded memory."""
-    count = len(arrays[0])
-    size = min(padded_count(max(count, 1)), max(_CHUNK_VALUES // cost, 1))
-    parts = []
-    with precision():
-        for start in range(0, max(count, 1), size):
-            chunk = [a[start : start + size] for a in arrays]
-            chunk = [np.pad(a, [(0, size - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in chunk]
-            parts.append(jax.device_get(function(*chunk)))
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
-
-
 def _point(params: Any) -> tuple[Family, Point]:
     slopes = jnp.zeros((len(params.loc), 0))
     if isinstance(params, Params):
@@ -113,7 +91,9 @@ def score(fit: Record, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if seen.all():
         return in_chunks(lambda rows: _score(params, rows, None), x, cost=32 * size)
     filled = np.where(seen, x, 0.0), seen.astype(float)
-    density, distance = in_chunks(lambda *rows: _score(params, *rows), *filled, cost=size * (32 + size))
+    density, distance = in_chunks(
+        lambda *rows: _score(params, *rows), *filled, cost=size * (32 + size)
+    )
     return np.where(seen.any(axis=1), density, 0.0), distance
 
 
@@ -145,40 +125,14 @@ def probability_of(statistic: Any, others: tuple[str, ...]) -> float | None:
     raise ValueError(f"statistic must be {names} or a probability in (0, 1), got {statistic!r}")
 
 
-def marginal_icdf(fit: Record, q: np.ndarray) -> np.ndarray:
-    """Quantiles of the residuals, for q of shape (..., p) or (..., 1)."""
-    params, q = centered(fit), q * np.ones(len(fit.names))
-    if isinstance(params, Params):
-        with precision():
-            return np.asarray(univariate.icdf(univariate.components(law_of(params)), q))
-    margins = (skew_t_margins.Margin(params, j).icdf(q[..., j]) for j in range(q.shape[-1]))
-    return np.stack(list(margins), axis=-1)
-
-
-def marginal_cdf(fit: Record, x: np.ndarray) -> np.ndarray:
-    """Each residual's probability under its own margin."""
-    params = centered(fit)
-    if isinstance(params, Params):
-        with precision():
-            margins = univariate.components(law_of(params))
-        return np.exp(in_chunks(lambda c: univariate.log_cdf(margins, c), x, cost=256 * x.shape[1]))
-    return np.stack([skew_t_margins.Margin(params, j).cdf(c) for j, c in enumerate(x.T)], axis=1)
-
-
 def predict(fit: Record, covariates: Any, statistic: Any) -> np.ndarray:
     """The mean or a quantile of each column: (p,) without covariates, else (rows, p)."""
-    q, params = probability_of(statistic, ("mean",)), centered(fit)
+    q = probability_of(statistic, ("mean",))
     if covariates is None and fit.covariate_names and fit._source is not None:
         x = fit._source.data.covariates
     else:
         x = design_of(fit, covariates)
-    if q is not None:
-        offset = marginal_icdf(fit, np.array([q]))
-    elif isinstance(params, Params):
-        with precision():
-            offset = np.asarray(moments.mean(law_of(params)))
-    else:
-        offset = skew_t_margins.mean(params)
+    offset = margins.mean(fit) if q is None else margins.icdf(fit, np.full((1, len(fit.names)), q))
     values = fit.params.loc + x @ fit.coefficients + offset
     return values if fit.covariate_names else values[0]
 

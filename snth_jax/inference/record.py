@@ -1,7 +1,7 @@
 """What a fit consists of. The methods that users call are in ``result``."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,6 +78,11 @@ def on_bound(fit: Record) -> np.ndarray:
     kinds, estimates = fit._layout.kinds, fit.estimates
     bound = ((kinds == "tail") & (estimates == 0)) | ((kinds == "df") & np.isinf(estimates))
     return bound & ~fit._fixed
+
+
+def centered(fit: Record) -> Any:
+    """The parameters of the residuals' law."""
+    return fit.params._replace(loc=np.zeros(len(fit.names)))  # type: ignore[arg-type]
 
 
 def source_of(fit: Record, purpose: str) -> Source:

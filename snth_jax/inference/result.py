@@ -22,6 +22,15 @@ def _tails(alpha: Any) -> tuple[float, float]:
     return float(alpha) / 2, 1 - float(alpha) / 2
 
 
+def draw(fits: Any, kind: str, data: Any, options: dict[str, Any]) -> Any:
+    """Call the function of ``snth_jax.plots`` that is named ``kind``."""
+    from snth_jax import plots  # a higher layer, and an extra
+
+    if kind not in plots.__all__:
+        raise ValueError(f"kind must be one of {listing(plots.__all__)}, got {kind!r}")
+    return getattr(plots, kind)(fits, data, **options)
+
+
 class FitResult(Record):
     """What :func:`fit` and :func:`load` return. Every array is NumPy float64.
 
@@ -180,15 +189,12 @@ class FitResult(Record):
         count = None if n is None else bootstrap.require_count(n, "n", least=0)
         return prediction.draw(self, prediction.design_of(self, covariates, count), seed)
 
-    def plot(
-        self, kind: str = "pairs", data: Any = None, *, covariates: Any = None, ax: Any = None
-    ) -> Any:
-        """A matplotlib figure: "pairs", "qq", "pp" or "mahalanobis". See ``snth_jax.plots``."""
-        from snth_jax import plots  # a higher layer, and an extra
+    def plot(self, kind: str = "pairs", data: Any = None, **options: Any) -> Any:
+        """A matplotlib figure: "pairs", "qq", "pp" or "mahalanobis".
 
-        if kind not in plots.__all__:
-            raise ValueError(f"kind must be one of {listing(plots.__all__)}, got {kind!r}")
-        return getattr(plots, kind)(self, data, covariates=covariates, ax=ax)
+        The options, such as ``ax``, are those of that function in ``snth_jax.plots``.
+        """
+        return draw(self, kind, data, options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, without its data, as JSON that :func:`load` reads back exactly."""

@@ -28,7 +28,10 @@ def mean(params: SkewTParams) -> np.ndarray:
         factor = math.sqrt(df / math.pi) * math.exp(math.lgamma(df / 2 - 0.5) - math.lgamma(df / 2))
     margins = (_margin(params, column) for column in range(len(params.loc)))
     return np.array(
-        [loc + scale * factor * (a := law.slant.item()) / math.hypot(1, a) for loc, scale, law in margins]
+        [
+            loc + scale * factor * (a := law.slant.item()) / math.hypot(1, a)
+            for loc, scale, law in margins
+        ]
     )
 
 

@@ -88,4 +88,6 @@ def summary(fit: Record) -> Report:
         spread = f"{error:.3g}" if np.isfinite(error) else remark
         spread = spread or ("" if errors is None else "singular")
         table.append([label, _number(value, error), spread, *(_number(end, error) for end in ends)])
-    return report(heading(fit), [row[:2] if errors is None else row for row in table], _notes(fit, errors))
+    return report(
+        heading(fit), [row[:2] if errors is None else row for row in table], _notes(fit, errors)
+    )

@@ -36,4 +36,6 @@ def canonical_skew(law: Law) -> Array:
 @jax.jit
 def to_canonical(law: Law, y: Array) -> Array:
     """τ(H*·τ⁻¹((y − loc)/scale)), which follows the canonical law if y follows this one."""
-    return over_batch(lambda one, y: tukey_h(rotation(one)[0] @ to_latent(one, y), one.tail), law, y)
+    return over_batch(
+        lambda one, y: tukey_h(rotation(one)[0] @ to_latent(one, y), one.tail), law, y
+    )

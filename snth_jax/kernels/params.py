@@ -131,6 +131,8 @@ def factor_and_skew(omega_factor: Array, slant: Array) -> tuple[Array, Array]:
     after = 1 + jnp.square(white) @ below
     through = after + jnp.square(white)
     inner = -below * white[..., :, None] * white[..., None, :]
-    inner = inner + jnp.broadcast_to(np.eye(size, dtype=white.dtype), inner.shape) * after[..., None]
+    inner = (
+        inner + jnp.broadcast_to(np.eye(size, dtype=white.dtype), inner.shape) * after[..., None]
+    )
     factor = omega_factor @ (inner / jnp.sqrt(after * through)[..., None, :])
     return factor, jnp.einsum("...ij,...j->...i", omega_factor, white) / jnp.sqrt(through[..., :1])

@@ -18,7 +18,9 @@ _LOG2_POINTS = 15  # Sobol points, at effort 1
 _DEEP = -8.0  # below this extension Plackett's integrand is too peaked for its rule
 
 
-def _box(law: Law, lower: Array | None, upper: Array | None, effort: float, extended: bool) -> Array:
+def _box(
+    law: Law, lower: Array | None, upper: Array | None, effort: float, extended: bool
+) -> Array:
     size = len(law.loc)
     # (−V, Z) is jointly normal before V is cut off: these are its standardised rows.
     rows = jnp.concatenate([law.skew[:, None], law.factor], axis=1)

@@ -58,14 +58,19 @@ def _solve_jvp(primals: Triple, tangents: Triple) -> tuple[Array, Array]:
     return x, (tangents[0] - along_slope * tangents[1] - along_extension * tangents[2]) / along_x
 
 
+def _beyond(law: Law, log_mass: Array, sign: Array) -> Array:
+    """The value with this log-probability, at most log ½, below it (sign 1) or above it (−1)."""
+    deviation, inside = law.factor[0, 0], log_mass > -jnp.inf
+    x = _solve(jnp.where(inside, log_mass, -1.0), sign * law.skew[0] / deviation, law.extension)
+    z = jnp.where(inside, law.shift + deviation * sign * x, -sign * jnp.inf)
+    return jnp.where(jnp.isnan(log_mass), jnp.nan, from_latent(law, z)[0])
+
+
 def _quantile(law: Law, q: Array, side: int) -> Array:
     """The value with probability q below it (side 1) or above it (side −1)."""
-    q, deviation = q[0], law.factor[0, 0]
+    q = q[0]
     sign, mass = jnp.where(q > 0.5, -side, side).astype(q.dtype), jnp.where(q > 0.5, 1 - q, q)
-    slope = sign * law.skew[0] / deviation
-    x = _solve(jnp.log(jnp.where(mass > 0, mass, 0.5)), slope, law.extension)
-    z = jnp.where(mass > 0, law.shift + deviation * sign * x, -sign * jnp.inf)
-    return jnp.where(mass >= 0, from_latent(law, z)[0], jnp.nan)
+    return _beyond(law, jnp.log(mass), sign)
 
 
 def _elementwise(function: Callable[[Law, Array], Array], law: Law, value: ArrayLike) -> Array:
@@ -94,6 +99,13 @@ def icdf(law: Law, q: ArrayLike) -> Array:
 def isf(law: Law, q: ArrayLike) -> Array:
     """The y with P(Y > y) = q, which stays accurate where 1 − q would round to 1."""
     return _elementwise(lambda one, value: _quantile(one, value, -1), law, q)
+
+
+@jax.jit
+def from_log_tail(law: Law, log_mass: Array, sign: Array) -> Array:
+    """Quantiles so far out that their probability underflows; see ``_beyond``."""
+    pairs = jnp.stack([log_mass, sign], axis=-1)
+    return over_batch(lambda one, pair: _beyond(one, *pair), law, pairs)
 
 
 def components(law: Law) -> Law:

@@ -52,7 +52,9 @@ def _cdf_given_first(limits: Array, correlation: Array, nodes: int) -> Array:
         return independent
     points, weights = np.polynomial.legendre.leggauss(nodes)
     points = (points + 1) / 2
-    remaining, weights = (jnp.asarray(a, limits.dtype) for a in (points**6, 3 * points**5 * weights))
+    remaining, weights = (
+        jnp.asarray(a, limits.dtype) for a in (points**6, 3 * points**5 * weights)
+    )
     orders = np.array([[j, *(i for i in range(size - 1) if i != j)] for j in range(size - 1)])
 
     def rate(remaining: Array, order: Array) -> Array:
@@ -135,7 +137,9 @@ def box_by_sobol(first: Array, lower: Array, upper: Array, rows: Array, log2_cou
     def step(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
         draws, weight = state
         mean = factor[j] @ draws
-        sign, start, mass = _interval(*((bound[j] - mean) / factor[j, j] for bound in (lower, upper)))
+        sign, start, mass = _interval(
+            *((bound[j] - mean) / factor[j, j] for bound in (lower, upper))
+        )
         # Mirroring the point too keeps the integrand continuous.
         position = start + mass * jnp.where(sign < 0, 1 - points[j], points[j])
         draw = sign * ndtri(jnp.clip(position, info.tiny**0.5, 1 - info.eps))

@@ -1,0 +1,1 @@
+"""The ``snth`` command. JAX is imported only once the arguments and the file have been read."""

@@ -1,0 +1,144 @@
+"""The command's flags and help."""
+
+import argparse
+import csv
+import re
+from typing import Any, NoReturn
+
+from snth_jax import __version__
+
+_FAMILIES = ("snth", "skew-t", "skew-normal", "normal")
+_EXAMPLES = {
+    "fit": [
+        "snth fit --example wine",
+        "snth fit returns.csv --columns dax,smi --save model.json --plot fit.png",
+        "snth fit air.xlsx --columns ozone --covariates wind,temp",
+    ],
+    "compare": ["snth compare returns.csv"],
+    "score": ["snth score model.json new_rows.csv > scores.csv"],
+    "sample": ["snth sample model.json -n 1000 --seed 1 > draws.csv"],
+}
+_EXIT_CODES = """exit codes: 0 success; 1 the data or a file cannot be used; 2 wrong arguments;
+3 a result was printed, but its fit did not converge; 130 interrupted"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"snth: error: {message}; see `{self.prog} --help`\n")
+
+
+def _names(text: str) -> list[str]:
+    names = [name.strip() for name in next(csv.reader([text]), []) if name.strip()]
+    if not names:
+        raise argparse.ArgumentTypeError("expected names separated by commas")
+    return names
+
+
+def _whole(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a whole number, got {text!r}")
+    return int(text)
+
+
+def _header(text: str) -> int:
+    return 0 if text.lower() == "none" else _whole(text)
+
+
+def _delimiter(text: str) -> str:
+    delimiter = {"tab": "\t", r"\t": "\t", "space": " "}.get(text.lower(), text)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise argparse.ArgumentTypeError(f"expected one character, tab or space, got {text!r}")
+    return delimiter
+
+
+def _held(text: str) -> tuple[str, tuple[str, ...], float]:
+    match = re.fullmatch(r"\s*(\w+)\s*(?:\[(.+)\])?\s*=([^=]+)", text)
+    try:
+        if match is None:
+            raise ValueError
+        name = "correlation_matrix" if match[1] == "correlation" else match[1]
+        return name, tuple(_names(match[2]) if match[2] else ()), float(match[3])
+    except ValueError:
+        message = f"expected NAME=VALUE or NAME[COLUMN]=VALUE, got {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
+
+
+def _add_dialect(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the file (found out unless given)").add_argument
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, tab or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--header", type=_header, metavar="LINE", help="the line of the column names, or none")
+    add("--encoding", metavar="NAME", help="such as utf-8 or cp1251")
+    add("--sheet", metavar="NAME", help="of an xlsx workbook")
+    add("--na", action="append", default=[], metavar="TEXT", help="one more spelling of missing")
+
+
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    source, add = parser.add_mutually_exclusive_group(required=True), parser.add_argument
+    formats = "CSV, TSV, text, xlsx or Parquet; - is standard input"
+    source.add_argument("file", nargs="?", metavar="FILE", help=formats)
+    source.add_argument("--example", choices=["wine"], help="use the built-in data")
+    names: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
+    add("--columns", **names, help="names, or numbers from 1 (default: all measurements)")
+    add("--covariates", **names, help="columns that explain the location")
+    add("--weights", metavar="COLUMN", help="how many times each row was observed")
+    missing = ["marginalize", "drop", "raise"]
+    add(
+        "--missing", choices=missing, default=missing[0], help="rows with holes (default: use them)"
+    )
+    penalty = "keep the skew finite (default: only where no finite MLE exists)"
+    add(
+        "--penalty", choices=["auto", "true", "false"], type=str.lower, default="auto", help=penalty
+    )
+    add("--json", action="store_true", help="print JSON, for programs")
+    add("--plot", metavar="FILE.png", help="write a pairs plot (png, pdf or svg)")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of ``snth`` and its four commands."""
+
+    def settings(description: str, examples: list[str]) -> dict[str, Any]:
+        return {
+            "description": description,
+            "epilog": "examples:\n  " + "\n  ".join(examples) + "\n\n" + _EXIT_CODES,
+            "formatter_class": argparse.RawDescriptionHelpFormatter,
+            "allow_abbrev": False,  # an abbreviation would break when a flag is added
+        }
+
+    about = "Fit the skew-normal-Tukey-h (SNTH) distribution to a table."
+    top = _Parser(prog="snth", **settings(about, [lines[0] for lines in _EXAMPLES.values()]))
+    top.add_argument("--version", action="version", version=f"snth {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, about: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=about, **settings(about, _EXAMPLES[name]))
+
+    fit = command("fit", "fit a table and print the estimates")
+    _add_fitting(fit)
+    fit.add_argument("--family", choices=_FAMILIES, default="snth", help="(default: snth)")
+    fit.add_argument("--method", choices=["mle", "two-stage"], default="mle", help="(default: mle)")
+    hold = "hold a parameter: skew=0 or 'tail[chloride]=0.1'"
+    fit.add_argument(
+        "--fix", type=_held, action="append", default=[], metavar="NAME=VALUE", help=hold
+    )
+    fit.add_argument("--max-steps", type=_whole, metavar="N", help="evaluations from each start")
+    fit.add_argument("--save", metavar="MODEL.json", help="write the model")
+
+    compare = command("compare", "fit the normal, skew-normal, skew-t and SNTH, and rank them")
+    _add_fitting(compare)
+
+    score = command("score", "print each row's log-density and outlier score, as CSV")
+    score.add_argument("model", metavar="MODEL", help="from snth fit --save")
+    score.add_argument("file", metavar="FILE", help="with the model's columns; - is standard input")
+    order = "the file's names for the model's columns, in the model's order"
+    score.add_argument("--columns", type=_names, action="extend", metavar="A,B", help=order)
+
+    sample = command("sample", "print random rows from a model, as CSV")
+    sample.add_argument("model", metavar="MODEL", help="from snth fit --save")
+    sample.add_argument("file", nargs="?", metavar="FILE", help="covariates: one draw for each row")
+    sample.add_argument("-n", type=_whole, help="how many rows")
+    sample.add_argument("--seed", type=_whole, default=0, metavar="S", help="(default: 0)")
+
+    for each in (fit, compare, score, sample):
+        _add_dialect(each)
+    return top

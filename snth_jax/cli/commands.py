@@ -1,0 +1,176 @@
+"""The four commands. Each returns its exit code."""
+
+import io
+import os
+from argparse import Namespace
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import snth_jax as sj
+from snth_jax.cli import output, runtime
+from snth_jax.errors import DataError, import_extra
+from snth_jax.inference.observations import default_names
+from snth_jax.io.files import write_atomically
+from snth_jax.io.grid import MAX_CELLS
+from snth_jax.io.tables import Dialect, TableFile
+
+NOT_CONVERGED = 3
+_PLOT_FORMATS = (".png", ".pdf", ".svg")
+
+
+def _open(options: Namespace) -> TableFile:
+    path = options.file
+    if getattr(options, "example", None):
+        path = str(resources.files("snth_jax.io") / "data" / f"{options.example}.csv")
+    settings = (options.delimiter, options.decimal, options.header, options.encoding, options.sheet)
+    return TableFile(path, Dialect(*settings, tuple(options.na)))
+
+
+def _print_notes(table: TableFile) -> None:
+    for note in table.notes:
+        output.tell("note", note)
+
+
+def _check_destinations(options: Namespace) -> None:
+    """Fail before the fit, not after it."""
+    paths = [Path(p) for p in (options.plot, getattr(options, "save", None)) if p is not None]
+    for path in paths:
+        if path.is_dir() or not os.access(path.parent, os.W_OK):
+            raise DataError(
+                f"cannot write {path}: it is a folder, or its folder is missing or read-only"
+            )
+        if (
+            options.file
+            and path.exists()
+            and Path(options.file).exists()
+            and path.samefile(options.file)
+        ):
+            raise DataError(f"{path} is the input file, and would be overwritten")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise DataError("--save and --plot name the same file")
+    if options.plot is not None:
+        if Path(options.plot).suffix.lower() not in _PLOT_FORMATS:
+            raise DataError(f"--plot needs a file that ends in {', '.join(_PLOT_FORMATS)}")
+        import_extra("matplotlib", "plot").use("agg")
+
+
+def _fitting_arguments(options: Namespace) -> dict[str, Any]:
+    _check_destinations(options)
+    table = _open(options)
+    others = [*(options.covariates or []), *filter(None, [options.weights])]
+    data = table.take(options.columns) if options.columns else table.measurements(others)
+    arguments = {
+        "data": data,
+        "covariates": options.covariates and table.take(options.covariates),
+        "weights": options.weights and table.take([options.weights]),
+        "missing": options.missing,
+        "penalty": {"auto": "auto", "true": True, "false": False}[options.penalty],
+    }
+    _print_notes(table)
+    runtime.prepare(data.shape)
+    return arguments
+
+
+def _write_plot(fitted: Any, path: str | None) -> None:
+    if path is not None:
+        image = io.BytesIO()
+        fitted.plot().savefig(image, format=Path(path).suffix[1:].lower(), dpi=150)
+        write_atomically(path, image.getvalue())
+
+
+def _fixed(options: Namespace) -> dict[str, Any]:
+    fixed: dict[str, Any] = {}
+    for name, keys, value in options.fix:
+        if name in fixed and not (keys and isinstance(fixed[name], dict)):
+            raise DataError(f"--fix holds {name} twice")
+        fixed[name] = fixed.get(name, {}) | {keys: value} if keys else value
+    return fixed
+
+
+def fit(options: Namespace) -> int:
+    """``snth fit``."""
+    arguments = _fitting_arguments(options) | {"fixed": _fixed(options)}
+    if options.max_steps is not None:
+        arguments["max_steps"] = options.max_steps
+    result = sj.fit(family=options.family, method=options.method, **arguments)
+    try:
+        if options.save is not None:
+            result.save(options.save)
+    finally:  # a full disk must not cost the estimates, nor a closed pipe the model
+        output.print_json(output.details(result)) if options.json else print(result.summary())
+    _write_plot(result, options.plot)
+    return 0 if result.status == "converged" else NOT_CONVERGED
+
+
+def compare(options: Namespace) -> int:
+    """``snth compare``."""
+    arguments = _fitting_arguments(options)
+    comparison = sj.compare(**arguments)
+    if options.json:
+        fits = [output.overview(each) for each in comparison.values()]
+        output.print_json(
+            {"best": comparison.best.family, "fits": fits, "failures": comparison.failures}
+        )
+    else:
+        print(comparison.summary())
+    _write_plot(comparison, options.plot)
+    converged = all(each.status == "converged" for each in comparison.values())
+    return 0 if converged and not comparison.failures else NOT_CONVERGED
+
+
+def _model_columns(
+    table: TableFile, names: tuple[str, ...], besides: tuple[str, ...], prefix: str
+) -> np.ndarray:
+    """A model's columns: by name, or by position where the model or the file has no names."""
+    unnamed_model = names == default_names(prefix, len(names)) and not set(names) <= set(
+        table.names
+    )
+    if table.named and not unnamed_model:
+        # `snth sample` guards a name that looks like a formula with an apostrophe.
+        return np.asarray(table.take([f"'{n}" if f"'{n}" in table.names else n for n in names]))
+    table.notes.append("columns were matched to the model's by position")
+    return np.asarray(table.measurements(besides))
+
+
+def score(options: Namespace) -> int:
+    """``snth score``."""
+    table = _open(options)
+    runtime.prepare((len(table.lines), len(table.names)))
+    model = sj.load(options.model)
+    if options.columns:
+        y = np.asarray(table.take(options.columns))
+    else:
+        y = _model_columns(table, model.names, model.covariate_names, "y")
+    x = table.take(model.covariate_names) if model.covariate_names else None
+    scores = [method(y, covariates=x).tolist() for method in (model.log_prob, model.outlier_score)]
+    _print_notes(table)
+    output.print_csv(
+        ["line", "log_density", "outlier_score"], zip(table.lines.tolist(), *scores, strict=True)
+    )
+    return 0
+
+
+def sample(options: Namespace) -> int:
+    """``snth sample``."""
+    runtime.prepare((options.n or 1, 1))
+    model, x = sj.load(options.model), None
+    if options.file is not None and not model.covariate_names:
+        raise DataError("this model has no covariates, so it needs no FILE: use -n N")
+    if options.file is not None:
+        table = _open(options)
+        x = _model_columns(table, model.covariate_names, (), "x")
+        _print_notes(table)
+    elif model.covariate_names:
+        raise DataError(
+            f"this model needs a FILE with its covariates, {list(model.covariate_names)}"
+        )
+    elif options.n is None:
+        raise DataError("say how many rows to draw, with -n N")
+    if (options.n or 0) * len(model.names) > MAX_CELLS:
+        raise DataError(f"-n {options.n} is more than the limit of {MAX_CELLS:,} cells")
+    draws = model.sample(options.n, covariates=x, seed=options.seed)
+    output.print_csv(model.names, (row.tolist() for row in draws))
+    return 0

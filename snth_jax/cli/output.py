@@ -1,0 +1,74 @@
+"""What the command prints: notes, JSON and CSV."""
+
+import csv
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from snth_jax.inference.report import printable
+
+if TYPE_CHECKING:
+    from snth_jax.inference.result import FitResult
+
+
+def tell(kind: str, message: object) -> None:
+    """One line on standard error."""
+    print(f"snth: {kind}: {printable(' '.join(str(message).splitlines()))}", file=sys.stderr)
+
+
+def _plain(values: Any) -> Any:
+    """Nested lists, with null for what JSON cannot hold."""
+    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+
+
+def overview(fit: "FitResult") -> dict[str, Any]:
+    """The fields that both ``fit`` and ``compare`` print."""
+    fields = {name: _plain(getattr(fit, name)) for name in ("loglik", "aic", "bic")}
+    names = (
+        "family",
+        "method",
+        "status",
+        "penalized",
+        "n_params",
+        "nobs",
+        "n_missing",
+        "n_dropped",
+    )
+    return fields | {name: getattr(fit, name) for name in names}
+
+
+def details(fit: "FitResult") -> dict[str, Any]:
+    """The overview, the estimates and their standard errors."""
+    from snth_jax.inference.summary import available_errors
+
+    def by_name(vector: np.ndarray, diagonal: float) -> dict[str, Any]:
+        return {name: _plain(v) for name, v in fit._layout.unflatten(vector, diagonal).items()}
+
+    errors = available_errors(fit)
+    return overview(fit) | {
+        "names": fit.names,
+        "covariate_names": fit.covariate_names,
+        "params": by_name(fit.estimates, 1),
+        "stderr": None if errors is None else by_name(errors, 0),
+    }
+
+
+def print_json(document: dict[str, Any]) -> None:
+    """Strict JSON on standard output."""
+    print(json.dumps(document, indent=2, allow_nan=False))
+
+
+def _as_text(name: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    return "'" * name.lstrip().startswith(("=", "+", "-", "@")) + printable(name)
+
+
+def print_csv(names: Sequence[str], rows: Iterable[Sequence[float]]) -> None:
+    """A header and rows of numbers, with all their digits; NaN is an empty cell."""
+    # Quoted, a name stays one cell also in a spreadsheet that splits at semicolons.
+    quoting = csv.QUOTE_ALL if any(";" in name for name in names) else csv.QUOTE_MINIMAL
+    csv.writer(sys.stdout, lineterminator="\n", quoting=quoting).writerow(map(_as_text, names))
+    sys.stdout.writelines(",".join(repr(v) if v == v else "" for v in row) + "\n" for row in rows)

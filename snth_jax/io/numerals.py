@@ -1,0 +1,63 @@
+"""Numbers as people and spreadsheets spell them."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from itertools import islice
+
+MISSING = frozenset({
+    "", ".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan",
+    "null", "none", "nil", "missing", r"\n",
+})  # fmt: skip
+
+_ORNAMENTS = re.compile(r"^([-+]?)\s*[$€£¥₹]\s*|\s*[$€£¥₹]$")
+_SPACED = re.compile(r"[-+]?\d{1,3}(?:[ \u00a0\u2009\u202f'’]\d{3})+(?:[.,]\d*)?", re.ASCII)
+_INFINITE = re.compile(r"[-+]?(?:inf|infinity|∞)", re.IGNORECASE)
+
+
+def _pattern(point: str, group: str) -> re.Pattern[str]:
+    whole = rf"[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}|\d+"
+    return re.compile(rf"[-+]?(?:(?:{whole})(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+]?\d+)?", re.A)
+
+
+_GROUP = {".": ",", ",": "."}
+_NUMBER = {point: _pattern(point, group) for point, group in _GROUP.items()}
+
+
+def _bare(cell: str) -> str:
+    """Without currency signs, accountants' brackets, or spaces and apostrophes between thousands."""
+    cell = cell.replace("−", "-")
+    if cell[:1] == "(" and cell[-1:] == ")":
+        cell = "-" + cell[1:-1]
+    cell = _ORNAMENTS.sub(lambda match: match[1] or "", cell)
+    return re.sub(r"[^-+\d.,]", "", cell) if _SPACED.fullmatch(cell) else cell
+
+
+def parse(cell: str, point: str) -> float | None:
+    """The number in a stripped cell with this decimal mark, or None. 5% is 0.05."""
+    pattern, divisor = _NUMBER[point], 1
+    if not pattern.fullmatch(cell):
+        if _INFINITE.fullmatch(cell):
+            return float("inf")
+        if cell.endswith("%"):
+            cell, divisor = cell[:-1].rstrip(), 100
+        if not pattern.fullmatch(cell := _bare(cell)):
+            return None
+    return float(cell.replace(_GROUP[point], "").replace(point, ".")) / divisor
+
+
+def is_number(cell: str) -> bool:
+    """Whether either decimal mark makes a number of it."""
+    return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def evident_point(cells: Iterable[str]) -> str | None:
+    """The decimal mark that most cells demand, where only one of the two can read them."""
+
+    def demanded(cell: str) -> str | None:
+        readable = [point for point in _NUMBER if parse(cell, point) is not None]
+        return readable[0] if len(readable) == 1 else None
+
+    marked = (cell for cell in cells if "." in cell or "," in cell)
+    votes = Counter(islice(filter(None, map(demanded, marked)), 200))
+    return votes.most_common(1)[0][0] if votes else None

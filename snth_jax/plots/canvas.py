@@ -1,0 +1,148 @@
+"""What the figures share: their rows, their axes, and a scale that copes with heavy tails."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib import ticker
+
+from snth_jax.estimation.rows import center_and_spread
+from snth_jax.inference import prediction
+from snth_jax.inference.frames import find_column
+from snth_jax.inference.record import source_of
+from snth_jax.inference.report import printable
+from snth_jax.inference.result import FitResult
+
+MOST_POINTS = 5000
+_MOST_COLUMNS = 10
+_LINEAR_REACH = 12  # robust standard deviations; beyond, an axis is compressed
+
+
+class Shown(NamedTuple):
+    """Fits by label, and the rows that they are compared with."""
+
+    fits: dict[str, FitResult]
+    y: np.ndarray
+    x: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def first(self) -> FitResult:
+        return next(iter(self.fits.values()))
+
+    def values(self, fit: FitResult) -> np.ndarray:
+        """The rows as they are drawn: with covariates, less their effect under this fit."""
+        return self.y - self.x @ fit.coefficients
+
+    def label(self, column: int) -> str:
+        return printable(self.first.names[column]) + " less covariates" * bool(self.x.shape[1])
+
+
+def shown(fits: Any, data: Any, covariates: Any) -> Shown:
+    """Accept one fit, a list, or a mapping from labels to fits."""
+    listed = (
+        [fits]
+        if isinstance(fits, FitResult)
+        else list(fits.values() if isinstance(fits, Mapping) else fits)
+    )
+    if not listed or not all(isinstance(fit, FitResult) for fit in listed):
+        raise ValueError("expected the result of snth_jax.fit, or a list or dict of them")
+    if len({(fit.names, fit.covariate_names) for fit in listed}) > 1:
+        raise ValueError("fits that share a figure must have the same columns and covariates")
+    labels = [str(key) for key in fits] if isinstance(fits, Mapping) else [f.family for f in listed]
+    if len(set(labels)) < len(labels):
+        labels = [f"{label} ({index + 1})" for index, label in enumerate(labels)]
+    y, x = prediction.rows_of(listed[0], data, covariates)
+    weights = source_of(listed[0], "a plot").data.weights if data is None else np.ones(len(y))
+    return Shown(dict(zip(labels, listed, strict=True)), y, x, weights)
+
+
+def chosen_columns(fit: FitResult, columns: Sequence[str | int] | None) -> list[int]:
+    """The positions of the columns to draw."""
+    if columns is None:
+        if len(fit.names) > _MOST_COLUMNS:
+            message = f"only the first {_MOST_COLUMNS} columns are drawn; choose with columns="
+            warnings.warn(message, stacklevel=3)
+        return list(range(min(len(fit.names), _MOST_COLUMNS)))
+    return [
+        find_column(column, fit.names, "the fit")
+        if isinstance(column, str)
+        else range(len(fit.names))[column]
+        for column in ([columns] if isinstance(columns, str | int) else columns)
+    ]
+
+
+def axes_grid(
+    ax: Any, rows: int, columns: int, inches: float, needed: int
+) -> tuple[Any, np.ndarray]:
+    """A figure and ``needed`` axes: new ones, the user's, or a grid in place of the user's one."""
+    if ax is None:
+        size = max(columns * inches, 4.5), max(rows * inches, 3.4)
+        axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1]
+    elif np.size(ax) == 1 and needed > 1 and np.ravel(ax)[0].get_subplotspec() is not None:
+        holder = np.ravel(ax)[0]
+        holder.set_axis_off()
+        axes = holder.get_subplotspec().subgridspec(rows, columns).subplots(squeeze=False)
+    elif np.size(ax) == needed:
+        axes = np.ravel(ax)
+    else:
+        raise ValueError(f"ax must hold {needed} axes, got {np.size(ax)}")
+    for spare in axes.ravel()[needed:]:
+        spare.remove()
+    return axes.flat[0].figure, axes.ravel()[:needed]
+
+
+def add_legend(ax: Any, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
+    """A legend whose labels stay text."""
+    legend = ax.legend(
+        handles, list(map(printable, labels)), frameon=False, fontsize="small", **options
+    )
+    for text in legend.get_texts():
+        text.set(**AS_TEXT)
+
+
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class Scale:
+    """Linear for moderate values; for heavy tails, arsinh around the median."""
+
+    def __init__(self, values: np.ndarray, margin: float = 0.08) -> None:
+        values = values[np.isfinite(values)]
+        self._center, spread = (a[0] for a in center_and_spread(values[:, None]))
+        self._spread = spread or 1.0
+        self._linear = np.abs(values - self._center).max() <= _LINEAR_REACH * self._spread
+        low, high = self.forward(values.min()), self.forward(values.max())
+        pad = margin * (high - low or 1.0)
+        self._ends = np.array([low - pad, high + pad])
+
+    def forward(self, x: Any) -> Any:
+        t = (x - self._center) / self._spread
+        return t if self._linear else np.arcsinh(t)
+
+    def backward(self, t: Any) -> Any:
+        return self._center + self._spread * (t if self._linear else np.sinh(np.clip(t, -700, 700)))
+
+    def grid(self, count: int) -> np.ndarray:
+        """Values that are evenly spaced on the page."""
+        return self.backward(np.linspace(*self._ends, count))
+
+    def _ticks(self) -> np.ndarray:
+        """Round values, evenly spaced on the page, one of them at the centre."""
+        step = np.ptp(self._ends) / 4.2
+        ticks = self.backward(step * np.arange(*np.ceil(self._ends / step)))
+        unit = 10 ** np.floor(np.log10(np.maximum(np.abs(ticks - self._center), self._spread)))
+        return np.unique(np.round(ticks / unit) * unit) + 0.0
+
+    def apply(self, ax: Any, which: str) -> None:
+        """Give the "x" or "y" axis this scale."""
+        axis = getattr(ax, f"{which}axis")
+        if self._linear:
+            axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+        else:
+            getattr(ax, f"set_{which}scale")("function", functions=(self.forward, self.backward))
+            axis.set_major_locator(ticker.FixedLocator(self._ticks().tolist()))
+            axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        ax.set(**{f"{which}lim": self.backward(self._ends)})

@@ -1,0 +1,129 @@
+"""QQ and PP plots of the margins, and the QQ plot of latent Mahalanobis distances."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from snth_jax.inference import margins, prediction
+from snth_jax.inference.record import Record
+from snth_jax.plots import canvas
+from snth_jax.plots.canvas import AS_TEXT, Scale
+
+_MOST_LABELS = 8
+_FAMILYWISE = 0.05  # the chance that a sample of the fitted law has any row marked
+
+Points = tuple[np.ndarray, np.ndarray]
+
+
+def _ranked(values: np.ndarray, weights: np.ndarray) -> Points:
+    """The rows in rising order, and their plotting positions. Of many, the middle is thinned."""
+    rows = np.flatnonzero(np.isfinite(values) & (weights > 0))
+    rows = rows[np.argsort(values[rows], kind="stable")]
+    positions = (np.cumsum(weights[rows]) - weights[rows] / 2) / weights[rows].sum()
+    rank, step = np.arange(len(rows)), len(rows) // 1000 + 1
+    kept = (rank % step == 0) | (rank < 250) | (rank >= len(rows) - 250)
+    return rows[kept], positions[kept]
+
+
+def _against_diagonal(ax: Any, sets: dict[str, Points], legend: bool) -> None:
+    everything = np.concatenate([np.ravel(points) for points in sets.values()])
+    scale = Scale(everything, margin=0.05)
+    ax.plot(scale.grid(50), scale.grid(50), color="0.6", lw=1)
+    handles = [
+        ax.plot(*points, ".", color=f"C{index}", ms=4)[0]
+        for index, points in enumerate(sets.values())
+    ]
+    scale.apply(ax, "x")
+    scale.apply(ax, "y")
+    if legend:
+        canvas.add_legend(ax, handles, list(sets), loc="upper left")
+
+
+def _marginal_panels(
+    points: Callable[[Record, float, np.ndarray, np.ndarray], Points],
+    labels: tuple[str, str],
+    view: canvas.Shown,
+    columns: Sequence[str | int] | None,
+    ax: Any,
+) -> Any:
+    chosen = canvas.chosen_columns(view.first, columns)
+    across = len(chosen) if len(chosen) <= 4 else 3 + (len(chosen) > 6)
+    figure, axes = canvas.axes_grid(ax, -(-len(chosen) // across), across, 3.0, len(chosen))
+    for panel, column in zip(axes, chosen, strict=True):
+        sets = {}
+        for label, fit in view.fits.items():
+            values = view.values(fit)[:, column]
+            rows, positions = _ranked(values, view.weights)
+            law, loc = margins.restricted(fit, [column]), float(fit.params.loc[column])
+            sets[label] = points(law, loc, values[rows], positions)
+        _against_diagonal(panel, sets, legend=panel is axes[0])
+        panel.set(xlabel=labels[0], ylabel=labels[1])
+        panel.set_title(view.label(column), **AS_TEXT)
+    return figure
+
+
+def qq(
+    fits: Any,
+    data: Any = None,
+    *,
+    covariates: Any = None,
+    columns: Sequence[str | int] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Each column's values against its fitted quantiles: a close look at the tails."""
+
+    def points(law: Record, loc: float, values: np.ndarray, positions: np.ndarray) -> Points:
+        return loc + margins.icdf(law, positions[:, None])[:, 0], values
+
+    view = canvas.shown(fits, data, covariates)
+    return _marginal_panels(points, ("fitted quantile", "observed"), view, columns, ax)
+
+
+def pp(
+    fits: Any,
+    data: Any = None,
+    *,
+    covariates: Any = None,
+    columns: Sequence[str | int] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Each column's empirical cdf against its fitted one: a close look at the centre."""
+
+    def points(law: Record, loc: float, values: np.ndarray, positions: np.ndarray) -> Points:
+        return margins.cdf(law, values[:, None] - loc)[:, 0], positions
+
+    view = canvas.shown(fits, data, covariates)
+    return _marginal_panels(points, ("fitted probability", "observed share"), view, columns, ax)
+
+
+def mahalanobis(fits: Any, data: Any = None, *, covariates: Any = None, ax: Any = None) -> Any:
+    """Squared latent Mahalanobis distances against their χ² quantiles.
+
+    Rows too far out for the sample's size (Bonferroni, 5%) under the first fit are circled and
+    labelled with their index. The distance of a row with holes, or under a skew-t, is shown as
+    the χ² value that has the same tail probability.
+    """
+    from scipy import stats
+
+    view = canvas.shown(fits, data, covariates)
+    figure, (panel,) = canvas.axes_grid(ax, 1, 1, 4.5, 1)
+    reference, sets = stats.chi2(len(view.first.names)), {}
+    limit = reference.isf(_FAMILYWISE / view.weights.sum())
+    for label, fit in view.fits.items():
+        scores = prediction.outlier_score(fit, prediction.residuals(fit, view.y, view.x))
+        # Beyond the floating range the χ² quantile grows by 2·log(10) per unit of score.
+        distance = reference.isf(10 ** -np.minimum(scores, 300)) + 4.605 * np.maximum(
+            scores - 300, 0
+        )
+        rows, positions = _ranked(distance, view.weights)
+        sets[label] = expected, observed = reference.ppf(positions), distance[rows]
+        if len(sets) == 1:
+            far = np.flatnonzero(observed > limit)
+            panel.plot(expected[far], observed[far], "o", mfc="none", mec="black", ms=8)
+            for k in far[-_MOST_LABELS:]:
+                style = {"textcoords": "offset points", "fontsize": "small", "va": "center"}
+                panel.annotate(f"row {rows[k]}", (expected[k], observed[k]), (7, 0), **style)
+    _against_diagonal(panel, sets, legend=True)
+    panel.set(xlabel="χ² quantile", ylabel="squared latent distance")
+    return figure
