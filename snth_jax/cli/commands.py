@@ -92,7 +92,8 @@ def _fixed(options: Namespace) -> dict[str, Any]:
 
 def fit(options: Namespace) -> int:
     """``snth fit``."""
-    arguments = _fitting_arguments(options) | {"fixed": _fixed(options)}
+    arguments = _fitting_arguments(options)
+    arguments["fixed"] = _fixed(options)
     if options.max_steps is not None:
         arguments["max_steps"] = options.max_steps
     result = sj.fit(family=options.family, method=options.method, **arguments)

@@ -21,7 +21,7 @@ def tell(kind: str, message: object) -> None:
 
 def _plain(values: Any) -> Any:
     """Nested lists, with null for what JSON cannot hold."""
-    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
 
 def overview(fit: "FitResult") -> dict[str, Any]:
@@ -69,6 +69,6 @@ def _as_text(name: str) -> str:
 def print_csv(names: Sequence[str], rows: Iterable[Sequence[float]]) -> None:
     """A header and rows of numbers, with all their digits; NaN is an empty cell."""
     # Quoted, a name stays one cell also in a spreadsheet that splits at semicolons.
-    quoting = csv.QUOTE_ALL if any(";" in name for name in names) else csv.QUOTE_MINIMAL
+    quoting: Any = csv.QUOTE_ALL if any(";" in name for name in names) else csv.QUOTE_MINIMAL
     csv.writer(sys.stdout, lineterminator="\n", quoting=quoting).writerow(map(_as_text, names))
     sys.stdout.writelines(",".join(repr(v) if v == v else "" for v in row) + "\n" for row in rows)

@@ -29,7 +29,7 @@ def promoted(value: ArrayLike, batch_rank: int, event: tuple[int, ...]) -> Array
     return jnp.broadcast_to(array, (1,) * (batch_rank - len(batch)) + batch + event)
 
 
-def shape_of(value: Any) -> tuple[int, ...] | None:
+def shape_of(value: Any) -> Any:
     """The shape of an array-like, or None for None."""
     return None if value is None else jnp.asarray(value).shape
 

@@ -45,7 +45,7 @@ class _SkewTBase(Distribution):
         super().__init__(batch, () if self._scalar else event, validate_args=validate_args)
 
     @classmethod
-    def infer_shapes(  # type: ignore[override]
+    def infer_shapes(
         cls, loc: Shape, scale_matrix: Shape, slant: Shape, df: Shape
     ) -> tuple[Shape, Shape]:
         """The batch and event shapes that arguments of these shapes give."""

@@ -71,7 +71,7 @@ class SNTH(VectorLaw):
         super().__init__(batch, event, validate_args=validate_args)
 
     @classmethod
-    def infer_shapes(  # type: ignore[override]
+    def infer_shapes(
         cls,
         loc: Shape = (),
         scale: Shape = (),

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from snth_jax.estimation.families import Family, Point, snth_params, snth_point
+from snth_jax.estimation.families import SNTH, Family, Point, snth_params, snth_point
 from snth_jax.kernels.params import Params
-from snth_jax.special.linalg import apply, inverse_factor, row_norms
+from snth_jax.special.linalg import apply, inverse_factor
 
 Chart = Callable[[Array, Array], Point]  # (coordinates, lift) -> point
 
@@ -37,6 +37,11 @@ def _move_location(anchor: Point, held: Held, steps: Array) -> tuple[Array, Arra
     moves = apply(anchor.factor, steps.reshape(len(anchor.loc), -1))
     loc, slopes = anchor.loc + moves[:, 0], anchor.slopes + moves[:, 1:]
     return _hold(held.loc, loc), _hold(held.slopes, slopes)
+
+
+def _move_tail(family: Family, anchor: Point, steps: Array, lift: Array) -> Array:
+    unit = family.tail_unit(anchor.factor)
+    return unit * (jnp.square(jnp.sqrt(anchor.tail / unit) + 0.5 * steps) + lift)
 
 
 def _triangle(values: Array, size: int, offset: int) -> Array:
@@ -65,8 +70,6 @@ def slant_chart(family: Family, anchor: Point, held: Held) -> Chart:
 
     It can hold loc, slopes, k (so a tail of 0, or df), and a skew that is 0 throughout.
     """
-    unit = family.tail_unit(anchor.factor)
-    root = jnp.sqrt(anchor.tail / unit)
     # A large slant moves by proportion, and the curvature along it falls off accordingly.
     reach = inverse_factor(anchor.factor).T * (1 + anchor.strength) ** 0.25
 
@@ -78,7 +81,7 @@ def slant_chart(family: Family, anchor: Point, held: Held) -> Chart:
             factor = factor @ jnp.where(np.eye(len(factor), dtype=bool), jnp.exp(step), step)
         return Point(
             *_move_location(anchor, held, location),
-            _hold(held.tail, unit * (jnp.square(root + 0.5 * tail) + lift)),
+            _hold(held.tail, _move_tail(family, anchor, tail, lift)),
             factor,
             _hold(held.skew, anchor.slant + jnp.sum(reach * slant[None], axis=1)),
         )
@@ -127,9 +130,7 @@ def natural_chart(anchor: Point, held: Held) -> Chart:
         loc, slopes = _move_location(anchor, held, location)
         scale = _hold(held.scale, start.scale * jnp.exp(rest[:size]))
         skew = _hold(held.skew, (start.skew + skew_reach @ skew) * start.scale / scale)
-        unit = jnp.square(scale / row_norms(anchor.factor))
-        root = jnp.sqrt(anchor.tail) * row_norms(anchor.factor)
-        tail = _hold(held.tail, unit * (jnp.square(root + 0.5 * tail) + lift))
+        tail = _hold(held.tail, scale**2 * _move_tail(SNTH, anchor, tail, lift))
         moved = _correlation_factor(angles + _triangle(rest[size:], size, -1), held.correlation)
         return snth_point(Params(loc, scale, moved, skew, tail), slopes)
 

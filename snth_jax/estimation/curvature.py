@@ -26,14 +26,15 @@ def _linear_chart(model: Model, held: Held, anchor: Point, x: Array) -> Point:
 def hessian_column(
     model: Model, rows: Rows, held: Held, anchor: Point, penalized: Array, direction: Array
 ) -> tuple[Array, tuple[Any, Array]]:
-    """Minus the objective's Hessian times ``direction``; and the change in parameters and slopes."""
+    """Minus the objective's Hessian times ``direction``; and how parameters and slopes change."""
 
     def build(x: Array) -> tuple[tuple[objective.Terms, Array], Point]:
         point = _linear_chart(model, held, anchor, x)
         return objective.terms_and_cost(point, rows.observed, penalized), point
 
     def gradient(x: Array) -> tuple[Array, tuple[Any, Array]]:
-        (terms, cost), pull, point = jax.vjp(build, x, has_aux=True)
+        built, pull, point = jax.vjp(build, x, has_aux=True)
+        terms, cost = built
         along_terms = objective.loglik_and_gradient(model.family, terms, rows)[1]
         along_x = pull((along_terms, -jnp.ones_like(cost)))[0]
         return -along_x, (model.family.to_params(point), point.slopes)

@@ -78,7 +78,7 @@ def continue_search(
 ) -> tuple[Search, Estimate]:
     """Advance a search, and give its best estimate so far."""
     state = search.advance(model, rows, points, options, state, budget)
-    point, loglik, _ = state.best
+    point, loglik = state.best.point, state.best.loglik
     params = model.family.to_params(point)
     return state, Estimate(params, point, loglik, state.status, state.penalized, state.steps)
 

@@ -43,7 +43,7 @@ class Family(NamedTuple):
     log_kernel: Callable[[Array, Array, Projection, Array | float], Array]
     # (residuals, tail) -> values whose mean cross-product is the best Ω; None if there are none
     latent: Callable[[Array, Array], Array] | None
-    tail_unit: Callable[[Array], Array]  # from Ω's factor: the size of a heavy tail
+    tail_unit: Callable[[Array], Array]  # from Ω's factor: a tail that changes the fit markedly
     pool_tails: Callable[[Array, Array], Array]  # (marginal k, their variances) -> a start
     to_params: Callable[[Point], Any]
 
@@ -51,6 +51,11 @@ class Family(NamedTuple):
 def _snth_log_kernel(x: Array, tail: Array, project: Projection, size: Array | float) -> Array:
     z, log_stretch = invert(x, tail[:, None])
     return density.log_kernel(*project(z), log_stretch)
+
+
+def _snth_tail_unit(factor: Array) -> Array:
+    """1/variance, and less in a nearly dependent column, where any bend breaks the dependence."""
+    return 1 / (row_norms(factor) ** 3 * row_norms(inverse_factor(factor).T))
 
 
 def snth_params(point: Point) -> Params:
@@ -70,7 +75,7 @@ def snth_point(law: Params, slopes: Array) -> Point:
 SNTH = Family(
     log_kernel=_snth_log_kernel,
     latent=lambda x, tail: invert(x, tail[:, None])[0],
-    tail_unit=lambda factor: 1 / jnp.sum(factor * factor, axis=1),
+    tail_unit=_snth_tail_unit,
     pool_tails=lambda tails, variances: tails,
     to_params=snth_params,
 )

@@ -24,7 +24,7 @@ def penalty(strength: Array) -> Array:
 
 
 class Terms(NamedTuple):
-    """What the rows need of a point. With missing cells, the last three come once per pattern."""
+    """What the rows need of a point. With missing cells, each pattern has its own density."""
 
     loc: Array
     slopes: Array
@@ -32,17 +32,19 @@ class Terms(NamedTuple):
     whitener: Array
     slant: Array
     constant: Array
+    edge: Array  # added to slant·z, and always 0: its gradient is how hard rows press on the edge
 
 
 def terms_of(point: Point, observed: Array | None) -> Terms:
     """Do the matrix work once, for all blocks."""
+    edge = jnp.zeros((), point.loc.dtype)
     if observed is None:
         whitener = inverse_factor(point.factor)
-        return Terms(*point[:3], whitener, point.slant, log_normalizer(whitener))
+        return Terms(*point[:3], whitener, point.slant, log_normalizer(whitener), edge)
     per_pattern = jax.vmap(marginal_slant, (None, None, 0))
     whitener, slant = per_pattern(gram(point.factor), point.slant, observed)
     constant = jax.vmap(log_normalizer)(whitener) + LOG_SQRT_2PI * jnp.sum(1 - observed, axis=1)
-    return Terms(*point[:3], whitener, slant, constant)
+    return Terms(*point[:3], whitener, slant, constant, edge)
 
 
 def terms_and_cost(point: Point, observed: Array | None, penalized: Array) -> tuple[Terms, Array]:
@@ -62,13 +64,13 @@ def row_log_prob(family: Family, terms: Terms, block: Block, observed: Array | N
     if observed is None:
 
         def project(z: Array) -> tuple[Array, Array]:
-            return apply(terms.whitener, z), apply(terms.slant[None], z)[0]
+            return apply(terms.whitener, z), apply(terms.slant[None], z)[0] + terms.edge
 
         return terms.constant + family.log_kernel(x, terms.tail, project, len(x))
 
     def project_each(z: Array) -> tuple[Array, Array]:
         white = jnp.sum(terms.whitener[block.pattern] * z.T[:, None], axis=2)
-        return white.T, jnp.sum(terms.slant[block.pattern] * z.T, axis=1)
+        return white.T, jnp.sum(terms.slant[block.pattern] * z.T, axis=1) + terms.edge
 
     seen = observed[block.pattern].T
     kernel = family.log_kernel(x * seen, terms.tail, project_each, seen.sum(0))

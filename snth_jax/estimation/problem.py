@@ -54,6 +54,7 @@ class Kept(NamedTuple):
     point: Point
     loglik: Array
     tail_gradient: Array
+    pressure: Array  # of the rows on the law's edge; one row behind it gives at least 0.8
 
 
 def _is_concentrated(model: Model, rows: Rows) -> bool:
@@ -63,7 +64,8 @@ def _is_concentrated(model: Model, rows: Rows) -> bool:
 def start_run(model: Model, rows: Rows, anchor: Point) -> Run:
     """A run that starts at ``anchor``."""
     size = coordinates.dimension(anchor, model.natural, _is_concentrated(model, rows))
-    kept = Kept(anchor, jnp.full((), jnp.nan, anchor.loc.dtype), jnp.zeros_like(anchor.tail))
+    unknown = jnp.full((), jnp.nan, anchor.loc.dtype)
+    kept = Kept(anchor, unknown, jnp.zeros_like(anchor.tail), unknown)
     return optimizer.start_run(size, kept, anchor.loc.dtype)
 
 
@@ -87,10 +89,12 @@ def loss_around(
         return objective.terms_and_cost(point, rows.observed, penalized), point
 
     def loss(x: Array) -> tuple[Array, Array, Kept]:
-        (terms, cost), pull, point = jax.vjp(build, x, jnp.zeros_like(anchor.tail), has_aux=True)
+        built, pull, point = jax.vjp(build, x, jnp.zeros_like(anchor.tail), has_aux=True)
+        terms, cost = built
         loglik, gradient = objective.loglik_and_gradient(model.family, terms, rows, model.axis)
         along_x, along_tail = pull((gradient, -jnp.ones_like(cost)))
-        return (cost - loglik) / count, -along_x / count, Kept(point, loglik, -along_tail / count)
+        kept = Kept(point, loglik, -along_tail / count, gradient.edge)
+        return (cost - loglik) / count, -along_x / count, kept
 
     return loss
 
@@ -127,6 +131,12 @@ def outcome(run: Run, count: Array, options: Options, slack: Array) -> Array:
     )
     at_edge |= (stopped | stationary) & (slant > jnp.minimum(10 * count, largest / 10))
     at_edge |= stopped & (slant > jnp.maximum(count, 100))
+    # With every row inside the edge, a steeper one is better still, however flat the way there.
+    held, pressure = options.held, run.kept.pressure
+    free = jnp.isnan(held.skew).all() & jnp.isnan(held.scale).all()
+    free &= jnp.isnan(held.correlation).all()
+    at_edge |= free & (pressure < 0.05) & (stopped | stationary)
+    at_edge |= free & (pressure < 1e-5) & (steepest < 100 * limit)
     endings = [
         (~started, RUNNING),
         (~jnp.isfinite(run.value), Status.NON_FINITE),

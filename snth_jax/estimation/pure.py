@@ -122,7 +122,7 @@ def _checked_fit(
     (y,) = as_floats(y[:, None] if y.ndim == 1 else y)
     if y.ndim != 2 or y.shape[1] == 0:
         raise ValueError(f"y must have shape (rows, columns), got {y.shape}")
-    engine.check_size(*y.shape, settings.method)
+    engine.check_size(len(y), y.shape[1], settings.method)
     weights = jnp.ones_like(y[:, 0]) if weights is None else weights.astype(y.dtype)
     if weights.shape != y.shape[:1]:
         raise ValueError(f"weights must have shape ({len(y)},), got {weights.shape}")

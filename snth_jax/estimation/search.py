@@ -21,6 +21,7 @@ UNLIMITED: Any = np.int32(2**31 - 1)
 _CHECKS = 6  # runs from the best point, at most, to settle its tails and confirm it
 _MORE_STARTS = 6  # for each further optimum found
 _LEADING_SLACK, _TRAILING_SLACK = 0.01, 300.0  # only the best run needs all its digits
+_SIGNIFICANT = 1.92  # in log-likelihood: half the 95% point of χ²₁
 
 
 class Starts(NamedTuple):
@@ -37,11 +38,11 @@ class Search(NamedTuple):
     run: Run
     anchor: Point
     code: Array  # the run's outcome so far
-    index: Array  # of the start being run
+    start: Array  # the index of the one being run
     checks: Array  # 0 while starts are being run
     penalized: Array
     best: Kept
-    best_value: Array
+    best_value: Array  # with the handicap of an edge
     status: Array
     ends: Point  # where each start led
     end_values: Array  # inf unless it was a new optimum
@@ -64,7 +65,7 @@ def begin(model: Model, rows: Rows, starts: Starts, penalized: Array) -> Search:
         run=run,
         anchor=anchor,
         code=zero + RUNNING,
-        index=zero,
+        start=zero,
         checks=zero,
         penalized=jnp.asarray(penalized),
         best=run.kept,
@@ -82,7 +83,9 @@ def _outcome(state: Search, run: Run, count: Array, options: Options) -> Array:
     """The run's outcome, cut short where it can no longer matter."""
     point, exploring = run.kept.point, state.checks == 0
     trailing = exploring & (run.value > state.best_value)
-    slack = jnp.where(trailing, _TRAILING_SLACK, _LEADING_SLACK)
+    # The slope up to an edge is gentle, and must not be taken for a lesser optimum.
+    slack = jnp.where(point.strength < 200, _TRAILING_SLACK, 1.0)
+    slack = jnp.where(trailing, slack, _LEADING_SLACK)
     code = problem.outcome(run, count, options, slack)
     apart = jnp.sum((state.ends.slant - point.slant[None])[:, :, None] * point.factor[None], 1)
     behind = (run.value - state.end_values) * count
@@ -95,20 +98,23 @@ def _outcome(state: Search, run: Run, count: Array, options: Options) -> Array:
     return jnp.where(known, KNOWN, code)
 
 
-def _record(state: Search) -> Search:
+def _record(state: Search, count: Array) -> Search:
     """Take note of the run that has just ended."""
     run, code, exploring = state.run, state.code, state.checks == 0
     collapsed = code == Status.COLLAPSED
     collapses = state.collapses + (collapsed & exploring).astype(jnp.int32)
     # The likelihood is always unbounded somewhere. That decides the fit only if most runs go there.
     usable = (code != KNOWN) & (code != Status.NON_FINITE) & ~collapsed
-    better = usable & ((run.value < state.best_value) | ~exploring)
-    failed = collapsed & (~exploring | ((collapses >= 2) & (2 * collapses > state.index)))
+    # In a small sample, an edge pinned on a few extreme rows often gains a little by chance. So
+    # it displaces a finite maximum only if it is significantly higher.
+    value = run.value + jnp.where(code == Status.BOUNDARY, _SIGNIFICANT / count, 0.0)
+    better = usable & ((value < state.best_value) | ~exploring)
+    failed = collapsed & (~exploring | ((collapses >= 2) & (2 * collapses > state.start)))
     take = better | failed | (collapsed & jnp.isinf(state.best_value))
-    here = (jnp.arange(len(state.end_values)) == state.index) & usable & exploring
+    here = (jnp.arange(len(state.end_values)) == state.start) & usable & exploring
     return state._replace(
         best=select(take, run.kept, state.best),
-        best_value=jnp.where(better, run.value, jnp.where(failed, -jnp.inf, state.best_value)),
+        best_value=jnp.where(better, value, jnp.where(failed, -jnp.inf, state.best_value)),
         status=jnp.where(take, code, state.status),
         ends=jax.vmap(select, (0, None, 0))(here, run.kept.point, state.ends),
         end_values=jnp.where(here, run.value, state.end_values),
@@ -121,10 +127,10 @@ def _next_run(
     model: Model, rows: Rows, starts: Starts, options: Options, count: Array, state: Search
 ) -> Search:
     """Choose what follows a run: another start, a check of the best, the penalty, or the end."""
-    state = _record(state)
+    state = _record(state, count)
     optima = jnp.sum(jnp.isfinite(state.end_values), dtype=jnp.int32)
     wanted = jnp.minimum(starts.least + _MORE_STARTS * jnp.abs(optima - 1), starts.most)
-    exploring = (state.checks == 0) & (state.index + 1 < wanted) & (state.best_value > -jnp.inf)
+    exploring = (state.checks == 0) & (state.start + 1 < wanted) & (state.best_value > -jnp.inf)
     settled, unchanged = problem.settle_tails(model.family, state.best, options.held, count)
     converged = state.status == Status.CONVERGED
     retry = (state.status == Status.MAX_STEPS) & (state.checks < 2)
@@ -132,13 +138,13 @@ def _next_run(
     checking = ~exploring & (retry | unsettled) & (state.checks < _CHECKS)
     finished = ~exploring & ~checking
 
-    index = state.index + exploring.astype(jnp.int32)
+    index = state.start + exploring.astype(jnp.int32)
     anchor = select(exploring, _pick(starts.points, index), settled)
     following = state._replace(
         run=problem.start_run(model, rows, anchor),
         anchor=anchor,
         code=jnp.full_like(state.code, RUNNING),
-        index=index,
+        start=index,
         checks=state.checks + checking.astype(jnp.int32),
         status=jnp.where(finished & unsettled, int(Status.MAX_STEPS), state.status),
         done=finished,
@@ -179,7 +185,7 @@ def survivors(state: Search, count: Array) -> Starts:
     """The optima of a search on a subsample that could still win on all the rows."""
     order = jnp.argsort(state.end_values)
     points = jax.tree.map(lambda a: a[order], state.ends)
-    # Between two optima, a subsample's log-likelihood ratio has a standard deviation of a few units.
+    # A subsample's log-likelihood ratio of two optima has a standard deviation of a few units.
     close = jnp.sum((state.end_values - state.end_values.min()) * count < 25, dtype=jnp.int32)
     close = jnp.clip(close, 1, 6)
     return Starts(points, close, close)

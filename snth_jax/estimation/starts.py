@@ -44,7 +44,7 @@ def _unit(vectors: Array) -> Array:
 
 
 def _seeds(factor: Array, whitener: Array) -> Array:
-    """In whitened space: the columns, what is left of each given the others, and a fixed scatter."""
+    """In whitened space: the columns, each one's residual on the others, and a fixed scatter."""
     scattered = np.random.default_rng(0).standard_normal((MOST, len(factor))).astype(factor.dtype)
     return _unit(jnp.concatenate([factor, whitener.T, scattered]))
 
@@ -69,7 +69,7 @@ class _Cloud(NamedTuple):
     white: Array
 
     def skew_normal(self, direction: Array, distance: Array, slant: Array) -> tuple[Array, ...]:
-        """loc, Ω's factor and the raw slant of a law whose loc lies ``distance`` behind the mean."""
+        """loc, Ω's factor and the raw slant of a law with loc ``distance`` behind the mean."""
         shift = distance * (self.factor @ direction)
         factor = cholesky(self.factor @ self.factor.T + jnp.outer(shift, shift))
         return (
@@ -120,9 +120,9 @@ def _edges(cloud: _Cloud) -> tuple[Array, Array, Array]:
         return _unit(normals + pull / sharpness), (normals, behind.max(axis=1))
 
     seeds = _seeds(cloud.factor, cloud.whitener)
-    sharpness = np.geomspace(3, 20, 16).astype(seeds.dtype)
-    _, (path, distances) = lax.scan(tilt, jnp.concatenate([seeds, -seeds]), sharpness)
-    normals, distances = (jnp.concatenate([a[0], a[-1]]) for a in (path, distances))
+    sharpness = jnp.asarray(np.geomspace(3, 20, 16), seeds.dtype)
+    path: tuple[Array, Array] = lax.scan(tilt, jnp.concatenate([seeds, -seeds]), sharpness)[1]
+    normals, distances = (jnp.concatenate([a[0], a[-1]]) for a in path)
     chosen, apart = _spread_out(normals, distances**-16, _EDGES)
     return normals[chosen], distances[chosen], (distances[chosen] < _FAR_EDGE) & (apart > 0.01)
 
@@ -153,7 +153,7 @@ def first_state(model: Model, rows: Rows, options: Options) -> tuple[Starts, Sea
         loc, *rest = raw.skew_normal(normal, distance, jnp.clip(count, 30, 100))
         return Point(loc, slopes, _LEAST_TAIL * family.tail_unit(rest[0]), *rest)
 
-    slants = np.resize(_SLANTS, MOST - 1 - _EDGES).astype(latent.dtype)
+    slants = jnp.asarray(np.resize(_SLANTS, MOST - 1 - _EDGES), latent.dtype)
     mild = jax.vmap(skewed)(_skewed_directions(gaussianized, share, len(slants)), slants)
     normals, distances, near = _edges(raw)
     sharp = jax.vmap(cut)(normals, distances)

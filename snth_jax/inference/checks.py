@@ -26,14 +26,38 @@ def describe_ties(data: Observations, column: int) -> str:
     return f"column {data.names[column]!r} has {share:.0%} of its values tied at {value:g}"
 
 
-def collapse_error(data: Observations, column: int) -> DataError:
-    """The error for a scale that shrank to 0."""
-    cause = describe_ties(data, column)
-    if tie_share(data.y[:, column], data.weights)[1] * data.weights.sum() < 1.5:
-        cause = f"column {data.names[column]!r} has too few rows, or ties after the covariates"
+def _monotone_pair(data: Observations, columns: np.ndarray) -> list[str]:
+    """The names of one of these columns and another that orders the rows alike, if any."""
+    y = data.y[~np.isnan(data.y).any(axis=1)]
+    for column in columns if len(y) > 2 else ():
+        steps = np.diff(y[np.argsort(y[:, column])], axis=0)
+        alike = np.flatnonzero(np.all(steps >= 0, axis=0) | np.all(steps <= 0, axis=0))
+        if len(alike) > 1:
+            return [data.names[index] for index in alike[:2]]
+    return []
+
+
+def collapse_error(data: Observations, scales: np.ndarray) -> DataError:
+    """The error for scales, relative to each column's spread, of which some shrank to 0.
+
+    One collapsing column drags others along, so the cause is looked for among all the small ones.
+    """
+    small = np.flatnonzero(scales <= max(scales.min(), 0.05))
+    shares = [tie_share(data.y[:, column], data.weights)[1] for column in small]
+    column, pair = small[np.argmax(shares)], _monotone_pair(data, small)
+    if pair and max(shares) < 0.3:
+        return DataError(
+            f"columns {listing(pair)} are functions of each other, so their scales collapse and "
+            "the likelihood is unbounded; leave one of them out"
+        )
+    if max(shares) >= max(0.05, 1.5 / data.weights.sum()):
+        return DataError(
+            f"{describe_ties(data, column)}: its scale collapses on the ties, so the likelihood is "
+            'unbounded. Model the ties separately, or choose family="skew-normal"'
+        )
     return DataError(
-        f"{cause}: its scale collapses on the ties, so the likelihood is unbounded. Model the ties "
-        'separately, undo the rounding, or choose family="skew-normal"'
+        f"the scale of column {data.names[scales.argmin()]!r} collapses, so the likelihood is "
+        "unbounded: there are too few rows, or the column is nearly a function of others"
     )
 
 
@@ -45,7 +69,7 @@ def _dependence(values: np.ndarray) -> tuple[int, np.ndarray] | None:
     matrix = np.column_stack([np.ones(len(values)), (values - center) / spread])
     # Shrinking whole rows keeps every linear relation, and stops an outlier from faking one.
     matrix /= np.abs(matrix).max(axis=1, keepdims=True)
-    upper = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0), mode="r")
+    upper = np.asarray(np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0), mode="r"))
     dependent = np.flatnonzero(np.abs(np.diagonal(upper)) < _DEPENDENT)
     if not len(dependent):
         return None
@@ -81,7 +105,7 @@ def _require_independent_with_holes(data: Observations, seen: np.ndarray) -> Non
 
     def check(columns: list[int]) -> None:
         kept = seen[:, columns].all(axis=1)
-        values = np.column_stack([data.covariates[kept], data.y[np.ix_(kept, columns)]])
+        values = np.column_stack([data.covariates[kept], data.y[:, columns][kept]])
         # Among a handful of shared rows a relation can hold by chance.
         if len(columns) == 1 or len(values) > 2 * values.shape[1] + 4:
             names = data.covariate_names + tuple(data.names[column] for column in columns)

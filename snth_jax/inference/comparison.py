@@ -77,7 +77,8 @@ def compare(
         raise ValueError(f"families must be a list of one or more families, got {families!r}")
     observations = gather(data, weights, covariates, missing)
     tasks = [make_task(observations, family, penalty=penalty) for family in dict.fromkeys(families)]
-    fits, failures, messages = [], {}, {}
+    fits, failures = [], {}
+    messages: dict[str, None] = {}  # an ordered set
     for task in tasks:
         try:
             fits.append(result_of(observations, task, task.solve()))

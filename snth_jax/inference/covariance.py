@@ -1,6 +1,7 @@
 """The covariance of the estimates, from the observed or expected information, or the sandwich."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -64,7 +65,7 @@ def _expected(fit: Record, task: Task, jacobian: np.ndarray) -> np.ndarray:
 def _compute(fit: Record, kind: str) -> np.ndarray:
     _, task, point = source_of(fit, f"the {kind} covariance")
     task, point = replace(task, dtype="float64"), jax.tree.map(lambda a: a.astype(float), point)
-    held = task.options.held
+    held: Any = task.options.held
     held = held._replace(tail=np.where(point.tail == 0, 0.0, held.tail))
     count = coordinates.dimension(point, task.model.natural, concentrated=False)
     arguments = task.model, jax.device_put(task.lay_out()[0]), held, point

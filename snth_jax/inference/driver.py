@@ -115,17 +115,15 @@ class HostDriver(engine.Driver):
         budget = 1 + 2e6 / rows.blocks.y.size
         with Progress() as progress:
             while True:
-                start, arguments = (
-                    time.monotonic(),
-                    (rows, points, options, state, np.int32(budget)),
-                )
+                start = time.monotonic()
+                arguments = rows, points, options, state, np.int32(budget)
                 state, estimate = self.call(engine.continue_search, model, *arguments)
                 if state.done:
                     return state, estimate
                 pace = _PAUSE_SECONDS / (time.monotonic() - start + 1e-6)
                 budget = min(1 + budget * np.clip(pace, 0.5, 4), 1e6)
                 steps = int(state.steps) + int(state.run.steps)
-                progress.show(f"fitting: start {int(state.index) + 1}, {steps} evaluations")
+                progress.show(f"fitting: start {int(state.start) + 1}, {steps} evaluations")
 
     def column_groups(self, size: int) -> Iterable[np.ndarray]:
         """Groups of equal size, so that they share one program."""

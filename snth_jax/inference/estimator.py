@@ -85,4 +85,4 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         with warnings.catch_warnings():  # `transform` returns an array, without names
             warnings.filterwarnings("ignore", "X does not have valid feature names")
             scores = self._checked(X, reset=False)
-        return self.result_.params.loc + margins.from_normal(self.result_, scores)
+        return np.add(self.result_.params.loc, margins.from_normal(self.result_, scores))

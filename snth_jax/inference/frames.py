@@ -50,7 +50,7 @@ def _floats(values: Any, what: str) -> np.ndarray:
     except ValueError:
         raise DataError(f"the rows of {what} differ in length") from None
     if array.dtype == object and hasattr(values, "isna"):  # pandas' NA is no float
-        array = np.where(np.asarray(values.isna()), None, array)
+        array = np.where(np.asarray(values.isna()), np.nan, array)
     kind = {"c": "complex numbers", "M": "dates", "m": "durations"}.get(array.dtype.kind)
     if array.dtype.kind in "OUST":
         word = next((cell for cell in array.flat if isinstance(cell, str | bytes)), None)

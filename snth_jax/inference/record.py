@@ -49,7 +49,7 @@ class Record:
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        """A label for each entry of ``estimates``, and each row of ``cov_params`` and ``conf_int``."""
+        """A label for each entry of ``estimates``, and row of ``cov_params`` and ``conf_int``."""
         return self._layout.labels
 
     @property
@@ -92,7 +92,7 @@ def source_of(fit: Record, purpose: str) -> Source:
     return fit._source
 
 
-def params_of(family: str, fields: dict[str, np.ndarray]) -> Params | SkewTParams:
+def params_of(family: str, fields: dict[str, Any]) -> Params | SkewTParams:
     """The family's named tuple of parameters."""
     kind = SkewTParams if family == "skew-t" else Params
     return kind(*(fields[name][()] for name in kind._fields))

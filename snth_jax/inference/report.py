@@ -9,7 +9,7 @@ Cells = Sequence[Sequence[str]]  # the first row is the header
 
 
 def printable(text: str) -> str:
-    """Text with its control characters spelled out, so that a terminal shows them and obeys none."""
+    """Text with its control characters spelled out, so that a terminal obeys none of them."""
     return "".join(
         ascii(letter)[1:-1] if unicodedata.category(letter) == "Cc" else letter for letter in text
     )

@@ -47,7 +47,8 @@ class FitResult(Record):
     """
 
     def __repr__(self) -> str:
-        return f"<FitResult: {self.family} of {listing(self.names)}, loglik {self.loglik:.3f}, {self.status}>"
+        subject = f"{self.family} of {listing(self.names)}"
+        return f"<FitResult: {subject}, loglik {self.loglik:.3f}, {self.status}>"
 
     def __str__(self) -> str:
         return self.summary()
@@ -87,7 +88,8 @@ class FitResult(Record):
         return SimpleNamespace(**{k: v[()] for k, v in self._layout.unflatten(errors, 0).items()})
 
     def _chosen(self, parameters: str | Sequence[str] | None) -> np.ndarray:
-        labels, kinds, chosen = np.array(self.parameter_names), self._layout.kinds, []
+        labels, kinds = np.array(self.parameter_names), self._layout.kinds
+        chosen: list[int] = []
         if parameters is None:
             return np.arange(len(labels))
         for name in [parameters] if isinstance(parameters, str) else parameters:

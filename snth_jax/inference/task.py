@@ -139,8 +139,9 @@ class Task:
             fields = outcome.fields
             scale = fields["scale"] if "scale" in fields else np.diag(fields["scale_matrix"]) ** 0.5
             relative = np.nan_to_num(scale / self.units.spread)
-            if not runaway or relative.min() < 1e-3:
-                raise checks.collapse_error(self.data, int(relative.argmin()))
+            if not runaway or relative.min() < 0.01:
+                raise checks.collapse_error(self.data, relative)
+            return outcome._replace(status=Status.MAX_STEPS)
         return outcome
 
 

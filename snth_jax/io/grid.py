@@ -74,9 +74,8 @@ class _Finder:
             cells = [cells[0].lstrip("#/ "), *cells[1:]]
         while len(cells) > self.width and not (cells[-1] and cells[0] != "#"):
             cells = cells[1:] if cells[-1] else cells[:-1]
-        if (
-            len(cells) == self.width - 1
-        ):  # R names no column of row names; or each row ends in a delimiter
+        # R names no column of row names; or each row ends in a delimiter.
+        if len(cells) == self.width - 1:
             ragged_end = all(not c[-1] for _, c in self.rows[-20:] if len(c) == self.width)
             cells = [*cells, ""] if ragged_end else ["", *cells]
         return cells if len(cells) == self.width else None
@@ -96,7 +95,7 @@ class _Finder:
         return len(cells) >= self.width and not _is_comment(cells) and numbers > 0 and not words
 
     def _numbered_header(self, position: int) -> bool:
-        """Whether a first row of numbers is pandas' 0, 1, 2, …; raises if it may be years or such."""
+        """Whether a first row of numbers is pandas' 0, 1, 2, …; raises if it may be years."""
         line, cells = self.rows[position]
         own = [cells[j] for j in self.numeric if cells[j]]
         if not all(map(str.isdecimal, own)) or np.any(np.diff(list(map(float, own))) != 1):
@@ -154,7 +153,7 @@ def _without_remarks(finder: _Finder, body: list[Row], notes: list[str]) -> list
         body = [row for row in body if row[0] not in lines]
     while body and finder.width > 1:
         cells = body[-1][1]
-        remark = finder.is_word(cells[0]) and not any(cells[1:]) and re.search(r"\s", cells[0])
+        remark = finder.is_word(cells[0]) and not any(cells[1:]) and len(cells[0].split()) > 1
         remark = remark and not re.search(r"^[\d\s:./T-]*$", cells[0])  # a date is no remark
         if not (remark or any(_SUMMARY.fullmatch(cell) for cell in cells[:2])):
             break

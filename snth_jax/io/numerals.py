@@ -25,7 +25,7 @@ _NUMBER = {point: _pattern(point, group) for point, group in _GROUP.items()}
 
 
 def _bare(cell: str) -> str:
-    """Without currency signs, accountants' brackets, or spaces and apostrophes between thousands."""
+    """Without currency signs, accountants' brackets, or spaces and apostrophes in thousands."""
     cell = cell.replace("−", "-")
     if cell[:1] == "(" and cell[-1:] == ")":
         cell = "-" + cell[1:-1]

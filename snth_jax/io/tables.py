@@ -159,15 +159,15 @@ class TableFile:
         return values
 
     def _is_index(self, column: int, values: np.ndarray) -> bool:
-        """Whether numbers label the rows: they count up, or are named as labels and are distinct."""
+        """Whether numbers label the rows: they count up, or are distinct and named as labels."""
         name = self._header[column]
         if name in self._grid.index_names:
             return True
         if len(self.names) == 1 or len(values) < 3 or np.any(values % 1 != 0):
             return False
-        unnamed = column == 0 and self._grid.header is not None and _UNNAMED.fullmatch(name)
+        unnamed = column == 0 and self._grid.header is not None and bool(_UNNAMED.fullmatch(name))
         if name.lower() == "x":  # R's name for a lost index, but also anybody's first variable
-            unnamed = unnamed and name == "X" and np.all(np.diff(values) > 0) and values[0] == 1
+            unnamed &= name == "X" and bool(np.all(np.diff(values) > 0) & (values[0] == 1))
         labelled = _IDENTIFIER.fullmatch(name) and len(np.unique(values)) == len(values)
         return bool(unnamed or labelled or np.all(np.diff(values) == 1))
 

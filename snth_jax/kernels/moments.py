@@ -56,7 +56,7 @@ def _pair(law: Law, psi: Array, i: Array, j: Array) -> _Pair:
 
 
 def _raw_moment(law: Law, order: int) -> tuple[Array, Array]:
-    """E τ(Z)^order for each component, and 0, ±inf or NaN as it exists, diverges or is undefined."""
+    """E τ(Z)^order by component, and 0, ±inf or NaN as it exists, diverges or is undefined."""
     psi = gram(law.factor)
 
     def one(i: Array) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ def _box(
     low, high = (None if y is None else standardized(y) for y in (lower, upper))
     if high is None:  # an exceedance is the cdf of the mirrored law
         assert low is not None
-        low, high, rows = None, -low, jnp.concatenate([rows[:1], -rows[1:]])
+        high, low, rows = -low, None, jnp.concatenate([rows[:1], -rows[1:]])
     floor = jnp.full_like(high, -far) if low is None else low
     high = jnp.maximum(high, floor)
 

@@ -127,7 +127,7 @@ class Scale:
 
     def grid(self, count: int) -> np.ndarray:
         """Values that are evenly spaced on the page."""
-        return self.backward(np.linspace(*self._ends, count))
+        return self.backward(np.linspace(self._ends[0], self._ends[1], count))
 
     def _ticks(self) -> np.ndarray:
         """Round values, evenly spaced on the page, one of them at the centre."""

@@ -50,11 +50,9 @@ def _cdf_given_first(limits: Array, correlation: Array, nodes: int) -> Array:
     independent = _cdf(limits[1:], correlation[1:, 1:], nodes)
     if size == 1:
         return independent
-    points, weights = np.polynomial.legendre.leggauss(nodes)
+    points, masses = np.polynomial.legendre.leggauss(nodes)
     points = (points + 1) / 2
-    remaining, weights = (
-        jnp.asarray(a, limits.dtype) for a in (points**6, 3 * points**5 * weights)
-    )
+    remaining, weights = (jnp.asarray(a, limits.dtype) for a in (points**6, 3 * points**5 * masses))
     orders = np.array([[j, *(i for i in range(size - 1) if i != j)] for j in range(size - 1)])
 
     def rate(remaining: Array, order: Array) -> Array:
@@ -66,7 +64,7 @@ def _cdf_given_first(limits: Array, correlation: Array, nodes: int) -> Array:
         density = jnp.exp(log_npdf(shifted[0] * lax.rsqrt(variance))) * lax.rsqrt(variance)
         return links[0] * density * _cdf(*_given(shifted, covariance.at[0, 0].set(variance)), nodes)
 
-    rates = jax.vmap(jax.vmap(rate, (0, None)), (None, 0))(remaining, orders)
+    rates = jax.vmap(jax.vmap(rate, (0, None)), (None, 0))(remaining, jnp.asarray(orders))
     return independent + mills(limits[0]) * jnp.sum(rates @ weights)
 
 

@@ -1,0 +1,1 @@
+"""Measurements of speed and of statistical calibration. Run them from the repository root."""
