@@ -1,10 +1,13 @@
 """Settings for the command's own process, which is short and so is mostly compilation."""
 
+import contextlib
 import os
 import sys
+from functools import partial
 from pathlib import Path
 
 _SMALL_VALUES = 5_000  # below, compiling without optimisation saves more than it costs
+_CACHE_BYTES = 200_000_000
 _owns_process = False
 
 
@@ -31,6 +34,15 @@ def cache_folder() -> Path | None:
     return None if shared else folder
 
 
+def trim(folder: Path, limit: int = _CACHE_BYTES) -> None:
+    """Delete the oldest programs beyond ``limit`` bytes."""
+    with contextlib.suppress(OSError):  # another run may be doing the same
+        for path in sorted(folder.glob("*.program"), key=lambda path: -path.stat().st_mtime):
+            limit -= path.stat().st_size
+            if limit < 0:
+                path.unlink()
+
+
 def prepare(shape: tuple[int, ...]) -> None:
     """Configure JAX, before it is imported, for a table of this shape."""
     if not _owns_process:
@@ -38,6 +50,10 @@ def prepare(shape: tuple[int, ...]) -> None:
     if shape[0] * shape[1] ** 2 < _SMALL_VALUES:
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {flags}"
-    if folder := cache_folder():
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # A program read from JAX's own cache cannot be stored again, so only one cache may be in use.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
+        from snth_jax.cli import programs  # imports JAX, which reads the settings above
+        from snth_jax.inference import driver
+
+        trim(folder)
+        driver.keep_programs = partial(programs.kept_in, folder)

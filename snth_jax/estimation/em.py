@@ -1,32 +1,113 @@
-"""The paper's EM algorithm (§4.2) for a skew-normal's Ψ, with location 0 and η known."""
+"""The paper's EM algorithm (§4.2) for a skew-normal's Ψ, with location 0 and η known.
 
+Whitened by their scatter, the rows are skewed along one axis only. All that is left to estimate
+is the regression of that axis on the others, with the error size·|U| + noise·N(0, 1). So a step
+costs one pass over the rows, and no factorisation.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from snth_jax.special.linalg import apply, cholesky, cross_products, diagonal, inverse_factor
-from snth_jax.special.normal import gap
+from snth_jax.estimation import objective, optimizer, problem
+from snth_jax.estimation.problem import Options, Status
+from snth_jax.special import linalg
+from snth_jax.special.linalg import apply
+from snth_jax.special.normal import gap, log_ndtr
 
 
-def correlation_factor(
-    z: Array, weight: Array, skew: Array, max_steps: Array | int
-) -> tuple[Array, Array]:
-    """The Cholesky factor of Ψ̄ for latent rows z of shape (p, rows), and whether EM converged."""
+class Regression(NamedTuple):
+    """The whitened problem, and an estimate of it."""
+
+    root: Array  # the Cholesky factor of the rows' scatter
+    white: Array  # (p, rows)
+    share: Array  # of the total weight, by row
+    axis: Array  # a unit vector along the whitened η
+    size: Array  # the length of the whitened η
+    slopes: Array  # orthogonal to the axis
+    noise: Array
+
+    def across(self, vector: Array) -> Array:
+        """The part of a vector that is orthogonal to the axis."""
+        return vector - self.axis * jnp.sum(self.axis * vector)
+
+    def errors(self) -> tuple[Array, Array]:
+        """The regression's errors over their scale, and that scale."""
+        scale = jnp.sqrt(self.size**2 + self.noise**2)
+        return apply((self.axis - self.slopes)[None], self.white)[0] / scale, scale
+
+    def covariance_root(self) -> Array:
+        """A matrix A with A·Aᵀ = Ψ."""
+        lean = self.slopes + (self.noise - 1) * self.axis
+        return self.root + jnp.outer(self.root @ self.axis, lean)
+
+
+def _step(fit: Regression) -> Regression:
+    errors, scale = fit.errors()
+    slanted, shrink = errors * fit.size / fit.noise, fit.noise / scale
+    first, second = shrink * gap(slanted), shrink**2 * (1 + slanted * gap(slanted))  # of |U|
+    pull = fit.size * jnp.sum(fit.white * (fit.share * first)[None], axis=1)
+    slopes = -fit.across(pull)
+    variance = 1 - 2 * pull @ fit.axis + fit.size**2 * (fit.share @ second) - slopes @ slopes
+    return fit._replace(slopes=slopes, noise=jnp.sqrt(jnp.maximum(variance, 1e-6)))
+
+
+def iterate(z: Array, weight: Array, skew: Array, steps: int) -> Regression:
+    """So many EM steps on latent rows z of shape (p, rows)."""
     share = weight / weight.sum()
-    scatter = cross_products(z, share)
-    tolerance = max(1e-8, 100 * float(jnp.finfo(z.dtype).eps))
+    root = linalg.cholesky(linalg.cross_products(z, share))
+    whitener = linalg.inverse_factor(root)
+    direction = whitener @ skew
+    size = linalg.row_norms(direction)
+    noise = jnp.sqrt(jnp.maximum(1 - size**2, 0.1))
+    axis = jnp.where(size > 0, direction / size, jnp.eye(len(z), dtype=z.dtype)[0])
+    start = Regression(root, apply(whitener, z), share, axis, size, jnp.zeros_like(axis), noise)
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        psi, _, count = state
-        whitener = inverse_factor(cholesky(psi))
-        direction = whitener @ skew
-        spread = 1 + direction @ direction
-        slanted = apply((direction @ whitener)[None], z)[0] / jnp.sqrt(spread)
-        excess = gap(slanted)
-        first, second = excess / jnp.sqrt(spread), (1 + slanted * excess) / spread
-        pull = jnp.sum(z * (share * first)[None], axis=1) - 0.5 * jnp.sum(share * second) * skew
-        updated = scatter - jnp.outer(skew, pull) - jnp.outer(pull, skew)
-        return updated, jnp.max(jnp.abs(updated - psi)), count + 1
+    def step(_: Array, estimate: tuple[Array, Array]) -> tuple[Array, Array]:
+        return _step(Regression(*start[:5], *estimate))[5:]
 
-    start = jnp.eye(len(z), dtype=z.dtype), jnp.asarray(jnp.inf, z.dtype), jnp.zeros((), jnp.int32)
-    psi, change, _ = lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < max_steps), step, start)
-    return cholesky(psi) / jnp.sqrt(diagonal(psi))[:, None], change <= tolerance
+    return Regression(*start[:5], *lax.fori_loop(0, steps, step, start[5:]))
+
+
+def finish(start: Regression, count: Array, options: Options) -> tuple[Regression, Array, Array]:
+    """EM's limit, its status, and whether it is penalised.
+
+    EM slows down without end as Ψ nears singularity, so quasi-Newton steps on the same likelihood
+    complete it. Where it does end singular, the penalty is the fallback, as in the joint fit.
+    """
+
+    def moved(x: Array) -> Regression:
+        slopes = start.slopes + start.across(x[1:])
+        return start._replace(slopes=slopes, noise=start.noise * jnp.exp(x[0]))
+
+    def loss(x: Array, penalized: Array) -> Array:
+        fit = moved(x)
+        (errors, scale), slant = fit.errors(), fit.size / fit.noise
+        loglik = fit.share @ (log_ndtr(slant * errors) - errors**2 / 2) - jnp.log(scale)
+        return jnp.where(penalized, objective.penalty(slant**2) / count, 0.0) - loglik
+
+    def status(run: optimizer.Run) -> Array:
+        stopped = run.stalled | (run.steps >= options.max_steps)
+        flat = (run.steps > 0) & (jnp.max(jnp.abs(run.gradient)) < problem.tolerance(count))
+        edge = jnp.where(stopped | flat, jnp.maximum(count, 100), 100 * count)
+        return jnp.select(
+            [start.size / moved(run.x).noise > edge, flat, stopped],
+            [int(Status.BOUNDARY), int(Status.CONVERGED), int(Status.MAX_STEPS)],
+            problem.RUNNING,
+        ).astype(jnp.int32)
+
+    fresh = optimizer.start_run(len(start.axis) + 1, None, start.axis.dtype)
+
+    def step(state: tuple[optimizer.Run, Array]) -> tuple[optimizer.Run, Array]:
+        run, penalized = state
+        evaluate = jax.value_and_grad(partial(loss, penalized=penalized))
+        run = optimizer.iterate(lambda x: (*evaluate(x), None), run)
+        again = (status(run) == Status.BOUNDARY) & ~penalized & (options.penalty == problem.AUTO)
+        return optimizer.select(again, fresh, run), penalized | again
+
+    first = fresh, jnp.asarray(options.penalty == problem.ALWAYS)
+    run, penalized = lax.while_loop(lambda s: status(s[0]) == problem.RUNNING, step, first)
+    return moved(run.x), status(run), penalized

@@ -13,16 +13,16 @@ import numpy as np
 from jax import Array
 
 from snth_jax.errors import DataError
-from snth_jax.estimation import marginals, objective, problem, search, starts
+from snth_jax.estimation import em, marginals, objective, problem, search, starts
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.families import Point, snth_point
 from snth_jax.estimation.problem import Model, Options, Status
 from snth_jax.estimation.rows import Rows, joined, total
 from snth_jax.estimation.search import Search, Starts
+from snth_jax.special.linalg import lower_factor, row_norms
 
 MAX_STEPS = 2000
 MAX_COLUMNS = {"mle": 200, "two-stage": 2000}
-_EM_STEPS = 20_000
 
 
 class Estimate(NamedTuple):
@@ -134,18 +134,23 @@ def maximum_likelihood(
     return driver.finish(model, rows, points, options, state)[1]
 
 
-def _join_margins(model: Model, rows: Rows, fits: tuple[Point, Array, Array, Array]) -> Estimate:
+def _join_margins(
+    model: Model, rows: Rows, options: Options, fits: tuple[Point, Array, Array, Array]
+) -> Estimate:
     block = joined(rows)
     margins, status, penalized, steps = fits
     latent = marginals.latent_columns(margins, block)
-    params, converged = starts.two_stage_params(margins, latent, block.weight, _EM_STEPS)
+    params, regression = starts.em_on_margins(margins, latent, block.weight)
+    regression, joint, penalized_jointly = em.finish(regression, block.weight.sum(), options)
+    root = regression.covariance_root()
+    params = params._replace(correlation_cholesky=lower_factor(root / row_norms(root)[:, None]))
     point = snth_point(params, margins.slopes[:, 0])
     terms = objective.terms_of(point, None)
     loglik = total(lambda b: b.weight @ objective.row_log_prob(model.family, terms, b, None), rows)
-    joint = jnp.where(converged, int(Status.CONVERGED), int(Status.MAX_STEPS))
     joint = jnp.where(jnp.isfinite(loglik), joint, int(Status.NON_FINITE))
     status = jnp.where(status.max() > 0, status.max(), joint.astype(jnp.int32))
-    return Estimate(params, point, loglik, status, penalized.any(), steps.sum(dtype=jnp.int32))
+    penalized = penalized.any() | penalized_jointly
+    return Estimate(params, point, loglik, status, penalized, steps.sum(dtype=jnp.int32))
 
 
 def two_stage(model: Model, rows: Rows, options: Options, driver: Driver) -> Estimate:
@@ -159,4 +164,4 @@ def two_stage(model: Model, rows: Rows, options: Options, driver: Driver) -> Est
         )
     xp = y.__array_namespace__()
     fits = jax.tree.map(lambda *parts: xp.concatenate(parts)[: len(y)], *groups)
-    return driver.call(_join_margins, model, rows, fits)
+    return driver.call(_join_margins, model, rows, options, fits)

@@ -29,7 +29,7 @@ class Status(enum.IntEnum):
     COLLAPSED = 4  # a scale shrinks to 0, on tied values
 
 
-RUNNING, KNOWN = -1, -2  # a run that goes on; one that has reached an optimum found before
+RUNNING, DROPPED = -1, -2  # a run that goes on; one that can lead to nothing new
 
 
 class Model(NamedTuple):

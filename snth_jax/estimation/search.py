@@ -14,7 +14,7 @@ from jax import Array, lax
 from snth_jax.estimation import optimizer, problem
 from snth_jax.estimation.families import Point
 from snth_jax.estimation.optimizer import Run, select
-from snth_jax.estimation.problem import KNOWN, RUNNING, Kept, Model, Options, Status
+from snth_jax.estimation.problem import DROPPED, RUNNING, Kept, Model, Options, Status
 from snth_jax.estimation.rows import Rows, total
 
 UNLIMITED: Any = np.int32(2**31 - 1)
@@ -95,7 +95,11 @@ def _outcome(state: Search, run: Run, count: Array, options: Options) -> Array:
     hopeless = trailing & (point.strength > jnp.square(count))
     hopeless &= jnp.square(run.value - state.best_value) * point.strength > 400
     code = jnp.where(hopeless & (code == RUNNING), int(Status.BOUNDARY), code)
-    return jnp.where(known, KNOWN, code)
+    # A start on an edge that fits this badly after its first steps would only crawl back inside.
+    misplaced = (jnp.minimum(state.anchor.strength, point.strength) > 400) & exploring
+    misplaced &= (run.steps > 2 * len(point.loc) + 2) & (code == RUNNING)
+    misplaced &= run.value - state.best_value > 0.15 + 10 / count
+    return jnp.where(known | misplaced, DROPPED, code)
 
 
 def _record(state: Search, count: Array) -> Search:
@@ -104,7 +108,7 @@ def _record(state: Search, count: Array) -> Search:
     collapsed = code == Status.COLLAPSED
     collapses = state.collapses + (collapsed & exploring).astype(jnp.int32)
     # The likelihood is always unbounded somewhere. That decides the fit only if most runs go there.
-    usable = (code != KNOWN) & (code != Status.NON_FINITE) & ~collapsed
+    usable = (code != DROPPED) & (code != Status.NON_FINITE) & ~collapsed
     # In a small sample, an edge pinned on a few extreme rows often gains a little by chance. So
     # it displaces a finite maximum only if it is significantly higher.
     value = run.value + jnp.where(code == Status.BOUNDARY, _SIGNIFICANT / count, 0.0)

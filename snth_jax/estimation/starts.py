@@ -19,7 +19,7 @@ from snth_jax.estimation.objective import residuals
 from snth_jax.estimation.problem import ALWAYS, Model, Options
 from snth_jax.estimation.rows import Rows, joined
 from snth_jax.estimation.search import Search, Starts
-from snth_jax.kernels.params import Params
+from snth_jax.kernels.params import Params, gram
 from snth_jax.special.linalg import apply, cholesky, cross_products, inverse_factor, row_norms
 
 MOST = 32
@@ -27,16 +27,14 @@ _FIRST, _EDGES = 4, 6  # mild starts that always run; starts on an edge, at most
 _FAR_EDGE = 2.0  # standard deviations; an edge beyond √3 is worse than the normal law
 _LEAST_TAIL = 0.01  # of the family's unit: a start on the bound could not leave it
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
+_EM_STEPS = 10
 _SLANTS = (3.0, 8.0)  # α* of the directional starts, in turn
 
 
-def two_stage_params(
-    margins: Point, latent: Array, weight: Array, em_steps: Array | int
-) -> tuple[Params, Array]:
-    """Join marginal fits by EM on their latent rows; also returns whether EM converged."""
-    loc, scale, _, skew, tail = (a.reshape(-1) for a in jax.vmap(snth_params)(margins))
-    factor, converged = em.correlation_factor(latent / scale[:, None], weight, skew, em_steps)
-    return Params(loc, scale, factor, skew, tail), converged
+def em_on_margins(margins: Point, latent: Array, weight: Array) -> tuple[Params, em.Regression]:
+    """The marginal fits as one law that lacks its correlation, and EM's estimate of Ψ."""
+    law = Params(*(a.reshape(-1) for a in jax.vmap(snth_params)(margins)))
+    return law, em.iterate(latent / law.scale[:, None], weight, law.skew, _EM_STEPS)
 
 
 def _unit(vectors: Array) -> Array:
@@ -139,7 +137,9 @@ def first_state(model: Model, rows: Rows, options: Options) -> tuple[Starts, Sea
     )
     gaussianized, raw = (_Cloud(*(field[index] for field in clouds)) for index in range(2))
     filled = jnp.where(weights > 0, latent, gaussianized.mean[:, None])
-    paper = snth_point(two_stage_params(margins, filled, share, 10)[0], slopes)
+    law, regression = em_on_margins(margins, filled, share)
+    factor = cholesky(gram(_unit(regression.covariance_root())))
+    paper = snth_point(law._replace(correlation_cholesky=factor), slopes)
     tail = family.pool_tails(paper.tail, jnp.square(margins.factor[:, 0, 0]))
     tail = jnp.maximum(tail, _LEAST_TAIL * family.tail_unit(gaussianized.factor))
 

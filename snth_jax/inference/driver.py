@@ -22,6 +22,9 @@ _PAUSE_SECONDS = 0.25
 # time, and they run as fast.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 
+# Set by the command, to keep compiled stages between its runs.
+keep_programs: Callable[[Any], Callable[..., Any]] | None = None
+
 
 @contextmanager
 def precision(dtype: str = "float64") -> Iterator[None]:
@@ -51,7 +54,8 @@ def _compiler_options() -> dict[str, Any]:
 @cache
 def compiled(stage: Callable[..., Any]) -> Callable[..., Any]:
     """The jitted form of a stage, whose first argument is static."""
-    return jax.jit(stage, static_argnums=0, compiler_options=_compiler_options())
+    jitted = jax.jit(stage, static_argnums=0, compiler_options=_compiler_options())
+    return jitted if keep_programs is None else keep_programs(jitted)
 
 
 def in_chunks(function: Callable[..., Any], *arrays: np.ndarray, cost: int) -> Any:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-BLOCK_VALUES = 16384
+BLOCK_VALUES = 65536
 
 # Takes a pytree of parameters and a (components, rows) block; returns one value per row.
 RowFunction = Callable[[Any, Array], Array]

@@ -4,11 +4,12 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from snth_jax.special.elementary import as_floats, horner, rough_log
 
+_BLOCK = 65536
 _SHRINK = 2.0**-32  # keeps √h·|x| finite for every finite x
 _E_HIGH, _E_LOW = 0.36787944117144233, -1.2428753672788363e-17  # 1/e = high + low
 # Minimax fit of (L − W)/M² in M = log(1 + L), L = log(1 + x), for L up to 1,480.
@@ -52,8 +53,7 @@ def lambertw_of_square(x: Array, h: Array) -> tuple[Array, Array]:
     return w + step, decay * horner((1 / 8, -1 / 2, 1.0), step)
 
 
-@jax.custom_jvp
-def _lambertw(x: Array) -> Array:
+def _principal_branch(x: Array) -> Array:
     high = float(jnp.dtype(x.dtype).type(_E_HIGH))
     distance = (x + high) + ((_E_HIGH - high) + _E_LOW)
     # Left of 0 the start is a rational function of the branch-point variable √(2(e·x + 1)).
@@ -69,6 +69,25 @@ def _lambertw(x: Array) -> Array:
     w = jnp.where(branch < jnp.finfo(x.dtype).eps ** (1 / 7), series, w)
     w = jnp.where((jnp.abs(x) < 1e-20) | (x == jnp.inf), x, w)
     return jnp.where(x >= -high, w, jnp.nan)
+
+
+def _in_blocks(x: Array) -> Array:
+    """XLA makes several passes, which cost less inside the cache. The last block overlaps."""
+    flat = x.ravel()
+
+    def fill(index: Array, w: Array) -> Array:
+        start = jnp.minimum(index * _BLOCK, x.size - _BLOCK)
+        block = _principal_branch(lax.dynamic_slice_in_dim(flat, start, _BLOCK))
+        return lax.dynamic_update_slice_in_dim(w, lax.optimization_barrier(block), start, 0)
+
+    return lax.fori_loop(0, -(-x.size // _BLOCK), fill, jnp.empty_like(flat)).reshape(x.shape)
+
+
+@jax.custom_jvp
+def _lambertw(x: Array) -> Array:
+    if x.size <= 4 * _BLOCK:
+        return _principal_branch(x)
+    return lax.platform_dependent(x, cpu=_in_blocks, default=_principal_branch)
 
 
 @_lambertw.defjvp
