@@ -1,0 +1,45 @@
+"""Tests run in float64 unless they say otherwise. Each fitted shape compiles, so they share few."""
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import snth_jax as sj
+
+
+@pytest.fixture(autouse=True)
+def _float64(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+    with jax.enable_x64(True):
+        yield
+    plt.close("all")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def wine():
+    return np.array(sj.datasets.wine())
+
+
+@pytest.fixture(scope="session")
+def wine_fit():
+    return sj.fit(sj.datasets.wine())
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one name with each program that JAX compiles."""
+    names = []
+
+    def listener(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listener)

@@ -1,0 +1,66 @@
+import jax
+import numpy as np
+import numpyro
+import pytest
+from numpyro.diagnostics import split_gelman_rubin
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
+
+import snth_jax as sj
+from benchmarks.designs import PAPER
+
+SITES = ("loc", "scale", "skew", "tail")
+
+
+@pytest.fixture(autouse=True)
+def _numpyro_default_precision():
+    with jax.enable_x64(False):
+        yield
+
+
+def chains(y, count, draws, **options):
+    kernel = NUTS(sj.snth_model, **options)
+    mcmc = MCMC(
+        kernel, num_warmup=500, num_samples=draws, num_chains=count, chain_method="vectorized", progress_bar=False
+    )
+    mcmc.run(jax.random.key(0), y)
+    return mcmc
+
+
+@pytest.mark.slow
+def test_nuts_recovers_the_truth_in_float32_without_divergences(rng):
+    mcmc = chains(PAPER.draw(rng, 1000), 1, 1000)
+    assert not mcmc.get_extra_fields()["diverging"].any()
+    truth = PAPER._asdict() | {"correlation_matrix": PAPER.correlation}
+    for site in (*SITES, "correlation_matrix"):
+        draws = mcmc.get_samples()[site]
+        assert draws.dtype == np.float32
+        assert np.all(np.abs(draws.mean(0) - truth[site]) < 3.5 * draws.std(0) + 1e-5)
+        assert np.all(draws.std(0) < 0.8)
+
+
+@pytest.mark.slow
+def test_four_chains_agree_on_wine(wine, wine_fit):
+    draws = chains(wine, 4, 1500, init_strategy=sj.init_to_fit(wine_fit, wine)).get_samples(True)
+    assert max(split_gelman_rubin(draws[site]).max() for site in SITES) < 1.01
+    assert split_gelman_rubin(draws["correlation_matrix"][..., [0, 0, 1], [1, 2, 2]]).max() < 1.01
+
+
+def test_chains_start_at_the_fit(wine, wine_fit):
+    guide = autoguide.AutoDelta(sj.snth_model, init_loc_fn=sj.init_to_fit(wine_fit, wine))
+    start = numpyro.handlers.seed(guide, 0)(wine)
+    sites = numpyro.handlers.trace(numpyro.handlers.substitute(sj.snth_model, start)).get_trace(wine)
+    assert sites["y"]["fn"].log_prob(wine).sum() == pytest.approx(wine_fit.loglik, abs=1e-2)
+
+
+def test_svi_and_posterior_prediction_follow_the_units(wine):
+    y, guide = 1e4 * wine, autoguide.AutoNormal(sj.snth_model)
+    svi = SVI(sj.snth_model, guide, numpyro.optim.Adam(0.02), Trace_ELBO())
+    found = svi.run(jax.random.key(0), 1000, y, progress_bar=False)
+    predictive = Predictive(sj.snth_model, guide=guide, params=found.params, num_samples=100)
+    draws = predictive(jax.random.key(1), y, observed=False)["y"]
+    np.testing.assert_allclose(np.median(draws, (0, 1)), np.median(y, 0), rtol=0.08)
+
+
+def test_the_ready_model_refuses_holes():
+    with pytest.raises(sj.DataError, match="missing"):
+        sj.snth_model(np.array([[1.0, np.nan], [2.0, 3.0]]))
