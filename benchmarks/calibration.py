@@ -22,13 +22,13 @@ def _samples(design: Design, options: argparse.Namespace) -> Iterator[tuple[int,
 
 
 def coverage(options: argparse.Namespace) -> Iterator[Events]:
-    """Wald intervals; a parameter that has none gets the profile interval that the summary names."""
+    """Wald intervals; where there is none, the profile interval that the summary names."""
     for _, y in _samples(PAPER, options):
         fit = sj.fit(y)
         ends, names = fit.conf_int(), np.array(fit.parameter_names)
         if (absent := np.isnan(ends).any(axis=1)).any():
             ends[absent] = fit.conf_int(method="profile", parameters=names[absent].tolist())
-        inside = (ends[:, 0] <= PAPER.vector) & (PAPER.vector <= ends[:, 1])  # noqa: SIM300
+        inside = (ends[:, 0] <= PAPER.vector) & (PAPER.vector <= ends[:, 1])
         events = {f"covers {name}": hit for name, hit in zip(names, inside, strict=True)}
         yield events | {"needs a profile": absent.any(), "converges": fit.status == "converged"}
 

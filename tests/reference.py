@@ -7,6 +7,7 @@ from pathlib import Path
 
 import mpmath as mp
 import numpy as np
+from scipy import special
 
 import snth_jax as sj
 from benchmarks import yardstick
@@ -59,12 +60,21 @@ def exact_log_prob(design, y):
 
 def gauss_grid(lower, upper, nodes):
     """Gauss–Legendre points (count, dimensions) and weights on a box."""
-    points, weights = np.polynomial.legendre.leggauss(nodes)
+    points, weights = special.roots_legendre(nodes)
     halves = (np.asarray(upper, float) - lower) / 2
     axes = [low + half * (points + 1) for low, half in zip(lower, halves, strict=True)]
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
     products = np.prod(np.meshgrid(*[weights] * len(axes), indexing="ij"), axis=0)
     return grid, products.ravel() * halves.prod()
+
+
+def vector_log_prob(y, vector):
+    """Each row's log-density, at parameters in the order of ``FitResult.estimates``."""
+    size = y.shape[1]
+    loc, scale, skew, tail = vector[: 4 * size].reshape(4, size)
+    upper = np.zeros((size, size))
+    upper[np.triu_indices(size, 1)] = vector[4 * size :]
+    return yardstick.log_prob(y, loc, scale, np.eye(size) + upper + upper.T, skew, tail)
 
 
 def whole_space(design, columns, reach=14.0, nodes=240):

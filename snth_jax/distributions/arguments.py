@@ -38,7 +38,7 @@ def require_correlation(matrix: ArrayLike, owner: str) -> None:
     """Raise a ValueError if a concrete matrix is no correlation matrix."""
     with jax.ensure_compile_time_eval():
         valid = constraints.corr_matrix(*as_floats(matrix))
-    if not isinstance(valid, jax.core.Tracer) and not np.all(valid):
+    if not isinstance(valid, jax.core.Tracer) and not np.asarray(valid).all():
         raise ValueError(
             f"{owner} got an invalid correlation_matrix: it must be symmetric and positive "
             "definite, with ones on its diagonal"

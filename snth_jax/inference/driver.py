@@ -16,6 +16,7 @@ from snth_jax.estimation.rows import Rows, padded_count
 from snth_jax.estimation.search import Search, Starts
 
 _CHUNK_VALUES = 1 << 22
+_FIRST_STRETCH_VALUES = 2e6  # evaluations × data values before the first pause
 _QUIET_SECONDS = 2.0
 _PAUSE_SECONDS = 0.25
 # These programs are many small loops: XLA's older CPU emitters compile them in two thirds of the
@@ -116,7 +117,7 @@ class HostDriver(engine.Driver):
         self, model: Model, rows: Rows, points: Starts, options: Options, state: Search
     ) -> tuple[Search, engine.Estimate]:
         """Run a search in stretches. Pauses do not change its course."""
-        budget = 1 + 2e6 / rows.blocks.y.size
+        budget = 1 + _FIRST_STRETCH_VALUES / rows.blocks.y.size
         with Progress() as progress:
             while True:
                 start = time.monotonic()

@@ -46,9 +46,13 @@ def _critical(alpha: float) -> float:
 
 def wald(fit: Record, errors: np.ndarray, alpha: float) -> np.ndarray:
     """Intervals that are symmetric on each parameter's open scale, and cut at a tail of 0."""
-    scale, estimates = _Scale(fit), fit.estimates
-    center, half = scale.forward(estimates), _critical(alpha) * errors * scale.rate(estimates)
-    return np.sort(np.stack([scale.backward(center - half), scale.backward(center + half)], 1))
+    scale, estimates, sides = _Scale(fit), fit.estimates, _critical(alpha) * np.array([[-1], [1]])
+    ends = scale.forward(estimates) + sides * errors * scale.rate(estimates)
+    # A tail's error grows with the tail, so its interval is symmetric in log(tail + error).
+    tail = fit._layout.kinds == "tail"
+    shifted = estimates[tail] + errors[tail]
+    ends[:, tail] = shifted * np.exp(sides * errors[tail] / shifted) - errors[tail]
+    return np.sort(np.stack([scale.backward(end) for end in ends], 1))
 
 
 def _objective(outcome: Outcome) -> float:

@@ -14,7 +14,7 @@ from snth_jax.special.linalg import row_norms
 from snth_jax.special.multivariate import FAR, box_by_quadrature, box_by_sobol
 
 _NODES = 64  # of Plackett's integrals, at effort 1
-_LOG2_POINTS = 15  # Sobol points, at effort 1
+_LOG2_POINTS = 17  # Sobol points, at effort 1
 _DEEP = -8.0  # below this extension Plackett's integrand is too peaked for its rule
 
 
@@ -72,8 +72,8 @@ def box_probability(
     law: Law, lower: ArrayLike | None, upper: ArrayLike | None, effort: float, extended: bool
 ) -> Array:
     """P(lower < Y ≤ upper) in every component; one of the bounds may be None."""
-    if not 1 / 64 <= effort <= 256:
-        raise ValueError(f"effort must lie between 1/64 and 256, got {effort}")
+    if not 1 / 64 <= effort <= 64:
+        raise ValueError(f"effort must lie between 1/64 and 64, got {effort}")
     size = law.loc.shape[-1]
     bounds = [jnp.atleast_1d(jnp.asarray(bound)) for bound in (lower, upper) if bound is not None]
     for bound in bounds:

@@ -110,9 +110,8 @@ def _priority(first: Array, lower: Array, upper: Array, covariance: Array) -> Ar
         deviation = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), tiny))
         low, high = (lower - mean) / deviation, (upper - mean) / deviation
         mass = _interval(low, high)[2]
-        # Far out, the conditioning variable must lead: only then is its tiny mass divided out.
-        forced = (step == 0) & (first < -1)
-        j = jnp.where(forced, 0, jnp.argmin(jnp.where(used, 2.0, mass)))
+        # The conditioning variable leads: only then is its mass, which may be tiny, divided out.
+        j = jnp.where(step == 0, 0, jnp.argmin(jnp.where(used, 2.0, mass)))
         inside = (jnp.exp(log_npdf(low[j])) - jnp.exp(log_npdf(high[j]))) / (mass[j] + tiny)
         column = covariance[:, j] / deviation[j]
         mean = mean + column * jnp.clip(inside, low[j], high[j])
@@ -129,7 +128,6 @@ def box_by_sobol(first: Array, lower: Array, upper: Array, rows: Array, log2_cou
     factor = lower_factor(rows[order])
     lower, upper = jnp.append(-FAR, lower)[order], jnp.append(first, upper)[order]
     points = jnp.asarray(sobol_points(len(order), log2_count), dtype)
-    leads = order[0] == 0
 
     @jax.checkpoint
     def step(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
@@ -141,11 +139,8 @@ def box_by_sobol(first: Array, lower: Array, upper: Array, rows: Array, log2_cou
         # Mirroring the point too keeps the integrand continuous.
         position = start + mass * jnp.where(sign < 0, 1 - points[j], points[j])
         draw = sign * ndtri(jnp.clip(position, info.tiny**0.5, 1 - info.eps))
-        exact = leads & (j == 0)
-        draw, mass = jnp.where(exact, leading, draw), jnp.where(exact, 1.0, mass)
         return (draws.at[j].set(draw), weight * mass), None
 
     leading = first - truncated_isf(points[0], jnp.broadcast_to(first, points[0].shape))
-    start = jnp.zeros_like(points), jnp.ones_like(points[0])
-    weight = lax.scan(step, start, jnp.arange(len(order)))[0][1]
-    return weight.mean() / _ndtr(jnp.where(leads, FAR, first))
+    start = jnp.zeros_like(points).at[0].set(leading), jnp.ones_like(points[0])
+    return lax.scan(step, start, jnp.arange(1, len(order)))[0][1].mean()

@@ -20,7 +20,12 @@ def _numpyro_default_precision():
 def chains(y, count, draws, **options):
     kernel = NUTS(sj.snth_model, **options)
     mcmc = MCMC(
-        kernel, num_warmup=500, num_samples=draws, num_chains=count, chain_method="vectorized", progress_bar=False
+        kernel,
+        num_warmup=500,
+        num_samples=draws,
+        num_chains=count,
+        chain_method="vectorized",
+        progress_bar=False,
     )
     mcmc.run(jax.random.key(0), y)
     return mcmc
@@ -48,7 +53,9 @@ def test_four_chains_agree_on_wine(wine, wine_fit):
 def test_chains_start_at_the_fit(wine, wine_fit):
     guide = autoguide.AutoDelta(sj.snth_model, init_loc_fn=sj.init_to_fit(wine_fit, wine))
     start = numpyro.handlers.seed(guide, 0)(wine)
-    sites = numpyro.handlers.trace(numpyro.handlers.substitute(sj.snth_model, start)).get_trace(wine)
+    sites = numpyro.handlers.trace(numpyro.handlers.substitute(sj.snth_model, start)).get_trace(
+        wine
+    )
     assert sites["y"]["fn"].log_prob(wine).sum() == pytest.approx(wine_fit.loglik, abs=1e-2)
 
 

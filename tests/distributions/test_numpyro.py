@@ -50,7 +50,9 @@ def test_masked_nan_rows_leave_value_and_gradient_alone():
 
     def total(tail, masked):
         law = sj.SNTH(jnp.zeros(2), skew=1.0, tail=tail)
-        return law.mask(jnp.array([True, False])).log_prob(y).sum() if masked else law.log_prob(y[0])
+        return (
+            law.mask(jnp.array([True, False])).log_prob(y).sum() if masked else law.log_prob(y[0])
+        )
 
     np.testing.assert_allclose(*(jax.value_and_grad(total)(0.2, flag) for flag in (True, False)))
 
@@ -68,7 +70,9 @@ def test_reading_properties_leaves_the_pytree_fit_for_a_scan_carry():
 
 def test_an_ill_conditioned_factor_is_never_refactored_in_float32(rng):
     with jax.enable_x64(False):
-        factor = biject_to(dist.constraints.corr_cholesky)(jnp.asarray(rng.uniform(-2, 2, (50, 45))))
+        factor = biject_to(dist.constraints.corr_cholesky)(
+            jnp.asarray(rng.uniform(-2, 2, (50, 45)))
+        )
         law = sj.SNTH(skew=0.5, tail=0.1, correlation_cholesky=factor)
         values = law.log_prob(jnp.asarray(rng.normal(size=10)))
     assert values.dtype == np.float32
@@ -133,7 +137,9 @@ def test_loc_scale_reparam_keeps_the_law(scalar):
     model = handlers.reparam(lambda: numpyro.sample("y", law), config=config)
     sites = handlers.trace(handlers.seed(model, KEY)).get_trace()
     inner, y = sites["y_decentered"], sites["y"]["value"]
-    assert law.log_prob(y) == pytest.approx(inner["fn"].log_prob(inner["value"]) - np.log(law.scale).sum())
+    assert law.log_prob(y) == pytest.approx(
+        inner["fn"].log_prob(inner["value"]) - np.log(law.scale).sum()
+    )
 
 
 def test_the_transform_turns_a_normal_into_snth():

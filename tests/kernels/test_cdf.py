@@ -43,10 +43,14 @@ def exact_log_cdf(y, skew, tail):
 
     ends = {z - 2.0**k for k in range(-7, 14)} | {t for t in (-8, -2, 0, 2, 8) if t < z} | {z}
     top = density(min(z, 0))
-    return float(mp.log(top * mp.quad(lambda t: density(t) / top, sorted(ends), method="gauss-legendre")))
+    return float(
+        mp.log(top * mp.quad(lambda t: density(t) / top, sorted(ends), method="gauss-legendre"))
+    )
 
 
-@pytest.mark.parametrize(("skew", "tail"), [(0.01, 0), (1, 0.02), (-3, 0.5), (40, 0), (-300, 0.001)])
+@pytest.mark.parametrize(
+    ("skew", "tail"), [(0.01, 0), (1, 0.02), (-3, 0.5), (40, 0), (-300, 0.001)]
+)
 def test_relative_error_is_below_1e_10_in_both_tails(skew, tail):
     law = sj.UnivariateSNTH(0.0, 1.0, float(skew), float(tail))
     for y in (-1e3 if tail else -30.0, -4.0, 0.3):
@@ -93,9 +97,9 @@ def test_boxes_against_quadrature_of_the_density(rng, size, nodes, tolerance):
 
 def one_factor_cdf(loadings, skew, z):
     """With Ψ̄ = λλᵀ + diagonal, the components are independent given two normal variables."""
+    common, weights = gauss_grid([-9], [9], 400)
 
     def given(u):
-        common, weights = gauss_grid([-9], [9], 400)
         each = special.ndtr((z - skew * u - common * loadings) / np.sqrt(1 - loadings**2))
         return 2 * stats.norm.pdf(u) * (weights * stats.norm.pdf(common[:, 0])) @ each.prod(1)
 
@@ -118,7 +122,7 @@ def test_cdf_and_exceedance(rng, size, tolerance):
 def test_more_effort_gives_more_digits():
     loadings, skew, z = np.full(5, 0.7), np.linspace(-1, 2, 5), np.full(5, 1.5)
     law = sj.SNTH(0.0, 1.0, 0.49 + 0.51 * np.eye(5), skew)
-    errors = [abs(law.cdf(z, effort=e) - one_factor_cdf(loadings, skew, z)) for e in (1 / 64, 8)]
+    errors = [abs(law.cdf(z, effort=e) - one_factor_cdf(loadings, skew, z)) for e in (1 / 64, 4)]
     assert errors[1] < min(errors[0], 3e-6)
     with pytest.raises(ValueError, match="effort"):
         law.cdf(z, effort=0)
@@ -131,7 +135,7 @@ def test_joint_cdf_is_differentiable(rng, size):
     @jax.jit
     def cdf(y, skew, tail, weight):
         correlation = weight * design.correlation + (1 - weight) * jnp.eye(size)
-        return sj.SNTH(design.loc, design.scale, correlation, skew, tail).cdf(y, effort=1 / 8)
+        return sj.SNTH(design.loc, design.scale, correlation, skew, tail).cdf(y, effort=1 / 32)
 
     y = np.quantile(design.draw(rng, 100), 0.7, axis=0)
     check_grads(cdf, jax.device_put((y, design.skew, design.tail, 0.9)), 1, ["rev"], eps=1e-6)

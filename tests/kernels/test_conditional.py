@@ -46,7 +46,10 @@ def test_draws_follow_the_law_also_far_in_the_short_tail(given):
     law = sj.SNTH(*DESIGN).conditional([1], [given])
     draws = np.asarray(law.sample(jax.random.key(0), (4000,)))
     for column in range(2):
-        assert stats.kstest(np.asarray(law.marginal(column).cdf(draws[:, column])), "uniform").pvalue > 1e-3
+        assert (
+            stats.kstest(np.asarray(law.marginal(column).cdf(draws[:, column])), "uniform").pvalue
+            > 1e-3
+        )
 
 
 def test_values_can_be_batched_and_conditioning_can_be_repeated(rng):

@@ -114,10 +114,15 @@ def test_wrong_shapes_name_the_argument():
 def test_draws_follow_the_law_and_carry_gradients(rng):
     design = random_design(rng, 3)
     params = params_of(design)
-    draws, others = np.asarray(sj.sample(jax.random.key(0), params, 20_000)), design.draw(rng, 20_000)
+    draws, others = (
+        np.asarray(sj.sample(jax.random.key(0), params, 20_000)),
+        design.draw(rng, 20_000),
+    )
     for direction in [*np.eye(3), *rng.normal(size=(3, 3))]:
         assert stats.ks_2samp(draws @ direction, others @ direction).pvalue > 1e-3
-    check_grads(lambda at: sj.sample(jax.random.key(1), at, 4), (jax.device_put(params),), 1, eps=1e-6)
+    check_grads(
+        lambda at: sj.sample(jax.random.key(1), at, 4), (jax.device_put(params),), 1, eps=1e-6
+    )
 
 
 def test_azzalini_form(rng):

@@ -61,7 +61,10 @@ def test_score_variance_equals_minus_the_expected_hessian(rng):
 
 def test_many_columns_give_the_normal_information():
     design = symmetric([0.0] * 5)
-    information, precision = sj.fisher_information(params_of(design)), np.linalg.inv(design.correlation)
+    information, precision = (
+        sj.fisher_information(params_of(design)),
+        np.linalg.inv(design.correlation),
+    )
     np.testing.assert_allclose(information[:5, :5], precision, atol=2e-3)
     expected = np.eye(5) + precision * design.correlation
     np.testing.assert_allclose(information[5:10, 5:10], expected, atol=5e-3)

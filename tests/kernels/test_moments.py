@@ -74,7 +74,10 @@ def test_marginals_integrate_the_joint_density(rng):
 def test_canonical_form(rng):
     design = random_design(rng, 3, tail=0.1)
     law = sj.SNTH(*design)
-    canonical, strength = law.canonical(), design.skew @ np.linalg.solve(design.correlation, design.skew)
+    canonical, strength = (
+        law.canonical(),
+        design.skew @ np.linalg.solve(design.correlation, design.skew),
+    )
     np.testing.assert_allclose(canonical.skew, [strength**0.5, 0, 0], atol=1e-12)
     np.testing.assert_array_equal(canonical.correlation_matrix, np.eye(3))
     y = design.draw(rng, 5)
@@ -98,6 +101,9 @@ def test_mode(rng):
         y = design.draw(rng, 5000)
         start = y[yardstick.log_prob(y, *design).argmax()]
         best = optimize.minimize(
-            lambda y, d=design: -yardstick.log_prob(y[None], *d)[0], start, method="Nelder-Mead", tol=1e-10
+            lambda y, d=design: -yardstick.log_prob(y[None], *d)[0],
+            start,
+            method="Nelder-Mead",
+            tol=1e-10,
         )
         np.testing.assert_allclose(sj.SNTH(*design).mode, best.x, atol=1e-5)

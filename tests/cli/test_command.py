@@ -1,0 +1,135 @@
+import io
+import json
+import shlex
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import snth_jax as sj
+from snth_jax.cli import runtime
+from snth_jax.cli.main import main
+from tests.reference import ROOT, WINE_LOGLIK, python
+
+TEXT = (ROOT / "snth_jax/io/data/wine.csv").read_text()
+
+
+@pytest.fixture
+def snth(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "wine.csv").write_text(TEXT)
+
+    def snth(line):
+        try:
+            code = main(shlex.split(line))
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return snth
+
+
+def test_the_example(snth):
+    code, out, err = snth("fit --example wine")
+    assert (code, err) == (0, "")
+    assert "log-likelihood -721.758   AIC 1473.5" in out
+
+
+def test_json_from_standard_input_with_notes_kept_apart(snth, monkeypatch):
+    content = pd.read_csv("wine.csv").assign(kind="red").to_csv().encode()
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
+    code, out, err = snth("fit - --json")
+    found = json.loads(out)
+    assert (code, found["loglik"]) == (0, pytest.approx(WINE_LOGLIK, abs=1e-4))
+    assert found["stderr"]["loc"][1] == pytest.approx(7.21, abs=0.01)
+    assert "left out column 'kind'" in err
+
+
+def test_columns_and_held_values(snth):
+    found = json.loads(snth("fit wine.csv --columns GLYCEROL,1,Chloride --fix skew=0 --json")[1])
+    assert found["names"] == ["glycerol", "magnesium", "chloride"]
+    assert found["loglik"] == pytest.approx(-734.2230, abs=1e-4)
+
+
+def test_compare(snth):
+    code, out, _ = snth("compare wine.csv --json")
+    assert (code, json.loads(out)["best"], len(json.loads(out)["fits"])) == (0, "snth", 4)
+
+
+def test_save_score_sample_and_plot(snth, tmp_path):
+    assert snth("fit wine.csv --save model.json --plot fit.png")[0] == 0
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+    pd.read_csv("wine.csv").iloc[:, ::-1].to_csv("reversed.csv")
+    scores = pd.read_csv(io.StringIO(snth("score model.json reversed.csv")[1]), index_col="line")
+    assert scores.log_density.sum() == pytest.approx(WINE_LOGLIK, abs=1e-4)
+    assert scores.outlier_score.between(0, 4).all()
+    first, again, other = (snth(f"sample model.json -n 500 --seed {seed}")[1] for seed in (1, 1, 2))
+    assert first == again != other
+    medians = pd.read_csv(io.StringIO(first)).median()
+    np.testing.assert_allclose(medians, pd.read_csv("wine.csv").median(), rtol=0.1)
+
+
+def test_names_stay_text_in_csv_and_still_match(snth, tmp_path):
+    (tmp_path / "odd.csv").write_text(TEXT.replace("magnesium", "=1+1").replace("chloride", "@x"))
+    snth("fit odd.csv --save model.json")
+    out = snth("sample model.json -n 3")[1]
+    assert out.startswith("'=1+1,'@x,glycerol\n")
+    (tmp_path / "draws.csv").write_text(out)
+    assert len(snth("score model.json draws.csv")[1].splitlines()) == 4
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        ("fit absent.csv", 1, "absent.csv: No such file"),
+        ("fit wine.csv --columns sugar", 1, "no column named 'sugar'"),
+        ("fit short.csv", 1, "too few rows"),
+        ("fit wine.csv --save wine.csv", 1, "would be overwritten"),
+        ("fit wine.csv --plot nowhere/fit.png", 1, "cannot write"),
+        ("score wine.csv wine.csv", 1, "no saved model"),
+        ("fit", 2, "required"),
+        ("fit wine.csv --fix skew", 2, "NAME=VALUE"),
+    ],
+)
+def test_a_failure_is_one_line(snth, tmp_path, line, code, message):
+    (tmp_path / "short.csv").write_text("".join(TEXT.splitlines(keepends=True)[:4]))
+    found, out, err = snth(line)
+    assert (found, out, err.count("\n")) == (code, "", 1)
+    assert message in err
+    assert (tmp_path / "wine.csv").read_text() == TEXT
+
+
+def test_an_unconverged_fit_has_its_own_exit_code(snth):
+    code, out, err = snth("fit wine.csv --max-steps 2")
+    assert (code, "max_steps" in out, "warning" in err) == (3, True, True)
+
+
+def test_help_and_version(snth):
+    assert "snth fit --example wine" in snth("--help")[1]
+    assert snth("--version")[:2] == (0, f"snth {sj.__version__}\n")
+
+
+def test_the_second_run_reuses_its_programs_and_survives_damage(tmp_path):
+    def run():
+        environment = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        done = python("-m", "snth_jax", "fit", "--example", "wine", env=environment)
+        assert (done.returncode, "-721.758" in done.stdout) == (0, True), done.stderr
+        return "continue_search" in done.stderr
+
+    assert (run(), run()) == (True, False)
+    for path in (tmp_path / "snth_jax").iterdir():
+        path.write_bytes(path.read_bytes()[:-5])
+    assert run()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX permissions")
+def test_the_cache_is_private_and_bounded(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    folder = runtime.cache_folder()
+    for name in "abc":
+        (folder / f"{name}.program").write_bytes(bytes(10))
+    runtime.trim(folder, limit=25)
+    assert len(list(folder.iterdir())) == 2
+    folder.chmod(0o777)
+    assert runtime.cache_folder() is None

@@ -1,0 +1,89 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import snth_jax as sj
+from benchmarks.designs import PAPER
+from snth_jax.estimation import em, optimizer
+from tests.reference import WINE_LOGLIK, params_of
+
+
+def test_under_jit_and_vmap_with_a_status_for_each(wine):
+    spoiled, tied = wine.copy(), wine.copy()
+    spoiled[0, 0], tied[:60, 1] = np.nan, 50.0
+    found = jax.jit(jax.vmap(sj.fit_params))(np.stack([wine, 2 * wine, spoiled, tied]))
+    expected = [WINE_LOGLIK, WINE_LOGLIK - 213 * np.log(2)]
+    np.testing.assert_allclose(found.loglik[:2], expected, atol=1e-4)
+    assert found.status.tolist() == [0, 0, sj.Status.NON_FINITE, sj.Status.COLLAPSED]
+
+
+def test_wrong_shapes():
+    with pytest.raises(ValueError, match=r"shape \(rows, columns\)"):
+        sj.fit_params(np.zeros((4, 50, 2)))
+    with pytest.raises(sj.DataError, match="too few rows"):
+        sj.fit_params(np.zeros((3, 2)))
+
+
+@pytest.mark.slow
+def test_two_stage(wine):
+    assert sj.fit_params(wine, method="two-stage").loglik == pytest.approx(-731.631, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_estimate_is_differentiable_in_the_data(wine):
+    y, step = wine[:, 2], 1e-3 * np.eye(71)[3]
+    gradient = jax.grad(lambda y: sj.fit_params(y).params.tail[0])(y)
+    above, below = (sj.fit(y + sign * step).params.tail[0] for sign in (1, -1))
+    assert gradient[3] == pytest.approx((above - below) / 2e-3, rel=1e-2)
+
+
+@pytest.mark.parametrize("name", ["density", "gradient", "sampler", "fit"])
+def test_it_lowers_for_cuda_without_host_callbacks(name):
+    params, y = jax.device_put(params_of(PAPER)), jax.ShapeDtypeStruct((100_000, 3), jnp.float64)
+    function, *arguments = {
+        "density": (sj.log_prob, params, y),
+        "gradient": (jax.grad(sj.log_likelihood), params, y),
+        "sampler": (lambda key, at: sj.sample(key, at, 10), jax.random.key(0), params),
+        "fit": (jax.vmap(sj.fit_params), jax.ShapeDtypeStruct((4, 500, 3), jnp.float64)),
+    }[name]
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert "callback" not in text
+    assert "lapack" not in text
+    if name in ("density", "gradient"):  # the CPU's blocks and its logarithm from bits
+        assert "stablehlo.while" not in text
+        assert "bitcast" not in text
+
+
+def test_em_climbs_to_the_maximum_over_psi(rng):
+    design = PAPER._replace(loc=np.zeros(3), scale=np.ones(3), tail=np.zeros(3))
+    z, eta = design.draw(rng, 300), design.skew
+
+    def cost(entries):
+        root = np.zeros((3, 3))
+        root[np.tril_indices(3)] = entries
+        psi = root @ root.T
+        lean = np.linalg.solve(psi, eta)
+        normal = stats.multivariate_normal(cov=psi + np.outer(eta, eta)).logpdf(z)
+        return -np.mean(normal + stats.norm.logcdf(z @ lean / np.sqrt(1 + lean @ eta)))
+
+    best = optimize.minimize(cost, np.eye(3)[np.tril_indices(3)], tol=1e-8)
+    costs = []
+    for steps in (1, 3, 500):
+        root = jax.jit(em.iterate)(z.T, np.ones(300), eta, steps).covariance_root()
+        costs.append(cost(np.linalg.cholesky(root @ root.T)[np.tril_indices(3)]))
+    assert costs[0] > costs[1] > costs[2] == pytest.approx(best.fun, abs=1e-9)
+
+
+@pytest.mark.parametrize("size", [2, optimizer.DENSE_LIMIT + 2])
+def test_the_optimiser_solves_rosenbrocks_problem(size):
+    evaluate = jax.value_and_grad(
+        lambda x: jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
+    )
+    run = jax.lax.while_loop(
+        lambda run: (run.steps < 200) & (run.value > 1e-18),
+        lambda run: optimizer.iterate(lambda x: (*evaluate(x), None), run),
+        optimizer.start_run(size, None, jnp.float64),
+    )
+    np.testing.assert_allclose(run.x, 1, atol=1e-7)

@@ -1,0 +1,39 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+import snth_jax as sj
+from tests.reference import WINE_LOGLIK
+
+EXPECTED_FAILURES = {}
+
+
+def test_it_gaussianises_and_inverts(wine):
+    estimator = sj.SNTHEstimator().fit(wine)
+    assert estimator.score_samples(wine).sum() == pytest.approx(WINE_LOGLIK, abs=1e-4)
+    draws = estimator.sample(3000, random_state=0)
+    for scores in estimator.transform(draws).T:
+        assert stats.kstest(scores, "norm").pvalue > 1e-3
+    extreme = np.array([[1e9, -1e9, np.nan], [-1e4, 1e6, 8]])
+    np.testing.assert_allclose(estimator.inverse_transform(estimator.transform(extreme)), extreme)
+
+
+def test_in_a_pipeline_with_names(wine):
+    frame = pd.DataFrame(wine, columns=list("abc"))
+    pipeline = make_pipeline(sj.SNTHEstimator(), LinearRegression()).set_output(transform="pandas")
+    assert pipeline.fit(frame, np.log(frame.a)).score(frame, np.log(frame.a)) > 0.8
+    assert list(pipeline[-1].feature_names_in_) == list(pipeline[0].result_.names) == list("abc")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::snth_jax.FitWarning")
+def test_scikit_learns_own_checks():
+    results = check_estimator(
+        sj.SNTHEstimator(), expected_failed_checks=EXPECTED_FAILURES, on_fail=None, on_skip=None
+    )
+    assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
+    assert {r["check_name"] for r in results if r["status"] == "xfail"} == set(EXPECTED_FAILURES)
