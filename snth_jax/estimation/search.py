@@ -112,7 +112,9 @@ def _record(state: Search, count: Array) -> Search:
     # In a small sample, an edge pinned on a few extreme rows often gains a little by chance. So
     # it displaces a finite maximum only if it is significantly higher.
     value = run.value + jnp.where(code == Status.BOUNDARY, _SIGNIFICANT / count, 0.0)
-    better = usable & ((value < state.best_value) | ~exploring)
+    better = usable & (
+        (value < state.best_value) | (~exploring & (state.status != Status.BOUNDARY))
+    )
     failed = collapsed & (~exploring | ((collapses >= 2) & (2 * collapses > state.start)))
     take = better | failed | (collapsed & jnp.isinf(state.best_value))
     here = (jnp.arange(len(state.end_values)) == state.start) & usable & exploring
@@ -138,6 +140,13 @@ def _next_run(
     settled, unchanged = problem.settle_tails(model.family, state.best, options.held, count)
     converged = state.status == Status.CONVERGED
     retry = (state.status == Status.MAX_STEPS) & (state.checks < 2)
+    # An edge can turn sharp before it is in place. Where it is the result, it is blunted and rerun.
+    blunt = (state.status == Status.BOUNDARY) & (options.penalty == problem.NEVER)
+    retry |= blunt & (state.checks < 3)
+    shrink = jnp.minimum(
+        count * 3.0 ** state.checks.astype(count.dtype) * lax.rsqrt(settled.strength), 1
+    )
+    settled = settled._replace(slant=jnp.where(blunt, shrink, 1) * settled.slant)
     unsettled = converged & ~unchanged
     checking = ~exploring & (retry | unsettled) & (state.checks < _CHECKS)
     finished = ~exploring & ~checking

@@ -125,7 +125,7 @@ def test_scan(rng):
 
         scan(step, jnp.zeros(3), y)
 
-    expected = yardstick.log_prob(y, np.r_[np.zeros((1, 3)), y[:-1] / 2], *PAPER[1:]).sum()
+    expected = yardstick.log_prob(np.r_[y[:1], y[1:] - y[:-1] / 2], np.zeros(3), *PAPER[1:]).sum()
     assert log_density(model, (), {}, {})[0] == pytest.approx(expected)
 
 

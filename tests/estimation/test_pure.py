@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,11 +51,12 @@ def test_it_lowers_for_cuda_without_host_callbacks(name):
         "fit": (jax.vmap(sj.fit_params), jax.ShapeDtypeStruct((4, 500, 3), jnp.float64)),
     }[name]
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-    assert "callback" not in text
-    assert "lapack" not in text
+    called = " ".join(re.findall(r"custom_call @(\w+)", text))
+    assert not re.search("callback|lapack", called)
+    assert name != "fit" or "cusolver" in called, "the pattern must find the calls"
     if name in ("density", "gradient"):  # the CPU's blocks and its logarithm from bits
         assert "stablehlo.while" not in text
-        assert "bitcast" not in text
+        assert "stablehlo.bitcast" not in text
 
 
 def test_em_climbs_to_the_maximum_over_psi(rng):

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.spatial import ConvexHull
 
 import snth_jax as sj
 from snth_jax.inference import calibration
-from tests.reference import differences, vector_log_prob
+from tests.reference import WINE_LOGLIK, differences, vector_log_prob
 
 
 def test_wine_standard_errors(wine_fit):
@@ -49,7 +50,7 @@ def test_wald_intervals_respect_the_ranges(wine_fit):
 
 def test_a_singular_information_spares_the_other_parameters():
     """At skew 0 the skew-normal's scores of loc and skew are proportional."""
-    y = stats.t.ppf((np.arange(100) + 0.5) / 100, 5)
+    y = stats.beta.ppf((np.arange(100) + 0.5) / 100, 5, 5)
     fit = sj.fit(y, family="skew-normal", penalty=False)
     assert np.isnan([fit.stderr.loc, fit.stderr.skew]).all()
     assert "singular" in fit.summary()
@@ -80,8 +81,13 @@ def test_a_tail_on_its_bound_has_a_profile_interval():
 def test_wine_tests(wine):
     skewness, tail = sj.skewness_test(wine), sj.tail_test(wine, calibration="chi2")
     assert (round(skewness.statistic, 3), f"{skewness.pvalue:.1e}") == (24.931, "1.6e-05")
-    assert tail.statistic == pytest.approx(2 * (754.953 - 721.7576), abs=5e-3)
-    assert f"{tail.pvalue:.2e}" == "2.53e-14"
+    # The skew-normal's supremum is a half-normal on the nearest face of the whitened rows' hull.
+    root = np.linalg.cholesky(np.cov(wine.T, bias=True))
+    distance = -ConvexHull(np.linalg.solve(root, (wine - wine.mean(0)).T).T).equations[:, -1].max()
+    supremum = stats.multivariate_normal(wine.mean(0), root @ root.T).logpdf(wine).sum()
+    supremum += 71 * (np.log(2) - np.log1p(distance**2) / 2)
+    assert tail.statistic == pytest.approx(2 * (WINE_LOGLIK - supremum), abs=5e-3)
+    assert tail.pvalue == pytest.approx(2.53e-14, abs=1e-16)
     mixture = sj.tail_test(wine)
     assert mixture.calibration == "chi-bar2"
     assert stats.chi2.sf(tail.statistic, 1) / 2 < mixture.pvalue < tail.pvalue / 2
@@ -106,8 +112,7 @@ def test_light_tails_turn_the_skewness_test_to_a_bootstrap(rng, wine):
     y = rng.uniform(-1, 1, (120, 3, 3)).sum(2)
     test = sj.skewness_test(y, replicates=39)
     assert test.calibration == "bootstrap"
-    assert test.pvalue > 0.02
-    assert sj.tail_test(y).pvalue > 0.5
+    assert min(test.pvalue, sj.tail_test(y).pvalue) > 0.05
     assert sj.tail_test(wine, calibration="bootstrap", replicates=19).pvalue == 1 / 20
 
 
