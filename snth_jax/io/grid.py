@@ -50,6 +50,8 @@ class _Finder:
             for _, c in rows[:: len(rows) // 400 + 1]
             if not _is_comment(c) and any(map(is_number, c))
         ]
+        if not sample and len(rows) == 1:
+            raise DataError("the file has one line, and no rows of data")
         if not sample:
             raise DataError("found no column of numbers; check --delimiter and --decimal")
         self.width = Counter(map(len, reversed(sample))).most_common(1)[0][0]

@@ -17,35 +17,33 @@ def _numpyro_default_precision():
         yield
 
 
-def chains(y, count, draws, **options):
+def sampler(chains, draws, **options):
+    settings = {"chain_method": "vectorized", "progress_bar": False, "jit_model_args": True}
     kernel = NUTS(sj.snth_model, **options)
-    mcmc = MCMC(
-        kernel,
-        num_warmup=500,
-        num_samples=draws,
-        num_chains=count,
-        chain_method="vectorized",
-        progress_bar=False,
-    )
-    mcmc.run(jax.random.key(0), y)
-    return mcmc
+    return MCMC(kernel, num_warmup=500, num_samples=draws, num_chains=chains, **settings)
 
 
 @pytest.mark.slow
 def test_nuts_recovers_the_truth_in_float32_without_divergences(rng):
-    mcmc = chains(PAPER.draw(rng, 1000), 1, 1000)
-    assert not mcmc.get_extra_fields()["diverging"].any()
-    truth = PAPER._asdict() | {"correlation_matrix": PAPER.correlation}
-    for site in (*SITES, "correlation_matrix"):
-        draws = mcmc.get_samples()[site]
+    mcmc, errors = sampler(1, 1000), []
+    for index in range(4):
+        y = PAPER.draw(rng, 1000)
+        mcmc.run(jax.random.key(index), y)
+        assert not mcmc.get_extra_fields()["diverging"].any()
+        sites = mcmc.get_samples()
+        upper = sites["correlation_matrix"][:, [0, 0, 1], [1, 2, 2]]
+        draws = np.hstack([*(sites[site] for site in SITES), upper])
         assert draws.dtype == np.float32
-        assert np.all(np.abs(draws.mean(0) - truth[site]) < 3.5 * draws.std(0) + 1e-5)
-        assert np.all(draws.std(0) < 0.8)
+        assert np.all(np.abs(draws.mean(0) - sj.fit(y).estimates) < draws.std(0))
+        errors.append((draws.mean(0) - PAPER.vector) / draws.std(0))
+    assert np.abs(np.sum(errors, axis=0) / np.sqrt(len(errors))).max() < 3.5
 
 
 @pytest.mark.slow
 def test_four_chains_agree_on_wine(wine, wine_fit):
-    draws = chains(wine, 4, 1500, init_strategy=sj.init_to_fit(wine_fit, wine)).get_samples(True)
+    mcmc = sampler(4, 1500, init_strategy=sj.init_to_fit(wine_fit, wine))
+    mcmc.run(jax.random.key(0), wine)
+    draws = mcmc.get_samples(group_by_chain=True)
     assert max(split_gelman_rubin(draws[site]).max() for site in SITES) < 1.01
     assert split_gelman_rubin(draws["correlation_matrix"][..., [0, 0, 1], [1, 2, 2]]).max() < 1.01
 

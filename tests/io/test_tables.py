@@ -110,6 +110,7 @@ def test_a_stray_word_is_reported_with_its_place(read, line):
         (TEXT + "1,inf,2\n", "line 73, column 'chloride': the value is infinite"),
         (TEXT.replace("chloride", "glycerol"), "more than one column"),
         ("", "empty"),
+        (LINES[0], "no rows of data"),
         ("just,words\nand,more\n", "no column of numbers"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(1, 256)), "not a table"),
         (VARIANTS["xlsx"][:900], "xlsx"),
