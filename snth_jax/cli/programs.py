@@ -46,9 +46,9 @@ def _load(path: Path) -> Callable[..., Any] | None:
             return None
         _link_lapack()
         # JAX's format is a pickle, which is why the folder must be private.
-        parts = pickle.loads(content[32:])
+        code, inputs, outputs = pickle.loads(content[32:])
         return serialize_executable.deserialize_and_load(
-            *parts, execution_devices=jax.devices()[:1]
+            code, inputs, outputs, execution_devices=jax.devices()[:1]
         )
     except Exception:  # absent or unusable: the program is compiled again
         return None

@@ -15,6 +15,7 @@ from snth_jax.kernels import canonical
 from snth_jax.kernels.law import Law, law_of
 from snth_jax.kernels.params import Params, batch_and_size
 from snth_jax.special.elementary import as_floats
+from snth_jax.special.linalg import cholesky
 
 Shape = tuple[int, ...]
 
@@ -59,7 +60,7 @@ class SNTH(VectorLaw):
         if correlation_matrix is not None:
             if self._validate_args if validate_args is None else validate_args:
                 arguments.require_correlation(correlation_matrix, "SNTH")
-            correlation_cholesky = jnp.linalg.cholesky(*as_floats(correlation_matrix))
+            correlation_cholesky = cholesky(*as_floats(correlation_matrix))
         elif correlation_cholesky is None:
             correlation_cholesky = jnp.eye(
                 event[0], dtype=as_floats(loc, scale, skew, tail)[0].dtype

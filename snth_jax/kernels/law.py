@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from snth_jax.kernels.params import Params, checked
 from snth_jax.kernels.transform import tukey_h, tukey_h_inverse
 from snth_jax.special.elementary import as_floats
-from snth_jax.special.linalg import lower_factor
+from snth_jax.special.linalg import apply, inverse_factor, lower_factor
 
 
 class Law(NamedTuple):
@@ -121,7 +120,7 @@ def condition_leading(law: Law, y: Array, known: Array) -> Law:
     The result keeps its size, so that one program serves every count; the known ones are void.
     """
     z = to_latent(law, jnp.where(known, y, law.loc)) - law.shift
-    solved = solve_triangular(law.factor, jnp.stack([z, law.skew], 1), lower=True)
+    solved = apply(inverse_factor(law.factor), jnp.stack([z, law.skew], 1))
     white, direction = jnp.where(known[:, None], solved, 0).T
     spread = jnp.sqrt(1 + direction @ direction)
     return law._replace(

@@ -75,7 +75,7 @@ def log_prob(params: SkewTParams, y: Array) -> Array:
 def sample(key: Array, params: SkewTParams, shape: tuple[int, ...]) -> Array:
     """Draws of the given sample and batch shape: a skew-normal over √(χ²/ν)."""
     normal_key, mixing_key = jax.random.split(key)
-    factor, skew = factor_and_skew(jnp.linalg.cholesky(params.scale_matrix), raw_slant(params))
+    factor, skew = factor_and_skew(cholesky(params.scale_matrix), raw_slant(params))
     z = sample_latent(normal_key, factor, skew, None, shape)
     half_df = jnp.where(jnp.isinf(params.df), 1.0, params.df / 2)
     log_mixing = jax.random.loggamma(mixing_key, half_df, shape, z.dtype) - jnp.log(half_df)

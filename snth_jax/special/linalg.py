@@ -1,8 +1,15 @@
 """Small matrix helpers. One-component cases are plain arithmetic, which fuses under vmap."""
 
+import math
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+_SERIAL_WORK = 40_000  # matrices × p³; jaxlib turns to its thread pool at 200,000 operations
 
 
 def apply(matrix: Array, block: Array) -> Array:
@@ -31,25 +38,91 @@ def diagonal(matrix: Array) -> Array:
     return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
 
 
+def _in_small_batches(routine: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Keep a LAPACK routine off the CPU's thread pool, however it is batched.
+
+    jaxlib hands a large batch to the pool and blocks a worker until it is done. As many such calls
+    as there are workers wait for each other for ever. Hence also the derivative rules below, which
+    need no solve of their own.
+    """
+
+    @custom_vmap
+    def batched(matrices: Array) -> Array:
+        shape = matrices.shape[-2:]
+        most = max(_SERIAL_WORK // max(shape) ** 3, 1)
+        if matrices.size <= most * math.prod(shape):
+            return routine(matrices)
+
+        def in_turn(matrices: Array) -> Array:
+            results = lax.map(routine, matrices.reshape(-1, *shape), batch_size=most)
+            return results.reshape(matrices.shape[:-2] + results.shape[1:])
+
+        return lax.platform_dependent(matrices, cpu=in_turn, default=routine)
+
+    batched.def_vmap(lambda _size, _flags, matrices: (batched(matrices), True))
+    return jax.jit(lambda matrices: batched(matrices))
+
+
+@jax.custom_jvp
+@_in_small_batches
+def _inverse(factor: Array) -> Array:
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+@jax.custom_jvp
+@_in_small_batches
+def _lower_factor(rows: Array) -> Array:
+    lower = jnp.linalg.qr(rows.mT, mode="r").mT
+    return lower * jnp.sign(jnp.diagonal(lower, axis1=-2, axis2=-1))[..., None, :]
+
+
+@jax.custom_jvp
+@_in_small_batches
+def _cholesky(matrix: Array) -> Array:
+    return lax.linalg.cholesky(matrix)
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -apply(apply(inverse, jnp.tril(tangents[0])), inverse)
+
+
+def _factor_change(factor: Array, half: Array) -> Array:
+    """The change in a Cholesky factor when its whitened matrix changes by half + halfᵀ."""
+    size = factor.shape[-1]
+    lower = jnp.asarray(np.tri(size) - np.eye(size) / 2, factor.dtype)
+    return apply(factor, jnp.broadcast_to(lower, half.shape) * (half + half.mT))
+
+
+@_cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = _cholesky(*primals)
+    inverse = _inverse(factor)
+    return factor, _factor_change(factor, apply(apply(inverse, tangents[0] / 2), inverse.mT))
+
+
+@_lower_factor.defjvp
+def _lower_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = _lower_factor(*primals)
+    white, change = (apply(_inverse(factor), rows) for rows in (*primals, *tangents))
+    return factor, _factor_change(factor, apply(change, white.mT))
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower Cholesky factor; NaN if there is none."""
-    return jnp.sqrt(matrix) if len(matrix) == 1 else lax.linalg.cholesky(matrix)
+    return jnp.sqrt(matrix) if matrix.shape[-1] == 1 else _cholesky(matrix)
 
 
 def inverse_factor(factor: Array) -> Array:
     """The inverse of a lower triangular matrix."""
-    if len(factor) == 1:
-        return 1 / factor
-    identity = jnp.eye(len(factor), dtype=factor.dtype)
-    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return 1 / factor if factor.shape[-1] == 1 else _inverse(factor)
 
 
 def lower_factor(rows: Array) -> Array:
     """The Cholesky factor of rows·rowsᵀ, by QR: forming the product would square its condition."""
-    if len(rows) == 1:
-        return row_norms(rows)[:, None]
-    lower = jnp.linalg.qr(rows.T, mode="r").T
-    return lower * jnp.sign(diagonal(lower))[None]
+    return row_norms(rows)[:, None] if len(rows) == 1 else _lower_factor(rows)
 
 
 def row_norms(factor: Array) -> Array:

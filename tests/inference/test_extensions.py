@@ -10,7 +10,7 @@ from scipy import stats
 import snth_jax as sj
 from benchmarks import yardstick
 from benchmarks.designs import PAPER
-from tests.reference import design_of
+from tests.reference import design_of, python
 
 SLOPES = np.array([[2.0, 0.0, -1.0], [0.01, -0.03, 0.0]])
 
@@ -153,6 +153,19 @@ def test_integer_weights_are_repeated_rows(rng, wine):
 def test_bad_weights(wine, weights):
     with pytest.raises(sj.DataError, match="weights"):
         sj.fit(wine, weights=weights)
+
+
+@pytest.mark.slow
+def test_hundreds_of_patterns_do_not_deadlock_the_thread_pool():
+    run = python(
+        "-c",
+        "import numpy as np, snth_jax as sj; from benchmarks.designs import wide\n"
+        "rng = np.random.default_rng(0); y = wide(10).draw(rng, 2000)\n"
+        "fit = sj.fit(np.where(rng.random(y.shape) < 0.2, np.nan, y))\n"
+        "print(np.isfinite(fit.cov_params('sandwich')).all(), np.isfinite(fit.impute()).all())",
+        timeout=900,
+    )
+    assert run.stdout.split() == ["True", "True"], run.stderr
 
 
 @pytest.mark.slow

@@ -1,0 +1,27 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from snth_jax.special import linalg
+
+PAIRS = {
+    "cholesky": (lambda a: linalg.cholesky(a @ a.T), lambda a: jnp.linalg.cholesky(a @ a.T)),
+    "lower_factor": (linalg.lower_factor, lambda a: jnp.linalg.cholesky(a @ a.T)),
+    "inverse": (
+        lambda a: linalg.inverse_factor(a[:, :10]),
+        lambda a: jnp.linalg.inv(jnp.tril(a[:, :10])),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_batched_values_and_derivatives_equal_jaxs_own(rng, name):
+    rows, direction = rng.normal(size=(2, 101, 10, 12)) + 6 * np.eye(10, 12)
+
+    def derivatives(function):
+        gradient = jax.value_and_grad(lambda a: jnp.sin(jax.vmap(function)(a)).sum())
+        return jax.tree.leaves(jax.jit(lambda a: jax.jvp(gradient, (a,), (direction,)))(rows))
+
+    for ours, theirs in zip(*map(derivatives, PAIRS[name]), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-11)
