@@ -7,6 +7,7 @@ import json
 import resource
 import sys
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -28,6 +29,7 @@ def peak_bytes() -> int:
 
 
 def main(count: int, size: int, method: str) -> None:
+    warnings.simplefilter("ignore", sj.FitWarning)
     y, margins, call = designs.wide(size).draw(np.random.default_rng(0), count), [], HostDriver.call
 
     def timed(driver: HostDriver, stage: Any, *arguments: Any) -> Any:
