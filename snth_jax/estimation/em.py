@@ -45,14 +45,16 @@ class Regression(NamedTuple):
         return self.root + jnp.outer(self.root @ self.axis, lean)
 
 
-def _step(fit: Regression) -> Regression:
+def _step(fit: Regression) -> dict[str, Array]:
+    """The fields that one EM step changes."""
     errors, scale = fit.errors()
     slanted, shrink = errors * fit.size / fit.noise, fit.noise / scale
-    first, second = shrink * gap(slanted), shrink**2 * (1 + slanted * gap(slanted))  # of |U|
+    excess = gap(slanted)
+    first, second = shrink * excess, shrink**2 * (1 + slanted * excess)  # moments of |U|
     pull = fit.size * jnp.sum(fit.white * (fit.share * first)[None], axis=1)
     slopes = -fit.across(pull)
     variance = 1 - 2 * pull @ fit.axis + fit.size**2 * (fit.share @ second) - slopes @ slopes
-    return fit._replace(slopes=slopes, noise=jnp.sqrt(jnp.maximum(variance, 1e-6)))
+    return {"slopes": slopes, "noise": jnp.sqrt(jnp.maximum(variance, 1e-6))}
 
 
 def iterate(z: Array, weight: Array, skew: Array, steps: int) -> Regression:
@@ -64,12 +66,9 @@ def iterate(z: Array, weight: Array, skew: Array, steps: int) -> Regression:
     size = linalg.row_norms(direction)
     noise = jnp.sqrt(jnp.maximum(1 - size**2, 0.1))
     axis = jnp.where(size > 0, direction / size, jnp.eye(len(z), dtype=z.dtype)[0])
-    start = Regression(root, apply(whitener, z), share, axis, size, jnp.zeros_like(axis), noise)
-
-    def step(_: Array, estimate: tuple[Array, Array]) -> tuple[Array, Array]:
-        return _step(Regression(*start[:5], *estimate))[5:]
-
-    return Regression(*start[:5], *lax.fori_loop(0, steps, step, start[5:]))
+    regression = partial(Regression, root, apply(whitener, z), share, axis, size)
+    start = {"slopes": jnp.zeros_like(axis), "noise": noise}
+    return regression(**lax.fori_loop(0, steps, lambda _, at: _step(regression(**at)), start))
 
 
 def finish(start: Regression, count: Array, options: Options) -> tuple[Regression, Array, Array]:

@@ -19,7 +19,7 @@ from snth_jax.estimation.families import Point, snth_point
 from snth_jax.estimation.problem import Model, Options, Status
 from snth_jax.estimation.rows import Rows, joined, total
 from snth_jax.estimation.search import Search, Starts
-from snth_jax.special.linalg import lower_factor, row_norms
+from snth_jax.special.linalg import lower_factor, unit_rows
 
 MAX_STEPS = 2000
 MAX_COLUMNS = {"mle": 200, "two-stage": 2000}
@@ -142,8 +142,8 @@ def _join_margins(
     latent = marginals.latent_columns(margins, block)
     params, regression = starts.em_on_margins(margins, latent, block.weight)
     regression, joint, penalized_jointly = em.finish(regression, block.weight.sum(), options)
-    root = regression.covariance_root()
-    params = params._replace(correlation_cholesky=lower_factor(root / row_norms(root)[:, None]))
+    factor = lower_factor(unit_rows(regression.covariance_root()))
+    params = params._replace(correlation_cholesky=factor)
     point = snth_point(params, margins.slopes[:, 0])
     terms = objective.terms_of(point, None)
     loglik = total(lambda b: b.weight @ objective.row_log_prob(model.family, terms, b, None), rows)

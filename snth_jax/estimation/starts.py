@@ -20,7 +20,7 @@ from snth_jax.estimation.problem import ALWAYS, Model, Options
 from snth_jax.estimation.rows import Rows, joined
 from snth_jax.estimation.search import Search, Starts
 from snth_jax.kernels.params import Params, gram
-from snth_jax.special.linalg import apply, cholesky, cross_products, inverse_factor, row_norms
+from snth_jax.special.linalg import apply, cholesky, cross_products, inverse_factor, unit_rows
 
 MOST = 32
 _FIRST, _EDGES = 4, 6  # mild starts that always run; starts on an edge, at most
@@ -37,14 +37,10 @@ def em_on_margins(margins: Point, latent: Array, weight: Array) -> tuple[Params,
     return law, em.iterate(latent / law.scale[:, None], weight, law.skew, _EM_STEPS)
 
 
-def _unit(vectors: Array) -> Array:
-    return vectors / (row_norms(vectors)[:, None] + 1e-30)
-
-
 def _seeds(factor: Array, whitener: Array) -> Array:
     """In whitened space: the columns, each one's residual on the others, and a fixed scatter."""
     scattered = np.random.default_rng(0).standard_normal((MOST, len(factor))).astype(factor.dtype)
-    return _unit(jnp.concatenate([factor, whitener.T, scattered]))
+    return unit_rows(jnp.concatenate([factor, whitener.T, scattered]))
 
 
 def _spread_out(candidates: Array, merit: Array, count: int) -> tuple[Array, Array]:
@@ -94,7 +90,7 @@ def _skewed_directions(cloud: _Cloud, share: Array, count: int) -> Array:
         pull = apply(jnp.square(apply(directions, cloud.white)) * share[None], cloud.white.T)
         skewness = jnp.sum(pull * directions, axis=1)
         directions = jnp.where(skewness[:, None] < 0, -directions, directions)
-        moved = _unit(pull + 0.5 * jnp.abs(skewness)[:, None] * directions)
+        moved = unit_rows(pull + 0.5 * jnp.abs(skewness)[:, None] * directions)
         return moved, (directions, jnp.abs(skewness))
 
     _, (path, skewness) = lax.scan(climb, _seeds(cloud.factor, cloud.whitener), length=6)
@@ -115,7 +111,7 @@ def _edges(cloud: _Cloud) -> tuple[Array, Array, Array]:
         behind = -apply(normals, cloud.white)
         pull = apply(jax.nn.softmax(sharpness * behind, axis=1), cloud.white.T)
         pull = pull - normals * jnp.sum(pull * normals, axis=1, keepdims=True)
-        return _unit(normals + pull / sharpness), (normals, behind.max(axis=1))
+        return unit_rows(normals + pull / sharpness), (normals, behind.max(axis=1))
 
     seeds = _seeds(cloud.factor, cloud.whitener)
     sharpness = jnp.asarray(np.geomspace(3, 20, 16), seeds.dtype)
@@ -138,7 +134,7 @@ def first_state(model: Model, rows: Rows, options: Options) -> tuple[Starts, Sea
     gaussianized, raw = (_Cloud(*(field[index] for field in clouds)) for index in range(2))
     filled = jnp.where(weights > 0, latent, gaussianized.mean[:, None])
     law, regression = em_on_margins(margins, filled, share)
-    factor = cholesky(gram(_unit(regression.covariance_root())))
+    factor = cholesky(gram(unit_rows(regression.covariance_root())))
     paper = snth_point(law._replace(correlation_cholesky=factor), slopes)
     tail = family.pool_tails(paper.tail, jnp.square(margins.factor[:, 0, 0]))
     tail = jnp.maximum(tail, _LEAST_TAIL * family.tail_unit(gaussianized.factor))

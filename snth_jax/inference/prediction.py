@@ -18,6 +18,7 @@ from snth_jax.inference.observations import default_names
 from snth_jax.inference.record import Record, centered, source_of
 from snth_jax.kernels import sampling, skew_t
 from snth_jax.kernels.params import Params
+from snth_jax.special.linalg import cholesky
 
 
 def _matched(table: Any, names: tuple[str, ...], what: str, prefix: str) -> np.ndarray:
@@ -70,7 +71,7 @@ def _point(params: Any) -> tuple[Family, Point]:
     slopes = jnp.zeros((len(params.loc), 0))
     if isinstance(params, Params):
         return families.SNTH, families.snth_point(params, slopes)
-    factor, tail = jnp.linalg.cholesky(params.scale_matrix), 1 / params.df[None]
+    factor, tail = cholesky(params.scale_matrix), 1 / params.df[None]
     return families.SKEW_T, Point(params.loc, slopes, tail, factor, skew_t.raw_slant(params))
 
 

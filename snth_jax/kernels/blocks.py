@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-BLOCK_VALUES = 65536
+from snth_jax.special.elementary import BLOCK_VALUES
 
 # Takes a pytree of parameters and a (components, rows) block; returns one value per row.
 RowFunction = Callable[[Any, Array], Array]

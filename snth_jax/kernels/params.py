@@ -9,6 +9,7 @@ from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
 
 from snth_jax.special.elementary import as_floats
+from snth_jax.special.linalg import cholesky
 
 
 class Params(NamedTuple):
@@ -90,7 +91,7 @@ def from_vector(vector: Array, size: int) -> Params:
     """The inverse of :func:`to_vector`."""
     loc, scale, skew, tail = vector[: 4 * size].reshape(4, size)
     correlation = symmetric(vector[4 * size :], jnp.ones_like(loc))
-    return Params(loc, scale, jnp.linalg.cholesky(correlation), skew, tail)
+    return Params(loc, scale, cholesky(correlation), skew, tail)
 
 
 def to_azzalini(psi: ArrayLike, eta: ArrayLike) -> tuple[Array, Array]:
@@ -104,7 +105,7 @@ def to_azzalini(psi: ArrayLike, eta: ArrayLike) -> tuple[Array, Array]:
     batch, size = batch_and_size("psi", psi.shape, eta=eta.shape)
     psi, eta = jnp.broadcast_to(psi, (*batch, size, size)), jnp.broadcast_to(eta, (*batch, size))
     omega = psi + eta[..., :, None] * eta[..., None, :]
-    solved = cho_solve((jnp.linalg.cholesky(psi), True), eta[..., None])[..., 0]
+    solved = cho_solve((cholesky(psi), True), eta[..., None])[..., 0]
     spread = 1 + jnp.sum(eta * solved, -1, keepdims=True)
     return omega, solved * jnp.sqrt(jnp.diagonal(omega, axis1=-2, axis2=-1) / spread)
 
@@ -115,7 +116,7 @@ def from_azzalini(omega: ArrayLike, alpha: ArrayLike) -> tuple[Array, Array]:
     batch, size = batch_and_size("omega", omega.shape, alpha=alpha.shape)
     omega = jnp.broadcast_to(omega, (*batch, size, size))
     slant = jnp.broadcast_to(alpha, (*batch, size)) / jnp.sqrt(jnp.diagonal(omega, 0, -2, -1))
-    factor, eta = factor_and_skew(jnp.linalg.cholesky(omega), slant)
+    factor, eta = factor_and_skew(cholesky(omega), slant)
     return gram(factor), eta
 
 

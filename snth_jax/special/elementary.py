@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+BLOCK_VALUES = 65536  # so many, with their intermediates, stay in a CPU's cache
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _TWO_TO_52_BITS = 0x4330000000000000
 _FULL_TERMS = 10  # series remainder below 3e-17

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from snth_jax.special.elementary import as_floats, horner, rough_log
+from snth_jax.special.elementary import BLOCK_VALUES, as_floats, horner, rough_log
 
-_BLOCK = 65536
 _SHRINK = 2.0**-32  # keeps √h·|x| finite for every finite x
 _E_HIGH, _E_LOW = 0.36787944117144233, -1.2428753672788363e-17  # 1/e = high + low
 # Minimax fit of (L − W)/M² in M = log(1 + L), L = log(1 + x), for L up to 1,480.
@@ -76,16 +75,17 @@ def _in_blocks(x: Array) -> Array:
     flat = x.ravel()
 
     def fill(index: Array, w: Array) -> Array:
-        start = jnp.minimum(index * _BLOCK, x.size - _BLOCK)
-        block = _principal_branch(lax.dynamic_slice_in_dim(flat, start, _BLOCK))
+        start = jnp.minimum(index * BLOCK_VALUES, x.size - BLOCK_VALUES)
+        block = _principal_branch(lax.dynamic_slice_in_dim(flat, start, BLOCK_VALUES))
         return lax.dynamic_update_slice_in_dim(w, lax.optimization_barrier(block), start, 0)
 
-    return lax.fori_loop(0, -(-x.size // _BLOCK), fill, jnp.empty_like(flat)).reshape(x.shape)
+    count = -(-x.size // BLOCK_VALUES)
+    return lax.fori_loop(0, count, fill, jnp.empty_like(flat)).reshape(x.shape)
 
 
 @jax.custom_jvp
 def _lambertw(x: Array) -> Array:
-    if x.size <= 4 * _BLOCK:
+    if x.size <= 4 * BLOCK_VALUES:
         return _principal_branch(x)
     return lax.platform_dependent(x, cpu=_in_blocks, default=_principal_branch)
 

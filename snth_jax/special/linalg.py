@@ -128,3 +128,8 @@ def lower_factor(rows: Array) -> Array:
 def row_norms(factor: Array) -> Array:
     """The standard deviations that a covariance factor implies."""
     return jnp.sqrt(jnp.sum(factor * factor, axis=-1))
+
+
+def unit_rows(matrix: Array) -> Array:
+    """Each row scaled to length 1; a row of zeros stays."""
+    return matrix / (row_norms(matrix)[:, None] + 1e-30)
