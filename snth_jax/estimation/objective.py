@@ -47,9 +47,9 @@ def terms_of(point: Point, observed: Array | None) -> Terms:
     return Terms(*point[:3], whitener, slant, constant, edge)
 
 
-def terms_and_cost(point: Point, observed: Array | None, penalized: Array) -> tuple[Terms, Array]:
-    """The terms of a point, and its penalty where one applies."""
-    return terms_of(point, observed), jnp.where(penalized, penalty(point.strength), 0.0)
+def terms_and_cost(point: Point, observed: Array | None, share: Array) -> tuple[Terms, Array]:
+    """The terms of a point, and this ``share`` of its penalty (True for all, False for none)."""
+    return terms_of(point, observed), jnp.where(share > 0, share * penalty(point.strength), 0.0)
 
 
 def residuals(loc: Array, slopes: Array, block: Block) -> Array:
@@ -89,13 +89,13 @@ def loglik_and_gradient(
 
 
 def concentrate(
-    family: Family, point: Point, rows: Rows, count: Array, penalized: Array, axis: str | None
+    family: Family, point: Point, rows: Rows, count: Array, share: Array, axis: str | None
 ) -> Point:
     """Replace Ω by its maximiser given the rest.
 
     That is the mean cross-product S of the latent rows. The penalty shrinks S along the slant by
     the ratio r that solves q(1 + γ)r² + (1 − q)r = 1, with q = rate·slantᵀ·S·slant and
-    γ = 2·weight/n. At a maximum Ω contributes nothing to the gradient, so it is held constant.
+    γ = 2·share·weight/n. At a maximum Ω adds nothing to the gradient, so it is held constant.
     """
     latent = family.latent
     assert latent is not None
@@ -106,7 +106,7 @@ def concentrate(
 
     scatter = total(products, rows, axis) / count
     pull = jnp.sum(scatter * slant[None], axis=1)
-    q, gamma = _RATE * jnp.sum(slant * pull), jnp.where(penalized, 2 * _WEIGHT / count, 0.0)
+    q, gamma = _RATE * jnp.sum(slant * pull), share * (2 * _WEIGHT / count)
     # (1 − r)/q, in the form that neither cancels nor divides by q.
     shrink = 2 * gamma / (1 + q + 2 * q * gamma + jnp.sqrt(jnp.square(1 + q) + 4 * q * gamma))
     return point._replace(factor=cholesky(scatter - _RATE * shrink * jnp.outer(pull, pull)))

@@ -77,16 +77,16 @@ def chart(model: Model, anchor: Point, held: Held) -> coordinates.Chart:
 
 
 def loss_around(
-    model: Model, rows: Rows, count: Array, held: Held, anchor: Point, penalized: Array
+    model: Model, rows: Rows, count: Array, held: Held, anchor: Point, share: Array
 ) -> Objective:
-    """Minus the mean penalised log-likelihood, in coordinates around ``anchor``."""
+    """Minus the mean log-likelihood with a ``share`` of the penalty, around ``anchor``."""
     move = chart(model, anchor, held)
 
     def build(x: Array, lift: Array) -> tuple[tuple[objective.Terms, Array], Point]:
         point = move(x, lift)
         if _is_concentrated(model, rows):
-            point = objective.concentrate(model.family, point, rows, count, penalized, model.axis)
-        return objective.terms_and_cost(point, rows.observed, penalized), point
+            point = objective.concentrate(model.family, point, rows, count, share, model.axis)
+        return objective.terms_and_cost(point, rows.observed, share), point
 
     def loss(x: Array) -> tuple[Array, Array, Kept]:
         built, pull, point = jax.vjp(build, x, jnp.zeros_like(anchor.tail), has_aux=True)

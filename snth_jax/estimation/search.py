@@ -22,6 +22,8 @@ _CHECKS = 6  # runs from the best point, at most, to settle its tails and confir
 _MORE_STARTS = 6  # for each further optimum found
 _LEADING_SLACK, _TRAILING_SLACK = 0.01, 300.0  # only the best run needs all its digits
 _SIGNIFICANT = 1.92  # in log-likelihood: half the 95% point of χ²₁
+_BRAKE = 1e-3  # share of the penalty per row, divided by 10 for each rerun of an edge
+_BRAKED_ROWS = 500  # a stronger brake could hold the slant so low that it passes for finite
 
 
 class Starts(NamedTuple):
@@ -79,6 +81,30 @@ def begin(model: Model, rows: Rows, starts: Starts, penalized: Array) -> Search:
     )
 
 
+def _seeks_supremum(state: Search, options: Options) -> Array:
+    """Whether the best point is on an edge, and no penalised fit will replace it."""
+    return (state.status == Status.BOUNDARY) & (options.penalty == problem.NEVER)
+
+
+def _brake(state: Search, options: Options, count: Array) -> Array:
+    """The share of the penalty in a rerun of an edge; 0 in any other run.
+
+    Unchecked, the slant reaches its limit before the rest is in place, and rounding decides how
+    far short the run ends. Like an interior-point barrier, a small share gives the run a maximum
+    to converge to. That lies about twice the share below the supremum.
+    """
+    rerun = _seeks_supremum(state, options) & (state.checks > 0)
+    share = _BRAKE * jnp.minimum(count, _BRAKED_ROWS) * 0.1 ** state.checks.astype(count.dtype)
+    return jnp.where(rerun, share, 0.0)
+
+
+def _blunted(model: Model, point: Point, count: Array) -> Point:
+    """A point whose edge may have turned sharp too early, eased so that the rest can move again."""
+    shrink = jnp.minimum(count * lax.rsqrt(point.strength), 1)
+    least = 1e-3 * model.family.tail_unit(point.factor)  # a tail that starts at 0 stays there
+    return point._replace(slant=shrink * point.slant, tail=jnp.maximum(point.tail, least))
+
+
 def _outcome(state: Search, run: Run, count: Array, options: Options) -> Array:
     """The run's outcome, cut short where it can no longer matter."""
     point, exploring = run.kept.point, state.checks == 0
@@ -102,16 +128,17 @@ def _outcome(state: Search, run: Run, count: Array, options: Options) -> Array:
     return jnp.where(known | misplaced, DROPPED, code)
 
 
-def _record(state: Search, count: Array) -> Search:
+def _record(state: Search, count: Array, braked: Array) -> Search:
     """Take note of the run that has just ended."""
     run, code, exploring = state.run, state.code, state.checks == 0
     collapsed = code == Status.COLLAPSED
     collapses = state.collapses + (collapsed & exploring).astype(jnp.int32)
     # The likelihood is always unbounded somewhere. That decides the fit only if most runs go there.
     usable = (code != DROPPED) & (code != Status.NON_FINITE) & ~collapsed
+    value = jnp.where(braked, -run.kept.loglik / count, run.value)
     # In a small sample, an edge pinned on a few extreme rows often gains a little by chance. So
     # it displaces a finite maximum only if it is significantly higher.
-    value = run.value + jnp.where(code == Status.BOUNDARY, _SIGNIFICANT / count, 0.0)
+    value += jnp.where(code == Status.BOUNDARY, _SIGNIFICANT / count, 0.0)
     better = usable & (
         (value < state.best_value) | (~exploring & (state.status != Status.BOUNDARY))
     )
@@ -133,20 +160,18 @@ def _next_run(
     model: Model, rows: Rows, starts: Starts, options: Options, count: Array, state: Search
 ) -> Search:
     """Choose what follows a run: another start, a check of the best, the penalty, or the end."""
-    state = _record(state, count)
+    braked = _brake(state, options, count) > 0
+    state = _record(state, count, braked)
     optima = jnp.sum(jnp.isfinite(state.end_values), dtype=jnp.int32)
     wanted = jnp.minimum(starts.least + _MORE_STARTS * jnp.abs(optima - 1), starts.most)
     exploring = (state.checks == 0) & (state.start + 1 < wanted) & (state.best_value > -jnp.inf)
-    settled, unchanged = problem.settle_tails(model.family, state.best, options.held, count)
-    converged = state.status == Status.CONVERGED
+    converged, at_edge = state.status == Status.CONVERGED, _seeks_supremum(state, options)
+    latest = select(at_edge & braked, state.run.kept, state.best)
+    settled, unchanged = problem.settle_tails(model.family, latest, options.held, count)
     retry = (state.status == Status.MAX_STEPS) & (state.checks < 2)
-    # An edge can turn sharp before it is in place. Where it is the result, it is blunted and rerun.
-    blunt = (state.status == Status.BOUNDARY) & (options.penalty == problem.NEVER)
-    retry |= blunt & (state.checks < 3)
-    shrink = jnp.minimum(
-        count * 3.0 ** state.checks.astype(count.dtype) * lax.rsqrt(settled.strength), 1
-    )
-    settled = settled._replace(slant=jnp.where(blunt, shrink, 1) * settled.slant)
+    retry |= at_edge & (state.checks < 3)
+    retry |= braked & converged  # a finite maximum after all, to be found without the brake
+    settled = select(at_edge & ~braked, _blunted(model, state.best.point, count), settled)
     unsettled = converged & ~unchanged
     checking = ~exploring & (retry | unsettled) & (state.checks < _CHECKS)
     finished = ~exploring & ~checking
@@ -175,7 +200,8 @@ def advance(
     begun = state.steps + state.run.steps
 
     def one_run(state: Search) -> Search:
-        loss = problem.loss_around(model, rows, count, options.held, state.anchor, state.penalized)
+        share = jnp.where(state.penalized, 1.0, _brake(state, options, count))
+        loss = problem.loss_around(model, rows, count, options.held, state.anchor, share)
 
         def going(carry: tuple[Run, Array]) -> Array:
             return (carry[1] == RUNNING) & (state.steps + carry[0].steps - begun < budget)

@@ -142,7 +142,7 @@ def test_integer_weights_are_repeated_rows(rng, wine):
             *(np.diag(f.cov_params(kind)) for f in (weighted, plain)), rtol=1e-3
         )
     statistic = sj.skewness_test(wine, weights=weights, calibration="chi2").statistic
-    # These rows have their supremum on an edge, which is located to about 0.005.
+    # These rows have their supremum on an edge, which is located to about 0.002.
     expected = sj.skewness_test(repeated, calibration="chi2").statistic
     assert statistic == pytest.approx(expected, abs=0.01)
 

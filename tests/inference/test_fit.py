@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from scipy import stats
+from scipy import optimize, special, stats
 from scipy.spatial.distance import squareform
 
 import snth_jax as sj
@@ -117,6 +117,48 @@ def test_half_normal_quantiles_have_no_finite_mle():
     assert (edge.status, edge.penalized) == ("boundary", False)
     supremum = stats.halfnorm.logpdf(y, y.min(), np.sqrt(np.mean((y - y.min()) ** 2))).sum()
     assert edge.loglik == pytest.approx(supremum, abs=1e-3)
+
+
+def half_normal_supremum(y, params):
+    """The law's limit on an edge: twice a normal density, with every latent row on one side."""
+
+    def latent(vector):
+        x = y - vector[:3]
+        w = special.lambertw(np.maximum(vector[3:6], 0) * x * x).real
+        return x * np.exp(-w / 2), np.sum(w / 2 + np.log1p(w))
+
+    def cost(vector):
+        u, stretch = latent(vector)
+        normal = stats.multivariate_normal(cov=u.T @ u / len(u))
+        return stretch - normal.logpdf(u).sum() - len(u) * np.log(2)
+
+    inward = np.linalg.solve(params.correlation_matrix, params.skew) / params.scale
+    scale = np.hypot(1, params.skew) * params.scale
+    start = np.r_[params.loc, params.tail / params.scale**2, inward / np.linalg.norm(inward)]
+    unit = np.r_[scale, scale**-2, np.ones(3)] / 100
+    inside = {"type": "ineq", "fun": lambda x: latent(x * unit)[0] @ (x * unit)[6:]}
+    length = {"type": "eq", "fun": lambda x: np.sum((x * unit)[6:] ** 2) - 1}
+    found = optimize.minimize(
+        lambda x: cost(x * unit),
+        start / unit,
+        method="SLSQP",
+        constraints=[inside, length],
+        options={"ftol": 1e-9, "maxiter": 500},
+    )
+    assert found.success
+    return -found.fun
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_edge_reaches_its_supremum_in_any_order_of_the_rows(seed):
+    rng = np.random.default_rng(seed)
+    z = rng.standard_normal((100, 3))
+    z = np.c_[np.abs(z[:, 0]), z[:, 1:]] @ rng.standard_normal((3, 3))
+    y = z * np.exp(0.02 * z * z)
+    with pytest.warns(sj.FitWarning, match="supremum"):
+        fits = [sj.fit(rng.permutation(y), penalty=False) for _ in range(3)]
+    supremum = half_normal_supremum(y, fits[0].params)
+    np.testing.assert_allclose([fit.loglik for fit in fits], supremum, rtol=0, atol=0.003)
 
 
 def test_the_penalised_estimate_is_a_maximum(wine):
