@@ -110,6 +110,7 @@ def test_help_and_version(snth):
     assert snth("--version")[:2] == (0, f"snth {sj.__version__}\n")
 
 
+@pytest.mark.slow
 def test_the_second_run_reuses_its_programs_and_survives_damage(tmp_path):
     def run():
         environment = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}

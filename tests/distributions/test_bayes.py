@@ -48,6 +48,7 @@ def test_four_chains_agree_on_wine(wine, wine_fit):
     assert split_gelman_rubin(draws["correlation_matrix"][..., [0, 0, 1], [1, 2, 2]]).max() < 1.01
 
 
+@pytest.mark.slow
 def test_chains_start_at_the_fit(wine, wine_fit):
     guide = autoguide.AutoDelta(sj.snth_model, init_loc_fn=sj.init_to_fit(wine_fit, wine))
     start = numpyro.handlers.seed(guide, 0)(wine)
@@ -57,6 +58,7 @@ def test_chains_start_at_the_fit(wine, wine_fit):
     assert sites["y"]["fn"].log_prob(wine).sum() == pytest.approx(wine_fit.loglik, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_svi_and_posterior_prediction_follow_the_units(wine):
     y, guide = 1e4 * wine, autoguide.AutoNormal(sj.snth_model)
     svi = SVI(sj.snth_model, guide, numpyro.optim.Adam(0.02), Trace_ELBO())

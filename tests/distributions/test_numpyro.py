@@ -57,6 +57,7 @@ def test_masked_nan_rows_leave_value_and_gradient_alone():
     np.testing.assert_allclose(*(jax.value_and_grad(total)(0.2, flag) for flag in (True, False)))
 
 
+@pytest.mark.slow
 def test_reading_properties_leaves_the_pytree_fit_for_a_scan_carry():
     law = sj.SNTH(*PAPER)
     before = jax.tree.structure(law)

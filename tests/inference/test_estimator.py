@@ -16,6 +16,7 @@ EXPECTED_FAILURES = {
 }
 
 
+@pytest.mark.slow
 def test_it_gaussianises_and_inverts(wine):
     estimator = sj.SNTHEstimator().fit(wine)
     assert estimator.score_samples(wine).sum() == pytest.approx(WINE_LOGLIK, abs=1e-4)

@@ -68,6 +68,7 @@ def test_other_patterns_compile_nothing(rng, holed, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_imputation(holed):
     whole, y, fit = holed
     holes, row = np.isnan(y), np.flatnonzero(np.isnan(y[:, 1]) & ~np.isnan(y[:, 2]))[0]

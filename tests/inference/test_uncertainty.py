@@ -57,6 +57,7 @@ def test_a_singular_information_spares_the_other_parameters():
     assert fit.stderr.scale == pytest.approx(y.std() / 200**0.5, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_normal_means_profile_and_bootstrap_have_closed_forms(wine):
     fit, y = sj.fit(wine, family="normal"), wine[:, 0]
     half = y.std() * np.sqrt(np.expm1(stats.chi2.ppf(0.95, 1) / 71))
@@ -116,6 +117,7 @@ def test_light_tails_turn_the_skewness_test_to_a_bootstrap(rng, wine):
     assert sj.tail_test(wine, calibration="bootstrap", replicates=19).pvalue == 1 / 20
 
 
+@pytest.mark.slow
 def test_chi_bar_weights_follow_the_correlation():
     """In two dimensions the weights are orthant probabilities of the estimates."""
     null = sj.Params(

@@ -65,6 +65,7 @@ def test_quantiles_invert_the_cdf(rng):
     np.testing.assert_allclose(law.sf(law.isf(q)), q, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_limits_and_nan():
     law, y = sj.UnivariateSNTH(skew=1.0, tail=0.2), np.array([-np.inf, np.inf, np.nan])
     np.testing.assert_array_equal(law.cdf(y), [0, 1, np.nan])
@@ -119,6 +120,7 @@ def test_cdf_and_exceedance(rng, size, tolerance):
         assert law.sf(low * np.exp(0.025 * low**2)) == pytest.approx(above, abs=tolerance)
 
 
+@pytest.mark.slow
 def test_more_effort_gives_more_digits():
     loadings, skew, z = np.full(5, 0.7), np.linspace(-1, 2, 5), np.full(5, 1.5)
     law = sj.SNTH(0.0, 1.0, 0.49 + 0.51 * np.eye(5), skew)
@@ -129,6 +131,7 @@ def test_more_effort_gives_more_digits():
 
 
 @pytest.mark.parametrize("size", [2, 4])
+@pytest.mark.slow
 def test_joint_cdf_is_differentiable(rng, size):
     design = random_design(rng, size)
 

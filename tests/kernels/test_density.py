@@ -91,6 +91,7 @@ def test_parameters_and_points_broadcast(rng):
     np.testing.assert_allclose(sj.log_prob(shifted, y), expected.reshape(4, 3), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_blocks_cover_each_row_once(rng):
     design = random_design(rng, 3)
     params, y = params_of(design), design.draw(rng, 2 * block_rows(3) + 77)

@@ -59,6 +59,7 @@ def test_score_variance_equals_minus_the_expected_hessian(rng):
     np.testing.assert_allclose(information, -hessian(design.vector), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_many_columns_give_the_normal_information():
     design = symmetric([0.0] * 5)
     information, precision = (

@@ -43,6 +43,7 @@ def test_extended_skew_normal_moments():
     np.testing.assert_allclose([mean[0], *second[0]], [1.27375514339, 3.45060517166, -2.0284746738])
 
 
+@pytest.mark.slow
 def test_a_missing_moment_spoils_only_its_own_entry():
     skew, tail = np.array([1, 1, 1, -1, 1, 1.0]), np.array([0.05, 0.15, 0.3, 0.6, 1.5, 0.2])
     law, alone = sj.SNTH(skew=skew, tail=tail), sj.UnivariateSNTH(skew=1.0, tail=0.05)
