@@ -1,16 +1,10 @@
-"""The names that docstring examples take for granted."""
+"""Turns on the checks of array shapes, before any kernel is imported."""
 
 import os
 
-import jax
-import numpy as np
-import pytest
+from jaxtyping import install_import_hook
 
-import snth_jax
+from tests import shape_checks
 
 os.environ["MPLBACKEND"] = "agg"
-
-
-@pytest.fixture(autouse=True)
-def _doctest_names(doctest_namespace):
-    doctest_namespace.update(sj=snth_jax, np=np, jax=jax)
+install_import_hook(["snth_jax.kernels", "snth_jax.estimation"], f"{shape_checks.__name__}.checked")

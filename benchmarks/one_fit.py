@@ -16,8 +16,8 @@ import numpy as np
 
 import snth_jax as sj
 from benchmarks import designs
-from snth_jax.estimation.marginals import marginal_searches
-from snth_jax.inference.driver import HostDriver
+from snth_jax.estimation.column_fits import marginal_searches
+from snth_jax.runtime.driver import HostDriver
 
 
 def peak_bytes() -> int:

@@ -4,24 +4,26 @@ Names are imported on first use, so that a program pays only for the libraries t
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from snth_jax.migration import OldModules
 
 if TYPE_CHECKING:
     from snth_jax import plots as plots
-    from snth_jax.distributions.model import init_to_fit, snth_model
+    from snth_jax.api.bayes import init_to_fit, snth_model
+    from snth_jax.api.comparison import compare
+    from snth_jax.api.estimator import SNTHEstimator as SNTHEstimator
+    from snth_jax.api.fit import fit, load
+    from snth_jax.api.hypotheses import normality_test, skewness_test, tail_test
+    from snth_jax.api.pure import fit_params
+    from snth_jax.api.result import FitResult
+    from snth_jax.data import datasets
     from snth_jax.distributions.skew_t import SkewT
     from snth_jax.distributions.snth import SNTH, UnivariateSNTH
     from snth_jax.distributions.transform import TukeyHTransform
     from snth_jax.errors import DataError, FitWarning
-    from snth_jax.estimation.problem import Status
-    from snth_jax.estimation.pure import fit_params
-    from snth_jax.inference.comparison import compare
-    from snth_jax.inference.estimator import SNTHEstimator as SNTHEstimator
-    from snth_jax.inference.fitting import fit
-    from snth_jax.inference.hypotheses import normality_test, skewness_test, tail_test
-    from snth_jax.inference.result import FitResult
-    from snth_jax.io import datasets
-    from snth_jax.io.models import load
+    from snth_jax.estimation.status import Status
     from snth_jax.kernels.density import log_likelihood, log_prob
     from snth_jax.kernels.information import fisher_information
     from snth_jax.kernels.params import Params, from_azzalini, to_azzalini
@@ -40,21 +42,25 @@ __all__ = [
     "tukey_h", "tukey_h_inverse",
 ]  # fmt: skip
 
-_SUBMODULES = {"datasets": "io.datasets", "plots": "plots"}
+_SUBMODULES = {"datasets": "data.datasets", "plots": "plots"}
+# The classes of what functions return are here too, because pickles name them so.
 _EXPORTS = {
-    "distributions.model": ("init_to_fit", "snth_model"),
+    "api.bayes": ("init_to_fit", "snth_model"),
+    "api.comparison": ("compare", "Comparison"),
+    "api.estimator": ("SNTHEstimator",),
+    "api.fit": ("fit", "load"),
+    "api.hypotheses": ("normality_test", "skewness_test", "tail_test", "HypothesisTest"),
+    "api.pure": ("fit_params", "Solution"),
+    "api.result": ("FitResult",),
+    "data.frames": ("NamedArray",),
+    "distributions.base": ("Conditional",),
     "distributions.skew_t": ("SkewT",),
     "distributions.snth": ("SNTH", "UnivariateSNTH"),
     "distributions.transform": ("TukeyHTransform",),
     "errors": ("DataError", "FitWarning"),
-    "estimation.problem": ("Status",),
-    "estimation.pure": ("fit_params",),
-    "inference.comparison": ("compare",),
-    "inference.estimator": ("SNTHEstimator",),
-    "inference.fitting": ("fit",),
-    "inference.hypotheses": ("normality_test", "skewness_test", "tail_test"),
-    "inference.result": ("FitResult",),
-    "io.models": ("load",),
+    "estimation.status": ("Status",),
+    "kernels.skew_t": ("SkewTParams",),
+    "output.report": ("Report",),
     "kernels.density": ("log_likelihood", "log_prob"),
     "kernels.information": ("fisher_information",),
     "kernels.params": ("Params", "from_azzalini", "to_azzalini"),
@@ -63,6 +69,8 @@ _EXPORTS = {
     "special.lambert": ("lambertw",),
 }
 _HOMES = _SUBMODULES | {name: module for module, names in _EXPORTS.items() for name in names}
+
+sys.meta_path.append(OldModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -3,13 +3,29 @@
 import importlib
 from types import ModuleType
 
+from snth_jax.public import public
 
+
+@public
 class DataError(ValueError):
-    """The data, or a file, cannot be used. The message names the cause."""
+    """The data, or a file, cannot be used. The message names the cause.
+
+    Examples:
+        >>> sj.fit([1.0, 2.0])
+        Traceback (most recent call last):
+        snth_jax.DataError: too few rows: ...
+    """
 
 
+@public
 class FitWarning(UserWarning):
-    """The fit is not a plain maximum-likelihood estimate, or deserves a second look."""
+    """The fit is not a plain maximum-likelihood estimate, or deserves a second look.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=sj.FitWarning):
+        ...     r = sj.fit(sj.datasets.wine(), max_steps=2)
+    """
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

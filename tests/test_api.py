@@ -1,26 +1,40 @@
 """What is public stays: a line of tests/data/api.txt may gain optional arguments, but never go."""
 
 import ast
+import doctest
 import inspect
 import re
 
+import jax
+import numpy as np
+import pytest
+
 import snth_jax as sj
 from snth_jax.cli.arguments import parser
-from snth_jax.distributions.base import Conditional
-from snth_jax.estimation.pure import Solution
-from snth_jax.inference.comparison import Comparison
-from snth_jax.inference.hypotheses import HypothesisTest
+from snth_jax.kernels import density
 from tests.reference import ROOT, python
 
 LAYERS = [
-    {"special", "errors"},
+    {"public", "migration"},
+    {"errors"},
+    {"special", "files"},
     {"kernels"},
     {"estimation"},
     {"distributions"},
+    {"runtime"},
+    {"data"},
+    {"readers"},
+    {"families"},
+    {"fitting"},
+    {"prediction"},
     {"inference"},
-    {"io"},
-    {"cli", "plots"},
+    {"output"},
+    {"plots"},
+    {"api"},
+    {"cli"},
+    {"__init__", "__main__"},
 ]
+CONSTRUCTED = ("SNTH", "UnivariateSNTH", "SkewT", "TukeyHTransform", "SNTHEstimator")
 
 
 def describe(name, value):
@@ -30,30 +44,27 @@ def describe(name, value):
     return name + str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
 
 
-def surface():
-    named = {name: getattr(sj, name) for name in [*sj.__all__, "SNTHEstimator"]}
+def public_objects():
+    """Every public name, with what it names; None for what is neither function nor class."""
+    returned = ["Comparison", "Conditional", "HypothesisTest", "Solution"]
+    named = {name: getattr(sj, name) for name in [*sj.__all__, "SNTHEstimator", *returned]}
     named |= {f"plots.{name}": getattr(sj.plots, name) for name in sj.plots.__all__}
-    named |= {kind.__name__: kind for kind in (Comparison, Conditional, HypothesisTest, Solution)}
     for name, value in (named | {"datasets.wine": sj.datasets.wine}).items():
-        if not inspect.isclass(value):
-            yield describe(name, value)
-            continue
-        constructed = name in (
-            "SNTH",
-            "UnivariateSNTH",
-            "SkewT",
-            "TukeyHTransform",
-            "SNTHEstimator",
-        )
-        yield describe(name, value.__init__ if constructed else None)
-        own = [vars(base) for base in value.__mro__ if base.__module__.startswith("snth_jax")]
-        members = {
-            member for space in own for member in [*space, *space.get("__annotations__", ())]
-        }
-        for member in members:
+        yield name, value if callable(value) else None
+        bases = value.__mro__ if inspect.isclass(value) else ()
+        own = [vars(base) for base in bases if base.__module__.startswith("snth_jax")]
+        members = {m for space in own for m in [*space, *space.get("__annotations__", ())]}
+        for member in sorted(members):
             if not re.match(r"_|set_\w+_request", member):
                 found = getattr(value, member, None)
-                yield describe(f"{name}.{member}", found if inspect.isroutine(found) else None)
+                yield f"{name}.{member}", found if inspect.isroutine(found) else None
+
+
+def surface():
+    for name, value in public_objects():
+        if inspect.isclass(value):
+            value = value.__init__ if name in CONSTRUCTED else None
+        yield describe(name, value)
     for command, options in parser()._subparsers._group_actions[0].choices.items():
         yield from (f"snth {command} {flag}" for flag in options._option_string_actions)
 
@@ -62,14 +73,62 @@ def test_the_public_names_and_signatures():
     assert sorted(surface()) == (ROOT / "tests/data/api.txt").read_text().splitlines()
 
 
-def test_imports_point_down_the_layers_and_avoid_private_jax():
-    rank = {package: index for index, layer in enumerate(LAYERS) for package in layer}
-    for path in (ROOT / "snth_jax").glob("*/*.py"):
-        text = path.read_text("utf-8")
+DOCUMENTED = {name: value for name, value in public_objects() if value is not None}
+DOCSTRINGS = {inspect.getdoc(value): name for name, value in DOCUMENTED.items()}
+
+
+def test_docstrings_give_arguments_returns_and_an_example():
+    for name, value in DOCUMENTED.items():
+        text = inspect.getdoc(value)
+        assert "Examples:" in text, name
+        if not inspect.isclass(value) or name in CONSTRUCTED:
+            signature = inspect.signature(value)
+            assert all(f"{p}: " in text for p in signature.parameters if p != "self"), name
+            assert signature.return_annotation is None or "Returns:" in text, name
+
+
+@pytest.mark.slow
+def test_docstring_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    for text, name in DOCSTRINGS.items():
+        names = {"sj": sj, "np": np, "jax": jax}
+        runner.run(doctest.DocTestParser().get_doctest(text, names, name, None, 0))
+    assert (runner.failures, runner.tries > 100) == (0, True)
+
+
+def imported_parts(tree):
+    """The parts of the package that a module imports, wherever in it the import stands."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "imports are absolute"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            paths = (f"{prefix}{alias.name}".split(".") for alias in node.names)
+            yield from ([*path, "__init__"][1] for path in paths if path[0] == "snth_jax")
+
+
+def test_no_import_runs_upward_or_into_private_jax():
+    rank = {part: index for index, layer in enumerate(LAYERS) for part in layer}
+    assert set(imported_parts(ast.parse("def f():\n from snth_jax import plots"))) == {"plots"}
+    for path in (ROOT / "snth_jax").rglob("*.py"):
+        text, own = path.read_text("utf-8"), path.relative_to(ROOT).parts[1].removesuffix(".py")
         assert "jax._src" not in text
-        for node in ast.parse(text).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("snth_jax."):
-                assert rank[node.module.split(".")[1]] <= rank[path.parent.name], path
+        parts = set(imported_parts(ast.parse(text))) - {own}
+        if own == "cli":  # the command is a user of the public names
+            parts -= {"__init__", "__version__"}
+        assert all(rank[part] < rank[own] or own == "__main__" for part in parts), path
+
+
+def test_the_door_for_data_needs_no_jax():
+    script = (
+        "import sys, snth_jax.readers.tables, snth_jax.data.checks; print('jax' in sys.modules)"
+    )
+    assert python("-c", script).stdout.split() == ["False"]
+
+
+def test_shapes_are_checked_while_the_tests_run():
+    with pytest.raises(TypeError, match="slanted"):
+        density.log_kernel(np.zeros((2, 5)), np.zeros(4), np.zeros((2, 5)))
 
 
 def test_a_fit_leaves_jax_as_it_was_and_imports_no_more_than_it_needs():

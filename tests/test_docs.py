@@ -31,7 +31,7 @@ def test_python_examples(page, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", pages_with("\n$ snth "))
 def test_command_examples(page, tmp_path):
-    (tmp_path / "wine.csv").write_bytes((ROOT / "snth_jax/io/data/wine.csv").read_bytes())
+    (tmp_path / "wine.csv").write_bytes((ROOT / "snth_jax/data/examples/wine.csv").read_bytes())
     for line, shown in re.findall(
         r"^\$ snth (.*)\n((?:[^$`\n].*\n|\n)*)", page.read_text("utf-8"), re.M
     ):

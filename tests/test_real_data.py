@@ -19,7 +19,7 @@ R_FITS = json.loads((ROOT / "tests/data/sn_skew_t.json").read_text())
 def table(name):
     folders = (
         ROOT / "notebooks/data",
-        ROOT / "snth_jax/io/data",
+        ROOT / "snth_jax/data/examples",
         os.environ.get("SNTH_TEST_DATA", "."),
     )
     for path in (Path(folder, f"{name}.csv") for folder in folders):

@@ -11,11 +11,11 @@ import numpy as np
 
 import snth_jax as sj
 from snth_jax.cli import output, runtime
+from snth_jax.data.observations import default_names
 from snth_jax.errors import DataError, import_extra
-from snth_jax.inference.observations import default_names
-from snth_jax.io.files import write_atomically
-from snth_jax.io.grid import MAX_CELLS
-from snth_jax.io.tables import Dialect, TableFile
+from snth_jax.files import write_atomically
+from snth_jax.readers.grid import MAX_CELLS
+from snth_jax.readers.tables import Dialect, TableFile
 
 NOT_CONVERGED = 3
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
@@ -24,7 +24,7 @@ _PLOT_FORMATS = (".png", ".pdf", ".svg")
 def _open(options: Namespace) -> TableFile:
     path = options.file
     if getattr(options, "example", None):
-        path = str(resources.files("snth_jax.io") / "data" / f"{options.example}.csv")
+        path = str(resources.files("snth_jax.data") / "examples" / f"{options.example}.csv")
     settings = (options.delimiter, options.decimal, options.header, options.encoding, options.sheet)
     return TableFile(path, Dialect(*settings, tuple(options.na)))
 

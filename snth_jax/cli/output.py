@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from snth_jax.inference.report import printable
+from snth_jax.output.report import printable
 
 if TYPE_CHECKING:
-    from snth_jax.inference.result import FitResult
+    from snth_jax.api.result import FitResult
 
 
 def tell(kind: str, message: object) -> None:
@@ -42,10 +42,10 @@ def overview(fit: "FitResult") -> dict[str, Any]:
 
 def details(fit: "FitResult") -> dict[str, Any]:
     """The overview, the estimates and their standard errors."""
-    from snth_jax.inference.summary import available_errors
+    from snth_jax.output.summary import available_errors
 
     def by_name(vector: np.ndarray, diagonal: float) -> dict[str, Any]:
-        return {name: _plain(v) for name, v in fit._layout.unflatten(vector, diagonal).items()}
+        return {name: _plain(v) for name, v in fit._table.unflatten(vector, diagonal).items()}
 
     errors = available_errors(fit)
     return overview(fit) | {

@@ -19,6 +19,7 @@ from snth_jax.kernels.law import Law, over_batch
 from snth_jax.kernels.mode import mode
 from snth_jax.kernels.probability import box_probability
 from snth_jax.kernels.sampling import sample_law
+from snth_jax.public import public
 
 
 class LawDistribution(Distribution):
@@ -43,20 +44,69 @@ class LawDistribution(Distribution):
         return self._as_event(over_batch(function, self._law, vectors))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Reparameterised draws."""
+        """Reparameterised draws.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: The leading shape of the draws.
+
+        Returns:
+            An array of shape `sample_shape + batch_shape + event_shape`.
+
+        Examples:
+            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
+            >>> d.sample(jax.random.key(0), (5,)).shape
+            (5, 2)
+        """
         return self._as_event(sample_law(key, self._law, tuple(sample_shape), self._extended))
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log-density."""
+        """The log-density.
+
+        Args:
+            value: Points, whose leading axes broadcast with the batch.
+
+        Returns:
+            One value for each point.
+
+        Examples:
+            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
+            >>> round(float(d.log_prob(np.zeros(2))), 3)
+            -1.838
+        """
         return law_log_prob(self._law, self._as_vectors(value))
 
     def to_latent(self, value: ArrayLike) -> Array:
-        """The skew-normal value τ⁻¹((value − loc)/scale) behind an observation."""
+        """The skew-normal value τ⁻¹((value − loc)/scale) behind an observation.
+
+        Args:
+            value: Points, whose leading axes broadcast with the batch.
+
+        Returns:
+            The latent values.
+
+        Examples:
+            >>> u = sj.UnivariateSNTH(tail=0.1)
+            >>> round(float(u.to_latent(u.from_latent(2.0))), 3)
+            2.0
+        """
         return self._componentwise(laws.to_latent, value)
 
     def from_latent(self, value: ArrayLike) -> Array:
-        """The inverse of :meth:`to_latent`."""
+        """The inverse of `to_latent`.
+
+        Args:
+            value: Latent values.
+
+        Returns:
+            Values on the data's scale.
+
+        Examples:
+            >>> u = sj.UnivariateSNTH(tail=0.1)
+            >>> round(float(u.from_latent(2.0)), 3)
+            2.443
+        """
         return self._componentwise(laws.from_latent, value)
 
     @property
@@ -91,27 +141,99 @@ class ScalarLaw(LawDistribution):
     support = constraints.real
 
     def log_cdf(self, value: ArrayLike) -> Array:
-        """log P(Y ≤ value)."""
+        """log P(Y ≤ value).
+
+        Args:
+            value: Points, whose leading axes broadcast with the batch.
+
+        Returns:
+            One value for each point.
+
+        Examples:
+            >>> u = sj.UnivariateSNTH(tail=0.1)
+            >>> round(float(u.log_cdf(0.0)), 3)
+            -0.693
+        """
         return univariate.log_cdf(self._law, jnp.asarray(value))
 
     def log_sf(self, value: ArrayLike) -> Array:
-        """log P(Y > value)."""
+        """log P(Y > value).
+
+        Args:
+            value: Points, whose leading axes broadcast with the batch.
+
+        Returns:
+            One value for each point.
+
+        Examples:
+            >>> u = sj.UnivariateSNTH(tail=0.1)
+            >>> round(float(u.log_sf(0.0)), 3)
+            -0.693
+        """
         return univariate.log_sf(self._law, jnp.asarray(value))
 
     def cdf(self, value: ArrayLike) -> Array:
-        """P(Y ≤ value)."""
+        """P(Y ≤ value).
+
+        Args:
+            value: Points, whose leading axes broadcast with the batch.
+
+        Returns:
+            One value for each point.
+
+        Examples:
+            >>> u = sj.UnivariateSNTH(tail=0.1)
+            >>> round(float(u.cdf(0.0)), 3)
+            0.5
+        """
         return jnp.exp(self.log_cdf(value))
 
     def sf(self, value: ArrayLike) -> Array:
-        """P(Y > value)."""
+        """P(Y > value).
+
+        Args:
+            value: Points, whose leading axes broadcast with the batch.
+
+        Returns:
+            One value for each point.
+
+        Examples:
+            >>> u = sj.UnivariateSNTH(tail=0.1)
+            >>> round(float(u.sf(0.0)), 3)
+            0.5
+        """
         return jnp.exp(self.log_sf(value))
 
     def icdf(self, q: ArrayLike) -> Array:
-        """The quantile function."""
+        """The quantile function.
+
+        Args:
+            q: Probabilities, which broadcast with the batch.
+
+        Returns:
+            The quantiles; NaN outside [0, 1].
+
+        Examples:
+            >>> u = sj.UnivariateSNTH(tail=0.1)
+            >>> round(float(u.icdf(0.975)), 3)
+            2.375
+        """
         return univariate.icdf(self._law, jnp.asarray(q))
 
     def isf(self, q: ArrayLike) -> Array:
-        """The value exceeded with probability q."""
+        """The value exceeded with probability q.
+
+        Args:
+            q: Probabilities, which broadcast with the batch.
+
+        Returns:
+            The quantiles; NaN outside [0, 1].
+
+        Examples:
+            >>> u = sj.UnivariateSNTH(tail=0.1)
+            >>> round(float(u.isf(0.025)), 3)
+            2.375
+        """
         return univariate.isf(self._law, jnp.asarray(q))
 
 
@@ -128,19 +250,71 @@ class VectorLaw(LawDistribution):
         return box_probability(self._law, lower, upper, effort, self._extended)
 
     def cdf(self, value: ArrayLike, *, effort: float = 1) -> Array:
-        """P(Y ≤ value in every component). ``effort`` multiplies the work, for more digits."""
+        """P(Y ≤ value in every component).
+
+        Args:
+            value: Points, whose leading axes broadcast with the batch.
+            effort: From 1/64 to 64; it multiplies the work, for more digits.
+
+        Returns:
+            One value for each point.
+
+        Examples:
+            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
+            >>> round(float(d.cdf(np.zeros(2))), 3)
+            0.25
+        """
         return self._box(None, value, effort)
 
     def sf(self, value: ArrayLike, *, effort: float = 1) -> Array:
-        """The joint exceedance P(Y > value in every component); not 1 − cdf."""
+        """The joint exceedance P(Y > value in every component); not 1 − cdf.
+
+        Args:
+            value: Points, whose leading axes broadcast with the batch.
+            effort: From 1/64 to 64; it multiplies the work, for more digits.
+
+        Returns:
+            One value for each point.
+
+        Examples:
+            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
+            >>> round(float(d.sf(np.zeros(2))), 3)
+            0.25
+        """
         return self._box(value, None, effort)
 
     def box_probability(self, lower: ArrayLike, upper: ArrayLike, *, effort: float = 1) -> Array:
-        """P(lower < Y ≤ upper in every component). Bounds may be infinite."""
+        """P(lower < Y ≤ upper in every component). Bounds may be infinite.
+
+        Args:
+            lower: The boxes' lower corners.
+            upper: Their upper corners.
+            effort: From 1/64 to 64; it multiplies the work, for more digits.
+
+        Returns:
+            One probability for each box.
+
+        Examples:
+            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
+            >>> round(float(d.box_probability([0, -np.inf], [np.inf, np.inf])), 3)
+            0.5
+        """
         return self._box(lower, upper, effort)
 
     def marginal_icdf(self, q: ArrayLike) -> Array:
-        """Each component's own q-quantile, along a new last axis."""
+        """Each component's own q-quantile, along a new last axis.
+
+        Args:
+            q: Probabilities, which broadcast with the batch.
+
+        Returns:
+            The quantiles.
+
+        Examples:
+            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
+            >>> d.marginal_icdf(np.array([0.05, 0.5, 0.95])).shape
+            (3, 2)
+        """
         return univariate.icdf(univariate.components(self._law), jnp.asarray(q)[..., None])
 
     @property
@@ -149,14 +323,36 @@ class VectorLaw(LawDistribution):
         return moments.covariance_matrix(self._law)
 
     def marginal(self, indices: int | Sequence[int]) -> Any:
-        """The law of one component (scalar events), or of a list of them in that order."""
+        """The law of one component (scalar events), or of a list of them in that order.
+
+        Args:
+            indices: A position, or a list of distinct positions.
+
+        Returns:
+            A distribution of the same kind.
+
+        Examples:
+            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
+            >>> d.marginal(0).event_shape, d.marginal([1]).event_shape
+            ((), (1,))
+        """
         chosen, single = component_indices(indices, self.event_shape[0])
         return self._from_law(_marginal(self._law, chosen), single)
 
     def conditional(self, indices: int | Sequence[int], values: ArrayLike) -> "Conditional":
-        """The law of the other components, in their order, given those at ``indices``.
+        """The law of the other components, in their order, given those at `indices`.
 
-        ``values`` has shape ``(..., len(indices))``, and its leading axes become batch axes.
+        Args:
+            indices: A position, or a list of distinct positions.
+            values: Of shape (..., len(indices)); its leading axes become batch axes.
+
+        Returns:
+            A distribution with vector events.
+
+        Examples:
+            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
+            >>> d.conditional([1], [[0.5], [2.0]]).batch_shape
+            (2,)
         """
         given, single = component_indices(indices, self.event_shape[0])
         if len(given) == self.event_shape[0]:
@@ -200,8 +396,15 @@ class _Stored(LawDistribution):
         return Law(*(getattr(self, name) for name in Law._fields))
 
 
+@public
 class Conditional(_Stored, VectorLaw):
-    """What ``SNTH.conditional`` returns: the Tukey-h transform of an extended skew-normal."""
+    """What `SNTH.conditional` returns: the Tukey-h transform of an extended skew-normal.
+
+    Examples:
+        >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
+        >>> d.conditional([1], [0.5]).event_shape
+        (1,)
+    """
 
 
 class UnivariateConditional(_Stored, ScalarLaw):

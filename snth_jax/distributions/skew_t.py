@@ -13,6 +13,7 @@ from snth_jax.distributions.arguments import component_indices, promoted, shape_
 from snth_jax.kernels import skew_t
 from snth_jax.kernels.params import batch_and_size
 from snth_jax.kernels.skew_t import SkewTParams
+from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
 
 Shape = tuple[int, ...]
@@ -48,7 +49,21 @@ class _SkewTBase(Distribution):
     def infer_shapes(
         cls, loc: Shape, scale_matrix: Shape, slant: Shape, df: Shape
     ) -> tuple[Shape, Shape]:
-        """The batch and event shapes that arguments of these shapes give."""
+        """The batch and event shapes that arguments of these shapes give.
+
+        Args:
+            loc: Its shape.
+            scale_matrix: Its shape.
+            slant: Its shape.
+            df: Its shape.
+
+        Returns:
+            The batch shape and the event shape.
+
+        Examples:
+            >>> sj.SkewT.infer_shapes((5, 2), (2, 2), (2,), ())
+            ((5,), (2,))
+        """
         batch, size = batch_and_size(
             "scale_matrix", scale_matrix, loc=loc, slant=slant, df=(*df, 1)
         )
@@ -60,13 +75,38 @@ class _SkewTBase(Distribution):
         return SkewTParams(*as_floats(self.loc, self.scale_matrix, self.slant, self.df))
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
-        """Reparameterised draws."""
+        """Reparameterised draws.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: The leading shape of the draws.
+
+        Returns:
+            An array of shape `sample_shape + batch_shape + event_shape`.
+
+        Examples:
+            >>> d = sj.SkewT([0.0, 0.0], np.eye(2), [1.0, 0.0], 5.0)
+            >>> d.sample(jax.random.key(0), (5,)).shape
+            (5, 2)
+        """
         draws = skew_t.sample(key, self.params, tuple(sample_shape) + self.batch_shape)
         return draws[..., 0] if self._scalar else draws
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log-density, differentiable in every parameter."""
+        """The log-density, differentiable in every parameter.
+
+        Args:
+            value: Points, whose leading axes broadcast with the batch.
+
+        Returns:
+            One value for each point.
+
+        Examples:
+            >>> d = sj.SkewT([0.0, 0.0], np.eye(2), [1.0, 0.0], 5.0)
+            >>> round(float(d.log_prob(np.zeros(2))), 3)
+            -1.838
+        """
         value = (
             jnp.asarray(value)[..., None] if self._scalar else jnp.atleast_1d(jnp.asarray(value))
         )
@@ -82,18 +122,39 @@ class _UnivariateSkewT(_SkewTBase):
     _scalar = True
 
 
+@public
 class SkewT(_SkewTBase):
-    """Azzalini's skew-t, with the ξ, Ω, α and ν of R's ``sn``. ``df=inf`` is the skew-normal.
+    """Azzalini's skew-t, with the ξ, Ω, α and ν of R's `sn`. `df=inf` is the skew-normal.
 
-    >>> d = sj.SkewT([0.0, 0.0], [[2.0, -1.6], [-1.6, 5.0]], [-1.02, 2.15], 5.0)
-    >>> d.marginal(0).event_shape, d.marginal([0]).event_shape
-    ((), (1,))
+    Args:
+        loc: ξ.
+        scale_matrix: Ω, positive definite.
+        slant: α.
+        df: ν, positive.
+        validate_args: Whether to check the arguments and values, as in NumPyro.
+
+    Examples:
+        >>> d = sj.SkewT([0.0, 0.0], [[2.0, -1.6], [-1.6, 5.0]], [-1.02, 2.15], 5.0)
+        >>> d.marginal(0).event_shape, d.marginal([0]).event_shape
+        ((), (1,))
     """
 
     support = constraints.real_vector
 
     def marginal(self, indices: int | Sequence[int]) -> Any:
-        """The law of one component (scalar events), or of a list of them in that order."""
+        """The law of one component (scalar events), or of a list of them in that order.
+
+        Args:
+            indices: A position, or a list of distinct positions.
+
+        Returns:
+            A skew-t.
+
+        Examples:
+            >>> d = sj.SkewT([0.0, 0.0], np.eye(2), [1.0, 0.0], 5.0)
+            >>> d.marginal(0).event_shape
+            ()
+        """
         chosen, single = component_indices(indices, self.event_shape[0])
         params = skew_t.marginal(self.params, chosen)
         return (_UnivariateSkewT if single else SkewT)(*params, validate_args=False)

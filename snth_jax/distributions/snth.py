@@ -14,24 +14,36 @@ from snth_jax.distributions.base import ScalarLaw, VectorLaw
 from snth_jax.kernels import canonical
 from snth_jax.kernels.law import Law, law_of
 from snth_jax.kernels.params import Params, batch_and_size
+from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import cholesky
 
 Shape = tuple[int, ...]
 
 
+@public
 class SNTH(VectorLaw):
     """The multivariate skew-normal-Tukey-h law of Mondal and Genton.
 
     Y = loc + scale·τ(Z), where τ(z) = z·exp(tail·z²/2) and Z = skew·|U| + N(0, correlation).
-    Scalars broadcast. Give ``correlation_matrix`` or ``correlation_cholesky``; with neither, the
+    Scalars broadcast. Give `correlation_matrix` or `correlation_cholesky`; with neither, the
     correlation is the identity.
 
-    >>> d = sj.SNTH([0.0, 0.0], 1.0, [[1.0, 0.4], [0.4, 1.0]], skew=[-1.0, 2.0], tail=0.05)
-    >>> d.sample(jax.random.key(0), (3,)).shape
-    (3, 2)
-    >>> d.conditional([1], [1.5]).event_shape
-    (1,)
+    Args:
+        loc: ξ; it is the mean only without skew.
+        scale: ω, positive.
+        correlation_matrix: Ψ̄.
+        skew: η.
+        tail: h, at least 0.
+        correlation_cholesky: The lower Cholesky factor of Ψ̄.
+        validate_args: Whether to check the arguments and values, as in NumPyro.
+
+    Examples:
+        >>> d = sj.SNTH([0.0, 0.0], 1.0, [[1.0, 0.4], [0.4, 1.0]], skew=[-1.0, 2.0], tail=0.05)
+        >>> d.sample(jax.random.key(0), (3,)).shape
+        (3, 2)
+        >>> d.conditional([1], [1.5]).event_shape
+        (1,)
     """
 
     arg_constraints = {  # noqa: RUF012
@@ -81,7 +93,23 @@ class SNTH(VectorLaw):
         tail: Shape = (),
         correlation_cholesky: Shape | None = None,
     ) -> tuple[Shape, Shape]:
-        """The batch and event shapes that arguments of these shapes give."""
+        """The batch and event shapes that arguments of these shapes give.
+
+        Args:
+            loc: Its shape.
+            scale: Its shape.
+            correlation_matrix: Its shape.
+            skew: Its shape.
+            tail: Its shape.
+            correlation_cholesky: Its shape.
+
+        Returns:
+            The batch shape and the event shape.
+
+        Examples:
+            >>> sj.SNTH.infer_shapes(loc=(5, 2))
+            ((5,), (2,))
+        """
         if correlation_matrix is not None and correlation_cholesky is not None:
             raise ValueError("give correlation_matrix or correlation_cholesky, not both")
         name = "correlation_cholesky" if correlation_matrix is None else "correlation_matrix"
@@ -91,7 +119,20 @@ class SNTH(VectorLaw):
 
     @classmethod
     def from_params(cls, params: Params, *, validate_args: bool | None = None) -> "SNTH":
-        """The distribution with these :class:`Params`."""
+        """The distribution with these `Params`.
+
+        Args:
+            params: The law.
+            validate_args: Whether to check the arguments and values, as in NumPyro.
+
+        Returns:
+            The distribution.
+
+        Examples:
+            >>> params = sj.Params([0.0], [1.0], [[1.0]], [0.0], [0.5])
+            >>> sj.SNTH.from_params(params).event_shape
+            (1,)
+        """
         loc, scale, factor, skew, tail = params
         return cls(
             loc, scale, None, skew, tail, correlation_cholesky=factor, validate_args=validate_args
@@ -118,20 +159,49 @@ class SNTH(VectorLaw):
         return SNTH.from_params(Params(*law[:5]), validate_args=False)
 
     def canonical(self) -> "SNTH":
-        """The canonical form: standardised, independent, and skewed in the first component only."""
+        """The canonical form: standardised, independent, and skewed in the first component only.
+
+        Returns:
+            An `SNTH`.
+
+        Examples:
+            >>> np.asarray(sj.SNTH(skew=[3.0, 4.0]).canonical().skew).tolist()
+            [5.0, 0.0]
+        """
         return SNTH(skew=canonical.canonical_skew(self._law), tail=self.tail, validate_args=False)
 
     def to_canonical(self, value: ArrayLike) -> Array:
-        """Map draws of this law to draws of :meth:`canonical`."""
+        """Map draws of this law to draws of `canonical`.
+
+        Args:
+            value: Points, whose leading axes broadcast with the batch.
+
+        Returns:
+            The mapped points.
+
+        Examples:
+            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
+            >>> d.to_canonical(np.ones((4, 2))).shape
+            (4, 2)
+        """
         return self._componentwise(canonical.to_canonical, value)
 
 
+@public
 class UnivariateSNTH(ScalarLaw):
     """SNTH with scalar events.
 
-    >>> u = sj.UnivariateSNTH(0.0, 1.0, skew=1.5, tail=0.2)
-    >>> round(float(u.cdf(u.icdf(0.99))), 4)
-    0.99
+    Args:
+        loc: ξ.
+        scale: ω, positive.
+        skew: η.
+        tail: h, at least 0.
+        validate_args: Whether to check the arguments and values, as in NumPyro.
+
+    Examples:
+        >>> u = sj.UnivariateSNTH(0.0, 1.0, skew=1.5, tail=0.2)
+        >>> round(float(u.cdf(u.icdf(0.99))), 4)
+        0.99
     """
 
     arg_constraints = {  # noqa: RUF012

@@ -9,16 +9,22 @@ from jax.typing import ArrayLike
 from numpyro.distributions.transforms import Transform
 
 from snth_jax.kernels.transform import log_stretch, tukey_h, tukey_h_inverse
+from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
 
 
+@public
 class TukeyHTransform(Transform):
     """z ↦ z·exp(tail·z²/2): gives any real-valued distribution heavier tails.
 
-    >>> import numpyro.distributions as dist
-    >>> heavy = dist.TransformedDistribution(dist.Normal(), sj.TukeyHTransform(0.5))
-    >>> round(float(heavy.log_prob(0.0)), 4)
-    -0.9189
+    Args:
+        tail: h, at least 0.
+
+    Examples:
+        >>> import numpyro.distributions as dist
+        >>> heavy = dist.TransformedDistribution(dist.Normal(), sj.TukeyHTransform(0.5))
+        >>> round(float(heavy.log_prob(0.0)), 4)
+        -0.9189
     """
 
     sign = 1
@@ -35,22 +41,70 @@ class TukeyHTransform(Transform):
         return tukey_h_inverse(y, self.tail)
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
-        """log τ′(x), elementwise."""
+        """log τ′(x), elementwise.
+
+        Args:
+            x: The inputs.
+            y: The outputs, which are not needed.
+            intermediates: Not needed either.
+
+        Returns:
+            One value for each input.
+
+        Examples:
+            >>> t = sj.TukeyHTransform(0.5)
+            >>> round(float(t.log_abs_det_jacobian(1.0, t(1.0))), 3)
+            0.655
+        """
         z, tail = as_floats(x, self.tail)
         return log_stretch(tail * z * z)
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The shape after broadcasting with ``tail``."""
+        """The shape after broadcasting with `tail`.
+
+        Args:
+            shape: That of an input.
+
+        Returns:
+            That of the output.
+
+        Examples:
+            >>> t = sj.TukeyHTransform(0.5)
+            >>> t.forward_shape((3,))
+            (3,)
+        """
         return np.broadcast_shapes(shape, self.tail.shape)
 
     inverse_shape = forward_shape
 
     def tree_flatten(self) -> Any:
-        """The pytree protocol of NumPyro's transforms."""
+        """The pytree protocol of NumPyro's transforms.
+
+        Returns:
+            The leaves, and what rebuilds the transform.
+
+        Examples:
+            >>> t = sj.TukeyHTransform(0.5)
+            >>> len(jax.tree.leaves(t))
+            1
+        """
         return (self.tail,), (("tail",), {})
 
     def eq(self, other: object, static: bool = False) -> Any:
-        """Whether ``other`` is the same transform; if ``static``, without reading values."""
+        """Whether `other` is the same transform; if `static`, without reading values.
+
+        Args:
+            other: Anything.
+            static: Whether to compare by identity only.
+
+        Returns:
+            A truth value.
+
+        Examples:
+            >>> t = sj.TukeyHTransform(0.5)
+            >>> bool(t.eq(sj.TukeyHTransform(0.5)))
+            True
+        """
         if not isinstance(other, TukeyHTransform):
             return False
         return self.tail is other.tail if static else jnp.array_equal(self.tail, other.tail)

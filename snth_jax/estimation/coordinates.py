@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from snth_jax.estimation.families import SNTH, Family, Point, snth_params, snth_point
+from snth_jax.estimation.forms import SNTH, Form, Point, snth_params, snth_point
 from snth_jax.kernels.params import Params
 from snth_jax.special.linalg import apply, inverse_factor
+from snth_jax.special.shapes import Coordinates, Matrix, Slopes, Tails, Vector
 
 Chart = Callable[[Array, Array], Point]  # (coordinates, lift) -> point
 
@@ -21,12 +22,12 @@ Chart = Callable[[Array, Array], Point]  # (coordinates, lift) -> point
 class Held(NamedTuple):
     """The values at which parameters are held, in standardised units; NaN marks a free one."""
 
-    loc: Array
-    scale: Array
-    skew: Array
-    tail: Array
-    correlation: Array  # (p, p)
-    slopes: Array  # (p, covariates)
+    loc: Vector
+    scale: Vector
+    skew: Vector
+    tail: Tails
+    correlation: Matrix  # (p, p)
+    slopes: Slopes  # (p, covariates)
 
 
 def _hold(held: Array, free: Array) -> Array:
@@ -39,8 +40,8 @@ def _move_location(anchor: Point, held: Held, steps: Array) -> tuple[Array, Arra
     return _hold(held.loc, loc), _hold(held.slopes, slopes)
 
 
-def _move_tail(family: Family, anchor: Point, steps: Array, lift: Array) -> Array:
-    unit = family.tail_unit(anchor.factor)
+def _move_tail(form: Form, anchor: Point, steps: Array, lift: Tails) -> Tails:
+    unit = form.tail_unit(anchor.factor)
     return unit * (jnp.square(jnp.sqrt(anchor.tail / unit) + 0.5 * steps) + lift)
 
 
@@ -58,14 +59,14 @@ def dimension(anchor: Point, natural: bool, concentrated: bool) -> int:
     return 2 * size + anchor.slopes.size + len(anchor.tail) + matrix
 
 
-def split(anchor: Point, x: Array) -> list[Array]:
+def split(anchor: Point, x: Coordinates) -> list[Array]:
     """The steps of location, tail, slant or skew, and whatever follows."""
     size = len(anchor.loc)
     ends = np.cumsum([0, size + anchor.slopes.size, len(anchor.tail), size])
     return [x[start:end] for start, end in zip(ends, [*ends[1:], len(x)], strict=True)]
 
 
-def slant_chart(family: Family, anchor: Point, held: Held) -> Chart:
+def slant_chart(form: Form, anchor: Point, held: Held) -> Chart:
     """Steps in (loc, k, slant, Ω), whitened by the anchor's Ω.
 
     It can hold loc, slopes, k (so a tail of 0, or df), and a skew that is 0 throughout.
@@ -73,7 +74,7 @@ def slant_chart(family: Family, anchor: Point, held: Held) -> Chart:
     # A large slant moves by proportion, and the curvature along it falls off accordingly.
     reach = inverse_factor(anchor.factor).T * (1 + anchor.strength) ** 0.25
 
-    def move(x: Array, lift: Array) -> Point:
+    def move(x: Coordinates, lift: Tails) -> Point:
         location, tail, slant, matrix = split(anchor, x)
         factor = anchor.factor
         if len(matrix):
@@ -81,7 +82,7 @@ def slant_chart(family: Family, anchor: Point, held: Held) -> Chart:
             factor = factor @ jnp.where(np.eye(len(factor), dtype=bool), jnp.exp(step), step)
         return Point(
             *_move_location(anchor, held, location),
-            _hold(held.tail, _move_tail(family, anchor, tail, lift)),
+            _hold(held.tail, _move_tail(form, anchor, tail, lift)),
             factor,
             _hold(held.skew, anchor.slant + jnp.sum(reach * slant[None], axis=1)),
         )
@@ -89,7 +90,7 @@ def slant_chart(family: Family, anchor: Point, held: Held) -> Chart:
     return move
 
 
-def _correlation_factor(angles: Array, held: Array) -> Array:
+def _correlation_factor(angles: Matrix, held: Array) -> Matrix:
     """A correlation's Cholesky factor from partial correlations tanh(angles), column by column.
 
     A held correlation decides its entry of the factor instead. The result is NaN where no
@@ -125,7 +126,7 @@ def natural_chart(anchor: Point, held: Held) -> Chart:
     angles = jnp.where(feasible, angles, 0.0)
     skew_reach = factor * (1 + anchor.strength) ** 0.25
 
-    def move(x: Array, lift: Array) -> Point:
+    def move(x: Coordinates, lift: Tails) -> Point:
         location, tail, skew, rest = split(anchor, x)
         loc, slopes = _move_location(anchor, held, location)
         scale = _hold(held.scale, start.scale * jnp.exp(rest[:size]))

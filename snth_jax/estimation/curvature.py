@@ -10,42 +10,45 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from snth_jax.estimation import coordinates, objective, problem
+from snth_jax.estimation import coordinates, objective, runs
 from snth_jax.estimation.coordinates import Held
-from snth_jax.estimation.families import Point
-from snth_jax.estimation.problem import Model
+from snth_jax.estimation.forms import Point
 from snth_jax.estimation.rows import Block, Rows, total
+from snth_jax.estimation.runs import Model
+from snth_jax.special.shapes import Coordinates, Flag
 
 
-def _linear_chart(model: Model, held: Held, anchor: Point, x: Array) -> Point:
+def _linear_chart(model: Model, held: Held, anchor: Point, x: Coordinates) -> Point:
     location, tail, slant, matrix = coordinates.split(anchor, x)
     steps = jnp.concatenate([location, jnp.zeros_like(tail), slant, matrix])
-    return problem.chart(model, anchor, held)(steps, tail)
+    return runs.chart(model, anchor, held)(steps, tail)
 
 
 def hessian_column(
-    model: Model, rows: Rows, held: Held, anchor: Point, penalized: Array, direction: Array
+    model: Model, rows: Rows, held: Held, anchor: Point, penalized: Flag, direction: Coordinates
 ) -> tuple[Array, tuple[Any, Array]]:
     """Minus the objective's Hessian times ``direction``; and how parameters and slopes change."""
 
-    def build(x: Array) -> tuple[tuple[objective.Terms, Array], Point]:
+    def build(x: Coordinates) -> tuple[tuple[objective.Terms, Array], Point]:
         point = _linear_chart(model, held, anchor, x)
         return objective.terms_and_cost(point, rows.observed, penalized), point
 
-    def gradient(x: Array) -> tuple[Array, tuple[Any, Array]]:
+    def gradient(x: Coordinates) -> tuple[Array, tuple[Any, Array]]:
         built, pull, point = jax.vjp(build, x, has_aux=True)
         terms, cost = built
-        along_terms = objective.loglik_and_gradient(model.family, terms, rows)[1]
+        along_terms = objective.loglik_and_gradient(model.form, terms, rows)[1]
         along_x = pull((along_terms, -jnp.ones_like(cost)))[0]
-        return -along_x, (model.family.to_params(point), point.slopes)
+        return -along_x, (model.form.to_params(point), point.slopes)
 
     return jax.jvp(gradient, (jnp.zeros_like(direction),), (direction,))[1]
 
 
-def score_column(model: Model, rows: Rows, held: Held, anchor: Point, direction: Array) -> Array:
+def score_column(
+    model: Model, rows: Rows, held: Held, anchor: Point, direction: Coordinates
+) -> Coordinates:
     """Σ weight·score·scoreᵀ times ``direction``, without storing the rows' scores."""
 
-    def build(x: Array) -> objective.Terms:
+    def build(x: Coordinates) -> objective.Terms:
         return objective.terms_of(_linear_chart(model, held, anchor, x), rows.observed)
 
     terms, push = jax.linearize(build, jnp.zeros_like(direction))
@@ -53,7 +56,7 @@ def score_column(model: Model, rows: Rows, held: Held, anchor: Point, direction:
 
     def term(block: Block) -> objective.Terms:
         _, scores = jax.linearize(
-            lambda at: objective.row_log_prob(model.family, at, block, rows.observed), terms
+            lambda at: objective.row_log_prob(model.form, at, block, rows.observed), terms
         )
         return jax.linear_transpose(scores, terms)(block.weight * scores(change))[0]
 

@@ -12,25 +12,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from snth_jax.estimation import objective, optimizer, problem
-from snth_jax.estimation.problem import Options, Status
+from snth_jax.estimation import endings, objective, optimizer
+from snth_jax.estimation.runs import Options
+from snth_jax.estimation.status import Ending, Penalty
 from snth_jax.special import linalg
 from snth_jax.special.linalg import apply
 from snth_jax.special.normal import gap, log_ndtr
+from snth_jax.special.shapes import Cells, Matrix, PerRow, Scalar, Vector
+
+_RUNAWAY_SLANT = 100  # times the rows: the likelihood is then within 0.03 of its supremum
+_LEAST_VARIANCE, _FIRST_VARIANCE = 1e-6, 0.1  # of the noise: keep a step, and the start, regular
 
 
 class Regression(NamedTuple):
     """The whitened problem, and an estimate of it."""
 
-    root: Array  # the Cholesky factor of the rows' scatter
-    white: Array  # (p, rows)
-    share: Array  # of the total weight, by row
-    axis: Array  # a unit vector along the whitened η
-    size: Array  # the length of the whitened η
-    slopes: Array  # orthogonal to the axis
-    noise: Array
+    root: Matrix  # the Cholesky factor of the rows' scatter
+    white: Cells  # (p, rows)
+    share: PerRow  # of the total weight, by row
+    axis: Vector  # a unit vector along the whitened η
+    size: Scalar  # the length of the whitened η
+    slopes: Vector  # orthogonal to the axis
+    noise: Scalar
 
-    def across(self, vector: Array) -> Array:
+    def across(self, vector: Vector) -> Vector:
         """The part of a vector that is orthogonal to the axis."""
         return vector - self.axis * jnp.sum(self.axis * vector)
 
@@ -39,7 +44,7 @@ class Regression(NamedTuple):
         scale = jnp.sqrt(self.size**2 + self.noise**2)
         return apply((self.axis - self.slopes)[None], self.white)[0] / scale, scale
 
-    def covariance_root(self) -> Array:
+    def covariance_root(self) -> Matrix:
         """A matrix A with A·Aᵀ = Ψ."""
         lean = self.slopes + (self.noise - 1) * self.axis
         return self.root + jnp.outer(self.root @ self.axis, lean)
@@ -54,24 +59,24 @@ def _step(fit: Regression) -> dict[str, Array]:
     pull = fit.size * jnp.sum(fit.white * (fit.share * first)[None], axis=1)
     slopes = -fit.across(pull)
     variance = 1 - 2 * pull @ fit.axis + fit.size**2 * (fit.share @ second) - slopes @ slopes
-    return {"slopes": slopes, "noise": jnp.sqrt(jnp.maximum(variance, 1e-6))}
+    return {"slopes": slopes, "noise": jnp.sqrt(jnp.maximum(variance, _LEAST_VARIANCE))}
 
 
-def iterate(z: Array, weight: Array, skew: Array, steps: int) -> Regression:
+def iterate(z: Cells, weight: PerRow, skew: Vector, steps: int) -> Regression:
     """So many EM steps on latent rows z of shape (p, rows)."""
     share = weight / weight.sum()
     root = linalg.cholesky(linalg.cross_products(z, share))
     whitener = linalg.inverse_factor(root)
     direction = whitener @ skew
     size = linalg.row_norms(direction)
-    noise = jnp.sqrt(jnp.maximum(1 - size**2, 0.1))
+    noise = jnp.sqrt(jnp.maximum(1 - size**2, _FIRST_VARIANCE))
     axis = jnp.where(size > 0, direction / size, jnp.eye(len(z), dtype=z.dtype)[0])
     regression = partial(Regression, root, apply(whitener, z), share, axis, size)
     start = {"slopes": jnp.zeros_like(axis), "noise": noise}
     return regression(**lax.fori_loop(0, steps, lambda _, at: _step(regression(**at)), start))
 
 
-def finish(start: Regression, count: Array, options: Options) -> tuple[Regression, Array, Array]:
+def finish(start: Regression, count: Scalar, options: Options) -> tuple[Regression, Array, Array]:
     """EM's limit, its status, and whether it is penalised.
 
     EM slows down without end as Ψ nears singularity, so quasi-Newton steps on the same likelihood
@@ -90,13 +95,15 @@ def finish(start: Regression, count: Array, options: Options) -> tuple[Regressio
 
     def status(run: optimizer.Run) -> Array:
         stopped = run.stalled | (run.steps >= options.max_steps)
-        flat = (run.steps > 0) & (jnp.max(jnp.abs(run.gradient)) < problem.tolerance(count))
-        edge = jnp.where(stopped | flat, jnp.maximum(count, 100), 100 * count)
-        return jnp.select(
-            [start.size / moved(run.x).noise > edge, flat, stopped],
-            [int(Status.BOUNDARY), int(Status.CONVERGED), int(Status.MAX_STEPS)],
-            problem.RUNNING,
-        ).astype(jnp.int32)
+        flat = (run.steps > 0) & (jnp.max(jnp.abs(run.gradient)) < endings.tolerance(count))
+        edge = jnp.where(
+            stopped | flat, jnp.maximum(count, endings.STUCK_SLANT), _RUNAWAY_SLANT * count
+        )
+        return endings.first_that_holds(
+            (start.size / moved(run.x).noise > edge, Ending.BOUNDARY),
+            (flat, Ending.CONVERGED),
+            (stopped, Ending.MAX_STEPS),
+        )
 
     fresh = optimizer.start_run(len(start.axis) + 1, None, start.axis.dtype)
 
@@ -104,9 +111,9 @@ def finish(start: Regression, count: Array, options: Options) -> tuple[Regressio
         run, penalized = state
         evaluate = jax.value_and_grad(partial(loss, penalized=penalized))
         run = optimizer.iterate(lambda x: (*evaluate(x), None), run)
-        again = (status(run) == Status.BOUNDARY) & ~penalized & (options.penalty == problem.AUTO)
+        again = (status(run) == Ending.BOUNDARY) & ~penalized & (options.penalty == Penalty.AUTO)
         return optimizer.select(again, fresh, run), penalized | again
 
-    first = fresh, jnp.asarray(options.penalty == problem.ALWAYS)
-    run, penalized = lax.while_loop(lambda s: status(s[0]) == problem.RUNNING, step, first)
+    first = fresh, jnp.asarray(options.penalty == Penalty.ALWAYS)
+    run, penalized = lax.while_loop(lambda s: status(s[0]) == Ending.RUNNING, step, first)
     return moved(run.x), status(run), penalized

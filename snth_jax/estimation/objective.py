@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from snth_jax.estimation.families import Family, Point
+from snth_jax.estimation.forms import Form, Point
 from snth_jax.estimation.rows import Block, Rows, total
 from snth_jax.kernels.density import log_normalizer
 from snth_jax.kernels.params import gram
 from snth_jax.kernels.skew_t import marginal_slant
 from snth_jax.special.linalg import apply, cholesky, cross_products, inverse_factor
 from snth_jax.special.normal import LOG_SQRT_2PI
+from snth_jax.special.shapes import Cells, PerRow, Scalar, Slopes, Tails, Vector
 
 # Azzalini and Arellano-Valle (2013): the penalty is _WEIGHT·log(1 + _RATE·α*²).
 _WEIGHT, _RATE = 0.875912613, 0.8562498
@@ -26,13 +27,13 @@ def penalty(strength: Array) -> Array:
 class Terms(NamedTuple):
     """What the rows need of a point. With missing cells, each pattern has its own density."""
 
-    loc: Array
-    slopes: Array
-    tail: Array
+    loc: Vector
+    slopes: Slopes
+    tail: Tails
     whitener: Array
     slant: Array
     constant: Array
-    edge: Array  # added to slant·z, and always 0: its gradient is how hard rows press on the edge
+    edge: Scalar  # added to slant·z, and always 0: its gradient is how hard rows press on the edge
 
 
 def terms_of(point: Point, observed: Array | None) -> Terms:
@@ -52,44 +53,44 @@ def terms_and_cost(point: Point, observed: Array | None, share: Array) -> tuple[
     return terms_of(point, observed), jnp.where(share > 0, share * penalty(point.strength), 0.0)
 
 
-def residuals(loc: Array, slopes: Array, block: Block) -> Array:
+def residuals(loc: Vector, slopes: Slopes, block: Block) -> Cells:
     """The rows less their locations."""
     x = block.y - loc[:, None]
     return x - apply(slopes, block.design) if len(block.design) else x
 
 
-def row_log_prob(family: Family, terms: Terms, block: Block, observed: Array | None) -> Array:
+def row_log_prob(form: Form, terms: Terms, block: Block, observed: Array | None) -> PerRow:
     """The log-density of each row: for a row with holes, that of its observed cells."""
     x = residuals(terms.loc, terms.slopes, block)
     if observed is None:
 
-        def project(z: Array) -> tuple[Array, Array]:
+        def project(z: Cells) -> tuple[Array, Array]:
             return apply(terms.whitener, z), apply(terms.slant[None], z)[0] + terms.edge
 
-        return terms.constant + family.log_kernel(x, terms.tail, project, len(x))
+        return terms.constant + form.log_kernel(x, terms.tail, project, len(x))
 
-    def project_each(z: Array) -> tuple[Array, Array]:
+    def project_each(z: Cells) -> tuple[Array, Array]:
         white = jnp.sum(terms.whitener[block.pattern] * z.T[:, None], axis=2)
         return white.T, jnp.sum(terms.slant[block.pattern] * z.T, axis=1) + terms.edge
 
     seen = observed[block.pattern].T
-    kernel = family.log_kernel(x * seen, terms.tail, project_each, seen.sum(0))
+    kernel = form.log_kernel(x * seen, terms.tail, project_each, seen.sum(0))
     return terms.constant[block.pattern] + kernel
 
 
 def loglik_and_gradient(
-    family: Family, terms: Terms, rows: Rows, axis: str | None = None
+    form: Form, terms: Terms, rows: Rows, axis: str | None = None
 ) -> tuple[Array, Terms]:
     """The weighted log-likelihood; each block is differentiated while it is in the cache."""
 
     def block_loglik(terms: Terms, block: Block) -> Array:
-        return jnp.sum(block.weight * row_log_prob(family, terms, block, rows.observed))
+        return jnp.sum(block.weight * row_log_prob(form, terms, block, rows.observed))
 
     return total(lambda block: jax.value_and_grad(block_loglik)(terms, block), rows, axis)
 
 
 def concentrate(
-    family: Family, point: Point, rows: Rows, count: Array, share: Array, axis: str | None
+    form: Form, point: Point, rows: Rows, count: Scalar, share: Array, axis: str | None
 ) -> Point:
     """Replace Ω by its maximiser given the rest.
 
@@ -97,7 +98,7 @@ def concentrate(
     the ratio r that solves q(1 + γ)r² + (1 − q)r = 1, with q = rate·slantᵀ·S·slant and
     γ = 2·share·weight/n. At a maximum Ω adds nothing to the gradient, so it is held constant.
     """
-    latent = family.latent
+    latent = form.latent
     assert latent is not None
     loc, slopes, tail, _, slant = lax.stop_gradient(point)
 

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from snth_jax.special.shapes import Coordinates, Count, Flag, Scalar
+
 DENSE_LIMIT = 400  # coordinates; above it the limited-memory form is cheaper
 _MEMORY = 30
 _MAX_TRIES = 20
@@ -23,7 +25,7 @@ Objective = Callable[[Array], tuple[Array, Array, Any]]
 
 class _BFGSState(NamedTuple):
     params: Array
-    gradient: Array
+    gradient: Coordinates
     inverse_hessian: Array
 
 
@@ -53,30 +55,30 @@ def _direction_rule(size: int) -> optax.GradientTransformation:
 class Run(NamedTuple):
     """The last accepted point, and the line search that leaves it."""
 
-    x: Array
-    value: Array
-    gradient: Array
+    x: Coordinates
+    value: Scalar
+    gradient: Coordinates
     kept: Any
     memory: Any
-    direction: Array
-    step: Array
-    low: Array
-    high: Array
-    tries: Array  # evaluations since the last accepted point
-    steps: Array
+    direction: Coordinates
+    step: Scalar
+    low: Scalar
+    high: Scalar
+    tries: Count  # evaluations since the last accepted point
+    steps: Count
 
     @property
-    def stalled(self) -> Array:
+    def stalled(self) -> Flag:
         """No step along the direction was acceptable, or the start itself was not finite."""
         return (self.tries >= _MAX_TRIES) | ((self.steps > 0) & ~jnp.isfinite(self.value))
 
     @property
-    def predicted_gain(self) -> Array:
+    def predicted_gain(self) -> Scalar:
         """How much lower the quadratic model's minimum is."""
         return -0.5 * jnp.sum(self.gradient * self.direction)
 
 
-def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
     """``jnp.where`` over pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 

@@ -5,56 +5,29 @@ JAX under ``jit``.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array, lax
 
 from snth_jax.kernels.blocks import accumulate, block_rows
-
-SAMPLE_ROWS = 4096  # beyond twice this many rows, starts are compared on a subsample
-_NORMAL_IQR = 1.3489795003921634
-_GOLDEN = 0.6180339887498949
+from snth_jax.special.shapes import Cells, Design, PerRow
 
 
 class Block(NamedTuple):
     """Some rows. Padding has weight 0, and a missing cell holds 0."""
 
-    y: Array  # (p, rows)
-    weight: Array  # (rows,)
-    design: Array  # (covariates, rows)
+    y: Cells
+    weight: PerRow
+    design: Design
     pattern: Array | None  # (rows,): an index into ``Rows.observed``
 
 
 class Rows(NamedTuple):
     """All rows: a :class:`Block` with a leading axis."""
 
-    blocks: Block
+    blocks: Annotated[Block, "along a leading axis"]
     observed: Array | None  # (patterns, p): 1 where a pattern has the column
-
-
-def center_and_spread(y: Any) -> tuple[Any, Any]:
-    """Each column's median and normal-consistent interquartile range, ignoring NaN.
-
-    Where ties make that range 0, the mean absolute deviation stands in.
-    """
-    xp = y.__array_namespace__()
-    last = xp.sum(~xp.isnan(y), axis=0) - 1
-    ordered = xp.sort(y, axis=0)
-    ranks = xp.stack([last // 4, last // 2, last - last // 2, last - last // 4])
-    lower, below, above, upper = xp.take_along_axis(ordered, ranks, axis=0)
-    center = below / 2 + above / 2
-    deviation = xp.nanmean(xp.abs(y - center[None]), axis=0)
-    return center, xp.where(upper > lower, (upper - lower) / _NORMAL_IQR, deviation)
-
-
-def subsample(count: int, size: int = SAMPLE_ROWS) -> np.ndarray:
-    """One row from each of ``size`` equal stretches, at offsets that follow no period."""
-    if count <= size:
-        return np.arange(count)
-    steps = np.arange(size)
-    return ((steps + steps * _GOLDEN % 1) * (count / size)).astype(np.int32)
 
 
 def padded_count(count: int) -> int:

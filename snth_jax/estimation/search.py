@@ -1,7 +1,13 @@
-"""The search over starts: run each, keep the best, verify it, and fall back on the penalty.
+"""The search over starts, as one resumable state machine.
 
-It is one resumable state machine, so the optimiser is compiled once, and a caller on the host
-can pause it to show progress or to stop.
+The optimiser is compiled once, and a caller on the host can pause it to show progress or to
+stop. Each time a run ends, the search takes one of these transitions::
+
+    EXPLORING → EXPLORING   another start is wanted
+    EXPLORING → CHECKING    the best point is in doubt: a tail must settle, its run stopped
+    CHECKING  → CHECKING      short, or it is on an edge whose supremum is the result
+    either    → EXPLORING   the best point is an edge and the penalty is "auto": all again, with it
+    either    → DONE        otherwise
 """
 
 from typing import Any, NamedTuple
@@ -9,222 +15,193 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from snth_jax.estimation import optimizer, problem
-from snth_jax.estimation.families import Point
+from snth_jax.estimation import endings, findings, optimizer, runs
+from snth_jax.estimation.findings import Findings
+from snth_jax.estimation.forms import Point, Points
 from snth_jax.estimation.optimizer import Run, select
-from snth_jax.estimation.problem import DROPPED, RUNNING, Kept, Model, Options, Status
 from snth_jax.estimation.rows import Rows, total
+from snth_jax.estimation.runs import Model, Options
+from snth_jax.estimation.status import Ending, Penalty, Phase
+from snth_jax.special.shapes import Count, Flag, Scalar
 
 UNLIMITED: Any = np.int32(2**31 - 1)
-_CHECKS = 6  # runs from the best point, at most, to settle its tails and confirm it
-_MORE_STARTS = 6  # for each further optimum found
-_LEADING_SLACK, _TRAILING_SLACK = 0.01, 300.0  # only the best run needs all its digits
-_SIGNIFICANT = 1.92  # in log-likelihood: half the 95% point of χ²₁
-_BRAKE = 1e-3  # share of the penalty per row, divided by 10 for each rerun of an edge
+_MORE_STARTS = 6  # for each further optimum found: disagreement hints at yet another
+_MOST_CHECKS = 6  # tails that have not settled after so many runs go in circles
+_RETRIES = 2  # of a run that stopped short; fresh coordinates help at once, or not at all
+_EDGE_RERUNS = 3  # the last leaves the supremum about 0.001 short
+_BRAKE, _BRAKE_DECAY = 1e-3, 0.1  # share of the penalty per row, and its fall with each rerun
 _BRAKED_ROWS = 500  # a stronger brake could hold the slant so low that it passes for finite
+_LEAST_TAIL = 1e-3  # of the form's unit: a tail that starts at 0 stays there
+# On a subsample, the log-likelihood ratio of two optima has a standard deviation of a few units.
+_CLOSE_ON_SAMPLE, _MOST_SURVIVORS = 25, 6
 
 
 class Starts(NamedTuple):
     """Starting points along a leading axis, most promising first."""
 
-    points: Point
-    least: Array  # how many are always tried
-    most: Array  # how many are usable
+    points: Points
+    least: Count  # how many are always tried
+    most: Count  # how many are usable
+
+
+class Attempt(NamedTuple):
+    """The run in progress."""
+
+    run: Run
+    anchor: Point  # where it began
+    ending: Count
+
+
+class Course(NamedTuple):
+    """How far the search has come."""
+
+    phase: Count
+    start: Count  # the index of the latest one
+    checks: Count  # reruns from the best point
+    penalized: Flag
+    steps: Count  # evaluations in the runs that have ended
 
 
 class Search(NamedTuple):
-    """The state of a search."""
+    """The whole state."""
 
-    run: Run
-    anchor: Point
-    code: Array  # the run's outcome so far
-    start: Array  # the index of the one being run
-    checks: Array  # 0 while starts are being run
-    penalized: Array
-    best: Kept
-    best_value: Array  # with the handicap of an edge
-    status: Array
-    ends: Point  # where each start led
-    end_values: Array  # inf unless it was a new optimum
-    collapses: Array
-    steps: Array
-    done: Array
+    attempt: Attempt
+    found: Findings
+    course: Course
+
+    @property
+    def steps(self) -> Count:
+        """Evaluations of the likelihood so far."""
+        return self.course.steps + self.attempt.run.steps
 
 
-def _pick(points: Point, index: Array) -> Point:
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), points)
+def _attempt_from(model: Model, rows: Rows, anchor: Point) -> Attempt:
+    running = jnp.full((), int(Ending.RUNNING), jnp.int32)
+    return Attempt(runs.start_run(model, rows, anchor), anchor, running)
 
 
-def begin(model: Model, rows: Rows, starts: Starts, penalized: Array) -> Search:
+def begin(model: Model, rows: Rows, starts: Starts, penalized: Flag) -> Search:
     """A search about to run its first start."""
-    anchor = jax.tree.map(lambda a: a[0], starts.points)
-    run = problem.start_run(model, rows, anchor)
+    attempt = _attempt_from(model, rows, jax.tree.map(lambda a: a[0], starts.points))
     zero = jnp.zeros((), jnp.int32)
-    values = jnp.full(len(starts.points.loc), jnp.inf, anchor.loc.dtype)
-    return Search(
-        run=run,
-        anchor=anchor,
-        code=zero + RUNNING,
-        start=zero,
-        checks=zero,
-        penalized=jnp.asarray(penalized),
-        best=run.kept,
-        best_value=run.value,
-        status=zero + int(Status.NON_FINITE),
-        ends=starts.points,
-        end_values=values,
-        collapses=zero,
-        steps=zero,
-        done=jnp.zeros((), bool),
-    )
+    course = Course(zero + int(Phase.EXPLORING), zero, zero, jnp.asarray(penalized), zero)
+    return Search(attempt, findings.nothing_yet(attempt.run, starts.points), course)
 
 
-def _seeks_supremum(state: Search, options: Options) -> Array:
+def _seeks_supremum(found: Findings, options: Options) -> Flag:
     """Whether the best point is on an edge, and no penalised fit will replace it."""
-    return (state.status == Status.BOUNDARY) & (options.penalty == problem.NEVER)
+    return (found.status == Ending.BOUNDARY) & (options.penalty == Penalty.NEVER)
 
 
-def _brake(state: Search, options: Options, count: Array) -> Array:
+def _brake(state: Search, options: Options, count: Scalar) -> Scalar:
     """The share of the penalty in a rerun of an edge; 0 in any other run.
 
     Unchecked, the slant reaches its limit before the rest is in place, and rounding decides how
     far short the run ends. Like an interior-point barrier, a small share gives the run a maximum
     to converge to. That lies about twice the share below the supremum.
     """
-    rerun = _seeks_supremum(state, options) & (state.checks > 0)
-    share = _BRAKE * jnp.minimum(count, _BRAKED_ROWS) * 0.1 ** state.checks.astype(count.dtype)
-    return jnp.where(rerun, share, 0.0)
+    rerun = _seeks_supremum(state.found, options) & (state.course.phase == Phase.CHECKING)
+    decay = _BRAKE_DECAY ** state.course.checks.astype(count.dtype)
+    return jnp.where(rerun, _BRAKE * jnp.minimum(count, _BRAKED_ROWS) * decay, 0.0)
 
 
-def _blunted(model: Model, point: Point, count: Array) -> Point:
+def _blunted(model: Model, point: Point, count: Scalar) -> Point:
     """A point whose edge may have turned sharp too early, eased so that the rest can move again."""
     shrink = jnp.minimum(count * lax.rsqrt(point.strength), 1)
-    least = 1e-3 * model.family.tail_unit(point.factor)  # a tail that starts at 0 stays there
+    least = _LEAST_TAIL * model.form.tail_unit(point.factor)
     return point._replace(slant=shrink * point.slant, tail=jnp.maximum(point.tail, least))
 
 
-def _outcome(state: Search, run: Run, count: Array, options: Options) -> Array:
-    """The run's outcome, cut short where it can no longer matter."""
-    point, exploring = run.kept.point, state.checks == 0
-    trailing = exploring & (run.value > state.best_value)
-    # The slope up to an edge is gentle, and must not be taken for a lesser optimum.
-    slack = jnp.where(point.strength < 200, _TRAILING_SLACK, 1.0)
-    slack = jnp.where(trailing, slack, _LEADING_SLACK)
-    code = problem.outcome(run, count, options, slack)
-    apart = jnp.sum((state.ends.slant - point.slant[None])[:, :, None] * point.factor[None], 1)
-    behind = (run.value - state.end_values) * count
-    near = jnp.sum(apart * apart, axis=1) < 0.01 * (0.25 + point.strength)
-    known = exploring & jnp.any(near & (behind > -1e-3) & (behind < 0.2))
-    # A run towards an edge has little left to gain: about 3n/α*.
-    hopeless = trailing & (point.strength > jnp.square(count))
-    hopeless &= jnp.square(run.value - state.best_value) * point.strength > 400
-    code = jnp.where(hopeless & (code == RUNNING), int(Status.BOUNDARY), code)
-    # A start on an edge that fits this badly after its first steps would only crawl back inside.
-    misplaced = (jnp.minimum(state.anchor.strength, point.strength) > 400) & exploring
-    misplaced &= (run.steps > 2 * len(point.loc) + 2) & (code == RUNNING)
-    misplaced &= run.value - state.best_value > 0.15 + 10 / count
-    return jnp.where(known | misplaced, DROPPED, code)
-
-
-def _record(state: Search, count: Array, braked: Array) -> Search:
-    """Take note of the run that has just ended."""
-    run, code, exploring = state.run, state.code, state.checks == 0
-    collapsed = code == Status.COLLAPSED
-    collapses = state.collapses + (collapsed & exploring).astype(jnp.int32)
-    # The likelihood is always unbounded somewhere. That decides the fit only if most runs go there.
-    usable = (code != DROPPED) & (code != Status.NON_FINITE) & ~collapsed
-    value = jnp.where(braked, -run.kept.loglik / count, run.value)
-    # In a small sample, an edge pinned on a few extreme rows often gains a little by chance. So
-    # it displaces a finite maximum only if it is significantly higher.
-    value += jnp.where(code == Status.BOUNDARY, _SIGNIFICANT / count, 0.0)
-    better = usable & (
-        (value < state.best_value) | (~exploring & (state.status != Status.BOUNDARY))
-    )
-    failed = collapsed & (~exploring | ((collapses >= 2) & (2 * collapses > state.start)))
-    take = better | failed | (collapsed & jnp.isinf(state.best_value))
-    here = (jnp.arange(len(state.end_values)) == state.start) & usable & exploring
-    return state._replace(
-        best=select(take, run.kept, state.best),
-        best_value=jnp.where(better, value, jnp.where(failed, -jnp.inf, state.best_value)),
-        status=jnp.where(take, code, state.status),
-        ends=jax.vmap(select, (0, None, 0))(here, run.kept.point, state.ends),
-        end_values=jnp.where(here, run.value, state.end_values),
-        collapses=collapses,
-        steps=state.steps + run.steps,
+def _wants_another_start(state: Search, starts: Starts) -> Flag:
+    found, course = state.found, state.course
+    wanted = jnp.minimum(starts.least + _MORE_STARTS * jnp.abs(found.optima - 1), starts.most)
+    return (
+        (course.phase == Phase.EXPLORING) & (course.start + 1 < wanted) & (found.value > -jnp.inf)
     )
 
 
-def _next_run(
-    model: Model, rows: Rows, starts: Starts, options: Options, count: Array, state: Search
-) -> Search:
-    """Choose what follows a run: another start, a check of the best, the penalty, or the end."""
-    braked = _brake(state, options, count) > 0
-    state = _record(state, count, braked)
-    optima = jnp.sum(jnp.isfinite(state.end_values), dtype=jnp.int32)
-    wanted = jnp.minimum(starts.least + _MORE_STARTS * jnp.abs(optima - 1), starts.most)
-    exploring = (state.checks == 0) & (state.start + 1 < wanted) & (state.best_value > -jnp.inf)
-    converged, at_edge = state.status == Status.CONVERGED, _seeks_supremum(state, options)
-    latest = select(at_edge & braked, state.run.kept, state.best)
-    settled, unchanged = problem.settle_tails(model.family, latest, options.held, count)
-    retry = (state.status == Status.MAX_STEPS) & (state.checks < 2)
-    retry |= at_edge & (state.checks < 3)
-    retry |= braked & converged  # a finite maximum after all, to be found without the brake
-    settled = select(at_edge & ~braked, _blunted(model, state.best.point, count), settled)
+def _doubt(
+    model: Model, state: Search, options: Options, braked: Flag, count: Scalar
+) -> tuple[Point, Flag, Flag]:
+    """Where a check would start, whether one is due, and whether a tail is still unsettled."""
+    found, checks = state.found, state.course.checks
+    converged, at_edge = found.status == Ending.CONVERGED, _seeks_supremum(found, options)
+    latest = select(at_edge & braked, state.attempt.run.kept, found.best)
+    anchor, unchanged = endings.settle_tails(model.form, latest, options.held, count)
+    anchor = select(at_edge & ~braked, _blunted(model, found.best.point, count), anchor)
     unsettled = converged & ~unchanged
-    checking = ~exploring & (retry | unsettled) & (state.checks < _CHECKS)
-    finished = ~exploring & ~checking
+    due = unsettled | ((found.status == Ending.MAX_STEPS) & (checks < _RETRIES))
+    due |= at_edge & (checks < _EDGE_RERUNS)
+    due |= braked & converged  # a finite maximum after all, to be found without the brake
+    return anchor, due & (checks < _MOST_CHECKS), unsettled
 
-    index = state.start + exploring.astype(jnp.int32)
-    anchor = select(exploring, _pick(starts.points, index), settled)
-    following = state._replace(
-        run=problem.start_run(model, rows, anchor),
-        anchor=anchor,
-        code=jnp.full_like(state.code, RUNNING),
-        start=index,
-        checks=state.checks + checking.astype(jnp.int32),
-        status=jnp.where(finished & unsettled, int(Status.MAX_STEPS), state.status),
-        done=finished,
+
+def _transition(
+    model: Model, rows: Rows, starts: Starts, options: Options, count: Scalar, state: Search
+) -> Search:
+    """Record the run that has ended, and take one of the transitions above."""
+    (run, _, ending), course = state.attempt, state.course
+    braked, exploring = _brake(state, options, count) > 0, course.phase == Phase.EXPLORING
+    found = findings.record(state.found, run, ending, course.start, exploring, braked, count)
+    state = state._replace(found=found)
+
+    explore = _wants_another_start(state, starts)
+    doubted, due, unsettled = _doubt(model, state, options, braked, count)
+    check, done = ~explore & due, ~explore & ~due
+    phase = jnp.where(check, int(Phase.CHECKING), int(Phase.DONE))
+    course = course._replace(
+        phase=jnp.where(explore, int(Phase.EXPLORING), phase).astype(jnp.int32),
+        start=course.start + explore.astype(jnp.int32),
+        checks=course.checks + check.astype(jnp.int32),
+        steps=state.steps,
     )
-    no_maximum = finished & (state.status == Status.BOUNDARY) & ~state.penalized
-    again = begin(model, rows, starts, jnp.ones((), bool))._replace(steps=state.steps)
-    return select(no_maximum & (options.penalty == problem.AUTO), again, following)
+    fresh = jax.tree.map(
+        lambda a: lax.dynamic_index_in_dim(a, course.start, 0, False), starts.points
+    )
+    found = found._replace(status=jnp.where(done & unsettled, int(Ending.MAX_STEPS), found.status))
+    following = Search(_attempt_from(model, rows, select(explore, fresh, doubted)), found, course)
+
+    no_maximum = done & (found.status == Ending.BOUNDARY) & ~course.penalized
+    again = begin(model, rows, starts, jnp.ones((), bool))
+    again = again._replace(course=again.course._replace(steps=course.steps))
+    return select(no_maximum & (options.penalty == Penalty.AUTO), again, following)
 
 
 def advance(
-    model: Model, rows: Rows, starts: Starts, options: Options, state: Search, budget: Array
+    model: Model, rows: Rows, starts: Starts, options: Options, state: Search, budget: Count
 ) -> Search:
     """Continue the search until it is done, or for ``budget`` more evaluations."""
-    count = total(lambda block: block.weight.sum(), rows, model.axis)
-    begun = state.steps + state.run.steps
+    count, begun = total(lambda block: block.weight.sum(), rows, model.axis), state.steps
 
     def one_run(state: Search) -> Search:
-        share = jnp.where(state.penalized, 1.0, _brake(state, options, count))
-        loss = problem.loss_around(model, rows, count, options.held, state.anchor, share)
+        anchor, course = state.attempt.anchor, state.course
+        share = jnp.where(course.penalized, 1.0, _brake(state, options, count))
+        loss = runs.loss_around(model, rows, count, options.held, anchor, share)
+        exploring = course.phase == Phase.EXPLORING
 
-        def going(carry: tuple[Run, Array]) -> Array:
-            return (carry[1] == RUNNING) & (state.steps + carry[0].steps - begun < budget)
+        def going(carry: tuple[Run, Count]) -> Flag:
+            return (carry[1] == Ending.RUNNING) & (course.steps + carry[0].steps - begun < budget)
 
-        def step(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        def step(carry: tuple[Run, Count]) -> tuple[Run, Count]:
             run = optimizer.iterate(loss, carry[0])
-            return run, _outcome(state, run, count, options)
+            return run, findings.judge(state.found, run, anchor, exploring, count, options)
 
-        run, code = lax.while_loop(going, step, (state.run, state.code))
-        paused = state._replace(run=run, code=code)
-        following = _next_run(model, rows, starts, options, count, paused)
-        return select(code == RUNNING, paused, following)
+        run, ending = lax.while_loop(going, step, (state.attempt.run, state.attempt.ending))
+        paused = state._replace(attempt=Attempt(run, anchor, ending))
+        following = _transition(model, rows, starts, options, count, paused)
+        return select(ending == Ending.RUNNING, paused, following)
 
-    return lax.while_loop(
-        lambda state: ~state.done & (state.steps + state.run.steps - begun < budget), one_run, state
-    )
+    def unfinished(state: Search) -> Flag:
+        return (state.course.phase != Phase.DONE) & (state.steps - begun < budget)
+
+    return lax.while_loop(unfinished, one_run, state)
 
 
-def survivors(state: Search, count: Array) -> Starts:
+def survivors(found: Findings, count: Scalar) -> Starts:
     """The optima of a search on a subsample that could still win on all the rows."""
-    order = jnp.argsort(state.end_values)
-    points = jax.tree.map(lambda a: a[order], state.ends)
-    # A subsample's log-likelihood ratio of two optima has a standard deviation of a few units.
-    close = jnp.sum((state.end_values - state.end_values.min()) * count < 25, dtype=jnp.int32)
-    close = jnp.clip(close, 1, 6)
-    return Starts(points, close, close)
+    order = jnp.argsort(found.end_values)
+    close = (found.end_values - found.end_values.min()) * count < _CLOSE_ON_SAMPLE
+    kept = jnp.clip(jnp.sum(close, dtype=jnp.int32), 1, _MOST_SURVIVORS)
+    return Starts(jax.tree.map(lambda a: a[order], found.ends), kept, kept)

@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from snth_jax.estimation import em, marginals, search
-from snth_jax.estimation.families import Point, snth_params, snth_point
+from snth_jax.estimation import column_fits, em, search
+from snth_jax.estimation.forms import Point, Points, snth_params, snth_point
 from snth_jax.estimation.objective import residuals
-from snth_jax.estimation.problem import ALWAYS, Model, Options
 from snth_jax.estimation.rows import Rows, joined
+from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.search import Search, Starts
+from snth_jax.estimation.status import Penalty
 from snth_jax.kernels.params import Params, gram
 from snth_jax.special.linalg import apply, cholesky, cross_products, inverse_factor, unit_rows
+from snth_jax.special.shapes import Cells, Matrix, PerRow, Vector
 
 MOST = 32
 _FIRST, _EDGES = 4, 6  # mild starts that always run; starts on an edge, at most
@@ -31,13 +33,13 @@ _EM_STEPS = 10
 _SLANTS = (3.0, 8.0)  # α* of the directional starts, in turn
 
 
-def em_on_margins(margins: Point, latent: Array, weight: Array) -> tuple[Params, em.Regression]:
+def em_on_margins(margins: Points, latent: Cells, weight: PerRow) -> tuple[Params, em.Regression]:
     """The marginal fits as one law that lacks its correlation, and EM's estimate of Ψ."""
     law = Params(*(a.reshape(-1) for a in jax.vmap(snth_params)(margins)))
     return law, em.iterate(latent / law.scale[:, None], weight, law.skew, _EM_STEPS)
 
 
-def _seeds(factor: Array, whitener: Array) -> Array:
+def _seeds(factor: Matrix, whitener: Matrix) -> Array:
     """In whitened space: the columns, each one's residual on the others, and a fixed scatter."""
     scattered = np.random.default_rng(0).standard_normal((MOST, len(factor))).astype(factor.dtype)
     return unit_rows(jnp.concatenate([factor, whitener.T, scattered]))
@@ -57,12 +59,12 @@ def _spread_out(candidates: Array, merit: Array, count: int) -> tuple[Array, Arr
 class _Cloud(NamedTuple):
     """Rows as their mean, their covariance's factor and its inverse, and whitened values."""
 
-    mean: Array
-    factor: Array
-    whitener: Array
-    white: Array
+    mean: Vector
+    factor: Matrix
+    whitener: Matrix
+    white: Cells
 
-    def skew_normal(self, direction: Array, distance: Array, slant: Array) -> tuple[Array, ...]:
+    def skew_normal(self, direction: Vector, distance: Array, slant: Array) -> tuple[Array, ...]:
         """loc, Ω's factor and the raw slant of a law with loc ``distance`` behind the mean."""
         shift = distance * (self.factor @ direction)
         factor = cholesky(self.factor @ self.factor.T + jnp.outer(shift, shift))
@@ -73,7 +75,7 @@ class _Cloud(NamedTuple):
         )
 
 
-def _cloud(values: Array, weights: Array, share: Array) -> _Cloud:
+def _cloud(values: Cells, weights: Cells, share: PerRow) -> _Cloud:
     """A missing cell, of weight 0, counts as its column's mean."""
     mean = jnp.sum(values * weights, axis=1) / weights.sum(axis=1)
     centered = jnp.where(weights > 0, values - mean[:, None], 0.0)
@@ -82,7 +84,7 @@ def _cloud(values: Array, weights: Array, share: Array) -> _Cloud:
     return _Cloud(mean, factor, whitener, apply(whitener, centered))
 
 
-def _skewed_directions(cloud: _Cloud, share: Array, count: int) -> Array:
+def _skewed_directions(cloud: _Cloud, share: PerRow, count: int) -> Array:
     """Unit vectors in whitened space, by falling skewness but spread out."""
 
     def climb(directions: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -123,11 +125,11 @@ def _edges(cloud: _Cloud) -> tuple[Array, Array, Array]:
 
 def first_state(model: Model, rows: Rows, options: Options) -> tuple[Starts, Search]:
     """The starts for these rows, and a search about to run the first."""
-    family, held, block = model.family, options.held, joined(rows)
+    form, held, block = model.form, options.held, joined(rows)
     size, count = len(block.y), block.weight.sum()
-    share, weights = block.weight / count, marginals.column_weights(rows)
-    margins = marginals.quick_marginals(rows, jnp.broadcast_to(held.tail == 0, size))
-    latent, slopes = marginals.latent_columns(margins, block), margins.slopes[:, 0]
+    share, weights = block.weight / count, column_fits.column_weights(rows)
+    margins = column_fits.quick_marginals(rows, jnp.broadcast_to(held.tail == 0, size))
+    latent, slopes = column_fits.latent_columns(margins, block), margins.slopes[:, 0]
     clouds = jax.vmap(_cloud, (0, None, None))(
         jnp.stack([latent, residuals(jnp.zeros_like(latent[:, 0]), slopes, block)]), weights, share
     )
@@ -136,18 +138,18 @@ def first_state(model: Model, rows: Rows, options: Options) -> tuple[Starts, Sea
     law, regression = em_on_margins(margins, filled, share)
     factor = cholesky(gram(unit_rows(regression.covariance_root())))
     paper = snth_point(law._replace(correlation_cholesky=factor), slopes)
-    tail = family.pool_tails(paper.tail, jnp.square(margins.factor[:, 0, 0]))
-    tail = jnp.maximum(tail, _LEAST_TAIL * family.tail_unit(gaussianized.factor))
+    tail = form.pool_tails(paper.tail, jnp.square(margins.factor[:, 0, 0]))
+    tail = jnp.maximum(tail, _LEAST_TAIL * form.tail_unit(gaussianized.factor))
 
-    def skewed(direction: Array, slant: Array) -> Point:
+    def skewed(direction: Vector, slant: Array) -> Point:
         """The skew-normal with the latent rows' mean and covariance, and α* = slant."""
         mean = _HALF_NORMAL_MEAN * slant * lax.rsqrt(1 + slant**2)
         loc, *rest = gaussianized.skew_normal(direction, mean * lax.rsqrt(1 - mean**2), slant)
         return Point(paper.loc + loc, slopes, tail, *rest)
 
-    def cut(normal: Array, distance: Array) -> Point:
+    def cut(normal: Vector, distance: Array) -> Point:
         loc, *rest = raw.skew_normal(normal, distance, jnp.clip(count, 30, 100))
-        return Point(loc, slopes, _LEAST_TAIL * family.tail_unit(rest[0]), *rest)
+        return Point(loc, slopes, _LEAST_TAIL * form.tail_unit(rest[0]), *rest)
 
     slants = jnp.asarray(np.resize(_SLANTS, MOST - 1 - _EDGES), latent.dtype)
     mild = jax.vmap(skewed)(_skewed_directions(gaussianized, share, len(slants)), slants)
@@ -168,7 +170,7 @@ def first_state(model: Model, rows: Rows, options: Options) -> tuple[Starts, Sea
     most = jnp.where(symmetric, 3, 5 if size == 1 else MOST - _EDGES).astype(jnp.int32)
     edges = near.sum(dtype=jnp.int32)
     starts = Starts(points, jnp.minimum(least, most) + edges, most + edges)
-    return starts, search.begin(model, rows, starts, options.penalty == ALWAYS)
+    return starts, search.begin(model, rows, starts, options.penalty == Penalty.ALWAYS)
 
 
 def with_guess(
@@ -177,4 +179,4 @@ def with_guess(
     """The same starts after one more, and a search about to run that one."""
     points = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), guess, starts.points)
     starts = Starts(points, *(jnp.minimum(count + 1, MOST) for count in starts[1:]))
-    return starts, search.begin(model, rows, starts, options.penalty == ALWAYS)
+    return starts, search.begin(model, rows, starts, options.penalty == Penalty.ALWAYS)

@@ -1,1 +1,1 @@
-"""Host code: input checks, fits, results, standard errors, tests and comparison."""
+"""Standard errors, intervals, the bootstrap, and null laws."""

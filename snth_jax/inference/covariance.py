@@ -7,19 +7,18 @@ import jax
 import numpy as np
 
 from snth_jax.estimation import coordinates, curvature
-from snth_jax.inference.driver import compiled, counted, precision
-from snth_jax.inference.layout import fields_of
-from snth_jax.inference.record import Record, on_bound, source_of
-from snth_jax.inference.task import Task
-from snth_jax.kernels.information import fisher_information
-from snth_jax.kernels.params import Params
+from snth_jax.fitting.model import FittedModel, on_bound, source_of
+from snth_jax.fitting.plan import Plan
+from snth_jax.runtime.compiling import compiled
+from snth_jax.runtime.precision import precision
+from snth_jax.runtime.progress import counted
 
 KINDS = ("observed", "expected", "sandwich")
 # In whitened coordinates, a standard error above 30 is no standard error.
 _LEAST_INFORMATION = 1e-3
 
 
-def why_none(fit: Record) -> str | None:
+def why_none(fit: FittedModel) -> str | None:
     """Why the information says nothing of this estimate's error, if that is so."""
     if fit.method == "two-stage":
         return "a two-stage estimate is no maximum of the likelihood (bootstrap() works)"
@@ -28,29 +27,27 @@ def why_none(fit: Record) -> str | None:
     return None
 
 
-def _jacobian(task: Task, params: Params, changes: list) -> np.ndarray:
+def _jacobian(plan: Plan, params: Any, changes: list) -> np.ndarray:
     """The derivative of the parameter vector, in the data's units: (parameters, coordinates)."""
-    columns = []
+    family, columns = plan.table.family, []
     for change, slopes in changes:
-        fields = fields_of(change, slopes.T)
-        if isinstance(change, Params):
-            half = fields["correlation_cholesky"] @ params.correlation_cholesky.T
-            fields["correlation_matrix"] = half + half.T
+        fields = family.field_changes(params, change) | {"coefficients": slopes.T}
         # An infinite df is held, and has no derivative.
         fields = {name: np.nan_to_num(field, posinf=0, neginf=0) for name, field in fields.items()}
-        columns.append(task.layout.flatten(task.units.scaled(fields)))
+        columns.append(plan.table.flatten(plan.units.scaled(family, fields)))
     return np.stack(columns, axis=1)
 
 
-def _expected(fit: Record, task: Task, jacobian: np.ndarray) -> np.ndarray:
+def _expected(fit: FittedModel, plan: Plan, jacobian: np.ndarray) -> np.ndarray:
     """The expected information of all rows, in the coordinates of ``jacobian``."""
-    if not isinstance(fit.params, Params) or fit.n_missing:
+    information = None if fit.n_missing else fit._family.information(fit.params)
+    if information is None:
         raise ValueError(
             'the expected information needs an SNTH fit of complete rows: use kind="observed"'
         )
-    information, size = np.asarray(fisher_information(fit.params)), len(fit.names)
+    size = len(fit.names)
     # A covariate moves the location alone, so a row's derivative is linear in (1, x − mean).
-    weights, x = task.data.weights, task.data.covariates
+    weights, x = plan.data.weights, plan.data.covariates
     mean = weights @ x / weights.sum()
     own = jacobian[: len(information)].copy()
     slopes = jacobian[len(information) :].reshape(len(mean), size, jacobian.shape[1])
@@ -62,13 +59,13 @@ def _expected(fit: Record, task: Task, jacobian: np.ndarray) -> np.ndarray:
     return weights.sum() * own.T @ information @ own + spread
 
 
-def _compute(fit: Record, kind: str) -> np.ndarray:
-    _, task, point = source_of(fit, f"the {kind} covariance")
-    task, point = replace(task, dtype="float64"), jax.tree.map(lambda a: a.astype(float), point)
-    held: Any = task.options.held
+def _compute(fit: FittedModel, kind: str) -> np.ndarray:
+    _, plan, point = source_of(fit, f"the {kind} covariance")
+    plan, point = replace(plan, dtype="float64"), jax.tree.map(lambda a: a.astype(float), point)
+    held: Any = plan.options.held
     held = held._replace(tail=np.where(point.tail == 0, 0.0, held.tail))
-    count = coordinates.dimension(point, task.model.natural, concentrated=False)
-    arguments = task.model, jax.device_put(task.lay_out()[0]), held, point
+    count = coordinates.dimension(point, plan.model.natural, concentrated=False)
+    arguments = plan.model, jax.device_put(plan.lay_out()[0]), held, point
 
     def columns(stage: object, *more: object) -> list:
         directions = counted(np.eye(count), count, "standard errors")
@@ -77,8 +74,8 @@ def _compute(fit: Record, kind: str) -> np.ndarray:
     products, changes = zip(
         *columns(curvature.hessian_column, np.bool_(fit.penalized)), strict=True
     )
-    jacobian = _jacobian(task, fit.params, list(changes))  # type: ignore[arg-type]
-    information = _expected(fit, task, jacobian) if kind == "expected" else np.stack(products)
+    jacobian = _jacobian(plan, fit.params, list(changes))
+    information = _expected(fit, plan, jacobian) if kind == "expected" else np.stack(products)
     if not np.isfinite(information).all():
         return np.full((len(jacobian),) * 2, np.nan)
     values, vectors = np.linalg.eigh(information / 2 + information.T / 2)
@@ -96,7 +93,7 @@ def _compute(fit: Record, kind: str) -> np.ndarray:
     return matrix
 
 
-def covariance(fit: Record, kind: str = "observed") -> np.ndarray:
+def covariance(fit: FittedModel, kind: str = "observed") -> np.ndarray:
     """The covariance of ``fit.estimates``, computed once.
 
     It is NaN for a parameter that is held, on its bound, or along which the information is
@@ -112,6 +109,6 @@ def covariance(fit: Record, kind: str = "observed") -> np.ndarray:
     return fit._covariances[kind]
 
 
-def standard_errors(fit: Record, kind: str = "observed") -> np.ndarray:
+def standard_errors(fit: FittedModel, kind: str = "observed") -> np.ndarray:
     """The square roots of the covariance's diagonal."""
     return np.sqrt(np.diagonal(covariance(fit, kind)))

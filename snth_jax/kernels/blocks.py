@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from snth_jax.special.elementary import BLOCK_VALUES
+from snth_jax.special.shapes import Count, PerRow, Scalar, Table
 
 # Takes a pytree of parameters and a (components, rows) block; returns one value per row.
 RowFunction = Callable[[Any, Array], Array]
@@ -20,30 +21,30 @@ def block_rows(columns: int) -> int:
     return max(256, 1 << (max(BLOCK_VALUES // columns, 1).bit_length() - 1))
 
 
-def _is_short(rows: Array) -> bool:
+def _is_short(rows: Table) -> bool:
     return len(rows) <= 2 * block_rows(rows.shape[1])
 
 
-def _block(rows: Array, index: Array) -> tuple[Array, Array]:
+def _block(rows: Table, index: Count) -> tuple[Array, Array]:
     """A block and its first row. The last block overlaps its neighbour, so no padding is needed."""
     size = block_rows(rows.shape[1])
     start = jnp.minimum(index * size, len(rows) - size)
     return lax.optimization_barrier(lax.dynamic_slice_in_dim(rows, start, size).T), start
 
 
-def _count(rows: Array) -> int:
+def _count(rows: Table) -> int:
     return -(-len(rows) // block_rows(rows.shape[1]))
 
 
-def map_blocks(function: RowFunction, params: Any, rows: Array) -> Array:
+def map_blocks(function: RowFunction, params: Any, rows: Table) -> PerRow:
     """The value of ``function`` for each row."""
 
-    def whole(params: Any, rows: Array) -> Array:
+    def whole(params: Any, rows: Table) -> Array:
         return function(params, rows.T)
 
-    def blocked(params: Any, rows: Array) -> Array:
+    def blocked(params: Any, rows: Table) -> Array:
         @jax.checkpoint  # recomputing a block in the cache beats storing its intermediates
-        def fill(index: Array) -> Array:
+        def fill(index: Count) -> Array:
             return function(params, _block(rows, index)[0])
 
         values = lax.map(fill, jnp.arange(_count(rows)))
@@ -64,12 +65,12 @@ def accumulate(term: Callable[[Array], Any], count: int) -> Any:
     return lax.scan(lambda t, i: (jax.tree.map(jnp.add, t, term(i)), None), zeros, indices)[0]
 
 
-def _summed(transform: Callable[..., Any], function: RowFunction, params: Any, rows: Array) -> Any:
-    def whole(params: Any, rows: Array) -> Any:
+def _summed(transform: Callable[..., Any], function: RowFunction, params: Any, rows: Table) -> Any:
+    def whole(params: Any, rows: Table) -> Any:
         return transform(lambda at: function(at, rows.T).sum())(params)
 
-    def blocked(params: Any, rows: Array) -> Any:
-        def term(index: Array) -> Any:
+    def blocked(params: Any, rows: Table) -> Any:
+        def term(index: Count) -> Any:
             block, start = _block(rows, index)
             fresh = start + jnp.arange(block.shape[1]) >= index * block.shape[1]
             return transform(lambda at: jnp.where(fresh, function(at, block), 0).sum())(params)
@@ -82,7 +83,7 @@ def _summed(transform: Callable[..., Any], function: RowFunction, params: Any, r
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def sum_blocks(function: RowFunction, params: Any, rows: Array) -> Array:
+def sum_blocks(function: RowFunction, params: Any, rows: Table) -> Scalar:
     """The sum of ``function`` over the rows. Each block is differentiated while in the cache."""
     return _summed(lambda total: total, function, params, rows)
 

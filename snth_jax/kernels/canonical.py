@@ -7,6 +7,7 @@ from jax import Array
 from snth_jax.kernels.law import Law, over_batch, to_latent
 from snth_jax.kernels.transform import tukey_h
 from snth_jax.special.linalg import inverse_factor
+from snth_jax.special.shapes import Vectors
 
 
 def rotation(law: Law) -> tuple[Array, Array]:
@@ -28,13 +29,13 @@ def rotation(law: Law) -> tuple[Array, Array]:
 
 
 @jax.jit
-def canonical_skew(law: Law) -> Array:
+def canonical_skew(law: Law) -> Vectors:
     """(η*, 0, …, 0), with η*² = ηᵀΨ̄⁻¹η."""
     return over_batch(lambda one: jnp.zeros_like(one.skew).at[0].set(rotation(one)[1]), law)
 
 
 @jax.jit
-def to_canonical(law: Law, y: Array) -> Array:
+def to_canonical(law: Law, y: Vectors) -> Vectors:
     """τ(H*·τ⁻¹((y − loc)/scale)), which follows the canonical law if y follows this one."""
     return over_batch(
         lambda one, y: tukey_h(rotation(one)[0] @ to_latent(one, y), one.tail), law, y

@@ -17,16 +17,17 @@ from snth_jax.kernels.transform import invert
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import apply, column_sums, diagonal, inverse_factor
 from snth_jax.special.normal import LOG_SQRT_2PI, log_ndtr
+from snth_jax.special.shapes import Cells, Matrix, PerRow, Scalar, Scalars, Vector
 
 
 class Latent(NamedTuple):
     """A skew-normal density in the form 2·φ(z; Ω)·Φ(slant·z), with Ω⁻¹ = whitenerᵀ·whitener."""
 
-    whitener: Array  # lower triangular
-    slant: Array
+    whitener: Matrix  # lower triangular
+    slant: Vector
 
 
-def latent_of(factor: Array, skew: Array) -> tuple[Latent, Array]:
+def latent_of(factor: Matrix, skew: Vector) -> tuple[Latent, Array]:
     """The latent density for Ψ = factor·factorᵀ and η = skew, and α*² = ηᵀΨ⁻¹η.
 
     Ω = L(I + ddᵀ)Lᵀ with d = L⁻¹η, and the middle factor has a closed-form inverse Cholesky
@@ -42,12 +43,12 @@ def latent_of(factor: Array, skew: Array) -> tuple[Latent, Array]:
     return Latent(whitener, direction @ inverse / jnp.sqrt(through[-1])), direction @ direction
 
 
-def log_normalizer(whitener: Array) -> Array:
+def log_normalizer(whitener: Matrix) -> Scalar:
     """log(2 / √det(2πΩ))."""
     return math.log(2) - len(whitener) * LOG_SQRT_2PI + jnp.sum(jnp.log(diagonal(whitener)))
 
 
-def log_kernel(white: Array, slanted: Array, log_stretch: Array) -> Array:
+def log_kernel(white: Cells, slanted: PerRow, log_stretch: Cells) -> PerRow:
     """Per row, the log-density less its constant, from whitener·z, slant·z and log τ′(z)."""
     return log_ndtr(slanted) - column_sums(0.5 * white * white + log_stretch)
 
@@ -55,12 +56,12 @@ def log_kernel(white: Array, slanted: Array, log_stretch: Array) -> Array:
 class Prepared(NamedTuple):
     """What the density needs of a law, so that no block repeats the matrix work."""
 
-    loc: Array
-    scale: Array
-    tail: Array
+    loc: Vector
+    scale: Vector
+    tail: Vector
     projection: Array  # the whitener, with the slant as one more row
     offset: Array
-    constant: Array
+    constant: Scalar
 
 
 def prepare(law: Law) -> Prepared:
@@ -78,7 +79,7 @@ def prepare(law: Law) -> Prepared:
     )
 
 
-def _block_log_prob(law: Prepared, y: Array) -> Array:
+def _block_log_prob(law: Prepared, y: Cells) -> PerRow:
     # Infinite values are kept out of the arithmetic, where they would turn into NaN.
     x = (jnp.where(jnp.isinf(y), 0.0, y) - law.loc[:, None]) * (1 / law.scale)[:, None]
     infinite = jnp.isinf(y) | jnp.isinf(x)
@@ -107,7 +108,7 @@ def _unbatched(law: Law) -> Law:
 
 
 @jax.jit
-def law_log_prob(law: Law, y: ArrayLike) -> Array:
+def law_log_prob(law: Law, y: ArrayLike) -> Scalars:
     """The log-density of a law, with full broadcasting."""
     law, y = _checked_points(law, y)
     if not _is_single(law[1:], EVENT_DIMS[1:]):
@@ -121,23 +122,44 @@ def law_log_prob(law: Law, y: ArrayLike) -> Array:
 
 
 @jax.jit
-def log_prob(params: Params, y: ArrayLike) -> Array:
-    """The log-density at y, of shape ``(..., p)``; leading axes broadcast with the parameters'.
+def log_prob(params: Params, y: ArrayLike) -> Scalars:
+    """The log-density at y, of shape `(..., p)`; leading axes broadcast with the parameters'.
 
     With x = (y − loc)/scale, w = W(tail·x²) and z = x·exp(−w/2), it is the skew-normal
     log-density of z less Σ[log scale + w/2 + log(1 + w)].
 
-    >>> params = sj.Params([0.0], [1.0], [[1.0]], [0.0], [0.5])
-    >>> round(float(sj.log_prob(params, [0.0])), 4)
-    -0.9189
+    Args:
+        params: The law.
+        y: Points of shape (..., p).
+
+    Returns:
+        An array of the broadcast leading shape.
+
+    Examples:
+        >>> params = sj.Params([0.0], [1.0], [[1.0]], [0.0], [0.5])
+        >>> round(float(sj.log_prob(params, [0.0])), 4)
+        -0.9189
     """
     *fields, y = as_floats(*params, y)
     return law_log_prob(law_of(Params(*fields)), y)
 
 
 @jax.jit
-def log_likelihood(params: Params, y: ArrayLike) -> Array:
-    """``log_prob(params, y).sum()``, with a faster gradient that stores nothing per row."""
+def log_likelihood(params: Params, y: ArrayLike) -> Scalar:
+    """`log_prob(params, y).sum()`, with a faster gradient that stores nothing per row.
+
+    Args:
+        params: The law.
+        y: Points of shape (..., p).
+
+    Returns:
+        A scalar.
+
+    Examples:
+        >>> params = sj.Params([0.0], [1.0], [[1.0]], [0.0], [0.5])
+        >>> round(float(sj.log_likelihood(params, [[0.0], [0.0]])), 4)
+        -1.8379
+    """
     *fields, y = as_floats(*params, y)
     law, y = _checked_points(law_of(Params(*fields)), y)
     if batch_shape(law):

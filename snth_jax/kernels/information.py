@@ -17,6 +17,7 @@ from snth_jax.kernels.transform import tukey_h
 from snth_jax.special.linalg import cross_products
 from snth_jax.special.multivariate import sobol_points
 from snth_jax.special.normal import log_ndtr, log_npdf
+from snth_jax.special.shapes import Scalar
 
 _REACH = 8.0  # standard deviations; the squared scores grow only like z⁸
 _GRID_POINTS = {1: 0, 2: 257, 3: 65, 4: 25}  # trapezoid points per symmetric axis
@@ -25,7 +26,7 @@ _LOG2_POINTS = 18
 _CHUNK = 1024
 
 
-def _skewed_axis(strength: Array, nodes: int) -> tuple[Array, Array]:
+def _skewed_axis(strength: Scalar, nodes: int) -> tuple[Array, Array]:
     """Nodes and weights for SN(0, 1, η*): panels on each side of its edge, then the long tail."""
     spread = jnp.hypot(1, strength)
     edges = jnp.array([-_REACH, -2, 0, 2, 2 + 2 * spread, _REACH * spread], spread.dtype)
@@ -46,7 +47,7 @@ def _symmetric_axes(size: int) -> tuple[np.ndarray, np.ndarray]:
     return grid, weights / weights.sum()
 
 
-def _canonical_rule(size: int, strength: Array) -> tuple[Array, Array]:
+def _canonical_rule(size: int, strength: Scalar) -> tuple[Array, Array]:
     """Points (rows, p) and weights for the canonical skew-normal."""
     dtype = strength.dtype
     if size in _GRID_POINTS:
@@ -89,8 +90,15 @@ def fisher_information(params: Params) -> Array:
     Rows and columns run over loc, scale, skew, tail, then the upper triangle of the correlation
     matrix by rows. Up to p = 4 the integral is a product rule; beyond, 2¹⁸ fixed Sobol points.
 
-    >>> information = sj.fisher_information(sj.Params([0.0], [2.0], [[1.0]], [0.0], [0.0]))
-    >>> round(float(information[0, 0]), 4)
-    0.25
+    Args:
+        params: The law.
+
+    Returns:
+        A square matrix for each law of the batch.
+
+    Examples:
+        >>> information = sj.fisher_information(sj.Params([0.0], [2.0], [[1.0]], [0.0], [0.0]))
+        >>> round(float(information[0, 0]), 4)
+        0.25
     """
     return broadcast(_information, checked(params), EVENT_DIMS[:5])

@@ -14,6 +14,7 @@ from snth_jax.kernels.params import Params, checked
 from snth_jax.kernels.transform import tukey_h, tukey_h_inverse
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import apply, inverse_factor, lower_factor
+from snth_jax.special.shapes import Mask, Matrices, Scalars, Vector, Vectors
 
 
 class Law(NamedTuple):
@@ -23,13 +24,13 @@ class Law(NamedTuple):
     and extension 0. Functions of a ``Law`` take one law; :func:`broadcast` adds batches.
     """
 
-    loc: Array
-    scale: Array
-    factor: Array
-    skew: Array
-    tail: Array
-    shift: Array
-    extension: Array
+    loc: Vectors
+    scale: Vectors
+    factor: Matrices
+    skew: Vectors
+    tail: Vectors
+    shift: Vectors
+    extension: Scalars
 
 
 EVENT_DIMS = (1, 1, 2, 1, 1, 1, 0)
@@ -94,14 +95,14 @@ def over_batch(
     )
 
 
-def to_latent(law: Law, y: Array) -> Array:
+def to_latent(law: Law, y: Vector) -> Vector:
     """The latent skew-normal value behind y."""
     infinite = jnp.isinf(y)  # kept out of the arithmetic, where it would spoil the gradient
     x = (jnp.where(infinite, 0.0, y) - law.loc) / law.scale
     return jnp.where(infinite, y, tukey_h_inverse(x, law.tail))
 
 
-def from_latent(law: Law, z: Array) -> Array:
+def from_latent(law: Law, z: Vector) -> Vector:
     """The value on the data's scale that the latent z gives."""
     infinite = jnp.isinf(z)
     y = law.loc + law.scale * tukey_h(jnp.where(infinite, 0.0, z), law.tail)
@@ -114,7 +115,7 @@ def marginal(law: Law, indices: Sequence[int] | Array) -> Law:
     return Law(loc, scale, lower_factor(rows), skew, tail, shift, law.extension)
 
 
-def condition_leading(law: Law, y: Array, known: Array) -> Law:
+def condition_leading(law: Law, y: Vector, known: Mask) -> Law:
     """Condition on the components where ``known`` is true, which must come first (Prop. 6).
 
     The result keeps its size, so that one program serves every count; the known ones are void.

@@ -7,11 +7,12 @@ from jax import Array, lax
 from snth_jax.kernels.density import law_log_prob, prepare
 from snth_jax.kernels.law import Law, from_latent, over_batch
 from snth_jax.special.normal import gap, mills
+from snth_jax.special.shapes import Vector, Vectors
 
 _STEPS = 300
 
 
-def _mode(law: Law) -> Array:
+def _mode(law: Law) -> Vector:
     """Climb the density in the latent variable.
 
     The term −log(1 + tail·z²) is not concave. Its tangent in z² is a concave lower bound, and
@@ -21,7 +22,7 @@ def _mode(law: Law) -> Array:
     prepared = prepare(law)
     whitener, slant = prepared.projection[:-1], prepared.projection[-1]
 
-    def step(z: Array, _: None) -> tuple[Array, None]:
+    def step(z: Vector, _: None) -> tuple[Array, None]:
         projected = prepared.projection @ z - prepared.offset
         pull, rate = mills(projected[-1]), law.tail * (1 + 2 / (1 + law.tail * z * z))
         gradient = pull * slant - projected[:-1] @ whitener - rate * z
@@ -34,6 +35,6 @@ def _mode(law: Law) -> Array:
 
 
 @jax.jit
-def mode(law: Law) -> Array:
+def mode(law: Law) -> Vectors:
     """The point of highest density."""
     return over_batch(_mode, law)

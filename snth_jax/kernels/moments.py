@@ -14,6 +14,7 @@ from jax import Array
 from snth_jax.kernels.law import Law, over_batch
 from snth_jax.kernels.params import gram
 from snth_jax.special.normal import gap, log_mills
+from snth_jax.special.shapes import Count, Matrices, Matrix, Scalar, Vector, Vectors
 
 
 class _Pair(NamedTuple):
@@ -22,7 +23,7 @@ class _Pair(NamedTuple):
     shift: Array
     psi: Array
     skew: Array
-    extension: Array
+    extension: Scalar
 
 
 def _tilt(pair: _Pair, rates: Array) -> tuple[Array, _Pair, Array]:
@@ -42,7 +43,7 @@ def _tilt(pair: _Pair, rates: Array) -> tuple[Array, _Pair, Array]:
     return jnp.exp(exponent) / jnp.sqrt(determinant * precision), tilted, finite
 
 
-def _truncated_moments(extension: Array, order: int) -> list[Array]:
+def _truncated_moments(extension: Scalar, order: int) -> list[Array]:
     """E Vᵏ for k up to ``order``."""
     moments = [jnp.ones_like(extension), gap(extension)]
     for k in range(2, order + 1):
@@ -50,7 +51,7 @@ def _truncated_moments(extension: Array, order: int) -> list[Array]:
     return moments
 
 
-def _pair(law: Law, psi: Array, i: Array, j: Array) -> _Pair:
+def _pair(law: Law, psi: Array, i: Count, j: Count) -> _Pair:
     both = jnp.stack([i, j])
     return _Pair(law.shift[both], psi[both[:, None], both[None]], law.skew[both], law.extension)
 
@@ -59,7 +60,7 @@ def _raw_moment(law: Law, order: int) -> tuple[Array, Array]:
     """E τ(Z)^order by component, and 0, ±inf or NaN as it exists, diverges or is undefined."""
     psi = gram(law.factor)
 
-    def one(i: Array) -> tuple[Array, Array]:
+    def one(i: Count) -> tuple[Array, Array]:
         rate = order * law.tail[i]
         mass, z, finite = _tilt(_pair(law, psi, i, i), jnp.stack([rate, 0 * rate]))
         normal = [jnp.ones_like(rate), z.shift[0]]
@@ -82,21 +83,21 @@ def _flagged(value: Array, flag: Array) -> Array:
     return jnp.where(flag == 0, value, flag)
 
 
-def _mean(law: Law) -> Array:
+def _mean(law: Law) -> Vector:
     first, flag = _raw_moment(law, 1)
     return _flagged(law.loc + law.scale * first, flag)
 
 
-def _variance(law: Law) -> Array:
+def _variance(law: Law) -> Vector:
     (first, mean_flag), (second, flag) = _raw_moment(law, 1), _raw_moment(law, 2)
     flag = jnp.where(jnp.isnan(mean_flag), jnp.nan, flag)
     return _flagged(law.scale**2 * (second - first**2), flag)
 
 
-def _covariance(law: Law) -> Array:
+def _covariance(law: Law) -> Matrix:
     psi, (first, mean_flag) = gram(law.factor), _raw_moment(law, 1)
 
-    def one(i: Array, j: Array) -> Array:
+    def one(i: Count, j: Count) -> Array:
         mass, z, finite = _tilt(_pair(law, psi, i, j), jnp.stack([law.tail[i], law.tail[j]]))
         _, v1, v2 = _truncated_moments(z.extension, 2)
         product = z.psi[0, 1] + z.shift.prod() + v1 * z.shift @ z.skew[::-1] + v2 * z.skew.prod()
@@ -112,7 +113,7 @@ def _covariance(law: Law) -> Array:
     return matrix.at[indices, indices].set(_variance(law))
 
 
-def _standardized_moment(law: Law, order: int) -> Array:
+def _standardized_moment(law: Law, order: int) -> Vector:
     raw, flags = zip(*(_raw_moment(law, k) for k in range(1, order + 1)), strict=True)
     terms = (math.comb(order, k + 1) * m * (-raw[0]) ** (order - k - 1) for k, m in enumerate(raw))
     central = sum(terms, (-raw[0]) ** order)
@@ -121,30 +122,30 @@ def _standardized_moment(law: Law, order: int) -> Array:
 
 
 @jax.jit
-def mean(law: Law) -> Array:
+def mean(law: Law) -> Vectors:
     """E Y; ±inf where one tail diverges, NaN where both do."""
     return over_batch(_mean, law)
 
 
 @jax.jit
-def variance(law: Law) -> Array:
+def variance(law: Law) -> Vectors:
     """Var Y; inf where it diverges, NaN where the mean is undefined."""
     return over_batch(_variance, law)
 
 
 @jax.jit
-def covariance_matrix(law: Law) -> Array:
+def covariance_matrix(law: Law) -> Matrices:
     """Cov Y; off the diagonal ±inf where it diverges, NaN where a mean is not finite."""
     return over_batch(_covariance, law)
 
 
 @jax.jit
-def skewness(law: Law) -> Array:
+def skewness(law: Law) -> Vectors:
     """Pearson's γ₁ of each component; NaN where the variance is not finite."""
     return over_batch(lambda one: _standardized_moment(one, 3), law)
 
 
 @jax.jit
-def excess_kurtosis(law: Law) -> Array:
+def excess_kurtosis(law: Law) -> Vectors:
     """Pearson's γ₂ of each component; NaN where the variance is not finite."""
     return over_batch(lambda one: _standardized_moment(one, 4) - 3, law)

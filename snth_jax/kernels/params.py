@@ -8,22 +8,30 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
 
+from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import cholesky
+from snth_jax.special.shapes import Matrices, Matrix, Vector, Vectors
 
 
+@public
 class Params(NamedTuple):
     """Parameters of Y = loc + scale·τ(Z), with Z = skew·|U| + N(0, Ψ̄).
 
     The paper calls them ξ, ω, the lower Cholesky factor of Ψ̄, η and h. Vectors have shape
-    ``(..., p)`` and the factor ``(..., p, p)``; leading axes broadcast.
+    `(..., p)` and the factor `(..., p, p)`; leading axes broadcast.
+
+    Examples:
+        >>> params = sj.Params([0.0], [1.0], [[1.0]], [0.0], [0.5])
+        >>> params.correlation_matrix.tolist()
+        [[1.0]]
     """
 
-    loc: Array
-    scale: Array
-    correlation_cholesky: Array
-    skew: Array
-    tail: Array
+    loc: Vectors
+    scale: Vectors
+    correlation_cholesky: Matrices
+    skew: Vectors
+    tail: Vectors
 
     @property
     def correlation_matrix(self) -> Array:
@@ -68,7 +76,7 @@ def checked(params: Params) -> Params:
     return Params(loc, scale, factor, skew, tail)
 
 
-def rescaled(params: Params, center: Array, spread: Array) -> Params:
+def rescaled(params: Params, center: Vector, spread: Vector) -> Params:
     """The parameters of center + spread·Y."""
     return params._replace(loc=center + spread * params.loc, scale=spread * params.scale)
 
@@ -79,7 +87,7 @@ def to_vector(params: Params) -> Array:
     return jnp.concatenate([params.loc, params.scale, params.skew, params.tail, upper])
 
 
-def symmetric(upper: Array, diagonal: Array) -> Array:
+def symmetric(upper: Array, diagonal: Vector) -> Matrix:
     """The symmetric matrix with this strict upper triangle (by rows) and this diagonal."""
     size = len(diagonal)
     position = np.diag(len(upper) + np.arange(size))
@@ -95,11 +103,19 @@ def from_vector(vector: Array, size: int) -> Params:
 
 
 def to_azzalini(psi: ArrayLike, eta: ArrayLike) -> tuple[Array, Array]:
-    """Convert a skew-normal's (Ψ, η) to Azzalini's (Ω, α), as R's ``sn`` has them.
+    """Convert a skew-normal's (Ψ, η) to Azzalini's (Ω, α), as R's `sn` has them.
 
-    >>> omega, alpha = sj.to_azzalini([[1.0, 0.4], [0.4, 1.0]], [-1.0, 2.0])
-    >>> [round(float(a), 2) for a in alpha]
-    [-1.02, 2.15]
+    Args:
+        psi: The covariance of the normal part.
+        eta: The skew.
+
+    Returns:
+        Ω and α.
+
+    Examples:
+        >>> omega, alpha = sj.to_azzalini([[1.0, 0.4], [0.4, 1.0]], [-1.0, 2.0])
+        >>> [round(float(a), 2) for a in alpha]
+        [-1.02, 2.15]
     """
     psi, eta = as_floats(psi, eta)
     batch, size = batch_and_size("psi", psi.shape, eta=eta.shape)
@@ -111,7 +127,20 @@ def to_azzalini(psi: ArrayLike, eta: ArrayLike) -> tuple[Array, Array]:
 
 
 def from_azzalini(omega: ArrayLike, alpha: ArrayLike) -> tuple[Array, Array]:
-    """Convert Azzalini's (Ω, α) to (Ψ, η); the inverse of :func:`to_azzalini`."""
+    """Convert Azzalini's (Ω, α) to (Ψ, η); the inverse of `to_azzalini`.
+
+    Args:
+        omega: The scale matrix.
+        alpha: The slant.
+
+    Returns:
+        Ψ and η.
+
+    Examples:
+        >>> psi, eta = sj.from_azzalini([[2.0]], [1.0])
+        >>> round(float(psi[0, 0]), 4), round(float(eta[0]), 4)
+        (1.0, 1.0)
+    """
     omega, alpha = as_floats(omega, alpha)
     batch, size = batch_and_size("omega", omega.shape, alpha=alpha.shape)
     omega = jnp.broadcast_to(omega, (*batch, size, size))
@@ -120,7 +149,7 @@ def from_azzalini(omega: ArrayLike, alpha: ArrayLike) -> tuple[Array, Array]:
     return gram(factor), eta
 
 
-def factor_and_skew(omega_factor: Array, slant: Array) -> tuple[Array, Array]:
+def factor_and_skew(omega_factor: Matrices, slant: Vectors) -> tuple[Array, Array]:
     """Ψ's Cholesky factor and η, for the density 2·φ(z; Ω)·Φ(slant·z).
 
     Ψ = Ω − ηηᵀ cancels when the slant is large, so this uses the closed-form factor of

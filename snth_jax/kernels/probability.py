@@ -12,6 +12,7 @@ from snth_jax.kernels import univariate
 from snth_jax.kernels.law import Law, over_batch, to_latent
 from snth_jax.special.linalg import row_norms
 from snth_jax.special.multivariate import FAR, box_by_quadrature, box_by_sobol
+from snth_jax.special.shapes import Scalar, Scalars, Vector
 
 _NODES = 64  # of Plackett's integrals, at effort 1
 _LOG2_POINTS = 17  # Sobol points, at effort 1
@@ -20,7 +21,7 @@ _DEEP = -8.0  # below this extension Plackett's integrand is too peaked for its 
 
 def _box(
     law: Law, lower: Array | None, upper: Array | None, effort: float, extended: bool
-) -> Array:
+) -> Scalar:
     size = len(law.loc)
     # (−V, Z) is jointly normal before V is cut off: these are its standardised rows.
     rows = jnp.concatenate([law.skew[:, None], law.factor], axis=1)
@@ -28,7 +29,7 @@ def _box(
     rows = jnp.concatenate([-jnp.eye(1, size + 1, dtype=rows.dtype), rows / deviation[:, None]])
     far = FAR + jnp.abs(law.extension)
 
-    def standardized(y: Array) -> Array:
+    def standardized(y: Vector) -> Array:
         z = to_latent(law, y)
         x = (jnp.where(jnp.isinf(z), 0.0, z) - law.shift - law.extension * law.skew) / deviation
         return jnp.clip(jnp.where(jnp.isinf(z), z, x), -far, far)
@@ -55,7 +56,7 @@ def _box(
     return jnp.where(jnp.isnan(high).any(), jnp.nan, jnp.clip(probability, 0, 1))
 
 
-def _interval(law: Law, lower: Array | None, upper: Array | None) -> Array:
+def _interval(law: Law, lower: Array | None, upper: Array | None) -> Scalar:
     """One component: differences of whichever tail is the smaller."""
     if lower is None:
         assert upper is not None
@@ -70,7 +71,7 @@ def _interval(law: Law, lower: Array | None, upper: Array | None) -> Array:
 @partial(jax.jit, static_argnames=("effort", "extended"))
 def box_probability(
     law: Law, lower: ArrayLike | None, upper: ArrayLike | None, effort: float, extended: bool
-) -> Array:
+) -> Scalars:
     """P(lower < Y ≤ upper) in every component; one of the bounds may be None."""
     if not 1 / 64 <= effort <= 64:
         raise ValueError(f"effort must lie between 1/64 and 64, got {effort}")

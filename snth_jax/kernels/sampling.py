@@ -11,11 +11,12 @@ from snth_jax.kernels.law import Law, batch_shape, law_of
 from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import tukey_h
 from snth_jax.special.normal import truncated_isf
+from snth_jax.special.shapes import Matrices, Vectors
 
 
 def sample_latent(
-    key: Array, factor: Array, skew: Array, extension: Array | None, shape: tuple[int, ...]
-) -> Array:
+    key: Array, factor: Matrices, skew: Vectors, extension: Array | None, shape: tuple[int, ...]
+) -> Vectors:
     """Draws of skew·V + factor·N(0, I); V is half-normal where there is no ``extension``."""
     normal_key, truncated_key = jax.random.split(key)
     noise = jax.random.normal(normal_key, (*shape, skew.shape[-1]), skew.dtype)
@@ -29,7 +30,7 @@ def sample_latent(
 
 
 @partial(jax.jit, static_argnames=("sample_shape", "extended"))
-def sample_law(key: Array, law: Law, sample_shape: tuple[int, ...], extended: bool) -> Array:
+def sample_law(key: Array, law: Law, sample_shape: tuple[int, ...], extended: bool) -> Vectors:
     """Draws of shape ``sample_shape + batch_shape + (p,)``."""
     shape = sample_shape + batch_shape(law)
     z = sample_latent(key, law.factor, law.skew, law.extension if extended else None, shape)
@@ -39,12 +40,21 @@ def sample_law(key: Array, law: Law, sample_shape: tuple[int, ...], extended: bo
     return loc + scale * tukey_h(shift + z, tail)
 
 
-def sample(key: Array, params: Params, sample_shape: int | tuple[int, ...] = ()) -> Array:
-    """Draws of shape ``sample_shape + batch_shape + (p,)``, differentiable in the parameters.
+def sample(key: Array, params: Params, sample_shape: int | tuple[int, ...] = ()) -> Vectors:
+    """Draws of shape `sample_shape + batch_shape + (p,)`, differentiable in the parameters.
 
-    >>> params = sj.Params([0.0, 0.0], 1.0, np.eye(2), [1.0, -2.0], [0.1, 0.3])
-    >>> sj.sample(jax.random.key(0), params, (5,)).shape
-    (5, 2)
+    Args:
+        key: A JAX random key.
+        params: The law.
+        sample_shape: The leading shape of the draws.
+
+    Returns:
+        The draws.
+
+    Examples:
+        >>> params = sj.Params([0.0, 0.0], 1.0, np.eye(2), [1.0, -2.0], [0.1, 0.3])
+        >>> sj.sample(jax.random.key(0), params, (5,)).shape
+        (5, 2)
     """
     shape = tuple(int(length) for length in np.atleast_1d(sample_shape))
     return sample_law(key, law_of(params), shape, extended=False)

@@ -12,24 +12,36 @@ from snth_jax.kernels.density import log_normalizer
 from snth_jax.kernels.law import broadcast
 from snth_jax.kernels.params import factor_and_skew
 from snth_jax.kernels.sampling import sample_latent
+from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import apply, cholesky, column_sums, diagonal, inverse_factor
+from snth_jax.special.shapes import (
+    Cells,
+    Matrices,
+    Matrix,
+    PerRow,
+    Scalar,
+    Scalars,
+    Vector,
+    Vectors,
+)
 from snth_jax.special.student import log1p_ratio, log_constant, log_t_cdf
 
 
+@public
 class SkewTParams(NamedTuple):
     """The ξ, Ω, α and ν of R's ``sn``. ``df`` may be inf, which is the skew-normal."""
 
-    loc: Array
-    scale_matrix: Array
-    slant: Array
-    df: Array
+    loc: Vectors
+    scale_matrix: Matrices
+    slant: Vectors
+    df: Scalars
 
 
 EVENT_DIMS = (1, 2, 1, 0)
 
 
-def log_kernel(white: Array, slanted: Array, inverse_df: Array, size: Array | float) -> Array:
+def log_kernel(white: Cells, slanted: PerRow, inverse_df: Scalar, size: Array | float) -> PerRow:
     """Per row, the log-density less the skew-normal's constant, in ``size`` dimensions."""
     distance = column_sums(white * white)
     growth = 1 + size * inverse_df
@@ -43,7 +55,7 @@ def raw_slant(params: SkewTParams) -> Array:
     return params.slant / jnp.sqrt(jnp.diagonal(params.scale_matrix, axis1=-2, axis2=-1))
 
 
-def marginal_slant(omega: Array, slant: Array, kept: Array) -> tuple[Array, Array]:
+def marginal_slant(omega: Matrix, slant: Vectors, kept: Vector) -> tuple[Array, Array]:
     """The whitener and raw slant of the components where ``kept`` is 1, at full size.
 
     The other components get unit variance and no slant. Nothing cancels when all are kept.
@@ -58,10 +70,10 @@ def marginal_slant(omega: Array, slant: Array, kept: Array) -> tuple[Array, Arra
 
 
 @jax.jit
-def log_prob(params: SkewTParams, y: Array) -> Array:
+def log_prob(params: SkewTParams, y: Array) -> Scalars:
     """The log-density at y, with full broadcasting."""
 
-    def one(loc: Array, omega: Array, slant: Array, df: Array, row: Array) -> Array:
+    def one(loc: Vectors, omega: Matrix, slant: Vectors, df: Scalars, row: Vector) -> Array:
         whitener = inverse_factor(cholesky(omega))
         x = (jnp.where(jnp.isinf(row), 0.0, row) - loc)[:, None]
         slanted = raw_slant(SkewTParams(loc, omega, slant, df)) @ x
@@ -72,7 +84,7 @@ def log_prob(params: SkewTParams, y: Array) -> Array:
 
 
 @partial(jax.jit, static_argnames="shape")
-def sample(key: Array, params: SkewTParams, shape: tuple[int, ...]) -> Array:
+def sample(key: Array, params: SkewTParams, shape: tuple[int, ...]) -> Vectors:
     """Draws of the given sample and batch shape: a skew-normal over √(χ²/ν)."""
     normal_key, mixing_key = jax.random.split(key)
     factor, skew = factor_and_skew(cholesky(params.scale_matrix), raw_slant(params))
@@ -88,7 +100,7 @@ def marginal(params: SkewTParams, indices: tuple[int, ...]) -> SkewTParams:
     """The law of the listed components, in that order."""
     chosen = np.asarray(indices)
 
-    def one(loc: Array, omega: Array, slant: Array, df: Array) -> SkewTParams:
+    def one(loc: Vectors, omega: Matrix, slant: Vectors, df: Scalars) -> SkewTParams:
         kept = jnp.zeros_like(loc).at[chosen].set(1)
         _, raw = marginal_slant(omega, raw_slant(SkewTParams(loc, omega, slant, df)), kept)
         slant = raw * jnp.sqrt(diagonal(omega))

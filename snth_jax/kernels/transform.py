@@ -51,8 +51,16 @@ def invert(x: Array, tail: Array) -> Pair:
 def tukey_h(z: ArrayLike, tail: ArrayLike) -> Array:
     """The Tukey-h transform z·exp(tail·z²/2), for tail ≥ 0.
 
-    >>> round(float(sj.tukey_h(2.0, 0.5)), 4)
-    5.4366
+    Args:
+        z: Any real values.
+        tail: It broadcasts with z.
+
+    Returns:
+        τ(z).
+
+    Examples:
+        >>> round(float(sj.tukey_h(2.0, 0.5)), 4)
+        5.4366
     """
     z, tail = as_floats(z, tail)
     finite = jnp.where(jnp.isinf(z), 0.0, z)
@@ -63,8 +71,16 @@ def tukey_h(z: ArrayLike, tail: ArrayLike) -> Array:
 def tukey_h_inverse(x: ArrayLike, tail: ArrayLike) -> Array:
     """The inverse transform x·exp(−W(tail·x²)/2), for tail ≥ 0.
 
-    >>> round(float(sj.tukey_h_inverse(sj.tukey_h(2.0, 0.5), 0.5)), 4)
-    2.0
+    Args:
+        x: Any real values.
+        tail: It broadcasts with x.
+
+    Returns:
+        τ⁻¹(x); NaN for a negative tail.
+
+    Examples:
+        >>> round(float(sj.tukey_h_inverse(sj.tukey_h(2.0, 0.5), 0.5)), 4)
+        2.0
     """
     x, tail = as_floats(x, tail)
     infinite = jnp.isinf(x)

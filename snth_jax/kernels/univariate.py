@@ -11,12 +11,13 @@ from snth_jax.kernels.law import Law, from_latent, over_batch, to_latent
 from snth_jax.special.bivariate import log_bivariate_cdf
 from snth_jax.special.elementary import log1mexp
 from snth_jax.special.normal import gap, log_ndtr
+from snth_jax.special.shapes import Scalar, Scalars
 
 Triple = tuple[Array, Array, Array]
 _MAX_NEWTON_STEPS = 100
 
 
-def _log_below(x: Array, slope: Array, extension: Array) -> Array:
+def _log_below(x: Scalar, slope: Scalar, extension: Scalar) -> Scalar:
     """log P(slope·V + N(0, 1) ≤ x), with V as in :class:`Law`."""
     limit = (x - slope * extension) / jnp.hypot(1, slope)
     return log_bivariate_cdf(extension, limit, -slope) - log_ndtr(extension)
@@ -35,7 +36,7 @@ def _log_tails(law: Law, y: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _solve(log_mass: Array, slope: Array, extension: Array) -> Array:
+def _solve(log_mass: Scalar, slope: Scalar, extension: Scalar) -> Array:
     """The x at which ``_log_below`` is ``log_mass``.
 
     That function is concave, so after one step Newton's method rises to the root monotonically.
@@ -58,7 +59,7 @@ def _solve_jvp(primals: Triple, tangents: Triple) -> tuple[Array, Array]:
     return x, (tangents[0] - along_slope * tangents[1] - along_extension * tangents[2]) / along_x
 
 
-def _beyond(law: Law, log_mass: Array, sign: Array) -> Array:
+def _beyond(law: Law, log_mass: Scalar, sign: Scalar) -> Scalar:
     """The value with this log-probability, at most log ½, below it (sign 1) or above it (−1)."""
     deviation, inside = law.factor[0, 0], log_mass > -jnp.inf
     x = _solve(jnp.where(inside, log_mass, -1.0), sign * law.skew[0] / deviation, law.extension)
@@ -78,25 +79,25 @@ def _elementwise(function: Callable[[Law, Array], Array], law: Law, value: Array
 
 
 @jax.jit
-def log_cdf(law: Law, y: ArrayLike) -> Array:
+def log_cdf(law: Law, y: ArrayLike) -> Scalars:
     """log P(Y ≤ y)."""
     return _elementwise(lambda one, value: _log_tails(one, value)[0], law, y)
 
 
 @jax.jit
-def log_sf(law: Law, y: ArrayLike) -> Array:
+def log_sf(law: Law, y: ArrayLike) -> Scalars:
     """log P(Y > y)."""
     return _elementwise(lambda one, value: _log_tails(one, value)[1], law, y)
 
 
 @jax.jit
-def icdf(law: Law, q: ArrayLike) -> Array:
+def icdf(law: Law, q: ArrayLike) -> Scalars:
     """The y with P(Y ≤ y) = q; NaN outside [0, 1]."""
     return _elementwise(lambda one, value: _quantile(one, value, 1), law, q)
 
 
 @jax.jit
-def isf(law: Law, q: ArrayLike) -> Array:
+def isf(law: Law, q: ArrayLike) -> Scalars:
     """The y with P(Y > y) = q, which stays accurate where 1 − q would round to 1."""
     return _elementwise(lambda one, value: _quantile(one, value, -1), law, q)
 

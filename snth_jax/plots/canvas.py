@@ -8,12 +8,11 @@ import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib import ticker
 
-from snth_jax.estimation.rows import center_and_spread
-from snth_jax.inference import prediction
-from snth_jax.inference.frames import find_column
-from snth_jax.inference.record import source_of
-from snth_jax.inference.report import printable
-from snth_jax.inference.result import FitResult
+from snth_jax.data.frames import find_column
+from snth_jax.fitting.model import FittedModel, source_of
+from snth_jax.output.report import printable
+from snth_jax.prediction import rows as prediction
+from snth_jax.special.robust import center_and_spread
 
 MOST_POINTS = 5000
 _MOST_COLUMNS = 10
@@ -23,16 +22,16 @@ _LINEAR_REACH = 12  # robust standard deviations; beyond, an axis is compressed
 class Shown(NamedTuple):
     """Fits by label, and the rows that they are compared with."""
 
-    fits: dict[str, FitResult]
+    fits: dict[str, FittedModel]
     y: np.ndarray
     x: np.ndarray
     weights: np.ndarray
 
     @property
-    def first(self) -> FitResult:
+    def first(self) -> FittedModel:
         return next(iter(self.fits.values()))
 
-    def values(self, fit: FitResult) -> np.ndarray:
+    def values(self, fit: FittedModel) -> np.ndarray:
         """The rows as they are drawn: with covariates, less their effect under this fit."""
         return self.y - self.x @ fit.coefficients
 
@@ -44,10 +43,10 @@ def shown(fits: Any, data: Any, covariates: Any) -> Shown:
     """Accept one fit, a list, or a mapping from labels to fits."""
     listed = (
         [fits]
-        if isinstance(fits, FitResult)
+        if isinstance(fits, FittedModel)
         else list(fits.values() if isinstance(fits, Mapping) else fits)
     )
-    if not listed or not all(isinstance(fit, FitResult) for fit in listed):
+    if not listed or not all(isinstance(fit, FittedModel) for fit in listed):
         raise ValueError("expected the result of snth_jax.fit, or a list or dict of them")
     if len({(fit.names, fit.covariate_names) for fit in listed}) > 1:
         raise ValueError("fits that share a figure must have the same columns and covariates")
@@ -59,7 +58,7 @@ def shown(fits: Any, data: Any, covariates: Any) -> Shown:
     return Shown(dict(zip(labels, listed, strict=True)), y, x, weights)
 
 
-def chosen_columns(fit: FitResult, columns: Sequence[str | int] | None) -> list[int]:
+def chosen_columns(fit: FittedModel, columns: Sequence[str | int] | None) -> list[int]:
     """The positions of the columns to draw."""
     if columns is None:
         if len(fit.names) > _MOST_COLUMNS:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from snth_jax.inference import margins, prediction
-from snth_jax.inference.record import Record
+from snth_jax.fitting.model import FittedModel
 from snth_jax.plots import canvas
 from snth_jax.plots.canvas import AS_TEXT, Scale
+from snth_jax.prediction import columns as margins
+from snth_jax.prediction import rows as prediction
 
 _MOST_LABELS = 8
 _FAMILYWISE = 0.05  # the chance that a sample of the fitted law has any row marked
@@ -41,7 +42,7 @@ def _against_diagonal(ax: Any, sets: dict[str, Points], legend: bool) -> None:
 
 
 def _marginal_panels(
-    points: Callable[[Record, float, np.ndarray, np.ndarray], Points],
+    points: Callable[[FittedModel, float, np.ndarray, np.ndarray], Points],
     labels: tuple[str, str],
     view: canvas.Shown,
     columns: Sequence[str | int] | None,
@@ -71,9 +72,25 @@ def qq(
     columns: Sequence[str | int] | None = None,
     ax: Any = None,
 ) -> Any:
-    """Each column's values against its fitted quantiles: a close look at the tails."""
+    """Each column's values against its fitted quantiles: a close look at the tails.
 
-    def points(law: Record, loc: float, values: np.ndarray, positions: np.ndarray) -> Points:
+    Args:
+        fits: One fit, or a list or dict of several to overlay.
+        data: The rows to show; by default the fitted ones.
+        covariates: Those of `data`.
+        columns: Names or positions; by default the first ten.
+        ax: One axes to subdivide, or one for each panel.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> r = sj.fit(sj.datasets.wine())
+        >>> len(sj.plots.qq(r).axes)
+        3
+    """
+
+    def points(law: FittedModel, loc: float, values: np.ndarray, positions: np.ndarray) -> Points:
         return loc + margins.icdf(law, positions[:, None])[:, 0], values
 
     view = canvas.shown(fits, data, covariates)
@@ -88,9 +105,25 @@ def pp(
     columns: Sequence[str | int] | None = None,
     ax: Any = None,
 ) -> Any:
-    """Each column's empirical cdf against its fitted one: a close look at the centre."""
+    """Each column's empirical cdf against its fitted one: a close look at the centre.
 
-    def points(law: Record, loc: float, values: np.ndarray, positions: np.ndarray) -> Points:
+    Args:
+        fits: One fit, or a list or dict of several to overlay.
+        data: The rows to show; by default the fitted ones.
+        covariates: Those of `data`.
+        columns: Names or positions; by default the first ten.
+        ax: One axes to subdivide, or one for each panel.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> r = sj.fit(sj.datasets.wine())
+        >>> len(sj.plots.pp(r).axes)
+        3
+    """
+
+    def points(law: FittedModel, loc: float, values: np.ndarray, positions: np.ndarray) -> Points:
         return margins.cdf(law, values[:, None] - loc)[:, 0], positions
 
     view = canvas.shown(fits, data, covariates)
@@ -103,6 +136,20 @@ def mahalanobis(fits: Any, data: Any = None, *, covariates: Any = None, ax: Any 
     Rows too far out for the sample's size (Bonferroni, 5%) under the first fit are circled and
     labelled with their index. The distance of a row with holes, or under a skew-t, is shown as
     the χ² value that has the same tail probability.
+
+    Args:
+        fits: One fit, or a list or dict of several to overlay.
+        data: The rows to show; by default the fitted ones.
+        covariates: Those of `data`.
+        ax: One axes to subdivide, or one for each panel.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> r = sj.fit(sj.datasets.wine())
+        >>> len(sj.plots.mahalanobis(r).axes)
+        1
     """
     from scipy import stats
 

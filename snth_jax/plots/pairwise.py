@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 from matplotlib.lines import Line2D
 
-from snth_jax.estimation.rows import subsample
-from snth_jax.inference import margins, prediction
-from snth_jax.inference.record import Record
+from snth_jax.fitting.model import FittedModel
 from snth_jax.plots import canvas
 from snth_jax.plots.canvas import AS_TEXT, Scale, Shown
+from snth_jax.prediction import columns as margins
+from snth_jax.prediction import rows as prediction
+from snth_jax.special.robust import subsample
 
 _DRAWS = 2**15  # a contour's coverage then has a standard error below 0.003
 _GRID = 181
 _STYLES = ("solid", "dashed", "dotted", "dashdot")
 
 
-def density_levels(law: Record, coverage: Sequence[float]) -> np.ndarray:
+def density_levels(law: FittedModel, coverage: Sequence[float]) -> np.ndarray:
     """The log-densities above which a law has these probabilities."""
     draws = prediction.draw(law, np.zeros((_DRAWS, 0)), seed=0)
     return np.nanquantile(prediction.score(law, draws)[0], 1 - np.asarray(coverage))
@@ -85,8 +86,21 @@ def pairs(
 ) -> Any:
     """Histograms with fitted margins, and below them scatter plots with fitted contours.
 
-    ``fits`` is one fit, or a list or dict of several to overlay. Each contour encloses the
-    smallest region that holds its ``coverage``. ``ax`` is one axes to subdivide, or a p × p array.
+    Args:
+        fits: One fit, or a list or dict of several to overlay.
+        data: The rows to show; by default the fitted ones.
+        covariates: Those of `data`.
+        columns: Names or positions; by default the first ten.
+        coverage: Each contour encloses the smallest region that holds one of these probabilities.
+        ax: One axes to subdivide, or one for each panel.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> r = sj.fit(sj.datasets.wine())
+        >>> len(sj.plots.pairs(r, columns=[0, 1]).axes)
+        4
     """
     coverage = sorted(set(np.atleast_1d(coverage).tolist()))
     if not coverage or not all(0 < share < 1 for share in coverage):

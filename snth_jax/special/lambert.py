@@ -103,7 +103,14 @@ def lambertw(x: ArrayLike) -> Array:
     Within 4 ulp for x ≥ 0, and NaN below −1/e. The derivative is exp(−w)/(1 + w), so the
     iteration is never differentiated.
 
-    >>> round(float(sj.lambertw(1.0)), 5)
-    0.56714
+    Args:
+        x: Values of at least −1/e.
+
+    Returns:
+        W₀(x), shaped like x.
+
+    Examples:
+        >>> round(float(sj.lambertw(1.0)), 5)
+        0.56714
     """
     return _lambertw(*as_floats(x))

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 
 import snth_jax as sj
-from snth_jax.cli import runtime
 from snth_jax.cli.main import main
+from snth_jax.runtime import store
 from tests.reference import ROOT, WINE_LOGLIK, python
 
-TEXT = (ROOT / "snth_jax/io/data/wine.csv").read_text()
+TEXT = (ROOT / "snth_jax/data/examples/wine.csv").read_text()
 
 
 @pytest.fixture
@@ -127,10 +127,10 @@ def test_the_second_run_reuses_its_programs_and_survives_damage(tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="POSIX permissions")
 def test_the_cache_is_private_and_bounded(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    folder = runtime.cache_folder()
+    folder = store.cache_folder()
     for name in "abc":
         (folder / f"{name}.program").write_bytes(bytes(10))
-    runtime.trim(folder, limit=25)
+    store.trim(folder, limit=25)
     assert len(list(folder.iterdir())) == 2
     folder.chmod(0o777)
-    assert runtime.cache_folder() is None
+    assert store.cache_folder() is None

@@ -4,7 +4,7 @@ from scipy import stats
 from scipy.spatial import ConvexHull
 
 import snth_jax as sj
-from snth_jax.inference import calibration
+from snth_jax.inference import null_laws
 from tests.reference import WINE_LOGLIK, differences, vector_log_prob
 
 
@@ -123,7 +123,7 @@ def test_chi_bar_weights_follow_the_correlation():
     null = sj.Params(
         np.zeros(2), np.ones(2), np.linalg.cholesky([[1, 0.9], [0.9, 1]]), np.zeros(2), np.zeros(2)
     )
-    weights = calibration.tail_weights(null)
+    weights = null_laws.tail_weights(null)
     assert weights[1] == pytest.approx(0.5, abs=0.012)
     information = np.asarray(sj.fisher_information(null))
     kept = [2, 3, 8, 6, 7]  # scales, correlation, tails; the rest is orthogonal by symmetry

@@ -1,0 +1,110 @@
+"""A ready NumPyro model of independent SNTH rows, and a way to start it from a fit."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.infer import init_to_value
+
+from snth_jax.data.frames import as_table
+from snth_jax.distributions.snth import SNTH
+from snth_jax.errors import DataError
+from snth_jax.kernels.params import Params
+from snth_jax.public import public
+from snth_jax.special.robust import center_and_spread
+
+_HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
+_LEAST_START_TAIL = 0.01  # NUTS works on log(tail)
+
+
+def _rows(data: Any) -> Any:
+    traced = isinstance(data, jax.core.Tracer)
+    rows: Any = data if traced else as_table(data).values
+    rows = rows[:, None] if rows.ndim == 1 else rows
+    if rows.ndim != 2:
+        raise DataError(f"data must have shape (rows, columns), got {rows.shape}")
+    if not traced and not (np.isfinite(rows).all() and np.ptp(rows, axis=0).all()):
+        raise DataError("snth_model needs finite data with no missing cell and no constant column")
+    return rows
+
+
+def _latent_deviation(skew: Array) -> Array:
+    return jnp.sqrt(1 + (1 - _HALF_NORMAL_MEAN**2) * skew**2)
+
+
+@public
+def snth_model(data: Any, observed: bool = True) -> None:
+    """A NumPyro model with weakly informative priors that follow the data's units.
+
+    The chain moves in the centre and width of each column, measured in its robust spread,
+    because these stay put when the skew changes. The sites `loc`, `scale`, `skew`, `tail`
+    and `correlation_matrix` hold the parameters. `observed=False` draws `y`, for
+    `Predictive`.
+
+    Args:
+        data: Complete rows.
+        observed: Whether to condition on them.
+
+    Examples:
+        >>> from numpyro.infer import Predictive
+        >>> prior = Predictive(sj.snth_model, num_samples=2)
+        >>> draws = prior(jax.random.key(0), sj.datasets.wine(), False)
+        >>> draws["y"].shape
+        (2, 71, 3)
+    """
+    rows = _rows(data)
+    center, spread = center_and_spread(rows)
+    size = rows.shape[1]
+
+    def vector(name: str, prior: dist.Distribution) -> Any:
+        return numpyro.sample(name, prior.expand([size]).to_event(1))
+
+    shift = vector("standardized_center", dist.Normal(0.0, 2.0))
+    width = vector("standardized_width", dist.LogNormal(0.0, 1.0))
+    skew, tail = vector("skew", dist.Normal(0.0, 2.0)), vector("tail", dist.HalfNormal(0.5))
+    factor: Any = jnp.ones((1, 1))
+    if size > 1:
+        factor = numpyro.sample("correlation_cholesky", dist.LKJCholesky(size, 2.0))
+    scale: Any = numpyro.deterministic("scale", spread * width / _latent_deviation(skew))
+    loc: Any = numpyro.deterministic(
+        "loc", center + spread * shift - _HALF_NORMAL_MEAN * scale * skew
+    )
+    numpyro.deterministic("correlation_matrix", factor @ factor.T)
+    with numpyro.plate("rows", len(rows)):
+        law = SNTH.from_params(Params(loc, scale, factor, skew, tail))
+        numpyro.sample("y", law, obs=jnp.asarray(rows) if observed else None)
+
+
+@public
+def init_to_fit(fit: Any, data: Any) -> Any:
+    """An `init_strategy` that starts `snth_model` of `data` at a fit's estimate.
+
+    Args:
+        fit: An SNTH fit.
+        data: The rows that the model will be given.
+
+    Returns:
+        A value for a NumPyro kernel's `init_strategy`.
+
+    Examples:
+        >>> from numpyro.infer import NUTS
+        >>> wine = sj.datasets.wine()
+        >>> kernel = NUTS(sj.snth_model, init_strategy=sj.init_to_fit(sj.fit(wine), wine))
+    """
+    if fit.params._fields != Params._fields:
+        raise ValueError(f"init_to_fit needs the parameters of an SNTH, which a {fit.family} lacks")
+    loc, scale, factor, skew, tail = fit.params
+    center, spread = center_and_spread(_rows(data))
+    values = {
+        "standardized_center": (loc + _HALF_NORMAL_MEAN * scale * skew - center) / spread,
+        "standardized_width": scale / spread * _latent_deviation(skew),
+        "skew": skew,
+        "tail": jnp.maximum(tail, _LEAST_START_TAIL),
+        "correlation_cholesky": factor,
+    }
+    return init_to_value(values={name: jnp.asarray(value) for name, value in values.items()})

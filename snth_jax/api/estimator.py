@@ -1,0 +1,183 @@
+"""SNTH as a scikit-learn estimator."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from snth_jax import migration
+from snth_jax.api.fit import fit
+from snth_jax.data.frames import named_array
+from snth_jax.errors import import_extra
+from snth_jax.prediction import columns
+from snth_jax.public import public
+
+import_extra("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
+
+_STATE_VERSION = 1
+
+
+@public
+class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """A density estimator, and a transformer that makes each column standard normal.
+
+    After fitting, `result_` is the `FitResult`. Missing cells stay missing.
+
+    Args:
+        method: As in `fit`.
+        penalty: As in `fit`.
+        fixed: As in `fit`.
+
+    Examples:
+        >>> scores = sj.SNTHEstimator().fit_transform(sj.datasets.wine())
+        >>> scores.std(axis=0).round(1).tolist()
+        [1.0, 1.0, 1.0]
+    """
+
+    def __init__(
+        self,
+        *,
+        method: str = "mle",
+        penalty: bool | str = "auto",
+        fixed: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.method = method
+        self.penalty = penalty
+        self.fixed = fixed
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_state_version": _STATE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        migration.require_known(state.pop("_state_version", 0), _STATE_VERSION)
+        SNTHEstimator.__init__(self)  # an option that a pickle predates has its default
+        super().__setstate__(state)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "density_estimator"
+        tags.input_tags.allow_nan = self.method == "mle"
+        return tags
+
+    def _checked(self, X: Any, **options: Any) -> np.ndarray:
+        finite = "allow-nan" if self.method == "mle" else True
+        return validate_data(self, X, dtype=np.float64, ensure_all_finite=finite, **options)
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "SNTHEstimator":
+        """Fit the rows of X.
+
+        Args:
+            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            y: Not used; scikit-learn passes it.
+            sample_weight: How many times each row was observed.
+
+        Returns:
+            The estimator.
+
+        Examples:
+            >>> e = sj.SNTHEstimator().fit(sj.datasets.wine())
+            >>> e.result_.status
+            'converged'
+        """
+        X = self._checked(X, ensure_min_samples=2)
+        if hasattr(self, "feature_names_in_"):
+            X = named_array(X, self.feature_names_in_)
+        self.result_ = fit(X, weights=sample_weight, **self.get_params())
+        return self
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Each row's log-density.
+
+        Args:
+            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+
+        Returns:
+            One value for each row.
+
+        Examples:
+            >>> e = sj.SNTHEstimator().fit(sj.datasets.wine())
+            >>> e.score_samples([[90, 60, 8]]).shape
+            (1,)
+        """
+        check_is_fitted(self)
+        return self.result_.log_prob(self._checked(X, reset=False))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean log-density.
+
+        Args:
+            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            y: Not used; scikit-learn passes it.
+
+        Returns:
+            A number; higher is better.
+
+        Examples:
+            >>> e = sj.SNTHEstimator().fit(sj.datasets.wine())
+            >>> round(e.score(sj.datasets.wine()), 2)
+            -10.17
+        """
+        return float(self.score_samples(X).mean())
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
+        """Random rows.
+
+        Args:
+            n_samples: How many rows.
+            random_state: A seed, or a NumPy `RandomState`.
+
+        Returns:
+            An array of shape (n_samples, n_features).
+
+        Examples:
+            >>> e = sj.SNTHEstimator().fit(sj.datasets.wine())
+            >>> e.sample(2, random_state=0).shape
+            (2, 3)
+        """
+        check_is_fitted(self)
+        return self.result_.sample(
+            n_samples, seed=check_random_state(random_state).randint(2**31 - 1)
+        )
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Normal scores Φ⁻¹(F(x)), column by column.
+
+        Args:
+            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+
+        Returns:
+            An array shaped like X.
+
+        Examples:
+            >>> e = sj.SNTHEstimator().fit(sj.datasets.wine())
+            >>> np.sign(e.transform([[200, 10, 20]])).tolist()
+            [[1.0, -1.0, 1.0]]
+        """
+        check_is_fitted(self)
+        x = self._checked(X, reset=False) - self.result_.params.loc
+        return columns.to_normal(self.result_, x)
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The values that have these normal scores.
+
+        Args:
+            X: Normal scores of shape (n_samples, n_features).
+
+        Returns:
+            An array shaped like X.
+
+        Examples:
+            >>> e = sj.SNTHEstimator().fit(sj.datasets.wine())
+            >>> e.inverse_transform(e.transform([[90, 60, 8]])).round(6).tolist()
+            [[90.0, 60.0, 8.0]]
+        """
+        check_is_fitted(self)
+        with warnings.catch_warnings():  # `transform` returns an array, without names
+            warnings.filterwarnings("ignore", "X does not have valid feature names")
+            scores = self._checked(X, reset=False)
+        return np.add(self.result_.params.loc, columns.from_normal(self.result_, scores))

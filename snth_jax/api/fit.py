@@ -1,0 +1,100 @@
+"""``fit``: the entry point for data."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from snth_jax.api.result import FitResult
+from snth_jax.data.observations import Observations, gather
+from snth_jax.errors import FitWarning
+from snth_jax.fitting import limits
+from snth_jax.fitting.concerns import NOTES, concerns
+from snth_jax.fitting.model import model_fields
+from snth_jax.fitting.plan import Outcome, Plan, make_plan
+from snth_jax.output import model_files
+from snth_jax.public import public
+
+
+def result_of(data: Observations, plan: Plan, outcome: Outcome) -> FitResult:
+    """The public form of an outcome."""
+    return FitResult(**model_fields(data, plan, outcome))
+
+
+@public
+def fit(
+    data: Any,
+    *,
+    family: str = "snth",
+    method: str = "mle",
+    penalty: bool | str = "auto",
+    fixed: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    covariates: Any = None,
+    missing: str = "marginalize",
+    max_steps: int = limits.MAX_STEPS,
+    dtype: Any = "float64",
+) -> FitResult:
+    """Fit a distribution to the rows of an array, a list, or a pandas or polars frame.
+
+    Args:
+        data: One row per observation. NaN marks a missing cell.
+        family: "snth", "skew-t", "skew-normal" or "normal".
+        method: "mle", or "two-stage" for the marginal fits joined by EM.
+        penalty: Whether to maximise Azzalini and Arellano-Valle's penalised likelihood. "auto"
+            does so only where no finite MLE exists, and then warns.
+        fixed: Parameters to hold, such as `{"skew": 0}` or `{"tail": {"chloride": 0.1}}`.
+        weights: How many times each row was observed.
+        covariates: One row per observation; the location is then loc + covariates·coefficients.
+        missing: "marginalize" uses each row's observed cells, "drop" only complete rows, and
+            "raise" refuses holes.
+        max_steps: The most evaluations of the likelihood from any one start.
+        dtype: "float64", or "float32" for a device on which float64 is slow.
+
+    Returns:
+        The fitted model.
+
+    Raises:
+        DataError: If the data cannot be fitted; the message names the cause.
+
+    Examples:
+        >>> result = sj.fit(sj.datasets.wine())
+        >>> round(result.loglik, 3), result.status
+        (-721.758, 'converged')
+    """
+    precision = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    if precision not in ("float64", "float32"):
+        raise ValueError(f'dtype must be "float64" or "float32", got {dtype!r}')
+    observations = gather(data, weights, covariates, missing)
+    choices = {"method": method, "penalty": penalty, "max_steps": max_steps, "dtype": precision}
+    plan = make_plan(observations, family, fixed, **choices)
+    result = result_of(observations, plan, plan.solve())
+    if result.penalized and penalty == "auto":
+        warnings.warn(NOTES["no_mle"], FitWarning, stacklevel=2)
+    for message in concerns(plan, result.status):
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+@public
+def load(path: str | os.PathLike[str]) -> FitResult:
+    """Read a model that `FitResult.save` wrote. The file is data only: no code is run.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The model, without its data.
+
+    Raises:
+        DataError: If the file is damaged, is no model, or comes from a newer version.
+
+    Examples:
+        >>> r = sj.fit(sj.datasets.wine())
+        >>> r.save("wine.json")
+        >>> sj.load("wine.json").loglik == r.loglik
+        True
+    """
+    return FitResult(**model_files.read(path))

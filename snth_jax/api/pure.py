@@ -1,0 +1,184 @@
+"""``fit_params``: the whole fit as one pure function."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
+
+from snth_jax.estimation import engine, objective, rows
+from snth_jax.estimation.batching import in_turn_on_cpu
+from snth_jax.estimation.coordinates import Held
+from snth_jax.estimation.forms import SNTH
+from snth_jax.estimation.runs import Model
+from snth_jax.fitting import limits
+from snth_jax.kernels.density import latent_of, log_prob
+from snth_jax.kernels.params import Params, from_vector, rescaled, to_vector
+from snth_jax.public import public
+from snth_jax.special import robust
+from snth_jax.special.elementary import as_floats
+
+
+@public
+class Solution(NamedTuple):
+    """What `fit_params` returns; every field is an array.
+
+    Examples:
+        >>> sj.fit_params(sj.datasets.wine()).params.tail.shape
+        (3,)
+    """
+
+    params: Params
+    loglik: Array  # never includes the penalty
+    status: Array  # a code of ``Status``; 0 is converged
+    penalized: Array
+    steps: Array  # evaluations of the likelihood
+
+
+class _Settings(NamedTuple):
+    method: str
+    penalty: bool | str
+    max_steps: int
+    axis: str | None
+
+
+def _solve(settings: _Settings, y: Array, weights: Array) -> Solution:
+    """The fit of one device's rows, together with the others along ``settings.axis``."""
+    axis, size = settings.axis, y.shape[1]
+    y = jnp.where(weights[:, None] == 0, 0.0, y)  # padding may hold anything
+    devices = 1 if axis is None else lax.axis_size(axis)
+    large = len(y) * devices > 2 * robust.SAMPLE_ROWS
+    chosen = (
+        robust.subsample(len(y), max(robust.SAMPLE_ROWS // devices, 1)) if large else slice(None)
+    )
+    some, some_weights = y[chosen], weights[chosen]
+    if axis is not None:
+        some, some_weights = lax.all_gather((some, some_weights), axis, tiled=True)
+    center, spread = robust.center_and_spread(jnp.where(some_weights[:, None] > 0, some, jnp.nan))
+
+    def lay_out(y: Array, weights: Array) -> rows.Rows:
+        standardized = jnp.where(weights[:, None] == 0, 0.0, (y - center[None]) / spread[None])
+        return rows.to_rows(standardized, weights, jnp.zeros((len(y), 0), y.dtype))
+
+    free = jnp.full((size, size), jnp.nan, y.dtype)
+    held = Held(free[0], free[0], free[0], free[0], free, free[:, :0])
+    options = limits.options_of(held, settings.penalty, settings.max_steps)
+    options, driver = jax.tree.map(jnp.asarray, options), engine.Driver()
+    if settings.method == "two-stage":
+        fit = engine.two_stage(Model(SNTH), lay_out(y, weights), options, driver)
+    elif large:
+        data, sample = lay_out(y, weights), lay_out(some, some_weights)
+        fit = engine.maximum_likelihood(Model(SNTH, axis=axis), data, sample, options, driver)
+    else:  # so few rows that every device fits them all, and none waits for another
+        data = lay_out(some, some_weights)
+        fit = engine.maximum_likelihood(Model(SNTH), data, None, options, driver)
+    count = weights.sum() if axis is None else lax.psum(weights.sum(), axis)
+    loglik = fit.loglik - count * jnp.log(spread).sum()
+    return Solution(rescaled(fit.params, center, spread), loglik, *fit[3:])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _fit(settings: _Settings, mesh: Mesh | None, y: Array, weights: Array) -> Solution:
+    if mesh is None:
+        return in_turn_on_cpu(jax.jit(partial(_solve, settings)))(y, weights)
+    by_rows = PartitionSpec(settings.axis)
+    sharded = jax.shard_map(
+        partial(_solve, settings),
+        mesh=mesh,
+        in_specs=(by_rows, by_rows),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )
+    return sharded(y, weights)
+
+
+@_fit.defjvp
+def _fit_jvp(settings: _Settings, mesh: Mesh | None, data: Any, tangents: Any) -> tuple[Any, Any]:
+    """By the implicit function theorem: the gradient stays 0, and a tail on its bound stays."""
+    if settings.method != "mle":
+        raise NotImplementedError('fit_params is differentiable only with method="mle"')
+    solution, size = _fit(settings, mesh, *data), data[0].shape[1]
+    vector = to_vector(solution.params)
+
+    def loglik(vector: Array, y: Array, weights: Array) -> Array:
+        return weights @ log_prob(from_vector(vector, size), jnp.nan_to_num(y))
+
+    def criterion(vector: Array, y: Array, weights: Array) -> Array:
+        params = from_vector(vector, size)
+        cost = objective.penalty(latent_of(params.correlation_cholesky, params.skew)[1])
+        return loglik(vector, y, weights) - jnp.where(solution.penalized, cost, 0.0)
+
+    free = jnp.ones(len(vector), bool).at[3 * size : 4 * size].set(solution.params.tail > 0)
+    hessian = jax.hessian(criterion)(vector, *data)
+    hessian = jnp.where(
+        free[:, None] & free[None], hessian, jnp.eye(len(vector), dtype=vector.dtype)
+    )
+    push = jax.jvp(partial(jax.grad(criterion), vector), data, tangents)[1]
+    change = -jnp.linalg.solve(hessian, jnp.where(free, push, 0))
+    return solution, Solution(
+        jax.jvp(lambda at: from_vector(at, size), (vector,), (change,))[1],
+        jax.jvp(loglik, (vector, *data), (change, *tangents))[1],
+        *(np.zeros((), jax.dtypes.float0) for _ in range(3)),  # type: ignore[arg-type]
+    )
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _checked_fit(
+    settings: _Settings, mesh: Mesh | None, y: Array, weights: Array | None
+) -> Solution:
+    (y,) = as_floats(y[:, None] if y.ndim == 1 else y)
+    if y.ndim != 2 or y.shape[1] == 0:
+        raise ValueError(f"y must have shape (rows, columns), got {y.shape}")
+    limits.check_size(len(y), y.shape[1], settings.method)
+    weights = jnp.ones_like(y[:, 0]) if weights is None else weights.astype(y.dtype)
+    if weights.shape != y.shape[:1]:
+        raise ValueError(f"weights must have shape ({len(y)},), got {weights.shape}")
+    with jax.default_matmul_precision("highest"):
+        return _fit(settings, mesh, y, weights)
+
+
+@public
+def fit_params(
+    y: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    method: str = "mle",
+    penalty: bool | str = "auto",
+    max_steps: int = limits.MAX_STEPS,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """Fit SNTH to complete rows `y`, under `jit`, `vmap` or `grad`, in y's own dtype.
+
+    It checks shapes but not values: read `.status`, a code of `Status`. A row of weight
+    0 is ignored, so it can serve as padding. Rows sharded over a one-axis `mesh` are fitted
+    where they lie; outside `jit` the mesh is read from `y`.
+
+    Args:
+        y: Complete rows, of shape (rows, columns).
+        weights: How many times each row was observed.
+        method: As in `fit`.
+        penalty: As in `fit`.
+        max_steps: As in `fit`.
+        mesh: The one-axis mesh over which the rows are sharded.
+
+    Returns:
+        The parameters, log-likelihood and status, all as arrays.
+
+    Examples:
+        >>> solution = sj.fit_params(sj.datasets.wine())
+        >>> round(float(solution.loglik), 1), sj.Status(int(solution.status)).name
+        (-721.8, 'CONVERGED')
+    """
+    limits.check_method(method)
+    y, weights = jnp.asarray(y), None if weights is None else jnp.asarray(weights)
+    sharding = None if isinstance(y, jax.core.Tracer) else y.sharding
+    if mesh is None and isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated:
+        mesh = sharding.mesh if isinstance(sharding.mesh, Mesh) else None
+    if mesh is not None and (len(mesh.axis_names) != 1 or method != "mle"):
+        raise ValueError('a sharded fit needs a mesh with one axis, and method="mle"')
+    axis: Any = None if mesh is None else mesh.axis_names[0]
+    return _checked_fit(_Settings(method, penalty, max_steps, axis), mesh, y, weights)

@@ -1,0 +1,393 @@
+"""The result of a fit: a thin face over the modules that do the work."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from snth_jax.data import matching
+from snth_jax.data.frames import listing
+from snth_jax.errors import FitWarning
+from snth_jax.fitting.model import FittedModel
+from snth_jax.inference import bootstrap, covariance, intervals
+from snth_jax.output import model_files, state, summary
+from snth_jax.output.report import Report
+from snth_jax.prediction import imputation, rows
+from snth_jax.public import public
+
+
+def _tails(alpha: Any) -> tuple[float, float]:
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie in (0, 1), such as 0.05 for 95%; got {alpha!r}")
+    return float(alpha) / 2, 1 - float(alpha) / 2
+
+
+def draw(fits: Any, kind: str, data: Any, options: dict[str, Any]) -> Any:
+    """Call the function of ``snth_jax.plots`` that is named ``kind``."""
+    from snth_jax import plots  # an extra
+
+    if kind not in plots.__all__:
+        raise ValueError(f"kind must be one of {listing(plots.__all__)}, got {kind!r}")
+    return getattr(plots, kind)(fits, data, **options)
+
+
+@public
+class FitResult(FittedModel):
+    """What `fit` and `load` return. Every array is NumPy float64.
+
+    Attributes:
+        params: `Params`; for a skew-t, the named tuple (loc, scale_matrix, slant, df).
+        coefficients: Of shape (covariates, columns): a row's location is loc + x·coefficients.
+        loglik: The log-likelihood, never with the penalty.
+        status: "converged", "boundary", "max_steps" or "non_finite".
+        penalized: Whether the estimate maximises the penalised likelihood.
+        family, method, names, covariate_names: What was fitted.
+        nobs, n_missing, n_dropped: Rows used (by weight), their missing cells, rows left out.
+
+    Methods that take `data` use the fitted rows by default, and match frames by column name.
+
+    Examples:
+        >>> r = sj.fit(sj.datasets.wine())
+        >>> r.family, r.names[0], r.n_params
+        ('snth', 'magnesium', 15)
+    """
+
+    def __repr__(self) -> str:
+        subject = f"{self.family} of {listing(self.names)}"
+        return f"<FitResult: {subject}, loglik {self.loglik:.3f}, {self.status}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return state.state_of(self)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        FittedModel.__init__(self, **state.fields_of(stored))
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def distribution(self) -> Any:
+        """The fitted ``SNTH`` or ``SkewT`` in JAX's current precision; covariates are at 0."""
+        return self._family.distribution(self.params)
+
+    def summary(self) -> Report:
+        """A string with the estimates, standard errors and 95% intervals.
+
+        Returns:
+            Text that a notebook shows as a table.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> r.summary().splitlines()[0]
+            'SNTH fit by maximum likelihood: 71 rows, 3 columns, converged'
+        """
+        return summary.summary(self)
+
+    def _covariance(self, kind: str) -> np.ndarray:
+        if reason := covariance.why_none(self):
+            warnings.warn(f"no standard errors: {reason}", FitWarning, stacklevel=3)
+        return covariance.covariance(self, kind)
+
+    def cov_params(self, kind: str = "observed") -> np.ndarray:
+        """The covariance of `estimates`.
+
+        Args:
+            kind: "observed"; "expected", for complete rows; or "sandwich", which does not assume
+                that the model is right.
+
+        Returns:
+            A square matrix in the order of `parameter_names`. A parameter that is held, on its
+            bound or not identified has NaN in its row and column.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> r.cov_params("sandwich").shape
+            (15, 15)
+        """
+        return self._covariance(kind).copy()
+
+    @property
+    def stderr(self) -> SimpleNamespace:
+        """Standard errors from the observed information, named and shaped like the parameters."""
+        errors = np.sqrt(np.diagonal(self._covariance("observed")))
+        return SimpleNamespace(**{k: v[()] for k, v in self._table.unflatten(errors, 0).items()})
+
+    def _chosen(self, parameters: str | Sequence[str] | None) -> np.ndarray:
+        labels, kinds = np.array(self.parameter_names), self._table.kinds
+        chosen: list[int] = []
+        if parameters is None:
+            return np.arange(len(labels))
+        for name in [parameters] if isinstance(parameters, str) else parameters:
+            if name not in labels and name not in self._table.shapes:
+                raise ValueError(f"no parameter is named {name!r}; see parameter_names")
+            chosen.extend(np.flatnonzero((labels == name) | (kinds == name)))
+        return np.array(chosen, int)
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: str = "wald",
+        parameters: str | Sequence[str] | None = None,
+        kind: str = "observed",
+        replicates: int = 1000,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """1 − alpha confidence intervals, one row per parameter, each inside its range.
+
+        Args:
+            alpha: 0.05 gives 95% intervals.
+            method: "wald"; or for small samples "profile", or "bootstrap" for percentiles.
+            parameters: Names such as "tail", or entries of `parameter_names`; by default all.
+            kind: The covariance that "wald" uses; see `cov_params`.
+            replicates: For "bootstrap".
+            seed: For "bootstrap".
+
+        Returns:
+            The lower and upper ends, of shape (parameters, 2).
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> r.conf_int(parameters="loc[magnesium]").round().tolist()
+            [[81.0, 88.0]]
+        """
+        tails, chosen = _tails(alpha), self._chosen(parameters)
+        if method == "wald":
+            return intervals.wald(self, np.sqrt(np.diagonal(self._covariance(kind))), alpha)[chosen]
+        if method == "profile":
+            return intervals.profile(self, chosen, alpha)
+        if method != "bootstrap":
+            raise ValueError(f'method must be "wald", "profile" or "bootstrap", got {method!r}')
+        draws = self.bootstrap(replicates, seed=seed)[:, chosen]
+        ends = np.nanquantile(draws, tails, axis=0, method="nearest").T
+        return np.where(self._fixed[chosen, None], np.nan, ends)
+
+    def bootstrap(self, replicates: int = 1000, *, seed: int = 0) -> np.ndarray:
+        """The parametric bootstrap: one row of `estimates` per simulated data set.
+
+        A fit that does not converge gives a row of NaN, and a warning.
+
+        Args:
+            replicates: How many data sets to simulate and fit.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            An array of shape (replicates, parameters).
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> r.bootstrap(4).shape
+            (4, 15)
+        """
+        draws = bootstrap.bootstrap(self, replicates, seed)
+        if failed := np.isnan(draws).any(axis=1).sum():
+            message = f"{failed} of {replicates} bootstrap fits did not converge"
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return draws
+
+    def residuals(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
+        """The rows less their locations. Where there is skew, their mean is not 0.
+
+        Args:
+            data: Rows with the model's columns, matched by name where both have names; by default
+                the fitted rows.
+            covariates: One row for each row of `data`, unless that frame holds them too.
+
+        Returns:
+            An array shaped like the rows.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> r.residuals()[0].round(1).tolist()[0]
+            3.6
+        """
+        return rows.residuals(self, *rows.rows_of(self, data, covariates))
+
+    def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
+        """Each row's log-density; for a row with holes, that of its observed cells.
+
+        Args:
+            data: Rows with the model's columns, matched by name where both have names; by default
+                the fitted rows.
+            covariates: One row for each row of `data`, unless that frame holds them too.
+
+        Returns:
+            One value for each row.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> round(float(r.log_prob().sum()), 3)
+            -721.758
+        """
+        y, x = rows.rows_of(self, data, covariates)
+        density = rows.score(self, rows.residuals(self, y, x))[0]
+        return np.where(np.isnan(x).any(axis=1), np.nan, density)
+
+    def outlier_score(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
+        """−log₁₀ of the chance of a row this far out, by its latent Mahalanobis distance.
+
+        A score of 3 occurs once in a thousand rows of the fitted law.
+
+        Args:
+            data: Rows with the model's columns, matched by name where both have names; by default
+                the fitted rows.
+            covariates: One row for each row of `data`, unless that frame holds them too.
+
+        Returns:
+            One score for each row; NaN for a row without values.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> (r.outlier_score([[90, 60, 8], [90, 60, 80]]) > 3).tolist()
+            [False, True]
+        """
+        return rows.outlier_score(self, self.residuals(data, covariates=covariates))
+
+    def predict(self, covariates: Any = None, statistic: str | float = "mean") -> np.ndarray:
+        """Each column's mean or quantile, with the estimates taken as exact.
+
+        Args:
+            covariates: The rows to predict at, if the model has covariates; by default the fitted
+                ones.
+            statistic: "mean", "median", or a probability for that quantile. A mean that does not
+                exist is inf or NaN.
+
+        Returns:
+            One value for each column; with covariates, one row of them for each row.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> r.predict(statistic="median").shape
+            (3,)
+        """
+        return rows.predict(self, covariates, statistic)
+
+    def predict_interval(
+        self, covariates: Any = None, alpha: float = 0.05
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of each column's central 1 − alpha prediction interval.
+
+        Args:
+            covariates: As in `predict`.
+            alpha: 0.05 gives 95% intervals.
+
+        Returns:
+            The lower and the upper ends, each shaped as in `predict`.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> lower, upper = r.predict_interval()
+            >>> bool(np.all(lower < upper))
+            True
+        """
+        lower, upper = (self.predict(covariates, q) for q in _tails(alpha))
+        return lower, upper
+
+    def impute(
+        self,
+        data: Any = None,
+        statistic: str | float = "median",
+        *,
+        covariates: Any = None,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """Fill each hole from its law given the rest of its row.
+
+        Args:
+            data: Rows with the model's columns, matched by name where both have names; by default
+                the fitted rows.
+            statistic: "median", "mean", a probability for that quantile, or "draw" for a joint
+                random draw, which keeps the spread of the data.
+            covariates: One row for each row of `data`, unless that frame holds them too.
+            seed: For "draw".
+
+        Returns:
+            A copy of the rows, with every hole filled.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> filled = r.impute([[np.nan, 60, 8]])
+            >>> bool(80 < filled[0, 0] < 100), filled[0, 1:].tolist()
+            (True, [60.0, 8.0])
+        """
+        return imputation.impute(self, *rows.rows_of(self, data, covariates), statistic, seed)
+
+    def impute_interval(
+        self, data: Any = None, alpha: float = 0.05, *, covariates: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows with each hole at the lower, and at the upper, end of its 1 − alpha interval.
+
+        Args:
+            data: Rows with the model's columns, matched by name where both have names; by default
+                the fitted rows.
+            alpha: 0.05 gives 95% intervals.
+            covariates: One row for each row of `data`, unless that frame holds them too.
+
+        Returns:
+            Two copies of the rows.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> lower, upper = r.impute_interval([[np.nan, 60, 8]])
+            >>> (lower < upper).tolist()
+            [[True, False, False]]
+        """
+        lower, upper = (self.impute(data, q, covariates=covariates) for q in _tails(alpha))
+        return lower, upper
+
+    def sample(self, n: int | None = None, *, covariates: Any = None, seed: int = 0) -> np.ndarray:
+        """`n` draws, or one for each row of `covariates`.
+
+        Args:
+            n: How many rows.
+            covariates: One row for all draws, or one for each.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            An array of shape (rows, columns).
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> r.sample(5).shape
+            (5, 3)
+        """
+        count = None if n is None else bootstrap.require_count(n, "n", least=0)
+        return rows.draw(self, matching.design_of(self._schema, covariates, count), seed)
+
+    def plot(self, kind: str = "pairs", data: Any = None, **options: Any) -> Any:
+        """Draw the fit against the data. It needs the `plot` extra.
+
+        Args:
+            kind: "pairs", "qq", "pp" or "mahalanobis".
+            data: The rows to show; by default the fitted ones.
+            **options: Those of that function in `snth_jax.plots`, such as `ax`.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> len(r.plot("qq").axes)
+            3
+        """
+        return draw(self, kind, data, options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, without its data, as JSON that `load` reads back exactly.
+
+        Args:
+            path: The file, which is replaced in one step.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> r.save("wine.json")
+            >>> sj.load("wine.json").loglik == r.loglik
+            True
+        """
+        model_files.save(self, path)

@@ -1,0 +1,1 @@
+"""The one door for users' arrays and frames. It needs NumPy only."""

@@ -1,0 +1,137 @@
+"""Reasons why data have no fit, found before or after the search and named by column."""
+
+import itertools
+
+import numpy as np
+
+from snth_jax.data.frames import listing
+from snth_jax.data.observations import Observations
+from snth_jax.errors import DataError
+from snth_jax.special import robust
+
+_DEPENDENT = 1e-7  # a column is dependent if the others leave less than this share of it
+
+
+def tie_share(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The commonest value of a column, and its share of the observed cells."""
+    seen = ~np.isnan(values)
+    levels, level = np.unique(values[seen], return_inverse=True)
+    counts = np.bincount(level, weights[seen])
+    return float(levels[counts.argmax()]), float(counts.max() / counts.sum())
+
+
+def describe_ties(data: Observations, column: int) -> str:
+    """A sentence's start that names a column and its share of ties."""
+    value, share = tie_share(data.y[:, column], data.weights)
+    return f"column {data.names[column]!r} has {share:.0%} of its values tied at {value:g}"
+
+
+def _monotone_pair(data: Observations, columns: np.ndarray) -> list[str]:
+    """The names of one of these columns and another that orders the rows alike, if any."""
+    y = data.y[~np.isnan(data.y).any(axis=1)]
+    for column in columns if len(y) > 2 else ():
+        steps = np.diff(y[np.argsort(y[:, column])], axis=0)
+        alike = np.flatnonzero(np.all(steps >= 0, axis=0) | np.all(steps <= 0, axis=0))
+        if len(alike) > 1:
+            return [data.names[index] for index in alike[:2]]
+    return []
+
+
+def collapse_error(data: Observations, scales: np.ndarray) -> DataError:
+    """The error for scales, relative to each column's spread, of which some shrank to 0.
+
+    One collapsing column drags others along, so the cause is looked for among all the small ones.
+    """
+    small = np.flatnonzero(scales <= max(scales.min(), 0.05))
+    shares = [tie_share(data.y[:, column], data.weights)[1] for column in small]
+    column, pair = small[np.argmax(shares)], _monotone_pair(data, small)
+    if pair and max(shares) < 0.3:
+        return DataError(
+            f"columns {listing(pair)} are functions of each other, so their scales collapse and "
+            "the likelihood is unbounded; leave one of them out"
+        )
+    if max(shares) >= max(0.05, 1.5 / data.weights.sum()):
+        return DataError(
+            f"{describe_ties(data, column)}: its scale collapses on the ties, so the likelihood is "
+            'unbounded. Model the ties separately, or choose family="skew-normal"'
+        )
+    return DataError(
+        f"the scale of column {data.names[scales.argmin()]!r} collapses, so the likelihood is "
+        "unbounded: there are too few rows, or the column is nearly a function of others"
+    )
+
+
+def _dependence(values: np.ndarray) -> tuple[int, np.ndarray] | None:
+    """The first column that is an affine function of earlier ones, and those."""
+    if np.any(constant := np.ptp(values, axis=0) == 0):
+        return int(constant.argmax()), np.zeros(0, int)
+    center, spread = robust.center_and_spread(values)
+    matrix = np.column_stack([np.ones(len(values)), (values - center) / spread])
+    # Shrinking whole rows keeps every linear relation, and stops an outlier from faking one.
+    matrix /= np.abs(matrix).max(axis=1, keepdims=True)
+    upper = np.asarray(np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0), mode="r"))
+    dependent = np.flatnonzero(np.abs(np.diagonal(upper)) < _DEPENDENT)
+    if not len(dependent):
+        return None
+    last = dependent[0]
+    weights = np.abs(np.linalg.solve(upper[:last, :last], upper[:last, last])[1:])
+    return int(last - 1), np.flatnonzero(weights > 1e-4 * weights.max(initial=0))
+
+
+def _require_independent(values: np.ndarray, names: tuple[str, ...], covariates: int) -> None:
+    some = robust.subsample(len(values), max(robust.SAMPLE_ROWS, 2 * values.shape[1]))
+    found = _dependence(values[some]) and _dependence(values)
+    if found is None:
+        return
+    column, others = found
+    relation = f"an exact linear function of {listing([names[other] for other in others])}"
+    if len(others) == 0:
+        relation = "constant"
+    elif len(others) == 1 and np.array_equal(values[:, column], values[:, others[0]]):
+        relation = f"identical to {names[others[0]]!r}"
+    if column < covariates:
+        intercept = "" if len(others) else ", and an intercept is always included"
+        raise DataError(
+            f"the design is rank-deficient: covariate {names[column]!r} is {relation}{intercept}"
+        )
+    if len(others):
+        raise DataError(f"column {names[column]!r} is {relation}; leave one of them out")
+    raise DataError(f"column {names[column]!r} is constant, so it has no scale")
+
+
+def _require_independent_with_holes(data: Observations, seen: np.ndarray) -> None:
+    """A relation makes the likelihood unbounded if it holds wherever its columns are all seen."""
+    count, size = len(data.covariate_names), len(data.names)
+
+    def check(columns: list[int]) -> None:
+        kept = seen[:, columns].all(axis=1)
+        values = np.column_stack([data.covariates[kept], data.y[:, columns][kept]])
+        # Among a handful of shared rows a relation can hold by chance.
+        if len(columns) == 1 or len(values) > 2 * values.shape[1] + 4:
+            names = data.covariate_names + tuple(data.names[column] for column in columns)
+            if len(columns) == 1 or np.ptp(values, axis=0).all():
+                _require_independent(values, names, count)
+
+    for columns in itertools.chain(*(itertools.combinations(range(size), k) for k in (1, 2))):
+        check(list(columns))
+    check(list(range(size)))
+
+
+def require_support(data: Observations, extra: int) -> None:
+    """Raise a DataError unless the used rows can support the model.
+
+    A column with holes needs ``extra`` values more than there are covariates.
+    """
+    count = len(data.covariate_names)
+    seen = ~np.isnan(data.y)
+    if seen.all():
+        values = np.column_stack([data.covariates, data.y]) if count else data.y
+        _require_independent(values, data.covariate_names + data.names, count)
+        return
+    for name, cells in zip(data.names, seen.sum(axis=0), strict=True):
+        if cells <= extra + count:
+            raise DataError(
+                f"too few rows: column {name!r} has {cells} value(s), "
+                f"and needs at least {extra + count + 1}"
+            )
+    _require_independent_with_holes(data, seen)

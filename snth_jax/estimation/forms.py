@@ -1,0 +1,86 @@
+"""The form in which the engine sees a family, and the point that it moves.
+
+scale·τ_h(z) = τ_k(scale·z) with k = h/scale². So SNTH is also Y = loc + τ_k(U), where U has
+the density 2·φ(u; Ω)·Φ(slant·u) and Ω is any covariance matrix. In that form Ω has a closed-form
+maximum, and a missing MLE is simply a slant that grows without limit. The skew-t has the same
+Ω and slant, with 1/ν in the place of k.
+"""
+
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from snth_jax.kernels import density, params
+from snth_jax.kernels.params import Params
+from snth_jax.kernels.transform import invert
+from snth_jax.special.linalg import inverse_factor, row_norms
+from snth_jax.special.shapes import Cells, Matrix, PerRow, Scalar, Slopes, Tails, Vector
+
+Projection = Callable[[Array], tuple[Array, Array]]
+
+
+class Point(NamedTuple):
+    """A member of a family, in the engine's form."""
+
+    loc: Vector
+    slopes: Slopes
+    tail: Tails  # k, of shape (p,); or 1/ν, of shape (1,)
+    factor: Matrix  # Ω's lower Cholesky factor
+    slant: Vector
+
+    @property
+    def strength(self) -> Scalar:
+        """α*², the squared length of the whitened slant."""
+        return jnp.sum(jnp.square(jnp.sum(self.factor * self.slant[:, None], axis=0)))
+
+
+Points = Annotated[Point, "along a leading axis"]
+
+
+class Form(NamedTuple):
+    """What the engine needs to know of a family."""
+
+    # (residuals, tail, projection, observed components per row) -> log-density less a constant
+    log_kernel: Callable[[Array, Array, Projection, Array | float], Array]
+    # (residuals, tail) -> values whose mean cross-product is the best Ω; None if there are none
+    latent: Callable[[Array, Array], Array] | None
+    tail_unit: Callable[[Array], Array]  # from Ω's factor: a tail that changes the fit markedly
+    pool_tails: Callable[[Array, Array], Array]  # (marginal k, their variances) -> a start
+    to_params: Callable[[Point], Any]
+    to_point: Callable[[Any, Array], Point]  # from (params, slopes)
+
+
+def _snth_log_kernel(x: Cells, tail: Tails, project: Projection, size: Array | float) -> PerRow:
+    z, log_stretch = invert(x, tail[:, None])
+    return density.log_kernel(*project(z), log_stretch)
+
+
+def _snth_tail_unit(factor: Matrix) -> Vector:
+    """1/variance, and less in a nearly dependent column, where any bend breaks the dependence."""
+    return 1 / (row_norms(factor) ** 3 * row_norms(inverse_factor(factor).T))
+
+
+def snth_params(point: Point) -> Params:
+    """The paper's parameters of a point."""
+    factor, skew = params.factor_and_skew(point.factor, point.slant)
+    scale = row_norms(factor)
+    return Params(point.loc, scale, factor / scale[:, None], skew / scale, point.tail * scale**2)
+
+
+def snth_point(law: Params, slopes: Slopes) -> Point:
+    """The inverse of :func:`snth_params`."""
+    factor = law.correlation_cholesky * law.scale[:, None]
+    (whitener, slant), _ = density.latent_of(factor, law.skew * law.scale)
+    return Point(law.loc, slopes, law.tail / law.scale**2, inverse_factor(whitener), slant)
+
+
+SNTH = Form(
+    log_kernel=_snth_log_kernel,
+    latent=lambda x, tail: invert(x, tail[:, None])[0],
+    tail_unit=_snth_tail_unit,
+    pool_tails=lambda tails, variances: tails,
+    to_params=snth_params,
+    to_point=snth_point,
+)

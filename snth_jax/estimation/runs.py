@@ -1,0 +1,81 @@
+"""One run of the optimiser: what is being fitted, and the loss that it descends."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from snth_jax.estimation import coordinates, objective, optimizer
+from snth_jax.estimation.coordinates import Held
+from snth_jax.estimation.forms import Form, Point
+from snth_jax.estimation.optimizer import Objective, Run
+from snth_jax.estimation.rows import Rows
+from snth_jax.special.shapes import Coordinates, Count, Scalar, Tails
+
+
+class Model(NamedTuple):
+    """The choices that shape the compiled program."""
+
+    form: Form
+    natural: bool = False  # some held value needs SNTH's own parameters as coordinates
+    axis: str | None = None  # the mesh axis over which rows are sharded
+
+
+class Options(NamedTuple):
+    """The choices that are data, so that changing them compiles nothing."""
+
+    held: Held
+    penalty: Count  # a ``Penalty``
+    max_steps: Count  # per run
+
+
+class Kept(NamedTuple):
+    """What a run remembers of its accepted point."""
+
+    point: Point
+    loglik: Scalar
+    tail_gradient: Tails
+    pressure: Scalar  # of the rows on the law's edge; one row behind it gives at least 0.8
+
+
+def _is_concentrated(model: Model, rows: Rows) -> bool:
+    return model.form.latent is not None and not model.natural and rows.observed is None
+
+
+def start_run(model: Model, rows: Rows, anchor: Point) -> Run:
+    """A run that starts at ``anchor``."""
+    size = coordinates.dimension(anchor, model.natural, _is_concentrated(model, rows))
+    unknown = jnp.full((), jnp.nan, anchor.loc.dtype)
+    kept = Kept(anchor, unknown, jnp.zeros_like(anchor.tail), unknown)
+    return optimizer.start_run(size, kept, anchor.loc.dtype)
+
+
+def chart(model: Model, anchor: Point, held: Held) -> coordinates.Chart:
+    """The model's coordinates around ``anchor``."""
+    if model.natural:
+        return coordinates.natural_chart(anchor, held)
+    return coordinates.slant_chart(model.form, anchor, held)
+
+
+def loss_around(
+    model: Model, rows: Rows, count: Scalar, held: Held, anchor: Point, share: Array
+) -> Objective:
+    """Minus the mean log-likelihood with a ``share`` of the penalty, around ``anchor``."""
+    move = chart(model, anchor, held)
+
+    def build(x: Coordinates, lift: Tails) -> tuple[tuple[objective.Terms, Array], Point]:
+        point = move(x, lift)
+        if _is_concentrated(model, rows):
+            point = objective.concentrate(model.form, point, rows, count, share, model.axis)
+        return objective.terms_and_cost(point, rows.observed, share), point
+
+    def loss(x: Coordinates) -> tuple[Scalar, Coordinates, Kept]:
+        built, pull, point = jax.vjp(build, x, jnp.zeros_like(anchor.tail), has_aux=True)
+        terms, cost = built
+        loglik, gradient = objective.loglik_and_gradient(model.form, terms, rows, model.axis)
+        along_x, along_tail = pull((gradient, -jnp.ones_like(cost)))
+        kept = Kept(point, loglik, -along_tail / count, gradient.edge)
+        return (cost - loglik) / count, -along_x / count, kept
+
+    return loss

@@ -1,0 +1,116 @@
+"""What a family supplies. Nothing outside a family's module asks which family it has."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from snth_jax.estimation.forms import Form
+from snth_jax.families.ranges import REAL, Range
+
+Fields = dict[str, np.ndarray]  # parameter name -> array
+
+
+class Parameter(NamedTuple):
+    """A number, a vector with one entry for each column, or a symmetric matrix."""
+
+    rank: int
+    range: Range = REAL
+    diagonal: Range | None = None  # of a matrix; None where it is 1 by definition
+    in_units: bool = False  # whether each index brings a factor of its column's unit
+    holds: Literal["anything", "zero", "nothing"] = "anything"  # what ``fixed=`` may ask
+
+
+class Family(abc.ABC):
+    """A family of laws whose first parameter is ``loc``.
+
+    Methods take and return NumPy float64. Those that take ``params`` get the law of the
+    residuals, whose ``loc`` is 0, and tables of shape (rows, columns).
+    """
+
+    name: str
+    title: str
+    form: Form
+    params_type: Any  # a named tuple
+    parameters: Mapping[str, Parameter]  # as users see them, in the order of ``estimates``
+    at_zero: tuple[str, ...] = ()  # parameters that the family itself holds at 0
+    spare_rows = 4  # it needs so many more rows than columns: one for each parameter of a margin
+    minds_ties = True  # whether its shape can bend towards tied values
+    has_two_stage = False
+
+    def params(self, fields: Mapping[str, Any]) -> Any:
+        """The named tuple of parameters."""
+        return self.params_type(*(fields[name][()] for name in self.params_type._fields))
+
+    def fields(self, params: Any) -> Fields:
+        """The tuple's fields, and every other entry of ``parameters``."""
+        return {name: np.asarray(field) for name, field in params._asdict().items()}
+
+    def field_changes(self, params: Any, change: Any) -> Fields:
+        """The derivative of :meth:`fields`, in the direction of ``change``."""
+        return self.fields(change)
+
+    def stored_shapes(self, size: int) -> dict[str, tuple[int, ...]]:
+        """The shapes of the tuple's fields."""
+        return {name: (size,) * spec.rank for name, spec in self.parameters.items()}
+
+    def rescaled(self, fields: Fields, spread: np.ndarray) -> Fields:
+        """The fields when each column is multiplied by its ``spread``; others pass through."""
+        factors = [1.0, spread, np.outer(spread, spread)]
+        in_units = {name: spec for name, spec in self.parameters.items() if spec.in_units}
+        return fields | {name: fields[name] * factors[s.rank] for name, s in in_units.items()}
+
+    def needs_own_coordinates(self, held: Fields) -> bool:
+        """Whether the engine's usual coordinates cannot hold these values."""
+        return False
+
+    def information(self, params: Any) -> np.ndarray | None:
+        """The expected information of one complete row; None if the family has none."""
+        return None
+
+    @abc.abstractmethod
+    def held(self, fields: Fields) -> Fields:
+        """Held values as the engine names them: any of scale, skew, tail and correlation."""
+
+    @abc.abstractmethod
+    def scales(self, fields: Fields) -> np.ndarray:
+        """Each column's scale, which shrinks to 0 where the likelihood is unbounded."""
+
+    @abc.abstractmethod
+    def marginal(self, params: Any, columns: Sequence[int]) -> Any:
+        """The parameters of some columns."""
+
+    @abc.abstractmethod
+    def mean(self, params: Any) -> np.ndarray:
+        """Each column's mean."""
+
+    @abc.abstractmethod
+    def log_tails(self, params: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's marginal log-probability below it, and above it."""
+
+    @abc.abstractmethod
+    def quantile(self, params: Any, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
+        """The values with this log-probability, at most log ½, below (sign 1) or above (−1)."""
+
+    @abc.abstractmethod
+    def draw(self, params: Any, key: Array, count: int) -> np.ndarray:
+        """Independent rows."""
+
+    @abc.abstractmethod
+    def conditional(
+        self, params: Any, x: np.ndarray, statistic: str | float, key: Array, rows: np.ndarray
+    ) -> np.ndarray:
+        """Each NaN's "mean", joint "draw" or quantile given the rest of its row.
+
+        ``rows`` numbers the rows, so that a row's draw does not depend on the others.
+        """
+
+    @abc.abstractmethod
+    def distance_law(self, params: Any, cells: Any) -> Any:
+        """The SciPy law of the squared latent distance over so many cells."""
+
+    @abc.abstractmethod
+    def distribution(self, params: Any) -> Any:
+        """The NumPyro distribution."""

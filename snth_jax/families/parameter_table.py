@@ -1,0 +1,94 @@
+"""The order of a model's parameters in vectors and matrices, their labels and their ranges."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from snth_jax.families.base import Family, Fields, Parameter
+from snth_jax.families.ranges import Range, Ranges
+
+_COEFFICIENTS = Parameter(2)
+
+
+@dataclass(frozen=True)
+class ParameterTable:
+    """A family's parameters for some columns and covariates."""
+
+    family: Family
+    names: tuple[str, ...]
+    covariate_names: tuple[str, ...]
+
+    @cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        """Every parameter, in the order of the vector."""
+        return {**self.family.parameters, "coefficients": _COEFFICIENTS}
+
+    def axes(self, name: str) -> tuple[tuple[str, ...], ...]:
+        """The labels along each axis of a parameter."""
+        if name == "coefficients":
+            return self.covariate_names, self.names
+        return (self.names,) * self.parameters[name].rank
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Each parameter's shape."""
+        return {name: tuple(map(len, self.axes(name))) for name in self.parameters}
+
+    def is_symmetric(self, name: str) -> bool:
+        """Whether a parameter is a symmetric matrix."""
+        return name != "coefficients" and self.parameters[name].rank == 2
+
+    @cached_property
+    def _entries(self) -> dict[str, np.ndarray]:
+        """Where a parameter has entries of its own: of a symmetric matrix, the upper triangle."""
+        entries = {name: np.ones(shape, bool) for name, shape in self.shapes.items()}
+        for name in filter(self.is_symmetric, entries):
+            entries[name] = np.triu(entries[name], int(self.parameters[name].diagonal is None))
+        return entries
+
+    def flatten(self, fields: Mapping[str, Any]) -> np.ndarray:
+        """The vector of all parameters; leading axes of the fields are kept."""
+        parts = [np.asarray(fields[name])[..., own] for name, own in self._entries.items()]
+        return np.concatenate(parts, axis=-1)
+
+    def unflatten(self, vector: np.ndarray, absent: float) -> Fields:
+        """The inverse of :meth:`flatten`. A cell with no entry of its own is ``absent``."""
+        fields, start = {}, 0
+        for name, own in self._entries.items():
+            field, values = np.full(own.shape, absent, vector.dtype), vector[start:][: own.sum()]
+            field[own] = values
+            if self.is_symmetric(name):
+                field.T[own] = values
+            fields[name], start = field, start + len(values)
+        return fields
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """For each entry of the vector, the parameter that it belongs to."""
+        return np.repeat(list(self._entries), [own.sum() for own in self._entries.values()])
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """For each entry of the vector, a label such as ``skew[chloride]``."""
+        labels = []
+        for name, own in self._entries.items():
+            for index in np.argwhere(own):
+                inside = ", ".join(axis[i] for axis, i in zip(self.axes(name), index, strict=True))
+                labels.append(f"{name.removesuffix('_matrix')}[{inside}]" if inside else name)
+        return tuple(labels)
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        """The range of each entry of the vector."""
+        distinct: list[Range] = []
+        positions = {}
+        for name, spec in self.parameters.items():
+            positions[name] = np.full(self.shapes[name], len(distinct))
+            distinct.append(spec.range)
+            if spec.diagonal is not None:
+                np.fill_diagonal(positions[name], len(distinct))
+                distinct.append(spec.diagonal)
+        return Ranges(tuple(distinct), self.flatten(positions))

@@ -1,0 +1,1 @@
+"""From checked data and choices to a fitted model."""

@@ -1,0 +1,63 @@
+"""What the engine can be asked for, checked on the host."""
+
+from typing import Any
+
+import numpy as np
+
+from snth_jax.data.observations import Observations
+from snth_jax.errors import DataError
+from snth_jax.estimation.coordinates import Held
+from snth_jax.estimation.runs import Options
+from snth_jax.estimation.status import Penalty
+
+MAX_STEPS = 2000
+MAX_COLUMNS = {"mle": 200, "two-stage": 2000}
+
+
+def check_method(method: str) -> None:
+    """Raise a ValueError for an unknown method."""
+    if not isinstance(method, str) or method not in MAX_COLUMNS:
+        raise ValueError(f'method must be "mle" or "two-stage", got {method!r}')
+
+
+def check_size(count: float, columns: int, method: str, extra: int = 4) -> None:
+    """Raise a DataError for too many columns, or fewer rows than the columns and ``extra``."""
+    if columns > MAX_COLUMNS[method]:
+        largest = MAX_COLUMNS["two-stage"]
+        helps = columns <= largest and count >= columns + extra
+        advice = f'; method="two-stage" takes up to {largest}' if helps else ""
+        raise DataError(
+            f"too many columns: {columns}, and the limit is {MAX_COLUMNS[method]}{advice}"
+        )
+    if count < columns + extra:
+        advice = "; each row must be one observation" if count < columns else ""
+        raise DataError(
+            f"too few rows: got {count:g}, and this model of {columns} column(s) needs at least "
+            f"{columns + extra}{advice}"
+        )
+
+
+def options_of(held: Held, penalty: bool | str, max_steps: int) -> Options:
+    """The user's choices, checked and turned into arrays."""
+    if isinstance(penalty, bool | np.bool_):
+        mode = Penalty.ALWAYS if penalty else Penalty.NEVER
+    elif isinstance(penalty, str) and penalty == "auto":
+        mode = Penalty.AUTO
+    else:
+        raise ValueError(f'penalty must be "auto", True or False, got {penalty!r}')
+    if not isinstance(max_steps, int | np.integer) or not 1 <= max_steps <= 10**7:
+        raise ValueError(f"max_steps must be an integer from 1 to 10,000,000, got {max_steps!r}")
+    codes: Any = np.int32(mode), np.int32(max_steps)
+    return Options(held, *codes)
+
+
+def check_rows(data: Observations, method: str, extra: int) -> None:
+    """:func:`check_size` for observations, with the reason why rows may not count."""
+    rows, extra = min(len(data.y), data.weights.sum()), extra + len(data.covariate_names)
+    try:
+        check_size(rows, len(data.names), method, extra)
+    except DataError as error:
+        hint = f" ({data.dropped} rows with missing cells were left out)" if data.dropped else ""
+        if data.weights.sum() < len(data.y):
+            hint += " (weights count rows, so they are not rescaled)"
+        raise DataError(f"{error}{hint}") from None

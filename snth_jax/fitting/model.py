@@ -1,0 +1,127 @@
+"""What a fitted model consists of. The methods that users call are in ``api.result``."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snth_jax.data.matching import Schema
+from snth_jax.data.observations import Observations
+from snth_jax.estimation.forms import Point
+from snth_jax.families.base import Family, Fields
+from snth_jax.families.parameter_table import ParameterTable
+from snth_jax.families.registry import family_named
+from snth_jax.fitting.plan import Outcome, Plan
+
+STATUSES = ("converged", "boundary", "max_steps", "non_finite")
+
+
+class Source(NamedTuple):
+    """Where a fit came from. A saved model has none: it holds no data."""
+
+    data: Observations  # every row, the unused ones too
+    plan: Plan
+    point: Point
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedModel:
+    """The estimate and its circumstances."""
+
+    family: str
+    method: str
+    names: tuple[str, ...]
+    covariate_names: tuple[str, ...]
+    params: Any
+    coefficients: np.ndarray  # (covariates, p): a row's location is loc + x·coefficients
+    loglik: float
+    status: str
+    penalized: bool
+    nobs: float  # the sum of the weights
+    n_missing: int  # cells, in the rows used
+    n_dropped: int  # rows
+    _fixed: np.ndarray  # whether each parameter was held
+    _source: Source | None = None
+    _covariances: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def _family(self) -> Family:
+        return family_named(self.family)
+
+    @property
+    def _schema(self) -> Schema:
+        return Schema(self.names, self.covariate_names)
+
+    @cached_property
+    def _table(self) -> ParameterTable:
+        return ParameterTable(self._family, self.names, self.covariate_names)
+
+    @property
+    def _fields(self) -> Fields:
+        return self._family.fields(self.params) | {"coefficients": self.coefficients}
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """A label for each entry of `estimates`, and row of `cov_params` and `conf_int`."""
+        return self._table.labels
+
+    @property
+    def estimates(self) -> np.ndarray:
+        """All parameters as one vector, held ones included."""
+        return self._table.flatten(self._fields)
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters that were estimated."""
+        return int(np.sum(~self._fixed))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better."""
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion; lower is better."""
+        return self.n_params * float(np.log(self.nobs)) - 2 * self.loglik
+
+
+def model_fields(data: Observations, plan: Plan, outcome: Outcome) -> dict[str, Any]:
+    """The arguments of the :class:`FittedModel` that a plan's outcome is."""
+    family = plan.table.family
+    return {
+        "family": family.name,
+        "method": plan.method,
+        "names": data.names,
+        "covariate_names": data.covariate_names,
+        "params": family.params(outcome.fields),
+        "coefficients": outcome.fields["coefficients"],
+        "loglik": outcome.loglik,
+        "status": outcome.status.name.lower(),
+        "penalized": outcome.penalized,
+        "nobs": float(plan.data.weights.sum()),
+        "n_missing": int(np.isnan(plan.data.y).sum()),
+        "n_dropped": data.dropped,
+        "_fixed": ~np.isnan(plan.fixed),
+        "_source": Source(data, plan, outcome.point),
+    }
+
+
+def on_bound(fit: FittedModel) -> np.ndarray:
+    """Which estimates are at the end of their range, as a tail of 0 or an infinite df is."""
+    ranges = fit._table.ranges
+    floor = ranges.each("floor")
+    return (ranges.apply("opened", fit.estimates) == floor) & np.isfinite(floor) & ~fit._fixed
+
+
+def centered(fit: FittedModel) -> Any:
+    """The parameters of the residuals' law."""
+    return fit.params._replace(loc=np.zeros(len(fit.names)))
+
+
+def source_of(fit: FittedModel, purpose: str) -> Source:
+    """The fit's data, or a ValueError that says what needed them."""
+    if fit._source is None:
+        raise ValueError(f"{purpose} needs the data, which a saved model does not hold")
+    return fit._source

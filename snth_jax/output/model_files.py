@@ -1,0 +1,117 @@
+"""Saved models: versioned JSON. Python writes each float with digits that read back exactly."""
+
+import hashlib
+import json
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+from snth_jax import files
+from snth_jax.errors import DataError
+from snth_jax.families.parameter_table import ParameterTable
+from snth_jax.families.registry import FAMILIES
+from snth_jax.fitting.model import STATUSES, FittedModel
+from snth_jax.inference import covariance
+from snth_jax.output import summary
+
+FORMAT, VERSION = "snth_jax model", 1
+_SCALARS = {
+    "family": str, "method": str, "status": str, "penalized": bool, "nobs": float,
+    "n_missing": int, "n_dropped": int,
+}  # fmt: skip
+
+
+def _encoded(value: Any) -> Any:
+    """Arrays as nested lists. JSON has no inf or NaN: those are "inf", "-inf" and "nan"."""
+    if isinstance(value, dict):
+        return {key: _encoded(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray) and np.isfinite(value).all():
+        return value.tolist()
+    if isinstance(value, np.ndarray | list | tuple):
+        return [_encoded(item) for item in value] if np.iterable(value) else str(float(value))
+    return str(float(value)) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _checksum(document: dict[str, Any]) -> str:
+    """SHA-256 of the content, whatever the file's spacing, key order or spelling of numbers."""
+    content = {key: value for key, value in document.items() if key != "checksum"}
+    canonical = json.dumps(json.loads(json.dumps(content), parse_int=float), sort_keys=True)
+    return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+def contents(fit: FittedModel) -> dict[str, Any]:
+    """A model without its data, as plain values and arrays."""
+    return {
+        **{name: getattr(fit, name) for name in (*_SCALARS, "loglik", "names", "covariate_names")},
+        "params": fit.params._asdict(),
+        "coefficients": fit.coefficients,
+        "fixed": np.flatnonzero(fit._fixed),
+        "covariances": dict(fit._covariances),
+    }
+
+
+def save(fit: FittedModel, path: str | os.PathLike[str]) -> None:
+    """Write a fit, with its covariance, atomically."""
+    summary.available_errors(fit)
+    document = {"format": FORMAT, "version": VERSION, **_encoded(contents(fit))}
+    document["checksum"] = _checksum(document)
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
+    files.write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+
+
+def _array(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+    array = np.array(values, float)
+    if array.shape != shape and (array.size or math.prod(shape)):
+        raise ValueError(f"{name} has shape {array.shape}, not {shape}")
+    return array.reshape(shape)
+
+
+def fields_of(document: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of the :class:`FittedModel` that has these :func:`contents`."""
+    scalars = {name: kind(document[name]) for name, kind in _SCALARS.items()}
+    if scalars["family"] not in FAMILIES or scalars["status"] not in STATUSES:
+        raise ValueError("its family or status is unknown")
+    names, covariate_names = (tuple(map(str, document[k])) for k in ("names", "covariate_names"))
+    table = ParameterTable(FAMILIES[scalars["family"]], names, covariate_names)
+    shapes, count = table.shapes | table.family.stored_shapes(len(names)), len(table.kinds)
+    fields = {name: _array(v, shapes[name], name) for name, v in document["params"].items()}
+    stored = document["covariances"]
+    return dict(
+        **scalars,
+        names=names,
+        covariate_names=covariate_names,
+        params=table.family.params(fields),
+        coefficients=_array(document["coefficients"], shapes["coefficients"], "coefficients"),
+        loglik=float(document["loglik"]),
+        _fixed=np.isin(np.arange(count), document["fixed"]),
+        _covariances={
+            k: _array(stored[k], (count, count), k) for k in covariance.KINDS if k in stored
+        },
+    )
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The arguments of the :class:`FittedModel` in a file, or a DataError."""
+    content, name = files.read_bytes(path), os.fspath(path)
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise DataError(
+            f"{name} is damaged or is no saved model: it is not JSON ({error})"
+        ) from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise DataError(f"{name} is not a saved snth_jax model")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise DataError(
+            f"{name} has format version {version}, which is newer than this snth_jax reads "
+            f"({VERSION}): upgrade snth_jax"
+        )
+    if version != VERSION or document.get("checksum") != _checksum(document):
+        raise DataError(f"{name} is damaged or was edited: its checksum does not match")
+    try:
+        return fields_of(document)
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise DataError(f"{name} is damaged: {error!r}") from None

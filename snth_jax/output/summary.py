@@ -1,0 +1,84 @@
+"""A fit in words and a table."""
+
+import math
+
+import numpy as np
+
+from snth_jax.data.frames import listing
+from snth_jax.fitting.concerns import NOTES
+from snth_jax.fitting.model import FittedModel, on_bound
+from snth_jax.inference import covariance, intervals
+from snth_jax.output.report import Report, report
+
+_MOST_UNASKED = 1000  # parameters; the information of more takes minutes
+
+
+def available_errors(fit: FittedModel) -> np.ndarray | None:
+    """The standard errors, unless there are none or they would be slow to compute unasked."""
+    affordable = fit._source is not None and fit.n_params <= _MOST_UNASKED
+    if covariance.why_none(fit) or not (affordable or "observed" in fit._covariances):
+        return None
+    return covariance.standard_errors(fit)
+
+
+def _number(value: float, error: float) -> str:
+    """Four digits, or as many as reach the standard error's third."""
+    if np.isnan(value):
+        return ""
+    digits = 4
+    if error > 0 and 0 < abs(value) < np.inf:
+        digits = min(max(4, 2 + math.ceil(math.log10(abs(value) / error))), 15)
+    return f"{value + 0.0:.{digits}g}"
+
+
+def heading(fit: FittedModel) -> list[str]:
+    """What was fitted, and how well."""
+    how = "maximum likelihood" if fit.method == "mle" else "the two-stage method"
+    size = f"{fit.nobs:.10g} rows, {len(fit.names)} column{'s' * (len(fit.names) > 1)}"
+    return [
+        f"{fit._family.title} fit by {how}{', penalised' * fit.penalized}: {size}, {fit.status}",
+        f"log-likelihood {fit.loglik:.3f}   AIC {fit.aic:.1f}   BIC {fit.bic:.1f}   "
+        f"parameters {fit.n_params}",
+    ]
+
+
+def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
+    labels, bound, notes = np.array(fit.parameter_names), on_bound(fit), []
+    if fit.n_missing:
+        notes.append(f"{fit.n_missing} missing cell(s): each row contributes its observed cells")
+    if fit.n_dropped:
+        notes.append(f"{fit.n_dropped} row(s) with missing cells were left out")
+    if fit.covariate_names:
+        notes.append("loc is the intercept of the location, not of the mean")
+    if fit.penalized:
+        notes.append("a penalty keeps the skew finite; the log-likelihood does not include it")
+    if fit.status != "converged":
+        notes.append(NOTES[fit.status])
+    if bound.any():
+        notes.append(
+            f"on the bound, so without a standard error: {listing(labels[bound].tolist())}; "
+            'conf_int(method="profile") gives an interval'
+        )
+    if errors is None:
+        reason = covariance.why_none(fit) or "they are slow at this size; read .stderr first"
+        notes.append(f"no standard errors: {reason}")
+    elif (singular := np.isnan(errors) & ~bound & ~fit._fixed).any():
+        names = listing(labels[singular].tolist())
+        notes.append(f"the information is singular, so there is no standard error for {names}")
+    return [f"Note: {note}." for note in notes]
+
+
+def summary(fit: FittedModel) -> Report:
+    """Estimates, standard errors and 95% intervals."""
+    errors = available_errors(fit)
+    shown = np.full(len(fit._fixed), np.nan) if errors is None else errors
+    remarks = np.select([fit._fixed, on_bound(fit)], ["fixed", "at bound"], "")
+    columns = fit.parameter_names, fit.estimates, shown, intervals.wald(fit, shown, 0.05), remarks
+    table = [["parameter", "estimate", "std. error", "2.5%", "97.5%"]]
+    for label, value, error, ends, remark in zip(*columns, strict=True):
+        spread = f"{error:.3g}" if np.isfinite(error) else remark
+        spread = spread or ("" if errors is None else "singular")
+        table.append([label, _number(value, error), spread, *(_number(end, error) for end in ends)])
+    return report(
+        heading(fit), [row[:2] if errors is None else row for row in table], _notes(fit, errors)
+    )

@@ -1,0 +1,115 @@
+"""Text files as rows of cells: the encoding, and the delimiter."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+from snth_jax.errors import DataError
+from snth_jax.readers.numerals import is_number
+
+Row = tuple[int, list[str]]  # the line's number, and its stripped cells
+WHITESPACE = " "
+_SNIFFED_ROWS = 300
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+)  # fmt: skip
+
+
+def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+    """The text: in the given or marked encoding, else UTF-8, else Windows-1252 with a note."""
+    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    head = content[:2000]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise DataError(f"--encoding {encoding!r} is not a known text encoding") from None
+    except UnicodeError:
+        if encoding:
+            raise DataError(f"the file is not valid {encoding}; choose --encoding") from None
+        text = content.decode("cp1252", errors="replace")
+        notes.append("the file is not UTF-8, so it was read as Windows-1252; see --encoding")
+    if "\0" in text:
+        raise DataError("the file is not a table: expected delimited text, xlsx or Parquet")
+    return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+
+
+def split(text: str, delimiter: str) -> Iterator[Row]:
+    """The rows that are not blank."""
+    lines: Iterator[str] = io.StringIO(text, newline=None)
+    if delimiter == WHITESPACE:
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    start = 1
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                if any("\n" in cell and cell.count(delimiter) > len(cells) for cell in cells):
+                    raise csv.Error
+                yield start, cells
+            start = reader.line_num + 1
+    except csv.Error:
+        raise DataError(f"line {start} has a quote that is never closed, or a huge cell") from None
+
+
+def _shape(head: str, delimiter: str) -> tuple[list[Row], int, float]:
+    """The first rows, the numbers in a typical one, and the share with more than one cell."""
+    try:
+        rows = list(islice(split(head, delimiter), _SNIFFED_ROWS))
+    except DataError:
+        rows = list(islice(split(head.replace('"', ""), delimiter), _SNIFFED_ROWS))
+    body = rows[len(rows) // 3 :] or [(0, [])]
+    numbers = Counter(sum(map(is_number, cells)) for _, cells in body).most_common(1)[0][0]
+    return rows, numbers, sum(len(cells) > 1 for _, cells in body) / len(body)
+
+
+def _is_one_column_with_commas(rows: list[Row], decimal: str | None) -> bool:
+    """Whether the commas are decimal marks. Raises where they could as well be delimiters."""
+    body = [cells for _, cells in rows if is_number(cells[0])]
+    if not body or not all(is_number(",".join(cells)) for cells in body):
+        return False
+    if decimal == ",":
+        return True
+    if len(rows[0][1]) > 1 and not is_number(rows[0][1][0]):
+        return False
+    above = [cells for _, cells in rows if not is_number(cells[0])]
+    if above and all(len(cells) == 1 for cells in above) and len(set(map(len, body))) > 1:
+        return True
+    if decimal is None and (len(set(map(len, body))) > 1 or (above and len(above[-1]) == 1)):
+        raise DataError(
+            "the commas could separate columns or mark decimals: say which with --delimiter , "
+            "or --decimal ,"
+        )
+    return False
+
+
+def find_delimiter(text: str, decimal: str | None) -> tuple[str, str]:
+    """The delimiter, and the text with Excel's ``sep=`` line blanked."""
+    if declared := re.match(r'"?sep=(.)"?[ \t,;]*(?=[\r\n])', text, re.IGNORECASE):
+        return declared[1], text[declared.end() :]
+    head = text[:2_000_000]
+    for delimiter in "\t;|":
+        _, numbers, share = _shape(head, delimiter) if delimiter in head else (None, 0, 0)
+        # Tabs that only pad the columns of another delimiter, or align them, do not count.
+        if share > 0.6 and numbers and not (delimiter == "\t" and _is_aligned(head)):
+            return delimiter, text
+    (rows, numbers, share), (_, spaced, spaced_share) = _shape(head, ","), _shape(head, WHITESPACE)
+    if spaced_share > 0.6 and spaced > numbers:
+        return WHITESPACE, text
+    if share > 0 and _is_one_column_with_commas(rows, decimal):
+        return "\t", text
+    return ",", text
+
+
+def _is_aligned(head: str) -> bool:
+    """Whether runs of tabs and spaces, or commas, give more regular rows than single tabs."""
+    (rows, numbers, _), (spaced_rows, spaced, _) = _shape(head, "\t"), _shape(head, WHITESPACE)
+    widths = [{len(cells) for _, cells in some[len(some) // 3 :]} for some in (rows, spaced_rows)]
+    padded = re.search(r"[,;]\t", head) is not None and _shape(head, ",")[1] > numbers
+    return padded or (len(widths[0]) > 1 and len(widths[1]) == 1 and spaced >= numbers)

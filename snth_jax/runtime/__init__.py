@@ -1,0 +1,1 @@
+"""Running JAX from the host: precision, compiling, stored programs, chunks and progress."""

@@ -1,0 +1,20 @@
+"""The settings under which host code runs JAX."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
+
+
+@contextmanager
+def precision(dtype: str = "float64") -> Iterator[None]:
+    """JAX's settings for host code; the caller's own are back afterwards."""
+    with (
+        jax.enable_x64(dtype == "float64"),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),  # NaN marks a free parameter
+        jax.debug_infs(False),
+    ):
+        yield

@@ -1,0 +1,72 @@
+"""The files in pickles_0.1.0 were written by commit fd4a1f1, and must never be rewritten."""
+
+import copy
+import pickle
+import pickletools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import snth_jax as sj
+from tests.reference import ROOT, WINE_LOGLIK, python
+
+FOLDER = ROOT / "tests/data/pickles_0.1.0"
+
+
+def released(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+def test_a_result_opens_with_its_data(wine_fit):
+    fit = released("result")
+    assert type(fit) is sj.FitResult
+    assert fit.log_prob().sum() == pytest.approx(WINE_LOGLIK, abs=1e-4)
+    assert round(fit.stderr.loc[1], 2) == 7.21
+    # This one was not stored, so it needs the rows and the engine's point.
+    np.testing.assert_allclose(*(np.diag(f.cov_params("sandwich")) for f in (fit, wine_fit)), 1e-3)
+
+
+def test_holes_covariates_weights_and_held_values_survive():
+    fit = released("skew_t_regression")
+    assert (fit.params.df, fit.n_missing, fit.nobs, fit.n_params) == (4, 8, 106, 9)
+    assert fit.log_prob() @ (np.arange(71) % 2 + 1) == pytest.approx(-863.364338)
+    np.testing.assert_allclose(fit.stderr.coefficients, [[0.68080952, 2.0971773]], rtol=1e-6)
+
+
+def test_everything_else_opens(wine):
+    estimator = released("estimator")
+    frame = pd.DataFrame(wine, columns=estimator.feature_names_in_)
+    assert 71 * estimator.score(frame) == pytest.approx(WINE_LOGLIK, abs=1e-4)
+    assert estimator.get_params() == sj.SNTHEstimator().get_params()
+    assert sj.log_likelihood(released("params"), wine) == pytest.approx(WINE_LOGLIK, abs=1e-4)
+    assert list(released("comparison")) == ["snth", "normal"]
+    assert round(released("test").statistic, 2) == 24.93
+    assert "<table>" in released("summary")._repr_html_()
+    assert released("two_stage").log_prob().sum() == pytest.approx(-731.631, abs=1e-3)
+    assert released("loaded").log_prob(wine).sum() == pytest.approx(WINE_LOGLIK, abs=1e-4)
+    assert (released("status"), released("function")) == (sj.Status.BOUNDARY, sj.fit)
+    np.testing.assert_array_equal(released("wine"), wine)
+
+
+def test_they_open_before_the_package_is_imported():
+    run = python(
+        "-c", "import pickle; print(pickle.load(open('result.pickle', 'rb')).nobs)", cwd=FOLDER
+    )
+    assert run.stdout.split() == ["71.0"], run.stderr
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.iterdir()), ids=lambda path: path.stem)
+def test_new_pickles_name_only_the_package(path):
+    content = pickle.dumps(released(path.stem))
+    texts = {text for _, text, _ in pickletools.genops(content) if isinstance(text, str)}
+    assert {text for text in texts if text.startswith("snth_jax")} == {"snth_jax"}
+    assert type(pickle.loads(content)) is type(released(path.stem))
+
+
+def test_a_round_trip_is_exact_and_a_newer_state_is_refused(wine_fit):
+    for twin in (pickle.loads(pickle.dumps(wine_fit)), copy.deepcopy(wine_fit)):
+        np.testing.assert_array_equal(twin.log_prob(), wine_fit.log_prob())
+        np.testing.assert_array_equal(twin.cov_params(), wine_fit.cov_params())
+    with pytest.raises(ValueError, match="upgrade snth_jax"):
+        twin.__setstate__(wine_fit.__getstate__() | {"version": 99})
