@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from snth_jax.api.fit import fit, load
     from snth_jax.api.hypotheses import normality_test, skewness_test, tail_test
     from snth_jax.api.pure import fit_params
+    from snth_jax.api.read import read
     from snth_jax.api.result import FitResult
     from snth_jax.data import datasets
     from snth_jax.distributions.skew_t import SkewT
@@ -38,7 +39,7 @@ __all__ = [
     "SNTH", "DataError", "FitResult", "FitWarning", "Params", "SkewT", "Status", "TukeyHTransform",
     "UnivariateSNTH", "compare", "datasets", "fisher_information", "fit", "fit_params",
     "from_azzalini", "init_to_fit", "lambertw", "load", "log_likelihood", "log_prob",
-    "normality_test", "sample", "skewness_test", "snth_model", "tail_test", "to_azzalini",
+    "normality_test", "read", "sample", "skewness_test", "snth_model", "tail_test", "to_azzalini",
     "tukey_h", "tukey_h_inverse",
 ]  # fmt: skip
 
@@ -51,8 +52,9 @@ _EXPORTS = {
     "api.fit": ("fit", "load"),
     "api.hypotheses": ("normality_test", "skewness_test", "tail_test", "HypothesisTest"),
     "api.pure": ("fit_params", "Solution"),
+    "api.read": ("read",),
     "api.result": ("FitResult",),
-    "data.frames": ("NamedArray",),
+    "data.names": ("NamedArray",),
     "distributions.base": ("Conditional",),
     "distributions.skew_t": ("SkewT",),
     "distributions.snth": ("SNTH", "UnivariateSNTH"),

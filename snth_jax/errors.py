@@ -28,12 +28,13 @@ class FitWarning(UserWarning):
     """
 
 
-def import_extra(module: str, extra: str) -> ModuleType:
+def import_extra(module: str, extra: str, purpose: str = "this") -> ModuleType:
     """Import an optional dependency, or name the extra that provides it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"this needs {module.partition('.')[0]}: install snth_jax with its '{extra}' extra "
+            f"{purpose} needs {module.partition('.')[0]}: "
+            f"install snth_jax with its '{extra}' extra "
             f'(in a clone: pip install ".[{extra}]")'
         ) from error

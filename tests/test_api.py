@@ -1,4 +1,4 @@
-"""What is public stays: a line of tests/data/api.txt may gain optional arguments, but never go."""
+"""What is public stays: a line of tests/data/api.txt never goes, and a longer form may join it."""
 
 import ast
 import doctest
@@ -57,7 +57,10 @@ def public_objects():
         for member in sorted(members):
             if not re.match(r"_|set_\w+_request", member):
                 found = getattr(value, member, None)
-                yield f"{name}.{member}", found if inspect.isroutine(found) else None
+                yield (
+                    f"{name}.{member}",
+                    found if inspect.isfunction(found) or inspect.ismethod(found) else None,
+                )
 
 
 def surface():
@@ -69,8 +72,28 @@ def surface():
         yield from (f"snth {command} {flag}" for flag in options._option_string_actions)
 
 
+def extends(now, before):
+    """Whether a signature only adds optional arguments, where no call can notice them."""
+    if now.partition("(")[0] != before.partition("(")[0]:
+        return False
+    new, old = (
+        ast.parse(f"def f({line.partition('(')[2]}: 0").body[0].args for line in (now, before)
+    )
+    new, old = (
+        [part.split(", ") for part in ast.unparse(a).partition("*, ")[::2]] for a in (new, old)
+    )
+    old = [list(filter(None, (each.strip(", ") for each in part))) for part in old]
+    new = [list(filter(None, (each.strip(", ") for each in part))) for part in new]
+    added = new[0][len(old[0]) :] + [each for each in new[1] if each not in old[1]]
+    kept = new[0][: len(old[0])] == old[0] and set(old[1]) <= set(new[1])
+    return kept and all("=" in each for each in added)
+
+
 def test_the_public_names_and_signatures():
-    assert sorted(surface()) == (ROOT / "tests/data/api.txt").read_text().splitlines()
+    listed, present = (ROOT / "tests/data/api.txt").read_text().splitlines(), set(surface())
+    assert present - set(listed) == set()
+    for line in set(listed) - present:
+        assert any(extends(now, line) for now in present), line
 
 
 DOCUMENTED = {name: value for name, value in public_objects() if value is not None}

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.infer import init_to_value
 
-from snth_jax.data.frames import as_table
+from snth_jax.data.observations import measurements
 from snth_jax.distributions.snth import SNTH
 from snth_jax.errors import DataError
 from snth_jax.kernels.params import Params
@@ -24,7 +24,7 @@ _LEAST_START_TAIL = 0.01  # NUTS works on log(tail)
 
 def _rows(data: Any) -> Any:
     traced = isinstance(data, jax.core.Tracer)
-    rows: Any = data if traced else as_table(data).values
+    rows: Any = data if traced else measurements(data)[0].values
     rows = rows[:, None] if rows.ndim == 1 else rows
     if rows.ndim != 2:
         raise DataError(f"data must have shape (rows, columns), got {rows.shape}")

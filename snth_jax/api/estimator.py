@@ -8,7 +8,10 @@ import numpy as np
 
 from snth_jax import migration
 from snth_jax.api.fit import fit
-from snth_jax.data.frames import named_array
+from snth_jax.data.cells import as_array
+from snth_jax.data.frames import Table, row_labels
+from snth_jax.data.names import NamedArray
+from snth_jax.data.observations import weights_for
 from snth_jax.errors import import_extra
 from snth_jax.prediction import columns
 from snth_jax.public import public
@@ -66,6 +69,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _checked(self, X: Any, **options: Any) -> np.ndarray:
         finite = "allow-nan" if self.method == "mle" else True
+        X = as_array(X, "X") if np.ma.isMaskedArray(X) else X
         return validate_data(self, X, dtype=np.float64, ensure_all_finite=finite, **options)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "SNTHEstimator":
@@ -84,10 +88,15 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             >>> e.result_.status
             'converged'
         """
-        X = self._checked(X, ensure_min_samples=2)
-        if hasattr(self, "feature_names_in_"):
-            X = named_array(X, self.feature_names_in_)
-        self.result_ = fit(X, weights=sample_weight, **self.get_params())
+        before = dict(vars(self))
+        try:
+            rows = self._checked(X, ensure_min_samples=2)
+            weights = weights_for(Table(rows, row_labels(X)), sample_weight)
+            named = NamedArray(rows, getattr(self, "feature_names_in_", None))
+            self.result_ = fit(named, weights=weights, **self.get_params())
+        except BaseException:  # checking X has replaced the names, which belong to the old result
+            self.__dict__ = before
+            raise
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
@@ -107,12 +116,13 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         return self.result_.log_prob(self._checked(X, reset=False))
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-density.
 
         Args:
             X: Rows of shape (n_samples, n_features); NaN marks a hole.
             y: Not used; scikit-learn passes it.
+            sample_weight: The rows' weights in the mean.
 
         Returns:
             A number; higher is better.
@@ -122,7 +132,9 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             >>> round(e.score(sj.datasets.wine()), 2)
             -10.17
         """
-        return float(self.score_samples(X).mean())
+        density = self.score_samples(X)
+        weights = weights_for(Table(density, row_labels(X)), sample_weight)
+        return float(np.average(density[weights > 0], weights=weights[weights > 0]))
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
         """Random rows.
@@ -177,7 +189,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             [[90.0, 60.0, 8.0]]
         """
         check_is_fitted(self)
-        with warnings.catch_warnings():  # `transform` returns an array, without names
-            warnings.filterwarnings("ignore", "X does not have valid feature names")
+        with warnings.catch_warnings():  # whether scores have names depends on `set_output`
+            warnings.filterwarnings("ignore", "X (does not have valid|has) feature names")
             scores = self._checked(X, reset=False)
         return np.add(self.result_.params.loc, columns.from_normal(self.result_, scores))

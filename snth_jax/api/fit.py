@@ -48,6 +48,7 @@ def fit(
         fixed: Parameters to hold, such as `{"skew": 0}` or `{"tail": {"chloride": 0.1}}`.
         weights: How many times each row was observed.
         covariates: One row per observation; the location is then loc + covariates·coefficients.
+            Text and categories get a coefficient for each level after the first.
         missing: "marginalize" uses each row's observed cells, "drop" only complete rows, and
             "raise" refuses holes.
         max_steps: The most evaluations of the likelihood from any one start.

@@ -15,12 +15,16 @@ from snth_jax.estimation.batching import in_turn_on_cpu
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import SNTH
 from snth_jax.estimation.runs import Model
+from snth_jax.estimation.status import Status
 from snth_jax.fitting import limits
 from snth_jax.kernels.density import latent_of, log_prob
 from snth_jax.kernels.params import Params, from_vector, rescaled, to_vector
 from snth_jax.public import public
 from snth_jax.special import robust
 from snth_jax.special.elementary import as_floats
+from snth_jax.special.linalg import full_precision
+
+_WILD = 1e4  # scales from the location; within it, no derivative overflows even in float32
 
 
 @public
@@ -82,6 +86,7 @@ def _solve(settings: _Settings, y: Array, weights: Array) -> Solution:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@full_precision
 def _fit(settings: _Settings, mesh: Mesh | None, y: Array, weights: Array) -> Solution:
     if mesh is None:
         return in_turn_on_cpu(jax.jit(partial(_solve, settings)))(y, weights)
@@ -97,6 +102,7 @@ def _fit(settings: _Settings, mesh: Mesh | None, y: Array, weights: Array) -> So
 
 
 @_fit.defjvp
+@full_precision
 def _fit_jvp(settings: _Settings, mesh: Mesh | None, data: Any, tangents: Any) -> tuple[Any, Any]:
     """By the implicit function theorem: the gradient stays 0, and a tail on its bound stays."""
     if settings.method != "mle":
@@ -104,8 +110,13 @@ def _fit_jvp(settings: _Settings, mesh: Mesh | None, data: Any, tangents: Any) -
     solution, size = _fit(settings, mesh, *data), data[0].shape[1]
     vector = to_vector(solution.params)
 
+    loc, scale = (field[None] for field in solution.params[:2])
+    # Padding may hold anything, and 0 times an overflow is NaN.
+    tame = jnp.all(jnp.abs(data[0] - loc) < _WILD * scale, axis=1) | (data[1] != 0)
+
     def loglik(vector: Array, y: Array, weights: Array) -> Array:
-        return weights @ log_prob(from_vector(vector, size), jnp.nan_to_num(y))
+        density = log_prob(from_vector(vector, size), jnp.where(tame[:, None], y, loc))
+        return jnp.where(tame, weights, 0) @ density
 
     def criterion(vector: Array, y: Array, weights: Array) -> Array:
         params = from_vector(vector, size)
@@ -118,7 +129,9 @@ def _fit_jvp(settings: _Settings, mesh: Mesh | None, data: Any, tangents: Any) -
         free[:, None] & free[None], hessian, jnp.eye(len(vector), dtype=vector.dtype)
     )
     push = jax.jvp(partial(jax.grad(criterion), vector), data, tangents)[1]
-    change = -jnp.linalg.solve(hessian, jnp.where(free, push, 0))
+    # Without a maximum the gradient does not stay 0, and the theorem says nothing.
+    known = jnp.where(solution.status == Status.CONVERGED, 1, jnp.nan).astype(vector.dtype)
+    change = -known * jnp.linalg.solve(hessian, jnp.where(free, push, 0))
     return solution, Solution(
         jax.jvp(lambda at: from_vector(at, size), (vector,), (change,))[1],
         jax.jvp(loglik, (vector, *data), (change, *tangents))[1],
@@ -127,6 +140,7 @@ def _fit_jvp(settings: _Settings, mesh: Mesh | None, data: Any, tangents: Any) -
 
 
 @partial(jax.jit, static_argnums=(0, 1))
+@full_precision
 def _checked_fit(
     settings: _Settings, mesh: Mesh | None, y: Array, weights: Array | None
 ) -> Solution:
@@ -137,8 +151,7 @@ def _checked_fit(
     weights = jnp.ones_like(y[:, 0]) if weights is None else weights.astype(y.dtype)
     if weights.shape != y.shape[:1]:
         raise ValueError(f"weights must have shape ({len(y)},), got {weights.shape}")
-    with jax.default_matmul_precision("highest"):
-        return _fit(settings, mesh, y, weights)
+    return _fit(settings, mesh, y, weights)
 
 
 @public
@@ -156,6 +169,7 @@ def fit_params(
     It checks shapes but not values: read `.status`, a code of `Status`. A row of weight
     0 is ignored, so it can serve as padding. Rows sharded over a one-axis `mesh` are fitted
     where they lie; outside `jit` the mesh is read from `y`.
+    Derivatives are NaN unless the fit converged.
 
     Args:
         y: Complete rows, of shape (rows, columns).

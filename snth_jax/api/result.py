@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from snth_jax.data import matching
-from snth_jax.data.frames import listing
+from snth_jax.data.names import listing
 from snth_jax.errors import FitWarning
 from snth_jax.fitting.model import FittedModel
 from snth_jax.inference import bootstrap, covariance, intervals
@@ -45,6 +45,8 @@ class FitResult(FittedModel):
         status: "converged", "boundary", "max_steps" or "non_finite".
         penalized: Whether the estimate maximises the penalised likelihood.
         family, method, names, covariate_names: What was fitted.
+        levels: The levels of each categorical covariate. The first is the baseline, and each
+            other has a row of `coefficients`.
         nobs, n_missing, n_dropped: Rows used (by weight), their missing cells, rows left out.
 
     Methods that take `data` use the fitted rows by default, and match frames by column name.

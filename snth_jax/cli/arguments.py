@@ -69,18 +69,19 @@ def _add_dialect(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--header", type=_header, metavar="LINE", help="the line of the column names, or none")
     add("--encoding", metavar="NAME", help="such as utf-8 or cp1251")
-    add("--sheet", metavar="NAME", help="of an xlsx workbook")
-    add("--na", action="append", default=[], metavar="TEXT", help="one more spelling of missing")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--na", action="append", default=[], metavar="TEXT", help="a word or number for missing")
 
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
     source, add = parser.add_mutually_exclusive_group(required=True), parser.add_argument
-    formats = "CSV, TSV, text, xlsx or Parquet; - is standard input"
+    formats = "text, a workbook, Parquet, Stata, SPSS or SAS; - is standard input"
     source.add_argument("file", nargs="?", metavar="FILE", help=formats)
     source.add_argument("--example", choices=["wine"], help="use the built-in data")
     names: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
     add("--columns", **names, help="names, or numbers from 1 (default: all measurements)")
-    add("--covariates", **names, help="columns that explain the location")
+    add("--covariates", **names, help="columns that explain the location; text is categorical")
+    add("--categorical", **names, default=[], help="covariates whose numbers are codes")
     add("--weights", metavar="COLUMN", help="how many times each row was observed")
     missing = ["marginalize", "drop", "raise"]
     add(

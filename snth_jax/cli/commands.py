@@ -11,11 +11,12 @@ import numpy as np
 
 import snth_jax as sj
 from snth_jax.cli import output, runtime
-from snth_jax.data.observations import default_names
+from snth_jax.data.names import default_names
 from snth_jax.errors import DataError, import_extra
 from snth_jax.files import write_atomically
+from snth_jax.readers.formats import Dialect
 from snth_jax.readers.grid import MAX_CELLS
-from snth_jax.readers.tables import Dialect, TableFile
+from snth_jax.readers.tables import TableFile
 
 NOT_CONVERGED = 3
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
@@ -30,8 +31,8 @@ def _open(options: Namespace) -> TableFile:
 
 
 def _print_notes(table: TableFile) -> None:
-    for note in table.notes:
-        output.tell("note", note)
+    for kind, text in table.remarks():
+        output.tell(kind, text)
 
 
 def _check_destinations(options: Namespace) -> None:
@@ -59,12 +60,16 @@ def _check_destinations(options: Namespace) -> None:
 
 def _fitting_arguments(options: Namespace) -> dict[str, Any]:
     _check_destinations(options)
+    if options.categorical and not options.covariates:
+        raise DataError("--categorical chooses among the --covariates, and there are none")
     table = _open(options)
     others = [*(options.covariates or []), *filter(None, [options.weights])]
     data = table.take(options.columns) if options.columns else table.measurements(others)
     arguments = {
         "data": data,
-        "covariates": options.covariates and table.take(options.covariates),
+        "covariates": table.covariates(options.covariates, options.categorical)
+        if options.covariates
+        else None,
         "weights": options.weights and table.take([options.weights]),
         "missing": options.missing,
         "penalty": {"auto": "auto", "true": True, "false": False}[options.penalty],
@@ -133,7 +138,7 @@ def _model_columns(
         # `snth sample` guards a name that looks like a formula with an apostrophe.
         return np.asarray(table.take([f"'{n}" if f"'{n}" in table.names else n for n in names]))
     table.notes.append("columns were matched to the model's by position")
-    return np.asarray(table.measurements(besides))
+    return np.asarray(table.measurements(besides, constants=True))
 
 
 def score(options: Namespace) -> int:
@@ -144,8 +149,12 @@ def score(options: Namespace) -> int:
     if options.columns:
         y = np.asarray(table.take(options.columns))
     else:
-        y = _model_columns(table, model.names, model.covariate_names, "y")
-    x = table.take(model.covariate_names) if model.covariate_names else None
+        y = _model_columns(table, model.names, model._schema.sources, "y")
+    x = (
+        table.covariates(model._schema.sources, list(model.levels))
+        if model.covariate_names
+        else None
+    )
     scores = [method(y, covariates=x).tolist() for method in (model.log_prob, model.outlier_score)]
     _print_notes(table)
     output.print_csv(
@@ -162,11 +171,14 @@ def sample(options: Namespace) -> int:
         raise DataError("this model has no covariates, so it needs no FILE: use -n N")
     if options.file is not None:
         table = _open(options)
-        x = _model_columns(table, model.covariate_names, (), "x")
+        if model.levels:
+            x = table.covariates(model._schema.sources, list(model.levels))
+        else:
+            x = _model_columns(table, model.covariate_names, (), "x")
         _print_notes(table)
     elif model.covariate_names:
         raise DataError(
-            f"this model needs a FILE with its covariates, {list(model.covariate_names)}"
+            f"this model needs a FILE with its covariates, {list(model._schema.sources)}"
         )
     elif options.n is None:
         raise DataError("say how many rows to draw, with -n N")

@@ -1,6 +1,7 @@
 """What the command prints: notes, JSON and CSV."""
 
 import csv
+import io
 import json
 import sys
 from collections.abc import Iterable, Sequence
@@ -51,6 +52,7 @@ def details(fit: "FitResult") -> dict[str, Any]:
     return overview(fit) | {
         "names": fit.names,
         "covariate_names": fit.covariate_names,
+        "levels": fit.levels,
         "params": by_name(fit.estimates, 1),
         "stderr": None if errors is None else by_name(errors, 0),
     }
@@ -68,6 +70,8 @@ def _as_text(name: str) -> str:
 
 def print_csv(names: Sequence[str], rows: Iterable[Sequence[float]]) -> None:
     """A header and rows of numbers, with all their digits; NaN is an empty cell."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # a code page could not hold every name
     # Quoted, a name stays one cell also in a spreadsheet that splits at semicolons.
     quoting: Any = csv.QUOTE_ALL if any(";" in name for name in names) else csv.QUOTE_MINIMAL
     csv.writer(sys.stdout, lineterminator="\n", quoting=quoting).writerow(map(_as_text, names))

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from snth_jax.data.frames import listing
+from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
 from snth_jax.special import robust

@@ -4,7 +4,7 @@ from importlib import resources
 
 import numpy as np
 
-from snth_jax.data.frames import named_array
+from snth_jax.data.names import NamedArray
 
 __all__ = ["wine"]
 
@@ -25,4 +25,4 @@ def wine() -> np.ndarray:
     """
     text = resources.files("snth_jax.data").joinpath("examples/wine.csv").read_text("utf-8")
     header, *lines = text.splitlines()
-    return named_array(np.loadtxt(lines, delimiter=","), header.split(","))
+    return NamedArray(np.loadtxt(lines, delimiter=","), header.split(","))

@@ -1,4 +1,4 @@
-"""Arrays, lists and data frames as one kind of table: float64 values with optional names."""
+"""Arrays, lists and data frames as one kind of table: columns, with their names and row labels."""
 
 import os
 from collections import Counter
@@ -7,72 +7,57 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from snth_jax.data import cells
+from snth_jax.data.names import NamedArray, find_column, listing
 from snth_jax.errors import DataError
-from snth_jax.public import public
+
+
+class Frame(NamedTuple):
+    """A user's table, before its cells are converted."""
+
+    what: str  # what messages call it
+    columns: Any  # a sequence of columns; for a plain array, its transpose
+    names: tuple[str, ...] | None
+
+    def describe(self, index: int) -> str:
+        """What messages call a column."""
+        return self.what if self.names is None else f"column {self.names[index]!r}"
+
+    def only(self, positions: Sequence[int]) -> "Frame":
+        """These columns, in this order."""
+        names = self.names and tuple(self.names[index] for index in positions)
+        return self._replace(columns=[self.columns[index] for index in positions], names=names)
+
+    def choose(self, wanted: Sequence[str]) -> "Frame":
+        """The wanted columns, by their exact names or else whatever the letter case."""
+        return self.only([find_column(name, self.names or (), self.what) for name in wanted])
 
 
 class Table(NamedTuple):
-    """Rows and columns; NaN marks a missing cell."""
+    """Rows and columns of numbers; NaN marks a missing cell."""
 
     values: np.ndarray
-    columns: tuple[str, ...] | None
+    row_labels: Any = None  # a pandas index
 
 
-@public
-class NamedArray(np.ndarray):
-    """A NumPy array with ``columns``, like a frame's. What is computed from it is a plain array."""
-
-    columns: tuple[str, ...] | None = None
-
-    def __getitem__(self, index: Any) -> Any:
-        return np.asarray(self)[index]
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return array[()] if return_scalar else np.asarray(array)
-
-
-def named_array(values: np.ndarray, columns: Sequence[str]) -> NamedArray:
-    """A view of ``values`` that carries column names."""
-    array = values.view(NamedArray)
-    array.columns = tuple(columns)
-    return array
-
-
-def listing(names: Sequence[str], most: int = 8) -> str:
-    """Quoted names for a message."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + more
-
-
-def _floats(values: Any, what: str) -> np.ndarray:
-    if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.nan, _floats(values.data, what))
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise DataError(f"the rows of {what} differ in length") from None
-    if array.dtype == object and hasattr(values, "isna"):  # pandas' NA is no float
-        array = np.where(np.asarray(values.isna()), np.nan, array)
-    kind = {"c": "complex numbers", "M": "dates", "m": "durations"}.get(array.dtype.kind)
-    if array.dtype.kind in "OUST":
-        word = next((cell for cell in array.flat if isinstance(cell, str | bytes)), None)
-        kind = None if word is None else f"text, such as {str(word)!r}"
-    if kind is None:
-        try:
-            return array.astype(np.float64, copy=False)
-        except (TypeError, ValueError):
-            kind = "values that are not numbers"
-    raise DataError(f"{what} holds {kind}; only real numbers can be used")
+def row_labels(column: Any) -> Any:
+    """A pandas object's index, or None."""
+    index = getattr(column, "index", None)
+    return index if hasattr(index, "get_indexer") else None
 
 
 def _named_columns(data: Any) -> list[tuple[Any, Any]] | None:
     """(name, column) pairs of whatever has named columns."""
-    if isinstance(data, NamedArray) and data.columns is not None:
-        return list(zip(data.columns, np.asarray(data).T, strict=True))
     if hasattr(data, "get_columns"):  # polars
         return [(column.name, column) for column in data.get_columns()]
+    if hasattr(data, "column_names") and hasattr(data, "schema"):  # Arrow
+        return list(zip(data.column_names, data.columns, strict=True))
     if isinstance(data, Mapping) or (hasattr(data, "columns") and hasattr(data, "items")):
         return list(data.items())
+    formula = getattr(data, "design_info", None) or getattr(data, "model_spec", None)
+    names = data.columns if isinstance(data, NamedArray) else getattr(formula, "column_names", None)
+    if names is not None:
+        return list(zip(names, np.asarray(data).T, strict=True))
     if isinstance(data, np.ndarray) and data.dtype.names:
         return [(name, data[name]) for name in data.dtype.names]
     if getattr(data, "name", None) not in (None, "") and hasattr(data, "to_numpy"):
@@ -80,44 +65,72 @@ def _named_columns(data: Any) -> list[tuple[Any, Any]] | None:
     return None
 
 
-def _choose(pairs: list[tuple[str, Any]], wanted: Sequence[str], what: str) -> list[Any]:
-    """The wanted columns, by their exact names or else whatever the letter case."""
-    names = [name for name, _ in pairs]
-    return [pairs[find_column(name, names, what)] for name in wanted]
-
-
-def find_column(name: str, names: Sequence[str], what: str) -> int:
-    """The position of a name: an exact match, or else the only one in another letter case."""
-    found = [index for index, other in enumerate(names) if other == name]
-    folded = name.strip().casefold()
-    found = found or [i for i, other in enumerate(names) if other.strip().casefold() == folded]
-    if len(found) != 1:
-        count = "more than one column" if found else "no column"
-        raise DataError(f"{what} has {count} named {name!r}; its columns are {listing(names)}")
-    return found[0]
-
-
-def as_table(data: Any, what: str = "the data", wanted: Sequence[str] | None = None) -> Table:
-    """Convert to a table. If it has named columns, ``wanted`` picks and orders them."""
+def as_frame(data: Any, what: str) -> Frame:
+    """Take any container apart into its columns."""
     if isinstance(data, str | bytes | os.PathLike):
-        raise DataError(f"{what} must be an array or a frame; read files with pandas or `snth`")
-    pairs = _named_columns(data)
-    if not pairs:
-        values = _floats(data, what) if pairs is None else np.zeros((0, 0))
-        if values.ndim not in (1, 2):
-            raise DataError(f"{what} must have shape (rows, columns), got {values.shape}")
-        return Table(values[:, None] if values.ndim == 1 else values, None)
-    numbered = [name for name, _ in pairs] == list(range(len(pairs)))  # pandas' default
-    pairs = [(str(name), column) for name, column in pairs]
-    if wanted is not None and not numbered:
-        pairs = _choose(pairs, wanted, what)
-    names = tuple(name for name, _ in pairs)
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise DataError(f"{what} has more than one column named {listing(repeated)}")
-    columns = [np.atleast_1d(_floats(column, f"column {name!r}")) for name, column in pairs]
-    if len({column.shape for column in columns}) > 1 or columns[0].ndim > 1:
-        raise DataError(f"the columns of {what} must be vectors of one length")
-    return Table(np.stack(columns, axis=1), None if numbered else names)
+        raise DataError(f"{what} must be an array or a frame; snth_jax.read reads a file")
+    if hasattr(data, "collect_schema") and not hasattr(data, "get_columns"):
+        raise DataError(f"{what} must be a frame that is not lazy: call .collect()")
+    if (pairs := _named_columns(data)) is not None:
+        numbered = [name for name, _ in pairs] == list(range(len(pairs)))  # pandas' default
+        names = None if numbered else tuple(str(name) for name, _ in pairs)
+        return Frame(what, [column for _, column in pairs], names)
+    if row_labels(data) is not None or cells.declared_levels(data) is not None:
+        return Frame(what, [data], None)
+    array = cells.as_array(data, what)
+    if array.ndim not in (1, 2):
+        raise DataError(f"{what} must have shape (rows, columns), got {array.shape}")
+    return Frame(what, np.atleast_2d(array.T), None)
+
+
+def pairing(labels: Any, other: Any, what: str) -> Any:
+    """The positions that put rows labelled ``other`` in the order of ``labels``."""
+    if labels is None or other is None or labels.equals(other):
+        return slice(None)
+    advice = "reindex them, or pass .to_numpy() to pair the rows by position"
+    if not (labels.is_unique and other.is_unique):
+        raise DataError(f"the row labels of {what} differ, and some are repeated: {advice}")
+    try:
+        positions = other.get_indexer(labels)
+    except (TypeError, ValueError):  # labels of kinds that cannot be compared
+        positions = np.full(len(labels), -1)
+    if len(labels) != len(other) or np.any(positions < 0):
+        odd = labels[positions < 0] if np.any(positions < 0) else other[~other.isin(labels)]
+        raise DataError(f"the row labels of {what} differ, first at {odd[0]}: {advice}")
+    return positions
+
+
+def aligned(frame: Frame, columns: list[np.ndarray]) -> tuple[list[np.ndarray], Any]:
+    """A frame's converted columns in one order of rows, and the labels of those rows."""
+    if repeated := [name for name, count in Counter(frame.names or ()).items() if count > 1]:
+        raise DataError(f"{frame.what} has more than one column named {listing(repeated)}")
+    if len({column.shape for column in columns}) > 1 or any(c.ndim > 1 for c in columns):
+        raise DataError(f"the columns of {frame.what} must be vectors of one length")
+    own = [row_labels(column) for column in frame.columns]
+    labels = next((each for each in own if each is not None), None)
+    orders = (pairing(labels, each, f"the columns of {frame.what}") for each in own)
+    return [column[order] for column, order in zip(columns, orders, strict=True)], labels
+
+
+def as_table(frame: Frame) -> Table:
+    """A frame's cells as numbers."""
+    if isinstance(frame.columns, np.ndarray):
+        return Table(cells.as_numbers(frame.columns.T, frame.what))
+    converted = [
+        np.atleast_1d(cells.as_numbers(column, frame.describe(index)))
+        for index, column in enumerate(frame.columns)
+    ]
+    columns, labels = aligned(frame, converted)
+    return Table(np.stack(columns, axis=1) if columns else np.zeros((0, 0)), labels)
+
+
+def beside(data: Table, other: Table, what: str) -> np.ndarray:
+    """The values of ``other``, one row for each row of the data."""
+    if len(other.values) != len(data.values):
+        raise DataError(
+            f"the {what} have {len(other.values)} rows, but the data have {len(data.values)}"
+        )
+    return other.values[pairing(data.row_labels, other.row_labels, f"the data and the {what}")]
 
 
 def require_finite(values: np.ndarray, names: Sequence[str], kind: str = "column") -> None:

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snth_jax.data.frames import as_table, listing, require_finite
-from snth_jax.data.observations import default_names
+from snth_jax.data import covariates as designs
+from snth_jax.data import frames
+from snth_jax.data.frames import Frame, Table
+from snth_jax.data.names import default_names, listing, positions_of
 from snth_jax.errors import DataError
 
 
@@ -13,32 +15,61 @@ class Schema(NamedTuple):
     """What a model expects of a table."""
 
     names: tuple[str, ...]
-    covariate_names: tuple[str, ...]
+    covariate_names: tuple[str, ...]  # of the design's columns
+    levels: designs.Levels
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The covariates as users give them."""
+        return designs.sources_of(self.covariate_names, self.levels)
 
 
-def _matched(table: Any, names: tuple[str, ...], what: str, prefix: str) -> np.ndarray:
-    """A table's columns in the fit's order: by name where both have names, else by position."""
-    given = getattr(table, "columns", None)
-    by_name = names != default_names(prefix, len(names))
-    by_name |= given is not None and set(names) <= set(given)
-    values = as_table(table, what, names if by_name else None).values
-    if values.shape == (len(names), 1) and np.ndim(table) == 1:  # a single row
-        values = values.T
-    if values.shape[1] != len(names):
-        raise DataError(f"{what} must have the columns {listing(names)}, got shape {values.shape}")
-    require_finite(values, names)
-    return values
+def _is_row(series: Any, names: tuple[str, ...]) -> bool:
+    """Whether a pandas Series is one row, and not one column."""
+    keys = [str(key) for key in series.index]
+    return len(names) > 1 or (series.name != names[0] and bool(positions_of(names[0], keys)))
+
+
+def _as_frame(table: Any, names: tuple[str, ...], what: str) -> Frame:
+    if frames.row_labels(table) is not None and table.ndim == 1 and _is_row(table, names):
+        row = table.to_frame().T
+        table = {key: cell.to_numpy() for key, cell in row.items()} if table.name is None else row
+    frame = frames.as_frame(table, what)
+    is_vector = frame.names is None and len(frame.columns) == 1 and np.ndim(table) == 1
+    if is_vector and len(frame.columns[0]) == len(names) > 1:
+        return frames.as_frame(np.reshape(frame.columns[0], (1, -1)), what)
+    return frame
+
+
+def _matched(frame: Frame, names: tuple[str, ...], prefix: str) -> Frame:
+    """The columns in the model's order: by name where both have names, else by position."""
+    unnamed_model = names == default_names(prefix, len(names))
+    if frame.names is not None and (not unnamed_model or set(names) <= set(frame.names)):
+        return frame.choose(names)
+    if len(frame.columns) != len(names):
+        raise DataError(
+            f"{frame.what} must have the columns {listing(names)}, got {len(frame.columns)}"
+        )
+    return frame
+
+
+def _design(schema: Schema, covariates: Any) -> Table:
+    if not schema.covariate_names:
+        if covariates is not None:
+            raise DataError("this model was fitted without covariates")
+        return Table(np.zeros((1, 0)))
+    if covariates is None:
+        raise DataError(f"this model needs covariates: {listing(schema.sources)}")
+    if not isinstance(covariates, Frame):
+        covariates = _as_frame(covariates, schema.sources, "the table of covariates")
+    coded = designs.coded(_matched(covariates, schema.sources, "x"), schema.sources, schema.levels)
+    frames.require_finite(coded.table.values, schema.sources, "covariate")
+    return coded.table._replace(values=designs.design(coded)[0])
 
 
 def design_of(schema: Schema, covariates: Any, count: int | None = None) -> np.ndarray:
     """The covariates of ``count`` rows. One row of them serves for all."""
-    if not schema.covariate_names:
-        if covariates is not None:
-            raise DataError("this model was fitted without covariates")
-        return np.zeros((1 if count is None else count, 0))
-    if covariates is None:
-        raise DataError(f"this model needs covariates: {listing(schema.covariate_names)}")
-    x = _matched(covariates, schema.covariate_names, "the table of covariates", "x")
+    x = _design(schema, covariates).values
     if count is not None and len(x) not in (1, count):
         raise DataError(f"the covariates have {len(x)} rows, but {count} are needed")
     return x if count is None else np.broadcast_to(x, (count, x.shape[1]))
@@ -46,7 +77,12 @@ def design_of(schema: Schema, covariates: Any, count: int | None = None) -> np.n
 
 def match(schema: Schema, data: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
     """Rows and their covariates."""
-    y = _matched(data, schema.names, "the table", "y")
-    if covariates is None and schema.covariate_names and getattr(data, "columns", None) is not None:
-        covariates = data  # one frame may hold both
-    return y, design_of(schema, covariates, len(y))
+    frame = _as_frame(data, schema.names, "the table")
+    y = frames.as_table(_matched(frame, schema.names, "y"))
+    frames.require_finite(y.values, schema.names)
+    if covariates is None and schema.covariate_names and len(frame.names or ()) > len(schema.names):
+        covariates = frame  # one frame may hold both
+    x = _design(schema, covariates)
+    if len(x.values) == 1 != len(y.values):
+        return y.values, np.broadcast_to(x.values, (len(y.values), x.values.shape[1]))
+    return y.values, frames.beside(y, x, "covariates")

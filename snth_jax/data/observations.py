@@ -4,7 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snth_jax.data.frames import as_table, require_finite
+from snth_jax.data import covariates as designs
+from snth_jax.data import frames
+from snth_jax.data.cells import declared_levels
+from snth_jax.data.frames import Table
+from snth_jax.data.names import default_names
 from snth_jax.errors import DataError
 
 MISSING = ("marginalize", "drop", "raise")
@@ -19,6 +23,7 @@ class Observations(NamedTuple):
     names: tuple[str, ...]
     covariate_names: tuple[str, ...]
     dropped: int = 0  # rows left out for their missing cells
+    levels: designs.Levels = {}  # noqa: RUF012
 
     def used(self) -> "Observations":
         """The rows of positive weight."""
@@ -36,28 +41,30 @@ class Observations(NamedTuple):
         return self._replace(y=y, weights=weights, names=(self.names[index],))
 
 
-def default_names(prefix: str, count: int) -> tuple[str, ...]:
-    """Names for unnamed columns; the number is the column's index."""
-    return tuple(f"{prefix}{index}" for index in range(count))
+def measurements(data: Any) -> tuple[Table, tuple[str, ...]]:
+    """The columns to be modelled, and their names."""
+    frame = frames.as_frame(data, "the data")
+    for index, column in enumerate(frame.columns):
+        if declared_levels(column) is not None:
+            raise DataError(
+                f"{frame.describe(index)} holds categories: give it in covariates=, or convert "
+                "it to numbers if it is a measurement"
+            )
+    table = frames.as_table(frame)
+    if table.values.size == 0:
+        raise DataError(f"the data are empty: their shape is {table.values.shape}")
+    return table, frame.names or default_names("y", table.values.shape[1])
 
 
-def _require_aligned(data: Any, other: Any, count: int, rows: int, what: str) -> None:
-    if count != rows:
-        raise DataError(f"the {what} have {count} rows, but the data have {rows}")
-    first, second = (getattr(table, "index", None) for table in (data, other))
-    if hasattr(first, "equals") and hasattr(second, "equals"):
-        shuffled = not first.equals(second) and first.isin(second).all()  # type: ignore[union-attr]
-        if shuffled:
-            raise DataError(f"the {what} have the data's index in another order; reindex them")
-
-
-def _weights(data: Any, weights: Any, rows: int) -> np.ndarray:
+def weights_for(data: Table, weights: Any) -> np.ndarray:
+    """One checked weight for each row."""
+    rows = len(data.values)
     if weights is None:
         return np.ones(rows)
-    values = as_table(weights, "weights").values
-    if values.shape[1] != 1:
-        raise DataError(f"weights must have shape ({rows},), got {values.shape}")
-    _require_aligned(data, weights, len(values), rows, "weights")
+    given = frames.as_table(frames.as_frame(weights, "weights"))
+    if given.values.shape[1] != 1:
+        raise DataError(f"weights must have shape ({rows},), got {given.values.shape}")
+    values = frames.beside(data, given, "weights")
     bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
     if len(bad):
         raise DataError(
@@ -84,18 +91,14 @@ def gather(data: Any, weights: Any, covariates: Any, missing: str) -> Observatio
     """Convert and match the user's arguments, and apply the rule for missing cells."""
     if not isinstance(missing, str) or missing not in MISSING:
         raise ValueError(f'missing must be "marginalize", "drop" or "raise", got {missing!r}')
-    y, columns = as_table(data)
-    if y.size == 0:
-        raise DataError(f"the data are empty: their shape is {y.shape}")
-    names = columns or default_names("y", y.shape[1])
-    x, columns = np.zeros((len(y), 0)), None
+    table, names = measurements(data)
+    y, coded = table.values, designs.Coded(Table(table.values[:, :0]), (), {})
     if covariates is not None:
-        x, columns = as_table(covariates, "covariates")
-        _require_aligned(data, covariates, len(x), len(y), "covariates")
-    covariate_names = columns or default_names("x", x.shape[1])
-    require_finite(y, names)
-    require_finite(x, covariate_names, "covariate")
-    counts, holes = _weights(data, weights, len(y)), np.isnan(y)
+        coded = designs.for_fitting(frames.as_frame(covariates, "covariates")) or coded
+    x = frames.beside(table, coded.table, "covariates")
+    frames.require_finite(y, names)
+    frames.require_finite(x, coded.sources, "covariate")
+    counts, holes = weights_for(table, weights), np.isnan(y)
     if len(empty := np.flatnonzero(holes.all(axis=0))):
         raise DataError(f"column {names[empty[0]]!r} has no values: every cell is missing")
     if missing == "raise":
@@ -105,6 +108,8 @@ def gather(data: Any, weights: Any, covariates: Any, missing: str) -> Observatio
         left_out = holes.any(axis=1) | np.isnan(x).any(axis=1)
     dropped, counts = int(np.sum(left_out & (counts > 0))), np.where(left_out, 0.0, counts)
     advice = '; covariates must be complete, or choose missing="drop"'
-    _refuse_holes(x, covariate_names, counts > 0, advice)
-    # Copies, because standard errors are computed later, when the user's arrays may have changed.
-    return Observations(np.array(y), counts, np.array(x), names, covariate_names, dropped)
+    _refuse_holes(x, coded.sources, counts > 0, advice)
+    coded = designs.on_rows(coded._replace(table=Table(x)), counts > 0)
+    x, covariate_names = designs.design(coded)
+    # A copy, because standard errors are computed later, when the user's arrays may have changed.
+    return Observations(np.array(y), counts, x, names, covariate_names, dropped, coded.levels)

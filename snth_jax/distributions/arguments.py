@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
+from numpyro.distributions.util import lazy_property
 
 from snth_jax.special.elementary import as_floats
 
@@ -17,16 +18,25 @@ positive_vector = constraints.independent(constraints.positive, 1)
 nonnegative_vector = constraints.independent(constraints.nonnegative, 1)
 
 
+class Derived(lazy_property):
+    """An argument that follows from the stored ones. It is not cached, so ``get_args`` omits it."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self if instance is None else self.wrapped(instance)
+
+
 def promoted(value: ArrayLike, batch_rank: int, event: tuple[int, ...]) -> Array:
     """A float array with its full event shape, and every batch axis at least at length 1.
 
     Equal ranks keep the arguments aligned when ``scan`` or ``vmap`` adds an axis in front.
+    A constant stays concrete under ``jit``, so that it can be validated.
     """
-    array = jnp.asarray(value)
-    if not jnp.issubdtype(array.dtype, jnp.floating):
-        array = array * 1.0
-    batch = array.shape[: max(array.ndim - len(event), 0)]
-    return jnp.broadcast_to(array, (1,) * (batch_rank - len(batch)) + batch + event)
+    with jax.ensure_compile_time_eval():
+        array = jnp.asarray(value)
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            array = array * 1.0
+        batch = array.shape[: max(array.ndim - len(event), 0)]
+        return jnp.broadcast_to(array, (1,) * (batch_rank - len(batch)) + batch + event)
 
 
 def shape_of(value: Any) -> Any:

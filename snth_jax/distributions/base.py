@@ -20,6 +20,7 @@ from snth_jax.kernels.mode import mode
 from snth_jax.kernels.probability import box_probability
 from snth_jax.kernels.sampling import sample_law
 from snth_jax.public import public
+from snth_jax.special.linalg import full_precision
 
 
 class LawDistribution(Distribution):
@@ -37,6 +38,7 @@ class LawDistribution(Distribution):
     def _as_vectors(self, value: ArrayLike) -> Array:
         return jnp.asarray(value) if self.event_shape else jnp.asarray(value)[..., None]
 
+    @full_precision
     def _componentwise(self, function: Callable[[Law, Array], Array], value: ArrayLike) -> Array:
         vectors, size = jnp.atleast_1d(self._as_vectors(value)), self._law.loc.shape[-1]
         if vectors.shape[-1] != size:
@@ -365,11 +367,13 @@ class VectorLaw(LawDistribution):
 
 
 @partial(jax.jit, static_argnums=1)
+@full_precision
 def _marginal(law: Law, chosen: tuple[int, ...]) -> Law:
     return over_batch(partial(laws.marginal, indices=chosen), law)
 
 
 @partial(jax.jit, static_argnums=2)
+@full_precision
 def _conditional(law: Law, values: Array, given: tuple[int, ...]) -> Law:
     return over_batch(partial(laws.conditional, given=given), law, values)
 
@@ -384,8 +388,8 @@ class _Stored(LawDistribution):
     reparametrized_params = list(Law._fields)  # noqa: RUF012
     _extended = True
 
-    def __init__(self, *fields: Array, validate_args: bool | None = None) -> None:
-        law = Law(*fields)
+    def __init__(self, *fields: Array, validate_args: bool | None = None, **named: Array) -> None:
+        law = Law(*fields, **named)
         for name, field in law._asdict().items():
             setattr(self, name, field)
         event = law.loc.shape[-1:] if isinstance(self, VectorLaw) else ()

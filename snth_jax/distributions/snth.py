@@ -49,12 +49,13 @@ class SNTH(VectorLaw):
     arg_constraints = {  # noqa: RUF012
         "loc": constraints.real_vector,
         "scale": arguments.positive_vector,
+        "correlation_matrix": constraints.corr_matrix,
         "correlation_cholesky": constraints.corr_cholesky,
         "skew": constraints.real_vector,
         "tail": arguments.nonnegative_vector,
     }
     reparametrized_params = list(arg_constraints)  # noqa: RUF012
-    pytree_data_fields = tuple(arg_constraints)
+    pytree_data_fields = Params._fields
 
     def __init__(
         self,
@@ -143,7 +144,7 @@ class SNTH(VectorLaw):
         """The parameters, for the pure kernels."""
         return Params(self.loc, self.scale, self.correlation_cholesky, self.skew, self.tail)
 
-    @property
+    @arguments.Derived
     def correlation_matrix(self) -> Array:
         """Ψ̄: the correlation of the latent normal part, not of Y."""
         return self.params.correlation_matrix

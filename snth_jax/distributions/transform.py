@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -30,7 +31,8 @@ class TukeyHTransform(Transform):
     sign = 1
 
     def __init__(self, tail: ArrayLike) -> None:
-        if isinstance(tail, int | float | list | np.ndarray) and not np.all(np.asarray(tail) >= 0):
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tail))
+        if not traced and not np.all(np.asarray(tail) >= 0):
             raise ValueError(f"tail must be at least 0, got {tail}")
         self.tail = jnp.asarray(tail)
 

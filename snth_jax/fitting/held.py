@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from snth_jax.data.frames import find_column, listing
+from snth_jax.data.names import find_column, listing
 from snth_jax.families.parameter_table import ParameterTable
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from snth_jax.data.covariates import Levels
 from snth_jax.data.matching import Schema
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.forms import Point
@@ -42,6 +43,7 @@ class FittedModel:
     n_missing: int  # cells, in the rows used
     n_dropped: int  # rows
     _fixed: np.ndarray  # whether each parameter was held
+    levels: Levels = field(default_factory=dict)  # of each categorical covariate
     _source: Source | None = None
     _covariances: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -51,7 +53,7 @@ class FittedModel:
 
     @property
     def _schema(self) -> Schema:
-        return Schema(self.names, self.covariate_names)
+        return Schema(self.names, self.covariate_names, self.levels)
 
     @cached_property
     def _table(self) -> ParameterTable:
@@ -95,6 +97,7 @@ def model_fields(data: Observations, plan: Plan, outcome: Outcome) -> dict[str, 
         "method": plan.method,
         "names": data.names,
         "covariate_names": data.covariate_names,
+        "levels": data.levels,
         "params": family.params(outcome.fields),
         "coefficients": outcome.fields["coefficients"],
         "loglik": outcome.loglik,

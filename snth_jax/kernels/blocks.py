@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from snth_jax.special.elementary import BLOCK_VALUES
+from snth_jax.special.linalg import full_precision
 from snth_jax.special.shapes import Count, PerRow, Scalar, Table
 
 # Takes a pytree of parameters and a (components, rows) block; returns one value per row.
@@ -83,12 +84,14 @@ def _summed(transform: Callable[..., Any], function: RowFunction, params: Any, r
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@full_precision
 def sum_blocks(function: RowFunction, params: Any, rows: Table) -> Scalar:
     """The sum of ``function`` over the rows. Each block is differentiated while in the cache."""
     return _summed(lambda total: total, function, params, rows)
 
 
 @partial(sum_blocks.defjvp, symbolic_zeros=True)
+@full_precision
 def _sum_blocks_jvp(function: RowFunction, primals: Any, tangents: Any) -> tuple[Array, Array]:
     params, rows = primals
     value, gradient = _summed(jax.value_and_grad, function, params, rows)

@@ -6,7 +6,7 @@ from jax import Array
 
 from snth_jax.kernels.law import Law, over_batch, to_latent
 from snth_jax.kernels.transform import tukey_h
-from snth_jax.special.linalg import inverse_factor
+from snth_jax.special.linalg import full_precision, inverse_factor
 from snth_jax.special.shapes import Vectors
 
 
@@ -29,12 +29,14 @@ def rotation(law: Law) -> tuple[Array, Array]:
 
 
 @jax.jit
+@full_precision
 def canonical_skew(law: Law) -> Vectors:
     """(η*, 0, …, 0), with η*² = ηᵀΨ̄⁻¹η."""
     return over_batch(lambda one: jnp.zeros_like(one.skew).at[0].set(rotation(one)[1]), law)
 
 
 @jax.jit
+@full_precision
 def to_canonical(law: Law, y: Vectors) -> Vectors:
     """τ(H*·τ⁻¹((y − loc)/scale)), which follows the canonical law if y follows this one."""
     return over_batch(

@@ -15,7 +15,7 @@ from snth_jax.kernels.law import EVENT_DIMS, Law, batch_shape, law_of, over_batc
 from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import invert
 from snth_jax.special.elementary import as_floats
-from snth_jax.special.linalg import apply, column_sums, diagonal, inverse_factor
+from snth_jax.special.linalg import apply, column_sums, diagonal, full_precision, inverse_factor
 from snth_jax.special.normal import LOG_SQRT_2PI, log_ndtr
 from snth_jax.special.shapes import Cells, Matrix, PerRow, Scalar, Scalars, Vector
 
@@ -108,6 +108,7 @@ def _unbatched(law: Law) -> Law:
 
 
 @jax.jit
+@full_precision
 def law_log_prob(law: Law, y: ArrayLike) -> Scalars:
     """The log-density of a law, with full broadcasting."""
     law, y = _checked_points(law, y)
@@ -122,6 +123,7 @@ def law_log_prob(law: Law, y: ArrayLike) -> Scalars:
 
 
 @jax.jit
+@full_precision
 def log_prob(params: Params, y: ArrayLike) -> Scalars:
     """The log-density at y, of shape `(..., p)`; leading axes broadcast with the parameters'.
 
@@ -145,6 +147,7 @@ def log_prob(params: Params, y: ArrayLike) -> Scalars:
 
 
 @jax.jit
+@full_precision
 def log_likelihood(params: Params, y: ArrayLike) -> Scalar:
     """`log_prob(params, y).sum()`, with a faster gradient that stores nothing per row.
 

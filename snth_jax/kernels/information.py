@@ -14,7 +14,7 @@ from snth_jax.kernels.density import log_prob
 from snth_jax.kernels.law import EVENT_DIMS, broadcast, law_of
 from snth_jax.kernels.params import Params, checked, from_vector, to_vector
 from snth_jax.kernels.transform import tukey_h
-from snth_jax.special.linalg import cross_products
+from snth_jax.special.linalg import cross_products, full_precision
 from snth_jax.special.multivariate import sobol_points
 from snth_jax.special.normal import log_ndtr, log_npdf
 from snth_jax.special.shapes import Scalar
@@ -84,6 +84,7 @@ def _information(*fields: Array) -> Array:
 
 
 @jax.jit
+@full_precision
 def fisher_information(params: Params) -> Array:
     """The expected information of one observation: the variance of the autodiff score.
 

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from snth_jax.kernels.density import law_log_prob, prepare
 from snth_jax.kernels.law import Law, from_latent, over_batch
+from snth_jax.special.linalg import full_precision
 from snth_jax.special.normal import gap, mills
 from snth_jax.special.shapes import Vector, Vectors
 
@@ -35,6 +36,7 @@ def _mode(law: Law) -> Vector:
 
 
 @jax.jit
+@full_precision
 def mode(law: Law) -> Vectors:
     """The point of highest density."""
     return over_batch(_mode, law)

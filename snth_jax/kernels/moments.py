@@ -13,6 +13,7 @@ from jax import Array
 
 from snth_jax.kernels.law import Law, over_batch
 from snth_jax.kernels.params import gram
+from snth_jax.special.linalg import full_precision
 from snth_jax.special.normal import gap, log_mills
 from snth_jax.special.shapes import Count, Matrices, Matrix, Scalar, Vector, Vectors
 
@@ -122,30 +123,35 @@ def _standardized_moment(law: Law, order: int) -> Vector:
 
 
 @jax.jit
+@full_precision
 def mean(law: Law) -> Vectors:
     """E Y; ±inf where one tail diverges, NaN where both do."""
     return over_batch(_mean, law)
 
 
 @jax.jit
+@full_precision
 def variance(law: Law) -> Vectors:
     """Var Y; inf where it diverges, NaN where the mean is undefined."""
     return over_batch(_variance, law)
 
 
 @jax.jit
+@full_precision
 def covariance_matrix(law: Law) -> Matrices:
     """Cov Y; off the diagonal ±inf where it diverges, NaN where a mean is not finite."""
     return over_batch(_covariance, law)
 
 
 @jax.jit
+@full_precision
 def skewness(law: Law) -> Vectors:
     """Pearson's γ₁ of each component; NaN where the variance is not finite."""
     return over_batch(lambda one: _standardized_moment(one, 3), law)
 
 
 @jax.jit
+@full_precision
 def excess_kurtosis(law: Law) -> Vectors:
     """Pearson's γ₂ of each component; NaN where the variance is not finite."""
     return over_batch(lambda one: _standardized_moment(one, 4) - 3, law)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
-from snth_jax.special.linalg import cholesky
+from snth_jax.special.linalg import cholesky, full_precision
 from snth_jax.special.shapes import Matrices, Matrix, Vector, Vectors
 
 
@@ -39,6 +39,7 @@ class Params(NamedTuple):
         return gram(self.correlation_cholesky)
 
 
+@full_precision
 def gram(factor: Array) -> Array:
     """factor·factorᵀ, in NumPy for NumPy input so that float64 results stay float64."""
     factor = np.asarray(factor) if isinstance(factor, list | tuple) else factor
@@ -102,6 +103,7 @@ def from_vector(vector: Array, size: int) -> Params:
     return Params(loc, scale, cholesky(correlation), skew, tail)
 
 
+@full_precision
 def to_azzalini(psi: ArrayLike, eta: ArrayLike) -> tuple[Array, Array]:
     """Convert a skew-normal's (Ψ, η) to Azzalini's (Ω, α), as R's `sn` has them.
 
@@ -126,6 +128,7 @@ def to_azzalini(psi: ArrayLike, eta: ArrayLike) -> tuple[Array, Array]:
     return omega, solved * jnp.sqrt(jnp.diagonal(omega, axis1=-2, axis2=-1) / spread)
 
 
+@full_precision
 def from_azzalini(omega: ArrayLike, alpha: ArrayLike) -> tuple[Array, Array]:
     """Convert Azzalini's (Ω, α) to (Ψ, η); the inverse of `to_azzalini`.
 

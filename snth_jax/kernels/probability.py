@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from snth_jax.kernels import univariate
 from snth_jax.kernels.law import Law, over_batch, to_latent
-from snth_jax.special.linalg import row_norms
+from snth_jax.special.linalg import full_precision, row_norms
 from snth_jax.special.multivariate import FAR, box_by_quadrature, box_by_sobol
 from snth_jax.special.shapes import Scalar, Scalars, Vector
 
@@ -69,6 +69,7 @@ def _interval(law: Law, lower: Array | None, upper: Array | None) -> Scalar:
 
 
 @partial(jax.jit, static_argnames=("effort", "extended"))
+@full_precision
 def box_probability(
     law: Law, lower: ArrayLike | None, upper: ArrayLike | None, effort: float, extended: bool
 ) -> Scalars:

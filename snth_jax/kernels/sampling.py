@@ -10,6 +10,7 @@ from jax import Array
 from snth_jax.kernels.law import Law, batch_shape, law_of
 from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import tukey_h
+from snth_jax.special.linalg import full_precision
 from snth_jax.special.normal import truncated_isf
 from snth_jax.special.shapes import Matrices, Vectors
 
@@ -30,6 +31,7 @@ def sample_latent(
 
 
 @partial(jax.jit, static_argnames=("sample_shape", "extended"))
+@full_precision
 def sample_law(key: Array, law: Law, sample_shape: tuple[int, ...], extended: bool) -> Vectors:
     """Draws of shape ``sample_shape + batch_shape + (p,)``."""
     shape = sample_shape + batch_shape(law)

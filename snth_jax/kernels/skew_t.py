@@ -14,7 +14,14 @@ from snth_jax.kernels.params import factor_and_skew
 from snth_jax.kernels.sampling import sample_latent
 from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
-from snth_jax.special.linalg import apply, cholesky, column_sums, diagonal, inverse_factor
+from snth_jax.special.linalg import (
+    apply,
+    cholesky,
+    column_sums,
+    diagonal,
+    full_precision,
+    inverse_factor,
+)
 from snth_jax.special.shapes import (
     Cells,
     Matrices,
@@ -70,6 +77,7 @@ def marginal_slant(omega: Matrix, slant: Vectors, kept: Vector) -> tuple[Array, 
 
 
 @jax.jit
+@full_precision
 def log_prob(params: SkewTParams, y: Array) -> Scalars:
     """The log-density at y, with full broadcasting."""
 
@@ -84,6 +92,7 @@ def log_prob(params: SkewTParams, y: Array) -> Scalars:
 
 
 @partial(jax.jit, static_argnames="shape")
+@full_precision
 def sample(key: Array, params: SkewTParams, shape: tuple[int, ...]) -> Vectors:
     """Draws of the given sample and batch shape: a skew-normal over √(χ²/ν)."""
     normal_key, mixing_key = jax.random.split(key)
@@ -96,6 +105,7 @@ def sample(key: Array, params: SkewTParams, shape: tuple[int, ...]) -> Vectors:
 
 
 @partial(jax.jit, static_argnames="indices")
+@full_precision
 def marginal(params: SkewTParams, indices: tuple[int, ...]) -> SkewTParams:
     """The law of the listed components, in that order."""
     chosen = np.asarray(indices)

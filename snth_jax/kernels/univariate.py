@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from snth_jax.kernels.law import Law, from_latent, over_batch, to_latent
 from snth_jax.special.bivariate import log_bivariate_cdf
 from snth_jax.special.elementary import log1mexp
+from snth_jax.special.linalg import full_precision
 from snth_jax.special.normal import gap, log_ndtr
 from snth_jax.special.shapes import Scalar, Scalars
 
@@ -79,30 +80,35 @@ def _elementwise(function: Callable[[Law, Array], Array], law: Law, value: Array
 
 
 @jax.jit
+@full_precision
 def log_cdf(law: Law, y: ArrayLike) -> Scalars:
     """log P(Y ≤ y)."""
     return _elementwise(lambda one, value: _log_tails(one, value)[0], law, y)
 
 
 @jax.jit
+@full_precision
 def log_sf(law: Law, y: ArrayLike) -> Scalars:
     """log P(Y > y)."""
     return _elementwise(lambda one, value: _log_tails(one, value)[1], law, y)
 
 
 @jax.jit
+@full_precision
 def icdf(law: Law, q: ArrayLike) -> Scalars:
     """The y with P(Y ≤ y) = q; NaN outside [0, 1]."""
     return _elementwise(lambda one, value: _quantile(one, value, 1), law, q)
 
 
 @jax.jit
+@full_precision
 def isf(law: Law, q: ArrayLike) -> Scalars:
     """The y with P(Y > y) = q, which stays accurate where 1 − q would round to 1."""
     return _elementwise(lambda one, value: _quantile(one, value, -1), law, q)
 
 
 @jax.jit
+@full_precision
 def from_log_tail(law: Law, log_mass: Array, sign: Array) -> Array:
     """Quantiles so far out that their probability underflows; see ``_beyond``."""
     pairs = jnp.stack([log_mass, sign], axis=-1)

@@ -16,7 +16,8 @@ from snth_jax.fitting.model import STATUSES, FittedModel
 from snth_jax.inference import covariance
 from snth_jax.output import summary
 
-FORMAT, VERSION = "snth_jax model", 1
+FORMAT, VERSION = "snth_jax model", 2
+_SINCE_VERSION_2 = {"levels"}
 _SCALARS = {
     "family": str, "method": str, "status": str, "penalized": bool, "nobs": float,
     "n_missing": int, "n_dropped": int,
@@ -43,7 +44,9 @@ def _checksum(document: dict[str, Any]) -> str:
 
 def contents(fit: FittedModel) -> dict[str, Any]:
     """A model without its data, as plain values and arrays."""
+    later = {"levels": dict(fit.levels)}
     return {
+        **{key: value for key, value in later.items() if value},
         **{name: getattr(fit, name) for name in (*_SCALARS, "loglik", "names", "covariate_names")},
         "params": fit.params._asdict(),
         "coefficients": fit.coefficients,
@@ -55,7 +58,10 @@ def contents(fit: FittedModel) -> dict[str, Any]:
 def save(fit: FittedModel, path: str | os.PathLike[str]) -> None:
     """Write a fit, with its covariance, atomically."""
     summary.available_errors(fit)
-    document = {"format": FORMAT, "version": VERSION, **_encoded(contents(fit))}
+    content = _encoded(contents(fit))
+    # A model that needs nothing new is written so that earlier releases read it too.
+    version = VERSION if set(content) & _SINCE_VERSION_2 else 1
+    document = {"format": FORMAT, "version": version, **content}
     document["checksum"] = _checksum(document)
     lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
     files.write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
@@ -81,6 +87,7 @@ def fields_of(document: dict[str, Any]) -> dict[str, Any]:
     return dict(
         **scalars,
         names=names,
+        levels={name: tuple(own) for name, own in document.get("levels", {}).items()},
         covariate_names=covariate_names,
         params=table.family.params(fields),
         coefficients=_array(document["coefficients"], shapes["coefficients"], "coefficients"),
@@ -109,7 +116,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{name} has format version {version}, which is newer than this snth_jax reads "
             f"({VERSION}): upgrade snth_jax"
         )
-    if version != VERSION or document.get("checksum") != _checksum(document):
+    if version not in range(1, VERSION + 1) or document.get("checksum") != _checksum(document):
         raise DataError(f"{name} is damaged or was edited: its checksum does not match")
     try:
         return fields_of(document)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from snth_jax.data.frames import listing
+from snth_jax.data.names import listing
 from snth_jax.fitting.concerns import NOTES
 from snth_jax.fitting.model import FittedModel, on_bound
 from snth_jax.inference import covariance, intervals

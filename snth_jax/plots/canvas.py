@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib import ticker
 
-from snth_jax.data.frames import find_column
+from snth_jax.data.names import find_column
 from snth_jax.fitting.model import FittedModel, source_of
 from snth_jax.output.report import printable
 from snth_jax.prediction import rows as prediction

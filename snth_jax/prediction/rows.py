@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from snth_jax.data import matching
-from snth_jax.data.frames import listing
+from snth_jax.data.names import listing
 from snth_jax.errors import DataError
 from snth_jax.estimation import objective
 from snth_jax.estimation.forms import Form

@@ -36,7 +36,9 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         text = content.decode("cp1252", errors="replace")
         notes.append("the file is not UTF-8, so it was read as Windows-1252; see --encoding")
     if "\0" in text:
-        raise DataError("the file is not a table: expected delimited text, xlsx or Parquet")
+        raise DataError(
+            "the file is not a table: expected text, a workbook, Parquet, Stata or SPSS"
+        )
     return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
 
 

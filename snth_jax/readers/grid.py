@@ -1,6 +1,5 @@
 """Finds the table among a file's rows: titles above it, its header, and remarks below it."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from snth_jax.errors import DataError
+from snth_jax.readers import headers, sections
 from snth_jax.readers.delimited import Row
 from snth_jax.readers.numerals import is_number
+from snth_jax.readers.sections import is_comment
 
 MAX_CELLS = 25_000_000
 _PREAMBLE_ROWS = 100
-_SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?|summe|gesamt", re.IGNORECASE)
+_MOST_UNIT_ROWS = 3
+_YEARS = range(1800, 2200)
 _HEADER_ADVICE = "say where the names are with --header LINE, or --header none"
 
 
@@ -36,19 +38,20 @@ def require_cells(count: int) -> None:
         )
 
 
-def _is_comment(cells: list[str]) -> bool:
-    return bool(re.match(r"#(?!N/?A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!|#|\d)|//", cells[0]))
+def _are_years(cells: list[str]) -> bool:
+    years = list(map(int, cells))
+    return all(year in _YEARS for year in years) and set(np.diff(years)) in ({1}, {-1}, {5}, {10})
 
 
 class _Finder:
     """What the body of the table looks like, and where it starts."""
 
-    def __init__(self, rows: list[Row], is_missing: Callable[[str], bool]) -> None:
-        self.rows, self.is_missing = rows, is_missing
+    def __init__(self, rows: list[Row], is_word: Callable[[str], bool]) -> None:
+        self.rows, self.is_word = rows, is_word
         sample = [
             c
             for _, c in rows[:: len(rows) // 400 + 1]
-            if not _is_comment(c) and any(map(is_number, c))
+            if not is_comment(c) and any(map(is_number, c))
         ]
         if not sample and len(rows) == 1:
             raise DataError("the file has one line, and no rows of data")
@@ -62,18 +65,19 @@ class _Finder:
             if sum(map(is_number, cells)) > sum(map(self.is_word, cells))
         ]
 
-    def is_word(self, cell: str) -> bool:
-        return not self.is_missing(cell) and not is_number(cell)
+    def _own(self, cells: list[str]) -> list[str]:
+        return [cells[j] for j in self.numeric if j < len(cells)]
 
     def _counts(self, cells: list[str]) -> tuple[int, int]:
         """The numbers and the words that a row has in the numeric columns."""
-        own = [cells[j] for j in self.numeric if j < len(cells)]
+        own = self._own(cells)
         return sum(map(is_number, own)), sum(map(self.is_word, own))
 
     def as_header(self, cells: list[str]) -> list[str] | None:
         """The row as one name per column, if it has the width of one."""
-        if _is_comment(cells) and cells[0] != "#":
+        if is_comment(cells) and cells[0] != "#":
             cells = [cells[0].lstrip("#/ "), *cells[1:]]
+        cells = cells[: self.width + 1] if not any(cells[self.width :]) else cells
         while len(cells) > self.width and not (cells[-1] and cells[0] != "#"):
             cells = cells[1:] if cells[-1] else cells[:-1]
         # R names no column of row names; or each row ends in a delimiter.
@@ -94,25 +98,40 @@ class _Finder:
 
     def _is_data(self, cells: list[str]) -> bool:
         numbers, words = self._counts(cells)
-        return len(cells) >= self.width and not _is_comment(cells) and numbers > 0 and not words
+        return len(cells) >= self.width and not is_comment(cells) and numbers > 0 and not words
 
     def _numbered_header(self, position: int) -> bool:
         """Whether a first row of numbers is pandas' 0, 1, 2, …; raises if it may be years."""
         line, cells = self.rows[position]
         own = [cells[j] for j in self.numeric if cells[j]]
-        if not all(map(str.isdecimal, own)) or np.any(np.diff(list(map(float, own))) != 1):
+        if not all(cell.isdecimal() and len(cell) < 16 for cell in own):
+            return False
+        if set(np.diff(list(map(int, own)))) - {1} and not _are_years(own):
             return False
         following = [
             c for _, row in self.rows[position + 1 : position + 20] for c in row[1:] or row
         ]
         if own[0] == "0" and not all(cell.lstrip("-").isdecimal() for cell in following):
             return True
-        if len(own) > 2 or (len(own) == 2 and (own[0] == "0" or 1800 < float(own[0]) < 2200)):
+        years = _are_years(own)
+        # Beside a column of labels, years above values of another kind can only be names.
+        if years and self.is_word(cells[0]) and not set(own) & set(following):
+            return True
+        if len(own) > 2 or years or (len(own) == 2 and own[0] == "0"):
             raise DataError(f"line {line} could be column names or data: {_HEADER_ADVICE}")
         return False
 
-    def find(self, expect_header: bool) -> tuple[int | None, int]:
-        """The positions of the header, and of the first row of data."""
+    def past_units(self, position: int) -> int:
+        """The first position from this one on that is no row of units."""
+        for _, cells in self.rows[position : position + _MOST_UNIT_ROWS]:
+            numbers, words = self._counts(cells)
+            if numbers or not words or not headers.is_units(self._own(cells)):
+                break
+            position += 1
+        return position
+
+    def find(self, expect_header: bool) -> tuple[list[int], int]:
+        """The positions of the rows that may hold names, and of the first row of data."""
         head = [cells for _, cells in self.rows[:_PREAMBLE_ROWS]]
         first = next((i for i, cells in enumerate(head) if self._is_data(cells)), len(head))
         # A title can pass for a row of data, such as "Year,2021,", if names follow it at once.
@@ -125,46 +144,22 @@ class _Finder:
             )
         named = [i for i in range(first) if self._is_names(head[i])] if expect_header else []
         if named:
-            last = named[-1]
-            names = [name for name in head[last] if name]
-            units = len(set(names)) < len(names) or all(re.search(r"[/(\[%°]", n) for n in names)
-            return last - 1 if units and last - 1 in named and self.width > 1 else last, last + 1
+            last = top = named[-1]
+            while top - 1 in named and self.rows[top - 1][0] + 1 == self.rows[top][0]:
+                top -= 1
+            top += head[top][0] == "TOA5"  # a data logger's description of itself
+            return list(range(min(top, last), last + 1)), self.past_units(last + 1)
         for position in range(first):
             if len(head[position]) == self.width and all(head[position][j] for j in self.numeric):
                 if not expect_header:
-                    return None, position
+                    return [], position
                 line = self.rows[position][0]
                 raise DataError(f"line {line} mixes words and numbers: {_HEADER_ADVICE}")
         if first == len(head):
             raise DataError(f"found no row of numbers at the start of the file: {_HEADER_ADVICE}")
         if expect_header and self._numbered_header(first):
-            return first, first + 1
-        return None, first
-
-
-def _lines(rows: list[Row]) -> str:
-    numbers = ", ".join(str(line) for line, _ in rows[:5]) + ", …" * (len(rows) > 5)
-    return f"line{'s' * (len(rows) > 1)} {numbers}"
-
-
-def _without_remarks(finder: _Finder, body: list[Row], notes: list[str]) -> list[Row]:
-    """The rows less comments, and less a footer of remarks or totals."""
-    skipped = [row for row in body if _is_comment(row[1]) and not any(map(is_number, row[1][1:]))]
-    if skipped:
-        lines = {line for line, _ in skipped}
-        body = [row for row in body if row[0] not in lines]
-    while body and finder.width > 1:
-        cells = body[-1][1]
-        remark = finder.is_word(cells[0]) and not any(cells[1:]) and len(cells[0].split()) > 1
-        remark = remark and not re.search(r"^[\d\s:./T-]*$", cells[0])  # a date is no remark
-        if not (remark or any(_SUMMARY.fullmatch(cell) for cell in cells[:2])):
-            break
-        if sum(cells[:1] == other[:1] for _, other in body[:-1]) and cells[0]:
-            break  # a label that other rows have too
-        skipped.append(body.pop())
-    if skipped:
-        notes.append(f"skipped {_lines(sorted(skipped))}: comments, remarks or totals")
-    return body
+            return [first], first + 1
+        return [], first
 
 
 def to_grid(
@@ -173,17 +168,26 @@ def to_grid(
     """The table. ``header`` is the line of its names: 0 for none, None to find out."""
     if not rows:
         raise DataError("the file is empty")
-    finder = _Finder(rows, is_missing)
-    if header:
-        at = next((i for i, (line, _) in enumerate(rows) if line == header), None)
-        if at is None or finder.as_header(rows[at][1]) is None:
-            raise DataError(f"--header {header}: that line does not have {finder.width} names")
-        first = at + 1
-    else:
-        at, first = finder.find(expect_header=header is None)
-    if above := [row for position, row in enumerate(rows[:first]) if position != at]:
-        notes.append(f"skipped {_lines(above)}, above the data")
-    body, width = _without_remarks(finder, rows[first:], notes), finder.width
+
+    def is_word(cell: str) -> bool:
+        return not is_missing(cell) and not is_number(cell)
+
+    above = [row for row in rows if row[0] < (header or 0)]
+    rows = sections.first_table(rows[len(above) :] or rows, is_word, notes)
+    finder = _Finder(rows, is_word)
+    if header and (rows[0][0] != header or finder.as_header(rows[0][1]) is None):
+        raise DataError(f"--header {header}: that line does not have {finder.width} names")
+    candidates, first = ([0], finder.past_units(1)) if header else finder.find(header is None)
+    names: list[str] | None = None
+    if candidates:
+        levels = [finder.as_header(rows[position][1]) or [] for position in candidates]
+        names, used = headers.names_from(levels, finder.numeric)
+        candidates = [candidates[level] for level in used]
+    if above := above + [row for at, row in enumerate(rows[:first]) if at not in candidates]:
+        notes.append(f"skipped {sections.lines_of(above)}, above the data")
+    width = finder.width
+    body = sections.without_remarks(rows[first:], width, is_word, notes)
+    body = sections.without_undated(body, is_word, notes) if width > 1 else body
     if not body:
         raise DataError("the file has names but no rows of data")
     for line, cells in body:
@@ -196,6 +200,5 @@ def to_grid(
                     "mend it, or check --delimiter and --decimal"
                 )
             cells[:] = (cells + [""] * width)[:width]
-    names = None if at is None else finder.as_header(rows[at][1])
     columns = list(zip(*(cells for _, cells in body), strict=True))
     return Grid(names, columns, np.array([line for line, _ in body]))  # type: ignore[arg-type]

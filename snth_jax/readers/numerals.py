@@ -6,12 +6,16 @@ from collections.abc import Iterable
 from itertools import islice
 
 MISSING = frozenset({
-    "", ".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan",
-    "null", "none", "nil", "missing", r"\n",
+    "", ".", "..", "...", ":", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "#na",
+    "<na>", "nan", "-nan", "null", "none", "nil", "missing", r"\n",
 })  # fmt: skip
 
 _ORNAMENTS = re.compile(r"^([-+]?)\s*[$€£¥₹]\s*|\s*[$€£¥₹]$")
 _SPACED = re.compile(r"[-+]?\d{1,3}(?:[ \u00a0\u2009\u202f'’]\d{3})+(?:[.,]\d*)?", re.ASCII)
+# Statistical offices mark a value as provisional, estimated and so on: "21.9 p", "21.9*".
+_FLAG = re.compile(r"(?<=[\d:])(?: [bcdefnprsuz]{1,3}| ?\([bcdefnprsuz]\)| ?\*{1,3})$")
+_LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")
+_LONGEST = 400  # characters; no spelling of a float needs more
 _INFINITE = re.compile(r"[-+]?(?:inf|infinity|∞)", re.IGNORECASE)
 
 
@@ -33,11 +37,37 @@ def _bare(cell: str) -> str:
     return re.sub(r"[^-+\d.,]", "", cell) if _SPACED.fullmatch(cell) else cell
 
 
+def without_flag(cell: str) -> str:
+    """The cell less a trailing flag."""
+    return _FLAG.sub("", cell)
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a stripped cell is one of the usual spellings of a missing value."""
+    return (without_flag(cell) if cell[:1] == ":" else cell).lower() in MISSING
+
+
+def split_limit(cell: str) -> tuple[int, str]:
+    """−1 for "<0.7", 1 for ">100" and 0 for any other cell; and what follows that sign."""
+    match = _LIMIT.fullmatch(cell)
+    return (0, cell) if match is None else (-1 if match[1] in "<≤" else 1, match[2])
+
+
+def spelled(value: object) -> str:
+    """A typed cell as text."""
+    if isinstance(value, float):
+        # This spelling is exact, and no reader takes its point for a thousands separator.
+        return str(int(value)) if value.is_integer() else f"{value:.17e}"
+    return "" if value is None else str(value).strip()
+
+
 def parse(cell: str, point: str) -> float | None:
     """The number in a stripped cell with this decimal mark, or None. 5% is 0.05."""
+    if len(cell) > _LONGEST:
+        return None
     pattern, divisor = _NUMBER[point], 1
     if not pattern.fullmatch(cell):
-        if _INFINITE.fullmatch(cell):
+        if _INFINITE.fullmatch(cell := without_flag(cell)):
             return float("inf")
         if cell.endswith("%"):
             cell, divisor = cell[:-1].rstrip(), 100
@@ -47,7 +77,8 @@ def parse(cell: str, point: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    """Whether either decimal mark makes a number of it."""
+    """Whether either decimal mark makes a number of it, or a limit such as "<0.7"."""
+    cell = split_limit(cell)[1]
     return parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
@@ -55,6 +86,7 @@ def evident_point(cells: Iterable[str]) -> str | None:
     """The decimal mark that most cells demand, where only one of the two can read them."""
 
     def demanded(cell: str) -> str | None:
+        cell = split_limit(cell)[1]
         readable = [point for point in _NUMBER if parse(cell, point) is not None]
         return readable[0] if len(readable) == 1 else None
 

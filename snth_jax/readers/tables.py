@@ -1,51 +1,25 @@
 """A file's numeric columns. What is left out is noted, and what is unclear is refused."""
 
-import gzip
-import io
 import os
 import re
-import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from snth_jax import files
-from snth_jax.data.frames import find_column, listing, named_array
+from snth_jax.data.cells import Labels, as_labels
+from snth_jax.data.names import NamedArray, find_column, listing
 from snth_jax.errors import DataError
-from snth_jax.readers import binary, delimited, numerals
-from snth_jax.readers.grid import Grid, require_cells, to_grid
+from snth_jax.readers import codes, numerals
+from snth_jax.readers.formats import Dialect, read_grid
 
+_LEVELS = ("none", "nil")
 _PLAIN = re.compile(r"[-+.\deE]*", re.ASCII)
 _UNNAMED = re.compile(r"|unnamed: \d+|\.\.\.1|x|__index_level_\d+__|row\.?names", re.IGNORECASE)
 _IDENTIFIER = re.compile(r"(.*[ _.])?id|#|idx|index|row|no\.?|nr\.?|obs", re.IGNORECASE)
 _DATE = re.compile(r"(.*[ _.])?(date|datum|datetime|timestamp)([ _.].*)?", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """What the user says of a file; None is found out."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: int | None = None  # its line; 0 for none
-    encoding: str | None = None
-    sheet: str | None = None
-    na: tuple[str, ...] = ()
-
-    def is_missing(self, cell: str) -> bool:
-        """Whether a stripped cell spells a missing value."""
-        return cell.lower() in numerals.MISSING or cell in self.na
-
-
-def _unzipped(content: bytes) -> bytes:
-    try:
-        content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(files.MAX_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"the gzip file is damaged ({error})") from None
-    files.require_size(len(content), "unpacked, the file")
-    return content
 
 
 class TableFile:
@@ -53,39 +27,30 @@ class TableFile:
 
     def __init__(self, path: str | os.PathLike[str], dialect: Dialect | None = None) -> None:
         self.notes: list[str] = []
-        self._dialect, self._delimiter = dialect or Dialect(), ""
-        self._grid = self._parse(files.read_bytes(path))
+        self._warnings: list[str] = []
+        self._dialect = dialect or Dialect()
+        self._unmatched = set(self._dialect.na)
+        self._grid, self._delimiter = read_grid(files.read_bytes(path), self._dialect, self.notes)
+        if not len(self.lines) or not self._grid.columns:
+            raise DataError("the file has no rows of data")
         header = self._grid.header or [""] * len(self._grid.columns)
         self._header = [" ".join(name.split()) for name in header]
         numbered = self._header[-1] == str(sum(map(bool, self._header)) - 1) and "0" in self._header
         self.named = self._grid.header is not None and not numbered
         self.names = [name or f"y{index}" for index, name in enumerate(self._header)]
 
-    def _parse(self, content: bytes) -> Grid:
-        dialect = self._dialect
-        content = _unzipped(content) if content.startswith(b"\x1f\x8b") else content
-        if content.startswith(b"PAR1") and b"\0" in content:
-            return binary.read_parquet(content)
-        if content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise DataError("this is an old or encrypted Excel file: save it as xlsx or CSV")
-        if content.startswith(b"PK\x03\x04"):
-            rows = binary.read_workbook(content, dialect.sheet, self.notes)
-            return to_grid(rows, dialect.header, dialect.is_missing, self.notes)._replace(
-                unit="row"
-            )
-        text = delimited.decode(content, dialect.encoding, self.notes)
-        found, text = delimited.find_delimiter(text, "." if dialect.delimiter else dialect.decimal)
-        self._delimiter = dialect.delimiter or found
-        separators = 0 if self._delimiter == delimited.WHITESPACE else text.count(self._delimiter)
-        require_cells(separators + text.count("\n"))
-        rows = list(delimited.split(text, self._delimiter))
-        require_cells(sum(len(cells) for _, cells in rows))
-        return to_grid(rows, dialect.header, dialect.is_missing, self.notes)
-
     @property
     def lines(self) -> np.ndarray:
         """Where each row stands in the file."""
         return self._grid.lines
+
+    def remarks(self) -> list[tuple[str, str]]:
+        """Each "note" and "warning" on what has been read so far."""
+        unmatched = [
+            f"--na {text} matches no cell that was read" for text in sorted(self._unmatched)
+        ]
+        kinds = {"note": self.notes + unmatched, "warning": self._warnings}
+        return [(kind, text) for kind, texts in kinds.items() for text in dict.fromkeys(texts)]
 
     def _at(self, row: int, column: int) -> str:
         return f"{self._grid.unit} {self.lines[row]}, column {self.names[column]!r}"
@@ -135,11 +100,21 @@ class TableFile:
         ]
         if None in values:
             row, more = values.index(None), values.count(None) - 1
+            if numerals.split_limit(cells[row])[0] and numerals.is_number(cells[row]):
+                raise DataError(
+                    f"{self._at(row, column)}: {cells[row][:40]!r} is a censored value, "
+                    "which cannot be fitted; choose other --columns"
+                )
             raise DataError(
                 f"{self._at(row, column)}: {cells[row][:40]!r} is not a number"
                 + f" with the decimal mark {point!r}" * numerals.is_number(cells[row])
                 + f" (nor are {more} more cells)" * (more > 0)
                 + "; mend it, name it with --na if it means missing, or choose --columns"
+            )
+        if flagged := [c for c in cells if numerals.without_flag(c) != c and c[0] != ":"]:
+            self.notes.append(
+                f"column {self.names[column]!r} has {len(flagged)} flagged value(s), such as "
+                f"{flagged[0]!r}; the flags were left out"
             )
         percent = [cell.endswith("%") for cell, v in zip(cells, values, strict=True) if v == v]
         if any(percent):
@@ -153,11 +128,36 @@ class TableFile:
     def _values(self, column: int) -> np.ndarray:
         cells = self._grid.columns[column]
         values = cells if isinstance(cells, np.ndarray) else self._read_cells(column, cells)
+        values = self._without_codes(column, values)
         if np.isinf(values).any():
             raise DataError(
                 f"{self._at(int(np.isinf(values).argmax()), column)}: the value is infinite"
             )
         return values
+
+    def _without_codes(self, column: int, values: np.ndarray) -> np.ndarray:
+        """NaN where a value is one that the user calls missing."""
+        cells = self._grid.columns[column]
+        if self._unmatched and not isinstance(cells, np.ndarray):
+            self._unmatched -= set(cells)
+        for text in self._dialect.na:
+            code = numerals.parse(
+                text, self._dialect.decimal or numerals.evident_point([text]) or "."
+            )
+            if code is not None and (found := codes.matches(values, code)).any():
+                values = np.where(found, np.nan, values)
+                self._unmatched.discard(text)
+        return values
+
+    def _labels(self, column: int) -> Labels:
+        if not self._is_text(column):
+            return as_labels(self._values(column), "")
+        cells = self._grid.columns[column]
+        self._unmatched -= set(cells)
+        # Among words, "none" or "nil" is as likely a level as a hole.
+        absent = {c for c in set(cells) if self._dialect.is_missing(c) and c.lower() not in _LEVELS}
+        absent |= set(self._dialect.na)
+        return as_labels([None if cell in absent else cell for cell in cells], "")
 
     def _is_index(self, column: int, values: np.ndarray) -> bool:
         """Whether numbers label the rows: they count up, or are distinct and named as labels."""
@@ -182,7 +182,13 @@ class TableFile:
         names = [self.names[column] for column in columns]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise DataError(f"more than one column is named {listing(repeated)}; rename them")
-        return named_array(np.stack(list(columns.values()), axis=1), names)
+        for name, values in zip(names, columns.values(), strict=True):
+            self._warnings += [
+                f"column {name!r} has the value {code:.10g} {count} times, far from all others; "
+                f"if it means missing, give it to --na"
+                for code, count in codes.suspects(values)
+            ]
+        return NamedArray(np.stack(list(columns.values()), axis=1), names)
 
     def take(self, names: Sequence[str]) -> np.ndarray:
         """These columns, as an array that carries their names."""
@@ -191,8 +197,23 @@ class TableFile:
             raise DataError(f"a column is chosen twice among {listing(names)}")
         return self._table({column: self._values(column) for column in positions})
 
-    def measurements(self, besides: Sequence[str] = ()) -> np.ndarray:
-        """Every column but those named, and but text, dates and row labels."""
+    def covariates(self, names: Sequence[str], categorical: Sequence[str] = ()) -> Any:
+        """Like :meth:`take`; but with text or ``categorical`` columns, a dict of columns."""
+        positions, coded = ([self.position(name) for name in some] for some in (names, categorical))
+        if stray := [self.names[column] for column in coded if column not in positions]:
+            raise DataError(
+                f"--categorical names {listing(stray)}, which is not a chosen covariate"
+            )
+        labelled = [column for column in positions if column in coded or self._is_text(column)]
+        if not labelled or len(set(positions)) < len(positions):
+            return self.take(names)
+        return {
+            self.names[j]: self._labels(j) if j in labelled else self.take([name])[:, 0]
+            for j, name in zip(positions, names, strict=True)
+        }
+
+    def measurements(self, besides: Sequence[str] = (), constants: bool = False) -> np.ndarray:
+        """Every column but those named, and but text, dates, row labels and constants."""
         taken, columns = {self.position(name) for name in besides}, {}
         for column, name in enumerate(self.names):
             if column in taken:
@@ -206,6 +227,8 @@ class TableFile:
                     reason = "dates"
                 elif self._is_index(column, values):
                     reason = "an index"
+                elif not constants and len(values) > 2 and np.nanmin(values) == np.nanmax(values):
+                    reason = "constant"
                 else:
                     columns[column] = values
                     continue

@@ -9,6 +9,10 @@ import jax
 @contextmanager
 def precision(dtype: str = "float64") -> Iterator[None]:
     """JAX's settings for host code; the caller's own are back afterwards."""
+    if isinstance(jax.device_put(0), jax.core.Tracer):
+        raise TypeError(
+            "fit and its results run on the host: under jit, use fit_params and the distributions"
+        )
     with (
         jax.enable_x64(dtype == "float64"),
         jax.default_matmul_precision("highest"),

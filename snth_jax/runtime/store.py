@@ -6,6 +6,7 @@ tracing, which takes as long. These are found by name and argument shapes.
 
 import contextlib
 import hashlib
+import itertools
 import os
 import pickle
 import platform
@@ -22,6 +23,7 @@ from jax.experimental import serialize_executable
 
 from snth_jax.files import write_atomically
 
+_CPU_FIELDS = ("model name", "flags", "Features", "CPU part")
 _CACHE_BYTES = 200_000_000
 
 
@@ -51,6 +53,14 @@ def trim(folder: Path, limit: int = _CACHE_BYTES) -> None:
                 path.unlink()
 
 
+def _processor() -> str:
+    """The CPU's model and features: a program may use instructions that another CPU lacks."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as lines:
+        first = itertools.takewhile(str.strip, lines)
+        return "".join(line for line in first if line.startswith(_CPU_FIELDS))
+    return platform.processor()
+
+
 @cache
 def _circumstances() -> str:
     """Whatever else decides a program: this code, the libraries, the machine and its settings."""
@@ -58,7 +68,9 @@ def _circumstances() -> str:
     code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     versions = sys.version, jax.__version__, jaxlib.__version__, optax.__version__
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
-    return repr((code, versions, platform.uname(), jax.devices()[0].device_kind, settings))
+    return repr(
+        (code, versions, platform.uname(), _processor(), jax.devices()[0].device_kind, settings)
+    )
 
 
 @cache

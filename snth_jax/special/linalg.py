@@ -1,7 +1,9 @@
 """Small matrix helpers. One-component cases are plain arithmetic, which fuses under vmap."""
 
+import functools
 import math
 from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,19 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 _SERIAL_WORK = 40_000  # matrices × p³; jaxlib turns to its thread pool at 200,000 operations
+
+
+def full_precision(function: _Function) -> _Function:
+    """Trace a function with exact matrix products: a GPU's default rounds float32 to ten bits."""
+
+    @functools.wraps(function)
+    def precise(*arguments: Any, **options: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **options)
+
+    return cast(_Function, precise)
 
 
 def apply(matrix: Array, block: Array) -> Array:

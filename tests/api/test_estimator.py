@@ -2,7 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -42,3 +44,31 @@ def test_scikit_learns_own_checks():
     )
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
     assert {r["check_name"] for r in results if r["status"] == "xfail"} == set(EXPECTED_FAILURES)
+
+
+def test_masked_cells_are_missing(wine):
+    masked = np.ma.masked_greater(wine, 200)
+    estimator = sj.SNTHEstimator(penalty=True).fit(masked)
+    assert estimator.result_.n_missing == masked.mask.sum() > 0
+    np.testing.assert_array_equal(np.isnan(estimator.transform(masked)), masked.mask)
+
+
+def test_weights_reach_the_score_of_a_grid_search(wine):
+    weights, split = np.arange(71) % 3 + 1.0, [(np.arange(71), np.arange(30))]
+    search = GridSearchCV(sj.SNTHEstimator(), {"penalty": [True]}, cv=split)
+    search.fit(wine, sample_weight=weights)
+    expected = np.average(search.score_samples(wine[:30]), weights=weights[:30])
+    assert search.best_score_ == pytest.approx(expected)
+
+
+def test_it_transforms_a_target_without_a_warning(wine):
+    transformer = sj.SNTHEstimator().set_output(transform="pandas")
+    model = TransformedTargetRegressor(LinearRegression(), transformer=transformer)
+    assert model.fit(wine[:, :2], wine[:, 2]).predict(wine[:, :2]).shape == (71,)
+
+
+def test_a_failed_refit_leaves_the_old_fit_whole(wine):
+    estimator = sj.SNTHEstimator().fit(pd.DataFrame(wine, columns=list("abc")))
+    with pytest.raises(sj.DataError, match="constant"):
+        estimator.fit(pd.DataFrame({"u": wine[:, 0], "v": 1.0}))
+    assert list(estimator.feature_names_in_) == list(estimator.result_.names) == list("abc")

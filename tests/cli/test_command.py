@@ -134,3 +134,28 @@ def test_the_cache_is_private_and_bounded(tmp_path, monkeypatch):
     assert len(list(folder.iterdir())) == 2
     folder.chmod(0o777)
     assert store.cache_folder() is None
+
+
+def test_categorical_covariates(snth):
+    frame = pd.read_csv("wine.csv").assign(
+        cask=np.arange(71) % 2 + 7, farm=list("ab" * 18 + "c" * 35)
+    )
+    frame.to_csv("farms.csv", index=False)
+    options = "--family normal --covariates farm,cask --categorical cask --save model.json --json"
+    found = json.loads(snth(f"fit farms.csv {options}")[1])
+    assert found["covariate_names"] == ["farm[b]", "farm[c]", "cask[8]"]
+    scores = pd.read_csv(io.StringIO(snth("score model.json farms.csv")[1]))
+    assert scores.log_density.sum() == pytest.approx(found["loglik"])
+    assert len(snth("sample model.json farms.csv")[1].splitlines()) == 72
+    frame.assign(farm="z").to_csv("new.csv")
+    assert "'farm' has the level 'z'" in snth("score model.json new.csv")[2]
+
+
+def test_redirected_draws_are_utf8_whatever_the_code_page(snth, tmp_path, monkeypatch):
+    (tmp_path / "greek.csv").write_text(TEXT.replace("chloride", "β"), "utf-8")
+    snth("fit greek.csv --save model.json")
+    with open("draws.csv", "w", encoding="cp1252") as file, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", file)
+        assert main(["sample", "model.json", "-n", "5"]) == 0
+    code, out, err = snth("score model.json draws.csv")
+    assert (code, len(out.splitlines()), err) == (0, 6, "")

@@ -45,7 +45,7 @@ def test_version_1_files_open_whole(wine):
     [
         (lambda text: text[:400], "damaged"),
         (lambda text: text.replace("84.37", "84.73"), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer"),
         (lambda text: "[1, 2]", "not a saved"),
         (lambda text: "", "not JSON"),
     ],

@@ -12,7 +12,8 @@ import pytest
 import snth_jax as sj
 from snth_jax import files
 from snth_jax.readers import grid
-from snth_jax.readers.tables import Dialect, TableFile
+from snth_jax.readers.formats import Dialect
+from snth_jax.readers.tables import TableFile
 
 FRAME = pd.DataFrame(np.array(sj.datasets.wine()), columns=sj.datasets.wine().columns)
 TEXT = FRAME.to_csv(index=False, lineterminator="\n")

@@ -1,0 +1,127 @@
+"""Covariates as a design matrix. A categorical one has a column for each level after its first."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from snth_jax.data import cells
+from snth_jax.data.frames import Frame, Table, aligned
+from snth_jax.data.names import default_names, listing
+from snth_jax.errors import DataError
+
+Levels = Mapping[str, tuple[str, ...]]  # of each categorical covariate
+_INTERCEPTS = ("intercept", "(intercept)", "const")  # as patsy, formulaic, R and statsmodels say
+_MOST_LEVELS = 1000  # more would be an identifier, and its design would not fit in memory
+_MOST_CODES = 20  # more distinct numbers stored as text are a measurement, not codes
+
+
+class Coded(NamedTuple):
+    """Covariates with one column each: a categorical one holds the positions of its levels."""
+
+    table: Table
+    sources: tuple[str, ...]
+    levels: Levels
+
+
+def indicator_names(source: str, levels: Sequence[str]) -> list[str]:
+    """The design columns of a categorical covariate."""
+    return [f"{source}[{level}]" for level in levels[1:]]
+
+
+def sources_of(design_names: Sequence[str], levels: Levels) -> tuple[str, ...]:
+    """The covariates, as users give them, behind these design columns."""
+    source = {n: name for name, own in levels.items() for n in indicator_names(name, own)}
+    return tuple(dict.fromkeys(source.get(name, name) for name in design_names))
+
+
+def _number(label: str) -> float | None:
+    try:
+        return float(label)
+    except ValueError:
+        return None
+
+
+def _levels(column: object, labels: cells.Labels, name: str) -> tuple[str, ...]:
+    """The levels that occur: in their declared order, or else sorted."""
+    seen = set(labels) - {None}
+    numbers = [number for number in map(_number, seen) if number is not None]
+    measured = len(numbers) > _MOST_CODES or not all(map(float.is_integer, numbers))
+    if cells.declared_levels(column) is None and measured and 2 * len(numbers) > len(seen):
+        raise DataError(
+            f"covariate {name!r} holds numbers as text: convert it to numbers, or to a category"
+        )
+    if len(seen) > _MOST_LEVELS:
+        raise DataError(f"covariate {name!r} has {len(seen)} levels; the limit is {_MOST_LEVELS}")
+    declared = [str(cells.label_of(level)) for level in cells.declared_levels(column) or ()]
+    ordered = sorted(seen, key=float if len(numbers) == len(seen) else str)
+    return tuple(level for level in dict.fromkeys([*declared, *ordered]) if level in seen)
+
+
+def _codes(labels: np.ndarray, levels: Sequence[str], name: str) -> np.ndarray:
+    code = {None: np.nan} | {level: float(index) for index, level in enumerate(levels)}
+    if unseen := sorted(set(labels) - set(code)):
+        raise DataError(
+            f"covariate {name!r} has the level {unseen[0]!r}, which the fit has not seen; "
+            f"its levels are {listing(levels)}"
+        )
+    return np.array([code[label] for label in labels], float)
+
+
+def _is_categorical(column: object, what: str) -> bool:
+    if cells.declared_levels(column) is not None:
+        return True
+    return cells.first_word(cells.as_array(column, what)) is not None
+
+
+def coded(frame: Frame, sources: tuple[str, ...], known: Levels | None = None) -> Coded:
+    """Convert the covariates. Unless the levels are ``known``, text and categories define them."""
+    levels, columns = dict(known or {}), []
+    for name, column in zip(sources, frame.columns, strict=True):
+        what = f"covariate {name!r}"
+        if name in levels or (known is None and _is_categorical(column, what)):
+            labels = cells.as_labels(column, what)
+            if known is None:
+                levels[name] = _levels(column, labels, name)
+            columns.append(_codes(labels, levels[name], name))
+        else:
+            columns.append(np.atleast_1d(cells.as_numbers(column, what)))
+    columns, row_labels = aligned(frame, columns)
+    return Coded(Table(np.stack(columns, axis=1), row_labels), sources, levels)
+
+
+def for_fitting(frame: Frame) -> Coded | None:
+    """The covariates less a formula's intercept, since every model has its own; None if no more."""
+
+    def is_intercept(index: int) -> bool:
+        named = frame.names is not None and frame.names[index].lower() in _INTERCEPTS
+        return named and bool(np.all(cells.as_array(frame.columns[index], frame.what) == 1))
+
+    frame = frame.only([index for index in range(len(frame.columns)) if not is_intercept(index)])
+    sources = frame.names or default_names("x", len(frame.columns))
+    return coded(frame, sources) if sources else None
+
+
+def on_rows(given: Coded, used: np.ndarray) -> Coded:
+    """Keep the levels that occur in the used rows. Any other becomes a missing cell."""
+    values, levels = given.table.values.copy(), {}
+    for name, own in given.levels.items():
+        codes = values[:, given.sources.index(name)]
+        kept = np.unique(codes[used & ~np.isnan(codes)])
+        if len(kept) < 2:
+            raise DataError(f"the design is rank-deficient: covariate {name!r} is constant")
+        codes[:] = np.where(np.isin(codes, kept), np.searchsorted(kept, codes), np.nan)
+        levels[name] = tuple(own[int(code)] for code in kept)
+    return Coded(given.table._replace(values=values), given.sources, levels)
+
+
+def design(given: Coded) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The design matrix, and the names of its columns."""
+    parts, names = [given.table.values[:, :0]], []
+    for name, column in zip(given.sources, given.table.values.T[:, :, None], strict=True):
+        own = given.levels.get(name)
+        names += [name] if own is None else indicator_names(name, own)
+        parts.append(column if own is None else (column == np.arange(1, len(own))) + 0 * column)
+    if len(set(names)) < len(names):
+        raise DataError(f"the covariates give one name to two columns: {listing(names)}")
+    return np.concatenate(parts, axis=1), tuple(names)

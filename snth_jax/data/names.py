@@ -1,0 +1,69 @@
+"""The names of columns: in messages, in look-ups, and on arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from snth_jax.errors import DataError
+from snth_jax.public import public
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """Quoted names for a message."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
+
+
+def default_names(prefix: str, count: int) -> tuple[str, ...]:
+    """Names for unnamed columns; the number is the column's index."""
+    return tuple(f"{prefix}{index}" for index in range(count))
+
+
+def positions_of(name: str, names: Sequence[str]) -> list[int]:
+    """Where a name stands: its exact matches, or else those in another letter case."""
+    found = [index for index, other in enumerate(names) if other == name]
+    folded = name.strip().casefold()
+    return found or [i for i, other in enumerate(names) if other.strip().casefold() == folded]
+
+
+def find_column(name: str, names: Sequence[str], what: str) -> int:
+    """The one position of a name, or a DataError."""
+    found = positions_of(name, names)
+    if len(found) != 1:
+        count = "more than one column" if found else "no column"
+        raise DataError(f"{what} has {count} named {name!r}; its columns are {listing(names)}")
+    return found[0]
+
+
+@public
+class NamedArray(np.ndarray):
+    """A NumPy array with ``columns``, like a frame's. What is computed from it is a plain array."""
+
+    columns: tuple[str, ...] | None = None
+
+    def __new__(cls, values: np.ndarray, columns: Sequence[str] | None) -> "NamedArray":
+        array = np.asarray(values).view(cls)
+        array.columns = None if columns is None else tuple(columns)
+        return array
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, str):
+            index = slice(None), find_column(index, self.columns or (), "the table")
+        return np.asarray(self)[index]
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else np.asarray(array)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return NamedArray, (np.asarray(self), self.columns)
+
+    def copy(self, order: Any = "C") -> "NamedArray":
+        """A copy with the same names."""
+        return NamedArray(np.array(self, order=order), self.columns)
+
+    def __copy__(self) -> "NamedArray":
+        return self.copy()
+
+    def __deepcopy__(self, memo: Any) -> "NamedArray":
+        return self.copy()

@@ -1,0 +1,78 @@
+"""Formats that store typed columns: Parquet, and the files of Stata, SPSS and SAS."""
+
+import io
+import re
+from typing import Any
+
+import numpy as np
+
+from snth_jax.errors import DataError, import_extra
+from snth_jax.readers.grid import Grid, require_cells
+from snth_jax.readers.numerals import spelled
+
+# How a file begins -> its name, and pyreadstat's function.
+_STATISTICAL = {
+    rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\0": ("Stata", "read_dta"),
+    rb"\$FL[23]@": ("SPSS", "read_sav"),
+    rb"\0{12}\xc2\xea\x81\x60": ("SAS", "read_sas7bdat"),
+    rb"HEADER RECORD\*{7}LIB": ("SAS transport", "read_xport"),
+}
+
+
+def read_parquet(content: bytes) -> Grid:
+    """The columns; numeric ones as arrays. A stored pandas index is marked as one."""
+    arrow, parquet = import_extra("pyarrow", "parquet"), import_extra("pyarrow.parquet", "parquet")
+
+    def cells(column: Any) -> Any:
+        tests = arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_decimal
+        if any(test(column.type) for test in tests):
+            return column.cast(arrow.float64(), safe=False).to_numpy()
+        if arrow.types.is_temporal(column.type) or arrow.types.is_nested(column.type):
+            return [str(column.type)] * len(column)  # Python cannot hold every such value
+        return [spelled(value) for value in column.to_pylist()]
+
+    try:
+        file = parquet.ParquetFile(arrow.BufferReader(content))
+        require_cells(file.metadata.num_rows * file.metadata.num_columns)
+        table = file.read()
+        columns = [cells(column) for column in table.columns]
+        index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    except DataError:
+        raise
+    except (arrow.ArrowException, OSError, ValueError, OverflowError) as error:
+        raise DataError(f"the file is not readable Parquet ({error})") from None
+    labels = frozenset(name for name in index if isinstance(name, str))
+    return Grid(table.column_names, columns, np.arange(1, table.num_rows + 1), "row", labels)
+
+
+def read_statistical(content: bytes, notes: list[str]) -> Grid | None:
+    """The columns of a Stata, SPSS or SAS file; None for any other content.
+
+    The file's own missing codes are missing, and a column whose values all have labels is text.
+    """
+    found = next((kind for mark, kind in _STATISTICAL.items() if re.match(mark, content)), None)
+    if found is None:
+        return None
+    read = getattr(import_extra("pyreadstat", "stats", f"reading a {found[0]} file"), found[1])
+    try:
+        about = read(io.BytesIO(content), metadataonly=True, output_format="dict")[1]
+        require_cells((about.number_rows or 0) * about.number_columns)
+        table = read(io.BytesIO(content), output_format="dict")[0]
+    except DataError:
+        raise
+    except Exception as error:  # its C library's errors, and those of converting dates
+        raise DataError(f"the {found[0]} file is not readable ({error})") from None
+
+    def cells(name: str) -> Any:
+        values: list[Any] = [None if value != value else value for value in table[name]]
+        labels, seen = about.variable_value_labels.get(name, {}), set(values) - {None}
+        if seen and seen <= set(labels):
+            return [spelled(labels.get(value)) for value in values]
+        if not all(isinstance(value, int | float) for value in seen):
+            return list(map(spelled, values))
+        for code in sorted(seen & set(labels)):
+            notes.append(f"in column {name!r}, {code:g} means {labels[code]!r}; see --na")
+        return np.array(values, float)
+
+    columns = [cells(name) for name in table]
+    return Grid(list(table), columns, np.arange(1, len(columns[0]) + 1 if columns else 1), "row")
