@@ -50,9 +50,9 @@ class SNTH(VectorLaw):
         "loc": constraints.real_vector,
         "scale": arguments.positive_vector,
         "correlation_matrix": constraints.corr_matrix,
-        "correlation_cholesky": constraints.corr_cholesky,
         "skew": constraints.real_vector,
         "tail": arguments.nonnegative_vector,
+        "correlation_cholesky": constraints.corr_cholesky,
     }
     reparametrized_params = list(arg_constraints)  # noqa: RUF012
     pytree_data_fields = Params._fields

@@ -125,7 +125,8 @@ class _Finder:
         """The first position from this one on that is no row of units."""
         for _, cells in self.rows[position : position + _MOST_UNIT_ROWS]:
             numbers, words = self._counts(cells)
-            if numbers or not words or not headers.is_units(self._own(cells)):
+            unitless = set(cells) == {"-"}
+            if numbers or not (words or unitless) or not headers.is_units(self._own(cells)):
                 break
             position += 1
         return position
