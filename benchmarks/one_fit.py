@@ -16,7 +16,6 @@ import numpy as np
 
 import snth_jax as sj
 from benchmarks import designs
-from snth_jax.estimation.column_fits import marginal_searches
 from snth_jax.runtime.driver import HostDriver
 
 
@@ -30,15 +29,19 @@ def peak_bytes() -> int:
 
 def main(count: int, size: int, method: str) -> None:
     warnings.simplefilter("ignore", sj.FitWarning)
-    y, margins, call = designs.wide(size).draw(np.random.default_rng(0), count), [], HostDriver.call
+    y, margins, call = (
+        designs.wide(size).draw(np.random.default_rng(0), count),
+        [],
+        HostDriver.each_column,
+    )
 
     def timed(driver: HostDriver, stage: Any, *arguments: Any) -> Any:
         start, result = time.perf_counter(), call(driver, stage, *arguments)
-        margins.append((stage is marginal_searches) * (time.perf_counter() - start))
+        margins.append(time.perf_counter() - start)
         return result
 
     status = sj.fit(y, method=method).status  # compiles
-    with mock.patch.object(HostDriver, "call", timed):
+    with mock.patch.object(HostDriver, "each_column", timed):
         start = time.perf_counter()
         sj.fit(y, method=method)
         seconds = time.perf_counter() - start

@@ -13,6 +13,7 @@ from snth_jax.fitting.concerns import concerns
 from snth_jax.fitting.plan import make_plan
 from snth_jax.output.report import Report, report
 from snth_jax.public import public
+from snth_jax.runtime.progress import activity
 
 
 @public
@@ -89,6 +90,7 @@ class Comparison(Mapping[str, FitResult]):
 
 
 @public
+@activity("comparing")
 def compare(
     data: Any,
     *,
@@ -133,5 +135,5 @@ def compare(
     if not fits:
         raise DataError(next(iter(failures.values())))
     for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warnings.warn(message, FitWarning, stacklevel=3)
     return Comparison(fits, failures)

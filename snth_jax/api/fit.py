@@ -14,8 +14,11 @@ from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import NOTES, concerns
 from snth_jax.fitting.model import model_fields
 from snth_jax.fitting.plan import Outcome, Plan, make_plan
+from snth_jax.inference import covariance
 from snth_jax.output import model_files
 from snth_jax.public import public
+from snth_jax.runtime.precision import precision
+from snth_jax.runtime.progress import activity
 
 
 def result_of(data: Observations, plan: Plan, outcome: Outcome) -> FitResult:
@@ -65,13 +68,14 @@ def fit(
         >>> round(result.loglik, 3), result.status
         (-721.758, 'converged')
     """
-    precision = dtype if isinstance(dtype, str) else np.dtype(dtype).name
-    if precision not in ("float64", "float32"):
+    kind = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    if kind not in ("float64", "float32"):
         raise ValueError(f'dtype must be "float64" or "float32", got {dtype!r}')
     observations = gather(data, weights, covariates, missing)
-    choices = {"method": method, "penalty": penalty, "max_steps": max_steps, "dtype": precision}
+    choices = {"method": method, "penalty": penalty, "max_steps": max_steps, "dtype": kind}
     plan = make_plan(observations, family, fixed, **choices)
-    result = result_of(observations, plan, plan.solve())
+    with activity("fitting"), precision(), covariance.preparing(plan):
+        result = result_of(observations, plan, plan.solve())
     if result.penalized and penalty == "auto":
         warnings.warn(NOTES["no_mle"], FitWarning, stacklevel=2)
     for message in concerns(plan, result.status):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import chdtrc
 
 from snth_jax.api.fit import result_of
 from snth_jax.api.result import FitResult
@@ -17,6 +17,7 @@ from snth_jax.inference import null_laws as laws
 from snth_jax.inference.bootstrap import can_simulate, require_count
 from snth_jax.output.report import Report, report
 from snth_jax.public import public
+from snth_jax.runtime.progress import activity
 
 _ENOUGH_EXCEEDANCES = 10
 _DECISIVE = 1e-5  # a p-value bound below this needs no bootstrap
@@ -87,7 +88,7 @@ def _ratio(data: Observations, **null_values: float) -> _Ratio:
         raise DataError("the likelihood is not finite at any start; look for extreme values")
     if Status.MAX_STEPS in (null.status, best.status):
         message = "a fit stopped before it converged, so the statistic is approximate"
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(message, FitWarning, stacklevel=4)
     statistic = 2 * (best.loglik - null.loglik)
     # Below the optimiser's resolution the two fits are one, and the p-value is exactly 1.
     return _Ratio(
@@ -123,12 +124,13 @@ def _skewness_pvalue(ratio: _Ratio, replicates: int, seed: int) -> tuple[float, 
         return None
     bound = laws.skew_tail_bound(ratio.statistic, size)
     decisive = bound < _DECISIVE and null.nobs >= _ROWS_PER_COLUMN * size
-    if decisive or not can_simulate(ratio.plans[0]):
+    if decisive or not can_simulate(ratio.plans[0].data):
         return bound, "bound"
     return ratio.bootstrap(replicates, seed, _ENOUGH_EXCEEDANCES), "bootstrap"
 
 
 @public
+@activity("testing")
 def skewness_test(
     data: Any,
     *,
@@ -171,7 +173,7 @@ def skewness_test(
         statistic, regular = _wald(observations)
         if not regular and calibration == "auto":
             message = 'a tail is near 0, where the Wald test rejects too often: use method="lrt"'
-            warnings.warn(message, FitWarning, stacklevel=2)
+            warnings.warn(message, FitWarning, stacklevel=3)
     else:
         ratio = _ratio(observations, skew=0)
         statistic = ratio.statistic
@@ -179,11 +181,12 @@ def skewness_test(
             found = _skewness_pvalue(ratio, replicates, seed)
         elif calibration == "bootstrap":
             found = ratio.bootstrap(replicates, seed), "bootstrap"
-    pvalue, law = found or (float(stats.chi2.sf(statistic, len(observations.names))), "chi2")
+    pvalue, law = found or (float(chdtrc(len(observations.names), statistic)), "chi2")
     return HypothesisTest("skew = 0", statistic, pvalue, law, {})
 
 
 @public
+@activity("testing")
 def tail_test(
     data: Any,
     *,
@@ -219,7 +222,7 @@ def tail_test(
     if calibration == "bootstrap":
         pvalue = ratio.bootstrap(replicates, seed)
     elif calibration == "chi2":
-        pvalue = float(stats.chi2.sf(ratio.statistic, len(ratio.null.names)))
+        pvalue = float(chdtrc(len(ratio.null.names), ratio.statistic))
     else:
         null: Any = ratio.null.params
         if ratio.null.status != "converged":  # the information needs a finite point
@@ -230,6 +233,7 @@ def tail_test(
 
 
 @public
+@activity("testing")
 def normality_test(
     data: Any,
     *,

@@ -64,22 +64,23 @@ def _solve(settings: _Settings, y: Array, weights: Array) -> Solution:
         some, some_weights = lax.all_gather((some, some_weights), axis, tiled=True)
     center, spread = robust.center_and_spread(jnp.where(some_weights[:, None] > 0, some, jnp.nan))
 
-    def lay_out(y: Array, weights: Array) -> rows.Rows:
+    def lay_out(y: Array, weights: Array) -> rows.Data:
         standardized = jnp.where(weights[:, None] == 0, 0.0, (y - center[None]) / spread[None])
-        return rows.to_rows(standardized, weights, jnp.zeros((len(y), 0), y.dtype))
+        whole = rows.Block(standardized.T, weights, jnp.zeros((0, len(y)), y.dtype))
+        return rows.Data(whole, rows.in_even_blocks(whole))
 
     free = jnp.full((size, size), jnp.nan, y.dtype)
     held = Held(free[0], free[0], free[0], free[0], free, free[:, :0])
     options = limits.options_of(held, settings.penalty, settings.max_steps)
     options, driver = jax.tree.map(jnp.asarray, options), engine.Driver()
     if settings.method == "two-stage":
-        fit = engine.two_stage(Model(SNTH), lay_out(y, weights), options, driver)
+        fit = engine.two_stage(Model(SNTH), lay_out(y, weights).whole, options, driver)
     elif large:
         data, sample = lay_out(y, weights), lay_out(some, some_weights)
-        fit = engine.maximum_likelihood(Model(SNTH, axis=axis), data, sample, options, driver)
+        fit = engine.maximum_likelihood(Model(SNTH, axis=axis), data.rows, sample, options, driver)
     else:  # so few rows that every device fits them all, and none waits for another
         data = lay_out(some, some_weights)
-        fit = engine.maximum_likelihood(Model(SNTH), data, None, options, driver)
+        fit = engine.maximum_likelihood(Model(SNTH), data.rows, data, options, driver)
     count = weights.sum() if axis is None else lax.psum(weights.sum(), axis)
     loglik = fit.loglik - count * jnp.log(spread).sum()
     return Solution(rescaled(fit.params, center, spread), loglik, *fit[3:])

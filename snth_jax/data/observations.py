@@ -28,10 +28,12 @@ class Observations(NamedTuple):
     def used(self) -> "Observations":
         """The rows of positive weight."""
         kept = self.weights > 0
-        if kept.all():
-            return self
+        return self if kept.all() else self.take(kept)
+
+    def take(self, rows: np.ndarray) -> "Observations":
+        """These rows."""
         return self._replace(
-            y=self.y[kept], weights=self.weights[kept], covariates=self.covariates[kept]
+            y=self.y[rows], weights=self.weights[rows], covariates=self.covariates[rows]
         )
 
     def column(self, index: int) -> "Observations":

@@ -14,7 +14,7 @@ from jax import Array, lax
 from snth_jax.estimation.forms import SNTH, Form, Point, snth_params, snth_point
 from snth_jax.kernels.params import Params
 from snth_jax.special.linalg import apply, inverse_factor
-from snth_jax.special.shapes import Coordinates, Correlations, Matrix, Slopes, Tails, Vector
+from snth_jax.special.shapes import Coordinates, Matrix, Slopes, Tails, Vector
 
 Chart = Callable[[Array, Array], Point]  # (coordinates, lift) -> point
 
@@ -26,7 +26,7 @@ class Held(NamedTuple):
     scale: Vector
     skew: Vector
     tail: Tails
-    correlation: Correlations
+    correlation: Matrix
     slopes: Slopes  # (p, covariates)
 
 

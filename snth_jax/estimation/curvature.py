@@ -31,7 +31,7 @@ def hessian_column(
 
     def build(x: Coordinates) -> tuple[tuple[objective.Terms, Array], Point]:
         point = _linear_chart(model, held, anchor, x)
-        return objective.terms_and_cost(point, rows.observed, penalized), point
+        return objective.terms_and_cost(point, penalized), point
 
     def gradient(x: Coordinates) -> tuple[Array, tuple[Any, Array]]:
         built, pull, point = jax.vjp(build, x, has_aux=True)
@@ -49,15 +49,13 @@ def score_column(
     """Σ weight·score·scoreᵀ times ``direction``, without storing the rows' scores."""
 
     def build(x: Coordinates) -> objective.Terms:
-        return objective.terms_of(_linear_chart(model, held, anchor, x), rows.observed)
+        return objective.terms_of(_linear_chart(model, held, anchor, x))
 
     terms, push = jax.linearize(build, jnp.zeros_like(direction))
     change = push(direction)
 
     def term(block: Block) -> objective.Terms:
-        _, scores = jax.linearize(
-            lambda at: objective.row_log_prob(model.form, at, block, rows.observed), terms
-        )
+        _, scores = jax.linearize(lambda at: objective.row_log_prob(model.form, at, block), terms)
         return jax.linear_transpose(scores, terms)(block.weight * scores(change))[0]
 
     return jax.linear_transpose(push, direction)(total(term, rows))[0]

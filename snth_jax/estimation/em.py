@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from snth_jax.estimation import endings, objective, optimizer
 from snth_jax.estimation.runs import Options
 from snth_jax.estimation.status import Ending, Penalty
 from snth_jax.special import linalg
+from snth_jax.special.arrays import namespace, scan
 from snth_jax.special.linalg import apply
 from snth_jax.special.normal import gap, log_ndtr
 from snth_jax.special.shapes import Cells, Matrix, PerRow, Scalar, Vector
@@ -37,43 +39,48 @@ class Regression(NamedTuple):
 
     def across(self, vector: Vector) -> Vector:
         """The part of a vector that is orthogonal to the axis."""
-        return vector - self.axis * jnp.sum(self.axis * vector)
+        return vector - self.axis * (self.axis * vector).sum()
 
     def errors(self) -> tuple[Array, Array]:
         """The regression's errors over their scale, and that scale."""
-        scale = jnp.sqrt(self.size**2 + self.noise**2)
+        scale = (self.size**2 + self.noise**2) ** 0.5
         return apply((self.axis - self.slopes)[None], self.white)[0] / scale, scale
 
     def covariance_root(self) -> Matrix:
         """A matrix A with A·Aᵀ = Ψ."""
+        xp = namespace(self.root)
         lean = self.slopes + (self.noise - 1) * self.axis
-        return self.root + jnp.outer(self.root @ self.axis, lean)
+        return self.root + xp.outer(self.root @ self.axis, lean)
 
 
 def _step(fit: Regression) -> dict[str, Array]:
     """The fields that one EM step changes."""
+    xp = namespace(fit.white)
     errors, scale = fit.errors()
     slanted, shrink = errors * fit.size / fit.noise, fit.noise / scale
     excess = gap(slanted)
     first, second = shrink * excess, shrink**2 * (1 + slanted * excess)  # moments of |U|
-    pull = fit.size * jnp.sum(fit.white * (fit.share * first)[None], axis=1)
+    pull = fit.size * xp.sum(fit.white * (fit.share * first)[None], axis=1)
     slopes = -fit.across(pull)
     variance = 1 - 2 * pull @ fit.axis + fit.size**2 * (fit.share @ second) - slopes @ slopes
-    return {"slopes": slopes, "noise": jnp.sqrt(jnp.maximum(variance, _LEAST_VARIANCE))}
+    return {"slopes": slopes, "noise": xp.sqrt(xp.maximum(variance, _LEAST_VARIANCE))}
 
 
 def iterate(z: Cells, weight: PerRow, skew: Vector, steps: int) -> Regression:
     """So many EM steps on latent rows z of shape (p, rows)."""
+    xp = namespace(z)
     share = weight / weight.sum()
     root = linalg.cholesky(linalg.cross_products(z, share))
     whitener = linalg.inverse_factor(root)
     direction = whitener @ skew
     size = linalg.row_norms(direction)
-    noise = jnp.sqrt(jnp.maximum(1 - size**2, _FIRST_VARIANCE))
-    axis = jnp.where(size > 0, direction / size, jnp.eye(len(z), dtype=z.dtype)[0])
+    noise = xp.sqrt(xp.maximum(1 - size**2, _FIRST_VARIANCE))
+    axis = xp.where(size > 0, direction / size, xp.eye(len(z), dtype=z.dtype)[0])
     regression = partial(Regression, root, apply(whitener, z), share, axis, size)
-    start = {"slopes": jnp.zeros_like(axis), "noise": noise}
-    return regression(**lax.fori_loop(0, steps, lambda _, at: _step(regression(**at)), start))
+    start = {"slopes": xp.zeros_like(axis), "noise": noise}
+    return regression(
+        **scan(lambda at, _: (_step(regression(**at)), None), start, np.arange(steps))[0]
+    )
 
 
 def finish(start: Regression, count: Scalar, options: Options) -> tuple[Regression, Array, Array]:
@@ -105,7 +112,7 @@ def finish(start: Regression, count: Scalar, options: Options) -> tuple[Regressi
             (stopped, Ending.MAX_STEPS),
         )
 
-    fresh = optimizer.start_run(len(start.axis) + 1, None, start.axis.dtype)
+    fresh = optimizer.start_run(jnp.zeros(len(start.axis) + 1, start.axis.dtype), None)
 
     def step(state: tuple[optimizer.Run, Array]) -> tuple[optimizer.Run, Array]:
         run, penalized = state

@@ -1,26 +1,29 @@
 """The whole fit, from standardised rows to parameters.
 
-Each stage is one jitted program. Called under ``jit`` they merge into one; called from the host
-they run in turn, and the caller's :class:`Driver` can pause the long ones.
+Under ``jit`` it is one program. On the host, a :class:`Driver` runs the long stages as programs of
+their own, and the rest in NumPy.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from snth_jax.estimation import column_fits, em, objective, search, starts
 from snth_jax.estimation.coordinates import Held
-from snth_jax.estimation.forms import Point, snth_point
-from snth_jax.estimation.rows import Rows, joined, total
+from snth_jax.estimation.forms import SNTH, Point, snth_point
+from snth_jax.estimation.rows import Block, Data, Rows, in_even_blocks, total
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.search import Search, Starts
 from snth_jax.estimation.status import Penalty, Status
+from snth_jax.special.arrays import namespace
 from snth_jax.special.linalg import lower_factor, unit_rows
 from snth_jax.special.shapes import Count, Flag, Scalar
+
+_COLUMNS_AT_ONCE = 8  # in one vmap: few wait for the slowest, and memory does not grow with p
 
 
 class Estimate(NamedTuple):
@@ -34,95 +37,107 @@ class Estimate(NamedTuple):
     steps: Count
 
 
-def continue_search(
-    model: Model, rows: Rows, points: Starts, options: Options, state: Search, budget: Count
-) -> tuple[Search, Estimate]:
-    """Advance a search, and give its best estimate so far."""
-    state = search.advance(model, rows, points, options, state, budget)
-    (point, loglik, *_), status = state.found.best, state.found.status
-    params = model.form.to_params(point)
-    return state, Estimate(params, point, loglik, status, state.course.penalized, state.steps)
-
-
 class Driver:
-    """Runs the stages straight through, as tracing needs. The host has a subclass that pauses."""
+    """Runs the stages straight through, as tracing needs. The host has a subclass."""
 
     def call(self, stage: Callable[..., Any], model: Model, *arguments: Any) -> Any:
         """Run one stage."""
         return stage(model, *arguments)
 
+    def each_column(self, stage: Callable[..., Any], model: Model, block: Any, *own: Any) -> Any:
+        """``stage(model, rows, *own)`` for each column, with its own weights and arguments."""
+
+        def one(column: Any) -> Any:
+            y, weight, *rest = column
+            return stage(model, in_even_blocks(Block(y[None], weight, block.design)), *rest)
+
+        columns = block.y, block.weight, *own
+        if len(block.y) <= _COLUMNS_AT_ONCE:
+            return jax.vmap(one)(columns)
+        # Equal groups, of which the last wraps around, so that the stage is traced once.
+        size = len(block.y)
+        groups = np.resize(np.arange(size), (-(-size // _COLUMNS_AT_ONCE), _COLUMNS_AT_ONCE))
+        found = jax.lax.map(jax.vmap(one), jax.tree.map(lambda a: a[groups], columns))
+        return jax.tree.map(lambda a: a.reshape(groups.size, *a.shape[2:])[:size], found)
+
+    def preparing(self, model: Model, rows: Rows, options: Options) -> AbstractContextManager:
+        """Announces a search, which may be compiled while the work inside goes on."""
+        return nullcontext()
+
     def finish(
-        self, model: Model, rows: Rows, points: Starts, options: Options, state: Search
-    ) -> tuple[Search, Estimate]:
+        self, model: Model, rows: Rows, starts: Starts, options: Options, state: Search
+    ) -> Search:
         """Run a search to its end."""
-        return continue_search(model, rows, points, options, state, search.UNLIMITED)
-
-    def column_groups(self, size: int) -> Iterable[np.ndarray]:
-        """The columns to fit together in the marginal stage. The last group may wrap around."""
-        return [np.arange(size)]
+        return search.advance(model, rows, starts, options, state, search.WHOLE)
 
 
-def _carry_over(
-    model: Model, sample: Rows, rows: Rows, options: Options, state: Search
-) -> tuple[Starts, Search]:
-    points = search.survivors(state.found, sample.blocks.weight.sum())
-    return points, search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
+def _starts(model: Model, whole: Block, held: Held, driver: Driver) -> Starts:
+    columns, (size, count) = column_fits.as_columns(whole), whole.y.shape
+    anchors = column_fits.column_starts(*columns[:2], len(whole.design), column_fits.SLANTS[0])
+    flat = namespace(held.tail).broadcast_to(held.tail == 0, size)
+    margins, latent = driver.each_column(column_fits.quick_fit, Model(SNTH), columns, anchors, flat)
+    return starts.starts_for(model.form, whole, held, margins, latent[:, :count])
+
+
+def _search(model: Model, rows: Rows, points: Starts, options: Options, driver: Driver) -> Search:
+    state = search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
+    return driver.finish(model, rows, points, options, state)
 
 
 def maximum_likelihood(
     model: Model,
     rows: Rows,
-    sample: Rows | None,
+    sample: Data,
     options: Options,
     driver: Driver,
     guess: Point | None = None,
 ) -> Estimate:
-    """The joint fit. With a ``sample``, only its best optima are followed on all the rows.
+    """The joint fit. If the ``sample`` is not all the rows, only its best optima are followed.
 
     A ``guess`` is tried before the other starts.
     """
-    if sample is None:
-        points, state = driver.call(starts.first_state, model, rows, options)
-    else:
+    with driver.preparing(model, sample.rows, options):
+        points = _starts(model, sample.whole, options.held, driver)
+    if sample.rows is not rows:
         # A subsample may lack a finite maximum that all the rows have, so it is always penalised.
         always: Any = np.int32(Penalty.ALWAYS)
         local, rough = model._replace(axis=None), options._replace(penalty=always)
-        points, state = driver.call(starts.first_state, local, sample, rough)
-        state, _ = driver.finish(local, sample, points, rough, state)
-        points, state = driver.call(_carry_over, model, sample, rows, options, state)
+        found = _search(local, sample.rows, points, rough, driver).found
+        points = search.survivors(found, sample.whole.weight.sum())
     if guess is not None:
-        points, state = driver.call(starts.with_guess, model, rows, options, points, guess)
-    return driver.finish(model, rows, points, options, state)[1]
+        points = starts.with_guess(points, guess)
+    state = _search(model, rows, points, options, driver)
+    (point, loglik, *_), status = state.found.best, state.found.status
+    params = model.form.to_params(point)
+    return Estimate(params, point, loglik, status, state.course.penalized, state.steps)
 
 
-def _join_margins(
-    model: Model, rows: Rows, options: Options, fits: tuple[Point, Array, Array, Array]
-) -> Estimate:
-    block = joined(rows)
-    margins, status, penalized, steps = fits
-    latent = column_fits.latent_columns(margins, block)
-    params, regression = starts.em_on_margins(margins, latent, block.weight)
-    regression, joint, penalized_jointly = em.finish(regression, block.weight.sum(), options)
+def _join_margins(model: Model, whole: Block, options: Options, fits: Any) -> Estimate:
+    margins, latent, status, penalized, steps = fits
+    params, regression = starts.em_on_margins(margins, latent, whole.weight)
+    regression, joint, penalized_jointly = em.finish(regression, whole.weight.sum(), options)
     factor = lower_factor(unit_rows(regression.covariance_root()))
     params = params._replace(correlation_cholesky=factor)
     point = snth_point(params, margins.slopes[:, 0])
-    terms = objective.terms_of(point, None)
-    loglik = total(lambda b: b.weight @ objective.row_log_prob(model.form, terms, b, None), rows)
+    terms, rows = objective.terms_of(point), in_even_blocks(whole)
+    loglik = total(lambda b: b.weight @ objective.row_log_prob(model.form, terms, b), rows)
     joint = jnp.where(jnp.isfinite(loglik), joint, int(Status.NON_FINITE))
     status = jnp.where(status.max() > 0, status.max(), joint.astype(jnp.int32))
     penalized = penalized.any() | penalized_jointly
     return Estimate(params, point, loglik, status, penalized, steps.sum(dtype=jnp.int32))
 
 
-def two_stage(model: Model, rows: Rows, options: Options, driver: Driver) -> Estimate:
+def two_stage(model: Model, whole: Block, options: Options, driver: Driver) -> Estimate:
     """The marginal MLEs, then EM for Ψ̄ (§4.1, §4.2), on complete rows."""
-    y, weight, design, _ = joined(rows)
-    held, groups = options.held._replace(correlation=options.held.correlation[:, :1]), []
-    for group in driver.column_groups(len(y)):
-        own = options._replace(held=Held(*(values[group] for values in held)))
-        groups.append(
-            driver.call(column_fits.marginal_searches, model, y[group], weight, design, own)
-        )
-    xp = y.__array_namespace__()
-    fits = jax.tree.map(lambda *parts: xp.concatenate(parts)[: len(y)], *groups)
-    return driver.call(_join_margins, model, rows, options, fits)
+    xp, (size, count) = namespace(whole.y), whole.y.shape
+    columns = column_fits.as_columns(whole)
+    each = (
+        column_fits.column_starts(*columns[:2], len(whole.design), s) for s in column_fits.SLANTS
+    )
+    points = jax.tree.map(lambda *parts: xp.stack(parts, axis=1), *each)
+    held = options.held._replace(correlation=options.held.correlation[:, :1])
+    own = Options(Held(*(a[:, None] for a in held)), *(xp.full(size, a) for a in options[1:]))
+    margins, latent, *rest = driver.each_column(
+        column_fits.thorough_fit, model, columns, points, own
+    )
+    return driver.call(_join_margins, model, whole, options, (margins, latent[:, :count], *rest))

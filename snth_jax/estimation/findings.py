@@ -7,12 +7,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from snth_jax.estimation import endings
 from snth_jax.estimation.forms import Point, Points
 from snth_jax.estimation.optimizer import Run, select
 from snth_jax.estimation.runs import Kept, Options
 from snth_jax.estimation.status import Ending
+from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Count, Flag, PerStart, Scalar
 
 _LEADING_SLACK, _TRAILING_SLACK = 0.01, 300.0  # tolerances: only the best run needs all its digits
@@ -38,26 +41,37 @@ class Findings(NamedTuple):
     ends: Points  # along a leading axis, by start
     end_values: PerStart  # inf unless that start found a new optimum
     collapses: Count
+    collapsed: Point  # where the latest of those ended
 
     @property
     def optima(self) -> Count:
         """How many distinct optima were found."""
-        return jnp.sum(jnp.isfinite(self.end_values), dtype=jnp.int32)
+        return (self.end_values < jnp.inf).sum(dtype=jnp.int32)
 
 
 def nothing_yet(run: Run, points: Points) -> Findings:
     """The findings before the first run has ended."""
-    zero = jnp.zeros((), jnp.int32)
-    values = jnp.full(len(points.loc), jnp.inf, points.loc.dtype)
-    return Findings(run.kept, run.value, zero + int(Ending.NON_FINITE), points, values, zero)
+    xp = namespace(points.loc)
+    zero = xp.zeros((), xp.int32)
+    values = xp.full(len(points.loc), xp.inf, points.loc.dtype)
+    return Findings(
+        run.kept, run.value, xp.int32(Ending.NON_FINITE), points, values, zero, run.kept.point
+    )
+
+
+def _is_near(found: Findings, point: Point) -> Array:
+    """Which starts ended with about this point's slant."""
+    apart = ((found.ends.slant - point.slant[None])[:, :, None] * point.factor[None]).sum(axis=1)
+    return (apart * apart).sum(axis=1) < _SAME_SLANT * (_STRENGTH_FLOOR + point.strength)
 
 
 def _is_known(found: Findings, run: Run, count: Scalar) -> Flag:
-    point = run.kept.point
-    apart = jnp.sum((found.ends.slant - point.slant[None])[:, :, None] * point.factor[None], 1)
-    near = jnp.sum(apart * apart, axis=1) < _SAME_SLANT * (_STRENGTH_FLOOR + point.strength)
     behind = (run.value - found.end_values) * count
-    return jnp.any(near & (behind > _NOT_ABOVE) & (behind < _JUST_BELOW))
+    return jnp.any(_is_near(found, run.kept.point) & (behind > _NOT_ABOVE) & (behind < _JUST_BELOW))
+
+
+def _mostly_collapses(collapses: Count, start: Count | int) -> Flag:
+    return (collapses >= _LEAST_COLLAPSES) & (2 * collapses > start)
 
 
 def judge(
@@ -101,8 +115,7 @@ def record(
     value += jnp.where(ending == Ending.BOUNDARY, _SIGNIFICANT / count, 0.0)
     confirms = ~exploring & (found.status != Ending.BOUNDARY)
     better = usable & ((value < found.value) | confirms)
-    mostly_collapses = (collapses >= _LEAST_COLLAPSES) & (2 * collapses > start)
-    failed = collapsed & (~exploring | mostly_collapses)
+    failed = collapsed & (~exploring | _mostly_collapses(collapses, start))
     take = better | failed | (collapsed & jnp.isinf(found.value))
     here = (jnp.arange(len(found.end_values)) == start) & usable & exploring
     return Findings(
@@ -112,4 +125,27 @@ def record(
         ends=jax.vmap(select, (0, None, 0))(here, run.kept.point, found.ends),
         end_values=jnp.where(here, run.value, found.end_values),
         collapses=collapses,
+        collapsed=select(collapsed, run.kept.point, found.collapsed),
     )
+
+
+def merged(before: Findings, lanes: list[Findings], end: int, count: Scalar) -> Findings:
+    """On the host: what lanes have found that went on from ``before``, up to start ``end``."""
+    found = min(lanes, key=lambda lane: (lane.value, lane.status == Ending.NON_FINITE))
+    collapses = before.collapses + sum(lane.collapses - before.collapses for lane in lanes)
+    found = jax.tree.map(np.array, found._replace(collapses=collapses))
+    for lane in lanes:
+        for start in np.flatnonzero(np.isfinite(lane.end_values) & np.isinf(found.end_values)):
+            point, value = Point(*(field[start] for field in lane.ends)), lane.end_values[start]
+            level = np.abs(value - found.end_values) * count < _JUST_BELOW
+            if not np.any(_is_near(found, point) & level):
+                found.end_values[start] = value
+                for ends, own in zip(found.ends, point, strict=True):
+                    ends[start] = own
+    if _mostly_collapses(collapses, end - 1):
+        worst = max(lanes, key=lambda lane: lane.collapses - before.collapses)
+        status, value = np.int32(Ending.COLLAPSED), np.full_like(found.value, -np.inf)
+        return found._replace(
+            best=found.best._replace(point=worst.collapsed), value=value, status=status
+        )
+    return found

@@ -9,16 +9,21 @@ maximum, and a missing MLE is simply a slant that grows without limit. The skew-
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from snth_jax.kernels import density, params
 from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import invert
 from snth_jax.special.linalg import inverse_factor, row_norms
-from snth_jax.special.shapes import Cells, Matrix, PerRow, Scalar, Slopes, Tails, Vector
-
-Projection = Callable[[Array], tuple[Array, Array]]
+from snth_jax.special.shapes import (
+    Matrices,
+    Matrix,
+    Scalar,
+    Slopes,
+    Tails,
+    Vector,
+    Vectors,
+)
 
 
 class Point(NamedTuple):
@@ -33,7 +38,7 @@ class Point(NamedTuple):
     @property
     def strength(self) -> Scalar:
         """α*², the squared length of the whitened slant."""
-        return jnp.sum(jnp.square(jnp.sum(self.factor * self.slant[:, None], axis=0)))
+        return ((self.factor * self.slant[:, None]).sum(axis=0) ** 2).sum()
 
 
 Points = Annotated[Point, "along a leading axis"]
@@ -42,31 +47,27 @@ Points = Annotated[Point, "along a leading axis"]
 class Form(NamedTuple):
     """What the engine needs to know of a family."""
 
-    # (residuals, tail, projection, observed components per row) -> log-density less a constant
-    log_kernel: Callable[[Array, Array, Projection, Array | float], Array]
-    # (residuals, tail) -> values whose mean cross-product is the best Ω; None if there are none
-    latent: Callable[[Array, Array], Array] | None
-    tail_unit: Callable[[Array], Array]  # from Ω's factor: a tail that changes the fit markedly
+    # (residuals, tail) -> the latent rows, and the log of the stretch that undoes the map
+    latent: Callable[[Array, Array], tuple[Array, Array]]
+    # (whitened rows, slant·rows, log stretch, tail, cells per row) -> log-density less a constant
+    log_kernel: Callable[[Array, Array, Array, Array, Array | float], Array]
+    concentrates: bool  # whether the latent rows' mean cross-product is the best Ω
+    tail_unit: Callable[[Array], Any]  # from Ω's factor: a tail that changes the fit markedly
     pool_tails: Callable[[Array, Array], Array]  # (marginal k, their variances) -> a start
     to_params: Callable[[Point], Any]
     to_point: Callable[[Any, Array], Point]  # from (params, slopes)
 
 
-def _snth_log_kernel(x: Cells, tail: Tails, project: Projection, size: Array | float) -> PerRow:
-    z, log_stretch = invert(x, tail[:, None])
-    return density.log_kernel(*project(z), log_stretch)
-
-
-def _snth_tail_unit(factor: Matrix) -> Vector:
+def _snth_tail_unit(factor: Matrices) -> Vectors:
     """1/variance, and less in a nearly dependent column, where any bend breaks the dependence."""
-    return 1 / (row_norms(factor) ** 3 * row_norms(inverse_factor(factor).T))
+    return 1 / (row_norms(factor) ** 3 * row_norms(inverse_factor(factor).mT))
 
 
-def snth_params(point: Point) -> Params:
-    """The paper's parameters of a point."""
+def snth_params(point: Points) -> Params:
+    """The paper's parameters of a point, or of several."""
     factor, skew = params.factor_and_skew(point.factor, point.slant)
     scale = row_norms(factor)
-    return Params(point.loc, scale, factor / scale[:, None], skew / scale, point.tail * scale**2)
+    return Params(point.loc, scale, factor / scale[..., None], skew / scale, point.tail * scale**2)
 
 
 def snth_point(law: Params, slopes: Slopes) -> Point:
@@ -77,8 +78,9 @@ def snth_point(law: Params, slopes: Slopes) -> Point:
 
 
 SNTH = Form(
-    log_kernel=_snth_log_kernel,
-    latent=lambda x, tail: invert(x, tail[:, None])[0],
+    latent=lambda x, tail: invert(x, tail[:, None]),
+    log_kernel=lambda white, slanted, stretch, *_: density.log_kernel(white, slanted, stretch),
+    concentrates=True,
     tail_unit=_snth_tail_unit,
     pool_tails=lambda tails, variances: tails,
     to_params=snth_params,

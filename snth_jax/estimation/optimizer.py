@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Coordinates, Count, Flag, Scalar
 
 DENSE_LIMIT = 400  # coordinates; above it the limited-memory form is cheaper
@@ -33,7 +34,8 @@ def _scale_by_bfgs() -> optax.GradientTransformation:
     """The full-memory counterpart of ``optax.scale_by_lbfgs``, which optax lacks."""
 
     def init(params: Any) -> _BFGSState:
-        return _BFGSState(params, jnp.zeros_like(params), jnp.eye(len(params), dtype=params.dtype))
+        xp = namespace(params)
+        return _BFGSState(params, xp.zeros_like(params), xp.eye(len(params), dtype=params.dtype))
 
     def update(gradient: Any, state: Any, params: Any = None) -> tuple[Array, _BFGSState]:
         step, change = params - state.params, gradient - state.gradient
@@ -83,14 +85,15 @@ def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def start_run(size: int, kept: Any, dtype: Any) -> Run:
-    """A run that will start by evaluating x = 0."""
-    x, zero, count = jnp.zeros(size, dtype), jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
+def start_run(x: Coordinates, kept: Any) -> Run:
+    """A run that will start by evaluating x, which is all zeros."""
+    xp = namespace(x)
+    zero, never, count = xp.zeros((), x.dtype), xp.full((), xp.inf, x.dtype), xp.zeros((), xp.int32)
     memory = jax.tree.map(
-        lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a,
-        _direction_rule(size).init(x),
+        lambda a: a.astype(x.dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a,
+        _direction_rule(len(x)).init(x),
     )
-    return Run(x, zero + jnp.inf, x, kept, memory, x, zero, zero, zero + jnp.inf, count, count)
+    return Run(x, never, x, kept, memory, x, zero, zero, never, count, count)
 
 
 def iterate(objective: Objective, run: Run) -> Run:

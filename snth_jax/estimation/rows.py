@@ -1,17 +1,19 @@
 """The data as the engine reads it: standardised, and cut into blocks of (components, rows).
 
-The preparation is written against the array namespace, so it runs in NumPy on the host and in
-JAX under ``jit``.
+The number of blocks in use can be a run-time value, so that one program serves any number of
+rows up to its capacity.
 """
 
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
 import jax
-from jax import Array, lax
+import jax.numpy as jnp
+from jax import lax
 
 from snth_jax.kernels.blocks import accumulate, block_rows
-from snth_jax.special.shapes import Cells, Design, PerRow
+from snth_jax.special.arrays import namespace
+from snth_jax.special.shapes import Cells, Count, Design, PerRow
 
 
 class Block(NamedTuple):
@@ -20,56 +22,65 @@ class Block(NamedTuple):
     y: Cells
     weight: PerRow
     design: Design
-    pattern: Array | None  # (rows,): an index into ``Rows.observed``
+    unknown: Cells | None = None  # 1 in each missing cell
 
 
-class Rows(NamedTuple):
-    """All rows: a :class:`Block` with a leading axis."""
+class Group(NamedTuple):
+    """Blocks whose rows need the same kind of work."""
 
     blocks: Annotated[Block, "along a leading axis"]
-    observed: Array | None  # (patterns, p): 1 where a pattern has the column
+    used: Any = None  # how many hold rows, as an integer array; None for all
 
 
-def padded_count(count: int) -> int:
-    """The row count rounded up, so that data sets of similar size share a compiled program."""
-    unit = 1 << max(7, (count - 1).bit_length() - (0 if count <= 4096 else 3))
-    return -(-count // unit) * unit
+Rows = tuple[Group, ...]  # the complete rows come first
 
 
-def to_rows(
-    y: Any, weight: Any, design: Any, pattern: Any = None, observed: Any = None, *, count: int = 0
-) -> Rows:
-    """Lay out standardised rows as blocks, padded to at least ``count`` rows."""
-    xp = y.__array_namespace__()
-    count, columns = max(count, len(y)), y.shape[1]
-    # Work per pattern is repeated in each block, so incomplete data take the largest that fit.
-    limit = 2 * block_rows(columns) if pattern is None else max(256, (1 << 22) // columns**2)
-    blocks = -(-count // limit)
-    size = -(-count // blocks)
+class Data(NamedTuple):
+    """The same rows twice: in one piece, with NaN in the holes, for the starts; and in blocks."""
 
-    def cut(array: Any) -> Any:
-        padding = [(0, blocks * size - len(array))] + [(0, 0)] * (array.ndim - 1)
-        return xp.moveaxis(xp.pad(array, padding).reshape(blocks, size, *array.shape[1:]), 1, -1)
+    whole: Block
+    rows: Rows
 
-    return Rows(jax.tree.map(cut, Block(y, weight, design, pattern)), observed)
+
+def cut(block: Block, size: int, count: int) -> Block:
+    """``count`` blocks of ``size`` rows, padded with zeros."""
+
+    def stacked(array: Any) -> Any:
+        xp = namespace(array)
+        padding = [(0, 0)] * (array.ndim - 1) + [(0, count * size - array.shape[-1])]
+        return xp.moveaxis(xp.pad(array, padding).reshape(*array.shape[:-1], count, size), -2, 0)
+
+    return jax.tree.map(stacked, block)
+
+
+def in_even_blocks(block: Block) -> Rows:
+    """Complete rows whose number is fixed when they are traced, so they need no spare room."""
+    columns, rows = block.y.shape
+    count = -(-rows // (2 * block_rows(columns)))
+    return (Group(cut(block, -(-rows // count), count)),)
+
+
+def _group_total(function: Callable[[Block], Any], group: Group, start: Any) -> Any:
+    def term(index: Count) -> Any:
+        return function(jax.tree.map(lambda a: a[0 if len(a) == 1 else index], group.blocks))
+
+    if group.used is None and start is None:
+        return accumulate(term, len(group.blocks.y))
+    term = jax.jit(term)  # traced once, for the shape of the sum and for the loop
+    first = jnp.zeros((), jnp.int32)
+    start = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, first)) if start is None else start
+    return lax.fori_loop(first, group.used, lambda i, t: jax.tree.map(jnp.add, t, term(i)), start)
 
 
 def total(function: Callable[[Block], Any], rows: Rows, axis: str | None = None) -> Any:
     """The sum of ``function`` over the blocks, and over the devices along a mesh ``axis``."""
-
-    def term(index: Array) -> Any:
-        return function(jax.tree.map(lambda a: a[0 if len(a) == 1 else index], rows.blocks))
-
-    local = accumulate(term, len(rows.blocks.y))
+    local = None
+    for group in rows:
+        local = _group_total(function, group, local)
     return local if axis is None else lax.psum(local, axis)
 
 
-def joined(rows: Rows) -> Block:
-    """All rows as one block."""
-
-    def join(array: Any) -> Any:
-        count = array.shape[0] * array.shape[-1]
-        moved = array.__array_namespace__().moveaxis(array, 0, -2)
-        return moved.reshape(*array.shape[1:-1], count)
-
-    return jax.tree.map(join, rows.blocks)
+def weight_of(rows: Rows, axis: str | None = None) -> Any:
+    """The number of rows, by weight."""
+    local = sum(group.blocks.weight.sum() for group in rows)
+    return local if axis is None else lax.psum(local, axis)

@@ -11,6 +11,7 @@ from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import Form, Point
 from snth_jax.estimation.optimizer import Objective, Run
 from snth_jax.estimation.rows import Rows
+from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Coordinates, Count, Scalar, Tails
 
 
@@ -39,16 +40,27 @@ class Kept(NamedTuple):
     pressure: Scalar  # of the rows on the law's edge; one row behind it gives at least 0.8
 
 
-def _is_concentrated(model: Model, rows: Rows) -> bool:
-    return model.form.latent is not None and not model.natural and rows.observed is None
+def _can_concentrate(model: Model) -> bool:
+    return model.form.concentrates and not model.natural
 
 
 def start_run(model: Model, rows: Rows, anchor: Point) -> Run:
     """A run that starts at ``anchor``."""
-    size = coordinates.dimension(anchor, model.natural, _is_concentrated(model, rows))
-    unknown = jnp.full((), jnp.nan, anchor.loc.dtype)
-    kept = Kept(anchor, unknown, jnp.zeros_like(anchor.tail), unknown)
-    return optimizer.start_run(size, kept, anchor.loc.dtype)
+    size = coordinates.dimension(anchor, model.natural, _can_concentrate(model) and len(rows) == 1)
+    xp = namespace(anchor.loc)
+    unknown = xp.full((), xp.nan, anchor.loc.dtype)
+    kept = Kept(anchor, unknown, xp.zeros_like(anchor.tail), unknown)
+    return optimizer.start_run(xp.zeros(size, anchor.loc.dtype), kept)
+
+
+def _concentrated(model: Model, rows: Rows, count: Scalar, share: Array, point: Point) -> Point:
+    """With its best Ω, unless some rows have holes: then Ω has no closed form, and stays free."""
+    if len(rows) == 1:
+        return objective.concentrate(model.form, point, rows, count, share, model.axis)
+    complete = sum(group.used for group in rows[1:]) == 0
+    some = (rows[0]._replace(used=jnp.where(complete, rows[0].used, 0)),)
+    best = objective.concentrate(model.form, point, some, count, share, model.axis)
+    return point._replace(factor=jnp.where(complete, best.factor, point.factor))
 
 
 def chart(model: Model, anchor: Point, held: Held) -> coordinates.Chart:
@@ -66,9 +78,9 @@ def loss_around(
 
     def build(x: Coordinates, lift: Tails) -> tuple[tuple[objective.Terms, Array], Point]:
         point = move(x, lift)
-        if _is_concentrated(model, rows):
-            point = objective.concentrate(model.form, point, rows, count, share, model.axis)
-        return objective.terms_and_cost(point, rows.observed, share), point
+        if _can_concentrate(model):
+            point = _concentrated(model, rows, count, share, point)
+        return objective.terms_and_cost(point, share), point
 
     def loss(x: Coordinates) -> tuple[Scalar, Coordinates, Kept]:
         built, pull, point = jax.vjp(build, x, jnp.zeros_like(anchor.tail), has_aux=True)

@@ -8,6 +8,8 @@ stop. Each time a run ends, the search takes one of these transitions::
     CHECKING  → CHECKING      short, or it is on an edge whose supremum is the result
     either    → EXPLORING   the best point is an edge and the penalty is "auto": all again, with it
     either    → DONE        otherwise
+
+The host can also deal a round of starts to lanes, which only explore, and merge their findings.
 """
 
 from typing import Any, NamedTuple
@@ -21,12 +23,13 @@ from snth_jax.estimation import endings, findings, optimizer, runs
 from snth_jax.estimation.findings import Findings
 from snth_jax.estimation.forms import Point, Points
 from snth_jax.estimation.optimizer import Run, select
-from snth_jax.estimation.rows import Rows, total
+from snth_jax.estimation.rows import Rows, weight_of
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.status import Ending, Penalty, Phase
+from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Count, Flag, Scalar
 
-UNLIMITED: Any = np.int32(2**31 - 1)
+FIRST_ROUND = 4  # mild starts, which always run
 _MORE_STARTS = 6  # for each further optimum found: disagreement hints at yet another
 _MOST_CHECKS = 6  # tails that have not settled after so many runs go in circles
 _RETRIES = 2  # of a run that stopped short; fresh coordinates help at once, or not at all
@@ -44,6 +47,20 @@ class Starts(NamedTuple):
     points: Points
     least: Count  # how many are always tried
     most: Count  # how many are usable
+
+
+class Share(NamedTuple):
+    """How much of the search one call of :func:`advance` does."""
+
+    steps: Count  # evaluations, at most
+    stride: Count  # a lane takes every so-manyth start; 0 for the search itself
+    end: Count  # it stops before exploring this start, or a later one
+
+
+_count: Any = np.int32
+_ALL = _count(2**31 - 1)
+WHOLE = Share(_ALL, 0 * _ALL, _ALL)
+UP_TO_A_ROUND = WHOLE._replace(end=0 * _ALL)
 
 
 class Attempt(NamedTuple):
@@ -77,16 +94,18 @@ class Search(NamedTuple):
         return self.course.steps + self.attempt.run.steps
 
 
-def _attempt_from(model: Model, rows: Rows, anchor: Point) -> Attempt:
-    running = jnp.full((), int(Ending.RUNNING), jnp.int32)
+def attempt_from(model: Model, rows: Rows, anchor: Point) -> Attempt:
+    """A run about to leave ``anchor``."""
+    running = namespace(anchor.loc).full((), int(Ending.RUNNING), np.int32)
     return Attempt(runs.start_run(model, rows, anchor), anchor, running)
 
 
 def begin(model: Model, rows: Rows, starts: Starts, penalized: Flag) -> Search:
     """A search about to run its first start."""
-    attempt = _attempt_from(model, rows, jax.tree.map(lambda a: a[0], starts.points))
-    zero = jnp.zeros((), jnp.int32)
-    course = Course(zero + int(Phase.EXPLORING), zero, zero, jnp.asarray(penalized), zero)
+    xp = namespace(starts.points.loc)
+    attempt = attempt_from(model, rows, jax.tree.map(lambda a: a[0], starts.points))
+    zero = xp.zeros((), xp.int32)
+    course = Course(xp.int32(Phase.EXPLORING), zero, zero, xp.asarray(penalized), zero)
     return Search(attempt, findings.nothing_yet(attempt.run, starts.points), course)
 
 
@@ -114,12 +133,15 @@ def _blunted(model: Model, point: Point, count: Scalar) -> Point:
     return point._replace(slant=shrink * point.slant, tail=jnp.maximum(point.tail, least))
 
 
-def _wants_another_start(state: Search, starts: Starts) -> Flag:
-    found, course = state.found, state.course
-    wanted = jnp.minimum(starts.least + _MORE_STARTS * jnp.abs(found.optima - 1), starts.most)
-    return (
-        (course.phase == Phase.EXPLORING) & (course.start + 1 < wanted) & (found.value > -jnp.inf)
-    )
+def _wanted(found: Findings, starts: Starts) -> Count:
+    """How many starts the findings so far call for."""
+    more = _MORE_STARTS * abs(found.optima - 1)
+    return namespace(more, starts.most).minimum(starts.least + more, starts.most)
+
+
+def has_failed(state: Search) -> Flag:
+    """Whether the fit has collapsed, so that no further start matters."""
+    return state.found.value == -jnp.inf
 
 
 def _doubt(
@@ -139,7 +161,13 @@ def _doubt(
 
 
 def _transition(
-    model: Model, rows: Rows, starts: Starts, options: Options, count: Scalar, state: Search
+    model: Model,
+    rows: Rows,
+    starts: Starts,
+    options: Options,
+    count: Scalar,
+    state: Search,
+    stride: Count,
 ) -> Search:
     """Record the run that has ended, and take one of the transitions above."""
     (run, _, ending), course = state.attempt, state.course
@@ -147,13 +175,14 @@ def _transition(
     found = findings.record(state.found, run, ending, course.start, exploring, braked, count)
     state = state._replace(found=found)
 
-    explore = _wants_another_start(state, starts)
+    explore = exploring & (course.start + 1 < _wanted(found, starts)) & ~has_failed(state)
+    explore |= stride > 0
     doubted, due, unsettled = _doubt(model, state, options, braked, count)
     check, done = ~explore & due, ~explore & ~due
     phase = jnp.where(check, int(Phase.CHECKING), int(Phase.DONE))
     course = course._replace(
         phase=jnp.where(explore, int(Phase.EXPLORING), phase).astype(jnp.int32),
-        start=course.start + explore.astype(jnp.int32),
+        start=course.start + jnp.where(explore, jnp.maximum(stride, 1), 0),
         checks=course.checks + check.astype(jnp.int32),
         steps=state.steps,
     )
@@ -161,7 +190,7 @@ def _transition(
         lambda a: lax.dynamic_index_in_dim(a, course.start, 0, False), starts.points
     )
     found = found._replace(status=jnp.where(done & unsettled, int(Ending.MAX_STEPS), found.status))
-    following = Search(_attempt_from(model, rows, select(explore, fresh, doubted)), found, course)
+    following = Search(attempt_from(model, rows, select(explore, fresh, doubted)), found, course)
 
     no_maximum = done & (found.status == Ending.BOUNDARY) & ~course.penalized
     again = begin(model, rows, starts, jnp.ones((), bool))
@@ -170,15 +199,16 @@ def _transition(
 
 
 def advance(
-    model: Model, rows: Rows, starts: Starts, options: Options, state: Search, budget: Count
+    model: Model, rows: Rows, starts: Starts, options: Options, state: Search, share: Share
 ) -> Search:
-    """Continue the search until it is done, or for ``budget`` more evaluations."""
-    count, begun = total(lambda block: block.weight.sum(), rows, model.axis), state.steps
+    """Continue the search until it is done, or has had its ``share``."""
+    count, begun, budget = weight_of(rows, model.axis), state.steps, share.steps
 
-    def one_run(state: Search) -> Search:
+    def one_run(carry: tuple[Search, Flag]) -> tuple[Search, Flag]:
+        state = carry[0]
         anchor, course = state.attempt.anchor, state.course
-        share = jnp.where(course.penalized, 1.0, _brake(state, options, count))
-        loss = runs.loss_around(model, rows, count, options.held, anchor, share)
+        penalty = jnp.where(course.penalized, 1.0, _brake(state, options, count))
+        loss = runs.loss_around(model, rows, count, options.held, anchor, penalty)
         exploring = course.phase == Phase.EXPLORING
 
         def going(carry: tuple[Run, Count]) -> Flag:
@@ -190,18 +220,45 @@ def advance(
 
         run, ending = lax.while_loop(going, step, (state.attempt.run, state.attempt.ending))
         paused = state._replace(attempt=Attempt(run, anchor, ending))
-        following = _transition(model, rows, starts, options, count, paused)
-        return select(ending == Ending.RUNNING, paused, following)
+        following = _transition(model, rows, starts, options, count, paused, share.stride)
+        state = select(ending == Ending.RUNNING, paused, following)
+        beyond = (state.course.start >= share.end) | has_failed(state)
+        handed_back = (ending != Ending.RUNNING) & (state.course.phase == Phase.EXPLORING) & beyond
+        return state, (state.course.phase != Phase.DONE) & (
+            state.steps - begun < budget
+        ) & ~handed_back
 
-    def unfinished(state: Search) -> Flag:
-        return (state.course.phase != Phase.DONE) & (state.steps - begun < budget)
+    first = jax.tree.map(jnp.asarray, state), state.course.phase != Phase.DONE
+    return lax.while_loop(lambda carry: carry[1], one_run, first)[0]
 
-    return lax.while_loop(unfinished, one_run, state)
+
+def round_end(state: Search, starts: Starts) -> int:
+    """On the host: the start before which the next round ends. It may be empty."""
+    start = int(state.course.start)
+    if state.course.phase != Phase.EXPLORING:
+        return start
+    return int(
+        np.minimum(FIRST_ROUND, starts.least) if start == 0 else _wanted(state.found, starts)
+    )
+
+
+def at_start(model: Model, rows: Rows, starts: Starts, state: Search, start: Any) -> Search:
+    """On the host: a lane of the search, about to run this start."""
+    attempt = attempt_from(model, rows, Point(*(field[start] for field in starts.points)))
+    return Search(attempt, state.found, state.course._replace(start=_count(start)))
+
+
+def after_round(state: Search, lanes: list[Search], found: Findings, end: int) -> Search:
+    """On the host: the search as if it had just dropped the round's last start itself."""
+    steps = state.steps + sum(lane.steps - state.steps for lane in lanes)
+    course = state.course._replace(start=_count(end - 1), steps=steps)
+    return Search(state.attempt._replace(ending=_count(Ending.DROPPED)), found, course)
 
 
 def survivors(found: Findings, count: Scalar) -> Starts:
     """The optima of a search on a subsample that could still win on all the rows."""
-    order = jnp.argsort(found.end_values)
+    xp = namespace(found.end_values)
+    order = xp.argsort(found.end_values)
     close = (found.end_values - found.end_values.min()) * count < _CLOSE_ON_SAMPLE
-    kept = jnp.clip(jnp.sum(close, dtype=jnp.int32), 1, _MOST_SURVIVORS)
+    kept = xp.clip(xp.sum(close, dtype=xp.int32), 1, _MOST_SURVIVORS)
     return Starts(jax.tree.map(lambda a: a[order], found.ends), kept, kept)

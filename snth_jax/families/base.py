@@ -5,12 +5,17 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from snth_jax.estimation.forms import Form
 from snth_jax.families.ranges import REAL, Range
 
 Fields = dict[str, np.ndarray]  # parameter name -> array
+
+
+def tail_of(q: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Probabilities as :meth:`Family.quantile` takes them."""
+    with np.errstate(divide="ignore"):
+        return np.log(np.minimum(q, 1 - q)), np.where(q > 0.5, -1.0, 1.0)
 
 
 class Parameter(NamedTuple):
@@ -27,7 +32,8 @@ class Family(abc.ABC):
     """A family of laws whose first parameter is ``loc``.
 
     Methods take and return NumPy float64. Those that take ``params`` get the law of the
-    residuals, whose ``loc`` is 0, and tables of shape (rows, columns).
+    residuals, whose ``loc`` is 0, and tables of shape (rows, columns). A ``key`` is a seed and a
+    stream, for :func:`random_key`.
     """
 
     name: str
@@ -39,6 +45,7 @@ class Family(abc.ABC):
     spare_rows = 4  # it needs so many more rows than columns: one for each parameter of a margin
     minds_ties = True  # whether its shape can bend towards tied values
     has_two_stage = False
+    is_ready_for_holes = False  # whether its kernel is cheap enough to compile twice, just in case
 
     def params(self, fields: Mapping[str, Any]) -> Any:
         """The named tuple of parameters."""
@@ -95,12 +102,12 @@ class Family(abc.ABC):
         """The values with this log-probability, at most log ½, below (sign 1) or above (−1)."""
 
     @abc.abstractmethod
-    def draw(self, params: Any, key: Array, count: int) -> np.ndarray:
+    def draw(self, params: Any, key: np.ndarray, count: int) -> np.ndarray:
         """Independent rows."""
 
     @abc.abstractmethod
     def conditional(
-        self, params: Any, x: np.ndarray, statistic: str | float, key: Array, rows: np.ndarray
+        self, params: Any, x: np.ndarray, statistic: str | float, key: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
         """Each NaN's "mean", joint "draw" or quantile given the rest of its row.
 
@@ -108,8 +115,8 @@ class Family(abc.ABC):
         """
 
     @abc.abstractmethod
-    def distance_law(self, params: Any, cells: Any) -> Any:
-        """The SciPy law of the squared latent distance over so many cells."""
+    def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The log-probability of a larger squared latent distance over so many cells."""
 
     @abc.abstractmethod
     def distribution(self, params: Any) -> Any:

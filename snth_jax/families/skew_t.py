@@ -14,8 +14,11 @@ from snth_jax.families import ranges
 from snth_jax.families.base import Family, Fields, Parameter
 from snth_jax.kernels import skew_t
 from snth_jax.kernels.params import gram
+from snth_jax.kernels.sampling import random_key
 from snth_jax.kernels.skew_t import SkewTParams
+from snth_jax.runtime.chunks import padded_draws
 from snth_jax.runtime.precision import precision
+from snth_jax.special.chi_square import log_chi2_tail
 from snth_jax.special.linalg import cholesky, row_norms
 
 _NORMAL_DF = 1e8  # beyond, SciPy's F law loses more digits than it differs from χ²
@@ -67,6 +70,10 @@ class _Margin:
         return self._loc + self._unit * np.sinh(np.interp(log_odds, self._log_odds, self._grid))
 
 
+def _draw(count: int, key: Array, params: SkewTParams) -> Array:
+    return skew_t.sample(random_key(key), params, (count,))
+
+
 def _to_params(point: Point) -> SkewTParams:
     slant = point.slant * row_norms(point.factor)
     return SkewTParams(point.loc, gram(point.factor), slant, 1 / point.tail[0])
@@ -80,10 +87,13 @@ def _to_point(params: SkewTParams, slopes: Array) -> Point:
 class SkewTFamily(Family):
     name, title = "skew-t", "Skew-t"
     form = Form(
-        log_kernel=lambda x, tail, project, size: skew_t.log_kernel(*project(x), tail[0], size),
-        latent=None,
-        tail_unit=lambda factor: jnp.ones(1, factor.dtype),
-        pool_tails=lambda tails, variances: jnp.mean(tails * variances, keepdims=True),
+        latent=lambda x, tail: (x, jnp.zeros_like(x)),
+        log_kernel=lambda white, slanted, _, tail, size: skew_t.log_kernel(
+            white, slanted, tail[0], size
+        ),
+        concentrates=False,
+        tail_unit=lambda factor: np.ones((*factor.shape[:-2], 1), factor.dtype),
+        pool_tails=lambda tails, variances: (tails * variances).mean(keepdims=True),
         to_params=_to_params,
         to_point=_to_point,
     )
@@ -117,20 +127,21 @@ class SkewTFamily(Family):
         odds = sign * (log_mass - np.log1p(-np.exp(log_mass)))
         return np.stack([_Margin(params, j).quantile(t) for j, t in enumerate(odds.T)], axis=1)
 
-    def draw(self, params: SkewTParams, key: Array, count: int) -> np.ndarray:
-        with precision():
-            return np.asarray(skew_t.sample(key, params, (count,)))
+    def draw(self, params: SkewTParams, key: np.ndarray, count: int) -> np.ndarray:
+        return padded_draws(_draw, params, key, count)
 
     def conditional(
-        self, params: Any, x: np.ndarray, statistic: str | float, key: Array, rows: np.ndarray
+        self, params: Any, x: np.ndarray, statistic: str | float, key: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
         raise ValueError("imputation needs an SNTH fit: a skew-t's conditionals are not skew-t")
 
-    def distance_law(self, params: SkewTParams, cells: Any) -> Any:
-        from scipy import stats  # a slow import that only this needs
+    def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        from scipy.special import fdtrc  # a slow import that only this needs
 
-        df = float(params.df)
-        return stats.chi2(cells) if df > _NORMAL_DF else stats.f(cells, df, scale=cells)
+        normal = log_chi2_tail(distance, cells)
+        with np.errstate(all="ignore"):
+            tail = np.log(fdtrc(cells, min(params.df, _NORMAL_DF), distance / cells))
+        return np.where((params.df > _NORMAL_DF) | np.isinf(tail), normal, tail)
 
     def distribution(self, params: SkewTParams) -> Any:
         from snth_jax.distributions.skew_t import SkewT  # NumPyro is slow to import

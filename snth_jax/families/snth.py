@@ -1,48 +1,68 @@
 """SNTH, and the skew-normal and normal laws, which hold its tail and skew at 0."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from snth_jax.estimation import forms
 from snth_jax.families import ranges
-from snth_jax.families.base import Family, Fields, Parameter
+from snth_jax.families.base import Family, Fields, Parameter, tail_of
 from snth_jax.kernels import law as laws
 from snth_jax.kernels import moments, sampling, univariate
 from snth_jax.kernels.information import fisher_information
+from snth_jax.kernels.law import Law
 from snth_jax.kernels.params import Params
-from snth_jax.runtime.chunks import in_chunks
+from snth_jax.runtime import compiling
+from snth_jax.runtime.chunks import in_chunks, padded_draws
 from snth_jax.runtime.precision import precision
+from snth_jax.special.chi_square import log_chi2_tail
+from snth_jax.special.linalg import lower_factor, row_norms
+
+_CELL_COST = 256  # values that the cdf of one cell holds
 
 
-def _each(function: Callable[..., Any], params: Params, *tables: np.ndarray) -> np.ndarray:
-    with precision():
-        components = univariate.components(laws.law_of(params))
-    return in_chunks(partial(function, components), *tables, cost=256 * len(params.loc))
+def _on_cells(function: Callable[..., Any], _: None, cells: tuple[Law, ...]) -> Any:
+    return function(*cells)
 
 
-@partial(jax.jit, static_argnums=0)
-def _fill(
-    kind: str, params: Params, q: Array, key: Array, x: Array, seen: Array, rows: Array
-) -> Array:
-    def one(x: Array, seen: Array, row: Array) -> Array:
-        order = jnp.argsort(~seen)
-        law = laws.marginal(laws.law_of(params), order)
-        law = laws.condition_leading(law, x[order], seen[order])
+def _each_cell(function: Callable[..., Any], law: Law, *tables: np.ndarray) -> Any:
+    """A function of one-component laws, cell by cell, so that one program serves any table."""
+    shape = tables[0].shape
+    flat: Any = [
+        np.broadcast_to(field, shape + (1,) * dims).reshape(-1, *(1,) * dims)
+        for field, dims in zip(univariate.components(law), laws.EVENT_DIMS, strict=True)
+    ]
+    cells = Law(*flat), *(table.ravel() for table in tables)
+    found = in_chunks(_on_cells, function, None, cells, _CELL_COST)
+    return jax.tree.map(lambda values: values.reshape(shape), found)
+
+
+def _law(params: Params) -> Law:
+    return Law(*params, np.zeros(len(params.loc)), np.zeros(()))  # type: ignore[arg-type]
+
+
+def _given(kind: str, shared: tuple[Law, Array], rows: tuple[Array, ...]) -> Any:
+    """Each row's conditional "mean", "draw" or margins, in the columns' own order."""
+
+    def one(x: Array, order: Array, seen: Array, row: Array) -> Any:
+        law = laws.condition_leading(laws.marginal(shared[0], order), x, seen)
         if kind == "draw":
-            values = sampling.sample_law(jax.random.fold_in(key, row), law, (), extended=True)
-        elif kind == "mean":
-            values = moments.mean(law)
-        else:
-            values = univariate.icdf(univariate.components(law), q)
-        return values[jnp.argsort(order)]
+            key = jax.random.fold_in(sampling.random_key(shared[1]), row)
+            return sampling.sample_law(key, law, (), extended=True)
+        return moments.mean(law) if kind == "mean" else law._replace(factor=row_norms(law.factor))
 
-    return jax.vmap(one)(x, seen, rows)
+    return jax.vmap(one)(*rows)
+
+
+def _draw(count: int, key: Array, params: Params) -> Array:
+    return sampling.sample(sampling.random_key(key), params, (count,))
+
+
+def _mean(_: None, law: Law) -> Array:
+    return moments.mean(law)
 
 
 class SNTHFamily(Family):
@@ -56,7 +76,7 @@ class SNTHFamily(Family):
         "tail": Parameter(1, ranges.TAIL),
         "correlation_matrix": Parameter(2, ranges.CORRELATION),
     }
-    has_two_stage = True
+    has_two_stage = is_ready_for_holes = True
 
     def fields(self, params: Params) -> Fields:
         return super().fields(params) | {
@@ -87,34 +107,50 @@ class SNTHFamily(Family):
         return fields["scale"]
 
     def marginal(self, params: Params, columns: Sequence[int]) -> Params:
-        with precision():
-            return jax.device_get(Params(*laws.marginal(laws.law_of(params), columns)[:5]))
+        loc, scale, rows, skew, tail = (field[list(columns)] for field in params)
+        return Params(loc, scale, lower_factor(rows), skew, tail)
 
     def mean(self, params: Params) -> np.ndarray:
         with precision():
-            return np.asarray(moments.mean(laws.law_of(params)))
+            return compiling.run(_mean, None, _law(params), brief=True)
 
     def log_tails(self, params: Params, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return _each(univariate.log_cdf, params, x), _each(univariate.log_sf, params, x)
+        return _each_cell(univariate.log_tails, _law(params), x)
 
     def quantile(self, params: Params, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
-        return _each(univariate.from_log_tail, params, log_mass, sign)
+        return _each_cell(univariate.from_log_tail, _law(params), log_mass, sign)
 
-    def draw(self, params: Params, key: Array, count: int) -> np.ndarray:
-        with precision():
-            return np.asarray(sampling.sample(key, params, (count,)))
+    def draw(self, params: Params, key: np.ndarray, count: int) -> np.ndarray:
+        return padded_draws(_draw, params, key, count)
 
     def conditional(
-        self, params: Params, x: np.ndarray, statistic: str | float, key: Array, rows: np.ndarray
+        self,
+        params: Params,
+        x: np.ndarray,
+        statistic: str | float,
+        key: np.ndarray,
+        rows: np.ndarray,
     ) -> np.ndarray:
-        kind, q = (statistic, 0.5) if isinstance(statistic, str) else ("quantile", statistic)
-        fill, size = partial(_fill, kind, params, q, key), x.shape[1]
-        return in_chunks(fill, np.nan_to_num(x), ~np.isnan(x), rows, cost=size * (512 + size))
+        order, size = np.argsort(np.isnan(x), axis=1, kind="stable"), x.shape[1]
+        ordered, kind = (
+            np.take_along_axis(x, order, axis=1),
+            statistic if isinstance(statistic, str) else "margins",
+        )
+        holes = np.isnan(ordered)
+        each = np.nan_to_num(ordered), order, ~holes, rows
+        found = in_chunks(_given, kind, (_law(params), key), each, size * (32 + size))
+        if not isinstance(statistic, str):
+            *fields, extension = found
+            cells = [field[holes][:, None] for field in fields]
+            law = Law._make([*cells, np.broadcast_to(extension[:, None], holes.shape)[holes]])
+            tails = (np.full((holes.sum(), 1), value) for value in tail_of(statistic))
+            found = np.array(ordered)
+            law = law._replace(factor=law.factor[..., None])
+            found[holes] = _each_cell(univariate.from_log_tail, law, *tails)[:, 0]
+        return np.take_along_axis(found, np.argsort(order, axis=1), axis=1)
 
-    def distance_law(self, params: Params, cells: Any) -> Any:
-        from scipy import stats  # a slow import that only this needs
-
-        return stats.chi2(cells)
+    def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return log_chi2_tail(distance, cells)
 
     def distribution(self, params: Params) -> Any:
         from snth_jax.distributions.snth import SNTH  # NumPyro is slow to import

@@ -11,9 +11,10 @@ import numpy as np
 from snth_jax.data import checks
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
-from snth_jax.estimation import engine, rows
+from snth_jax.estimation import engine
 from snth_jax.estimation.engine import Estimate
 from snth_jax.estimation.forms import Point
+from snth_jax.estimation.rows import Block, Data
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
@@ -22,8 +23,10 @@ from snth_jax.families.registry import family_named
 from snth_jax.fitting import limits
 from snth_jax.fitting.held import held_values
 from snth_jax.fitting.units import Units, units_of
+from snth_jax.runtime.blocks import in_shared_blocks, padded
 from snth_jax.runtime.driver import HostDriver
 from snth_jax.runtime.precision import precision
+from snth_jax.runtime.progress import activity
 from snth_jax.special import robust
 
 CHOICES = (
@@ -33,7 +36,8 @@ CHOICES = (
     "max_steps",
     "dtype",
 )  # all of a plan but its rows and table
-_MAX_PATTERN_VALUES = 50_000_000  # patterns × p²; the search holds about ten such arrays
+_SAMPLE_ROWS_PER_COLUMN, _LEAST_SAMPLED_CELLS = 40, 200  # to place a correlation, and a margin
+_LEAST_SAMPLED_SPREAD = 0.1  # of each direction of the whitened design, whose own is 1
 
 
 class Outcome(NamedTuple):
@@ -45,6 +49,20 @@ class Outcome(NamedTuple):
     penalized: bool
     steps: int
     point: Point
+
+
+def _subsample(whole: Block) -> Block | None:
+    """The rows on which starts are compared; None if they are all needed."""
+    size, count = whole.y.shape
+    chosen = robust.subsample(count, max(robust.SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN * size))
+    if count <= 2 * len(chosen):
+        return None
+    some = jax.tree.map(lambda a: np.ascontiguousarray(a[..., chosen]), whole)
+    # A rare covariate, or a column that is mostly missing, can be absent from a subsample.
+    enough = np.sum(~np.isnan(some.y), axis=1).min() > _LEAST_SAMPLED_CELLS
+    if len(some.design):
+        enough &= np.linalg.norm(some.design, -2) > _LEAST_SAMPLED_SPREAD * len(chosen) ** 0.5
+    return some if enough else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,34 +106,25 @@ class Plan:
         whole = {name: np.broadcast_to(v, self.held[name].shape) for name, v in values.items()}
         return replace(self, fixed=self.table.flatten(self.held | whole))
 
-    def _blocks(self, y: np.ndarray, weights: np.ndarray, design: np.ndarray) -> rows.Rows:
-        holes, pattern, observed = np.isnan(y), None, None
-        if holes.any():
-            packed = np.packbits(holes, axis=1)
-            _, first, pattern = np.unique(packed, axis=0, return_index=True, return_inverse=True)
-            if len(first) * y.shape[1] ** 2 > _MAX_PATTERN_VALUES:
-                raise DataError(
-                    f"too many patterns of missing cells: {len(first)}, and the limit for "
-                    f"{y.shape[1]} columns is {_MAX_PATTERN_VALUES // y.shape[1] ** 2}; "
-                    'fit fewer rows or columns, or choose missing="drop"'
-                )
-            # Padded like the rows, so that similar counts of patterns share a program.
-            count = min(2 ** y.shape[1], rows.padded_count(len(first)))
-            observed = (~holes[np.resize(first, count)]).astype(self.dtype)
-            y, pattern = np.where(holes, 0.0, y), pattern.ravel().astype(np.int32)
-        y, weights, design = (a.astype(self.dtype, copy=False) for a in (y, weights, design))
-        return rows.to_rows(y, weights, design, pattern, observed, count=rows.padded_count(len(y)))
+    @property
+    def whole(self) -> Any:
+        """The rows in the engine's units."""
+        y, design = self.units.standardize(self.data.y, self.data.covariates)
+        parts: Any = y.T, self.data.weights, design.T
+        return Block(*(part.astype(self.dtype, copy=False) for part in parts))
 
-    def lay_out(self, y: np.ndarray | None = None) -> tuple[rows.Rows, rows.Rows | None]:
-        """The engine's rows, and a subsample if they are many. ``y`` replaces the data's own."""
-        y, design = self.units.standardize(self.data.y if y is None else y, self.data.covariates)
-        parts = y, self.data.weights, design
-        some = robust.subsample(len(y), max(robust.SAMPLE_ROWS, 40 * y.shape[1]))
-        # A rare covariate, or a column that is mostly missing, can be absent from a subsample.
-        enough = np.sum(~np.isnan(y[some]), axis=0).min() > 200
-        enough &= not design.shape[1] or np.linalg.norm(design[some], -2) > 0.1 * len(some) ** 0.5
-        sampled = len(y) > 2 * len(some) and enough
-        return self._blocks(*parts), self._blocks(*(a[some] for a in parts)) if sampled else None
+    def _search(self, guess: Point | None) -> Estimate:
+        whole, options, driver = self.whole, self.options, HostDriver()
+        if self.method == "two-stage":
+            return engine.two_stage(self.model, padded(whole), options, driver)
+        ready = self.table.family.is_ready_for_holes
+        rows = in_shared_blocks(whole, ready)
+        if (some := _subsample(whole)) is None:
+            sample = Data(jax.tree.map(np.ascontiguousarray, whole), rows)
+        else:
+            sample = Data(some, in_shared_blocks(some, ready))
+        del whole
+        return engine.maximum_likelihood(self.model, rows, sample, options, driver, guess)
 
     def fields(self, estimate: Estimate) -> Fields:
         """An estimate's parameters in the data's units; held ones exactly as they were given."""
@@ -129,15 +138,10 @@ class Plan:
 
     def attempt(self, guess: Point | None = None) -> Outcome:
         """Fit, whatever the status."""
-        with precision(self.dtype):
-            (data, sample), options, driver = self.lay_out(), self.options, HostDriver()
-            if self.method == "two-stage":
-                found = engine.two_stage(self.model, data, options, driver)
-            else:
-                data, sample = jax.device_put((data, sample))
-                found = engine.maximum_likelihood(self.model, data, sample, options, driver, guess)
-        found = jax.tree.map(np.asarray, found)
-        wide = found._replace(params=jax.tree.map(lambda a: a.astype(float), found.params))
+        # Like the compiled stages, those in NumPy meet overflow and NaN, and the search handles it.
+        with activity("fitting"), precision(self.dtype), np.errstate(all="ignore"):
+            found = self._search(guess)
+        wide = found._replace(params=jax.tree.map(lambda a: np.asarray(a, float), found.params))
         cells = self.data.weights @ ~np.isnan(self.data.y)
         loglik = float(found.loglik) - float(cells @ np.log(self.units.spread))
         status, penalized = Status(int(found.status)), bool(found.penalized)

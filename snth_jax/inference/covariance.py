@@ -1,21 +1,25 @@
 """The covariance of the estimates, from the observed or expected information, or the sandwich."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from snth_jax.estimation import coordinates, curvature
+from snth_jax.estimation import coordinates, curvature, starts
 from snth_jax.fitting.model import FittedModel, on_bound, source_of
 from snth_jax.fitting.plan import Plan
-from snth_jax.runtime.compiling import compiled
+from snth_jax.runtime.blocks import SHARED_COLUMNS, SHARED_ROWS, in_shared_blocks
+from snth_jax.runtime.compiling import pending, program
 from snth_jax.runtime.precision import precision
-from snth_jax.runtime.progress import counted
+from snth_jax.runtime.progress import activity, counted
+from snth_jax.runtime.threads import meanwhile, side_by_side
 
 KINDS = ("observed", "expected", "sandwich")
 # In whitened coordinates, a standard error above 30 is no standard error.
 _LEAST_INFORMATION = 1e-3
+_COLUMNS_AT_ONCE = 64  # between two updates of the progress line
 
 
 def why_none(fit: FittedModel) -> str | None:
@@ -59,17 +63,36 @@ def _expected(fit: FittedModel, plan: Plan, jacobian: np.ndarray) -> np.ndarray:
     return weights.sum() * own.T @ information @ own + spread
 
 
+def preparing(plan: Plan) -> AbstractContextManager:
+    """While a small table's search compiles, compile its standard errors too: most users ask."""
+    whole, held = plan.data.y.shape, plan.options.held
+    small = whole[0] <= SHARED_ROWS and whole[1] <= SHARED_COLUMNS
+    if not small or np.isnan(plan.data.y).any() or plan.method != "mle" or plan.dtype != "float64":
+        return nullcontext()
+    point = jax.tree.map(lambda a: a[0], starts.placeholders(held).points)
+    direction = np.zeros(coordinates.dimension(point, plan.model.natural, concentrated=False))
+    arguments = in_shared_blocks(plan.whole), held, point, np.False_, direction
+    return meanwhile(pending(curvature.hessian_column, plan.model, *arguments))
+
+
 def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     _, plan, point = source_of(fit, f"the {kind} covariance")
     plan, point = replace(plan, dtype="float64"), jax.tree.map(lambda a: a.astype(float), point)
     held: Any = plan.options.held
     held = held._replace(tail=np.where(point.tail == 0, 0.0, held.tail))
     count = coordinates.dimension(point, plan.model.natural, concentrated=False)
-    arguments = plan.model, jax.device_put(plan.lay_out()[0]), held, point
+    arguments = jax.device_put((in_shared_blocks(plan.whole), held, point))
 
-    def columns(stage: object, *more: object) -> list:
-        directions = counted(np.eye(count), count, "standard errors")
-        return [jax.device_get(compiled(stage)(*arguments, *more, d)) for d in directions]
+    def columns(stage: Any, *more: object) -> list:
+        column = program(stage, plan.model, *arguments, *more, np.zeros(count))
+        parts = np.array_split(np.eye(count), -(-count // _COLUMNS_AT_ONCE))
+        return [
+            found
+            for part in counted(parts, len(parts), "standard errors")
+            for found in side_by_side(
+                lambda d: jax.tree.map(np.asarray, column(*arguments, *more, d)), part
+            )
+        ]
 
     products, changes = zip(
         *columns(curvature.hessian_column, np.bool_(fit.penalized)), strict=True
@@ -104,7 +127,7 @@ def covariance(fit: FittedModel, kind: str = "observed") -> np.ndarray:
     if why_none(fit):
         return np.broadcast_to(np.nan, (len(fit._fixed),) * 2)
     if kind not in fit._covariances:
-        with precision():
+        with activity("standard errors"), precision():
             fit._covariances[kind] = _compute(fit, kind)
     return fit._covariances[kind]
 

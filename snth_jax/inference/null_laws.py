@@ -1,17 +1,24 @@
 """The null laws of likelihood-ratio statistics where χ² is wrong."""
 
-import numpy as np
-from scipy import optimize, stats
+import math
+from dataclasses import replace
 
+import numpy as np
+from scipy.special import chdtrc
+
+from snth_jax.data.observations import Observations
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.model import FittedModel
 from snth_jax.fitting.plan import Plan
 from snth_jax.inference import bootstrap
-from snth_jax.kernels.information import fisher_information
+from snth_jax.kernels.information import expected_information
 from snth_jax.kernels.params import Params
+from snth_jax.runtime import compiling
 from snth_jax.runtime.precision import precision
+from snth_jax.special.chi_square import log_chi2_tail
 
 _PROJECTIONS = 20_000  # each χ̄² weight then has a standard error below 0.004
+_BRIEF_COLUMNS = 3  # up to here the rough information has too few points to repay optimising
 _MOST_COLUMNS = 25  # beyond, the expected information is too slow for a p-value
 
 
@@ -19,7 +26,7 @@ def chi_bar_sf(statistic: float, weights: np.ndarray) -> float:
     """P(χ̄² ≥ statistic), where ``weights[k]`` is the weight of χ² with k degrees of freedom."""
     if statistic <= 0:
         return 1.0
-    return float(weights[1:] @ stats.chi2.sf(statistic, np.arange(1, len(weights))))
+    return float(weights[1:] @ chdtrc(np.arange(1, len(weights)), statistic))
 
 
 def tail_weights(null: Params) -> np.ndarray:
@@ -29,11 +36,12 @@ def tail_weights(null: Params) -> np.ndarray:
     tails' efficient information. For independent columns the weights are binomial.
     """
     size = len(null.loc)
-    binomial = stats.binom.pmf(np.arange(size + 1), size, 0.5)
+    binomial = np.array([math.comb(size, k) / 2**size for k in range(size + 1)])
     if not 1 < size <= _MOST_COLUMNS:
         return binomial
     with precision():
-        information = np.asarray(fisher_information(null._replace(scale=np.ones(size))))  # type: ignore[arg-type]
+        unit = null._replace(scale=np.ones(size))  # type: ignore[arg-type]
+        information = compiling.run(expected_information, True, unit, brief=size <= _BRIEF_COLUMNS)
     information = information / np.sqrt(np.outer(*[np.diagonal(information)] * 2))
     tail = np.arange(len(information)) // size == 3
     cross, nuisance = information[tail][:, ~tail], information[~tail][:, ~tail]
@@ -42,8 +50,10 @@ def tail_weights(null: Params) -> np.ndarray:
         root = np.linalg.cholesky(efficient).T
     except np.linalg.LinAlgError:
         return binomial
+    from scipy.optimize import nnls  # a slow import that only this needs
+
     draws = np.random.default_rng(0).standard_normal((_PROJECTIONS, size))
-    positive = [np.count_nonzero(optimize.nnls(root, draw)[0]) for draw in draws]
+    positive = [np.count_nonzero(nnls(root, draw)[0]) for draw in draws]
     return np.bincount(positive, minlength=size + 1) / _PROJECTIONS
 
 
@@ -62,7 +72,7 @@ def skew_tail_bound(statistic: float, size: int) -> float:
     It is then the largest squared skewness over all directions. Cubes of unit vectors fill
     3^((p − 1)/2) times the sphere's area, which multiplies the χ² tail (the tube formula).
     """
-    return float(np.exp(min((size - 1) / 2 * np.log(3) + stats.chi2.logsf(statistic, size), 0)))
+    return float(np.exp(min((size - 1) / 2 * np.log(3) + log_chi2_tail(statistic, size), 0)))
 
 
 def bootstrap_pvalue(
@@ -78,13 +88,16 @@ def bootstrap_pvalue(
     Stopping at ``enough`` of them keeps the p-value exact (Besag and Clifford's sequential
     test), and spends few fits on a statistic that is clearly not significant.
     """
-    narrow, wide = map(bootstrap.unweighted, plans)
+
+    def simulated_statistic(data: Observations) -> float:
+        low, high = (replace(plan, data=data).attempt() for plan in plans)
+        usable = max(low.status, high.status) <= Status.MAX_STEPS
+        return max(2 * (high.loglik - low.loglik), 0) if usable else np.nan
+
     exceeding = drawn = 0
-    for batch in bootstrap.simulated(null, narrow, replicates, seed):
-        low, high = (bootstrap.fit_batch(plan, batch) for plan in (narrow, wide))
-        usable = np.maximum(low.status, high.status) <= Status.MAX_STEPS
-        for value in np.maximum(2 * (high.loglik - low.loglik), 0)[usable][: replicates - drawn]:
-            drawn, exceeding = drawn + 1, exceeding + int(value >= statistic - 1e-6)
-            if exceeding >= enough:
-                return exceeding / drawn
+    for value in bootstrap.replicates(null, simulated_statistic, replicates, seed):
+        drawn += not np.isnan(value)
+        exceeding += int(value >= statistic - 1e-6)
+        if exceeding >= enough:
+            return exceeding / drawn
     return (exceeding + 1) / (drawn + 1)

@@ -14,6 +14,7 @@ from snth_jax.kernels.blocks import map_blocks, sum_blocks
 from snth_jax.kernels.law import EVENT_DIMS, Law, batch_shape, law_of, over_batch
 from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import invert
+from snth_jax.special.arrays import namespace
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import apply, column_sums, diagonal, full_precision, inverse_factor
 from snth_jax.special.normal import LOG_SQRT_2PI, log_ndtr
@@ -33,14 +34,15 @@ def latent_of(factor: Matrix, skew: Vector) -> tuple[Latent, Array]:
     Ω = L(I + ddᵀ)Lᵀ with d = L⁻¹η, and the middle factor has a closed-form inverse Cholesky
     factor. So Ψ is never refactored, and nothing cancels when the skew is large.
     """
+    xp = namespace(factor, skew)
     inverse = inverse_factor(factor)
     direction = inverse @ skew
     below = np.tri(len(skew), k=-1, dtype=skew.dtype)
-    before = 1 + below @ jnp.square(direction)
-    through = before + jnp.square(direction)
-    inner = jnp.diag(before) - below * jnp.outer(direction, direction)
-    whitener = (inner / jnp.sqrt(before * through)[:, None]) @ inverse
-    return Latent(whitener, direction @ inverse / jnp.sqrt(through[-1])), direction @ direction
+    before = 1 + below @ xp.square(direction)
+    through = before + xp.square(direction)
+    inner = xp.diag(before) - below * xp.outer(direction, direction)
+    whitener = (inner / xp.sqrt(before * through)[:, None]) @ inverse
+    return Latent(whitener, direction @ inverse / xp.sqrt(through[-1])), direction @ direction
 
 
 def log_normalizer(whitener: Matrix) -> Scalar:

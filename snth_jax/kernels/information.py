@@ -22,6 +22,7 @@ from snth_jax.special.shapes import Scalar
 _REACH = 8.0  # standard deviations; the squared scores grow only like z⁸
 _GRID_POINTS = {1: 0, 2: 257, 3: 65, 4: 25}  # trapezoid points per symmetric axis
 _PANEL_NODES = {1: 48, 2: 48, 3: 24, 4: 14}
+_ROUGH_GRID_POINTS, _ROUGH_PANEL_NODES = 19, 10  # about three digits, where tails are light
 _LOG2_POINTS = 18
 _CHUNK = 1024
 
@@ -38,21 +39,26 @@ def _skewed_axis(strength: Scalar, nodes: int) -> tuple[Array, Array]:
 
 
 @cache
-def _symmetric_axes(size: int) -> tuple[np.ndarray, np.ndarray]:
+def _symmetric_axes(size: int, points: int) -> tuple[np.ndarray, np.ndarray]:
     """A trapezoid grid for the p − 1 normal coordinates, without its negligible corners."""
-    axis = np.linspace(-_REACH, _REACH, _GRID_POINTS[size])
+    axis = np.linspace(-_REACH, _REACH, points)
     grid = np.array(np.meshgrid(*[axis] * (size - 1))).reshape(size - 1, len(axis) ** (size - 1)).T
     grid = grid[(grid**2).sum(1) <= _REACH**2]
     weights = np.exp(-0.5 * (grid**2).sum(1))
     return grid, weights / weights.sum()
 
 
-def _canonical_rule(size: int, strength: Scalar) -> tuple[Array, Array]:
+def _canonical_rule(size: int, strength: Scalar, rough: bool) -> tuple[Array, Array]:
     """Points (rows, p) and weights for the canonical skew-normal."""
     dtype = strength.dtype
     if size in _GRID_POINTS:
-        first, first_weights = _skewed_axis(strength, _PANEL_NODES[size])
-        rest, weights = (jnp.asarray(a, dtype) for a in _symmetric_axes(size))
+        first, first_weights = _skewed_axis(
+            strength, _ROUGH_PANEL_NODES if rough else _PANEL_NODES[size]
+        )
+        rest, weights = (
+            jnp.asarray(a, dtype)
+            for a in _symmetric_axes(size, _ROUGH_GRID_POINTS if rough else _GRID_POINTS[size])
+        )
         points = jnp.column_stack([jnp.repeat(first, len(rest)), jnp.tile(rest, (len(first), 1))])
         return points, jnp.outer(first_weights, weights).ravel()
     # The scores are heavy-tailed, so the points come from a wider normal and are reweighted.
@@ -64,11 +70,11 @@ def _canonical_rule(size: int, strength: Scalar) -> tuple[Array, Array]:
     return normal[1:].at[0].add(strength * normal[0]).T, weights
 
 
-def _information(*fields: Array) -> Array:
-    params = Params(*fields)
+def expected_information(rough: bool, params: Params) -> Array:
+    """:func:`fisher_information` of one law, or a ``rough`` one on far fewer points."""
     size, vector = len(params.loc), to_vector(params._replace(loc=0 * params.loc))
     whitening, strength = rotation(law_of(params))
-    points, weights = _canonical_rule(size, strength)
+    points, weights = _canonical_rule(size, strength, rough)
     y = params.scale[None] * tukey_h(jnp.linalg.solve(whitening, points.T).T, params.tail[None])
     usable = jnp.isfinite(y).all(axis=1)  # far corners overflow when the tail is very heavy
     y, weights = jnp.where(usable[:, None], y, 0.0), jnp.where(usable, weights, 0.0)
@@ -102,4 +108,8 @@ def fisher_information(params: Params) -> Array:
         >>> round(float(information[0, 0]), 4)
         0.25
     """
-    return broadcast(_information, checked(params), EVENT_DIMS[:5])
+    return broadcast(
+        lambda *fields: expected_information(False, Params(*fields)),
+        checked(params),
+        EVENT_DIMS[:5],
+    )

@@ -9,6 +9,7 @@ from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
 
 from snth_jax.public import public
+from snth_jax.special.arrays import namespace
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import cholesky, full_precision
 from snth_jax.special.shapes import Matrices, Matrix, Vector, Vectors
@@ -158,14 +159,13 @@ def factor_and_skew(omega_factor: Matrices, slant: Vectors) -> tuple[Array, Arra
     Ψ = Ω − ηηᵀ cancels when the slant is large, so this uses the closed-form factor of
     (I + bbᵀ)⁻¹, with b the whitened slant, which stays accurate for any b.
     """
-    white = jnp.einsum("...ji,...j->...i", omega_factor, slant)
+    xp = namespace(omega_factor, slant)
+    white = xp.einsum("...ji,...j->...i", omega_factor, slant)
     size = white.shape[-1]
     below = np.tri(size, k=-1, dtype=white.dtype)
-    after = 1 + jnp.square(white) @ below
-    through = after + jnp.square(white)
+    after = 1 + xp.square(white) @ below
+    through = after + xp.square(white)
     inner = -below * white[..., :, None] * white[..., None, :]
-    inner = (
-        inner + jnp.broadcast_to(np.eye(size, dtype=white.dtype), inner.shape) * after[..., None]
-    )
-    factor = omega_factor @ (inner / jnp.sqrt(after * through)[..., None, :])
-    return factor, jnp.einsum("...ij,...j->...i", omega_factor, white) / jnp.sqrt(through[..., :1])
+    inner = inner + xp.broadcast_to(np.eye(size, dtype=white.dtype), inner.shape) * after[..., None]
+    factor = omega_factor @ (inner / xp.sqrt(after * through)[..., None, :])
+    return factor, xp.einsum("...ij,...j->...i", omega_factor, white) / xp.sqrt(through[..., :1])

@@ -60,3 +60,10 @@ def sample(key: Array, params: Params, sample_shape: int | tuple[int, ...] = ())
     """
     shape = tuple(int(length) for length in np.atleast_1d(sample_shape))
     return sample_law(key, law_of(params), shape, extended=False)
+
+
+def random_key(seed_and_stream: Array) -> Array:
+    """The key of a seed, folded with the stream unless that is negative."""
+    seed, stream = seed_and_stream
+    key = jax.random.key(seed)
+    return jnp.where(stream < 0, key, jax.random.fold_in(key, jnp.maximum(stream, 0)))

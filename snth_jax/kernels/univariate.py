@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from snth_jax.kernels.law import Law, from_latent, over_batch, to_latent
 from snth_jax.special.bivariate import log_bivariate_cdf
 from snth_jax.special.elementary import log1mexp
-from snth_jax.special.linalg import full_precision
-from snth_jax.special.normal import gap, log_ndtr
+from snth_jax.special.linalg import full_precision, row_norms
+from snth_jax.special.normal import gap, log_ndtr, log_npdf
 from snth_jax.special.shapes import Scalar, Scalars
 
 Triple = tuple[Array, Array, Array]
@@ -22,6 +22,13 @@ def _log_below(x: Scalar, slope: Scalar, extension: Scalar) -> Scalar:
     """log P(slope·V + N(0, 1) ≤ x), with V as in :class:`Law`."""
     limit = (x - slope * extension) / jnp.hypot(1, slope)
     return log_bivariate_cdf(extension, limit, -slope) - log_ndtr(extension)
+
+
+def _log_density(x: Scalar, slope: Scalar, extension: Scalar) -> Scalar:
+    """The log of that probability's derivative in x."""
+    spread = jnp.hypot(1, slope)
+    skewing = log_ndtr(jnp.stack([(extension + slope * x) / spread, extension]))
+    return log_npdf((x - slope * extension) / spread) - jnp.log(spread) + skewing[0] - skewing[1]
 
 
 def _log_tails(law: Law, y: Array) -> tuple[Array, Array]:
@@ -46,7 +53,8 @@ def _solve(log_mass: Scalar, slope: Scalar, extension: Scalar) -> Array:
 
     def step(state: Triple) -> Triple:
         x, _, count = state
-        value, rate = jax.value_and_grad(_log_below)(x, slope, extension)
+        value = _log_below(x, slope, extension)
+        rate = jnp.exp(_log_density(x, slope, extension) - value)
         return x + (log_mass - value) / rate, jnp.abs(value / log_mass - 1), count + 1
 
     start = slope * gap(extension), jnp.ones_like(log_mass), jnp.zeros((), jnp.int32)
@@ -94,6 +102,12 @@ def log_sf(law: Law, y: ArrayLike) -> Scalars:
 
 
 @jax.jit
+def log_tails(law: Law, y: ArrayLike) -> tuple[Scalars, Scalars]:
+    """Both of the above."""
+    return over_batch(_log_tails, law, jnp.asarray(y)[..., None])
+
+
+@jax.jit
 @full_precision
 def icdf(law: Law, q: ArrayLike) -> Scalars:
     """The y with P(Y ≤ y) = q; NaN outside [0, 1]."""
@@ -117,6 +131,6 @@ def from_log_tail(law: Law, log_mass: Array, sign: Array) -> Array:
 
 def components(law: Law) -> Law:
     """Every one-component marginal, along a new last batch axis."""
-    deviation = jnp.linalg.norm(law.factor, axis=-1)
+    deviation = row_norms(law.factor)
     loc, scale, _, skew, tail, shift, extension = (field[..., None] for field in law)
     return Law(loc, scale, deviation[..., None, None], skew, tail, shift, extension)

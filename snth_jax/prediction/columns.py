@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from snth_jax.families.base import tail_of
 from snth_jax.fitting.model import FittedModel, centered
 
 
@@ -17,9 +18,7 @@ def restricted(fit: FittedModel, columns: Sequence[int]) -> FittedModel:
 
 def icdf(fit: FittedModel, q: np.ndarray) -> np.ndarray:
     """The quantiles at q, of shape (rows, p)."""
-    return fit._family.quantile(
-        centered(fit), np.log(np.minimum(q, 1 - q)), np.where(q > 0.5, -1.0, 1.0)
-    )
+    return fit._family.quantile(centered(fit), *tail_of(q))
 
 
 def cdf(fit: FittedModel, x: np.ndarray) -> np.ndarray:

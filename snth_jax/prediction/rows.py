@@ -1,6 +1,5 @@
 """What a fit says of rows: densities, distances, predictions and draws."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,7 +16,6 @@ from snth_jax.estimation.rows import Block
 from snth_jax.fitting.model import FittedModel, centered, source_of
 from snth_jax.prediction import columns
 from snth_jax.runtime.chunks import in_chunks
-from snth_jax.runtime.precision import precision
 
 
 def rows_of(fit: FittedModel, data: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -35,40 +33,33 @@ def residuals(fit: FittedModel, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     return y - fit.params.loc - x @ fit.coefficients
 
 
-@partial(jax.jit, static_argnums=0)
-def _score(form: Form, params: Any, x: Array, seen: Array | None) -> tuple[Array, Array]:
+def _score(form: Form, params: Any, rows: tuple[Array, Array | None]) -> tuple[Array, Array]:
     """Each row's log-density and squared latent Mahalanobis distance, over its observed cells."""
-    point = form.to_point(params, jnp.zeros((len(params.loc), 0)))
-    terms = objective.terms_of(point, seen)
-    block = Block(x.T, jnp.ones(len(x)), jnp.zeros((0, len(x))), jnp.arange(len(x)))
-    latent = x if form.latent is None else form.latent(x.T, point.tail).T
-    white = jnp.einsum("...ij,...j->...i", terms.whitener, latent)
-    return objective.row_log_prob(form, terms, block, seen), jnp.sum(white * white, axis=1)
+    x, unknown = jax.tree.map(jnp.transpose, rows)
+    terms = objective.terms_of(form.to_point(params, jnp.zeros((len(x), 0))))
+    block = Block(x, jnp.ones_like(x[0]), x[:0], unknown)
+    density, white = objective.score_rows(form, terms, block)
+    return density, jnp.sum(white * white, axis=0)
 
 
 def score(fit: FittedModel, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The log-density and squared latent distance of residuals ``x``."""
-    params, seen, size = centered(fit), ~np.isnan(x), x.shape[1]
-    if seen.all():
-        return in_chunks(
-            lambda rows: _score(fit._family.form, params, rows, None), x, cost=32 * size
-        )
-    filled = np.where(seen, x, 0.0), seen.astype(float)
-    density, distance = in_chunks(
-        lambda *rows: _score(fit._family.form, params, *rows), *filled, cost=size * (32 + size)
-    )
-    return np.where(seen.any(axis=1), density, 0.0), distance
+    """The log-density and squared latent distance of residuals ``x``; 0 for an empty row."""
+    holes, size = np.isnan(x), x.shape[1]
+    counts, found = holes.sum(axis=1), np.zeros((2, len(x)))
+    for chosen in counts == 0, (counts > 0) & (counts < size):
+        if chosen.any():
+            unknown = holes[chosen].astype(float) if counts[chosen].any() else None
+            rows = np.where(holes[chosen], 0.0, x[chosen]), unknown
+            cost = size * (8 if unknown is None else 8 + size)
+            found[:, chosen] = in_chunks(_score, fit._family.form, centered(fit), rows, cost)
+    return found[0], found[1]
 
 
 def outlier_score(fit: FittedModel, x: np.ndarray) -> np.ndarray:
     """−log₁₀ of the chance of a larger latent distance; NaN for a row without values."""
     distance, cells = score(fit, x)[1], np.sum(~np.isnan(x), axis=1)
-    with np.errstate(all="ignore"):
-        law = fit._family.distance_law(fit.params, cells)
-        log_tail = law.logsf(distance)
-        # Where SciPy's χ² tail underflows, its leading term is right to a thousandth.
-        leading = law.logpdf(distance) + np.log(2)
-    return 0.0 - np.where(np.isinf(log_tail), leading, log_tail) / np.log(10)
+    log_tail = fit._family.log_distance_tail(fit.params, distance, np.maximum(cells, 1))
+    return np.where(cells > 0, 0.0 - log_tail / np.log(10), np.nan)
 
 
 def probability_of(statistic: Any, others: tuple[str, ...]) -> float | None:
@@ -97,13 +88,11 @@ def predict(fit: FittedModel, covariates: Any, statistic: Any) -> np.ndarray:
     return values if fit.covariate_names else values[0]
 
 
-def key_of(seed: Any, stream: int | None = None) -> Array:
-    """A JAX key from an integer seed."""
+def key_of(seed: Any, stream: int = -1) -> np.ndarray:
+    """A checked seed and a stream, as families take them."""
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise ValueError(f"seed must be an integer from 0 to 2⁶³ − 1, got {seed!r}")
-    with precision():
-        key = jax.random.key(seed)
-        return key if stream is None else jax.random.fold_in(key, stream)
+    return np.array([seed, stream], np.int64)
 
 
 def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:

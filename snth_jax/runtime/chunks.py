@@ -1,4 +1,4 @@
-"""Functions of rows, applied in pieces."""
+"""Functions of rows, applied in pieces of two sizes: few programs, and bounded memory."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,22 +6,41 @@ from typing import Any
 import jax
 import numpy as np
 
-from snth_jax.estimation.rows import padded_count
+from snth_jax.runtime import compiling
 from snth_jax.runtime.precision import precision
+from snth_jax.runtime.progress import counted
 
-_CHUNK_VALUES = 1 << 22
+_SMALL_CHUNK, _LARGE_CHUNK = 1 << 15, 1 << 20  # in values held at once
+_BRIEF_WORK = 1 << 19  # values; unoptimised, they take about a twentieth of a second
 
 
-def in_chunks(function: Callable[..., Any], *arrays: np.ndarray, cost: int) -> Any:
-    """Apply a jitted function of rows to padded chunks: few programs, and bounded memory.
+def in_chunks(stage: Callable[..., Any], static: Any, shared: Any, rows: Any, cost: int) -> Any:
+    """``stage(static, shared, rows)`` for a pytree of arrays with one leading axis of rows.
 
-    ``cost`` is about how many values the function holds per row.
+    ``cost`` is about how many values the stage holds per row.
     """
-    count, parts = len(arrays[0]), []
-    size = min(padded_count(max(count, 1)), max(_CHUNK_VALUES // cost, 1))
+    count = len(jax.tree.leaves(rows)[0])
+    brief = count * cost <= _BRIEF_WORK
+    size = max((_SMALL_CHUNK if brief else _LARGE_CHUNK) // cost, 1)
+    if count == 0:
+        rows = jax.tree.map(lambda a: np.ones((1, *a.shape[1:]), a.dtype), rows)
+
+    def chunk(start: int) -> Any:
+        index = np.minimum(np.arange(start, start + size), count - 1)  # the last row pads
+        part = jax.tree.map(lambda a: np.asarray(a)[index], rows)
+        return compiling.run(stage, static, jax.tree.map(np.asarray, shared), part, brief=brief)
+
     with precision():
-        for start in range(0, max(count, 1), size):
-            chunk = [a[start : start + size] for a in arrays]
-            chunk = [np.pad(a, [(0, size - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in chunk]
-            parts.append(jax.device_get(function(*chunk)))
+        starts = range(0, max(count, 1), size)
+        parts = [chunk(start) for start in counted(starts, len(starts), "computing")]
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+
+
+def padded_draws(stage: Callable[..., Any], params: Any, key: np.ndarray, count: int) -> np.ndarray:
+    """``count`` rows of ``stage(size, key, params)``. The first ones are the same at any size."""
+    size, columns = 1024, len(params.loc)
+    while size < count:
+        size *= 4 if size * columns < _LARGE_CHUNK else 2
+    with precision():
+        arguments = key, jax.tree.map(np.asarray, params)
+        return compiling.run(stage, size, *arguments, brief=size * columns < _BRIEF_WORK)[:count]

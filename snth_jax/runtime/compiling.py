@@ -1,31 +1,82 @@
-"""Compiles the stages that the host runs."""
+"""Every program that the host runs comes from here: from memory, from disk, or compiled."""
 
+import os
+import threading
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import jax
 
 from snth_jax.runtime import store
+from snth_jax.runtime.progress import activity
 
-# These programs are many small loops: XLA's older CPU emitters compile them in two thirds of the
-# time, and they run as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
-
-
-@cache
-def _compiler_options() -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
-        return {}
-    try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:  # an XLA without these options
-        return {}
-    return _CPU_OPTIONS
+# These programs are many small loops. XLA's older CPU emitters, where it still has them, compile
+# those in two thirds of the time. Level 1 runs as fast as the default, given wide vectors.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_prefer_vector_width": 512,
+}
+_LEVEL = "xla_backend_optimization_level"
+_programs: dict[Any, Callable[..., Any]] = {}
+_locks: dict[Any, threading.Lock] = {}
 
 
 @cache
-def compiled(stage: Callable[..., Any]) -> Callable[..., Any]:
-    """The jitted form of a stage, whose first argument is static."""
-    jitted = jax.jit(stage, static_argnums=0, compiler_options=_compiler_options())
-    return store.kept(jitted)
+def _known_options() -> dict[str, Any]:
+    """Those that this XLA accepts."""
+    lowered, known = jax.jit(lambda: ()).lower(), {}
+    for name, value in _CPU_OPTIONS.items():
+        try:
+            lowered.compile({name: value})
+            known[name] = value
+        except jax.errors.JaxRuntimeError:
+            continue
+    return known
+
+
+def _options(brief: bool) -> dict[str, Any]:
+    if store.device().platform != "cpu":
+        return {}
+    chosen_by_user = _LEVEL in os.environ.get("XLA_FLAGS", "")
+    return _known_options() | ({} if chosen_by_user else {_LEVEL: int(not brief)})
+
+
+def _key(stage: Callable[..., Any], static: Any, arguments: Any, brief: bool) -> tuple[Any, ...]:
+    leaves, tree = jax.tree.flatten(arguments)
+    shapes, config = tuple((leaf.shape, leaf.dtype) for leaf in leaves), cast(Any, jax.config)
+    return stage, static, tree, shapes, brief, store.device(), config.jax_threefry_partitionable
+
+
+def pending(stage: Callable[..., Any], static: Any, *arguments: Any) -> Callable[[], Any] | None:
+    """What would get this program ready; None if it is."""
+    ready = _key(stage, static, arguments, False) in _programs
+    return None if ready else lambda: program(stage, static, *arguments)
+
+
+def program(
+    stage: Callable[..., Any], static: Any, *arguments: Any, brief: bool = False
+) -> Callable[..., Any]:
+    """The compiled ``stage(static, *arguments)``, as a function of such arguments.
+
+    A program for ``brief`` work is not optimised: it compiles in a third of the time, and runs
+    about three times slower.
+    """
+    key = _key(stage, static, arguments, brief)
+    if key not in _programs:
+        with activity("compiling"), _locks.setdefault(key, threading.Lock()):
+            if key not in _programs:
+                names = jax.tree.map(lambda part: getattr(part, "__qualname__", part), key[:2])
+
+                def build() -> Any:
+                    lowered = jax.jit(stage, static_argnums=0).lower(static, *arguments)
+                    return lowered.compile(_options(brief))
+
+                _programs[key] = store.kept(repr((stage.__module__, names, key[2:5])), build)
+    return _programs[key]
+
+
+def run(stage: Callable[..., Any], static: Any, *arguments: Any, brief: bool = False) -> Any:
+    """``stage(static, *arguments)`` by its compiled program, as NumPy arrays."""
+    return jax.device_get(program(stage, static, *arguments, brief=brief)(*arguments))

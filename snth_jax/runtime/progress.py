@@ -1,40 +1,94 @@
-"""Shows that long work is going on."""
+"""Shows that long work is going on: one self-erasing line, in a terminal or a notebook.
 
+A thread of its own draws the line, so that it also appears while the compiler runs.
+"""
+
+import contextvars
 import sys
+import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS, _REDRAW_SECONDS = 2.0, 0.25
 
 
-class Progress:
-    """One self-erasing line on standard error, if that is a terminal and the work is long."""
+def _notebook_line() -> Callable[[str], None]:
+    display = sys.modules["IPython.display"].display
+    handles: list[Any] = []
 
-    def __init__(self) -> None:
-        self._start, self._width = time.monotonic(), 0
+    def show(line: str) -> None:
+        bundle = {"text/plain": line}
+        if handles:
+            handles[0].update(bundle, raw=True)
+        else:
+            handles.append(display(bundle, raw=True, display_id=True))
 
-    def __enter__(self) -> "Progress":
-        return self
+    return show
 
-    def __exit__(self, *_: object) -> None:
-        if self._width:
-            self._write("")
 
-    def _write(self, line: str) -> None:
-        print(f"\r{line:{self._width}}\r", end="", file=sys.stderr, flush=True)
-        self._width = len(line)
+def _terminal_line() -> Callable[[str], None]:
+    widths = [0]
 
-    def show(self, text: str) -> None:
-        """Replace the line."""
-        elapsed = time.monotonic() - self._start
-        if elapsed > _QUIET_SECONDS and sys.stderr is not None and sys.stderr.isatty():
-            self._write(f"{text} ({elapsed:.0f} s)")
+    def show(line: str) -> None:
+        print(f"\r{line:{widths.pop()}}\r", end="", file=sys.stderr, flush=True)
+        widths.append(len(line))
+
+    return show
+
+
+def _line() -> Callable[[str], None] | None:
+    """What replaces the line; None if nobody is watching."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython.display" in sys.modules else None
+    if hasattr(shell, "kernel"):
+        return _notebook_line()
+    isatty = getattr(sys.stderr, "isatty", None)
+    return _terminal_line() if isatty is not None and isatty() else None
+
+
+class Activity:
+    """Something that is going on. Its ``text`` may change meanwhile."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+
+_going_on: list[Activity] = []  # the outermost first
+
+
+def _draw(show: Callable[[str], None], over: threading.Event) -> None:
+    start = time.monotonic()
+    if over.wait(_QUIET_SECONDS):
+        return None
+    while True:
+        texts = [each.text for each in _going_on[:1] + _going_on[-1:]]
+        show(f"{', '.join(dict.fromkeys(texts))} ({time.monotonic() - start:.0f} s)")
+        if over.wait(_REDRAW_SECONDS):
+            return show("")
+
+
+@contextmanager
+def activity(text: str) -> Iterator[Activity]:
+    """Name the work inside. The line appears once the outermost has lasted two seconds."""
+    own, over, drawer = Activity(text), threading.Event(), None
+    _going_on.append(own)
+    try:
+        if _going_on[0] is own and (show := _line()):
+            context = contextvars.copy_context()  # it tells a notebook which cell is running
+            drawer = threading.Thread(target=context.run, args=(_draw, show, over), daemon=True)
+            drawer.start()
+        yield own
+    finally:
+        _going_on.remove(own)
+        over.set()
+        if drawer is not None:
+            drawer.join()
 
 
 def counted(items: Iterable[Any], count: int, what: str) -> Iterator[Any]:
     """Iterate, and show how far along."""
-    with Progress() as progress:
+    with activity(what) as own:
         for index, item in enumerate(items):
-            progress.show(f"{what}: {index / count:.0%}")
+            own.text = f"{what}: {index / count:.0%}"
             yield item

@@ -10,6 +10,7 @@ import itertools
 import os
 import pickle
 import platform
+import re
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -18,13 +19,22 @@ from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
 import optax
 from jax.experimental import serialize_executable
 
 from snth_jax.files import write_atomically
 
 _CPU_FIELDS = ("model name", "flags", "Features", "CPU part")
+_config: Any = jax.config
+_IS_SILENT = re.compile("log_|logging|explain|traceback")  # settings that change no program
 _CACHE_BYTES = 200_000_000
+
+
+def device() -> Any:
+    """Where programs run."""
+    chosen = _config.jax_default_device
+    return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
 
 
 def cache_folder() -> Path | None:
@@ -45,9 +55,9 @@ def cache_folder() -> Path | None:
 
 
 def trim(folder: Path, limit: int = _CACHE_BYTES) -> None:
-    """Delete the oldest programs beyond ``limit`` bytes."""
+    """Delete the least recently used programs beyond ``limit`` bytes."""
     with contextlib.suppress(OSError):  # another run may be doing the same
-        for path in sorted(folder.glob("*.program"), key=lambda path: -path.stat().st_mtime):
+        for path in sorted(folder.glob("*.program*"), key=lambda path: -path.stat().st_mtime):
             limit -= path.stat().st_size
             if limit < 0:
                 path.unlink()
@@ -66,11 +76,9 @@ def _circumstances() -> str:
     """Whatever else decides a program: this code, the libraries, the machine and its settings."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    versions = sys.version, jax.__version__, jaxlib.__version__, optax.__version__
-    settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
-    return repr(
-        (code, versions, platform.uname(), _processor(), jax.devices()[0].device_kind, settings)
-    )
+    versions = sys.version, jax.__version__, jaxlib.__version__, optax.__version__, np.__version__
+    settings = os.environ.get("XLA_FLAGS", "").split()
+    return repr((code, versions, platform.platform(), _processor(), os.cpu_count(), settings))
 
 
 @cache
@@ -85,10 +93,12 @@ def _load(path: Path) -> Callable[..., Any] | None:
         if hashlib.sha256(content[32:]).digest() != content[:32]:
             return None
         _link_lapack()
+        with contextlib.suppress(OSError):
+            path.touch()  # so that it is trimmed last
         # JAX's format is a pickle, which is why the folder must be private.
         code, inputs, outputs = pickle.loads(content[32:])
         return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.devices()[:1]
+            code, inputs, outputs, execution_devices=[device()]
         )
     except Exception:  # absent or unusable: the program is compiled again
         return None
@@ -100,27 +110,19 @@ def _store(path: Path, program: Any) -> None:
         write_atomically(path, hashlib.sha256(content).digest() + content)
 
 
-def kept(jitted: Any) -> Callable[..., Any]:
-    """A jitted stage, whose first argument is static, with its programs kept on disk."""
+def kept(name: str, build: Callable[[], Any]) -> Callable[..., Any]:
+    """The program of this name from disk; or else the one that ``build`` compiles, then stored."""
     # A program read from JAX's own cache cannot be stored again, so only one cache may be in use.
-    if jax.default_backend() != "cpu" or "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return jitted
-    if (folder := cache_folder()) is None:
-        return jitted
-    trim(folder)
-    programs: dict[str, Callable[..., Any]] = {}
-
-    def call(static: Any, *arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(arguments)
-        names = jax.tree.map(lambda leaf: getattr(leaf, "__qualname__", leaf), static)
-        key = repr((jitted.__name__, names, tree, [jax.typeof(leaf) for leaf in leaves]))
-        if key not in programs:
-            digest = hashlib.sha256((key + _circumstances()).encode()).hexdigest()
-            path = folder / f"{digest}.program"
-            if (program := _load(path)) is None:
-                program = jitted.lower(static, *arguments).compile()
-                _store(path, program)
-            programs[key] = program
-        return programs[key](*arguments)
-
-    return call
+    elsewhere = device().platform != "cpu" or _config.jax_compilation_cache_dir
+    if elsewhere or (folder := cache_folder()) is None:
+        return build()
+    settings = [item for item in jax.config.values.items() if not _IS_SILENT.search(item[0])]
+    digest = hashlib.sha256(
+        repr((name, device(), sorted(settings), _circumstances())).encode()
+    ).hexdigest()
+    path = folder / f"{digest}.program"
+    if (program := _load(path)) is None:
+        program = build()
+        _store(path, program)
+        trim(folder)
+    return program

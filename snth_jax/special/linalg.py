@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from snth_jax.special.arrays import namespace
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SERIAL_WORK = 40_000  # matrices × p³; jaxlib turns to its thread pool at 200,000 operations
 
@@ -30,13 +32,15 @@ def apply(matrix: Array, block: Array) -> Array:
     """matrix @ block, at full precision on every device."""
     if matrix.shape[-1] == 1:
         return matrix * block
+    if namespace(matrix, block) is np:
+        return matrix @ block
     return jnp.matmul(matrix, block, precision="highest")
 
 
 def cross_products(block: Array, weight: Array) -> Array:
     """Σ weight·x·xᵀ over the columns x of a (components, rows) block."""
     if len(block) == 1:
-        return jnp.sum(block * block * weight[None], keepdims=True)
+        return (block * block * weight[None]).sum(keepdims=True)
     return apply(block * weight[None], block.T)
 
 
@@ -84,11 +88,16 @@ def _inverse(factor: Array) -> Array:
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
+def _by_qr(rows: Array) -> Array:
+    xp = namespace(rows)
+    lower = xp.linalg.qr(rows.mT, mode="r").mT
+    return lower * xp.sign(xp.diagonal(lower, axis1=-2, axis2=-1))[..., None, :]
+
+
 @jax.custom_jvp
 @_in_small_batches
 def _lower_factor(rows: Array) -> Array:
-    lower = jnp.linalg.qr(rows.mT, mode="r").mT
-    return lower * jnp.sign(jnp.diagonal(lower, axis1=-2, axis2=-1))[..., None, :]
+    return _by_qr(rows)
 
 
 @jax.custom_jvp
@@ -124,24 +133,40 @@ def _lower_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
     return factor, _factor_change(factor, apply(change, white.mT))
 
 
+def _on_host(routine: Callable[[Any], Any], matrices: Any) -> Any:
+    """A NumPy routine that, like JAX's, gives NaN for a matrix on which it fails."""
+    try:
+        return routine(matrices)
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2:
+            return np.full_like(matrices, np.nan)
+        return np.array([_on_host(routine, matrix) for matrix in matrices])
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower Cholesky factor; NaN if there is none."""
+    if namespace(matrix) is np:
+        return _on_host(np.linalg.cholesky, matrix)
     return jnp.sqrt(matrix) if matrix.shape[-1] == 1 else _cholesky(matrix)
 
 
 def inverse_factor(factor: Array) -> Array:
     """The inverse of a lower triangular matrix."""
+    if namespace(factor) is np:  # an upper triangle needs no pivots, so its zeros stay exact
+        return _on_host(np.linalg.inv, factor.mT).mT
     return 1 / factor if factor.shape[-1] == 1 else _inverse(factor)
 
 
 def lower_factor(rows: Array) -> Array:
     """The Cholesky factor of rows·rowsᵀ, by QR: forming the product would square its condition."""
+    if namespace(rows) is np:
+        return _by_qr(rows)
     return row_norms(rows)[:, None] if len(rows) == 1 else _lower_factor(rows)
 
 
 def row_norms(factor: Array) -> Array:
     """The standard deviations that a covariance factor implies."""
-    return jnp.sqrt(jnp.sum(factor * factor, axis=-1))
+    return namespace(factor).sqrt((factor * factor).sum(axis=-1))
 
 
 def unit_rows(matrix: Array) -> Array:

@@ -9,9 +9,11 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from snth_jax.special.arrays import namespace
 from snth_jax.special.elementary import finite_log, horner
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -43,31 +45,43 @@ def log_npdf(x: Array) -> Array:
     return -0.5 * x * x - LOG_SQRT_2PI
 
 
-@jax.jit
 def _fold(x: Array) -> tuple[Array, Array, Array]:
     """Return t = |x|, gap(−t) and φ(t)."""
-    t = jnp.where(x < 0, -x, x)
+    return _folded(x) if namespace(x) is np else _folded_once(x)
+
+
+def _folded(x: Array) -> tuple[Array, Array, Array]:
+    xp = namespace(x)
+    t = xp.where(x < 0, -x, x)
     inverse = 1 / (t + 4)
-    coefficients = _GAP_FLOAT64 if x.dtype == jnp.float64 else _GAP_FLOAT32
-    return t, horner(coefficients, 1 - 8 * inverse) * inverse, jnp.exp(log_npdf(t))
+    coefficients = _GAP_FLOAT64 if x.dtype == xp.float64 else _GAP_FLOAT32
+    return t, horner(coefficients, 1 - 8 * inverse) * inverse, xp.exp(log_npdf(t))
+
+
+_folded_once = jax.jit(_folded)  # traced once for each shape
 
 
 def mills(x: Array) -> Array:
     """The inverse Mills ratio φ(x)/Φ(x), which is the derivative of log Φ."""
-    t, left_gap, density = _fold(x)
+    return _mills(x, *_fold(x))
+
+
+def _mills(x: Array, t: Array, left_gap: Array, density: Array) -> Array:
     left = t + left_gap
-    return jnp.where(x < 0, left, density / (1 - density / left))
+    return namespace(x).where(x < 0, left, density / (1 - density / left))
 
 
 def gap(x: Array) -> Array:
     """x + φ(x)/Φ(x), without cancellation."""
-    return jnp.where(x < 0, _fold(x)[1], x + mills(x))
+    folded = _fold(x)
+    return namespace(x).where(x < 0, folded[1], x + _mills(x, *folded))
 
 
 @jax.custom_jvp
+@jax.jit
 def log_ndtr(x: Array) -> Array:
     """log Φ(x), to a few ulp for x < 0 and x² ulp above; derivatives of any order are right."""
-    t, left_gap, density = _fold(x)
+    t, left_gap, density = _folded_once(x)
     left = t + left_gap
     upper = density / left
     # For small Φ(−x), 1 − Φ(−x) rounds; its series then has a remainder below 1e-17.

@@ -36,7 +36,6 @@ Design: TypeAlias = Float[Numbers, "covariates rows"]
 
 # The engine's own.
 Slopes: TypeAlias = Float[Numbers, "p covariates"]
-Correlations: TypeAlias = Float[Numbers, "p others"]  # one each, where columns are fitted alone
 Tails: TypeAlias = Float[Numbers, "tails"]  # one for each column, or one for all
 Coordinates: TypeAlias = Float[Numbers, "coordinates"]
 PerStart: TypeAlias = Float[Numbers, "starts"]

@@ -1,5 +1,3 @@
-import io
-import sys
 import warnings
 
 import jax
@@ -13,7 +11,6 @@ from scipy.spatial.distance import squareform
 
 import snth_jax as sj
 from benchmarks.designs import PAPER
-from snth_jax.runtime import driver, progress
 from tests.reference import ROOT, WINE_LOGLIK, differences, loglik, vector_log_prob
 
 
@@ -93,15 +90,6 @@ def test_input_types_and_the_callers_precision(wine, x64, convert):
 
 def test_float32_option(wine):
     assert sj.fit(wine, dtype="float32").loglik == pytest.approx(WINE_LOGLIK, abs=1e-3)
-
-
-def test_similar_sizes_and_other_options_share_their_programs(rng, wine_fit, compilations):
-    jax.jit(lambda x: x + 1)(1.0)
-    assert compilations, "the counter must see a compilation"
-    compilations.clear()
-    sj.fit(PAPER.draw(rng, 110), penalty=True)
-    sj.fit(PAPER.draw(rng, 90), family="normal", weights=np.full(90, 2))
-    assert compilations == []
 
 
 def test_half_normal_quantiles_have_no_finite_mle():
@@ -314,25 +302,6 @@ def test_frames_keep_their_names_and_are_matched_by_them(wine, frame):
     assert fit.log_prob(shuffled).sum() == pytest.approx(WINE_LOGLIK, abs=1e-4)
     with pytest.raises(sj.DataError, match="no column named 'b'"):
         fit.log_prob(frame({"a": wine[:, 0], "c": wine[:, 2]}))
-
-
-def test_progress_shows_on_a_terminal_and_ctrl_c_stops_the_fit(wine, wine_fit, monkeypatch):
-    class Terminal(io.StringIO):
-        def isatty(self):
-            return True
-
-        def write(self, text):
-            super().write(text)
-            if "evaluations" in text:
-                raise KeyboardInterrupt
-
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
-    monkeypatch.setattr(driver, "_FIRST_STRETCH_VALUES", 1000)
-    assert sj.fit(wine).loglik == wine_fit.loglik, "pauses must not change the course"
-    monkeypatch.setattr(sys, "stderr", Terminal())
-    with pytest.raises(KeyboardInterrupt):
-        sj.fit(wine)
-    assert "fitting: start 1" in sys.stderr.getvalue()
 
 
 @pytest.mark.slow

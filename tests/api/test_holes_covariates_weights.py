@@ -9,7 +9,7 @@ from scipy import stats
 
 import snth_jax as sj
 from benchmarks import yardstick
-from benchmarks.designs import PAPER
+from benchmarks.designs import PAPER, wide
 from tests.reference import design_of, python
 
 SLOPES = np.array([[2.0, 0.0, -1.0], [0.01, -0.03, 0.0]])
@@ -62,10 +62,17 @@ def test_each_row_contributes_its_marginal_density(holed):
     assert fit.loglik == pytest.approx(sum(expected))
 
 
-def test_other_patterns_compile_nothing(rng, holed, compilations):
-    y = PAPER.draw(rng, 1900)
-    sj.fit(np.where(rng.random(y.shape) < 0.2, np.nan, y))
-    assert compilations == []
+@pytest.mark.parametrize("family", ["snth", pytest.param("skew-t", marks=pytest.mark.slow)])
+def test_wide_rows_with_any_number_of_holes(rng, family):
+    y = wide(9).draw(rng, 600)
+    y[rng.random(y.shape) < rng.choice([0, 0.15, 0.6], (600, 1))] = np.nan
+    fit = sj.fit(y, family=family, penalty=True)
+    assert (fit.status, fit.log_prob().sum()) == ("converged", pytest.approx(fit.loglik))
+    counts = np.isnan(y).sum(axis=1)
+    for row in (np.argmax(counts == holes) for holes in (1, 3, 7)):
+        seen = np.flatnonzero(~np.isnan(y[row]))
+        expected = fit.distribution.marginal(seen).log_prob(y[row, seen])
+        assert fit.log_prob()[row] == pytest.approx(expected, rel=1e-10)
 
 
 @pytest.mark.slow

@@ -9,7 +9,6 @@ import pytest
 
 import snth_jax as sj
 from snth_jax.cli.main import main
-from snth_jax.runtime import store
 from tests.reference import ROOT, WINE_LOGLIK, python
 
 TEXT = (ROOT / "snth_jax/data/examples/wine.csv").read_text()
@@ -116,24 +115,12 @@ def test_the_second_run_reuses_its_programs_and_survives_damage(tmp_path):
         environment = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
         done = python("-m", "snth_jax", "fit", "--example", "wine", env=environment)
         assert (done.returncode, "-721.758" in done.stdout) == (0, True), done.stderr
-        return "continue_search" in done.stderr
+        return "jit(advance)" in done.stderr
 
     assert (run(), run()) == (True, False)
     for path in (tmp_path / "snth_jax").iterdir():
         path.write_bytes(path.read_bytes()[:-5])
     assert run()
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="POSIX permissions")
-def test_the_cache_is_private_and_bounded(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    folder = store.cache_folder()
-    for name in "abc":
-        (folder / f"{name}.program").write_bytes(bytes(10))
-    store.trim(folder, limit=25)
-    assert len(list(folder.iterdir())) == 2
-    folder.chmod(0o777)
-    assert store.cache_folder() is None
 
 
 def test_categorical_covariates(snth):

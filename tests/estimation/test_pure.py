@@ -74,7 +74,9 @@ def test_em_climbs_to_the_maximum_over_psi(rng):
     best = optimize.minimize(cost, np.eye(3)[np.tril_indices(3)], tol=1e-8)
     costs = []
     for steps in (1, 3, 500):
-        root = jax.jit(em.iterate)(z.T, np.ones(300), eta, steps).covariance_root()
+        root = jax.jit(em.iterate, static_argnums=3)(
+            z.T, np.ones(300), eta, steps
+        ).covariance_root()
         costs.append(cost(np.linalg.cholesky(root @ root.T)[np.tril_indices(3)]))
     assert costs[0] > costs[1] > costs[2] == pytest.approx(best.fun, abs=1e-9)
 
@@ -87,6 +89,6 @@ def test_the_optimiser_solves_rosenbrocks_problem(size):
     run = jax.lax.while_loop(
         lambda run: (run.steps < 200) & (run.value > 1e-18),
         lambda run: optimizer.iterate(lambda x: (*evaluate(x), None), run),
-        optimizer.start_run(size, None, jnp.float64),
+        optimizer.start_run(jnp.zeros(size), None),
     )
     np.testing.assert_allclose(run.x, 1, atol=1e-7)

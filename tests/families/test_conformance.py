@@ -10,6 +10,7 @@ from scipy import integrate, stats
 import snth_jax as sj
 from snth_jax.families.registry import FAMILIES
 from snth_jax.fitting.model import centered
+from snth_jax.prediction.rows import key_of
 
 
 @pytest.fixture(scope="module", params=FAMILIES)
@@ -41,7 +42,7 @@ def test_a_change_of_units_changes_the_density_by_its_jacobian(fit, wine):
 
 def test_margins_match_the_density_and_the_draws(fit):
     family, params = fit._family, centered(fit)
-    draws = family.draw(params, jax.random.key(0), 4000)
+    draws = family.draw(params, key_of(0), 4000)
     below, above = family.log_tails(params, draws)
     np.testing.assert_allclose(np.exp(below) + np.exp(above), 1)
     assert min(stats.kstest(np.exp(column), "uniform").pvalue for column in below.T) > 1e-3

@@ -1,0 +1,62 @@
+"""Lays rows out so that tables of different lengths, with or without holes, share one program."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from snth_jax.estimation.rows import Block, Group, Rows, cut
+from snth_jax.kernels.blocks import block_rows
+
+SHARED_ROWS = 8192  # up to so many rows share a program; beyond, the capacity doubles
+SHARED_COLUMNS = 8  # with more, a program that also takes holes would slow complete tables down
+_SMALL_BLOCK = 256  # rows: smaller blocks cost more in overhead than they save in padding
+_LARGE_BLOCK, _LEAST_LARGE_BLOCKS = 8192, 8
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << max(least - 1, 0).bit_length()
+
+
+def with_holes(block: Any) -> Block:
+    """A block whose NaN cells are marked as unknown."""
+    holes = np.isnan(block.y)
+    return block._replace(y=np.where(holes, 0, block.y), unknown=holes.astype(block.y.dtype))
+
+
+def _group(block: Block, table_rows: int) -> Group:
+    columns, rows = block.y.shape
+    size, room = _SMALL_BLOCK, SHARED_ROWS
+    if table_rows > SHARED_ROWS:
+        size = min(2 * block_rows(columns), _LARGE_BLOCK)
+        room = max(_power_of_two(rows), _LEAST_LARGE_BLOCKS * size)
+    if block.unknown is not None:  # it holds a matrix for each row
+        size = min(size, block_rows(columns**2))
+    return Group(cut(block, size, room // size), np.int32(-(-rows // size)))
+
+
+def in_shared_blocks(whole: Block, ready_for_holes: bool = False) -> Rows:
+    """The complete rows, and any with NaN cells.
+
+    A small table that is ``ready_for_holes`` has the group for them even if it is empty.
+    """
+    (columns, rows), holes = whole.y.shape, np.isnan(whole.y).sum(axis=0)
+    ready_for_holes &= 1 < columns <= SHARED_COLUMNS and rows <= SHARED_ROWS
+    if not holes.any() and not ready_for_holes:
+        return (_group(whole, rows),)
+    # Sorted, because each block works for as long as its row with the most holes.
+    order = np.split(np.argsort(holes, kind="stable"), [np.sum(holes == 0)])
+    complete, holed = (jax.tree.map(lambda a, k=some: a[..., k], whole) for some in order)
+    return _group(complete, rows), _group(with_holes(holed), rows)
+
+
+def rows_in(rows: Any) -> int:
+    """How many rows the blocks in use hold, with their padding."""
+    return sum(int(group.used) * group.blocks.weight.shape[1] for group in rows)
+
+
+def padded(whole: Block) -> Block:
+    """The rows in one piece, with weight 0 up to a round number, so that similar sizes share it."""
+    rows = len(whole.weight)
+    unit = max(_SMALL_BLOCK, _power_of_two(rows) // (1 if rows <= SHARED_ROWS else 8))
+    return jax.tree.map(lambda a: a[0], cut(whole, -(-rows // unit) * unit, 1))
