@@ -58,7 +58,8 @@ def holes(_: Path, scratch: Path) -> None:
     np.savez(scratch / "holes.npz", y, np.where(rng.random(y.shape) < 0.1, np.nan, y))
     whole, holed = _run(HERE, scratch, "tables", scratch / "holes.npz")[1]["warm"]
     print(
-        f"{'5000×15, 10% missing':34}{holed / whole:5.2f}× the time  {holed:.2f} s against {whole:.2f} s"
+        f"{'5000×15, 10% missing':34}{holed / whole:5.2f}× the time  "
+        f"{holed:.2f} s against {whole:.2f} s"
     )
 
 

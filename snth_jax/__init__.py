@@ -20,9 +20,10 @@ if TYPE_CHECKING:
     from snth_jax.api.read import read
     from snth_jax.api.result import FitResult
     from snth_jax.data import datasets
+    from snth_jax.data.intervals import Intervals
     from snth_jax.distributions.skew_t import SkewT
     from snth_jax.distributions.snth import SNTH, UnivariateSNTH
-    from snth_jax.distributions.transform import TukeyHTransform
+    from snth_jax.distributions.transform import MarginTransform, TukeyHTransform
     from snth_jax.errors import DataError, FitWarning
     from snth_jax.estimation.status import Status
     from snth_jax.kernels.density import log_likelihood, log_prob
@@ -36,7 +37,8 @@ __version__ = "0.1.0"
 
 # SNTHEstimator and plots are public too; they need extras, which a star import must not.
 __all__ = [
-    "SNTH", "DataError", "FitResult", "FitWarning", "Params", "SkewT", "Status", "TukeyHTransform",
+    "SNTH", "DataError", "FitResult", "FitWarning", "Intervals", "MarginTransform",
+    "Params", "SkewT", "Status", "TukeyHTransform",
     "UnivariateSNTH", "compare", "datasets", "fisher_information", "fit", "fit_params",
     "from_azzalini", "init_to_fit", "lambertw", "load", "log_likelihood", "log_prob",
     "normality_test", "read", "sample", "skewness_test", "snth_model", "tail_test", "to_azzalini",
@@ -54,11 +56,12 @@ _EXPORTS = {
     "api.pure": ("fit_params", "Solution"),
     "api.read": ("read",),
     "api.result": ("FitResult",),
+    "data.intervals": ("Intervals",),
     "data.names": ("NamedArray",),
     "distributions.base": ("Conditional",),
     "distributions.skew_t": ("SkewT",),
     "distributions.snth": ("SNTH", "UnivariateSNTH"),
-    "distributions.transform": ("TukeyHTransform",),
+    "distributions.transform": ("TukeyHTransform", "MarginTransform"),
     "errors": ("DataError", "FitWarning"),
     "estimation.status": ("Status",),
     "kernels.skew_t": ("SkewTParams",),

@@ -24,7 +24,12 @@ _LEAST_START_TAIL = 0.01  # NUTS works on log(tail)
 
 def _rows(data: Any) -> Any:
     traced = isinstance(data, jax.core.Tracer)
-    rows: Any = data if traced else measurements(data)[0].values
+    table = None if traced else measurements(data)[0]
+    if table is not None and table.ends is not None:
+        raise DataError(
+            "snth_model needs exact cells; the manual shows a model with detection limits"
+        )
+    rows: Any = data if table is None else table.values
     rows = rows[:, None] if rows.ndim == 1 else rows
     if rows.ndim != 2:
         raise DataError(f"data must have shape (rows, columns), got {rows.shape}")
@@ -98,6 +103,10 @@ def init_to_fit(fit: Any, data: Any) -> Any:
     """
     if fit.params._fields != Params._fields:
         raise ValueError(f"init_to_fit needs the parameters of an SNTH, which a {fit.family} lacks")
+    if fit._is_mapped:
+        raise ValueError(
+            "init_to_fit needs a fit without bounds or flexible margins, like snth_model"
+        )
     loc, scale, factor, skew, tail = fit.params
     center, spread = center_and_spread(_rows(data))
     values = {

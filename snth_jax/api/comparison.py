@@ -11,6 +11,7 @@ from snth_jax.errors import DataError, FitWarning
 from snth_jax.families.registry import FAMILIES
 from snth_jax.fitting.concerns import concerns
 from snth_jax.fitting.plan import make_plan
+from snth_jax.fitting.solving import solve
 from snth_jax.output.report import Report, report
 from snth_jax.public import public
 from snth_jax.runtime.progress import activity
@@ -99,6 +100,8 @@ def compare(
     weights: Any = None,
     covariates: Any = None,
     missing: str = "marginalize",
+    bounds: Any = None,
+    margins: str = "plain",
 ) -> Comparison:
     """Fit the normal, skew-normal, skew-t and SNTH families to the same rows.
 
@@ -109,6 +112,8 @@ def compare(
         weights: As in `fit`.
         covariates: As in `fit`.
         missing: As in `fit`.
+        bounds: As in `fit`.
+        margins: As in `fit`.
 
     Returns:
         The fits by family, from the lowest AIC up.
@@ -120,13 +125,16 @@ def compare(
     """
     if isinstance(families, str) or not len(families):
         raise ValueError(f"families must be a list of one or more families, got {families!r}")
-    observations = gather(data, weights, covariates, missing)
-    plans = [make_plan(observations, family, penalty=penalty) for family in dict.fromkeys(families)]
+    observations = gather(data, weights, covariates, missing, bounds)
+    plans = [
+        make_plan(observations, family, None, margins, penalty=penalty)
+        for family in dict.fromkeys(families)
+    ]
     fits, failures = [], {}
     messages: dict[str, None] = {}  # an ordered set
     for plan in plans:
         try:
-            fits.append(result_of(observations, plan, plan.solve()))
+            fits.append(result_of(observations, plan, solve(plan)))
         except DataError as error:
             failures[plan.table.family.name] = str(error)
             messages[f"no {plan.table.family.name} fit: {error}"] = None

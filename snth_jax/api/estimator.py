@@ -8,12 +8,13 @@ import numpy as np
 
 from snth_jax import migration
 from snth_jax.api.fit import fit
-from snth_jax.data.cells import as_array
-from snth_jax.data.frames import Table, row_labels
+from snth_jax.data.cells import as_array, as_ends
+from snth_jax.data.frames import Table, as_frame, as_table, row_labels
+from snth_jax.data.intervals import Intervals
 from snth_jax.data.names import NamedArray
 from snth_jax.data.observations import weights_for
 from snth_jax.errors import import_extra
-from snth_jax.prediction import columns
+from snth_jax.prediction import columns, scales
 from snth_jax.public import public
 
 import_extra("sklearn", "sklearn")
@@ -22,6 +23,16 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
 
 _STATE_VERSION = 1
+
+
+def _censored(X: Any) -> Table | None:
+    """X as a table, if it is ``Intervals`` or a frame with text such as "<0.7"."""
+    if not isinstance(X, Intervals) and not hasattr(X, "columns"):
+        return None
+    frame = as_frame(X, "X")
+    if frame.upper is None and all(as_ends(column, "X") is None for column in frame.columns):
+        return None
+    return as_table(frame, intervals=True)
 
 
 @public
@@ -34,6 +45,8 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         method: As in `fit`.
         penalty: As in `fit`.
         fixed: As in `fit`.
+        bounds: As in `fit`. A value on a pile gets the score of the pile's middle.
+        margins: As in `fit`.
 
     Examples:
         >>> scores = sj.SNTHEstimator().fit_transform(sj.datasets.wine())
@@ -47,10 +60,14 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         method: str = "mle",
         penalty: bool | str = "auto",
         fixed: Mapping[str, Any] | None = None,
+        bounds: Any = None,
+        margins: str = "plain",
     ) -> None:
         self.method = method
         self.penalty = penalty
         self.fixed = fixed
+        self.bounds = bounds
+        self.margins = margins
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_state_version": _STATE_VERSION}
@@ -69,8 +86,19 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _checked(self, X: Any, **options: Any) -> np.ndarray:
         finite = "allow-nan" if self.method == "mle" else True
+        if (table := _censored(X)) is not None:  # scikit-learn checks its shape and names only
+            ends = X.lower if isinstance(X, Intervals) else X
+            validate_data(self, ends, skip_check_array=True, reset=options.get("reset", True))
+            return table.values
         X = as_array(X, "X") if np.ma.isMaskedArray(X) else X
         return validate_data(self, X, dtype=np.float64, ensure_all_finite=finite, **options)
+
+    @staticmethod
+    def _cells(X: Any, rows: np.ndarray, names: Any = None) -> Any:
+        """The checked rows under these names, with their intervals if they have any."""
+        if (table := _censored(X)) is None or table.ends is None:
+            return NamedArray(rows, names)
+        return Intervals(*(NamedArray(end, names) for end in table.ends))
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "SNTHEstimator":
         """Fit the rows of X.
@@ -92,7 +120,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         try:
             rows = self._checked(X, ensure_min_samples=2)
             weights = weights_for(Table(rows, row_labels(X)), sample_weight)
-            named = NamedArray(rows, getattr(self, "feature_names_in_", None))
+            named = self._cells(X, rows, getattr(self, "feature_names_in_", None))
             self.result_ = fit(named, weights=weights, **self.get_params())
         except BaseException:  # checking X has replaced the names, which belong to the old result
             self.__dict__ = before
@@ -114,7 +142,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             (1,)
         """
         check_is_fitted(self)
-        return self.result_.log_prob(self._checked(X, reset=False))
+        return self.result_.log_prob(self._cells(X, self._checked(X, reset=False)))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-density.
@@ -171,8 +199,8 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             [[1.0, -1.0, 1.0]]
         """
         check_is_fitted(self)
-        x = self._checked(X, reset=False) - self.result_.params.loc
-        return columns.to_normal(self.result_, x)
+        cells = self._cells(X, self._checked(X, reset=False))
+        return columns.to_normal(self.result_, scales.rows_of(self.result_, cells, None))
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The values that have these normal scores.
@@ -192,4 +220,4 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         with warnings.catch_warnings():  # whether scores have names depends on `set_output`
             warnings.filterwarnings("ignore", "X (does not have valid|has) feature names")
             scores = self._checked(X, reset=False)
-        return np.add(self.result_.params.loc, columns.from_normal(self.result_, scores))
+        return columns.from_normal(self.result_, scores)

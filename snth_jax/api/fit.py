@@ -11,9 +11,10 @@ from snth_jax.api.result import FitResult
 from snth_jax.data.observations import Observations, gather
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits
-from snth_jax.fitting.concerns import NOTES, concerns
+from snth_jax.fitting.concerns import concerns, no_maximum
 from snth_jax.fitting.model import model_fields
-from snth_jax.fitting.plan import Outcome, Plan, make_plan
+from snth_jax.fitting.plan import Plan, make_plan
+from snth_jax.fitting.solving import Outcome, solve
 from snth_jax.inference import covariance
 from snth_jax.output import model_files
 from snth_jax.public import public
@@ -39,11 +40,14 @@ def fit(
     missing: str = "marginalize",
     max_steps: int = limits.MAX_STEPS,
     dtype: Any = "float64",
+    bounds: Any = None,
+    margins: str = "plain",
 ) -> FitResult:
     """Fit a distribution to the rows of an array, a list, or a pandas or polars frame.
 
     Args:
-        data: One row per observation. NaN marks a missing cell.
+        data: One row per observation. NaN marks a missing cell. `Intervals`, or text such as
+            "<0.7", gives censored cells.
         family: "snth", "skew-t", "skew-normal" or "normal".
         method: "mle", or "two-stage" for the marginal fits joined by EM.
         penalty: Whether to maximise Azzalini and Arellano-Valle's penalised likelihood. "auto"
@@ -56,6 +60,10 @@ def fit(
             "raise" refuses holes.
         max_steps: The most evaluations of the likelihood from any one start.
         dtype: "float64", or "float32" for a device on which float64 is slow.
+        bounds: Limits of columns, such as `{"rain": (0, None)}`; one pair for all; or "auto". If
+            values sit on a limit, the law's mass beyond is piled there. If none do, a logarithm
+            or logit keeps the law inside.
+        margins: "plain", or "flexible" to fit an increasing map of each column with the family.
 
     Returns:
         The fitted model.
@@ -71,13 +79,14 @@ def fit(
     kind = dtype if isinstance(dtype, str) else np.dtype(dtype).name
     if kind not in ("float64", "float32"):
         raise ValueError(f'dtype must be "float64" or "float32", got {dtype!r}')
-    observations = gather(data, weights, covariates, missing)
+    observations = gather(data, weights, covariates, missing, bounds)
     choices = {"method": method, "penalty": penalty, "max_steps": max_steps, "dtype": kind}
-    plan = make_plan(observations, family, fixed, **choices)
+    plan = make_plan(observations, family, fixed, margins, **choices)
     with activity("fitting"), precision(), covariance.preparing(plan):
-        result = result_of(observations, plan, plan.solve())
+        outcome = solve(plan)
+    result = result_of(observations, plan, outcome)
     if result.penalized and penalty == "auto":
-        warnings.warn(NOTES["no_mle"], FitWarning, stacklevel=2)
+        warnings.warn(no_maximum(plan, outcome.point), FitWarning, stacklevel=2)
     for message in concerns(plan, result.status):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result

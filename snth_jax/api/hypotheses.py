@@ -13,6 +13,7 @@ from snth_jax.data.observations import Observations, gather
 from snth_jax.errors import DataError, FitWarning
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.plan import Plan, make_plan
+from snth_jax.fitting.solving import solve
 from snth_jax.inference import null_laws as laws
 from snth_jax.inference.bootstrap import can_simulate, require_count
 from snth_jax.output.report import Report, report
@@ -78,12 +79,12 @@ class _Ratio(NamedTuple):
         return laws.bootstrap_pvalue(*self, replicates, seed, enough)
 
 
-def _ratio(data: Observations, **null_values: float) -> _Ratio:
-    wide = make_plan(data, penalty=False)
+def _ratio(data: Observations, margins: str, **null_values: float) -> _Ratio:
+    wide = make_plan(data, margins=margins, penalty=False)
     narrow = wide.holding(**null_values)
-    null, best = narrow.solve(), wide.solve()
+    null, best = solve(narrow), solve(wide)
     if best.loglik < null.loglik:
-        best = wide.solve(null.point)
+        best = solve(wide, null.point)
     if Status.NON_FINITE in (null.status, best.status):
         raise DataError("the likelihood is not finite at any start; look for extreme values")
     if Status.MAX_STEPS in (null.status, best.status):
@@ -96,16 +97,18 @@ def _ratio(data: Observations, **null_values: float) -> _Ratio:
     )
 
 
-def _check(calibration: Any, replicates: Any) -> None:
+def _calibration(calibration: Any, replicates: Any, margins: Any) -> str:
+    """The checked choice. Flexible margins mimic skew and tail, so no χ² law fits with them."""
     if not isinstance(calibration, str) or calibration not in ("auto", "chi2", "bootstrap"):
         raise ValueError(f'calibration must be "auto", "chi2" or "bootstrap", got {calibration!r}')
     require_count(replicates, "replicates")
+    return "bootstrap" if (calibration, margins) == ("auto", "flexible") else calibration
 
 
-def _wald(data: Observations) -> tuple[float, bool]:
+def _wald(data: Observations, margins: str) -> tuple[float, bool]:
     """The Wald statistic for skew = 0, and whether χ² fits it."""
-    plan = make_plan(data)
-    fit: Any = result_of(data, plan, plan.solve())
+    plan = make_plan(data, margins=margins)
+    fit: Any = result_of(data, plan, solve(plan))
     skew = plan.table.kinds == "skew"
     usable = fit.status == "converged" and not fit.penalized
     if not usable or np.isnan(matrix := fit.cov_params()[np.ix_(skew, skew)]).any():
@@ -141,6 +144,8 @@ def skewness_test(
     weights: Any = None,
     covariates: Any = None,
     missing: str = "marginalize",
+    bounds: Any = None,
+    margins: str = "plain",
 ) -> HypothesisTest:
     """Test skew = 0, by the likelihood ratio or by Wald's statistic.
 
@@ -156,6 +161,8 @@ def skewness_test(
         weights: As in `fit`.
         covariates: As in `fit`.
         missing: As in `fit`.
+        bounds: As in `fit`.
+        margins: As in `fit`.
 
     Returns:
         The statistic and its p-value.
@@ -165,17 +172,17 @@ def skewness_test(
         >>> round(test.statistic, 2), f"{test.pvalue:.1e}"
         (24.93, '1.6e-05')
     """
-    _check(calibration, replicates)
+    calibration = _calibration(calibration, replicates, margins)
     if method not in ("lrt", "wald") or (method, calibration) == ("wald", "bootstrap"):
         raise ValueError(f'method must be "lrt", or "wald" without a bootstrap; got {method!r}')
-    observations, found = gather(data, weights, covariates, missing), None
+    observations, found = gather(data, weights, covariates, missing, bounds), None
     if method == "wald":
-        statistic, regular = _wald(observations)
+        statistic, regular = _wald(observations, margins)
         if not regular and calibration == "auto":
             message = 'a tail is near 0, where the Wald test rejects too often: use method="lrt"'
             warnings.warn(message, FitWarning, stacklevel=3)
     else:
-        ratio = _ratio(observations, skew=0)
+        ratio = _ratio(observations, margins, skew=0)
         statistic = ratio.statistic
         if calibration == "auto":
             found = _skewness_pvalue(ratio, replicates, seed)
@@ -196,6 +203,8 @@ def tail_test(
     weights: Any = None,
     covariates: Any = None,
     missing: str = "marginalize",
+    bounds: Any = None,
+    margins: str = "plain",
 ) -> HypothesisTest:
     """Test tail = 0, the skew-normal, by the likelihood ratio.
 
@@ -209,6 +218,8 @@ def tail_test(
         weights: As in `fit`.
         covariates: As in `fit`.
         missing: As in `fit`.
+        bounds: As in `fit`.
+        margins: As in `fit`.
 
     Returns:
         The statistic and its p-value.
@@ -217,8 +228,8 @@ def tail_test(
         >>> round(sj.tail_test(sj.datasets.wine()).statistic, 1)
         66.4
     """
-    _check(calibration, replicates)
-    ratio = _ratio(gather(data, weights, covariates, missing), tail=0)
+    calibration = _calibration(calibration, replicates, margins)
+    ratio = _ratio(gather(data, weights, covariates, missing, bounds), margins, tail=0)
     if calibration == "bootstrap":
         pvalue = ratio.bootstrap(replicates, seed)
     elif calibration == "chi2":
@@ -227,7 +238,7 @@ def tail_test(
         null: Any = ratio.null.params
         if ratio.null.status != "converged":  # the information needs a finite point
             narrow = replace(ratio.plans[0], penalty=True)
-            null = result_of(narrow.data, narrow, narrow.solve()).params
+            null = result_of(narrow.data, narrow, solve(narrow)).params
         pvalue, calibration = laws.chi_bar_sf(ratio.statistic, laws.tail_weights(null)), "chi-bar2"
     return HypothesisTest("tail = 0", ratio.statistic, pvalue, calibration, {})
 
@@ -243,6 +254,8 @@ def normality_test(
     weights: Any = None,
     covariates: Any = None,
     missing: str = "marginalize",
+    bounds: Any = None,
+    margins: str = "plain",
 ) -> HypothesisTest:
     """Test skew = 0 and tail = 0 in each column, with Bonferroni's correction.
 
@@ -256,6 +269,8 @@ def normality_test(
         weights: As in `fit`.
         covariates: As in `fit`.
         missing: As in `fit`.
+        bounds: As in `fit`.
+        margins: As in `fit`.
 
     Returns:
         The largest of the columns' statistics, its adjusted p-value, and each column's own.
@@ -264,11 +279,11 @@ def normality_test(
         >>> sj.normality_test(sj.datasets.wine()).pvalue < 0.001
         True
     """
-    _check(calibration, replicates)
-    observations, columns = gather(data, weights, covariates, missing), {}
+    calibration = _calibration(calibration, replicates, margins)
+    observations, columns = gather(data, weights, covariates, missing, bounds), {}
     mixture = np.array([0, 0, 1] if calibration == "chi2" else [0, 0.5, 0.5])
     for index, name in enumerate(observations.names):
-        ratio = _ratio(observations.column(index), skew=0, tail=0)
+        ratio = _ratio(observations.column(index), margins, skew=0, tail=0)
         if calibration == "bootstrap":
             columns[name] = ratio.statistic, ratio.bootstrap(replicates, seed)
         else:

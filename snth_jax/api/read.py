@@ -53,7 +53,8 @@ def read(
 
     Returns:
         A NumPy array with `columns`, in which `table["name"]` is a column. If a chosen column
-            is text or categorical, a dict of columns, which serves as `covariates`.
+            is text or categorical, a dict of columns, which serves as `covariates`. With cells
+            such as "<0.7", `Intervals` of two such arrays.
 
     Raises:
         DataError: If the file is no table, or could be read in two ways.

@@ -15,7 +15,7 @@ from snth_jax.fitting.model import FittedModel
 from snth_jax.inference import bootstrap, covariance, intervals
 from snth_jax.output import model_files, state, summary
 from snth_jax.output.report import Report
-from snth_jax.prediction import imputation, rows
+from snth_jax.prediction import imputation, rows, scales
 from snth_jax.public import public
 
 
@@ -39,7 +39,8 @@ class FitResult(FittedModel):
     """What `fit` and `load` return. Every array is NumPy float64.
 
     Attributes:
-        params: `Params`; for a skew-t, the named tuple (loc, scale_matrix, slant, df).
+        params: `Params`; for a skew-t, the named tuple (loc, scale_matrix, slant, df). They
+            describe the columns after their maps, if they have bounds or flexible margins.
         coefficients: Of shape (covariates, columns): a row's location is loc + x·coefficients.
         loglik: The log-likelihood, never with the penalty.
         status: "converged", "boundary", "max_steps" or "non_finite".
@@ -47,6 +48,7 @@ class FitResult(FittedModel):
         family, method, names, covariate_names: What was fitted.
         levels: The levels of each categorical covariate. The first is the baseline, and each
             other has a row of `coefficients`.
+        n_censored: Cells that are intervals, or lie on a bound.
         nobs, n_missing, n_dropped: Rows used (by weight), their missing cells, rows left out.
 
     Methods that take `data` use the fitted rows by default, and match frames by column name.
@@ -75,8 +77,19 @@ class FitResult(FittedModel):
 
     @property
     def distribution(self) -> Any:
-        """The fitted ``SNTH`` or ``SkewT`` in JAX's current precision; covariates are at 0."""
-        return self._family.distribution(self.params)
+        """The fitted NumPyro distribution, in JAX's current precision; covariates are at 0.
+
+        It is an `SNTH` or a `SkewT`, or with bounds or flexible margins, that law on the data's
+        scale.
+        """
+        law = self._family.distribution(self.params)
+        if not self._is_mapped:
+            return law
+        from snth_jax.distributions.mapped import Mapped  # NumPyro is slow to import
+
+        return Mapped(
+            law, self._margins, self._support.limits, self._support.piled, self._family.form
+        )
 
     def summary(self) -> Report:
         """A string with the estimates, standard errors and 95% intervals.
@@ -196,6 +209,8 @@ class FitResult(FittedModel):
     def residuals(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """The rows less their locations. Where there is skew, their mean is not 0.
 
+        They are on the family's scale, after any map of the columns; a censored cell is NaN.
+
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default
                 the fitted rows.
@@ -209,10 +224,14 @@ class FitResult(FittedModel):
             >>> r.residuals()[0].round(1).tolist()[0]
             3.6
         """
-        return rows.residuals(self, *rows.rows_of(self, data, covariates))
+        given = scales.residuals(self, scales.rows_of(self, data, covariates))
+        return np.where(given.censored, np.nan, given.values)
 
     def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
-        """Each row's log-density; for a row with holes, that of its observed cells.
+        """Each row's log-density of its exact cells, plus the log-probability of its intervals.
+
+        Holes are left out, a value on a pile counts as an interval, and one beyond a bound has
+        density 0.
 
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default
@@ -227,9 +246,7 @@ class FitResult(FittedModel):
             >>> round(float(r.log_prob().sum()), 3)
             -721.758
         """
-        y, x = rows.rows_of(self, data, covariates)
-        density = rows.score(self, rows.residuals(self, y, x))[0]
-        return np.where(np.isnan(x).any(axis=1), np.nan, density)
+        return rows.log_prob(self, scales.rows_of(self, data, covariates))
 
     def outlier_score(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """−log₁₀ of the chance of a row this far out, by its latent Mahalanobis distance.
@@ -249,7 +266,7 @@ class FitResult(FittedModel):
             >>> (r.outlier_score([[90, 60, 8], [90, 60, 80]]) > 3).tolist()
             [False, True]
         """
-        return rows.outlier_score(self, self.residuals(data, covariates=covariates))
+        return imputation.outlier_score(self, scales.rows_of(self, data, covariates))
 
     def predict(self, covariates: Any = None, statistic: str | float = "mean") -> np.ndarray:
         """Each column's mean or quantile, with the estimates taken as exact.
@@ -299,7 +316,7 @@ class FitResult(FittedModel):
         covariates: Any = None,
         seed: int = 0,
     ) -> np.ndarray:
-        """Fill each hole from its law given the rest of its row.
+        """Fill each hole and each interval from its law given the rest of its row.
 
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default
@@ -318,7 +335,7 @@ class FitResult(FittedModel):
             >>> bool(80 < filled[0, 0] < 100), filled[0, 1:].tolist()
             (True, [60.0, 8.0])
         """
-        return imputation.impute(self, *rows.rows_of(self, data, covariates), statistic, seed)
+        return imputation.impute(self, scales.rows_of(self, data, covariates), statistic, seed)
 
     def impute_interval(
         self, data: Any = None, alpha: float = 0.05, *, covariates: Any = None

@@ -63,6 +63,19 @@ def _held(text: str) -> tuple[str, tuple[str, ...], float]:
         raise argparse.ArgumentTypeError(message) from None
 
 
+def _bounds(text: str) -> tuple[str | None, Any]:
+    name, _, limits = text.rpartition("=")
+    try:
+        if limits.strip() == "auto":
+            return name or None, "auto"
+        low, high = (float(end) if end.strip() else None for end in limits.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected auto, or COLUMN=LOW:HIGH such as rain=0:, got {text!r}"
+        ) from None
+    return name or None, (low, high)
+
+
 def _add_dialect(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file (found out unless given)").add_argument
     add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, tab or space")
@@ -91,6 +104,16 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add(
         "--penalty", choices=["auto", "true", "false"], type=str.lower, default="auto", help=penalty
     )
+    limits = "auto; or rain=0: or share=0:1, once for each column; or 0: for all"
+    add(
+        "--bounds",
+        type=_bounds,
+        action="append",
+        default=[],
+        metavar="COLUMN=LOW:HIGH",
+        help=limits,
+    )
+    add("--margins", choices=["plain", "flexible"], default="plain", help="(default: plain)")
     add("--json", action="store_true", help="print JSON, for programs")
     add("--plot", metavar="FILE.png", help="write a pairs plot (png, pdf or svg)")
 

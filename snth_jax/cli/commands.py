@@ -11,6 +11,7 @@ import numpy as np
 
 import snth_jax as sj
 from snth_jax.cli import output, runtime
+from snth_jax.data.intervals import Intervals
 from snth_jax.data.names import default_names
 from snth_jax.errors import DataError, import_extra
 from snth_jax.files import write_atomically
@@ -58,6 +59,14 @@ def _check_destinations(options: Namespace) -> None:
         import_extra("matplotlib", "plot").use("agg")
 
 
+def _bounds(options: Namespace) -> Any:
+    """Those of named columns; or else one choice for all."""
+    named = {name: pair for name, pair in options.bounds if name is not None}
+    if len(options.bounds) > max(len(named), 1):
+        raise DataError("--bounds takes one choice for all columns, or one for each named column")
+    return named or dict(options.bounds).get(None)
+
+
 def _fitting_arguments(options: Namespace) -> dict[str, Any]:
     _check_destinations(options)
     if options.categorical and not options.covariates:
@@ -72,6 +81,8 @@ def _fitting_arguments(options: Namespace) -> dict[str, Any]:
         else None,
         "weights": options.weights and table.take([options.weights]),
         "missing": options.missing,
+        "bounds": _bounds(options),
+        "margins": options.margins,
         "penalty": {"auto": "auto", "true": True, "false": False}[options.penalty],
     }
     _print_notes(table)
@@ -127,18 +138,25 @@ def compare(options: Namespace) -> int:
     return 0 if converged and not comparison.failures else NOT_CONVERGED
 
 
+def _unnamed(cells: Any) -> Any:
+    """Columns that are in the model's order already."""
+    if isinstance(cells, Intervals):
+        return Intervals(np.asarray(cells.lower), np.asarray(cells.upper))
+    return np.asarray(cells)
+
+
 def _model_columns(
     table: TableFile, names: tuple[str, ...], besides: tuple[str, ...], prefix: str
-) -> np.ndarray:
+) -> Any:
     """A model's columns: by name, or by position where the model or the file has no names."""
     unnamed_model = names == default_names(prefix, len(names)) and not set(names) <= set(
         table.names
     )
     if table.named and not unnamed_model:
         # `snth sample` guards a name that looks like a formula with an apostrophe.
-        return np.asarray(table.take([f"'{n}" if f"'{n}" in table.names else n for n in names]))
+        return _unnamed(table.take([f"'{n}" if f"'{n}" in table.names else n for n in names]))
     table.notes.append("columns were matched to the model's by position")
-    return np.asarray(table.measurements(besides, constants=True))
+    return _unnamed(table.measurements(besides, constants=True))
 
 
 def score(options: Namespace) -> int:
@@ -147,7 +165,7 @@ def score(options: Namespace) -> int:
     runtime.prepare((len(table.lines), len(table.names)))
     model = sj.load(options.model)
     if options.columns:
-        y = np.asarray(table.take(options.columns))
+        y = _unnamed(table.take(options.columns))
     else:
         y = _model_columns(table, model.names, model._schema.sources, "y")
     x = (

@@ -20,7 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         with warnings.catch_warnings(action="default"):
-            warnings.showwarning = lambda message, *_, **__: output.tell("warning", message)
+            warnings.showwarning = lambda message, *_, **__: output.tell(
+                "warning", output.with_flags(message)
+            )
             code: int = getattr(commands, options.command)(options)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -32,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         output.tell("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return FAILED
     except (ValueError, ImportError, MemoryError) as error:
-        output.tell("error", str(error) or "out of memory")
+        output.tell("error", output.with_flags(error) or "out of memory")
         return FAILED
     return code
 

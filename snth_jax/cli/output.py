@@ -3,6 +3,8 @@
 import csv
 import io
 import json
+import re
+import shlex
 import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -18,6 +20,18 @@ if TYPE_CHECKING:
 def tell(kind: str, message: object) -> None:
     """One line on standard error."""
     print(f"snth: {kind}: {printable(' '.join(str(message).splitlines()))}", file=sys.stderr)
+
+
+def with_flags(message: object) -> str:
+    """The library's advice, with its arguments spelled as the command's flags."""
+
+    def flag(match: re.Match[str]) -> str:
+        return "--bounds " + shlex.quote(
+            f"{match[2]}={match[3]}:{match[4]}".replace("=None:", "=:").removesuffix("None")
+        )
+
+    text = re.sub(r"""bounds=\{(['"])(.*?)\1: \((\S+), (\S+)\)\}""", flag, str(message))
+    return text.replace('margins="flexible"', "--margins flexible")
 
 
 def _plain(values: Any) -> Any:
@@ -36,6 +50,9 @@ def overview(fit: "FitResult") -> dict[str, Any]:
         "n_params",
         "nobs",
         "n_missing",
+        "n_censored",
+        "bounds",
+        "margins",
         "n_dropped",
     )
     return fields | {name: getattr(fit, name) for name in names}

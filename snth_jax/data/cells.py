@@ -1,11 +1,13 @@
 """One column of any container, as numbers or as the labels of categories."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from snth_jax.errors import DataError
 
+LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")  # a censored value
 _NOT_REAL = {"c": "complex numbers", "M": "dates", "m": "durations"}
 _POLARS_CATEGORIES = ("Enum", "Categorical")
 _ARROW_NUMBERS = ("int", "uint", "float", "double", "halffloat", "decimal", "bool", "null")
@@ -77,6 +79,35 @@ def as_numbers(values: Any, what: str) -> np.ndarray:
         except (TypeError, ValueError, OverflowError):
             kind = "values that are not numbers"
     raise DataError(f"{what} holds {kind}; only real numbers can be used")
+
+
+def _limit_ends(cell: Any) -> tuple[float, float]:
+    match = LIMIT.fullmatch(cell.strip()) if isinstance(cell, str) else None
+    if match is None:
+        value = (
+            np.nan if cell is None or (isinstance(cell, str) and not cell.strip()) else float(cell)
+        )
+        return value, value
+    return (-np.inf, float(match[2])) if match[1] in "<≤" else (float(match[2]), np.inf)
+
+
+def as_ends(values: Any, what: str) -> np.ndarray | None:
+    """The ends (2, ...) of cells among which some are text such as "<0.7"; None if none is."""
+    array = as_array(values, what)
+    words = (
+        (cell for cell in array.flat if isinstance(cell, str)) if array.dtype.kind in "OUT" else ()
+    )
+    if not any(LIMIT.fullmatch(word.strip()) for word in words):
+        return None
+    ends = np.empty((2, array.size))
+    for index, cell in enumerate(array.flat):
+        try:
+            ends[:, index] = _limit_ends(cell)
+        except (TypeError, ValueError):
+            raise DataError(
+                f"{what} holds {str(cell)!r}, which is neither a number nor a limit"
+            ) from None
+    return ends.reshape(2, *array.shape)
 
 
 def declared_levels(values: Any) -> list[Any] | None:

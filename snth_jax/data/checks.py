@@ -4,6 +4,8 @@ import itertools
 
 import numpy as np
 
+from snth_jax.data.bounds import piles_of
+from snth_jax.data.intervals import is_censored
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
@@ -15,15 +17,39 @@ _DEPENDENT = 1e-7  # a column is dependent if the others leave less than this sh
 def tie_share(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The commonest value of a column, and its share of the observed cells."""
     seen = ~np.isnan(values)
+    if not seen.any():
+        return np.nan, 0.0
     levels, level = np.unique(values[seen], return_inverse=True)
     counts = np.bincount(level, weights[seen])
     return float(levels[counts.argmax()]), float(counts.max() / counts.sum())
 
 
+def exact_values(data: Observations) -> np.ndarray:
+    """The rows, with NaN in each censored cell."""
+    ends = data.open_ends
+    return data.y if ends is None else np.where(is_censored(ends), np.nan, data.y)
+
+
 def describe_ties(data: Observations, column: int) -> str:
     """A sentence's start that names a column and its share of ties."""
-    value, share = tie_share(data.y[:, column], data.weights)
+    value, share = tie_share(exact_values(data)[:, column], data.weights)
     return f"column {data.names[column]!r} has {share:.0%} of its values tied at {value:g}"
+
+
+def pile_advice(data: Observations, column: int) -> str | None:
+    """The option for a column whose values pile up on an extreme that is no bound yet."""
+    some = robust.subsample(len(data.y))
+    exact = exact_values(data.take(some))
+    piles = np.array(piles_of(exact[:, column], data.weights[some]))
+    if not np.any(np.isfinite(piles) & np.isinf(data.support.limits[:, column])):
+        return None
+    return bounds_option(data.names[column], *piles)
+
+
+def bounds_option(name: str, low: float, high: float) -> str:
+    """How to declare these bounds."""
+    ends = ", ".join(f"{end:.12g}" if np.isfinite(end) else "None" for end in (low, high))
+    return f"bounds={{{name!r}: ({ends})}}"
 
 
 def _monotone_pair(data: Observations, columns: np.ndarray) -> list[str]:
@@ -43,7 +69,7 @@ def collapse_error(data: Observations, scales: np.ndarray) -> DataError:
     One collapsing column drags others along, so the cause is looked for among all the small ones.
     """
     small = np.flatnonzero(scales <= max(scales.min(), 0.05))
-    shares = [tie_share(data.y[:, column], data.weights)[1] for column in small]
+    shares = [tie_share(exact_values(data)[:, column], data.weights)[1] for column in small]
     column, pair = small[np.argmax(shares)], _monotone_pair(data, small)
     if pair and max(shares) < 0.3:
         return DataError(
@@ -51,9 +77,15 @@ def collapse_error(data: Observations, scales: np.ndarray) -> DataError:
             "the likelihood is unbounded; leave one of them out"
         )
     if max(shares) >= max(0.05, 1.5 / data.weights.sum()):
+        option = pile_advice(data, column)
+        advice = (
+            f"{option} fits them as a pile"
+            if option
+            else 'Give them as Intervals of their rounding, or choose family="skew-normal"'
+        )
         return DataError(
             f"{describe_ties(data, column)}: its scale collapses on the ties, so the likelihood is "
-            'unbounded. Model the ties separately, or choose family="skew-normal"'
+            f"unbounded. {advice}"
         )
     return DataError(
         f"the scale of column {data.names[scales.argmin()]!r} collapses, so the likelihood is "

@@ -76,6 +76,8 @@ def _is_categorical(column: object, what: str) -> bool:
 
 def coded(frame: Frame, sources: tuple[str, ...], known: Levels | None = None) -> Coded:
     """Convert the covariates. Unless the levels are ``known``, text and categories define them."""
+    if frame.upper is not None and known is None:
+        raise DataError("covariates must be exact values, not Intervals")
     levels, columns = dict(known or {}), []
     for name, column in zip(sources, frame.columns, strict=True):
         what = f"covariate {name!r}"

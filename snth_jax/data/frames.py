@@ -3,12 +3,13 @@
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from snth_jax.data import cells
-from snth_jax.data.names import NamedArray, find_column, listing
+from snth_jax.data.intervals import Intervals, is_censored, require_intervals, typical
+from snth_jax.data.names import NamedArray, default_names, find_column, listing
 from snth_jax.errors import DataError
 
 
@@ -18,6 +19,7 @@ class Frame(NamedTuple):
     what: str  # what messages call it
     columns: Any  # a sequence of columns; for a plain array, its transpose
     names: tuple[str, ...] | None
+    upper: Any = None  # like ``columns``, if those are the lower ends of intervals
 
     def describe(self, index: int) -> str:
         """What messages call a column."""
@@ -26,7 +28,11 @@ class Frame(NamedTuple):
     def only(self, positions: Sequence[int]) -> "Frame":
         """These columns, in this order."""
         names = self.names and tuple(self.names[index] for index in positions)
-        return self._replace(columns=[self.columns[index] for index in positions], names=names)
+        columns, upper = (
+            None if each is None else [each[index] for index in positions]
+            for each in (self.columns, self.upper)
+        )
+        return Frame(self.what, columns, names, upper)
 
     def choose(self, wanted: Sequence[str]) -> "Frame":
         """The wanted columns, by their exact names or else whatever the letter case."""
@@ -38,6 +44,9 @@ class Table(NamedTuple):
 
     values: np.ndarray
     row_labels: Any = None  # a pandas index
+    ends: np.ndarray | None = (
+        None  # (2, rows, p), if some cell is an interval; its value is typical
+    )
 
 
 def row_labels(column: Any) -> Any:
@@ -67,6 +76,12 @@ def _named_columns(data: Any) -> list[tuple[Any, Any]] | None:
 
 def as_frame(data: Any, what: str) -> Frame:
     """Take any container apart into its columns."""
+    if isinstance(data, Intervals):
+        lower, upper = as_frame(data.lower, what), as_frame(data.upper, "the upper ends")
+        if len(lower.columns) != len(upper.columns):
+            raise DataError("the lower and the upper ends differ in their number of columns")
+        upper = upper.choose(lower.names) if lower.names and upper.names else upper
+        return lower._replace(names=lower.names or upper.names, upper=upper.columns)
     if isinstance(data, str | bytes | os.PathLike):
         raise DataError(f"{what} must be an array or a frame; snth_jax.read reads a file")
     if hasattr(data, "collect_schema") and not hasattr(data, "get_columns"):
@@ -112,8 +127,7 @@ def aligned(frame: Frame, columns: list[np.ndarray]) -> tuple[list[np.ndarray], 
     return [column[order] for column, order in zip(columns, orders, strict=True)], labels
 
 
-def as_table(frame: Frame) -> Table:
-    """A frame's cells as numbers."""
+def _exact_table(frame: Frame) -> Table:
     if isinstance(frame.columns, np.ndarray):
         return Table(cells.as_numbers(frame.columns.T, frame.what))
     converted = [
@@ -122,6 +136,36 @@ def as_table(frame: Frame) -> Table:
     ]
     columns, labels = aligned(frame, converted)
     return Table(np.stack(columns, axis=1) if columns else np.zeros((0, 0)), labels)
+
+
+def _ends(frame: Frame) -> tuple[np.ndarray, Any] | None:
+    """The cells' ends and the rows' labels; None if the frame holds plain numbers."""
+    if frame.upper is not None:
+        lower, upper = _exact_table(frame), _exact_table(frame._replace(columns=frame.upper))
+        return np.stack([lower.values, beside(lower, upper, "upper ends")]), lower.row_labels
+    if isinstance(frame.columns, np.ndarray) and frame.columns.dtype.kind not in "OUT":
+        return None
+    found = [cells.as_ends(column, frame.describe(j)) for j, column in enumerate(frame.columns)]
+    if all(each is None for each in found):
+        return None
+    for j, column in enumerate(frame.columns):
+        if found[j] is None:
+            found[j] = np.stack([cells.as_numbers(column, frame.describe(j))] * 2)
+    sides = [
+        aligned(frame, [np.atleast_1d(cast(Any, each)[side]) for each in found]) for side in (0, 1)
+    ]
+    return np.stack([np.stack(columns, axis=1) for columns, _ in sides]), sides[0][1]
+
+
+def as_table(frame: Frame, intervals: bool = False) -> Table:
+    """A frame's cells as numbers, or also as ``intervals``."""
+    if not intervals and frame.upper is not None:
+        raise DataError(f"{frame.what} must be exact values, not Intervals")
+    if not intervals or (found := _ends(frame)) is None:
+        return _exact_table(frame)
+    ends, labels = found
+    require_intervals(ends, frame.names or default_names("y", ends.shape[2]))
+    return Table(typical(ends), labels, ends if is_censored(ends).any() else None)
 
 
 def beside(data: Table, other: Table, what: str) -> np.ndarray:

@@ -24,6 +24,14 @@ class Schema(NamedTuple):
         return designs.sources_of(self.covariate_names, self.levels)
 
 
+class NewRows(NamedTuple):
+    """Rows in the order of a model's columns."""
+
+    y: np.ndarray
+    covariates: np.ndarray
+    ends: np.ndarray | None = None  # as in ``Observations``
+
+
 def _is_row(series: Any, names: tuple[str, ...]) -> bool:
     """Whether a pandas Series is one row, and not one column."""
     keys = [str(key) for key in series.index]
@@ -35,9 +43,13 @@ def _as_frame(table: Any, names: tuple[str, ...], what: str) -> Frame:
         row = table.to_frame().T
         table = {key: cell.to_numpy() for key, cell in row.items()} if table.name is None else row
     frame = frames.as_frame(table, what)
-    is_vector = frame.names is None and len(frame.columns) == 1 and np.ndim(table) == 1
+    is_vector = frame.names is None and len(frame.columns) == 1
+    is_vector = is_vector and np.ndim(table if frame.upper is None else table.lower) == 1
     if is_vector and len(frame.columns[0]) == len(names) > 1:
-        return frames.as_frame(np.reshape(frame.columns[0], (1, -1)), what)
+        lower, upper = (
+            None if c is None else np.reshape(c[0], (-1, 1)) for c in (frame.columns, frame.upper)
+        )
+        return Frame(what, lower, None, upper)
     return frame
 
 
@@ -75,14 +87,16 @@ def design_of(schema: Schema, covariates: Any, count: int | None = None) -> np.n
     return x if count is None else np.broadcast_to(x, (count, x.shape[1]))
 
 
-def match(schema: Schema, data: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
+def match(schema: Schema, data: Any, covariates: Any) -> NewRows:
     """Rows and their covariates."""
     frame = _as_frame(data, schema.names, "the table")
-    y = frames.as_table(_matched(frame, schema.names, "y"))
+    y = frames.as_table(_matched(frame, schema.names, "y"), intervals=True)
     frames.require_finite(y.values, schema.names)
     if covariates is None and schema.covariate_names and len(frame.names or ()) > len(schema.names):
         covariates = frame  # one frame may hold both
     x = _design(schema, covariates)
     if len(x.values) == 1 != len(y.values):
-        return y.values, np.broadcast_to(x.values, (len(y.values), x.values.shape[1]))
-    return y.values, frames.beside(y, x, "covariates")
+        return NewRows(
+            y.values, np.broadcast_to(x.values, (len(y.values), x.values.shape[1])), y.ends
+        )
+    return NewRows(y.values, frames.beside(y, x, "covariates"), y.ends)

@@ -6,8 +6,10 @@ import numpy as np
 
 from snth_jax.data import covariates as designs
 from snth_jax.data import frames
+from snth_jax.data.bounds import Support, support_of, unbounded
 from snth_jax.data.cells import declared_levels
 from snth_jax.data.frames import Table
+from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.names import default_names
 from snth_jax.errors import DataError
 
@@ -24,6 +26,24 @@ class Observations(NamedTuple):
     covariate_names: tuple[str, ...]
     dropped: int = 0  # rows left out for their missing cells
     levels: designs.Levels = {}  # noqa: RUF012
+    ends: np.ndarray | None = None  # (2, rows, p), if some cell is an interval; its y is typical
+    limits: np.ndarray | None = None  # with ``piled``, the ``Support`` if a column has a bound
+    piled: np.ndarray | None = None
+
+    @property
+    def support(self) -> Support:
+        """Where the columns live."""
+        if self.limits is None or self.piled is None:
+            return unbounded(len(self.names))
+        return Support(self.limits, self.piled)
+
+    @property
+    def open_ends(self) -> np.ndarray | None:
+        """The cells' ends, with a pile as a half-line; None if no cell is censored."""
+        if self.ends is None and not self.support.piled.any():
+            return None
+        ends = self.support.opened(ends_of(self.y, self.ends))
+        return ends if is_censored(ends).any() else None
 
     def used(self) -> "Observations":
         """The rows of positive weight."""
@@ -33,14 +53,21 @@ class Observations(NamedTuple):
     def take(self, rows: np.ndarray) -> "Observations":
         """These rows."""
         return self._replace(
-            y=self.y[rows], weights=self.weights[rows], covariates=self.covariates[rows]
+            y=self.y[rows],
+            weights=self.weights[rows],
+            covariates=self.covariates[rows],
+            ends=None if self.ends is None else self.ends[:, rows],
         )
 
     def column(self, index: int) -> "Observations":
         """One column, on the rows where it is observed."""
         y = self.y[:, [index]]
         weights = np.where(np.isnan(y[:, 0]), 0.0, self.weights)
-        return self._replace(y=y, weights=weights, names=(self.names[index],))
+        ends, limits, piled = (
+            None if a is None else a[..., [index]] for a in (self.ends, self.limits, self.piled)
+        )
+        own = {"ends": ends, "limits": limits, "piled": piled, "names": (self.names[index],)}
+        return self._replace(y=y, weights=weights, **own)  # type: ignore[arg-type]
 
 
 def measurements(data: Any) -> tuple[Table, tuple[str, ...]]:
@@ -52,7 +79,7 @@ def measurements(data: Any) -> tuple[Table, tuple[str, ...]]:
                 f"{frame.describe(index)} holds categories: give it in covariates=, or convert "
                 "it to numbers if it is a measurement"
             )
-    table = frames.as_table(frame)
+    table = frames.as_table(frame, intervals=True)
     if table.values.size == 0:
         raise DataError(f"the data are empty: their shape is {table.values.shape}")
     return table, frame.names or default_names("y", table.values.shape[1])
@@ -89,7 +116,9 @@ def _refuse_holes(
         )
 
 
-def gather(data: Any, weights: Any, covariates: Any, missing: str) -> Observations:
+def gather(
+    data: Any, weights: Any, covariates: Any, missing: str, bounds: Any = None
+) -> Observations:
     """Convert and match the user's arguments, and apply the rule for missing cells."""
     if not isinstance(missing, str) or missing not in MISSING:
         raise ValueError(f'missing must be "marginalize", "drop" or "raise", got {missing!r}')
@@ -114,4 +143,10 @@ def gather(data: Any, weights: Any, covariates: Any, missing: str) -> Observatio
     coded = designs.on_rows(coded._replace(table=Table(x)), counts > 0)
     x, covariate_names = designs.design(coded)
     # A copy, because standard errors are computed later, when the user's arrays may have changed.
-    return Observations(np.array(y), counts, x, names, covariate_names, dropped, coded.levels)
+    found = Observations(
+        np.array(y), counts, x, names, covariate_names, dropped, coded.levels, table.ends
+    )
+    if bounds is None:
+        return found
+    limits, piled = support_of(bounds, ends_of(y, table.ends), counts, names)
+    return found._replace(limits=limits, piled=piled) if np.isfinite(limits).any() else found

@@ -1,6 +1,6 @@
 """The methods that SNTH shares with its conditionals, for scalar and for vector events."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution
 from numpyro.distributions.util import validate_sample
 
-from snth_jax.distributions.arguments import component_indices
+from snth_jax.distributions.arguments import field_constraints
+from snth_jax.distributions.events import ScalarEvents, VectorEvents
 from snth_jax.kernels import law as laws
 from snth_jax.kernels import moments, univariate
 from snth_jax.kernels.density import law_log_prob
@@ -31,6 +32,15 @@ class LawDistribution(Distribution):
     @property
     def _law(self) -> Law:
         raise NotImplementedError
+
+    def _tail_indices(self) -> Array:
+        law = self._law
+        return jnp.stack(
+            [
+                jnp.broadcast_to(side, (*self.batch_shape, side.shape[-1]))
+                for side in moments.tail_indices(law)
+            ]
+        )
 
     def _as_event(self, vectors: Array) -> Array:
         return vectors if self.event_shape else vectors[..., 0]
@@ -137,112 +147,18 @@ class LawDistribution(Distribution):
         return self._as_event(mode(self._law))
 
 
-class ScalarLaw(LawDistribution):
+class ScalarLaw(ScalarEvents, LawDistribution):
     """Scalar events."""
 
-    support = constraints.real
+    def _log_tails(self, value: Array) -> tuple[Array, Array]:
+        return univariate.log_tails(self._law, value)
 
-    def log_cdf(self, value: ArrayLike) -> Array:
-        """log P(Y ≤ value).
-
-        Args:
-            value: Points, whose leading axes broadcast with the batch.
-
-        Returns:
-            One value for each point.
-
-        Examples:
-            >>> u = sj.UnivariateSNTH(tail=0.1)
-            >>> round(float(u.log_cdf(0.0)), 3)
-            -0.693
-        """
-        return univariate.log_cdf(self._law, jnp.asarray(value))
-
-    def log_sf(self, value: ArrayLike) -> Array:
-        """log P(Y > value).
-
-        Args:
-            value: Points, whose leading axes broadcast with the batch.
-
-        Returns:
-            One value for each point.
-
-        Examples:
-            >>> u = sj.UnivariateSNTH(tail=0.1)
-            >>> round(float(u.log_sf(0.0)), 3)
-            -0.693
-        """
-        return univariate.log_sf(self._law, jnp.asarray(value))
-
-    def cdf(self, value: ArrayLike) -> Array:
-        """P(Y ≤ value).
-
-        Args:
-            value: Points, whose leading axes broadcast with the batch.
-
-        Returns:
-            One value for each point.
-
-        Examples:
-            >>> u = sj.UnivariateSNTH(tail=0.1)
-            >>> round(float(u.cdf(0.0)), 3)
-            0.5
-        """
-        return jnp.exp(self.log_cdf(value))
-
-    def sf(self, value: ArrayLike) -> Array:
-        """P(Y > value).
-
-        Args:
-            value: Points, whose leading axes broadcast with the batch.
-
-        Returns:
-            One value for each point.
-
-        Examples:
-            >>> u = sj.UnivariateSNTH(tail=0.1)
-            >>> round(float(u.sf(0.0)), 3)
-            0.5
-        """
-        return jnp.exp(self.log_sf(value))
-
-    def icdf(self, q: ArrayLike) -> Array:
-        """The quantile function.
-
-        Args:
-            q: Probabilities, which broadcast with the batch.
-
-        Returns:
-            The quantiles; NaN outside [0, 1].
-
-        Examples:
-            >>> u = sj.UnivariateSNTH(tail=0.1)
-            >>> round(float(u.icdf(0.975)), 3)
-            2.375
-        """
-        return univariate.icdf(self._law, jnp.asarray(q))
-
-    def isf(self, q: ArrayLike) -> Array:
-        """The value exceeded with probability q.
-
-        Args:
-            q: Probabilities, which broadcast with the batch.
-
-        Returns:
-            The quantiles; NaN outside [0, 1].
-
-        Examples:
-            >>> u = sj.UnivariateSNTH(tail=0.1)
-            >>> round(float(u.isf(0.025)), 3)
-            2.375
-        """
-        return univariate.isf(self._law, jnp.asarray(q))
+    def _beyond(self, log_mass: Array, sign: Array) -> Array:
+        return univariate.from_log_tail(self._law, log_mass, sign)
 
 
-class VectorLaw(LawDistribution):
+class VectorLaw(VectorEvents, LawDistribution):
     """Vector events."""
-
-    support = constraints.real_vector
 
     def _from_law(self, law: Law, scalar: bool) -> Any:
         return (UnivariateConditional if scalar else Conditional)(*law, validate_args=False)
@@ -251,118 +167,18 @@ class VectorLaw(LawDistribution):
         lower, upper = (None if bound is None else jnp.asarray(bound) for bound in (lower, upper))
         return box_probability(self._law, lower, upper, effort, self._extended)
 
-    def cdf(self, value: ArrayLike, *, effort: float = 1) -> Array:
-        """P(Y ≤ value in every component).
-
-        Args:
-            value: Points, whose leading axes broadcast with the batch.
-            effort: From 1/64 to 64; it multiplies the work, for more digits.
-
-        Returns:
-            One value for each point.
-
-        Examples:
-            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
-            >>> round(float(d.cdf(np.zeros(2))), 3)
-            0.25
-        """
-        return self._box(None, value, effort)
-
-    def sf(self, value: ArrayLike, *, effort: float = 1) -> Array:
-        """The joint exceedance P(Y > value in every component); not 1 − cdf.
-
-        Args:
-            value: Points, whose leading axes broadcast with the batch.
-            effort: From 1/64 to 64; it multiplies the work, for more digits.
-
-        Returns:
-            One value for each point.
-
-        Examples:
-            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
-            >>> round(float(d.sf(np.zeros(2))), 3)
-            0.25
-        """
-        return self._box(value, None, effort)
-
-    def box_probability(self, lower: ArrayLike, upper: ArrayLike, *, effort: float = 1) -> Array:
-        """P(lower < Y ≤ upper in every component). Bounds may be infinite.
-
-        Args:
-            lower: The boxes' lower corners.
-            upper: Their upper corners.
-            effort: From 1/64 to 64; it multiplies the work, for more digits.
-
-        Returns:
-            One probability for each box.
-
-        Examples:
-            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
-            >>> round(float(d.box_probability([0, -np.inf], [np.inf, np.inf])), 3)
-            0.5
-        """
-        return self._box(lower, upper, effort)
-
-    def marginal_icdf(self, q: ArrayLike) -> Array:
-        """Each component's own q-quantile, along a new last axis.
-
-        Args:
-            q: Probabilities, which broadcast with the batch.
-
-        Returns:
-            The quantiles.
-
-        Examples:
-            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
-            >>> d.marginal_icdf(np.array([0.05, 0.5, 0.95])).shape
-            (3, 2)
-        """
-        return univariate.icdf(univariate.components(self._law), jnp.asarray(q)[..., None])
+    def _beyond(self, log_mass: Array, sign: Array) -> Array:
+        return univariate.from_log_tail(univariate.components(self._law), log_mass, sign)
 
     @property
     def covariance_matrix(self) -> Array:
         """The covariance; an entry that does not exist is ±inf or NaN."""
         return moments.covariance_matrix(self._law)
 
-    def marginal(self, indices: int | Sequence[int]) -> Any:
-        """The law of one component (scalar events), or of a list of them in that order.
+    def _marginal(self, chosen: tuple[int, ...], scalar: bool) -> Any:
+        return self._from_law(_marginal(self._law, chosen), scalar)
 
-        Args:
-            indices: A position, or a list of distinct positions.
-
-        Returns:
-            A distribution of the same kind.
-
-        Examples:
-            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
-            >>> d.marginal(0).event_shape, d.marginal([1]).event_shape
-            ((), (1,))
-        """
-        chosen, single = component_indices(indices, self.event_shape[0])
-        return self._from_law(_marginal(self._law, chosen), single)
-
-    def conditional(self, indices: int | Sequence[int], values: ArrayLike) -> "Conditional":
-        """The law of the other components, in their order, given those at `indices`.
-
-        Args:
-            indices: A position, or a list of distinct positions.
-            values: Of shape (..., len(indices)); its leading axes become batch axes.
-
-        Returns:
-            A distribution with vector events.
-
-        Examples:
-            >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
-            >>> d.conditional([1], [[0.5], [2.0]]).batch_shape
-            (2,)
-        """
-        given, single = component_indices(indices, self.event_shape[0])
-        if len(given) == self.event_shape[0]:
-            raise ValueError("indices must leave at least one component free")
-        values = jnp.asarray(values)
-        values = values[..., None] if single or values.ndim == 0 else values
-        if values.shape[-1] != len(given):
-            raise ValueError(f"values must have shape (..., {len(given)}), got {values.shape}")
+    def _conditional(self, given: tuple[int, ...], values: Array) -> Any:
         return Conditional(*_conditional(self._law, values, given), validate_args=False)
 
 
@@ -381,10 +197,7 @@ def _conditional(law: Law, values: Array, given: tuple[int, ...]) -> Law:
 class _Stored(LawDistribution):
     """A law that keeps the fields of :class:`Law` as they are."""
 
-    arg_constraints = {  # noqa: RUF012
-        name: constraints.independent(constraints.real, dims) if dims else constraints.real
-        for name, dims in zip(Law._fields, laws.EVENT_DIMS, strict=True)
-    }
+    arg_constraints = field_constraints(Law._fields, laws.EVENT_DIMS)
     reparametrized_params = list(Law._fields)  # noqa: RUF012
     _extended = True
 

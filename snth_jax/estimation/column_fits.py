@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from snth_jax.estimation import objective, optimizer, runs, search
+from snth_jax.estimation import likelihood, optimizer, runs, search
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import SNTH, Point, Points
 from snth_jax.estimation.rows import Block, Rows, weight_of
@@ -45,7 +45,7 @@ def _latent(point: Point, column: Rows) -> Array:
     """The column on its own latent scale, with the padding of its blocks."""
 
     def of(block: Block) -> Array:
-        return SNTH.latent(objective.residuals(point.loc, point.slopes, block), point.tail)[0]
+        return likelihood.latent_cells(SNTH, point, block.y, block)[0]
 
     return jax.vmap(of)(column[0].blocks).ravel()
 

@@ -7,15 +7,18 @@ tails and is always 0: the gradient with respect to it is the one-sided derivati
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from snth_jax.estimation.forms import SNTH, Form, Point, snth_params, snth_point
+from snth_jax.kernels.margins import Flexible, Shape
 from snth_jax.kernels.params import Params
 from snth_jax.special.linalg import apply, inverse_factor
 from snth_jax.special.shapes import Coordinates, Matrix, Slopes, Tails, Vector
 
+_WIDTH_REACH = 3.0  # the likelihood is about ten times flatter along a log width
 Chart = Callable[[Array, Array], Point]  # (coordinates, lift) -> point
 
 
@@ -28,6 +31,7 @@ class Held(NamedTuple):
     tail: Tails
     correlation: Matrix
     slopes: Slopes  # (p, covariates)
+    margins: Shape | None = None
 
 
 def _hold(held: Array, free: Array) -> Array:
@@ -45,6 +49,25 @@ def _move_tail(form: Form, anchor: Point, steps: Array, lift: Tails) -> Tails:
     return unit * (jnp.square(jnp.sqrt(anchor.tail / unit) + 0.5 * steps) + lift)
 
 
+def _margin_steps(anchor: Point) -> int:
+    return 0 if anchor.margins is None else len(Shape._fields) * len(anchor.loc)
+
+
+def _move_margins(anchor: Point, held: Held, steps: Array) -> Flexible | None:
+    """Like a tail, a bend's odds are the square of a coordinate, so that it can reach 0."""
+    if anchor.margins is None or held.margins is None:
+        return None
+    start, step = anchor.margins.shape, Shape(*steps.reshape(len(Shape._fields), -1))
+    odds = jnp.square(jnp.sqrt(start.bend / (1 - start.bend)) + step.bend)
+    moved = Shape(
+        odds / (1 + odds),
+        start.asymmetry + step.asymmetry,
+        start.lightness * jnp.exp(step.lightness),
+        start.width * jnp.exp(_WIDTH_REACH * step.width),
+    )
+    return anchor.margins._replace(shape=jax.tree.map(_hold, held.margins, moved))
+
+
 def _triangle(values: Array, size: int, offset: int) -> Array:
     """A lower triangular matrix filled by rows."""
     position = np.full((size, size), len(values))
@@ -56,13 +79,13 @@ def dimension(anchor: Point, natural: bool, concentrated: bool) -> int:
     """The number of coordinates, held ones included."""
     size = len(anchor.loc)
     matrix = 0 if concentrated and not natural else size * (size + 1) // 2
-    return 2 * size + anchor.slopes.size + len(anchor.tail) + matrix
+    return 2 * size + anchor.slopes.size + len(anchor.tail) + _margin_steps(anchor) + matrix
 
 
 def split(anchor: Point, x: Coordinates) -> list[Array]:
-    """The steps of location, tail, slant or skew, and whatever follows."""
+    """The steps of location, tail, slant or skew, margins, and whatever follows."""
     size = len(anchor.loc)
-    ends = np.cumsum([0, size + anchor.slopes.size, len(anchor.tail), size])
+    ends = np.cumsum([0, size + anchor.slopes.size, len(anchor.tail), size, _margin_steps(anchor)])
     return [x[start:end] for start, end in zip(ends, [*ends[1:], len(x)], strict=True)]
 
 
@@ -75,7 +98,7 @@ def slant_chart(form: Form, anchor: Point, held: Held) -> Chart:
     reach = inverse_factor(anchor.factor).T * (1 + anchor.strength) ** 0.25
 
     def move(x: Coordinates, lift: Tails) -> Point:
-        location, tail, slant, matrix = split(anchor, x)
+        location, tail, slant, margins, matrix = split(anchor, x)
         factor = anchor.factor
         if len(matrix):
             step = _triangle(matrix, len(factor), 0)
@@ -85,6 +108,7 @@ def slant_chart(form: Form, anchor: Point, held: Held) -> Chart:
             _hold(held.tail, _move_tail(form, anchor, tail, lift)),
             factor,
             _hold(held.skew, anchor.slant + jnp.sum(reach * slant[None], axis=1)),
+            _move_margins(anchor, held, margins),
         )
 
     return move
@@ -127,12 +151,13 @@ def natural_chart(anchor: Point, held: Held) -> Chart:
     skew_reach = factor * (1 + anchor.strength) ** 0.25
 
     def move(x: Coordinates, lift: Tails) -> Point:
-        location, tail, skew, rest = split(anchor, x)
+        location, tail, skew, margins, rest = split(anchor, x)
         loc, slopes = _move_location(anchor, held, location)
         scale = _hold(held.scale, start.scale * jnp.exp(rest[:size]))
         skew = _hold(held.skew, (start.skew + skew_reach @ skew) * start.scale / scale)
         tail = _hold(held.tail, scale**2 * _move_tail(SNTH, anchor, tail, lift))
         moved = _correlation_factor(angles + _triangle(rest[size:], size, -1), held.correlation)
-        return snth_point(Params(loc, scale, moved, skew, tail), slopes)
+        point = snth_point(Params(loc, scale, moved, skew, tail), slopes)
+        return point._replace(margins=_move_margins(anchor, held, margins))
 
     return move

@@ -10,35 +10,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from snth_jax.estimation import coordinates, objective, runs
+from snth_jax.estimation import coordinates, likelihood, objective, runs
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import Point
-from snth_jax.estimation.rows import Block, Rows, total
+from snth_jax.estimation.rows import Block, Rows, total, weight_of
 from snth_jax.estimation.runs import Model
 from snth_jax.special.shapes import Coordinates, Flag
 
 
 def _linear_chart(model: Model, held: Held, anchor: Point, x: Coordinates) -> Point:
-    location, tail, slant, matrix = coordinates.split(anchor, x)
-    steps = jnp.concatenate([location, jnp.zeros_like(tail), slant, matrix])
+    location, tail, *rest = coordinates.split(anchor, x)
+    steps = jnp.concatenate([location, jnp.zeros_like(tail), *rest])
     return runs.chart(model, anchor, held)(steps, tail)
 
 
 def hessian_column(
     model: Model, rows: Rows, held: Held, anchor: Point, penalized: Flag, direction: Coordinates
-) -> tuple[Array, tuple[Any, Array]]:
-    """Minus the objective's Hessian times ``direction``; and how parameters and slopes change."""
+) -> tuple[Array, tuple[Any, ...]]:
+    """Minus the objective's Hessian times ``direction``; and how the parameters change."""
 
-    def build(x: Coordinates) -> tuple[tuple[objective.Terms, Array], Point]:
+    def build(x: Coordinates) -> tuple[tuple[likelihood.Terms, Array], Point]:
         point = _linear_chart(model, held, anchor, x)
-        return objective.terms_and_cost(point, penalized), point
+        return objective.terms_and_cost(point, penalized, weight_of(rows)), point
 
-    def gradient(x: Coordinates) -> tuple[Array, tuple[Any, Array]]:
+    def gradient(x: Coordinates) -> tuple[Array, tuple[Any, ...]]:
         built, pull, point = jax.vjp(build, x, has_aux=True)
         terms, cost = built
         along_terms = objective.loglik_and_gradient(model.form, terms, rows)[1]
         along_x = pull((along_terms, -jnp.ones_like(cost)))[0]
-        return -along_x, (model.form.to_params(point), point.slopes)
+        return -along_x, (model.form.to_params(point), point.slopes, point.margins)
 
     return jax.jvp(gradient, (jnp.zeros_like(direction),), (direction,))[1]
 
@@ -48,14 +48,14 @@ def score_column(
 ) -> Coordinates:
     """Σ weight·score·scoreᵀ times ``direction``, without storing the rows' scores."""
 
-    def build(x: Coordinates) -> objective.Terms:
-        return objective.terms_of(_linear_chart(model, held, anchor, x))
+    def build(x: Coordinates) -> likelihood.Terms:
+        return likelihood.terms_of(_linear_chart(model, held, anchor, x))
 
     terms, push = jax.linearize(build, jnp.zeros_like(direction))
     change = push(direction)
 
-    def term(block: Block) -> objective.Terms:
-        _, scores = jax.linearize(lambda at: objective.row_log_prob(model.form, at, block), terms)
+    def term(block: Block) -> likelihood.Terms:
+        _, scores = jax.linearize(lambda at: likelihood.row_log_prob(model.form, at, block), terms)
         return jax.linear_transpose(scores, terms)(block.weight * scores(change))[0]
 
     return jax.linear_transpose(push, direction)(total(term, rows))[0]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from snth_jax.estimation import column_fits, em, objective, search, starts
+from snth_jax.estimation import column_fits, em, likelihood, search, starts
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import SNTH, Point, snth_point
 from snth_jax.estimation.rows import Block, Data, Rows, in_even_blocks, total
@@ -92,7 +92,7 @@ def maximum_likelihood(
     driver: Driver,
     guess: Point | None = None,
 ) -> Estimate:
-    """The joint fit. If the ``sample`` is not all the rows, only its best optima are followed.
+    """The joint fit. If the ``sample`` stands in for the rows, only its best optima are followed.
 
     A ``guess`` is tried before the other starts.
     """
@@ -104,8 +104,15 @@ def maximum_likelihood(
         local, rough = model._replace(axis=None), options._replace(penalty=always)
         found = _search(local, sample.rows, points, rough, driver).found
         points = search.survivors(found, sample.whole.weight.sum())
-    if guess is not None:
-        points = starts.with_guess(points, guess)
+    return from_starts(
+        model, rows, points if guess is None else starts.with_guess(points, guess), options, driver
+    )
+
+
+def from_starts(
+    model: Model, rows: Rows, points: Starts, options: Options, driver: Driver
+) -> Estimate:
+    """The best optimum that these starts lead to."""
     state = _search(model, rows, points, options, driver)
     (point, loglik, *_), status = state.found.best, state.found.status
     params = model.form.to_params(point)
@@ -119,8 +126,8 @@ def _join_margins(model: Model, whole: Block, options: Options, fits: Any) -> Es
     factor = lower_factor(unit_rows(regression.covariance_root()))
     params = params._replace(correlation_cholesky=factor)
     point = snth_point(params, margins.slopes[:, 0])
-    terms, rows = objective.terms_of(point), in_even_blocks(whole)
-    loglik = total(lambda b: b.weight @ objective.row_log_prob(model.form, terms, b), rows)
+    terms, rows = likelihood.terms_of(point), in_even_blocks(whole)
+    loglik = total(lambda b: b.weight @ likelihood.row_log_prob(model.form, terms, b), rows)
     joint = jnp.where(jnp.isfinite(loglik), joint, int(Status.NON_FINITE))
     status = jnp.where(status.max() > 0, status.max(), joint.astype(jnp.int32))
     penalized = penalized.any() | penalized_jointly
@@ -136,7 +143,9 @@ def two_stage(model: Model, whole: Block, options: Options, driver: Driver) -> E
     )
     points = jax.tree.map(lambda *parts: xp.stack(parts, axis=1), *each)
     held = options.held._replace(correlation=options.held.correlation[:, :1])
-    own = Options(Held(*(a[:, None] for a in held)), *(xp.full(size, a) for a in options[1:]))
+    own = Options(
+        jax.tree.map(lambda a: a[:, None], held), *(xp.full(size, a) for a in options[1:])
+    )
     margins, latent, *rest = driver.each_column(
         column_fits.thorough_fit, model, columns, points, own
     )

@@ -136,11 +136,11 @@ def merged(before: Findings, lanes: list[Findings], end: int, count: Scalar) -> 
     found = jax.tree.map(np.array, found._replace(collapses=collapses))
     for lane in lanes:
         for start in np.flatnonzero(np.isfinite(lane.end_values) & np.isinf(found.end_values)):
-            point, value = Point(*(field[start] for field in lane.ends)), lane.end_values[start]
+            point, value = jax.tree.map(lambda a, k=start: a[k], lane.ends), lane.end_values[start]
             level = np.abs(value - found.end_values) * count < _JUST_BELOW
             if not np.any(_is_near(found, point) & level):
                 found.end_values[start] = value
-                for ends, own in zip(found.ends, point, strict=True):
+                for ends, own in zip(*map(jax.tree.leaves, (found.ends, point)), strict=True):
                     ends[start] = own
     if _mostly_collapses(collapses, end - 1):
         worst = max(lanes, key=lambda lane: lane.collapses - before.collapses)

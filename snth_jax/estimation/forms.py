@@ -12,8 +12,9 @@ from typing import Annotated, Any, NamedTuple
 from jax import Array
 
 from snth_jax.kernels import density, params
+from snth_jax.kernels.margins import Flexible
 from snth_jax.kernels.params import Params
-from snth_jax.kernels.transform import invert
+from snth_jax.kernels.transform import invert, tukey_h
 from snth_jax.special.linalg import inverse_factor, row_norms
 from snth_jax.special.shapes import (
     Matrices,
@@ -34,6 +35,7 @@ class Point(NamedTuple):
     tail: Tails  # k, of shape (p,); or 1/ν, of shape (1,)
     factor: Matrix  # Ω's lower Cholesky factor
     slant: Vector
+    margins: Flexible | None = None  # the map that the standardised rows pass through first
 
     @property
     def strength(self) -> Scalar:
@@ -56,6 +58,10 @@ class Form(NamedTuple):
     pool_tails: Callable[[Array, Array], Array]  # (marginal k, their variances) -> a start
     to_params: Callable[[Point], Any]
     to_point: Callable[[Any, Array], Point]  # from (params, slopes)
+    residual: Callable[[Array, Array], Array]  # the inverse of ``latent``
+    # (squared distance, tail, cells) -> 1/ν and the growth of Ω given those cells; None if normal
+    mixing: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None
+    points: int = 32  # of the lattice on which a row's intervals are integrated
 
 
 def _snth_tail_unit(factor: Matrices) -> Vectors:
@@ -85,4 +91,5 @@ SNTH = Form(
     pool_tails=lambda tails, variances: tails,
     to_params=snth_params,
     to_point=snth_point,
+    residual=lambda z, tail: tukey_h(z, tail[:, None]),
 )

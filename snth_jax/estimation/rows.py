@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from snth_jax.kernels.blocks import accumulate, block_rows
+from snth_jax.kernels.censoring import Censoring
 from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Cells, Count, Design, PerRow
 
@@ -22,7 +23,8 @@ class Block(NamedTuple):
     y: Cells
     weight: PerRow
     design: Design
-    unknown: Cells | None = None  # 1 in each missing cell
+    unknown: Cells | None = None  # 1 in each cell that is missing or censored
+    censoring: Censoring | None = None
 
 
 class Group(NamedTuple):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from snth_jax.estimation import coordinates, objective, optimizer
+from snth_jax.estimation import coordinates, likelihood, objective, optimizer
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import Form, Point
 from snth_jax.estimation.optimizer import Objective, Run
@@ -40,13 +40,15 @@ class Kept(NamedTuple):
     pressure: Scalar  # of the rows on the law's edge; one row behind it gives at least 0.8
 
 
-def _can_concentrate(model: Model) -> bool:
-    return model.form.concentrates and not model.natural
+def _can_concentrate(model: Model, rows: Rows) -> bool:
+    return model.form.concentrates and not model.natural and rows[-1].blocks.censoring is None
 
 
 def start_run(model: Model, rows: Rows, anchor: Point) -> Run:
     """A run that starts at ``anchor``."""
-    size = coordinates.dimension(anchor, model.natural, _can_concentrate(model) and len(rows) == 1)
+    size = coordinates.dimension(
+        anchor, model.natural, _can_concentrate(model, rows) and len(rows) == 1
+    )
     xp = namespace(anchor.loc)
     unknown = xp.full((), xp.nan, anchor.loc.dtype)
     kept = Kept(anchor, unknown, xp.zeros_like(anchor.tail), unknown)
@@ -76,11 +78,11 @@ def loss_around(
     """Minus the mean log-likelihood with a ``share`` of the penalty, around ``anchor``."""
     move = chart(model, anchor, held)
 
-    def build(x: Coordinates, lift: Tails) -> tuple[tuple[objective.Terms, Array], Point]:
+    def build(x: Coordinates, lift: Tails) -> tuple[tuple[likelihood.Terms, Array], Point]:
         point = move(x, lift)
-        if _can_concentrate(model):
+        if _can_concentrate(model, rows):
             point = _concentrated(model, rows, count, share, point)
-        return objective.terms_and_cost(point, share), point
+        return objective.terms_and_cost(point, share, count), point
 
     def loss(x: Coordinates) -> tuple[Scalar, Coordinates, Kept]:
         built, pull, point = jax.vjp(build, x, jnp.zeros_like(anchor.tail), has_aux=True)

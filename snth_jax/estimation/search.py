@@ -244,7 +244,7 @@ def round_end(state: Search, starts: Starts) -> int:
 
 def at_start(model: Model, rows: Rows, starts: Starts, state: Search, start: Any) -> Search:
     """On the host: a lane of the search, about to run this start."""
-    attempt = attempt_from(model, rows, Point(*(field[start] for field in starts.points)))
+    attempt = attempt_from(model, rows, jax.tree.map(lambda a: a[start], starts.points))
     return Search(attempt, state.found, state.course._replace(start=_count(start)))
 
 

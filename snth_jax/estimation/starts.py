@@ -19,6 +19,7 @@ from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import Form, Point, Points, snth_params, snth_point
 from snth_jax.estimation.rows import Block
 from snth_jax.estimation.search import FIRST_ROUND, Starts
+from snth_jax.kernels.margins import Flexible
 from snth_jax.kernels.params import Params, gram
 from snth_jax.special.arrays import namespace, scan
 from snth_jax.special.linalg import apply, cholesky, cross_products, inverse_factor, unit_rows
@@ -31,6 +32,7 @@ _RUGGEDNESS = 200  # times p²/n more starts: few rows make the likelihood rugge
 _FAR_EDGE = 2.0  # standard deviations; an edge beyond √3 is worse than the normal law
 _LEAST_TAIL = 0.01  # of the family's unit: a start on the bound could not leave it
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
+_FIRST_BEND = 0.3
 _EM_STEPS = 10
 _SLANTS = (3.0, 8.0)  # α* of the directional starts, in turn
 
@@ -147,8 +149,8 @@ def _paper_start(
 
 def _stacked(count: int, point: Point, **varying: Array) -> Points:
     """``count`` points that differ from this one in some fields."""
-    xp = namespace(*point)
-    return Point(*(xp.broadcast_to(a, (count, *a.shape)) for a in point))._replace(**varying)
+    xp = namespace(*jax.tree.leaves(point))
+    return jax.tree.map(lambda a: xp.broadcast_to(a, (count, *a.shape)), point)._replace(**varying)
 
 
 def starts_for(form: Form, whole: Block, held: Held, margins: Points, latent: Cells) -> Starts:
@@ -204,3 +206,15 @@ def placeholders(held: Held) -> Starts:
         np.zeros_like(a) for a in (held.loc, held.slopes, held.tail, held.correlation, held.skew)
     )
     return Starts(_stacked(MOST, Point(*zeros)), count, count)  # type: ignore[arg-type]
+
+
+def flexible_starts(plain: list[Point], identity: Flexible) -> Starts:
+    """On the host: the plain optimum as it is, and then the other points with bent margins.
+
+    A bend that starts at 0 stays there, so the first run can only improve on the plain fit.
+    """
+    count: Any = np.int32(len(plain))
+    bent = identity._replace(shape=identity.shape._replace(bend=identity.shape.bend + _FIRST_BEND))
+    points = [plain[0]._replace(margins=identity), *(p._replace(margins=bent) for p in plain[1:])]
+    padded = points + points[-1:] * (MOST - len(points))
+    return Starts(jax.tree.map(lambda *parts: np.array(parts), *padded), count, count)

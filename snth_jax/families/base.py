@@ -94,6 +94,10 @@ class Family(abc.ABC):
         """Each column's mean."""
 
     @abc.abstractmethod
+    def tail_indices(self, params: Any) -> np.ndarray:
+        """The orders from which each column's moments diverge, on the left and on the right."""
+
+    @abc.abstractmethod
     def log_tails(self, params: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's marginal log-probability below it, and above it."""
 

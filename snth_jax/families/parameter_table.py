@@ -7,10 +7,30 @@ from typing import Any
 
 import numpy as np
 
+from snth_jax.families import ranges
 from snth_jax.families.base import Family, Fields, Parameter
 from snth_jax.families.ranges import Range, Ranges
+from snth_jax.kernels.margins import Shape
 
 _COEFFICIENTS = Parameter(2)
+MARGIN_PARAMETERS = {
+    "margin_bend": Parameter(1, ranges.BEND),
+    "margin_asymmetry": Parameter(1),
+    "margin_lightness": Parameter(1, ranges.POSITIVE),
+    "margin_width": Parameter(1, ranges.POSITIVE),
+}
+
+
+def margin_fields(shape: Shape | None) -> Fields:
+    """A flexible margin's parameters by their names in a table."""
+    return (
+        {} if shape is None else dict(zip(MARGIN_PARAMETERS, map(np.asarray, shape), strict=True))
+    )
+
+
+def shape_of(fields: Mapping[str, Any]) -> Shape:
+    """The inverse of :func:`margin_fields`."""
+    return Shape(*(fields[name] for name in MARGIN_PARAMETERS))
 
 
 @dataclass(frozen=True)
@@ -20,11 +40,14 @@ class ParameterTable:
     family: Family
     names: tuple[str, ...]
     covariate_names: tuple[str, ...]
+    flexible: bool = False
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter, in the order of the vector."""
-        return {**self.family.parameters, "coefficients": _COEFFICIENTS}
+        return {**self.family.parameters, "coefficients": _COEFFICIENTS} | (
+            MARGIN_PARAMETERS if self.flexible else {}
+        )
 
     def axes(self, name: str) -> tuple[tuple[str, ...], ...]:
         """The labels along each axis of a parameter."""

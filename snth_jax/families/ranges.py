@@ -26,6 +26,14 @@ TAIL = Range("at least 0", lambda v: (v >= 0) & (v < np.inf), floor=0.0, error_g
 CORRELATION = Range(
     "between -1 and 1", lambda v: np.abs(v) < 1, np.arctanh, np.tanh, lambda r: 1 / (1 - r * r)
 )
+BEND = Range(
+    "at least 0 and below 1",
+    lambda v: (v >= 0) & (v < 1),
+    lambda v: -np.log1p(-v),
+    lambda t: -np.expm1(-t),
+    lambda v: 1 / (1 - v),
+    0.0,
+)
 DEGREES = Range("positive", lambda v: v > 0, np.reciprocal, np.reciprocal, lambda v: v**-2.0, 0.0)
 
 

@@ -1,7 +1,6 @@
 """Azzalini's skew-t."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,63 +10,48 @@ from jax import Array
 
 from snth_jax.estimation.forms import Form, Point
 from snth_jax.families import ranges
-from snth_jax.families.base import Family, Fields, Parameter
+from snth_jax.families.base import Family, Fields, Parameter, tail_of
 from snth_jax.kernels import skew_t
+from snth_jax.kernels import skew_t_law as laws
+from snth_jax.kernels import skew_t_tails as tails
 from snth_jax.kernels.params import gram
 from snth_jax.kernels.sampling import random_key
 from snth_jax.kernels.skew_t import SkewTParams
-from snth_jax.runtime.chunks import padded_draws
+from snth_jax.kernels.skew_t_law import TLaw
+from snth_jax.runtime import compiling
+from snth_jax.runtime.cells import each_cell
+from snth_jax.runtime.chunks import in_chunks, padded_draws
 from snth_jax.runtime.precision import precision
 from snth_jax.special.chi_square import log_chi2_tail
 from snth_jax.special.linalg import cholesky, row_norms
 
 _NORMAL_DF = 1e8  # beyond, SciPy's F law loses more digits than it differs from χ²
-_POINTS = 40_001  # the trapezoid rule on this grid is good to about 1e-5 of either tail
+_CELL_COST = 4096  # values that the cdf of one cell holds
 
 
-def _margin(params: SkewTParams, column: int) -> tuple[float, float, SkewTParams]:
-    """A margin's location, scale and standardised law."""
-    with precision():
-        loc, variance, slant, df = map(np.asarray, skew_t.marginal(params, (column,)))
-    standard = SkewTParams(np.zeros(1), np.ones((1, 1)), slant, df)  # type: ignore[arg-type]
-    return loc.item(), variance.item() ** 0.5, standard
+def _each_cell(function: Callable[..., Any], law: TLaw, *tables: Any, where: Any = None) -> Any:
+    return each_cell(function, laws.components(law), laws.EVENT_DIMS, tables, _CELL_COST, where)
 
 
-def _mean(params: SkewTParams) -> np.ndarray:
-    """The mean of each column; NaN for df ≤ 1."""
-    df, factor = float(params.df), math.sqrt(2 / math.pi)
-    if df <= 1:
-        factor = math.nan
-    elif df < 1e7:  # beyond, the log-gammas cancel and the limit is closer
-        factor = math.sqrt(df / math.pi) * math.exp(math.lgamma(df / 2 - 0.5) - math.lgamma(df / 2))
-    margins = (_margin(params, column) for column in range(len(params.loc)))
-    return np.array(
-        [
-            loc + scale * factor * (a := law.slant.item()) / math.hypot(1, a)
-            for loc, scale, law in margins
-        ]
-    )
+def _given(kind: str, shared: tuple[TLaw, Array], rows: tuple[Array, ...]) -> Any:
+    """Each row's conditional "mean", "draw" or whole law."""
+
+    def one(x: Array, seen: Array, row: Array) -> Any:
+        law = laws.condition(shared[0], x, seen)
+        if kind == "draw":
+            return tails.sample(jax.random.fold_in(random_key(shared[1]), row), law, ())
+        return laws.moments(law)[0] if kind == "mean" else law
+
+    return jax.vmap(one)(*rows)
 
 
-class _Margin:
-    """One margin's log-odds, tabulated on an arsinh grid that resolves both its edge and tails."""
+def _mean(_: None, law: TLaw) -> Array:
+    return laws.moments(law)[0]
 
-    def __init__(self, params: SkewTParams, column: int) -> None:
-        self._loc, scale, law = _margin(params, column)
-        sharpness = 1 + abs(law.slant.item())
-        reach = min(4 + math.log(sharpness) + 45 / float(law.df), 300)
-        self._unit, self._grid = scale / sharpness, np.linspace(-reach, reach, _POINTS)
-        with precision():
-            log_density = skew_t.log_prob(law, np.sinh(self._grid)[:, None] / sharpness)
-        mass = np.exp(np.asarray(log_density)) * np.cosh(self._grid) + 1e-300
-        below, above = np.cumsum(mass) - mass / 2, np.cumsum(mass[::-1])[::-1] - mass / 2
-        self._log_odds = np.log(below) - np.log(above)
 
-    def log_odds(self, y: np.ndarray) -> np.ndarray:
-        return np.interp(np.arcsinh((y - self._loc) / self._unit), self._grid, self._log_odds)
-
-    def quantile(self, log_odds: np.ndarray) -> np.ndarray:
-        return self._loc + self._unit * np.sinh(np.interp(log_odds, self._log_odds, self._grid))
+def _law(params: SkewTParams) -> TLaw:
+    with np.errstate(divide="ignore"):
+        return jax.tree.map(np.asarray, laws.law_of(params))
 
 
 def _draw(count: int, key: Array, params: SkewTParams) -> Array:
@@ -80,7 +64,7 @@ def _to_params(point: Point) -> SkewTParams:
 
 
 def _to_point(params: SkewTParams, slopes: Array) -> Point:
-    factor, tail = cholesky(params.scale_matrix), 1 / params.df[None]
+    factor, tail = cholesky(params.scale_matrix), 1 / params.df.reshape(1)
     return Point(params.loc, slopes, tail, factor, skew_t.raw_slant(params))
 
 
@@ -96,6 +80,8 @@ class SkewTFamily(Family):
         pool_tails=lambda tails, variances: (tails * variances).mean(keepdims=True),
         to_params=_to_params,
         to_point=_to_point,
+        residual=lambda z, tail: z,
+        mixing=lambda distance, tail, size: skew_t.given_distance(distance, tail[0], size),
     )
     params_type = SkewTParams
     parameters = {  # noqa: RUF012
@@ -112,20 +98,27 @@ class SkewTFamily(Family):
         return np.sqrt(np.diag(fields["scale_matrix"]))
 
     def marginal(self, params: SkewTParams, columns: Sequence[int]) -> SkewTParams:
-        with precision():
-            return jax.device_get(skew_t.marginal(params, tuple(columns)))
+        # From the lean, which a marginal keeps as it is.
+        loc, omega, lean, *_ = (
+            field[list(columns)] if field.ndim else field for field in _law(params)
+        )
+        omega = omega[:, list(columns)]
+        slant = np.linalg.solve(omega, lean)
+        slant *= np.sqrt(np.diag(omega) / (1 - lean @ slant))
+        return SkewTParams(loc, omega, slant, params.df)  # type: ignore[arg-type]
 
     def mean(self, params: SkewTParams) -> np.ndarray:
-        return _mean(params)
+        with precision():
+            return compiling.run(_mean, None, _law(params), brief=True)
+
+    def tail_indices(self, params: SkewTParams) -> np.ndarray:
+        return np.full((2, len(params.loc)), params.df)
 
     def log_tails(self, params: SkewTParams, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        odds = np.stack([_Margin(params, j).log_odds(y) for j, y in enumerate(x.T)], axis=1)
-        with np.errstate(invalid="ignore"):
-            return -np.logaddexp(0, -odds), -np.logaddexp(0, odds)
+        return _each_cell(tails.log_tails, _law(params), x)
 
     def quantile(self, params: SkewTParams, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
-        odds = sign * (log_mass - np.log1p(-np.exp(log_mass)))
-        return np.stack([_Margin(params, j).quantile(t) for j, t in enumerate(odds.T)], axis=1)
+        return _each_cell(tails.from_log_tail, _law(params), log_mass, sign)
 
     def draw(self, params: SkewTParams, key: np.ndarray, count: int) -> np.ndarray:
         return padded_draws(_draw, params, key, count)
@@ -133,7 +126,13 @@ class SkewTFamily(Family):
     def conditional(
         self, params: Any, x: np.ndarray, statistic: str | float, key: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
-        raise ValueError("imputation needs an SNTH fit: a skew-t's conditionals are not skew-t")
+        holes, size = np.isnan(x), x.shape[1]
+        kind = statistic if isinstance(statistic, str) else "law"
+        cost = size * (32 + size) + _CELL_COST * (kind == "draw")
+        found = in_chunks(_given, kind, (_law(params), key), (np.nan_to_num(x), ~holes, rows), cost)
+        if isinstance(statistic, str):
+            return found
+        return _each_cell(tails.from_log_tail, found, *tail_of(statistic), where=holes)
 
     def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
         from scipy.special import fdtrc  # a slow import that only this needs

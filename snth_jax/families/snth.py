@@ -16,6 +16,7 @@ from snth_jax.kernels.information import fisher_information
 from snth_jax.kernels.law import Law
 from snth_jax.kernels.params import Params
 from snth_jax.runtime import compiling
+from snth_jax.runtime.cells import each_cell
 from snth_jax.runtime.chunks import in_chunks, padded_draws
 from snth_jax.runtime.precision import precision
 from snth_jax.special.chi_square import log_chi2_tail
@@ -24,20 +25,10 @@ from snth_jax.special.linalg import lower_factor, row_norms
 _CELL_COST = 256  # values that the cdf of one cell holds
 
 
-def _on_cells(function: Callable[..., Any], _: None, cells: tuple[Law, ...]) -> Any:
-    return function(*cells)
-
-
-def _each_cell(function: Callable[..., Any], law: Law, *tables: np.ndarray) -> Any:
-    """A function of one-component laws, cell by cell, so that one program serves any table."""
-    shape = tables[0].shape
-    flat: Any = [
-        np.broadcast_to(field, shape + (1,) * dims).reshape(-1, *(1,) * dims)
-        for field, dims in zip(univariate.components(law), laws.EVENT_DIMS, strict=True)
-    ]
-    cells = Law(*flat), *(table.ravel() for table in tables)
-    found = in_chunks(_on_cells, function, None, cells, _CELL_COST)
-    return jax.tree.map(lambda values: values.reshape(shape), found)
+def _each_cell(function: Callable[..., Any], law: Law, *tables: Any, where: Any = None) -> Any:
+    return each_cell(
+        function, univariate.components(law), laws.EVENT_DIMS, tables, _CELL_COST, where
+    )
 
 
 def _law(params: Params) -> Law:
@@ -114,6 +105,10 @@ class SNTHFamily(Family):
         with precision():
             return compiling.run(_mean, None, _law(params), brief=True)
 
+    def tail_indices(self, params: Params) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.asarray(moments.tail_indices(_law(params)))
+
     def log_tails(self, params: Params, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _each_cell(univariate.log_tails, _law(params), x)
 
@@ -140,13 +135,8 @@ class SNTHFamily(Family):
         each = np.nan_to_num(ordered), order, ~holes, rows
         found = in_chunks(_given, kind, (_law(params), key), each, size * (32 + size))
         if not isinstance(statistic, str):
-            *fields, extension = found
-            cells = [field[holes][:, None] for field in fields]
-            law = Law._make([*cells, np.broadcast_to(extension[:, None], holes.shape)[holes]])
-            tails = (np.full((holes.sum(), 1), value) for value in tail_of(statistic))
-            found = np.array(ordered)
-            law = law._replace(factor=law.factor[..., None])
-            found[holes] = _each_cell(univariate.from_log_tail, law, *tails)[:, 0]
+            law = found._replace(factor=found.factor[..., None])
+            found = _each_cell(univariate.from_log_tail, law, *tail_of(statistic), where=holes)
         return np.take_along_axis(found, np.argsort(order, axis=1), axis=1)
 
     def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -50,8 +50,13 @@ def _symmetric(field: np.ndarray) -> np.ndarray:
     return field
 
 
-def held_values(table: ParameterTable, fixed: Mapping[str, Any] | None) -> np.ndarray:
-    """The vector of held values, the family's own included; NaN marks a free parameter."""
+def held_values(
+    table: ParameterTable, fixed: Mapping[str, Any] | None, linked: np.ndarray
+) -> np.ndarray:
+    """The vector of held values, the family's own included; NaN marks a free parameter.
+
+    Only a ``linked`` column has a logarithm to bend.
+    """
     if fixed is not None and not isinstance(fixed, Mapping):
         raise ValueError(f'fixed must be a dict such as {{"skew": 0}}, got {fixed!r}')
     fields = {name: np.full(shape, np.nan) for name, shape in table.shapes.items()}
@@ -74,4 +79,10 @@ def held_values(table: ParameterTable, fixed: Mapping[str, Any] | None) -> np.nd
                 f"family={table.family.name!r} holds {name} at 0, which fixed contradicts"
             )
         fields[name] = np.zeros_like(fields[name])
+    if table.flexible:
+        if np.any(fields["margin_bend"][~linked] > 0):
+            raise ValueError(
+                "fixed['margin_bend'] must be 0 in a column that has no logarithm or logit"
+            )
+        fields["margin_bend"][~linked] = 0
     return table.flatten(fields)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from snth_jax.data.intervals import is_censored
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
 from snth_jax.estimation.coordinates import Held
@@ -11,6 +12,7 @@ from snth_jax.estimation.runs import Options
 from snth_jax.estimation.status import Penalty
 
 MAX_STEPS = 2000
+MAX_INTERVALS = 12  # in one row; beyond, the integral needs too many points for its accuracy
 MAX_COLUMNS = {"mle": 200, "two-stage": 2000}
 
 
@@ -61,3 +63,13 @@ def check_rows(data: Observations, method: str, extra: int) -> None:
         if data.weights.sum() < len(data.y):
             hint += " (weights count rows, so they are not rescaled)"
         raise DataError(f"{error}{hint}") from None
+
+
+def check_intervals(ends: np.ndarray | None) -> None:
+    """Raise a DataError for a row with too many censored cells."""
+    counts = np.zeros(0) if ends is None else is_censored(ends).sum(axis=1)
+    if np.any(counts > MAX_INTERVALS):
+        raise DataError(
+            f"row {counts.argmax() + 1} has {counts.max()} cells that are censored "
+            f"or on a bound, and the limit is {MAX_INTERVALS}; choose fewer columns"
+        )

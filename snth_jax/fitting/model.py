@@ -6,14 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from snth_jax.data.bounds import Support, unbounded
 from snth_jax.data.covariates import Levels
+from snth_jax.data.intervals import is_censored
 from snth_jax.data.matching import Schema
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.forms import Point
 from snth_jax.families.base import Family, Fields
-from snth_jax.families.parameter_table import ParameterTable
+from snth_jax.families.parameter_table import (
+    MARGIN_PARAMETERS,
+    ParameterTable,
+    margin_fields,
+    shape_of,
+)
 from snth_jax.families.registry import family_named
-from snth_jax.fitting.plan import Outcome, Plan
+from snth_jax.fitting.plan import Plan
+from snth_jax.fitting.solving import Outcome
+from snth_jax.kernels.margins import Flexible, Margins
 
 STATUSES = ("converged", "boundary", "max_steps", "non_finite")
 
@@ -44,6 +53,9 @@ class FittedModel:
     n_dropped: int  # rows
     _fixed: np.ndarray  # whether each parameter was held
     levels: Levels = field(default_factory=dict)  # of each categorical covariate
+    n_censored: int = 0  # cells, those on a bound included
+    _bounded: Support | None = None
+    _flexible: Flexible | None = None
     _source: Source | None = None
     _covariances: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -57,11 +69,42 @@ class FittedModel:
 
     @cached_property
     def _table(self) -> ParameterTable:
-        return ParameterTable(self._family, self.names, self.covariate_names)
+        return ParameterTable(
+            self._family, self.names, self.covariate_names, self._flexible is not None
+        )
 
     @property
     def _fields(self) -> Fields:
-        return self._family.fields(self.params) | {"coefficients": self.coefficients}
+        fields = self._family.fields(self.params) | {"coefficients": self.coefficients}
+        return fields | margin_fields(self._flexible and self._flexible.shape)
+
+    @property
+    def _support(self) -> Support:
+        return self._bounded or unbounded(len(self.names))
+
+    @property
+    def _margins(self) -> Margins:
+        lower, upper = self._support.links()
+        return Margins(lower, upper, self._flexible)
+
+    @property
+    def _is_mapped(self) -> bool:
+        return self._bounded is not None or self._flexible is not None
+
+    @property
+    def bounds(self) -> dict[str, tuple[float | None, float | None]]:
+        """The lower and upper bound of each column that has one; None is an open side."""
+        pairs = np.where(np.isinf(self._support.limits), np.array(None), self._support.limits).T
+        return {
+            name: (a, b)
+            for name, (a, b) in zip(self.names, pairs, strict=True)
+            if (a, b) != (None, None)
+        }
+
+    @property
+    def margins(self) -> str:
+        """Either "plain" or "flexible"."""
+        return "plain" if self._flexible is None else "flexible"
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -91,7 +134,8 @@ class FittedModel:
 
 def model_fields(data: Observations, plan: Plan, outcome: Outcome) -> dict[str, Any]:
     """The arguments of the :class:`FittedModel` that a plan's outcome is."""
-    family = plan.table.family
+    family, identity, ends = plan.table.family, plan.identity, plan.linked.ends
+    held_too = np.isin(plan.table.kinds, list(MARGIN_PARAMETERS)) & outcome.margins_held
     return {
         "family": family.name,
         "method": plan.method,
@@ -104,9 +148,12 @@ def model_fields(data: Observations, plan: Plan, outcome: Outcome) -> dict[str, 
         "status": outcome.status.name.lower(),
         "penalized": outcome.penalized,
         "nobs": float(plan.data.weights.sum()),
-        "n_missing": int(np.isnan(plan.data.y).sum()),
+        "n_missing": int(np.isnan(plan.linked.y).sum()),
         "n_dropped": data.dropped,
-        "_fixed": ~np.isnan(plan.fixed),
+        "n_censored": 0 if ends is None else int(is_censored(ends).sum()),
+        "_bounded": None if data.limits is None else data.support,
+        "_flexible": identity and identity._replace(shape=shape_of(outcome.fields)),
+        "_fixed": ~np.isnan(plan.fixed) | held_too,
         "_source": Source(data, plan, outcome.point),
     }
 

@@ -3,30 +3,26 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from snth_jax.data import checks
+from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
-from snth_jax.estimation import engine
 from snth_jax.estimation.engine import Estimate
-from snth_jax.estimation.forms import Point
-from snth_jax.estimation.rows import Block, Data
+from snth_jax.estimation.rows import Block, Rows
 from snth_jax.estimation.runs import Model, Options
-from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
-from snth_jax.families.parameter_table import ParameterTable
+from snth_jax.families.parameter_table import MARGIN_PARAMETERS, ParameterTable, margin_fields
 from snth_jax.families.registry import family_named
 from snth_jax.fitting import limits
 from snth_jax.fitting.held import held_values
 from snth_jax.fitting.units import Units, units_of
-from snth_jax.runtime.blocks import in_shared_blocks, padded
-from snth_jax.runtime.driver import HostDriver
-from snth_jax.runtime.precision import precision
-from snth_jax.runtime.progress import activity
+from snth_jax.kernels import margins
+from snth_jax.runtime.blocks import in_shared_blocks, with_censored_group
 from snth_jax.special import robust
 
 CHOICES = (
@@ -35,34 +31,8 @@ CHOICES = (
     "penalty",
     "max_steps",
     "dtype",
+    "anchors",
 )  # all of a plan but its rows and table
-_SAMPLE_ROWS_PER_COLUMN, _LEAST_SAMPLED_CELLS = 40, 200  # to place a correlation, and a margin
-_LEAST_SAMPLED_SPREAD = 0.1  # of each direction of the whitened design, whose own is 1
-
-
-class Outcome(NamedTuple):
-    """An estimate in the data's units, with its point in the plan's standardised ones."""
-
-    fields: Fields
-    loglik: float
-    status: Status
-    penalized: bool
-    steps: int
-    point: Point
-
-
-def _subsample(whole: Block) -> Block | None:
-    """The rows on which starts are compared; None if they are all needed."""
-    size, count = whole.y.shape
-    chosen = robust.subsample(count, max(robust.SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN * size))
-    if count <= 2 * len(chosen):
-        return None
-    some = jax.tree.map(lambda a: np.ascontiguousarray(a[..., chosen]), whole)
-    # A rare covariate, or a column that is mostly missing, can be absent from a subsample.
-    enough = np.sum(~np.isnan(some.y), axis=1).min() > _LEAST_SAMPLED_CELLS
-    if len(some.design):
-        enough &= np.linalg.norm(some.design, -2) > _LEAST_SAMPLED_SPREAD * len(chosen) ** 0.5
-    return some if enough else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +46,33 @@ class Plan:
     penalty: bool | str = "auto"
     max_steps: int = limits.MAX_STEPS
     dtype: str = "float64"
+    anchors: np.ndarray | None = None  # the centre and spread of flexible margins, by column
+
+    @cached_property
+    def _on_links(self) -> tuple[Observations, float]:
+        return _linked(self.data)
+
+    @property
+    def linked(self) -> Observations:
+        """The rows on their links' scale, where a pile is a half-line and nothing has bounds."""
+        return self._on_links[0]
+
+    @property
+    def loglik_offset(self) -> float:
+        """What the data's log-likelihood exceeds that in the engine's units by."""
+        cells = self.data.weights @ ~np.isnan(checks.exact_values(self.linked))
+        return self._on_links[1] - float(cells @ np.log(self.units.spread))
+
+    @property
+    def identity(self) -> margins.Flexible | None:
+        """The flexible margins that change nothing."""
+        if self.anchors is None:
+            return None
+        center, spread = self.anchors
+        shape = margins.Shape(*(np.full(len(center), value) for value in margins.IDENTITY))
+        lower, upper = self.data.support.links()
+        leaning = margins.leaning_of(lower, upper, center)
+        return margins.Flexible(shape, center, spread, leaning)
 
     @cached_property
     def held(self) -> Fields:
@@ -85,7 +82,7 @@ class Plan:
     @cached_property
     def units(self) -> Units:
         """The units in which the engine works."""
-        return units_of(self.data, self.held)
+        return units_of(self.linked, self.held, self.anchors)
 
     @property
     def model(self) -> Model:
@@ -109,71 +106,80 @@ class Plan:
     @property
     def whole(self) -> Any:
         """The rows in the engine's units."""
-        y, design = self.units.standardize(self.data.y, self.data.covariates)
+        y, design = self.units.standardize(self.linked.y, self.data.covariates)
         parts: Any = y.T, self.data.weights, design.T
         return Block(*(part.astype(self.dtype, copy=False) for part in parts))
 
-    def _search(self, guess: Point | None) -> Estimate:
-        whole, options, driver = self.whole, self.options, HostDriver()
-        if self.method == "two-stage":
-            return engine.two_stage(self.model, padded(whole), options, driver)
-        ready = self.table.family.is_ready_for_holes
-        rows = in_shared_blocks(whole, ready)
-        if (some := _subsample(whole)) is None:
-            sample = Data(jax.tree.map(np.ascontiguousarray, whole), rows)
-        else:
-            sample = Data(some, in_shared_blocks(some, ready))
-        del whole
-        return engine.maximum_likelihood(self.model, rows, sample, options, driver, guess)
+    @property
+    def ends(self) -> np.ndarray | None:
+        """The cells' ends in the engine's units, of shape (2, p, rows); None if all are exact."""
+        if self.linked.ends is None or not is_censored(self.linked.ends).any():
+            return None
+        return self.units.standardize(self.linked.ends, self.data.covariates)[0].mT
+
+    def rows(self, points: int, ready_for_holes: bool = False) -> Rows:
+        """The rows in blocks, for a lattice of so many points."""
+        if (ends := self.ends) is None:
+            return in_shared_blocks(self.whole, ready_for_holes)
+        return with_censored_group(self.whole, ends, points)
 
     def fields(self, estimate: Estimate) -> Fields:
         """An estimate's parameters in the data's units; held ones exactly as they were given."""
-        family, slopes = self.table.family, np.swapaxes(estimate.point.slopes, -1, -2)
-        fields = self.units.to_data(
-            family, family.fields(estimate.params) | {"coefficients": slopes}
-        )
+        family, point = self.table.family, estimate.point
+        own = family.fields(estimate.params) | {"coefficients": np.transpose(point.slopes)}
+        own |= margin_fields(point.margins and point.margins.shape)
+        fields = self.units.to_data(family, jax.tree.map(lambda a: np.asarray(a, float), own))
         return fields | {
             name: np.where(np.isnan(held), fields[name], held) for name, held in self.held.items()
         }
 
-    def attempt(self, guess: Point | None = None) -> Outcome:
-        """Fit, whatever the status."""
-        # Like the compiled stages, those in NumPy meet overflow and NaN, and the search handles it.
-        with activity("fitting"), precision(self.dtype), np.errstate(all="ignore"):
-            found = self._search(guess)
-        wide = found._replace(params=jax.tree.map(lambda a: np.asarray(a, float), found.params))
-        cells = self.data.weights @ ~np.isnan(self.data.y)
-        loglik = float(found.loglik) - float(cells @ np.log(self.units.spread))
-        status, penalized = Status(int(found.status)), bool(found.penalized)
-        return Outcome(self.fields(wide), loglik, status, penalized, int(found.steps), found.point)
 
-    def solve(self, guess: Point | None = None) -> Outcome:
-        """Fit; a DataError names the column whose scale collapses."""
-        outcome = self.attempt(guess)
-        # The penalty keeps the slant finite unless the likelihood itself is unbounded.
-        runaway = outcome.penalized and outcome.status == Status.BOUNDARY
-        if outcome.status == Status.COLLAPSED or runaway:
-            scale = self.table.family.scales(outcome.fields)
-            relative = np.nan_to_num(scale / self.units.spread)
-            if not runaway or relative.min() < 0.01:
-                raise checks.collapse_error(self.data, relative)
-            return outcome._replace(status=Status.MAX_STEPS)
-        return outcome
+def _linked(data: Observations) -> tuple[Observations, float]:
+    """The rows on their links' scale, and the log-likelihood that this change adds."""
+    support, ends = data.support, data.open_ends
+    if data.limits is None:
+        return data, 0.0
+    links = margins.Margins(*support.links())
+    y, log_slope = margins.link(links, data.y)  # type: ignore[arg-type]
+    exact = ~np.isnan(y)
+    if ends is not None:
+        exact &= ends[0] == ends[1]
+        ends = margins.link(links, ends)[0]  # type: ignore[arg-type]
+        y = typical(ends)
+    linked = data._replace(y=y, ends=ends, limits=None, piled=None)
+    return linked, float(data.weights @ np.where(exact, log_slope, 0).sum(axis=1))
 
 
 def make_plan(
-    data: Observations, family: str = "snth", fixed: Mapping[str, Any] | None = None, **choices: Any
+    data: Observations,
+    family: str = "snth",
+    fixed: Mapping[str, Any] | None = None,
+    margins: str = "plain",
+    **choices: Any,
 ) -> Plan:
     """Check the choices against each other and against the data."""
-    table = ParameterTable(family_named(family), data.names, data.covariate_names)
-    method, data = choices.get("method", "mle"), data.used()
+    if not isinstance(margins, str) or margins not in ("plain", "flexible"):
+        raise ValueError(f'margins must be "plain" or "flexible", got {margins!r}')
+    flexible, method = margins == "flexible", choices.get("method", "mle")
+    table = ParameterTable(family_named(family), data.names, data.covariate_names, flexible)
     limits.check_method(method)
-    limits.check_rows(data, method, table.family.spare_rows)
-    checks.require_support(data, table.family.spare_rows)
-    plan = Plan(data, table, held_values(table, fixed), **choices)
+    ends = data.open_ends
+    limits.check_intervals(None if ends is None else np.where(data.weights[:, None] > 0, ends, 0))
+    data = data.used()
+    linked = _linked(data)[0]
+    spare = table.family.spare_rows + flexible * len(MARGIN_PARAMETERS)
+    limits.check_rows(data, method, spare)
+    checks.require_support(linked, spare)
+    held = held_values(table, fixed, np.isfinite(data.support.links()).any(axis=0))
+    anchors = np.array(robust.center_and_spread(linked.y)) if flexible else None
+    plan = Plan(data, table, held, anchors=anchors, **choices)
     if method == "two-stage":
         if not table.family.has_two_stage or not np.isnan(plan.options.held.correlation).all():
             raise ValueError('method="two-stage" can neither fit a skew-t nor hold a correlation')
+        if flexible or linked.ends is not None:
+            raise ValueError(
+                'method="two-stage" fits neither flexible margins nor censored or piled cells'
+            )
         if np.isnan(data.y).any():
             raise DataError('method="two-stage" needs complete rows: choose missing="drop"')
     return plan

@@ -2,11 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.coordinates import Held
+from snth_jax.estimation.forms import Point
 from snth_jax.families.base import Family, Fields
+from snth_jax.families.parameter_table import MARGIN_PARAMETERS, shape_of
 from snth_jax.special import robust
 
 _HUBER_STEPS = 8
@@ -42,6 +45,14 @@ class Units(NamedTuple):
         loc = scaled["loc"] + (self.center - self.origin @ self.trend)
         return scaled | {"loc": loc, "coefficients": scaled["coefficients"] + self.trend}
 
+    def point(self, family: Family, fields: Fields) -> Point:
+        """The inverse of :meth:`to_data`, as the engine's point."""
+        coefficients = fields["coefficients"] - self.trend
+        loc = fields["loc"] - self.center + self.origin @ fields["coefficients"]
+        own = family.rescaled(fields | {"loc": loc}, 1 / self.spread)
+        slopes: Any = np.linalg.solve(self.whitener, coefficients / self.spread).T
+        return jax.tree.map(np.asarray, family.form.to_point(family.params(own), slopes))
+
     def held(self, family: Family, fixed: Fields) -> Held:
         """Held values in the engine's terms. They must be those that chose these units."""
         size = len(self.center)
@@ -50,6 +61,7 @@ class Units(NamedTuple):
         held: dict[str, Any] = {"scale": free[0], "correlation": free}
         held |= family.held(family.rescaled(fixed, 1 / self.spread))
         held |= {"loc": (fixed["loc"] - self.center) / self.spread}
+        held["margins"] = shape_of(fixed) if set(MARGIN_PARAMETERS) <= set(fixed) else None
         return Held(**held | {"slopes": (slopes / self.spread).T})
 
 
@@ -66,11 +78,11 @@ def _robust_slopes(y: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np
     return solution[1:]
 
 
-def units_of(data: Observations, fixed: Fields) -> Units:
+def units_of(data: Observations, fixed: Fields, anchors: np.ndarray | None = None) -> Units:
     """Robust units for these rows.
 
     A held loc or coefficient must remain one coordinate, so the design is then left uncentred or
-    unrotated.
+    unrotated. A flexible margin acts on the columns themselves, in the units of its ``anchors``.
     """
     x, count = data.covariates, len(data.covariate_names)
     origin = x.mean(axis=0) if np.isnan(fixed["loc"]).all() else np.zeros(count)
@@ -78,6 +90,8 @@ def units_of(data: Observations, fixed: Fields) -> Units:
     if count and np.isnan(fixed["coefficients"]).all():
         upper = np.linalg.qr((x - origin) @ whitener, mode="r")
         whitener = whitener @ np.linalg.inv(upper) * np.sqrt(len(x))
+    if anchors is not None:
+        return Units(anchors[0], anchors[1], origin, whitener, np.zeros((count, len(data.names))))
     some = robust.subsample(len(x), 4 * robust.SAMPLE_ROWS)
     if not np.all(np.fmax.reduce(data.y[some]) > np.fmin.reduce(data.y[some])):
         some = np.arange(len(x))

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.model import FittedModel, source_of
+from snth_jax.fitting.solving import attempt
 from snth_jax.prediction.rows import draw
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import counted
@@ -37,10 +39,48 @@ def unweighted(data: Observations) -> Observations:
     return data.take(index)._replace(weights=np.ones(len(index)))
 
 
+def _censored_like(data: Observations, y: np.ndarray) -> np.ndarray:
+    """The ends that draws would have been reported with.
+
+    A cell keeps its own detection limit. An exact one had the nearest limit of its column that it
+    cleared. A cell with two ends is rounded to a grid of that width.
+    """
+    assert data.ends is not None
+    (lower, upper), ends = data.support.opened(data.ends), np.stack([y, y])
+    censored = is_censored(np.stack([lower, upper])) & (data.ends[0] < data.ends[1])
+    for j in np.flatnonzero(censored.any(axis=0)):
+        low, high, draws = lower[:, j], upper[:, j], y[:, j]
+        binned = censored[:, j] & np.isfinite(high - low)
+        never_exact = not np.any(low == high)
+        if binned.any():
+            width = np.where(binned, high - low, np.median((high - low)[binned]))
+            origin = np.where(np.isfinite(low), low, high)
+            start = origin + np.floor((draws - origin) / width) * width
+            ends[:, :, j] = np.where(binned | never_exact, [start, start + width], draws)
+        elif never_exact:  # each row was only compared with its own threshold
+            limit = np.where(np.isfinite(low), low, high)
+            ends[:, :, j] = (
+                np.where(draws < limit, -np.inf, limit),
+                np.where(draws < limit, limit, np.inf),
+            )
+            continue
+        for side, sign, far, near in (0, 1, low, high), (1, -1, high, low):
+            own = censored[:, j] & np.isinf(far)
+            limits = np.r_[-np.inf, np.unique(sign * near[own])]
+            limit = limits[np.searchsorted(limits, sign * np.where(own, near, far), "right") - 1]
+            beyond = sign * draws < limit
+            ends[side, beyond, j], ends[1 - side, beyond, j] = -sign * np.inf, sign * limit[beyond]
+    return ends
+
+
 def simulated(fit: FittedModel, data: Observations, seed: int, index: int) -> Observations:
-    """One data set drawn from ``fit``, with the covariates and holes of ``data``."""
-    y = draw(fit, data.covariates, seed, index)
-    return data._replace(y=np.where(np.isnan(data.y), np.nan, y))
+    """One data set drawn from ``fit``, with the covariates, holes and censoring of ``data``."""
+    y = np.where(np.isnan(data.y), np.nan, draw(fit, data.covariates, seed, index))
+    if data.ends is None:
+        return data._replace(y=y)
+    with np.errstate(invalid="ignore"):
+        ends = _censored_like(data, y)
+    return data._replace(y=typical(ends), ends=ends)
 
 
 def replicates(
@@ -61,7 +101,7 @@ def bootstrap(fit: FittedModel, count: int, seed: int) -> np.ndarray:
     count, plan = require_count(count, "replicates"), source_of(fit, "a bootstrap").plan
 
     def estimates(data: Observations) -> np.ndarray:
-        outcome = replace(plan, data=data).attempt()
+        outcome = attempt(replace(plan, data=data))
         return np.where(
             outcome.status == Status.CONVERGED, plan.table.flatten(outcome.fields), np.nan
         )

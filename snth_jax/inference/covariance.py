@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from snth_jax.estimation import coordinates, curvature, starts
+from snth_jax.families.parameter_table import margin_fields, shape_of
 from snth_jax.fitting.model import FittedModel, on_bound, source_of
 from snth_jax.fitting.plan import Plan
 from snth_jax.runtime.blocks import SHARED_COLUMNS, SHARED_ROWS, in_shared_blocks
@@ -19,6 +20,7 @@ from snth_jax.runtime.threads import meanwhile, side_by_side
 KINDS = ("observed", "expected", "sandwich")
 # In whitened coordinates, a standard error above 30 is no standard error.
 _LEAST_INFORMATION = 1e-3
+_POINTS = 128  # for each censored row: second derivatives need more than the search's
 _COLUMNS_AT_ONCE = 64  # between two updates of the progress line
 
 
@@ -34,8 +36,9 @@ def why_none(fit: FittedModel) -> str | None:
 def _jacobian(plan: Plan, params: Any, changes: list) -> np.ndarray:
     """The derivative of the parameter vector, in the data's units: (parameters, coordinates)."""
     family, columns = plan.table.family, []
-    for change, slopes in changes:
+    for change, slopes, margins in changes:
         fields = family.field_changes(params, change) | {"coefficients": slopes.T}
+        fields |= margin_fields(margins and margins.shape)
         # An infinite df is held, and has no derivative.
         fields = {name: np.nan_to_num(field, posinf=0, neginf=0) for name, field in fields.items()}
         columns.append(plan.table.flatten(plan.units.scaled(family, fields)))
@@ -44,10 +47,12 @@ def _jacobian(plan: Plan, params: Any, changes: list) -> np.ndarray:
 
 def _expected(fit: FittedModel, plan: Plan, jacobian: np.ndarray) -> np.ndarray:
     """The expected information of all rows, in the coordinates of ``jacobian``."""
-    information = None if fit.n_missing else fit._family.information(fit.params)
+    plain = not (fit.n_missing or fit.n_censored or fit._support.piled.any() or plan.table.flexible)
+    information = None if not plain else fit._family.information(fit.params)
     if information is None:
         raise ValueError(
-            'the expected information needs an SNTH fit of complete rows: use kind="observed"'
+            "the expected information needs an SNTH fit of complete rows, "
+            'with no censored cell and plain margins: use kind="observed"'
         )
     size = len(fit.names)
     # A covariate moves the location alone, so a row's derivative is linear in (1, x − mean).
@@ -67,7 +72,8 @@ def preparing(plan: Plan) -> AbstractContextManager:
     """While a small table's search compiles, compile its standard errors too: most users ask."""
     whole, held = plan.data.y.shape, plan.options.held
     small = whole[0] <= SHARED_ROWS and whole[1] <= SHARED_COLUMNS
-    if not small or np.isnan(plan.data.y).any() or plan.method != "mle" or plan.dtype != "float64":
+    plain = not (plan.table.flexible or np.isnan(plan.linked.y).any()) and plan.ends is None
+    if not (small and plain) or plan.method != "mle" or plan.dtype != "float64":
         return nullcontext()
     point = jax.tree.map(lambda a: a[0], starts.placeholders(held).points)
     direction = np.zeros(coordinates.dimension(point, plan.model.natural, concentrated=False))
@@ -80,11 +86,19 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     plan, point = replace(plan, dtype="float64"), jax.tree.map(lambda a: a.astype(float), point)
     held: Any = plan.options.held
     held = held._replace(tail=np.where(point.tail == 0, 0.0, held.tail))
-    count = coordinates.dimension(point, plan.model.natural, concentrated=False)
-    arguments = jax.device_put((in_shared_blocks(plan.whole), held, point))
+    if held.margins is not None:
+        still = fit._table.unflatten(
+            np.where(fit._fixed | on_bound(fit), fit.estimates, np.nan), np.nan
+        )
+        held = held._replace(margins=shape_of(still))
+    model = plan.model
+    if plan.ends is not None:
+        model = model._replace(form=model.form._replace(points=_POINTS))
+    count = coordinates.dimension(point, model.natural, concentrated=False)
+    arguments = jax.device_put((plan.rows(model.form.points), held, point))
 
     def columns(stage: Any, *more: object) -> list:
-        column = program(stage, plan.model, *arguments, *more, np.zeros(count))
+        column = program(stage, model, *arguments, *more, np.zeros(count))
         parts = np.array_split(np.eye(count), -(-count // _COLUMNS_AT_ONCE))
         return [
             found

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
 from snth_jax.estimation import objective
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.model import FittedModel, source_of
-from snth_jax.fitting.plan import Outcome
+from snth_jax.fitting.solving import Outcome, attempt
 from snth_jax.inference import covariance
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import counted
@@ -32,9 +33,13 @@ def wald(fit: FittedModel, errors: np.ndarray, alpha: float) -> np.ndarray:
     return np.sort(np.stack([ranges.close(end) for end in ends], 1))
 
 
-def _objective(outcome: Outcome) -> float:
+def _objective(outcome: Outcome, count: Any) -> float:
+    point = outcome.point
     with precision():
-        return outcome.loglik - outcome.penalized * float(objective.penalty(outcome.point.strength))
+        cost = outcome.penalized * objective.penalty(point.strength)
+        if point.margins is not None:
+            cost += objective.margin_penalty(point.margins.shape, count)
+    return outcome.loglik - float(cost)
 
 
 def _crossing(excess: Callable[[float], float], center: float, step: float, floor: float) -> float:
@@ -71,7 +76,10 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
     if not np.isin(table.kinds[chosen[~fit._fixed[chosen]]], holdable).all():
         raise ValueError(f"a {fit.family} is profiled in parameters={holdable} only")
     plan, ranges, critical = replace(plan, penalty=fit.penalized), table.ranges, _critical(alpha)
-    best, centers = _objective(plan.attempt(point)), ranges.apply("opened", fit.estimates)
+    best, centers = (
+        _objective(attempt(plan, point), fit.nobs),
+        ranges.apply("opened", fit.estimates),
+    )
     steps = critical * covariance.standard_errors(fit) * ranges.apply("rate", fit.estimates)
     # Without a standard error: a guess from the sample size, in the data's units where it has any.
     spreads = dict.fromkeys(plan.held, 1.0) | {"loc": plan.units.spread}
@@ -90,9 +98,9 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
                 trial = replace(plan, fixed=fixed)
                 # The point is in standardised units, which some held values change.
                 same_units = all(map(np.array_equal, trial.units, plan.units))
-                outcome = trial.attempt(point if same_units else None)
+                outcome = attempt(trial, point if same_units else None)
                 # The signed root of the likelihood ratio is nearly linear, so few trials find it.
-                root = np.sqrt(2 * max(best - _objective(outcome), 0))
+                root = np.sqrt(2 * max(best - _objective(outcome, fit.nobs), 0))
                 known[t] = root - critical if outcome.status <= Status.MAX_STEPS else np.nan
             return known[t]
 

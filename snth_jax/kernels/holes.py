@@ -19,7 +19,7 @@ class Given(NamedTuple):
     """What the known cells of each row give."""
 
     filled: Cells  # the unknown cells at their conditional mean, apart from the skew
-    pull: Cells  # their covariance with slant·z
+    columns: Array  # (1 + slots, p, rows): their covariance with slant·z, and with each slot
     log_determinant: PerRow  # of their precision
 
 
@@ -64,9 +64,13 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
     return (solved, log_determinant), (along, trace)
 
 
-def condition(whitener: Matrix, slant: Vector, z: Cells, unknown: Cells) -> Given:
+@full_precision
+def condition(
+    whitener: Matrix, slant: Vector, z: Cells, unknown: Cells, slots: Array | None
+) -> Given:
     """Condition latent rows ``z``, which hold 0 where ``unknown`` is 1, on their other cells."""
     precision = apply(whitener.T, whitener)
     vectors = jnp.stack([apply(precision, z), jnp.broadcast_to(slant[:, None], z.shape)])
+    vectors = vectors if slots is None else jnp.concatenate([vectors, slots])
     solved, log_determinant = solve(precision, unknown, vectors)
-    return Given(z - solved[0], solved[1], log_determinant)
+    return Given(z - solved[0], solved[1:], log_determinant)

@@ -43,9 +43,9 @@ def law_of(params: Params) -> Law:
     return Law(*params, jnp.zeros(params.loc.shape[-1], dtype), jnp.zeros((), dtype))
 
 
-def batch_shape(law: Law) -> tuple[int, ...]:
+def batch_shape(law: Sequence[Array], event_dims: Sequence[int] = EVENT_DIMS) -> tuple[int, ...]:
     """The broadcast shape of the law's batch axes."""
-    shapes = (a.shape[: a.ndim - dims] for a, dims in zip(law, EVENT_DIMS, strict=True))
+    shapes = (a.shape[: a.ndim - dims] for a, dims in zip(law, event_dims, strict=True))
     return np.broadcast_shapes(*shapes)
 
 

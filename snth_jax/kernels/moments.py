@@ -13,6 +13,7 @@ from jax import Array
 
 from snth_jax.kernels.law import Law, over_batch
 from snth_jax.kernels.params import gram
+from snth_jax.special.arrays import namespace
 from snth_jax.special.linalg import full_precision
 from snth_jax.special.normal import gap, log_mills
 from snth_jax.special.shapes import Count, Matrices, Matrix, Scalar, Vector, Vectors
@@ -155,3 +156,10 @@ def skewness(law: Law) -> Vectors:
 def excess_kurtosis(law: Law) -> Vectors:
     """Pearson's γ₂ of each component; NaN where the variance is not finite."""
     return over_batch(lambda one: _standardized_moment(one, 4) - 3, law)
+
+
+def tail_indices(law: Law) -> Array:
+    """The orders from which each component's moments diverge: on the left, and on the right."""
+    xp, variance = namespace(*law), (law.factor**2).sum(axis=-1)
+    leans = xp.minimum(law.skew, 0), xp.maximum(law.skew, 0)
+    return xp.stack([1 / (law.tail * (variance + lean**2)) for lean in leans])

@@ -60,12 +60,25 @@ def _interval(law: Law, lower: Array | None, upper: Array | None) -> Scalar:
     """One component: differences of whichever tail is the smaller."""
     if lower is None:
         assert upper is not None
-        return jnp.exp(univariate.log_cdf(law, upper[0]))
+        return jnp.exp(univariate.log_tails(law, upper[0])[0])
     if upper is None:
-        return jnp.exp(univariate.log_sf(law, lower[0]))
+        return jnp.exp(univariate.log_tails(law, lower[0])[1])
     ends = jnp.concatenate([lower, upper])
-    below, above = jnp.exp(univariate.log_cdf(law, ends)), jnp.exp(univariate.log_sf(law, ends))
+    below, above = map(jnp.exp, univariate.log_tails(law, ends))
     return jnp.maximum(jnp.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1]), 0)
+
+
+def checked_bounds(
+    size: int, effort: float, lower: ArrayLike | None, upper: ArrayLike | None
+) -> list[Array]:
+    """The bounds that are given, as vectors; or a ValueError."""
+    if not 1 / 64 <= effort <= 64:
+        raise ValueError(f"effort must lie between 1/64 and 64, got {effort}")
+    bounds = [jnp.atleast_1d(jnp.asarray(bound)) for bound in (lower, upper) if bound is not None]
+    for bound in bounds:
+        if bound.shape[-1] not in (1, size):
+            raise ValueError(f"a bound must have shape (..., {size}), got {bound.shape}")
+    return bounds
 
 
 @partial(jax.jit, static_argnames=("effort", "extended"))
@@ -74,13 +87,8 @@ def box_probability(
     law: Law, lower: ArrayLike | None, upper: ArrayLike | None, effort: float, extended: bool
 ) -> Scalars:
     """P(lower < Y ≤ upper) in every component; one of the bounds may be None."""
-    if not 1 / 64 <= effort <= 64:
-        raise ValueError(f"effort must lie between 1/64 and 64, got {effort}")
     size = law.loc.shape[-1]
-    bounds = [jnp.atleast_1d(jnp.asarray(bound)) for bound in (lower, upper) if bound is not None]
-    for bound in bounds:
-        if bound.shape[-1] not in (1, size):
-            raise ValueError(f"a bound must have shape (..., {size}), got {bound.shape}")
+    bounds = checked_bounds(size, effort, lower, upper)
 
     def one(law: Law, *ends: Array) -> Array:
         ends = tuple(jnp.broadcast_to(end, (size,)) for end in ends)

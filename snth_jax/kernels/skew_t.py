@@ -57,9 +57,15 @@ def log_kernel(white: Cells, slanted: PerRow, inverse_df: Scalar, size: Array | 
     return log_constant(inverse_df, size) + radial + log_t_cdf(argument, inverse_df / growth)
 
 
+def given_distance(distance: Array, inverse_df: Array, size: Array | float) -> tuple[Array, Array]:
+    """The 1/ν of the other components, and the factor on their Ω, given ``size`` of them."""
+    growth = 1 + size * inverse_df
+    return inverse_df / growth, (1 + inverse_df * distance) / growth
+
+
 def raw_slant(params: SkewTParams) -> Array:
     """α/ω: the coefficients of y − ξ in the skewing factor."""
-    return params.slant / jnp.sqrt(jnp.diagonal(params.scale_matrix, axis1=-2, axis2=-1))
+    return params.slant / params.scale_matrix.diagonal(axis1=-2, axis2=-1) ** 0.5
 
 
 def marginal_slant(omega: Matrix, slant: Vectors, kept: Vector) -> tuple[Array, Array]:

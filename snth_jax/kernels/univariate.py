@@ -1,7 +1,5 @@
 """The cdf, survival function and quantiles of a one-component law (Prop. 2)."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -76,55 +74,17 @@ def _beyond(law: Law, log_mass: Scalar, sign: Scalar) -> Scalar:
     return jnp.where(jnp.isnan(log_mass), jnp.nan, from_latent(law, z)[0])
 
 
-def _quantile(law: Law, q: Array, side: int) -> Array:
-    """The value with probability q below it (side 1) or above it (side −1)."""
-    q = q[0]
-    sign, mass = jnp.where(q > 0.5, -side, side).astype(q.dtype), jnp.where(q > 0.5, 1 - q, q)
-    return _beyond(law, jnp.log(mass), sign)
-
-
-def _elementwise(function: Callable[[Law, Array], Array], law: Law, value: ArrayLike) -> Array:
-    return over_batch(function, law, jnp.asarray(value)[..., None])
-
-
 @jax.jit
 @full_precision
-def log_cdf(law: Law, y: ArrayLike) -> Scalars:
-    """log P(Y ≤ y)."""
-    return _elementwise(lambda one, value: _log_tails(one, value)[0], law, y)
-
-
-@jax.jit
-@full_precision
-def log_sf(law: Law, y: ArrayLike) -> Scalars:
-    """log P(Y > y)."""
-    return _elementwise(lambda one, value: _log_tails(one, value)[1], law, y)
-
-
-@jax.jit
 def log_tails(law: Law, y: ArrayLike) -> tuple[Scalars, Scalars]:
-    """Both of the above."""
+    """log P(Y ≤ y) and log P(Y > y)."""
     return over_batch(_log_tails, law, jnp.asarray(y)[..., None])
 
 
 @jax.jit
 @full_precision
-def icdf(law: Law, q: ArrayLike) -> Scalars:
-    """The y with P(Y ≤ y) = q; NaN outside [0, 1]."""
-    return _elementwise(lambda one, value: _quantile(one, value, 1), law, q)
-
-
-@jax.jit
-@full_precision
-def isf(law: Law, q: ArrayLike) -> Scalars:
-    """The y with P(Y > y) = q, which stays accurate where 1 − q would round to 1."""
-    return _elementwise(lambda one, value: _quantile(one, value, -1), law, q)
-
-
-@jax.jit
-@full_precision
 def from_log_tail(law: Law, log_mass: Array, sign: Array) -> Array:
-    """Quantiles so far out that their probability underflows; see ``_beyond``."""
+    """Quantiles, also so far out that their probability underflows; see ``_beyond``."""
     pairs = jnp.stack([log_mass, sign], axis=-1)
     return over_batch(lambda one, pair: _beyond(one, *pair), law, pairs)
 

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 
 from snth_jax import files
+from snth_jax.data.bounds import Support, unbounded
 from snth_jax.errors import DataError
 from snth_jax.families.parameter_table import ParameterTable
 from snth_jax.families.registry import FAMILIES
 from snth_jax.fitting.model import STATUSES, FittedModel
 from snth_jax.inference import covariance
+from snth_jax.kernels.margins import Flexible, Shape, leaning_of
 from snth_jax.output import summary
 
 FORMAT, VERSION = "snth_jax model", 2
-_SINCE_VERSION_2 = {"levels"}
+_SINCE_VERSION_2 = {"levels", "n_censored", "bounds", "margins"}
 _SCALARS = {
     "family": str, "method": str, "status": str, "penalized": bool, "nobs": float,
     "n_missing": int, "n_dropped": int,
@@ -44,7 +46,14 @@ def _checksum(document: dict[str, Any]) -> str:
 
 def contents(fit: FittedModel) -> dict[str, Any]:
     """A model without its data, as plain values and arrays."""
-    later = {"levels": dict(fit.levels)}
+    flexible = fit._flexible
+    later = {
+        "levels": dict(fit.levels),
+        "n_censored": fit.n_censored,
+        "bounds": fit._bounded and fit._bounded._asdict(),
+        "margins": flexible
+        and {**flexible.shape._asdict(), "center": flexible.center, "spread": flexible.spread},
+    }
     return {
         **{key: value for key, value in later.items() if value},
         **{name: getattr(fit, name) for name in (*_SCALARS, "loglik", "names", "covariate_names")},
@@ -74,19 +83,39 @@ def _array(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
     return array.reshape(shape)
 
 
+def _maps(document: dict[str, Any], size: int) -> tuple[Support | None, Flexible | None]:
+    support = None
+    if "bounds" in document:
+        limits, piled = (_array(document["bounds"][k], (2, size), k) for k in Support._fields)
+        support = Support(limits, piled > 0)
+    if "margins" not in document:
+        return support, None
+    *shape, center, spread = (
+        _array(document["margins"][k], (size,), k) for k in (*Shape._fields, "center", "spread")
+    )
+    lower, upper = (support or unbounded(size)).links()
+    return support, Flexible(Shape(*shape), center, spread, leaning_of(lower, upper, center))
+
+
 def fields_of(document: dict[str, Any]) -> dict[str, Any]:
     """The arguments of the :class:`FittedModel` that has these :func:`contents`."""
     scalars = {name: kind(document[name]) for name, kind in _SCALARS.items()}
     if scalars["family"] not in FAMILIES or scalars["status"] not in STATUSES:
         raise ValueError("its family or status is unknown")
     names, covariate_names = (tuple(map(str, document[k])) for k in ("names", "covariate_names"))
-    table = ParameterTable(FAMILIES[scalars["family"]], names, covariate_names)
+    support, flexible = _maps(document, len(names))
+    table = ParameterTable(
+        FAMILIES[scalars["family"]], names, covariate_names, flexible is not None
+    )
     shapes, count = table.shapes | table.family.stored_shapes(len(names)), len(table.kinds)
     fields = {name: _array(v, shapes[name], name) for name, v in document["params"].items()}
     stored = document["covariances"]
     return dict(
         **scalars,
         names=names,
+        n_censored=int(document.get("n_censored", 0)),
+        _bounded=support,
+        _flexible=flexible,
         levels={name: tuple(own) for name, own in document.get("levels", {}).items()},
         covariate_names=covariate_names,
         params=table.family.params(fields),

@@ -18,7 +18,11 @@ def state_of(fit: FittedModel) -> dict[str, Any]:
     if fit._source is not None:
         data, plan, point = fit._source
         choices = {name: getattr(plan, name) for name in CHOICES}
-        state["source"] = {"data": data._asdict(), "plan": choices, "point": point._asdict()}
+        state["source"] = {
+            "data": data._asdict(),
+            "plan": choices,
+            "point": point._replace(margins=None)._asdict(),
+        }
     return state
 
 
@@ -29,5 +33,7 @@ def fields_of(state: dict[str, Any]) -> dict[str, Any]:
     if (source := state["source"]) is not None:
         data = Observations(**source["data"])
         plan = Plan(data.used(), FittedModel(**fields)._table, **source["plan"])
-        fields["_source"] = Source(data, plan, Point(**source["point"]))
+        fields["_source"] = Source(
+            data, plan, Point(**source["point"])._replace(margins=fields["_flexible"])
+        )
     return fields

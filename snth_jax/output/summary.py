@@ -34,6 +34,7 @@ def _number(value: float, error: float) -> str:
 def heading(fit: FittedModel) -> list[str]:
     """What was fitted, and how well."""
     how = "maximum likelihood" if fit.method == "mle" else "the two-stage method"
+    how += " with flexible margins" * (fit.margins == "flexible")
     size = f"{fit.nobs:.10g} rows, {len(fit.names)} column{'s' * (len(fit.names) > 1)}"
     return [
         f"{fit._family.title} fit by {how}{', penalised' * fit.penalized}: {size}, {fit.status}",
@@ -48,6 +49,33 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
         notes.append(f"{fit.n_missing} missing cell(s): each row contributes its observed cells")
     if fit.n_dropped:
         notes.append(f"{fit.n_dropped} row(s) with missing cells were left out")
+    if fit.n_censored:
+        notes.append(
+            f"{fit.n_censored} cell(s) are censored or on a bound, and count by their probability"
+        )
+    for name, limits, piled in zip(
+        fit.names, fit._support.limits.T, fit._support.piled.T, strict=True
+    ):
+        sides = zip(limits, piled, ("lower", "upper"), strict=True)
+        parts = [
+            f"piles up on its {side} bound {limit:g}"
+            if on
+            else f"keeps off its {side} bound {limit:g}"
+            for limit, on, side in sides
+            if np.isfinite(limit)
+        ]
+        link = ("", "logarithm", "logit")[np.sum(np.isfinite(limits) & ~piled)]
+        if parts:
+            notes.append(
+                f"{name!r} {' and '.join(parts)}"
+                + f"; the parameters describe its {link}" * bool(link)
+            )
+    if fit.margins == "flexible":
+        notes.append(
+            "the margin_ parameters map each column first: asymmetry above 0 lengthens its right "
+            "tail, lightness above 1 shortens both, width is that of the untouched middle, and "
+            "bend moves a bounded column from its logarithm (0) towards itself (1)"
+        )
     if fit.covariate_names:
         notes.append("loc is the intercept of the location, not of the mean")
     if fit.penalized:

@@ -8,10 +8,13 @@ import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib import ticker
 
+from snth_jax.data.matching import NewRows
 from snth_jax.data.names import find_column
+from snth_jax.families.registry import FAMILIES
 from snth_jax.fitting.model import FittedModel, source_of
 from snth_jax.output.report import printable
-from snth_jax.prediction import rows as prediction
+from snth_jax.prediction import imputation, scales
+from snth_jax.prediction.columns import restricted
 from snth_jax.special.robust import center_and_spread
 
 MOST_POINTS = 5000
@@ -23,20 +26,46 @@ class Shown(NamedTuple):
     """Fits by label, and the rows that they are compared with."""
 
     fits: dict[str, FittedModel]
-    y: np.ndarray
-    x: np.ndarray
+    rows: NewRows
     weights: np.ndarray
 
     @property
     def first(self) -> FittedModel:
         return next(iter(self.fits.values()))
 
+    def _reference(self, fit: FittedModel) -> np.ndarray:
+        """The covariates at which rows are shown. Through a map, 0 could lie far off the page."""
+        x = self.rows.covariates[self.weights > 0]
+        return np.nanmean(x, axis=0) if fit._is_mapped else np.zeros(x.shape[1])
+
+    def law(self, fit: FittedModel, columns: Sequence[int]) -> FittedModel:
+        """The law that :meth:`values` should follow in these columns."""
+        return restricted(fit, columns, scales.locations(fit, self._reference(fit)))
+
     def values(self, fit: FittedModel) -> np.ndarray:
-        """The rows as they are drawn: with covariates, less their effect under this fit."""
-        return self.y - self.x @ fit.coefficients
+        """The rows as they are drawn: at common covariates, and an interval at a draw in it."""
+        if not fit.covariate_names and self.rows.ends is None:
+            return self.rows.y
+        given = scales.residuals(fit, self.rows)
+        drawn = imputation.filled(fit, given, "draw", 0) if given.ends is not None else given.values
+        location = scales.locations(fit, self._reference(fit))
+        return scales.to_data(fit, location + np.where(given.censored, drawn, given.values))
 
     def label(self, column: int) -> str:
-        return printable(self.first.names[column]) + " less covariates" * bool(self.x.shape[1])
+        moved = " at mean covariates" if self.first._is_mapped else " less covariates"
+        return printable(self.first.names[column]) + moved * bool(self.first.covariate_names)
+
+
+def as_rows(y: np.ndarray) -> NewRows:
+    """Exact rows of a law without covariates."""
+    return NewRows(y, np.zeros((len(y), 0)))
+
+
+def colour(view: Shown, index: int) -> str:
+    """A family keeps its colour from plot to plot; a second fit of it takes a spare one."""
+    families = [fit.family for fit in view.fits.values()]
+    repeated = families[index] in families[:index]
+    return f"C{len(FAMILIES) + index if repeated else list(FAMILIES)[::-1].index(families[index])}"
 
 
 def shown(fits: Any, data: Any, covariates: Any) -> Shown:
@@ -53,9 +82,9 @@ def shown(fits: Any, data: Any, covariates: Any) -> Shown:
     labels = [str(key) for key in fits] if isinstance(fits, Mapping) else [f.family for f in listed]
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({index + 1})" for index, label in enumerate(labels)]
-    y, x = prediction.rows_of(listed[0], data, covariates)
-    weights = source_of(listed[0], "a plot").data.weights if data is None else np.ones(len(y))
-    return Shown(dict(zip(labels, listed, strict=True)), y, x, weights)
+    rows = scales.rows_of(listed[0], data, covariates)
+    weights = source_of(listed[0], "a plot").data.weights if data is None else np.ones(len(rows.y))
+    return Shown(dict(zip(labels, listed, strict=True)), rows, weights)
 
 
 def chosen_columns(fit: FittedModel, columns: Sequence[str | int] | None) -> list[int]:

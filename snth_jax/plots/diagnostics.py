@@ -9,7 +9,7 @@ from snth_jax.fitting.model import FittedModel
 from snth_jax.plots import canvas
 from snth_jax.plots.canvas import AS_TEXT, Scale
 from snth_jax.prediction import columns as margins
-from snth_jax.prediction import rows as prediction
+from snth_jax.prediction import imputation
 
 _MOST_LABELS = 8
 _FAMILYWISE = 0.05  # the chance that a sample of the fitted law has any row marked
@@ -27,12 +27,12 @@ def _ranked(values: np.ndarray, weights: np.ndarray) -> Points:
     return rows[kept], positions[kept]
 
 
-def _against_diagonal(ax: Any, sets: dict[str, Points], legend: bool) -> None:
+def _against_diagonal(ax: Any, view: canvas.Shown, sets: dict[str, Points], legend: bool) -> None:
     everything = np.concatenate([np.ravel(points) for points in sets.values()])
     scale = Scale(everything, margin=0.05)
     ax.plot(scale.grid(50), scale.grid(50), color="0.6", lw=1)
     handles = [
-        ax.plot(*points, ".", color=f"C{index}", ms=4)[0]
+        ax.plot(*points, ".", color=canvas.colour(view, index), ms=4)[0]
         for index, points in enumerate(sets.values())
     ]
     scale.apply(ax, "x")
@@ -42,7 +42,7 @@ def _against_diagonal(ax: Any, sets: dict[str, Points], legend: bool) -> None:
 
 
 def _marginal_panels(
-    points: Callable[[FittedModel, float, np.ndarray, np.ndarray], Points],
+    points: Callable[[FittedModel, np.ndarray, np.ndarray], Points],
     labels: tuple[str, str],
     view: canvas.Shown,
     columns: Sequence[str | int] | None,
@@ -51,14 +51,14 @@ def _marginal_panels(
     chosen = canvas.chosen_columns(view.first, columns)
     across = len(chosen) if len(chosen) <= 4 else 3 + (len(chosen) > 6)
     figure, axes = canvas.axes_grid(ax, -(-len(chosen) // across), across, 3.0, len(chosen))
+    shown = {label: view.values(fit) for label, fit in view.fits.items()}
     for panel, column in zip(axes, chosen, strict=True):
         sets = {}
         for label, fit in view.fits.items():
-            values = view.values(fit)[:, column]
+            values = shown[label][:, column]
             rows, positions = _ranked(values, view.weights)
-            law, loc = margins.restricted(fit, [column]), float(fit.params.loc[column])
-            sets[label] = points(law, loc, values[rows], positions)
-        _against_diagonal(panel, sets, legend=panel is axes[0])
+            sets[label] = points(view.law(fit, [column]), values[rows], positions)
+        _against_diagonal(panel, view, sets, legend=panel is axes[0])
         panel.set(xlabel=labels[0], ylabel=labels[1])
         panel.set_title(view.label(column), **AS_TEXT)
     return figure
@@ -90,8 +90,8 @@ def qq(
         3
     """
 
-    def points(law: FittedModel, loc: float, values: np.ndarray, positions: np.ndarray) -> Points:
-        return loc + margins.icdf(law, positions[:, None])[:, 0], values
+    def points(law: FittedModel, values: np.ndarray, positions: np.ndarray) -> Points:
+        return margins.icdf(law, positions[:, None], law.params.loc)[:, 0], values
 
     view = canvas.shown(fits, data, covariates)
     return _marginal_panels(points, ("fitted quantile", "observed"), view, columns, ax)
@@ -123,8 +123,13 @@ def pp(
         3
     """
 
-    def points(law: FittedModel, loc: float, values: np.ndarray, positions: np.ndarray) -> Points:
-        return margins.cdf(law, values[:, None] - loc)[:, 0], positions
+    def points(law: FittedModel, values: np.ndarray, positions: np.ndarray) -> Points:
+        inside = ~law._support.excludes(np.stack([values[:, None]] * 2))[:, 0]
+        values, positions = values[inside], positions[inside].copy()
+        for limit in law._support.limits[law._support.piled]:  # a pile is one point, at its middle
+            if np.any(pile := values == limit):
+                positions[pile] = (positions[pile].min() + positions[pile].max()) / 2
+        return np.exp(margins.log_tails(law, canvas.as_rows(values[:, None]))[0][:, 0]), positions
 
     view = canvas.shown(fits, data, covariates)
     return _marginal_panels(points, ("fitted probability", "observed share"), view, columns, ax)
@@ -158,7 +163,7 @@ def mahalanobis(fits: Any, data: Any = None, *, covariates: Any = None, ax: Any 
     reference, sets = stats.chi2(len(view.first.names)), {}
     limit = reference.isf(_FAMILYWISE / view.weights.sum())
     for label, fit in view.fits.items():
-        scores = prediction.outlier_score(fit, prediction.residuals(fit, view.y, view.x))
+        scores = imputation.outlier_score(fit, view.rows)
         # Beyond the floating range the χ² quantile grows by 2·log(10) per unit of score.
         distance = reference.isf(10 ** -np.minimum(scores, 300)) + 4.605 * np.maximum(
             scores - 300, 0
@@ -171,6 +176,6 @@ def mahalanobis(fits: Any, data: Any = None, *, covariates: Any = None, ax: Any 
             for k in far[-_MOST_LABELS:]:
                 style = {"textcoords": "offset points", "fontsize": "small", "va": "center"}
                 panel.annotate(f"row {rows[k]}", (expected[k], observed[k]), (7, 0), **style)
-    _against_diagonal(panel, sets, legend=True)
+    _against_diagonal(panel, view, sets, legend=True)
     panel.set(xlabel="χ² quantile", ylabel="squared latent distance")
     return figure

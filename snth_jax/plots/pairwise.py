@@ -1,16 +1,17 @@
 """The pairs plot: data, fitted margins, and contours that hold a stated probability."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 from matplotlib.lines import Line2D
 
+from snth_jax.data.bounds import Support
 from snth_jax.fitting.model import FittedModel
 from snth_jax.plots import canvas
 from snth_jax.plots.canvas import AS_TEXT, Scale, Shown
-from snth_jax.prediction import columns as margins
 from snth_jax.prediction import rows as prediction
 from snth_jax.special.robust import subsample
 
@@ -19,34 +20,65 @@ _GRID = 181
 _STYLES = ("solid", "dashed", "dotted", "dashdot")
 
 
-def density_levels(law: FittedModel, coverage: Sequence[float]) -> np.ndarray:
-    """The log-densities above which a law has these probabilities."""
-    draws = prediction.draw(law, np.zeros((_DRAWS, 0)), seed=0)
-    return np.nanquantile(prediction.score(law, draws)[0], 1 - np.asarray(coverage))
-
-
-def _margin(ax: Any, view: Shown, column: int, scale: Scale) -> None:
-    """Heights are densities per unit of the page, so that areas are probabilities on any scale."""
-    values = view.values(view.first)[:, column]
-    seen = np.isfinite(values) & (view.weights > 0)
-    edges = scale.grid(int(np.clip(2.5 * seen.sum() ** 0.4, 8, 60)) + 1)
-    mass = (
-        np.histogram(values[seen], edges, weights=view.weights[seen])[0] / view.weights[seen].sum()
+def _unpiled(law: FittedModel) -> FittedModel:
+    """The law before its mass beyond a bound is piled up."""
+    return replace(
+        law, _bounded=law._bounded and Support(law._support.links(), False & law._support.piled)
     )
-    ax.stairs(mass * len(mass), edges, fill=True, color="0.85")
+
+
+def _log_density(law: FittedModel, y: np.ndarray) -> np.ndarray:
+    """That of the part between the bounds; NaN on and beyond them."""
+    low, high = law._support.limits
+    density = prediction.log_prob(_unpiled(law), canvas.as_rows(y))
+    return np.where(np.all((y > low) & (y < high), axis=1), density, np.nan)
+
+
+def density_levels(law: FittedModel, coverage: Sequence[float]) -> np.ndarray:
+    """The log-densities above which a law has these shares of its probability off the piles."""
+    draws = prediction.draw(law, np.zeros((_DRAWS, 0)), seed=0)
+    return np.nanquantile(_log_density(law, draws), 1 - np.asarray(coverage))
+
+
+def _margin(ax: Any, view: Shown, values: np.ndarray, column: int, scale: Scale) -> None:
+    """Heights are densities per unit of the page, so that areas are probabilities on any scale.
+
+    A pile is a dark bar as high as a bin with its mass, with a mark at each fitted mass.
+    """
+    seen, support = np.isfinite(values) & (view.weights > 0), view.first._support.only([column])
+    piles, shares = support.limits[support.piled], view.weights / view.weights[seen].sum()
+    edges, spread = (
+        scale.grid(int(np.clip(2.5 * seen.sum() ** 0.4, 8, 60)) + 1),
+        seen & ~np.isin(values, piles),
+    )
+    bins = len(edges) - 1
+    edges = np.unique(np.clip(edges, *support.limits[:, 0]))
+    mass = np.histogram(values[spread], edges, weights=shares[spread])[0]
+    widths = np.diff(scale.forward(edges))
+    ax.stairs(mass * bins * widths.max() / widths, edges, fill=True, color="0.85")
+    for pile in piles:
+        ax.vlines(pile, 0, bins * shares[seen & (values == pile)].sum(), color="0.45", lw=5)
     grid = scale.grid(512)
     for index, fit in enumerate(view.fits.values()):
-        residuals = (grid - fit.params.loc[column])[:, None]
-        density = np.exp(prediction.score(margins.restricted(fit, [column]), residuals)[0])
-        ax.plot(grid, density * np.gradient(grid) * (len(grid) - 1), color=f"C{index}", lw=1.4)
+        law, colour = view.law(fit, [column]), canvas.colour(view, index)
+        density = np.exp(_log_density(law, grid[:, None]))
+        ax.plot(grid, density * np.gradient(grid) * (len(grid) - 1), color=colour, lw=1.4)
+        if len(own := law._support.limits[law._support.piled]):
+            fitted = np.exp(prediction.log_prob(law, canvas.as_rows(own[:, None])))
+            ax.plot(own, bins * fitted, "o", color=colour, ms=5)
     ax.set_yticks([])
 
 
 def _pair(
-    ax: Any, view: Shown, pair: list[int], scales: list[Scale], coverage: Sequence[float]
+    ax: Any,
+    view: Shown,
+    shown: np.ndarray,
+    pair: list[int],
+    scales: list[Scale],
+    coverage: Sequence[float],
 ) -> None:
     rows = np.flatnonzero(view.weights > 0)
-    values = view.values(view.first)[rows][:, pair]
+    values = shown[rows][:, pair]
     some = subsample(len(rows), canvas.MOST_POINTS)
     some = np.union1d(some, [*np.nanargmin(values, axis=0), *np.nanargmax(values, axis=0)])
     weights = view.weights[rows[some]]
@@ -54,21 +86,21 @@ def _pair(
     ax.scatter(*values[some].T, s=np.minimum(area, 200), color="0.35", alpha=0.7, linewidths=0)
     mesh = np.stack(np.meshgrid(*(scale.grid(_GRID) for scale in scales)), axis=-1)
     for index, fit in enumerate(view.fits.values()):
-        law = margins.restricted(fit, pair)
-        heights = prediction.score(law, mesh.reshape(-1, 2) - np.asarray(fit.params.loc)[pair])[0]
+        law = view.law(fit, pair)
+        heights = _log_density(law, mesh.reshape(-1, 2))
         ax.contour(
             mesh[..., 0],
             mesh[..., 1],
             heights.reshape(_GRID, _GRID),
             levels=density_levels(law, coverage)[::-1],
-            colors=f"C{index}",
+            colors=canvas.colour(view, index),
             linestyles=np.resize(_STYLES, len(coverage))[::-1].tolist(),
             linewidths=1.1,
         )
 
 
 def _legend(ax: Any, view: Shown, coverage: Sequence[float]) -> None:
-    handles = [Line2D([], [], color=f"C{index}") for index in range(len(view.fits))]
+    handles = [Line2D([], [], color=canvas.colour(view, index)) for index in range(len(view.fits))]
     styles = np.resize(_STYLES, len(coverage)).tolist()
     handles += [Line2D([], [], color="0.3", linestyle=style) for style in styles]
     labels = [*view.fits, *(f"holds {100 * share:g}%" for share in coverage)]
@@ -107,17 +139,17 @@ def pairs(
         raise ValueError(f"coverage must hold probabilities in (0, 1), got {coverage}")
     view = canvas.shown(fits, data, covariates)
     chosen = canvas.chosen_columns(view.first, columns)
-    size, values = len(chosen), view.values(view.first)[view.weights > 0]
+    size, values = len(chosen), view.values(view.first)
     figure, axes = canvas.axes_grid(ax, size, size, 2.5 if size < 5 else 1.8, size * size)
-    scales = [Scale(values[:, column]) for column in chosen]
+    scales = [Scale(values[view.weights > 0, column]) for column in chosen]
     for panel, (i, j) in zip(axes, product(range(size), repeat=2), strict=True):
         if j > i:
             panel.set_axis_off()
             continue
         if i == j:
-            _margin(panel, view, chosen[j], scales[j])
+            _margin(panel, view, values[:, chosen[j]], chosen[j], scales[j])
         else:
-            _pair(panel, view, [chosen[j], chosen[i]], [scales[j], scales[i]], coverage)
+            _pair(panel, view, values, [chosen[j], chosen[i]], [scales[j], scales[i]], coverage)
             scales[i].apply(panel, "y")
         scales[j].apply(panel, "x")
         panel.tick_params(labelbottom=i == size - 1, labelleft=j == 0, labelsize="small")

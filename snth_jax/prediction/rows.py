@@ -1,65 +1,24 @@
-"""What a fit says of rows: densities, distances, predictions and draws."""
+"""What a fit says of rows: likelihoods, predictions and draws."""
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from snth_jax.data import matching
+from snth_jax.data.matching import NewRows
 from snth_jax.data.names import listing
-from snth_jax.errors import DataError
-from snth_jax.estimation import objective
-from snth_jax.estimation.forms import Form
-from snth_jax.estimation.rows import Block
-from snth_jax.fitting.model import FittedModel, centered, source_of
-from snth_jax.prediction import columns
-from snth_jax.runtime.chunks import in_chunks
+from snth_jax.fitting import scoring
+from snth_jax.fitting.model import FittedModel, centered
+from snth_jax.prediction import columns, scales
 
 
-def rows_of(fit: FittedModel, data: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Rows and their covariates; without ``data``, those that were fitted."""
-    if data is None:
-        if covariates is not None:
-            raise DataError("covariates were given without their data")
-        observations = source_of(fit, "this call").data
-        return observations.y, observations.covariates
-    return matching.match(fit._schema, data, covariates)
-
-
-def residuals(fit: FittedModel, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The rows less their locations."""
-    return y - fit.params.loc - x @ fit.coefficients
-
-
-def _score(form: Form, params: Any, rows: tuple[Array, Array | None]) -> tuple[Array, Array]:
-    """Each row's log-density and squared latent Mahalanobis distance, over its observed cells."""
-    x, unknown = jax.tree.map(jnp.transpose, rows)
-    terms = objective.terms_of(form.to_point(params, jnp.zeros((len(x), 0))))
-    block = Block(x, jnp.ones_like(x[0]), x[:0], unknown)
-    density, white = objective.score_rows(form, terms, block)
-    return density, jnp.sum(white * white, axis=0)
-
-
-def score(fit: FittedModel, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The log-density and squared latent distance of residuals ``x``; 0 for an empty row."""
-    holes, size = np.isnan(x), x.shape[1]
-    counts, found = holes.sum(axis=1), np.zeros((2, len(x)))
-    for chosen in counts == 0, (counts > 0) & (counts < size):
-        if chosen.any():
-            unknown = holes[chosen].astype(float) if counts[chosen].any() else None
-            rows = np.where(holes[chosen], 0.0, x[chosen]), unknown
-            cost = size * (8 if unknown is None else 8 + size)
-            found[:, chosen] = in_chunks(_score, fit._family.form, centered(fit), rows, cost)
-    return found[0], found[1]
-
-
-def outlier_score(fit: FittedModel, x: np.ndarray) -> np.ndarray:
-    """−log₁₀ of the chance of a larger latent distance; NaN for a row without values."""
-    distance, cells = score(fit, x)[1], np.sum(~np.isnan(x), axis=1)
-    log_tail = fit._family.log_distance_tail(fit.params, distance, np.maximum(cells, 1))
-    return np.where(cells > 0, 0.0 - log_tail / np.log(10), np.nan)
+def log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
+    """Each row's log-likelihood; NaN where its covariates are missing."""
+    given = scales.residuals(fit, rows)
+    ends = None if given.ends is None else given.ends.mT
+    density = scoring.score(fit._family.form, scales.point_of(fit), given.block, ends)[0]
+    density = np.where(given.impossible, -np.inf, density + given.log_slope)
+    return np.where(np.isnan(rows.covariates).any(axis=1), np.nan, density)
 
 
 def probability_of(statistic: Any, others: tuple[str, ...]) -> float | None:
@@ -79,12 +38,12 @@ def predict(fit: FittedModel, covariates: Any, statistic: Any) -> np.ndarray:
         x = fit._source.data.covariates
     else:
         x = matching.design_of(fit._schema, covariates)
-    offset = (
-        fit._family.mean(centered(fit))
+    location = scales.locations(fit, x)
+    values = (
+        columns.mean(fit, location)
         if q is None
-        else columns.icdf(fit, np.full((1, len(fit.names)), q))
+        else columns.icdf(fit, np.full((1, len(fit.names)), q), location)
     )
-    values = fit.params.loc + x @ fit.coefficients + offset
     return values if fit.covariate_names else values[0]
 
 
@@ -98,4 +57,4 @@ def key_of(seed: Any, stream: int = -1) -> np.ndarray:
 def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
     """One draw for each row of covariates."""
     noise = fit._family.draw(centered(fit), key_of(seed, stream), len(x))
-    return fit.params.loc + x @ fit.coefficients + noise
+    return scales.to_data(fit, scales.locations(fit, x) + noise)

@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Iterable
 from itertools import islice
 
+from snth_jax.data.cells import LIMIT
+
 MISSING = frozenset({
     "", ".", "..", "...", ":", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "#na",
     "<na>", "nan", "-nan", "null", "none", "nil", "missing", r"\n",
@@ -14,7 +16,6 @@ _ORNAMENTS = re.compile(r"^([-+]?)\s*[$€£¥₹]\s*|\s*[$€£¥₹]$")
 _SPACED = re.compile(r"[-+]?\d{1,3}(?:[ \u00a0\u2009\u202f'’]\d{3})+(?:[.,]\d*)?", re.ASCII)
 # Statistical offices mark a value as provisional, estimated and so on: "21.9 p", "21.9*".
 _FLAG = re.compile(r"(?<=[\d:])(?: [bcdefnprsuz]{1,3}| ?\([bcdefnprsuz]\)| ?\*{1,3})$")
-_LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")
 _LONGEST = 400  # characters; no spelling of a float needs more
 _INFINITE = re.compile(r"[-+]?(?:inf|infinity|∞)", re.IGNORECASE)
 
@@ -49,7 +50,7 @@ def is_missing(cell: str) -> bool:
 
 def split_limit(cell: str) -> tuple[int, str]:
     """−1 for "<0.7", 1 for ">100" and 0 for any other cell; and what follows that sign."""
-    match = _LIMIT.fullmatch(cell)
+    match = LIMIT.fullmatch(cell)
     return (0, cell) if match is None else (-1 if match[1] in "<≤" else 1, match[2])
 
 

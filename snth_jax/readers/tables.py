@@ -10,12 +10,14 @@ import numpy as np
 
 from snth_jax import files
 from snth_jax.data.cells import Labels, as_labels
+from snth_jax.data.intervals import Intervals
 from snth_jax.data.names import NamedArray, find_column, listing
 from snth_jax.errors import DataError
 from snth_jax.readers import codes, numerals
 from snth_jax.readers.formats import Dialect, read_grid
 
 _LEVELS = ("none", "nil")
+_LIMITS = re.compile("[<>≤≥]")
 _PLAIN = re.compile(r"[-+.\deE]*", re.ASCII)
 _UNNAMED = re.compile(r"|unnamed: \d+|\.\.\.1|x|__index_level_\d+__|row\.?names", re.IGNORECASE)
 _IDENTIFIER = re.compile(r"(.*[ _.])?id|#|idx|index|row|no\.?|nr\.?|obs", re.IGNORECASE)
@@ -27,6 +29,7 @@ class TableFile:
 
     def __init__(self, path: str | os.PathLike[str], dialect: Dialect | None = None) -> None:
         self.notes: list[str] = []
+        self._sides: dict[int, np.ndarray] = {}  # −1 where a cell says "<", and 1 for ">"
         self._warnings: list[str] = []
         self._dialect = dialect or Dialect()
         self._unmatched = set(self._dialect.na)
@@ -89,6 +92,15 @@ class TableFile:
         return "."
 
     def _read_cells(self, column: int, cells: Sequence[str]) -> np.ndarray:
+        sides = (
+            [numerals.split_limit(cell) for cell in cells] if _LIMITS.search("".join(cells)) else []
+        )
+        if any(side for side, _ in sides):
+            kept = [
+                (0, c) if self._dialect.is_missing(c) or not numerals.is_number(c) else s
+                for c, s in zip(cells, sides, strict=True)
+            ]
+            self._sides[column], cells = np.array([side for side, _ in kept]), [c for _, c in kept]
         point = self._point(column, cells)
         if point == "." and not self._dialect.na and _PLAIN.fullmatch("".join(cells)):
             try:
@@ -100,11 +112,6 @@ class TableFile:
         ]
         if None in values:
             row, more = values.index(None), values.count(None) - 1
-            if numerals.split_limit(cells[row])[0] and numerals.is_number(cells[row]):
-                raise DataError(
-                    f"{self._at(row, column)}: {cells[row][:40]!r} is a censored value, "
-                    "which cannot be fitted; choose other --columns"
-                )
             raise DataError(
                 f"{self._at(row, column)}: {cells[row][:40]!r} is not a number"
                 + f" with the decimal mark {point!r}" * numerals.is_number(cells[row])
@@ -178,7 +185,7 @@ class TableFile:
             return int(name) - 1
         return find_column(name, self.names, "the file")
 
-    def _table(self, columns: dict[int, np.ndarray]) -> np.ndarray:
+    def _table(self, columns: dict[int, np.ndarray]) -> Any:
         names = [self.names[column] for column in columns]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise DataError(f"more than one column is named {listing(repeated)}; rename them")
@@ -188,10 +195,21 @@ class TableFile:
                 f"if it means missing, give it to --na"
                 for code, count in codes.suspects(values)
             ]
-        return NamedArray(np.stack(list(columns.values()), axis=1), names)
+        values = np.stack(list(columns.values()), axis=1)
+        sides = np.stack([self._sides.get(j, np.zeros(len(values))) for j in columns], axis=1)
+        sides[np.isnan(values)] = 0
+        if not sides.any():
+            return NamedArray(values, names)
+        for name, count in zip(names, np.count_nonzero(sides, axis=0), strict=True):
+            if count:
+                self.notes.append(
+                    f"column {name!r} has {count} cell(s) with < or >, read as censored"
+                )
+        ends = np.where(sides < 0, -np.inf, values), np.where(sides > 0, np.inf, values)
+        return Intervals(*(NamedArray(end, names) for end in ends))
 
-    def take(self, names: Sequence[str]) -> np.ndarray:
-        """These columns, as an array that carries their names."""
+    def take(self, names: Sequence[str]) -> Any:
+        """These columns, as an array that carries their names; or as intervals of two."""
         positions = [self.position(name) for name in names]
         if len(set(positions)) < len(positions):
             raise DataError(f"a column is chosen twice among {listing(names)}")
@@ -208,11 +226,16 @@ class TableFile:
         if not labelled or len(set(positions)) < len(positions):
             return self.take(names)
         return {
-            self.names[j]: self._labels(j) if j in labelled else self.take([name])[:, 0]
+            self.names[j]: self._labels(j) if j in labelled else self._exact(name)
             for j, name in zip(positions, names, strict=True)
         }
 
-    def measurements(self, besides: Sequence[str] = (), constants: bool = False) -> np.ndarray:
+    def _exact(self, name: str) -> np.ndarray:
+        if isinstance(column := self.take([name]), Intervals):
+            raise DataError(f"column {name!r} has censored cells, so it cannot stand beside text")
+        return column[:, 0]
+
+    def measurements(self, besides: Sequence[str] = (), constants: bool = False) -> Any:
         """Every column but those named, and but text, dates, row labels and constants."""
         taken, columns = {self.position(name) for name in besides}, {}
         for column, name in enumerate(self.names):

@@ -7,10 +7,14 @@ import numpy as np
 
 from snth_jax.estimation.rows import Block, Group, Rows, cut
 from snth_jax.kernels.blocks import block_rows
+from snth_jax.kernels.censoring import Censoring
 
 SHARED_ROWS = 8192  # up to so many rows share a program; beyond, the capacity doubles
 SHARED_COLUMNS = 8  # with more, a program that also takes holes would slow complete tables down
 _SMALL_BLOCK = 256  # rows: smaller blocks cost more in overhead than they save in padding
+_LATTICE_BLOCK = 2048  # points in a block of censored rows
+_SHARED_CENSORED_ROWS = 2048  # fewer than other rows, since each holds much more
+_SHIFTS = 1021  # distinct lattices; float32 could not tell many more apart
 _LARGE_BLOCK, _LEAST_LARGE_BLOCKS = 8192, 8
 
 
@@ -24,7 +28,35 @@ def with_holes(block: Any) -> Block:
     return block._replace(y=np.where(holes, 0, block.y), unknown=holes.astype(block.y.dtype))
 
 
-def _group(block: Block, table_rows: int) -> Group:
+def with_intervals(
+    block: Any, ends: np.ndarray, slots: int, shift: np.ndarray, holes_too: bool = False
+) -> Block:
+    """A block for cells with these ``ends``, of shape (2, p, rows). Each interval gets a slot."""
+    (lower, upper), dtype = ends, block.y.dtype
+    exact, below = lower == upper, np.isfinite(upper)
+    censored = ~exact & (below | np.isfinite(lower))
+    order = np.argsort(2 * exact + ~censored, axis=0, kind="stable")[:slots]
+    chosen = (order[:, None] == np.arange(len(lower))[:, None]) & (
+        ~exact if holes_too else censored
+    )
+    y = np.where(below, upper, np.where(censored, lower, 0))
+    two_sided = censored & below & np.isfinite(lower)
+    parts = (
+        chosen * np.where(below, 1, -1),
+        ~(chosen & censored).any(axis=1),
+        shift,
+        np.where(two_sided, lower, np.nan) if two_sided.any() else None,
+    )
+    censoring = Censoring(*jax.tree.map(lambda a: a.astype(dtype), parts))
+    return block._replace(y=y.astype(dtype), unknown=(~exact).astype(dtype), censoring=censoring)
+
+
+def slots_for(intervals: int, columns: int) -> int:
+    """Room for so many intervals in a row, rounded up so that similar tables share a program."""
+    return min(intervals if intervals <= 4 else intervals + intervals % 2, columns)
+
+
+def _group(block: Block, table_rows: int, points: int = 1) -> Group:
     columns, rows = block.y.shape
     size, room = _SMALL_BLOCK, SHARED_ROWS
     if table_rows > SHARED_ROWS:
@@ -32,6 +64,11 @@ def _group(block: Block, table_rows: int) -> Group:
         room = max(_power_of_two(rows), _LEAST_LARGE_BLOCKS * size)
     if block.unknown is not None:  # it holds a matrix for each row
         size = min(size, block_rows(columns**2))
+    if block.censoring is not None:
+        size, room = (
+            max(_LATTICE_BLOCK // points, 1),
+            max(_power_of_two(rows), _SHARED_CENSORED_ROWS),
+        )
     return Group(cut(block, size, room // size), np.int32(-(-rows // size)))
 
 
@@ -48,6 +85,15 @@ def in_shared_blocks(whole: Block, ready_for_holes: bool = False) -> Rows:
     order = np.split(np.argsort(holes, kind="stable"), [np.sum(holes == 0)])
     complete, holed = (jax.tree.map(lambda a, k=some: a[..., k], whole) for some in order)
     return _group(complete, rows), _group(with_holes(holed), rows)
+
+
+def with_censored_group(whole: Block, ends: np.ndarray, points: int) -> Rows:
+    """Like :func:`in_shared_blocks`, with one more group for the rows that have intervals."""
+    counts = np.sum((ends[0] < ends[1]) & np.isfinite(ends).any(axis=0), axis=0)
+    plain, some = (jax.tree.map(lambda a, k=k: a[..., k], whole) for k in (counts == 0, counts > 0))
+    slots, shift = slots_for(int(counts.max()), len(whole.y)), np.arange(len(some.weight)) % _SHIFTS
+    block = with_intervals(some, ends[..., counts > 0], slots, shift)
+    return *in_shared_blocks(plain), _group(block, len(counts), points)
 
 
 def rows_in(rows: Any) -> int:

@@ -39,7 +39,9 @@ class HostSearch:
 
     def _run(self, state: Search, share: Share, until: Callable[[Search], Any]) -> Search:
         """In stretches, between which Ctrl-C is heard. They do not change the course."""
-        budget = 1 + _FIRST_STRETCH_VALUES / (rows_in(self._rows) * len(self._options.held.loc))
+        censored = self._rows[-1].blocks.censoring is not None
+        values = rows_in(self._rows) * len(self._options.held.loc)
+        budget = 1 + _FIRST_STRETCH_VALUES / values / (self._model.form.points if censored else 1)
         while True:
             check_interrupt()
             begun, stretch = time.monotonic(), share._replace(steps=_count(budget))

@@ -66,6 +66,17 @@ def finite_log(x: Array) -> Array:
     return _log(x, _FULL_TERMS)
 
 
+@jax.custom_jvp
+def quick_log(x: Array) -> Array:
+    """:func:`finite_log` with a derivative."""
+    return finite_log(x)
+
+
+@quick_log.defjvp
+def _quick_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return quick_log(*primals), tangents[0] / primals[0]
+
+
 def log1mexp(x: Array) -> Array:
     """log(1 − eˣ) for x ≤ 0, by whichever form does not cancel."""
     near_zero = x > -math.log(2)

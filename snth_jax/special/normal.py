@@ -96,6 +96,31 @@ def _log_ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return log_ndtr(*primals), tangents[0] * mills(*primals)
 
 
+@jax.custom_jvp
+@jax.jit
+def ndtri_exp(log_mass: Array) -> Array:
+    """The x with log Φ(x) = ``log_mass`` < 0: Hastings' formula and a Halley step, to 1e-9."""
+    upper = log_mass > -math.log(2)
+    rest = jnp.maximum(-jnp.expm1(log_mass), jnp.finfo(log_mass.dtype).tiny)
+    target = jnp.where(upper, finite_log(rest), log_mass)
+    root = jnp.sqrt(-2 * target)
+    t = root - horner((0.010328, 0.802853, 2.515517), root) / horner(
+        (0.001308, 0.189269, 1.432788, 1.0), root
+    )
+    # The fold is even, so the step is taken from a point on the left.
+    t, left_gap, _ = _folded_once(t)
+    rate = t + left_gap
+    excess = log_npdf(t) - finite_log(rate) - target
+    t += excess / (rate + 0.5 * excess * left_gap)
+    return jnp.where(upper, t, -t)
+
+
+@ndtri_exp.defjvp
+def _ndtri_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    x = ndtri_exp(*primals)
+    return x, tangents[0] / mills(x)
+
+
 def log_mills(x: Array) -> Array:
     """log(φ(x)/Φ(x)); the direct difference would cancel on the left."""
     left = jnp.log(mills(jnp.where(x < 0, x, 0.0)))

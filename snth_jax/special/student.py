@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from snth_jax.special.elementary import horner
+from snth_jax.special.elementary import horner, quick_log
 from snth_jax.special.normal import log_npdf
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -35,6 +35,26 @@ def log_constant(r: Array, size: Array | float) -> Array:
     return jnp.where(near_normal, leading + series, direct)
 
 
+def _stretch(s: Array) -> Array:
+    """√(s/(1 − e⁻ˢ)). The series' remainder is below 4e-17."""
+    small = s < 0.05
+    large = jnp.where(small, 1.0, s)
+    series = 1 + s / 2 + s * s * horner((1 / 30240, -1 / 720, 1 / 12), jnp.where(small, s * s, 0))
+    return jnp.sqrt(jnp.where(small, series, large / (1 - jnp.exp(-large))))
+
+
+def to_near_normal(t: Array, r: Array) -> Array:
+    """v with v² = ν·log(1 + t²/ν), on which a t variable is nearly normal."""
+    return t * jnp.sqrt(log1p_ratio(r * t * t))
+
+
+def from_near_normal(v: Array, r: Array) -> tuple[Array, Array]:
+    """The t behind v; and the log of v's density over φ(v), less :func:`log_constant`."""
+    s = r * v * v
+    stretch, most = _stretch(s), np.log(np.finfo(v.dtype).max) / 4  # so that t² stays finite
+    return v * jnp.exp(jnp.minimum(s / 2, most)) / stretch, quick_log(stretch)
+
+
 def log_t_cdf(x: Array, r: Array) -> Array:
     """The log-cdf of Student's t for ν = 1/r ≥ 1, to about 1e-12.
 
@@ -42,16 +62,13 @@ def log_t_cdf(x: Array, r: Array) -> Array:
     Gaussian for every ν, so one Gauss–Legendre rule integrates the tail.
     """
     x, r = jnp.broadcast_arrays(x, r)
-    start = jnp.where(x < 0, -x, x) * jnp.sqrt(log1p_ratio(r * x * x))
+    start = to_near_normal(jnp.where(x < 0, -x, x), r)
     length = 64 / (start + jnp.sqrt(start * start + 64))  # beyond it φ has fallen by e⁻³²
     shape = (-1,) + (1,) * x.ndim
     nodes, weights = (jnp.asarray(a / 2, x.dtype).reshape(shape) for a in (_NODES + 1, _WEIGHTS))
     offset = length[None] * nodes
     s = r[None] * jnp.square(start[None] + offset)
-    small = s < 0.05
-    large = jnp.where(small, 1.0, s)
-    series = 1 + s / 2 + s * s * horner((1 / 30240, -1 / 720, 1 / 12), jnp.where(small, s * s, 0))
-    stretch = jnp.sqrt(jnp.where(small, series, large / (1 - jnp.exp(-large))))
+    stretch = _stretch(s)
     integral = jnp.sum(weights * stretch * jnp.exp(-offset * (start[None] + offset / 2)), axis=0)
     log_tail = log_constant(r, 1.0) + log_npdf(start) + jnp.log(length * integral)
     return jnp.where(x < 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))

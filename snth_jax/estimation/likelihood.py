@@ -1,0 +1,121 @@
+"""The one row likelihood: the density of a row's exact cells, times the chance of its intervals."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from snth_jax.estimation.forms import Form, Point
+from snth_jax.estimation.rows import Block
+from snth_jax.kernels import censoring, holes, margins
+from snth_jax.kernels.density import log_normalizer
+from snth_jax.kernels.margins import Flexible
+from snth_jax.special import boxes
+from snth_jax.special.elementary import quick_log
+from snth_jax.special.linalg import apply, column_sums, inverse_factor
+from snth_jax.special.normal import LOG_SQRT_2PI
+from snth_jax.special.shapes import Cells, Matrix, PerRow, Scalar, Slopes, Tails, Vector
+
+CAREFUL_POINTS = 1024  # from here on a box is also reordered, which is not smooth in the parameters
+
+
+class Terms(NamedTuple):
+    """What the rows need of a point."""
+
+    loc: Vector
+    slopes: Slopes
+    tail: Tails
+    whitener: Matrix
+    slant: Vector
+    constant: Scalar
+    edge: Scalar  # added to slant·z, and always 0: its gradient is how hard rows press on the edge
+    margins: Flexible | None
+
+
+def terms_of(point: Point) -> Terms:
+    """Do the matrix work once, for all blocks."""
+    whitener, edge = inverse_factor(point.factor), jnp.zeros((), point.loc.dtype)
+    return Terms(*point[:3], whitener, point.slant, log_normalizer(whitener), edge, point.margins)
+
+
+def latent_cells(form: Form, at: Point | Terms, y: Cells, block: Block) -> tuple[Cells, Cells]:
+    """Cells of a block on the latent scale, and the log of the stretch that undoes the map."""
+    slope = None
+    if at.margins is not None:
+        fixed = jax.lax.stop_gradient(at.margins)._replace(shape=at.margins.shape)
+        y, slope = margins.reshape(jax.tree.map(lambda a: a[:, None], fixed), y)
+    x = y - at.loc[:, None]
+    z, log_stretch = form.latent(
+        x - apply(at.slopes, block.design) if len(block.design) else x, at.tail
+    )
+    return z, log_stretch if slope is None else log_stretch - quick_log(slope)
+
+
+class _Exact(NamedTuple):
+    """The exact cells of a block with unknown ones."""
+
+    latent: Cells  # of every cell, as it stands in the block
+    given: holes.Given
+    white: Cells
+    log_stretch: Cells
+    size: PerRow
+    constant: PerRow
+
+
+def _exact(form: Form, terms: Terms, block: Any) -> _Exact:
+    z, log_stretch = latent_cells(form, terms, block.y, block)
+    known, count = 1 - block.unknown, column_sums(block.unknown)
+    slots = None if block.censoring is None else block.censoring.slots
+    given = holes.condition(terms.whitener, terms.slant, z * known, block.unknown, slots)
+    constant = terms.constant + LOG_SQRT_2PI * count - given.log_determinant / 2
+    white = apply(terms.whitener, given.filled)
+    return _Exact(z, given, white, log_stretch * known, len(z) - count, constant)
+
+
+def _box(form: Form, terms: Terms, block: Any, exact: _Exact) -> boxes.Box:
+    others = block.censoring.other_end
+    if others is not None:
+        others = latent_cells(form, terms, jnp.nan_to_num(others), block)[0]
+    box = censoring.box_of(
+        block.censoring, exact.given, terms.slant, terms.edge, exact.latent, others
+    )
+    if form.mixing is None:
+        return box
+    inverse_df, growth = form.mixing(column_sums(exact.white**2), terms.tail, exact.size)
+    return box._replace(covariance=box.covariance * growth[None, None], inverse_df=inverse_df)
+
+
+def score_rows(form: Form, terms: Terms, block: Block) -> tuple[PerRow, Cells]:
+    """Each row's log-likelihood, and its whitened exact cells. Holes are integrated out."""
+    if block.unknown is None:
+        z, log_stretch = latent_cells(form, terms, block.y, block)
+        white, slanted = apply(terms.whitener, z), apply(terms.slant[None], z)[0] + terms.edge
+        return terms.constant + form.log_kernel(
+            white, slanted, log_stretch, terms.tail, len(z)
+        ), white
+    _, given, white, log_stretch, size, constant = exact = _exact(form, terms, block)
+    if block.censoring is None:
+        spread = jnp.sqrt(1 + apply(terms.slant[None], given.columns[0])[0])
+        slanted = apply(terms.slant[None], given.filled)[0] / spread + terms.edge
+        return constant + form.log_kernel(white, slanted, log_stretch, terms.tail, size), white
+    box = _box(form, terms, block, exact)
+    box = boxes.likeliest_last(box) if form.points >= CAREFUL_POINTS else box
+    # The box takes the place of the skewing factor, which is ½ without a slant.
+    symmetric = form.log_kernel(white, jnp.zeros_like(size), log_stretch, terms.tail, size)
+    inside = boxes.log_probability(box, form.points, block.censoring.shift)
+    return constant + symmetric + math.log(2) + inside, white
+
+
+def row_log_prob(form: Form, terms: Terms, block: Block) -> PerRow:
+    """Each row's log-likelihood."""
+    return score_rows(form, terms, block)[0]
+
+
+def completions(form: Form, terms: Terms, block: Any) -> tuple[Any, Any]:
+    """Draws (p, points, rows) of the residuals in the slots given the rest, and log-weights."""
+    exact, slots = _exact(form, terms, block), block.censoring.slots
+    box = _box(form, terms, block, exact)
+    draws, log_weights = boxes.weighted_draws(box, form.points, block.censoring.shift, every=True)
+    z = exact.given.filled[:, None] + jnp.einsum("kpr,knr->pnr", slots, draws[:-1])
+    return form.residual(z.reshape(len(z), -1), terms.tail).reshape(z.shape), log_weights

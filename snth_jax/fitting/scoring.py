@@ -1,0 +1,85 @@
+"""The row likelihood at a given point, as accurately as a result needs it."""
+
+import zlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from snth_jax.estimation import likelihood
+from snth_jax.estimation.forms import Form, Point
+from snth_jax.estimation.rows import Block
+from snth_jax.runtime.blocks import slots_for, with_holes, with_intervals
+from snth_jax.runtime.chunks import in_chunks
+
+# Lattice points by the number of variables that are drawn; the last serves for any more.
+_POINTS = (1024, 1024, 2048, 4096, 16384)
+_MOST_REPEATS = 64  # equal rows share their error, so they are integrated again on other lattices
+
+
+def _rows_first(block: Block) -> Block:
+    return jax.tree.map(lambda a: np.moveaxis(a, -1, 0), block)
+
+
+def _rows_last(block: Block) -> Block:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), block)
+
+
+def _score(form: Form, point: Point, rows: Any) -> tuple[Array, Array]:
+    density, white = likelihood.score_rows(form, likelihood.terms_of(point), _rows_last(rows))
+    return density, jnp.sum(white * white, axis=0)
+
+
+def _take(block: Block, rows: np.ndarray) -> Block:
+    return jax.tree.map(lambda a: a[..., rows], block)
+
+
+def _score_intervals(form: Form, point: Point, block: Block, ends: np.ndarray, slots: int) -> Any:
+    """A row's lattice depends on its cells alone, so that it scores the same in any table."""
+    cells = np.vstack([*np.nan_to_num(ends, nan=np.pi), block.design]).T
+    distinct, first, which, counts = np.unique(cells, True, True, True, axis=0)
+    repeats = np.minimum(counts, _MOST_REPEATS) if slots > 2 else np.ones_like(counts)
+    source = np.repeat(np.arange(len(first)), repeats)
+    shift = np.array([zlib.crc32(row.tobytes()) % 1021 for row in distinct])[source]
+    shift += np.arange(len(source)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+    rows = with_intervals(_take(block, first[source]), ends[..., first[source]], slots, shift)
+    form = form._replace(points=_POINTS[min(slots + (form.mixing is not None), len(_POINTS)) - 1])
+    found = in_chunks(_score, form, point, _rows_first(rows), 4 * form.points * (slots + 1))
+    return [(np.bincount(source, values) / repeats)[which.ravel()] for values in found]
+
+
+def score(form: Form, point: Point, whole: Block, ends: np.ndarray | None = None) -> np.ndarray:
+    """Each row's log-likelihood, and the squared latent distance of its exact cells; 0 if empty."""
+    (size, count), holes = whole.y.shape, np.isnan(whole.y).sum(axis=0)
+    found, intervals = np.zeros((2, count)), np.zeros(count, int)
+    if ends is not None:
+        intervals = np.sum((ends[0] < ends[1]) & np.isfinite(ends).any(axis=0), axis=0)
+        # Rows with one interval are the commonest, and far cheaper.
+        for chosen in (each for each in (intervals == 1, intervals > 1) if each.any()):
+            slots = slots_for(int(intervals[chosen].max()), size)
+            found[:, chosen] = _score_intervals(
+                form, point, _take(whole, chosen), ends[..., chosen], slots
+            )
+    for chosen in (intervals == 0) & (holes == 0), (intervals == 0) & (holes > 0) & (holes < size):
+        if chosen.any():
+            block = _take(whole, chosen)
+            block, cost = (with_holes(block), 8 + size) if holes[chosen].any() else (block, 8)
+            found[:, chosen] = in_chunks(_score, form, point, _rows_first(block), size * cost)
+    return found
+
+
+def _complete(form: Form, point: Point, rows: Any) -> Any:
+    found = likelihood.completions(form, likelihood.terms_of(point), _rows_last(rows))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
+
+
+def completions(form: Form, point: Point, whole: Block, ends: np.ndarray, shift: np.ndarray) -> Any:
+    """Draws (rows, p, points) of every cell that is not exact, and their weights (rows, points)."""
+    size, form = len(whole.y), form._replace(points=_POINTS[2])
+    slots = slots_for(int(np.sum(ends[0] != ends[1], axis=0).max()), size)
+    rows = _rows_first(with_intervals(whole, ends, slots, shift, holes_too=True))
+    draws, log_weights = in_chunks(_complete, form, point, rows, 4 * form.points * (slots + size))
+    weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
+    return draws, weights / weights.sum(axis=1, keepdims=True)

@@ -1,0 +1,155 @@
+"""Carries a plan out."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from snth_jax.data import checks
+from snth_jax.estimation import engine, starts
+from snth_jax.estimation.engine import Estimate
+from snth_jax.estimation.forms import Point
+from snth_jax.estimation.rows import Block, Data
+from snth_jax.estimation.status import Status
+from snth_jax.families.base import Fields
+from snth_jax.families.parameter_table import margin_fields
+from snth_jax.fitting import scoring
+from snth_jax.fitting.completion import completed
+from snth_jax.fitting.plan import Plan
+from snth_jax.runtime.blocks import in_shared_blocks, padded
+from snth_jax.runtime.driver import HostDriver
+from snth_jax.runtime.precision import precision
+from snth_jax.runtime.progress import activity
+from snth_jax.special import robust
+
+_SAMPLE_ROWS_PER_COLUMN, _LEAST_SAMPLED_CELLS = 40, 200  # to place a correlation, and a margin
+_LEAST_SAMPLED_SPREAD = 0.1  # of each direction of the whitened design, whose own is 1
+_MILD_SLANT = 2.0  # α*: a flexible start with less leaves the margins free to take over the skew
+_NO_BEND = 1e-7  # a bend's coordinate only approaches 0
+_SHRUNKEN = 0.01  # of a column's spread: a scale that has run away from its data
+
+
+class Outcome(NamedTuple):
+    """An estimate in the data's units, with its point in the plan's standardised ones."""
+
+    fields: Fields
+    loglik: float
+    status: Status
+    penalized: bool
+    steps: int
+    point: Point
+    margins_held: bool = False  # flexible margins were asked for, but the plain fit is better
+
+
+def _subsample(whole: Block) -> Block | None:
+    """The rows on which starts are compared; None if they are all needed."""
+    size, count = whole.y.shape
+    chosen = robust.subsample(count, max(robust.SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN * size))
+    if count <= 2 * len(chosen):
+        return None
+    some = jax.tree.map(lambda a: np.ascontiguousarray(a[..., chosen]), whole)
+    # A rare covariate, or a column that is mostly missing, can be absent from a subsample.
+    enough = np.sum(~np.isnan(some.y), axis=1).min() > _LEAST_SAMPLED_CELLS
+    if len(some.design):
+        enough &= np.linalg.norm(some.design, -2) > _LEAST_SAMPLED_SPREAD * len(chosen) ** 0.5
+    return some if enough else None
+
+
+def _plain_search(plan: Plan, guess: Point | None) -> Estimate:
+    model, whole, driver = plan.model, plan.whole, HostDriver()
+    if plan.method == "two-stage":
+        return engine.two_stage(model, padded(whole), plan.options, driver)
+    ready, ends = plan.table.family.is_ready_for_holes, plan.ends
+    rows = plan.rows(model.form.points, ready)
+    whole = whole if ends is None else completed(whole, ends)
+    some = _subsample(whole) or jax.tree.map(np.ascontiguousarray, whole)
+    stands_in = ends is not None or len(some.weight) < len(whole.weight)
+    sample = Data(some, in_shared_blocks(some, ready) if stands_in else rows)
+    del whole
+    return engine.maximum_likelihood(model, rows, sample, plan.options, driver, guess)
+
+
+def _without_margins(plan: Plan) -> Plan:
+    table = replace(plan.table, flexible=False)
+    return replace(plan, table=table, fixed=table.flatten(plan.held), anchors=None)
+
+
+def _flexible_search(plan: Plan, plain: Point, guess: Point | None) -> Estimate:
+    """From the plain optimum, and from milder skews and tails."""
+    mild = np.minimum(_MILD_SLANT / np.sqrt(plain.strength + 1e-30), 1.0)
+    floor = _SHRUNKEN * plan.model.form.tail_unit(plain.factor)
+    skewed = plain._replace(slant=mild * plain.slant, tail=np.maximum(plain.tail / 2, floor))
+    level = Point(0 * plain.loc, plain.slopes, 5 * floor, _correlated(plain), skewed.slant / 8)
+    others = [plain._replace(tail=np.maximum(plain.tail, floor)), skewed, level]
+    points = starts.flexible_starts([plain, *others], plan.identity)  # type: ignore[arg-type]
+    points = points if guess is None else starts.with_guess(points, guess)
+    points = points._replace(points=jax.tree.map(lambda a: a.astype(plan.dtype), points.points))
+    rows = plan.rows(plan.model.form.points)
+    found = engine.from_starts(plan.model, rows, points, plan.options, HostDriver())
+    margins: Any = found.point.margins
+    shape = margins.shape._replace(bend=(margins.shape.bend >= _NO_BEND) * margins.shape.bend)
+    return found._replace(point=found.point._replace(margins=margins._replace(shape=shape)))
+
+
+def _correlated(point: Point) -> Any:
+    """The factor of the latent rows' covariance, which the skew makes smaller than Ω."""
+    lean = point.factor @ (point.factor.T @ point.slant) / np.sqrt(1 + point.strength)
+    return np.linalg.cholesky(point.factor @ point.factor.T - 2 / np.pi * np.outer(lean, lean))
+
+
+def _outcome(plan: Plan, found: Estimate) -> Outcome:
+    status, loglik = Status(int(found.status)), float(found.loglik)
+    if status <= Status.MAX_STEPS and (ends := plan.ends) is not None:
+        # The search used few points for each interval; the log-likelihood gets many.
+        point = jax.tree.map(lambda a: np.asarray(a, float), found.point)
+        whole = jax.tree.map(lambda a: np.asarray(a, float), plan.whole)
+        loglik = float(whole.weight @ scoring.score(plan.model.form, point, whole, ends)[0])
+    fields, loglik = plan.fields(found), loglik + plan.loglik_offset
+    return Outcome(fields, loglik, status, bool(found.penalized), int(found.steps), found.point)
+
+
+def _attempt_flexible(plan: Plan, guess: Point | None) -> Outcome:
+    family, identity = plan.table.family, plan.identity
+    assert identity is not None
+    plain = attempt(_without_margins(plan))
+    usable = plain
+    if plain.status != Status.CONVERGED:  # margins may cure what made it fail
+        usable = attempt(replace(_without_margins(plan), penalty=True))
+    if usable.status > Status.MAX_STEPS:
+        return plain._replace(fields=plain.fields | margin_fields(identity.shape))
+    start = plan.units.point(family, usable.fields)
+    outcome = _outcome(plan, _flexible_search(plan, start, guess))
+    unchanged = margin_fields(identity.shape)
+    contains_plain = all(
+        np.all(np.isnan(plan.held[k]) | (plan.held[k] == v)) for k, v in unchanged.items()
+    )
+    if not contains_plain or (
+        outcome.status <= Status.MAX_STEPS and outcome.loglik >= plain.loglik
+    ):
+        return outcome
+    # The penalty on the slant can trade log-likelihood away, and ties can make the search collapse.
+    point = plan.units.point(family, plain.fields)._replace(margins=identity)
+    return plain._replace(fields=plain.fields | unchanged, point=point, margins_held=True)
+
+
+def attempt(plan: Plan, guess: Point | None = None) -> Outcome:
+    """Fit, whatever the status."""
+    # Like the compiled stages, those in NumPy meet overflow and NaN, and the search handles it.
+    with activity("fitting"), precision(plan.dtype), np.errstate(all="ignore"):
+        if plan.table.flexible:
+            return _attempt_flexible(plan, guess)
+        return _outcome(plan, _plain_search(plan, guess))
+
+
+def solve(plan: Plan, guess: Point | None = None) -> Outcome:
+    """Fit; a DataError names the column whose scale collapses."""
+    outcome = attempt(plan, guess)
+    # The penalty keeps the slant finite unless the likelihood itself is unbounded.
+    runaway = outcome.penalized and outcome.status == Status.BOUNDARY
+    if outcome.status == Status.COLLAPSED or runaway:
+        relative = np.nan_to_num(plan.table.family.scales(outcome.fields) / plan.units.spread)
+        if not runaway or relative.min() < _SHRUNKEN:
+            raise checks.collapse_error(plan.data, relative)
+        return outcome._replace(status=Status.MAX_STEPS)
+    return outcome

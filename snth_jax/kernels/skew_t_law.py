@@ -1,0 +1,196 @@
+"""The extended skew-t: one law that covers Azzalini's skew-t and its conditionals."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from snth_jax.kernels import skew_t
+from snth_jax.kernels.density import log_normalizer
+from snth_jax.kernels.law import broadcast
+from snth_jax.kernels.skew_t import SkewTParams
+from snth_jax.special import boxes
+from snth_jax.special.arrays import namespace
+from snth_jax.special.elementary import as_floats
+from snth_jax.special.linalg import apply, cholesky, diagonal, full_precision, inverse_factor
+from snth_jax.special.normal import log_npdf
+from snth_jax.special.shapes import Mask, Matrices, Matrix, Scalar, Scalars, Vector, Vectors
+from snth_jax.special.student import log1p_ratio, log_constant, log_t_cdf
+
+_BOX_POINTS = 1 << 14  # at effort 1
+
+
+class TLaw(NamedTuple):
+    """Y = loc + X given W + extension > 0, where (X, W) is t with scale 1 for W."""
+
+    loc: Vectors
+    omega: Matrices  # the scale matrix of X
+    lean: Vectors  # its entries for X and W
+    extension: Scalars
+    inverse_df: Scalars
+
+
+EVENT_DIMS = (1, 2, 1, 0, 0)
+
+
+@full_precision
+def law_of(params: SkewTParams) -> TLaw:
+    """The skew-t as a :class:`TLaw`."""
+    xp, slant = namespace(*params), skew_t.raw_slant(params)
+    pull = (params.scale_matrix * slant[..., None, :]).sum(axis=-1)
+    lean = pull / xp.sqrt(1 + (pull * slant).sum(axis=-1, keepdims=True))
+    return TLaw(params.loc, params.scale_matrix, lean, xp.zeros_like(params.df), 1 / params.df)
+
+
+def over_batch(function: Any, law: TLaw, *vectors: Any, group: int | None = None) -> Any:
+    """Apply ``function(law, *vectors)`` over the batch axes of the law and the vectors."""
+    count, dims = len(law), EVENT_DIMS + (1,) * len(vectors)
+    return broadcast(
+        lambda *a: function(TLaw(*a[:count]), *a[count:]), as_floats(*law, *vectors), dims, group
+    )
+
+
+def marginal(law: TLaw, indices: Sequence[int] | Array) -> TLaw:
+    """The law of the listed components, in that order."""
+    chosen = jnp.asarray(indices)
+    omega = law.omega[..., chosen[:, None], chosen[None]]
+    return law._replace(loc=law.loc[..., chosen], omega=omega, lean=law.lean[..., chosen])
+
+
+def components(law: TLaw) -> TLaw:
+    """Every one-component marginal, along a new last batch axis."""
+    loc, _, lean, extension, inverse_df = (field[..., None] for field in law)
+    variances = law.omega.diagonal(axis1=-2, axis2=-1)
+    return TLaw(loc, variances[..., None, None], lean, extension, inverse_df)
+
+
+def condition(law: TLaw, y: Vector, known: Mask) -> TLaw:
+    """Condition on the components that are ``known``. They stay in the result, but are void."""
+    seen = known.astype(y.dtype)
+    whitener = inverse_factor(cholesky(law.omega * jnp.outer(seen, seen) + jnp.diag(1 - seen)))
+    white, direction = whitener @ jnp.where(known, y - law.loc, 0), whitener @ (law.lean * seen)
+    loads = whitener @ (law.omega * seen[:, None])
+    inverse_df, growth = skew_t.given_distance(white @ white, law.inverse_df, seen.sum())
+    spread, free = jnp.sqrt(growth * (1 - direction @ direction)), 1 - seen
+    return TLaw(
+        law.loc + white @ loads,
+        growth * (law.omega - loads.T @ loads) * jnp.outer(free, free) + jnp.diag(seen),
+        growth * (law.lean - direction @ loads) * free / spread,
+        (law.extension + direction @ white) / spread,
+        inverse_df,
+    )
+
+
+@partial(jax.jit, static_argnums=2)
+@full_precision
+def conditional(law: TLaw, values: Array, given: tuple[int, ...]) -> TLaw:
+    """The law of the other components when those ``given`` equal ``values``."""
+
+    def one(law: TLaw, values: Array) -> TLaw:
+        known = np.isin(np.arange(len(law.loc)), given)
+        y = jnp.zeros_like(law.loc).at[np.array(given)].set(values)
+        return marginal(condition(law, y, jnp.asarray(known)), np.flatnonzero(~known).tolist())
+
+    return over_batch(one, law, values)
+
+
+@jax.jit
+@full_precision
+def log_prob(law: TLaw, y: Array) -> Scalars:
+    """The log-density."""
+
+    def one(law: TLaw, row: Vector) -> Scalar:
+        whitener = inverse_factor(cholesky(law.omega))
+        white = apply(whitener, (jnp.where(jnp.isinf(row), 0.0, row) - law.loc)[:, None])
+        direction = whitener @ law.lean
+        slanted = (law.extension + direction @ white) / jnp.sqrt(1 - direction @ direction)
+        kernel = skew_t.log_kernel(white, slanted, law.inverse_df, len(row))[0]
+        mass = np.log(2).item() + log_t_cdf(law.extension, law.inverse_df)
+        return (
+            log_normalizer(whitener) + kernel - mass - jnp.where(jnp.isinf(row).any(), jnp.inf, 0)
+        )
+
+    return over_batch(one, law, y)
+
+
+@partial(jax.jit, static_argnames="effort")
+@full_precision
+def box_probability(law: TLaw, lower: Array, upper: Array, effort: float) -> Scalars:
+    """P(lower < Y ≤ upper in every component)."""
+
+    def one(law: TLaw, lower: Array, upper: Array) -> Scalar:
+        low, high = (
+            jnp.clip(
+                jnp.where(jnp.isinf(end), end, jnp.where(jnp.isinf(end), 0, end) - law.loc),
+                -boxes.OPEN,
+                boxes.OPEN,
+            )
+            for end in (lower, upper)
+        )
+        joint = jnp.block(
+            [[law.omega, law.lean[:, None]], [law.lean[None], jnp.ones((1, 1), low.dtype)]]
+        )
+        empty = jnp.any(high <= low)
+        low, high = (
+            jnp.append(jnp.where(empty, -1.0, low), -law.extension),
+            jnp.append(jnp.where(empty, 1.0, high), boxes.OPEN),
+        )
+        box = boxes.Box(low[:, None], high[:, None], joint[..., None], law.inverse_df[None])
+        count = 1 << round(np.log2(_BOX_POINTS * effort))
+        inside = boxes.log_probability(boxes.likeliest_last(box), count, jnp.zeros(1, low.dtype))[0]
+        return jnp.where(
+            empty, 0.0, jnp.minimum(jnp.exp(inside - log_t_cdf(law.extension, law.inverse_df)), 1)
+        )
+
+    return over_batch(one, law, lower, upper, group=4)
+
+
+def _hidden_moments(law: TLaw) -> list[Scalar]:
+    """E Wᵏ for k up to 4; one that does not exist is merely finite."""
+    edge, r = -law.extension, law.inverse_df
+    log_density = (
+        log_constant(r, 1.0) + log_npdf(0 * r) - (1 + r) / 2 * edge**2 * log1p_ratio(r * edge**2)
+    )
+    pressure = (1 + r * edge**2) * jnp.exp(log_density - log_t_cdf(law.extension, r))
+    moments = [0 * r, 1 + 0 * r]
+    for k in range(4):
+        moments.append((k * moments[-2] + edge**k * pressure) / _room(r, k + 1))
+    return moments[1:]
+
+
+def _room(r: Scalar, order: int) -> Scalar:
+    return jnp.where(order * r < 1, 1 - order * r, 1.0)
+
+
+def _moments(law: TLaw) -> tuple[Vector, Matrix, Vector, Vector]:
+    """Given W, the rest of X is a t whose squared scale grows as 1 + W²/ν."""
+    (_, w1, w2, w3, w4), r, lean = _hidden_moments(law), law.inverse_df, law.lean
+    noise = (law.omega - jnp.outer(lean, lean)) / _room(r, 1)
+    own, first = diagonal(noise), lean * w1
+    covariance = noise * (1 + r * w2) + jnp.outer(lean, lean) * (w2 - w1 * w1)
+    second = diagonal(covariance) + first**2
+    third = lean**3 * w3 + 3 * lean * own * (w1 + r * w3)
+    fourth = lean**4 * w4 + 6 * lean**2 * own * (w2 + r * w4)
+    fourth += 3 * own**2 * (1 + 2 * r * w2 + r * r * w4) * _room(r, 1) / _room(r, 3)
+    variance = diagonal(covariance)
+    skewness = (third - 3 * first * second + 2 * first**3) / variance**1.5
+    kurtosis = (fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4) / variance**2
+    # Both tails are equally heavy, so an odd moment that diverges has no sign.
+    infinite = jnp.where(r < 1, jnp.inf, jnp.nan) * jax.lax.stop_gradient(jnp.sign(law.omega))
+    return (
+        jnp.where(r < 1, law.loc + first, jnp.nan),
+        jnp.where(2 * r < 1, covariance, infinite),
+        jnp.where(3 * r < 1, skewness, jnp.nan),
+        jnp.where(4 * r < 1, kurtosis - 3, jnp.where(2 * r < 1, jnp.inf, jnp.nan)),
+    )
+
+
+@jax.jit
+@full_precision
+def moments(law: TLaw) -> tuple[Array, Array, Array, Array]:
+    """The mean, covariance matrix, skewness and excess kurtosis; inf or NaN where there is none."""
+    return over_batch(_moments, law)

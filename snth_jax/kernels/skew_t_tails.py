@@ -1,0 +1,164 @@
+"""The cdf and quantiles of a one-component extended skew-t, and draws of any.
+
+The density is integrated on the scale where a t is nearly normal. The range is cut at the centre
+and at the skew's edge, and a tanh-sinh rule resolves each piece's ends: about 1e-9, relative.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from snth_jax.kernels.skew_t import given_distance
+from snth_jax.kernels.skew_t_law import TLaw, over_batch
+from snth_jax.special import student
+from snth_jax.special.elementary import log1mexp
+from snth_jax.special.linalg import cholesky, full_precision
+from snth_jax.special.normal import log_npdf, ndtri_exp
+from snth_jax.special.shapes import Scalar, Scalars
+
+_STEPS = np.linspace(-2.8, 2.8, 72)
+_NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
+_WEIGHTS = np.pi * np.cosh(_STEPS) * _NODES * _NODES[::-1] * (_STEPS[1] - _STEPS[0])
+_REACH = 8.5  # beyond the last cut, φ falls by e⁻³⁶ within it
+_MAX_NEWTON_STEPS = 60
+
+_Shape = tuple[Scalar, Scalar, Scalar]  # the correlation with W, the extension, and 1/ν
+
+
+def _log_density(v: Array, shape: _Shape) -> Array:
+    """On the nearly normal scale."""
+    delta, extension, r = shape
+    t, log_stretch = student.from_near_normal(v, r)
+    given, growth = given_distance(t * t, r, 1.0)
+    skewing = student.log_t_cdf(
+        (extension + delta * t) * lax.rsqrt(growth * (1 - delta * delta)), given
+    )
+    return (
+        log_npdf(v)
+        + log_stretch
+        + skewing
+        + student.log_constant(r, 1.0)
+        - student.log_t_cdf(extension, r)
+    )
+
+
+def _center(shape: _Shape) -> Scalar:
+    """A value with a fair share of the mass on each side."""
+    delta, extension, r = shape
+    rare = jnp.maximum(-extension, 0)
+    return student.to_near_normal(
+        delta * (rare + 0.7 * jnp.hypot(1, r * rare) / (1 + jnp.abs(extension))), r
+    )
+
+
+def _log_below(v: Scalar, shape: _Shape) -> Scalar:
+    delta, extension, r = fixed = lax.stop_gradient(shape)
+    edge = student.to_near_normal(-extension / jnp.where(jnp.abs(delta) < 0.5, jnp.inf, delta), r)
+    # Distances below v, so that only v moves the nodes.
+    top = lax.stop_gradient(v)
+    cuts = jnp.sort(jnp.maximum(top - jnp.stack([edge, jnp.minimum(_center(fixed), 0)]), 0))
+    starts = jnp.append(0.0, cuts)[:, None]
+    widths = jnp.diff(jnp.concatenate([starts[:, 0], cuts[1:] + _REACH]))[:, None]
+    nodes, weights = (jnp.asarray(a[None], v.dtype) for a in (_NODES, _WEIGHTS))
+    return jax.nn.logsumexp(
+        _log_density(v - starts - widths * nodes, shape) + jnp.log(widths * weights)
+    )
+
+
+def _shape(law: TLaw, sign: Any = 1) -> _Shape:
+    return sign * law.lean[0] * lax.rsqrt(law.omega[0, 0]), law.extension, law.inverse_df
+
+
+def _log_tails(law: TLaw, y: Array) -> tuple[Scalar, Scalar]:
+    """log cdf and log sf. The smaller is integrated, and the other is its complement."""
+    beyond = jnp.abs(y[0]) > jnp.finfo(y.dtype).max ** 0.25  # its square could overflow
+    x = (jnp.where(beyond, 0.0, y[0]) - law.loc[0]) * lax.rsqrt(law.omega[0, 0])
+    v = student.to_near_normal(x, law.inverse_df)
+    sign = jnp.where(jnp.where(beyond, y[0] > 0, v > _center(_shape(law))), -1, 1).astype(y.dtype)
+    near = jnp.where(beyond, -jnp.inf, _log_below(sign * v, _shape(law, sign)))
+    far = log1mexp(near)
+    return jnp.where(sign > 0, near, far), jnp.where(sign > 0, far, near)
+
+
+@jax.custom_jvp
+def _solve(log_mass: Scalar, shape: _Shape) -> Scalar:
+    """The v with this log-probability below it, by Newton steps kept inside their bracket."""
+    tolerance = jnp.finfo(log_mass.dtype).eps ** 0.5
+
+    def step(state: Any) -> Any:
+        v, low, high, _, count = state
+        value = _log_below(v, shape)
+        low, high = jnp.where(value < log_mass, v, low), jnp.where(value < log_mass, high, v)
+        rate = jnp.exp(_log_density(v, shape) - value)
+        # On the scale of normal scores the equation is nearly linear.
+        score, target = ndtri_exp(jnp.minimum(jnp.stack([value, log_mass]), -1e-6))
+        newton = v + (target - score) * jnp.exp(log_npdf(score) - value) / rate
+        error = jnp.abs(value / log_mass - 1)
+        inside = ((newton > low) & (newton < high)) | (error < tolerance)
+        return jnp.where(inside, newton, (low + high) / 2), low, high, error, count + 1
+
+    center = _center(shape)
+    reach = jnp.abs(center) + jnp.sqrt(-2 * (log_mass + student.log_t_cdf(*shape[1:]))) + _REACH
+    start = center, -reach, reach, jnp.ones_like(log_mass), jnp.zeros((), jnp.int32)
+    return lax.while_loop(lambda s: (s[3] > tolerance) & (s[4] < _MAX_NEWTON_STEPS), step, start)[0]
+
+
+@_solve.defjvp
+def _solve_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    v, shape = _solve(*primals), primals[1]
+    moved = jax.jvp(partial(_log_below, v), (shape,), (tangents[1],))[1]
+    return v, (tangents[0] - moved) * jnp.exp(primals[0] - _log_density(v, shape))
+
+
+def _beyond(law: TLaw, pair: Array) -> Scalar:
+    (log_mass, sign), inside = pair, pair[0] > -jnp.inf
+    v = _solve(jnp.where(inside, log_mass, -1.0), _shape(law, sign))
+    y = (
+        law.loc[0]
+        + jnp.sqrt(law.omega[0, 0]) * sign * student.from_near_normal(v, law.inverse_df)[0]
+    )
+    return jnp.where(jnp.isnan(log_mass), jnp.nan, jnp.where(inside, y, -sign * jnp.inf))
+
+
+@jax.jit
+def log_tails(law: TLaw, y: Array) -> tuple[Scalars, Scalars]:
+    """log P(Y ≤ y) and log P(Y > y)."""
+    return over_batch(_log_tails, law, jnp.asarray(y)[..., None], group=256)
+
+
+@jax.jit
+def from_log_tail(law: TLaw, log_mass: Array, sign: Array) -> Scalars:
+    """The values with this log-probability, at most log ½, below (sign 1) or above (−1)."""
+    return over_batch(_beyond, law, jnp.stack([log_mass, sign], axis=-1), group=256)
+
+
+def _draw(law: TLaw, uniform: Array, normal: Array, log_mixing: Array) -> Array:
+    """W by its quantile, and then the rest, which given W is a t with one more degree."""
+    r, zero = law.inverse_df, jnp.zeros(1, uniform.dtype)
+    log_above = jnp.log(uniform[0]) + student.log_t_cdf(law.extension, r)
+    plain, small = TLaw(zero, 1 + zero[None], zero, zero[0], r), log_above < -np.log(2).item()
+    hidden = _beyond(
+        plain,
+        jnp.stack([jnp.where(small, log_above, log1mexp(log_above)), jnp.where(small, -1.0, 1.0)]),
+    )
+    noise = cholesky(law.omega - jnp.outer(law.lean, law.lean)) @ normal
+    stretch = jnp.sqrt(given_distance(hidden * hidden, r, 1.0)[1]) * jnp.exp(-0.5 * log_mixing[0])
+    return law.loc + law.lean * hidden + noise * stretch
+
+
+@partial(jax.jit, static_argnames="shape")
+@full_precision
+def sample(key: Array, law: TLaw, shape: tuple[int, ...]) -> Array:
+    """Draws of the given sample and batch shape."""
+    keys, dtype, r = jax.random.split(key, 3), law.loc.dtype, law.inverse_df
+    uniform = jax.random.uniform(keys[0], (*shape, 1), dtype, jnp.finfo(dtype).eps)
+    normal = jax.random.normal(keys[1], (*shape, law.loc.shape[-1]), dtype)
+    half_df = (1 + 1 / jnp.where(r > 0, r, 1.0)) / 2
+    log_mixing = jax.random.loggamma(keys[2], half_df, shape, dtype) - jnp.log(half_df)
+    return over_batch(
+        _draw, law, uniform, normal, jnp.where(r > 0, log_mixing, 0.0)[..., None], group=256
+    )
