@@ -33,6 +33,7 @@ nav:
   - model.md
   - fitting.md
   - tables.md
+  - columns.md
   - inference.md
   - bayes.md
   - command.md

@@ -9,8 +9,7 @@ import snth_jax as sj
 
 
 @pytest.fixture(autouse=True)
-def _float64(tmp_path_factory, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+def _float64():
     with jax.enable_x64(True):
         yield
     plt.close("all")

@@ -34,7 +34,15 @@ LAYERS = [
     {"cli"},
     {"__init__", "__main__"},
 ]
-CONSTRUCTED = ("SNTH", "UnivariateSNTH", "SkewT", "TukeyHTransform", "SNTHEstimator")
+CONSTRUCTED = (
+    "SNTH",
+    "UnivariateSNTH",
+    "SkewT",
+    "TukeyHTransform",
+    "SNTHEstimator",
+    "Intervals",
+    "MarginTransform",
+)
 
 
 def describe(name, value):

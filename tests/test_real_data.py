@@ -55,3 +55,11 @@ def test_air_quality_with_its_holes():
 def test_fire_losses_collapse_on_their_zeros():
     with pytest.raises(sj.DataError, match=r"(?i)'profits' has 72%"):
         sj.fit(table("danish"))
+
+
+@pytest.mark.filterwarnings("ignore::snth_jax.FitWarning")
+def test_the_flexible_skew_t_wins_on_held_out_returns():
+    train, test = np.split(np.random.default_rng(0).permutation(table("eustock")), [1301])
+    models = ("snth", "plain"), ("skew-t", "plain"), ("skew-t", "flexible")
+    scores = [sj.fit(train, family=f, margins=m).log_prob(test).sum() for f, m in models]
+    assert scores[2] > max(scores[:2])

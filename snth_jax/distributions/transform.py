@@ -240,7 +240,9 @@ class MarginTransform(Transform):
             >>> t.forward_shape((3,))
             (3,)
         """
-        return np.broadcast_shapes(shape, *map(np.shape, (*self._values, *self._ends)))
+        return np.broadcast_shapes(
+            shape, *(a.shape for a in self._values), *(a.shape for a in self._ends)
+        )
 
     inverse_shape = forward_shape
 

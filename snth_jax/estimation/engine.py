@@ -104,6 +104,10 @@ def maximum_likelihood(
         local, rough = model._replace(axis=None), options._replace(penalty=always)
         found = _search(local, sample.rows, points, rough, driver).found
         points = search.survivors(found, sample.whole.weight.sum())
+        if rows[-1].blocks.censoring is not None:
+            # Made-up values can favour a skew that the intervals themselves do not.
+            level = starts.milder(model.form, found.best.point, starts.SLIGHT_SLANT)
+            points = starts.with_guess(points, level)
     return from_starts(
         model, rows, points if guess is None else starts.with_guess(points, guess), options, driver
     )

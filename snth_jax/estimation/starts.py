@@ -32,6 +32,7 @@ _RUGGEDNESS = 200  # times p²/n more starts: few rows make the likelihood rugge
 _FAR_EDGE = 2.0  # standard deviations; an edge beyond √3 is worse than the normal law
 _LEAST_TAIL = 0.01  # of the family's unit: a start on the bound could not leave it
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
+MILD_SLANT, SLIGHT_SLANT = 2.0, 0.5  # α* of starts that leave the direction of the skew open
 _FIRST_BEND = 0.3
 _EM_STEPS = 10
 _SLANTS = (3.0, 8.0)  # α* of the directional starts, in turn
@@ -195,7 +196,9 @@ def starts_for(form: Form, whole: Block, held: Held, margins: Points, latent: Ce
 def with_guess(starts: Starts, guess: Point) -> Starts:
     """The same starts after one more."""
     xp = namespace(starts.least)
-    points = jax.tree.map(lambda a, b: xp.concatenate([a[None], b[:-1]]), guess, starts.points)
+    points = jax.tree.map(
+        lambda a, b: xp.concatenate([a[None].astype(b.dtype), b[:-1]]), guess, starts.points
+    )
     return Starts(points, *(xp.minimum(count + 1, MOST) for count in starts[1:]))
 
 
@@ -218,3 +221,23 @@ def flexible_starts(plain: list[Point], identity: Flexible) -> Starts:
     points = [plain[0]._replace(margins=identity), *(p._replace(margins=bent) for p in plain[1:])]
     padded = points + points[-1:] * (MOST - len(points))
     return Starts(jax.tree.map(lambda *parts: np.array(parts), *padded), count, count)
+
+
+def milder(form: Form, point: Point, slant: float) -> Point:
+    """On the host: the skew-normal with this point's latent mean and covariance, and α* ≤ slant."""
+    strength: Any = point.strength
+    lean = point.factor @ (point.factor.T @ point.slant) / np.sqrt(strength + 1e-30)
+
+    def mean_of(squared: Any) -> Any:
+        return _HALF_NORMAL_MEAN * np.sqrt(squared / (1 + squared))
+
+    old, new = mean_of(strength), mean_of(np.minimum(strength, slant**2))
+    # Along the lean, Ω is the covariance over 1 − mean².
+    growth = np.sqrt((1 - old**2) / (1 - new**2))
+    factor = cholesky(gram(point.factor) + (growth**2 - 1) * np.outer(lean, lean))
+    return point._replace(
+        loc=point.loc + (old - new * growth) * lean,
+        tail=np.maximum(point.tail, _LEAST_TAIL * form.tail_unit(factor)),
+        factor=factor,
+        slant=point.slant * np.minimum(slant / np.sqrt(strength + 1e-30), 1) / growth,
+    )

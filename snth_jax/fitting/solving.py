@@ -25,7 +25,6 @@ from snth_jax.special import robust
 
 _SAMPLE_ROWS_PER_COLUMN, _LEAST_SAMPLED_CELLS = 40, 200  # to place a correlation, and a margin
 _LEAST_SAMPLED_SPREAD = 0.1  # of each direction of the whitened design, whose own is 1
-_MILD_SLANT = 2.0  # α*: a flexible start with less leaves the margins free to take over the skew
 _NO_BEND = 1e-7  # a bend's coordinate only approaches 0
 _SHRUNKEN = 0.01  # of a column's spread: a scale that has run away from its data
 
@@ -76,12 +75,11 @@ def _without_margins(plan: Plan) -> Plan:
 
 
 def _flexible_search(plan: Plan, plain: Point, guess: Point | None) -> Estimate:
-    """From the plain optimum, and from milder skews and tails."""
-    mild = np.minimum(_MILD_SLANT / np.sqrt(plain.strength + 1e-30), 1.0)
-    floor = _SHRUNKEN * plan.model.form.tail_unit(plain.factor)
-    skewed = plain._replace(slant=mild * plain.slant, tail=np.maximum(plain.tail / 2, floor))
-    level = Point(0 * plain.loc, plain.slopes, 5 * floor, _correlated(plain), skewed.slant / 8)
-    others = [plain._replace(tail=np.maximum(plain.tail, floor)), skewed, level]
+    """From the plain optimum, from milder skews, and from the opposite one."""
+    slants = np.inf, starts.MILD_SLANT, starts.SLIGHT_SLANT
+    others = [starts.milder(plan.model.form, plain, slant) for slant in slants]
+    level = starts.milder(plan.model.form, plain, 0.0)
+    others.append(others[1]._replace(loc=2 * level.loc - others[1].loc, slant=-others[1].slant))
     points = starts.flexible_starts([plain, *others], plan.identity)  # type: ignore[arg-type]
     points = points if guess is None else starts.with_guess(points, guess)
     points = points._replace(points=jax.tree.map(lambda a: a.astype(plan.dtype), points.points))
@@ -90,12 +88,6 @@ def _flexible_search(plan: Plan, plain: Point, guess: Point | None) -> Estimate:
     margins: Any = found.point.margins
     shape = margins.shape._replace(bend=(margins.shape.bend >= _NO_BEND) * margins.shape.bend)
     return found._replace(point=found.point._replace(margins=margins._replace(shape=shape)))
-
-
-def _correlated(point: Point) -> Any:
-    """The factor of the latent rows' covariance, which the skew makes smaller than Ω."""
-    lean = point.factor @ (point.factor.T @ point.slant) / np.sqrt(1 + point.strength)
-    return np.linalg.cholesky(point.factor @ point.factor.T - 2 / np.pi * np.outer(lean, lean))
 
 
 def _outcome(plan: Plan, found: Estimate) -> Outcome:

@@ -38,10 +38,12 @@ def _completions(fit: FittedModel, given: Residuals, rows: np.ndarray, seed: int
         yield some, *found, chance[some]
 
 
-def filled(fit: FittedModel, given: Residuals, statistic: str | float, seed: int) -> np.ndarray:
-    """The residuals with each cell that is not exact at a quantile, a "draw" or its "mean"."""
-    values, censored, key = given.values.copy(), given.censored, key_of(seed)
-    unknown = np.isnan(values) | censored
+def filled(
+    fit: FittedModel, given: Residuals, statistic: str | float, seed: int, wanted: Any = True
+) -> np.ndarray:
+    """The ``wanted`` rows' residuals with each unknown cell at a quantile, "draw" or "mean"."""
+    values, censored, key = given.values.copy(), given.censored & wanted, key_of(seed)
+    unknown = (np.isnan(values) & wanted) | censored
     if len(rows := np.flatnonzero(unknown.any(axis=1) & ~censored.any(axis=1))):
         values[rows] = fit._family.conditional(centered(fit), values[rows], statistic, key, rows)
     for some, draws, weights, chance in _completions(
@@ -55,10 +57,11 @@ def filled(fit: FittedModel, given: Residuals, statistic: str | float, seed: int
     return np.where(unknown, values, given.values)
 
 
-def _means(fit: FittedModel, given: Residuals, location: np.ndarray) -> np.ndarray:
+def _means(
+    fit: FittedModel, given: Residuals, location: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
     """Conditional means on the data's scale, which no map carries over from the family's."""
     means = np.full(given.values.shape, np.nan)
-    rows = np.flatnonzero((np.isnan(given.values) | given.censored).any(axis=1))
     for some, draws, weights, _ in _completions(fit, given, rows, 0):
         values = scales.to_data(fit, location[some, None] + draws.mT)
         means[some] = np.einsum("rn,rnp->rp", weights, values)
@@ -71,20 +74,16 @@ def impute(fit: FittedModel, rows: NewRows, statistic: Any, seed: int) -> np.nda
     statistic = probability_of(statistic, ("mean", "draw")) or statistic
     lower, upper = ends = ends_of(rows.y, rows.ends)
     given, location = scales.residuals(fit, rows), scales.locations(fit, rows.covariates)
-    beyond = fit._support.excludes(ends) & (lower != upper).any(axis=1, keepdims=True)
+    wanted = (lower != upper).any(axis=1, keepdims=True)
+    beyond = fit._support.excludes(ends) & wanted
     require_cells(beyond, fit.names, "{} lies outside the fit's bounds", rows.y)
-    wanted = np.flatnonzero((lower != upper).any(axis=1))
-    given = Residuals(
-        given.values[wanted], None if given.ends is None else given.ends[:, wanted], *given[2:]
-    )
     if statistic == "mean" and (fit._is_mapped or given.ends is not None):
-        values = _means(fit, given, location[wanted])
+        values = _means(fit, given, location, np.flatnonzero(wanted))
     else:
-        values = scales.to_data(fit, location[wanted] + filled(fit, given, statistic, seed))
-    low, high = np.where(np.isnan(ends[:, wanted]), [[[-np.inf]], [[np.inf]]], ends[:, wanted])
-    result = rows.y.copy()
-    result[wanted] = np.where(low == high, low, np.clip(values, low, high))
-    return result
+        values = scales.to_data(fit, location + filled(fit, given, statistic, seed, wanted))
+    # Rounding in the maps must not move a value out of its interval.
+    inside = np.where(np.isnan(lower), values, np.clip(values, lower, upper))
+    return np.where(lower == upper, rows.y, inside)
 
 
 def outlier_score(fit: FittedModel, rows: NewRows) -> np.ndarray:

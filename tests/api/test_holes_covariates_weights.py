@@ -191,5 +191,4 @@ def test_everything_at_once(rng):
         assert len(comparison.plot(kind).axes) == panels
     with pytest.raises(ValueError, match="complete rows"):
         comparison.best.cov_params("expected")
-    with pytest.raises(ValueError, match="SNTH fit"):
-        comparison["skew-t"].impute()
+    assert np.isfinite(comparison["skew-t"].impute()).all()

@@ -80,6 +80,11 @@ LONG_CALLS = {
     "information": lambda at, y: sj.fisher_information(at),
     "cdf": lambda at, y: (law(at).cdf(y[0]), law(at).marginal([0, 1]).sf(y[0, :2])),
     "mode and quantiles": lambda at, y: (law(at).mode, law(at).marginal_icdf(0.1)),
+    "skew-t tails": lambda at, y: (
+        skew_t(at).cdf(y[0]),
+        skew_t(at).conditional([0], [1.0]).marginal_icdf(0.1),
+        skew_t(at).variance,
+    ),
     "fit": lambda at, y: sj.fit_params(y).params,
 }
 

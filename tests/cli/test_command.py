@@ -146,3 +146,15 @@ def test_redirected_draws_are_utf8_whatever_the_code_page(snth, tmp_path, monkey
         assert main(["sample", "model.json", "-n", "5"]) == 0
     code, out, err = snth("score model.json draws.csv")
     assert (code, len(out.splitlines()), err) == (0, 6, "")
+
+
+def test_bounds_and_detection_limits(snth):
+    path = ROOT / "tests/data/inputs/nondetects.csv"
+    code, out, err = snth(
+        f"fit {path} --columns nitrate --bounds nitrate=0: --save model.json --json"
+    )
+    found = json.loads(out)
+    assert (code, found["bounds"], "read as censored" in err) == (0, {"nitrate": [0, None]}, True)
+    scores = pd.read_csv(io.StringIO(snth(f"score model.json {path}")[1]))
+    assert scores.log_density.sum() == pytest.approx(found["loglik"], abs=1e-4)
+    assert "beyond the bound 1" in snth(f"fit {path} --bounds ph=0:1")[2]

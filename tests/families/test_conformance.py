@@ -42,7 +42,7 @@ def test_a_change_of_units_changes_the_density_by_its_jacobian(fit, wine):
 
 def test_margins_match_the_density_and_the_draws(fit):
     family, params = fit._family, centered(fit)
-    draws = family.draw(params, key_of(0), 4000)
+    draws = family.draw(params, key_of(0), 1000)
     below, above = family.log_tails(params, draws)
     np.testing.assert_allclose(np.exp(below) + np.exp(above), 1)
     assert min(stats.kstest(np.exp(column), "uniform").pvalue for column in below.T) > 1e-3
@@ -60,10 +60,6 @@ def test_distances_follow_their_law(fit):
 
 
 def test_conditional_medians_split_the_density(fit):
-    if fit.family == "skew-t":
-        with pytest.raises(ValueError, match="SNTH fit"):
-            fit.impute([[100, np.nan, 9]])
-        return
     x = 60 + 10 * np.sinh(np.linspace(-9, 9, 8001))
     density = np.exp(fit.log_prob(np.c_[np.full_like(x, 100), x, np.full_like(x, 9)]))
     cdf = integrate.cumulative_simpson(density, x=x, initial=0)

@@ -87,3 +87,75 @@ def test_comparison_on_wine(wine):
 def test_the_skew_t_wins_on_its_own_data(rng):
     y = stats.multivariate_t(np.zeros(3), df=2).rvs(128, rng)
     assert "Best by AIC: skew-t" in str(sj.compare(y))
+
+
+@pytest.mark.parametrize(
+    ("df", "cdf", "quantiles"),
+    [
+        (
+            0.7,
+            [0.0688306553438, 0.437167348615, 0.755422502183, 0.985912297936],
+            [-486.976137876, 1.01175697998],
+        ),
+        (
+            5.0,
+            [3.667438454591e-06, 0.216080100337, 0.715557925649, 0.999941152616],
+            [-4.70191992001, 1.00907548609],
+        ),
+    ],
+)
+def test_cdf_and_quantiles_equal_r(df, cdf, quantiles):
+    law = sj.SkewT([1.0], [[2.0]], [-3.0], df).marginal(0)
+    np.testing.assert_allclose(law.cdf(np.array([-30, -1, 0.5, 4])), cdf, rtol=1e-7)
+    np.testing.assert_allclose(law.icdf(np.array([0.01, 0.9])), quantiles, rtol=1e-7)
+
+
+def test_the_limits_are_the_t_and_the_skew_normal():
+    y = np.array([-1e6, -3, 0.1, 8])
+    t, sharp = (sj.SkewT([0.0], [[1.0]], [a], df).marginal(0) for a, df in ((0, 3), (300, np.inf)))
+    np.testing.assert_allclose(t.log_cdf(y), stats.t.logcdf(y, 3), rtol=1e-8)
+    y = np.array([-0.01, 0.002, 1, 8])
+    np.testing.assert_allclose(sharp.sf(y), stats.skewnorm.sf(y, 300), rtol=1e-7)
+
+
+def test_moments_and_the_joint_cdf_equal_r():
+    law, single = (
+        sj.SkewT(LOC, OMEGA, SLANT, 5.0),
+        sj.SkewT([1.0], [[2.0]], [-3.0], 9.0).marginal(0),
+    )
+    np.testing.assert_allclose(law.mean, [0.1231146930972, 0.9043741679024, 0.2391507147771])
+    np.testing.assert_allclose(
+        law.covariance_matrix[0], [2.56440549187, -0.99674893999, 0.70970774792]
+    )
+    assert law.cdf(np.array([1, 0, 0.5])) == pytest.approx(0.1882226089663, rel=1e-5)
+    variance = 1.199349509220
+    assert single.skewness == pytest.approx(-1.557756401647 / variance**1.5)
+    assert single.excess_kurtosis == pytest.approx(4.401135426048 / variance**2)
+    heavy = sj.SkewT([0.0], [[1.0]], [1.0], np.array([0.9, 1.5]))
+    np.testing.assert_array_equal(heavy.variance[:, 0], [np.nan, np.inf])
+
+
+@pytest.mark.slow
+def test_conditionals_follow_the_joint_density():
+    law = sj.SkewT(LOC, OMEGA, SLANT, 5.0)
+    given, x = law.conditional([2, 0], [-1.0, 4.0]), np.sinh(np.linspace(-9, 9, 20_001))
+    density = np.exp(law.log_prob(np.c_[np.full_like(x, 4), x, np.full_like(x, -1)]))
+    density /= integrate.simpson(density, x=x)
+    np.testing.assert_allclose(np.exp(given.log_prob(x[:, None])), density, rtol=1e-7)
+    mean, cdf = (
+        integrate.simpson(x * density, x=x),
+        integrate.cumulative_simpson(density, x=x, initial=0),
+    )
+    assert given.mean[0] == pytest.approx(mean)
+    assert given.variance[0] == pytest.approx(integrate.simpson((x - mean) ** 2 * density, x=x))
+    assert given.marginal_icdf(0.05)[0] == pytest.approx(np.interp(0.05, cdf, x), abs=1e-5)
+    draws = given.sample(jax.random.key(0), (2000,))[:, 0]
+    assert stats.kstest(np.interp(draws, x, cdf), "uniform").pvalue > 1e-3
+
+
+@pytest.mark.slow
+def test_quantiles_are_differentiable():
+    def quantile(slant, df):
+        return sj.SkewT([0.0], [[1.0]], slant[None], df).marginal_icdf(0.05)[0]
+
+    check_grads(jax.jit(quantile), (jnp.array(2.0), 4.0), 1, ["rev"], eps=1e-4)

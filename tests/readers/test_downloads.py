@@ -16,6 +16,7 @@ from scipy import stats
 
 import snth_jax as sj
 from snth_jax import files
+from snth_jax.data.observations import gather
 from tests.reference import ROOT
 
 INPUTS = ROOT / "tests/data/inputs"
@@ -85,6 +86,16 @@ def test_a_header_line_works_above_units_and_chooses_a_later_table():
     assert read(INPUTS / "two_tables.csv", header=307)[0].shape == (25, 2)
 
 
+def test_detection_limits_are_censored_cells():
+    cells, notes = read(INPUTS / "nondetects.csv")
+    text = pd.read_csv(INPUTS / "nondetects.csv")
+    below = text.nitrate.str.startswith("<").to_numpy()
+    assert f"{below.sum()} cell(s) with < or >, read as censored" in notes
+    np.testing.assert_array_equal(np.isinf(cells.lower["nitrate"]), below)
+    assert set(cells.upper["nitrate"][below]) == {0.7}
+    np.testing.assert_array_equal(*(gather(d, None, None, "raise").ends for d in (cells, text)))
+
+
 def test_missing_codes(file):
     assert "the value -99.99 12 times" in read(INPUTS / "undeclared_sentinel.csv")[1]
     assert "-1 matches no cell" in read(file(TEXT), na=[-1])[1]
@@ -124,8 +135,6 @@ def test_refusals_name_the_way_out(file, monkeypatch):
         read(file(zipped(a=TEXT, b=TEXT)))
     with pytest.raises(sj.DataError, match="JSON file"):
         read(file(FRAME.to_json()))
-    with pytest.raises(sj.DataError, match=r"'<0.7' is a censored value(?!.*na=)"):
-        read(INPUTS / "nondetects.csv")
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(ImportError, match=r"Stata .* 'stats' extra"):
         read(INPUTS / "stata.dta")

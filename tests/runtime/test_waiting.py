@@ -3,6 +3,7 @@
 import _thread
 import io
 import os
+import signal
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -65,8 +66,12 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_stops_the_work(wine_fit, monkey
 
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.05)
     monkeypatch.setattr(sys, "stderr", Terminal())
-    with pytest.raises(KeyboardInterrupt):
-        wine_fit.bootstrap(10**6)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            wine_fit.bootstrap(500)
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert sys.stderr.getvalue().endswith(" \r"), "the line is erased"
 
 
