@@ -20,7 +20,7 @@ from snth_jax.runtime.cells import each_cell
 from snth_jax.runtime.chunks import in_chunks, padded_draws
 from snth_jax.runtime.precision import precision
 from snth_jax.special.chi_square import log_chi2_tail
-from snth_jax.special.linalg import lower_factor, row_norms
+from snth_jax.special.linalg import lower_factor
 
 _CELL_COST = 256  # values that the cdf of one cell holds
 
@@ -36,14 +36,14 @@ def _law(params: Params) -> Law:
 
 
 def _given(kind: str, shared: tuple[Law, Array], rows: tuple[Array, ...]) -> Any:
-    """Each row's conditional "mean", "draw" or margins, in the columns' own order."""
+    """Each row's conditional "mean", "draw" or whole law, in the columns' own order."""
 
     def one(x: Array, order: Array, seen: Array, row: Array) -> Any:
         law = laws.condition_leading(laws.marginal(shared[0], order), x, seen)
         if kind == "draw":
             key = jax.random.fold_in(sampling.random_key(shared[1]), row)
             return sampling.sample_law(key, law, (), extended=True)
-        return moments.mean(law) if kind == "mean" else law._replace(factor=row_norms(law.factor))
+        return moments.mean(law) if kind == "mean" else law
 
     return jax.vmap(one)(*rows)
 
@@ -129,14 +129,13 @@ class SNTHFamily(Family):
         order, size = np.argsort(np.isnan(x), axis=1, kind="stable"), x.shape[1]
         ordered, kind = (
             np.take_along_axis(x, order, axis=1),
-            statistic if isinstance(statistic, str) else "margins",
+            statistic if isinstance(statistic, str) else "law",
         )
         holes = np.isnan(ordered)
         each = np.nan_to_num(ordered), order, ~holes, rows
         found = in_chunks(_given, kind, (_law(params), key), each, size * (32 + size))
         if not isinstance(statistic, str):
-            law = found._replace(factor=found.factor[..., None])
-            found = _each_cell(univariate.from_log_tail, law, *tail_of(statistic), where=holes)
+            found = _each_cell(univariate.from_log_tail, found, *tail_of(statistic), where=holes)
         return np.take_along_axis(found, np.argsort(order, axis=1), axis=1)
 
     def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:

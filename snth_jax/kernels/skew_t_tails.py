@@ -1,7 +1,7 @@
 """The cdf and quantiles of a one-component extended skew-t, and draws of any.
 
 The density is integrated on the scale where a t is nearly normal. The range is cut at the centre
-and at the skew's edge, and a tanh-sinh rule resolves each piece's ends: about 1e-9, relative.
+and around the skew's edge, and a tanh-sinh rule resolves each piece's ends: about 1e-9, relative.
 """
 
 from functools import partial
@@ -20,9 +20,10 @@ from snth_jax.special.linalg import cholesky, full_precision
 from snth_jax.special.normal import log_npdf, ndtri_exp
 from snth_jax.special.shapes import Scalar, Scalars
 
-_STEPS = np.linspace(-2.8, 2.8, 72)
+_STEPS = np.linspace(-2.8, 2.8, 56)
 _NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
 _WEIGHTS = np.pi * np.cosh(_STEPS) * _NODES * _NODES[::-1] * (_STEPS[1] - _STEPS[0])
+_EDGE_WIDTHS = (-7, 0, 7)  # cuts around the skew's edge, which a normal law has crossed by then
 _REACH = 8.5  # beyond the last cut, φ falls by e⁻³⁶ within it
 _MAX_NEWTON_STEPS = 60
 
@@ -57,12 +58,14 @@ def _center(shape: _Shape) -> Scalar:
 
 def _log_below(v: Scalar, shape: _Shape) -> Scalar:
     delta, extension, r = fixed = lax.stop_gradient(shape)
-    edge = student.to_near_normal(-extension / jnp.where(jnp.abs(delta) < 0.5, jnp.inf, delta), r)
+    steepness = jnp.where(jnp.abs(delta) < 0.5, jnp.inf, delta)
+    sides = jnp.asarray(_EDGE_WIDTHS, v.dtype) * jnp.sqrt(1 - delta * delta)
+    edge = student.to_near_normal((sides - extension) / steepness, r)
     # Distances below v, so that only v moves the nodes.
     top = lax.stop_gradient(v)
-    cuts = jnp.sort(jnp.maximum(top - jnp.stack([edge, jnp.minimum(_center(fixed), 0)]), 0))
+    cuts = jnp.sort(jnp.maximum(top - jnp.append(edge, jnp.minimum(_center(fixed), 0)), 0))
     starts = jnp.append(0.0, cuts)[:, None]
-    widths = jnp.diff(jnp.concatenate([starts[:, 0], cuts[1:] + _REACH]))[:, None]
+    widths = jnp.diff(jnp.concatenate([starts[:, 0], cuts[-1:] + _REACH]))[:, None]
     nodes, weights = (jnp.asarray(a[None], v.dtype) for a in (_NODES, _WEIGHTS))
     return jax.nn.logsumexp(
         _log_density(v - starts - widths * nodes, shape) + jnp.log(widths * weights)

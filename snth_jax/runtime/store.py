@@ -27,7 +27,7 @@ from snth_jax.files import write_atomically
 
 _CPU_FIELDS = ("model name", "flags", "Features", "CPU part")
 _config: Any = jax.config
-_IS_SILENT = re.compile("log_|logging|explain|traceback")  # settings that change no program
+_IS_SILENT = re.compile("log_|logging|explain|traceback|default_device")  # they change no program
 _CACHE_BYTES = 200_000_000
 
 

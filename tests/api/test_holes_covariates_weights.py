@@ -72,7 +72,7 @@ def test_wide_rows_with_any_number_of_holes(rng, family):
     for row in (np.argmax(counts == holes) for holes in (1, 3, 7)):
         seen = np.flatnonzero(~np.isnan(y[row]))
         expected = fit.distribution.marginal(seen).log_prob(y[row, seen])
-        assert fit.log_prob()[row] == pytest.approx(expected, rel=1e-10)
+        assert fit.log_prob()[row] == pytest.approx(float(expected), rel=1e-10)
 
 
 @pytest.mark.slow

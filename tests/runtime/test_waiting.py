@@ -107,7 +107,8 @@ def kept(tmp_path, monkeypatch):
             built.append(name)
             return jax.jit(lambda x: x + 1).lower(one).compile()
 
-        assert store.kept(name, build)(one) == 2
+        with jax.enable_x64(False):  # in any thread
+            assert store.kept(name, build)(one) == 2
         return bool(built)
 
     return kept

@@ -1,6 +1,7 @@
 """Box probabilities against one-dimensional integrals, which equal correlations allow."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
@@ -58,3 +59,16 @@ def test_a_t_box_far_in_the_tail():
 def test_the_quantile_of_a_log_probability():
     log_mass = -np.geomspace(1e-14, 1e8, 200)
     np.testing.assert_allclose(normal.ndtri_exp(log_mass), special.ndtri_exp(log_mass), 1e-8, 1e-9)
+
+
+def test_second_derivatives_are_right():
+    def log_mass(shift):
+        box = boxes.Box(
+            None, jnp.array([[0.3], [-0.5]]) - shift, np.array([[1, 0.5], [0.5, 1]])[..., None]
+        )
+        return boxes.log_probability(box, 128, np.zeros(1))[0]
+
+    values = [exact(np.full(2, -np.inf), np.array([0.3, -0.5]) - s, 0.5) for s in (-1e-3, 0, 1e-3)]
+    assert float(jax.jit(jax.hessian(log_mass))(0.0)) == pytest.approx(
+        np.diff(values, 2)[0] / 1e-6, rel=1e-4
+    )
