@@ -94,7 +94,7 @@ class _Mapped(Distribution):
         terms = likelihood.terms_of(self.form.to_point(params, jnp.zeros((size, 0), x.dtype)))
         form = self.form._replace(points=_POINTS)
 
-        @jax.checkpoint  # as in ``boxes``
+        @jax.checkpoint  # recomputing a row's lattice beats storing it
         def one(cells: tuple[Array, Array]) -> Array:
             y, side = (a[:, None] for a in cells)
             slots = jnp.eye(size, dtype=x.dtype)[columns][..., None] * side[None]

@@ -23,7 +23,7 @@ from snth_jax.runtime.cells import each_cell
 from snth_jax.runtime.chunks import in_chunks, padded_draws
 from snth_jax.runtime.precision import precision
 from snth_jax.special.chi_square import log_chi2_tail
-from snth_jax.special.linalg import cholesky, row_norms
+from snth_jax.special.linalg import cholesky, column_sums, row_norms
 
 _NORMAL_DF = 1e8  # beyond, SciPy's F law loses more digits than it differs from χ²
 _CELL_COST = 4096  # values that the cdf of one cell holds
@@ -58,6 +58,10 @@ def _draw(count: int, key: Array, params: SkewTParams) -> Array:
     return skew_t.sample(random_key(key), params, (count,))
 
 
+def _log_kernel(white: Array, slanted: Array, log_stretch: Array, tail: Array, size: Any) -> Array:
+    return skew_t.log_kernel(white, slanted, tail[0], size) - column_sums(log_stretch)
+
+
 def _to_params(point: Point) -> SkewTParams:
     slant = point.slant * row_norms(point.factor)
     return SkewTParams(point.loc, gram(point.factor), slant, 1 / point.tail[0])
@@ -72,9 +76,7 @@ class SkewTFamily(Family):
     name, title = "skew-t", "Skew-t"
     form = Form(
         latent=lambda x, tail: (x, jnp.zeros_like(x)),
-        log_kernel=lambda white, slanted, _, tail, size: skew_t.log_kernel(
-            white, slanted, tail[0], size
-        ),
+        log_kernel=_log_kernel,
         concentrates=False,
         tail_unit=lambda factor: np.ones((*factor.shape[:-2], 1), factor.dtype),
         pool_tails=lambda tails, variances: (tails * variances).mean(keepdims=True),

@@ -81,8 +81,6 @@ def weighted_draws(box: Box, count: int, shift: Array, every: bool = False) -> t
     points, log_weights = lattice.rule(max(size - (not is_t), 1), count, shift)
     points = jnp.concatenate([points, jnp.full_like(points[:1], 0.5)])[:size]
 
-    # Without it, JAX 0.10 drops the custom rules inside a scan, and second derivatives are wrong.
-    @jax.checkpoint
     def step(state: Any, inputs: Any) -> Any:
         centers, covariance, log_weights, r, stretch = state
         *limits, position = inputs

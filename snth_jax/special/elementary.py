@@ -43,6 +43,10 @@ def _log_from_bits(x: Array, terms: int) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     biased = lax.shift_right_logical(bits + ((1023 << 52) - _SQRT_HALF_BITS), jnp.int64(52))
     mantissa = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
+    if terms == _FULL_TERMS:
+        # The same value by a product, so that it has a derivative: before JAX 0.12, a scan that
+        # is differentiated twice drops the custom rules of the functions that call this one.
+        mantissa = x * lax.bitcast_convert_type((2047 - biased) << 52, jnp.float64) * 0.5
     # AVX2 cannot convert int64 to float64, so the exponent is planted in the mantissa of 2⁵².
     exponent = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + 1023)
     ratio = (mantissa - 1) / (mantissa + 1)
@@ -62,13 +66,13 @@ def rough_log(x: Array) -> Array:
 
 
 def finite_log(x: Array) -> Array:
-    """Logarithm of a positive, finite, normal number to 2 ulp. Not differentiable."""
+    """Logarithm of a positive, normal number below 1e308, to 2 ulp."""
     return _log(x, _FULL_TERMS)
 
 
 @jax.custom_jvp
 def quick_log(x: Array) -> Array:
-    """:func:`finite_log` with a derivative."""
+    """:func:`finite_log` with a cheaper derivative."""
     return finite_log(x)
 
 

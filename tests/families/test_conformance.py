@@ -65,3 +65,13 @@ def test_conditional_medians_split_the_density(fit):
     cdf = integrate.cumulative_simpson(density, x=x, initial=0)
     median = np.interp(cdf[-1] / 2, cdf, x)
     assert fit.impute([[100, np.nan, 9]])[0, 1] == pytest.approx(median, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_engine_counts_a_flexible_margins_slope(fit, wine):
+    flexible = sj.fit(
+        wine[:, 1], family=fit.family, margins="flexible", bounds="auto", penalty=True
+    )
+    assert flexible.loglik == pytest.approx(
+        float(flexible.distribution.log_prob(wine[:, [1]]).sum())
+    )
