@@ -21,9 +21,10 @@ if TYPE_CHECKING:
     from snth_jax.api.result import FitResult
     from snth_jax.data import datasets
     from snth_jax.data.intervals import Intervals
+    from snth_jax.distributions.margin_transform import MarginTransform
     from snth_jax.distributions.skew_t import SkewT
     from snth_jax.distributions.snth import SNTH, UnivariateSNTH
-    from snth_jax.distributions.transform import MarginTransform, TukeyHTransform
+    from snth_jax.distributions.transform import TukeyHTransform
     from snth_jax.errors import DataError, FitWarning
     from snth_jax.estimation.status import Status
     from snth_jax.kernels.density import log_likelihood, log_prob
@@ -61,7 +62,8 @@ _EXPORTS = {
     "distributions.base": ("Conditional",),
     "distributions.skew_t": ("SkewT",),
     "distributions.snth": ("SNTH", "UnivariateSNTH"),
-    "distributions.transform": ("TukeyHTransform", "MarginTransform"),
+    "distributions.transform": ("TukeyHTransform",),
+    "distributions.margin_transform": ("MarginTransform",),
     "errors": ("DataError", "FitWarning"),
     "estimation.status": ("Status",),
     "kernels.skew_t": ("SkewTParams",),

@@ -1,7 +1,7 @@
 """Constructor arguments and component indices, checked the same way for every distribution."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -50,6 +50,13 @@ def field_constraints(names: Sequence[str], event_dims: Sequence[int]) -> dict[s
 def shape_of(value: Any) -> Any:
     """The shape of an array-like, or None for None."""
     return None if value is None else jnp.asarray(value).shape
+
+
+def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], wording: str) -> None:
+    """Raise a ValueError if a concrete argument is out of its range."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    if not traced and not np.all(holds(np.asarray(value))):
+        raise ValueError(f"{name} must be {wording}, got {value}")
 
 
 def require_correlation(matrix: ArrayLike, owner: str) -> None:

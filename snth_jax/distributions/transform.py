@@ -1,27 +1,17 @@
-"""The Tukey-h transform and a column's map, as NumPyro bijections."""
+"""The Tukey-h transform as a NumPyro bijection."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
-from snth_jax.kernels import margins
-from snth_jax.kernels.margins import Flexible, Margins, Shape
+from snth_jax.distributions.arguments import require
 from snth_jax.kernels.transform import log_stretch, tukey_h, tukey_h_inverse
 from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
-
-
-def _require(name: str, value: Any, holds: Callable[[np.ndarray], Any], wording: str) -> None:
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    if not traced and not np.all(holds(np.asarray(value))):
-        raise ValueError(f"{name} must be {wording}, got {value}")
 
 
 @public
@@ -41,7 +31,7 @@ class TukeyHTransform(Transform):
     sign = 1
 
     def __init__(self, tail: ArrayLike) -> None:
-        _require("tail", tail, lambda v: v >= 0, "at least 0")
+        require("tail", tail, lambda v: v >= 0, "at least 0")
         self.tail = jnp.asarray(tail)
 
     def __call__(self, x: Any) -> Array:
@@ -118,167 +108,3 @@ class TukeyHTransform(Transform):
         if not isinstance(other, TukeyHTransform):
             return False
         return self.tail is other.tail if static else jnp.array_equal(self.tail, other.tail)
-
-
-@public
-class MarginTransform(Transform):
-    """The map of `margins="flexible"`, from a family's scale to the data's. It is elementwise.
-
-    Its inverse takes the logarithm or logit of a bounded value, standardises that by `center` and
-    `spread`, bends it, and applies a sinh-arcsinh map. The defaults change nothing.
-
-    Args:
-        asymmetry: A positive one lengthens the right tail.
-        lightness: Above 1 both tails become lighter, and below 1 heavier.
-        width: Of the middle, which stays nearly straight, in units of `spread`.
-        bend: From the logarithm or logit, at 0, towards the identity; below 1.
-        lower: A bound that the values keep off; None or -inf if there is none.
-        upper: Likewise.
-        center: The point that stays in place, on the scale of the logarithm or logit.
-        spread: The unit on that scale.
-
-    Examples:
-        >>> import numpyro.distributions as dist
-        >>> positive = dist.TransformedDistribution(dist.Normal(), sj.MarginTransform(lower=0.0))
-        >>> round(float(positive.log_prob(1.0)), 4)
-        -0.9189
-    """
-
-    sign = 1
-
-    def __init__(
-        self,
-        asymmetry: ArrayLike = 0.0,
-        lightness: ArrayLike = 1.0,
-        width: ArrayLike = 1.0,
-        bend: ArrayLike = 0.0,
-        *,
-        lower: ArrayLike | None = None,
-        upper: ArrayLike | None = None,
-        center: ArrayLike = 0.0,
-        spread: ArrayLike = 1.0,
-    ) -> None:
-        ends = -np.inf if lower is None else lower, np.inf if upper is None else upper
-        self._limits = tuple((np.shape(end), *np.ravel(end).tolist()) for end in ends)  # hashable
-        linked = np.isfinite(self._ends[0]) | np.isfinite(self._ends[1])
-        _require("upper", self._ends[1], lambda v: v > self._ends[0], "above lower")
-        _require(
-            "bend",
-            bend,
-            lambda v: (v == 0) | (linked & (v > 0) & (v < 1)),
-            "in [0, 1), and 0 without a bound",
-        )
-        for name, value in ("lightness", lightness), ("width", width), ("spread", spread):
-            _require(name, value, lambda v: v > 0, "positive")
-        self._values = tuple(map(jnp.asarray, (bend, asymmetry, lightness, width, center, spread)))
-
-    @property
-    def _ends(self) -> tuple[np.ndarray, ...]:
-        """The lower and the upper bound."""
-        return tuple(np.array(values, float).reshape(shape) for shape, *values in self._limits)
-
-    @property
-    def codomain(self) -> Any:
-        """The values between the bounds."""
-        lower, upper = self._ends
-        if np.isinf(upper).all():
-            return constraints.real if np.isinf(lower).all() else constraints.greater_than(lower)
-        return (
-            constraints.less_than(upper)
-            if np.isinf(lower).all()
-            else constraints.interval(lower, upper)
-        )
-
-    def _with(self, values: Any) -> tuple[Margins, Array]:
-        """The map and the values, in one shape and type."""
-        *own, values = as_floats(*self._values, values)
-        limits = (jnp.asarray(limit, values.dtype) for limit in self._ends)
-        shape = self.forward_shape(values.shape)
-        lower, upper, *shape_fields, center, spread, values = (
-            jnp.broadcast_to(a, shape) for a in (*limits, *own, values)
-        )
-        flexible = Flexible(
-            Shape(*shape_fields), center, spread, margins.leaning_of(lower, upper, center)
-        )
-        return Margins(lower, upper, flexible), values
-
-    def __call__(self, x: Any) -> Array:
-        return margins.to_data(*self._with(x))
-
-    def _inverse(self, y: Any) -> Array:
-        return margins.to_family(*self._with(y))[0]
-
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
-        """The log of the map's slope, elementwise.
-
-        Args:
-            x: The inputs, which are not needed.
-            y: The outputs.
-            intermediates: Not needed either.
-
-        Returns:
-            One value for each output.
-
-        Examples:
-            >>> t = sj.MarginTransform(lower=0.0)
-            >>> round(float(t.log_abs_det_jacobian(1.0, t(1.0))), 3)
-            1.0
-        """
-        return -margins.to_family(*self._with(y))[1]
-
-    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The shape after broadcasting with the parameters.
-
-        Args:
-            shape: That of an input.
-
-        Returns:
-            That of the output.
-
-        Examples:
-            >>> t = sj.MarginTransform(lower=0.0)
-            >>> t.forward_shape((3,))
-            (3,)
-        """
-        return np.broadcast_shapes(
-            shape, *(a.shape for a in self._values), *(a.shape for a in self._ends)
-        )
-
-    inverse_shape = forward_shape
-
-    def tree_flatten(self) -> Any:
-        """The pytree protocol of NumPyro's transforms.
-
-        Returns:
-            The leaves, and what rebuilds the transform.
-
-        Examples:
-            >>> t = sj.MarginTransform(lower=0.0)
-            >>> len(jax.tree.leaves(t))
-            6
-        """
-        return (self._values,), (("_values",), {"_limits": self._limits})
-
-    def eq(self, other: object, static: bool = False) -> Any:
-        """Whether `other` is the same transform; if `static`, without reading values.
-
-        Args:
-            other: Anything.
-            static: Whether to compare by identity only.
-
-        Returns:
-            A truth value.
-
-        Examples:
-            >>> t = sj.MarginTransform(lower=0.0)
-            >>> bool(t.eq(sj.MarginTransform(lower=0.0)))
-            True
-        """
-        if not isinstance(other, MarginTransform) or self._limits != other._limits:
-            return False
-        pairs = list(zip(self._values, other._values, strict=True))
-        return (
-            all(a is b for a, b in pairs)
-            if static
-            else jnp.array([jnp.array_equal(*pair) for pair in pairs]).all()
-        )

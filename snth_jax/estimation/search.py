@@ -224,9 +224,8 @@ def advance(
         state = select(ending == Ending.RUNNING, paused, following)
         beyond = (state.course.start >= share.end) | has_failed(state)
         handed_back = (ending != Ending.RUNNING) & (state.course.phase == Phase.EXPLORING) & beyond
-        return state, (state.course.phase != Phase.DONE) & (
-            state.steps - begun < budget
-        ) & ~handed_back
+        unfinished = (state.course.phase != Phase.DONE) & (state.steps - begun < budget)
+        return state, unfinished & ~handed_back
 
     first = jax.tree.map(jnp.asarray, state), state.course.phase != Phase.DONE
     return lax.while_loop(lambda carry: carry[1], one_run, first)[0]

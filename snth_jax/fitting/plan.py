@@ -25,14 +25,8 @@ from snth_jax.kernels import margins
 from snth_jax.runtime.blocks import in_shared_blocks, with_censored_group
 from snth_jax.special import robust
 
-CHOICES = (
-    "fixed",
-    "method",
-    "penalty",
-    "max_steps",
-    "dtype",
-    "anchors",
-)  # all of a plan but its rows and table
+# All of a plan but its rows and its table.
+CHOICES = ("fixed", "method", "penalty", "max_steps", "dtype", "anchors")
 
 
 @dataclass(frozen=True, eq=False)
