@@ -12,10 +12,13 @@ from snth_jax.migration import OldModules
 if TYPE_CHECKING:
     from snth_jax import plots as plots
     from snth_jax.api.bayes import init_to_fit, snth_model
+    from snth_jax.api.choosing import fit_mixture, select
     from snth_jax.api.comparison import compare
     from snth_jax.api.estimator import SNTHEstimator as SNTHEstimator
     from snth_jax.api.fit import fit, load
     from snth_jax.api.hypotheses import normality_test, skewness_test, tail_test
+    from snth_jax.api.mixture_estimator import SNTHMixture as SNTHMixture
+    from snth_jax.api.mixture_result import MixtureResult
     from snth_jax.api.pure import fit_params
     from snth_jax.api.read import read
     from snth_jax.api.result import FitResult
@@ -34,16 +37,16 @@ if TYPE_CHECKING:
     from snth_jax.kernels.transform import tukey_h, tukey_h_inverse
     from snth_jax.special.lambert import lambertw
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-# SNTHEstimator and plots are public too; they need extras, which a star import must not.
+# The estimators and plots are public too; they need extras, which a star import must not.
 __all__ = [
-    "SNTH", "DataError", "FitResult", "FitWarning", "Intervals", "MarginTransform",
+    "SNTH", "DataError", "FitResult", "FitWarning", "Intervals", "MarginTransform", "MixtureResult",
     "Params", "SkewT", "Status", "TukeyHTransform",
-    "UnivariateSNTH", "compare", "datasets", "fisher_information", "fit", "fit_params",
-    "from_azzalini", "init_to_fit", "lambertw", "load", "log_likelihood", "log_prob",
-    "normality_test", "read", "sample", "skewness_test", "snth_model", "tail_test", "to_azzalini",
-    "tukey_h", "tukey_h_inverse",
+    "UnivariateSNTH", "compare", "datasets", "fisher_information", "fit", "fit_mixture",
+    "fit_params", "from_azzalini", "init_to_fit", "lambertw", "load", "log_likelihood",
+    "log_prob", "normality_test", "read", "sample", "select", "skewness_test", "snth_model",
+    "tail_test", "to_azzalini", "tukey_h", "tukey_h_inverse",
 ]  # fmt: skip
 
 _SUBMODULES = {"datasets": "data.datasets", "plots": "plots"}
@@ -51,6 +54,12 @@ _SUBMODULES = {"datasets": "data.datasets", "plots": "plots"}
 _EXPORTS = {
     "api.bayes": ("init_to_fit", "snth_model"),
     "api.comparison": ("compare", "Comparison"),
+    "api.choosing": ("fit_mixture", "select"),
+    "api.goodness": ("GoodnessOfFit", "PartOfFit"),
+    "api.mixture_estimator": ("SNTHMixture",),
+    "api.mixture_result": ("MixtureResult",),
+    "fitting.model": ("Candidate",),
+    "output.candidates": ("Candidates",),
     "api.estimator": ("SNTHEstimator",),
     "api.fit": ("fit", "load"),
     "api.hypotheses": ("normality_test", "skewness_test", "tail_test", "HypothesisTest"),

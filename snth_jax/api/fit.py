@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from snth_jax.api.mixture_result import result_with
 from snth_jax.api.result import FitResult
 from snth_jax.data.observations import Observations, gather
 from snth_jax.errors import FitWarning
@@ -94,7 +95,7 @@ def fit(
 
 @public
 def load(path: str | os.PathLike[str]) -> FitResult:
-    """Read a model that `FitResult.save` wrote. The file is data only: no code is run.
+    """Read a model that a result's `save` wrote. The file is data only: no code is run.
 
     Args:
         path: The file.
@@ -111,4 +112,4 @@ def load(path: str | os.PathLike[str]) -> FitResult:
         >>> sj.load("wine.json").loglik == r.loglik
         True
     """
-    return FitResult(**model_files.read(path))
+    return result_with(model_files.read(path))

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from snth_jax.api.goodness import GoodnessOfFit, goodness_of_fit
 from snth_jax.data import matching
 from snth_jax.data.names import listing
 from snth_jax.errors import FitWarning
 from snth_jax.fitting.model import FittedModel
 from snth_jax.inference import bootstrap, covariance, intervals
 from snth_jax.output import model_files, state, summary
+from snth_jax.output.candidates import Candidates
 from snth_jax.output.report import Report
-from snth_jax.prediction import imputation, rows, scales
+from snth_jax.prediction import imputation, risk, rows, scales
 from snth_jax.public import public
 
 
@@ -32,6 +34,16 @@ def draw(fits: Any, kind: str, data: Any, options: dict[str, Any]) -> Any:
     if kind not in plots.__all__:
         raise ValueError(f"kind must be one of {listing(plots.__all__)}, got {kind!r}")
     return getattr(plots, kind)(fits, data, **options)
+
+
+def distribution_of(fit: FittedModel) -> Any:
+    """The NumPyro distribution of a model that is no mixture."""
+    law = fit._family.distribution(fit.params)
+    if not fit._is_mapped:
+        return law
+    from snth_jax.distributions.mapped import Mapped  # NumPyro is slow to import
+
+    return Mapped(law, fit._margins, fit._support.limits, fit._support.piled, fit._family.form)
 
 
 @public
@@ -80,16 +92,14 @@ class FitResult(FittedModel):
         """The fitted NumPyro distribution, in JAX's current precision; covariates are at 0.
 
         It is an `SNTH` or a `SkewT`, or with bounds or flexible margins, that law on the data's
-        scale.
+        scale. That of a mixture is a NumPyro `MixtureGeneral` with the same methods.
         """
-        law = self._family.distribution(self.params)
-        if not self._is_mapped:
-            return law
-        from snth_jax.distributions.mapped import Mapped  # NumPyro is slow to import
+        return distribution_of(self)
 
-        return Mapped(
-            law, self._margins, self._support.limits, self._support.piled, self._family.form
-        )
+    @property
+    def candidates(self) -> Candidates:
+        """The models that `select` or `fit_mixture` chose this one from; otherwise empty."""
+        return Candidates(self._tried)
 
     def summary(self) -> Report:
         """A string with the estimates, standard errors and 95% intervals.
@@ -206,10 +216,28 @@ class FitResult(FittedModel):
             warnings.warn(message, FitWarning, stacklevel=2)
         return draws
 
+    def goodness_of_fit(self, replicates: int = 199, *, seed: int = 0) -> GoodnessOfFit:
+        """Test each margin, the dependence and the joint extremes, by a bootstrap that refits.
+
+        Args:
+            replicates: The most tables to simulate. It stops sooner if the answer is clear.
+            seed: The same seed gives the same answer.
+
+        Returns:
+            One `pvalue`, and a summary of what fails, by how much, and what may help.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> r.goodness_of_fit().pvalue > 0.05
+            True
+        """
+        return goodness_of_fit(self, replicates, seed)
+
     def residuals(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """The rows less their locations. Where there is skew, their mean is not 0.
 
         They are on the family's scale, after any map of the columns; a censored cell is NaN.
+        In a mixture, the location is that of the row's likeliest component.
 
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default
@@ -224,8 +252,7 @@ class FitResult(FittedModel):
             >>> r.residuals()[0].round(1).tolist()[0]
             3.6
         """
-        given = scales.residuals(self, scales.rows_of(self, data, covariates))
-        return np.where(given.censored, np.nan, given.values)
+        return rows.residuals(self, scales.rows_of(self, data, covariates))
 
     def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's log-density of its exact cells, plus the log-probability of its intervals.
@@ -378,6 +405,45 @@ class FitResult(FittedModel):
         """
         count = None if n is None else bootstrap.require_count(n, "n", least=0)
         return rows.draw(self, matching.design_of(self._schema, covariates, count), seed)
+
+    def value_at_risk(self, portfolio: Any, level: float = 0.99, *, covariates: Any = None) -> Any:
+        """The quantile of the loss −portfolio·Y, with the estimates taken as exact.
+
+        Args:
+            portfolio: The amount held of each column: a list, a dict or Series by name, or a table
+                with one portfolio in each row.
+            level: The probability that the loss is no larger.
+            covariates: As in `predict`.
+
+        Returns:
+            A number; or one for each portfolio, or for each row of covariates.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> round(r.value_at_risk({"glycerol": -1}, 0.5))
+            8
+        """
+        return risk.measures(self, portfolio, level, covariates)[0]
+
+    def expected_shortfall(
+        self, portfolio: Any, level: float = 0.99, *, covariates: Any = None
+    ) -> Any:
+        """The mean loss beyond `value_at_risk`; inf if a column has no mean on the side that loses.
+
+        Args:
+            portfolio: As in `value_at_risk`.
+            level: The probability of the losses that are left out.
+            covariates: As in `predict`.
+
+        Returns:
+            A number; or one for each portfolio, or for each row of covariates.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> bool(r.expected_shortfall([1, 1, 1]) > r.value_at_risk([1, 1, 1]))
+            True
+        """
+        return risk.measures(self, portfolio, level, covariates)[1]
 
     def plot(self, kind: str = "pairs", data: Any = None, **options: Any) -> Any:
         """Draw the fit against the data. It needs the `plot` extra.

@@ -14,6 +14,7 @@ _EXAMPLES = {
         "snth fit returns.csv --columns dax,smi --save model.json --plot fit.png",
         "snth fit air.xlsx --columns ozone --covariates wind,temp",
     ],
+    "select": ["snth select table.csv --save model.json", "snth select --example wine"],
     "compare": ["snth compare returns.csv"],
     "score": ["snth score model.json new_rows.csv > scores.csv"],
     "sample": ["snth sample model.json -n 1000 --seed 1 > draws.csv"],
@@ -66,8 +67,8 @@ def _held(text: str) -> tuple[str, tuple[str, ...], float]:
 def _bounds(text: str) -> tuple[str | None, Any]:
     name, _, limits = text.rpartition("=")
     try:
-        if limits.strip() == "auto":
-            return name or None, "auto"
+        if limits.strip() in ("auto", "none"):
+            return name or None, "auto" if "auto" in limits else (None, None)
         low, high = (float(end) if end.strip() else None for end in limits.split(":"))
     except ValueError:
         raise argparse.ArgumentTypeError(
@@ -86,6 +87,19 @@ def _add_dialect(parser: argparse.ArgumentParser) -> None:
     add("--na", action="append", default=[], metavar="TEXT", help="a word or number for missing")
 
 
+def _components(text: str) -> int | str:
+    return "auto" if text.lower() == "auto" else _whole(text)
+
+
+def _add_shape(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    penalty = "keep the skew finite (default: only where no finite MLE exists)"
+    add(
+        "--penalty", choices=["auto", "true", "false"], type=str.lower, default="auto", help=penalty
+    )
+    add("--margins", choices=["plain", "flexible"], default="plain", help="(default: plain)")
+
+
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
     source, add = parser.add_mutually_exclusive_group(required=True), parser.add_argument
     formats = "text, a workbook, Parquet, Stata, SPSS or SAS; - is standard input"
@@ -100,11 +114,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add(
         "--missing", choices=missing, default=missing[0], help="rows with holes (default: use them)"
     )
-    penalty = "keep the skew finite (default: only where no finite MLE exists)"
-    add(
-        "--penalty", choices=["auto", "true", "false"], type=str.lower, default="auto", help=penalty
-    )
-    limits = "auto; or rain=0: or share=0:1, once for each column; or 0: for all"
+    limits = "auto; none; or rain=0: or share=0:1, once for each column; or 0: for all"
     add(
         "--bounds",
         type=_bounds,
@@ -113,13 +123,12 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=LOW:HIGH",
         help=limits,
     )
-    add("--margins", choices=["plain", "flexible"], default="plain", help="(default: plain)")
     add("--json", action="store_true", help="print JSON, for programs")
     add("--plot", metavar="FILE.png", help="write a pairs plot (png, pdf or svg)")
 
 
 def parser() -> argparse.ArgumentParser:
-    """The parser of ``snth`` and its four commands."""
+    """The parser of ``snth`` and its commands."""
 
     def settings(description: str, examples: list[str]) -> dict[str, Any]:
         return {
@@ -139,6 +148,7 @@ def parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "fit a table and print the estimates")
     _add_fitting(fit)
+    _add_shape(fit)
     fit.add_argument("--family", choices=_FAMILIES, default="snth", help="(default: snth)")
     fit.add_argument("--method", choices=["mle", "two-stage"], default="mle", help="(default: mle)")
     hold = "hold a parameter: skew=0 or 'tail[chloride]=0.1'"
@@ -146,12 +156,21 @@ def parser() -> argparse.ArgumentParser:
         "--fix", type=_held, action="append", default=[], metavar="NAME=VALUE", help=hold
     )
     fit.add_argument("--max-steps", type=_whole, metavar="N", help="evaluations from each start")
-    fit.add_argument("--save", metavar="MODEL.json", help="write the model")
+    mixture = "fit a mixture of so many groups, or auto to choose by BIC"
+    fit.add_argument("--components", type=_components, metavar="N", help=mixture)
+
+    select = command("select", "find the bounds, try several models, and print the best")
+    _add_fitting(select)
+    for each in (fit, select):
+        each.add_argument("--check", action="store_true", help="test whether the model fits")
+        each.add_argument("--seed", type=_whole, metavar="S", help="of mixtures and of --check")
+        each.add_argument("--save", metavar="MODEL.json", help="write the model")
 
     compare = command("compare", "fit the normal, skew-normal, skew-t and SNTH, and rank them")
     _add_fitting(compare)
+    _add_shape(compare)
 
-    score = command("score", "print each row's log-density and outlier score, as CSV")
+    score = command("score", "print each row's log-density, outlier score and component, as CSV")
     score.add_argument("model", metavar="MODEL", help="from snth fit --save")
     score.add_argument("file", metavar="FILE", help="with the model's columns; - is standard input")
     order = "the file's names for the model's columns, in the model's order"
@@ -163,6 +182,6 @@ def parser() -> argparse.ArgumentParser:
     sample.add_argument("-n", type=_whole, help="how many rows")
     sample.add_argument("--seed", type=_whole, default=0, metavar="S", help="(default: 0)")
 
-    for each in (fit, compare, score, sample):
+    for each in (fit, select, compare, score, sample):
         _add_dialect(each)
     return top

@@ -1,4 +1,4 @@
-"""The four commands. Each returns its exit code."""
+"""The commands. Each returns its exit code."""
 
 import io
 import os
@@ -82,11 +82,18 @@ def _fitting_arguments(options: Namespace) -> dict[str, Any]:
         "weights": options.weights and table.take([options.weights]),
         "missing": options.missing,
         "bounds": _bounds(options),
-        "margins": options.margins,
-        "penalty": {"auto": "auto", "true": True, "false": False}[options.penalty],
     }
+    if options.command == "select":
+        arguments["bounds"] = arguments["bounds"] or "auto"
+    else:
+        penalty = {"auto": "auto", "true": True, "false": False}[options.penalty]
+        arguments |= {"margins": options.margins, "penalty": penalty}
     _print_notes(table)
-    runtime.prepare(data.shape)
+    is_brief = options.command == "compare" or (
+        options.command == "fit" and not options.check and options.components is None
+    )
+    if is_brief:
+        runtime.prepare(data.shape)
     return arguments
 
 
@@ -106,20 +113,61 @@ def _fixed(options: Namespace) -> dict[str, Any]:
     return fixed
 
 
-def fit(options: Namespace) -> int:
-    """``snth fit``."""
-    arguments = _fitting_arguments(options)
-    arguments["fixed"] = _fixed(options)
-    if options.max_steps is not None:
-        arguments["max_steps"] = options.max_steps
-    result = sj.fit(family=options.family, method=options.method, **arguments)
+def _deliver(result: Any, options: Namespace) -> int:
+    """Save, print, check and plot. A step that fails must not cost those before it."""
+    document, check = {}, None
     try:
         if options.save is not None:
             result.save(options.save)
     finally:  # a full disk must not cost the estimates, nor a closed pipe the model
-        output.print_json(output.details(result)) if options.json else print(result.summary())
+        if options.json:
+            document = output.details(result)
+        else:
+            tried = [result.candidates] * (len(result.candidates) > 1)
+            print(*tried, output.with_flags(result.summary()), sep="\n\n", flush=True)
+        try:
+            if options.check:
+                check = result.goodness_of_fit(seed=options.seed or 0)
+        finally:
+            if options.json:
+                output.print_json(document | output.checked(check))
+            elif check is not None:
+                print(f"\n{output.with_flags(check.summary())}")
     _write_plot(result, options.plot)
     return 0 if result.status == "converged" else NOT_CONVERGED
+
+
+def _refuse_for_mixtures(options: Namespace) -> None:
+    given = {
+        "--covariates": options.covariates,
+        "--fix": options.fix,
+        "--method two-stage": options.method != "mle",
+        "--penalty": options.penalty != "auto",
+    }
+    if refused := [flag for flag, value in given.items() if value]:
+        raise DataError(f"--components does not work with {' or '.join(refused)}")
+
+
+def fit(options: Namespace) -> int:
+    """``snth fit``."""
+    if options.components is not None:
+        _refuse_for_mixtures(options)
+    elif options.seed is not None and not options.check:
+        raise DataError("--seed is for --components and --check: this fit has nothing random")
+    arguments = _fitting_arguments(options) | {"family": options.family}
+    if options.max_steps is not None:
+        arguments["max_steps"] = options.max_steps
+    if options.components is None:
+        return _deliver(sj.fit(method=options.method, fixed=_fixed(options), **arguments), options)
+    del arguments["covariates"], arguments["penalty"]
+    count = None if options.components == "auto" else options.components
+    return _deliver(sj.fit_mixture(components=count, seed=options.seed or 0, **arguments), options)
+
+
+def select(options: Namespace) -> int:
+    """``snth select``."""
+    arguments = _fitting_arguments(options)
+    return _deliver(sj.select(seed=options.seed or 0, **arguments), options)
 
 
 def compare(options: Namespace) -> int:
@@ -173,11 +221,19 @@ def score(options: Namespace) -> int:
         if model.covariate_names
         else None
     )
-    scores = [method(y, covariates=x).tolist() for method in (model.log_prob, model.outlier_score)]
+    scores = {
+        "line": table.lines,
+        "log_density": model.log_prob(y, covariates=x),
+        "outlier_score": model.outlier_score(y, covariates=x),
+    }
+    if model._proportions is not None:
+        from snth_jax.prediction import rows, scales  # they import JAX
+
+        chances = rows.membership(model, scales.rows_of(model, y, None))
+        labels = chances.argmax(axis=1).astype(object)
+        scores["component"] = np.where(np.isinf(scores["log_density"]), np.nan, labels)
     _print_notes(table)
-    output.print_csv(
-        ["line", "log_density", "outlier_score"], zip(table.lines.tolist(), *scores, strict=True)
-    )
+    output.print_csv(list(scores), zip(*(each.tolist() for each in scores.values()), strict=True))
     return 0
 
 

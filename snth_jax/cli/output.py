@@ -16,6 +16,14 @@ from snth_jax.output.report import printable
 if TYPE_CHECKING:
     from snth_jax.api.result import FitResult
 
+_FLAGS = {
+    'margins="flexible"': "--margins flexible",
+    'bounds="auto"': "--bounds auto",
+    'family="skew-t"': "--family skew-t",
+    "fit_mixture()": "--components auto",
+    "goodness_of_fit() and select()": "--check and snth select",
+}
+
 
 def tell(kind: str, message: object) -> None:
     """One line on standard error."""
@@ -31,7 +39,9 @@ def with_flags(message: object) -> str:
         )
 
     text = re.sub(r"""bounds=\{(['"])(.*?)\1: \((\S+), (\S+)\)\}""", flag, str(message))
-    return text.replace('margins="flexible"', "--margins flexible")
+    for argument, spelled in _FLAGS.items():
+        text = text.replace(argument, spelled)
+    return text
 
 
 def _plain(values: Any) -> Any:
@@ -67,12 +77,25 @@ def details(fit: "FitResult") -> dict[str, Any]:
 
     errors = available_errors(fit)
     return overview(fit) | {
+        "components": len(fit._parts),
+        "candidates": [
+            each._asdict() | {"loglik": _plain(each.loglik), "bic": _plain(each.bic)}
+            for each in fit.candidates
+        ],
         "names": fit.names,
         "covariate_names": fit.covariate_names,
         "levels": fit.levels,
         "params": by_name(fit.estimates, 1),
         "stderr": None if errors is None else by_name(errors, 0),
     }
+
+
+def checked(check: Any) -> dict[str, Any]:
+    """The field that ``--check`` adds, if it has a result."""
+    if check is None:
+        return {}
+    parts = {name: part._asdict() for name, part in check.parts.items()}
+    return {"check": {"pvalue": check.pvalue, "replicates": check.replicates, "parts": parts}}
 
 
 def print_json(document: dict[str, Any]) -> None:

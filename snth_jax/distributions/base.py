@@ -13,13 +13,14 @@ from numpyro.distributions.util import validate_sample
 
 from snth_jax.distributions.arguments import field_constraints
 from snth_jax.distributions.events import ScalarEvents, VectorEvents
+from snth_jax.distributions.risk import unmapped
 from snth_jax.kernels import law as laws
 from snth_jax.kernels import moments, univariate
 from snth_jax.kernels.density import law_log_prob
 from snth_jax.kernels.law import Law, over_batch
 from snth_jax.kernels.mode import mode
 from snth_jax.kernels.probability import box_probability
-from snth_jax.kernels.sampling import sample_law
+from snth_jax.kernels.sampling import from_normal, sample_law
 from snth_jax.public import public
 from snth_jax.special.linalg import full_precision
 
@@ -41,6 +42,9 @@ class LawDistribution(Distribution):
                 for side in moments.tail_indices(law)
             ]
         )
+
+    def _holdings(self) -> Any:
+        return from_normal, unmapped(self._law, self._tail_indices())
 
     def _as_event(self, vectors: Array) -> Array:
         return vectors if self.event_shape else vectors[..., 0]

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from snth_jax.distributions.arguments import component_indices
+from snth_jax.distributions.risk import Risk
 from snth_jax.special.elementary import as_floats
 
 
@@ -18,7 +19,7 @@ def _tail_of(q: ArrayLike, side: int) -> tuple[Array, Array]:
     return jnp.log(jnp.where(q > 0.5, 1 - q, q)), jnp.where(q > 0.5, -side, side).astype(q.dtype)
 
 
-class ScalarEvents:
+class ScalarEvents(Risk):
     """A law on the line."""
 
     support: Any = constraints.real
@@ -127,11 +128,10 @@ class ScalarEvents:
         return self._beyond(*_tail_of(q, -1))
 
 
-class VectorEvents:
+class VectorEvents(Risk):
     """A law of rows."""
 
     support: Any = constraints.real_vector
-    event_shape: Any
 
     def _box(self, lower: ArrayLike | None, upper: ArrayLike | None, effort: float) -> Array:
         raise NotImplementedError

@@ -12,6 +12,7 @@ from snth_jax.distributions.arguments import (
     field_constraints,
 )
 from snth_jax.distributions.events import ScalarEvents, VectorEvents
+from snth_jax.distributions.risk import unmapped
 from snth_jax.kernels import skew_t_law as laws
 from snth_jax.kernels import skew_t_tails as tails
 from snth_jax.kernels.law import batch_shape
@@ -27,6 +28,9 @@ class TLawDistribution(Distribution):
     @property
     def _law(self) -> TLaw:
         raise NotImplementedError
+
+    def _holdings(self) -> Any:
+        return tails.from_normal, unmapped(self._law, self._tail_indices())
 
     def _as_event(self, vectors: Array) -> Array:
         return vectors if self.event_shape else vectors[..., 0]

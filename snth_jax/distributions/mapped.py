@@ -76,6 +76,19 @@ class _Mapped(Distribution):
     def _beyond(self, log_mass: Array, sign: Array) -> Array:
         return self._to_data(self.base._beyond(log_mass, sign))
 
+    def _diverging(self, order: int) -> Array:
+        """Whether a moment diverges on the left and on the right, of shape (..., 2, p)."""
+        indices = jnp.moveaxis(self.base._tail_indices(), 0, -2)
+        with jax.numpy_rank_promotion("allow"):
+            return maps.diverges(self.margins, indices, order) & ~np.array(self.piled)
+
+    def _holdings(self) -> Any:
+        from_normal, holdings = self.base._holdings()
+        own = jax.tree.map(jnp.asarray, (self.margins, np.array(self.limits)))
+        return from_normal, holdings._replace(
+            margins=own[0], limits=own[1], diverging=self._diverging(1)
+        )
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draws, with exact values on a pile."""
         return self._to_data(self.base.sample(key, sample_shape))
@@ -123,6 +136,8 @@ class _Mapped(Distribution):
         if not np.any(self.piled):
             return self.base.log_prob(x) + extra
         vectors = (x, side) if self.event_shape else (x[..., None], side[..., None])
+        if not isinstance(side, jax.core.Tracer) and not side.any():  # spares the integral
+            return self.base.log_prob(x) + extra
         return self._log_censored(*vectors) + extra
 
     def _moment(self, order: int, center: Array | float = 0.0) -> Array:
@@ -133,11 +148,8 @@ class _Mapped(Distribution):
         )
         kept = weights > 0  # in float32 the outer nodes have no weight, and may overflow
         y = self._beyond(jnp.where(kept, log_mass, -1.0), sign)
-        indices = self.base._tail_indices()
         with jax.numpy_rank_promotion("allow"):
-            sides = maps.diverges(self.margins, jnp.moveaxis(indices, 0, -2), order) & ~np.array(
-                self.piled
-            )
+            sides = self._diverging(order)
             sides = jnp.moveaxis(sides, -2, 0).reshape(2, *self.batch_shape, *self.event_shape)
             return quadrature.with_divergence(
                 jnp.sum(weights * (y - center) ** order, axis=0), sides, order

@@ -49,15 +49,16 @@ def _move_tail(form: Form, anchor: Point, steps: Array, lift: Tails) -> Tails:
     return unit * (jnp.square(jnp.sqrt(anchor.tail / unit) + 0.5 * steps) + lift)
 
 
-def _margin_steps(anchor: Point) -> int:
-    return 0 if anchor.margins is None else len(Shape._fields) * len(anchor.loc)
+def margin_steps(margins: Flexible | None) -> int:
+    """How many coordinates the margins have."""
+    return 0 if margins is None else len(Shape._fields) * len(margins.center)
 
 
-def _move_margins(anchor: Point, held: Held, steps: Array) -> Flexible | None:
+def move_margins(anchor: Flexible | None, held: Held, steps: Array) -> Flexible | None:
     """Like a tail, a bend's odds are the square of a coordinate, so that it can reach 0."""
-    if anchor.margins is None or held.margins is None:
+    if anchor is None or held.margins is None:
         return None
-    start, step = anchor.margins.shape, Shape(*steps.reshape(len(Shape._fields), -1))
+    start, step = anchor.shape, Shape(*steps.reshape(len(Shape._fields), -1))
     odds = jnp.square(jnp.sqrt(start.bend / (1 - start.bend)) + step.bend)
     moved = Shape(
         odds / (1 + odds),
@@ -65,7 +66,7 @@ def _move_margins(anchor: Point, held: Held, steps: Array) -> Flexible | None:
         start.lightness * jnp.exp(step.lightness),
         start.width * jnp.exp(_WIDTH_REACH * step.width),
     )
-    return anchor.margins._replace(shape=jax.tree.map(_hold, held.margins, moved))
+    return anchor._replace(shape=jax.tree.map(_hold, held.margins, moved))
 
 
 def _triangle(values: Array, size: int, offset: int) -> Array:
@@ -79,13 +80,15 @@ def dimension(anchor: Point, natural: bool, concentrated: bool) -> int:
     """The number of coordinates, held ones included."""
     size = len(anchor.loc)
     matrix = 0 if concentrated and not natural else size * (size + 1) // 2
-    return 2 * size + anchor.slopes.size + len(anchor.tail) + _margin_steps(anchor) + matrix
+    return 2 * size + anchor.slopes.size + len(anchor.tail) + margin_steps(anchor.margins) + matrix
 
 
 def split(anchor: Point, x: Coordinates) -> list[Array]:
     """The steps of location, tail, slant or skew, margins, and whatever follows."""
     size = len(anchor.loc)
-    ends = np.cumsum([0, size + anchor.slopes.size, len(anchor.tail), size, _margin_steps(anchor)])
+    ends = np.cumsum(
+        [0, size + anchor.slopes.size, len(anchor.tail), size, margin_steps(anchor.margins)]
+    )
     return [x[start:end] for start, end in zip(ends, [*ends[1:], len(x)], strict=True)]
 
 
@@ -108,7 +111,7 @@ def slant_chart(form: Form, anchor: Point, held: Held) -> Chart:
             _hold(held.tail, _move_tail(form, anchor, tail, lift)),
             factor,
             _hold(held.skew, anchor.slant + jnp.sum(reach * slant[None], axis=1)),
-            _move_margins(anchor, held, margins),
+            move_margins(anchor.margins, held, margins),
         )
 
     return move
@@ -158,6 +161,6 @@ def natural_chart(anchor: Point, held: Held) -> Chart:
         tail = _hold(held.tail, scale**2 * _move_tail(SNTH, anchor, tail, lift))
         moved = _correlation_factor(angles + _triangle(rest[size:], size, -1), held.correlation)
         point = snth_point(Params(loc, scale, moved, skew, tail), slopes)
-        return point._replace(margins=_move_margins(anchor, held, margins))
+        return point._replace(margins=move_margins(anchor.margins, held, margins))
 
     return move

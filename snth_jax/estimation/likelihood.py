@@ -39,17 +39,21 @@ def terms_of(point: Point) -> Terms:
     return Terms(*point[:3], whitener, point.slant, log_normalizer(whitener), edge, point.margins)
 
 
+def through_margins(flexible: Flexible, y: Cells) -> tuple[Cells, Cells]:
+    """Cells after their flexible margins, and the log of that map's slope."""
+    fixed = jax.lax.stop_gradient(flexible)._replace(shape=flexible.shape)
+    y, slope = margins.reshape(jax.tree.map(lambda a: a[:, None], fixed), y)
+    return y, quick_log(slope)
+
+
 def latent_cells(form: Form, at: Point | Terms, y: Cells, block: Block) -> tuple[Cells, Cells]:
     """Cells of a block on the latent scale, and the log of the stretch that undoes the map."""
-    slope = None
-    if at.margins is not None:
-        fixed = jax.lax.stop_gradient(at.margins)._replace(shape=at.margins.shape)
-        y, slope = margins.reshape(jax.tree.map(lambda a: a[:, None], fixed), y)
+    y, log_slope = (y, None) if at.margins is None else through_margins(at.margins, y)
     x = y - at.loc[:, None]
     z, log_stretch = form.latent(
         x - apply(at.slopes, block.design) if len(block.design) else x, at.tail
     )
-    return z, log_stretch if slope is None else log_stretch - quick_log(slope)
+    return z, log_stretch if log_slope is None else log_stretch - log_slope
 
 
 class _Exact(NamedTuple):

@@ -72,7 +72,7 @@ class Run(NamedTuple):
     @property
     def stalled(self) -> Flag:
         """No step along the direction was acceptable, or the start itself was not finite."""
-        return (self.tries >= _MAX_TRIES) | ((self.steps > 0) & ~jnp.isfinite(self.value))
+        return (self.tries >= _MAX_TRIES) | ((self.steps > 0) & ~(abs(self.value) < jnp.inf))
 
     @property
     def predicted_gain(self) -> Scalar:

@@ -80,6 +80,24 @@ class _Cloud(NamedTuple):
         return self.mean[None] - shift, factor, reach[:, None] * (directions @ self.whitener)
 
 
+def _mean_distance(slants: np.ndarray) -> np.ndarray:
+    """How many standard deviations a skew-normal's mean lies from its loc, given its α*."""
+    mean = _HALF_NORMAL_MEAN * slants / np.sqrt(1 + slants**2)
+    return mean / np.sqrt(1 - mean**2)
+
+
+def skewed_start(
+    form: Form, mean: Any, factor: Any, direction: Any, slant: float, tail: float
+) -> Point:
+    """On the host: the skew-normal with this mean and covariance factor, plus some tail units."""
+    cloud, slants = _Cloud(mean, factor, inverse_factor(factor), factor), np.array([slant])
+    loc, factor, raw = (
+        a[0] for a in cloud.skew_normals(direction[None], _mean_distance(slants), slants)
+    )
+    no_slopes: Any = np.zeros((len(mean), 0))
+    return Point(loc, no_slopes, tail * form.tail_unit(factor), factor, raw)
+
+
 def _cloud(values: Cells, weights: Cells, share: PerRow) -> _Cloud:
     """A missing cell, of weight 0, counts as its column's mean."""
     xp = namespace(values)
@@ -165,9 +183,8 @@ def starts_for(form: Form, whole: Block, held: Held, margins: Points, latent: Ce
 
     # Skew-normals with the latent rows' mean and covariance, and α* = slant.
     slants = np.resize(_SLANTS, MOST - 1 - _EDGES).astype(y.dtype)
-    mean = _HALF_NORMAL_MEAN * slants / np.sqrt(1 + slants**2)
     directions = _skewed_directions(gaussianized, share, len(slants))
-    loc, factor, slant = gaussianized.skew_normals(directions, mean / np.sqrt(1 - mean**2), slants)
+    loc, factor, slant = gaussianized.skew_normals(directions, _mean_distance(slants), slants)
     mild = _stacked(len(slants), paper, loc=paper.loc[None] + loc, factor=factor, slant=slant)
 
     raw = _cloud(y - paper.slopes @ design, weights, share)
@@ -211,16 +228,32 @@ def placeholders(held: Held) -> Starts:
     return Starts(_stacked(MOST, Point(*zeros)), count, count)  # type: ignore[arg-type]
 
 
+def bent(margins: Flexible, least: float = _FIRST_BEND) -> Flexible:
+    """On the host: margins from which the bend can move either way."""
+    return margins._replace(
+        shape=margins.shape._replace(bend=np.maximum(margins.shape.bend, least))
+    )
+
+
+def listed(points: list[Point]) -> Starts:
+    """On the host: just these starts, in the shapes of any others, so that they share a program."""
+    count: Any = np.int32(len(points))
+    padded = points + points[-1:] * (MOST - len(points))
+    return Starts(jax.tree.map(lambda *parts: np.array(parts), *padded), count, count)
+
+
 def flexible_starts(plain: list[Point], identity: Flexible) -> Starts:
     """On the host: the plain optimum as it is, and then the other points with bent margins.
 
     A bend that starts at 0 stays there, so the first run can only improve on the plain fit.
     """
-    count: Any = np.int32(len(plain))
-    bent = identity._replace(shape=identity.shape._replace(bend=identity.shape.bend + _FIRST_BEND))
-    points = [plain[0]._replace(margins=identity), *(p._replace(margins=bent) for p in plain[1:])]
-    padded = points + points[-1:] * (MOST - len(points))
-    return Starts(jax.tree.map(lambda *parts: np.array(parts), *padded), count, count)
+    others = (point._replace(margins=bent(identity)) for point in plain[1:])
+    return listed([plain[0]._replace(margins=identity), *others])
+
+
+def lifted(form: Form, point: Point) -> Point:
+    """On the host: the point with its tails off their bound, where they could not move."""
+    return point._replace(tail=np.maximum(point.tail, _LEAST_TAIL * form.tail_unit(point.factor)))
 
 
 def milder(form: Form, point: Point, slant: float) -> Point:
@@ -235,9 +268,9 @@ def milder(form: Form, point: Point, slant: float) -> Point:
     # Along the lean, Ω is the covariance over 1 − mean².
     growth = np.sqrt((1 - old**2) / (1 - new**2))
     factor = cholesky(gram(point.factor) + (growth**2 - 1) * np.outer(lean, lean))
-    return point._replace(
+    moved = point._replace(
         loc=point.loc + (old - new * growth) * lean,
-        tail=np.maximum(point.tail, _LEAST_TAIL * form.tail_unit(factor)),
         factor=factor,
         slant=point.slant * np.minimum(slant / np.sqrt(strength + 1e-30), 1) / growth,
     )
+    return lifted(form, moved)

@@ -8,6 +8,7 @@ import numpy as np
 
 from snth_jax.estimation.forms import Form
 from snth_jax.families.ranges import REAL, Range
+from snth_jax.kernels.risk import FromNormal
 
 Fields = dict[str, np.ndarray]  # parameter name -> array
 
@@ -121,6 +122,10 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The log-probability of a larger squared latent distance over so many cells."""
+
+    @abc.abstractmethod
+    def as_normals(self, params: Any) -> tuple[FromNormal, Any]:
+        """A pure function and its law, which turn p + 2 normal numbers into a weighted row."""
 
     @abc.abstractmethod
     def distribution(self, params: Any) -> Any:

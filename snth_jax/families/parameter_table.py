@@ -12,7 +12,7 @@ from snth_jax.families.base import Family, Fields, Parameter
 from snth_jax.families.ranges import Range, Ranges
 from snth_jax.kernels.margins import Shape
 
-_COEFFICIENTS = Parameter(2)
+_COEFFICIENTS, _PROPORTIONS = Parameter(2), Parameter(0, ranges.SHARE)
 MARGIN_PARAMETERS = {
     "margin_bend": Parameter(1, ranges.BEND),
     "margin_asymmetry": Parameter(1),
@@ -41,11 +41,13 @@ class ParameterTable:
     names: tuple[str, ...]
     covariate_names: tuple[str, ...]
     flexible: bool = False
+    components: int = 0  # of a mixture; each has the family's parameters, along a leading axis
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter, in the order of the vector."""
-        return {**self.family.parameters, "coefficients": _COEFFICIENTS} | (
+        shares = {"proportions": _PROPORTIONS} if self.components else {}
+        return {**shares, **self.family.parameters, "coefficients": _COEFFICIENTS} | (
             MARGIN_PARAMETERS if self.flexible else {}
         )
 
@@ -53,7 +55,9 @@ class ParameterTable:
         """The labels along each axis of a parameter."""
         if name == "coefficients":
             return self.covariate_names, self.names
-        return (self.names,) * self.parameters[name].rank
+        is_own = self.components and name not in MARGIN_PARAMETERS
+        leading = (tuple(map(str, range(self.components))),) if is_own else ()
+        return leading + (self.names,) * self.parameters[name].rank
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -84,7 +88,7 @@ class ParameterTable:
             field, values = np.full(own.shape, absent, vector.dtype), vector[start:][: own.sum()]
             field[own] = values
             if self.is_symmetric(name):
-                field.T[own] = values
+                field.swapaxes(-1, -2)[own] = values
             fields[name], start = field, start + len(values)
         return fields
 
@@ -112,6 +116,6 @@ class ParameterTable:
             positions[name] = np.full(self.shapes[name], len(distinct))
             distinct.append(spec.range)
             if spec.diagonal is not None:
-                np.fill_diagonal(positions[name], len(distinct))
+                positions[name][..., np.eye(len(self.names), dtype=bool)] = len(distinct)
                 distinct.append(spec.diagonal)
         return Ranges(tuple(distinct), self.flatten(positions))

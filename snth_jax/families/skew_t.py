@@ -144,6 +144,9 @@ class SkewTFamily(Family):
             tail = np.log(fdtrc(cells, min(params.df, _NORMAL_DF), distance / cells))
         return np.where((params.df > _NORMAL_DF) | np.isinf(tail), normal, tail)
 
+    def as_normals(self, params: SkewTParams) -> Any:
+        return tails.from_normal, _law(params)
+
     def distribution(self, params: SkewTParams) -> Any:
         from snth_jax.distributions.skew_t import SkewT  # NumPyro is slow to import
 

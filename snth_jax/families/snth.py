@@ -141,6 +141,9 @@ class SNTHFamily(Family):
     def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
         return log_chi2_tail(distance, cells)
 
+    def as_normals(self, params: Params) -> Any:
+        return sampling.from_normal, _law(params)
+
     def distribution(self, params: Params) -> Any:
         from snth_jax.distributions.snth import SNTH  # NumPyro is slow to import
 

@@ -1,6 +1,7 @@
 """What a fitted model consists of. The methods that users call are in ``api.result``."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from dataclasses import fields as fields_in
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from snth_jax.families.registry import family_named
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.solving import Outcome
 from snth_jax.kernels.margins import Flexible, Margins
+from snth_jax.public import public
 
 STATUSES = ("converged", "boundary", "max_steps", "non_finite")
 
@@ -33,6 +35,18 @@ class Source(NamedTuple):
     data: Observations  # every row, the unused ones too
     plan: Plan
     point: Point
+
+
+@public
+class Candidate(NamedTuple):
+    """A model that was tried. One that failed or was skipped has NaN, and a ``note`` on why."""
+
+    model: str
+    loglik: float = np.nan
+    n_params: int = 0
+    bic: float = np.nan
+    note: str = ""
+    chosen: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,8 +70,11 @@ class FittedModel:
     n_censored: int = 0  # cells, those on a bound included
     _bounded: Support | None = None
     _flexible: Flexible | None = None
+    _proportions: np.ndarray | None = None  # of a mixture, whose params have that leading axis
+    _tried: tuple[Candidate, ...] = ()  # the models that this one was chosen from
     _source: Source | None = None
     _covariances: dict[str, np.ndarray] = field(default_factory=dict)
+    _remarks: dict[str, str] = field(default_factory=dict)  # computed once, like the covariances
 
     @property
     def _family(self) -> Family:
@@ -69,13 +86,32 @@ class FittedModel:
 
     @cached_property
     def _table(self) -> ParameterTable:
+        count = 0 if self._proportions is None else len(self._proportions)
         return ParameterTable(
-            self._family, self.names, self.covariate_names, self._flexible is not None
+            self._family, self.names, self.covariate_names, self._flexible is not None, count
         )
+
+    @cached_property
+    def _parts(self) -> list[tuple[float, "FittedModel"]]:
+        """The components with their proportions, as models of their own; or this model alone."""
+        if self._proportions is None:
+            return [(1.0, self)]
+        shared = {each.name: getattr(self, each.name) for each in fields_in(FittedModel)}
+        shared |= {"_proportions": None, "_source": None}
+        return [
+            (share, FittedModel(**shared | {"params": self.params._make(own)}))
+            for share, *own in zip(self._proportions, *self.params, strict=True)
+        ]
+
+    @property
+    def _origin(self) -> np.ndarray:
+        """The location where the covariates are 0. A mixture's components have their own."""
+        return self.params.loc if self._proportions is None else np.zeros(len(self.names))
 
     @property
     def _fields(self) -> Fields:
         fields = self._family.fields(self.params) | {"coefficients": self.coefficients}
+        fields |= {} if self._proportions is None else {"proportions": self._proportions}
         return fields | margin_fields(self._flexible and self._flexible.shape)
 
     @property
@@ -119,7 +155,7 @@ class FittedModel:
     @property
     def n_params(self) -> int:
         """The number of parameters that were estimated."""
-        return int(np.sum(~self._fixed))
+        return int(np.sum(~self._fixed)) - (self._proportions is not None)  # they add up to 1
 
     @property
     def aic(self) -> float:
@@ -135,7 +171,12 @@ class FittedModel:
 def model_fields(data: Observations, plan: Plan, outcome: Outcome) -> dict[str, Any]:
     """The arguments of the :class:`FittedModel` that a plan's outcome is."""
     family, identity, ends = plan.table.family, plan.identity, plan.linked.ends
-    held_too = np.isin(plan.table.kinds, list(MARGIN_PARAMETERS)) & outcome.margins_held
+    proportions = outcome.fields.get("proportions")
+    table = replace(plan.table, components=0 if proportions is None else len(proportions))
+    held = {
+        k: np.broadcast_to(plan.held.get(k, np.nan), shape) for k, shape in table.shapes.items()
+    }
+    held_too = np.isin(table.kinds, list(MARGIN_PARAMETERS)) & outcome.margins_held
     return {
         "family": family.name,
         "method": plan.method,
@@ -153,7 +194,8 @@ def model_fields(data: Observations, plan: Plan, outcome: Outcome) -> dict[str, 
         "n_censored": 0 if ends is None else int(is_censored(ends).sum()),
         "_bounded": None if data.limits is None else data.support,
         "_flexible": identity and identity._replace(shape=shape_of(outcome.fields)),
-        "_fixed": ~np.isnan(plan.fixed) | held_too,
+        "_proportions": proportions,
+        "_fixed": ~np.isnan(table.flatten(held)) | held_too,
         "_source": Source(data, plan, outcome.point),
     }
 

@@ -12,7 +12,7 @@ from snth_jax.data import checks
 from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
-from snth_jax.estimation.engine import Estimate
+from snth_jax.estimation.forms import Point
 from snth_jax.estimation.rows import Block, Rows
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.families.base import Fields
@@ -117,10 +117,10 @@ class Plan:
             return in_shared_blocks(self.whole, ready_for_holes)
         return with_censored_group(self.whole, ends, points)
 
-    def fields(self, estimate: Estimate) -> Fields:
+    def fields(self, params: Any, point: Point) -> Fields:
         """An estimate's parameters in the data's units; held ones exactly as they were given."""
-        family, point = self.table.family, estimate.point
-        own = family.fields(estimate.params) | {"coefficients": np.transpose(point.slopes)}
+        family = self.table.family
+        own = family.fields(params) | {"coefficients": np.transpose(point.slopes)}
         own |= margin_fields(point.margins and point.margins.shape)
         fields = self.units.to_data(family, jax.tree.map(lambda a: np.asarray(a, float), own))
         return fields | {

@@ -11,9 +11,10 @@ from snth_jax.estimation import engine, starts
 from snth_jax.estimation.engine import Estimate
 from snth_jax.estimation.forms import Point
 from snth_jax.estimation.rows import Block, Data
+from snth_jax.estimation.search import Starts
 from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
-from snth_jax.families.parameter_table import margin_fields
+from snth_jax.families.parameter_table import margin_fields, shape_of
 from snth_jax.fitting import scoring
 from snth_jax.fitting.completion import completed
 from snth_jax.fitting.plan import Plan
@@ -25,6 +26,7 @@ from snth_jax.special import robust
 
 _SAMPLE_ROWS_PER_COLUMN, _LEAST_SAMPLED_CELLS = 40, 200  # to place a correlation, and a margin
 _LEAST_SAMPLED_SPREAD = 0.1  # of each direction of the whitened design, whose own is 1
+_SLIGHT_BEND = 0.01
 _NO_BEND = 1e-7  # a bend's coordinate only approaches 0
 _SHRUNKEN = 0.01  # of a column's spread: a scale that has run away from its data
 
@@ -41,18 +43,26 @@ class Outcome(NamedTuple):
     margins_held: bool = False  # flexible margins were asked for, but the plain fit is better
 
 
-def _subsample(whole: Block) -> Block | None:
-    """The rows on which starts are compared; None if they are all needed."""
+def standing_in(whole: Block) -> np.ndarray | None:
+    """Which rows can stand in for a long table; None if they are all needed."""
     size, count = whole.y.shape
     chosen = robust.subsample(count, max(robust.SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN * size))
     if count <= 2 * len(chosen):
         return None
-    some = jax.tree.map(lambda a: np.ascontiguousarray(a[..., chosen]), whole)
+    some = jax.tree.map(lambda a: a[..., chosen], whole)
     # A rare covariate, or a column that is mostly missing, can be absent from a subsample.
     enough = np.sum(~np.isnan(some.y), axis=1).min() > _LEAST_SAMPLED_CELLS
     if len(some.design):
         enough &= np.linalg.norm(some.design, -2) > _LEAST_SAMPLED_SPREAD * len(chosen) ** 0.5
-    return some if enough else None
+    return chosen if enough else None
+
+
+def subsample(whole: Block) -> Block:
+    """The rows on which starts are compared."""
+    chosen = standing_in(whole)
+    return jax.tree.map(
+        lambda a: np.ascontiguousarray(a if chosen is None else a[..., chosen]), whole
+    )
 
 
 def _plain_search(plan: Plan, guess: Point | None) -> Estimate:
@@ -62,7 +72,7 @@ def _plain_search(plan: Plan, guess: Point | None) -> Estimate:
     ready, ends = plan.table.family.is_ready_for_holes, plan.ends
     rows = plan.rows(model.form.points, ready)
     whole = whole if ends is None else completed(whole, ends)
-    some = _subsample(whole) or jax.tree.map(np.ascontiguousarray, whole)
+    some = subsample(whole)
     stands_in = ends is not None or len(some.weight) < len(whole.weight)
     sample = Data(some, in_shared_blocks(some, ready) if stands_in else rows)
     del whole
@@ -74,6 +84,21 @@ def _without_margins(plan: Plan) -> Plan:
     return replace(plan, table=table, fixed=table.flatten(plan.held), anchors=None)
 
 
+def settled(margins: Any) -> Any:
+    """Flexible margins, if there are any, with each bend that has all but reached 0 put there."""
+    if margins is None:
+        return None
+    shape = margins.shape._replace(bend=(margins.shape.bend >= _NO_BEND) * margins.shape.bend)
+    return margins._replace(shape=shape)
+
+
+def start_at(plan: Plan, fields: Fields) -> Point:
+    """These estimates as a start, with their tails and bends off the bounds."""
+    margins = plan.identity and plan.identity._replace(shape=shape_of(fields))
+    point = starts.lifted(plan.model.form, plan.units.point(plan.table.family, fields))
+    return point._replace(margins=margins and starts.bent(margins, _SLIGHT_BEND))
+
+
 def _flexible_search(plan: Plan, plain: Point, guess: Point | None) -> Estimate:
     """From the plain optimum, from milder skews, and from the opposite one."""
     slants = np.inf, starts.MILD_SLANT, starts.SLIGHT_SLANT
@@ -81,13 +106,15 @@ def _flexible_search(plan: Plan, plain: Point, guess: Point | None) -> Estimate:
     level = starts.milder(plan.model.form, plain, 0.0)
     others.append(others[1]._replace(loc=2 * level.loc - others[1].loc, slant=-others[1].slant))
     points = starts.flexible_starts([plain, *others], plan.identity)  # type: ignore[arg-type]
-    points = points if guess is None else starts.with_guess(points, guess)
+    return _from_starts(plan, points if guess is None else starts.with_guess(points, guess))
+
+
+def _from_starts(plan: Plan, points: Starts) -> Estimate:
     points = points._replace(points=jax.tree.map(lambda a: a.astype(plan.dtype), points.points))
-    rows = plan.rows(plan.model.form.points)
+    ready = plan.table.family.is_ready_for_holes and not plan.table.flexible
+    rows = plan.rows(plan.model.form.points, ready)
     found = engine.from_starts(plan.model, rows, points, plan.options, HostDriver())
-    margins: Any = found.point.margins
-    shape = margins.shape._replace(bend=(margins.shape.bend >= _NO_BEND) * margins.shape.bend)
-    return found._replace(point=found.point._replace(margins=margins._replace(shape=shape)))
+    return found._replace(point=found.point._replace(margins=settled(found.point.margins)))
 
 
 def _outcome(plan: Plan, found: Estimate) -> Outcome:
@@ -97,14 +124,14 @@ def _outcome(plan: Plan, found: Estimate) -> Outcome:
         point = jax.tree.map(lambda a: np.asarray(a, float), found.point)
         whole = jax.tree.map(lambda a: np.asarray(a, float), plan.whole)
         loglik = float(whole.weight @ scoring.score(plan.model.form, point, whole, ends)[0])
-    fields, loglik = plan.fields(found), loglik + plan.loglik_offset
+    fields, loglik = plan.fields(found.params, found.point), loglik + plan.loglik_offset
     return Outcome(fields, loglik, status, bool(found.penalized), int(found.steps), found.point)
 
 
-def _attempt_flexible(plan: Plan, guess: Point | None) -> Outcome:
+def _attempt_flexible(plan: Plan, guess: Point | None, plain: Outcome | None) -> Outcome:
     family, identity = plan.table.family, plan.identity
     assert identity is not None
-    plain = attempt(_without_margins(plan))
+    plain = plain or attempt(_without_margins(plan))
     usable = plain
     if plain.status != Status.CONVERGED:  # margins may cure what made it fail
         usable = attempt(replace(_without_margins(plan), penalty=True))
@@ -125,18 +152,24 @@ def _attempt_flexible(plan: Plan, guess: Point | None) -> Outcome:
     return plain._replace(fields=plain.fields | unchanged, point=point, margins_held=True)
 
 
-def attempt(plan: Plan, guess: Point | None = None) -> Outcome:
-    """Fit, whatever the status."""
+def attempt(plan: Plan, guess: Point | None = None, plain: Outcome | None = None) -> Outcome:
+    """Fit, whatever the status. ``plain`` is the fit without flexible margins, if it is known."""
     # Like the compiled stages, those in NumPy meet overflow and NaN, and the search handles it.
     with activity("fitting"), precision(plan.dtype), np.errstate(all="ignore"):
         if plan.table.flexible:
-            return _attempt_flexible(plan, guess)
+            return _attempt_flexible(plan, guess, plain)
         return _outcome(plan, _plain_search(plan, guess))
 
 
-def solve(plan: Plan, guess: Point | None = None) -> Outcome:
+def attempt_from(plan: Plan, fields: Fields) -> Outcome:
+    """The optimum that these estimates lead to, whatever its status."""
+    with precision(plan.dtype), np.errstate(all="ignore"):
+        return _outcome(plan, _from_starts(plan, starts.listed([start_at(plan, fields)])))
+
+
+def solve(plan: Plan, guess: Point | None = None, plain: Outcome | None = None) -> Outcome:
     """Fit; a DataError names the column whose scale collapses."""
-    outcome = attempt(plan, guess)
+    outcome = attempt(plan, guess, plain)
     # The penalty keeps the slant finite unless the likelihood itself is unbounded.
     runaway = outcome.penalized and outcome.status == Status.BOUNDARY
     if outcome.status == Status.COLLAPSED or runaway:

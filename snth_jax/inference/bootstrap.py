@@ -10,6 +10,7 @@ from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.model import FittedModel, source_of
+from snth_jax.fitting.refitting import refit
 from snth_jax.fitting.solving import attempt
 from snth_jax.prediction.rows import draw
 from snth_jax.runtime.precision import precision
@@ -84,10 +85,14 @@ def simulated(fit: FittedModel, data: Observations, seed: int, index: int) -> Ob
 
 
 def replicates(
-    fit: FittedModel, work: Callable[[Observations], Any], count: int, seed: int
+    fit: FittedModel,
+    work: Callable[[Observations], Any],
+    count: int,
+    seed: int,
+    like: Observations | None = None,
 ) -> Iterator[Any]:
-    """``work`` on each of ``count`` data sets like the fitted one, several at a time."""
-    data = unweighted(source_of(fit, "a bootstrap").plan.data)
+    """``work`` on ``count`` data sets like the fitted one, or ``like``, several at a time."""
+    data = like or unweighted(source_of(fit, "a bootstrap").plan.data)
     firsts = range(0, count, _AT_ONCE)
     for first in counted(firsts, len(firsts), "bootstrap"):
         with precision():
@@ -101,6 +106,11 @@ def bootstrap(fit: FittedModel, count: int, seed: int) -> np.ndarray:
     count, plan = require_count(count, "replicates"), source_of(fit, "a bootstrap").plan
 
     def estimates(data: Observations) -> np.ndarray:
+        if fit._proportions is not None:  # other starts could renumber the components
+            again = refit(fit, data)
+            converged = again is not None and again.status == "converged"
+            own = again.estimates if again and converged else fit.estimates + np.nan
+            return np.r_[np.ones(len(fit.estimates) - len(own)), own]  # a lone one has proportion 1
         outcome = attempt(replace(plan, data=data))
         return np.where(
             outcome.status == Status.CONVERGED, plan.table.flatten(outcome.fields), np.nan

@@ -28,6 +28,8 @@ def why_none(fit: FittedModel) -> str | None:
     """Why the information says nothing of this estimate's error, if that is so."""
     if fit.method == "two-stage":
         return "a two-stage estimate is no maximum of the likelihood (bootstrap() works)"
+    if fit._proportions is not None:
+        return 'the information of a mixture is not computed (conf_int(method="bootstrap") works)'
     if fit.status != "converged":
         return "the fit did not converge to a finite maximum"
     return None

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from snth_jax.special.arrays import namespace, scan
+from snth_jax.special.arrays import namespace
+from snth_jax.special.roots import bisect
 from snth_jax.special.shapes import Scalars
 
 _HALVINGS = 40  # of the bracket on the arsinh scale, to 1e-9; two Newton steps do the rest
@@ -91,13 +92,11 @@ def _unbent(flexible: Flexible, v: Any) -> Any:
     xp = namespace(v, *flexible.shape)
     fixed, target = (flexible, v) if xp is np else jax.lax.stop_gradient((flexible, v))
 
-    def halve(ends: Any, _: Any) -> Any:
-        middle = (ends[0] + ends[1]) / 2
-        short = _bent(fixed, xp.sinh(middle))[0] < target
-        return (xp.where(short, middle, ends[0]), xp.where(short, ends[1], middle)), None
+    def is_short(middle: Any) -> Any:
+        return _bent(fixed, xp.sinh(middle))[0] < target
 
     far = xp.arcsinh(target / (1 - fixed.shape.bend))
-    ends = scan(halve, (xp.minimum(far, 0), xp.maximum(far, 0)), np.arange(_HALVINGS))[0]
+    ends = bisect(is_short, xp.minimum(far, 0), xp.maximum(far, 0), _HALVINGS)
     w = xp.sinh((ends[0] + ends[1]) / 2)
     for _ in range(2):  # these also carry the derivatives
         value, slope = _bent(flexible, w)

@@ -11,8 +11,10 @@ from snth_jax.kernels.law import Law, batch_shape, law_of
 from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import tukey_h
 from snth_jax.special.linalg import full_precision
-from snth_jax.special.normal import truncated_isf
+from snth_jax.special.normal import log_ndtr, truncated_isf
 from snth_jax.special.shapes import Matrices, Vectors
+
+_FARTHEST = 12.5  # the normal tail beyond it underflows in float32
 
 
 def sample_latent(
@@ -60,6 +62,17 @@ def sample(key: Array, params: Params, sample_shape: int | tuple[int, ...] = ())
     """
     shape = tuple(int(length) for length in np.atleast_1d(sample_shape))
     return sample_law(key, law_of(params), shape, extended=False)
+
+
+def from_normal(law: Law, normal: Array) -> tuple[Array, Array]:
+    """The row that p + 2 standard normal numbers stand for, and its log-weight, which is 0."""
+    z = law.shift + law.skew * truncated_of(normal[0], law.extension) + law.factor @ normal[2:]
+    return law.loc + law.scale * tukey_h(z, law.tail), jnp.zeros_like(normal[0])
+
+
+def truncated_of(normal: Array, mean: Array) -> Array:
+    """The quantile of N(mean, 1) cut off below 0 that matches a standard normal number."""
+    return truncated_isf(jnp.exp(log_ndtr(-jnp.minimum(normal, _FARTHEST))), mean)
 
 
 def random_key(seed_and_stream: Array) -> Array:

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from snth_jax.kernels.sampling import truncated_of
 from snth_jax.kernels.skew_t import given_distance
 from snth_jax.kernels.skew_t_law import TLaw, over_batch
 from snth_jax.special import student
 from snth_jax.special.elementary import log1mexp
 from snth_jax.special.linalg import cholesky, full_precision
-from snth_jax.special.normal import log_npdf, ndtri_exp
+from snth_jax.special.normal import log_ndtr, log_npdf, ndtri_exp
 from snth_jax.special.shapes import Scalar, Scalars
 
 _STEPS = np.linspace(-2.8, 2.8, 56)
@@ -26,6 +27,7 @@ _WEIGHTS = np.pi * np.cosh(_STEPS) * _NODES * _NODES[::-1] * (_STEPS[1] - _STEPS
 _EDGE_WIDTHS = (-7, 0, 7)  # cuts around the skew's edge, which a normal law has crossed by then
 _REACH = 8.5  # beyond the last cut, φ falls by e⁻³⁶ within it
 _MAX_NEWTON_STEPS = 60
+_LEAST_INVERSE_DF = 1e-12  # keeps the root differentiable at the normal limit
 
 _Shape = tuple[Scalar, Scalar, Scalar]  # the correlation with W, the extension, and 1/ν
 
@@ -165,3 +167,22 @@ def sample(key: Array, law: TLaw, shape: tuple[int, ...]) -> Array:
     return over_batch(
         _draw, law, uniform, normal, jnp.where(r > 0, log_mixing, 0.0)[..., None], group=256
     )
+
+
+def from_normal(law: TLaw, normal: Array) -> tuple[Array, Array]:
+    """The row that p + 2 standard normal numbers stand for, and its log-weight.
+
+    The quantile of the χ²/ν that divides the row has no derivative in ν. So its logarithm x comes
+    from a simple map with the same tails, and the weight makes up the difference.
+    """
+    eta = normal[1] * jnp.sqrt(2 * law.inverse_df + _LEAST_INVERSE_DF)
+    below = jnp.minimum(eta, 0)
+    x = eta * (1 - below / 2)
+    small = jnp.abs(x) < 0.03  # the series' remainder is then below 3e-7
+    large = jnp.where(small, 1.0, x)
+    excess = jnp.where(small, 0.5 + x / 6 + x * x / 24, (jnp.expm1(large) - large) / large**2)
+    log_weight = normal[1] ** 2 * (0.5 - excess * (1 - below / 2) ** 2) + jnp.log1p(-below)
+    mean = law.extension * jnp.exp(x / 2)
+    noise = cholesky(law.omega - jnp.outer(law.lean, law.lean)) @ normal[2:]
+    row = law.lean * (truncated_of(normal[0], mean) - mean) + noise
+    return law.loc + row * jnp.exp(-x / 2), log_weight + log_ndtr(mean)

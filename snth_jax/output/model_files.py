@@ -13,13 +13,21 @@ from snth_jax.data.bounds import Support, unbounded
 from snth_jax.errors import DataError
 from snth_jax.families.parameter_table import ParameterTable
 from snth_jax.families.registry import FAMILIES
-from snth_jax.fitting.model import STATUSES, FittedModel
-from snth_jax.inference import covariance
+from snth_jax.fitting.model import STATUSES, Candidate, FittedModel
+from snth_jax.inference import covariance, misfit
 from snth_jax.kernels.margins import Flexible, Shape, leaning_of
 from snth_jax.output import summary
 
 FORMAT, VERSION = "snth_jax model", 2
-_SINCE_VERSION_2 = {"levels", "n_censored", "bounds", "margins"}
+_SINCE_VERSION_2 = {
+    "levels",
+    "n_censored",
+    "bounds",
+    "margins",
+    "proportions",
+    "candidates",
+    "remarks",
+}
 _SCALARS = {
     "family": str, "method": str, "status": str, "penalized": bool, "nobs": float,
     "n_missing": int, "n_dropped": int,
@@ -48,6 +56,9 @@ def contents(fit: FittedModel) -> dict[str, Any]:
     """A model without its data, as plain values and arrays."""
     flexible = fit._flexible
     later = {
+        "proportions": fit._proportions is not None and fit._proportions.tolist(),
+        "candidates": [each._asdict() for each in fit._tried],
+        "remarks": {key: text for key, text in fit._remarks.items() if text},
         "levels": dict(fit.levels),
         "n_censored": fit.n_censored,
         "bounds": fit._bounded and fit._bounded._asdict(),
@@ -67,6 +78,7 @@ def contents(fit: FittedModel) -> dict[str, Any]:
 def save(fit: FittedModel, path: str | os.PathLike[str]) -> None:
     """Write a fit, with its covariance, atomically."""
     summary.available_errors(fit)
+    misfit.gross_misfit(fit)
     content = _encoded(contents(fit))
     # A model that needs nothing new is written so that earlier releases read it too.
     version = VERSION if set(content) & _SINCE_VERSION_2 else 1
@@ -104,11 +116,13 @@ def fields_of(document: dict[str, Any]) -> dict[str, Any]:
         raise ValueError("its family or status is unknown")
     names, covariate_names = (tuple(map(str, document[k])) for k in ("names", "covariate_names"))
     support, flexible = _maps(document, len(names))
+    components = len(document.get("proportions", ()))
     table = ParameterTable(
-        FAMILIES[scalars["family"]], names, covariate_names, flexible is not None
+        FAMILIES[scalars["family"]], names, covariate_names, flexible is not None, components
     )
-    shapes, count = table.shapes | table.family.stored_shapes(len(names)), len(table.kinds)
-    fields = {name: _array(v, shapes[name], name) for name, v in document["params"].items()}
+    shapes, count = table.family.stored_shapes(len(names)), len(table.kinds)
+    leading = (components,) if components else ()
+    fields = {k: _array(v, leading + shapes[k], k) for k, v in document["params"].items()}
     stored = document["covariances"]
     return dict(
         **scalars,
@@ -116,10 +130,16 @@ def fields_of(document: dict[str, Any]) -> dict[str, Any]:
         n_censored=int(document.get("n_censored", 0)),
         _bounded=support,
         _flexible=flexible,
+        _proportions=_array(document["proportions"], leading, "proportions") if leading else None,
+        _tried=tuple(
+            Candidate(**each | {key: float(each[key]) for key in ("loglik", "bic")})
+            for each in document.get("candidates", ())
+        ),
+        _remarks={str(key): str(text) for key, text in document.get("remarks", {}).items()},
         levels={name: tuple(own) for name, own in document.get("levels", {}).items()},
         covariate_names=covariate_names,
         params=table.family.params(fields),
-        coefficients=_array(document["coefficients"], shapes["coefficients"], "coefficients"),
+        coefficients=_array(document["coefficients"], table.shapes["coefficients"], "coefficients"),
         loglik=float(document["loglik"]),
         _fixed=np.isin(np.arange(count), document["fixed"]),
         _covariances={

@@ -7,7 +7,7 @@ import numpy as np
 from snth_jax.data.names import listing
 from snth_jax.fitting.concerns import NOTES
 from snth_jax.fitting.model import FittedModel, on_bound
-from snth_jax.inference import covariance, intervals
+from snth_jax.inference import covariance, intervals, misfit
 from snth_jax.output.report import Report, report
 
 _MOST_UNASKED = 1000  # parameters; the information of more takes minutes
@@ -36,8 +36,11 @@ def heading(fit: FittedModel) -> list[str]:
     how = "maximum likelihood" if fit.method == "mle" else "the two-stage method"
     how += " with flexible margins" * (fit.margins == "flexible")
     size = f"{fit.nobs:.10g} rows, {len(fit.names)} column{'s' * (len(fit.names) > 1)}"
+    title, count = fit._family.title, len(fit._parts)
+    if fit._proportions is not None:
+        title += f" mixture of {count} component{'s' * (count > 1)},"
     return [
-        f"{fit._family.title} fit by {how}{', penalised' * fit.penalized}: {size}, {fit.status}",
+        f"{title} fit by {how}{', penalised' * fit.penalized}: {size}, {fit.status}",
         f"log-likelihood {fit.loglik:.3f}   AIC {fit.aic:.1f}   BIC {fit.bic:.1f}   "
         f"parameters {fit.n_params}",
     ]
@@ -58,7 +61,7 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
     ):
         sides = zip(limits, piled, ("lower", "upper"), strict=True)
         parts = [
-            f"piles up on its {side} bound {limit:g}"
+            f"{'piles up on' if fit.n_censored else 'is cut off at'} its {side} bound {limit:g}"
             if on
             else f"keeps off its {side} bound {limit:g}"
             for limit, on, side in sides
@@ -78,11 +81,13 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
         )
     if fit.covariate_names:
         notes.append("loc is the intercept of the location, not of the mean")
-    if fit.penalized:
+    if len(fit._parts) > 1:
+        notes.append("penalties keep the components from collapsing; the log-likelihood omits them")
+    elif fit.penalized:
         notes.append("a penalty keeps the skew finite; the log-likelihood does not include it")
     if fit.status != "converged":
         notes.append(NOTES[fit.status])
-    if bound.any():
+    if bound.any() and fit._proportions is None:
         notes.append(
             f"on the bound, so without a standard error: {listing(labels[bound].tolist())}; "
             'conf_int(method="profile") gives an interval'
@@ -93,11 +98,26 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
     elif (singular := np.isnan(errors) & ~bound & ~fit._fixed).any():
         names = listing(labels[singular].tolist())
         notes.append(f"the information is singular, so there is no standard error for {names}")
+    if gross := misfit.gross_misfit(fit):
+        notes.append(f"the model misfits: {gross}; see goodness_of_fit() and select()")
     return [f"Note: {note}." for note in notes]
+
+
+def _by_component(fit: FittedModel) -> list[list[str]]:
+    """A mixture's estimates, with one column for each component."""
+    shares, parts = zip(*fit._parts, strict=True)
+    table = [
+        ["component", *map(str, range(len(parts)))],
+        ["proportion", *(f"{s:.3f}" for s in shares)],
+    ]
+    columns = zip(parts[0].parameter_names, *(part.estimates for part in parts), strict=True)
+    return table + [[label, *(_number(v, np.nan) for v in values)] for label, *values in columns]
 
 
 def summary(fit: FittedModel) -> Report:
     """Estimates, standard errors and 95% intervals."""
+    if fit._proportions is not None:
+        return report(heading(fit), _by_component(fit), _notes(fit, None))
     errors = available_errors(fit)
     shown = np.full(len(fit._fixed), np.nan) if errors is None else errors
     remarks = np.select([fit._fixed, on_bound(fit)], ["fixed", "at bound"], "")

@@ -15,6 +15,7 @@ from snth_jax.fitting.model import FittedModel, source_of
 from snth_jax.output.report import printable
 from snth_jax.prediction import imputation, scales
 from snth_jax.prediction.columns import restricted
+from snth_jax.prediction.rows import log_prob
 from snth_jax.special.robust import center_and_spread
 
 MOST_POINTS = 5000
@@ -46,6 +47,11 @@ class Shown(NamedTuple):
         """The rows as they are drawn: at common covariates, and an interval at a draw in it."""
         if not fit.covariate_names and self.rows.ends is None:
             return self.rows.y
+        if fit._proportions is not None:  # it has no covariates
+            inside = ~np.isinf(log_prob(fit, self.rows))[:, None]
+            ends = np.where(inside, self.rows.ends, self.rows.y)  # type: ignore[arg-type]
+            drawn = imputation.impute(fit, self.rows._replace(ends=ends), "draw", 0)
+            return np.where(np.isnan(self.rows.y), np.nan, drawn)
         given = scales.residuals(fit, self.rows)
         drawn = imputation.filled(fit, given, "draw", 0) if given.ends is not None else given.values
         location = scales.locations(fit, self._reference(fit))

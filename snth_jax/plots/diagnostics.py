@@ -91,7 +91,7 @@ def qq(
     """
 
     def points(law: FittedModel, values: np.ndarray, positions: np.ndarray) -> Points:
-        return margins.icdf(law, positions[:, None], law.params.loc)[:, 0], values
+        return margins.icdf(law, positions[:, None], law._origin)[:, 0], values
 
     view = canvas.shown(fits, data, covariates)
     return _marginal_panels(points, ("fitted quantile", "observed"), view, columns, ax)

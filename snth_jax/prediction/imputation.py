@@ -10,7 +10,7 @@ from snth_jax.fitting import scoring
 from snth_jax.fitting.model import FittedModel, centered
 from snth_jax.kernels.quadrature import with_divergence
 from snth_jax.prediction import columns, scales
-from snth_jax.prediction.rows import key_of, probability_of
+from snth_jax.prediction.rows import chosen_parts, key_of, membership, probability_of
 from snth_jax.prediction.scales import Residuals
 
 _ROWS_AT_ONCE = 256  # each has thousands of weighted draws
@@ -69,18 +69,49 @@ def _means(
     return with_divergence(means, columns.diverging(fit)[:, None] & is_open, 1)
 
 
+def _own_statistic(
+    fit: FittedModel, rows: NewRows, statistic: str | float, seed: int, wanted: np.ndarray
+) -> np.ndarray:
+    given, location = scales.residuals(fit, rows), scales.locations(fit, rows.covariates)
+    if statistic == "mean" and (fit._is_mapped or given.ends is not None):
+        return _means(fit, given, location, np.flatnonzero(wanted))
+    return scales.to_data(fit, location + filled(fit, given, statistic, seed, wanted))
+
+
+def _pooled_quantile(fit: FittedModel, rows: NewRows, q: float, wanted: np.ndarray) -> np.ndarray:
+    """From the weighted draws of all components, since no quantile of theirs gives it."""
+    values, chances, parts = rows.y.copy(), membership(fit, rows), [part for _, part in fit._parts]
+    each = (_completions(p, scales.residuals(p, rows), np.flatnonzero(wanted), 0) for p in parts)
+    for found in zip(*each, strict=True):
+        some = found[0][0]
+        draws = [own[1] + part.params.loc[:, None] for part, own in zip(parts, found, strict=True)]
+        weights = [own[2] * chances[some, k, None] for k, own in enumerate(found)]
+        pooled = _weighted_quantile(np.concatenate(draws, 2), np.concatenate(weights, 1), q)
+        values[some] = scales.to_data(fit, pooled)
+    return values
+
+
+def _statistic(
+    fit: FittedModel, rows: NewRows, statistic: str | float, seed: int, wanted: np.ndarray
+) -> np.ndarray:
+    if len(fit._parts) > 1 and isinstance(statistic, float):
+        return _pooled_quantile(fit, rows, statistic, wanted)
+    each = np.array([_own_statistic(part, rows, statistic, seed, wanted) for _, part in fit._parts])
+    chances = membership(fit, rows)
+    if statistic == "draw":
+        return each[chosen_parts(chances, key_of(seed)), np.arange(len(rows.y))]
+    with np.errstate(invalid="ignore"):  # an infinite mean stays so, however unlikely its component
+        return np.sum(np.maximum(chances.T, np.finfo(float).tiny)[..., None] * each, axis=0)
+
+
 def impute(fit: FittedModel, rows: NewRows, statistic: Any, seed: int) -> np.ndarray:
     """The rows with each hole and interval replaced. A value on a bound is exact, and stays."""
     statistic = probability_of(statistic, ("mean", "draw")) or statistic
     lower, upper = ends = ends_of(rows.y, rows.ends)
-    given, location = scales.residuals(fit, rows), scales.locations(fit, rows.covariates)
     wanted = (lower != upper).any(axis=1, keepdims=True)
     beyond = fit._support.excludes(ends) & wanted
     require_cells(beyond, fit.names, "{} lies outside the fit's bounds", rows.y)
-    if statistic == "mean" and (fit._is_mapped or given.ends is not None):
-        values = _means(fit, given, location, np.flatnonzero(wanted))
-    else:
-        values = scales.to_data(fit, location + filled(fit, given, statistic, seed, wanted))
+    values = _statistic(fit, rows, statistic, seed, wanted)
     # Rounding in the maps must not move a value out of its interval.
     inside = np.where(np.isnan(lower), values, np.clip(values, lower, upper))
     return np.where(lower == upper, rows.y, inside)
@@ -89,8 +120,15 @@ def impute(fit: FittedModel, rows: NewRows, statistic: Any, seed: int) -> np.nda
 def outlier_score(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """−log₁₀ of the chance of a larger latent distance; NaN for a row without values.
 
-    A censored cell counts at its conditional median.
+    A censored cell counts at its conditional median. A mixture averages that chance over the
+    row's memberships.
     """
+    if len(fit._parts) > 1:
+        own = np.array([outlier_score(part, rows) for _, part in fit._parts]) * -np.log(10)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_tail = np.logaddexp.reduce(np.log(membership(fit, rows)).T + own)
+        return np.where(np.isinf(own).all(axis=0), np.inf, np.abs(log_tail) / np.log(10))
+    fit = fit._parts[0][1]
     given = scales.residuals(fit, rows)
     if given.ends is not None:
         given = given._replace(

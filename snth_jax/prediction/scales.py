@@ -53,7 +53,7 @@ def point_of(fit: FittedModel) -> Point:
 
 def locations(fit: FittedModel, x: np.ndarray) -> np.ndarray:
     """Each row's location, on the family's scale."""
-    return fit.params.loc + x @ fit.coefficients
+    return fit._origin + x @ fit.coefficients
 
 
 def residuals(fit: FittedModel, rows: NewRows) -> Residuals:

@@ -49,6 +49,11 @@ def _key(stage: Callable[..., Any], static: Any, arguments: Any, brief: bool) ->
     return stage, static, tree, shapes, brief, store.device(), config.jax_threefry_partitionable
 
 
+def _name(part: Any) -> Any:
+    """A function by where it is defined, since its address changes from process to process."""
+    return (part.__module__, part.__qualname__) if hasattr(part, "__qualname__") else part
+
+
 def pending(stage: Callable[..., Any], static: Any, *arguments: Any) -> Callable[[], Any] | None:
     """What would get this program ready; None if it is."""
     ready = _key(stage, static, arguments, False) in _programs
@@ -67,13 +72,13 @@ def program(
     if key not in _programs:
         with activity("compiling"), _locks.setdefault(key, threading.Lock()):
             if key not in _programs:
-                names = jax.tree.map(lambda part: getattr(part, "__qualname__", part), key[:2])
+                names = jax.tree.map(_name, key[:2])
 
                 def build() -> Any:
                     lowered = jax.jit(stage, static_argnums=0).lower(static, *arguments)
                     return lowered.compile(_options(brief))
 
-                _programs[key] = store.kept(repr((stage.__module__, names, key[2:5])), build)
+                _programs[key] = store.kept(repr((names, key[2:5])), build)
     return _programs[key]
 
 

@@ -1,0 +1,114 @@
+"""``fit_mixture`` and ``select``: the entry points that try several models."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from snth_jax.api.mixture_result import MixtureResult, result_with
+from snth_jax.api.result import FitResult
+from snth_jax.data.observations import gather
+from snth_jax.errors import FitWarning
+from snth_jax.fitting import limits, selection
+from snth_jax.fitting.concerns import concerns
+from snth_jax.fitting.model import model_fields
+from snth_jax.fitting.plan import make_plan
+from snth_jax.fitting.selection import Trial
+from snth_jax.inference.bootstrap import require_count
+from snth_jax.prediction.rows import key_of
+from snth_jax.public import public
+from snth_jax.runtime.precision import precision
+from snth_jax.runtime.progress import activity
+
+
+def _result(best: Trial, tried: list[Trial]) -> Any:
+    assert best.fitted is not None
+    candidates = tuple(each.candidate._replace(chosen=each is best) for each in tried)
+    result = result_with(model_fields(*best.fitted) | {"_tried": candidates})
+    for message in concerns(best.fitted[1], result.status):
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return result
+
+
+@public
+def fit_mixture(
+    data: Any,
+    components: int | None = None,
+    *,
+    family: str = "snth",
+    bounds: Any = None,
+    margins: str = "plain",
+    weights: Any = None,
+    missing: str = "marginalize",
+    max_steps: int = limits.MAX_STEPS,
+    seed: int = 0,
+) -> MixtureResult:
+    """Fit a mixture, for a table that holds several groups. Each may be skewed and heavy-tailed.
+
+    Args:
+        data: As in `fit`.
+        components: How many; by default the number from 1 to 8 with the lowest BIC.
+        family: That of every component, as in `fit`.
+        bounds: As in `fit`; the components share them.
+        margins: As in `fit`; the components share them.
+        weights: As in `fit`.
+        missing: As in `fit`.
+        max_steps: As in `fit`.
+        seed: Of the starts. The same seed gives the same result.
+
+    Returns:
+        The fitted mixture.
+
+    Raises:
+        DataError: If the data cannot be fitted; the message names the cause.
+
+    Examples:
+        >>> y = np.random.default_rng(0).normal([0] * 300 + [8] * 100)
+        >>> np.bincount(sj.fit_mixture(y).classify()).tolist()
+        [300, 100]
+    """
+    count = None if components is None else require_count(components, "components")
+    observations, seed = gather(data, weights, None, missing, bounds), int(key_of(seed)[0])
+    plan = make_plan(observations, family, None, margins, max_steps=max_steps)
+    with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
+        best, tried = selection.best_mixture(observations, plan, count, seed)
+    if best.fitted is not None and best.fitted[1].penalty is True:
+        warnings.warn(best.candidate.note, FitWarning, stacklevel=2)
+    return _result(best, tried)
+
+
+@public
+def select(
+    data: Any,
+    *,
+    covariates: Any = None,
+    weights: Any = None,
+    missing: str = "marginalize",
+    bounds: Any = "auto",
+    seed: int = 0,
+) -> FitResult:
+    """Model a table: find its bounds, try SNTH, the skew-t and mixtures, and return the best.
+
+    Args:
+        data: As in `fit`.
+        covariates: As in `fit`. With them, mixtures are skipped.
+        weights: As in `fit`.
+        missing: As in `fit`.
+        bounds: As in `fit`; None for none.
+        seed: Of the mixtures' starts.
+
+    Returns:
+        A `FitResult` or a `MixtureResult`, whose `candidates` shows what was tried.
+
+    Raises:
+        DataError: If no model can be fitted; the message names the cause.
+
+    Examples:
+        >>> best = sj.select(sj.datasets.wine())
+        >>> best.family, best.margins, round(best.loglik, 3)
+        ('snth', 'plain', -721.758)
+    """
+    observations, seed = gather(data, weights, covariates, missing, bounds), int(key_of(seed)[0])
+    with activity("selecting"), precision(), np.errstate(all="ignore"):
+        tried = selection.try_models(observations, seed)
+    return _result(selection.best_of(tried), tried)

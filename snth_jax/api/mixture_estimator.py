@@ -1,0 +1,197 @@
+"""A mixture as a scikit-learn estimator."""
+
+from typing import Any
+
+import numpy as np
+
+from snth_jax.api.choosing import fit_mixture
+from snth_jax.api.density_estimator import DensityEstimator
+from snth_jax.errors import import_extra
+from snth_jax.prediction import rows
+from snth_jax.public import public
+from snth_jax.runtime.precision import precision
+
+import_extra("sklearn", "sklearn")
+
+from sklearn.utils.validation import check_is_fitted, check_random_state  # noqa: E402
+
+
+@public
+class SNTHMixture(DensityEstimator):
+    """A mixture of skewed, heavy-tailed groups, in the shape of scikit-learn's `GaussianMixture`.
+
+    After fitting, `result_` is the `MixtureResult`.
+
+    Args:
+        n_components: How many; by default the number with the lowest BIC.
+        family: As in `fit_mixture`.
+        bounds: As in `fit_mixture`.
+        margins: As in `fit_mixture`.
+        random_state: A seed or a NumPy `RandomState`, for the starts and `sample`. Without one the
+            fit uses seed 0, so it repeats.
+
+    Examples:
+        >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
+        >>> sj.SNTHMixture().fit(X).weights_.round(2).tolist()
+        [0.75, 0.25]
+    """
+
+    result_: Any
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        family: str = "snth",
+        bounds: Any = None,
+        margins: str = "plain",
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.family = family
+        self.bounds = bounds
+        self.margins = margins
+        self.random_state = random_state
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, int | np.integer):
+            return int(self.random_state)
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def _fitted(self, cells: Any, weights: np.ndarray) -> Any:
+        options = {name: getattr(self, name) for name in ("family", "bounds", "margins")}
+        seed = 0 if self.random_state is None else self._seed()
+        return fit_mixture(cells, self.n_components, weights=weights, seed=seed, **options)
+
+    @property
+    def _result(self) -> Any:
+        check_is_fitted(self)
+        return self.result_
+
+    @property
+    def n_components_(self) -> int:
+        """How many components were fitted."""
+        return len(self.weights_)
+
+    @property
+    def weights_(self) -> np.ndarray:
+        """Their proportions, falling."""
+        return self._result.proportions
+
+    @property
+    def means_(self) -> np.ndarray:
+        """Their means, of shape (components, n_features); inf or NaN where there is none."""
+        return np.array([rows.predict(part, None, "mean") for _, part in self._result._parts])
+
+    @property
+    def covariances_(self) -> np.ndarray:
+        """Their covariance matrices; inf or NaN where there is none."""
+        with precision():
+            return np.array([each.covariance_matrix for each in self._result.components])
+
+    @property
+    def converged_(self) -> bool:
+        """Whether the search converged."""
+        return self._result.status == "converged"
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Each row's probability of coming from each component.
+
+        Args:
+            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+
+        Returns:
+            An array of shape (n_samples, components).
+
+        Examples:
+            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
+            >>> sj.SNTHMixture(2).fit(X).predict_proba([[8]]).round(2).tolist()
+            [[0.0, 1.0]]
+        """
+        return self._result.membership(self._new_rows(X))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Each row's likeliest component.
+
+        Args:
+            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+
+        Returns:
+            One integer for each row.
+
+        Examples:
+            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
+            >>> sj.SNTHMixture(2).fit(X).predict([[8], [0]]).tolist()
+            [1, 0]
+        """
+        return self._result.classify(self._new_rows(X))
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """`fit`, and then `predict` on the same rows.
+
+        Args:
+            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            y: Not used; scikit-learn passes it.
+            sample_weight: How many times each row was observed.
+
+        Returns:
+            One integer for each row.
+
+        Examples:
+            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
+            >>> np.bincount(sj.SNTHMixture(2).fit_predict(X)).tolist()
+            [300, 100]
+        """
+        return self.fit(X, y, sample_weight).predict(X)
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Random rows.
+
+        Args:
+            n_samples: How many rows.
+
+        Returns:
+            The rows, and the component of each.
+
+        Examples:
+            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
+            >>> [each.shape for each in sj.SNTHMixture(2).fit(X).sample(5)]
+            [(5, 1), (5,)]
+        """
+        seed = self._seed()
+        draws = self._result.sample(n_samples, seed=seed)
+        return draws, rows.drawn_parts(self._result, n_samples, rows.key_of(seed, 0))
+
+    def aic(self, X: Any) -> float:
+        """Akaike's criterion on these rows.
+
+        Args:
+            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+
+        Returns:
+            A number; lower is better.
+
+        Examples:
+            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
+            >>> e = sj.SNTHMixture(2).fit(X)
+            >>> round(e.aic(X) - e.result_.aic)
+            0
+        """
+        return float(2 * self._result.n_params - 2 * self.score_samples(X).sum())
+
+    def bic(self, X: Any) -> float:
+        """Schwarz's criterion on these rows.
+
+        Args:
+            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+
+        Returns:
+            A number; lower is better.
+
+        Examples:
+            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
+            >>> sj.SNTHMixture(2).fit(X).bic(X) < sj.SNTHMixture(3).fit(X).bic(X)
+            True
+        """
+        density = self.score_samples(X)
+        return float(self._result.n_params * np.log(len(density)) - 2 * density.sum())

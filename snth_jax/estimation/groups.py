@@ -1,0 +1,87 @@
+"""Seeded guesses at a table's groups, and the mixtures that they suggest as starts. All in NumPy.
+
+The guesses come from a few EM steps for a mixture of t laws, which outliers do not capture.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from snth_jax.estimation.forms import Form, Point
+from snth_jax.estimation.mixture import Mixture
+from snth_jax.estimation.starts import MILD_SLANT, skewed_start
+from snth_jax.kernels.margins import Flexible
+
+_DF = 6.0  # of the t laws: outliers weigh little, and a normal group still fits well
+_TRIES, _EM_STEPS = 6, 16
+_SHRINKAGE = 0.02  # rows' worth of the pooled scatter in each group's, so that none is singular
+_SAME_GROUPS = 0.5  # log-likelihoods so close belong to one guess
+_FIRST_TAIL = 0.05  # of the form's unit
+_SKEWNESS_OF_MILD = 0.45  # that of a skew-normal with α* = MILD_SLANT
+
+
+def _seeded(y: np.ndarray, share: np.ndarray, count: int, rng: Any) -> np.ndarray:
+    """Memberships of the nearest of some rows, each drawn far from those before it."""
+    softened, distances, chance = np.arcsinh(y / 2), [], share
+    for _ in range(count):
+        row = rng.choice(len(share), p=chance / chance.sum())
+        distances.append(np.sum(np.square(softened - softened[:, [row]]), axis=0))
+        chance = share * (np.min(distances, axis=0) + 1e-12)
+    return np.eye(count)[:, np.argmin(distances, axis=0)]
+
+
+def _em(y: np.ndarray, weight: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For several guesses at once: memberships, the rows' pull on groups, and log-likelihoods."""
+    size, pull = len(y), 1 / (1 + np.mean(y * y, axis=0) / _DF)
+    for _ in range(_EM_STEPS):
+        counts, held = members @ weight + 1e-9, members * (weight * pull)
+        mean = held @ y.T / (held.sum(axis=-1, keepdims=True) + 1e-9)
+        centered = y - mean[..., None]
+        scatter = (centered * held[..., None, :]) @ centered.mT
+        pooled = scatter.sum(axis=1, keepdims=True) / weight.sum() + 1e-10 * np.eye(size)
+        imagined = _SHRINKAGE * size + size / (1 + counts[..., None, None] / size)
+        factor = np.linalg.cholesky(
+            (scatter + imagined * pooled) / (counts[..., None, None] + imagined)
+        )
+        white = np.linalg.inv(factor) @ centered
+        growth = 1 + np.einsum("tkpr,tkpr->tkr", white, white) / _DF
+        level = np.log(counts) - np.log(np.diagonal(factor, 0, -2, -1)).sum(axis=-1)
+        joint = level[..., None] - (_DF + size) / 2 * np.log(growth)
+        largest = joint.max(axis=1, keepdims=True)
+        members, pull = np.exp(joint - largest), (1 + size / _DF) / growth
+        summed = members.sum(axis=1, keepdims=True)
+        members /= summed
+    return members, pull, (largest + np.log(summed))[:, 0] @ weight
+
+
+def guesses(y: np.ndarray, weight: np.ndarray, count: int, rng: Any) -> list[np.ndarray]:
+    """Distinct guesses for y (p, rows), best first: each row's pull on each of the groups."""
+    seeded = np.array([_seeded(y, weight / weight.sum(), count, rng) for _ in range(_TRIES)])
+    members, pull, logliks = _em(y, weight, seeded)
+    order = np.argsort(-logliks)
+    distinct = np.diff(-logliks[order], prepend=-np.inf) > _SAME_GROUPS
+    return [members[k] * np.minimum(pull[k], 1) for k in order[distinct]]
+
+
+def _component(form: Form, y: np.ndarray, weight: np.ndarray, pooled: np.ndarray) -> Point:
+    """A skew-normal with a group's mean and covariance, which leans where its third moments do."""
+    count, mean = weight.sum() + 1e-9, y @ weight / (weight.sum() + 1e-9)
+    centered = y - mean[:, None]
+    factor = np.linalg.cholesky(((centered * weight) @ centered.T + pooled) / (count + 1))
+    white = np.linalg.solve(factor, centered)
+    lean = white @ (weight * np.sum(white * white, axis=0)) / count + 1e-9
+    skewness = np.linalg.norm(lean)
+    slant = MILD_SLANT * min(skewness / _SKEWNESS_OF_MILD, 1) ** (1 / 3)
+    return skewed_start(form, mean, factor, lean / skewness, slant, _FIRST_TAIL)
+
+
+def suggested(form: Form, y: np.ndarray, weights: np.ndarray, margins: Flexible | None) -> Mixture:
+    """The mixture of groups that hold the rows with these ``weights``, of shape (groups, rows)."""
+    counts = weights.sum(axis=1) + 1
+    centered = y[None] - (weights @ y.T / counts[:, None])[..., None]
+    pooled = ((centered * weights[:, None]) @ centered.mT).sum(axis=0) / counts.sum()
+    pooled += 1e-10 * np.eye(len(y))
+    points = [_component(form, y, own, pooled) for own in weights]
+    stacked = jax.tree.map(lambda *parts: np.array(parts), *points)
+    return Mixture(np.log(counts / counts.sum()), stacked, margins)

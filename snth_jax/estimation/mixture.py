@@ -1,0 +1,181 @@
+"""A mixture's likelihood, which is a weighted sum of row likelihoods, and a run that climbs it.
+
+The number of components in use is a run-time value, so one program serves every count up to its
+room. The spare ones cost nothing but their coordinates, which never move.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from snth_jax.estimation import coordinates, likelihood, objective, optimizer
+from snth_jax.estimation.coordinates import Held
+from snth_jax.estimation.forms import Form, Points
+from snth_jax.estimation.optimizer import Run
+from snth_jax.estimation.rows import Block, Rows, total, weight_of
+from snth_jax.kernels.margins import Flexible
+from snth_jax.special.shapes import Coordinates, Count, Matrix, Scalar, Vector
+
+
+class Mixture(NamedTuple):
+    """Components along a leading axis, behind the margins that they share."""
+
+    log_proportions: Array
+    points: Points
+    margins: Flexible | None
+
+
+class Guard(NamedTuple):
+    """The penalties that keep components from collapsing, as imagined rows."""
+
+    rows: Scalar  # that each component has, besides its share of the data
+    scatter: Matrix  # a factor of what is added to each component's sum of squares
+    blur: Vector  # a standard deviation that is added to each cell
+
+
+class Course(NamedTuple):
+    """What a stretch of a run does."""
+
+    used: Count  # components
+    steps: Count  # the run's evaluations at which it pauses
+    tolerance: Scalar  # the gradient at which it rests
+
+
+class Reached(NamedTuple):
+    """What a run remembers of its accepted point."""
+
+    mixture: Mixture
+    loglik: Scalar
+    counts: Array  # the weight of the rows that each component holds
+
+
+def _mapped(margins: Flexible | None, block: Any) -> tuple[tuple[Array, Any], Array]:
+    """The cells and the intervals' other ends after the margins, and what that adds to loglik."""
+    others = block.censoring and block.censoring.other_end
+    if margins is None:
+        return (block.y, others), jnp.zeros((), block.y.dtype)
+    y, log_slope = likelihood.through_margins(margins, block.y)
+    if others is not None:
+        moved = likelihood.through_margins(margins, jnp.nan_to_num(others))[0]
+        others = jnp.where(jnp.isnan(others), jnp.nan, moved)
+    exact = 1 if block.unknown is None else 1 - block.unknown
+    return (y, others), jnp.sum(log_slope * exact * block.weight[None])
+
+
+def _block_gradient(form: Form, used: Count, at: Any, block: Block) -> tuple[Scalar, Any]:
+    """A block's log-likelihood, and its gradient in (log-proportions, terms, margins).
+
+    That is the gradient of each component's own log-likelihood, with the rows weighted by their
+    membership (Fisher's identity). So one pass finds the memberships, and a second differentiates.
+    """
+    log_proportions, terms, margins = at
+    (cells, stretch), pull = jax.vjp(lambda each: _mapped(each, block), margins)
+
+    def own(k: Array) -> Any:
+        return jax.tree.map(lambda a: a[k], terms)
+
+    def score(term: likelihood.Terms, cells: tuple[Array, Any]) -> Array:
+        cells = cells if margins is not None else lax.stop_gradient(cells)
+        censoring = block.censoring and block.censoring._replace(other_end=cells[1])
+        return likelihood.row_log_prob(form, term, block._replace(y=cells[0], censoring=censoring))
+
+    nowhere = jnp.full((len(log_proportions), len(block.weight)), -jnp.inf, block.y.dtype)
+    joint = lax.fori_loop(
+        0 * used, used, lambda k, a: a.at[k].set(log_proportions[k] + score(own(k), cells)), nowhere
+    )
+    largest = joint.max(axis=0)
+    relative = jnp.exp(joint - largest[None])
+    summed = relative.sum(axis=0)
+    held = relative * (block.weight / summed)[None]
+
+    def add_gradient(k: Array, sums: Any) -> Any:
+        along_term, along_cells = jax.vjp(score, own(k), cells)[1](held[k])
+        along_terms = jax.tree.map(lambda a, b: a.at[k].set(b), sums[0], along_term)
+        return along_terms, jax.tree.map(jnp.add, sums[1], along_cells)
+
+    zeros = jax.tree.map(jnp.zeros_like, (terms, cells))
+    along_terms, along_cells = lax.fori_loop(0 * used, used, add_gradient, zeros)
+    (along_margins,) = pull((along_cells, jnp.ones_like(stretch)))
+    loglik = stretch + jnp.sum(block.weight * (largest + jnp.log(summed)))
+    return loglik, (held.sum(axis=1), along_terms, along_margins)
+
+
+def squeeze(whiteners: Any, guard: Guard, counts: Any) -> tuple[Any, Any]:
+    """How much of each component's variance is the guard's scatter, and by column its blur."""
+    scattered = ((whiteners[..., None] * guard.scatter[None, None]).sum(axis=2) ** 2).sum((1, 2))
+    return scattered / counts, ((whiteners * guard.blur[None, None]) ** 2).sum(axis=1)
+
+
+def _cost(mixture: Mixture, whiteners: Array, guard: Guard, count: Scalar) -> Array:
+    """Each component's penalties."""
+    counts = count * jnp.exp(mixture.log_proportions)
+    scattered, blurred = squeeze(whiteners, guard, counts)
+    slant = jax.vmap(lambda point: objective.penalty(point.strength))(mixture.points)
+    narrowness = counts * (scattered + blurred.sum(axis=1)) / 2
+    return slant + narrowness - guard.rows * mixture.log_proportions
+
+
+def _moved(form: Form, anchor: Mixture, held: Held, in_use: Array, x: Coordinates) -> Mixture:
+    """A component's coordinates are scaled by its share of the rows, as its curvature is."""
+    shared = coordinates.margin_steps(anchor.margins)
+    steps = x[shared:].reshape(len(in_use), -1) * jnp.exp(-anchor.log_proportions / 2)[:, None]
+
+    def component(point: Any, own: Array) -> Any:
+        return coordinates.slant_chart(form, point, held)(own, jnp.zeros_like(point.tail))
+
+    logits = anchor.log_proportions + steps[:, 0]
+    return Mixture(
+        logits - jnp.log(jnp.sum(jnp.where(in_use, jnp.exp(logits), 0))),
+        jax.vmap(component)(anchor.points, steps[:, 1:]),
+        coordinates.move_margins(anchor.margins, held, x[:shared]),
+    )
+
+
+def size_of(anchor: Mixture) -> int:
+    """The number of coordinates."""
+    first = jax.tree.map(lambda a: a[0], anchor.points)
+    each = 1 + coordinates.dimension(first, natural=False, concentrated=False)
+    return each * len(anchor.log_proportions) + coordinates.margin_steps(anchor.margins)
+
+
+def start_run(anchor: Mixture) -> Run:
+    """On the host: a run that starts at ``anchor``."""
+    unknown: Any = np.full((), np.nan)
+    reached = Reached(anchor, unknown, 0 * anchor.log_proportions)
+    return optimizer.start_run(np.zeros(size_of(anchor)), reached)  # type: ignore[arg-type]
+
+
+def is_resting(run: Run, tolerance: Any) -> Any:
+    """Whether the gradient is within the tolerance, or no step can be found."""
+    return (run.steps > 0) & (run.stalled | (abs(run.gradient).max() < tolerance))
+
+
+def advance(
+    form: Form, rows: Rows, held: Held, guard: Guard, anchor: Mixture, run: Run, course: Course
+) -> Run:
+    """Continue a run on minus the mean penalised log-likelihood, until it rests or pauses."""
+    count, in_use = weight_of(rows), jnp.arange(len(anchor.log_proportions)) < course.used
+
+    def build(x: Coordinates) -> tuple[tuple[Any, Scalar], Mixture]:
+        mixture = _moved(form, anchor, held, in_use, x)
+        terms = jax.vmap(likelihood.terms_of)(mixture.points)
+        cost = jnp.sum(jnp.where(in_use, _cost(mixture, terms.whitener, guard, count), 0))
+        if mixture.margins is not None:
+            cost += objective.margin_penalty(mixture.margins.shape, count)
+        return ((mixture.log_proportions, terms, mixture.margins), cost), mixture
+
+    def loss(x: Coordinates) -> tuple[Scalar, Coordinates, Reached]:
+        built, pull, mixture = jax.vjp(build, x, has_aux=True)
+        at, cost = built
+        loglik, gradient = total(lambda block: _block_gradient(form, course.used, at, block), rows)
+        (along_x,) = pull((gradient, -jnp.ones_like(cost)))
+        return (cost - loglik) / count, -along_x / count, Reached(mixture, loglik, gradient[0])
+
+    return lax.while_loop(
+        lambda run: ~is_resting(run, course.tolerance) & (run.steps < course.steps),
+        lambda run: optimizer.iterate(loss, run),
+        jax.tree.map(jnp.asarray, run),
+    )

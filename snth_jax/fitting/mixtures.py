@@ -1,0 +1,235 @@
+"""Fits a mixture with a given number of components: starts race, and none may collapse."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from snth_jax.data import checks
+from snth_jax.errors import DataError
+from snth_jax.estimation import groups, mixture, starts
+from snth_jax.estimation.mixture import Course, Guard, Mixture
+from snth_jax.estimation.optimizer import DENSE_LIMIT, Run
+from snth_jax.estimation.rows import Rows
+from snth_jax.estimation.status import Status
+from snth_jax.families.base import Fields
+from snth_jax.fitting import scoring
+from snth_jax.fitting.completion import completed
+from snth_jax.fitting.plan import Plan
+from snth_jax.fitting.solving import Outcome, settled, start_at, subsample
+from snth_jax.kernels import margins
+from snth_jax.runtime import compiling
+from snth_jax.runtime.blocks import in_shared_blocks, rows_in
+from snth_jax.runtime.progress import activity
+from snth_jax.runtime.threads import check_interrupt, side_by_side
+from snth_jax.special import robust
+from snth_jax.special.linalg import inverse_factor
+
+_ROOMS = (4, 8)  # components that a program has room for, so that several counts share it
+_STARTS = 3
+_HEAT_STEPS = 40  # by then a start has found its groups, and the leader usually stays ahead
+_STEPS_PER_PAUSE_VALUES = 4e6  # evaluations × data values between two looks for Ctrl-C
+_RESTING = 0.02  # the gradient, in standard errors; it leaves about 0.01 of log-likelihood
+_GUESSED_ROWS = 1024  # enough to see a group of 2%
+_NO_TAIL = 1e-4  # of the form's unit: a tail's coordinate only approaches 0
+
+# The usual guard leaves a real group alone, and keeps a collapse finite so that it can be seen.
+_IMAGINED_ROWS, _IMAGINED_SCATTER = 1.0, 0.1  # the latter over n, of the table's own covariance
+_MOST_SCATTERED, _MOST_BLURRED = 0.1, 0.5  # of a component's variance; beyond, it has collapsed
+# The firm guard makes a collapse impossible, at the price of widening narrow groups.
+_FIRM_SHARE, _FIRM_BLUR = 0.05, 0.15  # of the rows, for each component; and of a column's spread
+
+
+class _Entry(NamedTuple):
+    anchor: Mixture
+    run: Run
+
+
+def least_rows(columns: int) -> int:
+    """How many rows a component must hold: about two for each parameter that describes a column."""
+    return 2 * columns + 8
+
+
+def _rounding(values: np.ndarray) -> float:
+    """The typical gap between a value and the nearest other one."""
+    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    gaps = np.diff(levels, prepend=-np.inf, append=np.inf)
+    nearest = np.minimum(gaps[:-1], gaps[1:])
+    return float(np.median(np.repeat(nearest, counts))) if len(levels) > 1 else 0.0
+
+
+def _with_room(start: Mixture) -> Mixture:
+    """The same components, followed by spare copies."""
+    count = len(start.log_proportions)
+    each = mixture.size_of(start) / count
+    room = next((r for r in _ROOMS if r >= count and r * each <= DENSE_LIMIT), count)
+    own = jax.tree.map(lambda a: a[np.arange(room) % count], start._replace(margins=None))
+    return own._replace(margins=start.margins)
+
+
+class MixtureSearch:
+    """The work that all counts of components share on one plan. It runs under ``precision()``."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._form, self._held = plan, plan.model.form, plan.options.held
+        whole = plan.whole if (ends := plan.ends) is None else completed(plan.whole, ends)
+        self._sample = subsample(whole)
+        self._count = float(whole.weight.sum())
+        self._rows = jax.device_put(plan.rows(self._form.points))
+        self._stands_in = ends is not None or len(self._sample.weight) < len(whole.weight)
+
+    @cached_property
+    def _sample_rows(self) -> Rows:
+        if not self._stands_in:
+            return self._rows
+        # With the table's whole weight, the guards have the same strength on both.
+        weight = self._sample.weight * (self._count / self._sample.weight.sum())
+        return jax.device_put(in_shared_blocks(self._sample._replace(weight=weight)))
+
+    @cached_property
+    def _guards(self) -> tuple[Guard, Guard]:
+        """The usual one, and the firm one."""
+        y: Any = np.asarray(self._sample.y)
+        bounded = np.clip(np.nan_to_num(y), -5, 5)  # so that outliers do not set the scale
+        covariance = np.atleast_2d(np.cov(bounded)) + 1e-12 * np.eye(len(y))
+        scatter: Any = np.linalg.cholesky(covariance * _IMAGINED_SCATTER / self._count)
+        blur: Any = np.array([_rounding(column) for column in y]) / np.sqrt(12)
+        rows: Any = np.float64(_IMAGINED_ROWS), np.float64(_FIRM_SHARE * self._count)
+        return Guard(rows[0], scatter, blur), Guard(rows[1], scatter, np.hypot(blur, _FIRM_BLUR))
+
+    def _starts(self, count: int, seed: int) -> list[Mixture]:
+        flexible, y = self._plan.identity, np.nan_to_num(self._sample.y)
+        if flexible is not None:
+            flexible = starts.bent(flexible)
+            bend = np.where(np.isnan(self._plan.held["margin_bend"]), flexible.shape.bend, 0.0)
+            flexible = flexible._replace(shape=flexible.shape._replace(bend=bend))
+            y = margins.reshape(flexible, y.T)[0].T
+        some = robust.subsample(y.shape[1], max(_GUESSED_ROWS, 4 * count * len(y)))
+        y, weight = y[:, some], np.asarray(self._sample.weight)[some]
+        found = groups.guesses(y, weight, count, np.random.default_rng([seed, count]))
+        return [groups.suggested(self._form, y, own * weight, flexible) for own in found[:_STARTS]]
+
+    def _flaw(self, run: Run, count: int) -> str | None:
+        """How a component has collapsed, if one has."""
+        reached, size = run.kept, len(self._held.loc)
+        if not np.isfinite(run.value):
+            return "the likelihood is not finite"
+        counts, whiteners = (
+            reached.counts[:count],
+            inverse_factor(reached.mixture.points.factor[:count]),
+        )
+        if counts.min() < least_rows(size):
+            return f"a component holds fewer than {least_rows(size)} rows"
+        scattered, blurred = mixture.squeeze(whiteners, self._guards[0], counts)
+        if scattered.max() > _MOST_SCATTERED or blurred.max() > _MOST_BLURRED:
+            column = int(np.linalg.norm(whiteners, axis=1).max(axis=0).argmax())
+            return (
+                f"a component shrinks onto ties ({checks.describe_ties(self._plan.data, column)})"
+            )
+        return None
+
+    def _climb(self, entry: _Entry, rows: Rows, count: int, firm: bool, steps: int) -> _Entry:
+        """Until the run rests, has had so many steps, or collapses."""
+        (anchor, run), guard = entry, self._guards[firm]
+        values = rows_in(rows) * len(self._held.loc) * count
+        stretch = int(np.clip(_STEPS_PER_PAUSE_VALUES / values, 1, _HEAT_STEPS))
+        tolerance: Any = np.float64(_RESTING / np.sqrt(self._count))
+        while run.steps < steps and not mixture.is_resting(run, tolerance):
+            check_interrupt()
+            limits: Any = np.int32(count), np.int32(min(int(run.steps) + stretch, steps))
+            course = Course(limits[0], limits[1], tolerance)
+            run = compiling.run(
+                mixture.advance, self._form, rows, self._held, guard, anchor, run, course
+            )
+            if not firm and run.steps >= _HEAT_STEPS and self._flaw(run, count):
+                break
+        return _Entry(anchor, run)
+
+    def _fresh(self, start: Mixture) -> _Entry:
+        return _Entry(start, mixture.start_run(start))
+
+    def _finishers(self, points: list[Mixture], count: int, firm: bool) -> Iterator[Run]:
+        """Finished runs, from the winner of a short heat down."""
+        rows, most = self._sample_rows, self._plan.max_steps
+
+        def heat(start: Mixture) -> _Entry:
+            return self._climb(self._fresh(_with_room(start)), rows, count, firm, _HEAT_STEPS)
+
+        for entry in sorted(
+            side_by_side(heat, points), key=lambda e: np.nan_to_num(e.run.value, nan=np.inf)
+        ):
+            if firm or not self._flaw(entry.run, count):
+                entry = self._climb(entry, rows, count, firm, most)
+            if self._stands_in and (firm or not self._flaw(entry.run, count)):
+                # The curvature that was learnt on the sample holds for all the rows.
+                run = entry.run._replace(value=entry.run.value + np.inf, step=0 * entry.run.step)
+                run = run._replace(
+                    steps=0 * run.steps, tries=0 * run.tries, gradient=0 * run.gradient
+                )
+                entry = self._climb(_Entry(entry.anchor, run), self._rows, count, firm, most)
+            yield entry.run
+
+    def _outcome(self, run: Run, count: int) -> Outcome:
+        plan, form, found = self._plan, self._form, run.kept.mixture
+        shared = settled(found.margins)
+        order, points = np.argsort(-found.log_proportions[:count], kind="stable"), []
+        for k in order:
+            point = jax.tree.map(lambda a, k=k: a[k], found.points)
+            tail = np.where(point.tail < _NO_TAIL * form.tail_unit(point.factor), 0.0, point.tail)
+            points.append(point._replace(tail=tail, margins=shared))
+        proportions = np.exp(found.log_proportions[order])
+        whole, ends = plan.whole, plan.ends
+        joint = [scoring.score(form, point, whole, ends)[0] for point in points]
+        loglik = whole.weight @ np.logaddexp.reduce(np.log(proportions)[:, None] + joint)
+        each = [plan.fields(form.to_params(p), p) for p in points]
+        status = Status.MAX_STEPS if run.steps >= plan.max_steps else Status.CONVERGED
+        fields = stacked_fields(plan, proportions, each)
+        return Outcome(
+            fields, float(loglik + plan.loglik_offset), status, True, int(run.steps), points[0]
+        )
+
+    def _best(self, points: list[Mixture], count: int, firm: bool) -> Outcome:
+        for run in self._finishers(points, count, firm):
+            flaw = self._flaw(run, count)
+            if flaw is None or (firm and np.isfinite(run.value)):
+                return self._outcome(run, count)
+        raise DataError(f"with {count} components, {flaw}")
+
+    def fit(self, count: int, seed: int, firm: bool = False) -> Outcome:
+        """The best mixture that the starts lead to; a DataError says how they all collapsed."""
+        with activity(f"fitting {count} components"):
+            return self._best(self._starts(count, seed), count, firm)
+
+    def refit(self, fields: Fields, firm: bool) -> Outcome:
+        """The optimum that these estimates lead to, even if a component has become small."""
+        plan, count = self._plan, len(fields["proportions"])
+        points = [start_at(plan, own) for own in component_fields(plan, fields)]
+        stacked = jax.tree.map(
+            lambda *parts: np.array(parts), *(p._replace(margins=None) for p in points)
+        )
+        log_proportions: Any = np.log(fields["proportions"])
+        start = Mixture(log_proportions, stacked, points[0].margins)
+        entry = self._climb(self._fresh(_with_room(start)), self._rows, count, firm, plan.max_steps)
+        outcome = self._outcome(entry.run, count)
+        return (
+            outcome if np.isfinite(outcome.loglik) else outcome._replace(status=Status.NON_FINITE)
+        )
+
+
+def _own_names(plan: Plan) -> set[str]:
+    family = plan.table.family
+    return {*family.parameters, *family.params_type._fields}
+
+
+def stacked_fields(plan: Plan, proportions: np.ndarray, each: list[Fields]) -> Fields:
+    """A mixture's fields, from those of its components."""
+    own = {name: np.array([fields[name] for fields in each]) for name in _own_names(plan)}
+    return each[0] | own | {"proportions": proportions}
+
+
+def component_fields(plan: Plan, fields: Fields) -> list[Fields]:
+    """The inverse of :func:`stacked_fields`."""
+    count = len(fields["proportions"])
+    return [fields | {name: fields[name][k] for name in _own_names(plan)} for k in range(count)]

@@ -1,0 +1,169 @@
+"""Tries several models on one table, and chooses among them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snth_jax.data.observations import Observations
+from snth_jax.errors import DataError
+from snth_jax.estimation.status import Status
+from snth_jax.fitting.mixtures import MixtureSearch, least_rows, stacked_fields
+from snth_jax.fitting.model import Candidate, FittedModel, model_fields
+from snth_jax.fitting.plan import Plan, make_plan
+from snth_jax.fitting.solving import Outcome, solve
+from snth_jax.runtime.progress import activity
+from snth_jax.runtime.threads import side_by_side
+
+MOST_COMPONENTS = 8  # when the number is chosen; a given one may be larger
+_CLEARLY_BETTER = 6.0  # in BIC: Kass and Raftery's "strong" evidence
+_FAMILIES, _LAST_RESORTS = ("snth", "skew-t"), ("skew-normal", "normal")
+
+
+class Trial(NamedTuple):
+    """A candidate, and unless it failed, its fit."""
+
+    candidate: Candidate
+    fitted: tuple[Observations, Plan, Outcome] | None = None
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether it has a maximum, or at least came near one."""
+        return self.fitted is not None and self.fitted[2].status <= Status.MAX_STEPS
+
+
+def trial(label: str, data: Observations, work: Callable[[], tuple[Plan, Outcome]]) -> Trial:
+    """Do the work; a DataError becomes the candidate's note."""
+    try:
+        with activity(label):
+            plan, outcome = work()
+    except DataError as error:
+        return Trial(Candidate(label, note=str(error)))
+    fit = FittedModel(**model_fields(data, plan, outcome))
+    note = "" if fit.status == "converged" else f"its status is {fit.status}"
+    return Trial(Candidate(label, fit.loglik, fit.n_params, fit.bic, note), (data, plan, outcome))
+
+
+def room_for(plan: Plan) -> int:
+    """The most components that the rows can support."""
+    rows = min(len(plan.data.y), plan.data.weights.sum())
+    return int(rows // least_rows(len(plan.data.names)))
+
+
+def growing_mixtures(
+    data: Observations, plan: Plan, name: str, seed: int, patience: int, lowest: float = np.inf
+) -> Iterator[Trial]:
+    """Two components, three and so on, until ``patience`` in a row have not lowered the BIC."""
+    if room_for(plan) < 2:
+        note = f"skipped: each component needs {least_rows(len(data.names))} rows"
+        yield Trial(Candidate(f"{name}, 2 components", note=note))
+        return
+    search, idle = MixtureSearch(plan), 0
+
+    def work(count: int) -> tuple[Plan, Outcome]:
+        return plan, search.fit(count, seed)
+
+    for count in range(2, min(room_for(plan), MOST_COMPONENTS) + 1):
+        yield (tried := trial(f"{name}, {count} components", data, partial(work, count)))
+        idle = 0 if tried.candidate.bic < lowest else idle + 1
+        lowest = np.fmin(lowest, tried.candidate.bic)
+        if idle >= patience:
+            return
+
+
+def _one_component(plan: Plan) -> tuple[Plan, Outcome]:
+    outcome = solve(plan)
+    return plan, outcome._replace(fields=stacked_fields(plan, np.ones(1), [outcome.fields]))
+
+
+def _given_count(data: Observations, plan: Plan, count: int, seed: int) -> Trial:
+    """If every start collapses, the firm guard takes over; the plan's penalty records that."""
+    label, size = f"{plan.table.family.name}, {count} component{'s' * (count > 1)}", len(data.names)
+    if count > max(room_for(plan), 1):
+        raise DataError(
+            f"too few rows for {count} components: with {size} column(s), each needs "
+            f"{least_rows(size)}"
+        )
+    if count == 1:
+        first = trial(label, data, partial(_one_component, plan))
+    else:
+        first = trial(label, data, lambda: (plan, MixtureSearch(plan).fit(count, seed)))
+    if first.is_usable:
+        return first
+    firm = replace(plan, penalty=True)
+    second = trial(label, data, lambda: (firm, MixtureSearch(firm).fit(count, seed, firm=True)))
+    note = f"{first.candidate.note}. So the components were kept wide and large by a firm penalty"
+    return second._replace(candidate=second.candidate._replace(note=note))
+
+
+def best_mixture(
+    data: Observations, plan: Plan, count: int | None, seed: int
+) -> tuple[Trial, list[Trial]]:
+    """That of ``count`` components, or else with the lowest BIC; and all that were tried."""
+    tried = [_given_count(data, plan, count or 1, seed)]
+    if count is None:
+        name, lowest = plan.table.family.name, tried[0].candidate.bic
+        tried += growing_mixtures(data, plan, name, seed, patience=2, lowest=lowest)
+    return min(_usable(tried), key=lambda each: each.candidate.bic), tried
+
+
+def _solved(data: Observations, family: str, margins: str, plain: Trial | None) -> Any:
+    plan = make_plan(data, family, None, margins)
+    return plan, solve(plan, plain=plain and plain.fitted and plain.fitted[2])
+
+
+def _single_fits(data: Observations, family: str) -> list[Trial]:
+    """The family on the columns themselves, on their logarithms, and with flexible margins."""
+    tried = []
+    if np.isfinite(data.support.links()).any():
+        # With every bound as a pile, the likelihood is that of a fit without the logarithms.
+        cut_off = data._replace(piled=np.isfinite(data.support.limits))
+        tried.append(trial(family, cut_off, partial(_solved, cut_off, family, "plain", None)))
+    label = family + " of logarithms" * len(tried)
+    tried.append(trial(label, data, partial(_solved, data, family, "plain", None)))
+    flexible = partial(_solved, data, family, "flexible", tried[-1])
+    return [*tried, trial(f"{family}, flexible", data, flexible)]
+
+
+def _mixtures(data: Observations, seed: int) -> list[Trial]:
+    label = "snth, flexible"
+    try:
+        if data.covariate_names:
+            raise DataError("a mixture takes no covariates")
+        plan = make_plan(data, "snth", None, "flexible")
+    except DataError as error:
+        return [Trial(Candidate(f"{label}, mixtures", note=f"skipped: {error}"))]
+    return list(growing_mixtures(data, plan, label, seed, patience=1))
+
+
+def try_models(data: Observations, seed: int) -> list[Trial]:
+    """Every candidate, from the simplest on. It runs under ``precision()``."""
+    lines = [
+        partial(_mixtures, data, seed),
+        *(partial(_single_fits, data, f) for f in _FAMILIES[::-1]),
+    ]
+    tried = list(chain(*side_by_side(lambda line: line(), lines)[::-1]))
+    for family in _LAST_RESORTS:
+        if not any(each.is_usable for each in tried):
+            tried.append(trial(family, data, partial(_solved, data, family, "plain", None)))
+    return tried
+
+
+def _usable(tried: list[Trial]) -> list[Trial]:
+    usable = [each for each in tried if each.is_usable]
+    if not usable:
+        notes = (each.candidate.note for each in tried)
+        raise DataError(next(note for note in notes if not note.startswith("skipped")))
+    return usable
+
+
+def best_of(tried: list[Trial]) -> Trial:
+    """The first that no other clearly beats."""
+    usable = _usable(tried)
+    best = min(usable, key=lambda each: each.candidate.bic)
+    return next(
+        each for each in usable if each.candidate.bic < best.candidate.bic + _CLEARLY_BETTER
+    )

@@ -1,0 +1,224 @@
+"""How far rows are from a fit: in each margin, in their dependence, and in joint extremes.
+
+The last two compare ranks with those of many rows drawn from the fit. Those have the data's
+covariates, holes and censoring, so none of that counts as misfit.
+"""
+
+import zlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snth_jax.data.matching import NewRows
+from snth_jax.data.observations import Observations
+from snth_jax.fitting.model import FittedModel
+from snth_jax.inference.bootstrap import simulated
+from snth_jax.prediction import columns, scales
+from snth_jax.special import robust
+
+_DRAWS_PER_ROW, _MOST_DRAWS = 8, 1 << 20  # the draws then add an eighth to the data's variance
+_LEVELS = np.array(
+    [0.001, 0.01, 0.02, 0.05, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.95, 0.98, 0.99, 0.999]
+)
+_FARTHEST_SCORE = 37.0  # beyond, a normal probability underflows
+_EXTREME_SHARES, _EXTREME_ROWS = (0.02, 0.1), 30  # "extreme" is the share that holds so many rows
+_HALF_MEAN_ABSOLUTE = (
+    0.4  # of a standard normal: from a density's relative error to total variation
+)
+
+# The quick check has no bootstrap. It speaks of a misfit that is both large and far beyond chance.
+_QUICK_ROWS, _QUICK_DRAWS = (100, 4096), 32  # fewer rows show nothing; and draws for each row
+_GROSS_MARGIN, _GROSS_DEPENDENCE, _GROSS_EXTREMES = (3.0, 0.03), (40.0, 0.08), (3.3, 0.5)
+
+
+class Misfit(NamedTuple):
+    """Of one part of the model."""
+
+    part: str
+    statistic: float  # under the model, its law hardly depends on the number of rows
+    size: float  # the share of rows that the model misplaces; for extremes, of the larger count
+    description: str
+    advice: str
+
+
+def _options(fit: FittedModel, *first: str) -> str:
+    """What the model does not use yet."""
+    options = {
+        "bounds": 'bounds="auto"' * (fit._bounded is None),
+        "margins": 'margins="flexible"' * (fit.margins == "plain"),
+        "skew-t": 'family="skew-t"' * (fit.family != "skew-t"),
+        "mixture": "fit_mixture()" if fit._proportions is None else "more components",
+    }
+    options["mixture"] = "more covariates" if fit.covariate_names else options["mixture"]
+    return " or ".join(filter(None, (options[key] for key in (*first, "mixture"))))
+
+
+def _margin(
+    fit: FittedModel, column: int, statistic: float, below: np.ndarray, levels: np.ndarray
+) -> Misfit:
+    """From the shares of the values ``below`` the fitted quantiles at some ``levels``."""
+    gaps = below - levels
+    worst = int(np.argmax(np.abs(gaps) / np.sqrt(levels * (1 - levels))))
+    level, left = levels[worst], levels[worst] <= 0.5
+    seen, fitted = (below[worst], level) if left else (1 - below[worst], 1 - level)
+    side, weight = "left" if left else "right", "heavier" if seen > fitted else "lighter"
+    in_tail = fitted < 0.2
+    shape = f"a {weight} {side} tail than the model" if in_tail else "another shape than the model"
+    text = (
+        f"column {fit.names[column]!r} has {shape}: {seen:.1%} of its values lie "
+        f"{'below' if left else 'above'} the point that {fitted:.1%} should"
+    )
+    advice = _options(fit, "margins", *["bounds"] * bool(in_tail and seen < fitted))
+    return Misfit(f"margin of {fit.names[column]}", statistic, np.abs(gaps).max(), text, advice)
+
+
+def _margins(fit: FittedModel, rows: NewRows, rng: np.random.Generator) -> list[Misfit]:
+    """Anderson and Darling's statistic of each column."""
+    from scipy.special import log_ndtr, ndtri  # a slow import that only this needs
+
+    found = []
+    for column, scores in enumerate(columns.randomised_scores(fit, rows, rng).T):
+        z = np.sort(np.clip(scores[~np.isnan(scores)], -_FARTHEST_SCORE, _FARTHEST_SCORE))
+        logs = log_ndtr(z) + log_ndtr(-z[::-1])
+        statistic = -len(z) - np.mean((2 * np.arange(len(z)) + 1) * logs)
+        below = np.searchsorted(z, ndtri(_LEVELS)) / len(z)
+        found.append(_margin(fit, column, statistic, below, _LEVELS))
+    return found
+
+
+def _ranks(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """In (0, 1) and of shape (p, rows), with ties in random order and NaN in the holes."""
+    ranks = np.full(values.T.shape, np.nan)
+    for own, column in zip(ranks, values.T, strict=True):
+        seen = rng.permutation(np.flatnonzero(~np.isnan(column)))
+        own[seen[np.argsort(column[seen])]] = (np.arange(len(seen)) + 0.5) / max(len(seen), 1)
+    return ranks
+
+
+def _pair_moments(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mean products (3, p, 3, p) of Legendre's first polynomials of the ranks; and their counts."""
+    t, seen = 2 * ranks - 1, np.isfinite(ranks) * 1.0
+    each = 3**0.5 * t, 5**0.5 * (1.5 * t * t - 0.5), 7**0.5 * t * (2.5 * t * t - 1.5)
+    features, counts = np.nan_to_num(np.concatenate(each)), np.maximum(seen @ seen.T, 1)
+    return (features @ features.T).reshape(3, len(t), 3, len(t)) / counts[:, None], counts
+
+
+def _dependence(fit: FittedModel, ranks: np.ndarray, drawn: np.ndarray) -> Misfit:
+    """Kallenberg and Ledwina's smooth statistic, for the pair of columns where it is largest."""
+    (seen, count), (fitted, draws) = _pair_moments(ranks), _pair_moments(drawn)
+    squares = np.triu(np.square(seen - fitted).sum(axis=(0, 2)), 1)
+    statistics = squares / (1 / count + 1 / draws)
+    i, j = np.unravel_index(statistics.argmax(), statistics.shape)
+    gaps = (seen - fitted)[:, i, :, j]
+    orders = divmod(int(np.abs(gaps).argmax()), 3)
+    how = "are related in another shape than the model's, such as a curve or groups"
+    if orders == (0, 0):
+        how = f"have a rank correlation of {seen[0, i, 0, j]:.2f}, not {fitted[0, i, 0, j]:.2f}"
+    elif orders == (1, 1):
+        how = f"are far from their middles together {'more' if gaps[1, 1] > 0 else 'less'} often"
+        how += " than in the model"
+    size = _HALF_MEAN_ABSOLUTE * np.sqrt(squares[i, j])
+    text = f"columns {fit.names[i]!r} and {fit.names[j]!r} {how}"
+    advice = _options(fit, "skew-t" if orders == (1, 1) and gaps[1, 1] > 0 else "margins")
+    return Misfit("dependence", statistics[i, j], size, text, advice)
+
+
+def _extremes(fit: FittedModel, ranks: np.ndarray, drawn: np.ndarray) -> Misfit:
+    """Of the counts of rows with k or more extreme cells, the one furthest from the model's."""
+    size, count = ranks.shape
+    share = float(np.clip(_EXTREME_ROWS / count, *_EXTREME_SHARES))
+    centered = np.nan_to_num(drawn - 0.5)
+    leading = np.linalg.eigh(centered @ centered.T)[1][:, -1]
+    against = leading * np.sign(leading.sum()) < 0  # such a column is extreme at its other end
+
+    def counts(ranks: np.ndarray) -> np.ndarray:
+        turned = np.where(against[:, None], 1 - ranks, ranks)
+        cells = np.sum([turned < share, turned > 1 - share], axis=1)
+        return np.array([np.bincount(c, minlength=size + 1)[::-1].cumsum()[-3::-1] for c in cells])
+
+    ratio = count / drawn.shape[1]
+    seen, fitted = counts(ranks), (counts(drawn) + 0.5) * ratio
+    deviance = 2 * (seen * np.log(np.maximum(seen, 1e-9) / fitted) - seen + fitted) / (1 + ratio)
+    at = np.unravel_index(
+        np.argmax(np.where(fitted >= min(1, fitted.max()), deviance, 0)), seen.shape
+    )
+    cells = f"all {size}" if at[1] + 2 == size else f"{at[1] + 2} or more"
+    end = f"their {('lowest', 'highest')[at[0]]} {share:.0%}"
+    end += " (or the opposite, if they move against the others)" * bool(against.any())
+    text = f"in {seen[at]} rows {cells} columns are in {end}; the model expects {fitted[at]:.1f}"
+    gap = abs(seen[at] - fitted[at]) / max(seen[at], fitted[at])
+    advice = _options(fit, "skew-t" if seen[at] > fitted[at] else "margins")
+    return Misfit("joint extremes", np.sqrt(max(deviance[at], 0)), gap, text, advice)
+
+
+def _as_rows(data: Observations) -> NewRows:
+    return NewRows(data.y, data.covariates, data.ends)
+
+
+def _beside_draws(fit: FittedModel, data: Observations, seed: int, times: int) -> Any:
+    """The residuals of the rows and of ``times`` as many draws; and a generator of their own."""
+    stream = zlib.crc32(data.y.tobytes())
+    draws = simulated(fit, data.take(np.tile(np.arange(len(data.y)), times)), seed, stream)
+    values = (scales.residuals(fit, _as_rows(each)).values for each in (data, draws))
+    return *values, np.random.default_rng([seed, stream])
+
+
+def _joint(fit: FittedModel, values: np.ndarray, drawn: np.ndarray, rng: Any) -> list[Misfit]:
+    if len(fit.names) == 1:
+        return []
+    ranks = _ranks(values, rng), _ranks(drawn, rng)
+    return [_dependence(fit, *ranks), _extremes(fit, *ranks)]
+
+
+def misfits(fit: FittedModel, data: Observations, seed: int) -> list[Misfit]:
+    """Of each margin, and for several columns of dependence and extremes. Rows have weight 1."""
+    times = int(np.clip(_MOST_DRAWS // len(data.y), 1, _DRAWS_PER_ROW))
+    values, drawn, rng = _beside_draws(fit, data, seed, times)
+    return _margins(fit, _as_rows(data), rng) + _joint(fit, values, drawn, rng)
+
+
+def _quick_margin(fit: FittedModel, column: int, values: np.ndarray, drawn: np.ndarray) -> Misfit:
+    """Anderson and Darling's statistic against the draws, where ties and piles do not count."""
+    values, drawn = (np.sort(each[~np.isnan(each)]) for each in (values, drawn))
+    points = drawn[robust.subsample(len(drawn), _QUICK_ROWS[0])] if len(drawn) else drawn
+    below, levels = (
+        np.searchsorted(each, points, "right") / max(len(each), 1) for each in (values, drawn)
+    )
+    inside = (levels < 1) & (len(values) >= _QUICK_ROWS[0])
+    below, levels = np.r_[0.5, below[inside]], np.r_[0.5, levels[inside]]
+    statistic = len(values) * np.mean(np.square(below - levels) / (levels * (1 - levels)))
+    return _margin(fit, column, statistic, below, levels)
+
+
+def _quick_check(fit: FittedModel, data: Observations) -> str:
+    # Rows at even steps of their cumulative weight, so that none has a weight any more.
+    total = min(data.weights.sum(), len(data.y) if np.any(data.weights % 1) else np.inf)
+    count = int(min(total, _QUICK_ROWS[1]))
+    if count < _QUICK_ROWS[0]:
+        return ""
+    steps = (np.arange(count) + np.random.default_rng(0).random(count)) * (
+        data.weights.sum() / count
+    )
+    data = data.take(np.searchsorted(np.cumsum(data.weights)[:-1], steps))
+    values, drawn, rng = _beside_draws(
+        fit, data, 0, min(_QUICK_DRAWS, _MOST_DRAWS // data.y.size + 1)
+    )
+    each = enumerate(zip(values.T, drawn.T, strict=True))
+    found = [(_quick_margin(fit, column, *both), _GROSS_MARGIN) for column, both in each]
+    found += zip(
+        _joint(fit, values, drawn, rng), (_GROSS_DEPENDENCE, _GROSS_EXTREMES), strict=False
+    )
+    gross = [
+        (m.statistic / least, m.description)
+        for m, (least, size) in found
+        if m.statistic > least and m.size > size
+    ]
+    return max(gross)[1] if gross else ""
+
+
+def gross_misfit(fit: FittedModel) -> str:
+    """The worst gross misfit in words, computed once; empty if there is none, or no data."""
+    if "misfit" not in fit._remarks and fit._source is not None and fit.status != "non_finite":
+        with np.errstate(all="ignore"):
+            fit._remarks["misfit"] = _quick_check(fit, fit._source.plan.data)
+    return fit._remarks.get("misfit", "")

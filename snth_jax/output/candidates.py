@@ -1,0 +1,37 @@
+"""The models that one was chosen from, as a table."""
+
+import math
+
+from snth_jax.fitting.model import Candidate
+from snth_jax.output.report import Report, report
+from snth_jax.public import public
+
+
+@public
+class Candidates(tuple[Candidate, ...]):
+    """What was tried: named tuples of `model`, `loglik`, `n_params`, `bic`, `note` and `chosen`.
+
+    It prints as a table, and `pandas.DataFrame` takes it. A model that failed or was skipped has
+    NaN, and its reason as `note`.
+
+    Examples:
+        >>> tried = sj.select(sj.datasets.wine()).candidates
+        >>> tried[0].model, tried[0].chosen
+        ('snth', True)
+    """
+
+    __slots__ = ()
+
+    def _report(self) -> Report:
+        table = [["model", "log-likelihood", "parameters", "BIC", ""]]
+        for each in self:
+            numbers = [f"{each.loglik:.3f}", str(each.n_params), f"{each.bic:.1f}"]
+            failed = math.isnan(each.bic)
+            table.append([each.model, *(["–"] * 3 if failed else numbers), "chosen" * each.chosen])
+        return report([], table, [f"{each.model}: {each.note}." for each in self if each.note])
+
+    def __repr__(self) -> str:
+        return str(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()

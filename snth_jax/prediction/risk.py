@@ -1,0 +1,68 @@
+"""The risk of a portfolio under a fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from snth_jax.data import frames, matching
+from snth_jax.data.names import find_column
+from snth_jax.errors import DataError
+from snth_jax.fitting.model import FittedModel
+from snth_jax.kernels import risk
+from snth_jax.prediction import columns
+from snth_jax.prediction.rows import design_at
+from snth_jax.runtime import compiling
+from snth_jax.runtime.precision import precision
+from snth_jax.runtime.progress import counted
+
+
+def _amounts(fit: FittedModel, portfolio: Any) -> np.ndarray:
+    """Of shape (p,) or (portfolios, p). In a dict or Series, a column left out is not held."""
+    is_series = frames.row_labels(portfolio) is not None and np.ndim(portfolio) == 1
+    if isinstance(portfolio, Mapping) or (is_series and portfolio.index.dtype.kind not in "iu"):
+        named = {find_column(str(k), fit.names, "the model"): v for k, v in portfolio.items()}
+        portfolio = np.transpose(
+            np.broadcast_arrays(*(named.get(j, 0) for j in range(len(fit.names))))
+        )
+    elif is_series or np.ndim(portfolio) == 0:
+        portfolio = np.atleast_1d(portfolio)
+    if np.ndim(portfolio) == 1 and len(portfolio) != len(fit.names):
+        raise DataError(f"the portfolio needs {len(fit.names)} amounts, got {len(portfolio)}")
+    rows = matching.match(fit._schema._replace(covariate_names=()), portfolio, None)
+    if rows.ends is not None or np.isnan(rows.y).any():
+        raise DataError("the portfolio needs a number for each column; 0 is a column not held")
+    return rows.y[0] if np.ndim(portfolio) == 1 else rows.y
+
+
+def measures(fit: FittedModel, portfolio: Any, level: Any, covariates: Any) -> np.ndarray:
+    """The value at risk and the expected shortfall; each a number, or one for each row."""
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise ValueError(f"level must lie in (0, 1), such as 0.99; got {level!r}")
+    amounts, x = _amounts(fit, portfolio), design_at(fit, covariates)
+    held = np.atleast_2d(amounts)
+    if 1 not in (len(held), len(x)) and len(held) != len(x):
+        raise DataError(f"there are {len(held)} portfolios, but {len(x)} rows of covariates")
+    held, shifts = np.broadcast_arrays(held, x @ fit.coefficients)
+    # Without a map, covariates only shift the loss, so one computation serves all their rows.
+    moved = shifts * fit._is_mapped
+    cases, which = np.unique(np.stack([held, moved], axis=1), axis=0, return_inverse=True)
+    functions, laws = zip(*(fit._family.as_normals(p.params) for _, p in fit._parts), strict=True)
+    law = jax.tree.map(lambda *parts: np.array(parts, float), *laws)
+    shared: Any = (
+        np.array([share for share, _ in fit._parts]),
+        fit._margins if fit._is_mapped else None,
+        fit._support.limits,
+        columns.diverging(fit),
+    )
+    found = np.empty((len(cases), 2))
+    with precision():
+        points = jax.device_put(risk.sobol_points(len(fit.names)))
+        for index, (own, shift) in enumerate(counted(cases, len(cases), "risk")):
+            holdings = risk.Holdings(law._replace(loc=law.loc + shift), *shared)
+            found[index] = compiling.run(
+                risk.measures, functions[0], holdings, points, own, np.float64(level)
+            )
+    values = found[which.ravel()].T - np.sum(held * (shifts - moved), axis=1)
+    return values if fit.covariate_names or amounts.ndim > 1 else values[:, 0]
