@@ -66,7 +66,19 @@ def heavy_skewness(options: argparse.Namespace) -> Iterator[Events]:
         }
 
 
-PARTS = {part.__name__: part for part in (coverage, tail, normality, heavy_skewness, skewness)}
+def goodness(options: argparse.Namespace) -> Iterator[Events]:
+    """The goodness-of-fit test, and the summary's quick check, on true models."""
+    for index, y in _samples(PAPER, options):
+        fit = sj.fit(y)
+        yield {
+            "rejects": fit.goodness_of_fit(seed=index).pvalue <= 0.05,
+            "the summary objects": "goodness_of_fit" in fit.summary(),
+        }
+
+
+PARTS = {
+    part.__name__: part for part in (coverage, tail, normality, heavy_skewness, goodness, skewness)
+}
 
 
 def main() -> None:

@@ -15,6 +15,18 @@ from benchmarks.designs import Design
 
 ROOT = Path(__file__).parents[1]
 WINE_LOGLIK = -721.7576
+GROUPS = (
+    Design(
+        np.zeros(2), np.ones(2), 0.6 * np.eye(2) + 0.4, np.array([1.5, -1]), np.array([0.02, 0.2])
+    ),
+    Design(np.array([8, 7]), np.ones(2), np.eye(2), np.array([-1, 1.5]), np.array([0.15, 0.05])),
+)
+
+
+def two_groups():
+    """Rows of two skewed, heavy-tailed groups, and the group of each."""
+    rng = np.random.default_rng(0)
+    return np.r_[GROUPS[0].draw(rng, 600), GROUPS[1].draw(rng, 400)], np.repeat([0, 1], [600, 400])
 
 
 def python(*arguments, **options):

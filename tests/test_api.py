@@ -40,6 +40,7 @@ CONSTRUCTED = (
     "SkewT",
     "TukeyHTransform",
     "SNTHEstimator",
+    "SNTHMixture",
     "Intervals",
     "MarginTransform",
 )
@@ -54,8 +55,17 @@ def describe(name, value):
 
 def public_objects():
     """Every public name, with what it names; None for what is neither function nor class."""
-    returned = ["Comparison", "Conditional", "HypothesisTest", "Solution"]
-    named = {name: getattr(sj, name) for name in [*sj.__all__, "SNTHEstimator", *returned]}
+    returned = [
+        "Candidates",
+        "Comparison",
+        "Conditional",
+        "GoodnessOfFit",
+        "HypothesisTest",
+        "Solution",
+    ]
+    named = {
+        name: getattr(sj, name) for name in [*sj.__all__, "SNTHEstimator", "SNTHMixture", *returned]
+    }
     named |= {f"plots.{name}": getattr(sj.plots, name) for name in sj.plots.__all__}
     for name, value in (named | {"datasets.wine": sj.datasets.wine}).items():
         yield name, value if callable(value) else None

@@ -63,3 +63,10 @@ def test_the_flexible_skew_t_wins_on_held_out_returns():
     models = ("snth", "plain"), ("skew-t", "plain"), ("skew-t", "flexible")
     scores = [sj.fit(train, family=f, margins=m).log_prob(test).sum() for f, m in models]
     assert scores[2] > max(scores[:2])
+
+
+def test_a_plain_snth_misses_the_joint_crashes_of_stock_returns():
+    fit = sj.fit(table("eustock"))
+    assert "the model misfits" in fit.summary()
+    check = fit.goodness_of_fit()
+    assert (check.pvalue < 0.01, 'family="skew-t"' in check.summary()) == (True, True)

@@ -21,6 +21,7 @@ from snth_jax.runtime.threads import side_by_side
 MOST_COMPONENTS = 8  # when the number is chosen; a given one may be larger
 _CLEARLY_BETTER = 6.0  # in BIC: Kass and Raftery's "strong" evidence
 _FAMILIES, _LAST_RESORTS = ("snth", "skew-t"), ("skew-normal", "normal")
+_ONLY_BENT = {"margin_asymmetry": 0, "margin_lightness": 1, "margin_width": 1}
 
 
 class Trial(NamedTuple):
@@ -30,9 +31,14 @@ class Trial(NamedTuple):
     fitted: tuple[Observations, Plan, Outcome] | None = None
 
     @property
+    def outcome(self) -> Outcome | None:
+        """Its estimate."""
+        return None if self.fitted is None else self.fitted[2]
+
+    @property
     def is_usable(self) -> bool:
         """Whether it has a maximum, or at least came near one."""
-        return self.fitted is not None and self.fitted[2].status <= Status.MAX_STEPS
+        return self.outcome is not None and self.outcome.status <= Status.MAX_STEPS
 
 
 def trial(label: str, data: Observations, work: Callable[[], tuple[Plan, Outcome]]) -> Trial:
@@ -110,30 +116,38 @@ def best_mixture(
     return min(_usable(tried), key=lambda each: each.candidate.bic), tried
 
 
-def _solved(data: Observations, family: str, margins: str, plain: Trial | None) -> Any:
-    plan = make_plan(data, family, None, margins)
-    return plan, solve(plan, plain=plain and plain.fitted and plain.fitted[2])
+def _single(label: str, data: Observations, plain: Trial | None = None, **choices: Any) -> Trial:
+    def work() -> tuple[Plan, Outcome]:
+        plan = make_plan(data, **choices)
+        return plan, solve(plan, plain=None if plain is None else plain.outcome)
+
+    return trial(label, data, work)
 
 
 def _single_fits(data: Observations, family: str) -> list[Trial]:
-    """The family on the columns themselves, on their logarithms, and with flexible margins."""
-    tried = []
+    """The family on the columns themselves, on their logarithms, and with flexible margins.
+
+    The paper's model is fitted as ``fit`` does. The others are always penalised, which saves
+    following their skew to infinity first.
+    """
+    first = {"family": family, "penalty": "auto" if family == _FAMILIES[0] else True}
+    rest = first | {"penalty": True}
     if np.isfinite(data.support.links()).any():
         # With every bound as a pile, the likelihood is that of a fit without the logarithms.
         cut_off = data._replace(piled=np.isfinite(data.support.limits))
-        tried.append(trial(family, cut_off, partial(_solved, cut_off, family, "plain", None)))
-    label = family + " of logarithms" * len(tried)
-    tried.append(trial(label, data, partial(_solved, data, family, "plain", None)))
-    flexible = partial(_solved, data, family, "flexible", tried[-1])
-    return [*tried, trial(f"{family}, flexible", data, flexible)]
+        tried = [_single(family, cut_off, **first), _single(f"{family} of logarithms", data, **rest)]
+    else:
+        tried = [_single(family, data, **first)]
+    return [*tried, _single(f"{family}, flexible", data, tried[-1], margins="flexible", **rest)]
 
 
 def _mixtures(data: Observations, seed: int) -> list[Trial]:
-    label = "snth, flexible"
+    """Of the flexible margins they keep the bend alone, since components can shape the rest."""
+    label, is_linked = _FAMILIES[0], np.isfinite(data.support.links()).any()
     try:
         if data.covariate_names:
             raise DataError("a mixture takes no covariates")
-        plan = make_plan(data, "snth", None, "flexible")
+        plan = make_plan(data, label, *(_ONLY_BENT, "flexible") if is_linked else ())
     except DataError as error:
         return [Trial(Candidate(f"{label}, mixtures", note=f"skipped: {error}"))]
     return list(growing_mixtures(data, plan, label, seed, patience=1))
@@ -148,7 +162,7 @@ def try_models(data: Observations, seed: int) -> list[Trial]:
     tried = list(chain(*side_by_side(lambda line: line(), lines)[::-1]))
     for family in _LAST_RESORTS:
         if not any(each.is_usable for each in tried):
-            tried.append(trial(family, data, partial(_solved, data, family, "plain", None)))
+            tried.append(_single(family, data, family=family))
     return tried
 
 

@@ -85,6 +85,7 @@ LONG_CALLS = {
         skew_t(at).conditional([0], [1.0]).marginal_icdf(0.1),
         skew_t(at).variance,
     ),
+    "risk": lambda at, y: (law(at).value_at_risk(y[0]), skew_t(at).expected_shortfall(y[0])),
     "fit": lambda at, y: sj.fit_params(y).params,
 }
 

@@ -9,7 +9,7 @@ import pytest
 
 import snth_jax as sj
 from snth_jax.cli.main import main
-from tests.reference import ROOT, WINE_LOGLIK, python
+from tests.reference import ROOT, WINE_LOGLIK, python, two_groups
 
 TEXT = (ROOT / "snth_jax/data/examples/wine.csv").read_text()
 
@@ -158,3 +158,14 @@ def test_bounds_and_detection_limits(snth):
     scores = pd.read_csv(io.StringIO(snth(f"score model.json {path}")[1]))
     assert scores.log_density.sum() == pytest.approx(found["loglik"], abs=1e-4)
     assert "beyond the bound 1" in snth(f"fit {path} --bounds ph=0:1")[2]
+
+
+def test_a_mixture_is_fitted_and_scored_and_a_fit_is_checked(snth):
+    y, labels = two_groups()
+    pd.DataFrame(y, columns=["a", "b"]).to_csv("groups.csv", index=False)
+    code, out, _ = snth("fit groups.csv --components 2 --save model.json --json")
+    assert (code, json.loads(out)["loglik"]) == (0, pytest.approx(sj.fit_mixture(y, 2).loglik))
+    scores = pd.read_csv(io.StringIO(snth("score model.json groups.csv")[1]))
+    assert np.mean(scores.component == labels) > 0.97
+    assert "does not work with --fix" in snth("fit groups.csv --components 2 --fix skew=0")[2]
+    assert "The model is not rejected" in snth("fit wine.csv --check")[1]

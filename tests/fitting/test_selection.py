@@ -1,0 +1,48 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import snth_jax as sj
+from tests.reference import GROUPS, two_groups
+
+pytestmark = pytest.mark.slow
+
+
+def chosen(result):
+    return pd.DataFrame(result.candidates).query("chosen").model.item()
+
+
+@pytest.mark.parametrize("shift", [0, 100])
+def test_data_drawn_from_snth_get_a_plain_snth(rng, shift):
+    for _ in range(4):
+        y = GROUPS[0].draw(rng, 500) + shift
+        best = sj.select(y)
+        assert (chosen(best), best.loglik) == ("snth", pytest.approx(sj.fit(y).loglik, abs=1e-3))
+
+
+def test_each_kind_of_table_gets_its_model(rng):
+    z = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], 1000)
+    assert sj.select(z / np.sqrt(rng.chisquare(3, (1000, 1)))).family == "skew-t"
+    assert sj.select(np.arcsinh(2 * z)).margins == "flexible"
+    positive = sj.select(np.exp(z))
+    assert (chosen(positive), positive.sample(10_000).min() > 0) == ("snth of logarithms", True)
+    assert len(sj.select(two_groups()[0]).proportions) == 2
+
+
+def test_it_takes_covariates_and_weights_and_says_what_it_skipped(rng):
+    x, weights = rng.normal(size=400), rng.integers(1, 3, 400)
+    y = GROUPS[0].draw(rng, 400) + np.outer(x, [2, -1])
+    best = sj.select(y, covariates=x, weights=weights)
+    np.testing.assert_allclose(best.coefficients, [[2, -1]], atol=0.2)
+    assert best.nobs == weights.sum()
+    assert "skipped: a mixture takes no covariates" in repr(best.candidates)
+
+
+def test_a_model_that_fails_is_listed_with_its_cause(rng):
+    y = rng.normal(size=(400, 2))
+    y[:280, 0] = 0.25
+    best = sj.select(y)
+    assert np.isfinite(best.loglik)
+    assert (np.isnan(best.candidates[0].bic), "ties" in best.candidates[0].note) == (True, True)
+    with pytest.raises(sj.DataError, match="constant"):
+        sj.select(np.c_[y[:, 1], np.ones(400)])

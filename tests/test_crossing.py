@@ -1,0 +1,237 @@
+"""Each kind of model with each method of its result: a checked value, or a refusal by name."""
+
+import inspect
+import pickle
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import snth_jax as sj
+from tests.reference import GROUPS
+
+pytestmark = pytest.mark.slow
+ROWS, DRAWS = 400, 40_000
+KINDS = [
+    "weights holes",
+    "skew-t covariates",
+    "skew-normal flexible holes",
+    "bounds covariates weights",
+    "normal censored",
+    "mixture",
+    "mixture bounds holes weights",
+]
+
+
+class Case(NamedTuple):
+    kind: list[str]
+    fit: Any
+    data: Any
+    weights: np.ndarray
+    x: Any
+
+    @property
+    def at(self):
+        """The covariates at which ``distribution`` is."""
+        return {} if self.x is None else {"covariates": [[0.0]]}
+
+    @property
+    def draws(self):
+        return self.fit.sample(DRAWS, **self.at)
+
+    def given(self, rows):
+        return {} if self.x is None else {"covariates": np.zeros((len(rows), 1))}
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def case(request):
+    kind, rng, x = request.param.split(), np.random.default_rng(0), None
+    y = GROUPS[0]._replace(tail=np.array([0.05, 0.1])).draw(rng, ROWS)
+    options = {"family": next((k for k in kind if k.endswith(("-t", "normal"))), "snth")}
+    weights = rng.integers(1, 3, ROWS) if "weights" in kind else np.ones(ROWS)
+    if "mixture" in kind:
+        y[::3] += [2, 9]
+    if "covariates" in kind:
+        x = options["covariates"] = rng.normal(size=(ROWS, 1))
+        y += x * [1, -0.5]
+    if "bounds" in kind:
+        y = np.c_[np.maximum(y[:, 0], 0), 1 / (1 + np.exp(-y[:, 1] / 5))]
+        options["bounds"] = {0: (0, None), 1: (0, 1)}
+    if "holes" in kind:
+        y[::7, 0] = y[1::7, 1] = np.nan
+    if "censored" in kind:
+        y = sj.Intervals(np.where(y < -0.8, -np.inf, y), np.maximum(y, -0.8))
+    options |= {"margins": "flexible" if "flexible" in kind else "plain", "weights": weights}
+    if "mixture" in kind:
+        return Case(kind, sj.fit_mixture(y, 2, **options), y, weights, x)
+    return Case(kind, sj.fit(y, penalty=True, **options), y, weights, x)
+
+
+def check_log_prob(case):
+    assert case.weights @ case.fit.log_prob() == pytest.approx(case.fit.loglik, abs=0.01)
+    np.testing.assert_allclose(case.fit.log_prob(case.data, covariates=case.x), case.fit.log_prob())
+
+
+def check_distribution(case):
+    rows = case.draws[:50]
+    rows = rows[rows[:, 0] != 0]
+    ours = case.fit.log_prob(rows, **case.given(rows))
+    np.testing.assert_allclose(case.fit.distribution.log_prob(rows), ours, atol=1e-7)
+
+
+def check_sample(case):
+    """Draws follow the density: the mean of q/p over them is 1, for a narrower law q."""
+    rows = case.draws
+    low, high = np.quantile(rows, [0.6, 0.8], axis=0)
+    inside = rows[np.all((low < rows) & (rows < high), axis=1)]
+    volume = np.exp(-case.fit.log_prob(inside, **case.given(inside))).sum() / DRAWS
+    assert volume == pytest.approx(np.prod(high - low), rel=0.15)
+
+
+def check_predict(case):
+    below = case.draws < case.fit.predict(statistic=0.7, **case.at)
+    np.testing.assert_allclose(below.mean(axis=0), 0.7, atol=0.01)
+    gap = (case.fit.predict(**case.at) - case.draws.mean(axis=0)) / case.draws.std(axis=0)
+    np.testing.assert_allclose(gap, 0, atol=0.02)
+
+
+def check_predict_interval(case):
+    lower, upper = case.fit.predict_interval(alpha=0.2, **case.at)
+    inside = (lower <= case.draws) & (case.draws <= upper)
+    np.testing.assert_allclose(inside[:, 1].mean(), 0.8, atol=0.01)
+
+
+def hidden(case):
+    rows = case.draws[:600]
+    return rows[:, 1], np.c_[rows[:, 0], np.full(600, np.nan)], case.given(rows)
+
+
+def check_impute(case):
+    truth, rows, given = hidden(case)
+    for statistic in "median", "draw":
+        assert np.mean(truth < case.fit.impute(rows, statistic, **given)[:, 1]) == pytest.approx(
+            0.5, abs=0.08
+        )
+    assert stats.ttest_rel(truth, case.fit.impute(rows, "mean", **given)[:, 1]).pvalue > 1e-3
+    assert np.isfinite(case.fit.impute()).all()
+
+
+def check_impute_interval(case):
+    truth, rows, given = hidden(case)
+    lower, upper = case.fit.impute_interval(rows, 0.2, **given)
+    assert np.mean((lower[:, 1] < truth) & (truth < upper[:, 1])) == pytest.approx(0.8, abs=0.06)
+
+
+def check_outlier_score(case):
+    rows = case.draws[:2000]
+    assert 0.06 < np.mean(case.fit.outlier_score(rows, **case.given(rows)) > 1) < 0.13
+    assert np.all(case.fit.outlier_score() >= 0)
+
+
+def check_residuals(case):
+    residuals = case.fit.residuals()
+    assert np.isnan(residuals).sum() == case.fit.n_missing + case.fit.n_censored
+    if case.x is not None:
+        assert abs(stats.spearmanr(residuals[:, 1], case.x).statistic) < 0.15
+
+
+def check_value_at_risk(case):
+    risk = case.fit.value_at_risk([-1, -2], 0.9, **case.at)
+    assert np.mean(case.draws @ [1, 2] > risk) == pytest.approx(0.1, abs=0.006)
+
+
+def check_expected_shortfall(case):
+    worst = np.sort(case.draws @ [1, 2])[-DRAWS // 10 :].mean()
+    shortfall = case.fit.expected_shortfall([-1, -2], 0.9, **case.at)
+    np.testing.assert_allclose(shortfall, worst, rtol=0.03)
+    law = case.fit.distribution
+    np.testing.assert_allclose(law.expected_shortfall(np.array([-1, -2.0]), 0.9), shortfall, 1e-6)
+
+
+def check_cov_params(case):
+    if "mixture" in case.kind:
+        with pytest.warns(sj.FitWarning, match="mixture"):
+            assert np.isnan(case.fit.cov_params()).all()
+        return
+    observed, sandwich = (np.diagonal(case.fit.cov_params(k)) for k in ("observed", "sandwich"))
+    assert 0.6 < np.nanmedian(sandwich / observed) < 1.6
+    if {"holes", "bounds", "censored"} & set(case.kind):
+        with pytest.raises(ValueError, match="expected"):
+            case.fit.cov_params("expected")
+    else:
+        assert 0.6 < np.nanmedian(np.diagonal(case.fit.cov_params("expected")) / observed) < 1.6
+
+
+def check_stderr(case):
+    if "mixture" in case.kind:
+        with pytest.warns(sj.FitWarning, match="bootstrap"):
+            assert np.isnan(case.fit.stderr.loc).all()
+    else:
+        np.testing.assert_allclose(case.fit.stderr.loc**2, np.diagonal(case.fit.cov_params())[:2])
+
+
+def check_conf_int(case):
+    name = case.fit.parameter_names[1]
+    if "mixture" in case.kind:
+        with pytest.raises(ValueError, match="mixture"):
+            case.fit.conf_int(method="profile", parameters=name)
+        return
+    for method in "wald", "profile":
+        ((lower, upper),) = case.fit.conf_int(method=method, parameters=name)
+        assert lower < case.fit.estimates[1] < upper
+
+
+def check_bootstrap(case):
+    draws = case.fit.bootstrap(8)
+    spread = draws.std(axis=0) + 1e-3
+    assert np.median(np.abs(draws.mean(axis=0) - case.fit.estimates) / spread) < 1
+
+
+def check_goodness_of_fit(case):
+    check = case.fit.goodness_of_fit(19)
+    is_wrong = "normal" in case.kind
+    assert (check.pvalue == 0.05, check.failures, len(check.parts)) == (is_wrong, 0, 4)
+
+
+def check_summary(case):
+    assert f"log-likelihood {case.fit.loglik:.3f}" in case.fit.summary()
+
+
+def check_plot(case):
+    panels = [len(case.fit.plot(kind).axes) for kind in ("qq", "pp", "mahalanobis")]
+    assert (panels, len(case.fit.plot().axes) >= 3) == ([2, 2, 1], True)
+
+
+def check_save(case, path):
+    case.fit.save(path)
+    for twin in sj.load(path), pickle.loads(pickle.dumps(case.fit)):
+        assert twin.summary() == case.fit.summary()
+        own = twin.log_prob(case.data, covariates=case.x)
+        np.testing.assert_array_equal(own, case.fit.log_prob())
+
+
+def check_membership(case):
+    shares = np.average(case.fit.membership(), axis=0, weights=case.weights)
+    np.testing.assert_allclose(shares, case.fit.proportions, atol=0.01)
+
+
+def check_classify(case):
+    assert np.mean(case.fit.classify() == (np.arange(ROWS) % 3 == 0)) > 0.85
+
+
+CHECKS = {name[6:]: check for name, check in globals().items() if name.startswith("check_")}
+
+
+def test_every_method_is_crossed():
+    methods = {name for name, _ in inspect.getmembers(sj.MixtureResult, inspect.isfunction)}
+    assert {name for name in methods if name[0] != "_"} <= set(CHECKS)
+
+
+@pytest.mark.parametrize("method", CHECKS)
+def test_each_model_with_each_method(case, method, tmp_path):
+    if method in ("membership", "classify") and "mixture" not in case.kind:
+        with pytest.raises(AttributeError, match=method):
+            getattr(case.fit, method)
+    else:
+        CHECKS[method](case, *[tmp_path / "model.json"] * (method == "save"))
