@@ -79,7 +79,7 @@ def details(fit: "FitResult") -> dict[str, Any]:
     return overview(fit) | {
         "components": len(fit._parts),
         "candidates": [
-            each._asdict() | {"loglik": _plain(each.loglik), "bic": _plain(each.bic)}
+            each._asdict() | {key: _plain(getattr(each, key)) for key in ("loglik", "bic", "hqic")}
             for each in fit.candidates
         ],
         "names": fit.names,

@@ -45,6 +45,7 @@ class Candidate(NamedTuple):
     loglik: float = np.nan
     n_params: int = 0
     bic: float = np.nan
+    hqic: float = np.nan
     note: str = ""
     chosen: bool = False
 

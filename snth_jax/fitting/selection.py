@@ -19,9 +19,18 @@ from snth_jax.runtime.progress import activity
 from snth_jax.runtime.threads import side_by_side
 
 MOST_COMPONENTS = 8  # when the number is chosen; a given one may be larger
-_CLEARLY_BETTER = 6.0  # in BIC: Kass and Raftery's "strong" evidence
+_CLEARLY_BETTER = 6.0  # in twice the log-likelihood: Kass and Raftery's "strong" evidence
 _FAMILIES, _LAST_RESORTS = ("snth", "skew-t"), ("skew-normal", "normal")
 _ONLY_BENT = {"margin_asymmetry": 0, "margin_lightness": 1, "margin_width": 1}
+
+
+class _Rule(NamedTuple):
+    criterion: str
+    patience: int  # counts of components in a row that may fail to lower it
+
+
+# BIC counts groups better, and HQIC predicts held-out rows better.
+_FOR_GROUPS, _FOR_DENSITY = _Rule("bic", 2), _Rule("hqic", 1)
 
 
 class Trial(NamedTuple):
@@ -50,7 +59,10 @@ def trial(label: str, data: Observations, work: Callable[[], tuple[Plan, Outcome
         return Trial(Candidate(label, note=str(error)))
     fit = FittedModel(**model_fields(data, plan, outcome))
     note = "" if fit.status == "converged" else f"its status is {fit.status}"
-    return Trial(Candidate(label, fit.loglik, fit.n_params, fit.bic, note), (data, plan, outcome))
+    # Hannan and Quinn's price of a parameter lies between AIC's and BIC's, and is at least AIC's.
+    hqic = 2 * fit.n_params * np.log(max(np.log(fit.nobs), np.e)) - 2 * fit.loglik
+    candidate = Candidate(label, fit.loglik, fit.n_params, fit.bic, float(hqic), note)
+    return Trial(candidate, (data, plan, outcome))
 
 
 def room_for(plan: Plan) -> int:
@@ -60,9 +72,10 @@ def room_for(plan: Plan) -> int:
 
 
 def growing_mixtures(
-    data: Observations, plan: Plan, name: str, seed: int, patience: int, lowest: float = np.inf
+    data: Observations, plan: Plan, seed: int, rule: _Rule, lowest: float = np.inf
 ) -> Iterator[Trial]:
-    """Two components, three and so on, until ``patience`` in a row have not lowered the BIC."""
+    """Two components, three and so on, until the criterion has stopped falling."""
+    name = plan.table.family.name
     if room_for(plan) < 2:
         note = f"skipped: each component needs {least_rows(len(data.names))} rows"
         yield Trial(Candidate(f"{name}, 2 components", note=note))
@@ -74,9 +87,9 @@ def growing_mixtures(
 
     for count in range(2, min(room_for(plan), MOST_COMPONENTS) + 1):
         yield (tried := trial(f"{name}, {count} components", data, partial(work, count)))
-        idle = 0 if tried.candidate.bic < lowest else idle + 1
-        lowest = np.fmin(lowest, tried.candidate.bic)
-        if idle >= patience:
+        value = getattr(tried.candidate, rule.criterion)
+        idle, lowest = 0 if value < lowest else idle + 1, np.fmin(lowest, value)
+        if idle >= rule.patience:
             return
 
 
@@ -111,8 +124,7 @@ def best_mixture(
     """That of ``count`` components, or else with the lowest BIC; and all that were tried."""
     tried = [_given_count(data, plan, count or 1, seed)]
     if count is None:
-        name, lowest = plan.table.family.name, tried[0].candidate.bic
-        tried += growing_mixtures(data, plan, name, seed, patience=2, lowest=lowest)
+        tried += growing_mixtures(data, plan, seed, _FOR_GROUPS, tried[0].candidate.bic)
     return min(_usable(tried), key=lambda each: each.candidate.bic), tried
 
 
@@ -130,12 +142,18 @@ def _single_fits(data: Observations, family: str) -> list[Trial]:
     The paper's model is fitted as ``fit`` does. The others are always penalised, which saves
     following their skew to infinity first.
     """
-    first = {"family": family, "penalty": "auto" if family == _FAMILIES[0] else True}
+    first: dict[str, Any] = {
+        "family": family,
+        "penalty": "auto" if family == _FAMILIES[0] else True,
+    }
     rest = first | {"penalty": True}
     if np.isfinite(data.support.links()).any():
         # With every bound as a pile, the likelihood is that of a fit without the logarithms.
         cut_off = data._replace(piled=np.isfinite(data.support.limits))
-        tried = [_single(family, cut_off, **first), _single(f"{family} of logarithms", data, **rest)]
+        tried = [
+            _single(family, cut_off, **first),
+            _single(f"{family} of logarithms", data, **rest),
+        ]
     else:
         tried = [_single(family, data, **first)]
     return [*tried, _single(f"{family}, flexible", data, tried[-1], margins="flexible", **rest)]
@@ -150,7 +168,7 @@ def _mixtures(data: Observations, seed: int) -> list[Trial]:
         plan = make_plan(data, label, *(_ONLY_BENT, "flexible") if is_linked else ())
     except DataError as error:
         return [Trial(Candidate(f"{label}, mixtures", note=f"skipped: {error}"))]
-    return list(growing_mixtures(data, plan, label, seed, patience=1))
+    return list(growing_mixtures(data, plan, seed, _FOR_DENSITY))
 
 
 def try_models(data: Observations, seed: int) -> list[Trial]:
@@ -175,9 +193,9 @@ def _usable(tried: list[Trial]) -> list[Trial]:
 
 
 def best_of(tried: list[Trial]) -> Trial:
-    """The first that no other clearly beats."""
-    usable = _usable(tried)
-    best = min(usable, key=lambda each: each.candidate.bic)
-    return next(
-        each for each in usable if each.candidate.bic < best.candidate.bic + _CLEARLY_BETTER
-    )
+    """The first that no other clearly beats. The paper's model yields only to a closer fit."""
+    usable, paper = _usable(tried), tried[0]
+    best = min((each.candidate for each in usable), key=lambda each: each.hqic)
+    if paper.is_usable and 2 * (best.loglik - paper.candidate.loglik) < _CLEARLY_BETTER:
+        return paper
+    return next(each for each in usable if each.candidate.hqic < best.hqic + _CLEARLY_BETTER)

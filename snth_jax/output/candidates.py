@@ -9,10 +9,10 @@ from snth_jax.public import public
 
 @public
 class Candidates(tuple[Candidate, ...]):
-    """What was tried: named tuples of `model`, `loglik`, `n_params`, `bic`, `note` and `chosen`.
+    """The models that were tried. It prints as a table, and `pandas.DataFrame` takes it.
 
-    It prints as a table, and `pandas.DataFrame` takes it. A model that failed or was skipped has
-    NaN, and its reason as `note`.
+    Each is a named tuple of `model`, `loglik`, `n_params`, `bic`, `hqic`, `note` and `chosen`. One
+    that failed or was skipped has NaN, and its reason as `note`.
 
     Examples:
         >>> tried = sj.select(sj.datasets.wine()).candidates
@@ -23,11 +23,16 @@ class Candidates(tuple[Candidate, ...]):
     __slots__ = ()
 
     def _report(self) -> Report:
-        table = [["model", "log-likelihood", "parameters", "BIC", ""]]
+        table = [["model", "log-likelihood", "parameters", "BIC", "HQIC", ""]]
         for each in self:
-            numbers = [f"{each.loglik:.3f}", str(each.n_params), f"{each.bic:.1f}"]
+            numbers = [
+                f"{each.loglik:.3f}",
+                str(each.n_params),
+                f"{each.bic:.1f}",
+                f"{each.hqic:.1f}",
+            ]
             failed = math.isnan(each.bic)
-            table.append([each.model, *(["–"] * 3 if failed else numbers), "chosen" * each.chosen])
+            table.append([each.model, *(["–"] * 4 if failed else numbers), "chosen" * each.chosen])
         return report([], table, [f"{each.model}: {each.note}." for each in self if each.note])
 
     def __repr__(self) -> str:

@@ -132,7 +132,7 @@ def fields_of(document: dict[str, Any]) -> dict[str, Any]:
         _flexible=flexible,
         _proportions=_array(document["proportions"], leading, "proportions") if leading else None,
         _tried=tuple(
-            Candidate(**each | {key: float(each[key]) for key in ("loglik", "bic")})
+            Candidate(**each | {key: float(each[key]) for key in ("loglik", "bic", "hqic")})
             for each in document.get("candidates", ())
         ),
         _remarks={str(key): str(text) for key, text in document.get("remarks", {}).items()},
