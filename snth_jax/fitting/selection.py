@@ -146,7 +146,7 @@ def _single_fits(data: Observations, family: str) -> list[Trial]:
         "family": family,
         "penalty": "auto" if family == _FAMILIES[0] else True,
     }
-    rest = first | {"penalty": True}
+    rest: dict[str, Any] = first | {"penalty": True}
     if np.isfinite(data.support.links()).any():
         # With every bound as a pile, the likelihood is that of a fit without the logarithms.
         cut_off = data._replace(piled=np.isfinite(data.support.limits))
