@@ -30,11 +30,15 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - choosing.md
   - model.md
   - fitting.md
   - tables.md
   - columns.md
+  - mixtures.md
+  - checking.md
   - inference.md
+  - risk.md
   - bayes.md
   - command.md
   - speed.md

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 
 import pytest
 
@@ -24,6 +25,7 @@ def pages_with(marker):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", pages_with("```pycon"))
 def test_python_examples(page, tmp_path):
+    shutil.copytree(ROOT / "notebooks/data", tmp_path / "notebooks/data")
     run = python("-c", RUN_DOCTEST, page, cwd=tmp_path)
     assert run.returncode == 0, run.stdout + run.stderr
 

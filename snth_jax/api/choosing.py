@@ -89,6 +89,8 @@ def select(
 ) -> FitResult:
     """Model a table: find its bounds, try SNTH, the skew-t and mixtures, and return the best.
 
+    The best has the lowest Hannan–Quinn criterion, unless a simpler model is close to it.
+
     Args:
         data: As in `fit`.
         covariates: As in `fit`. With them, mixtures are skipped.
