@@ -75,9 +75,9 @@ def test_no_component_collapses_on_ties_or_a_few_rows(rng, copies):
 
 
 def test_quantiles_and_imputed_values_split_the_density(mixture):
-    x = np.linspace(-60, 60, 120_001)
+    x = np.sinh(np.linspace(-14, 14, 120_001))  # one component's tail is very long here
     density = special.logsumexp(independent_joint(mixture, np.c_[x * 0 + 4, x]), axis=1)
-    mass = special.softmax(density)
+    mass = special.softmax(density + np.log(np.gradient(x)))
     for q in 0.1, 0.5:
         assert mass[x < mixture.impute([[4, np.nan]], q)[0, 1]].sum() == pytest.approx(q, abs=3e-3)
     assert mixture.impute([[4, np.nan]], "mean")[0, 1] == pytest.approx(mass @ x, abs=2e-3)

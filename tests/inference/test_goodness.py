@@ -8,11 +8,18 @@ import snth_jax as sj
 from benchmarks.designs import PAPER
 
 
-def test_wine_passes_early_and_the_summary_is_silent(wine_fit):
+def test_wine_passes_and_the_summary_is_silent(wine_fit):
     check = wine_fit.goodness_of_fit()
-    assert (check.pvalue > 0.05, check.replicates < 100) == (True, True)
+    assert check.pvalue > 0.05
     assert check == wine_fit.goodness_of_fit() == pickle.loads(pickle.dumps(check))
     assert "misfits" not in wine_fit.summary()
+
+
+def test_it_stops_early_when_the_answer_is_clear(rng):
+    checks = [sj.fit(PAPER.draw(rng, 300), penalty=True).goodness_of_fit() for _ in range(5)]
+    assert np.median([check.replicates for check in checks]) < 60
+    flat = sj.fit(rng.random((2000, 3)), penalty=True).goodness_of_fit()
+    assert (flat.pvalue < 0.01, flat.replicates < 199) == (True, True)
 
 
 def test_a_margins_statistic_is_anderson_and_darlings(wine):
