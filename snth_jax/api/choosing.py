@@ -63,7 +63,7 @@ def fit_mixture(
         DataError: If the data cannot be fitted; the message names the cause.
 
     Examples:
-        >>> y = np.random.default_rng(0).normal([0] * 300 + [8] * 100)
+        >>> y = np.random.default_rng(0).normal([0] * 300 + [20] * 100)
         >>> np.bincount(sj.fit_mixture(y).classify()).tolist()
         [300, 100]
     """

@@ -79,22 +79,7 @@ class DensityEstimator(BaseEstimator):
             return NamedArray(rows, names)
         return Intervals(*(NamedArray(end, names) for end in table.ends))
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the rows of X.
-
-        Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a hole.
-            y: Not used; scikit-learn passes it.
-            sample_weight: How many times each row was observed.
-
-        Returns:
-            The estimator.
-
-        Examples:
-            >>> e = sj.SNTHEstimator().fit(sj.datasets.wine())
-            >>> e.result_.status
-            'converged'
-        """
+    def _fit(self, X: Any, sample_weight: Any = None) -> Self:
         before = dict(vars(self))
         try:
             rows = self._checked(X, ensure_min_samples=2)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -62,6 +62,24 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
     @property
     def _takes_holes(self) -> bool:
         return self.method == "mle"
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the rows of X.
+
+        Args:
+            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            y: Not used; scikit-learn passes it.
+            sample_weight: How many times each row was observed.
+
+        Returns:
+            The estimator.
+
+        Examples:
+            >>> e = sj.SNTHEstimator().fit(sj.datasets.wine())
+            >>> e.result_.status
+            'converged'
+        """
+        return self._fit(X, sample_weight)
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
         """Random rows.

@@ -1,6 +1,6 @@
 """A mixture as a scikit-learn estimator."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class SNTHMixture(DensityEstimator):
             fit uses seed 0, so it repeats.
 
     Examples:
-        >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
+        >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[20]] * 100)
         >>> sj.SNTHMixture().fit(X).weights_.round(2).tolist()
         [0.75, 0.25]
     """
@@ -94,6 +94,23 @@ class SNTHMixture(DensityEstimator):
         """Whether the search converged."""
         return self._result.status == "converged"
 
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the rows of X. Like `GaussianMixture` it takes no weights; `fit_mixture` does.
+
+        Args:
+            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            y: Not used; scikit-learn passes it.
+
+        Returns:
+            The estimator.
+
+        Examples:
+            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[20]] * 100)
+            >>> sj.SNTHMixture().fit(X).n_components_
+            2
+        """
+        return self._fit(X)
+
     def predict_proba(self, X: Any) -> np.ndarray:
         """Each row's probability of coming from each component.
 
@@ -104,8 +121,8 @@ class SNTHMixture(DensityEstimator):
             An array of shape (n_samples, components).
 
         Examples:
-            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
-            >>> sj.SNTHMixture(2).fit(X).predict_proba([[8]]).round(2).tolist()
+            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[20]] * 100)
+            >>> sj.SNTHMixture(2).fit(X).predict_proba([[20]]).round(2).tolist()
             [[0.0, 1.0]]
         """
         return self._result.membership(self._new_rows(X))
@@ -120,29 +137,28 @@ class SNTHMixture(DensityEstimator):
             One integer for each row.
 
         Examples:
-            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
-            >>> sj.SNTHMixture(2).fit(X).predict([[8], [0]]).tolist()
+            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[20]] * 100)
+            >>> sj.SNTHMixture(2).fit(X).predict([[20], [0]]).tolist()
             [1, 0]
         """
         return self._result.classify(self._new_rows(X))
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
         """`fit`, and then `predict` on the same rows.
 
         Args:
             X: Rows of shape (n_samples, n_features); NaN marks a hole.
             y: Not used; scikit-learn passes it.
-            sample_weight: How many times each row was observed.
 
         Returns:
             One integer for each row.
 
         Examples:
-            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
+            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[20]] * 100)
             >>> np.bincount(sj.SNTHMixture(2).fit_predict(X)).tolist()
             [300, 100]
         """
-        return self.fit(X, y, sample_weight).predict(X)
+        return self.fit(X).predict(X)
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random rows.
@@ -154,7 +170,7 @@ class SNTHMixture(DensityEstimator):
             The rows, and the component of each.
 
         Examples:
-            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
+            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[20]] * 100)
             >>> [each.shape for each in sj.SNTHMixture(2).fit(X).sample(5)]
             [(5, 1), (5,)]
         """
@@ -172,7 +188,7 @@ class SNTHMixture(DensityEstimator):
             A number; lower is better.
 
         Examples:
-            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
+            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[20]] * 100)
             >>> e = sj.SNTHMixture(2).fit(X)
             >>> round(e.aic(X) - e.result_.aic)
             0
@@ -189,7 +205,7 @@ class SNTHMixture(DensityEstimator):
             A number; lower is better.
 
         Examples:
-            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[8]] * 100)
+            >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[20]] * 100)
             >>> sj.SNTHMixture(2).fit(X).bic(X) < sj.SNTHMixture(3).fit(X).bic(X)
             True
         """

@@ -47,7 +47,7 @@ Points = Annotated[Point, "along a leading axis"]
 
 
 class Form(NamedTuple):
-    """What the engine needs to know of a family."""
+    """What the engine needs to know of a family. No part is a lambda, which would not pickle."""
 
     # (residuals, tail) -> the latent rows, and the log of the stretch that undoes the map
     latent: Callable[[Array, Array], tuple[Array, Array]]
@@ -83,13 +83,30 @@ def snth_point(law: Params, slopes: Slopes) -> Point:
     return Point(law.loc, slopes, law.tail / law.scale**2, inverse_factor(whitener), slant)
 
 
+def _snth_latent(x: Array, tail: Array) -> tuple[Array, Array]:
+    return invert(x, tail[:, None])
+
+
+def _snth_log_kernel(white: Array, slanted: Array, stretch: Array, *_: Any) -> Array:
+    return density.log_kernel(white, slanted, stretch)
+
+
+def _snth_residual(z: Array, tail: Array) -> Array:
+    return tukey_h(z, tail[:, None])
+
+
+def first_argument(first: Array, _: Array) -> Array:
+    """For a part of a form that changes nothing."""
+    return first
+
+
 SNTH = Form(
-    latent=lambda x, tail: invert(x, tail[:, None]),
-    log_kernel=lambda white, slanted, stretch, *_: density.log_kernel(white, slanted, stretch),
+    latent=_snth_latent,
+    log_kernel=_snth_log_kernel,
     concentrates=True,
     tail_unit=_snth_tail_unit,
-    pool_tails=lambda tails, variances: tails,
+    pool_tails=first_argument,
     to_params=snth_params,
     to_point=snth_point,
-    residual=lambda z, tail: tukey_h(z, tail[:, None]),
+    residual=_snth_residual,
 )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from snth_jax.estimation.forms import Form, Point
+from snth_jax.estimation.forms import Form, Point, first_argument
 from snth_jax.families import ranges
 from snth_jax.families.base import Family, Fields, Parameter, tail_of
 from snth_jax.kernels import skew_t
@@ -62,6 +62,22 @@ def _log_kernel(white: Array, slanted: Array, log_stretch: Array, tail: Array, s
     return skew_t.log_kernel(white, slanted, tail[0], size) - column_sums(log_stretch)
 
 
+def _latent(x: Array, tail: Array) -> tuple[Array, Array]:
+    return x, jnp.zeros_like(x)
+
+
+def _tail_unit(factor: Array) -> np.ndarray:
+    return np.ones((*factor.shape[:-2], 1), factor.dtype)
+
+
+def _pool_tails(tails: Array, variances: Array) -> Array:
+    return (tails * variances).mean(keepdims=True)
+
+
+def _mixing(distance: Array, tail: Array, size: Array) -> tuple[Array, Array]:
+    return skew_t.given_distance(distance, tail[0], size)
+
+
 def _to_params(point: Point) -> SkewTParams:
     slant = point.slant * row_norms(point.factor)
     return SkewTParams(point.loc, gram(point.factor), slant, 1 / point.tail[0])
@@ -75,15 +91,15 @@ def _to_point(params: SkewTParams, slopes: Array) -> Point:
 class SkewTFamily(Family):
     name, title = "skew-t", "Skew-t"
     form = Form(
-        latent=lambda x, tail: (x, jnp.zeros_like(x)),
+        latent=_latent,
         log_kernel=_log_kernel,
         concentrates=False,
-        tail_unit=lambda factor: np.ones((*factor.shape[:-2], 1), factor.dtype),
-        pool_tails=lambda tails, variances: (tails * variances).mean(keepdims=True),
+        tail_unit=_tail_unit,
+        pool_tails=_pool_tails,
         to_params=_to_params,
         to_point=_to_point,
-        residual=lambda z, tail: z,
-        mixing=lambda distance, tail, size: skew_t.given_distance(distance, tail[0], size),
+        residual=first_argument,
+        mixing=_mixing,
     )
     params_type = SkewTParams
     parameters = {  # noqa: RUF012

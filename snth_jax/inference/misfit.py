@@ -22,6 +22,7 @@ _LEVELS = np.array(
 )
 _FARTHEST_SCORE = 37.0  # beyond, a normal probability underflows
 _EXTREME_SHARES, _EXTREME_ROWS = (0.02, 0.1), 30  # "extreme" is the share that holds so many rows
+_WIDER = 2.5  # a second share, whose larger counts show a shortfall that chance hides in the first
 _HALF_MEAN_ABSOLUTE = (
     0.4  # of a standard normal: from a density's relative error to total variation
 )
@@ -126,14 +127,15 @@ def _dependence(fit: FittedModel, ranks: np.ndarray, drawn: np.ndarray) -> Misfi
 def _extremes(fit: FittedModel, ranks: np.ndarray, drawn: np.ndarray) -> Misfit:
     """Of the counts of rows with k or more extreme cells, the one furthest from the model's."""
     size, count = ranks.shape
-    share = float(np.clip(_EXTREME_ROWS / count, *_EXTREME_SHARES))
+    share = np.clip(_EXTREME_ROWS / count, *_EXTREME_SHARES)
+    shares = np.unique([share, min(_WIDER * share, _EXTREME_SHARES[1])])
     centered = np.nan_to_num(drawn - 0.5)
     leading = np.linalg.eigh(centered @ centered.T)[1][:, -1]
     against = leading * np.sign(leading.sum()) < 0  # such a column is extreme at its other end
 
     def counts(ranks: np.ndarray) -> np.ndarray:
         turned = np.where(against[:, None], 1 - ranks, ranks)
-        cells = np.sum([turned < share, turned > 1 - share], axis=1)
+        cells = np.sum([each < s for s in shares for each in (turned, 1 - turned)], axis=1)
         return np.array([np.bincount(c, minlength=size + 1)[::-1].cumsum()[-3::-1] for c in cells])
 
     ratio = count / drawn.shape[1]
@@ -143,7 +145,7 @@ def _extremes(fit: FittedModel, ranks: np.ndarray, drawn: np.ndarray) -> Misfit:
         np.argmax(np.where(fitted >= min(1, fitted.max()), deviance, 0)), seen.shape
     )
     cells = f"all {size}" if at[1] + 2 == size else f"{at[1] + 2} or more"
-    end = f"their {('lowest', 'highest')[at[0]]} {share:.0%}"
+    end = f"their {('lowest', 'highest')[at[0] % 2]} {shares[at[0] // 2]:.0%}"
     end += " (or the opposite, if they move against the others)" * bool(against.any())
     text = f"in {seen[at]} rows {cells} columns are in {end}; the model expects {fitted[at]:.1f}"
     gap = abs(seen[at] - fitted[at]) / max(seen[at], fitted[at])

@@ -124,7 +124,12 @@ def test_the_distribution_has_the_methods_of_its_components(mixture):
     assert law.marginal_icdf(0.7)[1] == pytest.approx(root, abs=1e-7)
     assert law.cdf([5, 3]) == pytest.approx(np.all(draws < [5, 3], axis=1).mean(), abs=4e-3)
     np.testing.assert_allclose(law.mean, draws.mean(axis=0), atol=0.03)
-    np.testing.assert_allclose(law.covariance_matrix, np.cov(draws.T), rtol=0.05)
+    np.testing.assert_allclose(law.covariance_matrix[0], np.cov(draws.T)[0], rtol=0.05)
+    # The second column has no fourth moment, so the variance of draws does not settle.
+    t = np.linspace(-150, 150, 60_001)
+    mass = np.exp(column.log_prob(np.sinh(t))) * np.cosh(t) * (t[1] - t[0])
+    variance = mass @ (np.sinh(t) - float(law.mean[1])) ** 2
+    assert law.covariance_matrix[1, 1] == pytest.approx(variance, rel=1e-3)
     given = law.conditional([0], [4.0]).log_prob(np.ones(1))
     assert given == pytest.approx(law.log_prob(np.array([4, 1.0])) - law.marginal(0).log_prob(4.0))
 

@@ -41,7 +41,8 @@ def test_it_takes_covariates_and_weights_and_says_what_it_skipped(rng):
 def test_a_model_that_fails_is_listed_with_its_cause(rng):
     y = rng.normal(size=(400, 2))
     y[:280, 0] = 0.25
-    best = sj.select(y)
+    with pytest.warns(sj.FitWarning, match="'y0' has 70% of its values tied"):
+        best = sj.select(y)
     assert np.isfinite(best.loglik)
     assert (np.isnan(best.candidates[0].bic), "ties" in best.candidates[0].note) == (True, True)
     with pytest.raises(sj.DataError, match="constant"):

@@ -6,6 +6,7 @@ from scipy import integrate, special, stats
 
 import snth_jax as sj
 from benchmarks.designs import PAPER
+from benchmarks.risk import of_scipy, of_tukey_h
 from tests.reference import params_of
 
 WITHIN = 0.005
@@ -14,10 +15,6 @@ COVARIANCE = PAPER.correlation * np.outer(PAPER.scale, PAPER.scale)
 
 def both(law, portfolio, level=0.99):
     return [law.value_at_risk(portfolio, level), law.expected_shortfall(portfolio, level)]
-
-
-def of_scipy(loss, level=0.99):
-    return [loss.ppf(level), loss.expect(lb=loss.ppf(level), conditional=True)]
 
 
 @pytest.mark.parametrize("level", [0.9, 0.99, 0.999])
@@ -39,10 +36,8 @@ def test_the_t(rng, df):
 
 @pytest.mark.parametrize("tail", [0.1, 0.4, 0.8])
 def test_one_column(tail):
-    law, z = sj.SNTH(np.zeros(3), 2.0, PAPER.correlation, 0.0, [0.1, tail, 2]), special.ndtri(0.99)
-    shortfall = stats.norm.pdf(z * np.sqrt(1 - tail)) / (1 - tail) / 0.01
-    expected = 2 * np.array([z * np.exp(tail * z * z / 2), shortfall])
-    np.testing.assert_allclose(both(law, np.array([0, 1.0, 0])), expected, rtol=WITHIN)
+    law = sj.SNTH(np.zeros(3), 2.0, PAPER.correlation, 0.0, [0.1, tail, 2])
+    np.testing.assert_allclose(both(law, np.array([0, 1.0, 0])), 2 * of_tukey_h(tail), rtol=WITHIN)
 
 
 def test_the_shortfall_is_infinite_on_a_side_without_a_mean():
