@@ -54,6 +54,7 @@ def test_links_lead_somewhere():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.long
 def test_notebooks_run(path, monkeypatch):
     nbformat, nbclient = map(pytest.importorskip, ("nbformat", "nbclient"))
     monkeypatch.setenv("SNTH_QUICK", "1")

@@ -24,6 +24,7 @@ def sampler(chains, draws, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_nuts_recovers_the_truth_in_float32_without_divergences(rng):
     mcmc, errors = sampler(1, 1000), []
     for index in range(4):

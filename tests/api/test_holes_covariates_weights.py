@@ -177,6 +177,7 @@ def test_hundreds_of_patterns_do_not_deadlock_the_thread_pool():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_everything_at_once(rng):
     y, x = with_covariates(rng, 500)
     y[rng.random(y.shape) < 0.2] = np.nan

@@ -49,6 +49,7 @@ def test_two_devices_give_the_one_device_fit(rows_and_fit):
     assert json.loads(run.stdout) == expected
 
 
+@pytest.mark.long
 def test_two_processes_give_the_one_device_fit(rows_and_fit):
     try:
         subprocess.run([*ISOLATED, "true"], check=True, capture_output=True)

@@ -64,6 +64,7 @@ def test_it_contains_the_plain_model_and_is_a_density(wine, family):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_margins_with_covariates_holes_weights_and_a_pile(rng):
     x, z = rng.normal(size=1500), rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], 1500)
     y = np.array(sj.MarginTransform(asymmetry=0.5, lightness=1.4)(z + np.c_[x, 0 * x]))

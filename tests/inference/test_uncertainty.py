@@ -58,6 +58,7 @@ def test_a_singular_information_spares_the_other_parameters():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_normal_means_profile_and_bootstrap_have_closed_forms(wine):
     fit, y = sj.fit(wine, family="normal"), wine[:, 0]
     half = y.std() * np.sqrt(np.expm1(stats.chi2.ppf(0.95, 1) / 71))
