@@ -15,6 +15,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -105,6 +106,16 @@ def batch(_: argparse.Namespace) -> Iterator[Line]:
     yield _faster("vmap of 1,000 fits of 500×3, per fit", ours / 1000, theirs / 10)
 
 
+def check(_: argparse.Namespace) -> Iterator[Line]:
+    """Of true models, whose tests stop at different points."""
+    ratios = []
+    for seed in range(20):
+        y = designs.PAPER.draw(np.random.default_rng(seed), 500)
+        fit, test = race(partial(sj.fit, y), sj.fit(y).goodness_of_fit, rounds=2)
+        ratios.append(test / fit)
+    yield "goodness_of_fit, 500×3", f"{np.median(ratios):.0f}× a fit", f"at most {max(ratios):.0f}×"
+
+
 def command(_: argparse.Namespace) -> Iterator[Line]:
     def run(*arguments: str, cache: str = "") -> None:
         with tempfile.TemporaryDirectory() as empty:
@@ -158,7 +169,8 @@ def sampler(_: argparse.Namespace) -> Iterator[Line]:
 
 
 PARTS = {
-    part.__name__: part for part in (lambert, density, fits, batch, command, rows, columns, sampler)
+    part.__name__: part
+    for part in (lambert, density, fits, batch, check, command, rows, columns, sampler)
 }
 
 
