@@ -49,8 +49,8 @@ Points = Annotated[Point, "along a leading axis"]
 class Form(NamedTuple):
     """What the engine needs to know of a family. No part is a lambda, which would not pickle."""
 
-    # (residuals, tail) -> the latent rows, and the log of the stretch that undoes the map
-    latent: Callable[[Array, Array], tuple[Array, Array]]
+    # (residuals, tail, the latent rows if known) -> those, and the log of the map's stretch
+    latent: Callable[[Array, Array, Array | None], tuple[Array, Array]]
     # (whitened rows, slant·rows, log stretch, tail, cells per row) -> log-density less a constant
     log_kernel: Callable[[Array, Array, Array, Array, Array | float], Array]
     concentrates: bool  # whether the latent rows' mean cross-product is the best Ω
@@ -83,8 +83,8 @@ def snth_point(law: Params, slopes: Slopes) -> Point:
     return Point(law.loc, slopes, law.tail / law.scale**2, inverse_factor(whitener), slant)
 
 
-def _snth_latent(x: Array, tail: Array) -> tuple[Array, Array]:
-    return invert(x, tail[:, None])
+def _snth_latent(x: Array, tail: Array, known: Array | None) -> tuple[Array, Array]:
+    return invert(x, tail[:, None], known)
 
 
 def _snth_log_kernel(white: Array, slanted: Array, stretch: Array, *_: Any) -> Array:

@@ -51,7 +51,7 @@ def latent_cells(form: Form, at: Point | Terms, y: Cells, block: Block) -> tuple
     y, log_slope = (y, None) if at.margins is None else through_margins(at.margins, y)
     x = y - at.loc[:, None]
     z, log_stretch = form.latent(
-        x - apply(at.slopes, block.design) if len(block.design) else x, at.tail
+        x - apply(at.slopes, block.design) if len(block.design) else x, at.tail, block.latent
     )
     return z, log_stretch if log_slope is None else log_stretch - log_slope
 

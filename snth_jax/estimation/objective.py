@@ -6,7 +6,14 @@ from jax import Array, lax
 
 from snth_jax.estimation.forms import Form, Point
 from snth_jax.estimation.likelihood import Terms, latent_cells, row_log_prob, terms_of
-from snth_jax.estimation.rows import Block, Rows, total
+from snth_jax.estimation.rows import (
+    Block,
+    Group,
+    Rows,
+    can_keep_latent,
+    total,
+    total_keeping_latent,
+)
 from snth_jax.kernels.margins import Shape
 from snth_jax.special.linalg import cholesky, cross_products
 from snth_jax.special.shapes import Scalar
@@ -52,9 +59,9 @@ def loglik_and_gradient(
 
 
 def concentrate(
-    form: Form, point: Point, rows: Rows, count: Scalar, share: Array, axis: str | None
-) -> Point:
-    """Replace Ω by its maximiser given the rest.
+    form: Form, point: Point, group: Group, count: Scalar, share: Array, axis: str | None
+) -> tuple[Point, Group]:
+    """Replace Ω by its maximiser given the rest. The rows may come back with their latent cells.
 
     That is the mean cross-product S of the latent rows. The penalty shrinks S along the slant by
     the ratio r that solves q(1 + γ)r² + (1 − q)r = 1, with q = rate·slantᵀ·S·slant and
@@ -63,12 +70,18 @@ def concentrate(
     fixed = lax.stop_gradient(point)
     slant = fixed.slant
 
-    def products(block: Block) -> Array:
-        return cross_products(latent_cells(form, fixed, block.y, block)[0], block.weight)
+    def products(block: Block) -> tuple[Array, Array]:
+        latent = latent_cells(form, fixed, block.y, block)[0]
+        return cross_products(latent, block.weight), latent
 
-    scatter = total(products, rows, axis) / count
+    if axis is None and can_keep_latent(group):
+        scatter, group = total_keeping_latent(products, group, jnp.zeros_like(point.factor))
+    else:
+        scatter = total(lambda block: products(block)[0], (group,), axis)
+    scatter /= count
     pull = jnp.sum(scatter * slant[None], axis=1)
     q, gamma = _RATE * jnp.sum(slant * pull), share * (2 * _WEIGHT / count)
     # (1 − r)/q, in the form that neither cancels nor divides by q.
     shrink = 2 * gamma / (1 + q + 2 * q * gamma + jnp.sqrt(jnp.square(1 + q) + 4 * q * gamma))
-    return point._replace(factor=cholesky(scatter - _RATE * shrink * jnp.outer(pull, pull)))
+    factor = cholesky(scatter - _RATE * shrink * jnp.outer(pull, pull))
+    return point._replace(factor=factor), group

@@ -16,6 +16,8 @@ from snth_jax.kernels.censoring import Censoring
 from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Cells, Count, Design, PerRow
 
+_KEPT_CELLS = 1 << 17  # more would leave the cache, and add to a long table's memory
+
 
 class Block(NamedTuple):
     """Some rows. Padding has weight 0, and a missing cell holds 0."""
@@ -25,6 +27,7 @@ class Block(NamedTuple):
     design: Design
     unknown: Cells | None = None  # 1 in each cell that is missing or censored
     censoring: Censoring | None = None
+    latent: Cells | None = None  # at the point in hand, if an earlier pass kept them
 
 
 class Group(NamedTuple):
@@ -80,6 +83,25 @@ def total(function: Callable[[Block], Any], rows: Rows, axis: str | None = None)
     for group in rows:
         local = _group_total(function, group, local)
     return local if axis is None else lax.psum(local, axis)
+
+
+def can_keep_latent(group: Group) -> bool:
+    """Whether that pays. With a fixed number of blocks, the compiler shares what it can itself."""
+    return group.used is not None and group.blocks.y.size <= _KEPT_CELLS
+
+
+def total_keeping_latent(
+    function: Callable[[Block], tuple[Any, Any]], group: Group, start: Any
+) -> tuple[Any, Group]:
+    """The sum of the function's first results; and the group with its second, the latent cells."""
+
+    def add(index: Count, sofar: Any) -> Any:
+        term, latent = function(jax.tree.map(lambda a: a[index], group.blocks))
+        return sofar[0] + term, lax.dynamic_update_index_in_dim(sofar[1], latent, index, 0)
+
+    first = start, jnp.zeros_like(group.blocks.y)
+    summed, latent = lax.fori_loop(jnp.zeros((), jnp.int32), group.used, add, first)
+    return summed, group._replace(blocks=group.blocks._replace(latent=latent))
 
 
 def weight_of(rows: Rows, axis: str | None = None) -> Any:

@@ -1,6 +1,6 @@
 """One run of the optimiser: what is being fitted, and the loss that it descends."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from snth_jax.estimation import coordinates, likelihood, objective, optimizer
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import Form, Point
 from snth_jax.estimation.optimizer import Objective, Run
-from snth_jax.estimation.rows import Rows
+from snth_jax.estimation.rows import Rows, can_keep_latent
 from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Coordinates, Count, Scalar, Tails
 
@@ -55,14 +55,16 @@ def start_run(model: Model, rows: Rows, anchor: Point) -> Run:
     return optimizer.start_run(xp.zeros(size, anchor.loc.dtype), kept)
 
 
-def _concentrated(model: Model, rows: Rows, count: Scalar, share: Array, point: Point) -> Point:
+def _concentrated(
+    model: Model, rows: Rows, count: Scalar, share: Array, point: Point
+) -> tuple[Point, Rows]:
     """With its best Ω, unless some rows have holes: then Ω has no closed form, and stays free."""
-    if len(rows) == 1:
-        return objective.concentrate(model.form, point, rows, count, share, model.axis)
-    complete = sum(group.used for group in rows[1:]) == 0
-    some = (rows[0]._replace(used=jnp.where(complete, rows[0].used, 0)),)
-    best = objective.concentrate(model.form, point, some, count, share, model.axis)
-    return point._replace(factor=jnp.where(complete, best.factor, point.factor))
+    complete, group = sum(group.used for group in rows[1:]) == 0, rows[0]
+    if len(rows) > 1 and not can_keep_latent(group):
+        group = group._replace(used=jnp.where(complete, group.used, 0))
+    best, group = objective.concentrate(model.form, point, group, count, share, model.axis)
+    point = point._replace(factor=jnp.where(complete, best.factor, point.factor))
+    return point, (rows[0]._replace(blocks=group.blocks), *rows[1:])
 
 
 def chart(model: Model, anchor: Point, held: Held) -> coordinates.Chart:
@@ -78,16 +80,16 @@ def loss_around(
     """Minus the mean log-likelihood with a ``share`` of the penalty, around ``anchor``."""
     move = chart(model, anchor, held)
 
-    def build(x: Coordinates, lift: Tails) -> tuple[tuple[likelihood.Terms, Array], Point]:
-        point = move(x, lift)
+    def build(x: Coordinates, lift: Tails) -> tuple[tuple[likelihood.Terms, Array], Any]:
+        point, solved = move(x, lift), rows
         if _can_concentrate(model, rows):
-            point = _concentrated(model, rows, count, share, point)
-        return objective.terms_and_cost(point, share, count), point
+            point, solved = _concentrated(model, rows, count, share, point)
+        return objective.terms_and_cost(point, share, count), (point, solved)
 
     def loss(x: Coordinates) -> tuple[Scalar, Coordinates, Kept]:
-        built, pull, point = jax.vjp(build, x, jnp.zeros_like(anchor.tail), has_aux=True)
+        built, pull, (point, solved) = jax.vjp(build, x, jnp.zeros_like(anchor.tail), has_aux=True)
         terms, cost = built
-        loglik, gradient = objective.loglik_and_gradient(model.form, terms, rows, model.axis)
+        loglik, gradient = objective.loglik_and_gradient(model.form, terms, solved, model.axis)
         along_x, along_tail = pull((gradient, -jnp.ones_like(cost)))
         kept = Kept(point, loglik, -along_tail / count, gradient.edge)
         return (cost - loglik) / count, -along_x / count, kept

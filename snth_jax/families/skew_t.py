@@ -62,7 +62,7 @@ def _log_kernel(white: Array, slanted: Array, log_stretch: Array, tail: Array, s
     return skew_t.log_kernel(white, slanted, tail[0], size) - column_sums(log_stretch)
 
 
-def _latent(x: Array, tail: Array) -> tuple[Array, Array]:
+def _latent(x: Array, *_: Array | None) -> tuple[Array, Array]:
     return x, jnp.zeros_like(x)
 
 

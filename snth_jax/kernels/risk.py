@@ -22,7 +22,7 @@ from snth_jax.special.linalg import full_precision
 FromNormal = Callable[[Any, Array], tuple[Array, Array]]  # (law, numbers) -> row, log-weight
 
 _LOG2_SCENARIOS = 16
-_WINDOW = 0.15  # in logits of the level: the quantile is a mean over it, with a bias below 0.05%
+_WINDOW = 0.15  # in logits of the level: the quantile is a mean over it, with a bias of 0.23%·tail²
 # Scenarios are moved along directions of steepest loss: the portfolio's, and each column's own,
 # since one heavy tail can decide. Near ones lie about the quantile, and far ones beyond it.
 _UNMOVED, _PORTFOLIO_NEAR, _PORTFOLIO_FAR, _COLUMNS_NEAR, _COLUMNS_FAR = (

@@ -13,16 +13,19 @@ Triple = tuple[Array, Array, Array]
 
 
 @jax.custom_jvp
-def _solve(x: Array, tail: Array) -> Triple:
+def _solve(x: Array, tail: Array, known: Array | None = None) -> Triple:
     """Return z = τ⁻¹(x), w = tail·z² and exp(−w/2)."""
+    if known is not None:
+        w = tail * known * known
+        return known, w, jnp.exp(-0.5 * w)
     w, decay = lambertw_of_square(x, tail)
     return x * decay, w, decay
 
 
 @_solve.defjvp
-def _solve_jvp(primals: Pair, tangents: Pair) -> tuple[Triple, Triple]:
+def _solve_jvp(primals: Triple, tangents: Triple) -> tuple[Triple, Triple]:
     # Written in z, not x, so nothing overflows and nothing is singular at x = 0 or tail = 0.
-    (_, tail), (dx, dtail) = primals, tangents
+    (_, tail, _), (dx, dtail, _) = primals, tangents
     z, w, decay = _solve(*primals)
     damping = 1 / (1 + w)
     along_x, along_tail = (decay * damping) * dx, (z * z * damping) * dtail
@@ -41,9 +44,9 @@ def _log_stretch_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
     return log_stretch(*primals), tangents[0] * (0.5 + 1 / (1 + primals[0]))
 
 
-def invert(x: Array, tail: Array) -> Pair:
-    """Return z = τ⁻¹(x) and log τ′(z), for finite x."""
-    z, w, _ = _solve(x, tail)
+def invert(x: Array, tail: Array, known: Array | None = None) -> Pair:
+    """Return z = τ⁻¹(x) and log τ′(z), for finite x. A ``known`` z saves Lambert's W."""
+    z, w, _ = _solve(x, tail, known)
     return z, log_stretch(w)
 
 
