@@ -8,6 +8,7 @@ from scipy import stats
 import snth_jax as sj
 from benchmarks import yardstick
 from snth_jax.kernels.blocks import block_rows
+from snth_jax.kernels.transform import invert
 from tests.reference import exact_log_prob, params_of, random_design
 
 
@@ -136,3 +137,11 @@ def test_azzalini_form(rng):
     psi, eta = sj.from_azzalini(omega, alpha)
     np.testing.assert_allclose(psi, design.correlation, atol=1e-12)
     np.testing.assert_allclose(eta, design.skew, atol=1e-12)
+
+
+def test_a_known_inverse_gives_the_same_values_and_derivatives():
+    x, tail = np.meshgrid([-1e30, -7.0, 0.0, 0.3, 50.0], [0.0, 1e-9, 0.2, 3.0])
+    ones = np.ones_like(x)
+    solved = jax.jvp(invert, (x, tail), (ones, ones))
+    reused = jax.jvp(lambda *at: invert(*at, solved[0][0]), (x, tail), (ones, ones))
+    np.testing.assert_allclose(reused, solved, rtol=1e-12, atol=1e-14)
