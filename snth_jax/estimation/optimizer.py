@@ -96,6 +96,11 @@ def start_run(x: Coordinates, kept: Any) -> Run:
     return Run(x, never, x, kept, memory, x, zero, zero, never, count, count)
 
 
+def resumed(run: Run) -> Run:
+    """A run on a similar objective, which starts at this one's point and keeps its curvature."""
+    return start_run(0 * run.x, run.kept)._replace(x=run.x, memory=run.memory)
+
+
 def iterate(objective: Objective, run: Run) -> Run:
     """Evaluate one trial point; accept it under the weak Wolfe conditions, or adjust the step."""
     x: Any = optax.apply_updates(run.x, run.step * run.direction)

@@ -11,7 +11,7 @@ from snth_jax.data import checks
 from snth_jax.errors import DataError
 from snth_jax.estimation import groups, mixture, starts
 from snth_jax.estimation.mixture import Course, Guard, Mixture
-from snth_jax.estimation.optimizer import DENSE_LIMIT, Run
+from snth_jax.estimation.optimizer import DENSE_LIMIT, Run, resumed
 from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
@@ -164,10 +164,7 @@ class MixtureSearch:
                 entry = self._climb(entry, rows, count, firm, most)
             if self._stands_in and (firm or not self._flaw(entry.run, count)):
                 # The curvature that was learnt on the sample holds for all the rows.
-                run = entry.run._replace(value=entry.run.value + np.inf, step=0 * entry.run.step)
-                run = run._replace(
-                    steps=0 * run.steps, tries=0 * run.tries, gradient=0 * run.gradient
-                )
+                run = resumed(entry.run)
                 entry = self._climb(_Entry(entry.anchor, run), self._rows, count, firm, most)
             yield entry.run
 

@@ -139,3 +139,12 @@ def test_the_distribution_has_the_methods_of_its_components(mixture):
 def test_scikit_learns_own_checks():
     results = check_estimator(sj.SNTHMixture(), on_fail=None, on_skip=None)
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
+
+
+@pytest.mark.slow
+def test_a_long_table_is_finished_on_all_its_rows(rng):
+    for _ in range(5):
+        y = rng.normal(size=(20_000, 2)) + np.outer(rng.random(20_000) < 0.3, [4, 3])
+        fit = sj.fit_mixture(y, 2, family="normal")
+        em = GaussianMixture(2, tol=1e-8, max_iter=500, random_state=0).fit(y)
+        assert fit.loglik == pytest.approx(em.score(y) * len(y), abs=0.05)
