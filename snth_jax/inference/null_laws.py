@@ -30,6 +30,28 @@ def chi_bar_sf(statistic: float, weights: np.ndarray) -> float:
     return float(weights[1:] @ chdtrc(np.arange(1, len(weights)), statistic))
 
 
+def _orthant(covariance: np.ndarray) -> float:
+    """The chance that up to three centred normal variables are all positive (Sheppard)."""
+    size, spread = len(covariance), np.sqrt(np.diagonal(covariance))
+    correlations = (covariance / np.outer(spread, spread))[np.triu_indices(size, 1)]
+    return float((1 + 2 / np.pi * np.arcsin(np.clip(correlations, -1, 1)).sum()) / 2**size)
+
+
+def orthant_weights(root: np.ndarray) -> np.ndarray:
+    """The χ̄² weights for the information rootᵀ·root: exact up to three columns, else simulated."""
+    size = len(root)
+    if size in (2, 3):
+        # The even weights add up to ½, and so do the odd ones.
+        information = root.T @ root
+        none, every = _orthant(information), _orthant(np.linalg.inv(information))
+        return np.array([none, *([0.5] if size == 2 else [0.5 - every, 0.5 - none]), every])
+    from scipy.optimize import nnls  # a slow import that only this needs
+
+    draws = np.random.default_rng(0).standard_normal((_PROJECTIONS, size))
+    positive = [np.count_nonzero(nnls(root, draw)[0]) for draw in draws]
+    return np.bincount(positive, minlength=size + 1) / _PROJECTIONS
+
+
 def tail_weights(null: Params) -> np.ndarray:
     """The chance that k tail estimates are positive, when all are 0 in truth.
 
@@ -48,14 +70,9 @@ def tail_weights(null: Params) -> np.ndarray:
     cross, nuisance = information[tail][:, ~tail], information[~tail][:, ~tail]
     efficient = information[tail][:, tail] - cross @ np.linalg.lstsq(nuisance, cross.T, 1e-12)[0]
     try:
-        root = np.linalg.cholesky(efficient).T
+        return orthant_weights(np.linalg.cholesky(efficient).T)
     except np.linalg.LinAlgError:
         return binomial
-    from scipy.optimize import nnls  # a slow import that only this needs
-
-    draws = np.random.default_rng(0).standard_normal((_PROJECTIONS, size))
-    positive = [np.count_nonzero(nnls(root, draw)[0]) for draw in draws]
-    return np.bincount(positive, minlength=size + 1) / _PROJECTIONS
 
 
 def skew_is_regular(tails: np.ndarray, count: float) -> bool:

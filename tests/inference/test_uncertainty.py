@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -116,6 +118,22 @@ def test_light_tails_turn_the_skewness_test_to_a_bootstrap(rng, wine):
     assert test.calibration == "bootstrap"
     assert min(test.pvalue, sj.tail_test(y).pvalue) > 0.05
     assert sj.tail_test(wine, calibration="bootstrap", replicates=19).pvalue == 1 / 20
+
+
+@pytest.mark.parametrize("size", [2, 3, 4])
+def test_chi_bar_weights_count_the_positive_estimates(rng, size):
+    """An estimate has one face of the orthant on which it meets the conditions of a minimum."""
+    mixing = rng.standard_normal((size, size + 1))
+    information = mixing @ mixing.T
+    scores = rng.multivariate_normal(np.zeros(size), information, 200_000).T
+    shares = np.zeros(size + 1)
+    for free in map(np.array, itertools.product([False, True], repeat=size)):
+        estimate = np.linalg.solve(information[np.ix_(free, free)], scores[free])
+        slope = scores[~free] - information[np.ix_(~free, free)] @ estimate
+        shares[free.sum()] += np.mean((estimate > 0).all(axis=0) & (slope < 0).all(axis=0))
+    weights = null_laws.orthant_weights(np.linalg.cholesky(information).T)
+    draws = 200_000 if size <= 3 else 18_000  # the two simulations' errors add up
+    assert weights == pytest.approx(shares, abs=4 * 0.5 / draws**0.5)
 
 
 @pytest.mark.slow
