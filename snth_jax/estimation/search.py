@@ -193,9 +193,12 @@ def _transition(
     following = Search(attempt_from(model, rows, select(explore, fresh, doubted)), found, course)
 
     no_maximum = done & (found.status == Ending.BOUNDARY) & ~course.penalized
-    again = begin(model, rows, starts, jnp.ones((), bool))
-    again = again._replace(course=again.course._replace(steps=course.steps))
-    return select(no_maximum & (options.penalty == Penalty.AUTO), again, following)
+
+    def again() -> Search:
+        anew = begin(model, rows, starts, jnp.ones((), bool))
+        return anew._replace(course=anew.course._replace(steps=course.steps))
+
+    return lax.cond(no_maximum & (options.penalty == Penalty.AUTO), again, lambda: following)
 
 
 def advance(
@@ -220,8 +223,11 @@ def advance(
 
         run, ending = lax.while_loop(going, step, (state.attempt.run, state.attempt.ending))
         paused = state._replace(attempt=Attempt(run, anchor, ending))
-        following = _transition(model, rows, starts, options, count, paused, share.stride)
-        state = select(ending == Ending.RUNNING, paused, following)
+        state = lax.cond(
+            ending == Ending.RUNNING,
+            lambda: paused,
+            lambda: _transition(model, rows, starts, options, count, paused, share.stride),
+        )
         beyond = (state.course.start >= share.end) | has_failed(state)
         handed_back = (ending != Ending.RUNNING) & (state.course.phase == Phase.EXPLORING) & beyond
         unfinished = (state.course.phase != Phase.DONE) & (state.steps - begun < budget)

@@ -21,6 +21,7 @@ KINDS = ("observed", "expected", "sandwich")
 # In whitened coordinates, a standard error above 30 is no standard error.
 _LEAST_INFORMATION = 1e-3
 _POINTS = 128  # for each censored row: second derivatives need more than the search's
+_BRIEF_COLUMNS = 3  # with at most 15 parameters
 _COLUMNS_AT_ONCE = 64  # between two updates of the progress line
 
 
@@ -70,6 +71,13 @@ def _expected(fit: FittedModel, plan: Plan, jacobian: np.ndarray) -> np.ndarray:
     return weights.sum() * own.T @ information @ own + spread
 
 
+def _is_brief(plan: Plan) -> bool:
+    """Whether the information is too little work to repay optimising its program."""
+    rows, columns = plan.data.y.shape
+    plain = not plan.table.flexible and plan.ends is None and not plan.data.covariates.size
+    return plain and rows <= SHARED_ROWS and columns <= _BRIEF_COLUMNS
+
+
 def preparing(plan: Plan) -> AbstractContextManager:
     """While a small table's search compiles, compile its standard errors too: most users ask."""
     whole, held = plan.data.y.shape, plan.options.held
@@ -80,7 +88,9 @@ def preparing(plan: Plan) -> AbstractContextManager:
     point = jax.tree.map(lambda a: a[0], starts.placeholders(held).points)
     direction = np.zeros(coordinates.dimension(point, plan.model.natural, concentrated=False))
     arguments = in_shared_blocks(plan.whole), held, point, np.False_, direction
-    return meanwhile(pending(curvature.hessian_column, plan.model, *arguments))
+    return meanwhile(
+        pending(curvature.hessian_column, plan.model, *arguments, brief=_is_brief(plan))
+    )
 
 
 def _compute(fit: FittedModel, kind: str) -> np.ndarray:
@@ -100,7 +110,7 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     arguments = jax.device_put((plan.rows(model.form.points), held, point))
 
     def columns(stage: Any, *more: object) -> list:
-        column = program(stage, model, *arguments, *more, np.zeros(count))
+        column = program(stage, model, *arguments, *more, np.zeros(count), brief=_is_brief(plan))
         parts = np.array_split(np.eye(count), -(-count // _COLUMNS_AT_ONCE))
         return [
             found

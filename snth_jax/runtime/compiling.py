@@ -17,10 +17,15 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
+    # These passes take a fifth of the time on nested loops, whose invariants are outside already.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+    "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,  # each part costs a copy
 }
 _LEVEL = "xla_backend_optimization_level"
 _programs: dict[Any, Callable[..., Any]] = {}
 _locks: dict[Any, threading.Lock] = {}
+# Tracing holds Python's lock. Taken in turns, one program compiles while the next is traced.
+_tracing = threading.RLock()
 
 
 @cache
@@ -39,8 +44,11 @@ def _known_options() -> dict[str, Any]:
 def _options(brief: bool) -> dict[str, Any]:
     if store.device().platform != "cpu":
         return {}
-    chosen_by_user = _LEVEL in os.environ.get("XLA_FLAGS", "")
-    return _known_options() | ({} if chosen_by_user else {_LEVEL: int(not brief)})
+    options, chosen_by_user = (
+        _known_options() | {_LEVEL: int(not brief)},
+        os.getenv("XLA_FLAGS", ""),
+    )
+    return {name: value for name, value in options.items() if name not in chosen_by_user}
 
 
 def _key(stage: Callable[..., Any], static: Any, arguments: Any, brief: bool) -> tuple[Any, ...]:
@@ -54,10 +62,12 @@ def _name(part: Any) -> Any:
     return (part.__module__, part.__qualname__) if hasattr(part, "__qualname__") else part
 
 
-def pending(stage: Callable[..., Any], static: Any, *arguments: Any) -> Callable[[], Any] | None:
+def pending(
+    stage: Callable[..., Any], static: Any, *arguments: Any, brief: bool = False
+) -> Callable[[], Any] | None:
     """What would get this program ready; None if it is."""
-    ready = _key(stage, static, arguments, False) in _programs
-    return None if ready else lambda: program(stage, static, *arguments)
+    ready = _key(stage, static, arguments, brief) in _programs
+    return None if ready else lambda: program(stage, static, *arguments, brief=brief)
 
 
 def program(
@@ -75,8 +85,10 @@ def program(
                 names = jax.tree.map(_name, key[:2])
 
                 def build() -> Any:
-                    lowered = jax.jit(stage, static_argnums=0).lower(static, *arguments)
-                    return lowered.compile(_options(brief))
+                    with _tracing:
+                        lowered = jax.jit(stage, static_argnums=0).lower(static, *arguments)
+                        options = _options(brief)
+                    return lowered.compile(options)
 
                 _programs[key] = store.kept(repr((names, key[2:5])), build)
     return _programs[key]
