@@ -19,6 +19,7 @@ DENSE_LIMIT = 400  # coordinates; above it the limited-memory form is cheaper
 _MEMORY = 30
 _MAX_TRIES = 20
 _SUFFICIENT, _CURVATURE = 1e-4, 0.9  # Wolfe's constants
+_MOST_GROWTH = 1.3  # of the inverse Hessian in a step; more lets the slant outrun the rest
 
 # x -> value, gradient, and anything to be kept with an accepted point
 Objective = Callable[[Array], tuple[Array, Array, Any]]
@@ -31,7 +32,11 @@ class _BFGSState(NamedTuple):
 
 
 def _scale_by_bfgs() -> optax.GradientTransformation:
-    """The full-memory counterpart of ``optax.scale_by_lbfgs``, which optax lacks."""
+    """The full-memory counterpart of ``optax.scale_by_lbfgs``, which optax lacks.
+
+    BFGS soon mends an inverse Hessian that is too large, but not one that is too small, as it keeps
+    being on the way up an edge. So a step that shows this first scales it up (Al-Baali, 1998).
+    """
 
     def init(params: Any) -> _BFGSState:
         xp = namespace(params)
@@ -42,8 +47,10 @@ def _scale_by_bfgs() -> optax.GradientTransformation:
         curvature = jnp.sum(step * change)
         rho = jnp.where(curvature > 0, 1 / curvature, 0.0)
         image = jnp.sum(state.inverse_hessian * change[None], axis=1)
-        half = rho * (0.5 * (1 + rho * jnp.sum(change * image)) * step - image)
-        inverse = state.inverse_hessian + jnp.outer(half, step) + jnp.outer(step, half)
+        ratio = rho * jnp.sum(change * image)  # 1 where the curvature is as expected
+        growth = jnp.where(ratio > 0, jnp.clip(1 / ratio, 1, _MOST_GROWTH), 1.0)
+        half = rho * (0.5 * (1 + growth * ratio) * step - growth * image)
+        inverse = growth * state.inverse_hessian + jnp.outer(half, step) + jnp.outer(step, half)
         return jnp.sum(inverse * gradient[None], axis=1), _BFGSState(params, gradient, inverse)
 
     return optax.GradientTransformation(init, update)

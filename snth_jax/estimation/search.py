@@ -30,7 +30,9 @@ from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Count, Flag, Scalar
 
 FIRST_ROUND = 4  # mild starts, which always run
-_MORE_STARTS = 6  # for each further optimum found: disagreement hints at yet another
+# For each further optimum found, since disagreement hints at yet another. On 790 real and simulated
+# tables, six led to no higher maximum than two.
+_MORE_STARTS = 2
 _MOST_CHECKS = 6  # tails that have not settled after so many runs go in circles
 _RETRIES = 2  # of a run that stopped short; fresh coordinates help at once, or not at all
 _EDGE_RERUNS = 3  # the last leaves the supremum about 0.001 short
