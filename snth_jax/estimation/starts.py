@@ -30,6 +30,7 @@ _EDGES = 6  # starts on an edge, at most
 _EDGE_SLANT = 30, 100  # α* there is the number of rows, within these: sharp, but still movable
 _RUGGEDNESS = 200  # times p²/n more starts: few rows make the likelihood rugged, and runs cheap
 _FAR_EDGE = 2.0  # standard deviations; an edge beyond √3 is worse than the normal law
+_LEAST_EXPONENT = -40.0  # its exp adds nothing to a sum, and is far from the slow subnormals
 _LEAST_TAIL = 0.01  # of the family's unit: a start on the bound could not leave it
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 MILD_SLANT, SLIGHT_SLANT = 2.0, 0.5  # α* of starts that leave the direction of the skew open
@@ -134,23 +135,23 @@ def _edges(cloud: _Cloud) -> tuple[Array, Array, Array]:
     normal law. That supremum can beat every interior maximum, and no mild start leads to it.
     """
 
-    xp = namespace(cloud.white)
+    # A start needs few digits, and float32 halves the time.
+    xp, white = namespace(cloud.white), cloud.white.astype(np.float32)
 
     def tilt(normals: Array, sharpness: Array) -> tuple[Array, tuple[Array, Array]]:
         """Turn each plane away from the rows that stick out furthest behind it."""
-        behind = apply(-normals, cloud.white)
+        behind = apply(-sharpness * normals, white)
         furthest = behind.max(axis=1)
         behind -= furthest[:, None]
-        behind *= sharpness
-        softly = xp.exp(behind)
-        pull = apply(softly, cloud.white.T) / softly.sum(axis=1, keepdims=True)
+        softly = xp.exp(xp.maximum(behind, _LEAST_EXPONENT))
+        pull = apply(softly, white.T) / softly.sum(axis=1, keepdims=True)
         pull = pull - normals * xp.sum(pull * normals, axis=1, keepdims=True)
-        return unit_rows(normals + pull / sharpness), (normals, furthest)
+        return unit_rows(normals + pull / sharpness), (normals, furthest / sharpness)
 
-    seeds = _seeds(cloud.factor, cloud.whitener)
+    seeds = _seeds(cloud.factor, cloud.whitener).astype(white.dtype)
     sharpness = xp.asarray(np.geomspace(3, 20, 16), seeds.dtype)
     path: tuple[Array, Array] = scan(tilt, xp.concatenate([seeds, -seeds]), sharpness)[1]
-    normals, distances = (xp.concatenate([a[0], a[-1]]) for a in path)
+    normals, distances = (xp.concatenate([a[0], a[-1]]).astype(cloud.white.dtype) for a in path)
     chosen, apart = _spread_out(normals, distances**-16, _EDGES)
     return normals[chosen], distances[chosen], (distances[chosen] < _FAR_EDGE) & (apart > 0.01)
 

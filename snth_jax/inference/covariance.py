@@ -42,10 +42,9 @@ def _jacobian(plan: Plan, params: Any, changes: list) -> np.ndarray:
     for change, slopes, margins in changes:
         fields = family.field_changes(params, change) | {"coefficients": slopes.T}
         fields |= margin_fields(margins and margins.shape)
-        # An infinite df is held, and has no derivative.
-        fields = {name: np.nan_to_num(field, posinf=0, neginf=0) for name, field in fields.items()}
         columns.append(plan.table.flatten(plan.units.scaled(family, fields)))
-    return np.stack(columns, axis=1)
+    # An infinite df is held, and has no derivative.
+    return np.nan_to_num(np.stack(columns, axis=1), posinf=0, neginf=0)
 
 
 def _expected(fit: FittedModel, plan: Plan, jacobian: np.ndarray) -> np.ndarray:
@@ -107,7 +106,7 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     if plan.ends is not None:
         model = model._replace(form=model.form._replace(points=_POINTS))
     count = coordinates.dimension(point, model.natural, concentrated=False)
-    arguments = jax.device_put((plan.rows(model.form.points), held, point))
+    arguments = jax.device_put(plan.rows(model.form.points)), held, point
 
     def columns(stage: Any, *more: object) -> list:
         column = program(stage, model, *arguments, *more, np.zeros(count), brief=_is_brief(plan))

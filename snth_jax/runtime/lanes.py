@@ -31,10 +31,10 @@ class HostSearch:
         self, model: Model, rows: Rows, starts: Starts, options: Options, shown: Activity
     ) -> None:
         self._model, self._rows, self._starts, self._options = model, rows, starts, options
-        self._shown, self._on_device = shown, jax.device_put((rows, starts, options))
+        self._shown, self._arguments = shown, (jax.device_put(rows), starts, options)
         state = search.begin(model, rows, starts, _flag(False))
         self._advance = compiling.program(
-            search.advance, model, *self._on_device, state, search.WHOLE
+            search.advance, model, *self._arguments, state, search.WHOLE
         )
 
     def _run(self, state: Search, share: Share, until: Callable[[Search], Any]) -> Search:
@@ -45,7 +45,7 @@ class HostSearch:
         while True:
             check_interrupt()
             begun, stretch = time.monotonic(), share._replace(steps=_count(budget))
-            state = jax.tree.map(np.asarray, self._advance(*self._on_device, state, stretch))
+            state = jax.tree.map(np.asarray, self._advance(*self._arguments, state, stretch))
             if until(state):
                 return state
             self._shown.text = f"start {state.course.start + 1}, {state.steps} evaluations"

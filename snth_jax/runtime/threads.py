@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from snth_jax.runtime import store
-from snth_jax.runtime.precision import precision
+from snth_jax.runtime.precision import settings
 
 _MOST_THREADS = 4  # beyond, they mostly wait for Python's lock
 _worker = threading.local()
@@ -35,7 +35,7 @@ def _as_here(function: Callable[..., Any]) -> Callable[..., Any]:
     dtype, device = jax.dtypes.canonicalize_dtype(float).name, store.device()
 
     def there(*arguments: Any) -> Any:
-        with precision(dtype), jax.default_device(device), np.errstate(all="ignore"):
+        with settings(dtype), jax.default_device(device), np.errstate(all="ignore"):
             return function(*arguments)
 
     return there
