@@ -15,8 +15,8 @@ from snth_jax.estimation.rows import (
     total_keeping_latent,
 )
 from snth_jax.kernels.margins import Shape
-from snth_jax.special.linalg import cholesky, cross_products
-from snth_jax.special.shapes import Scalar
+from snth_jax.special.linalg import apply, cholesky, cross_products
+from snth_jax.special.shapes import Flag, Scalar
 
 # Azzalini and Arellano-Valle (2013): the penalty is _WEIGHT·log(1 + _RATE·α*²).
 _WEIGHT, _RATE = 0.875912613, 0.8562498
@@ -52,36 +52,55 @@ def loglik_and_gradient(
 ) -> tuple[Scalar, Terms]:
     """The weighted log-likelihood; each block is differentiated while it is in the cache."""
 
+    scatter = rows[0].scatter
+
     def block_loglik(terms: Terms, block: Block) -> Scalar:
+        if scatter is not None and block.unknown is None:
+            terms = terms._replace(whitener=lax.stop_gradient(terms.whitener))
         return jnp.sum(block.weight * row_log_prob(form, terms, block))
 
-    return total(lambda block: jax.value_and_grad(block_loglik)(terms, block), rows, axis)
+    loglik, slope = total(lambda block: jax.value_and_grad(block_loglik)(terms, block), rows, axis)
+    if scatter is None:
+        return loglik, slope
+    # The complete rows meet the whitener only in −½·trace(whitener·scatter·whitenerᵀ).
+    return loglik, slope._replace(whitener=slope.whitener - apply(terms.whitener, scatter))
 
 
-def concentrate(
-    form: Form, point: Point, group: Group, count: Scalar, share: Array, axis: str | None
-) -> tuple[Point, Group]:
-    """Replace Ω by its maximiser given the rest. The rows may come back with their latent cells.
-
-    That is the mean cross-product S of the latent rows. The penalty shrinks S along the slant by
-    the ratio r that solves q(1 + γ)r² + (1 − q)r = 1, with q = rate·slantᵀ·S·slant and
-    γ = 2·share·weight/n. At a maximum Ω adds nothing to the gradient, so it is held constant.
-    """
-    fixed = lax.stop_gradient(point)
-    slant = fixed.slant
+def _with_scatter(
+    form: Form, point: Point, rows: Rows, complete: Flag, axis: str | None
+) -> tuple[Array, Group]:
+    """The first group's scatter, at least if it is ``complete``; and that group, with its sums."""
+    group = rows[0]
 
     def products(block: Block) -> tuple[Array, Array]:
-        latent = latent_cells(form, fixed, block.y, block)[0]
+        latent = latent_cells(form, point, block.y, block)[0]
         return cross_products(latent, block.weight), latent
 
     if axis is None and can_keep_latent(group):
         scatter, group = total_keeping_latent(products, group, jnp.zeros_like(point.factor))
-    else:
-        scatter = total(lambda block: products(block)[0], (group,), axis)
-    scatter /= count
+        return scatter, group._replace(scatter=scatter)
+    needed = group if len(rows) == 1 else group._replace(used=jnp.where(complete, group.used, 0))
+    scatter = total(lambda block: products(block)[0], (needed,), axis)
+    return scatter, group._replace(scatter=scatter if len(rows) == 1 else None)
+
+
+def concentrate(
+    form: Form, point: Point, rows: Rows, count: Scalar, share: Array, axis: str | None
+) -> tuple[Point, Rows]:
+    """Replace Ω by its maximiser given the rest. The rows come back with what this pass found.
+
+    That is the mean cross-product S of the latent rows. The penalty shrinks S along the slant by
+    the ratio r that solves q(1 + γ)r² + (1 − q)r = 1, with q = rate·slantᵀ·S·slant and
+    γ = 2·share·weight/n. At a maximum Ω adds nothing to the gradient, so it is held constant.
+    If some rows have holes, Ω has no closed form, and stays free.
+    """
+    fixed, complete = lax.stop_gradient(point), jnp.equal(sum(each.used for each in rows[1:]), 0)
+    scatter, group = _with_scatter(form, fixed, rows, complete, axis)
+    slant, scatter = fixed.slant, scatter / count
     pull = jnp.sum(scatter * slant[None], axis=1)
     q, gamma = _RATE * jnp.sum(slant * pull), share * (2 * _WEIGHT / count)
     # (1 − r)/q, in the form that neither cancels nor divides by q.
     shrink = 2 * gamma / (1 + q + 2 * q * gamma + jnp.sqrt(jnp.square(1 + q) + 4 * q * gamma))
     factor = cholesky(scatter - _RATE * shrink * jnp.outer(pull, pull))
-    return point._replace(factor=factor), group
+    factor = jnp.where(complete, factor, point.factor) if len(rows) > 1 else factor
+    return point._replace(factor=factor), (group, *rows[1:])

@@ -35,6 +35,7 @@ class Group(NamedTuple):
 
     blocks: Annotated[Block, "along a leading axis"]
     used: Any = None  # how many hold rows, as an integer array; None for all
+    scatter: Any = None  # Σ weight·z·zᵀ of the latent rows, if an earlier pass summed it
 
 
 Rows = tuple[Group, ...]  # the complete rows come first
@@ -65,9 +66,13 @@ def in_even_blocks(block: Block) -> Rows:
     return (Group(cut(block, -(-rows // count), count)),)
 
 
+def _block(group: Group, index: Count) -> Block:
+    return jax.tree.map(lambda a: a[0 if len(a) == 1 else index], group.blocks)
+
+
 def _group_total(function: Callable[[Block], Any], group: Group, start: Any) -> Any:
     def term(index: Count) -> Any:
-        return function(jax.tree.map(lambda a: a[0 if len(a) == 1 else index], group.blocks))
+        return function(_block(group, index))
 
     if group.used is None and start is None:
         return accumulate(term, len(group.blocks.y))
@@ -96,7 +101,7 @@ def total_keeping_latent(
     """The sum of the function's first results; and the group with its second, the latent cells."""
 
     def add(index: Count, sofar: Any) -> Any:
-        term, latent = function(jax.tree.map(lambda a: a[index], group.blocks))
+        term, latent = function(_block(group, index))
         return sofar[0] + term, lax.dynamic_update_index_in_dim(sofar[1], latent, index, 0)
 
     first = start, jnp.zeros_like(group.blocks.y)

@@ -10,7 +10,7 @@ from snth_jax.estimation import coordinates, likelihood, objective, optimizer
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import Form, Point
 from snth_jax.estimation.optimizer import Objective, Run
-from snth_jax.estimation.rows import Rows, can_keep_latent
+from snth_jax.estimation.rows import Rows
 from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Coordinates, Count, Scalar, Tails
 
@@ -55,18 +55,6 @@ def start_run(model: Model, rows: Rows, anchor: Point) -> Run:
     return optimizer.start_run(xp.zeros(size, anchor.loc.dtype), kept)
 
 
-def _concentrated(
-    model: Model, rows: Rows, count: Scalar, share: Array, point: Point
-) -> tuple[Point, Rows]:
-    """With its best Ω, unless some rows have holes: then Ω has no closed form, and stays free."""
-    complete, group = sum(group.used for group in rows[1:]) == 0, rows[0]
-    if len(rows) > 1 and not can_keep_latent(group):
-        group = group._replace(used=jnp.where(complete, group.used, 0))
-    best, group = objective.concentrate(model.form, point, group, count, share, model.axis)
-    point = point._replace(factor=jnp.where(complete, best.factor, point.factor))
-    return point, (rows[0]._replace(blocks=group.blocks), *rows[1:])
-
-
 def chart(model: Model, anchor: Point, held: Held) -> coordinates.Chart:
     """The model's coordinates around ``anchor``."""
     if model.natural:
@@ -83,7 +71,7 @@ def loss_around(
     def build(x: Coordinates, lift: Tails) -> tuple[tuple[likelihood.Terms, Array], Any]:
         point, solved = move(x, lift), rows
         if _can_concentrate(model, rows):
-            point, solved = _concentrated(model, rows, count, share, point)
+            point, solved = objective.concentrate(model.form, point, rows, count, share, model.axis)
         return objective.terms_and_cost(point, share, count), (point, solved)
 
     def loss(x: Coordinates) -> tuple[Scalar, Coordinates, Kept]:
