@@ -1,7 +1,5 @@
 """The first stage of the paper's estimator (§4.1): each column on its own."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -54,14 +52,14 @@ def quick_fit(model: Model, column: Rows, anchor: Point, flat: Flag) -> tuple[Po
     """One penalised run, good enough for a start; and the latent column. A ``flat`` tail is 0."""
     count, free = weight_of(column), jnp.full(1, jnp.nan, anchor.loc.dtype)
     held = Held(free, free, free, jnp.where(flat, 0.0, free), free[None], anchor.slopes * jnp.nan)
-    loss = runs.loss_around(model, column, count, held, anchor, jnp.ones((), bool))
+    step = runs.step_around(model, column, count, held, anchor, jnp.ones((), bool))
 
     def going(run: optimizer.Run) -> Flag:
         steep = jnp.sum(jnp.square(run.gradient)) * count > _QUICK_GAIN
         return (run.steps == 0) | (steep & (run.steps < _QUICK_STEPS))
 
     run = runs.start_run(model, column, anchor)
-    point = lax.while_loop(going, partial(optimizer.iterate, loss), run).kept.point
+    point = lax.while_loop(going, lambda run: step(run, None)[0], run).kept.point
     point = optimizer.select((point.factor[0, 0] > _LEAST_SCALE) | flat, point, anchor)
     return point, _latent(point, column)
 

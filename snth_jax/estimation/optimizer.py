@@ -77,6 +77,11 @@ class Run(NamedTuple):
     steps: Count
 
     @property
+    def trial(self) -> Any:
+        """The point to evaluate next."""
+        return optax.apply_updates(self.x, self.step * self.direction)
+
+    @property
     def stalled(self) -> Flag:
         """No step along the direction was acceptable, or the start itself was not finite."""
         return (self.tries >= _MAX_TRIES) | ((self.steps > 0) & ~(abs(self.value) < jnp.inf))
@@ -109,9 +114,13 @@ def resumed(run: Run) -> Run:
 
 
 def iterate(objective: Objective, run: Run) -> Run:
-    """Evaluate one trial point; accept it under the weak Wolfe conditions, or adjust the step."""
-    x: Any = optax.apply_updates(run.x, run.step * run.direction)
-    value, gradient, kept = objective(x)
+    """One step of a run, with one evaluation."""
+    return after_trial(run, *objective(run.trial))
+
+
+def after_trial(run: Run, value: Scalar, gradient: Coordinates, kept: Any) -> Run:
+    """Accept the trial point under the weak Wolfe conditions, or adjust the step."""
+    x = run.trial
     slope, first_slope = jnp.sum(gradient * run.direction), -2 * run.predicted_gain
     # Near a minimum the value changes by less than its rounding error, but the slope still tells.
     noise = 50 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(run.value))

@@ -35,6 +35,7 @@ class Group(NamedTuple):
 
     blocks: Annotated[Block, "along a leading axis"]
     used: Any = None  # how many hold rows, as an integer array; None for all
+    room: Any = None  # shaped like the cells, to be overwritten: cheaper than clearing a new array
     scatter: Any = None  # Σ weight·z·zᵀ of the latent rows, if an earlier pass summed it
 
 
@@ -95,6 +96,11 @@ def can_keep_latent(group: Group) -> bool:
     return group.used is not None and group.blocks.y.size <= _KEPT_CELLS
 
 
+def room_for_latent(rows: Rows) -> Any:
+    """What a loop over passes can hand from one to the next, as the first group's ``room``."""
+    return jnp.zeros_like(rows[0].blocks.y) if can_keep_latent(rows[0]) else None
+
+
 def total_keeping_latent(
     function: Callable[[Block], tuple[Any, Any]], group: Group, start: Any
 ) -> tuple[Any, Group]:
@@ -104,9 +110,9 @@ def total_keeping_latent(
         term, latent = function(_block(group, index))
         return sofar[0] + term, lax.dynamic_update_index_in_dim(sofar[1], latent, index, 0)
 
-    first = start, jnp.zeros_like(group.blocks.y)
+    first = start, room_for_latent((group,)) if group.room is None else group.room
     summed, latent = lax.fori_loop(jnp.zeros((), jnp.int32), group.used, add, first)
-    return summed, group._replace(blocks=group.blocks._replace(latent=latent))
+    return summed, group._replace(blocks=group.blocks._replace(latent=latent), room=latent)
 
 
 def weight_of(rows: Rows, axis: str | None = None) -> Any:

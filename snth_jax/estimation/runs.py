@@ -1,5 +1,6 @@
-"""One run of the optimiser: what is being fitted, and the loss that it descends."""
+"""One run of the optimiser: what is being fitted, and its step down the loss."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from snth_jax.estimation import coordinates, likelihood, objective, optimizer
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import Form, Point
-from snth_jax.estimation.optimizer import Objective, Run
+from snth_jax.estimation.optimizer import Run
 from snth_jax.estimation.rows import Rows
 from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Coordinates, Count, Scalar, Tails
@@ -62,24 +63,30 @@ def chart(model: Model, anchor: Point, held: Held) -> coordinates.Chart:
     return coordinates.slant_chart(model.form, anchor, held)
 
 
-def loss_around(
+def step_around(
     model: Model, rows: Rows, count: Scalar, held: Held, anchor: Point, share: Array
-) -> Objective:
-    """Minus the mean log-likelihood with a ``share`` of the penalty, around ``anchor``."""
+) -> Callable[[Run, Any], tuple[Run, Any]]:
+    """One step down minus the mean log-likelihood, with a ``share`` of the penalty.
+
+    Beside the run, it takes and returns :func:`rows.room_for_latent`.
+    """
     move = chart(model, anchor, held)
 
-    def build(x: Coordinates, lift: Tails) -> tuple[tuple[likelihood.Terms, Array], Any]:
-        point, solved = move(x, lift), rows
-        if _can_concentrate(model, rows):
-            point, solved = objective.concentrate(model.form, point, rows, count, share, model.axis)
-        return objective.terms_and_cost(point, share, count), (point, solved)
+    def step(run: Run, room: Any) -> tuple[Run, Any]:
+        def build(x: Coordinates, lift: Tails) -> tuple[tuple[likelihood.Terms, Array], Any]:
+            point, solved = move(x, lift), (rows[0]._replace(room=room), *rows[1:])
+            if _can_concentrate(model, rows):
+                point, solved = objective.concentrate(
+                    model.form, point, solved, count, share, model.axis
+                )
+            return objective.terms_and_cost(point, share, count), (point, solved)
 
-    def loss(x: Coordinates) -> tuple[Scalar, Coordinates, Kept]:
-        built, pull, (point, solved) = jax.vjp(build, x, jnp.zeros_like(anchor.tail), has_aux=True)
-        terms, cost = built
+        level = jnp.zeros_like(anchor.tail)
+        (terms, cost), pull, (point, solved) = jax.vjp(build, run.trial, level, has_aux=True)
         loglik, gradient = objective.loglik_and_gradient(model.form, terms, solved, model.axis)
         along_x, along_tail = pull((gradient, -jnp.ones_like(cost)))
         kept = Kept(point, loglik, -along_tail / count, gradient.edge)
-        return (cost - loglik) / count, -along_x / count, kept
+        found = (cost - loglik) / count, -along_x / count, kept
+        return optimizer.after_trial(run, *found), solved[0].room
 
-    return loss
+    return step

@@ -19,11 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from snth_jax.estimation import endings, findings, optimizer, runs
+from snth_jax.estimation import endings, findings, runs
 from snth_jax.estimation.findings import Findings
 from snth_jax.estimation.forms import Point, Points
 from snth_jax.estimation.optimizer import Run, select
-from snth_jax.estimation.rows import Rows, weight_of
+from snth_jax.estimation.rows import Rows, room_for_latent, weight_of
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.status import Ending, Penalty, Phase
 from snth_jax.special.arrays import namespace
@@ -213,17 +213,18 @@ def advance(
         state = carry[0]
         anchor, course = state.attempt.anchor, state.course
         penalty = jnp.where(course.penalized, 1.0, _brake(state, options, count))
-        loss = runs.loss_around(model, rows, count, options.held, anchor, penalty)
+        descend = runs.step_around(model, rows, count, options.held, anchor, penalty)
         exploring = course.phase == Phase.EXPLORING
 
-        def going(carry: tuple[Run, Count]) -> Flag:
+        def going(carry: tuple[Run, Count, Any]) -> Flag:
             return (carry[1] == Ending.RUNNING) & (course.steps + carry[0].steps - begun < budget)
 
-        def step(carry: tuple[Run, Count]) -> tuple[Run, Count]:
-            run = optimizer.iterate(loss, carry[0])
-            return run, findings.judge(state.found, run, anchor, exploring, count, options)
+        def step(carry: tuple[Run, Count, Any]) -> tuple[Run, Count, Any]:
+            run, room = descend(carry[0], carry[2])
+            return run, findings.judge(state.found, run, anchor, exploring, count, options), room
 
-        run, ending = lax.while_loop(going, step, (state.attempt.run, state.attempt.ending))
+        first = state.attempt.run, state.attempt.ending, room_for_latent(rows)
+        run, ending, _ = lax.while_loop(going, step, first)
         paused = state._replace(attempt=Attempt(run, anchor, ending))
         state = lax.cond(
             ending == Ending.RUNNING,
