@@ -16,6 +16,7 @@ _LATTICE_BLOCK = 2048  # points in a block of censored rows
 _SHARED_CENSORED_ROWS = 2048  # fewer than other rows, since each holds much more
 _SHIFTS = 1021  # distinct lattices; float32 could not tell many more apart
 _LARGE_BLOCK, _LEAST_LARGE_BLOCKS = 8192, 8
+_ALIGNMENT = 64  # bytes
 
 
 def _power_of_two(least: int) -> int:
@@ -56,6 +57,15 @@ def slots_for(intervals: int, columns: int) -> int:
     return min(intervals if intervals <= 4 else intervals + intervals % 2, columns)
 
 
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """A copy that XLA reads where it lies, so that a long table is not held a second time."""
+    space = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    space = space[-space.ctypes.data % _ALIGNMENT :][: array.nbytes]
+    copy = space.view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
 def _group(block: Block, table_rows: int, points: int = 1) -> Group:
     columns, rows = block.y.shape
     size, room = _SMALL_BLOCK, SHARED_ROWS
@@ -69,7 +79,7 @@ def _group(block: Block, table_rows: int, points: int = 1) -> Group:
             max(_LATTICE_BLOCK // points, 1),
             max(_power_of_two(rows), _SHARED_CENSORED_ROWS),
         )
-    return Group(cut(block, size, room // size), np.int32(-(-rows // size)))
+    return Group(jax.tree.map(_aligned, cut(block, size, room // size)), np.int32(-(-rows // size)))
 
 
 def in_shared_blocks(whole: Block, ready_for_holes: bool = False) -> Rows:
@@ -99,6 +109,11 @@ def with_censored_group(whole: Block, ends: np.ndarray, points: int) -> Rows:
 def rows_in(rows: Any) -> int:
     """How many rows the blocks in use hold, with their padding."""
     return sum(int(group.used) * group.blocks.weight.shape[1] for group in rows)
+
+
+def is_short(rows: Rows) -> bool:
+    """Whether the blocks are the small ones, which one core finishes before another wakes up."""
+    return rows[0].blocks.weight.size <= SHARED_ROWS
 
 
 def padded(whole: Block) -> Block:

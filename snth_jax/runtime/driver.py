@@ -13,7 +13,7 @@ from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.search import Search, Starts
 from snth_jax.estimation.status import Penalty
 from snth_jax.runtime import compiling
-from snth_jax.runtime.blocks import in_shared_blocks
+from snth_jax.runtime.blocks import in_shared_blocks, is_short
 from snth_jax.runtime.lanes import HostSearch
 from snth_jax.runtime.progress import activity, counted
 from snth_jax.runtime.threads import meanwhile, side_by_side
@@ -43,7 +43,7 @@ class HostDriver(engine.Driver):
         points = starts.placeholders(options.held)
         state = search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
         arguments = search.advance, model, rows, points, options, state, search.WHOLE
-        return meanwhile(compiling.pending(*arguments))
+        return meanwhile(compiling.pending(*arguments, one_core=is_short(rows)))
 
     def finish(
         self, model: Model, rows: Rows, points: Starts, options: Options, state: Search

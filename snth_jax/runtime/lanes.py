@@ -13,7 +13,7 @@ from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.search import Search, Share, Starts
 from snth_jax.estimation.status import Ending, Penalty, Phase
 from snth_jax.runtime import compiling
-from snth_jax.runtime.blocks import SHARED_ROWS, rows_in
+from snth_jax.runtime.blocks import SHARED_ROWS, is_short, rows_in
 from snth_jax.runtime.progress import Activity
 from snth_jax.runtime.threads import check_interrupt, side_by_side
 
@@ -34,7 +34,7 @@ class HostSearch:
         self._shown, self._arguments = shown, (jax.device_put(rows), starts, options)
         state = search.begin(model, rows, starts, _flag(False))
         self._advance = compiling.program(
-            search.advance, model, *self._arguments, state, search.WHOLE
+            search.advance, model, *self._arguments, state, search.WHOLE, one_core=is_short(rows)
         )
 
     def _run(self, state: Search, share: Share, until: Callable[[Search], Any]) -> Search:
