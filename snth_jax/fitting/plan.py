@@ -54,7 +54,8 @@ class Plan:
     @property
     def loglik_offset(self) -> float:
         """What the data's log-likelihood exceeds that in the engine's units by."""
-        cells = self.data.weights @ ~np.isnan(checks.exact_values(self.linked))
+        exact = ~np.isnan(checks.exact_values(self.linked))
+        cells = np.einsum("r,rc->c", self.data.weights, exact)  # makes no table of floats
         return self._on_links[1] - float(cells @ np.log(self.units.spread))
 
     @property

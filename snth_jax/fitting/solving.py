@@ -18,7 +18,7 @@ from snth_jax.families.parameter_table import margin_fields, shape_of
 from snth_jax.fitting import scoring
 from snth_jax.fitting.completion import completed
 from snth_jax.fitting.plan import Plan
-from snth_jax.runtime.blocks import in_shared_blocks, padded
+from snth_jax.runtime.blocks import in_shared_blocks, padded, with_cells_on_device
 from snth_jax.runtime.driver import HostDriver
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
@@ -70,7 +70,7 @@ def _plain_search(plan: Plan, guess: Point | None) -> Estimate:
     if plan.method == "two-stage":
         return engine.two_stage(model, padded(whole), plan.options, driver)
     ready, ends = plan.table.family.is_ready_for_holes, plan.ends
-    rows = plan.rows(model.form.points, ready)
+    rows = with_cells_on_device(plan.rows(model.form.points, ready))
     whole = whole if ends is None else completed(whole, ends)
     some = subsample(whole)
     stands_in = ends is not None or len(some.weight) < len(whole.weight)

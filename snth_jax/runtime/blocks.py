@@ -16,7 +16,6 @@ _LATTICE_BLOCK = 2048  # points in a block of censored rows
 _SHARED_CENSORED_ROWS = 2048  # fewer than other rows, since each holds much more
 _SHIFTS = 1021  # distinct lattices; float32 could not tell many more apart
 _LARGE_BLOCK, _LEAST_LARGE_BLOCKS = 8192, 8
-_ALIGNMENT = 64  # bytes
 
 
 def _power_of_two(least: int) -> int:
@@ -57,15 +56,6 @@ def slots_for(intervals: int, columns: int) -> int:
     return min(intervals if intervals <= 4 else intervals + intervals % 2, columns)
 
 
-def _aligned(array: np.ndarray) -> np.ndarray:
-    """A copy that XLA reads where it lies, so that a long table is not held a second time."""
-    space = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
-    space = space[-space.ctypes.data % _ALIGNMENT :][: array.nbytes]
-    copy = space.view(array.dtype).reshape(array.shape)
-    copy[...] = array
-    return copy
-
-
 def _group(block: Block, table_rows: int, points: int = 1) -> Group:
     columns, rows = block.y.shape
     size, room = _SMALL_BLOCK, SHARED_ROWS
@@ -79,7 +69,7 @@ def _group(block: Block, table_rows: int, points: int = 1) -> Group:
             max(_LATTICE_BLOCK // points, 1),
             max(_power_of_two(rows), _SHARED_CENSORED_ROWS),
         )
-    return Group(jax.tree.map(_aligned, cut(block, size, room // size)), np.int32(-(-rows // size)))
+    return Group(cut(block, size, room // size), np.int32(-(-rows // size)))
 
 
 def in_shared_blocks(whole: Block, ready_for_holes: bool = False) -> Rows:
@@ -114,6 +104,14 @@ def rows_in(rows: Any) -> int:
 def is_short(rows: Rows) -> bool:
     """Whether the blocks are the small ones, which one core finishes before another wakes up."""
     return rows[0].blocks.weight.size <= SHARED_ROWS
+
+
+def with_cells_on_device(rows: Rows) -> Rows:
+    """So that a long table is not held twice. The host still reads the weights."""
+    return tuple(
+        group._replace(blocks=group.blocks._replace(y=jax.device_put(group.blocks.y)))
+        for group in rows
+    )
 
 
 def padded(whole: Block) -> Block:
