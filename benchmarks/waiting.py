@@ -3,6 +3,7 @@
 python -m benchmarks.waiting OTHER_CHECKOUT [PART ...]
 """
 
+import contextlib
 import json
 import os
 import subprocess
@@ -19,15 +20,40 @@ from benchmarks import designs
 from benchmarks.tables import real_tables
 
 HERE = Path(__file__).parents[1]
+_ROUNDS = 3  # each figure is their median
 
 
-def _run(checkout: Path, cache: Path, *arguments: object) -> tuple[float, Any]:
-    """The seconds that a workload's whole process takes, and what it reports."""
+def _start(checkout: Path, cache: Path, *arguments: object) -> subprocess.Popen:
     environment = os.environ | {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": str(cache)}
     command = [sys.executable, str(HERE / "benchmarks/workloads.py"), *map(str, arguments)]
+    pipe = subprocess.PIPE
+    return subprocess.Popen(command, env=environment, stdin=pipe, stdout=pipe, text=True, bufsize=1)
+
+
+def _analysis_seconds(checkout: Path, cache: Path) -> float:
     start = time.perf_counter()
-    found = json.loads(subprocess.check_output(command, env=environment))
-    return time.perf_counter() - start, found
+    with _start(checkout, cache, "analysis") as process:
+        if process.wait():
+            raise RuntimeError(f"the analysis failed in {checkout}")
+    return time.perf_counter() - start
+
+
+def _fits(checkouts: list[Path], scratch: Path, tables: list[np.ndarray]) -> np.ndarray:
+    """Seconds and log-likelihoods, of shape (2, checkouts, 1 + rounds, tables).
+
+    The checkouts take turns at each table, so that a slow spell of the machine hits them alike.
+    """
+    np.savez(scratch / "tables.npz", *tables)
+    found = np.zeros((2, len(checkouts), 1 + _ROUNDS, len(tables)))
+    with contextlib.ExitStack() as stack:
+        processes: list[Any] = [
+            stack.enter_context(_start(checkout, scratch, "tables", scratch / "tables.npz"))
+            for checkout in checkouts
+        ]
+        for turn, table, k in np.ndindex(1 + _ROUNDS, len(tables), len(checkouts)):
+            print(table, file=processes[k].stdin)
+            found[:, k, turn, table] = json.loads(processes[k].stdout.readline())
+    return found
 
 
 def _report(work: str, ours: float, theirs: float) -> None:
@@ -37,26 +63,32 @@ def _report(work: str, ours: float, theirs: float) -> None:
 
 
 def analysis(other: Path, scratch: Path) -> None:
-    theirs = _run(other, scratch / "other", "analysis")[0]
-    cold, *again = (_run(HERE, scratch, "analysis")[0] for _ in range(3))
+    rounds = [
+        [_analysis_seconds(checkout, scratch / str(turn)) for checkout in (other, HERE, HERE)]
+        for turn in range(_ROUNDS)
+    ]
+    theirs, cold, again = np.median(rounds, axis=0)
     _report("first analysis, nothing stored", cold, theirs)
-    _report("  in a second process", min(again), theirs)
+    _report("  in a second process", again, theirs)
 
 
 def tables(other: Path, scratch: Path) -> None:
-    np.savez(scratch / "tables.npz", *(y for _, y in real_tables(every=4)))
-    ours, theirs = (_run(c, scratch, "tables", scratch / "tables.npz")[1] for c in (HERE, other))
-    _report("20 tables, nothing stored", sum(ours["cold"]), sum(theirs["cold"]))
-    _report("  warm", sum(ours["warm"]), sum(theirs["warm"]))
-    gains = np.array(ours["logliks"], float) - np.array(theirs["logliks"], float)
-    print(f"  log-likelihoods differ by {np.nanmin(gains):+.1g} to {np.nanmax(gains):+.1g}")
+    seconds, logliks = _fits([HERE, other], scratch, [y for _, y in real_tables(every=4)])
+    _report("20 tables, nothing stored", *seconds[:, 0].sum(axis=1))
+    _report("  warm", *np.median(seconds[:, 1:], axis=1).sum(axis=1))
+    ours, theirs = logliks[:, 0]
+    gains, refusals = ours - theirs, np.sum(np.isnan(ours) & ~np.isnan(theirs))
+    print(
+        f"  log-likelihoods differ by {np.nanmin(gains):+.1g} to {np.nanmax(gains):+.1g}; "
+        f"{refusals} new refusals"
+    )
 
 
 def holes(_: Path, scratch: Path) -> None:
     rng = np.random.default_rng(0)
     y = designs.wide(15).draw(rng, 5000)
-    np.savez(scratch / "holes.npz", y, np.where(rng.random(y.shape) < 0.1, np.nan, y))
-    whole, holed = _run(HERE, scratch, "tables", scratch / "holes.npz")[1]["warm"]
+    seconds = _fits([HERE], scratch, [y, np.where(rng.random(y.shape) < 0.1, np.nan, y)])[0, 0]
+    whole, holed = np.median(seconds[1:], axis=0)
     print(
         f"{'5000×15, 10% missing':34}{holed / whole:5.2f}× the time  "
         f"{holed:.2f} s against {whole:.2f} s"

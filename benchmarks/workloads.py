@@ -30,27 +30,21 @@ def analysis() -> None:
     sj.fit(draws).impute()
 
 
-def _timed_fit(y: np.ndarray) -> tuple[float, float | None]:
-    start, loglik = time.perf_counter(), None
+def _timed_fit(y: np.ndarray) -> tuple[float, float]:
+    start, loglik = time.perf_counter(), np.nan
     with contextlib.suppress(sj.DataError):
         fit = sj.fit(y)
         loglik, _ = fit.loglik, fit.stderr
     return time.perf_counter() - start, loglik
 
 
-def tables(path: str) -> dict[str, object]:
-    """A fit with standard errors of each table: the first time, and at best of two more."""
+def tables(path: str) -> None:
+    """For each index that is read, the seconds and log-likelihood of a fit with standard errors."""
     loaded = list(np.load(path).values())
-    rounds = [[_timed_fit(y) for y in loaded] for _ in range(3)]
-    seconds = np.array([[each[0] for each in found] for found in rounds])
-    logliks = [each[1] for each in rounds[0]]
-    return {
-        "cold": seconds[0].tolist(),
-        "warm": seconds[1:].min(axis=0).tolist(),
-        "logliks": logliks,
-    }
+    for line in sys.stdin:
+        print(json.dumps(_timed_fit(loaded[int(line)])), flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
+    globals()[sys.argv[1]](*sys.argv[2:])

@@ -70,12 +70,12 @@ def _plain_search(plan: Plan, guess: Point | None) -> Estimate:
     if plan.method == "two-stage":
         return engine.two_stage(model, padded(whole), plan.options, driver)
     ready, ends = plan.table.family.is_ready_for_holes, plan.ends
-    rows = with_cells_on_device(plan.rows(model.form.points, ready))
     whole = whole if ends is None else completed(whole, ends)
     some = subsample(whole)
     stands_in = ends is not None or len(some.weight) < len(whole.weight)
-    sample = Data(some, in_shared_blocks(some, ready) if stands_in else rows)
     del whole
+    rows = with_cells_on_device(plan.rows(model.form.points, ready))
+    sample = Data(some, in_shared_blocks(some, ready) if stands_in else rows)
     return engine.maximum_likelihood(model, rows, sample, plan.options, driver, guess)
 
 
