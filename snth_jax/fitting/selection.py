@@ -114,7 +114,8 @@ def _given_count(data: Observations, plan: Plan, count: int, seed: int) -> Trial
         return first
     firm = replace(plan, penalty=True)
     second = trial(label, data, lambda: (firm, MixtureSearch(firm).fit(count, seed, firm=True)))
-    note = f"{first.candidate.note}. So the components were kept wide and large by a firm penalty"
+    remedy = "So the components were kept wide and large by a firm penalty"
+    note = f"{first.candidate.note}. {remedy if second.is_usable else 'A firm penalty failed too'}"
     return second._replace(candidate=second.candidate._replace(note=note))
 
 
