@@ -13,12 +13,16 @@ if TYPE_CHECKING:
     from snth_jax import plots as plots
     from snth_jax.api.bayes import init_to_fit, snth_model
     from snth_jax.api.choosing import fit_mixture, select
+    from snth_jax.api.comparison import Comparison as Comparison
     from snth_jax.api.comparison import compare
     from snth_jax.api.estimator import SNTHEstimator as SNTHEstimator
     from snth_jax.api.fit import fit, load
+    from snth_jax.api.goodness import GoodnessOfFit as GoodnessOfFit
+    from snth_jax.api.hypotheses import HypothesisTest as HypothesisTest
     from snth_jax.api.hypotheses import normality_test, skewness_test, tail_test
     from snth_jax.api.mixture_estimator import SNTHMixture as SNTHMixture
     from snth_jax.api.mixture_result import MixtureResult
+    from snth_jax.api.pure import Solution as Solution
     from snth_jax.api.pure import fit_params
     from snth_jax.api.read import read
     from snth_jax.api.result import FitResult
@@ -35,6 +39,7 @@ if TYPE_CHECKING:
     from snth_jax.kernels.params import Params, from_azzalini, to_azzalini
     from snth_jax.kernels.sampling import sample
     from snth_jax.kernels.transform import tukey_h, tukey_h_inverse
+    from snth_jax.output.candidates import Candidates as Candidates
     from snth_jax.special.lambert import lambertw
 
 __version__ = "0.2.0"

@@ -1,8 +1,8 @@
 """Integrates a row's unknown cells out of a skew-elliptical density.
 
 Given the other cells, the unknown ones have the inverse of their block of the precision matrix
-as their covariance. It is built for each row, one cell at a time: O(m·p²) for m cells, with no
-table of patterns.
+as their covariance. For m cells it is a sum of m products v·vᵀ. These vectors are built for each
+row, one cell at a time: O(m·p²), with no table of patterns.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from snth_jax.special.linalg import apply, column_sums, full_precision
-from snth_jax.special.shapes import Cells, Matrix, PerRow, Vector
+from snth_jax.special.shapes import Cells, Count, Matrix, PerRow, Vector
 
 
 class Given(NamedTuple):
@@ -23,45 +23,70 @@ class Given(NamedTuple):
     log_determinant: PerRow  # of their precision
 
 
-def _covariance(precision: Matrix, unknown: Cells) -> tuple[Array, PerRow]:
-    """Of shape (p, p, rows), and 0 outside the unknown cells; and the log-determinant."""
+def _times(roots: Array, count: Count, vectors: Array) -> Array:
+    """Σ v·vᵀ over the first ``count`` roots v, times ``vectors`` (any, p, rows)."""
+
+    def add(index: Count, sofar: Array) -> Array:
+        root = roots[index][None]
+        return sofar + root * jax.vmap(column_sums)(root * vectors)[:, None]
+
+    return lax.fori_loop(jnp.int32(0), count, add, jnp.zeros_like(vectors))
+
+
+def _roots(precision: Matrix, unknown: Cells) -> tuple[Array, Count, PerRow]:
+    """The covariance's vectors (p, p, rows), how many are in use, and the log-determinant."""
     rank = apply(jnp.tri(len(unknown), dtype=unknown.dtype), unknown) * unknown
 
-    def add_cell(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        covariance, log_determinant = state
+    def add_cell(index: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        roots, log_determinant = state
         chosen = (rank == (index + 1).astype(rank.dtype)).astype(rank.dtype)
         column = apply(precision, chosen)
-        fresh = chosen - jnp.sum(covariance * column[:, None], axis=0)
+        fresh = chosen - _times(roots, index, column[None])[0]
         pivot = column_sums(fresh * column) + (1 - column_sums(chosen))  # 1 if none is left
-        return covariance + fresh[:, None] * (fresh / pivot[None])[None], log_determinant + jnp.log(
-            pivot
-        )
+        roots = lax.dynamic_update_index_in_dim(roots, fresh / jnp.sqrt(pivot)[None], index, 0)
+        return roots, log_determinant + jnp.log(pivot)
 
+    count = rank.max().astype(jnp.int32)
     start = jnp.zeros((len(unknown), *unknown.shape), unknown.dtype), jnp.zeros_like(unknown[0])
-    return lax.fori_loop(jnp.int32(0), rank.max().astype(jnp.int32), add_cell, start)
-
-
-def _times(covariance: Array, vectors: Array) -> Array:
-    return jnp.sum(covariance[None] * vectors[:, :, None], axis=1)
+    roots, log_determinant = lax.fori_loop(jnp.int32(0), count, add_cell, start)
+    return roots, count, log_determinant
 
 
 @jax.custom_jvp
 def solve(precision: Matrix, unknown: Cells, vectors: Array) -> tuple[Array, PerRow]:
     """The unknown cells' covariance times ``vectors`` (count, p, rows), and the log-determinant."""
-    covariance, log_determinant = _covariance(precision, unknown)
-    return _times(covariance, vectors), log_determinant
+    roots, count, log_determinant = _roots(precision, unknown)
+    return _times(roots, count, vectors), log_determinant
 
 
 @solve.defjvp
 @full_precision
 def _solve_jvp(primals: Any, tangents: Any) -> Any:
-    # The loop's length is a run-time value, so it cannot be reversed; this rule avoids that.
+    # A loop of run-time length cannot be reversed. A symmetric solve is its own reverse, and a
+    # loop that skips its idle turns has a fixed length.
     (precision, unknown, vectors), (change, _, moved) = primals, tangents
-    covariance, log_determinant = _covariance(precision, unknown)
-    solved = _times(covariance, vectors)
-    along = _times(covariance, moved - jnp.einsum("qp,kpr->kqr", change, solved))
-    trace = change.ravel() @ covariance.reshape(change.size, -1)
-    return (solved, log_determinant), (along, trace)
+    roots, count, log_determinant = _roots(precision, unknown)
+
+    def within(matrix: Matrix, columns: Array) -> Array:
+        return unknown[None] * jnp.einsum("qp,kpr->kqr", matrix, columns)
+
+    def divided(columns: Array) -> Array:
+        return lax.custom_linear_solve(
+            lambda x: within(precision, x),
+            columns,
+            lambda _, given: _times(roots, count, given),
+            symmetric=True,
+        )
+
+    def add_square(trace: PerRow, index: Count) -> tuple[PerRow, None]:
+        def square() -> PerRow:
+            return column_sums(roots[index] * apply(change, roots[index]))
+
+        return trace + lax.cond(index < count, square, lambda: jnp.zeros_like(trace)), None
+
+    solved, indices = divided(vectors), jnp.arange(len(roots), dtype=count.dtype)
+    trace = lax.scan(jax.checkpoint(add_square), jnp.zeros_like(log_determinant), indices)[0]
+    return (solved, log_determinant), (divided(moved - within(change, solved)), trace)
 
 
 @full_precision
