@@ -52,6 +52,19 @@ def _roots(precision: Matrix, unknown: Cells) -> tuple[Array, Count, PerRow]:
     return roots, count, log_determinant
 
 
+def _trace(roots: Array, count: Count, matrix: Matrix) -> PerRow:
+    """Σ vᵀ·matrix·v over the first ``count`` roots v."""
+
+    def add_square(trace: PerRow, index: Count) -> tuple[PerRow, None]:
+        def square() -> PerRow:
+            return column_sums(roots[index] * apply(matrix, roots[index]))
+
+        return trace + lax.cond(index < count, square, lambda: jnp.zeros_like(trace)), None
+
+    indices = jnp.arange(len(roots), dtype=count.dtype)
+    return lax.scan(jax.checkpoint(add_square), jnp.zeros_like(roots[0, 0]), indices)[0]
+
+
 @jax.custom_jvp
 def solve(precision: Matrix, unknown: Cells, vectors: Array) -> tuple[Array, PerRow]:
     """The unknown cells' covariance times ``vectors`` (count, p, rows), and the log-determinant."""
@@ -78,14 +91,9 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
             symmetric=True,
         )
 
-    def add_square(trace: PerRow, index: Count) -> tuple[PerRow, None]:
-        def square() -> PerRow:
-            return column_sums(roots[index] * apply(change, roots[index]))
-
-        return trace + lax.cond(index < count, square, lambda: jnp.zeros_like(trace)), None
-
-    solved, indices = divided(vectors), jnp.arange(len(roots), dtype=count.dtype)
-    trace = lax.scan(jax.checkpoint(add_square), jnp.zeros_like(log_determinant), indices)[0]
+    # The trace is linear, so it is its own derivative. Older JAX reverses a scan only in that form.
+    trace = jax.jvp(lambda matrix: _trace(roots, count, matrix), (precision,), (change,))[1]
+    solved = divided(vectors)
     return (solved, log_determinant), (divided(moved - within(change, solved)), trace)
 
 
