@@ -27,7 +27,7 @@ def _ties(data: Observations) -> list[str]:
         share = checks.tie_share(values, some.weights)[1]
         if share >= _NOTABLE_PILE and (option := checks.pile_advice(some, column)):
             advice = f"{option} fits them as a pile, which a continuous law cannot"
-        elif share > _MANY_TIES:
+        elif share >= _MANY_TIES:
             advice = "a continuous law describes it poorly, and this may be only a local maximum"
         else:
             continue

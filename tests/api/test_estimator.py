@@ -12,8 +12,7 @@ import snth_jax as sj
 from tests.reference import WINE_LOGLIK
 
 EXPECTED_FAILURES = {
-    "check_estimators_dtypes": "its integers are half ties, so the likelihood is unbounded",
-    "check_sample_weights_not_overwritten": "its data are mostly ties, likewise",
+    "check_sample_weights_not_overwritten": "its data are mostly ties: the likelihood is unbounded",
     "check_sample_weight_equivalence_on_dense_data": "it has fewer rows than columns",
 }
 

@@ -310,3 +310,9 @@ def test_many_rows_choose_their_start_on_a_subsample(rng):
     fit = sj.fit(y)
     assert fit.loglik == pytest.approx(loglik(y, fit.params), rel=1e-11)
     assert np.all(np.abs(fit.estimates - PAPER.vector) < 4 * np.sqrt(np.diag(fit.cov_params())))
+
+
+def test_a_column_that_is_exactly_half_ties_is_named():
+    y = np.repeat([-1.0, 0.0, 1.0], [25, 50, 25])
+    with pytest.warns(sj.FitWarning, match="50% of its values tied at 0.*only a local maximum"):
+        sj.fit(y, fixed={"skew": 0, "tail": 0})
