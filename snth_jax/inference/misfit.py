@@ -14,6 +14,7 @@ from snth_jax.data.observations import Observations
 from snth_jax.fitting.model import FittedModel
 from snth_jax.inference.bootstrap import simulated
 from snth_jax.prediction import columns, scales
+from snth_jax.runtime.chunks import FEWEST_DRAWS
 from snth_jax.special import robust
 
 _DRAWS_PER_ROW, _MOST_DRAWS = 8, 1 << 20  # the draws then add an eighth to the data's variance
@@ -157,12 +158,18 @@ def _as_rows(data: Observations) -> NewRows:
     return NewRows(data.y, data.covariates, data.ends)
 
 
-def _beside_draws(fit: FittedModel, data: Observations, seed: int, times: int) -> Any:
-    """The residuals of the rows and of ``times`` as many draws; and a generator of their own."""
-    stream = zlib.crc32(data.y.tobytes())
-    draws = simulated(fit, data.take(np.tile(np.arange(len(data.y)), times)), seed, stream)
-    values = (scales.residuals(fit, _as_rows(each)).values for each in (data, draws))
-    return *values, np.random.default_rng([seed, stream])
+def _beside_draws(fit: FittedModel, data: Observations, seed: int, times: int, pieces: int) -> Any:
+    """The residuals of the rows, and of ``pieces`` sets of ``times`` as many draws.
+
+    The third result is a generator of their own.
+    """
+    stream, like = zlib.crc32(data.y.tobytes()), data.take(np.tile(np.arange(len(data.y)), times))
+
+    def residuals(rows: Observations) -> np.ndarray:
+        return scales.residuals(fit, _as_rows(rows)).values
+
+    drawn = [residuals(simulated(fit, like, seed, stream ^ piece)) for piece in range(pieces)]
+    return residuals(data), np.concatenate(drawn), np.random.default_rng([seed, stream])
 
 
 def _joint(fit: FittedModel, values: np.ndarray, drawn: np.ndarray, rng: Any) -> list[Misfit]:
@@ -175,7 +182,7 @@ def _joint(fit: FittedModel, values: np.ndarray, drawn: np.ndarray, rng: Any) ->
 def misfits(fit: FittedModel, data: Observations, seed: int) -> list[Misfit]:
     """Of each margin, and for several columns of dependence and extremes. Rows have weight 1."""
     times = int(np.clip(_MOST_DRAWS // len(data.y), 1, _DRAWS_PER_ROW))
-    values, drawn, rng = _beside_draws(fit, data, seed, times)
+    values, drawn, rng = _beside_draws(fit, data, seed, times, pieces=1)
     return _margins(fit, _as_rows(data), rng) + _joint(fit, values, drawn, rng)
 
 
@@ -202,9 +209,10 @@ def _quick_check(fit: FittedModel, data: Observations) -> str:
         data.weights.sum() / count
     )
     data = data.take(np.searchsorted(np.cumsum(data.weights)[:-1], steps))
-    values, drawn, rng = _beside_draws(
-        fit, data, 0, min(_QUICK_DRAWS, _MOST_DRAWS // data.y.size + 1)
-    )
+    # A short table draws in pieces, so that one program serves every size, and its samples too.
+    times = min(_QUICK_DRAWS, _MOST_DRAWS // data.y.size + 1)
+    at_once = FEWEST_DRAWS // count or times
+    values, drawn, rng = _beside_draws(fit, data, 0, at_once, -(-times // at_once))
     each = enumerate(zip(values.T, drawn.T, strict=True))
     found = [(_quick_margin(fit, column, *both), _GROSS_MARGIN) for column, both in each]
     found += zip(

@@ -12,6 +12,7 @@ from snth_jax.runtime.progress import counted
 
 _SMALL_CHUNK, _LARGE_CHUNK = 1 << 15, 1 << 20  # in values held at once
 _BRIEF_WORK = 1 << 19  # values; unoptimised, they take about a twentieth of a second
+FEWEST_DRAWS = 1024  # rows of the smallest program for draws
 
 
 def in_chunks(stage: Callable[..., Any], static: Any, shared: Any, rows: Any, cost: int) -> Any:
@@ -38,7 +39,7 @@ def in_chunks(stage: Callable[..., Any], static: Any, shared: Any, rows: Any, co
 
 def padded_draws(stage: Callable[..., Any], params: Any, key: np.ndarray, count: int) -> np.ndarray:
     """``count`` rows of ``stage(size, key, params)``. The first ones are the same at any size."""
-    size, columns = 1024, len(params.loc)
+    size, columns = FEWEST_DRAWS, len(params.loc)
     while size < count:
         size *= 4 if size * columns < _LARGE_CHUNK else 2
     with precision():
