@@ -3,6 +3,7 @@
 python -m benchmarks.waiting OTHER_CHECKOUT [PART ...]
 """
 
+import compileall
 import contextlib
 import json
 import os
@@ -97,6 +98,8 @@ def holes(_: Path, scratch: Path) -> None:
 
 if __name__ == "__main__":
     print(f"JAX {jax.__version__}; {os.cpu_count()} cores")
+    for checkout in (HERE, Path(sys.argv[1])):
+        compileall.compile_dir(checkout / "snth_jax", quiet=1)  # as an install does
     for name in sys.argv[2:] or ("analysis", "tables", "holes"):
         with tempfile.TemporaryDirectory() as folder:
             globals()[name](Path(sys.argv[1]).resolve(), Path(folder))
