@@ -87,9 +87,8 @@ def preparing(plan: Plan) -> AbstractContextManager:
     point = jax.tree.map(lambda a: a[0], starts.placeholders(held).points)
     direction = np.zeros(coordinates.dimension(point, plan.model.natural, concentrated=False))
     arguments = in_shared_blocks(plan.whole), held, point, np.False_, direction
-    return meanwhile(
-        pending(curvature.hessian_column, plan.model, *arguments, brief=_is_brief(plan))
-    )
+    chore = pending(curvature.hessian_column, plan.model, *arguments, brief=_is_brief(plan))
+    return meanwhile(chore, urgent=False)
 
 
 def _compute(fit: FittedModel, kind: str) -> np.ndarray:

@@ -1,8 +1,10 @@
 """Every program that the host runs comes from here: from memory, from disk, or compiled."""
 
+import gc
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, cast
 
@@ -26,6 +28,18 @@ _programs: dict[Any, Callable[..., Any]] = {}
 _locks: dict[Any, threading.Lock] = {}
 # Tracing holds Python's lock. Taken in turns, one program compiles while the next is traced.
 _tracing = threading.RLock()
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes so many lasting objects that Python would search its whole heap repeatedly."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
 
 
 @cache
@@ -97,7 +111,7 @@ def program(
                 names = jax.tree.map(_name, key[:2])
 
                 def build() -> Any:
-                    with _tracing:
+                    with _tracing, _collector_paused():
                         lowered = jax.jit(stage, static_argnums=0).lower(static, *arguments)
                         options = _options(brief, one_core)
                     return lowered.compile(options)

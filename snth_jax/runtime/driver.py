@@ -43,7 +43,8 @@ class HostDriver(engine.Driver):
         points = starts.placeholders(options.held)
         state = search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
         arguments = search.advance, model, rows, points, options, state, search.WHOLE
-        return meanwhile(compiling.pending(*arguments, one_core=is_short(rows)))
+        # It is the longest to compile, so the other programs are best traced while it does.
+        return meanwhile(compiling.pending(*arguments, one_core=is_short(rows)), urgent=True)
 
     def finish(
         self, model: Model, rows: Rows, points: Starts, options: Options, state: Search

@@ -2,8 +2,9 @@
 
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -15,6 +16,7 @@ from snth_jax.runtime import store
 from snth_jax.runtime.precision import settings
 
 _MOST_THREADS = 4  # beyond, they mostly wait for Python's lock
+_HEAD_START = 0.05  # seconds: enough to miss on disk and take the first turn at tracing
 _worker = threading.local()
 
 
@@ -60,14 +62,19 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> list[A
 
 
 @contextmanager
-def meanwhile(chore: Callable[[], Any] | None) -> Iterator[None]:
+def meanwhile(chore: Callable[[], Any] | None, urgent: bool) -> Iterator[None]:
     """Do a chore, if there is one, on another thread during the work inside.
 
     It is only done ahead of time, so its errors are left to the call that needs its result.
+    An ``urgent`` chore gets a head start on the work inside; another lets that work begin first.
     """
     if chore is None:
         yield
         return
     with ThreadPoolExecutor(1, "snth_jax") as pool:
-        pool.submit(_as_here(chore))
+        if urgent:
+            wait([pool.submit(_as_here(chore))], _HEAD_START)
+        else:
+            pool.submit(time.sleep, 2 * _HEAD_START)
+            pool.submit(_as_here(chore))
         yield

@@ -1,6 +1,7 @@
 """What is compiled, what is kept, and what users see meanwhile. Nothing here is timed."""
 
 import _thread
+import gc
 import io
 import os
 import signal
@@ -14,7 +15,7 @@ import pytest
 
 import snth_jax as sj
 from benchmarks.designs import PAPER
-from snth_jax.runtime import lanes, progress, store, threads
+from snth_jax.runtime import compiling, lanes, progress, store, threads
 from tests.reference import python
 
 
@@ -39,6 +40,28 @@ def test_one_program_gives_the_quantiles_of_any_table(wine_fit, wine, compilatio
     compilations.clear()
     assert other.predict(statistic=0.1) < other.predict(statistic=0.9)
     assert compilations == []
+
+
+def test_the_summary_of_a_short_table_draws_with_the_smallest_program(rng, wine_fit, compilations):
+    wine_fit.summary(), wine_fit.sample(5)
+    compilations.clear()
+    for rows in (100, 400, 1000):
+        sj.fit(PAPER.draw(rng, rows)).summary()
+    assert compilations == []
+
+
+@pytest.mark.parametrize("running", [True, False])
+def test_the_collector_rests_during_tracing_and_is_left_as_it_was(running):
+    def stage(_, x):
+        raise RuntimeError(f"collector running: {gc.isenabled()}")
+
+    (gc.enable if running else gc.disable)()
+    try:
+        with pytest.raises(RuntimeError, match="running: False"):
+            compiling.run(stage, None, np.ones(1))
+        assert gc.isenabled() == running
+    finally:
+        gc.enable()
 
 
 def test_pauses_and_the_number_of_cores_do_not_change_a_fit(wine, wine_fit, monkeypatch):
