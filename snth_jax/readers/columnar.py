@@ -9,6 +9,7 @@ import numpy as np
 from snth_jax.errors import DataError, import_extra
 from snth_jax.readers.grid import Grid, require_cells
 from snth_jax.readers.numerals import spelled
+from collections.abc import Callable
 
 # How a file begins -> its name, and pyreadstat's function.
 _STATISTICAL = {
@@ -17,6 +18,7 @@ _STATISTICAL = {
     rb"\0{12}\xc2\xea\x81\x60": ("SAS", "read_sas7bdat"),
     rb"HEADER RECORD\*{7}LIB": ("SAS transport", "read_xport"),
 }
+_OF_TEXT = re.compile("unicode|encoding|character set", re.IGNORECASE)
 
 
 def read_parquet(content: bytes) -> Grid:
@@ -27,8 +29,12 @@ def read_parquet(content: bytes) -> Grid:
         tests = arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_decimal
         if any(test(column.type) for test in tests):
             return column.cast(arrow.float64(), safe=False).to_numpy()
-        if arrow.types.is_temporal(column.type) or arrow.types.is_nested(column.type):
-            return [str(column.type)] * len(column)  # Python cannot hold every such value
+        if arrow.types.is_nested(column.type):
+            return [f"[{cell}]" if cell.is_valid else "" for cell in column]
+        if arrow.types.is_temporal(column.type):  # as text, since Python cannot hold every one
+            unit = f" {column.type.unit} long" if arrow.types.is_duration(column.type) else ""
+            texts = column.cast(arrow.string()).to_pylist()
+            return ["" if text is None else text + unit for text in texts]
         return [spelled(value) for value in column.to_pylist()]
 
     try:
@@ -45,7 +51,21 @@ def read_parquet(content: bytes) -> Grid:
     return Grid(table.column_names, columns, np.arange(1, table.num_rows + 1), "row", labels)
 
 
-def read_statistical(content: bytes, notes: list[str]) -> Grid | None:
+def _with_dates(read: Callable[..., Any], names: list[str]) -> dict[str, Any]:
+    """The columns. One with a date beyond Python's calendar holds its numbers as text."""
+    try:
+        return read()[0]
+    except OverflowError:
+        table = read(disable_datetime_conversion=True)[0]
+    for name in names:
+        try:
+            table[name] = read(usecols=[name])[0][name]
+        except OverflowError:
+            table[name] = [f"date {v:.0f}" if v is not None and v == v else v for v in table[name]]
+    return table
+
+
+def read_statistical(content: bytes, encoding: str | None, notes: list[str]) -> Grid | None:
     """The columns of a Stata, SPSS or SAS file; None for any other content.
 
     The file's own missing codes are missing, and a column whose values all have labels is text.
@@ -53,20 +73,28 @@ def read_statistical(content: bytes, notes: list[str]) -> Grid | None:
     found = next((kind for mark, kind in _STATISTICAL.items() if re.match(mark, content)), None)
     if found is None:
         return None
-    read = getattr(import_extra("pyreadstat", "stats", f"reading a {found[0]} file"), found[1])
+    reader = getattr(import_extra("pyreadstat", "stats", f"reading a {found[0]} file"), found[1])
+
+    def read(**options: Any) -> Any:
+        return reader(io.BytesIO(content), output_format="dict", encoding=encoding, **options)
+
     try:
-        about = read(io.BytesIO(content), metadataonly=True, output_format="dict")[1]
+        about = read(metadataonly=True)[1]
         require_cells((about.number_rows or 0) * about.number_columns)
-        table = read(io.BytesIO(content), output_format="dict")[0]
+        table = _with_dates(read, about.column_names)
     except DataError:
         raise
-    except Exception as error:  # its C library's errors, and those of converting dates
-        raise DataError(f"the {found[0]} file is not readable ({error})") from None
+    except Exception as error:  # its C library's errors
+        advice = "; name its text's encoding with --encoding" * bool(_OF_TEXT.search(repr(error)))
+        raise DataError(f"the {found[0]} file is not readable ({error}){advice}") from None
+
+    labelled = set()
 
     def cells(name: str) -> Any:
         values: list[Any] = [None if value != value else value for value in table[name]]
         labels, seen = about.variable_value_labels.get(name, {}), set(values) - {None}
         if seen and seen <= set(labels):
+            labelled.add(name)
             return [spelled(labels.get(value)) for value in values]
         if not all(isinstance(value, int | float) for value in seen):
             return list(map(spelled, values))
@@ -75,4 +103,5 @@ def read_statistical(content: bytes, notes: list[str]) -> Grid | None:
         return np.array(values, float)
 
     columns = [cells(name) for name in table]
-    return Grid(list(table), columns, np.arange(1, len(columns[0]) + 1 if columns else 1), "row")
+    lines = np.arange(1, len(columns[0]) + 1 if columns else 1)
+    return Grid(list(table), columns, lines, "row", text_names=frozenset(labelled))

@@ -14,6 +14,7 @@ from snth_jax.readers.numerals import is_number
 Row = tuple[int, list[str]]  # the line's number, and its stripped cells
 WHITESPACE = " "
 _SNIFFED_ROWS = 300
+_FENCE = re.compile(r"^ {0,3}(```+|~~~(?!~)) ?[\w-]*[ \t]*(?=\r?$)", re.MULTILINE)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
@@ -40,6 +41,16 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             "the file is not a table: expected text, a workbook, Parquet, Stata or SPSS"
         )
     return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+
+
+def unfenced(text: str, notes: list[str]) -> str:
+    """The inside of a Markdown code fence, if the text has one. Lines keep their numbers."""
+    fences = list(islice(_FENCE.finditer(text), 3))
+    if len(fences) < 2:
+        return text
+    more = "; the file has more than one" * (len(fences) > 2)
+    notes.append(f"read only what stands inside the first Markdown code fence{more}")
+    return "\n" * text.count("\n", 0, fences[0].end()) + text[fences[0].end() : fences[1].start()]
 
 
 def split(text: str, delimiter: str) -> Iterator[Row]:

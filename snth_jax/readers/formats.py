@@ -50,18 +50,17 @@ def read_grid(content: bytes, dialect: Dialect, notes: list[str]) -> tuple[Grid,
         _note_unused(dialect, "a workbook", "delimiter encoding", notes)
         rows = workbooks.read_workbook(content, dialect.sheet, notes)
         return to_grid(rows, dialect.header, dialect.is_missing, notes)._replace(unit="row"), ""
-    is_parquet = content.startswith(b"PAR1") and b"\0" in content
-    grid = (
-        columnar.read_parquet(content) if is_parquet else columnar.read_statistical(content, notes)
-    )
-    if grid is not None:
+    if content.startswith(b"PAR1") and b"\0" in content:
         _note_unused(dialect, "this format", "delimiter encoding header sheet", notes)
+        return columnar.read_parquet(content), ""
+    if (grid := columnar.read_statistical(content, dialect.encoding, notes)) is not None:
+        _note_unused(dialect, "this format", "delimiter header sheet", notes)
         return grid, ""
     for mark, name in _OTHER_FORMATS.items():
         if re.match(mark, content[:1000]):
             raise DataError(f"this is {name} file, not a table that snth reads: convert it to CSV")
     _note_unused(dialect, "a text file", "sheet", notes)
-    text = delimited.decode(content, dialect.encoding, notes)
+    text = delimited.unfenced(delimited.decode(content, dialect.encoding, notes), notes)
     found, text = delimited.find_delimiter(text, "." if dialect.delimiter else dialect.decimal)
     delimiter = dialect.delimiter or found
     separators = 0 if delimiter == delimited.WHITESPACE else text.count(delimiter)

@@ -27,8 +27,7 @@ class Grid(NamedTuple):
     lines: np.ndarray  # where each row stands in the file
     unit: str = "line"
     index_names: frozenset[str] = frozenset()  # columns that the file itself calls an index
-
-
+    text_names: frozenset[str] = frozenset()  # those that it calls text, however they look
 def require_cells(count: int) -> None:
     """Raise a DataError for more than ``MAX_CELLS``."""
     if count > MAX_CELLS:
@@ -187,7 +186,8 @@ def to_grid(
     if above := above + [row for at, row in enumerate(rows[:first]) if at not in candidates]:
         notes.append(f"skipped {sections.lines_of(above)}, above the data")
     width = finder.width
-    body = sections.without_remarks(rows[first:], width, is_word, notes)
+    body = sections.without_footnotes(rows[first:], is_word, notes)
+    body = sections.without_remarks(body, width, is_word, notes)
     body = sections.without_undated(body, is_word, notes) if width > 1 else body
     if not body:
         raise DataError("the file has names but no rows of data")

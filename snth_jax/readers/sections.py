@@ -81,6 +81,24 @@ def without_undated(body: list[Row], is_word: Callable[[str], bool], notes: list
     return rest
 
 
+def without_footnotes(body: list[Row], is_word: Callable[[str], bool], notes: list[str]) -> list[Row]:
+    """The rows up to the last number, if those below have words where the table has numbers."""
+    end = len(body)
+    while end and not any(map(is_number, body[end - 1][1])):
+        end -= 1
+    numeric = {j for _, cells in body[:end][-_LEAST_ROWS:] for j, c in enumerate(cells) if is_number(c)}
+    worded = [
+        at
+        for at in range(end, len(body))
+        if any(j in numeric and is_word(cell) for j, cell in enumerate(body[at][1]))
+    ]
+    # A last row that is full of words may be a wrong row of data, which must be refused.
+    if not worded or any(all(cells) and len(cells) == len(body[0][1]) for _, cells in body[end:]):
+        return body
+    notes.append(f"skipped {lines_of(body[worded[0] :])}: remarks below the last number")
+    return body[: worded[0]]
+
+
 def without_remarks(
     body: list[Row], width: int, is_word: Callable[[str], bool], notes: list[str]
 ) -> list[Row]:

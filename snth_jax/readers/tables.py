@@ -62,6 +62,8 @@ class TableFile:
         cells = self._grid.columns[column]
         if isinstance(cells, np.ndarray):
             return False
+        if self.names[column] in self._grid.text_names:
+            return True
         filled = [cell for cell in cells if not self._dialect.is_missing(cell)]
         some = filled[:: len(filled) // 1000 + 1]
         return sum(map(numerals.is_number, some)) < 0.3 * len(some)

@@ -1,4 +1,4 @@
-"""Spreadsheets as rows of cells: xlsx through openpyxl; xls, xlsb and ods through calamine."""
+"""Spreadsheets as rows of cells: xlsx through openpyxl, xls through xlrd, the rest by calamine."""
 
 import io
 import re
@@ -13,11 +13,16 @@ from snth_jax.readers.archives import ZIP
 from snth_jax.readers.delimited import Row
 from snth_jax.readers.grid import require_cells
 from snth_jax.readers.numerals import spelled
+from functools import partial
 
 _Sheet = Callable[[], Iterable[Sequence[Any]]]  # gives the values by row, afresh at each call
 _SNIFFED_ROWS = 60
 _RECALCULATE = "open the workbook in a spreadsheet program and save it"
 _ODS_WITHOUT_VALUE = rb"<table:table-cell(?![^>]*office:value-type)[^>]*table:formula="
+_ODS_ERROR = rb'calcext:value-type="error"'
+# Excel's "Strict Open XML" is the usual format under other names, which openpyxl does not know.
+_STRICT_NAME = rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/"
+_USUAL_NAME = rb"http://schemas.openxmlformats.org/\1/2006/"
 
 
 def _choose(sheets: Mapping[str, _Sheet], name: str | None, notes: list[str]) -> str:
@@ -71,7 +76,49 @@ def _xlsx_values(content: bytes, name: str | None, notes: list[str]) -> Iterator
         raise DataError(f"cell {stale[0]} has a formula that was never calculated: {_RECALCULATE}")
 
 
-def _other_values(content: bytes, name: str | None, notes: list[str]) -> Iterable[Sequence[Any]]:
+def _usual_xlsx(archive: zipfile.ZipFile) -> bytes:
+    """A strict workbook, rewritten with the usual names."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as copy:
+        for name in archive.namelist():
+            copy.writestr(name, re.sub(_STRICT_NAME, _USUAL_NAME, archive.read(name)))
+    return content.getvalue()
+
+
+def _xls_values(content: bytes, name: str | None, notes: list[str]) -> list[list[Any]]:
+    xlrd = import_extra("xlrd", "excel")
+    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    def rows(sheet: Any) -> list[list[Any]]:
+        return [list(map(value, row)) for row in sheet.get_rows()]
+
+    sheets: dict[str, Any] = {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
+    sheet = book.sheet_by_name(_choose(sheets, name, notes))
+    # This format stores a formula that was never calculated as one whose result is "".
+    blank = [
+        xlrd.cellname(i, j)
+        for i, row in enumerate(sheet.get_rows())
+        for j, cell in enumerate(row)
+        if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value
+    ]
+    if blank:
+        notes.append(
+            f"{len(blank)} cell(s), from {blank[0]} on, hold empty text and were read as missing. "
+            f"If they are formulas that were never calculated, {_RECALCULATE}"
+        )
+    return rows(sheet)
+
+
+def _other_values(
+    content: bytes, name: str | None, notes: list[str], may_hide_errors: bool
+) -> list[list[Any]]:
     calamine = import_extra("python_calamine", "excel")
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
 
@@ -80,22 +127,29 @@ def _other_values(content: bytes, name: str | None, notes: list[str]) -> Iterabl
         require_cells(sheet.total_height * sheet.total_width)
         return sheet.to_python(skip_empty_area=False)
 
-    sheets: dict[str, Any] = {title: lambda t=title: rows(t) for title in book.sheet_names}
-    return rows(_choose(sheets, name, notes))
+    sheets: dict[str, Any] = {title: partial(rows, title) for title in book.sheet_names}
+    found = rows(_choose(sheets, name, notes))
+    if may_hide_errors and any("" in row for row in found):
+        notes.append(
+            "in this format an error such as #DIV/0! cannot be told from an empty cell, so both "
+            "were read as missing; save the workbook as xlsx to have them checked"
+        )
+    return found
 
 
 def _values(content: bytes, name: str | None, notes: list[str]) -> Iterable[Sequence[Any]]:
-    archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(ZIP) else None
-    if archive is not None and "xl/workbook.xml" in archive.namelist():
-        return _xlsx_values(content, name, notes)
-    is_ods = archive is not None and "content.xml" in archive.namelist()
-    if (
-        archive is not None
-        and is_ods
-        and re.search(_ODS_WITHOUT_VALUE, archive.read("content.xml"))
-    ):
+    if not content.startswith(ZIP):
+        return _xls_values(content, name, notes)
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    if "xl/workbook.xml" in archive.namelist():
+        is_strict = re.search(_STRICT_NAME, archive.read("xl/workbook.xml"))
+        return _xlsx_values(_usual_xlsx(archive) if is_strict else content, name, notes)
+    if "content.xml" not in archive.namelist():
+        return _other_values(content, name, notes, may_hide_errors=True)
+    cells = archive.read("content.xml")
+    if re.search(_ODS_WITHOUT_VALUE, cells):
         raise DataError(f"a formula has no stored value: {_RECALCULATE}")
-    return _other_values(content, name, notes)
+    return _other_values(content, name, notes, may_hide_errors=_ODS_ERROR in cells)
 
 
 def read_workbook(content: bytes, sheet: str | None, notes: list[str]) -> list[Row]:
