@@ -7,6 +7,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from snth_jax import sources as sources  # it notes the files' state now
 from snth_jax.migration import OldModules
 
 if TYPE_CHECKING:

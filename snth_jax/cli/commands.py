@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import snth_jax as sj
-from snth_jax.cli import output, runtime
+from snth_jax.cli import output
 from snth_jax.data.intervals import Intervals
 from snth_jax.data.names import default_names
 from snth_jax.errors import DataError, import_extra
@@ -89,11 +89,6 @@ def _fitting_arguments(options: Namespace) -> dict[str, Any]:
         penalty = {"auto": "auto", "true": True, "false": False}[options.penalty]
         arguments |= {"margins": options.margins, "penalty": penalty}
     _print_notes(table)
-    is_brief = options.command == "compare" or (
-        options.command == "fit" and not options.check and options.components is None
-    )
-    if is_brief:
-        runtime.prepare(data.shape)
     return arguments
 
 
@@ -210,7 +205,6 @@ def _model_columns(
 def score(options: Namespace) -> int:
     """``snth score``."""
     table = _open(options)
-    runtime.prepare((len(table.lines), len(table.names)))
     model = sj.load(options.model)
     if options.columns:
         y = _unnamed(table.take(options.columns))
@@ -239,7 +233,6 @@ def score(options: Namespace) -> int:
 
 def sample(options: Namespace) -> int:
     """``snth sample``."""
-    runtime.prepare((options.n or 1, 1))
     model, x = sj.load(options.model), None
     if options.file is not None and not model.covariate_names:
         raise DataError("this model has no covariates, so it needs no FILE: use -n N")

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from snth_jax.cli import arguments, runtime
+from snth_jax.cli import arguments
 
 FAILED, INTERRUPTED, BROKEN_PIPE = 1, 130, 141
 
@@ -41,7 +41,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> NoReturn:
     """The console script."""
-    runtime.own_process()
     gc.set_threshold(200_000)  # importing and tracing make many objects and little garbage
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

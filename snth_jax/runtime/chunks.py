@@ -8,7 +8,7 @@ import numpy as np
 
 from snth_jax.runtime import compiling
 from snth_jax.runtime.precision import precision
-from snth_jax.runtime.progress import counted
+from snth_jax.runtime.progress import counting
 
 _SMALL_CHUNK, _LARGE_CHUNK = 1 << 15, 1 << 20  # in values held at once
 _BRIEF_WORK = 1 << 19  # values; unoptimised, they take about a twentieth of a second
@@ -32,8 +32,7 @@ def in_chunks(stage: Callable[..., Any], static: Any, shared: Any, rows: Any, co
         return compiling.run(stage, static, jax.tree.map(np.asarray, shared), part, brief=brief)
 
     with precision():
-        starts = range(0, max(count, 1), size)
-        parts = [chunk(start) for start in counted(starts, len(starts), "computing")]
+        parts = counting("computing", chunk, range(0, max(count, 1), size))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 

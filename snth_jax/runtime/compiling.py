@@ -6,12 +6,13 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, cast
+from typing import Any
 
 import jax
 
 from snth_jax.runtime import store
 from snth_jax.runtime.progress import activity
+from snth_jax.runtime.threads import interruptibly
 
 _LEVEL, _SKIPPED = "xla_backend_optimization_level", "xla_disable_hlo_passes"
 # These programs are many small loops. XLA's older CPU emitters, where it still has them, compile
@@ -22,7 +23,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # These passes take a fifth of the time on nested loops, whose invariants are outside already.
     _SKIPPED: "while-loop-invariant-code-motion,simplify-while-loops",
-    "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,  # each part costs a copy
+    "xla_cpu_parallel_codegen_split_count": store.cores(),  # each part costs a copy
 }
 _programs: dict[Any, Callable[..., Any]] = {}
 _locks: dict[Any, threading.Lock] = {}
@@ -67,13 +68,20 @@ def _options(brief: bool, one_core: bool) -> dict[str, Any]:
 
 def _key(stage: Callable[..., Any], static: Any, arguments: Any, *tuning: bool) -> tuple[Any, ...]:
     leaves, tree = jax.tree.flatten(arguments)
-    shapes, config = tuple((leaf.shape, leaf.dtype) for leaf in leaves), cast(Any, jax.config)
-    return stage, static, tree, shapes, tuning, store.device(), config.jax_threefry_partitionable
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return stage, static, tree, shapes, tuning, store.device(), store.random_settings()
 
 
-def _name(part: Any) -> Any:
-    """A function by where it is defined, since its address changes from process to process."""
-    return (part.__module__, part.__qualname__) if hasattr(part, "__qualname__") else part
+def _lasting_name(key: tuple[Any, ...]) -> str | None:
+    """What another process knows a program by; None unless names alone identify its functions."""
+    parts, tree = jax.tree.flatten(key[:2])
+    for index, part in enumerate(parts):
+        if callable(part):
+            module, name = getattr(part, "__module__", ""), getattr(part, "__qualname__", "")
+            if not (module.startswith("snth_jax") and name.isidentifier()):
+                return None
+            parts[index] = module, name
+    return repr((parts, tree, key[2:5]))
 
 
 def pending(
@@ -108,15 +116,15 @@ def program(
     if key not in _programs:
         with activity("compiling"), _locks.setdefault(key, threading.Lock()):
             if key not in _programs:
-                names = jax.tree.map(_name, key[:2])
 
                 def build() -> Any:
                     with _tracing, _collector_paused():
                         lowered = jax.jit(stage, static_argnums=0).lower(static, *arguments)
                         options = _options(brief, one_core)
-                    return lowered.compile(options)
+                    return interruptibly(lambda: lowered.compile(options))
 
-                _programs[key] = store.kept(repr((names, key[2:5])), build)
+                name = _lasting_name(key)
+                _programs[key] = build() if name is None else store.kept(name, build)
     return _programs[key]
 
 

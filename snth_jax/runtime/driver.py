@@ -1,7 +1,8 @@
 """Runs the engine's stages from the host, as compiled programs."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import jax
@@ -15,8 +16,8 @@ from snth_jax.estimation.status import Penalty
 from snth_jax.runtime import compiling
 from snth_jax.runtime.blocks import in_shared_blocks, is_short
 from snth_jax.runtime.lanes import HostSearch
-from snth_jax.runtime.progress import activity, counted
-from snth_jax.runtime.threads import meanwhile, side_by_side
+from snth_jax.runtime.progress import activity, counting
+from snth_jax.runtime.threads import side_by_side
 
 _COLUMNS_AT_ONCE = 16  # between two updates of the progress line
 
@@ -33,18 +34,21 @@ class HostDriver(engine.Driver):
             rows = in_shared_blocks(Block(y[None], weight, block.design))
             return self.call(stage, model, rows, *rest)
 
-        size, found = len(block.y), []
-        firsts = range(0, size, _COLUMNS_AT_ONCE)
-        for first in counted(firsts, len(firsts), "fitting the margins"):
-            found += side_by_side(one, range(size)[first : first + _COLUMNS_AT_ONCE])
+        size = len(block.y)
+        groups = np.array_split(np.arange(size), -(-size // _COLUMNS_AT_ONCE))
+        found = chain(*counting("fitting each column", partial(side_by_side, one), groups))
         return jax.tree.map(lambda *parts: np.array(parts), *found)
 
-    def preparing(self, model: Model, rows: Rows, options: Options) -> AbstractContextManager:
+    def choose_starts(
+        self, model: Model, rows: Rows, options: Options, choose: Callable[[], Starts]
+    ) -> Starts:
         points = starts.placeholders(options.held)
         state = search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
         arguments = search.advance, model, rows, points, options, state, search.WHOLE
-        # It is the longest to compile, so the other programs are best traced while it does.
-        return meanwhile(compiling.pending(*arguments, one_core=is_short(rows)), urgent=True)
+        compile_search = compiling.pending(*arguments, one_core=is_short(rows))
+        if compile_search is None:
+            return choose()
+        return side_by_side(lambda work: work(), [compile_search, choose])[1]
 
     def finish(
         self, model: Model, rows: Rows, points: Starts, options: Options, state: Search

@@ -7,10 +7,13 @@ import contextvars
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
 
+from snth_jax.runtime.threads import is_worker
+
+_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
 _QUIET_SECONDS, _REDRAW_SECONDS = 2.0, 0.25
 
 
@@ -55,14 +58,15 @@ class Activity:
 
 
 _going_on: list[Activity] = []  # the outermost first
+_drawing = threading.Lock()  # there is one line
 
 
-def _draw(show: Callable[[str], None], over: threading.Event) -> None:
+def _draw(show: Callable[[str], None], outermost: Activity, over: threading.Event) -> None:
     start = time.monotonic()
     if over.wait(_QUIET_SECONDS):
         return None
     while True:
-        texts = [each.text for each in _going_on[:1] + _going_on[-1:]]
+        texts = [each.text for each in [outermost, *_going_on[-1:]]]
         show(f"{', '.join(dict.fromkeys(texts))} ({time.monotonic() - start:.0f} s)")
         if over.wait(_REDRAW_SECONDS):
             return show("")
@@ -73,22 +77,31 @@ def activity(text: str) -> Iterator[Activity]:
     """Name the work inside. The line appears once the outermost has lasted two seconds."""
     own, over, drawer = Activity(text), threading.Event(), None
     _going_on.append(own)
+    is_outermost = not is_worker() and _drawing.acquire(blocking=False)
     try:
-        if _going_on[0] is own and (show := _line()):
+        if is_outermost and (show := _line()):
             context = contextvars.copy_context()  # it tells a notebook which cell is running
-            drawer = threading.Thread(target=context.run, args=(_draw, show, over), daemon=True)
-            drawer.start()
+            thread = threading.Thread(
+                target=context.run, args=(_draw, show, own, over), daemon=True
+            )
+            with suppress(RuntimeError):  # some Pythons start none after the main script's end
+                thread.start()
+                drawer = thread
         yield own
     finally:
         _going_on.remove(own)
         over.set()
+        if is_outermost:
+            _drawing.release()
         if drawer is not None:
             drawer.join()
 
 
-def counted(items: Iterable[Any], count: int, what: str) -> Iterator[Any]:
-    """Iterate, and show how far along."""
+def counting(what: str, work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+    """``work`` on each item in turn, while the line shows how far along that is."""
+    done: list[_Result] = []
     with activity(what) as own:
-        for index, item in enumerate(items):
-            own.text = f"{what}: {index / count:.0%}"
-            yield item
+        for item in items:
+            own.text = f"{what}: {len(done) / len(items):.0%}"
+            done.append(work(item))
+    return done

@@ -12,7 +12,9 @@ import pickle
 import platform
 import re
 import sys
-from collections.abc import Callable
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,18 +25,34 @@ import numpy as np
 import optax
 from jax.experimental import serialize_executable
 
+from snth_jax import sources
 from snth_jax.files import write_atomically
 
 _CPU_FIELDS = ("model name", "flags", "Features", "CPU part")
 _config: Any = jax.config
 _IS_SILENT = re.compile("log_|logging|explain|traceback|default_device")  # they change no program
 _CACHE_BYTES = 200_000_000
+# These versions take two tuning flags for instructions that the processor lacks (jax#38445).
+_CRIES_WOLF = (0, 9, 1) <= jax.__version_info__ <= (0, 10, 1)
+_FALSE_ALARM = re.compile(rb"(?m)^.*machine feature \+prefer-no-(gather|scatter) is not .*\n")
+_filtering = threading.Lock()
 
 
 def device() -> Any:
     """Where programs run."""
     chosen = _config.jax_default_device
     return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
+
+
+@cache
+def cores() -> int:
+    """How many this process may use. XLA cuts its loops into as many parts."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def random_settings() -> tuple[str, bool]:
+    """JAX's settings that decide which numbers a key gives."""
+    return _config.jax_default_prng_impl, _config.jax_threefry_partitionable
 
 
 def cache_folder() -> Path | None:
@@ -73,18 +91,29 @@ def _processor() -> str:
 
 @cache
 def _circumstances() -> str:
-    """Whatever else decides a program: this code, the libraries, the machine and its settings."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    """Whatever else decides a program: the libraries, the machine and its settings."""
     versions = sys.version, jax.__version__, jaxlib.__version__, optax.__version__, np.__version__
     settings = os.environ.get("XLA_FLAGS", "").split()
-    return repr((code, versions, platform.platform(), _processor(), os.cpu_count(), settings))
+    return repr((versions, platform.platform(), _processor(), cores(), settings))
 
 
 @cache
 def _link_lapack() -> None:
     """JAX looks LAPACK up when it first lowers a call to it; a stored program skips that step."""
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+
+
+@contextlib.contextmanager
+def _without_false_alarm() -> Iterator[None]:
+    """XLA writes to standard error itself, so all is caught there, and the rest is passed on."""
+    with _filtering, tempfile.TemporaryFile() as caught, open(os.dup(2), "wb") as errors:
+        os.dup2(caught.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(errors.fileno(), 2)
+            caught.seek(0)
+            errors.write(_FALSE_ALARM.sub(b"", caught.read()))
 
 
 def _load(path: Path) -> Callable[..., Any] | None:
@@ -97,9 +126,10 @@ def _load(path: Path) -> Callable[..., Any] | None:
             path.touch()  # so that it is trimmed last
         # JAX's format is a pickle, which is why the folder must be private.
         code, inputs, outputs = pickle.loads(content[32:])
-        return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=[device()]
-        )
+        with _without_false_alarm() if _CRIES_WOLF else contextlib.nullcontext():
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, backend=device().platform, execution_devices=[device()]
+            )
     except Exception:  # absent or unusable: the program is compiled again
         return None
 
@@ -114,15 +144,16 @@ def kept(name: str, build: Callable[[], Any]) -> Callable[..., Any]:
     """The program of this name from disk; or else the one that ``build`` compiles, then stored."""
     # A program read from JAX's own cache cannot be stored again, so only one cache may be in use.
     elsewhere = device().platform != "cpu" or _config.jax_compilation_cache_dir
-    if elsewhere or (folder := cache_folder()) is None:
+    if elsewhere or (code := sources.fingerprint()) is None or (folder := cache_folder()) is None:
         return build()
     settings = [item for item in jax.config.values.items() if not _IS_SILENT.search(item[0])]
     digest = hashlib.sha256(
-        repr((name, device(), sorted(settings), _circumstances())).encode()
+        repr((name, code, device(), sorted(settings), _circumstances())).encode()
     ).hexdigest()
     path = folder / f"{digest}.program"
     if (program := _load(path)) is None:
         program = build()
-        _store(path, program)
-        trim(folder)
+        if sources.fingerprint() == code:  # tracing may have imported a file that is new
+            _store(path, program)
+            trim(folder)
     return program

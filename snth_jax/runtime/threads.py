@@ -1,13 +1,14 @@
-"""Runs compiled programs on several cores. The results never depend on how many there are."""
+"""Runs compiled programs on several cores. The results never depend on how many there are.
 
-import os
+Each call starts its own threads. A pool would refuse work once the main script has ended.
+"""
+
+import contextlib
 import threading
-import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, wait
+from queue import Empty, SimpleQueue
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -15,66 +16,83 @@ import numpy as np
 from snth_jax.runtime import store
 from snth_jax.runtime.precision import settings
 
+_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
 _MOST_THREADS = 4  # beyond, they mostly wait for Python's lock
-_HEAD_START = 0.05  # seconds: enough to miss on disk and take the first turn at tracing
+_LISTENING_SECONDS = 0.1  # on Windows, a wait without a limit hears no Ctrl-C
 _worker = threading.local()
 
 
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """A forked process has none of its parent's threads, so it gets a pool of its own."""
-    return ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS), "snth_jax")
+def is_worker() -> bool:
+    """Whether this thread is one of ours."""
+    return hasattr(_worker, "abandoned")
 
 
 def check_interrupt() -> None:
     """Stop a thread whose caller has given up, as after Ctrl-C."""
-    if getattr(_worker, "abandoned", None) and _worker.abandoned.is_set():
+    if is_worker() and _worker.abandoned.is_set():
         raise KeyboardInterrupt
 
 
-def _as_here(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function under this thread's precision and device, which other threads do not share."""
+def _as_here(function: Callable[[], None]) -> Callable[[], None]:
+    """The function under this thread's JAX settings, which other threads do not share."""
     dtype, device = jax.dtypes.canonicalize_dtype(float).name, store.device()
+    generator, partitionable = store.random_settings()
 
-    def there(*arguments: Any) -> Any:
-        with settings(dtype), jax.default_device(device), np.errstate(all="ignore"):
-            return function(*arguments)
+    def there() -> None:
+        with (
+            settings(dtype),
+            jax.default_device(device),
+            jax.default_prng_impl(generator),
+            jax.threefry_partitionable(partitionable),
+            np.errstate(all="ignore"),
+        ):
+            function()
 
     return there
 
 
-def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """``function`` of each item. Inside such a call, the items of another take turns."""
-    items = list(items)
-    if len(items) < 2 or hasattr(_worker, "abandoned"):
-        return [function(item) for item in items]
+def _on_threads(function: Callable[[_Item], _Result], items: list[_Item]) -> list[_Result]:
+    futures: list[Future[_Result]] = [Future() for _ in items]
+    waiting: SimpleQueue[int] = SimpleQueue()
     abandoned = threading.Event()
+    for index in range(len(items)):
+        waiting.put(index)
 
-    def work(item: Any) -> Any:
+    def work() -> None:
         _worker.abandoned = abandoned
-        check_interrupt()
-        return function(item)
+        with contextlib.suppress(Empty):
+            while not abandoned.is_set():
+                index = waiting.get_nowait()
+                try:
+                    futures[index].set_result(function(items[index]))
+                except BaseException as error:
+                    futures[index].set_exception(error)
 
     try:
-        return list(_pool(os.getpid()).map(_as_here(work), items))
+        for started in range(min(len(items), store.cores(), _MOST_THREADS)):
+            try:
+                threading.Thread(target=_as_here(work), name="snth_jax").start()
+            except RuntimeError:  # some Pythons start none after the main script's end
+                if not started:
+                    return [function(item) for item in items]
+        for future in futures:
+            while not wait([future], _LISTENING_SECONDS).done:
+                pass
+            future.result()
+        return [future.result() for future in futures]
     finally:
         abandoned.set()
 
 
-@contextmanager
-def meanwhile(chore: Callable[[], Any] | None, urgent: bool) -> Iterator[None]:
-    """Do a chore, if there is one, on another thread during the work inside.
+def side_by_side(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    """``function`` of each item. Inside such a call, the items of another take turns."""
+    items = list(items)
+    if len(items) < 2 or is_worker():
+        return [function(item) for item in items]
+    return _on_threads(function, items)
 
-    It is only done ahead of time, so its errors are left to the call that needs its result.
-    An ``urgent`` chore gets a head start on the work inside; another lets that work begin first.
-    """
-    if chore is None:
-        yield
-        return
-    with ThreadPoolExecutor(1, "snth_jax") as pool:
-        if urgent:
-            wait([pool.submit(_as_here(chore))], _HEAD_START)
-        else:
-            pool.submit(time.sleep, 2 * _HEAD_START)
-            pool.submit(_as_here(chore))
-        yield
+
+def interruptibly(work: Callable[[], _Result]) -> _Result:
+    """Do work that hears no Ctrl-C, such as compiling, while this thread listens for it."""
+    check_interrupt()
+    return work() if is_worker() else _on_threads(lambda each: each(), [work])[0]
