@@ -15,7 +15,7 @@ from snth_jax.kernels import density
 from tests.reference import ROOT, python
 
 LAYERS = [
-    {"public", "migration"},
+    {"public", "migration", "sources"},
     {"errors"},
     {"special", "files"},
     {"kernels"},

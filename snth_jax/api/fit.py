@@ -16,10 +16,8 @@ from snth_jax.fitting.concerns import concerns, no_maximum
 from snth_jax.fitting.model import model_fields
 from snth_jax.fitting.plan import Plan, make_plan
 from snth_jax.fitting.solving import Outcome, solve
-from snth_jax.inference import covariance
 from snth_jax.output import model_files
 from snth_jax.public import public
-from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
 
 
@@ -83,7 +81,7 @@ def fit(
     observations = gather(data, weights, covariates, missing, bounds)
     choices = {"method": method, "penalty": penalty, "max_steps": max_steps, "dtype": kind}
     plan = make_plan(observations, family, fixed, margins, **choices)
-    with activity("fitting"), precision(), covariance.preparing(plan):
+    with activity("fitting"):
         outcome = solve(plan)
     result = result_of(observations, plan, outcome)
     if result.penalized and penalty == "auto":

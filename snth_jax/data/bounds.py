@@ -74,10 +74,10 @@ def _evident(ends: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     if values.min() < 0 or np.any((ends[0] == -np.inf) & (ends[1] == 0)):
         return low, high
     if not np.any(ends[1] == np.inf):
-        near_100 = np.sum(values > _PERCENT_TOP) / 2
+        near_100 = np.sum(np.isfinite(ends) & (ends > _PERCENT_TOP), axis=0) @ weights / 2
         if _SHARE_REACH < values.max() <= 1:
             high = min(high, 1)
-        elif values.max() <= 100 and near_100 >= max(_PILE_ROWS, _PERCENT_SHARE * len(weights)):
+        elif values.max() <= 100 and near_100 >= max(_PILE_ROWS, _PERCENT_SHARE * weights.sum()):
             high = min(high, 100)
     return max(low, 0), high
 

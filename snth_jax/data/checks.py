@@ -38,9 +38,8 @@ def describe_ties(data: Observations, column: int) -> str:
 
 def pile_advice(data: Observations, column: int) -> str | None:
     """The option for a column whose values pile up on an extreme that is no bound yet."""
-    some = robust.subsample(len(data.y))
-    exact = exact_values(data.take(some))
-    piles = np.array(piles_of(exact[:, column], data.weights[some]))
+    some = data.some()
+    piles = np.array(piles_of(exact_values(some)[:, column], some.weights))
     if not np.any(np.isfinite(piles) & np.isinf(data.support.limits[:, column])):
         return None
     return bounds_option(data.names[column], *piles)
@@ -101,6 +100,7 @@ def _dependence(values: np.ndarray) -> tuple[int, np.ndarray] | None:
     matrix = np.column_stack([np.ones(len(values)), (values - center) / spread])
     # Shrinking whole rows keeps every linear relation, and stops an outlier from faking one.
     matrix /= np.abs(matrix).max(axis=1, keepdims=True)
+    matrix = np.pad(matrix, ((0, max(matrix.shape[1] - len(matrix), 0)), (0, 0)))
     upper = np.asarray(np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0), mode="r"))
     dependent = np.flatnonzero(np.abs(np.diagonal(upper)) < _DEPENDENT)
     if not len(dependent):
@@ -139,7 +139,7 @@ def _require_independent_with_holes(data: Observations, seen: np.ndarray) -> Non
         kept = seen[:, columns].all(axis=1)
         values = np.column_stack([data.covariates[kept], data.y[:, columns][kept]])
         # Among a handful of shared rows a relation can hold by chance.
-        if len(columns) == 1 or len(values) > 2 * values.shape[1] + 4:
+        if len(columns) == 1 or data.weights[kept].sum() > 2 * values.shape[1] + 4:
             names = data.covariate_names + tuple(data.names[column] for column in columns)
             if len(columns) == 1 or np.ptp(values, axis=0).all():
                 _require_independent(values, names, count)
@@ -160,10 +160,10 @@ def require_support(data: Observations, extra: int) -> None:
         values = np.column_stack([data.covariates, data.y]) if count else data.y
         _require_independent(values, data.covariate_names + data.names, count)
         return
-    for name, cells in zip(data.names, seen.sum(axis=0), strict=True):
+    for name, cells in zip(data.names, data.weights @ seen, strict=True):
         if cells <= extra + count:
             raise DataError(
-                f"too few rows: column {name!r} has {cells} value(s), "
+                f"too few rows: column {name!r} has {cells:g} value(s), "
                 f"and needs at least {extra + count + 1}"
             )
     _require_independent_with_holes(data, seen)

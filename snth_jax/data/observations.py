@@ -12,6 +12,7 @@ from snth_jax.data.frames import Table
 from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.names import default_names
 from snth_jax.errors import DataError
+from snth_jax.special import robust
 
 MISSING = ("marginalize", "drop", "raise")
 
@@ -58,6 +59,11 @@ class Observations(NamedTuple):
             covariates=self.covariates[rows],
             ends=None if self.ends is None else self.ends[:, rows],
         )
+
+    def some(self, size: int = robust.SAMPLE_ROWS) -> "Observations":
+        """At most so many of the rows, counted by their weights, spread evenly over the table."""
+        rows, weights = robust.by_weight(self.weights, size)
+        return self.take(rows)._replace(weights=weights)
 
     def column(self, index: int) -> "Observations":
         """One column, on the rows where it is observed."""

@@ -5,7 +5,7 @@ their own, and the rest in NumPy.
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -60,9 +60,11 @@ class Driver:
         found = jax.lax.map(jax.vmap(one), jax.tree.map(lambda a: a[groups], columns))
         return jax.tree.map(lambda a: a.reshape(groups.size, *a.shape[2:])[:size], found)
 
-    def preparing(self, model: Model, rows: Rows, options: Options) -> AbstractContextManager:
-        """Announces a search, which may be compiled while the work inside goes on."""
-        return nullcontext()
+    def choose_starts(
+        self, model: Model, rows: Rows, options: Options, choose: Callable[[], Starts]
+    ) -> Starts:
+        """Call ``choose``. The host compiles the search of these rows meanwhile."""
+        return choose()
 
     def finish(
         self, model: Model, rows: Rows, starts: Starts, options: Options, state: Search
@@ -96,8 +98,8 @@ def maximum_likelihood(
 
     A ``guess`` is tried before the other starts.
     """
-    with driver.preparing(model, sample.rows, options):
-        points = _starts(model, sample.whole, options.held, driver)
+    choose = partial(_starts, model, sample.whole, options.held, driver)
+    points = driver.choose_starts(model, sample.rows, options, choose)
     if sample.rows is not rows:
         # A subsample may lack a finite maximum that all the rows have, so it is always penalised.
         always: Any = np.int32(Penalty.ALWAYS)

@@ -55,7 +55,7 @@ def options_of(held: Held, penalty: bool | str, max_steps: int) -> Options:
 
 def check_rows(data: Observations, method: str, extra: int) -> None:
     """:func:`check_size` for observations, with the reason why rows may not count."""
-    rows, extra = min(len(data.y), data.weights.sum()), extra + len(data.covariate_names)
+    rows, extra = data.weights.sum(), extra + len(data.covariate_names)
     try:
         check_size(rows, len(data.names), method, extra)
     except DataError as error:

@@ -52,12 +52,15 @@ def least_rows(columns: int) -> int:
     return 2 * columns + 8
 
 
-def _rounding(values: np.ndarray) -> float:
+def _rounding(values: np.ndarray, weights: np.ndarray) -> float:
     """The typical gap between a value and the nearest other one."""
-    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    seen = ~np.isnan(values)
+    levels, level = np.unique(values[seen], return_inverse=True)
+    if len(levels) < 2:
+        return 0.0
     gaps = np.diff(levels, prepend=-np.inf, append=np.inf)
-    nearest = np.minimum(gaps[:-1], gaps[1:])
-    return float(np.median(np.repeat(nearest, counts))) if len(levels) > 1 else 0.0
+    nearest = np.minimum(gaps[:-1], gaps[1:])[level, None]
+    return float(robust.center_and_spread(nearest, weights[seen])[0][0])
 
 
 def _with_room(start: Mixture) -> Mixture:
@@ -91,11 +94,12 @@ class MixtureSearch:
     @cached_property
     def _guards(self) -> tuple[Guard, Guard]:
         """The usual one, and the firm one."""
-        y: Any = np.asarray(self._sample.y)
+        y, weight = np.asarray(self._sample.y), np.asarray(self._sample.weight)
         bounded = np.clip(np.nan_to_num(y), -5, 5)  # so that outliers do not set the scale
-        covariance = np.atleast_2d(np.cov(bounded)) + 1e-12 * np.eye(len(y))
+        covariance = np.atleast_2d(np.cov(bounded, aweights=weight, ddof=0))
+        covariance += 1e-12 * np.eye(len(y))
         scatter: Any = np.linalg.cholesky(covariance * _IMAGINED_SCATTER / self._count)
-        blur: Any = np.array([_rounding(column) for column in y]) / np.sqrt(12)
+        blur: Any = np.array([_rounding(column, weight) for column in y]) / np.sqrt(12)
         rows: Any = np.float64(_IMAGINED_ROWS), np.float64(_FIRM_SHARE * self._count)
         return Guard(rows[0], scatter, blur), Guard(rows[1], scatter, np.hypot(blur, _FIRM_BLUR))
 
@@ -106,8 +110,9 @@ class MixtureSearch:
             bend = np.where(np.isnan(self._plan.held["margin_bend"]), flexible.shape.bend, 0.0)
             flexible = flexible._replace(shape=flexible.shape._replace(bend=bend))
             y = margins.reshape(flexible, y.T)[0].T
-        some = robust.subsample(y.shape[1], max(_GUESSED_ROWS, 4 * count * len(y)))
-        y, weight = y[:, some], np.asarray(self._sample.weight)[some]
+        size = max(_GUESSED_ROWS, 4 * count * len(y))
+        some, weight = robust.by_weight(np.asarray(self._sample.weight), size)
+        y = y[:, some]
         found = groups.guesses(y, weight, count, np.random.default_rng([seed, count]))
         return [groups.suggested(self._form, y, own * weight, flexible) for own in found[:_STARTS]]
 
@@ -168,10 +173,10 @@ class MixtureSearch:
                 entry = self._climb(_Entry(entry.anchor, run), self._rows, count, firm, most)
             yield entry.run
 
-    def _outcome(self, run: Run, count: int) -> Outcome:
+    def _outcome(self, run: Run, order: np.ndarray) -> Outcome:
+        """The run's mixture, with its components in this order."""
         plan, form, found = self._plan, self._form, run.kept.mixture
-        shared = settled(found.margins)
-        order, points = np.argsort(-found.log_proportions[:count], kind="stable"), []
+        shared, points = settled(found.margins), []
         for k in order:
             point = jax.tree.map(lambda a, k=k: a[k], found.points)
             tail = np.where(point.tail < _NO_TAIL * form.tail_unit(point.factor), 0.0, point.tail)
@@ -191,7 +196,8 @@ class MixtureSearch:
         for run in self._finishers(points, count, firm):
             flaw = self._flaw(run, count)
             if flaw is None or (firm and np.isfinite(run.value)):
-                return self._outcome(run, count)
+                shares = run.kept.mixture.log_proportions[:count]
+                return self._outcome(run, np.argsort(-shares, kind="stable"))
         raise DataError(f"with {count} components, {flaw}")
 
     def fit(self, count: int, seed: int, firm: bool = False) -> Outcome:
@@ -200,7 +206,7 @@ class MixtureSearch:
             return self._best(self._starts(count, seed), count, firm)
 
     def refit(self, fields: Fields, firm: bool) -> Outcome:
-        """The optimum that these estimates lead to, even if a component has become small."""
+        """The optimum that these estimates lead to. Components keep their order, however small."""
         plan, count = self._plan, len(fields["proportions"])
         points = [start_at(plan, own) for own in component_fields(plan, fields)]
         stacked = jax.tree.map(
@@ -209,7 +215,7 @@ class MixtureSearch:
         log_proportions: Any = np.log(fields["proportions"])
         start = Mixture(log_proportions, stacked, points[0].margins)
         entry = self._climb(self._fresh(_with_room(start)), self._rows, count, firm, plan.max_steps)
-        outcome = self._outcome(entry.run, count)
+        outcome = self._outcome(entry.run, np.arange(count))
         return (
             outcome if np.isfinite(outcome.loglik) else outcome._replace(status=Status.NON_FINITE)
         )

@@ -166,7 +166,7 @@ def make_plan(
     limits.check_rows(data, method, spare)
     checks.require_support(linked, spare)
     held = held_values(table, fixed, np.isfinite(data.support.links()).any(axis=0))
-    anchors = np.array(robust.center_and_spread(linked.y)) if flexible else None
+    anchors = np.array(robust.center_and_spread(linked.y, linked.weights)) if flexible else None
     plan = Plan(data, table, held, anchors=anchors, **choices)
     if method == "two-stage":
         if not table.family.has_two_stage or not np.isnan(plan.options.held.correlation).all():

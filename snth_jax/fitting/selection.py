@@ -67,8 +67,7 @@ def trial(label: str, data: Observations, work: Callable[[], tuple[Plan, Outcome
 
 def room_for(plan: Plan) -> int:
     """The most components that the rows can support."""
-    rows = min(len(plan.data.y), plan.data.weights.sum())
-    return int(rows // least_rows(len(plan.data.names)))
+    return int(plan.data.weights.sum() // least_rows(len(plan.data.names)))
 
 
 def growing_mixtures(

@@ -68,10 +68,10 @@ class Units(NamedTuple):
 def _robust_slopes(y: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Huber's regression of one column, so that the spread is that of its residuals."""
     seen = ~np.isnan(y)
-    y, weights = y[seen] - np.nanmedian(y), weights[seen]
+    y, weights = y[seen] - robust.center_and_spread(y[:, None], weights)[0], weights[seen]
     design, residuals = np.column_stack([np.ones(len(y)), design[seen]]), y
     for _ in range(_HUBER_STEPS):
-        limit = 1.5 * robust.center_and_spread(residuals[:, None])[1][0] + 1e-300
+        limit = 1.5 * robust.center_and_spread(residuals[:, None], weights)[1][0] + 1e-300
         root = np.sqrt(weights * limit / np.maximum(np.abs(residuals), limit))
         solution = np.linalg.lstsq(design * root[:, None], y * root, rcond=None)[0]
         residuals = y - design @ solution
@@ -85,20 +85,21 @@ def units_of(data: Observations, fixed: Fields, anchors: np.ndarray | None = Non
     unrotated. A flexible margin acts on the columns themselves, in the units of its ``anchors``.
     """
     x, count = data.covariates, len(data.covariate_names)
-    origin = x.mean(axis=0) if np.isnan(fixed["loc"]).all() else np.zeros(count)
-    whitener = np.diag(1 / np.sqrt(np.mean(np.square(x - origin), axis=0)))
+    shares = data.weights / data.weights.sum()
+    origin = shares @ x if np.isnan(fixed["loc"]).all() else np.zeros(count)
+    whitener = np.diag(1 / np.sqrt(shares @ np.square(x - origin)))
     if count and np.isnan(fixed["coefficients"]).all():
-        upper = np.linalg.qr((x - origin) @ whitener, mode="r")
-        whitener = whitener @ np.linalg.inv(upper) * np.sqrt(len(x))
+        upper = np.linalg.qr((x - origin) @ whitener * np.sqrt(shares)[:, None], mode="r")
+        whitener = whitener @ np.linalg.inv(upper * np.sign(np.diagonal(upper))[:, None])
     if anchors is not None:
         return Units(anchors[0], anchors[1], origin, whitener, np.zeros((count, len(data.names))))
-    some = robust.subsample(len(x), 4 * robust.SAMPLE_ROWS)
-    if not np.all(np.fmax.reduce(data.y[some]) > np.fmin.reduce(data.y[some])):
-        some = np.arange(len(x))
-    y, design = data.y[some], (x[some] - origin) @ whitener
+    some = data.some(4 * robust.SAMPLE_ROWS)
+    if not np.all(np.fmax.reduce(some.y) > np.fmin.reduce(some.y)):
+        some = data
+    y, design = some.y, (some.covariates - origin) @ whitener
     trend = np.zeros((count, len(data.names)))
     if count:
-        slopes = np.stack([_robust_slopes(c, design, data.weights[some]) for c in y.T], axis=1)
+        slopes = np.stack([_robust_slopes(c, design, some.weights) for c in y.T], axis=1)
         y, trend = y - design @ slopes, whitener @ slopes
-    center, spread = robust.center_and_spread(y)
+    center, spread = robust.center_and_spread(y, some.weights)
     return Units(center, spread, origin, whitener, trend)

@@ -14,7 +14,7 @@ from snth_jax.fitting.refitting import refit
 from snth_jax.fitting.solving import attempt
 from snth_jax.prediction.rows import draw
 from snth_jax.runtime.precision import precision
-from snth_jax.runtime.progress import counted
+from snth_jax.runtime.progress import activity
 from snth_jax.runtime.threads import side_by_side
 
 _AT_ONCE = 8  # data sets between two looks at the results, which may end a test early
@@ -93,9 +93,8 @@ def replicates(
 ) -> Iterator[Any]:
     """``work`` on ``count`` data sets like the fitted one, or ``like``, several at a time."""
     data = like or unweighted(source_of(fit, "a bootstrap").plan.data)
-    firsts = range(0, count, _AT_ONCE)
-    for first in counted(firsts, len(firsts), "bootstrap"):
-        with precision():
+    for first in range(0, count, _AT_ONCE):
+        with activity(f"bootstrap: {first / count:.0%}"), precision():
             indices = range(count)[first : first + _AT_ONCE]
             done = side_by_side(lambda index: work(simulated(fit, data, seed, index)), indices)
         yield from done
@@ -116,4 +115,5 @@ def bootstrap(fit: FittedModel, count: int, seed: int) -> np.ndarray:
             outcome.status == Status.CONVERGED, plan.table.flatten(outcome.fields), np.nan
         )
 
-    return np.array(list(replicates(fit, estimates, count, seed)))
+    with activity("refitting"):
+        return np.array(list(replicates(fit, estimates, count, seed)))

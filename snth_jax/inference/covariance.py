@@ -1,21 +1,22 @@
 """The covariance of the estimates, from the observed or expected information, or the sandwich."""
 
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import jax
 import numpy as np
 
-from snth_jax.estimation import coordinates, curvature, starts
+from snth_jax.estimation import coordinates, curvature
 from snth_jax.families.parameter_table import margin_fields, shape_of
 from snth_jax.fitting.model import FittedModel, on_bound, source_of
 from snth_jax.fitting.plan import Plan
-from snth_jax.runtime.blocks import SHARED_COLUMNS, SHARED_ROWS, in_shared_blocks
-from snth_jax.runtime.compiling import pending, program
+from snth_jax.runtime.blocks import SHARED_ROWS
+from snth_jax.runtime.compiling import program
 from snth_jax.runtime.precision import precision
-from snth_jax.runtime.progress import activity, counted
-from snth_jax.runtime.threads import meanwhile, side_by_side
+from snth_jax.runtime.progress import activity, counting
+from snth_jax.runtime.threads import side_by_side
 
 KINDS = ("observed", "expected", "sandwich")
 # In whitened coordinates, a standard error above 30 is no standard error.
@@ -77,20 +78,6 @@ def _is_brief(plan: Plan) -> bool:
     return plain and rows <= SHARED_ROWS and columns <= _BRIEF_COLUMNS
 
 
-def preparing(plan: Plan) -> AbstractContextManager:
-    """While a small table's search compiles, compile its standard errors too: most users ask."""
-    whole, held = plan.data.y.shape, plan.options.held
-    small = whole[0] <= SHARED_ROWS and whole[1] <= SHARED_COLUMNS
-    plain = not (plan.table.flexible or np.isnan(plan.linked.y).any()) and plan.ends is None
-    if not (small and plain) or plan.method != "mle" or plan.dtype != "float64":
-        return nullcontext()
-    point = jax.tree.map(lambda a: a[0], starts.placeholders(held).points)
-    direction = np.zeros(coordinates.dimension(point, plan.model.natural, concentrated=False))
-    arguments = in_shared_blocks(plan.whole), held, point, np.False_, direction
-    chore = pending(curvature.hessian_column, plan.model, *arguments, brief=_is_brief(plan))
-    return meanwhile(chore, urgent=False)
-
-
 def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     _, plan, point = source_of(fit, f"the {kind} covariance")
     plan, point = replace(plan, dtype="float64"), jax.tree.map(lambda a: a.astype(float), point)
@@ -110,13 +97,11 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     def columns(stage: Any, *more: object) -> list:
         column = program(stage, model, *arguments, *more, np.zeros(count), brief=_is_brief(plan))
         parts = np.array_split(np.eye(count), -(-count // _COLUMNS_AT_ONCE))
-        return [
-            found
-            for part in counted(parts, len(parts), "standard errors")
-            for found in side_by_side(
-                lambda d: jax.tree.map(np.asarray, column(*arguments, *more, d)), part
-            )
-        ]
+
+        def along(direction: np.ndarray) -> Any:
+            return jax.tree.map(np.asarray, column(*arguments, *more, direction))
+
+        return list(chain(*counting("standard errors", partial(side_by_side, along), parts)))
 
     products, changes = zip(
         *columns(curvature.hessian_column, np.bool_(fit.penalized)), strict=True

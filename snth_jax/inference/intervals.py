@@ -13,7 +13,7 @@ from snth_jax.fitting.model import FittedModel, source_of
 from snth_jax.fitting.solving import Outcome, attempt
 from snth_jax.inference import covariance
 from snth_jax.runtime.precision import precision
-from snth_jax.runtime.progress import counted
+from snth_jax.runtime.progress import counting
 
 _DOUBLINGS = 12  # a profile that has not fallen within 2¹² standard errors is taken to be open
 
@@ -112,4 +112,4 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
         falling = value_at(centers[index] + steps[index]) < fit.estimates[index]
         return found[::-1] if falling else found
 
-    return np.array([ends(index) for index in counted(chosen, len(chosen), "profiling")])
+    return np.array(counting("profiling", ends, chosen.tolist()))

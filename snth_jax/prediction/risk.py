@@ -15,7 +15,7 @@ from snth_jax.prediction import columns
 from snth_jax.prediction.rows import design_at
 from snth_jax.runtime import compiling
 from snth_jax.runtime.precision import precision
-from snth_jax.runtime.progress import counted
+from snth_jax.runtime.progress import counting
 
 
 def _amounts(fit: FittedModel, portfolio: Any) -> np.ndarray:
@@ -56,13 +56,15 @@ def measures(fit: FittedModel, portfolio: Any, level: Any, covariates: Any) -> n
         fit._support.limits,
         columns.diverging(fit),
     )
-    found = np.empty((len(cases), 2))
+
+    def measured(case: np.ndarray) -> Any:
+        holdings = risk.Holdings(law._replace(loc=law.loc + case[1]), *shared)
+        return compiling.run(
+            risk.measures, functions[0], holdings, points, case[0], np.float64(level)
+        )
+
     with precision():
         points = jax.device_put(risk.sobol_points(len(fit.names)))
-        for index, (own, shift) in enumerate(counted(cases, len(cases), "risk")):
-            holdings = risk.Holdings(law._replace(loc=law.loc + shift), *shared)
-            found[index] = compiling.run(
-                risk.measures, functions[0], holdings, points, own, np.float64(level)
-            )
+        found = np.array(counting("risk", measured, list(cases)))
     values = found[which.ravel()].T - np.sum(held * (shifts - moved), axis=1)
     return values if fit.covariate_names or amounts.ndim > 1 else values[:, 0]

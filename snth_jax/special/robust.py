@@ -9,18 +9,26 @@ _NORMAL_IQR = 1.3489795003921634
 _GOLDEN = 0.6180339887498949
 
 
-def center_and_spread(y: Any) -> tuple[Any, Any]:
+def center_and_spread(y: Any, weights: Any = None) -> tuple[Any, Any]:
     """Each column's median and normal-consistent interquartile range, ignoring NaN.
 
     Where ties make that range 0, the mean absolute deviation stands in.
     """
     xp = y.__array_namespace__()
-    last = xp.sum(~xp.isnan(y), axis=0) - 1
-    ordered = xp.sort(y, axis=0)
+    weights = None if weights is None or np.all(weights == 1) else weights  # which is quicker
+    counts = ~xp.isnan(y) if weights is None else xp.where(xp.isnan(y), 0, weights[:, None])
+    last = xp.sum(counts, axis=0) - 1
     ranks = xp.stack([last // 4, last // 2, last - last // 2, last - last // 4])
+    if weights is None:
+        ordered = xp.sort(y, axis=0)
+    else:  # the rows that hold these ranks among the repeated ones
+        order = xp.argsort(y, axis=0)
+        ordered, passed = (xp.take_along_axis(a, order, axis=0) for a in (y, counts))
+        passed = xp.cumsum(passed, axis=0)
+        ranks = xp.stack([xp.argmax(passed > xp.maximum(rank, 0), axis=0) for rank in ranks])
     lower, below, above, upper = xp.take_along_axis(ordered, ranks, axis=0)
     center = below / 2 + above / 2
-    deviation = xp.nanmean(xp.abs(y - center[None]), axis=0)
+    deviation = xp.nansum(xp.abs(y - center[None]) * counts, axis=0) / (last + 1)
     return center, xp.where(upper > lower, (upper - lower) / _NORMAL_IQR, deviation)
 
 
@@ -29,4 +37,17 @@ def subsample(count: int, size: int = SAMPLE_ROWS) -> np.ndarray:
     if count <= size:
         return np.arange(count)
     steps = np.arange(size)
-    return ((steps + steps * _GOLDEN % 1) * (count / size)).astype(np.int32)
+    return ((steps + steps * _GOLDEN % 1) * (count / size)).astype(np.int32 if count < 2**31 else np.int64)
+
+
+def by_weight(weights: np.ndarray, size: int = SAMPLE_ROWS) -> tuple[np.ndarray, np.ndarray]:
+    """The :func:`subsample` of the repeated rows: which rows, and how often each is in it.
+
+    Weights that are not whole numbers stand for no repeated rows, and stay as they are.
+    """
+    if np.all(weights == 1) or np.any(weights % 1):
+        return (some := subsample(len(weights), size)), weights[some]
+    passed = np.cumsum(weights, dtype=float)
+    picked = np.searchsorted(passed, subsample(int(passed[-1]), size), "right")
+    some, counts = np.unique(picked, return_counts=True)
+    return some, counts.astype(weights.dtype)
