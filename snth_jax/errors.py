@@ -1,6 +1,7 @@
 """The library's own exception and warning, and the message for a missing extra."""
 
 import importlib
+import warnings
 from types import ModuleType
 
 from snth_jax.public import public
@@ -38,3 +39,15 @@ def import_extra(module: str, extra: str, purpose: str = "this") -> ModuleType:
             f"install snth_jax with its '{extra}' extra "
             f'(in a clone: pip install ".[{extra}]")'
         ) from error
+
+
+def check_level(level: float, stacklevel: int) -> None:
+    """Refuse a risk level that is no probability; warn of one that looks like its complement."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie in (0, 1), such as 0.99; got {level!r}")
+    if level < 0.5:
+        message = (
+            f"level={level:g} counts {1 - level:.0%} of all outcomes as the worst ones: "
+            f"{1 - level:g} is probably meant"
+        )
+        warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)

@@ -8,6 +8,7 @@ import numpy as np
 from snth_jax.api.mixture_result import MixtureResult, result_with
 from snth_jax.api.result import FitResult
 from snth_jax.data.observations import gather
+from snth_jax.data.seeds import seed_of
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits, selection
 from snth_jax.fitting.concerns import concerns
@@ -15,7 +16,6 @@ from snth_jax.fitting.model import model_fields
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection import Trial
 from snth_jax.inference.bootstrap import require_count
-from snth_jax.prediction.rows import key_of
 from snth_jax.public import public
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
@@ -41,7 +41,7 @@ def fit_mixture(
     weights: Any = None,
     missing: str = "marginalize",
     max_steps: int = limits.MAX_STEPS,
-    seed: int = 0,
+    seed: Any = 0,
 ) -> MixtureResult:
     """Fit a mixture, for a table that holds several groups. Each may be skewed and heavy-tailed.
 
@@ -68,7 +68,7 @@ def fit_mixture(
         [300, 100]
     """
     count = None if components is None else require_count(components, "components")
-    observations, seed = gather(data, weights, None, missing, bounds), int(key_of(seed)[0])
+    observations, seed = gather(data, weights, None, missing, bounds), seed_of(seed)
     plan = make_plan(observations, family, None, margins, max_steps=max_steps)
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
         best, tried = selection.best_mixture(observations, plan, count, seed)
@@ -85,7 +85,7 @@ def select(
     weights: Any = None,
     missing: str = "marginalize",
     bounds: Any = "auto",
-    seed: int = 0,
+    seed: Any = 0,
 ) -> FitResult:
     """Model a table: find its bounds, try SNTH, the skew-t and mixtures, and return the best.
 
@@ -110,7 +110,7 @@ def select(
         >>> best.family, best.margins, round(best.loglik, 3)
         ('snth', 'plain', -721.758)
     """
-    observations, seed = gather(data, weights, covariates, missing, bounds), int(key_of(seed)[0])
+    observations, seed = gather(data, weights, covariates, missing, bounds), seed_of(seed)
     with activity("selecting"), precision(), np.errstate(all="ignore"):
         tried = selection.try_models(observations, seed)
     return _result(selection.best_of(tried), tried)

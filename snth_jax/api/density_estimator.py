@@ -1,5 +1,7 @@
 """What the scikit-learn estimators share: their checks, their state and their scores."""
 
+import warnings
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -11,12 +13,13 @@ from snth_jax.data.frames import Table, as_frame, as_table, row_labels
 from snth_jax.data.intervals import Intervals
 from snth_jax.data.names import NamedArray
 from snth_jax.data.observations import weights_for
-from snth_jax.errors import import_extra
+from snth_jax.data.seeds import seed_of
+from snth_jax.errors import FitWarning, import_extra
 
 import_extra("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
 
 _STATE_VERSION = 1
 
@@ -31,6 +34,21 @@ def _censored(X: Any) -> Table | None:
     return as_table(frame, intervals=True)
 
 
+def _weights(X: Any, rows: np.ndarray, sample_weight: Any) -> np.ndarray:
+    """One weight for each row. A number serves for all of them."""
+    if isinstance(sample_weight, Real):
+        sample_weight = np.full(len(rows), sample_weight)
+    weights = weights_for(Table(rows, row_labels(X)), sample_weight)
+    if row_labels(sample_weight) is not None and np.any(weights != np.ravel(sample_weight)):
+        warnings.warn(
+            "sample_weight was matched to the rows by its labels, whose order differs from X's; "
+            "other steps of a pipeline go by position. Pass sample_weight.loc[X.index] to agree",
+            FitWarning,
+            stacklevel=4,
+        )
+    return weights
+
+
 class DensityEstimator(BaseEstimator):
     """After fitting, ``result_`` is the result."""
 
@@ -43,6 +61,13 @@ class DensityEstimator(BaseEstimator):
     @property
     def _takes_holes(self) -> bool:
         return True
+
+    @staticmethod
+    def _seed_of(random_state: Any) -> int:
+        """What scikit-learn takes keeps its meaning there: None is NumPy's global generator."""
+        if random_state is None or isinstance(random_state, Real | np.random.RandomState):
+            return int(check_random_state(random_state).randint(2**31 - 1))
+        return seed_of(random_state)
 
     def _new_rows(self, X: Any) -> Any:
         check_is_fitted(self)
@@ -83,7 +108,7 @@ class DensityEstimator(BaseEstimator):
         before = dict(vars(self))
         try:
             rows = self._checked(X, ensure_min_samples=2)
-            weights = weights_for(Table(rows, row_labels(X)), sample_weight)
+            weights = _weights(X, rows, sample_weight)
             named = self._cells(X, rows, getattr(self, "feature_names_in_", None))
             self.result_ = self._fitted(named, weights)
         except BaseException:  # checking X has replaced the names, which belong to the old result
@@ -125,5 +150,5 @@ class DensityEstimator(BaseEstimator):
             -10.17
         """
         density = self.score_samples(X)
-        weights = weights_for(Table(density, row_labels(X)), sample_weight)
+        weights = _weights(X, density, sample_weight)
         return float(np.average(density[weights > 0], weights=weights[weights > 0]))

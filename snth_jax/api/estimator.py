@@ -16,7 +16,7 @@ from snth_jax.public import public
 import_extra("sklearn", "sklearn")
 
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, check_random_state  # noqa: E402
+from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
 
 @public
@@ -86,7 +86,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
 
         Args:
             n_samples: How many rows.
-            random_state: A seed, or a NumPy `RandomState`.
+            random_state: A seed, a NumPy generator or a JAX key.
 
         Returns:
             An array of shape (n_samples, n_features).
@@ -97,9 +97,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
             (2, 3)
         """
         check_is_fitted(self)
-        return self.result_.sample(
-            n_samples, seed=check_random_state(random_state).randint(2**31 - 1)
-        )
+        return self.result_.sample(n_samples, seed=self._seed_of(random_state))
 
     def transform(self, X: Any) -> np.ndarray:
         """Normal scores Φ⁻¹(F(x)), column by column.

@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 from snth_jax.api.fit import result_of
 from snth_jax.api.result import FitResult
 from snth_jax.data.observations import Observations, gather
+from snth_jax.data.seeds import seed_of
 from snth_jax.errors import DataError, FitWarning
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.plan import Plan, make_plan
@@ -140,7 +141,7 @@ def skewness_test(
     method: str = "lrt",
     calibration: str = "auto",
     replicates: int = 199,
-    seed: int = 0,
+    seed: Any = 0,
     weights: Any = None,
     covariates: Any = None,
     missing: str = "marginalize",
@@ -172,7 +173,7 @@ def skewness_test(
         >>> round(test.statistic, 2), f"{test.pvalue:.1e}"
         (24.93, '1.6e-05')
     """
-    calibration = _calibration(calibration, replicates, margins)
+    calibration, seed = _calibration(calibration, replicates, margins), seed_of(seed)
     if method not in ("lrt", "wald") or (method, calibration) == ("wald", "bootstrap"):
         raise ValueError(f'method must be "lrt", or "wald" without a bootstrap; got {method!r}')
     observations, found = gather(data, weights, covariates, missing, bounds), None
@@ -199,7 +200,7 @@ def tail_test(
     *,
     calibration: str = "auto",
     replicates: int = 199,
-    seed: int = 0,
+    seed: Any = 0,
     weights: Any = None,
     covariates: Any = None,
     missing: str = "marginalize",
@@ -228,7 +229,7 @@ def tail_test(
         >>> round(sj.tail_test(sj.datasets.wine()).statistic, 1)
         66.4
     """
-    calibration = _calibration(calibration, replicates, margins)
+    calibration, seed = _calibration(calibration, replicates, margins), seed_of(seed)
     ratio = _ratio(gather(data, weights, covariates, missing, bounds), margins, tail=0)
     if calibration == "bootstrap":
         pvalue = ratio.bootstrap(replicates, seed)
@@ -250,7 +251,7 @@ def normality_test(
     *,
     calibration: str = "auto",
     replicates: int = 199,
-    seed: int = 0,
+    seed: Any = 0,
     weights: Any = None,
     covariates: Any = None,
     missing: str = "marginalize",
@@ -279,7 +280,7 @@ def normality_test(
         >>> sj.normality_test(sj.datasets.wine()).pvalue < 0.001
         True
     """
-    calibration = _calibration(calibration, replicates, margins)
+    calibration, seed = _calibration(calibration, replicates, margins), seed_of(seed)
     observations, columns = gather(data, weights, covariates, missing, bounds), {}
     mixture = np.array([0, 0, 1] if calibration == "chi2" else [0, 0.5, 0.5])
     for index, name in enumerate(observations.names):

@@ -13,7 +13,7 @@ from snth_jax.runtime.precision import precision
 
 import_extra("sklearn", "sklearn")
 
-from sklearn.utils.validation import check_is_fitted, check_random_state  # noqa: E402
+from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
 
 @public
@@ -27,7 +27,7 @@ class SNTHMixture(DensityEstimator):
         family: As in `fit_mixture`.
         bounds: As in `fit_mixture`.
         margins: As in `fit_mixture`.
-        random_state: A seed or a NumPy `RandomState`, for the starts and `sample`. Without one the
+        random_state: A seed or a NumPy generator, for the starts and `sample`. Without one the
             fit uses seed 0, so it repeats.
 
     Examples:
@@ -56,7 +56,7 @@ class SNTHMixture(DensityEstimator):
     def _seed(self) -> int:
         if isinstance(self.random_state, int | np.integer):
             return int(self.random_state)
-        return int(check_random_state(self.random_state).randint(2**31 - 1))
+        return self._seed_of(self.random_state)
 
     def _fitted(self, cells: Any, weights: np.ndarray) -> Any:
         options = {name: getattr(self, name) for name in ("family", "bounds", "margins")}

@@ -11,6 +11,7 @@ import numpy as np
 from snth_jax.api.goodness import GoodnessOfFit, goodness_of_fit
 from snth_jax.data import matching
 from snth_jax.data.names import listing
+from snth_jax.data.seeds import seed_of
 from snth_jax.errors import FitWarning
 from snth_jax.fitting.model import FittedModel
 from snth_jax.inference import bootstrap, covariance, intervals
@@ -162,7 +163,7 @@ class FitResult(FittedModel):
         parameters: str | Sequence[str] | None = None,
         kind: str = "observed",
         replicates: int = 1000,
-        seed: int = 0,
+        seed: Any = 0,
     ) -> np.ndarray:
         """1 − alpha confidence intervals, one row per parameter, each inside its range.
 
@@ -193,7 +194,7 @@ class FitResult(FittedModel):
         ends = np.nanquantile(draws, tails, axis=0, method="nearest").T
         return np.where(self._fixed[chosen, None], np.nan, ends)
 
-    def bootstrap(self, replicates: int = 1000, *, seed: int = 0) -> np.ndarray:
+    def bootstrap(self, replicates: int = 1000, *, seed: Any = 0) -> np.ndarray:
         """The parametric bootstrap: one row of `estimates` per simulated data set.
 
         A fit that does not converge gives a row of NaN, and a warning.
@@ -210,13 +211,13 @@ class FitResult(FittedModel):
             >>> r.bootstrap(4).shape
             (4, 15)
         """
-        draws = bootstrap.bootstrap(self, replicates, seed)
+        draws = bootstrap.bootstrap(self, replicates, seed_of(seed))
         if failed := np.isnan(draws).any(axis=1).sum():
             message = f"{failed} of {replicates} bootstrap fits did not converge"
             warnings.warn(message, FitWarning, stacklevel=2)
         return draws
 
-    def goodness_of_fit(self, replicates: int = 199, *, seed: int = 0) -> GoodnessOfFit:
+    def goodness_of_fit(self, replicates: int = 199, *, seed: Any = 0) -> GoodnessOfFit:
         """Test each margin, the dependence and the joint extremes, by a bootstrap that refits.
 
         Args:
@@ -231,7 +232,7 @@ class FitResult(FittedModel):
             >>> r.goodness_of_fit().pvalue > 0.05
             True
         """
-        return goodness_of_fit(self, replicates, seed)
+        return goodness_of_fit(self, replicates, seed_of(seed))
 
     def residuals(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """The rows less their locations. Where there is skew, their mean is not 0.
@@ -341,7 +342,7 @@ class FitResult(FittedModel):
         statistic: str | float = "median",
         *,
         covariates: Any = None,
-        seed: int = 0,
+        seed: Any = 0,
     ) -> np.ndarray:
         """Fill each hole and each interval from its law given the rest of its row.
 
@@ -362,7 +363,9 @@ class FitResult(FittedModel):
             >>> bool(80 < filled[0, 0] < 100), filled[0, 1:].tolist()
             (True, [60.0, 8.0])
         """
-        return imputation.impute(self, scales.rows_of(self, data, covariates), statistic, seed)
+        return imputation.impute(
+            self, scales.rows_of(self, data, covariates), statistic, seed_of(seed)
+        )
 
     def impute_interval(
         self, data: Any = None, alpha: float = 0.05, *, covariates: Any = None
@@ -387,13 +390,14 @@ class FitResult(FittedModel):
         lower, upper = (self.impute(data, q, covariates=covariates) for q in _tails(alpha))
         return lower, upper
 
-    def sample(self, n: int | None = None, *, covariates: Any = None, seed: int = 0) -> np.ndarray:
+    def sample(self, n: int | None = None, *, covariates: Any = None, seed: Any = 0) -> np.ndarray:
         """`n` draws, or one for each row of `covariates`.
 
         Args:
             n: How many rows.
             covariates: One row for all draws, or one for each.
-            seed: The same seed gives the same draws.
+            seed: The same integer or JAX key gives the same draws. None or a NumPy generator gives
+                fresh ones. Every other `seed` takes the same.
 
         Returns:
             An array of shape (rows, columns).
@@ -404,7 +408,7 @@ class FitResult(FittedModel):
             (5, 3)
         """
         count = None if n is None else bootstrap.require_count(n, "n", least=0)
-        return rows.draw(self, matching.design_of(self._schema, covariates, count), seed)
+        return rows.draw(self, matching.design_of(self._schema, covariates, count), seed_of(seed))
 
     def value_at_risk(self, portfolio: Any, level: float = 0.99, *, covariates: Any = None) -> Any:
         """The quantile of the loss −portfolio·Y, with the estimates taken as exact.

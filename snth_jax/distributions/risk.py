@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from snth_jax.errors import check_level
 from snth_jax.kernels import risk
 from snth_jax.kernels.law import broadcast
 from snth_jax.kernels.risk import FromNormal, Holdings
@@ -38,8 +39,8 @@ class Risk:
     def _risk(self, portfolio: ArrayLike, level: ArrayLike) -> tuple[Array, Array]:
         if self.batch_shape:
             raise ValueError("risk needs one law, not a batch of them: map over it with jax.vmap")
-        if isinstance(level, int | float) and not 0 < level < 1:
-            raise ValueError(f"level must lie in (0, 1), such as 0.99; got {level!r}")
+        if isinstance(level, int | float):
+            check_level(level, stacklevel=3)
         from_normal, holdings = self._holdings()
         portfolio, level, shares = as_floats(portfolio, level, holdings.proportions)
         portfolio, size = (

@@ -6,7 +6,6 @@ from snth_jax.data import checks
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.forms import Point
 from snth_jax.fitting.plan import Plan
-from snth_jax.special.robust import subsample
 
 NOTES = {
     "no_mle": "no finite MLE exists (the skew runs to infinity), so this is the penalised estimate",
@@ -21,18 +20,70 @@ _NOTABLE_PILE = 0.05  # a smaller one hardly moves a fit
 _MANY_TIES = 0.5  # the share of a column from which its median and quartile coincide
 
 
-def _ties(data: Observations) -> list[str]:
-    some, messages = data.take(subsample(len(data.y))), []
+# A spike is a value that many rows share, though its neighbours are rare and the column has many.
+_SPIKE_SHARE, _SPIKE_EXCESS, _SPIKE_LEVELS = 0.1, 5, 20
+# Values that are each seen so often lie on a grid, whose neighbouring gaps are alike. Between
+# values of a continuous law, the median log-ratio of neighbouring gaps is 1.1.
+_HEAVY_WEIGHT, _GRID_LEVELS, _UNEVEN_GAPS = 10, 50, 0.5
+_WANDERING = 0.8  # correlation of a row with the next: returns have about 0, and prices nearly 1
+
+
+def _has_spike(values: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether the commonest value is a spike between other values."""
+    seen = ~np.isnan(values)
+    counts = np.bincount(np.unique(values[seen], return_inverse=True)[1], weights[seen])
+    if len(counts) < _SPIKE_LEVELS or (top := counts.argmax()) in (0, len(counts) - 1):
+        return False
+    beside = counts[[top - 1, top + 1]].max()
+    return bool(counts[top] >= max(_SPIKE_SHARE * counts.sum(), _SPIKE_EXCESS * beside))
+
+
+def _ties(data: Observations, minds_ties: bool) -> list[str]:
+    some, messages = data.some(), []
     for column, values in enumerate(checks.exact_values(some).T):
-        share = checks.tie_share(values, some.weights)[1]
+        share = checks.tie_share(values, some.weights)[1] * minds_ties
         if share >= _NOTABLE_PILE and (option := checks.pile_advice(some, column)):
             advice = f"{option} fits them as a pile, which a continuous law cannot"
+        elif _has_spike(values, some.weights):
+            advice = (
+                "such ties distort the tails, and so any risk. If they stand for no measurement, "
+                "as on a closed day, drop those rows or make them missing"
+            )
         elif share >= _MANY_TIES:
             advice = "a continuous law describes it poorly, and this may be only a local maximum"
         else:
             continue
         messages.append(f"{checks.describe_ties(data, column)}: {advice}")
     return messages
+
+
+def _is_off_grid(values: np.ndarray) -> bool:
+    gaps = np.diff(np.unique(values[~np.isnan(values)]))
+    if len(gaps) < _GRID_LEVELS:
+        return False
+    return bool(np.median(np.abs(np.diff(np.log(gaps)))) > _UNEVEN_GAPS)
+
+
+def _sampling_weights(data: Observations) -> list[str]:
+    """The warning for large weights that cannot be counts of equal rows."""
+    weights = data.weights
+    if weights.mean() <= _HEAVY_WEIGHT:
+        return []
+    if not np.any(weights % 1) and not any(map(_is_off_grid, data.y.T)):
+        return []
+    return [
+        f"weights count rows, so these {len(weights)} rows stand for {weights.sum():,.0f} "
+        "observations: errors come out too small, and models too large. If they are sampling "
+        "weights w, pass w * w.sum() / (w**2).sum()"
+    ]
+
+
+def wanders(data: Observations) -> bool:
+    """Whether some column stays near its previous row, as prices do and returns do not."""
+    steps, whole = np.diff(data.y, axis=0), data.y - np.nanmean(data.y, axis=0)
+    # Half the mean squared step is the variance times one less the correlation.
+    rough, variance = (np.nansum(np.square(a), axis=0) for a in (steps, whole))
+    return bool(np.any(rough / 2 < (1 - _WANDERING) * variance))
 
 
 def no_maximum(plan: Plan, point: Point) -> str:
@@ -52,4 +103,4 @@ def no_maximum(plan: Plan, point: Point) -> str:
 def concerns(plan: Plan, status: str) -> list[str]:
     """What to warn of, when a plan ends with this status."""
     messages = [] if status == "converged" else [NOTES[status]]
-    return messages + (_ties(plan.data) if plan.table.family.minds_ties else [])
+    return messages + _ties(plan.data, plan.table.family.minds_ties) + _sampling_weights(plan.data)

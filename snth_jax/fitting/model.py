@@ -21,6 +21,7 @@ from snth_jax.families.parameter_table import (
     shape_of,
 )
 from snth_jax.families.registry import family_named
+from snth_jax.fitting.concerns import wanders
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.solving import Outcome
 from snth_jax.kernels.margins import Flexible, Margins
@@ -218,3 +219,10 @@ def source_of(fit: FittedModel, purpose: str) -> Source:
     if fit._source is None:
         raise ValueError(f"{purpose} needs the data, which a saved model does not hold")
     return fit._source
+
+
+def looks_like_prices(fit: FittedModel) -> bool:
+    """Whether the fitted rows wander as prices do. A saved model remembers it."""
+    if fit._source is not None and not fit.covariate_names and wanders(fit._source.plan.data):
+        fit._remarks["prices"] = "the rows follow each other closely"
+    return "prices" in fit._remarks

@@ -15,7 +15,8 @@ from snth_jax.special.roots import bisect
 from snth_jax.special.shapes import Scalars
 
 _HALVINGS = 40  # of the bracket on the arsinh scale, to 1e-9; two Newton steps do the rest
-_FAR = 60.0  # exp of it, and of minus it, can be multiplied without harm in float32
+_FAR = 60.0  # where a column that is not bent stops computing the exponential that it ignores
+_OVERFLOW_SHARE = 0.6  # of the largest exponent; the sinh-arcsinh map's values stay within half
 
 
 class Shape(NamedTuple):
@@ -81,8 +82,9 @@ def _unlink(margins: Margins, u: Any) -> Any:
 def _bent(flexible: Flexible, w: Any) -> tuple[Any, Any]:
     """A mixture of the link's scale and the data's own, both with slope 1 at 0; and its slope."""
     xp, share, leaning = namespace(w, *flexible.shape), flexible.shape.bend, flexible.leaning
-    u = xp.clip(w * flexible.spread, -_FAR, _FAR)
-    growth = xp.exp(u)
+    u = w * flexible.spread
+    far = xp.where(share > 0, _OVERFLOW_SHARE * np.log(np.finfo(u.dtype).max).item(), _FAR)
+    growth = xp.exp(xp.clip(u, -far, far))
     damping = 1 / (1 - leaning + leaning * growth)
     own = (growth - 1) * damping / flexible.spread
     return w + share * (own - w), 1 + share * (growth * damping * damping - 1)

@@ -13,7 +13,7 @@ from snth_jax.data.bounds import Support, unbounded
 from snth_jax.errors import DataError
 from snth_jax.families.parameter_table import ParameterTable
 from snth_jax.families.registry import FAMILIES
-from snth_jax.fitting.model import STATUSES, Candidate, FittedModel
+from snth_jax.fitting.model import STATUSES, Candidate, FittedModel, looks_like_prices
 from snth_jax.inference import covariance, misfit
 from snth_jax.kernels.margins import Flexible, Shape, leaning_of
 from snth_jax.output import summary
@@ -79,6 +79,7 @@ def save(fit: FittedModel, path: str | os.PathLike[str]) -> None:
     """Write a fit, with its covariance, atomically."""
     summary.available_errors(fit)
     misfit.gross_misfit(fit)
+    looks_like_prices(fit)
     content = _encoded(contents(fit))
     # A model that needs nothing new is written so that earlier releases read it too.
     version = VERSION if set(content) & _SINCE_VERSION_2 else 1

@@ -1,5 +1,6 @@
 """A fitted model as plain values, for pickles: it names nothing private, and has a version."""
 
+from dataclasses import replace
 from typing import Any
 
 from snth_jax import migration
@@ -8,7 +9,6 @@ from snth_jax.estimation.forms import Point
 from snth_jax.fitting.model import FittedModel, Source
 from snth_jax.fitting.plan import CHOICES, Plan
 from snth_jax.output import model_files
-from dataclasses import replace
 
 VERSION = 1
 
@@ -33,7 +33,9 @@ def fields_of(state: dict[str, Any]) -> dict[str, Any]:
     fields = model_files.fields_of(state["model"])
     if (source := state["source"]) is not None:
         data = Observations(**source["data"])
-        plan = Plan(data.used(), replace(FittedModel(**fields)._table, components=0), **source["plan"])
+        plan = Plan(
+            data.used(), replace(FittedModel(**fields)._table, components=0), **source["plan"]
+        )
         fields["_source"] = Source(
             data, plan, Point(**source["point"])._replace(margins=fields["_flexible"])
         )

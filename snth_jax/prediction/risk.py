@@ -1,5 +1,6 @@
 """The risk of a portfolio under a fit."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from snth_jax.data import frames, matching
 from snth_jax.data.names import find_column
-from snth_jax.errors import DataError
-from snth_jax.fitting.model import FittedModel
+from snth_jax.errors import DataError, FitWarning, check_level
+from snth_jax.fitting.model import FittedModel, looks_like_prices
 from snth_jax.kernels import risk
 from snth_jax.prediction import columns
 from snth_jax.prediction.rows import design_at
@@ -38,8 +39,9 @@ def _amounts(fit: FittedModel, portfolio: Any) -> np.ndarray:
 
 def measures(fit: FittedModel, portfolio: Any, level: Any, covariates: Any) -> np.ndarray:
     """The value at risk and the expected shortfall; each a number, or one for each row."""
-    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+    if not isinstance(level, float | np.floating):
         raise ValueError(f"level must lie in (0, 1), such as 0.99; got {level!r}")
+    check_level(float(level), stacklevel=3)
     amounts, x = _amounts(fit, portfolio), design_at(fit, covariates)
     held = np.atleast_2d(amounts)
     if 1 not in (len(held), len(x)) and len(held) != len(x):
@@ -67,4 +69,10 @@ def measures(fit: FittedModel, portfolio: Any, level: Any, covariates: Any) -> n
         points = jax.device_put(risk.sobol_points(len(fit.names)))
         found = np.array(counting("risk", measured, list(cases)))
     values = found[which.ravel()].T - np.sum(held * (shifts - moved), axis=1)
+    if np.all(values[0] < 0) and level > 0.5 and looks_like_prices(fit):
+        message = (
+            "the portfolio never loses at this level, and the rows follow each other as prices "
+            "do: fit their returns, such as np.diff(np.log(prices), axis=0)"
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
     return values if fit.covariate_names or amounts.ndim > 1 else values[:, 0]

@@ -86,10 +86,8 @@ def predict(fit: FittedModel, covariates: Any, statistic: Any) -> np.ndarray:
     return values if fit.covariate_names else values[0]
 
 
-def key_of(seed: Any, stream: int = -1) -> np.ndarray:
-    """A checked seed and a stream, as families take them."""
-    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-        raise ValueError(f"seed must be an integer from 0 to 2⁶³ − 1, got {seed!r}")
+def key_of(seed: int, stream: int = -1) -> np.ndarray:
+    """A seed and a stream, as families take them."""
     return np.array([seed, stream], np.int64)
 
 

@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from snth_jax.errors import DataError, import_extra
 from snth_jax.readers.grid import Grid, require_cells
 from snth_jax.readers.numerals import spelled
-from collections.abc import Callable
 
 # How a file begins -> its name, and pyreadstat's function.
 _STATISTICAL = {

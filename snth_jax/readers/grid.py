@@ -28,6 +28,8 @@ class Grid(NamedTuple):
     unit: str = "line"
     index_names: frozenset[str] = frozenset()  # columns that the file itself calls an index
     text_names: frozenset[str] = frozenset()  # those that it calls text, however they look
+
+
 def require_cells(count: int) -> None:
     """Raise a DataError for more than ``MAX_CELLS``."""
     if count > MAX_CELLS:

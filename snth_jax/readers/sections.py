@@ -81,12 +81,16 @@ def without_undated(body: list[Row], is_word: Callable[[str], bool], notes: list
     return rest
 
 
-def without_footnotes(body: list[Row], is_word: Callable[[str], bool], notes: list[str]) -> list[Row]:
+def without_footnotes(
+    body: list[Row], is_word: Callable[[str], bool], notes: list[str]
+) -> list[Row]:
     """The rows up to the last number, if those below have words where the table has numbers."""
     end = len(body)
     while end and not any(map(is_number, body[end - 1][1])):
         end -= 1
-    numeric = {j for _, cells in body[:end][-_LEAST_ROWS:] for j, c in enumerate(cells) if is_number(c)}
+    numeric = {
+        j for _, cells in body[:end][-_LEAST_ROWS:] for j, c in enumerate(cells) if is_number(c)
+    }
     worded = [
         at
         for at in range(end, len(body))

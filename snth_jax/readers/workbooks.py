@@ -5,6 +5,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -13,7 +14,6 @@ from snth_jax.readers.archives import ZIP
 from snth_jax.readers.delimited import Row
 from snth_jax.readers.grid import require_cells
 from snth_jax.readers.numerals import spelled
-from functools import partial
 
 _Sheet = Callable[[], Iterable[Sequence[Any]]]  # gives the values by row, afresh at each call
 _SNIFFED_ROWS = 60

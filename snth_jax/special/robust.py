@@ -37,7 +37,9 @@ def subsample(count: int, size: int = SAMPLE_ROWS) -> np.ndarray:
     if count <= size:
         return np.arange(count)
     steps = np.arange(size)
-    return ((steps + steps * _GOLDEN % 1) * (count / size)).astype(np.int32 if count < 2**31 else np.int64)
+    return ((steps + steps * _GOLDEN % 1) * (count / size)).astype(
+        np.int32 if count < 2**31 else np.int64
+    )
 
 
 def by_weight(weights: np.ndarray, size: int = SAMPLE_ROWS) -> tuple[np.ndarray, np.ndarray]:
