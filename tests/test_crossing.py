@@ -1,7 +1,15 @@
-"""Each kind of model with each method of its result: a checked value, or a refusal by name."""
+"""Each kind of model with each method of its result: a checked value, or a refusal by name.
 
+Three properties hold for each kind too. Whole-number weights equal repeated rows. A pickled, copied
+or saved result answers as the original does. Its means, quantiles and shortfall agree with its own
+draws and with its ``distribution``.
+"""
+
+import copy
 import inspect
 import pickle
+import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +38,7 @@ class Case(NamedTuple):
     data: Any
     weights: np.ndarray
     x: Any
+    fitter: Any
 
     @property
     def at(self):
@@ -62,10 +71,11 @@ def case(request):
         y[::7, 0] = y[1::7, 1] = np.nan
     if "censored" in kind:
         y = sj.Intervals(np.where(y < -0.8, -np.inf, y), np.maximum(y, -0.8))
-    options |= {"margins": "flexible" if "flexible" in kind else "plain", "weights": weights}
+    options["margins"] = "flexible" if "flexible" in kind else "plain"
+    fitter = partial(sj.fit, penalty=True, **options)
     if "mixture" in kind:
-        return Case(kind, sj.fit_mixture(y, 2, **options), y, weights, x)
-    return Case(kind, sj.fit(y, penalty=True, **options), y, weights, x)
+        fitter = partial(sj.fit_mixture, components=2, **options)
+    return Case(kind, fitter(y, weights=weights), y, weights, x, fitter)
 
 
 def check_log_prob(case):
@@ -95,6 +105,10 @@ def check_predict(case):
     np.testing.assert_allclose(below.mean(axis=0), 0.7, atol=0.01)
     gap = (case.fit.predict(**case.at) - case.draws.mean(axis=0)) / case.draws.std(axis=0)
     np.testing.assert_allclose(gap, 0, atol=0.02)
+    law = case.fit.distribution
+    for statistic, theirs in ("mean", law.mean), (0.7, law.marginal_icdf(0.7)):
+        ours = case.fit.predict(statistic=statistic, **case.at)
+        np.testing.assert_allclose(np.ravel(ours), theirs, rtol=1e-6)
 
 
 def check_predict_interval(case):
@@ -243,3 +257,59 @@ def test_each_model_with_each_method(case, method, tmp_path):
             getattr(case.fit, method)
     else:
         CHECKS[method](case, *[tmp_path / "model.json"] * (method == "save"))
+
+
+def test_whole_number_weights_equal_repeated_rows(case, rng):
+    # Weights that follow the values move every median and quartile.
+    counts = 1 + 3 * (case.fit.impute()[:, 1] > case.fit.predict(statistic=0.6, **case.at).flat[1])
+    rows = np.repeat(np.arange(ROWS), counts)
+    data, more = case.data, {} if case.x is None else {"covariates": case.x[rows]}
+    longer = (
+        sj.Intervals(data.lower[rows], data.upper[rows]) if "censored" in case.kind else data[rows]
+    )
+    weighted, repeated = case.fitter(data, weights=counts), case.fitter(longer, **more)
+    # Each censored row has its own lattice, whose errors the search sees.
+    tolerance = 0.05 if weighted.n_censored else 0.01
+    assert weighted.loglik == pytest.approx(repeated.loglik, abs=tolerance)
+    np.testing.assert_allclose(weighted.predict(**case.at), repeated.predict(**case.at), atol=0.01)
+
+
+def questions(case):
+    """Each method's name, with its arguments; and whether it needs the fitted rows."""
+    given = {"data": case.data, "covariates": case.x}
+    for name in "log_prob", "residuals", "outlier_score", "impute", "impute_interval":
+        yield name, given, False
+    for name in "predict", "predict_interval":
+        yield name, case.at, False
+    for name in "value_at_risk", "expected_shortfall":
+        yield name, {"portfolio": [-1, -2], **case.at}, False
+    for name in ("membership", "classify") * ("mixture" in case.kind):
+        yield name, {"data": case.data}, False
+    yield "sample", {"n": 5, **case.at}, False
+    yield from ((name, {}, False) for name in ("summary", "cov_params", "conf_int"))
+    yield "log_prob", {}, True
+    yield "bootstrap", {"replicates": 1}, True
+    yield "goodness_of_fit", {"replicates": 1}, True
+
+
+def test_a_pickled_copied_or_saved_result_answers_as_the_original(case, tmp_path):
+    fresh = case.fitter(case.data, weights=case.weights)  # it has computed nothing yet
+    twins = pickle.loads(pickle.dumps(fresh)), copy.deepcopy(fresh)
+    fresh.save(tmp_path / "model.json")
+    loaded = sj.load(tmp_path / "model.json")
+    assert set(CHECKS) - {name for name, *_ in questions(case)} <= {
+        "distribution", "stderr", "plot", "save", "membership", "classify",
+    }  # fmt: skip
+
+    def answer(fit, name, arguments):
+        with warnings.catch_warnings(action="ignore", category=sj.FitWarning):
+            found = getattr(fit, name)(**arguments)
+        return found.parts if name == "goodness_of_fit" else found
+
+    for name, arguments, needs_rows in questions(case):
+        original = answer(case.fit, name, arguments)
+        for twin in twins + (loaded,) * (not needs_rows):
+            np.testing.assert_equal(answer(twin, name, arguments), original, name)
+        if needs_rows:
+            with pytest.raises(ValueError, match="a saved model does not hold"):
+                answer(loaded, name, arguments)

@@ -52,10 +52,14 @@ def shape_of(value: Any) -> Any:
     return None if value is None else jnp.asarray(value).shape
 
 
+def is_traced(value: Any) -> bool:
+    """Whether some part of a value is unknown until a compiled program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
 def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], wording: str) -> None:
     """Raise a ValueError if a concrete argument is out of its range."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    if not traced and not np.all(holds(np.asarray(value))):
+    if not is_traced(value) and not np.all(holds(np.asarray(value))):
         raise ValueError(f"{name} must be {wording}, got {value}")
 
 

@@ -2,14 +2,15 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
-from snth_jax.distributions.arguments import require
+from snth_jax.distributions.arguments import is_traced, require
+from snth_jax.distributions.supports import as_bound, between
 from snth_jax.kernels import margins
 from snth_jax.kernels.margins import Flexible, Margins, Shape
 from snth_jax.public import public
@@ -54,36 +55,28 @@ class MarginTransform(Transform):
         center: ArrayLike = 0.0,
         spread: ArrayLike = 1.0,
     ) -> None:
-        ends = -np.inf if lower is None else lower, np.inf if upper is None else upper
-        self._limits = tuple((np.shape(end), *np.ravel(end).tolist()) for end in ends)  # hashable
-        linked = np.isfinite(self._ends[0]) | np.isfinite(self._ends[1])
-        require("upper", self._ends[1], lambda v: v > self._ends[0], "above lower")
-        require(
-            "bend",
-            bend,
-            lambda v: (v == 0) | (linked & (v > 0) & (v < 1)),
-            "in [0, 1), and 0 without a bound",
-        )
+        with jax.ensure_compile_time_eval():  # a constant bound stays one under jit
+            ends = -np.inf if lower is None else lower, np.inf if upper is None else upper
+            lower, upper = self._ends = tuple(map(as_bound, ends))
+        if not is_traced(self._ends):
+            linked = np.isfinite(lower) | np.isfinite(upper)
+            require("upper", upper, lambda v: v > lower, "above lower")
+            wording = "in [0, 1), and 0 without a bound"
+            require("bend", bend, lambda v: (v == 0) | (linked & (v > 0) & (v < 1)), wording)
         for name, value in ("lightness", lightness), ("width", width), ("spread", spread):
             require(name, value, lambda v: v > 0, "positive")
         self._values = tuple(map(jnp.asarray, (bend, asymmetry, lightness, width, center, spread)))
 
-    @property
-    def _ends(self) -> tuple[np.ndarray, ...]:
-        """The lower and the upper bound."""
-        return tuple(np.array(values, float).reshape(shape) for shape, *values in self._limits)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_limits" in state:  # version 0.2.0 kept each bound as its shape and its numbers
+            limits = vars(self).pop("_limits")
+            self._ends = tuple(np.reshape(numbers, shape) * 1.0 for shape, *numbers in limits)
 
     @property
     def codomain(self) -> Any:
         """The values between the bounds."""
-        lower, upper = self._ends
-        if np.isinf(upper).all():
-            return constraints.real if np.isinf(lower).all() else constraints.greater_than(lower)
-        return (
-            constraints.less_than(upper)
-            if np.isinf(lower).all()
-            else constraints.interval(lower, upper)
-        )
+        return between(*self._ends, closed=False)
 
     def _with(self, values: Any) -> tuple[Margins, Array]:
         """The map and the values, in one shape and type."""
@@ -151,9 +144,9 @@ class MarginTransform(Transform):
         Examples:
             >>> t = sj.MarginTransform(lower=0.0)
             >>> len(jax.tree.leaves(t))
-            6
+            8
         """
-        return (self._values,), (("_values",), {"_limits": self._limits})
+        return (self._values, self._ends), (("_values", "_ends"), {})
 
     def eq(self, other: object, static: bool = False) -> Any:
         """Whether `other` is the same transform; if `static`, without reading values.
@@ -170,11 +163,9 @@ class MarginTransform(Transform):
             >>> bool(t.eq(sj.MarginTransform(lower=0.0)))
             True
         """
-        if not isinstance(other, MarginTransform) or self._limits != other._limits:
+        if not isinstance(other, MarginTransform):
             return False
-        pairs = list(zip(self._values, other._values, strict=True))
-        return (
-            all(a is b for a, b in pairs)
-            if static
-            else jnp.array([jnp.array_equal(*pair) for pair in pairs]).all()
-        )
+        pairs = list(zip(*map(jax.tree.leaves, (self, other)), strict=True))
+        if static:
+            return all(a is b for a, b in pairs)
+        return jnp.array([jnp.array_equal(*pair) for pair in pairs]).all()

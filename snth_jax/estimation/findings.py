@@ -29,6 +29,7 @@ _SAME_SLANT, _STRENGTH_FLOOR = 0.1**2, 0.25
 _JUST_BELOW, _NOT_ABOVE = 0.2, -1e-3
 _EDGE_GAIN = 20  # times n/α*: a generous bound on the 3n/α* that a run up an edge has left to gain
 # A start on an edge that trails by this much after its first steps would only crawl back inside.
+# But where a sharp edge leads already, the rows do have one, and a slow start may find a better.
 _EDGE_STRENGTH, _MISFIT_PER_ROW, _MISFIT = 400, 0.15, 10
 
 
@@ -92,6 +93,7 @@ def judge(
     misplaced = (jnp.minimum(anchor.strength, point.strength) > _EDGE_STRENGTH) & ~hopeless
     misplaced &= running & (run.steps > 2 * len(point.loc) + 2)
     misplaced &= deficit > _MISFIT_PER_ROW + _MISFIT / count
+    misplaced &= found.best.point.strength < _EDGE_STRENGTH
     dropped = exploring & (misplaced | _is_known(found, run, count))
     return jnp.where(dropped, int(Ending.DROPPED), ending)
 

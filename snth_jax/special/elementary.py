@@ -6,19 +6,33 @@ built-in everywhere else.
 """
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
 BLOCK_VALUES = 65536  # so many, with their intermediates, stay in a CPU's cache
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _TWO_TO_52_BITS = 0x4330000000000000
 _FULL_TERMS = 10  # series remainder below 3e-17
 _ROUGH_TERMS = 3  # relative error below 4e-6
+
+
+def lenient(function: _Function) -> _Function:
+    """Let a function broadcast ranks and mix types, whatever the caller's JAX settings forbid."""
+
+    @wraps(function)
+    def promoting(*arguments: Any, **options: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **options)
+
+    return cast(_Function, promoting)
 
 
 def as_floats(*values: ArrayLike) -> tuple[Array, ...]:

@@ -1,6 +1,7 @@
-"""The files in pickles_0.1.0 were written by commit fd4a1f1, and must never be rewritten."""
+"""Commits fd4a1f1 and 75bc5a7 wrote pickles_0.1.0 and pickles_0.2.0. Never rewrite those files."""
 
 import copy
+import json
 import pickle
 import pickletools
 
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 import snth_jax as sj
+from tests.output.released import answers_of
 from tests.reference import ROOT, WINE_LOGLIK, python
 
 FOLDER = ROOT / "tests/data/pickles_0.1.0"
@@ -56,12 +58,36 @@ def test_they_open_before_the_package_is_imported():
     assert run.stdout.split() == ["71.0"], run.stderr
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.iterdir()), ids=lambda path: path.stem)
+PICKLES = sorted(FOLDER.parent.glob("pickles_*/*.pickle"))
+ANSWERS = {
+    FOLDER.with_name(path.stem) / name: answers
+    for path in sorted(FOLDER.parent.glob("pickles_*.json"))
+    for name, answers in json.loads(path.read_text()).items()
+}
+
+
+def label(path):
+    return f"{path.parent.name}/{path.stem}"
+
+
+@pytest.mark.parametrize("path", PICKLES, ids=label)
 def test_new_pickles_name_only_the_package(path):
-    content = pickle.dumps(released(path.stem))
+    old = pickle.loads(path.read_bytes())
+    content = pickle.dumps(old)
     texts = {text for _, text, _ in pickletools.genops(content) if isinstance(text, str)}
     assert {text for text in texts if text.startswith("snth_jax")} == {"snth_jax"}
-    assert type(pickle.loads(content)) is type(released(path.stem))
+    assert type(pickle.loads(content)) is type(old)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", ANSWERS, ids=label)
+def test_what_a_release_stored_answers_as_it_did(path):
+    things = [pickle.loads(path.with_suffix(".pickle").read_bytes())]
+    things.append(pickle.loads(pickle.dumps(things[0])))
+    things += [sj.load(file) for file in [path.with_suffix(".json")] if file.exists()]
+    for found in map(answers_of, things):
+        for question, answer in ANSWERS[path].items():
+            np.testing.assert_allclose(found[question], answer, 1e-7, 1e-9, err_msg=question)
 
 
 def test_a_round_trip_is_exact_and_a_newer_state_is_refused(wine_fit):

@@ -166,3 +166,45 @@ def test_any_text_gives_a_table_or_a_data_error(rng, file):
         assert len(table.columns) == table.shape[1] > 0
         tables += 1
     assert 100 < tables < 1400
+
+
+SUMS = [-2.060, 1.035, 10.898]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "note"),
+    [
+        ("strict.xlsx", {}, ""),
+        ("latin1.dta", {"encoding": "latin1"}, ""),
+        ("far_date.sav", {}, ""),
+        ("age_bands.sav", {}, "text"),
+        ("footnotes.xls", {}, "below the last number"),
+        ("days.parquet", {}, "'day'"),
+    ],
+)
+def test_thirty_rows_whatever_stands_beside_them(name, options, note):
+    table, notes = read(INPUTS / name, **options)
+    assert (table.shape, note in notes) == ((30, 3), True)
+    np.testing.assert_allclose(np.sum(np.asarray(table), axis=0), SUMS, atol=1e-3)
+
+
+def test_no_cell_becomes_a_hole_in_silence():
+    with pytest.raises(sj.DataError, match="#DIV/0!"):
+        read(INPUTS / "errors.xls")
+    assert "empty text" in read(INPUTS / "uncomputed.xls")[1]
+    with pytest.raises(sj.DataError, match="encoding="):
+        read(INPUTS / "latin1.dta")
+
+
+def test_dates_and_labels_can_be_categories():
+    assert (
+        len(set(read(INPUTS / "days.parquet", columns=["day"], categorical=["day"])[0]["day"])) == 3
+    )
+    (name,) = set(pyreadstat.read_sav(INPUTS / "age_bands.sav")[0]) - set("abc")
+    assert "18-29" in set(read(INPUTS / "age_bands.sav", columns=[name])[0][name])
+
+
+def test_a_table_in_a_code_fence(file):
+    table, notes = read(file(f"```csv\n{TEXT}```\n"))
+    np.testing.assert_array_equal(table, FRAME)
+    assert "fence" in notes

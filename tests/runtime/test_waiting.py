@@ -7,7 +7,6 @@ import os
 import signal
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -67,9 +66,8 @@ def test_the_collector_rests_during_tracing_and_is_left_as_it_was(running):
 def test_pauses_and_the_number_of_cores_do_not_change_a_fit(wine, wine_fit, monkeypatch):
     monkeypatch.setattr(lanes, "_FIRST_STRETCH_VALUES", 1000)
     np.testing.assert_array_equal(sj.fit(wine).estimates, wine_fit.estimates)
-    with ThreadPoolExecutor(1) as one_core:
-        monkeypatch.setattr(threads, "_pool", lambda _: one_core)
-        np.testing.assert_array_equal(sj.fit(wine).estimates, wine_fit.estimates)
+    monkeypatch.setattr(threads, "_MOST_THREADS", 1)
+    np.testing.assert_array_equal(sj.fit(wine).estimates, wine_fit.estimates)
 
 
 def test_draws_are_those_of_the_plain_sampler(wine_fit):
@@ -147,9 +145,32 @@ def test_a_program_is_kept_unless_that_is_turned_off(kept, monkeypatch):
 
 def test_a_program_from_another_processor_is_not_run(kept, monkeypatch):
     kept()
-    monkeypatch.setattr(store, "_processor", lambda: "flags: sse2")
     monkeypatch.setattr(store, "_circumstances", store._circumstances.__wrapped__)
+    assert not kept()
+    monkeypatch.setattr(store, "_processor", lambda: "flags: sse2")
     assert kept()
+    monkeypatch.setattr(store, "cores", lambda: 99)
+    assert kept()
+
+
+def test_a_program_is_loaded_for_the_device_in_use(kept, monkeypatch):
+    kept()
+    load, seen = store.serialize_executable.deserialize_and_load, []
+
+    def noting(*arguments, **options):
+        seen.append(options["backend"])
+        return load(*arguments, **options)
+
+    monkeypatch.setattr(store.serialize_executable, "deserialize_and_load", noting)
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert (kept(), seen) == (False, ["cpu"])
+
+
+def test_a_false_alarm_of_the_loader_is_not_printed(capfd):
+    with store._without_false_alarm():
+        os.write(2, b"E0 Target machine feature +prefer-no-gather is not  supported: SIGILL\n")
+        os.write(2, b"a real error\n")
+    assert capfd.readouterr().err == "a real error\n"
 
 
 def test_damage_a_full_disk_and_other_writers_cost_only_time(kept, monkeypatch):

@@ -1,0 +1,67 @@
+"""The support of columns that each have their own bounds, or none, as a NumPyro constraint."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
+
+from snth_jax.distributions.arguments import is_traced
+from snth_jax.special.elementary import lenient
+
+
+def as_bound(bound: ArrayLike) -> Any:
+    """A NumPy array, unless the bound is traced."""
+    return jnp.asarray(bound) * 1.0 if is_traced(bound) else np.asarray(bound, float)
+
+
+class Between(constraints.Constraint):
+    """Each value lies within its own bounds, of which any may be infinite."""
+
+    def __init__(self, lower_bound: Any, upper_bound: Any) -> None:
+        self.lower_bound, self.upper_bound = lower_bound, upper_bound
+
+    @lenient
+    def __call__(self, x: Any) -> Array:
+        return jnp.isfinite(x) & (x >= self.lower_bound) & (x <= self.upper_bound)
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return _bijection(self)(jnp.zeros_like(prototype))
+
+    def tree_flatten(self) -> Any:
+        return (self.lower_bound, self.upper_bound), (("lower_bound", "upper_bound"), {})
+
+    def eq(self, other: object, static: bool = False) -> Any:
+        if not isinstance(other, Between):
+            return False
+        pairs = list(zip(*map(jax.tree.leaves, (self, other)), strict=True))
+        if static:
+            return all(a is b for a, b in pairs)
+        return jnp.array_equal(*pairs[0]) & jnp.array_equal(*pairs[1])
+
+
+@biject_to.register(Between)
+def _bijection(support: Between) -> Any:
+    from snth_jax.distributions.margin_transform import MarginTransform  # which imports this
+
+    return MarginTransform(lower=support.lower_bound, upper=support.upper_bound)
+
+
+def between(lower: Any, upper: Any, closed: bool) -> Any:
+    """NumPyro's own constraint if all values have bounds on the same sides; else ``Between``."""
+    if is_traced((lower, upper)):
+        return Between(lower, upper)
+    below, above = np.isfinite(lower), np.isfinite(upper)
+    if below.any() != below.all() or above.any() != above.all():
+        return Between(lower, upper)
+    if below.all() and above.all():
+        return constraints.interval(lower, upper)
+    if below.all():
+        return (constraints.greater_than_eq if closed else constraints.greater_than)(lower)
+    if above.all():
+        return (constraints.less_than_eq if closed else constraints.less_than)(upper)
+    return constraints.real
