@@ -34,7 +34,7 @@ def test_closed_days_filled_with_zeros(returns, fitter):
 @pytest.mark.parametrize("family", ["snth", "normal"])
 def test_an_asset_that_was_not_yet_listed(returns, family):
     returns[:300, 1] = 0
-    with pytest.warns(sj.FitWarning, match="'y2' has 30% .* drop those rows"):
+    with pytest.warns(sj.FitWarning, match="'y1' has 30% .* drop those rows"):
         sj.fit(returns, family=family, penalty=True)
 
 

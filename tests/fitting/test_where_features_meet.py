@@ -26,7 +26,7 @@ def test_a_table_of_counts_shows_its_two_groups():
 def test_counts_show_that_a_column_holds_percentages():
     x = np.r_[np.arange(20, 95, 2.0), 97, 99]
     fit = sj.fit(x, weights=np.full(len(x), 10), bounds="auto", family="normal")
-    assert fit.bounds == {"y1": (0, 100)}
+    assert fit.bounds == {"y0": (0, 100)}
 
 
 def test_weights_shape_flexible_margins(rng):
