@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from snth_jax.api.result import FitResult
     from snth_jax.data import datasets
     from snth_jax.data.intervals import Intervals
+    from snth_jax.distributions.incomplete import Incomplete
     from snth_jax.distributions.margin_transform import MarginTransform
     from snth_jax.distributions.skew_t import SkewT
     from snth_jax.distributions.snth import SNTH, UnivariateSNTH
@@ -47,8 +48,8 @@ __version__ = "0.2.0"
 
 # The estimators and plots are public too; they need extras, which a star import must not.
 __all__ = [
-    "SNTH", "DataError", "FitResult", "FitWarning", "Intervals", "MarginTransform", "MixtureResult",
-    "Params", "SkewT", "Status", "TukeyHTransform",
+    "SNTH", "DataError", "FitResult", "FitWarning", "Incomplete", "Intervals", "MarginTransform",
+    "MixtureResult", "Params", "SkewT", "Status", "TukeyHTransform",
     "UnivariateSNTH", "compare", "datasets", "fisher_information", "fit", "fit_mixture",
     "fit_params", "from_azzalini", "init_to_fit", "lambertw", "load", "log_likelihood",
     "log_prob", "normality_test", "read", "sample", "select", "skewness_test", "snth_model",
@@ -56,7 +57,8 @@ __all__ = [
 ]  # fmt: skip
 
 _SUBMODULES = {"datasets": "data.datasets", "plots": "plots"}
-# The classes of what functions return are here too, because pickles name them so.
+# The classes of what functions return are here too, because pickles name them so. Those with an
+# underscore are private; see ``public.stored``.
 _EXPORTS = {
     "api.bayes": ("init_to_fit", "snth_model"),
     "api.comparison": ("compare", "Comparison"),
@@ -74,9 +76,18 @@ _EXPORTS = {
     "api.result": ("FitResult",),
     "data.intervals": ("Intervals",),
     "data.names": ("NamedArray",),
-    "distributions.base": ("Conditional",),
-    "distributions.skew_t": ("SkewT",),
-    "distributions.snth": ("SNTH", "UnivariateSNTH"),
+    "distributions.incomplete": ("Incomplete",),
+    "distributions.mapped": ("_Mapped", "_UnivariateMapped"),
+    "distributions.mixture": ("_Mixture", "_UnivariateMixture"),
+    "distributions.skew_t": (
+        "SkewT",
+        "_UnivariateSkewT",
+        "_ConditionalT",
+        "_UnivariateConditionalT",
+    ),
+    "distributions.snth": ("SNTH", "UnivariateSNTH", "Conditional", "_UnivariateConditional"),
+    "kernels.margins": ("_Flexible", "_Shape"),
+    "laws.bounds": ("_Piles", "_Warp"),
     "distributions.transform": ("TukeyHTransform",),
     "distributions.margin_transform": ("MarginTransform",),
     "errors": ("DataError", "FitWarning"),
@@ -99,7 +110,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     module = importlib.import_module(f"{__name__}.{_HOMES[name]}")
-    globals()[name] = module if name in _SUBMODULES else getattr(module, name)
+    globals()[name] = module if name in _SUBMODULES else getattr(module, name.lstrip("_"))
     return globals()[name]
 
 

@@ -1,7 +1,7 @@
-"""Opens the pickles of version 0.1.0, which name the private modules of that time.
+"""Opens the pickles of earlier releases, which name the private modules of their time.
 
-A public name is looked up where it is now. A private class becomes a plain stand-in, which
-:func:`versioned` turns into today's state.
+A name that still exists is looked up where it is now. Any other class becomes a plain stand-in,
+which :func:`versioned` or a class's ``__setstate__`` turns into today's state.
 """
 
 import importlib
@@ -12,7 +12,7 @@ from types import ModuleType, SimpleNamespace
 from typing import Any
 
 _OLD_MODULES = {
-    "snth_jax.distributions": "model",
+    "snth_jax.distributions": "model base extended_t",
     "snth_jax.estimation": "families problem pure",
     "snth_jax.inference": "comparison estimator fitting frames hypotheses layout observations "
     "record report result task units",
@@ -21,23 +21,33 @@ _OLD_MODULES = {
 }
 _OLD_TUPLES = {
     "Layout": "family names covariate_names",
+    "Margins": "lower upper flexible",
     "Observations": "y weights covariates names covariate_names dropped",
     "Point": "loc slopes tail factor slant",
     "Source": "data task point",
     "Units": "center spread origin whitener trend",
 }
+_NEW_NAMES = {
+    "ExtendedT": "_ConditionalT",
+    "UnivariateConditional": "_UnivariateConditional",
+    "UnivariateExtendedT": "_UnivariateConditionalT",
+}
+_UNUSED_FUNCTIONS = "_latent _log_kernel _mixing _pool_tails _tail_unit _to_params _to_point"
 _OLD_CHOICES = ("fixed", "method", "penalty", "max_steps", "dtype")
 
 
-def _old_name(name: str) -> Any:
+def old_name(name: str) -> Any:
+    """What an old pickle gets for a name: the ``__getattr__`` of a module that has lost it."""
     if name.startswith("__"):
         raise AttributeError(name)
+    if name in _UNUSED_FUNCTIONS.split():
+        return None
     if name in _OLD_TUPLES:
         return namedtuple(name, _OLD_TUPLES[name])
     package = importlib.import_module(__package__)
     if name == "wine":
         return package.datasets.wine
-    return SimpleNamespace if name == "Task" else getattr(package, name)
+    return SimpleNamespace if name == "Task" else getattr(package, _NEW_NAMES.get(name, name))
 
 
 class OldModules:
@@ -53,7 +63,7 @@ class OldModules:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = _old_name
+        vars(module)["__getattr__"] = old_name
 
 
 def require_known(version: int, newest: int) -> None:
@@ -65,11 +75,7 @@ def require_known(version: int, newest: int) -> None:
         )
 
 
-def versioned(state: dict[str, Any], newest: int) -> dict[str, Any]:
-    """A result's state, with a version. One without is the ``__dict__`` of 0.1.0."""
-    if "version" in state:
-        require_known(state["version"], newest)
-        return state
+def _from_0_1_0(state: dict[str, Any]) -> dict[str, Any]:
     model = state | {
         "params": state["params"]._asdict(),
         "fixed": state["_fixed"].nonzero()[0],
@@ -77,5 +83,18 @@ def versioned(state: dict[str, Any], newest: int) -> dict[str, Any]:
     }
     if (source := state["_source"]) is not None:
         choices = {name: getattr(source.task, name) for name in _OLD_CHOICES}
-        source = {"data": source.data._asdict(), "plan": choices, "point": source.point._asdict()}
+        source = {"data": source.data._asdict(), "plan": choices}
     return {"version": 1, "model": model, "source": source}
+
+
+def versioned(state: dict[str, Any], newest: int) -> dict[str, Any]:
+    """A result's state in today's layout. One without a version is the ``__dict__`` of 0.1.0."""
+    state = state if "version" in state else _from_0_1_0(state)
+    require_known(state["version"], newest)
+    if state["version"] > 1 or (source := state["source"]) is None:
+        return state
+    # Its point was in units that ignored the weights, and a mixture's penalty meant the firm guard.
+    firm = "proportions" in state["model"] and source["plan"]["penalty"] is True
+    return state | {
+        "source": {"data": source["data"], "plan": source["plan"] | {"firm_guard": firm}}
+    }

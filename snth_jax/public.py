@@ -10,3 +10,10 @@ def public(named: _Named) -> _Named:
     target: Any = named
     target.__module__ = "snth_jax"
     return named
+
+
+def stored(kind: _Named) -> _Named:
+    """The same for a private class inside public objects: pickles name ``snth_jax._NAME``."""
+    target: Any = public(kind)
+    target.__qualname__ = f"_{target.__name__}"
+    return kind

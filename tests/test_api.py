@@ -20,6 +20,7 @@ LAYERS = [
     {"special", "files"},
     {"kernels"},
     {"estimation"},
+    {"laws"},
     {"distributions"},
     {"runtime"},
     {"data"},
@@ -41,6 +42,7 @@ CONSTRUCTED = (
     "TukeyHTransform",
     "SNTHEstimator",
     "SNTHMixture",
+    "Incomplete",
     "Intervals",
     "MarginTransform",
 )

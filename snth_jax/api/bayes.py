@@ -12,8 +12,10 @@ from jax import Array
 from numpyro.infer import init_to_value
 
 from snth_jax.data.observations import measurements
+from snth_jax.distributions.incomplete import Incomplete
 from snth_jax.distributions.snth import SNTH
 from snth_jax.errors import DataError
+from snth_jax.fitting.model import model_of
 from snth_jax.kernels.params import Params
 from snth_jax.public import public
 from snth_jax.special.robust import center_and_spread
@@ -26,15 +28,15 @@ def _rows(data: Any) -> Any:
     traced = isinstance(data, jax.core.Tracer)
     table = None if traced else measurements(data)[0]
     if table is not None and table.ends is not None:
-        raise DataError(
-            "snth_model needs exact cells; the manual shows a model with detection limits"
-        )
-    rows: Any = data if table is None else table.values
+        raise DataError("snth_model takes no intervals; for detection limits, see Incomplete")
+    rows = data if table is None else table.values
     rows = rows[:, None] if rows.ndim == 1 else rows
     if rows.ndim != 2:
         raise DataError(f"data must have shape (rows, columns), got {rows.shape}")
-    if not traced and not (np.isfinite(rows).all() and np.ptp(rows, axis=0).all()):
-        raise DataError("snth_model needs finite data with no missing cell and no constant column")
+    if not traced and (
+        np.isinf(rows).any() or not np.all(np.fmax.reduce(rows) > np.fmin.reduce(rows))
+    ):
+        raise DataError("snth_model needs finite data, with at least two values in each column")
     return rows
 
 
@@ -52,7 +54,7 @@ def snth_model(data: Any, observed: bool = True) -> None:
     `Predictive`.
 
     Args:
-        data: Complete rows.
+        data: The rows. NaN marks a missing cell, which is integrated out.
         observed: Whether to condition on them.
 
     Examples:
@@ -72,17 +74,20 @@ def snth_model(data: Any, observed: bool = True) -> None:
     shift = vector("standardized_center", dist.Normal(0.0, 2.0))
     width = vector("standardized_width", dist.LogNormal(0.0, 1.0))
     skew, tail = vector("skew", dist.Normal(0.0, 2.0)), vector("tail", dist.HalfNormal(0.5))
-    factor: Any = jnp.ones((1, 1))
+    factor = jnp.ones((1, 1))
     if size > 1:
-        factor = numpyro.sample("correlation_cholesky", dist.LKJCholesky(size, 2.0))
-    scale: Any = numpyro.deterministic("scale", spread * width / _latent_deviation(skew))
-    loc: Any = numpyro.deterministic(
-        "loc", center + spread * shift - _HALF_NORMAL_MEAN * scale * skew
-    )
+        factor = jnp.asarray(numpyro.sample("correlation_cholesky", dist.LKJCholesky(size, 2.0)))
+    scale = spread * width / _latent_deviation(skew)
+    loc = center + spread * shift - _HALF_NORMAL_MEAN * scale * skew
+    numpyro.deterministic("scale", scale)
+    numpyro.deterministic("loc", loc)
     numpyro.deterministic("correlation_matrix", factor @ factor.T)
     with numpyro.plate("rows", len(rows)):
         law = SNTH.from_params(Params(loc, scale, factor, skew, tail))
-        numpyro.sample("y", law, obs=jnp.asarray(rows) if observed else None)
+        complete = isinstance(rows, np.ndarray) and not np.isnan(rows).any()
+        numpyro.sample(
+            "y", law if complete else Incomplete(law), obs=jnp.asarray(rows) if observed else None
+        )
 
 
 @public
@@ -103,7 +108,7 @@ def init_to_fit(fit: Any, data: Any) -> Any:
     """
     if fit.params._fields != Params._fields:
         raise ValueError(f"init_to_fit needs the parameters of an SNTH, which a {fit.family} lacks")
-    if fit._is_mapped:
+    if model_of(fit).maps:
         raise ValueError(
             "init_to_fit needs a fit without bounds or flexible margins, like snth_model"
         )

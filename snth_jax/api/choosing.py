@@ -1,18 +1,19 @@
 """``fit_mixture`` and ``select``: the entry points that try several models."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from snth_jax.api.mixture_result import MixtureResult, result_with
+from snth_jax.api.mixture_result import MixtureResult, result_of
 from snth_jax.api.result import FitResult
 from snth_jax.data.observations import gather
 from snth_jax.data.seeds import seed_of
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits, selection
 from snth_jax.fitting.concerns import concerns
-from snth_jax.fitting.model import model_fields
+from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection import Trial
 from snth_jax.inference.bootstrap import require_count
@@ -24,7 +25,7 @@ from snth_jax.runtime.progress import activity
 def _result(best: Trial, tried: list[Trial]) -> Any:
     assert best.fitted is not None
     candidates = tuple(each.candidate._replace(chosen=each is best) for each in tried)
-    result = result_with(model_fields(*best.fitted) | {"_tried": candidates})
+    result = result_of(replace(fitted_model(*best.fitted), tried=candidates))
     for message in concerns(best.fitted[1], result.status):
         warnings.warn(message, FitWarning, stacklevel=3)
     return result
@@ -72,7 +73,7 @@ def fit_mixture(
     plan = make_plan(observations, family, None, margins, max_steps=max_steps)
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
         best, tried = selection.best_mixture(observations, plan, count, seed)
-    if best.fitted is not None and best.fitted[1].penalty is True:
+    if best.fitted is not None and best.fitted[1].firm_guard:
         warnings.warn(best.candidate.note, FitWarning, stacklevel=2)
     return _result(best, tried)
 

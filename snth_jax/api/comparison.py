@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from snth_jax.api.fit import result_of
 from snth_jax.api.result import FitResult, draw
 from snth_jax.data.observations import gather
 from snth_jax.errors import DataError, FitWarning
 from snth_jax.families.registry import FAMILIES
 from snth_jax.fitting.concerns import concerns
+from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.solving import solve
 from snth_jax.output.report import Report, report
@@ -134,7 +134,7 @@ def compare(
     messages: dict[str, None] = {}  # an ordered set
     for plan in plans:
         try:
-            fits.append(result_of(observations, plan, solve(plan)))
+            fits.append(FitResult(fitted_model(observations, plan, solve(plan))))
         except DataError as error:
             failures[plan.table.family.name] = str(error)
             messages[f"no {plan.table.family.name} fit: {error}"] = None

@@ -10,7 +10,8 @@ from snth_jax.api.density_estimator import DensityEstimator
 from snth_jax.api.fit import fit
 from snth_jax.api.result import FitResult
 from snth_jax.errors import import_extra
-from snth_jax.prediction import columns, scales
+from snth_jax.fitting.model import model_of
+from snth_jax.prediction import columns, rows
 from snth_jax.public import public
 
 import_extra("sklearn", "sklearn")
@@ -113,8 +114,8 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
             >>> np.sign(e.transform([[200, 10, 20]])).tolist()
             [[1.0, -1.0, 1.0]]
         """
-        cells = self._new_rows(X)
-        return columns.to_normal(self.result_, scales.rows_of(self.result_, cells, None))
+        cells, model = self._new_rows(X), model_of(self.result_)
+        return columns.to_normal(model, rows.rows_of(model, cells, None))
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The values that have these normal scores.
@@ -134,4 +135,4 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         with warnings.catch_warnings():  # whether scores have names depends on `set_output`
             warnings.filterwarnings("ignore", "X (does not have valid|has) feature names")
             scores = self._checked(X, reset=False)
-        return columns.from_normal(self.result_, scores)
+        return columns.from_normal(model_of(self.result_), scores)

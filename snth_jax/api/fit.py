@@ -7,23 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from snth_jax.api.mixture_result import result_with
+from snth_jax.api.mixture_result import result_of
 from snth_jax.api.result import FitResult
-from snth_jax.data.observations import Observations, gather
+from snth_jax.data.observations import gather
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import concerns, no_maximum
-from snth_jax.fitting.model import model_fields
-from snth_jax.fitting.plan import Plan, make_plan
-from snth_jax.fitting.solving import Outcome, solve
+from snth_jax.fitting.model import fitted_model
+from snth_jax.fitting.plan import make_plan
+from snth_jax.fitting.solving import solve
 from snth_jax.output import model_files
 from snth_jax.public import public
 from snth_jax.runtime.progress import activity
-
-
-def result_of(data: Observations, plan: Plan, outcome: Outcome) -> FitResult:
-    """The public form of an outcome."""
-    return FitResult(**model_fields(data, plan, outcome))
 
 
 @public
@@ -83,7 +78,7 @@ def fit(
     plan = make_plan(observations, family, fixed, margins, **choices)
     with activity("fitting"):
         outcome = solve(plan)
-    result = result_of(observations, plan, outcome)
+    result = FitResult(fitted_model(observations, plan, outcome))
     if result.penalized and penalty == "auto":
         warnings.warn(no_maximum(plan, outcome.point), FitWarning, stacklevel=2)
     for message in concerns(plan, result.status):
@@ -110,4 +105,4 @@ def load(path: str | os.PathLike[str]) -> FitResult:
         >>> sj.load("wine.json").loglik == r.loglik
         True
     """
-    return result_with(model_files.read(path))
+    return result_of(model_files.read(path))

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from snth_jax.api.fit import result_of
 from snth_jax.api.result import FitResult
 from snth_jax.data.observations import Observations, gather
 from snth_jax.data.seeds import seed_of
 from snth_jax.errors import DataError, FitWarning
 from snth_jax.estimation.status import Status
+from snth_jax.fitting.model import FittedModel, fitted_model
 from snth_jax.fitting.plan import Plan, make_plan
 from snth_jax.fitting.solving import solve
 from snth_jax.inference import null_laws as laws
@@ -73,7 +73,7 @@ class HypothesisTest:
 
 class _Ratio(NamedTuple):
     statistic: float
-    null: FitResult
+    null: FittedModel
     plans: tuple[Plan, Plan]
 
     def bootstrap(self, replicates: int, seed: int, enough: float = np.inf) -> float:
@@ -94,7 +94,7 @@ def _ratio(data: Observations, margins: str, **null_values: float) -> _Ratio:
     statistic = 2 * (best.loglik - null.loglik)
     # Below the optimiser's resolution the two fits are one, and the p-value is exactly 1.
     return _Ratio(
-        statistic if statistic > 1e-6 else 0.0, result_of(data, narrow, null), (narrow, wide)
+        statistic if statistic > 1e-6 else 0.0, fitted_model(data, narrow, null), (narrow, wide)
     )
 
 
@@ -109,7 +109,7 @@ def _calibration(calibration: Any, replicates: Any, margins: Any) -> str:
 def _wald(data: Observations, margins: str) -> tuple[float, bool]:
     """The Wald statistic for skew = 0, and whether χ² fits it."""
     plan = make_plan(data, margins=margins)
-    fit: Any = result_of(data, plan, solve(plan))
+    fit = FitResult(fitted_model(data, plan, solve(plan)))
     skew = plan.table.kinds == "skew"
     usable = fit.status == "converged" and not fit.penalized
     if not usable or np.isnan(matrix := fit.cov_params()[np.ix_(skew, skew)]).any():
@@ -122,7 +122,7 @@ def _wald(data: Observations, margins: str) -> tuple[float, bool]:
 
 def _skewness_pvalue(ratio: _Ratio, replicates: int, seed: int) -> tuple[float, str] | None:
     """The default p-value where χ² does not fit; None where it does."""
-    null: Any = ratio.null
+    null = ratio.null
     size = len(null.names)
     if laws.skew_is_regular(null.params.tail, null.nobs):
         return None
@@ -236,10 +236,10 @@ def tail_test(
     elif calibration == "chi2":
         pvalue = float(chdtrc(len(ratio.null.names), ratio.statistic))
     else:
-        null: Any = ratio.null.params
+        null = ratio.null.params
         if ratio.null.status != "converged":  # the information needs a finite point
             narrow = replace(ratio.plans[0], penalty=True)
-            null = result_of(narrow.data, narrow, solve(narrow)).params
+            null = fitted_model(narrow.data, narrow, solve(narrow)).params
         pvalue, calibration = laws.chi_bar_sf(ratio.statistic, laws.tail_weights(null)), "chi-bar2"
     return HypothesisTest("tail = 0", ratio.statistic, pvalue, calibration, {})
 

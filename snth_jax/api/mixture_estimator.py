@@ -7,6 +7,7 @@ import numpy as np
 from snth_jax.api.choosing import fit_mixture
 from snth_jax.api.density_estimator import DensityEstimator
 from snth_jax.errors import import_extra
+from snth_jax.fitting.model import model_of
 from snth_jax.prediction import rows
 from snth_jax.public import public
 from snth_jax.runtime.precision import precision
@@ -81,7 +82,7 @@ class SNTHMixture(DensityEstimator):
     @property
     def means_(self) -> np.ndarray:
         """Their means, of shape (components, n_features); inf or NaN where there is none."""
-        return np.array([rows.predict(part, None, "mean") for _, part in self._result._parts])
+        return np.array([rows.predict(part, None, "mean") for part in model_of(self._result).parts])
 
     @property
     def covariances_(self) -> np.ndarray:
@@ -176,7 +177,7 @@ class SNTHMixture(DensityEstimator):
         """
         seed = self._seed()
         draws = self._result.sample(n_samples, seed=seed)
-        return draws, rows.drawn_parts(self._result, n_samples, rows.key_of(seed, 0))
+        return draws, rows.drawn_parts(model_of(self._result), n_samples, seed)
 
     def aic(self, X: Any) -> float:
         """Akaike's criterion on these rows.

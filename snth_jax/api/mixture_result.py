@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from snth_jax.api.result import FitResult, distribution_of
-from snth_jax.data.intervals import ends_of, require_cells
+from snth_jax.api.result import FitResult
 from snth_jax.data.names import listing
-from snth_jax.prediction import rows, scales
+from snth_jax.fitting.model import FittedModel
+from snth_jax.prediction import rows
 from snth_jax.public import public
 
 
@@ -26,25 +26,18 @@ class MixtureResult(FitResult):
     """
 
     def __repr__(self) -> str:
-        subject = f"{len(self._parts)} {self.family} component(s) of {listing(self.names)}"
+        subject = f"{len(self.proportions)} {self.family} component(s) of {listing(self.names)}"
         return f"<MixtureResult: {subject}, loglik {self.loglik:.3f}, {self.status}>"
 
     @property
     def proportions(self) -> np.ndarray:
         """Each component's share of the rows, falling."""
-        return np.array([share for share, _ in self._parts])
+        return self._model.shares.copy()
 
     @property
     def components(self) -> tuple[Any, ...]:
         """Each component's NumPyro distribution, on the data's scale."""
-        return tuple(distribution_of(part) for _, part in self._parts)
-
-    @property
-    def distribution(self) -> Any:
-        """A NumPyro `MixtureGeneral` of the `components`, with their marginals, cdf and risk."""
-        from snth_jax.distributions.mixture import mixture_of  # NumPyro is slow to import
-
-        return mixture_of(np.log(self.proportions), list(self.components))
+        return tuple(FitResult(part).distribution for part in self._model.parts)
 
     def membership(self, data: Any = None) -> np.ndarray:
         """Each row's probability of coming from each component, given the cells that it has.
@@ -61,10 +54,9 @@ class MixtureResult(FitResult):
             >>> sj.fit_mixture(y).membership([[0], [np.nan]]).round(2).tolist()
             [[1.0, 0.0], [0.75, 0.25]]
         """
-        given = scales.rows_of(self, data, None)
-        beyond = self._support.excludes(ends_of(given.y, given.ends))
-        require_cells(beyond, self.names, "{} lies outside the fit's bounds", given.y)
-        return rows.membership(self, given)
+        given = rows.rows_of(self._model, data, None)
+        rows.require_possible(self._model, given)
+        return rows.membership(self._model, given)
 
     def classify(self, data: Any = None) -> np.ndarray:
         """Each row's likeliest component.
@@ -83,6 +75,6 @@ class MixtureResult(FitResult):
         return self.membership(data).argmax(axis=1)
 
 
-def result_with(fields: dict[str, Any]) -> FitResult:
-    """The result of the class that these fields call for."""
-    return (FitResult if fields["_proportions"] is None else MixtureResult)(**fields)
+def result_of(model: FittedModel) -> Any:
+    """The result of the class that a model calls for."""
+    return (MixtureResult if model.is_mixture else FitResult)(model)

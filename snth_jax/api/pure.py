@@ -195,5 +195,5 @@ def fit_params(
         mesh = sharding.mesh if isinstance(sharding.mesh, Mesh) else None
     if mesh is not None and (len(mesh.axis_names) != 1 or method != "mle"):
         raise ValueError('a sharded fit needs a mesh with one axis, and method="mle"')
-    axis: Any = None if mesh is None else mesh.axis_names[0]
+    axis = None if mesh is None else mesh.axis_names[0]
     return _checked_fit(_Settings(method, penalty, max_steps, axis), mesh, y, weights)

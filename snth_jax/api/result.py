@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,12 +14,13 @@ from snth_jax.data import matching
 from snth_jax.data.names import listing
 from snth_jax.data.seeds import seed_of
 from snth_jax.errors import FitWarning
-from snth_jax.fitting.model import FittedModel
+from snth_jax.fitting.model import Shown, pure
 from snth_jax.inference import bootstrap, covariance, intervals
+from snth_jax.laws.mixture import Mixture
 from snth_jax.output import model_files, state, summary
 from snth_jax.output.candidates import Candidates
 from snth_jax.output.report import Report
-from snth_jax.prediction import imputation, risk, rows, scales
+from snth_jax.prediction import imputation, risk, rows
 from snth_jax.public import public
 
 
@@ -37,18 +39,13 @@ def draw(fits: Any, kind: str, data: Any, options: dict[str, Any]) -> Any:
     return getattr(plots, kind)(fits, data, **options)
 
 
-def distribution_of(fit: FittedModel) -> Any:
-    """The NumPyro distribution of a model that is no mixture."""
-    law = fit._family.distribution(fit.params)
-    if not fit._is_mapped:
-        return law
-    from snth_jax.distributions.mapped import Mapped  # NumPyro is slow to import
-
-    return Mapped(law, fit._margins, fit._support.limits, fit._support.piled, fit._family.form)
+def _shown(name: str) -> Any:
+    """A read-only attribute that the model supplies."""
+    return property(attrgetter(f"_model.{name}"))
 
 
 @public
-class FitResult(FittedModel):
+class FitResult(Shown):
     """What `fit` and `load` return. Every array is NumPy float64.
 
     Attributes:
@@ -63,7 +60,10 @@ class FitResult(FittedModel):
             other has a row of `coefficients`.
         n_censored: Cells that are intervals, or lie on a bound.
         nobs, n_missing, n_dropped: Rows used (by weight), their missing cells, rows left out.
-
+        estimates: All parameters as one vector, held ones included.
+        parameter_names: A label for each of those, and for each row of `cov_params` and `conf_int`.
+        n_params: How many parameters were estimated.
+        aic, bic: Akaike's and Schwarz's criteria; lower is better.
     Methods that take `data` use the fitted rows by default, and match frames by column name.
 
     Examples:
@@ -72,15 +72,35 @@ class FitResult(FittedModel):
         ('snth', 'magnesium', 15)
     """
 
+    family: str = _shown("family.name")
+    method: str = _shown("method")
+    names: tuple[str, ...] = _shown("names")
+    covariate_names: tuple[str, ...] = _shown("covariate_names")
+    levels: dict[str, tuple[str, ...]] = _shown("levels")
+    params: Any = _shown("params")
+    coefficients: np.ndarray = _shown("coefficients")
+    loglik: float = _shown("loglik")
+    status: str = _shown("status")
+    penalized: bool = _shown("penalized")
+    nobs: float = _shown("nobs")
+    n_missing: int = _shown("n_missing")
+    n_dropped: int = _shown("n_dropped")
+    n_censored: int = _shown("n_censored")
+    parameter_names: tuple[str, ...] = _shown("table.labels")
+    estimates: np.ndarray = _shown("estimates")
+    n_params: int = _shown("n_params")
+    aic: float = _shown("aic")
+    bic: float = _shown("bic")
+
     def __repr__(self) -> str:
         subject = f"{self.family} of {listing(self.names)}"
         return f"<FitResult: {subject}, loglik {self.loglik:.3f}, {self.status}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return state.state_of(self)
+        return state.state_of(self._model)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        FittedModel.__init__(self, **state.fields_of(stored))
+        self._model = state.model_with(stored)
 
     def __str__(self) -> str:
         return self.summary()
@@ -89,18 +109,35 @@ class FitResult(FittedModel):
         return self.summary()._repr_html_()
 
     @property
+    def bounds(self) -> dict[str, tuple[float | None, float | None]]:
+        """The lower and upper bound of each column that has one; None is an open side."""
+        limits = self._model.support.limits.T
+        pairs = zip(self.names, np.where(np.isinf(limits), np.array(None), limits), strict=True)
+        return {name: (a, b) for name, (a, b) in pairs if (a, b) != (None, None)}
+
+    @property
+    def margins(self) -> str:
+        """Either "plain" or "flexible"."""
+        return "plain" if self._model.flexible is None else "flexible"
+
+    @property
     def distribution(self) -> Any:
         """The fitted NumPyro distribution, in JAX's current precision; covariates are at 0.
 
         It is an `SNTH` or a `SkewT`, or with bounds or flexible margins, that law on the data's
         scale. That of a mixture is a NumPyro `MixtureGeneral` with the same methods.
         """
-        return distribution_of(self)
+        from snth_jax.distributions.of_law import distribution_of  # NumPyro is slow to import
+
+        law = self._model.law(wrap=pure)
+        if self._model.is_mixture:  # even of one component
+            law = law.but(base=Mixture(*law.base.components()))
+        return distribution_of(law)
 
     @property
     def candidates(self) -> Candidates:
         """The models that `select` or `fit_mixture` chose this one from; otherwise empty."""
-        return Candidates(self._tried)
+        return Candidates(self._model.tried)
 
     def summary(self) -> Report:
         """A string with the estimates, standard errors and 95% intervals.
@@ -113,12 +150,12 @@ class FitResult(FittedModel):
             >>> r.summary().splitlines()[0]
             'SNTH fit by maximum likelihood: 71 rows, 3 columns, converged'
         """
-        return summary.summary(self)
+        return summary.summary(self._model)
 
     def _covariance(self, kind: str) -> np.ndarray:
-        if reason := covariance.why_none(self):
+        if reason := covariance.why_none(self._model):
             warnings.warn(f"no standard errors: {reason}", FitWarning, stacklevel=3)
-        return covariance.covariance(self, kind)
+        return covariance.covariance(self._model, kind)
 
     def cov_params(self, kind: str = "observed") -> np.ndarray:
         """The covariance of `estimates`.
@@ -142,15 +179,17 @@ class FitResult(FittedModel):
     def stderr(self) -> SimpleNamespace:
         """Standard errors from the observed information, named and shaped like the parameters."""
         errors = np.sqrt(np.diagonal(self._covariance("observed")))
-        return SimpleNamespace(**{k: v[()] for k, v in self._table.unflatten(errors, 0).items()})
+        return SimpleNamespace(
+            **{k: v[()] for k, v in self._model.table.unflatten(errors, 0).items()}
+        )
 
     def _chosen(self, parameters: str | Sequence[str] | None) -> np.ndarray:
-        labels, kinds = np.array(self.parameter_names), self._table.kinds
+        labels, kinds = np.array(self.parameter_names), self._model.table.kinds
         chosen: list[int] = []
         if parameters is None:
             return np.arange(len(labels))
         for name in [parameters] if isinstance(parameters, str) else parameters:
-            if name not in labels and name not in self._table.shapes:
+            if name not in labels and name not in self._model.table.shapes:
                 raise ValueError(f"no parameter is named {name!r}; see parameter_names")
             chosen.extend(np.flatnonzero((labels == name) | (kinds == name)))
         return np.array(chosen, int)
@@ -185,14 +224,16 @@ class FitResult(FittedModel):
         """
         tails, chosen = _tails(alpha), self._chosen(parameters)
         if method == "wald":
-            return intervals.wald(self, np.sqrt(np.diagonal(self._covariance(kind))), alpha)[chosen]
+            return intervals.wald(self._model, np.sqrt(np.diagonal(self._covariance(kind))), alpha)[
+                chosen
+            ]
         if method == "profile":
-            return intervals.profile(self, chosen, alpha)
+            return intervals.profile(self._model, chosen, alpha)
         if method != "bootstrap":
             raise ValueError(f'method must be "wald", "profile" or "bootstrap", got {method!r}')
         draws = self.bootstrap(replicates, seed=seed)[:, chosen]
         ends = np.nanquantile(draws, tails, axis=0, method="nearest").T
-        return np.where(self._fixed[chosen, None], np.nan, ends)
+        return np.where(self._model.fixed[chosen, None], np.nan, ends)
 
     def bootstrap(self, replicates: int = 1000, *, seed: Any = 0) -> np.ndarray:
         """The parametric bootstrap: one row of `estimates` per simulated data set.
@@ -211,7 +252,7 @@ class FitResult(FittedModel):
             >>> r.bootstrap(4).shape
             (4, 15)
         """
-        draws = bootstrap.bootstrap(self, replicates, seed_of(seed))
+        draws = bootstrap.bootstrap(self._model, replicates, seed_of(seed))
         if failed := np.isnan(draws).any(axis=1).sum():
             message = f"{failed} of {replicates} bootstrap fits did not converge"
             warnings.warn(message, FitWarning, stacklevel=2)
@@ -232,7 +273,7 @@ class FitResult(FittedModel):
             >>> r.goodness_of_fit().pvalue > 0.05
             True
         """
-        return goodness_of_fit(self, replicates, seed_of(seed))
+        return goodness_of_fit(self._model, replicates, seed_of(seed))
 
     def residuals(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """The rows less their locations. Where there is skew, their mean is not 0.
@@ -253,7 +294,7 @@ class FitResult(FittedModel):
             >>> r.residuals()[0].round(1).tolist()[0]
             3.6
         """
-        return rows.residuals(self, scales.rows_of(self, data, covariates))
+        return rows.residuals(self._model, rows.rows_of(self._model, data, covariates))
 
     def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's log-density of its exact cells, plus the log-probability of its intervals.
@@ -274,7 +315,7 @@ class FitResult(FittedModel):
             >>> round(float(r.log_prob().sum()), 3)
             -721.758
         """
-        return rows.log_prob(self, scales.rows_of(self, data, covariates))
+        return rows.log_prob(self._model, rows.rows_of(self._model, data, covariates))
 
     def outlier_score(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """−log₁₀ of the chance of a row this far out, by its latent Mahalanobis distance.
@@ -294,7 +335,7 @@ class FitResult(FittedModel):
             >>> (r.outlier_score([[90, 60, 8], [90, 60, 80]]) > 3).tolist()
             [False, True]
         """
-        return imputation.outlier_score(self, scales.rows_of(self, data, covariates))
+        return imputation.outlier_score(self._model, rows.rows_of(self._model, data, covariates))
 
     def predict(self, covariates: Any = None, statistic: str | float = "mean") -> np.ndarray:
         """Each column's mean or quantile, with the estimates taken as exact.
@@ -313,7 +354,7 @@ class FitResult(FittedModel):
             >>> r.predict(statistic="median").shape
             (3,)
         """
-        return rows.predict(self, covariates, statistic)
+        return rows.predict(self._model, covariates, statistic)
 
     def predict_interval(
         self, covariates: Any = None, alpha: float = 0.05
@@ -364,7 +405,7 @@ class FitResult(FittedModel):
             (True, [60.0, 8.0])
         """
         return imputation.impute(
-            self, scales.rows_of(self, data, covariates), statistic, seed_of(seed)
+            self._model, rows.rows_of(self._model, data, covariates), statistic, seed_of(seed)
         )
 
     def impute_interval(
@@ -408,7 +449,9 @@ class FitResult(FittedModel):
             (5, 3)
         """
         count = None if n is None else bootstrap.require_count(n, "n", least=0)
-        return rows.draw(self, matching.design_of(self._schema, covariates, count), seed_of(seed))
+        return rows.draw(
+            self._model, matching.design_of(self._model.schema, covariates, count), seed_of(seed)
+        )
 
     def value_at_risk(self, portfolio: Any, level: float = 0.99, *, covariates: Any = None) -> Any:
         """The quantile of the loss −portfolio·Y, with the estimates taken as exact.
@@ -427,7 +470,7 @@ class FitResult(FittedModel):
             >>> round(r.value_at_risk({"glycerol": -1}, 0.5))
             8
         """
-        return risk.measures(self, portfolio, level, covariates)[0]
+        return risk.measures(self._model, portfolio, level, covariates)[0]
 
     def expected_shortfall(
         self, portfolio: Any, level: float = 0.99, *, covariates: Any = None
@@ -447,7 +490,7 @@ class FitResult(FittedModel):
             >>> bool(r.expected_shortfall([1, 1, 1]) > r.value_at_risk([1, 1, 1]))
             True
         """
-        return risk.measures(self, portfolio, level, covariates)[1]
+        return risk.measures(self._model, portfolio, level, covariates)[1]
 
     def plot(self, kind: str = "pairs", data: Any = None, **options: Any) -> Any:
         """Draw the fit against the data. It needs the `plot` extra.
@@ -479,4 +522,4 @@ class FitResult(FittedModel):
             >>> sj.load("wine.json").loglik == r.loglik
             True
         """
-        model_files.save(self, path)
+        model_files.save(self._model, path)

@@ -11,6 +11,7 @@ import numpy as np
 
 import snth_jax as sj
 from snth_jax.cli import output
+from snth_jax.data.covariates import sources_of
 from snth_jax.data.intervals import Intervals
 from snth_jax.data.names import default_names
 from snth_jax.errors import DataError, import_extra
@@ -202,6 +203,11 @@ def _model_columns(
     return _unnamed(table.measurements(besides, constants=True))
 
 
+def _sources(result: Any) -> tuple[str, ...]:
+    """The covariates that a saved model needs, as a file names them."""
+    return sources_of(result.covariate_names, result.levels)
+
+
 def score(options: Namespace) -> int:
     """``snth score``."""
     table = _open(options)
@@ -209,21 +215,18 @@ def score(options: Namespace) -> int:
     if options.columns:
         y = _unnamed(table.take(options.columns))
     else:
-        y = _model_columns(table, model.names, model._schema.sources, "y")
-    x = (
-        table.covariates(model._schema.sources, list(model.levels))
-        if model.covariate_names
-        else None
-    )
+        y = _model_columns(table, model.names, _sources(model), "y")
+    x = table.covariates(_sources(model), list(model.levels)) if model.covariate_names else None
     scores = {
         "line": table.lines,
         "log_density": model.log_prob(y, covariates=x),
         "outlier_score": model.outlier_score(y, covariates=x),
     }
-    if model._proportions is not None:
-        from snth_jax.prediction import rows, scales  # they import JAX
+    if isinstance(model, sj.MixtureResult):
+        from snth_jax.fitting.model import model_of  # these import JAX
+        from snth_jax.prediction.rows import membership, rows_of
 
-        chances = rows.membership(model, scales.rows_of(model, y, None))
+        chances = membership(model_of(model), rows_of(model_of(model), y, None))
         labels = chances.argmax(axis=1).astype(object)
         scores["component"] = np.where(np.isinf(scores["log_density"]), np.nan, labels)
     _print_notes(table)
@@ -239,14 +242,12 @@ def sample(options: Namespace) -> int:
     if options.file is not None:
         table = _open(options)
         if model.levels:
-            x = table.covariates(model._schema.sources, list(model.levels))
+            x = table.covariates(_sources(model), list(model.levels))
         else:
             x = _model_columns(table, model.covariate_names, (), "x")
         _print_notes(table)
     elif model.covariate_names:
-        raise DataError(
-            f"this model needs a FILE with its covariates, {list(model._schema.sources)}"
-        )
+        raise DataError(f"this model needs a FILE with its covariates, {list(_sources(model))}")
     elif options.n is None:
         raise DataError("say how many rows to draw, with -n N")
     if (options.n or 0) * len(model.names) > MAX_CELLS:

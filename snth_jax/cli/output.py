@@ -7,7 +7,7 @@ import re
 import shlex
 import sys
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -70,14 +70,17 @@ def overview(fit: "FitResult") -> dict[str, Any]:
 
 def details(fit: "FitResult") -> dict[str, Any]:
     """The overview, the estimates and their standard errors."""
+    from snth_jax.fitting.model import model_of
     from snth_jax.output.summary import available_errors
 
     def by_name(vector: np.ndarray, diagonal: float) -> dict[str, Any]:
-        return {name: _plain(v) for name, v in fit._table.unflatten(vector, diagonal).items()}
+        return {
+            name: _plain(v) for name, v in model_of(fit).table.unflatten(vector, diagonal).items()
+        }
 
-    errors = available_errors(fit)
+    errors = available_errors(model_of(fit))
     return overview(fit) | {
-        "components": len(fit._parts),
+        "components": len(model_of(fit).parts),
         "candidates": [
             each._asdict() | {key: _plain(getattr(each, key)) for key in ("loglik", "bic", "hqic")}
             for each in fit.candidates
@@ -113,6 +116,8 @@ def print_csv(names: Sequence[str], rows: Iterable[Sequence[float]]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # a code page could not hold every name
     # Quoted, a name stays one cell also in a spreadsheet that splits at semicolons.
-    quoting: Any = csv.QUOTE_ALL if any(";" in name for name in names) else csv.QUOTE_MINIMAL
+    quoting: Literal[0, 1] = (
+        csv.QUOTE_ALL if any(";" in name for name in names) else csv.QUOTE_MINIMAL
+    )
     csv.writer(sys.stdout, lineterminator="\n", quoting=quoting).writerow(map(_as_text, names))
     sys.stdout.writelines(",".join(repr(v) if v == v else "" for v in row) + "\n" for row in rows)

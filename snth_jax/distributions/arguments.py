@@ -39,11 +39,11 @@ def promoted(value: ArrayLike, batch_rank: int, event: tuple[int, ...]) -> Array
         return jnp.broadcast_to(array, (1,) * (batch_rank - len(batch)) + batch + event)
 
 
-def field_constraints(names: Sequence[str], event_dims: Sequence[int]) -> dict[str, Any]:
+def field_constraints(kind: Any) -> dict[str, Any]:
     """Constraints that only give each field its number of event axes."""
     return {
         name: constraints.independent(constraints.real, dims) if dims else constraints.real
-        for name, dims in zip(names, event_dims, strict=True)
+        for name, dims in zip(kind._fields, kind.event_dims.fget(None), strict=True)
     }
 
 

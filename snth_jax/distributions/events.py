@@ -1,35 +1,38 @@
 """The methods that follow from a law's tails and boxes, for scalar and for vector events."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from snth_jax.distributions.arguments import component_indices
-from snth_jax.distributions.risk import Risk
-from snth_jax.special.elementary import as_floats
+from snth_jax.distributions.adapter import LawDistribution
+from snth_jax.distributions.arguments import component_indices, is_traced
+from snth_jax.laws.base import Law, tail_of
+from snth_jax.special.elementary import as_floats, lenient
 
 
-def _tail_of(q: ArrayLike, side: int) -> tuple[Array, Array]:
-    """The smaller tail's log-probability, and its side, given q below (side 1) or above (−1)."""
-    (q,) = as_floats(q)
-    return jnp.log(jnp.where(q > 0.5, 1 - q, q)), jnp.where(q > 0.5, -side, side).astype(q.dtype)
+def _distribution(law: Law, scalar: bool = False) -> Any:
+    from snth_jax.distributions.of_law import distribution_of  # which imports every class
+
+    return distribution_of(law, scalar)
 
 
-class ScalarEvents(Risk):
+class ScalarEvents(LawDistribution):
     """A law on the line."""
 
     support: Any = constraints.real
 
-    def _log_tails(self, value: Array) -> tuple[Array, Array]:
-        raise NotImplementedError
+    @lenient
+    def _log_tail(self, value: ArrayLike, side: int) -> Array:
+        return self._law.log_tails(self._as_vectors(value))[side][..., 0]
 
-    def _beyond(self, log_mass: Array, sign: Array) -> Array:
-        """The value with this log-probability below it (sign 1) or above it (−1)."""
-        raise NotImplementedError
+    @lenient
+    def _quantile(self, q: ArrayLike, side: int) -> Array:
+        return self._law.quantile(*tail_of(self._as_vectors(q), side))[..., 0]
 
     def log_cdf(self, value: ArrayLike) -> Array:
         """log P(Y ≤ value).
@@ -45,7 +48,7 @@ class ScalarEvents(Risk):
             >>> round(float(u.log_cdf(0.0)), 3)
             -0.693
         """
-        return self._log_tails(jnp.asarray(value))[0]
+        return self._log_tail(value, 0)
 
     def log_sf(self, value: ArrayLike) -> Array:
         """log P(Y > value).
@@ -61,7 +64,7 @@ class ScalarEvents(Risk):
             >>> round(float(u.log_sf(0.0)), 3)
             -0.693
         """
-        return self._log_tails(jnp.asarray(value))[1]
+        return self._log_tail(value, 1)
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(Y ≤ value).
@@ -109,7 +112,7 @@ class ScalarEvents(Risk):
             >>> round(float(u.icdf(0.975)), 3)
             2.375
         """
-        return self._beyond(*_tail_of(q, 1))
+        return self._quantile(q, 1)
 
     def isf(self, q: ArrayLike) -> Array:
         """The value exceeded with probability q.
@@ -125,26 +128,24 @@ class ScalarEvents(Risk):
             >>> round(float(u.isf(0.025)), 3)
             2.375
         """
-        return self._beyond(*_tail_of(q, -1))
+        return self._quantile(q, -1)
 
 
-class VectorEvents(Risk):
+class VectorEvents(LawDistribution):
     """A law of rows."""
 
     support: Any = constraints.real_vector
 
+    @lenient
     def _box(self, lower: ArrayLike | None, upper: ArrayLike | None, effort: float) -> Array:
-        raise NotImplementedError
+        ends = (None if end is None else as_floats(end)[0] for end in (lower, upper))
+        return self._law.box(*ends, effort)
 
-    def _beyond(self, log_mass: Array, sign: Array) -> Array:
-        """As for scalar events, of each component along the last axis."""
-        raise NotImplementedError
-
-    def _marginal(self, chosen: tuple[int, ...], scalar: bool) -> Any:
-        raise NotImplementedError
-
-    def _conditional(self, given: tuple[int, ...], values: Array) -> Any:
-        raise NotImplementedError
+    @property
+    @lenient
+    def covariance_matrix(self) -> Array:
+        """The covariance; an entry that does not exist is ±inf or NaN."""
+        return self._law.covariance()
 
     def cdf(self, value: ArrayLike, *, effort: float = 1) -> Array:
         """P(Y ≤ value in every component).
@@ -198,6 +199,7 @@ class VectorEvents(Risk):
         """
         return self._box(lower, upper, effort)
 
+    @lenient
     def marginal_icdf(self, q: ArrayLike) -> Array:
         """Each component's own q-quantile, along a new last axis.
 
@@ -212,7 +214,7 @@ class VectorEvents(Risk):
             >>> d.marginal_icdf(np.array([0.05, 0.5, 0.95])).shape
             (3, 2)
         """
-        return self._beyond(*_tail_of(jnp.asarray(q)[..., None], 1))
+        return self._law.quantile(*tail_of(as_floats(q)[0][..., None]))
 
     def marginal(self, indices: int | Sequence[int]) -> Any:
         """The law of one component (scalar events), or of a list of them in that order.
@@ -229,8 +231,9 @@ class VectorEvents(Risk):
             ((), (1,))
         """
         chosen, single = component_indices(indices, self.event_shape[0])
-        return self._marginal(chosen, single)
+        return _distribution(self._law.marginal(chosen), single)
 
+    @lenient
     def conditional(self, indices: int | Sequence[int], values: ArrayLike) -> Any:
         """The law of the other components, in their order, given those at `indices`.
 
@@ -249,8 +252,33 @@ class VectorEvents(Risk):
         given, single = component_indices(indices, self.event_shape[0])
         if len(given) == self.event_shape[0]:
             raise ValueError("indices must leave at least one component free")
-        values = jnp.asarray(values)
+        (values,) = as_floats(values)
         values = values[..., None] if single or values.ndim == 0 else values
         if values.shape[-1] != len(given):
             raise ValueError(f"values must have shape (..., {len(given)}), got {values.shape}")
-        return self._conditional(given, values)
+        law = self._law.conditional(given, values)
+        if not is_traced((law, values)):
+            low, high = (
+                np.broadcast_to(end, self._law.shape)[..., given] for end in self._law.bounds
+            )
+            if np.any(np.isfinite(values) & ((values <= low) | (values >= high))):
+                raise ValueError(
+                    "conditional needs values strictly between the bounds; on a pile, use impute"
+                )
+        return _distribution(law)
+
+
+class StoredFields(LawDistribution):
+    """A conditional law, which keeps the fields of its family's kernel as they are."""
+
+    _kind: ClassVar[Any]  # their named tuple
+
+    def __init__(self, *fields: Array, validate_args: bool | None = None, **named: Array) -> None:
+        self.__dict__.update(self._kind(*fields, **named)._asdict())
+        *batch, size = self._law.shape
+        event = (size,) if isinstance(self, VectorEvents) else ()
+        super().__init__(tuple(batch), event, validate_args=validate_args)
+
+    @property
+    def _params(self) -> Any:
+        return self._kind._make(getattr(self, name) for name in self._kind._fields)

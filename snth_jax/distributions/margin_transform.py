@@ -12,7 +12,8 @@ from numpyro.distributions.transforms import Transform
 from snth_jax.distributions.arguments import is_traced, require
 from snth_jax.distributions.supports import as_bound, between
 from snth_jax.kernels import margins
-from snth_jax.kernels.margins import Flexible, Margins, Shape
+from snth_jax.kernels.margins import Flexible, Shape
+from snth_jax.laws.bounds import Warp
 from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
 
@@ -68,9 +69,9 @@ class MarginTransform(Transform):
         self._values = tuple(map(jnp.asarray, (bend, asymmetry, lightness, width, center, spread)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "_limits" in state:  # version 0.2.0 kept each bound as its shape and its numbers
-            limits = vars(self).pop("_limits")
+            limits = self.__dict__.pop("_limits")
             self._ends = tuple(np.reshape(numbers, shape) * 1.0 for shape, *numbers in limits)
 
     @property
@@ -78,24 +79,11 @@ class MarginTransform(Transform):
         """The values between the bounds."""
         return between(*self._ends, closed=False)
 
-    def _with(self, values: Any) -> tuple[Margins, Array]:
-        """The map and the values, in one shape and type."""
-        *own, values = as_floats(*self._values, values)
-        limits = (jnp.asarray(limit, values.dtype) for limit in self._ends)
-        shape = self.forward_shape(values.shape)
-        lower, upper, *shape_fields, center, spread, values = (
-            jnp.broadcast_to(a, shape) for a in (*limits, *own, values)
-        )
-        flexible = Flexible(
-            Shape(*shape_fields), center, spread, margins.leaning_of(lower, upper, center)
-        )
-        return Margins(lower, upper, flexible), values
-
     def __call__(self, x: Any) -> Array:
-        return margins.to_data(*self._with(x))
+        return Warp.to_data(*warp_of(self, x))
 
     def _inverse(self, y: Any) -> Array:
-        return margins.to_family(*self._with(y))[0]
+        return Warp.to_base(*warp_of(self, y))[0]
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
         """The log of the map's slope, elementwise.
@@ -113,7 +101,7 @@ class MarginTransform(Transform):
             >>> round(float(t.log_abs_det_jacobian(1.0, t(1.0))), 3)
             1.0
         """
-        return -margins.to_family(*self._with(y))[1]
+        return -Warp.to_base(*warp_of(self, y))[1]
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape after broadcasting with the parameters.
@@ -169,3 +157,17 @@ class MarginTransform(Transform):
         if static:
             return all(a is b for a, b in pairs)
         return jnp.array([jnp.array_equal(*pair) for pair in pairs]).all()
+
+
+def warp_of(transform: MarginTransform, values: Any) -> tuple[Warp, Array]:
+    """The transform as a map of columns, and the values: in one shape and type."""
+    *own, values = as_floats(*transform._values, values)
+    limits = (jnp.asarray(limit, values.dtype) for limit in transform._ends)
+    shape = transform.forward_shape(values.shape)
+    lower, upper, *shape_fields, center, spread, values = (
+        jnp.broadcast_to(a, shape) for a in (*limits, *own, values)
+    )
+    flexible = Flexible(
+        Shape(*shape_fields), center, spread, margins.leaning_of(lower, upper, center)
+    )
+    return Warp(lower, upper, flexible), values

@@ -1,6 +1,6 @@
 """The SNTH distribution for NumPyro."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,20 +9,68 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from snth_jax.distributions import arguments
+from snth_jax.distributions.adapter import LawDistribution
 from snth_jax.distributions.arguments import promoted, shape_of
-from snth_jax.distributions.base import ScalarLaw, VectorLaw
-from snth_jax.kernels import canonical
-from snth_jax.kernels.law import Law, law_of
+from snth_jax.distributions.events import ScalarEvents, StoredFields, VectorEvents
+from snth_jax.kernels import canonical, extended
+from snth_jax.kernels.extended import Extended, law_of
+from snth_jax.kernels.mode import mode
 from snth_jax.kernels.params import Params, batch_and_size
-from snth_jax.public import public
+from snth_jax.laws.family import for_each
+from snth_jax.laws.snth import SNTHLaw
+from snth_jax.public import public, stored
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import cholesky
 
 Shape = tuple[int, ...]
 
 
+class _TukeyH(LawDistribution):
+    """The methods that SNTH and its conditionals have beyond those of other families."""
+
+    def _componentwise(self, kernel: Callable[..., Array], value: ArrayLike) -> Array:
+        return self._as_event(for_each(kernel, (), self._law.params, self._as_vectors(value)))
+
+    def to_latent(self, value: ArrayLike) -> Array:
+        """The skew-normal value τ⁻¹((value − loc)/scale) behind an observation.
+
+        Args:
+            value: Points, whose leading axes broadcast with the batch.
+
+        Returns:
+            The latent values.
+
+        Examples:
+            >>> u = sj.UnivariateSNTH(tail=0.1)
+            >>> round(float(u.to_latent(u.from_latent(2.0))), 3)
+            2.0
+        """
+        return self._componentwise(extended.to_latent, value)
+
+    def from_latent(self, value: ArrayLike) -> Array:
+        """The inverse of `to_latent`.
+
+        Args:
+            value: Latent values.
+
+        Returns:
+            Values on the data's scale.
+
+        Examples:
+            >>> u = sj.UnivariateSNTH(tail=0.1)
+            >>> round(float(u.from_latent(2.0)), 3)
+            2.443
+        """
+        return self._componentwise(extended.from_latent, value)
+
+    @property
+    def mode(self) -> Array:
+        """The point of highest density."""
+        return self._as_event(mode(self._law.params))
+
+
 @public
-class SNTH(VectorLaw):
+class SNTH(VectorEvents, _TukeyH):
     """The multivariate skew-normal-Tukey-h law of Mondal and Genton.
 
     Y = loc + scale·τ(Z), where τ(z) = z·exp(tail·z²/2) and Z = skew·|U| + N(0, correlation).
@@ -68,7 +116,7 @@ class SNTH(VectorLaw):
         correlation_cholesky: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        values: Any = (loc, scale, correlation_matrix, skew, tail, correlation_cholesky)
+        values = (loc, scale, correlation_matrix, skew, tail, correlation_cholesky)
         batch, event = self.infer_shapes(*map(shape_of, values))
         if correlation_matrix is not None:
             if self._validate_args if validate_args is None else validate_args:
@@ -150,14 +198,8 @@ class SNTH(VectorLaw):
         return self.params.correlation_matrix
 
     @property
-    def _law(self) -> Law:
-        return law_of(self.params)
-
-    def _from_law(self, law: Law, scalar: bool) -> Any:
-        if scalar:
-            vectors = (law.loc, law.scale, law.skew, law.tail)
-            return UnivariateSNTH(*(vector[..., 0] for vector in vectors), validate_args=False)
-        return SNTH.from_params(Params(*law[:5]), validate_args=False)
+    def _law(self) -> SNTHLaw:
+        return SNTHLaw(law_of(self.params))
 
     def canonical(self) -> "SNTH":
         """The canonical form: standardised, independent, and skewed in the first component only.
@@ -169,7 +211,9 @@ class SNTH(VectorLaw):
             >>> np.asarray(sj.SNTH(skew=[3.0, 4.0]).canonical().skew).tolist()
             [5.0, 0.0]
         """
-        return SNTH(skew=canonical.canonical_skew(self._law), tail=self.tail, validate_args=False)
+        return SNTH(
+            skew=canonical.canonical_skew(self._law.params), tail=self.tail, validate_args=False
+        )
 
     def to_canonical(self, value: ArrayLike) -> Array:
         """Map draws of this law to draws of `canonical`.
@@ -189,7 +233,7 @@ class SNTH(VectorLaw):
 
 
 @public
-class UnivariateSNTH(ScalarLaw):
+class UnivariateSNTH(ScalarEvents, _TukeyH):
     """SNTH with scalar events.
 
     Args:
@@ -234,8 +278,33 @@ class UnivariateSNTH(ScalarLaw):
         super().__init__(batch, validate_args=validate_args)
 
     @property
-    def _law(self) -> Law:
+    def _law(self) -> SNTHLaw:
         loc, scale, skew, tail = (
             a[..., None] for a in (self.loc, self.scale, self.skew, self.tail)
         )
-        return law_of(Params(loc, scale, jnp.full((1, 1), 1.0), skew, tail))
+        return SNTHLaw(law_of(Params(loc, scale, jnp.full((1, 1), 1.0), skew, tail)))
+
+
+class _Conditional(StoredFields, _TukeyH):
+    _kind, arg_constraints = Extended, arguments.field_constraints(Extended)
+    reparametrized_params = list(Extended._fields)  # noqa: RUF012
+
+    @property
+    def _law(self) -> SNTHLaw:
+        return SNTHLaw(self._params, is_conditional=True)
+
+
+@public
+class Conditional(_Conditional, VectorEvents):
+    """What `SNTH.conditional` returns: the Tukey-h transform of an extended skew-normal.
+
+    Examples:
+        >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
+        >>> d.conditional([1], [0.5]).event_shape
+        (1,)
+    """
+
+
+@stored
+class UnivariateConditional(_Conditional, ScalarEvents):
+    """One column of a :class:`Conditional`."""

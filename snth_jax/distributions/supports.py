@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
-from numpyro.distributions.transforms import biject_to
+from numpyro.distributions.transforms import AffineTransform, ComposeTransform, biject_to
 
 from snth_jax.distributions.arguments import is_traced
 from snth_jax.special.elementary import lenient
@@ -48,10 +48,14 @@ class Between(constraints.Constraint):
 def _bijection(support: Between) -> Any:
     from snth_jax.distributions.margin_transform import MarginTransform  # which imports this
 
-    return MarginTransform(lower=support.lower_bound, upper=support.upper_bound)
+    lower, upper = support.lower_bound, support.upper_bound
+    # NumPyro's own bijection falls below a lone upper bound. This must agree with it, because a
+    # model's bounds can be known in one run and traced in the next.
+    sign = jnp.where(jnp.isinf(lower) & jnp.isfinite(upper), -1.0, 1.0)
+    return ComposeTransform([AffineTransform(0.0, sign), MarginTransform(lower=lower, upper=upper)])
 
 
-def between(lower: Any, upper: Any, closed: bool) -> Any:
+def between(lower: Any, upper: Any, *, closed: bool) -> Any:
     """NumPyro's own constraint if all values have bounds on the same sides; else ``Between``."""
     if is_traced((lower, upper)):
         return Between(lower, upper)

@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from snth_jax.estimation import likelihood, optimizer, runs, search
+from snth_jax.estimation import fallback, likelihood, optimizer, runs, search
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import SNTH, Point, Points
 from snth_jax.estimation.rows import Block, Rows, weight_of
 from snth_jax.estimation.runs import Model, Options
-from snth_jax.estimation.status import Penalty
 from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Count, Flag
 
@@ -70,7 +69,6 @@ def thorough_fit(
     """A column's marginal MLE: its point, latent values, status, use of the penalty, and steps."""
     count = jnp.asarray(len(points.loc), jnp.int32)
     starts = search.Starts(points, count - 1, count)
-    state = search.begin(model, column, starts, options.penalty == Penalty.ALWAYS)
-    state = search.advance(model, column, starts, options, state, search.WHOLE)
+    state = fallback.finish(model, column, starts, options)
     point, status = state.found.best.point, state.found.status
     return point, _latent(point, column), status, state.course.penalized, state.steps

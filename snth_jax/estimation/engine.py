@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from snth_jax.estimation import column_fits, em, likelihood, search, starts
+from snth_jax.estimation import column_fits, em, fallback, likelihood, search, starts
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import SNTH, Point, snth_point
 from snth_jax.estimation.rows import Block, Data, Rows, in_even_blocks, total
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.search import Search, Starts
 from snth_jax.estimation.status import Penalty, Status
-from snth_jax.special.arrays import namespace
+from snth_jax.special.arrays import as_count, namespace
 from snth_jax.special.linalg import lower_factor, unit_rows
 from snth_jax.special.shapes import Count, Flag, Scalar
 
@@ -66,24 +66,19 @@ class Driver:
         """Call ``choose``. The host compiles the search of these rows meanwhile."""
         return choose()
 
-    def finish(
-        self, model: Model, rows: Rows, starts: Starts, options: Options, state: Search
-    ) -> Search:
-        """Run a search to its end."""
-        return search.advance(model, rows, starts, options, state, search.WHOLE)
+    def search(self, model: Model, rows: Rows, starts: Starts, options: Options) -> Search:
+        """Search from these starts to the end."""
+        return fallback.finish(model, rows, starts, options)
 
 
 def _starts(model: Model, whole: Block, held: Held, driver: Driver) -> Starts:
     columns, (size, count) = column_fits.as_columns(whole), whole.y.shape
     anchors = column_fits.column_starts(*columns[:2], len(whole.design), column_fits.SLANTS[0])
     flat = namespace(held.tail).broadcast_to(held.tail == 0, size)
-    margins, latent = driver.each_column(column_fits.quick_fit, Model(SNTH), columns, anchors, flat)
-    return starts.starts_for(model.form, whole, held, margins, latent[:, :count])
-
-
-def _search(model: Model, rows: Rows, points: Starts, options: Options, driver: Driver) -> Search:
-    state = search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
-    return driver.finish(model, rows, points, options, state)
+    marginals, latent = driver.each_column(
+        column_fits.quick_fit, Model(SNTH), columns, anchors, flat
+    )
+    return starts.starts_for(model.form, whole, held, marginals, latent[:, :count])
 
 
 def maximum_likelihood(
@@ -102,9 +97,8 @@ def maximum_likelihood(
     points = driver.choose_starts(model, sample.rows, options, choose)
     if sample.rows is not rows:
         # A subsample may lack a finite maximum that all the rows have, so it is always penalised.
-        always: Any = np.int32(Penalty.ALWAYS)
-        local, rough = model._replace(axis=None), options._replace(penalty=always)
-        found = _search(local, sample.rows, points, rough, driver).found
+        local, rough = model._replace(axis=None), options._replace(penalty=as_count(Penalty.ALWAYS))
+        found = driver.search(local, sample.rows, points, rough).found
         points = search.survivors(found, sample.whole.weight.sum())
         if rows[-1].blocks.censoring is not None:
             # Made-up values can favour a skew that the intervals themselves do not.
@@ -119,19 +113,19 @@ def from_starts(
     model: Model, rows: Rows, points: Starts, options: Options, driver: Driver
 ) -> Estimate:
     """The best optimum that these starts lead to."""
-    state = _search(model, rows, points, options, driver)
+    state = driver.search(model, rows, points, options)
     (point, loglik, *_), status = state.found.best, state.found.status
     params = model.form.to_params(point)
     return Estimate(params, point, loglik, status, state.course.penalized, state.steps)
 
 
-def _join_margins(model: Model, whole: Block, options: Options, fits: Any) -> Estimate:
-    margins, latent, status, penalized, steps = fits
-    params, regression = starts.em_on_margins(margins, latent, whole.weight)
+def _join_marginals(model: Model, whole: Block, options: Options, fits: Any) -> Estimate:
+    marginals, latent, status, penalized, steps = fits
+    params, regression = starts.em_on_marginals(marginals, latent, whole.weight)
     regression, joint, penalized_jointly = em.finish(regression, whole.weight.sum(), options)
     factor = lower_factor(unit_rows(regression.covariance_root()))
     params = params._replace(correlation_cholesky=factor)
-    point = snth_point(params, margins.slopes[:, 0])
+    point = snth_point(params, marginals.slopes[:, 0])
     terms, rows = likelihood.terms_of(point), in_even_blocks(whole)
     loglik = total(lambda b: b.weight @ likelihood.row_log_prob(model.form, terms, b), rows)
     joint = jnp.where(jnp.isfinite(loglik), joint, int(Status.NON_FINITE))
@@ -152,7 +146,9 @@ def two_stage(model: Model, whole: Block, options: Options, driver: Driver) -> E
     own = Options(
         jax.tree.map(lambda a: a[:, None], held), *(xp.full(size, a) for a in options[1:])
     )
-    margins, latent, *rest = driver.each_column(
+    marginals, latent, *rest = driver.each_column(
         column_fits.thorough_fit, model, columns, points, own
     )
-    return driver.call(_join_margins, model, whole, options, (margins, latent[:, :count], *rest))
+    return driver.call(
+        _join_marginals, model, whole, options, (marginals, latent[:, :count], *rest)
+    )

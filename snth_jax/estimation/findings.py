@@ -39,15 +39,15 @@ class Findings(NamedTuple):
     best: Kept
     value: Scalar  # with the handicap of an edge; −inf once the fit has collapsed
     status: Count  # how the best run ended
-    ends: Points  # along a leading axis, by start
-    end_values: PerStart  # inf unless that start found a new optimum
+    reached: Points  # along a leading axis, by start
+    values: PerStart  # inf unless that start found a new optimum
     collapses: Count
     collapsed: Point  # where the latest of those ended
 
     @property
     def optima(self) -> Count:
         """How many distinct optima were found."""
-        return (self.end_values < jnp.inf).sum(dtype=jnp.int32)
+        return (self.values < jnp.inf).sum(dtype=jnp.int32)
 
 
 def nothing_yet(run: Run, points: Points) -> Findings:
@@ -62,12 +62,12 @@ def nothing_yet(run: Run, points: Points) -> Findings:
 
 def _is_near(found: Findings, point: Point) -> Array:
     """Which starts ended with about this point's slant."""
-    apart = ((found.ends.slant - point.slant[None])[:, :, None] * point.factor[None]).sum(axis=1)
+    apart = ((found.reached.slant - point.slant[None])[:, :, None] * point.factor[None]).sum(axis=1)
     return (apart * apart).sum(axis=1) < _SAME_SLANT * (_STRENGTH_FLOOR + point.strength)
 
 
 def _is_known(found: Findings, run: Run, count: Scalar) -> Flag:
-    behind = (run.value - found.end_values) * count
+    behind = (run.value - found.values) * count
     return jnp.any(_is_near(found, run.kept.point) & (behind > _NOT_ABOVE) & (behind < _JUST_BELOW))
 
 
@@ -119,13 +119,13 @@ def record(
     better = usable & ((value < found.value) | confirms)
     failed = collapsed & (~exploring | _mostly_collapses(collapses, start))
     take = better | failed | (collapsed & jnp.isinf(found.value))
-    here = (jnp.arange(len(found.end_values)) == start) & usable & exploring
+    here = (jnp.arange(len(found.values)) == start) & usable & exploring
     return Findings(
         best=select(take, run.kept, found.best),
         value=jnp.where(better, value, jnp.where(failed, -jnp.inf, found.value)),
         status=jnp.where(take, ending, found.status),
-        ends=jax.vmap(select, (0, None, 0))(here, run.kept.point, found.ends),
-        end_values=jnp.where(here, run.value, found.end_values),
+        reached=jax.vmap(select, (0, None, 0))(here, run.kept.point, found.reached),
+        values=jnp.where(here, run.value, found.values),
         collapses=collapses,
         collapsed=select(collapsed, run.kept.point, found.collapsed),
     )
@@ -137,13 +137,13 @@ def merged(before: Findings, lanes: list[Findings], end: int, count: Scalar) -> 
     collapses = before.collapses + sum(lane.collapses - before.collapses for lane in lanes)
     found = jax.tree.map(np.array, found._replace(collapses=collapses))
     for lane in lanes:
-        for start in np.flatnonzero(np.isfinite(lane.end_values) & np.isinf(found.end_values)):
-            point, value = jax.tree.map(lambda a, k=start: a[k], lane.ends), lane.end_values[start]
-            level = np.abs(value - found.end_values) * count < _JUST_BELOW
+        for start in np.flatnonzero(np.isfinite(lane.values) & np.isinf(found.values)):
+            point, value = jax.tree.map(lambda a, k=start: a[k], lane.reached), lane.values[start]
+            level = np.abs(value - found.values) * count < _JUST_BELOW
             if not np.any(_is_near(found, point) & level):
-                found.end_values[start] = value
-                for ends, own in zip(*map(jax.tree.leaves, (found.ends, point)), strict=True):
-                    ends[start] = own
+                found.values[start] = value
+                for field, own in zip(*map(jax.tree.leaves, (found.reached, point)), strict=True):
+                    field[start] = own
     if _mostly_collapses(collapses, end - 1):
         worst = max(lanes, key=lambda lane: lane.collapses - before.collapses)
         status, value = np.int32(Ending.COLLAPSED), np.full_like(found.value, -np.inf)

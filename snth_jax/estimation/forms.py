@@ -9,13 +9,16 @@ maximum, and a missing MLE is simply a slant that grows without limit. The skew-
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from snth_jax.kernels import density, params
+from snth_jax.kernels import density, params, skew_t
 from snth_jax.kernels.margins import Flexible
-from snth_jax.kernels.params import Params
+from snth_jax.kernels.params import Params, gram
+from snth_jax.kernels.skew_t import SkewTParams
 from snth_jax.kernels.transform import invert, tukey_h
-from snth_jax.special.linalg import inverse_factor, row_norms
+from snth_jax.special.linalg import cholesky, column_sums, inverse_factor, row_norms
 from snth_jax.special.shapes import (
     Matrices,
     Matrix,
@@ -109,4 +112,49 @@ SNTH = Form(
     to_params=snth_params,
     to_point=snth_point,
     residual=_snth_residual,
+)
+
+
+def _t_log_kernel(
+    white: Array, slanted: Array, log_stretch: Array, tail: Array, size: Any
+) -> Array:
+    return skew_t.log_kernel(white, slanted, tail[0], size) - column_sums(log_stretch)
+
+
+def _t_latent(x: Array, *_: Array | None) -> tuple[Array, Array]:
+    return x, jnp.zeros_like(x)
+
+
+def _t_tail_unit(factor: Array) -> np.ndarray:
+    return np.ones((*factor.shape[:-2], 1), factor.dtype)
+
+
+def _t_pool_tails(tails: Array, variances: Array) -> Array:
+    return (tails * variances).mean(keepdims=True)
+
+
+def _t_mixing(distance: Array, tail: Array, size: Array) -> tuple[Array, Array]:
+    return skew_t.given_distance(distance, tail[0], size)
+
+
+def _t_to_params(point: Point) -> SkewTParams:
+    slant = point.slant * row_norms(point.factor)
+    return SkewTParams(point.loc, gram(point.factor), slant, 1 / point.tail[0])
+
+
+def _t_to_point(params: SkewTParams, slopes: Array) -> Point:
+    factor, tail = cholesky(params.scale_matrix), 1 / params.df.reshape(1)
+    return Point(params.loc, slopes, tail, factor, skew_t.raw_slant(params))
+
+
+SKEW_T = Form(
+    latent=_t_latent,
+    log_kernel=_t_log_kernel,
+    concentrates=False,
+    tail_unit=_t_tail_unit,
+    pool_tails=_t_pool_tails,
+    to_params=_t_to_params,
+    to_point=_t_to_point,
+    residual=first_argument,
+    mixing=_t_mixing,
 )

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from snth_jax.estimation.forms import Form, Point
-from snth_jax.estimation.mixture import Mixture
+from snth_jax.estimation.mixture import MixturePoint
 from snth_jax.estimation.starts import MILD_SLANT, skewed_start
 from snth_jax.kernels.margins import Flexible
 
@@ -76,7 +76,9 @@ def _component(form: Form, y: np.ndarray, weight: np.ndarray, pooled: np.ndarray
     return skewed_start(form, mean, factor, lean / skewness, slant, _FIRST_TAIL)
 
 
-def suggested(form: Form, y: np.ndarray, weights: np.ndarray, margins: Flexible | None) -> Mixture:
+def suggested(
+    form: Form, y: np.ndarray, weights: np.ndarray, margins: Flexible | None
+) -> MixturePoint:
     """The mixture of groups that hold the rows with these ``weights``, of shape (groups, rows)."""
     counts = weights.sum(axis=1) + 1
     centered = y[None] - (weights @ y.T / counts[:, None])[..., None]
@@ -84,4 +86,4 @@ def suggested(form: Form, y: np.ndarray, weights: np.ndarray, margins: Flexible 
     pooled += 1e-10 * np.eye(len(y))
     points = [_component(form, y, own, pooled) for own in weights]
     stacked = jax.tree.map(lambda *parts: np.array(parts), *points)
-    return Mixture(np.log(counts / counts.sum()), stacked, margins)
+    return MixturePoint(np.log(counts / counts.sum()), stacked, margins)

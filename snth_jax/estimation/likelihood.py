@@ -17,7 +17,7 @@ from snth_jax.special.linalg import apply, column_sums, inverse_factor
 from snth_jax.special.normal import LOG_SQRT_2PI
 from snth_jax.special.shapes import Cells, Matrix, PerRow, Scalar, Slopes, Tails, Vector
 
-CAREFUL_POINTS = 1024  # from here on a box is also reordered, which is not smooth in the parameters
+CAREFUL_POINTS = 256  # from here on a box is also reordered, which is not smooth in the parameters
 
 
 class Terms(NamedTuple):
@@ -31,6 +31,14 @@ class Terms(NamedTuple):
     constant: Scalar
     edge: Scalar  # added to slant·z, and always 0: its gradient is how hard rows press on the edge
     margins: Flexible | None
+    # Only a conditional law has these: the latent rows' centre, and what is added to slant·z.
+    center: Vector | None = None
+    offset: Scalar | None = None
+
+    def slanted(self, z: Cells) -> PerRow:
+        """How far inside the law's edge each latent row lies."""
+        inside = apply(self.slant[None], z)[0]
+        return inside if self.offset is None else inside + self.offset
 
 
 def terms_of(point: Point) -> Terms:
@@ -53,6 +61,8 @@ def latent_cells(form: Form, at: Point | Terms, y: Cells, block: Block) -> tuple
     z, log_stretch = form.latent(
         x - apply(at.slopes, block.design) if len(block.design) else x, at.tail, block.latent
     )
+    if isinstance(at, Terms) and at.center is not None:
+        z = z - at.center[:, None]
     return z, log_stretch if log_slope is None else log_stretch - log_slope
 
 
@@ -81,9 +91,8 @@ def _box(form: Form, terms: Terms, block: Any, exact: _Exact) -> boxes.Box:
     others = block.censoring.other_end
     if others is not None:
         others = latent_cells(form, terms, jnp.nan_to_num(others), block)[0]
-    box = censoring.box_of(
-        block.censoring, exact.given, terms.slant, terms.edge, exact.latent, others
-    )
+    slanted = terms.slanted(exact.given.filled) + terms.edge
+    box = censoring.box_of(block.censoring, exact.given, terms.slant, slanted, exact.latent, others)
     if form.mixing is None:
         return box
     inverse_df, growth = form.mixing(column_sums(exact.white**2), terms.tail, exact.size)
@@ -94,14 +103,14 @@ def score_rows(form: Form, terms: Terms, block: Block) -> tuple[PerRow, Cells]:
     """Each row's log-likelihood, and its whitened exact cells. Holes are integrated out."""
     if block.unknown is None:
         z, log_stretch = latent_cells(form, terms, block.y, block)
-        white, slanted = apply(terms.whitener, z), apply(terms.slant[None], z)[0] + terms.edge
+        white, slanted = apply(terms.whitener, z), terms.slanted(z) + terms.edge
         return terms.constant + form.log_kernel(
             white, slanted, log_stretch, terms.tail, len(z)
         ), white
     _, given, white, log_stretch, size, constant = exact = _exact(form, terms, block)
     if block.censoring is None:
         spread = jnp.sqrt(1 + apply(terms.slant[None], given.columns[0])[0])
-        slanted = apply(terms.slant[None], given.filled)[0] / spread + terms.edge
+        slanted = terms.slanted(given.filled) / spread + terms.edge
         return constant + form.log_kernel(white, slanted, log_stretch, terms.tail, size), white
     box = _box(form, terms, block, exact)
     box = boxes.likeliest_last(box) if form.points >= CAREFUL_POINTS else box

@@ -17,10 +17,11 @@ from snth_jax.estimation.forms import Form, Points
 from snth_jax.estimation.optimizer import Run
 from snth_jax.estimation.rows import Block, Rows, total, weight_of
 from snth_jax.kernels.margins import Flexible
+from snth_jax.special.arrays import on_host
 from snth_jax.special.shapes import Coordinates, Count, Matrix, Scalar, Vector
 
 
-class Mixture(NamedTuple):
+class MixturePoint(NamedTuple):
     """Components along a leading axis, behind the margins that they share."""
 
     log_proportions: Array
@@ -36,7 +37,7 @@ class Guard(NamedTuple):
     blur: Vector  # a standard deviation that is added to each cell
 
 
-class Course(NamedTuple):
+class Stretch(NamedTuple):
     """What a stretch of a run does."""
 
     used: Count  # components
@@ -47,14 +48,14 @@ class Course(NamedTuple):
 class Reached(NamedTuple):
     """What a run remembers of its accepted point."""
 
-    mixture: Mixture
+    mixture: MixturePoint
     loglik: Scalar
     counts: Array  # the weight of the rows that each component holds
 
 
 def _mapped(margins: Flexible | None, block: Any) -> tuple[tuple[Array, Any], Array]:
     """The cells and the intervals' other ends after the margins, and what that adds to loglik."""
-    others = block.censoring and block.censoring.other_end
+    others = None if block.censoring is None else block.censoring.other_end
     if margins is None:
         return (block.y, others), jnp.zeros((), block.y.dtype)
     y, log_slope = likelihood.through_margins(margins, block.y)
@@ -79,8 +80,10 @@ def _block_gradient(form: Form, used: Count, at: Any, block: Block) -> tuple[Sca
 
     def score(term: likelihood.Terms, cells: tuple[Array, Any]) -> Array:
         cells = cells if margins is not None else lax.stop_gradient(cells)
-        censoring = block.censoring and block.censoring._replace(other_end=cells[1])
-        return likelihood.row_log_prob(form, term, block._replace(y=cells[0], censoring=censoring))
+        moved = block._replace(y=cells[0])
+        if block.censoring is not None:
+            moved = moved._replace(censoring=block.censoring._replace(other_end=cells[1]))
+        return likelihood.row_log_prob(form, term, moved)
 
     nowhere = jnp.full((len(log_proportions), len(block.weight)), -jnp.inf, block.y.dtype)
     joint = lax.fori_loop(
@@ -109,7 +112,7 @@ def squeeze(whiteners: Any, guard: Guard, counts: Any) -> tuple[Any, Any]:
     return scattered / counts, ((whiteners * guard.blur[None, None]) ** 2).sum(axis=1)
 
 
-def _cost(mixture: Mixture, whiteners: Array, guard: Guard, count: Scalar) -> Array:
+def _cost(mixture: MixturePoint, whiteners: Array, guard: Guard, count: Scalar) -> Array:
     """Each component's penalties."""
     counts = count * jnp.exp(mixture.log_proportions)
     scattered, blurred = squeeze(whiteners, guard, counts)
@@ -118,7 +121,9 @@ def _cost(mixture: Mixture, whiteners: Array, guard: Guard, count: Scalar) -> Ar
     return slant + narrowness - guard.rows * mixture.log_proportions
 
 
-def _moved(form: Form, anchor: Mixture, held: Held, in_use: Array, x: Coordinates) -> Mixture:
+def _moved(
+    form: Form, anchor: MixturePoint, held: Held, in_use: Array, x: Coordinates
+) -> MixturePoint:
     """A component's coordinates are scaled by its share of the rows, as its curvature is."""
     shared = coordinates.margin_steps(anchor.margins)
     steps = x[shared:].reshape(len(in_use), -1) * jnp.exp(-anchor.log_proportions / 2)[:, None]
@@ -127,25 +132,24 @@ def _moved(form: Form, anchor: Mixture, held: Held, in_use: Array, x: Coordinate
         return coordinates.slant_chart(form, point, held)(own, jnp.zeros_like(point.tail))
 
     logits = anchor.log_proportions + steps[:, 0]
-    return Mixture(
+    return MixturePoint(
         logits - jnp.log(jnp.sum(jnp.where(in_use, jnp.exp(logits), 0))),
         jax.vmap(component)(anchor.points, steps[:, 1:]),
         coordinates.move_margins(anchor.margins, held, x[:shared]),
     )
 
 
-def size_of(anchor: Mixture) -> int:
+def size_of(anchor: MixturePoint) -> int:
     """The number of coordinates."""
     first = jax.tree.map(lambda a: a[0], anchor.points)
     each = 1 + coordinates.dimension(first, natural=False, concentrated=False)
     return each * len(anchor.log_proportions) + coordinates.margin_steps(anchor.margins)
 
 
-def start_run(anchor: Mixture) -> Run:
+def start_run(anchor: MixturePoint) -> Run:
     """On the host: a run that starts at ``anchor``."""
-    unknown: Any = np.full((), np.nan)
-    reached = Reached(anchor, unknown, 0 * anchor.log_proportions)
-    return optimizer.start_run(np.zeros(size_of(anchor)), reached)  # type: ignore[arg-type]
+    reached = Reached(anchor, on_host(np.nan), 0 * anchor.log_proportions)
+    return optimizer.start_run(on_host(np.zeros(size_of(anchor))), reached)
 
 
 def is_resting(run: Run, tolerance: Any) -> Any:
@@ -154,12 +158,18 @@ def is_resting(run: Run, tolerance: Any) -> Any:
 
 
 def advance(
-    form: Form, rows: Rows, held: Held, guard: Guard, anchor: Mixture, run: Run, course: Course
+    form: Form,
+    rows: Rows,
+    held: Held,
+    guard: Guard,
+    anchor: MixturePoint,
+    run: Run,
+    stretch: Stretch,
 ) -> Run:
     """Continue a run on minus the mean penalised log-likelihood, until it rests or pauses."""
-    count, in_use = weight_of(rows), jnp.arange(len(anchor.log_proportions)) < course.used
+    count, in_use = weight_of(rows), jnp.arange(len(anchor.log_proportions)) < stretch.used
 
-    def build(x: Coordinates) -> tuple[tuple[Any, Scalar], Mixture]:
+    def build(x: Coordinates) -> tuple[tuple[Any, Scalar], MixturePoint]:
         mixture = _moved(form, anchor, held, in_use, x)
         terms = jax.vmap(likelihood.terms_of)(mixture.points)
         cost = jnp.sum(jnp.where(in_use, _cost(mixture, terms.whitener, guard, count), 0))
@@ -170,12 +180,12 @@ def advance(
     def loss(x: Coordinates) -> tuple[Scalar, Coordinates, Reached]:
         built, pull, mixture = jax.vjp(build, x, has_aux=True)
         at, cost = built
-        loglik, gradient = total(lambda block: _block_gradient(form, course.used, at, block), rows)
+        loglik, gradient = total(lambda block: _block_gradient(form, stretch.used, at, block), rows)
         (along_x,) = pull((gradient, -jnp.ones_like(cost)))
         return (cost - loglik) / count, -along_x / count, Reached(mixture, loglik, gradient[0])
 
     return lax.while_loop(
-        lambda run: ~is_resting(run, course.tolerance) & (run.steps < course.steps),
+        lambda run: ~is_resting(run, stretch.tolerance) & (run.steps < stretch.steps),
         lambda run: optimizer.iterate(loss, run),
         jax.tree.map(jnp.asarray, run),
     )

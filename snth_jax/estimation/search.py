@@ -6,10 +6,10 @@ stop. Each time a run ends, the search takes one of these transitions::
     EXPLORING → EXPLORING   another start is wanted
     EXPLORING → CHECKING    the best point is in doubt: a tail must settle, its run stopped
     CHECKING  → CHECKING      short, or it is on an edge whose supremum is the result
-    either    → EXPLORING   the best point is an edge and the penalty is "auto": all again, with it
     either    → DONE        otherwise
 
 The host can also deal a round of starts to lanes, which only explore, and merge their findings.
+``fallback.py`` decides which searches a fit needs, with the penalty or without.
 """
 
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ from snth_jax.estimation.optimizer import Run, select
 from snth_jax.estimation.rows import Rows, room_for_latent, weight_of
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.status import Ending, Penalty, Phase
-from snth_jax.special.arrays import namespace
+from snth_jax.special.arrays import as_count, namespace
 from snth_jax.special.shapes import Count, Flag, Scalar
 
 FIRST_ROUND = 4  # mild starts, which always run
@@ -59,10 +59,8 @@ class Share(NamedTuple):
     end: Count  # it stops before exploring this start, or a later one
 
 
-_count: Any = np.int32
-_ALL = _count(2**31 - 1)
+_ALL = as_count(2**31 - 1)
 WHOLE = Share(_ALL, 0 * _ALL, _ALL)
-UP_TO_A_ROUND = WHOLE._replace(end=0 * _ALL)
 
 
 class Attempt(NamedTuple):
@@ -192,15 +190,14 @@ def _transition(
         lambda a: lax.dynamic_index_in_dim(a, course.start, 0, False), starts.points
     )
     found = found._replace(status=jnp.where(done & unsettled, int(Ending.MAX_STEPS), found.status))
-    following = Search(attempt_from(model, rows, select(explore, fresh, doubted)), found, course)
+    return Search(attempt_from(model, rows, select(explore, fresh, doubted)), found, course)
 
-    no_maximum = done & (found.status == Ending.BOUNDARY) & ~course.penalized
 
-    def again() -> Search:
-        anew = begin(model, rows, starts, jnp.ones((), bool))
-        return anew._replace(course=anew.course._replace(steps=course.steps))
-
-    return lax.cond(no_maximum & (options.penalty == Penalty.AUTO), again, lambda: following)
+def has_had(state: Search, share: Share) -> Flag:
+    """Whether the search is done, or is about to explore a start that is not in its share."""
+    fresh = (state.course.phase == Phase.EXPLORING) & (state.attempt.run.steps == 0)
+    beyond = (state.course.start >= share.end) | has_failed(state)
+    return (state.course.phase == Phase.DONE) | (fresh & beyond)
 
 
 def advance(
@@ -231,42 +228,36 @@ def advance(
             lambda: paused,
             lambda: _transition(model, rows, starts, options, count, paused, share.stride),
         )
-        beyond = (state.course.start >= share.end) | has_failed(state)
-        handed_back = (ending != Ending.RUNNING) & (state.course.phase == Phase.EXPLORING) & beyond
-        unfinished = (state.course.phase != Phase.DONE) & (state.steps - begun < budget)
-        return state, unfinished & ~handed_back
+        return state, ~has_had(state, share) & (state.steps - begun < budget)
 
     first = jax.tree.map(jnp.asarray, state), state.course.phase != Phase.DONE
     return lax.while_loop(lambda carry: carry[1], one_run, first)[0]
 
 
-def round_end(state: Search, starts: Starts) -> int:
-    """On the host: the start before which the next round ends. It may be empty."""
-    start = int(state.course.start)
-    if state.course.phase != Phase.EXPLORING:
-        return start
-    return int(
-        np.minimum(FIRST_ROUND, starts.least) if start == 0 else _wanted(state.found, starts)
-    )
+def round_end(state: Search, starts: Starts) -> Count:
+    """The start before which the next round ends."""
+    xp = namespace(state.course.start)
+    first = xp.minimum(FIRST_ROUND, starts.least)
+    return xp.where(state.course.start == 0, first, _wanted(state.found, starts))
 
 
 def at_start(model: Model, rows: Rows, starts: Starts, state: Search, start: Any) -> Search:
     """On the host: a lane of the search, about to run this start."""
     attempt = attempt_from(model, rows, jax.tree.map(lambda a: a[start], starts.points))
-    return Search(attempt, state.found, state.course._replace(start=_count(start)))
+    return Search(attempt, state.found, state.course._replace(start=as_count(start)))
 
 
 def after_round(state: Search, lanes: list[Search], found: Findings, end: int) -> Search:
     """On the host: the search as if it had just dropped the round's last start itself."""
     steps = state.steps + sum(lane.steps - state.steps for lane in lanes)
-    course = state.course._replace(start=_count(end - 1), steps=steps)
-    return Search(state.attempt._replace(ending=_count(Ending.DROPPED)), found, course)
+    course = state.course._replace(start=as_count(end - 1), steps=steps)
+    return Search(state.attempt._replace(ending=as_count(Ending.DROPPED)), found, course)
 
 
 def survivors(found: Findings, count: Scalar) -> Starts:
     """The optima of a search on a subsample that could still win on all the rows."""
-    xp = namespace(found.end_values)
-    order = xp.argsort(found.end_values)
-    close = (found.end_values - found.end_values.min()) * count < _CLOSE_ON_SAMPLE
+    xp = namespace(found.values)
+    order = xp.argsort(found.values)
+    close = (found.values - found.values.min()) * count < _CLOSE_ON_SAMPLE
     kept = xp.clip(xp.sum(close, dtype=xp.int32), 1, _MOST_SURVIVORS)
-    return Starts(jax.tree.map(lambda a: a[order], found.ends), kept, kept)
+    return Starts(jax.tree.map(lambda a: a[order], found.reached), kept, kept)

@@ -21,7 +21,7 @@ from snth_jax.estimation.rows import Block
 from snth_jax.estimation.search import FIRST_ROUND, Starts
 from snth_jax.kernels.margins import Flexible
 from snth_jax.kernels.params import Params, gram
-from snth_jax.special.arrays import namespace, scan
+from snth_jax.special.arrays import as_count, namespace, scan
 from snth_jax.special.linalg import apply, cholesky, cross_products, inverse_factor, unit_rows
 from snth_jax.special.shapes import Cells, Matrix, PerRow, Vector
 
@@ -39,9 +39,11 @@ _EM_STEPS = 10
 _SLANTS = (3.0, 8.0)  # α* of the directional starts, in turn
 
 
-def em_on_margins(margins: Points, latent: Cells, weight: PerRow) -> tuple[Params, em.Regression]:
+def em_on_marginals(
+    marginals: Points, latent: Cells, weight: PerRow
+) -> tuple[Params, em.Regression]:
     """The marginal fits as one law that lacks its correlation, and EM's estimate of Ψ."""
-    law = Params(*(a.reshape(-1) for a in snth_params(margins)))
+    law = Params(*(a.reshape(-1) for a in snth_params(marginals)))
     return law, em.iterate(latent / law.scale[:, None], weight, law.skew, _EM_STEPS)
 
 
@@ -95,8 +97,7 @@ def skewed_start(
     loc, factor, raw = (
         a[0] for a in cloud.skew_normals(direction[None], _mean_distance(slants), slants)
     )
-    no_slopes: Any = np.zeros((len(mean), 0))
-    return Point(loc, no_slopes, tail * form.tail_unit(factor), factor, raw)
+    return Point(loc, factor[:, :0], tail * form.tail_unit(factor), factor, raw)
 
 
 def _cloud(values: Cells, weights: Cells, share: PerRow) -> _Cloud:
@@ -157,14 +158,14 @@ def _edges(cloud: _Cloud) -> tuple[Array, Array, Array]:
 
 
 def _paper_start(
-    margins: Points, latent: Cells, weights: Cells, share: PerRow
+    marginals: Points, latent: Cells, weights: Cells, share: PerRow
 ) -> tuple[Point, _Cloud]:
     """The two-stage estimate from quick marginal fits, and the cloud of their latent rows."""
     cloud = _cloud(latent, weights, share)
     filled = namespace(latent).where(weights > 0, latent, cloud.mean[:, None])
-    law, regression = em_on_margins(margins, filled, share)
+    law, regression = em_on_marginals(marginals, filled, share)
     factor = cholesky(gram(unit_rows(regression.covariance_root())))
-    return snth_point(law._replace(correlation_cholesky=factor), margins.slopes[:, 0]), cloud
+    return snth_point(law._replace(correlation_cholesky=factor), marginals.slopes[:, 0]), cloud
 
 
 def _stacked(count: int, point: Point, **varying: Array) -> Points:
@@ -173,13 +174,13 @@ def _stacked(count: int, point: Point, **varying: Array) -> Points:
     return jax.tree.map(lambda a: xp.broadcast_to(a, (count, *a.shape)), point)._replace(**varying)
 
 
-def starts_for(form: Form, whole: Block, held: Held, margins: Points, latent: Cells) -> Starts:
+def starts_for(form: Form, whole: Block, held: Held, marginals: Points, latent: Cells) -> Starts:
     """The starts for these rows, given each column's quick fit and latent values."""
     xp, (y, weights, design, *_) = namespace(latent), column_fits.as_columns(whole)
     size, count = len(y), whole.weight.sum()
     share = whole.weight / count
-    paper, gaussianized = _paper_start(margins, latent, weights, share)
-    tail = form.pool_tails(paper.tail, xp.square(margins.factor[:, 0, 0]))
+    paper, gaussianized = _paper_start(marginals, latent, weights, share)
+    tail = form.pool_tails(paper.tail, xp.square(marginals.factor[:, 0, 0]))
     paper = paper._replace(tail=xp.maximum(tail, _LEAST_TAIL * form.tail_unit(gaussianized.factor)))
 
     # Skew-normals with the latent rows' mean and covariance, and α* = slant.
@@ -222,7 +223,7 @@ def with_guess(starts: Starts, guess: Point) -> Starts:
 
 def placeholders(held: Held) -> Starts:
     """Zeros in the shapes of the starts, for which a search can be compiled before they exist."""
-    count: Any = np.int32(0)
+    count = as_count(0)
     zeros = (
         np.zeros_like(a) for a in (held.loc, held.slopes, held.tail, held.correlation, held.skew)
     )
@@ -238,7 +239,7 @@ def bent(margins: Flexible, least: float = _FIRST_BEND) -> Flexible:
 
 def listed(points: list[Point]) -> Starts:
     """On the host: just these starts, in the shapes of any others, so that they share a program."""
-    count: Any = np.int32(len(points))
+    count = as_count(len(points))
     padded = points + points[-1:] * (MOST - len(points))
     return Starts(jax.tree.map(lambda *parts: np.array(parts), *padded), count, count)
 
@@ -259,7 +260,7 @@ def lifted(form: Form, point: Point) -> Point:
 
 def milder(form: Form, point: Point, slant: float) -> Point:
     """On the host: the skew-normal with this point's latent mean and covariance, and α* ≤ slant."""
-    strength: Any = point.strength
+    strength = point.strength
     lean = point.factor @ (point.factor.T @ point.slant) / np.sqrt(strength + 1e-30)
 
     def mean_of(squared: Any) -> Any:

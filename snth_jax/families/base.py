@@ -1,22 +1,16 @@
 """What a family supplies. Nothing outside a family's module asks which family it has."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from snth_jax.estimation.forms import Form
 from snth_jax.families.ranges import REAL, Range
-from snth_jax.kernels.risk import FromNormal
+from snth_jax.laws.family import FamilyLaw
 
 Fields = dict[str, np.ndarray]  # parameter name -> array
-
-
-def tail_of(q: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Probabilities as :meth:`Family.quantile` takes them."""
-    with np.errstate(divide="ignore"):
-        return np.log(np.minimum(q, 1 - q)), np.where(q > 0.5, -1.0, 1.0)
 
 
 class Parameter(NamedTuple):
@@ -30,11 +24,9 @@ class Parameter(NamedTuple):
 
 
 class Family(abc.ABC):
-    """A family of laws whose first parameter is ``loc``.
+    """How a family's parameters are named, held and scaled. The first of them is ``loc``.
 
-    Methods take and return NumPy float64. Those that take ``params`` get the law of the
-    residuals, whose ``loc`` is 0, and tables of shape (rows, columns). A ``key`` is a seed and a
-    stream, for :func:`random_key`.
+    Methods take and return NumPy float64.
     """
 
     name: str
@@ -79,6 +71,10 @@ class Family(abc.ABC):
         return None
 
     @abc.abstractmethod
+    def law(self, params: Any) -> FamilyLaw:
+        """The law with these parameters, which answers every question about rows."""
+
+    @abc.abstractmethod
     def held(self, fields: Fields) -> Fields:
         """Held values as the engine names them: any of scale, skew, tail and correlation."""
 
@@ -87,46 +83,5 @@ class Family(abc.ABC):
         """Each column's scale, which shrinks to 0 where the likelihood is unbounded."""
 
     @abc.abstractmethod
-    def marginal(self, params: Any, columns: Sequence[int]) -> Any:
-        """The parameters of some columns."""
-
-    @abc.abstractmethod
-    def mean(self, params: Any) -> np.ndarray:
-        """Each column's mean."""
-
-    @abc.abstractmethod
-    def tail_indices(self, params: Any) -> np.ndarray:
-        """The orders from which each column's moments diverge, on the left and on the right."""
-
-    @abc.abstractmethod
-    def log_tails(self, params: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's marginal log-probability below it, and above it."""
-
-    @abc.abstractmethod
-    def quantile(self, params: Any, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
-        """The values with this log-probability, at most log ½, below (sign 1) or above (−1)."""
-
-    @abc.abstractmethod
-    def draw(self, params: Any, key: np.ndarray, count: int) -> np.ndarray:
-        """Independent rows."""
-
-    @abc.abstractmethod
-    def conditional(
-        self, params: Any, x: np.ndarray, statistic: str | float, key: np.ndarray, rows: np.ndarray
-    ) -> np.ndarray:
-        """Each NaN's "mean", joint "draw" or quantile given the rest of its row.
-
-        ``rows`` numbers the rows, so that a row's draw does not depend on the others.
-        """
-
-    @abc.abstractmethod
     def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The log-probability of a larger squared latent distance over so many cells."""
-
-    @abc.abstractmethod
-    def as_normals(self, params: Any) -> tuple[FromNormal, Any]:
-        """A pure function and its law, which turn p + 2 normal numbers into a weighted row."""
-
-    @abc.abstractmethod
-    def distribution(self, params: Any) -> Any:
-        """The NumPyro distribution."""

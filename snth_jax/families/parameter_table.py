@@ -10,7 +10,7 @@ import numpy as np
 from snth_jax.families import ranges
 from snth_jax.families.base import Family, Fields, Parameter
 from snth_jax.families.ranges import Range, Ranges
-from snth_jax.kernels.margins import Shape
+from snth_jax.kernels.margins import Flexible, Shape
 
 _COEFFICIENTS, _PROPORTIONS = Parameter(2), Parameter(0, ranges.SHARE)
 MARGIN_PARAMETERS = {
@@ -21,11 +21,10 @@ MARGIN_PARAMETERS = {
 }
 
 
-def margin_fields(shape: Shape | None) -> Fields:
-    """A flexible margin's parameters by their names in a table."""
-    return (
-        {} if shape is None else dict(zip(MARGIN_PARAMETERS, map(np.asarray, shape), strict=True))
-    )
+def margin_fields(margins: Flexible | None) -> Fields:
+    """The parameters of flexible margins by their names in a table; none if they are plain."""
+    shape = () if margins is None else margins.shape
+    return dict(zip(MARGIN_PARAMETERS, map(np.asarray, shape), strict=False))
 
 
 def shape_of(fields: Mapping[str, Any]) -> Shape:

@@ -1,7 +1,5 @@
 """What the engine can be asked for, checked on the host."""
 
-from typing import Any
-
 import numpy as np
 
 from snth_jax.data.intervals import is_censored
@@ -10,6 +8,7 @@ from snth_jax.errors import DataError
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.runs import Options
 from snth_jax.estimation.status import Penalty
+from snth_jax.special.arrays import as_count
 
 MAX_STEPS = 2000
 MAX_INTERVALS = 12  # in one row; beyond, the integral needs too many points for its accuracy
@@ -49,8 +48,7 @@ def options_of(held: Held, penalty: bool | str, max_steps: int) -> Options:
         raise ValueError(f'penalty must be "auto", True or False, got {penalty!r}')
     if not isinstance(max_steps, int | np.integer) or not 1 <= max_steps <= 10**7:
         raise ValueError(f"max_steps must be an integer from 1 to 10,000,000, got {max_steps!r}")
-    codes: Any = np.int32(mode), np.int32(max_steps)
-    return Options(held, *codes)
+    return Options(held, as_count(mode), as_count(max_steps))
 
 
 def check_rows(data: Observations, method: str, extra: int) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from snth_jax.data import checks
 from snth_jax.errors import DataError
 from snth_jax.estimation import groups, mixture, starts
-from snth_jax.estimation.mixture import Course, Guard, Mixture
+from snth_jax.estimation.mixture import Guard, MixturePoint, Stretch
 from snth_jax.estimation.optimizer import DENSE_LIMIT, Run, resumed
 from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.status import Status
@@ -25,6 +25,7 @@ from snth_jax.runtime.blocks import in_shared_blocks, rows_in
 from snth_jax.runtime.progress import activity
 from snth_jax.runtime.threads import check_interrupt, side_by_side
 from snth_jax.special import robust
+from snth_jax.special.arrays import as_count, on_host
 from snth_jax.special.linalg import inverse_factor
 
 _ROOMS = (4, 8)  # components that a program has room for, so that several counts share it
@@ -43,7 +44,7 @@ _FIRM_SHARE, _FIRM_BLUR = 0.05, 0.15  # of the rows, for each component; and of 
 
 
 class _Entry(NamedTuple):
-    anchor: Mixture
+    anchor: MixturePoint
     run: Run
 
 
@@ -63,7 +64,7 @@ def _rounding(values: np.ndarray, weights: np.ndarray) -> float:
     return float(robust.center_and_spread(nearest, weights[seen])[0][0])
 
 
-def _with_room(start: Mixture) -> Mixture:
+def _with_room(start: MixturePoint) -> MixturePoint:
     """The same components, followed by spare copies."""
     count = len(start.log_proportions)
     each = mixture.size_of(start) / count
@@ -79,7 +80,7 @@ class MixtureSearch:
         self._plan, self._form, self._held = plan, plan.model.form, plan.options.held
         whole = plan.whole if (ends := plan.ends) is None else completed(plan.whole, ends)
         self._sample = subsample(whole)
-        self._count = float(whole.weight.sum())
+        self._count, self._firm = float(whole.weight.sum()), plan.firm_guard
         self._rows = jax.device_put(plan.rows(self._form.points))
         self._stands_in = ends is not None or len(self._sample.weight) < len(whole.weight)
 
@@ -98,12 +99,14 @@ class MixtureSearch:
         bounded = np.clip(np.nan_to_num(y), -5, 5)  # so that outliers do not set the scale
         covariance = np.atleast_2d(np.cov(bounded, aweights=weight, ddof=0))
         covariance += 1e-12 * np.eye(len(y))
-        scatter: Any = np.linalg.cholesky(covariance * _IMAGINED_SCATTER / self._count)
-        blur: Any = np.array([_rounding(column, weight) for column in y]) / np.sqrt(12)
-        rows: Any = np.float64(_IMAGINED_ROWS), np.float64(_FIRM_SHARE * self._count)
-        return Guard(rows[0], scatter, blur), Guard(rows[1], scatter, np.hypot(blur, _FIRM_BLUR))
+        scatter = on_host(np.linalg.cholesky(covariance * _IMAGINED_SCATTER / self._count))
+        blur = on_host([_rounding(column, weight) for column in y]) / 12**0.5
+        firm = Guard(
+            on_host(_FIRM_SHARE * self._count), scatter, on_host(np.hypot(blur, _FIRM_BLUR))
+        )
+        return Guard(on_host(_IMAGINED_ROWS), scatter, blur), firm
 
-    def _starts(self, count: int, seed: int) -> list[Mixture]:
+    def _starts(self, count: int, seed: int) -> list[MixturePoint]:
         flexible, y = self._plan.identity, np.nan_to_num(self._sample.y)
         if flexible is not None:
             flexible = starts.bent(flexible)
@@ -135,42 +138,43 @@ class MixtureSearch:
             )
         return None
 
-    def _climb(self, entry: _Entry, rows: Rows, count: int, firm: bool, steps: int) -> _Entry:
+    def _climb(self, entry: _Entry, rows: Rows, count: int, steps: int) -> _Entry:
         """Until the run rests, has had so many steps, or collapses."""
-        (anchor, run), guard = entry, self._guards[firm]
+        (anchor, run), guard = entry, self._guards[self._firm]
         values = rows_in(rows) * len(self._held.loc) * count
         stretch = int(np.clip(_STEPS_PER_PAUSE_VALUES / values, 1, _HEAT_STEPS))
-        tolerance: Any = np.float64(_RESTING / np.sqrt(self._count))
+        tolerance = on_host(_RESTING / np.sqrt(self._count))
         while run.steps < steps and not mixture.is_resting(run, tolerance):
             check_interrupt()
-            limits: Any = np.int32(count), np.int32(min(int(run.steps) + stretch, steps))
-            course = Course(limits[0], limits[1], tolerance)
-            run = compiling.run(
-                mixture.advance, self._form, rows, self._held, guard, anchor, run, course
+            work = Stretch(
+                as_count(count), as_count(min(int(run.steps) + stretch, steps)), tolerance
             )
-            if not firm and run.steps >= _HEAT_STEPS and self._flaw(run, count):
+            run = compiling.run(
+                mixture.advance, self._form, rows, self._held, guard, anchor, run, work
+            )
+            if not self._firm and run.steps >= _HEAT_STEPS and self._flaw(run, count):
                 break
         return _Entry(anchor, run)
 
-    def _fresh(self, start: Mixture) -> _Entry:
+    def _fresh(self, start: MixturePoint) -> _Entry:
         return _Entry(start, mixture.start_run(start))
 
-    def _finishers(self, points: list[Mixture], count: int, firm: bool) -> Iterator[Run]:
+    def _finishers(self, points: list[MixturePoint], count: int) -> Iterator[Run]:
         """Finished runs, from the winner of a short heat down."""
         rows, most = self._sample_rows, self._plan.max_steps
 
-        def heat(start: Mixture) -> _Entry:
-            return self._climb(self._fresh(_with_room(start)), rows, count, firm, _HEAT_STEPS)
+        def heat(start: MixturePoint) -> _Entry:
+            return self._climb(self._fresh(_with_room(start)), rows, count, _HEAT_STEPS)
 
         for entry in sorted(
             side_by_side(heat, points), key=lambda e: np.nan_to_num(e.run.value, nan=np.inf)
         ):
-            if firm or not self._flaw(entry.run, count):
-                entry = self._climb(entry, rows, count, firm, most)
-            if self._stands_in and (firm or not self._flaw(entry.run, count)):
+            if self._firm or not self._flaw(entry.run, count):
+                entry = self._climb(entry, rows, count, most)
+            if self._stands_in and (self._firm or not self._flaw(entry.run, count)):
                 # The curvature that was learnt on the sample holds for all the rows.
                 run = resumed(entry.run)
-                entry = self._climb(_Entry(entry.anchor, run), self._rows, count, firm, most)
+                entry = self._climb(_Entry(entry.anchor, run), self._rows, count, most)
             yield entry.run
 
     def _outcome(self, run: Run, order: np.ndarray) -> Outcome:
@@ -192,29 +196,28 @@ class MixtureSearch:
             fields, float(loglik + plan.loglik_offset), status, True, int(run.steps), points[0]
         )
 
-    def _best(self, points: list[Mixture], count: int, firm: bool) -> Outcome:
-        for run in self._finishers(points, count, firm):
+    def _best(self, points: list[MixturePoint], count: int) -> Outcome:
+        for run in self._finishers(points, count):
             flaw = self._flaw(run, count)
-            if flaw is None or (firm and np.isfinite(run.value)):
+            if flaw is None or (self._firm and np.isfinite(run.value)):
                 shares = run.kept.mixture.log_proportions[:count]
                 return self._outcome(run, np.argsort(-shares, kind="stable"))
         raise DataError(f"with {count} components, {flaw}")
 
-    def fit(self, count: int, seed: int, firm: bool = False) -> Outcome:
+    def fit(self, count: int, seed: int) -> Outcome:
         """The best mixture that the starts lead to; a DataError says how they all collapsed."""
         with activity(f"fitting {count} components"):
-            return self._best(self._starts(count, seed), count, firm)
+            return self._best(self._starts(count, seed), count)
 
-    def refit(self, fields: Fields, firm: bool) -> Outcome:
+    def refit(self, fields: Fields) -> Outcome:
         """The optimum that these estimates lead to. Components keep their order, however small."""
         plan, count = self._plan, len(fields["proportions"])
         points = [start_at(plan, own) for own in component_fields(plan, fields)]
         stacked = jax.tree.map(
             lambda *parts: np.array(parts), *(p._replace(margins=None) for p in points)
         )
-        log_proportions: Any = np.log(fields["proportions"])
-        start = Mixture(log_proportions, stacked, points[0].margins)
-        entry = self._climb(self._fresh(_with_room(start)), self._rows, count, firm, plan.max_steps)
+        start = MixturePoint(on_host(np.log(fields["proportions"])), stacked, points[0].margins)
+        entry = self._climb(self._fresh(_with_room(start)), self._rows, count, plan.max_steps)
         outcome = self._outcome(entry.run, np.arange(count))
         return (
             outcome if np.isfinite(outcome.loglik) else outcome._replace(status=Status.NON_FINITE)

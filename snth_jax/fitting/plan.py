@@ -16,17 +16,24 @@ from snth_jax.estimation.forms import Point
 from snth_jax.estimation.rows import Block, Rows
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.families.base import Fields
-from snth_jax.families.parameter_table import MARGIN_PARAMETERS, ParameterTable, margin_fields
+from snth_jax.families.parameter_table import (
+    MARGIN_PARAMETERS,
+    ParameterTable,
+    margin_fields,
+    shape_of,
+)
 from snth_jax.families.registry import family_named
 from snth_jax.fitting import limits
 from snth_jax.fitting.held import held_values
 from snth_jax.fitting.units import Units, units_of
 from snth_jax.kernels import margins
+from snth_jax.laws.bounds import Warp
 from snth_jax.runtime.blocks import in_shared_blocks, with_censored_group
 from snth_jax.special import robust
+from snth_jax.special.arrays import on_host
 
 # All of a plan but its rows and its table.
-CHOICES = ("fixed", "method", "penalty", "max_steps", "dtype", "anchors")
+CHOICES = ("fixed", "method", "penalty", "max_steps", "dtype", "anchors", "firm_guard")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +48,7 @@ class Plan:
     max_steps: int = limits.MAX_STEPS
     dtype: str = "float64"
     anchors: np.ndarray | None = None  # the centre and spread of flexible margins, by column
+    firm_guard: bool = False  # whether a mixture's components are kept wide and large by force
 
     @cached_property
     def _on_links(self) -> tuple[Observations, float]:
@@ -48,7 +56,7 @@ class Plan:
 
     @property
     def linked(self) -> Observations:
-        """The rows on their links' scale, where a pile is a half-line and nothing has bounds."""
+        """The rows after their logarithms or logits, with each pile as a half-line."""
         return self._on_links[0]
 
     @property
@@ -68,6 +76,10 @@ class Plan:
         lower, upper = self.data.support.links()
         leaning = margins.leaning_of(lower, upper, center)
         return margins.Flexible(shape, center, spread, leaning)
+
+    def margins_at(self, fields: Fields) -> margins.Flexible | None:
+        """The flexible margins that these estimates have, if the plan has any."""
+        return None if self.identity is None else self.identity._replace(shape=shape_of(fields))
 
     @cached_property
     def held(self) -> Fields:
@@ -102,8 +114,8 @@ class Plan:
     def whole(self) -> Any:
         """The rows in the engine's units."""
         y, design = self.units.standardize(self.linked.y, self.data.covariates)
-        parts: Any = y.T, self.data.weights, design.T
-        return Block(*(part.astype(self.dtype, copy=False) for part in parts))
+        cells, weights, x = (on_host(a, self.dtype) for a in (y.T, self.data.weights, design.T))
+        return Block(cells, weights, x)
 
     @property
     def ends(self) -> np.ndarray | None:
@@ -122,7 +134,7 @@ class Plan:
         """An estimate's parameters in the data's units; held ones exactly as they were given."""
         family = self.table.family
         own = family.fields(params) | {"coefficients": np.transpose(point.slopes)}
-        own |= margin_fields(point.margins and point.margins.shape)
+        own |= margin_fields(point.margins)
         fields = self.units.to_data(family, jax.tree.map(lambda a: np.asarray(a, float), own))
         return fields | {
             name: np.where(np.isnan(held), fields[name], held) for name, held in self.held.items()
@@ -134,12 +146,12 @@ def _linked(data: Observations) -> tuple[Observations, float]:
     support, ends = data.support, data.open_ends
     if data.limits is None:
         return data, 0.0
-    links = margins.Margins(*support.links())
-    y, log_slope = margins.link(links, data.y)  # type: ignore[arg-type]
+    links = Warp(*support.links())
+    y, log_slope = links.to_base(data.y)
     exact = ~np.isnan(y)
     if ends is not None:
         exact &= ends[0] == ends[1]
-        ends = margins.link(links, ends)[0]  # type: ignore[arg-type]
+        ends = links.to_base(ends)[0]
         y = typical(ends)
     linked = data._replace(y=y, ends=ends, limits=None, piled=None)
     return linked, float(data.weights @ np.where(exact, log_slope, 0).sum(axis=1))

@@ -7,7 +7,7 @@ import numpy as np
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.mixtures import MixtureSearch
-from snth_jax.fitting.model import FittedModel, model_fields, source_of
+from snth_jax.fitting.model import FittedModel, fitted_model, source_of
 from snth_jax.fitting.solving import attempt, attempt_from
 from snth_jax.runtime.precision import precision
 
@@ -15,13 +15,13 @@ from snth_jax.runtime.precision import precision
 def refit(fit: FittedModel, data: Observations) -> FittedModel | None:
     """None if the search fails. A mixture of one component comes back as a plain model."""
     plan = replace(source_of(fit, "a bootstrap").plan, data=data)
-    if len(fit._parts) > 1:
+    if len(fit.parts) > 1:
         with precision(), np.errstate(all="ignore"):
-            outcome = MixtureSearch(plan).refit(fit._fields, firm=plan.penalty is True)
+            outcome = MixtureSearch(plan).refit(fit.fields)
     elif plan.method == "two-stage":
         outcome = attempt(plan)
     else:
-        outcome = attempt_from(plan, fit._parts[0][1]._fields)
+        outcome = attempt_from(plan, fit.parts[0].fields)
     if outcome.status > Status.MAX_STEPS:
         return None
-    return FittedModel(**model_fields(data, plan, outcome))
+    return fitted_model(data, plan, outcome)

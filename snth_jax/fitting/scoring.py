@@ -10,8 +10,8 @@ from jax import Array
 
 from snth_jax.estimation import likelihood
 from snth_jax.estimation.forms import Form, Point
-from snth_jax.estimation.rows import Block
-from snth_jax.runtime.blocks import slots_for, with_holes, with_intervals
+from snth_jax.estimation.rows import Block, interval_counts, with_holes, with_intervals
+from snth_jax.runtime.blocks import slots_for
 from snth_jax.runtime.chunks import in_chunks
 
 # Lattice points by the number of variables that are drawn; the last serves for any more.
@@ -55,7 +55,7 @@ def score(form: Form, point: Point, whole: Block, ends: np.ndarray | None = None
     (size, count), holes = whole.y.shape, np.isnan(whole.y).sum(axis=0)
     found, intervals = np.zeros((2, count)), np.zeros(count, int)
     if ends is not None:
-        intervals = np.sum((ends[0] < ends[1]) & np.isfinite(ends).any(axis=0), axis=0)
+        intervals = interval_counts(ends)
         # Rows with one interval are the commonest, and far cheaper.
         for chosen in (each for each in (intervals == 1, intervals > 1) if each.any()):
             slots = slots_for(int(intervals[chosen].max()), size)
@@ -75,7 +75,7 @@ def _complete(form: Form, point: Point, rows: Any) -> Any:
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
 
 
-def completions(form: Form, point: Point, whole: Block, ends: np.ndarray, shift: np.ndarray) -> Any:
+def completions(form: Form, point: Point, whole: Block, ends: Any, shift: np.ndarray) -> Any:
     """Draws (rows, p, points) of every cell that is not exact, and their weights (rows, points)."""
     size, form = len(whole.y), form._replace(points=_POINTS[2])
     slots = slots_for(int(np.sum(ends[0] != ends[1], axis=0).max()), size)

@@ -12,7 +12,7 @@ from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.mixtures import MixtureSearch, least_rows, stacked_fields
-from snth_jax.fitting.model import Candidate, FittedModel, model_fields
+from snth_jax.fitting.model import Candidate, fitted_model
 from snth_jax.fitting.plan import Plan, make_plan
 from snth_jax.fitting.solving import Outcome, solve
 from snth_jax.runtime.progress import activity
@@ -41,7 +41,7 @@ class Trial(NamedTuple):
 
     @property
     def outcome(self) -> Outcome | None:
-        """Its estimate."""
+        """The candidate's estimates; None if it failed."""
         return None if self.fitted is None else self.fitted[2]
 
     @property
@@ -57,7 +57,7 @@ def trial(label: str, data: Observations, work: Callable[[], tuple[Plan, Outcome
             plan, outcome = work()
     except DataError as error:
         return Trial(Candidate(label, note=str(error)))
-    fit = FittedModel(**model_fields(data, plan, outcome))
+    fit = fitted_model(data, plan, outcome)
     note = "" if fit.status == "converged" else f"its status is {fit.status}"
     # Hannan and Quinn's price of a parameter lies between AIC's and BIC's, and is at least AIC's.
     hqic = 2 * fit.n_params * np.log(max(np.log(fit.nobs), np.e)) - 2 * fit.loglik
@@ -98,7 +98,7 @@ def _one_component(plan: Plan) -> tuple[Plan, Outcome]:
 
 
 def _given_count(data: Observations, plan: Plan, count: int, seed: int) -> Trial:
-    """If every start collapses, the firm guard takes over; the plan's penalty records that."""
+    """If every start collapses, the firm guard takes over."""
     label, size = f"{plan.table.family.name}, {count} component{'s' * (count > 1)}", len(data.names)
     if count > max(room_for(plan), 1):
         raise DataError(
@@ -111,8 +111,8 @@ def _given_count(data: Observations, plan: Plan, count: int, seed: int) -> Trial
         first = trial(label, data, lambda: (plan, MixtureSearch(plan).fit(count, seed)))
     if first.is_usable:
         return first
-    firm = replace(plan, penalty=True)
-    second = trial(label, data, lambda: (firm, MixtureSearch(firm).fit(count, seed, firm=True)))
+    firm = replace(plan, firm_guard=True)
+    second = trial(label, data, lambda: (firm, MixtureSearch(firm).fit(count, seed)))
     remedy = "So the components were kept wide and large by a firm penalty"
     note = f"{first.candidate.note}. {remedy if second.is_usable else 'A firm penalty failed too'}"
     return second._replace(candidate=second.candidate._replace(note=note))

@@ -14,7 +14,7 @@ from snth_jax.estimation.rows import Block, Data
 from snth_jax.estimation.search import Starts
 from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
-from snth_jax.families.parameter_table import margin_fields, shape_of
+from snth_jax.families.parameter_table import margin_fields
 from snth_jax.fitting import scoring
 from snth_jax.fitting.completion import completed
 from snth_jax.fitting.plan import Plan
@@ -94,9 +94,9 @@ def settled(margins: Any) -> Any:
 
 def start_at(plan: Plan, fields: Fields) -> Point:
     """These estimates as a start, with their tails and bends off the bounds."""
-    margins = plan.identity and plan.identity._replace(shape=shape_of(fields))
+    margins = plan.margins_at(fields)
     point = starts.lifted(plan.model.form, plan.units.point(plan.table.family, fields))
-    return point._replace(margins=margins and starts.bent(margins, _SLIGHT_BEND))
+    return point if margins is None else point._replace(margins=starts.bent(margins, _SLIGHT_BEND))
 
 
 def _flexible_search(plan: Plan, plain: Point, guess: Point | None) -> Estimate:
@@ -136,10 +136,10 @@ def _attempt_flexible(plan: Plan, guess: Point | None, plain: Outcome | None) ->
     if plain.status != Status.CONVERGED:  # margins may cure what made it fail
         usable = attempt(replace(_without_margins(plan), penalty=True))
     if usable.status > Status.MAX_STEPS:
-        return plain._replace(fields=plain.fields | margin_fields(identity.shape))
+        return plain._replace(fields=plain.fields | margin_fields(identity))
     start = plan.units.point(family, usable.fields)
     outcome = _outcome(plan, _flexible_search(plan, start, guess))
-    unchanged = margin_fields(identity.shape)
+    unchanged = margin_fields(identity)
     contains_plain = all(
         np.all(np.isnan(plan.held[k]) | (plan.held[k] == v)) for k, v in unchanged.items()
     )

@@ -11,6 +11,7 @@ from snth_jax.estimation.forms import Point
 from snth_jax.families.base import Family, Fields
 from snth_jax.families.parameter_table import MARGIN_PARAMETERS, shape_of
 from snth_jax.special import robust
+from snth_jax.special.arrays import on_host
 
 _HUBER_STEPS = 8
 
@@ -50,7 +51,7 @@ class Units(NamedTuple):
         coefficients = fields["coefficients"] - self.trend
         loc = fields["loc"] - self.center + self.origin @ fields["coefficients"]
         own = family.rescaled(fields | {"loc": loc}, 1 / self.spread)
-        slopes: Any = np.linalg.solve(self.whitener, coefficients / self.spread).T
+        slopes = on_host(np.linalg.solve(self.whitener, coefficients / self.spread).T)
         return jax.tree.map(np.asarray, family.form.to_point(family.params(own), slopes))
 
     def held(self, family: Family, fixed: Fields) -> Held:

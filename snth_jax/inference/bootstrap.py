@@ -105,10 +105,10 @@ def bootstrap(fit: FittedModel, count: int, seed: int) -> np.ndarray:
     count, plan = require_count(count, "replicates"), source_of(fit, "a bootstrap").plan
 
     def estimates(data: Observations) -> np.ndarray:
-        if fit._proportions is not None:  # other starts could renumber the components
+        if fit.is_mixture:  # other starts could renumber the components
             again = refit(fit, data)
-            converged = again is not None and again.status == "converged"
-            own = again.estimates if again and converged else fit.estimates + np.nan
+            converged = again if again is not None and again.status == "converged" else None
+            own = fit.estimates + np.nan if converged is None else converged.estimates
             return np.r_[np.ones(len(fit.estimates) - len(own)), own]  # a lone one has proportion 1
         outcome = attempt(replace(plan, data=data))
         return np.where(

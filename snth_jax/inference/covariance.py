@@ -17,6 +17,7 @@ from snth_jax.runtime.compiling import program
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity, counting
 from snth_jax.runtime.threads import side_by_side
+from snth_jax.special.arrays import on_host
 
 KINDS = ("observed", "expected", "sandwich")
 # In whitened coordinates, a standard error above 30 is no standard error.
@@ -30,7 +31,7 @@ def why_none(fit: FittedModel) -> str | None:
     """Why the information says nothing of this estimate's error, if that is so."""
     if fit.method == "two-stage":
         return "a two-stage estimate is no maximum of the likelihood (bootstrap() works)"
-    if fit._proportions is not None:
+    if fit.is_mixture:
         return 'the information of a mixture is not computed (conf_int(method="bootstrap") works)'
     if fit.status != "converged":
         return "the fit did not converge to a finite maximum"
@@ -42,7 +43,7 @@ def _jacobian(plan: Plan, params: Any, changes: list) -> np.ndarray:
     family, columns = plan.table.family, []
     for change, slopes, margins in changes:
         fields = family.field_changes(params, change) | {"coefficients": slopes.T}
-        fields |= margin_fields(margins and margins.shape)
+        fields |= margin_fields(margins)
         columns.append(plan.table.flatten(plan.units.scaled(family, fields)))
     # An infinite df is held, and has no derivative.
     return np.nan_to_num(np.stack(columns, axis=1), posinf=0, neginf=0)
@@ -50,8 +51,8 @@ def _jacobian(plan: Plan, params: Any, changes: list) -> np.ndarray:
 
 def _expected(fit: FittedModel, plan: Plan, jacobian: np.ndarray) -> np.ndarray:
     """The expected information of all rows, in the coordinates of ``jacobian``."""
-    plain = not (fit.n_missing or fit.n_censored or fit._support.piled.any() or plan.table.flexible)
-    information = None if not plain else fit._family.information(fit.params)
+    plain = not (fit.n_missing or fit.n_censored or fit.support.piled.any() or plan.table.flexible)
+    information = None if not plain else fit.family.information(fit.params)
     if information is None:
         raise ValueError(
             "the expected information needs an SNTH fit of complete rows, "
@@ -81,11 +82,11 @@ def _is_brief(plan: Plan) -> bool:
 def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     _, plan, point = source_of(fit, f"the {kind} covariance")
     plan, point = replace(plan, dtype="float64"), jax.tree.map(lambda a: a.astype(float), point)
-    held: Any = plan.options.held
-    held = held._replace(tail=np.where(point.tail == 0, 0.0, held.tail))
+    held = plan.options.held
+    held = held._replace(tail=on_host(np.where(point.tail == 0, 0.0, held.tail)))
     if held.margins is not None:
-        still = fit._table.unflatten(
-            np.where(fit._fixed | on_bound(fit), fit.estimates, np.nan), np.nan
+        still = fit.table.unflatten(
+            np.where(fit.fixed | on_bound(fit), fit.estimates, np.nan), np.nan
         )
         held = held._replace(margins=shape_of(still))
     model = plan.model
@@ -120,7 +121,7 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     middle = np.stack(columns(curvature.score_column)) if kind == "sandwich" else information
     matrix = influence @ middle @ influence.T
     matrix = matrix / 2 + matrix.T / 2
-    unknown |= fit._fixed | on_bound(fit)
+    unknown |= fit.fixed | on_bound(fit)
     matrix[unknown] = matrix[:, unknown] = np.nan
     return matrix
 
@@ -134,11 +135,11 @@ def covariance(fit: FittedModel, kind: str = "observed") -> np.ndarray:
     if not isinstance(kind, str) or kind not in KINDS:
         raise ValueError(f'kind must be "observed", "expected" or "sandwich", got {kind!r}')
     if why_none(fit):
-        return np.broadcast_to(np.nan, (len(fit._fixed),) * 2)
-    if kind not in fit._covariances:
+        return np.broadcast_to(np.nan, (len(fit.fixed),) * 2)
+    if kind not in fit.covariances:
         with activity("standard errors"), precision():
-            fit._covariances[kind] = _compute(fit, kind)
-    return fit._covariances[kind]
+            fit.covariances[kind] = _compute(fit, kind)
+    return fit.covariances[kind]
 
 
 def standard_errors(fit: FittedModel, kind: str = "observed") -> np.ndarray:

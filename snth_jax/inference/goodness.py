@@ -52,7 +52,7 @@ def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
 
     def replicate(simulated: Observations) -> np.ndarray | None:
         again = refit(fit, simulated)
-        return again and _statistics(misfits(again, simulated, seed))  # type: ignore[return-value]
+        return None if again is None else _statistics(misfits(again, simulated, seed))
 
     statistics, failures, like = [_statistics(found)], 0, data if some is None else data.take(some)
     for each in bootstrap.replicates(fit, replicate, count, seed, like):

@@ -24,7 +24,7 @@ def _critical(alpha: float) -> float:
 
 def wald(fit: FittedModel, errors: np.ndarray, alpha: float) -> np.ndarray:
     """Intervals that are symmetric on each parameter's open scale, and cut at a tail of 0."""
-    ranges, estimates, sides = fit._table.ranges, fit.estimates, _critical(alpha) * np.c_[-1, 1].T
+    ranges, estimates, sides = fit.table.ranges, fit.estimates, _critical(alpha) * np.c_[-1, 1].T
     ends = ranges.apply("opened", estimates) + sides * errors * ranges.apply("rate", estimates)
     # Where the error grows with the estimate, the interval is symmetric in log(estimate + error).
     grows = ranges.each("error_grows")
@@ -73,8 +73,8 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
         raise ValueError(f"there is no profile interval: {reason}")
     table = plan.table
     holdable = [name for name, spec in table.parameters.items() if spec.holds == "anything"]
-    if not np.isin(table.kinds[chosen[~fit._fixed[chosen]]], holdable).all():
-        raise ValueError(f"a {fit.family} is profiled in parameters={holdable} only")
+    if not np.isin(table.kinds[chosen[~fit.fixed[chosen]]], holdable).all():
+        raise ValueError(f"a {fit.family.name} is profiled in parameters={holdable} only")
     plan, ranges, critical = replace(plan, penalty=fit.penalized), table.ranges, _critical(alpha)
     best, centers = (
         _objective(attempt(plan, point), fit.nobs),
@@ -104,7 +104,7 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
                 known[t] = root - critical if outcome.status <= Status.MAX_STEPS else np.nan
             return known[t]
 
-        if fit._fixed[index]:
+        if fit.fixed[index]:
             return [np.nan, np.nan]
         sides = (sign * steps[index] for sign in (-1, 1))
         floor = ranges.each("floor")[index]

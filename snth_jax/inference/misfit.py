@@ -13,7 +13,8 @@ from snth_jax.data.matching import NewRows
 from snth_jax.data.observations import Observations
 from snth_jax.fitting.model import FittedModel
 from snth_jax.inference.bootstrap import simulated
-from snth_jax.prediction import columns, scales
+from snth_jax.prediction import columns
+from snth_jax.prediction.rows import typical_values
 from snth_jax.runtime.chunks import FEWEST_DRAWS
 from snth_jax.special import robust
 
@@ -46,16 +47,16 @@ class Misfit(NamedTuple):
 def _options(fit: FittedModel, *first: str) -> str:
     """What the model does not use yet."""
     options = {
-        "bounds": 'bounds="auto"' * (fit._bounded is None),
-        "margins": 'margins="flexible"' * (fit.margins == "plain"),
-        "skew-t": 'family="skew-t"' * (fit.family != "skew-t"),
-        "mixture": "fit_mixture()" if fit._proportions is None else "more components",
+        "bounds": 'bounds="auto"' * bool(np.isinf(fit.support.limits).all()),
+        "margins": 'margins="flexible"' * (fit.flexible is None),
+        "skew-t": 'family="skew-t"' * (fit.family.name != "skew-t"),
+        "mixture": "more components" if fit.is_mixture else "fit_mixture()",
     }
     options["mixture"] = "more covariates" if fit.covariate_names else options["mixture"]
     return " or ".join(filter(None, (options[key] for key in (*first, "mixture"))))
 
 
-def _margin(
+def _marginal(
     fit: FittedModel, column: int, statistic: float, below: np.ndarray, levels: np.ndarray
 ) -> Misfit:
     """From the shares of the values ``below`` the fitted quantiles at some ``levels``."""
@@ -74,7 +75,7 @@ def _margin(
     return Misfit(f"margin of {fit.names[column]}", statistic, np.abs(gaps).max(), text, advice)
 
 
-def _margins(fit: FittedModel, rows: NewRows, rng: np.random.Generator) -> list[Misfit]:
+def _marginals(fit: FittedModel, rows: NewRows, rng: np.random.Generator) -> list[Misfit]:
     """Anderson and Darling's statistic of each column."""
     from scipy.special import log_ndtr, ndtri  # a slow import that only this needs
 
@@ -84,7 +85,7 @@ def _margins(fit: FittedModel, rows: NewRows, rng: np.random.Generator) -> list[
         logs = log_ndtr(z) + log_ndtr(-z[::-1])
         statistic = -len(z) - np.mean((2 * np.arange(len(z)) + 1) * logs)
         below = np.searchsorted(z, ndtri(_LEVELS)) / len(z)
-        found.append(_margin(fit, column, statistic, below, _LEVELS))
+        found.append(_marginal(fit, column, statistic, below, _LEVELS))
     return found
 
 
@@ -166,7 +167,7 @@ def _beside_draws(fit: FittedModel, data: Observations, seed: int, times: int, p
     stream, like = zlib.crc32(data.y.tobytes()), data.take(np.tile(np.arange(len(data.y)), times))
 
     def residuals(rows: Observations) -> np.ndarray:
-        return scales.residuals(fit, _as_rows(rows)).values
+        return typical_values(fit, _as_rows(rows))
 
     drawn = [residuals(simulated(fit, like, seed, stream ^ piece)) for piece in range(pieces)]
     return residuals(data), np.concatenate(drawn), np.random.default_rng([seed, stream])
@@ -183,10 +184,10 @@ def misfits(fit: FittedModel, data: Observations, seed: int) -> list[Misfit]:
     """Of each margin, and for several columns of dependence and extremes. Rows have weight 1."""
     times = int(np.clip(_MOST_DRAWS // len(data.y), 1, _DRAWS_PER_ROW))
     values, drawn, rng = _beside_draws(fit, data, seed, times, pieces=1)
-    return _margins(fit, _as_rows(data), rng) + _joint(fit, values, drawn, rng)
+    return _marginals(fit, _as_rows(data), rng) + _joint(fit, values, drawn, rng)
 
 
-def _quick_margin(fit: FittedModel, column: int, values: np.ndarray, drawn: np.ndarray) -> Misfit:
+def _quick_marginal(fit: FittedModel, column: int, values: np.ndarray, drawn: np.ndarray) -> Misfit:
     """Anderson and Darling's statistic against the draws, where ties and piles do not count."""
     values, drawn = (np.sort(each[~np.isnan(each)]) for each in (values, drawn))
     points = drawn[robust.subsample(len(drawn), _QUICK_ROWS[0])] if len(drawn) else drawn
@@ -196,7 +197,7 @@ def _quick_margin(fit: FittedModel, column: int, values: np.ndarray, drawn: np.n
     inside = (levels < 1) & (len(values) >= _QUICK_ROWS[0])
     below, levels = np.r_[0.5, below[inside]], np.r_[0.5, levels[inside]]
     statistic = len(values) * np.mean(np.square(below - levels) / (levels * (1 - levels)))
-    return _margin(fit, column, statistic, below, levels)
+    return _marginal(fit, column, statistic, below, levels)
 
 
 def _quick_check(fit: FittedModel, data: Observations) -> str:
@@ -214,7 +215,7 @@ def _quick_check(fit: FittedModel, data: Observations) -> str:
     at_once = FEWEST_DRAWS // count or times
     values, drawn, rng = _beside_draws(fit, data, 0, at_once, -(-times // at_once))
     each = enumerate(zip(values.T, drawn.T, strict=True))
-    found = [(_quick_margin(fit, column, *both), _GROSS_MARGIN) for column, both in each]
+    found = [(_quick_marginal(fit, column, *both), _GROSS_MARGIN) for column, both in each]
     found += zip(
         _joint(fit, values, drawn, rng), (_GROSS_DEPENDENCE, _GROSS_EXTREMES), strict=False
     )
@@ -228,7 +229,7 @@ def _quick_check(fit: FittedModel, data: Observations) -> str:
 
 def gross_misfit(fit: FittedModel) -> str:
     """The worst gross misfit in words, computed once; empty if there is none, or no data."""
-    if "misfit" not in fit._remarks and fit._source is not None and fit.status != "non_finite":
+    if "misfit" not in fit.remarks and fit.source is not None and fit.status != "non_finite":
         with np.errstate(all="ignore"):
-            fit._remarks["misfit"] = _quick_check(fit, fit._source.plan.data)
-    return fit._remarks.get("misfit", "")
+            fit.remarks["misfit"] = _quick_check(fit, fit.source.plan.data)
+    return fit.remarks.get("misfit", "")

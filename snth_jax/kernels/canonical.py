@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from snth_jax.kernels.law import Law, over_batch, to_latent
+from snth_jax.kernels.extended import Extended, to_latent
 from snth_jax.kernels.transform import tukey_h
+from snth_jax.special.batches import over_batch
 from snth_jax.special.linalg import full_precision, inverse_factor
 from snth_jax.special.shapes import Vectors
 
 
-def rotation(law: Law) -> tuple[Array, Array]:
+def rotation(law: Extended) -> tuple[Array, Array]:
     """H* with H*·Z ~ SN(0, I, (η*, 0, …, 0)), and η*.
 
     The paper's eigenproblem has one simple eigenvalue, and any basis serves for the repeated one.
@@ -30,14 +31,14 @@ def rotation(law: Law) -> tuple[Array, Array]:
 
 @jax.jit
 @full_precision
-def canonical_skew(law: Law) -> Vectors:
+def canonical_skew(law: Extended) -> Vectors:
     """(η*, 0, …, 0), with η*² = ηᵀΨ̄⁻¹η."""
     return over_batch(lambda one: jnp.zeros_like(one.skew).at[0].set(rotation(one)[1]), law)
 
 
 @jax.jit
 @full_precision
-def to_canonical(law: Law, y: Vectors) -> Vectors:
+def to_canonical(law: Extended, y: Vectors) -> Vectors:
     """τ(H*·τ⁻¹((y − loc)/scale)), which follows the canonical law if y follows this one."""
     return over_batch(
         lambda one, y: tukey_h(rotation(one)[0] @ to_latent(one, y), one.tail), law, y

@@ -28,13 +28,14 @@ def box_of(
     censoring: Censoring,
     given: Given,
     slant: Vector,
-    edge: Array,
+    slanted: PerRow,
     ends: Cells,
     others: Cells | None,
 ) -> Box:
     """The box of the slots' deviations from their means, with minus the hidden variable last.
 
-    ``ends`` and ``others`` are the intervals' ends on the latent scale.
+    ``ends`` and ``others`` are the intervals' ends on the latent scale, and ``slanted`` is how far
+    inside the law's edge the filled rows lie.
     """
     slots, pull = censoring.slots, given.columns[0]
 
@@ -49,7 +50,7 @@ def box_of(
         [jnp.concatenate([covariance, cross[None, :-1]]), cross[:, None]], 1
     )
     upper = jnp.where(censoring.free > 0, OPEN, in_slots(ends - given.filled))
-    upper = jnp.concatenate([upper, apply(slant[None], given.filled) + edge])
+    upper = jnp.concatenate([upper, slanted[None]])
     if others is None or censoring.other_end is None:
         return Box(None, upper, covariance)
     two_sided = in_slots(jnp.isfinite(censoring.other_end).astype(slots.dtype)) > 0

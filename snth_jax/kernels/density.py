@@ -1,7 +1,6 @@
 """The log-density (Prop. 1), on blocks laid out (components, rows)."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,10 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from snth_jax.kernels.blocks import map_blocks, sum_blocks
-from snth_jax.kernels.law import EVENT_DIMS, Law, batch_shape, law_of, over_batch
+from snth_jax.kernels.extended import Extended, law_of
 from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import invert
 from snth_jax.special.arrays import namespace
+from snth_jax.special.batches import batch_shape, over_batch, unbatched
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import apply, column_sums, diagonal, full_precision, inverse_factor
 from snth_jax.special.normal import LOG_SQRT_2PI, log_ndtr
@@ -66,7 +66,7 @@ class Prepared(NamedTuple):
     constant: Scalar
 
 
-def prepare(law: Law) -> Prepared:
+def prepare(law: Extended) -> Prepared:
     (whitener, slant), strength = latent_of(law.factor, law.skew)
     white_center = whitener @ (law.shift + law.extension * law.skew)
     threshold = slant @ law.shift - law.extension / jnp.sqrt(1 + strength)
@@ -91,37 +91,29 @@ def _block_log_prob(law: Prepared, y: Cells) -> PerRow:
     return law.constant + log_kernel(projected[:-1], projected[-1], log_stretch)
 
 
-def _checked_points(law: Law, y: ArrayLike) -> tuple[Law, Array]:
+def _checked_points(law: Extended, y: ArrayLike) -> tuple[Extended, Array]:
     *fields, y = as_floats(*law, y)
     size = law.loc.shape[-1]
     if y.ndim == 0 and size == 1:
         y = y[None]
     if y.shape[-1:] != (size,):
         raise ValueError(f"y must have shape (..., {size}), got {y.shape}")
-    return Law(*fields), y
-
-
-def _is_single(fields: Sequence[Array], dims: Sequence[int]) -> bool:
-    return all(math.prod(a.shape[: a.ndim - d]) == 1 for a, d in zip(fields, dims, strict=True))
-
-
-def _unbatched(law: Law) -> Law:
-    return Law(*(a.reshape(a.shape[a.ndim - d :]) for a, d in zip(law, EVENT_DIMS, strict=True)))
+    return Extended(*fields), y
 
 
 @jax.jit
 @full_precision
-def law_log_prob(law: Law, y: ArrayLike) -> Scalars:
+def law_log_prob(law: Extended, y: ArrayLike) -> Scalars:
     """The log-density of a law, with full broadcasting."""
     law, y = _checked_points(law, y)
-    if not _is_single(law[1:], EVENT_DIMS[1:]):
+    if math.prod(batch_shape(law._replace(loc=law.scale))) != 1:
         return over_batch(lambda one, row: _block_log_prob(prepare(one), row[:, None])[0], law, y)
     shape = np.broadcast_shapes(batch_shape(law), y.shape[:-1])
     if law.loc.size != y.shape[-1]:  # a regression: only the location varies
         y = jnp.subtract(*jnp.broadcast_arrays(y, law.loc))
         law = law._replace(loc=jnp.zeros(y.shape[-1], y.dtype))
     rows = y.reshape(-1, y.shape[-1])
-    return map_blocks(_block_log_prob, prepare(_unbatched(law)), rows).reshape(shape)
+    return map_blocks(_block_log_prob, prepare(unbatched(law)), rows).reshape(shape)
 
 
 @jax.jit

@@ -11,9 +11,10 @@ from jax.scipy.special import ndtri
 
 from snth_jax.kernels.canonical import rotation
 from snth_jax.kernels.density import log_prob
-from snth_jax.kernels.law import EVENT_DIMS, broadcast, law_of
-from snth_jax.kernels.params import Params, checked, from_vector, to_vector
+from snth_jax.kernels.extended import law_of
+from snth_jax.kernels.params import Params, from_vector, to_vector
 from snth_jax.kernels.transform import tukey_h
+from snth_jax.special.batches import over_batch
 from snth_jax.special.linalg import cross_products, full_precision
 from snth_jax.special.multivariate import sobol_points
 from snth_jax.special.normal import log_ndtr, log_npdf
@@ -108,8 +109,4 @@ def fisher_information(params: Params) -> Array:
         >>> round(float(information[0, 0]), 4)
         0.25
     """
-    return broadcast(
-        lambda *fields: expected_information(False, Params(*fields)),
-        checked(params),
-        EVENT_DIMS[:5],
-    )
+    return over_batch(lambda law: expected_information(False, Params(*law[:5])), law_of(params))

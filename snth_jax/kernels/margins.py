@@ -1,8 +1,7 @@
-"""The increasing map of each column, from the data's scale to the family's.
+"""Flexible margins: an increasing map of each column, whose shape is fitted with the family.
 
-It has two parts. A logarithm or logit, the link, takes a bounded column to the whole line. A
-flexible margin then standardises that, bends it back towards the identity, and passes it through
-a sinh-arcsinh map. Columns run along the last axis, and the formulas run in NumPy or in JAX.
+It standardises the column, or its logarithm or logit, bends that back towards the identity, and
+passes it through a sinh-arcsinh map. Columns run along the last axis, in NumPy or in JAX.
 """
 
 from typing import Any, NamedTuple
@@ -10,15 +9,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from snth_jax import migration
+from snth_jax.public import stored
 from snth_jax.special.arrays import namespace
 from snth_jax.special.roots import bisect
-from snth_jax.special.shapes import Scalars
 
 _HALVINGS = 40  # of the bracket on the arsinh scale, to 1e-9; two Newton steps do the rest
 _FAR = 60.0  # where a column that is not bent stops computing the exponential that it ignores
 _OVERFLOW_SHARE = 0.6  # of the largest exponent; the sinh-arcsinh map's values stay within half
 
 
+@stored
 class Shape(NamedTuple):
     """The parameters of a flexible margin; 0, 0, 1, 1 is the identity."""
 
@@ -31,6 +32,7 @@ class Shape(NamedTuple):
 IDENTITY = Shape(0.0, 0.0, 1.0, 1.0)
 
 
+@stored
 class Flexible(NamedTuple):
     """A flexible margin, which keeps ``center`` in place with slope 1."""
 
@@ -40,43 +42,11 @@ class Flexible(NamedTuple):
     leaning: Any  # 0 for a lower bound, 1 for an upper, and between them for both
 
 
-class Margins(NamedTuple):
-    """The whole map. A bound that has no link is infinite."""
-
-    lower: Any
-    upper: Any
-    flexible: Flexible | None = None
-
-
 def leaning_of(lower: Any, upper: Any, center: Any) -> Any:
     """``Flexible.leaning``: where the centre lies between the bounds."""
     xp = namespace(lower, upper, center)
     between = 0.5 + 0.5 * xp.tanh(center / 2)
     return xp.where(xp.isinf(upper), 0.0, xp.where(xp.isinf(lower), 1.0, between))
-
-
-def link(margins: Margins, y: Scalars) -> tuple[Any, Any]:
-    """The values on the link's scale, ±inf from a bound on; and the log of the slope."""
-    xp = namespace(y, *margins[:2])
-    below, above = xp.isfinite(margins.lower), xp.isfinite(margins.upper)
-    outside = (y <= margins.lower) | (y >= margins.upper)
-    rise = xp.where(below & ~outside, y - xp.where(below, margins.lower, 0), 1)
-    room = xp.where(above & ~outside, xp.where(above, margins.upper, 0) - y, 1)
-    u = xp.where(below | above, xp.log(rise) - xp.log(room), y)
-    log_slope = xp.log(xp.where(below & above, rise + room, 1)) - xp.log(rise) - xp.log(room)
-    return xp.where(outside, xp.where(y <= margins.lower, -xp.inf, xp.inf), u), log_slope
-
-
-def _unlink(margins: Margins, u: Any) -> Any:
-    xp = namespace(u, *margins[:2])
-    below, above = xp.isfinite(margins.lower), xp.isfinite(margins.upper)
-    lower, upper = xp.where(below, margins.lower, 0), xp.where(above, margins.upper, 0)
-    # Measured from the nearer bound, where rounding matters.
-    from_lower = below & (~above | (u < 0))
-    gap = xp.exp(xp.where(below | above, xp.where(from_lower, u, -u), 0))
-    small = xp.minimum(gap, 1)
-    gap = xp.where(below & above, (upper - lower) * small / (1 + small), gap)
-    return xp.where(below | above, xp.where(from_lower, lower + gap, upper - gap), u)
 
 
 def _bent(flexible: Flexible, w: Any) -> tuple[Any, Any]:
@@ -117,7 +87,8 @@ def reshape(flexible: Flexible, w: Any) -> tuple[Any, Any]:
     return x, slope * (rising + falling) / (2 * level * xp.hypot(1, t))
 
 
-def _unreshape(flexible: Flexible, x: Any) -> Any:
+def unreshape(flexible: Flexible, x: Any) -> Any:
+    """The inverse of :func:`reshape`."""
     xp, (_, asymmetry, lightness, width) = namespace(x, *flexible.shape), flexible.shape
     inner = xp.arcsinh(x * lightness * xp.cosh(asymmetry) / width - xp.sinh(asymmetry))
     largest = np.log(np.finfo(inner.dtype).max) / 2
@@ -126,39 +97,4 @@ def _unreshape(flexible: Flexible, x: Any) -> Any:
     )
 
 
-def to_family(margins: Margins, y: Scalars) -> tuple[Any, Any]:
-    """Values on the family's scale, and the log of the map's slope."""
-    u, log_slope = link(margins, y)
-    if (flexible := margins.flexible) is None:
-        return u, log_slope
-    xp = namespace(u, *flexible.shape)
-    x, slope = reshape(flexible, (xp.where(xp.isinf(u), 0, u) - flexible.center) / flexible.spread)
-    x = xp.where(xp.isinf(u), u, flexible.center + flexible.spread * x)
-    return x, log_slope + xp.log(slope)
-
-
-def to_data(margins: Margins, x: Scalars) -> Any:
-    """The inverse of :func:`to_family`."""
-    if (flexible := margins.flexible) is not None:
-        xp = namespace(x, *flexible.shape)
-        w = _unreshape(flexible, (xp.where(xp.isinf(x), 0, x) - flexible.center) / flexible.spread)
-        x = xp.where(xp.isinf(x), x, flexible.center + flexible.spread * w)
-    return _unlink(margins, x)
-
-
-def diverges(margins: Margins, indices: Any, order: int) -> Any:
-    """Whether a moment diverges on the left and on the right, of shape (2, p).
-
-    ``indices`` are the orders from which the family's own moments diverge on each side.
-    """
-    xp = namespace(indices, *margins[:2])
-    shape = IDENTITY if margins.flexible is None else margins.flexible.shape
-    below, above = xp.isfinite(margins.lower), xp.isfinite(margins.upper)
-    # Undoing a logarithm takes exp of the tail, which only a nearly normal one survives.
-    exponential = (below | above) & (shape.bend == 0)
-    heavy = xp.where(
-        exponential,
-        xp.isfinite(indices) | (shape.lightness <= 0.5),
-        order >= indices * shape.lightness,
-    )
-    return heavy & ~xp.stack([below, above])
+__getattr__ = migration.old_name  # pickles of 0.2.0 name a class that stood here

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from snth_jax.kernels.density import law_log_prob, prepare
-from snth_jax.kernels.law import Law, from_latent, over_batch
+from snth_jax.kernels.extended import Extended, from_latent
+from snth_jax.special.batches import over_batch
 from snth_jax.special.linalg import full_precision
 from snth_jax.special.normal import gap, mills
 from snth_jax.special.shapes import Vector, Vectors
@@ -13,7 +14,7 @@ from snth_jax.special.shapes import Vector, Vectors
 _STEPS = 300
 
 
-def _mode(law: Law) -> Vector:
+def _mode(law: Extended) -> Vector:
     """Climb the density in the latent variable.
 
     The term −log(1 + tail·z²) is not concave. Its tangent in z² is a concave lower bound, and
@@ -37,6 +38,6 @@ def _mode(law: Law) -> Vector:
 
 @jax.jit
 @full_precision
-def mode(law: Law) -> Vectors:
+def mode(law: Extended) -> Vectors:
     """The point of highest density."""
     return over_batch(_mode, law)

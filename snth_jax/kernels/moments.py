@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from snth_jax.kernels.law import Law, over_batch
+from snth_jax.kernels.extended import Extended
 from snth_jax.kernels.params import gram
 from snth_jax.special.arrays import namespace
+from snth_jax.special.batches import over_batch
 from snth_jax.special.linalg import full_precision
 from snth_jax.special.normal import gap, log_mills
 from snth_jax.special.shapes import Count, Matrices, Matrix, Scalar, Vector, Vectors
@@ -53,12 +54,12 @@ def _truncated_moments(extension: Scalar, order: int) -> list[Array]:
     return moments
 
 
-def _pair(law: Law, psi: Array, i: Count, j: Count) -> _Pair:
+def _pair(law: Extended, psi: Array, i: Count, j: Count) -> _Pair:
     both = jnp.stack([i, j])
     return _Pair(law.shift[both], psi[both[:, None], both[None]], law.skew[both], law.extension)
 
 
-def _raw_moment(law: Law, order: int) -> tuple[Array, Array]:
+def _raw_moment(law: Extended, order: int) -> tuple[Array, Array]:
     """E τ(Z)^order by component, and 0, ±inf or NaN as it exists, diverges or is undefined."""
     psi = gram(law.factor)
 
@@ -85,18 +86,18 @@ def _flagged(value: Array, flag: Array) -> Array:
     return jnp.where(flag == 0, value, flag)
 
 
-def _mean(law: Law) -> Vector:
+def _mean(law: Extended) -> Vector:
     first, flag = _raw_moment(law, 1)
     return _flagged(law.loc + law.scale * first, flag)
 
 
-def _variance(law: Law) -> Vector:
+def _variance(law: Extended) -> Vector:
     (first, mean_flag), (second, flag) = _raw_moment(law, 1), _raw_moment(law, 2)
     flag = jnp.where(jnp.isnan(mean_flag), jnp.nan, flag)
     return _flagged(law.scale**2 * (second - first**2), flag)
 
 
-def _covariance(law: Law) -> Matrix:
+def _covariance(law: Extended) -> Matrix:
     psi, (first, mean_flag) = gram(law.factor), _raw_moment(law, 1)
 
     def one(i: Count, j: Count) -> Array:
@@ -115,7 +116,7 @@ def _covariance(law: Law) -> Matrix:
     return matrix.at[indices, indices].set(_variance(law))
 
 
-def _standardized_moment(law: Law, order: int) -> Vector:
+def _standardized_moment(law: Extended, order: int) -> Vector:
     raw, flags = zip(*(_raw_moment(law, k) for k in range(1, order + 1)), strict=True)
     terms = (math.comb(order, k + 1) * m * (-raw[0]) ** (order - k - 1) for k, m in enumerate(raw))
     central = sum(terms, (-raw[0]) ** order)
@@ -125,41 +126,41 @@ def _standardized_moment(law: Law, order: int) -> Vector:
 
 @jax.jit
 @full_precision
-def mean(law: Law) -> Vectors:
+def mean(law: Extended) -> Vectors:
     """E Y; ±inf where one tail diverges, NaN where both do."""
     return over_batch(_mean, law)
 
 
 @jax.jit
 @full_precision
-def variance(law: Law) -> Vectors:
+def variance(law: Extended) -> Vectors:
     """Var Y; inf where it diverges, NaN where the mean is undefined."""
     return over_batch(_variance, law)
 
 
 @jax.jit
 @full_precision
-def covariance_matrix(law: Law) -> Matrices:
+def covariance_matrix(law: Extended) -> Matrices:
     """Cov Y; off the diagonal ±inf where it diverges, NaN where a mean is not finite."""
     return over_batch(_covariance, law)
 
 
 @jax.jit
 @full_precision
-def skewness(law: Law) -> Vectors:
+def skewness(law: Extended) -> Vectors:
     """Pearson's γ₁ of each component; NaN where the variance is not finite."""
     return over_batch(lambda one: _standardized_moment(one, 3), law)
 
 
 @jax.jit
 @full_precision
-def excess_kurtosis(law: Law) -> Vectors:
+def excess_kurtosis(law: Extended) -> Vectors:
     """Pearson's γ₂ of each component; NaN where the variance is not finite."""
     return over_batch(lambda one: _standardized_moment(one, 4) - 3, law)
 
 
-def tail_indices(law: Law) -> Array:
+def tail_indices(law: Extended) -> tuple[Array, Array]:
     """The orders from which each component's moments diverge: on the left, and on the right."""
     xp, variance = namespace(*law), (law.factor**2).sum(axis=-1)
-    leans = xp.minimum(law.skew, 0), xp.maximum(law.skew, 0)
-    return xp.stack([1 / (law.tail * (variance + lean**2)) for lean in leans])
+    left, right = xp.minimum(law.skew, 0), xp.maximum(law.skew, 0)
+    return 1 / (law.tail * (variance + left**2)), 1 / (law.tail * (variance + right**2))

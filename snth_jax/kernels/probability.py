@@ -9,7 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from snth_jax.kernels import univariate
-from snth_jax.kernels.law import Law, over_batch, to_latent
+from snth_jax.kernels.extended import Extended, to_latent
+from snth_jax.special.batches import over_batch
 from snth_jax.special.linalg import full_precision, row_norms
 from snth_jax.special.multivariate import FAR, box_by_quadrature, box_by_sobol
 from snth_jax.special.shapes import Scalar, Scalars, Vector
@@ -20,7 +21,7 @@ _DEEP = -8.0  # below this extension Plackett's integrand is too peaked for its 
 
 
 def _box(
-    law: Law, lower: Array | None, upper: Array | None, effort: float, extended: bool
+    law: Extended, lower: Array | None, upper: Array | None, effort: float, extended: bool
 ) -> Scalar:
     size = len(law.loc)
     # (−V, Z) is jointly normal before V is cut off: these are its standardised rows.
@@ -56,7 +57,7 @@ def _box(
     return jnp.where(jnp.isnan(high).any(), jnp.nan, jnp.clip(probability, 0, 1))
 
 
-def _interval(law: Law, lower: Array | None, upper: Array | None) -> Scalar:
+def _interval(law: Extended, lower: Array | None, upper: Array | None) -> Scalar:
     """One component: differences of whichever tail is the smaller."""
     if lower is None:
         assert upper is not None
@@ -84,13 +85,13 @@ def checked_bounds(
 @partial(jax.jit, static_argnames=("effort", "extended"))
 @full_precision
 def box_probability(
-    law: Law, lower: ArrayLike | None, upper: ArrayLike | None, effort: float, extended: bool
+    law: Extended, lower: ArrayLike | None, upper: ArrayLike | None, effort: float, extended: bool
 ) -> Scalars:
     """P(lower < Y ≤ upper) in every component; one of the bounds may be None."""
     size = law.loc.shape[-1]
     bounds = checked_bounds(size, effort, lower, upper)
 
-    def one(law: Law, *ends: Array) -> Array:
+    def one(law: Extended, *ends: Array) -> Array:
         ends = tuple(jnp.broadcast_to(end, (size,)) for end in ends)
         low, high = None if lower is None else ends[0], None if upper is None else ends[-1]
         return _interval(law, low, high) if size == 1 else _box(law, low, high, effort, extended)

@@ -11,15 +11,20 @@ import numpy as np
 
 from snth_jax.special.arrays import namespace
 
-_SCORES = np.linspace(-16, 16, 512)
-LOG_MASS = np.log([math.erfc(abs(score) / math.sqrt(2)) / 2 for score in _SCORES])
-SIGN = -np.sign(_SCORES)
-WEIGHTS = np.exp(-0.5 * _SCORES**2) / np.exp(-0.5 * _SCORES**2).sum()
+
+def _rule(reach: float, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nodes as ``Law.quantile`` takes them, and their weights."""
+    scores = np.linspace(-reach, reach, count)
+    log_mass = np.log([math.erfc(abs(score) / math.sqrt(2)) / 2 for score in scores])
+    return log_mass, -np.sign(scores), np.exp(-0.5 * scores**2) / np.exp(-0.5 * scores**2).sum()
+
+
+RULES = _rule(16, 512), _rule(6, 48)  # for one column; and for a pair, which needs their square
 
 
 def with_divergence(value: Any, sides: Any, order: int) -> Any:
     """A moment that is ±inf or NaN where it diverges on the left or the right of ``sides``."""
-    xp, (left, right) = namespace(value, sides), sides
+    xp, (left, right) = namespace(value, *sides), sides
     infinite = (
         xp.where(left & right, xp.nan, xp.where(left, -xp.inf, xp.inf)) if order % 2 else xp.inf
     )

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from snth_jax.kernels.law import Law, batch_shape, law_of
+from snth_jax.kernels.extended import Extended, law_of
 from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import tukey_h
+from snth_jax.special.batches import batch_shape
 from snth_jax.special.linalg import full_precision
 from snth_jax.special.normal import log_ndtr, truncated_isf
 from snth_jax.special.shapes import Matrices, Vectors
@@ -32,11 +33,10 @@ def sample_latent(
     return correlated + jnp.broadcast_to(skew, noise.shape) * hidden[..., None]
 
 
-@partial(jax.jit, static_argnames=("sample_shape", "extended"))
+@partial(jax.jit, static_argnames=("shape", "extended"))
 @full_precision
-def sample_law(key: Array, law: Law, sample_shape: tuple[int, ...], extended: bool) -> Vectors:
-    """Draws of shape ``sample_shape + batch_shape + (p,)``."""
-    shape = sample_shape + batch_shape(law)
+def sample_law(key: Array, law: Extended, shape: tuple[int, ...], extended: bool) -> Vectors:
+    """Draws of the given sample and batch shape."""
     z = sample_latent(key, law.factor, law.skew, law.extension if extended else None, shape)
     loc, scale, tail, shift = (
         jnp.broadcast_to(a, z.shape) for a in (law.loc, law.scale, law.tail, law.shift)
@@ -61,13 +61,14 @@ def sample(key: Array, params: Params, sample_shape: int | tuple[int, ...] = ())
         (5, 2)
     """
     shape = tuple(int(length) for length in np.atleast_1d(sample_shape))
-    return sample_law(key, law_of(params), shape, extended=False)
+    law = law_of(params)
+    return sample_law(key, law, shape + batch_shape(law), extended=False)
 
 
-def from_normal(law: Law, normal: Array) -> tuple[Array, Array]:
-    """The row that p + 2 standard normal numbers stand for, and its log-weight, which is 0."""
+def from_normal(law: Extended, normal: Array) -> Array:
+    """The row that p + 2 standard normal numbers stand for."""
     z = law.shift + law.skew * truncated_of(normal[0], law.extension) + law.factor @ normal[2:]
-    return law.loc + law.scale * tukey_h(z, law.tail), jnp.zeros_like(normal[0])
+    return law.loc + law.scale * tukey_h(z, law.tail)
 
 
 def truncated_of(normal: Array, mean: Array) -> Array:

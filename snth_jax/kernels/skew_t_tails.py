@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from snth_jax.kernels.extended_t import ExtendedT
 from snth_jax.kernels.sampling import truncated_of
 from snth_jax.kernels.skew_t import given_distance
-from snth_jax.kernels.skew_t_law import TLaw, over_batch
 from snth_jax.special import student
+from snth_jax.special.batches import over_batch
 from snth_jax.special.elementary import log1mexp
 from snth_jax.special.linalg import cholesky, full_precision
 from snth_jax.special.normal import log_ndtr, log_npdf, ndtri_exp
@@ -74,11 +75,11 @@ def _log_below(v: Scalar, shape: _Shape) -> Scalar:
     )
 
 
-def _shape(law: TLaw, sign: Any = 1) -> _Shape:
+def _shape(law: ExtendedT, sign: Any = 1) -> _Shape:
     return sign * law.lean[0] * lax.rsqrt(law.omega[0, 0]), law.extension, law.inverse_df
 
 
-def _log_tails(law: TLaw, y: Array) -> tuple[Scalar, Scalar]:
+def _log_tails(law: ExtendedT, y: Array) -> tuple[Scalar, Scalar]:
     """log cdf and log sf. The smaller is integrated, and the other is its complement."""
     beyond = jnp.abs(y[0]) > jnp.finfo(y.dtype).max ** 0.25  # its square could overflow
     x = (jnp.where(beyond, 0.0, y[0]) - law.loc[0]) * lax.rsqrt(law.omega[0, 0])
@@ -119,7 +120,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     return v, (tangents[0] - moved) * jnp.exp(primals[0] - _log_density(v, shape))
 
 
-def _beyond(law: TLaw, pair: Array) -> Scalar:
+def _beyond(law: ExtendedT, pair: Array) -> Scalar:
     (log_mass, sign), inside = pair, pair[0] > -jnp.inf
     v = _solve(jnp.where(inside, log_mass, -1.0), _shape(law, sign))
     y = (
@@ -130,22 +131,22 @@ def _beyond(law: TLaw, pair: Array) -> Scalar:
 
 
 @jax.jit
-def log_tails(law: TLaw, y: Array) -> tuple[Scalars, Scalars]:
+def log_tails(law: ExtendedT, y: Array) -> tuple[Scalars, Scalars]:
     """log P(Y ≤ y) and log P(Y > y)."""
     return over_batch(_log_tails, law, jnp.asarray(y)[..., None], group=256)
 
 
 @jax.jit
-def from_log_tail(law: TLaw, log_mass: Array, sign: Array) -> Scalars:
+def from_log_tail(law: ExtendedT, log_mass: Array, sign: Array) -> Scalars:
     """The values with this log-probability, at most log ½, below (sign 1) or above (−1)."""
     return over_batch(_beyond, law, jnp.stack([log_mass, sign], axis=-1), group=256)
 
 
-def _draw(law: TLaw, uniform: Array, normal: Array, log_mixing: Array) -> Array:
+def _draw(law: ExtendedT, uniform: Array, normal: Array, log_mixing: Array) -> Array:
     """W by its quantile, and then the rest, which given W is a t with one more degree."""
     r, zero = law.inverse_df, jnp.zeros(1, uniform.dtype)
     log_above = jnp.log(uniform[0]) + student.log_t_cdf(law.extension, r)
-    plain, small = TLaw(zero, 1 + zero[None], zero, zero[0], r), log_above < -np.log(2).item()
+    plain, small = ExtendedT(zero, 1 + zero[None], zero, zero[0], r), log_above < -np.log(2).item()
     hidden = _beyond(
         plain,
         jnp.stack([jnp.where(small, log_above, log1mexp(log_above)), jnp.where(small, -1.0, 1.0)]),
@@ -157,7 +158,7 @@ def _draw(law: TLaw, uniform: Array, normal: Array, log_mixing: Array) -> Array:
 
 @partial(jax.jit, static_argnames="shape")
 @full_precision
-def sample(key: Array, law: TLaw, shape: tuple[int, ...]) -> Array:
+def sample(key: Array, law: ExtendedT, shape: tuple[int, ...]) -> Array:
     """Draws of the given sample and batch shape."""
     keys, dtype, r = jax.random.split(key, 3), law.loc.dtype, law.inverse_df
     uniform = jax.random.uniform(keys[0], (*shape, 1), dtype, jnp.finfo(dtype).eps)
@@ -169,7 +170,7 @@ def sample(key: Array, law: TLaw, shape: tuple[int, ...]) -> Array:
     )
 
 
-def from_normal(law: TLaw, normal: Array) -> tuple[Array, Array]:
+def from_normal(law: ExtendedT, normal: Array) -> tuple[Array, Array]:
     """The row that p + 2 standard normal numbers stand for, and its log-weight.
 
     The quantile of the χ²/ν that divides the row has no derivative in ν. So its logarithm x comes

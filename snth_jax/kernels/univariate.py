@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from snth_jax.kernels.law import Law, from_latent, over_batch, to_latent
+from snth_jax.kernels.extended import Extended, from_latent, to_latent
+from snth_jax.special.batches import over_batch
 from snth_jax.special.bivariate import log_bivariate_cdf
 from snth_jax.special.elementary import log1mexp
 from snth_jax.special.linalg import full_precision, row_norms
@@ -17,7 +18,7 @@ _MAX_NEWTON_STEPS = 100
 
 
 def _log_below(x: Scalar, slope: Scalar, extension: Scalar) -> Scalar:
-    """log P(slope·V + N(0, 1) ≤ x), with V as in :class:`Law`."""
+    """log P(slope·V + N(0, 1) ≤ x), with V as in :class:`Extended`."""
     limit = (x - slope * extension) / jnp.hypot(1, slope)
     return log_bivariate_cdf(extension, limit, -slope) - log_ndtr(extension)
 
@@ -29,7 +30,7 @@ def _log_density(x: Scalar, slope: Scalar, extension: Scalar) -> Scalar:
     return log_npdf((x - slope * extension) / spread) - jnp.log(spread) + skewing[0] - skewing[1]
 
 
-def _log_tails(law: Law, y: Array) -> tuple[Array, Array]:
+def _log_tails(law: Extended, y: Array) -> tuple[Array, Array]:
     """log cdf and log sf. The smaller is integrated, and the other is its complement."""
     deviation = law.factor[0, 0]
     x, slope = ((to_latent(law, y) - law.shift) / deviation)[0], law.skew[0] / deviation
@@ -66,7 +67,7 @@ def _solve_jvp(primals: Triple, tangents: Triple) -> tuple[Array, Array]:
     return x, (tangents[0] - along_slope * tangents[1] - along_extension * tangents[2]) / along_x
 
 
-def _beyond(law: Law, log_mass: Scalar, sign: Scalar) -> Scalar:
+def _beyond(law: Extended, log_mass: Scalar, sign: Scalar) -> Scalar:
     """The value with this log-probability, at most log ½, below it (sign 1) or above it (−1)."""
     deviation, inside = law.factor[0, 0], log_mass > -jnp.inf
     x = _solve(jnp.where(inside, log_mass, -1.0), sign * law.skew[0] / deviation, law.extension)
@@ -76,21 +77,21 @@ def _beyond(law: Law, log_mass: Scalar, sign: Scalar) -> Scalar:
 
 @jax.jit
 @full_precision
-def log_tails(law: Law, y: ArrayLike) -> tuple[Scalars, Scalars]:
+def log_tails(law: Extended, y: ArrayLike) -> tuple[Scalars, Scalars]:
     """log P(Y ≤ y) and log P(Y > y)."""
     return over_batch(_log_tails, law, jnp.asarray(y)[..., None])
 
 
 @jax.jit
 @full_precision
-def from_log_tail(law: Law, log_mass: Array, sign: Array) -> Array:
+def from_log_tail(law: Extended, log_mass: Array, sign: Array) -> Array:
     """Quantiles, also so far out that their probability underflows; see ``_beyond``."""
     pairs = jnp.stack([log_mass, sign], axis=-1)
     return over_batch(lambda one, pair: _beyond(one, *pair), law, pairs)
 
 
-def components(law: Law) -> Law:
+def components(law: Extended) -> Extended:
     """Every one-component marginal, along a new last batch axis."""
     deviation = row_norms(law.factor)
     loc, scale, _, skew, tail, shift, extension = (field[..., None] for field in law)
-    return Law(loc, scale, deviation[..., None, None], skew, tail, shift, extension)
+    return Extended(loc, scale, deviation[..., None, None], skew, tail, shift, extension)

@@ -29,7 +29,7 @@ _SINCE_VERSION_2 = {
     "remarks",
 }
 _SCALARS = {
-    "family": str, "method": str, "status": str, "penalized": bool, "nobs": float,
+    "method": str, "status": str, "penalized": bool, "nobs": float,
     "n_missing": int, "n_dropped": int,
 }  # fmt: skip
 
@@ -54,24 +54,24 @@ def _checksum(document: dict[str, Any]) -> str:
 
 def contents(fit: FittedModel) -> dict[str, Any]:
     """A model without its data, as plain values and arrays."""
-    flexible = fit._flexible
     later = {
-        "proportions": fit._proportions is not None and fit._proportions.tolist(),
-        "candidates": [each._asdict() for each in fit._tried],
-        "remarks": {key: text for key, text in fit._remarks.items() if text},
+        "proportions": fit.is_mixture and fit.shares.tolist(),
+        "candidates": [each._asdict() for each in fit.tried],
+        "remarks": {key: text for key, text in fit.remarks.items() if text},
         "levels": dict(fit.levels),
         "n_censored": fit.n_censored,
-        "bounds": fit._bounded and fit._bounded._asdict(),
-        "margins": flexible
-        and {**flexible.shape._asdict(), "center": flexible.center, "spread": flexible.spread},
+        "bounds": np.isfinite(fit.support.limits).any() and fit.support._asdict(),
     }
+    if (own := fit.flexible) is not None:
+        later["margins"] = {**own.shape._asdict(), "center": own.center, "spread": own.spread}
     return {
         **{key: value for key, value in later.items() if value},
+        "family": fit.family.name,
         **{name: getattr(fit, name) for name in (*_SCALARS, "loglik", "names", "covariate_names")},
         "params": fit.params._asdict(),
         "coefficients": fit.coefficients,
-        "fixed": np.flatnonzero(fit._fixed),
-        "covariances": dict(fit._covariances),
+        "fixed": np.flatnonzero(fit.fixed),
+        "covariances": dict(fit.covariances),
     }
 
 
@@ -96,8 +96,8 @@ def _array(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
     return array.reshape(shape)
 
 
-def _maps(document: dict[str, Any], size: int) -> tuple[Support | None, Flexible | None]:
-    support = None
+def _maps(document: dict[str, Any], size: int) -> tuple[Support, Flexible | None]:
+    support = unbounded(size)
     if "bounds" in document:
         limits, piled = (_array(document["bounds"][k], (2, size), k) for k in Support._fields)
         support = Support(limits, piled > 0)
@@ -106,51 +106,52 @@ def _maps(document: dict[str, Any], size: int) -> tuple[Support | None, Flexible
     *shape, center, spread = (
         _array(document["margins"][k], (size,), k) for k in (*Shape._fields, "center", "spread")
     )
-    lower, upper = (support or unbounded(size)).links()
+    lower, upper = support.links()
     return support, Flexible(Shape(*shape), center, spread, leaning_of(lower, upper, center))
 
 
-def fields_of(document: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of the :class:`FittedModel` that has these :func:`contents`."""
+def model_with(document: dict[str, Any]) -> FittedModel:
+    """The model that has these :func:`contents`."""
     scalars = {name: kind(document[name]) for name, kind in _SCALARS.items()}
-    if scalars["family"] not in FAMILIES or scalars["status"] not in STATUSES:
+    if document["family"] not in FAMILIES or scalars["status"] not in STATUSES:
         raise ValueError("its family or status is unknown")
     names, covariate_names = (tuple(map(str, document[k])) for k in ("names", "covariate_names"))
     support, flexible = _maps(document, len(names))
     components = len(document.get("proportions", ()))
     table = ParameterTable(
-        FAMILIES[scalars["family"]], names, covariate_names, flexible is not None, components
+        FAMILIES[document["family"]], names, covariate_names, flexible is not None, components
     )
     shapes, count = table.family.stored_shapes(len(names)), len(table.kinds)
     leading = (components,) if components else ()
     fields = {k: _array(v, leading + shapes[k], k) for k, v in document["params"].items()}
     stored = document["covariances"]
-    return dict(
+    return FittedModel(
         **scalars,
+        family=table.family,
         names=names,
         n_censored=int(document.get("n_censored", 0)),
-        _bounded=support,
-        _flexible=flexible,
-        _proportions=_array(document["proportions"], leading, "proportions") if leading else None,
-        _tried=tuple(
+        support=support,
+        flexible=flexible,
+        proportions=_array(document["proportions"], leading, "proportions") if leading else None,
+        tried=tuple(
             Candidate(**each | {key: float(each[key]) for key in ("loglik", "bic", "hqic")})
             for each in document.get("candidates", ())
         ),
-        _remarks={str(key): str(text) for key, text in document.get("remarks", {}).items()},
+        remarks={str(key): str(text) for key, text in document.get("remarks", {}).items()},
         levels={name: tuple(own) for name, own in document.get("levels", {}).items()},
         covariate_names=covariate_names,
         params=table.family.params(fields),
         coefficients=_array(document["coefficients"], table.shapes["coefficients"], "coefficients"),
         loglik=float(document["loglik"]),
-        _fixed=np.isin(np.arange(count), document["fixed"]),
-        _covariances={
+        fixed=np.isin(np.arange(count), document["fixed"]),
+        covariances={
             k: _array(stored[k], (count, count), k) for k in covariance.KINDS if k in stored
         },
     )
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The arguments of the :class:`FittedModel` in a file, or a DataError."""
+def read(path: str | os.PathLike[str]) -> FittedModel:
+    """The model in a file, or a DataError."""
     content, name = files.read_bytes(path), os.fspath(path)
     try:
         document = json.loads(content)
@@ -169,6 +170,6 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     if version not in range(1, VERSION + 1) or document.get("checksum") != _checksum(document):
         raise DataError(f"{name} is damaged or was edited: its checksum does not match")
     try:
-        return fields_of(document)
+        return model_with(document)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise DataError(f"{name} is damaged: {error!r}") from None

@@ -10,14 +10,14 @@ from snth_jax.fitting.model import FittedModel, Source
 from snth_jax.fitting.plan import CHOICES, Plan
 from snth_jax.output import model_files
 
-VERSION = 1
+VERSION = 2
 
 
 def state_of(fit: FittedModel) -> dict[str, Any]:
     """What the model file holds, and the data behind it."""
     state: dict[str, Any] = {"version": VERSION, "model": model_files.contents(fit), "source": None}
-    if fit._source is not None:
-        data, plan, point = fit._source
+    if fit.source is not None:
+        data, plan, point = fit.source
         choices = {name: getattr(plan, name) for name in CHOICES}
         state["source"] = {
             "data": data._asdict(),
@@ -27,16 +27,17 @@ def state_of(fit: FittedModel) -> dict[str, Any]:
     return state
 
 
-def fields_of(state: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of the :class:`FittedModel` that a state of any version describes."""
+def model_with(state: dict[str, Any]) -> FittedModel:
+    """The model that a state of any version describes."""
     state = migration.versioned(state, VERSION)
-    fields = model_files.fields_of(state["model"])
-    if (source := state["source"]) is not None:
-        data = Observations(**source["data"])
-        plan = Plan(
-            data.used(), replace(FittedModel(**fields)._table, components=0), **source["plan"]
-        )
-        fields["_source"] = Source(
-            data, plan, Point(**source["point"])._replace(margins=fields["_flexible"])
-        )
-    return fields
+    fit = model_files.model_with(state["model"])
+    if (source := state["source"]) is None:
+        return fit
+    data, first = Observations(**source["data"]), fit.parts[0]
+    plan = Plan(data.used(), first.table, **source["plan"])
+    point = (
+        Point(**source["point"])
+        if "point" in source
+        else plan.units.point(fit.family, first.fields)
+    )
+    return replace(fit, source=Source(data, plan, point._replace(margins=fit.flexible)))

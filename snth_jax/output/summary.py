@@ -15,8 +15,8 @@ _MOST_UNASKED = 1000  # parameters; the information of more takes minutes
 
 def available_errors(fit: FittedModel) -> np.ndarray | None:
     """The standard errors, unless there are none or they would be slow to compute unasked."""
-    affordable = fit._source is not None and fit.n_params <= _MOST_UNASKED
-    if covariance.why_none(fit) or not (affordable or "observed" in fit._covariances):
+    affordable = fit.source is not None and fit.n_params <= _MOST_UNASKED
+    if covariance.why_none(fit) or not (affordable or "observed" in fit.covariances):
         return None
     return covariance.standard_errors(fit)
 
@@ -34,10 +34,10 @@ def _number(value: float, error: float) -> str:
 def heading(fit: FittedModel) -> list[str]:
     """What was fitted, and how well."""
     how = "maximum likelihood" if fit.method == "mle" else "the two-stage method"
-    how += " with flexible margins" * (fit.margins == "flexible")
+    how += " with flexible margins" * (fit.flexible is not None)
     size = f"{fit.nobs:.10g} rows, {len(fit.names)} column{'s' * (len(fit.names) > 1)}"
-    title, count = fit._family.title, len(fit._parts)
-    if fit._proportions is not None:
+    title, count = fit.family.title, len(fit.parts)
+    if fit.is_mixture:
         title += f" mixture of {count} component{'s' * (count > 1)},"
     return [
         f"{title} fit by {how}{', penalised' * fit.penalized}: {size}, {fit.status}",
@@ -47,7 +47,7 @@ def heading(fit: FittedModel) -> list[str]:
 
 
 def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
-    labels, bound, notes = np.array(fit.parameter_names), on_bound(fit), []
+    labels, bound, notes = np.array(fit.table.labels), on_bound(fit), []
     if fit.n_missing:
         notes.append(f"{fit.n_missing} missing cell(s): each row contributes its observed cells")
     if fit.n_dropped:
@@ -57,7 +57,7 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
             f"{fit.n_censored} cell(s) are censored or on a bound, and count by their probability"
         )
     for name, limits, piled in zip(
-        fit.names, fit._support.limits.T, fit._support.piled.T, strict=True
+        fit.names, fit.support.limits.T, fit.support.piled.T, strict=True
     ):
         sides = zip(limits, piled, ("lower", "upper"), strict=True)
         parts = [
@@ -73,7 +73,7 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
                 f"{name!r} {' and '.join(parts)}"
                 + f"; the parameters describe its {link}" * bool(link)
             )
-    if fit.margins == "flexible":
+    if fit.flexible is not None:
         notes.append(
             "the margin_ parameters map each column first: asymmetry above 0 lengthens its right "
             "tail, lightness above 1 shortens both, width is that of the untouched middle, and "
@@ -81,13 +81,13 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
         )
     if fit.covariate_names:
         notes.append("loc is the intercept of the location, not of the mean")
-    if len(fit._parts) > 1:
+    if len(fit.parts) > 1:
         notes.append("penalties keep the components from collapsing; the log-likelihood omits them")
     elif fit.penalized:
         notes.append("a penalty keeps the skew finite; the log-likelihood does not include it")
     if fit.status != "converged":
         notes.append(NOTES[fit.status])
-    if bound.any() and fit._proportions is None:
+    if bound.any() and not fit.is_mixture:
         notes.append(
             f"on the bound, so without a standard error: {listing(labels[bound].tolist())}; "
             'conf_int(method="profile") gives an interval'
@@ -95,7 +95,7 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
     if errors is None:
         reason = covariance.why_none(fit) or "they are slow at this size; read .stderr first"
         notes.append(f"no standard errors: {reason}")
-    elif (singular := np.isnan(errors) & ~bound & ~fit._fixed).any():
+    elif (singular := np.isnan(errors) & ~bound & ~fit.fixed).any():
         names = listing(labels[singular].tolist())
         notes.append(f"the information is singular, so there is no standard error for {names}")
     if gross := misfit.gross_misfit(fit):
@@ -105,23 +105,23 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
 
 def _by_component(fit: FittedModel) -> list[list[str]]:
     """A mixture's estimates, with one column for each component."""
-    shares, parts = zip(*fit._parts, strict=True)
+    shares, parts = fit.shares, fit.parts
     table = [
         ["component", *map(str, range(len(parts)))],
         ["proportion", *(f"{s:.3f}" for s in shares)],
     ]
-    columns = zip(parts[0].parameter_names, *(part.estimates for part in parts), strict=True)
+    columns = zip(parts[0].table.labels, *(part.estimates for part in parts), strict=True)
     return table + [[label, *(_number(v, np.nan) for v in values)] for label, *values in columns]
 
 
 def summary(fit: FittedModel) -> Report:
     """Estimates, standard errors and 95% intervals."""
-    if fit._proportions is not None:
+    if fit.is_mixture:
         return report(heading(fit), _by_component(fit), _notes(fit, None))
     errors = available_errors(fit)
-    shown = np.full(len(fit._fixed), np.nan) if errors is None else errors
-    remarks = np.select([fit._fixed, on_bound(fit)], ["fixed", "at bound"], "")
-    columns = fit.parameter_names, fit.estimates, shown, intervals.wald(fit, shown, 0.05), remarks
+    shown = np.full(len(fit.fixed), np.nan) if errors is None else errors
+    remarks = np.select([fit.fixed, on_bound(fit)], ["fixed", "at bound"], "")
+    columns = fit.table.labels, fit.estimates, shown, intervals.wald(fit, shown, 0.05), remarks
     table = [["parameter", "estimate", "std. error", "2.5%", "97.5%"]]
     for label, value, error, ends, remark in zip(*columns, strict=True):
         spread = f"{error:.3g}" if np.isfinite(error) else remark

@@ -11,11 +11,11 @@ from matplotlib import ticker
 from snth_jax.data.matching import NewRows
 from snth_jax.data.names import find_column
 from snth_jax.families.registry import FAMILIES
-from snth_jax.fitting.model import FittedModel, source_of
+from snth_jax.fitting.model import FittedModel, Shown, model_of, source_of
+from snth_jax.laws.mapped import Mapped
 from snth_jax.output.report import printable
-from snth_jax.prediction import imputation, scales
-from snth_jax.prediction.columns import restricted
-from snth_jax.prediction.rows import log_prob
+from snth_jax.prediction import imputation
+from snth_jax.prediction.rows import quietly, rows_of, unmapped
 from snth_jax.special.robust import center_and_spread
 
 MOST_POINTS = 5000
@@ -23,7 +23,7 @@ _MOST_COLUMNS = 10
 _LINEAR_REACH = 12  # robust standard deviations; beyond, an axis is compressed
 
 
-class Shown(NamedTuple):
+class View(NamedTuple):
     """Fits by label, and the rows that they are compared with."""
 
     fits: dict[str, FittedModel]
@@ -37,60 +37,53 @@ class Shown(NamedTuple):
     def _reference(self, fit: FittedModel) -> np.ndarray:
         """The covariates at which rows are shown. Through a map, 0 could lie far off the page."""
         x = self.rows.covariates[self.weights > 0]
-        return np.nanmean(x, axis=0) if fit._is_mapped else np.zeros(x.shape[1])
+        return np.nanmean(x, axis=0) if fit.maps else np.zeros(x.shape[1])
 
-    def law(self, fit: FittedModel, columns: Sequence[int]) -> FittedModel:
+    def law(self, fit: FittedModel, columns: Sequence[int]) -> Mapped:
         """The law that :meth:`values` should follow in these columns."""
-        return restricted(fit, columns, scales.locations(fit, self._reference(fit)))
+        return fit.law(self._reference(fit)).marginal(tuple(columns))
 
+    @quietly
     def values(self, fit: FittedModel) -> np.ndarray:
         """The rows as they are drawn: at common covariates, and an interval at a draw in it."""
         if not fit.covariate_names and self.rows.ends is None:
             return self.rows.y
-        if fit._proportions is not None:  # it has no covariates
-            inside = ~np.isinf(log_prob(fit, self.rows))[:, None]
-            ends = np.where(inside, self.rows.ends, self.rows.y)  # type: ignore[arg-type]
-            drawn = imputation.impute(fit, self.rows._replace(ends=ends), "draw", 0)
-            return np.where(np.isnan(self.rows.y), np.nan, drawn)
-        given = scales.residuals(fit, self.rows)
-        drawn = imputation.filled(fit, given, "draw", 0) if given.ends is not None else given.values
-        location = scales.locations(fit, self._reference(fit))
-        return scales.to_data(fit, location + np.where(given.censored, drawn, given.values))
+        cells = unmapped(fit, self.rows)
+        drawn = imputation.within_intervals(fit, cells, "draw")
+        return fit.law(self._reference(fit)).to_data(drawn)
 
     def label(self, column: int) -> str:
-        moved = " at mean covariates" if self.first._is_mapped else " less covariates"
+        moved = " at mean covariates" if self.first.maps else " less covariates"
         return printable(self.first.names[column]) + moved * bool(self.first.covariate_names)
 
 
-def as_rows(y: np.ndarray) -> NewRows:
-    """Exact rows of a law without covariates."""
-    return NewRows(y, np.zeros((len(y), 0)))
-
-
-def colour(view: Shown, index: int) -> str:
+def colour(view: View, index: int) -> str:
     """A family keeps its colour from plot to plot; a second fit of it takes a spare one."""
-    families = [fit.family for fit in view.fits.values()]
+    families = [fit.family.name for fit in view.fits.values()]
     repeated = families[index] in families[:index]
     return f"C{len(FAMILIES) + index if repeated else list(FAMILIES)[::-1].index(families[index])}"
 
 
-def shown(fits: Any, data: Any, covariates: Any) -> Shown:
+def shown(fits: Any, data: Any, covariates: Any) -> View:
     """Accept one fit, a list, or a mapping from labels to fits."""
     listed = (
         [fits]
-        if isinstance(fits, FittedModel)
+        if isinstance(fits, Shown)
         else list(fits.values() if isinstance(fits, Mapping) else fits)
     )
-    if not listed or not all(isinstance(fit, FittedModel) for fit in listed):
+    if not listed or not all(isinstance(fit, Shown) for fit in listed):
         raise ValueError("expected the result of snth_jax.fit, or a list or dict of them")
-    if len({(fit.names, fit.covariate_names) for fit in listed}) > 1:
+    models = list(map(model_of, listed))
+    if len({(fit.names, fit.covariate_names) for fit in models}) > 1:
         raise ValueError("fits that share a figure must have the same columns and covariates")
-    labels = [str(key) for key in fits] if isinstance(fits, Mapping) else [f.family for f in listed]
+    labels = (
+        [str(key) for key in fits] if isinstance(fits, Mapping) else [f.family.name for f in models]
+    )
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({index + 1})" for index, label in enumerate(labels)]
-    rows = scales.rows_of(listed[0], data, covariates)
-    weights = source_of(listed[0], "a plot").data.weights if data is None else np.ones(len(rows.y))
-    return Shown(dict(zip(labels, listed, strict=True)), rows, weights)
+    rows = rows_of(models[0], data, covariates)
+    weights = source_of(models[0], "a plot").data.weights if data is None else np.ones(len(rows.y))
+    return View(dict(zip(labels, models, strict=True)), rows, weights)
 
 
 def chosen_columns(fit: FittedModel, columns: Sequence[str | int] | None) -> list[int]:

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from snth_jax.fitting.model import FittedModel
+from snth_jax.laws.base import Cells, tail_of
+from snth_jax.laws.mapped import Mapped
 from snth_jax.plots import canvas
 from snth_jax.plots.canvas import AS_TEXT, Scale
-from snth_jax.prediction import columns as margins
 from snth_jax.prediction import imputation
+from snth_jax.prediction.columns import log_tails
+from snth_jax.prediction.rows import quietly
 
 _MOST_LABELS = 8
 _FAMILYWISE = 0.05  # the chance that a sample of the fitted law has any row marked
@@ -27,7 +29,7 @@ def _ranked(values: np.ndarray, weights: np.ndarray) -> Points:
     return rows[kept], positions[kept]
 
 
-def _against_diagonal(ax: Any, view: canvas.Shown, sets: dict[str, Points], legend: bool) -> None:
+def _against_diagonal(ax: Any, view: canvas.View, sets: dict[str, Points], legend: bool) -> None:
     everything = np.concatenate([np.ravel(points) for points in sets.values()])
     scale = Scale(everything, margin=0.05)
     ax.plot(scale.grid(50), scale.grid(50), color="0.6", lw=1)
@@ -42,9 +44,9 @@ def _against_diagonal(ax: Any, view: canvas.Shown, sets: dict[str, Points], lege
 
 
 def _marginal_panels(
-    points: Callable[[FittedModel, np.ndarray, np.ndarray], Points],
+    points: Callable[[Mapped, np.ndarray, np.ndarray], Points],
     labels: tuple[str, str],
-    view: canvas.Shown,
+    view: canvas.View,
     columns: Sequence[str | int] | None,
     ax: Any,
 ) -> Any:
@@ -90,8 +92,9 @@ def qq(
         3
     """
 
-    def points(law: FittedModel, values: np.ndarray, positions: np.ndarray) -> Points:
-        return margins.icdf(law, positions[:, None], law._origin)[:, 0], values
+    @quietly
+    def points(law: Mapped, values: np.ndarray, positions: np.ndarray) -> Points:
+        return law.quantile(*tail_of(positions[:, None]))[:, 0], values
 
     view = canvas.shown(fits, data, covariates)
     return _marginal_panels(points, ("fitted quantile", "observed"), view, columns, ax)
@@ -123,13 +126,15 @@ def pp(
         3
     """
 
-    def points(law: FittedModel, values: np.ndarray, positions: np.ndarray) -> Points:
-        inside = ~law._support.excludes(np.stack([values[:, None]] * 2))[:, 0]
-        values, positions = values[inside], positions[inside].copy()
-        for limit in law._support.limits[law._support.piled]:  # a pile is one point, at its middle
-            if np.any(pile := values == limit):
-                positions[pile] = (positions[pile].min() + positions[pile].max()) / 2
-        return np.exp(margins.log_tails(law, canvas.as_rows(values[:, None]))[0][:, 0]), positions
+    @quietly
+    def points(law: Mapped, values: np.ndarray, positions: np.ndarray) -> Points:
+        cells, impossible = law.to_base(Cells(values[:, None]))[0].without_impossible()
+        positions, piled = positions.copy(), np.isnan(cells.exact[:, 0]) & ~impossible
+        for limit in np.unique(values[piled]):  # a pile is one point, at its middle
+            pile = values == limit
+            positions[pile] = (positions[pile].min() + positions[pile].max()) / 2
+        below = log_tails(law, Cells(values[~impossible, None]))[0][:, 0]
+        return np.exp(below), positions[~impossible]
 
     view = canvas.shown(fits, data, covariates)
     return _marginal_panels(points, ("fitted probability", "observed share"), view, columns, ax)

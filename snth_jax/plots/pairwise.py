@@ -1,18 +1,18 @@
 """The pairs plot: data, fitted margins, and contours that hold a stated probability."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 from matplotlib.lines import Line2D
 
-from snth_jax.data.bounds import Support
-from snth_jax.fitting.model import FittedModel
+from snth_jax.laws.base import Cells
+from snth_jax.laws.keys import RowKey
+from snth_jax.laws.mapped import Mapped
 from snth_jax.plots import canvas
-from snth_jax.plots.canvas import AS_TEXT, Scale, Shown
-from snth_jax.prediction import rows as prediction
+from snth_jax.plots.canvas import AS_TEXT, Scale, View
+from snth_jax.prediction.rows import quietly
 from snth_jax.special.robust import subsample
 
 _DRAWS = 2**15  # a contour's coverage then has a standard error below 0.003
@@ -20,32 +20,28 @@ _GRID = 181
 _STYLES = ("solid", "dashed", "dotted", "dashdot")
 
 
-def _unpiled(law: FittedModel) -> FittedModel:
-    """The law before its mass beyond a bound is piled up."""
-    return replace(
-        law, _bounded=law._bounded and Support(law._support.links(), False & law._support.piled)
-    )
-
-
-def _log_density(law: FittedModel, y: np.ndarray) -> np.ndarray:
+@quietly
+def _log_density(law: Mapped, y: np.ndarray) -> np.ndarray:
     """That of the part between the bounds; NaN on and beyond them."""
-    low, high = law._support.limits
-    density = prediction.log_prob(_unpiled(law), canvas.as_rows(y))
-    return np.where(np.all((y > low) & (y < high), axis=1), density, np.nan)
+    low, high = law.bounds
+    inside = np.all((y > low) & (y < high), axis=1)
+    return np.where(inside, law.log_prob(Cells(np.where(inside[:, None], y, np.nan))), np.nan)
 
 
-def density_levels(law: FittedModel, coverage: Sequence[float]) -> np.ndarray:
+@quietly
+def density_levels(law: Mapped, coverage: Sequence[float]) -> np.ndarray:
     """The log-densities above which a law has these shares of its probability off the piles."""
-    draws = prediction.draw(law, np.zeros((_DRAWS, 0)), seed=0)
+    draws = law.sample(RowKey(0, 0, np.arange(_DRAWS)), (_DRAWS,))
     return np.nanquantile(_log_density(law, draws), 1 - np.asarray(coverage))
 
 
-def _margin(ax: Any, view: Shown, values: np.ndarray, column: int, scale: Scale) -> None:
+@quietly
+def _marginal(ax: Any, view: View, values: np.ndarray, column: int, scale: Scale) -> None:
     """Heights are densities per unit of the page, so that areas are probabilities on any scale.
 
     A pile is a dark bar as high as a bin with its mass, with a mark at each fitted mass.
     """
-    seen, support = np.isfinite(values) & (view.weights > 0), view.first._support.only([column])
+    seen, support = np.isfinite(values) & (view.weights > 0), view.first.support.only([column])
     piles, shares = support.limits[support.piled], view.weights / view.weights[seen].sum()
     edges, spread = (
         scale.grid(int(np.clip(2.5 * seen.sum() ** 0.4, 8, 60)) + 1),
@@ -63,15 +59,15 @@ def _margin(ax: Any, view: Shown, values: np.ndarray, column: int, scale: Scale)
         law, colour = view.law(fit, [column]), canvas.colour(view, index)
         density = np.exp(_log_density(law, grid[:, None]))
         ax.plot(grid, density * np.gradient(grid) * (len(grid) - 1), color=colour, lw=1.4)
-        if len(own := law._support.limits[law._support.piled]):
-            fitted = np.exp(prediction.log_prob(law, canvas.as_rows(own[:, None])))
+        if len(own := fit.support.limits[fit.support.piled[:, column], column]):
+            fitted = np.exp(law.log_prob(Cells(own[:, None])))
             ax.plot(own, bins * fitted, "o", color=colour, ms=5)
     ax.set_yticks([])
 
 
 def _pair(
     ax: Any,
-    view: Shown,
+    view: View,
     shown: np.ndarray,
     pair: list[int],
     scales: list[Scale],
@@ -99,7 +95,7 @@ def _pair(
         )
 
 
-def _legend(ax: Any, view: Shown, coverage: Sequence[float]) -> None:
+def _legend(ax: Any, view: View, coverage: Sequence[float]) -> None:
     handles = [Line2D([], [], color=canvas.colour(view, index)) for index in range(len(view.fits))]
     styles = np.resize(_STYLES, len(coverage)).tolist()
     handles += [Line2D([], [], color="0.3", linestyle=style) for style in styles]
@@ -147,7 +143,7 @@ def pairs(
             panel.set_axis_off()
             continue
         if i == j:
-            _margin(panel, view, values[:, chosen[j]], chosen[j], scales[j])
+            _marginal(panel, view, values[:, chosen[j]], chosen[j], scales[j])
         else:
             _pair(panel, view, values, [chosen[j], chosen[i]], [scales[j], scales[i]], coverage)
             scales[i].apply(panel, "y")

@@ -10,9 +10,8 @@ import numpy as np
 from snth_jax.data import frames, matching
 from snth_jax.data.names import find_column
 from snth_jax.errors import DataError, FitWarning, check_level
-from snth_jax.fitting.model import FittedModel, looks_like_prices
-from snth_jax.kernels import risk
-from snth_jax.prediction import columns
+from snth_jax.fitting.model import FittedModel, looks_like_prices, pure
+from snth_jax.laws import risk
 from snth_jax.prediction.rows import design_at
 from snth_jax.runtime import compiling
 from snth_jax.runtime.precision import precision
@@ -31,10 +30,14 @@ def _amounts(fit: FittedModel, portfolio: Any) -> np.ndarray:
         portfolio = np.atleast_1d(portfolio)
     if np.ndim(portfolio) == 1 and len(portfolio) != len(fit.names):
         raise DataError(f"the portfolio needs {len(fit.names)} amounts, got {len(portfolio)}")
-    rows = matching.match(fit._schema._replace(covariate_names=()), portfolio, None)
+    rows = matching.match(fit.schema._replace(covariate_names=()), portfolio, None)
     if rows.ends is not None or np.isnan(rows.y).any():
         raise DataError("the portfolio needs a number for each column; 0 is a column not held")
     return rows.y[0] if np.ndim(portfolio) == 1 else rows.y
+
+
+def _measures(_: None, *arguments: Any) -> Any:
+    return risk.measures(*arguments)
 
 
 def measures(fit: FittedModel, portfolio: Any, level: Any, covariates: Any) -> np.ndarray:
@@ -46,29 +49,20 @@ def measures(fit: FittedModel, portfolio: Any, level: Any, covariates: Any) -> n
     held = np.atleast_2d(amounts)
     if 1 not in (len(held), len(x)) and len(held) != len(x):
         raise DataError(f"there are {len(held)} portfolios, but {len(x)} rows of covariates")
-    held, shifts = np.broadcast_arrays(held, x @ fit.coefficients)
+    x = np.broadcast_to(x, (np.broadcast_shapes((len(held),), (len(x),))[0], x.shape[1]))
     # Without a map, covariates only shift the loss, so one computation serves all their rows.
-    moved = shifts * fit._is_mapped
-    cases, which = np.unique(np.stack([held, moved], axis=1), axis=0, return_inverse=True)
-    functions, laws = zip(*(fit._family.as_normals(p.params) for _, p in fit._parts), strict=True)
-    law = jax.tree.map(lambda *parts: np.array(parts, float), *laws)
-    shared: Any = (
-        np.array([share for share, _ in fit._parts]),
-        fit._margins if fit._is_mapped else None,
-        fit._support.limits,
-        columns.diverging(fit),
-    )
+    inside, size = x * (not fit.law().only_shifts), len(fit.names)
+    held = np.broadcast_to(held, (len(x), size))
+    cases, which = np.unique(np.hstack([held, inside]), axis=0, return_inverse=True)
 
     def measured(case: np.ndarray) -> Any:
-        holdings = risk.Holdings(law._replace(loc=law.loc + case[1]), *shared)
-        return compiling.run(
-            risk.measures, functions[0], holdings, points, case[0], np.float64(level)
-        )
+        law = fit.law(case[size:], pure)
+        return compiling.run(_measures, None, law, points, case[:size], np.float64(level))
 
     with precision():
         points = jax.device_put(risk.sobol_points(len(fit.names)))
         found = np.array(counting("risk", measured, list(cases)))
-    values = found[which.ravel()].T - np.sum(held * (shifts - moved), axis=1)
+    values = found[which.ravel()].T - np.sum(held * ((x - inside) @ fit.coefficients), axis=1)
     if np.all(values[0] < 0) and level > 0.5 and looks_like_prices(fit):
         message = (
             "the portfolio never loses at this level, and the rows follow each other as prices "

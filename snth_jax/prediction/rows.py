@@ -5,56 +5,74 @@ from typing import Any
 import numpy as np
 
 from snth_jax.data import matching
+from snth_jax.data.intervals import ends_of, require_cells, typical
 from snth_jax.data.matching import NewRows
 from snth_jax.data.names import listing
-from snth_jax.fitting import scoring
-from snth_jax.fitting.model import FittedModel, centered
-from snth_jax.prediction import columns, scales
+from snth_jax.errors import DataError
+from snth_jax.fitting import limits
+from snth_jax.fitting.model import FittedModel, source_of
+from snth_jax.laws.base import Cells, tail_of
+from snth_jax.laws.keys import RowKey
+from snth_jax.laws.mixture import Mixture
+
+ROWS_AT_ONCE = 256  # where each row has a quadrature's nodes, or thousands of weighted draws
+
+quietly = np.errstate(all="ignore")  # a decorator: laws compute with inf and NaN on purpose
 
 
-def _own_log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
-    given = scales.residuals(fit, rows)
-    ends = None if given.ends is None else given.ends.mT
-    density = scoring.score(fit._family.form, scales.point_of(fit), given.block, ends)[0]
-    density = np.where(given.impossible, -np.inf, density + given.log_slope)
+def rows_of(fit: FittedModel, data: Any, covariates: Any) -> NewRows:
+    """Rows and their covariates; without ``data``, those that were fitted."""
+    if data is not None:
+        return matching.match(fit.schema, data, covariates)
+    if covariates is not None:
+        raise DataError("covariates were given without their data")
+    observations = source_of(fit, "this call").data
+    return NewRows(observations.y, observations.covariates, observations.ends)
+
+
+def cells_of(fit: FittedModel, rows: NewRows) -> Cells:
+    """The rows as a law takes them; a DataError names one with too many intervals."""
+    if len(fit.names) > limits.MAX_INTERVALS:
+        limits.check_intervals(fit.support.opened(ends_of(rows.y, rows.ends)))
+    return Cells(rows.y) if rows.ends is None else Cells(*rows.ends)
+
+
+def require_possible(fit: FittedModel, rows: NewRows, wanted: Any = True) -> None:
+    """Raise a DataError for a cell beyond a bound, in the rows that are ``wanted``."""
+    beyond = fit.support.excludes(ends_of(rows.y, rows.ends)) & wanted
+    require_cells(beyond, fit.names, "{} lies outside the fit's bounds", rows.y)
+
+
+@quietly
+def unmapped(fit: FittedModel, rows: NewRows) -> Cells:
+    """The rows on the family's scale, with no effect of covariates; NaN beyond a bound."""
+    return fit.law(rows.covariates).to_base(cells_of(fit, rows))[0].without_impossible()[0]
+
+
+def typical_values(fit: FittedModel, rows: NewRows) -> np.ndarray:
+    """One value for each cell of :func:`unmapped`."""
+    return typical(np.stack(unmapped(fit, rows).ends))
+
+
+@quietly
+def log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
+    """Each row's log-likelihood; NaN where its covariates are missing."""
+    density = fit.law(rows.covariates).log_prob(cells_of(fit, rows))
     return np.where(np.isnan(rows.covariates).any(axis=1), np.nan, density)
 
 
-def _joint(fit: FittedModel, rows: NewRows) -> np.ndarray:
-    return np.array([np.log(share) + _own_log_prob(part, rows) for share, part in fit._parts])
-
-
-def log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
-    """Each row's log-likelihood; NaN where its covariates are missing."""
-    with np.errstate(invalid="ignore"):
-        return np.logaddexp.reduce(_joint(fit, rows))
-
-
+@quietly
 def membership(fit: FittedModel, rows: NewRows) -> np.ndarray:
-    """Each row's chance of each component, (rows, components); NaN for an impossible row."""
-    if len(fit._parts) == 1:
+    """Each row's chance of each component, of shape (rows, components)."""
+    if not isinstance(law := fit.law().base, Mixture):
         return np.ones((len(rows.y), 1))
-    joint = _joint(fit, rows)
-    with np.errstate(invalid="ignore"):
-        return np.exp(joint - np.logaddexp.reduce(joint)).T
-
-
-def chosen_parts(chances: np.ndarray, key: np.ndarray) -> np.ndarray:
-    """A random component for each row of chances."""
-    uniform = np.random.default_rng(key.astype(np.uint64)).random((len(chances), 1))
-    return np.sum(uniform > np.cumsum(chances, axis=1)[:, :-1], axis=1)
-
-
-def drawn_parts(fit: FittedModel, count: int, key: np.ndarray) -> np.ndarray:
-    """The component of each of the draws with this key."""
-    return chosen_parts(np.tile([share for share, _ in fit._parts], (count, 1)), key)
+    return np.exp(law.log_membership(unmapped(fit, rows)))
 
 
 def residuals(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """The exact cells less their location, which in a mixture is the likeliest component's."""
-    given, offsets = scales.residuals(fit, rows), [part.params.loc for _, part in fit._parts]
-    own = (offsets - fit._origin)[membership(fit, rows).argmax(axis=1)]
-    return np.where(given.censored, np.nan, given.values - own)
+    likeliest = membership(fit, rows).argmax(axis=1)
+    return unmapped(fit, rows).exact - np.atleast_2d(fit.params.loc)[likeliest]
 
 
 def probability_of(statistic: Any, others: tuple[str, ...]) -> float | None:
@@ -69,36 +87,32 @@ def probability_of(statistic: Any, others: tuple[str, ...]) -> float | None:
 
 def design_at(fit: FittedModel, covariates: Any) -> np.ndarray:
     """The design of these covariates; by default that of the fitted rows."""
-    if covariates is None and fit.covariate_names and fit._source is not None:
-        return fit._source.data.covariates
-    return matching.design_of(fit._schema, covariates)
+    if covariates is None and fit.covariate_names and fit.source is not None:
+        return fit.source.data.covariates
+    return matching.design_of(fit.schema, covariates)
 
 
+@quietly
 def predict(fit: FittedModel, covariates: Any, statistic: Any) -> np.ndarray:
     """The mean or a quantile of each column: (p,) without covariates, else (rows, p)."""
-    q = probability_of(statistic, ("mean",))
-    location = scales.locations(fit, design_at(fit, covariates))
-    values = (
-        columns.mean(fit, location)
-        if q is None
-        else columns.icdf(fit, np.full((1, len(fit.names)), q), location)
-    )
-    return values if fit.covariate_names else values[0]
+    q, x = probability_of(statistic, ("mean",)), design_at(fit, covariates)
+    if q is not None:
+        values = fit.law(x).quantile(*tail_of(np.float64(q)))
+    elif fit.law().only_shifts or not x.size:
+        values = fit.law(x).mean()
+    else:
+        pieces = np.array_split(x, len(x) // ROWS_AT_ONCE + 1)
+        values = np.concatenate([fit.law(piece).mean() for piece in pieces])
+    return np.array(np.broadcast_to(values, (len(x), len(fit.names)))) if x.shape[1] else values
 
 
-def key_of(seed: int, stream: int = -1) -> np.ndarray:
-    """A seed and a stream, as families take them."""
-    return np.array([seed, stream], np.int64)
-
-
+@quietly
 def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
     """One draw for each row of covariates."""
-    key = key_of(seed, stream)
-    each = [
-        scales.locations(part, x) + fit._family.draw(centered(part), key, len(x))
-        for _, part in fit._parts
-    ]
-    if len(each) == 1:
-        return scales.to_data(fit, each[0])
-    # The components may share their noise, since each row takes one of them.
-    return scales.to_data(fit, np.array(each)[drawn_parts(fit, len(x), key), np.arange(len(x))])
+    return fit.law(x).sample(RowKey(seed, stream, np.arange(len(x))), (len(x),))
+
+
+def drawn_parts(fit: FittedModel, count: int, seed: int) -> np.ndarray:
+    """The component of each of the draws with this seed."""
+    law = Mixture(np.log(fit.shares), ())
+    return law.chosen(RowKey(seed, 0, np.arange(count)), (count,))

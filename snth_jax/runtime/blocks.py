@@ -5,9 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from snth_jax.estimation.rows import Block, Group, Rows, cut
+from snth_jax.estimation.rows import (
+    Block,
+    Group,
+    Rows,
+    cut,
+    interval_counts,
+    with_holes,
+    with_intervals,
+)
 from snth_jax.kernels.blocks import block_rows
-from snth_jax.kernels.censoring import Censoring
 
 SHARED_ROWS = 8192  # up to so many rows share a program; beyond, the capacity doubles
 SHARED_COLUMNS = 8  # with more, a program that also takes holes would slow complete tables down
@@ -20,35 +27,6 @@ _LARGE_BLOCK, _LEAST_LARGE_BLOCKS = 8192, 8
 
 def _power_of_two(least: int) -> int:
     return 1 << max(least - 1, 0).bit_length()
-
-
-def with_holes(block: Any) -> Block:
-    """A block whose NaN cells are marked as unknown."""
-    holes = np.isnan(block.y)
-    return block._replace(y=np.where(holes, 0, block.y), unknown=holes.astype(block.y.dtype))
-
-
-def with_intervals(
-    block: Any, ends: np.ndarray, slots: int, shift: np.ndarray, holes_too: bool = False
-) -> Block:
-    """A block for cells with these ``ends``, of shape (2, p, rows). Each interval gets a slot."""
-    (lower, upper), dtype = ends, block.y.dtype
-    exact, below = lower == upper, np.isfinite(upper)
-    censored = ~exact & (below | np.isfinite(lower))
-    order = np.argsort(2 * exact + ~censored, axis=0, kind="stable")[:slots]
-    chosen = (order[:, None] == np.arange(len(lower))[:, None]) & (
-        ~exact if holes_too else censored
-    )
-    y = np.where(below, upper, np.where(censored, lower, 0))
-    two_sided = censored & below & np.isfinite(lower)
-    parts = (
-        chosen * np.where(below, 1, -1),
-        ~(chosen & censored).any(axis=1),
-        shift,
-        np.where(two_sided, lower, np.nan) if two_sided.any() else None,
-    )
-    censoring = Censoring(*jax.tree.map(lambda a: a.astype(dtype), parts))
-    return block._replace(y=y.astype(dtype), unknown=(~exact).astype(dtype), censoring=censoring)
 
 
 def slots_for(intervals: int, columns: int) -> int:
@@ -89,7 +67,7 @@ def in_shared_blocks(whole: Block, ready_for_holes: bool = False) -> Rows:
 
 def with_censored_group(whole: Block, ends: np.ndarray, points: int) -> Rows:
     """Like :func:`in_shared_blocks`, with one more group for the rows that have intervals."""
-    counts = np.sum((ends[0] < ends[1]) & np.isfinite(ends).any(axis=0), axis=0)
+    counts = interval_counts(ends)
     plain, some = (jax.tree.map(lambda a, k=k: a[..., k], whole) for k in (counts == 0, counts > 0))
     slots, shift = slots_for(int(counts.max()), len(whole.y)), np.arange(len(some.weight)) % _SHIFTS
     block = with_intervals(some, ends[..., counts > 0], slots, shift)

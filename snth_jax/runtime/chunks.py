@@ -36,11 +36,11 @@ def in_chunks(stage: Callable[..., Any], static: Any, shared: Any, rows: Any, co
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 
-def padded_draws(stage: Callable[..., Any], params: Any, key: np.ndarray, count: int) -> np.ndarray:
-    """``count`` rows of ``stage(size, key, params)``. The first ones are the same at any size."""
-    size, columns = FEWEST_DRAWS, len(params.loc)
+def padded_draws(stage: Callable[..., Any], law: Any, key: np.ndarray, count: int) -> np.ndarray:
+    """``count`` rows of ``stage(size, key, law)``. The first ones are the same at any size."""
+    size, columns = FEWEST_DRAWS, law.shape[-1]
     while size < count:
         size *= 4 if size * columns < _LARGE_CHUNK else 2
     with precision():
-        arguments = key, jax.tree.map(np.asarray, params)
+        arguments = key, jax.tree.map(np.asarray, law)
         return compiling.run(stage, size, *arguments, brief=size * columns < _BRIEF_WORK)[:count]

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from snth_jax.estimation import engine, search, starts
+from snth_jax.estimation import engine, fallback, search, starts
 from snth_jax.estimation.rows import Block, Rows
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.search import Search, Starts
@@ -50,8 +50,7 @@ class HostDriver(engine.Driver):
             return choose()
         return side_by_side(lambda work: work(), [compile_search, choose])[1]
 
-    def finish(
-        self, model: Model, rows: Rows, points: Starts, options: Options, state: Search
-    ) -> Search:
+    def search(self, model: Model, rows: Rows, points: Starts, options: Options) -> Search:
         with activity("fitting") as shown:
-            return HostSearch(model, rows, points, options, shown).finish(state)
+            host = HostSearch(model, rows, points, options, shown)
+            return fallback.finish(model, rows, points, options, host.advance)

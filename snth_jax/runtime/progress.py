@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 
 from snth_jax.runtime.threads import is_worker
 
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 _QUIET_SECONDS, _REDRAW_SECONDS = 2.0, 0.25
 
 

@@ -16,7 +16,8 @@ import numpy as np
 from snth_jax.runtime import store
 from snth_jax.runtime.precision import settings
 
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 _MOST_THREADS = 4  # beyond, they mostly wait for Python's lock
 _LISTENING_SECONDS = 0.1  # on Windows, a wait without a limit hears no Ctrl-C
 _worker = threading.local()

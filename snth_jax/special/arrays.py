@@ -1,11 +1,15 @@
 """Lets one formula run in NumPy on the host, with no compiler, and in JAX under ``jit``."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+# An array of NumPy or of JAX. A formula that takes either gives back the same kind.
+Values: TypeAlias = Any
 
 _HOST_TYPES = (np.ndarray, np.generic, float, int)
 
@@ -13,6 +17,16 @@ _HOST_TYPES = (np.ndarray, np.generic, float, int)
 def namespace(*arrays: Any) -> Any:
     """NumPy if all the arrays are NumPy's, and otherwise ``jax.numpy``."""
     return np if all(isinstance(array, _HOST_TYPES) for array in arrays) else jnp
+
+
+def on_host(value: ArrayLike, dtype: DTypeLike | None = None) -> jax.Array:
+    """A NumPy value where the engine is annotated with JAX arrays, which it can stand for."""
+    return cast(jax.Array, np.asarray(value, dtype))
+
+
+def as_count(value: ArrayLike) -> jax.Array:
+    """The same for a count or a code, in the integer type of the compiled programs."""
+    return on_host(value, np.int32)
 
 
 def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: Any) -> tuple[Any, Any]:
@@ -24,3 +38,17 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: Any) ->
         carry, output = step(carry, item)
         outputs.append(output)
     return carry, jax.tree.map(lambda *parts: np.array(parts), *outputs)
+
+
+def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:
+    """``lax.switch``, or a plain call where the index is NumPy's."""
+    return branches[int(index)]() if namespace(index) is np else jax.lax.switch(index, branches)
+
+
+def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    """``lax.while_loop``, or a plain loop where the state is NumPy's."""
+    if namespace(*jax.tree.leaves(state)) is jnp:
+        return jax.lax.while_loop(going, step, jax.tree.map(jnp.asarray, state))
+    while going(state):
+        state = step(state)
+    return state

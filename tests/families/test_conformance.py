@@ -9,8 +9,8 @@ from scipy import integrate, stats
 
 import snth_jax as sj
 from snth_jax.families.registry import FAMILIES
-from snth_jax.fitting.model import centered
-from snth_jax.prediction.rows import key_of
+from snth_jax.fitting.model import model_of
+from snth_jax.laws.base import Cells
 
 
 @pytest.fixture(scope="module", params=FAMILIES)
@@ -19,12 +19,14 @@ def fit(request):
 
 
 def test_its_parameters_fill_the_table(fit):
-    family, table = fit._family, fit._table
+    family, table = model_of(fit).family, model_of(fit).table
     fields = table.unflatten(fit.estimates, 1)
     assert {name: field.shape for name, field in fields.items()} == table.shapes
     assert next(iter(family.parameters)) == "loc"
     assert table.ranges.apply("contains", fit.estimates).all()
-    assert jax.tree.all(jax.tree.map(np.array_equal, family.params(fit._fields), fit.params))
+    assert jax.tree.all(
+        jax.tree.map(np.array_equal, family.params(model_of(fit).fields), fit.params)
+    )
     assert np.all(family.scales(fields) > 0)
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
 
@@ -35,24 +37,25 @@ def test_the_engine_and_numpyro_agree_on_the_density(fit, wine):
 
 
 def test_a_change_of_units_changes_the_density_by_its_jacobian(fit, wine):
-    family, spread = fit._family, np.array([2.0, 0.1, 30.0])
-    law = family.distribution(family.params(family.rescaled(fit._fields, spread)))
-    np.testing.assert_allclose(law.log_prob(wine * spread), fit.log_prob() - np.log(6), rtol=1e-9)
+    family, spread = model_of(fit).family, np.array([2.0, 0.1, 30.0])
+    law = family.law(family.params(family.rescaled(model_of(fit).fields, spread)))
+    np.testing.assert_allclose(
+        law.log_prob(Cells(wine * spread)), fit.log_prob() - np.log(6), rtol=1e-9
+    )
 
 
 def test_margins_match_the_density_and_the_draws(fit):
-    family, params = fit._family, centered(fit)
-    draws = family.draw(params, key_of(0), 1000)
-    below, above = family.log_tails(params, draws)
+    law, draws = model_of(fit).law(), fit.sample(1000)
+    below, above = law.log_tails(draws)
     np.testing.assert_allclose(np.exp(below) + np.exp(above), 1)
     assert min(stats.kstest(np.exp(column), "uniform").pvalue for column in below.T) > 1e-3
-    back = family.quantile(params, np.minimum(below, above), np.where(below < above, 1.0, -1.0))
+    back = law.quantile(np.minimum(below, above), np.where(below < above, 1.0, -1.0))
     np.testing.assert_allclose(back, draws, atol=1e-6)
-    x = 10 * np.sinh(np.linspace(-14, 14, 20_001))
-    density = np.exp(family.distribution(family.marginal(params, [1])).log_prob(x[:, None]))
+    x = fit.params.loc[1] + 10 * np.sinh(np.linspace(-14, 14, 20_001))
+    density = np.exp(fit.distribution.marginal(1).log_prob(x))
     cdf = integrate.cumulative_simpson(density, x=x, initial=0)
     np.testing.assert_allclose(np.interp(draws[:, 1], x, cdf), np.exp(below[:, 1]), atol=1e-5)
-    assert family.mean(params)[1] == pytest.approx(integrate.simpson(x * density, x=x), abs=1e-3)
+    assert fit.predict()[1] == pytest.approx(integrate.simpson(x * density, x=x), abs=1e-3)
 
 
 def test_distances_follow_their_law(fit):

@@ -12,6 +12,7 @@ from scipy import stats
 import snth_jax as sj
 from benchmarks.designs import PAPER
 from snth_jax.data.observations import gather
+from snth_jax.fitting.model import model_of
 from snth_jax.inference.bootstrap import simulated
 from tests.reference import ROOT, gauss_grid
 
@@ -194,7 +195,7 @@ def test_a_bootstrap_censors_its_draws_as_the_data_were(wine, wine_fit):
     lower[:, 1] = wine[:, 1] // 10 * 10
     upper[:, 1] = lower[:, 1] + 10
     data = gather(sj.Intervals(lower, upper), None, None, "raise")
-    (low, high), y = simulated(wine_fit, data, 0, 0).ends, wine_fit.sample(71)
+    (low, high), y = simulated(model_of(wine_fit), data, 0, 0).ends, wine_fit.sample(71)
     np.testing.assert_array_equal(high[:, 0], np.maximum(y[:, 0], 88))
     np.testing.assert_array_equal(np.isinf(low[:, 0]), y[:, 0] < 88)
     np.testing.assert_allclose([low[:, 1], high[:, 1] - 10], [y[:, 1] // 10 * 10] * 2)

@@ -7,7 +7,7 @@ import snth_jax as sj
 from benchmarks import yardstick
 from benchmarks.designs import Design
 from snth_jax.kernels import moments
-from snth_jax.kernels.law import Law
+from snth_jax.kernels.extended import Extended
 from tests.reference import random_design, whole_space
 
 
@@ -37,7 +37,7 @@ def test_extended_skew_normal_moments():
     """Props. 7–9; the paper's V is a standard normal above −τ, which is ours less τ."""
     factor, skew = np.linalg.cholesky([[0.8, 0.25], [0.25, 0.9]]), np.array([0.6, -0.5])
     shift, tail = np.array([0.4, -0.7]), np.array([0.08, 0.12])
-    law = Law(np.zeros(2), np.ones(2), factor, skew, tail, shift, np.array(0.7))
+    law = Extended(np.zeros(2), np.ones(2), factor, skew, tail, shift, np.array(0.7))
     mean = np.asarray(moments.mean(law))
     second = moments.covariance_matrix(law) + np.outer(mean, mean)
     np.testing.assert_allclose([mean[0], *second[0]], [1.27375514339, 3.45060517166, -2.0284746738])

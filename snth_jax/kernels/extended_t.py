@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +10,19 @@ import numpy as np
 from jax import Array
 
 from snth_jax.kernels import skew_t
-from snth_jax.kernels.density import log_normalizer
-from snth_jax.kernels.law import broadcast
 from snth_jax.kernels.skew_t import SkewTParams
 from snth_jax.special import boxes
 from snth_jax.special.arrays import namespace
-from snth_jax.special.elementary import as_floats
-from snth_jax.special.linalg import apply, cholesky, diagonal, full_precision, inverse_factor
+from snth_jax.special.batches import over_batch
+from snth_jax.special.linalg import cholesky, diagonal, full_precision, inverse_factor
 from snth_jax.special.normal import log_npdf
-from snth_jax.special.shapes import Mask, Matrices, Matrix, Scalar, Scalars, Vector, Vectors
+from snth_jax.special.shapes import Matrices, Matrix, Scalar, Scalars, Vector, Vectors
 from snth_jax.special.student import log1p_ratio, log_constant, log_t_cdf
 
 _BOX_POINTS = 1 << 14  # at effort 1
 
 
-class TLaw(NamedTuple):
+class ExtendedT(NamedTuple):
     """Y = loc + X given W + extension > 0, where (X, W) is t with scale 1 for W."""
 
     loc: Vectors
@@ -33,50 +31,44 @@ class TLaw(NamedTuple):
     extension: Scalars
     inverse_df: Scalars
 
-
-EVENT_DIMS = (1, 2, 1, 0, 0)
+    @property
+    def event_dims(self) -> tuple[int, ...]:
+        return (1, 2, 1, 0, 0)
 
 
 @full_precision
-def law_of(params: SkewTParams) -> TLaw:
-    """The skew-t as a :class:`TLaw`."""
+def law_of(params: SkewTParams) -> ExtendedT:
+    """The skew-t as a :class:`ExtendedT`."""
     xp, slant = namespace(*params), skew_t.raw_slant(params)
     pull = (params.scale_matrix * slant[..., None, :]).sum(axis=-1)
     lean = pull / xp.sqrt(1 + (pull * slant).sum(axis=-1, keepdims=True))
-    return TLaw(params.loc, params.scale_matrix, lean, xp.zeros_like(params.df), 1 / params.df)
+    return ExtendedT(params.loc, params.scale_matrix, lean, xp.zeros_like(params.df), 1 / params.df)
 
 
-def over_batch(function: Any, law: TLaw, *vectors: Any, group: int | None = None) -> Any:
-    """Apply ``function(law, *vectors)`` over the batch axes of the law and the vectors."""
-    count, dims = len(law), EVENT_DIMS + (1,) * len(vectors)
-    return broadcast(
-        lambda *a: function(TLaw(*a[:count]), *a[count:]), as_floats(*law, *vectors), dims, group
-    )
-
-
-def marginal(law: TLaw, indices: Sequence[int] | Array) -> TLaw:
+def marginal(law: ExtendedT, indices: Sequence[int] | Array) -> ExtendedT:
     """The law of the listed components, in that order."""
     chosen = jnp.asarray(indices)
     omega = law.omega[..., chosen[:, None], chosen[None]]
     return law._replace(loc=law.loc[..., chosen], omega=omega, lean=law.lean[..., chosen])
 
 
-def components(law: TLaw) -> TLaw:
+def components(law: ExtendedT) -> ExtendedT:
     """Every one-component marginal, along a new last batch axis."""
     loc, _, lean, extension, inverse_df = (field[..., None] for field in law)
     variances = law.omega.diagonal(axis1=-2, axis2=-1)
-    return TLaw(loc, variances[..., None, None], lean, extension, inverse_df)
+    return ExtendedT(loc, variances[..., None, None], lean, extension, inverse_df)
 
 
-def condition(law: TLaw, y: Vector, known: Mask) -> TLaw:
-    """Condition on the components that are ``known``. They stay in the result, but are void."""
+def given(law: ExtendedT, y: Vector) -> ExtendedT:
+    """The law of y's NaN components given the others, which stay in the result but are void."""
+    known = ~jnp.isnan(y)
     seen = known.astype(y.dtype)
     whitener = inverse_factor(cholesky(law.omega * jnp.outer(seen, seen) + jnp.diag(1 - seen)))
     white, direction = whitener @ jnp.where(known, y - law.loc, 0), whitener @ (law.lean * seen)
     loads = whitener @ (law.omega * seen[:, None])
     inverse_df, growth = skew_t.given_distance(white @ white, law.inverse_df, seen.sum())
     spread, free = jnp.sqrt(growth * (1 - direction @ direction)), 1 - seen
-    return TLaw(
+    return ExtendedT(
         law.loc + white @ loads,
         growth * (law.omega - loads.T @ loads) * jnp.outer(free, free) + jnp.diag(seen),
         growth * (law.lean - direction @ loads) * free / spread,
@@ -85,44 +77,19 @@ def condition(law: TLaw, y: Vector, known: Mask) -> TLaw:
     )
 
 
-@partial(jax.jit, static_argnums=2)
-@full_precision
-def conditional(law: TLaw, values: Array, given: tuple[int, ...]) -> TLaw:
-    """The law of the other components when those ``given`` equal ``values``."""
-
-    def one(law: TLaw, values: Array) -> TLaw:
-        known = np.isin(np.arange(len(law.loc)), given)
-        y = jnp.zeros_like(law.loc).at[np.array(given)].set(values)
-        return marginal(condition(law, y, jnp.asarray(known)), np.flatnonzero(~known).tolist())
-
-    return over_batch(one, law, values)
-
-
-@jax.jit
-@full_precision
-def log_prob(law: TLaw, y: Array) -> Scalars:
-    """The log-density."""
-
-    def one(law: TLaw, row: Vector) -> Scalar:
-        whitener = inverse_factor(cholesky(law.omega))
-        white = apply(whitener, (jnp.where(jnp.isinf(row), 0.0, row) - law.loc)[:, None])
-        direction = whitener @ law.lean
-        slanted = (law.extension + direction @ white) / jnp.sqrt(1 - direction @ direction)
-        kernel = skew_t.log_kernel(white, slanted, law.inverse_df, len(row))[0]
-        mass = np.log(2).item() + log_t_cdf(law.extension, law.inverse_df)
-        return (
-            log_normalizer(whitener) + kernel - mass - jnp.where(jnp.isinf(row).any(), jnp.inf, 0)
-        )
-
-    return over_batch(one, law, y)
+def conditional(law: ExtendedT, values: Array, columns: tuple[int, ...]) -> ExtendedT:
+    """The law of the other components when these ``columns`` equal ``values``."""
+    y = jnp.full_like(law.loc, jnp.nan).at[np.array(columns)].set(values)
+    found = marginal(given(law, y), [j for j in range(len(y)) if j not in columns])
+    return found._replace(loc=found.loc + 0 * values.sum())  # a NaN among the values is no hole
 
 
 @partial(jax.jit, static_argnames="effort")
 @full_precision
-def box_probability(law: TLaw, lower: Array, upper: Array, effort: float) -> Scalars:
+def box_probability(law: ExtendedT, lower: Array, upper: Array, effort: float) -> Scalars:
     """P(lower < Y ≤ upper in every component)."""
 
-    def one(law: TLaw, lower: Array, upper: Array) -> Scalar:
+    def one(law: ExtendedT, lower: Array, upper: Array) -> Scalar:
         low, high = (
             jnp.clip(
                 jnp.where(jnp.isinf(end), end, jnp.where(jnp.isinf(end), 0, end) - law.loc),
@@ -149,7 +116,7 @@ def box_probability(law: TLaw, lower: Array, upper: Array, effort: float) -> Sca
     return over_batch(one, law, lower, upper, group=4)
 
 
-def _hidden_moments(law: TLaw) -> list[Scalar]:
+def _hidden_moments(law: ExtendedT) -> list[Scalar]:
     """E Wᵏ for k up to 4; one that does not exist is merely finite."""
     edge, r = -law.extension, law.inverse_df
     log_density = (
@@ -166,7 +133,7 @@ def _room(r: Scalar, order: int) -> Scalar:
     return jnp.where(order * r < 1, 1 - order * r, 1.0)
 
 
-def _moments(law: TLaw) -> tuple[Vector, Matrix, Vector, Vector]:
+def _moments(law: ExtendedT) -> tuple[Vector, Matrix, Vector, Vector]:
     """Given W, the rest of X is a t whose squared scale grows as 1 + W²/ν."""
     (_, w1, w2, w3, w4), r, lean = _hidden_moments(law), law.inverse_df, law.lean
     noise = (law.omega - jnp.outer(lean, lean)) / _room(r, 1)
@@ -191,6 +158,6 @@ def _moments(law: TLaw) -> tuple[Vector, Matrix, Vector, Vector]:
 
 @jax.jit
 @full_precision
-def moments(law: TLaw) -> tuple[Array, Array, Array, Array]:
+def moments(law: ExtendedT) -> tuple[Array, Array, Array, Array]:
     """The mean, covariance matrix, skewness and excess kurtosis; inf or NaN where there is none."""
     return over_batch(_moments, law)

@@ -7,7 +7,7 @@ the sorted losses, so they are deterministic and have gradients that add up to t
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logit, ndtri
 
-from snth_jax.kernels import margins
-from snth_jax.kernels.margins import Margins
+from snth_jax.laws.base import Law
 from snth_jax.special.linalg import full_precision
-
-FromNormal = Callable[[Any, Array], tuple[Array, Array]]  # (law, numbers) -> row, log-weight
 
 _LOG2_SCENARIOS = 16
 _WINDOW = 0.15  # in logits of the level: the quantile is a mean over it, with a bias of 0.23%·tail²
@@ -30,16 +27,6 @@ _UNMOVED, _PORTFOLIO_NEAR, _PORTFOLIO_FAR, _COLUMNS_NEAR, _COLUMNS_FAR = (
 )
 _FAR_SHIFT, _FAR_SPREAD = 2.0, 2.2  # they reach 13 standard deviations
 _TURNS = 3  # of a direction towards the gradient at its tip
-
-
-class Holdings(NamedTuple):
-    """A law, as risk is computed from it."""
-
-    laws: Any  # the components, along a leading axis
-    proportions: Array
-    margins: Margins | None
-    limits: Array  # (2, p)
-    diverging: Array  # (2, p): whether each column's mean diverges on the left and on the right
 
 
 @cache
@@ -109,39 +96,30 @@ def _moved(points: Array, directions: Array, near: Array) -> tuple[Array, Array]
     return normal, -jax.nn.logsumexp(ratios + jnp.log(shares / spreads)[None], axis=1)
 
 
-def _scenarios(
-    from_normal: FromNormal,
-    holdings: Holdings,
-    points: Array,
-    portfolio: Array,
-    level: Array,
-    law: Any,
-) -> tuple[Array, Array]:
+def _scenarios(points: Array, portfolio: Array, level: Array, law: Law) -> tuple[Array, Array]:
     """One component's losses, and their probabilities."""
 
-    def row(at: tuple[Any, Holdings], normal: Array) -> tuple[Array, Array, Array]:
-        x, log_weight = from_normal(at[0], normal)
-        maps = at[1].margins
-        y = x if maps is None else jnp.clip(margins.to_data(maps, x), *at[1].limits)
+    def row(law: Law, normal: Array) -> tuple[Array, Array, Array]:
+        y, x, log_weight = law.from_normal(normal)
         largest = jnp.finfo(x.dtype).max ** 0.75  # so that 0 times it is 0, and sums stay finite
         return jnp.clip(y, -largest, largest), x, log_weight
 
-    fixed, held = lax.stop_gradient(((law, holdings), portfolio))
+    fixed, held = lax.stop_gradient((law, portfolio))
     near = jnp.maximum(ndtri(lax.stop_gradient(level)), 0)
     radii = jnp.stack([near + 0.5, near + 2 * _FAR_SHIFT])
     normal, log_ratio = _moved(points, _directions(lambda z: row(fixed, z)[:2], held, radii), near)
-    y, _, log_weight = jax.vmap(partial(row, (law, holdings)))(normal)
+    y, _, log_weight = jax.vmap(partial(row, law))(normal)
     return -(y @ portfolio), jax.nn.softmax(log_weight + log_ratio)
 
 
 @full_precision
-def measures(
-    from_normal: FromNormal, holdings: Holdings, points: Array, portfolio: Array, level: Array
-) -> tuple[Array, Array]:
+def measures(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[Array, Array]:
     """The value at risk and the expected shortfall; NaN unless 0 < level < 1."""
-    each = partial(_scenarios, from_normal, holdings, points, portfolio, level)
-    losses, chances = jax.vmap(each)(holdings.laws)
-    losses, chances = losses.ravel(), (chances * holdings.proportions[:, None]).ravel()
+    log_shares, parts = law.components()
+    stacked = jax.tree.map(lambda *own: jnp.stack(own), *parts)
+    losses, chances = jax.vmap(partial(_scenarios, points, portfolio, level))(stacked)
+    shares = jnp.exp(log_shares).astype(chances.dtype)
+    losses, chances = losses.ravel(), (chances * shares[:, None]).ravel()
     order = jnp.argsort(-lax.stop_gradient(losses))
     losses, beyond = losses[order], jnp.cumsum(chances[order])
 
@@ -153,7 +131,7 @@ def measures(
     inside = jnp.clip((logit(jnp.clip(beyond, tiny**2, 1 - tiny)) + logit(level)) / _WINDOW, -1, 1)
     quantile = mean_under(0.5 + inside * (0.75 - 0.25 * inside**2))
     shortfall = mean_under(jnp.minimum(beyond / (1 - level), 1))
-    left, right = holdings.diverging
+    left, right = (index <= 1 for index in law.tail_indices())
     infinite = jnp.any((left & (portfolio > 0)) | (right & (portfolio < 0)))
     wrong = jnp.where((level > 0) & (level < 1), 0, jnp.nan)
     return quantile + wrong, jnp.where(infinite, jnp.inf, shortfall) + wrong

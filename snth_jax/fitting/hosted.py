@@ -1,0 +1,179 @@
+"""A family's law as a result uses it: NumPy in and out, through a few stored programs.
+
+The maps and the mixture around it run in NumPy as they are, and compile nothing.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from snth_jax.estimation.forms import Form, Point
+from snth_jax.estimation.rows import Block
+from snth_jax.fitting import scoring
+from snth_jax.kernels import quadrature
+from snth_jax.kernels.sampling import random_key
+from snth_jax.laws.base import Cells, Law, Shape, Sides
+from snth_jax.laws.family import FamilyLaw
+from snth_jax.laws.keys import RowKey
+from snth_jax.runtime import compiling
+from snth_jax.runtime.chunks import in_chunks, padded_draws
+from snth_jax.runtime.precision import precision
+from snth_jax.special.arrays import on_host
+
+
+def _answer(method: str, _: None, asked: tuple[Any, ...]) -> Any:
+    return getattr(asked[0], method)(*asked[1:])
+
+
+def _given(_: None, law: FamilyLaw, y: Array) -> Law:
+    return law.given(Cells(y))
+
+
+def _draws(count: int, words: Array, law: FamilyLaw) -> Array:
+    return law.sample(random_key(words), (count,))
+
+
+def _one_draw_each(_: None, words: Array, rows: tuple[FamilyLaw, Array]) -> Array:
+    return jax.vmap(lambda law, row: law.sample(jax.random.fold_in(random_key(words), row), ()))(
+        *rows
+    )
+
+
+@dataclass(frozen=True)
+class Hosted(Law):
+    """One law, or one for each row. It looks at cells itself, and passes NaN through."""
+
+    law: FamilyLaw
+
+    @property
+    def shape(self) -> Shape:
+        return self.law.shape
+
+    @property
+    def _row_cost(self) -> int:
+        return self.shape[-1] * (32 + self.shape[-1])
+
+    def _laid_out(self, cells: Cells) -> tuple[Form, Point, Block, np.ndarray | None]:
+        """The law and the cells less its location, as ``scoring`` takes them."""
+        point = self.law.point()
+        y = (cells.exact - point.loc).T
+        ends = None if cells.upper is None else (np.stack(cells.ends) - point.loc).mT
+        block = Block(y, on_host(np.ones(y.shape[1])), y[:0])
+        return self.law.form, point._replace(loc=0 * point.loc), block, ends
+
+    def log_prob(self, cells: Cells) -> np.ndarray:
+        cells, impossible = cells.without_impossible()
+        return np.where(impossible, -np.inf, scoring.score(*self._laid_out(cells))[0])
+
+    def distance(self, y: np.ndarray) -> np.ndarray:
+        """The squared latent Mahalanobis distance of each row's values."""
+        return scoring.score(*self._laid_out(Cells(y)))[1]
+
+    def _each_cell(self, method: str, *tables: np.ndarray) -> Any:
+        """One cell at a time, so that one program serves tables of every width."""
+        law, shape = self.law.columns(), np.broadcast_shapes(self.shape, *map(np.shape, tables))
+        wanted = ~np.isnan(np.broadcast_to(tables[0], shape))
+        each = zip(law.params, law.params.event_dims, strict=True)
+        params = law.params._make(
+            np.broadcast_to(a, shape + (1,) * dims)[wanted] for a, dims in each
+        )
+        asked = law.but(params=params), *(np.broadcast_to(a, shape)[wanted, None] for a in tables)
+
+        def placed(values: np.ndarray) -> np.ndarray:
+            table = np.full(shape, np.nan)
+            table[wanted] = values[:, 0]
+            return table
+
+        return jax.tree.map(placed, in_chunks(_answer, method, None, asked, law.cell_cost))
+
+    def log_tails(self, y: np.ndarray) -> Sides:
+        return self._each_cell("log_tails", y)
+
+    def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
+        return self._each_cell("quantile", log_mass, sign)
+
+    def sample(self, key: RowKey, shape: Shape) -> np.ndarray:
+        if len(self.shape) == 1:
+            return padded_draws(_draws, self.law, key.words, shape[0])
+        cost = self._row_cost + self.law.cell_cost
+        return in_chunks(_one_draw_each, None, key.words, (self.law, key.rows), cost)
+
+    def marginal(self, columns: tuple[int, ...]) -> Law:
+        return self.but(law=self.law.marginal(columns))
+
+    def given(self, cells: Cells) -> Law:
+        return Hosted(in_chunks(_given, None, self.law, cells.exact, self._row_cost))
+
+    def tail_indices(self) -> Sides:
+        return self.law.tail_indices()
+
+    def nodes(self, rank: int, paired: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        log_mass, sign, weights = (a.reshape(-1, *[1] * rank) for a in quadrature.RULES[0])
+        return self.quantile(log_mass, sign), weights
+
+    def _computed(self, method: str) -> np.ndarray:
+        if len(self.shape) > 1:
+            return in_chunks(_answer, method, None, (self.law,), self._row_cost)
+        with precision():
+            return compiling.run(_answer, method, None, (self.law,), brief=True)
+
+    def moment(self, order: int, center: np.ndarray) -> np.ndarray:
+        """Of order 1 or 2, which are all that a result asks for."""
+        gap = self._computed("mean") - center
+        return gap if order == 1 else self._computed("variance") + gap**2
+
+
+@dataclass(frozen=True)
+class Sampling(Hosted):
+    """It conditions by weighted draws, which serve where no formula does, as beside an interval."""
+
+    key: RowKey
+
+    def given(self, cells: Cells) -> Law:
+        shift = 1000 * self.key.uniforms(self.key.seed, 2)[0]
+        draws, weights = scoring.completions(*self._laid_out(Cells(*cells.ends)), shift)
+        values = np.moveaxis(draws, 2, 0) + self.law.params.loc
+        return _WeightedDraws(values, weights.T[..., None], Hosted(self.law), cells)
+
+
+@dataclass(frozen=True)
+class _WeightedDraws(Law):
+    """A law given some cells, as draws of shape (draws, rows, p), and their weights."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    source: Hosted
+    cells: Cells
+
+    @property
+    def shape(self) -> Shape:
+        return self.values.shape[1:]
+
+    def log_tails(self, y: np.ndarray) -> Sides:
+        below = np.einsum("nrp,nr->rp", self.values <= y, self.weights[..., 0]).clip(0, 1)
+        return np.log(below), np.log1p(-below)
+
+    def _passing(self, order: np.ndarray, share: np.ndarray) -> np.ndarray:
+        """The value at which the weights, taken in this order, pass a share of their sum."""
+        passed = np.take_along_axis(self.weights, order, 0).cumsum(axis=0)
+        index = np.take_along_axis(order, np.argmax(passed >= share * passed[-1], 0)[None], 0)
+        return np.take_along_axis(self.values, index, 0)[0]
+
+    def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
+        share = np.where(sign > 0, np.exp(log_mass), -np.expm1(log_mass))
+        return self._passing(np.argsort(self.values, axis=0), share)
+
+    def sample(self, key: RowKey, shape: Shape) -> np.ndarray:
+        as_drawn = np.indices(self.weights.shape)[0]
+        return self._passing(as_drawn, key.uniforms(key.seed, 2)[1][:, None])
+
+    def tail_indices(self) -> Sides:
+        each = zip(self.cells.ends, self.source.given(self.cells).tail_indices(), strict=True)
+        left, right = (np.where(np.isfinite(end), np.inf, index) for end, index in each)
+        return left, right
+
+    def nodes(self, rank: int, paired: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        return self.values, self.weights

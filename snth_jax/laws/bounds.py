@@ -1,0 +1,134 @@
+"""The maps of bounded and flexible columns."""
+
+from dataclasses import field, replace
+
+import numpy as np
+
+from snth_jax.kernels import margins
+from snth_jax.kernels.margins import Flexible
+from snth_jax.laws.base import STATIC, Cells, Sides, pytree
+from snth_jax.laws.mapped import ColumnMap
+from snth_jax.public import stored
+from snth_jax.special.arrays import Values, namespace
+
+
+@stored
+@pytree
+class Warp(ColumnMap):
+    """A flexible margin, if there is one, and then the inverse of a link.
+
+    The link is the logarithm or logit that takes the values between two bounds to the whole line.
+    """
+
+    lower: Values  # infinite where there is no bound
+    upper: Values
+    flexible: Flexible | None = None
+
+    @property
+    def bounds(self) -> Sides:
+        return self.lower, self.upper
+
+    def _linked(self, y: Values) -> tuple[Values, Values]:
+        """The values on the link's scale, ±inf from a bound on; and the log of the slope."""
+        xp = namespace(y, *self.bounds)
+        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
+        inside = (y > self.lower) & (y < self.upper)
+        rise = xp.where(below & inside, y - xp.where(below, self.lower, 0), 1)
+        room = xp.where(above & inside, xp.where(above, self.upper, 0) - y, 1)
+        u = xp.where(below | above, xp.log(rise) - xp.log(room), y)
+        log_slope = xp.log(xp.where(below & above, rise + room, 1)) - xp.log(rise) - xp.log(room)
+        outside = xp.where(y <= self.lower, -xp.inf, xp.where(y >= self.upper, xp.inf, xp.nan))
+        return xp.where(inside, u, outside.astype(u.dtype)), log_slope
+
+    def _unlinked(self, u: Values) -> Values:
+        xp = namespace(u, *self.bounds)
+        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
+        lower, upper = xp.where(below, self.lower, 0), xp.where(above, self.upper, 0)
+        # Measured from the nearer bound, where rounding matters.
+        from_lower = below & (~above | (u < 0))
+        gap = xp.exp(xp.where(below | above, xp.where(from_lower, u, -u), 0))
+        small = xp.minimum(gap, 1)
+        gap = xp.where(below & above, (upper - lower) * small / (1 + small), gap)
+        # Rounding must not put a value on a bound, which has no mass.
+        least = xp.abs(xp.where(from_lower, lower, upper)) * np.finfo(gap.dtype).eps
+        gap = xp.where(xp.isinf(u), gap, xp.maximum(gap, least + np.finfo(gap.dtype).tiny))
+        return xp.where(below | above, xp.where(from_lower, lower + gap, upper - gap), u)
+
+    def to_base(self, y: Values) -> tuple[Values, Values]:
+        u, log_slope = self._linked(y)
+        if (flexible := self.flexible) is None:
+            return u, log_slope
+        xp, (center, spread) = namespace(u, *flexible.shape), flexible[1:3]
+        x, slope = margins.reshape(
+            flexible, (xp.where(xp.isfinite(u), u, center) - center) / spread
+        )
+        return xp.where(xp.isfinite(u), center + spread * x, u), log_slope + xp.log(slope)
+
+    def to_data(self, x: Values) -> Values:
+        if (flexible := self.flexible) is not None:
+            xp, (center, spread) = namespace(x, *flexible.shape), flexible[1:3]
+            w = margins.unreshape(flexible, (xp.where(xp.isinf(x), center, x) - center) / spread)
+            x = xp.where(xp.isinf(x), x, center + spread * w)
+        return self._unlinked(x)
+
+    def tail_indices(self, indices: Sides) -> Sides:
+        xp = namespace(*indices, *self.bounds)
+        shape = margins.IDENTITY if self.flexible is None else self.flexible.shape
+        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
+
+        def own(index: Values, closed: Values) -> Values:
+            # Undoing a logarithm takes exp of the tail, which only a nearly normal one survives.
+            survivor = xp.where(xp.isfinite(index) | (shape.lightness <= 0.5), 0, xp.inf)
+            index = xp.where((below | above) & (shape.bend == 0), survivor, index * shape.lightness)
+            return xp.where(closed, xp.inf, index)
+
+        return own(indices[0], below), own(indices[1], above)
+
+
+@stored
+@pytree
+class Piles(ColumnMap):
+    """Puts all mass beyond a bound on that bound, as in a Tobit model."""
+
+    lower: Values  # infinite where there is no pile
+    upper: Values
+    count: int = field(metadata=STATIC)  # of the columns that have a pile, at most
+
+    @property
+    def bounds(self) -> Sides:
+        return self.lower, self.upper
+
+    def to_data(self, x: Values) -> Values:
+        return namespace(x, *self.bounds).clip(x, *self.bounds)
+
+    def to_base(self, y: Values) -> tuple[Values, Values]:
+        xp = namespace(y, *self.bounds)
+        x = xp.where(y < self.lower, -xp.inf, xp.where(y >= self.upper, xp.inf, y))
+        return x, xp.zeros_like(x)
+
+    def cells(self, cells: Cells) -> tuple[Cells, Values]:
+        """A cell that touches a pile reaches beyond it."""
+        xp, (lower, upper) = namespace(*cells.ends, *self.bounds), cells.ends
+        lower = xp.where(lower <= self.lower, -xp.inf, xp.where(lower > self.upper, xp.inf, lower))
+        ends = {"lower": lower, "upper": self.to_base(upper)[0]}
+        nothing = np.zeros((), np.float32)
+        return replace(cells, **ends, intervals=cells.intervals + self.count), nothing
+
+    def tail_indices(self, indices: Sides) -> Sides:
+        xp = namespace(*indices, *self.bounds)
+        each = zip(self.bounds, indices, strict=True)
+        left, right = (xp.where(xp.isinf(bound), index, xp.inf) for bound, index in each)
+        return left, right
+
+
+def bounded(limits: Values, piled: np.ndarray, flexible: Flexible | None) -> tuple[ColumnMap, ...]:
+    """The maps of columns with these ``limits`` (2, p), of which some are ``piled``."""
+    none = np.array([[-np.inf], [np.inf]])
+    links, piles = np.where(piled, none, limits), np.where(piled, limits, none)
+    warp = (
+        [Warp(links[0], links[1], flexible)]
+        if flexible is not None or np.isfinite(links).any()
+        else []
+    )
+    count = int(np.any(piled, axis=0).sum())
+    return (*warp, *[Piles(piles[0], piles[1], count)] * (count > 0))

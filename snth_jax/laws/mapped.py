@@ -1,0 +1,157 @@
+"""A law seen through increasing maps of its columns."""
+
+from dataclasses import replace
+from functools import reduce
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from snth_jax.laws.base import Cells, Law, Shape, Sides, pytree
+from snth_jax.special.arrays import Values, namespace
+
+
+class ColumnMap:
+    """An increasing map of each column, from a law's scale towards the data's.
+
+    Every array in it has the columns along its last axis. Its formulas run in NumPy or in JAX.
+    """
+
+    @property
+    def bounds(self) -> Sides:
+        """The least and the largest value that it gives."""
+        return -np.inf, np.inf
+
+    def to_data(self, x: Values) -> Values:
+        """The map itself."""
+        raise NotImplementedError
+
+    def to_base(self, y: Values) -> tuple[Values, Values]:
+        """The x for which Y ≤ y is X ≤ x, and the log of its slope in y. NaN stays NaN."""
+        raise NotImplementedError
+
+    def tail_indices(self, indices: Sides) -> Sides:
+        """What becomes of :meth:`Law.tail_indices`."""
+        return indices
+
+    def cells(self, cells: Cells) -> tuple[Cells, Values]:
+        """Cells on the base's scale, and what the exact ones add to each row's log-density."""
+        lower, log_slope = self.to_base(cells.lower)
+        upper = None if cells.upper is None else self.to_base(cells.upper)[0]
+        log_slope = namespace(lower).where(cells.ends[0] == cells.ends[1], log_slope, 0)
+        return replace(cells, lower=lower, upper=upper), log_slope.sum(axis=-1)
+
+    def only(self, columns: Any) -> Self:
+        """The map of some columns."""
+        return jax.tree.map(lambda a: a[..., np.array(columns)], self)
+
+
+def bounds_of(maps: tuple[ColumnMap, ...]) -> Sides:
+    """The narrowest of these maps' bounds."""
+    lower, upper = zip(
+        np.array([[-np.inf], [np.inf]], np.float32), *(m.bounds for m in maps), strict=True
+    )
+    xp = namespace(*lower, *upper)
+    return reduce(xp.maximum, lower), reduce(xp.minimum, upper)
+
+
+@pytree
+class Shift(ColumnMap):
+    """Adds the effect of covariates, which can differ from row to row."""
+
+    offset: Values
+
+    def to_data(self, x: Values) -> Values:
+        return x + self.offset
+
+    def to_base(self, y: Values) -> tuple[Values, Values]:
+        return y - self.offset, namespace(y, self.offset).zeros_like(self.offset)
+
+
+@pytree
+class Mapped(Law):
+    """The law of ``base`` after each of the ``maps`` in turn."""
+
+    base: Law
+    maps: tuple[ColumnMap, ...]
+
+    @property
+    def shape(self) -> Shape:
+        return np.broadcast_shapes(self.base.shape, *(a.shape for a in jax.tree.leaves(self.maps)))
+
+    @property
+    def only_shifts(self) -> bool:
+        """Whether the maps leave the base's shape as it is, so that its closed forms hold."""
+        return all(isinstance(each, Shift) for each in self.maps)
+
+    @property
+    def bounds(self) -> Sides:
+        return bounds_of(self.maps)
+
+    def to_data(self, x: Values) -> Values:
+        """Values of the base on the data's scale."""
+        return reduce(lambda x, each: each.to_data(x), self.maps, x)
+
+    def to_base(self, cells: Cells) -> tuple[Cells, Values]:
+        """Cells on the base's scale, and what the maps add to each row's log-density.
+
+        A cell beyond a bound comes out at infinity.
+        """
+        log_slope = np.zeros((), np.float32)
+        for each in reversed(self.maps):
+            cells, own = each.cells(cells)
+            log_slope = log_slope + own
+        return cells, log_slope
+
+    def _threshold(self, y: Values | None) -> Values | None:
+        return y if y is None else reduce(lambda y, each: each.to_base(y)[0], self.maps[::-1], y)
+
+    def _only(self, columns: Any, base: Law) -> "Mapped":
+        return Mapped(base, tuple(each.only(columns) for each in self.maps))
+
+    def log_prob(self, cells: Cells) -> Values:
+        cells, log_slope = self.to_base(cells)
+        return self.base.log_prob(cells) + log_slope
+
+    def log_tails(self, y: Values) -> Sides:
+        return self.base.log_tails(self._threshold(y))
+
+    def quantile(self, log_mass: Values, sign: Values) -> Values:
+        return self.to_data(self.base.quantile(log_mass, sign))
+
+    def box(self, lower: Values | None, upper: Values | None, effort: float) -> Values:
+        return self.base.box(self._threshold(lower), self._threshold(upper), effort)
+
+    def sample(self, key: Any, shape: Shape) -> Values:
+        return self.to_data(self.base.sample(key, shape))
+
+    def marginal(self, columns: tuple[int, ...]) -> "Mapped":
+        return self._only(columns, self.base.marginal(columns))
+
+    def conditional(self, columns: tuple[int, ...], values: Values) -> "Mapped":
+        known = self._only(columns, self.base).to_base(Cells(values))[0].without_impossible()[0]
+        free = [j for j in range(self.shape[-1]) if j not in columns]
+        return self._only(free, self.base.conditional(columns, known.exact))
+
+    def given(self, cells: Cells) -> "Mapped":
+        return self.but(base=self.base.given(self.to_base(cells)[0]))
+
+    def tail_indices(self) -> Sides:
+        return reduce(lambda own, each: each.tail_indices(own), self.maps, self.base.tail_indices())
+
+    def nodes(self, rank: int, paired: bool = False) -> tuple[Values, Values]:
+        values, weights = self.base.nodes(rank, paired)
+        return self.to_data(values), weights
+
+    def moment(self, order: int, center: Values) -> Values:
+        if self.only_shifts:
+            return self.base.moment(order, self._threshold(center))
+        return super().moment(order, center)
+
+    def from_normal(self, normal: Values) -> tuple[Values, Values, Values]:
+        row, *rest = self.base.from_normal(normal)
+        return self.to_data(row), *rest
+
+    def components(self) -> tuple[Values, tuple[Law, ...]]:
+        log_shares, parts = self.base.components()
+        return log_shares, tuple(self.but(base=part) for part in parts)

@@ -1,0 +1,129 @@
+"""A mixture of laws."""
+
+from collections.abc import Iterable
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from snth_jax.laws.base import Cells, Law, Shape, Sides, pytree
+from snth_jax.laws.keys import uniform_choices
+from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.roots import mixture_quantile
+
+
+def _log_sum(terms: Values) -> Values:
+    """log Σ exp over the last axis."""
+    xp = namespace(terms)
+    return reduce(xp.logaddexp, xp.moveaxis(terms, -1, 0))
+
+
+def _stacked(each: Iterable[Values], axis: int) -> Values:
+    each = list(each)
+    return namespace(*each).stack(namespace(*each).broadcast_arrays(*each), axis=axis)
+
+
+@pytree
+class Mixture(Law):
+    """Each row comes from one of the ``parts``, which are laws of one kind."""
+
+    log_shares: Values  # of shape (..., parts); their exponentials add up to 1
+    parts: tuple[Law, ...]
+
+    @property
+    def shape(self) -> Shape:
+        return np.broadcast_shapes((*self.log_shares.shape[:-1], 1), self.parts[0].shape)
+
+    def components(self) -> tuple[Values, tuple[Law, ...]]:
+        return self.log_shares, self.parts
+
+    def _average(self, each: Iterable[Values], axes: int) -> Values:
+        """Over the parts, of values that have so many axes after the batch."""
+        values, xp = _stacked(each, -1), namespace(self.log_shares)
+        shares = xp.expand_dims(xp.exp(self.log_shares), tuple(range(-1 - axes, -1)))
+        return (values * shares).sum(axis=-1)
+
+    def _joint(self, cells: Cells) -> Values:
+        return _stacked((part.log_prob(cells) for part in self.parts), -1) + self.log_shares
+
+    def log_prob(self, cells: Cells) -> Values:
+        return _log_sum(self._joint(cells))
+
+    def log_membership(self, cells: Cells) -> Values:
+        """The log-probability that each row came from each part, along a last axis."""
+        joint = self._joint(cells)
+        return joint - _log_sum(joint)[..., None]
+
+    def log_tails(self, y: Values) -> Sides:
+        each = zip(*(part.log_tails(y) for part in self.parts), strict=True)
+        below, above = (_stacked(side, -1) + self.log_shares[..., None, :] for side in each)
+        return _log_sum(below), _log_sum(above)
+
+    def _bisected(self, log_mass: Values, sign: Values) -> Values:
+        own = _stacked((part.quantile(log_mass, sign) for part in self.parts), -1)
+        own = namespace(own).moveaxis(own + 0 * self.log_shares[..., None, :1].clip(-1), -1, 0)
+        return mixture_quantile(self.log_tails, own, log_mass, sign)
+
+    def quantile(self, log_mass: Values, sign: Values) -> Values:
+        on_host = namespace(self.log_shares, log_mass) is np
+        return self._bisected(log_mass, sign) if on_host else _quantile(self, log_mass, sign)
+
+    def box(self, lower: Values | None, upper: Values | None, effort: float) -> Values:
+        return self._average((part.box(lower, upper, effort) for part in self.parts), 0)
+
+    def chosen(self, key: Any, shape: Shape) -> Values:
+        """The part of each of the draws that :meth:`sample` makes with this key."""
+        passed = namespace(self.log_shares).exp(self.log_shares).cumsum(axis=-1)[..., :-1]
+        return (uniform_choices(key, shape)[..., None] > passed).sum(axis=-1)
+
+    def sample(self, key: Any, shape: Shape) -> Values:
+        # The parts may share their noise, since each row takes only one of them.
+        each = _stacked((part.sample(key, shape) for part in self.parts), 0)
+        return namespace(each).take_along_axis(each, self.chosen(key, shape)[None, ..., None], 0)[0]
+
+    def marginal(self, columns: tuple[int, ...]) -> "Mixture":
+        return self.but(parts=tuple(part.marginal(columns) for part in self.parts))
+
+    def conditional(self, columns: tuple[int, ...], values: Values) -> "Mixture":
+        parts = tuple(part.conditional(columns, values) for part in self.parts)
+        return Mixture(self.marginal(columns).log_membership(Cells(values)), parts)
+
+    def given(self, cells: Cells) -> "Mixture":
+        return Mixture(self.log_membership(cells), tuple(part.given(cells) for part in self.parts))
+
+    def tail_indices(self) -> Sides:
+        each = zip(*(part.tail_indices() for part in self.parts), strict=True)
+        left, right = (_stacked(side, 0).min(axis=0) for side in each)
+        return left, right
+
+    def nodes(self, rank: int, paired: bool = False) -> tuple[Values, Values]:
+        values, weights = zip(*(part.nodes(rank, paired) for part in self.parts), strict=True)
+        xp = namespace(self.log_shares, *values)
+        shared = [own * xp.exp(self.log_shares[..., k, None]) for k, own in enumerate(weights)]
+        return xp.concatenate(values), xp.concatenate(shared)
+
+    def moment(self, order: int, center: Values) -> Values:
+        return self._average((part.moment(order, center) for part in self.parts), 1)
+
+    def covariance(self) -> Values:
+        mean = self.mean()
+        each = ((part.covariance(), part.mean() - mean) for part in self.parts)
+        return self._average((own + gap[..., None] * gap[..., None, :] for own, gap in each), 2)
+
+
+@jax.jit
+def _quantile(law: Mixture, log_mass: Array, sign: Array) -> Array:
+    """By bisection. Its derivatives are those of the equation that it solves."""
+    fixed, target = lax.stop_gradient((law, log_mass))
+    root = fixed._bisected(target, sign)
+    at = jnp.where(jnp.isfinite(root), root, 0.0)
+
+    def excess(law: Mixture, y: Array) -> Array:
+        return jnp.where(jnp.isfinite(root), jnp.where(sign > 0, *law.log_tails(y)) - log_mass, y)
+
+    slope = jax.jvp(lambda y: excess(fixed, y), (at,), (jnp.ones_like(at),))[1]
+    change = excess(law, at)
+    return root - (change - lax.stop_gradient(change)) / lax.stop_gradient(slope)

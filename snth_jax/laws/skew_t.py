@@ -1,0 +1,114 @@
+"""The law of Azzalini's skew-t and of its conditionals."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from snth_jax.estimation import forms
+from snth_jax.estimation.forms import Point
+from snth_jax.estimation.likelihood import Terms
+from snth_jax.kernels import extended_t, skew_t, skew_t_tails
+from snth_jax.kernels.extended_t import ExtendedT
+from snth_jax.kernels.probability import checked_bounds
+from snth_jax.laws.base import Cells, Shape, Sides, pytree
+from snth_jax.laws.family import FamilyLaw, conditioned, for_each
+from snth_jax.special.linalg import cholesky, inverse_factor
+from snth_jax.special.student import log_t_cdf
+
+
+@pytree
+class ExtendedTLaw(FamilyLaw):
+    """A skew-t given some of its columns."""
+
+    params: Any
+
+    form, cell_cost = forms.SKEW_T, 4096
+
+    @property
+    def _extended(self) -> ExtendedT:
+        return self.params
+
+    def point(self) -> Point:
+        loc, omega, lean, _, inverse_df = self._extended
+        whitener = inverse_factor(factor := cholesky(omega))
+        direction = whitener @ lean
+        slant = direction @ whitener / (1 - direction @ direction) ** 0.5
+        return Point(loc, omega[:, :0], inverse_df[None], factor, slant)
+
+    def terms(self) -> Terms:
+        *_, extension, inverse_df = self._extended
+        return conditioned(super().terms(), extension, log_t_cdf(extension, inverse_df))
+
+    def columns(self) -> "ExtendedTLaw":
+        return ExtendedTLaw(extended_t.components(self._extended))
+
+    def log_tails(self, y: Array) -> Sides:
+        return skew_t_tails.log_tails(self.columns().params, y)
+
+    def quantile(self, log_mass: Array, sign: Array) -> Array:
+        return skew_t_tails.from_log_tail(self.columns().params, log_mass, sign)
+
+    def box(self, lower: Array | None, upper: Array | None, effort: float) -> Array:
+        ends = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
+        size = self.shape[-1]
+        low, high = (
+            end + jnp.zeros(size, np.float32) for end in checked_bounds(size, effort, *ends)
+        )
+        return extended_t.box_probability(self._extended, low, high, effort)
+
+    def sample(self, key: Array, shape: Shape) -> Array:
+        return skew_t_tails.sample(key, self.params, shape)
+
+    def marginal(self, columns: tuple[int, ...]) -> "ExtendedTLaw":
+        return ExtendedTLaw(extended_t.marginal(self.params, columns))
+
+    def conditional(self, columns: tuple[int, ...], values: Array) -> "ExtendedTLaw":
+        return ExtendedTLaw(for_each(extended_t.conditional, (columns,), self._extended, values))
+
+    def given(self, cells: Cells) -> "ExtendedTLaw":
+        return ExtendedTLaw(for_each(extended_t.given, (), self._extended, cells.exact))
+
+    def tail_indices(self) -> Sides:
+        index = 1 / self._extended.inverse_df[..., None] + 0 * self.params.loc
+        return index, index
+
+    def from_normal(self, normal: Array) -> tuple[Array, Array, Array]:
+        row, log_weight = skew_t_tails.from_normal(self._extended, normal)
+        return row, row, log_weight
+
+    def mean(self) -> Array:
+        return extended_t.moments(self._extended)[0]
+
+    def covariance(self) -> Array:
+        return extended_t.moments(self._extended)[1]
+
+    def variance(self) -> Array:
+        return jnp.diagonal(self.covariance(), axis1=-2, axis2=-1)
+
+    def skewness(self) -> Array:
+        return extended_t.moments(self._extended)[2]
+
+    def excess_kurtosis(self) -> Array:
+        return extended_t.moments(self._extended)[3]
+
+
+@pytree
+class SkewTLaw(ExtendedTLaw):
+    """The skew-t itself. It keeps Azzalini's parameters, which lose no digits at a large slant."""
+
+    terms = FamilyLaw.terms
+
+    @property
+    def _extended(self) -> ExtendedT:
+        return extended_t.law_of(self.params)
+
+    def point(self) -> Point:
+        return self.form.to_point(self.params, self.params.scale_matrix[:, :0])
+
+    def sample(self, key: Array, shape: Shape) -> Array:
+        return skew_t.sample(key, self.params, shape)
+
+    def marginal(self, columns: tuple[int, ...]) -> "SkewTLaw":
+        return self.restricted(skew_t.marginal, columns)

@@ -1,0 +1,98 @@
+"""The law of SNTH and of its conditionals."""
+
+from dataclasses import field
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from snth_jax.estimation import forms
+from snth_jax.estimation.forms import Point
+from snth_jax.estimation.likelihood import Terms
+from snth_jax.kernels import density, extended, moments, probability, sampling, univariate
+from snth_jax.kernels.extended import Extended
+from snth_jax.kernels.params import Params
+from snth_jax.laws.base import STATIC, Cells, Shape, Sides, pytree
+from snth_jax.laws.family import FamilyLaw, conditioned, for_each
+from snth_jax.special.normal import log_ndtr
+
+
+@pytree
+class SNTHLaw(FamilyLaw):
+    """The Tukey-h transform of an extended skew-normal."""
+
+    params: Extended
+    is_conditional: bool = field(default=False, metadata=STATIC)  # else shift and extension are 0
+
+    form, cell_cost = forms.SNTH, 256
+
+    def point(self) -> Point:
+        return forms.snth_point(Params(*self.params[:5]), self.params.factor[:, :0])
+
+    def terms(self) -> Terms:
+        terms, (_, scale, _, skew, _, shift, extension) = super().terms(), self.params
+        if not self.is_conditional:
+            return terms
+        terms = terms._replace(center=scale * (shift + extension * skew))
+        return conditioned(terms, extension, log_ndtr(extension))
+
+    def columns(self) -> "SNTHLaw":
+        return SNTHLaw(univariate.components(self.params), True)
+
+    def log_prob(self, cells: Cells) -> Array:
+        """Complete rows take a faster route to the same number."""
+        if cells.intervals:
+            return super().log_prob(cells)
+        return (_perhaps_complete if cells.holes else _complete)(self, cells)
+
+    def log_tails(self, y: Array) -> Sides:
+        return univariate.log_tails(self.columns().params, y)
+
+    def quantile(self, log_mass: Array, sign: Array) -> Array:
+        return univariate.from_log_tail(self.columns().params, log_mass, sign)
+
+    def box(self, lower: Array | None, upper: Array | None, effort: float) -> Array:
+        return probability.box_probability(self.params, lower, upper, effort, self.is_conditional)
+
+    def sample(self, key: Array, shape: Shape) -> Array:
+        return sampling.sample_law(key, self.params, shape, self.is_conditional)
+
+    def marginal(self, columns: tuple[int, ...]) -> "SNTHLaw":
+        return self.restricted(extended.marginal, columns)
+
+    def conditional(self, columns: tuple[int, ...], values: Array) -> "SNTHLaw":
+        return SNTHLaw(for_each(extended.conditional, (columns,), self.params, values), True)
+
+    def given(self, cells: Cells) -> "SNTHLaw":
+        return SNTHLaw(for_each(extended.given, (), self.params, cells.exact), True)
+
+    def tail_indices(self) -> Sides:
+        return moments.tail_indices(self.params)
+
+    def from_normal(self, normal: Array) -> tuple[Array, Array, Array]:
+        row = sampling.from_normal(self.params, normal)
+        return row, row, jnp.zeros_like(normal[0])
+
+    def mean(self) -> Array:
+        return moments.mean(self.params)
+
+    def variance(self) -> Array:
+        return moments.variance(self.params)
+
+    def skewness(self) -> Array:
+        return moments.skewness(self.params)
+
+    def excess_kurtosis(self) -> Array:
+        return moments.excess_kurtosis(self.params)
+
+    def covariance(self) -> Array:
+        return moments.covariance_matrix(self.params)
+
+
+def _complete(law: SNTHLaw, cells: Cells) -> Array:
+    return density.law_log_prob(law.params, cells.lower)
+
+
+@jax.jit
+def _perhaps_complete(law: SNTHLaw, cells: Cells) -> Array:
+    return lax.cond(jnp.isnan(cells.lower).any(), FamilyLaw.log_prob, _complete, law, cells)
