@@ -76,17 +76,17 @@ class SNTHMixture(DensityEstimator):
 
     @property
     def weights_(self) -> np.ndarray:
-        """Their proportions, falling."""
+        """The components' proportions, from the largest down."""
         return self._result.proportions
 
     @property
     def means_(self) -> np.ndarray:
-        """Their means, of shape (components, n_features); inf or NaN where there is none."""
+        """Component means, of shape (components, n_features); inf or NaN where there is none."""
         return np.array([rows.predict(part, None, "mean") for part in model_of(self._result).parts])
 
     @property
     def covariances_(self) -> np.ndarray:
-        """Their covariance matrices; inf or NaN where there is none."""
+        """The components' covariance matrices; inf or NaN where there is none."""
         with precision():
             return np.array([each.covariance_matrix for each in self._result.components])
 

@@ -39,7 +39,7 @@ class Support(NamedTuple):
         )
 
     def excludes(self, ends: np.ndarray) -> np.ndarray:
-        """Which cells are impossible."""
+        """Which cells lie wholly outside the bounds, or on one that has no pile."""
         (low, high), (lower, upper) = self.limits, ends
         below = np.where(self.piled[0], upper < low, upper <= low)
         return below | np.where(self.piled[1], lower > high, lower >= high)

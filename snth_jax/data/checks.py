@@ -46,7 +46,7 @@ def pile_advice(data: Observations, column: int) -> str | None:
 
 
 def bounds_option(name: str, low: float, high: float) -> str:
-    """How to declare these bounds."""
+    """The text of the ``bounds=`` argument that declares these bounds, for a message."""
     ends = ", ".join(f"{end:.12g}" if np.isfinite(end) else "None" for end in (low, high))
     return f"bounds={{{name!r}: ({ends})}}"
 
@@ -80,7 +80,8 @@ def collapse_error(data: Observations, scales: np.ndarray) -> DataError:
         advice = (
             f"{option} fits them as a pile"
             if option
-            else 'Give them as Intervals of their rounding, or choose family="skew-normal"'
+            else "If they stand for no measurement, drop those rows or make them missing. Or "
+            'give them as Intervals of their rounding, or choose family="skew-normal"'
         )
         return DataError(
             f"{describe_ties(data, column)}: its scale collapses on the ties, so the likelihood is "

@@ -35,7 +35,7 @@ class Intervals:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of each table of ends."""
+        """The shape of the table, which the lower and the upper ends share."""
         return np.shape(self.lower)
 
     def __repr__(self) -> str:

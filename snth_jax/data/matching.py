@@ -88,7 +88,7 @@ def design_of(schema: Schema, covariates: Any, count: int | None = None) -> np.n
 
 
 def match(schema: Schema, data: Any, covariates: Any) -> NewRows:
-    """Rows and their covariates."""
+    """New rows and their covariates, with the columns in the model's order."""
     frame = _as_frame(data, schema.names, "the table")
     y = frames.as_table(_matched(frame, schema.names, "y"), intervals=True)
     frames.require_finite(y.values, schema.names)

@@ -33,7 +33,7 @@ class Observations(NamedTuple):
 
     @property
     def support(self) -> Support:
-        """Where the columns live."""
+        """Each column's bounds, and whether values pile up on them."""
         if self.limits is None or self.piled is None:
             return unbounded(len(self.names))
         return Support(self.limits, self.piled)
@@ -52,7 +52,7 @@ class Observations(NamedTuple):
         return self if kept.all() else self.take(kept)
 
     def take(self, rows: np.ndarray) -> "Observations":
-        """These rows."""
+        """The same observations, reduced to the rows with these numbers."""
         return self._replace(
             y=self.y[rows],
             weights=self.weights[rows],

@@ -87,3 +87,13 @@ def component_indices(indices: int | Sequence[int], size: int) -> tuple[tuple[in
     if len(set(chosen)) < len(chosen):
         raise ValueError(f"indices must be distinct, got {indices!r}")
     return chosen, single
+
+
+def same(one: Any, other: object, static: bool) -> Any:
+    """NumPyro's ``eq`` for a transform or constraint; if ``static``, without reading values."""
+    if type(other) is not type(one):
+        return False
+    pairs = list(zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True))
+    if static:
+        return all(a is b for a, b in pairs)
+    return jnp.array([jnp.array_equal(*pair) for pair in pairs]).all()

@@ -95,7 +95,7 @@ class Incomplete(Composite):
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> Any:
-        """That of `d`."""
+        """The support of `d`."""
         return self.base_dist.support
 
     @lenient

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions.transforms import Transform
 
-from snth_jax.distributions.arguments import is_traced, require
+from snth_jax.distributions.arguments import is_traced, require, same
 from snth_jax.distributions.supports import as_bound, between
 from snth_jax.kernels import margins
 from snth_jax.kernels.margins import Flexible, Shape
@@ -151,12 +151,7 @@ class MarginTransform(Transform):
             >>> bool(t.eq(sj.MarginTransform(lower=0.0)))
             True
         """
-        if not isinstance(other, MarginTransform):
-            return False
-        pairs = list(zip(*map(jax.tree.leaves, (self, other)), strict=True))
-        if static:
-            return all(a is b for a, b in pairs)
-        return jnp.array([jnp.array_equal(*pair) for pair in pairs]).all()
+        return same(self, other, static)
 
 
 def warp_of(transform: MarginTransform, values: Any) -> tuple[Warp, Array]:

@@ -16,7 +16,6 @@ from snth_jax.kernels import canonical, extended
 from snth_jax.kernels.extended import Extended, law_of
 from snth_jax.kernels.mode import mode
 from snth_jax.kernels.params import Params, batch_and_size
-from snth_jax.laws.family import for_each
 from snth_jax.laws.snth import SNTHLaw
 from snth_jax.public import public, stored
 from snth_jax.special.elementary import as_floats
@@ -29,7 +28,7 @@ class _TukeyH(LawDistribution):
     """The methods that SNTH and its conditionals have beyond those of other families."""
 
     def _componentwise(self, kernel: Callable[..., Array], value: ArrayLike) -> Array:
-        return self._as_event(for_each(kernel, (), self._law.params, self._as_vectors(value)))
+        return self._as_event(self._law.each(kernel, self._as_vectors(value)))
 
     def to_latent(self, value: ArrayLike) -> Array:
         """The skew-normal value τ⁻¹((value − loc)/scale) behind an observation.
@@ -66,7 +65,7 @@ class _TukeyH(LawDistribution):
     @property
     def mode(self) -> Array:
         """The point of highest density."""
-        return self._as_event(mode(self._law.params))
+        return self._as_event(self._law.each(mode))
 
 
 @public
@@ -212,7 +211,7 @@ class SNTH(VectorEvents, _TukeyH):
             [5.0, 0.0]
         """
         return SNTH(
-            skew=canonical.canonical_skew(self._law.params), tail=self.tail, validate_args=False
+            skew=self._law.each(canonical.canonical_skew), tail=self.tail, validate_args=False
         )
 
     def to_canonical(self, value: ArrayLike) -> Array:

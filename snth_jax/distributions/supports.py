@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +9,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform, biject_to
 
-from snth_jax.distributions.arguments import is_traced
+from snth_jax.distributions.arguments import is_traced, same
 from snth_jax.special.elementary import lenient
 
 
@@ -36,12 +35,7 @@ class Between(constraints.Constraint):
         return (self.lower_bound, self.upper_bound), (("lower_bound", "upper_bound"), {})
 
     def eq(self, other: object, static: bool = False) -> Any:
-        if not isinstance(other, Between):
-            return False
-        pairs = list(zip(*map(jax.tree.leaves, (self, other)), strict=True))
-        if static:
-            return all(a is b for a, b in pairs)
-        return jnp.array_equal(*pairs[0]) & jnp.array_equal(*pairs[1])
+        return same(self, other, static)
 
 
 @biject_to.register(Between)

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions.transforms import Transform
 
-from snth_jax.distributions.arguments import require
+from snth_jax.distributions.arguments import require, same
 from snth_jax.kernels.transform import log_stretch, tukey_h, tukey_h_inverse
 from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
@@ -105,6 +105,4 @@ class TukeyHTransform(Transform):
             >>> bool(t.eq(sj.TukeyHTransform(0.5)))
             True
         """
-        if not isinstance(other, TukeyHTransform):
-            return False
-        return self.tail is other.tail if static else jnp.array_equal(self.tail, other.tail)
+        return same(self, other, static)

@@ -21,7 +21,7 @@ CAREFUL_POINTS = 256  # from here on a box is also reordered, which is not smoot
 
 
 class Terms(NamedTuple):
-    """What the rows need of a point."""
+    """A point with its matrix work done, so that scoring a block of rows repeats none of it."""
 
     loc: Vector
     slopes: Slopes

@@ -38,7 +38,7 @@ class Guard(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """What a stretch of a run does."""
+    """The limits of one call of :func:`advance`, between two pauses of a run."""
 
     used: Count  # components
     steps: Count  # the run's evaluations at which it pauses

@@ -82,7 +82,7 @@ class Course(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The whole state."""
+    """All that is needed to pause a search and to go on with it."""
 
     attempt: Attempt
     found: Findings

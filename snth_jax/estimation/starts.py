@@ -213,7 +213,7 @@ def starts_for(form: Form, whole: Block, held: Held, marginals: Points, latent: 
 
 
 def with_guess(starts: Starts, guess: Point) -> Starts:
-    """The same starts after one more."""
+    """The starts with a guess put first. The last one makes room for it."""
     xp = namespace(starts.least)
     points = jax.tree.map(
         lambda a, b: xp.concatenate([a[None].astype(b.dtype), b[:-1]]), guess, starts.points

@@ -94,7 +94,7 @@ class MixtureSearch:
 
     @cached_property
     def _guards(self) -> tuple[Guard, Guard]:
-        """The usual one, and the firm one."""
+        """The penalties against collapse: the usual weak ones, and the firm ones."""
         y, weight = np.asarray(self._sample.y), np.asarray(self._sample.weight)
         bounded = np.clip(np.nan_to_num(y), -5, 5)  # so that outliers do not set the scale
         covariance = np.atleast_2d(np.cov(bounded, aweights=weight, ddof=0))
@@ -139,7 +139,7 @@ class MixtureSearch:
         return None
 
     def _climb(self, entry: _Entry, rows: Rows, count: int, steps: int) -> _Entry:
-        """Until the run rests, has had so many steps, or collapses."""
+        """Continue a run until it rests, has had so many steps, or collapses."""
         (anchor, run), guard = entry, self._guards[self._firm]
         values = rows_in(rows) * len(self._held.loc) * count
         stretch = int(np.clip(_STEPS_PER_PAUSE_VALUES / values, 1, _HEAT_STEPS))

@@ -99,7 +99,7 @@ class Plan:
 
     @property
     def options(self) -> Options:
-        """The engine's options."""
+        """The held values, the penalty and the limit on steps, as arrays for the engine."""
         held = jax.tree.map(
             lambda a: a.astype(self.dtype), self.units.held(self.table.family, self.held)
         )

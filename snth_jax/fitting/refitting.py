@@ -13,7 +13,7 @@ from snth_jax.runtime.precision import precision
 
 
 def refit(fit: FittedModel, data: Observations) -> FittedModel | None:
-    """None if the search fails. A mixture of one component comes back as a plain model."""
+    """The model of these rows, or None if its search fails. A lone component becomes no mixture."""
     plan = replace(source_of(fit, "a bootstrap").plan, data=data)
     if len(fit.parts) > 1:
         with precision(), np.errstate(all="ignore"):

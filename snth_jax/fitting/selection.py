@@ -46,7 +46,7 @@ class Trial(NamedTuple):
 
     @property
     def is_usable(self) -> bool:
-        """Whether it has a maximum, or at least came near one."""
+        """Whether the candidate has a maximum, or at least came near one."""
         return self.outcome is not None and self.outcome.status <= Status.MAX_STEPS
 
 
@@ -98,7 +98,7 @@ def _one_component(plan: Plan) -> tuple[Plan, Outcome]:
 
 
 def _given_count(data: Observations, plan: Plan, count: int, seed: int) -> Trial:
-    """If every start collapses, the firm guard takes over."""
+    """The mixture of so many components. If every start collapses, the firm guard takes over."""
     label, size = f"{plan.table.family.name}, {count} component{'s' * (count > 1)}", len(data.names)
     if count > max(room_for(plan), 1):
         raise DataError(
@@ -121,7 +121,7 @@ def _given_count(data: Observations, plan: Plan, count: int, seed: int) -> Trial
 def best_mixture(
     data: Observations, plan: Plan, count: int | None, seed: int
 ) -> tuple[Trial, list[Trial]]:
-    """That of ``count`` components, or else with the lowest BIC; and all that were tried."""
+    """The mixture of ``count`` components, or else of the lowest BIC; and all that were tried."""
     tried = [_given_count(data, plan, count or 1, seed)]
     if count is None:
         tried += growing_mixtures(data, plan, seed, _FOR_GROUPS, tried[0].candidate.bic)
@@ -160,7 +160,7 @@ def _single_fits(data: Observations, family: str) -> list[Trial]:
 
 
 def _mixtures(data: Observations, seed: int) -> list[Trial]:
-    """Of the flexible margins they keep the bend alone, since components can shape the rest."""
+    """Mixtures of growing size. Their margins only bend, since components can shape the rest."""
     label, is_linked = _FAMILIES[0], np.isfinite(data.support.links()).any()
     try:
         if data.covariate_names:

@@ -1,4 +1,4 @@
-"""Carries a plan out."""
+"""Runs the engine on a plan, and returns its estimates in the data's units."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -100,7 +100,7 @@ def start_at(plan: Plan, fields: Fields) -> Point:
 
 
 def _flexible_search(plan: Plan, plain: Point, guess: Point | None) -> Estimate:
-    """From the plain optimum, from milder skews, and from the opposite one."""
+    """Fit flexible margins from the plain optimum, from milder skews and from the opposite."""
     slants = np.inf, starts.MILD_SLANT, starts.SLIGHT_SLANT
     others = [starts.milder(plan.model.form, plain, slant) for slant in slants]
     level = starts.milder(plan.model.form, plain, 0.0)

@@ -26,7 +26,7 @@ class Units(NamedTuple):
     trend: np.ndarray
 
     def standardize(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and their design."""
+        """The rows and their covariates in these units."""
         y = y - self.center
         if x.shape[1]:
             y -= (x - self.origin) @ self.trend

@@ -28,7 +28,7 @@ class Verdict(NamedTuple):
 
 
 def _scores(statistics: np.ndarray) -> np.ndarray:
-    """On one scale. The data are pooled with the replicates, so under the model all are alike."""
+    """The statistics on one scale, pooled with the data's: under the model all are alike."""
     middle, high = np.quantile(statistics, [0.5, 0.85], axis=0)
     return (statistics - middle) / (high - middle + 1e-12)
 

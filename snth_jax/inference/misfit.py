@@ -35,7 +35,7 @@ _GROSS_MARGIN, _GROSS_DEPENDENCE, _GROSS_EXTREMES = (3.0, 0.03), (40.0, 0.08), (
 
 
 class Misfit(NamedTuple):
-    """Of one part of the model."""
+    """How far the rows are from one part of the model, in numbers and in words."""
 
     part: str
     statistic: float  # under the model, its law hardly depends on the number of rows
@@ -45,7 +45,7 @@ class Misfit(NamedTuple):
 
 
 def _options(fit: FittedModel, *first: str) -> str:
-    """What the model does not use yet."""
+    """Advice: those of the named options that the model does not use yet."""
     options = {
         "bounds": 'bounds="auto"' * bool(np.isinf(fit.support.limits).all()),
         "margins": 'margins="flexible"' * (fit.flexible is None),
@@ -59,7 +59,7 @@ def _options(fit: FittedModel, *first: str) -> str:
 def _marginal(
     fit: FittedModel, column: int, statistic: float, below: np.ndarray, levels: np.ndarray
 ) -> Misfit:
-    """From the shares of the values ``below`` the fitted quantiles at some ``levels``."""
+    """A column's misfit, from the shares of its values ``below`` some fitted quantiles."""
     gaps = below - levels
     worst = int(np.argmax(np.abs(gaps) / np.sqrt(levels * (1 - levels))))
     level, left = levels[worst], levels[worst] <= 0.5
@@ -90,7 +90,7 @@ def _marginals(fit: FittedModel, rows: NewRows, rng: np.random.Generator) -> lis
 
 
 def _ranks(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """In (0, 1) and of shape (p, rows), with ties in random order and NaN in the holes."""
+    """Ranks in (0, 1), of shape (p, rows), with ties in random order and NaN in the holes."""
     ranks = np.full(values.T.shape, np.nan)
     for own, column in zip(ranks, values.T, strict=True):
         seen = rng.permutation(np.flatnonzero(~np.isnan(column)))
@@ -181,7 +181,7 @@ def _joint(fit: FittedModel, values: np.ndarray, drawn: np.ndarray, rng: Any) ->
 
 
 def misfits(fit: FittedModel, data: Observations, seed: int) -> list[Misfit]:
-    """Of each margin, and for several columns of dependence and extremes. Rows have weight 1."""
+    """The misfit of each column, of the dependence and of joint extremes. Rows have weight 1."""
     times = int(np.clip(_MOST_DRAWS // len(data.y), 1, _DRAWS_PER_ROW))
     values, drawn, rng = _beside_draws(fit, data, seed, times, pieces=1)
     return _marginals(fit, _as_rows(data), rng) + _joint(fit, values, drawn, rng)

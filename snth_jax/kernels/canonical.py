@@ -1,14 +1,12 @@
 """The canonical form (Prop. 10)."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from snth_jax.kernels.extended import Extended, to_latent
 from snth_jax.kernels.transform import tukey_h
-from snth_jax.special.batches import over_batch
-from snth_jax.special.linalg import full_precision, inverse_factor
-from snth_jax.special.shapes import Vectors
+from snth_jax.special.linalg import inverse_factor
+from snth_jax.special.shapes import Vector
 
 
 def rotation(law: Extended) -> tuple[Array, Array]:
@@ -29,17 +27,11 @@ def rotation(law: Extended) -> tuple[Array, Array]:
     return reflection.at[0].multiply(-sign) @ whitener, jnp.where(skewed, length, 0.0)
 
 
-@jax.jit
-@full_precision
-def canonical_skew(law: Extended) -> Vectors:
+def canonical_skew(law: Extended) -> Vector:
     """(η*, 0, …, 0), with η*² = ηᵀΨ̄⁻¹η."""
-    return over_batch(lambda one: jnp.zeros_like(one.skew).at[0].set(rotation(one)[1]), law)
+    return jnp.zeros_like(law.skew).at[0].set(rotation(law)[1])
 
 
-@jax.jit
-@full_precision
-def to_canonical(law: Extended, y: Vectors) -> Vectors:
+def to_canonical(law: Extended, y: Vector) -> Vector:
     """τ(H*·τ⁻¹((y − loc)/scale)), which follows the canonical law if y follows this one."""
-    return over_batch(
-        lambda one, y: tukey_h(rotation(one)[0] @ to_latent(one, y), one.tail), law, y
-    )
+    return tukey_h(rotation(law)[0] @ to_latent(law, y), law.tail)

@@ -34,7 +34,7 @@ class Extended(NamedTuple):
 
 
 def law_of(params: Params) -> Extended:
-    """SNTH as a :class:`Extended`."""
+    """SNTH as the :class:`Extended` law whose shift and extension are 0."""
     params = checked(params)
     dtype = params.loc.dtype
     return Extended(*params, jnp.zeros(params.loc.shape[-1], dtype), jnp.zeros((), dtype))
@@ -54,9 +54,9 @@ def from_latent(law: Extended, z: Vector) -> Vector:
     return jnp.where(infinite, z, y)
 
 
-def marginal(law: Extended, indices: Sequence[int] | Array) -> Extended:
+def marginal(law: Extended, columns: Sequence[int] | Array) -> Extended:
     """The law of the listed components, in that order (Prop. 3)."""
-    chosen = indices if isinstance(indices, Array) else np.asarray(indices)
+    chosen = columns if isinstance(columns, Array) else np.asarray(columns)
     loc, scale, rows, skew, tail, shift = (field[chosen] for field in law[:-1])
     return Extended(loc, scale, lower_factor(rows), skew, tail, shift, law.extension)
 
@@ -89,10 +89,10 @@ def given(law: Extended, y: Vector) -> Extended:
     return Extended(loc, scale, rows, skew, tail, shift, law.extension)
 
 
-def conditional(law: Extended, values: Array, given: Sequence[int]) -> Extended:
-    """The law of the other components when those ``given`` equal ``values``."""
-    count, size = len(given), len(law.loc)
-    law = marginal(law, [*given, *(index for index in range(size) if index not in given)])
+def conditional(law: Extended, values: Array, columns: Sequence[int]) -> Extended:
+    """The law of the other components when these ``columns`` equal ``values``."""
+    count, size = len(columns), len(law.loc)
+    law = marginal(law, [*columns, *(index for index in range(size) if index not in columns)])
     law = condition_leading(law, jnp.pad(values, (0, size - count)), jnp.arange(size) < count)
     loc, scale, rows, skew, tail, shift = (field[count:] for field in law[:-1])
     return Extended(loc, scale, rows[:, count:], skew, tail, shift, law.extension)

@@ -1,7 +1,6 @@
 """The extended skew-t: one law that covers Azzalini's skew-t and its conditionals."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,6 @@ from snth_jax.kernels import skew_t
 from snth_jax.kernels.skew_t import SkewTParams
 from snth_jax.special import boxes
 from snth_jax.special.arrays import namespace
-from snth_jax.special.batches import over_batch
 from snth_jax.special.linalg import cholesky, diagonal, full_precision, inverse_factor
 from snth_jax.special.normal import log_npdf
 from snth_jax.special.shapes import Matrices, Matrix, Scalar, Scalars, Vector, Vectors
@@ -45,9 +43,9 @@ def law_of(params: SkewTParams) -> ExtendedT:
     return ExtendedT(params.loc, params.scale_matrix, lean, xp.zeros_like(params.df), 1 / params.df)
 
 
-def marginal(law: ExtendedT, indices: Sequence[int] | Array) -> ExtendedT:
+def marginal(law: ExtendedT, columns: Sequence[int]) -> ExtendedT:
     """The law of the listed components, in that order."""
-    chosen = jnp.asarray(indices)
+    chosen = np.asarray(columns)
     omega = law.omega[..., chosen[:, None], chosen[None]]
     return law._replace(loc=law.loc[..., chosen], omega=omega, lean=law.lean[..., chosen])
 
@@ -84,36 +82,30 @@ def conditional(law: ExtendedT, values: Array, columns: tuple[int, ...]) -> Exte
     return found._replace(loc=found.loc + 0 * values.sum())  # a NaN among the values is no hole
 
 
-@partial(jax.jit, static_argnames="effort")
-@full_precision
-def box_probability(law: ExtendedT, lower: Array, upper: Array, effort: float) -> Scalars:
+def box_probability(law: ExtendedT, lower: Vector, upper: Vector, effort: float) -> Scalar:
     """P(lower < Y ≤ upper in every component)."""
-
-    def one(law: ExtendedT, lower: Array, upper: Array) -> Scalar:
-        low, high = (
-            jnp.clip(
-                jnp.where(jnp.isinf(end), end, jnp.where(jnp.isinf(end), 0, end) - law.loc),
-                -boxes.OPEN,
-                boxes.OPEN,
-            )
-            for end in (lower, upper)
+    low, high = (
+        jnp.clip(
+            jnp.where(jnp.isinf(end), end, jnp.where(jnp.isinf(end), 0, end) - law.loc),
+            -boxes.OPEN,
+            boxes.OPEN,
         )
-        joint = jnp.block(
-            [[law.omega, law.lean[:, None]], [law.lean[None], jnp.ones((1, 1), low.dtype)]]
-        )
-        empty = jnp.any(high <= low)
-        low, high = (
-            jnp.append(jnp.where(empty, -1.0, low), -law.extension),
-            jnp.append(jnp.where(empty, 1.0, high), boxes.OPEN),
-        )
-        box = boxes.Box(low[:, None], high[:, None], joint[..., None], law.inverse_df[None])
-        count = 1 << round(np.log2(_BOX_POINTS * effort))
-        inside = boxes.log_probability(boxes.likeliest_last(box), count, jnp.zeros(1, low.dtype))[0]
-        return jnp.where(
-            empty, 0.0, jnp.minimum(jnp.exp(inside - log_t_cdf(law.extension, law.inverse_df)), 1)
-        )
-
-    return over_batch(one, law, lower, upper, group=4)
+        for end in (lower, upper)
+    )
+    joint = jnp.block(
+        [[law.omega, law.lean[:, None]], [law.lean[None], jnp.ones((1, 1), low.dtype)]]
+    )
+    empty = jnp.any(high <= low)
+    low, high = (
+        jnp.append(jnp.where(empty, -1.0, low), -law.extension),
+        jnp.append(jnp.where(empty, 1.0, high), boxes.OPEN),
+    )
+    box = boxes.Box(low[:, None], high[:, None], joint[..., None], law.inverse_df[None])
+    count = 1 << round(np.log2(_BOX_POINTS * effort))
+    inside = boxes.log_probability(boxes.likeliest_last(box), count, jnp.zeros(1, low.dtype))[0]
+    return jnp.where(
+        empty, 0.0, jnp.minimum(jnp.exp(inside - log_t_cdf(law.extension, law.inverse_df)), 1)
+    )
 
 
 def _hidden_moments(law: ExtendedT) -> list[Scalar]:
@@ -133,8 +125,11 @@ def _room(r: Scalar, order: int) -> Scalar:
     return jnp.where(order * r < 1, 1 - order * r, 1.0)
 
 
-def _moments(law: ExtendedT) -> tuple[Vector, Matrix, Vector, Vector]:
-    """Given W, the rest of X is a t whose squared scale grows as 1 + W²/ν."""
+def moments(law: ExtendedT) -> tuple[Vector, Matrix, Vector, Vector]:
+    """The mean, covariance matrix, skewness and excess kurtosis; inf or NaN where there is none.
+
+    Given W, the rest of X is a t whose squared scale grows as 1 + W²/ν.
+    """
     (_, w1, w2, w3, w4), r, lean = _hidden_moments(law), law.inverse_df, law.lean
     noise = (law.omega - jnp.outer(lean, lean)) / _room(r, 1)
     own, first = diagonal(noise), lean * w1
@@ -154,10 +149,3 @@ def _moments(law: ExtendedT) -> tuple[Vector, Matrix, Vector, Vector]:
         jnp.where(3 * r < 1, skewness, jnp.nan),
         jnp.where(4 * r < 1, kurtosis - 3, jnp.where(2 * r < 1, jnp.inf, jnp.nan)),
     )
-
-
-@jax.jit
-@full_precision
-def moments(law: ExtendedT) -> tuple[Array, Array, Array, Array]:
-    """The mean, covariance matrix, skewness and excess kurtosis; inf or NaN where there is none."""
-    return over_batch(_moments, law)

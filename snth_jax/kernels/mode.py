@@ -6,16 +6,14 @@ from jax import Array, lax
 
 from snth_jax.kernels.density import law_log_prob, prepare
 from snth_jax.kernels.extended import Extended, from_latent
-from snth_jax.special.batches import over_batch
-from snth_jax.special.linalg import full_precision
 from snth_jax.special.normal import gap, mills
-from snth_jax.special.shapes import Vector, Vectors
+from snth_jax.special.shapes import Vector
 
 _STEPS = 300
 
 
-def _mode(law: Extended) -> Vector:
-    """Climb the density in the latent variable.
+def mode(law: Extended) -> Vector:
+    """The point of highest density, found by climbing in the latent variable.
 
     The term −log(1 + tail·z²) is not concave. Its tangent in z² is a concave lower bound, and
     each step is a Newton step on that bound. A conditional law far from its location can have
@@ -34,10 +32,3 @@ def _mode(law: Extended) -> Vector:
     starts = jnp.stack([jnp.zeros_like(law.shift), law.shift + law.skew * gap(law.extension)])
     peaks = jax.vmap(lambda z: from_latent(law, lax.scan(step, z, length=_STEPS)[0]))(starts)
     return peaks[jnp.argmax(law_log_prob(law, peaks))]
-
-
-@jax.jit
-@full_precision
-def mode(law: Extended) -> Vectors:
-    """The point of highest density."""
-    return over_batch(_mode, law)

@@ -14,10 +14,8 @@ from jax import Array
 from snth_jax.kernels.extended import Extended
 from snth_jax.kernels.params import gram
 from snth_jax.special.arrays import namespace
-from snth_jax.special.batches import over_batch
-from snth_jax.special.linalg import full_precision
 from snth_jax.special.normal import gap, log_mills
-from snth_jax.special.shapes import Count, Matrices, Matrix, Scalar, Vector, Vectors
+from snth_jax.special.shapes import Count, Matrix, Scalar, Vector
 
 
 class _Pair(NamedTuple):
@@ -86,18 +84,21 @@ def _flagged(value: Array, flag: Array) -> Array:
     return jnp.where(flag == 0, value, flag)
 
 
-def _mean(law: Extended) -> Vector:
+def mean(law: Extended) -> Vector:
+    """E Y; ±inf where one tail diverges, NaN where both do."""
     first, flag = _raw_moment(law, 1)
     return _flagged(law.loc + law.scale * first, flag)
 
 
-def _variance(law: Extended) -> Vector:
+def variance(law: Extended) -> Vector:
+    """Var Y; inf where it diverges, NaN where the mean is undefined."""
     (first, mean_flag), (second, flag) = _raw_moment(law, 1), _raw_moment(law, 2)
     flag = jnp.where(jnp.isnan(mean_flag), jnp.nan, flag)
     return _flagged(law.scale**2 * (second - first**2), flag)
 
 
-def _covariance(law: Extended) -> Matrix:
+def covariance(law: Extended) -> Matrix:
+    """Cov Y; off the diagonal ±inf where it diverges, NaN where a mean is not finite."""
     psi, (first, mean_flag) = gram(law.factor), _raw_moment(law, 1)
 
     def one(i: Count, j: Count) -> Array:
@@ -113,54 +114,20 @@ def _covariance(law: Extended) -> Matrix:
     indices = jnp.arange(len(law.loc))
     matrix = jax.vmap(jax.vmap(one, (None, 0)), (0, None))(indices, indices)
     matrix = jnp.where(indices[:, None] < indices[None], matrix, matrix.T)
-    return matrix.at[indices, indices].set(_variance(law))
+    return matrix.at[indices, indices].set(variance(law))
 
 
-def _standardized_moment(law: Extended, order: int) -> Vector:
+def standardized_moment(law: Extended, order: int) -> Vector:
+    """The central moment over that power of the standard deviation; NaN without a variance."""
     raw, flags = zip(*(_raw_moment(law, k) for k in range(1, order + 1)), strict=True)
     terms = (math.comb(order, k + 1) * m * (-raw[0]) ** (order - k - 1) for k, m in enumerate(raw))
     central = sum(terms, (-raw[0]) ** order)
-    variance = jnp.where(flags[1] == 0, raw[1] - raw[0] ** 2, 1.0)
-    return _flagged(central / variance ** (order / 2), jnp.where(flags[1] == 0, flags[-1], jnp.nan))
-
-
-@jax.jit
-@full_precision
-def mean(law: Extended) -> Vectors:
-    """E Y; ±inf where one tail diverges, NaN where both do."""
-    return over_batch(_mean, law)
-
-
-@jax.jit
-@full_precision
-def variance(law: Extended) -> Vectors:
-    """Var Y; inf where it diverges, NaN where the mean is undefined."""
-    return over_batch(_variance, law)
-
-
-@jax.jit
-@full_precision
-def covariance_matrix(law: Extended) -> Matrices:
-    """Cov Y; off the diagonal ±inf where it diverges, NaN where a mean is not finite."""
-    return over_batch(_covariance, law)
-
-
-@jax.jit
-@full_precision
-def skewness(law: Extended) -> Vectors:
-    """Pearson's γ₁ of each component; NaN where the variance is not finite."""
-    return over_batch(lambda one: _standardized_moment(one, 3), law)
-
-
-@jax.jit
-@full_precision
-def excess_kurtosis(law: Extended) -> Vectors:
-    """Pearson's γ₂ of each component; NaN where the variance is not finite."""
-    return over_batch(lambda one: _standardized_moment(one, 4) - 3, law)
+    spread = jnp.where(flags[1] == 0, raw[1] - raw[0] ** 2, 1.0)
+    return _flagged(central / spread ** (order / 2), jnp.where(flags[1] == 0, flags[-1], jnp.nan))
 
 
 def tail_indices(law: Extended) -> tuple[Array, Array]:
     """The orders from which each component's moments diverge: on the left, and on the right."""
-    xp, variance = namespace(*law), (law.factor**2).sum(axis=-1)
+    xp, own = namespace(*law), (law.factor**2).sum(axis=-1)
     left, right = xp.minimum(law.skew, 0), xp.maximum(law.skew, 0)
-    return 1 / (law.tail * (variance + left**2)), 1 / (law.tail * (variance + right**2))
+    return 1 / (law.tail * (own + left**2)), 1 / (law.tail * (own + right**2))

@@ -61,11 +61,10 @@ def _interval(law: Extended, lower: Array | None, upper: Array | None) -> Scalar
     """One component: differences of whichever tail is the smaller."""
     if lower is None:
         assert upper is not None
-        return jnp.exp(univariate.log_tails(law, upper[0])[0])
+        return jnp.exp(univariate.log_tails(law, upper)[0])
     if upper is None:
-        return jnp.exp(univariate.log_tails(law, lower[0])[1])
-    ends = jnp.concatenate([lower, upper])
-    below, above = map(jnp.exp, univariate.log_tails(law, ends))
+        return jnp.exp(univariate.log_tails(law, lower)[1])
+    below, above = map(jnp.exp, over_batch(univariate.log_tails, law, jnp.stack([lower, upper])))
     return jnp.maximum(jnp.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1]), 0)
 
 

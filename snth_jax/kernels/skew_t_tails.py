@@ -20,7 +20,7 @@ from snth_jax.special.batches import over_batch
 from snth_jax.special.elementary import log1mexp
 from snth_jax.special.linalg import cholesky, full_precision
 from snth_jax.special.normal import log_ndtr, log_npdf, ndtri_exp
-from snth_jax.special.shapes import Scalar, Scalars
+from snth_jax.special.shapes import Scalar
 
 _STEPS = np.linspace(-2.8, 2.8, 56)
 _NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
@@ -34,7 +34,7 @@ _Shape = tuple[Scalar, Scalar, Scalar]  # the correlation with W, the extension,
 
 
 def _log_density(v: Array, shape: _Shape) -> Array:
-    """On the nearly normal scale."""
+    """The log-density of one standardised column, on the scale where a t is nearly normal."""
     delta, extension, r = shape
     t, log_stretch = student.from_near_normal(v, r)
     given, growth = given_distance(t * t, r, 1.0)
@@ -79,7 +79,7 @@ def _shape(law: ExtendedT, sign: Any = 1) -> _Shape:
     return sign * law.lean[0] * lax.rsqrt(law.omega[0, 0]), law.extension, law.inverse_df
 
 
-def _log_tails(law: ExtendedT, y: Array) -> tuple[Scalar, Scalar]:
+def log_tails(law: ExtendedT, y: Array) -> tuple[Scalar, Scalar]:
     """log cdf and log sf. The smaller is integrated, and the other is its complement."""
     beyond = jnp.abs(y[0]) > jnp.finfo(y.dtype).max ** 0.25  # its square could overflow
     x = (jnp.where(beyond, 0.0, y[0]) - law.loc[0]) * lax.rsqrt(law.omega[0, 0])
@@ -120,7 +120,8 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     return v, (tangents[0] - moved) * jnp.exp(primals[0] - _log_density(v, shape))
 
 
-def _beyond(law: ExtendedT, pair: Array) -> Scalar:
+def quantile(law: ExtendedT, pair: Array) -> Scalar:
+    """The value at a pair: a log-probability, at most log ½, and its side (1 below, −1 above)."""
     (log_mass, sign), inside = pair, pair[0] > -jnp.inf
     v = _solve(jnp.where(inside, log_mass, -1.0), _shape(law, sign))
     y = (
@@ -130,24 +131,12 @@ def _beyond(law: ExtendedT, pair: Array) -> Scalar:
     return jnp.where(jnp.isnan(log_mass), jnp.nan, jnp.where(inside, y, -sign * jnp.inf))
 
 
-@jax.jit
-def log_tails(law: ExtendedT, y: Array) -> tuple[Scalars, Scalars]:
-    """log P(Y ≤ y) and log P(Y > y)."""
-    return over_batch(_log_tails, law, jnp.asarray(y)[..., None], group=256)
-
-
-@jax.jit
-def from_log_tail(law: ExtendedT, log_mass: Array, sign: Array) -> Scalars:
-    """The values with this log-probability, at most log ½, below (sign 1) or above (−1)."""
-    return over_batch(_beyond, law, jnp.stack([log_mass, sign], axis=-1), group=256)
-
-
 def _draw(law: ExtendedT, uniform: Array, normal: Array, log_mixing: Array) -> Array:
     """W by its quantile, and then the rest, which given W is a t with one more degree."""
     r, zero = law.inverse_df, jnp.zeros(1, uniform.dtype)
     log_above = jnp.log(uniform[0]) + student.log_t_cdf(law.extension, r)
     plain, small = ExtendedT(zero, 1 + zero[None], zero, zero[0], r), log_above < -np.log(2).item()
-    hidden = _beyond(
+    hidden = quantile(
         plain,
         jnp.stack([jnp.where(small, log_above, log1mexp(log_above)), jnp.where(small, -1.0, 1.0)]),
     )

@@ -3,15 +3,13 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from snth_jax.kernels.extended import Extended, from_latent, to_latent
-from snth_jax.special.batches import over_batch
 from snth_jax.special.bivariate import log_bivariate_cdf
 from snth_jax.special.elementary import log1mexp
-from snth_jax.special.linalg import full_precision, row_norms
+from snth_jax.special.linalg import row_norms
 from snth_jax.special.normal import gap, log_ndtr, log_npdf
-from snth_jax.special.shapes import Scalar, Scalars
+from snth_jax.special.shapes import Scalar
 
 Triple = tuple[Array, Array, Array]
 _MAX_NEWTON_STEPS = 100
@@ -30,7 +28,7 @@ def _log_density(x: Scalar, slope: Scalar, extension: Scalar) -> Scalar:
     return log_npdf((x - slope * extension) / spread) - jnp.log(spread) + skewing[0] - skewing[1]
 
 
-def _log_tails(law: Extended, y: Array) -> tuple[Array, Array]:
+def log_tails(law: Extended, y: Array) -> tuple[Array, Array]:
     """log cdf and log sf. The smaller is integrated, and the other is its complement."""
     deviation = law.factor[0, 0]
     x, slope = ((to_latent(law, y) - law.shift) / deviation)[0], law.skew[0] / deviation
@@ -67,27 +65,12 @@ def _solve_jvp(primals: Triple, tangents: Triple) -> tuple[Array, Array]:
     return x, (tangents[0] - along_slope * tangents[1] - along_extension * tangents[2]) / along_x
 
 
-def _beyond(law: Extended, log_mass: Scalar, sign: Scalar) -> Scalar:
-    """The value with this log-probability, at most log ½, below it (sign 1) or above it (−1)."""
-    deviation, inside = law.factor[0, 0], log_mass > -jnp.inf
+def quantile(law: Extended, pair: Array) -> Scalar:
+    """The value at a pair: a log-probability, at most log ½, and its side (1 below, −1 above)."""
+    (log_mass, sign), deviation, inside = pair, law.factor[0, 0], pair[0] > -jnp.inf
     x = _solve(jnp.where(inside, log_mass, -1.0), sign * law.skew[0] / deviation, law.extension)
     z = jnp.where(inside, law.shift + deviation * sign * x, -sign * jnp.inf)
     return jnp.where(jnp.isnan(log_mass), jnp.nan, from_latent(law, z)[0])
-
-
-@jax.jit
-@full_precision
-def log_tails(law: Extended, y: ArrayLike) -> tuple[Scalars, Scalars]:
-    """log P(Y ≤ y) and log P(Y > y)."""
-    return over_batch(_log_tails, law, jnp.asarray(y)[..., None])
-
-
-@jax.jit
-@full_precision
-def from_log_tail(law: Extended, log_mass: Array, sign: Array) -> Array:
-    """Quantiles, also so far out that their probability underflows; see ``_beyond``."""
-    pairs = jnp.stack([log_mass, sign], axis=-1)
-    return over_batch(lambda one, pair: _beyond(one, *pair), law, pairs)
 
 
 def components(law: Extended) -> Extended:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Self
+from types import ModuleType
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from snth_jax.estimation.forms import Form, Point
 from snth_jax.estimation.likelihood import Terms, row_log_prob, terms_of
 from snth_jax.estimation.rows import Block, interval_counts, with_holes, with_intervals
 from snth_jax.kernels import quadrature
-from snth_jax.laws.base import Cells, Law, Shape
+from snth_jax.laws.base import Cells, Law, Shape, Sides
 from snth_jax.special.arrays import Values, namespace
 from snth_jax.special.batches import batch_shape, over_batch, unbatched
 from snth_jax.special.elementary import as_floats
@@ -30,8 +31,11 @@ class FamilyLaw(Law):
     """A member of a family. A subclass ties the family's kernels to the methods of a law."""
 
     params: Any  # a named tuple with ``loc`` and ``event_dims``, as ``over_batch`` takes it
-    form: ClassVar[Form]
-    cell_cost: ClassVar[int]  # about how many values the cdf of one cell holds at once
+    form: Form
+    kernels: ModuleType  # its ``marginal`` takes the params
+    univariate: ModuleType  # its ``log_tails`` and ``quantile`` take those of one column
+    cells_at_once: int | None = None  # in those two, if they need much memory
+    cell_cost: int  # about how many values the cdf of one cell holds at once
 
     @property
     def shape(self) -> Shape:
@@ -49,11 +53,23 @@ class FamilyLaw(Law):
         """The law of each column on its own, along a new last batch axis."""
         raise NotImplementedError
 
-    def restricted(self, marginal: Callable[..., Any], columns: tuple[int, ...]) -> Self:
-        """This law through its family's kernel for marginals. One in NumPy needs no compiler."""
-        if namespace(*self.params) is np and len(self.shape) == 1:
-            return self.but(params=marginal(self.params, columns))
-        return self.but(params=for_each(marginal, (columns,), self.params))
+    def each(self, kernel: Callable[..., Any], *rows: Array, **static: Any) -> Any:
+        """``kernel(params, *rows, **static)``, which takes one law, over all batch axes."""
+        return _for_each(kernel, tuple(static.items()), self.params, *rows)
+
+    def log_tails(self, y: Array) -> Sides:
+        return self.columns().each(
+            self.univariate.log_tails, y[..., None], group=self.cells_at_once
+        )
+
+    def quantile(self, log_mass: Array, sign: Array) -> Array:
+        pairs = jnp.stack(jnp.broadcast_arrays(log_mass, sign), axis=-1)
+        return self.columns().each(self.univariate.quantile, pairs, group=self.cells_at_once)
+
+    def marginal(self, columns: tuple[int, ...]) -> Self:
+        if namespace(*self.params) is np and len(self.shape) == 1:  # it then needs no compiler
+            return self.but(params=self.kernels.marginal(self.params, columns))
+        return self.but(params=self.each(self.kernels.marginal, columns=columns))
 
     def log_prob(self, cells: Cells) -> Array:
         return _log_prob(self, cells)
@@ -82,9 +98,10 @@ class FamilyLaw(Law):
 
 @partial(jax.jit, static_argnums=(0, 1))
 @full_precision
-def for_each(kernel: Callable[..., Any], static: tuple[Any, ...], params: Any, *rows: Array) -> Any:
-    """``kernel(params, *rows, *static)``, which takes one law, over the batch axes of them all."""
-    return over_batch(lambda *own: kernel(*own, *static), params, *rows)
+def _for_each(kernel: Callable[..., Any], static: Any, params: Any, *rows: Array) -> Any:
+    options = dict(static)
+    group = options.pop("group", None)  # how many at a time, as in ``over_batch``
+    return over_batch(partial(kernel, **options), params, *rows, group=group)
 
 
 def conditioned(terms: Terms, extension: Array, log_mass: Array) -> Terms:

@@ -13,7 +13,7 @@ from snth_jax.kernels import extended_t, skew_t, skew_t_tails
 from snth_jax.kernels.extended_t import ExtendedT
 from snth_jax.kernels.probability import checked_bounds
 from snth_jax.laws.base import Cells, Shape, Sides, pytree
-from snth_jax.laws.family import FamilyLaw, conditioned, for_each
+from snth_jax.laws.family import FamilyLaw, conditioned
 from snth_jax.special.linalg import cholesky, inverse_factor
 from snth_jax.special.student import log_t_cdf
 
@@ -24,11 +24,15 @@ class ExtendedTLaw(FamilyLaw):
 
     params: Any
 
-    form, cell_cost = forms.SKEW_T, 4096
+    form, kernels, univariate = forms.SKEW_T, extended_t, skew_t_tails
+    cell_cost, cells_at_once = 4096, 256
 
     @property
     def _extended(self) -> ExtendedT:
         return self.params
+
+    def _each(self, *arguments: Any, **static: Any) -> Any:
+        return ExtendedTLaw(self._extended).each(*arguments, **static)
 
     def point(self) -> Point:
         loc, omega, lean, _, inverse_df = self._extended
@@ -44,31 +48,22 @@ class ExtendedTLaw(FamilyLaw):
     def columns(self) -> "ExtendedTLaw":
         return ExtendedTLaw(extended_t.components(self._extended))
 
-    def log_tails(self, y: Array) -> Sides:
-        return skew_t_tails.log_tails(self.columns().params, y)
-
-    def quantile(self, log_mass: Array, sign: Array) -> Array:
-        return skew_t_tails.from_log_tail(self.columns().params, log_mass, sign)
-
     def box(self, lower: Array | None, upper: Array | None, effort: float) -> Array:
         ends = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
         size = self.shape[-1]
         low, high = (
             end + jnp.zeros(size, np.float32) for end in checked_bounds(size, effort, *ends)
         )
-        return extended_t.box_probability(self._extended, low, high, effort)
+        return self._each(extended_t.box_probability, low, high, effort=effort, group=4)
 
     def sample(self, key: Array, shape: Shape) -> Array:
         return skew_t_tails.sample(key, self.params, shape)
 
-    def marginal(self, columns: tuple[int, ...]) -> "ExtendedTLaw":
-        return ExtendedTLaw(extended_t.marginal(self.params, columns))
-
     def conditional(self, columns: tuple[int, ...], values: Array) -> "ExtendedTLaw":
-        return ExtendedTLaw(for_each(extended_t.conditional, (columns,), self._extended, values))
+        return ExtendedTLaw(self._each(extended_t.conditional, values, columns=columns))
 
     def given(self, cells: Cells) -> "ExtendedTLaw":
-        return ExtendedTLaw(for_each(extended_t.given, (), self._extended, cells.exact))
+        return ExtendedTLaw(self._each(extended_t.given, cells.exact))
 
     def tail_indices(self) -> Sides:
         index = 1 / self._extended.inverse_df[..., None] + 0 * self.params.loc
@@ -79,26 +74,26 @@ class ExtendedTLaw(FamilyLaw):
         return row, row, log_weight
 
     def mean(self) -> Array:
-        return extended_t.moments(self._extended)[0]
+        return self._each(extended_t.moments)[0]
 
     def covariance(self) -> Array:
-        return extended_t.moments(self._extended)[1]
+        return self._each(extended_t.moments)[1]
 
     def variance(self) -> Array:
         return jnp.diagonal(self.covariance(), axis1=-2, axis2=-1)
 
     def skewness(self) -> Array:
-        return extended_t.moments(self._extended)[2]
+        return self._each(extended_t.moments)[2]
 
     def excess_kurtosis(self) -> Array:
-        return extended_t.moments(self._extended)[3]
+        return self._each(extended_t.moments)[3]
 
 
 @pytree
 class SkewTLaw(ExtendedTLaw):
     """The skew-t itself. It keeps Azzalini's parameters, which lose no digits at a large slant."""
 
-    terms = FamilyLaw.terms
+    kernels, terms = skew_t, FamilyLaw.terms
 
     @property
     def _extended(self) -> ExtendedT:
@@ -109,6 +104,3 @@ class SkewTLaw(ExtendedTLaw):
 
     def sample(self, key: Array, shape: Shape) -> Array:
         return skew_t.sample(key, self.params, shape)
-
-    def marginal(self, columns: tuple[int, ...]) -> "SkewTLaw":
-        return self.restricted(skew_t.marginal, columns)

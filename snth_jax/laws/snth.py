@@ -13,7 +13,7 @@ from snth_jax.kernels import density, extended, moments, probability, sampling, 
 from snth_jax.kernels.extended import Extended
 from snth_jax.kernels.params import Params
 from snth_jax.laws.base import STATIC, Cells, Shape, Sides, pytree
-from snth_jax.laws.family import FamilyLaw, conditioned, for_each
+from snth_jax.laws.family import FamilyLaw, conditioned
 from snth_jax.special.normal import log_ndtr
 
 
@@ -24,7 +24,7 @@ class SNTHLaw(FamilyLaw):
     params: Extended
     is_conditional: bool = field(default=False, metadata=STATIC)  # else shift and extension are 0
 
-    form, cell_cost = forms.SNTH, 256
+    form, kernels, univariate, cell_cost = forms.SNTH, extended, univariate, 256
 
     def point(self) -> Point:
         return forms.snth_point(Params(*self.params[:5]), self.params.factor[:, :0])
@@ -45,26 +45,17 @@ class SNTHLaw(FamilyLaw):
             return super().log_prob(cells)
         return (_perhaps_complete if cells.holes else _complete)(self, cells)
 
-    def log_tails(self, y: Array) -> Sides:
-        return univariate.log_tails(self.columns().params, y)
-
-    def quantile(self, log_mass: Array, sign: Array) -> Array:
-        return univariate.from_log_tail(self.columns().params, log_mass, sign)
-
     def box(self, lower: Array | None, upper: Array | None, effort: float) -> Array:
         return probability.box_probability(self.params, lower, upper, effort, self.is_conditional)
 
     def sample(self, key: Array, shape: Shape) -> Array:
         return sampling.sample_law(key, self.params, shape, self.is_conditional)
 
-    def marginal(self, columns: tuple[int, ...]) -> "SNTHLaw":
-        return self.restricted(extended.marginal, columns)
-
     def conditional(self, columns: tuple[int, ...], values: Array) -> "SNTHLaw":
-        return SNTHLaw(for_each(extended.conditional, (columns,), self.params, values), True)
+        return SNTHLaw(self.each(extended.conditional, values, columns=columns), True)
 
     def given(self, cells: Cells) -> "SNTHLaw":
-        return SNTHLaw(for_each(extended.given, (), self.params, cells.exact), True)
+        return SNTHLaw(self.each(extended.given, cells.exact), True)
 
     def tail_indices(self) -> Sides:
         return moments.tail_indices(self.params)
@@ -74,19 +65,19 @@ class SNTHLaw(FamilyLaw):
         return row, row, jnp.zeros_like(normal[0])
 
     def mean(self) -> Array:
-        return moments.mean(self.params)
+        return self.each(moments.mean)
 
     def variance(self) -> Array:
-        return moments.variance(self.params)
+        return self.each(moments.variance)
 
     def skewness(self) -> Array:
-        return moments.skewness(self.params)
+        return self.each(moments.standardized_moment, order=3)
 
     def excess_kurtosis(self) -> Array:
-        return moments.excess_kurtosis(self.params)
+        return self.each(moments.standardized_moment, order=4) - 3
 
     def covariance(self) -> Array:
-        return moments.covariance_matrix(self.params)
+        return self.each(moments.covariance)
 
 
 def _complete(law: SNTHLaw, cells: Cells) -> Array:

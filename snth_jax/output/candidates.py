@@ -1,4 +1,4 @@
-"""The models that one was chosen from, as a table."""
+"""The table of models that ``select`` or ``fit_mixture`` tried."""
 
 import math
 

@@ -85,7 +85,7 @@ def is_short(rows: Rows) -> bool:
 
 
 def with_cells_on_device(rows: Rows) -> Rows:
-    """So that a long table is not held twice. The host still reads the weights."""
+    """Move the cells to the device, so that a long table is not held twice."""
     return tuple(
         group._replace(blocks=group.blocks._replace(y=jax.device_put(group.blocks.y)))
         for group in rows

@@ -45,7 +45,7 @@ def _collector_paused() -> Iterator[None]:
 
 @cache
 def _known_options() -> dict[str, Any]:
-    """Those that this XLA accepts."""
+    """The compiler options, of those above, that the installed XLA accepts."""
     lowered, known = jax.jit(lambda: ()).lower(), {}
     for name, value in _CPU_OPTIONS.items():
         try:

@@ -35,7 +35,7 @@ class HostSearch:
         )
 
     def _run(self, state: Search, share: Share) -> Search:
-        """In stretches, between which Ctrl-C is heard. They do not change the course."""
+        """Advance in stretches, between which Ctrl-C is heard. They do not change the course."""
         censored = self._rows[-1].blocks.censoring is not None
         values = rows_in(self._rows) * len(self._options.held.loc)
         budget = 1 + _FIRST_STRETCH_VALUES / values / (self._model.form.points if censored else 1)

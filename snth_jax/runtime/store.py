@@ -39,7 +39,7 @@ _filtering = threading.Lock()
 
 
 def device() -> Any:
-    """Where programs run."""
+    """The device on which programs run: the caller's default one."""
     chosen = _config.jax_default_device
     return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
 

@@ -69,6 +69,6 @@ def test_svi_and_posterior_prediction_follow_the_units(wine):
     np.testing.assert_allclose(np.median(draws, (0, 1)), np.median(y, 0), rtol=0.08)
 
 
-def test_the_ready_model_refuses_holes():
-    with pytest.raises(sj.DataError, match="missing"):
+def test_the_ready_model_refuses_a_column_with_one_value():
+    with pytest.raises(sj.DataError, match="two values in each column"):
         sj.snth_model(np.array([[1.0, np.nan], [2.0, 3.0]]))

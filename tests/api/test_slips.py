@@ -34,7 +34,8 @@ def test_closed_days_filled_with_zeros(returns, fitter):
 @pytest.mark.parametrize("family", ["snth", "normal"])
 def test_an_asset_that_was_not_yet_listed(returns, family):
     returns[:300, 1] = 0
-    with pytest.warns(sj.FitWarning, match="'y1' has 30% .* drop those rows"):
+    # SNTH may collapse on them, and then its refusal gives the same advice.
+    with pytest.raises((sj.FitWarning, sj.DataError), match=r"'y1' has 30% .* drop those rows"):
         sj.fit(returns, family=family, penalty=True)
 
 

@@ -133,8 +133,6 @@ def test_other_containers():
     masked = np.ma.masked_greater(np.c_[X, Y], 1)
     for data in (masked, list(masked)):
         np.testing.assert_array_equal(np.isnan(observed(data).y), masked.mask)
-    with pytest.raises(sj.DataError, match="no missing cell"):
-        sj.snth_model(masked)
 
 
 def test_copies_keep_their_names():

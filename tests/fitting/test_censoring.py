@@ -1,7 +1,6 @@
 """Bounds, piles and intervals."""
 
 import pickle
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -209,7 +208,8 @@ def test_a_logarithm_gives_the_log_normal(wine):
         stats.norm.logpdf(logs, logs.mean(), logs.std()).sum() - logs.sum()
     )
     assert found.predict()[0] == pytest.approx(np.exp(logs.mean() + logs.var() / 2))
-    assert replace(found, params=found.params._replace(tail=np.full(1, 0.01))).predict()[0] == INF
+    heavier = sj.fit(wine[:, 0], bounds=(0, None), fixed={"skew": 0, "tail": 0.01})
+    assert heavier.predict()[0] == INF
 
 
 def test_evident_bounds(rng):

@@ -62,6 +62,7 @@ def test_a_seed_repeats_and_weights_count_rows(mixture):
     assert weighted.loglik == pytest.approx(sj.fit_mixture(repeated, 2).loglik, abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*such ties distort")
 @pytest.mark.parametrize("copies", [3, 40])
 def test_no_component_collapses_on_ties_or_a_few_rows(rng, copies):
     y = np.r_[rng.normal(size=(300, 2)), np.tile([2.5, -2.5], (copies, 1))]

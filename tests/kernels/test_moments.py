@@ -38,8 +38,9 @@ def test_extended_skew_normal_moments():
     factor, skew = np.linalg.cholesky([[0.8, 0.25], [0.25, 0.9]]), np.array([0.6, -0.5])
     shift, tail = np.array([0.4, -0.7]), np.array([0.08, 0.12])
     law = Extended(np.zeros(2), np.ones(2), factor, skew, tail, shift, np.array(0.7))
+    law = jax.tree.map(jax.numpy.asarray, law)
     mean = np.asarray(moments.mean(law))
-    second = moments.covariance_matrix(law) + np.outer(mean, mean)
+    second = moments.covariance(law) + np.outer(mean, mean)
     np.testing.assert_allclose([mean[0], *second[0]], [1.27375514339, 3.45060517166, -2.0284746738])
 
 
