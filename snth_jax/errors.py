@@ -2,9 +2,12 @@
 
 import importlib
 import warnings
+from collections.abc import Sequence
 from types import ModuleType
 
 from snth_jax.public import public
+
+_SAFE_INDEX = 1.09  # a `tail` of 0.92; with a lighter one the shortfall errs by under 1%
 
 
 @public
@@ -49,5 +52,17 @@ def check_level(level: float, stacklevel: int) -> None:
         message = (
             f"level={level:g} counts {1 - level:.0%} of all outcomes as the worst ones: "
             f"{1 - level:g} is probably meant"
+        )
+        warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)
+
+
+def check_shortfall(indices: Sequence[float], names: Sequence[object], stacklevel: int) -> None:
+    """Warn if a shortfall exists, but a column's losing tail is too heavy to compute it well."""
+    barely = [name for name, index in zip(names, indices, strict=True) if index < _SAFE_INDEX]
+    if barely and min(indices) > 1:
+        message = (
+            f"the expected shortfall may be too low by 1% or far more: column {barely[0]!r} "
+            "barely has a mean, and much of the loss lies beyond the scenarios. Use value_at_risk, "
+            'or a fit with extrapolation="tempered"'
         )
         warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)

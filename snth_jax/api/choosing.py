@@ -13,22 +13,24 @@ from snth_jax.data.seeds import seed_of
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits, selection
 from snth_jax.fitting.concerns import concerns
-from snth_jax.fitting.model import fitted_model
+from snth_jax.fitting.model import FittedModel, fitted_model
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection import Trial
+from snth_jax.fitting.tempering import check_extrapolation, cushioned, tempered
 from snth_jax.inference.bootstrap import require_count
 from snth_jax.public import public
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
 
 
-def _result(best: Trial, tried: list[Trial]) -> Any:
+def _chosen(best: Trial, tried: list[Trial]) -> FittedModel:
+    """The best trial's model, after any warnings about it."""
     assert best.fitted is not None
     candidates = tuple(each.candidate._replace(chosen=each is best) for each in tried)
-    result = result_of(replace(fitted_model(*best.fitted), tried=candidates))
-    for message in concerns(best.fitted[1], result.status):
+    model = replace(fitted_model(*best.fitted), tried=candidates)
+    for message in concerns(best.fitted[1], model.status):
         warnings.warn(message, FitWarning, stacklevel=3)
-    return result
+    return model
 
 
 @public
@@ -43,6 +45,7 @@ def fit_mixture(
     missing: str = "marginalize",
     max_steps: int = limits.MAX_STEPS,
     seed: Any = 0,
+    extrapolation: str = "auto",
 ) -> MixtureResult:
     """Fit a mixture, for a table that holds several groups. Each may be skewed and heavy-tailed.
 
@@ -56,6 +59,7 @@ def fit_mixture(
         missing: As in `fit`.
         max_steps: As in `fit`.
         seed: Of the starts. The same seed gives the same result.
+        extrapolation: As in `fit`.
 
     Returns:
         The fitted mixture.
@@ -69,13 +73,14 @@ def fit_mixture(
         [300, 100]
     """
     count = None if components is None else require_count(components, "components")
+    check_extrapolation(extrapolation)
     observations, seed = gather(data, weights, None, missing, bounds), seed_of(seed)
     plan = make_plan(observations, family, None, margins, max_steps=max_steps)
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
         best, tried = selection.best_mixture(observations, plan, count, seed)
     if best.fitted is not None and best.fitted[1].firm_guard:
         warnings.warn(best.candidate.note, FitWarning, stacklevel=2)
-    return _result(best, tried)
+    return result_of(tempered(_chosen(best, tried), extrapolation))
 
 
 @public
@@ -87,6 +92,7 @@ def select(
     missing: str = "marginalize",
     bounds: Any = "auto",
     seed: Any = 0,
+    extrapolation: str = "auto",
 ) -> FitResult:
     """Model a table: find its bounds, try SNTH, the skew-t and mixtures, and return the best.
 
@@ -99,6 +105,8 @@ def select(
         missing: As in `fit`.
         bounds: As in `fit`; None for none.
         seed: Of the mixtures' starts.
+        extrapolation: As in `fit`, but "auto" tempers every tail that has no variance or goes far
+            beyond what the rows allow. So every mean is finite.
 
     Returns:
         A `FitResult` or a `MixtureResult`, whose `candidates` shows what was tried.
@@ -111,7 +119,9 @@ def select(
         >>> best.family, best.margins, round(best.loglik, 3)
         ('snth', 'plain', -721.758)
     """
+    check_extrapolation(extrapolation)
     observations, seed = gather(data, weights, covariates, missing, bounds), seed_of(seed)
     with activity("selecting"), precision(), np.errstate(all="ignore"):
         tried = selection.try_models(observations, seed)
-    return _result(selection.best_of(tried), tried)
+    model = cushioned(_chosen(selection.best_of(tried), tried), observations)
+    return result_of(tempered(model, extrapolation, wherever_needed=True))

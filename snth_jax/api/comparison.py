@@ -12,6 +12,7 @@ from snth_jax.fitting.concerns import concerns
 from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.solving import solve
+from snth_jax.fitting.tempering import check_extrapolation, tempered
 from snth_jax.output.report import Report, report
 from snth_jax.public import public
 from snth_jax.runtime.progress import activity
@@ -102,6 +103,7 @@ def compare(
     missing: str = "marginalize",
     bounds: Any = None,
     margins: str = "plain",
+    extrapolation: str = "auto",
 ) -> Comparison:
     """Fit the normal, skew-normal, skew-t and SNTH families to the same rows.
 
@@ -114,6 +116,7 @@ def compare(
         missing: As in `fit`.
         bounds: As in `fit`.
         margins: As in `fit`.
+        extrapolation: As in `fit`.
 
     Returns:
         The fits by family, from the lowest AIC up.
@@ -125,6 +128,7 @@ def compare(
     """
     if isinstance(families, str) or not len(families):
         raise ValueError(f"families must be a list of one or more families, got {families!r}")
+    check_extrapolation(extrapolation)
     observations = gather(data, weights, covariates, missing, bounds)
     plans = [
         make_plan(observations, family, None, margins, penalty=penalty)
@@ -134,7 +138,8 @@ def compare(
     messages: dict[str, None] = {}  # an ordered set
     for plan in plans:
         try:
-            fits.append(FitResult(fitted_model(observations, plan, solve(plan))))
+            model = fitted_model(observations, plan, solve(plan))
+            fits.append(FitResult(tempered(model, extrapolation)))
         except DataError as error:
             failures[plan.table.family.name] = str(error)
             messages[f"no {plan.table.family.name} fit: {error}"] = None

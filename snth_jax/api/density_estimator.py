@@ -56,7 +56,7 @@ class DensityEstimator(BaseEstimator):
         raise NotImplementedError
 
     def _defaults(self) -> dict[str, Any]:
-        return {}
+        raise NotImplementedError
 
     @property
     def _takes_holes(self) -> bool:

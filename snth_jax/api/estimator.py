@@ -32,6 +32,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         fixed: As in `fit`.
         bounds: As in `fit`. A value on a pile gets the score of the pile's middle.
         margins: As in `fit`.
+        extrapolation: As in `fit`.
 
     Examples:
         >>> scores = sj.SNTHEstimator().fit_transform(sj.datasets.wine())
@@ -47,12 +48,14 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         fixed: Mapping[str, Any] | None = None,
         bounds: Any = None,
         margins: str = "plain",
+        extrapolation: str = "auto",
     ) -> None:
         self.method = method
         self.penalty = penalty
         self.fixed = fixed
         self.bounds = bounds
         self.margins = margins
+        self.extrapolation = extrapolation
 
     def _fitted(self, cells: Any, weights: np.ndarray) -> FitResult:
         return fit(cells, weights=weights, **self.get_params())

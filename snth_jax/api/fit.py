@@ -16,6 +16,7 @@ from snth_jax.fitting.concerns import concerns, no_maximum
 from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.solving import solve
+from snth_jax.fitting.tempering import check_extrapolation, tempered
 from snth_jax.output import model_files
 from snth_jax.public import public
 from snth_jax.runtime.progress import activity
@@ -36,6 +37,7 @@ def fit(
     dtype: Any = "float64",
     bounds: Any = None,
     margins: str = "plain",
+    extrapolation: str = "auto",
 ) -> FitResult:
     """Fit a distribution to the rows of an array, a list, or a pandas or polars frame.
 
@@ -58,6 +60,9 @@ def fit(
             values sit on a limit, the law's mass beyond is piled there. If none do, a logarithm
             or logit keeps the law inside.
         margins: "plain", or "flexible" to fit an increasing map of each column with the family.
+        extrapolation: What the law says beyond the rows. With "tempered", no tail goes on more
+            heavily than the outer rows give evidence for; "model" keeps the family's own tails.
+            "auto" tempers a tail that a logarithm or flexible margin has left without a variance.
 
     Returns:
         The fitted model.
@@ -73,12 +78,13 @@ def fit(
     kind = dtype if isinstance(dtype, str) else np.dtype(dtype).name
     if kind not in ("float64", "float32"):
         raise ValueError(f'dtype must be "float64" or "float32", got {dtype!r}')
+    check_extrapolation(extrapolation)
     observations = gather(data, weights, covariates, missing, bounds)
     choices = {"method": method, "penalty": penalty, "max_steps": max_steps, "dtype": kind}
     plan = make_plan(observations, family, fixed, margins, **choices)
     with activity("fitting"):
         outcome = solve(plan)
-    result = FitResult(fitted_model(observations, plan, outcome))
+    result = FitResult(tempered(fitted_model(observations, plan, outcome), extrapolation))
     if result.penalized and penalty == "auto":
         warnings.warn(no_maximum(plan, outcome.point), FitWarning, stacklevel=2)
     for message in concerns(plan, result.status):

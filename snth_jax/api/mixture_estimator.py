@@ -28,6 +28,7 @@ class SNTHMixture(DensityEstimator):
         family: As in `fit_mixture`.
         bounds: As in `fit_mixture`.
         margins: As in `fit_mixture`.
+        extrapolation: As in `fit_mixture`.
         random_state: A seed or a NumPy generator, for the starts and `sample`. Without one the
             fit uses seed 0, so it repeats.
 
@@ -46,13 +47,18 @@ class SNTHMixture(DensityEstimator):
         family: str = "snth",
         bounds: Any = None,
         margins: str = "plain",
+        extrapolation: str = "auto",
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
         self.family = family
         self.bounds = bounds
         self.margins = margins
+        self.extrapolation = extrapolation
         self.random_state = random_state
+
+    def _defaults(self) -> dict[str, Any]:
+        return SNTHMixture().get_params()
 
     def _seed(self) -> int:
         if isinstance(self.random_state, int | np.integer):
@@ -60,7 +66,8 @@ class SNTHMixture(DensityEstimator):
         return self._seed_of(self.random_state)
 
     def _fitted(self, cells: Any, weights: np.ndarray) -> Any:
-        options = {name: getattr(self, name) for name in ("family", "bounds", "margins")}
+        options = self.get_params()
+        del options["n_components"], options["random_state"]
         seed = 0 if self.random_state is None else self._seed()
         return fit_mixture(cells, self.n_components, weights=weights, seed=seed, **options)
 

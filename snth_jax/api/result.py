@@ -124,8 +124,8 @@ class FitResult(Shown):
     def distribution(self) -> Any:
         """The fitted NumPyro distribution, in JAX's current precision; covariates are at 0.
 
-        It is an `SNTH` or a `SkewT`, or with bounds or flexible margins, that law on the data's
-        scale. That of a mixture is a NumPyro `MixtureGeneral` with the same methods.
+        It is an `SNTH` or a `SkewT`; or with bounds, flexible margins or tempered tails, that law
+        on the data's scale. That of a mixture is a NumPyro `MixtureGeneral` with the same methods.
         """
         from snth_jax.distributions.of_law import distribution_of  # NumPyro is slow to import
 
@@ -344,7 +344,7 @@ class FitResult(Shown):
             covariates: The rows to predict at, if the model has covariates; by default the fitted
                 ones.
             statistic: "mean", "median", or a probability for that quantile. A mean that does not
-                exist is inf or NaN.
+                exist is inf or NaN, with a warning.
 
         Returns:
             One value for each column; with covariates, one row of them for each row.
@@ -470,12 +470,12 @@ class FitResult(Shown):
             >>> round(r.value_at_risk({"glycerol": -1}, 0.5))
             8
         """
-        return risk.measures(self._model, portfolio, level, covariates)[0]
+        return risk.measure(self._model, portfolio, level, covariates, shortfall=False)
 
     def expected_shortfall(
         self, portfolio: Any, level: float = 0.99, *, covariates: Any = None
     ) -> Any:
-        """The mean loss beyond `value_at_risk`; inf if a column has no mean on the side that loses.
+        """The mean loss beyond `value_at_risk`; inf, with a warning, if a losing tail has no mean.
 
         Args:
             portfolio: As in `value_at_risk`.
@@ -490,7 +490,7 @@ class FitResult(Shown):
             >>> bool(r.expected_shortfall([1, 1, 1]) > r.value_at_risk([1, 1, 1]))
             True
         """
-        return risk.measures(self._model, portfolio, level, covariates)[1]
+        return risk.measure(self._model, portfolio, level, covariates, shortfall=True)
 
     def plot(self, kind: str = "pairs", data: Any = None, **options: Any) -> Any:
         """Draw the fit against the data. It needs the `plot` extra.

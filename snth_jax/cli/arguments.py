@@ -123,6 +123,8 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=LOW:HIGH",
         help=limits,
     )
+    tails = "whether tails beyond the rows are tempered, or the model's own (default: auto)"
+    add("--extrapolation", choices=["auto", "tempered", "model"], default="auto", help=tails)
     add("--json", action="store_true", help="print JSON, for programs")
     add("--plot", metavar="FILE.png", help="write a pairs plot (png, pdf or svg)")
 

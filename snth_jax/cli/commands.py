@@ -83,6 +83,7 @@ def _fitting_arguments(options: Namespace) -> dict[str, Any]:
         "weights": options.weights and table.take([options.weights]),
         "missing": options.missing,
         "bounds": _bounds(options),
+        "extrapolation": options.extrapolation,
     }
     if options.command == "select":
         arguments["bounds"] = arguments["bounds"] or "auto"

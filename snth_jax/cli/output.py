@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 _FLAGS = {
     'margins="flexible"': "--margins flexible",
+    'extrapolation="model"': "--extrapolation model",
+    'extrapolation="tempered"': "--extrapolation tempered",
     'bounds="auto"': "--bounds auto",
     'family="skew-t"': "--family skew-t",
     "fit_mixture()": "--components auto",

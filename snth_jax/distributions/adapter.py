@@ -6,13 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import validate_sample
 
-from snth_jax.errors import check_level
+from snth_jax.distributions.arguments import is_traced
+from snth_jax.errors import check_level, check_shortfall
 from snth_jax.laws import risk
 from snth_jax.laws.base import Cells, Law
 from snth_jax.special.batches import broadcast
@@ -132,6 +134,7 @@ class LawDistribution(Distribution):
         """
         return self._risk(portfolio, level)[0]
 
+    @lenient
     def expected_shortfall(self, portfolio: ArrayLike, level: ArrayLike = 0.99) -> Array:
         """The mean loss beyond `value_at_risk`. It is deterministic, and works under `grad`.
 
@@ -147,7 +150,12 @@ class LawDistribution(Distribution):
             >>> round(float(d.expected_shortfall(np.array([0.6, 0.8]))), 1)
             2.7
         """
-        return self._risk(portfolio, level)[1]
+        shortfall = self._risk(portfolio, level)[1]
+        if not is_traced(shortfall):
+            indices = np.asarray(risk.losing_indices(self._law, self._as_vectors(portfolio)))
+            least = indices.reshape(-1, indices.shape[-1]).min(axis=0, initial=np.inf)
+            check_shortfall(least, range(len(least)), stacklevel=3)
+        return shortfall
 
 
 def law_of(distribution: Any) -> Law:

@@ -17,12 +17,17 @@ from snth_jax.public import stored
 from snth_jax.special.elementary import lenient
 
 
+def _promoted(own: ColumnMap, batch_rank: int) -> ColumnMap:
+    first = len(own.shape) - 1  # the axis of the columns
+    return jax.tree.map(lambda a: promoted(a, batch_rank, a.shape[min(first, a.ndim - 1) :]), own)
+
+
 class _Mapped(Composite, LawDistribution):
     pytree_data_fields = ("base", "maps")
 
     def __init__(self, base: LawDistribution, maps: tuple[ColumnMap, ...]) -> None:
         self.base = base
-        self.maps = jax.tree.map(lambda a: promoted(a, len(base.batch_shape), a.shape[-1:]), maps)
+        self.maps = tuple(_promoted(each, len(base.batch_shape)) for each in maps)
         super().__init__(base.batch_shape, base.event_shape, validate_args=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

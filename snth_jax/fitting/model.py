@@ -27,8 +27,9 @@ from snth_jax.kernels.margins import Flexible
 from snth_jax.laws.base import Law
 from snth_jax.laws.bounds import bounded
 from snth_jax.laws.family import FamilyLaw
-from snth_jax.laws.mapped import ColumnMap, Mapped, Shift
+from snth_jax.laws.mapped import ColumnMap, Mapped, Shift, bounds_of
 from snth_jax.laws.mixture import Mixture
+from snth_jax.laws.tempered import Cushion, TemperedTail
 from snth_jax.public import public
 
 STATUSES = ("converged", "boundary", "max_steps", "non_finite")
@@ -78,9 +79,12 @@ class FittedModel:
     n_dropped: int  # rows
     n_censored: int  # cells, those on a bound included
     tried: tuple[Candidate, ...] = ()  # the models that this one was chosen from
+    tempered: tuple[TemperedTail, ...] = ()  # for each side on which some tail is
+    cushions: tuple[Cushion, ...] = ()  # in place of piles on bounds that no value touches
     source: Source | None = None
     covariances: dict[str, np.ndarray] = field(default_factory=dict)  # by kind, computed once
     remarks: dict[str, str] = field(default_factory=dict)  # on the rows, computed once
+    overview: list[np.ndarray] = field(default_factory=list)  # of the columns, computed once
 
     @property
     def is_mixture(self) -> bool:
@@ -93,7 +97,9 @@ class FittedModel:
         if not self.is_mixture:
             return [self]
         each = map(self.params._make, zip(*self.params, strict=True))
-        return [replace(self, params=own, proportions=None, source=None) for own in each]
+        return [
+            replace(self, params=own, proportions=None, source=None, overview=[]) for own in each
+        ]
 
     @property
     def shares(self) -> np.ndarray:
@@ -103,7 +109,19 @@ class FittedModel:
     @property
     def maps(self) -> tuple[ColumnMap, ...]:
         """The maps of the columns, which follow the shift by covariates."""
-        return bounded(*self.support, self.flexible)
+        piled = self.visible_support.piled
+        limits = np.where(piled, self.support.limits, self.support.links())
+        return *bounded(limits, piled, self.flexible), *self.cushions
+
+    @property
+    def visible_support(self) -> Support:
+        """The support that answers have: a bound with a cushion has no pile."""
+        return self.support._replace(piled=self.support.piled & np.isinf(bounds_of(self.cushions)))
+
+    @property
+    def as_fitted(self) -> "FittedModel":
+        """The model whose likelihood was maximised, with the family's own law beyond the rows."""
+        return replace(self, tempered=(), cushions=())
 
     def law(self, x: np.ndarray | None = None, wrap: Callable[[FamilyLaw], Law] = Hosted) -> Mapped:
         """The law of rows whose covariates are ``x``, or else 0.
@@ -113,7 +131,7 @@ class FittedModel:
         parts = tuple(wrap(self.family.law(part.params)) for part in self.parts)
         base = Mixture(np.log(self.shares), parts) if len(parts) > 1 else parts[0]
         shifts = [Shift(x @ self.coefficients)] if x is not None and x.size else []
-        return Mapped(base, (*shifts, *self.maps))
+        return Mapped(base, (*self.tempered, *shifts, *self.maps))
 
     @property
     def schema(self) -> Schema:

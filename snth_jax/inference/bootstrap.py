@@ -76,7 +76,7 @@ def _censored_like(data: Observations, y: np.ndarray) -> np.ndarray:
 
 def simulated(fit: FittedModel, data: Observations, seed: int, index: int) -> Observations:
     """One data set drawn from ``fit``, with the covariates, holes and censoring of ``data``."""
-    y = np.where(np.isnan(data.y), np.nan, draw(fit, data.covariates, seed, index))
+    y = np.where(np.isnan(data.y), np.nan, draw(fit.as_fitted, data.covariates, seed, index))
     if data.ends is None:
         return data._replace(y=y)
     with np.errstate(invalid="ignore"):

@@ -167,7 +167,7 @@ def _beside_draws(fit: FittedModel, data: Observations, seed: int, times: int, p
     stream, like = zlib.crc32(data.y.tobytes()), data.take(np.tile(np.arange(len(data.y)), times))
 
     def residuals(rows: Observations) -> np.ndarray:
-        return typical_values(fit, _as_rows(rows))
+        return typical_values(fit.as_fitted, _as_rows(rows))
 
     drawn = [residuals(simulated(fit, like, seed, stream ^ piece)) for piece in range(pieces)]
     return residuals(data), np.concatenate(drawn), np.random.default_rng([seed, stream])

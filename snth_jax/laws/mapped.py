@@ -14,13 +14,23 @@ from snth_jax.special.arrays import Values, namespace
 class ColumnMap:
     """An increasing map of each column, from a law's scale towards the data's.
 
-    Every array in it has the columns along its last axis. Its formulas run in NumPy or in JAX.
+    Its arrays have the columns along their last axis. Its formulas run in NumPy or in JAX.
     """
 
     @property
     def bounds(self) -> Sides:
         """The least and the largest value that it gives."""
         return -np.inf, np.inf
+
+    @property
+    def shape(self) -> Shape:
+        """Its batch shape, followed by the number of columns."""
+        return np.broadcast_shapes(*(a.shape for a in jax.tree.leaves(self)))
+
+    @property
+    def least_indices(self) -> Sides:
+        """The tail indices that it guarantees on the data's scale, whatever maps follow it."""
+        return 0, 0
 
     def to_data(self, x: Values) -> Values:
         """The map itself."""
@@ -77,7 +87,7 @@ class Mapped(Law):
 
     @property
     def shape(self) -> Shape:
-        return np.broadcast_shapes(self.base.shape, *(a.shape for a in jax.tree.leaves(self.maps)))
+        return np.broadcast_shapes(self.base.shape, *(each.shape for each in self.maps))
 
     @property
     def only_shifts(self) -> bool:
@@ -117,7 +127,10 @@ class Mapped(Law):
         return self.base.log_tails(self._threshold(y))
 
     def quantile(self, log_mass: Values, sign: Values) -> Values:
-        return self.to_data(self.base.quantile(log_mass, sign))
+        values = self.to_data(self.base.quantile(log_mass, sign))
+        xp = namespace(values)  # a map may take an infinite value for an overflow
+        ends = xp.where(sign > 0, *self.bounds).astype(values.dtype)
+        return xp.where(log_mass == -np.inf, ends, values)
 
     def box(self, lower: Values | None, upper: Values | None, effort: float) -> Values:
         return self.base.box(self._threshold(lower), self._threshold(upper), effort)
@@ -137,7 +150,10 @@ class Mapped(Law):
         return self.but(base=self.base.given(self.to_base(cells)[0]))
 
     def tail_indices(self) -> Sides:
-        return reduce(lambda own, each: each.tail_indices(own), self.maps, self.base.tail_indices())
+        own = reduce(lambda own, each: each.tail_indices(own), self.maps, self.base.tail_indices())
+        sides = zip(own, *(each.least_indices for each in self.maps), strict=True)
+        left, right = (reduce(namespace(*side).maximum, side) for side in sides)
+        return left, right
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[Values, Values]:
         values, weights = self.base.nodes(rank, paired)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.scipy.special import logit, ndtri
 
 from snth_jax.laws.base import Law
+from snth_jax.special.arrays import Values, namespace
 from snth_jax.special.linalg import full_precision
 
 _LOG2_SCENARIOS = 16
@@ -112,6 +113,13 @@ def _scenarios(points: Array, portfolio: Array, level: Array, law: Law) -> tuple
     return -(y @ portfolio), jax.nn.softmax(log_weight + log_ratio)
 
 
+def losing_indices(law: Law, portfolio: Values) -> Values:
+    """Each column's tail index on the side where it loses; inf if it is not held."""
+    left, right = law.tail_indices()
+    xp = namespace(left, portfolio)
+    return xp.where(portfolio > 0, left, xp.where(portfolio < 0, right, xp.inf))
+
+
 @full_precision
 def measures(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[Array, Array]:
     """The value at risk and the expected shortfall; NaN unless 0 < level < 1."""
@@ -131,7 +139,6 @@ def measures(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[A
     inside = jnp.clip((logit(jnp.clip(beyond, tiny**2, 1 - tiny)) + logit(level)) / _WINDOW, -1, 1)
     quantile = mean_under(0.5 + inside * (0.75 - 0.25 * inside**2))
     shortfall = mean_under(jnp.minimum(beyond / (1 - level), 1))
-    left, right = (index <= 1 for index in law.tail_indices())
-    infinite = jnp.any((left & (portfolio > 0)) | (right & (portfolio < 0)))
+    infinite = jnp.any(losing_indices(law, portfolio) <= 1)
     wrong = jnp.where((level > 0) & (level < 1), 0, jnp.nan)
     return quantile + wrong, jnp.where(infinite, jnp.inf, shortfall) + wrong

@@ -16,9 +16,12 @@ from snth_jax.families.registry import FAMILIES
 from snth_jax.fitting.model import STATUSES, Candidate, FittedModel, looks_like_prices
 from snth_jax.inference import covariance, misfit
 from snth_jax.kernels.margins import Flexible, Shape, leaning_of
+from snth_jax.laws.tempered import KNOTS, Cushion, TemperedTail
 from snth_jax.output import summary
+from snth_jax.prediction import overview
 
-FORMAT, VERSION = "snth_jax model", 2
+FORMAT, VERSION = "snth_jax model", 3
+_SINCE_VERSION_3 = {"tempered", "cushions", "overview"}
 _SINCE_VERSION_2 = {
     "levels",
     "n_censored",
@@ -58,6 +61,9 @@ def contents(fit: FittedModel) -> dict[str, Any]:
         "proportions": fit.is_mixture and fit.shares.tolist(),
         "candidates": [each._asdict() for each in fit.tried],
         "remarks": {key: text for key, text in fit.remarks.items() if text},
+        "tempered": [vars(each).copy() for each in fit.tempered],
+        "cushions": [vars(each).copy() for each in fit.cushions],
+        "overview": list(fit.overview),
         "levels": dict(fit.levels),
         "n_censored": fit.n_censored,
         "bounds": np.isfinite(fit.support.limits).any() and fit.support._asdict(),
@@ -80,9 +86,10 @@ def save(fit: FittedModel, path: str | os.PathLike[str]) -> None:
     summary.available_errors(fit)
     misfit.gross_misfit(fit)
     looks_like_prices(fit)
+    overview.overview(fit)
     content = _encoded(contents(fit))
     # A model that needs nothing new is written so that earlier releases read it too.
-    version = VERSION if set(content) & _SINCE_VERSION_2 else 1
+    version = 3 if set(content) & _SINCE_VERSION_3 else 2 if set(content) & _SINCE_VERSION_2 else 1
     document = {"format": FORMAT, "version": version, **content}
     document["checksum"] = _checksum(document)
     lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
@@ -110,6 +117,13 @@ def _maps(document: dict[str, Any], size: int) -> tuple[Support, Flexible | None
     return support, Flexible(Shape(*shape), center, spread, leaning_of(lower, upper, center))
 
 
+def _sided(kind: Any, stored: dict[str, Any], size: int) -> Any:
+    """A map of one side of the columns."""
+    shapes = dict.fromkeys(stored, (size,)) | {"images": (size, len(KNOTS))}
+    arrays = {k: _array(v, shapes[k], k) for k, v in stored.items() if k != "sign"}
+    return kind(**arrays, sign={-1: -1, 1: 1}[stored["sign"]])
+
+
 def model_with(document: dict[str, Any]) -> FittedModel:
     """The model that has these :func:`contents`."""
     scalars = {name: kind(document[name]) for name, kind in _SCALARS.items()}
@@ -124,7 +138,8 @@ def model_with(document: dict[str, Any]) -> FittedModel:
     shapes, count = table.family.stored_shapes(len(names)), len(table.kinds)
     leading = (components,) if components else ()
     fields = {k: _array(v, leading + shapes[k], k) for k, v in document["params"].items()}
-    stored = document["covariances"]
+    stored, size = document["covariances"], len(names)
+    shown = 2 + len(overview.LEVELS), min(size, overview.MOST_COLUMNS)
     return FittedModel(
         **scalars,
         family=table.family,
@@ -132,6 +147,9 @@ def model_with(document: dict[str, Any]) -> FittedModel:
         n_censored=int(document.get("n_censored", 0)),
         support=support,
         flexible=flexible,
+        tempered=tuple(_sided(TemperedTail, own, size) for own in document.get("tempered", ())),
+        cushions=tuple(_sided(Cushion, own, size) for own in document.get("cushions", ())),
+        overview=[_array(own, shown, "overview") for own in document.get("overview", ())],
         proportions=_array(document["proportions"], leading, "proportions") if leading else None,
         tried=tuple(
             Candidate(**each | {key: float(each[key]) for key in ("loglik", "bic", "hqic")})

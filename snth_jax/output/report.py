@@ -48,14 +48,17 @@ class Report(str):
         printer.text(str(self))
 
 
-def report(heading: Sequence[str], table: Cells, notes: Sequence[str] = ()) -> Report:
-    """Lines above a table, and notes below it."""
-    parts = [list(map(printable, heading)), _lines(table), list(map(printable, notes))]
+def report(
+    heading: Sequence[str], table: Cells, notes: Sequence[str] = (), first: Cells = ()
+) -> Report:
+    """Lines above a table, and notes below it. Another table may come ``first``."""
+    tables = [each for each in (first, table) if each]
+    parts = [list(map(printable, heading)), *map(_lines, tables), list(map(printable, notes))]
     text = Report("\n\n".join("\n".join(lines) for lines in parts if lines))
     above, below = ("<br>".join(map(html.escape, lines)) for lines in (heading, notes))
     # These classes keep MathJax away from dollar signs in column names.
     text._html = (
         '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<p>{above}</p>{_markup(table)}<p>{below}</p></div>"
+        f"<p>{above}</p>{''.join(map(_markup, tables))}<p>{below}</p></div>"
     )
     return text

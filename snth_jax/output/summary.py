@@ -9,6 +9,7 @@ from snth_jax.fitting.concerns import NOTES
 from snth_jax.fitting.model import FittedModel, on_bound
 from snth_jax.inference import covariance, intervals, misfit
 from snth_jax.output.report import Report, report
+from snth_jax.prediction import overview
 
 _MOST_UNASKED = 1000  # parameters; the information of more takes minutes
 
@@ -55,9 +56,14 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
     if fit.n_censored:
         notes.append(
             f"{fit.n_censored} cell(s) are censored or on a bound, and count by their probability"
+            + "; in the rows' figures an interval is its limit or middle" * bool(fit.overview)
         )
-    for name, limits, piled in zip(
-        fit.names, fit.support.limits.T, fit.support.piled.T, strict=True
+    for name, limits, piled, links in zip(
+        fit.names,
+        fit.support.limits.T,
+        fit.visible_support.piled.T,
+        fit.support.links().T,
+        strict=True,
     ):
         sides = zip(limits, piled, ("lower", "upper"), strict=True)
         parts = [
@@ -67,12 +73,18 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
             for limit, on, side in sides
             if np.isfinite(limit)
         ]
-        link = ("", "logarithm", "logit")[np.sum(np.isfinite(limits) & ~piled)]
+        link = ("", "logarithm", "logit")[np.isfinite(links).sum()]
         if parts:
             notes.append(
                 f"{name!r} {' and '.join(parts)}"
                 + f"; the parameters describe its {link}" * bool(link)
             )
+    for tail in fit.tempered:
+        names = listing(np.array(fit.names)[np.isfinite(tail.start)].tolist())
+        notes.append(
+            f"beyond the rows, the {'right' if tail.sign > 0 else 'left'} tail of {names} is "
+            'tempered to what the outer rows show; extrapolation="model" keeps the fitted one'
+        )
     if fit.flexible is not None:
         notes.append(
             "the margin_ parameters map each column first: asymmetry above 0 lengthens its right "
@@ -114,10 +126,28 @@ def _by_component(fit: FittedModel) -> list[list[str]]:
     return table + [[label, *(_number(v, np.nan) for v in values)] for label, *values in columns]
 
 
+def _figure(value: float) -> str:
+    return (
+        "none" if np.isnan(value) else f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
+    )
+
+
+def _columns(fit: FittedModel) -> list[list[str]]:
+    """The rows beside the model, if the parameters do not describe the columns directly."""
+    if (figures := overview.overview(fit)) is None:
+        return []
+    table = [["column", "", "mean", "std. dev.", *(f"{level:.0%}" for level in overview.LEVELS)]]
+    for name, of_rows, of_model in zip(fit.names, *figures.mT, strict=False):
+        table += [[name, "rows", *map(_figure, of_rows)], ["", "model", *map(_figure, of_model)]]
+    more = len(fit.names) - overview.MOST_COLUMNS
+    return table + [[f"and {more} more", *[""] * 5]] * (more > 0)
+
+
 def summary(fit: FittedModel) -> Report:
     """Estimates, standard errors and 95% intervals."""
+    first = _columns(fit)
     if fit.is_mixture:
-        return report(heading(fit), _by_component(fit), _notes(fit, None))
+        return report(heading(fit), _by_component(fit), _notes(fit, None), first)
     errors = available_errors(fit)
     shown = np.full(len(fit.fixed), np.nan) if errors is None else errors
     remarks = np.select([fit.fixed, on_bound(fit)], ["fixed", "at bound"], "")
@@ -128,5 +158,8 @@ def summary(fit: FittedModel) -> Report:
         spread = spread or ("" if errors is None else "singular")
         table.append([label, _number(value, error), spread, *(_number(end, error) for end in ends)])
     return report(
-        heading(fit), [row[:2] if errors is None else row for row in table], _notes(fit, errors)
+        heading(fit),
+        [row[:2] if errors is None else row for row in table],
+        _notes(fit, errors),
+        first,
     )

@@ -41,7 +41,10 @@ def _marginal(ax: Any, view: View, values: np.ndarray, column: int, scale: Scale
 
     A pile is a dark bar as high as a bin with its mass, with a mark at each fitted mass.
     """
-    seen, support = np.isfinite(values) & (view.weights > 0), view.first.support.only([column])
+    seen, support = (
+        np.isfinite(values) & (view.weights > 0),
+        view.first.visible_support.only([column]),
+    )
     piles, shares = support.limits[support.piled], view.weights / view.weights[seen].sum()
     edges, spread = (
         scale.grid(int(np.clip(2.5 * seen.sum() ** 0.4, 8, 60)) + 1),
@@ -59,7 +62,7 @@ def _marginal(ax: Any, view: View, values: np.ndarray, column: int, scale: Scale
         law, colour = view.law(fit, [column]), canvas.colour(view, index)
         density = np.exp(_log_density(law, grid[:, None]))
         ax.plot(grid, density * np.gradient(grid) * (len(grid) - 1), color=colour, lw=1.4)
-        if len(own := fit.support.limits[fit.support.piled[:, column], column]):
+        if len(own := fit.support.limits[fit.visible_support.piled[:, column], column]):
             fitted = np.exp(law.log_prob(Cells(own[:, None])))
             ax.plot(own, bins * fitted, "o", color=colour, ms=5)
     ax.set_yticks([])

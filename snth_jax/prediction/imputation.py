@@ -13,6 +13,7 @@ from snth_jax.fitting.model import FittedModel
 from snth_jax.laws.base import Cells, Law, tail_of
 from snth_jax.laws.keys import RowKey
 from snth_jax.prediction import rows as prediction
+from snth_jax.prediction.divergence import warn_of_no_mean
 from snth_jax.prediction.rows import ROWS_AT_ONCE, quietly
 
 _MOST_VALUES = 1 << 22  # in the matrices of the rows' conditional laws, at one time
@@ -32,6 +33,7 @@ def _statistic(law: Law, cells: Cells, statistic: str | float, key: RowKey) -> n
     return law.mean() if statistic == "mean" else law.sample(key, key.rows.shape)
 
 
+@quietly
 def _filled(
     fit: FittedModel, rows: NewRows, statistic: str | float, seed: int, wanted: np.ndarray
 ) -> np.ndarray:
@@ -59,7 +61,6 @@ def within_intervals(fit: FittedModel, cells: Cells, statistic: str | float) -> 
     return values
 
 
-@quietly
 def impute(fit: FittedModel, rows: NewRows, statistic: Any, seed: int) -> np.ndarray:
     """The rows with each hole and interval replaced. A value on a bound is exact, and stays."""
     statistic = prediction.probability_of(statistic, ("mean", "draw")) or statistic
@@ -67,6 +68,13 @@ def impute(fit: FittedModel, rows: NewRows, statistic: Any, seed: int) -> np.nda
     wanted = (lower != upper).any(axis=1)
     prediction.require_possible(fit, rows, wanted[:, None])
     values = _filled(fit, rows, statistic, seed, wanted)
+    if statistic == "mean":
+        endless = (
+            (lower != upper)
+            & ~np.isfinite(values)
+            & ~np.isnan(rows.covariates.sum(axis=1))[:, None]
+        )
+        warn_of_no_mean(fit, endless.any(axis=0), "mean", 'statistic="median"')
     # Rounding in the maps must not move a value out of its interval.
     inside = np.where(np.isnan(lower), values, np.clip(values, lower, upper))
     return np.where(lower == upper, rows.y, inside)
@@ -90,5 +98,5 @@ def outlier_score(fit: FittedModel, rows: NewRows) -> np.ndarray:
     cells = prediction.unmapped(fit, rows)
     each = [_log_distance_tail(part, cells) for part in fit.parts]
     log_tail = np.logaddexp.reduce(np.log(prediction.membership(fit, rows)).T + each)
-    impossible = fit.support.excludes(ends_of(rows.y, rows.ends)).any(axis=1)
+    impossible = fit.visible_support.excludes(ends_of(rows.y, rows.ends)).any(axis=1)
     return np.where(impossible, np.inf, np.abs(log_tail) / np.log(10))

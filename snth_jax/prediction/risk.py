@@ -9,9 +9,10 @@ import numpy as np
 
 from snth_jax.data import frames, matching
 from snth_jax.data.names import find_column
-from snth_jax.errors import DataError, FitWarning, check_level
+from snth_jax.errors import DataError, FitWarning, check_level, check_shortfall
 from snth_jax.fitting.model import FittedModel, looks_like_prices, pure
 from snth_jax.laws import risk
+from snth_jax.prediction.divergence import warn_of_no_mean
 from snth_jax.prediction.rows import design_at
 from snth_jax.runtime import compiling
 from snth_jax.runtime.precision import precision
@@ -40,8 +41,8 @@ def _measures(_: None, *arguments: Any) -> Any:
     return risk.measures(*arguments)
 
 
-def measures(fit: FittedModel, portfolio: Any, level: Any, covariates: Any) -> np.ndarray:
-    """The value at risk and the expected shortfall; each a number, or one for each row."""
+def measure(fit: FittedModel, portfolio: Any, level: Any, covariates: Any, shortfall: bool) -> Any:
+    """The value at risk, or the expected ``shortfall``: a number, or one for each row."""
     if not isinstance(level, float | np.floating):
         raise ValueError(f"level must lie in (0, 1), such as 0.99; got {level!r}")
     check_level(float(level), stacklevel=3)
@@ -51,7 +52,7 @@ def measures(fit: FittedModel, portfolio: Any, level: Any, covariates: Any) -> n
         raise DataError(f"there are {len(held)} portfolios, but {len(x)} rows of covariates")
     x = np.broadcast_to(x, (np.broadcast_shapes((len(held),), (len(x),))[0], x.shape[1]))
     # Without a map, covariates only shift the loss, so one computation serves all their rows.
-    inside, size = x * (not fit.law().only_shifts), len(fit.names)
+    inside, size = x * bool(fit.maps), len(fit.names)
     held = np.broadcast_to(held, (len(x), size))
     cases, which = np.unique(np.hstack([held, inside]), axis=0, return_inverse=True)
 
@@ -69,4 +70,9 @@ def measures(fit: FittedModel, portfolio: Any, level: Any, covariates: Any) -> n
             "do: fit their returns, such as np.diff(np.log(prices), axis=0)"
         )
         warnings.warn(message, FitWarning, stacklevel=3)
-    return values if fit.covariate_names or amounts.ndim > 1 else values[:, 0]
+    if shortfall:
+        with np.errstate(all="ignore"):
+            index = risk.losing_indices(fit.law(), held).min(axis=0)
+        warn_of_no_mean(fit, index <= 1, "expected shortfall", "value_at_risk")
+        check_shortfall(index, fit.names, stacklevel=3)
+    return values[int(shortfall), slice(None) if fit.covariate_names or amounts.ndim > 1 else 0]

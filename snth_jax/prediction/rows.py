@@ -14,6 +14,7 @@ from snth_jax.fitting.model import FittedModel, source_of
 from snth_jax.laws.base import Cells, tail_of
 from snth_jax.laws.keys import RowKey
 from snth_jax.laws.mixture import Mixture
+from snth_jax.prediction.divergence import warn_of_no_mean
 
 ROWS_AT_ONCE = 256  # where each row has a quadrature's nodes, or thousands of weighted draws
 
@@ -39,7 +40,7 @@ def cells_of(fit: FittedModel, rows: NewRows) -> Cells:
 
 def require_possible(fit: FittedModel, rows: NewRows, wanted: Any = True) -> None:
     """Raise a DataError for a cell beyond a bound, in the rows that are ``wanted``."""
-    beyond = fit.support.excludes(ends_of(rows.y, rows.ends)) & wanted
+    beyond = fit.visible_support.excludes(ends_of(rows.y, rows.ends)) & wanted
     require_cells(beyond, fit.names, "{} lies outside the fit's bounds", rows.y)
 
 
@@ -92,17 +93,23 @@ def design_at(fit: FittedModel, covariates: Any) -> np.ndarray:
     return matching.design_of(fit.schema, covariates)
 
 
-@quietly
+def _means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
+    if not x.size:
+        return fit.law().mean()
+    if not fit.maps:  # the covariates only shift it
+        return fit.law().mean() + x @ fit.coefficients
+    pieces = np.array_split(x, len(x) // ROWS_AT_ONCE + 1)
+    return np.concatenate([fit.law(piece).mean() for piece in pieces])
+
+
 def predict(fit: FittedModel, covariates: Any, statistic: Any) -> np.ndarray:
     """The mean or a quantile of each column: (p,) without covariates, else (rows, p)."""
     q, x = probability_of(statistic, ("mean",)), design_at(fit, covariates)
-    if q is not None:
-        values = fit.law(x).quantile(*tail_of(np.float64(q)))
-    elif fit.law().only_shifts or not x.size:
-        values = fit.law(x).mean()
-    else:
-        pieces = np.array_split(x, len(x) // ROWS_AT_ONCE + 1)
-        values = np.concatenate([fit.law(piece).mean() for piece in pieces])
+    with np.errstate(all="ignore"):
+        values = _means(fit, x) if q is None else fit.law(x).quantile(*tail_of(np.float64(q)))
+        endless = np.minimum(*fit.law().tail_indices()) <= 1
+    if q is None:
+        warn_of_no_mean(fit, endless, "mean", 'statistic="median"')
     return np.array(np.broadcast_to(values, (len(x), len(fit.names)))) if x.shape[1] else values
 
 

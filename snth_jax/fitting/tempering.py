@@ -1,0 +1,149 @@
+"""Decides what a model says beyond its rows, where they give no evidence for the fitted shape.
+
+Each tail goes on from the most extreme row with the model's own mass there, but no more heavily
+than a generalised Pareto law that is fitted to the outer rows on the data's scale.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from snth_jax.data.intervals import ends_of, typical
+from snth_jax.data.observations import Observations
+from snth_jax.fitting.model import FittedModel
+from snth_jax.laws.base import Cells
+from snth_jax.laws.mapped import Mapped
+from snth_jax.laws.tempered import KNOTS, Cushion, TemperedTail
+from snth_jax.special import robust
+
+EXTRAPOLATIONS = ("auto", "tempered", "model")
+
+# The Pareto shape is a posterior mean on this grid, under a normal prior: most measured things
+# have a nearly exponential tail, and it takes about 25 outer rows to outweigh that.
+_SHAPES, _PRIOR_SHAPE, _PRIOR_SPREAD = np.linspace(-0.475, 1.225, 35), 0.0, 0.2
+_LOG_SCALES = np.linspace(-2.5, 2.5, 41)  # about the median excess
+_LEAST_SHAPE, _MOST_SHAPE = 0.1, 0.8  # no new row is nearly impossible; and the mean exists
+_OUTER_SHARE, _OUTER_ROOTS = 0.2, 3  # outer rows: at most that share, and so many times √rows
+_LEAST_OUTER = 3  # distinct values; fewer show no shape
+
+# A tail is wild if, where it has fallen to a thousandth, it is thrice as far out as the rows allow.
+_WILD_FALL, _WILD_RATIO = np.log(1000), 3
+_LEAST_SLOPE = 1e-4  # of the map, per unit of its knots' logarithm; it stays invertible in float32
+_CUSHION = 0.5  # of a column's spread, where the rows leave that much room
+
+
+def check_extrapolation(extrapolation: Any) -> None:
+    """Raise a ValueError for an unknown choice."""
+    if not isinstance(extrapolation, str) or extrapolation not in EXTRAPOLATIONS:
+        raise ValueError(
+            f'extrapolation must be "auto", "tempered" or "model", got {extrapolation!r}'
+        )
+
+
+def _outer_excesses(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far the largest values lie above the next, falling; and their weights."""
+    seen = np.isfinite(values)
+    order = np.argsort(-values[seen])
+    values, weights = values[seen][order], weights[seen][order]
+    count = min(_OUTER_SHARE * weights.sum(), _OUTER_ROOTS * np.sqrt(weights.sum()))
+    excess = values - values[np.argmax(np.cumsum(weights) > count)]
+    return excess[excess > 0], weights[excess > 0]
+
+
+def pareto_tail(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The shape and the scale with which the values go on beyond their largest."""
+    excess, weights = _outer_excesses(values, weights)
+    if len(np.unique(excess)) < _LEAST_OUTER:
+        return _LEAST_SHAPE, np.inf
+    scales = excess[np.argmax(np.cumsum(weights) >= weights.sum() / 2)] * np.exp(_LOG_SCALES)
+    shapes = _SHAPES[:, None]
+    growth = np.log1p((shapes / scales)[..., None] * excess) @ weights
+    loglik = -weights.sum() * np.log(scales) - (1 + 1 / shapes) * growth
+    loglik = np.where(np.isfinite(loglik), loglik, -np.inf)
+    posterior = loglik - np.square((shapes - _PRIOR_SHAPE) / _PRIOR_SPREAD) / 2
+    posterior = np.exp(posterior - posterior.max())
+    shape, scale = (np.sum(posterior * a) / posterior.sum() for a in (shapes, scales))
+    shape = np.clip(shape, _LEAST_SHAPE, _MOST_SHAPE)
+    return shape, scale + shape * excess[0]
+
+
+def _tail(law: Mapped, ends: np.ndarray, weights: np.ndarray, sign: int) -> Any:
+    """One side's map for every column, and which columns are wild without it.
+
+    ``ends`` are those of the rows on the family's scale, and ``law`` is that of a typical row.
+    """
+    outward = np.where(np.isfinite(ends), sign * ends, np.nan)
+    start, values = np.nanmax(outward, axis=(0, 1)), typical(ends)
+    middle, spread = robust.center_and_spread(values, weights)
+    unit = np.maximum(start - sign * middle, spread) / 4
+    unit = np.where(unit > 0, unit, 1.0)
+    x = sign * (start + unit * np.expm1(KNOTS)[:, None])
+    log_mass = law.base.log_tails(x)[sign > 0]
+    fall, y = log_mass[0] - log_mass, sign * law.to_data(x)
+
+    each = (pareto_tail(column, weights) for column in sign * law.to_data(values).T)
+    shape, scale = np.transpose(list(each))
+    # Where the outermost cell is open on this side, the rows end before their tail does.
+    is_open = np.any(np.isinf(ends[int(sign > 0)]) & (np.fmax(*outward) == start), axis=0)
+    scale = np.fmin((y[1] - y[0]) / fall[1], np.where(is_open, np.inf, scale))
+    allowed = y[0] + scale * np.expm1(shape * fall) / shape
+    target = sign * law.to_base(Cells(sign * allowed))[0].lower
+    images = np.fmin(KNOTS[:, None], np.log1p(np.maximum(target - start, 0) / unit))
+    # Each image must lie below the next: from the far end inwards, and then by a least step.
+    floor = _LEAST_SLOPE * np.log1p(KNOTS)[:, None] * (1 + images[1] / KNOTS[1])
+    images = np.minimum.accumulate(images[::-1])[::-1]
+    images = np.minimum(
+        np.maximum.accumulate(np.maximum(images - floor, 0)) + floor, KNOTS[:, None]
+    )
+
+    further = np.log((y - y[0]) / (allowed - y[0]))[1:].T
+    wild = [np.interp(_WILD_FALL, *own) for own in zip(fall[1:].T, further, strict=True)]
+    tail = TemperedTail(sign * start, unit, 1 / shape, images.T, sign)
+    return tail, ~(np.array(wild) < np.log(_WILD_RATIO)) & np.isfinite(fall).any(axis=0)
+
+
+def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False) -> FittedModel:
+    """The model with its tails tempered as ``extrapolation`` asks.
+
+    "auto" tempers a tail that a column's map has left without a variance; or ``wherever_needed``,
+    any tail that has none or is wild.
+    """
+    mapped = np.isfinite(fit.support.links()).any(axis=0) | (fit.flexible is not None)
+    is_auto = extrapolation == "auto"
+    if extrapolation == "model" or fit.source is None or not np.isfinite(fit.loglik):
+        return fit
+    if is_auto and not wherever_needed and not mapped.any():
+        return fit
+    data, tails = fit.source.plan.data, []
+    with np.errstate(all="ignore"):
+        law = fit.law(np.average(data.covariates, axis=0, weights=data.weights))
+        ends = np.stack(
+            fit.law(data.covariates).to_base(Cells(*ends_of(data.y, data.ends)))[0].ends
+        )
+        for side, (sign, index) in enumerate(zip((-1, 1), law.tail_indices(), strict=True)):
+            needed = (index <= 2) & (mapped | wherever_needed) | (not is_auto)
+            if not needed.any() and not wherever_needed:
+                continue
+            tail, wild = _tail(law, ends, data.weights, sign)
+            needed = (needed | wild & wherever_needed) & ~fit.visible_support.piled[side]
+            needed &= (index <= 2) | np.any(tail.images < KNOTS, axis=1)
+            if needed.any():
+                tails.append(replace(tail, start=np.where(needed, tail.start, sign * np.inf)))
+    return replace(fit, tempered=tuple(tails))
+
+
+def cushioned(fit: FittedModel, data: Observations) -> FittedModel:
+    """The model without a pile on any bound that none of these rows touches."""
+    untouched, used, cushions = fit.support.piled & ~data.support.piled, data.used(), []
+    ends, spread = ends_of(used.y, used.ends), robust.center_and_spread(used.y, used.weights)[1]
+    for sign, limits, wanted in zip((-1, 1), fit.support.limits, untouched, strict=True):
+        if wanted.any():
+            with np.errstate(invalid="ignore"):
+                gaps = sign * (limits - ends)
+            room = np.where(gaps > 0, gaps, np.inf).min(axis=(0, 1))
+            width = np.where(
+                wanted, np.minimum(room, np.where(spread > 0, _CUSHION * spread, room)), 1
+            )
+            cushions.append(Cushion(np.where(wanted, limits, sign * np.inf), width, sign))
+    return replace(fit, cushions=tuple(cushions))
