@@ -7,7 +7,7 @@ from types import ModuleType
 
 from snth_jax.public import public
 
-_SAFE_INDEX = 1.09  # a `tail` of 0.92; with a lighter one the shortfall errs by under 1%
+_SAFE_INDEX = 1.099  # a `tail` of 0.91; up to 0.9 the shortfall errs by under 0.1%
 
 
 @public

@@ -11,7 +11,7 @@ from snth_jax.api.result import FitResult
 from snth_jax.data.observations import gather
 from snth_jax.data.seeds import seed_of
 from snth_jax.errors import FitWarning
-from snth_jax.fitting import limits, selection
+from snth_jax.fitting import candidates, limits, selection
 from snth_jax.fitting.concerns import concerns
 from snth_jax.fitting.model import FittedModel, fitted_model
 from snth_jax.fitting.plan import make_plan
@@ -26,8 +26,8 @@ from snth_jax.runtime.progress import activity
 def _chosen(best: Trial, tried: list[Trial]) -> FittedModel:
     """The best trial's model, after any warnings about it."""
     assert best.fitted is not None
-    candidates = tuple(each.candidate._replace(chosen=each is best) for each in tried)
-    model = replace(fitted_model(*best.fitted), tried=candidates)
+    listed = tuple(each.candidate._replace(chosen=each is best) for each in tried)
+    model = replace(fitted_model(*best.fitted), tried=listed)
     for message in concerns(best.fitted[1], model.status):
         warnings.warn(message, FitWarning, stacklevel=3)
     return model
@@ -46,6 +46,7 @@ def fit_mixture(
     max_steps: int = limits.MAX_STEPS,
     seed: Any = 0,
     extrapolation: str = "auto",
+    shrink: bool = False,
 ) -> MixtureResult:
     """Fit a mixture, for a table that holds several groups. Each may be skewed and heavy-tailed.
 
@@ -60,6 +61,7 @@ def fit_mixture(
         max_steps: As in `fit`.
         seed: Of the starts. The same seed gives the same result.
         extrapolation: As in `fit`.
+        shrink: As in `fit`; the components' scatters are also drawn towards their pooled one.
 
     Returns:
         The fitted mixture.
@@ -75,7 +77,7 @@ def fit_mixture(
     count = None if components is None else require_count(components, "components")
     check_extrapolation(extrapolation)
     observations, seed = gather(data, weights, None, missing, bounds), seed_of(seed)
-    plan = make_plan(observations, family, None, margins, max_steps=max_steps)
+    plan = make_plan(observations, family, None, margins, max_steps=max_steps, shrink=shrink)
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
         best, tried = selection.best_mixture(observations, plan, count, seed)
     if best.fitted is not None and best.fitted[1].firm_guard:
@@ -122,6 +124,6 @@ def select(
     check_extrapolation(extrapolation)
     observations, seed = gather(data, weights, covariates, missing, bounds), seed_of(seed)
     with activity("selecting"), precision(), np.errstate(all="ignore"):
-        tried = selection.try_models(observations, seed)
-    model = cushioned(_chosen(selection.best_of(tried), tried), observations)
+        best, tried = candidates.best_model(observations, seed)
+    model = cushioned(_chosen(best, tried), observations)
     return result_of(tempered(model, extrapolation, wherever_needed=True))

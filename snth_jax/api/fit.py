@@ -12,7 +12,7 @@ from snth_jax.api.result import FitResult
 from snth_jax.data.observations import gather
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits
-from snth_jax.fitting.concerns import concerns, no_maximum
+from snth_jax.fitting.concerns import chance_edge, concerns, has_chance_edge, no_maximum
 from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.solving import solve
@@ -38,6 +38,7 @@ def fit(
     bounds: Any = None,
     margins: str = "plain",
     extrapolation: str = "auto",
+    shrink: bool = False,
 ) -> FitResult:
     """Fit a distribution to the rows of an array, a list, or a pandas or polars frame.
 
@@ -63,6 +64,9 @@ def fit(
         extrapolation: What the law says beyond the rows. With "tempered", no tail goes on more
             heavily than the outer rows give evidence for; "model" keeps the family's own tails.
             "auto" tempers a tail that a logarithm or flexible margin has left without a variance.
+        shrink: Whether to fit under a prior whose strength the rows choose: skew towards 0, tails
+            towards a common value, and the dependence towards a few factors. It suits a table with
+            few rows for its columns, and takes more columns than rows.
 
     Returns:
         The fitted model.
@@ -81,13 +85,17 @@ def fit(
     check_extrapolation(extrapolation)
     observations = gather(data, weights, covariates, missing, bounds)
     choices = {"method": method, "penalty": penalty, "max_steps": max_steps, "dtype": kind}
-    plan = make_plan(observations, family, fixed, margins, **choices)
+    plan = make_plan(observations, family, fixed, margins, shrink=shrink, **choices)
     with activity("fitting"):
         outcome = solve(plan)
     result = FitResult(tempered(fitted_model(observations, plan, outcome), extrapolation))
-    if result.penalized and penalty == "auto":
-        warnings.warn(no_maximum(plan, outcome.point), FitWarning, stacklevel=2)
-    for message in concerns(plan, result.status):
+    messages = (
+        [no_maximum(plan, outcome.point)] if result.penalized and plan.penalty == "auto" else []
+    )
+    # A user who chose the penalty has seen the edge, or wants it.
+    if plan.penalty == "auto" and has_chance_edge(plan, outcome.point):
+        messages = [". ".join([*messages, chance_edge(plan)])]
+    for message in messages + concerns(plan, result.status):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 

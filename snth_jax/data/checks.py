@@ -12,6 +12,7 @@ from snth_jax.errors import DataError
 from snth_jax.special import robust
 
 _DEPENDENT = 1e-7  # a column is dependent if the others leave less than this share of it
+_MOST_PAIRED = 200  # columns; checking each pair of more would take longer than their fit
 
 
 def tie_share(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -145,7 +146,8 @@ def _require_independent_with_holes(data: Observations, seen: np.ndarray) -> Non
             if len(columns) == 1 or np.ptp(values, axis=0).all():
                 _require_independent(values, names, count)
 
-    for columns in itertools.chain(*(itertools.combinations(range(size), k) for k in (1, 2))):
+    sizes = (1, 2) if size <= _MOST_PAIRED else (1,)
+    for columns in itertools.chain(*(itertools.combinations(range(size), k) for k in sizes)):
         check(list(columns))
     check(list(range(size)))
 
@@ -157,7 +159,8 @@ def require_support(data: Observations, extra: int) -> None:
     """
     count = len(data.covariate_names)
     seen = ~np.isnan(data.y)
-    if seen.all():
+    # With more columns than rows, which a prior allows, some always depend on the others.
+    if seen.all() and len(seen) > count + len(data.names):
         values = np.column_stack([data.covariates, data.y]) if count else data.y
         _require_independent(values, data.covariate_names + data.names, count)
         return

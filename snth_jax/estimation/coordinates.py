@@ -92,6 +92,12 @@ def split(anchor: Point, x: Coordinates) -> list[Array]:
     return [x[start:end] for start, end in zip(ends, [*ends[1:], len(x)], strict=True)]
 
 
+def stiffened(anchor: Point, x: Coordinates, imagined: Array) -> Coordinates:
+    """Shorter steps in Ω, whose curvature a prior's ``imagined`` rows for each real one add to."""
+    *others, matrix = split(anchor, x)
+    return jnp.concatenate([*others, matrix * lax.rsqrt(1 + imagined)])
+
+
 def slant_chart(form: Form, anchor: Point, held: Held) -> Chart:
     """Steps in (loc, k, slant, Ω), whitened by the anchor's Ω.
 

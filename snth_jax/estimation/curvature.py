@@ -13,6 +13,7 @@ from jax import Array
 from snth_jax.estimation import coordinates, likelihood, objective, runs
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import Point
+from snth_jax.estimation.prior import Prior
 from snth_jax.estimation.rows import Block, Rows, total, weight_of
 from snth_jax.estimation.runs import Model
 from snth_jax.special.shapes import Coordinates, Flag
@@ -25,13 +26,19 @@ def _linear_chart(model: Model, held: Held, anchor: Point, x: Coordinates) -> Po
 
 
 def hessian_column(
-    model: Model, rows: Rows, held: Held, anchor: Point, penalized: Flag, direction: Coordinates
+    model: Model,
+    rows: Rows,
+    held: Held,
+    anchor: Point,
+    penalized: Flag,
+    prior: Prior | None,
+    direction: Coordinates,
 ) -> tuple[Array, tuple[Any, ...]]:
     """Minus the objective's Hessian times ``direction``; and how the parameters change."""
 
     def build(x: Coordinates) -> tuple[tuple[likelihood.Terms, Array], Point]:
         point = _linear_chart(model, held, anchor, x)
-        return objective.terms_and_cost(point, penalized, weight_of(rows)), point
+        return objective.terms_and_cost(point, penalized, weight_of(rows), prior), point
 
     def gradient(x: Coordinates) -> tuple[Array, tuple[Any, ...]]:
         built, pull, point = jax.vjp(build, x, has_aux=True)

@@ -64,26 +64,38 @@ def guesses(y: np.ndarray, weight: np.ndarray, count: int, rng: Any) -> list[np.
     return [members[k] * np.minimum(pull[k], 1) for k in order[distinct]]
 
 
-def _component(form: Form, y: np.ndarray, weight: np.ndarray, pooled: np.ndarray) -> Point:
+def leading_directions(y: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
+    """The rows along their first principal components, where few rows can still show groups."""
+    softened = 2 * np.arcsinh(y / 2)
+    softened -= np.average(softened, axis=1, weights=weight)[:, None]
+    axes = np.linalg.eigh((softened * weight) @ softened.T)[1][:, ::-1]
+    return axes[:, :count].T @ softened
+
+
+def _component(
+    form: Form, y: np.ndarray, weight: np.ndarray, pooled: np.ndarray, imagined: float
+) -> Point:
     """A skew-normal with a group's mean and covariance, which leans where its third moments do."""
     count, mean = weight.sum() + 1e-9, y @ weight / (weight.sum() + 1e-9)
     centered = y - mean[:, None]
-    factor = np.linalg.cholesky(((centered * weight) @ centered.T + pooled) / (count + 1))
+    scatter = (centered * weight) @ centered.T + imagined * pooled
+    factor = np.linalg.cholesky(scatter / (count + imagined))
     white = np.linalg.solve(factor, centered)
     lean = white @ (weight * np.sum(white * white, axis=0)) / count + 1e-9
     skewness = np.linalg.norm(lean)
-    slant = MILD_SLANT * min(skewness / _SKEWNESS_OF_MILD, 1) ** (1 / 3)
+    slant = MILD_SLANT * min(skewness / _SKEWNESS_OF_MILD, 1) ** (1 / 3) / imagined
     return skewed_start(form, mean, factor, lean / skewness, slant, _FIRST_TAIL)
 
 
 def suggested(
-    form: Form, y: np.ndarray, weights: np.ndarray, margins: Flexible | None
+    form: Form, y: np.ndarray, weights: np.ndarray, margins: Flexible | None, shrink: bool
 ) -> MixturePoint:
     """The mixture of groups that hold the rows with these ``weights``, of shape (groups, rows)."""
     counts = weights.sum(axis=1) + 1
     centered = y[None] - (weights @ y.T / counts[:, None])[..., None]
     pooled = ((centered * weights[:, None]) @ centered.mT).sum(axis=0) / counts.sum()
-    pooled += 1e-10 * np.eye(len(y))
-    points = [_component(form, y, own, pooled) for own in weights]
+    imagined = len(y) if shrink else 1
+    pooled += np.diag(1e-10 + shrink * np.diagonal(pooled) * imagined / counts.sum() / 4)
+    points = [_component(form, y, own, pooled, imagined) for own in weights]
     stacked = jax.tree.map(lambda *parts: np.array(parts), *points)
     return MixturePoint(np.log(counts / counts.sum()), stacked, margins)

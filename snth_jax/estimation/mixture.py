@@ -15,9 +15,11 @@ from snth_jax.estimation import coordinates, likelihood, objective, optimizer
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import Form, Points
 from snth_jax.estimation.optimizer import Run
+from snth_jax.estimation.prior import Prior
 from snth_jax.estimation.rows import Block, Rows, total, weight_of
 from snth_jax.kernels.margins import Flexible
 from snth_jax.special.arrays import on_host
+from snth_jax.special.linalg import apply
 from snth_jax.special.shapes import Coordinates, Count, Matrix, Scalar, Vector
 
 
@@ -35,6 +37,7 @@ class Guard(NamedTuple):
     rows: Scalar  # that each component has, besides its share of the data
     scatter: Matrix  # a factor of what is added to each component's sum of squares
     blur: Vector  # a standard deviation that is added to each cell
+    prior: Prior | None = None  # of ``shrink=True``, the same for each component
 
 
 class Stretch(NamedTuple):
@@ -108,7 +111,7 @@ def _block_gradient(form: Form, used: Count, at: Any, block: Block) -> tuple[Sca
 
 def squeeze(whiteners: Any, guard: Guard, counts: Any) -> tuple[Any, Any]:
     """How much of each component's variance is the guard's scatter, and by column its blur."""
-    scattered = ((whiteners[..., None] * guard.scatter[None, None]).sum(axis=2) ** 2).sum((1, 2))
+    scattered = (apply(whiteners, guard.scatter[None]) ** 2).sum((1, 2))
     return scattered / counts, ((whiteners * guard.blur[None, None]) ** 2).sum(axis=1)
 
 
@@ -116,25 +119,33 @@ def _cost(mixture: MixturePoint, whiteners: Array, guard: Guard, count: Scalar) 
     """Each component's penalties."""
     counts = count * jnp.exp(mixture.log_proportions)
     scattered, blurred = squeeze(whiteners, guard, counts)
-    slant = jax.vmap(lambda point: objective.penalty(point.strength))(mixture.points)
+    own = jax.vmap(objective.own_cost, (0, 0, None, None))
+    usual = own(mixture.points, whiteners, jnp.ones_like(count), guard.prior)
     narrowness = counts * (scattered + blurred.sum(axis=1)) / 2
-    return slant + narrowness - guard.rows * mixture.log_proportions
+    return usual + narrowness - guard.rows * mixture.log_proportions
 
 
 def _moved(
-    form: Form, anchor: MixturePoint, held: Held, in_use: Array, x: Coordinates
+    form: Form,
+    anchor: MixturePoint,
+    held: Held,
+    in_use: Array,
+    x: Coordinates,
+    imagined: Array | None,
 ) -> MixturePoint:
     """A component's coordinates are scaled by its share of the rows, as its curvature is."""
     shared = coordinates.margin_steps(anchor.margins)
     steps = x[shared:].reshape(len(in_use), -1) * jnp.exp(-anchor.log_proportions / 2)[:, None]
 
-    def component(point: Any, own: Array) -> Any:
+    def component(point: Any, own: Array, log_share: Array) -> Any:
+        if imagined is not None:
+            own = coordinates.stiffened(point, own, imagined * jnp.exp(-log_share))
         return coordinates.slant_chart(form, point, held)(own, jnp.zeros_like(point.tail))
 
     logits = anchor.log_proportions + steps[:, 0]
     return MixturePoint(
         logits - jnp.log(jnp.sum(jnp.where(in_use, jnp.exp(logits), 0))),
-        jax.vmap(component)(anchor.points, steps[:, 1:]),
+        jax.vmap(component)(anchor.points, steps[:, 1:], anchor.log_proportions),
         coordinates.move_margins(anchor.margins, held, x[:shared]),
     )
 
@@ -170,11 +181,12 @@ def advance(
     count, in_use = weight_of(rows), jnp.arange(len(anchor.log_proportions)) < stretch.used
 
     def build(x: Coordinates) -> tuple[tuple[Any, Scalar], MixturePoint]:
-        mixture = _moved(form, anchor, held, in_use, x)
+        imagined = None if guard.prior is None else guard.prior.rows / count
+        mixture = _moved(form, anchor, held, in_use, x, imagined)
         terms = jax.vmap(likelihood.terms_of)(mixture.points)
         cost = jnp.sum(jnp.where(in_use, _cost(mixture, terms.whitener, guard, count), 0))
         if mixture.margins is not None:
-            cost += objective.margin_penalty(mixture.margins.shape, count)
+            cost += objective.margin_penalty(mixture.margins.shape, count, guard.prior)
         return ((mixture.log_proportions, terms, mixture.margins), cost), mixture
 
     def loss(x: Coordinates) -> tuple[Scalar, Coordinates, Reached]:

@@ -102,7 +102,7 @@ def start_run(x: Coordinates, kept: Any) -> Run:
     xp = namespace(x)
     zero, never, count = xp.zeros((), x.dtype), xp.full((), xp.inf, x.dtype), xp.zeros((), xp.int32)
     memory = jax.tree.map(
-        lambda a: a.astype(x.dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a,
+        lambda a: xp.asarray(a, x.dtype if jnp.issubdtype(a.dtype, jnp.floating) else a.dtype),
         _direction_rule(len(x)).init(x),
     )
     return Run(x, never, x, kept, memory, x, zero, zero, never, count, count)

@@ -11,6 +11,7 @@ from snth_jax.estimation import coordinates, likelihood, objective, optimizer
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import Form, Point
 from snth_jax.estimation.optimizer import Run
+from snth_jax.estimation.prior import Prior
 from snth_jax.estimation.rows import Rows
 from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Coordinates, Count, Scalar, Tails
@@ -30,6 +31,7 @@ class Options(NamedTuple):
     held: Held
     penalty: Count  # a ``Penalty``
     max_steps: Count  # per run
+    prior: Prior | None = None
 
 
 class Kept(NamedTuple):
@@ -64,7 +66,13 @@ def chart(model: Model, anchor: Point, held: Held) -> coordinates.Chart:
 
 
 def step_around(
-    model: Model, rows: Rows, count: Scalar, held: Held, anchor: Point, share: Array
+    model: Model,
+    rows: Rows,
+    count: Scalar,
+    held: Held,
+    anchor: Point,
+    share: Array,
+    prior: Prior | None = None,
 ) -> Callable[[Run, Any], tuple[Run, Any]]:
     """One step down minus the mean log-likelihood, with a ``share`` of the penalty.
 
@@ -74,12 +82,13 @@ def step_around(
 
     def step(run: Run, room: Any) -> tuple[Run, Any]:
         def build(x: Coordinates, lift: Tails) -> tuple[tuple[likelihood.Terms, Array], Any]:
+            x = x if prior is None else coordinates.stiffened(anchor, x, prior.rows / count)
             point, solved = move(x, lift), (rows[0]._replace(room=room), *rows[1:])
             if _can_concentrate(model, rows):
                 point, solved = objective.concentrate(
-                    model.form, point, solved, count, share, model.axis
+                    model.form, point, solved, count, share, model.axis, prior
                 )
-            return objective.terms_and_cost(point, share, count), (point, solved)
+            return objective.terms_and_cost(point, share, count, prior), (point, solved)
 
         level = jnp.zeros_like(anchor.tail)
         (terms, cost), pull, (point, solved) = jax.vjp(build, run.trial, level, has_aux=True)

@@ -210,7 +210,7 @@ def advance(
         state = carry[0]
         anchor, course = state.attempt.anchor, state.course
         penalty = jnp.where(course.penalized, 1.0, _brake(state, options, count))
-        descend = runs.step_around(model, rows, count, options.held, anchor, penalty)
+        descend = runs.step_around(model, rows, count, options.held, anchor, penalty, options.prior)
         exploring = course.phase == Phase.EXPLORING
 
         def going(carry: tuple[Run, Count, Any]) -> Flag:

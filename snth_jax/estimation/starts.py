@@ -218,7 +218,7 @@ def with_guess(starts: Starts, guess: Point) -> Starts:
     points = jax.tree.map(
         lambda a, b: xp.concatenate([a[None].astype(b.dtype), b[:-1]]), guess, starts.points
     )
-    return Starts(points, *(xp.minimum(count + 1, MOST) for count in starts[1:]))
+    return Starts(points, *(xp.minimum(count + 1, len(points.loc)) for count in starts[1:]))
 
 
 def placeholders(held: Held) -> Starts:
@@ -237,10 +237,10 @@ def bent(margins: Flexible, least: float = _FIRST_BEND) -> Flexible:
     )
 
 
-def listed(points: list[Point]) -> Starts:
+def listed(points: list[Point], room: int = MOST) -> Starts:
     """On the host: just these starts, in the shapes of any others, so that they share a program."""
     count = as_count(len(points))
-    padded = points + points[-1:] * (MOST - len(points))
+    padded = points + points[-1:] * (room - len(points))
     return Starts(jax.tree.map(lambda *parts: np.array(parts), *padded), count, count)
 
 

@@ -16,6 +16,10 @@ NOTES = {
     "non_finite": "the likelihood was not finite at any start; look for extreme values, and for "
     "held values that contradict each other",
 }
+# Among normal rows, some face of the convex hull lies as near the mean as a half-normal's edge
+# does, unless there are about so many rows for each column.
+_EDGE_ROWS = 20
+_SHARP_SLANT = 5  # α*; a row half a standard deviation behind such an edge loses 5 nats
 _NOTABLE_PILE = 0.05  # a smaller one hardly moves a fit
 _MANY_TIES = 0.5  # the share of a column from which its median and quartile coincide
 
@@ -84,6 +88,24 @@ def wanders(data: Observations) -> bool:
     # Half the mean squared step is the variance times one less the correlation.
     rough, variance = (np.nansum(np.square(a), axis=0) for a in (steps, whole))
     return bool(np.any(rough / 2 < (1 - _WANDERING) * variance))
+
+
+def is_short(data: Observations) -> bool:
+    """Whether the rows are so few for their columns that they show a sharp edge by chance."""
+    return len(data.names) > 1 and bool(data.weights.sum() < _EDGE_ROWS * len(data.names))
+
+
+def has_chance_edge(plan: Plan, point: Point) -> bool:
+    """Whether a fit has a sharp edge of the kind that chance gives a table of its size."""
+    return is_short(plan.data) and not plan.shrink and bool(point.strength > _SHARP_SLANT**2)
+
+
+def chance_edge(plan: Plan) -> str:
+    """The warning for that."""
+    return (
+        f"{plan.data.weights.sum():g} rows of {len(plan.data.names)} columns often show a sharp "
+        "edge by chance, and new rows then fall off it; shrink=True guards against that"
+    )
 
 
 def no_maximum(plan: Plan, point: Point) -> str:

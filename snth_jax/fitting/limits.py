@@ -13,6 +13,7 @@ from snth_jax.special.arrays import as_count
 MAX_STEPS = 2000
 MAX_INTERVALS = 12  # in one row; beyond, the integral needs too many points for its accuracy
 MAX_COLUMNS = {"mle": 200, "two-stage": 2000}
+MAX_SHRUNK_COLUMNS = 500  # a step then takes a tenth of a second, and the work grows as the cube
 
 
 def check_method(method: str) -> None:
@@ -23,19 +24,36 @@ def check_method(method: str) -> None:
 
 def check_size(count: float, columns: int, method: str, extra: int = 4) -> None:
     """Raise a DataError for too many columns, or fewer rows than the columns and ``extra``."""
+    shrinks = count >= least_shrunk_rows(extra) and columns <= MAX_SHRUNK_COLUMNS
+    remedy = "; shrink=True fits such a table" * (shrinks and method == "mle")
     if columns > MAX_COLUMNS[method]:
         largest = MAX_COLUMNS["two-stage"]
         helps = columns <= largest and count >= columns + extra
         advice = f'; method="two-stage" takes up to {largest}' if helps else ""
         raise DataError(
-            f"too many columns: {columns}, and the limit is {MAX_COLUMNS[method]}{advice}"
+            f"too many columns: {columns}, and the limit is {MAX_COLUMNS[method]}{advice}{remedy}"
         )
     if count < columns + extra:
         advice = "; each row must be one observation" if count < columns else ""
         raise DataError(
             f"too few rows: got {count:g}, and this model of {columns} column(s) needs at least "
-            f"{columns + extra}{advice}"
+            f"{columns + extra}{advice}{remedy}"
         )
+
+
+def least_shrunk_rows(extra: int) -> int:
+    """With a prior on the dependence, a table needs only the rows that one column does."""
+    return 1 + extra
+
+
+def _check_shrunk_size(count: float, columns: int, extra: int) -> None:
+    if columns > MAX_SHRUNK_COLUMNS:
+        raise DataError(
+            f"too many columns: {columns}, and even with shrink=True the limit is "
+            f"{MAX_SHRUNK_COLUMNS}; each row must be one observation"
+        )
+    if count < least_shrunk_rows(extra):
+        raise DataError(f"too few rows: got {count:g}, and at least {1 + extra} are needed")
 
 
 def options_of(held: Held, penalty: bool | str, max_steps: int) -> Options:
@@ -51,11 +69,14 @@ def options_of(held: Held, penalty: bool | str, max_steps: int) -> Options:
     return Options(held, as_count(mode), as_count(max_steps))
 
 
-def check_rows(data: Observations, method: str, extra: int) -> None:
+def check_rows(data: Observations, method: str, extra: int, shrink: bool) -> None:
     """:func:`check_size` for observations, with the reason why rows may not count."""
     rows, extra = data.weights.sum(), extra + len(data.covariate_names)
     try:
-        check_size(rows, len(data.names), method, extra)
+        if shrink:
+            _check_shrunk_size(rows, len(data.names), extra)
+        else:
+            check_size(rows, len(data.names), method, extra)
     except DataError as error:
         hint = f" ({data.dropped} rows with missing cells were left out)" if data.dropped else ""
         if data.weights.sum() < len(data.y):

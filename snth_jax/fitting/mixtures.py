@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,15 +10,17 @@ import numpy as np
 from snth_jax.data import checks
 from snth_jax.errors import DataError
 from snth_jax.estimation import groups, mixture, starts
+from snth_jax.estimation.forms import Point
 from snth_jax.estimation.mixture import Guard, MixturePoint, Stretch
 from snth_jax.estimation.optimizer import DENSE_LIMIT, Run, resumed
+from snth_jax.estimation.prior import Prior
 from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
-from snth_jax.fitting import scoring
-from snth_jax.fitting.completion import completed
+from snth_jax.fitting import scoring, shrinking
 from snth_jax.fitting.plan import Plan
-from snth_jax.fitting.solving import Outcome, settled, start_at, subsample
+from snth_jax.fitting.shrinking import Shrinkage
+from snth_jax.fitting.solving import Outcome, exact_sample, settled, start_at
 from snth_jax.kernels import margins
 from snth_jax.runtime import compiling
 from snth_jax.runtime.blocks import in_shared_blocks, rows_in
@@ -29,6 +31,7 @@ from snth_jax.special.arrays import as_count, on_host
 from snth_jax.special.linalg import inverse_factor
 
 _ROOMS = (4, 8)  # components that a program has room for, so that several counts share it
+_MOST_SHRUNK_ROOM = 4000  # coordinates; up to there, spare ones cost less than another program
 _STARTS = 3
 _HEAT_STEPS = 40  # by then a start has found its groups, and the leader usually stays ahead
 _STEPS_PER_PAUSE_VALUES = 4e6  # evaluations × data values between two looks for Ctrl-C
@@ -46,11 +49,17 @@ _FIRM_SHARE, _FIRM_BLUR = 0.05, 0.15  # of the rows, for each component; and of 
 class _Entry(NamedTuple):
     anchor: MixturePoint
     run: Run
+    prior: Prior | None = None
+    shrinkage: Shrinkage | None = None
 
 
-def least_rows(columns: int) -> int:
-    """How many rows a component must hold: about two for each parameter that describes a column."""
-    return 2 * columns + 8
+def least_rows(plan: Plan) -> int:
+    """How many rows a component must hold: about two for each parameter that describes a column.
+
+    Under a prior it borrows most of its scatter from the others.
+    """
+    columns = len(plan.data.names)
+    return 10 + columns // 4 if plan.shrink else 2 * columns + 8
 
 
 def _rounding(values: np.ndarray, weights: np.ndarray) -> float:
@@ -64,11 +73,12 @@ def _rounding(values: np.ndarray, weights: np.ndarray) -> float:
     return float(robust.center_and_spread(nearest, weights[seen])[0][0])
 
 
-def _with_room(start: MixturePoint) -> MixturePoint:
+def _with_room(start: MixturePoint, shrink: bool) -> MixturePoint:
     """The same components, followed by spare copies."""
     count = len(start.log_proportions)
     each = mixture.size_of(start) / count
-    room = next((r for r in _ROOMS if r >= count and r * each <= DENSE_LIMIT), count)
+    most = _MOST_SHRUNK_ROOM if shrink else DENSE_LIMIT
+    room = next((r for r in _ROOMS if r >= count and r * each <= most), count)
     own = jax.tree.map(lambda a: a[np.arange(room) % count], start._replace(margins=None))
     return own._replace(margins=start.margins)
 
@@ -78,11 +88,10 @@ class MixtureSearch:
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._form, self._held = plan, plan.model.form, plan.options.held
-        whole = plan.whole if (ends := plan.ends) is None else completed(plan.whole, ends)
-        self._sample = subsample(whole)
-        self._count, self._firm = float(whole.weight.sum()), plan.firm_guard
+        self._sample = exact_sample(plan)
+        self._count, self._firm = float(plan.data.weights.sum()), plan.firm_guard
         self._rows = jax.device_put(plan.rows(self._form.points))
-        self._stands_in = ends is not None or len(self._sample.weight) < len(whole.weight)
+        self._stands_in = plan.ends is not None or len(self._sample.weight) < len(plan.data.y)
 
     @cached_property
     def _sample_rows(self) -> Rows:
@@ -116,20 +125,47 @@ class MixtureSearch:
         size = max(_GUESSED_ROWS, 4 * count * len(y))
         some, weight = robust.by_weight(np.asarray(self._sample.weight), size)
         y = y[:, some]
-        found = groups.guesses(y, weight, count, np.random.default_rng([seed, count]))
-        return [groups.suggested(self._form, y, own * weight, flexible) for own in found[:_STARTS]]
+        rng, shrink = np.random.default_rng([seed, count]), self._plan.shrink
+        found = (
+            []
+            if shrink and weight.sum() < 2 * count * len(y)
+            else groups.guesses(y, weight, count, rng)
+        )
+        if shrink:
+            leading = groups.leading_directions(y, weight, count + 2)
+            found = [*groups.guesses(leading, weight, count, rng)[: _STARTS - 1], *found]
+        return [
+            groups.suggested(self._form, y, own * weight, flexible, shrink)
+            for own in found[:_STARTS]
+        ]
+
+    def _components(self, found: MixturePoint, count: int) -> list[Point]:
+        each = (jax.tree.map(lambda a, k=k: a[k], found.points) for k in range(count))
+        return [point._replace(margins=found.margins) for point in each]
+
+    def _chosen_prior(
+        self, found: MixturePoint, count: int
+    ) -> tuple[Prior | None, Shrinkage | None]:
+        """That of ``shrink``, for the groups that this mixture makes of the rows."""
+        if not self._plan.shrink:
+            return None, None
+        points = self._components(found, count)
+        joint = np.array([scoring.score(self._form, each, self._sample)[0] for each in points])
+        joint += found.log_proportions[:count, None]
+        members = np.nan_to_num(np.exp(joint - np.logaddexp.reduce(joint)))
+        return shrinking.choose(self._plan, self._sample, points, members)
 
     def _flaw(self, run: Run, count: int) -> str | None:
         """How a component has collapsed, if one has."""
-        reached, size = run.kept, len(self._held.loc)
+        reached, least = run.kept, least_rows(self._plan)
         if not np.isfinite(run.value):
             return "the likelihood is not finite"
         counts, whiteners = (
             reached.counts[:count],
             inverse_factor(reached.mixture.points.factor[:count]),
         )
-        if counts.min() < least_rows(size):
-            return f"a component holds fewer than {least_rows(size)} rows"
+        if counts.min() < least:
+            return f"a component holds fewer than {least} rows"
         scattered, blurred = mixture.squeeze(whiteners, self._guards[0], counts)
         if scattered.max() > _MOST_SCATTERED or blurred.max() > _MOST_BLURRED:
             column = int(np.linalg.norm(whiteners, axis=1).max(axis=0).argmax())
@@ -140,7 +176,8 @@ class MixtureSearch:
 
     def _climb(self, entry: _Entry, rows: Rows, count: int, steps: int) -> _Entry:
         """Continue a run until it rests, has had so many steps, or collapses."""
-        (anchor, run), guard = entry, self._guards[self._firm]
+        (anchor, run, prior, _), guard = entry, self._guards[self._firm]
+        guard = guard._replace(prior=prior)
         values = rows_in(rows) * len(self._held.loc) * count
         stretch = int(np.clip(_STEPS_PER_PAUSE_VALUES / values, 1, _HEAT_STEPS))
         tolerance = on_host(_RESTING / np.sqrt(self._count))
@@ -154,32 +191,45 @@ class MixtureSearch:
             )
             if not self._firm and run.steps >= _HEAT_STEPS and self._flaw(run, count):
                 break
-        return _Entry(anchor, run)
+        return entry._replace(run=run)
 
-    def _fresh(self, start: MixturePoint) -> _Entry:
-        return _Entry(start, mixture.start_run(start))
+    def _fresh(self, start: MixturePoint, *prior: Any) -> _Entry:
+        start = _with_room(start, self._plan.shrink)
+        return _Entry(start, mixture.start_run(start), *prior)
 
-    def _finishers(self, points: list[MixturePoint], count: int) -> Iterator[Run]:
+    def _finished(self, entry: _Entry, count: int, careful: bool) -> _Entry:
+        """A run to its end: on the sample, and then on all rows. A ``careful`` one may give up."""
+        most = self._plan.max_steps
+
+        def is_sound() -> bool:
+            return self._firm or not careful or not self._flaw(entry.run, count)
+
+        if is_sound() and self._plan.shrink:  # the groups have settled since the prior was chosen
+            found = entry.run.kept.mixture
+            prior, shrinkage = self._chosen_prior(found, count)
+            entry = _Entry(found, mixture.start_run(found), prior, shrinkage)
+            entry = self._climb(entry, self._sample_rows, count, 1)
+        if is_sound():
+            entry = self._climb(entry, self._sample_rows, count, most)
+        if self._stands_in and is_sound():
+            # The curvature that was learnt on the sample holds for all the rows.
+            entry = self._climb(entry._replace(run=resumed(entry.run)), self._rows, count, most)
+        return entry
+
+    def _finishers(self, points: list[MixturePoint], count: int) -> Iterator[_Entry]:
         """Finished runs, from the winner of a short heat down."""
-        rows, most = self._sample_rows, self._plan.max_steps
+        prior = self._chosen_prior(points[0], count)
 
         def heat(start: MixturePoint) -> _Entry:
-            return self._climb(self._fresh(_with_room(start)), rows, count, _HEAT_STEPS)
+            return self._climb(self._fresh(start, *prior), self._sample_rows, count, _HEAT_STEPS)
 
-        for entry in sorted(
-            side_by_side(heat, points), key=lambda e: np.nan_to_num(e.run.value, nan=np.inf)
-        ):
-            if self._firm or not self._flaw(entry.run, count):
-                entry = self._climb(entry, rows, count, most)
-            if self._stands_in and (self._firm or not self._flaw(entry.run, count)):
-                # The curvature that was learnt on the sample holds for all the rows.
-                run = resumed(entry.run)
-                entry = self._climb(_Entry(entry.anchor, run), self._rows, count, most)
-            yield entry.run
+        heats = side_by_side(heat, points)
+        for entry in sorted(heats, key=lambda e: np.nan_to_num(e.run.value, nan=np.inf)):
+            yield self._finished(entry, count, careful=True)
 
-    def _outcome(self, run: Run, order: np.ndarray) -> Outcome:
+    def _outcome(self, entry: _Entry, order: np.ndarray) -> Outcome:
         """The run's mixture, with its components in this order."""
-        plan, form, found = self._plan, self._form, run.kept.mixture
+        plan, form, run, found = self._plan, self._form, entry.run, entry.run.kept.mixture
         shared, points = settled(found.margins), []
         for k in order:
             point = jax.tree.map(lambda a, k=k: a[k], found.points)
@@ -192,16 +242,21 @@ class MixtureSearch:
         each = [plan.fields(form.to_params(p), p) for p in points]
         status = Status.MAX_STEPS if run.steps >= plan.max_steps else Status.CONVERGED
         fields = stacked_fields(plan, proportions, each)
-        return Outcome(
+        outcome = Outcome(
             fields, float(loglik + plan.loglik_offset), status, True, int(run.steps), points[0]
         )
+        if entry.shrinkage is None:
+            return outcome
+        shrinkage = shrinking.with_skews(entry.shrinkage, plan, points)
+        return outcome._replace(prior=entry.prior, shrinkage=shrinkage)
 
     def _best(self, points: list[MixturePoint], count: int) -> Outcome:
-        for run in self._finishers(points, count):
+        for entry in self._finishers(points, count):
+            run = entry.run
             flaw = self._flaw(run, count)
             if flaw is None or (self._firm and np.isfinite(run.value)):
                 shares = run.kept.mixture.log_proportions[:count]
-                return self._outcome(run, np.argsort(-shares, kind="stable"))
+                return self._outcome(entry, np.argsort(-shares, kind="stable"))
         raise DataError(f"with {count} components, {flaw}")
 
     def fit(self, count: int, seed: int) -> Outcome:
@@ -217,8 +272,8 @@ class MixtureSearch:
             lambda *parts: np.array(parts), *(p._replace(margins=None) for p in points)
         )
         start = MixturePoint(on_host(np.log(fields["proportions"])), stacked, points[0].margins)
-        entry = self._climb(self._fresh(_with_room(start)), self._rows, count, plan.max_steps)
-        outcome = self._outcome(entry.run, np.arange(count))
+        entry = self._finished(self._fresh(start), count, careful=False)
+        outcome = self._outcome(entry, np.arange(count))
         return (
             outcome if np.isfinite(outcome.loglik) else outcome._replace(status=Status.NON_FINITE)
         )

@@ -22,6 +22,7 @@ from snth_jax.families.parameter_table import (
 from snth_jax.fitting.concerns import wanders
 from snth_jax.fitting.hosted import Hosted
 from snth_jax.fitting.plan import Plan
+from snth_jax.fitting.shrinking import Shrinkage
 from snth_jax.fitting.solving import Outcome
 from snth_jax.kernels.margins import Flexible
 from snth_jax.laws.base import Law
@@ -81,6 +82,7 @@ class FittedModel:
     tried: tuple[Candidate, ...] = ()  # the models that this one was chosen from
     tempered: tuple[TemperedTail, ...] = ()  # for each side on which some tail is
     cushions: tuple[Cushion, ...] = ()  # in place of piles on bounds that no value touches
+    shrinkage: Shrinkage | None = None
     source: Source | None = None
     covariances: dict[str, np.ndarray] = field(default_factory=dict)  # by kind, computed once
     remarks: dict[str, str] = field(default_factory=dict)  # on the rows, computed once
@@ -157,8 +159,9 @@ class FittedModel:
 
     @property
     def n_params(self) -> int:
-        """The number of parameters that were estimated."""
-        return int(np.sum(~self.fixed)) - self.is_mixture  # proportions add up to 1
+        """The number of parameters that were estimated, less those that a prior has decided."""
+        free = int(np.sum(~self.fixed)) - self.is_mixture  # proportions add up to 1
+        return free if self.shrinkage is None else round(free - self.shrinkage.spared)
 
     @property
     def aic(self) -> float:
@@ -216,7 +219,10 @@ def fitted_model(data: Observations, plan: Plan, outcome: Outcome) -> FittedMode
         n_missing=int(np.isnan(plan.linked.y).sum()),
         n_dropped=data.dropped,
         n_censored=0 if ends is None else int(is_censored(ends).sum()),
-        source=Source(data, plan, outcome.point),
+        shrinkage=outcome.shrinkage,
+        source=Source(
+            data, replace(plan, prior=outcome.prior) if plan.shrink else plan, outcome.point
+        ),
     )
 
 

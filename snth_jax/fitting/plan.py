@@ -13,6 +13,7 @@ from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
 from snth_jax.estimation.forms import Point
+from snth_jax.estimation.prior import Prior
 from snth_jax.estimation.rows import Block, Rows
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.families.base import Fields
@@ -33,7 +34,7 @@ from snth_jax.special import robust
 from snth_jax.special.arrays import on_host
 
 # All of a plan but its rows and its table.
-CHOICES = ("fixed", "method", "penalty", "max_steps", "dtype", "anchors", "firm_guard")
+CHOICES = ("fixed", "method", "penalty", "max_steps", "dtype", "anchors", "firm_guard", "shrink")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,8 @@ class Plan:
     dtype: str = "float64"
     anchors: np.ndarray | None = None  # the centre and spread of flexible margins, by column
     firm_guard: bool = False  # whether a mixture's components are kept wide and large by force
+    shrink: bool = False
+    prior: Prior | None = None  # that of ``shrink``, once the rows have chosen it
 
     @cached_property
     def _on_links(self) -> tuple[Observations, float]:
@@ -103,7 +106,12 @@ class Plan:
         held = jax.tree.map(
             lambda a: a.astype(self.dtype), self.units.held(self.table.family, self.held)
         )
-        return limits.options_of(held, self.penalty, self.max_steps)
+        prior = jax.tree.map(lambda a: on_host(a, self.dtype), self.prior)
+        return limits.options_of(held, self.penalty, self.max_steps)._replace(prior=prior)
+
+    def on(self, data: Observations) -> "Plan":
+        """The same choices for other rows, which choose their own prior."""
+        return replace(self, data=data, prior=None)
 
     def holding(self, **values: Any) -> "Plan":
         """The same plan with more parameters held, each as a whole."""
@@ -157,6 +165,17 @@ def _linked(data: Observations) -> tuple[Observations, float]:
     return linked, float(data.weights @ np.where(exact, log_slope, 0).sum(axis=1))
 
 
+def _checked_shrink(shrink: Any, method: str, penalty: Any) -> bool:
+    if not isinstance(shrink, bool | np.bool_):
+        raise ValueError(f"shrink must be True or False, got {shrink!r}")
+    if shrink and (method != "mle" or penalty not in (None, True, "auto")):
+        raise ValueError(
+            'shrink=True is a penalty on the joint fit: it needs method="mle", and penalty="auto" '
+            "or True"
+        )
+    return bool(shrink)
+
+
 def make_plan(
     data: Observations,
     family: str = "snth",
@@ -170,12 +189,14 @@ def make_plan(
     flexible, method = margins == "flexible", choices.get("method", "mle")
     table = ParameterTable(family_named(family), data.names, data.covariate_names, flexible)
     limits.check_method(method)
+    if shrink := _checked_shrink(choices.get("shrink", False), method, choices.get("penalty")):
+        choices |= {"penalty": True, "shrink": True}
     ends = data.open_ends
     limits.check_intervals(None if ends is None else np.where(data.weights[:, None] > 0, ends, 0))
     data = data.used()
     linked = _linked(data)[0]
     spare = table.family.spare_rows + flexible * len(MARGIN_PARAMETERS)
-    limits.check_rows(data, method, spare)
+    limits.check_rows(data, method, spare, shrink)
     checks.require_support(linked, spare)
     held = held_values(table, fixed, np.isfinite(data.support.links()).any(axis=0))
     anchors = np.array(robust.center_and_spread(linked.y, linked.weights)) if flexible else None

@@ -1,7 +1,5 @@
 """The same model on other rows, starting from its estimates."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from snth_jax.data.observations import Observations
@@ -14,7 +12,7 @@ from snth_jax.runtime.precision import precision
 
 def refit(fit: FittedModel, data: Observations) -> FittedModel | None:
     """The model of these rows, or None if its search fails. A lone component becomes no mixture."""
-    plan = replace(source_of(fit, "a bootstrap").plan, data=data)
+    plan = source_of(fit, "a bootstrap").plan.on(data)
     if len(fit.parts) > 1:
         with precision(), np.errstate(all="ignore"):
             outcome = MixtureSearch(plan).refit(fit.fields)

@@ -10,14 +10,16 @@ from snth_jax.data import checks
 from snth_jax.estimation import engine, starts
 from snth_jax.estimation.engine import Estimate
 from snth_jax.estimation.forms import Point
+from snth_jax.estimation.prior import Prior
 from snth_jax.estimation.rows import Block, Data
 from snth_jax.estimation.search import Starts
 from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
 from snth_jax.families.parameter_table import margin_fields
-from snth_jax.fitting import scoring
+from snth_jax.fitting import scoring, shrinking
 from snth_jax.fitting.completion import completed
 from snth_jax.fitting.plan import Plan
+from snth_jax.fitting.shrinking import Shrinkage
 from snth_jax.runtime.blocks import in_shared_blocks, padded, with_cells_on_device
 from snth_jax.runtime.driver import HostDriver
 from snth_jax.runtime.precision import precision
@@ -28,6 +30,7 @@ _SAMPLE_ROWS_PER_COLUMN, _LEAST_SAMPLED_CELLS = 40, 200  # to place a correlatio
 _LEAST_SAMPLED_SPREAD = 0.1  # of each direction of the whitened design, whose own is 1
 _SLIGHT_BEND = 0.01
 _NO_BEND = 1e-7  # a bend's coordinate only approaches 0
+_ROUGH_STEPS = 20  # of a run that only has to place the latent rows for a prior
 _SHRUNKEN = 0.01  # of a column's spread: a scale that has run away from its data
 
 
@@ -41,6 +44,8 @@ class Outcome(NamedTuple):
     steps: int
     point: Point
     margins_held: bool = False  # flexible margins were asked for, but the plain fit is better
+    prior: Prior | None = None
+    shrinkage: Shrinkage | None = None
 
 
 def standing_in(whole: Block) -> np.ndarray | None:
@@ -63,6 +68,11 @@ def subsample(whole: Block) -> Block:
     return jax.tree.map(
         lambda a: np.ascontiguousarray(a if chosen is None else a[..., chosen]), whole
     )
+
+
+def exact_sample(plan: Plan) -> Block:
+    """The :func:`subsample`, with a plausible value in each interval."""
+    return subsample(plan.whole if (ends := plan.ends) is None else completed(plan.whole, ends))
 
 
 def _plain_search(plan: Plan, guess: Point | None) -> Estimate:
@@ -92,11 +102,18 @@ def settled(margins: Any) -> Any:
     return margins._replace(shape=shape)
 
 
+def _off_bounds(plan: Plan, point: Point) -> Point:
+    """The point with its tails and bends off their bounds, where they could not move."""
+    point = starts.lifted(plan.model.form, point)
+    if point.margins is None:
+        return point
+    return point._replace(margins=starts.bent(point.margins, _SLIGHT_BEND))
+
+
 def start_at(plan: Plan, fields: Fields) -> Point:
-    """These estimates as a start, with their tails and bends off the bounds."""
-    margins = plan.margins_at(fields)
-    point = starts.lifted(plan.model.form, plan.units.point(plan.table.family, fields))
-    return point if margins is None else point._replace(margins=starts.bent(margins, _SLIGHT_BEND))
+    """These estimates as a start."""
+    point, margins = plan.units.point(plan.table.family, fields), plan.margins_at(fields)
+    return _off_bounds(plan, point._replace(margins=margins))
 
 
 def _flexible_search(plan: Plan, plain: Point, guess: Point | None) -> Estimate:
@@ -111,7 +128,7 @@ def _flexible_search(plan: Plan, plain: Point, guess: Point | None) -> Estimate:
 
 def _from_starts(plan: Plan, points: Starts) -> Estimate:
     points = points._replace(points=jax.tree.map(lambda a: a.astype(plan.dtype), points.points))
-    ready = plan.table.family.is_ready_for_holes and not plan.table.flexible
+    ready = plan.table.family.is_ready_for_holes and not (plan.table.flexible or plan.shrink)
     rows = plan.rows(plan.model.form.points, ready)
     found = engine.from_starts(plan.model, rows, points, plan.options, HostDriver())
     return found._replace(point=found.point._replace(margins=settled(found.point.margins)))
@@ -125,7 +142,15 @@ def _outcome(plan: Plan, found: Estimate) -> Outcome:
         whole = jax.tree.map(lambda a: np.asarray(a, float), plan.whole)
         loglik = float(whole.weight @ scoring.score(plan.model.form, point, whole, ends)[0])
     fields, loglik = plan.fields(found.params, found.point), loglik + plan.loglik_offset
-    return Outcome(fields, loglik, status, bool(found.penalized), int(found.steps), found.point)
+    return Outcome(
+        fields,
+        loglik,
+        status,
+        bool(found.penalized),
+        int(found.steps),
+        found.point,
+        prior=plan.prior,
+    )
 
 
 def _attempt_flexible(plan: Plan, guess: Point | None, plain: Outcome | None) -> Outcome:
@@ -152,10 +177,38 @@ def _attempt_flexible(plan: Plan, guess: Point | None, plain: Outcome | None) ->
     return plain._replace(fields=plain.fields | unchanged, point=point, margins_held=True)
 
 
+def _attempt_shrunk(plan: Plan, point: Point | None) -> Outcome:
+    """A prior describes the latent rows, which the fit decides; so the two take turns.
+
+    Without a ``point`` to go on from, the first turn is on a guess from each column alone.
+    """
+    sample, shrinkage = exact_sample(plan), None
+
+    def run(plan: Plan, points: list[Point]) -> Estimate:
+        lifted = [_off_bounds(plan, each) for each in points]
+        return _from_starts(plan, starts.listed(lifted, shrinking.MOST_STARTS))
+
+    if point is None:
+        point, prior = shrinking.first_guess(plan, sample)
+        for _ in range(1 + plan.table.flexible):
+            rough = min(plan.max_steps, _ROUGH_STEPS)
+            point = run(replace(plan, prior=plan.prior or prior, max_steps=rough), [point]).point
+            prior = shrinking.choose(plan, sample, [point])[0]
+    if plan.prior is None:
+        prior, shrinkage = shrinking.choose(plan, sample, [point])
+        plan = replace(plan, prior=prior)
+    found = run(plan, [point, *shrinking.skewed_starts(plan, sample, point)])
+    if shrinkage is not None:
+        shrinkage = shrinking.with_skews(shrinkage, plan, [found.point])
+    return _outcome(plan, found)._replace(shrinkage=shrinkage)
+
+
 def attempt(plan: Plan, guess: Point | None = None, plain: Outcome | None = None) -> Outcome:
     """Fit, whatever the status. ``plain`` is the fit without flexible margins, if it is known."""
     # Like the compiled stages, those in NumPy meet overflow and NaN, and the search handles it.
     with activity("fitting"), precision(plan.dtype), np.errstate(all="ignore"):
+        if plan.shrink:
+            return _attempt_shrunk(plan, guess)
         if plan.table.flexible:
             return _attempt_flexible(plan, guess, plain)
         return _outcome(plan, _plain_search(plan, guess))
@@ -164,6 +217,8 @@ def attempt(plan: Plan, guess: Point | None = None, plain: Outcome | None = None
 def attempt_from(plan: Plan, fields: Fields) -> Outcome:
     """The optimum that these estimates lead to, whatever its status."""
     with precision(plan.dtype), np.errstate(all="ignore"):
+        if plan.shrink:
+            return _attempt_shrunk(plan, start_at(plan, fields))
         return _outcome(plan, _from_starts(plan, starts.listed([start_at(plan, fields)])))
 
 

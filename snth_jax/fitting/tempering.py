@@ -51,6 +51,7 @@ def _outer_excesses(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray
     return excess[excess > 0], weights[excess > 0]
 
 
+@np.errstate(invalid="ignore", divide="ignore")
 def pareto_tail(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The shape and the scale with which the values go on beyond their largest."""
     excess, weights = _outer_excesses(values, weights)

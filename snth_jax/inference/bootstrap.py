@@ -1,7 +1,6 @@
 """Fits of data simulated from a fit."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -110,7 +109,7 @@ def bootstrap(fit: FittedModel, count: int, seed: int) -> np.ndarray:
             converged = again if again is not None and again.status == "converged" else None
             own = fit.estimates + np.nan if converged is None else converged.estimates
             return np.r_[np.ones(len(fit.estimates) - len(own)), own]  # a lone one has proportion 1
-        outcome = attempt(replace(plan, data=data))
+        outcome = attempt(plan.on(data))
         return np.where(
             outcome.status == Status.CONVERGED, plan.table.flatten(outcome.fields), np.nan
         )

@@ -52,11 +52,11 @@ def _jacobian(plan: Plan, params: Any, changes: list) -> np.ndarray:
 def _expected(fit: FittedModel, plan: Plan, jacobian: np.ndarray) -> np.ndarray:
     """The expected information of all rows, in the coordinates of ``jacobian``."""
     plain = not (fit.n_missing or fit.n_censored or fit.support.piled.any() or plan.table.flexible)
-    information = None if not plain else fit.family.information(fit.params)
+    information = None if not plain or plan.shrink else fit.family.information(fit.params)
     if information is None:
         raise ValueError(
             "the expected information needs an SNTH fit of complete rows, "
-            'with no censored cell and plain margins: use kind="observed"'
+            'with no censored cell, plain margins and no shrink: use kind="observed"'
         )
     size = len(fit.names)
     # A covariate moves the location alone, so a row's derivative is linear in (1, x − mean).
@@ -105,7 +105,7 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
         return list(chain(*counting("standard errors", partial(side_by_side, along), parts)))
 
     products, changes = zip(
-        *columns(curvature.hessian_column, np.bool_(fit.penalized)), strict=True
+        *columns(curvature.hessian_column, np.bool_(fit.penalized), plan.prior), strict=True
     )
     jacobian = _jacobian(plan, fit.params, list(changes))
     information = _expected(fit, plan, jacobian) if kind == "expected" else np.stack(products)

@@ -14,6 +14,7 @@ from snth_jax.fitting.solving import Outcome, attempt
 from snth_jax.inference import covariance
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import counting
+from snth_jax.special.arrays import on_host
 
 _DOUBLINGS = 12  # a profile that has not fallen within 2¹² standard errors is taken to be open
 
@@ -34,11 +35,9 @@ def wald(fit: FittedModel, errors: np.ndarray, alpha: float) -> np.ndarray:
 
 
 def _objective(outcome: Outcome, count: Any) -> float:
-    point = outcome.point
     with precision():
-        cost = outcome.penalized * objective.penalty(point.strength)
-        if point.margins is not None:
-            cost += objective.margin_penalty(point.margins.shape, count)
+        share = on_host(outcome.penalized, float)
+        cost = objective.terms_and_cost(outcome.point, share, count, outcome.prior)[1]
     return outcome.loglik - float(cost)
 
 

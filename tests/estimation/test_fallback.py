@@ -56,5 +56,5 @@ def test_both_kinds_of_fit_fall_back_alike(rng):
             fit, solution = sj.fit(y), sj.fit_params(y)
         assert (fit.penalized, fit.loglik) == (
             solution.penalized,
-            pytest.approx(solution.loglik, 1e-5),
+            pytest.approx(float(solution.loglik), 1e-5),
         )

@@ -13,6 +13,7 @@ from snth_jax.laws.base import Cells, tail_of
 from snth_jax.laws.bounds import Piles, Warp
 from snth_jax.laws.mapped import Mapped, Shift
 from snth_jax.laws.mixture import Mixture
+from snth_jax.laws.tempered import KNOTS, Cushion, TemperedTail
 
 INF, NAN = np.inf, np.nan
 CORRELATION = 0.6 * np.eye(3) + 0.4
@@ -22,6 +23,10 @@ FAMILIES = {
 }
 SHAPE = Shape(*np.array([[0.0, 0.5], [0.2, -0.1], [1.2, 1.1], [1.0, 2.0]]))
 MAPS = {
+    "tempered": TemperedTail(
+        np.array([0.9, 0.5]), np.ones(2), np.full(2, 4.0), np.tile(np.log1p(KNOTS), (2, 1)), 1
+    ),
+    "cushion": Cushion(np.array([0, -INF]), np.array([0.65, 1]), -1),
     "shift": Shift(np.array([0.3, -0.2])),
     "warp": Warp(
         np.array([-INF, 0]),
@@ -31,7 +36,12 @@ MAPS = {
     "piles": Piles(np.array([0, -INF]), np.array([INF, INF]), 1),
 }
 QUICK = ["snth mixture shift warp"]
-SLOW = ["snth", "snth conditional piles", "skew-t mixture piles", "skew-t conditional shift warp"]
+SLOW = [
+    "snth tempered cushion",
+    "snth conditional piles",
+    "skew-t mixture piles",
+    "skew-t conditional shift warp",
+]
 ROW = np.array([0.6, 0.7])
 
 
@@ -65,8 +75,9 @@ def log_prob(law, lower, upper=None):
 
 def along_second(law):
     """A grid of the second column, and the density there with the first at its value in ROW."""
-    t = np.linspace(-9, 6, 6001)
-    y = np.exp(t) if np.isfinite(np.broadcast_to(law.bounds[0], 2)[1]) else np.sinh(t + 1.5)
+    y = np.sinh(np.linspace(-7.5, 7.5, 6001))
+    if np.isfinite(np.broadcast_to(law.bounds[0], 2)[1]):
+        y = np.exp(np.linspace(-60, 6, 12001))
     return y, np.exp(law.log_prob(Cells(jnp.c_[np.full_like(y, ROW[0]), y])))
 
 
@@ -79,7 +90,10 @@ def test_holes_and_intervals_are_integrals_of_the_density(law):
     expected = mass[-1], mass[a], mass[b] - mass[a], mass[-1] - mass[b], density[b]
     np.testing.assert_allclose(np.exp(log_prob(law, lower, upper)), expected, 1e-4)
     assert np.exp(law.marginal((0,)).log_prob(Cells(ROW[:1]))) == pytest.approx(mass[-1], 1e-4)
-    for given in law.conditional((0,), ROW[:1]), law.given(Cells(jnp.array([ROW[0], NAN]))):
+    for given in (
+        law.conditional((0,), ROW[:1]),
+        law.given(Cells(jnp.array([ROW[0], NAN]), holes=True)),
+    ):
         median = given.quantile(*tail_of(jnp.array(0.5)))[-1]
         assert np.interp(median, y, mass) / mass[-1] == pytest.approx(0.5, abs=1e-4)
 
@@ -90,7 +104,7 @@ def test_tails_quantiles_boxes_and_moments_agree_with_the_draws(law):
     np.testing.assert_allclose([below, 1 - above], [np.mean(draws <= ROW, axis=0)] * 2, atol=0.01)
     np.testing.assert_allclose(law.quantile(*tail_of(below)), ROW, 1e-6)
     inside = np.all((draws > 0.1) & (draws <= ROW), axis=1).mean()
-    box = law.box(jnp.full(2, 0.1), ROW, 1)
+    box = float(law.box(jnp.full(2, 0.1), ROW, 1))
     assert box == pytest.approx(inside, abs=0.01)
     assert np.exp(log_prob(law, jnp.full((5, 2), 0.1), np.tile(ROW, (5, 1))))[0] == pytest.approx(
         box, 1e-3
@@ -117,7 +131,7 @@ def test_it_works_under_jit_vmap_and_grad(law):
     assert all(np.isfinite(slope).all() for slope in jax.tree.leaves(slopes))
     near = jax.jit(jax.vmap(lambda step: answers(moved(step))))(jnp.array([-1e-5, 1e-5]))
     slope = sum(map(np.vdot, *map(jax.tree.leaves, (slopes.base, law.base))))
-    assert slope == pytest.approx((near[1] - near[0]) / 2e-5, 1e-4)
+    assert slope == pytest.approx(float(near[1] - near[0]) / 2e-5, 1e-4)
     assert (
         "callback" not in jax.jit(answers).trace(law).lower(lowering_platforms=("cuda",)).as_text()
     )

@@ -1,0 +1,229 @@
+"""Which models ``select`` tries on a table, which it skips, and which wins.
+
+What is skipped depends on the table's size and on the fits so far, never on the clock.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from snth_jax.data.observations import Observations
+from snth_jax.errors import DataError
+from snth_jax.fitting.concerns import has_chance_edge, is_short
+from snth_jax.fitting.mixtures import MixtureSearch
+from snth_jax.fitting.model import Candidate, fitted_model
+from snth_jax.fitting.plan import Plan, make_plan
+from snth_jax.fitting.selection import FOR_DENSITY, Trial, growing_mixtures, judged, trial, usable
+from snth_jax.fitting.solving import Outcome, attempt_from, solve
+from snth_jax.laws.base import Cells
+from snth_jax.runtime.blocks import SHARED_ROWS
+from snth_jax.runtime.threads import side_by_side
+
+_CLEARLY_BETTER = 6.0  # in twice the log-likelihood: Kass and Raftery's "strong" evidence
+_PAPER, _LAST_RESORTS = "snth", ("skew-normal", "normal")
+_ONLY_BENT = {"margin_asymmetry": 0, "margin_lightness": 1, "margin_width": 1}
+_SYMMETRIC = {"snth": {"skew": 0}, "skew-t": {"slant": 0}}
+_NARROW = 6  # columns; a wider table gets shrunk candidates, however many rows it has
+_HOPELESS = 0.1  # in HQIC for each row: a variant of a model so far behind does not catch up
+_LONG = 2 * SHARED_ROWS  # a longer table's candidates are compared on half so many rows
+_MOST_MIXED, _MOST_VARIED = 64, 100  # columns for mixtures; and for the t and flexible margins
+
+
+def _skipped(label: str, why: str) -> Trial:
+    return Trial(Candidate(label, note=f"skipped: {why}"))
+
+
+def _is_linked(data: Observations) -> bool:
+    return bool(np.isfinite(data.support.links()).any())
+
+
+def _cut_off(data: Observations) -> Observations:
+    """With every bound as a pile, the likelihood is that of a fit without the logarithms."""
+    return data._replace(piled=np.isfinite(data.support.limits)) if _is_linked(data) else data
+
+
+def _single(label: str, data: Observations, before: Trial | None = None, **choices: Any) -> Trial:
+    """One fit. It goes on from a simpler one ``before`` it: the plain one, or the symmetric one."""
+
+    def work() -> tuple[Plan, Outcome]:
+        plan, known = make_plan(data, **choices), None if before is None else before.outcome
+        if plan.shrink:
+            return plan, solve(plan, guess=None if known is None else known.point)
+        return plan, solve(plan, plain=known)
+
+    tried = trial(label, data, work)
+    if tried.fitted is None or not has_chance_edge(tried.fitted[1], tried.fitted[2].point):
+        return tried
+    note = "set aside: so few rows show such a sharp edge by chance"
+    return Trial(tried.candidate._replace(note=note))
+
+
+def _unshrunk(data: Observations, family: str) -> list[Trial]:
+    """The family on the columns themselves, on their logarithms, and with flexible margins.
+
+    The paper's model is fitted as ``fit`` does. The others are always penalised, which saves
+    following their skew to infinity first.
+    """
+    rest: dict[str, Any] = {"family": family, "penalty": True}
+    tried = [
+        _single(family, _cut_off(data), **rest | ({"penalty": "auto"} if family == _PAPER else {}))
+    ]
+    if _is_linked(data):
+        tried.append(_single(f"{family} of logarithms", data, **rest))
+    return [*tried, _single(f"{family}, flexible", data, tried[-1], margins="flexible", **rest)]
+
+
+def _shrunk(label: str, data: Observations, family: str, **choices: Any) -> list[Trial]:
+    """A symmetric model, and the same with its skew set free."""
+    choices |= {"family": family, "shrink": True}
+    first = _single(f"{label}, symmetric, shrunk", data, fixed=_SYMMETRIC[family], **choices)
+    return [first, _single(f"{label}, shrunk", data, first, **choices)]
+
+
+def _shrunk_plain(data: Observations, family: str) -> list[Trial]:
+    of_logarithms = _shrunk(f"{family} of logarithms", data, family) if _is_linked(data) else []
+    return _shrunk(family, _cut_off(data), family) + of_logarithms
+
+
+def _mixtures(data: Observations, seed: int, shrink: bool) -> list[Trial]:
+    """Mixtures of growing size. Narrow margins only bend, since components can shape the rest."""
+    fixed, is_flexible = None if shrink else _ONLY_BENT, shrink or _is_linked(data)
+    try:
+        if data.covariate_names:
+            raise DataError("a mixture takes no covariates")
+        if len(data.names) > _MOST_MIXED:
+            raise DataError(f"too slow with more than {_MOST_MIXED} columns")
+        plan = make_plan(data, _PAPER, *(fixed, "flexible") if is_flexible else (), shrink=shrink)
+    except DataError as error:
+        return [_skipped(f"{_PAPER}, mixtures", str(error))]
+    return list(growing_mixtures(data, plan, seed, FOR_DENSITY))
+
+
+def _each(lines: list[Callable[[], list[Trial]]]) -> list[list[Trial]]:
+    """The lines side by side. The last takes longest, so it starts first."""
+    return side_by_side(lambda line: line(), lines[::-1])[::-1]
+
+
+def _lowest(tried: list[Trial]) -> float:
+    return min((each.candidate.hqic for each in tried if each.is_usable), default=np.inf)
+
+
+def _wide_trials(data: Observations, seed: int) -> list[Trial]:
+    """Shrunk models; and the paper's own, if the rows can support it and it could still win."""
+    size, margin = len(data.names), _HOPELESS * data.weights.sum() + _CLEARLY_BETTER
+    normal = partial(_single, "normal, shrunk", _cut_off(data), family="normal", shrink=True)
+    if size > _MOST_VARIED:
+        why = f"too slow with more than {_MOST_VARIED} columns"
+        others = [_skipped(label, why) for label in ("skew-t", "flexible margins", "mixtures")]
+        return [_skipped(_PAPER, why), normal(), *_shrunk_plain(data, _PAPER), *others]
+    plain, flexible, flexible_t, mixtures = _each(
+        [
+            lambda: [normal(), *_shrunk_plain(data, _PAPER)],
+            *(partial(_shrunk, f"{f}, flexible", data, f, margins="flexible") for f in _SYMMETRIC),
+            partial(_mixtures, data, seed, shrink=True),
+        ]
+    )
+
+    def paper() -> list[Trial]:
+        if is_short(data) and size > _NARROW:
+            return [_skipped(_PAPER, "so few rows need shrinking")]
+        if _lowest(plain) > _lowest(flexible + flexible_t + mixtures) + margin:
+            return [_skipped(_PAPER, "its shrunk form is far behind")]
+        return [_single(_PAPER, _cut_off(data))]
+
+    def plain_t() -> list[Trial]:
+        if _lowest(plain) > _lowest(flexible) + margin:
+            return [_skipped("skew-t, shrunk", "flexible margins fit far better")]
+        return _shrunk_plain(data, "skew-t")
+
+    first, of_t = _each([paper, plain_t])
+    return [*first, *plain, *of_t, *flexible, *flexible_t, *mixtures]
+
+
+def _trials(data: Observations, seed: int) -> list[Trial]:
+    """Every candidate, from the paper's and the simplest on."""
+    if len(data.names) > _NARROW or is_short(data):
+        return _wide_trials(data, seed)
+    lines: list[Callable[[], list[Trial]]] = [partial(_unshrunk, data, f) for f in _SYMMETRIC]
+    tried = list(chain(*_each([*lines, partial(_mixtures, data, seed, shrink=False)])))
+    for family in _LAST_RESORTS:
+        if not any(each.is_usable for each in tried):
+            tried.append(_single(family, data, family=family))
+    return tried
+
+
+def _best_of(tried: list[Trial]) -> Trial:
+    """The first that no other clearly beats. The paper's model yields only to a closer fit."""
+    found, paper = usable(tried), tried[0]
+    best = min((each.candidate for each in found), key=lambda each: each.hqic)
+    # On a short table the paper's model fits closer than any shrunk one, by chance.
+    is_fair = paper.fitted is not None and paper.is_usable and not is_short(paper.fitted[0])
+    if is_fair and 2 * (best.loglik - paper.candidate.loglik) < _CLEARLY_BETTER:
+        return paper
+    return next(each for each in found if each.candidate.hqic < best.hqic + _CLEARLY_BETTER)
+
+
+def _on_all_rows(tried: Trial, data: Observations) -> tuple[Observations, Plan, Outcome]:
+    """A trial on some of these rows, as a start for all of them."""
+    assert tried.fitted is not None
+    some, plan, outcome = tried.fitted
+    data = data._replace(piled=some.piled)
+    return data, plan.on(data.used()), outcome
+
+
+def _scored(tried: Trial, data: Observations, rows: int) -> Trial:
+    """A trial on so many rows, with the log-likelihood that its estimates give all of them."""
+    if not tried.is_usable:
+        return Trial(tried.candidate._replace(loglik=np.nan, bic=np.nan, hqic=np.nan))
+    used, fit = data.used(), fitted_model(*tried.fitted)  # type: ignore[misc]
+    cells = Cells(used.y) if used.ends is None else Cells(*used.ends)
+    loglik = float(used.weights @ fit.law(used.covariates).log_prob(cells))
+    note = f"fitted to {rows:,} rows and scored on all; not finished"
+    return Trial(judged(tried.candidate.model, replace(fit, nobs=used.weights.sum()), loglik, note))
+
+
+def _finished(tried: Trial, data: Observations) -> Trial:
+    data, plan, outcome = _on_all_rows(tried, data)
+
+    def work() -> tuple[Plan, Outcome]:
+        if "proportions" in outcome.fields:
+            return plan, MixtureSearch(plan).refit(outcome.fields)
+        return plan, solve(plan) if plan.penalty == "auto" else attempt_from(plan, outcome.fields)
+
+    return trial(tried.candidate.model, data, work)
+
+
+def _long_trials(data: Observations, some: Observations, seed: int) -> list[Trial]:
+    """Candidates are fitted to ``some`` rows. The winner there and the best on all are finished."""
+    on_some = _trials(some, seed)
+    tried = side_by_side(partial(_scored, data=data, rows=len(some.y)), on_some)
+    # Finishing gains about half a nat for each parameter and each further sample's worth of rows.
+    gain = data.weights.sum() / some.weights.sum() - 1
+    hopes = [each.candidate.hqic - gain * each.candidate.n_params for each in tried]
+    winner = _best_of(on_some)
+    for index in {[each is winner for each in on_some].index(True), int(np.nanargmin(hopes))}:
+        tried[index] = _finished(on_some[index], data)
+    return tried
+
+
+def _standing_in(data: Observations) -> Observations | None:
+    """Rows that can stand in for a long table. A rare covariate or column may need them all."""
+    if np.count_nonzero(data.weights) <= _LONG:
+        return None
+    some = data.used().some(SHARED_ROWS)
+    try:
+        make_plan(some, shrink=True)
+    except DataError:
+        return None
+    return some
+
+
+def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
+    """The winner, and all that were tried. It runs under ``precision()``."""
+    some = _standing_in(data)
+    tried = _trials(data, seed) if some is None else _long_trials(data, some, seed)
+    return _best_of(tried), tried
