@@ -104,6 +104,7 @@ def compare(
     bounds: Any = None,
     margins: str = "plain",
     extrapolation: str = "auto",
+    shrink: bool = False,
 ) -> Comparison:
     """Fit the normal, skew-normal, skew-t and SNTH families to the same rows.
 
@@ -117,6 +118,7 @@ def compare(
         bounds: As in `fit`.
         margins: As in `fit`.
         extrapolation: As in `fit`.
+        shrink: As in `fit`.
 
     Returns:
         The fits by family, from the lowest AIC up.
@@ -131,7 +133,7 @@ def compare(
     check_extrapolation(extrapolation)
     observations = gather(data, weights, covariates, missing, bounds)
     plans = [
-        make_plan(observations, family, None, margins, penalty=penalty)
+        make_plan(observations, family, None, margins, penalty=penalty, shrink=shrink)
         for family in dict.fromkeys(families)
     ]
     fits, failures = [], {}

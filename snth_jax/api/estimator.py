@@ -33,6 +33,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         bounds: As in `fit`. A value on a pile gets the score of the pile's middle.
         margins: As in `fit`.
         extrapolation: As in `fit`.
+        shrink: As in `fit`.
 
     Examples:
         >>> scores = sj.SNTHEstimator().fit_transform(sj.datasets.wine())
@@ -49,6 +50,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         bounds: Any = None,
         margins: str = "plain",
         extrapolation: str = "auto",
+        shrink: bool = False,
     ) -> None:
         self.method = method
         self.penalty = penalty
@@ -56,6 +58,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         self.bounds = bounds
         self.margins = margins
         self.extrapolation = extrapolation
+        self.shrink = shrink
 
     def _fitted(self, cells: Any, weights: np.ndarray) -> FitResult:
         return fit(cells, weights=weights, **self.get_params())

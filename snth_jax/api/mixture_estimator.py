@@ -29,6 +29,7 @@ class SNTHMixture(DensityEstimator):
         bounds: As in `fit_mixture`.
         margins: As in `fit_mixture`.
         extrapolation: As in `fit_mixture`.
+        shrink: As in `fit_mixture`.
         random_state: A seed or a NumPy generator, for the starts and `sample`. Without one the
             fit uses seed 0, so it repeats.
 
@@ -48,6 +49,7 @@ class SNTHMixture(DensityEstimator):
         bounds: Any = None,
         margins: str = "plain",
         extrapolation: str = "auto",
+        shrink: bool = False,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
@@ -55,6 +57,7 @@ class SNTHMixture(DensityEstimator):
         self.bounds = bounds
         self.margins = margins
         self.extrapolation = extrapolation
+        self.shrink = shrink
         self.random_state = random_state
 
     def _defaults(self) -> dict[str, Any]:

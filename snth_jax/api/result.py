@@ -62,7 +62,7 @@ class FitResult(Shown):
         nobs, n_missing, n_dropped: Rows used (by weight), their missing cells, rows left out.
         estimates: All parameters as one vector, held ones included.
         parameter_names: A label for each of those, and for each row of `cov_params` and `conf_int`.
-        n_params: How many parameters were estimated.
+        n_params: How many parameters were estimated; with `shrink`, how many are free in effect.
         aic, bic: Akaike's and Schwarz's criteria; lower is better.
     Methods that take `data` use the fitted rows by default, and match frames by column name.
 

@@ -98,6 +98,7 @@ def _add_shape(parser: argparse.ArgumentParser) -> None:
         "--penalty", choices=["auto", "true", "false"], type=str.lower, default="auto", help=penalty
     )
     add("--margins", choices=["plain", "flexible"], default="plain", help="(default: plain)")
+    add("--shrink", action="store_true", help="fit under a prior, for few rows or many columns")
 
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:

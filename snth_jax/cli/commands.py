@@ -89,7 +89,7 @@ def _fitting_arguments(options: Namespace) -> dict[str, Any]:
         arguments["bounds"] = arguments["bounds"] or "auto"
     else:
         penalty = {"auto": "auto", "true": True, "false": False}[options.penalty]
-        arguments |= {"margins": options.margins, "penalty": penalty}
+        arguments |= {"margins": options.margins, "penalty": penalty, "shrink": options.shrink}
     _print_notes(table)
     return arguments
 

@@ -20,6 +20,7 @@ _FLAGS = {
     'margins="flexible"': "--margins flexible",
     'extrapolation="model"': "--extrapolation model",
     'extrapolation="tempered"': "--extrapolation tempered",
+    "shrink=True": "--shrink",
     'bounds="auto"': "--bounds auto",
     'family="skew-t"': "--family skew-t",
     "fit_mixture()": "--components auto",

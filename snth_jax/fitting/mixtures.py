@@ -36,6 +36,9 @@ _STARTS = 3
 _HEAT_STEPS = 40  # by then a start has found its groups, and the leader usually stays ahead
 _STEPS_PER_PAUSE_VALUES = 4e6  # evaluations × data values between two looks for Ctrl-C
 _RESTING = 0.02  # the gradient, in standard errors; it leaves about 0.01 of log-likelihood
+# A shrunk mixture has hundreds of flat directions. It also rests when a heat's worth of steps gains
+# less than this for each entry of its scatter matrices: a five-hundredth of what chance gains them.
+_IDLE_GAIN = 5e-4
 _GUESSED_ROWS = 1024  # enough to see a group of 2%
 _NO_TAIL = 1e-4  # of the form's unit: a tail's coordinate only approaches 0
 
@@ -181,6 +184,7 @@ class MixtureSearch:
         values = rows_in(rows) * len(self._held.loc) * count
         stretch = int(np.clip(_STEPS_PER_PAUSE_VALUES / values, 1, _HEAT_STEPS))
         tolerance = on_host(_RESTING / np.sqrt(self._count))
+        mark = run
         while run.steps < steps and not mixture.is_resting(run, tolerance):
             check_interrupt()
             work = Stretch(
@@ -191,6 +195,10 @@ class MixtureSearch:
             )
             if not self._firm and run.steps >= _HEAT_STEPS and self._flaw(run, count):
                 break
+            if prior is not None and run.steps >= mark.steps + _HEAT_STEPS:
+                gain, mark = (mark.value - run.value) * self._count, run
+                if gain < _IDLE_GAIN * count * len(self._held.loc) ** 2:
+                    break
         return entry._replace(run=run)
 
     def _fresh(self, start: MixturePoint, *prior: Any) -> _Entry:
@@ -208,8 +216,7 @@ class MixtureSearch:
             found = entry.run.kept.mixture
             prior, shrinkage = self._chosen_prior(found, count)
             entry = _Entry(found, mixture.start_run(found), prior, shrinkage)
-            entry = self._climb(entry, self._sample_rows, count, 1)
-        if is_sound():
+        if entry.run.steps == 0 or is_sound():
             entry = self._climb(entry, self._sample_rows, count, most)
         if self._stands_in and is_sound():
             # The curvature that was learnt on the sample holds for all the rows.

@@ -125,6 +125,8 @@ def _prior(
     spread, freedom = _tail_spread(tails, count / len(counts))
     spared = spared * (free.mean() if size > 1 else 1)
     spared += len(counts) * max(np.isnan(held.tail).sum() - 1, 0) * (1 - freedom)
+    if held.margins is not None:  # the likelihood is nearly flat along a width
+        spared += np.isnan(held.margins.width).sum()
     # The engine's tail is the paper's over the latent variance. A family with one tail has no pull.
     weights = np.diagonal(covariance)[: len(held.tail)] / spread
     prior = Prior(on_host(rows, float), on_host(covariance), on_host(weights))

@@ -6,6 +6,7 @@ from itertools import chain
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from snth_jax.estimation import coordinates, curvature
@@ -23,6 +24,7 @@ KINDS = ("observed", "expected", "sandwich")
 # In whitened coordinates, a standard error above 30 is no standard error.
 _LEAST_INFORMATION = 1e-3
 _POINTS = 128  # for each censored row: second derivatives need more than the search's
+_MOST_PARAMETERS = 25_000  # a matrix of more takes over 5 GB; 200 columns have 20,700
 _BRIEF_COLUMNS = 3  # with at most 15 parameters
 _COLUMNS_AT_ONCE = 64  # between two updates of the progress line
 
@@ -33,6 +35,8 @@ def why_none(fit: FittedModel) -> str | None:
         return "a two-stage estimate is no maximum of the likelihood (bootstrap() works)"
     if fit.is_mixture:
         return 'the information of a mixture is not computed (conf_int(method="bootstrap") works)'
+    if len(fit.fixed) > _MOST_PARAMETERS:
+        return f"the information of over {_MOST_PARAMETERS:,} parameters is too large"
     if fit.status != "converged":
         return "the fit did not converge to a finite maximum"
     return None
@@ -109,6 +113,9 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     )
     jacobian = _jacobian(plan, fit.params, list(changes))
     information = _expected(fit, plan, jacobian) if kind == "expected" else np.stack(products)
+    if plan.prior is not None:  # its covariance comes from these same rows, and tells nothing new
+        own = np.asarray(coordinates.stiffened(point, jnp.ones(count), plan.prior.rows / fit.nobs))
+        information = information * np.outer(own, own)
     if not np.isfinite(information).all():
         return np.full((len(jacobian),) * 2, np.nan)
     values, vectors = np.linalg.eigh(information / 2 + information.T / 2)

@@ -31,6 +31,7 @@ _HALF_MEAN_ABSOLUTE = (
 
 # The quick check has no bootstrap. It speaks of a misfit that is both large and far beyond chance.
 _QUICK_ROWS, _QUICK_DRAWS = (100, 4096), 32  # fewer rows show nothing; and draws for each row
+_QUICK_COLUMNS = 10  # for which these thresholds hold
 _GROSS_MARGIN, _GROSS_DEPENDENCE, _GROSS_EXTREMES = (3.0, 0.03), (40.0, 0.08), (3.3, 0.5)
 
 
@@ -216,9 +217,10 @@ def _quick_check(fit: FittedModel, data: Observations) -> str:
     values, drawn, rng = _beside_draws(fit, data, 0, at_once, -(-times // at_once))
     each = enumerate(zip(values.T, drawn.T, strict=True))
     found = [(_quick_marginal(fit, column, *both), _GROSS_MARGIN) for column, both in each]
-    found += zip(
-        _joint(fit, values, drawn, rng), (_GROSS_DEPENDENCE, _GROSS_EXTREMES), strict=False
-    )
+    # The largest of the pairs' statistics grows with the logarithm of their number.
+    chance = 5 * np.log(max(len(fit.names) / _QUICK_COLUMNS, 1))
+    thresholds = (_GROSS_DEPENDENCE[0] + chance, _GROSS_DEPENDENCE[1]), _GROSS_EXTREMES
+    found += zip(_joint(fit, values, drawn, rng), thresholds, strict=False)
     gross = [
         (m.statistic / least, m.description)
         for m, (least, size) in found

@@ -19,7 +19,8 @@ from snth_jax.laws.base import Law
 from snth_jax.special.arrays import Values, namespace
 from snth_jax.special.linalg import full_precision
 
-_LOG2_SCENARIOS = 16
+_SCENARIOS = 1 << 16
+_WIDE = 100  # columns; beyond, a quarter as many scenarios keep 500 columns within a gigabyte
 _WINDOW = 0.15  # in logits of the level: the quantile is a mean over it, with a bias of 0.23%·tail²
 # Scenarios are moved along directions of steepest loss: the portfolio's, and each column's own,
 # since one heavy tail can decide. Near ones lie about the quantile, and far ones beyond it.
@@ -36,7 +37,7 @@ def sobol_points(size: int) -> np.ndarray:
     from scipy.special import ndtri  # slow imports that only this needs
     from scipy.stats import qmc
 
-    count = 1 << _LOG2_SCENARIOS
+    count = _SCENARIOS if size <= _WIDE else _SCENARIOS // 4
     cells = (qmc.Sobol(size + 4, scramble=False).random(count) * count).astype(int)
     uniform = ((cells ^ np.random.default_rng(0).integers(count, size=size + 4)) + 0.5) / count
     return np.column_stack([uniform[:, 0], ndtri(uniform[:, 1:])])

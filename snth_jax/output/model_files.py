@@ -14,6 +14,7 @@ from snth_jax.errors import DataError
 from snth_jax.families.parameter_table import ParameterTable
 from snth_jax.families.registry import FAMILIES
 from snth_jax.fitting.model import STATUSES, Candidate, FittedModel, looks_like_prices
+from snth_jax.fitting.shrinking import Shrinkage
 from snth_jax.inference import covariance, misfit
 from snth_jax.kernels.margins import Flexible, Shape, leaning_of
 from snth_jax.laws.tempered import KNOTS, Cushion, TemperedTail
@@ -21,7 +22,7 @@ from snth_jax.output import summary
 from snth_jax.prediction import overview
 
 FORMAT, VERSION = "snth_jax model", 3
-_SINCE_VERSION_3 = {"tempered", "cushions", "overview"}
+_SINCE_VERSION_3 = {"tempered", "cushions", "overview", "shrinkage"}
 _SINCE_VERSION_2 = {
     "levels",
     "n_censored",
@@ -64,6 +65,7 @@ def contents(fit: FittedModel) -> dict[str, Any]:
         "tempered": [vars(each).copy() for each in fit.tempered],
         "cushions": [vars(each).copy() for each in fit.cushions],
         "overview": list(fit.overview),
+        "shrinkage": fit.shrinkage and fit.shrinkage._asdict(),
         "levels": dict(fit.levels),
         "n_censored": fit.n_censored,
         "bounds": np.isfinite(fit.support.limits).any() and fit.support._asdict(),
@@ -147,6 +149,7 @@ def model_with(document: dict[str, Any]) -> FittedModel:
         n_censored=int(document.get("n_censored", 0)),
         support=support,
         flexible=flexible,
+        shrinkage=Shrinkage(**document["shrinkage"]) if "shrinkage" in document else None,
         tempered=tuple(_sided(TemperedTail, own, size) for own in document.get("tempered", ())),
         cushions=tuple(_sided(Cushion, own, size) for own in document.get("cushions", ())),
         overview=[_array(own, shown, "overview") for own in document.get("overview", ())],

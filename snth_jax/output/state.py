@@ -6,6 +6,7 @@ from typing import Any
 from snth_jax import migration
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.forms import Point
+from snth_jax.estimation.prior import Prior
 from snth_jax.fitting.model import FittedModel, Source
 from snth_jax.fitting.plan import CHOICES, Plan
 from snth_jax.output import model_files
@@ -22,6 +23,7 @@ def state_of(fit: FittedModel) -> dict[str, Any]:
         state["source"] = {
             "data": data._asdict(),
             "plan": choices,
+            "prior": None if plan.prior is None else plan.prior._asdict(),
             "point": point._replace(margins=None)._asdict(),
         }
     return state
@@ -34,7 +36,8 @@ def model_with(state: dict[str, Any]) -> FittedModel:
     if (source := state["source"]) is None:
         return fit
     data, first = Observations(**source["data"]), fit.parts[0]
-    plan = Plan(data.used(), first.table, **source["plan"])
+    prior = Prior(**source["prior"]) if source.get("prior") else None
+    plan = Plan(data.used(), first.table, prior=prior, **source["plan"])
     point = (
         Point(**source["point"])
         if "point" in source

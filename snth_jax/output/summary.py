@@ -14,9 +14,14 @@ from snth_jax.prediction import overview
 _MOST_UNASKED = 1000  # parameters; the information of more takes minutes
 
 
+def _is_wide(fit: FittedModel) -> bool:
+    """Whether a line for each parameter would fill many pages."""
+    return len(fit.names) > overview.MOST_COLUMNS
+
+
 def available_errors(fit: FittedModel) -> np.ndarray | None:
     """The standard errors, unless there are none or they would be slow to compute unasked."""
-    affordable = fit.source is not None and fit.n_params <= _MOST_UNASKED
+    affordable = fit.source is not None and np.sum(~fit.fixed) <= _MOST_UNASKED
     if covariance.why_none(fit) or not (affordable or "observed" in fit.covariances):
         return None
     return covariance.standard_errors(fit)
@@ -37,18 +42,43 @@ def heading(fit: FittedModel) -> list[str]:
     how = "maximum likelihood" if fit.method == "mle" else "the two-stage method"
     how += " with flexible margins" * (fit.flexible is not None)
     size = f"{fit.nobs:.10g} rows, {len(fit.names)} column{'s' * (len(fit.names) > 1)}"
+    how += ", shrunk" if fit.shrinkage else ", penalised" * fit.penalized
     title, count = fit.family.title, len(fit.parts)
     if fit.is_mixture:
         title += f" mixture of {count} component{'s' * (count > 1)},"
     return [
-        f"{title} fit by {how}{', penalised' * fit.penalized}: {size}, {fit.status}",
+        f"{title} fit by {how}: {size}, {fit.status}",
         f"log-likelihood {fit.loglik:.3f}   AIC {fit.aic:.1f}   BIC {fit.bic:.1f}   "
         f"parameters {fit.n_params}",
     ]
 
 
+def _labels(fit: FittedModel, marked: np.ndarray) -> str:
+    return listing([fit.table.labels[index] for index in np.flatnonzero(marked)])
+
+
+def _bound_notes(fit: FittedModel) -> list[str]:
+    """One note for all the columns that have the same bounds."""
+    alike: dict[str, list[str]] = {}
+    support = fit.support.limits.T, fit.visible_support.piled.T, fit.support.links().T
+    for name, limits, piled, links in zip(fit.names, *support, strict=True):
+        parts = [
+            f"{'piles up on' if fit.n_censored else 'is cut off at'} its {side} bound {limit:g}"
+            if on
+            else f"keeps off its {side} bound {limit:g}"
+            for limit, on, side in zip(limits, piled, ("lower", "upper"), strict=True)
+            if np.isfinite(limit)
+        ]
+        link = ("", "logarithm", "logit")[np.isfinite(links).sum()]
+        text = " and ".join(parts) + f"; the parameters describe its {link}" * bool(link)
+        alike.setdefault(text, []).append(name)
+    return [
+        f"{'each of ' * (len(own) > 1)}{listing(own)} {text}" for text, own in alike.items() if text
+    ]
+
+
 def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
-    labels, bound, notes = np.array(fit.table.labels), on_bound(fit), []
+    bound, notes = on_bound(fit), []
     if fit.n_missing:
         notes.append(f"{fit.n_missing} missing cell(s): each row contributes its observed cells")
     if fit.n_dropped:
@@ -58,27 +88,7 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
             f"{fit.n_censored} cell(s) are censored or on a bound, and count by their probability"
             + "; in the rows' figures an interval is its limit or middle" * bool(fit.overview)
         )
-    for name, limits, piled, links in zip(
-        fit.names,
-        fit.support.limits.T,
-        fit.visible_support.piled.T,
-        fit.support.links().T,
-        strict=True,
-    ):
-        sides = zip(limits, piled, ("lower", "upper"), strict=True)
-        parts = [
-            f"{'piles up on' if fit.n_censored else 'is cut off at'} its {side} bound {limit:g}"
-            if on
-            else f"keeps off its {side} bound {limit:g}"
-            for limit, on, side in sides
-            if np.isfinite(limit)
-        ]
-        link = ("", "logarithm", "logit")[np.isfinite(links).sum()]
-        if parts:
-            notes.append(
-                f"{name!r} {' and '.join(parts)}"
-                + f"; the parameters describe its {link}" * bool(link)
-            )
+    notes += _bound_notes(fit)
     for tail in fit.tempered:
         names = listing(np.array(fit.names)[np.isfinite(tail.start)].tolist())
         notes.append(
@@ -93,22 +103,31 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
         )
     if fit.covariate_names:
         notes.append("loc is the intercept of the location, not of the mean")
-    if len(fit.parts) > 1:
+    if (shrinkage := fit.shrinkage) is not None:
+        target = f"{shrinkage.factors} factor(s)" if len(fit.parts) == 1 else "the pooled scatter"
+        notes.append(
+            f"a prior worth {shrinkage.rows:.4g} rows draws the dependence towards {target}, skew "
+            "towards 0 and tails towards each other; the log-likelihood omits it, and the count "
+            "of parameters is of those that it leaves free"
+        )
+    elif len(fit.parts) > 1:
         notes.append("penalties keep the components from collapsing; the log-likelihood omits them")
     elif fit.penalized:
         notes.append("a penalty keeps the skew finite; the log-likelihood does not include it")
     if fit.status != "converged":
         notes.append(NOTES[fit.status])
-    if bound.any() and not fit.is_mixture:
+    if bound.any() and not fit.is_mixture and not _is_wide(fit):
         notes.append(
-            f"on the bound, so without a standard error: {listing(labels[bound].tolist())}; "
+            f"on the bound, so without a standard error: {_labels(fit, bound)}; "
             'conf_int(method="profile") gives an interval'
         )
-    if errors is None:
+    if _is_wide(fit):
+        notes.append("params has each estimate, and conf_int() its interval")
+    elif errors is None:
         reason = covariance.why_none(fit) or "they are slow at this size; read .stderr first"
         notes.append(f"no standard errors: {reason}")
     elif (singular := np.isnan(errors) & ~bound & ~fit.fixed).any():
-        names = listing(labels[singular].tolist())
+        names = _labels(fit, singular)
         notes.append(f"the information is singular, so there is no standard error for {names}")
     if gross := misfit.gross_misfit(fit):
         notes.append(f"the model misfits: {gross}; see goodness_of_fit() and select()")
@@ -124,6 +143,19 @@ def _by_component(fit: FittedModel) -> list[list[str]]:
     ]
     columns = zip(parts[0].table.labels, *(part.estimates for part in parts), strict=True)
     return table + [[label, *(_number(v, np.nan) for v in values)] for label, *values in columns]
+
+
+def _by_kind(fit: FittedModel) -> list[list[str]]:
+    """A wide model's estimates, as the range of each kind."""
+    kinds, estimates = fit.table.kinds, fit.estimates
+    table = [["parameter", "entries", "least", "median", "largest", ""]]
+    for kind in dict.fromkeys(kinds):
+        own = np.sort(estimates[kinds == kind])
+        figures = (_number(value, np.nan) for value in own[[0, len(own) // 2, -1]])
+        table.append(
+            [kind, str(len(own)), *figures, "fixed" * bool(fit.fixed[kinds == kind].all())]
+        )
+    return table
 
 
 def _figure(value: float) -> str:
@@ -146,6 +178,8 @@ def _columns(fit: FittedModel) -> list[list[str]]:
 def summary(fit: FittedModel) -> Report:
     """Estimates, standard errors and 95% intervals."""
     first = _columns(fit)
+    if _is_wide(fit):
+        return report(heading(fit), _by_kind(fit), _notes(fit, None), first)
     if fit.is_mixture:
         return report(heading(fit), _by_component(fit), _notes(fit, None), first)
     errors = available_errors(fit)
