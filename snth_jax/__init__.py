@@ -88,6 +88,7 @@ _EXPORTS = {
     "distributions.snth": ("SNTH", "UnivariateSNTH", "Conditional", "_UnivariateConditional"),
     "kernels.margins": ("_Flexible", "_Shape"),
     "laws.bounds": ("_Piles", "_Warp"),
+    "laws.discrete": ("_Grid", "_Steps"),
     "laws.tempered": ("_Cushion", "_TemperedTail"),
     "distributions.transform": ("TukeyHTransform",),
     "distributions.margin_transform": ("MarginTransform",),

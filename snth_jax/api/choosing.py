@@ -8,7 +8,8 @@ import numpy as np
 
 from snth_jax.api.mixture_result import MixtureResult, result_of
 from snth_jax.api.result import FitResult
-from snth_jax.data.observations import gather
+from snth_jax.data.observations import Observations, gather
+from snth_jax.data.redundant import redundant_columns
 from snth_jax.data.seeds import seed_of
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import candidates, limits, selection
@@ -33,6 +34,16 @@ def _chosen(best: Trial, tried: list[Trial]) -> FittedModel:
     return model
 
 
+def _without_redundant(data: Observations) -> tuple[Observations, dict[str, tuple[int, str]]]:
+    """The columns that add something; and of the others, the position and what each is."""
+    if not (found := redundant_columns(data)):
+        return data, {}
+    each = "; ".join(f"{name!r} is {why}" for name, why in found.items())
+    warnings.warn(f"left out {len(found)} column(s): {each}", FitWarning, stacklevel=3)
+    kept = [index for index, name in enumerate(data.names) if name not in found]
+    return data.columns(kept), {name: (data.names.index(name), why) for name, why in found.items()}
+
+
 @public
 def fit_mixture(
     data: Any,
@@ -47,6 +58,7 @@ def fit_mixture(
     seed: Any = 0,
     extrapolation: str = "auto",
     shrink: bool = False,
+    discrete: Any = None,
 ) -> MixtureResult:
     """Fit a mixture, for a table that holds several groups. Each may be skewed and heavy-tailed.
 
@@ -62,6 +74,7 @@ def fit_mixture(
         seed: Of the starts. The same seed gives the same result.
         extrapolation: As in `fit`.
         shrink: As in `fit`; the components' scatters are also drawn towards their pooled one.
+        discrete: As in `fit`.
 
     Returns:
         The fitted mixture.
@@ -76,7 +89,7 @@ def fit_mixture(
     """
     count = None if components is None else require_count(components, "components")
     check_extrapolation(extrapolation)
-    observations, seed = gather(data, weights, None, missing, bounds), seed_of(seed)
+    observations, seed = gather(data, weights, None, missing, bounds, discrete), seed_of(seed)
     plan = make_plan(observations, family, None, margins, max_steps=max_steps, shrink=shrink)
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
         best, tried = selection.best_mixture(observations, plan, count, seed)
@@ -95,10 +108,12 @@ def select(
     bounds: Any = "auto",
     seed: Any = 0,
     extrapolation: str = "auto",
+    discrete: Any = "auto",
 ) -> FitResult:
     """Model a table: find its bounds, try SNTH, the skew-t and mixtures, and return the best.
 
-    The best has the lowest Hannan–Quinn criterion, unless a simpler model is close to it.
+    The best has the lowest Hannan–Quinn criterion, unless a simpler model is close to it. A
+    column that is constant or an exact function of others is left out, with a warning.
 
     Args:
         data: As in `fit`.
@@ -109,6 +124,7 @@ def select(
         seed: Of the mixtures' starts.
         extrapolation: As in `fit`, but "auto" tempers every tail that has no variance or goes far
             beyond what the rows allow. So every mean is finite.
+        discrete: As in `fit`; None for none.
 
     Returns:
         A `FitResult` or a `MixtureResult`, whose `candidates` shows what was tried.
@@ -122,8 +138,11 @@ def select(
         ('snth', 'plain', -721.758)
     """
     check_extrapolation(extrapolation)
-    observations, seed = gather(data, weights, covariates, missing, bounds), seed_of(seed)
+    observations, seed = gather(data, weights, covariates, missing, bounds, discrete), seed_of(seed)
+    observations, left_out = _without_redundant(observations)
     with activity("selecting"), precision(), np.errstate(all="ignore"):
         best, tried = candidates.best_model(observations, seed)
-    model = cushioned(_chosen(best, tried), observations)
+    if lost := candidates.lost_to_ties(tried):
+        warnings.warn(lost, FitWarning, stacklevel=2)
+    model = replace(cushioned(_chosen(best, tried), observations), left_out=left_out)
     return result_of(tempered(model, extrapolation, wherever_needed=True))

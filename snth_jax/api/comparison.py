@@ -105,6 +105,7 @@ def compare(
     margins: str = "plain",
     extrapolation: str = "auto",
     shrink: bool = False,
+    discrete: Any = None,
 ) -> Comparison:
     """Fit the normal, skew-normal, skew-t and SNTH families to the same rows.
 
@@ -119,6 +120,7 @@ def compare(
         margins: As in `fit`.
         extrapolation: As in `fit`.
         shrink: As in `fit`.
+        discrete: As in `fit`.
 
     Returns:
         The fits by family, from the lowest AIC up.
@@ -131,7 +133,7 @@ def compare(
     if isinstance(families, str) or not len(families):
         raise ValueError(f"families must be a list of one or more families, got {families!r}")
     check_extrapolation(extrapolation)
-    observations = gather(data, weights, covariates, missing, bounds)
+    observations = gather(data, weights, covariates, missing, bounds, discrete)
     plans = [
         make_plan(observations, family, None, margins, penalty=penalty, shrink=shrink)
         for family in dict.fromkeys(families)

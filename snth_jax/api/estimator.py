@@ -34,6 +34,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         margins: As in `fit`.
         extrapolation: As in `fit`.
         shrink: As in `fit`.
+        discrete: As in `fit`.
 
     Examples:
         >>> scores = sj.SNTHEstimator().fit_transform(sj.datasets.wine())
@@ -51,6 +52,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         margins: str = "plain",
         extrapolation: str = "auto",
         shrink: bool = False,
+        discrete: Any = None,
     ) -> None:
         self.method = method
         self.penalty = penalty
@@ -59,6 +61,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         self.margins = margins
         self.extrapolation = extrapolation
         self.shrink = shrink
+        self.discrete = discrete
 
     def _fitted(self, cells: Any, weights: np.ndarray) -> FitResult:
         return fit(cells, weights=weights, **self.get_params())

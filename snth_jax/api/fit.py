@@ -39,6 +39,7 @@ def fit(
     margins: str = "plain",
     extrapolation: str = "auto",
     shrink: bool = False,
+    discrete: Any = None,
 ) -> FitResult:
     """Fit a distribution to the rows of an array, a list, or a pandas or polars frame.
 
@@ -67,6 +68,8 @@ def fit(
         shrink: Whether to fit under a prior whose strength the rows choose: skew towards 0, tails
             towards a common value, and the dependence towards a few factors. It suits a table with
             few rows for its columns, and takes more columns than rows.
+        discrete: "auto", or the names of columns that have few levels or lie on a coarse grid.
+            They are modelled as a continuous column that is cut into steps.
 
     Returns:
         The fitted model.
@@ -83,7 +86,7 @@ def fit(
     if kind not in ("float64", "float32"):
         raise ValueError(f'dtype must be "float64" or "float32", got {dtype!r}')
     check_extrapolation(extrapolation)
-    observations = gather(data, weights, covariates, missing, bounds)
+    observations = gather(data, weights, covariates, missing, bounds, discrete)
     choices = {"method": method, "penalty": penalty, "max_steps": max_steps, "dtype": kind}
     plan = make_plan(observations, family, fixed, margins, shrink=shrink, **choices)
     with activity("fitting"):

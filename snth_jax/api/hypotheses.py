@@ -284,7 +284,7 @@ def normality_test(
     observations, columns = gather(data, weights, covariates, missing, bounds), {}
     mixture = np.array([0, 0, 1] if calibration == "chi2" else [0, 0.5, 0.5])
     for index, name in enumerate(observations.names):
-        ratio = _ratio(observations.column(index), margins, skew=0, tail=0)
+        ratio = _ratio(observations.columns([index]), margins, skew=0, tail=0)
         if calibration == "bootstrap":
             columns[name] = ratio.statistic, ratio.bootstrap(replicates, seed)
         else:

@@ -30,6 +30,7 @@ class SNTHMixture(DensityEstimator):
         margins: As in `fit_mixture`.
         extrapolation: As in `fit_mixture`.
         shrink: As in `fit_mixture`.
+        discrete: As in `fit_mixture`.
         random_state: A seed or a NumPy generator, for the starts and `sample`. Without one the
             fit uses seed 0, so it repeats.
 
@@ -50,6 +51,7 @@ class SNTHMixture(DensityEstimator):
         margins: str = "plain",
         extrapolation: str = "auto",
         shrink: bool = False,
+        discrete: Any = None,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
@@ -58,6 +60,7 @@ class SNTHMixture(DensityEstimator):
         self.margins = margins
         self.extrapolation = extrapolation
         self.shrink = shrink
+        self.discrete = discrete
         self.random_state = random_state
 
     def _defaults(self) -> dict[str, Any]:

@@ -111,9 +111,31 @@ class FitResult(Shown):
     @property
     def bounds(self) -> dict[str, tuple[float | None, float | None]]:
         """The lower and upper bound of each column that has one; None is an open side."""
-        limits = self._model.support.limits.T
+        limits = self._model.limits.T
         pairs = zip(self.names, np.where(np.isinf(limits), np.array(None), limits), strict=True)
         return {name: (a, b) for name, (a, b) in pairs if (a, b) != (None, None)}
+
+    @property
+    def discrete(self) -> dict[str, Any]:
+        """Each discrete column's levels, as a tuple; or the step of its grid.
+
+        An ordered category has its labels here, and their positions in every array.
+        """
+        if (own := self._model.discrete) is None:
+            return {}
+        each = zip(self.names, own.levels.T, own.step.tolist(), own.columns, strict=True)
+        return {
+            name: self._model.categories.get(name)
+            or step
+            or tuple(levels[~np.isnan(levels)].tolist())
+            for name, levels, step, is_discrete in each
+            if is_discrete
+        }
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """The columns that `select` left out, each with what it is, such as "constant"."""
+        return {name: why for name, (_, why) in self._model.left_out.items()}
 
     @property
     def margins(self) -> str:
@@ -449,9 +471,8 @@ class FitResult(Shown):
             (5, 3)
         """
         count = None if n is None else bootstrap.require_count(n, "n", least=0)
-        return rows.draw(
-            self._model, matching.design_of(self._model.schema, covariates, count), seed_of(seed)
-        )
+        x = matching.design_of(self._model.schema, covariates, count)
+        return rows.rounded(self._model, rows.draw(self._model, x, seed_of(seed)))
 
     def value_at_risk(self, portfolio: Any, level: float = 0.99, *, covariates: Any = None) -> Any:
         """The quantile of the loss −portfolio·Y, with the estimates taken as exact.

@@ -124,6 +124,8 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=LOW:HIGH",
         help=limits,
     )
+    kinds = "auto, none, or the columns with few levels or counts (default: auto in select)"
+    add("--discrete", **names, help=kinds)
     tails = "whether tails beyond the rows are tempered, or the model's own (default: auto)"
     add("--extrapolation", choices=["auto", "tempered", "model"], default="auto", help=tails)
     add("--json", action="store_true", help="print JSON, for programs")

@@ -21,6 +21,7 @@ _FLAGS = {
     'extrapolation="model"': "--extrapolation model",
     'extrapolation="tempered"': "--extrapolation tempered",
     "shrink=True": "--shrink",
+    'discrete="auto"': "--discrete auto",
     'bounds="auto"': "--bounds auto",
     'family="skew-t"': "--family skew-t",
     "fit_mixture()": "--components auto",
@@ -91,6 +92,8 @@ def details(fit: "FitResult") -> dict[str, Any]:
         "names": fit.names,
         "covariate_names": fit.covariate_names,
         "levels": fit.levels,
+        "discrete": fit.discrete,
+        "left_out": fit.left_out,
         "params": by_name(fit.estimates, 1),
         "stderr": None if errors is None else by_name(errors, 0),
     }

@@ -136,3 +136,10 @@ def as_labels(values: Any, what: str) -> Labels:
     if cells.ndim != 1:
         raise DataError(f"{what} must be a vector, got shape {cells.shape}")
     return np.array([label_of(cell) for cell in cells], object).view(Labels)
+
+
+def ordered_levels(values: Any) -> list[Any] | None:
+    """The levels of a column whose type gives them an order; None if it has none."""
+    dtype = getattr(values, "dtype", None)
+    is_ordered = getattr(dtype, "ordered", False) or str(dtype).startswith("Enum")
+    return declared_levels(values) if is_ordered else None

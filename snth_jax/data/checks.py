@@ -15,6 +15,18 @@ _DEPENDENT = 1e-7  # a column is dependent if the others leave less than this sh
 _MOST_PAIRED = 200  # columns; checking each pair of more would take longer than their fit
 
 
+class RedundantColumnError(DataError):
+    """A column is constant, or an exact function of others."""
+
+    def __init__(self, column: str, relation: str) -> None:
+        advice = ", so it has no scale" if relation == "constant" else "; leave one of them out"
+        super().__init__(f"column {column!r} is {relation}{advice}")
+        self.column, self.relation = column, relation
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return DataError, self.args
+
+
 def tie_share(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The commonest value of a column, and its share of the observed cells."""
     seen = ~np.isnan(values)
@@ -128,9 +140,7 @@ def _require_independent(values: np.ndarray, names: tuple[str, ...], covariates:
         raise DataError(
             f"the design is rank-deficient: covariate {names[column]!r} is {relation}{intercept}"
         )
-    if len(others):
-        raise DataError(f"column {names[column]!r} is {relation}; leave one of them out")
-    raise DataError(f"column {names[column]!r} is constant, so it has no scale")
+    raise RedundantColumnError(names[column], relation)
 
 
 def _require_independent_with_holes(data: Observations, seen: np.ndarray) -> None:
@@ -141,7 +151,8 @@ def _require_independent_with_holes(data: Observations, seen: np.ndarray) -> Non
         kept = seen[:, columns].all(axis=1)
         values = np.column_stack([data.covariates[kept], data.y[:, columns][kept]])
         # Among a handful of shared rows a relation can hold by chance.
-        if len(columns) == 1 or data.weights[kept].sum() > 2 * values.shape[1] + 4:
+        enough = data.weights[kept].sum() > 2 * values.shape[1] + 4 and len(values) > len(columns)
+        if (len(columns) == 1 and kept.any()) or enough:
             names = data.covariate_names + tuple(data.names[column] for column in columns)
             if len(columns) == 1 or np.ptp(values, axis=0).all():
                 _require_independent(values, names, count)
@@ -152,22 +163,29 @@ def _require_independent_with_holes(data: Observations, seen: np.ndarray) -> Non
     check(list(range(size)))
 
 
+def require_independent(data: Observations) -> None:
+    """Raise a DataError for a covariate or column that is constant, or follows from others."""
+    count, seen = len(data.covariate_names), ~np.isnan(data.y)
+    # With more columns than rows, which a prior allows, some always depend on the others.
+    if seen.all() and len(seen) > count + len(data.names):
+        values = np.column_stack([data.covariates, data.y]) if count else data.y
+        _require_independent(values, data.covariate_names + data.names, count)
+    else:
+        _require_independent_with_holes(data, seen)
+
+
 def require_support(data: Observations, extra: int) -> None:
     """Raise a DataError unless the used rows can support the model.
 
     A column with holes needs ``extra`` values more than there are covariates.
     """
-    count = len(data.covariate_names)
-    seen = ~np.isnan(data.y)
-    # With more columns than rows, which a prior allows, some always depend on the others.
-    if seen.all() and len(seen) > count + len(data.names):
-        values = np.column_stack([data.covariates, data.y]) if count else data.y
-        _require_independent(values, data.covariate_names + data.names, count)
-        return
-    for name, cells in zip(data.names, data.weights @ seen, strict=True):
-        if cells <= extra + count:
+    count, seen = len(data.covariate_names), ~np.isnan(data.y)
+    for name, cells, complete in zip(
+        data.names, data.weights @ seen, seen.all(axis=0), strict=True
+    ):
+        if cells <= extra + count and not complete:
             raise DataError(
                 f"too few rows: column {name!r} has {cells:g} value(s), "
                 f"and needs at least {extra + count + 1}"
             )
-    _require_independent_with_holes(data, seen)
+    require_independent(data)

@@ -39,6 +39,27 @@ class Frame(NamedTuple):
         return self.only([find_column(name, self.names or (), self.what) for name in wanted])
 
 
+def with_codes(frame: Frame, labels: Mapping[int, Sequence[str]]) -> Frame:
+    """The frame with the categories in some columns as their positions among these labels.
+
+    A column of plain numbers holds such positions already, as a model's draws do.
+    """
+    columns = list(frame.columns) if labels else frame.columns
+    for index, own in labels.items():
+        column, what = columns[index], frame.describe(index)
+        if cells.declared_levels(column) is None and not cells.first_word(
+            cells.as_array(column, what)
+        ):
+            continue
+        code = {None: np.nan} | {label: float(k) for k, label in enumerate(own)}
+        given = cells.as_labels(column, what)
+        if unknown := sorted(set(given) - set(code)):
+            raise DataError(f"{what} has {listing(unknown)}; its categories are {listing(own)}")
+        codes, rows = np.array([code[label] for label in given]), row_labels(column)
+        columns[index] = codes if rows is None else type(column)(codes, index=rows)
+    return frame._replace(columns=columns)
+
+
 class Table(NamedTuple):
     """Rows and columns of numbers; NaN marks a missing cell."""
 

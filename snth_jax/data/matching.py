@@ -17,6 +17,8 @@ class Schema(NamedTuple):
     names: tuple[str, ...]
     covariate_names: tuple[str, ...]  # of the design's columns
     levels: designs.Levels
+    categories: designs.Levels = {}  # noqa: RUF012  (of the columns that are ordered ones)
+    left_out: tuple[int, ...] = ()  # where the fitted table had columns that the model has not
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -90,7 +92,11 @@ def design_of(schema: Schema, covariates: Any, count: int | None = None) -> np.n
 def match(schema: Schema, data: Any, covariates: Any) -> NewRows:
     """New rows and their covariates, with the columns in the model's order."""
     frame = _as_frame(data, schema.names, "the table")
-    y = frames.as_table(_matched(frame, schema.names, "y"), intervals=True)
+    width = len(schema.names) + len(schema.left_out)
+    as_fitted = frame.names is None and schema.left_out and len(frame.columns) == width
+    own = frame.only(np.delete(np.arange(width), schema.left_out).tolist()) if as_fitted else frame
+    labels = {schema.names.index(name): each for name, each in schema.categories.items()}
+    y = frames.as_table(frames.with_codes(_matched(own, schema.names, "y"), labels), intervals=True)
     frames.require_finite(y.values, schema.names)
     if covariates is None and schema.covariate_names and len(frame.names or ()) > len(schema.names):
         covariates = frame  # one frame may hold both

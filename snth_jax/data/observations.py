@@ -7,7 +7,8 @@ import numpy as np
 from snth_jax.data import covariates as designs
 from snth_jax.data import frames
 from snth_jax.data.bounds import Support, support_of, unbounded
-from snth_jax.data.cells import declared_levels
+from snth_jax.data.cells import declared_levels, label_of, ordered_levels
+from snth_jax.data.discrete import Discrete, discrete_of
 from snth_jax.data.frames import Table
 from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.names import default_names
@@ -30,6 +31,8 @@ class Observations(NamedTuple):
     ends: np.ndarray | None = None  # (2, rows, p), if some cell is an interval; its y is typical
     limits: np.ndarray | None = None  # with ``piled``, the ``Support`` if a column has a bound
     piled: np.ndarray | None = None
+    discrete: Discrete | None = None  # a grid's bounds lie half a step beyond its outer points
+    categories: designs.Levels = {}  # noqa: RUF012  (of ordered ones, whose values are positions)
 
     @property
     def support(self) -> Support:
@@ -39,11 +42,20 @@ class Observations(NamedTuple):
         return Support(self.limits, self.piled)
 
     @property
+    def is_discrete(self) -> bool:
+        """Whether some column's values stand for intervals."""
+        own = self.discrete
+        return own is not None and not own.drawn and bool(own.columns.any())
+
+    @property
     def open_ends(self) -> np.ndarray | None:
-        """The cells' ends, with a pile as a half-line; None if no cell is censored."""
-        if self.ends is None and not self.support.piled.any():
+        """The cells' ends, with a pile as a half-line; None if no cell is censored or discrete."""
+        if self.ends is None and not self.support.piled.any() and not self.is_discrete:
             return None
-        ends = self.support.opened(ends_of(self.y, self.ends))
+        ends = ends_of(self.y, self.ends)
+        if self.discrete is not None and self.is_discrete:
+            ends = self.discrete.intervals(ends)
+        ends = self.support.opened(ends)
         return ends if is_censored(ends).any() else None
 
     def used(self) -> "Observations":
@@ -65,30 +77,46 @@ class Observations(NamedTuple):
         rows, weights = robust.by_weight(self.weights, size)
         return self.take(rows)._replace(weights=weights)
 
-    def column(self, index: int) -> "Observations":
-        """One column, on the rows where it is observed."""
-        y = self.y[:, [index]]
-        weights = np.where(np.isnan(y[:, 0]), 0.0, self.weights)
+    def columns(self, chosen: list[int]) -> "Observations":
+        """Some columns, on the rows where any of them is observed."""
+        y, names = self.y[:, chosen], tuple(self.names[index] for index in chosen)
         ends, limits, piled = (
-            None if a is None else a[..., [index]] for a in (self.ends, self.limits, self.piled)
+            None if a is None else a[..., chosen] for a in (self.ends, self.limits, self.piled)
         )
-        own = {"ends": ends, "limits": limits, "piled": piled, "names": (self.names[index],)}
-        return self._replace(y=y, weights=weights, **own)  # type: ignore[arg-type]
+        return self._replace(
+            y=y,
+            weights=np.where(np.isnan(y).all(axis=1), 0.0, self.weights),
+            names=names,
+            ends=ends,
+            limits=limits,
+            piled=piled,
+            discrete=None if self.discrete is None else self.discrete.only(chosen),
+            categories={name: own for name, own in self.categories.items() if name in names},
+        )
 
 
-def measurements(data: Any) -> tuple[Table, tuple[str, ...]]:
-    """The columns to be modelled, and their names."""
-    frame = frames.as_frame(data, "the data")
+def _ordered(frame: frames.Frame) -> tuple[frames.Frame, dict[int, tuple[str, ...]]]:
+    """The frame with its ordered categories as positions, and their labels."""
+    labels = {}
     for index, column in enumerate(frame.columns):
-        if declared_levels(column) is not None:
+        if (own := ordered_levels(column)) is not None:
+            labels[index] = tuple(str(label_of(level)) for level in own)
+        elif declared_levels(column) is not None:
             raise DataError(
-                f"{frame.describe(index)} holds categories: give it in covariates=, or convert "
-                "it to numbers if it is a measurement"
+                f"{frame.describe(index)} holds categories with no order: give it in covariates=. "
+                "Or make it an ordered category, or numbers if it is a measurement"
             )
+    return frames.with_codes(frame, labels), labels
+
+
+def measurements(data: Any) -> tuple[Table, tuple[str, ...], designs.Levels]:
+    """The columns to be modelled, their names, and the labels of any ordered categories."""
+    frame, labels = _ordered(frames.as_frame(data, "the data"))
     table = frames.as_table(frame, intervals=True)
     if table.values.size == 0:
         raise DataError(f"the data are empty: their shape is {table.values.shape}")
-    return table, frame.names or default_names("y", table.values.shape[1])
+    names = frame.names or default_names("y", table.values.shape[1])
+    return table, names, {names[index]: own for index, own in labels.items()}
 
 
 def weights_for(data: Table, weights: Any) -> np.ndarray:
@@ -123,12 +151,12 @@ def _refuse_holes(
 
 
 def gather(
-    data: Any, weights: Any, covariates: Any, missing: str, bounds: Any = None
+    data: Any, weights: Any, covariates: Any, missing: str, bounds: Any = None, discrete: Any = None
 ) -> Observations:
     """Convert and match the user's arguments, and apply the rule for missing cells."""
     if not isinstance(missing, str) or missing not in MISSING:
         raise ValueError(f'missing must be "marginalize", "drop" or "raise", got {missing!r}')
-    table, names = measurements(data)
+    table, names, categories = measurements(data)
     y, coded = table.values, designs.Coded(Table(table.values[:, :0]), (), {})
     if covariates is not None:
         coded = designs.for_fitting(frames.as_frame(covariates, "covariates")) or coded
@@ -152,7 +180,12 @@ def gather(
     found = Observations(
         np.array(y), counts, x, names, covariate_names, dropped, coded.levels, table.ends
     )
+    if discrete is not None or categories:
+        own = discrete_of(discrete, ends_of(y, table.ends), counts, names, categories)
+        found = found._replace(discrete=own, categories=categories)
     if bounds is None:
         return found
     limits, piled = support_of(bounds, ends_of(y, table.ends), counts, names)
+    if found.discrete is not None:
+        limits, piled = found.discrete.widened(limits), piled & ~found.discrete.columns
     return found._replace(limits=limits, piled=piled) if np.isfinite(limits).any() else found

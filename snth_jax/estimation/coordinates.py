@@ -13,12 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from snth_jax.estimation.forms import SNTH, Form, Point, snth_params, snth_point
-from snth_jax.kernels.margins import Flexible, Shape
+from snth_jax.kernels.margins import Flexible, Shape, Thresholds
 from snth_jax.kernels.params import Params
-from snth_jax.special.linalg import apply, inverse_factor
+from snth_jax.special.linalg import apply, inverse_factor, row_norms
 from snth_jax.special.shapes import Coordinates, Matrix, Slopes, Tails, Vector
 
 _WIDTH_REACH = 3.0  # the likelihood is about ten times flatter along a log width
+_GAP_REACH = 2.0  # a level with a quarter of the rows then has a curvature near 1
 Chart = Callable[[Array, Array], Point]  # (coordinates, lift) -> point
 
 
@@ -32,6 +33,7 @@ class Held(NamedTuple):
     correlation: Matrix
     slopes: Slopes  # (p, covariates)
     margins: Shape | None = None
+    levels: Vector | None = None  # how many a column has, if any; such a column's Ω is held at 1
 
 
 def _hold(held: Array, free: Array) -> Array:
@@ -51,14 +53,28 @@ def _move_tail(form: Form, anchor: Point, steps: Array, lift: Tails) -> Tails:
 
 def margin_steps(margins: Flexible | None) -> int:
     """How many coordinates the margins have."""
-    return 0 if margins is None else len(Shape._fields) * len(margins.center)
+    if margins is None:
+        return 0
+    gaps = 0 if margins.steps is None else margins.steps.fitted.shape[1] - 1
+    return (len(Shape._fields) + gaps) * len(margins.center)
+
+
+def _move_thresholds(anchor: Thresholds, held: Held, steps: Array) -> Thresholds:
+    """The first stays at 0, and the gaps between them move by proportion."""
+    assert held.levels is not None
+    is_free = np.arange(steps.shape[1])[None] + 2 < held.levels[:, None]
+    gaps = jnp.diff(anchor.fitted) * jnp.exp(jnp.where(is_free, _GAP_REACH * steps, 0))
+    return anchor._replace(fitted=jnp.pad(jnp.cumsum(gaps, axis=1), ((0, 0), (1, 0))))
 
 
 def move_margins(anchor: Flexible | None, held: Held, steps: Array) -> Flexible | None:
     """Like a tail, a bend's odds are the square of a coordinate, so that it can reach 0."""
     if anchor is None or held.margins is None:
         return None
-    start, step = anchor.shape, Shape(*steps.reshape(len(Shape._fields), -1))
+    steps = steps.reshape(-1, len(anchor.center))
+    start, step = anchor.shape, Shape(*steps[: len(Shape._fields)])
+    if anchor.steps is not None:
+        anchor = anchor._replace(steps=_move_thresholds(anchor.steps, held, steps[len(step) :].T))
     odds = jnp.square(jnp.sqrt(start.bend / (1 - start.bend)) + step.bend)
     moved = Shape(
         odds / (1 + odds),
@@ -101,7 +117,7 @@ def stiffened(anchor: Point, x: Coordinates, imagined: Array) -> Coordinates:
 def slant_chart(form: Form, anchor: Point, held: Held) -> Chart:
     """Steps in (loc, k, slant, Ω), whitened by the anchor's Ω.
 
-    It can hold loc, slopes, k (so a tail of 0, or df), and a skew that is 0 throughout.
+    It can hold loc, slopes, k (so a tail of 0, or df), and slants at 0.
     """
     # A large slant moves by proportion, and the curvature along it falls off accordingly.
     reach = inverse_factor(anchor.factor).T * (1 + anchor.strength) ** 0.25
@@ -112,6 +128,8 @@ def slant_chart(form: Form, anchor: Point, held: Held) -> Chart:
         if len(matrix):
             step = _triangle(matrix, len(factor), 0)
             factor = factor @ jnp.where(np.eye(len(factor), dtype=bool), jnp.exp(step), step)
+        if held.levels is not None:
+            factor = factor / jnp.where(held.levels > 0, row_norms(factor), 1)[:, None]
         return Point(
             *_move_location(anchor, held, location),
             _hold(held.tail, _move_tail(form, anchor, tail, lift)),

@@ -29,6 +29,9 @@ from snth_jax.special.shapes import (
     Vectors,
 )
 
+SEARCH_POINTS = 32  # of a row's lattice in a search, where the rows' errors cancel
+PROPAGATED = 1  # as ``Form.points``: expectation propagation, in place of a lattice
+
 
 class Point(NamedTuple):
     """A member of a family, in the engine's form."""
@@ -64,7 +67,8 @@ class Form(NamedTuple):
     residual: Callable[[Array, Array], Array]  # the inverse of ``latent``
     # (squared distance, tail, cells) -> 1/ν and the growth of Ω given those cells; None if normal
     mixing: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None
-    points: int = 32  # of the lattice on which a row's intervals are integrated
+    points: int = SEARCH_POINTS  # of the lattice on which a row's intervals are integrated
+    most_on_lattice: int = 12  # intervals in a row of a result; more are propagated, if normal
 
 
 def _snth_tail_unit(factor: Matrices) -> Vectors:

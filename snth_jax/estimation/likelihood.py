@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from snth_jax.estimation.forms import Form, Point
+from snth_jax.estimation.forms import PROPAGATED, Form, Point
 from snth_jax.estimation.rows import Block
 from snth_jax.kernels import censoring, holes, margins
 from snth_jax.kernels.density import log_normalizer
 from snth_jax.kernels.margins import Flexible
-from snth_jax.special import boxes
+from snth_jax.special import boxes, propagation
 from snth_jax.special.elementary import quick_log
 from snth_jax.special.linalg import apply, column_sums, inverse_factor
 from snth_jax.special.normal import LOG_SQRT_2PI
@@ -49,7 +49,8 @@ def terms_of(point: Point) -> Terms:
 
 def through_margins(flexible: Flexible, y: Cells) -> tuple[Cells, Cells]:
     """Cells after their flexible margins, and the log of that map's slope."""
-    fixed = jax.lax.stop_gradient(flexible)._replace(shape=flexible.shape)
+    fixed = jax.lax.stop_gradient(flexible)._replace(shape=flexible.shape, steps=None)
+    y = y if flexible.steps is None else margins.to_thresholds(flexible.steps, y)
     y, slope = margins.reshape(jax.tree.map(lambda a: a[:, None], fixed), y)
     return y, quick_log(slope)
 
@@ -116,7 +117,10 @@ def score_rows(form: Form, terms: Terms, block: Block) -> tuple[PerRow, Cells]:
     box = boxes.likeliest_last(box) if form.points >= CAREFUL_POINTS else box
     # The box takes the place of the skewing factor, which is ½ without a slant.
     symmetric = form.log_kernel(white, jnp.zeros_like(size), log_stretch, terms.tail, size)
-    inside = boxes.log_probability(box, form.points, block.censoring.shift)
+    if form.points == PROPAGATED:
+        inside = propagation.log_probability(box)
+    else:
+        inside = boxes.log_probability(box, form.points, block.censoring.shift)
     return constant + symmetric + math.log(2) + inside, white
 
 

@@ -15,7 +15,7 @@ class Prior(NamedTuple):
 
     rows: Scalar  # imagined ones, which have the covariance below
     covariance: Matrix  # of the latent rows
-    tail_weights: Tails  # times a tail, that tail in units of its prior standard deviation
+    tail_weights: Tails  # times a tail, that tail in units of its prior spread; 0 if held
 
 
 def _lean(prior: Prior, slant: Vector) -> tuple[Matrix, Scalar]:
@@ -42,5 +42,8 @@ def cost(prior: Prior, point: Point, whitener: Matrix) -> Scalar:
     lean = _lean(prior, point.slant)[1]
     trace = jnp.sum(apply(whitener, imagined_scatter(prior, point.slant)) * whitener)
     divergence = trace - len(whitener) - 2 * jnp.sum(jnp.log(diagonal(whitener))) - jnp.log1p(lean)
-    tails = point.tail * prior.tail_weights
-    return (prior.rows * divergence + jnp.sum(jnp.square(tails - tails.mean()))) / 2
+    tails, drawn = point.tail * prior.tail_weights, prior.tail_weights > 0
+    tails = jnp.where(
+        drawn, tails - tails.sum() / jnp.maximum(drawn.sum(), 1).astype(tails.dtype), 0
+    )
+    return (prior.rows * divergence + jnp.sum(tails * tails)) / 2

@@ -79,6 +79,10 @@ class Family(abc.ABC):
         """Held values as the engine names them: any of scale, skew, tail and correlation."""
 
     @abc.abstractmethod
+    def latent_variances(self, fields: Fields) -> np.ndarray:
+        """The diagonal of the engine's Ω; of a mixture, for each component."""
+
+    @abc.abstractmethod
     def scales(self, fields: Fields) -> np.ndarray:
         """Each column's scale, which shrinks to 0 where the likelihood is unbounded."""
 

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from snth_jax.data.discrete import FEW
 from snth_jax.families import ranges
 from snth_jax.families.base import Family, Fields, Parameter
 from snth_jax.families.ranges import Range, Ranges
 from snth_jax.kernels.margins import Flexible, Shape
 
 _COEFFICIENTS, _PROPORTIONS = Parameter(2), Parameter(0, ranges.SHARE)
+_THRESHOLDS = Parameter(1, holds="nothing")
 MARGIN_PARAMETERS = {
     "margin_bend": Parameter(1, ranges.BEND),
     "margin_asymmetry": Parameter(1),
@@ -24,7 +26,10 @@ MARGIN_PARAMETERS = {
 def margin_fields(margins: Flexible | None) -> Fields:
     """The parameters of flexible margins by their names in a table; none if they are plain."""
     shape = () if margins is None else margins.shape
-    return dict(zip(MARGIN_PARAMETERS, map(np.asarray, shape), strict=False))
+    fields = dict(zip(MARGIN_PARAMETERS, map(np.asarray, shape), strict=False))
+    if margins is not None and margins.steps is not None:
+        fields["thresholds"] = np.asarray(margins.steps.fitted)[:, 1:]
+    return fields
 
 
 def shape_of(fields: Mapping[str, Any]) -> Shape:
@@ -41,19 +46,22 @@ class ParameterTable:
     covariate_names: tuple[str, ...]
     flexible: bool = False
     components: int = 0  # of a mixture; each has the family's parameters, along a leading axis
+    level_counts: tuple[int, ...] = ()  # of each column, if some have levels and so thresholds
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter, in the order of the vector."""
         shares = {"proportions": _PROPORTIONS} if self.components else {}
-        return {**shares, **self.family.parameters, "coefficients": _COEFFICIENTS} | (
-            MARGIN_PARAMETERS if self.flexible else {}
-        )
+        own = {**shares, **self.family.parameters, "coefficients": _COEFFICIENTS}
+        own |= MARGIN_PARAMETERS if self.flexible else {}
+        return own | ({"thresholds": _THRESHOLDS} if self.level_counts else {})
 
     def axes(self, name: str) -> tuple[tuple[str, ...], ...]:
         """The labels along each axis of a parameter."""
         if name == "coefficients":
             return self.covariate_names, self.names
+        if name == "thresholds":  # the first lies at 0; threshold k lies above level k
+            return self.names, tuple(map(str, range(1, max(FEW, *self.level_counts) - 1)))
         is_own = self.components and name not in MARGIN_PARAMETERS
         leading = (tuple(map(str, range(self.components))),) if is_own else ()
         return leading + (self.names,) * self.parameters[name].rank
@@ -73,6 +81,10 @@ class ParameterTable:
         entries = {name: np.ones(shape, bool) for name, shape in self.shapes.items()}
         for name in filter(self.is_symmetric, entries):
             entries[name] = np.triu(entries[name], int(self.parameters[name].diagonal is None))
+        if self.level_counts:
+            entries["thresholds"] &= (
+                np.arange(2, 2 + self.shapes["thresholds"][1]) < np.c_[list(self.level_counts)]
+            )
         return entries
 
     def flatten(self, fields: Mapping[str, Any]) -> np.ndarray:

@@ -32,6 +32,9 @@ class SkewTFamily(Family):
     def held(self, fields: Fields) -> Fields:
         return {"skew": fields["slant"], "tail": 1 / fields["df"][None]}
 
+    def latent_variances(self, fields: Fields) -> np.ndarray:
+        return np.diagonal(fields["scale_matrix"], axis1=-2, axis2=-1)
+
     def scales(self, fields: Fields) -> np.ndarray:
         return np.sqrt(np.diag(fields["scale_matrix"]))
 

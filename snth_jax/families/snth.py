@@ -56,6 +56,9 @@ class SNTHFamily(Family):
         same = {name: fields[name] for name in ("scale", "skew", "tail")}
         return same | {"correlation": fields["correlation_matrix"]}
 
+    def latent_variances(self, fields: Fields) -> np.ndarray:
+        return fields["scale"] ** 2 * (1 + fields["skew"] ** 2)
+
     def scales(self, fields: Fields) -> np.ndarray:
         return fields["scale"]
 

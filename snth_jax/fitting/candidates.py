@@ -3,21 +3,33 @@
 What is skipped depends on the table's size and on the fits so far, never on the clock.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
+from snth_jax.data.intervals import is_censored
+from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
+from snth_jax.fitting import stand_ins
 from snth_jax.fitting.concerns import has_chance_edge, is_short
 from snth_jax.fitting.mixtures import MixtureSearch
 from snth_jax.fitting.model import Candidate, fitted_model
 from snth_jax.fitting.plan import Plan, make_plan
-from snth_jax.fitting.selection import FOR_DENSITY, Trial, growing_mixtures, judged, trial, usable
+from snth_jax.fitting.selection import (
+    FOR_DENSITY,
+    MOST_COMPONENTS,
+    Trial,
+    growing_mixtures,
+    judged,
+    trial,
+    usable,
+)
 from snth_jax.fitting.solving import Outcome, attempt_from, solve
 from snth_jax.laws.base import Cells
 from snth_jax.runtime.blocks import SHARED_ROWS
@@ -30,6 +42,9 @@ _SYMMETRIC = {"snth": {"skew": 0}, "skew-t": {"slant": 0}}
 _NARROW = 6  # columns; a wider table gets shrunk candidates, however many rows it has
 _HOPELESS = 0.1  # in HQIC for each row: a variant of a model so far behind does not catch up
 _LONG = 2 * SHARED_ROWS  # a longer table's candidates are compared on half so many rows
+# Components × rows × columns² × intervals in a row: a step then takes about 50 ms.
+_DISCRETE_WORK = 2e6
+_CHEAP_WORK = 150_000  # rows × columns²: a mixture then takes about a second
 _MOST_MIXED, _MOST_VARIED = 64, 100  # columns for mixtures; and for the t and flexible margins
 
 
@@ -89,10 +104,14 @@ def _shrunk_plain(data: Observations, family: str) -> list[Trial]:
     return _shrunk(family, _cut_off(data), family) + of_logarithms
 
 
-def _mixtures(data: Observations, seed: int, shrink: bool) -> list[Trial]:
+def _mixtures(
+    data: Observations, seed: int, shrink: bool, most: int = MOST_COMPONENTS
+) -> list[Trial]:
     """Mixtures of growing size. Narrow margins only bend, since components can shape the rest."""
     fixed, is_flexible = None if shrink else _ONLY_BENT, shrink or _is_linked(data)
     try:
+        if most < 2:
+            raise DataError("too slow with so many discrete cells")
         if data.covariate_names:
             raise DataError("a mixture takes no covariates")
         if len(data.names) > _MOST_MIXED:
@@ -100,7 +119,10 @@ def _mixtures(data: Observations, seed: int, shrink: bool) -> list[Trial]:
         plan = make_plan(data, _PAPER, *(fixed, "flexible") if is_flexible else (), shrink=shrink)
     except DataError as error:
         return [_skipped(f"{_PAPER}, mixtures", str(error))]
-    return list(growing_mixtures(data, plan, seed, FOR_DENSITY))
+    # With many columns a start often misses a group, so a cheap table gets a second chance.
+    patience = 1 + (shrink and len(data.y) * len(data.names) ** 2 < _CHEAP_WORK)
+    grown = growing_mixtures(data, plan, seed, FOR_DENSITY._replace(patience=patience))
+    return list(islice(grown, most - 1))
 
 
 def _each(lines: list[Callable[[], list[Trial]]]) -> list[list[Trial]]:
@@ -156,23 +178,21 @@ def _trials(data: Observations, seed: int) -> list[Trial]:
     return tried
 
 
+def _simplest_of_the_best(tried: list[Trial]) -> Trial:
+    """The first that no other clearly beats."""
+    enough = _lowest(tried) + _CLEARLY_BETTER
+    return next(each for each in usable(tried) if each.candidate.hqic < enough)
+
+
 def _best_of(tried: list[Trial]) -> Trial:
-    """The first that no other clearly beats. The paper's model yields only to a closer fit."""
+    """The same, but that the paper's model yields only to a closer fit."""
     found, paper = usable(tried), tried[0]
     best = min((each.candidate for each in found), key=lambda each: each.hqic)
     # On a short table the paper's model fits closer than any shrunk one, by chance.
     is_fair = paper.fitted is not None and paper.is_usable and not is_short(paper.fitted[0])
     if is_fair and 2 * (best.loglik - paper.candidate.loglik) < _CLEARLY_BETTER:
         return paper
-    return next(each for each in found if each.candidate.hqic < best.hqic + _CLEARLY_BETTER)
-
-
-def _on_all_rows(tried: Trial, data: Observations) -> tuple[Observations, Plan, Outcome]:
-    """A trial on some of these rows, as a start for all of them."""
-    assert tried.fitted is not None
-    some, plan, outcome = tried.fitted
-    data = data._replace(piled=some.piled)
-    return data, plan.on(data.used()), outcome
+    return _simplest_of_the_best(tried)
 
 
 def _scored(tried: Trial, data: Observations, rows: int) -> Trial:
@@ -187,12 +207,18 @@ def _scored(tried: Trial, data: Observations, rows: int) -> Trial:
 
 
 def _finished(tried: Trial, data: Observations) -> Trial:
-    data, plan, outcome = _on_all_rows(tried, data)
+    """A trial on stand-ins for these rows, carried on to the rows themselves."""
+    assert tried.fitted is not None
+    some, plan, outcome = tried.fitted
+    data = _cut_off(data) if np.any(some.support.piled > data.support.piled) else data
+    plan, fields = plan.on(data.used()), outcome.fields
+    if some.discrete is not None and some.discrete.drawn:
+        fields = stand_ins.as_start(plan, fields)
 
     def work() -> tuple[Plan, Outcome]:
         if "proportions" in outcome.fields:
-            return plan, MixtureSearch(plan).refit(outcome.fields)
-        return plan, solve(plan) if plan.penalty == "auto" else attempt_from(plan, outcome.fields)
+            return plan, MixtureSearch(plan).refit(fields, by_size=True)
+        return plan, solve(plan) if plan.penalty == "auto" else attempt_from(plan, fields)
 
     return trial(tried.candidate.model, data, work)
 
@@ -222,8 +248,52 @@ def _standing_in(data: Observations) -> Observations | None:
     return some
 
 
+def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
+    """Candidates are compared on drawn rows, and the winner is finished on the cells themselves.
+
+    All are shrunk, since flags and grades often separate each other perfectly.
+    """
+    plan = make_plan(_standing_in(data) or data, shrink=True)
+    drawn, ends = stand_ins.drawn_rows(plan), plan.linked.ends
+    assert ends is not None
+    intervals = is_censored(ends).sum(axis=1)
+    work = len(data.y) * len(data.names) ** 2 * (1 + intervals.max())
+    most = int(min(MOST_COMPONENTS, _DISCRETE_WORK // work))
+
+    def singles() -> list[Trial]:
+        label = f"{_PAPER}, flexible"
+        plain = _shrunk(_PAPER, _cut_off(drawn), _PAPER)
+        if plan.stepped.all():
+            return plain
+        return plain + _shrunk(label, drawn, _PAPER, margins="flexible")
+
+    mixtures = partial(_mixtures, drawn, seed, True, 1 if plan.stepped.all() else most)
+    on_drawn = list(chain(*_each([singles, mixtures])))
+    note = "compared on a table with a draw in place of each discrete cell"
+    tried = [Trial(t.candidate._replace(note=t.candidate.note or note)) for t in on_drawn]
+    last = _finished(_simplest_of_the_best(on_drawn), data)
+    return [
+        *tried,
+        last._replace(candidate=last.candidate._replace(model=f"{last.candidate.model}, finished")),
+    ]
+
+
+def lost_to_ties(tried: list[Trial]) -> str:
+    """A warning if ties kept a whole kind of model from being fitted; else nothing."""
+    # A mixture's larger sizes often end on ties, and lose nothing by it.
+    kinds = [t.candidate for t in tried if not re.search(r"[3-9] components", t.candidate.model)]
+    lost = [each for each in kinds if np.isnan(each.loglik) and " ties" in each.note]
+    if not lost:
+        return ""
+    names = listing([each.model for each in lost], 3)
+    return f"{names} could not be fitted, and might have been better: {lost[0].note}"
+
+
 def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
     """The winner, and all that were tried. It runs under ``precision()``."""
+    if data.is_discrete:
+        tried = _discrete_trials(data, seed)
+        return usable(tried[-1:])[0], tried
     some = _standing_in(data)
     tried = _trials(data, seed) if some is None else _long_trials(data, some, seed)
     return _best_of(tried), tried

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from snth_jax.data.names import find_column, listing
-from snth_jax.families.parameter_table import ParameterTable
+from snth_jax.families.parameter_table import MARGIN_PARAMETERS, ParameterTable
+from snth_jax.kernels.margins import IDENTITY
 
 
 def _index(key: Any, names: tuple[str, ...], parameter: str) -> int:
@@ -51,11 +52,11 @@ def _symmetric(field: np.ndarray) -> np.ndarray:
 
 
 def held_values(
-    table: ParameterTable, fixed: Mapping[str, Any] | None, linked: np.ndarray
+    table: ParameterTable, fixed: Mapping[str, Any] | None, linked: np.ndarray, stepped: np.ndarray
 ) -> np.ndarray:
     """The vector of held values, the family's own included; NaN marks a free parameter.
 
-    Only a ``linked`` column has a logarithm to bend.
+    Only a ``linked`` column has a logarithm to bend, and a ``stepped`` one has no margin.
     """
     if fixed is not None and not isinstance(fixed, Mapping):
         raise ValueError(f'fixed must be a dict such as {{"skew": 0}}, got {fixed!r}')
@@ -85,4 +86,8 @@ def held_values(
                 "fixed['margin_bend'] must be 0 in a column that has no logarithm or logit"
             )
         fields["margin_bend"][~linked] = 0
+        for name, plain in zip(MARGIN_PARAMETERS, IDENTITY, strict=True):
+            if np.any(np.abs(fields[name][stepped] - plain) > 0):
+                raise ValueError(f"fixed[{name!r}] must be {plain:g} in a column that has levels")
+            fields[name][stepped] = plain
     return table.flatten(fields)

@@ -3,7 +3,7 @@
 The maps and the mixture around it run in NumPy as they are, and compile nothing.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -47,6 +47,7 @@ class Hosted(Law):
     """One law, or one for each row. It looks at cells itself, and passes NaN through."""
 
     law: FamilyLaw
+    form: Form | None = field(default=None, kw_only=True)  # if not the law's own
 
     @property
     def shape(self) -> Shape:
@@ -62,7 +63,7 @@ class Hosted(Law):
         y = (cells.exact - point.loc).T
         ends = None if cells.upper is None else (np.stack(cells.ends) - point.loc).mT
         block = Block(y, on_host(np.ones(y.shape[1])), y[:0])
-        return self.law.form, point._replace(loc=0 * point.loc), block, ends
+        return self.form or self.law.form, point._replace(loc=0 * point.loc), block, ends
 
     def log_prob(self, cells: Cells) -> np.ndarray:
         cells, impossible = cells.without_impossible()

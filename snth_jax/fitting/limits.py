@@ -11,7 +11,7 @@ from snth_jax.estimation.status import Penalty
 from snth_jax.special.arrays import as_count
 
 MAX_STEPS = 2000
-MAX_INTERVALS = 12  # in one row; beyond, the integral needs too many points for its accuracy
+MAX_INTERVALS = 40  # in one row; the work grows as the cube, and no more were measured
 MAX_COLUMNS = {"mle": 200, "two-stage": 2000}
 MAX_SHRUNK_COLUMNS = 500  # a step then takes a tenth of a second, and the work grows as the cube
 
@@ -89,6 +89,6 @@ def check_intervals(ends: np.ndarray | None) -> None:
     counts = np.zeros(0) if ends is None else is_censored(ends).sum(axis=1)
     if np.any(counts > MAX_INTERVALS):
         raise DataError(
-            f"row {counts.argmax() + 1} has {counts.max()} cells that are censored "
+            f"row {counts.argmax() + 1} has {counts.max()} cells that are censored, discrete "
             f"or on a bound, and the limit is {MAX_INTERVALS}; choose fewer columns"
         )

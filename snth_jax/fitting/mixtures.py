@@ -17,7 +17,7 @@ from snth_jax.estimation.prior import Prior
 from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
-from snth_jax.fitting import scoring, shrinking
+from snth_jax.fitting import scoring, shrinking, stand_ins
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.shrinking import Shrinkage
 from snth_jax.fitting.solving import Outcome, exact_sample, settled, start_at
@@ -39,6 +39,7 @@ _RESTING = 0.02  # the gradient, in standard errors; it leaves about 0.01 of log
 # A shrunk mixture has hundreds of flat directions. It also rests when a heat's worth of steps gains
 # less than this for each entry of its scatter matrices: a five-hundredth of what chance gains them.
 _IDLE_GAIN = 5e-4
+_RENEWAL_STEPS = 3 * _HEAT_STEPS + 10
 _GUESSED_ROWS = 1024  # enough to see a group of 2%
 _NO_TAIL = 1e-4  # of the form's unit: a tail's coordinate only approaches 0
 
@@ -202,33 +203,49 @@ class MixtureSearch:
         return entry._replace(run=run)
 
     def _fresh(self, start: MixturePoint, *prior: Any) -> _Entry:
-        start = _with_room(start, self._plan.shrink)
         return _Entry(start, mixture.start_run(start), *prior)
 
     def _finished(self, entry: _Entry, count: int, careful: bool) -> _Entry:
         """A run to its end: on the sample, and then on all rows. A ``careful`` one may give up."""
-        most = self._plan.max_steps
 
         def is_sound() -> bool:
-            return self._firm or not careful or not self._flaw(entry.run, count)
+            unchecked = self._firm or not careful or entry.run.steps == 0
+            return bool(unchecked) or not self._flaw(entry.run, count)
 
-        if is_sound() and self._plan.shrink:  # the groups have settled since the prior was chosen
+        if self._plan.shrink and is_sound():  # the groups have settled since the prior was chosen
             found = entry.run.kept.mixture
-            prior, shrinkage = self._chosen_prior(found, count)
-            entry = _Entry(found, mixture.start_run(found), prior, shrinkage)
-        if entry.run.steps == 0 or is_sound():
-            entry = self._climb(entry, self._sample_rows, count, most)
+            entry = self._fresh(found, *self._chosen_prior(found, count))
+        # Drawn values say nothing of thresholds, so those move only on the cells themselves.
+        if not self._plan.data.is_discrete and is_sound():
+            entry = self._to_rest(entry, self._sample_rows, count)
         if self._stands_in and is_sound():
             # The curvature that was learnt on the sample holds for all the rows.
-            entry = self._climb(entry._replace(run=resumed(entry.run)), self._rows, count, most)
+            entry = self._to_rest(entry._replace(run=resumed(entry.run)), self._rows, count)
         return entry
+
+    def _to_rest(self, entry: _Entry, rows: Rows, count: int) -> _Entry:
+        """A shrunk run renews its coordinates, which narrowing components leave ill-conditioned."""
+        most = self._plan.max_steps
+        if not self._plan.shrink:
+            return self._climb(entry, rows, count, most)
+        for done in range(0, most, _RENEWAL_STEPS):
+            entry = self._climb(entry, rows, count, steps := min(_RENEWAL_STEPS, most - done))
+            if entry.run.steps < steps or done + steps == most:
+                break
+            entry = self._fresh(entry.run.kept.mixture, *entry[2:])
+        return entry._replace(run=entry.run._replace(steps=entry.run.steps + done))
 
     def _finishers(self, points: list[MixturePoint], count: int) -> Iterator[_Entry]:
         """Finished runs, from the winner of a short heat down."""
         prior = self._chosen_prior(points[0], count)
 
         def heat(start: MixturePoint) -> _Entry:
-            return self._climb(self._fresh(start, *prior), self._sample_rows, count, _HEAT_STEPS)
+            return self._climb(
+                self._fresh(_with_room(start, self._plan.shrink), *prior),
+                self._sample_rows,
+                count,
+                _HEAT_STEPS,
+            )
 
         heats = side_by_side(heat, points)
         for entry in sorted(heats, key=lambda e: np.nan_to_num(e.run.value, nan=np.inf)):
@@ -269,18 +286,22 @@ class MixtureSearch:
     def fit(self, count: int, seed: int) -> Outcome:
         """The best mixture that the starts lead to; a DataError says how they all collapsed."""
         with activity(f"fitting {count} components"):
+            if self._plan.data.is_discrete:
+                first = MixtureSearch(stand_ins.on_drawn_rows(self._plan)).fit(count, seed)
+                return self.refit(stand_ins.as_start(self._plan, first.fields), by_size=True)
             return self._best(self._starts(count, seed), count)
 
-    def refit(self, fields: Fields) -> Outcome:
-        """The optimum that these estimates lead to. Components keep their order, however small."""
+    def refit(self, fields: Fields, by_size: bool = False) -> Outcome:
+        """The optimum that these estimates lead to. Components keep their order, or go by size."""
         plan, count = self._plan, len(fields["proportions"])
         points = [start_at(plan, own) for own in component_fields(plan, fields)]
         stacked = jax.tree.map(
             lambda *parts: np.array(parts), *(p._replace(margins=None) for p in points)
         )
         start = MixturePoint(on_host(np.log(fields["proportions"])), stacked, points[0].margins)
-        entry = self._finished(self._fresh(start), count, careful=False)
-        outcome = self._outcome(entry, np.arange(count))
+        entry = self._finished(self._fresh(_with_room(start, plan.shrink)), count, careful=False)
+        shares = entry.run.kept.mixture.log_proportions[:count]
+        outcome = self._outcome(entry, np.argsort(-shares * by_size, kind="stable"))
         return (
             outcome if np.isfinite(outcome.loglik) else outcome._replace(status=Status.NON_FINITE)
         )

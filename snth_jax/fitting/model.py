@@ -9,6 +9,7 @@ import numpy as np
 
 from snth_jax.data.bounds import Support
 from snth_jax.data.covariates import Levels
+from snth_jax.data.discrete import Discrete
 from snth_jax.data.intervals import is_censored
 from snth_jax.data.matching import Schema
 from snth_jax.data.observations import Observations
@@ -21,10 +22,11 @@ from snth_jax.families.parameter_table import (
 )
 from snth_jax.fitting.concerns import wanders
 from snth_jax.fitting.hosted import Hosted
-from snth_jax.fitting.plan import Plan
+from snth_jax.fitting.plan import DISCRETE_ON_LATTICE, Plan, level_counts
 from snth_jax.fitting.shrinking import Shrinkage
 from snth_jax.fitting.solving import Outcome
 from snth_jax.kernels.margins import Flexible
+from snth_jax.laws import discrete as discrete_maps
 from snth_jax.laws.base import Law
 from snth_jax.laws.bounds import bounded
 from snth_jax.laws.family import FamilyLaw
@@ -83,6 +85,9 @@ class FittedModel:
     tempered: tuple[TemperedTail, ...] = ()  # for each side on which some tail is
     cushions: tuple[Cushion, ...] = ()  # in place of piles on bounds that no value touches
     shrinkage: Shrinkage | None = None
+    discrete: Discrete | None = None  # whose cuts are the fitted thresholds
+    categories: Levels = field(default_factory=dict)  # of each column that is an ordered one
+    left_out: dict[str, tuple[int, str]] = field(default_factory=dict)  # position, and why
     source: Source | None = None
     covariances: dict[str, np.ndarray] = field(default_factory=dict)  # by kind, computed once
     remarks: dict[str, str] = field(default_factory=dict)  # on the rows, computed once
@@ -113,7 +118,20 @@ class FittedModel:
         """The maps of the columns, which follow the shift by covariates."""
         piled = self.visible_support.piled
         limits = np.where(piled, self.support.limits, self.support.links())
-        return *bounded(limits, piled, self.flexible), *self.cushions
+        own = self.discrete
+        steps = () if own is None else discrete_maps.maps_of(own, own.cuts, self.support.limits)
+        return *bounded(limits, piled, self.flexible), *self.cushions, *steps
+
+    @property
+    def discrete_columns(self) -> np.ndarray:
+        """Which columns have levels or a coarse grid."""
+        return np.zeros(len(self.names), bool) if self.discrete is None else self.discrete.columns
+
+    @property
+    def limits(self) -> np.ndarray:
+        """The columns' bounds (2, p), as users give them."""
+        step = 0 if self.discrete is None else self.discrete.step
+        return self.support.limits + np.array([[0.5], [-0.5]]) * step
 
     @property
     def visible_support(self) -> Support:
@@ -131,6 +149,9 @@ class FittedModel:
         It answers in NumPy. With ``wrap=pure`` it is a pytree for JAX instead.
         """
         parts = tuple(wrap(self.family.law(part.params)) for part in self.parts)
+        if self.discrete_columns.any():
+            form = self.family.form._replace(most_on_lattice=DISCRETE_ON_LATTICE)
+            parts = tuple(p.but(form=form) if isinstance(p, Hosted) else p for p in parts)
         base = Mixture(np.log(self.shares), parts) if len(parts) > 1 else parts[0]
         shifts = [Shift(x @ self.coefficients)] if x is not None and x.size else []
         return Mapped(base, (*self.tempered, *shifts, *self.maps))
@@ -138,18 +159,22 @@ class FittedModel:
     @property
     def schema(self) -> Schema:
         """What the model expects of a table."""
-        return Schema(self.names, self.covariate_names, self.levels)
+        left_out = tuple(position for position, _ in self.left_out.values())
+        return Schema(self.names, self.covariate_names, self.levels, self.categories, left_out)
 
     @cached_property
     def table(self) -> ParameterTable:
         """The order, labels and ranges of its parameters."""
         shape = self.flexible is not None, len(self.parts) * self.is_mixture
-        return ParameterTable(self.family, self.names, self.covariate_names, *shape)
+        return ParameterTable(
+            self.family, self.names, self.covariate_names, *shape, level_counts(self.discrete)
+        )
 
     @property
     def fields(self) -> Fields:
         """Its parameters by name."""
         fields = self.family.fields(self.params) | {"coefficients": self.coefficients}
+        fields |= {} if self.discrete is None else {"thresholds": self.discrete.cuts[1:].T}
         return fields | {"proportions": self.shares} | margin_fields(self.flexible)
 
     @property
@@ -191,6 +216,15 @@ def pure(law: FamilyLaw) -> Law:
     return law
 
 
+def _held_by_levels(table: ParameterTable, stepped: np.ndarray) -> np.ndarray:
+    """The entries that levels cannot identify: a column's own in the family, but for its loc."""
+    marks = {name: np.zeros(shape, bool) for name, shape in table.shapes.items()}
+    for name, spec in table.family.parameters.items():
+        if name != "loc":
+            marks[name] |= (stepped.all(), stepped, np.diag(stepped))[spec.rank]
+    return table.flatten(marks)
+
+
 def fitted_model(data: Observations, plan: Plan, outcome: Outcome) -> FittedModel:
     """The model that a plan's outcome is."""
     family, ends = plan.table.family, plan.linked.ends
@@ -200,6 +234,11 @@ def fitted_model(data: Observations, plan: Plan, outcome: Outcome) -> FittedMode
         k: np.broadcast_to(plan.held.get(k, np.nan), shape) for k, shape in table.shapes.items()
     }
     held_too = np.isin(table.kinds, list(MARGIN_PARAMETERS)) & outcome.margins_held
+    margins, discrete = plan.margins_at(outcome.fields), data.discrete
+    is_discrete = np.zeros(len(data.names), bool) if discrete is None else discrete.columns
+    if discrete is not None and margins is not None and margins.steps is not None:
+        discrete = discrete._replace(cuts=margins.steps.fitted.T)
+    held_too |= _held_by_levels(table, plan.stepped)
     return FittedModel(
         family=family,
         method=plan.method,
@@ -209,7 +248,9 @@ def fitted_model(data: Observations, plan: Plan, outcome: Outcome) -> FittedMode
         params=family.params(outcome.fields),
         coefficients=outcome.fields["coefficients"],
         support=data.support,
-        flexible=plan.margins_at(outcome.fields),
+        flexible=margins._replace(steps=None) if margins is not None and table.flexible else None,
+        discrete=None if discrete is None or discrete.drawn else discrete,
+        categories=dict(data.categories),
         proportions=proportions,
         fixed=~np.isnan(table.flatten(held)) | held_too,
         loglik=outcome.loglik,
@@ -218,7 +259,7 @@ def fitted_model(data: Observations, plan: Plan, outcome: Outcome) -> FittedMode
         nobs=float(plan.data.weights.sum()),
         n_missing=int(np.isnan(plan.linked.y).sum()),
         n_dropped=data.dropped,
-        n_censored=0 if ends is None else int(is_censored(ends).sum()),
+        n_censored=0 if ends is None else int(is_censored(ends)[:, ~is_discrete].sum()),
         shrinkage=outcome.shrinkage,
         source=Source(
             data, replace(plan, prior=outcome.prior) if plan.shrink else plan, outcome.point

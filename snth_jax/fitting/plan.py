@@ -9,10 +9,12 @@ import jax
 import numpy as np
 
 from snth_jax.data import checks
+from snth_jax.data.discrete import Discrete
 from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
-from snth_jax.estimation.forms import Point
+from snth_jax.estimation.coordinates import Held
+from snth_jax.estimation.forms import PROPAGATED, SEARCH_POINTS, Point
 from snth_jax.estimation.prior import Prior
 from snth_jax.estimation.rows import Block, Rows
 from snth_jax.estimation.runs import Model, Options
@@ -32,6 +34,10 @@ from snth_jax.laws.bounds import Warp
 from snth_jax.runtime.blocks import in_shared_blocks, with_censored_group
 from snth_jax.special import robust
 from snth_jax.special.arrays import on_host
+
+# A table of counts has so few distinct rows that they can afford a fine lattice.
+_FEW_DISTINCT, _FINE_POINTS = 256, 128
+DISCRETE_ON_LATTICE = 3  # intervals in a row; every row has some, so more would take minutes
 
 # All of a plan but its rows and its table.
 CHOICES = ("fixed", "method", "penalty", "max_steps", "dtype", "anchors", "firm_guard", "shrink")
@@ -72,17 +78,34 @@ class Plan:
     @property
     def identity(self) -> margins.Flexible | None:
         """The flexible margins that change nothing."""
-        if self.anchors is None:
+        if self.anchors is None and not self.table.level_counts:
             return None
-        center, spread = self.anchors
+        center, spread = self.units[:2]
         shape = margins.Shape(*(np.full(len(center), value) for value in margins.IDENTITY))
         lower, upper = self.data.support.links()
-        leaning = margins.leaning_of(lower, upper, center)
-        return margins.Flexible(shape, center, spread, leaning)
+        flexible = margins.Flexible(shape, center, spread, margins.leaning_of(lower, upper, center))
+        if self.data.discrete is None or not self.table.level_counts:
+            return flexible
+        cuts = self.data.discrete.cuts.T
+        return flexible._replace(steps=margins.Thresholds(cuts, cuts))
 
     def margins_at(self, fields: Fields) -> margins.Flexible | None:
-        """The flexible margins that these estimates have, if the plan has any."""
-        return None if self.identity is None else self.identity._replace(shape=shape_of(fields))
+        """The flexible margins and the thresholds that these estimates have, if any."""
+        if (found := self.identity) is None:
+            return None
+        if found.steps is not None:
+            fitted = np.pad(fields["thresholds"], ((0, 0), (1, 0)))
+            used = np.arange(1, fitted.shape[1] + 1) < np.c_[list(self.table.level_counts)]
+            gaps = np.where(used[:, 1:], np.diff(fitted), np.diff(found.steps.guesses))
+            fitted = np.pad(np.cumsum(gaps, axis=1), ((0, 0), (1, 0)))
+            found = found._replace(steps=found.steps._replace(fitted=fitted))
+        return found._replace(shape=shape_of(fields)) if self.table.flexible else found
+
+    @property
+    def stepped(self) -> np.ndarray:
+        """Which columns have levels."""
+        own = self.data.discrete
+        return np.zeros(len(self.data.names), bool) if own is None else own.counts > 0
 
     @cached_property
     def held(self) -> Fields:
@@ -92,26 +115,57 @@ class Plan:
     @cached_property
     def units(self) -> Units:
         """The units in which the engine works."""
-        return units_of(self.linked, self.held, self.anchors)
+        return units_of(self.linked, self.held, self.anchors).keeping(self.stepped)
 
-    @property
+    @cached_property
     def model(self) -> Model:
         """The family, and the coordinates that the held values need."""
         family = self.table.family
-        return Model(family.form, family.needs_own_coordinates(self.held))
+        form = family.form._replace(points=self._points())
+        if self.data.is_discrete:
+            form = form._replace(most_on_lattice=DISCRETE_ON_LATTICE)
+        return Model(form, family.needs_own_coordinates(self.held))
+
+    def _points(self) -> int:
+        """How a search integrates a row's intervals, as ``Form.points`` says it."""
+        if (ends := self.linked.ends) is None or (most := is_censored(ends).sum(axis=1).max()) < 2:
+            return SEARCH_POINTS
+        cells = np.hstack([*np.nan_to_num(ends, nan=np.pi), self.data.covariates])
+        if self.data.is_discrete and most <= 3 and len(np.unique(cells, axis=0)) <= _FEW_DISTINCT:
+            return _FINE_POINTS
+        return PROPAGATED if self.table.family.form.mixing is None else SEARCH_POINTS
+
+    def _with_levels(self, held: Held) -> Held:
+        """Levels show no scale and no shape of their column, so those are held."""
+        if not (stepped := self.stepped).any():
+            return held
+        in_vain = stepped if len(held.tail) == len(stepped) else stepped.all()
+        held = held._replace(
+            skew=on_host(np.where(stepped, 0, held.skew)),
+            tail=on_host(np.where(in_vain & np.isnan(held.tail), 0, held.tail)),
+        )
+        if not self.table.level_counts:  # the rows are drawn ones
+            return held
+        assert self.identity is not None
+        return held._replace(
+            levels=on_host(self.table.level_counts), margins=held.margins or self.identity.shape
+        )
 
     @property
     def options(self) -> Options:
         """The held values, the penalty and the limit on steps, as arrays for the engine."""
-        held = jax.tree.map(
-            lambda a: a.astype(self.dtype), self.units.held(self.table.family, self.held)
-        )
+        held = self._with_levels(self.units.held(self.table.family, self.held))
+        held = jax.tree.map(lambda a: a.astype(self.dtype), held)
         prior = jax.tree.map(lambda a: on_host(a, self.dtype), self.prior)
         return limits.options_of(held, self.penalty, self.max_steps)._replace(prior=prior)
 
     def on(self, data: Observations) -> "Plan":
         """The same choices for other rows, which choose their own prior."""
-        return replace(self, data=data, prior=None)
+        table = replace(self.table, level_counts=level_counts(data.discrete))
+        fixed = table.flatten(
+            table.unflatten(np.full(len(table.kinds), np.nan), np.nan) | self.held
+        )
+        return replace(self, data=data, table=table, fixed=fixed, prior=None)
 
     def holding(self, **values: Any) -> "Plan":
         """The same plan with more parameters held, each as a whole."""
@@ -152,7 +206,7 @@ class Plan:
 def _linked(data: Observations) -> tuple[Observations, float]:
     """The rows on their links' scale, and the log-likelihood that this change adds."""
     support, ends = data.support, data.open_ends
-    if data.limits is None:
+    if data.limits is None and not data.is_discrete:
         return data, 0.0
     links = Warp(*support.links())
     y, log_slope = links.to_base(data.y)
@@ -161,8 +215,24 @@ def _linked(data: Observations) -> tuple[Observations, float]:
         exact &= ends[0] == ends[1]
         ends = links.to_base(ends)[0]
         y = typical(ends)
-    linked = data._replace(y=y, ends=ends, limits=None, piled=None)
+        if data.discrete is not None:  # the two levels beside a threshold must differ
+            y += (data.discrete.counts > 0) * np.isinf(ends[1]) / 2
+    linked = data._replace(y=y, ends=ends, limits=None, piled=None, discrete=None)
     return linked, float(data.weights @ np.where(exact, log_slope, 0).sum(axis=1))
+
+
+def level_counts(own: Discrete | None) -> tuple[int, ...]:
+    """Those of a ``ParameterTable`` for rows with these discrete columns."""
+    return () if own is None or own.drawn or not own.counts.any() else tuple(own.counts.tolist())
+
+
+def _refuse_held_levels(plan: Plan) -> None:
+    """Raise a ValueError if ``fixed`` asks for what the columns with levels rule out."""
+    if plan.stepped.any() and plan.model.natural:
+        raise ValueError(
+            "with a column that has levels, fixed can hold neither a scale nor a correlation, a "
+            "tail only at 0, and the skew only at 0 throughout"
+        )
 
 
 def _checked_shrink(shrink: Any, method: str, penalty: Any) -> bool:
@@ -187,7 +257,13 @@ def make_plan(
     if not isinstance(margins, str) or margins not in ("plain", "flexible"):
         raise ValueError(f'margins must be "plain" or "flexible", got {margins!r}')
     flexible, method = margins == "flexible", choices.get("method", "mle")
-    table = ParameterTable(family_named(family), data.names, data.covariate_names, flexible)
+    table = ParameterTable(
+        family_named(family),
+        data.names,
+        data.covariate_names,
+        flexible,
+        level_counts=level_counts(data.discrete),
+    )
     limits.check_method(method)
     if shrink := _checked_shrink(choices.get("shrink", False), method, choices.get("penalty")):
         choices |= {"penalty": True, "shrink": True}
@@ -198,15 +274,17 @@ def make_plan(
     spare = table.family.spare_rows + flexible * len(MARGIN_PARAMETERS)
     limits.check_rows(data, method, spare, shrink)
     checks.require_support(linked, spare)
-    held = held_values(table, fixed, np.isfinite(data.support.links()).any(axis=0))
+    stepped = np.zeros(len(data.names), bool) if data.discrete is None else data.discrete.counts > 0
+    held = held_values(table, fixed, np.isfinite(data.support.links()).any(axis=0), stepped)
     anchors = np.array(robust.center_and_spread(linked.y, linked.weights)) if flexible else None
     plan = Plan(data, table, held, anchors=anchors, **choices)
+    _refuse_held_levels(plan)
     if method == "two-stage":
         if not table.family.has_two_stage or not np.isnan(plan.options.held.correlation).all():
             raise ValueError('method="two-stage" can neither fit a skew-t nor hold a correlation')
         if flexible or linked.ends is not None:
             raise ValueError(
-                'method="two-stage" fits neither flexible margins nor censored or piled cells'
+                'method="two-stage" fits no flexible margins, and no censored or discrete cells'
             )
         if np.isnan(data.y).any():
             raise DataError('method="two-stage" needs complete rows: choose missing="drop"')

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from snth_jax.estimation import likelihood
-from snth_jax.estimation.forms import Form, Point
+from snth_jax.estimation.forms import PROPAGATED, Form, Point
 from snth_jax.estimation.rows import Block, interval_counts, with_holes, with_intervals
 from snth_jax.runtime.blocks import slots_for
 from snth_jax.runtime.chunks import in_chunks
@@ -40,13 +40,18 @@ def _score_intervals(form: Form, point: Point, block: Block, ends: np.ndarray, s
     """A row's lattice depends on its cells alone, so that it scores the same in any table."""
     cells = np.vstack([*np.nan_to_num(ends, nan=np.pi), block.design]).T
     distinct, first, which, counts = np.unique(cells, True, True, True, axis=0)
-    repeats = np.minimum(counts, _MOST_REPEATS) if slots > 2 else np.ones_like(counts)
+    propagated = form.mixing is None and interval_counts(ends).max() > form.most_on_lattice
+    repeats = (
+        np.minimum(counts, _MOST_REPEATS) if slots > 2 and not propagated else np.ones_like(counts)
+    )
     source = np.repeat(np.arange(len(first)), repeats)
     shift = np.array([zlib.crc32(row.tobytes()) % 1021 for row in distinct])[source]
     shift += np.arange(len(source)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
     rows = with_intervals(_take(block, first[source]), ends[..., first[source]], slots, shift)
     form = form._replace(points=_POINTS[min(slots + (form.mixing is not None), len(_POINTS)) - 1])
-    found = in_chunks(_score, form, point, _rows_first(rows), 4 * form.points * (slots + 1))
+    form = form._replace(points=PROPAGATED) if propagated else form
+    cost = 4 * (len(ends[0]) ** 2 if propagated else form.points * (slots + 1))
+    found = in_chunks(_score, form, point, _rows_first(rows), cost)
     return [(np.bincount(source, values) / repeats)[which.ravel()] for values in found]
 
 
@@ -57,7 +62,8 @@ def score(form: Form, point: Point, whole: Block, ends: np.ndarray | None = None
     if ends is not None:
         intervals = interval_counts(ends)
         # Rows with one interval are the commonest, and far cheaper.
-        for chosen in (each for each in (intervals == 1, intervals > 1) if each.any()):
+        kinds = np.digitize(intervals, [1, 2, form.most_on_lattice + 1])
+        for chosen in (kinds == kind for kind in np.unique(kinds[kinds > 0])):
             slots = slots_for(int(intervals[chosen].max()), size)
             found[:, chosen] = _score_intervals(
                 form, point, _take(whole, chosen), ends[..., chosen], slots

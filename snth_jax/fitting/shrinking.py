@@ -52,6 +52,7 @@ def _untailed(x: np.ndarray, tail: np.ndarray) -> list[np.ndarray]:
 def _residuals(sample: Block, point: Point) -> np.ndarray:
     y = np.asarray(sample.y, float)
     if point.margins is not None:
+        y = y if point.margins.steps is None else margins.to_thresholds(point.margins.steps, y)
         y = margins.reshape(point.margins, y.T)[0].T
     return y - point.loc[:, None] - point.slopes @ sample.design
 
@@ -122,13 +123,15 @@ def _prior(
         common = decided @ counts / count
         spared = (pairs + size) * (decided.sum() - common) + spared * common
     free = np.isnan(held.correlation)[np.triu_indices(size, 1)]
-    spread, freedom = _tail_spread(tails, count / len(counts))
+    spread, freedom = _tail_spread(
+        tails[~plan.stepped] if not plan.stepped.all() else tails, count / len(counts)
+    )
     spared = spared * (free.mean() if size > 1 else 1)
     spared += len(counts) * max(np.isnan(held.tail).sum() - 1, 0) * (1 - freedom)
     if held.margins is not None:  # the likelihood is nearly flat along a width
         spared += np.isnan(held.margins.width).sum()
     # The engine's tail is the paper's over the latent variance. A family with one tail has no pull.
-    weights = np.diagonal(covariance)[: len(held.tail)] / spread
+    weights = np.diagonal(covariance)[: len(held.tail)] / spread * np.isnan(held.tail)
     prior = Prior(on_host(rows, float), on_host(covariance), on_host(weights))
     return prior, Shrinkage(float(rows), factor_count, float(spared))
 

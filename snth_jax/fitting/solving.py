@@ -16,7 +16,7 @@ from snth_jax.estimation.search import Starts
 from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
 from snth_jax.families.parameter_table import margin_fields
-from snth_jax.fitting import scoring, shrinking
+from snth_jax.fitting import scoring, shrinking, stand_ins
 from snth_jax.fitting.completion import completed
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.shrinking import Shrinkage
@@ -105,7 +105,7 @@ def settled(margins: Any) -> Any:
 def _off_bounds(plan: Plan, point: Point) -> Point:
     """The point with its tails and bends off their bounds, where they could not move."""
     point = starts.lifted(plan.model.form, point)
-    if point.margins is None:
+    if point.margins is None or not plan.table.flexible:
         return point
     return point._replace(margins=starts.bent(point.margins, _SLIGHT_BEND))
 
@@ -128,7 +128,7 @@ def _flexible_search(plan: Plan, plain: Point, guess: Point | None) -> Estimate:
 
 def _from_starts(plan: Plan, points: Starts) -> Estimate:
     points = points._replace(points=jax.tree.map(lambda a: a.astype(plan.dtype), points.points))
-    ready = plan.table.family.is_ready_for_holes and not (plan.table.flexible or plan.shrink)
+    ready = plan.table.family.is_ready_for_holes and plan.identity is None and not plan.shrink
     rows = plan.rows(plan.model.form.points, ready)
     found = engine.from_starts(plan.model, rows, points, plan.options, HostDriver())
     return found._replace(point=found.point._replace(margins=settled(found.point.margins)))
@@ -177,7 +177,7 @@ def _attempt_flexible(plan: Plan, guess: Point | None, plain: Outcome | None) ->
     return plain._replace(fields=plain.fields | unchanged, point=point, margins_held=True)
 
 
-def _attempt_shrunk(plan: Plan, point: Point | None) -> Outcome:
+def _attempt_shrunk(plan: Plan, point: Point | None, explore: bool = True) -> Outcome:
     """A prior describes the latent rows, which the fit decides; so the two take turns.
 
     Without a ``point`` to go on from, the first turn is on a guess from each column alone.
@@ -197,16 +197,26 @@ def _attempt_shrunk(plan: Plan, point: Point | None) -> Outcome:
     if plan.prior is None:
         prior, shrinkage = shrinking.choose(plan, sample, [point])
         plan = replace(plan, prior=prior)
-    found = run(plan, [point, *shrinking.skewed_starts(plan, sample, point)])
+    found = run(plan, [point, *(shrinking.skewed_starts(plan, sample, point) if explore else ())])
     if shrinkage is not None:
         shrinkage = shrinking.with_skews(shrinkage, plan, [found.point])
     return _outcome(plan, found)._replace(shrinkage=shrinkage)
+
+
+def _attempt_discrete(plan: Plan, guess: Point | None) -> Outcome:
+    """The starts are compared on drawn rows, and only the best goes on to the cells themselves."""
+    if guess is not None:
+        return attempt_from(plan, plan.fields(plan.model.form.to_params(guess), guess))
+    first = attempt(replace(stand_ins.on_drawn_rows(plan), penalty=True))
+    return attempt_from(plan, stand_ins.as_start(plan, first.fields))
 
 
 def attempt(plan: Plan, guess: Point | None = None, plain: Outcome | None = None) -> Outcome:
     """Fit, whatever the status. ``plain`` is the fit without flexible margins, if it is known."""
     # Like the compiled stages, those in NumPy meet overflow and NaN, and the search handles it.
     with activity("fitting"), precision(plan.dtype), np.errstate(all="ignore"):
+        if plan.data.is_discrete:
+            return _attempt_discrete(plan, guess)
         if plan.shrink:
             return _attempt_shrunk(plan, guess)
         if plan.table.flexible:
@@ -218,7 +228,7 @@ def attempt_from(plan: Plan, fields: Fields) -> Outcome:
     """The optimum that these estimates lead to, whatever its status."""
     with precision(plan.dtype), np.errstate(all="ignore"):
         if plan.shrink:
-            return _attempt_shrunk(plan, start_at(plan, fields))
+            return _attempt_shrunk(plan, start_at(plan, fields), explore=False)
         return _outcome(plan, _from_starts(plan, starts.listed([start_at(plan, fields)])))
 
 

@@ -118,7 +118,9 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
         return fit
     data, tails = fit.source.plan.data, []
     with np.errstate(all="ignore"):
-        law = fit.law(np.average(data.covariates, axis=0, weights=data.weights))
+        law = replace(fit, discrete=None).law(
+            np.average(data.covariates, axis=0, weights=data.weights)
+        )
         ends = np.stack(
             fit.law(data.covariates).to_base(Cells(*ends_of(data.y, data.ends)))[0].ends
         )
@@ -128,6 +130,7 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
                 continue
             tail, wild = _tail(law, ends, data.weights, sign)
             needed = (needed | wild & wherever_needed) & ~fit.visible_support.piled[side]
+            needed &= ~fit.source.plan.stepped
             needed &= (index <= 2) | np.any(tail.images < KNOTS, axis=1)
             if needed.any():
                 tails.append(replace(tail, start=np.where(needed, tail.start, sign * np.inf)))
@@ -137,6 +140,7 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
 def cushioned(fit: FittedModel, data: Observations) -> FittedModel:
     """The model without a pile on any bound that none of these rows touches."""
     untouched, used, cushions = fit.support.piled & ~data.support.piled, data.used(), []
+    untouched &= ~fit.discrete_columns  # a grid's outer cell takes what lies beyond it
     ends, spread = ends_of(used.y, used.ends), robust.center_and_spread(used.y, used.weights)[1]
     for sign, limits, wanted in zip((-1, 1), fit.support.limits, untouched, strict=True):
         if wanted.any():

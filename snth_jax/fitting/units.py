@@ -46,6 +46,11 @@ class Units(NamedTuple):
         loc = scaled["loc"] + (self.center - self.origin @ self.trend)
         return scaled | {"loc": loc, "coefficients": scaled["coefficients"] + self.trend}
 
+    def keeping(self, columns: np.ndarray) -> "Units":
+        """The same, with the marked columns left as they are."""
+        center, spread = np.where(columns, 0, self.center), np.where(columns, 1, self.spread)
+        return self._replace(center=center, spread=spread, trend=np.where(columns, 0, self.trend))
+
     def point(self, family: Family, fields: Fields) -> Point:
         """The inverse of :meth:`to_data`, as the engine's point."""
         coefficients = fields["coefficients"] - self.trend

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from snth_jax.estimation import coordinates, curvature
+from snth_jax.estimation.forms import SEARCH_POINTS
 from snth_jax.families.parameter_table import margin_fields, shape_of
 from snth_jax.fitting.model import FittedModel, on_bound, source_of
 from snth_jax.fitting.plan import Plan
@@ -55,12 +56,14 @@ def _jacobian(plan: Plan, params: Any, changes: list) -> np.ndarray:
 
 def _expected(fit: FittedModel, plan: Plan, jacobian: np.ndarray) -> np.ndarray:
     """The expected information of all rows, in the coordinates of ``jacobian``."""
-    plain = not (fit.n_missing or fit.n_censored or fit.support.piled.any() or plan.table.flexible)
+    plain = not (
+        fit.n_missing or plan.ends is not None or fit.support.piled.any() or plan.table.flexible
+    )
     information = None if not plain or plan.shrink else fit.family.information(fit.params)
     if information is None:
         raise ValueError(
             "the expected information needs an SNTH fit of complete rows, "
-            'with no censored cell, plain margins and no shrink: use kind="observed"'
+            'with no censored or discrete cell, plain margins and no shrink: use kind="observed"'
         )
     size = len(fit.names)
     # A covariate moves the location alone, so a row's derivative is linear in (1, x − mean).
@@ -88,13 +91,13 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     plan, point = replace(plan, dtype="float64"), jax.tree.map(lambda a: a.astype(float), point)
     held = plan.options.held
     held = held._replace(tail=on_host(np.where(point.tail == 0, 0.0, held.tail)))
-    if held.margins is not None:
+    if fit.flexible is not None:
         still = fit.table.unflatten(
             np.where(fit.fixed | on_bound(fit), fit.estimates, np.nan), np.nan
         )
         held = held._replace(margins=shape_of(still))
     model = plan.model
-    if plan.ends is not None:
+    if model.form.points == SEARCH_POINTS and plan.ends is not None:
         model = model._replace(form=model.form._replace(points=_POINTS))
     count = coordinates.dimension(point, model.natural, concentrated=False)
     arguments = jax.device_put(plan.rows(model.form.points)), held, point

@@ -32,6 +32,11 @@ class ColumnMap:
         """The tail indices that it guarantees on the data's scale, whatever maps follow it."""
         return 0, 0
 
+    @property
+    def atoms(self) -> tuple[Values, Values] | None:
+        """The few values (p, most) that it gives, and in which columns; None if there are none."""
+        return None
+
     def to_data(self, x: Values) -> Values:
         """The map itself."""
         raise NotImplementedError
@@ -143,6 +148,11 @@ class Mapped(Law):
 
     def conditional(self, columns: tuple[int, ...], values: Values) -> "Mapped":
         known = self._only(columns, self.base).to_base(Cells(values))[0].without_impossible()[0]
+        spans = known.ends[0] < known.ends[1]
+        if known.two_sided and not isinstance(spans, jax.core.Tracer) and spans.any():
+            raise ValueError(
+                "conditional takes no value of a discrete column, or on a pile: use impute"
+            )
         free = [j for j in range(self.shape[-1]) if j not in columns]
         return self._only(free, self.base.conditional(columns, known.exact))
 
@@ -162,7 +172,15 @@ class Mapped(Law):
     def moment(self, order: int, center: Values) -> Values:
         if self.only_shifts:
             return self.base.moment(order, self._threshold(center))
-        return super().moment(order, center)
+        found = super().moment(order, center)
+        if (atoms := self.maps[-1].atoms) is None:
+            return found
+        # Quadrature would misplace each jump by up to 1% of the mass, so they are summed.
+        xp, exact, before = namespace(found), 0, 0
+        for level in (atoms[0][..., k] for k in range(atoms[0].shape[-1])):
+            below = xp.exp(self.log_tails(level + xp.zeros_like(found))[0])
+            exact, before = exact + (below - before) * (level - center) ** order, below
+        return xp.where(atoms[1], exact, found)
 
     def from_normal(self, normal: Values) -> tuple[Values, Values, Values]:
         row, *rest = self.base.from_normal(normal)

@@ -10,10 +10,12 @@ import numpy as np
 
 from snth_jax import files
 from snth_jax.data.bounds import Support, unbounded
+from snth_jax.data.discrete import Discrete
 from snth_jax.errors import DataError
 from snth_jax.families.parameter_table import ParameterTable
 from snth_jax.families.registry import FAMILIES
 from snth_jax.fitting.model import STATUSES, Candidate, FittedModel, looks_like_prices
+from snth_jax.fitting.plan import level_counts
 from snth_jax.fitting.shrinking import Shrinkage
 from snth_jax.inference import covariance, misfit
 from snth_jax.kernels.margins import Flexible, Shape, leaning_of
@@ -22,7 +24,15 @@ from snth_jax.output import summary
 from snth_jax.prediction import overview
 
 FORMAT, VERSION = "snth_jax model", 3
-_SINCE_VERSION_3 = {"tempered", "cushions", "overview", "shrinkage"}
+_SINCE_VERSION_3 = {
+    "tempered",
+    "cushions",
+    "overview",
+    "shrinkage",
+    "discrete",
+    "categories",
+    "left_out",
+}
 _SINCE_VERSION_2 = {
     "levels",
     "n_censored",
@@ -32,6 +42,7 @@ _SINCE_VERSION_2 = {
     "candidates",
     "remarks",
 }
+_DISCRETE = Discrete._fields[:-1]
 _SCALARS = {
     "method": str, "status": str, "penalized": bool, "nobs": float,
     "n_missing": int, "n_dropped": int,
@@ -65,6 +76,9 @@ def contents(fit: FittedModel) -> dict[str, Any]:
         "tempered": [vars(each).copy() for each in fit.tempered],
         "cushions": [vars(each).copy() for each in fit.cushions],
         "overview": list(fit.overview),
+        "discrete": fit.discrete and {k: 1.0 * getattr(fit.discrete, k) for k in _DISCRETE},
+        "categories": dict(fit.categories),
+        "left_out": dict(fit.left_out),
         "shrinkage": fit.shrinkage and fit.shrinkage._asdict(),
         "levels": dict(fit.levels),
         "n_censored": fit.n_censored,
@@ -126,6 +140,13 @@ def _sided(kind: Any, stored: dict[str, Any], size: int) -> Any:
     return kind(**arrays, sign={-1: -1, 1: 1}[stored["sign"]])
 
 
+def _discrete(stored: dict[str, Any], size: int) -> Discrete:
+    most = len(stored["levels"])
+    shapes = (most, size), (most - 1, size), (size,), (size,), (size,)
+    *own, whole = (_array(stored[k], shape, k) for k, shape in zip(_DISCRETE, shapes, strict=True))
+    return Discrete._make([*own, whole > 0, False])
+
+
 def model_with(document: dict[str, Any]) -> FittedModel:
     """The model that has these :func:`contents`."""
     scalars = {name: kind(document[name]) for name, kind in _SCALARS.items()}
@@ -134,8 +155,14 @@ def model_with(document: dict[str, Any]) -> FittedModel:
     names, covariate_names = (tuple(map(str, document[k])) for k in ("names", "covariate_names"))
     support, flexible = _maps(document, len(names))
     components = len(document.get("proportions", ()))
+    discrete = _discrete(document["discrete"], len(names)) if "discrete" in document else None
     table = ParameterTable(
-        FAMILIES[document["family"]], names, covariate_names, flexible is not None, components
+        FAMILIES[document["family"]],
+        names,
+        covariate_names,
+        flexible is not None,
+        components,
+        level_counts(discrete),
     )
     shapes, count = table.family.stored_shapes(len(names)), len(table.kinds)
     leading = (components,) if components else ()
@@ -149,6 +176,9 @@ def model_with(document: dict[str, Any]) -> FittedModel:
         n_censored=int(document.get("n_censored", 0)),
         support=support,
         flexible=flexible,
+        discrete=discrete,
+        categories={name: tuple(own) for name, own in document.get("categories", {}).items()},
+        left_out={k: (int(at), str(why)) for k, (at, why) in document.get("left_out", {}).items()},
         shrinkage=Shrinkage(**document["shrinkage"]) if "shrinkage" in document else None,
         tempered=tuple(_sided(TemperedTail, own, size) for own in document.get("tempered", ())),
         cushions=tuple(_sided(Cushion, own, size) for own in document.get("cushions", ())),

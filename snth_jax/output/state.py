@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from snth_jax import migration
+from snth_jax.data.discrete import Discrete
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.forms import Point
 from snth_jax.estimation.prior import Prior
@@ -21,7 +22,7 @@ def state_of(fit: FittedModel) -> dict[str, Any]:
         data, plan, point = fit.source
         choices = {name: getattr(plan, name) for name in CHOICES}
         state["source"] = {
-            "data": data._asdict(),
+            "data": data._asdict() | {"discrete": data.discrete and data.discrete._asdict()},
             "plan": choices,
             "prior": None if plan.prior is None else plan.prior._asdict(),
             "point": point._replace(margins=None)._asdict(),
@@ -36,6 +37,8 @@ def model_with(state: dict[str, Any]) -> FittedModel:
     if (source := state["source"]) is None:
         return fit
     data, first = Observations(**source["data"]), fit.parts[0]
+    if (own := source["data"].get("discrete")) is not None:
+        data = data._replace(discrete=Discrete(**own))
     prior = Prior(**source["prior"]) if source.get("prior") else None
     plan = Plan(data.used(), first.table, prior=prior, **source["plan"])
     point = (
@@ -43,4 +46,6 @@ def model_with(state: dict[str, Any]) -> FittedModel:
         if "point" in source
         else plan.units.point(fit.family, first.fields)
     )
-    return replace(fit, source=Source(data, plan, point._replace(margins=fit.flexible)))
+    return replace(
+        fit, source=Source(data, plan, point._replace(margins=plan.margins_at(first.fields)))
+    )

@@ -57,15 +57,33 @@ def _labels(fit: FittedModel, marked: np.ndarray) -> str:
     return listing([fit.table.labels[index] for index in np.flatnonzero(marked)])
 
 
+def _discrete_notes(fit: FittedModel) -> list[str]:
+    if (own := fit.discrete) is None:
+        return []
+    texts = {
+        "cut into levels at the thresholds, of which the first is 0. Levels show no scale, skew "
+        "or tail, so those are held; any skew is the other columns'": own.counts > 0,
+        "rounded to a grid, so each value counts by its probability": own.step > 0,
+        "fitted as continuous, and drawn as whole numbers": own.whole,
+    }
+    names = np.array(fit.names)
+    return [
+        f"{listing(names[marked].tolist())}: {text}"
+        for text, marked in texts.items()
+        if marked.any()
+    ]
+
+
 def _bound_notes(fit: FittedModel) -> list[str]:
     """One note for all the columns that have the same bounds."""
     alike: dict[str, list[str]] = {}
-    support = fit.support.limits.T, fit.visible_support.piled.T, fit.support.links().T
-    for name, limits, piled, links in zip(fit.names, *support, strict=True):
+    support = fit.limits.T, fit.visible_support.piled.T, fit.support.links().T
+    for name, limits, piled, links, on_grid in zip(
+        fit.names, *support, fit.discrete_columns, strict=True
+    ):
+        piles = "piles up on its" if fit.n_censored else "is cut off at its"
         parts = [
-            f"{'piles up on' if fit.n_censored else 'is cut off at'} its {side} bound {limit:g}"
-            if on
-            else f"keeps off its {side} bound {limit:g}"
+            f"{'has the' if on_grid else piles if on else 'keeps off its'} {side} bound {limit:g}"
             for limit, on, side in zip(limits, piled, ("lower", "upper"), strict=True)
             if np.isfinite(limit)
         ]
@@ -88,7 +106,8 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
             f"{fit.n_censored} cell(s) are censored or on a bound, and count by their probability"
             + "; in the rows' figures an interval is its limit or middle" * bool(fit.overview)
         )
-    notes += _bound_notes(fit)
+    notes += [f"{name!r} was left out: it is {why}" for name, (_, why) in fit.left_out.items()]
+    notes += _discrete_notes(fit) + _bound_notes(fit)
     for tail in fit.tempered:
         names = listing(np.array(fit.names)[np.isfinite(tail.start)].tolist())
         notes.append(

@@ -75,6 +75,8 @@ def impute(fit: FittedModel, rows: NewRows, statistic: Any, seed: int) -> np.nda
             & ~np.isnan(rows.covariates.sum(axis=1))[:, None]
         )
         warn_of_no_mean(fit, endless.any(axis=0), "mean", 'statistic="median"')
+    else:
+        values = prediction.rounded(fit, values)
     # Rounding in the maps must not move a value out of its interval.
     inside = np.where(np.isnan(lower), values, np.clip(values, lower, upper))
     return np.where(lower == upper, rows.y, inside)
@@ -98,5 +100,5 @@ def outlier_score(fit: FittedModel, rows: NewRows) -> np.ndarray:
     cells = prediction.unmapped(fit, rows)
     each = [_log_distance_tail(part, cells) for part in fit.parts]
     log_tail = np.logaddexp.reduce(np.log(prediction.membership(fit, rows)).T + each)
-    impossible = fit.visible_support.excludes(ends_of(rows.y, rows.ends)).any(axis=1)
+    impossible = prediction.impossible(fit, rows).any(axis=1)
     return np.where(impossible, np.inf, np.abs(log_tail) / np.log(10))

@@ -34,13 +34,28 @@ def rows_of(fit: FittedModel, data: Any, covariates: Any) -> NewRows:
 def cells_of(fit: FittedModel, rows: NewRows) -> Cells:
     """The rows as a law takes them; a DataError names one with too many intervals."""
     if len(fit.names) > limits.MAX_INTERVALS:
-        limits.check_intervals(fit.support.opened(ends_of(rows.y, rows.ends)))
+        ends = ends_of(rows.y, rows.ends)
+        limits.check_intervals(
+            fit.support.opened(fit.discrete.intervals(ends) if fit.discrete else ends)
+        )
     return Cells(rows.y) if rows.ends is None else Cells(*rows.ends)
+
+
+@quietly
+def impossible(fit: FittedModel, rows: NewRows) -> np.ndarray:
+    """Which cells lie beyond a bound, or between the values that a discrete column takes."""
+    beyond = fit.visible_support.excludes(ends_of(rows.y, rows.ends))
+    if not fit.discrete_columns.any():
+        return beyond
+    lower, upper = fit.law().to_base(cells_of(fit, rows))[0].ends
+    return beyond | (fit.discrete_columns & (lower == upper))
 
 
 def require_possible(fit: FittedModel, rows: NewRows, wanted: Any = True) -> None:
     """Raise a DataError for a cell beyond a bound, in the rows that are ``wanted``."""
-    beyond = fit.visible_support.excludes(ends_of(rows.y, rows.ends)) & wanted
+    beyond = impossible(fit, rows) & wanted
+    problem = "{} is none of the values that the fit gives this discrete column"
+    require_cells(beyond & fit.discrete_columns, fit.names, problem, rows.y)
     require_cells(beyond, fit.names, "{} lies outside the fit's bounds", rows.y)
 
 
@@ -52,7 +67,9 @@ def unmapped(fit: FittedModel, rows: NewRows) -> Cells:
 
 def typical_values(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """One value for each cell of :func:`unmapped`."""
-    return typical(np.stack(unmapped(fit, rows).ends))
+    ends = np.stack(unmapped(fit, rows).ends)
+    values = typical(ends)  # the two levels beside a threshold must differ
+    return np.where(fit.discrete_columns & np.isinf(ends[1]), np.nextafter(values, np.inf), values)
 
 
 @quietly
@@ -117,6 +134,16 @@ def predict(fit: FittedModel, covariates: Any, statistic: Any) -> np.ndarray:
 def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
     """One draw for each row of covariates."""
     return fit.law(x).sample(RowKey(seed, stream, np.arange(len(x))), (len(x),))
+
+
+def rounded(fit: FittedModel, values: np.ndarray) -> np.ndarray:
+    """Values with whole numbers in the columns that had only those, within the bounds."""
+    if fit.discrete is None or not fit.discrete.whole.any():
+        return values
+    (low, high), piled = fit.support.limits, fit.visible_support.piled
+    least = np.where(piled[0], np.ceil(low), np.floor(low) + 1)
+    largest = np.where(piled[1], np.floor(high), np.ceil(high) - 1)
+    return np.where(fit.discrete.whole, np.clip(np.round(values), least, largest) + 0.0, values)
 
 
 def drawn_parts(fit: FittedModel, count: int, seed: int) -> np.ndarray:

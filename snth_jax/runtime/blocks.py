@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from snth_jax.estimation.forms import PROPAGATED, SEARCH_POINTS
 from snth_jax.estimation.rows import (
     Block,
     Group,
@@ -15,6 +16,7 @@ from snth_jax.estimation.rows import (
     with_intervals,
 )
 from snth_jax.kernels.blocks import block_rows
+from snth_jax.special.arrays import on_host
 
 SHARED_ROWS = 8192  # up to so many rows share a program; beyond, the capacity doubles
 SHARED_COLUMNS = 8  # with more, a program that also takes holes would slow complete tables down
@@ -44,7 +46,10 @@ def _group(block: Block, table_rows: int, points: int = 1) -> Group:
         size = min(size, block_rows(columns**2))
     if block.censoring is not None:
         size, room = (
-            max(_LATTICE_BLOCK // points, 1),
+            max(
+                _LATTICE_BLOCK // (points if points != PROPAGATED else _power_of_two(2 * columns)),
+                1,
+            ),
             max(_power_of_two(rows), _SHARED_CENSORED_ROWS),
         )
     return Group(cut(block, size, room // size), np.int32(-(-rows // size)))
@@ -65,12 +70,25 @@ def in_shared_blocks(whole: Block, ready_for_holes: bool = False) -> Rows:
     return _group(complete, rows), _group(with_holes(holed), rows)
 
 
+def _merged(block: Block, ends: np.ndarray) -> tuple[Block, np.ndarray]:
+    """Equal rows as one; sorted, since a block works as long as its row with most unknowns."""
+    cells = np.vstack(
+        [np.sum(ends[0] != ends[1], axis=0), *np.nan_to_num(ends, nan=np.pi), block.design]
+    )
+    _, first, which = np.unique(cells.T, return_index=True, return_inverse=True, axis=0)
+    weight = on_host(np.bincount(which.ravel(), block.weight), block.weight.dtype)
+    return jax.tree.map(lambda a: a[..., first], block)._replace(weight=weight), ends[..., first]
+
+
 def with_censored_group(whole: Block, ends: np.ndarray, points: int) -> Rows:
     """Like :func:`in_shared_blocks`, with one more group for the rows that have intervals."""
     counts = interval_counts(ends)
     plain, some = (jax.tree.map(lambda a, k=k: a[..., k], whole) for k in (counts == 0, counts > 0))
+    ends = ends[..., counts > 0]
+    if points != SEARCH_POINTS:  # on so coarse a lattice, equal rows must err apart
+        some, ends = _merged(some, ends)
     slots, shift = slots_for(int(counts.max()), len(whole.y)), np.arange(len(some.weight)) % _SHIFTS
-    block = with_intervals(some, ends[..., counts > 0], slots, shift)
+    block = with_intervals(some, ends, slots, shift)
     return *in_shared_blocks(plain), _group(block, len(counts), points)
 
 

@@ -38,7 +38,9 @@ class HostSearch:
         """Advance in stretches, between which Ctrl-C is heard. They do not change the course."""
         censored = self._rows[-1].blocks.censoring is not None
         values = rows_in(self._rows) * len(self._options.held.loc)
-        budget = 1 + _FIRST_STRETCH_VALUES / values / (self._model.form.points if censored else 1)
+        budget = 1 + _FIRST_STRETCH_VALUES / values / (
+            max(self._model.form.points, 8) if censored else 1
+        )
         while True:
             check_interrupt()
             begun, stretch = time.monotonic(), share._replace(steps=as_count(budget))

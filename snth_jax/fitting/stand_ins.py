@@ -1,0 +1,49 @@
+"""A table with draws in place of its discrete and censored cells, on which fits are far cheaper.
+
+Such a fit starts that of the cells themselves, and ``select`` compares its candidates there.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from snth_jax.data.observations import Observations
+from snth_jax.families.base import Fields
+from snth_jax.fitting.completion import completed
+from snth_jax.fitting.plan import Plan
+from snth_jax.laws.bounds import Warp
+
+
+def drawn_rows(plan: Plan) -> Observations:
+    """The plan's rows, with a plausible value in each interval, and so without piles."""
+    data, units, ends = plan.data, plan.units, plan.ends
+    assert data.discrete is not None
+    assert ends is not None
+    whole = completed(replace(plan, dtype="float64").whole, ends)
+    linked = (
+        whole.y.T * units.spread + units.center + (data.covariates - units.origin) @ units.trend
+    )
+    links = data.support.links()
+    y = np.where(ends[0].T < ends[1].T, Warp(*links).to_data(linked), data.y)
+    discrete = data.discrete._replace(drawn=True)
+    return data._replace(
+        y=y, ends=None, limits=links, piled=np.zeros(links.shape, bool), discrete=discrete
+    )
+
+
+def on_drawn_rows(plan: Plan) -> Plan:
+    """The same plan for the :func:`drawn_rows`."""
+    return plan.on(drawn_rows(plan))
+
+
+def as_start(plan: Plan, fields: Fields) -> Fields:
+    """Estimates from the drawn rows and the thresholds, with a latent scale of 1 under levels."""
+    assert plan.data.discrete is not None
+    family, shares = plan.table.family, fields.get("proportions", np.ones(1))
+    variances = np.atleast_2d(family.latent_variances(fields))
+    spread = np.where(plan.stepped, np.sqrt(shares @ variances), 1)
+    moved = {
+        "coefficients": fields["coefficients"] / spread,
+        "thresholds": plan.data.discrete.cuts[1:].T / spread[:, None],
+    }
+    return family.rescaled(fields, 1 / spread) | moved
