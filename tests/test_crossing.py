@@ -29,6 +29,7 @@ KINDS = [
     "normal censored",
     "mixture",
     "mixture bounds holes weights",
+    "shrink holes weights",
 ]
 
 
@@ -72,6 +73,7 @@ def case(request):
     if "censored" in kind:
         y = sj.Intervals(np.where(y < -0.8, -np.inf, y), np.maximum(y, -0.8))
     options["margins"] = "flexible" if "flexible" in kind else "plain"
+    options["shrink"] = "shrink" in kind
     fitter = partial(sj.fit, penalty=True, **options)
     if "mixture" in kind:
         fitter = partial(sj.fit_mixture, components=2, **options)

@@ -14,8 +14,8 @@ Categories = Mapping[str, tuple[str, ...]]  # the labels of ordered categories, 
 FEW = 10  # a column with at most so many distinct values has levels
 _ROWS_PER_LEVEL = 3  # with fewer, the values may just be few because the rows are
 # A grid is coarse if its second commonest value has this share, as it does where the step exceeds
-# a fifth of the standard deviation; or if the commonest has half the rows.
-_COARSE_SHARE, _DOMINANT_SHARE = 0.08, 0.5
+# a quarter of the standard deviation; or if the commonest has half the rows.
+_COARSE_SHARE, _DOMINANT_SHARE = 0.1, 0.5
 _OFF_GRID = 1e-4  # of a step: more than decimal or single-precision rounding leaves
 
 

@@ -19,6 +19,7 @@ from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Count, Flag, PerStart, Scalar
 
 _LEADING_SLACK, _TRAILING_SLACK = 0.01, 300.0  # tolerances: only the best run needs all its digits
+_ROUGH_SLACK = 100.0  # it leaves about 1e-4 of log-likelihood for each parameter
 _GENTLE_STRENGTH = 200  # α*²: the slope up to an edge is gentle, and must not pass for an optimum
 _SIGNIFICANT = 1.92  # in log-likelihood: half the 95% point of χ²₁
 _LEAST_COLLAPSES = 2  # the likelihood is always unbounded somewhere, so one proves nothing
@@ -81,8 +82,11 @@ def judge(
     """The run's ending. While starts are explored, one that can no longer matter is cut short."""
     point, deficit = run.kept.point, run.value - found.value
     trailing = exploring & (run.value > found.value)
-    slack = jnp.where(point.strength < _GENTLE_STRENGTH, _TRAILING_SLACK, 1.0)
-    slack = jnp.where(trailing, slack, _LEADING_SLACK).astype(count.dtype)
+    gentle = point.strength >= _GENTLE_STRENGTH
+    leading = jnp.where(options.rough & ~gentle, _ROUGH_SLACK, _LEADING_SLACK)
+    slack = jnp.where(trailing, jnp.where(gentle, 1.0, _TRAILING_SLACK), leading).astype(
+        count.dtype
+    )
     ending = endings.ending_of(run, count, options, slack)
     running = ending == Ending.RUNNING
 

@@ -13,8 +13,8 @@ from snth_jax.estimation.forms import Form, Point
 from snth_jax.estimation.optimizer import Run
 from snth_jax.estimation.prior import Prior
 from snth_jax.estimation.rows import Rows
-from snth_jax.special.arrays import namespace
-from snth_jax.special.shapes import Coordinates, Count, Scalar, Tails
+from snth_jax.special.arrays import namespace, on_host
+from snth_jax.special.shapes import Coordinates, Count, Flag, Scalar, Tails
 
 
 class Model(NamedTuple):
@@ -32,6 +32,7 @@ class Options(NamedTuple):
     penalty: Count  # a ``Penalty``
     max_steps: Count  # per run
     prior: Prior | None = None
+    rough: Flag = on_host(False)  # whether a hundredth of a standard error is close enough
 
 
 class Kept(NamedTuple):

@@ -156,8 +156,12 @@ class Plan:
         """The held values, the penalty and the limit on steps, as arrays for the engine."""
         held = self._with_levels(self.units.held(self.table.family, self.held))
         held = jax.tree.map(lambda a: a.astype(self.dtype), held)
+        # A prior that the rows choose, or an approximate integral, moves an estimate by more.
+        rough = on_host(self.shrink or self.model.form.points == PROPAGATED)
         prior = jax.tree.map(lambda a: on_host(a, self.dtype), self.prior)
-        return limits.options_of(held, self.penalty, self.max_steps)._replace(prior=prior)
+        return limits.options_of(held, self.penalty, self.max_steps)._replace(
+            prior=prior, rough=rough
+        )
 
     def on(self, data: Observations) -> "Plan":
         """The same choices for other rows, which choose their own prior."""

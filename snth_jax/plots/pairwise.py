@@ -36,6 +36,29 @@ def density_levels(law: Mapped, coverage: Sequence[float]) -> np.ndarray:
 
 
 @quietly
+def _bars(ax: Any, view: View, values: np.ndarray, column: int) -> None:
+    """A discrete column: the share of each value, with a mark at each fitted probability."""
+    seen = np.isfinite(values) & (view.weights > 0)
+    levels, level = np.unique(values[seen], return_inverse=True)
+    shares = np.bincount(level, view.weights[seen]) / view.weights[seen].sum()
+    ax.bar(levels, shares, 0.6 * np.diff(levels).min(initial=np.ptp(levels) or 1), color="0.85")
+    for index, fit in enumerate(view.fits.values()):
+        fitted = np.exp(view.law(fit, [column]).log_prob(Cells(levels[:, None])))
+        ax.plot(levels, fitted, "o", color=canvas.colour(view, index), ms=5)
+    ax.set_yticks([])
+
+
+def _jittered(view: View, values: np.ndarray, pair: list[int]) -> np.ndarray:
+    """Points moved a little along a discrete axis, so that they do not hide each other."""
+    noise = np.random.default_rng(0).uniform(-0.2, 0.2, values.shape)
+    gaps = [
+        np.diff(np.unique(own[~np.isnan(own)])).min(initial=np.nanmax(np.abs(own)))
+        for own in values.T
+    ]
+    return values + noise * gaps * view.first.discrete_columns[pair]
+
+
+@quietly
 def _marginal(ax: Any, view: View, values: np.ndarray, column: int, scale: Scale) -> None:
     """Heights are densities per unit of the page, so that areas are probabilities on any scale.
 
@@ -77,7 +100,7 @@ def _pair(
     coverage: Sequence[float],
 ) -> None:
     rows = np.flatnonzero(view.weights > 0)
-    values = shown[rows][:, pair]
+    values = _jittered(view, shown[rows][:, pair], pair)
     some = subsample(len(rows), canvas.MOST_POINTS)
     some = np.union1d(some, [*np.nanargmin(values, axis=0), *np.nanargmax(values, axis=0)])
     weights = view.weights[rows[some]]
@@ -85,6 +108,8 @@ def _pair(
     ax.scatter(*values[some].T, s=np.minimum(area, 200), color="0.35", alpha=0.7, linewidths=0)
     mesh = np.stack(np.meshgrid(*(scale.grid(_GRID) for scale in scales)), axis=-1)
     for index, fit in enumerate(view.fits.values()):
+        if fit.discrete_columns[pair].any():  # it has no density to draw contours of
+            continue
         law = view.law(fit, pair)
         heights = _log_density(law, mesh.reshape(-1, 2))
         ax.contour(
@@ -140,12 +165,15 @@ def pairs(
     chosen = canvas.chosen_columns(view.first, columns)
     size, values = len(chosen), view.values(view.first)
     figure, axes = canvas.axes_grid(ax, size, size, 2.5 if size < 5 else 1.8, size * size)
-    scales = [Scale(values[view.weights > 0, column]) for column in chosen]
+    room = np.where(view.first.discrete_columns, 0.35, 0.08)  # for the outer bars
+    scales = [Scale(values[view.weights > 0, column], room[column]) for column in chosen]
     for panel, (i, j) in zip(axes, product(range(size), repeat=2), strict=True):
         if j > i:
             panel.set_axis_off()
             continue
-        if i == j:
+        if i == j and view.first.discrete_columns[chosen[j]]:
+            _bars(panel, view, values[:, chosen[j]], chosen[j])
+        elif i == j:
             _marginal(panel, view, values[:, chosen[j]], chosen[j], scales[j])
         else:
             _pair(panel, view, values, [chosen[j], chosen[i]], [scales[j], scales[i]], coverage)

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from snth_jax.special.boxes import Box
-from snth_jax.special.elementary import log1mexp, quick_log
-from snth_jax.special.normal import gap, log_ndtr, mills
+from snth_jax.special.normal import log_ndtr, mills
 
 _PASSES = 2  # a third changes less than the approximation errs by
 _FAR = 12.0  # standard deviations beyond the mean, or beyond the other end: no mass is left there
@@ -22,19 +21,23 @@ def _truncated(low: Array | None, high: Array) -> tuple[Array, Array, Array]:
     """The log-mass, mean and variance of a standard normal within an interval."""
     if low is None:
         high = jnp.minimum(high, _FAR)
-        return log_ndtr(high), -mills(high), 1 - mills(high) * gap(high)
+        pull = mills(high)
+        return log_ndtr(high), -pull, 1 - pull * (high + pull)
     mirror = low + high > 0  # Φ is accurate on the left
     low, high = jnp.where(mirror, -high, low), jnp.minimum(jnp.where(mirror, -low, high), _FAR)
     low = jnp.maximum(low, jnp.minimum(high, 0) - _FAR)
-    fall = jnp.minimum(log_ndtr(low) - log_ndtr(high), -jnp.finfo(high.dtype).eps)
-    at_low, at_high = mills(low) / jnp.expm1(-fall), -mills(high) / jnp.expm1(fall)
+    ends = jnp.stack([low, high])  # each function is then compiled once
+    (bottom, top), pulls = log_ndtr(ends), mills(ends)
+    fall = jnp.minimum(bottom - top, -jnp.finfo(high.dtype).eps)
+    inside = -jnp.expm1(fall)
+    at_low, at_high = pulls[0] * jnp.exp(fall) / inside, pulls[1] / inside
     mean = at_low - at_high
     variance = 1 + (low - mean) * at_low - (high - mean) * at_high
-    return log_ndtr(high) + log1mexp(fall), jnp.where(mirror, -mean, mean), variance
+    return top + jnp.log(inside), jnp.where(mirror, -mean, mean), variance
 
 
 def _log_partition(mean: Array, variance: Array) -> Array:
-    return (quick_log(variance) + mean * mean / variance) / 2
+    return (jnp.log(variance) + mean * mean / variance) / 2
 
 
 def log_probability(box: Box) -> Array:

@@ -249,7 +249,7 @@ def test_evident_bounds(rng):
         (lambda y: sj.fit(y, bounds={"y9": (0, 1)}), "no column named 'y9'"),
         (lambda y: sj.fit(y, bounds={"y0": (1, 0)}), "lower < upper"),
         (lambda y: sj.fit(y, bounds="positive"), "bounds must be"),
-        (lambda y: sj.fit(sj.Intervals(np.tile(y, 5), np.tile(y, 5) + 1)), "the limit is 12"),
+        (lambda y: sj.fit(sj.Intervals(np.tile(y, 14), np.tile(y, 14) + 1)), "the limit is 40"),
         (lambda y: sj.fit(sj.Intervals(y, y + 1), method="two-stage"), "two-stage"),
         (lambda y: sj.fit(y[:, 0], covariates=sj.Intervals(y, y + 1)), "exact values"),
         (lambda y: sj.fit({"a": ["<1", "oops", "2"]}), "'oops'"),

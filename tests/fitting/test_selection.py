@@ -41,9 +41,30 @@ def test_it_takes_covariates_and_weights_and_says_what_it_skipped(rng):
 def test_a_model_that_fails_is_listed_with_its_cause(rng):
     y = rng.normal(size=(400, 2))
     y[:280, 0] = 0.25
-    with pytest.warns(sj.FitWarning, match="'y0' has 70% of its values tied"):
+    with pytest.warns(sj.FitWarning, match="'y0' has 70% of its values tied") as caught:
         best = sj.select(y)
+    assert any("might have been better" in str(each.message) for each in caught)
     assert np.isfinite(best.loglik)
     assert (np.isnan(best.candidates[0].bic), "ties" in best.candidates[0].note) == (True, True)
+
+
+def test_columns_that_add_nothing_are_left_out_and_named(rng, tmp_path):
+    y = GROUPS[0].draw(rng, 400)
+    table = np.c_[y[:, 0], np.ones(400), y[:, 1], y.sum(axis=1)]
+    with pytest.warns(sj.FitWarning, match="left out 2 column"):
+        best = sj.select(table)
+    best.save(tmp_path / "model.json")
+    for result in best, sj.load(tmp_path / "model.json"):
+        assert result.left_out == {"y1": "constant", "y3": "an exact linear function of 'y0', 'y2'"}
+        assert (result.names, "'y3' was left out" in result.summary()) == (("y0", "y2"), True)
+        np.testing.assert_array_equal(result.log_prob(table), result.log_prob(y))
     with pytest.raises(sj.DataError, match="constant"):
-        sj.select(np.c_[y[:, 1], np.ones(400)])
+        sj.select(np.ones((400, 2)))
+
+
+def test_a_long_table_finishes_only_its_contenders(rng):
+    y = GROUPS[0].draw(rng, 20_000)
+    best = sj.select(y)
+    assert (chosen(best), best.nobs) == ("snth", 20_000)
+    assert best.loglik == pytest.approx(sj.fit(y).loglik, abs=1e-3)
+    assert sum("not finished" in each.note for each in best.candidates) >= 3
