@@ -96,7 +96,7 @@ def fit(
         [no_maximum(plan, outcome.point)] if result.penalized and plan.penalty == "auto" else []
     )
     # A user who chose the penalty has seen the edge, or wants it.
-    if plan.penalty == "auto" and has_chance_edge(plan, outcome.point):
+    if plan.penalty == "auto" and has_chance_edge(plan, outcome):
         messages = [". ".join([*messages, chance_edge(plan)])]
     for message in messages + concerns(plan, result.status):
         warnings.warn(message, FitWarning, stacklevel=2)

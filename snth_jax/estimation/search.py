@@ -153,7 +153,7 @@ def _doubt(
     latest = select(at_edge & braked, state.attempt.run.kept, found.best)
     anchor, unchanged = endings.settle_tails(model.form, latest, options.held, count)
     anchor = select(at_edge & ~braked, _blunted(model, found.best.point, count), anchor)
-    unsettled = converged & ~unchanged
+    unsettled = converged & ~unchanged & ~(options.rough & (checks > 0))  # once is close enough
     due = unsettled | ((found.status == Ending.MAX_STEPS) & (checks < _RETRIES))
     due |= at_edge & (checks < _EDGE_RERUNS)
     due |= braked & converged  # a finite maximum after all, to be found without the brake

@@ -71,7 +71,7 @@ def _single(label: str, data: Observations, before: Trial | None = None, **choic
         return plan, solve(plan, plain=known)
 
     tried = trial(label, data, work)
-    if tried.fitted is None or not has_chance_edge(tried.fitted[1], tried.fitted[2].point):
+    if tried.fitted is None or not has_chance_edge(*tried.fitted[1:]):
         return tried
     note = "set aside: so few rows show such a sharp edge by chance"
     return Trial(tried.candidate._replace(note=note))

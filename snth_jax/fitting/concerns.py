@@ -6,6 +6,7 @@ from snth_jax.data import checks
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.forms import Point
 from snth_jax.fitting.plan import Plan
+from snth_jax.fitting.solving import Outcome
 
 NOTES = {
     "no_mle": "no finite MLE exists (the skew runs to infinity), so this is the penalised estimate",
@@ -95,9 +96,11 @@ def is_short(data: Observations) -> bool:
     return len(data.names) > 1 and bool(data.weights.sum() < _EDGE_ROWS * len(data.names))
 
 
-def has_chance_edge(plan: Plan, point: Point) -> bool:
+def has_chance_edge(plan: Plan, outcome: Outcome) -> bool:
     """Whether a fit has a sharp edge of the kind that chance gives a table of its size."""
-    return is_short(plan.data) and not plan.shrink and bool(point.strength > _SHARP_SLANT**2)
+    had_none = outcome.penalized and plan.penalty == "auto"  # no finite maximum, that is
+    is_sharp = had_none or bool(outcome.point.strength > _SHARP_SLANT**2)
+    return is_sharp and is_short(plan.data) and not plan.shrink
 
 
 def chance_edge(plan: Plan) -> str:

@@ -14,6 +14,7 @@ _SWEEPS, _LEAST_UNIQUE = 15, 1e-4  # of a factor analysis; and a column's own sh
 # Imagined rows for each column. The cap lets the prior fade; it leaves a table with half as many
 # rows as columns 97% of the way to its factors.
 _STRENGTHS = np.geomspace(0.01, 16, 40)
+_ROWS_PER_FACTOR = 6  # with fewer, a factor fits single rows
 _PRICE = 1.0  # of a loading, in log-likelihood: Akaike's
 
 
@@ -69,7 +70,9 @@ def best_target(scatter: np.ndarray, count: float) -> Target:
     tried, unique = [], np.ones(size)
     for factors in _FACTORS:
         free = loadings_count(size, factors)
-        if factors and (free > size * (size - 1) // 2 - factors or 4 * factors > count):
+        if factors and (
+            free > size * (size - 1) // 2 - factors or _ROWS_PER_FACTOR * factors + 2 >= count
+        ):
             break
         model = np.eye(size)
         if factors:
@@ -79,7 +82,9 @@ def best_target(scatter: np.ndarray, count: float) -> Target:
         # The loadings come from the same rows, and flatter the evidence as far as the prior counts.
         merit = log_evidence(correlation, count, model) - _PRICE * free * rows / (rows + count)
         target = Target(model * np.outer(spread, spread), rows[merit.argmax()], factors)
-        tried.append((merit.max(), target))
+        # Few rows flatter them more, as Hurvich and Tsai found of Akaike's price.
+        excess = count / max(count - _ROWS_PER_FACTOR * factors - 2, 1) - 1
+        tried.append((merit.max() - _PRICE * free * excess, target))
         if np.argmax([merit for merit, _ in tried]) < len(tried) - _PATIENCE:
             break
     return max(tried, key=lambda each: each[0])[1]

@@ -126,14 +126,24 @@ class Plan:
             form = form._replace(most_on_lattice=DISCRETE_ON_LATTICE)
         return Model(form, family.needs_own_coordinates(self.held))
 
+    @cached_property
+    def _most_intervals(self) -> int:
+        ends = self.linked.ends
+        return 0 if ends is None else int(is_censored(ends).sum(axis=1).max())
+
     def _points(self) -> int:
-        """How a search integrates a row's intervals, as ``Form.points`` says it."""
-        if (ends := self.linked.ends) is None or (most := is_censored(ends).sum(axis=1).max()) < 2:
+        """How a search integrates a row's intervals, as ``Form.points`` says it.
+
+        Propagation overrates a sharp edge in a censored column, and a search would go there. So
+        it serves discrete tables, whose levels have no edge, and rows too long for a lattice.
+        """
+        form, most, ends = self.table.family.form, self._most_intervals, self.linked.ends
+        if ends is None or most <= (1 if self.data.is_discrete else form.most_on_lattice):
             return SEARCH_POINTS
         cells = np.hstack([*np.nan_to_num(ends, nan=np.pi), self.data.covariates])
-        if self.data.is_discrete and most <= 3 and len(np.unique(cells, axis=0)) <= _FEW_DISTINCT:
+        if most <= DISCRETE_ON_LATTICE and len(np.unique(cells, axis=0)) <= _FEW_DISTINCT:
             return _FINE_POINTS
-        return PROPAGATED if self.table.family.form.mixing is None else SEARCH_POINTS
+        return PROPAGATED if form.mixing is None else SEARCH_POINTS
 
     def _with_levels(self, held: Held) -> Held:
         """Levels show no scale and no shape of their column, so those are held."""

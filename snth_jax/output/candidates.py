@@ -33,7 +33,12 @@ class Candidates(tuple[Candidate, ...]):
             ]
             failed = math.isnan(each.bic)
             table.append([each.model, *(["–"] * 4 if failed else numbers), "chosen" * each.chosen])
-        return report([], table, [f"{each.model}: {each.note}." for each in self if each.note])
+        alike: dict[str, list[str]] = {}
+        for each in self:
+            alike.setdefault(each.note, []).append(each.model)
+        return report(
+            [], table, [f"{'; '.join(own)}: {note}." for note, own in alike.items() if note]
+        )
 
     def __repr__(self) -> str:
         return str(self._report())
