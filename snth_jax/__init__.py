@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from snth_jax.api.hypotheses import normality_test, skewness_test, tail_test
     from snth_jax.api.mixture_estimator import SNTHMixture as SNTHMixture
     from snth_jax.api.mixture_result import MixtureResult
+    from snth_jax.api.posterior import Posterior as Posterior
     from snth_jax.api.pure import Solution as Solution
     from snth_jax.api.pure import fit_params
     from snth_jax.api.read import read
@@ -72,6 +73,7 @@ _EXPORTS = {
     "api.fit": ("fit", "load"),
     "api.hypotheses": ("normality_test", "skewness_test", "tail_test", "HypothesisTest"),
     "api.pure": ("fit_params", "Solution"),
+    "api.posterior": ("Posterior",),
     "api.read": ("read",),
     "api.result": ("FitResult",),
     "data.intervals": ("Intervals",),

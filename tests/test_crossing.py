@@ -30,6 +30,7 @@ KINDS = [
     "mixture",
     "mixture bounds holes weights",
     "shrink holes weights",
+    "mixture covariates",
 ]
 
 
@@ -167,16 +168,12 @@ def check_expected_shortfall(case):
 
 
 def check_cov_params(case):
-    if "mixture" in case.kind:
-        with pytest.warns(sj.FitWarning, match="mixture"):
-            assert np.isnan(case.fit.cov_params()).all()
-        return
     observed, sandwich = (np.diagonal(case.fit.cov_params(k)) for k in ("observed", "sandwich"))
     # The penalty on flexible margins narrows the sandwich of all that trades off against them.
     names = case.fit.parameter_names
     free = ["flexible" not in case.kind or name.startswith("corr") for name in names]
     assert 0.6 < np.nanmedian((sandwich / observed)[free]) < 1.6
-    if {"holes", "bounds", "censored", "skew-t"} & set(case.kind):
+    if {"bounds", "censored"} & set(case.kind):
         with pytest.raises(ValueError, match="expected"):
             case.fit.cov_params("expected")
     else:
@@ -184,11 +181,11 @@ def check_cov_params(case):
 
 
 def check_stderr(case):
-    if "mixture" in case.kind:
-        with pytest.warns(sj.FitWarning, match="bootstrap"):
-            assert np.isnan(case.fit.stderr.loc).all()
-    else:
-        np.testing.assert_allclose(case.fit.stderr.loc**2, np.diagonal(case.fit.cov_params())[:2])
+    variances = np.diagonal(case.fit.cov_params())[
+        [n[:3] == "loc" for n in case.fit.parameter_names]
+    ]
+    np.testing.assert_allclose(case.fit.stderr.loc.ravel() ** 2, variances)
+    assert np.all(variances > 0)
 
 
 def check_conf_int(case):
@@ -196,8 +193,7 @@ def check_conf_int(case):
     if "mixture" in case.kind:
         with pytest.raises(ValueError, match="mixture"):
             case.fit.conf_int(method="profile", parameters=name)
-        return
-    for method in "wald", "profile":
+    for method in ("wald", "profile")[: 1 + ("mixture" not in case.kind)]:
         ((lower, upper),) = case.fit.conf_int(method=method, parameters=name)
         assert lower < case.fit.estimates[1] < upper
 
@@ -206,6 +202,24 @@ def check_bootstrap(case):
     draws = case.fit.bootstrap(8)
     spread = draws.std(axis=0) + 1e-3
     assert np.median(np.abs(draws.mean(axis=0) - case.fit.estimates) / spread) < 1
+
+
+def check_posterior(case):
+    """With 400 rows it is close to the fit, in its draws and in what it predicts."""
+    with warnings.catch_warnings(action="ignore", category=sj.FitWarning):  # of so few draws
+        post = pickle.loads(pickle.dumps(case.fit.posterior(draws=50)))
+    assert set(post.samples) == set(vars(case.fit.stderr))
+    assert np.all(
+        np.abs(post.samples["loc"].mean(0) - case.fit.params.loc) < 3 * post.samples["loc"].std(0)
+    )
+    upper = post.predict(statistic=0.7, **case.at)
+    np.testing.assert_allclose(np.mean(case.draws < upper, axis=0), 0.7, atol=0.03)
+    np.testing.assert_allclose(
+        np.mean(post.sample(4000, **case.at) < upper, axis=0), 0.7, atol=0.03
+    )
+    risk = post.value_at_risk([-1, -2], 0.9, **case.at)
+    assert np.mean(case.draws @ [1, 2] > risk) == pytest.approx(0.1, abs=0.02)
+    assert np.isfinite(post.impute(statistic="draw")).all()
 
 
 def check_goodness_of_fit(case):
@@ -286,7 +300,7 @@ def questions(case):
     for name in "value_at_risk", "expected_shortfall":
         yield name, {"portfolio": [-1, -2], **case.at}, False
     for name in ("membership", "classify") * ("mixture" in case.kind):
-        yield name, {"data": case.data}, False
+        yield name, given, False
     yield "sample", {"n": 5, **case.at}, False
     yield from ((name, {}, False) for name in ("summary", "cov_params", "conf_int"))
     yield "log_prob", {}, True
@@ -300,7 +314,7 @@ def test_a_pickled_copied_or_saved_result_answers_as_the_original(case, tmp_path
     fresh.save(tmp_path / "model.json")
     loaded = sj.load(tmp_path / "model.json")
     assert set(CHECKS) - {name for name, *_ in questions(case)} <= {
-        "distribution", "stderr", "plot", "save", "membership", "classify",
+        "distribution", "stderr", "plot", "save", "membership", "classify", "posterior",
     }  # fmt: skip
 
     def answer(fit, name, arguments):

@@ -59,6 +59,7 @@ def fit_mixture(
     extrapolation: str = "auto",
     shrink: bool = False,
     discrete: Any = None,
+    covariates: Any = None,
 ) -> MixtureResult:
     """Fit a mixture, for a table that holds several groups. Each may be skewed and heavy-tailed.
 
@@ -75,6 +76,7 @@ def fit_mixture(
         extrapolation: As in `fit`.
         shrink: As in `fit`; the components' scatters are also drawn towards their pooled one.
         discrete: As in `fit`.
+        covariates: As in `fit`; the components share their coefficients.
 
     Returns:
         The fitted mixture.
@@ -89,7 +91,7 @@ def fit_mixture(
     """
     count = None if components is None else require_count(components, "components")
     check_extrapolation(extrapolation)
-    observations, seed = gather(data, weights, None, missing, bounds, discrete), seed_of(seed)
+    observations, seed = gather(data, weights, covariates, missing, bounds, discrete), seed_of(seed)
     plan = make_plan(observations, family, None, margins, max_steps=max_steps, shrink=shrink)
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
         best, tried = selection.best_mixture(observations, plan, count, seed)
@@ -117,7 +119,7 @@ def select(
 
     Args:
         data: As in `fit`.
-        covariates: As in `fit`. With them, mixtures are skipped.
+        covariates: As in `fit`.
         weights: As in `fit`.
         missing: As in `fit`.
         bounds: As in `fit`; None for none.

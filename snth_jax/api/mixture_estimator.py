@@ -108,12 +108,13 @@ class SNTHMixture(DensityEstimator):
         """Whether the search converged."""
         return self._result.status == "converged"
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the rows of X. Like `GaussianMixture` it takes no weights; `fit_mixture` does.
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the rows of X.
 
         Args:
             X: Rows of shape (n_samples, n_features); NaN marks a hole.
             y: Not used; scikit-learn passes it.
+            sample_weight: How many times each row was observed.
 
         Returns:
             The estimator.
@@ -123,7 +124,7 @@ class SNTHMixture(DensityEstimator):
             >>> sj.SNTHMixture().fit(X).n_components_
             2
         """
-        return self._fit(X)
+        return self._fit(X, sample_weight)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Each row's probability of coming from each component.
@@ -157,12 +158,13 @@ class SNTHMixture(DensityEstimator):
         """
         return self._result.classify(self._new_rows(X))
 
-    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
         """`fit`, and then `predict` on the same rows.
 
         Args:
             X: Rows of shape (n_samples, n_features); NaN marks a hole.
             y: Not used; scikit-learn passes it.
+            sample_weight: How many times each row was observed.
 
         Returns:
             One integer for each row.
@@ -172,7 +174,7 @@ class SNTHMixture(DensityEstimator):
             >>> np.bincount(sj.SNTHMixture(2).fit_predict(X)).tolist()
             [300, 100]
         """
-        return self.fit(X).predict(X)
+        return self.fit(X, sample_weight=sample_weight).predict(X)
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random rows.

@@ -15,8 +15,8 @@ from snth_jax.public import public
 class MixtureResult(FitResult):
     """What `fit_mixture` returns: a `FitResult` whose `params` have a leading axis of components.
 
-    Components are numbered from 0, by falling proportion. `stderr`, `cov_params` and Wald intervals
-    are NaN with a warning, and profile intervals are refused: use `conf_int(method="bootstrap")`.
+    Components are numbered from 0, by falling proportion. They share their `coefficients`. Profile
+    intervals are refused.
 
     Examples:
         >>> y = np.random.default_rng(0).normal([0] * 300 + [8] * 100)
@@ -39,12 +39,13 @@ class MixtureResult(FitResult):
         """Each component's NumPyro distribution, on the data's scale."""
         return tuple(FitResult(part).distribution for part in self._model.parts)
 
-    def membership(self, data: Any = None) -> np.ndarray:
+    def membership(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's probability of coming from each component, given the cells that it has.
 
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default
                 the fitted rows. A value beyond a bound is a `DataError`.
+            covariates: One row for each row of `data`, unless that frame holds them too.
 
         Returns:
             An array of shape (rows, components), whose rows add up to 1.
@@ -54,15 +55,16 @@ class MixtureResult(FitResult):
             >>> sj.fit_mixture(y).membership([[0], [np.nan]]).round(2).tolist()
             [[1.0, 0.0], [0.75, 0.25]]
         """
-        given = rows.rows_of(self._model, data, None)
+        given = rows.rows_of(self._model, data, covariates)
         rows.require_possible(self._model, given)
         return rows.membership(self._model, given)
 
-    def classify(self, data: Any = None) -> np.ndarray:
+    def classify(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's likeliest component.
 
         Args:
             data: As in `membership`.
+            covariates: Likewise.
 
         Returns:
             One integer for each row, from 0.
@@ -72,7 +74,7 @@ class MixtureResult(FitResult):
             >>> sj.fit_mixture(y).classify([[9], [1]]).tolist()
             [1, 0]
         """
-        return self.membership(data).argmax(axis=1)
+        return self.membership(data, covariates=covariates).argmax(axis=1)
 
 
 def result_of(model: FittedModel) -> Any:

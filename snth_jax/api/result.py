@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from operator import attrgetter
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,8 +23,12 @@ from snth_jax.output.report import Report
 from snth_jax.prediction import imputation, risk, rows
 from snth_jax.public import public
 
+if TYPE_CHECKING:
+    from snth_jax.api.posterior import Posterior
 
-def _tails(alpha: Any) -> tuple[float, float]:
+
+def tails_of(alpha: Any) -> tuple[float, float]:
+    """The probabilities at the ends of a central interval."""
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise ValueError(f"alpha must lie in (0, 1), such as 0.05 for 95%; got {alpha!r}")
     return float(alpha) / 2, 1 - float(alpha) / 2
@@ -183,7 +187,7 @@ class FitResult(Shown):
         """The covariance of `estimates`.
 
         Args:
-            kind: "observed"; "expected", for complete rows; or "sandwich", which does not assume
+            kind: "observed"; "expected", for exact cells; or "sandwich", which does not assume
                 that the model is right.
 
         Returns:
@@ -244,7 +248,7 @@ class FitResult(Shown):
             >>> r.conf_int(parameters="loc[magnesium]").round().tolist()
             [[81.0, 88.0]]
         """
-        tails, chosen = _tails(alpha), self._chosen(parameters)
+        tails, chosen = tails_of(alpha), self._chosen(parameters)
         if method == "wald":
             return intervals.wald(self._model, np.sqrt(np.diagonal(self._covariance(kind))), alpha)[
                 chosen
@@ -279,6 +283,28 @@ class FitResult(Shown):
             message = f"{failed} of {replicates} bootstrap fits did not converge"
             warnings.warn(message, FitWarning, stacklevel=2)
         return draws
+
+    def posterior(self, draws: int = 1000, chains: int = 2, seed: Any = 0) -> "Posterior":
+        """Sample the parameters by NUTS, under weak priors that follow the data's units.
+
+        Divergences, chains that disagree, or few effective draws give a warning.
+
+        Args:
+            draws: In each chain, after a short warm-up.
+            chains: How many; they run side by side.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            The draws, with predictions, imputations and risks that carry their uncertainty.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> r.posterior().samples["loc"].shape
+            (2000, 3)
+        """
+        from snth_jax.api.posterior import posterior_of  # NumPyro is slow to import
+
+        return posterior_of(self._model, draws, chains, seed_of(seed))
 
     def goodness_of_fit(self, replicates: int = 199, *, seed: Any = 0) -> GoodnessOfFit:
         """Test each margin, the dependence and the joint extremes, by a bootstrap that refits.
@@ -396,7 +422,7 @@ class FitResult(Shown):
             >>> bool(np.all(lower < upper))
             True
         """
-        lower, upper = (self.predict(covariates, q) for q in _tails(alpha))
+        lower, upper = (self.predict(covariates, q) for q in tails_of(alpha))
         return lower, upper
 
     def impute(
@@ -450,7 +476,7 @@ class FitResult(Shown):
             >>> (lower < upper).tolist()
             [[True, False, False]]
         """
-        lower, upper = (self.impute(data, q, covariates=covariates) for q in _tails(alpha))
+        lower, upper = (self.impute(data, q, covariates=covariates) for q in tails_of(alpha))
         return lower, upper
 
     def sample(self, n: int | None = None, *, covariates: Any = None, seed: Any = 0) -> np.ndarray:
@@ -491,7 +517,7 @@ class FitResult(Shown):
             >>> round(r.value_at_risk({"glycerol": -1}, 0.5))
             8
         """
-        return risk.measure(self._model, portfolio, level, covariates, shortfall=False)
+        return risk.measure([self._model], portfolio, level, covariates, shortfall=False)
 
     def expected_shortfall(
         self, portfolio: Any, level: float = 0.99, *, covariates: Any = None
@@ -511,7 +537,7 @@ class FitResult(Shown):
             >>> bool(r.expected_shortfall([1, 1, 1]) > r.value_at_risk([1, 1, 1]))
             True
         """
-        return risk.measure(self._model, portfolio, level, covariates, shortfall=True)
+        return risk.measure([self._model], portfolio, level, covariates, shortfall=True)
 
     def plot(self, kind: str = "pairs", data: Any = None, **options: Any) -> Any:
         """Draw the fit against the data. It needs the `plot` extra.

@@ -168,7 +168,8 @@ def parser() -> argparse.ArgumentParser:
     _add_fitting(select)
     for each in (fit, select):
         each.add_argument("--check", action="store_true", help="test whether the model fits")
-        each.add_argument("--seed", type=_whole, metavar="S", help="of mixtures and of --check")
+        each.add_argument("--posterior", action="store_true", help="also sample it, by NUTS")
+        each.add_argument("--seed", type=_whole, metavar="S", help="of mixtures, checks and NUTS")
         each.add_argument("--save", metavar="MODEL.json", help="write the model")
 
     compare = command("compare", "fit the normal, skew-normal, skew-t and SNTH, and rank them")

@@ -114,7 +114,7 @@ def _fixed(options: Namespace) -> dict[str, Any]:
 
 def _deliver(result: Any, options: Namespace) -> int:
     """Save, print, check and plot. A step that fails must not cost those before it."""
-    document, check = {}, None
+    document, check, posterior = {}, None, None
     try:
         if options.save is not None:
             result.save(options.save)
@@ -127,18 +127,20 @@ def _deliver(result: Any, options: Namespace) -> int:
         try:
             if options.check:
                 check = result.goodness_of_fit(seed=options.seed or 0)
+            if options.posterior:
+                posterior = result.posterior(seed=options.seed or 0)
         finally:
             if options.json:
-                output.print_json(document | output.checked(check))
-            elif check is not None:
-                print(f"\n{output.with_flags(check.summary())}")
+                output.print_json(document | output.checked(check) | output.sampled(posterior))
+            else:
+                for each in filter(None, (check, posterior)):
+                    print(f"\n{output.with_flags(each.summary())}")
     _write_plot(result, options.plot)
     return 0 if result.status == "converged" else NOT_CONVERGED
 
 
 def _refuse_for_mixtures(options: Namespace) -> None:
     given = {
-        "--covariates": options.covariates,
         "--fix": options.fix,
         "--method two-stage": options.method != "mle",
         "--penalty": options.penalty != "auto",
@@ -151,14 +153,16 @@ def fit(options: Namespace) -> int:
     """``snth fit``."""
     if options.components is not None:
         _refuse_for_mixtures(options)
-    elif options.seed is not None and not options.check:
-        raise DataError("--seed is for --components and --check: this fit has nothing random")
+    elif options.seed is not None and not (options.check or options.posterior):
+        raise DataError(
+            "--seed is for --components, --check and --posterior: this fit has nothing random"
+        )
     arguments = _fitting_arguments(options) | {"family": options.family}
     if options.max_steps is not None:
         arguments["max_steps"] = options.max_steps
     if options.components is None:
         return _deliver(sj.fit(method=options.method, fixed=_fixed(options), **arguments), options)
-    del arguments["covariates"], arguments["penalty"]
+    del arguments["penalty"]
     count = None if options.components == "auto" else options.components
     return _deliver(sj.fit_mixture(components=count, seed=options.seed or 0, **arguments), options)
 
@@ -229,7 +233,7 @@ def score(options: Namespace) -> int:
         from snth_jax.fitting.model import model_of  # these import JAX
         from snth_jax.prediction.rows import membership, rows_of
 
-        chances = membership(model_of(model), rows_of(model_of(model), y, None))
+        chances = membership(model_of(model), rows_of(model_of(model), y, x))
         labels = chances.argmax(axis=1).astype(object)
         scores["component"] = np.where(np.isinf(scores["log_density"]), np.nan, labels)
     _print_notes(table)

@@ -107,6 +107,19 @@ def checked(check: Any) -> dict[str, Any]:
     return {"check": {"pvalue": check.pvalue, "replicates": check.replicates, "parts": parts}}
 
 
+def sampled(posterior: Any) -> dict[str, Any]:
+    """The field that ``--posterior`` adds, if it has a result."""
+    if posterior is None:
+        return {}
+    levels = {"2.5%": 0.025, "median": 0.5, "97.5%": 0.975}
+
+    def described(draws: np.ndarray) -> dict[str, Any]:
+        ordered = np.sort(draws, axis=0)
+        return {label: _plain(ordered[int(q * len(draws))]) for label, q in levels.items()}
+
+    return {"posterior": {name: described(draws) for name, draws in posterior.samples.items()}}
+
+
 def print_json(document: dict[str, Any]) -> None:
     """Strict JSON on standard output."""
     print(json.dumps(document, indent=2, allow_nan=False))

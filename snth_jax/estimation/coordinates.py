@@ -15,6 +15,7 @@ from jax import Array, lax
 from snth_jax.estimation.forms import SNTH, Form, Point, snth_params, snth_point
 from snth_jax.kernels.margins import Flexible, Shape, Thresholds
 from snth_jax.kernels.params import Params
+from snth_jax.special.arrays import namespace
 from snth_jax.special.linalg import apply, inverse_factor, row_norms
 from snth_jax.special.shapes import Coordinates, Matrix, Slopes, Tails, Vector
 
@@ -36,14 +37,15 @@ class Held(NamedTuple):
     levels: Vector | None = None  # how many a column has, if any; such a column's Ω is held at 1
 
 
-def _hold(held: Array, free: Array) -> Array:
+def hold(held: Array, free: Array) -> Array:
+    """The held values, and the free ones where those are NaN."""
     return jnp.where(jnp.isnan(held), free, held)
 
 
 def _move_location(anchor: Point, held: Held, steps: Array) -> tuple[Array, Array]:
     moves = apply(anchor.factor, steps.reshape(len(anchor.loc), -1))
     loc, slopes = anchor.loc + moves[:, 0], anchor.slopes + moves[:, 1:]
-    return _hold(held.loc, loc), _hold(held.slopes, slopes)
+    return hold(held.loc, loc), hold(held.slopes, slopes)
 
 
 def _move_tail(form: Form, anchor: Point, steps: Array, lift: Tails) -> Tails:
@@ -59,11 +61,11 @@ def margin_steps(margins: Flexible | None) -> int:
     return (len(Shape._fields) + gaps) * len(margins.center)
 
 
-def _move_thresholds(anchor: Thresholds, held: Held, steps: Array) -> Thresholds:
+def move_thresholds(anchor: Thresholds, held: Held, steps: Array) -> Thresholds:
     """The first stays at 0, and the gaps between them move by proportion."""
     assert held.levels is not None
     is_free = np.arange(steps.shape[1])[None] + 2 < held.levels[:, None]
-    gaps = jnp.diff(anchor.fitted) * jnp.exp(jnp.where(is_free, _GAP_REACH * steps, 0))
+    gaps = jnp.diff(anchor.fitted) * jnp.exp(jnp.where(is_free, steps, 0))
     return anchor._replace(fitted=jnp.pad(jnp.cumsum(gaps, axis=1), ((0, 0), (1, 0))))
 
 
@@ -74,7 +76,9 @@ def move_margins(anchor: Flexible | None, held: Held, steps: Array) -> Flexible 
     steps = steps.reshape(-1, len(anchor.center))
     start, step = anchor.shape, Shape(*steps[: len(Shape._fields)])
     if anchor.steps is not None:
-        anchor = anchor._replace(steps=_move_thresholds(anchor.steps, held, steps[len(step) :].T))
+        anchor = anchor._replace(
+            steps=move_thresholds(anchor.steps, held, _GAP_REACH * steps[len(step) :].T)
+        )
     odds = jnp.square(jnp.sqrt(start.bend / (1 - start.bend)) + step.bend)
     moved = Shape(
         odds / (1 + odds),
@@ -82,10 +86,10 @@ def move_margins(anchor: Flexible | None, held: Held, steps: Array) -> Flexible 
         start.lightness * jnp.exp(step.lightness),
         start.width * jnp.exp(_WIDTH_REACH * step.width),
     )
-    return anchor._replace(shape=jax.tree.map(_hold, held.margins, moved))
+    return anchor._replace(shape=jax.tree.map(hold, held.margins, moved))
 
 
-def _triangle(values: Array, size: int, offset: int) -> Array:
+def triangle(values: Array, size: int, offset: int) -> Array:
     """A lower triangular matrix filled by rows."""
     position = np.full((size, size), len(values))
     position[np.tril_indices(size, offset)] = np.arange(len(values))
@@ -126,22 +130,22 @@ def slant_chart(form: Form, anchor: Point, held: Held) -> Chart:
         location, tail, slant, margins, matrix = split(anchor, x)
         factor = anchor.factor
         if len(matrix):
-            step = _triangle(matrix, len(factor), 0)
+            step = triangle(matrix, len(factor), 0)
             factor = factor @ jnp.where(np.eye(len(factor), dtype=bool), jnp.exp(step), step)
         if held.levels is not None:
             factor = factor / jnp.where(held.levels > 0, row_norms(factor), 1)[:, None]
         return Point(
             *_move_location(anchor, held, location),
-            _hold(held.tail, _move_tail(form, anchor, tail, lift)),
+            hold(held.tail, _move_tail(form, anchor, tail, lift)),
             factor,
-            _hold(held.skew, anchor.slant + jnp.sum(reach * slant[None], axis=1)),
+            hold(held.skew, anchor.slant + jnp.sum(reach * slant[None], axis=1)),
             move_margins(anchor.margins, held, margins),
         )
 
     return move
 
 
-def _correlation_factor(angles: Matrix, held: Array) -> Matrix:
+def correlation_factor(angles: Matrix, held: Array) -> Matrix:
     """A correlation's Cholesky factor from partial correlations tanh(angles), column by column.
 
     A held correlation decides its entry of the factor instead. The result is NaN where no
@@ -164,26 +168,31 @@ def _correlation_factor(angles: Matrix, held: Array) -> Matrix:
     return lax.scan(fill, start, rows)[0][0]
 
 
+def partial_angles(factor: Matrix) -> Matrix:
+    """The inverse of :func:`correlation_factor`."""
+    xp, below = namespace(factor), np.tri(len(factor), k=-1, dtype=bool)
+    after = xp.sqrt(xp.square(factor) @ below.astype(factor.dtype))
+    return xp.where(below, xp.arcsinh(factor / xp.where(below, after, 1.0)), 0.0)
+
+
 def natural_chart(anchor: Point, held: Held) -> Chart:
     """Steps in SNTH's own parameters, any of which can be held at any value."""
     start = snth_params(anchor)
     size = len(start.loc)
     factor = start.correlation_cholesky
-    after = jnp.sqrt(jnp.square(factor) @ np.tri(size, k=-1, dtype=factor.dtype))
-    below = np.tri(size, k=-1, dtype=bool)
-    angles = jnp.where(below, jnp.arcsinh(factor / jnp.where(below, after, 1.0)), 0.0)
+    angles = partial_angles(factor)
     # An anchor that contradicts the held correlations falls back to no partial correlation.
-    feasible = jnp.isfinite(_correlation_factor(angles, held.correlation)).all()
+    feasible = jnp.isfinite(correlation_factor(angles, held.correlation)).all()
     angles = jnp.where(feasible, angles, 0.0)
     skew_reach = factor * (1 + anchor.strength) ** 0.25
 
     def move(x: Coordinates, lift: Tails) -> Point:
         location, tail, skew, margins, rest = split(anchor, x)
         loc, slopes = _move_location(anchor, held, location)
-        scale = _hold(held.scale, start.scale * jnp.exp(rest[:size]))
-        skew = _hold(held.skew, (start.skew + skew_reach @ skew) * start.scale / scale)
-        tail = _hold(held.tail, scale**2 * _move_tail(SNTH, anchor, tail, lift))
-        moved = _correlation_factor(angles + _triangle(rest[size:], size, -1), held.correlation)
+        scale = hold(held.scale, start.scale * jnp.exp(rest[:size]))
+        skew = hold(held.skew, (start.skew + skew_reach @ skew) * start.scale / scale)
+        tail = hold(held.tail, scale**2 * _move_tail(SNTH, anchor, tail, lift))
+        moved = correlation_factor(angles + triangle(rest[size:], size, -1), held.correlation)
         point = snth_point(Params(loc, scale, moved, skew, tail), slopes)
         return point._replace(margins=move_margins(anchor.margins, held, margins))
 

@@ -12,6 +12,7 @@ from snth_jax.estimation.forms import Form, Point
 from snth_jax.estimation.mixture import MixturePoint
 from snth_jax.estimation.starts import MILD_SLANT, skewed_start
 from snth_jax.kernels.margins import Flexible
+from snth_jax.special.arrays import on_host
 
 _DF = 6.0  # of the t laws: outliers weigh little, and a normal group still fits well
 _TRIES, _EM_STEPS = 6, 16
@@ -88,7 +89,12 @@ def _component(
 
 
 def suggested(
-    form: Form, y: np.ndarray, weights: np.ndarray, margins: Flexible | None, shrink: bool
+    form: Form,
+    y: np.ndarray,
+    weights: np.ndarray,
+    margins: Flexible | None,
+    slopes: np.ndarray,
+    shrink: bool,
 ) -> MixturePoint:
     """The mixture of groups that hold the rows with these ``weights``, of shape (groups, rows)."""
     counts = weights.sum(axis=1) + 1
@@ -96,6 +102,9 @@ def suggested(
     pooled = ((centered * weights[:, None]) @ centered.mT).sum(axis=0) / counts.sum()
     imagined = len(y) if shrink else 1
     pooled += np.diag(1e-10 + shrink * np.diagonal(pooled) * imagined / counts.sum() / 4)
-    points = [_component(form, y, own, pooled, imagined) for own in weights]
+    points = [
+        _component(form, y, own, pooled, imagined)._replace(slopes=on_host(slopes))
+        for own in weights
+    ]
     stacked = jax.tree.map(lambda *parts: np.array(parts), *points)
     return MixturePoint(np.log(counts / counts.sum()), stacked, margins)

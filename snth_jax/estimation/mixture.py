@@ -109,6 +109,20 @@ def _block_gradient(form: Form, used: Count, at: Any, block: Block) -> tuple[Sca
     return loglik, (held.sum(axis=1), along_terms, along_margins)
 
 
+def loglik_and_gradient(form: Form, used: Count, at: Any, rows: Rows) -> tuple[Scalar, Any]:
+    """Of all rows, at (log-proportions, the components' terms, margins)."""
+    return total(lambda block: _block_gradient(form, used, at, block), rows)
+
+
+def row_log_prob(form: Form, at: Any, block: Block) -> Array:
+    """Each row's log-likelihood there, with every component in use."""
+    log_proportions, terms, margins = at
+    each = lax.map(
+        lambda own: likelihood.row_log_prob(form, own._replace(margins=margins), block), terms
+    )
+    return jax.nn.logsumexp(each + log_proportions[:, None], axis=0)
+
+
 def squeeze(whiteners: Any, guard: Guard, counts: Any) -> tuple[Any, Any]:
     """How much of each component's variance is the guard's scatter, and by column its blur."""
     scattered = (apply(whiteners, guard.scatter[None]) ** 2).sum((1, 2))
@@ -125,36 +139,50 @@ def _cost(mixture: MixturePoint, whiteners: Array, guard: Guard, count: Scalar) 
     return usual + narrowness - guard.rows * mixture.log_proportions
 
 
-def _moved(
-    form: Form,
-    anchor: MixturePoint,
-    held: Held,
-    in_use: Array,
-    x: Coordinates,
-    imagined: Array | None,
+def moved(
+    anchor: MixturePoint, held: Held, in_use: Array, x: Coordinates, chart: Any
 ) -> MixturePoint:
-    """A component's coordinates are scaled by its share of the rows, as its curvature is."""
-    shared = coordinates.margin_steps(anchor.margins)
-    steps = x[shared:].reshape(len(in_use), -1) * jnp.exp(-anchor.log_proportions / 2)[:, None]
+    """The mixture at x. ``chart(point, steps, log share)`` moves a component, but for its slopes.
 
-    def component(point: Any, own: Array, log_share: Array) -> Any:
-        if imagined is not None:
-            own = coordinates.stiffened(point, own, imagined * jnp.exp(-log_share))
-        return coordinates.slant_chart(form, point, held)(own, jnp.zeros_like(point.tail))
-
+    A component's coordinates are scaled by its share of the rows, as its curvature is.
+    """
+    slopes, shares = anchor.points.slopes[0], jnp.exp(anchor.log_proportions)
+    shared, of_slopes, own = jnp.split(
+        x, np.cumsum([coordinates.margin_steps(anchor.margins), slopes.size])
+    )
+    steps = own.reshape(len(in_use), -1) * lax.rsqrt(shares)[:, None]
+    points = jax.vmap(chart)(anchor.points, steps[:, 1:], anchor.log_proportions)
+    if slopes.size:
+        slopes = slopes + apply(
+            anchor.points.factor[jnp.argmax(shares)], of_slopes.reshape(slopes.shape)
+        )
+        points = points._replace(slopes=jnp.broadcast_to(slopes[None], points.slopes.shape))
     logits = anchor.log_proportions + steps[:, 0]
     return MixturePoint(
         logits - jnp.log(jnp.sum(jnp.where(in_use, jnp.exp(logits), 0))),
-        jax.vmap(component)(anchor.points, steps[:, 1:], anchor.log_proportions),
-        coordinates.move_margins(anchor.margins, held, x[:shared]),
+        points,
+        coordinates.move_margins(anchor.margins, held, shared),
     )
+
+
+def terms_and_cost(mixture: MixturePoint, guard: Guard, in_use: Array, count: Scalar) -> Any:
+    """What the likelihood needs of a mixture, and all its penalties."""
+    terms = jax.vmap(likelihood.terms_of)(mixture.points)
+    cost = jnp.sum(jnp.where(in_use, _cost(mixture, terms.whitener, guard, count), 0))
+    if mixture.margins is not None:
+        cost += objective.margin_penalty(mixture.margins.shape, count, guard.prior)
+    return (mixture.log_proportions, terms, mixture.margins), cost
 
 
 def size_of(anchor: MixturePoint) -> int:
     """The number of coordinates."""
     first = jax.tree.map(lambda a: a[0], anchor.points)
     each = 1 + coordinates.dimension(first, natural=False, concentrated=False)
-    return each * len(anchor.log_proportions) + coordinates.margin_steps(anchor.margins)
+    return (
+        each * len(anchor.log_proportions)
+        + coordinates.margin_steps(anchor.margins)
+        + first.slopes.size
+    )
 
 
 def start_run(anchor: MixturePoint) -> Run:
@@ -180,19 +208,20 @@ def advance(
     """Continue a run on minus the mean penalised log-likelihood, until it rests or pauses."""
     count, in_use = weight_of(rows), jnp.arange(len(anchor.log_proportions)) < stretch.used
 
+    def chart(point: Any, steps: Array, log_share: Array) -> Any:
+        if guard.prior is not None:
+            imagined = guard.prior.rows / count * jnp.exp(-log_share)
+            steps = coordinates.stiffened(point, steps, imagined)
+        return coordinates.slant_chart(form, point, held)(steps, jnp.zeros_like(point.tail))
+
     def build(x: Coordinates) -> tuple[tuple[Any, Scalar], MixturePoint]:
-        imagined = None if guard.prior is None else guard.prior.rows / count
-        mixture = _moved(form, anchor, held, in_use, x, imagined)
-        terms = jax.vmap(likelihood.terms_of)(mixture.points)
-        cost = jnp.sum(jnp.where(in_use, _cost(mixture, terms.whitener, guard, count), 0))
-        if mixture.margins is not None:
-            cost += objective.margin_penalty(mixture.margins.shape, count, guard.prior)
-        return ((mixture.log_proportions, terms, mixture.margins), cost), mixture
+        mixture = moved(anchor, held, in_use, x, chart)
+        return terms_and_cost(mixture, guard, in_use, count), mixture
 
     def loss(x: Coordinates) -> tuple[Scalar, Coordinates, Reached]:
         built, pull, mixture = jax.vjp(build, x, has_aux=True)
         at, cost = built
-        loglik, gradient = total(lambda block: _block_gradient(form, stretch.used, at, block), rows)
+        loglik, gradient = loglik_and_gradient(form, stretch.used, at, rows)
         (along_x,) = pull((gradient, -jnp.ones_like(cost)))
         return (cost - loglik) / count, -along_x / count, Reached(mixture, loglik, gradient[0])
 

@@ -8,7 +8,9 @@ import numpy as np
 
 from snth_jax.estimation.forms import Form
 from snth_jax.families.ranges import REAL, Range
+from snth_jax.kernels.information import fisher_information
 from snth_jax.laws.family import FamilyLaw
+from snth_jax.runtime.precision import precision
 
 Fields = dict[str, np.ndarray]  # parameter name -> array
 
@@ -66,9 +68,10 @@ class Family(abc.ABC):
         """Whether the engine's usual coordinates cannot hold these values."""
         return False
 
-    def information(self, params: Any) -> np.ndarray | None:
-        """The expected information of one complete row; None if the family has none."""
-        return None
+    def information(self, params: Any) -> np.ndarray:
+        """The expected information of one complete row."""
+        with precision():
+            return np.asarray(fisher_information(params))
 
     @abc.abstractmethod
     def law(self, params: Any) -> FamilyLaw:

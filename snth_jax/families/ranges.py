@@ -34,7 +34,13 @@ BEND = Range(
     lambda v: 1 / (1 - v),
     0.0,
 )
-SHARE = Range("between 0 and 1", lambda v: (v > 0) & (v <= 1))  # it has no Wald interval
+SHARE = Range(
+    "between 0 and 1",
+    lambda v: (v > 0) & (v <= 1),
+    lambda v: np.log(v / (1 - v)),
+    lambda t: 1 / (1 + np.exp(-t)),
+    lambda v: 1 / (v * (1 - v)),
+)
 DEGREES = Range("positive", lambda v: v > 0, np.reciprocal, np.reciprocal, lambda v: v**-2.0, 0.0)
 
 

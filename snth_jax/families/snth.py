@@ -8,10 +8,8 @@ from snth_jax.estimation import forms
 from snth_jax.families import ranges
 from snth_jax.families.base import Family, Fields, Parameter
 from snth_jax.kernels.extended import Extended
-from snth_jax.kernels.information import fisher_information
 from snth_jax.kernels.params import Params
 from snth_jax.laws.snth import SNTHLaw
-from snth_jax.runtime.precision import precision
 from snth_jax.special.chi_square import log_chi2_tail
 
 
@@ -47,10 +45,6 @@ class SNTHFamily(Family):
         whole_skew = np.isnan(held["skew"]).all() or np.all(held["skew"] == 0)
         all_free = np.isnan(held["scale"]).all() and np.isnan(held["correlation_matrix"]).all()
         return not (whole_skew and all_free) or bool(np.any(held["tail"] > 0))
-
-    def information(self, params: Params) -> np.ndarray:
-        with precision():
-            return np.asarray(fisher_information(params))
 
     def held(self, fields: Fields) -> Fields:
         same = {name: fields[name] for name in ("scale", "skew", "tail")}

@@ -112,8 +112,6 @@ def _mixtures(
     try:
         if most < 2:
             raise DataError("too slow with so many discrete cells")
-        if data.covariate_names:
-            raise DataError("a mixture takes no covariates")
         if len(data.names) > _MOST_MIXED:
             raise DataError(f"too slow with more than {_MOST_MIXED} columns")
         plan = make_plan(data, _PAPER, *(fixed, "flexible") if is_flexible else (), shrink=shrink)

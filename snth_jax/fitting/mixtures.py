@@ -87,6 +87,11 @@ def _with_room(start: MixturePoint, shrink: bool) -> MixturePoint:
     return own._replace(margins=start.margins)
 
 
+def _components(found: MixturePoint, count: int) -> list[Point]:
+    each = (jax.tree.map(lambda a, k=k: a[k], found.points) for k in range(count))
+    return [point._replace(margins=found.margins) for point in each]
+
+
 class MixtureSearch:
     """The work that all counts of components share on one plan. It runs under ``precision()``."""
 
@@ -106,7 +111,7 @@ class MixtureSearch:
         return jax.device_put(in_shared_blocks(self._sample._replace(weight=weight)))
 
     @cached_property
-    def _guards(self) -> tuple[Guard, Guard]:
+    def guards(self) -> tuple[Guard, Guard]:
         """The penalties against collapse: the usual weak ones, and the firm ones."""
         y, weight = np.asarray(self._sample.y), np.asarray(self._sample.weight)
         bounded = np.clip(np.nan_to_num(y), -5, 5)  # so that outliers do not set the scale
@@ -120,12 +125,18 @@ class MixtureSearch:
         return Guard(on_host(_IMAGINED_ROWS), scatter, blur), firm
 
     def _starts(self, count: int, seed: int) -> list[MixturePoint]:
-        flexible, y = self._plan.identity, np.nan_to_num(self._sample.y)
+        flexible, y, design = (
+            self._plan.identity,
+            np.nan_to_num(self._sample.y),
+            self._sample.design,
+        )
         if flexible is not None:
             flexible = starts.bent(flexible)
             bend = np.where(np.isnan(self._plan.held["margin_bend"]), flexible.shape.bend, 0.0)
             flexible = flexible._replace(shape=flexible.shape._replace(bend=bend))
             y = margins.reshape(flexible, y.T)[0].T
+        slopes = shrinking.rough_slopes(self._plan, self._sample._replace(y=on_host(y)))
+        y = y - slopes @ design
         size = max(_GUESSED_ROWS, 4 * count * len(y))
         some, weight = robust.by_weight(np.asarray(self._sample.weight), size)
         y = y[:, some]
@@ -139,13 +150,9 @@ class MixtureSearch:
             leading = groups.leading_directions(y, weight, count + 2)
             found = [*groups.guesses(leading, weight, count, rng)[: _STARTS - 1], *found]
         return [
-            groups.suggested(self._form, y, own * weight, flexible, shrink)
+            groups.suggested(self._form, y, own * weight, flexible, slopes, shrink)
             for own in found[:_STARTS]
         ]
-
-    def _components(self, found: MixturePoint, count: int) -> list[Point]:
-        each = (jax.tree.map(lambda a, k=k: a[k], found.points) for k in range(count))
-        return [point._replace(margins=found.margins) for point in each]
 
     def _chosen_prior(
         self, found: MixturePoint, count: int
@@ -153,7 +160,7 @@ class MixtureSearch:
         """That of ``shrink``, for the groups that this mixture makes of the rows."""
         if not self._plan.shrink:
             return None, None
-        points = self._components(found, count)
+        points = _components(found, count)
         joint = np.array([scoring.score(self._form, each, self._sample)[0] for each in points])
         joint += found.log_proportions[:count, None]
         members = np.nan_to_num(np.exp(joint - np.logaddexp.reduce(joint)))
@@ -170,7 +177,7 @@ class MixtureSearch:
         )
         if counts.min() < least:
             return f"a component holds fewer than {least} rows"
-        scattered, blurred = mixture.squeeze(whiteners, self._guards[0], counts)
+        scattered, blurred = mixture.squeeze(whiteners, self.guards[0], counts)
         if scattered.max() > _MOST_SCATTERED or blurred.max() > _MOST_BLURRED:
             column = int(np.linalg.norm(whiteners, axis=1).max(axis=0).argmax())
             return (
@@ -180,7 +187,7 @@ class MixtureSearch:
 
     def _climb(self, entry: _Entry, rows: Rows, count: int, steps: int) -> _Entry:
         """Continue a run until it rests, has had so many steps, or collapses."""
-        (anchor, run, prior, _), guard = entry, self._guards[self._firm]
+        (anchor, run, prior, _), guard = entry, self.guards[self._firm]
         guard = guard._replace(prior=prior)
         values = rows_in(rows) * len(self._held.loc) * count
         stretch = int(np.clip(_STEPS_PER_PAUSE_VALUES / values, 1, _HEAT_STEPS))
@@ -294,11 +301,7 @@ class MixtureSearch:
     def refit(self, fields: Fields, by_size: bool = False) -> Outcome:
         """The optimum that these estimates lead to. Components keep their order, or go by size."""
         plan, count = self._plan, len(fields["proportions"])
-        points = [start_at(plan, own) for own in component_fields(plan, fields)]
-        stacked = jax.tree.map(
-            lambda *parts: np.array(parts), *(p._replace(margins=None) for p in points)
-        )
-        start = MixturePoint(on_host(np.log(fields["proportions"])), stacked, points[0].margins)
+        start = mixture_point(plan, fields, start_at)
         entry = self._finished(self._fresh(_with_room(start, plan.shrink)), count, careful=False)
         shares = entry.run.kept.mixture.log_proportions[:count]
         outcome = self._outcome(entry, np.argsort(-shares * by_size, kind="stable"))
@@ -316,6 +319,29 @@ def stacked_fields(plan: Plan, proportions: np.ndarray, each: list[Fields]) -> F
     """A mixture's fields, from those of its components."""
     own = {name: np.array([fields[name] for fields in each]) for name in _own_names(plan)}
     return each[0] | own | {"proportions": proportions}
+
+
+def _exactly_at(plan: Plan, fields: Fields) -> Point:
+    return plan.units.point(plan.table.family, fields)._replace(margins=plan.margins_at(fields))
+
+
+def mixture_point(plan: Plan, fields: Fields, point_of: Any = _exactly_at) -> MixturePoint:
+    """Estimates in the engine's form; those of a single law as a mixture of one."""
+    is_mixture = np.ndim(fields["loc"]) > 1
+    points = [
+        point_of(plan, own) for own in (component_fields(plan, fields) if is_mixture else [fields])
+    ]
+    stacked = jax.tree.map(
+        lambda *parts: np.array(parts), *(p._replace(margins=None) for p in points)
+    )
+    return MixturePoint(on_host(np.log(fields["proportions"])), stacked, points[0].margins)
+
+
+def fields_of(plan: Plan, found: MixturePoint, is_mixture: bool) -> Fields:
+    """The inverse of :func:`mixture_point`."""
+    points = _components(found, len(found.log_proportions))
+    each = [plan.fields(plan.model.form.to_params(point), point) for point in points]
+    return stacked_fields(plan, np.exp(found.log_proportions), each) if is_mixture else each[0]
 
 
 def component_fields(plan: Plan, fields: Fields) -> list[Fields]:

@@ -84,6 +84,7 @@ class FittedModel:
     tried: tuple[Candidate, ...] = ()  # the models that this one was chosen from
     tempered: tuple[TemperedTail, ...] = ()  # for each side on which some tail is
     cushions: tuple[Cushion, ...] = ()  # in place of piles on bounds that no value touches
+    keeps_tails: bool = False  # whether the user has ruled tempering out
     shrinkage: Shrinkage | None = None
     discrete: Discrete | None = None  # whose cuts are the fitted thresholds
     categories: Levels = field(default_factory=dict)  # of each column that is an ordered one

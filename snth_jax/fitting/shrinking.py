@@ -151,14 +151,19 @@ def choose(
     return _prior(plan, scatters, weights.sum(axis=1), typical)
 
 
+def rough_slopes(plan: Plan, sample: Block) -> np.ndarray:
+    """Least squares in the whitened design, where the units hold no trend already."""
+    bounded = np.clip(np.nan_to_num(sample.y), -5, 5) * sample.weight / sample.weight.sum()
+    return (
+        np.asarray(bounded @ sample.design.T, float) * (plan.table.flexible | plan.stepped)[:, None]
+    )
+
+
 def first_guess(plan: Plan, sample: Block) -> tuple[Point, Prior]:
     """A symmetric point from each column on its own, and the prior that goes with it."""
     form, held, weight = plan.model.form, plan.options.held, np.asarray(sample.weight, float)
     y, design = np.asarray(sample.y, float), np.asarray(sample.design, float)
-    # With flexible margins the units hold no trend. In a whitened design this is least squares.
-    slopes = (
-        np.clip(np.nan_to_num(y), -5, 5) * weight @ design.T / weight.sum() * plan.table.flexible
-    )
+    slopes = rough_slopes(plan, sample)
     x = y - slopes @ design
     tail, variance = _column_tails(x, weight)
     tail = np.where(held.tail == 0, 0, tail)

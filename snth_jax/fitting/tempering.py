@@ -112,7 +112,9 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
     """
     mapped = np.isfinite(fit.support.links()).any(axis=0) | (fit.flexible is not None)
     is_auto = extrapolation == "auto"
-    if extrapolation == "model" or fit.source is None or not np.isfinite(fit.loglik):
+    if extrapolation == "model":
+        return replace(fit, keeps_tails=True)
+    if fit.source is None or not np.isfinite(fit.loglik):
         return fit
     if is_auto and not wherever_needed and not mapped.any():
         return fit

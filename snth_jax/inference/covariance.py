@@ -9,12 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from snth_jax.estimation import coordinates, curvature
-from snth_jax.estimation.forms import SEARCH_POINTS
+from snth_jax.estimation import coordinates, curvature, mixture
+from snth_jax.estimation.forms import SEARCH_POINTS, Point
+from snth_jax.estimation.prior import Prior
+from snth_jax.estimation.rows import Block, Rows
 from snth_jax.families.parameter_table import margin_fields, shape_of
+from snth_jax.fitting.mixtures import MixtureSearch, mixture_point, stacked_fields
 from snth_jax.fitting.model import FittedModel, on_bound, source_of
 from snth_jax.fitting.plan import Plan
-from snth_jax.runtime.blocks import SHARED_ROWS
+from snth_jax.inference.bootstrap import simulated
+from snth_jax.laws.bounds import Warp
+from snth_jax.runtime.blocks import SHARED_ROWS, in_shared_blocks, is_short
 from snth_jax.runtime.compiling import program
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity, counting
@@ -26,6 +31,7 @@ KINDS = ("observed", "expected", "sandwich")
 _LEAST_INFORMATION = 1e-3
 _POINTS = 128  # for each censored row: second derivatives need more than the search's
 _MOST_PARAMETERS = 25_000  # a matrix of more takes over 5 GB; 200 columns have 20,700
+_EXPECTATION_ROWS = 1 << 17  # where there is no rule; standard errors then err by about 1%
 _BRIEF_COLUMNS = 3  # with at most 15 parameters
 _COLUMNS_AT_ONCE = 64  # between two updates of the progress line
 
@@ -34,8 +40,6 @@ def why_none(fit: FittedModel) -> str | None:
     """Why the information says nothing of this estimate's error, if that is so."""
     if fit.method == "two-stage":
         return "a two-stage estimate is no maximum of the likelihood (bootstrap() works)"
-    if fit.is_mixture:
-        return 'the information of a mixture is not computed (conf_int(method="bootstrap") works)'
     if len(fit.fixed) > _MOST_PARAMETERS:
         return f"the information of over {_MOST_PARAMETERS:,} parameters is too large"
     if fit.status != "converged":
@@ -43,28 +47,37 @@ def why_none(fit: FittedModel) -> str | None:
     return None
 
 
-def _jacobian(plan: Plan, params: Any, changes: list) -> np.ndarray:
+def _jacobian(fit: FittedModel, plan: Plan, changes: list) -> np.ndarray:
     """The derivative of the parameter vector, in the data's units: (parameters, coordinates)."""
-    family, columns = plan.table.family, []
-    for change, slopes, margins in changes:
-        fields = family.field_changes(params, change) | {"coefficients": slopes.T}
-        fields |= margin_fields(margins)
-        columns.append(plan.table.flatten(plan.units.scaled(family, fields)))
+    family, columns = fit.family, []
+    for change, slopes, margins, proportions in changes:
+        shared = {"coefficients": slopes.T} | margin_fields(margins)
+        own = [change] if proportions is None else map(change._make, zip(*change, strict=True))
+        each = [
+            plan.units.scaled(family, family.field_changes(part.params, moved) | shared)
+            for part, moved in zip(fit.parts, own, strict=True)
+        ]
+        fields = each[0] if proportions is None else stacked_fields(plan, proportions, each)
+        columns.append(fit.table.flatten(fields))
     # An infinite df is held, and has no derivative.
     return np.nan_to_num(np.stack(columns, axis=1), posinf=0, neginf=0)
 
 
+def _imagined_rows(fit: FittedModel, plan: Plan) -> Rows:
+    """Draws from the fit with the rows' covariates and holes, and together the rows' weight."""
+    data, count = plan.data, _EXPECTATION_ROWS
+    steps = (np.arange(count) + 0.5) * (data.weights.sum() / count)
+    like = data.take(np.searchsorted(np.cumsum(data.weights), steps))
+    # The piles of a fit with exact cells hold no row, and are no part of its likelihood.
+    links = fit.support._replace(limits=fit.support.links(), piled=np.zeros_like(fit.support.piled))
+    linked = Warp(*links.limits).to_base(simulated(replace(fit, support=links), like, 0, 0).y)[0]
+    y, design = plan.units.standardize(linked, like.covariates)
+    return in_shared_blocks(Block(*map(on_host, (y.T, np.full(count, fit.nobs / count), design.T))))
+
+
 def _expected(fit: FittedModel, plan: Plan, jacobian: np.ndarray) -> np.ndarray:
-    """The expected information of all rows, in the coordinates of ``jacobian``."""
-    plain = not (
-        fit.n_missing or plan.ends is not None or fit.support.piled.any() or plan.table.flexible
-    )
-    information = None if not plain or plan.shrink else fit.family.information(fit.params)
-    if information is None:
-        raise ValueError(
-            "the expected information needs an SNTH fit of complete rows, "
-            'with no censored or discrete cell, plain margins and no shrink: use kind="observed"'
-        )
+    """The expected information of complete rows of a family, in the coordinates of ``jacobian``."""
+    information = np.nan_to_num(fit.family.information(fit.params))
     size = len(fit.names)
     # A covariate moves the location alone, so a row's derivative is linear in (1, x − mean).
     weights, x = plan.data.weights, plan.data.covariates
@@ -86,49 +99,79 @@ def _is_brief(plan: Plan) -> bool:
     return plain and rows <= SHARED_ROWS and columns <= _BRIEF_COLUMNS
 
 
+def _estimate(fit: FittedModel, plan: Plan, point: Point) -> tuple[Any, int]:
+    """The fit as ``curvature`` takes it, and its number of coordinates."""
+    if not fit.is_mixture:
+        point = jax.tree.map(lambda a: a.astype(float), point)
+        count = coordinates.dimension(point, plan.model.natural, concentrated=False)
+        return curvature.OfFamily(point, on_host(fit.penalized), plan.options.prior), count
+    anchor, guard = mixture_point(plan, fit.fields), MixtureSearch(plan).guards[plan.firm_guard]
+    return curvature.OfMixture(anchor, guard._replace(prior=plan.options.prior)), mixture.size_of(
+        anchor
+    )
+
+
+def _without_imagined(fit: FittedModel, estimate: Any, prior: Prior, count: int) -> np.ndarray:
+    """The factor on each coordinate that takes a prior's imagined rows out of its curvature."""
+    if not fit.is_mixture:
+        return np.asarray(
+            coordinates.stiffened(estimate.anchor, jnp.ones(count), prior.rows / fit.nobs)
+        )
+    first = jax.tree.map(lambda a: a[0], estimate.anchor.points)
+    ones = jnp.ones(coordinates.dimension(first, natural=False, concentrated=False))
+    each = [
+        np.r_[1, coordinates.stiffened(first, ones, prior.rows / (fit.nobs * share))]
+        for share in fit.shares
+    ]
+    return np.r_[np.ones(count - np.size(each)), np.ravel(each)]
+
+
 def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     _, plan, point = source_of(fit, f"the {kind} covariance")
-    plan, point = replace(plan, dtype="float64"), jax.tree.map(lambda a: a.astype(float), point)
-    held = plan.options.held
-    held = held._replace(tail=on_host(np.where(point.tail == 0, 0.0, held.tail)))
-    if fit.flexible is not None:
-        still = fit.table.unflatten(
-            np.where(fit.fixed | on_bound(fit), fit.estimates, np.nan), np.nan
+    plan = replace(plan, dtype="float64")
+    if kind == "expected" and plan.ends is not None:
+        raise ValueError(
+            "the expected information needs exact cells, and some of these are censored, discrete "
+            'or on a bound: use kind="observed"'
         )
-        held = held._replace(margins=shape_of(still))
-    model = plan.model
+    held, model = plan.options.held, plan.model
+    if fit.flexible is not None:
+        still = np.where(fit.fixed | on_bound(fit), fit.estimates, np.nan)
+        held = held._replace(margins=shape_of(fit.table.unflatten(still, np.nan)))
     if model.form.points == SEARCH_POINTS and plan.ends is not None:
         model = model._replace(form=model.form._replace(points=_POINTS))
-    count = coordinates.dimension(point, model.natural, concentrated=False)
-    arguments = jax.device_put(plan.rows(model.form.points)), held, point
+    (estimate, count), rows = _estimate(fit, plan, point), plan.rows(model.form.points)
 
-    def columns(stage: Any, *more: object) -> list:
-        column = program(stage, model, *arguments, *more, np.zeros(count), brief=_is_brief(plan))
+    def columns(stage: Any, rows: Rows) -> list:
+        arguments = jax.device_put(rows), held, estimate
+        brief = _is_brief(plan) and is_short(rows) and not fit.is_mixture
+        column = program(stage, model, *arguments, np.zeros(count), brief=brief)
         parts = np.array_split(np.eye(count), -(-count // _COLUMNS_AT_ONCE))
 
         def along(direction: np.ndarray) -> Any:
-            return jax.tree.map(np.asarray, column(*arguments, *more, direction))
+            return jax.tree.map(np.asarray, column(*arguments, direction))
 
         return list(chain(*counting("standard errors", partial(side_by_side, along), parts)))
 
-    products, changes = zip(
-        *columns(curvature.hessian_column, np.bool_(fit.penalized), plan.prior), strict=True
-    )
-    jacobian = _jacobian(plan, fit.params, list(changes))
-    information = _expected(fit, plan, jacobian) if kind == "expected" else np.stack(products)
-    if plan.prior is not None:  # its covariance comes from these same rows, and tells nothing new
-        own = np.asarray(coordinates.stiffened(point, jnp.ones(count), plan.prior.rows / fit.nobs))
+    products, changes = zip(*columns(curvature.hessian_column, rows), strict=True)
+    jacobian, information = _jacobian(fit, plan, list(changes)), np.stack(products)
+    if kind == "expected" and (fit.n_missing or fit.flexible is not None or fit.is_mixture):
+        information = np.stack(columns(curvature.score_column, _imagined_rows(fit, plan)))
+    elif kind == "expected":
+        information = _expected(fit, plan, jacobian)
+    elif plan.prior is not None:  # its covariance comes from these same rows, and tells nothing new
+        own = _without_imagined(fit, estimate, plan.prior, count)
         information = information * np.outer(own, own)
     if not np.isfinite(information).all():
         return np.full((len(jacobian),) * 2, np.nan)
     values, vectors = np.linalg.eigh(information / 2 + information.T / 2)
     # Along a large slant the curvature is small by nature, so the threshold follows it.
-    strength = np.sum(np.square(point.slant @ point.factor))
+    strength = point.strength
     flat = values < max(_LEAST_INFORMATION / np.sqrt(1 + strength), 1e-13 * values.max())
     loads = jacobian @ vectors
     unknown = np.linalg.norm(loads[:, flat], axis=1) > 0.02 * np.linalg.norm(loads, axis=1)
     influence = loads[:, ~flat] / values[~flat] @ vectors[:, ~flat].T
-    middle = np.stack(columns(curvature.score_column)) if kind == "sandwich" else information
+    middle = np.stack(columns(curvature.score_column, rows)) if kind == "sandwich" else information
     matrix = influence @ middle @ influence.T
     matrix = matrix / 2 + matrix.T / 2
     unknown |= fit.fixed | on_bound(fit)

@@ -68,7 +68,10 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
     Each trial value is a full fit, with the estimate as one more start.
     """
     _, plan, point = source_of(fit, "a profile interval")
-    if reason := covariance.why_none(fit):
+    if (
+        reason := covariance.why_none(fit)
+        or "a mixture has Wald and bootstrap ones" * fit.is_mixture
+    ):
         raise ValueError(f"there is no profile interval: {reason}")
     table = plan.table
     holdable = [name for name, spec in table.parameters.items() if spec.holds == "anything"]

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from snth_jax.kernels import information_t
 from snth_jax.kernels.canonical import rotation
 from snth_jax.kernels.density import log_prob
 from snth_jax.kernels.extended import law_of
 from snth_jax.kernels.params import Params, from_vector, to_vector
+from snth_jax.kernels.skew_t import SkewTParams
 from snth_jax.kernels.transform import tukey_h
 from snth_jax.special.batches import over_batch
+from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import cross_products, full_precision
 from snth_jax.special.multivariate import sobol_points
 from snth_jax.special.normal import log_ndtr, log_npdf
@@ -92,14 +96,15 @@ def expected_information(rough: bool, params: Params) -> Array:
 
 @jax.jit
 @full_precision
-def fisher_information(params: Params) -> Array:
+def fisher_information(params: Any) -> Array:
     """The expected information of one observation: the variance of the autodiff score.
 
     Rows and columns run over loc, scale, skew, tail, then the upper triangle of the correlation
     matrix by rows. Up to p = 4 the integral is a product rule; beyond, 2¹⁸ fixed Sobol points.
 
     Args:
-        params: The law.
+        params: `Params`; or a `SkewT`, or a skew-t fit's `params`. Its order is loc, the upper
+            triangle of the scale matrix by rows, slant and df.
 
     Returns:
         A square matrix for each law of the batch.
@@ -109,4 +114,7 @@ def fisher_information(params: Params) -> Array:
         >>> round(float(information[0, 0]), 4)
         0.25
     """
+    if hasattr(params, "df"):
+        fields = as_floats(*(getattr(params, name) for name in SkewTParams._fields))
+        return over_batch(information_t.expected_information, SkewTParams(*fields))
     return over_batch(lambda law: expected_information(False, Params(*law[:5])), law_of(params))

@@ -122,13 +122,17 @@ def losing_indices(law: Law, portfolio: Values) -> Values:
 
 
 @full_precision
-def measures(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[Array, Array]:
-    """The value at risk and the expected shortfall; NaN unless 0 < level < 1."""
+def scenarios(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[Array, Array]:
+    """Losses that show the law's upper tail from this level on, and their probabilities."""
     log_shares, parts = law.components()
     stacked = jax.tree.map(lambda *own: jnp.stack(own), *parts)
     losses, chances = jax.vmap(partial(_scenarios, points, portfolio, level))(stacked)
     shares = jnp.exp(log_shares).astype(chances.dtype)
-    losses, chances = losses.ravel(), (chances * shares[:, None]).ravel()
+    return losses.ravel(), (chances * shares[:, None]).ravel()
+
+
+def of_scenarios(losses: Array, chances: Array, level: Array) -> tuple[Array, Array]:
+    """The value at risk and the expected shortfall of weighted losses."""
     order = jnp.argsort(-lax.stop_gradient(losses))
     losses, beyond = losses[order], jnp.cumsum(chances[order])
 
@@ -139,7 +143,12 @@ def measures(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[A
     tiny = jnp.finfo(losses.dtype).eps
     inside = jnp.clip((logit(jnp.clip(beyond, tiny**2, 1 - tiny)) + logit(level)) / _WINDOW, -1, 1)
     quantile = mean_under(0.5 + inside * (0.75 - 0.25 * inside**2))
-    shortfall = mean_under(jnp.minimum(beyond / (1 - level), 1))
+    return quantile, mean_under(jnp.minimum(beyond / (1 - level), 1))
+
+
+def measures(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[Array, Array]:
+    """The value at risk and the expected shortfall; NaN unless 0 < level < 1."""
+    quantile, shortfall = of_scenarios(*scenarios(law, points, portfolio, level), level)
     infinite = jnp.any(losing_indices(law, portfolio) <= 1)
     wrong = jnp.where((level > 0) & (level < 1), 0, jnp.nan)
     return quantile + wrong, jnp.where(infinite, jnp.inf, shortfall) + wrong

@@ -24,6 +24,7 @@ def state_of(fit: FittedModel) -> dict[str, Any]:
         state["source"] = {
             "data": data._asdict() | {"discrete": data.discrete and data.discrete._asdict()},
             "plan": choices,
+            "keeps_tails": fit.keeps_tails,
             "prior": None if plan.prior is None else plan.prior._asdict(),
             "point": point._replace(margins=None)._asdict(),
         }
@@ -46,6 +47,7 @@ def model_with(state: dict[str, Any]) -> FittedModel:
         if "point" in source
         else plan.units.point(fit.family, first.fields)
     )
+    fit = replace(fit, keeps_tails=source.get("keeps_tails", False))
     return replace(
         fit, source=Source(data, plan, point._replace(margins=plan.margins_at(first.fields)))
     )

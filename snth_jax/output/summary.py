@@ -131,6 +131,7 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
         )
     elif len(fit.parts) > 1:
         notes.append("penalties keep the components from collapsing; the log-likelihood omits them")
+        notes += ["standard errors are in brackets"] * (errors is not None)
     elif fit.penalized:
         notes.append("a penalty keeps the skew finite; the log-likelihood does not include it")
     if fit.status != "converged":
@@ -153,15 +154,19 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
     return [f"Note: {note}." for note in notes]
 
 
-def _by_component(fit: FittedModel) -> list[list[str]]:
-    """A mixture's estimates, with one column for each component."""
-    shares, parts = fit.shares, fit.parts
-    table = [
-        ["component", *map(str, range(len(parts)))],
-        ["proportion", *(f"{s:.3f}" for s in shares)],
-    ]
-    columns = zip(parts[0].table.labels, *(part.estimates for part in parts), strict=True)
-    return table + [[label, *(_number(v, np.nan) for v in values)] for label, *values in columns]
+def _by_component(fit: FittedModel, errors: np.ndarray | None) -> list[list[str]]:
+    """A mixture's estimates, with one column for each component; standard errors in brackets."""
+    spreads = fit.table.unflatten(fit.estimates * np.nan if errors is None else errors, np.nan)
+    table, own = [["component", "proportion", *fit.parts[0].table.labels]], fit.family.parameters
+
+    def shown(value: float, error: float) -> str:
+        return _number(value, error) + f" ({error:.2g})" * bool(np.isfinite(error))
+
+    for k, part in enumerate(fit.parts):
+        of_part = part.table.flatten(spreads | {name: spreads[name][k] for name in own})
+        cells = map(shown, [fit.shares[k], *part.estimates], [spreads["proportions"][k], *of_part])
+        table.append([str(k), *cells])
+    return [list(row) for row in zip(*table, strict=True)]
 
 
 def _by_kind(fit: FittedModel) -> list[list[str]]:
@@ -199,9 +204,9 @@ def summary(fit: FittedModel) -> Report:
     first = _columns(fit)
     if _is_wide(fit):
         return report(heading(fit), _by_kind(fit), _notes(fit, None), first)
-    if fit.is_mixture:
-        return report(heading(fit), _by_component(fit), _notes(fit, None), first)
     errors = available_errors(fit)
+    if fit.is_mixture:
+        return report(heading(fit), _by_component(fit, errors), _notes(fit, errors), first)
     shown = np.full(len(fit.fixed), np.nan) if errors is None else errors
     remarks = np.select([fit.fixed, on_bound(fit)], ["fixed", "at bound"], "")
     columns = fit.table.labels, fit.estimates, shown, intervals.wald(fit, shown, 0.05), remarks

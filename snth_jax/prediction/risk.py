@@ -1,7 +1,7 @@
 """The risk of a portfolio under a fit."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,11 +12,14 @@ from snth_jax.data.names import find_column
 from snth_jax.errors import DataError, FitWarning, check_level, check_shortfall
 from snth_jax.fitting.model import FittedModel, looks_like_prices, pure
 from snth_jax.laws import risk
+from snth_jax.laws.base import Law
 from snth_jax.prediction.divergence import warn_of_no_mean
 from snth_jax.prediction.rows import design_at
 from snth_jax.runtime import compiling
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import counting
+
+_POINTS_EACH = 1024
 
 
 def _amounts(fit: FittedModel, portfolio: Any) -> np.ndarray:
@@ -41,8 +44,33 @@ def _measures(_: None, *arguments: Any) -> Any:
     return risk.measures(*arguments)
 
 
-def measure(fit: FittedModel, portfolio: Any, level: Any, covariates: Any, shortfall: bool) -> Any:
-    """The value at risk, or the expected ``shortfall``: a number, or one for each row."""
+def _scenarios(_: None, *arguments: Any) -> Any:
+    return risk.scenarios(*arguments)
+
+
+def _of_scenarios(_: None, *arguments: Any) -> Any:
+    return risk.of_scenarios(*arguments)
+
+
+def _pooled(laws: list[Law], portfolio: np.ndarray, level: np.float64) -> Any:
+    """Each law gets its own stretch of the points, which is evenly spread by itself."""
+    stretches = risk.sobol_points(len(portfolio)).reshape(-1, _POINTS_EACH, len(portfolio) + 4)
+    each = (
+        compiling.run(_scenarios, None, law, stretches[k % len(stretches)], portfolio, level)
+        for k, law in enumerate(laws)
+    )
+    losses, chances = map(np.concatenate, zip(*each, strict=True))
+    return compiling.run(_of_scenarios, None, losses, chances / len(laws), level)
+
+
+def measure(
+    models: Sequence[FittedModel], portfolio: Any, level: Any, covariates: Any, shortfall: bool
+) -> Any:
+    """The value at risk, or the expected ``shortfall``: a number, or one for each row.
+
+    Several models are equally likely, as the draws of a posterior are.
+    """
+    fit = models[0]
     if not isinstance(level, float | np.floating):
         raise ValueError(f"level must lie in (0, 1), such as 0.99; got {level!r}")
     check_level(float(level), stacklevel=3)
@@ -52,13 +80,18 @@ def measure(fit: FittedModel, portfolio: Any, level: Any, covariates: Any, short
         raise DataError(f"there are {len(held)} portfolios, but {len(x)} rows of covariates")
     x = np.broadcast_to(x, (np.broadcast_shapes((len(held),), (len(x),))[0], x.shape[1]))
     # Without a map, covariates only shift the loss, so one computation serves all their rows.
-    inside, size = x * bool(fit.maps), len(fit.names)
+    inside, size = x * (bool(fit.maps) or len(models) > 1), len(fit.names)
     held = np.broadcast_to(held, (len(x), size))
     cases, which = np.unique(np.hstack([held, inside]), axis=0, return_inverse=True)
 
     def measured(case: np.ndarray) -> Any:
-        law = fit.law(case[size:], pure)
-        return compiling.run(_measures, None, law, points, case[:size], np.float64(level))
+        laws, asked = (
+            [each.law(case[size:], pure) for each in models],
+            (case[:size], np.float64(level)),
+        )
+        if len(laws) > 1:
+            return _pooled(laws, *asked)
+        return compiling.run(_measures, None, laws[0], points, *asked)
 
     with precision():
         points = jax.device_put(risk.sobol_points(len(fit.names)))
@@ -72,7 +105,11 @@ def measure(fit: FittedModel, portfolio: Any, level: Any, covariates: Any, short
         warnings.warn(message, FitWarning, stacklevel=3)
     if shortfall:
         with np.errstate(all="ignore"):
-            index = risk.losing_indices(fit.law(), held).min(axis=0)
+            indices = np.min([risk.losing_indices(each.law(), held) for each in models], axis=0)
+        index, values[1] = (
+            indices.min(axis=0),
+            np.where((indices <= 1).any(axis=1), np.inf, values[1]),
+        )
         warn_of_no_mean(fit, index <= 1, "expected shortfall", "value_at_risk")
         check_shortfall(index, fit.names, stacklevel=3)
     return values[int(shortfall), slice(None) if fit.covariate_names or amounts.ndim > 1 else 0]

@@ -110,10 +110,11 @@ def design_at(fit: FittedModel, covariates: Any) -> np.ndarray:
     return matching.design_of(fit.schema, covariates)
 
 
-def _means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
-    if not x.size:
+def means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
+    """Each column's mean: (p,) without covariates, else (rows, p)."""
+    if not x.shape[1]:
         return fit.law().mean()
-    if not fit.maps:  # the covariates only shift it
+    if not fit.maps or not len(x):  # the covariates only shift it
         return fit.law().mean() + x @ fit.coefficients
     pieces = np.array_split(x, len(x) // ROWS_AT_ONCE + 1)
     return np.concatenate([fit.law(piece).mean() for piece in pieces])
@@ -123,7 +124,7 @@ def predict(fit: FittedModel, covariates: Any, statistic: Any) -> np.ndarray:
     """The mean or a quantile of each column: (p,) without covariates, else (rows, p)."""
     q, x = probability_of(statistic, ("mean",)), design_at(fit, covariates)
     with np.errstate(all="ignore"):
-        values = _means(fit, x) if q is None else fit.law(x).quantile(*tail_of(np.float64(q)))
+        values = means(fit, x) if q is None else fit.law(x).quantile(*tail_of(np.float64(q)))
         endless = np.minimum(*fit.law().tail_indices()) <= 1
     if q is None:
         warn_of_no_mean(fit, endless, "mean", 'statistic="median"')

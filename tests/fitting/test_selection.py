@@ -29,13 +29,13 @@ def test_each_kind_of_table_gets_its_model(rng):
     assert len(sj.select(two_groups()[0]).proportions) == 2
 
 
-def test_it_takes_covariates_and_weights_and_says_what_it_skipped(rng):
+def test_it_takes_covariates_and_weights(rng):
     x, weights = rng.normal(size=400), rng.integers(1, 3, 400)
     y = GROUPS[0].draw(rng, 400) + np.outer(x, [2, -1])
     best = sj.select(y, covariates=x, weights=weights)
     np.testing.assert_allclose(best.coefficients, [[2, -1]], atol=0.2)
     assert best.nobs == weights.sum()
-    assert "skipped: a mixture takes no covariates" in repr(best.candidates)
+    assert "snth, 2 components" in repr(best.candidates)
 
 
 def test_a_model_that_fails_is_listed_with_its_cause(rng):

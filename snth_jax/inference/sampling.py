@@ -1,0 +1,188 @@
+"""Runs NumPyro's NUTS on a fit's posterior, whitened by the curvature at its mode."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.infer.hmc import hmc
+from scipy import optimize
+
+from snth_jax.estimation import posterior
+from snth_jax.estimation.posterior import Position, Setting
+from snth_jax.estimation.runs import Model
+from snth_jax.families.base import Fields
+from snth_jax.fitting.mixtures import fields_of, mixture_point
+from snth_jax.fitting.model import FittedModel, source_of
+from snth_jax.fitting.plan import Plan
+from snth_jax.runtime import compiling
+from snth_jax.runtime.chunks import in_chunks
+from snth_jax.runtime.precision import precision
+from snth_jax.runtime.progress import activity
+from snth_jax.runtime.threads import check_interrupt, side_by_side
+
+MOST_COORDINATES = 1500  # the curvature takes two gradients for each, and its square in memory
+_STRETCH = 50  # draws between two looks for Ctrl-C
+_WARM_UP = 4 * _STRETCH  # only a step size and a scale for each coordinate are left to learn
+_ACCEPTANCE = 0.85  # above NumPyro's 0.8, since a skew's edge stiffens as it sharpens
+_DIFFERENCE = 1e-5  # of the coordinates, for the curvature; it errs by about its square
+_LEAST_CURVATURE = 0.1  # about that of the weakest prior
+
+
+class Chains(NamedTuple):
+    """Draws, chain after chain along the leading axis of each field."""
+
+    fields: Fields
+    diverging: np.ndarray  # (chains, draws)
+
+
+class _Whitening(NamedTuple):
+    """position = mode + Σ x·axes, where ``axes`` has a leading axis of coordinates."""
+
+    mode: Position
+    axes: Position
+
+    def position(self, x: Array) -> Position:
+        return jax.tree.map(lambda at, axes: at + jnp.tensordot(x, axes, 1), *self)
+
+
+def _kernels(potential: Any, x: Array, key: Array) -> tuple[Any, Any]:
+    """NUTS's first state, and its step."""
+    begin, step = hmc(potential, algo="NUTS")
+    return begin(x, _WARM_UP, step_size=0.4, target_accept_prob=_ACCEPTANCE, rng_key=key), step
+
+
+def _begin(_: None, x: Array, key: Array) -> Any:
+    """The first state but for its energy and slope, which the host has a program for."""
+    return _kernels(jnp.sum, x, key)[0]
+
+
+def _advance(model: Model, setting: Setting, whitening: _Whitening, state: Any) -> Any:
+    def with_slope(x: Array) -> tuple[Array, Array]:
+        position, pull = jax.vjp(whitening.position, x)
+        value, slope = posterior.log_density_and_gradient(model, setting, position)
+        return jnp.where(jnp.isnan(value), jnp.inf, -value), -pull(slope)[0]
+
+    potential = jax.custom_vjp(lambda x: with_slope(x)[0])
+    potential.defvjp(with_slope, lambda slope, weight: (weight * slope,))
+    step = _kernels(potential, state.z, state.rng_key)[1]
+
+    def draw(state: Any, _: None) -> Any:
+        state = step(state)
+        return state, (state.z, state.diverging)
+
+    return lax.scan(draw, state, length=_STRETCH)
+
+
+def _mixtures(model: Model, shared: tuple[Setting, _Whitening], xs: Array) -> Any:
+    return jax.vmap(lambda x: posterior.mixture_at(model, shared[0], shared[1].position(x)))(xs)
+
+
+def _flat(position: Position) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(position)])
+
+
+def _shaped(like: Position, flat: np.ndarray) -> Position:
+    """The inverse of :func:`_flat`; leading axes are kept."""
+    leaves, tree = jax.tree.flatten(like)
+    parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+    each = zip(parts, leaves, strict=True)
+    return tree.unflatten([part.reshape(*flat.shape[:-1], *leaf.shape) for part, leaf in each])
+
+
+def _mode_and_axes(energy: Any, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mode near a start, and the rows of a factor of the inverse curvature there."""
+
+    def axes_at(point: np.ndarray) -> np.ndarray:
+        steps = _DIFFERENCE * np.eye(len(point))
+        rows = np.nan_to_num([energy(point + h)[1] - energy(point - h)[1] for h in steps])
+        values, vectors = np.linalg.eigh((rows + rows.T) / (4 * _DIFFERENCE))
+        # The symmetric root keeps each axis near one coordinate, whose own scale NUTS then learns.
+        scales = np.sqrt(np.maximum(np.abs(np.sum(vectors**2 * values, axis=1)), _LEAST_CURVATURE))
+        curvature = vectors * np.maximum(np.abs(values), _LEAST_CURVATURE) @ vectors.T
+        values, vectors = np.linalg.eigh(curvature / np.outer(scales, scales))
+        return vectors / np.sqrt(values) @ vectors.T / scales
+
+    axes = axes_at(start)
+
+    def whitened(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = energy(start + x @ axes)
+        return (value, axes @ slope) if np.isfinite(value) else (1e300, 0 * x)
+
+    found = optimize.minimize(
+        whitened, 0 * start, jac=True, method="L-BFGS-B", options={"gtol": 0.01}
+    )
+    mode = start + found.x @ axes
+    return mode, axes_at(mode)
+
+
+def _in_order(fit: FittedModel, fields: Fields) -> Fields:
+    """A draw's components, each under the name of the fitted one that it is nearest to."""
+    if len(fit.parts) < 2:
+        return fields
+    variances = [fit.family.latent_variances(each) for each in (fit.fields, fields)]
+    gaps = np.square(fit.fields["loc"][:, None] - fields["loc"]) / variances[0].mean(axis=0)
+    gaps += np.square(np.log(variances[0][:, None] / variances[1]))
+    order = optimize.linear_sum_assignment(gaps.sum(axis=2))[1]
+    own = {"proportions", *fit.family.parameters, *fit.family.params_type._fields}
+    return fields | {name: fields[name][order] for name in own}
+
+
+def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -> Chains:
+    model, options = plan.model, plan.options
+    setting = Setting(plan.rows(model.form.points), options.held, plan.identity, options.prior)
+    like = posterior.position_of(model, mixture_point(plan, fit.fields), plan.table.flexible)
+    if len(start := _flat(like)) > MOST_COORDINATES:
+        raise ValueError(
+            f"a posterior takes up to {MOST_COORDINATES:,} parameters, not {len(start):,}"
+        )
+    on_device = jax.device_put(setting)
+
+    def energy(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        check_interrupt()
+        stage = posterior.log_density_and_gradient
+        value, slope = compiling.run(stage, model, on_device, _shaped(like, flat))
+        return -float(value), -_flat(slope)
+
+    if not np.isfinite(energy(start)[0]):
+        raise ValueError("a posterior needs a fit whose likelihood is finite")
+    mode, axes = _mode_and_axes(energy, start)
+    whitening = _Whitening(_shaped(like, mode), _shaped(like, axes))
+
+    def chain(index: int, shown: Any) -> Any:
+        rng, stretches = np.random.default_rng([seed, index]), []
+        x = 0.3 * rng.standard_normal(len(mode))
+        value, slope = energy(mode + x @ axes)
+        state = compiling.run(
+            _begin, None, x, rng.integers(2**32, size=2, dtype=np.uint32), brief=True
+        )
+        state = state._replace(potential_energy=np.float64(value), z_grad=axes @ slope)
+        advance = compiling.program(_advance, model, on_device, whitening, state, one_core=True)
+        for done in range(-_WARM_UP, draws, _STRETCH):
+            check_interrupt()
+            shown.text = f"sampling: {(done + _WARM_UP) / (draws + _WARM_UP):.0%}"
+            state, found = jax.device_get(advance(on_device, whitening, state))
+            stretches += [found] * (done >= 0)
+        return [np.concatenate(parts)[:draws] for parts in zip(*stretches, strict=True)]
+
+    with activity("sampling") as shown:
+        xs, diverging = zip(*side_by_side(partial(chain, shown=shown), range(chains)), strict=True)
+    shared = setting._replace(rows=()), whitening
+    found = in_chunks(_mixtures, model, shared, np.concatenate(xs), len(mode))
+    each = [
+        _in_order(fit, fields_of(plan, jax.tree.map(lambda a, k=k: a[k], found), fit.is_mixture))
+        for k in range(chains * draws)
+    ]
+    return Chains(
+        {name: np.array([own[name] for own in each]) for name in each[0]}, np.array(diverging)
+    )
+
+
+def sample(fit: FittedModel, draws: int, chains: int, seed: int) -> Chains:
+    """So many draws in each chain, in the data's units."""
+    plan = replace(source_of(fit, "a posterior").plan, dtype="float64")
+    with activity("posterior"), precision(), np.errstate(all="ignore"):
+        return _sampled(fit, plan, draws, chains, seed)
