@@ -19,7 +19,7 @@ from snth_jax.errors import DataError
 from snth_jax.fitting import stand_ins
 from snth_jax.fitting.concerns import has_chance_edge, is_short
 from snth_jax.fitting.mixtures import MixtureSearch
-from snth_jax.fitting.model import Candidate, fitted_model
+from snth_jax.fitting.model import Candidate, FittedModel, fitted_model
 from snth_jax.fitting.plan import Plan, make_plan
 from snth_jax.fitting.selection import (
     FOR_DENSITY,
@@ -30,7 +30,7 @@ from snth_jax.fitting.selection import (
     trial,
     usable,
 )
-from snth_jax.fitting.solving import Outcome, attempt_from, solve
+from snth_jax.fitting.solving import Outcome, attempt_from, exactly_at, solve
 from snth_jax.laws.base import Cells
 from snth_jax.runtime.blocks import SHARED_ROWS
 from snth_jax.runtime.threads import side_by_side
@@ -44,6 +44,7 @@ _HOPELESS = 0.1  # in HQIC for each row: a variant of a model so far behind does
 _LONG = 2 * SHARED_ROWS  # a longer table's candidates are compared on half so many rows
 # Components × rows × columns² × intervals in a row: a step then takes about 50 ms.
 _DISCRETE_WORK = 2e6
+_MOST_DISCRETE = 4  # components: more need a second program, and mostly chase ties
 _CHEAP_WORK = 150_000  # rows × columns²: a mixture then takes about a second
 _MOST_MIXED, _MOST_VARIED = 64, 100  # columns for mixtures; and for the t and flexible margins
 
@@ -193,15 +194,36 @@ def _best_of(tried: list[Trial]) -> Trial:
     return _simplest_of_the_best(tried)
 
 
+def _loglik(fit: FittedModel, data: Observations) -> float:
+    used = data.used()
+    cells = Cells(used.y) if used.ends is None else Cells(*used.ends)
+    return float(used.weights @ fit.law(used.covariates).log_prob(cells))
+
+
+def _as_given(tried: Trial, data: Observations) -> Trial:
+    """A trial on unrounded rows, with the same estimates on the rows as they were given."""
+    if tried.fitted is None:
+        return tried
+    smooth, plan, outcome = tried.fitted
+    data, fit = data._replace(piled=smooth.piled), fitted_model(*tried.fitted)
+    plan = plan.on(data.used())
+    if not np.array_equal(data.y, smooth.y, equal_nan=True):
+        point = exactly_at(plan, fit.parts[0].fields)
+        outcome = outcome._replace(loglik=_loglik(fit, data), point=point)
+    return trial(f"{tried.candidate.model}, finished", data, lambda: (plan, outcome))
+
+
 def _scored(tried: Trial, data: Observations, rows: int) -> Trial:
     """A trial on so many rows, with the log-likelihood that its estimates give all of them."""
     if not tried.is_usable:
         return Trial(tried.candidate._replace(loglik=np.nan, bic=np.nan, hqic=np.nan))
-    used, fit = data.used(), fitted_model(*tried.fitted)  # type: ignore[misc]
-    cells = Cells(used.y) if used.ends is None else Cells(*used.ends)
-    loglik = float(used.weights @ fit.law(used.covariates).log_prob(cells))
+    fit = fitted_model(*tried.fitted)  # type: ignore[misc]
     note = f"fitted to {rows:,} rows and scored on all; not finished"
-    return Trial(judged(tried.candidate.model, replace(fit, nobs=used.weights.sum()), loglik, note))
+    return Trial(
+        judged(
+            tried.candidate.model, replace(fit, nobs=data.weights.sum()), _loglik(fit, data), note
+        )
+    )
 
 
 def _finished(tried: Trial, data: Observations) -> Trial:
@@ -251,12 +273,13 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
 
     All are shrunk, since flags and grades often separate each other perfectly.
     """
-    plan = make_plan(_standing_in(data) or data, shrink=True)
+    smooth = stand_ins.unrounded(data)
+    plan = make_plan(_standing_in(smooth) or smooth, shrink=True)
     drawn, ends = stand_ins.drawn_rows(plan), plan.linked.ends
     assert ends is not None
     intervals = is_censored(ends).sum(axis=1)
     work = len(data.y) * len(data.names) ** 2 * (1 + intervals.max())
-    most = int(min(MOST_COMPONENTS, _DISCRETE_WORK // work))
+    most = int(min(_MOST_DISCRETE, _DISCRETE_WORK // work))
 
     def singles() -> list[Trial]:
         label = f"{_PAPER}, flexible"
@@ -269,11 +292,7 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
     on_drawn = list(chain(*_each([singles, mixtures])))
     note = "compared on a table with a draw in place of each discrete cell"
     tried = [Trial(t.candidate._replace(note=t.candidate.note or note)) for t in on_drawn]
-    last = _finished(_simplest_of_the_best(on_drawn), data)
-    return [
-        *tried,
-        last._replace(candidate=last.candidate._replace(model=f"{last.candidate.model}, finished")),
-    ]
+    return [*tried, _as_given(_finished(_simplest_of_the_best(on_drawn), smooth), data)]
 
 
 def lost_to_ties(tried: list[Trial]) -> str:

@@ -20,7 +20,7 @@ from snth_jax.families.base import Fields
 from snth_jax.fitting import scoring, shrinking, stand_ins
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.shrinking import Shrinkage
-from snth_jax.fitting.solving import Outcome, exact_sample, settled, start_at
+from snth_jax.fitting.solving import Outcome, exact_sample, exactly_at, settled, start_at
 from snth_jax.kernels import margins
 from snth_jax.runtime import compiling
 from snth_jax.runtime.blocks import in_shared_blocks, rows_in
@@ -321,11 +321,7 @@ def stacked_fields(plan: Plan, proportions: np.ndarray, each: list[Fields]) -> F
     return each[0] | own | {"proportions": proportions}
 
 
-def _exactly_at(plan: Plan, fields: Fields) -> Point:
-    return plan.units.point(plan.table.family, fields)._replace(margins=plan.margins_at(fields))
-
-
-def mixture_point(plan: Plan, fields: Fields, point_of: Any = _exactly_at) -> MixturePoint:
+def mixture_point(plan: Plan, fields: Fields, point_of: Any = exactly_at) -> MixturePoint:
     """Estimates in the engine's form; those of a single law as a mixture of one."""
     is_mixture = np.ndim(fields["loc"]) > 1
     points = [

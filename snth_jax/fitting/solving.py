@@ -110,10 +110,14 @@ def _off_bounds(plan: Plan, point: Point) -> Point:
     return point._replace(margins=starts.bent(point.margins, _SLIGHT_BEND))
 
 
+def exactly_at(plan: Plan, fields: Fields) -> Point:
+    """These estimates in the engine's form."""
+    return plan.units.point(plan.table.family, fields)._replace(margins=plan.margins_at(fields))
+
+
 def start_at(plan: Plan, fields: Fields) -> Point:
     """These estimates as a start."""
-    point, margins = plan.units.point(plan.table.family, fields), plan.margins_at(fields)
-    return _off_bounds(plan, point._replace(margins=margins))
+    return _off_bounds(plan, exactly_at(plan, fields))
 
 
 def _flexible_search(plan: Plan, plain: Point, guess: Point | None) -> Estimate:

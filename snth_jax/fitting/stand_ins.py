@@ -31,6 +31,23 @@ def drawn_rows(plan: Plan) -> Observations:
     )
 
 
+def unrounded(data: Observations) -> Observations:
+    """The rows with a continuous column's ties spread over its rounding, so that no spike pays."""
+    assert data.discrete is not None
+    moves, rng = np.zeros(data.y.shape), np.random.default_rng(0)
+    for j in np.flatnonzero(~data.discrete.columns):
+        column, (lower, upper) = data.y[:, j], data.support.limits[:, j]
+        if 1 < len(distinct := np.unique(column[~np.isnan(column)])) < len(column) / 2:
+            room = np.minimum(column - lower, upper - column)  # a value on a bound stays there
+            moves[:, j] = np.fmin(np.median(np.diff(distinct)), room) * rng.uniform(
+                -0.5, 0.5, len(room)
+            )
+    if data.ends is None:
+        return data._replace(y=data.y + moves)
+    moves *= data.ends[0] == data.ends[1]
+    return data._replace(y=data.y + moves, ends=data.ends + moves)
+
+
 def on_drawn_rows(plan: Plan) -> Plan:
     """The same plan for the :func:`drawn_rows`."""
     return plan.on(drawn_rows(plan))
