@@ -229,8 +229,8 @@ def _linked(data: Observations) -> tuple[Observations, float]:
         exact &= ends[0] == ends[1]
         ends = links.to_base(ends)[0]
         y = typical(ends)
-        if data.discrete is not None:  # the two levels beside a threshold must differ
-            y += (data.discrete.counts > 0) * np.isinf(ends[1]) / 2
+        if data.discrete is not None:  # an outer level lies about so far beyond its threshold
+            y += (data.discrete.counts > 0) * np.diff(1.0 * np.isinf(ends), axis=0)[0]
     linked = data._replace(y=y, ends=ends, limits=None, piled=None, discrete=None)
     return linked, float(data.weights @ np.where(exact, log_slope, 0).sum(axis=1))
 

@@ -144,7 +144,10 @@ def choose(
     scatters, tails = [], []
     for point, weight in zip(points, weights + 1e-12, strict=True):
         z, counted = _latent(plan, sample, point)
-        scatters.append(_covariance(z, weight * counted))
+        scatter = _covariance(z, weight * counted)
+        # Under levels the latent scale is held at 1, whatever that of the drawn values is.
+        unit = np.where(plan.stepped & plan.data.is_discrete, np.sqrt(np.diagonal(scatter)), 1)
+        scatters.append(scatter / np.outer(unit, unit))
         if np.isnan(plan.options.held.tail).sum() > 1:
             tails.append(np.prod(_column_tails(_residuals(sample, point), weight), axis=0))
     typical = np.mean(tails, axis=0) if tails else np.zeros(len(sample.y))

@@ -164,6 +164,14 @@ def test_select_finds_the_groups_behind_a_flag(rng):
     assert best.impute([[np.nan, 30], [np.nan, 60]])[:, 0].tolist() == [0, 1]
 
 
+@pytest.mark.slow
+def test_a_flag_that_follows_from_a_grade_is_imputed_from_it(rng):
+    grade = rng.integers(1, 5, 400)
+    fit = sj.fit(np.c_[grade, grade == 1, rng.random(400) < 0.1], discrete="auto", shrink=True)
+    assert fit.impute([[1, np.nan, 0], [2, np.nan, 1]])[:, 1].tolist() == [1, 0]
+    assert np.abs(fit.params.correlation_matrix[2, :2]).max() < 0.25
+
+
 def test_whole_numbers_on_a_fine_grid_are_drawn_whole(wine, wine_fit):
     fit = sj.fit(wine, discrete="auto")
     assert (fit.loglik, fit.discrete) == (pytest.approx(wine_fit.loglik), {})
