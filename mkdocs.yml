@@ -35,6 +35,9 @@ nav:
   - fitting.md
   - tables.md
   - columns.md
+  - discrete.md
+  - tails.md
+  - wide.md
   - mixtures.md
   - checking.md
   - inference.md

@@ -13,7 +13,7 @@ import numpy as np
 import snth_jax as sj
 from benchmarks.designs import PAPER, Design
 
-Events = dict[str, bool]
+Events = dict[str, float]  # whether each happened, or its share
 
 
 def _samples(design: Design, options: argparse.Namespace) -> Iterator[tuple[int, np.ndarray]]:
@@ -76,9 +76,50 @@ def goodness(options: argparse.Namespace) -> Iterator[Events]:
         }
 
 
-PARTS = {
-    part.__name__: part for part in (coverage, tail, normality, heavy_skewness, goodness, skewness)
-}
+def prediction(options: argparse.Namespace) -> Iterator[Events]:
+    """The share of new rows in 95% prediction intervals. It is meant for `--rows 40`."""
+    new = PAPER.draw(np.random.default_rng(2**32), 10_000)
+    for index, y in _samples(PAPER, options):
+        fit = sj.fit(y)
+        each = {"plain": fit, "posterior": fit.posterior(draws=250, seed=index)}
+        ends = {name: model.predict_interval() for name, model in each.items()}
+        yield {f"{name} covers": np.mean((a < new) & (new < b)) for name, (a, b) in ends.items()}
+
+
+def posterior(options: argparse.Namespace) -> Iterator[Events]:
+    """Simulation-based calibration: a truth from the prior has a uniform rank among the draws.
+
+    The priors follow the rows' units, so only those of the skew and the tail can be drawn from.
+    """
+    for index in range(options.replicates):
+        rng = np.random.default_rng(index)
+        skew, tail = 2.5 * rng.standard_t(4), 0.3 * abs(rng.normal())
+        tail /= 1 + (1 - 2 / np.pi) * skew**2  # that prior is in units of the latent variance
+        truth = Design(np.zeros(1), np.ones(1), np.eye(1), np.array([skew]), np.array([tail]))
+        samples = sj.fit(truth.draw(rng, options.rows)).posterior(draws=250, seed=index).samples
+        ranks = {name: np.mean(samples[name] < getattr(truth, name)) for name in ("skew", "tail")}
+        yield {
+            f"{name} ranks below {q}": r < q for name, r in ranks.items() for q in (0.1, 0.5, 0.9)
+        }
+
+
+def mixture(options: argparse.Namespace) -> Iterator[Events]:
+    """The coverage of the Wald intervals of two groups that overlap a little."""
+    own = np.array([[0, 12], [1, 1], [2, -2], [0.1, 0.1]])
+    groups = [Design(a[:1], a[1:2], np.eye(1), a[2:3], a[3:]) for a in own.T]
+    truth = np.r_[0.6, 0.4, own.ravel()]
+    for index in range(options.replicates):
+        rng = np.random.default_rng(index)
+        first = rng.binomial(options.rows, 0.6)
+        y = np.r_[groups[0].draw(rng, first), groups[1].draw(rng, options.rows - first)]
+        fit = sj.fit_mixture(y, 2)
+        lower, upper = fit.conf_int().T
+        inside = (lower <= truth) & (truth <= upper)
+        yield {f"covers {name}": hit for name, hit in zip(fit.parameter_names, inside, strict=True)}
+
+
+_ALL = coverage, tail, normality, heavy_skewness, goodness, skewness, prediction, posterior, mixture
+PARTS = {part.__name__: part for part in _ALL}
 
 
 def main() -> None:
@@ -93,7 +134,7 @@ def main() -> None:
     for name in options.parts or PARTS:
         counts: Counter[str] = Counter()
         for events in PARTS[name](options):
-            counts.update({event: int(happened) for event, happened in events.items()})
+            counts.update({event: float(happened) for event, happened in events.items()})
         for event, count in counts.items():
             print(f"{name:16}{event:32}{count / options.replicates:7.1%}", flush=True)
 

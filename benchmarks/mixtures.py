@@ -37,9 +37,8 @@ def clusters() -> None:
         normals = [GaussianMixture(k, n_init=5, random_state=0).fit(z) for k in range(1, 9)]
         chosen = min(normals, key=lambda fit: fit.bic(z))
         found = {"Gaussian": [fit.predict(z) for fit in (chosen, normals[count - 1])]}
-        for bounds in None, "auto":
-            fits = (sj.fit_mixture(y, k, bounds=bounds) for k in (None, count))
-            found[f"SNTH, bounds={bounds}"] = [fit.classify() for fit in fits]
+        for label, options in ("SNTH", {}), ("SNTH, shrunk", {"shrink": True}):
+            found[label] = [sj.fit_mixture(y, k, **options).classify() for k in (None, count)]
         for model, both in found.items():
             by_bic, given = (adjusted_rand_score(labels, each) for each in both)
             print(f"{name:14}{model:20}{both[0].max() + 1:2}{by_bic:6.2f}{given:6.2f}", flush=True)

@@ -70,3 +70,31 @@ def effective_samples_per_second() -> tuple[float, float]:
     """With ``SNTH``, and with the plain density, on 1,000 rows of the paper's design."""
     y = designs.PAPER.draw(np.random.default_rng(0), 1000)
     return _rate(sj.snth_model, y), _rate(_plain_model, y)
+
+
+def beside_the_ready_model() -> None:
+    """The worst parameter's effective draws a second, warm-up included: first run, and second."""
+    y = designs.PAPER.draw(np.random.default_rng(0), 1000)
+    fit = sj.fit(y)
+    kernel = NUTS(lambda: sj.snth_model(y), init_strategy=sj.init_to_fit(fit, y))
+    settings = {"num_chains": 2, "chain_method": "sequential", "progress_bar": False}
+    mcmc = MCMC(kernel, num_warmup=500, num_samples=1000, **settings)
+
+    def ready(seed: int) -> dict[str, Array]:
+        mcmc.run(jax.random.key(seed))
+        return mcmc.get_samples()
+
+    for seed in range(2):
+        rates = []
+        for sampler in ready, lambda seed: fit.posterior(seed=seed).samples:
+            start, samples = time.perf_counter(), sampler(seed)
+            chains = [np.reshape(np.asarray(samples[site]), (2, 1000, -1)) for site in _SITES]
+            seconds = time.perf_counter() - start
+            rates.append(min(effective_sample_size(each).min() for each in chains) / seconds)
+        print(
+            f"snth_model {rates[0]:.0f}/s, posterior {rates[1]:.0f}/s: {rates[1] / rates[0]:.1f}×"
+        )
+
+
+if __name__ == "__main__":
+    beside_the_ready_model()

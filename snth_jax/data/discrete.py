@@ -58,7 +58,7 @@ class Discrete(NamedTuple):
 
     def only(self, columns: Any) -> "Discrete":
         """The same of some columns."""
-        return Discrete(*(a[..., columns] for a in self[:-1]), self.drawn)  # type: ignore[call-arg]
+        return Discrete._make([*(a[..., columns] for a in self[:-1]), self.drawn])
 
 
 def _cuts(counts: np.ndarray, room: int) -> np.ndarray:

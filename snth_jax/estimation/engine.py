@@ -143,11 +143,8 @@ def two_stage(model: Model, whole: Block, options: Options, driver: Driver) -> E
     )
     points = jax.tree.map(lambda *parts: xp.stack(parts, axis=1), *each)
     held = options.held._replace(correlation=options.held.correlation[:, :1])
-    own = Options(
-        jax.tree.map(lambda a: a[:, None], held),
-        *(xp.full(size, a) for a in options[1:3]),
-        rough=xp.full(size, False),
-    )
+    shared = jax.tree.map(lambda a: xp.full(size, a), options._replace(held=None))  # type: ignore[arg-type]
+    own = shared._replace(held=jax.tree.map(lambda a: a[:, None], held))
     marginals, latent, *rest = driver.each_column(
         column_fits.thorough_fit, model, columns, points, own
     )

@@ -29,8 +29,9 @@ from snth_jax.special.shapes import Scalar
 _CENTER_SPREAD, _LOG_WIDTH_SPREAD, _TAIL_SPREAD = 5.0, 2.0, 0.3
 _SLANT_SCALE, _SLANT_DF = 2.5, 4  # of a t law, which lets clear evidence have a sharp edge
 _CONCENTRATION = 2  # of the proportions' Dirichlet law, which keeps them off 0
-_BEND = 0.02  # a tail's coordinate is its logarithm below this, and the tail itself above
-_SHRINK = 1 - 2 / math.pi  # the variance of a half-normal
+_SMALL_TAIL = 0.02  # a tail's coordinate is its logarithm below this, and the tail itself above
+_SHARPEST_START = 1e4  # α*², where a fit has run up its edge
+_HALF_VARIANCE = 1 - 2 / math.pi  # the variance of a half-normal
 
 
 class Own(NamedTuple):
@@ -67,7 +68,7 @@ def _log_cosh(x: Array) -> Array:
 
 
 def _tail(own: Own) -> Array:
-    return _BEND * jax.nn.softplus(own.tail)
+    return _SMALL_TAIL * jax.nn.softplus(own.tail)
 
 
 def _natural_point(own: Own, held: Held, slopes: Array) -> Point:
@@ -86,9 +87,9 @@ def _centered_point(own: Own, held: Held, slopes: Array, tail_has_units: bool) -
     slant = hold(held.skew, own.lean @ inverse_factor(root))
     lean = slant @ root
     strength = lean @ lean
-    mean = root @ lean * jnp.sqrt((1 - _SHRINK) / (1 + _SHRINK * strength))
+    mean = root @ lean * jnp.sqrt((1 - _HALF_VARIANCE) / (1 + _HALF_VARIANCE * strength))
     factor = cholesky(gram(root) + jnp.outer(mean, mean))
-    slant *= jnp.sqrt((1 + _SHRINK * strength) / (1 + strength))
+    slant *= jnp.sqrt((1 + _HALF_VARIANCE * strength) / (1 + strength))
     if held.levels is not None:
         factor /= jnp.where(held.levels > 0, row_norms(factor), 1)[:, None]
     tail = _tail(own) / (width**2 if tail_has_units else 1)
@@ -171,11 +172,11 @@ def _own_of(model: Model, point: Point) -> Own:
         level = starts.milder(model.form, point, 0.0)
         center, width, root = level.loc, row_norms(level.factor), unit_rows(level.factor)
         lean = point.slant @ level.factor
-        lean *= min(point.strength, 1e4) ** 0.5 / (np.linalg.norm(lean) + 1e-300)
+        lean *= min(float(point.strength), _SHARPEST_START) ** 0.5 / (np.linalg.norm(lean) + 1e-300)
         tail = point.tail * (width**2 if model.form.mixing is None else 1)
     angles = np.asarray(coordinates.partial_angles(root))[np.tril_indices(len(root), -1)]
-    tail = np.maximum(tail / _BEND, 0.5)
-    return Own(center, np.log(width), angles, lean, tail + np.log(-np.expm1(-tail)))
+    soft = np.maximum(tail / _SMALL_TAIL, 0.5)
+    return Own(center, np.log(width), angles, lean, soft + np.log(-np.expm1(-soft)))
 
 
 def position_of(model: Model, found: MixturePoint, is_flexible: bool) -> Position:

@@ -85,9 +85,10 @@ def _unshrunk(data: Observations, family: str) -> list[Trial]:
     following their skew to infinity first.
     """
     rest: dict[str, Any] = {"family": family, "penalty": True}
-    tried = [
-        _single(family, _cut_off(data), **rest | ({"penalty": "auto"} if family == _PAPER else {}))
-    ]
+    first = _single(
+        family, _cut_off(data), family=family, penalty="auto" if family == _PAPER else True
+    )
+    tried = [first]
     if _is_linked(data):
         tried.append(_single(f"{family} of logarithms", data, **rest))
     return [*tried, _single(f"{family}, flexible", data, tried[-1], margins="flexible", **rest)]

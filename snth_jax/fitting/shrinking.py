@@ -15,7 +15,7 @@ from snth_jax.fitting.plan import Plan
 from snth_jax.kernels import margins
 from snth_jax.kernels.transform import invert
 from snth_jax.runtime.chunks import in_chunks
-from snth_jax.special.arrays import on_host
+from snth_jax.special.arrays import Values, on_host
 from snth_jax.special.linalg import inverse_factor
 
 MOST_STARTS = 3  # a symmetric one, and two skewed
@@ -42,7 +42,7 @@ def _inverted(_: None, __: None, cells: tuple[Array, Array]) -> tuple[Array, Arr
     return invert(*cells)
 
 
-def _untailed(x: np.ndarray, tail: np.ndarray) -> list[np.ndarray]:
+def _untailed(x: np.ndarray, tail: Values) -> list[np.ndarray]:
     """τ⁻¹ of the cells and the log of τ's slope there; NaN in a hole."""
     flat = tuple(np.ravel(a).astype(float) for a in np.broadcast_arrays(np.nan_to_num(x), tail))
     found = in_chunks(_inverted, None, None, flat, 1)
@@ -177,9 +177,9 @@ def first_guess(plan: Plan, sample: Block) -> tuple[Point, Prior]:
     )
     omega = (count * scatter + prior.rows * prior.covariance) / (count + prior.rows)
     tail = np.minimum(tail, _MILD_TAIL / variance) if plan.table.flexible else tail
-    zeros, flexible = np.zeros(len(y)), plan.identity and starts.bent(plan.identity)
-    point = zeros, slopes, form.pool_tails(tail, variance), np.linalg.cholesky(omega), zeros
-    return Point(*map(on_host, point), flexible), prior
+    zeros, tails = np.zeros(len(y)), form.pool_tails(on_host(tail), on_host(variance))
+    flexible = None if plan.identity is None else starts.bent(plan.identity)
+    return Point._make([zeros, slopes, tails, np.linalg.cholesky(omega), zeros, flexible]), prior
 
 
 def skewed_starts(plan: Plan, sample: Block, point: Point) -> list[Point]:

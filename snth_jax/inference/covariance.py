@@ -72,7 +72,8 @@ def _imagined_rows(fit: FittedModel, plan: Plan) -> Rows:
     links = fit.support._replace(limits=fit.support.links(), piled=np.zeros_like(fit.support.piled))
     linked = Warp(*links.limits).to_base(simulated(replace(fit, support=links), like, 0, 0).y)[0]
     y, design = plan.units.standardize(linked, like.covariates)
-    return in_shared_blocks(Block(*map(on_host, (y.T, np.full(count, fit.nobs / count), design.T))))
+    weight = np.full(count, fit.nobs / count)
+    return in_shared_blocks(Block(on_host(y.T), on_host(weight), on_host(design.T)))
 
 
 def _expected(fit: FittedModel, plan: Plan, jacobian: np.ndarray) -> np.ndarray:

@@ -90,7 +90,9 @@ def _shaped(like: Position, flat: np.ndarray) -> Position:
     leaves, tree = jax.tree.flatten(like)
     parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
     each = zip(parts, leaves, strict=True)
-    return tree.unflatten([part.reshape(*flat.shape[:-1], *leaf.shape) for part, leaf in each])
+    return jax.tree.unflatten(
+        tree, [part.reshape(*flat.shape[:-1], *leaf.shape) for part, leaf in each]
+    )
 
 
 def _mode_and_axes(energy: Any, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -80,4 +80,4 @@ def expected_information(params: SkewTParams) -> Array:
         ), None
 
     start = jnp.zeros((len(vector),) * 2, dtype)
-    return lax.scan(add, start, (rests.astype(dtype), rest_weights.astype(dtype)))[0]
+    return lax.scan(add, start, (jnp.asarray(rests, dtype), jnp.asarray(rest_weights, dtype)))[0]

@@ -66,7 +66,8 @@ def summary(fit: FittedModel, chains: Chains) -> Report:
 
 def named_axes(table: ParameterTable) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
     """The names of each parameter's axes, and the labels along each."""
-    dims, coords = {}, {}
+    dims: dict[str, list[str]] = {}
+    coords: dict[str, list[str]] = {}
     for name, spec in table.parameters.items():
         own = ["column", "other_column"][: spec.rank]
         special = {"coefficients": ["covariate", "column"], "thresholds": ["column", "threshold"]}

@@ -52,7 +52,7 @@ def _of_scenarios(_: None, *arguments: Any) -> Any:
     return risk.of_scenarios(*arguments)
 
 
-def _pooled(laws: list[Law], portfolio: np.ndarray, level: np.float64) -> Any:
+def _pooled(laws: Sequence[Law], portfolio: np.ndarray, level: np.float64) -> Any:
     """Each law gets its own stretch of the points, which is evenly spread by itself."""
     stretches = risk.sobol_points(len(portfolio)).reshape(-1, _POINTS_EACH, len(portfolio) + 4)
     each = (
