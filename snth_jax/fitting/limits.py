@@ -25,7 +25,7 @@ def check_method(method: str) -> None:
 def check_size(count: float, columns: int, method: str, extra: int = 4) -> None:
     """Raise a DataError for too many columns, or fewer rows than the columns and ``extra``."""
     shrinks = count >= least_shrunk_rows(extra) and columns <= MAX_SHRUNK_COLUMNS
-    remedy = "; shrink=True fits such a table" * (shrinks and method == "mle")
+    remedy = "; shrink=True fits such a table" * bool(shrinks and method == "mle")
     if columns > MAX_COLUMNS[method]:
         largest = MAX_COLUMNS["two-stage"]
         helps = columns <= largest and count >= columns + extra

@@ -128,7 +128,8 @@ def test_even_cauchy_rows_get_a_finite_mean_when_it_is_asked_for(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("slope", [0, pytest.param(0.3, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("slope", [0, 0.3])
 def test_select_invents_no_zeros_below_a_detection_limit(rng, slope):
     x = rng.normal(size=400)
     y = GROUPS[0].draw(rng, 400) + slope * x[:, None] + 0.3

@@ -35,9 +35,9 @@ MAPS = {
     ),
     "piles": Piles(np.array([0, -INF]), np.array([INF, INF]), 1),
 }
-QUICK = ["snth mixture shift warp"]
-SLOW = [
+KINDS = [
     "snth tempered cushion",
+    "snth mixture shift warp",
     "snth conditional piles",
     "skew-t mixture piles",
     "skew-t conditional shift warp",
@@ -62,7 +62,15 @@ def composed(kind):
     )
 
 
-@pytest.fixture(params=[*QUICK, *(pytest.param(kind, marks=pytest.mark.slow) for kind in SLOW)])
+LONG = [pytest.mark.slow, pytest.mark.long]  # each compiles for minutes
+
+
+@pytest.fixture(
+    params=[
+        pytest.param(kind, marks=LONG if index else pytest.mark.slow)
+        for index, kind in enumerate(KINDS)
+    ]
+)
 def law(request):
     return composed(request.param.split())
 
@@ -113,7 +121,6 @@ def test_tails_quantiles_boxes_and_moments_agree_with_the_draws(law):
     np.testing.assert_allclose(law.covariance(), np.cov(draws.T), 0.06, 0.004)
 
 
-@pytest.mark.slow
 def test_it_works_under_jit_vmap_and_grad(law):
     lower, upper = jnp.array(
         [[[0.6, 0.7], [NAN, 0.7], [0.2, -INF]], [[0.6, 0.7], [NAN, 0.7], [INF, 0.5]]]
