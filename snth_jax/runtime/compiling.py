@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -119,7 +119,8 @@ def program(
 
                 def build() -> Any:
                     with _tracing, _collector_paused():
-                        lowered = jax.jit(stage, static_argnums=0).lower(static, *arguments)
+                        # A new function: JAX would reuse a trace made under another generator.
+                        lowered = jax.jit(partial(stage, static)).lower(*arguments)
                         options = _options(brief, one_core)
                     return interruptibly(lambda: lowered.compile(options))
 

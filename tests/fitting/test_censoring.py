@@ -209,7 +209,7 @@ def test_a_logarithm_gives_the_log_normal(wine):
     )
     assert found.predict()[0] == pytest.approx(np.exp(logs.mean() + logs.var() / 2))
     heavier = sj.fit(wine[:, 0], bounds=(0, None), fixed={"skew": 0, "tail": 0.01})
-    assert heavier.predict()[0] == INF
+    assert heavier.predict()[0] == pytest.approx(wine[:, 0].mean(), rel=0.01)  # it is tempered
 
 
 def test_evident_bounds(rng):
