@@ -5,7 +5,6 @@ What is skipped depends on the table's size and on the fits so far, never on the
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from typing import Any
@@ -18,21 +17,18 @@ from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
 from snth_jax.fitting import stand_ins
 from snth_jax.fitting.concerns import has_chance_edge, is_short
-from snth_jax.fitting.mixtures import MixtureSearch
-from snth_jax.fitting.model import Candidate, FittedModel, fitted_model
+from snth_jax.fitting.finishing import as_given, cut_off, finished, is_linked, scored, some_of
+from snth_jax.fitting.model import Candidate
 from snth_jax.fitting.plan import Plan, make_plan
 from snth_jax.fitting.selection import (
     FOR_DENSITY,
     MOST_COMPONENTS,
     Trial,
     growing_mixtures,
-    judged,
     trial,
     usable,
 )
-from snth_jax.fitting.solving import Outcome, attempt_from, exactly_at, solve
-from snth_jax.laws.base import Cells
-from snth_jax.runtime.blocks import SHARED_ROWS
+from snth_jax.fitting.solving import Outcome, solve
 from snth_jax.runtime.threads import side_by_side
 
 _CLEARLY_BETTER = 6.0  # in twice the log-likelihood: Kass and Raftery's "strong" evidence
@@ -41,7 +37,6 @@ _ONLY_BENT = {"margin_asymmetry": 0, "margin_lightness": 1, "margin_width": 1}
 _SYMMETRIC = {"snth": {"skew": 0}, "skew-t": {"slant": 0}}
 _NARROW = 6  # columns; a wider table gets shrunk candidates, however many rows it has
 _HOPELESS = 0.1  # in HQIC for each row: a variant of a model so far behind does not catch up
-_LONG = 2 * SHARED_ROWS  # a longer table's candidates are compared on half so many rows
 # Components × rows × columns² × intervals in a row: a step then takes about 50 ms.
 _DISCRETE_WORK = 2e6
 _MOST_DISCRETE = 4  # components: more need a second program, and mostly chase ties
@@ -51,15 +46,6 @@ _MOST_MIXED, _MOST_VARIED = 64, 100  # columns for mixtures; and for the t and f
 
 def _skipped(label: str, why: str) -> Trial:
     return Trial(Candidate(label, note=f"skipped: {why}"))
-
-
-def _is_linked(data: Observations) -> bool:
-    return bool(np.isfinite(data.support.links()).any())
-
-
-def _cut_off(data: Observations) -> Observations:
-    """With every bound as a pile, the likelihood is that of a fit without the logarithms."""
-    return data._replace(piled=np.isfinite(data.support.limits)) if _is_linked(data) else data
 
 
 def _single(label: str, data: Observations, before: Trial | None = None, **choices: Any) -> Trial:
@@ -86,10 +72,10 @@ def _unshrunk(data: Observations, family: str) -> list[Trial]:
     """
     rest: dict[str, Any] = {"family": family, "penalty": True}
     first = _single(
-        family, _cut_off(data), family=family, penalty="auto" if family == _PAPER else True
+        family, cut_off(data), family=family, penalty="auto" if family == _PAPER else True
     )
     tried = [first]
-    if _is_linked(data):
+    if is_linked(data):
         tried.append(_single(f"{family} of logarithms", data, **rest))
     return [*tried, _single(f"{family}, flexible", data, tried[-1], margins="flexible", **rest)]
 
@@ -102,15 +88,15 @@ def _shrunk(label: str, data: Observations, family: str, **choices: Any) -> list
 
 
 def _shrunk_plain(data: Observations, family: str) -> list[Trial]:
-    of_logarithms = _shrunk(f"{family} of logarithms", data, family) if _is_linked(data) else []
-    return _shrunk(family, _cut_off(data), family) + of_logarithms
+    of_logarithms = _shrunk(f"{family} of logarithms", data, family) if is_linked(data) else []
+    return _shrunk(family, cut_off(data), family) + of_logarithms
 
 
 def _mixtures(
     data: Observations, seed: int, shrink: bool, most: int = MOST_COMPONENTS
 ) -> list[Trial]:
     """Mixtures of growing size. Narrow margins only bend, since components can shape the rest."""
-    fixed, is_flexible = None if shrink else _ONLY_BENT, shrink or _is_linked(data)
+    fixed, is_flexible = None if shrink else _ONLY_BENT, shrink or is_linked(data)
     try:
         if most < 2:
             raise DataError("too slow with so many discrete cells")
@@ -137,7 +123,7 @@ def _lowest(tried: list[Trial]) -> float:
 def _wide_trials(data: Observations, seed: int) -> list[Trial]:
     """Shrunk models; and the paper's own, if the rows can support it and it could still win."""
     size, margin = len(data.names), _HOPELESS * data.weights.sum() + _CLEARLY_BETTER
-    normal = partial(_single, "normal, shrunk", _cut_off(data), family="normal", shrink=True)
+    normal = partial(_single, "normal, shrunk", cut_off(data), family="normal", shrink=True)
     if size > _MOST_VARIED:
         why = f"too slow with more than {_MOST_VARIED} columns"
         others = [_skipped(label, why) for label in ("skew-t", "flexible margins", "mixtures")]
@@ -155,7 +141,7 @@ def _wide_trials(data: Observations, seed: int) -> list[Trial]:
             return [_skipped(_PAPER, "so few rows need shrinking")]
         if _lowest(plain) > _lowest(flexible + flexible_t + mixtures) + margin:
             return [_skipped(_PAPER, "its shrunk form is far behind")]
-        return [_single(_PAPER, _cut_off(data))]
+        return [_single(_PAPER, cut_off(data))]
 
     def plain_t() -> list[Trial]:
         if _lowest(plain) > _lowest(flexible) + margin:
@@ -195,78 +181,17 @@ def _best_of(tried: list[Trial]) -> Trial:
     return _simplest_of_the_best(tried)
 
 
-def _loglik(fit: FittedModel, data: Observations) -> float:
-    used = data.used()
-    cells = Cells(used.y) if used.ends is None else Cells(*used.ends)
-    return float(used.weights @ fit.law(used.covariates).log_prob(cells))
-
-
-def _as_given(tried: Trial, data: Observations) -> Trial:
-    """A trial on unrounded rows, with the same estimates on the rows as they were given."""
-    if tried.fitted is None:
-        return tried
-    smooth, plan, outcome = tried.fitted
-    data, fit = data._replace(piled=smooth.piled), fitted_model(*tried.fitted)
-    plan = plan.on(data.used())
-    if not np.array_equal(data.y, smooth.y, equal_nan=True):
-        point = exactly_at(plan, fit.parts[0].fields)
-        outcome = outcome._replace(loglik=_loglik(fit, data), point=point)
-    return trial(f"{tried.candidate.model}, finished", data, lambda: (plan, outcome))
-
-
-def _scored(tried: Trial, data: Observations, rows: int) -> Trial:
-    """A trial on so many rows, with the log-likelihood that its estimates give all of them."""
-    if not tried.is_usable:
-        return Trial(tried.candidate._replace(loglik=np.nan, bic=np.nan, hqic=np.nan))
-    fit = fitted_model(*tried.fitted)  # type: ignore[misc]
-    note = f"fitted to {rows:,} rows and scored on all; not finished"
-    return Trial(
-        judged(
-            tried.candidate.model, replace(fit, nobs=data.weights.sum()), _loglik(fit, data), note
-        )
-    )
-
-
-def _finished(tried: Trial, data: Observations) -> Trial:
-    """A trial on stand-ins for these rows, carried on to the rows themselves."""
-    assert tried.fitted is not None
-    some, plan, outcome = tried.fitted
-    data = _cut_off(data) if np.any(some.support.piled > data.support.piled) else data
-    plan, fields = plan.on(data.used()), outcome.fields
-    if some.discrete is not None and some.discrete.drawn:
-        fields = stand_ins.as_start(plan, fields)
-
-    def work() -> tuple[Plan, Outcome]:
-        if "proportions" in outcome.fields:
-            return plan, MixtureSearch(plan).refit(fields, by_size=True)
-        return plan, solve(plan) if plan.penalty == "auto" else attempt_from(plan, fields)
-
-    return trial(tried.candidate.model, data, work)
-
-
 def _long_trials(data: Observations, some: Observations, seed: int) -> list[Trial]:
     """Candidates are fitted to ``some`` rows. The winner there and the best on all are finished."""
     on_some = _trials(some, seed)
-    tried = side_by_side(partial(_scored, data=data, rows=len(some.y)), on_some)
+    tried = side_by_side(partial(scored, data=data, rows=len(some.y)), on_some)
     # Finishing gains about half a nat for each parameter and each further sample's worth of rows.
     gain = data.weights.sum() / some.weights.sum() - 1
     hopes = [each.candidate.hqic - gain * each.candidate.n_params for each in tried]
     winner = _best_of(on_some)
     for index in {[each is winner for each in on_some].index(True), int(np.nanargmin(hopes))}:
-        tried[index] = _finished(on_some[index], data)
+        tried[index] = finished(on_some[index], data)
     return tried
-
-
-def _standing_in(data: Observations) -> Observations | None:
-    """Rows that can stand in for a long table. A rare covariate or column may need them all."""
-    if np.count_nonzero(data.weights) <= _LONG:
-        return None
-    some = data.used().some(SHARED_ROWS)
-    try:
-        make_plan(some, shrink=True)
-    except DataError:
-        return None
-    return some
 
 
 def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
@@ -275,7 +200,7 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
     All are shrunk, since flags and grades often separate each other perfectly.
     """
     smooth = stand_ins.unrounded(data)
-    plan = make_plan(_standing_in(smooth) or smooth, shrink=True)
+    plan = make_plan(some_of(smooth) or smooth, shrink=True)
     drawn, ends = stand_ins.drawn_rows(plan), plan.linked.ends
     assert ends is not None
     intervals = is_censored(ends).sum(axis=1)
@@ -284,7 +209,7 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
 
     def singles() -> list[Trial]:
         label = f"{_PAPER}, flexible"
-        plain = _shrunk(_PAPER, _cut_off(drawn), _PAPER)
+        plain = _shrunk(_PAPER, cut_off(drawn), _PAPER)
         if plan.stepped.all():
             return plain
         return plain + _shrunk(label, drawn, _PAPER, margins="flexible")
@@ -293,7 +218,7 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
     on_drawn = list(chain(*_each([singles, mixtures])))
     note = "compared on a table with a draw in place of each discrete cell"
     tried = [Trial(t.candidate._replace(note=t.candidate.note or note)) for t in on_drawn]
-    return [*tried, _as_given(_finished(_simplest_of_the_best(on_drawn), smooth), data)]
+    return [*tried, as_given(finished(_simplest_of_the_best(on_drawn), smooth), data)]
 
 
 def lost_to_ties(tried: list[Trial]) -> str:
@@ -312,6 +237,6 @@ def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
     if data.is_discrete:
         tried = _discrete_trials(data, seed)
         return usable(tried[-1:])[0], tried
-    some = _standing_in(data)
+    some = some_of(data)
     tried = _trials(data, seed) if some is None else _long_trials(data, some, seed)
     return _best_of(tried), tried
