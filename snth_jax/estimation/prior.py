@@ -18,6 +18,14 @@ class Prior(NamedTuple):
     tail_weights: Tails  # times a tail, that tail in units of its prior spread; 0 if held
 
 
+class Shrinkage(NamedTuple):
+    """What a result says of the prior that its rows chose."""
+
+    rows: float  # imagined ones
+    factors: int
+    spared: float  # how many parameters the prior decides, in effect
+
+
 def _lean(prior: Prior, slant: Vector) -> tuple[Matrix, Scalar]:
     """m·mᵀ and m's squared whitened length, for the latent mean m that goes with this slant.
 

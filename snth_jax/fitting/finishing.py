@@ -67,11 +67,11 @@ def scored(tried: Trial, data: Observations, rows: int) -> Trial:
 def finished(tried: Trial, data: Observations) -> Trial:
     """A trial on stand-ins for these rows, carried on to the rows themselves."""
     assert tried.fitted is not None
-    some, plan, outcome = tried.fitted
+    some, first, outcome = tried.fitted
     data = cut_off(data) if np.any(some.support.piled > data.support.piled) else data
-    plan, fields = plan.on(data.used()), outcome.fields
+    plan, fields = first.on(data.used()), outcome.fields
     if some.discrete is not None and some.discrete.drawn:
-        fields = stand_ins.as_start(plan, fields)
+        plan, fields = stand_ins.carried_over(plan, first, outcome)
 
     def work() -> tuple[Plan, Outcome]:
         if "proportions" in outcome.fields:

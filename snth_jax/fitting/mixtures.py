@@ -13,13 +13,12 @@ from snth_jax.estimation import groups, mixture, starts
 from snth_jax.estimation.forms import Point
 from snth_jax.estimation.mixture import Guard, MixturePoint, Stretch
 from snth_jax.estimation.optimizer import DENSE_LIMIT, Run, resumed
-from snth_jax.estimation.prior import Prior
+from snth_jax.estimation.prior import Prior, Shrinkage
 from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
 from snth_jax.fitting import scoring, shrinking, stand_ins
 from snth_jax.fitting.plan import Plan
-from snth_jax.fitting.shrinking import Shrinkage
 from snth_jax.fitting.solving import Outcome, exact_sample, exactly_at, settled, start_at
 from snth_jax.kernels import margins
 from snth_jax.runtime import compiling
@@ -158,8 +157,8 @@ class MixtureSearch:
         self, found: MixturePoint, count: int
     ) -> tuple[Prior | None, Shrinkage | None]:
         """That of ``shrink``, for the groups that this mixture makes of the rows."""
-        if not self._plan.shrink:
-            return None, None
+        if not self._plan.shrink or self._plan.prior is not None:
+            return self._plan.options.prior, None
         points = _components(found, count)
         joint = np.array([scoring.score(self._form, each, self._sample)[0] for each in points])
         joint += found.log_proportions[:count, None]
@@ -277,7 +276,7 @@ class MixtureSearch:
             fields, float(loglik + plan.loglik_offset), status, True, int(run.steps), points[0]
         )
         if entry.shrinkage is None:
-            return outcome
+            return outcome._replace(prior=entry.prior, shrinkage=plan.shrinkage)
         shrinkage = shrinking.with_skews(entry.shrinkage, plan, points)
         return outcome._replace(prior=entry.prior, shrinkage=shrinkage)
 
@@ -294,8 +293,10 @@ class MixtureSearch:
         """The best mixture that the starts lead to; a DataError says how they all collapsed."""
         with activity(f"fitting {count} components"):
             if self._plan.data.is_discrete:
-                first = MixtureSearch(stand_ins.on_drawn_rows(self._plan)).fit(count, seed)
-                return self.refit(stand_ins.as_start(self._plan, first.fields), by_size=True)
+                drawn = stand_ins.on_drawn_rows(self._plan)
+                first = MixtureSearch(drawn).fit(count, seed)
+                plan, fields = stand_ins.carried_over(self._plan, drawn, first)
+                return MixtureSearch(plan).refit(fields, by_size=True)
             return self._best(self._starts(count, seed), count)
 
     def refit(self, fields: Fields, by_size: bool = False) -> Outcome:

@@ -14,6 +14,7 @@ from snth_jax.data.intervals import is_censored
 from snth_jax.data.matching import Schema
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.forms import Point
+from snth_jax.estimation.prior import Shrinkage
 from snth_jax.families.base import Family, Fields
 from snth_jax.families.parameter_table import (
     MARGIN_PARAMETERS,
@@ -23,7 +24,6 @@ from snth_jax.families.parameter_table import (
 from snth_jax.fitting.concerns import wanders
 from snth_jax.fitting.hosted import Hosted
 from snth_jax.fitting.plan import DISCRETE_ON_LATTICE, Plan, level_counts
-from snth_jax.fitting.shrinking import Shrinkage
 from snth_jax.fitting.solving import Outcome
 from snth_jax.kernels.margins import Flexible
 from snth_jax.laws import discrete as discrete_maps

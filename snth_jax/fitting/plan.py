@@ -15,7 +15,7 @@ from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
 from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import PROPAGATED, SEARCH_POINTS, Point
-from snth_jax.estimation.prior import Prior
+from snth_jax.estimation.prior import Prior, Shrinkage
 from snth_jax.estimation.rows import Block, Rows
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.families.base import Fields
@@ -58,6 +58,7 @@ class Plan:
     firm_guard: bool = False  # whether a mixture's components are kept wide and large by force
     shrink: bool = False
     prior: Prior | None = None  # that of ``shrink``, once the rows have chosen it
+    shrinkage: Shrinkage | None = None  # if other rows have, which stood in for these
 
     @cached_property
     def _on_links(self) -> tuple[Observations, float]:
@@ -179,7 +180,7 @@ class Plan:
         fixed = table.flatten(
             table.unflatten(np.full(len(table.kinds), np.nan), np.nan) | self.held
         )
-        return replace(self, data=data, table=table, fixed=fixed, prior=None)
+        return replace(self, data=data, table=table, fixed=fixed, prior=None, shrinkage=None)
 
     def holding(self, **values: Any) -> "Plan":
         """The same plan with more parameters held, each as a whole."""

@@ -1,6 +1,6 @@
 """Chooses the prior of ``shrink=True`` from the rows, as a fit's point shows them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,7 +8,7 @@ from jax import Array
 
 from snth_jax.estimation import objective, starts
 from snth_jax.estimation.forms import Point
-from snth_jax.estimation.prior import Prior
+from snth_jax.estimation.prior import Prior, Shrinkage
 from snth_jax.estimation.rows import Block
 from snth_jax.fitting import factors
 from snth_jax.fitting.plan import Plan
@@ -28,14 +28,6 @@ _TAIL_VARIANCE = 0.17, 2.5
 _LEAST_TAIL_SPREAD = 0.03  # a priori; with a floor, the pull fades as rows grow
 _FILLS, _FILL_SHRINKAGE = 4, 0.25  # EM steps for holes; and imagined rows a column, in those steps
 _LEAST_VARIANCE = 1e-6  # of a latent column, in its robust units
-
-
-class Shrinkage(NamedTuple):
-    """What the rows chose."""
-
-    rows: float  # imagined ones
-    factors: int
-    spared: float  # how many parameters the prior decides, in effect
 
 
 def _inverted(_: None, __: None, cells: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from snth_jax.data import checks
 from snth_jax.estimation import engine, starts
 from snth_jax.estimation.engine import Estimate
 from snth_jax.estimation.forms import Point
-from snth_jax.estimation.prior import Prior
+from snth_jax.estimation.prior import Prior, Shrinkage
 from snth_jax.estimation.rows import Block, Data
 from snth_jax.estimation.search import Starts
 from snth_jax.estimation.status import Status
@@ -19,7 +19,6 @@ from snth_jax.families.parameter_table import margin_fields
 from snth_jax.fitting import scoring, shrinking, stand_ins
 from snth_jax.fitting.completion import completed
 from snth_jax.fitting.plan import Plan
-from snth_jax.fitting.shrinking import Shrinkage
 from snth_jax.runtime.blocks import in_shared_blocks, padded, with_cells_on_device
 from snth_jax.runtime.driver import HostDriver
 from snth_jax.runtime.precision import precision
@@ -204,15 +203,15 @@ def _attempt_shrunk(plan: Plan, point: Point | None, explore: bool = True) -> Ou
     found = run(plan, [point, *(shrinking.skewed_starts(plan, sample, point) if explore else ())])
     if shrinkage is not None:
         shrinkage = shrinking.with_skews(shrinkage, plan, [found.point])
-    return _outcome(plan, found)._replace(shrinkage=shrinkage)
+    return _outcome(plan, found)._replace(shrinkage=shrinkage or plan.shrinkage)
 
 
 def _attempt_discrete(plan: Plan, guess: Point | None) -> Outcome:
     """The starts are compared on drawn rows, and only the best goes on to the cells themselves."""
     if guess is not None:
         return attempt_from(plan, plan.fields(plan.model.form.to_params(guess), guess))
-    first = attempt(replace(stand_ins.on_drawn_rows(plan), penalty=True))
-    return attempt_from(plan, stand_ins.as_start(plan, first.fields))
+    drawn = replace(stand_ins.on_drawn_rows(plan), penalty=True)
+    return attempt_from(*stand_ins.carried_over(plan, drawn, attempt(drawn)))
 
 
 def attempt(plan: Plan, guess: Point | None = None, plain: Outcome | None = None) -> Outcome:

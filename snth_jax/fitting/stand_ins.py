@@ -4,14 +4,19 @@ Such a fit starts that of the cells themselves, and ``select`` compares its cand
 """
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from snth_jax.data.observations import Observations
+from snth_jax.estimation.prior import Prior
 from snth_jax.families.base import Fields
 from snth_jax.fitting.completion import completed
 from snth_jax.fitting.plan import Plan
 from snth_jax.laws.bounds import Warp
+
+if TYPE_CHECKING:
+    from snth_jax.fitting.solving import Outcome  # which imports this
 
 
 def drawn_rows(plan: Plan) -> Observations:
@@ -53,14 +58,27 @@ def on_drawn_rows(plan: Plan) -> Plan:
     return plan.on(drawn_rows(plan))
 
 
-def as_start(plan: Plan, fields: Fields) -> Fields:
-    """Estimates from the drawn rows and the thresholds, with a latent scale of 1 under levels."""
+def carried_over(plan: Plan, drawn: Plan, first: "Outcome") -> tuple[Plan, Fields]:
+    """From a fit of the ``drawn`` rows: the plan with its prior, and its estimates as a start.
+
+    Both get a latent scale of 1 under levels. Other draws would not suit these estimates, so the
+    prior is not chosen anew.
+    """
     assert plan.data.discrete is not None
-    family, shares = plan.table.family, fields.get("proportions", np.ones(1))
-    variances = np.atleast_2d(family.latent_variances(fields))
-    spread = np.where(plan.stepped, np.sqrt(shares @ variances), 1)
+    family, fields = plan.table.family, first.fields
+    variances = fields.get("proportions", np.ones(1)) @ np.atleast_2d(
+        family.latent_variances(fields)
+    )
+    spread = np.where(plan.stepped, np.sqrt(variances), 1)
     moved = {
         "coefficients": fields["coefficients"] / spread,
         "thresholds": plan.data.discrete.cuts[1:].T / spread[:, None],
     }
-    return family.rescaled(fields, 1 / spread) | moved
+    if first.prior is not None:
+        rows, covariance, weights = first.prior
+        unit = np.where(
+            plan.stepped, np.diagonal(covariance) ** -0.5, drawn.units.spread / plan.units.spread
+        )
+        prior = Prior(rows, covariance * np.outer(unit, unit), weights * unit[: len(weights)] ** 2)
+        plan = replace(plan, prior=prior, shrinkage=first.shrinkage)
+    return plan, family.rescaled(fields, 1 / spread) | moved

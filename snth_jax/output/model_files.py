@@ -12,11 +12,11 @@ from snth_jax import files
 from snth_jax.data.bounds import Support, unbounded
 from snth_jax.data.discrete import Discrete
 from snth_jax.errors import DataError
+from snth_jax.estimation.prior import Shrinkage
 from snth_jax.families.parameter_table import ParameterTable
 from snth_jax.families.registry import FAMILIES
 from snth_jax.fitting.model import STATUSES, Candidate, FittedModel, looks_like_prices
 from snth_jax.fitting.plan import level_counts
-from snth_jax.fitting.shrinking import Shrinkage
 from snth_jax.inference import covariance, misfit
 from snth_jax.kernels.margins import Flexible, Shape, leaning_of
 from snth_jax.laws.tempered import KNOTS, Cushion, TemperedTail
