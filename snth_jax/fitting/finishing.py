@@ -19,6 +19,7 @@ from snth_jax.fitting.solving import Outcome, attempt_from, exactly_at, solve
 from snth_jax.laws.base import Cells
 from snth_jax.runtime.blocks import SHARED_ROWS
 
+_DISCRETE_STEPS = 400  # from so near a start, a run that needs more is creeping
 _LONG = 2 * SHARED_ROWS  # a longer table's candidates are compared on half so many rows
 
 
@@ -72,6 +73,7 @@ def finished(tried: Trial, data: Observations) -> Trial:
     plan, fields = first.on(data.used()), outcome.fields
     if some.discrete is not None and some.discrete.drawn:
         plan, fields = stand_ins.carried_over(plan, first, outcome)
+        plan = replace(plan, max_steps=_DISCRETE_STEPS)
 
     def work() -> tuple[Plan, Outcome]:
         if "proportions" in outcome.fields:
