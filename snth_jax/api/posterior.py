@@ -25,6 +25,7 @@ from snth_jax.runtime.progress import counting
 from snth_jax.special import robust
 
 _PREDICTING = 256  # draws: their own scatter then adds 0.4% to the parameters' share of a variance
+_SCORING = 2048  # for a density, which few draws decide far from the middle
 _LEAST_INDEX = 1.2  # of a draw's tails; just below the least that tempering leaves
 _LEAST_DRAWS = 4  # in a chain, for its diagnostics
 
@@ -33,7 +34,7 @@ _LEAST_DRAWS = 4  # in a chain, for its diagnostics
 class Posterior:
     """What `FitResult.posterior` returns: draws of the parameters, and predictions over them.
 
-    Its methods take the arguments of the result's own, and use 256 of the draws.
+    Its methods take the arguments of the result's own, and use 256 of the draws; `log_prob` more.
 
     Examples:
         >>> post = sj.fit(sj.datasets.wine()).posterior()
@@ -70,10 +71,13 @@ class Posterior:
                 return drawn
         return tempered(replace(drawn, tempered=()), "auto", wherever_needed=True)
 
+    def _some(self, most: int) -> list[FittedModel]:
+        chosen = robust.subsample(self._chains.diverging.size, most)
+        return [self._with_means(self._model(index)) for index in chosen]
+
     @cached_property
     def _models(self) -> list[FittedModel]:
-        chosen = robust.subsample(self._chains.diverging.size, _PREDICTING)
-        return [self._with_means(self._model(index)) for index in chosen]
+        return self._some(_PREDICTING)
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
@@ -147,7 +151,8 @@ class Posterior:
             >>> post.log_prob([[90, 60, 8]]).shape
             (1,)
         """
-        return predictive.log_prob(self._models, rows.rows_of(self._fit, data, covariates))
+        given = rows.rows_of(self._fit, data, covariates)
+        return predictive.log_prob(self._some(_SCORING), given)
 
     def predict(self, covariates: Any = None, statistic: str | float = "mean") -> np.ndarray:
         """Each column's predictive mean or quantile.

@@ -7,10 +7,12 @@ from snth_jax.data.observations import Observations
 def redundant_columns(data: Observations) -> dict[str, str]:
     """Those that are constant or an exact function of earlier ones, each with what it is."""
     found: dict[str, str] = {}
-    while len(kept := [j for j, name in enumerate(data.names) if name not in found]) > 1:
+    while kept := [j for j, name in enumerate(data.names) if name not in found]:
         try:
             checks.require_independent(data.used().columns(kept))
         except checks.RedundantColumnError as error:
+            if len(kept) == 1:  # nothing would be left
+                raise
             found[error.column] = error.relation
         else:
             break

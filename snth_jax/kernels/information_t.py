@@ -17,7 +17,7 @@ from snth_jax.kernels.density import log_normalizer
 from snth_jax.kernels.skew_t import SkewTParams
 from snth_jax.special.linalg import cholesky, cross_products, inverse_factor
 
-_RADII = np.linspace(-3.2, 4.2, 75)  # a length's logarithm is the sinh of these; it reaches e³³
+_RADII = np.linspace(-4.2, 4.2, 85)  # a length's logarithm is half their sinh, so within ±16
 _ANGLE_NODES = 24  # on each side of the edge, where they crowd
 
 

@@ -83,7 +83,7 @@ def log_prob(law, lower, upper=None):
 
 def along_second(law):
     """A grid of the second column, and the density there with the first at its value in ROW."""
-    y = np.sinh(np.linspace(-7.5, 7.5, 6001))
+    y = np.sinh(np.linspace(-7.5, 7.5, 120_001))  # fine, since a tempered density has steps
     if np.isfinite(np.broadcast_to(law.bounds[0], 2)[1]):
         y = np.exp(np.linspace(-60, 6, 12001))
     return y, np.exp(law.log_prob(Cells(jnp.c_[np.full_like(y, ROW[0]), y])))
