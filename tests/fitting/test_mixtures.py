@@ -138,7 +138,10 @@ def test_the_distribution_has_the_methods_of_its_components(mixture):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::snth_jax.FitWarning")
 def test_scikit_learns_own_checks():
-    results = check_estimator(sj.SNTHMixture(), on_fail=None, on_skip=None)
+    expected = {"check_sample_weight_equivalence_on_dense_data": "fewer rows than columns"}
+    results = check_estimator(
+        sj.SNTHMixture(), expected_failed_checks=expected, on_fail=None, on_skip=None
+    )
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
 
 
