@@ -15,6 +15,7 @@ from snth_jax.data.intervals import is_censored
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
+from snth_jax.estimation.status import Status
 from snth_jax.fitting import stand_ins
 from snth_jax.fitting.concerns import has_chance_edge, is_short
 from snth_jax.fitting.finishing import as_given, cut_off, finished, is_linked, scored, some_of
@@ -92,6 +93,13 @@ def _shrunk_plain(data: Observations, family: str) -> list[Trial]:
     return _shrunk(family, cut_off(data), family) + of_logarithms
 
 
+def _if_settled(tried: Trial) -> Trial:
+    """A shrunk mixture that never comes to rest is narrowing onto ties, and may not win."""
+    if tried.outcome is None or tried.outcome.status != Status.MAX_STEPS:
+        return tried
+    return Trial(tried.candidate._replace(note="set aside: it did not converge"))
+
+
 def _mixtures(
     data: Observations, seed: int, shrink: bool, most: int = MOST_COMPONENTS
 ) -> list[Trial]:
@@ -108,7 +116,7 @@ def _mixtures(
     # With many columns a start often misses a group, so a cheap table gets a second chance.
     patience = 1 + (shrink and len(data.y) * len(data.names) ** 2 < _CHEAP_WORK)
     grown = growing_mixtures(data, plan, seed, FOR_DENSITY._replace(patience=patience))
-    return list(islice(grown, most - 1))
+    return [_if_settled(each) if shrink else each for each in islice(grown, most - 1)]
 
 
 def _each(lines: list[Callable[[], list[Trial]]]) -> list[list[Trial]]:
