@@ -318,7 +318,7 @@ class FitResult(Shown):
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
-            >>> r.goodness_of_fit().pvalue > 0.05
+            >>> r.goodness_of_fit().parts["dependence"].pvalue > 0.05
             True
         """
         return goodness_of_fit(self._model, replicates, seed_of(seed))

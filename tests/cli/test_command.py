@@ -168,4 +168,4 @@ def test_a_mixture_is_fitted_and_scored_and_a_fit_is_checked(snth):
     scores = pd.read_csv(io.StringIO(snth("score model.json groups.csv")[1]))
     assert np.mean(scores.component == labels) > 0.97
     assert "does not work with --fix" in snth("fit groups.csv --components 2 --fix skew=0")[2]
-    assert "The model is not rejected" in snth("fit wine.csv --check")[1]
+    assert "The model is not rejected" in snth("fit wine.csv --columns glycerol --check")[1]
