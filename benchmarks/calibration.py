@@ -104,7 +104,7 @@ def posterior(options: argparse.Namespace) -> Iterator[Events]:
 
 
 def mixture(options: argparse.Namespace) -> Iterator[Events]:
-    """The coverage of the Wald intervals of two groups that overlap a little."""
+    """The coverage of the Wald intervals of two groups whose long tails overlap."""
     own = np.array([[0, 12], [1, 1], [2, -2], [0.1, 0.1]])
     groups = [Design(a[:1], a[1:2], np.eye(1), a[2:3], a[3:]) for a in own.T]
     truth = np.r_[0.6, 0.4, own.ravel()]

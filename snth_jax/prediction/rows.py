@@ -128,13 +128,17 @@ def predict(fit: FittedModel, covariates: Any, statistic: Any) -> np.ndarray:
         endless = np.minimum(*fit.law().tail_indices()) <= 1
     if q is None:
         warn_of_no_mean(fit, endless, "mean", 'statistic="median"')
-    return np.array(np.broadcast_to(values, (len(x), len(fit.names)))) if x.shape[1] else values
+    return (
+        np.array(np.broadcast_to(values, (len(x), len(fit.names))))
+        if x.shape[1]
+        else np.array(values)
+    )
 
 
 @quietly
 def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
     """One draw for each row of covariates."""
-    return fit.law(x).sample(RowKey(seed, stream, np.arange(len(x))), (len(x),))
+    return np.array(fit.law(x).sample(RowKey(seed, stream, np.arange(len(x))), (len(x),)))
 
 
 def rounded(fit: FittedModel, values: np.ndarray) -> np.ndarray:

@@ -104,3 +104,9 @@ def test_the_estimators_weights(wine, rng):
     assert labelled.result_.loglik == agreed.result_.loglik
     assert sj.SNTHEstimator(penalty=True).fit(wine, sample_weight=2).result_.nobs == 142
     assert agreed.score(wine, sample_weight=2.0) == pytest.approx(agreed.score(wine))
+
+
+def test_every_answer_is_the_users_to_change(wine_fit):
+    asked = wine_fit.predict, wine_fit.log_prob, wine_fit.impute, wine_fit.residuals
+    answers = [wine_fit.sample(3), *wine_fit.predict_interval(), *(ask() for ask in asked)]
+    assert all(each.flags.writeable for each in [*answers, wine_fit.outlier_score()])
