@@ -48,6 +48,12 @@ class Observations(NamedTuple):
         return own is not None and not own.drawn and bool(own.columns.any())
 
     @property
+    def stepped(self) -> np.ndarray:
+        """Which columns have levels."""
+        own = self.discrete
+        return np.zeros(len(self.names), bool) if own is None else own.counts > 0
+
+    @property
     def open_ends(self) -> np.ndarray | None:
         """The cells' ends, with a pile as a half-line; None if no cell is censored or discrete."""
         if self.ends is None and not self.support.piled.any() and not self.is_discrete:
@@ -76,6 +82,11 @@ class Observations(NamedTuple):
         """At most so many of the rows, counted by their weights, spread evenly over the table."""
         rows, weights = robust.by_weight(self.weights, size)
         return self.take(rows)._replace(weights=weights)
+
+    def at_even_steps(self, count: int, offsets: Any = 0.5) -> "Observations":
+        """One row from each of so many equal shares of the weight, at these offsets within them."""
+        steps = (np.arange(count) + offsets) * (self.weights.sum() / count)
+        return self.take(np.searchsorted(np.cumsum(self.weights)[:-1], steps))
 
     def columns(self, chosen: list[int]) -> "Observations":
         """Some columns, on the rows where any of them is observed."""

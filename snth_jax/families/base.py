@@ -42,6 +42,11 @@ class Family(abc.ABC):
     has_two_stage = False
     is_ready_for_holes = False  # whether its kernel is cheap enough to compile twice, just in case
 
+    @property
+    def field_names(self) -> set[str]:
+        """The keys of :meth:`fields`, which each component of a mixture has for itself."""
+        return {*self.parameters, *self.params_type._fields}
+
     def params(self, fields: Mapping[str, Any]) -> Any:
         """The named tuple of parameters."""
         return self.params_type(*(fields[name][()] for name in self.params_type._fields))

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from snth_jax.data.intervals import is_censored
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
@@ -209,20 +208,18 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
     """
     smooth = stand_ins.unrounded(data)
     plan = make_plan(some_of(smooth) or smooth, shrink=True)
-    drawn, ends = stand_ins.drawn_rows(plan), plan.linked.ends
-    assert ends is not None
-    intervals = is_censored(ends).sum(axis=1)
-    work = len(data.y) * len(data.names) ** 2 * (1 + intervals.max())
+    drawn = stand_ins.drawn_rows(plan)
+    work = len(data.y) * len(data.names) ** 2 * (1 + plan.most_intervals)
     most = int(min(_MOST_DISCRETE, _DISCRETE_WORK // work))
 
     def singles() -> list[Trial]:
         label = f"{_PAPER}, flexible"
         plain = _shrunk(_PAPER, cut_off(drawn), _PAPER)
-        if plan.stepped.all():
+        if plan.data.stepped.all():
             return plain
         return plain + _shrunk(label, drawn, _PAPER, margins="flexible")
 
-    mixtures = partial(_mixtures, drawn, seed, True, 1 if plan.stepped.all() else most)
+    mixtures = partial(_mixtures, drawn, seed, True, 1 if plan.data.stepped.all() else most)
     on_drawn = list(chain(*_each([singles, mixtures])))
     note = "compared on a table with a draw in place of each discrete cell"
     tried = [Trial(t.candidate._replace(note=t.candidate.note or note)) for t in on_drawn]

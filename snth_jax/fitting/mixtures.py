@@ -311,14 +311,11 @@ class MixtureSearch:
         )
 
 
-def _own_names(plan: Plan) -> set[str]:
-    family = plan.table.family
-    return {*family.parameters, *family.params_type._fields}
-
-
 def stacked_fields(plan: Plan, proportions: np.ndarray, each: list[Fields]) -> Fields:
     """A mixture's fields, from those of its components."""
-    own = {name: np.array([fields[name] for fields in each]) for name in _own_names(plan)}
+    own = {
+        name: np.array([fields[name] for fields in each]) for name in plan.table.family.field_names
+    }
     return each[0] | own | {"proportions": proportions}
 
 
@@ -344,4 +341,7 @@ def fields_of(plan: Plan, found: MixturePoint, is_mixture: bool) -> Fields:
 def component_fields(plan: Plan, fields: Fields) -> list[Fields]:
     """The inverse of :func:`stacked_fields`."""
     count = len(fields["proportions"])
-    return [fields | {name: fields[name][k] for name in _own_names(plan)} for k in range(count)]
+    return [
+        fields | {name: fields[name][k] for name in plan.table.family.field_names}
+        for k in range(count)
+    ]

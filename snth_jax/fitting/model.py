@@ -239,7 +239,7 @@ def fitted_model(data: Observations, plan: Plan, outcome: Outcome) -> FittedMode
     is_discrete = np.zeros(len(data.names), bool) if discrete is None else discrete.columns
     if discrete is not None and margins is not None and margins.steps is not None:
         discrete = discrete._replace(cuts=margins.steps.fitted.T)
-    held_too |= _held_by_levels(table, plan.stepped)
+    held_too |= _held_by_levels(table, plan.data.stepped)
     return FittedModel(
         family=family,
         method=plan.method,

@@ -102,12 +102,6 @@ class Plan:
             found = found._replace(steps=found.steps._replace(fitted=fitted))
         return found._replace(shape=shape_of(fields)) if self.table.flexible else found
 
-    @property
-    def stepped(self) -> np.ndarray:
-        """Which columns have levels."""
-        own = self.data.discrete
-        return np.zeros(len(self.data.names), bool) if own is None else own.counts > 0
-
     @cached_property
     def held(self) -> Fields:
         """The held values by name."""
@@ -116,7 +110,7 @@ class Plan:
     @cached_property
     def units(self) -> Units:
         """The units in which the engine works."""
-        return units_of(self.linked, self.held, self.anchors).keeping(self.stepped)
+        return units_of(self.linked, self.held, self.anchors).keeping(self.data.stepped)
 
     @cached_property
     def model(self) -> Model:
@@ -128,7 +122,8 @@ class Plan:
         return Model(form, family.needs_own_coordinates(self.held))
 
     @cached_property
-    def _most_intervals(self) -> int:
+    def most_intervals(self) -> int:
+        """The most that one row has."""
         ends = self.linked.ends
         return 0 if ends is None else int(is_censored(ends).sum(axis=1).max())
 
@@ -138,7 +133,7 @@ class Plan:
         Propagation overrates a sharp edge in a censored column, and a search would go there. So
         it serves discrete tables, whose levels have no edge, and rows too long for a lattice.
         """
-        form, most, ends = self.table.family.form, self._most_intervals, self.linked.ends
+        form, most, ends = self.table.family.form, self.most_intervals, self.linked.ends
         if ends is None or most <= (1 if self.data.is_discrete else form.most_on_lattice):
             return SEARCH_POINTS
         cells = np.hstack([*np.nan_to_num(ends, nan=np.pi), self.data.covariates])
@@ -148,7 +143,7 @@ class Plan:
 
     def _with_levels(self, held: Held) -> Held:
         """Levels show no scale and no shape of their column, so those are held."""
-        if not (stepped := self.stepped).any():
+        if not (stepped := self.data.stepped).any():
             return held
         in_vain = stepped if len(held.tail) == len(stepped) else stepped.all()
         held = held._replace(
@@ -243,7 +238,7 @@ def level_counts(own: Discrete | None) -> tuple[int, ...]:
 
 def _refuse_held_levels(plan: Plan) -> None:
     """Raise a ValueError if ``fixed`` asks for what the columns with levels rule out."""
-    if plan.stepped.any() and plan.model.natural:
+    if plan.data.stepped.any() and plan.model.natural:
         raise ValueError(
             "with a column that has levels, fixed can hold neither a scale nor a correlation, a "
             "tail only at 0, and the skew only at 0 throughout"
@@ -289,8 +284,7 @@ def make_plan(
     spare = table.family.spare_rows + flexible * len(MARGIN_PARAMETERS)
     limits.check_rows(data, method, spare, shrink)
     checks.require_support(linked, spare)
-    stepped = np.zeros(len(data.names), bool) if data.discrete is None else data.discrete.counts > 0
-    held = held_values(table, fixed, np.isfinite(data.support.links()).any(axis=0), stepped)
+    held = held_values(table, fixed, np.isfinite(data.support.links()).any(axis=0), data.stepped)
     anchors = np.array(robust.center_and_spread(linked.y, linked.weights)) if flexible else None
     plan = Plan(data, table, held, anchors=anchors, **choices)
     _refuse_held_levels(plan)

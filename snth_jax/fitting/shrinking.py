@@ -116,7 +116,7 @@ def _prior(
         spared = (pairs + size) * (decided.sum() - common) + spared * common
     free = np.isnan(held.correlation)[np.triu_indices(size, 1)]
     spread, freedom = _tail_spread(
-        tails[~plan.stepped] if not plan.stepped.all() else tails, count / len(counts)
+        tails[~plan.data.stepped] if not plan.data.stepped.all() else tails, count / len(counts)
     )
     spared = spared * (free.mean() if size > 1 else 1)
     spared += len(counts) * max(np.isnan(held.tail).sum() - 1, 0) * (1 - freedom)
@@ -138,7 +138,7 @@ def choose(
         z, counted = _latent(plan, sample, point)
         scatter = _covariance(z, weight * counted)
         # Under levels the latent scale is held at 1, whatever that of the drawn values is.
-        unit = np.where(plan.stepped & plan.data.is_discrete, np.sqrt(np.diagonal(scatter)), 1)
+        unit = np.where(plan.data.stepped & plan.data.is_discrete, np.sqrt(np.diagonal(scatter)), 1)
         scatters.append(scatter / np.outer(unit, unit))
         if np.isnan(plan.options.held.tail).sum() > 1:
             tails.append(np.prod(_column_tails(_residuals(sample, point), weight), axis=0))
@@ -150,7 +150,8 @@ def rough_slopes(plan: Plan, sample: Block) -> np.ndarray:
     """Least squares in the whitened design, where the units hold no trend already."""
     bounded = np.clip(np.nan_to_num(sample.y), -5, 5) * sample.weight / sample.weight.sum()
     return (
-        np.asarray(bounded @ sample.design.T, float) * (plan.table.flexible | plan.stepped)[:, None]
+        np.asarray(bounded @ sample.design.T, float)
+        * (plan.table.flexible | plan.data.stepped)[:, None]
     )
 
 

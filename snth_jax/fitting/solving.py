@@ -193,10 +193,11 @@ def _attempt_shrunk(plan: Plan, point: Point | None, explore: bool = True) -> Ou
 
     if point is None:
         point, prior = shrinking.first_guess(plan, sample)
-        for _ in range(1 + plan.table.flexible):
-            rough = min(plan.max_steps, _ROUGH_STEPS)
-            point = run(replace(plan, prior=plan.prior or prior, max_steps=rough), [point]).point
-            prior = shrinking.choose(plan, sample, [point])[0]
+        rough = replace(plan, max_steps=min(plan.max_steps, _ROUGH_STEPS))
+        point = run(replace(rough, prior=plan.prior or prior), [point]).point
+        if plan.table.flexible:  # the margins have moved the latent rows since the guess
+            prior = plan.prior or shrinking.choose(plan, sample, [point])[0]
+            point = run(replace(rough, prior=prior), [point]).point
     if plan.prior is None:
         prior, shrinkage = shrinking.choose(plan, sample, [point])
         plan = replace(plan, prior=prior)

@@ -69,7 +69,7 @@ def carried_over(plan: Plan, drawn: Plan, first: "Outcome") -> tuple[Plan, Field
     variances = fields.get("proportions", np.ones(1)) @ np.atleast_2d(
         family.latent_variances(fields)
     )
-    spread = np.where(plan.stepped, np.sqrt(variances), 1)
+    spread = np.where(plan.data.stepped, np.sqrt(variances), 1)
     moved = {
         "coefficients": fields["coefficients"] / spread,
         "thresholds": plan.data.discrete.cuts[1:].T / spread[:, None],
@@ -77,7 +77,9 @@ def carried_over(plan: Plan, drawn: Plan, first: "Outcome") -> tuple[Plan, Field
     if first.prior is not None:
         rows, covariance, weights = first.prior
         unit = np.where(
-            plan.stepped, np.diagonal(covariance) ** -0.5, drawn.units.spread / plan.units.spread
+            plan.data.stepped,
+            np.diagonal(covariance) ** -0.5,
+            drawn.units.spread / plan.units.spread,
         )
         prior = Prior(rows, covariance * np.outer(unit, unit), weights * unit[: len(weights)] ** 2)
         plan = replace(plan, prior=prior, shrinkage=first.shrinkage)

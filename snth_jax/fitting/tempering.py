@@ -132,7 +132,7 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
                 continue
             tail, wild = _tail(law, ends, data.weights, sign)
             needed = (needed | wild & wherever_needed) & ~fit.visible_support.piled[side]
-            needed &= ~fit.source.plan.stepped
+            needed &= ~fit.source.plan.data.stepped
             needed &= (index <= 2) | np.any(tail.images < KNOTS, axis=1)
             if needed.any():
                 tails.append(replace(tail, start=np.where(needed, tail.start, sign * np.inf)))

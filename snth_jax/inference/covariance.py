@@ -65,9 +65,8 @@ def _jacobian(fit: FittedModel, plan: Plan, changes: list) -> np.ndarray:
 
 def _imagined_rows(fit: FittedModel, plan: Plan) -> Rows:
     """Draws from the fit with the rows' covariates and holes, and together the rows' weight."""
-    data, count = plan.data, _EXPECTATION_ROWS
-    steps = (np.arange(count) + 0.5) * (data.weights.sum() / count)
-    like = data.take(np.searchsorted(np.cumsum(data.weights), steps))
+    count = _EXPECTATION_ROWS
+    like = plan.data.at_even_steps(count)
     # The piles of a fit with exact cells hold no row, and are no part of its likelihood.
     links = fit.support._replace(limits=fit.support.links(), piled=np.zeros_like(fit.support.piled))
     linked = Warp(*links.limits).to_base(simulated(replace(fit, support=links), like, 0, 0).y)[0]

@@ -75,7 +75,7 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
         raise ValueError(f"there is no profile interval: {reason}")
     table = plan.table
     holdable = [name for name, spec in table.parameters.items() if spec.holds == "anything"]
-    if plan.stepped.any():  # no other parameter can then be held
+    if plan.data.stepped.any():  # no other parameter can then be held
         holdable = [name for name in holdable if name in ("loc", "coefficients", "df")]
     if not np.isin(table.kinds[chosen[~fit.fixed[chosen]]], holdable).all():
         raise ValueError(f"a {fit.family.name} is profiled in parameters={holdable} only")

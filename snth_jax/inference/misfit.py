@@ -207,10 +207,7 @@ def _quick_check(fit: FittedModel, data: Observations) -> str:
     count = int(min(total, _QUICK_ROWS[1]))
     if count < _QUICK_ROWS[0]:
         return ""
-    steps = (np.arange(count) + np.random.default_rng(0).random(count)) * (
-        data.weights.sum() / count
-    )
-    data = data.take(np.searchsorted(np.cumsum(data.weights)[:-1], steps))
+    data = data.at_even_steps(count, np.random.default_rng(0).random(count))
     # A short table draws in pieces, so that one program serves every size, and its samples too.
     times = min(_QUICK_DRAWS, _MOST_DRAWS // data.y.size + 1)
     at_once = FEWEST_DRAWS // count or times

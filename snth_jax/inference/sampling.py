@@ -129,7 +129,7 @@ def _in_order(fit: FittedModel, fields: Fields) -> Fields:
     gaps = np.square(fit.fields["loc"][:, None] - fields["loc"]) / variances[0].mean(axis=0)
     gaps += np.square(np.log(variances[0][:, None] / variances[1]))
     order = optimize.linear_sum_assignment(gaps.sum(axis=2))[1]
-    own = {"proportions", *fit.family.parameters, *fit.family.params_type._fields}
+    own = {"proportions", *fit.family.field_names}
     return fields | {name: fields[name][order] for name in own}
 
 

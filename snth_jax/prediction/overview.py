@@ -32,8 +32,7 @@ def _of_model(fit: FittedModel, data: Observations) -> np.ndarray:
         return np.vstack(
             [law.mean(), law.variance() ** 0.5, law.quantile(*tail_of(LEVELS[:, None]))]
         )
-    steps = (np.arange(_DRAWS) + 0.5) * (data.weights.sum() / _DRAWS)
-    x = data.covariates[np.searchsorted(np.cumsum(data.weights), steps)]
+    x = data.at_even_steps(_DRAWS).covariates
     found = _of_rows(draw(fit, x, 0), np.ones(_DRAWS))
     for order in 1, 2:
         sides = [order >= index for index in law.tail_indices()]
