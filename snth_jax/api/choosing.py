@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 
 from snth_jax.api.mixture_result import MixtureResult, result_of
 from snth_jax.api.result import FitResult
-from snth_jax.data.observations import Observations, gather
+from snth_jax.data.observations import Observations
 from snth_jax.data.redundant import redundant_columns
 from snth_jax.data.seeds import seed_of
+from snth_jax.data.sharing import gather
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import candidates, limits, selection
 from snth_jax.fitting.concerns import concerns
@@ -20,6 +22,7 @@ from snth_jax.fitting.selection import Trial
 from snth_jax.fitting.tempering import check_extrapolation, cushioned, tempered
 from snth_jax.inference.bootstrap import require_count
 from snth_jax.public import public
+from snth_jax.runtime import processes
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
 
@@ -60,6 +63,7 @@ def fit_mixture(
     shrink: bool = False,
     discrete: Any = None,
     covariates: Any = None,
+    mesh: Mesh | None = None,
 ) -> MixtureResult:
     """Fit a mixture, for a table that holds several groups. Each may be skewed and heavy-tailed.
 
@@ -77,6 +81,7 @@ def fit_mixture(
         shrink: As in `fit`; the components' scatters are also drawn towards their pooled one.
         discrete: As in `fit`.
         covariates: As in `fit`; the components share their coefficients.
+        mesh: As in `fit`.
 
     Returns:
         The fitted mixture.
@@ -91,7 +96,11 @@ def fit_mixture(
     """
     count = None if components is None else require_count(components, "components")
     check_extrapolation(extrapolation)
-    observations, seed = gather(data, weights, covariates, missing, bounds, discrete), seed_of(seed)
+    mesh = limits.checked_mesh(mesh)
+    observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    seed = int(
+        processes.stacked(mesh, np.uint64(seed_of(seed)))[0]
+    )  # a fresh one differs by process
     plan = make_plan(observations, family, None, margins, max_steps=max_steps, shrink=shrink)
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
         best, tried = selection.best_mixture(observations, plan, count, seed)
@@ -111,6 +120,7 @@ def select(
     seed: Any = 0,
     extrapolation: str = "auto",
     discrete: Any = "auto",
+    mesh: Mesh | None = None,
 ) -> FitResult:
     """Model a table: find its bounds, try SNTH, the skew-t and mixtures, and return the best.
 
@@ -127,6 +137,7 @@ def select(
         extrapolation: As in `fit`, but "auto" tempers every tail that has no variance or goes far
             beyond what the rows allow. So every mean is finite.
         discrete: As in `fit`; None for none.
+        mesh: As in `fit`. A long table's candidates are compared on some rows, on one device.
 
     Returns:
         A `FitResult` or a `MixtureResult`, whose `candidates` shows what was tried.
@@ -140,7 +151,11 @@ def select(
         ('snth', 'plain', -721.758)
     """
     check_extrapolation(extrapolation)
-    observations, seed = gather(data, weights, covariates, missing, bounds, discrete), seed_of(seed)
+    mesh = limits.checked_mesh(mesh)
+    observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    seed = int(
+        processes.stacked(mesh, np.uint64(seed_of(seed)))[0]
+    )  # a fresh one differs by process
     observations, left_out = _without_redundant(observations)
     with activity("selecting"), precision(), np.errstate(all="ignore"):
         best, tried = candidates.best_model(observations, seed)

@@ -120,7 +120,7 @@ class DensityEstimator(BaseEstimator):
         """Each row's log-density.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
 
         Returns:
             One value for each row.
@@ -137,7 +137,7 @@ class DensityEstimator(BaseEstimator):
         """The mean log-density.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
             y: Not used; scikit-learn passes it.
             sample_weight: The rows' weights in the mean.
 

@@ -30,7 +30,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         method: As in `fit`.
         penalty: As in `fit`.
         fixed: As in `fit`.
-        bounds: As in `fit`. A value on a pile gets the score of the pile's middle.
+        bounds: As in `fit`. Values on a bound get the score of the middle of their share.
         margins: As in `fit`.
         extrapolation: As in `fit`.
         shrink: As in `fit`.
@@ -77,7 +77,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         """Fit the rows of X.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
             y: Not used; scikit-learn passes it.
             sample_weight: How many times each row was observed.
 
@@ -113,7 +113,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         """Normal scores Φ⁻¹(F(x)), column by column.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
 
         Returns:
             An array shaped like X.

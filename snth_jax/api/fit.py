@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 
 from snth_jax.api.mixture_result import result_of
 from snth_jax.api.result import FitResult
-from snth_jax.data.observations import gather
+from snth_jax.data.sharing import gather
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import chance_edge, concerns, has_chance_edge, no_maximum
@@ -40,6 +41,7 @@ def fit(
     extrapolation: str = "auto",
     shrink: bool = False,
     discrete: Any = None,
+    mesh: Mesh | None = None,
 ) -> FitResult:
     """Fit a distribution to the rows of an array, a list, or a pandas or polars frame.
 
@@ -55,7 +57,7 @@ def fit(
         covariates: One row per observation; the location is then loc + covariates·coefficients.
             Text and categories get a coefficient for each level after the first.
         missing: "marginalize" uses each row's observed cells, "drop" only complete rows, and
-            "raise" refuses holes.
+            "raise" refuses missing cells.
         max_steps: The most evaluations of the likelihood from any one start.
         dtype: "float64", or "float32" for a device on which float64 is slow.
         bounds: Limits of columns, such as `{"rain": (0, None)}`; one pair for all; or "auto". If
@@ -70,6 +72,8 @@ def fit(
             few rows for its columns, and takes more columns than rows.
         discrete: "auto", or the names of columns that have few levels or lie on a coarse grid.
             They are modelled as a continuous column that is cut into steps.
+        mesh: A `jax.sharding.Mesh` with one axis, over whose devices the rows are sharded. If it
+            spans processes, each makes the same call with its own rows.
 
     Returns:
         The fitted model.
@@ -86,12 +90,13 @@ def fit(
     if kind not in ("float64", "float32"):
         raise ValueError(f'dtype must be "float64" or "float32", got {dtype!r}')
     check_extrapolation(extrapolation)
-    observations = gather(data, weights, covariates, missing, bounds, discrete)
+    mesh = limits.checked_mesh(mesh, method)
+    observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
     choices = {"method": method, "penalty": penalty, "max_steps": max_steps, "dtype": kind}
     plan = make_plan(observations, family, fixed, margins, shrink=shrink, **choices)
     with activity("fitting"):
         outcome = solve(plan)
-    result = FitResult(tempered(fitted_model(observations, plan, outcome), extrapolation))
+    result = result_of(tempered(fitted_model(observations, plan, outcome), extrapolation))
     messages = (
         [no_maximum(plan, outcome.point)] if result.penalized and plan.penalty == "auto" else []
     )

@@ -112,7 +112,7 @@ class SNTHMixture(DensityEstimator):
         """Fit the rows of X.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
             y: Not used; scikit-learn passes it.
             sample_weight: How many times each row was observed.
 
@@ -130,7 +130,7 @@ class SNTHMixture(DensityEstimator):
         """Each row's probability of coming from each component.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
 
         Returns:
             An array of shape (n_samples, components).
@@ -146,7 +146,7 @@ class SNTHMixture(DensityEstimator):
         """Each row's likeliest component.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
 
         Returns:
             One integer for each row.
@@ -162,7 +162,7 @@ class SNTHMixture(DensityEstimator):
         """`fit`, and then `predict` on the same rows.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
             y: Not used; scikit-learn passes it.
             sample_weight: How many times each row was observed.
 
@@ -198,7 +198,7 @@ class SNTHMixture(DensityEstimator):
         """Akaike's criterion on these rows.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
 
         Returns:
             A number; lower is better.
@@ -215,7 +215,7 @@ class SNTHMixture(DensityEstimator):
         """Schwarz's criterion on these rows.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a hole.
+            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
 
         Returns:
             A number; lower is better.

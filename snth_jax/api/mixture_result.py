@@ -7,6 +7,7 @@ import numpy as np
 from snth_jax.api.result import FitResult
 from snth_jax.data.names import listing
 from snth_jax.fitting.model import FittedModel
+from snth_jax.output import summary
 from snth_jax.prediction import rows
 from snth_jax.public import public
 
@@ -79,4 +80,6 @@ class MixtureResult(FitResult):
 
 def result_of(model: FittedModel) -> Any:
     """The result of the class that a model calls for."""
+    if model.source is not None and model.source.data.is_digest:
+        summary.available_errors(model)  # while all processes take part, so that one can print it
     return (MixtureResult if model.is_mixture else FitResult)(model)

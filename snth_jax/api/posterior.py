@@ -12,7 +12,7 @@ from snth_jax.data import matching
 from snth_jax.data.seeds import seed_of
 from snth_jax.errors import FitWarning, import_extra
 from snth_jax.estimation.status import Status
-from snth_jax.fitting.model import FittedModel, fitted_model, source_of
+from snth_jax.fitting.model import FittedModel, fitted_model, whole_source_of
 from snth_jax.fitting.solving import Outcome
 from snth_jax.fitting.tempering import tempered
 from snth_jax.inference import bootstrap, sampling
@@ -59,7 +59,7 @@ class Posterior:
 
     def _model(self, index: int) -> FittedModel:
         """The fit with the parameters of one draw."""
-        fit, (data, plan, point) = self._fit, source_of(self._fit, "a posterior")
+        fit, (data, plan, point) = self._fit, whole_source_of(self._fit, "a posterior")
         fields = {name: own[index] for name, own in self._chains.fields.items()}
         drawn = fitted_model(data, plan, Outcome(fields, 0.0, Status.CONVERGED, False, 0, point))
         return replace(drawn, tempered=fit.tempered, cushions=fit.cushions, left_out=fit.left_out)
@@ -112,7 +112,7 @@ class Posterior:
             action="ignore", category=FutureWarning
         ):  # of its next version
             arviz = import_extra("arviz", "arviz", "to_arviz")
-        data, shape = source_of(self._fit, "to_arviz").data, self._chains.diverging.shape
+        data, shape = whole_source_of(self._fit, "to_arviz").data, self._chains.diverging.shape
         used = data.used()
         given = matching.NewRows(used.y, used.covariates, used.ends)
 
@@ -202,7 +202,7 @@ class Posterior:
         covariates: Any = None,
         seed: Any = 0,
     ) -> np.ndarray:
-        """Fill each hole and each interval. With "draw", each seed is one multiple imputation.
+        """Fill each missing or censored cell. With "draw", each seed gives one imputed table.
 
         Args:
             data: As in `FitResult.impute`.
@@ -211,7 +211,7 @@ class Posterior:
             seed: For "draw".
 
         Returns:
-            A copy of the rows, with every hole filled.
+            A copy of the rows, with every missing cell filled.
 
         Examples:
             >>> post = sj.fit(sj.datasets.wine()).posterior()
@@ -230,7 +230,7 @@ class Posterior:
     def impute_interval(
         self, data: Any = None, alpha: float = 0.05, *, covariates: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows with each hole at the lower, and at the upper, end of its 1 − alpha interval.
+        """The rows with each missing cell at the lower, and the upper, end of its interval.
 
         Args:
             data: As in `FitResult.impute`.

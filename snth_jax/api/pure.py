@@ -47,27 +47,27 @@ class _Settings(NamedTuple):
     method: str
     penalty: bool | str
     max_steps: int
-    axis: str | None
+    mesh: Mesh | None
 
 
 def _solve(settings: _Settings, y: Array, weights: Array) -> Solution:
-    """The fit of one device's rows, together with the others along ``settings.axis``."""
-    axis, size = settings.axis, y.shape[1]
+    """The fit of one device's rows, together with the others of the mesh."""
+    mesh, size = settings.mesh, y.shape[1]
     y = jnp.where(weights[:, None] == 0, 0.0, y)  # padding may hold anything
-    devices = 1 if axis is None else lax.axis_size(axis)
+    devices = 1 if mesh is None else mesh.size
     large = len(y) * devices > 2 * robust.SAMPLE_ROWS
     chosen = (
         robust.subsample(len(y), max(robust.SAMPLE_ROWS // devices, 1)) if large else slice(None)
     )
     some, some_weights = y[chosen], weights[chosen]
-    if axis is not None:
-        some, some_weights = lax.all_gather((some, some_weights), axis, tiled=True)
+    if mesh is not None:
+        some, some_weights = lax.all_gather((some, some_weights), mesh.axis_names, tiled=True)
     center, spread = robust.center_and_spread(jnp.where(some_weights[:, None] > 0, some, jnp.nan))
 
-    def lay_out(y: Array, weights: Array) -> rows.Data:
+    def lay_out(y: Array, weights: Array, mesh: Mesh | None = None) -> rows.Data:
         standardized = jnp.where(weights[:, None] == 0, 0.0, (y - center[None]) / spread[None])
         whole = rows.Block(standardized.T, weights, jnp.zeros((0, len(y)), y.dtype))
-        return rows.Data(whole, rows.in_even_blocks(whole))
+        return rows.Data(whole, rows.in_even_blocks(whole, mesh))
 
     free = jnp.full((size, size), jnp.nan, y.dtype)
     held = Held(free[0], free[0], free[0], free[0], free, free[:, :0])
@@ -76,22 +76,22 @@ def _solve(settings: _Settings, y: Array, weights: Array) -> Solution:
     if settings.method == "two-stage":
         fit = engine.two_stage(Model(SNTH), lay_out(y, weights).whole, options, driver)
     elif large:
-        data, sample = lay_out(y, weights), lay_out(some, some_weights)
-        fit = engine.maximum_likelihood(Model(SNTH, axis=axis), data.rows, sample, options, driver)
+        data, sample = lay_out(y, weights, mesh), lay_out(some, some_weights)
+        fit = engine.maximum_likelihood(Model(SNTH), data.rows, sample, options, driver)
     else:  # so few rows that every device fits them all, and none waits for another
         data = lay_out(some, some_weights)
         fit = engine.maximum_likelihood(Model(SNTH), data.rows, data, options, driver)
-    count = weights.sum() if axis is None else lax.psum(weights.sum(), axis)
+    count = rows.Placement(mesh).summed(weights.sum())
     loglik = fit.loglik - count * jnp.log(spread).sum()
     return Solution(rescaled(fit.params, center, spread), loglik, *fit[3:])
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 @full_precision
-def _fit(settings: _Settings, mesh: Mesh | None, y: Array, weights: Array) -> Solution:
-    if mesh is None:
+def _fit(settings: _Settings, y: Array, weights: Array) -> Solution:
+    if (mesh := settings.mesh) is None:
         return in_turn_on_cpu(jax.jit(partial(_solve, settings)))(y, weights)
-    by_rows = PartitionSpec(settings.axis)
+    by_rows = PartitionSpec(*mesh.axis_names)
     sharded = jax.shard_map(
         partial(_solve, settings),
         mesh=mesh,
@@ -104,11 +104,11 @@ def _fit(settings: _Settings, mesh: Mesh | None, y: Array, weights: Array) -> So
 
 @_fit.defjvp
 @full_precision
-def _fit_jvp(settings: _Settings, mesh: Mesh | None, data: Any, tangents: Any) -> tuple[Any, Any]:
+def _fit_jvp(settings: _Settings, data: Any, tangents: Any) -> tuple[Any, Any]:
     """By the implicit function theorem: the gradient stays 0, and a tail on its bound stays."""
     if settings.method != "mle":
         raise NotImplementedError('fit_params is differentiable only with method="mle"')
-    solution, size = _fit(settings, mesh, *data), data[0].shape[1]
+    solution, size = _fit(settings, *data), data[0].shape[1]
     vector = to_vector(solution.params)
 
     loc, scale = (field[None] for field in solution.params[:2])
@@ -140,11 +140,9 @@ def _fit_jvp(settings: _Settings, mesh: Mesh | None, data: Any, tangents: Any) -
     )
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=0)
 @full_precision
-def _checked_fit(
-    settings: _Settings, mesh: Mesh | None, y: Array, weights: Array | None
-) -> Solution:
+def _checked_fit(settings: _Settings, y: Array, weights: Array | None) -> Solution:
     (y,) = as_floats(y[:, None] if y.ndim == 1 else y)
     if y.ndim != 2 or y.shape[1] == 0:
         raise ValueError(f"y must have shape (rows, columns), got {y.shape}")
@@ -152,7 +150,7 @@ def _checked_fit(
     weights = jnp.ones_like(y[:, 0]) if weights is None else weights.astype(y.dtype)
     if weights.shape != y.shape[:1]:
         raise ValueError(f"weights must have shape ({len(y)},), got {weights.shape}")
-    return _fit(settings, mesh, y, weights)
+    return _fit(settings, y, weights)
 
 
 @public
@@ -193,7 +191,5 @@ def fit_params(
     sharding = None if isinstance(y, jax.core.Tracer) else y.sharding
     if mesh is None and isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated:
         mesh = sharding.mesh if isinstance(sharding.mesh, Mesh) else None
-    if mesh is not None and (len(mesh.axis_names) != 1 or method != "mle"):
-        raise ValueError('a sharded fit needs a mesh with one axis, and method="mle"')
-    axis = None if mesh is None else mesh.axis_names[0]
-    return _checked_fit(_Settings(method, penalty, max_steps, axis), mesh, y, weights)
+    mesh = limits.checked_mesh(mesh, method)
+    return _checked_fit(_Settings(method, penalty, max_steps, mesh), y, weights)

@@ -347,8 +347,8 @@ class FitResult(Shown):
     def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's log-density of its exact cells, plus the log-probability of its intervals.
 
-        Holes are left out, a value on a pile counts as an interval, and one beyond a bound has
-        density 0.
+        Missing cells are left out. A value on a bound counts by the probability that lies there,
+        and one beyond a bound has density 0.
 
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default
@@ -433,7 +433,7 @@ class FitResult(Shown):
         covariates: Any = None,
         seed: Any = 0,
     ) -> np.ndarray:
-        """Fill each hole and each interval from its law given the rest of its row.
+        """Fill each missing or censored cell from its law given the rest of its row.
 
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default
@@ -444,7 +444,7 @@ class FitResult(Shown):
             seed: For "draw".
 
         Returns:
-            A copy of the rows, with every hole filled.
+            A copy of the rows, with every missing cell filled.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -459,7 +459,7 @@ class FitResult(Shown):
     def impute_interval(
         self, data: Any = None, alpha: float = 0.05, *, covariates: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows with each hole at the lower, and at the upper, end of its 1 − alpha interval.
+        """The rows with each missing cell at the lower, and the upper, end of its interval.
 
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default

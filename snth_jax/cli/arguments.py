@@ -113,7 +113,10 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="how many times each row was observed")
     missing = ["marginalize", "drop", "raise"]
     add(
-        "--missing", choices=missing, default=missing[0], help="rows with holes (default: use them)"
+        "--missing",
+        choices=missing,
+        default=missing[0],
+        help="rows with missing cells (default: use them)",
     )
     limits = "auto; none; or rain=0: or share=0:1, once for each column; or 0: for all"
     add(

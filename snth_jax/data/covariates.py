@@ -22,6 +22,7 @@ class Coded(NamedTuple):
     table: Table
     sources: tuple[str, ...]
     levels: Levels
+    declared: Levels = {}  # noqa: RUF012  (the order that each one's type gives its levels, if any)
 
 
 def indicator_names(source: str, levels: Sequence[str]) -> list[str]:
@@ -42,8 +43,18 @@ def _number(label: str) -> float | None:
         return None
 
 
+def _declared(column: object) -> tuple[str, ...]:
+    return tuple(str(cells.label_of(level)) for level in cells.declared_levels(column) or ())
+
+
+def _in_order(seen: set[str], declared: Sequence[str]) -> tuple[str, ...]:
+    """The levels in their declared order, or else sorted."""
+    ordered = sorted(seen, key=str if None in map(_number, seen) else float)
+    return tuple(level for level in dict.fromkeys([*declared, *ordered]) if level in seen)
+
+
 def _levels(column: object, labels: cells.Labels, name: str) -> tuple[str, ...]:
-    """The levels that occur: in their declared order, or else sorted."""
+    """The levels that occur, unless they cannot be those of a category."""
     seen = set(labels) - {None}
     numbers = [number for number in map(_number, seen) if number is not None]
     measured = len(numbers) > _MOST_CODES or not all(map(float.is_integer, numbers))
@@ -53,9 +64,7 @@ def _levels(column: object, labels: cells.Labels, name: str) -> tuple[str, ...]:
         )
     if len(seen) > _MOST_LEVELS:
         raise DataError(f"covariate {name!r} has {len(seen)} levels; the limit is {_MOST_LEVELS}")
-    declared = [str(cells.label_of(level)) for level in cells.declared_levels(column) or ()]
-    ordered = sorted(seen, key=float if len(numbers) == len(seen) else str)
-    return tuple(level for level in dict.fromkeys([*declared, *ordered]) if level in seen)
+    return _in_order(seen, _declared(column))
 
 
 def _codes(labels: np.ndarray, levels: Sequence[str], name: str) -> np.ndarray:
@@ -78,18 +87,18 @@ def coded(frame: Frame, sources: tuple[str, ...], known: Levels | None = None) -
     """Convert the covariates. Unless the levels are ``known``, text and categories define them."""
     if frame.upper is not None and known is None:
         raise DataError("covariates must be exact values, not Intervals")
-    levels, columns = dict(known or {}), []
+    levels, declared, columns = dict(known or {}), {}, []
     for name, column in zip(sources, frame.columns, strict=True):
         what = f"covariate {name!r}"
         if name in levels or (known is None and _is_categorical(column, what)):
             labels = cells.as_labels(column, what)
             if known is None:
-                levels[name] = _levels(column, labels, name)
+                levels[name], declared[name] = _levels(column, labels, name), _declared(column)
             columns.append(_codes(labels, levels[name], name))
         else:
             columns.append(np.atleast_1d(cells.as_numbers(column, what)))
     columns, row_labels = aligned(frame, columns)
-    return Coded(Table(np.stack(columns, axis=1), row_labels), sources, levels)
+    return Coded(Table(np.stack(columns, axis=1), row_labels), sources, levels, declared)
 
 
 def for_fitting(frame: Frame) -> Coded | None:
@@ -104,16 +113,26 @@ def for_fitting(frame: Frame) -> Coded | None:
     return coded(frame, sources) if sources else None
 
 
-def on_rows(given: Coded, used: np.ndarray) -> Coded:
-    """Keep the levels that occur in the used rows. Any other becomes a missing cell."""
+def levels_in(given: Coded, used: np.ndarray) -> Levels:
+    """The levels that occur in the used rows."""
+    found = {}
+    for name, own in given.levels.items():
+        codes = given.table.values[used, given.sources.index(name)]
+        found[name] = tuple(own[int(code)] for code in np.unique(codes[~np.isnan(codes)]))
+    return found
+
+
+def on_rows(given: Coded, *seen: Levels) -> Coded:
+    """Keep the levels that some part of the table has ``seen``. Any other becomes a hole."""
     values, levels = given.table.values.copy(), {}
     for name, own in given.levels.items():
-        codes = values[:, given.sources.index(name)]
-        kept = np.unique(codes[used & ~np.isnan(codes)])
+        kept = {level for part in seen for level in part[name]}
         if len(kept) < 2:
             raise DataError(f"the design is rank-deficient: covariate {name!r} is constant")
-        codes[:] = np.where(np.isin(codes, kept), np.searchsorted(kept, codes), np.nan)
-        levels[name] = tuple(own[int(code)] for code in kept)
+        levels[name] = _in_order(kept, own if len(seen) == 1 else given.declared[name])
+        moved = [levels[name].index(level) if level in kept else np.nan for level in own]
+        codes = values[:, given.sources.index(name)]
+        codes[:] = np.r_[moved, np.nan][np.nan_to_num(codes, nan=len(own)).astype(int)]
     return Coded(given.table._replace(values=values), given.sources, levels)
 
 

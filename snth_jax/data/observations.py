@@ -1,5 +1,6 @@
 """The rows that a fit uses: data, weights and covariates, gathered and matched up."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,15 @@ from snth_jax.special import robust
 MISSING = ("marginalize", "drop", "raise")
 
 
+class Shards(NamedTuple):
+    """The mesh over which a table's rows are fitted. Across processes, see ``sharing.py``."""
+
+    mesh: Any
+    own: "Observations | None" = None  # this process's rows, if others hold the rest
+    sample: "Observations | None" = None  # the digest's even sample, with the rows' own weights
+    count: int = 0  # the used rows of all processes
+
+
 class Observations(NamedTuple):
     """Every row as it was given. A row that the fit leaves out has weight 0."""
 
@@ -33,6 +43,44 @@ class Observations(NamedTuple):
     piled: np.ndarray | None = None
     discrete: Discrete | None = None  # a grid's bounds lie half a step beyond its outer points
     categories: designs.Levels = {}  # noqa: RUF012  (of ordered ones, whose values are positions)
+    shards: Shards | None = None
+
+    @property
+    def mesh(self) -> Any:
+        """That over which the rows are fitted, or None."""
+        return self.shards and self.shards.mesh
+
+    @property
+    def is_digest(self) -> bool:
+        """Whether these rows stand for those of several processes."""
+        return self.shards is not None and self.shards.own is not None
+
+    @property
+    def used_count(self) -> int:
+        """How many rows of the whole table have a positive weight."""
+        return (self.shards and self.shards.count) or int(np.count_nonzero(self.weights))
+
+    def _with_rows(self, rows: "Observations | None") -> "Observations":
+        if rows is None:
+            return self
+        ends = None if self.ends is None else ends_of(rows.y, rows.ends)
+        cells = {name: getattr(rows, name) for name in ("y", "weights", "covariates", "dropped")}
+        return self._replace(**cells, ends=ends, shards=None)
+
+    def own(self) -> "Observations":
+        """The rows that this process holds: all, unless this is a digest."""
+        return self._with_rows(self.shards and self.shards.own)
+
+    def sample(self) -> "Observations":
+        """Typical rows that every process holds: all, unless this is a digest."""
+        return self._with_rows(self.shards and self.shards.sample)
+
+    def each(self, change: Callable[["Observations"], "Observations"]) -> "Observations":
+        """The changed table, still on its mesh; a digest's other rows are changed alike."""
+        shards = self.shards
+        if shards is not None and self.is_digest:
+            shards = shards._replace(own=change(self.own()), sample=change(self.sample()))
+        return change(self)._replace(shards=shards)
 
     @property
     def support(self) -> Support:
@@ -66,22 +114,24 @@ class Observations(NamedTuple):
 
     def used(self) -> "Observations":
         """The rows of positive weight."""
-        kept = self.weights > 0
-        return self if kept.all() else self.take(kept)
+        if self.own().weights.all() and self.weights.all():
+            return self
+        return self.each(lambda rows: rows.take(rows.weights > 0))
 
     def take(self, rows: np.ndarray) -> "Observations":
-        """The same observations, reduced to the rows with these numbers."""
+        """The same observations, reduced to the rows with these numbers, on one device."""
         return self._replace(
             y=self.y[rows],
             weights=self.weights[rows],
             covariates=self.covariates[rows],
             ends=None if self.ends is None else self.ends[:, rows],
+            shards=None,
         )
 
     def some(self, size: int = robust.SAMPLE_ROWS) -> "Observations":
         """At most so many of the rows, counted by their weights, spread evenly over the table."""
-        rows, weights = robust.by_weight(self.weights, size)
-        return self.take(rows)._replace(weights=weights)
+        rows, weights = robust.by_weight(self.sample().weights, size)
+        return self.sample().take(rows)._replace(weights=weights)
 
     def at_even_steps(self, count: int, offsets: Any = 0.5) -> "Observations":
         """One row from each of so many equal shares of the weight, at these offsets within them."""
@@ -90,6 +140,9 @@ class Observations(NamedTuple):
 
     def columns(self, chosen: list[int]) -> "Observations":
         """Some columns, on the rows where any of them is observed."""
+        return self.each(lambda rows: rows._columns(chosen))
+
+    def _columns(self, chosen: list[int]) -> "Observations":
         y, names = self.y[:, chosen], tuple(self.names[index] for index in chosen)
         ends, limits, piled = (
             None if a is None else a[..., chosen] for a in (self.ends, self.limits, self.piled)
@@ -161,10 +214,19 @@ def _refuse_holes(
         )
 
 
-def gather(
-    data: Any, weights: Any, covariates: Any, missing: str, bounds: Any = None, discrete: Any = None
-) -> Observations:
-    """Convert and match the user's arguments, and apply the rule for missing cells."""
+def require_values(y: np.ndarray, names: tuple[str, ...]) -> None:
+    """Raise a DataError for a column in which every cell is missing."""
+    if len(empty := np.flatnonzero(np.isnan(y).all(axis=0))):
+        raise DataError(f"column {names[empty[0]]!r} has no values: every cell is missing")
+
+
+def given_rows(
+    data: Any, weights: Any, covariates: Any, missing: str
+) -> tuple[Observations, designs.Coded]:
+    """Convert and match the user's rows, and apply the rule for missing cells.
+
+    The covariates come beside them, not yet as a design.
+    """
     if not isinstance(missing, str) or missing not in MISSING:
         raise ValueError(f'missing must be "marginalize", "drop" or "raise", got {missing!r}')
     table, names, categories = measurements(data)
@@ -175,8 +237,6 @@ def gather(
     frames.require_finite(y, names)
     frames.require_finite(x, coded.sources, "covariate")
     counts, holes = weights_for(table, weights), np.isnan(y)
-    if len(empty := np.flatnonzero(holes.all(axis=0))):
-        raise DataError(f"column {names[empty[0]]!r} has no values: every cell is missing")
     if missing == "raise":
         _refuse_holes(y, names, counts > 0, "")
     left_out = holes.all(axis=1)
@@ -185,18 +245,44 @@ def gather(
     dropped, counts = int(np.sum(left_out & (counts > 0))), np.where(left_out, 0.0, counts)
     advice = '; covariates must be complete, or choose missing="drop"'
     _refuse_holes(x, coded.sources, counts > 0, advice)
-    coded = designs.on_rows(coded._replace(table=Table(x)), counts > 0)
-    x, covariate_names = designs.design(coded)
     # A copy, because standard errors are computed later, when the user's arrays may have changed.
     found = Observations(
-        np.array(y), counts, x, names, covariate_names, dropped, coded.levels, table.ends
+        np.array(y), counts, x[:, :0], names, (), dropped, ends=table.ends, categories=categories
     )
-    if discrete is not None or categories:
-        own = discrete_of(discrete, ends_of(y, table.ends), counts, names, categories)
-        found = found._replace(discrete=own, categories=categories)
+    return found, coded._replace(table=Table(x))
+
+
+def with_design(rows: Observations, coded: designs.Coded) -> Observations:
+    """The rows with these covariates."""
+    x, names = designs.design(coded)
+    return rows._replace(covariates=x, covariate_names=names, levels=coded.levels)
+
+
+def with_discrete(rows: Observations, discrete: Any) -> Observations:
+    """The rows with the discrete columns that the user's choice gives them."""
+    if discrete is None and not rows.categories:
+        return rows
+    ends = ends_of(rows.y, rows.ends)
+    return rows._replace(
+        discrete=discrete_of(discrete, ends, rows.weights, rows.names, rows.categories)
+    )
+
+
+def with_bounds(rows: Observations, bounds: Any) -> Observations:
+    """The rows with the bounds that the user's choice gives them."""
     if bounds is None:
-        return found
-    limits, piled = support_of(bounds, ends_of(y, table.ends), counts, names)
-    if found.discrete is not None:
-        limits, piled = found.discrete.widened(limits), piled & ~found.discrete.columns
-    return found._replace(limits=limits, piled=piled) if np.isfinite(limits).any() else found
+        return rows
+    limits, piled = support_of(bounds, ends_of(rows.y, rows.ends), rows.weights, rows.names)
+    if rows.discrete is not None:
+        limits, piled = rows.discrete.widened(limits), piled & ~rows.discrete.columns
+    return rows._replace(limits=limits, piled=piled) if np.isfinite(limits).any() else rows
+
+
+def gather(
+    data: Any, weights: Any, covariates: Any, missing: str, bounds: Any = None, discrete: Any = None
+) -> Observations:
+    """The table that the user's arguments describe."""
+    rows, coded = given_rows(data, weights, covariates, missing)
+    require_values(rows.y, rows.names)
+    rows = with_design(rows, designs.on_rows(coded, designs.levels_in(coded, rows.weights > 0)))
+    return with_bounds(with_discrete(rows, discrete), bounds)

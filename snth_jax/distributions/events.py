@@ -263,7 +263,7 @@ class VectorEvents(LawDistribution):
             )
             if np.any(np.isfinite(values) & ((values <= low) | (values >= high))):
                 raise ValueError(
-                    "conditional needs values strictly between the bounds; on a pile, use impute"
+                    "conditional needs values strictly between the bounds; on a bound, use impute"
                 )
         return _distribution(law)
 

@@ -49,7 +49,7 @@ def _limit(name: str, value: Any, default: float, size: int) -> Any:
 class Incomplete(Composite):
     """Rows of `d` in which cells may be missing, or cut off at a limit of detection.
 
-    Its `log_prob` is their exact likelihood, so a model needs no latent cells. NaN is a hole, and
+    Its `log_prob` is their exact likelihood, so a model needs no latent cells. NaN is missing, and
     is integrated out. A value at or beyond a limit counts by the probability of lying there.
 
     Args:
@@ -100,7 +100,7 @@ class Incomplete(Composite):
 
     @lenient
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draws of `d`, clipped to the limits. They have no holes.
+        """Draws of `d`, clipped to the limits. No cell is missing.
 
         Args:
             key: A JAX random key.

@@ -69,6 +69,5 @@ def thorough_fit(
     """A column's marginal MLE: its point, latent values, status, use of the penalty, and steps."""
     count = jnp.asarray(len(points.loc), jnp.int32)
     starts = search.Starts(points, count - 1, count)
-    state = fallback.finish(model, column, starts, options)
-    point, status = state.found.best.point, state.found.status
-    return point, _latent(point, column), status, state.course.penalized, state.steps
+    found, penalized, steps = fallback.finish(model, column, starts, options)
+    return found.best.point, _latent(found.best.point, column), found.status, penalized, steps

@@ -17,7 +17,7 @@ from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import SNTH, Point, snth_point
 from snth_jax.estimation.rows import Block, Data, Rows, in_even_blocks, total
 from snth_jax.estimation.runs import Model, Options
-from snth_jax.estimation.search import Search, Starts
+from snth_jax.estimation.search import Starts
 from snth_jax.estimation.status import Penalty, Status
 from snth_jax.special.arrays import as_count, namespace
 from snth_jax.special.linalg import lower_factor, unit_rows
@@ -66,7 +66,7 @@ class Driver:
         """Call ``choose``. The host compiles the search of these rows meanwhile."""
         return choose()
 
-    def search(self, model: Model, rows: Rows, starts: Starts, options: Options) -> Search:
+    def search(self, model: Model, rows: Rows, starts: Starts, options: Options) -> fallback.Result:
         """Search from these starts to the end."""
         return fallback.finish(model, rows, starts, options)
 
@@ -97,8 +97,8 @@ def maximum_likelihood(
     points = driver.choose_starts(model, sample.rows, options, choose)
     if sample.rows is not rows:
         # A subsample may lack a finite maximum that all the rows have, so it is always penalised.
-        local, rough = model._replace(axis=None), options._replace(penalty=as_count(Penalty.ALWAYS))
-        found = driver.search(local, sample.rows, points, rough).found
+        rough = options._replace(penalty=as_count(Penalty.ALWAYS))
+        found = driver.search(model, sample.rows, points, rough).found
         points = search.survivors(found, sample.whole.weight.sum())
         if rows[-1].blocks.censoring is not None:
             # Made-up values can favour a skew that the intervals themselves do not.
@@ -113,10 +113,9 @@ def from_starts(
     model: Model, rows: Rows, points: Starts, options: Options, driver: Driver
 ) -> Estimate:
     """The best optimum that these starts lead to."""
-    state = driver.search(model, rows, points, options)
-    (point, loglik, *_), status = state.found.best, state.found.status
-    params = model.form.to_params(point)
-    return Estimate(params, point, loglik, status, state.course.penalized, state.steps)
+    found, penalized, steps = driver.search(model, rows, points, options)
+    point, loglik, *_ = found.best
+    return Estimate(model.form.to_params(point), point, loglik, found.status, penalized, steps)
 
 
 def _join_marginals(model: Model, whole: Block, options: Options, fits: Any) -> Estimate:

@@ -23,12 +23,13 @@ from typing import NamedTuple
 import numpy as np
 
 from snth_jax.estimation import search
+from snth_jax.estimation.findings import Findings
 from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.search import Search, Share, Starts
 from snth_jax.estimation.status import Ending, Penalty, Phase
 from snth_jax.special.arrays import namespace, switch, while_loop
-from snth_jax.special.shapes import Count
+from snth_jax.special.shapes import Count, Flag
 
 
 class Stage(enum.IntEnum):
@@ -49,6 +50,14 @@ class Fit(NamedTuple):
     current: Search
     plain: Search
     penalized: Search
+
+
+class Result(NamedTuple):
+    """What the last search found, whether it was penalised, and the evaluations of them all."""
+
+    found: Findings
+    penalized: Flag
+    steps: Count
 
 
 def next_stage(fit: Fit, penalty: Count) -> Count:
@@ -101,8 +110,8 @@ def finish(
     starts: Starts,
     options: Options,
     advance: Callable[[Search, Share], Search] | None = None,
-) -> Search:
-    """The search that holds the result. The host passes its own way to ``advance`` one."""
+) -> Result:
+    """Go through the stages to the end. A caller with lanes passes its way to ``advance``."""
     advance = advance or partial(search.advance, model, rows, starts, options)
 
     def one_round(fit: Fit) -> Fit:
@@ -114,4 +123,5 @@ def finish(
 
     first = search.begin(model, rows, starts, options.penalty == Penalty.ALWAYS)
     fit = Fit(first.course.start + int(Stage.FIRST), first, first, first)
-    return while_loop(lambda fit: fit.stage < Stage.FALLEN, one_round, fit).current
+    last = while_loop(lambda fit: fit.stage < Stage.FALLEN, one_round, fit).current
+    return Result(last.found, last.course.penalized, last.steps)

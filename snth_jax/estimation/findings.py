@@ -3,7 +3,7 @@
 A value is minus the mean log-likelihood, so lower is better; times n, it is in log-likelihood.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from snth_jax.estimation.forms import Point, Points
 from snth_jax.estimation.optimizer import Run, select
 from snth_jax.estimation.runs import Kept, Options
 from snth_jax.estimation.status import Ending
-from snth_jax.special.arrays import namespace
+from snth_jax.special.arrays import namespace, switch
+from snth_jax.special.linalg import apply
 from snth_jax.special.shapes import Count, Flag, PerStart, Scalar
 
 _LEADING_SLACK, _TRAILING_SLACK = 0.01, 300.0  # tolerances: only the best run needs all its digits
@@ -51,6 +52,9 @@ class Findings(NamedTuple):
         return (self.values < jnp.inf).sum(dtype=jnp.int32)
 
 
+OfLanes = Annotated[Findings, "along a leading axis"]
+
+
 def nothing_yet(run: Run, points: Points) -> Findings:
     """The findings before the first run has ended."""
     xp = namespace(points.loc)
@@ -61,15 +65,16 @@ def nothing_yet(run: Run, points: Points) -> Findings:
     )
 
 
-def _is_near(found: Findings, point: Point) -> Array:
-    """Which starts ended with about this point's slant."""
-    apart = ((found.reached.slant - point.slant[None])[:, :, None] * point.factor[None]).sum(axis=1)
-    return (apart * apart).sum(axis=1) < _SAME_SLANT * (_STRENGTH_FLOOR + point.strength)
+def _is_same_slant(apart: Array, strength: Array) -> Array:
+    """Whether whitened differences from a slant whose α*² is ``strength`` are small."""
+    return (apart * apart).sum(axis=-1) < _SAME_SLANT * (_STRENGTH_FLOOR + strength)
 
 
 def _is_known(found: Findings, run: Run, count: Scalar) -> Flag:
-    behind = (run.value - found.values) * count
-    return jnp.any(_is_near(found, run.kept.point) & (behind > _NOT_ABOVE) & (behind < _JUST_BELOW))
+    point, behind = run.kept.point, (run.value - found.values) * count
+    apart = ((found.reached.slant - point.slant[None])[:, :, None] * point.factor[None]).sum(axis=1)
+    near = _is_same_slant(apart, point.strength)
+    return jnp.any(near & (behind > _NOT_ABOVE) & (behind < _JUST_BELOW))
 
 
 def _mostly_collapses(collapses: Count, start: Count | int) -> Flag:
@@ -135,23 +140,31 @@ def record(
     )
 
 
-def merged(before: Findings, lanes: list[Findings], end: int, count: Scalar) -> Findings:
-    """On the host: what lanes have found that went on from ``before``, up to start ``end``."""
-    found = min(lanes, key=lambda lane: (lane.value, lane.status == Ending.NON_FINITE))
-    collapses = before.collapses + sum(lane.collapses - before.collapses for lane in lanes)
-    found = jax.tree.map(np.array, found._replace(collapses=collapses))
-    for lane in lanes:
-        for start in np.flatnonzero(np.isfinite(lane.values) & np.isinf(found.values)):
-            point, value = jax.tree.map(lambda a, k=start: a[k], lane.reached), lane.values[start]
-            level = np.abs(value - found.values) * count < _JUST_BELOW
-            if not np.any(_is_near(found, point) & level):
-                found.values[start] = value
-                for field, own in zip(*map(jax.tree.leaves, (found.reached, point)), strict=True):
-                    field[start] = own
-    if _mostly_collapses(collapses, end - 1):
-        worst = max(lanes, key=lambda lane: lane.collapses - before.collapses)
-        status, value = np.int32(Ending.COLLAPSED), np.full_like(found.value, -np.inf)
-        return found._replace(
-            best=found.best._replace(point=worst.collapsed), value=value, status=status
-        )
-    return found
+def _repeats(reached: Points, values: PerStart, rank: Array, count: Scalar) -> Array:
+    """Which starts ended where one of a lower ``rank`` did."""
+    white = apply(reached.slant[None], reached.factor)  # (whose Ω, whose slant, p)
+    own = white[np.arange(len(values)), np.arange(len(values))][:, None]
+    near = _is_same_slant(white - own, (own * own).sum(axis=-1))
+    level = abs(values[:, None] - values[None]) * count < _JUST_BELOW
+    return (near & level & (rank[None] < rank[:, None])).any(axis=1)
+
+
+def merged(before: Findings, lanes: OfLanes, end: Count, count: Scalar) -> Findings:
+    """What lanes have found since ``before``, up to start ``end``."""
+    xp, starts = namespace(lanes.value), np.arange(len(before.values))
+    leader = xp.lexsort((lanes.status == Ending.NON_FINITE, lanes.value))[0]
+    found, owner = jax.tree.map(lambda a: a[leader], lanes), xp.argmin(lanes.values, axis=0)
+    reached, values = jax.tree.map(lambda a: a[owner, starts], (lanes.reached, lanes.values))
+    rank = xp.where(xp.isfinite(found.values), -1, starts)  # the leader's optima all stay
+    values = xp.where(_repeats(reached, values, rank, count), xp.inf, values)
+    fresh = lanes.collapses - before.collapses
+    collapses = before.collapses + fresh.sum(dtype=np.int32)
+    found = found._replace(reached=reached, values=values, collapses=collapses)
+    ruin = jax.tree.map(lambda a: a[xp.argmax(fresh)], lanes.collapsed)
+    failed = found._replace(
+        best=found.best._replace(point=ruin),
+        value=xp.full_like(found.value, -np.inf),
+        status=xp.full_like(found.status, int(Ending.COLLAPSED)),
+    )
+    index = _mostly_collapses(collapses, end - 1).astype(np.int32)
+    return switch(index, [lambda: found, lambda: failed])

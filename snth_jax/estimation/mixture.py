@@ -1,7 +1,7 @@
 """A mixture's likelihood, which is a weighted sum of row likelihoods, and a run that climbs it.
 
 The number of components in use is a run-time value, so one program serves every count up to its
-room. The spare ones cost nothing but their coordinates, which never move.
+room. The coordinates of the spare ones never move.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import Form, Points
 from snth_jax.estimation.optimizer import Run
 from snth_jax.estimation.prior import Prior
-from snth_jax.estimation.rows import Block, Rows, total, weight_of
+from snth_jax.estimation.rows import Block, Rows, batch_of, total, weight_of
 from snth_jax.kernels.margins import Flexible
 from snth_jax.special.arrays import on_host
 from snth_jax.special.linalg import apply
@@ -69,33 +69,26 @@ def _mapped(margins: Flexible | None, block: Any) -> tuple[tuple[Array, Any], Ar
     return (y, others), jnp.sum(log_slope * exact * block.weight[None])
 
 
-def _block_gradient(form: Form, used: Count, at: Any, block: Block) -> tuple[Scalar, Any]:
-    """A block's log-likelihood, and its gradient in (log-proportions, terms, margins).
+def _memberships(joint: Array, weight: Array) -> tuple[Scalar, Array]:
+    """The rows' log-likelihood, and the weight of each that each component holds."""
+    largest = joint.max(axis=0)
+    relative = jnp.exp(joint - largest[None])
+    summed = relative.sum(axis=0)
+    return jnp.sum(weight * (largest + jnp.log(summed))), relative * (weight / summed)[None]
 
-    That is the gradient of each component's own log-likelihood, with the rows weighted by their
-    membership (Fisher's identity). So one pass finds the memberships, and a second differentiates.
-    """
-    log_proportions, terms, margins = at
-    (cells, stretch), pull = jax.vjp(lambda each: _mapped(each, block), margins)
+
+def _in_turn(score: Any, used: Count, at: Any, cells: Any, weight: Array) -> Any:
+    """One pass over the components in use finds the memberships, and a second differentiates."""
+    log_proportions, terms = at
 
     def own(k: Array) -> Any:
         return jax.tree.map(lambda a: a[k], terms)
 
-    def score(term: likelihood.Terms, cells: tuple[Array, Any]) -> Array:
-        cells = cells if margins is not None else lax.stop_gradient(cells)
-        moved = block._replace(y=cells[0])
-        if block.censoring is not None:
-            moved = moved._replace(censoring=block.censoring._replace(other_end=cells[1]))
-        return likelihood.row_log_prob(form, term, moved)
-
-    nowhere = jnp.full((len(log_proportions), len(block.weight)), -jnp.inf, block.y.dtype)
+    nowhere = jnp.full((len(log_proportions), len(weight)), -jnp.inf, weight.dtype)
     joint = lax.fori_loop(
         0 * used, used, lambda k, a: a.at[k].set(log_proportions[k] + score(own(k), cells)), nowhere
     )
-    largest = joint.max(axis=0)
-    relative = jnp.exp(joint - largest[None])
-    summed = relative.sum(axis=0)
-    held = relative * (block.weight / summed)[None]
+    loglik, held = _memberships(joint, weight)
 
     def add_gradient(k: Array, sums: Any) -> Any:
         along_term, along_cells = jax.vjp(score, own(k), cells)[1](held[k])
@@ -103,15 +96,46 @@ def _block_gradient(form: Form, used: Count, at: Any, block: Block) -> tuple[Sca
         return along_terms, jax.tree.map(jnp.add, sums[1], along_cells)
 
     zeros = jax.tree.map(jnp.zeros_like, (terms, cells))
-    along_terms, along_cells = lax.fori_loop(0 * used, used, add_gradient, zeros)
-    (along_margins,) = pull((along_cells, jnp.ones_like(stretch)))
-    loglik = stretch + jnp.sum(block.weight * (largest + jnp.log(summed)))
-    return loglik, (held.sum(axis=1), along_terms, along_margins)
+    return loglik, held, lax.fori_loop(0 * used, used, add_gradient, zeros)
+
+
+def _in_batch(score: Any, used: Count, at: Any, cells: Any, weight: Array) -> Any:
+    """The same with all components at once; the spare ones hold no row."""
+    log_proportions, terms = at
+    each, pull = jax.vjp(jax.vmap(score, (0, None)), terms, cells)
+    in_use = jnp.arange(len(log_proportions))[:, None] < used
+    loglik, held = _memberships(
+        jnp.where(in_use, log_proportions[:, None] + each, -jnp.inf), weight
+    )
+    return loglik, held, pull(held)
 
 
 def loglik_and_gradient(form: Form, used: Count, at: Any, rows: Rows) -> tuple[Scalar, Any]:
-    """Of all rows, at (log-proportions, the components' terms, margins)."""
-    return total(lambda block: _block_gradient(form, used, at, block), rows)
+    """The log-likelihood, and its gradient in (log-proportions, the components' terms, margins).
+
+    That is the gradient of each component's own log-likelihood, with the rows weighted by their
+    membership (Fisher's identity).
+    """
+    log_proportions, terms, margins = at
+    over_components = _in_batch if batch_of(rows) >= len(log_proportions) else _in_turn
+
+    def of_block(block: Block) -> tuple[Scalar, Any]:
+        (cells, stretch), pull = jax.vjp(lambda each: _mapped(each, block), margins)
+
+        def score(term: likelihood.Terms, cells: tuple[Array, Any]) -> Array:
+            cells = cells if margins is not None else lax.stop_gradient(cells)
+            moved = block._replace(y=cells[0])
+            if block.censoring is not None:
+                moved = moved._replace(censoring=block.censoring._replace(other_end=cells[1]))
+            return likelihood.row_log_prob(form, term, moved)
+
+        loglik, held, (along_terms, along_cells) = over_components(
+            score, used, (log_proportions, terms), cells, block.weight
+        )
+        (along_margins,) = pull((along_cells, jnp.ones_like(stretch)))
+        return stretch + loglik, (held.sum(axis=1), along_terms, along_margins)
+
+    return total(of_block, rows)
 
 
 def row_log_prob(form: Form, at: Any, block: Block) -> Array:

@@ -70,9 +70,7 @@ def terms_and_cost(
     return terms, cost
 
 
-def loglik_and_gradient(
-    form: Form, terms: Terms, rows: Rows, axis: str | None = None
-) -> tuple[Scalar, Terms]:
+def loglik_and_gradient(form: Form, terms: Terms, rows: Rows) -> tuple[Scalar, Terms]:
     """The weighted log-likelihood; each block is differentiated while it is in the cache."""
 
     scatter = rows[0].scatter
@@ -82,16 +80,14 @@ def loglik_and_gradient(
             terms = terms._replace(whitener=lax.stop_gradient(terms.whitener))
         return jnp.sum(block.weight * row_log_prob(form, terms, block))
 
-    loglik, slope = total(lambda block: jax.value_and_grad(block_loglik)(terms, block), rows, axis)
+    loglik, slope = total(lambda block: jax.value_and_grad(block_loglik)(terms, block), rows)
     if scatter is None:
         return loglik, slope
     # The complete rows meet the whitener only in −½·trace(whitener·scatter·whitenerᵀ).
     return loglik, slope._replace(whitener=slope.whitener - apply(terms.whitener, scatter))
 
 
-def _with_scatter(
-    form: Form, point: Point, rows: Rows, complete: Flag, axis: str | None
-) -> tuple[Array, Group]:
+def _with_scatter(form: Form, point: Point, rows: Rows, complete: Flag) -> tuple[Array, Group]:
     """The first group's scatter, at least if it is ``complete``; and that group, with its sums."""
     group = rows[0]
 
@@ -99,11 +95,11 @@ def _with_scatter(
         latent = latent_cells(form, point, block.y, block)[0]
         return cross_products(latent, block.weight), latent
 
-    if axis is None and can_keep_latent(group):
+    if can_keep_latent(group):
         scatter, group = total_keeping_latent(products, group, jnp.zeros_like(point.factor))
         return scatter, group._replace(scatter=scatter)
     needed = group if len(rows) == 1 else group._replace(used=jnp.where(complete, group.used, 0))
-    scatter = total(lambda block: products(block)[0], (needed,), axis)
+    scatter = total(lambda block: products(block)[0], (needed,))
     return scatter, group._replace(scatter=scatter if len(rows) == 1 else None)
 
 
@@ -113,7 +109,6 @@ def concentrate(
     rows: Rows,
     count: Scalar,
     share: Array,
-    axis: str | None,
     prior: Prior | None = None,
 ) -> tuple[Point, Rows]:
     """Replace Ω by its maximiser given the rest. The rows come back with what this pass found.
@@ -125,7 +120,7 @@ def concentrate(
     If some rows have holes, Ω has no closed form, and stays free.
     """
     fixed, complete = lax.stop_gradient(point), jnp.equal(sum(each.used for each in rows[1:]), 0)
-    scatter, group = _with_scatter(form, fixed, rows, complete, axis)
+    scatter, group = _with_scatter(form, fixed, rows, complete)
     if prior is not None:
         scatter += prior.rows * priors.imagined_scatter(prior, fixed.slant)
         count += prior.rows

@@ -5,12 +5,14 @@ rows up to its capacity.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 
 from snth_jax.kernels.blocks import accumulate, block_rows
 from snth_jax.kernels.censoring import Censoring
@@ -31,6 +33,19 @@ class Block(NamedTuple):
     latent: Cells | None = None  # at the point in hand, if an earlier pass kept them
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Placement:
+    """Where blocks lie. It is part of their shape, so each placement has its own programs."""
+
+    mesh: Mesh | None = None  # each of its devices holds a slice of every block
+    batch: int = 0  # on an accelerator, how many runs can work on a block at once; 0 on a CPU
+
+    def summed(self, local: Any) -> Any:
+        """One device's sum, with those of the others added."""
+        return local if self.mesh is None else lax.psum(local, self.mesh.axis_names)
+
+
 class Group(NamedTuple):
     """Blocks whose rows need the same kind of work."""
 
@@ -38,6 +53,7 @@ class Group(NamedTuple):
     used: Any = None  # how many hold rows, as an integer array; None for all
     room: Any = None  # shaped like the cells, to be overwritten: cheaper than clearing a new array
     scatter: Any = None  # Σ weight·z·zᵀ of the latent rows, if an earlier pass summed it
+    placement: Placement = Placement()
 
 
 Rows = tuple[Group, ...]  # the complete rows come first
@@ -99,11 +115,11 @@ def cut(block: Block, size: int, count: int) -> Block:
     return jax.tree.map(stacked, block)
 
 
-def in_even_blocks(block: Block) -> Rows:
+def in_even_blocks(block: Block, mesh: Mesh | None = None) -> Rows:
     """Complete rows whose number is fixed when they are traced, so they need no spare room."""
     columns, rows = block.y.shape
     count = -(-rows // (2 * block_rows(columns)))
-    return (Group(cut(block, -(-rows // count), count)),)
+    return (Group(cut(block, -(-rows // count), count), placement=Placement(mesh)),)
 
 
 def _block(group: Group, index: Count) -> Block:
@@ -114,20 +130,21 @@ def _group_total(function: Callable[[Block], Any], group: Group, start: Any) -> 
     def term(index: Count) -> Any:
         return function(_block(group, index))
 
-    if group.used is None and start is None:
-        return accumulate(term, len(group.blocks.y))
+    if group.used is None:
+        own = accumulate(term, len(group.blocks.y))
+        return own if start is None else jax.tree.map(jnp.add, start, own)
     term = jax.jit(term)  # traced once, for the shape of the sum and for the loop
     first = jnp.zeros((), jnp.int32)
     start = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, first)) if start is None else start
     return lax.fori_loop(first, group.used, lambda i, t: jax.tree.map(jnp.add, t, term(i)), start)
 
 
-def total(function: Callable[[Block], Any], rows: Rows, axis: str | None = None) -> Any:
-    """The sum of ``function`` over the blocks, and over the devices along a mesh ``axis``."""
+def total(function: Callable[[Block], Any], rows: Rows) -> Any:
+    """The sum of ``function`` over the blocks of every device."""
     local = None
     for group in rows:
         local = _group_total(function, group, local)
-    return local if axis is None else lax.psum(local, axis)
+    return rows[0].placement.summed(local)
 
 
 def can_keep_latent(group: Group) -> bool:
@@ -151,10 +168,15 @@ def total_keeping_latent(
 
     first = start, room_for_latent((group,)) if group.room is None else group.room
     summed, latent = lax.fori_loop(jnp.zeros((), jnp.int32), group.used, add, first)
-    return summed, group._replace(blocks=group.blocks._replace(latent=latent), room=latent)
+    kept = group._replace(blocks=group.blocks._replace(latent=latent), room=latent)
+    return group.placement.summed(summed), kept
 
 
-def weight_of(rows: Rows, axis: str | None = None) -> Any:
+def weight_of(rows: Rows) -> Any:
     """The number of rows, by weight."""
-    local = sum(group.blocks.weight.sum() for group in rows)
-    return local if axis is None else lax.psum(local, axis)
+    return rows[0].placement.summed(sum(group.blocks.weight.sum() for group in rows))
+
+
+def batch_of(rows: Rows) -> int:
+    """How many runs can work on these rows at once; 0 if they are laid out for a CPU."""
+    return min(group.placement.batch for group in rows)

@@ -22,7 +22,6 @@ class Model(NamedTuple):
 
     form: Form
     natural: bool = False  # some held value needs SNTH's own parameters as coordinates
-    axis: str | None = None  # the mesh axis over which rows are sharded
 
 
 class Options(NamedTuple):
@@ -45,7 +44,9 @@ class Kept(NamedTuple):
 
 
 def _can_concentrate(model: Model, rows: Rows) -> bool:
-    return model.form.concentrates and not model.natural and rows[-1].blocks.censoring is None
+    """Whether Ω may have its closed form, which needs every row to be complete."""
+    others_may_be_empty = all(g.used is not None and g.blocks.censoring is None for g in rows[1:])
+    return model.form.concentrates and not model.natural and others_may_be_empty
 
 
 def start_run(model: Model, rows: Rows, anchor: Point) -> Run:
@@ -87,13 +88,13 @@ def step_around(
             point, solved = move(x, lift), (rows[0]._replace(room=room), *rows[1:])
             if _can_concentrate(model, rows):
                 point, solved = objective.concentrate(
-                    model.form, point, solved, count, share, model.axis, prior
+                    model.form, point, solved, count, share, prior
                 )
             return objective.terms_and_cost(point, share, count, prior), (point, solved)
 
         level = jnp.zeros_like(anchor.tail)
         (terms, cost), pull, (point, solved) = jax.vjp(build, run.trial, level, has_aux=True)
-        loglik, gradient = objective.loglik_and_gradient(model.form, terms, solved, model.axis)
+        loglik, gradient = objective.loglik_and_gradient(model.form, terms, solved)
         along_x, along_tail = pull((gradient, -jnp.ones_like(cost)))
         kept = Kept(point, loglik, -along_tail / count, gradient.edge)
         found = (cost - loglik) / count, -along_x / count, kept

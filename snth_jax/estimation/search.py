@@ -8,7 +8,7 @@ stop. Each time a run ends, the search takes one of these transitions::
     CHECKING  → CHECKING      short, or it is on an edge whose supremum is the result
     either    → DONE        otherwise
 
-The host can also deal a round of starts to lanes, which only explore, and merge their findings.
+``lanes.py`` deals a round of starts to copies of the search that work at the same time.
 ``fallback.py`` decides which searches a fit needs, with the penalty or without.
 """
 
@@ -204,7 +204,7 @@ def advance(
     model: Model, rows: Rows, starts: Starts, options: Options, state: Search, share: Share
 ) -> Search:
     """Continue the search until it is done, or has had its ``share``."""
-    count, begun, budget = weight_of(rows, model.axis), state.steps, share.steps
+    count, begun, budget = weight_of(rows), state.steps, share.steps
 
     def one_run(carry: tuple[Search, Flag]) -> tuple[Search, Flag]:
         state = carry[0]
@@ -239,19 +239,6 @@ def round_end(state: Search, starts: Starts) -> Count:
     xp = namespace(state.course.start)
     first = xp.minimum(FIRST_ROUND, starts.least)
     return xp.where(state.course.start == 0, first, _wanted(state.found, starts))
-
-
-def at_start(model: Model, rows: Rows, starts: Starts, state: Search, start: Any) -> Search:
-    """On the host: a lane of the search, about to run this start."""
-    attempt = attempt_from(model, rows, jax.tree.map(lambda a: a[start], starts.points))
-    return Search(attempt, state.found, state.course._replace(start=as_count(start)))
-
-
-def after_round(state: Search, lanes: list[Search], found: Findings, end: int) -> Search:
-    """On the host: the search as if it had just dropped the round's last start itself."""
-    steps = state.steps + sum(lane.steps - state.steps for lane in lanes)
-    course = state.course._replace(start=as_count(end - 1), steps=steps)
-    return Search(state.attempt._replace(ending=as_count(Ending.DROPPED)), found, course)
 
 
 def survivors(found: Findings, count: Scalar) -> Starts:

@@ -128,4 +128,8 @@ def no_maximum(plan: Plan, point: Point) -> str:
 def concerns(plan: Plan, status: str) -> list[str]:
     """What to warn of, when a plan ends with this status."""
     messages = [] if status == "converged" else [NOTES[status]]
-    return messages + _ties(plan.data, plan.table.family.minds_ties) + _sampling_weights(plan.data)
+    return (
+        messages
+        + _ties(plan.data, plan.table.family.minds_ties)
+        + _sampling_weights(plan.data.sample())
+    )

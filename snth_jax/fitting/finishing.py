@@ -17,6 +17,7 @@ from snth_jax.fitting.selection import (
 )
 from snth_jax.fitting.solving import Outcome, attempt_from, exactly_at, solve
 from snth_jax.laws.base import Cells
+from snth_jax.runtime import processes
 from snth_jax.runtime.blocks import SHARED_ROWS
 
 _DISCRETE_STEPS = 400  # from so near a start, a run that needs more is creeping
@@ -34,9 +35,11 @@ def cut_off(data: Observations) -> Observations:
 
 
 def _loglik(fit: FittedModel, data: Observations) -> float:
-    used = data.used()
+    used = data.used().own()
     cells = Cells(used.y) if used.ends is None else Cells(*used.ends)
-    return float(used.weights @ fit.law(used.covariates).log_prob(cells))
+    return float(
+        processes.summed(data.mesh, used.weights @ fit.law(used.covariates).log_prob(cells))
+    )
 
 
 def as_given(tried: Trial, data: Observations) -> Trial:
@@ -85,7 +88,7 @@ def finished(tried: Trial, data: Observations) -> Trial:
 
 def some_of(data: Observations) -> Observations | None:
     """Rows that can stand in for a long table. A rare covariate or column may need them all."""
-    if np.count_nonzero(data.weights) <= _LONG:
+    if data.used_count <= _LONG:
         return None
     some = data.used().some(SHARED_ROWS)
     try:

@@ -1,6 +1,9 @@
 """What the engine can be asked for, checked on the host."""
 
+from typing import Any
+
 import numpy as np
+from jax.sharding import Mesh
 
 from snth_jax.data.intervals import is_censored
 from snth_jax.data.observations import Observations
@@ -20,6 +23,15 @@ def check_method(method: str) -> None:
     """Raise a ValueError for an unknown method."""
     if not isinstance(method, str) or method not in MAX_COLUMNS:
         raise ValueError(f'method must be "mle" or "two-stage", got {method!r}')
+
+
+def checked_mesh(mesh: Any, method: str = "mle") -> Mesh | None:
+    """The user's mesh, or None; a ValueError if rows cannot be sharded over it."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise ValueError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
+    if mesh is not None and (len(mesh.axis_names) != 1 or method != "mle"):
+        raise ValueError('a sharded fit needs a mesh with one axis, and method="mle"')
+    return mesh
 
 
 def check_size(count: float, columns: int, method: str, extra: int = 4) -> None:

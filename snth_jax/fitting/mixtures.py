@@ -14,17 +14,17 @@ from snth_jax.estimation.forms import Point
 from snth_jax.estimation.mixture import Guard, MixturePoint, Stretch
 from snth_jax.estimation.optimizer import DENSE_LIMIT, Run, resumed
 from snth_jax.estimation.prior import Prior, Shrinkage
-from snth_jax.estimation.rows import Rows
+from snth_jax.estimation.rows import Rows, batch_of
 from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
 from snth_jax.fitting import scoring, shrinking, stand_ins
 from snth_jax.fitting.plan import Plan
-from snth_jax.fitting.solving import Outcome, exact_sample, exactly_at, settled, start_at
+from snth_jax.fitting.solving import Outcome, exact_sample, exactly_at, settled, stands_in, start_at
 from snth_jax.kernels import margins
-from snth_jax.runtime import compiling
-from snth_jax.runtime.blocks import in_shared_blocks, rows_in
+from snth_jax.runtime import batching
+from snth_jax.runtime.blocks import in_shared_blocks, on_device, rows_in
 from snth_jax.runtime.progress import activity
-from snth_jax.runtime.threads import check_interrupt, side_by_side
+from snth_jax.runtime.threads import check_interrupt
 from snth_jax.special import robust
 from snth_jax.special.arrays import as_count, on_host
 from snth_jax.special.linalg import inverse_factor
@@ -98,8 +98,8 @@ class MixtureSearch:
         self._plan, self._form, self._held = plan, plan.model.form, plan.options.held
         self._sample = exact_sample(plan)
         self._count, self._firm = float(plan.data.weights.sum()), plan.firm_guard
-        self._rows = jax.device_put(plan.rows(self._form.points))
-        self._stands_in = plan.ends is not None or len(self._sample.weight) < len(plan.data.y)
+        self._rows = on_device(plan.rows(self._form.points))
+        self._stands_in = stands_in(self._sample, plan)
 
     @cached_property
     def _sample_rows(self) -> Rows:
@@ -107,7 +107,7 @@ class MixtureSearch:
             return self._rows
         # With the table's whole weight, the guards have the same strength on both.
         weight = self._sample.weight * (self._count / self._sample.weight.sum())
-        return jax.device_put(in_shared_blocks(self._sample._replace(weight=weight)))
+        return on_device(in_shared_blocks(self._sample._replace(weight=weight)))
 
     @cached_property
     def guards(self) -> tuple[Guard, Guard]:
@@ -190,6 +190,7 @@ class MixtureSearch:
         guard = guard._replace(prior=prior)
         values = rows_in(rows) * len(self._held.loc) * count
         stretch = int(np.clip(_STEPS_PER_PAUSE_VALUES / values, 1, _HEAT_STEPS))
+        stretch = _HEAT_STEPS if batch_of(rows) else stretch  # an accelerator takes the longest
         tolerance = on_host(_RESTING / np.sqrt(self._count))
         mark = run
         while run.steps < steps and not mixture.is_resting(run, tolerance):
@@ -197,8 +198,16 @@ class MixtureSearch:
             work = Stretch(
                 as_count(count), as_count(min(int(run.steps) + stretch, steps)), tolerance
             )
-            run = compiling.run(
-                mixture.advance, self._form, rows, self._held, guard, anchor, run, work
+            run = batching.run(
+                mixture.advance,
+                self._form,
+                rows,
+                self._held,
+                guard,
+                anchor,
+                run,
+                work,
+                runs=len(anchor.log_proportions),
             )
             if not self._firm and run.steps >= _HEAT_STEPS and self._flaw(run, count):
                 break
@@ -253,7 +262,7 @@ class MixtureSearch:
                 _HEAT_STEPS,
             )
 
-        heats = side_by_side(heat, points)
+        heats = batching.together(heat, points)
         for entry in sorted(heats, key=lambda e: np.nan_to_num(e.run.value, nan=np.inf)):
             yield self._finished(entry, count, careful=True)
 
@@ -266,14 +275,11 @@ class MixtureSearch:
             tail = np.where(point.tail < _NO_TAIL * form.tail_unit(point.factor), 0.0, point.tail)
             points.append(point._replace(tail=tail, margins=shared))
         proportions = np.exp(found.log_proportions[order])
-        whole, ends = plan.whole, plan.ends
-        joint = [scoring.score(form, point, whole, ends)[0] for point in points]
-        loglik = whole.weight @ np.logaddexp.reduce(np.log(proportions)[:, None] + joint)
         each = [plan.fields(form.to_params(p), p) for p in points]
         status = Status.MAX_STEPS if run.steps >= plan.max_steps else Status.CONVERGED
         fields = stacked_fields(plan, proportions, each)
         outcome = Outcome(
-            fields, float(loglik + plan.loglik_offset), status, True, int(run.steps), points[0]
+            fields, plan.scored(points, proportions), status, True, int(run.steps), points[0]
         )
         if entry.shrinkage is None:
             return outcome._replace(prior=entry.prior, shrinkage=plan.shrinkage)

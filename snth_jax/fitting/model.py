@@ -34,6 +34,7 @@ from snth_jax.laws.mapped import ColumnMap, Mapped, Shift, bounds_of
 from snth_jax.laws.mixture import Mixture
 from snth_jax.laws.tempered import Cushion, TemperedTail
 from snth_jax.public import public
+from snth_jax.runtime import processes
 
 STATUSES = ("converged", "boundary", "max_steps", "non_finite")
 
@@ -228,7 +229,7 @@ def _held_by_levels(table: ParameterTable, stepped: np.ndarray) -> np.ndarray:
 
 def fitted_model(data: Observations, plan: Plan, outcome: Outcome) -> FittedModel:
     """The model that a plan's outcome is."""
-    family, ends = plan.table.family, plan.linked.ends
+    family, own = plan.table.family, plan.linked.own()
     proportions = outcome.fields.get("proportions")
     table = replace(plan.table, components=0 if proportions is None else len(proportions))
     held = {
@@ -240,6 +241,9 @@ def fitted_model(data: Observations, plan: Plan, outcome: Outcome) -> FittedMode
     if discrete is not None and margins is not None and margins.steps is not None:
         discrete = discrete._replace(cuts=margins.steps.fitted.T)
     held_too |= _held_by_levels(table, plan.data.stepped)
+    censored = 0 if own.ends is None else is_censored(own.ends)[:, ~is_discrete].sum()
+    counts = own.weights.sum(), np.isnan(own.y).sum(), data.own().dropped, censored
+    nobs, missing, dropped, censored = processes.summed(data.mesh, counts)
     return FittedModel(
         family=family,
         method=plan.method,
@@ -257,10 +261,10 @@ def fitted_model(data: Observations, plan: Plan, outcome: Outcome) -> FittedMode
         loglik=outcome.loglik,
         status=outcome.status.name.lower(),
         penalized=outcome.penalized,
-        nobs=float(plan.data.weights.sum()),
-        n_missing=int(np.isnan(plan.linked.y).sum()),
-        n_dropped=data.dropped,
-        n_censored=0 if ends is None else int(is_censored(ends)[:, ~is_discrete].sum()),
+        nobs=float(nobs),
+        n_missing=int(missing),
+        n_dropped=int(dropped),
+        n_censored=int(censored),
         shrinkage=outcome.shrinkage,
         source=Source(
             data, replace(plan, prior=outcome.prior) if plan.shrink else plan, outcome.point
@@ -282,8 +286,15 @@ def source_of(fit: FittedModel, purpose: str) -> Source:
     return fit.source
 
 
+def whole_source_of(fit: FittedModel, purpose: str) -> Source:
+    """The same, for work that needs all the rows in one process."""
+    if (source := source_of(fit, purpose)).data.is_digest:
+        raise ValueError(f"{purpose} is not available for a fit whose mesh spans processes")
+    return source
+
+
 def looks_like_prices(fit: FittedModel) -> bool:
     """Whether the fitted rows wander as prices do. A saved model remembers it."""
-    if fit.source is not None and not fit.covariate_names and wanders(fit.source.plan.data):
+    if fit.source is not None and not fit.covariate_names and wanders(fit.source.plan.data.own()):
         fit.remarks["prices"] = "the rows follow each other closely"
     return "prices" in fit.remarks

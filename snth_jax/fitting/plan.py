@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from snth_jax.data import checks
+from snth_jax.data import checks, sharing
 from snth_jax.data.discrete import Discrete
 from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
@@ -26,13 +26,13 @@ from snth_jax.families.parameter_table import (
     shape_of,
 )
 from snth_jax.families.registry import family_named
-from snth_jax.fitting import limits
+from snth_jax.fitting import limits, scoring
 from snth_jax.fitting.held import held_values
 from snth_jax.fitting.units import Units, units_of
 from snth_jax.kernels import margins
 from snth_jax.laws.bounds import Warp
+from snth_jax.runtime import processes
 from snth_jax.runtime.blocks import in_shared_blocks, with_censored_group
-from snth_jax.special import robust
 from snth_jax.special.arrays import on_host
 
 # A table of counts has so few distinct rows that they can afford a fine lattice.
@@ -61,20 +61,32 @@ class Plan:
     shrinkage: Shrinkage | None = None  # if other rows have, which stood in for these
 
     @cached_property
-    def _on_links(self) -> tuple[Observations, float]:
-        return _linked(self.data)
-
-    @property
     def linked(self) -> Observations:
         """The rows after their logarithms or logits, with each pile as a half-line."""
-        return self._on_links[0]
+        return _linked(self.data)
 
-    @property
-    def loglik_offset(self) -> float:
-        """What the data's log-likelihood exceeds that in the engine's units by."""
-        exact = ~np.isnan(checks.exact_values(self.linked))
-        cells = np.einsum("r,rc->c", self.data.weights, exact)  # makes no table of floats
-        return self._on_links[1] - float(cells @ np.log(self.units.spread))
+    def loglik(self, own: Any) -> float:
+        """The log-likelihood in the data's units, from that of all rows in the engine's."""
+        return float(own) + self._loglik_offset
+
+    @cached_property
+    def _loglik_offset(self) -> float:
+        rows = self.data.own()
+        exact = ~np.isnan(checks.exact_values(self.linked.own()))
+        cells = np.einsum("r,rc->c", rows.weights, exact)  # makes no table of floats
+        offset = -cells @ np.log(self.units.spread)
+        if rows.limits is not None:
+            log_slope = Warp(*rows.support.links()).to_base(rows.y)[1]
+            offset += rows.weights @ np.where(exact, log_slope, 0).sum(axis=1)
+        return float(processes.summed(self.data.mesh, offset))
+
+    def scored(self, points: list[Point], proportions: Any = 1.0) -> float:
+        """The log-likelihood of a point or a mixture, on a finer lattice than a search's."""
+        whole, ends = self.in_units(self.linked.own())
+        points, whole = jax.tree.map(lambda a: np.asarray(a, float), (points, whole))
+        joint = [scoring.score(self.model.form, point, whole, ends)[0] for point in points]
+        each = np.logaddexp.reduce(np.log(proportions).reshape(-1, 1) + joint)
+        return self.loglik(processes.summed(self.data.mesh, whole.weight @ each))
 
     @property
     def identity(self) -> margins.Flexible | None:
@@ -183,24 +195,25 @@ class Plan:
         return replace(self, fixed=self.table.flatten(self.held | whole))
 
     @property
-    def whole(self) -> Any:
-        """The rows in the engine's units."""
-        y, design = self.units.standardize(self.linked.y, self.data.covariates)
-        cells, weights, x = (on_host(a, self.dtype) for a in (y.T, self.data.weights, design.T))
-        return Block(cells, weights, x)
+    def has_intervals(self) -> bool:
+        """Whether some cell is censored, discrete or on a pile."""
+        return self.most_intervals > 0
 
-    @property
-    def ends(self) -> np.ndarray | None:
-        """The cells' ends in the engine's units, of shape (2, p, rows); None if all are exact."""
-        if self.linked.ends is None or not is_censored(self.linked.ends).any():
-            return None
-        return self.units.standardize(self.linked.ends, self.data.covariates)[0].mT
+    def in_units(self, linked: Observations) -> tuple[Any, np.ndarray | None]:
+        """Linked rows in the engine's units; and their ends (2, p, rows), if the plan has any."""
+        y, design = self.units.standardize(linked.y, linked.covariates)
+        cells, weights, x = (on_host(a, self.dtype) for a in (y.T, linked.weights, design.T))
+        whole = Block(cells, weights, x)
+        if linked.ends is None or not self.has_intervals:
+            return whole, None
+        return whole, self.units.standardize(linked.ends, linked.covariates)[0].mT
 
     def rows(self, points: int, ready_for_holes: bool = False) -> Rows:
         """The rows in blocks, for a lattice of so many points."""
-        if (ends := self.ends) is None:
-            return in_shared_blocks(self.whole, ready_for_holes)
-        return with_censored_group(self.whole, ends, points)
+        whole, ends = self.in_units(self.linked.own())
+        if ends is None:
+            return in_shared_blocks(whole, ready_for_holes, self.data.mesh)
+        return with_censored_group(whole, ends, points, self.data.mesh)
 
     def fields(self, params: Any, point: Point) -> Fields:
         """An estimate's parameters in the data's units; held ones exactly as they were given."""
@@ -213,22 +226,20 @@ class Plan:
         }
 
 
-def _linked(data: Observations) -> tuple[Observations, float]:
-    """The rows on their links' scale, and the log-likelihood that this change adds."""
-    support, ends = data.support, data.open_ends
-    if data.limits is None and not data.is_discrete:
-        return data, 0.0
-    links = Warp(*support.links())
-    y, log_slope = links.to_base(data.y)
-    exact = ~np.isnan(y)
-    if ends is not None:
-        exact &= ends[0] == ends[1]
+def _on_links(rows: Observations) -> Observations:
+    links, ends = Warp(*rows.support.links()), rows.open_ends
+    if ends is None:
+        y = links.to_base(rows.y)[0]
+    else:
         ends = links.to_base(ends)[0]
         y = typical(ends)
-        if data.discrete is not None:  # an outer level lies about so far beyond its threshold
-            y += (data.discrete.counts > 0) * np.diff(1.0 * np.isinf(ends), axis=0)[0]
-    linked = data._replace(y=y, ends=ends, limits=None, piled=None, discrete=None)
-    return linked, float(data.weights @ np.where(exact, log_slope, 0).sum(axis=1))
+        if rows.discrete is not None:  # an outer level lies about so far beyond its threshold
+            y += (rows.discrete.counts > 0) * np.diff(1.0 * np.isinf(ends), axis=0)[0]
+    return rows._replace(y=y, ends=ends, limits=None, piled=None, discrete=None)
+
+
+def _linked(data: Observations) -> Observations:
+    return data if data.limits is None and not data.is_discrete else data.each(_on_links)
 
 
 def level_counts(own: Discrete | None) -> tuple[int, ...]:
@@ -280,12 +291,12 @@ def make_plan(
     ends = data.open_ends
     limits.check_intervals(None if ends is None else np.where(data.weights[:, None] > 0, ends, 0))
     data = data.used()
-    linked = _linked(data)[0]
+    linked = _linked(data)
     spare = table.family.spare_rows + flexible * len(MARGIN_PARAMETERS)
     limits.check_rows(data, method, spare, shrink)
     checks.require_support(linked, spare)
     held = held_values(table, fixed, np.isfinite(data.support.links()).any(axis=0), data.stepped)
-    anchors = np.array(robust.center_and_spread(linked.y, linked.weights)) if flexible else None
+    anchors = sharing.center_and_spread(linked) if flexible else None
     plan = Plan(data, table, held, anchors=anchors, **choices)
     _refuse_held_levels(plan)
     if method == "two-stage":

@@ -16,10 +16,10 @@ from snth_jax.estimation.search import Starts
 from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
 from snth_jax.families.parameter_table import margin_fields
-from snth_jax.fitting import scoring, shrinking, stand_ins
+from snth_jax.fitting import shrinking, stand_ins
 from snth_jax.fitting.completion import completed
 from snth_jax.fitting.plan import Plan
-from snth_jax.runtime.blocks import in_shared_blocks, padded, with_cells_on_device
+from snth_jax.runtime.blocks import in_shared_blocks, on_device, padded
 from snth_jax.runtime.driver import HostDriver
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
@@ -61,30 +61,27 @@ def standing_in(whole: Block) -> np.ndarray | None:
     return chosen if enough else None
 
 
-def subsample(whole: Block) -> Block:
-    """The rows on which starts are compared."""
-    chosen = standing_in(whole)
+def exact_sample(plan: Plan) -> Block:
+    """The rows on which starts are compared, with a plausible value in each interval."""
+    whole, ends = plan.in_units(plan.linked.sample())
+    whole, chosen = whole if ends is None else completed(whole, ends), standing_in(whole)
     return jax.tree.map(
         lambda a: np.ascontiguousarray(a if chosen is None else a[..., chosen]), whole
     )
 
 
-def exact_sample(plan: Plan) -> Block:
-    """The :func:`subsample`, with a plausible value in each interval."""
-    return subsample(plan.whole if (ends := plan.ends) is None else completed(plan.whole, ends))
+def stands_in(sample: Block, plan: Plan) -> bool:
+    """Whether a fit of the :func:`exact_sample` has to go on to the plan's own rows."""
+    return plan.has_intervals or len(sample.weight) < plan.data.used_count
 
 
 def _plain_search(plan: Plan, guess: Point | None) -> Estimate:
-    model, whole, driver = plan.model, plan.whole, HostDriver()
+    model, driver = plan.model, HostDriver()
     if plan.method == "two-stage":
-        return engine.two_stage(model, padded(whole), plan.options, driver)
-    ready, ends = plan.table.family.is_ready_for_holes, plan.ends
-    whole = whole if ends is None else completed(whole, ends)
-    some = subsample(whole)
-    stands_in = ends is not None or len(some.weight) < len(whole.weight)
-    del whole
-    rows = with_cells_on_device(plan.rows(model.form.points, ready))
-    sample = Data(some, in_shared_blocks(some, ready) if stands_in else rows)
+        return engine.two_stage(model, padded(plan.in_units(plan.linked)[0]), plan.options, driver)
+    some, ready = exact_sample(plan), plan.table.family.is_ready_for_holes
+    rows = on_device(plan.rows(model.form.points, ready))
+    sample = Data(some, in_shared_blocks(some, ready) if stands_in(some, plan) else rows)
     return engine.maximum_likelihood(model, rows, sample, plan.options, driver, guess)
 
 
@@ -138,13 +135,9 @@ def _from_starts(plan: Plan, points: Starts) -> Estimate:
 
 
 def _outcome(plan: Plan, found: Estimate) -> Outcome:
-    status, loglik = Status(int(found.status)), float(found.loglik)
-    if status <= Status.MAX_STEPS and (ends := plan.ends) is not None:
-        # The search used few points for each interval; the log-likelihood gets many.
-        point = jax.tree.map(lambda a: np.asarray(a, float), found.point)
-        whole = jax.tree.map(lambda a: np.asarray(a, float), plan.whole)
-        loglik = float(whole.weight @ scoring.score(plan.model.form, point, whole, ends)[0])
-    fields, loglik = plan.fields(found.params, found.point), loglik + plan.loglik_offset
+    status, fields = Status(int(found.status)), plan.fields(found.params, found.point)
+    is_rough = status <= Status.MAX_STEPS and plan.has_intervals
+    loglik = plan.scored([found.point]) if is_rough else plan.loglik(found.loglik)
     return Outcome(
         fields,
         loglik,

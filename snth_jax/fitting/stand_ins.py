@@ -21,10 +21,11 @@ if TYPE_CHECKING:
 
 def drawn_rows(plan: Plan) -> Observations:
     """The plan's rows, with a plausible value in each interval, and so without piles."""
-    data, units, ends = plan.data, plan.units, plan.ends
+    data, units = plan.data, plan.units
+    whole, ends = replace(plan, dtype="float64").in_units(plan.linked)
     assert data.discrete is not None
     assert ends is not None
-    whole = completed(replace(plan, dtype="float64").whole, ends)
+    whole = completed(whole, ends)
     linked = (
         whole.y.T * units.spread + units.center + (data.covariates - units.origin) @ units.trend
     )

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from snth_jax.data import sharing
 from snth_jax.data.intervals import ends_of, typical
 from snth_jax.data.observations import Observations
 from snth_jax.fitting.model import FittedModel
@@ -41,13 +42,22 @@ def check_extrapolation(extrapolation: Any) -> None:
         )
 
 
+def _outer_weight(weights: np.ndarray) -> float:
+    """That of the rows which show the shape of a tail."""
+    return min(_OUTER_SHARE * weights.sum(), _OUTER_ROOTS * np.sqrt(weights.sum()))
+
+
+def _on_base(fit: FittedModel, rows: Observations) -> np.ndarray:
+    """The rows' ends on the family's scale."""
+    return np.stack(fit.law(rows.covariates).to_base(Cells(*ends_of(rows.y, rows.ends)))[0].ends)
+
+
 def _outer_excesses(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How far the largest values lie above the next, falling; and their weights."""
     seen = np.isfinite(values)
     order = np.argsort(-values[seen])
     values, weights = values[seen][order], weights[seen][order]
-    count = min(_OUTER_SHARE * weights.sum(), _OUTER_ROOTS * np.sqrt(weights.sum()))
-    excess = values - values[np.argmax(np.cumsum(weights) > count)]
+    excess = values - values[np.argmax(np.cumsum(weights) > _outer_weight(weights))]
     return excess[excess > 0], weights[excess > 0]
 
 
@@ -123,9 +133,10 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
         law = replace(fit, discrete=None).law(
             np.average(data.covariates, axis=0, weights=data.weights)
         )
-        ends = np.stack(
-            fit.law(data.covariates).to_base(Cells(*ends_of(data.y, data.ends)))[0].ends
+        data = sharing.with_outer_rows(
+            data, lambda rows: np.hstack(list(_on_base(fit, rows))), _outer_weight(data.weights)
         )
+        ends = _on_base(fit, data)
         for side, (sign, index) in enumerate(zip((-1, 1), law.tail_indices(), strict=True)):
             needed = (index <= 2) & (mapped | wherever_needed) | (not is_auto)
             if not needed.any() and not wherever_needed:

@@ -8,15 +8,16 @@ import numpy as np
 from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.status import Status
-from snth_jax.fitting.model import FittedModel, source_of
+from snth_jax.fitting.model import FittedModel, whole_source_of
 from snth_jax.fitting.refitting import refit
 from snth_jax.fitting.solving import attempt
 from snth_jax.prediction.rows import draw
+from snth_jax.runtime import batching, layout
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
-from snth_jax.runtime.threads import side_by_side
 
 _AT_ONCE = 8  # data sets between two looks at the results, which may end a test early
+_IN_A_BATCH = 32  # the same on an accelerator
 
 
 def require_count(value: Any, name: str, least: int = 1) -> int:
@@ -91,17 +92,18 @@ def replicates(
     like: Observations | None = None,
 ) -> Iterator[Any]:
     """``work`` on ``count`` data sets like the fitted one, or ``like``, several at a time."""
-    data = like or unweighted(source_of(fit, "a bootstrap").plan.data)
-    for first in range(0, count, _AT_ONCE):
+    data = like or unweighted(whole_source_of(fit, "a bootstrap").plan.data)
+    at_once = _IN_A_BATCH if layout.is_accelerator() else _AT_ONCE
+    for first in range(0, count, at_once):
         with activity(f"bootstrap: {first / count:.0%}"), precision():
-            indices = range(count)[first : first + _AT_ONCE]
-            done = side_by_side(lambda index: work(simulated(fit, data, seed, index)), indices)
+            indices = range(count)[first : first + at_once]
+            done = batching.together(lambda index: work(simulated(fit, data, seed, index)), indices)
         yield from done
 
 
 def bootstrap(fit: FittedModel, count: int, seed: int) -> np.ndarray:
     """One row of estimates per simulated data set; NaN where that fit did not converge."""
-    count, plan = require_count(count, "replicates"), source_of(fit, "a bootstrap").plan
+    count, plan = require_count(count, "replicates"), whole_source_of(fit, "a bootstrap").plan
 
     def estimates(data: Observations) -> np.ndarray:
         if fit.is_mixture:  # other starts could renumber the components

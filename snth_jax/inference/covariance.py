@@ -15,15 +15,14 @@ from snth_jax.estimation.prior import Prior
 from snth_jax.estimation.rows import Block, Rows
 from snth_jax.families.parameter_table import margin_fields, shape_of
 from snth_jax.fitting.mixtures import MixtureSearch, mixture_point, stacked_fields
-from snth_jax.fitting.model import FittedModel, on_bound, source_of
+from snth_jax.fitting.model import FittedModel, on_bound, source_of, whole_source_of
 from snth_jax.fitting.plan import Plan
 from snth_jax.inference.bootstrap import simulated
 from snth_jax.laws.bounds import Warp
-from snth_jax.runtime.blocks import SHARED_ROWS, in_shared_blocks, is_short
-from snth_jax.runtime.compiling import program
+from snth_jax.runtime import batching
+from snth_jax.runtime.blocks import SHARED_ROWS, in_shared_blocks, is_short, on_device
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity, counting
-from snth_jax.runtime.threads import side_by_side
 from snth_jax.special.arrays import on_host
 
 KINDS = ("observed", "expected", "sandwich")
@@ -95,7 +94,7 @@ def _expected(fit: FittedModel, plan: Plan, jacobian: np.ndarray) -> np.ndarray:
 def _is_brief(plan: Plan) -> bool:
     """Whether the information is too little work to repay optimising its program."""
     rows, columns = plan.data.y.shape
-    plain = not plan.table.flexible and plan.ends is None and not plan.data.covariates.size
+    plain = not plan.table.flexible and not plan.has_intervals and not plan.data.covariates.size
     return plain and rows <= SHARED_ROWS and columns <= _BRIEF_COLUMNS
 
 
@@ -127,9 +126,11 @@ def _without_imagined(fit: FittedModel, estimate: Any, prior: Prior, count: int)
 
 
 def _compute(fit: FittedModel, kind: str) -> np.ndarray:
-    _, plan, point = source_of(fit, f"the {kind} covariance")
+    _, plan, point = (whole_source_of if kind == "expected" else source_of)(
+        fit, f"the {kind} covariance"
+    )
     plan = replace(plan, dtype="float64")
-    if kind == "expected" and plan.ends is not None:
+    if kind == "expected" and plan.has_intervals:
         raise ValueError(
             "the expected information needs exact cells, and some of these are censored, discrete "
             'or on a bound: use kind="observed"'
@@ -138,20 +139,15 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     if fit.flexible is not None:
         still = np.where(fit.fixed | on_bound(fit), fit.estimates, np.nan)
         held = held._replace(margins=shape_of(fit.table.unflatten(still, np.nan)))
-    if model.form.points == SEARCH_POINTS and plan.ends is not None:
+    if model.form.points == SEARCH_POINTS and plan.has_intervals:
         model = model._replace(form=model.form._replace(points=_POINTS))
     (estimate, count), rows = _estimate(fit, plan, point), plan.rows(model.form.points)
 
     def columns(stage: Any, rows: Rows) -> list:
-        arguments = jax.device_put(rows), held, estimate
         brief = _is_brief(plan) and is_short(rows) and not fit.is_mixture
-        column = program(stage, model, *arguments, np.zeros(count), brief=brief)
+        along = partial(batching.run, stage, model, on_device(rows), held, estimate, brief=brief)
         parts = np.array_split(np.eye(count), -(-count // _COLUMNS_AT_ONCE))
-
-        def along(direction: np.ndarray) -> Any:
-            return jax.tree.map(np.asarray, column(*arguments, direction))
-
-        return list(chain(*counting("standard errors", partial(side_by_side, along), parts)))
+        return list(chain(*counting("standard errors", partial(batching.together, along), parts)))
 
     products, changes = zip(*columns(curvature.hessian_column, rows), strict=True)
     jacobian, information = _jacobian(fit, plan, list(changes)), np.stack(products)

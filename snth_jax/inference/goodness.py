@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snth_jax.data.observations import Observations
-from snth_jax.fitting.model import FittedModel, source_of
+from snth_jax.fitting.model import FittedModel, whole_source_of
 from snth_jax.fitting.refitting import refit
 from snth_jax.fitting.solving import standing_in
 from snth_jax.inference import bootstrap
@@ -41,14 +41,14 @@ def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
     """Each part is compared with the worst part of each replicate, until the answer is clear."""
     count, plan = (
         bootstrap.require_count(count, "replicates"),
-        source_of(fit, "goodness_of_fit").plan,
+        whole_source_of(fit, "goodness_of_fit").plan,
     )
     if fit.status == "non_finite":
         raise ValueError("goodness_of_fit needs a fit whose likelihood is finite")
     data = bootstrap.unweighted(plan.data)
     found = misfits(fit, data, seed)
     # The statistics' laws have settled long before, so replicates need not be as long as the data.
-    some = standing_in(replace(plan, data=data).whole)
+    some = standing_in(plan.in_units(replace(plan, data=data).linked)[0])
 
     def replicate(simulated: Observations) -> np.ndarray | None:
         again = refit(fit, simulated)

@@ -230,5 +230,5 @@ def gross_misfit(fit: FittedModel) -> str:
     """The worst gross misfit in words, computed once; empty if there is none, or no data."""
     if "misfit" not in fit.remarks and fit.source is not None and fit.status != "non_finite":
         with np.errstate(all="ignore"):
-            fit.remarks["misfit"] = _quick_check(fit, fit.source.plan.data)
+            fit.remarks["misfit"] = _quick_check(fit, fit.source.plan.data.sample())
     return fit.remarks.get("misfit", "")

@@ -16,9 +16,9 @@ from snth_jax.estimation.posterior import Position, Setting
 from snth_jax.estimation.runs import Model
 from snth_jax.families.base import Fields
 from snth_jax.fitting.mixtures import fields_of, mixture_point
-from snth_jax.fitting.model import FittedModel, source_of
+from snth_jax.fitting.model import FittedModel, whole_source_of
 from snth_jax.fitting.plan import Plan
-from snth_jax.runtime import compiling
+from snth_jax.runtime import blocks, compiling
 from snth_jax.runtime.chunks import in_chunks
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
@@ -141,7 +141,7 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
         raise ValueError(
             f"a posterior takes up to {MOST_COORDINATES:,} parameters, not {len(start):,}"
         )
-    on_device = jax.device_put(setting)
+    on_device = setting._replace(rows=blocks.on_device(setting.rows))
 
     def energy(flat: np.ndarray) -> tuple[float, np.ndarray]:
         check_interrupt()
@@ -185,6 +185,6 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
 
 def sample(fit: FittedModel, draws: int, chains: int, seed: int) -> Chains:
     """So many draws in each chain, in the data's units."""
-    plan = replace(source_of(fit, "a posterior").plan, dtype="float64")
+    plan = replace(whole_source_of(fit, "a posterior").plan, dtype="float64")
     with activity("posterior"), precision(), np.errstate(all="ignore"):
         return _sampled(fit, plan, draws, chains, seed)

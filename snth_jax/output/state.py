@@ -18,11 +18,12 @@ VERSION = 2
 def state_of(fit: FittedModel) -> dict[str, Any]:
     """What the model file holds, and the data behind it."""
     state: dict[str, Any] = {"version": VERSION, "model": model_files.contents(fit), "source": None}
-    if fit.source is not None:
+    if fit.source is not None and not fit.source.data.is_digest:  # else it holds only some rows
         data, plan, point = fit.source
+        rows = {name: value for name, value in data._asdict().items() if name != "shards"}
         choices = {name: getattr(plan, name) for name in CHOICES}
         state["source"] = {
-            "data": data._asdict() | {"discrete": data.discrete and data.discrete._asdict()},
+            "data": rows | {"discrete": data.discrete and data.discrete._asdict()},
             "plan": choices,
             "keeps_tails": fit.keeps_tails,
             "prior": None if plan.prior is None else plan.prior._asdict(),

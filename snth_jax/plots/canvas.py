@@ -82,7 +82,9 @@ def shown(fits: Any, data: Any, covariates: Any) -> View:
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({index + 1})" for index, label in enumerate(labels)]
     rows = rows_of(models[0], data, covariates)
-    weights = source_of(models[0], "a plot").data.weights if data is None else np.ones(len(rows.y))
+    weights = (
+        source_of(models[0], "a plot").data.own().weights if data is None else np.ones(len(rows.y))
+    )
     return View(dict(zip(labels, models, strict=True)), rows, weights)
 
 

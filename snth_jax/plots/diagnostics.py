@@ -144,7 +144,7 @@ def mahalanobis(fits: Any, data: Any = None, *, covariates: Any = None, ax: Any 
     """Squared latent Mahalanobis distances against their χ² quantiles.
 
     Rows too far out for the sample's size (Bonferroni, 5%) under the first fit are circled and
-    labelled with their index. The distance of a row with holes, or under a skew-t, is shown as
+    labelled with their index. The distance of an incomplete row, or under a skew-t, is shown as
     the χ² value that has the same tail probability.
 
     Args:

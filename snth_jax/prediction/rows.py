@@ -27,7 +27,7 @@ def rows_of(fit: FittedModel, data: Any, covariates: Any) -> NewRows:
         return matching.match(fit.schema, data, covariates)
     if covariates is not None:
         raise DataError("covariates were given without their data")
-    observations = source_of(fit, "this call").data
+    observations = source_of(fit, "this call").data.own()
     return NewRows(observations.y, observations.covariates, observations.ends)
 
 
@@ -106,7 +106,7 @@ def probability_of(statistic: Any, others: tuple[str, ...]) -> float | None:
 def design_at(fit: FittedModel, covariates: Any) -> np.ndarray:
     """The design of these covariates; by default that of the fitted rows."""
     if covariates is None and fit.covariate_names and fit.source is not None:
-        return fit.source.data.covariates
+        return fit.source.data.own().covariates
     return matching.design_of(fit.schema, covariates)
 
 

@@ -1,14 +1,22 @@
-"""Lays rows out so that tables of different lengths, with or without holes, share one program."""
+"""Lays rows out so that tables of different lengths, with or without holes, share one program.
 
+On a CPU the blocks fit its cache, and the number in use is a run-time value. On an accelerator
+each kind of row is one block, as far as memory allows. On a mesh, every block is a slice for each
+device, and the processes agree on the shapes.
+"""
+
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from snth_jax.estimation.forms import PROPAGATED, SEARCH_POINTS
 from snth_jax.estimation.rows import (
     Block,
     Group,
+    Placement,
     Rows,
     cut,
     interval_counts,
@@ -16,7 +24,8 @@ from snth_jax.estimation.rows import (
     with_intervals,
 )
 from snth_jax.kernels.blocks import block_rows
-from snth_jax.special.arrays import on_host
+from snth_jax.runtime import batching, layout, processes, sharding
+from snth_jax.special.arrays import on_host, power_of_two
 
 SHARED_ROWS = 8192  # up to so many rows share a program; beyond, the capacity doubles
 SHARED_COLUMNS = 8  # with more, a program that also takes holes would slow complete tables down
@@ -25,10 +34,7 @@ _LATTICE_BLOCK = 2048  # points in a block of censored rows
 _SHARED_CENSORED_ROWS = 2048  # fewer than other rows, since each holds much more
 _SHIFTS = 1021  # distinct lattices; float32 could not tell many more apart
 _LARGE_BLOCK, _LEAST_LARGE_BLOCKS = 8192, 8
-
-
-def _power_of_two(least: int) -> int:
-    return 1 << max(least - 1, 0).bit_length()
+_MOST_RUNS = 256  # in a batch: a bootstrap's 32 fits, each in 8 lanes
 
 
 def slots_for(intervals: int, columns: int) -> int:
@@ -36,38 +42,67 @@ def slots_for(intervals: int, columns: int) -> int:
     return min(intervals if intervals <= 4 else intervals + intervals % 2, columns)
 
 
-def _group(block: Block, table_rows: int, points: int = 1) -> Group:
-    columns, rows = block.y.shape
+def _rounded(rows: int) -> int:
+    """At least so many rows, and a round number, so that similar sizes share a program."""
+    unit = max(_SMALL_BLOCK, power_of_two(rows) // (1 if rows <= SHARED_ROWS else 8))
+    return max(-(-rows // unit), 1) * unit
+
+
+def _for_cache(block: Block, rows: int, table_rows: int, points: int) -> tuple[int, int]:
+    """The rows in a block and the number of blocks, for a CPU that holds so many such rows."""
+    columns = len(block.y)
+    if block.censoring is not None:
+        each = points if points != PROPAGATED else power_of_two(2 * columns)
+        size, room = max(_LATTICE_BLOCK // each, 1), max(power_of_two(rows), _SHARED_CENSORED_ROWS)
+        return size, room // size
     size, room = _SMALL_BLOCK, SHARED_ROWS
     if table_rows > SHARED_ROWS:
         size = min(2 * block_rows(columns), _LARGE_BLOCK)
-        room = max(_power_of_two(rows), _LEAST_LARGE_BLOCKS * size)
+        room = max(power_of_two(rows), _LEAST_LARGE_BLOCKS * size)
     if block.unknown is not None:  # it holds a matrix for each row
         size = min(size, block_rows(columns**2))
-    if block.censoring is not None:
-        size, room = (
-            max(
-                _LATTICE_BLOCK // (points if points != PROPAGATED else _power_of_two(2 * columns)),
-                1,
-            ),
-            max(_power_of_two(rows), _SHARED_CENSORED_ROWS),
-        )
-    return Group(cut(block, size, room // size), np.int32(-(-rows // size)))
+    return size, room // size
 
 
-def in_shared_blocks(whole: Block, ready_for_holes: bool = False) -> Rows:
+def _for_accelerator(block: Block, rows: int, points: int) -> tuple[int, int, int]:
+    """The same for an accelerator, and how many runs can then work at once."""
+    columns = len(block.y)
+    values = columns * (1 if block.unknown is None else max(columns, points))  # in a row
+    most = max(layout.capacity() // values, _SMALL_BLOCK)
+    count = max(-(-rows // most), 1)
+    size = _rounded(-(-rows // count))
+    return size, count, min(power_of_two(most // size + 1) // 2 or 1, _MOST_RUNS)
+
+
+def _group(block: Block, table_rows: int, mesh: Mesh | None, points: int = 1) -> Group:
+    devices = 1 if mesh is None else len(mesh.local_devices)
+    rows, table_rows = (
+        processes.largest(mesh, -(-own // devices)) for own in (len(block.weight), table_rows)
+    )
+    if layout.is_accelerator():
+        (size, count, batch), used = _for_accelerator(block, rows, points), None
+    else:
+        (size, count), batch = _for_cache(block, rows, table_rows, points), 0
+        used = np.int32(-(-rows // size))
+    blocks = cut(block, size * devices, count)
+    blocks = blocks if mesh is None else jax.tree.map(partial(sharding.placed, mesh), blocks)
+    return Group(blocks, used, placement=Placement(mesh, batch))
+
+
+def in_shared_blocks(whole: Block, ready_for_holes: bool = False, mesh: Mesh | None = None) -> Rows:
     """The complete rows, and any with NaN cells.
 
-    A small table that is ``ready_for_holes`` has the group for them even if it is empty.
+    A small table on one CPU that is ``ready_for_holes`` has the group for them even if it is empty.
     """
     (columns, rows), holes = whole.y.shape, np.isnan(whole.y).sum(axis=0)
+    ready_for_holes &= mesh is None and not layout.is_accelerator()
     ready_for_holes &= 1 < columns <= SHARED_COLUMNS and rows <= SHARED_ROWS
-    if not holes.any() and not ready_for_holes:
-        return (_group(whole, rows),)
+    if not processes.largest(mesh, holes.any()) and not ready_for_holes:
+        return (_group(whole, rows, mesh),)
     # Sorted, because each block works for as long as its row with the most holes.
     order = np.split(np.argsort(holes, kind="stable"), [np.sum(holes == 0)])
     complete, holed = (jax.tree.map(lambda a, k=some: a[..., k], whole) for some in order)
-    return _group(complete, rows), _group(with_holes(holed), rows)
+    return _group(complete, rows, mesh), _group(with_holes(holed), rows, mesh)
 
 
 def _merged(block: Block, ends: np.ndarray) -> tuple[Block, np.ndarray]:
@@ -80,21 +115,40 @@ def _merged(block: Block, ends: np.ndarray) -> tuple[Block, np.ndarray]:
     return jax.tree.map(lambda a: a[..., first], block)._replace(weight=weight), ends[..., first]
 
 
-def with_censored_group(whole: Block, ends: np.ndarray, points: int) -> Rows:
+def with_censored_group(
+    whole: Block, ends: np.ndarray, points: int, mesh: Mesh | None = None
+) -> Rows:
     """Like :func:`in_shared_blocks`, with one more group for the rows that have intervals."""
     counts = interval_counts(ends)
     plain, some = (jax.tree.map(lambda a, k=k: a[..., k], whole) for k in (counts == 0, counts > 0))
     ends = ends[..., counts > 0]
-    if points != SEARCH_POINTS:  # on so coarse a lattice, equal rows must err apart
+    if (
+        points != SEARCH_POINTS and counts.any()
+    ):  # on so coarse a lattice, equal rows must err apart
         some, ends = _merged(some, ends)
-    slots, shift = slots_for(int(counts.max()), len(whole.y)), np.arange(len(some.weight)) % _SHIFTS
-    block = with_intervals(some, ends, slots, shift)
-    return *in_shared_blocks(plain), _group(block, len(counts), points)
+    slots = slots_for(processes.largest(mesh, counts.max()), len(whole.y))
+    two_sided = processes.largest(mesh, np.any(np.isfinite(ends).all(axis=0) & (ends[0] < ends[1])))
+    shift = np.arange(len(some.weight)) % _SHIFTS
+    block = with_intervals(some, ends, slots, shift, two_sided=bool(two_sided))
+    return *in_shared_blocks(plain, mesh=mesh), _group(block, len(counts), mesh, points)
 
 
 def rows_in(rows: Any) -> int:
     """How many rows the blocks in use hold, with their padding."""
-    return sum(int(group.used) * group.blocks.weight.shape[1] for group in rows)
+    return sum(
+        group.blocks.weight.size
+        if group.used is None
+        else int(group.used) * group.blocks.weight.shape[1]
+        for group in rows
+    )
+
+
+def weight_in(rows: Rows) -> Any:
+    """``rows.weight_of`` on the host."""
+    weights, mesh = [group.blocks.weight for group in rows], rows[0].placement.mesh
+    if mesh is not None:
+        weights = [shard.data for each in weights for shard in each.addressable_shards]
+    return processes.summed(mesh, sum(np.asarray(each).sum() for each in weights))
 
 
 def is_short(rows: Rows) -> bool:
@@ -102,16 +156,16 @@ def is_short(rows: Rows) -> bool:
     return rows[0].blocks.weight.size <= SHARED_ROWS
 
 
-def with_cells_on_device(rows: Rows) -> Rows:
-    """Move the cells to the device, so that a long table is not held twice."""
-    return tuple(
-        group._replace(blocks=group.blocks._replace(y=jax.device_put(group.blocks.y)))
-        for group in rows
-    )
+def on_device(rows: Rows) -> Rows:
+    """Rows that stay on the device between calls, so that a long table is not held twice.
+
+    Sharded rows are there already, and those of a batch's members go there in one piece.
+    """
+    if rows[0].placement.mesh is not None or batching.is_member():
+        return rows
+    return tuple(group._replace(blocks=jax.device_put(group.blocks)) for group in rows)
 
 
 def padded(whole: Block) -> Block:
-    """The rows in one piece, with weight 0 up to a round number, so that similar sizes share it."""
-    rows = len(whole.weight)
-    unit = max(_SMALL_BLOCK, _power_of_two(rows) // (1 if rows <= SHARED_ROWS else 8))
-    return jax.tree.map(lambda a: a[0], cut(whole, -(-rows // unit) * unit, 1))
+    """The rows in one piece, with weight 0 up to a round number."""
+    return jax.tree.map(lambda a: a[0], cut(whole, _rounded(len(whole.weight)), 1))

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from snth_jax.runtime import store
+from snth_jax.runtime import sharding, store
 from snth_jax.runtime.progress import activity
 from snth_jax.runtime.threads import interruptibly
 
@@ -66,10 +66,14 @@ def _options(brief: bool, one_core: bool) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in chosen_by_user}
 
 
-def _key(stage: Callable[..., Any], static: Any, arguments: Any, *tuning: bool) -> tuple[Any, ...]:
+def signature(stage: Callable[..., Any], static: Any, arguments: Any) -> tuple[Any, ...]:
+    """What calls have in common if one program can make them."""
     leaves, tree = jax.tree.flatten(arguments)
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return stage, static, tree, shapes, tuning, store.device(), store.random_settings()
+    return stage, static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def _key(stage: Callable[..., Any], static: Any, arguments: Any, *tuning: bool) -> tuple[Any, ...]:
+    return *signature(stage, static, arguments), tuning, store.device(), store.random_settings()
 
 
 def _lasting_name(key: tuple[Any, ...]) -> str | None:
@@ -82,6 +86,23 @@ def _lasting_name(key: tuple[Any, ...]) -> str | None:
                 return None
             parts[index] = module, name
     return repr((parts, tree, key[2:5]))
+
+
+def _new_program(
+    key: tuple[Any, ...], arguments: Any, brief: bool, one_core: bool
+) -> Callable[..., Any]:
+    # A new function: JAX would reuse a trace made under another generator.
+    function, mesh = partial(*key[:2]), sharding.mesh_of(arguments)
+
+    def build(function: Callable[..., Any]) -> Any:
+        with _tracing, _collector_paused():
+            lowered, options = jax.jit(function).lower(*arguments), _options(brief, one_core)
+        return interruptibly(lambda: lowered.compile(options))
+
+    if mesh is not None:
+        return sharding.one_at_a_time(build(sharding.over(mesh, function, arguments)))
+    name = _lasting_name(key)
+    return build(function) if name is None else store.kept(name, partial(build, function))
 
 
 def pending(
@@ -116,19 +137,10 @@ def program(
     if key not in _programs:
         with activity("compiling"), _locks.setdefault(key, threading.Lock()):
             if key not in _programs:
-
-                def build() -> Any:
-                    with _tracing, _collector_paused():
-                        # A new function: JAX would reuse a trace made under another generator.
-                        lowered = jax.jit(partial(stage, static)).lower(*arguments)
-                        options = _options(brief, one_core)
-                    return interruptibly(lambda: lowered.compile(options))
-
-                name = _lasting_name(key)
-                _programs[key] = build() if name is None else store.kept(name, build)
+                _programs[key] = _new_program(key, arguments, brief, one_core)
     return _programs[key]
 
 
-def run(stage: Callable[..., Any], static: Any, *arguments: Any, brief: bool = False) -> Any:
-    """``stage(static, *arguments)`` by its compiled program, as NumPy arrays."""
-    return jax.device_get(program(stage, static, *arguments, brief=brief)(*arguments))
+def run(stage: Callable[..., Any], static: Any, *arguments: Any, **tuning: bool) -> Any:
+    """``stage(static, *arguments)`` by its compiled :func:`program`, as NumPy arrays."""
+    return jax.device_get(program(stage, static, *arguments, **tuning)(*arguments))

@@ -8,22 +8,34 @@ from typing import Any
 import jax
 import numpy as np
 
-from snth_jax.estimation import engine, fallback, search, starts
-from snth_jax.estimation.rows import Block, Rows
+from snth_jax.estimation import engine, fallback, lanes, search, starts
+from snth_jax.estimation.rows import Block, Rows, batch_of
 from snth_jax.estimation.runs import Model, Options
-from snth_jax.estimation.search import Search, Starts
+from snth_jax.estimation.search import Starts
 from snth_jax.estimation.status import Penalty
-from snth_jax.runtime import compiling
+from snth_jax.runtime import batching, compiling
 from snth_jax.runtime.blocks import in_shared_blocks, is_short
-from snth_jax.runtime.lanes import HostSearch
+from snth_jax.runtime.lanes import HostSearch, suits_lanes
 from snth_jax.runtime.progress import activity, counting
-from snth_jax.runtime.threads import side_by_side
+from snth_jax.runtime.threads import interruptibly, side_by_side
 
 _COLUMNS_AT_ONCE = 16  # between two updates of the progress line
+_BATCHED_LANES = 8  # most rounds have no more starts
+
+
+def _whole_search(model: Model, rows: Rows) -> tuple[Callable[..., Any], tuple[Model, int]]:
+    """The stage and its static part with which an accelerator searches these rows."""
+    return lanes.whole_search, (
+        model,
+        min(batch_of(rows), _BATCHED_LANES) if suits_lanes(rows) else 1,
+    )
 
 
 class HostDriver(engine.Driver):
-    """Uses two cores, and returns to Python a few times a second."""
+    """On a CPU it uses two cores, and returns to Python a few times a second.
+
+    On an accelerator a search is one call, whose state never leaves the device.
+    """
 
     def call(self, stage: Callable[..., Any], model: Model, *arguments: Any) -> Any:
         return compiling.run(stage, model, *arguments)
@@ -32,16 +44,18 @@ class HostDriver(engine.Driver):
         def one(column: int) -> Any:
             y, weight, *rest = jax.tree.map(lambda a: a[column], (block.y, block.weight, *own))
             rows = in_shared_blocks(Block(y[None], weight, block.design))
-            return self.call(stage, model, rows, *rest)
+            return batching.run(stage, model, rows, *rest)
 
         size = len(block.y)
         groups = np.array_split(np.arange(size), -(-size // _COLUMNS_AT_ONCE))
-        found = chain(*counting("fitting each column", partial(side_by_side, one), groups))
+        found = chain(*counting("fitting each column", partial(batching.together, one), groups))
         return jax.tree.map(lambda *parts: np.array(parts), *found)
 
     def choose_starts(
         self, model: Model, rows: Rows, options: Options, choose: Callable[[], Starts]
     ) -> Starts:
+        if batch_of(rows):
+            return choose()
         points = starts.placeholders(options.held)
         state = search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
         arguments = search.advance, model, rows, points, options, state, search.WHOLE
@@ -50,7 +64,11 @@ class HostDriver(engine.Driver):
             return choose()
         return side_by_side(lambda work: work(), [compile_search, choose])[1]
 
-    def search(self, model: Model, rows: Rows, points: Starts, options: Options) -> Search:
+    def search(self, model: Model, rows: Rows, points: Starts, options: Options) -> fallback.Result:
         with activity("fitting") as shown:
+            if batch_of(rows):
+                stage, static = _whole_search(model, rows)
+                arguments = stage, static, rows, points, options
+                return interruptibly(lambda: batching.run(*arguments, runs=static[1]))
             host = HostSearch(model, rows, points, options, shown)
             return fallback.finish(model, rows, points, options, host.advance)

@@ -1,4 +1,4 @@
-"""Drives the search's one program from the host: in stretches, and in lanes side by side."""
+"""Drives the search on a CPU: in stretches, and with a lane on each core."""
 
 import time
 from functools import partial
@@ -6,19 +6,24 @@ from functools import partial
 import jax
 import numpy as np
 
-from snth_jax.estimation import findings, search
-from snth_jax.estimation.rows import Rows, weight_of
+from snth_jax.estimation import lanes, search
+from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.search import Search, Share, Starts
 from snth_jax.runtime import compiling
-from snth_jax.runtime.blocks import SHARED_ROWS, is_short, rows_in
+from snth_jax.runtime.blocks import SHARED_ROWS, is_short, on_device, rows_in, weight_in
 from snth_jax.runtime.progress import Activity
-from snth_jax.runtime.threads import check_interrupt, side_by_side
+from snth_jax.runtime.threads import check_interrupt, must_keep_order, side_by_side
 from snth_jax.special.arrays import as_count, on_host
 
 _FIRST_STRETCH_VALUES = 2e7  # evaluations × data values before the first pause
 _PAUSE_SECONDS = 0.25
 _LANES = 2  # fixed, so that the result is the same on any number of cores
+
+
+def suits_lanes(rows: Rows) -> bool:
+    """Whether the table is short. A long one's blocks keep the whole device busy by themselves."""
+    return rows_in(rows) <= 2 * SHARED_ROWS
 
 
 class HostSearch:
@@ -28,7 +33,7 @@ class HostSearch:
         self, model: Model, rows: Rows, starts: Starts, options: Options, shown: Activity
     ) -> None:
         self._model, self._rows, self._starts, self._options = model, rows, starts, options
-        self._shown, self._arguments = shown, (jax.device_put(rows), starts, options)
+        self._shown, self._arguments = shown, (on_device(rows), starts, options)
         state = search.begin(model, rows, starts, on_host(False))
         self._advance = compiling.program(
             search.advance, model, *self._arguments, state, search.WHOLE, one_core=is_short(rows)
@@ -48,21 +53,19 @@ class HostSearch:
             if search.has_had(state, share):
                 return state
             self._shown.text = f"start {state.course.start + 1}, {state.steps} evaluations"
-            pace = _PAUSE_SECONDS / (time.monotonic() - begun + 1e-6)
-            budget = min(1 + budget * np.clip(pace, 0.5, 4), 1e6)
+            if not must_keep_order():  # no two processes have the same clock
+                pace = _PAUSE_SECONDS / (time.monotonic() - begun + 1e-6)
+                budget = min(1 + budget * np.clip(pace, 0.5, 4), 1e6)
 
     def advance(self, state: Search, share: Share) -> Search:
         """As ``search.advance``, with the starts that are due dealt to the lanes."""
-        start, end = int(state.course.start), int(share.end)
-        # XLA spreads the large blocks of a long table over the cores by itself.
-        if end - start >= _LANES and rows_in(self._rows) <= 2 * SHARED_ROWS:
-            model, rows, starts = self._model, self._rows, self._starts
-            own = (search.at_start(model, rows, starts, state, start + k) for k in range(_LANES))
-            lanes = side_by_side(
-                partial(self._run, share=share._replace(stride=as_count(_LANES))), own
+        model, rows, starts = self._model, self._rows, self._starts
+        if lanes.are_due(state, share) and suits_lanes(rows):
+            first = state.course.start + np.arange(_LANES, dtype=np.int32)
+            ended = side_by_side(
+                partial(self._run, share=share._replace(stride=as_count(_LANES))),
+                (lanes.at_start(model, rows, starts, state, start) for start in first),
             )
-            found = findings.merged(
-                state.found, [each.found for each in lanes], end, weight_of(rows)
-            )
-            state = search.after_round(state, lanes, found, end)
+            found = jax.tree.map(lambda *a: np.array(a), *((e.found, e.steps) for e in ended))
+            state = lanes.after_round(state, *found, share.end, weight_in(rows))
         return self._run(state, share)

@@ -143,12 +143,13 @@ def _store(path: Path, program: Any) -> None:
 def kept(name: str, build: Callable[[], Any]) -> Callable[..., Any]:
     """The program of this name from disk; or else the one that ``build`` compiles, then stored."""
     # A program read from JAX's own cache cannot be stored again, so only one cache may be in use.
-    elsewhere = device().platform != "cpu" or _config.jax_compilation_cache_dir
+    elsewhere = _config.jax_compilation_cache_dir
     if elsewhere or (code := sources.fingerprint()) is None or (folder := cache_folder()) is None:
         return build()
     settings = [item for item in jax.config.values.items() if not _IS_SILENT.search(item[0])]
+    chip = device(), device().device_kind, device().client.platform_version
     digest = hashlib.sha256(
-        repr((name, code, device(), sorted(settings), _circumstances())).encode()
+        repr((name, code, chip, sorted(settings), _circumstances())).encode()
     ).hexdigest()
     path = folder / f"{digest}.program"
     if (program := _load(path)) is None:

@@ -52,7 +52,16 @@ def _as_here(function: Callable[[], None]) -> Callable[[], None]:
     return there
 
 
-def _on_threads(function: Callable[[_Item], _Result], items: list[_Item]) -> list[_Result]:
+def awaited(future: Future[_Result]) -> _Result:
+    """The future's result, while this thread listens for Ctrl-C."""
+    while not wait([future], _LISTENING_SECONDS).done:
+        check_interrupt()
+    return future.result()
+
+
+def _on_threads(
+    function: Callable[[_Item], _Result], items: list[_Item], wanted: int, needed: int = 0
+) -> list[_Result]:
     futures: list[Future[_Result]] = [Future() for _ in items]
     waiting: SimpleQueue[int] = SimpleQueue()
     abandoned = threading.Event()
@@ -70,30 +79,38 @@ def _on_threads(function: Callable[[_Item], _Result], items: list[_Item]) -> lis
                     futures[index].set_exception(error)
 
     try:
-        for started in range(min(len(items), store.cores(), _MOST_THREADS)):
+        for started in range(wanted):
             try:
                 threading.Thread(target=_as_here(work), name="snth_jax").start()
             except RuntimeError:  # some Pythons start none after the main script's end
+                if started < needed:
+                    raise
                 if not started:
                     return [function(item) for item in items]
-        for future in futures:
-            while not wait([future], _LISTENING_SECONDS).done:
-                pass
-            future.result()
-        return [future.result() for future in futures]
+        return [awaited(future) for future in futures]
     finally:
         abandoned.set()
+
+
+def must_keep_order() -> bool:
+    """Whether there are other processes, which must all start their programs in the same order."""
+    return jax.process_count() > 1
 
 
 def side_by_side(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
     """``function`` of each item. Inside such a call, the items of another take turns."""
     items = list(items)
-    if len(items) < 2 or is_worker():
+    if len(items) < 2 or is_worker() or must_keep_order():
         return [function(item) for item in items]
-    return _on_threads(function, items)
+    return _on_threads(function, items, min(len(items), store.cores(), _MOST_THREADS))
+
+
+def all_at_once(function: Callable[[_Item], _Result], items: list[_Item]) -> list[_Result]:
+    """``function`` of each item in a thread of its own, so that they can wait for each other."""
+    return _on_threads(function, items, len(items), len(items))
 
 
 def interruptibly(work: Callable[[], _Result]) -> _Result:
     """Do work that hears no Ctrl-C, such as compiling, while this thread listens for it."""
     check_interrupt()
-    return work() if is_worker() else _on_threads(lambda each: each(), [work])[0]
+    return work() if is_worker() else _on_threads(lambda each: each(), [work], 1)[0]

@@ -29,6 +29,11 @@ def as_count(value: ArrayLike) -> jax.Array:
     return on_host(value, np.int32)
 
 
+def power_of_two(least: int) -> int:
+    """The smallest that is at least so large. Sizes that are rounded to one share a program."""
+    return 1 << max(least - 1, 0).bit_length()
+
+
 def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: Any) -> tuple[Any, Any]:
     """``lax.scan``, or the same as a plain loop where the carry is NumPy's."""
     if namespace(*jax.tree.leaves(carry)) is jnp:

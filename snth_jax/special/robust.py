@@ -9,6 +9,14 @@ _NORMAL_IQR = 1.3489795003921634
 _GOLDEN = 0.6180339887498949
 
 
+def quartile_ranks(count: Any) -> Any:
+    """Among so many values, from 0: the lower quartile, the two middle ones, and the upper."""
+    last = count - 1
+    return count.__array_namespace__().stack(
+        [last // 4, last // 2, last - last // 2, last - last // 4]
+    )
+
+
 def center_and_spread(y: Any, weights: Any = None) -> tuple[Any, Any]:
     """Each column's median and normal-consistent interquartile range, ignoring NaN.
 
@@ -17,8 +25,7 @@ def center_and_spread(y: Any, weights: Any = None) -> tuple[Any, Any]:
     xp = y.__array_namespace__()
     weights = None if weights is None or np.all(weights == 1) else weights  # which is quicker
     counts = ~xp.isnan(y) if weights is None else xp.where(xp.isnan(y), 0, weights[:, None])
-    last = xp.sum(counts, axis=0) - 1
-    ranks = xp.stack([last // 4, last // 2, last - last // 2, last - last // 4])
+    ranks = quartile_ranks(count := xp.sum(counts, axis=0))
     if weights is None:
         ordered = xp.sort(y, axis=0)
     else:  # the rows that hold these ranks among the repeated ones
@@ -28,7 +35,7 @@ def center_and_spread(y: Any, weights: Any = None) -> tuple[Any, Any]:
         ranks = xp.stack([xp.argmax(passed > xp.maximum(rank, 0), axis=0) for rank in ranks])
     lower, below, above, upper = xp.take_along_axis(ordered, ranks, axis=0)
     center = below / 2 + above / 2
-    deviation = xp.nansum(xp.abs(y - center[None]) * counts, axis=0) / (last + 1)
+    deviation = xp.nansum(xp.abs(y - center[None]) * counts, axis=0) / count
     return center, xp.where(upper > lower, (upper - lower) / _NORMAL_IQR, deviation)
 
 

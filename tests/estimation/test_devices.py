@@ -1,18 +1,20 @@
+"""Fits on two devices, and in two processes, against those on one device."""
+
 import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+from jax.sharding import Mesh
 
 import snth_jax as sj
-from benchmarks.designs import PAPER
+from tests.estimation import sharded_fit
 from tests.reference import ROOT, python
 
-pytestmark = pytest.mark.slow
-SCRIPT = Path(__file__).with_name("sharded_fit.py")
+SCRIPT = "-m", sharded_fit.__name__
 # JAX's CPU collectives bind whatever address the host name has. So the two processes get a
 # network of their own, with loopback as its only interface and localhost as the name.
 ISOLATED = ["unshare", "--user", "--map-root-user", "--net", "--uts"]
@@ -24,42 +26,65 @@ command = [sys.executable, *sys.argv[1:], "7071"]
 runs = [subprocess.Popen([*command, rank], stdout=subprocess.PIPE) for rank in "01"]
 try:
     for run in runs:
-        print(run.communicate(timeout=400)[0].decode().splitlines()[-1])
+        print(run.communicate(timeout=900)[0].decode().splitlines()[-1])
 finally:
     for run in runs:
         run.kill()
 """
 
 
-@pytest.fixture(scope="module")
-def rows_and_fit(tmp_path_factory):
-    path, y = (
-        tmp_path_factory.mktemp("rows") / "y.npy",
-        PAPER.draw(np.random.default_rng(0), 10_000),
-    )
-    np.save(path, y)
-    fit = sj.fit(y)
-    return path, pytest.approx([0, fit.loglik, *fit.params.skew], abs=1e-5)
+def assert_same(found, cases):
+    for own, expected in zip(found, sharded_fit.results(cases.split()), strict=True):
+        assert (own["names"], own["counts"]) == (expected["names"], expected["counts"])
+        # A mixture's search rests about 0.01 below its maximum, wherever it began.
+        assert own["loglik"] == pytest.approx(
+            expected["loglik"], abs=0.02 if "proportions[1]" in own["names"] else 1e-4
+        )
+        errors = np.array(expected["errors"])
+        gaps = (np.array(own["estimates"]) - expected["estimates"]) / errors
+        assert np.nanmax(np.abs(gaps)) < 0.1
+        np.testing.assert_allclose(own["errors"], errors, rtol=0.02)
+        np.testing.assert_allclose(
+            own.get("rough", 0), expected.get("rough", 0), rtol=0.02, atol=1e-6
+        )
 
 
-def test_two_devices_give_the_one_device_fit(rows_and_fit):
-    path, expected = rows_and_fit
-    run = python(SCRIPT, path)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "cases", ["table mixture", pytest.param("pure censored select short", marks=pytest.mark.long)]
+)
+def test_two_devices_give_the_one_device_fit(cases):
+    run = python(*SCRIPT, cases, cwd=ROOT)
     assert run.returncode == 0, run.stderr
-    assert json.loads(run.stdout) == expected
+    assert_same(json.loads(run.stdout), cases)
 
 
-@pytest.mark.long
-def test_two_processes_give_the_one_device_fit(rows_and_fit):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "cases", ["table", pytest.param("pure censored mixture select short", marks=pytest.mark.long)]
+)
+def test_two_processes_give_the_one_device_fit(cases):
     try:
         subprocess.run([*ISOLATED, "true"], check=True, capture_output=True)
     except (OSError, subprocess.CalledProcessError):
         pytest.skip("this system offers no network namespace")
-    path, expected = rows_and_fit
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    command = [*ISOLATED, sys.executable, "-c", LAUNCH, SCRIPT, path]
-    run = subprocess.run(
-        command, env=environment | {"PYTHONPATH": str(ROOT)}, capture_output=True, text=True
-    )
+    command = [*ISOLATED, sys.executable, "-c", LAUNCH, *SCRIPT, cases]
+    run = subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert [json.loads(line) for line in run.stdout.splitlines()] == [expected, expected]
+    first, second = run.stdout.splitlines()
+    assert first == second
+    assert_same(json.loads(first), cases)
+
+
+@pytest.mark.parametrize("fit", [sj.fit, sj.fit_mixture, sj.select, sj.fit_params])
+def test_a_mesh_that_cannot_shard_rows_is_refused(fit, wine):
+    with pytest.raises(ValueError, match=r"mesh must be a jax\.sharding\.Mesh"):
+        fit(wine, mesh=jax.devices())
+    with pytest.raises(ValueError, match="one axis"):
+        fit(wine, mesh=Mesh([jax.devices()[:1]], ("rows", "columns")))
+
+
+def test_the_two_stage_method_is_not_sharded(wine):
+    with pytest.raises(ValueError, match='method="mle"'):
+        sj.fit(wine, method="two-stage", mesh=Mesh(jax.devices(), "rows"))

@@ -1,0 +1,81 @@
+"""Deals a round of starts to lanes: copies of the search that only explore, at the same time.
+
+On a CPU the host runs each lane on a core. On an accelerator they are one batch, and the whole
+search is one program.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from snth_jax.estimation import fallback, findings, search
+from snth_jax.estimation.fallback import Result
+from snth_jax.estimation.optimizer import select
+from snth_jax.estimation.rows import Rows, weight_of
+from snth_jax.estimation.runs import Model, Options
+from snth_jax.estimation.search import Search, Share, Starts
+from snth_jax.estimation.status import Ending, Phase
+from snth_jax.special.arrays import namespace
+from snth_jax.special.shapes import Count, Flag, Scalar
+
+
+def are_due(state: Search, share: Share) -> Flag:
+    """Whether the round has several starts left."""
+    return share.end - state.course.start > 1
+
+
+def at_start(model: Model, rows: Rows, starts: Starts, state: Search, start: Count) -> Search:
+    """A lane of the search, about to run this start."""
+    attempt = search.attempt_from(model, rows, jax.tree.map(lambda a: a[start], starts.points))
+    return Search(attempt, state.found, state.course._replace(start=start))
+
+
+def after_round(
+    state: Search, found: findings.OfLanes, steps: Array, end: Count, count: Scalar
+) -> Search:
+    """The search as if it had just dropped the round's last start itself.
+
+    The lanes' findings and their counts of ``steps`` lie along a leading axis.
+    """
+    steps = state.steps + (steps - state.steps).sum(dtype=np.int32)
+    dropped = namespace(steps).full_like(steps, int(Ending.DROPPED))
+    return Search(
+        state.attempt._replace(ending=dropped),
+        findings.merged(state.found, found, end, count),
+        state.course._replace(start=end - 1, steps=steps),
+    )
+
+
+def _advance_in_batch(
+    model: Model,
+    rows: Rows,
+    starts: Starts,
+    options: Options,
+    width: int,
+    state: Search,
+    share: Share,
+) -> Search:
+    """As ``search.advance``, with the starts that are due in so many lanes."""
+    advance, due = partial(search.advance, model, rows, starts, options), are_due(state, share)
+
+    def lane(start: Count) -> tuple[findings.Findings, Count]:
+        own = at_start(model, rows, starts, state, start)
+        phase = jnp.where(due & (start < share.end), own.course.phase, int(Phase.DONE))
+        own = own._replace(course=own.course._replace(phase=phase))
+        own = advance(own, share._replace(stride=jnp.int32(width)))
+        return own.found, own.steps
+
+    ended = jax.vmap(lane)(state.course.start + jnp.arange(width, dtype=jnp.int32))
+    return advance(
+        select(due, after_round(state, *ended, share.end, weight_of(rows)), state), share
+    )
+
+
+def whole_search(static: tuple[Model, int], rows: Rows, starts: Starts, options: Options) -> Result:
+    """A model's search from its first start to its end, in a batch of so many lanes."""
+    model, width = static
+    advance = partial(_advance_in_batch, model, rows, starts, options, width)
+    return fallback.finish(model, rows, starts, options, advance if width > 1 else None)
