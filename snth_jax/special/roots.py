@@ -7,7 +7,7 @@ import numpy as np
 
 from snth_jax.special.arrays import namespace, scan
 
-_HALVINGS, _FINEST = 40, 1e-6  # a quantile is then within 3e-11 of its distance from the middle
+_HALVINGS, _FINEST = 40, 1e-6  # a quantile is then within 1e-10 of its distance from the centre
 
 
 def bisect(is_short: Callable[[Any], Any], low: Any, high: Any, halvings: int) -> tuple[Any, Any]:
@@ -25,13 +25,16 @@ def bisect(is_short: Callable[[Any], Any], low: Any, high: Any, halvings: int) -
 def mixture_quantile(log_tails: Callable[[Any], Any], own: Any, log_mass: Any, sign: Any) -> Any:
     """The value with this log-probability below (sign 1) or above (−1), under a mixture.
 
-    It lies between the components' ``own`` quantiles, which run along the first axis. The bracket
-    is halved on the arsinh scale around their middle one, because heavy tails put them far apart.
+    It lies between the components' ``own`` quantiles, which run along the first axis. Heavy tails
+    put those far apart, and one of a component that hardly counts may overflow. So the bracket is
+    halved on the arsinh scale, around the one that is nearest to 0.
     """
     xp = namespace(own, log_mass, sign)
-    ordered = xp.sort(xp.where(xp.isfinite(own), own, 0), axis=0)
-    low, center, high = ordered[0], ordered[len(own) // 2], ordered[-1]
-    unit = _FINEST * (high - low) + xp.finfo(own.dtype).tiny ** 0.5
+    least, most = xp.finfo(own.dtype).tiny ** 0.25, xp.finfo(own.dtype).max ** 0.5
+    within = xp.clip(xp.nan_to_num(own), -most, most)
+    low, high = within.min(axis=0), within.max(axis=0)
+    center = xp.take_along_axis(within, xp.argmin(abs(within), axis=0)[None], axis=0)[0]
+    unit = _FINEST * xp.minimum(high - low, 1) + least
 
     def is_short(t: Any) -> Any:
         below, above = log_tails(center + unit * xp.sinh(t))
@@ -40,7 +43,6 @@ def mixture_quantile(log_tails: Callable[[Any], Any], own: Any, log_mass: Any, s
     first, last = (xp.arcsinh((end - center) / unit) for end in (low, high))
     below, above = bisect(is_short, first, last, _HALVINGS)
     # An end that never moved is returned as it is, since it may be a pile.
-    found = xp.where(
-        below == first, low, xp.where(above == last, high, center + unit * xp.sinh(above))
-    )
-    return xp.where(xp.isfinite(own).all(axis=0), found, own.sum(axis=0))
+    found = xp.where(above == last, own.max(axis=0), center + unit * xp.sinh(above))
+    found = xp.where(below == first, own.min(axis=0), found)
+    return xp.where(xp.isnan(own).any(axis=0), xp.nan, found)
