@@ -3,12 +3,14 @@
     python -m benchmarks.speed [--data FOLDER] [PART ...]
 
 It runs on whatever device JAX has. FOLDER may hold more CSV files to fit beside the wine data.
+The part skew_t needs Rscript with the package sn.
 """
 
 import argparse
 import json
 import os
 import platform
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -21,10 +23,13 @@ from typing import Any
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 from scipy import special
 
 import snth_jax as sj
 from benchmarks import designs, nuts, yardstick
+from benchmarks.tables import real_tables
+from benchmarks.workloads import timed_fit
 
 Line = tuple[str, str, str]  # the work, the ratio or figure, and the measurements behind it
 
@@ -65,13 +70,20 @@ def _density_at(count: int, size: int) -> Iterator[Line]:
         jax.jit(jax.value_and_grad(sj.log_likelihood)),
     )
     np.testing.assert_allclose(sj.log_prob(*arguments), yardstick.log_prob(y, *design), rtol=1e-9)
-    value, both, theirs = race(
+    normal = jax.jit(
+        lambda at, rows: dist.MultivariateNormal(
+            at.loc, scale_tril=at.correlation_cholesky
+        ).log_prob(rows)
+    )
+    value, both, theirs, gaussian = race(
         lambda: sj.log_prob(*arguments),
         lambda: gradient(*arguments),
         lambda: yardstick.log_prob(y, *design),
+        lambda: normal(*arguments),
         rounds=9,
     )
     yield _faster(f"log_prob, {count}×{size}", value, theirs)
+    yield _faster("  against NumPyro's MultivariateNormal", value, gaussian)
     yield "  log-likelihood and gradient", f"{both / value:.2f}× its time", f"{both * 1e3:.4g} ms"
 
 
@@ -88,7 +100,7 @@ def fits(options: argparse.Namespace) -> Iterator[Line]:
     ratios = []
     for name, y in tables.items():
         (ours,), (theirs,) = (
-            race(lambda y=y: sj.fit(y)),
+            race(lambda y=y: sj.fit(y), rounds=9),
             race(lambda y=y: yardstick.fit(y), rounds=2),
         )
         ratios.append(theirs / ours)
@@ -96,6 +108,36 @@ def fits(options: argparse.Namespace) -> Iterator[Line]:
         error = sj.fit(y).loglik - sj.fit(y, dtype="float32").loglik
         yield "  in float32", f"log-likelihood off by {abs(error):.1g}", ""
     yield "fit, geometric mean", f"{np.exp(np.mean(np.log(ratios))):.1f}× faster", ""
+
+
+def skew_t(_: argparse.Namespace) -> Iterator[Line]:
+    """With standard errors, on 20 real tables, taking turns with R's sn."""
+    if shutil.which("Rscript") is None:
+        yield "skew-t against R's sn", "skipped: no Rscript", ""
+        return
+    command, pipe = ["Rscript", Path(__file__).with_name("skew_t.R")], subprocess.PIPE
+    found = []
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, bufsize=1) as r,
+    ):
+        for _, y in real_tables(every=4):
+            np.savetxt(path := Path(folder) / "table.csv", y, delimiter=",")
+            turns = []
+            for _ in range(3):
+                print(path, file=r.stdin)
+                theirs = [float(word) for word in r.stdout.readline().split()]
+                turns.append([*timed_fit(y, family="skew-t"), *theirs])
+            found.append(np.min(turns, axis=0))
+    ours, our_loglik, theirs, their_loglik = np.transpose(found)
+    yield _faster("skew-t with errors, 20 tables, against sn", ours.sum(), theirs.sum())
+    gains = our_loglik - their_loglik
+    yield (
+        "  the median table",
+        f"{np.median(theirs / ours):.1f}× faster",
+        f"loglik higher by 0.01 on {np.sum(gains > 0.01)}, lower on {np.sum(gains < -0.01)}; "
+        f"we refuse {np.isnan(our_loglik).sum()}, and sn fails on {np.isnan(their_loglik).sum()}",
+    )
 
 
 def batch(_: argparse.Namespace) -> Iterator[Line]:
@@ -170,7 +212,7 @@ def sampler(_: argparse.Namespace) -> Iterator[Line]:
 
 PARTS = {
     part.__name__: part
-    for part in (lambert, density, fits, batch, check, command, rows, columns, sampler)
+    for part in (lambert, density, fits, skew_t, batch, check, command, rows, columns, sampler)
 }
 
 

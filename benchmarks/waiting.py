@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,11 +32,11 @@ def _start(checkout: Path, cache: Path, *arguments: object) -> subprocess.Popen:
     return subprocess.Popen(command, env=environment, stdin=pipe, stdout=pipe, text=True, bufsize=1)
 
 
-def _analysis_seconds(checkout: Path, cache: Path) -> float:
+def _process_seconds(checkout: Path, cache: Path, workload: str) -> float:
     start = time.perf_counter()
-    with _start(checkout, cache, "analysis") as process:
+    with _start(checkout, cache, workload) as process:
         if process.wait():
-            raise RuntimeError(f"the analysis failed in {checkout}")
+            raise RuntimeError(f"the {workload} failed in {checkout}")
     return time.perf_counter() - start
 
 
@@ -63,14 +64,17 @@ def _report(work: str, ours: float, theirs: float) -> None:
     )
 
 
-def analysis(other: Path, scratch: Path) -> None:
+def _first(workload: str, other: Path, scratch: Path) -> None:
     rounds = [
-        [_analysis_seconds(checkout, scratch / str(turn)) for checkout in (other, HERE, HERE)]
+        [_process_seconds(each, scratch / str(turn), workload) for each in (other, HERE, HERE)]
         for turn in range(_ROUNDS)
     ]
     theirs, cold, again = np.median(rounds, axis=0)
-    _report("first analysis, nothing stored", cold, theirs)
+    _report(f"first {workload}, nothing stored", cold, theirs)
     _report("  in a second process", again, theirs)
+
+
+analysis, selection = partial(_first, "analysis"), partial(_first, "selection")
 
 
 def tables(other: Path, scratch: Path) -> None:
@@ -100,6 +104,6 @@ if __name__ == "__main__":
     print(f"JAX {jax.__version__}; {os.cpu_count()} cores")
     for checkout in (HERE, Path(sys.argv[1])):
         compileall.compile_dir(checkout / "snth_jax", quiet=1)  # as an install does
-    for name in sys.argv[2:] or ("analysis", "tables", "holes"):
+    for name in sys.argv[2:] or ("analysis", "selection", "tables", "holes"):
         with tempfile.TemporaryDirectory() as folder:
             globals()[name](Path(sys.argv[1]).resolve(), Path(folder))

@@ -30,10 +30,16 @@ def analysis() -> None:
     sj.fit(draws).impute()
 
 
-def _timed_fit(y: np.ndarray) -> tuple[float, float]:
+def selection() -> None:
+    """A first select of the wine data."""
+    sj.select(sj.datasets.wine())
+
+
+def timed_fit(y: np.ndarray, **options: str) -> tuple[float, float]:
+    """The seconds of a fit with standard errors, and its log-likelihood; NaN if it is refused."""
     start, loglik = time.perf_counter(), np.nan
     with contextlib.suppress(sj.DataError):
-        fit = sj.fit(y)
+        fit = sj.fit(y, **options)
         loglik, _ = fit.loglik, fit.stderr
     return time.perf_counter() - start, loglik
 
@@ -42,7 +48,7 @@ def tables(path: str) -> None:
     """For each index that is read, the seconds and log-likelihood of a fit with standard errors."""
     loaded = list(np.load(path).values())
     for line in sys.stdin:
-        print(json.dumps(_timed_fit(loaded[int(line)])), flush=True)
+        print(json.dumps(timed_fit(loaded[int(line)])), flush=True)
 
 
 if __name__ == "__main__":

@@ -109,8 +109,9 @@ def cut(block: Block, size: int, count: int) -> Block:
 
     def stacked(array: Any) -> Any:
         xp = namespace(array)
-        padding = [(0, 0)] * (array.ndim - 1) + [(0, count * size - array.shape[-1])]
-        return xp.moveaxis(xp.pad(array, padding).reshape(*array.shape[:-1], count, size), -2, 0)
+        padding = xp.zeros((*array.shape[:-1], count * size - array.shape[-1]), array.dtype)
+        filled = xp.concatenate([array, padding], axis=-1)
+        return xp.moveaxis(filled.reshape(*array.shape[:-1], count, size), -2, 0)
 
     return jax.tree.map(stacked, block)
 

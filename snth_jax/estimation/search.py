@@ -144,6 +144,11 @@ def has_failed(state: Search) -> Flag:
     return state.found.value == -jnp.inf
 
 
+def wants_another(state: Search, starts: Starts) -> Flag:
+    """Whether the findings call for a start after the latest one."""
+    return (state.course.start + 1 < _wanted(state.found, starts)) & ~has_failed(state)
+
+
 def _doubt(
     model: Model, state: Search, options: Options, braked: Flag, count: Scalar
 ) -> tuple[Point, Flag, Flag]:
@@ -175,7 +180,7 @@ def _transition(
     found = findings.record(state.found, run, ending, course.start, exploring, braked, count)
     state = state._replace(found=found)
 
-    explore = exploring & (course.start + 1 < _wanted(found, starts)) & ~has_failed(state)
+    explore = exploring & wants_another(state, starts)
     explore |= stride > 0
     doubted, due, unsettled = _doubt(model, state, options, braked, count)
     check, done = ~explore & due, ~explore & ~due

@@ -159,9 +159,9 @@ def is_short(rows: Rows) -> bool:
 def on_device(rows: Rows) -> Rows:
     """Rows that stay on the device between calls, so that a long table is not held twice.
 
-    Sharded rows are there already, and those of a batch's members go there in one piece.
+    Those of a batch's members stay on the host, and go there in one piece.
     """
-    if rows[0].placement.mesh is not None or batching.is_member():
+    if isinstance(rows[0].blocks.y, jax.Array) or batching.is_member():
         return rows
     return tuple(group._replace(blocks=jax.device_put(group.blocks)) for group in rows)
 

@@ -9,6 +9,7 @@ from functools import cache, partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from snth_jax.runtime import sharding, store
 from snth_jax.runtime.progress import activity
@@ -105,22 +106,6 @@ def _new_program(
     return build(function) if name is None else store.kept(name, partial(build, function))
 
 
-def pending(
-    stage: Callable[..., Any],
-    static: Any,
-    *arguments: Any,
-    brief: bool = False,
-    one_core: bool = False,
-) -> Callable[[], Any] | None:
-    """What would get this program ready; None if it is."""
-    ready = _key(stage, static, arguments, brief, one_core) in _programs
-    return (
-        None
-        if ready
-        else lambda: program(stage, static, *arguments, brief=brief, one_core=one_core)
-    )
-
-
 def program(
     stage: Callable[..., Any],
     static: Any,
@@ -143,4 +128,4 @@ def program(
 
 def run(stage: Callable[..., Any], static: Any, *arguments: Any, **tuning: bool) -> Any:
     """``stage(static, *arguments)`` by its compiled :func:`program`, as NumPy arrays."""
-    return jax.device_get(program(stage, static, *arguments, **tuning)(*arguments))
+    return jax.tree.map(np.asarray, program(stage, static, *arguments, **tuning)(*arguments))

@@ -21,6 +21,7 @@ from snth_jax.runtime.threads import interruptibly, side_by_side
 
 _COLUMNS_AT_ONCE = 16  # between two updates of the progress line
 _BATCHED_LANES = 8  # most rounds have no more starts
+_prepared: set[Any] = set()  # the kinds of search that have been compiled, or are being
 
 
 def _whole_search(model: Model, rows: Rows) -> tuple[Callable[..., Any], tuple[Model, int]]:
@@ -54,14 +55,14 @@ class HostDriver(engine.Driver):
     def choose_starts(
         self, model: Model, rows: Rows, options: Options, choose: Callable[[], Starts]
     ) -> Starts:
-        if batch_of(rows):
+        kind = compiling.signature(search.advance, model, (rows, options))
+        if batch_of(rows) or kind in _prepared:
             return choose()
+        _prepared.add(kind)
         points = starts.placeholders(options.held)
         state = search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
         arguments = search.advance, model, rows, points, options, state, search.WHOLE
-        compile_search = compiling.pending(*arguments, one_core=is_short(rows))
-        if compile_search is None:
-            return choose()
+        compile_search = partial(compiling.program, *arguments, one_core=is_short(rows))
         return side_by_side(lambda work: work(), [compile_search, choose])[1]
 
     def search(self, model: Model, rows: Rows, points: Starts, options: Options) -> fallback.Result:

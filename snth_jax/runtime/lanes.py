@@ -68,4 +68,6 @@ class HostSearch:
             )
             found = jax.tree.map(lambda *a: np.array(a), *((e.found, e.steps) for e in ended))
             state = lanes.after_round(state, *found, share.end, weight_in(rows))
+            if search.wants_another(state, starts):  # the host can take this turn without a call
+                return lanes.at_start(model, rows, starts, state, share.end)
         return self._run(state, share)

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from snth_jax.special.arrays import namespace
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 BLOCK_VALUES = 65536  # so many, with their intermediates, stay in a CPU's cache
@@ -52,6 +54,22 @@ def horner(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
+def _stored_apart(value: Array) -> Array:
+    """The same value, for a quotient that a long polynomial follows.
+
+    XLA stores a quotient, and lets the next loop overwrite it in place. Its older CPU emitters run
+    such a loop without vectors, seven times slower. An array of another shape is not overwritten.
+    """
+    return lax.optimization_barrier(value[None])[0]
+
+
+def reciprocal(x: Array) -> Array:
+    """1/x in NumPy or JAX, as the argument of a long polynomial."""
+    if namespace(x) is not jnp:
+        return 1 / x
+    return lax.platform_dependent(1 / x, cpu=_stored_apart, default=lambda value: value)
+
+
 def _log_from_bits(x: Array, terms: int) -> Array:
     """Write x = m·2ᵉ with m in [√½, √2), and sum log m = 2 atanh((m − 1)/(m + 1))."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
@@ -64,6 +82,8 @@ def _log_from_bits(x: Array, terms: int) -> Array:
     # AVX2 cannot convert int64 to float64, so the exponent is planted in the mantissa of 2⁵².
     exponent = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + 1023)
     ratio = (mantissa - 1) / (mantissa + 1)
+    if terms == _ROUGH_TERMS:  # Lambert's starting value follows
+        ratio = _stored_apart(ratio)
     series = horner([2 / (2 * k + 1) for k in reversed(range(terms))], ratio * ratio)
     return exponent * math.log(2) + ratio * series
 

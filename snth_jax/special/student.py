@@ -1,11 +1,13 @@
 """Student's t in terms of r = 1/ν: differentiable in r, and smooth at the normal limit r = 0."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
 from snth_jax.special.elementary import horner, quick_log
+from snth_jax.special.linalg import apply
 from snth_jax.special.normal import log_npdf
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -13,11 +15,11 @@ _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
 
 def log1p_ratio(x: Array) -> Array:
-    """log(1 + x)/x, which is 1 at 0. The series' remainder is below 2e-17."""
+    """log(1 + x)/x, which is 1 at 0, to 1e-14. The series' remainder is below 2e-17."""
     small = x < 0.01
     series = horner([(-1) ** k / (k + 1) for k in range(7, -1, -1)], jnp.where(small, x, 0.0))
     large = jnp.where(small, 1.0, x)
-    return jnp.where(small, series, jnp.log1p(large) / large)
+    return jnp.where(small, series, quick_log(1 + large) / large)
 
 
 def log_constant(r: Array, size: Array | float) -> Array:
@@ -43,6 +45,14 @@ def _stretch(s: Array) -> Array:
     return jnp.sqrt(jnp.where(small, series, large / (1 - jnp.exp(-large))))
 
 
+def _stretch_slope(s: Array, stretch: Array) -> Array:
+    """The derivative of :func:`_stretch`, given its value. The series' remainder is below 1e-15."""
+    small = s < 0.05
+    large, little = jnp.where(small, 1.0, s), jnp.where(small, s, 0.0)
+    series = 1 / 2 - little * horner((1 / 30240, -1 / 720, 1 / 12), little * little)
+    return stretch / 2 * jnp.where(small, series, 1 + (1 - stretch * stretch) / large)
+
+
 def to_near_normal(t: Array, r: Array) -> Array:
     """v with v² = ν·log(1 + t²/ν), on which a t variable is nearly normal."""
     return t * jnp.sqrt(log1p_ratio(r * t * t))
@@ -55,20 +65,40 @@ def from_near_normal(v: Array, r: Array) -> tuple[Array, Array]:
     return v * jnp.exp(jnp.minimum(s / 2, most)) / stretch, quick_log(stretch)
 
 
+def _beyond(start: Array, r: Array) -> tuple[Array, Array]:
+    """∫ stretch(r·v²)·φ(v)/φ(start) over v > start, and its derivative in r."""
+    length = 64 / (start + jnp.sqrt(start * start + 64))  # beyond it φ has fallen by e⁻³²
+    nodes, weights = (jnp.asarray(a / 2, start.dtype) for a in (_NODES + 1, _WEIGHTS))
+    offset = length[None] * nodes[:, None]
+    square, fall = jnp.square(start[None] + offset), jnp.exp(-offset * (start[None] + offset / 2))
+    stretch = _stretch(r[None] * square)
+    slope = square * _stretch_slope(r[None] * square, stretch)
+    return length * apply(weights, stretch * fall), length * apply(weights, slope * fall)
+
+
+@jax.custom_jvp
+def _log_beyond(start: Array, r: Array) -> Array:
+    """Its logarithm. Differentiating the rule itself would cost three times as much."""
+    return quick_log(_beyond(start, r)[0])
+
+
+@_log_beyond.defjvp
+def _log_beyond_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (start, r), (integral, along_r) = primals, _beyond(*primals)
+    along_start = start - _stretch(r * start * start) / integral
+    return quick_log(integral), along_start * tangents[0] + along_r / integral * tangents[1]
+
+
 def log_t_cdf(x: Array, r: Array) -> Array:
     """The log-cdf of Student's t for ν = 1/r ≥ 1, to about 1e-12.
 
     With v² = ν·log(1 + t²/ν) the density becomes φ(v)·√(s/(1 − e⁻ˢ)), s = v²/ν. That is nearly
     Gaussian for every ν, so one Gauss–Legendre rule integrates the tail.
     """
-    x, r = jnp.broadcast_arrays(x, r)
+    constant, (x, r) = log_constant(r, 1.0), jnp.broadcast_arrays(x, r)
     start = to_near_normal(jnp.where(x < 0, -x, x), r)
-    length = 64 / (start + jnp.sqrt(start * start + 64))  # beyond it φ has fallen by e⁻³²
-    shape = (-1,) + (1,) * x.ndim
-    nodes, weights = (jnp.asarray(a / 2, x.dtype).reshape(shape) for a in (_NODES + 1, _WEIGHTS))
-    offset = length[None] * nodes
-    s = r[None] * jnp.square(start[None] + offset)
-    stretch = _stretch(s)
-    integral = jnp.sum(weights * stretch * jnp.exp(-offset * (start[None] + offset / 2)), axis=0)
-    log_tail = log_constant(r, 1.0) + log_npdf(start) + jnp.log(length * integral)
+    beyond = _log_beyond(start.ravel(), r.ravel()).reshape(x.shape)
+    log_tail = jnp.broadcast_to(constant, x.shape) + log_npdf(start) + beyond
     return jnp.where(x < 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))
