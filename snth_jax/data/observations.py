@@ -25,7 +25,7 @@ class Shards(NamedTuple):
     mesh: Any
     own: "Observations | None" = None  # this process's rows, if others hold the rest
     sample: "Observations | None" = None  # the digest's even sample, with the rows' own weights
-    count: int = 0  # the used rows of all processes
+    used_count: int = 0  # of the rows of all processes
 
 
 class Observations(NamedTuple):
@@ -58,7 +58,7 @@ class Observations(NamedTuple):
     @property
     def used_count(self) -> int:
         """How many rows of the whole table have a positive weight."""
-        return (self.shards and self.shards.count) or int(np.count_nonzero(self.weights))
+        return (self.shards and self.shards.used_count) or int(np.count_nonzero(self.weights))
 
     def _with_rows(self, rows: "Observations | None") -> "Observations":
         if rows is None:

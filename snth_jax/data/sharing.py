@@ -126,9 +126,8 @@ def gather(
     assert mesh is not None
 
     def read() -> tuple[Observations, designs.Coded]:
-        found, coded = observations.given_rows(
-            *map(_own_part, (data, weights, covariates)), missing
-        )
+        y, counts, x = map(_own_part, (data, weights, covariates))
+        found, coded = observations.given_rows(y, counts, x, missing)
         observations.with_bounds(found, bounds)  # so that an error names this process's row
         return found, coded
 

@@ -74,14 +74,15 @@ def finished(tried: Trial, data: Observations) -> Trial:
     some, first, outcome = tried.fitted
     data = cut_off(data) if np.any(some.support.piled > data.support.piled) else data
     plan, fields = first.on(data.used()), outcome.fields
+    brief = plan
     if some.discrete is not None and some.discrete.drawn:
         plan, fields = stand_ins.carried_over(plan, first, outcome)
-        plan = replace(plan, max_steps=_DISCRETE_STEPS)
+        brief = replace(plan, max_steps=_DISCRETE_STEPS)
 
     def work() -> tuple[Plan, Outcome]:
         if "proportions" in outcome.fields:
-            return plan, MixtureSearch(plan).refit(fields, by_size=True)
-        return plan, solve(plan) if plan.penalty == "auto" else attempt_from(plan, fields)
+            return plan, MixtureSearch(brief).refit(fields, by_size=True)
+        return plan, solve(plan) if plan.penalty == "auto" else attempt_from(brief, fields)
 
     return trial(tried.candidate.model, data, work)
 

@@ -94,7 +94,7 @@ def measure(
         return compiling.run(_measures, None, laws[0], points, *asked)
 
     with precision():
-        points = jax.device_put(risk.sobol_points(len(fit.names)))
+        points = jax.device_put(risk.sobol_points(len(fit.names))) if len(models) == 1 else None
         found = np.array(counting("risk", measured, list(cases)))
     values = found[which.ravel()].T - np.sum(held * ((x - inside) @ fit.coefficients), axis=1)
     if np.all(values[0] < 0) and level > 0.5 and looks_like_prices(fit):

@@ -32,7 +32,7 @@ class _Call(NamedTuple):
 def _mapped(how: tuple[Any, ...], *arguments: Any) -> Any:
     """The stage over the leading axis of the arguments' leaves that vary."""
     stage, static, varies = how
-    axes = jax.tree.structure(arguments).unflatten([0 if each else None for each in varies])
+    axes = jax.tree.unflatten(jax.tree.structure(arguments), [0 if v else None for v in varies])
     return jax.vmap(lambda *own: stage(static, *own), axes)(*arguments)
 
 
@@ -45,10 +45,9 @@ def _answer(calls: list[_Call], width: int) -> None:
     if not any(varies):
         answers = [compiling.run(stage, static, *arguments)] * len(calls)
     else:
-        stacked = jax.tree.structure(arguments).unflatten(
-            namespace(*each).stack(each) if differs else each[0]
-            for each, differs in zip(leaves, varies, strict=True)
-        )
+        pairs = zip(leaves, varies, strict=True)
+        joined = [namespace(*each).stack(each) if differs else each[0] for each, differs in pairs]
+        stacked = jax.tree.unflatten(jax.tree.structure(arguments), joined)
         found = compiling.run(_mapped, (stage, static, varies), *stacked)
         answers = [jax.tree.map(lambda a, k=k: np.asarray(a[k]), found) for k in range(len(calls))]
     for call, answer in zip(calls, answers, strict=True):

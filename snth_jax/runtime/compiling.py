@@ -93,7 +93,7 @@ def _new_program(
     key: tuple[Any, ...], arguments: Any, brief: bool, one_core: bool
 ) -> Callable[..., Any]:
     # A new function: JAX would reuse a trace made under another generator.
-    function, mesh = partial(*key[:2]), sharding.mesh_of(arguments)
+    function, mesh = partial(key[0], key[1]), sharding.mesh_of(arguments)
 
     def build(function: Callable[..., Any]) -> Any:
         with _tracing, _collector_paused():

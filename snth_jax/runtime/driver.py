@@ -62,8 +62,8 @@ class HostDriver(engine.Driver):
         points = starts.placeholders(options.held)
         state = search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
         arguments = search.advance, model, rows, points, options, state, search.WHOLE
-        compile_search = partial(compiling.program, *arguments, one_core=is_short(rows))
-        return side_by_side(lambda work: work(), [compile_search, choose])[1]
+        both: list[Any] = [partial(compiling.program, *arguments, one_core=is_short(rows)), choose]
+        return side_by_side(lambda work: work(), both)[1]
 
     def search(self, model: Model, rows: Rows, points: Starts, options: Options) -> fallback.Result:
         with activity("fitting") as shown:

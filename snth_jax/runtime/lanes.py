@@ -66,8 +66,9 @@ class HostSearch:
                 partial(self._run, share=share._replace(stride=as_count(_LANES))),
                 (lanes.at_start(model, rows, starts, state, start) for start in first),
             )
-            found = jax.tree.map(lambda *a: np.array(a), *((e.found, e.steps) for e in ended))
-            state = lanes.after_round(state, *found, share.end, weight_in(rows))
+            each = ((lane.found, lane.steps) for lane in ended)
+            found, steps = jax.tree.map(lambda *parts: np.array(parts), *each)
+            state = lanes.after_round(state, found, steps, share.end, weight_in(rows))
             if search.wants_another(state, starts):  # the host can take this turn without a call
                 return lanes.at_start(model, rows, starts, state, share.end)
         return self._run(state, share)

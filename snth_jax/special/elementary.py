@@ -54,20 +54,19 @@ def horner(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-def _stored_apart(value: Array) -> Array:
-    """The same value, for a quotient that a long polynomial follows.
-
-    XLA stores a quotient, and lets the next loop overwrite it in place. Its older CPU emitters run
-    such a loop without vectors, seven times slower. An array of another shape is not overwritten.
-    """
+def _behind_barrier(value: Array) -> Array:
     return lax.optimization_barrier(value[None])[0]
 
 
-def reciprocal(x: Array) -> Array:
-    """1/x in NumPy or JAX, as the argument of a long polynomial."""
-    if namespace(x) is not jnp:
-        return 1 / x
-    return lax.platform_dependent(1 / x, cpu=_stored_apart, default=lambda value: value)
+def stored_apart(value: Array) -> Array:
+    """The same value, in NumPy or JAX. On a CPU it gets memory that no later loop overwrites.
+
+    XLA lets a loop overwrite its input if both have one shape. Its older CPU emitters then run that
+    loop without vectors, seven times slower. This is for the inputs of the longest loops.
+    """
+    if namespace(value) is not jnp:
+        return value
+    return lax.platform_dependent(value, cpu=_behind_barrier, default=lambda same: same)
 
 
 def _log_from_bits(x: Array, terms: int) -> Array:
@@ -83,7 +82,7 @@ def _log_from_bits(x: Array, terms: int) -> Array:
     exponent = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + 1023)
     ratio = (mantissa - 1) / (mantissa + 1)
     if terms == _ROUGH_TERMS:  # Lambert's starting value follows
-        ratio = _stored_apart(ratio)
+        ratio = _behind_barrier(ratio)
     series = horner([2 / (2 * k + 1) for k in reversed(range(terms))], ratio * ratio)
     return exponent * math.log(2) + ratio * series
 

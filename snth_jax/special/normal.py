@@ -14,7 +14,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from snth_jax.special.arrays import namespace
-from snth_jax.special.elementary import finite_log, horner, reciprocal
+from snth_jax.special.elementary import finite_log, horner, stored_apart
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -53,7 +53,7 @@ def _fold(x: Array) -> tuple[Array, Array, Array]:
 def _folded(x: Array) -> tuple[Array, Array, Array]:
     xp = namespace(x)
     t = xp.where(x < 0, -x, x)
-    inverse = reciprocal(t + 4)
+    inverse = stored_apart(1 / (t + 4))
     coefficients = _GAP_FLOAT64 if x.dtype == xp.float64 else _GAP_FLOAT32
     return t, horner(coefficients, 1 - 8 * inverse) * inverse, xp.exp(log_npdf(t))
 

@@ -6,20 +6,31 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from snth_jax.special.elementary import horner, quick_log
+from snth_jax.special.elementary import horner, quick_log, stored_apart
 from snth_jax.special.linalg import apply
 from snth_jax.special.normal import log_npdf
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_SMALL, _LOG_SERIES = 0.01, [(-1) ** k / (k + 1) for k in range(7, -1, -1)]
 
 
+@jax.custom_jvp
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x)/x, which is 1 at 0, to 1e-14. The series' remainder is below 2e-17."""
-    small = x < 0.01
-    series = horner([(-1) ** k / (k + 1) for k in range(7, -1, -1)], jnp.where(small, x, 0.0))
-    large = jnp.where(small, 1.0, x)
-    return jnp.where(small, series, quick_log(1 + large) / large)
+    small = x < _SMALL
+    series, large = horner(_LOG_SERIES, jnp.where(small, x, 0.0)), jnp.where(small, 1.0, x)
+    # With the division last, XLA stores the result, and does not repeat the work for each column.
+    return jnp.where(small, series, quick_log(1 + large)) / large
+
+
+@log1p_ratio.defjvp
+def _log1p_ratio_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), ratio = primals, log1p_ratio(*primals)
+    small = x < _SMALL
+    series = horner(np.polyder(_LOG_SERIES).tolist(), jnp.where(small, x, 0.0))
+    slope = jnp.where(small, series, 1 / (1 + x) - ratio) / jnp.where(small, 1.0, x)
+    return ratio, slope * tangents[0]
 
 
 def log_constant(r: Array, size: Array | float) -> Array:
@@ -71,7 +82,7 @@ def _beyond(start: Array, r: Array) -> tuple[Array, Array]:
     nodes, weights = (jnp.asarray(a / 2, start.dtype) for a in (_NODES + 1, _WEIGHTS))
     offset = length[None] * nodes[:, None]
     square, fall = jnp.square(start[None] + offset), jnp.exp(-offset * (start[None] + offset / 2))
-    stretch = _stretch(r[None] * square)
+    stretch, fall = stored_apart(_stretch(r[None] * square)), stored_apart(fall)
     slope = square * _stretch_slope(r[None] * square, stretch)
     return length * apply(weights, stretch * fall), length * apply(weights, slope * fall)
 
