@@ -45,6 +45,7 @@ nav:
   - bayes.md
   - command.md
   - speed.md
+  - devices.md
   - paper.md
   - api.md
   - architecture.md

@@ -124,6 +124,8 @@ def gather(
         found = observations.gather(data, weights, covariates, missing, bounds, discrete)
         return found if mesh is None else found._replace(shards=Shards(mesh))
     assert mesh is not None
+    if len({device.process_index for device in mesh.devices.flat}) < jax.process_count():
+        raise ValueError("a mesh must have devices of every process, or of this one only")
 
     def read() -> tuple[Observations, designs.Coded]:
         y, counts, x = map(_own_part, (data, weights, covariates))

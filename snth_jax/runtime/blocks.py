@@ -122,9 +122,8 @@ def with_censored_group(
     counts = interval_counts(ends)
     plain, some = (jax.tree.map(lambda a, k=k: a[..., k], whole) for k in (counts == 0, counts > 0))
     ends = ends[..., counts > 0]
-    if (
-        points != SEARCH_POINTS and counts.any()
-    ):  # on so coarse a lattice, equal rows must err apart
+    # On the search's coarse lattice, equal rows must err apart.
+    if points != SEARCH_POINTS and counts.any():
         some, ends = _merged(some, ends)
     slots = slots_for(processes.largest(mesh, counts.max()), len(whole.y))
     two_sided = processes.largest(mesh, np.any(np.isfinite(ends).all(axis=0) & (ends[0] < ends[1])))

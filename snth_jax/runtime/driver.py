@@ -24,14 +24,6 @@ _BATCHED_LANES = 8  # most rounds have no more starts
 _prepared: set[Any] = set()  # the kinds of search that have been compiled, or are being
 
 
-def _whole_search(model: Model, rows: Rows) -> tuple[Callable[..., Any], tuple[Model, int]]:
-    """The stage and its static part with which an accelerator searches these rows."""
-    return lanes.whole_search, (
-        model,
-        min(batch_of(rows), _BATCHED_LANES) if suits_lanes(rows) else 1,
-    )
-
-
 class HostDriver(engine.Driver):
     """On a CPU it uses two cores, and returns to Python a few times a second.
 
@@ -68,8 +60,8 @@ class HostDriver(engine.Driver):
     def search(self, model: Model, rows: Rows, points: Starts, options: Options) -> fallback.Result:
         with activity("fitting") as shown:
             if batch_of(rows):
-                stage, static = _whole_search(model, rows)
-                arguments = stage, static, rows, points, options
-                return interruptibly(lambda: batching.run(*arguments, runs=static[1]))
+                width = min(batch_of(rows), _BATCHED_LANES) if suits_lanes(rows) else 1
+                arguments = lanes.whole_search, (model, width), rows, points, options
+                return interruptibly(lambda: batching.run(*arguments, runs=width))
             host = HostSearch(model, rows, points, options, shown)
             return fallback.finish(model, rows, points, options, host.advance)
