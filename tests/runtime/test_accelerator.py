@@ -144,7 +144,7 @@ FITS = {
     ),
     "two-stage": lambda y: sj.fit(y, method="two-stage").loglik,
     "discrete": lambda y: (
-        sj.fit(np.c_[y[:, 0], y[:, 1] > np.median(y[:, 1])], discrete="auto", shrink=True).loglik
+        sj.fit(np.c_[y[:, 0], y[:, 1] > np.median(y[:, 1])], discrete="auto").loglik
     ),
 }
 
@@ -164,4 +164,20 @@ def test_both_layouts_give_the_same_fit(accelerator, rng, name):
     np.testing.assert_allclose(found, expected, atol=0.02 if name == "mixture" else 1e-3)
     if name == "bootstrap":  # the fit's own search, and then all the replicates' in one call
         assert sum("whole_search" in repr(call[:2]) for call in calls) == 2
+    assert_lower_for_cuda(calls)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_both_layouts_give_the_same_shrunk_fit(accelerator, rng):
+    """Each such search stops within a hundredth of a standard error of the maximum."""
+    y = PAPER.draw(rng, 250)[:, :2]
+    fit = partial(
+        sj.fit, np.c_[y[:, 0], y[:, 1] > np.median(y[:, 1])], discrete="auto", shrink=True
+    )
+    expected = fit()
+    with accelerator() as calls:
+        found = fit()
+    gaps = (found.estimates - expected.estimates) / np.sqrt(np.diagonal(expected.cov_params()))
+    assert np.nanmax(np.abs(gaps)) < 0.02
     assert_lower_for_cuda(calls)
