@@ -54,7 +54,7 @@ def test_two_clusters_are_rejected(rng):
 
 
 def test_joint_extremes_are_counted(rng):
-    y = stats.multivariate_t(shape=0.3 + 0.7 * np.eye(3), df=3).rvs(1500, rng)
+    y = stats.multivariate_t(shape=0.3 + 0.7 * np.eye(3), df=3).rvs(5000, rng)
     check = sj.fit(y, penalty=True).goodness_of_fit(39)
     assert check.parts["joint extremes"].pvalue < 0.05
     assert 'family="skew-t"' in check.parts["joint extremes"].advice
