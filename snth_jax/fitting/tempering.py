@@ -31,6 +31,9 @@ _LEAST_OUTER = 3  # distinct values; fewer show no shape
 # A tail is wild if, where it has fallen to a thousandth, it is thrice as far out as the rows allow.
 _WILD_FALL, _WILD_RATIO = np.log(1000), 3
 _LEAST_SLOPE = 1e-4  # of the map, per unit of its knots' logarithm; it stays invertible in float32
+# The density may jump where a map starts. So that rounding, even in float32, cannot put the extreme
+# row beyond that point, it lies this share of the map's unit further out.
+_CLEARANCE = 1e-4
 _CUSHION = 0.5  # of a column's spread, where the rows leave that much room
 
 
@@ -85,10 +88,11 @@ def _tail(law: Mapped, ends: np.ndarray, weights: np.ndarray, sign: int) -> Any:
     ``ends`` are those of the rows on the family's scale, and ``law`` is that of a typical row.
     """
     outward = np.where(np.isfinite(ends), sign * ends, np.nan)
-    start, values = np.nanmax(outward, axis=(0, 1)), typical(ends)
+    extreme, values = np.nanmax(outward, axis=(0, 1)), typical(ends)
     middle, spread = robust.center_and_spread(values, weights)
-    unit = np.maximum(start - sign * middle, spread) / 4
+    unit = np.maximum(extreme - sign * middle, spread) / 4
     unit = np.where(unit > 0, unit, 1.0)
+    start = extreme + _CLEARANCE * unit + 8 * np.spacing(np.abs(extreme))
     x = sign * (start + unit * np.expm1(KNOTS)[:, None])
     log_mass = law.base.log_tails(x)[sign > 0]
     fall, y = log_mass[0] - log_mass, sign * law.to_data(x)
@@ -96,7 +100,7 @@ def _tail(law: Mapped, ends: np.ndarray, weights: np.ndarray, sign: int) -> Any:
     each = (pareto_tail(column, weights) for column in sign * law.to_data(values).T)
     shape, scale = np.transpose(list(each))
     # Where the outermost cell is open on this side, the rows end before their tail does.
-    is_open = np.any(np.isinf(ends[int(sign > 0)]) & (np.fmax(*outward) == start), axis=0)
+    is_open = np.any(np.isinf(ends[int(sign > 0)]) & (np.fmax(*outward) == extreme), axis=0)
     scale = np.fmin((y[1] - y[0]) / fall[1], np.where(is_open, np.inf, scale))
     allowed = y[0] + scale * np.expm1(shape * fall) / shape
     target = sign * law.to_base(Cells(sign * allowed))[0].lower

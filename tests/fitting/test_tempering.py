@@ -144,3 +144,12 @@ def test_select_invents_no_zeros_below_a_detection_limit(rng, slope):
 def test_a_shortfall_that_barely_exists_comes_with_a_warning():
     with pytest.warns(sj.FitWarning, match="too low"):
         sj.UnivariateSNTH(tail=0.95).expected_shortfall(1.0)
+
+
+def test_rounding_cannot_move_the_extreme_row_into_the_tempered_tail(wine):
+    y = wine[:, 1]
+    fit = sj.fit(y, bounds="auto", penalty=True, extrapolation="tempered")
+    own = sj.fit(y, bounds="auto", penalty=True, extrapolation="model")
+    nudged = np.outer([y.min(), y.max()], [1 - 1e-7, 1, 1 + 1e-7]).ravel()
+    np.testing.assert_allclose(fit.log_prob(nudged), own.log_prob(nudged), rtol=1e-12)
+    assert abs(fit.log_prob([1.01 * y.max()]) - own.log_prob([1.01 * y.max()])) > 0.01
