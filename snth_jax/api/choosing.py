@@ -27,6 +27,11 @@ from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
 
 
+def _shared_seed(seed: Any, mesh: Mesh | None) -> int:
+    """The first process's seed, since a fresh one would differ in each."""
+    return int(processes.stacked(mesh, np.uint64(seed_of(seed)))[0])
+
+
 def _chosen(best: Trial, tried: list[Trial]) -> FittedModel:
     """The best trial's model, after any warnings about it."""
     assert best.fitted is not None
@@ -98,9 +103,7 @@ def fit_mixture(
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh)
     observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    seed = int(
-        processes.stacked(mesh, np.uint64(seed_of(seed)))[0]
-    )  # a fresh one differs by process
+    seed = _shared_seed(seed, mesh)
     plan = make_plan(observations, family, None, margins, max_steps=max_steps, shrink=shrink)
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
         best, tried = selection.best_mixture(observations, plan, count, seed)
@@ -153,9 +156,7 @@ def select(
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh)
     observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    seed = int(
-        processes.stacked(mesh, np.uint64(seed_of(seed)))[0]
-    )  # a fresh one differs by process
+    seed = _shared_seed(seed, mesh)
     observations, left_out = _without_redundant(observations)
     with activity("selecting"), precision(), np.errstate(all="ignore"):
         best, tried = candidates.best_model(observations, seed)

@@ -24,7 +24,6 @@ from snth_jax.special import robust
 
 _SAMPLED_ROWS = 2 * robust.SAMPLE_ROWS  # as many as ``select`` compares its candidates on
 _EXTREME_ROWS = 16  # at each end of a column; a rarer level, or a column with fewer cells, is whole
-_LEAST_SAMPLED_CELLS = 200  # of a column, to place its margin
 
 
 def _own_part(given: Any) -> Any:
@@ -73,7 +72,7 @@ def digest(mesh: Mesh, own: Observations, extreme: np.ndarray) -> Observations:
     others = processes.summed(mesh, used.weights[~extreme].sum())
     sampled, extreme = processes.joined(mesh, marks).T
     sample = shared.take(sampled)
-    is_thin = np.sum(~np.isnan(sample.y), axis=0).min() < _LEAST_SAMPLED_CELLS
+    is_thin = np.sum(~np.isnan(sample.y), axis=0).min() < robust.LEAST_SAMPLED_CELLS
     if is_thin or not np.ptp(sample.covariates, axis=0).all():
         sample = shared  # a rare column or covariate shows only at the extremes
     growth = others / max(shared.weights[~extreme].sum(), np.finfo(float).tiny)

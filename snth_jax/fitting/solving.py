@@ -25,7 +25,7 @@ from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
 from snth_jax.special import robust
 
-_SAMPLE_ROWS_PER_COLUMN, _LEAST_SAMPLED_CELLS = 40, 200  # to place a correlation, and a margin
+_SAMPLE_ROWS_PER_COLUMN = 40  # to place a correlation
 _LEAST_SAMPLED_SPREAD = 0.1  # of each direction of the whitened design, whose own is 1
 _SLIGHT_BEND = 0.01
 _NO_BEND = 1e-7  # a bend's coordinate only approaches 0
@@ -55,7 +55,7 @@ def standing_in(whole: Block) -> np.ndarray | None:
         return None
     some = jax.tree.map(lambda a: a[..., chosen], whole)
     # A rare covariate, or a column that is mostly missing, can be absent from a subsample.
-    enough = np.sum(~np.isnan(some.y), axis=1).min() > _LEAST_SAMPLED_CELLS
+    enough = np.sum(~np.isnan(some.y), axis=1).min() > robust.LEAST_SAMPLED_CELLS
     if len(some.design):
         enough &= np.linalg.norm(some.design, -2) > _LEAST_SAMPLED_SPREAD * len(chosen) ** 0.5
     return chosen if enough else None

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 SAMPLE_ROWS = 4096  # enough to place a median to 2% of the spread, and to rank local maxima
+LEAST_SAMPLED_CELLS = 200  # of a column in a subsample, to place its margin
 _NORMAL_IQR = 1.3489795003921634
 _GOLDEN = 0.6180339887498949
 
