@@ -69,38 +69,39 @@ def stored_apart(value: Array) -> Array:
     return lax.platform_dependent(value, cpu=_behind_barrier, default=lambda same: same)
 
 
-def _log_from_bits(x: Array, terms: int) -> Array:
+def _log_from_bits(x: Array, rough: bool) -> Array:
     """Write x = m·2ᵉ with m in [√½, √2), and sum log m = 2 atanh((m − 1)/(m + 1))."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     biased = lax.shift_right_logical(bits + ((1023 << 52) - _SQRT_HALF_BITS), jnp.int64(52))
     mantissa = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
-    if terms == _FULL_TERMS:
+    if not rough:
         # The same value by a product, so that it has a derivative: before JAX 0.12, a scan that
         # is differentiated twice drops the custom rules of the functions that call this one.
         mantissa = x * lax.bitcast_convert_type((2047 - biased) << 52, jnp.float64) * 0.5
     # AVX2 cannot convert int64 to float64, so the exponent is planted in the mantissa of 2⁵².
     exponent = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + 1023)
     ratio = (mantissa - 1) / (mantissa + 1)
-    if terms == _ROUGH_TERMS:  # Lambert's starting value follows
+    if rough:  # the long loop of Lambert's iteration follows: see stored_apart
         ratio = _behind_barrier(ratio)
+    terms = _ROUGH_TERMS if rough else _FULL_TERMS
     series = horner([2 / (2 * k + 1) for k in reversed(range(terms))], ratio * ratio)
     return exponent * math.log(2) + ratio * series
 
 
-def _log(x: Array, terms: int) -> Array:
+def _log(x: Array, rough: bool) -> Array:
     if x.dtype != jnp.float64:
         return lax.log(x)
-    return lax.platform_dependent(x, cpu=partial(_log_from_bits, terms=terms), default=lax.log)
+    return lax.platform_dependent(x, cpu=partial(_log_from_bits, rough=rough), default=lax.log)
 
 
 def rough_log(x: Array) -> Array:
     """Logarithm of a positive finite number to 4e-6, for starting values. Not differentiable."""
-    return _log(x, _ROUGH_TERMS)
+    return _log(x, rough=True)
 
 
 def finite_log(x: Array) -> Array:
     """Logarithm of a positive, normal number below 1e308, to 2 ulp."""
-    return _log(x, _FULL_TERMS)
+    return _log(x, rough=False)
 
 
 @jax.custom_jvp

@@ -13,6 +13,8 @@ from snth_jax.special.normal import log_npdf
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _SMALL, _LOG_SERIES = 0.01, [(-1) ** k / (k + 1) for k in range(7, -1, -1)]
+# Below this s, 1 − e⁻ˢ cancels, and s/(1 − e⁻ˢ) is 1 + s/2 + s² times this polynomial in s².
+_SLIGHT_STRETCH, _STRETCH_SERIES = 0.05, (1 / 30240, -1 / 720, 1 / 12)
 
 
 @jax.custom_jvp
@@ -50,17 +52,17 @@ def log_constant(r: Array, size: Array | float) -> Array:
 
 def _stretch(s: Array) -> Array:
     """√(s/(1 − e⁻ˢ)). The series' remainder is below 4e-17."""
-    small = s < 0.05
+    small = s < _SLIGHT_STRETCH
     large = jnp.where(small, 1.0, s)
-    series = 1 + s / 2 + s * s * horner((1 / 30240, -1 / 720, 1 / 12), jnp.where(small, s * s, 0))
+    series = 1 + s / 2 + s * s * horner(_STRETCH_SERIES, jnp.where(small, s * s, 0))
     return jnp.sqrt(jnp.where(small, series, large / (1 - jnp.exp(-large))))
 
 
 def _stretch_slope(s: Array, stretch: Array) -> Array:
     """The derivative of :func:`_stretch`, given its value. The series' remainder is below 1e-15."""
-    small = s < 0.05
+    small = s < _SLIGHT_STRETCH
     large, little = jnp.where(small, 1.0, s), jnp.where(small, s, 0.0)
-    series = 1 / 2 - little * horner((1 / 30240, -1 / 720, 1 / 12), little * little)
+    series = 1 / 2 - little * horner(_STRETCH_SERIES, little * little)
     return stretch / 2 * jnp.where(small, series, 1 + (1 - stretch * stretch) / large)
 
 
