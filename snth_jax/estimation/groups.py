@@ -20,6 +20,7 @@ _SHRINKAGE = 0.02  # rows' worth of the pooled scatter in each group's, so that 
 _SAME_GROUPS = 0.5  # log-likelihoods so close belong to one guess
 _FIRST_TAIL = 0.05  # of the form's unit
 _SKEWNESS_OF_MILD = 0.45  # that of a skew-normal with α* = MILD_SLANT
+_FAR_OUT = 1.0  # standard deviations beyond √p, where under 8% of a normal group's rows lie
 
 
 def _seeded(y: np.ndarray, share: np.ndarray, count: int, rng: Any) -> np.ndarray:
@@ -82,6 +83,9 @@ def _component(
     scatter = (centered * weight) @ centered.T + imagined * pooled
     factor = np.linalg.cholesky(scatter / (count + imagined))
     white = np.linalg.solve(factor, centered)
+    # Else one outlier leans every group its way, and a run cannot carry a skew across 0.
+    white /= np.maximum(np.linalg.norm(white, axis=0) / (np.sqrt(len(y)) + _FAR_OUT), 1)
+    white -= (white @ weight / count)[:, None]
     lean = white @ (weight * np.sum(white * white, axis=0)) / count + 1e-9
     skewness = np.linalg.norm(lean)
     slant = MILD_SLANT * min(skewness / _SKEWNESS_OF_MILD, 1) ** (1 / 3) / imagined
