@@ -1,11 +1,24 @@
 """Tests run in float64 unless they say otherwise. Each fitted shape compiles, so they share few."""
 
+import gc
+from pathlib import Path
+
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import snth_jax as sj
+
+# Each compiled program holds memory maps, and XLA aborts at Linux's usual limit of 65,530.
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 35_000
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile():
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

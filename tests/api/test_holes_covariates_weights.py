@@ -190,6 +190,6 @@ def test_everything_at_once(rng):
     assert sj.normality_test(y, **options).pvalue < 1e-4
     for kind, panels in (("pairs", 9), ("qq", 3), ("pp", 3), ("mahalanobis", 1)):
         assert len(comparison.plot(kind).axes) == panels
-    with pytest.raises(ValueError, match="complete rows"):
-        comparison.best.cov_params("expected")
+    observed, expected = (np.diag(comparison.best.cov_params(k)) for k in ("observed", "expected"))
+    np.testing.assert_allclose(np.sqrt(expected), np.sqrt(observed), rtol=0.25)
     assert np.isfinite(comparison["skew-t"].impute()).all()
