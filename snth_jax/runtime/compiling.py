@@ -26,7 +26,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     _SKIPPED: "while-loop-invariant-code-motion,simplify-while-loops",
     "xla_cpu_parallel_codegen_split_count": store.cores(),  # each part costs a copy
 }
-_programs: dict[Any, Callable[..., Any]] = {}
+# A search holds some 300 memory maps, and XLA aborts at Linux's usual limit of 65,530.
+_MOST_PROGRAMS = 128
+_programs: dict[Any, Callable[..., Any]] = {}  # the one that was used last comes last
+_reordering = threading.Lock()
 _locks: dict[Any, threading.Lock] = {}
 # Tracing holds Python's lock. Taken in turns, one program compiles while the next is traced.
 _tracing = threading.RLock()
@@ -106,6 +109,21 @@ def _new_program(
     return build(function) if name is None else store.kept(name, partial(build, function))
 
 
+def _recalled(key: Any) -> Callable[..., Any] | None:
+    with _reordering:
+        if (found := _programs.pop(key, None)) is not None:
+            _programs[key] = found
+        return found
+
+
+def _remember(key: Any, found: Callable[..., Any]) -> None:
+    """Keep a program in memory, if need be in place of the one that has been idle longest."""
+    with _reordering:
+        _programs[key] = found
+        if len(_programs) > _MOST_PROGRAMS:
+            del _programs[next(iter(_programs))]
+
+
 def program(
     stage: Callable[..., Any],
     static: Any,
@@ -119,11 +137,13 @@ def program(
     about three times slower. One for ``one_core`` does not hand parts of its loops to others.
     """
     key = _key(stage, static, arguments, brief, one_core)
-    if key not in _programs:
-        with activity("compiling"), _locks.setdefault(key, threading.Lock()):
-            if key not in _programs:
-                _programs[key] = _new_program(key, arguments, brief, one_core)
-    return _programs[key]
+    if (found := _recalled(key)) is not None:
+        return found
+    with activity("compiling"), _locks.setdefault(key, threading.Lock()):
+        if (found := _recalled(key)) is None:
+            found = _new_program(key, arguments, brief, one_core)
+            _remember(key, found)
+    return found
 
 
 def run(stage: Callable[..., Any], static: Any, *arguments: Any, **tuning: bool) -> Any:

@@ -1,10 +1,12 @@
 """Fits under the caller's own JAX settings, threads and processes, and across an upgrade."""
 
 import _thread
+import gc
 import shutil
 import signal
 import sys
 import threading
+import weakref
 
 import jax
 import numpy as np
@@ -13,6 +15,20 @@ import pytest
 import snth_jax as sj
 from snth_jax.runtime import compiling, progress, threads
 from tests.reference import ROOT, python
+
+
+def test_the_program_that_was_idle_longest_is_freed(monkeypatch):
+    monkeypatch.setattr(compiling, "_MOST_PROGRAMS", 2)
+    monkeypatch.setattr(compiling, "_programs", {})
+
+    def times(factor, x):
+        return factor * x
+
+    x = np.ones(1)
+    kept = [weakref.ref(compiling.program(times, factor, x)) for factor in (1, 2, 1, 3)]
+    gc.collect()
+    assert [each() is not None for each in kept] == [True, False, True, True]
+    assert compiling.run(times, 2, x) == 2
 
 
 def test_two_closures_have_two_programs():
