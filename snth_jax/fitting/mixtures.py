@@ -35,7 +35,7 @@ _STARTS = 3
 _HEAT_STEPS = 40  # by then a start has found its groups, and the leader usually stays ahead
 _STEPS_PER_PAUSE_VALUES = 4e6  # evaluations × data values between two looks for Ctrl-C
 _RESTING = 0.02  # the gradient, in standard errors; it leaves about 0.01 of log-likelihood
-_LONG_RESTING = _RESTING / 4  # on a long table, so that it matters little which rows stood in
+_CLOSE_RESTING = _RESTING / 4  # after rows that stood in, so that it matters little which did
 # A shrunk mixture has hundreds of flat directions. It also rests when a heat's worth of steps gains
 # less than this for each entry of its scatter matrices: a five-hundredth of what chance gains them.
 _IDLE_GAIN = 5e-4
@@ -192,8 +192,8 @@ class MixtureSearch:
         values = rows_in(rows) * len(self._held.loc) * count
         stretch = int(np.clip(_STEPS_PER_PAUSE_VALUES / values, 1, _HEAT_STEPS))
         stretch = _HEAT_STEPS if batch_of(rows) else stretch  # an accelerator takes the longest
-        is_long = rows is self._rows and len(self._sample.weight) < self._plan.data.used_count
-        tolerance = on_host((_LONG_RESTING if is_long else _RESTING) / np.sqrt(self._count))
+        is_close = self._stands_in and rows is self._rows and prior is None
+        tolerance = on_host((_CLOSE_RESTING if is_close else _RESTING) / np.sqrt(self._count))
         mark = run
         while run.steps < steps and not mixture.is_resting(run, tolerance):
             check_interrupt()
