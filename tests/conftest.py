@@ -11,12 +11,13 @@ import pytest
 import snth_jax as sj
 
 # Each compiled program holds memory maps, and XLA aborts at Linux's usual limit of 65,530.
-MAPS, MOST_MAPS = Path("/proc/self/maps"), 35_000
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 50_000
 
 
 @pytest.fixture(autouse=True)
-def _room_to_compile():
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+def _room_to_compile(request):
+    is_slow = request.node.get_closest_marker("slow") is not None
+    if is_slow and MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
         jax.clear_caches()
         gc.collect()
 

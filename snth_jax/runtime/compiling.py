@@ -27,7 +27,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": store.cores(),  # each part costs a copy
 }
 # A search holds some 300 memory maps, and XLA aborts at Linux's usual limit of 65,530.
-_MOST_PROGRAMS = 128
+_MOST_PROGRAMS = 192
 _programs: dict[Any, Callable[..., Any]] = {}  # the one that was used last comes last
 _reordering = threading.Lock()
 _locks: dict[Any, threading.Lock] = {}
