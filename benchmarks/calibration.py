@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 import snth_jax as sj
-from benchmarks.designs import PAPER, Design
+from benchmarks.designs import OVERLAPPING, PAPER, Design
 
 Events = dict[str, float]  # whether each happened, or its share
 
@@ -105,13 +105,12 @@ def posterior(options: argparse.Namespace) -> Iterator[Events]:
 
 def mixture(options: argparse.Namespace) -> Iterator[Events]:
     """The coverage of the Wald intervals of two groups whose long tails overlap."""
-    own = np.array([[0, 12], [1, 1], [2, -2], [0.1, 0.1]])
-    groups = [Design(a[:1], a[1:2], np.eye(1), a[2:3], a[3:]) for a in own.T]
-    truth = np.r_[0.6, 0.4, own.ravel()]
+    left, right = OVERLAPPING
+    truth = np.r_[0.6, 0.4, np.c_[left.vector, right.vector].ravel()]
     for index in range(options.replicates):
         rng = np.random.default_rng(index)
         first = rng.binomial(options.rows, 0.6)
-        y = np.r_[groups[0].draw(rng, first), groups[1].draw(rng, options.rows - first)]
+        y = np.r_[left.draw(rng, first), right.draw(rng, options.rows - first)]
         fit = sj.fit_mixture(y, 2)
         lower, upper = fit.conf_int().T
         inside = (lower <= truth) & (truth <= upper)

@@ -37,6 +37,12 @@ PAPER = Design(
     np.array([0.02, 0.08, 0.03]),
 )
 
+# Two groups that lean towards each other. Each one's tail reaches far beyond the other.
+OVERLAPPING = tuple(
+    Design(np.array([loc]), np.ones(1), np.eye(1), np.array([skew]), np.array([0.1]))
+    for loc, skew in ((0.0, 2.0), (12.0, -2.0))
+)
+
 
 def wide(size: int) -> Design:
     """Any number of columns: AR(1) correlation 0.5, skews within ±0.8, tails from 0.05 to 0.2."""

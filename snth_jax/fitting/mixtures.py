@@ -185,15 +185,14 @@ class MixtureSearch:
             )
         return None
 
-    def _climb(self, entry: _Entry, rows: Rows, count: int, steps: int) -> _Entry:
+    def _climb(self, entry: _Entry, rows: Rows, count: int, steps: int, resting: float) -> _Entry:
         """Continue a run until it rests, has had so many steps, or collapses."""
         (anchor, run, prior, _), guard = entry, self.guards[self._firm]
         guard = guard._replace(prior=prior)
         values = rows_in(rows) * len(self._held.loc) * count
         stretch = int(np.clip(_STEPS_PER_PAUSE_VALUES / values, 1, _HEAT_STEPS))
         stretch = _HEAT_STEPS if batch_of(rows) else stretch  # an accelerator takes the longest
-        is_close = self._stands_in and rows is self._rows and prior is None
-        tolerance = on_host((_CLOSE_RESTING if is_close else _RESTING) / np.sqrt(self._count))
+        tolerance = on_host(resting / np.sqrt(self._count))
         mark = run
         while run.steps < steps and not mixture.is_resting(run, tolerance):
             check_interrupt()
@@ -234,19 +233,22 @@ class MixtureSearch:
             entry = self._fresh(found, *self._chosen_prior(found, count))
         # Drawn values say nothing of thresholds, so those move only on the cells themselves.
         if not self._plan.data.is_discrete and is_sound():
-            entry = self._to_rest(entry, self._sample_rows, count)
+            entry = self._to_rest(entry, self._sample_rows, count, _RESTING)
         if self._stands_in and is_sound():
             # The curvature that was learnt on the sample holds for all the rows.
-            entry = self._to_rest(entry._replace(run=resumed(entry.run)), self._rows, count)
+            entry = entry._replace(run=resumed(entry.run))
+            resting = _CLOSE_RESTING if entry.prior is None else _RESTING
+            entry = self._to_rest(entry, self._rows, count, resting)
         return entry
 
-    def _to_rest(self, entry: _Entry, rows: Rows, count: int) -> _Entry:
+    def _to_rest(self, entry: _Entry, rows: Rows, count: int, resting: float) -> _Entry:
         """A shrunk run renews its coordinates, which narrowing components leave ill-conditioned."""
         most = self._plan.max_steps
         if not self._plan.shrink:
-            return self._climb(entry, rows, count, most)
+            return self._climb(entry, rows, count, most, resting)
         for done in range(0, most, _RENEWAL_STEPS):
-            entry = self._climb(entry, rows, count, steps := min(_RENEWAL_STEPS, most - done))
+            steps = min(_RENEWAL_STEPS, most - done)
+            entry = self._climb(entry, rows, count, steps, resting)
             if entry.run.steps < steps or done + steps == most:
                 break
             entry = self._fresh(entry.run.kept.mixture, *entry[2:])
@@ -257,12 +259,8 @@ class MixtureSearch:
         prior = self._chosen_prior(points[0], count)
 
         def heat(start: MixturePoint) -> _Entry:
-            return self._climb(
-                self._fresh(_with_room(start, self._plan.shrink), *prior),
-                self._sample_rows,
-                count,
-                _HEAT_STEPS,
-            )
+            entry = self._fresh(_with_room(start, self._plan.shrink), *prior)
+            return self._climb(entry, self._sample_rows, count, _HEAT_STEPS, _RESTING)
 
         heats = batching.together(heat, points)
         for entry in sorted(heats, key=lambda e: np.nan_to_num(e.run.value, nan=np.inf)):

@@ -30,7 +30,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 _MOST_PROGRAMS = 192
 _programs: dict[Any, Callable[..., Any]] = {}  # the one that was used last comes last
 _reordering = threading.Lock()
-_locks: dict[Any, threading.Lock] = {}
+_under_way: dict[Any, threading.Lock] = {}  # programs that some thread is building
 # Tracing holds Python's lock. Taken in turns, one program compiles while the next is traced.
 _tracing = threading.RLock()
 
@@ -139,11 +139,20 @@ def program(
     key = _key(stage, static, arguments, brief, one_core)
     if (found := _recalled(key)) is not None:
         return found
-    with activity("compiling"), _locks.setdefault(key, threading.Lock()):
-        if (found := _recalled(key)) is None:
-            found = _new_program(key, arguments, brief, one_core)
-            _remember(key, found)
+    with activity("compiling"), _under_way.setdefault(key, threading.Lock()):
+        try:
+            if (found := _recalled(key)) is None:
+                found = _new_program(key, arguments, brief, one_core)
+                _remember(key, found)
+        finally:
+            _under_way.pop(key, None)
     return found
+
+
+def is_prepared(stage: Callable[..., Any], static: Any, *arguments: Any, one_core: bool) -> bool:
+    """Whether this optimised :func:`program` is in memory, or another thread is building it."""
+    key = _key(stage, static, arguments, False, one_core)
+    return key in _under_way or _recalled(key) is not None
 
 
 def run(stage: Callable[..., Any], static: Any, *arguments: Any, **tuning: bool) -> Any:

@@ -21,7 +21,6 @@ from snth_jax.runtime.threads import interruptibly, side_by_side
 
 _COLUMNS_AT_ONCE = 16  # between two updates of the progress line
 _BATCHED_LANES = 8  # most rounds have no more starts
-_prepared: set[Any] = set()  # the kinds of search that have been compiled, or are being
 
 
 class HostDriver(engine.Driver):
@@ -47,13 +46,13 @@ class HostDriver(engine.Driver):
     def choose_starts(
         self, model: Model, rows: Rows, options: Options, choose: Callable[[], Starts]
     ) -> Starts:
-        kind = compiling.signature(search.advance, model, (rows, options))
-        if batch_of(rows) or kind in _prepared:
+        if batch_of(rows):
             return choose()
-        _prepared.add(kind)
         points = starts.placeholders(options.held)
         state = search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
         arguments = search.advance, model, rows, points, options, state, search.WHOLE
+        if compiling.is_prepared(*arguments, one_core=is_short(rows)):
+            return choose()
         both: list[Any] = [partial(compiling.program, *arguments, one_core=is_short(rows)), choose]
         return side_by_side(lambda work: work(), both)[1]
 

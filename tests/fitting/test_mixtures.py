@@ -11,7 +11,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import snth_jax as sj
 from benchmarks import yardstick
-from benchmarks.designs import Design
+from benchmarks.designs import OVERLAPPING
 from tests.reference import GROUPS, ROOT, design_of, two_groups
 
 
@@ -56,12 +56,9 @@ def test_normal_components_reach_the_maximum_that_em_finds(rng):
 
 
 def test_far_outliers_do_not_leave_overlapping_groups_below_the_true_likelihood():
-    """The groups lean towards each other, and each one's tail reaches far beyond the other."""
-    own = np.array([[0, 1, 2, 0.1], [12, 1, -2, 0.1]])
-    laws = [Design(a[:1], a[1:2], np.eye(1), a[2:3], a[3:]) for a in own]
     for rng in map(np.random.default_rng, range(50)):
-        y = np.r_[laws[0].draw(rng, 600), laws[1].draw(rng, 400)]
-        joint = np.log([[0.6], [0.4]]) + [yardstick.log_prob(y, *law) for law in laws]
+        y = np.r_[OVERLAPPING[0].draw(rng, 600), OVERLAPPING[1].draw(rng, 400)]
+        joint = np.log([[0.6], [0.4]]) + [yardstick.log_prob(y, *law) for law in OVERLAPPING]
         assert sj.fit_mixture(y, 2).loglik > special.logsumexp(joint, axis=0).sum()
 
 
