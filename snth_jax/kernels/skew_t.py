@@ -27,6 +27,7 @@ from snth_jax.special.shapes import (
     Vectors,
 )
 from snth_jax.special.student import log1p_ratio, log_constant, log_t_cdf
+from snth_jax.special.student_polynomial import quick_log_t_cdf
 
 
 @public
@@ -49,7 +50,8 @@ def log_kernel(white: Cells, slanted: PerRow, inverse_df: Scalar, size: Array | 
     growth = 1 + size * inverse_df
     radial = -0.5 * growth * distance * log1p_ratio(inverse_df * distance)
     argument = slanted * jnp.sqrt(growth / (1 + inverse_df * distance))
-    return log_constant(inverse_df, size) + radial + log_t_cdf(argument, inverse_df / growth)
+    log_cdf = log_t_cdf if jnp.ndim(growth) else quick_log_t_cdf  # holes give each row its own ν
+    return log_constant(inverse_df, size) + radial + log_cdf(argument, inverse_df / growth)
 
 
 def given_distance(distance: Array, inverse_df: Array, size: Array | float) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ def as_floats(*values: ArrayLike) -> tuple[Array, ...]:
     return tuple(lax.convert_element_type(array, dtype) for array in arrays)
 
 
-def horner(coefficients: Sequence[float], x: Array) -> Array:
+def horner(coefficients: Sequence[float] | Sequence[Array], x: Array) -> Array:
     """Evaluate a polynomial, highest power first, unrolled so that it fuses."""
     total = x * coefficients[0] + coefficients[1]
     for coefficient in coefficients[2:]:
