@@ -15,6 +15,9 @@ from snth_jax.special.arrays import namespace
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SERIAL_WORK = 40_000  # matrices × p³; jaxlib turns to its thread pool at 200,000 operations
+# Beyond so many multiplications OpenBLAS may wake its threads. They then spin for a tenth of a
+# second, on the cores that a search needs. A few milliseconds' work is quicker without them.
+_SERIAL_PRODUCT, _MOST_PIECES = 1 << 18, 32
 
 
 def full_precision(function: _Function) -> _Function:
@@ -28,12 +31,24 @@ def full_precision(function: _Function) -> _Function:
     return cast(_Function, precise)
 
 
+def _on_this_core(matrix: Any, block: Any) -> Any:
+    """NumPy's product. One of middling size is made in pieces, which wake no BLAS thread."""
+    if matrix.ndim == block.ndim == 2:
+        rows = _SERIAL_PRODUCT // max(block.size, 1)
+        if rows < len(matrix) <= rows * _MOST_PIECES:
+            product = np.empty((len(matrix), block.shape[1]), np.result_type(matrix, block))
+            for first in range(0, len(matrix), rows):
+                np.matmul(matrix[first : first + rows], block, out=product[first : first + rows])
+            return product
+    return matrix @ block
+
+
 def apply(matrix: Array, block: Array) -> Array:
     """matrix @ block, at full precision on every device."""
     if matrix.shape[-1] == 1:
         return matrix * block
     if namespace(matrix, block) is np:
-        return matrix @ block
+        return _on_this_core(matrix, block)
     return jnp.matmul(matrix, block, precision="highest")
 
 

@@ -25,3 +25,10 @@ def test_batched_values_and_derivatives_equal_jaxs_own(rng, name):
 
     for ours, theirs in zip(*map(derivatives, PAIRS[name]), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("shape", [(72, 4, 1859), (73, 3001, 5), (3, 0, 4), (40, 600, 600)])
+def test_a_product_on_the_host_is_the_same_in_pieces(shape, rng):
+    matrix, block = rng.normal(size=shape[:2]).astype(np.float32), rng.normal(size=shape[1:])
+    expected = np.einsum("ij,jk->ik", matrix, block)
+    np.testing.assert_allclose(linalg.apply(matrix, block), expected, atol=1e-11, strict=True)
