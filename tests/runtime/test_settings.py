@@ -28,6 +28,8 @@ def test_the_program_that_was_idle_longest_is_freed(monkeypatch):
     kept = [weakref.ref(compiling.program(times, factor, x)) for factor in (1, 2, 1, 3)]
     gc.collect()
     assert [each() is not None for each in kept] == [True, False, True, True]
+    prepared = [compiling.is_prepared(times, factor, x, one_core=False) for factor in (1, 2, 3)]
+    assert prepared == [True, False, True]
     assert compiling.run(times, 2, x) == 2
 
 
