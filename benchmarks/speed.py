@@ -99,10 +99,9 @@ def fits(options: argparse.Namespace) -> Iterator[Line]:
             tables[path.stem] = np.loadtxt(path, delimiter=",", skiprows=1)
     ratios = []
     for name, y in tables.items():
-        (ours,), (theirs,) = (
-            race(lambda y=y: sj.fit(y), rounds=9),
-            race(lambda y=y: yardstick.fit(y), rounds=2),
-        )
+        # Ours is brief, and its first tries in a round meet the yardstick's spinning BLAS threads.
+        *tries, theirs = race(*[partial(sj.fit, y)] * 5, partial(yardstick.fit, y), rounds=3)
+        ours = min(tries)
         ratios.append(theirs / ours)
         yield _faster(f"fit, {name}", ours, theirs)
         error = sj.fit(y).loglik - sj.fit(y, dtype="float32").loglik
