@@ -55,7 +55,7 @@ class Activity:
     """Something that is going on. Its ``text`` may change meanwhile."""
 
     def __init__(self, text: str) -> None:
-        self.text = text
+        self.text, self.of_worker = text, is_worker()
 
 
 _going_on: list[Activity] = []  # the outermost first
@@ -67,7 +67,9 @@ def _draw(show: Callable[[str], None], outermost: Activity, over: threading.Even
     if over.wait(_QUIET_SECONDS):
         return None
     while True:
-        texts = [each.text for each in [outermost, *_going_on[-1:]]]
+        # The caller's latest says how far the work is, so a worker's must not hide it.
+        callers = [each for each in _going_on.copy() if not each.of_worker]
+        texts = [each.text for each in [outermost, *callers[-1:], *_going_on[-1:]]]
         show(f"{', '.join(dict.fromkeys(texts))} ({time.monotonic() - start:.0f} s)")
         if over.wait(_REDRAW_SECONDS):
             return show("")

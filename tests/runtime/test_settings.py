@@ -2,6 +2,7 @@
 
 import _thread
 import gc
+import queue
 import shutil
 import signal
 import sys
@@ -31,6 +32,19 @@ def test_the_program_that_was_idle_longest_is_freed(monkeypatch):
     prepared = [compiling.is_prepared(times, factor, x, one_core=False) for factor in (1, 2, 3)]
     assert prepared == [True, False, True]
     assert compiling.run(times, 2, x) == 2
+
+
+def test_a_worker_s_activity_does_not_hide_how_far_the_caller_is(monkeypatch):
+    lines = queue.SimpleQueue()
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_line", lambda: lines.put)
+
+    def work():
+        with progress.activity("fitting"):
+            return next(line for line in iter(lines.get, None) if ", fitting" in line)
+
+    with progress.activity("refitting"), progress.activity("bootstrap: 40%"):
+        assert threads.interruptibly(work).startswith("refitting, bootstrap: 40%, fitting (")
 
 
 def test_two_closures_have_two_programs():
