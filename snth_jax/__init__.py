@@ -79,6 +79,7 @@ _EXPORTS = {
     "data.intervals": ("Intervals",),
     "data.names": ("NamedArray",),
     "distributions.incomplete": ("Incomplete",),
+    "distributions.around_holes": ("_AroundHoles", "_AroundHole", "_Observing"),
     "distributions.mapped": ("_Mapped", "_UnivariateMapped"),
     "distributions.mixture": ("_Mixture", "_UnivariateMixture"),
     "distributions.skew_t": (

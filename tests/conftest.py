@@ -1,12 +1,14 @@
 """Tests run in float64 unless they say otherwise. Each fitted shape compiles, so they share few."""
 
 import gc
+import re
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 
 import snth_jax as sj
 
@@ -45,9 +47,19 @@ def wine_fit():
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows by one name with each program that JAX compiles."""
-    names = []
+def compilations(monkeypatch):
+    """A list that grows by one name with each program that is new to this process.
+
+    One that comes from disk counts too, since another worker may have just compiled it.
+    """
+    names, load = [], serialize_executable.deserialize_and_load
+
+    def loading(*arguments, **options):
+        program = load(*arguments, **options)
+        names.append("jit({})".format(re.match(r"HloModule jit_(\w+)", program.as_text())[1]))
+        return program
+
+    monkeypatch.setattr(serialize_executable, "deserialize_and_load", loading)
 
     def listener(event, duration, **details):
         if event.endswith("backend_compile_duration"):

@@ -17,21 +17,10 @@ import pytest
 from scipy import stats
 
 import snth_jax as sj
-from tests.reference import GROUPS
+from tests.kinds import KINDS, ROWS, table_of
 
 pytestmark = pytest.mark.slow
-ROWS, DRAWS = 400, 40_000
-KINDS = [
-    "weights holes",
-    "skew-t covariates",
-    "skew-normal flexible holes",
-    "bounds covariates weights",
-    "normal censored",
-    "mixture",
-    "mixture bounds holes weights",
-    "shrink holes weights",
-    "mixture covariates",
-]
+DRAWS = 40_000
 
 
 class Case(NamedTuple):
@@ -48,6 +37,11 @@ class Case(NamedTuple):
         return {} if self.x is None else {"covariates": [[0.0]]}
 
     @property
+    def has_levels(self):
+        """Whether the first column is a grade from 0 to 3."""
+        return "discrete" in self.kind
+
+    @property
     def draws(self):
         return self.fit.sample(DRAWS, **self.at)
 
@@ -57,27 +51,9 @@ class Case(NamedTuple):
 
 @pytest.fixture(scope="module", params=KINDS)
 def case(request):
-    kind, rng, x = request.param.split(), np.random.default_rng(0), None
-    y = GROUPS[0]._replace(tail=np.array([0.05, 0.1])).draw(rng, ROWS)
-    options = {"family": next((k for k in kind if k.endswith(("-t", "normal"))), "snth")}
-    weights = rng.integers(1, 3, ROWS) if "weights" in kind else np.ones(ROWS)
-    if "mixture" in kind:
-        y[::3] += [2, 9]
-    if "covariates" in kind:
-        x = options["covariates"] = rng.normal(size=(ROWS, 1))
-        y += x * [1, -0.5]
-    if "bounds" in kind:
-        y = np.c_[np.maximum(y[:, 0], 0), 1 / (1 + np.exp(-y[:, 1] / 5))]
-        options["bounds"] = {0: (0, None), 1: (0, 1)}
-    if "holes" in kind:
-        y[::7, 0] = y[1::7, 1] = np.nan
-    if "censored" in kind:
-        y = sj.Intervals(np.where(y < -0.8, -np.inf, y), np.maximum(y, -0.8))
-    options["margins"] = "flexible" if "flexible" in kind else "plain"
-    options["shrink"] = "shrink" in kind
-    fitter = partial(sj.fit, penalty=True, **options)
-    if "mixture" in kind:
-        fitter = partial(sj.fit_mixture, components=2, **options)
+    kind = request.param.split()
+    y, x, weights, fitter = table_of(kind)
+    fitter = partial(fitter, covariates=x)
     return Case(kind, fitter(y, weights=weights), y, weights, x, fitter)
 
 
@@ -91,21 +67,29 @@ def check_distribution(case):
     rows = rows[rows[:, 0] != 0]
     ours = case.fit.log_prob(rows, **case.given(rows))
     law = pickle.loads(pickle.dumps(case.fit.distribution))
-    np.testing.assert_allclose(law.log_prob(rows), ours, atol=1e-7)
+    # A distribution integrates a discrete cell on fewer points than a result does.
+    np.testing.assert_allclose(law.log_prob(rows), ours, atol=1e-4 if case.has_levels else 1e-7)
 
 
 def check_sample(case):
     """Draws follow the density: the mean of q/p over them is 1, for a narrower law q."""
     rows = case.draws
     low, high = np.quantile(rows, [0.6, 0.8], axis=0)
+    if case.has_levels:  # one level, whose probability stands in for a density of width 1
+        low[0], high[0] = 1.5, 2.5
     inside = rows[np.all((low < rows) & (rows < high), axis=1)]
     volume = np.exp(-case.fit.log_prob(inside, **case.given(inside))).sum() / DRAWS
     assert volume == pytest.approx(np.prod(high - low), rel=0.15)
 
 
+def assert_quantile(draws, quantile, level, tolerance):
+    """In a continuous column both shares are the level; in a discrete one they enclose it."""
+    assert np.all(np.mean(draws < quantile, axis=0) < level + tolerance)
+    assert np.all(np.mean(draws <= quantile, axis=0) > level - tolerance)
+
+
 def check_predict(case):
-    below = case.draws < case.fit.predict(statistic=0.7, **case.at)
-    np.testing.assert_allclose(below.mean(axis=0), 0.7, atol=0.01)
+    assert_quantile(case.draws, case.fit.predict(statistic=0.7, **case.at), 0.7, 0.01)
     gap = (case.fit.predict(**case.at) - case.draws.mean(axis=0)) / case.draws.std(axis=0)
     np.testing.assert_allclose(gap, 0, atol=0.02)
     law = case.fit.distribution
@@ -149,7 +133,8 @@ def check_outlier_score(case):
 
 def check_residuals(case):
     residuals = case.fit.residuals()
-    assert np.isnan(residuals).sum() == case.fit.n_missing + case.fit.n_censored
+    unknown = case.fit.n_missing + case.fit.n_censored + ROWS * case.has_levels
+    assert np.isnan(residuals).sum() == unknown
     if case.x is not None:
         assert abs(stats.spearmanr(residuals[:, 1], case.x).statistic) < 0.15
 
@@ -173,7 +158,7 @@ def check_cov_params(case):
     names = case.fit.parameter_names
     free = ["flexible" not in case.kind or name.startswith("corr") for name in names]
     assert 0.6 < np.nanmedian((sandwich / observed)[free]) < 1.6
-    if {"bounds", "censored"} & set(case.kind):
+    if {"bounds", "censored", "discrete"} & set(case.kind):
         with pytest.raises(ValueError, match="expected"):
             case.fit.cov_params("expected")
     else:
@@ -213,10 +198,8 @@ def check_posterior(case):
         np.abs(post.samples["loc"].mean(0) - case.fit.params.loc) < 3 * post.samples["loc"].std(0)
     )
     upper = post.predict(statistic=0.7, **case.at)
-    np.testing.assert_allclose(np.mean(case.draws < upper, axis=0), 0.7, atol=0.03)
-    np.testing.assert_allclose(
-        np.mean(post.sample(4000, **case.at) < upper, axis=0), 0.7, atol=0.03
-    )
+    assert_quantile(case.draws, upper, 0.7, 0.03)
+    assert_quantile(post.sample(4000, **case.at), upper, 0.7, 0.03)
     risk = post.value_at_risk([-1, -2], 0.9, **case.at)
     assert np.mean(case.draws @ [1, 2] > risk) == pytest.approx(0.1, abs=0.02)
     assert np.isfinite(post.impute(statistic="draw")).all()

@@ -9,7 +9,8 @@ import numpy as np
 from snth_jax import migration
 from snth_jax.api.result import FitResult
 from snth_jax.data.cells import as_array, as_ends
-from snth_jax.data.frames import Table, as_frame, as_table, row_labels
+from snth_jax.data.containers import row_labels
+from snth_jax.data.frames import Table, as_frame, as_table
 from snth_jax.data.intervals import Intervals
 from snth_jax.data.names import NamedArray
 from snth_jax.data.observations import weights_for

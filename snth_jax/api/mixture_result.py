@@ -49,7 +49,8 @@ class MixtureResult(FitResult):
             covariates: One row for each row of `data`, unless that frame holds them too.
 
         Returns:
-            An array of shape (rows, components), whose rows add up to 1.
+            An array of shape (rows, components), whose rows add up to 1. A row with a missing
+            covariate is NaN.
 
         Examples:
             >>> y = np.random.default_rng(0).normal([0] * 300 + [8] * 100)
@@ -68,14 +69,17 @@ class MixtureResult(FitResult):
             covariates: Likewise.
 
         Returns:
-            One integer for each row, from 0.
+            One integer for each row, from 0. If some row has a missing covariate, it is NaN, and
+            the others are floats.
 
         Examples:
             >>> y = np.random.default_rng(0).normal([0] * 300 + [8] * 100)
             >>> sj.fit_mixture(y).classify([[9], [1]]).tolist()
             [1, 0]
         """
-        return self.membership(data, covariates=covariates).argmax(axis=1)
+        chances = self.membership(data, covariates=covariates)
+        likeliest, unknown = chances.argmax(axis=1), np.isnan(chances).any(axis=1)
+        return np.where(unknown, np.nan, likeliest) if unknown.any() else likeliest
 
 
 def result_of(model: FittedModel) -> Any:

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,15 @@ class Posterior:
         fit, (data, plan, point) = self._fit, whole_source_of(self._fit, "a posterior")
         fields = {name: own[index] for name, own in self._chains.fields.items()}
         drawn = fitted_model(data, plan, Outcome(fields, 0.0, Status.CONVERGED, False, 0, point))
-        return replace(drawn, tempered=fit.tempered, cushions=fit.cushions, left_out=fit.left_out)
+        # A tempered tail starts at a residual, which is measured from a typical row's shift.
+        moved = self._typical_covariates @ (fit.coefficients - drawn.coefficients)
+        tails = tuple(replace(tail, start=tail.start + moved) for tail in fit.tempered)
+        return replace(drawn, tempered=tails, cushions=fit.cushions, left_out=fit.left_out)
+
+    @cached_property
+    def _typical_covariates(self) -> np.ndarray:
+        data = whole_source_of(self._fit, "a posterior").plan.data
+        return np.average(data.covariates, axis=0, weights=data.weights)
 
     def _with_means(self, drawn: FittedModel) -> FittedModel:
         """Few rows leave some draws a tail without a mean, which would decide every average."""
@@ -220,12 +228,15 @@ class Posterior:
             7
         """
         given, seed = rows.rows_of(self._fit, data, covariates), seed_of(seed)
+        fill: imputation.Filler
         if (level := rows.probability_of(statistic, ("mean", "draw"))) is not None:
-            return predictive.imputed_quantiles(self._models, given, [level])[0]
-        if statistic == "mean":
-            return predictive.imputed_mean(self._models, given)
-        index = int(np.random.default_rng(seed).integers(self._chains.diverging.size))
-        return imputation.impute(self._with_means(self._model(index)), given, statistic, seed)
+            fill = partial(predictive.filled_at_level, self._models, level)
+        elif statistic == "mean":
+            fill = partial(predictive.filled_with_means, self._models)
+        else:
+            index = int(np.random.default_rng(seed).integers(self._chains.diverging.size))
+            fill = imputation.filler(self._with_means(self._model(index)), statistic, seed)
+        return imputation.impute(self._fit, given, statistic, fill)
 
     def impute_interval(
         self, data: Any = None, alpha: float = 0.05, *, covariates: Any = None
@@ -234,7 +245,7 @@ class Posterior:
 
         Args:
             data: As in `FitResult.impute`.
-            alpha: 0.05 gives 95% intervals. Below 0.01 the draws are too few.
+            alpha: 0.05 gives 95% intervals.
             covariates: As in `FitResult.impute`.
 
         Returns:
@@ -246,8 +257,7 @@ class Posterior:
             >>> (lower < upper).tolist()
             [[True, False, False]]
         """
-        given = rows.rows_of(self._fit, data, covariates)
-        lower, upper = predictive.imputed_quantiles(self._models, given, tails_of(alpha))
+        lower, upper = (self.impute(data, q, covariates=covariates) for q in tails_of(alpha))
         return lower, upper
 
     def sample(self, n: int | None = None, *, covariates: Any = None, seed: Any = 0) -> np.ndarray:

@@ -23,6 +23,7 @@ from snth_jax.public import public
 from snth_jax.special import robust
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import full_precision
+from snth_jax.special.meshes import on_any_mesh
 
 _WILD = 1e4  # scales from the location; within it, no derivative overflows even in float32
 
@@ -141,6 +142,7 @@ def _fit_jvp(settings: _Settings, data: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 @partial(jax.jit, static_argnums=0)
+@on_any_mesh
 @full_precision
 def _checked_fit(settings: _Settings, y: Array, weights: Array | None) -> Solution:
     (y,) = as_floats(y[:, None] if y.ndim == 1 else y)

@@ -15,7 +15,7 @@ from snth_jax.data.names import listing
 from snth_jax.data.seeds import seed_of
 from snth_jax.errors import FitWarning
 from snth_jax.fitting.model import Shown, pure
-from snth_jax.inference import bootstrap, covariance, intervals
+from snth_jax.inference import bootstrap, covariance, intervals, leverage
 from snth_jax.laws.mixture import Mixture
 from snth_jax.output import model_files, state, summary
 from snth_jax.output.candidates import Candidates
@@ -181,7 +181,10 @@ class FitResult(Shown):
     def _covariance(self, kind: str) -> np.ndarray:
         if reason := covariance.why_none(self._model):
             warnings.warn(f"no standard errors: {reason}", FitWarning, stacklevel=3)
-        return covariance.covariance(self._model, kind)
+        matrix = covariance.covariance(self._model, kind)
+        if kind == "sandwich" and (doubt := leverage.sandwich_doubt(self._model)):
+            warnings.warn(doubt, FitWarning, stacklevel=3)
+        return matrix
 
     def cov_params(self, kind: str = "observed") -> np.ndarray:
         """The covariance of `estimates`.
@@ -435,6 +438,8 @@ class FitResult(Shown):
     ) -> np.ndarray:
         """Fill each missing or censored cell from its law given the rest of its row.
 
+        A value that the model rules out stays, counts as missing, and is named in a warning.
+
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default
                 the fitted rows.
@@ -452,9 +457,9 @@ class FitResult(Shown):
             >>> bool(80 < filled[0, 0] < 100), filled[0, 1:].tolist()
             (True, [60.0, 8.0])
         """
-        return imputation.impute(
-            self._model, rows.rows_of(self._model, data, covariates), statistic, seed_of(seed)
-        )
+        given = rows.rows_of(self._model, data, covariates)
+        fill = imputation.filler(self._model, statistic, seed_of(seed))
+        return imputation.impute(self._model, given, statistic, fill)
 
     def impute_interval(
         self, data: Any = None, alpha: float = 0.05, *, covariates: Any = None

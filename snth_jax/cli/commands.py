@@ -3,6 +3,7 @@
 import io
 import os
 from argparse import Namespace
+from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import snth_jax as sj
 from snth_jax.cli import output
 from snth_jax.data.covariates import sources_of
 from snth_jax.data.intervals import Intervals
-from snth_jax.data.names import default_names
+from snth_jax.data.names import default_names, listing
 from snth_jax.errors import DataError, import_extra
 from snth_jax.files import write_atomically
 from snth_jax.readers.formats import Dialect
@@ -196,18 +197,39 @@ def _unnamed(cells: Any) -> Any:
     return np.asarray(cells)
 
 
-def _model_columns(
-    table: TableFile, names: tuple[str, ...], besides: tuple[str, ...], prefix: str
-) -> Any:
-    """A model's columns: by name, or by position where the model or the file has no names."""
-    unnamed_model = names == default_names(prefix, len(names)) and not set(names) <= set(
-        table.names
-    )
-    if table.named and not unnamed_model:
-        # `snth sample` guards a name that looks like a formula with an apostrophe.
-        return _unnamed(table.take([f"'{n}" if f"'{n}" in table.names else n for n in names]))
+def _in_file(table: TableFile, names: Sequence[str]) -> list[str]:
+    """The file's spelling of these names: ``snth sample`` guards one that looks like a formula."""
+    return [f"'{name}" if f"'{name}" in table.names else name for name in names]
+
+
+def _is_by_name(table: TableFile, names: tuple[str, ...], prefix: str) -> bool:
+    """Whether a model's columns are found by name, which needs names in the model and the file."""
+    is_unnamed = names == default_names(prefix, len(names)) and not set(names) <= set(table.names)
+    return table.named and not is_unnamed
+
+
+def _by_position(table: TableFile, besides: tuple[str, ...]) -> Any:
     table.notes.append("columns were matched to the model's by position")
-    return _unnamed(table.measurements(besides, constants=True))
+    return table.measurements(besides, constants=True)
+
+
+def _grades(model: Any) -> list[tuple[str, ...] | None]:
+    """The labels of each of a model's columns that is an ordered category; None for the others."""
+    from snth_jax.fitting.model import model_of  # this imports JAX
+
+    return [model_of(model).categories.get(name) for name in model.names]
+
+
+def _responses(table: TableFile, model: Any, chosen: Sequence[str] | None) -> Any:
+    """The file's columns that the model describes, under the model's names."""
+    if not chosen and _is_by_name(table, model.names, "y"):
+        chosen = _in_file(table, model.names)
+    chosen = chosen or _by_position(table, _sources(model)).columns
+    if len(chosen) != len(model.names):
+        if not any(_grades(model)):  # a table as it was fitted may hold columns that were left out
+            return _unnamed(table.take(chosen))
+        raise DataError(f"the table must have the columns {listing(model.names)}")
+    return table.responses(dict(zip(model.names, chosen, strict=True)), _grades(model))
 
 
 def _sources(result: Any) -> tuple[str, ...]:
@@ -219,11 +241,8 @@ def score(options: Namespace) -> int:
     """``snth score``."""
     table = _open(options)
     model = sj.load(options.model)
-    if options.columns:
-        y = _unnamed(table.take(options.columns))
-    else:
-        y = _model_columns(table, model.names, _sources(model), "y")
-    x = table.covariates(_sources(model), list(model.levels)) if model.covariate_names else None
+    y = _responses(table, model, options.columns)
+    x = table.covariates(_sources(model), model.levels) if model.covariate_names else None
     scores = {
         "line": table.lines,
         "log_density": model.log_prob(y, covariates=x),
@@ -235,7 +254,7 @@ def score(options: Namespace) -> int:
 
         chances = membership(model_of(model), rows_of(model_of(model), y, x))
         labels = chances.argmax(axis=1).astype(object)
-        scores["component"] = np.where(np.isinf(scores["log_density"]), np.nan, labels)
+        scores["component"] = np.where(np.isfinite(scores["log_density"]), labels, np.nan)
     _print_notes(table)
     output.print_csv(list(scores), zip(*(each.tolist() for each in scores.values()), strict=True))
     return 0
@@ -249,9 +268,11 @@ def sample(options: Namespace) -> int:
     if options.file is not None:
         table = _open(options)
         if model.levels:
-            x = table.covariates(_sources(model), list(model.levels))
+            x = table.covariates(_sources(model), model.levels)
+        elif _is_by_name(table, model.covariate_names, "x"):
+            x = _unnamed(table.take(_in_file(table, model.covariate_names)))
         else:
-            x = _model_columns(table, model.covariate_names, (), "x")
+            x = _unnamed(_by_position(table, ()))
         _print_notes(table)
     elif model.covariate_names:
         raise DataError(f"this model needs a FILE with its covariates, {list(_sources(model))}")
@@ -260,5 +281,5 @@ def sample(options: Namespace) -> int:
     if (options.n or 0) * len(model.names) > MAX_CELLS:
         raise DataError(f"-n {options.n} is more than the limit of {MAX_CELLS:,} cells")
     draws = model.sample(options.n, covariates=x, seed=options.seed)
-    output.print_csv(model.names, (row.tolist() for row in draws))
+    output.print_csv(model.names, (row.tolist() for row in draws), _grades(model))
     return 0

@@ -6,7 +6,7 @@ import json
 import re
 import shlex
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -16,6 +16,7 @@ from snth_jax.output.report import printable
 if TYPE_CHECKING:
     from snth_jax.api.result import FitResult
 
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")  # a label that a spreadsheet cannot take for a formula
 _FLAGS = {
     'margins="flexible"': "--margins flexible",
     'extrapolation="model"': "--extrapolation model",
@@ -125,18 +126,36 @@ def print_json(document: dict[str, Any]) -> None:
     print(json.dumps(document, indent=2, allow_nan=False))
 
 
-def _as_text(name: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
-    return "'" * name.lstrip().startswith(("=", "+", "-", "@")) + printable(name)
+def _as_text(text: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a name or a label as a formula."""
+    return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + printable(text)
 
 
-def print_csv(names: Sequence[str], rows: Iterable[Sequence[float]]) -> None:
-    """A header and rows of numbers, with all their digits; NaN is an empty cell."""
+def _line(texts: Sequence[str]) -> str:
+    """Quoted, a text stays one cell also in a spreadsheet that splits at semicolons."""
+    quoting: Literal[0, 1] = csv.QUOTE_ALL if ";" in "".join(texts) else csv.QUOTE_MINIMAL
+    csv.writer(line := io.StringIO(), lineterminator="", quoting=quoting).writerow(texts)
+    return line.getvalue()
+
+
+def _spelling(labels: Sequence[str] | None) -> Callable[[float], str]:
+    """How a column's values are written: with all their digits, or as the labels at them."""
+    if labels is None:
+        return repr
+    cells = [_line([own if _NUMBER.fullmatch(own) else _as_text(own)]) for own in labels]
+    return lambda position: cells[int(position)]
+
+
+def print_csv(
+    names: Sequence[str],
+    rows: Iterable[Sequence[float]],
+    grades: Sequence[Sequence[str] | None] | None = None,
+) -> None:
+    """A header and rows. NaN is an empty cell, and a column that has ``grades`` holds positions."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # a code page could not hold every name
-    # Quoted, a name stays one cell also in a spreadsheet that splits at semicolons.
-    quoting: Literal[0, 1] = (
-        csv.QUOTE_ALL if any(";" in name for name in names) else csv.QUOTE_MINIMAL
-    )
-    csv.writer(sys.stdout, lineterminator="\n", quoting=quoting).writerow(map(_as_text, names))
-    sys.stdout.writelines(",".join(repr(v) if v == v else "" for v in row) + "\n" for row in rows)
+    print(_line([_as_text(name) for name in names]))
+    spellings = [_spelling(labels) for labels in grades or [None] * len(names)]
+    for row in rows:
+        each = zip(spellings, row, strict=True)
+        sys.stdout.write(",".join(spell(v) if v == v else "" for spell, v in each) + "\n")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snth_jax.data.intervals import require_cells
-from snth_jax.data.names import find_column
+from snth_jax.data.names import column_of
 
 # A pile is an extreme value that many rows share: far more than share the next, as rounding would.
 _PILE_SHARE, _PILE_ROWS, _PILE_EXCESS = 0.02, 5, 3
@@ -104,13 +104,7 @@ def _declared(bounds: Any, names: tuple[str, ...]) -> dict[int, Any]:
                 f"got {bounds!r}"
             )
         return dict.fromkeys(range(len(names)), bounds)
-    declared = {}
-    for key, given in bounds.items():
-        by_position = isinstance(key, int | np.integer) and 0 <= key < len(names)
-        declared[
-            int(key) if by_position else find_column(str(key), names, "for bounds, the table")
-        ] = given
-    return declared
+    return {column_of(key, names, "for bounds, the table"): given for key, given in bounds.items()}
 
 
 def support_of(

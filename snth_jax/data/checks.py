@@ -1,10 +1,12 @@
 """Reasons why data have no fit, found before or after the search and named by column."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
 from snth_jax.data.bounds import piles_of
+from snth_jax.data.covariates import level_rows
 from snth_jax.data.intervals import is_censored
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations
@@ -13,6 +15,7 @@ from snth_jax.special import robust
 
 _DEPENDENT = 1e-7  # a column is dependent if the others leave less than this share of it
 _MOST_PAIRED = 200  # columns; checking each pair of more would take longer than their fit
+_FLAG_REPEATS = 10  # a table of flags has shown all its patterns once each is seen about so often
 
 
 class RedundantColumnError(DataError):
@@ -124,7 +127,9 @@ def _dependence(values: np.ndarray) -> tuple[int, np.ndarray] | None:
     return int(last - 1), np.flatnonzero(weights > 1e-4 * weights.max(initial=0))
 
 
-def _require_independent(values: np.ndarray, names: tuple[str, ...], covariates: int) -> None:
+def _require_independent(
+    values: np.ndarray, names: tuple[str, ...], covariates: int, where: str = ""
+) -> None:
     some = robust.subsample(len(values), max(robust.SAMPLE_ROWS, 2 * values.shape[1]))
     found = _dependence(values[some]) and _dependence(values)
     if found is None:
@@ -136,27 +141,57 @@ def _require_independent(values: np.ndarray, names: tuple[str, ...], covariates:
     elif len(others) == 1 and np.array_equal(values[:, column], values[:, others[0]]):
         relation = f"identical to {names[others[0]]!r}"
     if column < covariates:
-        intercept = "" if len(others) else ", and an intercept is always included"
-        raise DataError(
-            f"the design is rank-deficient: covariate {names[column]!r} is {relation}{intercept}"
-        )
+        relation += where if len(others) else f"{where}, and an intercept is always included"
+        raise DataError(f"the design is rank-deficient: covariate {names[column]!r} is {relation}")
     raise RedundantColumnError(names[column], relation)
+
+
+def telling_rows(data: Observations, kept: Any, enough: int) -> float:
+    """How many of the ``kept`` rows count as evidence of a relation, or any number over ``enough``.
+
+    A repeated row adds none. Only a table of flags has so few patterns that rows repeat by nature.
+    """
+    for some in slice(4 * enough), slice(None):  # the first few rows usually settle it
+        values = np.column_stack([data.covariates[kept][some], data.y[kept][some]])
+        if (count := len(distinct := np.unique(np.nan_to_num(values, nan=np.pi), axis=0))) > enough:
+            return count
+    total, levels = data.weights[kept].sum(), [len(np.unique(own)) for own in distinct.T]
+    return total if np.median(levels) <= 2 and total >= _FLAG_REPEATS * count else count
+
+
+def _require_every_level(data: Observations, column: int, kept: Any) -> None:
+    """Raise a DataError if a column has no value in the rows of some level of a covariate."""
+    for source, level, rows in level_rows(data.covariates, data.covariate_names, data.levels):
+        if not np.any(rows & kept):
+            raise DataError(
+                f"column {data.names[column]!r} has no value in the rows where {source!r} is "
+                f"{level!r}, so the effect of that level on it is unknown: leave out the column "
+                "or those rows, or merge the level with another"
+            )
 
 
 def _require_independent_with_holes(data: Observations, seen: np.ndarray) -> None:
     """A relation makes the likelihood unbounded if it holds wherever its columns are all seen."""
     count, size = len(data.covariate_names), len(data.names)
+    in_all = telling_rows(data, slice(None), count + size)
 
     def check(columns: list[int]) -> None:
         kept = seen[:, columns].all(axis=1)
         values = np.column_stack([data.covariates[kept], data.y[:, columns][kept]])
+        names, width = (*data.covariate_names, *(data.names[j] for j in columns)), values.shape[1]
+        if len(columns) == 1 and kept.any():
+            _require_every_level(data, columns[0], kept)
+            _require_independent(values, names, count, f" where {names[-1]!r} has values")
         # Among a handful of shared rows a relation can hold by chance.
-        enough = data.weights[kept].sum() > 2 * values.shape[1] + 4 and len(values) > len(columns)
-        if (len(columns) == 1 and kept.any()) or enough:
-            names = data.covariate_names + tuple(data.names[column] for column in columns)
-            if len(columns) == 1 or np.ptp(values, axis=0).all():
-                _require_independent(values, names, count)
+        elif (
+            data.weights[kept].sum() > 2 * width + 4
+            and np.ptp(values, axis=0).all()
+            and (in_all if kept.all() else telling_rows(data, kept, width)) > width
+        ):
+            _require_independent(values, names, count)
 
+    if count:
+        _require_independent(data.covariates, data.covariate_names, count)
     sizes = (1, 2) if size <= _MOST_PAIRED else (1,)
     for columns in itertools.chain(*(itertools.combinations(range(size), k) for k in sizes)):
         check(list(columns))
@@ -167,11 +202,17 @@ def require_independent(data: Observations) -> None:
     """Raise a DataError for a covariate or column that is constant, or follows from others."""
     count, seen = len(data.covariate_names), ~np.isnan(data.y)
     # With more columns than rows, which a prior allows, some always depend on the others.
-    if seen.all() and len(seen) > count + len(data.names):
+    if seen.all() and has_rows_to_spare(data):
         values = np.column_stack([data.covariates, data.y]) if count else data.y
         _require_independent(values, data.covariate_names + data.names, count)
     else:
         _require_independent_with_holes(data, seen)
+
+
+def has_rows_to_spare(data: Observations) -> bool:
+    """Whether the rows that count outnumber the columns and covariates."""
+    width = len(data.covariate_names) + len(data.names)
+    return telling_rows(data, slice(None), width) > width
 
 
 def require_support(data: Observations, extra: int) -> None:

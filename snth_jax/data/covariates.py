@@ -1,12 +1,13 @@
 """Covariates as a design matrix. A categorical one has a column for each level after its first."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from snth_jax.data import cells
 from snth_jax.data.frames import Frame, Table, aligned
+from snth_jax.data.labels import DateLabels, as_labels, categories_of, codes_of, label_of, number_of
 from snth_jax.data.names import default_names, listing
 from snth_jax.errors import DataError
 
@@ -36,29 +37,37 @@ def sources_of(design_names: Sequence[str], levels: Levels) -> tuple[str, ...]:
     return tuple(dict.fromkeys(source.get(name, name) for name in design_names))
 
 
-def _number(label: str) -> float | None:
-    try:
-        return float(label)
-    except ValueError:
-        return None
+def level_rows(
+    x: np.ndarray, design_names: Sequence[str], levels: Levels
+) -> Iterator[tuple[str, str, np.ndarray]]:
+    """Each categorical covariate with each of its levels, and which rows of the design have it."""
+    for source, own in levels.items():
+        marks = x[:, [design_names.index(name) for name in indicator_names(source, own)]] > 0
+        for level, rows in zip(own, [~marks.any(axis=1), *marks.T], strict=True):
+            yield source, level, np.asarray(rows)
 
 
 def _declared(column: object) -> tuple[str, ...]:
-    return tuple(str(cells.label_of(level)) for level in cells.declared_levels(column) or ())
+    own = categories_of(column)
+    return () if own is None else tuple(str(label_of(level)) for level in own.levels)
 
 
 def _in_order(seen: set[str], declared: Sequence[str]) -> tuple[str, ...]:
-    """The levels in their declared order, or else sorted."""
-    ordered = sorted(seen, key=str if None in map(_number, seen) else float)
-    return tuple(level for level in dict.fromkeys([*declared, *ordered]) if level in seen)
+    """The levels in their declared order, or else sorted: by value, if all are numbers."""
+    ordered = sorted(seen)
+    if None not in map(number_of, seen):
+        ordered.sort(key=lambda label: number_of(label) or 0)
+    return tuple(str(level) for level in dict.fromkeys([*declared, *ordered]) if level in seen)
 
 
 def _levels(column: object, labels: cells.Labels, name: str) -> tuple[str, ...]:
     """The levels that occur, unless they cannot be those of a category."""
+    if isinstance(column, DateLabels):
+        raise cells.dates_error(f"covariate {name!r}")
     seen = set(labels) - {None}
-    numbers = [number for number in map(_number, seen) if number is not None]
+    numbers = [number for number in map(number_of, seen) if number is not None]
     measured = len(numbers) > _MOST_CODES or not all(map(float.is_integer, numbers))
-    if cells.declared_levels(column) is None and measured and 2 * len(numbers) > len(seen):
+    if categories_of(column) is None and measured and 2 * len(numbers) > len(seen):
         raise DataError(
             f"covariate {name!r} holds numbers as text: convert it to numbers, or to a category"
         )
@@ -67,8 +76,8 @@ def _levels(column: object, labels: cells.Labels, name: str) -> tuple[str, ...]:
     return _in_order(seen, _declared(column))
 
 
-def _codes(labels: np.ndarray, levels: Sequence[str], name: str) -> np.ndarray:
-    code = {None: np.nan} | {level: float(index) for index, level in enumerate(levels)}
+def _codes(labels: cells.Labels, levels: Sequence[str], name: str) -> np.ndarray:
+    code = codes_of(labels, levels)
     if unseen := sorted(set(labels) - set(code)):
         raise DataError(
             f"covariate {name!r} has the level {unseen[0]!r}, which the fit has not seen; "
@@ -78,7 +87,7 @@ def _codes(labels: np.ndarray, levels: Sequence[str], name: str) -> np.ndarray:
 
 
 def _is_categorical(column: object, what: str) -> bool:
-    if cells.declared_levels(column) is not None:
+    if categories_of(column) is not None:
         return True
     return cells.first_word(cells.as_array(column, what)) is not None
 
@@ -91,7 +100,7 @@ def coded(frame: Frame, sources: tuple[str, ...], known: Levels | None = None) -
     for name, column in zip(sources, frame.columns, strict=True):
         what = f"covariate {name!r}"
         if name in levels or (known is None and _is_categorical(column, what)):
-            labels = cells.as_labels(column, what)
+            labels = as_labels(column, what)
             if known is None:
                 levels[name], declared[name] = _levels(column, labels, name), _declared(column)
             columns.append(_codes(labels, levels[name], name))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snth_jax.data.names import find_column
+from snth_jax.data.names import column_of
 from snth_jax.errors import DataError
 
 Categories = Mapping[str, tuple[str, ...]]  # the labels of ordered categories, by column
@@ -17,6 +17,7 @@ _ROWS_PER_LEVEL = 3  # with fewer, the values may just be few because the rows a
 # a quarter of the standard deviation; or if the commonest has half the rows.
 _COARSE_SHARE, _DOMINANT_SHARE = 0.1, 0.5
 _OFF_GRID = 1e-4  # of a step: more than decimal or single-precision rounding leaves
+_MARGIN = 10  # a step is rounded only if values so many times further out stay on its grid
 
 
 class Discrete(NamedTuple):
@@ -75,8 +76,12 @@ def _step(values: np.ndarray) -> float:
     for guess in least, 1.0:
         steps = np.round((values - values[0]) / guess)
         step = (values[-1] - values[0]) / max(steps[-1], 1)
-        if np.all(np.abs(values - values[0] - steps * step) < _OFF_GRID * min(step, least)):
-            return float(f"{step:.6g}")
+        rounded = float(f"{step:.6g}")  # 0.1 is meant, though single precision leaves more digits
+        misfit, rounded_misfit = (
+            np.abs(values - values[0] - steps * each).max() for each in (step, rounded)
+        )
+        if misfit < _OFF_GRID * min(step, least):
+            return rounded if rounded_misfit < _OFF_GRID * min(step, least) / _MARGIN else step
     return 0.0
 
 
@@ -87,12 +92,7 @@ def _named(discrete: Any, names: tuple[str, ...]) -> set[int] | None:
     listed = [discrete] if isinstance(discrete, str) else discrete
     if not np.iterable(listed) or isinstance(listed, Mapping):
         raise ValueError(f'discrete must be "auto", None, or names of columns; got {discrete!r}')
-    return {
-        int(key)
-        if isinstance(key, int | np.integer) and 0 <= key < len(names)
-        else find_column(str(key), names, "for discrete, the table")
-        for key in listed
-    }
+    return {column_of(key, names, "for discrete, the table") for key in listed}
 
 
 def discrete_of(

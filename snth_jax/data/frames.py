@@ -7,8 +7,10 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from snth_jax.data import cells
+from snth_jax.data import cells, containers
+from snth_jax.data.containers import row_labels
 from snth_jax.data.intervals import Intervals, is_censored, require_intervals, typical
+from snth_jax.data.labels import categories_of
 from snth_jax.data.names import NamedArray, default_names, find_column, listing
 from snth_jax.errors import DataError
 
@@ -18,8 +20,9 @@ class Frame(NamedTuple):
 
     what: str  # what messages call it
     columns: Any  # a sequence of columns; for a plain array, its transpose
-    names: tuple[str, ...] | None
+    names: tuple[str, ...] | None  # None also if the labels are pandas' default 0, 1, 2, …
     upper: Any = None  # like ``columns``, if those are the lower ends of intervals
+    is_bare: bool = False  # whether it came as an array or a list, whose columns have no labels
 
     def describe(self, index: int) -> str:
         """What messages call a column."""
@@ -32,32 +35,22 @@ class Frame(NamedTuple):
             None if each is None else [each[index] for index in positions]
             for each in (self.columns, self.upper)
         )
-        return Frame(self.what, columns, names, upper)
+        return self._replace(columns=columns, names=names, upper=upper)
 
     def choose(self, wanted: Sequence[str]) -> "Frame":
         """The wanted columns, by their exact names or else whatever the letter case."""
         return self.only([find_column(name, self.names or (), self.what) for name in wanted])
 
+    def numbered_for(self, names: Sequence[str]) -> "Frame":
+        """The frame, ready to be matched to ``names`` if its labels are 0, 1, 2, … in any order.
 
-def with_codes(frame: Frame, labels: Mapping[int, Sequence[str]]) -> Frame:
-    """The frame with the categories in some columns as their positions among these labels.
-
-    A column of plain numbers holds such positions already, as a model's draws do.
-    """
-    columns = list(frame.columns) if labels else frame.columns
-    for index, own in labels.items():
-        column, what = columns[index], frame.describe(index)
-        if cells.declared_levels(column) is None and not cells.first_word(
-            cells.as_array(column, what)
-        ):
-            continue
-        code = {None: np.nan} | {label: float(k) for k, label in enumerate(own)}
-        given = cells.as_labels(column, what)
-        if unknown := sorted(set(given) - set(code)):
-            raise DataError(f"{what} has {listing(unknown)}; its categories are {listing(own)}")
-        codes, rows = np.array([code[label] for label in given]), row_labels(column)
-        columns[index] = codes if rows is None else type(column)(codes, index=rows)
-    return frame._replace(columns=columns)
+        The numbers serve as names where ``names`` are such numbers, and otherwise as positions.
+        """
+        numbers = default_names("", len(self.columns))
+        if self.is_bare or sorted(self.names or numbers) != sorted(numbers):
+            return self
+        ordered = self if self.names is None else self.choose(numbers)
+        return ordered._replace(names=numbers if names and set(names) <= set(numbers) else None)
 
 
 class Table(NamedTuple):
@@ -70,18 +63,11 @@ class Table(NamedTuple):
     )
 
 
-def row_labels(column: Any) -> Any:
-    """A pandas object's index, or None."""
-    index = getattr(column, "index", None)
-    return index if hasattr(index, "get_indexer") else None
-
-
-def _named_columns(data: Any) -> list[tuple[Any, Any]] | None:
+def _named_columns(data: Any, what: str) -> list[tuple[Any, Any]] | None:
     """(name, column) pairs of whatever has named columns."""
-    if hasattr(data, "get_columns"):  # polars
-        return [(column.name, column) for column in data.get_columns()]
-    if hasattr(data, "column_names") and hasattr(data, "schema"):  # Arrow
-        return list(zip(data.column_names, data.columns, strict=True))
+    if (pairs := containers.named_columns(data, what)) is not None:
+        return pairs
+    # narwhals takes no frame that repeats a name, though the repeated columns may not be needed.
     if isinstance(data, Mapping) or (hasattr(data, "columns") and hasattr(data, "items")):
         return list(data.items())
     formula = getattr(data, "design_info", None) or getattr(data, "model_spec", None)
@@ -101,22 +87,22 @@ def as_frame(data: Any, what: str) -> Frame:
         lower, upper = as_frame(data.lower, what), as_frame(data.upper, "the upper ends")
         if len(lower.columns) != len(upper.columns):
             raise DataError("the lower and the upper ends differ in their number of columns")
+        if not lower.is_bare:
+            upper = upper.numbered_for(lower.names or ())
         upper = upper.choose(lower.names) if lower.names and upper.names else upper
         return lower._replace(names=lower.names or upper.names, upper=upper.columns)
     if isinstance(data, str | bytes | os.PathLike):
         raise DataError(f"{what} must be an array or a frame; snth_jax.read reads a file")
-    if hasattr(data, "collect_schema") and not hasattr(data, "get_columns"):
-        raise DataError(f"{what} must be a frame that is not lazy: call .collect()")
-    if (pairs := _named_columns(data)) is not None:
+    if (pairs := _named_columns(data, what)) is not None:
         numbered = [name for name, _ in pairs] == list(range(len(pairs)))  # pandas' default
         names = None if numbered else tuple(str(name) for name, _ in pairs)
         return Frame(what, [column for _, column in pairs], names)
-    if row_labels(data) is not None or cells.declared_levels(data) is not None:
+    if row_labels(data) is not None or categories_of(data) is not None:
         return Frame(what, [data], None)
     array = cells.as_array(data, what)
     if array.ndim not in (1, 2):
         raise DataError(f"{what} must have shape (rows, columns), got {array.shape}")
-    return Frame(what, np.atleast_2d(array.T), None)
+    return Frame(what, np.atleast_2d(array.T), None, is_bare=True)
 
 
 def pairing(labels: Any, other: Any, what: str) -> Any:

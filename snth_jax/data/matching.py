@@ -1,14 +1,16 @@
 """New rows for a fitted model: their columns are matched to the model's."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from snth_jax.data import covariates as designs
-from snth_jax.data import frames
+from snth_jax.data import frames, grades
+from snth_jax.data.containers import row_labels
 from snth_jax.data.frames import Frame, Table
 from snth_jax.data.names import default_names, listing, positions_of
-from snth_jax.errors import DataError
+from snth_jax.errors import DataError, FitWarning
 
 
 class Schema(NamedTuple):
@@ -18,7 +20,16 @@ class Schema(NamedTuple):
     covariate_names: tuple[str, ...]  # of the design's columns
     levels: designs.Levels
     categories: designs.Levels = {}  # noqa: RUF012  (of the columns that are ordered ones)
-    left_out: tuple[int, ...] = ()  # where the fitted table had columns that the model has not
+    # The fitted table's columns that the model lacks: where each stood, and why it was left out.
+    left_out: dict[str, tuple[int, str]] = {}  # noqa: RUF012
+
+    @property
+    def table_names(self) -> tuple[str, ...]:
+        """The names of all the fitted table's columns, those that were left out included."""
+        names = list(self.names)
+        for name, (position, _) in sorted(self.left_out.items(), key=lambda item: item[1]):
+            names.insert(position, name)
+        return tuple(names)
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -41,17 +52,17 @@ def _is_row(series: Any, names: tuple[str, ...]) -> bool:
 
 
 def _as_frame(table: Any, names: tuple[str, ...], what: str) -> Frame:
-    if frames.row_labels(table) is not None and table.ndim == 1 and _is_row(table, names):
+    if row_labels(table) is not None and table.ndim == 1 and _is_row(table, names):
         row = table.to_frame().T
         table = {key: cell.to_numpy() for key, cell in row.items()} if table.name is None else row
-    frame = frames.as_frame(table, what)
+    frame = frames.as_frame(table, what).numbered_for(names)
     is_vector = frame.names is None and len(frame.columns) == 1
     is_vector = is_vector and np.ndim(table if frame.upper is None else table.lower) == 1
     if is_vector and len(frame.columns[0]) == len(names) > 1:
         lower, upper = (
             None if c is None else np.reshape(c[0], (-1, 1)) for c in (frame.columns, frame.upper)
         )
-        return Frame(what, lower, None, upper)
+        return frame._replace(columns=lower, upper=upper)
     return frame
 
 
@@ -63,6 +74,15 @@ def _matched(frame: Frame, names: tuple[str, ...], prefix: str) -> Frame:
     if len(frame.columns) != len(names):
         raise DataError(
             f"{frame.what} must have the columns {listing(names)}, got {len(frame.columns)}"
+        )
+    numbers = default_names("", len(names))
+    given = zip(frame.names or numbers, numbers, strict=True)
+    if moved := [n for n, own in given if n != own and n in numbers]:
+        warnings.warn(
+            f"{frame.what} is matched to the model's columns by position, though its column "
+            f"{moved[0]} does not stand at that position; pass an array if that is meant",
+            FitWarning,
+            stacklevel=2,
         )
     return frame
 
@@ -89,16 +109,25 @@ def design_of(schema: Schema, covariates: Any, count: int | None = None) -> np.n
     return x if count is None else np.broadcast_to(x, (count, x.shape[1]))
 
 
+def frame_for(schema: Schema, data: Any) -> Frame:
+    """New rows as a frame. Unnamed columns that are as many as the fitted table's get its names."""
+    frame, names = _as_frame(data, schema.names, "the table"), schema.table_names
+    as_fitted = frame.names is None and schema.left_out and len(frame.columns) == len(names)
+    return frame._replace(names=names) if as_fitted else frame
+
+
+def own_columns(schema: Schema, frame: Frame) -> Frame:
+    """The frame's columns that are the model's, in the model's order."""
+    return _matched(frame, schema.names, "y")
+
+
 def match(schema: Schema, data: Any, covariates: Any) -> NewRows:
     """New rows and their covariates, with the columns in the model's order."""
-    frame = _as_frame(data, schema.names, "the table")
-    width = len(schema.names) + len(schema.left_out)
-    as_fitted = frame.names is None and schema.left_out and len(frame.columns) == width
-    own = frame.only(np.delete(np.arange(width), schema.left_out).tolist()) if as_fitted else frame
+    frame = frame_for(schema, data)
     labels = {schema.names.index(name): each for name, each in schema.categories.items()}
-    y = frames.as_table(frames.with_codes(_matched(own, schema.names, "y"), labels), intervals=True)
+    y = frames.as_table(grades.as_positions(own_columns(schema, frame), labels), intervals=True)
     frames.require_finite(y.values, schema.names)
-    if covariates is None and schema.covariate_names and len(frame.names or ()) > len(schema.names):
+    if covariates is None and any(positions_of(own, frame.names or ()) for own in schema.sources):
         covariates = frame  # one frame may hold both
     x = _design(schema, covariates)
     if len(x.values) == 1 != len(y.values):

@@ -36,6 +36,12 @@ def find_column(name: str, names: Sequence[str], what: str) -> int:
     return found[0]
 
 
+def column_of(key: Any, names: Sequence[str], what: str) -> int:
+    """The column that a name or a number means. A number is a position unless it is a name."""
+    is_number = isinstance(key, int | np.integer) and str(key) not in names
+    return int(key) if is_number and 0 <= key < len(names) else find_column(str(key), names, what)
+
+
 @public
 class NamedArray(np.ndarray):
     """A NumPy array with ``columns``, like a frame's. What is computed from it is a plain array."""

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snth_jax.data import covariates as designs
-from snth_jax.data import frames
+from snth_jax.data import frames, grades
 from snth_jax.data.bounds import Support, support_of, unbounded
-from snth_jax.data.cells import declared_levels, label_of, ordered_levels
 from snth_jax.data.discrete import Discrete, discrete_of
 from snth_jax.data.frames import Table
 from snth_jax.data.intervals import ends_of, is_censored
@@ -159,24 +158,11 @@ class Observations(NamedTuple):
         )
 
 
-def _ordered(frame: frames.Frame) -> tuple[frames.Frame, dict[int, tuple[str, ...]]]:
-    """The frame with its ordered categories as positions, and their labels."""
-    labels = {}
-    for index, column in enumerate(frame.columns):
-        if (own := ordered_levels(column)) is not None:
-            labels[index] = tuple(str(label_of(level)) for level in own)
-        elif declared_levels(column) is not None:
-            raise DataError(
-                f"{frame.describe(index)} holds categories with no order: give it in covariates=. "
-                "Or make it an ordered category, or numbers if it is a measurement"
-            )
-    return frames.with_codes(frame, labels), labels
-
-
 def measurements(data: Any) -> tuple[Table, tuple[str, ...], designs.Levels]:
     """The columns to be modelled, their names, and the labels of any ordered categories."""
-    frame, labels = _ordered(frames.as_frame(data, "the data"))
-    table = frames.as_table(frame, intervals=True)
+    frame = frames.as_frame(data, "the data")
+    labels = grades.declared_in(frame)
+    table = frames.as_table(grades.as_positions(frame, labels), intervals=True)
     if table.values.size == 0:
         raise DataError(f"the data are empty: their shape is {table.values.shape}")
     names = frame.names or default_names("y", table.values.shape[1])

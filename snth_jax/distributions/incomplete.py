@@ -7,13 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import ExpandedDistribution, TransformedDistribution, constraints
+from numpyro.distributions import (
+    Distribution,
+    ExpandedDistribution,
+    TransformedDistribution,
+    constraints,
+)
 
 from snth_jax.distributions.adapter import Composite, law_of
 from snth_jax.distributions.arguments import is_traced, promoted
+from snth_jax.distributions.around_holes import AroundHoles, Observing
 from snth_jax.distributions.events import VectorEvents
 from snth_jax.distributions.margin_transform import MarginTransform, warp_of
-from snth_jax.distributions.supports import as_bound
+from snth_jax.distributions.supports import as_bound, or_missing
 from snth_jax.laws.base import Cells, Law
 from snth_jax.laws.mapped import Mapped
 from snth_jax.public import public
@@ -46,11 +52,12 @@ def _limit(name: str, value: Any, default: float, size: int) -> Any:
 
 
 @public
-class Incomplete(Composite):
+class Incomplete(Composite, TransformedDistribution):
     """Rows of `d` in which cells may be missing, or cut off at a limit of detection.
 
     Its `log_prob` is their exact likelihood, so a model needs no latent cells. NaN is missing, and
     is integrated out. A value at or beyond a limit counts by the probability of lying there.
+    It may be a component of NumPyro's mixtures, or the base of an elementwise transform.
 
     Args:
         d: `SNTH`, `SkewT`, a result's `distribution`, or a marginal or conditional of those, with
@@ -86,7 +93,16 @@ class Incomplete(Composite):
             d = d.base_dist
         self.base_dist = jax.tree.map(lambda a: jnp.asarray(a)[(None,) * axes], d) if axes else d
         self.lower, self.upper = (promoted(limit, len(batch), (size,)) for limit in limits)
-        super().__init__(batch, (size,), validate_args=False)
+        Distribution.__init__(self, batch, (size,), validate_args=False)
+
+    @property
+    def transforms(self) -> list[Any]:
+        """What a `TransformedDistribution` puts between `d` and its own transforms."""
+        return AroundHoles([Observing(self, has_limits=self._most_censored > 0)])
+
+    @transforms.setter
+    def transforms(self, _: None) -> None:
+        """NumPyro sets every field when it rebuilds a pytree, and this one is derived."""
 
     @property
     def _whole_batch(self) -> tuple[int, ...]:
@@ -95,8 +111,8 @@ class Incomplete(Composite):
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> Any:
-        """The support of `d`."""
-        return self.base_dist.support
+        """The support of `d`, and NaN in any cell."""
+        return or_missing(self.base_dist.support)
 
     @lenient
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -116,6 +132,24 @@ class Incomplete(Composite):
         """
         draws = _law_behind(self.base_dist).sample(key, (*sample_shape, *self.batch_shape))
         return jnp.fmin(jnp.fmax(draws, self.lower), self.upper).astype(draws.dtype)
+
+    rsample = sample
+
+    def sample_with_intermediates(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        """The draws of `sample`, in the form that `numpyro.sample` asks for.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: The leading shape of the draws.
+
+        Returns:
+            The draws, and an empty list.
+
+        Examples:
+            >>> sj.Incomplete(sj.SNTH([0.0, 0.0])).sample_with_intermediates(jax.random.key(0))[1]
+            []
+        """
+        return self.sample(key, sample_shape), []
 
     @lenient
     def log_prob(self, value: ArrayLike) -> Array:

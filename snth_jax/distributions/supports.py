@@ -63,3 +63,38 @@ def between(lower: Any, upper: Any, *, closed: bool) -> Any:
     if above.all():
         return (constraints.less_than_eq if closed else constraints.less_than)(upper)
     return constraints.real
+
+
+class OrMissing(constraints.Constraint):
+    """Each value meets a constraint, or is NaN."""
+
+    def __init__(self, otherwise: Any) -> None:
+        self.otherwise = otherwise
+
+    def __call__(self, x: Any) -> Array:
+        return jnp.isnan(x) | self.otherwise(x)
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return self.otherwise.feasible_like(prototype)
+
+    def tree_flatten(self) -> Any:
+        return (self.otherwise,), (("otherwise",), {})
+
+    def eq(self, other: object, static: bool = False) -> Any:
+        return isinstance(other, OrMissing) and self.otherwise.eq(other.otherwise, static)
+
+
+class _RealOrMissing(OrMissing, constraints.ParameterFreeConstraint):
+    """NumPyro's ``MixtureSameFamily`` takes only a support that says it has no parameters."""
+
+
+for _kind in OrMissing, _RealOrMissing:
+    biject_to.register(_kind, lambda support: biject_to(support.otherwise))
+
+
+def or_missing(support: Any) -> Any:
+    """The same support, in which any cell may also be NaN."""
+    if isinstance(support, constraints.independent):
+        return constraints.independent(or_missing(support.base_constraint), support.event_dim)
+    is_fixed = isinstance(support, constraints.ParameterFreeConstraint)
+    return (_RealOrMissing if is_fixed else OrMissing)(support)

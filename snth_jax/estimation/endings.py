@@ -11,6 +11,7 @@ from snth_jax.estimation.forms import Form, Point
 from snth_jax.estimation.optimizer import Run
 from snth_jax.estimation.runs import Kept, Options
 from snth_jax.estimation.status import Ending, Penalty
+from snth_jax.special.arrays import namespace
 from snth_jax.special.linalg import row_norms
 from snth_jax.special.shapes import Count, Flag, Scalar
 
@@ -39,7 +40,8 @@ _LIFT_RATE, _LEAST_LIFT, _MOST_LIFT = 0.1, 200, 0.01  # a cautious step that cle
 
 def tolerance(count: Scalar) -> Scalar:
     """The largest gradient that counts as 0, where the floating type resolves that much."""
-    return jnp.maximum(_RESOLUTION / jnp.sqrt(count), _ROUNDING_ULPS * jnp.finfo(count.dtype).eps)
+    xp = namespace(count)
+    return xp.maximum(_RESOLUTION / xp.sqrt(count), _ROUNDING_ULPS * xp.finfo(count.dtype).eps)
 
 
 def first_that_holds(*cases: tuple[Flag, Ending]) -> Count:
@@ -50,12 +52,13 @@ def first_that_holds(*cases: tuple[Flag, Ending]) -> Count:
     return code
 
 
-def _is_exhausted(run: Run, steepest: Scalar, stopped: Flag) -> Flag:
-    """Whether nothing is left to gain. ``steepest`` and the gain are in tolerances."""
-    gain = run.predicted_gain
+def is_stationary(run: Run, limit: Scalar, slack: Scalar) -> Flag:
+    """Whether a run's gradient is below ``slack`` × ``limit``, or nothing is left to gain."""
+    scaled = run._replace(gradient=run.gradient / limit, direction=run.direction / limit)
+    steepest, gain = abs(scaled.gradient).max(), scaled.predicted_gain
     exhausted = (gain < _NO_GAIN) & (steepest < _STIFF_GRADIENT)
     exhausted |= run.stalled & (gain < _STALLED_GAIN) & (steepest < _STALLED_GRADIENT)
-    return exhausted | (stopped & (steepest < 1))
+    return (steepest < slack) | exhausted
 
 
 def _is_at_edge(
@@ -79,10 +82,9 @@ def _is_at_edge(
 def ending_of(run: Run, count: Scalar, options: Options, slack: Scalar) -> Count:
     """The run's :class:`Ending`, if it aims at a gradient of ``slack`` tolerances."""
     limit = tolerance(count)
-    scaled = run._replace(gradient=run.gradient / limit, direction=run.direction / limit)
-    steepest = jnp.max(jnp.abs(scaled.gradient))
+    steepest = jnp.max(jnp.abs(run.gradient / limit))
     stopped = run.stalled | (run.steps >= options.max_steps)
-    stationary = (steepest < slack) | _is_exhausted(scaled, steepest, stopped)
+    stationary = is_stationary(run, limit, slack) | (stopped & (steepest < 1))
     resting, flat = stopped | stationary, steepest < _FLAT_GRADIENT
     return first_that_holds(
         (run.steps == 0, Ending.RUNNING),

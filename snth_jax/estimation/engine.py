@@ -68,7 +68,7 @@ class Driver:
 
     def search(self, model: Model, rows: Rows, starts: Starts, options: Options) -> fallback.Result:
         """Search from these starts to the end."""
-        return fallback.finish(model, rows, starts, options)
+        return fallback.finish(model, rows, rows[0].placement.of_first(starts), options)
 
 
 def _starts(model: Model, whole: Block, held: Held, driver: Driver) -> Starts:

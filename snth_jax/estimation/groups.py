@@ -3,7 +3,7 @@
 The guesses come from a few EM steps for a mixture of t laws, which outliers do not capture.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,10 +17,18 @@ from snth_jax.special.arrays import on_host
 _DF = 6.0  # of the t laws: outliers weigh little, and a normal group still fits well
 _TRIES, _EM_STEPS = 6, 16
 _SHRINKAGE = 0.02  # rows' worth of the pooled scatter in each group's, so that none is singular
+_RIDGE = 1e-3  # rows' worth; a covariate that is constant within the groups then gets no slope
 _SAME_GROUPS = 0.5  # log-likelihoods so close belong to one guess
 _FIRST_TAIL = 0.05  # of the form's unit
 _SKEWNESS_OF_MILD = 0.45  # that of a skew-normal with α* = MILD_SLANT
 _FAR_OUT = 1.0  # standard deviations beyond √p, where under 8% of a normal group's rows lie
+
+
+class Guess(NamedTuple):
+    """Groups of rows, and what the covariates do within them."""
+
+    pulls: np.ndarray  # (groups, rows): each row's membership, and less for an outlier
+    slopes: np.ndarray  # (p, covariates)
 
 
 def _seeded(y: np.ndarray, share: np.ndarray, count: int, rng: Any) -> np.ndarray:
@@ -33,13 +41,26 @@ def _seeded(y: np.ndarray, share: np.ndarray, count: int, rng: Any) -> np.ndarra
     return np.eye(count)[:, np.argmin(distances, axis=0)]
 
 
-def _em(y: np.ndarray, weight: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For several guesses at once: memberships, the rows' pull on groups, and log-likelihoods."""
-    size, pull = len(y), 1 / (1 + np.mean(y * y, axis=0) / _DF)
+def _within_slopes(y: np.ndarray, design: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """For each guess, least squares on the covariates with an intercept for each of its groups."""
+    means = held @ design.T / (held.sum(axis=-1, keepdims=True) + 1e-9)
+    centered = design - means[..., None]
+    weighted = centered * held[..., None, :]
+    scatter = (weighted @ centered.mT).sum(axis=1) + _RIDGE * np.eye(len(design))
+    return np.linalg.solve(scatter, weighted.sum(axis=1) @ y.T).mT
+
+
+def _em(
+    rows: np.ndarray, weight: np.ndarray, members: np.ndarray, design: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """For several guesses at once: memberships, the rows' pull, log-likelihoods and slopes."""
+    size, pull = len(rows), 1 / (1 + np.mean(rows * rows, axis=0) / _DF)
     for _ in range(_EM_STEPS):
         counts, held = members @ weight + 1e-9, members * (weight * pull)
-        mean = held @ y.T / (held.sum(axis=-1, keepdims=True) + 1e-9)
-        centered = y - mean[..., None]
+        slopes = _within_slopes(rows, design, held)
+        y = rows - slopes @ design
+        mean = held @ y.mT / (held.sum(axis=-1, keepdims=True) + 1e-9)
+        centered = y[:, None] - mean[..., None]
         scatter = (centered * held[..., None, :]) @ centered.mT
         pooled = scatter.sum(axis=1, keepdims=True) / weight.sum() + 1e-10 * np.eye(size)
         imagined = _SHRINKAGE * size + size / (1 + counts[..., None, None] / size)
@@ -54,16 +75,36 @@ def _em(y: np.ndarray, weight: np.ndarray, members: np.ndarray) -> tuple[np.ndar
         members, pull = np.exp(joint - largest), (1 + size / _DF) / growth
         summed = members.sum(axis=1, keepdims=True)
         members /= summed
-    return members, pull, (largest + np.log(summed))[:, 0] @ weight
+    return members, pull, (largest + np.log(summed))[:, 0] @ weight, slopes
+
+
+def _first_members(y: np.ndarray, weight: np.ndarray, count: int, rng: Any) -> np.ndarray:
+    return np.array([_seeded(y, weight / weight.sum(), count, rng) for _ in range(_TRIES)])
+
+
+def _distinct(found: tuple[np.ndarray, ...]) -> list[Guess]:
+    members, pull, logliks, slopes = found
+    order = np.argsort(-logliks)
+    distinct = np.diff(-logliks[order], prepend=-np.inf) > _SAME_GROUPS
+    return [Guess(members[k] * np.minimum(pull[k], 1), slopes[k]) for k in order[distinct]]
 
 
 def guesses(y: np.ndarray, weight: np.ndarray, count: int, rng: Any) -> list[np.ndarray]:
     """Distinct guesses for y (p, rows), best first: each row's pull on each of the groups."""
-    seeded = np.array([_seeded(y, weight / weight.sum(), count, rng) for _ in range(_TRIES)])
-    members, pull, logliks = _em(y, weight, seeded)
-    order = np.argsort(-logliks)
-    distinct = np.diff(-logliks[order], prepend=-np.inf) > _SAME_GROUPS
-    return [members[k] * np.minimum(pull[k], 1) for k in order[distinct]]
+    found = _em(y, weight, _first_members(y, weight, count, rng), y[:0])
+    return [guess.pulls for guess in _distinct(found)]
+
+
+def guesses_with_slopes(
+    y: np.ndarray, design: np.ndarray, views: list[np.ndarray], weight: np.ndarray, *seeding: Any
+) -> list[Guess]:
+    """Distinct guesses at groups that share their slopes on the design, best first.
+
+    Where a covariate differs between groups, a pooled regression takes their gap for its effect,
+    and the residuals y hide them. So the groups are first sought in other ``views`` of the rows.
+    """
+    each = (_em(own, weight, _first_members(own, weight, *seeding), own[:0])[0] for own in views)
+    return _distinct(_em(y, weight, np.concatenate(list(each)), design))
 
 
 def leading_directions(y: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:

@@ -89,7 +89,7 @@ class Run(NamedTuple):
     @property
     def predicted_gain(self) -> Scalar:
         """How much lower the quadratic model's minimum is."""
-        return -0.5 * jnp.sum(self.gradient * self.direction)
+        return -0.5 * (self.gradient * self.direction).sum()
 
 
 def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:

@@ -45,6 +45,12 @@ class Placement:
         """One device's sum, with those of the others added."""
         return local if self.mesh is None else lax.psum(local, self.mesh.axis_names)
 
+    def of_first(self, local: Any) -> Any:
+        """The first device's values on every device, so that all take the same steps from them."""
+        if self.mesh is None:
+            return local
+        return jax.tree.map(lambda a: a[0], lax.all_gather(local, self.mesh.axis_names))
+
 
 class Group(NamedTuple):
     """Blocks whose rows need the same kind of work."""

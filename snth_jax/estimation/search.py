@@ -34,7 +34,7 @@ FIRST_ROUND = 4  # mild starts, which always run
 # tables, six led to no higher maximum than two.
 _MORE_STARTS = 2
 _MOST_CHECKS = 6  # tails that have not settled after so many runs go in circles
-_RETRIES = 2  # of a run that stopped short; fresh coordinates help at once, or not at all
+RETRIES = 2  # of a run that stopped short; fresh coordinates help at once, or not at all
 _EDGE_RERUNS = 3  # the last leaves the supremum about 0.001 short
 _BRAKE, _BRAKE_DECAY = 1e-3, 0.1  # share of the penalty per row, and its fall with each rerun
 _BRAKED_ROWS = 500  # a stronger brake could hold the slant so low that it passes for finite
@@ -159,7 +159,7 @@ def _doubt(
     anchor, unchanged = endings.settle_tails(model.form, latest, options.held, count)
     anchor = select(at_edge & ~braked, _blunted(model, found.best.point, count), anchor)
     unsettled = converged & ~unchanged & ~(options.rough & (checks > 0))  # once is close enough
-    due = unsettled | ((found.status == Ending.MAX_STEPS) & (checks < _RETRIES))
+    due = unsettled | ((found.status == Ending.MAX_STEPS) & (checks < RETRIES))
     due |= at_edge & (checks < _EDGE_RERUNS)
     due |= braked & converged  # a finite maximum after all, to be found without the brake
     return anchor, due & (checks < _MOST_CHECKS), unsettled

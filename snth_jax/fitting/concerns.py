@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from snth_jax.data import checks
+from snth_jax.data import checks, separation
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.forms import Point
 from snth_jax.fitting.plan import Plan
@@ -125,11 +125,22 @@ def no_maximum(plan: Plan, point: Point) -> str:
     return f"{NOTES['no_mle']}. The sharp edge is mostly in column {name!r}{advice}"
 
 
+def endless_effects(plan: Plan) -> list[str]:
+    """A warning for each column in which the covariates' coefficients have no finite estimate."""
+    causes = separation.causes(plan.data, np.isnan(plan.held["coefficients"]))
+    return [
+        f"no finite estimate exists for the coefficients of column {name!r}: {cause}. Their "
+        "values, and their standard errors, only show where the search stopped"
+        for name, cause in causes.items()
+    ]
+
+
 def concerns(plan: Plan, status: str) -> list[str]:
     """What to warn of, when a plan ends with this status."""
     messages = [] if status == "converged" else [NOTES[status]]
     return (
         messages
+        + endless_effects(plan)
         + _ties(plan.data, plan.table.family.minds_ties)
         + _sampling_weights(plan.data.sample())
     )

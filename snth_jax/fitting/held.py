@@ -11,8 +11,8 @@ from snth_jax.kernels.margins import IDENTITY
 
 
 def _index(key: Any, names: tuple[str, ...], parameter: str) -> int:
-    if isinstance(key, str):
-        return find_column(key, names, f"for fixed[{parameter!r}], the table")
+    if isinstance(key, str) or str(key) in names:
+        return find_column(str(key), names, f"for fixed[{parameter!r}], the table")
     if isinstance(key, int | np.integer) and -len(names) <= key < len(names):
         return int(key)
     raise ValueError(f"fixed[{parameter!r}] has no component {key!r}; there are {listing(names)}")

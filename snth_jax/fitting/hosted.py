@@ -3,6 +3,7 @@
 The maps and the mixture around it run in NumPy as they are, and compile nothing.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -73,28 +74,22 @@ class Hosted(Law):
         """The squared latent Mahalanobis distance of each row's values."""
         return scoring.score(*self._laid_out(Cells(y)))[1]
 
-    def _each_cell(self, method: str, *tables: np.ndarray) -> Any:
-        """One cell at a time, so that one program serves tables of every width."""
+    def _cell_by_cell(self, *tables: np.ndarray) -> tuple[tuple[Any, ...], np.ndarray]:
+        """A law of one column and its arguments, for each cell that is not NaN; and those cells."""
         law, shape = self.law.columns(), np.broadcast_shapes(self.shape, *map(np.shape, tables))
         wanted = ~np.isnan(np.broadcast_to(tables[0], shape))
         each = zip(law.params, law.params.event_dims, strict=True)
         params = law.params._make(
             np.broadcast_to(a, shape + (1,) * dims)[wanted] for a, dims in each
         )
-        asked = law.but(params=params), *(np.broadcast_to(a, shape)[wanted, None] for a in tables)
-
-        def placed(values: np.ndarray) -> np.ndarray:
-            table = np.full(shape, np.nan)
-            table[wanted] = values[:, 0]
-            return table
-
-        return jax.tree.map(placed, in_chunks(_answer, method, None, asked, law.cell_cost))
+        arguments = (np.broadcast_to(a, shape)[wanted, None] for a in tables)
+        return (law.but(params=params), *arguments), wanted
 
     def log_tails(self, y: np.ndarray) -> Sides:
-        return self._each_cell("log_tails", y)
+        return ask_each("log_tails", [self], [(y,)])[0]
 
     def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
-        return self._each_cell("quantile", log_mass, sign)
+        return ask_each("quantile", [self], [(log_mass, sign)])[0]
 
     def sample(self, key: RowKey, shape: Shape) -> np.ndarray:
         if len(self.shape) == 1:
@@ -127,6 +122,26 @@ class Hosted(Law):
         return gap if order == 1 else self._computed("variance") + gap**2
 
 
+def ask_each(method: str, laws: Sequence[Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """The tails or the quantiles of several laws of one kind, each with its own arguments.
+
+    All their cells go through one program, which so serves tables of every width.
+    """
+    if not isinstance(laws[0], Hosted):
+        return [getattr(law, method)(*own) for law, own in zip(laws, arguments, strict=True)]
+    each = (law._cell_by_cell(*own) for law, own in zip(laws, arguments, strict=True))
+    asked, wanted = zip(*each, strict=True)
+    cells = jax.tree.map(lambda *parts: np.concatenate(parts), *asked)
+
+    def placed(values: np.ndarray) -> np.ndarray:
+        tables = np.full(np.shape(wanted), np.nan)
+        tables[np.array(wanted)] = values[:, 0]
+        return tables
+
+    found = jax.tree.map(placed, in_chunks(_answer, method, None, cells, cells[0].cell_cost))
+    return list(zip(*found, strict=True) if isinstance(found, tuple) else found)
+
+
 @dataclass(frozen=True)
 class Sampling(Hosted):
     """It conditions by weighted draws, which serve where no formula does, as beside an interval."""
@@ -148,6 +163,8 @@ class _WeightedDraws(Law):
     weights: np.ndarray
     source: Hosted
     cells: Cells
+
+    is_sampled = True
 
     @property
     def shape(self) -> Shape:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
+from snth_jax.data.checks import has_rows_to_spare
 from snth_jax.data.intervals import is_censored
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
@@ -31,7 +32,7 @@ def checked_mesh(mesh: Any, method: str = "mle") -> Mesh | None:
         raise ValueError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
     if mesh is not None and (len(mesh.axis_names) != 1 or method != "mle"):
         raise ValueError('a sharded fit needs a mesh with one axis, and method="mle"')
-    return mesh
+    return mesh and Mesh(mesh.devices, mesh.axis_names)  # its axis is then not an explicit one
 
 
 def check_size(count: float, columns: int, method: str, extra: int = 4) -> None:
@@ -94,6 +95,15 @@ def check_rows(data: Observations, method: str, extra: int, shrink: bool) -> Non
         if data.weights.sum() < len(data.y):
             hint += " (weights count rows, so they are not rescaled)"
         raise DataError(f"{error}{hint}") from None
+
+
+def check_distinct_rows(data: Observations) -> None:
+    """Raise a DataError if repeated rows hide that there are too few for a fit without a prior."""
+    if data.open_ends is None and not has_rows_to_spare(data):
+        raise DataError(
+            f"too few distinct rows for {len(data.names)} column(s), since a repeated row shows "
+            "nothing new of their dependence; shrink=True fits such a table"
+        )
 
 
 def check_intervals(ends: np.ndarray | None) -> None:

@@ -9,19 +9,20 @@ import numpy as np
 
 from snth_jax.data import checks
 from snth_jax.errors import DataError
-from snth_jax.estimation import groups, mixture, starts
+from snth_jax.estimation import endings, groups, mixture, starts
 from snth_jax.estimation.forms import Point
 from snth_jax.estimation.mixture import Guard, MixturePoint, Stretch
 from snth_jax.estimation.optimizer import DENSE_LIMIT, Run, resumed
 from snth_jax.estimation.prior import Prior, Shrinkage
 from snth_jax.estimation.rows import Rows, batch_of
+from snth_jax.estimation.search import RETRIES
 from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
 from snth_jax.fitting import scoring, shrinking, stand_ins
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.solving import Outcome, exact_sample, exactly_at, settled, stands_in, start_at
 from snth_jax.kernels import margins
-from snth_jax.runtime import batching
+from snth_jax.runtime import batching, processes
 from snth_jax.runtime.blocks import in_shared_blocks, on_device, rows_in
 from snth_jax.runtime.progress import activity
 from snth_jax.runtime.threads import check_interrupt
@@ -31,7 +32,7 @@ from snth_jax.special.linalg import inverse_factor
 
 _ROOMS = (4, 8)  # components that a program has room for, so that several counts share it
 _MOST_SHRUNK_ROOM = 4000  # coordinates; up to there, spare ones cost less than another program
-_STARTS = 3
+_STARTS, _STARTS_WITH_SLOPES = 3, 2  # from a pooled regression; and with slopes of their own
 _HEAT_STEPS = 40  # by then a start has found its groups, and the leader usually stays ahead
 _STEPS_PER_PAUSE_VALUES = 4e6  # evaluations × data values between two looks for Ctrl-C
 _RESTING = 0.02  # the gradient, in standard errors; it leaves about 0.01 of log-likelihood
@@ -55,6 +56,13 @@ class _Entry(NamedTuple):
     run: Run
     prior: Prior | None = None
     shrinkage: Shrinkage | None = None
+    has_converged: bool = False
+
+
+def _agreed(mesh: Any, entry: _Entry) -> _Entry:
+    """The same run in every process of a mesh."""
+    anchor, run, prior = processes.of_first(mesh, entry[:3])
+    return _Entry(anchor, run, prior, entry.shrinkage)
 
 
 def least_rows(plan: Plan) -> int:
@@ -137,9 +145,11 @@ class MixtureSearch:
             y = margins.reshape(flexible, y.T)[0].T
         slopes = shrinking.rough_slopes(self._plan, self._sample._replace(y=on_host(y)))
         y = y - slopes @ design
+        units = self._plan.units
+        pooled = slopes + np.linalg.solve(units.whitener, units.trend / units.spread).T
         size = max(_GUESSED_ROWS, 4 * count * len(y))
         some, weight = robust.by_weight(np.asarray(self._sample.weight), size)
-        y = y[:, some]
+        y, x = y[:, some], np.asarray(design)[:, some]
         rng, shrink = np.random.default_rng([seed, count]), self._plan.shrink
         found = (
             []
@@ -149,9 +159,20 @@ class MixtureSearch:
         if shrink:
             leading = groups.leading_directions(y, weight, count + 2)
             found = [*groups.guesses(leading, weight, count, rng)[: _STARTS - 1], *found]
+        guessed = [groups.Guess(own, 0 * slopes) for own in found[:_STARTS]]
+        if len(design):
+            raw = y + pooled @ x
+            center, spread = robust.center_and_spread(raw.T, weight)
+            views = [((raw.T - center) / spread).T, np.r_[y, x]]
+            if shrink:
+                views = [groups.leading_directions(own, weight, count + 2) for own in views]
+            more = groups.guesses_with_slopes(y, x, views, weight, count, rng)
+            guessed += more[:_STARTS_WITH_SLOPES]
         return [
-            groups.suggested(self._form, y, own * weight, flexible, slopes, shrink)
-            for own in found[:_STARTS]
+            groups.suggested(
+                self._form, y - own @ x, pulls * weight, flexible, slopes + own, shrink
+            )
+            for pulls, own in guessed
         ]
 
     def _chosen_prior(
@@ -187,7 +208,8 @@ class MixtureSearch:
 
     def _climb(self, entry: _Entry, rows: Rows, count: int, steps: int, resting: float) -> _Entry:
         """Continue a run until it rests, has had so many steps, or collapses."""
-        (anchor, run, prior, _), guard = entry, self.guards[self._firm]
+        anchor, run, prior = _agreed(rows[0].placement.mesh, entry)[:3]
+        guard = self.guards[self._firm]
         guard = guard._replace(prior=prior)
         values = rows_in(rows) * len(self._held.loc) * count
         stretch = int(np.clip(_STEPS_PER_PAUSE_VALUES / values, 1, _HEAT_STEPS))
@@ -215,8 +237,10 @@ class MixtureSearch:
             if prior is not None and run.steps >= mark.steps + _HEAT_STEPS:
                 gain, mark = (mark.value - run.value) * self._count, run
                 if gain < _IDLE_GAIN * count * len(self._held.loc) ** 2:
-                    break
-        return entry._replace(run=run)
+                    return _Entry(anchor, run, prior, entry.shrinkage, has_converged=True)
+        limit = endings.tolerance(on_host(self._count))
+        has_converged = run.steps > 0 and endings.is_stationary(run, limit, tolerance / limit)
+        return _Entry(anchor, run, prior, entry.shrinkage, bool(has_converged))
 
     def _fresh(self, start: MixturePoint, *prior: Any) -> _Entry:
         return _Entry(start, mixture.start_run(start), *prior)
@@ -234,6 +258,8 @@ class MixtureSearch:
         # Drawn values say nothing of thresholds, so those move only on the cells themselves.
         if not self._plan.data.is_discrete and is_sound():
             entry = self._to_rest(entry, self._sample_rows, count, _RESTING)
+        if self._stands_in:
+            entry = _agreed(self._plan.data.mesh, entry)
         if self._stands_in and is_sound():
             # The curvature that was learnt on the sample holds for all the rows.
             entry = entry._replace(run=resumed(entry.run))
@@ -242,17 +268,21 @@ class MixtureSearch:
         return entry
 
     def _to_rest(self, entry: _Entry, rows: Rows, count: int, resting: float) -> _Entry:
-        """A shrunk run renews its coordinates, which narrowing components leave ill-conditioned."""
-        most = self._plan.max_steps
-        if not self._plan.shrink:
-            return self._climb(entry, rows, count, most, resting)
-        for done in range(0, most, _RENEWAL_STEPS):
-            steps = min(_RENEWAL_STEPS, most - done)
+        """Climb to the end, in fresh coordinates whenever the present ones have worn out.
+
+        A run that stalls short of a maximum gets a few retries, as a single law's does. A shrunk
+        one is renewed at intervals, since narrowing components leave it ill-conditioned.
+        """
+        most, done, stalls = self._plan.max_steps, 0, 0
+        while True:
+            steps = min(_RENEWAL_STEPS if self._plan.shrink else most, most - done)
             entry = self._climb(entry, rows, count, steps, resting)
-            if entry.run.steps < steps or done + steps == most:
-                break
-            entry = self._fresh(entry.run.kept.mixture, *entry[2:])
-        return entry._replace(run=entry.run._replace(steps=entry.run.steps + done))
+            run, stalls = entry.run, stalls + int(entry.run.stalled)
+            is_worn = run.steps >= steps or (run.stalled and stalls <= RETRIES)
+            done += int(run.steps)
+            if entry.has_converged or not is_worn or done >= most or not np.isfinite(run.value):
+                return entry._replace(run=run._replace(steps=as_count(done)))
+            entry = self._fresh(run.kept.mixture, entry.prior, entry.shrinkage)
 
     def _finishers(self, points: list[MixturePoint], count: int) -> Iterator[_Entry]:
         """Finished runs, from the winner of a short heat down."""
@@ -276,7 +306,7 @@ class MixtureSearch:
             points.append(point._replace(tail=tail, margins=shared))
         proportions = np.exp(found.log_proportions[order])
         each = [plan.fields(form.to_params(p), p) for p in points]
-        status = Status.MAX_STEPS if run.steps >= plan.max_steps else Status.CONVERGED
+        status = Status.CONVERGED if entry.has_converged else Status.MAX_STEPS
         fields = stacked_fields(plan, proportions, each)
         outcome = Outcome(
             fields, plan.scored(points, proportions), status, True, int(run.steps), points[0]

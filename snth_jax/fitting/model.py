@@ -161,8 +161,7 @@ class FittedModel:
     @property
     def schema(self) -> Schema:
         """What the model expects of a table."""
-        left_out = tuple(position for position, _ in self.left_out.values())
-        return Schema(self.names, self.covariate_names, self.levels, self.categories, left_out)
+        return Schema(self.names, self.covariate_names, self.levels, self.categories, self.left_out)
 
     @cached_property
     def table(self) -> ParameterTable:

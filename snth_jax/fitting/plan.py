@@ -295,6 +295,8 @@ def make_plan(
     spare = table.family.spare_rows + flexible * len(MARGIN_PARAMETERS)
     limits.check_rows(data, method, spare, shrink)
     checks.require_support(linked, spare)
+    if not shrink:
+        limits.check_distinct_rows(linked)
     held = held_values(table, fixed, np.isfinite(data.support.links()).any(axis=0), data.stepped)
     anchors = sharing.center_and_spread(linked) if flexible else None
     plan = Plan(data, table, held, anchors=anchors, **choices)

@@ -27,8 +27,9 @@ _LOG_SCALES = np.linspace(-2.5, 2.5, 41)  # about the median excess
 _LEAST_SHAPE, _MOST_SHAPE = 0.1, 0.8  # no new row is nearly impossible; and the mean exists
 _OUTER_SHARE, _OUTER_ROOTS = 0.2, 3  # outer rows: at most that share, and so many times √rows
 _LEAST_OUTER = 3  # distinct values; fewer show no shape
+_STRAY_ROWS = 0.2  # the largest row is a stray if the Pareto law expects fewer rows so far out
 
-# A tail is wild if, where it has fallen to a thousandth, it is thrice as far out as the rows allow.
+# A tail is wild if, before it has fallen to a thousandth, it is thrice as far out as rows allow.
 _WILD_FALL, _WILD_RATIO = np.log(1000), 3
 _LEAST_SLOPE = 1e-4  # of the map, per unit of its knots' logarithm; it stays invertible in float32
 # The density may jump where a map starts. So that rounding, even in float32, cannot put the extreme
@@ -65,8 +66,12 @@ def _outer_excesses(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def pareto_tail(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The shape and the scale with which the values go on beyond their largest."""
+def pareto_tail(values: np.ndarray, weights: np.ndarray, mass: float = 0) -> tuple[float, float]:
+    """The shape and the scale with which the values go on beyond their largest.
+
+    ``mass`` is the probability that a model has there.
+    """
+    beyond = np.fmax(mass * weights[np.isfinite(values)].sum(), _STRAY_ROWS)
     excess, weights = _outer_excesses(values, weights)
     if len(np.unique(excess)) < _LEAST_OUTER:
         return _LEAST_SHAPE, np.inf
@@ -79,7 +84,10 @@ def pareto_tail(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     posterior = np.exp(posterior - posterior.max())
     shape, scale = (np.sum(posterior * a) / posterior.sum() for a in (shapes, scales))
     shape = np.clip(shape, _LEAST_SHAPE, _MOST_SHAPE)
-    return shape, scale + shape * excess[0]
+    # A Pareto law widens outwards. Its width is taken where it has so many rows beyond, unless
+    # the rows end sooner: else one stray row would carry all of the model's mass far out.
+    likely = scale * np.expm1(shape * np.log(max(weights.sum() / beyond, 1))) / shape
+    return shape, scale + shape * min(excess[0], likely)
 
 
 def _tail(law: Mapped, ends: np.ndarray, weights: np.ndarray, sign: int) -> Any:
@@ -97,8 +105,8 @@ def _tail(law: Mapped, ends: np.ndarray, weights: np.ndarray, sign: int) -> Any:
     log_mass = law.base.log_tails(x)[sign > 0]
     fall, y = log_mass[0] - log_mass, sign * law.to_data(x)
 
-    each = (pareto_tail(column, weights) for column in sign * law.to_data(values).T)
-    shape, scale = np.transpose(list(each))
+    each = zip(sign * law.to_data(values).T, np.exp(log_mass[0]), strict=True)
+    shape, scale = np.transpose([pareto_tail(column, weights, mass) for column, mass in each])
     # Where the outermost cell is open on this side, the rows end before their tail does.
     is_open = np.any(np.isinf(ends[int(sign > 0)]) & (np.fmax(*outward) == extreme), axis=0)
     scale = np.fmin((y[1] - y[0]) / fall[1], np.where(is_open, np.inf, scale))
@@ -113,9 +121,12 @@ def _tail(law: Mapped, ends: np.ndarray, weights: np.ndarray, sign: int) -> Any:
     )
 
     further = np.log((y - y[0]) / (allowed - y[0]))[1:].T
-    wild = [np.interp(_WILD_FALL, *own) for own in zip(fall[1:].T, further, strict=True)]
+    wild = np.maximum(
+        [np.interp(_WILD_FALL, *own) for own in zip(fall[1:].T, further, strict=True)],
+        np.fmax.reduce(np.where(fall[1:].T < _WILD_FALL, further, -np.inf), axis=1),
+    )
     tail = TemperedTail(sign * start, unit, 1 / shape, images.T, sign)
-    return tail, ~(np.array(wild) < np.log(_WILD_RATIO)) & np.isfinite(fall).any(axis=0)
+    return tail, ~(wild < np.log(_WILD_RATIO)) & np.isfinite(fall).any(axis=0)
 
 
 def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False) -> FittedModel:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array, lax
 from numpyro.infer.hmc import hmc
 from scipy import optimize
@@ -55,12 +56,15 @@ def _kernels(potential: Any, x: Array, key: Array) -> tuple[Any, Any]:
     return begin(x, _WARM_UP, step_size=0.4, target_accept_prob=_ACCEPTANCE, rng_key=key), step
 
 
-def _begin(_: None, x: Array, key: Array) -> Any:
+def _begin(_: str, x: Array, key: Array) -> Any:
     """The first state but for its energy and slope, which the host has a program for."""
     return _kernels(jnp.sum, x, key)[0]
 
 
-def _advance(model: Model, setting: Setting, whitening: _Whitening, state: Any) -> Any:
+def _advance(static: tuple[Model, str], setting: Setting, whitening: _Whitening, state: Any) -> Any:
+    """A stretch of draws. NumPyro's version stands beside the model, to name the stored program."""
+    model = static[0]
+
     def with_slope(x: Array) -> tuple[Array, Array]:
         position, pull = jax.vjp(whitening.position, x)
         value, slope = posterior.log_density_and_gradient(model, setting, position)
@@ -158,11 +162,11 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
         rng, stretches = np.random.default_rng([seed, index]), []
         x = 0.3 * rng.standard_normal(len(mode))
         value, slope = energy(mode + x @ axes)
-        state = compiling.run(
-            _begin, None, x, rng.integers(2**32, size=2, dtype=np.uint32), brief=True
-        )
+        key, version = rng.integers(2**32, size=2, dtype=np.uint32), numpyro.__version__
+        state = compiling.run(_begin, version, x, key, brief=True)
         state = state._replace(potential_energy=np.float64(value), z_grad=axes @ slope)
-        advance = compiling.program(_advance, model, on_device, whitening, state, one_core=True)
+        arguments = on_device, whitening, state
+        advance = compiling.program(_advance, (model, version), *arguments, one_core=True)
         for done in range(-_WARM_UP, draws, _STRETCH):
             check_interrupt()
             shown.text = f"sampling: {(done + _WARM_UP) / (draws + _WARM_UP):.0%}"
@@ -186,5 +190,7 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
 def sample(fit: FittedModel, draws: int, chains: int, seed: int) -> Chains:
     """So many draws in each chain, in the data's units."""
     plan = replace(whole_source_of(fit, "a posterior").plan, dtype="float64")
-    with activity("posterior"), precision(), np.errstate(all="ignore"):
+    # The chains' keys are made for this generator, so a seed means the same under any default.
+    generator = jax.default_prng_impl("threefry2x32")
+    with activity("posterior"), precision(), generator, np.errstate(all="ignore"):
         return _sampled(fit, plan, draws, chains, seed)

@@ -17,6 +17,7 @@ from snth_jax.special.arrays import namespace
 from snth_jax.special.batches import batch_shape, over_batch, unbatched
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import apply, column_sums, diagonal, full_precision, inverse_factor
+from snth_jax.special.meshes import on_any_mesh, with_automatic_axes
 from snth_jax.special.normal import LOG_SQRT_2PI, log_ndtr
 from snth_jax.special.shapes import Cells, Matrix, PerRow, Scalar, Scalars, Vector
 
@@ -102,6 +103,7 @@ def _checked_points(law: Extended, y: ArrayLike) -> tuple[Extended, Array]:
 
 
 @jax.jit
+@on_any_mesh
 @full_precision
 def law_log_prob(law: Extended, y: ArrayLike) -> Scalars:
     """The log-density of a law, with full broadcasting."""
@@ -117,6 +119,7 @@ def law_log_prob(law: Extended, y: ArrayLike) -> Scalars:
 
 
 @jax.jit
+@on_any_mesh
 @full_precision
 def log_prob(params: Params, y: ArrayLike) -> Scalars:
     """The log-density at y, of shape `(..., p)`; leading axes broadcast with the parameters'.
@@ -141,7 +144,16 @@ def log_prob(params: Params, y: ArrayLike) -> Scalars:
 
 
 @jax.jit
+@on_any_mesh
 @full_precision
+def _log_likelihood(params: Params, y: ArrayLike) -> Scalar:
+    *fields, y = as_floats(*params, y)
+    law, y = _checked_points(law_of(Params(*fields)), y)
+    if batch_shape(law):
+        return law_log_prob(law, y).sum()
+    return sum_blocks(_block_log_prob, prepare(law), y.reshape(-1, y.shape[-1]))
+
+
 def log_likelihood(params: Params, y: ArrayLike) -> Scalar:
     """`log_prob(params, y).sum()`, with a faster gradient that stores nothing per row.
 
@@ -157,8 +169,8 @@ def log_likelihood(params: Params, y: ArrayLike) -> Scalar:
         >>> round(float(sj.log_likelihood(params, [[0.0], [0.0]])), 4)
         -1.8379
     """
-    *fields, y = as_floats(*params, y)
-    law, y = _checked_points(law_of(Params(*fields)), y)
-    if batch_shape(law):
-        return law_log_prob(law, y).sum()
-    return sum_blocks(_block_log_prob, prepare(law), y.reshape(-1, y.shape[-1]))
+    # Outside jit and set_mesh, JAX can differentiate no number that lies on explicit axes.
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params))
+    if is_traced and jax.sharding.get_abstract_mesh().empty:
+        y = with_automatic_axes(y)
+    return _log_likelihood(params, y)

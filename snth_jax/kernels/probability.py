@@ -12,6 +12,7 @@ from snth_jax.kernels import univariate
 from snth_jax.kernels.extended import Extended, to_latent
 from snth_jax.special.batches import over_batch
 from snth_jax.special.linalg import full_precision, row_norms
+from snth_jax.special.meshes import on_any_mesh
 from snth_jax.special.multivariate import FAR, box_by_quadrature, box_by_sobol
 from snth_jax.special.shapes import Scalar, Scalars, Vector
 
@@ -82,6 +83,7 @@ def checked_bounds(
 
 
 @partial(jax.jit, static_argnames=("effort", "extended"))
+@on_any_mesh
 @full_precision
 def box_probability(
     law: Extended, lower: ArrayLike | None, upper: ArrayLike | None, effort: float, extended: bool

@@ -68,6 +68,11 @@ class Law:
         """The least and the largest value of each column."""
         return -np.inf, np.inf
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether its :meth:`nodes` are the law itself, and not a rule for smooth functions."""
+        return False
+
     def log_prob(self, cells: Cells) -> Values:
         """Each row's log-density of its exact cells, plus the log-probability of its intervals."""
         raise NotImplementedError
@@ -131,9 +136,7 @@ class Law:
 
     def moment(self, order: int, center: Values) -> Values:
         """E(Y − center)^order in each column; it means nothing where that diverges."""
-        values, weights = self.nodes(max(len(self.shape), np.ndim(center)))
-        xp = namespace(values, weights)
-        return xp.sum(weights * xp.where(weights > 0, values - center, 0) ** order, axis=0)
+        return moment_of(*self.nodes(max(len(self.shape), np.ndim(center))), order, center)
 
     def _moment_about(self, order: int, center: Values) -> Values:
         xp, sides = namespace(center), [order >= index for index in self.tail_indices()]
@@ -173,6 +176,12 @@ class Law:
         upper |= {(j, j): variance[..., j] for j in range(size)}
         flat = [upper[min(pair), max(pair)] for pair in np.ndindex(size, size)]
         return xp.stack(flat, axis=-1).reshape(*variance.shape, size)
+
+
+def moment_of(values: Values, weights: Values, order: int, center: Values) -> Values:
+    """The moment about ``center`` that a law's :meth:`Law.nodes` give."""
+    xp = namespace(values, weights)
+    return xp.sum(weights * xp.where(weights > 0, values - center, 0) ** order, axis=0)
 
 
 def tail_of(q: Values, side: int = 1) -> tuple[Values, Values]:

@@ -12,6 +12,9 @@ from snth_jax.public import stored
 from snth_jax.special.arrays import Values, namespace
 
 _ON_GRID = 1e-4  # of a step or a gap: a value so near a point is that point, rounded
+# A moment is summed over so many of a grid's points. A law that reaches beyond them is so wide
+# that its other jumps move a mean by under a thousandth of its spread.
+_SUMMED_POINTS = 64
 
 
 class _ToIntervals(ColumnMap):
@@ -66,9 +69,10 @@ class Steps(_ToIntervals):
         own = namespace(self.levels).where(self.columns, np.inf, 0)
         return own, own
 
-    @property
-    def atoms(self) -> tuple[Values, Values]:
-        return self.levels, self.columns
+    def atoms(self, middle: Values) -> Values:
+        xp = namespace(middle, self.levels)
+        levels = xp.moveaxis(self.levels + xp.zeros_like(middle)[..., None], -1, 0)
+        return xp.where(self.columns, levels, xp.nan)
 
     def only(self, columns: Any) -> Self:
         return jax.tree.map(lambda a: a[..., np.array(columns), :], self)
@@ -105,6 +109,12 @@ class Grid(_ToIntervals):
     @property
     def bounds(self) -> Sides:
         return self.lower, self.upper
+
+    def atoms(self, middle: Values) -> Values:
+        xp = namespace(middle, self.step)
+        first = xp.maximum(middle - _SUMMED_POINTS // 2 * self.step, self.lower)
+        steps = np.arange(_SUMMED_POINTS + 1, dtype=np.float32).reshape(-1, *[1] * middle.ndim)
+        return xp.where(self.columns, xp.minimum(first + steps * self.step, self.upper), xp.nan)
 
     def _position(self, y: Values) -> Values:
         return (y - self.origin) / namespace(self.step).where(self.columns, self.step, 1)

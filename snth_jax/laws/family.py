@@ -20,6 +20,7 @@ from snth_jax.special.arrays import Values, namespace
 from snth_jax.special.batches import batch_shape, over_batch, unbatched
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import full_precision
+from snth_jax.special.meshes import on_any_mesh
 
 # Lattice points for a row with one interval, and with more. A sampler scores every row at every
 # step, so these are fewer than a result uses; docs/bayes.md gives their errors.
@@ -97,6 +98,7 @@ class FamilyLaw(Law):
 
 
 @partial(jax.jit, static_argnums=(0, 1))
+@on_any_mesh
 @full_precision
 def _for_each(kernel: Callable[..., Any], static: Any, params: Any, *rows: Array) -> Any:
     options = dict(static)
@@ -157,6 +159,7 @@ def _table(law: FamilyLaw, cells: Cells, lower: Array, upper: Array) -> Array:
 
 
 @jax.jit
+@on_any_mesh
 @full_precision
 def _log_prob(law: FamilyLaw, cells: Cells) -> Array:
     *fields, lower, upper = as_floats(*law.params, *cells.ends)

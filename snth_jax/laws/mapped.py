@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from snth_jax.laws.base import Cells, Law, Shape, Sides, pytree
+from snth_jax.laws.base import Cells, Law, Shape, Sides, moment_of, pytree
 from snth_jax.special.arrays import Values, namespace
 
 
@@ -32,9 +32,11 @@ class ColumnMap:
         """The tail indices that it guarantees on the data's scale, whatever maps follow it."""
         return 0, 0
 
-    @property
-    def atoms(self) -> tuple[Values, Values] | None:
-        """The few values (p, most) that it gives, and in which columns; None if there are none."""
+    def atoms(self, middle: Values) -> Values | None:
+        """The separate values that it gives about ``middle``, rising along a new first axis.
+
+        They are NaN in a continuous column, and None if all columns are.
+        """
         return None
 
     def to_data(self, x: Values) -> Values:
@@ -118,7 +120,8 @@ class Mapped(Law):
             log_slope = log_slope + own
         return cells, log_slope
 
-    def _threshold(self, y: Values | None) -> Values | None:
+    def threshold(self, y: Values | None) -> Values | None:
+        """The x for which Y ≤ y is X ≤ x in the base."""
         return y if y is None else reduce(lambda y, each: each.to_base(y)[0], self.maps[::-1], y)
 
     def _only(self, columns: Any, base: Law) -> "Mapped":
@@ -129,7 +132,7 @@ class Mapped(Law):
         return self.base.log_prob(cells) + log_slope
 
     def log_tails(self, y: Values) -> Sides:
-        return self.base.log_tails(self._threshold(y))
+        return self.base.log_tails(self.threshold(y))
 
     def quantile(self, log_mass: Values, sign: Values) -> Values:
         values = self.to_data(self.base.quantile(log_mass, sign))
@@ -138,7 +141,7 @@ class Mapped(Law):
         return xp.where(log_mass == -np.inf, ends, values)
 
     def box(self, lower: Values | None, upper: Values | None, effort: float) -> Values:
-        return self.base.box(self._threshold(lower), self._threshold(upper), effort)
+        return self.base.box(self.threshold(lower), self.threshold(upper), effort)
 
     def sample(self, key: Any, shape: Shape) -> Values:
         return self.to_data(self.base.sample(key, shape))
@@ -171,16 +174,30 @@ class Mapped(Law):
 
     def moment(self, order: int, center: Values) -> Values:
         if self.only_shifts:
-            return self.base.moment(order, self._threshold(center))
-        found = super().moment(order, center)
-        if (atoms := self.maps[-1].atoms) is None:
+            return self.base.moment(order, self.threshold(center))
+        values, weights = self.nodes(max(len(self.shape), np.ndim(center)))
+        xp, found = namespace(values, weights), moment_of(values, weights, order, center)
+        if self.base.is_sampled:
             return found
-        # Quadrature would misplace each jump by up to 1% of the mass, so they are summed.
-        xp, exact, before = namespace(found), 0, 0
-        for level in (atoms[0][..., k] for k in range(atoms[0].shape[-1])):
-            below = xp.exp(self.log_tails(level + xp.zeros_like(found))[0])
-            exact, before = exact + (below - before) * (level - center) ** order, below
-        return xp.where(atoms[1], exact, found)
+        # Quadrature misplaces each jump by up to 1% of the mass, so the jumps are put right.
+        middle = xp.take_along_axis(values, xp.argmax(weights + 0 * found, axis=0)[None], 0)[0]
+        for atoms in (each.atoms(middle + xp.zeros_like(found)) for each in self.maps):
+            if atoms is not None:
+                found = found + self._missed_at(atoms, values, weights, order, center)
+        return found
+
+    def _missed_at(
+        self, atoms: Values, values: Values, weights: Values, order: int, center: Values
+    ) -> Values:
+        """What the nodes miss of a moment, by having the wrong weight below each of the atoms."""
+        xp, unused = namespace(atoms, values), namespace(atoms).isnan(atoms)
+        # NumPy skips a NaN, which saves the work; in JAX it would spoil the gradient.
+        asked = atoms if xp is np else xp.where(unused, 0, atoms)
+        halfway = asked[:-1] / 2 + asked[1:] / 2
+        below = xp.exp(self.log_tails(asked[:-1])[0])
+        of_nodes = xp.sum(xp.where(values[:, None] <= halfway, weights[:, None], 0), axis=0)
+        jumps = xp.diff((asked - center) ** order, axis=0)
+        return xp.sum(xp.where(unused[1:], 0, (of_nodes - below) * jumps), axis=0)
 
     def from_normal(self, normal: Values) -> tuple[Values, Values, Values]:
         row, *rest = self.base.from_normal(normal)

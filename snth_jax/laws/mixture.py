@@ -12,6 +12,7 @@ from jax import Array, lax
 from snth_jax.laws.base import Cells, Law, Shape, Sides, pytree
 from snth_jax.laws.keys import uniform_choices
 from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.meshes import on_any_mesh
 from snth_jax.special.roots import mixture_quantile
 
 
@@ -36,6 +37,10 @@ class Mixture(Law):
     @property
     def shape(self) -> Shape:
         return np.broadcast_shapes((*self.log_shares.shape[:-1], 1), self.parts[0].shape)
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.parts[0].is_sampled
 
     def components(self) -> tuple[Values, tuple[Law, ...]]:
         return self.log_shares, self.parts
@@ -115,6 +120,7 @@ class Mixture(Law):
 
 
 @jax.jit
+@on_any_mesh
 def _quantile(law: Mixture, log_mass: Array, sign: Array) -> Array:
     """By bisection. Its derivatives are those of the equation that it solves."""
     fixed, target = lax.stop_gradient((law, log_mass))

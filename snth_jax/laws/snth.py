@@ -14,6 +14,7 @@ from snth_jax.kernels.extended import Extended
 from snth_jax.kernels.params import Params
 from snth_jax.laws.base import STATIC, Cells, Shape, Sides, pytree
 from snth_jax.laws.family import FamilyLaw, conditioned
+from snth_jax.special.meshes import on_any_mesh
 from snth_jax.special.normal import log_ndtr
 
 
@@ -85,5 +86,6 @@ def _complete(law: SNTHLaw, cells: Cells) -> Array:
 
 
 @jax.jit
+@on_any_mesh
 def _perhaps_complete(law: SNTHLaw, cells: Cells) -> Array:
     return lax.cond(jnp.isnan(cells.lower).any(), FamilyLaw.log_prob, _complete, law, cells)

@@ -4,6 +4,7 @@ from dataclasses import field
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from snth_jax.laws.base import STATIC, Shape, Sides, pytree
@@ -17,13 +18,14 @@ KNOTS = np.r_[0, np.geomspace(0.05, 340, 47)]
 
 
 def _interpolated(at: Values, knots: Values, values: Values) -> tuple[Values, Values]:
-    """The broken line through (knots, values), which run along a last axis; and its slope."""
-    xp, widths = namespace(at, knots, values), knots[..., 1:] - knots[..., :-1]
-    slopes, passed = (values[..., 1:] - values[..., :-1]) / widths, at[..., None] - knots[..., :-1]
-    widths = xp.where(np.arange(len(KNOTS) - 1) < len(KNOTS) - 2, widths, xp.inf)
-    within = (passed >= 0) & (at[..., None] < knots[..., 1:]) | xp.isinf(widths) & (passed >= 0)
-    line = xp.sum(slopes * xp.where(within, passed, xp.where(passed > 0, widths, 0)), axis=-1)
-    return line, xp.sum(xp.where(within, slopes, 0), axis=-1)
+    """The broken line through one column's (knots, values), which has no end; and its slope."""
+    xp = namespace(at, knots, values)
+    piece = xp.searchsorted(knots[1:-1], at, side="right")
+    slope = (xp.diff(values) / xp.diff(knots))[piece]
+    return values[piece] + slope * (at - knots[piece]), slope
+
+
+_interpolated_by_cell = jnp.vectorize(_interpolated, signature="(),(k),(k)->(),()")
 
 
 @stored
@@ -56,7 +58,7 @@ class TemperedTail(ColumnMap):
         """Values that all lie beyond their start, through the line; and the log of its slope."""
         xp, largest = namespace(x, start), np.finfo(x.dtype).max
         u = xp.log1p(xp.minimum(self.sign * (x - start) / unit, largest))
-        t, slope = _interpolated(u, *line)
+        t, slope = (_interpolated if xp is np else _interpolated_by_cell)(u, *line)
         t = xp.minimum(t, KNOTS[-1] * np.log(largest) / np.log(np.finfo(float).max))
         t = t.astype(x.dtype)
         return start + self.sign * unit * xp.expm1(t), xp.log(slope) + t - u
@@ -72,8 +74,10 @@ class TemperedTail(ColumnMap):
             return xp.where(beyond, moved, x), xp.where(beyond, log_slope, 0)
         # Few cells lie beyond, and NumPy can pick them out.
         moved, log_slope = np.array(np.broadcast_to(x, beyond.shape)), np.zeros(beyond.shape)
-        own = (a[np.nonzero(beyond)[-1]] for a in (self.start, self.unit, *line))
-        moved[beyond], log_slope[beyond] = self._beyond(moved[beyond], *own)
+        for j in np.flatnonzero(beyond.reshape(-1, beyond.shape[-1]).any(axis=0)):
+            cells, own = (..., j), (a[j] for a in (self.start, self.unit, *line))
+            far = beyond[cells]
+            moved[cells][far], log_slope[cells][far] = self._beyond(moved[cells][far], *own)
         return moved, log_slope
 
     def to_data(self, x: Values) -> Values:

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from snth_jax.data.matching import NewRows
+from snth_jax.fitting.hosted import ask_each
 from snth_jax.fitting.model import FittedModel
+from snth_jax.laws.base import Cells, tail_of
 from snth_jax.laws.keys import RowKey
 from snth_jax.prediction import imputation, rows
 from snth_jax.prediction.divergence import warn_of_no_mean
 from snth_jax.prediction.rows import quietly
+from snth_jax.special.roots import mixture_quantile
 
 Models = Sequence[FittedModel]
 
@@ -18,6 +21,10 @@ Models = Sequence[FittedModel]
 # the probability of a 2.5% point is then right to 0.03% and to 0.09%.
 _DRAWS, _SHARED_DRAWS = 1024, 128
 _MOST_VALUES = 1 << 22  # at one time
+# Further out, fewer than 30 of those draws or 5 of the imputed ones would lie beyond a quantile.
+# It is then found by bisection on the mixture of the models' laws, which is exact but slower.
+_FAR_IN_PREDICTING, _FAR_IN_IMPUTING = 0.001, 0.02
+_VALUES_IN_A_CELL = 8, 2048  # of one law in that bisection: if exact, and if of weighted draws
 
 
 def _offsets(count: int) -> np.ndarray:
@@ -25,10 +32,41 @@ def _offsets(count: int) -> np.ndarray:
     return (np.random.default_rng(0).permutation(count) + 0.5) / count
 
 
+def _exact_quantile(fit: FittedModel, laws: Sequence[Any], levels: np.ndarray) -> np.ndarray:
+    """Each cell's quantile under the even mixture of these mapped laws; NaN where its level is."""
+    (log_mass, sign), each = tail_of(levels), [law.components() for law in laws]
+    parts = [part for _, own in each for part in own]
+    log_shares = np.concatenate([np.atleast_2d(own).T for own, _ in each]) - np.log(len(laws))
+    bases = [part.base for part in parts]
+
+    def log_tails(y: np.ndarray) -> np.ndarray:
+        tails = ask_each("log_tails", bases, [(part.threshold(y),) for part in parts])
+        return np.logaddexp.reduce(np.array(tails) + log_shares[:, None, :, None])
+
+    on_base = ask_each("quantile", bases, [(log_mass, sign)] * len(parts))
+    own = np.array([part.to_data(x) for part, x in zip(parts, on_base, strict=True)])
+    found = mixture_quantile(log_tails, own, log_mass, sign)
+    # In a discrete column it has only come near a value, to which the middle of that cell leads.
+    lower, upper = fit.law().to_base(Cells(found))[0].ends
+    return np.where(fit.discrete_columns, fit.law().to_data(lower / 2 + upper / 2), found)
+
+
+def _pieces(models: Models, chosen: np.ndarray, values_in_a_cell: int) -> list[np.ndarray]:
+    """The numbers of the chosen rows, in pieces whose laws under all the models fit in memory."""
+    in_a_row = len(models) * len(models[0].parts) * len(models[0].names) * values_in_a_cell
+    return imputation.pieces(chosen, max(_MOST_VALUES // in_a_row, 1))
+
+
 @quietly
 def quantiles(models: Models, covariates: Any, levels: Sequence[float]) -> np.ndarray:
     """For each level, what ``rows.predict`` gives for one model; from draws with a fixed seed."""
     x, first = rows.design_at(models[0], covariates), models[0]
+    if min(*levels, 1 - max(levels)) < _FAR_IN_PREDICTING:
+        found = np.zeros((len(levels), len(x), len(first.names)))
+        for some in _pieces(models, np.ones(len(x), bool), _VALUES_IN_A_CELL[0]):
+            laws, cells = [model.law(x[some]) for model in models], found[0, some]
+            found[:, some] = [_exact_quantile(first, laws, cells + level) for level in levels]
+        return found if first.covariate_names else found[:, 0]
     numbers = np.arange(_DRAWS if len(x) == 1 else _SHARED_DRAWS)
     each = enumerate(models)
     drawn = [m.law().base.sample(RowKey(0, k, numbers), numbers.shape)[:, None] for k, m in each]
@@ -67,15 +105,27 @@ def draw(models: Models, x: np.ndarray, seed: int) -> np.ndarray:
     return rows.rounded(models[0], values)
 
 
-def imputed_quantiles(models: Models, given: NewRows, levels: Sequence[float]) -> np.ndarray:
-    """Each model fills the cells at a probability of its own, which makes an even sample."""
-    each = zip(models, _offsets(len(models)).tolist(), strict=True)
-    filled = [imputation.impute(model, given, level, 0) for model, level in each]
-    return np.quantile(filled, levels, axis=0, method="inverted_cdf")
+@quietly
+def filled_at_level(models: Models, level: float, given: NewRows, wanted: np.ndarray) -> np.ndarray:
+    """The quantile of each unknown cell in the ``wanted`` rows, with every model counted alike."""
+    if min(level, 1 - level) >= _FAR_IN_IMPUTING:
+        # Each model fills the cells at a probability of its own, which makes an even sample.
+        each = zip(models, _offsets(len(models)).tolist(), strict=True)
+        filled = [imputation.filled(model, own, 0, given, wanted) for model, own in each]
+        return np.quantile(filled, level, axis=0, method="inverted_cdf")
+    found, censored = given.y.copy(), imputation.has_intervals(models[0], given)
+    for by_draws, cost in enumerate(_VALUES_IN_A_CELL):
+        for some in _pieces(models, wanted & (censored == by_draws), cost):
+            key = RowKey(0, -1, some)
+            laws, gaps = zip(
+                *(imputation.law_given(model, given, key, bool(by_draws)) for model in models),
+                strict=True,
+            )
+            found[some] = _exact_quantile(models[0], laws, np.where(gaps[0], level, np.nan))
+    return found
 
 
-def imputed_mean(models: Models, given: NewRows) -> np.ndarray:
-    """The average of the models' conditional means; known cells stay as they are."""
-    filled = np.array([imputation.impute(model, given, "mean", 0) for model in models])
-    with np.errstate(invalid="ignore"):
-        return np.where(np.all(filled == filled[0], axis=0), filled[0], filled.mean(axis=0))
+@quietly
+def filled_with_means(models: Models, given: NewRows, wanted: np.ndarray) -> np.ndarray:
+    """The average of the models' conditional means, in the ``wanted`` rows."""
+    return np.mean([imputation.filled(m, "mean", 0, given, wanted) for m in models], axis=0)

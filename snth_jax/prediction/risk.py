@@ -1,14 +1,13 @@
 """The risk of a portfolio under a fit."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from snth_jax.data import frames, matching
-from snth_jax.data.names import find_column
+from snth_jax.data.portfolios import amounts_of
 from snth_jax.errors import DataError, FitWarning, check_level, check_shortfall
 from snth_jax.fitting.model import FittedModel, looks_like_prices, pure
 from snth_jax.laws import risk
@@ -20,24 +19,6 @@ from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import counting
 
 _POINTS_EACH = 1024
-
-
-def _amounts(fit: FittedModel, portfolio: Any) -> np.ndarray:
-    """Of shape (p,) or (portfolios, p). In a dict or Series, a column left out is not held."""
-    is_series = frames.row_labels(portfolio) is not None and np.ndim(portfolio) == 1
-    if isinstance(portfolio, Mapping) or (is_series and portfolio.index.dtype.kind not in "iu"):
-        named = {find_column(str(k), fit.names, "the model"): v for k, v in portfolio.items()}
-        portfolio = np.transpose(
-            np.broadcast_arrays(*(named.get(j, 0) for j in range(len(fit.names))))
-        )
-    elif is_series or np.ndim(portfolio) == 0:
-        portfolio = np.atleast_1d(portfolio)
-    if np.ndim(portfolio) == 1 and len(portfolio) != len(fit.names):
-        raise DataError(f"the portfolio needs {len(fit.names)} amounts, got {len(portfolio)}")
-    rows = matching.match(fit.schema._replace(covariate_names=()), portfolio, None)
-    if rows.ends is not None or np.isnan(rows.y).any():
-        raise DataError("the portfolio needs a number for each column; 0 is a column not held")
-    return rows.y[0] if np.ndim(portfolio) == 1 else rows.y
 
 
 def _measures(_: None, *arguments: Any) -> Any:
@@ -74,7 +55,7 @@ def measure(
     if not isinstance(level, float | np.floating):
         raise ValueError(f"level must lie in (0, 1), such as 0.99; got {level!r}")
     check_level(float(level), stacklevel=3)
-    amounts, x = _amounts(fit, portfolio), design_at(fit, covariates)
+    amounts, x = amounts_of(fit.schema, portfolio), design_at(fit, covariates)
     held = np.atleast_2d(amounts)
     if 1 not in (len(held), len(x)) and len(held) != len(x):
         raise DataError(f"there are {len(held)} portfolios, but {len(x)} rows of covariates")

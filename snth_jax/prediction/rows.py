@@ -81,10 +81,11 @@ def log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
 
 @quietly
 def membership(fit: FittedModel, rows: NewRows) -> np.ndarray:
-    """Each row's chance of each component, of shape (rows, components)."""
-    if not isinstance(law := fit.law().base, Mixture):
-        return np.ones((len(rows.y), 1))
-    return np.exp(law.log_membership(unmapped(fit, rows)))
+    """Each row's chance of each component; NaN where its covariates are missing."""
+    chances = np.ones((len(rows.y), 1))
+    if isinstance(law := fit.law().base, Mixture):
+        chances = np.exp(law.log_membership(unmapped(fit, rows)))
+    return np.where(np.isnan(rows.covariates).any(axis=1, keepdims=True), np.nan, chances)
 
 
 def residuals(fit: FittedModel, rows: NewRows) -> np.ndarray:

@@ -48,7 +48,8 @@ def read_parquet(content: bytes) -> Grid:
     except (arrow.ArrowException, OSError, ValueError, OverflowError) as error:
         raise DataError(f"the file is not readable Parquet ({error})") from None
     labels = frozenset(name for name in index if isinstance(name, str))
-    return Grid(table.column_names, columns, np.arange(1, table.num_rows + 1), "row", labels)
+    lines = np.arange(1, table.num_rows + 1)
+    return Grid(table.column_names, columns, lines, "row", labels, is_typed=True)
 
 
 def _with_dates(read: Callable[..., Any], names: list[str]) -> dict[str, Any]:
@@ -104,4 +105,4 @@ def read_statistical(content: bytes, encoding: str | None, notes: list[str]) -> 
 
     columns = [cells(name) for name in table]
     lines = np.arange(1, len(columns[0]) + 1 if columns else 1)
-    return Grid(list(table), columns, lines, "row", text_names=frozenset(labelled))
+    return Grid(list(table), columns, lines, "row", text_names=frozenset(labelled), is_typed=True)

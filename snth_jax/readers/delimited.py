@@ -1,12 +1,14 @@
 """Text files as rows of cells: the encoding, and the delimiter."""
 
-import codecs
 import csv
 import io
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
+
+import charset_normalizer
 
 from snth_jax.errors import DataError
 from snth_jax.readers.numerals import is_number
@@ -15,27 +17,30 @@ Row = tuple[int, list[str]]  # the line's number, and its stripped cells
 WHITESPACE = " "
 _SNIFFED_ROWS = 300
 _FENCE = re.compile(r"^ {0,3}(```+|~~~(?!~)) ?[\w-]*[ \t]*(?=\r?$)", re.MULTILINE)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+# The lowest rank that decodes a file wins. The library's own order only breaks ties, since a table
+# has too few words for it: it takes some UTF-8 for Windows-1252, and some of both for UTF-16.
+_ENCODINGS = {
+    "utf_8": 0, "utf_16": 0, "utf_32": 0, "cp1252": 1, "latin_1": 2, "utf_16_le": 3, "utf_16_be": 3,
+}  # fmt: skip
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    """The text: in the given or marked encoding, else UTF-8, else Windows-1252 with a note."""
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    head = content[:2000]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    """The file's text, in the given encoding or else in one of the usual ones."""
+    if encoding is None:
+        found = charset_normalizer.from_bytes(
+            content, cp_isolation=list(_ENCODINGS), threshold=math.inf, preemptive_behaviour=False
+        )
+        texts = [each.encoding for each in found if "\0" not in str(each)]
+        encoding = min(texts, key=_ENCODINGS.__getitem__, default="latin_1")
+        if encoding in ("cp1252", "latin_1"):
+            name = "Windows-1252" if encoding == "cp1252" else "Latin-1"
+            notes.append(f"the file is not UTF-8, so it was read as {name}; see --encoding")
     try:
-        text = content.decode(encoding or "utf-8")
+        text = content.decode(encoding)
     except LookupError:
         raise DataError(f"--encoding {encoding!r} is not a known text encoding") from None
     except UnicodeError:
-        if encoding:
-            raise DataError(f"the file is not valid {encoding}; choose --encoding") from None
-        text = content.decode("cp1252", errors="replace")
-        notes.append("the file is not UTF-8, so it was read as Windows-1252; see --encoding")
+        raise DataError(f"the file is not valid {encoding}; choose --encoding") from None
     if "\0" in text:
         raise DataError(
             "the file is not a table: expected text, a workbook, Parquet, Stata or SPSS"

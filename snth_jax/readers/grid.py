@@ -28,6 +28,7 @@ class Grid(NamedTuple):
     unit: str = "line"
     index_names: frozenset[str] = frozenset()  # columns that the file itself calls an index
     text_names: frozenset[str] = frozenset()  # those that it calls text, however they look
+    is_typed: bool = False  # whether the format has types and nulls, so that a string is a string
 
 
 def require_cells(count: int) -> None:
@@ -56,8 +57,7 @@ class _Finder:
         ]
         if not sample and len(rows) == 1:
             raise DataError("the file has one line, and no rows of data")
-        if not sample:
-            raise DataError("found no column of numbers; check --delimiter and --decimal")
+        sample = sample or [cells for _, cells in rows]  # a table of words has no numeric column
         self.width = Counter(map(len, reversed(sample))).most_common(1)[0][0]
         columns = zip(*(cells for cells in sample if len(cells) == self.width), strict=True)
         self.numeric = [
@@ -135,6 +135,8 @@ class _Finder:
     def find(self, expect_header: bool) -> tuple[list[int], int]:
         """The positions of the rows that may hold names, and of the first row of data."""
         head = [cells for _, cells in self.rows[:_PREAMBLE_ROWS]]
+        if not any(any(map(is_number, cells)) for _, cells in self.rows):
+            return ([0], 1) if expect_header else ([], 0)
         first = next((i for i, cells in enumerate(head) if self._is_data(cells)), len(head))
         # A title can pass for a row of data, such as "Year,2021,", if names follow it at once.
         while first + 1 < len(head) and first < 5 and sum(map(bool, head[first])) < self.width:

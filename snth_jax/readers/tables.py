@@ -2,21 +2,21 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from snth_jax import files
-from snth_jax.data.cells import Labels, as_labels
+from snth_jax.data.cells import Labels
 from snth_jax.data.intervals import Intervals
+from snth_jax.data.labels import DateLabels, as_labels
 from snth_jax.data.names import NamedArray, find_column, listing
 from snth_jax.errors import DataError
-from snth_jax.readers import codes, numerals
+from snth_jax.readers import categories, codes, numerals
 from snth_jax.readers.formats import Dialect, read_grid
 
-_LEVELS = ("none", "nil")
 _LIMITS = re.compile("[<>≤≥]")
 _PLAIN = re.compile(r"[-+.\deE]*", re.ASCII)
 _UNNAMED = re.compile(r"|unnamed: \d+|\.\.\.1|x|__index_level_\d+__|row\.?names", re.IGNORECASE)
@@ -66,6 +66,8 @@ class TableFile:
             return True
         filled = [cell for cell in cells if not self._dialect.is_missing(cell)]
         some = filled[:: len(filled) // 1000 + 1]
+        if self._grid.is_typed and any(cells) and not categories.are_measured(some):
+            return True
         return sum(map(numerals.is_number, some)) < 0.3 * len(some)
 
     @cached_property
@@ -137,18 +139,17 @@ class TableFile:
     def _values(self, column: int) -> np.ndarray:
         cells = self._grid.columns[column]
         values = cells if isinstance(cells, np.ndarray) else self._read_cells(column, cells)
-        values = self._without_codes(column, values)
+        if self._unmatched and not isinstance(cells, np.ndarray):
+            self._unmatched -= set(cells)
+        values = self._without_codes(values)
         if np.isinf(values).any():
             raise DataError(
                 f"{self._at(int(np.isinf(values).argmax()), column)}: the value is infinite"
             )
         return values
 
-    def _without_codes(self, column: int, values: np.ndarray) -> np.ndarray:
+    def _without_codes(self, values: np.ndarray) -> np.ndarray:
         """NaN where a value is one that the user calls missing."""
-        cells = self._grid.columns[column]
-        if self._unmatched and not isinstance(cells, np.ndarray):
-            self._unmatched -= set(cells)
         for text in self._dialect.na:
             code = numerals.parse(
                 text, self._dialect.decimal or numerals.evident_point([text]) or "."
@@ -158,15 +159,21 @@ class TableFile:
                 self._unmatched.discard(text)
         return values
 
-    def _labels(self, column: int) -> Labels:
-        if not self._is_text(column):
-            return as_labels(self._values(column), "")
+    def _labels(self, column: int, levels: Sequence[str]) -> Labels:
+        """A column as categories. A cell that spells one of the known ``levels`` is no hole."""
         cells = self._grid.columns[column]
-        self._unmatched -= set(cells)
-        # Among words, "none" or "nil" is as likely a level as a hole.
-        absent = {c for c in set(cells) if self._dialect.is_missing(c) and c.lower() not in _LEVELS}
-        absent |= set(self._dialect.na)
-        return as_labels([None if cell in absent else cell for cell in cells], "")
+        if isinstance(cells, np.ndarray):
+            return as_labels(self._values(column), "")
+        point = self._dialect.decimal or self._points[column] or "."
+        found = {}
+        for cell in set(cells):
+            found[cell] = label = categories.label_in(cell, point, self._grid.is_typed, levels)
+            value = np.array([getattr(label, "value", np.nan)])
+            is_code = not np.isnan(value) and np.isnan(self._without_codes(value))
+            if cell in self._dialect.na or is_code:
+                found[cell] = None
+        self._unmatched -= set(found)
+        return np.array([found[cell] for cell in cells], object).view(Labels)
 
     def _is_index(self, column: int, values: np.ndarray) -> bool:
         """Whether numbers label the rows: they count up, or are distinct and named as labels."""
@@ -217,20 +224,47 @@ class TableFile:
             raise DataError(f"a column is chosen twice among {listing(names)}")
         return self._table({column: self._values(column) for column in positions})
 
-    def covariates(self, names: Sequence[str], categorical: Sequence[str] = ()) -> Any:
-        """Like :meth:`take`; but with text or ``categorical`` columns, a dict of columns."""
-        positions, coded = ([self.position(name) for name in some] for some in (names, categorical))
+    def covariates(
+        self, names: Sequence[str], categorical: Sequence[str] | Mapping[str, Sequence[str]] = ()
+    ) -> Any:
+        """Like :meth:`take`; but with text or ``categorical`` columns, a dict of columns.
+
+        ``categorical`` may also give the levels that a model knows in each of its columns.
+        """
+        known = categorical if isinstance(categorical, Mapping) else dict.fromkeys(categorical, ())
+        positions = [self.position(name) for name in names]
+        coded = {self.position(name): levels for name, levels in known.items()}
         if stray := [self.names[column] for column in coded if column not in positions]:
             raise DataError(
                 f"--categorical names {listing(stray)}, which is not a chosen covariate"
             )
-        labelled = [column for column in positions if column in coded or self._is_text(column)]
-        if not labelled or len(set(positions)) < len(positions):
+        if len(set(positions)) < len(positions):
+            return self.take(names)  # which refuses them
+        labels = {j: self._labels(j, levels) for j, levels in coded.items()}
+        for j in filter(self._is_text, set(positions) - set(coded)):
+            own = self._labels(j, ())
+            labels[j] = own.view(DateLabels) if categories.are_dates(own) else own
+        if not labels:
             return self.take(names)
         return {
-            self.names[j]: self._labels(j) if j in labelled else self._exact(name)
+            self.names[j]: labels[j] if j in labels else self._exact(name)
             for j, name in zip(positions, names, strict=True)
         }
+
+    def responses(self, names: Mapping[str, str], grades: Sequence[Sequence[str] | None]) -> Any:
+        """A model's columns, from those that ``names`` gives for them, as intervals of two dicts.
+
+        A column that has ``grades`` is read as those labels.
+        """
+        if len(set(map(self.position, names.values()))) < len(names):
+            return self.take(list(names.values()))  # which refuses them
+        ends: list[dict[str, Any]] = [{}, {}]
+        for (key, name), levels in zip(names.items(), grades, strict=True):
+            own = self.take([name]) if levels is None else self._labels(self.position(name), levels)
+            sides = (own.lower, own.upper) if isinstance(own, Intervals) else (own, own)
+            for end, side in zip(ends, sides, strict=True):
+                end[key] = side.ravel()
+        return Intervals(*ends)
 
     def _exact(self, name: str) -> np.ndarray:
         if isinstance(column := self.take([name]), Intervals):
@@ -261,5 +295,8 @@ class TableFile:
                 label = repr(name) if self._header[column] else f"number {column + 1}"
                 self.notes.append(f"left out column {label}: {reason}; --columns chooses")
         if not columns:
-            raise DataError("found no column of measurements; check --delimiter and --columns")
+            raise DataError(
+                "found no column of numbers that are measurements; check --delimiter, --decimal "
+                "and --columns"
+            )
         return self._table(columns)

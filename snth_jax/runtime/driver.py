@@ -13,7 +13,7 @@ from snth_jax.estimation.rows import Block, Rows, batch_of
 from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.search import Starts
 from snth_jax.estimation.status import Penalty
-from snth_jax.runtime import batching, compiling
+from snth_jax.runtime import batching, compiling, processes
 from snth_jax.runtime.blocks import in_shared_blocks, is_short
 from snth_jax.runtime.lanes import HostSearch, suits_lanes
 from snth_jax.runtime.progress import activity, counting
@@ -57,6 +57,7 @@ class HostDriver(engine.Driver):
         return side_by_side(lambda work: work(), both)[1]
 
     def search(self, model: Model, rows: Rows, points: Starts, options: Options) -> fallback.Result:
+        points, options = processes.of_first(rows[0].placement.mesh, (points, options))
         with activity("fitting") as shown:
             if batch_of(rows):
                 width = min(batch_of(rows), _BATCHED_LANES) if suits_lanes(rows) else 1

@@ -8,6 +8,7 @@ import json
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
@@ -30,6 +31,21 @@ def stacked(mesh: Mesh | None, own: Any) -> np.ndarray:
     # As bytes, which no setting of JAX's precision can round.
     every = multihost_utils.process_allgather(np.frombuffer(own.tobytes(), np.uint8))
     return np.frombuffer(np.asarray(every).tobytes(), own.dtype).reshape(-1, *own.shape)
+
+
+def of_first(mesh: Mesh | None, own: Any) -> Any:
+    """Process 0's pytree of arrays, in every process.
+
+    Two devices may compute a start that differs in its last bit. Runs from those would take
+    different numbers of steps, and each process would wait for the other for ever.
+    """
+    if not are_several(mesh):
+        return own
+    leaves, tree = jax.tree.flatten(jax.tree.map(np.asarray, own))
+    content = _bytes(mesh, b"".join(leaf.tobytes() for leaf in leaves))[0]
+    each = zip(leaves, np.cumsum([0, *(leaf.nbytes for leaf in leaves)]), strict=False)
+    first = (np.frombuffer(content, a.dtype, a.size, start).reshape(a.shape) for a, start in each)
+    return jax.tree.unflatten(tree, map(np.copy, first))
 
 
 def summed(mesh: Mesh | None, own: Any) -> Any:

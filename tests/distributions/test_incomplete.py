@@ -115,3 +115,47 @@ def test_refusals():
         sj.Incomplete(d, 1.0, [2.0, 1.0])
     with pytest.raises(ValueError, match=r"lower must have shape \(..., 2\)"):
         sj.Incomplete(d, np.zeros(3))
+
+
+HOLED = np.array([[0.0, NAN], [0.3, 0.2], [NAN, -1.0]])
+
+
+def normal_by_scipy(rows, loc, scale=1.0):
+    """The density of each row's values, in independent normal columns."""
+    return np.nansum(stats.norm(loc, scale).logpdf(rows), axis=1)
+
+
+def test_a_hole_is_integrated_out_inside_numpyros_mixtures():
+    locs, shares = np.array([[0.0, 0.0], [2.0, 1.0]]), dist.Categorical(np.array([0.3, 0.7]))
+    expected = np.log([0.3, 0.7] @ np.exp([normal_by_scipy(HOLED, loc) for loc in locs]))
+    for mixture in (
+        dist.MixtureGeneral(shares, [sj.Incomplete(sj.SNTH(a)) for a in locs], validate_args=True),
+        dist.MixtureSameFamily(shares, sj.Incomplete(sj.SNTH(locs)), validate_args=True),
+    ):
+        np.testing.assert_allclose(mixture.log_prob(HOLED), expected)
+    assert not mixture.support(np.array([np.inf, NAN]))
+    assert dist.biject_to(mixture.support)(np.ones(2)).tolist() == [1, 1]
+
+
+@pytest.mark.slow
+def test_a_hole_has_no_jacobian_under_numpyros_transforms():
+    holed = sj.Incomplete(sj.SNTH(np.zeros(2)))
+
+    def law(scale):
+        affine = dist.TransformedDistribution(holed, dist.transforms.AffineTransform(1.0, scale))
+        return dist.TransformedDistribution(
+            affine, sj.MarginTransform(lower=0.0), validate_args=True
+        )
+
+    def expected(scale):
+        return normal_by_scipy(HOLED, 1, scale) - np.nansum(HOLED, axis=1)
+
+    twin = pickle.loads(pickle.dumps(law(2.0)))
+    found = jax.jit(lambda law: law.log_prob(np.exp(HOLED)))(twin)
+    np.testing.assert_allclose(found, expected(2.0))
+    slope = jax.grad(lambda scale: law(scale).log_prob(np.exp(HOLED)).sum())(2.0)
+    assert slope == pytest.approx((expected(2.001) - expected(1.999)).sum() / 0.002, rel=1e-5)
+    draws = np.log(law(2.0).sample(jax.random.key(0), (4000,)))
+    assert stats.kstest(draws.ravel(), stats.norm(1, 2).cdf).pvalue > 0.001
+    with pytest.warns(sj.FitWarning, match="transform first"):
+        dist.TransformedDistribution(sj.Incomplete(holed.base_dist, 0.0), sj.TukeyHTransform(0.1))

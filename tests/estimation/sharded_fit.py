@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import snth_jax as sj
 from benchmarks.designs import PAPER
+from snth_jax.estimation import groups, starts
 
 ROWS = 20_000  # more than the processes share
 
@@ -133,6 +134,15 @@ def results(cases, own=lambda rows: rows, mesh=None):
         return json.loads(json.dumps([globals()[case](own, mesh) for case in cases]))
 
 
+def _nudged(choose):
+    """Starts that differ a little from the other process's, as those of two GPUs may."""
+
+    def nudge(a):
+        return a * (1 + 1e-9) if np.issubdtype(a.dtype, np.floating) else a
+
+    return lambda *arguments: jax.tree.map(nudge, choose(*arguments))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if len(sys.argv) > 2:
@@ -144,6 +154,10 @@ if __name__ == "__main__":
             coordinator_bind_address=address,
             cluster_detection_method="deactivate",
         )
+        if rank:
+            starts.starts_for, groups.suggested = map(
+                _nudged, (starts.starts_for, groups.suggested)
+            )
     else:
         jax.config.update("jax_num_cpu_devices", 2)
 

@@ -77,6 +77,36 @@ def test_two_processes_give_the_one_device_fit(cases):
     assert_same(json.loads(first), cases)
 
 
+ON_EXPLICIT_AXES = """
+import jax, numpy as np, snth_jax as sj
+from jax.sharding import NamedSharding, PartitionSpec
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
+mesh = jax.make_mesh((2,), ("rows",), (jax.sharding.AxisType.Explicit,))
+params = sj.Params(np.zeros(2), np.ones(2), np.eye(2), np.ones(2), np.full(2, 0.1))
+law = sj.SNTH.from_params(params)
+rows = np.asarray(law.sample(jax.random.key(0), (100_000,)))
+
+def check(function, rows=rows):
+    found = function(jax.device_put(rows, NamedSharding(mesh, PartitionSpec("rows"))))
+    for pair in zip(*map(jax.tree.leaves, (found, function(rows))), strict=True):
+        np.testing.assert_allclose(*pair, rtol=1e-5)
+
+check(law.log_prob)
+check(sj.Incomplete(law).log_prob, np.where(rows > 3, np.nan, rows))
+check(lambda y: jax.grad(sj.log_likelihood)(params, y))
+check(lambda y: sj.fit_params(y, np.arange(400) % 3)[:2], rows[:400])
+with jax.set_mesh(mesh):
+    check(lambda y: jax.grad(lambda at: sj.log_prob(at, y).sum())(params))
+"""
+
+
+@pytest.mark.slow
+def test_rows_on_explicit_axes_give_what_one_device_gives():
+    run = python("-c", ON_EXPLICIT_AXES)
+    assert run.returncode == 0, run.stderr
+
+
 @pytest.mark.parametrize("fit", [sj.fit, sj.fit_mixture, sj.select, sj.fit_params])
 def test_a_mesh_that_cannot_shard_rows_is_refused(fit, wine):
     with pytest.raises(ValueError, match=r"mesh must be a jax\.sharding\.Mesh"):

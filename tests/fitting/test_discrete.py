@@ -123,7 +123,11 @@ def test_draws_and_imputations_land_on_the_levels_in_their_shares(table, fit):
         np.testing.assert_allclose(*shares, atol=0.03)
     np.testing.assert_allclose(fit.predict(), draws.mean(axis=0), rtol=0.02)
     np.testing.assert_array_equal(fit.impute(table), fit.impute())
-    assert np.mean(draws @ [1, 1, 1] > fit.value_at_risk([-1, -1, -1], 0.9) + 1) < 0.1
+    # The loss is whole, and its quantile is averaged over a narrow range of levels.
+    risk, losses = fit.value_at_risk([-1, -1, -1], 0.9), draws @ [1, 1, 1]
+    assert np.mean(losses > np.ceil(risk)) < 0.1 < np.mean(losses >= np.floor(risk))
+    shortfall = fit.expected_shortfall([-1, -1, -1], 0.9)
+    assert shortfall == pytest.approx(np.sort(losses)[-4000:].mean(), rel=0.02)
 
 
 @pytest.mark.slow
@@ -133,8 +137,8 @@ def test_log_prob_is_a_probability(fit):
     assert chances.sum() == pytest.approx(1, abs=2e-3)
     np.testing.assert_allclose(chances @ cells, fit.predict(), rtol=5e-3)
     assert fit.log_prob([[0.5, 1, 2], [0, 7, 2], [0, 1, 2.5], [0, 1, -1]]).tolist() == [-np.inf] * 4
-    with pytest.raises(sj.DataError, match="none of the values"):
-        fit.impute([[0.5, np.nan, 2]])
+    with pytest.warns(sj.FitWarning, match="0.5 is none of the values"):
+        assert fit.impute([[0.5, np.nan, 2]])[0, 0] == 0.5
     law = pickle.loads(pickle.dumps(fit.distribution))
     np.testing.assert_allclose(np.exp(law.log_prob(cells[:8])), chances[:8], rtol=0.01)
     with pytest.raises(ValueError, match="discrete"):

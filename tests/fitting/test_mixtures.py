@@ -1,5 +1,7 @@
 import pickle
+import warnings
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
@@ -12,6 +14,12 @@ from sklearn.utils.estimator_checks import check_estimator
 import snth_jax as sj
 from benchmarks import yardstick
 from benchmarks.designs import OVERLAPPING
+from snth_jax.estimation.forms import SNTH, Point
+from snth_jax.estimation.likelihood import terms_of
+from snth_jax.estimation.mixture import loglik_and_gradient, row_log_prob
+from snth_jax.estimation.rows import Block, Group, Placement, cut, with_holes
+from snth_jax.kernels.margins import Flexible, Shape
+from snth_jax.runtime import batching
 from tests.reference import GROUPS, ROOT, design_of, two_groups
 
 
@@ -160,3 +168,47 @@ def test_a_long_table_is_finished_on_all_its_rows(rng):
         fit = sj.fit_mixture(y, 2, family="normal")
         em = GaussianMixture(2, tol=1e-8, max_iter=500, random_state=0).fit(y)
         assert fit.loglik == pytest.approx(em.score(y) * len(y), abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("stalls", "status"), [(2, "converged"), (np.inf, "max_steps")])
+def test_a_stalled_run_is_retried_and_never_passes_for_converged(stalls, status, monkeypatch):
+    y, run, left = two_groups()[0], batching.run, [stalls + 3]
+    best = sj.fit_mixture(y, 2)
+
+    def stalling(stage, form, *arguments, **options):
+        """The line search gives up after three steps: in the three heats, and in later runs."""
+        left[0] -= 1
+        if left[0] < 0:
+            return run(stage, form, *arguments, **options)
+        brief = arguments[-1]._replace(steps=np.int32(3))
+        return run(stage, form, *arguments[:-1], brief, **options)._replace(tries=np.int32(99))
+
+    monkeypatch.setattr(batching, "run", stalling)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = sj.fit_mixture(y, 2)
+    assert (fit.status, bool(caught)) == (status, status != "converged")
+    assert (fit.loglik > best.loglik - 0.1) == (status == "converged")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batch", [0, 4], ids=["in turn", "in a batch"])
+def test_the_gradient_is_that_of_the_row_likelihood(batch, rng):
+    """With holes, a covariate and flexible margins; the row likelihood is differentiated by JAX."""
+    y = np.where(rng.random((2, 30)) < 0.2, np.nan, rng.normal(size=(2, 30)))
+    block = with_holes(Block(y, rng.uniform(1, 2, 30), rng.normal(size=(1, 30))))
+    rows = (Group(cut(block, 30, 1), placement=Placement(batch=batch)),)
+    factors = np.linalg.cholesky([0.5 + np.eye(2), 2 * np.eye(2) - 0.3, np.eye(2)])
+    loc, slant, tail = rng.normal(size=(3, 3, 2))
+    points = Point(loc, rng.normal(size=(3, 2, 1)), 0.1 * tail**2, factors, slant)
+    shape = Shape(*np.array([[0, 0], [0.2, -0.1], [1.1, 0.9], [1.0, 1.3]]))
+    margins = Flexible(shape, np.zeros(2), np.ones(2), np.zeros(2))
+    at = np.log([0.5, 0.3, 0.2]), jax.vmap(terms_of)(points), margins
+
+    def by_rows(at):
+        return block.weight @ row_log_prob(SNTH, at, block)
+
+    found = jax.jit(lambda at: loglik_and_gradient(SNTH, np.int32(3), at, rows))(at)
+    expected = jax.jit(jax.value_and_grad(by_rows))(at)
+    for pair in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        np.testing.assert_allclose(*pair, rtol=1e-9, atol=1e-12)

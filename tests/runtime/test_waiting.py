@@ -33,6 +33,14 @@ def test_new_sizes_holes_and_options_compile_nothing(rng, wine_fit, compilations
     assert len(compilations) <= 2  # draws, and the standard errors of rows with holes
 
 
+def test_the_counter_sees_a_program_that_comes_from_disk(wine_fit, compilations, monkeypatch):
+    wine_fit.sample(5)
+    compilations.clear()
+    monkeypatch.setattr(compiling, "_programs", {})
+    wine_fit.sample(5)
+    assert compilations == ["jit(_draws)"]
+
+
 def test_one_program_gives_the_quantiles_of_any_table(wine_fit, wine, compilations):
     other = sj.fit(wine[:, 0])
     wine_fit.predict_interval()

@@ -1,0 +1,99 @@
+"""Opens the frames and columns of pandas, polars and Arrow, all through narwhals.
+
+narwhals is imported only when something other than an array, a list or a dict comes in.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snth_jax.errors import DataError
+
+_PLAIN = (np.ndarray, np.generic, list, tuple, Mapping, int, float, str, type(None))
+
+
+class Categories(NamedTuple):
+    """What the type of a categorical column says of its levels."""
+
+    levels: list[Any]  # in the order that its author chose; empty if the type keeps none
+    is_ordered: bool
+
+
+def _wrapped(values: Any) -> Any:
+    """A narwhals frame or series of these values; None if they are neither."""
+    if isinstance(values, _PLAIN) or hasattr(values, "__array_namespace__"):
+        return None
+    import narwhals.stable.v2 as nw
+
+    # narwhals takes whole columns and tables, and not the pieces that they are made of.
+    pandas, arrow = nw.dependencies.get_pandas(), nw.dependencies.get_pyarrow()
+    if pandas and isinstance(values, pandas.api.extensions.ExtensionArray | pandas.Index):
+        values = pandas.Series(values)
+    elif arrow and isinstance(values, arrow.Array):
+        values = arrow.chunked_array([values])
+    elif arrow and isinstance(values, arrow.RecordBatch):
+        values = arrow.table(values)
+    try:
+        found = nw.from_native(values, allow_series=True, pass_through=True)
+    except nw.exceptions.DuplicateError:
+        return None
+    return None if found is values and not hasattr(found, "to_native") else found
+
+
+def _series(values: Any) -> Any:
+    """A narwhals series of these values, or None. An Arrow dictionary inside pandas is unpacked."""
+    found = _wrapped(values)
+    if not hasattr(found, "dtype"):
+        return None
+    is_dictionary = str(getattr(values, "dtype", "")).startswith("dictionary")
+    return _wrapped(found.to_arrow()) if is_dictionary else found
+
+
+def named_columns(data: Any, what: str) -> list[tuple[Any, Any]] | None:
+    """Each column of a frame with its label; None for anything but a frame."""
+    frame = _wrapped(data)
+    if hasattr(frame, "collect"):
+        raise DataError(f"{what} must be a frame that is not lazy: call .collect()")
+    if hasattr(frame, "iter_columns"):
+        return [(column.name, column.to_native()) for column in frame.iter_columns()]
+    return None
+
+
+def row_labels(values: Any) -> Any:
+    """The index of a pandas frame or series; None for anything that has none."""
+    if not hasattr(values, "index") or (found := _wrapped(values)) is None:
+        return None
+    import narwhals.stable.v2 as nw
+
+    return nw.maybe_get_index(found)
+
+
+def column_cells(values: Any) -> np.ndarray | None:
+    """A column's cells in NumPy, with NaN for each null; None for anything but a column."""
+    if (series := _series(values)) is None:
+        return None
+    import narwhals.stable.v2 as nw
+
+    if series.dtype in (nw.Int128, nw.UInt128):  # which NumPy lacks
+        series = series.cast(nw.Float64)
+    if series.implementation.is_pyarrow() and series.dtype == nw.Categorical:
+        cells = np.array(series.to_list(), object)  # to_numpy would put a level in each null
+    else:
+        cells = series.to_numpy()
+    return np.where(series.is_null().to_numpy(), np.nan, cells) if cells.dtype == object else cells
+
+
+def categories_of(values: Any) -> Categories | None:
+    """The levels of a column whose type is categorical; None for any other."""
+    if (series := _series(values)) is None:
+        return None
+    import narwhals.stable.v2 as nw
+
+    if series.dtype not in (nw.Categorical, nw.Enum):
+        return None
+    # Without an order, polars and Arrow list the levels as they happened to meet them.
+    is_by_chance = series.dtype == nw.Categorical and series.implementation.is_polars()
+    is_ordered = not is_by_chance and nw.is_ordered_categorical(series)
+    is_listed = is_ordered or series.implementation.is_pandas_like()
+    return Categories(series.cat.get_categories().to_list() if is_listed else [], is_ordered)

@@ -1,0 +1,82 @@
+"""Reads a column as the labels of categories, and matches them to the levels of a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from snth_jax.data import containers
+from snth_jax.data.cells import Labels, as_array
+from snth_jax.data.containers import Categories
+from snth_jax.errors import DataError
+
+
+class DateLabels(Labels):
+    """A file's dates or durations. They are categories only if the user or a model says so."""
+
+
+class Numeral(str):
+    """A label that came as a number, or as a file's cell that can be read as one.
+
+    Such a label has no fixed spelling: a level "01" comes back from pandas' reader as 1.
+    """
+
+    value: float
+
+    def __new__(cls, text: str, value: float) -> "Numeral":
+        label = super().__new__(cls, text)
+        label.value = value
+        return label
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str(self),)  # so that no pickle names this module
+
+
+def categories_of(values: Any) -> Categories | None:
+    """What a column's type says of its levels; None unless that type is categorical."""
+    return Categories([], False) if isinstance(values, Labels) else containers.categories_of(values)
+
+
+def label_of(cell: Any) -> str | None:
+    """A level's name. 1, 1.0 and "1" are one level, since containers convert among them."""
+    if cell is None or cell != cell:
+        return None
+    if isinstance(cell, float | np.floating):
+        return Numeral(str(int(cell) if cell.is_integer() else cell), float(cell))
+    if isinstance(cell, int | np.integer | np.bool_):
+        return Numeral(str(cell), float(cell))
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace")
+    return cell if isinstance(cell, Numeral) else str(cell)
+
+
+def as_labels(values: Any, what: str) -> Labels:
+    """Any column, read as categories."""
+    cells = np.atleast_1d(as_array(values, what))
+    if cells.ndim != 1:
+        raise DataError(f"{what} must be a vector, got shape {cells.shape}")
+    return np.array([label_of(cell) for cell in cells], object).view(Labels)
+
+
+def number_of(label: str) -> float | None:
+    """The number that a label spells, if any."""
+    try:
+        return label.value if isinstance(label, Numeral) else float(label)
+    except ValueError:
+        return None
+
+
+def codes_of(labels: Labels, levels: Sequence[str]) -> dict[str | None, float]:
+    """The position among ``levels`` of each of the labels that is one; NaN for a missing label.
+
+    A numeral also matches the one level that spells its number, unless that would merge two labels.
+    """
+    given = [label for label in dict.fromkeys(labels) if label is not None]
+    position = {level: float(index) for index, level in enumerate(levels)}
+    codes = {label: position[label] for label in given if label in position}
+    for label in given:
+        if label not in codes and isinstance(label, Numeral):
+            alike = [position[level] for level in levels if number_of(level) == label.value]
+            if len(alike) == 1 and alike[0] not in codes.values():
+                codes[label] = alike[0]
+    return {None: np.nan, **codes}

@@ -1,0 +1,55 @@
+"""Reads a file's cells as the labels of categories, and tells those from dates and measurements."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from snth_jax.data.labels import Numeral, label_of
+from snth_jax.readers import numerals
+
+_LEVELS = ("none", "nil")  # in a category, these are as likely a level as a hole
+_MOST_CODES = 20  # distinct values; strings that hold more, with fractions, are a measurement
+# How programs write a whole number that they hold as a float, and how a workbook's floats come.
+_FLOAT = re.compile(r"-?(0|[1-9]\d*)[.,]0|-?\d\.\d{17}e[-+]\d+")
+_DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
+_CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?"
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"""( \d{{4,}}([-/.])\d\d?\2\d\d? | \d\d?([-/])\d\d?\3(\d\d)?\d\d | \d\d?\.\d\d?\.\d{{4}}
+         | (\d\d?\W*)?{_MONTH}\W*(\d\d?\W+)?(\d\d)?\d\d ) ([ T]+{_CLOCK}.*)?
+    | (1[89]|20)\d\d([-/](0[1-9]|1[0-2])|[- ]?q[1-4])
+    | -?\d+\ days?(,?\ \+?{_CLOCK})? | \d+:\d\d:\d\d.*
+    | -?\d+\ [mun]?s\ long | date\ -?\d+  # as ``columnar`` spells what Python cannot hold""",
+    re.IGNORECASE | re.VERBOSE,
+)
+
+
+def label_in(cell: str, point: str, is_typed: bool, levels: Sequence[str]) -> str | None:
+    """The label that a cell stands for, which is its text; None if it is missing.
+
+    ``point`` is the file's decimal mark. ``levels`` are those of a model, if one is known.
+    """
+    for text in cell, cell.removeprefix("'"):  # the command guards a formula's first sign so
+        if text in levels:
+            return text
+    if is_typed or not cell:
+        return cell or None
+    if numerals.is_missing(cell) and cell.lower() not in _LEVELS:
+        return None
+    if _FLOAT.fullmatch(cell):
+        return label_of(float(cell.replace(",", ".")))
+    if (value := numerals.parse(cell, point)) is None:
+        return cell
+    has_comma = point == "," and _DECIMAL_COMMA.fullmatch(cell)
+    return Numeral(cell.replace(",", ".") if has_comma else cell, value)
+
+
+def are_dates(labels: Iterable[str | None]) -> bool:
+    """Whether most of a column's distinct labels are dates, times or durations."""
+    distinct = [label for label in set(labels) if label is not None]
+    return 2 * sum(bool(_DATE.fullmatch(label[:60])) for label in distinct) > len(distinct)
+
+
+def are_measured(strings: Sequence[str]) -> bool:
+    """Whether a typed column's strings are a measurement that was stored as text, as "<0.7" is."""
+    marked = (re.search(r"[<>≤≥]|\d[.,]\d", cell) for cell in strings)
+    return len(set(strings)) > _MOST_CODES and any(marked)
