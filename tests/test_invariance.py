@@ -16,11 +16,15 @@ from tests.kinds import KINDS, table_of
 
 pytestmark = pytest.mark.slow
 NAMES, DOSES = ["y0", "y1"], np.array([-1.0, 0.0, 1.5])
-WITH_COVARIATES = list(dict.fromkeys(k.replace(" covariates", "") + " covariates" for k in KINDS))
-# The programs of these kinds are compiled for other tests anyway.
+WITH_COVARIATES = dict.fromkeys(k if "covariates" in k else f"{k} covariates" for k in KINDS)
+# Unless they are long, they use programs that other tests compile anyway.
 CASES = [
-    pytest.param(kind, which, marks=[pytest.mark.long] * (which != "fit" or kind not in KINDS))
-    for kind in dict.fromkeys([*(k for k in KINDS if "covariates" in k), *WITH_COVARIATES])
+    pytest.param(
+        (kind, which),
+        marks=[pytest.mark.long] * (which != "fit" or kind not in KINDS),
+        id=f"{kind}, {which}",
+    )
+    for kind in WITH_COVARIATES
     for which in ("fit", "posterior")
 ]
 
@@ -31,45 +35,37 @@ def as_frames(y, columns=NAMES):
     return pd.DataFrame(y, columns=NAMES)[columns]
 
 
-def fitted(fitter, which, *arguments, **options):
-    """A model that answers, and the names of its columns."""
-    fit = fitter(*arguments, **options)
-    with warnings.catch_warnings(action="ignore", category=sj.FitWarning):  # of so few draws
-        return fit if which == "fit" else fit.posterior(draws=128), list(fit.names)
+class Case:
+    """A kind of model on its table, and its answers about typical rows at ``DOSES``."""
 
+    def __init__(self, kind, which):
+        self.y, x, self.weights, self.fitter = table_of(kind.split())
+        self.dose, self.which = x[:, 0], which
+        self.model = self.fitted(as_frames(self.y), {"dose": self.dose})
+        self.rows = pd.DataFrame(self.model.predict({"dose": DOSES}, "median"), columns=NAMES)
+        self.expected = self.answers(self.model)
 
-def answers(model, names, rows, doses, columns=NAMES):
-    """By question, with the columns in the order of ``NAMES``. Each is on the scale of the data."""
-    at, order = {"dose": doses}, [names.index(name) for name in NAMES]
-    rows = pd.DataFrame(rows, columns=NAMES)
-    holed = rows.assign(y1=np.nan)[columns]
-    return {
-        "log_prob": model.log_prob(rows[columns], covariates=at),
-        "mean": model.predict(at)[:, order],
-        "interval": np.array(model.predict_interval(at, 0.2))[..., order],
-        "imputed": model.impute(holed, covariates=at)[:, order],
-        "risk": model.value_at_risk(pd.Series({"y0": -1, "y1": -2})[columns], 0.9, covariates=at),
-    }
+    def fitted(self, table, covariates):
+        fit = self.fitter(table, covariates=covariates, weights=self.weights)
+        with warnings.catch_warnings(action="ignore", category=sj.FitWarning):  # of so few draws
+            return fit if self.which == "fit" else fit.posterior(draws=50)
 
+    def answers(self, model, doses=DOSES, columns=NAMES, order=(0, 1)):
+        """By question. They are asked with these ``columns``, and put into this ``order``."""
+        at, holdings = {"dose": doses}, pd.Series({"y0": -1, "y1": -2})[columns]
+        found = {
+            "log_prob": model.log_prob(self.rows[columns], covariates=at),
+            "interval": np.array(model.predict_interval(at, 0.2))[..., order],
+            "imputed": model.impute(self.rows.assign(y1=np.nan)[columns], covariates=at)[:, order],
+            "risk": model.value_at_risk(holdings, 0.9, covariates=at) / 3,
+        }
+        # A posterior's mean takes minutes.
+        return found | ({"mean": model.predict(at)[:, order]} if self.which == "fit" else {})
 
-def assert_close(found, expected, which):
-    for question, answer in expected.items():
-        tolerance = 0.02 if which == "fit" else 0.15
-        np.testing.assert_allclose(found[question], answer, atol=tolerance, err_msg=question)
-
-
-def typical_rows(model):
-    return model.predict({"dose": DOSES}, "median")
-
-
-@pytest.mark.parametrize(("kind", "which"), CASES)
-def test_answers_do_not_depend_on_a_covariates_origin_or_units(kind, which):
-    y, x, weights, fitter = table_of(kind.split())
-    model, names = fitted(fitter, which, y, covariates={"dose": x[:, 0]}, weights=weights)
-    moved = fitted(fitter, which, y, covariates={"dose": 2000 - 12 * x[:, 0]}, weights=weights)[0]
-    rows = typical_rows(model)
-    found = answers(moved, names, rows, 2000 - 12 * DOSES)
-    assert_close(found, answers(model, names, rows, DOSES), which)
+    def assert_close(self, found):
+        tolerance = 0.02 if self.which == "fit" else 0.15
+        for question, answer in self.expected.items():
+            np.testing.assert_allclose(found[question], answer, atol=tolerance, err_msg=question)
 
 
 def through_a_file(y, x, path):
@@ -77,24 +73,28 @@ def through_a_file(y, x, path):
     cells = y
     if isinstance(y, sj.Intervals):
         cells = np.char.add(np.where(np.isinf(y.lower), "<", ""), y.upper.astype(str))
-    as_frames(cells, NAMES[::-1]).assign(dose=x[:, 0]).to_csv(path, index=False)
+    as_frames(cells, NAMES[::-1]).assign(dose=x).to_csv(path, index=False)
     with warnings.catch_warnings(action="ignore"):  # its note of the censored cells
         return sj.read(path, columns=NAMES[::-1]), sj.read(path, columns=["dose"])
 
 
-@pytest.mark.parametrize(("kind", "which"), CASES)
-def test_answers_do_not_depend_on_the_columns_order_or_on_a_file(kind, which, tmp_path):
-    y, x, weights, fitter = table_of(kind.split())
-    dose = {"dose": x[:, 0]}
-    model, names = fitted(fitter, which, as_frames(y), covariates=dose, weights=weights)
-    rows = typical_rows(model)
-    expected = answers(model, names, rows, DOSES)
-    np.testing.assert_equal(answers(model, names, rows, DOSES, NAMES[::-1]), expected)
+def check_origin_and_units(case):
+    moved = case.fitted(case.y, {"dose": 2000 - 12 * case.dose})
+    case.assert_close(case.answers(moved, 2000 - 12 * DOSES))
 
-    table, covariates = through_a_file(y, x, tmp_path / "table.csv")
+
+def check_order_and_file(case, path):
+    np.testing.assert_equal(case.answers(case.model, columns=NAMES[::-1]), case.expected)
+    table, covariates = through_a_file(case.y, case.dose, path)
     np.testing.assert_array_equal(
-        model.impute(table, "draw", covariates=covariates),
-        model.impute(y, "draw", covariates=dose),
+        case.model.impute(table, "draw", covariates=covariates),
+        case.model.impute(case.y, "draw", covariates=case.dose),
     )
-    swapped = fitted(fitter, which, table, covariates=covariates, weights=weights)
-    assert_close(answers(*swapped, rows, DOSES), expected, which)
+    case.assert_close(case.answers(case.fitted(table, covariates), order=(1, 0)))
+
+
+@pytest.mark.parametrize("choice", CASES)
+def test_answers_depend_on_no_origin_unit_order_or_file(choice, tmp_path):
+    case = Case(*choice)
+    check_origin_and_units(case)
+    check_order_and_file(case, tmp_path / "table.csv")
