@@ -127,7 +127,9 @@ def check_impute_interval(case):
 
 def check_outlier_score(case):
     rows = case.draws[:2000]
-    assert 0.06 < np.mean(case.fit.outlier_score(rows, **case.given(rows)) > 1) < 0.13
+    # A level counts at its median, so at worst only the other column's distance is left.
+    least = stats.chi2(1).sf(stats.chi2(2).isf(0.1)) if case.has_levels else 0.06
+    assert least < np.mean(case.fit.outlier_score(rows, **case.given(rows)) > 1) < 0.13
     assert np.all(case.fit.outlier_score() >= 0)
 
 

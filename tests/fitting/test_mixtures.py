@@ -14,6 +14,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import snth_jax as sj
 from benchmarks import yardstick
 from benchmarks.designs import OVERLAPPING
+from snth_jax.estimation import groups
 from snth_jax.estimation.forms import SNTH, Point
 from snth_jax.estimation.likelihood import terms_of
 from snth_jax.estimation.mixture import loglik_and_gradient, row_log_prob
@@ -173,11 +174,12 @@ def test_a_long_table_is_finished_on_all_its_rows(rng):
 @pytest.mark.slow
 @pytest.mark.parametrize(("stalls", "status"), [(2, "converged"), (np.inf, "max_steps")])
 def test_a_stalled_run_is_retried_and_never_passes_for_converged(stalls, status, monkeypatch):
-    y, run, left = two_groups()[0], batching.run, [stalls + 3]
-    best = sj.fit_mixture(y, 2)
+    y, run, left = two_groups()[0], batching.run, [stalls]
+    best, guesses = sj.fit_mixture(y, 2), groups.guesses
+    monkeypatch.setattr(groups, "guesses", lambda *arguments: guesses(*arguments)[:1])
 
     def stalling(stage, form, *arguments, **options):
-        """The line search gives up after three steps: in the three heats, and in later runs."""
+        """The line search gives up after three steps: in the only heat, and in its retries."""
         left[0] -= 1
         if left[0] < 0:
             return run(stage, form, *arguments, **options)
