@@ -13,6 +13,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 import snth_jax as sj
 
@@ -30,7 +31,9 @@ def _of_distribution(law):
 
 def _of_result(fit):
     given = {"covariates": {"farm": ["hill", "lake"]}} if fit.covariate_names else {}
-    y, holed = ROWS[:, : len(fit.names)], np.c_[ROWS[:, : len(fit.names) - 1], [np.nan] * 2]
+    y = ROWS[:, : len(fit.names)]
+    y = np.round(y) if getattr(fit, "discrete", None) else y
+    holed = np.c_[y[:, :-1], [np.nan] * 2]
     return {
         "estimates": fit.estimates,
         "log_prob": fit.log_prob(y, **given),
@@ -41,9 +44,23 @@ def _of_result(fit):
     }
 
 
+def _of_posterior(post):
+    given = {"covariates": {"farm": ["hill", "lake"]}} if post.samples["coefficients"].size else {}
+    return {
+        "loc": post.samples["loc"],
+        "log_prob": post.log_prob(ROWS[:, :2], **given),
+        "sample": post.sample(2, seed=3, **given),
+        "interval": post.predict_interval(**given),
+        "impute": post.impute(np.c_[ROWS[:, 0], [np.nan] * 2], **given),
+        "risk": post.value_at_risk([1, 2], **given),
+    }
+
+
 def answers_of(thing):
     """Numbers by the name of the question."""
-    if hasattr(thing, "event_shape"):
+    if hasattr(thing, "samples"):
+        found = _of_posterior(thing)
+    elif hasattr(thing, "event_shape"):
         found = _of_distribution(thing)
     elif hasattr(thing, "loglik"):
         found = _of_result(thing)
@@ -98,11 +115,37 @@ def _since_version_2():
     }  # fmt: skip
 
 
+def _since_version_3():
+    rng = np.random.default_rng(1)
+    z = rng.multivariate_normal([0.5, 0], [[1, 0.5], [0.5, 1]], 120)
+    z *= np.sqrt(6 / rng.chisquare(6, (120, 1)))
+    farm = {"farm": rng.choice(["hill", "lake"], 120)}
+    grade = pd.Categorical.from_codes(np.digitize(z[:, 0], [0, 1, 2]), [*"dcba"], ordered=True)
+    counts = np.floor(np.exp(1 + 0.4 * z[:, 1]))
+    groups, positive = z / 3 + 3 * (np.arange(120)[:, None] % 3 == 0), np.exp(z / 3)
+    spread = np.c_[np.abs(z[:, 0] + 3), z[:, 1], 2 * z[:, 1]]
+    fits = {
+        "discrete": sj.fit({"grade": grade, "count": counts}, discrete="auto", bounds="auto"),
+        "tempered": sj.fit(positive, bounds=(0, None), penalty=True),
+        "shrunk": sj.fit(z, shrink=True, margins="flexible", covariates=farm),
+        "mixture_regression": sj.fit_mixture(groups, 2, covariates=farm),
+        "selected": sj.select(spread),
+    }
+    laws = {f"{name}_law": fits[name].distribution for name in ("tempered", "selected")}
+    return fits | laws | {
+        "tempered_posterior": fits["tempered"].posterior(8),
+        "mixture_posterior": fits["mixture_regression"].posterior(8),
+        "incomplete": sj.Incomplete(laws["tempered_law"], lower=[0.8, None]),
+        "shrunk_estimator": sj.SNTHEstimator(shrink=True).fit(z),
+    }  # fmt: skip
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", sj.FitWarning)
     things = _distributions() | {"transform": sj.TukeyHTransform(0.2)}
-    things |= _since_version_2() if hasattr(sj, "select") else {}
+    # A release gets the kinds that were new in it.
+    things |= {"0.2.0": _since_version_2, "0.3.0": _since_version_3}.get(sj.__version__, dict)()
     folder = Path(sys.argv[1])
     folder.mkdir(exist_ok=True)
     for name, thing in things.items():

@@ -1,4 +1,4 @@
-"""Commits fd4a1f1 and 75bc5a7 wrote pickles_0.1.0 and pickles_0.2.0. Never rewrite those files."""
+"""Commits fd4a1f1, 75bc5a7 and 6746a18 wrote the folders pickles_*. Never rewrite those files."""
 
 import copy
 import json
