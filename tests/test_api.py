@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import inspect
 import re
 
@@ -161,6 +162,23 @@ def test_no_import_runs_upward_or_into_private_jax():
         if own == "cli":  # the command is a user of the public names
             parts -= {"__init__", "__version__"}
         assert all(rank[part] < rank[own] or own == "__main__" for part in parts), path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "snth_jax").rglob("*.py")
+    }
+
+    def imported(path):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                names = (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+                yield from (name for name in names if name in paths)
+
+    graph = {name: set(imported(path)) for name, path in paths.items()}
+    assert "snth_jax.api.posterior" in graph["snth_jax.api.result"]  # from inside a method
+    graphlib.TopologicalSorter(graph).prepare()  # it raises an error that names any circle
 
 
 def test_the_door_for_data_needs_no_jax():

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from snth_jax.api.result import tails_of
 from snth_jax.data import matching
 from snth_jax.data.seeds import seed_of
 from snth_jax.errors import FitWarning, import_extra
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.model import FittedModel, fitted_model, whole_source_of
-from snth_jax.fitting.solving import Outcome
+from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.tempering import tempered
 from snth_jax.inference import bootstrap, sampling
 from snth_jax.inference.sampling import Chains
@@ -199,7 +198,7 @@ class Posterior:
             >>> bool(np.all(lower < upper))
             True
         """
-        lower, upper = predictive.quantiles(self._models, covariates, tails_of(alpha))
+        lower, upper = predictive.quantiles(self._models, covariates, rows.tails_of(alpha))
         return lower, upper
 
     def impute(
@@ -257,7 +256,7 @@ class Posterior:
             >>> (lower < upper).tolist()
             [[True, False, False]]
         """
-        lower, upper = (self.impute(data, q, covariates=covariates) for q in tails_of(alpha))
+        lower, upper = (self.impute(data, q, covariates=covariates) for q in rows.tails_of(alpha))
         return lower, upper
 
     def sample(self, n: int | None = None, *, covariates: Any = None, seed: Any = 0) -> np.ndarray:

@@ -27,13 +27,6 @@ if TYPE_CHECKING:
     from snth_jax.api.posterior import Posterior
 
 
-def tails_of(alpha: Any) -> tuple[float, float]:
-    """The probabilities at the ends of a central interval."""
-    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie in (0, 1), such as 0.05 for 95%; got {alpha!r}")
-    return float(alpha) / 2, 1 - float(alpha) / 2
-
-
 def draw(fits: Any, kind: str, data: Any, options: dict[str, Any]) -> Any:
     """Call the function of ``snth_jax.plots`` that is named ``kind``."""
     from snth_jax import plots  # an extra
@@ -153,7 +146,7 @@ class FitResult(Shown):
         It is an `SNTH` or a `SkewT`; or with bounds, flexible margins or tempered tails, that law
         on the data's scale. That of a mixture is a NumPyro `MixtureGeneral` with the same methods.
         """
-        from snth_jax.distributions.of_law import distribution_of  # NumPyro is slow to import
+        from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
 
         law = self._model.law(wrap=pure)
         if self._model.is_mixture:  # even of one component
@@ -251,7 +244,7 @@ class FitResult(Shown):
             >>> r.conf_int(parameters="loc[magnesium]").round().tolist()
             [[81.0, 88.0]]
         """
-        tails, chosen = tails_of(alpha), self._chosen(parameters)
+        tails, chosen = rows.tails_of(alpha), self._chosen(parameters)
         if method == "wald":
             return intervals.wald(self._model, np.sqrt(np.diagonal(self._covariance(kind))), alpha)[
                 chosen
@@ -425,7 +418,7 @@ class FitResult(Shown):
             >>> bool(np.all(lower < upper))
             True
         """
-        lower, upper = (self.predict(covariates, q) for q in tails_of(alpha))
+        lower, upper = (self.predict(covariates, q) for q in rows.tails_of(alpha))
         return lower, upper
 
     def impute(
@@ -481,7 +474,7 @@ class FitResult(Shown):
             >>> (lower < upper).tolist()
             [[True, False, False]]
         """
-        lower, upper = (self.impute(data, q, covariates=covariates) for q in tails_of(alpha))
+        lower, upper = (self.impute(data, q, covariates=covariates) for q in rows.tails_of(alpha))
         return lower, upper
 
     def sample(self, n: int | None = None, *, covariates: Any = None, seed: Any = 0) -> np.ndarray:

@@ -30,6 +30,13 @@ class RedundantColumnError(DataError):
         return DataError, self.args
 
 
+class TiesError(DataError):
+    """A scale or a component shrinks onto tied values, so the likelihood has no maximum."""
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return DataError, self.args
+
+
 def tie_share(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The commonest value of a column, and its share of the observed cells."""
     seen = ~np.isnan(values)
@@ -99,7 +106,7 @@ def collapse_error(data: Observations, scales: np.ndarray) -> DataError:
             else "If they stand for no measurement, drop those rows or make them missing. Or "
             'give them as Intervals of their rounding, or choose family="skew-normal"'
         )
-        return DataError(
+        return TiesError(
             f"{describe_ties(data, column)}: its scale collapses on the ties, so the likelihood is "
             f"unbounded. {advice}"
         )

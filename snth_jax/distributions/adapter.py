@@ -1,7 +1,7 @@
 """What every one of our NumPyro distributions does: it passes each question to its ``Law``."""
 
 import copy
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any
 
 import jax
@@ -161,6 +161,15 @@ class LawDistribution(Distribution):
 def law_of(distribution: Any) -> Law:
     """The law behind a distribution."""
     return distribution._law
+
+
+@singledispatch
+def distribution_of(law: Law, scalar: bool = False) -> Any:
+    """The NumPyro distribution that shows a law; with ``scalar``, one column gets scalar events.
+
+    The module of each distribution registers the kind of law that it shows.
+    """
+    raise TypeError(f"no distribution shows a {type(law).__name__}")
 
 
 class Composite(Distribution):

@@ -9,16 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from snth_jax.distributions.adapter import LawDistribution
+from snth_jax.distributions.adapter import LawDistribution, distribution_of
 from snth_jax.distributions.arguments import component_indices, is_traced
-from snth_jax.laws.base import Law, tail_of
+from snth_jax.laws.base import tail_of
 from snth_jax.special.elementary import as_floats, lenient
-
-
-def _distribution(law: Law, scalar: bool = False) -> Any:
-    from snth_jax.distributions.of_law import distribution_of  # which imports every class
-
-    return distribution_of(law, scalar)
 
 
 class ScalarEvents(LawDistribution):
@@ -231,7 +225,7 @@ class VectorEvents(LawDistribution):
             ((), (1,))
         """
         chosen, single = component_indices(indices, self.event_shape[0])
-        return _distribution(self._law.marginal(chosen), single)
+        return distribution_of(self._law.marginal(chosen), single)
 
     @lenient
     def conditional(self, indices: int | Sequence[int], values: ArrayLike) -> Any:
@@ -265,7 +259,7 @@ class VectorEvents(LawDistribution):
                 raise ValueError(
                     "conditional needs values strictly between the bounds; on a bound, use impute"
                 )
-        return _distribution(law)
+        return distribution_of(law)
 
 
 class StoredFields(LawDistribution):

@@ -6,13 +6,15 @@ import jax
 import numpy as np
 from numpyro.distributions import constraints
 
-from snth_jax.distributions.adapter import Composite, LawDistribution, law_of
+from snth_jax.distributions.adapter import Composite, LawDistribution, distribution_of, law_of
 from snth_jax.distributions.arguments import promoted
 from snth_jax.distributions.events import ScalarEvents, VectorEvents
+from snth_jax.distributions.mixture import of_components
 from snth_jax.distributions.supports import between
 from snth_jax.laws import mapped
 from snth_jax.laws.bounds import bounded
 from snth_jax.laws.mapped import ColumnMap
+from snth_jax.laws.mixture import Mixture
 from snth_jax.public import stored
 from snth_jax.special.elementary import lenient
 
@@ -61,3 +63,11 @@ class Mapped(_Mapped, VectorEvents):
 @stored
 class UnivariateMapped(_Mapped, ScalarEvents):
     """One column of a :class:`Mapped`."""
+
+
+@distribution_of.register
+def _of_mapped(law: mapped.Mapped, scalar: bool = False) -> LawDistribution:
+    if isinstance(law.base, Mixture):
+        return of_components(law, scalar)
+    inner = distribution_of(law.base, scalar)
+    return (UnivariateMapped if scalar else Mapped)(inner, law.maps) if law.maps else inner

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions.transforms import Transform
+from numpyro.distributions.transforms import AffineTransform, ComposeTransform, Transform, biject_to
 
 from snth_jax.distributions.arguments import is_traced, require, same
-from snth_jax.distributions.supports import as_bound, between
+from snth_jax.distributions.supports import Between, as_bound, between
 from snth_jax.kernels import margins
 from snth_jax.kernels.margins import Flexible, Shape
 from snth_jax.laws.bounds import Warp
@@ -166,3 +166,13 @@ def warp_of(transform: MarginTransform, values: Any) -> tuple[Warp, Array]:
         Shape(*shape_fields), center, spread, margins.leaning_of(lower, upper, center)
     )
     return Warp(lower, upper, flexible), values
+
+
+@biject_to.register(Between)
+def _bijection(support: Between) -> Any:
+    """Tells NumPyro how to sample a latent site whose columns have their own bounds."""
+    lower, upper = support.lower_bound, support.upper_bound
+    # NumPyro's own bijection falls below a lone upper bound. This must agree with it, because a
+    # model's bounds can be known in one run and traced in the next.
+    sign = jnp.where(jnp.isinf(lower) & jnp.isfinite(upper), -1.0, 1.0)
+    return ComposeTransform([AffineTransform(0.0, sign), MarginTransform(lower=lower, upper=upper)])

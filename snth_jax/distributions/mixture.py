@@ -3,11 +3,12 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import MixtureGeneral
+from numpyro.distributions import CategoricalLogits, MixtureGeneral
 
-from snth_jax.distributions.adapter import Composite, LawDistribution, law_of
+from snth_jax.distributions.adapter import Composite, LawDistribution, distribution_of, law_of
 from snth_jax.distributions.events import ScalarEvents, VectorEvents
 from snth_jax.laws import mixture
 from snth_jax.laws.base import Law
@@ -44,3 +45,12 @@ class Mixture(_Mixture, VectorEvents, MixtureGeneral):
 @stored
 class UnivariateMixture(_Mixture, ScalarEvents, MixtureGeneral):
     """One column of a :class:`Mixture`."""
+
+
+@distribution_of.register(mixture.Mixture)
+def of_components(law: Law, scalar: bool = False) -> LawDistribution:
+    """NumPyro's mixture of a law's components, each of which has the law's maps."""
+    log_shares, parts = law.components()
+    mixing = CategoricalLogits(jnp.asarray(log_shares), validate_args=False)
+    each = [distribution_of(part, scalar) for part in parts]
+    return (UnivariateMixture if scalar else Mixture)(mixing, each, validate_args=False)

@@ -3,7 +3,7 @@
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from snth_jax.distributions.adapter import LawDistribution
+from snth_jax.distributions.adapter import LawDistribution, distribution_of
 from snth_jax.distributions.arguments import field_constraints, promoted, shape_of
 from snth_jax.distributions.events import ScalarEvents, StoredFields, VectorEvents
 from snth_jax.kernels.extended_t import ExtendedT
@@ -115,6 +115,16 @@ class ConditionalT(_Conditional, VectorEvents):
 @stored
 class UnivariateConditionalT(_Conditional, ScalarEvents):
     """One column of a :class:`ConditionalT`."""
+
+
+@distribution_of.register
+def _of_skew_t(law: SkewTLaw, scalar: bool = False) -> LawDistribution:
+    return (UnivariateSkewT if scalar else SkewT)(*law.params, validate_args=False)
+
+
+@distribution_of.register
+def _of_conditional(law: ExtendedTLaw, scalar: bool = False) -> LawDistribution:
+    return (UnivariateConditionalT if scalar else ConditionalT)(*law.params, validate_args=False)
 
 
 _UnivariateSkewT = UnivariateSkewT  # as pickles of 0.1.0 and 0.2.0 name it

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from snth_jax.distributions import arguments
-from snth_jax.distributions.adapter import LawDistribution
+from snth_jax.distributions.adapter import LawDistribution, distribution_of
 from snth_jax.distributions.arguments import promoted, shape_of
 from snth_jax.distributions.events import ScalarEvents, StoredFields, VectorEvents
 from snth_jax.kernels import canonical, extended
@@ -307,3 +307,13 @@ class Conditional(_Conditional, VectorEvents):
 @stored
 class UnivariateConditional(_Conditional, ScalarEvents):
     """One column of a :class:`Conditional`."""
+
+
+@distribution_of.register
+def _of_snth(law: SNTHLaw, scalar: bool = False) -> LawDistribution:
+    loc, scale, _, skew, tail, *_ = params = law.params
+    if law.is_conditional:
+        return (UnivariateConditional if scalar else Conditional)(*params, validate_args=False)
+    if scalar:
+        return UnivariateSNTH(*(a[..., 0] for a in (loc, scale, skew, tail)), validate_args=False)
+    return SNTH.from_params(Params(*params[:5]), validate_args=False)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
-from numpyro.distributions.transforms import AffineTransform, ComposeTransform, biject_to
+from numpyro.distributions.transforms import biject_to
 
 from snth_jax.distributions.arguments import is_traced, same
 from snth_jax.special.elementary import lenient
@@ -19,7 +19,10 @@ def as_bound(bound: ArrayLike) -> Any:
 
 
 class Between(constraints.Constraint):
-    """Each value lies within its own bounds, of which any may be infinite."""
+    """Each value lies within its own bounds, of which any may be infinite.
+
+    ``margin_transform.py`` registers the map from the whole line to these values.
+    """
 
     def __init__(self, lower_bound: Any, upper_bound: Any) -> None:
         self.lower_bound, self.upper_bound = lower_bound, upper_bound
@@ -29,24 +32,13 @@ class Between(constraints.Constraint):
         return jnp.isfinite(x) & (x >= self.lower_bound) & (x <= self.upper_bound)
 
     def feasible_like(self, prototype: Any) -> Array:
-        return _bijection(self)(jnp.zeros_like(prototype))
+        return biject_to(self)(jnp.zeros_like(prototype))
 
     def tree_flatten(self) -> Any:
         return (self.lower_bound, self.upper_bound), (("lower_bound", "upper_bound"), {})
 
     def eq(self, other: object, static: bool = False) -> Any:
         return same(self, other, static)
-
-
-@biject_to.register(Between)
-def _bijection(support: Between) -> Any:
-    from snth_jax.distributions.margin_transform import MarginTransform  # which imports this
-
-    lower, upper = support.lower_bound, support.upper_bound
-    # NumPyro's own bijection falls below a lone upper bound. This must agree with it, because a
-    # model's bounds can be known in one run and traced in the next.
-    sign = jnp.where(jnp.isinf(lower) & jnp.isfinite(upper), -1.0, 1.0)
-    return ComposeTransform([AffineTransform(0.0, sign), MarginTransform(lower=lower, upper=upper)])
 
 
 def between(lower: Any, upper: Any, *, closed: bool) -> Any:

@@ -65,6 +65,8 @@ class Form(NamedTuple):
     to_params: Callable[[Point], Any]
     to_point: Callable[[Any, Array], Point]  # from (params, slopes)
     residual: Callable[[Array, Array], Array]  # the inverse of ``latent``
+    tail_has_units: bool  # whether a tail is measured against its column's latent variance
+    has_normal_boxes: bool  # whether unknown cells are normal given the rest, as propagation needs
     # (squared distance, tail, cells) -> 1/ν and the growth of Ω given those cells; None if normal
     mixing: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None
     points: int = SEARCH_POINTS  # of the lattice on which a row's intervals are integrated
@@ -116,6 +118,8 @@ SNTH = Form(
     to_params=snth_params,
     to_point=snth_point,
     residual=_snth_residual,
+    tail_has_units=True,
+    has_normal_boxes=True,
 )
 
 
@@ -160,5 +164,7 @@ SKEW_T = Form(
     to_params=_t_to_params,
     to_point=_t_to_point,
     residual=first_argument,
+    tail_has_units=False,
+    has_normal_boxes=False,
     mixing=_t_mixing,
 )

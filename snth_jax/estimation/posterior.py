@@ -116,7 +116,7 @@ def mixture_at(model: Model, setting: Setting, position: Position) -> MixturePoi
     def point(own: Own) -> Point:
         if model.natural:
             return _natural_point(own, setting.held, slopes)
-        return _centered_point(own, setting.held, slopes, model.form.mixing is None)
+        return _centered_point(own, setting.held, slopes, model.form.tail_has_units)
 
     log_shares = jax.nn.log_softmax(jnp.pad(position.logits, (1, 0)))
     return MixturePoint(log_shares, jax.vmap(point)(position.own), _margins(position, setting))
@@ -173,7 +173,7 @@ def _own_of(model: Model, point: Point) -> Own:
         center, width, root = level.loc, row_norms(level.factor), unit_rows(level.factor)
         lean = point.slant @ level.factor
         lean *= min(float(point.strength), _SHARPEST_START) ** 0.5 / (np.linalg.norm(lean) + 1e-300)
-        tail = point.tail * (width**2 if model.form.mixing is None else 1)
+        tail = point.tail * (width**2 if model.form.tail_has_units else 1)
     angles = np.asarray(coordinates.partial_angles(root))[np.tril_indices(len(root), -1)]
     soft = np.maximum(tail / _SMALL_TAIL, 0.5)
     return Own(center, np.log(width), angles, lean, soft + np.log(-np.expm1(-soft)))

@@ -3,7 +3,6 @@
 What is skipped depends on the table's size and on the fits so far, never on the clock.
 """
 
-import re
 from collections.abc import Callable
 from functools import partial
 from itertools import chain, islice
@@ -18,17 +17,19 @@ from snth_jax.estimation.status import Status
 from snth_jax.fitting import stand_ins
 from snth_jax.fitting.concerns import has_chance_edge, is_short
 from snth_jax.fitting.finishing import as_given, cut_off, finished, is_linked, scored, some_of
-from snth_jax.fitting.model import Candidate
+from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan, make_plan
 from snth_jax.fitting.selection import (
     FOR_DENSITY,
     MOST_COMPONENTS,
+    Cause,
     Trial,
     growing_mixtures,
+    skipped,
     trial,
     usable,
 )
-from snth_jax.fitting.solving import Outcome, solve
+from snth_jax.fitting.solving import solve
 from snth_jax.runtime.threads import side_by_side
 
 _CLEARLY_BETTER = 6.0  # in twice the log-likelihood: Kass and Raftery's "strong" evidence
@@ -44,10 +45,6 @@ _CHEAP_WORK = 150_000  # rows × columns²: a mixture then takes about a second
 _MOST_MIXED, _MOST_VARIED = 64, 100  # columns for mixtures; and for the t and flexible margins
 
 
-def _skipped(label: str, why: str) -> Trial:
-    return Trial(Candidate(label, note=f"skipped: {why}"))
-
-
 def _single(label: str, data: Observations, before: Trial | None = None, **choices: Any) -> Trial:
     """One fit. It goes on from a simpler one ``before`` it: the plain one, or the symmetric one."""
 
@@ -61,7 +58,7 @@ def _single(label: str, data: Observations, before: Trial | None = None, **choic
     if tried.fitted is None or not has_chance_edge(*tried.fitted[1:]):
         return tried
     note = "set aside: so few rows show such a sharp edge by chance"
-    return Trial(tried.candidate._replace(note=note))
+    return tried.without_fit(note=note)
 
 
 def _unshrunk(data: Observations, family: str) -> list[Trial]:
@@ -96,7 +93,7 @@ def _if_settled(tried: Trial) -> Trial:
     """A shrunk mixture that never comes to rest is narrowing onto ties, and may not win."""
     if tried.outcome is None or tried.outcome.status != Status.MAX_STEPS:
         return tried
-    return Trial(tried.candidate._replace(note="set aside: it did not converge"))
+    return tried.without_fit(note="set aside: it did not converge")
 
 
 def _mixtures(
@@ -111,7 +108,7 @@ def _mixtures(
             raise DataError(f"too slow with more than {_MOST_MIXED} columns")
         plan = make_plan(data, _PAPER, *(fixed, "flexible") if is_flexible else (), shrink=shrink)
     except DataError as error:
-        return [_skipped(f"{_PAPER}, mixtures", str(error))]
+        return [skipped(f"{_PAPER}, mixtures", str(error))]
     # With many columns a start often misses a group, so a cheap table gets a second chance.
     patience = 1 + (shrink and len(data.y) * len(data.names) ** 2 < _CHEAP_WORK)
     grown = growing_mixtures(data, plan, seed, FOR_DENSITY._replace(patience=patience))
@@ -133,8 +130,8 @@ def _wide_trials(data: Observations, seed: int) -> list[Trial]:
     normal = partial(_single, "normal, shrunk", cut_off(data), family="normal", shrink=True)
     if size > _MOST_VARIED:
         why = f"too slow with more than {_MOST_VARIED} columns"
-        others = [_skipped(label, why) for label in ("skew-t", "flexible margins", "mixtures")]
-        return [_skipped(_PAPER, why), normal(), *_shrunk_plain(data, _PAPER), *others]
+        others = [skipped(label, why) for label in ("skew-t", "flexible margins", "mixtures")]
+        return [skipped(_PAPER, why), normal(), *_shrunk_plain(data, _PAPER), *others]
     plain, flexible, flexible_t, mixtures = _each(
         [
             lambda: [normal(), *_shrunk_plain(data, _PAPER)],
@@ -145,14 +142,14 @@ def _wide_trials(data: Observations, seed: int) -> list[Trial]:
 
     def paper() -> list[Trial]:
         if is_short(data) and size > _NARROW:
-            return [_skipped(_PAPER, "so few rows need shrinking")]
+            return [skipped(_PAPER, "so few rows need shrinking")]
         if _lowest(plain) > _lowest(flexible + flexible_t + mixtures) + margin:
-            return [_skipped(_PAPER, "its shrunk form is far behind")]
+            return [skipped(_PAPER, "its shrunk form is far behind")]
         return [_single(_PAPER, cut_off(data))]
 
     def plain_t() -> list[Trial]:
         if _lowest(plain) > _lowest(flexible) + margin:
-            return [_skipped("skew-t, shrunk", "flexible margins fit far better")]
+            return [skipped("skew-t, shrunk", "flexible margins fit far better")]
         return _shrunk_plain(data, "skew-t")
 
     first, of_t = _each([paper, plain_t])
@@ -172,13 +169,13 @@ def _trials(data: Observations, seed: int) -> list[Trial]:
 
 
 def _simplest_of_the_best(tried: list[Trial]) -> Trial:
-    """The first that no other clearly beats."""
+    """The first of the trials, which go from simple to complex, that no other clearly beats."""
     enough = _lowest(tried) + _CLEARLY_BETTER
     return next(each for each in usable(tried) if each.candidate.hqic < enough)
 
 
 def _best_of(tried: list[Trial]) -> Trial:
-    """The same, but that the paper's model yields only to a closer fit."""
+    """The winner: the paper's model, unless another fits clearly closer than it does."""
     found, paper = usable(tried), tried[0]
     best = min((each.candidate for each in found), key=lambda each: each.hqic)
     # On a short table the paper's model fits closer than any shrunk one, by chance.
@@ -222,15 +219,14 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
     mixtures = partial(_mixtures, drawn, seed, True, 1 if plan.data.stepped.all() else most)
     on_drawn = list(chain(*_each([singles, mixtures])))
     note = "compared on a table with a draw in place of each discrete cell"
-    tried = [Trial(t.candidate._replace(note=t.candidate.note or note)) for t in on_drawn]
+    tried = [each.without_fit(note=each.candidate.note or note) for each in on_drawn]
     return [*tried, as_given(finished(_simplest_of_the_best(on_drawn), smooth), data)]
 
 
 def lost_to_ties(tried: list[Trial]) -> str:
     """A warning if ties kept a whole kind of model from being fitted; else nothing."""
     # A mixture's larger sizes often end on ties, and lose nothing by it.
-    kinds = [t.candidate for t in tried if not re.search(r"[3-9] components", t.candidate.model)]
-    lost = [each for each in kinds if np.isnan(each.loglik) and " ties" in each.note]
+    lost = [each.candidate for each in tried if each.cause == Cause.TIES and each.components < 3]
     if not lost:
         return ""
     names = listing([each.model for each in lost], 3)

@@ -5,8 +5,8 @@ import numpy as np
 from snth_jax.data import checks, separation
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.forms import Point
+from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
-from snth_jax.fitting.solving import Outcome
 
 NOTES = {
     "no_mle": "no finite MLE exists (the skew runs to infinity), so this is the penalised estimate",

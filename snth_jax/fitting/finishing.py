@@ -9,13 +9,14 @@ from snth_jax.errors import DataError
 from snth_jax.fitting import stand_ins
 from snth_jax.fitting.mixtures import MixtureSearch
 from snth_jax.fitting.model import FittedModel, fitted_model
+from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan, make_plan
 from snth_jax.fitting.selection import (
     Trial,
     judged,
     trial,
 )
-from snth_jax.fitting.solving import Outcome, attempt_from, exactly_at, solve
+from snth_jax.fitting.solving import attempt_from, exactly_at, solve
 from snth_jax.laws.base import Cells
 from snth_jax.runtime import processes
 from snth_jax.runtime.blocks import SHARED_ROWS
@@ -58,7 +59,7 @@ def as_given(tried: Trial, data: Observations) -> Trial:
 def scored(tried: Trial, data: Observations, rows: int) -> Trial:
     """A trial on so many rows, with the log-likelihood that its estimates give all of them."""
     if not tried.is_usable:
-        return Trial(tried.candidate._replace(loglik=np.nan, bic=np.nan, hqic=np.nan))
+        return tried.without_fit(loglik=np.nan, bic=np.nan, hqic=np.nan)
     fit = fitted_model(*tried.fitted)  # type: ignore[misc]
     note = f"fitted to {rows:,} rows and scored on all; not finished"
     return Trial(

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from snth_jax.data import checks
+from snth_jax.data.checks import TiesError
 from snth_jax.errors import DataError
 from snth_jax.estimation import endings, groups, mixture, starts
 from snth_jax.estimation.forms import Point
@@ -19,8 +20,9 @@ from snth_jax.estimation.search import RETRIES
 from snth_jax.estimation.status import Status
 from snth_jax.families.base import Fields
 from snth_jax.fitting import scoring, shrinking, stand_ins
+from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
-from snth_jax.fitting.solving import Outcome, exact_sample, exactly_at, settled, stands_in, start_at
+from snth_jax.fitting.solving import exact_sample, exactly_at, settled, stands_in, start_at
 from snth_jax.kernels import margins
 from snth_jax.runtime import batching, processes
 from snth_jax.runtime.blocks import in_shared_blocks, on_device, rows_in
@@ -187,23 +189,22 @@ class MixtureSearch:
         members = np.nan_to_num(np.exp(joint - np.logaddexp.reduce(joint)))
         return shrinking.choose(self._plan, self._sample, points, members)
 
-    def _flaw(self, run: Run, count: int) -> str | None:
-        """How a component has collapsed, if one has."""
+    def _flaw(self, run: Run, count: int) -> DataError | None:
+        """The error that says how a component has collapsed; None if none has."""
         reached, least = run.kept, least_rows(self._plan)
         if not np.isfinite(run.value):
-            return "the likelihood is not finite"
+            return DataError(f"with {count} components, the likelihood is not finite")
         counts, whiteners = (
             reached.counts[:count],
             inverse_factor(reached.mixture.points.factor[:count]),
         )
         if counts.min() < least:
-            return f"a component holds fewer than {least} rows"
+            return DataError(f"with {count} components, a component holds fewer than {least} rows")
         scattered, blurred = mixture.squeeze(whiteners, self.guards[0], counts)
         if scattered.max() > _MOST_SCATTERED or blurred.max() > _MOST_BLURRED:
             column = int(np.linalg.norm(whiteners, axis=1).max(axis=0).argmax())
-            return (
-                f"a component shrinks onto ties ({checks.describe_ties(self._plan.data, column)})"
-            )
+            ties = checks.describe_ties(self._plan.data, column)
+            return TiesError(f"with {count} components, a component shrinks onto ties ({ties})")
         return None
 
     def _climb(self, entry: _Entry, rows: Rows, count: int, steps: int, resting: float) -> _Entry:
@@ -323,7 +324,8 @@ class MixtureSearch:
             if flaw is None or (self._firm and np.isfinite(run.value)):
                 shares = run.kept.mixture.log_proportions[:count]
                 return self._outcome(entry, np.argsort(-shares, kind="stable"))
-        raise DataError(f"with {count} components, {flaw}")
+        assert flaw is not None
+        raise flaw
 
     def fit(self, count: int, seed: int) -> Outcome:
         """The best mixture that the starts lead to; a DataError says how they all collapsed."""

@@ -23,8 +23,8 @@ from snth_jax.families.parameter_table import (
 )
 from snth_jax.fitting.concerns import wanders
 from snth_jax.fitting.hosted import Hosted
+from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import DISCRETE_ON_LATTICE, Plan, level_counts
-from snth_jax.fitting.solving import Outcome
 from snth_jax.kernels.margins import Flexible
 from snth_jax.laws import discrete as discrete_maps
 from snth_jax.laws.base import Law

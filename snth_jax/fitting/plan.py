@@ -151,7 +151,7 @@ class Plan:
         cells = np.hstack([*np.nan_to_num(ends, nan=np.pi), self.data.covariates])
         if most <= DISCRETE_ON_LATTICE and len(np.unique(cells, axis=0)) <= _FEW_DISTINCT:
             return _FINE_POINTS
-        return PROPAGATED if form.mixing is None else SEARCH_POINTS
+        return PROPAGATED if form.has_normal_boxes else SEARCH_POINTS
 
     def _with_levels(self, held: Held) -> Held:
         """Levels show no scale and no shape of their column, so those are held."""
@@ -243,7 +243,7 @@ def _linked(data: Observations) -> Observations:
 
 
 def level_counts(own: Discrete | None) -> tuple[int, ...]:
-    """Those of a ``ParameterTable`` for rows with these discrete columns."""
+    """How many levels each column has; empty if the rows have no thresholds to fit."""
     return () if own is None or own.drawn or not own.counts.any() else tuple(own.counts.tolist())
 
 

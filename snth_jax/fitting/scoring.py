@@ -40,7 +40,7 @@ def _score_intervals(form: Form, point: Point, block: Block, ends: np.ndarray, s
     """A row's lattice depends on its cells alone, so that it scores the same in any table."""
     cells = np.vstack([*np.nan_to_num(ends, nan=np.pi), block.design]).T
     distinct, first, which, counts = np.unique(cells, True, True, True, axis=0)
-    propagated = form.mixing is None and interval_counts(ends).max() > form.most_on_lattice
+    propagated = form.has_normal_boxes and interval_counts(ends).max() > form.most_on_lattice
     repeats = (
         np.minimum(counts, _MOST_REPEATS) if slots > 2 and not propagated else np.ones_like(counts)
     )
@@ -48,7 +48,8 @@ def _score_intervals(form: Form, point: Point, block: Block, ends: np.ndarray, s
     shift = np.array([zlib.crc32(row.tobytes()) % 1021 for row in distinct])[source]
     shift += np.arange(len(source)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
     rows = with_intervals(_take(block, first[source]), ends[..., first[source]], slots, shift)
-    form = form._replace(points=_POINTS[min(slots + (form.mixing is not None), len(_POINTS)) - 1])
+    drawn = slots + (not form.has_normal_boxes)  # a t's box also draws its scale
+    form = form._replace(points=_POINTS[min(drawn, len(_POINTS)) - 1])
     form = form._replace(points=PROPAGATED) if propagated else form
     cost = 4 * (len(ends[0]) ** 2 if propagated else form.points * (slots + 1))
     found = in_chunks(_score, form, point, _rows_first(rows), cost)

@@ -1,19 +1,22 @@
 """A trial of one model among several, and the choice of a mixture's number of components."""
 
+import enum
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from snth_jax.data.checks import TiesError
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.mixtures import MixtureSearch, least_rows, stacked_fields
 from snth_jax.fitting.model import Candidate, FittedModel, fitted_model
+from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
-from snth_jax.fitting.solving import Outcome, solve
+from snth_jax.fitting.solving import solve
 from snth_jax.runtime.progress import activity
 
 MOST_COMPONENTS = 8  # when the number is chosen; a given one may be larger
@@ -28,11 +31,25 @@ class _Rule(NamedTuple):
 _FOR_GROUPS, FOR_DENSITY = _Rule("bic", 2), _Rule("hqic", 1)
 
 
+class Cause(enum.Enum):
+    """Why a candidate has no fit. Its note says so in words, which no code reads."""
+
+    SKIPPED = enum.auto()  # it was not tried
+    TIES = enum.auto()  # it collapsed onto tied values
+    OTHER = enum.auto()
+
+
 class Trial(NamedTuple):
-    """A candidate, and unless it failed, its fit."""
+    """One model that was tried on a table: its line in the list of candidates, and its fit."""
 
     candidate: Candidate
     fitted: tuple[Observations, Plan, Outcome] | None = None
+    cause: Cause = Cause.OTHER  # of having no fit, if it has none
+    components: int = 1
+
+    def without_fit(self, **changes: Any) -> "Trial":
+        """The same trial, which can no longer win, with these changes to its candidate."""
+        return self._replace(candidate=self.candidate._replace(**changes), fitted=None)
 
     @property
     def outcome(self) -> Outcome | None:
@@ -53,13 +70,19 @@ def judged(label: str, fit: FittedModel, loglik: float, note: str) -> Candidate:
     return Candidate(label, loglik, fit.n_params, bic, hqic, note)
 
 
+def skipped(label: str, why: str) -> Trial:
+    """The trial of a model that is listed, but not fitted."""
+    return Trial(Candidate(label, note=f"skipped: {why}"), cause=Cause.SKIPPED)
+
+
 def trial(label: str, data: Observations, work: Callable[[], tuple[Plan, Outcome]]) -> Trial:
     """Do the work; a DataError becomes the candidate's note."""
     try:
         with activity(label):
             plan, outcome = work()
     except DataError as error:
-        return Trial(Candidate(label, note=str(error)))
+        cause = Cause.TIES if isinstance(error, TiesError) else Cause.OTHER
+        return Trial(Candidate(label, note=str(error)), cause=cause)
     fit = fitted_model(data, plan, outcome)
     note = "" if fit.status == "converged" else f"its status is {fit.status}"
     candidate = judged(label, fit, fit.loglik, note)
@@ -77,8 +100,7 @@ def growing_mixtures(
     """Two components, three and so on, until the criterion has stopped falling."""
     name = plan.table.family.name
     if room_for(plan) < 2:
-        note = f"skipped: each component needs {least_rows(plan)} rows"
-        yield Trial(Candidate(f"{name}, 2 components", note=note))
+        yield skipped(f"{name}, 2 components", f"each component needs {least_rows(plan)} rows")
         return
     search, idle, shrunk = MixtureSearch(plan), 0, ", shrunk" * plan.shrink
 
@@ -86,7 +108,8 @@ def growing_mixtures(
         return plan, search.fit(count, seed)
 
     for count in range(2, min(room_for(plan), MOST_COMPONENTS) + 1):
-        yield (tried := trial(f"{name}, {count} components{shrunk}", data, partial(work, count)))
+        tried = trial(f"{name}, {count} components{shrunk}", data, partial(work, count))
+        yield tried._replace(components=count)
         value = getattr(tried.candidate, rule.criterion)
         idle, lowest = 0 if value < lowest else idle + 1, np.fmin(lowest, value)
         if idle >= rule.patience:
@@ -133,6 +156,5 @@ def usable(tried: list[Trial]) -> list[Trial]:
     """The trials that have a fit; or else a DataError with the first one's cause."""
     found = [each for each in tried if each.is_usable]
     if not found:
-        notes = (each.candidate.note for each in tried)
-        raise DataError(next(note for note in notes if not note.startswith("skipped")))
+        raise DataError(next(t.candidate.note for t in tried if t.cause != Cause.SKIPPED))
     return found

@@ -1,7 +1,7 @@
 """Runs the engine on a plan, and returns its estimates in the data's units."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +10,6 @@ from snth_jax.data import checks
 from snth_jax.estimation import engine, starts
 from snth_jax.estimation.engine import Estimate
 from snth_jax.estimation.forms import Point
-from snth_jax.estimation.prior import Prior, Shrinkage
 from snth_jax.estimation.rows import Block, Data
 from snth_jax.estimation.search import Starts
 from snth_jax.estimation.status import Status
@@ -18,6 +17,7 @@ from snth_jax.families.base import Fields
 from snth_jax.families.parameter_table import margin_fields
 from snth_jax.fitting import shrinking, stand_ins
 from snth_jax.fitting.completion import completed
+from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
 from snth_jax.runtime.blocks import in_shared_blocks, on_device, padded
 from snth_jax.runtime.driver import HostDriver
@@ -31,20 +31,6 @@ _SLIGHT_BEND = 0.01
 _NO_BEND = 1e-7  # a bend's coordinate only approaches 0
 _ROUGH_STEPS = 20  # of a run that only has to place the latent rows for a prior
 _SHRUNKEN = 0.01  # of a column's spread: a scale that has run away from its data
-
-
-class Outcome(NamedTuple):
-    """An estimate in the data's units, with its point in the plan's standardised ones."""
-
-    fields: Fields
-    loglik: float
-    status: Status
-    penalized: bool
-    steps: int
-    point: Point
-    margins_held: bool = False  # flexible margins were asked for, but the plain fit is better
-    prior: Prior | None = None
-    shrinkage: Shrinkage | None = None
 
 
 def standing_in(whole: Block) -> np.ndarray | None:

@@ -4,7 +4,6 @@ Such a fit starts that of the cells themselves, and ``select`` compares its cand
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +11,9 @@ from snth_jax.data.observations import Observations
 from snth_jax.estimation.prior import Prior
 from snth_jax.families.base import Fields
 from snth_jax.fitting.completion import completed
+from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
 from snth_jax.laws.bounds import Warp
-
-if TYPE_CHECKING:
-    from snth_jax.fitting.solving import Outcome  # which imports this
 
 
 def drawn_rows(plan: Plan) -> Observations:
@@ -59,7 +56,7 @@ def on_drawn_rows(plan: Plan) -> Plan:
     return plan.on(drawn_rows(plan))
 
 
-def carried_over(plan: Plan, drawn: Plan, first: "Outcome") -> tuple[Plan, Fields]:
+def carried_over(plan: Plan, drawn: Plan, first: Outcome) -> tuple[Plan, Fields]:
     """From a fit of the ``drawn`` rows: the plan with its prior, and its estimates as a start.
 
     Both get a latent scale of 1 under levels. Other draws would not suit these estimates, so the

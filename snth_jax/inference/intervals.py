@@ -10,7 +10,8 @@ import numpy as np
 from snth_jax.estimation import objective
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.model import FittedModel, source_of
-from snth_jax.fitting.solving import Outcome, attempt
+from snth_jax.fitting.outcome import Outcome
+from snth_jax.fitting.solving import attempt
 from snth_jax.inference import covariance
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import counting

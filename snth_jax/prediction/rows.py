@@ -104,6 +104,13 @@ def probability_of(statistic: Any, others: tuple[str, ...]) -> float | None:
     raise ValueError(f"statistic must be {names} or a probability in (0, 1), got {statistic!r}")
 
 
+def tails_of(alpha: Any) -> tuple[float, float]:
+    """The probabilities at the ends of a central interval."""
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie in (0, 1), such as 0.05 for 95%; got {alpha!r}")
+    return float(alpha) / 2, 1 - float(alpha) / 2
+
+
 def design_at(fit: FittedModel, covariates: Any) -> np.ndarray:
     """The design of these covariates; by default that of the fitted rows."""
     if covariates is None and fit.covariate_names and fit.source is not None:
