@@ -28,8 +28,7 @@ def dates_error(what: str) -> DataError:
 
 def as_array(values: Any, what: str) -> np.ndarray:
     """A NumPy array of any type, in which every kind of missing cell is NaN or None."""
-    if (cells := containers.column_cells(values)) is not None:
-        return cells
+    values = containers.unpacked(values)
     if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
         values = [as_array(row, what) for row in values]
     if np.ma.isMaskedArray(values):

@@ -153,7 +153,7 @@ def _require_independent(
     raise RedundantColumnError(names[column], relation)
 
 
-def telling_rows(data: Observations, kept: Any, enough: int) -> float:
+def _telling_rows(data: Observations, kept: Any, enough: int) -> float:
     """How many of the ``kept`` rows count as evidence of a relation, or any number over ``enough``.
 
     A repeated row adds none. Only a table of flags has so few patterns that rows repeat by nature.
@@ -180,7 +180,6 @@ def _require_every_level(data: Observations, column: int, kept: Any) -> None:
 def _require_independent_with_holes(data: Observations, seen: np.ndarray) -> None:
     """A relation makes the likelihood unbounded if it holds wherever its columns are all seen."""
     count, size = len(data.covariate_names), len(data.names)
-    in_all = telling_rows(data, slice(None), count + size)
 
     def check(columns: list[int]) -> None:
         kept = seen[:, columns].all(axis=1)
@@ -190,12 +189,12 @@ def _require_independent_with_holes(data: Observations, seen: np.ndarray) -> Non
             _require_every_level(data, columns[0], kept)
             _require_independent(values, names, count, f" where {names[-1]!r} has values")
         # Among a handful of shared rows a relation can hold by chance.
-        elif (
-            data.weights[kept].sum() > 2 * width + 4
-            and np.ptp(values, axis=0).all()
-            and (in_all if kept.all() else telling_rows(data, kept, width)) > width
-        ):
-            _require_independent(values, names, count)
+        elif data.weights[kept].sum() > 2 * width + 4 and np.ptp(values, axis=0).all():
+            try:
+                _require_independent(values, names, count)
+            except DataError:
+                if _telling_rows(data, kept, width) > width:
+                    raise
 
     if count:
         _require_independent(data.covariates, data.covariate_names, count)
@@ -219,7 +218,7 @@ def require_independent(data: Observations) -> None:
 def has_rows_to_spare(data: Observations) -> bool:
     """Whether the rows that count outnumber the columns and covariates."""
     width = len(data.covariate_names) + len(data.names)
-    return telling_rows(data, slice(None), width) > width
+    return _telling_rows(data, slice(None), width) > width
 
 
 def require_support(data: Observations, extra: int) -> None:

@@ -57,7 +57,10 @@ def named_columns(data: Any, what: str) -> list[tuple[Any, Any]] | None:
         raise DataError(f"{what} must be a frame that is not lazy: call .collect()")
     if hasattr(frame, "iter_columns"):
         return [(column.name, column.to_native()) for column in frame.iter_columns()]
-    return None
+    # narwhals takes no frame that repeats a name, though the repeated columns may not be needed.
+    if hasattr(data, "column_names") and hasattr(data, "schema"):
+        return list(zip(data.column_names, data.columns, strict=True))
+    return list(data.items()) if hasattr(data, "columns") and hasattr(data, "items") else None
 
 
 def row_labels(values: Any) -> Any:
@@ -69,12 +72,14 @@ def row_labels(values: Any) -> Any:
     return nw.maybe_get_index(found)
 
 
-def column_cells(values: Any) -> np.ndarray | None:
-    """A column's cells in NumPy, with NaN for each null; None for anything but a column."""
+def unpacked(values: Any) -> Any:
+    """A column's cells as NumPy takes them, with NaN for each null; anything else as it is."""
     if (series := _series(values)) is None:
-        return None
+        return values
     import narwhals.stable.v2 as nw
 
+    if series.dtype == nw.List:  # each cell is a row
+        return series.to_list()
     if series.dtype in (nw.Int128, nw.UInt128):  # which NumPy lacks
         series = series.cast(nw.Float64)
     if series.implementation.is_pyarrow() and series.dtype == nw.Categorical:
@@ -90,10 +95,11 @@ def categories_of(values: Any) -> Categories | None:
         return None
     import narwhals.stable.v2 as nw
 
-    if series.dtype not in (nw.Categorical, nw.Enum):
+    if series.dtype == nw.Enum:
+        return Categories(list(series.dtype.categories), is_ordered=True)
+    if series.dtype != nw.Categorical:
         return None
     # Without an order, polars and Arrow list the levels as they happened to meet them.
-    is_by_chance = series.dtype == nw.Categorical and series.implementation.is_polars()
-    is_ordered = not is_by_chance and nw.is_ordered_categorical(series)
+    is_ordered = not series.implementation.is_polars() and nw.is_ordered_categorical(series)
     is_listed = is_ordered or series.implementation.is_pandas_like()
     return Categories(series.cat.get_categories().to_list() if is_listed else [], is_ordered)

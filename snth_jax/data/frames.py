@@ -67,8 +67,7 @@ def _named_columns(data: Any, what: str) -> list[tuple[Any, Any]] | None:
     """(name, column) pairs of whatever has named columns."""
     if (pairs := containers.named_columns(data, what)) is not None:
         return pairs
-    # narwhals takes no frame that repeats a name, though the repeated columns may not be needed.
-    if isinstance(data, Mapping) or (hasattr(data, "columns") and hasattr(data, "items")):
+    if isinstance(data, Mapping):
         return list(data.items())
     formula = getattr(data, "design_info", None) or getattr(data, "model_spec", None)
     names = data.columns if isinstance(data, NamedArray) else getattr(formula, "column_names", None)

@@ -55,7 +55,10 @@ def as_labels(values: Any, what: str) -> Labels:
     cells = np.atleast_1d(as_array(values, what))
     if cells.ndim != 1:
         raise DataError(f"{what} must be a vector, got shape {cells.shape}")
-    return np.array([label_of(cell) for cell in cells], object).view(Labels)
+    which: Any = slice(None)
+    if cells.dtype.kind in "biuf":  # a long column has few distinct codes
+        cells, which = np.unique(cells, return_inverse=True)
+    return np.array([label_of(cell) for cell in cells], object)[which].view(Labels)
 
 
 def number_of(label: str) -> float | None:

@@ -88,6 +88,10 @@ def test_every_kind_of_frame_gives_the_same_rows(wine, wine_fit):
         pd.concat([frame, frame[["chloride", "chloride"]].set_axis(["id", "id"], axis=1)], axis=1),
     ):
         np.testing.assert_array_equal(wine_fit.log_prob(other), wine_fit.log_prob(frame))
+    for rows in pl.Series(wine.tolist()), pa.array(wine.tolist()):
+        np.testing.assert_array_equal(wine_fit.log_prob(rows), wine_fit.log_prob())
+    with pytest.raises(sj.DataError, match="more than one column named 'a'"):
+        sj.fit(table.rename_columns(["a", "a", "b"]))
     with pytest.raises(sj.DataError, match="collect"):
         wine_fit.log_prob(pl.from_arrow(table).lazy())
 
