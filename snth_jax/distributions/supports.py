@@ -77,7 +77,21 @@ class OrMissing(constraints.Constraint):
 
 
 class _RealOrMissing(OrMissing, constraints.ParameterFreeConstraint):
-    """NumPyro's ``MixtureSameFamily`` takes only a support that says it has no parameters."""
+    """NumPyro's ``MixtureSameFamily`` takes only a support that says it has no parameters.
+
+    A copy of it is ``real``: NumPyro rebuilds any support of the type of ``real_vector`` in the one
+    instance that all programs share, which must stay as it is.
+    """
+
+    def tree_flatten(self) -> Any:
+        return (), None
+
+    @classmethod
+    def tree_unflatten(cls, *_: Any) -> Any:
+        return constraints.real
+
+    def __reduce__(self) -> Any:
+        return type(constraints.real), ()
 
 
 for _kind in OrMissing, _RealOrMissing:
@@ -86,7 +100,9 @@ for _kind in OrMissing, _RealOrMissing:
 
 def or_missing(support: Any) -> Any:
     """The same support, in which any cell may also be NaN."""
-    if isinstance(support, constraints.independent):
-        return constraints.independent(or_missing(support.base_constraint), support.event_dim)
-    is_fixed = isinstance(support, constraints.ParameterFreeConstraint)
-    return (_RealOrMissing if is_fixed else OrMissing)(support)
+    if not isinstance(support, constraints.independent):
+        return (_RealOrMissing if support is constraints.real else OrMissing)(support)
+    # It keeps its type, since ``MixtureGeneral`` takes only components whose supports share one.
+    widened = object.__new__(type(support))
+    vars(widened).update(vars(support), base_constraint=or_missing(support.base_constraint))
+    return widened

@@ -133,6 +133,10 @@ def test_a_hole_is_integrated_out_inside_numpyros_mixtures():
         dist.MixtureSameFamily(shares, sj.Incomplete(sj.SNTH(locs)), validate_args=True),
     ):
         np.testing.assert_allclose(mixture.log_prob(HOLED), expected)
+    beside_whole = dist.MixtureGeneral(shares, [sj.Incomplete(sj.SNTH(locs[0])), sj.SNTH(locs[1])])
+    assert beside_whole.log_prob(HOLED[1]) == pytest.approx(expected[1])
+    jax.tree.map(lambda a: a, mixture.support), pickle.loads(pickle.dumps(mixture.support))
+    assert not dist.constraints.real_vector(HOLED[0])
     assert not mixture.support(np.array([np.inf, NAN]))
     assert dist.biject_to(mixture.support)(np.ones(2)).tolist() == [1, 1]
 
