@@ -127,8 +127,9 @@ def match(schema: Schema, data: Any, covariates: Any) -> NewRows:
     labels = {schema.names.index(name): each for name, each in schema.categories.items()}
     y = frames.as_table(grades.as_positions(own_columns(schema, frame), labels), intervals=True)
     frames.require_finite(y.values, schema.names)
-    if covariates is None and any(positions_of(own, frame.names or ()) for own in schema.sources):
-        covariates = frame  # one frame may hold both
+    others = [name for name in frame.names or () if name not in schema.names]
+    if covariates is None and any(positions_of(own, others) for own in schema.sources):
+        covariates = frame.choose(schema.sources)  # one frame may hold both
     x = _design(schema, covariates)
     if len(x.values) == 1 != len(y.values):
         return NewRows(
