@@ -234,7 +234,8 @@ def test_a_posteriors_quantile_is_that_of_the_mixture_of_its_draws_laws(few_rows
     rho = correlation[:, 0, 1]
     mean = loc[:, 1] + rho * scale[:, 1] * (1 - loc[:, 0]) / scale[:, 0]
     given = stats.norm(mean, scale[:, 1] * np.sqrt(1 - rho**2))
-    lower, upper = (post.impute([[1, np.nan]], q)[0, 1] for q in (tail, 1 - tail))
+    lower, upper = (end[0, 1] for end in post.impute_interval([[1, np.nan]], 2 * tail))
+    assert post.impute([[1, np.nan]], tail)[0, 1] == lower
     np.testing.assert_allclose([given.cdf(lower).mean(), given.sf(upper).mean()], tail, rtol=1e-4)
 
 

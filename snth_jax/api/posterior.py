@@ -229,8 +229,9 @@ class Posterior:
         given, seed = rows.rows_of(self._fit, data, covariates), seed_of(seed)
         fill: imputation.Filler
         if (level := rows.probability_of(statistic, ("mean", "draw"))) is not None:
-            fill = partial(predictive.filled_at_level, self._models, level)
-        elif statistic == "mean":
+            fill = partial(predictive.filled_at_levels, self._models, [level])
+            return imputation.impute(self._fit, given, level, fill)[0]
+        if statistic == "mean":
             fill = partial(predictive.filled_with_means, self._models)
         else:
             index = int(np.random.default_rng(seed).integers(self._chains.diverging.size))
@@ -256,7 +257,9 @@ class Posterior:
             >>> (lower < upper).tolist()
             [[True, False, False]]
         """
-        lower, upper = (self.impute(data, q, covariates=covariates) for q in rows.tails_of(alpha))
+        given, levels = rows.rows_of(self._fit, data, covariates), rows.tails_of(alpha)
+        fill = partial(predictive.filled_at_levels, self._models, levels)
+        lower, upper = imputation.impute(self._fit, given, levels, fill)
         return lower, upper
 
     def sample(self, n: int | None = None, *, covariates: Any = None, seed: Any = 0) -> np.ndarray:

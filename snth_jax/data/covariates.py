@@ -14,7 +14,7 @@ from snth_jax.errors import DataError
 Levels = Mapping[str, tuple[str, ...]]  # of each categorical covariate
 _INTERCEPTS = ("intercept", "(intercept)", "const")  # as patsy, formulaic, R and statsmodels say
 _MOST_LEVELS = 1000  # more would be an identifier, and its design would not fit in memory
-_MOST_CODES = 20  # more distinct numbers stored as text are a measurement, not codes
+MOST_CODES = 20  # more distinct numbers stored as text are a measurement, not codes
 
 
 class Coded(NamedTuple):
@@ -66,7 +66,7 @@ def _levels(column: object, labels: cells.Labels, name: str) -> tuple[str, ...]:
         raise cells.dates_error(f"covariate {name!r}")
     seen = set(labels) - {None}
     numbers = [number for number in map(number_of, seen) if number is not None]
-    measured = len(numbers) > _MOST_CODES or not all(map(float.is_integer, numbers))
+    measured = len(numbers) > MOST_CODES or not all(map(float.is_integer, numbers))
     if categories_of(column) is None and measured and 2 * len(numbers) > len(seen):
         raise DataError(
             f"covariate {name!r} holds numbers as text: convert it to numbers, or to a category"

@@ -22,7 +22,7 @@ from snth_jax.prediction.rows import ROWS_AT_ONCE, quietly
 _MOST_VALUES = 1 << 22  # in the matrices of the rows' conditional laws, at one time
 _LEAST_DRAWN_TAIL = 0.005  # some ten of a row's weighted draws then lie beyond the quantile
 
-# (rows, which of them have gaps) -> a table with a value for each of those gaps
+# (rows, which of them have gaps) -> a table with a value for each of those gaps, or a stack of them
 Filler = Callable[[NewRows, np.ndarray], np.ndarray]
 
 
@@ -43,11 +43,10 @@ def has_intervals(fit: FittedModel, rows: NewRows) -> Any:
     return is_censored(np.stack(prediction.unmapped(fit, rows).ends)).any(axis=1)
 
 
-def law_given(fit: FittedModel, rows: NewRows, key: RowKey, by_draws: bool) -> tuple[Law, Any]:
-    """The law of the key's rows given their own cells, and which cells that leaves unknown."""
-    cells = jax.tree.map(lambda end: end[key.rows], prediction.cells_of(fit, rows))
-    law = fit.law(rows.covariates[key.rows], partial(Sampling, key=key) if by_draws else Hosted)
-    return law.given(cells), np.isnan(cells.exact)
+def law_given(fit: FittedModel, x: np.ndarray, cells: Cells, key: RowKey, by_draws: bool) -> Law:
+    """The law of the key's rows, given their covariates and their own cells."""
+    law = fit.law(x[key.rows], partial(Sampling, key=key) if by_draws else Hosted)
+    return law.given(jax.tree.map(lambda end: end[key.rows], cells))
 
 
 @quietly
@@ -60,11 +59,13 @@ def filled(
     sampled = has_intervals(fit, rows) | (statistic == "mean" and not fit.law().only_shifts)
     if isinstance(statistic, float) and len(fit.parts) > 1:
         sampled |= min(statistic, 1 - statistic) >= _LEAST_DRAWN_TAIL
-    values = rows.y.copy()
+    cells, values = prediction.cells_of(fit, rows), rows.y.copy()
+    gaps = np.isnan(cells.exact)
     for by_draws, most in (True, ROWS_AT_ONCE), (False, _MOST_VALUES // len(fit.names) ** 2):
         for some in pieces(wanted & (sampled == by_draws), most):
             key = RowKey(seed, -1, some)
-            values[some] = _statistic(*law_given(fit, rows, key, by_draws), statistic, key)
+            law = law_given(fit, rows.covariates, cells, key, by_draws)
+            values[some] = _statistic(law, gaps[some], statistic, key)
     return values
 
 

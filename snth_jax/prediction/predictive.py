@@ -106,22 +106,24 @@ def draw(models: Models, x: np.ndarray, seed: int) -> np.ndarray:
 
 
 @quietly
-def filled_at_level(models: Models, level: float, given: NewRows, wanted: np.ndarray) -> np.ndarray:
-    """The quantile of each unknown cell in the ``wanted`` rows, with every model counted alike."""
-    if min(level, 1 - level) >= _FAR_IN_IMPUTING:
+def filled_at_levels(
+    models: Models, levels: Sequence[float], given: NewRows, wanted: np.ndarray
+) -> np.ndarray:
+    """For each level, the quantile of each unknown cell in the ``wanted`` rows."""
+    if min(*levels, 1 - max(levels)) >= _FAR_IN_IMPUTING:
         # Each model fills the cells at a probability of its own, which makes an even sample.
         each = zip(models, _offsets(len(models)).tolist(), strict=True)
         filled = [imputation.filled(model, own, 0, given, wanted) for model, own in each]
-        return np.quantile(filled, level, axis=0, method="inverted_cdf")
-    found, censored = given.y.copy(), imputation.has_intervals(models[0], given)
-    for by_draws, cost in enumerate(_VALUES_IN_A_CELL):
+        return np.quantile(filled, levels, axis=0, method="inverted_cdf")
+    first, x, found = models[0], given.covariates, np.array([given.y] * len(levels))
+    cells, censored = rows.cells_of(first, given), imputation.has_intervals(first, given)
+    gaps = np.isnan(cells.exact)
+    for by_draws, cost in zip((False, True), _VALUES_IN_A_CELL, strict=True):
         for some in _pieces(models, wanted & (censored == by_draws), cost):
             key = RowKey(0, -1, some)
-            laws, gaps = zip(
-                *(imputation.law_given(model, given, key, bool(by_draws)) for model in models),
-                strict=True,
-            )
-            found[some] = _exact_quantile(models[0], laws, np.where(gaps[0], level, np.nan))
+            laws = [imputation.law_given(model, x, cells, key, by_draws) for model in models]
+            asked = (np.where(gaps[some], level, np.nan) for level in levels)
+            found[:, some] = [_exact_quantile(first, laws, own) for own in asked]
     return found
 
 

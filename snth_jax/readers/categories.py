@@ -3,11 +3,11 @@
 import re
 from collections.abc import Iterable, Sequence
 
+from snth_jax.data.covariates import MOST_CODES
 from snth_jax.data.labels import Numeral, label_of
 from snth_jax.readers import numerals
 
 _LEVELS = ("none", "nil")  # in a category, these are as likely a level as a hole
-_MOST_CODES = 20  # distinct values; strings that hold more, with fractions, are a measurement
 # How programs write a whole number that they hold as a float, and how a workbook's floats come.
 _FLOAT = re.compile(r"-?(0|[1-9]\d*)[.,]0|-?\d\.\d{17}e[-+]\d+")
 _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
@@ -52,4 +52,4 @@ def are_dates(labels: Iterable[str | None]) -> bool:
 def are_measured(strings: Sequence[str]) -> bool:
     """Whether a typed column's strings are a measurement that was stored as text, as "<0.7" is."""
     marked = (re.search(r"[<>≤≥]|\d[.,]\d", cell) for cell in strings)
-    return len(set(strings)) > _MOST_CODES and any(marked)
+    return len(set(strings)) > MOST_CODES and any(marked)
