@@ -35,8 +35,8 @@ def main(count: int, size: int, method: str) -> None:
         HostDriver.each_column,
     )
 
-    def timed(driver: HostDriver, stage: Any, *arguments: Any) -> Any:
-        start, result = time.perf_counter(), call(driver, stage, *arguments)
+    def timed(driver: HostDriver, task: Any, *arguments: Any) -> Any:
+        start, result = time.perf_counter(), call(driver, task, *arguments)
         margins.append(time.perf_counter() - start)
         return result
 

@@ -68,6 +68,7 @@ _EXPORTS = {
     "api.mixture_estimator": ("SNTHMixture",),
     "api.mixture_result": ("MixtureResult",),
     "fitting.model": ("Candidate",),
+    "parts.margins": ("_Reshaping",),
     "output.candidates": ("Candidates",),
     "api.estimator": ("SNTHEstimator",),
     "api.fit": ("fit", "load"),

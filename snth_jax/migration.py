@@ -32,7 +32,9 @@ _NEW_NAMES = {
     "UnivariateConditional": "_UnivariateConditional",
     "UnivariateExtendedT": "_UnivariateConditionalT",
 }
-_UNUSED_FUNCTIONS = "_latent _log_kernel _mixing _pool_tails _tail_unit _to_params _to_point"
+_UNUSED_FUNCTIONS = (
+    "_latent _log_kernel _mixing _pool_tails _tail_unit _to_params _to_point snth_point"
+)
 _OLD_CHOICES = ("fixed", "method", "penalty", "max_steps", "dtype")
 
 

@@ -9,6 +9,11 @@ from jaxtyping import AbstractArray
 UNCHECKED_INPUT = {"Params", "SkewTParams"}  # users fill these with lists and scalars
 
 
+@functools.cache
+def field_types(kind):
+    return typing.get_type_hints(kind, include_extras=True)
+
+
 def kinds(annotation):
     return typing.get_args(annotation) or [annotation]
 
@@ -23,8 +28,7 @@ def check(name, value, annotation):
             raise TypeError(f"{name} is {value.dtype}{value.shape}, not {annotation}")
     elif type(value) is annotation and annotation.__name__ not in UNCHECKED_INPUT:
         for field in getattr(value, "_fields", ()):
-            kind = annotation.__annotations__[field]
-            check(f"{name}.{field}", getattr(value, field), kind)
+            check(f"{name}.{field}", getattr(value, field), field_types(annotation)[field])
 
 
 def checked(function):

@@ -27,6 +27,7 @@ LAYERS = [
     {"data"},
     {"readers"},
     {"families"},
+    {"parts"},
     {"fitting"},
     {"prediction"},
     {"inference"},

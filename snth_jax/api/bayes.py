@@ -108,7 +108,7 @@ def init_to_fit(fit: Any, data: Any) -> Any:
     """
     if fit.params._fields != Params._fields:
         raise ValueError(f"init_to_fit needs the parameters of an SNTH, which a {fit.family} lacks")
-    if model_of(fit).maps:
+    if model_of(fit).law.maps():
         raise ValueError(
             "init_to_fit needs a fit without bounds or flexible margins, like snth_model"
         )

@@ -16,7 +16,7 @@ from snth_jax.data.sharing import gather
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import candidates, limits, selection
 from snth_jax.fitting.concerns import concerns
-from snth_jax.fitting.model import FittedModel, fitted_model
+from snth_jax.fitting.model import FittedModel
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection import Trial
 from snth_jax.fitting.tempering import check_extrapolation, cushioned, tempered
@@ -34,10 +34,10 @@ def _shared_seed(seed: Any, mesh: Mesh | None) -> int:
 
 def _chosen(best: Trial, tried: list[Trial]) -> FittedModel:
     """The best trial's model, after any warnings about it."""
-    assert best.fitted is not None
+    assert best.outcome is not None
     listed = tuple(each.candidate._replace(chosen=each is best) for each in tried)
-    model = replace(fitted_model(*best.fitted), tried=listed)
-    for message in concerns(best.fitted[1], model.status):
+    model = best.model.with_record(tried=listed)
+    for message in concerns(best.outcome.plan, model.record.status):
         warnings.warn(message, FitWarning, stacklevel=3)
     return model
 
@@ -106,8 +106,8 @@ def fit_mixture(
     seed = _shared_seed(seed, mesh)
     plan = make_plan(observations, family, None, margins, max_steps=max_steps, shrink=shrink)
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
-        best, tried = selection.best_mixture(observations, plan, count, seed)
-    if best.fitted is not None and best.fitted[1].firm_guard:
+        best, tried = selection.best_mixture(observations, plan._replace(seed=seed), count)
+    if best.outcome is not None and best.outcome.plan.firm_guard:
         warnings.warn(best.candidate.note, FitWarning, stacklevel=2)
     return result_of(tempered(_chosen(best, tried), extrapolation))
 
@@ -162,5 +162,6 @@ def select(
         best, tried = candidates.best_model(observations, seed)
     if lost := candidates.lost_to_ties(tried):
         warnings.warn(lost, FitWarning, stacklevel=2)
-    model = replace(cushioned(_chosen(best, tried), observations), left_out=left_out)
+    model = cushioned(_chosen(best, tried), observations)
+    model = replace(model, schema=model.schema._replace(left_out=left_out))
     return result_of(tempered(model, extrapolation, wherever_needed=True))

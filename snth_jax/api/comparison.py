@@ -11,7 +11,7 @@ from snth_jax.families.registry import FAMILIES
 from snth_jax.fitting.concerns import concerns
 from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.plan import make_plan
-from snth_jax.fitting.solving import solve
+from snth_jax.fitting.stages import solve
 from snth_jax.fitting.tempering import check_extrapolation, tempered
 from snth_jax.output.report import Report, report
 from snth_jax.public import public
@@ -142,7 +142,7 @@ def compare(
     messages: dict[str, None] = {}  # an ordered set
     for plan in plans:
         try:
-            model = fitted_model(observations, plan, solve(plan))
+            model = fitted_model(observations, solve(plan))
             fits.append(FitResult(tempered(model, extrapolation)))
         except DataError as error:
             failures[plan.table.family.name] = str(error)

@@ -16,11 +16,10 @@ from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import chance_edge, concerns, has_chance_edge, no_maximum
 from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.plan import make_plan
-from snth_jax.fitting.solving import solve
+from snth_jax.fitting.stages import solve
 from snth_jax.fitting.tempering import check_extrapolation, tempered
 from snth_jax.output import model_files
 from snth_jax.public import public
-from snth_jax.runtime.progress import activity
 
 
 @public
@@ -92,16 +91,18 @@ def fit(
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh, method)
     observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    choices = {"method": method, "penalty": penalty, "max_steps": max_steps, "dtype": kind}
+    choices: dict[str, Any] = {
+        "method": method,
+        "penalty": penalty,
+        "max_steps": max_steps,
+        "dtype": kind,
+    }
     plan = make_plan(observations, family, fixed, margins, shrink=shrink, **choices)
-    with activity("fitting"):
-        outcome = solve(plan)
-    result = result_of(tempered(fitted_model(observations, plan, outcome), extrapolation))
-    messages = (
-        [no_maximum(plan, outcome.point)] if result.penalized and plan.penalty == "auto" else []
-    )
+    outcome = solve(plan)
+    result = result_of(tempered(fitted_model(observations, outcome), extrapolation))
+    messages = [no_maximum(outcome)] if result.penalized and plan.penalty == "auto" else []
     # A user who chose the penalty has seen the edge, or wants it.
-    if plan.penalty == "auto" and has_chance_edge(plan, outcome):
+    if plan.penalty == "auto" and has_chance_edge(outcome):
         messages = [". ".join([*messages, chance_edge(plan)])]
     for message in messages + concerns(plan, result.status):
         warnings.warn(message, FitWarning, stacklevel=2)

@@ -114,5 +114,5 @@ def goodness_of_fit(fit: FittedModel, replicates: int, seed: int) -> GoodnessOfF
         for m, p in zip(found.misfits, found.pvalues, strict=True)
     }
     return GoodnessOfFit(
-        float(found.pvalues.min()), parts, found.replicates, found.failures, fit.nobs
+        float(found.pvalues.min()), parts, found.replicates, found.failures, fit.record.nobs
     )

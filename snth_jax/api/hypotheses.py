@@ -1,7 +1,7 @@
 """The three tests of §4.3, as likelihood ratios between the true suprema."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from snth_jax.errors import DataError, FitWarning
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.model import FittedModel, fitted_model
 from snth_jax.fitting.plan import Plan, make_plan
-from snth_jax.fitting.solving import solve
+from snth_jax.fitting.stages import solve
 from snth_jax.inference import null_laws as laws
 from snth_jax.inference.bootstrap import can_simulate, require_count
 from snth_jax.output.report import Report, report
@@ -82,7 +82,7 @@ class _Ratio(NamedTuple):
 
 def _ratio(data: Observations, margins: str, **null_values: float) -> _Ratio:
     wide = make_plan(data, margins=margins, penalty=False)
-    narrow = wide.holding(**null_values)
+    narrow = wide._replace(problem=wide.problem.holding(**null_values))
     null, best = solve(narrow), solve(wide)
     if best.loglik < null.loglik:
         best = solve(wide, null.point)
@@ -93,9 +93,7 @@ def _ratio(data: Observations, margins: str, **null_values: float) -> _Ratio:
         warnings.warn(message, FitWarning, stacklevel=4)
     statistic = 2 * (best.loglik - null.loglik)
     # Below the optimiser's resolution the two fits are one, and the p-value is exactly 1.
-    return _Ratio(
-        statistic if statistic > 1e-6 else 0.0, fitted_model(data, narrow, null), (narrow, wide)
-    )
+    return _Ratio(statistic if statistic > 1e-6 else 0.0, fitted_model(data, null), (narrow, wide))
 
 
 def _calibration(calibration: Any, replicates: Any, margins: Any) -> str:
@@ -103,13 +101,13 @@ def _calibration(calibration: Any, replicates: Any, margins: Any) -> str:
     if not isinstance(calibration, str) or calibration not in ("auto", "chi2", "bootstrap"):
         raise ValueError(f'calibration must be "auto", "chi2" or "bootstrap", got {calibration!r}')
     require_count(replicates, "replicates")
-    return "bootstrap" if (calibration, margins) == ("auto", "flexible") else calibration
+    return "bootstrap" if calibration == "auto" and margins != "plain" else calibration
 
 
 def _wald(data: Observations, margins: str) -> tuple[float, bool]:
     """The Wald statistic for skew = 0, and whether χ² fits it."""
     plan = make_plan(data, margins=margins)
-    fit = FitResult(fitted_model(data, plan, solve(plan)))
+    fit = FitResult(fitted_model(data, solve(plan)))
     skew = plan.table.kinds == "skew"
     usable = fit.status == "converged" and not fit.penalized
     if not usable or np.isnan(matrix := fit.cov_params()[np.ix_(skew, skew)]).any():
@@ -124,10 +122,10 @@ def _skewness_pvalue(ratio: _Ratio, replicates: int, seed: int) -> tuple[float, 
     """The default p-value where χ² does not fit; None where it does."""
     null = ratio.null
     size = len(null.names)
-    if laws.skew_is_regular(null.params.tail, null.nobs):
+    if laws.skew_is_regular(null.law.params.tail, null.record.nobs):
         return None
     bound = laws.skew_tail_bound(ratio.statistic, size)
-    decisive = bound < _DECISIVE and null.nobs >= _ROWS_PER_COLUMN * size
+    decisive = bound < _DECISIVE and null.record.nobs >= _ROWS_PER_COLUMN * size
     if decisive or not can_simulate(ratio.plans[0].data):
         return bound, "bound"
     return ratio.bootstrap(replicates, seed, _ENOUGH_EXCEEDANCES), "bootstrap"
@@ -236,10 +234,10 @@ def tail_test(
     elif calibration == "chi2":
         pvalue = float(chdtrc(len(ratio.null.names), ratio.statistic))
     else:
-        null = ratio.null.params
-        if ratio.null.status != "converged":  # the information needs a finite point
-            narrow = replace(ratio.plans[0], penalty=True)
-            null = fitted_model(narrow.data, narrow, solve(narrow)).params
+        null = ratio.null.law.params
+        if ratio.null.record.status != "converged":  # the information needs a finite point
+            narrow = ratio.plans[0]._replace(penalty=True)
+            null = fitted_model(narrow.data, solve(narrow)).law.params
         pvalue, calibration = laws.chi_bar_sf(ratio.statistic, laws.tail_weights(null)), "chi-bar2"
     return HypothesisTest("tail = 0", ratio.statistic, pvalue, calibration, {})
 

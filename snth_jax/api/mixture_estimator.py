@@ -1,5 +1,6 @@
 """A mixture as a scikit-learn estimator."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -95,7 +96,10 @@ class SNTHMixture(DensityEstimator):
     @property
     def means_(self) -> np.ndarray:
         """Component means, of shape (components, n_features); inf or NaN where there is none."""
-        return np.array([rows.predict(part, None, "mean") for part in model_of(self._result).parts])
+        model = model_of(self._result)
+        return np.array(
+            [rows.means(replace(model, law=own), np.zeros((1, 0))) for own in model.law.components]
+        )
 
     @property
     def covariances_(self) -> np.ndarray:
@@ -192,7 +196,7 @@ class SNTHMixture(DensityEstimator):
         """
         seed = self._seed()
         draws = self._result.sample(n_samples, seed=seed)
-        return draws, rows.drawn_parts(model_of(self._result), n_samples, seed)
+        return draws, rows.drawn_components(model_of(self._result), n_samples, seed)
 
     def aic(self, X: Any) -> float:
         """Akaike's criterion on these rows.

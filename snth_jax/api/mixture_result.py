@@ -1,5 +1,6 @@
 """The result of fitting a mixture."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,12 +34,15 @@ class MixtureResult(FitResult):
     @property
     def proportions(self) -> np.ndarray:
         """Each component's share of the rows, falling."""
-        return self._model.shares.copy()
+        return self._model.law.shares.copy()
 
     @property
     def components(self) -> tuple[Any, ...]:
         """Each component's NumPyro distribution, on the data's scale."""
-        return tuple(FitResult(part).distribution for part in self._model.parts)
+        return tuple(
+            FitResult(replace(self._model, law=own)).distribution
+            for own in self._model.law.components
+        )
 
     def membership(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's probability of coming from each component, given the cells that it has.
@@ -84,6 +88,6 @@ class MixtureResult(FitResult):
 
 def result_of(model: FittedModel) -> Any:
     """The result of the class that a model calls for."""
-    if model.source is not None and model.source.data.is_digest:
+    if model.record.source is not None and model.record.source.data.is_digest:
         summary.available_errors(model)  # while all processes take part, so that one can print it
     return (MixtureResult if model.is_mixture else FitResult)(model)

@@ -2,23 +2,22 @@
 
 import warnings
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from snth_jax.api.answers import Answers
 from snth_jax.data import matching
-from snth_jax.data.seeds import seed_of
 from snth_jax.errors import FitWarning, import_extra
-from snth_jax.estimation.status import Status
-from snth_jax.fitting.model import FittedModel, fitted_model, whole_source_of
-from snth_jax.fitting.outcome import Outcome
+from snth_jax.fitting.law import FittedLaw
+from snth_jax.fitting.model import FittedModel, whole_source_of
 from snth_jax.fitting.tempering import tempered
 from snth_jax.inference import bootstrap, sampling
 from snth_jax.inference.sampling import Chains
 from snth_jax.output import posterior_summary, state
 from snth_jax.output.report import Report
-from snth_jax.prediction import imputation, predictive, risk, rows
+from snth_jax.prediction import rows
 from snth_jax.public import public
 from snth_jax.runtime.progress import counting
 from snth_jax.special import robust
@@ -30,10 +29,11 @@ _LEAST_DRAWS = 4  # in a chain, for its diagnostics
 
 
 @public
-class Posterior:
+class Posterior(Answers):
     """What `FitResult.posterior` returns: draws of the parameters, and predictions over them.
 
-    Its methods take the arguments of the result's own, and use 256 of the draws; `log_prob` more.
+    It answers about rows as a result does, by the even mixture of the laws of 256 draws; `log_prob`
+    uses more.
 
     Examples:
         >>> post = sj.fit(sj.datasets.wine()).posterior()
@@ -56,35 +56,43 @@ class Posterior:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _model(self, index: int) -> FittedModel:
+    def _drawn(self, index: int) -> FittedModel:
         """The fit with the parameters of one draw."""
-        fit, (data, plan, point) = self._fit, whole_source_of(self._fit, "a posterior")
-        fields = {name: own[index] for name, own in self._chains.fields.items()}
-        drawn = fitted_model(data, plan, Outcome(fields, 0.0, Status.CONVERGED, False, 0, point))
+        law, fields = self._fit.law, {name: own[index] for name, own in self._chains.fields.items()}
         # A tempered tail starts at a residual, which is measured from a typical row's shift.
-        moved = self._typical_covariates @ (fit.coefficients - drawn.coefficients)
-        tails = tuple(replace(tail, start=tail.start + moved) for tail in fit.tempered)
-        return replace(drawn, tempered=tails, cushions=fit.cushions, left_out=fit.left_out)
+        moved = self._typical_covariates @ (law.values["coefficients"] - fields["coefficients"])
+        tails = tuple(replace(tail, start=tail.start + moved) for tail in law.tempered)
+        drawn = FittedLaw.of(law.table, fields, law.support, law.discrete, tails, law.cushions)
+        return replace(self._fit, law=drawn)
 
     @cached_property
     def _typical_covariates(self) -> np.ndarray:
         data = whole_source_of(self._fit, "a posterior").plan.data
         return np.average(data.covariates, axis=0, weights=data.weights)
 
-    def _with_means(self, drawn: FittedModel) -> FittedModel:
+    def _with_means(self, index: int) -> FittedModel:
         """Few rows leave some draws a tail without a mean, which would decide every average."""
+        drawn = self._drawn(index)
         with np.errstate(all="ignore"):
-            if self._fit.keeps_tails or np.min(drawn.law().tail_indices()) > _LEAST_INDEX:
+            if drawn.record.keeps_tails or np.min(drawn.law.at().tail_indices()) > _LEAST_INDEX:
                 return drawn
-        return tempered(replace(drawn, tempered=()), "auto", wherever_needed=True)
+        return tempered(drawn.with_law(tempered=()), "auto", wherever_needed=True)
 
-    def _some(self, most: int) -> list[FittedModel]:
+    def _pooling(self, most: int) -> FittedModel:
+        """The fit in whose place so many evenly spread draws answer."""
         chosen = robust.subsample(self._chains.diverging.size, most)
-        return [self._with_means(self._model(index)) for index in chosen]
+        return self._fit.with_law(draws=tuple(self._with_means(index).law for index in chosen))
 
     @cached_property
-    def _models(self) -> list[FittedModel]:
-        return self._some(_PREDICTING)
+    def _model(self) -> FittedModel:  # type: ignore[override]
+        return self._pooling(_PREDICTING)
+
+    def _scoring_model(self) -> FittedModel:
+        return self._pooling(_SCORING)
+
+    def _drawing_model(self, seed: int) -> FittedModel:
+        index = np.random.default_rng(seed).integers(self._chains.diverging.size)
+        return self._with_means(int(index))
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
@@ -124,7 +132,7 @@ class Posterior:
         given = matching.NewRows(used.y, used.covariates, used.ends)
 
         def logliks(index: int) -> np.ndarray:
-            return used.weights * rows.log_prob(self._model(index), given)
+            return used.weights * rows.log_prob(self._drawn(index), given)
 
         each = np.array(counting("scoring", logliks, range(shape[0] * shape[1])))
         groups: dict[str, Any] = {
@@ -142,183 +150,6 @@ class Posterior:
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **names)
         return arviz.from_dict(groups, **names)
-
-    def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
-        """Each row's log-density under the posterior predictive law.
-
-        Args:
-            data: As in `FitResult.log_prob`.
-            covariates: Likewise.
-
-        Returns:
-            One value for each row.
-
-        Examples:
-            >>> post = sj.fit(sj.datasets.wine()).posterior()
-            >>> post.log_prob([[90, 60, 8]]).shape
-            (1,)
-        """
-        given = rows.rows_of(self._fit, data, covariates)
-        return predictive.log_prob(self._some(_SCORING), given)
-
-    def predict(self, covariates: Any = None, statistic: str | float = "mean") -> np.ndarray:
-        """Each column's predictive mean or quantile.
-
-        Args:
-            covariates: As in `FitResult.predict`.
-            statistic: Likewise.
-
-        Returns:
-            One value for each column; with covariates, one row of them for each row.
-
-        Examples:
-            >>> post = sj.fit(sj.datasets.wine()).posterior()
-            >>> post.predict(statistic="median").shape
-            (3,)
-        """
-        if (level := rows.probability_of(statistic, ("mean",))) is None:
-            return predictive.mean(self._models, covariates)
-        return predictive.quantiles(self._models, covariates, [level])[0]
-
-    def predict_interval(
-        self, covariates: Any = None, alpha: float = 0.05
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each column's central 1 − alpha prediction interval, with the parameters' uncertainty.
-
-        Args:
-            covariates: As in `FitResult.predict`.
-            alpha: 0.05 gives 95% intervals.
-
-        Returns:
-            The lower and the upper ends, each shaped as in `predict`.
-
-        Examples:
-            >>> post = sj.fit(sj.datasets.wine()).posterior()
-            >>> lower, upper = post.predict_interval()
-            >>> bool(np.all(lower < upper))
-            True
-        """
-        lower, upper = predictive.quantiles(self._models, covariates, rows.tails_of(alpha))
-        return lower, upper
-
-    def impute(
-        self,
-        data: Any = None,
-        statistic: str | float = "median",
-        *,
-        covariates: Any = None,
-        seed: Any = 0,
-    ) -> np.ndarray:
-        """Fill each missing or censored cell. With "draw", each seed gives one imputed table.
-
-        Args:
-            data: As in `FitResult.impute`.
-            statistic: Likewise. "draw" takes one draw of the parameters for the whole table.
-            covariates: Likewise.
-            seed: For "draw".
-
-        Returns:
-            A copy of the rows, with every missing cell filled.
-
-        Examples:
-            >>> post = sj.fit(sj.datasets.wine()).posterior()
-            >>> tables = [post.impute([[np.nan, 60, 8]], "draw", seed=k) for k in range(5)]
-            >>> len(np.unique(tables))
-            7
-        """
-        given, seed = rows.rows_of(self._fit, data, covariates), seed_of(seed)
-        fill: imputation.Filler
-        if (level := rows.probability_of(statistic, ("mean", "draw"))) is not None:
-            fill = partial(predictive.filled_at_levels, self._models, [level])
-            return imputation.impute(self._fit, given, level, fill)[0]
-        if statistic == "mean":
-            fill = partial(predictive.filled_with_means, self._models)
-        else:
-            index = int(np.random.default_rng(seed).integers(self._chains.diverging.size))
-            fill = imputation.filler(self._with_means(self._model(index)), statistic, seed)
-        return imputation.impute(self._fit, given, statistic, fill)
-
-    def impute_interval(
-        self, data: Any = None, alpha: float = 0.05, *, covariates: Any = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows with each missing cell at the lower, and the upper, end of its interval.
-
-        Args:
-            data: As in `FitResult.impute`.
-            alpha: 0.05 gives 95% intervals.
-            covariates: As in `FitResult.impute`.
-
-        Returns:
-            Two copies of the rows.
-
-        Examples:
-            >>> post = sj.fit(sj.datasets.wine()).posterior()
-            >>> lower, upper = post.impute_interval([[np.nan, 60, 8]])
-            >>> (lower < upper).tolist()
-            [[True, False, False]]
-        """
-        given, levels = rows.rows_of(self._fit, data, covariates), rows.tails_of(alpha)
-        fill = partial(predictive.filled_at_levels, self._models, levels)
-        lower, upper = imputation.impute(self._fit, given, levels, fill)
-        return lower, upper
-
-    def sample(self, n: int | None = None, *, covariates: Any = None, seed: Any = 0) -> np.ndarray:
-        """`n` draws from the posterior predictive law, or one for each row of `covariates`.
-
-        Args:
-            n: As in `FitResult.sample`.
-            covariates: Likewise.
-            seed: Likewise.
-
-        Returns:
-            An array of shape (rows, columns).
-
-        Examples:
-            >>> post = sj.fit(sj.datasets.wine()).posterior()
-            >>> post.sample(5).shape
-            (5, 3)
-        """
-        count = None if n is None else bootstrap.require_count(n, "n", least=0)
-        x = matching.design_of(self._fit.schema, covariates, count)
-        return predictive.draw(self._models, x, seed_of(seed))
-
-    def value_at_risk(self, portfolio: Any, level: float = 0.99, *, covariates: Any = None) -> Any:
-        """The quantile of the loss −portfolio·Y under the posterior predictive law.
-
-        Args:
-            portfolio: As in `FitResult.value_at_risk`.
-            level: Likewise.
-            covariates: Likewise.
-
-        Returns:
-            A number; or one for each portfolio, or for each row of covariates.
-
-        Examples:
-            >>> post = sj.fit(sj.datasets.wine()).posterior()
-            >>> round(post.value_at_risk({"glycerol": -1}, 0.5))
-            8
-        """
-        return risk.measure(self._models, portfolio, level, covariates, shortfall=False)
-
-    def expected_shortfall(
-        self, portfolio: Any, level: float = 0.99, *, covariates: Any = None
-    ) -> Any:
-        """The mean loss beyond `value_at_risk`, under the posterior predictive law.
-
-        Args:
-            portfolio: As in `FitResult.value_at_risk`.
-            level: Likewise.
-            covariates: Likewise.
-
-        Returns:
-            A number; or one for each portfolio, or for each row of covariates.
-
-        Examples:
-            >>> post = sj.fit(sj.datasets.wine()).posterior()
-            >>> bool(post.expected_shortfall([0, 0, 1]) > post.value_at_risk([0, 0, 1]))
-            True
-        """
-        return risk.measure(self._models, portfolio, level, covariates, shortfall=True)
 
 
 def posterior_of(fit: FittedModel, draws: Any, chains: Any, seed: int) -> Posterior:

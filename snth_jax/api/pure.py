@@ -12,9 +12,8 @@ from jax.typing import ArrayLike
 
 from snth_jax.estimation import engine, objective, rows
 from snth_jax.estimation.batching import in_turn_on_cpu
-from snth_jax.estimation.coordinates import Held
 from snth_jax.estimation.forms import SNTH
-from snth_jax.estimation.runs import Model
+from snth_jax.estimation.settings import Held, Model, Setting
 from snth_jax.estimation.status import Status
 from snth_jax.fitting import limits
 from snth_jax.kernels.density import latent_of, log_prob
@@ -65,23 +64,18 @@ def _solve(settings: _Settings, y: Array, weights: Array) -> Solution:
         some, some_weights = lax.all_gather((some, some_weights), mesh.axis_names, tiled=True)
     center, spread = robust.center_and_spread(jnp.where(some_weights[:, None] > 0, some, jnp.nan))
 
-    def lay_out(y: Array, weights: Array, mesh: Mesh | None = None) -> rows.Data:
+    def in_units(y: Array, weights: Array) -> rows.Block:
         standardized = jnp.where(weights[:, None] == 0, 0.0, (y - center[None]) / spread[None])
-        whole = rows.Block(standardized.T, weights, jnp.zeros((0, len(y)), y.dtype))
-        return rows.Data(whole, rows.in_even_blocks(whole, mesh))
+        return rows.Block(standardized.T, weights, jnp.zeros((0, len(y)), y.dtype))
 
     free = jnp.full((size, size), jnp.nan, y.dtype)
-    held = Held(free[0], free[0], free[0], free[0], free, free[:, :0])
-    options = limits.options_of(held, settings.penalty, settings.max_steps)
-    options, driver = jax.tree.map(jnp.asarray, options), engine.Driver()
+    setting = Setting(Held(free[0], free[0], free[0], free[0], free, {}))
+    options = jax.tree.map(jnp.asarray, limits.options_of(setting, *settings[1:3]))
     if settings.method == "two-stage":
-        fit = engine.two_stage(Model(SNTH), lay_out(y, weights).whole, options, driver)
-    elif large:
-        data, sample = lay_out(y, weights, mesh), lay_out(some, some_weights)
-        fit = engine.maximum_likelihood(Model(SNTH), data.rows, sample, options, driver)
-    else:  # so few rows that every device fits them all, and none waits for another
-        data = lay_out(some, some_weights)
-        fit = engine.maximum_likelihood(Model(SNTH), data.rows, data, options, driver)
+        fit = engine.two_stage(Model(SNTH), in_units(y, weights), options, engine.Driver())
+    else:  # a small table is all in the sample, so that no device waits for another
+        rest = rows.in_even_blocks(in_units(y, weights), mesh) if large else None
+        fit = engine.joint(Model(SNTH), in_units(some, some_weights), rest, options)
     count = rows.Placement(mesh).summed(weights.sum())
     loglik = fit.loglik - count * jnp.log(spread).sum()
     return Solution(rescaled(fit.params, center, spread), loglik, *fit[3:])

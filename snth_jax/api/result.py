@@ -9,18 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from snth_jax.api.answers import Answers
 from snth_jax.api.goodness import GoodnessOfFit, goodness_of_fit
-from snth_jax.data import matching
 from snth_jax.data.names import listing
 from snth_jax.data.seeds import seed_of
 from snth_jax.errors import FitWarning
-from snth_jax.fitting.model import Shown, pure
+from snth_jax.fitting.law import pure
+from snth_jax.fitting.model import Shown
 from snth_jax.inference import bootstrap, covariance, intervals, leverage
 from snth_jax.laws.mixture import Mixture
 from snth_jax.output import model_files, state, summary
 from snth_jax.output.candidates import Candidates
 from snth_jax.output.report import Report
-from snth_jax.prediction import imputation, risk, rows
+from snth_jax.prediction import imputation, rows
 from snth_jax.public import public
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ def _shown(name: str) -> Any:
 
 
 @public
-class FitResult(Shown):
+class FitResult(Shown, Answers):
     """What `fit` and `load` return. Every array is NumPy float64.
 
     Attributes:
@@ -69,22 +70,22 @@ class FitResult(Shown):
         ('snth', 'magnesium', 15)
     """
 
-    family: str = _shown("family.name")
-    method: str = _shown("method")
+    family: str = _shown("table.family.name")
+    method: str = _shown("record.method")
     names: tuple[str, ...] = _shown("names")
-    covariate_names: tuple[str, ...] = _shown("covariate_names")
-    levels: dict[str, tuple[str, ...]] = _shown("levels")
-    params: Any = _shown("params")
-    coefficients: np.ndarray = _shown("coefficients")
-    loglik: float = _shown("loglik")
-    status: str = _shown("status")
-    penalized: bool = _shown("penalized")
-    nobs: float = _shown("nobs")
-    n_missing: int = _shown("n_missing")
-    n_dropped: int = _shown("n_dropped")
-    n_censored: int = _shown("n_censored")
+    covariate_names: tuple[str, ...] = _shown("schema.covariate_names")
+    levels: dict[str, tuple[str, ...]] = _shown("schema.levels")
+    params: Any = _shown("law.params")
+    coefficients: np.ndarray = property(lambda self: self._model.law.values["coefficients"])  # type: ignore[assignment]
+    loglik: float = _shown("record.loglik")
+    status: str = _shown("record.status")
+    penalized: bool = _shown("record.penalized")
+    nobs: float = _shown("record.nobs")
+    n_missing: int = _shown("record.n_missing")
+    n_dropped: int = _shown("record.n_dropped")
+    n_censored: int = _shown("record.n_censored")
     parameter_names: tuple[str, ...] = _shown("table.labels")
-    estimates: np.ndarray = _shown("estimates")
+    estimates: np.ndarray = _shown("law.estimates")
     n_params: int = _shown("n_params")
     aic: float = _shown("aic")
     bic: float = _shown("bic")
@@ -108,7 +109,7 @@ class FitResult(Shown):
     @property
     def bounds(self) -> dict[str, tuple[float | None, float | None]]:
         """The lower and upper bound of each column that has one; None is an open side."""
-        limits = self._model.limits.T
+        limits = self._model.law.limits.T
         pairs = zip(self.names, np.where(np.isinf(limits), np.array(None), limits), strict=True)
         return {name: (a, b) for name, (a, b) in pairs if (a, b) != (None, None)}
 
@@ -118,11 +119,11 @@ class FitResult(Shown):
 
         An ordered category has its labels here, and their positions in every array.
         """
-        if (own := self._model.discrete) is None:
+        if (own := self._model.law.discrete) is None:
             return {}
         each = zip(self.names, own.levels.T, own.step.tolist(), own.columns, strict=True)
         return {
-            name: self._model.categories.get(name)
+            name: self._model.schema.categories.get(name)
             or step
             or tuple(levels[~np.isnan(levels)].tolist())
             for name, levels, step, is_discrete in each
@@ -132,12 +133,12 @@ class FitResult(Shown):
     @property
     def left_out(self) -> dict[str, str]:
         """The columns that `select` left out, each with what it is, such as "constant"."""
-        return {name: why for name, (_, why) in self._model.left_out.items()}
+        return {name: why for name, (_, why) in self._model.schema.left_out.items()}
 
     @property
     def margins(self) -> str:
         """Either "plain" or "flexible"."""
-        return "plain" if self._model.flexible is None else "flexible"
+        return "plain" if self._model.table.margins is None else self._model.table.margins.name
 
     @property
     def distribution(self) -> Any:
@@ -148,7 +149,7 @@ class FitResult(Shown):
         """
         from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
 
-        law = self._model.law(wrap=pure)
+        law = self._model.law.at(wrap=pure)
         if self._model.is_mixture:  # even of one component
             law = law.but(base=Mixture(*law.base.components()))
         return distribution_of(law)
@@ -156,7 +157,7 @@ class FitResult(Shown):
     @property
     def candidates(self) -> Candidates:
         """The models that `select` or `fit_mixture` chose this one from; otherwise empty."""
-        return Candidates(self._model.tried)
+        return Candidates(self._model.record.tried)
 
     def summary(self) -> Report:
         """A string with the estimates, standard errors and 95% intervals.
@@ -255,7 +256,7 @@ class FitResult(Shown):
             raise ValueError(f'method must be "wald", "profile" or "bootstrap", got {method!r}')
         draws = self.bootstrap(replicates, seed=seed)[:, chosen]
         ends = np.nanquantile(draws, tails, axis=0, method="nearest").T
-        return np.where(self._model.fixed[chosen, None], np.nan, ends)
+        return np.where(self._model.record.fixed[chosen, None], np.nan, ends)
 
     def bootstrap(self, replicates: int = 1000, *, seed: Any = 0) -> np.ndarray:
         """The parametric bootstrap: one row of `estimates` per simulated data set.
@@ -340,27 +341,6 @@ class FitResult(Shown):
         """
         return rows.residuals(self._model, rows.rows_of(self._model, data, covariates))
 
-    def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
-        """Each row's log-density of its exact cells, plus the log-probability of its intervals.
-
-        Missing cells are left out. A value on a bound counts by the probability that lies there,
-        and one beyond a bound has density 0.
-
-        Args:
-            data: Rows with the model's columns, matched by name where both have names; by default
-                the fitted rows.
-            covariates: One row for each row of `data`, unless that frame holds them too.
-
-        Returns:
-            One value for each row.
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> round(float(r.log_prob().sum()), 3)
-            -721.758
-        """
-        return rows.log_prob(self._model, rows.rows_of(self._model, data, covariates))
-
     def outlier_score(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """−log₁₀ of the chance of a row this far out, by its latent Mahalanobis distance.
 
@@ -380,162 +360,6 @@ class FitResult(Shown):
             [False, True]
         """
         return imputation.outlier_score(self._model, rows.rows_of(self._model, data, covariates))
-
-    def predict(self, covariates: Any = None, statistic: str | float = "mean") -> np.ndarray:
-        """Each column's mean or quantile, with the estimates taken as exact.
-
-        Args:
-            covariates: The rows to predict at, if the model has covariates; by default the fitted
-                ones.
-            statistic: "mean", "median", or a probability for that quantile. A mean that does not
-                exist is inf or NaN, with a warning.
-
-        Returns:
-            One value for each column; with covariates, one row of them for each row.
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> r.predict(statistic="median").shape
-            (3,)
-        """
-        return rows.predict(self._model, covariates, statistic)
-
-    def predict_interval(
-        self, covariates: Any = None, alpha: float = 0.05
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends of each column's central 1 − alpha prediction interval.
-
-        Args:
-            covariates: As in `predict`.
-            alpha: 0.05 gives 95% intervals.
-
-        Returns:
-            The lower and the upper ends, each shaped as in `predict`.
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> lower, upper = r.predict_interval()
-            >>> bool(np.all(lower < upper))
-            True
-        """
-        lower, upper = (self.predict(covariates, q) for q in rows.tails_of(alpha))
-        return lower, upper
-
-    def impute(
-        self,
-        data: Any = None,
-        statistic: str | float = "median",
-        *,
-        covariates: Any = None,
-        seed: Any = 0,
-    ) -> np.ndarray:
-        """Fill each missing or censored cell from its law given the rest of its row.
-
-        A value that the model rules out stays, counts as missing, and is named in a warning.
-
-        Args:
-            data: Rows with the model's columns, matched by name where both have names; by default
-                the fitted rows.
-            statistic: "median", "mean", a probability for that quantile, or "draw" for a joint
-                random draw, which keeps the spread of the data.
-            covariates: One row for each row of `data`, unless that frame holds them too.
-            seed: For "draw".
-
-        Returns:
-            A copy of the rows, with every missing cell filled.
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> filled = r.impute([[np.nan, 60, 8]])
-            >>> bool(80 < filled[0, 0] < 100), filled[0, 1:].tolist()
-            (True, [60.0, 8.0])
-        """
-        given = rows.rows_of(self._model, data, covariates)
-        fill = imputation.filler(self._model, statistic, seed_of(seed))
-        return imputation.impute(self._model, given, statistic, fill)
-
-    def impute_interval(
-        self, data: Any = None, alpha: float = 0.05, *, covariates: Any = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows with each missing cell at the lower, and the upper, end of its interval.
-
-        Args:
-            data: Rows with the model's columns, matched by name where both have names; by default
-                the fitted rows.
-            alpha: 0.05 gives 95% intervals.
-            covariates: One row for each row of `data`, unless that frame holds them too.
-
-        Returns:
-            Two copies of the rows.
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> lower, upper = r.impute_interval([[np.nan, 60, 8]])
-            >>> (lower < upper).tolist()
-            [[True, False, False]]
-        """
-        lower, upper = (self.impute(data, q, covariates=covariates) for q in rows.tails_of(alpha))
-        return lower, upper
-
-    def sample(self, n: int | None = None, *, covariates: Any = None, seed: Any = 0) -> np.ndarray:
-        """`n` draws, or one for each row of `covariates`.
-
-        Args:
-            n: How many rows.
-            covariates: One row for all draws, or one for each.
-            seed: The same integer or JAX key gives the same draws. None or a NumPy generator gives
-                fresh ones. Every other `seed` takes the same.
-
-        Returns:
-            An array of shape (rows, columns).
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> r.sample(5).shape
-            (5, 3)
-        """
-        count = None if n is None else bootstrap.require_count(n, "n", least=0)
-        x = matching.design_of(self._model.schema, covariates, count)
-        return rows.rounded(self._model, rows.draw(self._model, x, seed_of(seed)))
-
-    def value_at_risk(self, portfolio: Any, level: float = 0.99, *, covariates: Any = None) -> Any:
-        """The quantile of the loss −portfolio·Y, with the estimates taken as exact.
-
-        Args:
-            portfolio: The amount held of each column: a list, a dict or Series by name, or a table
-                with one portfolio in each row.
-            level: The probability that the loss is no larger.
-            covariates: As in `predict`.
-
-        Returns:
-            A number; or one for each portfolio, or for each row of covariates.
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> round(r.value_at_risk({"glycerol": -1}, 0.5))
-            8
-        """
-        return risk.measure([self._model], portfolio, level, covariates, shortfall=False)
-
-    def expected_shortfall(
-        self, portfolio: Any, level: float = 0.99, *, covariates: Any = None
-    ) -> Any:
-        """The mean loss beyond `value_at_risk`; inf, with a warning, if a losing tail has no mean.
-
-        Args:
-            portfolio: As in `value_at_risk`.
-            level: The probability of the losses that are left out.
-            covariates: As in `predict`.
-
-        Returns:
-            A number; or one for each portfolio, or for each row of covariates.
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> bool(r.expected_shortfall([1, 1, 1]) > r.value_at_risk([1, 1, 1]))
-            True
-        """
-        return risk.measure([self._model], portfolio, level, covariates, shortfall=True)
 
     def plot(self, kind: str = "pairs", data: Any = None, **options: Any) -> Any:
         """Draw the fit against the data. It needs the `plot` extra.

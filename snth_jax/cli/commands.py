@@ -217,7 +217,7 @@ def _grades(model: Any) -> list[tuple[str, ...] | None]:
     """The labels of each of a model's columns that is an ordered category; None for the others."""
     from snth_jax.fitting.model import model_of  # this imports JAX
 
-    return [model_of(model).categories.get(name) for name in model.names]
+    return [model_of(model).schema.categories.get(name) for name in model.names]
 
 
 def _responses(table: TableFile, model: Any, chosen: Sequence[str] | None) -> Any:

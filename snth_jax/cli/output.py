@@ -85,7 +85,7 @@ def details(fit: "FitResult") -> dict[str, Any]:
 
     errors = available_errors(model_of(fit))
     return overview(fit) | {
-        "components": len(model_of(fit).parts),
+        "components": len(model_of(fit).law.shares),
         "candidates": [
             each._asdict() | {key: _plain(getattr(each, key)) for key in ("loglik", "bic", "hqic")}
             for each in fit.candidates

@@ -135,7 +135,7 @@ def on_rows(given: Coded, *seen: Levels) -> Coded:
     """Keep the levels that some part of the table has ``seen``. Any other becomes a hole."""
     values, levels = given.table.values.copy(), {}
     for name, own in given.levels.items():
-        kept = {level for part in seen for level in part[name]}
+        kept = {level for piece in seen for level in piece[name]}
         if len(kept) < 2:
             raise DataError(f"the design is rank-deficient: covariate {name!r} is constant")
         levels[name] = _in_order(kept, own if len(seen) == 1 else given.declared[name])
@@ -147,11 +147,11 @@ def on_rows(given: Coded, *seen: Levels) -> Coded:
 
 def design(given: Coded) -> tuple[np.ndarray, tuple[str, ...]]:
     """The design matrix, and the names of its columns."""
-    parts, names = [given.table.values[:, :0]], []
+    pieces, names = [given.table.values[:, :0]], []
     for name, column in zip(given.sources, given.table.values.T[:, :, None], strict=True):
         own = given.levels.get(name)
         names += [name] if own is None else indicator_names(name, own)
-        parts.append(column if own is None else (column == np.arange(1, len(own))) + 0 * column)
+        pieces.append(column if own is None else (column == np.arange(1, len(own))) + 0 * column)
     if len(set(names)) < len(names):
         raise DataError(f"the covariates give one name to two columns: {listing(names)}")
-    return np.concatenate(parts, axis=1), tuple(names)
+    return np.concatenate(pieces, axis=1), tuple(names)

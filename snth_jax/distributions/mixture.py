@@ -30,11 +30,13 @@ class _Mixture(Composite, LawDistribution):
     @property
     def _law(self) -> Law:
         log_shares = jax.nn.log_softmax(self.mixing_distribution.logits)
-        parts = tuple(map(law_of, self.component_distributions))
-        mapped = [part for part in parts if isinstance(part, Mapped)]
+        components = tuple(map(law_of, self.component_distributions))
+        mapped = [component for component in components if isinstance(component, Mapped)]
         if not mapped:
-            return mixture.Mixture(log_shares, parts)
-        return mapped[0].but(base=mixture.Mixture(log_shares, tuple(part.base for part in mapped)))
+            return mixture.Mixture(log_shares, components)
+        return mapped[0].but(
+            base=mixture.Mixture(log_shares, tuple(component.base for component in mapped))
+        )
 
 
 @stored
@@ -50,7 +52,7 @@ class UnivariateMixture(_Mixture, ScalarEvents, MixtureGeneral):
 @distribution_of.register(mixture.Mixture)
 def of_components(law: Law, scalar: bool = False) -> LawDistribution:
     """NumPyro's mixture of a law's components, each of which has the law's maps."""
-    log_shares, parts = law.components()
+    log_shares, components = law.components()
     mixing = CategoricalLogits(jnp.asarray(log_shares), validate_args=False)
-    each = [distribution_of(part, scalar) for part in parts]
+    each = [distribution_of(component, scalar) for component in components]
     return (UnivariateMixture if scalar else Mixture)(mixing, each, validate_args=False)

@@ -1,32 +1,55 @@
 """The first stage of the paper's estimator (§4.1): each column on its own."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from snth_jax.estimation import fallback, likelihood, optimizer, runs, search
-from snth_jax.estimation.coordinates import Held
-from snth_jax.estimation.forms import SNTH, Point, Points
+from snth_jax.estimation import fallback, likelihood, objective, optimizer, search
+from snth_jax.estimation.forms import SNTH
+from snth_jax.estimation.parts import Parts, to_base
+from snth_jax.estimation.points import Fields, Member, Members, Point, Points, each_alone, taken
 from snth_jax.estimation.rows import Block, Rows, weight_of
-from snth_jax.estimation.runs import Model, Options
+from snth_jax.estimation.settings import Held, Model, Options, Setting
 from snth_jax.special.arrays import namespace
-from snth_jax.special.shapes import Count, Flag
+from snth_jax.special.shapes import Columns, Count, Design, Flag
 
 _QUICK_STEPS, _QUICK_GAIN = 40, 0.01  # a start needs no more, and no smaller gain, than this
 _LEAST_SCALE = 0.01  # a margin that collapses on ties is no guide to the joint fit
 SLANTS = (1.5, -1.5, 6.0, -6.0)  # the starts of a thorough fit, towards the column's skew first
 
 
-def as_columns(whole: Block) -> Block:
-    """The rows with a weight for each cell, which is 0 in a hole."""
+class Separate(NamedTuple):
+    """Columns that are fitted on their own, so that each cell has its own weight."""
+
+    y: Columns
+    weight: Columns
+    design: Design
+
+
+def as_columns(whole: Block) -> Separate:
+    """Separate the columns of some rows. A hole gets the weight 0."""
     xp = namespace(whole.y)
     seen = ~xp.isnan(whole.y)
-    return Block(xp.where(seen, whole.y, 0), seen * whole.weight[None], whole.design)
+    return Separate(xp.where(seen, whole.y, 0), seen * whole.weight[None], whole.design)
 
 
-def column_starts(y: Array, weights: Array, covariates: int, slant: float) -> Points:
+def by_column(values: Fields) -> Fields:
+    """Give each column its own values, along a leading axis, as those of a one-column table."""
+    return {k: namespace(v).moveaxis(v, -1, 0)[..., None] for k, v in values.items()}
+
+
+def joined(fits: Points) -> tuple[Members, Fields]:
+    """The members that the columns' fits have, and their parts' values as those of one table."""
+    values = {k: namespace(v).moveaxis(v[..., 0], 0, -1) for k, v in fits.values.items()}
+    return taken(fits.members, np.s_[:, 0]), values
+
+
+def column_starts(columns: Separate, held: Held, slant: float) -> Points:
     """A start for each standardised column. Bounded scores keep outliers from deciding it."""
-    xp = namespace(y)
+    xp, (y, weights) = namespace(columns.y), columns[:2]
     share = weights / weights.sum(axis=1, keepdims=True)
     bounded = y / xp.sqrt(1 + y * y / 9)
     centered = bounded - (share * bounded).sum(axis=1, keepdims=True)
@@ -34,40 +57,47 @@ def column_starts(y: Array, weights: Array, covariates: int, slant: float) -> Po
     slants = xp.where(lean < 0, -slant, slant).astype(y.dtype)
     delta = slants / xp.sqrt(1 + slants * slants)
     omega = 1 / xp.sqrt(1 - 0.63 * delta * delta)
-    slopes = xp.zeros((len(y), 1, covariates), y.dtype)
-    return Point(-0.7 * omega * delta, slopes, 0.1 / omega**2, omega[..., None], slants / omega)
+    members = Member(-0.7 * omega * delta, 0.1 / omega**2, omega[..., None], slants / omega)
+    return each_alone(members, jax.tree.map(xp.zeros_like, by_column(held.values)))
 
 
-def _latent(point: Point, column: Rows) -> Array:
+def _latent(parts: Parts, point: Point, column: Rows) -> Array:
     """The column on its own latent scale, with the padding of its blocks."""
 
     def of(block: Block) -> Array:
-        return likelihood.latent_cells(SNTH, point, block.y, block)[0]
+        y = to_base(parts, point.values, block.y, block.design)[0]
+        return likelihood.latent_cells(SNTH, point.member(0), y)[0]
 
     return jax.vmap(of)(column[0].blocks).ravel()
 
 
-def quick_fit(model: Model, column: Rows, anchor: Point, flat: Flag) -> tuple[Point, Array]:
+def quick_fit(
+    model: Model, column: Rows, parts: Parts, anchor: Point, flat: Flag
+) -> tuple[Point, Array]:
     """One penalised run, good enough for a start; and the latent column. A ``flat`` tail is 0."""
-    count, free = weight_of(column), jnp.full(1, jnp.nan, anchor.loc.dtype)
-    held = Held(free, free, free, jnp.where(flat, 0.0, free), free[None], anchor.slopes * jnp.nan)
-    step = runs.step_around(model, column, count, held, anchor, jnp.ones((), bool))
+    count, free = weight_of(column), jnp.full_like(anchor.log_shares, jnp.nan)
+    values = jax.tree.map(lambda a: a * jnp.nan, anchor.values)
+    held = Held(free, free, free, jnp.where(flat, 0.0, free), free[None], values)
+    step = objective.step_around(
+        model, Setting(held, parts), column, count, anchor, jnp.ones((), bool)
+    )
 
     def going(run: optimizer.Run) -> Flag:
         steep = jnp.sum(jnp.square(run.gradient)) * count > _QUICK_GAIN
         return (run.steps == 0) | (steep & (run.steps < _QUICK_STEPS))
 
-    run = runs.start_run(model, column, anchor)
+    run = objective.start_run(model, column, anchor)
     point = lax.while_loop(going, lambda run: step(run, None)[0], run).kept.point
-    point = optimizer.select((point.factor[0, 0] > _LEAST_SCALE) | flat, point, anchor)
-    return point, _latent(point, column)
+    point = optimizer.select((point.members.factor[0, 0, 0] > _LEAST_SCALE) | flat, point, anchor)
+    return point, _latent(parts, point, column)
 
 
 def thorough_fit(
     model: Model, column: Rows, points: Points, options: Options
 ) -> tuple[Point, Array, Count, Flag, Count]:
     """A column's marginal MLE: its point, latent values, status, use of the penalty, and steps."""
-    count = jnp.asarray(len(points.loc), jnp.int32)
+    count = jnp.asarray(len(points.log_shares), jnp.int32)
     starts = search.Starts(points, count - 1, count)
-    found, penalized, steps = fallback.finish(model, column, starts, options)
-    return found.best.point, _latent(found.best.point, column), found.status, penalized, steps
+    found, penalized, steps, _ = fallback.finish(model, column, starts, options)
+    latent = _latent(options.setting.parts, found.best.point, column)
+    return found.best.point, latent, found.status, penalized, steps

@@ -1,92 +1,71 @@
 """Coordinates around an anchor point, scaled so that the curvature starts near the identity.
 
-In both systems a tail is the square of a coordinate, so it can reach 0. ``lift`` is added to the
-tails and is always 0: the gradient with respect to it is the one-sided derivative at the bound.
+First come the steps of the parts' parameters. Then each member has those of its log share (in a
+mixture), loc, tail, slant, and Ω unless that is concentrated out.
+
+A tail is the square of a coordinate, so it can reach 0. ``lift`` is added to the tails and is 0 in
+a search: the gradient with respect to it is the one-sided derivative at the bound.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from snth_jax.estimation.forms import SNTH, Form, Point, snth_params, snth_point
-from snth_jax.kernels.margins import Flexible, Shape, Thresholds
+from snth_jax.estimation.forms import SNTH, Form, snth_member, snth_params
+from snth_jax.estimation.parts import of_each
+from snth_jax.estimation.points import Fields, Member, Point, for_members, taken
+from snth_jax.estimation.settings import Held, Model, Setting, hold
 from snth_jax.kernels.params import Params
 from snth_jax.special.arrays import namespace
 from snth_jax.special.linalg import apply, inverse_factor, row_norms
-from snth_jax.special.shapes import Coordinates, Matrix, Slopes, Tails, Vector
+from snth_jax.special.shapes import Coordinates, Matrix, Tails
 
-_WIDTH_REACH = 3.0  # the likelihood is about ten times flatter along a log width
-_GAP_REACH = 2.0  # a level with a quarter of the rows then has a curvature near 1
-Chart = Callable[[Array, Array], Point]  # (coordinates, lift) -> point
+_MemberChart = Callable[[list[Array], Array], Member]  # (steps by kind, lift) -> member
 
 
-class Held(NamedTuple):
-    """The values at which parameters are held, in standardised units; NaN marks a free one."""
-
-    loc: Vector
-    scale: Vector
-    skew: Vector
-    tail: Tails
-    correlation: Matrix
-    slopes: Slopes  # (p, covariates)
-    margins: Shape | None = None
-    levels: Vector | None = None  # how many a column has, if any; such a column's Ω is held at 1
+def _widths(anchor: Point) -> list[int]:
+    """How many coordinates a member has for its share, loc, tail and slant."""
+    size = anchor.members.loc.shape[1]
+    return [int(anchor.is_mixture), size, anchor.members.tail.shape[1], size]
 
 
-def hold(held: Array, free: Array) -> Array:
-    """The held values, and the free ones where those are NaN."""
-    return jnp.where(jnp.isnan(held), free, held)
+def dimension(anchor: Point, concentrated: bool = False) -> int:
+    """The number of coordinates, held ones included."""
+    count, size = anchor.members.loc.shape
+    each = sum(_widths(anchor)) + (0 if concentrated else size * (size + 1) // 2)
+    return sum(value.size for value in anchor.values.values()) + count * each
 
 
-def _move_location(anchor: Point, held: Held, steps: Array) -> tuple[Array, Array]:
-    moves = apply(anchor.factor, steps.reshape(len(anchor.loc), -1))
-    loc, slopes = anchor.loc + moves[:, 0], anchor.slopes + moves[:, 1:]
-    return hold(held.loc, loc), hold(held.slopes, slopes)
+def _split(anchor: Point, x: Coordinates) -> tuple[Fields, Array]:
+    """The parts' steps, shaped like their values; and the members' steps, in a row for each."""
+    steps, start = {}, 0
+    for name, value in sorted(anchor.values.items()):
+        steps[name], start = x[start : start + value.size].reshape(value.shape), start + value.size
+    return steps, x[start:].reshape(len(anchor.log_shares), -1)
 
 
-def _move_tail(form: Form, anchor: Point, steps: Array, lift: Tails) -> Tails:
+def _shares(anchor: Point) -> Array:
+    xp = namespace(anchor.log_shares)
+    return xp.exp(xp.where(anchor.in_use, anchor.log_shares, 0))
+
+
+def stiffened(anchor: Point, x: Coordinates, imagined: Array) -> Coordinates:
+    """Shorten the steps in Ω, which is stiffer by a prior's ``imagined`` rows for each real one."""
+    xp, own = namespace(x, imagined), _split(anchor, x)[1]
+    is_matrix = np.arange(own.shape[1])[None] >= sum(_widths(anchor))
+    own = own / xp.sqrt(1 + xp.where(is_matrix, imagined / _shares(anchor)[:, None], 0))
+    return xp.concatenate([x[: len(x) - own.size], own.ravel()])
+
+
+def _move_loc(anchor: Member, held: Held, steps: Array) -> Array:
+    return hold(held.loc, anchor.loc + apply(anchor.factor, steps[:, None])[:, 0])
+
+
+def _move_tail(form: Form, anchor: Member, steps: Array, lift: Tails) -> Tails:
     unit = form.tail_unit(anchor.factor)
     return unit * (jnp.square(jnp.sqrt(anchor.tail / unit) + 0.5 * steps) + lift)
-
-
-def margin_steps(margins: Flexible | None) -> int:
-    """How many coordinates the margins have."""
-    if margins is None:
-        return 0
-    gaps = 0 if margins.steps is None else margins.steps.fitted.shape[1] - 1
-    return (len(Shape._fields) + gaps) * len(margins.center)
-
-
-def move_thresholds(anchor: Thresholds, held: Held, steps: Array) -> Thresholds:
-    """The first stays at 0, and the gaps between them move by proportion."""
-    assert held.levels is not None
-    is_free = np.arange(steps.shape[1])[None] + 2 < held.levels[:, None]
-    gaps = jnp.diff(anchor.fitted) * jnp.exp(jnp.where(is_free, steps, 0))
-    return anchor._replace(fitted=jnp.pad(jnp.cumsum(gaps, axis=1), ((0, 0), (1, 0))))
-
-
-def move_margins(anchor: Flexible | None, held: Held, steps: Array) -> Flexible | None:
-    """Like a tail, a bend's odds are the square of a coordinate, so that it can reach 0."""
-    if anchor is None or held.margins is None:
-        return None
-    steps = steps.reshape(-1, len(anchor.center))
-    start, step = anchor.shape, Shape(*steps[: len(Shape._fields)])
-    if anchor.steps is not None:
-        anchor = anchor._replace(
-            steps=move_thresholds(anchor.steps, held, _GAP_REACH * steps[len(step) :].T)
-        )
-    odds = jnp.square(jnp.sqrt(start.bend / (1 - start.bend)) + step.bend)
-    moved = Shape(
-        odds / (1 + odds),
-        start.asymmetry + step.asymmetry,
-        start.lightness * jnp.exp(step.lightness),
-        start.width * jnp.exp(_WIDTH_REACH * step.width),
-    )
-    return anchor._replace(shape=jax.tree.map(hold, held.margins, moved))
 
 
 def triangle(values: Array, size: int, offset: int) -> Array:
@@ -96,50 +75,26 @@ def triangle(values: Array, size: int, offset: int) -> Array:
     return jnp.append(values, jnp.zeros(1, values.dtype))[position]
 
 
-def dimension(anchor: Point, natural: bool, concentrated: bool) -> int:
-    """The number of coordinates, held ones included."""
-    size = len(anchor.loc)
-    matrix = 0 if concentrated and not natural else size * (size + 1) // 2
-    return 2 * size + anchor.slopes.size + len(anchor.tail) + margin_steps(anchor.margins) + matrix
-
-
-def split(anchor: Point, x: Coordinates) -> list[Array]:
-    """The steps of location, tail, slant or skew, margins, and whatever follows."""
-    size = len(anchor.loc)
-    ends = np.cumsum(
-        [0, size + anchor.slopes.size, len(anchor.tail), size, margin_steps(anchor.margins)]
-    )
-    return [x[start:end] for start, end in zip(ends, [*ends[1:], len(x)], strict=True)]
-
-
-def stiffened(anchor: Point, x: Coordinates, imagined: Array) -> Coordinates:
-    """Shorter steps in Ω, whose curvature a prior's ``imagined`` rows for each real one add to."""
-    *others, matrix = split(anchor, x)
-    return jnp.concatenate([*others, matrix * lax.rsqrt(1 + imagined)])
-
-
-def slant_chart(form: Form, anchor: Point, held: Held) -> Chart:
+def _slant_chart(form: Form, anchor: Member, held: Held) -> _MemberChart:
     """Steps in (loc, k, slant, Ω), whitened by the anchor's Ω.
 
-    It can hold loc, slopes, k (so a tail of 0, or df), and slants at 0.
+    It can hold loc, k (so a tail of 0, or df), and slants at 0.
     """
     # A large slant moves by proportion, and the curvature along it falls off accordingly.
     reach = inverse_factor(anchor.factor).T * (1 + anchor.strength) ** 0.25
 
-    def move(x: Coordinates, lift: Tails) -> Point:
-        location, tail, slant, margins, matrix = split(anchor, x)
-        factor = anchor.factor
+    def move(steps: list[Array], lift: Tails) -> Member:
+        (loc, tail, slant, matrix), factor = steps, anchor.factor
         if len(matrix):
             step = triangle(matrix, len(factor), 0)
             factor = factor @ jnp.where(np.eye(len(factor), dtype=bool), jnp.exp(step), step)
-        if held.levels is not None:
-            factor = factor / jnp.where(held.levels > 0, row_norms(factor), 1)[:, None]
-        return Point(
-            *_move_location(anchor, held, location),
+        if held.unit_variance is not None:
+            factor = factor / jnp.where(held.unit_variance > 0, row_norms(factor), 1)[:, None]
+        return Member(
+            _move_loc(anchor, held, loc),
             hold(held.tail, _move_tail(form, anchor, tail, lift)),
             factor,
             hold(held.skew, anchor.slant + jnp.sum(reach * slant[None], axis=1)),
-            move_margins(anchor.margins, held, margins),
         )
 
     return move
@@ -169,13 +124,13 @@ def correlation_factor(angles: Matrix, held: Array) -> Matrix:
 
 
 def partial_angles(factor: Matrix) -> Matrix:
-    """The inverse of :func:`correlation_factor`."""
+    """The artanh of the partial correlations that a correlation's Cholesky factor has."""
     xp, below = namespace(factor), np.tri(len(factor), k=-1, dtype=bool)
     after = xp.sqrt(xp.square(factor) @ below.astype(factor.dtype))
     return xp.where(below, xp.arcsinh(factor / xp.where(below, after, 1.0)), 0.0)
 
 
-def natural_chart(anchor: Point, held: Held) -> Chart:
+def _natural_chart(anchor: Member, held: Held) -> _MemberChart:
     """Steps in SNTH's own parameters, any of which can be held at any value."""
     start = snth_params(anchor)
     size = len(start.loc)
@@ -186,14 +141,55 @@ def natural_chart(anchor: Point, held: Held) -> Chart:
     angles = jnp.where(feasible, angles, 0.0)
     skew_reach = factor * (1 + anchor.strength) ** 0.25
 
-    def move(x: Coordinates, lift: Tails) -> Point:
-        location, tail, skew, margins, rest = split(anchor, x)
-        loc, slopes = _move_location(anchor, held, location)
+    def move(steps: list[Array], lift: Tails) -> Member:
+        loc, tail, skew, rest = steps
         scale = hold(held.scale, start.scale * jnp.exp(rest[:size]))
         skew = hold(held.skew, (start.skew + skew_reach @ skew) * start.scale / scale)
         tail = hold(held.tail, scale**2 * _move_tail(SNTH, anchor, tail, lift))
         moved = correlation_factor(angles + triangle(rest[size:], size, -1), held.correlation)
-        point = snth_point(Params(loc, scale, moved, skew, tail), slopes)
-        return point._replace(margins=move_margins(anchor.margins, held, margins))
+        return snth_member(Params(_move_loc(anchor, held, loc), scale, moved, skew, tail))
+
+    return move
+
+
+def chart(
+    model: Model, setting: Setting, anchor: Point, linear_tails: bool = False
+) -> Callable[[Coordinates, Array], Point]:
+    """Make the function that takes coordinates and a lift to a point near ``anchor``.
+
+    With ``linear_tails``, as a curvature needs, a tail's step is its lift, and a 0 stays put.
+    """
+
+    def member_chart(member: Member) -> _MemberChart:
+        held = setting.held
+        if linear_tails:
+            held = held._replace(tail=jnp.where(member.tail == 0, 0.0, held.tail))
+        if model.natural:
+            return _natural_chart(member, held)
+        return _slant_chart(model.form, member, held)
+
+    # A single law's chart is made here, once for all the steps of a run.
+    only = None if anchor.is_mixture else member_chart(anchor.member(0))
+    largest = anchor.member(jnp.argmax(anchor.log_shares) if anchor.is_mixture else 0)
+
+    def move(x: Coordinates, lift: Array) -> Point:
+        steps, own = _split(anchor, x)
+        # A component's curvature grows with its share of the rows.
+        own = own * lax.rsqrt(_shares(anchor))[:, None] if anchor.is_mixture else own
+        share, loc, tail, *rest = jnp.split(own, np.cumsum(_widths(anchor)), axis=1)
+        tail, lift = (jnp.zeros_like(tail), tail) if linear_tails else (tail, lift)
+        moved = of_each(setting.parts, "moved", anchor.values, steps, largest.factor)
+        values = {name: hold(setting.held.values[name], value) for name, value in moved.items()}
+        if only is not None:
+            member = only(*taken(([loc, tail, *rest], lift), 0))
+            return Point(anchor.log_shares, taken(member, None), values)
+        members = for_members(
+            lambda member, *its: member_chart(member)(*its),
+            anchor.members,
+            [loc, tail, *rest],
+            lift,
+        )
+        logits = anchor.log_shares + share[:, 0]
+        return Point(logits - jnp.log(jnp.exp(logits).sum()), members, values)
 
     return move

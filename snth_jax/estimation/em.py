@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from snth_jax.estimation import endings, objective, optimizer
-from snth_jax.estimation.runs import Options
+from snth_jax.estimation.settings import Options
 from snth_jax.estimation.status import Ending, Penalty
 from snth_jax.special import linalg
 from snth_jax.special.arrays import namespace, scan
 from snth_jax.special.linalg import apply
 from snth_jax.special.normal import gap, log_ndtr
-from snth_jax.special.shapes import Cells, Matrix, PerRow, Scalar, Vector
+from snth_jax.special.shapes import Columns, Matrix, PerRow, Scalar, Vector
 
 _RUNAWAY_SLANT = 100  # times the rows: the likelihood is then within 0.03 of its supremum
 _LEAST_VARIANCE, _FIRST_VARIANCE = 1e-6, 0.1  # of the noise: keep a step, and the start, regular
@@ -30,7 +30,7 @@ class Regression(NamedTuple):
     """The whitened problem, and an estimate of it."""
 
     root: Matrix  # the Cholesky factor of the rows' scatter
-    white: Cells  # (p, rows)
+    white: Columns  # (p, rows)
     share: PerRow  # of the total weight, by row
     axis: Vector  # a unit vector along the whitened η
     size: Scalar  # the length of the whitened η
@@ -66,7 +66,7 @@ def _step(fit: Regression) -> dict[str, Array]:
     return {"slopes": slopes, "noise": xp.sqrt(xp.maximum(variance, _LEAST_VARIANCE))}
 
 
-def iterate(z: Cells, weight: PerRow, skew: Vector, steps: int) -> Regression:
+def iterate(z: Columns, weight: PerRow, skew: Vector, steps: int) -> Regression:
     """So many EM steps on latent rows z of shape (p, rows)."""
     xp = namespace(z)
     share = weight / weight.sum()

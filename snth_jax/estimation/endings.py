@@ -6,10 +6,12 @@ multiples of :func:`tolerance`. α* is the length of the whitened slant, and n t
 
 import jax.numpy as jnp
 
-from snth_jax.estimation.coordinates import Held
-from snth_jax.estimation.forms import Form, Point
+from snth_jax.estimation.forms import Form
+from snth_jax.estimation.guard import Guard
+from snth_jax.estimation.objective import Kept
 from snth_jax.estimation.optimizer import Run
-from snth_jax.estimation.runs import Kept, Options
+from snth_jax.estimation.points import Point, for_members
+from snth_jax.estimation.settings import Held, Options
 from snth_jax.estimation.status import Ending, Penalty
 from snth_jax.special.arrays import namespace
 from snth_jax.special.linalg import row_norms
@@ -34,6 +36,8 @@ STUCK_SLANT = 100  # or n, if larger: a run that gives up beyond it was climbing
 _SLACK_PRESSURE = 0.05  # at rest with less, every row is inside, and a steeper edge is better
 _NO_PRESSURE, _FLAT_GRADIENT = 1e-5, 100  # the same, before the run has quite come to rest
 
+REVIEW_STEPS = 40  # by then a mixture has found its groups, so a flaw in them is no passing one
+
 _SMALL_TAIL = 100  # tolerances: below, a tail's squared coordinate no longer shows its slope
 _LIFT_RATE, _LEAST_LIFT, _MOST_LIFT = 0.1, 200, 0.01  # a cautious step that clears _SMALL_TAIL
 
@@ -52,7 +56,7 @@ def first_that_holds(*cases: tuple[Flag, Ending]) -> Count:
     return code
 
 
-def is_stationary(run: Run, limit: Scalar, slack: Scalar) -> Flag:
+def _is_stationary(run: Run, limit: Scalar, slack: Scalar) -> Flag:
     """Whether a run's gradient is below ``slack`` × ``limit``, or nothing is left to gain."""
     scaled = run._replace(gradient=run.gradient / limit, direction=run.direction / limit)
     steepest, gain = abs(scaled.gradient).max(), scaled.predicted_gain
@@ -65,7 +69,7 @@ def _is_at_edge(
     kept: Kept, count: Scalar, options: Options, stopped: Flag, resting: Flag, flat: Flag
 ) -> Flag:
     """Whether the slant is on its way to infinity."""
-    slant, held = jnp.sqrt(kept.point.strength), options.held
+    slant, held = jnp.sqrt(kept.point.edge_strength), options.setting.held
     largest = min(_LARGEST_SLANT, float(jnp.finfo(count.dtype).eps) ** -0.5)
     # Where no penalised fit follows, the supremum is the result, so the run goes all the way.
     enough = jnp.minimum(_RUNAWAY_SLANT * count, largest)
@@ -84,16 +88,31 @@ def ending_of(run: Run, count: Scalar, options: Options, slack: Scalar) -> Count
     limit = tolerance(count)
     steepest = jnp.max(jnp.abs(run.gradient / limit))
     stopped = run.stalled | (run.steps >= options.max_steps)
-    stationary = is_stationary(run, limit, slack) | (stopped & (steepest < 1))
+    stationary = _is_stationary(run, limit, slack) | (stopped & (steepest < 1))
     resting, flat = stopped | stationary, steepest < _FLAT_GRADIENT
     return first_that_holds(
         (run.steps == 0, Ending.RUNNING),
         (~jnp.isfinite(run.value), Ending.NON_FINITE),
-        (jnp.min(row_norms(run.kept.point.factor)) < _COLLAPSED_SCALE, Ending.COLLAPSED),
+        (jnp.min(row_norms(run.kept.point.members.factor)) < _COLLAPSED_SCALE, Ending.COLLAPSED),
         (_is_at_edge(run.kept, count, options, stopped, resting, flat), Ending.BOUNDARY),
         (stationary, Ending.CONVERGED),
         (stopped, Ending.MAX_STEPS),
     )
+
+
+def reviewed(
+    run: Run, ending: Count, mark: Scalar, guard: Guard, count: Scalar
+) -> tuple[Count, Scalar]:
+    """End a guarded run that has collapsed, or is idle since its value was ``mark``.
+
+    That is looked at only every so many steps. Also returns the mark for the next review.
+    """
+    due = (run.steps % REVIEW_STEPS == 0) & (ending == Ending.RUNNING)
+    found = first_that_holds(
+        (jnp.asarray(run.kept.flaw, bool), Ending.COLLAPSED),
+        ((mark - run.value) * count < guard.idle_gain, Ending.CONVERGED),
+    )
+    return jnp.where(due, found, ending), jnp.where(due, run.value, mark)
 
 
 def settle_tails(form: Form, kept: Kept, held: Held, count: Scalar) -> tuple[Point, Flag]:
@@ -102,11 +121,11 @@ def settle_tails(form: Form, kept: Kept, held: Held, count: Scalar) -> tuple[Poi
     A squared coordinate only approaches 0, and is stationary there whatever the likelihood
     does, so the one-sided derivative decides. Also returns whether nothing had to change.
     """
-    point, gradient = kept.point, kept.tail_gradient
-    unit, limit = form.tail_unit(point.factor), tolerance(count)
-    small = jnp.isnan(held.tail) & (point.tail < _SMALL_TAIL * limit * unit)
-    pressing = small & (gradient > 0) & (point.tail > 0) & (point.tail < gradient * unit)
+    members, gradient = kept.point.members, kept.tail_gradient
+    tail, unit, limit = members.tail, for_members(form.tail_unit, members.factor), tolerance(count)
+    small = jnp.isnan(held.tail)[None] & (tail < _SMALL_TAIL * limit * unit)
+    pressing = small & (gradient > 0) & (tail > 0) & (tail < gradient * unit)
     leaving = small & (gradient < -_SMALL_TAIL * limit)
-    lifted = point.tail + unit * jnp.clip(-_LIFT_RATE * gradient, _LEAST_LIFT * limit, _MOST_LIFT)
-    tail = jnp.where(pressing, 0.0, jnp.where(leaving, lifted, point.tail))
-    return point._replace(tail=tail), ~jnp.any(pressing | leaving)
+    lifted = tail + unit * jnp.clip(-_LIFT_RATE * gradient, _LEAST_LIFT * limit, _MOST_LIFT)
+    members = members._replace(tail=jnp.where(pressing, 0.0, jnp.where(leaving, lifted, tail)))
+    return kept.point._replace(members=members), ~jnp.any(pressing | leaving)

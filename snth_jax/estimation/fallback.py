@@ -1,4 +1,4 @@
-"""Chooses between the plain optimum and the penalised one. Every fit follows these stages.
+"""Chooses between the plain optimum and the penalised one. Every fit follows these states.
 
 Once an edge leads the plain search, its other starts could only show a higher finite maximum, and
 most would crawl up the edge again. Such a maximum would also lead under the penalty. So with
@@ -25,14 +25,14 @@ import numpy as np
 from snth_jax.estimation import search
 from snth_jax.estimation.findings import Findings
 from snth_jax.estimation.rows import Rows
-from snth_jax.estimation.runs import Model, Options
-from snth_jax.estimation.search import Search, Share, Starts
+from snth_jax.estimation.search import Attempt, Search, Share, Starts
+from snth_jax.estimation.settings import Model, Options
 from snth_jax.estimation.status import Ending, Penalty, Phase
 from snth_jax.special.arrays import namespace, switch, while_loop
 from snth_jax.special.shapes import Count, Flag
 
 
-class Stage(enum.IntEnum):
+class State(enum.IntEnum):
     """Where a fit stands; the diagram above shows the transitions."""
 
     FIRST = 0
@@ -46,7 +46,7 @@ class Stage(enum.IntEnum):
 class Fit(NamedTuple):
     """The search in progress, and the two that may have been set aside."""
 
-    stage: Count
+    state: Count
     current: Search
     plain: Search
     penalized: Search
@@ -58,29 +58,30 @@ class Result(NamedTuple):
     found: Findings
     penalized: Flag
     steps: Count
+    attempt: Attempt | None = None  # to go on with, if the search was given one
 
 
-def next_stage(fit: Fit, penalty: Count) -> Count:
+def next_state(fit: Fit, penalty: Count) -> Count:
     """The transition that is due after a round."""
-    xp, status = namespace(fit.stage), fit.current.found.status
+    xp, status = namespace(fit.state), fit.current.found.status
     ended, on_edge = fit.current.course.phase == Phase.DONE, status == Ending.BOUNDARY
     has_rival = (status == Ending.CONVERGED) & (fit.plain.course.phase != Phase.DONE)
     transitions = (
-        (Stage.FIRST, on_edge & (penalty == Penalty.AUTO), Stage.PENALIZED),
-        (Stage.PENALIZED, ended & has_rival, Stage.RIVAL),
-        (Stage.RIVAL, on_edge, Stage.FALLEN),
-        (Stage.RIVAL, ~on_edge, Stage.RESUMED),
-        (Stage.RESUMED, ended & on_edge, Stage.FALLEN),
+        (State.FIRST, on_edge & (penalty == Penalty.AUTO), State.PENALIZED),
+        (State.PENALIZED, ended & has_rival, State.RIVAL),
+        (State.RIVAL, on_edge, State.FALLEN),
+        (State.RIVAL, ~on_edge, State.RESUMED),
+        (State.RESUMED, ended & on_edge, State.FALLEN),
     )
-    stage = xp.where(ended, int(Stage.DONE), fit.stage)
+    state = xp.where(ended, int(State.DONE), fit.state)
     for before, holds, after in transitions:
-        stage = xp.where((fit.stage == before) & holds, int(after), stage)
-    return stage.astype(np.int32)
+        state = xp.where((fit.state == before) & holds, int(after), state)
+    return state.astype(np.int32)
 
 
-def _entered(model: Model, rows: Rows, starts: Starts, fit: Fit, stage: Count) -> Fit:
-    """The fit with the search that this stage works on, unless it is the present stage."""
-    xp, (_, current, plain, penalized) = namespace(stage), fit
+def _entered(model: Model, rows: Rows, starts: Starts, fit: Fit, state: Count) -> Fit:
+    """The fit with the search that this state works on, unless it is the present state."""
+    xp, (_, current, plain, penalized) = namespace(state), fit
 
     def going_on(other: Search) -> Search:
         steps = current.steps - other.attempt.run.steps  # all evaluations count
@@ -88,20 +89,20 @@ def _entered(model: Model, rows: Rows, starts: Starts, fit: Fit, stage: Count) -
 
     def penalize() -> Fit:
         anew = search.begin(model, rows, starts, xp.ones((), bool))
-        return Fit(stage, going_on(anew), current, penalized)
+        return Fit(state, going_on(anew), current, penalized)
 
     def try_rival() -> Fit:
         attempt = search.attempt_from(model, rows, current.found.best.point)
-        return Fit(stage, going_on(plain._replace(attempt=attempt)), plain, current)
+        return Fit(state, going_on(plain._replace(attempt=attempt)), plain, current)
 
     branches = (
-        lambda: fit._replace(stage=stage),
+        lambda: fit._replace(state=state),
         penalize,
         try_rival,
-        lambda: Fit(stage, going_on(plain), plain, penalized),
-        lambda: Fit(stage, going_on(penalized), plain, penalized),
+        lambda: Fit(state, going_on(plain), plain, penalized),
+        lambda: Fit(state, going_on(penalized), plain, penalized),
     )
-    return switch(xp.where((stage == fit.stage) | (stage == Stage.DONE), 0, stage), branches)
+    return switch(xp.where((state == fit.state) | (state == State.DONE), 0, state), branches)
 
 
 def finish(
@@ -110,18 +111,19 @@ def finish(
     starts: Starts,
     options: Options,
     advance: Callable[[Search, Share], Search] | None = None,
+    attempt: Attempt | None = None,
 ) -> Result:
-    """Go through the stages to the end. A caller with lanes passes its way to ``advance``."""
+    """Go through the states to the end. A caller with lanes passes its way to ``advance``."""
     advance = advance or partial(search.advance, model, rows, starts, options)
 
     def one_round(fit: Fit) -> Fit:
-        xp, rival = namespace(fit.stage), fit.stage == Stage.RIVAL
+        xp, rival = namespace(fit.state), fit.state == State.RIVAL
         end = xp.where(rival, fit.current.course.start + 1, search.round_end(fit.current, starts))
         share = Share(search.WHOLE.steps, xp.asarray(rival, np.int32), end.astype(np.int32))
         fit = fit._replace(current=advance(fit.current, share))
-        return _entered(model, rows, starts, fit, next_stage(fit, options.penalty))
+        return _entered(model, rows, starts, fit, next_state(fit, options.penalty))
 
-    first = search.begin(model, rows, starts, options.penalty == Penalty.ALWAYS)
-    fit = Fit(first.course.start + int(Stage.FIRST), first, first, first)
-    last = while_loop(lambda fit: fit.stage < Stage.FALLEN, one_round, fit).current
-    return Result(last.found, last.course.penalized, last.steps)
+    first = search.begin(model, rows, starts, options.penalty == Penalty.ALWAYS, attempt)
+    fit = Fit(first.course.start + int(State.FIRST), first, first, first)
+    last = while_loop(lambda fit: fit.state < State.FALLEN, one_round, fit).current
+    return Result(last.found, last.course.penalized, last.steps, attempt and last.attempt)

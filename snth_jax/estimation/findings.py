@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array
 
 from snth_jax.estimation import endings
-from snth_jax.estimation.forms import Point, Points
+from snth_jax.estimation.objective import Kept
 from snth_jax.estimation.optimizer import Run, select
-from snth_jax.estimation.runs import Kept, Options
+from snth_jax.estimation.points import Members, Point, Points, taken
+from snth_jax.estimation.settings import Options
 from snth_jax.estimation.status import Ending
 from snth_jax.special.arrays import namespace, switch
 from snth_jax.special.linalg import apply
 from snth_jax.special.shapes import Count, Flag, PerStart, Scalar
 
 _LEADING_SLACK, _TRAILING_SLACK = 0.01, 300.0  # tolerances: only the best run needs all its digits
-_ROUGH_SLACK = 100.0  # it leaves about 1e-4 of log-likelihood for each parameter
 _GENTLE_STRENGTH = 200  # α*²: the slope up to an edge is gentle, and must not pass for an optimum
 _SIGNIFICANT = 1.92  # in log-likelihood: half the 95% point of χ²₁
 _LEAST_COLLAPSES = 2  # the likelihood is always unbounded somewhere, so one proves nothing
@@ -57,9 +57,9 @@ OfLanes = Annotated[Findings, "along a leading axis"]
 
 def nothing_yet(run: Run, points: Points) -> Findings:
     """The findings before the first run has ended."""
-    xp = namespace(points.loc)
+    xp = namespace(points.log_shares)
     zero = xp.zeros((), xp.int32)
-    values = xp.full(len(points.loc), xp.inf, points.loc.dtype)
+    values = xp.full(len(points.log_shares), xp.inf, run.value.dtype)
     return Findings(
         run.kept, run.value, xp.int32(Ending.NON_FINITE), points, values, zero, run.kept.point
     )
@@ -70,10 +70,15 @@ def _is_same_slant(apart: Array, strength: Array) -> Array:
     return (apart * apart).sum(axis=-1) < _SAME_SLANT * (_STRENGTH_FLOOR + strength)
 
 
+def _first_members(points: Points) -> Members:
+    """Optima are told apart by the slant of their first member."""
+    return taken(points.members, np.s_[:, 0])
+
+
 def _is_known(found: Findings, run: Run, count: Scalar) -> Flag:
-    point, behind = run.kept.point, (run.value - found.values) * count
-    apart = ((found.reached.slant - point.slant[None])[:, :, None] * point.factor[None]).sum(axis=1)
-    near = _is_same_slant(apart, point.strength)
+    member, behind = run.kept.point.member(0), (run.value - found.values) * count
+    gaps = _first_members(found.reached).slant - member.slant[None]
+    near = _is_same_slant((gaps[:, :, None] * member.factor[None]).sum(axis=1), member.strength)
     return jnp.any(near & (behind > _NOT_ABOVE) & (behind < _JUST_BELOW))
 
 
@@ -85,24 +90,22 @@ def judge(
     found: Findings, run: Run, anchor: Point, exploring: Flag, count: Scalar, options: Options
 ) -> Count:
     """The run's ending. While starts are explored, one that can no longer matter is cut short."""
-    point, deficit = run.kept.point, run.value - found.value
+    strength, deficit = run.kept.point.edge_strength, run.value - found.value
     trailing = exploring & (run.value > found.value)
-    gentle = point.strength >= _GENTLE_STRENGTH
-    leading = jnp.where(options.rough & ~gentle, _ROUGH_SLACK, _LEADING_SLACK)
-    slack = jnp.where(trailing, jnp.where(gentle, 1.0, _TRAILING_SLACK), leading).astype(
-        count.dtype
-    )
+    gentle = strength >= _GENTLE_STRENGTH
+    leading = jnp.maximum(jnp.where(gentle, 0, options.slack).astype(count.dtype), _LEADING_SLACK)
+    slack = jnp.where(trailing, jnp.where(gentle, 1.0, _TRAILING_SLACK), leading)
     ending = endings.ending_of(run, count, options, slack)
     running = ending == Ending.RUNNING
 
-    hopeless = trailing & running & (point.strength > jnp.square(count))
-    hopeless &= jnp.square(deficit) * point.strength > _EDGE_GAIN**2
+    hopeless = trailing & running & (strength > jnp.square(count))
+    hopeless &= jnp.square(deficit) * strength > _EDGE_GAIN**2
     ending = jnp.where(hopeless, int(Ending.BOUNDARY), ending)
 
-    misplaced = (jnp.minimum(anchor.strength, point.strength) > _EDGE_STRENGTH) & ~hopeless
-    misplaced &= running & (run.steps > 2 * len(point.loc) + 2)
+    misplaced = (jnp.minimum(anchor.edge_strength, strength) > _EDGE_STRENGTH) & ~hopeless
+    misplaced &= running & (run.steps > 2 * anchor.members.loc.shape[1] + 2)
     misplaced &= deficit > _MISFIT_PER_ROW + _MISFIT / count
-    misplaced &= found.best.point.strength < _EDGE_STRENGTH
+    misplaced &= found.best.point.edge_strength < _EDGE_STRENGTH
     dropped = exploring & (misplaced | _is_known(found, run, count))
     return jnp.where(dropped, int(Ending.DROPPED), ending)
 
@@ -140,7 +143,7 @@ def record(
     )
 
 
-def _repeats(reached: Points, values: PerStart, rank: Array, count: Scalar) -> Array:
+def _repeats(reached: Members, values: PerStart, rank: Array, count: Scalar) -> Array:
     """Which starts ended where one of a lower ``rank`` did."""
     white = apply(reached.slant[None], reached.factor)  # (whose Ω, whose slant, p)
     own = white[np.arange(len(values)), np.arange(len(values))][:, None]
@@ -153,14 +156,14 @@ def merged(before: Findings, lanes: OfLanes, end: Count, count: Scalar) -> Findi
     """What lanes have found since ``before``, up to start ``end``."""
     xp, starts = namespace(lanes.value), np.arange(len(before.values))
     leader = xp.lexsort((lanes.status == Ending.NON_FINITE, lanes.value))[0]
-    found, owner = jax.tree.map(lambda a: a[leader], lanes), xp.argmin(lanes.values, axis=0)
-    reached, values = jax.tree.map(lambda a: a[owner, starts], (lanes.reached, lanes.values))
+    found, owner = taken(lanes, leader), xp.argmin(lanes.values, axis=0)
+    reached, values = taken((lanes.reached, lanes.values), (owner, starts))
     rank = xp.where(xp.isfinite(found.values), -1, starts)  # the leader's optima all stay
-    values = xp.where(_repeats(reached, values, rank, count), xp.inf, values)
+    values = xp.where(_repeats(_first_members(reached), values, rank, count), xp.inf, values)
     fresh = lanes.collapses - before.collapses
     collapses = before.collapses + fresh.sum(dtype=np.int32)
     found = found._replace(reached=reached, values=values, collapses=collapses)
-    ruin = jax.tree.map(lambda a: a[xp.argmax(fresh)], lanes.collapsed)
+    ruin = taken(lanes.collapsed, xp.argmax(fresh))
     failed = found._replace(
         best=found.best._replace(point=ruin),
         value=xp.full_like(found.value, -np.inf),

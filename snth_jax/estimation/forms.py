@@ -1,59 +1,27 @@
-"""The form in which the engine sees a family, and the point that it moves.
-
-scale·τ_h(z) = τ_k(scale·z) with k = h/scale². So SNTH is also Y = loc + τ_k(U), where U has
-the density 2·φ(u; Ω)·Φ(slant·u) and Ω is any covariance matrix. In that form Ω has a closed-form
-maximum, and a missing MLE is simply a slant that grows without limit. The skew-t has the same
-Ω and slant, with 1/ν in the place of k.
-"""
+"""What the engine needs to know of each family: its density, and its parameters as a member."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from snth_jax import migration
+from snth_jax.estimation.points import Member, Members
 from snth_jax.kernels import density, params, skew_t
-from snth_jax.kernels.margins import Flexible
 from snth_jax.kernels.params import Params, gram
 from snth_jax.kernels.skew_t import SkewTParams
 from snth_jax.kernels.transform import invert, tukey_h
 from snth_jax.special.linalg import cholesky, column_sums, inverse_factor, row_norms
-from snth_jax.special.shapes import (
-    Matrices,
-    Matrix,
-    Scalar,
-    Slopes,
-    Tails,
-    Vector,
-    Vectors,
-)
+from snth_jax.special.shapes import Matrices, Vectors
 
 SEARCH_POINTS = 32  # of a row's lattice in a search, where the rows' errors cancel
 PROPAGATED = 1  # as ``Form.points``: expectation propagation, in place of a lattice
 
 
-class Point(NamedTuple):
-    """A member of a family, in the engine's form."""
-
-    loc: Vector
-    slopes: Slopes
-    tail: Tails  # k, of shape (p,); or 1/ν, of shape (1,)
-    factor: Matrix  # Ω's lower Cholesky factor
-    slant: Vector
-    margins: Flexible | None = None  # the map that the standardised rows pass through first
-
-    @property
-    def strength(self) -> Scalar:
-        """α*², the squared length of the whitened slant."""
-        return ((self.factor * self.slant[:, None]).sum(axis=0) ** 2).sum()
-
-
-Points = Annotated[Point, "along a leading axis"]
-
-
 class Form(NamedTuple):
-    """What the engine needs to know of a family. No part is a lambda, which would not pickle."""
+    """What the engine needs to know of a family. No field is a lambda, which would not pickle."""
 
     # (residuals, tail, the latent rows if known) -> those, and the log of the map's stretch
     latent: Callable[[Array, Array, Array | None], tuple[Array, Array]]
@@ -62,8 +30,8 @@ class Form(NamedTuple):
     concentrates: bool  # whether the latent rows' mean cross-product is the best Ω
     tail_unit: Callable[[Array], Any]  # from Ω's factor: a tail that changes the fit markedly
     pool_tails: Callable[[Array, Array], Array]  # (marginal k, their variances) -> a start
-    to_params: Callable[[Point], Any]
-    to_point: Callable[[Any, Array], Point]  # from (params, slopes)
+    to_params: Callable[[Member], Any]
+    to_member: Callable[[Any], Member]
     residual: Callable[[Array, Array], Array]  # the inverse of ``latent``
     tail_has_units: bool  # whether a tail is measured against its column's latent variance
     has_normal_boxes: bool  # whether unknown cells are normal given the rest, as propagation needs
@@ -78,18 +46,20 @@ def _snth_tail_unit(factor: Matrices) -> Vectors:
     return 1 / (row_norms(factor) ** 3 * row_norms(inverse_factor(factor).mT))
 
 
-def snth_params(point: Points) -> Params:
-    """The paper's parameters of a point, or of several."""
-    factor, skew = params.factor_and_skew(point.factor, point.slant)
+def snth_params(member: Members) -> Params:
+    """The paper's parameters of a member, or of several."""
+    factor, skew = params.factor_and_skew(member.factor, member.slant)
     scale = row_norms(factor)
-    return Params(point.loc, scale, factor / scale[..., None], skew / scale, point.tail * scale**2)
+    return Params(
+        member.loc, scale, factor / scale[..., None], skew / scale, member.tail * scale**2
+    )
 
 
-def snth_point(law: Params, slopes: Slopes) -> Point:
-    """The inverse of :func:`snth_params`."""
+def snth_member(law: Params) -> Member:
+    """The member that has the paper's parameters."""
     factor = law.correlation_cholesky * law.scale[:, None]
     (whitener, slant), _ = density.latent_of(factor, law.skew * law.scale)
-    return Point(law.loc, slopes, law.tail / law.scale**2, inverse_factor(whitener), slant)
+    return Member(law.loc, law.tail / law.scale**2, inverse_factor(whitener), slant)
 
 
 def _snth_latent(x: Array, tail: Array, known: Array | None) -> tuple[Array, Array]:
@@ -105,7 +75,7 @@ def _snth_residual(z: Array, tail: Array) -> Array:
 
 
 def first_argument(first: Array, _: Array) -> Array:
-    """For a part of a form that changes nothing."""
+    """Stands in a form for a step that changes nothing."""
     return first
 
 
@@ -116,7 +86,7 @@ SNTH = Form(
     tail_unit=_snth_tail_unit,
     pool_tails=first_argument,
     to_params=snth_params,
-    to_point=snth_point,
+    to_member=snth_member,
     residual=_snth_residual,
     tail_has_units=True,
     has_normal_boxes=True,
@@ -145,14 +115,14 @@ def _t_mixing(distance: Array, tail: Array, size: Array) -> tuple[Array, Array]:
     return skew_t.given_distance(distance, tail[0], size)
 
 
-def _t_to_params(point: Point) -> SkewTParams:
-    slant = point.slant * row_norms(point.factor)
-    return SkewTParams(point.loc, gram(point.factor), slant, 1 / point.tail[0])
+def _t_to_params(member: Member) -> SkewTParams:
+    slant = member.slant * row_norms(member.factor)
+    return SkewTParams(member.loc, gram(member.factor), slant, 1 / member.tail[0])
 
 
-def _t_to_point(params: SkewTParams, slopes: Array) -> Point:
+def _t_to_member(params: SkewTParams) -> Member:
     factor, tail = cholesky(params.scale_matrix), 1 / params.df.reshape(1)
-    return Point(params.loc, slopes, tail, factor, skew_t.raw_slant(params))
+    return Member(params.loc, tail, factor, skew_t.raw_slant(params))
 
 
 SKEW_T = Form(
@@ -162,9 +132,11 @@ SKEW_T = Form(
     tail_unit=_t_tail_unit,
     pool_tails=_t_pool_tails,
     to_params=_t_to_params,
-    to_point=_t_to_point,
+    to_member=_t_to_member,
     residual=first_argument,
     tail_has_units=False,
     has_normal_boxes=False,
     mixing=_t_mixing,
 )
+
+__getattr__ = migration.old_name  # pickles of 0.2.0 name a function that stood here

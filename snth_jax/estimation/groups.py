@@ -5,14 +5,11 @@ The guesses come from a few EM steps for a mixture of t laws, which outliers do 
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from snth_jax.estimation.forms import Form, Point
-from snth_jax.estimation.mixture import MixturePoint
+from snth_jax.estimation.forms import Form
+from snth_jax.estimation.points import Fields, Member, Point, stacked
 from snth_jax.estimation.starts import MILD_SLANT, skewed_start
-from snth_jax.kernels.margins import Flexible
-from snth_jax.special.arrays import on_host
 
 _DF = 6.0  # of the t laws: outliers weigh little, and a normal group still fits well
 _TRIES, _EM_STEPS = 6, 16
@@ -117,7 +114,7 @@ def leading_directions(y: np.ndarray, weight: np.ndarray, count: int) -> np.ndar
 
 def _component(
     form: Form, y: np.ndarray, weight: np.ndarray, pooled: np.ndarray, imagined: float
-) -> Point:
+) -> Member:
     """A skew-normal with a group's mean and covariance, which leans where its third moments do."""
     count, mean = weight.sum() + 1e-9, y @ weight / (weight.sum() + 1e-9)
     centered = y - mean[:, None]
@@ -134,22 +131,13 @@ def _component(
 
 
 def suggested(
-    form: Form,
-    y: np.ndarray,
-    weights: np.ndarray,
-    margins: Flexible | None,
-    slopes: np.ndarray,
-    shrink: bool,
-) -> MixturePoint:
+    form: Form, y: np.ndarray, weights: np.ndarray, values: Fields, shrink: bool
+) -> Point:
     """The mixture of groups that hold the rows with these ``weights``, of shape (groups, rows)."""
     counts = weights.sum(axis=1) + 1
     centered = y[None] - (weights @ y.T / counts[:, None])[..., None]
     pooled = ((centered * weights[:, None]) @ centered.mT).sum(axis=0) / counts.sum()
     imagined = len(y) if shrink else 1
     pooled += np.diag(1e-10 + shrink * np.diagonal(pooled) * imagined / counts.sum() / 4)
-    points = [
-        _component(form, y, own, pooled, imagined)._replace(slopes=on_host(slopes))
-        for own in weights
-    ]
-    stacked = jax.tree.map(lambda *parts: np.array(parts), *points)
-    return MixturePoint(np.log(counts / counts.sum()), stacked, margins)
+    members = [_component(form, y, own, pooled, imagined) for own in weights]
+    return Point(np.log(counts / counts.sum()), stacked(members), values)

@@ -14,9 +14,10 @@ from jax import Array
 from snth_jax.estimation import fallback, findings, search
 from snth_jax.estimation.fallback import Result
 from snth_jax.estimation.optimizer import select
+from snth_jax.estimation.points import taken
 from snth_jax.estimation.rows import Rows, weight_of
-from snth_jax.estimation.runs import Model, Options
-from snth_jax.estimation.search import Search, Share, Starts
+from snth_jax.estimation.search import Attempt, Search, Share, Starts
+from snth_jax.estimation.settings import Model, Options
 from snth_jax.estimation.status import Ending, Phase
 from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Count, Flag, Scalar
@@ -29,7 +30,7 @@ def are_due(state: Search, share: Share) -> Flag:
 
 def at_start(model: Model, rows: Rows, starts: Starts, state: Search, start: Count) -> Search:
     """A lane of the search, about to run this start."""
-    attempt = search.attempt_from(model, rows, jax.tree.map(lambda a: a[start], starts.points))
+    attempt = search.attempt_from(model, rows, taken(starts.points, start))
     return Search(attempt, state.found, state.course._replace(start=start))
 
 
@@ -74,8 +75,10 @@ def _advance_in_batch(
     )
 
 
-def whole_search(static: tuple[Model, int], rows: Rows, starts: Starts, options: Options) -> Result:
+def whole_search(
+    static: tuple[Model, int], rows: Rows, starts: Starts, options: Options, attempt: Attempt | None
+) -> Result:
     """A model's search from its first start to its end, in a batch of so many lanes."""
     model, width = static
     advance = partial(_advance_in_batch, model, rows, starts, options, width)
-    return fallback.finish(model, rows, starts, options, advance if width > 1 else None)
+    return fallback.finish(model, rows, starts, options, advance if width > 1 else None, attempt)

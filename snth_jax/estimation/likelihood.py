@@ -1,85 +1,71 @@
-"""The one row likelihood: the density of a row's exact cells, times the chance of its intervals."""
+"""The row likelihood of one member: the density of exact cells, times the chance of intervals."""
 
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from snth_jax.estimation.forms import PROPAGATED, Form, Point
+from snth_jax.estimation.forms import PROPAGATED, Form
+from snth_jax.estimation.points import Member
 from snth_jax.estimation.rows import Block
-from snth_jax.kernels import censoring, holes, margins
+from snth_jax.kernels import censoring, holes
 from snth_jax.kernels.density import log_normalizer
-from snth_jax.kernels.margins import Flexible
 from snth_jax.special import boxes, propagation
-from snth_jax.special.elementary import quick_log
 from snth_jax.special.linalg import apply, column_sums, inverse_factor
 from snth_jax.special.normal import LOG_SQRT_2PI
-from snth_jax.special.shapes import Cells, Matrix, PerRow, Scalar, Slopes, Tails, Vector
+from snth_jax.special.shapes import Columns, Matrix, PerRow, Scalar, Tails, Vector
 
 CAREFUL_POINTS = 256  # from here on a box is also reordered, which is not smooth in the parameters
 
 
 class Terms(NamedTuple):
-    """A point with its matrix work done, so that scoring a block of rows repeats none of it."""
+    """A member with its matrix work done, so that scoring a block of rows repeats none of it."""
 
     loc: Vector
-    slopes: Slopes
     tail: Tails
     whitener: Matrix
     slant: Vector
     constant: Scalar
     edge: Scalar  # added to slant·z, and always 0: its gradient is how hard rows press on the edge
-    margins: Flexible | None
     # Only a conditional law has these: the latent rows' centre, and what is added to slant·z.
     center: Vector | None = None
     offset: Scalar | None = None
 
-    def slanted(self, z: Cells) -> PerRow:
+    def slanted(self, z: Columns) -> PerRow:
         """How far inside the law's edge each latent row lies."""
         inside = apply(self.slant[None], z)[0]
         return inside if self.offset is None else inside + self.offset
 
 
-def terms_of(point: Point) -> Terms:
+def terms_of(member: Member) -> Terms:
     """Do the matrix work once, for all blocks."""
-    whitener, edge = inverse_factor(point.factor), jnp.zeros((), point.loc.dtype)
-    return Terms(*point[:3], whitener, point.slant, log_normalizer(whitener), edge, point.margins)
+    whitener, edge = inverse_factor(member.factor), jnp.zeros((), member.loc.dtype)
+    return Terms(member.loc, member.tail, whitener, member.slant, log_normalizer(whitener), edge)
 
 
-def through_margins(flexible: Flexible, y: Cells) -> tuple[Cells, Cells]:
-    """Cells after their flexible margins, and the log of that map's slope."""
-    fixed = jax.lax.stop_gradient(flexible)._replace(shape=flexible.shape, steps=None)
-    y = y if flexible.steps is None else margins.to_thresholds(flexible.steps, y)
-    y, slope = margins.reshape(jax.tree.map(lambda a: a[:, None], fixed), y)
-    return y, quick_log(slope)
-
-
-def latent_cells(form: Form, at: Point | Terms, y: Cells, block: Block) -> tuple[Cells, Cells]:
-    """Cells of a block on the latent scale, and the log of the stretch that undoes the map."""
-    y, log_slope = (y, None) if at.margins is None else through_margins(at.margins, y)
-    x = y - at.loc[:, None]
-    z, log_stretch = form.latent(
-        x - apply(at.slopes, block.design) if len(block.design) else x, at.tail, block.latent
-    )
+def latent_cells(
+    form: Form, at: Member | Terms, y: Columns, known: Columns | None = None
+) -> tuple[Columns, Columns]:
+    """Take cells to the latent scale, unless that is ``known``; with the log of the stretch."""
+    z, log_stretch = form.latent(y - at.loc[:, None], at.tail, known)
     if isinstance(at, Terms) and at.center is not None:
         z = z - at.center[:, None]
-    return z, log_stretch if log_slope is None else log_stretch - log_slope
+    return z, log_stretch
 
 
 class _Exact(NamedTuple):
     """The exact cells of a block with unknown ones."""
 
-    latent: Cells  # of every cell, as it stands in the block
+    latent: Columns  # of every cell, as it stands in the block
     given: holes.Given
-    white: Cells
-    log_stretch: Cells
+    white: Columns
+    log_stretch: Columns
     size: PerRow
     constant: PerRow
 
 
 def _exact(form: Form, terms: Terms, block: Any) -> _Exact:
-    z, log_stretch = latent_cells(form, terms, block.y, block)
+    z, log_stretch = latent_cells(form, terms, block.y, block.latent)
     known, count = 1 - block.unknown, column_sums(block.unknown)
     slots = None if block.censoring is None else block.censoring.slots
     given = holes.condition(terms.whitener, terms.slant, z * known, block.unknown, slots)
@@ -91,7 +77,7 @@ def _exact(form: Form, terms: Terms, block: Any) -> _Exact:
 def _box(form: Form, terms: Terms, block: Any, exact: _Exact) -> boxes.Box:
     others = block.censoring.other_end
     if others is not None:
-        others = latent_cells(form, terms, jnp.nan_to_num(others), block)[0]
+        others = latent_cells(form, terms, jnp.nan_to_num(others))[0]
     slanted = terms.slanted(exact.given.filled) + terms.edge
     box = censoring.box_of(block.censoring, exact.given, terms.slant, slanted, exact.latent, others)
     if form.mixing is None:
@@ -100,10 +86,10 @@ def _box(form: Form, terms: Terms, block: Any, exact: _Exact) -> boxes.Box:
     return box._replace(covariance=box.covariance * growth[None, None], inverse_df=inverse_df)
 
 
-def score_rows(form: Form, terms: Terms, block: Block) -> tuple[PerRow, Cells]:
+def score_rows(form: Form, terms: Terms, block: Block) -> tuple[PerRow, Columns]:
     """Each row's log-likelihood, and its whitened exact cells. Holes are integrated out."""
     if block.unknown is None:
-        z, log_stretch = latent_cells(form, terms, block.y, block)
+        z, log_stretch = latent_cells(form, terms, block.y, block.latent)
         white, slanted = apply(terms.whitener, z), terms.slanted(z) + terms.edge
         return terms.constant + form.log_kernel(
             white, slanted, log_stretch, terms.tail, len(z)

@@ -13,20 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from snth_jax.estimation import coordinates, likelihood, mixture, objective, starts
-from snth_jax.estimation.coordinates import Held, hold
-from snth_jax.estimation.forms import Point, snth_params, snth_point
-from snth_jax.estimation.mixture import MixturePoint
-from snth_jax.estimation.prior import Prior
+from snth_jax.estimation import coordinates, loglik, objective, starts
+from snth_jax.estimation.forms import snth_member, snth_params
+from snth_jax.estimation.parts import of_each
+from snth_jax.estimation.points import Fields, Member, Point, for_members, stacked
 from snth_jax.estimation.rows import Rows
-from snth_jax.estimation.runs import Model
-from snth_jax.kernels.margins import Flexible, Shape
+from snth_jax.estimation.settings import Held, Model, Setting, hold
 from snth_jax.kernels.params import Params, gram
-from snth_jax.special.arrays import as_count
 from snth_jax.special.linalg import cholesky, inverse_factor, row_norms, unit_rows
 from snth_jax.special.shapes import Scalar
 
-_CENTER_SPREAD, _LOG_WIDTH_SPREAD, _TAIL_SPREAD = 5.0, 2.0, 0.3
+CENTER_SPREAD, _LOG_WIDTH_SPREAD, _TAIL_SPREAD = 5.0, 2.0, 0.3
 _SLANT_SCALE, _SLANT_DF = 2.5, 4  # of a t law, which lets clear evidence have a sharp edge
 _CONCENTRATION = 2  # of the proportions' Dirichlet law, which keeps them off 0
 _SMALL_TAIL = 0.02  # a tail's coordinate is its logarithm below this, and the tail itself above
@@ -49,18 +46,7 @@ class Position(NamedTuple):
 
     own: Own
     logits: Any  # of each component but the first, against that one
-    slopes: Any
-    margins: Any  # (4, p) or (0, p): the bend's logit, the asymmetry and two logarithms
-    gaps: Any  # the logarithms of the gaps between thresholds, less those of their guesses
-
-
-class Setting(NamedTuple):
-    """What a density depends on, besides its position."""
-
-    rows: Rows
-    held: Held
-    identity: Flexible | None
-    prior: Prior | None
+    values: Fields  # the parts' parameters, on their unbounded scales
 
 
 def _log_cosh(x: Array) -> Array:
@@ -71,15 +57,15 @@ def _tail(own: Own) -> Array:
     return _SMALL_TAIL * jax.nn.softplus(own.tail)
 
 
-def _natural_point(own: Own, held: Held, slopes: Array) -> Point:
+def _natural_member(own: Own, held: Held) -> Member:
     angles = coordinates.triangle(own.angles, len(own.center), -1)
     factor = coordinates.correlation_factor(angles, held.correlation)
     free = own.center, jnp.exp(own.log_width), own.lean, _tail(own)
     loc, scale, skew, tail = map(hold, (held.loc, held.scale, held.skew, held.tail), free)
-    return snth_point(Params(loc, scale, factor, skew, tail), slopes)
+    return snth_member(Params(loc, scale, factor, skew, tail))
 
 
-def _centered_point(own: Own, held: Held, slopes: Array, tail_has_units: bool) -> Point:
+def _centered_member(own: Own, held: Held, tail_has_units: bool) -> Member:
     size, width = len(own.center), jnp.exp(own.log_width)
     angles = coordinates.triangle(own.angles, size, -1)
     left = jnp.exp(-_log_cosh(angles) @ np.tri(size, k=-1).T)  # of each row's unit length
@@ -90,107 +76,76 @@ def _centered_point(own: Own, held: Held, slopes: Array, tail_has_units: bool) -
     mean = root @ lean * jnp.sqrt((1 - _HALF_VARIANCE) / (1 + _HALF_VARIANCE * strength))
     factor = cholesky(gram(root) + jnp.outer(mean, mean))
     slant *= jnp.sqrt((1 + _HALF_VARIANCE * strength) / (1 + strength))
-    if held.levels is not None:
-        factor /= jnp.where(held.levels > 0, row_norms(factor), 1)[:, None]
+    if held.unit_variance is not None:
+        factor /= jnp.where(held.unit_variance > 0, row_norms(factor), 1)[:, None]
     tail = _tail(own) / (width**2 if tail_has_units else 1)
-    return Point(hold(held.loc, own.center - mean), slopes, hold(held.tail, tail), factor, slant)
+    return Member(hold(held.loc, own.center - mean), hold(held.tail, tail), factor, slant)
 
 
-def _margins(position: Position, setting: Setting) -> Flexible | None:
-    found, held = setting.identity, setting.held
-    if found is None or held.margins is None:
-        return None
-    if found.steps is not None:
-        found = found._replace(steps=coordinates.move_thresholds(found.steps, held, position.gaps))
-    if not len(position.margins):
-        return found
-    bend, asymmetry, *logs = position.margins
-    shape = Shape(jax.nn.sigmoid(bend), asymmetry, *map(jnp.exp, logs))
-    return found._replace(shape=jax.tree.map(hold, held.margins, shape))
+def point_at(model: Model, setting: Setting, position: Position) -> Point:
+    """The point that these coordinates stand for."""
 
-
-def mixture_at(model: Model, setting: Setting, position: Position) -> MixturePoint:
-    """The point of these coordinates; a single law is a mixture of one."""
-    slopes = hold(setting.held.slopes, position.slopes)
-
-    def point(own: Own) -> Point:
+    def member(own: Own) -> Member:
         if model.natural:
-            return _natural_point(own, setting.held, slopes)
-        return _centered_point(own, setting.held, slopes, model.form.tail_has_units)
+            return _natural_member(own, setting.held)
+        return _centered_member(own, setting.held, model.form.tail_has_units)
 
     log_shares = jax.nn.log_softmax(jnp.pad(position.logits, (1, 0)))
-    return MixturePoint(log_shares, jax.vmap(point)(position.own), _margins(position, setting))
+    values = of_each(setting.parts, "bounded", position.values)
+    values = jax.tree.map(hold, setting.held.values, values)
+    return Point(log_shares, for_members(member, position.own), values)
 
 
 def _log_prior(position: Position, log_shares: Array) -> Scalar:
-    """Of the coordinates, so with the Jacobians of their maps."""
+    """The members' prior, as a density of the coordinates: so with the Jacobians of their maps."""
     own, size = position.own, position.own.center.shape[1]
     normal = (
-        own.center / _CENTER_SPREAD,
-        position.slopes / _CENTER_SPREAD,
+        own.center / CENTER_SPREAD,
         own.log_width / _LOG_WIDTH_SPREAD,
         _tail(own) / _TAIL_SPREAD,
-        position.margins[1:],
-        position.gaps,
     )
     total = -sum(jnp.sum(each * each) for each in normal) / 2 + jax.nn.log_sigmoid(own.tail).sum()
     # A uniform correlation matrix has independent partial correlations, with symmetric beta laws.
     total -= jnp.sum((size - np.tril_indices(size, -1)[1]) * _log_cosh(own.angles))
     strength = jnp.sum(own.lean**2, axis=1) * size / (_SLANT_DF * _SLANT_SCALE**2)
     total -= (_SLANT_DF + size) / 2 * jnp.log1p(strength).sum()
-    return total - 2 * _log_cosh(position.margins[:1] / 2).sum() + _CONCENTRATION * log_shares.sum()
+    return total + _CONCENTRATION * log_shares.sum()
 
 
-def log_density_and_gradient(model: Model, setting: Setting, position: Position) -> Any:
-    """Up to a constant. The rows are differentiated block by block, as in a fit."""
+def log_density_and_gradient(model: Model, rows: Rows, setting: Setting, position: Position) -> Any:
+    """The log-density up to a constant, and its gradient, which is summed block by block."""
 
     def build(position: Position) -> tuple[Any, Scalar]:
-        log_shares, points, margins = mixture_at(model, setting, position)
-        terms, prior = jax.vmap(likelihood.terms_of)(points), _log_prior(position, log_shares)
+        point = point_at(model, setting, position)
+        at, prior = loglik.prepared(point), _log_prior(position, point.log_shares)
         if setting.prior is not None:
-            cost = jax.vmap(objective.own_cost, (0, 0, None, None))
-            prior -= cost(points, terms.whitener, jnp.ones(()), setting.prior).sum()
-        if len(log_shares) > 1:
-            return (log_shares, terms, margins), prior
-        return jax.tree.map(lambda a: a[0], terms)._replace(margins=margins), prior
+            prior -= objective.member_costs(model, setting, point, at, jnp.ones(())).sum()
+        return at, sum((part.log_prior(position.values) for part in setting.parts), prior)
 
     (at, prior), pull = jax.vjp(build, position)
-    if count := len(position.logits):
-        loglik, slope = mixture.loglik_and_gradient(
-            model.form, as_count(count + 1), at, setting.rows
-        )
-    else:
-        loglik, slope = objective.loglik_and_gradient(model.form, at, setting.rows)
-    return loglik + prior, pull((slope, jnp.ones_like(prior)))[0]
+    value, slope = loglik.with_gradient(model.form, setting.parts, at, rows)
+    return value + prior, pull((slope, jnp.ones_like(prior)))[0]
 
 
-def _own_of(model: Model, point: Point) -> Own:
-    """On the host: the coordinates of a point, with a tail of 0 moved off its bound."""
+def _own_of(model: Model, member: Member) -> Own:
+    """On the host: the coordinates of a member, with a tail of 0 moved off its bound."""
     if model.natural:
-        center, width, root, lean, tail = snth_params(point)
+        center, width, root, lean, tail = snth_params(member)
     else:
-        level = starts.milder(model.form, point, 0.0)
+        level = starts.milder(model.form, member, 0.0)
         center, width, root = level.loc, row_norms(level.factor), unit_rows(level.factor)
-        lean = point.slant @ level.factor
-        lean *= min(float(point.strength), _SHARPEST_START) ** 0.5 / (np.linalg.norm(lean) + 1e-300)
-        tail = point.tail * (width**2 if model.form.tail_has_units else 1)
+        lean = member.slant @ level.factor
+        lean *= min(float(member.strength), _SHARPEST_START) ** 0.5 / (
+            np.linalg.norm(lean) + 1e-300
+        )
+        tail = member.tail * (width**2 if model.form.tail_has_units else 1)
     angles = np.asarray(coordinates.partial_angles(root))[np.tril_indices(len(root), -1)]
     soft = np.maximum(tail / _SMALL_TAIL, 0.5)
     return Own(center, np.log(width), angles, lean, soft + np.log(-np.expm1(-soft)))
 
 
-def position_of(model: Model, found: MixturePoint, is_flexible: bool) -> Position:
-    """On the host: about the inverse of :func:`mixture_at`."""
-    count, size = found.points.loc.shape
-    each = [_own_of(model, jax.tree.map(lambda a, k=k: a[k], found.points)) for k in range(count)]
-    shape, gaps = np.zeros((0, size)), np.zeros((size, 0))
-    if found.margins is not None and is_flexible:
-        bend, asymmetry, *positive = found.margins.shape
-        bend = np.clip(bend, 0.02, 0.98)
-        shape = np.array([np.log(bend / (1 - bend)), asymmetry, *np.log(positive)])
-    if found.margins is not None and (steps := found.margins.steps) is not None:
-        gaps = np.log(np.diff(steps.fitted) / np.diff(steps.guesses))
-    logits = found.log_proportions[1:] - found.log_proportions[0]
-    return Position(
-        Own(*map(np.array, zip(*each, strict=True))), logits, found.points.slopes[0], shape, gaps
-    )
+def position_of(model: Model, setting: Setting, point: Point) -> Position:
+    """On the host: the coordinates of a point, or of one near it if it lies on a bound."""
+    own = stacked([_own_of(model, each.member(0)) for each in point.each()])
+    logits = point.log_shares[1:] - point.log_shares[0]
+    return Position(own, logits, of_each(setting.parts, "unbounded", point.values))

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from snth_jax.estimation.forms import Point
+from snth_jax.estimation.points import Member
 from snth_jax.special.linalg import apply, diagonal
 from snth_jax.special.shapes import Matrix, Scalar, Tails, Vector
 
 
 class Prior(NamedTuple):
-    """What a point is drawn towards, in the engine's units."""
+    """What a member is drawn towards, in the engine's units."""
 
     rows: Scalar  # imagined ones, which have the covariance below
     covariance: Matrix  # of the latent rows
@@ -42,15 +42,15 @@ def imagined_scatter(prior: Prior, slant: Vector) -> Matrix:
     return prior.covariance + _lean(prior, slant)[0]
 
 
-def cost(prior: Prior, point: Point, whitener: Matrix) -> Scalar:
+def cost(prior: Prior, member: Member, whitener: Matrix) -> Scalar:
     """The imagined rows' Kullback–Leibler divergence from Ω, and the tails' spread.
 
     The first leaves out a constant, the log-determinant of the prior's covariance.
     """
-    lean = _lean(prior, point.slant)[1]
-    trace = jnp.sum(apply(whitener, imagined_scatter(prior, point.slant)) * whitener)
+    lean = _lean(prior, member.slant)[1]
+    trace = jnp.sum(apply(whitener, imagined_scatter(prior, member.slant)) * whitener)
     divergence = trace - len(whitener) - 2 * jnp.sum(jnp.log(diagonal(whitener))) - jnp.log1p(lean)
-    tails, drawn = point.tail * prior.tail_weights, prior.tail_weights > 0
+    tails, drawn = member.tail * prior.tail_weights, prior.tail_weights > 0
     tails = jnp.where(
         drawn, tails - tails.sum() / jnp.maximum(drawn.sum(), 1).astype(tails.dtype), 0
     )

@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 from snth_jax.kernels.blocks import accumulate, block_rows
 from snth_jax.kernels.censoring import Censoring
 from snth_jax.special.arrays import namespace
-from snth_jax.special.shapes import Cells, Count, Design, PerRow
+from snth_jax.special.shapes import Columns, Count, Design, PerRow
 
 _KEPT_CELLS = 1 << 17  # more would leave the cache, and add to a long table's memory
 
@@ -25,12 +25,12 @@ _KEPT_CELLS = 1 << 17  # more would leave the cache, and add to a long table's m
 class Block(NamedTuple):
     """Some rows. Padding has weight 0, and a missing cell holds 0."""
 
-    y: Cells
+    y: Columns
     weight: PerRow
     design: Design
-    unknown: Cells | None = None  # 1 in each cell that is missing or censored
+    unknown: Columns | None = None  # 1 in each cell that is missing or censored
     censoring: Censoring | None = None
-    latent: Cells | None = None  # at the point in hand, if an earlier pass kept them
+    latent: Columns | None = None  # at the point in hand, if an earlier pass kept them
 
 
 @jax.tree_util.register_static
@@ -63,13 +63,6 @@ class Group(NamedTuple):
 
 
 Rows = tuple[Group, ...]  # the complete rows come first
-
-
-class Data(NamedTuple):
-    """The same rows twice: in one piece, with NaN in the holes, for the starts; and in blocks."""
-
-    whole: Block
-    rows: Rows
 
 
 def with_holes(block: Any) -> Block:
@@ -105,8 +98,8 @@ def with_intervals(
     other_end = (
         xp.where(closed, lower, xp.nan) if two_sided or (xp is np and closed.any()) else None
     )
-    parts = chosen * xp.where(below, 1, -1), ~(chosen & censored).any(axis=1), shift, other_end
-    censoring = Censoring(*jax.tree.map(lambda a: a.astype(dtype), parts))
+    arrays = chosen * xp.where(below, 1, -1), ~(chosen & censored).any(axis=1), shift, other_end
+    censoring = Censoring(*jax.tree.map(lambda a: a.astype(dtype), arrays))
     return block._replace(y=y.astype(dtype), unknown=(~exact).astype(dtype), censoring=censoring)
 
 

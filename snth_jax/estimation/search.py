@@ -1,4 +1,4 @@
-"""The search over starts, as one resumable state machine.
+"""The search over starts, as one resumable state machine for a single law and for a mixture.
 
 The optimiser is compiled once, and a caller on the host can pause it to show progress or to
 stop. Each time a run ends, the search takes one of these transitions::
@@ -19,12 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from snth_jax.estimation import endings, findings, runs
+from snth_jax.estimation import endings, findings, objective
 from snth_jax.estimation.findings import Findings
-from snth_jax.estimation.forms import Point, Points
-from snth_jax.estimation.optimizer import Run, select
+from snth_jax.estimation.optimizer import Run, resumed, select
+from snth_jax.estimation.points import Point, Points, for_members, taken
 from snth_jax.estimation.rows import Rows, room_for_latent, weight_of
-from snth_jax.estimation.runs import Model, Options
+from snth_jax.estimation.settings import Model, Options
 from snth_jax.estimation.status import Ending, Penalty, Phase
 from snth_jax.special.arrays import as_count, namespace
 from snth_jax.special.shapes import Count, Flag, Scalar
@@ -34,7 +34,6 @@ FIRST_ROUND = 4  # mild starts, which always run
 # tables, six led to no higher maximum than two.
 _MORE_STARTS = 2
 _MOST_CHECKS = 6  # tails that have not settled after so many runs go in circles
-RETRIES = 2  # of a run that stopped short; fresh coordinates help at once, or not at all
 _EDGE_RERUNS = 3  # the last leaves the supremum about 0.001 short
 _BRAKE, _BRAKE_DECAY = 1e-3, 0.1  # share of the penalty per row, and its fall with each rerun
 _BRAKED_ROWS = 500  # a stronger brake could hold the slant so low that it passes for finite
@@ -64,11 +63,12 @@ WHOLE = Share(_ALL, 0 * _ALL, _ALL)
 
 
 class Attempt(NamedTuple):
-    """The run in progress."""
+    """The run in progress. When a search is done, it is ready to go on from the last run's end."""
 
     run: Run
     anchor: Point  # where it began
     ending: Count
+    mark: Scalar  # its value at the latest review
 
 
 class Course(NamedTuple):
@@ -76,7 +76,8 @@ class Course(NamedTuple):
 
     phase: Count
     start: Count  # the index of the latest one
-    checks: Count  # reruns from the best point
+    checks: Count  # reruns from the best point, to settle its tails or to follow its edge
+    retries: Count  # reruns from a point at which a run stopped short
     penalized: Flag
     steps: Count  # evaluations in the runs that have ended
 
@@ -96,16 +97,19 @@ class Search(NamedTuple):
 
 def attempt_from(model: Model, rows: Rows, anchor: Point) -> Attempt:
     """A run about to leave ``anchor``."""
-    running = namespace(anchor.loc).full((), int(Ending.RUNNING), np.int32)
-    return Attempt(runs.start_run(model, rows, anchor), anchor, running)
+    run = objective.start_run(model, rows, anchor)
+    running = namespace(run.x).full((), int(Ending.RUNNING), np.int32)
+    return Attempt(run, anchor, running, run.value)
 
 
-def begin(model: Model, rows: Rows, starts: Starts, penalized: Flag) -> Search:
-    """A search about to run its first start."""
-    xp = namespace(starts.points.loc)
-    attempt = attempt_from(model, rows, jax.tree.map(lambda a: a[0], starts.points))
+def begin(
+    model: Model, rows: Rows, starts: Starts, penalized: Flag, attempt: Attempt | None = None
+) -> Search:
+    """A search about to run its first start, or in its place the ``attempt`` of an earlier one."""
+    xp = namespace(starts.points.log_shares)
+    attempt = attempt or attempt_from(model, rows, taken(starts.points, 0))
     zero = xp.zeros((), xp.int32)
-    course = Course(xp.int32(Phase.EXPLORING), zero, zero, xp.asarray(penalized), zero)
+    course = Course(xp.int32(Phase.EXPLORING), zero, zero, zero, xp.asarray(penalized), zero)
     return Search(attempt, findings.nothing_yet(attempt.run, starts.points), course)
 
 
@@ -128,9 +132,11 @@ def _brake(state: Search, options: Options, count: Scalar) -> Scalar:
 
 def _blunted(model: Model, point: Point, count: Scalar) -> Point:
     """A point whose edge may have turned sharp too early, eased so that the rest can move again."""
-    shrink = jnp.minimum(count * lax.rsqrt(point.strength), 1)
-    least = _LEAST_TAIL * model.form.tail_unit(point.factor)
-    return point._replace(slant=shrink * point.slant, tail=jnp.maximum(point.tail, least))
+    members, shrink = point.members, jnp.minimum(count * lax.rsqrt(point.edge_strength), 1)
+    tail = jnp.maximum(
+        members.tail, _LEAST_TAIL * for_members(model.form.tail_unit, members.factor)
+    )
+    return point._replace(members=members._replace(slant=shrink * members.slant, tail=tail))
 
 
 def _wanted(found: Findings, starts: Starts) -> Count:
@@ -156,11 +162,11 @@ def _doubt(
     found, checks = state.found, state.course.checks
     converged, at_edge = found.status == Ending.CONVERGED, _seeks_supremum(found, options)
     latest = select(at_edge & braked, state.attempt.run.kept, found.best)
-    anchor, unchanged = endings.settle_tails(model.form, latest, options.held, count)
+    anchor, unchanged = endings.settle_tails(model.form, latest, options.setting.held, count)
     anchor = select(at_edge & ~braked, _blunted(model, found.best.point, count), anchor)
-    unsettled = converged & ~unchanged & ~(options.rough & (checks > 0))  # once is close enough
-    due = unsettled | ((found.status == Ending.MAX_STEPS) & (checks < RETRIES))
-    due |= at_edge & (checks < _EDGE_RERUNS)
+    has_settled = (options.slack > 0) & (checks > 0)  # once is close enough
+    unsettled = converged & ~unchanged & ~has_settled & (options.retries > 0)
+    due = unsettled | (at_edge & (checks < _EDGE_RERUNS))
     due |= braked & converged  # a finite maximum after all, to be found without the brake
     return anchor, due & (checks < _MOST_CHECKS), unsettled
 
@@ -175,7 +181,7 @@ def _transition(
     stride: Count,
 ) -> Search:
     """Record the run that has ended, and take one of the transitions above."""
-    (run, _, ending), course = state.attempt, state.course
+    (run, anchor, ending, _), course = state.attempt, state.course
     braked, exploring = _brake(state, options, count) > 0, course.phase == Phase.EXPLORING
     found = findings.record(state.found, run, ending, course.start, exploring, braked, count)
     state = state._replace(found=found)
@@ -183,19 +189,22 @@ def _transition(
     explore = exploring & wants_another(state, starts)
     explore |= stride > 0
     doubted, due, unsettled = _doubt(model, state, options, braked, count)
-    check, done = ~explore & due, ~explore & ~due
+    retry = ~explore & (found.status == Ending.MAX_STEPS) & (course.retries < options.retries)
+    check, done = ~explore & (due | retry), ~explore & ~(due | retry)
     phase = jnp.where(check, int(Phase.CHECKING), int(Phase.DONE))
     course = course._replace(
         phase=jnp.where(explore, int(Phase.EXPLORING), phase).astype(jnp.int32),
         start=course.start + jnp.where(explore, jnp.maximum(stride, 1), 0),
-        checks=course.checks + check.astype(jnp.int32),
+        checks=course.checks + (check & ~retry).astype(jnp.int32),
+        retries=course.retries + retry.astype(jnp.int32),
         steps=state.steps,
     )
     fresh = jax.tree.map(
         lambda a: lax.dynamic_index_in_dim(a, course.start, 0, False), starts.points
     )
     found = found._replace(status=jnp.where(done & unsettled, int(Ending.MAX_STEPS), found.status))
-    return Search(attempt_from(model, rows, select(explore, fresh, doubted)), found, course)
+    attempt = attempt_from(model, rows, select(explore, fresh, select(done, anchor, doubted)))
+    return Search(attempt._replace(run=select(done, resumed(run), attempt.run)), found, course)
 
 
 def has_had(state: Search, share: Share) -> Flag:
@@ -215,19 +224,22 @@ def advance(
         state = carry[0]
         anchor, course = state.attempt.anchor, state.course
         penalty = jnp.where(course.penalized, 1.0, _brake(state, options, count))
-        descend = runs.step_around(model, rows, count, options.held, anchor, penalty, options.prior)
+        descend = objective.step_around(model, options.setting, rows, count, anchor, penalty)
         exploring = course.phase == Phase.EXPLORING
 
-        def going(carry: tuple[Run, Count, Any]) -> Flag:
+        def going(carry: tuple[Run, Count, Scalar, Any]) -> Flag:
             return (carry[1] == Ending.RUNNING) & (course.steps + carry[0].steps - begun < budget)
 
-        def step(carry: tuple[Run, Count, Any]) -> tuple[Run, Count, Any]:
-            run, room = descend(carry[0], carry[2])
-            return run, findings.judge(state.found, run, anchor, exploring, count, options), room
+        def step(carry: tuple[Run, Count, Scalar, Any]) -> tuple[Run, Count, Scalar, Any]:
+            (run, room), mark = descend(carry[0], carry[3]), carry[2]
+            ending = findings.judge(state.found, run, anchor, exploring, count, options)
+            if (guard := options.setting.guard) is not None:
+                ending, mark = endings.reviewed(run, ending, mark, guard, count)
+            return run, ending, mark, room
 
-        first = state.attempt.run, state.attempt.ending, room_for_latent(rows)
-        run, ending, _ = lax.while_loop(going, step, first)
-        paused = state._replace(attempt=Attempt(run, anchor, ending))
+        first = state.attempt.run, *state.attempt[2:], room_for_latent(rows)
+        run, ending, mark, _ = lax.while_loop(going, step, first)
+        paused = state._replace(attempt=Attempt(run, anchor, ending, mark))
         state = lax.cond(
             ending == Ending.RUNNING,
             lambda: paused,
@@ -252,4 +264,4 @@ def survivors(found: Findings, count: Scalar) -> Starts:
     order = xp.argsort(found.values)
     close = (found.values - found.values.min()) * count < _CLOSE_ON_SAMPLE
     kept = xp.clip(xp.sum(close, dtype=xp.int32), 1, _MOST_SURVIVORS)
-    return Starts(jax.tree.map(lambda a: a[order], found.reached), kept, kept)
+    return Starts(taken(found.reached, order), kept, kept)

@@ -15,15 +15,16 @@ import numpy as np
 from jax import Array
 
 from snth_jax.estimation import column_fits, em
-from snth_jax.estimation.coordinates import Held
-from snth_jax.estimation.forms import Form, Point, Points, snth_params, snth_point
+from snth_jax.estimation.forms import Form, snth_member, snth_params
+from snth_jax.estimation.parts import to_base
+from snth_jax.estimation.points import Member, Members, Point, Points, alone, each_alone, stacked
 from snth_jax.estimation.rows import Block
 from snth_jax.estimation.search import FIRST_ROUND, Starts
-from snth_jax.kernels.margins import Flexible
+from snth_jax.estimation.settings import Held, Setting
 from snth_jax.kernels.params import Params, gram
 from snth_jax.special.arrays import as_count, namespace, scan
 from snth_jax.special.linalg import apply, cholesky, cross_products, inverse_factor, unit_rows
-from snth_jax.special.shapes import Cells, Matrix, PerRow, Vector
+from snth_jax.special.shapes import Columns, Matrix, PerRow, Vector
 
 MOST = 32
 _EDGES = 6  # starts on an edge, at most
@@ -34,13 +35,12 @@ _LEAST_EXPONENT = -40.0  # its exp adds nothing to a sum, and is far from the sl
 _LEAST_TAIL = 0.01  # of the family's unit: a start on the bound could not leave it
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 MILD_SLANT, SLIGHT_SLANT = 2.0, 0.5  # α* of starts that leave the direction of the skew open
-_FIRST_BEND = 0.3
 _EM_STEPS = 10
 _SLANTS = (3.0, 8.0)  # α* of the directional starts, in turn
 
 
 def em_on_marginals(
-    marginals: Points, latent: Cells, weight: PerRow
+    marginals: Members, latent: Columns, weight: PerRow
 ) -> tuple[Params, em.Regression]:
     """The marginal fits as one law that lacks its correlation, and EM's estimate of Ψ."""
     law = Params(*(a.reshape(-1) for a in snth_params(marginals)))
@@ -73,7 +73,7 @@ class _Cloud(NamedTuple):
     mean: Vector
     factor: Matrix
     whitener: Matrix
-    white: Cells
+    white: Columns
 
     def skew_normals(self, directions: Array, distance: Any, slant: Any) -> tuple[Array, ...]:
         """loc, Ω's factor and the raw slant of laws with loc ``distance`` behind the mean."""
@@ -91,16 +91,16 @@ def _mean_distance(slants: np.ndarray) -> np.ndarray:
 
 def skewed_start(
     form: Form, mean: Any, factor: Any, direction: Any, slant: float, tail: float
-) -> Point:
+) -> Member:
     """On the host: the skew-normal with this mean and covariance factor, plus some tail units."""
     cloud, slants = _Cloud(mean, factor, inverse_factor(factor), factor), np.array([slant])
     loc, factor, raw = (
         a[0] for a in cloud.skew_normals(direction[None], _mean_distance(slants), slants)
     )
-    return Point(loc, factor[:, :0], tail * form.tail_unit(factor), factor, raw)
+    return Member(loc, tail * form.tail_unit(factor), factor, raw)
 
 
-def _cloud(values: Cells, weights: Cells, share: PerRow) -> _Cloud:
+def _cloud(values: Columns, weights: Columns, share: PerRow) -> _Cloud:
     """A missing cell, of weight 0, counts as its column's mean."""
     xp = namespace(values)
     mean = xp.sum(values * weights, axis=1) / weights.sum(axis=1)
@@ -158,25 +158,25 @@ def _edges(cloud: _Cloud) -> tuple[Array, Array, Array]:
 
 
 def _paper_start(
-    marginals: Points, latent: Cells, weights: Cells, share: PerRow
-) -> tuple[Point, _Cloud]:
+    marginals: Members, latent: Columns, weights: Columns, share: PerRow
+) -> tuple[Member, _Cloud]:
     """The two-stage estimate from quick marginal fits, and the cloud of their latent rows."""
     cloud = _cloud(latent, weights, share)
     filled = namespace(latent).where(weights > 0, latent, cloud.mean[:, None])
     law, regression = em_on_marginals(marginals, filled, share)
     factor = cholesky(gram(unit_rows(regression.covariance_root())))
-    return snth_point(law._replace(correlation_cholesky=factor), marginals.slopes[:, 0]), cloud
+    return snth_member(law._replace(correlation_cholesky=factor)), cloud
 
 
-def _stacked(count: int, point: Point, **varying: Array) -> Points:
-    """``count`` points that differ from this one in some fields."""
-    xp = namespace(*jax.tree.leaves(point))
-    return jax.tree.map(lambda a: xp.broadcast_to(a, (count, *a.shape)), point)._replace(**varying)
+def _repeated(count: int, tree: Any) -> Any:
+    """So many copies of a pytree, along a leading axis."""
+    return jax.tree.map(lambda a: namespace(a).broadcast_to(a, (count, *a.shape)), tree)
 
 
-def starts_for(form: Form, whole: Block, held: Held, marginals: Points, latent: Cells) -> Starts:
+def starts_for(form: Form, whole: Block, setting: Setting, fits: Points, latent: Columns) -> Starts:
     """The starts for these rows, given each column's quick fit and latent values."""
     xp, (y, weights, design, *_) = namespace(latent), column_fits.as_columns(whole)
+    marginals, values = column_fits.joined(fits)
     size, count = len(y), whole.weight.sum()
     share = whole.weight / count
     paper, gaussianized = _paper_start(marginals, latent, weights, share)
@@ -187,20 +187,22 @@ def starts_for(form: Form, whole: Block, held: Held, marginals: Points, latent: 
     slants = np.resize(_SLANTS, MOST - 1 - _EDGES).astype(y.dtype)
     directions = _skewed_directions(gaussianized, share, len(slants))
     loc, factor, slant = gaussianized.skew_normals(directions, _mean_distance(slants), slants)
-    mild = _stacked(len(slants), paper, loc=paper.loc[None] + loc, factor=factor, slant=slant)
+    mild = _repeated(len(slants), paper)._replace(
+        loc=paper.loc[None] + loc, factor=factor, slant=slant
+    )
 
-    raw = _cloud(y - paper.slopes @ design, weights, share)
+    raw = _cloud(to_base(setting.parts, values, y, design)[0], weights, share)
     normals, distances, near = _edges(raw)
     loc, factor, slant = raw.skew_normals(normals, distances, xp.clip(count, *_EDGE_SLANT))
     tail = _LEAST_TAIL * form.tail_unit(factor)
-    sharp = _stacked(_EDGES, paper, loc=loc, tail=tail, factor=factor, slant=slant)
+    sharp = Member(loc, tail, factor, slant)
 
     # The edges come after a few mild starts, whose best value can cut a hopeless run short.
-    symmetric = xp.all(held.skew == 0)
+    symmetric = xp.all(setting.held.skew == 0)
     near &= ~symmetric
     order = xp.argsort(xp.pad(~near, (FIRST_ROUND, MOST - FIRST_ROUND - _EDGES)), stable=True)
     split = FIRST_ROUND - 1
-    points = jax.tree.map(
+    members = jax.tree.map(
         lambda a, b, c: xp.concatenate([a[None], b[:split], c, b[split:]])[order].astype(y.dtype),
         paper,
         mild,
@@ -209,6 +211,7 @@ def starts_for(form: Form, whole: Block, held: Held, marginals: Points, latent: 
     least = FIRST_ROUND + xp.minimum(_RUGGEDNESS * size * size / count, MOST).astype(xp.int32)
     most = xp.where(symmetric, 3, 5 if size == 1 else MOST - _EDGES).astype(xp.int32)
     edges = near.sum(dtype=xp.int32)
+    points = each_alone(members, _repeated(MOST, values))
     return Starts(points, xp.minimum(least, most) + edges, most + edges)
 
 
@@ -218,50 +221,32 @@ def with_guess(starts: Starts, guess: Point) -> Starts:
     points = jax.tree.map(
         lambda a, b: xp.concatenate([a[None].astype(b.dtype), b[:-1]]), guess, starts.points
     )
-    return Starts(points, *(xp.minimum(count + 1, len(points.loc)) for count in starts[1:]))
+    return Starts(points, *(xp.minimum(count + 1, len(points.log_shares)) for count in starts[1:]))
 
 
 def placeholders(held: Held) -> Starts:
     """Zeros in the shapes of the starts, for which a search can be compiled before they exist."""
-    count = as_count(0)
-    zeros = (
-        np.zeros_like(a) for a in (held.loc, held.slopes, held.tail, held.correlation, held.skew)
-    )
-    return Starts(_stacked(MOST, Point(*zeros)), count, count)  # type: ignore[arg-type]
-
-
-def bent(margins: Flexible, least: float = _FIRST_BEND) -> Flexible:
-    """On the host: margins from which the bend can move either way."""
-    return margins._replace(
-        shape=margins.shape._replace(bend=np.maximum(margins.shape.bend, least))
-    )
+    member = Member(held.loc, held.tail, held.correlation, held.skew)
+    point = jax.tree.map(np.zeros_like, alone(member, held.values))
+    return Starts(_repeated(MOST, point), as_count(0), as_count(0))
 
 
 def listed(points: list[Point], room: int = MOST) -> Starts:
-    """On the host: just these starts, in the shapes of any others, so that they share a program."""
+    """On the host: just these starts, padded to a ``room`` for which there is a program."""
     count = as_count(len(points))
-    padded = points + points[-1:] * (room - len(points))
-    return Starts(jax.tree.map(lambda *parts: np.array(parts), *padded), count, count)
+    return Starts(stacked(points + points[-1:] * (room - len(points))), count, count)
 
 
-def flexible_starts(plain: list[Point], identity: Flexible) -> Starts:
-    """On the host: the plain optimum as it is, and then the other points with bent margins.
-
-    A bend that starts at 0 stays there, so the first run can only improve on the plain fit.
-    """
-    others = (point._replace(margins=bent(identity)) for point in plain[1:])
-    return listed([plain[0]._replace(margins=identity), *others])
+def lifted(form: Form, members: Members) -> Members:
+    """On the host: move tails off their bound, which a search could not leave."""
+    least = _LEAST_TAIL * form.tail_unit(members.factor)
+    return members._replace(tail=np.maximum(members.tail, least))
 
 
-def lifted(form: Form, point: Point) -> Point:
-    """On the host: the point with its tails off their bound, where they could not move."""
-    return point._replace(tail=np.maximum(point.tail, _LEAST_TAIL * form.tail_unit(point.factor)))
-
-
-def milder(form: Form, point: Point, slant: float) -> Point:
-    """On the host: the skew-normal with this point's latent mean and covariance, and α* ≤ slant."""
-    strength = point.strength
-    lean = point.factor @ (point.factor.T @ point.slant) / np.sqrt(strength + 1e-30)
+def milder(form: Form, member: Member, slant: float) -> Member:
+    """On the host: the skew-normal with a member's latent mean and covariance, and α* ≤ slant."""
+    strength = member.strength
+    lean = member.factor @ (member.factor.T @ member.slant) / np.sqrt(strength + 1e-30)
 
     def mean_of(squared: Any) -> Any:
         return _HALF_NORMAL_MEAN * np.sqrt(squared / (1 + squared))
@@ -269,10 +254,18 @@ def milder(form: Form, point: Point, slant: float) -> Point:
     old, new = mean_of(strength), mean_of(np.minimum(strength, slant**2))
     # Along the lean, Ω is the covariance over 1 − mean².
     growth = np.sqrt((1 - old**2) / (1 - new**2))
-    factor = cholesky(gram(point.factor) + (growth**2 - 1) * np.outer(lean, lean))
-    moved = point._replace(
-        loc=point.loc + (old - new * growth) * lean,
+    factor = cholesky(gram(member.factor) + (growth**2 - 1) * np.outer(lean, lean))
+    moved = member._replace(
+        loc=member.loc + (old - new * growth) * lean,
         factor=factor,
-        slant=point.slant * np.minimum(slant / np.sqrt(strength + 1e-30), 1) / growth,
+        slant=member.slant * np.minimum(slant / np.sqrt(strength + 1e-30), 1) / growth,
     )
     return lifted(form, moved)
+
+
+def other_skews(form: Form, member: Member) -> list[Member]:
+    """On the host: a member with its own skew, with two milder ones, and with the opposite."""
+    same, mild, slight, level = (
+        milder(form, member, s) for s in (np.inf, MILD_SLANT, SLIGHT_SLANT, 0.0)
+    )
+    return [same, mild, slight, mild._replace(loc=2 * level.loc - mild.loc, slant=-mild.slant)]

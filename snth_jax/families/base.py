@@ -23,6 +23,12 @@ class Parameter(NamedTuple):
     diagonal: Range | None = None  # of a matrix; None where it is 1 by definition
     in_units: bool = False  # whether each index brings a factor of its column's unit
     holds: Literal["anything", "zero", "nothing"] = "anything"  # what ``fixed=`` may ask
+    neutral: float = 0.0  # of a part: the value at which it leaves the cells as they are
+
+
+def components_of(params: Any) -> list[Any]:
+    """Split a mixture's named tuple into those of its components. A single law has one."""
+    return [params] if params.loc.ndim == 1 else list(map(params._make, zip(*params, strict=True)))
 
 
 class Family(abc.ABC):

@@ -36,7 +36,7 @@ class SkewTFamily(Family):
         return np.diagonal(fields["scale_matrix"], axis1=-2, axis2=-1)
 
     def scales(self, fields: Fields) -> np.ndarray:
-        return np.sqrt(np.diag(fields["scale_matrix"]))
+        return np.sqrt(self.latent_variances(fields))
 
     def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
         from scipy.special import fdtrc  # a slow import that only this needs

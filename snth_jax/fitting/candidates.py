@@ -18,7 +18,7 @@ from snth_jax.fitting import stand_ins
 from snth_jax.fitting.concerns import has_chance_edge, is_short
 from snth_jax.fitting.finishing import as_given, cut_off, finished, is_linked, scored, some_of
 from snth_jax.fitting.outcome import Outcome
-from snth_jax.fitting.plan import Plan, make_plan
+from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection import (
     FOR_DENSITY,
     MOST_COMPONENTS,
@@ -29,7 +29,7 @@ from snth_jax.fitting.selection import (
     trial,
     usable,
 )
-from snth_jax.fitting.solving import solve
+from snth_jax.fitting.stages import solve
 from snth_jax.runtime.threads import side_by_side
 
 _CLEARLY_BETTER = 6.0  # in twice the log-likelihood: Kass and Raftery's "strong" evidence
@@ -48,14 +48,12 @@ _MOST_MIXED, _MOST_VARIED = 64, 100  # columns for mixtures; and for the t and f
 def _single(label: str, data: Observations, before: Trial | None = None, **choices: Any) -> Trial:
     """One fit. It goes on from a simpler one ``before`` it: the plain one, or the symmetric one."""
 
-    def work() -> tuple[Plan, Outcome]:
+    def work() -> Outcome:
         plan, known = make_plan(data, **choices), None if before is None else before.outcome
-        if plan.shrink:
-            return plan, solve(plan, guess=None if known is None else known.point)
-        return plan, solve(plan, plain=known)
+        return solve(plan, known and known.point) if plan.shrink else solve(plan, plain=known)
 
     tried = trial(label, data, work)
-    if tried.fitted is None or not has_chance_edge(*tried.fitted[1:]):
+    if tried.outcome is None or not has_chance_edge(tried.outcome):
         return tried
     note = "set aside: so few rows show such a sharp edge by chance"
     return tried.without_fit(note=note)
@@ -111,7 +109,9 @@ def _mixtures(
         return [skipped(f"{_PAPER}, mixtures", str(error))]
     # With many columns a start often misses a group, so a cheap table gets a second chance.
     patience = 1 + (shrink and len(data.y) * len(data.names) ** 2 < _CHEAP_WORK)
-    grown = growing_mixtures(data, plan, seed, FOR_DENSITY._replace(patience=patience))
+    grown = growing_mixtures(
+        data, plan._replace(seed=seed), FOR_DENSITY._replace(patience=patience)
+    )
     return [_if_settled(each) if shrink else each for each in islice(grown, most - 1)]
 
 
@@ -179,7 +179,7 @@ def _best_of(tried: list[Trial]) -> Trial:
     found, paper = usable(tried), tried[0]
     best = min((each.candidate for each in found), key=lambda each: each.hqic)
     # On a short table the paper's model fits closer than any shrunk one, by chance.
-    is_fair = paper.fitted is not None and paper.is_usable and not is_short(paper.fitted[0])
+    is_fair = paper.data is not None and paper.is_usable and not is_short(paper.data)
     if is_fair and 2 * (best.loglik - paper.candidate.loglik) < _CLEARLY_BETTER:
         return paper
     return _simplest_of_the_best(tried)
@@ -205,8 +205,8 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
     """
     smooth = stand_ins.unrounded(data)
     plan = make_plan(some_of(smooth) or smooth, shrink=True)
-    drawn = stand_ins.drawn_rows(plan)
-    work = len(data.y) * len(data.names) ** 2 * (1 + plan.most_intervals)
+    drawn = stand_ins.drawn_rows(plan.problem)
+    work = len(data.y) * len(data.names) ** 2 * (1 + plan.problem.most_intervals)
     most = int(min(_MOST_DISCRETE, _DISCRETE_WORK // work))
 
     def singles() -> list[Trial]:

@@ -4,7 +4,6 @@ import numpy as np
 
 from snth_jax.data import checks, separation
 from snth_jax.data.observations import Observations
-from snth_jax.estimation.forms import Point
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
 
@@ -96,38 +95,40 @@ def is_short(data: Observations) -> bool:
     return len(data.names) > 1 and bool(data.weights.sum() < _EDGE_ROWS * len(data.names))
 
 
-def has_chance_edge(plan: Plan, outcome: Outcome) -> bool:
+def has_chance_edge(outcome: Outcome) -> bool:
     """Whether a fit has a sharp edge of the kind that chance gives a table of its size."""
+    plan = outcome.plan
     had_none = outcome.penalized and plan.penalty == "auto"  # no finite maximum, that is
-    is_sharp = had_none or bool(outcome.point.strength > _SHARP_SLANT**2)
+    is_sharp = had_none or bool(outcome.point.edge_strength > _SHARP_SLANT**2)
     return is_sharp and is_short(plan.data) and not plan.shrink
 
 
 def chance_edge(plan: Plan) -> str:
-    """The warning for that."""
+    """Word the warning that a sharp edge may be due to chance."""
     return (
         f"{plan.data.weights.sum():g} rows of {len(plan.data.names)} columns often show a sharp "
         "edge by chance, and new rows then fall off it; shrink=True guards against that"
     )
 
 
-def no_maximum(plan: Plan, point: Point) -> str:
+def no_maximum(outcome: Outcome) -> str:
     """The warning of a penalised fit, with the column on which the law's edge lies."""
-    data, lean = plan.data, point.slant * np.linalg.norm(point.factor, axis=1)
+    plan, member = outcome.plan, outcome.point.member(0)
+    data, lean = plan.data, member.slant * np.linalg.norm(member.factor, axis=1)
     column = int(np.argmax(np.abs(lean)))
     name, options = data.names[column], []
     if np.isinf(data.support.limits[:, column]).all():
         least = np.nanmin(data.y[:, column])
         at_zero = checks.bounds_option(name, 0, np.inf) if lean[column] > 0 <= least else None
         options.append(checks.pile_advice(data, column) or at_zero or "its bounds=, if it has any,")
-    options += ['margins="flexible"'] * (plan.anchors is None)
+    options += ['margins="flexible"'] * (plan.table.margins is None)
     advice = f"; {' or '.join(options)} may describe it better" if options else ""
     return f"{NOTES['no_mle']}. The sharp edge is mostly in column {name!r}{advice}"
 
 
 def endless_effects(plan: Plan) -> list[str]:
     """A warning for each column in which the covariates' coefficients have no finite estimate."""
-    causes = separation.causes(plan.data, np.isnan(plan.held["coefficients"]))
+    causes = separation.causes(plan.data, np.isnan(plan.problem.held["coefficients"]))
     return [
         f"no finite estimate exists for the coefficients of column {name!r}: {cause}. Their "
         "values, and their standard errors, only show where the search stopped"

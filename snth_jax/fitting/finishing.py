@@ -1,22 +1,15 @@
 """Carries a trial from the cheaper rows on which it was compared to the table itself."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
 from snth_jax.fitting import stand_ins
-from snth_jax.fitting.mixtures import MixtureSearch
-from snth_jax.fitting.model import FittedModel, fitted_model
+from snth_jax.fitting.model import FittedModel
 from snth_jax.fitting.outcome import Outcome
-from snth_jax.fitting.plan import Plan, make_plan
-from snth_jax.fitting.selection import (
-    Trial,
-    judged,
-    trial,
-)
-from snth_jax.fitting.solving import attempt_from, exactly_at, solve
+from snth_jax.fitting.plan import make_plan
+from snth_jax.fitting.selection import Trial, judged, trial
+from snth_jax.fitting.stages import attempt_from, solve
 from snth_jax.laws.base import Cells
 from snth_jax.runtime import processes
 from snth_jax.runtime.blocks import SHARED_ROWS
@@ -39,51 +32,47 @@ def _loglik(fit: FittedModel, data: Observations) -> float:
     used = data.used().own()
     cells = Cells(used.y) if used.ends is None else Cells(*used.ends)
     return float(
-        processes.summed(data.mesh, used.weights @ fit.law(used.covariates).log_prob(cells))
+        processes.summed(data.mesh, used.weights @ fit.law.at(used.covariates).log_prob(cells))
     )
 
 
 def as_given(tried: Trial, data: Observations) -> Trial:
-    """A trial on unrounded rows, with the same estimates on the rows as they were given."""
-    if tried.fitted is None:
+    """Move a trial on unrounded rows, with its estimates, to the rows as they were given."""
+    if tried.outcome is None or (smooth := tried.data) is None:
         return tried
-    smooth, plan, outcome = tried.fitted
-    data, fit = data._replace(piled=smooth.piled), fitted_model(*tried.fitted)
-    plan = plan.on(data.used())
+    data = data._replace(piled=smooth.piled)
+    plan = tried.outcome.plan._replace(problem=tried.outcome.plan.problem.on(data.used()))
+    outcome = tried.outcome._replace(plan=plan)
     if not np.array_equal(data.y, smooth.y, equal_nan=True):
-        point = exactly_at(plan, fit.parts[0].fields)
-        outcome = outcome._replace(loglik=_loglik(fit, data), point=point)
-    return trial(f"{tried.candidate.model}, finished", data, lambda: (plan, outcome))
+        point = plan.problem.point(outcome.fields)
+        outcome = outcome._replace(loglik=_loglik(tried.model, data), point=point)
+    return trial(f"{tried.candidate.model}, finished", data, lambda: outcome)
 
 
 def scored(tried: Trial, data: Observations, rows: int) -> Trial:
-    """A trial on so many rows, with the log-likelihood that its estimates give all of them."""
+    """Judge a trial on so many rows by the log-likelihood that its estimates give all of them."""
     if not tried.is_usable:
         return tried.without_fit(loglik=np.nan, bic=np.nan, hqic=np.nan)
-    fit = fitted_model(*tried.fitted)  # type: ignore[misc]
-    note = f"fitted to {rows:,} rows and scored on all; not finished"
-    return Trial(
-        judged(
-            tried.candidate.model, replace(fit, nobs=data.weights.sum()), _loglik(fit, data), note
-        )
-    )
+    fit, note = tried.model, f"fitted to {rows:,} rows and scored on all; not finished"
+    fit = fit.with_record(nobs=data.weights.sum(), loglik=_loglik(fit, data))
+    return Trial(judged(tried.candidate.model, fit, note))
 
 
 def finished(tried: Trial, data: Observations) -> Trial:
-    """A trial on stand-ins for these rows, carried on to the rows themselves."""
-    assert tried.fitted is not None
-    some, first, outcome = tried.fitted
+    """Carry a trial on stand-ins for these rows on to the rows themselves."""
+    first = tried.outcome
+    assert first is not None
+    some = first.plan.data
     data = cut_off(data) if np.any(some.support.piled > data.support.piled) else data
-    plan, fields = first.on(data.used()), outcome.fields
-    brief = plan
+    plan, fields, steps = first.plan.on(data.used()), first.fields, first.plan.max_steps
     if some.discrete is not None and some.discrete.drawn:
-        plan, fields = stand_ins.carried_over(plan, first, outcome)
-        brief = replace(plan, max_steps=_DISCRETE_STEPS)
+        (plan, fields), steps = stand_ins.carried_over(plan, first), _DISCRETE_STEPS
 
-    def work() -> tuple[Plan, Outcome]:
-        if "proportions" in outcome.fields:
-            return plan, MixtureSearch(brief).refit(fields, by_size=True)
-        return plan, solve(plan) if plan.penalty == "auto" else attempt_from(brief, fields)
+    def work() -> Outcome:
+        if plan.penalty == "auto" and not plan.components:  # it is the paper's own estimator
+            return solve(plan)
+        found = attempt_from(plan._replace(max_steps=steps), fields)
+        return found._replace(plan=found.plan._replace(max_steps=plan.max_steps))
 
     return trial(tried.candidate.model, data, work)
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from snth_jax.data.names import find_column, listing
-from snth_jax.families.parameter_table import MARGIN_PARAMETERS, ParameterTable
-from snth_jax.kernels.margins import IDENTITY
+from snth_jax.data.observations import Observations
+from snth_jax.parts.table import ParameterTable
 
 
 def _index(key: Any, names: tuple[str, ...], parameter: str) -> int:
@@ -52,12 +52,9 @@ def _symmetric(field: np.ndarray) -> np.ndarray:
 
 
 def held_values(
-    table: ParameterTable, fixed: Mapping[str, Any] | None, linked: np.ndarray, stepped: np.ndarray
+    table: ParameterTable, fixed: Mapping[str, Any] | None, data: Observations
 ) -> np.ndarray:
-    """The vector of held values, the family's own included; NaN marks a free parameter.
-
-    Only a ``linked`` column has a logarithm to bend, and a ``stepped`` one has no margin.
-    """
+    """Check ``fixed``, and add what the family and the parts hold. NaN marks a free parameter."""
     if fixed is not None and not isinstance(fixed, Mapping):
         raise ValueError(f'fixed must be a dict such as {{"skew": 0}}, got {fixed!r}')
     fields = {name: np.full(shape, np.nan) for name, shape in table.shapes.items()}
@@ -80,14 +77,6 @@ def held_values(
                 f"family={table.family.name!r} holds {name} at 0, which fixed contradicts"
             )
         fields[name] = np.zeros_like(fields[name])
-    if table.flexible:
-        if np.any(fields["margin_bend"][~linked] > 0):
-            raise ValueError(
-                "fixed['margin_bend'] must be 0 in a column that has no logarithm or logit"
-            )
-        fields["margin_bend"][~linked] = 0
-        for name, plain in zip(MARGIN_PARAMETERS, IDENTITY, strict=True):
-            if np.any(np.abs(fields[name][stepped] - plain) > 0):
-                raise ValueError(f"fixed[{name!r}] must be {plain:g} in a column that has levels")
-            fields[name][stepped] = plain
+    for part in table.parts:
+        fields |= part.checked_held(fields, data)
     return table.flatten(fields)

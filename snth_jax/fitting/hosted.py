@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from snth_jax.estimation.forms import Form, Point
+from snth_jax.estimation.forms import Form
+from snth_jax.estimation.points import Member
 from snth_jax.estimation.rows import Block
 from snth_jax.fitting import scoring
 from snth_jax.kernels import quadrature
@@ -58,13 +59,13 @@ class Hosted(Law):
     def _row_cost(self) -> int:
         return self.shape[-1] * (32 + self.shape[-1])
 
-    def _laid_out(self, cells: Cells) -> tuple[Form, Point, Block, np.ndarray | None]:
+    def _laid_out(self, cells: Cells) -> tuple[Form, Member, Block, np.ndarray | None]:
         """The law and the cells less its location, as ``scoring`` takes them."""
-        point = self.law.point()
-        y = (cells.exact - point.loc).T
-        ends = None if cells.upper is None else (np.stack(cells.ends) - point.loc).mT
+        member = self.law.member()
+        y = (cells.exact - member.loc).T
+        ends = None if cells.upper is None else (np.stack(cells.ends) - member.loc).mT
         block = Block(y, on_host(np.ones(y.shape[1])), y[:0])
-        return self.form or self.law.form, point._replace(loc=0 * point.loc), block, ends
+        return self.form or self.law.form, member._replace(loc=0 * member.loc), block, ends
 
     def log_prob(self, cells: Cells) -> np.ndarray:
         cells, impossible = cells.without_impossible()
@@ -131,7 +132,7 @@ def ask_each(method: str, laws: Sequence[Any], arguments: Sequence[tuple[Any, ..
         return [getattr(law, method)(*own) for law, own in zip(laws, arguments, strict=True)]
     each = (law._cell_by_cell(*own) for law, own in zip(laws, arguments, strict=True))
     asked, wanted = zip(*each, strict=True)
-    cells = jax.tree.map(lambda *parts: np.concatenate(parts), *asked)
+    cells = jax.tree.map(lambda *own: np.concatenate(own), *asked)
 
     def placed(values: np.ndarray) -> np.ndarray:
         tables = np.full(np.shape(wanted), np.nan)

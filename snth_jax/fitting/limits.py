@@ -9,8 +9,7 @@ from snth_jax.data.checks import has_rows_to_spare
 from snth_jax.data.intervals import is_censored
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
-from snth_jax.estimation.coordinates import Held
-from snth_jax.estimation.runs import Options
+from snth_jax.estimation.settings import Options, Setting
 from snth_jax.estimation.status import Penalty
 from snth_jax.special.arrays import as_count
 
@@ -69,7 +68,7 @@ def _check_shrunk_size(count: float, columns: int, extra: int) -> None:
         raise DataError(f"too few rows: got {count:g}, and at least {1 + extra} are needed")
 
 
-def options_of(held: Held, penalty: bool | str, max_steps: int) -> Options:
+def options_of(setting: Setting, penalty: bool | str, max_steps: int) -> Options:
     """The user's choices, checked and turned into arrays."""
     if isinstance(penalty, bool | np.bool_):
         mode = Penalty.ALWAYS if penalty else Penalty.NEVER
@@ -79,7 +78,7 @@ def options_of(held: Held, penalty: bool | str, max_steps: int) -> Options:
         raise ValueError(f'penalty must be "auto", True or False, got {penalty!r}')
     if not isinstance(max_steps, int | np.integer) or not 1 <= max_steps <= 10**7:
         raise ValueError(f"max_steps must be an integer from 1 to 10,000,000, got {max_steps!r}")
-    return Options(held, as_count(mode), as_count(max_steps))
+    return Options(setting, as_count(mode), as_count(max_steps))
 
 
 def check_rows(data: Observations, method: str, extra: int, shrink: bool) -> None:

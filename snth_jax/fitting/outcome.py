@@ -1,22 +1,55 @@
-"""What a search hands back, before it is made into a model."""
+"""What each stage of a fit hands to the next, and what the last one makes of it."""
 
 from typing import NamedTuple
 
-from snth_jax.estimation.forms import Point
-from snth_jax.estimation.prior import Prior, Shrinkage
+import numpy as np
+
+from snth_jax.estimation.fallback import Result
+from snth_jax.estimation.guard import Flaw
+from snth_jax.estimation.points import Fields, Point, taken
 from snth_jax.estimation.status import Status
-from snth_jax.families.base import Fields
+from snth_jax.fitting.plan import Plan
 
 
 class Outcome(NamedTuple):
-    """An estimate in the data's units, with its point in the plan's standardised ones."""
+    """A point in the units of a plan, and how it was reached."""
 
-    fields: Fields
-    loglik: float
-    status: Status
-    penalized: bool
-    steps: int
+    plan: Plan
     point: Point
-    margins_held: bool = False  # flexible margins were asked for, but the plain fit is better
-    prior: Prior | None = None
-    shrinkage: Shrinkage | None = None
+    status: Status = Status.CONVERGED
+    penalized: bool = False
+    search: Result | None = None  # None for a point that is only a start
+    # The rest is known once it is :func:`concluded`.
+    fields: Fields = {}  # noqa: RUF012  (the estimates in the data's units)
+    loglik: float = np.nan
+    stayed_neutral: bool = False  # whether the later parts were left out, since they fit worse
+
+    @property
+    def flaw(self) -> Flaw:
+        """How a mixture has collapsed."""
+        found = None if self.search is None else self.search.found.best.flaw
+        return Flaw.NONE if found is None else Flaw(int(found))
+
+
+def concluded(plan: Plan, last: Outcome, by_size: bool = True) -> Outcome:
+    """Complete the last stage's outcome with its estimates and their log-likelihood.
+
+    A mixture loses its spare members, and the others are put in order of size if that is wanted.
+    """
+    if last.fields:
+        return last
+    assert last.search is not None
+    problem, (log_shares, members, values) = plan.problem, last.point
+    order = np.argsort(-log_shares[last.point.in_use] * by_size, kind="stable")
+    point = Point(log_shares[order], taken(members, order), values)
+    # A mixture's run that was given up still has a likelihood, and only stopped short.
+    status = Status.MAX_STEPS if last.flaw and last.status == Status.COLLAPSED else last.status
+    is_rough = status <= Status.MAX_STEPS and problem.most_intervals > 0
+    return last._replace(
+        plan=plan._replace(prior=last.plan.prior, shrinkage=last.plan.shrinkage),
+        point=point,
+        status=status,
+        search=None,
+        fields=problem.fields(point, plan.components > 0),
+        loglik=problem.scored(point) if is_rough else problem.loglik(last.search.found.best.loglik),
+    )

@@ -2,7 +2,6 @@
 
 import enum
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,11 +11,11 @@ from snth_jax.data.checks import TiesError
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
 from snth_jax.estimation.status import Status
-from snth_jax.fitting.mixtures import MixtureSearch, least_rows, stacked_fields
+from snth_jax.fitting.guards import least_rows
 from snth_jax.fitting.model import Candidate, FittedModel, fitted_model
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
-from snth_jax.fitting.solving import solve
+from snth_jax.fitting.stages import solve
 from snth_jax.runtime.progress import activity
 
 MOST_COMPONENTS = 8  # when the number is chosen; a given one may be larger
@@ -43,18 +42,21 @@ class Trial(NamedTuple):
     """One model that was tried on a table: its line in the list of candidates, and its fit."""
 
     candidate: Candidate
-    fitted: tuple[Observations, Plan, Outcome] | None = None
+    data: Observations | None = None  # with the unused rows too
+    outcome: Outcome | None = None  # None if it failed, or was set aside
     cause: Cause = Cause.OTHER  # of having no fit, if it has none
     components: int = 1
 
     def without_fit(self, **changes: Any) -> "Trial":
-        """The same trial, which can no longer win, with these changes to its candidate."""
-        return self._replace(candidate=self.candidate._replace(**changes), fitted=None)
+        """Make the trial that can no longer win, with these changes to its candidate."""
+        return self._replace(candidate=self.candidate._replace(**changes), outcome=None)
 
     @property
-    def outcome(self) -> Outcome | None:
-        """The candidate's estimates; None if it failed."""
-        return None if self.fitted is None else self.fitted[2]
+    def model(self) -> FittedModel:
+        """The model of a trial that has a fit."""
+        assert self.data is not None
+        assert self.outcome is not None
+        return fitted_model(self.data, self.outcome)
 
     @property
     def is_usable(self) -> bool:
@@ -62,10 +64,11 @@ class Trial(NamedTuple):
         return self.outcome is not None and self.outcome.status <= Status.MAX_STEPS
 
 
-def judged(label: str, fit: FittedModel, loglik: float, note: str) -> Candidate:
-    """A model as a candidate, with its criteria at this log-likelihood."""
+def judged(label: str, fit: FittedModel, note: str) -> Candidate:
+    """List a model as a candidate, with its criteria."""
+    loglik, log_rows = fit.record.loglik, np.log(fit.record.nobs)
     # Hannan and Quinn's price of a parameter lies between AIC's and BIC's, and is at least AIC's.
-    prices = np.log(fit.nobs), 2 * np.log(max(np.log(fit.nobs), np.e))
+    prices = log_rows, 2 * np.log(max(log_rows, np.e))
     bic, hqic = (float(price * fit.n_params - 2 * loglik) for price in prices)
     return Candidate(label, loglik, fit.n_params, bic, hqic, note)
 
@@ -75,40 +78,41 @@ def skipped(label: str, why: str) -> Trial:
     return Trial(Candidate(label, note=f"skipped: {why}"), cause=Cause.SKIPPED)
 
 
-def trial(label: str, data: Observations, work: Callable[[], tuple[Plan, Outcome]]) -> Trial:
+def trial(label: str, data: Observations, work: Callable[[], Outcome]) -> Trial:
     """Do the work; a DataError becomes the candidate's note."""
     try:
         with activity(label):
-            plan, outcome = work()
+            outcome = work()
     except DataError as error:
         cause = Cause.TIES if isinstance(error, TiesError) else Cause.OTHER
         return Trial(Candidate(label, note=str(error)), cause=cause)
-    fit = fitted_model(data, plan, outcome)
-    note = "" if fit.status == "converged" else f"its status is {fit.status}"
-    candidate = judged(label, fit, fit.loglik, note)
-    return Trial(candidate, (data, plan, outcome))
+    fit = fitted_model(data, outcome)
+    note = "" if outcome.status == Status.CONVERGED else f"its status is {fit.record.status}"
+    return Trial(judged(label, fit, note), data, outcome)
 
 
-def room_for(plan: Plan) -> int:
-    """The most components that the rows can support."""
-    return int(plan.data.weights.sum() // least_rows(plan))
+def _room_for(plan: Plan) -> tuple[int, int]:
+    """Say how many components the rows can support, and how many rows each needs."""
+    least = least_rows(len(plan.data.names), plan.shrink)
+    return int(plan.data.weights.sum() // least), least
+
+
+def _of_count(data: Observations, plan: Plan, count: int, suffix: str = "") -> Trial:
+    label = f"{plan.table.family.name}, {count} component{'s' * (count > 1)}{suffix}"
+    return trial(label, data, partial(solve, plan._replace(components=count)))
 
 
 def growing_mixtures(
-    data: Observations, plan: Plan, seed: int, rule: _Rule, lowest: float = np.inf
+    data: Observations, plan: Plan, rule: _Rule, lowest: float = np.inf
 ) -> Iterator[Trial]:
-    """Two components, three and so on, until the criterion has stopped falling."""
-    name = plan.table.family.name
-    if room_for(plan) < 2:
-        yield skipped(f"{name}, 2 components", f"each component needs {least_rows(plan)} rows")
-        return
-    search, idle, shrunk = MixtureSearch(plan), 0, ", shrunk" * plan.shrink
-
-    def work(count: int) -> tuple[Plan, Outcome]:
-        return plan, search.fit(count, seed)
-
-    for count in range(2, min(room_for(plan), MOST_COMPONENTS) + 1):
-        tried = trial(f"{name}, {count} components{shrunk}", data, partial(work, count))
+    """Try two components, three and so on, until the criterion has stopped falling."""
+    (room, least), idle = _room_for(plan), 0
+    if room < 2:
+        yield skipped(
+            f"{plan.table.family.name}, 2 components", f"each component needs {least} rows"
+        )
+    for count in range(2, min(room, MOST_COMPONENTS) + 1):
+        tried = _of_count(data, plan, count, ", shrunk" * plan.shrink)
         yield tried._replace(components=count)
         value = getattr(tried.candidate, rule.criterion)
         idle, lowest = 0 if value < lowest else idle + 1, np.fmin(lowest, value)
@@ -116,39 +120,27 @@ def growing_mixtures(
             return
 
 
-def _one_component(plan: Plan) -> tuple[Plan, Outcome]:
-    outcome = solve(plan)
-    return plan, outcome._replace(fields=stacked_fields(plan, np.ones(1), [outcome.fields]))
-
-
-def _given_count(data: Observations, plan: Plan, count: int, seed: int) -> Trial:
-    """The mixture of so many components. If every start collapses, the firm guard takes over."""
-    label, size = f"{plan.table.family.name}, {count} component{'s' * (count > 1)}", len(data.names)
-    if count > max(room_for(plan), 1):
+def _given_count(data: Observations, plan: Plan, count: int) -> Trial:
+    """Fit so many components. If every start collapses, the firm guard takes over."""
+    room, least = _room_for(plan)
+    if count > max(room, 1):
         raise DataError(
-            f"too few rows for {count} components: with {size} column(s), each needs "
-            f"{least_rows(plan)}"
+            f"too few rows for {count} components: with {len(data.names)} column(s), each needs "
+            f"{least}"
         )
-    if count == 1:
-        first = trial(label, data, partial(_one_component, plan))
-    else:
-        first = trial(label, data, lambda: (plan, MixtureSearch(plan).fit(count, seed)))
-    if first.is_usable:
+    if (first := _of_count(data, plan, count)).is_usable:
         return first
-    firm = replace(plan, firm_guard=True)
-    second = trial(label, data, lambda: (firm, MixtureSearch(firm).fit(count, seed)))
+    second = _of_count(data, plan._replace(firm_guard=True), count)
     remedy = "So the components were kept wide and large by a firm penalty"
     note = f"{first.candidate.note}. {remedy if second.is_usable else 'A firm penalty failed too'}"
     return second._replace(candidate=second.candidate._replace(note=note))
 
 
-def best_mixture(
-    data: Observations, plan: Plan, count: int | None, seed: int
-) -> tuple[Trial, list[Trial]]:
-    """The mixture of ``count`` components, or else of the lowest BIC; and all that were tried."""
-    tried = [_given_count(data, plan, count or 1, seed)]
+def best_mixture(data: Observations, plan: Plan, count: int | None) -> tuple[Trial, list[Trial]]:
+    """Find the mixture of ``count`` components, or else of the lowest BIC; and list all tried."""
+    tried = [_given_count(data, plan, count or 1)]
     if count is None:
-        tried += growing_mixtures(data, plan, seed, _FOR_GROUPS, tried[0].candidate.bic)
+        tried += growing_mixtures(data, plan, _FOR_GROUPS, tried[0].candidate.bic)
     return min(usable(tried), key=lambda each: each.candidate.bic), tried
 
 

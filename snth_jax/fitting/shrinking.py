@@ -1,18 +1,15 @@
 """Chooses the prior of ``shrink=True`` from the rows, as a fit's point shows them."""
 
-from typing import Any
-
-import jax
 import numpy as np
 from jax import Array
 
 from snth_jax.estimation import objective, starts
-from snth_jax.estimation.forms import Point
+from snth_jax.estimation.parts import to_base
+from snth_jax.estimation.points import Member, Point, alone
 from snth_jax.estimation.prior import Prior, Shrinkage
-from snth_jax.estimation.rows import Block
 from snth_jax.fitting import factors
 from snth_jax.fitting.plan import Plan
-from snth_jax.kernels import margins
+from snth_jax.fitting.problem import Problem
 from snth_jax.kernels.transform import invert
 from snth_jax.runtime.chunks import in_chunks
 from snth_jax.special.arrays import Values, on_host
@@ -22,7 +19,7 @@ MOST_STARTS = 3  # a symmetric one, and two skewed
 _SKEWED_ROWS = 3  # for each column; with fewer, no skew can outweigh its penalty
 _FIRST_SLANT = 3.0
 _TAILS = np.r_[0, np.geomspace(0.01, 3, 13)]  # those tried in a standardised column on its own
-_MILD_TAIL = 0.05  # where flexible margins start, which can take over any tail
+_MILD_TAIL = 0.05  # where later parts start, which can take over any tail
 # An estimated tail has a variance of about (0.17 + 2.5·tail)/rows; the normal's is 1/6.
 _TAIL_VARIANCE = 0.17, 2.5
 _LEAST_TAIL_SPREAD = 0.03  # a priori; with a floor, the pull fades as rows grow
@@ -41,12 +38,10 @@ def _untailed(x: np.ndarray, tail: Values) -> list[np.ndarray]:
     return [np.where(np.isnan(x), np.nan, a.reshape(x.shape)) for a in found]
 
 
-def _residuals(sample: Block, point: Point) -> np.ndarray:
-    y = np.asarray(sample.y, float)
-    if point.margins is not None:
-        y = y if point.margins.steps is None else margins.to_thresholds(point.margins.steps, y)
-        y = margins.reshape(point.margins, y.T)[0].T
-    return y - point.loc[:, None] - point.slopes @ sample.design
+def _residuals(problem: Problem, point: Point) -> np.ndarray:
+    """Take the sample through a single law's parts, and subtract its location."""
+    y, design = np.asarray(problem.sample.y, float), problem.sample.design
+    return to_base(problem.table.parts, point.values, y, design)[0] - point.members.loc.T
 
 
 def _column_tails(x: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -87,23 +82,23 @@ def _covariance(z: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return covariance
 
 
-def _latent(plan: Plan, sample: Block, point: Point) -> tuple[np.ndarray, np.ndarray]:
-    """The latent rows, and how much each counts in their scatter: under a t, far ones less."""
-    x, mixing = _residuals(sample, point), plan.model.form.mixing
+def _latent(problem: Problem, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    """Find the latent rows, and how much each counts in their scatter: under a t, far ones less."""
+    x, mixing, member = _residuals(problem, point), problem.form.mixing, point.member(0)
     if mixing is None:
-        return _untailed(x, point.tail[:, None])[0], np.ones(x.shape[1])
-    distances = np.sum(np.square(inverse_factor(point.factor) @ np.nan_to_num(x)), axis=0)
-    return x, 1 / np.asarray(mixing(distances, point.tail, np.sum(~np.isnan(x), axis=0))[1])
+        return _untailed(x, member.tail[:, None])[0], np.ones(x.shape[1])
+    distances = np.sum(np.square(inverse_factor(member.factor) @ np.nan_to_num(x)), axis=0)
+    return x, 1 / np.asarray(mixing(distances, member.tail, np.sum(~np.isnan(x), axis=0))[1])
 
 
 def _prior(
-    plan: Plan, scatters: list[np.ndarray], counts: np.ndarray, tails: np.ndarray
+    problem: Problem, scatters: list[np.ndarray], counts: np.ndarray, tails: np.ndarray
 ) -> tuple[Prior, Shrinkage]:
-    """For groups with these latent covariances and counts, whose columns show these tails."""
-    size, count, total = len(tails), counts.sum(), plan.data.weights.sum()
+    """Choose the prior for groups with these latent covariances, counts and columns' tails."""
+    size, count, total = len(tails), counts.sum(), problem.data.weights.sum()
     pooled = np.tensordot(counts / count, scatters, 1)
     covariance, rows, factor_count = factors.best_target(pooled, count)
-    pairs, held = size * (size - 1) / 2, plan.options.held
+    pairs, held = size * (size - 1) / 2, problem.engine_held
     spared = (pairs - factors.loadings_count(size, factor_count)) * rows / (rows + total)
     if len(counts) > 1:  # the groups are drawn towards their pooled scatter, itself shrunk
         covariance = (count * pooled + rows * covariance) / (count + rows)
@@ -115,73 +110,66 @@ def _prior(
         common = decided @ counts / count
         spared = (pairs + size) * (decided.sum() - common) + spared * common
     free = np.isnan(held.correlation)[np.triu_indices(size, 1)]
-    spread, freedom = _tail_spread(
-        tails[~plan.data.stepped] if not plan.data.stepped.all() else tails, count / len(counts)
-    )
+    shown = ~problem.data.stepped | problem.data.stepped.all()
+    spread, freedom = _tail_spread(tails[shown], count / len(counts))
     spared = spared * (free.mean() if size > 1 else 1)
     spared += len(counts) * max(np.isnan(held.tail).sum() - 1, 0) * (1 - freedom)
-    if held.margins is not None:  # the likelihood is nearly flat along a width
-        spared += np.isnan(held.margins.width).sum()
+    spared += sum(part.spared(held.values) for part in problem.table.parts)
     # The engine's tail is the paper's over the latent variance. A family with one tail has no pull.
     weights = np.diagonal(covariance)[: len(held.tail)] / spread * np.isnan(held.tail)
     prior = Prior(on_host(rows, float), on_host(covariance), on_host(weights))
     return prior, Shrinkage(float(rows), factor_count, float(spared))
 
 
-def choose(
-    plan: Plan, sample: Block, points: list[Point], members: Any = None
-) -> tuple[Prior, Shrinkage]:
-    """The prior for a fit near these points, which hold the rows by their shares ``members``."""
-    weights = np.atleast_2d(np.asarray(sample.weight, float) * (1 if members is None else members))
-    scatters, tails = [], []
-    for point, weight in zip(points, weights + 1e-12, strict=True):
-        z, counted = _latent(plan, sample, point)
+def with_prior(plan: Plan, point: Point) -> Plan:
+    """Give a plan the prior for a fit near this point. One that needs none is returned as it is."""
+    if not plan.shrink or plan.prior is not None:
+        return plan
+    problem, scatters, tails = plan.problem, [], []
+    weights = np.asarray(problem.sample.weight, float)[None]
+    if point.is_mixture:
+        joint = problem.by_member(point, problem.sample)
+        weights = weights * np.nan_to_num(np.exp(joint - np.logaddexp.reduce(joint)))
+    for own, weight in zip(point.each(), weights + 1e-12, strict=True):
+        z, counted = _latent(problem, own)
         scatter = _covariance(z, weight * counted)
         # Under levels the latent scale is held at 1, whatever that of the drawn values is.
         unit = np.where(plan.data.stepped & plan.data.is_discrete, np.sqrt(np.diagonal(scatter)), 1)
         scatters.append(scatter / np.outer(unit, unit))
-        if np.isnan(plan.options.held.tail).sum() > 1:
-            tails.append(np.prod(_column_tails(_residuals(sample, point), weight), axis=0))
-    typical = np.mean(tails, axis=0) if tails else np.zeros(len(sample.y))
-    return _prior(plan, scatters, weights.sum(axis=1), typical)
+        if np.isnan(problem.engine_held.tail).sum() > 1:
+            tails.append(np.prod(_column_tails(_residuals(problem, own), weight), axis=0))
+    typical = np.mean(tails, axis=0) if tails else np.zeros(len(plan.data.names))
+    prior, shrinkage = _prior(problem, scatters, weights.sum(axis=1), typical)
+    return plan._replace(prior=prior, shrinkage=shrinkage)
 
 
-def rough_slopes(plan: Plan, sample: Block) -> np.ndarray:
-    """Least squares in the whitened design, where the units hold no trend already."""
-    bounded = np.clip(np.nan_to_num(sample.y), -5, 5) * sample.weight / sample.weight.sum()
-    return (
-        np.asarray(bounded @ sample.design.T, float)
-        * (plan.table.flexible | plan.data.stepped)[:, None]
-    )
-
-
-def first_guess(plan: Plan, sample: Block) -> tuple[Point, Prior]:
-    """A symmetric point from each column on its own, and the prior that goes with it."""
-    form, held, weight = plan.model.form, plan.options.held, np.asarray(sample.weight, float)
-    y, design = np.asarray(sample.y, float), np.asarray(sample.design, float)
-    slopes = rough_slopes(plan, sample)
-    x = y - slopes @ design
+def first_guess(problem: Problem) -> tuple[Point, Prior]:
+    """Guess a symmetric point from each column on its own, and the prior that goes with it."""
+    values, x = problem.first_values(problem.sample, problem.plain_parts)
+    values |= problem.first_values(problem.sample, problem.later_parts)[0]
+    weight = np.asarray(problem.sample.weight, float)
     tail, variance = _column_tails(x, weight)
-    tail = np.where(held.tail == 0, 0, tail)
+    tail, count = np.where(problem.engine_held.tail == 0, 0, tail), weight.sum()
     scatter = _covariance(_untailed(x, tail[:, None])[0], weight)
-    prior, count = (
-        _prior(plan, [scatter], weight.sum(keepdims=True), tail * variance)[0],
-        weight.sum(),
-    )
+    prior = _prior(problem, [scatter], weight.sum(keepdims=True), tail * variance)[0]
     omega = (count * scatter + prior.rows * prior.covariance) / (count + prior.rows)
-    tail = np.minimum(tail, _MILD_TAIL / variance) if plan.table.flexible else tail
-    zeros, tails = np.zeros(len(y)), form.pool_tails(on_host(tail), on_host(variance))
-    flexible = None if plan.identity is None else starts.bent(plan.identity)
-    return Point._make([zeros, slopes, tails, np.linalg.cholesky(omega), zeros, flexible]), prior
+    tail = np.minimum(tail, _MILD_TAIL / variance) if problem.later_parts else tail
+    zeros, tails = np.zeros(len(x)), problem.form.pool_tails(on_host(tail), on_host(variance))
+    return alone(Member._make([zeros, tails, np.linalg.cholesky(omega), zeros]), values), prior
 
 
-def skewed_starts(plan: Plan, sample: Block, point: Point) -> list[Point]:
-    """The point skewed along its whitened rows' third moments, and along its columns' own."""
-    weight, form = np.asarray(sample.weight, float), plan.model.form
-    if weight.sum() < _SKEWED_ROWS * len(point.loc) or not np.isnan(plan.options.held.skew).any():
+def skewed_starts(plan: Plan, point: Point) -> list[Point]:
+    """Skew a single law along its whitened rows' third moments, and along its columns' own."""
+    problem = plan.problem
+    weight, form, skew = (
+        np.asarray(problem.sample.weight, float),
+        problem.form,
+        problem.engine_held.skew,
+    )
+    if weight.sum() < _SKEWED_ROWS * len(skew) or not np.isnan(skew).any():
         return []
-    level = starts.milder(form, point, 0.0)
-    z, counted = _latent(plan, sample, level)
+    level = starts.milder(form, point.member(0), 0.0)
+    z, counted = _latent(problem, alone(level, point.values))
     whitener, z = inverse_factor(level.factor), np.nan_to_num(z) * np.sqrt(counted)
     white = whitener @ z
     leans = white @ (weight * np.sum(white**2, axis=0)), whitener @ np.cbrt(z**3 @ weight)
@@ -190,11 +178,12 @@ def skewed_starts(plan: Plan, sample: Block, point: Point) -> list[Point]:
         starts.skewed_start(form, level.loc, level.factor, direction, _FIRST_SLANT, 0.0)
         for direction in directions
     )
-    return [level._replace(loc=own.loc, factor=own.factor, slant=own.slant) for own in each]
+    return [alone(own._replace(tail=level.tail), point.values) for own in each]
 
 
-def with_skews(shrinkage: Shrinkage, plan: Plan, points: list[Point]) -> Shrinkage:
-    """The count of spared parameters, completed with the skews that these points were left."""
-    held = sum(1 - objective.freedom_of_slant(jax.device_get(each.strength)) for each in points)
-    spared = shrinkage.spared + float(held * np.isnan(plan.options.held.skew).sum())
-    return shrinkage._replace(spared=spared)
+def with_skews(plan: Plan, point: Point) -> Plan:
+    """Add to the parameters that a plan's prior has decided the skews that it held back here."""
+    assert plan.shrinkage is not None
+    held = sum(1 - objective.freedom_of_slant(own.member(0).strength) for own in point.each())
+    spared = plan.shrinkage.spared + float(held * np.isnan(plan.problem.engine_held.skew).sum())
+    return plan._replace(shrinkage=plan.shrinkage._replace(spared=spared))

@@ -10,16 +10,17 @@ import numpy as np
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.prior import Prior
 from snth_jax.families.base import Fields
-from snth_jax.fitting.completion import completed
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
+from snth_jax.fitting.problem import Problem
+from snth_jax.fitting.samples import completed
 from snth_jax.laws.bounds import Warp
 
 
-def drawn_rows(plan: Plan) -> Observations:
-    """The plan's rows, with a plausible value in each interval, and so without piles."""
-    data, units = plan.data, plan.units
-    whole, ends = replace(plan, dtype="float64").in_units(plan.linked)
+def drawn_rows(problem: Problem) -> Observations:
+    """Put a plausible value in each interval of a problem's rows, which so have no piles."""
+    data, units = problem.data, problem.units
+    whole, ends = replace(problem, dtype="float64").in_units(problem.linked)
     assert data.discrete is not None
     assert ends is not None
     whole = completed(whole, ends)
@@ -51,13 +52,8 @@ def unrounded(data: Observations) -> Observations:
     return data._replace(y=data.y + moves, ends=data.ends + moves)
 
 
-def on_drawn_rows(plan: Plan) -> Plan:
-    """The same plan for the :func:`drawn_rows`."""
-    return plan.on(drawn_rows(plan))
-
-
-def carried_over(plan: Plan, drawn: Plan, first: Outcome) -> tuple[Plan, Fields]:
-    """From a fit of the ``drawn`` rows: the plan with its prior, and its estimates as a start.
+def carried_over(plan: Plan, first: Outcome) -> tuple[Plan, Fields]:
+    """Give a plan the prior of its drawn rows' fit, and make a start of that fit's estimates.
 
     Both get a latent scale of 1 under levels. Other draws would not suit these estimates, so the
     prior is not chosen anew.
@@ -72,13 +68,13 @@ def carried_over(plan: Plan, drawn: Plan, first: Outcome) -> tuple[Plan, Fields]
         "coefficients": fields["coefficients"] / spread,
         "thresholds": plan.data.discrete.cuts[1:].T / spread[:, None],
     }
-    if first.prior is not None:
-        rows, covariance, weights = first.prior
+    if first.plan.prior is not None:
+        rows, covariance, weights = first.plan.prior
         unit = np.where(
             plan.data.stepped,
             np.diagonal(covariance) ** -0.5,
-            drawn.units.spread / plan.units.spread,
+            first.plan.problem.units.spread / plan.problem.units.spread,
         )
         prior = Prior(rows, covariance * np.outer(unit, unit), weights * unit[: len(weights)] ** 2)
-        plan = replace(plan, prior=prior, shrinkage=first.shrinkage)
+        plan = plan._replace(prior=prior, shrinkage=first.plan.shrinkage)
     return plan, family.rescaled(fields, 1 / spread) | moved

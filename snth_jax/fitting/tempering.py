@@ -14,6 +14,7 @@ from snth_jax.data.intervals import ends_of, typical
 from snth_jax.data.observations import Observations
 from snth_jax.fitting.model import FittedModel
 from snth_jax.laws.base import Cells
+from snth_jax.laws.discrete import ToIntervals
 from snth_jax.laws.mapped import Mapped
 from snth_jax.laws.tempered import KNOTS, Cushion, TemperedTail
 from snth_jax.special import robust
@@ -53,7 +54,7 @@ def _outer_weight(weights: np.ndarray) -> float:
 
 def _on_base(fit: FittedModel, rows: Observations) -> np.ndarray:
     """The rows' ends on the family's scale."""
-    return np.stack(fit.law(rows.covariates).to_base(Cells(*ends_of(rows.y, rows.ends)))[0].ends)
+    return np.stack(fit.law.at(rows.covariates).to_base(Cells(*ends_of(rows.y, rows.ends)))[0].ends)
 
 
 def _outer_excesses(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -135,19 +136,18 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
     "auto" tempers a tail that a column's map has left without a variance; or ``wherever_needed``,
     any tail that has none or is wild.
     """
-    mapped = np.isfinite(fit.support.links()).any(axis=0) | (fit.flexible is not None)
+    mapped = np.isfinite(fit.law.support.links()).any(axis=0) | (fit.table.margins is not None)
     is_auto = extrapolation == "auto"
     if extrapolation == "model":
-        return replace(fit, keeps_tails=True)
-    if fit.source is None or not np.isfinite(fit.loglik):
+        return fit.with_record(keeps_tails=True)
+    if fit.record.source is None or not np.isfinite(fit.record.loglik):
         return fit
     if is_auto and not wherever_needed and not mapped.any():
         return fit
-    data, tails = fit.source.plan.data, []
+    data, tails = fit.record.source.plan.data, []
     with np.errstate(all="ignore"):
-        law = replace(fit, discrete=None).law(
-            np.average(data.covariates, axis=0, weights=data.weights)
-        )
+        law = fit.law.at(np.average(data.covariates, axis=0, weights=data.weights))
+        law = law.but(maps=tuple(own for own in law.maps if not isinstance(own, ToIntervals)))
         data = sharing.with_outer_rows(
             data, lambda rows: np.hstack(list(_on_base(fit, rows))), _outer_weight(data.weights)
         )
@@ -157,20 +157,20 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
             if not needed.any() and not wherever_needed:
                 continue
             tail, wild = _tail(law, ends, data.weights, sign)
-            needed = (needed | wild & wherever_needed) & ~fit.visible_support.piled[side]
-            needed &= ~fit.source.plan.data.stepped
+            needed = (needed | wild & wherever_needed) & ~fit.law.visible_support.piled[side]
+            needed &= ~fit.record.source.plan.data.stepped
             needed &= (index <= 2) | np.any(tail.images < KNOTS, axis=1)
             if needed.any():
                 tails.append(replace(tail, start=np.where(needed, tail.start, sign * np.inf)))
-    return replace(fit, tempered=tuple(tails))
+    return fit.with_law(tempered=tuple(tails))
 
 
 def cushioned(fit: FittedModel, data: Observations) -> FittedModel:
     """The model without a pile on any bound that none of these rows touches."""
-    untouched, used, cushions = fit.support.piled & ~data.support.piled, data.used(), []
-    untouched &= ~fit.discrete_columns  # a grid's outer cell takes what lies beyond it
+    untouched, used, cushions = fit.law.support.piled & ~data.support.piled, data.used(), []
+    untouched &= ~fit.law.discrete_columns  # a grid's outer cell takes what lies beyond it
     ends, spread = ends_of(used.y, used.ends), robust.center_and_spread(used.y, used.weights)[1]
-    for sign, limits, wanted in zip((-1, 1), fit.support.limits, untouched, strict=True):
+    for sign, limits, wanted in zip((-1, 1), fit.law.support.limits, untouched, strict=True):
         if wanted.any():
             with np.errstate(invalid="ignore"):
                 gaps = sign * (limits - ends)
@@ -179,4 +179,4 @@ def cushioned(fit: FittedModel, data: Observations) -> FittedModel:
                 wanted, np.minimum(room, np.where(spread > 0, _CUSHION * spread, room)), 1
             )
             cushions.append(Cushion(np.where(wanted, limits, sign * np.inf), width, sign))
-    return replace(fit, cushions=tuple(cushions))
+    return fit.with_law(cushions=tuple(cushions))

@@ -9,8 +9,8 @@ from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.model import FittedModel, whole_source_of
-from snth_jax.fitting.refitting import refit
-from snth_jax.fitting.solving import attempt
+from snth_jax.fitting.outcome import Outcome
+from snth_jax.fitting.stages import attempt, attempt_from
 from snth_jax.prediction.rows import draw
 from snth_jax.runtime import batching, layout
 from snth_jax.runtime.precision import precision
@@ -101,20 +101,22 @@ def replicates(
         yield from done
 
 
+def refitted(fit: FittedModel, data: Observations) -> Outcome:
+    """Fit the same model to other rows, from its estimates. Components keep their numbers."""
+    plan = whole_source_of(fit, "a bootstrap").plan.on(data)
+    if plan.method == "two-stage":
+        return attempt(plan)
+    return attempt_from(plan, fit.law.fields, by_size=False)
+
+
 def bootstrap(fit: FittedModel, count: int, seed: int) -> np.ndarray:
     """One row of estimates per simulated data set; NaN where that fit did not converge."""
     count, plan = require_count(count, "replicates"), whole_source_of(fit, "a bootstrap").plan
 
     def estimates(data: Observations) -> np.ndarray:
-        if fit.is_mixture:  # other starts could renumber the components
-            again = refit(fit, data)
-            converged = again if again is not None and again.status == "converged" else None
-            own = fit.estimates + np.nan if converged is None else converged.estimates
-            return np.r_[np.ones(len(fit.estimates) - len(own)), own]  # a lone one has proportion 1
-        outcome = attempt(plan.on(data))
-        return np.where(
-            outcome.status == Status.CONVERGED, plan.table.flatten(outcome.fields), np.nan
-        )
+        # Other starts could renumber a mixture's components.
+        found = refitted(fit, data) if fit.is_mixture else attempt(plan.on(data))
+        return np.where(found.status == Status.CONVERGED, fit.table.flatten(found.fields), np.nan)
 
     with activity("refitting"):
         return np.array(list(replicates(fit, estimates, count, seed)))

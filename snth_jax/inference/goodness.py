@@ -1,14 +1,14 @@
 """Calibrates the misfits by a parametric bootstrap that refits, and joins them in one p-value."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from snth_jax.data.observations import Observations
-from snth_jax.fitting.model import FittedModel, whole_source_of
-from snth_jax.fitting.refitting import refit
-from snth_jax.fitting.solving import standing_in
+from snth_jax.estimation.status import Status
+from snth_jax.fitting.model import FittedModel, fitted_model, whole_source_of
+from snth_jax.fitting.problem import on_links
+from snth_jax.fitting.samples import standing_in
 from snth_jax.inference import bootstrap
 from snth_jax.inference.misfit import Misfit, misfits
 
@@ -43,16 +43,18 @@ def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
         bootstrap.require_count(count, "replicates"),
         whole_source_of(fit, "goodness_of_fit").plan,
     )
-    if fit.status == "non_finite":
+    if fit.record.status == "non_finite":
         raise ValueError("goodness_of_fit needs a fit whose likelihood is finite")
     data = bootstrap.unweighted(plan.data)
     found = misfits(fit, data, seed)
     # The statistics' laws have settled long before, so replicates need not be as long as the data.
-    some = standing_in(plan.in_units(replace(plan, data=data).linked)[0])
+    some = standing_in(plan.problem.in_units(on_links(data))[0])
 
     def replicate(simulated: Observations) -> np.ndarray | None:
-        again = refit(fit, simulated)
-        return None if again is None else _statistics(misfits(again, simulated, seed))
+        again = bootstrap.refitted(fit, simulated)
+        if again.status > Status.MAX_STEPS:
+            return None
+        return _statistics(misfits(fitted_model(simulated, again), simulated, seed))
 
     statistics, failures, like = [_statistics(found)], 0, data if some is None else data.take(some)
     for each in bootstrap.replicates(fit, replicate, count, seed, like):

@@ -11,7 +11,7 @@ from snth_jax.estimation import objective
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.model import FittedModel, source_of
 from snth_jax.fitting.outcome import Outcome
-from snth_jax.fitting.solving import attempt
+from snth_jax.fitting.stages import attempt
 from snth_jax.inference import covariance
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import counting
@@ -26,7 +26,11 @@ def _critical(alpha: float) -> float:
 
 def wald(fit: FittedModel, errors: np.ndarray, alpha: float) -> np.ndarray:
     """Intervals that are symmetric on each parameter's open scale, and cut at a tail of 0."""
-    ranges, estimates, sides = fit.table.ranges, fit.estimates, _critical(alpha) * np.c_[-1, 1].T
+    ranges, estimates, sides = (
+        fit.table.ranges,
+        fit.law.estimates,
+        _critical(alpha) * np.c_[-1, 1].T,
+    )
     ends = ranges.apply("opened", estimates) + sides * errors * ranges.apply("rate", estimates)
     # Where the error grows with the estimate, the interval is symmetric in log(estimate + error).
     grows = ranges.each("error_grows")
@@ -38,7 +42,8 @@ def wald(fit: FittedModel, errors: np.ndarray, alpha: float) -> np.ndarray:
 def _objective(outcome: Outcome, count: Any) -> float:
     with precision():
         share = on_host(outcome.penalized, float)
-        cost = objective.terms_and_cost(outcome.point, share, count, outcome.prior)[1]
+        plan = outcome.plan
+        cost = objective.with_cost(plan.model, plan.setting, outcome.point, share, count)[1]
     return outcome.loglik - float(cost)
 
 
@@ -74,22 +79,26 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
         or "a mixture has Wald and bootstrap ones" * fit.is_mixture
     ):
         raise ValueError(f"there is no profile interval: {reason}")
-    table = plan.table
+    table, problem = plan.table, plan.problem
     holdable = [name for name, spec in table.parameters.items() if spec.holds == "anything"]
     if plan.data.stepped.any():  # no other parameter can then be held
         holdable = [name for name in holdable if name in ("loc", "coefficients", "df")]
-    if not np.isin(table.kinds[chosen[~fit.fixed[chosen]]], holdable).all():
-        raise ValueError(f"a {fit.family.name} is profiled in parameters={holdable} only")
-    plan, ranges, critical = replace(plan, penalty=fit.penalized), table.ranges, _critical(alpha)
-    best, centers = (
-        _objective(attempt(plan, point), fit.nobs),
-        ranges.apply("opened", fit.estimates),
+    if not np.isin(table.kinds[chosen[~fit.record.fixed[chosen]]], holdable).all():
+        raise ValueError(f"a {fit.table.family.name} is profiled in parameters={holdable} only")
+    plan, ranges, critical = (
+        plan._replace(penalty=fit.record.penalized),
+        table.ranges,
+        _critical(alpha),
     )
-    steps = critical * covariance.standard_errors(fit) * ranges.apply("rate", fit.estimates)
+    best, centers = (
+        _objective(attempt(plan, point), fit.record.nobs),
+        ranges.apply("opened", fit.law.estimates),
+    )
+    steps = critical * covariance.standard_errors(fit) * ranges.apply("rate", fit.law.estimates)
     # Without a standard error: a guess from the sample size, in the data's units where it has any.
-    spreads = dict.fromkeys(plan.held, 1.0) | {"loc": plan.units.spread}
-    guesses = plan.table.flatten({k: np.ones_like(v) * spreads[k] for k, v in plan.held.items()})
-    steps = np.where(np.isfinite(steps), steps, guesses / np.sqrt(fit.nobs))
+    spreads = dict.fromkeys(problem.held, 1.0) | {"loc": problem.units.spread}
+    guesses = plan.table.flatten({k: np.ones_like(v) * spreads[k] for k, v in problem.held.items()})
+    steps = np.where(np.isfinite(steps), steps, guesses / np.sqrt(fit.record.nobs))
 
     def ends(index: int) -> list[float]:
         known = {centers[index]: -critical}
@@ -99,22 +108,22 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
 
         def excess(t: float) -> float:
             if t not in known:
-                fixed = np.where(np.arange(len(centers)) == index, value_at(t), plan.fixed)
-                trial = replace(plan, fixed=fixed)
+                fixed = np.where(np.arange(len(centers)) == index, value_at(t), problem.fixed)
+                trial = replace(problem, fixed=fixed)
                 # The point is in standardised units, which some held values change.
-                same_units = all(map(np.array_equal, trial.units, plan.units))
-                outcome = attempt(trial, point if same_units else None)
+                same_units = all(map(np.array_equal, trial.units, problem.units))
+                outcome = attempt(plan._replace(problem=trial), point if same_units else None)
                 # The signed root of the likelihood ratio is nearly linear, so few trials find it.
-                root = np.sqrt(2 * max(best - _objective(outcome, fit.nobs), 0))
+                root = np.sqrt(2 * max(best - _objective(outcome, fit.record.nobs), 0))
                 known[t] = root - critical if outcome.status <= Status.MAX_STEPS else np.nan
             return known[t]
 
-        if fit.fixed[index]:
+        if fit.record.fixed[index]:
             return [np.nan, np.nan]
         sides = (sign * steps[index] for sign in (-1, 1))
         floor = ranges.each("floor")[index]
         found = [value_at(_crossing(excess, centers[index], side, floor)) for side in sides]
-        falling = value_at(centers[index] + steps[index]) < fit.estimates[index]
+        falling = value_at(centers[index] + steps[index]) < fit.law.estimates[index]
         return found[::-1] if falling else found
 
     return np.array(counting("profiling", ends, chosen.tolist()))

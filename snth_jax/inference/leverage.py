@@ -17,18 +17,20 @@ def _lost_shares(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     x = x - np.average(x, axis=0, weights=weights)
     x = np.c_[np.ones(len(x)), x / np.sqrt(weights @ x**2)]
     influence = x @ np.linalg.pinv(x.T * weights @ x, hermitian=True)
-    parts = weights[:, None] * influence[:, 1:] ** 2
-    return np.sum(influence * x, axis=1) @ parts / parts.sum(axis=0)
+    pieces = weights[:, None] * influence[:, 1:] ** 2
+    return np.sum(influence * x, axis=1) @ pieces / pieces.sum(axis=0)
 
 
 def sandwich_doubt(fit: FittedModel) -> str:
     """A warning that names the coefficients whose sandwich errors are too small; else nothing."""
-    if fit.source is None or not fit.covariate_names:
+    if fit.record.source is None or not fit.schema.covariate_names:
         return ""
-    data = fit.source.plan.data
+    data = fit.record.source.plan.data
     patterns = np.unique(~np.isnan(data.y), axis=1).T
     lost = np.max([_lost_shares(data.covariates[k], data.weights[k]) for k in patterns], axis=0)
-    names = [name for name, own in zip(fit.covariate_names, lost, strict=True) if own > _MOST_LOST]
+    names = [
+        name for name, own in zip(fit.schema.covariate_names, lost, strict=True) if own > _MOST_LOST
+    ]
     return bool(names) * (
         f"the sandwich errors of the coefficients of {listing(names)} are too small, since those "
         'rest on very few rows, as that of a rare level does: use kind="observed" for them'

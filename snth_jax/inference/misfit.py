@@ -48,12 +48,12 @@ class Misfit(NamedTuple):
 def _options(fit: FittedModel, *first: str) -> str:
     """Advice: those of the named options that the model does not use yet."""
     options = {
-        "bounds": 'bounds="auto"' * bool(np.isinf(fit.support.limits).all()),
-        "margins": 'margins="flexible"' * (fit.flexible is None),
-        "skew-t": 'family="skew-t"' * (fit.family.name != "skew-t"),
+        "bounds": 'bounds="auto"' * bool(np.isinf(fit.law.support.limits).all()),
+        "margins": 'margins="flexible"' * (fit.table.margins is None),
+        "skew-t": 'family="skew-t"' * (fit.table.family.name != "skew-t"),
         "mixture": "more components" if fit.is_mixture else "fit_mixture()",
     }
-    options["mixture"] = "more covariates" if fit.covariate_names else options["mixture"]
+    options["mixture"] = "more covariates" if fit.schema.covariate_names else options["mixture"]
     return " or ".join(filter(None, (options[key] for key in (*first, "mixture"))))
 
 
@@ -228,7 +228,11 @@ def _quick_check(fit: FittedModel, data: Observations) -> str:
 
 def gross_misfit(fit: FittedModel) -> str:
     """The worst gross misfit in words, computed once; empty if there is none, or no data."""
-    if "misfit" not in fit.remarks and fit.source is not None and fit.status != "non_finite":
+    if (
+        "misfit" not in fit.record.remarks
+        and fit.record.source is not None
+        and fit.record.status != "non_finite"
+    ):
         with np.errstate(all="ignore"):
-            fit.remarks["misfit"] = _quick_check(fit, fit.source.plan.data.sample())
-    return fit.remarks.get("misfit", "")
+            fit.record.remarks["misfit"] = _quick_check(fit, fit.record.source.plan.data.sample())
+    return fit.record.remarks.get("misfit", "")

@@ -1,7 +1,6 @@
 """The null laws of likelihood-ratio statistics where χ² is wrong."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtrc
@@ -10,7 +9,7 @@ from snth_jax.data.observations import Observations
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.model import FittedModel
 from snth_jax.fitting.plan import Plan
-from snth_jax.fitting.solving import attempt
+from snth_jax.fitting.stages import attempt
 from snth_jax.inference import bootstrap
 from snth_jax.kernels.information import expected_information
 from snth_jax.kernels.params import Params
@@ -108,7 +107,7 @@ def bootstrap_pvalue(
     """
 
     def simulated_statistic(data: Observations) -> float:
-        low, high = (attempt(replace(plan, data=data)) for plan in plans)
+        low, high = (attempt(plan.on(data)) for plan in plans)
         usable = max(low.status, high.status) <= Status.MAX_STEPS
         return max(2 * (high.loglik - low.loglik), 0) if usable else np.nan
 

@@ -13,10 +13,11 @@ from numpyro.infer.hmc import hmc
 from scipy import optimize
 
 from snth_jax.estimation import posterior
-from snth_jax.estimation.posterior import Position, Setting
-from snth_jax.estimation.runs import Model
+from snth_jax.estimation.points import taken
+from snth_jax.estimation.posterior import Position
+from snth_jax.estimation.rows import Rows
+from snth_jax.estimation.settings import Model, Setting
 from snth_jax.families.base import Fields
-from snth_jax.fitting.mixtures import fields_of, mixture_point
 from snth_jax.fitting.model import FittedModel, whole_source_of
 from snth_jax.fitting.plan import Plan
 from snth_jax.runtime import blocks, compiling
@@ -61,13 +62,15 @@ def _begin(_: str, x: Array, key: Array) -> Any:
     return _kernels(jnp.sum, x, key)[0]
 
 
-def _advance(static: tuple[Model, str], setting: Setting, whitening: _Whitening, state: Any) -> Any:
+def _advance(
+    static: tuple[Model, str], rows: Rows, setting: Setting, whitening: _Whitening, state: Any
+) -> Any:
     """A stretch of draws. NumPyro's version stands beside the model, to name the stored program."""
     model = static[0]
 
     def with_slope(x: Array) -> tuple[Array, Array]:
         position, pull = jax.vjp(whitening.position, x)
-        value, slope = posterior.log_density_and_gradient(model, setting, position)
+        value, slope = posterior.log_density_and_gradient(model, rows, setting, position)
         return jnp.where(jnp.isnan(value), jnp.inf, -value), -pull(slope)[0]
 
     potential = jax.custom_vjp(lambda x: with_slope(x)[0])
@@ -81,8 +84,8 @@ def _advance(static: tuple[Model, str], setting: Setting, whitening: _Whitening,
     return lax.scan(draw, state, length=_STRETCH)
 
 
-def _mixtures(model: Model, shared: tuple[Setting, _Whitening], xs: Array) -> Any:
-    return jax.vmap(lambda x: posterior.mixture_at(model, shared[0], shared[1].position(x)))(xs)
+def _points(model: Model, shared: tuple[Setting, _Whitening], xs: Array) -> Any:
+    return jax.vmap(lambda x: posterior.point_at(model, shared[0], shared[1].position(x)))(xs)
 
 
 def _flat(position: Position) -> np.ndarray:
@@ -92,10 +95,10 @@ def _flat(position: Position) -> np.ndarray:
 def _shaped(like: Position, flat: np.ndarray) -> Position:
     """The inverse of :func:`_flat`; leading axes are kept."""
     leaves, tree = jax.tree.flatten(like)
-    parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
-    each = zip(parts, leaves, strict=True)
+    pieces = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+    each = zip(pieces, leaves, strict=True)
     return jax.tree.unflatten(
-        tree, [part.reshape(*flat.shape[:-1], *leaf.shape) for part, leaf in each]
+        tree, [piece.reshape(*flat.shape[:-1], *leaf.shape) for piece, leaf in each]
     )
 
 
@@ -127,30 +130,29 @@ def _mode_and_axes(energy: Any, start: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _in_order(fit: FittedModel, fields: Fields) -> Fields:
     """A draw's components, each under the name of the fitted one that it is nearest to."""
-    if len(fit.parts) < 2:
+    if len(fit.law.components) < 2:
         return fields
-    variances = [fit.family.latent_variances(each) for each in (fit.fields, fields)]
-    gaps = np.square(fit.fields["loc"][:, None] - fields["loc"]) / variances[0].mean(axis=0)
+    variances = [fit.table.family.latent_variances(each) for each in (fit.law.fields, fields)]
+    gaps = np.square(fit.law.fields["loc"][:, None] - fields["loc"]) / variances[0].mean(axis=0)
     gaps += np.square(np.log(variances[0][:, None] / variances[1]))
     order = optimize.linear_sum_assignment(gaps.sum(axis=2))[1]
-    own = {"proportions", *fit.family.field_names}
+    own = {"proportions", *fit.table.family.field_names}
     return fields | {name: fields[name][order] for name in own}
 
 
 def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -> Chains:
-    model, options = plan.model, plan.options
-    setting = Setting(plan.rows(model.form.points), options.held, plan.identity, options.prior)
-    like = posterior.position_of(model, mixture_point(plan, fit.fields), plan.table.flexible)
+    model, setting = plan.model, plan.setting._replace(guard=None)  # its priors take that place
+    like = posterior.position_of(model, setting, plan.problem.point(fit.law.fields))
     if len(start := _flat(like)) > MOST_COORDINATES:
         raise ValueError(
             f"a posterior takes up to {MOST_COORDINATES:,} parameters, not {len(start):,}"
         )
-    on_device = setting._replace(rows=blocks.on_device(setting.rows))
+    given = blocks.on_device(plan.rows(model.form.points)), setting
 
     def energy(flat: np.ndarray) -> tuple[float, np.ndarray]:
         check_interrupt()
-        stage = posterior.log_density_and_gradient
-        value, slope = compiling.run(stage, model, on_device, _shaped(like, flat))
+        task = posterior.log_density_and_gradient
+        value, slope = compiling.run(task, model, *given, _shaped(like, flat))
         return -float(value), -_flat(slope)
 
     if not np.isfinite(energy(start)[0]):
@@ -165,21 +167,20 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
         key, version = rng.integers(2**32, size=2, dtype=np.uint32), numpyro.__version__
         state = compiling.run(_begin, version, x, key, brief=True)
         state = state._replace(potential_energy=np.float64(value), z_grad=axes @ slope)
-        arguments = on_device, whitening, state
+        arguments = *given, whitening, state
         advance = compiling.program(_advance, (model, version), *arguments, one_core=True)
         for done in range(-_WARM_UP, draws, _STRETCH):
             check_interrupt()
             shown.text = f"sampling: {(done + _WARM_UP) / (draws + _WARM_UP):.0%}"
-            state, found = jax.device_get(advance(on_device, whitening, state))
+            state, found = jax.device_get(advance(*given, whitening, state))
             stretches += [found] * (done >= 0)
-        return [np.concatenate(parts)[:draws] for parts in zip(*stretches, strict=True)]
+        return [np.concatenate(pieces)[:draws] for pieces in zip(*stretches, strict=True)]
 
     with activity("sampling") as shown:
         xs, diverging = zip(*side_by_side(partial(chain, shown=shown), range(chains)), strict=True)
-    shared = setting._replace(rows=()), whitening
-    found = in_chunks(_mixtures, model, shared, np.concatenate(xs), len(mode))
+    found = in_chunks(_points, model, (setting, whitening), np.concatenate(xs), len(mode))
     each = [
-        _in_order(fit, fields_of(plan, jax.tree.map(lambda a, k=k: a[k], found), fit.is_mixture))
+        _in_order(fit, plan.problem.fields(taken(found, k), fit.is_mixture))
         for k in range(chains * draws)
     ]
     return Chains(
@@ -189,7 +190,8 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
 
 def sample(fit: FittedModel, draws: int, chains: int, seed: int) -> Chains:
     """So many draws in each chain, in the data's units."""
-    plan = replace(whole_source_of(fit, "a posterior").plan, dtype="float64")
+    plan = whole_source_of(fit, "a posterior").plan
+    plan = plan._replace(problem=replace(plan.problem, dtype="float64"))
     # The chains' keys are made for this generator, so a seed means the same under any default.
     generator = jax.default_prng_impl("threefry2x32")
     with activity("posterior"), precision(), generator, np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ from jax import Array
 from snth_jax.kernels.holes import Given
 from snth_jax.special.boxes import OPEN, Box
 from snth_jax.special.linalg import apply
-from snth_jax.special.shapes import Cells, PerRow, Vector
+from snth_jax.special.shapes import Columns, PerRow, Vector
 
 
 class Censoring(NamedTuple):
@@ -21,7 +21,7 @@ class Censoring(NamedTuple):
     slots: Array  # (slots, p, rows): 1 at a cell that lies below its end, −1 above; or all 0
     free: Array  # (slots, rows): 1 where a slot is empty, or its cell could be anything
     shift: PerRow  # of the row's lattice, so that the rows' errors cancel
-    other_end: Cells | None = None  # the lower end of a cell that has two; NaN if it has one
+    other_end: Columns | None = None  # the lower end of a cell that has two; NaN if it has one
 
 
 def box_of(
@@ -29,8 +29,8 @@ def box_of(
     given: Given,
     slant: Vector,
     slanted: PerRow,
-    ends: Cells,
-    others: Cells | None,
+    ends: Columns,
+    others: Columns | None,
 ) -> Box:
     """The box of the slots' deviations from their means, with minus the hidden variable last.
 

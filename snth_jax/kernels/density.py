@@ -19,7 +19,7 @@ from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import apply, column_sums, diagonal, full_precision, inverse_factor
 from snth_jax.special.meshes import on_any_mesh, with_automatic_axes
 from snth_jax.special.normal import LOG_SQRT_2PI, log_ndtr
-from snth_jax.special.shapes import Cells, Matrix, PerRow, Scalar, Scalars, Vector
+from snth_jax.special.shapes import Columns, Matrix, PerRow, Scalar, Scalars, Vector
 
 
 class Latent(NamedTuple):
@@ -51,7 +51,7 @@ def log_normalizer(whitener: Matrix) -> Scalar:
     return math.log(2) - len(whitener) * LOG_SQRT_2PI + jnp.sum(jnp.log(diagonal(whitener)))
 
 
-def log_kernel(white: Cells, slanted: PerRow, log_stretch: Cells) -> PerRow:
+def log_kernel(white: Columns, slanted: PerRow, log_stretch: Columns) -> PerRow:
     """Per row, the log-density less its constant, from whitener·z, slant·z and log τ′(z)."""
     return log_ndtr(slanted) - column_sums(0.5 * white * white + log_stretch)
 
@@ -82,7 +82,7 @@ def prepare(law: Extended) -> Prepared:
     )
 
 
-def _block_log_prob(law: Prepared, y: Cells) -> PerRow:
+def _block_log_prob(law: Prepared, y: Columns) -> PerRow:
     # Infinite values are kept out of the arithmetic, where they would turn into NaN.
     x = (jnp.where(jnp.isinf(y), 0.0, y) - law.loc[:, None]) * (1 / law.scale)[:, None]
     infinite = jnp.isinf(y) | jnp.isinf(x)

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from snth_jax.special.linalg import apply, column_sums, full_precision
-from snth_jax.special.shapes import Cells, Count, Matrix, PerRow, Vector
+from snth_jax.special.shapes import Columns, Count, Matrix, PerRow, Vector
 
 
 class Given(NamedTuple):
     """What the known cells of each row give."""
 
-    filled: Cells  # the unknown cells at their conditional mean, apart from the skew
+    filled: Columns  # the unknown cells at their conditional mean, apart from the skew
     columns: Array  # (1 + slots, p, rows): their covariance with slant·z, and with each slot
     log_determinant: PerRow  # of their precision
 
@@ -33,7 +33,7 @@ def _times(roots: Array, count: Count, vectors: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), count, add, jnp.zeros_like(vectors))
 
 
-def _roots(precision: Matrix, unknown: Cells) -> tuple[Array, Count, PerRow]:
+def _roots(precision: Matrix, unknown: Columns) -> tuple[Array, Count, PerRow]:
     """The covariance's vectors (p, p, rows), how many are in use, and the log-determinant."""
     rank = apply(jnp.tri(len(unknown), dtype=unknown.dtype), unknown) * unknown
 
@@ -66,7 +66,7 @@ def _trace(roots: Array, count: Count, matrix: Matrix) -> PerRow:
 
 
 @jax.custom_jvp
-def solve(precision: Matrix, unknown: Cells, vectors: Array) -> tuple[Array, PerRow]:
+def solve(precision: Matrix, unknown: Columns, vectors: Array) -> tuple[Array, PerRow]:
     """The unknown cells' covariance times ``vectors`` (count, p, rows), and the log-determinant."""
     roots, count, log_determinant = _roots(precision, unknown)
     return _times(roots, count, vectors), log_determinant
@@ -99,7 +99,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
 
 @full_precision
 def condition(
-    whitener: Matrix, slant: Vector, z: Cells, unknown: Cells, slots: Array | None
+    whitener: Matrix, slant: Vector, z: Columns, unknown: Columns, slots: Array | None
 ) -> Given:
     """Condition latent rows ``z``, which hold 0 where ``unknown`` is 1, on their other cells."""
     precision = apply(whitener.T, whitener)

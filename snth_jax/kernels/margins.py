@@ -32,22 +32,21 @@ class Shape(NamedTuple):
 IDENTITY = Shape(0.0, 0.0, 1.0, 1.0)
 
 
-class Thresholds(NamedTuple):
-    """Where the engine moves the first guesses at the thresholds of columns with levels."""
-
-    guesses: Any  # (p, thresholds), rising from 0; the cells' ends lie on them
-    fitted: Any
-
-
-@stored
-class Flexible(NamedTuple):
-    """A flexible margin, which keeps ``center`` in place with slope 1."""
-
+class _FlexibleFields(NamedTuple):
     shape: Shape
     center: Any  # on the link's scale, like the spread
     spread: Any
     leaning: Any  # 0 for a lower bound, 1 for an upper, and between them for both
-    steps: Thresholds | None = None  # only in the engine; a law has its own map for them
+
+
+@stored
+class Flexible(_FlexibleFields):
+    """A flexible margin, which keeps ``center`` in place with slope 1."""
+
+    __slots__ = ()
+
+    def __new__(cls, *fields: Any) -> "Flexible":
+        return super().__new__(cls, *fields[:4])  # pickles of 0.3.0 hold an empty fifth
 
 
 def leaning_of(lower: Any, upper: Any, center: Any) -> Any:
@@ -55,14 +54,6 @@ def leaning_of(lower: Any, upper: Any, center: Any) -> Any:
     xp = namespace(lower, upper, center)
     between = 0.5 + 0.5 * xp.tanh(center / 2)
     return xp.where(xp.isinf(upper), 0.0, xp.where(xp.isinf(lower), 1.0, between))
-
-
-def to_thresholds(steps: Thresholds, y: Any) -> Any:
-    """Cells (p, rows) through the broken line that takes the guesses to the fitted thresholds."""
-    xp, (guesses, fitted) = namespace(y, *steps), (a.T[..., None] for a in steps)
-    gaps = guesses[1:] - guesses[:-1]
-    growth = (fitted[1:] - fitted[:-1]) / gaps - 1
-    return y + xp.sum(growth * xp.clip(y[None] - guesses[:-1], 0, gaps), axis=0)
 
 
 def _bent(flexible: Flexible, w: Any) -> tuple[Any, Any]:

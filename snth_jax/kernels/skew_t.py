@@ -19,7 +19,7 @@ from snth_jax.special.linalg import (
     inverse_factor,
 )
 from snth_jax.special.shapes import (
-    Cells,
+    Columns,
     Matrices,
     PerRow,
     Scalar,
@@ -44,7 +44,7 @@ class SkewTParams(NamedTuple):
         return (1, 2, 1, 0)
 
 
-def log_kernel(white: Cells, slanted: PerRow, inverse_df: Scalar, size: Array | float) -> PerRow:
+def log_kernel(white: Columns, slanted: PerRow, inverse_df: Scalar, size: Array | float) -> PerRow:
     """Per row, the log-density less the skew-normal's constant, in ``size`` dimensions."""
     distance = column_sums(white * white)
     growth = 1 + size * inverse_df

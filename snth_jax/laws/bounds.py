@@ -1,6 +1,8 @@
 """The maps of bounded and flexible columns."""
 
+from collections.abc import Callable
 from dataclasses import field, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +12,24 @@ from snth_jax.laws.base import STATIC, Cells, Sides, pytree
 from snth_jax.laws.mapped import ColumnMap
 from snth_jax.public import stored
 from snth_jax.special.arrays import Values, namespace
+
+
+def reshaped(
+    reshape: Callable[[Values], Sides], center: Values, spread: Values, u: Values
+) -> Sides:
+    """Apply a map of finite standardised values to any values; also give the log of its slope."""
+    finite = namespace(u).isfinite(u)
+    x, slope = reshape((namespace(u, center).where(finite, u, center) - center) / spread)
+    return namespace(x).where(finite, center + spread * x, u), namespace(x).log(slope)
+
+
+def unreshaped(
+    undo: Callable[[Values], Values], center: Values, spread: Values, x: Values
+) -> Values:
+    """Undo :func:`reshaped`, given the inverse of its map."""
+    infinite = namespace(x).isinf(x)
+    w = undo((namespace(x, center).where(infinite, center, x) - center) / spread)
+    return namespace(w).where(infinite, x, center + spread * w)
 
 
 @stored
@@ -58,17 +78,12 @@ class Warp(ColumnMap):
         u, log_slope = self._linked(y)
         if (flexible := self.flexible) is None:
             return u, log_slope
-        xp, (center, spread) = namespace(u, *flexible.shape), flexible[1:3]
-        x, slope = margins.reshape(
-            flexible, (xp.where(xp.isfinite(u), u, center) - center) / spread
-        )
-        return xp.where(xp.isfinite(u), center + spread * x, u), log_slope + xp.log(slope)
+        x, own = reshaped(partial(margins.reshape, flexible), flexible.center, flexible.spread, u)
+        return x, log_slope + own
 
     def to_data(self, x: Values) -> Values:
-        if (flexible := self.flexible) is not None:
-            xp, (center, spread) = namespace(x, *flexible.shape), flexible[1:3]
-            w = margins.unreshape(flexible, (xp.where(xp.isinf(x), center, x) - center) / spread)
-            x = xp.where(xp.isinf(x), x, center + spread * w)
+        if (own := self.flexible) is not None:
+            x = unreshaped(partial(margins.unreshape, own), own.center, own.spread, x)
         return self._unlinked(x)
 
     def tail_indices(self, indices: Sides) -> Sides:
@@ -121,7 +136,9 @@ class Piles(ColumnMap):
         return left, right
 
 
-def bounded(limits: Values, piled: np.ndarray, flexible: Flexible | None) -> tuple[ColumnMap, ...]:
+def bounded(
+    limits: Values, piled: np.ndarray, flexible: Flexible | None = None
+) -> tuple[ColumnMap, ...]:
     """The maps of columns with these ``limits`` (2, p), of which some are ``piled``."""
     none = np.array([[-np.inf], [np.inf]])
     links, piles = np.where(piled, none, limits), np.where(piled, limits, none)

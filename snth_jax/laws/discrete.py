@@ -17,7 +17,9 @@ _ON_GRID = 1e-4  # of a step or a gap: a value so near a point is that point, ro
 _SUMMED_POINTS = 64
 
 
-class _ToIntervals(ColumnMap):
+class ToIntervals(ColumnMap):
+    """A map that gives a column separate values, each of which stands for an interval."""
+
     count: int  # of the columns that it makes discrete, at most
 
     def below(self, y: Values, strictly: bool) -> Values:
@@ -44,7 +46,7 @@ class _ToIntervals(ColumnMap):
 
 @stored
 @pytree
-class Steps(_ToIntervals):
+class Steps(ToIntervals):
     """Gives a column the level that has as many levels below it as x has thresholds."""
 
     levels: Values  # (p, most), rising; the last is repeated, and a continuous column has zeros
@@ -93,7 +95,7 @@ class Steps(_ToIntervals):
 
 @stored
 @pytree
-class Grid(_ToIntervals):
+class Grid(ToIntervals):
     """Rounds a column to the nearest point of its grid, within its bounds."""
 
     step: Values  # 0 in a continuous column
@@ -134,14 +136,9 @@ class Grid(_ToIntervals):
         return xp.where(self.columns, x, y)
 
 
-def maps_of(discrete: Any, thresholds: np.ndarray, limits: np.ndarray) -> tuple[ColumnMap, ...]:
-    """The maps of a ``Discrete`` with these thresholds, whose grids lie inside the ``limits``."""
-    maps: list[ColumnMap] = []
-    if (on_grid := discrete.step > 0).any():
-        ends = np.where(on_grid, limits + [[0.5], [-0.5]] * discrete.step, [[-np.inf], [np.inf]])
-        maps.append(Grid(discrete.step, discrete.origin, ends[0], ends[1], int(on_grid.sum())))
-    if (counts := discrete.counts).any():
-        levels = np.nan_to_num(np.fmax.accumulate(discrete.levels[: counts.max()]))
-        own = np.where(np.isnan(discrete.levels[1:]), np.inf, thresholds)[: counts.max() - 1]
-        maps.append(Steps(levels.T, own.T, int(np.count_nonzero(counts))))
-    return tuple(maps)
+def grid_of(discrete: Any, limits: np.ndarray) -> tuple[ColumnMap, ...]:
+    """Make the map of a ``Discrete``'s grids, if it has any. They lie inside the ``limits``."""
+    if discrete is None or not (on_grid := discrete.step > 0).any():
+        return ()
+    ends = np.where(on_grid, limits + [[0.5], [-0.5]] * discrete.step, [[-np.inf], [np.inf]])
+    return (Grid(discrete.step, discrete.origin, ends[0], ends[1], int(on_grid.sum())),)

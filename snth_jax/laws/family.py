@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from snth_jax.estimation.forms import Form, Point
+from snth_jax.estimation.forms import Form
 from snth_jax.estimation.likelihood import Terms, row_log_prob, terms_of
+from snth_jax.estimation.points import Member
 from snth_jax.estimation.rows import Block, interval_counts, with_holes, with_intervals
 from snth_jax.kernels import quadrature
 from snth_jax.laws.base import Cells, Law, Shape, Sides
@@ -42,13 +43,13 @@ class FamilyLaw(Law):
     def shape(self) -> Shape:
         return (*batch_shape(self.params), self.params.loc.shape[-1])
 
-    def point(self) -> Point:
+    def member(self) -> Member:
         """One law in the engine's form."""
         raise NotImplementedError
 
     def terms(self) -> Terms:
         """What the row likelihood needs of one law."""
-        return terms_of(self.point())
+        return terms_of(self.member())
 
     def columns(self) -> "FamilyLaw":
         """The law of each column on its own, along a new last batch axis."""

@@ -124,6 +124,14 @@ class Mapped(Law):
         """The x for which Y ≤ y is X ≤ x in the base."""
         return y if y is None else reduce(lambda y, each: each.to_base(y)[0], self.maps[::-1], y)
 
+    def of_rows(self, index: Any) -> "Mapped":
+        """The law of some rows, where the rows differ only in their maps."""
+
+        def own(each: ColumnMap) -> ColumnMap:
+            return each if len(each.shape) < 2 else jax.tree.map(lambda a: a[index], each)
+
+        return self.but(maps=tuple(map(own, self.maps)))
+
     def _only(self, columns: Any, base: Law) -> "Mapped":
         return Mapped(base, tuple(each.only(columns) for each in self.maps))
 
@@ -204,5 +212,5 @@ class Mapped(Law):
         return self.to_data(row), *rest
 
     def components(self) -> tuple[Values, tuple[Law, ...]]:
-        log_shares, parts = self.base.components()
-        return log_shares, tuple(self.but(base=part) for part in parts)
+        log_shares, components = self.base.components()
+        return log_shares, tuple(self.but(base=component) for component in components)

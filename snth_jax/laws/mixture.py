@@ -29,46 +29,46 @@ def _stacked(each: Iterable[Values], axis: int) -> Values:
 
 @pytree
 class Mixture(Law):
-    """Each row comes from one of the ``parts``, which are laws of one kind."""
+    """Each row comes from one of the ``laws``, its components, which are of one kind."""
 
-    log_shares: Values  # of shape (..., parts); their exponentials add up to 1
-    parts: tuple[Law, ...]
+    log_shares: Values  # of shape (..., components); their exponentials add up to 1
+    laws: tuple[Law, ...]
 
     @property
     def shape(self) -> Shape:
-        return np.broadcast_shapes((*self.log_shares.shape[:-1], 1), self.parts[0].shape)
+        return np.broadcast_shapes((*self.log_shares.shape[:-1], 1), self.laws[0].shape)
 
     @property
     def is_sampled(self) -> bool:
-        return self.parts[0].is_sampled
+        return self.laws[0].is_sampled
 
     def components(self) -> tuple[Values, tuple[Law, ...]]:
-        return self.log_shares, self.parts
+        return self.log_shares, self.laws
 
     def _average(self, each: Iterable[Values], axes: int) -> Values:
-        """Over the parts, of values that have so many axes after the batch."""
+        """Over the components, of values that have so many axes after the batch."""
         values, xp = _stacked(each, -1), namespace(self.log_shares)
         shares = xp.expand_dims(xp.exp(self.log_shares), tuple(range(-1 - axes, -1)))
         return (values * shares).sum(axis=-1)
 
     def _joint(self, cells: Cells) -> Values:
-        return _stacked((part.log_prob(cells) for part in self.parts), -1) + self.log_shares
+        return _stacked((law.log_prob(cells) for law in self.laws), -1) + self.log_shares
 
     def log_prob(self, cells: Cells) -> Values:
         return _log_sum(self._joint(cells))
 
     def log_membership(self, cells: Cells) -> Values:
-        """The log-probability that each row came from each part, along a last axis."""
+        """The log-probability that each row came from each component, along a last axis."""
         joint = self._joint(cells)
         return joint - _log_sum(joint)[..., None]
 
     def log_tails(self, y: Values) -> Sides:
-        each = zip(*(part.log_tails(y) for part in self.parts), strict=True)
+        each = zip(*(law.log_tails(y) for law in self.laws), strict=True)
         below, above = (_stacked(side, -1) + self.log_shares[..., None, :] for side in each)
         return _log_sum(below), _log_sum(above)
 
     def _bisected(self, log_mass: Values, sign: Values) -> Values:
-        own = _stacked((part.quantile(log_mass, sign) for part in self.parts), -1)
+        own = _stacked((law.quantile(log_mass, sign) for law in self.laws), -1)
         own = namespace(own).moveaxis(own + 0 * self.log_shares[..., None, :1].clip(-1), -1, 0)
         return mixture_quantile(self.log_tails, own, log_mass, sign)
 
@@ -77,45 +77,45 @@ class Mixture(Law):
         return self._bisected(log_mass, sign) if on_host else _quantile(self, log_mass, sign)
 
     def box(self, lower: Values | None, upper: Values | None, effort: float) -> Values:
-        return self._average((part.box(lower, upper, effort) for part in self.parts), 0)
+        return self._average((law.box(lower, upper, effort) for law in self.laws), 0)
 
     def chosen(self, key: Any, shape: Shape) -> Values:
-        """The part of each of the draws that :meth:`sample` makes with this key."""
+        """The component of each of the draws that :meth:`sample` makes with this key."""
         passed = namespace(self.log_shares).exp(self.log_shares).cumsum(axis=-1)[..., :-1]
         return (uniform_choices(key, shape)[..., None] > passed).sum(axis=-1)
 
     def sample(self, key: Any, shape: Shape) -> Values:
-        # The parts may share their noise, since each row takes only one of them.
-        each = _stacked((part.sample(key, shape) for part in self.parts), 0)
+        # The components may share their noise, since each row takes only one of them.
+        each = _stacked((law.sample(key, shape) for law in self.laws), 0)
         return namespace(each).take_along_axis(each, self.chosen(key, shape)[None, ..., None], 0)[0]
 
     def marginal(self, columns: tuple[int, ...]) -> "Mixture":
-        return self.but(parts=tuple(part.marginal(columns) for part in self.parts))
+        return self.but(laws=tuple(law.marginal(columns) for law in self.laws))
 
     def conditional(self, columns: tuple[int, ...], values: Values) -> "Mixture":
-        parts = tuple(part.conditional(columns, values) for part in self.parts)
-        return Mixture(self.marginal(columns).log_membership(Cells(values)), parts)
+        laws = tuple(law.conditional(columns, values) for law in self.laws)
+        return Mixture(self.marginal(columns).log_membership(Cells(values)), laws)
 
     def given(self, cells: Cells) -> "Mixture":
-        return Mixture(self.log_membership(cells), tuple(part.given(cells) for part in self.parts))
+        return Mixture(self.log_membership(cells), tuple(law.given(cells) for law in self.laws))
 
     def tail_indices(self) -> Sides:
-        each = zip(*(part.tail_indices() for part in self.parts), strict=True)
+        each = zip(*(law.tail_indices() for law in self.laws), strict=True)
         left, right = (_stacked(side, 0).min(axis=0) for side in each)
         return left, right
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[Values, Values]:
-        values, weights = zip(*(part.nodes(rank, paired) for part in self.parts), strict=True)
+        values, weights = zip(*(law.nodes(rank, paired) for law in self.laws), strict=True)
         xp = namespace(self.log_shares, *values)
         shared = [own * xp.exp(self.log_shares[..., k, None]) for k, own in enumerate(weights)]
         return xp.concatenate(values), xp.concatenate(shared)
 
     def moment(self, order: int, center: Values) -> Values:
-        return self._average((part.moment(order, center) for part in self.parts), 1)
+        return self._average((law.moment(order, center) for law in self.laws), 1)
 
     def covariance(self) -> Values:
         mean = self.mean()
-        each = ((part.covariance(), part.mean() - mean) for part in self.parts)
+        each = ((law.covariance(), law.mean() - mean) for law in self.laws)
         return self._average((own + gap[..., None] * gap[..., None, :] for own, gap in each), 2)
 
 

@@ -124,8 +124,8 @@ def losing_indices(law: Law, portfolio: Values) -> Values:
 @full_precision
 def scenarios(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[Array, Array]:
     """Losses that show the law's upper tail from this level on, and their probabilities."""
-    log_shares, parts = law.components()
-    stacked = jax.tree.map(lambda *own: jnp.stack(own), *parts)
+    log_shares, components = law.components()
+    stacked = jax.tree.map(lambda *own: jnp.stack(own), *components)
     losses, chances = jax.vmap(partial(_scenarios, points, portfolio, level))(stacked)
     shares = jnp.exp(log_shares).astype(chances.dtype)
     return losses.ravel(), (chances * shares[:, None]).ravel()

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from snth_jax.estimation import forms
-from snth_jax.estimation.forms import Point
 from snth_jax.estimation.likelihood import Terms
+from snth_jax.estimation.points import Member
 from snth_jax.kernels import extended_t, skew_t, skew_t_tails
 from snth_jax.kernels.extended_t import ExtendedT
 from snth_jax.kernels.probability import checked_bounds
@@ -34,12 +34,12 @@ class ExtendedTLaw(FamilyLaw):
     def _each(self, *arguments: Any, **static: Any) -> Any:
         return ExtendedTLaw(self._extended).each(*arguments, **static)
 
-    def point(self) -> Point:
+    def member(self) -> Member:
         loc, omega, lean, _, inverse_df = self._extended
         whitener = inverse_factor(factor := cholesky(omega))
         direction = whitener @ lean
         slant = direction @ whitener / (1 - direction @ direction) ** 0.5
-        return Point(loc, omega[:, :0], inverse_df[None], factor, slant)
+        return Member(loc, inverse_df[None], factor, slant)
 
     def terms(self) -> Terms:
         *_, extension, inverse_df = self._extended
@@ -99,8 +99,8 @@ class SkewTLaw(ExtendedTLaw):
     def _extended(self) -> ExtendedT:
         return extended_t.law_of(self.params)
 
-    def point(self) -> Point:
-        return self.form.to_point(self.params, self.params.scale_matrix[:, :0])
+    def member(self) -> Member:
+        return self.form.to_member(self.params)
 
     def sample(self, key: Array, shape: Shape) -> Array:
         return skew_t.sample(key, self.params, shape)

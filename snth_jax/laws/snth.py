@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from snth_jax.estimation import forms
-from snth_jax.estimation.forms import Point
 from snth_jax.estimation.likelihood import Terms
+from snth_jax.estimation.points import Member
 from snth_jax.kernels import density, extended, moments, probability, sampling, univariate
 from snth_jax.kernels.extended import Extended
 from snth_jax.kernels.params import Params
@@ -27,8 +27,8 @@ class SNTHLaw(FamilyLaw):
 
     form, kernels, univariate, cell_cost = forms.SNTH, extended, univariate, 256
 
-    def point(self) -> Point:
-        return forms.snth_point(Params(*self.params[:5]), self.params.factor[:, :0])
+    def member(self) -> Member:
+        return forms.snth_member(Params(*self.params[:5]))
 
     def terms(self) -> Terms:
         terms, (_, scale, _, skew, _, shift, extension) = super().terms(), self.params

@@ -9,43 +9,36 @@ from typing import Any
 import numpy as np
 
 from snth_jax import files
-from snth_jax.data.bounds import Support, unbounded
-from snth_jax.data.discrete import Discrete
+from snth_jax.data.matching import Schema
 from snth_jax.errors import DataError
 from snth_jax.estimation.prior import Shrinkage
-from snth_jax.families.parameter_table import ParameterTable
 from snth_jax.families.registry import FAMILIES
-from snth_jax.fitting.model import STATUSES, Candidate, FittedModel, looks_like_prices
-from snth_jax.fitting.plan import level_counts
+from snth_jax.fitting.law import FittedLaw
+from snth_jax.fitting.model import STATUSES, Candidate, FittedModel, Record, looks_like_prices
 from snth_jax.inference import covariance, misfit
-from snth_jax.kernels.margins import Flexible, Shape, leaning_of
 from snth_jax.laws.tempered import KNOTS, Cushion, TemperedTail
 from snth_jax.output import summary
+from snth_jax.parts import registry
+from snth_jax.parts.storage import (
+    DISCRETE_ENTRIES,
+    Document,
+    stored_array,
+    stored_discrete,
+    stored_support,
+)
+from snth_jax.parts.table import ParameterTable
 from snth_jax.prediction import overview
 
-FORMAT, VERSION = "snth_jax model", 3
-_SINCE_VERSION_3 = {
-    "tempered",
-    "cushions",
-    "overview",
-    "shrinkage",
-    "discrete",
-    "categories",
-    "left_out",
+FORMAT, VERSION = "snth_jax model", 4
+# The entries that each version added. A model is written in the earliest version that can hold it.
+_ADDED_IN = {
+    2: {"levels", "n_censored", "bounds", "margins", "proportions", "candidates", "remarks"},
+    3: {"tempered", "cushions", "overview", "shrinkage", "discrete", "categories", "left_out"},
+    4: {"parts"},
 }
-_SINCE_VERSION_2 = {
-    "levels",
-    "n_censored",
-    "bounds",
-    "margins",
-    "proportions",
-    "candidates",
-    "remarks",
-}
-_DISCRETE = Discrete._fields[:-1]
 _SCALARS = {
     "method": str, "status": str, "penalized": bool, "nobs": float,
-    "n_missing": int, "n_dropped": int,
+    "n_missing": int, "n_dropped": int, "loglik": float,
 }  # fmt: skip
 
 
@@ -67,34 +60,38 @@ def _checksum(document: dict[str, Any]) -> str:
     return hashlib.sha256(canonical.encode()).hexdigest()
 
 
-def contents(fit: FittedModel) -> dict[str, Any]:
-    """A model without its data, as plain values and arrays."""
-    later = {
-        "proportions": fit.is_mixture and fit.shares.tolist(),
-        "candidates": [each._asdict() for each in fit.tried],
-        "remarks": {key: text for key, text in fit.remarks.items() if text},
-        "tempered": [vars(each).copy() for each in fit.tempered],
-        "cushions": [vars(each).copy() for each in fit.cushions],
-        "overview": list(fit.overview),
-        "discrete": fit.discrete and {k: 1.0 * getattr(fit.discrete, k) for k in _DISCRETE},
-        "categories": dict(fit.categories),
-        "left_out": dict(fit.left_out),
-        "shrinkage": fit.shrinkage and fit.shrinkage._asdict(),
-        "levels": dict(fit.levels),
-        "n_censored": fit.n_censored,
-        "bounds": np.isfinite(fit.support.limits).any() and fit.support._asdict(),
+def contents(fit: FittedModel) -> Document:
+    """Turn a model, without its data, into plain values and arrays."""
+    law, schema, record = fit.law, fit.schema, fit.record
+    optional = {
+        "proportions": fit.is_mixture and law.shares.tolist(),
+        "candidates": [each._asdict() for each in record.tried],
+        "remarks": {key: text for key, text in record.remarks.items() if text},
+        "tempered": [vars(each).copy() for each in law.tempered],
+        "cushions": [vars(each).copy() for each in law.cushions],
+        "overview": list(record.overview),
+        "discrete": law.discrete and {k: 1.0 * getattr(law.discrete, k) for k in DISCRETE_ENTRIES},
+        "categories": dict(schema.categories),
+        "left_out": dict(schema.left_out),
+        "shrinkage": record.shrinkage and record.shrinkage._asdict(),
+        "levels": dict(schema.levels),
+        "n_censored": record.n_censored,
+        "bounds": np.isfinite(law.support.limits).any() and law.support._asdict(),
     }
-    if (own := fit.flexible) is not None:
-        later["margins"] = {**own.shape._asdict(), "center": own.center, "spread": own.spread}
-    return {
-        **{key: value for key, value in later.items() if value},
-        "family": fit.family.name,
-        **{name: getattr(fit, name) for name in (*_SCALARS, "loglik", "names", "covariate_names")},
-        "params": fit.params._asdict(),
-        "coefficients": fit.coefficients,
-        "fixed": np.flatnonzero(fit.fixed),
-        "covariances": dict(fit.covariances),
+    document: Document = {
+        **{key: value for key, value in optional.items() if value},
+        "family": fit.table.family.name,
+        **{name: getattr(record, name) for name in _SCALARS},
+        "names": schema.names,
+        "covariate_names": schema.covariate_names,
+        "params": law.params._asdict(),
+        "fixed": np.flatnonzero(record.fixed),
+        "covariances": dict(record.covariances),
     }
+    for part in fit.table.parts:
+        for key, own in part.stored(law.values).items():
+            document[key] = document[key] | own if key in document else own
+    return document
 
 
 def save(fit: FittedModel, path: str | os.PathLike[str]) -> None:
@@ -104,101 +101,70 @@ def save(fit: FittedModel, path: str | os.PathLike[str]) -> None:
     looks_like_prices(fit)
     overview.overview(fit)
     content = _encoded(contents(fit))
-    # A model that needs nothing new is written so that earlier releases read it too.
-    version = 3 if set(content) & _SINCE_VERSION_3 else 2 if set(content) & _SINCE_VERSION_2 else 1
+    version = max([1, *(number for number, keys in _ADDED_IN.items() if keys & set(content))])
     document = {"format": FORMAT, "version": version, **content}
     document["checksum"] = _checksum(document)
     lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
     files.write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
-def _array(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
-    array = np.array(values, float)
-    if array.shape != shape and (array.size or math.prod(shape)):
-        raise ValueError(f"{name} has shape {array.shape}, not {shape}")
-    return array.reshape(shape)
-
-
-def _maps(document: dict[str, Any], size: int) -> tuple[Support, Flexible | None]:
-    support = unbounded(size)
-    if "bounds" in document:
-        limits, piled = (_array(document["bounds"][k], (2, size), k) for k in Support._fields)
-        support = Support(limits, piled > 0)
-    if "margins" not in document:
-        return support, None
-    *shape, center, spread = (
-        _array(document["margins"][k], (size,), k) for k in (*Shape._fields, "center", "spread")
-    )
-    lower, upper = support.links()
-    return support, Flexible(Shape(*shape), center, spread, leaning_of(lower, upper, center))
-
-
 def _sided(kind: Any, stored: dict[str, Any], size: int) -> Any:
     """A map of one side of the columns."""
     shapes = dict.fromkeys(stored, (size,)) | {"images": (size, len(KNOTS))}
-    arrays = {k: _array(v, shapes[k], k) for k, v in stored.items() if k != "sign"}
+    arrays = {k: stored_array(v, shapes[k], k) for k, v in stored.items() if k != "sign"}
     return kind(**arrays, sign={-1: -1, 1: 1}[stored["sign"]])
 
 
-def _discrete(stored: dict[str, Any], size: int) -> Discrete:
-    most = len(stored["levels"])
-    shapes = (most, size), (most - 1, size), (size,), (size,), (size,)
-    *own, whole = (_array(stored[k], shape, k) for k, shape in zip(_DISCRETE, shapes, strict=True))
-    return Discrete._make([*own, whole > 0, False])
-
-
-def model_with(document: dict[str, Any]) -> FittedModel:
-    """The model that has these :func:`contents`."""
-    scalars = {name: kind(document[name]) for name, kind in _SCALARS.items()}
-    if document["family"] not in FAMILIES or scalars["status"] not in STATUSES:
-        raise ValueError("its family or status is unknown")
-    names, covariate_names = (tuple(map(str, document[k])) for k in ("names", "covariate_names"))
-    support, flexible = _maps(document, len(names))
-    components = len(document.get("proportions", ()))
-    discrete = _discrete(document["discrete"], len(names)) if "discrete" in document else None
-    table = ParameterTable(
-        FAMILIES[document["family"]],
-        names,
-        covariate_names,
-        flexible is not None,
-        components,
-        level_counts(discrete),
+def _law_with(document: Document, schema: Schema) -> FittedLaw:
+    parts, values = registry.restored(document)
+    size, count = len(schema.names), len(document.get("proportions", ()))
+    table = ParameterTable(FAMILIES[document["family"]], *schema[:2], parts, count)
+    leading = (count,) if count else ()
+    shapes = {k: leading + shape for k, shape in table.family.stored_shapes(size).items()}
+    stored = (
+        document["params"] | values | ({"proportions": document["proportions"]} if count else {})
     )
-    shapes, count = table.family.stored_shapes(len(names)), len(table.kinds)
-    leading = (components,) if components else ()
-    fields = {k: _array(v, leading + shapes[k], k) for k, v in document["params"].items()}
-    stored, size = document["covariances"], len(names)
-    shown = 2 + len(overview.LEVELS), min(size, overview.MOST_COLUMNS)
-    return FittedModel(
-        **scalars,
-        family=table.family,
-        names=names,
+    fields = {k: stored_array(v, (table.shapes | shapes)[k], k) for k, v in stored.items()}
+    tails = tuple(_sided(TemperedTail, own, size) for own in document.get("tempered", ()))
+    cushions = tuple(_sided(Cushion, own, size) for own in document.get("cushions", ()))
+    return FittedLaw.of(
+        table, fields, stored_support(document), stored_discrete(document), tails, cushions
+    )
+
+
+def _record_with(document: Document, table: ParameterTable) -> Record:
+    count, stored = len(table.kinds), document["covariances"]
+    shown = 2 + len(overview.LEVELS), min(len(table.names), overview.MOST_COLUMNS)
+    return Record(
+        **{name: kind(document[name]) for name, kind in _SCALARS.items()},
+        fixed=np.isin(np.arange(count), document["fixed"]),
         n_censored=int(document.get("n_censored", 0)),
-        support=support,
-        flexible=flexible,
-        discrete=discrete,
-        categories={name: tuple(own) for name, own in document.get("categories", {}).items()},
-        left_out={k: (int(at), str(why)) for k, (at, why) in document.get("left_out", {}).items()},
         shrinkage=Shrinkage(**document["shrinkage"]) if "shrinkage" in document else None,
-        tempered=tuple(_sided(TemperedTail, own, size) for own in document.get("tempered", ())),
-        cushions=tuple(_sided(Cushion, own, size) for own in document.get("cushions", ())),
-        overview=[_array(own, shown, "overview") for own in document.get("overview", ())],
-        proportions=_array(document["proportions"], leading, "proportions") if leading else None,
         tried=tuple(
             Candidate(**each | {key: float(each[key]) for key in ("loglik", "bic", "hqic")})
             for each in document.get("candidates", ())
         ),
-        remarks={str(key): str(text) for key, text in document.get("remarks", {}).items()},
-        levels={name: tuple(own) for name, own in document.get("levels", {}).items()},
-        covariate_names=covariate_names,
-        params=table.family.params(fields),
-        coefficients=_array(document["coefficients"], table.shapes["coefficients"], "coefficients"),
-        loglik=float(document["loglik"]),
-        fixed=np.isin(np.arange(count), document["fixed"]),
         covariances={
-            k: _array(stored[k], (count, count), k) for k in covariance.KINDS if k in stored
+            k: stored_array(stored[k], (count, count), k) for k in covariance.KINDS if k in stored
         },
+        remarks={str(key): str(text) for key, text in document.get("remarks", {}).items()},
+        overview=[stored_array(own, shown, "overview") for own in document.get("overview", ())],
     )
+
+
+def model_with(document: Document) -> FittedModel:
+    """Rebuild the model that has these :func:`contents`."""
+    if document["family"] not in FAMILIES or document["status"] not in STATUSES:
+        raise ValueError("its family or status is unknown")
+    names, covariate_names = (tuple(map(str, document[k])) for k in ("names", "covariate_names"))
+    levels, categories = (
+        {name: tuple(own) for name, own in document.get(key, {}).items()}
+        for key in ("levels", "categories")
+    )
+    left_out = {k: (int(at), str(why)) for k, (at, why) in document.get("left_out", {}).items()}
+    schema = Schema(names, covariate_names, levels, categories, left_out)
+    law = _law_with(document, schema)
+    return FittedModel(law, schema, _record_with(document, law.table))
 
 
 def read(path: str | os.PathLike[str]) -> FittedModel:
@@ -222,5 +188,7 @@ def read(path: str | os.PathLike[str]) -> FittedModel:
         raise DataError(f"{name} is damaged or was edited: its checksum does not match")
     try:
         return model_with(document)
+    except DataError as error:
+        raise DataError(f"{name} cannot be opened: {error}") from None
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise DataError(f"{name} is damaged: {error!r}") from None

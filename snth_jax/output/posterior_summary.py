@@ -3,10 +3,10 @@
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-from snth_jax.families.parameter_table import ParameterTable
 from snth_jax.fitting.model import FittedModel
 from snth_jax.inference.sampling import Chains
 from snth_jax.output.report import Report, report
+from snth_jax.parts.table import ParameterTable
 
 _MOST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100  # Vehtari and others' (2021) coarser limits
 _MOST_DIVERGING = 0.002  # a share so small moves no 95% interval
@@ -15,7 +15,7 @@ _MOST_DIVERGING = 0.002  # a share so small moves no 95% interval
 def _diagnosed(fit: FittedModel, chains: Chains) -> tuple[np.ndarray, ...]:
     """The draws of ``estimates``; and each entry's effective draws and R-hat, NaN if it is held."""
     draws = fit.table.flatten(chains.fields)
-    moving = ~fit.fixed & (draws.min(axis=0) < draws.max(axis=0))
+    moving = ~fit.record.fixed & (draws.min(axis=0) < draws.max(axis=0))
     ranks = draws[:, moving].argsort(axis=0).argsort(axis=0)  # a df has no variance, but these do
     by_chain = ranks.reshape(*chains.diverging.shape, -1).astype(float)
     found = np.full((2, len(moving)), np.nan)
@@ -58,21 +58,13 @@ def summary(fit: FittedModel, chains: Chains) -> Report:
         cells = [*(f"{value:.4g}" for value in own), f"{count:.0f}", f"{ratio:.2f}"]
         table.append([label, *([cells[0], "fixed", *[""] * 4] if np.isnan(count) else cells)])
     count, length = chains.diverging.shape
-    heading = (
-        f"{fit.family.title} posterior of {fit.nobs:.10g} rows: {count} chain(s) of {length} draws"
-    )
+    subject = f"{fit.table.family.title} posterior of {fit.record.nobs:.10g} rows"
+    heading = f"{subject}: {count} chain(s) of {length} draws"
     return report([heading], table, [f"Note: {doubt}." for doubt in doubts(fit, chains)])
 
 
 def named_axes(table: ParameterTable) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
     """The names of each parameter's axes, and the labels along each."""
-    dims: dict[str, list[str]] = {}
-    coords: dict[str, list[str]] = {}
-    for name, spec in table.parameters.items():
-        own = ["column", "other_column"][: spec.rank]
-        special = {"coefficients": ["covariate", "column"], "thresholds": ["column", "threshold"]}
-        dims[name] = special.get(name, ["component"] * (len(table.axes(name)) - spec.rank) + own)
-        coords |= {
-            dim: list(axis) for dim, axis in zip(dims[name], table.axes(name), strict=True) if axis
-        }
-    return dims, coords
+    each = {name: table.named_axes(name) for name in table.parameters}
+    coords = {dim: list(axis) for own in each.values() for dim, axis in own.items() if axis}
+    return {name: list(own) for name, own in each.items()}, coords

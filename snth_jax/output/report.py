@@ -53,8 +53,8 @@ def report(
 ) -> Report:
     """Lines above a table, and notes below it. Another table may come ``first``."""
     tables = [each for each in (first, table) if each]
-    parts = [list(map(printable, heading)), *map(_lines, tables), list(map(printable, notes))]
-    text = Report("\n\n".join("\n".join(lines) for lines in parts if lines))
+    pieces = [list(map(printable, heading)), *map(_lines, tables), list(map(printable, notes))]
+    text = Report("\n\n".join("\n".join(lines) for lines in pieces if lines))
     above, below = ("<br>".join(map(html.escape, lines)) for lines in (heading, notes))
     # These classes keep MathJax away from dollar signs in column names.
     text._html = (

@@ -21,8 +21,8 @@ def _is_wide(fit: FittedModel) -> bool:
 
 def available_errors(fit: FittedModel) -> np.ndarray | None:
     """The standard errors, unless there are none or they would be slow to compute unasked."""
-    affordable = fit.source is not None and np.sum(~fit.fixed) <= _MOST_UNASKED
-    if covariance.why_none(fit) or not (affordable or "observed" in fit.covariances):
+    affordable = fit.record.source is not None and np.sum(~fit.record.fixed) <= _MOST_UNASKED
+    if covariance.why_none(fit) or not (affordable or "observed" in fit.record.covariances):
         return None
     return covariance.standard_errors(fit)
 
@@ -39,16 +39,16 @@ def _number(value: float, error: float) -> str:
 
 def heading(fit: FittedModel) -> list[str]:
     """What was fitted, and how well."""
-    how = "maximum likelihood" if fit.method == "mle" else "the two-stage method"
-    how += " with flexible margins" * (fit.flexible is not None)
-    size = f"{fit.nobs:.10g} rows, {len(fit.names)} column{'s' * (len(fit.names) > 1)}"
-    how += ", shrunk" if fit.shrinkage else ", penalised" * fit.penalized
-    title, count = fit.family.title, len(fit.parts)
+    how = "maximum likelihood" if fit.record.method == "mle" else "the two-stage method"
+    how += f" with {fit.table.margins.name} margins" if fit.table.margins else ""
+    size = f"{fit.record.nobs:.10g} rows, {len(fit.names)} column{'s' * (len(fit.names) > 1)}"
+    how += ", shrunk" if fit.record.shrinkage else ", penalised" * fit.record.penalized
+    title, count = fit.table.family.title, len(fit.law.components)
     if fit.is_mixture:
         title += f" mixture of {count} component{'s' * (count > 1)},"
     return [
-        f"{title} fit by {how}: {size}, {fit.status}",
-        f"log-likelihood {fit.loglik:.3f}   AIC {fit.aic:.1f}   BIC {fit.bic:.1f}   "
+        f"{title} fit by {how}: {size}, {fit.record.status}",
+        f"log-likelihood {fit.record.loglik:.3f}   AIC {fit.aic:.1f}   BIC {fit.bic:.1f}   "
         f"parameters {fit.n_params}",
     ]
 
@@ -58,7 +58,7 @@ def _labels(fit: FittedModel, marked: np.ndarray) -> str:
 
 
 def _discrete_notes(fit: FittedModel) -> list[str]:
-    if (own := fit.discrete) is None:
+    if (own := fit.law.discrete) is None:
         return []
     texts = {
         "cut into levels at the thresholds, of which the first is 0. Levels show no scale, skew "
@@ -77,18 +77,18 @@ def _discrete_notes(fit: FittedModel) -> list[str]:
 def _bound_notes(fit: FittedModel) -> list[str]:
     """One note for all the columns that have the same bounds."""
     alike: dict[str, list[str]] = {}
-    support = fit.limits.T, fit.visible_support.piled.T, fit.support.links().T
+    support = fit.law.limits.T, fit.law.visible_support.piled.T, fit.law.support.links().T
     for name, limits, piled, links, on_grid in zip(
-        fit.names, *support, fit.discrete_columns, strict=True
+        fit.names, *support, fit.law.discrete_columns, strict=True
     ):
-        piles = "piles up on its" if fit.n_censored else "is cut off at its"
-        parts = [
+        piles = "piles up on its" if fit.record.n_censored else "is cut off at its"
+        sides = [
             f"{'has the' if on_grid else piles if on else 'keeps off its'} {side} bound {limit:g}"
             for limit, on, side in zip(limits, piled, ("lower", "upper"), strict=True)
             if np.isfinite(limit)
         ]
         link = ("", "logarithm", "logit")[np.isfinite(links).sum()]
-        text = " and ".join(parts) + f"; the parameters describe its {link}" * bool(link)
+        text = " and ".join(sides) + f"; the parameters describe its {link}" * bool(link)
         alike.setdefault(text, []).append(name)
     return [
         f"{'each of ' * (len(own) > 1)}{listing(own)} {text}" for text, own in alike.items() if text
@@ -97,45 +97,50 @@ def _bound_notes(fit: FittedModel) -> list[str]:
 
 def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
     bound, notes = on_bound(fit), []
-    if fit.n_missing:
-        notes.append(f"{fit.n_missing} missing cell(s): each row contributes its observed cells")
-    if fit.n_dropped:
-        notes.append(f"{fit.n_dropped} row(s) with missing cells were left out")
-    if fit.n_censored:
+    if fit.record.n_missing:
         notes.append(
-            f"{fit.n_censored} cell(s) are censored or on a bound, and count by their probability"
-            + "; in the rows' figures an interval is its limit or middle" * bool(fit.overview)
+            f"{fit.record.n_missing} missing cell(s): each row contributes its observed cells"
         )
-    notes += [f"{name!r} was left out: it is {why}" for name, (_, why) in fit.left_out.items()]
+    if fit.record.n_dropped:
+        notes.append(f"{fit.record.n_dropped} row(s) with missing cells were left out")
+    if fit.record.n_censored:
+        notes.append(
+            f"{fit.record.n_censored} cell(s) are censored or on a bound, and count by their "
+            "probability"
+            + "; in the rows' figures an interval is its limit or middle"
+            * bool(fit.record.overview)
+        )
+    notes += [
+        f"{name!r} was left out: it is {why}" for name, (_, why) in fit.schema.left_out.items()
+    ]
     notes += _discrete_notes(fit) + _bound_notes(fit)
-    for tail in fit.tempered:
+    for tail in fit.law.tempered:
         names = listing(np.array(fit.names)[np.isfinite(tail.start)].tolist())
         notes.append(
             f"beyond the rows, the {'right' if tail.sign > 0 else 'left'} tail of {names} is "
             'tempered to what the outer rows show; extrapolation="model" keeps the fitted one'
         )
-    if fit.flexible is not None:
-        notes.append(
-            "the margin_ parameters map each column first: asymmetry above 0 lengthens its right "
-            "tail, lightness above 1 shortens both, width is that of the untouched middle, and "
-            "bend moves a bounded column from its logarithm (0) towards itself (1)"
-        )
-    if fit.covariate_names:
+    notes += [part.note for part in fit.table.parts if part.note]
+    if fit.schema.covariate_names:
         notes.append("loc is the intercept of the location, not of the mean")
-    if (shrinkage := fit.shrinkage) is not None:
-        target = f"{shrinkage.factors} factor(s)" if len(fit.parts) == 1 else "the pooled scatter"
+    if (shrinkage := fit.record.shrinkage) is not None:
+        target = (
+            f"{shrinkage.factors} factor(s)"
+            if len(fit.law.components) == 1
+            else "the pooled scatter"
+        )
         notes.append(
             f"a prior worth {shrinkage.rows:.4g} rows draws the dependence towards {target}, skew "
             "towards 0 and tails towards each other; the log-likelihood omits it, and the count "
             "of parameters is of those that it leaves free"
         )
-    elif len(fit.parts) > 1:
+    elif len(fit.law.components) > 1:
         notes.append("penalties keep the components from collapsing; the log-likelihood omits them")
         notes += ["standard errors are in brackets"] * (errors is not None)
-    elif fit.penalized:
+    elif fit.record.penalized:
         notes.append("a penalty keeps the skew finite; the log-likelihood does not include it")
-    if fit.status != "converged":
-        notes.append(NOTES[fit.status])
+    if fit.record.status != "converged":
+        notes.append(NOTES[fit.record.status])
     if bound.any() and not fit.is_mixture and not _is_wide(fit):
         notes.append(
             f"on the bound, so without a standard error: {_labels(fit, bound)}; "
@@ -146,7 +151,7 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
     elif errors is None:
         reason = covariance.why_none(fit) or "they are slow at this size; read .stderr first"
         notes.append(f"no standard errors: {reason}")
-    elif (singular := np.isnan(errors) & ~bound & ~fit.fixed).any():
+    elif (singular := np.isnan(errors) & ~bound & ~fit.record.fixed).any():
         names = _labels(fit, singular)
         notes.append(f"the information is singular, so there is no standard error for {names}")
     if gross := misfit.gross_misfit(fit):
@@ -156,28 +161,33 @@ def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
 
 def _by_component(fit: FittedModel, errors: np.ndarray | None) -> list[list[str]]:
     """A mixture's estimates, with one column for each component; standard errors in brackets."""
-    spreads = fit.table.unflatten(fit.estimates * np.nan if errors is None else errors, np.nan)
-    table, own = [["component", "proportion", *fit.parts[0].table.labels]], fit.family.parameters
+    spreads = fit.table.unflatten(fit.law.estimates * np.nan if errors is None else errors, np.nan)
+    table, own = (
+        [["component", "proportion", *fit.law.components[0].table.labels]],
+        fit.table.family.parameters,
+    )
 
     def shown(value: float, error: float) -> str:
         return _number(value, error) + f" ({error:.2g})" * bool(np.isfinite(error))
 
-    for k, part in enumerate(fit.parts):
-        of_part = part.table.flatten(spreads | {name: spreads[name][k] for name in own})
-        cells = map(shown, [fit.shares[k], *part.estimates], [spreads["proportions"][k], *of_part])
+    for k, law in enumerate(fit.law.components):
+        of_own = law.table.flatten(spreads | {name: spreads[name][k] for name in own})
+        cells = map(
+            shown, [fit.law.shares[k], *law.estimates], [spreads["proportions"][k], *of_own]
+        )
         table.append([str(k), *cells])
     return [list(row) for row in zip(*table, strict=True)]
 
 
 def _by_kind(fit: FittedModel) -> list[list[str]]:
     """A wide model's estimates, as the range of each kind."""
-    kinds, estimates = fit.table.kinds, fit.estimates
+    kinds, estimates = fit.table.kinds, fit.law.estimates
     table = [["parameter", "entries", "least", "median", "largest", ""]]
     for kind in dict.fromkeys(kinds):
         own = np.sort(estimates[kinds == kind])
         figures = (_number(value, np.nan) for value in own[[0, len(own) // 2, -1]])
         table.append(
-            [kind, str(len(own)), *figures, "fixed" * bool(fit.fixed[kinds == kind].all())]
+            [kind, str(len(own)), *figures, "fixed" * bool(fit.record.fixed[kinds == kind].all())]
         )
     return table
 
@@ -207,9 +217,9 @@ def summary(fit: FittedModel) -> Report:
     errors = available_errors(fit)
     if fit.is_mixture:
         return report(heading(fit), _by_component(fit, errors), _notes(fit, errors), first)
-    shown = np.full(len(fit.fixed), np.nan) if errors is None else errors
-    remarks = np.select([fit.fixed, on_bound(fit)], ["fixed", "at bound"], "")
-    columns = fit.table.labels, fit.estimates, shown, intervals.wald(fit, shown, 0.05), remarks
+    shown = np.full(len(fit.record.fixed), np.nan) if errors is None else errors
+    remarks = np.select([fit.record.fixed, on_bound(fit)], ["fixed", "at bound"], "")
+    columns = fit.table.labels, fit.law.estimates, shown, intervals.wald(fit, shown, 0.05), remarks
     table = [["parameter", "estimate", "std. error", "2.5%", "97.5%"]]
     for label, value, error, ends, remark in zip(*columns, strict=True):
         spread = f"{error:.3g}" if np.isfinite(error) else remark

@@ -37,29 +37,29 @@ class View(NamedTuple):
     def _reference(self, fit: FittedModel) -> np.ndarray:
         """The covariates at which rows are shown. Through a map, 0 could lie far off the page."""
         x = self.rows.covariates[self.weights > 0]
-        return np.nanmean(x, axis=0) if fit.maps else np.zeros(x.shape[1])
+        return np.nanmean(x, axis=0) if fit.law.maps() else np.zeros(x.shape[1])
 
     def law(self, fit: FittedModel, columns: Sequence[int]) -> Mapped:
         """The law that :meth:`values` should follow in these columns."""
-        return fit.law(self._reference(fit)).marginal(tuple(columns))
+        return fit.law.at(self._reference(fit)).marginal(tuple(columns))
 
     @quietly
     def values(self, fit: FittedModel) -> np.ndarray:
         """The rows as they are drawn: at common covariates, and an interval at a draw in it."""
-        if not fit.covariate_names and self.rows.ends is None:
+        if not fit.schema.covariate_names and self.rows.ends is None:
             return self.rows.y
         cells = unmapped(fit, self.rows)
-        drawn = imputation.within_intervals(fit, cells, "draw")
-        return fit.law(self._reference(fit)).to_data(drawn)
+        drawn = imputation.within_intervals(fit.law, cells, "draw")
+        return fit.law.at(self._reference(fit)).to_data(drawn)
 
     def label(self, column: int) -> str:
-        moved = " at mean covariates" if self.first.maps else " less covariates"
-        return printable(self.first.names[column]) + moved * bool(self.first.covariate_names)
+        moved = " at mean covariates" if self.first.law.maps() else " less covariates"
+        return printable(self.first.names[column]) + moved * bool(self.first.schema.covariate_names)
 
 
 def colour(view: View, index: int) -> str:
     """A family keeps its colour from plot to plot; a second fit of it takes a spare one."""
-    families = [fit.family.name for fit in view.fits.values()]
+    families = [fit.table.family.name for fit in view.fits.values()]
     repeated = families[index] in families[:index]
     return f"C{len(FAMILIES) + index if repeated else list(FAMILIES)[::-1].index(families[index])}"
 
@@ -74,10 +74,12 @@ def shown(fits: Any, data: Any, covariates: Any) -> View:
     if not listed or not all(isinstance(fit, Shown) for fit in listed):
         raise ValueError("expected the result of snth_jax.fit, or a list or dict of them")
     models = list(map(model_of, listed))
-    if len({(fit.names, fit.covariate_names) for fit in models}) > 1:
+    if len({(fit.names, fit.schema.covariate_names) for fit in models}) > 1:
         raise ValueError("fits that share a figure must have the same columns and covariates")
     labels = (
-        [str(key) for key in fits] if isinstance(fits, Mapping) else [f.family.name for f in models]
+        [str(key) for key in fits]
+        if isinstance(fits, Mapping)
+        else [f.table.family.name for f in models]
     )
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({index + 1})" for index, label in enumerate(labels)]

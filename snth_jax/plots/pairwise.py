@@ -55,7 +55,7 @@ def _jittered(view: View, values: np.ndarray, pair: list[int]) -> np.ndarray:
         np.diff(np.unique(own[~np.isnan(own)])).min(initial=np.nanmax(np.abs(own)))
         for own in values.T
     ]
-    return values + noise * gaps * view.first.discrete_columns[pair]
+    return values + noise * gaps * view.first.law.discrete_columns[pair]
 
 
 @quietly
@@ -66,7 +66,7 @@ def _marginal(ax: Any, view: View, values: np.ndarray, column: int, scale: Scale
     """
     seen, support = (
         np.isfinite(values) & (view.weights > 0),
-        view.first.visible_support.only([column]),
+        view.first.law.visible_support.only([column]),
     )
     piles, shares = support.limits[support.piled], view.weights / view.weights[seen].sum()
     edges, spread = (
@@ -85,7 +85,7 @@ def _marginal(ax: Any, view: View, values: np.ndarray, column: int, scale: Scale
         law, colour = view.law(fit, [column]), canvas.colour(view, index)
         density = np.exp(_log_density(law, grid[:, None]))
         ax.plot(grid, density * np.gradient(grid) * (len(grid) - 1), color=colour, lw=1.4)
-        if len(own := fit.support.limits[fit.visible_support.piled[:, column], column]):
+        if len(own := fit.law.support.limits[fit.law.visible_support.piled[:, column], column]):
             fitted = np.exp(law.log_prob(Cells(own[:, None])))
             ax.plot(own, bins * fitted, "o", color=colour, ms=5)
     ax.set_yticks([])
@@ -108,7 +108,7 @@ def _pair(
     ax.scatter(*values[some].T, s=np.minimum(area, 200), color="0.35", alpha=0.7, linewidths=0)
     mesh = np.stack(np.meshgrid(*(scale.grid(_GRID) for scale in scales)), axis=-1)
     for index, fit in enumerate(view.fits.values()):
-        if fit.discrete_columns[pair].any():  # it has no density to draw contours of
+        if fit.law.discrete_columns[pair].any():  # it has no density to draw contours of
             continue
         law = view.law(fit, pair)
         heights = _log_density(law, mesh.reshape(-1, 2))
@@ -165,13 +165,13 @@ def pairs(
     chosen = canvas.chosen_columns(view.first, columns)
     size, values = len(chosen), view.values(view.first)
     figure, axes = canvas.axes_grid(ax, size, size, 2.5 if size < 5 else 1.8, size * size)
-    room = np.where(view.first.discrete_columns, 0.35, 0.08)  # for the outer bars
+    room = np.where(view.first.law.discrete_columns, 0.35, 0.08)  # for the outer bars
     scales = [Scale(values[view.weights > 0, column], room[column]) for column in chosen]
     for panel, (i, j) in zip(axes, product(range(size), repeat=2), strict=True):
         if j > i:
             panel.set_axis_off()
             continue
-        if i == j and view.first.discrete_columns[chosen[j]]:
+        if i == j and view.first.law.discrete_columns[chosen[j]]:
             _bars(panel, view, values[:, chosen[j]], chosen[j])
         elif i == j:
             _marginal(panel, view, values[:, chosen[j]], chosen[j], scales[j])

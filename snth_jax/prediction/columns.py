@@ -35,13 +35,13 @@ def _interpolated_scores(fit: FittedModel, values: np.ndarray) -> np.ndarray:
 
     half = _KNOTS + len(values) // _ROWS_PER_KNOT
     if len(values) <= 2 * half:
-        return _normal_scores(*fit.law().base.log_tails(values))
+        return _normal_scores(*fit.law.at().base.log_tails(values))
     # Half the knots follow the ranks, far into the tails. The rest span any gap between groups.
     shares, knots = np.r_[0, ndtr(np.linspace(-3, 3, half - 2)), 1], []
-    for column, middle in zip(values.T, np.atleast_2d(fit.params.loc)[0], strict=True):
+    for column, middle in zip(values.T, np.atleast_2d(fit.law.params.loc)[0], strict=True):
         ranked = np.quantile(np.r_[middle, column[np.isfinite(column)]], shares)
         knots.append(np.sort(np.r_[ranked, np.linspace(ranked[1], ranked[-2], half)]))
-    exact = _normal_scores(*fit.law().base.log_tails(np.transpose(knots))).T
+    exact = _normal_scores(*fit.law.at().base.log_tails(np.transpose(knots))).T
     scores = np.transpose([np.interp(*each) for each in zip(values.T, knots, exact, strict=True)])
     return np.where(np.isinf(values), values, scores)
 
@@ -49,7 +49,7 @@ def _interpolated_scores(fit: FittedModel, values: np.ndarray) -> np.ndarray:
 def to_normal(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """Φ⁻¹(F(y))."""
     require_possible(fit, rows)
-    return _normal_scores(*log_tails(fit.law(rows.covariates), cells_of(fit, rows)))
+    return _normal_scores(*log_tails(fit.law.at(rows.covariates), cells_of(fit, rows)))
 
 
 @quietly
@@ -57,7 +57,7 @@ def from_normal(fit: FittedModel, scores: np.ndarray) -> np.ndarray:
     """The inverse of :func:`to_normal`, without covariates."""
     from scipy.special import log_ndtr
 
-    return fit.law().quantile(log_ndtr(-np.abs(scores)), np.where(scores > 0, -1.0, 1.0))
+    return fit.law.at().quantile(log_ndtr(-np.abs(scores)), np.where(scores > 0, -1.0, 1.0))
 
 
 @quietly

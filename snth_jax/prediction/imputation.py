@@ -1,17 +1,19 @@
 """Missing and censored cells from their law given the rest of the row; and outlier scores."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.matching import NewRows
 from snth_jax.errors import DataError, FitWarning
+from snth_jax.estimation.points import taken
+from snth_jax.fitting import pooled
 from snth_jax.fitting.hosted import Hosted, Sampling
+from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel
 from snth_jax.laws.base import Cells, Law, tail_of
 from snth_jax.laws.keys import RowKey
@@ -19,62 +21,68 @@ from snth_jax.prediction import rows as prediction
 from snth_jax.prediction.divergence import warn_of_no_mean
 from snth_jax.prediction.rows import ROWS_AT_ONCE, quietly
 
-_MOST_VALUES = 1 << 22  # in the matrices of the rows' conditional laws, at one time
 _LEAST_DRAWN_TAIL = 0.005  # some ten of a row's weighted draws then lie beyond the quantile
+_WEIGHTED_DRAWS = 2048  # of each cell, in a law that is conditioned by draws
 
-# (rows, which of them have gaps) -> a table with a value for each of those gaps, or a stack of them
-Filler = Callable[[NewRows, np.ndarray], np.ndarray]
+Statistics = Sequence[str | float]  # "mean", "draw", or probabilities
 
 
-def pieces(rows: Any, most: int) -> list[np.ndarray]:
-    """The numbers of the marked rows, in equal pieces of at most so many."""
-    return np.array_split(np.flatnonzero(rows), -(-rows.sum() // most)) if rows.any() else []
+def _pieces(rows: Any, most: int) -> list[np.ndarray]:
+    """Split the numbers of the marked rows into equal pieces of at most so many."""
+    return (
+        np.array_split(np.flatnonzero(rows), -(-rows.sum() // max(most, 1))) if rows.any() else []
+    )
 
 
 def _statistic(law: Law, gaps: np.ndarray, statistic: str | float, key: RowKey) -> np.ndarray:
-    """That of each of the ``gaps`` in the key's rows, under their law given the other cells."""
+    """Compute a statistic of the ``gaps`` in the key's rows, from their law given the rest."""
     if isinstance(statistic, float):
         return law.quantile(*tail_of(np.where(gaps, statistic, np.nan)))
     return law.mean() if statistic == "mean" else law.sample(key, key.rows.shape)
 
 
-def has_intervals(fit: FittedModel, rows: NewRows) -> Any:
-    """Which rows have a cell that is censored, discrete or on a pile."""
-    return is_censored(np.stack(prediction.unmapped(fit, rows).ends)).any(axis=1)
+def _how_to_condition(law: FittedLaw, statistic: str | float) -> tuple[bool, int, int]:
+    """Say whether all rows need weighted draws; and how many go at once with those, and without.
 
-
-def law_given(fit: FittedModel, x: np.ndarray, cells: Cells, key: RowKey, by_draws: bool) -> Law:
-    """The law of the key's rows, given their covariates and their own cells."""
-    law = fit.law(x[key.rows], partial(Sampling, key=key) if by_draws else Hosted)
-    return law.given(jax.tree.map(lambda end: end[key.rows], cells))
+    No formula gives a mean through a map. A mixture's quantile has one, but it takes 40 cdfs.
+    """
+    size, count = len(law.table.names), len(law.shares)
+    usual = ROWS_AT_ONCE, pooled.MOST_VALUES // size**2
+    if not isinstance(statistic, float):
+        return statistic == "mean" and not all(
+            own.at().only_shifts for own in law.draws or [law]
+        ), *usual
+    tail = min(statistic, 1 - statistic)
+    if law.draws and tail < pooled.FAR_IN_IMPUTING:  # the laws of all draws are then held at once
+        cells = pooled.MOST_VALUES // (len(law.draws) * count * size)
+        return False, cells // _WEIGHTED_DRAWS, cells // pooled.VALUES_IN_A_CELL
+    return count > 1 and tail >= _LEAST_DRAWN_TAIL, *usual
 
 
 @quietly
-def filled(
-    fit: FittedModel, statistic: str | float, seed: int, rows: NewRows, wanted: np.ndarray
+def _filled(
+    fit: FittedModel, statistics: Statistics, seed: int, rows: NewRows, wanted: np.ndarray
 ) -> np.ndarray:
-    """The statistic of each unknown cell in the ``wanted`` rows. Other cells hold anything."""
-    # No formula conditions on an interval, or gives a mean through a map. A mixture's quantile
-    # has one, but it takes 40 cdfs.
-    sampled = has_intervals(fit, rows) | (statistic == "mean" and not fit.law().only_shifts)
-    if isinstance(statistic, float) and len(fit.parts) > 1:
-        sampled |= min(statistic, 1 - statistic) >= _LEAST_DRAWN_TAIL
-    cells, values = prediction.cells_of(fit, rows), rows.y.copy()
-    gaps = np.isnan(cells.exact)
-    for by_draws, most in (True, ROWS_AT_ONCE), (False, _MOST_VALUES // len(fit.names) ** 2):
-        for some in pieces(wanted & (sampled == by_draws), most):
-            key = RowKey(seed, -1, some)
-            law = law_given(fit, rows.covariates, cells, key, by_draws)
-            values[some] = _statistic(law, gaps[some], statistic, key)
+    """Compute each statistic of the unknown cells in the ``wanted`` rows. Others hold anything."""
+    all_by_draws, *most = _how_to_condition(fit.law, statistics[0])
+    # No formula conditions on an interval.
+    sampled = all_by_draws | is_censored(np.stack(prediction.unmapped(fit, rows).ends)).any(axis=1)
+    cells, values = prediction.cells_of(fit, rows), np.array([rows.y] * len(statistics))
+    for by_draws, at_once in zip((True, False), most, strict=True):
+        for some in _pieces(wanted & (sampled == by_draws), at_once):
+            key, own = RowKey(seed, -1, some), taken(cells, some)
+            wrap = partial(Sampling, key=key) if by_draws else Hosted
+            law = fit.law.predictive(rows.covariates[some], wrap).given(own)
+            values[:, some] = [_statistic(law, np.isnan(own.exact), s, key) for s in statistics]
     return values
 
 
-def within_intervals(fit: FittedModel, cells: Cells, statistic: str | float) -> np.ndarray:
-    """Cells of the family's scale as values: each interval at its statistic. Holes stay."""
+def within_intervals(fitted: FittedLaw, cells: Cells, statistic: str | float) -> np.ndarray:
+    """Turn cells of the family's scale into values, each interval at its statistic. Holes stay."""
     values, censored = cells.exact, is_censored(np.stack(cells.ends))
-    for some in pieces(censored.any(axis=1), ROWS_AT_ONCE):
-        key, own = RowKey(0, -1, some), jax.tree.map(lambda end, k=some: end[k], cells)
-        law = fit.law(wrap=partial(Sampling, key=key)).base.given(own)
+    for some in _pieces(censored.any(axis=1), ROWS_AT_ONCE):
+        key, own = RowKey(0, -1, some), taken(cells, some)
+        law = fitted.at(wrap=partial(Sampling, key=key)).base.given(own)
         found = _statistic(law, np.isnan(own.exact), statistic, key)
         values[some] = np.where(censored[some], found, values[some])
     return values
@@ -96,13 +104,13 @@ def _without_impossible(fit: FittedModel, rows: NewRows, wanted: np.ndarray) -> 
     return rows
 
 
-def impute(fit: FittedModel, rows: NewRows, statistic: Any, fill: Filler) -> np.ndarray:
-    """The rows with each hole and interval replaced. A value on a bound is exact, and stays."""
+def impute(fit: FittedModel, rows: NewRows, statistics: Statistics, seed: int = 0) -> np.ndarray:
+    """Replace each hole and interval, in a table for each statistic. A value on a bound stays."""
     lower, upper = ends_of(rows.y, rows.ends)
     wanted = (lower != upper).any(axis=1)
-    values = fill(_without_impossible(fit, rows, wanted), wanted)
-    if statistic == "mean":
-        endless = (lower != upper) & ~np.isfinite(values)
+    values = _filled(fit, statistics, seed, _without_impossible(fit, rows, wanted), wanted)
+    if "mean" in statistics:
+        endless = (lower != upper) & ~np.isfinite(values).all(axis=0)
         endless &= ~np.isnan(rows.covariates).any(axis=1, keepdims=True)
         warn_of_no_mean(fit, endless.any(axis=0), "mean", 'statistic="median"')
     else:
@@ -112,17 +120,14 @@ def impute(fit: FittedModel, rows: NewRows, statistic: Any, fill: Filler) -> np.
     return np.where(lower == upper, rows.y, inside)
 
 
-def filler(fit: FittedModel, statistic: Any, seed: int) -> Filler:
-    """How one model fills cells with a user's statistic."""
-    statistic = prediction.probability_of(statistic, ("mean", "draw")) or statistic
-    return partial(filled, fit, statistic, seed)
-
-
-def _log_distance_tail(part: FittedModel, cells: Cells) -> np.ndarray:
-    """The log of the chance of a larger latent distance, under one component."""
-    law, y = part.family.law(part.params), within_intervals(part, cells, 0.5)
-    counts = np.sum(~np.isnan(y), axis=1)
-    tail = part.family.log_distance_tail(part.params, Hosted(law).distance(y), counts.clip(1))
+def _log_distance_tail(component: FittedLaw, cells: Cells) -> np.ndarray:
+    """Find the log of the chance of a larger latent distance, under one component."""
+    family, y = component.table.family, within_intervals(component, cells, 0.5)
+    counts, distance = (
+        np.sum(~np.isnan(y), axis=1),
+        Hosted(family.law(component.params)).distance(y),
+    )
+    tail = family.log_distance_tail(component.params, distance, counts.clip(1))
     return np.where(counts > 0, tail, np.nan)
 
 
@@ -134,7 +139,7 @@ def outlier_score(fit: FittedModel, rows: NewRows) -> np.ndarray:
     row's memberships.
     """
     cells = prediction.unmapped(fit, rows)
-    each = [_log_distance_tail(part, cells) for part in fit.parts]
+    each = [_log_distance_tail(own, cells) for own in fit.law.components]
     log_tail = np.logaddexp.reduce(np.log(prediction.membership(fit, rows)).T + each)
     impossible = prediction.impossible(fit, rows).any(axis=1)
     return np.where(impossible, np.inf, np.abs(log_tail) / np.log(10))

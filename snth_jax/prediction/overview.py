@@ -27,8 +27,8 @@ def _of_rows(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _of_model(fit: FittedModel, data: Observations) -> np.ndarray:
-    law = fit.law().marginal(tuple(range(len(fit.names))[:MOST_COLUMNS]))
-    if not fit.covariate_names:
+    law = fit.law.at().marginal(tuple(range(len(fit.names))[:MOST_COLUMNS]))
+    if not fit.schema.covariate_names:
         return np.vstack(
             [law.mean(), law.variance() ** 0.5, law.quantile(*tail_of(LEVELS[:, None]))]
         )
@@ -46,8 +46,10 @@ def overview(fit: FittedModel) -> np.ndarray | None:
 
     It is computed once, and only where the parameters do not describe the columns directly.
     """
-    wanted = (fit.maps or fit.tempered or fit.is_mixture) and np.isfinite(fit.loglik)
-    if wanted and not fit.overview and fit.source is not None:
-        data = fit.source.plan.data
-        fit.overview.extend([_of_rows(data.y, data.weights), _of_model(fit, data)])
-    return np.array(fit.overview) if fit.overview else None
+    wanted = (fit.law.maps() or fit.law.tempered or fit.is_mixture) and np.isfinite(
+        fit.record.loglik
+    )
+    if wanted and not fit.record.overview and fit.record.source is not None:
+        data = fit.record.source.plan.data
+        fit.record.overview.extend([_of_rows(data.y, data.weights), _of_model(fit, data)])
+    return np.array(fit.record.overview) if fit.record.overview else None

@@ -9,7 +9,8 @@ import numpy as np
 
 from snth_jax.data.portfolios import amounts_of
 from snth_jax.errors import DataError, FitWarning, check_level, check_shortfall
-from snth_jax.fitting.model import FittedModel, looks_like_prices, pure
+from snth_jax.fitting.law import pure
+from snth_jax.fitting.model import FittedModel, looks_like_prices
 from snth_jax.laws import risk
 from snth_jax.laws.base import Law
 from snth_jax.prediction.divergence import warn_of_no_mean
@@ -44,14 +45,9 @@ def _pooled(laws: Sequence[Law], portfolio: np.ndarray, level: np.float64) -> An
     return compiling.run(_of_scenarios, None, losses, chances / len(laws), level)
 
 
-def measure(
-    models: Sequence[FittedModel], portfolio: Any, level: Any, covariates: Any, shortfall: bool
-) -> Any:
-    """The value at risk, or the expected ``shortfall``: a number, or one for each row.
-
-    Several models are equally likely, as the draws of a posterior are.
-    """
-    fit = models[0]
+def measure(fit: FittedModel, portfolio: Any, level: Any, covariates: Any, shortfall: bool) -> Any:
+    """Find the value at risk, or the expected ``shortfall``: a number, or one for each row."""
+    fitted = fit.law.draws or [fit.law]
     if not isinstance(level, float | np.floating):
         raise ValueError(f"level must lie in (0, 1), such as 0.99; got {level!r}")
     check_level(float(level), stacklevel=3)
@@ -61,13 +57,13 @@ def measure(
         raise DataError(f"there are {len(held)} portfolios, but {len(x)} rows of covariates")
     x = np.broadcast_to(x, (np.broadcast_shapes((len(held),), (len(x),))[0], x.shape[1]))
     # Without a map, covariates only shift the loss, so one computation serves all their rows.
-    inside, size = x * (bool(fit.maps) or len(models) > 1), len(fit.names)
+    inside, size = x * (bool(fit.law.maps()) or len(fitted) > 1), len(fit.names)
     held = np.broadcast_to(held, (len(x), size))
     cases, which = np.unique(np.hstack([held, inside]), axis=0, return_inverse=True)
 
     def measured(case: np.ndarray) -> Any:
         laws, asked = (
-            [each.law(case[size:], pure) for each in models],
+            [each.at(case[size:], pure) for each in fitted],
             (case[:size], np.float64(level)),
         )
         if len(laws) > 1:
@@ -75,9 +71,11 @@ def measure(
         return compiling.run(_measures, None, laws[0], points, *asked)
 
     with precision():
-        points = jax.device_put(risk.sobol_points(len(fit.names))) if len(models) == 1 else None
+        points = jax.device_put(risk.sobol_points(len(fit.names))) if len(fitted) == 1 else None
         found = np.array(counting("risk", measured, list(cases)))
-    values = found[which.ravel()].T - np.sum(held * ((x - inside) @ fit.coefficients), axis=1)
+    values = found[which.ravel()].T - np.sum(
+        held * ((x - inside) @ fit.law.values["coefficients"]), axis=1
+    )
     if np.all(values[0] < 0) and level > 0.5 and looks_like_prices(fit):
         message = (
             "the portfolio never loses at this level, and the rows follow each other as prices "
@@ -86,11 +84,13 @@ def measure(
         warnings.warn(message, FitWarning, stacklevel=3)
     if shortfall:
         with np.errstate(all="ignore"):
-            indices = np.min([risk.losing_indices(each.law(), held) for each in models], axis=0)
+            indices = np.min([risk.losing_indices(each.at(), held) for each in fitted], axis=0)
         index, values[1] = (
             indices.min(axis=0),
             np.where((indices <= 1).any(axis=1), np.inf, values[1]),
         )
         warn_of_no_mean(fit, index <= 1, "expected shortfall", "value_at_risk")
         check_shortfall(index, fit.names, stacklevel=3)
-    return values[int(shortfall), slice(None) if fit.covariate_names or amounts.ndim > 1 else 0]
+    return values[
+        int(shortfall), slice(None) if fit.schema.covariate_names or amounts.ndim > 1 else 0
+    ]

@@ -1,5 +1,6 @@
 """What a fit says of rows: likelihoods, predictions and draws."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ def cells_of(fit: FittedModel, rows: NewRows) -> Cells:
     if len(fit.names) > limits.MAX_INTERVALS:
         ends = ends_of(rows.y, rows.ends)
         limits.check_intervals(
-            fit.support.opened(fit.discrete.intervals(ends) if fit.discrete else ends)
+            fit.law.support.opened(fit.law.discrete.intervals(ends) if fit.law.discrete else ends)
         )
     return Cells(rows.y) if rows.ends is None else Cells(*rows.ends)
 
@@ -44,38 +45,40 @@ def cells_of(fit: FittedModel, rows: NewRows) -> Cells:
 @quietly
 def impossible(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """Which cells lie beyond a bound, or between the values that a discrete column takes."""
-    beyond = fit.visible_support.excludes(ends_of(rows.y, rows.ends))
-    if not fit.discrete_columns.any():
+    beyond = fit.law.visible_support.excludes(ends_of(rows.y, rows.ends))
+    if not fit.law.discrete_columns.any():
         return beyond
-    lower, upper = fit.law().to_base(cells_of(fit, rows))[0].ends
-    return beyond | (fit.discrete_columns & (lower == upper))
+    lower, upper = fit.law.at().to_base(cells_of(fit, rows))[0].ends
+    return beyond | (fit.law.discrete_columns & (lower == upper))
 
 
 def require_possible(fit: FittedModel, rows: NewRows, wanted: Any = True) -> None:
     """Raise a DataError for a cell beyond a bound, in the rows that are ``wanted``."""
     beyond = impossible(fit, rows) & wanted
     problem = "{} is none of the values that the fit gives this discrete column"
-    require_cells(beyond & fit.discrete_columns, fit.names, problem, rows.y)
+    require_cells(beyond & fit.law.discrete_columns, fit.names, problem, rows.y)
     require_cells(beyond, fit.names, "{} lies outside the fit's bounds", rows.y)
 
 
 @quietly
 def unmapped(fit: FittedModel, rows: NewRows) -> Cells:
     """The rows on the family's scale, with no effect of covariates; NaN beyond a bound."""
-    return fit.law(rows.covariates).to_base(cells_of(fit, rows))[0].without_impossible()[0]
+    return fit.law.at(rows.covariates).to_base(cells_of(fit, rows))[0].without_impossible()[0]
 
 
 def typical_values(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """One value for each cell of :func:`unmapped`."""
     ends = np.stack(unmapped(fit, rows).ends)
     values = typical(ends)  # the two levels beside a threshold must differ
-    return np.where(fit.discrete_columns & np.isinf(ends[1]), np.nextafter(values, np.inf), values)
+    return np.where(
+        fit.law.discrete_columns & np.isinf(ends[1]), np.nextafter(values, np.inf), values
+    )
 
 
 @quietly
 def log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """Each row's log-likelihood; NaN where its covariates are missing."""
-    density = fit.law(rows.covariates).log_prob(cells_of(fit, rows))
+    density = fit.law.predictive(rows.covariates).log_prob(cells_of(fit, rows))
     return np.where(np.isnan(rows.covariates).any(axis=1), np.nan, density)
 
 
@@ -83,7 +86,7 @@ def log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
 def membership(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """Each row's chance of each component; NaN where its covariates are missing."""
     chances = np.ones((len(rows.y), 1))
-    if isinstance(law := fit.law().base, Mixture):
+    if isinstance(law := fit.law.at().base, Mixture):
         chances = np.exp(law.log_membership(unmapped(fit, rows)))
     return np.where(np.isnan(rows.covariates).any(axis=1, keepdims=True), np.nan, chances)
 
@@ -91,7 +94,7 @@ def membership(fit: FittedModel, rows: NewRows) -> np.ndarray:
 def residuals(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """The exact cells less their location, which in a mixture is the likeliest component's."""
     likeliest = membership(fit, rows).argmax(axis=1)
-    return unmapped(fit, rows).exact - np.atleast_2d(fit.params.loc)[likeliest]
+    return unmapped(fit, rows).exact - np.atleast_2d(fit.law.params.loc)[likeliest]
 
 
 def probability_of(statistic: Any, others: tuple[str, ...]) -> float | None:
@@ -113,53 +116,56 @@ def tails_of(alpha: Any) -> tuple[float, float]:
 
 def design_at(fit: FittedModel, covariates: Any) -> np.ndarray:
     """The design of these covariates; by default that of the fitted rows."""
-    if covariates is None and fit.covariate_names and fit.source is not None:
-        return fit.source.data.own().covariates
+    if covariates is None and fit.schema.covariate_names and fit.record.source is not None:
+        return fit.record.source.data.own().covariates
     return matching.design_of(fit.schema, covariates)
 
 
-def means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
-    """Each column's mean: (p,) without covariates, else (rows, p)."""
+def _by_row(fit: FittedModel, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Shape an answer as (p,) if there are no covariates, and else as (rows, p)."""
     if not x.shape[1]:
-        return fit.law().mean()
-    if not fit.maps or not len(x):  # the covariates only shift it
-        return fit.law().mean() + x @ fit.coefficients
-    pieces = np.array_split(x, len(x) // ROWS_AT_ONCE + 1)
-    return np.concatenate([fit.law(piece).mean() for piece in pieces])
+        return values.reshape(len(fit.names)).copy()
+    return np.array(np.broadcast_to(values, (len(x), len(fit.names))))
 
 
-def predict(fit: FittedModel, covariates: Any, statistic: Any) -> np.ndarray:
-    """The mean or a quantile of each column: (p,) without covariates, else (rows, p)."""
-    q, x = probability_of(statistic, ("mean",)), design_at(fit, covariates)
+def means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
+    """Find each column's mean at these covariates, and warn where it does not exist."""
+    count = 1 if fit.law.at().only_shifts else len(x) // ROWS_AT_ONCE + 1
     with np.errstate(all="ignore"):
-        values = means(fit, x) if q is None else fit.law(x).quantile(*tail_of(np.float64(q)))
-        endless = np.minimum(*fit.law().tail_indices()) <= 1
-    if q is None:
-        warn_of_no_mean(fit, endless, "mean", 'statistic="median"')
-    return (
-        np.array(np.broadcast_to(values, (len(x), len(fit.names))))
-        if x.shape[1]
-        else np.array(values)
-    )
+        each = [
+            _by_row(fit, own, fit.law.predictive(own).mean()) for own in np.array_split(x, count)
+        ]
+        endless = np.minimum(*fit.law.predictive().tail_indices()) <= 1
+    warn_of_no_mean(fit, endless, "mean", 'statistic="median"')
+    return np.concatenate(each)
+
+
+@quietly
+def quantiles(fit: FittedModel, x: np.ndarray, levels: Sequence[float]) -> list[np.ndarray]:
+    """Find each column's quantile at these covariates, for each of the levels."""
+    found = fit.law.predictive(x).quantile(*tail_of(np.reshape(levels, (-1, 1, 1))))
+    return [_by_row(fit, x, own) for own in found]
 
 
 @quietly
 def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
     """One draw for each row of covariates."""
-    return np.array(fit.law(x).sample(RowKey(seed, stream, np.arange(len(x))), (len(x),)))
+    return np.array(
+        fit.law.predictive(x).sample(RowKey(seed, stream, np.arange(len(x))), (len(x),))
+    )
 
 
 def rounded(fit: FittedModel, values: np.ndarray) -> np.ndarray:
     """Values with whole numbers in the columns that had only those, within the bounds."""
-    if fit.discrete is None or not fit.discrete.whole.any():
+    if fit.law.discrete is None or not fit.law.discrete.whole.any():
         return values
-    (low, high), piled = fit.support.limits, fit.visible_support.piled
+    (low, high), piled = fit.law.support.limits, fit.law.visible_support.piled
     least = np.where(piled[0], np.ceil(low), np.floor(low) + 1)
     largest = np.where(piled[1], np.floor(high), np.ceil(high) - 1)
-    return np.where(fit.discrete.whole, np.clip(np.round(values), least, largest) + 0.0, values)
+    return np.where(fit.law.discrete.whole, np.clip(np.round(values), least, largest) + 0.0, values)
 
 
-def drawn_parts(fit: FittedModel, count: int, seed: int) -> np.ndarray:
+def drawn_components(fit: FittedModel, count: int, seed: int) -> np.ndarray:
     """The component of each of the draws with this seed."""
-    law = Mixture(np.log(fit.shares), ())
+    law = Mixture(np.log(fit.law.shares), ())
     return law.chosen(RowKey(seed, 0, np.arange(count)), (count,))

@@ -22,7 +22,7 @@ _member = threading.local()
 
 
 class _Call(NamedTuple):
-    stage: Callable[..., Any]
+    task: Callable[..., Any]
     static: Any
     arguments: tuple[Any, ...]
     most: int  # so many of its kind fit in the device's memory
@@ -30,25 +30,25 @@ class _Call(NamedTuple):
 
 
 def _mapped(how: tuple[Any, ...], *arguments: Any) -> Any:
-    """The stage over the leading axis of the arguments' leaves that vary."""
-    stage, static, varies = how
+    """The task over the leading axis of the arguments' leaves that vary."""
+    task, static, varies = how
     axes = jax.tree.unflatten(jax.tree.structure(arguments), [0 if v else None for v in varies])
-    return jax.vmap(lambda *own: stage(static, *own), axes)(*arguments)
+    return jax.vmap(lambda *own: task(static, *own), axes)(*arguments)
 
 
 def _answer(calls: list[_Call], width: int) -> None:
     """Make like calls as one. Copies of the first fill the batch, so that its program is reused."""
-    stage, static, arguments = calls[0][:3]
+    task, static, arguments = calls[0][:3]
     filled = (jax.tree.leaves(call.arguments) for call in calls + calls[:1] * (width - len(calls)))
     leaves = list(zip(*filled, strict=True))
     varies = tuple(any(leaf is not each[0] for leaf in each) for each in leaves)
     if not any(varies):
-        answers = [compiling.run(stage, static, *arguments)] * len(calls)
+        answers = [compiling.run(task, static, *arguments)] * len(calls)
     else:
         pairs = zip(leaves, varies, strict=True)
         joined = [namespace(*each).stack(each) if differs else each[0] for each, differs in pairs]
         stacked = jax.tree.unflatten(jax.tree.structure(arguments), joined)
-        found = compiling.run(_mapped, (stage, static, varies), *stacked)
+        found = compiling.run(_mapped, (task, static, varies), *stacked)
         answers = [jax.tree.map(lambda a, k=k: np.asarray(a[k]), found) for k in range(len(calls))]
     for call, answer in zip(calls, answers, strict=True):
         call.answer.set_result(answer)
@@ -117,12 +117,12 @@ def is_member() -> bool:
 
 
 def run(
-    stage: Callable[..., Any], static: Any, rows: Rows, *others: Any, runs: int = 1, **tuning: bool
+    task: Callable[..., Any], static: Any, rows: Rows, *others: Any, runs: int = 1, **tuning: bool
 ) -> Any:
-    """``compiling.run`` of a stage that is itself a batch of so many ``runs`` on these rows."""
+    """``compiling.run`` of a task that is itself a batch of so many ``runs`` on these rows."""
     if not is_member():
-        return compiling.run(stage, static, rows, *others, **tuning)
+        return compiling.run(task, static, rows, *others, **tuning)
     batch, index = _member.of
-    call = _Call(stage, static, (rows, *others), max(batch_of(rows) // runs, 1), Future())
+    call = _Call(task, static, (rows, *others), max(batch_of(rows) // runs, 1), Future())
     batch.arrive(index, call)
     return threads.awaited(call.answer)

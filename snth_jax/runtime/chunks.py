@@ -15,10 +15,10 @@ _BRIEF_WORK = 1 << 19  # values; unoptimised, they take about a twentieth of a s
 FEWEST_DRAWS = 1024  # rows of the smallest program for draws
 
 
-def in_chunks(stage: Callable[..., Any], static: Any, shared: Any, rows: Any, cost: int) -> Any:
-    """``stage(static, shared, rows)`` for a pytree of arrays with one leading axis of rows.
+def in_chunks(task: Callable[..., Any], static: Any, shared: Any, rows: Any, cost: int) -> Any:
+    """``task(static, shared, rows)`` for a pytree of arrays with one leading axis of rows.
 
-    ``cost`` is about how many values the stage holds per row.
+    ``cost`` is about how many values the task holds per row.
     """
     count = len(jax.tree.leaves(rows)[0])
     brief = count * cost <= _BRIEF_WORK
@@ -28,19 +28,19 @@ def in_chunks(stage: Callable[..., Any], static: Any, shared: Any, rows: Any, co
 
     def chunk(start: int) -> Any:
         index = np.minimum(np.arange(start, start + size), count - 1)  # the last row pads
-        part = jax.tree.map(lambda a: np.asarray(a)[index], rows)
-        return compiling.run(stage, static, jax.tree.map(np.asarray, shared), part, brief=brief)
+        some = jax.tree.map(lambda a: np.asarray(a)[index], rows)
+        return compiling.run(task, static, jax.tree.map(np.asarray, shared), some, brief=brief)
 
     with precision():
-        parts = counting("computing", chunk, range(0, max(count, 1), size))
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+        found = counting("computing", chunk, range(0, max(count, 1), size))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *found)
 
 
-def padded_draws(stage: Callable[..., Any], law: Any, key: np.ndarray, count: int) -> np.ndarray:
-    """``count`` rows of ``stage(size, key, law)``. The first ones are the same at any size."""
+def padded_draws(task: Callable[..., Any], law: Any, key: np.ndarray, count: int) -> np.ndarray:
+    """``count`` rows of ``task(size, key, law)``. The first ones are the same at any size."""
     size, columns = FEWEST_DRAWS, law.shape[-1]
     while size < count:
         size *= 4 if size * columns < _LARGE_CHUNK else 2
     with precision():
         arguments = key, jax.tree.map(np.asarray, law)
-        return compiling.run(stage, size, *arguments, brief=size * columns < _BRIEF_WORK)[:count]
+        return compiling.run(task, size, *arguments, brief=size * columns < _BRIEF_WORK)[:count]

@@ -26,6 +26,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     _SKIPPED: "while-loop-invariant-code-motion,simplify-while-loops",
     "xla_cpu_parallel_codegen_split_count": store.cores(),  # each part costs a copy
 }
+_KNOWN_PACKAGES = {"builtins", "snth_jax", "optax", "numpyro"}  # their versions name a program
 # A search holds some 300 memory maps, and XLA aborts at Linux's usual limit of 65,530.
 _MOST_PROGRAMS = 192
 _programs: dict[Any, Callable[..., Any]] = {}  # the one that was used last comes last
@@ -70,26 +71,35 @@ def _options(brief: bool, one_core: bool) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in chosen_by_user}
 
 
-def signature(stage: Callable[..., Any], static: Any, arguments: Any) -> tuple[Any, ...]:
+def signature(task: Callable[..., Any], static: Any, arguments: Any) -> tuple[Any, ...]:
     """What calls have in common if one program can make them."""
     leaves, tree = jax.tree.flatten(arguments)
-    return stage, static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return task, static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-def _key(stage: Callable[..., Any], static: Any, arguments: Any, *tuning: bool) -> tuple[Any, ...]:
-    return *signature(stage, static, arguments), tuning, store.device(), store.random_settings()
+def _key(task: Callable[..., Any], static: Any, arguments: Any, *tuning: bool) -> tuple[Any, ...]:
+    return *signature(task, static, arguments), tuning, store.device(), store.random_settings()
+
+
+def _has_foreign_code(tree: Any) -> bool:
+    """Whether a pytree holds a class from outside, such as a user's part, whose code may change."""
+    kind = (tree.node_data() or (tuple,))[0]
+    is_known = kind.__module__.partition(".")[0] in _KNOWN_PACKAGES
+    return not is_known or any(map(_has_foreign_code, tree.children()))
 
 
 def _lasting_name(key: tuple[Any, ...]) -> str | None:
     """What another process knows a program by; None unless names alone identify its functions."""
-    parts, tree = jax.tree.flatten(key[:2])
-    for index, part in enumerate(parts):
-        if callable(part):
-            module, name = getattr(part, "__module__", ""), getattr(part, "__qualname__", "")
+    if _has_foreign_code(key[2]):
+        return None
+    pieces, tree = jax.tree.flatten(key[:2])
+    for index, piece in enumerate(pieces):
+        if callable(piece):
+            module, name = getattr(piece, "__module__", ""), getattr(piece, "__qualname__", "")
             if not (module.startswith("snth_jax") and name.isidentifier()):
                 return None
-            parts[index] = module, name
-    return repr((parts, tree, key[2:5]))
+            pieces[index] = module, name
+    return repr((pieces, tree, key[2:5]))
 
 
 def _new_program(
@@ -125,18 +135,18 @@ def _remember(key: Any, found: Callable[..., Any]) -> None:
 
 
 def program(
-    stage: Callable[..., Any],
+    task: Callable[..., Any],
     static: Any,
     *arguments: Any,
     brief: bool = False,
     one_core: bool = False,
 ) -> Callable[..., Any]:
-    """The compiled ``stage(static, *arguments)``, as a function of such arguments.
+    """The compiled ``task(static, *arguments)``, as a function of such arguments.
 
     A program for ``brief`` work is not optimised: it compiles in a third of the time, and runs
     about three times slower. One for ``one_core`` does not hand parts of its loops to others.
     """
-    key = _key(stage, static, arguments, brief, one_core)
+    key = _key(task, static, arguments, brief, one_core)
     if (found := _recalled(key)) is not None:
         return found
     with activity("compiling"), _under_way.setdefault(key, threading.Lock()):
@@ -149,12 +159,12 @@ def program(
     return found
 
 
-def is_prepared(stage: Callable[..., Any], static: Any, *arguments: Any, one_core: bool) -> bool:
+def is_prepared(task: Callable[..., Any], static: Any, *arguments: Any, one_core: bool) -> bool:
     """Whether this optimised :func:`program` is in memory, or another thread is building it."""
-    key = _key(stage, static, arguments, False, one_core)
+    key = _key(task, static, arguments, False, one_core)
     return key in _under_way or _recalled(key) is not None
 
 
-def run(stage: Callable[..., Any], static: Any, *arguments: Any, **tuning: bool) -> Any:
-    """``stage(static, *arguments)`` by its compiled :func:`program`, as NumPy arrays."""
-    return jax.tree.map(np.asarray, program(stage, static, *arguments, **tuning)(*arguments))
+def run(task: Callable[..., Any], static: Any, *arguments: Any, **tuning: bool) -> Any:
+    """``task(static, *arguments)`` by its compiled :func:`program`, as NumPy arrays."""
+    return jax.tree.map(np.asarray, program(task, static, *arguments, **tuning)(*arguments))

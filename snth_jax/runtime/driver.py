@@ -1,17 +1,17 @@
-"""Runs the engine's stages from the host, as compiled programs."""
+"""Runs the engine's tasks from the host, as compiled programs."""
 
 from collections.abc import Callable
 from functools import partial
 from itertools import chain
 from typing import Any
 
-import jax
 import numpy as np
 
 from snth_jax.estimation import engine, fallback, lanes, search, starts
+from snth_jax.estimation.points import stacked, taken
 from snth_jax.estimation.rows import Block, Rows, batch_of
-from snth_jax.estimation.runs import Model, Options
-from snth_jax.estimation.search import Starts
+from snth_jax.estimation.search import Attempt, Starts
+from snth_jax.estimation.settings import Model, Options
 from snth_jax.estimation.status import Penalty
 from snth_jax.runtime import batching, compiling, processes
 from snth_jax.runtime.blocks import in_shared_blocks, is_short
@@ -24,44 +24,51 @@ _BATCHED_LANES = 8  # most rounds have no more starts
 
 
 class HostDriver(engine.Driver):
-    """On a CPU it uses two cores, and returns to Python a few times a second.
+    """Runs each task as a stored program, and the columns side by side."""
 
-    On an accelerator a search is one call, whose state never leaves the device.
-    """
+    def call(self, task: Callable[..., Any], model: Model, *arguments: Any) -> Any:
+        return compiling.run(task, model, *arguments)
 
-    def call(self, stage: Callable[..., Any], model: Model, *arguments: Any) -> Any:
-        return compiling.run(stage, model, *arguments)
-
-    def each_column(self, stage: Callable[..., Any], model: Model, block: Any, *own: Any) -> Any:
+    def each_column(self, task: Callable[..., Any], model: Model, block: Any, *own: Any) -> Any:
         def one(column: int) -> Any:
-            y, weight, *rest = jax.tree.map(lambda a: a[column], (block.y, block.weight, *own))
+            y, weight, *rest = taken((block.y, block.weight, *own), column)
             rows = in_shared_blocks(Block(y[None], weight, block.design))
-            return batching.run(stage, model, rows, *rest)
+            return batching.run(task, model, rows, *rest)
 
         size = len(block.y)
         groups = np.array_split(np.arange(size), -(-size // _COLUMNS_AT_ONCE))
         found = chain(*counting("fitting each column", partial(batching.together, one), groups))
-        return jax.tree.map(lambda *parts: np.array(parts), *found)
+        return stacked(list(found))
 
-    def choose_starts(
-        self, model: Model, rows: Rows, options: Options, choose: Callable[[], Starts]
-    ) -> Starts:
+
+def joint_starts(model: Model, rows: Rows, sample: Block, options: Options) -> Starts:
+    """Choose the starts on a ``sample``, and meanwhile compile the search of the ``rows``."""
+    choose = partial(engine.joint_starts, model, sample, options.setting, HostDriver())
+    if batch_of(rows):
+        return choose()
+    points = starts.placeholders(options.setting.held)
+    state = search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
+    arguments = search.advance, model, rows, points, options, state, search.WHOLE
+    if compiling.is_prepared(*arguments, one_core=is_short(rows)):
+        return choose()
+    both: list[Any] = [partial(compiling.program, *arguments, one_core=is_short(rows)), choose]
+    return side_by_side(lambda work: work(), both)[1]
+
+
+def run_search(
+    model: Model, rows: Rows, points: Starts, options: Options, attempt: Attempt | None = None
+) -> fallback.Result:
+    """Search from these starts to the end, or go on with an earlier search's ``attempt``.
+
+    On a CPU it uses two cores, and returns to Python a few times a second. On an accelerator it is
+    one call, whose state never leaves the device.
+    """
+    mesh, (count, members) = rows[0].placement.mesh, points.points.log_shares.shape
+    points, options, attempt = processes.of_first(mesh, (points, options, attempt))
+    with activity("fitting") as shown:
         if batch_of(rows):
-            return choose()
-        points = starts.placeholders(options.held)
-        state = search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
-        arguments = search.advance, model, rows, points, options, state, search.WHOLE
-        if compiling.is_prepared(*arguments, one_core=is_short(rows)):
-            return choose()
-        both: list[Any] = [partial(compiling.program, *arguments, one_core=is_short(rows)), choose]
-        return side_by_side(lambda work: work(), both)[1]
-
-    def search(self, model: Model, rows: Rows, points: Starts, options: Options) -> fallback.Result:
-        points, options = processes.of_first(rows[0].placement.mesh, (points, options))
-        with activity("fitting") as shown:
-            if batch_of(rows):
-                width = min(batch_of(rows), _BATCHED_LANES) if suits_lanes(rows) else 1
-                arguments = lanes.whole_search, (model, width), rows, points, options
-                return interruptibly(lambda: batching.run(*arguments, runs=width))
-            host = HostSearch(model, rows, points, options, shown)
-            return fallback.finish(model, rows, points, options, host.advance)
+            width = min(batch_of(rows), _BATCHED_LANES, count) if suits_lanes(rows) else 1
+            arguments = lanes.whole_search, (model, width), rows, points, options, attempt
+            return interruptibly(lambda: batching.run(*arguments, runs=width * members))
+        host = HostSearch(model, rows, points, options, shown)
+        return fallback.finish(model, rows, points, options, host.advance, attempt)

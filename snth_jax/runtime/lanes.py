@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from snth_jax.estimation import lanes, search
+from snth_jax.estimation.points import stacked
 from snth_jax.estimation.rows import Rows
-from snth_jax.estimation.runs import Model, Options
 from snth_jax.estimation.search import Search, Share, Starts
+from snth_jax.estimation.settings import Model, Options
 from snth_jax.runtime import compiling
 from snth_jax.runtime.blocks import SHARED_ROWS, is_short, on_device, rows_in, weight_in
 from snth_jax.runtime.progress import Activity
@@ -42,7 +43,7 @@ class HostSearch:
     def _run(self, state: Search, share: Share) -> Search:
         """Advance in stretches, between which Ctrl-C is heard. They do not change the course."""
         censored = self._rows[-1].blocks.censoring is not None
-        values = rows_in(self._rows) * len(self._options.held.loc)
+        values = rows_in(self._rows) * state.attempt.anchor.members.loc.size
         budget = 1 + _FIRST_STRETCH_VALUES / values / (
             max(self._model.form.points, 8) if censored else 1
         )
@@ -66,8 +67,7 @@ class HostSearch:
                 partial(self._run, share=share._replace(stride=as_count(_LANES))),
                 (lanes.at_start(model, rows, starts, state, start) for start in first),
             )
-            each = ((lane.found, lane.steps) for lane in ended)
-            found, steps = jax.tree.map(lambda *parts: np.array(parts), *each)
+            found, steps = stacked([(lane.found, lane.steps) for lane in ended])
             state = lanes.after_round(state, found, steps, share.end, weight_in(rows))
             if search.wants_another(state, starts):  # the host can take this turn without a call
                 return lanes.at_start(model, rows, starts, state, share.end)

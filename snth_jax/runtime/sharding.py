@@ -1,4 +1,4 @@
-"""Puts blocks of rows on the devices of a mesh, and runs a stage on them all."""
+"""Puts blocks of rows on the devices of a mesh, and runs a task on them all."""
 
 import threading
 from collections.abc import Callable
@@ -19,7 +19,7 @@ def _is_group(node: Any) -> bool:
 
 
 def mesh_of(arguments: Any) -> Mesh | None:
-    """That of the rows among a stage's arguments, if they are sharded."""
+    """That of the rows among a task's arguments, if they are sharded."""
     groups = filter(_is_group, jax.tree.leaves(arguments, _is_group))
     return next((group.placement.mesh for group in groups), None)
 
@@ -35,8 +35,8 @@ def placed(mesh: Mesh, own: np.ndarray) -> jax.Array:
     return jax.make_array_from_process_local_data(sharding, own, (*own.shape[:-1], rows))
 
 
-def over(mesh: Mesh, stage: Callable[..., Any], arguments: Any) -> Callable[..., Any]:
-    """The stage with each device on its own rows. All else is the same on every device."""
+def over(mesh: Mesh, task: Callable[..., Any], arguments: Any) -> Callable[..., Any]:
+    """The task with each device on its own rows. All else is the same on every device."""
 
     def spec(node: Any) -> Any:
         if not _is_group(node):
@@ -46,7 +46,7 @@ def over(mesh: Mesh, stage: Callable[..., Any], arguments: Any) -> Callable[...,
 
     specs = jax.tree.map(spec, arguments, is_leaf=_is_group)
     return jax.shard_map(
-        stage, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
+        task, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
     )
 
 

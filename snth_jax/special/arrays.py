@@ -42,7 +42,7 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: Any) ->
     for item in items:
         carry, output = step(carry, item)
         outputs.append(output)
-    return carry, jax.tree.map(lambda *parts: np.array(parts), *outputs)
+    return carry, jax.tree.map(lambda *pieces: np.array(pieces), *outputs)
 
 
 def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:

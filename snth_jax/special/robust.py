@@ -6,6 +6,7 @@ import numpy as np
 
 SAMPLE_ROWS = 4096  # enough to place a median to 2% of the spread, and to rank local maxima
 LEAST_SAMPLED_CELLS = 200  # of a column in a subsample, to place its margin
+_OUTLYING = 5  # robust spreads from the centre
 _NORMAL_IQR = 1.3489795003921634
 _GOLDEN = 0.6180339887498949
 
@@ -61,3 +62,8 @@ def by_weight(weights: np.ndarray, size: int = SAMPLE_ROWS) -> tuple[np.ndarray,
     picked = np.searchsorted(passed, subsample(int(passed[-1]), size), "right")
     some, counts = np.unique(picked, return_counts=True)
     return some, counts.astype(weights.dtype)
+
+
+def tamed(y: Any) -> np.ndarray:
+    """Cut standardised cells off where they would be outliers, and put 0 in each hole."""
+    return np.clip(np.nan_to_num(y), -_OUTLYING, _OUTLYING)

@@ -30,12 +30,11 @@ Scalars: TypeAlias = Float[Numbers, "..."]
 
 # Data: a table as users have it, and a block with the rows along the fast axis.
 Table: TypeAlias = Float[Numbers, "rows p"]
-Cells: TypeAlias = Float[Numbers, "p rows"]
+Columns: TypeAlias = Float[Numbers, "p rows"]
 PerRow: TypeAlias = Float[Numbers, "rows"]
 Design: TypeAlias = Float[Numbers, "covariates rows"]
 
 # The engine's own.
-Slopes: TypeAlias = Float[Numbers, "p covariates"]
 Tails: TypeAlias = Float[Numbers, "tails"]  # one for each column, or one for all
 Coordinates: TypeAlias = Float[Numbers, "coordinates"]
 PerStart: TypeAlias = Float[Numbers, "starts"]

@@ -34,7 +34,7 @@ AUTO, NEVER, ALWAYS = Penalty.AUTO, Penalty.NEVER, Penalty.ALWAYS
 )  # fmt: skip
 def test_each_course_of_a_fit(wine_fit, penalty, rounds, searches, result):
     """The search is a script here, which marks each state with the number of its round."""
-    _, plan, point = model_of(wine_fit).source
+    _, plan, point = model_of(wine_fit).record.source
     seen = []
 
     def advance(state, share):

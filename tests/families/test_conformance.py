@@ -19,13 +19,13 @@ def fit(request):
 
 
 def test_its_parameters_fill_the_table(fit):
-    family, table = model_of(fit).family, model_of(fit).table
+    family, table = model_of(fit).table.family, model_of(fit).table
     fields = table.unflatten(fit.estimates, 1)
     assert {name: field.shape for name, field in fields.items()} == table.shapes
     assert next(iter(family.parameters)) == "loc"
     assert table.ranges.apply("contains", fit.estimates).all()
     assert jax.tree.all(
-        jax.tree.map(np.array_equal, family.params(model_of(fit).fields), fit.params)
+        jax.tree.map(np.array_equal, family.params(model_of(fit).law.fields), fit.params)
     )
     assert np.all(family.scales(fields) > 0)
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
@@ -37,15 +37,15 @@ def test_the_engine_and_numpyro_agree_on_the_density(fit, wine):
 
 
 def test_a_change_of_units_changes_the_density_by_its_jacobian(fit, wine):
-    family, spread = model_of(fit).family, np.array([2.0, 0.1, 30.0])
-    law = family.law(family.params(family.rescaled(model_of(fit).fields, spread)))
+    family, spread = model_of(fit).table.family, np.array([2.0, 0.1, 30.0])
+    law = family.law(family.params(family.rescaled(model_of(fit).law.fields, spread)))
     np.testing.assert_allclose(
         law.log_prob(Cells(wine * spread)), fit.log_prob() - np.log(6), rtol=1e-9
     )
 
 
 def test_margins_match_the_density_and_the_draws(fit):
-    law, draws = model_of(fit).law(), fit.sample(1000)
+    law, draws = model_of(fit).law.at(), fit.sample(1000)
     below, above = law.log_tails(draws)
     np.testing.assert_allclose(np.exp(below) + np.exp(above), 1)
     assert min(stats.kstest(np.exp(column), "uniform").pvalue for column in below.T) > 1e-3

@@ -14,13 +14,14 @@ from sklearn.utils.estimator_checks import check_estimator
 import snth_jax as sj
 from benchmarks import yardstick
 from benchmarks.designs import OVERLAPPING
-from snth_jax.estimation import groups
-from snth_jax.estimation.forms import SNTH, Point
-from snth_jax.estimation.likelihood import terms_of
-from snth_jax.estimation.mixture import loglik_and_gradient, row_log_prob
+from snth_jax.estimation import groups, loglik
+from snth_jax.estimation.forms import SNTH
+from snth_jax.estimation.points import Member, Point
 from snth_jax.estimation.rows import Block, Group, Placement, cut, with_holes
-from snth_jax.kernels.margins import Flexible, Shape
-from snth_jax.runtime import batching
+from snth_jax.estimation.status import Ending, Phase
+from snth_jax.parts.flexible import FlexibleMargins
+from snth_jax.parts.slopes import Slopes
+from snth_jax.runtime.lanes import HostSearch
 from tests.reference import GROUPS, ROOT, design_of, two_groups
 
 
@@ -174,19 +175,21 @@ def test_a_long_table_is_finished_on_all_its_rows(rng):
 @pytest.mark.slow
 @pytest.mark.parametrize(("stalls", "status"), [(2, "converged"), (np.inf, "max_steps")])
 def test_a_stalled_run_is_retried_and_never_passes_for_converged(stalls, status, monkeypatch):
-    y, run, left = two_groups()[0], batching.run, [stalls]
+    y, run, left = two_groups()[0], HostSearch._run, [stalls]
     best, guesses = sj.fit_mixture(y, 2), groups.guesses
     monkeypatch.setattr(groups, "guesses", lambda *arguments: guesses(*arguments)[:1])
 
-    def stalling(stage, form, *arguments, **options):
-        """The line search gives up after three steps: in the only heat, and in its retries."""
-        left[0] -= 1
-        if left[0] < 0:
-            return run(stage, form, *arguments, **options)
-        brief = arguments[-1]._replace(steps=np.int32(3))
-        return run(stage, form, *arguments[:-1], brief, **options)._replace(tries=np.int32(99))
+    def stalling(search, state, share):
+        """A run gives up after three steps: in the only heat, and in the runs that follow it."""
+        while left[0] > 0 and state.course.phase != Phase.DONE:
+            left[0] -= 1
+            brief = search._advance(*search._arguments, state, share._replace(steps=np.int32(3)))
+            stopped = brief.attempt._replace(ending=np.int32(Ending.MAX_STEPS))
+            ending = brief._replace(attempt=stopped), share._replace(steps=np.int32(0))
+            state = jax.device_get(search._advance(*search._arguments, *ending))
+        return run(search, state, share)
 
-    monkeypatch.setattr(batching, "run", stalling)
+    monkeypatch.setattr(HostSearch, "_run", stalling)
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit = sj.fit_mixture(y, 2)
     assert (fit.status, bool(caught)) == (status, status != "converged")
@@ -202,15 +205,18 @@ def test_the_gradient_is_that_of_the_row_likelihood(batch, rng):
     rows = (Group(cut(block, 30, 1), placement=Placement(batch=batch)),)
     factors = np.linalg.cholesky([0.5 + np.eye(2), 2 * np.eye(2) - 0.3, np.eye(2)])
     loc, slant, tail = rng.normal(size=(3, 3, 2))
-    points = Point(loc, rng.normal(size=(3, 2, 1)), 0.1 * tail**2, factors, slant)
-    shape = Shape(*np.array([[0, 0], [0.2, -0.1], [1.1, 0.9], [1.0, 1.3]]))
-    margins = Flexible(shape, np.zeros(2), np.ones(2), np.zeros(2))
-    at = np.log([0.5, 0.3, 0.2]), jax.vmap(terms_of)(points), margins
+    parts = Slopes(), FlexibleMargins(np.zeros(2), np.ones(2), np.zeros(2))
+    shape = np.array([[0, 0], [0.2, -0.1], [1.1, 0.9], [1.0, 1.3]])
+    values = dict(
+        zip(parts[1].parameters, shape, strict=True), coefficients=rng.normal(size=(1, 2))
+    )
+    members = Member(loc, 0.1 * tail**2, factors, slant)
+    at = loglik.prepared(Point(np.log([0.5, 0.3, 0.2]), members, values))
 
     def by_rows(at):
-        return block.weight @ row_log_prob(SNTH, at, block)
+        return block.weight @ loglik.row_log_prob(SNTH, parts, at, block)
 
-    found = jax.jit(lambda at: loglik_and_gradient(SNTH, np.int32(3), at, rows))(at)
+    found = jax.jit(lambda at: loglik.with_gradient(SNTH, parts, at, rows))(at)
     expected = jax.jit(jax.value_and_grad(by_rows))(at)
     for pair in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         np.testing.assert_allclose(*pair, rtol=1e-9, atol=1e-12)

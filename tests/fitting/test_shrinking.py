@@ -122,4 +122,4 @@ def test_shrunk_components_cluster_the_breast_cancer_data():
     peer = GaussianMixture(2, n_init=3, random_state=0).fit_predict(stats.zscore(y))
     fit = sj.fit_mixture(y, 2, shrink=True)
     assert adjusted_rand_score(labels, fit.classify()) > adjusted_rand_score(labels, peer) - 0.1
-    assert fit.n_params < len(model_of(fit).fixed)
+    assert fit.n_params < len(model_of(fit).record.fixed)

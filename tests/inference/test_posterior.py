@@ -33,7 +33,7 @@ def test_doubtful_chains_are_named_with_what_to_do(rng, wine_fit):
     model, calm = model_of(wine_fit), np.zeros((2, 500), bool)
 
     def said(noise, diverging=calm):
-        fields = {name: np.add.outer(noise, own) for name, own in model.fields.items()}
+        fields = {name: np.add.outer(noise, own) for name, own in model.law.fields.items()}
         return " ".join(doubts(model, Chains(fields, diverging)))
 
     noise = rng.normal(size=1000)

@@ -96,3 +96,10 @@ def test_a_round_trip_is_exact_and_a_newer_state_is_refused(wine_fit):
         np.testing.assert_array_equal(twin.cov_params(), wine_fit.cov_params())
     with pytest.raises(ValueError, match="upgrade snth_jax"):
         twin.__setstate__(wine_fit.__getstate__() | {"version": 99})
+
+
+def test_a_state_of_version_3_opens_with_its_data():
+    """It is a fit of the wine data's last column on the others, with flexible margins."""
+    fit = pickle.loads((ROOT / "tests/data/state_v3.pickle").read_bytes())
+    assert (fit.margins, fit.coefficients.shape) == ("flexible", (2, 1))
+    assert fit.log_prob().sum() == pytest.approx(fit.loglik)

@@ -15,7 +15,7 @@ from tests.reference import design_of
 def test_contours_hold_their_stated_probability(rng, wine_fit):
     rows = design_of(wine_fit.params).draw(rng, 20_000)[:, :2]
     heights = np.asarray(wine_fit.distribution.marginal([0, 1]).log_prob(rows))
-    levels = density_levels(model_of(wine_fit).law().marginal((0, 1)), [0.5, 0.9])
+    levels = density_levels(model_of(wine_fit).law.at().marginal((0, 1)), [0.5, 0.9])
     np.testing.assert_allclose(np.mean(heights[:, None] > levels, 0), [0.5, 0.9], atol=0.015)
 
 

@@ -24,10 +24,10 @@ def accelerator(monkeypatch):
     def forced():
         calls, compiled = [], compiling.program
 
-        def program(stage, static, *arguments, **tuning):
+        def program(task, static, *arguments, **tuning):
             def call(*arguments):
-                answer = compiled(stage, static, *arguments, **tuning)(*arguments)
-                calls.append((stage, static, arguments, answer))
+                answer = compiled(task, static, *arguments, **tuning)(*arguments)
+                calls.append((task, static, arguments, answer))
                 return answer
 
             return call
@@ -43,8 +43,8 @@ def accelerator(monkeypatch):
 def assert_lower_for_cuda(calls):
     distinct = {compiling.signature(*call[:3]): call[:3] for call in calls}
     assert distinct
-    for stage, static, arguments in distinct.values():
-        traced = jax.jit(partial(stage, static)).trace(*arguments)
+    for task, static, arguments in distinct.values():
+        traced = jax.jit(partial(task, static)).trace(*arguments)
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
         assert not re.search("callback|lapack", " ".join(re.findall(r"custom_call @(\w+)", text)))
 
@@ -85,13 +85,13 @@ def test_like_calls_become_one_and_each_gets_its_own_answer(accelerator):
 
 @pytest.mark.parametrize("failing", ["host", "program"])
 def test_a_failure_in_a_batch_leaves_no_thread_waiting(accelerator, failing):
-    def stage(_, rows, shift):
+    def task(_, rows, shift):
         assert failing != "program", "it went wrong"
         return shift
 
     def work(index):
         assert (index, failing) != (2, "host"), "it went wrong"
-        return batching.run(stage, None, rows_of(np.ones((10, 2))), np.float64(index))
+        return batching.run(task, None, rows_of(np.ones((10, 2))), np.float64(index))
 
     before = set(threading.enumerate())
     with accelerator(), pytest.raises(AssertionError, match="it went wrong"):
@@ -142,7 +142,7 @@ FITS = {
     "flexible": lambda y: (
         sj.fit(_holes(y), covariates=np.arange(len(y)), margins="flexible").loglik
     ),
-    "two-stage": lambda y: sj.fit(y, method="two-stage").loglik,
+    "two-task": lambda y: sj.fit(y, method="two-task").loglik,
     "discrete": lambda y: (
         sj.fit(np.c_[y[:, 0], y[:, 1] > np.median(y[:, 1])], discrete="auto").loglik
     ),

@@ -7,64 +7,53 @@ from typing import Any
 
 import numpy as np
 
-from snth_jax.data.discrete import FEW
 from snth_jax.families import ranges
 from snth_jax.families.base import Family, Fields, Parameter
 from snth_jax.families.ranges import Range, Ranges
-from snth_jax.kernels.margins import Flexible, Shape
+from snth_jax.parts.base import Axes, Part
+from snth_jax.parts.margins import Margins
 
-_COEFFICIENTS, _PROPORTIONS = Parameter(2), Parameter(0, ranges.SHARE)
-_THRESHOLDS = Parameter(1, holds="nothing")
-MARGIN_PARAMETERS = {
-    "margin_bend": Parameter(1, ranges.BEND),
-    "margin_asymmetry": Parameter(1),
-    "margin_lightness": Parameter(1, ranges.POSITIVE),
-    "margin_width": Parameter(1, ranges.POSITIVE),
-}
+_PROPORTIONS = Parameter(0, ranges.SHARE)
 
 
-def margin_fields(margins: Flexible | None) -> Fields:
-    """The parameters of flexible margins by their names in a table; none if they are plain."""
-    shape = () if margins is None else margins.shape
-    fields = dict(zip(MARGIN_PARAMETERS, map(np.asarray, shape), strict=False))
-    if margins is not None and margins.steps is not None:
-        fields["thresholds"] = np.asarray(margins.steps.fitted)[:, 1:]
-    return fields
-
-
-def shape_of(fields: Mapping[str, Any]) -> Shape:
-    """The inverse of :func:`margin_fields`."""
-    return Shape(*(fields[name] for name in MARGIN_PARAMETERS))
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ParameterTable:
-    """A family's parameters for some columns and covariates."""
+    """The parameters that a family and its parts have for some columns and covariates."""
 
     family: Family
     names: tuple[str, ...]
     covariate_names: tuple[str, ...]
-    flexible: bool = False
+    parts: tuple[Part, ...]  # from the family towards the data
     components: int = 0  # of a mixture; each has the family's parameters, along a leading axis
-    level_counts: tuple[int, ...] = ()  # of each column, if some have levels and so thresholds
+
+    @property
+    def margins(self) -> Margins | None:
+        """The part that ``margins=`` chose; None if they are plain."""
+        return next((part for part in self.parts if isinstance(part, Margins)), None)
+
+    @cached_property
+    def part_of(self) -> dict[str, Part]:
+        """For each parameter that is not the family's, the part that it belongs to."""
+        return {name: part for part in self.parts for name in part.parameters}
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter, in the order of the vector."""
         shares = {"proportions": _PROPORTIONS} if self.components else {}
-        own = {**shares, **self.family.parameters, "coefficients": _COEFFICIENTS}
-        own |= MARGIN_PARAMETERS if self.flexible else {}
-        return own | ({"thresholds": _THRESHOLDS} if self.level_counts else {})
+        of_parts = {name: part.parameters[name] for name, part in self.part_of.items()}
+        return {**shares, **self.family.parameters, **of_parts}
+
+    def named_axes(self, name: str) -> Axes:
+        """The name of each axis of a parameter, with the labels along it."""
+        if name in self.part_of:
+            return self.part_of[name].axes(self.names, self.covariate_names)
+        leading = {"component": tuple(map(str, range(self.components)))} if self.components else {}
+        own = ("column", "other_column")[: self.parameters[name].rank]
+        return leading | dict.fromkeys(own, self.names)
 
     def axes(self, name: str) -> tuple[tuple[str, ...], ...]:
         """The labels along each axis of a parameter."""
-        if name == "coefficients":
-            return self.covariate_names, self.names
-        if name == "thresholds":  # the first lies at 0; threshold k lies above level k
-            return self.names, tuple(map(str, range(1, max(FEW, *self.level_counts) - 1)))
-        is_own = self.components and name not in MARGIN_PARAMETERS
-        leading = (tuple(map(str, range(self.components))),) if is_own else ()
-        return leading + (self.names,) * self.parameters[name].rank
+        return tuple(self.named_axes(name).values())
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -73,7 +62,7 @@ class ParameterTable:
 
     def is_symmetric(self, name: str) -> bool:
         """Whether a parameter is a symmetric matrix."""
-        return name != "coefficients" and self.parameters[name].rank == 2
+        return name not in self.part_of and self.parameters[name].rank == 2
 
     @cached_property
     def _entries(self) -> dict[str, np.ndarray]:
@@ -81,16 +70,12 @@ class ParameterTable:
         entries = {name: np.ones(shape, bool) for name, shape in self.shapes.items()}
         for name in filter(self.is_symmetric, entries):
             entries[name] = np.triu(entries[name], int(self.parameters[name].diagonal is None))
-        if self.level_counts:
-            entries["thresholds"] &= (
-                np.arange(2, 2 + self.shapes["thresholds"][1]) < np.c_[list(self.level_counts)]
-            )
-        return entries
+        return entries | {k: part.entries(self.shapes[k]) for k, part in self.part_of.items()}
 
     def flatten(self, fields: Mapping[str, Any]) -> np.ndarray:
         """The vector of all parameters; leading axes of the fields are kept."""
-        parts = [np.asarray(fields[name])[..., own] for name, own in self._entries.items()]
-        return np.concatenate(parts, axis=-1)
+        each = [np.asarray(fields[name])[..., own] for name, own in self._entries.items()]
+        return np.concatenate(each, axis=-1)
 
     def unflatten(self, vector: np.ndarray, absent: float) -> Fields:
         """The inverse of :meth:`flatten`. A cell with no entry of its own is ``absent``."""

@@ -1,9 +1,15 @@
-"""Plausible exact values for censored cells. Starts are compared on those, which is far cheaper."""
+"""Cheap rows on which starts are compared: a subsample, with a plausible value in each interval."""
 
 from typing import Any
 
+import jax
 import numpy as np
 
+from snth_jax.estimation.rows import Block
+from snth_jax.special import robust
+
+_SAMPLE_ROWS_PER_COLUMN = 40  # to place a correlation
+_LEAST_SAMPLED_SPREAD = 0.1  # of each direction of the whitened design, whose own is 1
 _SWEEPS = 12  # the spread of a column that is four fifths censored has settled by then
 _RIDGE = 1e-8
 
@@ -17,7 +23,7 @@ def _truncated_normal(low: np.ndarray, high: np.ndarray, position: np.ndarray) -
 
 
 def completed(whole: Any, ends: np.ndarray) -> Any:
-    """The block with each interval, of ``ends`` (2, p, rows), replaced by a draw inside it.
+    """Replace each interval of a block, whose ``ends`` are (2, p, rows), by a draw inside it.
 
     The draws follow a normal regression on the other columns, which is refitted in each sweep.
     """
@@ -26,7 +32,7 @@ def completed(whole: Any, ends: np.ndarray) -> Any:
     share = whole.weight / whole.weight.sum()
     for column in np.tile(np.flatnonzero(censored.any(axis=1)), _SWEEPS):
         # Bounded scores keep outliers from deciding the regression.
-        bounded, rows = np.clip(y, -5, 5), censored[column]
+        bounded, rows = robust.tamed(y), censored[column]
         x = np.vstack([np.ones_like(share), whole.design, np.delete(bounded, column, axis=0)])
         slopes = np.linalg.solve(
             (x * share) @ x.T + _RIDGE * np.eye(len(x)), x @ (share * bounded[column])
@@ -38,3 +44,24 @@ def completed(whole: Any, ends: np.ndarray) -> Any:
             low, high, rng.random(len(low))
         )
     return whole._replace(y=np.where(holes, np.nan, y).astype(whole.y.dtype))
+
+
+def standing_in(whole: Block) -> np.ndarray | None:
+    """Choose rows that can stand in for a long table; None if they are all needed."""
+    size, count = whole.y.shape
+    chosen = robust.subsample(count, max(robust.SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN * size))
+    if count <= 2 * len(chosen):
+        return None
+    some = jax.tree.map(lambda a: a[..., chosen], whole)
+    # A rare covariate, or a column that is mostly missing, can be absent from a subsample.
+    enough = np.sum(~np.isnan(some.y), axis=1).min() > robust.LEAST_SAMPLED_CELLS
+    if len(some.design):
+        enough &= np.linalg.norm(some.design, -2) > _LEAST_SAMPLED_SPREAD * len(chosen) ** 0.5
+    return chosen if enough else None
+
+
+def exact_sample(whole: Block, ends: np.ndarray | None) -> Block:
+    """Complete the rows' intervals, and keep only those that can stand in for all."""
+    whole, chosen = whole if ends is None else completed(whole, ends), standing_in(whole)
+    rows = np.s_[:] if chosen is None else chosen
+    return jax.tree.map(lambda a: np.ascontiguousarray(a[..., rows]), whole)

@@ -1,0 +1,120 @@
+"""The log-likelihood of a whole model: rows pass through its parts, and then meet its members."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from snth_jax.estimation import likelihood
+from snth_jax.estimation.forms import Form
+from snth_jax.estimation.parts import Parts, through
+from snth_jax.estimation.points import Fields, Point, for_members, taken
+from snth_jax.estimation.rows import Block, Rows, batch_of, total
+from snth_jax.special.linalg import apply
+from snth_jax.special.shapes import PerRow, Scalar
+
+# (a member's terms, the cells that parts have moved) -> each row's log-likelihood
+_Score = Callable[[likelihood.Terms, Any], Array]
+
+
+class Prepared(NamedTuple):
+    """A point whose members have their matrix work done. Gradients are taken with respect to it."""
+
+    log_shares: Array
+    terms: Annotated[likelihood.Terms, "along a leading axis"]
+    values: Fields
+
+
+def prepared(point: Point) -> Prepared:
+    """Do the matrix work of every member."""
+    return Prepared(point.log_shares, for_members(likelihood.terms_of, point.members), point.values)
+
+
+def row_log_prob(form: Form, parts: Parts, at: Prepared, block: Block) -> PerRow:
+    """Each row's log-likelihood."""
+    block, added = through(parts, at.values, block)
+    if len(at.log_shares) == 1:
+        return likelihood.row_log_prob(form, taken(at.terms, 0), block) + added
+    each = lax.map(lambda terms: likelihood.row_log_prob(form, terms, block), at.terms)
+    return jax.nn.logsumexp(each + at.log_shares[:, None], axis=0) + added
+
+
+def _memberships(joint: Array, weight: Array) -> tuple[Scalar, Array]:
+    """The rows' log-likelihood, and the weight of each that each component holds."""
+    largest = joint.max(axis=0)
+    relative = jnp.exp(joint - largest[None])
+    summed = relative.sum(axis=0)
+    return jnp.sum(weight * (largest + jnp.log(summed))), relative * (weight / summed)[None]
+
+
+def _in_turn(score: _Score, at: Prepared, cells: Any, weight: Array) -> Any:
+    """One pass over the components in use finds the memberships, and a second differentiates."""
+    used = jnp.sum(at.log_shares != -jnp.inf, dtype=jnp.int32)
+
+    def add_score(k: Array, joint: Array) -> Array:
+        return joint.at[k].set(at.log_shares[k] + score(taken(at.terms, k), cells))
+
+    nowhere = jnp.full((len(at.log_shares), len(weight)), -jnp.inf, weight.dtype)
+    loglik, held = _memberships(lax.fori_loop(0 * used, used, add_score, nowhere), weight)
+
+    def add_gradient(k: Array, sums: Any) -> Any:
+        along_term, along_cells = jax.vjp(score, taken(at.terms, k), cells)[1](held[k])
+        along_terms = jax.tree.map(lambda a, b: a.at[k].set(b), sums[0], along_term)
+        return along_terms, jax.tree.map(jnp.add, sums[1], along_cells)
+
+    zeros = jax.tree.map(jnp.zeros_like, (at.terms, cells))
+    return loglik, held, lax.fori_loop(0 * used, used, add_gradient, zeros)
+
+
+def _in_batch(score: _Score, at: Prepared, cells: Any, weight: Array) -> Any:
+    """Score and differentiate all components at once, as suits an accelerator."""
+    each, pull = jax.vjp(jax.vmap(score, (0, None)), at.terms, cells)
+    loglik, held = _memberships(at.log_shares[:, None] + each, weight)
+    return loglik, held, pull(held)
+
+
+def _of_mixture(form: Form, parts: Parts, at: Prepared, rows: Rows) -> tuple[Scalar, Prepared]:
+    """Each component's gradient is that of its rows, weighted by membership (Fisher's identity)."""
+    over_components = _in_batch if batch_of(rows) >= len(at.log_shares) else _in_turn
+    is_moved = any(value.size for value in at.values.values())
+
+    def of_block(block: Block) -> tuple[Scalar, Prepared]:
+        def mapped(values: Fields) -> tuple[Any, Scalar]:
+            moved, added = through(parts, values, block)
+            cells = moved.y, moved.censoring and moved.censoring.other_end
+            return cells if is_moved else None, jnp.sum(block.weight * added)
+
+        def score(terms: likelihood.Terms, cells: Any) -> Array:
+            if cells is None:
+                return likelihood.row_log_prob(form, terms, block)
+            censoring = block.censoring and block.censoring._replace(other_end=cells[1])
+            moved = block._replace(y=cells[0], censoring=censoring)
+            return likelihood.row_log_prob(form, terms, moved)
+
+        (cells, added), pull = jax.vjp(mapped, at.values)
+        loglik, held, (along_terms, along_cells) = over_components(score, at, cells, block.weight)
+        (along_values,) = pull((along_cells, jnp.ones_like(added)))
+        return added + loglik, Prepared(held.sum(axis=1), along_terms, along_values)
+
+    return total(of_block, rows)
+
+
+def with_gradient(form: Form, parts: Parts, at: Prepared, rows: Rows) -> tuple[Scalar, Prepared]:
+    """The weighted log-likelihood; each block is differentiated while it is in the cache."""
+    if len(at.log_shares) > 1:
+        return _of_mixture(form, parts, at, rows)
+    scatter, whitener = rows[0].scatter, at.terms.whitener
+
+    def of_block(at: Prepared, block: Block) -> Scalar:
+        if scatter is not None and block.unknown is None:
+            at = at._replace(terms=at.terms._replace(whitener=whitener))
+        return jnp.sum(block.weight * row_log_prob(form, parts, at, block))
+
+    loglik, slope = total(lambda block: jax.value_and_grad(of_block)(at, block), rows)
+    if scatter is None:
+        return loglik, slope
+    # The complete rows meet the whitener only in −½·trace(whitener·scatter·whitenerᵀ).
+    along_whitener = slope.terms.whitener - apply(whitener[0], scatter)[None]
+    return loglik, slope._replace(terms=slope.terms._replace(whitener=along_whitener))

@@ -1,0 +1,50 @@
+"""How the engine uses a model's parts. ``parts/base.py`` says in full what a part is."""
+
+from typing import Any, Protocol
+
+from snth_jax.estimation.points import Fields
+from snth_jax.estimation.rows import Block
+from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.linalg import column_sums
+
+
+class EnginePart(Protocol):
+    """The methods of a part that compiled programs call."""
+
+    def to_base(
+        self, values: Fields, y: Values, design: Values
+    ) -> tuple[Values, Values | None]: ...
+    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields: ...
+    def penalty(self, values: Fields, weight: float, count: Values) -> Values: ...
+    def bounded(self, position: Fields) -> Fields: ...
+    def unbounded(self, values: Fields) -> Fields: ...
+    def log_prior(self, position: Fields) -> Values: ...
+
+
+Parts = tuple[EnginePart, ...]  # from the family outwards, in the order of a law's maps
+
+
+def of_each(parts: Parts, method: str, *arguments: Any) -> Fields:
+    """Call a method of every part, and join the fields that they return."""
+    return {k: v for part in parts for k, v in getattr(part, method)(*arguments).items()}
+
+
+def to_base(parts: Parts, values: Fields, y: Values, design: Values) -> tuple[Values, list[Values]]:
+    """Take cells through all parts to the family's scale; also list the logs of the slopes."""
+    log_slopes = []
+    for part in reversed(parts):
+        y, log_slope = part.to_base(values, y, design)
+        log_slopes += [] if log_slope is None else [log_slope]
+    return y, log_slopes
+
+
+def through(parts: Parts, values: Fields, block: Block) -> tuple[Block, Values]:
+    """Take a block to the family's scale; also return what that adds to each row's log-density."""
+    y, log_slopes = to_base(parts, values, block.y, block.design)
+    censoring, exact = block.censoring, 1 if block.unknown is None else 1 - block.unknown
+    if censoring is not None and (others := censoring.other_end) is not None:
+        xp = namespace(y)
+        moved = to_base(parts, values, xp.nan_to_num(others), block.design)[0]
+        censoring = censoring._replace(other_end=xp.where(xp.isnan(others), xp.nan, moved))
+    added = sum(column_sums(log_slope * exact) for log_slope in log_slopes)
+    return block._replace(y=y, censoring=censoring), added

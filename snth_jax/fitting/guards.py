@@ -1,0 +1,51 @@
+"""Chooses the penalties that keep a mixture's components from collapsing on a given table."""
+
+import numpy as np
+
+from snth_jax.estimation.guard import Guard
+from snth_jax.fitting.problem import Problem
+from snth_jax.special import robust
+from snth_jax.special.arrays import on_host
+
+# The usual guard leaves a real group alone, and keeps a collapse finite so that it can be seen.
+_IMAGINED_ROWS, _IMAGINED_SCATTER = 1.0, 0.1  # the latter over n, of the table's own covariance
+# The firm guard makes a collapse impossible, at the price of widening narrow groups.
+_FIRM_SHARE, _FIRM_BLUR = 0.05, 0.15  # of the rows, for each component; and of a column's spread
+# A shrunk mixture has hundreds of flat directions. It is idle when it gains less than this between
+# two reviews, for each entry of its scatter matrices: a five-hundredth of what chance gains them.
+_IDLE_GAIN = 5e-4
+
+
+def least_rows(columns: int, shrink: bool) -> int:
+    """Say how many rows a component must hold: about two for each parameter of a column.
+
+    Under a prior it needs fewer, since it borrows most of its scatter from the others.
+    """
+    return 10 + columns // 4 if shrink else 2 * columns + 8
+
+
+def _rounding(values: np.ndarray, weights: np.ndarray) -> float:
+    """Find the typical gap between a value and the nearest other one."""
+    seen = ~np.isnan(values)
+    levels, level = np.unique(values[seen], return_inverse=True)
+    if len(levels) < 2:
+        return 0.0
+    gaps = np.diff(levels, prepend=-np.inf, append=np.inf)
+    nearest = np.minimum(gaps[:-1], gaps[1:])[level, None]
+    return float(robust.center_and_spread(nearest, weights[seen])[0][0])
+
+
+def guard_of(problem: Problem, components: int, shrink: bool, is_firm: bool) -> Guard:
+    """Make the guard for so many components. It blurs each cell by its column's rounding."""
+    y, weight = map(np.asarray, problem.sample[:2])
+    count, size = float(problem.data.weights.sum()), len(y)
+    covariance = np.cov(robust.tamed(y), aweights=weight, ddof=0) + 1e-12 * np.eye(size)
+    blur = np.array([_rounding(column, weight) for column in y]) / 12**0.5
+    return Guard(
+        rows=on_host(_FIRM_SHARE * count if is_firm else _IMAGINED_ROWS),
+        scatter=on_host(np.linalg.cholesky(covariance * _IMAGINED_SCATTER / count)),
+        blur=on_host(np.hypot(blur, _FIRM_BLUR * is_firm)),
+        least_rows=on_host(least_rows(size, shrink), float),
+        is_firm=on_host(is_firm),
+        idle_gain=on_host(_IDLE_GAIN * components * size**2 if shrink else -np.inf),
+    )

@@ -1,0 +1,115 @@
+"""The law that a fit has found, for rows with any covariates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from snth_jax.data.bounds import Support
+from snth_jax.data.discrete import Discrete
+from snth_jax.families.base import Fields, components_of
+from snth_jax.fitting.hosted import Hosted
+from snth_jax.fitting.pooled import Pooled
+from snth_jax.fitting.problem import DISCRETE_ON_LATTICE
+from snth_jax.laws.base import Law
+from snth_jax.laws.bounds import bounded
+from snth_jax.laws.discrete import grid_of
+from snth_jax.laws.family import FamilyLaw
+from snth_jax.laws.mapped import Mapped, bounds_of
+from snth_jax.laws.mixture import Mixture
+from snth_jax.laws.tempered import Cushion, TemperedTail
+from snth_jax.parts.base import Maps
+from snth_jax.parts.table import ParameterTable
+
+Wrap = Callable[[FamilyLaw], Law]  # says how the family's law is computed
+
+
+def pure(law: FamilyLaw) -> Law:
+    """A :data:`Wrap` that leaves the family's law as it is, a pytree for JAX."""
+    return law
+
+
+@dataclass(frozen=True, eq=False)
+class FittedLaw:
+    """The parameters of a family and of its parts, with the maps that are not fitted."""
+
+    table: ParameterTable
+    params: Any  # the family's named tuple; in a mixture, with a leading axis of components
+    shares: np.ndarray  # of the components; a single law is its own only one
+    values: Fields  # of the parts
+    support: Support
+    discrete: Discrete | None
+    tempered: tuple[TemperedTail, ...] = ()  # for each side on which some tail is
+    cushions: tuple[Cushion, ...] = ()  # in place of piles on bounds that no value touches
+    draws: tuple["FittedLaw", ...] = ()  # of a posterior, which answer in its place
+
+    @classmethod
+    def of(cls, table: ParameterTable, fields: Fields, *others: Any) -> "FittedLaw":
+        """Make the law that has these parameters by name. The ``others`` are its later fields."""
+        shares, values = (
+            fields.get("proportions", np.ones(1)),
+            {k: fields[k] for k in table.part_of},
+        )
+        return cls(table, table.family.params(fields), shares, values, *others)
+
+    @property
+    def fields(self) -> Fields:
+        """Its parameters by name."""
+        shares = {"proportions": self.shares} if self.table.components else {}
+        return self.table.family.fields(self.params) | self.values | shares
+
+    @property
+    def estimates(self) -> np.ndarray:
+        """All parameters as one vector, held ones included."""
+        return self.table.flatten(self.fields)
+
+    @cached_property
+    def components(self) -> list["FittedLaw"]:
+        """A mixture's components as laws of their own; any other law is its only one."""
+        table = replace(self.table, components=0)
+        each = components_of(self.params)
+        return [replace(self, table=table, params=own, shares=np.ones(1)) for own in each]
+
+    @property
+    def discrete_columns(self) -> np.ndarray:
+        """Which columns have levels or a coarse grid."""
+        own = self.discrete
+        return np.zeros(len(self.table.names), bool) if own is None else own.columns
+
+    @property
+    def limits(self) -> np.ndarray:
+        """The columns' bounds (2, p), as users give them."""
+        step = 0 if self.discrete is None else self.discrete.step
+        return self.support.limits + np.array([[0.5], [-0.5]]) * step
+
+    @property
+    def visible_support(self) -> Support:
+        """The support that answers have: a bound with a cushion has no pile."""
+        return self.support._replace(piled=self.support.piled & np.isinf(bounds_of(self.cushions)))
+
+    def maps(self, x: np.ndarray | None = None) -> Maps:
+        """List the maps that follow the tempered tails, for rows with these covariates or none."""
+        piled, limits = self.visible_support.piled, self.support.limits
+        maps = bounded(np.where(piled, limits, self.support.links()), piled)
+        maps += (*self.cushions, *grid_of(self.discrete, limits))
+        for part in self.table.parts[::-1]:
+            maps = part.maps(self.values, x, maps)
+        return maps
+
+    def at(self, x: np.ndarray | None = None, wrap: Wrap = Hosted) -> Mapped:
+        """Compose the law of rows whose covariates are ``x``, or else 0. It answers in NumPy."""
+        family = self.table.family
+        laws = tuple(wrap(family.law(own)) for own in components_of(self.params))
+        if self.discrete_columns.any():
+            form = family.form._replace(most_on_lattice=DISCRETE_ON_LATTICE)
+            laws = tuple(law.but(form=form) if isinstance(law, Hosted) else law for law in laws)
+        base = Mixture(np.log(self.shares), laws) if len(laws) > 1 else laws[0]
+        return Mapped(base, (*self.tempered, *self.maps(x)))
+
+    def predictive(self, x: np.ndarray | None = None, wrap: Wrap = Hosted) -> Law:
+        """Compose the law that answers users: :meth:`at`, or the even mixture of the draws'."""
+        return (
+            Pooled.of([own.at(x, wrap) for own in self.draws]) if self.draws else self.at(x, wrap)
+        )

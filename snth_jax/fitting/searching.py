@@ -1,0 +1,97 @@
+"""Runs the engine's one search on a plan's rows, for a single law and a mixture alike."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from snth_jax.estimation import coordinates, search, starts
+from snth_jax.estimation.optimizer import DENSE_LIMIT
+from snth_jax.estimation.parts import of_each
+from snth_jax.estimation.points import Point, taken
+from snth_jax.estimation.rows import Rows
+from snth_jax.estimation.search import Attempt, Starts
+from snth_jax.estimation.status import Status
+from snth_jax.fitting import shrinking
+from snth_jax.fitting.outcome import Outcome
+from snth_jax.fitting.plan import Plan
+from snth_jax.runtime import driver, processes
+from snth_jax.runtime.blocks import on_device
+from snth_jax.special.arrays import on_host
+
+# A mixture's program has room for spare components, so that several counts share it.
+_ROOMS = (4, 8)
+_MOST_SHRUNK_ROOM = 4000  # coordinates; up to there, spare ones cost less than another program
+
+
+def searched(
+    plan: Plan, points: Starts | Callable[[Rows], Starts], attempt: Attempt | None = None
+) -> Outcome:
+    """Search from these starts to the end. They may be chosen once the rows are laid out.
+
+    A mixture's outcome holds an ``attempt``, with which a later search can go on.
+    """
+    model, rows = (
+        plan.model,
+        on_device(plan.rows(plan.problem.form.points, plan.is_ready_for_holes)),
+    )
+    points = points if isinstance(points, Starts) else points(rows)
+    cast = jax.tree.map(lambda a: on_host(a, plan.problem.dtype), points.points)
+    if attempt is None and plan.components > 1:
+        attempt = search.attempt_from(model, rows, taken(cast, 0))
+    result = driver.run_search(model, rows, points._replace(points=cast), plan.options, attempt)
+    if plan.on_sample:  # each process has searched alone, and all must take the same next step
+        result = processes.of_first(plan.data.mesh, result)
+    point, status = result.found.best.point, Status(int(result.found.status))
+    values = point.values | of_each(plan.table.parts, "settled", point.values)
+    return Outcome(plan, point._replace(values=values), status, bool(result.penalized), result)
+
+
+def lifted(plan: Plan, point: Point) -> Point:
+    """Move a point's parameters off their bounds, which a search could not leave."""
+    values = point.values | of_each(plan.table.parts, "lifted", point.values)
+    return Point(point.log_shares, starts.lifted(plan.problem.form, point.members), values)
+
+
+def _with_room(plan: Plan, point: Point) -> Point:
+    """Follow a mixture's members with spare copies."""
+    count = plan.components
+    each = coordinates.dimension(point) / len(point.log_shares)
+    most = _MOST_SHRUNK_ROOM if plan.shrink else DENSE_LIMIT
+    slots = np.arange(next((r for r in _ROOMS if r >= count and r * each <= most), count))
+    log_shares, members = taken(point[:2], slots % count)
+    return Point(on_host(np.where(slots < count, log_shares, -np.inf)), members, point.values)
+
+
+def searched_from(plan: Plan, points: list[Point], attempt: Attempt | None = None) -> Outcome:
+    """Search from just these points, in the shapes that the plan's other searches have."""
+    points = [lifted(plan, point) for point in points]
+    if plan.components > 1:
+        return searched(plan, starts.listed([_with_room(plan, points[0])], 1), attempt)
+    return searched(
+        plan, starts.listed(points, shrinking.MOST_STARTS if plan.shrink else starts.MOST)
+    )
+
+
+def going_on(
+    plan: Plan, before: Outcome, explore: bool = False, may_give_up: bool = False
+) -> Outcome:
+    """Carry an earlier stage's point to the optimum that it leads to.
+
+    If the plan has a prior to choose, that follows the point. To ``explore`` is to try skewed
+    starts too. A mixture goes to its sample's optimum first, where it ``may_give_up`` on a flaw,
+    and keeps the curvature that it has learnt from one search to the next.
+    """
+    chosen, last = shrinking.with_prior(plan, before.point), before
+    attempt = before.search.attempt if before.search and chosen is plan else None
+    others = shrinking.skewed_starts(chosen, before.point) if explore else []
+    # Drawn values say nothing of thresholds, so those move only on the cells themselves.
+    sample_first = (
+        plan.components > 1 and plan.problem.sample_is_cheaper and not plan.data.is_discrete
+    )
+    for on_sample in [True] * sample_first + [False]:
+        if may_give_up and (last.flaw or last.status == Status.NON_FINITE):
+            return last
+        last = searched_from(chosen._replace(on_sample=on_sample), [last.point, *others], attempt)
+        attempt = last.search and last.search.attempt
+    return last if chosen is plan else last._replace(plan=shrinking.with_skews(chosen, last.point))

@@ -1,0 +1,174 @@
+"""A fit is a list of stages. Cheaper rows and simpler models go first, and each starts the next.
+
+discrete cells    all the stages on drawn rows → the cells themselves
+a mixture         a race of its starts
+shrink=True       rough turns that place a prior → the fit under it
+later parts       all the stages without them → the fit with them
+many or censored  a sample of exact rows → the rows, from the optima that could still win
+any other table   one search from all the starts
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from snth_jax.data import checks
+from snth_jax.estimation import engine, search, starts
+from snth_jax.estimation.points import Fields, Point, alone
+from snth_jax.estimation.rows import Rows
+from snth_jax.estimation.search import Starts
+from snth_jax.estimation.status import Status
+from snth_jax.fitting import mixtures, shrinking, stand_ins
+from snth_jax.fitting.outcome import Outcome, concluded
+from snth_jax.fitting.plan import Plan
+from snth_jax.fitting.searching import going_on, lifted, searched, searched_from
+from snth_jax.runtime import driver
+from snth_jax.runtime.blocks import padded
+from snth_jax.runtime.precision import precision
+from snth_jax.runtime.progress import activity
+
+_ROUGH_STEPS = 20  # of a run that only has to place the latent rows for a prior
+_SHRUNKEN = 0.01  # of a column's spread: a scale that has run away from its data
+
+
+class Stage(NamedTuple):
+    """A plan, and the function that fits it given the outcome of the stage before."""
+
+    plan: Plan
+    run: Callable[..., Outcome]
+
+
+def _with_guess(points: Starts, guess: Point | None) -> Starts:
+    return points if guess is None else starts.with_guess(points, guess)
+
+
+def _explored(plan: Plan, _: None, guess: Point | None = None) -> Outcome:
+    """Search from all the starts that the sample suggests."""
+
+    def chosen(rows: Rows) -> Starts:
+        found = driver.joint_starts(plan.model, rows, plan.problem.sample, plan.options)
+        return _with_guess(found, guess)
+
+    return searched(plan, chosen)
+
+
+def _from_sample(plan: Plan, before: Outcome, guess: Point | None) -> Outcome:
+    """Follow those of a sample's optima that could still win on all the rows."""
+    assert before.search is not None
+    points = search.survivors(before.search.found, plan.problem.sample.weight.sum())
+    if plan.problem.most_intervals:  # made-up values can favour a skew that the intervals do not
+        level = starts.milder(plan.problem.form, before.point.member(0), starts.SLIGHT_SLANT)
+        points = starts.with_guess(points, alone(level, before.point.values))
+    return searched(plan, _with_guess(points, guess))
+
+
+def _from_plain(plan: Plan, before: Outcome, plain_plan: Plan, guess: Point | None) -> Outcome:
+    """Fit the later parts too. If they end below the plain fit that they contain, keep that."""
+    problem, plain = plan.problem, concluded(plain_plan, before)
+    neutral = {
+        k: v for part in problem.later_parts for k, v in part.neutral(len(plan.data.names)).items()
+    }
+    unchanged = plain._replace(plan=plan, fields=plain.fields | neutral)
+    unchanged = unchanged._replace(point=problem.point(unchanged.fields))
+    # The parts may cure what made the plain fit fail.
+    usable = (
+        plain if plain.status == Status.CONVERGED else attempt(plain_plan._replace(penalty=True))
+    )
+    if usable.status > Status.MAX_STEPS:
+        return unchanged
+    first = problem.point(usable.fields | neutral)
+    values = first.values | problem.first_values(problem.sample, problem.later_parts)[0]
+    others = [alone(own, values) for own in starts.other_skews(problem.form, first.member(0))]
+    found = concluded(plan, searched(plan, _with_guess(starts.listed([first, *others]), guess)))
+    # The penalty on the slant can trade log-likelihood away, and ties can make a search collapse.
+    is_better = found.status <= Status.MAX_STEPS and found.loglik >= plain.loglik
+    excludes_plain = any(np.any(np.abs(problem.held[k] - at) > 0) for k, at in neutral.items())
+    return found if is_better or excludes_plain else unchanged._replace(stayed_neutral=True)
+
+
+def _from_columns(plan: Plan, _: None) -> Outcome:
+    """Take a shrunk fit's first turn, from a guess and a prior that each column gives alone."""
+    point, prior = shrinking.first_guess(plan.problem)
+    return searched_from(plan._replace(prior=plan.prior or prior), [point])
+
+
+def _from_drawn(plan: Plan, before: Outcome, drawn: Plan) -> Outcome:
+    """Go on from the fit of drawn rows to the discrete cells themselves."""
+    return _from_estimates(*stand_ins.carried_over(plan, concluded(drawn, before)))
+
+
+def _from_estimates(plan: Plan, fields: Fields) -> Outcome:
+    return going_on(plan, Outcome(plan, lifted(plan, plan.problem.point(fields))))
+
+
+def _in_two_stages(plan: Plan, _: None) -> Outcome:
+    """Run the paper's quick estimator, which fits each column and then their dependence."""
+    problem = plan.problem
+    whole = padded(problem.in_units(problem.linked)[0])
+    found = engine.two_stage(plan.model, whole, plan.options, driver.HostDriver())
+    outcome = Outcome(plan, found.point, Status(int(found.status)), bool(found.penalized))
+    fields = problem.fields(found.point, False, found.params)
+    return outcome._replace(fields=fields, loglik=problem.loglik(found.loglik))
+
+
+def stages_of(plan: Plan, guess: Point | None = None) -> list[Stage]:
+    """List the stages that fit a plan. A ``guess`` is one more start, or replaces rough stages."""
+    problem = plan.problem
+    if plan.method == "two-stage":
+        return [Stage(plan, _in_two_stages)]
+    if guess is not None and (plan.data.is_discrete or plan.shrink):
+        start = Outcome(plan, lifted(plan, guess) if plan.data.is_discrete else guess)
+        return [Stage(plan, lambda plan, _: going_on(plan, start, not plan.data.is_discrete))]
+    if plan.data.is_discrete:
+        drawn = plan.on(stand_ins.drawn_rows(problem))._replace(penalty=True)
+        return [*stages_of(drawn), Stage(plan, partial(_from_drawn, drawn=drawn))]
+    if plan.components > 1:
+        return [Stage(plan, mixtures.raced)]
+    if plan.shrink:  # a prior describes the latent rows, which the fit decides; so they take turns
+        rough = plan._replace(max_steps=min(plan.max_steps, _ROUGH_STEPS))
+        once_more = [Stage(rough, going_on)] * bool(problem.later_parts)  # those move the rows
+        return [
+            Stage(rough, _from_columns),
+            *once_more,
+            Stage(plan, partial(going_on, explore=True)),
+        ]
+    if problem.later_parts:
+        plain = plan._replace(problem=problem.with_parts(problem.plain_parts))
+        return [*stages_of(plain), Stage(plan, partial(_from_plain, plain_plan=plain, guess=guess))]
+    if problem.sample_is_cheaper:
+        # A sample may lack a finite maximum that all the rows have, so it is always penalised.
+        some = plan._replace(on_sample=True, penalty=True)
+        return [Stage(some, _explored), Stage(plan, partial(_from_sample, guess=guess))]
+    return [Stage(plan, partial(_explored, guess=guess))]
+
+
+def attempt(plan: Plan, guess: Point | None = None, plain: Outcome | None = None) -> Outcome:
+    """Fit a plan, whatever the status. ``plain`` is its fit without later parts, if known."""
+    # Like compiled programs, the steps in NumPy meet overflow and NaN, which the search handles.
+    with activity("fitting"), precision(plan.problem.dtype), np.errstate(all="ignore"):
+        stages, last = stages_of(plan, guess), cast(Outcome, plain)
+        for stage in stages if plain is None else stages[-1:]:
+            last = stage.run(stage.plan, last)
+        return concluded(plan, last)
+
+
+def attempt_from(plan: Plan, fields: Fields, by_size: bool = True) -> Outcome:
+    """Find the optimum that these estimates lead to, whatever its status."""
+    with precision(plan.problem.dtype), np.errstate(all="ignore"):
+        return concluded(plan, _from_estimates(plan, fields), by_size)
+
+
+def solve(plan: Plan, guess: Point | None = None, plain: Outcome | None = None) -> Outcome:
+    """Fit a plan as :func:`attempt` does, but raise a DataError if a column's scale collapses."""
+    outcome = attempt(plan, guess, plain)
+    # The penalty keeps the slant finite unless the likelihood itself is unbounded.
+    runaway = outcome.penalized and outcome.status == Status.BOUNDARY
+    if outcome.status == Status.COLLAPSED or runaway:
+        scales = np.atleast_2d(plan.table.family.scales(outcome.fields)).min(axis=0)
+        relative = np.nan_to_num(scales / plan.problem.units.spread)
+        if not runaway or relative.min() < _SHRUNKEN:
+            raise checks.collapse_error(plan.data, relative)
+        return outcome._replace(status=Status.MAX_STEPS)
+    return outcome

@@ -1,0 +1,52 @@
+"""Says which parts a model has: those that its rows need, and those that were asked for."""
+
+from typing import Any
+
+import numpy as np
+
+from snth_jax.data import sharing
+from snth_jax.data.discrete import Discrete
+from snth_jax.data.names import listing
+from snth_jax.data.observations import Observations
+from snth_jax.errors import DataError
+from snth_jax.estimation.points import Fields
+from snth_jax.parts.base import KINDS, Part
+from snth_jax.parts.flexible import FlexibleMargins
+from snth_jax.parts.margins import Margins
+from snth_jax.parts.slopes import Slopes
+from snth_jax.parts.storage import Document, stored_discrete
+from snth_jax.parts.thresholds import Thresholds
+
+
+def margins_named(name: Any) -> type[Margins] | None:
+    """Find the kind of part that ``margins=`` asks for; None for "plain"."""
+    kinds: dict[str, type[Margins] | None] = {"plain": None, FlexibleMargins.name: FlexibleMargins}
+    kinds |= {key: kind for key, kind in KINDS.items() if issubclass(kind, Margins)}
+    if not isinstance(name, str) or name not in kinds:
+        choices = " or ".join(f'"{key}"' for key in kinds)
+        raise ValueError(f"margins must be {choices}, got {name!r}")
+    return kinds[name]
+
+
+def margins_for(kind: type[Margins], data: Observations, linked: Observations) -> Margins:
+    """Anchor margins of this kind on the ``linked`` rows. A column with levels keeps its units."""
+    center, spread = np.where(data.stepped, [[0], [1]], sharing.center_and_spread(linked))
+    return kind.about(center, spread, data.support.links())
+
+
+def in_order(margins: Margins | None, discrete: Discrete | None) -> tuple[Part, ...]:
+    """List the parts of a model, from its family towards the data."""
+    each = Slopes(), margins, Thresholds.of(discrete)
+    return tuple(part for part in each if part is not None)
+
+
+def restored(document: Document) -> tuple[tuple[Part, ...], Fields]:
+    """Read all parts and their fields from a model file."""
+    if unknown := set(document.get("parts", ())) - set(KINDS):
+        raise DataError(
+            f"it has the part {listing(sorted(unknown))}: import the module that defines that first"
+        )
+    found = dict(filter(None, (kind.restored(document) for kind in KINDS.values())))
+    margins = next((part for part in found if isinstance(part, Margins)), None)
+    fields = {name: field for own in found.values() for name, field in own.items()}
+    return in_order(margins, stored_discrete(document)), fields

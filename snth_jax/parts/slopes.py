@@ -1,0 +1,70 @@
+"""The part that shifts each row along a straight line in its covariates."""
+
+from typing import Self
+
+import numpy as np
+
+from snth_jax.estimation.points import Fields
+from snth_jax.estimation.posterior import CENTER_SPREAD
+from snth_jax.estimation.rows import Block
+from snth_jax.families.base import Parameter
+from snth_jax.laws.base import pytree
+from snth_jax.laws.mapped import Shift
+from snth_jax.parts.base import Axes, Maps, Part
+from snth_jax.parts.storage import Document
+from snth_jax.parts.units import Units
+from snth_jax.special import robust
+from snth_jax.special.arrays import Values
+from snth_jax.special.linalg import apply
+
+NAME = "coefficients"
+
+
+@pytree
+class Slopes(Part):
+    """Adds x·coefficients to each row. Every model has it, if only with no covariates."""
+
+    name, in_plain_fit = "slopes", True
+    parameters = {NAME: Parameter(2)}  # noqa: RUF012
+
+    def to_base(self, values: Fields, y: Values, design: Values) -> tuple[Values, None]:
+        return y - apply(values[NAME].T, design) if len(design) else y, None
+
+    def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
+        return (Shift(x @ fields[NAME]), *outer) if x is not None and x.size else outer
+
+    def axes(self, names: tuple[str, ...], covariate_names: tuple[str, ...]) -> Axes:
+        return {"covariate": covariate_names, "column": names}
+
+    def to_data(self, fields: Fields, units: Units) -> Fields:
+        slopes = units.whitener @ fields[NAME] * units.spread + units.trend
+        return {NAME: slopes, "loc": fields["loc"] - units.origin @ slopes}
+
+    def to_engine(self, fields: Fields, units: Units) -> Fields:
+        # Where anything is held, the units neither rotate the design nor mix a slope into loc.
+        known = np.nan_to_num(fields[NAME])
+        slopes = np.linalg.solve(units.whitener, (known - units.trend) / units.spread)
+        loc = fields["loc"] + units.origin @ known
+        return {NAME: np.where(np.isnan(fields[NAME]), np.nan, slopes), "loc": loc}
+
+    def start(self, sample: Block, units: Units) -> Fields:
+        """Least squares in the whitened design, for the columns whose units hold no trend yet."""
+        weighted = robust.tamed(sample.y) * sample.weight / sample.weight.sum()
+        return {NAME: np.asarray(sample.design @ weighted.T, float) * ~units.trend.any(axis=0)}
+
+    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
+        own = values[NAME]
+        return {NAME: own + apply(factor, steps[NAME].T).T if len(own) else own}
+
+    def penalty(self, values: Fields, weight: float, count: Values) -> float:
+        return 0.0
+
+    def log_prior(self, position: Fields) -> Values:
+        return super().log_prior(position) / CENTER_SPREAD**2
+
+    def stored(self, fields: Fields) -> Document:
+        return {NAME: fields[NAME]}
+
+    @classmethod
+    def restored(cls, document: Document) -> tuple[Self, Fields]:
+        return cls(), {NAME: document[NAME]}
