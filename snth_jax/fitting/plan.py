@@ -58,6 +58,11 @@ class Plan(NamedTuple):
         """The parameters of a single law, or of one component."""
         return self.problem.table
 
+    @property
+    def is_guarded(self) -> bool:
+        """Whether it is searched for as a mixture. One component is, once it has collapsed."""
+        return self.components > 1 or self.firm_guard
+
     def on(self, data: Observations) -> "Plan":
         """Make the same plan for other rows, which choose their own prior."""
         return self._replace(problem=self.problem.on(data), prior=None, shrinkage=None)
@@ -76,7 +81,7 @@ class Plan(NamedTuple):
         """All that its objective depends on, besides the rows."""
         own = Setting(self.problem.engine_held, self.table.parts, self.prior)
         own = jax.tree.map(lambda a: on_host(a, self.problem.dtype), own)
-        if self.components < 2:
+        if not self.is_guarded:
             return own
         guard = guards.guard_of(self.problem, self.components, self.shrink, self.firm_guard)
         return own._replace(guard=guard)
@@ -84,7 +89,7 @@ class Plan(NamedTuple):
     @property
     def options(self) -> Options:
         """The setting, the penalty, and how hard a search works."""
-        is_mixture = self.components > 1
+        is_mixture = self.is_guarded
         options = limits.options_of(self.setting, is_mixture or self.penalty, self.max_steps)
         steps, retries = self.max_steps, RETRIES
         slack = _ROUGH_SLACK * (self.shrink or self.problem.form.points == PROPAGATED)
@@ -99,7 +104,7 @@ class Plan(NamedTuple):
     @property
     def is_ready_for_holes(self) -> bool:
         """Whether its search is cheap enough to compile for holes too, just in case."""
-        is_plain = self.components < 2 and not self.shrink and not self.problem.later_parts
+        is_plain = not (self.is_guarded or self.shrink or self.problem.later_parts)
         return is_plain and self.table.family.is_ready_for_holes
 
     def rows(self, points: int, ready_for_holes: bool = False) -> Rows:
@@ -107,7 +112,7 @@ class Plan(NamedTuple):
         problem, mesh = self.problem, self.data.mesh
         if self.on_sample:
             some = problem.sample
-            if self.components > 1:  # a guard then has the same strength as on all the rows
+            if self.is_guarded:  # a guard then has the same strength as on all the rows
                 some = some._replace(
                     weight=some.weight * self.data.weights.sum() / some.weight.sum()
                 )

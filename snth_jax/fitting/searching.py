@@ -37,7 +37,7 @@ def searched(
     )
     points = points if isinstance(points, Starts) else points(rows)
     cast = jax.tree.map(lambda a: on_host(a, plan.problem.dtype), points.points)
-    if attempt is None and plan.components > 1:
+    if attempt is None and plan.is_guarded:
         attempt = search.attempt_from(model, rows, taken(cast, 0))
     result = driver.run_search(model, rows, points._replace(points=cast), plan.options, attempt)
     if plan.on_sample:  # each process has searched alone, and all must take the same next step
@@ -66,7 +66,7 @@ def _with_room(plan: Plan, point: Point) -> Point:
 def searched_from(plan: Plan, points: list[Point], attempt: Attempt | None = None) -> Outcome:
     """Search from just these points, in the shapes that the plan's other searches have."""
     points = [lifted(plan, point) for point in points]
-    if plan.components > 1:
+    if plan.is_guarded:
         return searched(plan, starts.listed([_with_room(plan, points[0])], 1), attempt)
     return searched(
         plan, starts.listed(points, shrinking.MOST_STARTS if plan.shrink else starts.MOST)
@@ -86,9 +86,7 @@ def going_on(
     attempt = before.search.attempt if before.search and chosen is plan else None
     others = shrinking.skewed_starts(chosen, before.point) if explore else []
     # Drawn values say nothing of thresholds, so those move only on the cells themselves.
-    sample_first = (
-        plan.components > 1 and plan.problem.sample_is_cheaper and not plan.data.is_discrete
-    )
+    sample_first = plan.is_guarded and plan.problem.sample_is_cheaper and not plan.data.is_discrete
     for on_sample in [True] * sample_first + [False]:
         if may_give_up and (last.flaw or last.status == Status.NON_FINITE):
             return last

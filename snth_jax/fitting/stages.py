@@ -124,7 +124,7 @@ def stages_of(plan: Plan, guess: Point | None = None) -> list[Stage]:
     if plan.data.is_discrete:
         drawn = plan.on(stand_ins.drawn_rows(problem))._replace(penalty=True)
         return [*stages_of(drawn), Stage(plan, partial(_from_drawn, drawn=drawn))]
-    if plan.components > 1:
+    if plan.is_guarded:
         return [Stage(plan, mixtures.raced)]
     if plan.shrink:  # a prior describes the latent rows, which the fit decides; so they take turns
         rough = plan._replace(max_steps=min(plan.max_steps, _ROUGH_STEPS))

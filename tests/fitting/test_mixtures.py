@@ -220,3 +220,13 @@ def test_the_gradient_is_that_of_the_row_likelihood(batch, rng):
     expected = jax.jit(jax.value_and_grad(by_rows))(at)
     for pair in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         np.testing.assert_allclose(*pair, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*of its values tied")
+def test_one_component_that_collapses_gets_the_firm_guard():
+    y = np.repeat([[1.0, 3], [2, 1], [3, 3], [4, 1]], [13, 4, 4, 4], axis=0)
+    with pytest.warns(sj.FitWarning, match="firm penalty"):
+        fit = sj.fit_mixture(y, 1)
+    assert fit.loglik == pytest.approx(fit.log_prob().sum())
+    assert np.isfinite(fit.stderr.loc).all()
