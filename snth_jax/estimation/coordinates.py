@@ -18,7 +18,7 @@ from snth_jax.estimation.parts import of_each
 from snth_jax.estimation.points import Fields, Member, Point, for_members, taken
 from snth_jax.estimation.settings import Held, Model, Setting, hold
 from snth_jax.kernels.params import Params
-from snth_jax.special.arrays import namespace
+from snth_jax.special.arrays import namespace, on_host
 from snth_jax.special.linalg import apply, inverse_factor, row_norms
 from snth_jax.special.shapes import Coordinates, Matrix, Tails
 
@@ -44,6 +44,12 @@ def _split(anchor: Point, x: Coordinates) -> tuple[Fields, Array]:
     for name, value in sorted(anchor.values.items()):
         steps[name], start = x[start : start + value.size].reshape(value.shape), start + value.size
     return steps, x[start:].reshape(len(anchor.log_shares), -1)
+
+
+def tail_positions(anchor: Point) -> np.ndarray:
+    """Say which coordinates move the members' tails, in the shape of those tails."""
+    first, last = np.cumsum(_widths(anchor))[1:3]
+    return np.asarray(_split(anchor, on_host(np.arange(dimension(anchor))))[1][:, first:last])
 
 
 def _shares(anchor: Point) -> Array:

@@ -129,7 +129,15 @@ def _can_concentrate(model: Model, rows: Rows, point: Point) -> bool:
     """Whether Ω may have its closed form, which needs a single law and complete rows."""
     others_may_be_empty = all(g.used is not None and g.blocks.censoring is None for g in rows[1:])
     is_usual = not (model.natural or point.is_mixture)
-    return model.form.concentrates and is_usual and others_may_be_empty
+    has_complete = rows[0].blocks.unknown is None
+    return model.form.concentrates and is_usual and has_complete and others_may_be_empty
+
+
+def with_free_scatter(model: Model, rows: Rows, point: Point) -> Model:
+    """On the host: the model whose objective has Ω among its coordinates, on these rows."""
+    if _can_concentrate(model, rows, point) and not any(group.used for group in rows[1:]):
+        return model._replace(form=model.form._replace(concentrates=False))
+    return model
 
 
 def start_run(model: Model, rows: Rows, anchor: Point) -> Run:

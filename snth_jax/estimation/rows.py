@@ -62,7 +62,7 @@ class Group(NamedTuple):
     placement: Placement = Placement()
 
 
-Rows = tuple[Group, ...]  # the complete rows come first
+Rows = tuple[Group, ...]  # any group of complete rows comes first
 
 
 def with_holes(block: Any) -> Block:
@@ -149,7 +149,8 @@ def total(function: Callable[[Block], Any], rows: Rows) -> Any:
 
 def can_keep_latent(group: Group) -> bool:
     """Whether that pays. With a fixed number of blocks, the compiler shares what it can itself."""
-    return group.used is not None and group.blocks.y.size <= _KEPT_CELLS
+    is_complete = group.blocks.unknown is None
+    return is_complete and group.used is not None and group.blocks.y.size <= _KEPT_CELLS
 
 
 def room_for_latent(rows: Rows) -> Any:

@@ -217,18 +217,23 @@ def has_had(state: Search, share: Share) -> Flag:
 def advance(
     model: Model, rows: Rows, starts: Starts, options: Options, state: Search, share: Share
 ) -> Search:
-    """Continue the search until it is done, or has had its ``share``."""
+    """Continue the search until it is done, or has had its ``share``.
+
+    A run that takes the share's last evaluation is left as it stands, even if it has ended.
+    """
     count, begun, budget = weight_of(rows), state.steps, share.steps
 
     def one_run(carry: tuple[Search, Flag]) -> tuple[Search, Flag]:
-        state = carry[0]
+        state, is_wanted = carry
         anchor, course = state.attempt.anchor, state.course
         penalty = jnp.where(course.penalized, 1.0, _brake(state, options, count))
         descend = objective.step_around(model, options.setting, rows, count, anchor, penalty)
         exploring = course.phase == Phase.EXPLORING
 
         def going(carry: tuple[Run, Count, Scalar, Any]) -> Flag:
-            return (carry[1] == Ending.RUNNING) & (course.steps + carry[0].steps - begun < budget)
+            # Under vmap, this loop also runs for lanes that are done.
+            has_budget = course.steps + carry[0].steps - begun < budget
+            return (carry[1] == Ending.RUNNING) & has_budget & is_wanted
 
         def step(carry: tuple[Run, Count, Scalar, Any]) -> tuple[Run, Count, Scalar, Any]:
             (run, room), mark = descend(carry[0], carry[3]), carry[2]
@@ -241,7 +246,7 @@ def advance(
         run, ending, mark, _ = lax.while_loop(going, step, first)
         paused = state._replace(attempt=Attempt(run, anchor, ending, mark))
         state = lax.cond(
-            ending == Ending.RUNNING,
+            (ending == Ending.RUNNING) | (paused.steps - begun >= budget),
             lambda: paused,
             lambda: _transition(model, rows, starts, options, count, paused, share.stride),
         )

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from snth_jax.estimation import coordinates, search, starts
-from snth_jax.estimation.optimizer import DENSE_LIMIT
+from snth_jax.estimation import coordinates, objective, search, starts
+from snth_jax.estimation.optimizer import DENSE_LIMIT, Run
 from snth_jax.estimation.parts import of_each
 from snth_jax.estimation.points import Point, taken
 from snth_jax.estimation.rows import Rows
@@ -24,6 +24,10 @@ _ROOMS = (4, 8)
 _MOST_SHRUNK_ROOM = 4000  # coordinates; up to there, spare ones cost less than another program
 
 
+def _rows(plan: Plan) -> Rows:
+    return on_device(plan.rows(plan.problem.form.points, plan.is_ready_for_holes))
+
+
 def searched(
     plan: Plan, points: Starts | Callable[[Rows], Starts], attempt: Attempt | None = None
 ) -> Outcome:
@@ -31,10 +35,7 @@ def searched(
 
     A mixture's outcome holds an ``attempt``, with which a later search can go on.
     """
-    model, rows = (
-        plan.model,
-        on_device(plan.rows(plan.problem.form.points, plan.is_ready_for_holes)),
-    )
+    model, rows = plan.model, _rows(plan)
     points = points if isinstance(points, Starts) else points(rows)
     cast = jax.tree.map(lambda a: on_host(a, plan.problem.dtype), points.points)
     if attempt is None and plan.is_guarded:
@@ -63,14 +64,34 @@ def _with_room(plan: Plan, point: Point) -> Point:
     return Point(on_host(np.where(slots < count, log_shares, -np.inf)), members, point.values)
 
 
-def searched_from(plan: Plan, points: list[Point], attempt: Attempt | None = None) -> Outcome:
-    """Search from just these points, in the shapes that the plan's other searches have."""
-    points = [lifted(plan, point) for point in points]
+def _as_starts(plan: Plan, points: list[Point]) -> Starts:
+    """List points in the shapes that the plan's other searches have."""
     if plan.is_guarded:
-        return searched(plan, starts.listed([_with_room(plan, points[0])], 1), attempt)
-    return searched(
-        plan, starts.listed(points, shrinking.MOST_STARTS if plan.shrink else starts.MOST)
-    )
+        return starts.listed([_with_room(plan, points[0])], 1)
+    return starts.listed(points, shrinking.MOST_STARTS if plan.shrink else starts.MOST)
+
+
+def searched_from(plan: Plan, points: list[Point], attempt: Attempt | None = None) -> Outcome:
+    """Search from just these points."""
+    return searched(plan, _as_starts(plan, [lifted(plan, point) for point in points]), attempt)
+
+
+def probe_of(plan: Plan, point: Point, penalized: bool) -> Callable[[Point, np.ndarray], Run]:
+    """Make a function that evaluates the objective at coordinates around an anchor like ``point``.
+
+    It uses the program that the plan's search has compiled. Spare members come last in its answer.
+    """
+    rows, points, options = _rows(plan), _as_starts(plan, [point]), plan.options
+    model = objective.with_free_scatter(plan.model, rows, point)
+    state = search.begin(model, rows, points, on_host(penalized))
+
+    def probe(anchor: Point, x: np.ndarray) -> Run:
+        run = state.attempt.run._replace(x=np.pad(x, (0, len(state.attempt.run.x) - len(x))))
+        anchor = _with_room(plan, anchor) if plan.is_guarded else anchor
+        own = state._replace(attempt=state.attempt._replace(run=run, anchor=anchor))
+        return driver.evaluated(model, rows, points, options, own)
+
+    return probe
 
 
 def going_on(

@@ -1,35 +1,28 @@
 """The covariance of the estimates, from the observed or expected information, or the sandwich."""
 
 from dataclasses import replace
-from functools import partial
-from itertools import chain
-from typing import Any
 
 import jax
 import numpy as np
 
-from snth_jax.estimation import coordinates, curvature
-from snth_jax.estimation.forms import SEARCH_POINTS
+from snth_jax.estimation import curvature
 from snth_jax.estimation.rows import Block, Rows
 from snth_jax.families.base import components_of
 from snth_jax.fitting.model import FittedModel, on_bound, source_of, whole_source_of
 from snth_jax.fitting.problem import Problem
+from snth_jax.inference import curvatures
 from snth_jax.inference.bootstrap import simulated
 from snth_jax.laws.bounds import Warp
-from snth_jax.runtime import batching
-from snth_jax.runtime.blocks import SHARED_ROWS, in_shared_blocks, is_short, on_device
+from snth_jax.runtime.blocks import in_shared_blocks
 from snth_jax.runtime.precision import precision
-from snth_jax.runtime.progress import activity, counting
+from snth_jax.runtime.progress import activity
 from snth_jax.special.arrays import on_host
 
 KINDS = ("observed", "expected", "sandwich")
 # In whitened coordinates, a standard error above 30 is no standard error.
 _LEAST_INFORMATION = 1e-3
-_POINTS = 128  # for each censored row: second derivatives need more than the search's
 _MOST_PARAMETERS = 25_000  # a matrix of more takes over 5 GB; 200 columns have 20,700
 _EXPECTATION_ROWS = 1 << 17  # where there is no rule; standard errors then err by about 1%
-_BRIEF_COLUMNS = 3  # with at most 15 parameters
-_COLUMNS_AT_ONCE = 64  # between two updates of the progress line
 
 
 def why_none(fit: FittedModel) -> str | None:
@@ -86,13 +79,6 @@ def _expected(fit: FittedModel, problem: Problem, jacobian: np.ndarray) -> np.nd
     return weights.sum() * own.T @ information @ own + spread
 
 
-def _is_brief(problem: Problem) -> bool:
-    """Whether the information is too little work to repay optimising its program."""
-    rows, columns = problem.data.y.shape
-    plain = not (problem.later_parts or problem.most_intervals or problem.data.covariates.size)
-    return plain and rows <= SHARED_ROWS and columns <= _BRIEF_COLUMNS
-
-
 def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     _, plan, point = (whole_source_of if kind == "expected" else source_of)(
         fit, f"the {kind} covariance"
@@ -113,28 +99,15 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
             "the expected information needs exact cells, and some of these are censored, discrete "
             'or on a bound: use kind="observed"'
         )
-    model, count = plan.model, coordinates.dimension(point)
-    if model.form.points == SEARCH_POINTS and problem.most_intervals:
-        model = model._replace(form=model.form._replace(points=_POINTS))
     optimum = curvature.Optimum(point, plan.setting, on_host(fit.record.penalized))
-    rows = plan.rows(model.form.points)
-
-    def columns(task: Any, rows: Rows) -> list:
-        brief = _is_brief(problem) and is_short(rows) and not point.is_mixture
-        along = partial(batching.run, task, model, on_device(rows), optimum, brief=brief)
-        pieces = np.array_split(np.eye(count), -(-count // _COLUMNS_AT_ONCE))
-        return list(chain(*counting("standard errors", partial(batching.together, along), pieces)))
-
-    products, changes = zip(*columns(curvature.hessian_column, rows), strict=True)
-    jacobian, information = _jacobian(fit, problem, list(changes)), np.stack(products)
+    information, changes = curvatures.observed(plan, optimum)
+    jacobian = _jacobian(fit, problem, changes)
     if kind == "expected" and (fit.record.n_missing or problem.later_parts or fit.is_mixture):
-        information = np.stack(columns(curvature.score_column, _imagined_rows(fit, problem)))
+        information = curvatures.of_scores(plan, optimum, _imagined_rows(fit, problem))
     elif kind == "expected":
         information = _expected(fit, problem, jacobian)
     elif plan.prior is not None:  # its covariance comes from these same rows, and tells nothing new
-        own = coordinates.stiffened(
-            point, on_host(np.ones(count)), plan.prior.rows / fit.record.nobs
-        )
+        own = curvatures.stiffness(plan, point)
         information = information * np.outer(own, own)
     if not np.isfinite(information).all():
         return np.full((len(jacobian),) * 2, np.nan)
@@ -145,7 +118,7 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     loads = jacobian @ vectors
     unknown = np.linalg.norm(loads[:, flat], axis=1) > 0.02 * np.linalg.norm(loads, axis=1)
     influence = loads[:, ~flat] / values[~flat] @ vectors[:, ~flat].T
-    middle = np.stack(columns(curvature.score_column, rows)) if kind == "sandwich" else information
+    middle = curvatures.of_scores(plan, optimum) if kind == "sandwich" else information
     matrix = influence @ middle @ influence.T
     matrix = matrix / 2 + matrix.T / 2
     unknown |= fit.record.fixed | on_bound(fit)

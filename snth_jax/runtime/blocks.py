@@ -29,6 +29,7 @@ from snth_jax.special.arrays import on_host, power_of_two
 
 SHARED_ROWS = 8192  # up to so many rows share a program; beyond, the capacity doubles
 SHARED_COLUMNS = 8  # with more, a program that also takes holes would slow complete tables down
+_FEW_COMPLETE_CELLS = 4096  # so few gain less from a quicker group than its compiling costs
 _SMALL_BLOCK = 256  # rows: smaller blocks cost more in overhead than they save in padding
 _LATTICE_BLOCK = 2048  # points in a block of censored rows
 _SHARED_CENSORED_ROWS = 2048  # fewer than other rows, since each holds much more
@@ -92,17 +93,22 @@ def _group(block: Block, table_rows: int, mesh: Mesh | None, points: int = 1) ->
 def in_shared_blocks(whole: Block, ready_for_holes: bool = False, mesh: Mesh | None = None) -> Rows:
     """The complete rows, and any with NaN cells.
 
-    A small table on one CPU that is ``ready_for_holes`` has the group for them even if it is empty.
+    Each group adds to the time that compiling takes, so a few complete rows join the others.
+    But a small table on one CPU that is ``ready_for_holes`` has both groups, even if empty.
     """
     (columns, rows), holes = whole.y.shape, np.isnan(whole.y).sum(axis=0)
     ready_for_holes &= mesh is None and not layout.is_accelerator()
     ready_for_holes &= 1 < columns <= SHARED_COLUMNS and rows <= SHARED_ROWS
     if not processes.largest(mesh, holes.any()) and not ready_for_holes:
         return (_group(whole, rows, mesh),)
+    count = np.sum(holes == 0)
+    are_many = 2 * count > rows and count * columns > _FEW_COMPLETE_CELLS
+    stand_apart = ready_for_holes or processes.largest(mesh, are_many)
     # Sorted, because each block works for as long as its row with the most holes.
-    order = np.split(np.argsort(holes, kind="stable"), [np.sum(holes == 0)])
+    order = np.split(np.argsort(holes, kind="stable"), [count * stand_apart])
     complete, holed = (jax.tree.map(lambda a, k=some: a[..., k], whole) for some in order)
-    return _group(complete, rows, mesh), _group(with_holes(holed), rows, mesh)
+    last = _group(with_holes(holed), rows, mesh)
+    return (_group(complete, rows, mesh), last) if stand_apart else (last,)
 
 
 def _merged(block: Block, ends: np.ndarray) -> tuple[Block, np.ndarray]:
@@ -129,7 +135,8 @@ def with_censored_group(
     two_sided = processes.largest(mesh, np.any(np.isfinite(ends).all(axis=0) & (ends[0] < ends[1])))
     shift = np.arange(len(some.weight)) % _SHIFTS
     block = with_intervals(some, ends, slots, shift, two_sided=bool(two_sided))
-    return *in_shared_blocks(plain, mesh=mesh), _group(block, len(counts), mesh, points)
+    others = in_shared_blocks(plain, mesh=mesh) if processes.largest(mesh, plain.y.size) else ()
+    return *others, _group(block, len(counts), mesh, points)
 
 
 def rows_in(rows: Any) -> int:

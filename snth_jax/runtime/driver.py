@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from snth_jax.estimation import engine, fallback, lanes, search, starts
+from snth_jax.estimation.optimizer import Run
 from snth_jax.estimation.points import stacked, taken
 from snth_jax.estimation.rows import Block, Rows, batch_of
-from snth_jax.estimation.search import Attempt, Starts
+from snth_jax.estimation.search import Attempt, Search, Starts
 from snth_jax.estimation.settings import Model, Options
 from snth_jax.estimation.status import Penalty
 from snth_jax.runtime import batching, compiling, processes
@@ -18,6 +19,7 @@ from snth_jax.runtime.blocks import in_shared_blocks, is_short
 from snth_jax.runtime.lanes import HostSearch, suits_lanes
 from snth_jax.runtime.progress import activity, counting
 from snth_jax.runtime.threads import interruptibly, side_by_side
+from snth_jax.special.arrays import as_count
 
 _COLUMNS_AT_ONCE = 16  # between two updates of the progress line
 _BATCHED_LANES = 8  # most rounds have no more starts
@@ -72,3 +74,10 @@ def run_search(
             return interruptibly(lambda: batching.run(*arguments, runs=width * members))
         host = HostSearch(model, rows, points, options, shown)
         return fallback.finish(model, rows, points, options, host.advance, attempt)
+
+
+def evaluated(model: Model, rows: Rows, points: Starts, options: Options, state: Search) -> Run:
+    """Evaluate the objective at a fresh run's point, by the program that searches on a CPU."""
+    once = search.WHOLE._replace(steps=as_count(1))
+    arguments = search.advance, model, rows, points, options, state, once
+    return batching.run(*arguments, one_core=is_short(rows)).attempt.run
