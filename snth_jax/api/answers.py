@@ -16,6 +16,7 @@ class Answers:
 
     _model: FittedModel
 
+    @property
     def _scoring_model(self) -> FittedModel:
         """The model whose density is given."""
         return self._model
@@ -43,7 +44,7 @@ class Answers:
             >>> round(float(r.log_prob().sum()), 3)
             -721.758
         """
-        model = self._scoring_model()
+        model = self._scoring_model
         return rows.log_prob(model, rows.rows_of(model, data, covariates))
 
     def predict(self, covariates: Any = None, statistic: str | float = "mean") -> np.ndarray:

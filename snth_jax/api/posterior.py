@@ -12,7 +12,7 @@ from snth_jax.data import matching
 from snth_jax.errors import FitWarning, import_extra
 from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel, whole_source_of
-from snth_jax.fitting.tempering import tempered
+from snth_jax.fitting.tempering import borrowed, tempered
 from snth_jax.inference import bootstrap, sampling
 from snth_jax.inference.sampling import Chains
 from snth_jax.output import posterior_summary, state
@@ -61,9 +61,9 @@ class Posterior(Answers):
         law, fields = self._fit.law, {name: own[index] for name, own in self._chains.fields.items()}
         # A tempered tail starts at a residual, which is measured from a typical row's shift.
         moved = self._typical_covariates @ (law.values["coefficients"] - fields["coefficients"])
-        tails = tuple(replace(tail, start=tail.start + moved) for tail in law.tempered)
-        drawn = FittedLaw.of(law.table, fields, law.support, law.discrete, tails, law.cushions)
-        return replace(self._fit, law=drawn)
+        drawn = FittedLaw.of(law.table, fields, law.support, law.discrete, (), law.cushions)
+        tails = tuple(borrowed(tail, law, drawn, moved) for tail in law.tempered)
+        return replace(self._fit, law=replace(drawn, tempered=tails))
 
     @cached_property
     def _typical_covariates(self) -> np.ndarray:
@@ -81,13 +81,15 @@ class Posterior(Answers):
     def _pooling(self, most: int) -> FittedModel:
         """The fit in whose place so many evenly spread draws answer."""
         chosen = robust.subsample(self._chains.diverging.size, most)
-        return self._fit.with_law(draws=tuple(self._with_means(index).law for index in chosen))
+        each = counting("preparing the draws", self._with_means, chosen.tolist())
+        return self._fit.with_law(draws=tuple(own.law for own in each))
 
     @cached_property
     def _model(self) -> FittedModel:  # type: ignore[override]
         return self._pooling(_PREDICTING)
 
-    def _scoring_model(self) -> FittedModel:
+    @cached_property
+    def _scoring_model(self) -> FittedModel:  # type: ignore[override]
         return self._pooling(_SCORING)
 
     def _drawing_model(self, seed: int) -> FittedModel:

@@ -25,6 +25,8 @@ from snth_jax.runtime.chunks import in_chunks, padded_draws
 from snth_jax.runtime.precision import precision
 from snth_jax.special.arrays import on_host
 
+_NODES_COST = 16 * quadrature.NODES  # values that one column's nodes hold at once
+
 
 def _answer(method: str, _: None, asked: tuple[Any, ...]) -> Any:
     return getattr(asked[0], method)(*asked[1:])
@@ -32,6 +34,10 @@ def _answer(method: str, _: None, asked: tuple[Any, ...]) -> Any:
 
 def _given(_: None, law: FamilyLaw, y: Array) -> Law:
     return law.given(Cells(y))
+
+
+def _nodes(_: None, __: None, columns: FamilyLaw) -> tuple[Array, Array]:
+    return columns.each(columns.univariate.nodes)
 
 
 def _draws(count: int, words: Array, law: FamilyLaw) -> Array:
@@ -108,8 +114,12 @@ class Hosted(Law):
         return self.law.tail_indices()
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        log_mass, sign, weights = (a.reshape(-1, *[1] * rank) for a in quadrature.RULES[0])
-        return self.quantile(log_mass, sign), weights
+        """Of one law, which is given no cells. Laws for each row use :class:`Sampling`."""
+        (size,) = self.shape
+        columns = self._cell_by_cell(np.zeros(size))[0][0]
+        found = in_chunks(_nodes, None, None, columns, _NODES_COST)
+        values, weights = (a.T.reshape(-1, *[1] * (rank - 1), size) for a in found)
+        return values, weights
 
     def _computed(self, method: str) -> np.ndarray:
         if len(self.shape) > 1:

@@ -5,9 +5,10 @@ It has hundreds of components, so its quantiles come from draws unless they lie 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
+import jax
 import numpy as np
 
 from snth_jax.fitting.hosted import ask_each
@@ -16,6 +17,7 @@ from snth_jax.laws.discrete import ToIntervals
 from snth_jax.laws.keys import RowKey
 from snth_jax.laws.mapped import Mapped
 from snth_jax.laws.mixture import Mixture
+from snth_jax.runtime.progress import activity
 from snth_jax.special.roots import mixture_quantile
 
 # Draws from each law for a quantile, at one row of covariates and at several. With 256 laws the
@@ -35,6 +37,11 @@ def _level(log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
 
 def _is_far(level: np.ndarray, limit: float) -> bool:
     return bool(np.any(np.minimum(level, 1 - level) < limit))
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    (own, kind), (others, other_kind) = jax.tree.flatten(first), jax.tree.flatten(second)
+    return kind == other_kind and all(map(np.array_equal, own, others))
 
 
 def _of_sample(ordered: np.ndarray, level: np.ndarray) -> np.ndarray:
@@ -76,6 +83,18 @@ class Pooled(Mixture):
     def of(cls, laws: Sequence[Mapped]) -> "Pooled":
         """Pool these laws."""
         return cls(np.full(len(laws), -np.log(len(laws))), tuple(laws))
+
+    def log_prob(self, cells: Cells) -> np.ndarray:
+        """An outer map that no parameter moves, such as a logarithm, is applied once for all."""
+        if not all(
+            law.maps and _are_equal(law.maps[-1], self.laws[0].maps[-1]) for law in self.laws
+        ):
+            with activity("scoring"):  # a running sum holds one table, not one for each law
+                summed = reduce(np.logaddexp, (law.log_prob(cells) for law in self.laws))
+            return summed - np.log(len(self.laws))
+        cells, log_slope = self.laws[0].maps[-1].cells(cells)
+        inner = Pooled.of([law.but(maps=law.maps[:-1]) for law in self.laws])
+        return inner.log_prob(cells) + log_slope
 
     def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
         shape = np.broadcast_shapes((1, 1), self.shape)
@@ -132,13 +151,14 @@ class _PooledGiven(Law):
     @cached_property
     def _even_sample(self) -> np.ndarray:
         """Each law fills the gaps at its own probability, in an order that follows no chain."""
-        count, gaps = len(self.laws), np.isnan(self.cells.exact)
-        each = zip(
-            self.laws, (np.random.default_rng(0).permutation(count) + 0.5) / count, strict=True
-        )
-        filled = [
-            law.given(self.cells).quantile(*tail_of(np.where(gaps, q, np.nan))) for law, q in each
-        ]
+        count, gaps, filled = len(self.laws), np.isnan(self.cells.exact), []
+        levels = (np.random.default_rng(0).permutation(count) + 0.5) / count
+        # Few rows leave room for several laws in one call of a program.
+        for some in np.array_split(np.arange(count), min(len(gaps), count)):
+            laws = [self.laws[k].given(self.cells) for k in some]
+            asked = [tail_of(np.where(gaps, levels[k], np.nan)) for k in some]
+            on_base = ask_each("quantile", [law.base for law in laws], asked)
+            filled += [law.to_data(x) for law, x in zip(laws, on_base, strict=True)]
         return np.sort(filled, axis=0)
 
     def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:

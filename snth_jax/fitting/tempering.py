@@ -12,6 +12,7 @@ import numpy as np
 from snth_jax.data import sharing
 from snth_jax.data.intervals import ends_of, typical
 from snth_jax.data.observations import Observations
+from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel
 from snth_jax.laws.base import Cells
 from snth_jax.laws.discrete import ToIntervals
@@ -163,6 +164,22 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
             if needed.any():
                 tails.append(replace(tail, start=np.where(needed, tail.start, sign * np.inf)))
     return fit.with_law(tempered=tuple(tails))
+
+
+@np.errstate(all="ignore")
+def borrowed(tail: TemperedTail, fitted: FittedLaw, other: FittedLaw, shift: Any) -> TemperedTail:
+    """Make a fit's tempered tail serve ``other`` parameters, whose residuals are so shifted.
+
+    The map stays as it is. So a tail that was heavier before the map is as much heavier after it.
+    """
+
+    def indices(law: FittedLaw) -> np.ndarray:
+        own = replace(law, tempered=(), cushions=()).at()
+        return np.array([own.tail_indices(), own.base.tail_indices()])[:, int(tail.sign > 0)]
+
+    # Undoing a logarithm leaves no moments, and then only the family's own index tells.
+    ratio = np.fmin.reduce(indices(other) / indices(fitted), axis=0, initial=1.0)
+    return replace(tail, start=tail.start + shift, index=tail.index * ratio)
 
 
 def cushioned(fit: FittedModel, data: Observations) -> FittedModel:

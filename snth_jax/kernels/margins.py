@@ -4,6 +4,7 @@ It standardises the column, or its logarithm or logit, bends that back towards t
 passes it through a sinh-arcsinh map. Columns run along the last axis, in NumPy or in JAX.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,9 @@ import numpy as np
 from snth_jax import migration
 from snth_jax.public import stored
 from snth_jax.special.arrays import namespace
-from snth_jax.special.roots import bisect
+from snth_jax.special.elementary import logarithm
+from snth_jax.special.roots import newton
 
-_HALVINGS = 40  # of the bracket on the arsinh scale, to 1e-9; two Newton steps do the rest
 _FAR = 60.0  # where a column that is not bent stops computing the exponential that it ignores
 _OVERFLOW_SHARE = 0.6  # of the largest exponent; the sinh-arcsinh map's values stay within half
 
@@ -56,6 +57,15 @@ def leaning_of(lower: Any, upper: Any, center: Any) -> Any:
     return xp.where(xp.isinf(upper), 0.0, xp.where(xp.isinf(lower), 1.0, between))
 
 
+def _arcsinh(t: Any) -> Any:
+    """To an absolute error of 1e-15, up to 1e300. XLA's own keeps a CPU's loop off its vectors."""
+    if (xp := namespace(t)) is np:
+        return np.arcsinh(t)
+    side = xp.where(t < 0, -1, 1).astype(t.dtype)
+    size = xp.minimum(side * t, np.finfo(t.dtype).max ** 0.975)
+    return side * logarithm(size + xp.hypot(1, size))
+
+
 def _bent(flexible: Flexible, w: Any) -> tuple[Any, Any]:
     """A mixture of the link's scale and the data's own, both with slope 1 at 0; and its slope."""
     xp, share, leaning = namespace(w, *flexible.shape), flexible.shape.bend, flexible.leaning
@@ -67,17 +77,25 @@ def _bent(flexible: Flexible, w: Any) -> tuple[Any, Any]:
     return w + share * (own - w), 1 + share * (growth * damping * damping - 1)
 
 
+def _unbent_at_most(flexible: Flexible, v: Any) -> Any:
+    """Where the link's share or the data's would give v alone, whichever lies nearer to 0."""
+    xp, share, leaning = namespace(v, *flexible.shape), flexible.shape.bend, flexible.leaning
+    own = v * flexible.spread / xp.where(share > 0, share, 1)
+    rise, fall = 1 + own * (1 - leaning), 1 - own * leaning
+    is_reached = (share > 0) & (rise > 0) & (fall > 0)
+    ratio = xp.where(is_reached, rise, 1) / xp.where(is_reached, fall, 1)
+    bent = logarithm(xp.clip(ratio, np.finfo(v.dtype).tiny, np.finfo(v.dtype).max / 4))
+    bent = bent / flexible.spread
+    straight = v / (1 - share)
+    return xp.where(is_reached & (abs(bent) < abs(straight)), bent, straight)
+
+
 def _unbent(flexible: Flexible, v: Any) -> Any:
-    xp = namespace(v, *flexible.shape)
-    fixed, target = (flexible, v) if xp is np else jax.lax.stop_gradient((flexible, v))
-
-    def is_short(middle: Any) -> Any:
-        return _bent(fixed, xp.sinh(middle))[0] < target
-
-    far = xp.arcsinh(target / (1 - fixed.shape.bend))
-    ends = bisect(is_short, xp.minimum(far, 0), xp.maximum(far, 0), _HALVINGS)
-    w = xp.sinh((ends[0] + ends[1]) / 2)
-    for _ in range(2):  # these also carry the derivatives
+    fixed, target = (flexible, v)
+    if namespace(v, *flexible.shape) is not np:
+        fixed, target = jax.lax.stop_gradient((flexible, v))
+    w = newton(partial(_bent, fixed), target, _unbent_at_most(fixed, target))
+    for _ in range(2):  # these add the last digits, and carry two derivatives
         value, slope = _bent(flexible, w)
         w = w - (value - v) / slope
     return w
@@ -88,7 +106,7 @@ def reshape(flexible: Flexible, w: Any) -> tuple[Any, Any]:
     xp, (_, asymmetry, lightness, width) = namespace(w, *flexible.shape), flexible.shape
     v, slope = _bent(flexible, w)
     t = v / width
-    rising = xp.exp(lightness * xp.arcsinh(t) - asymmetry)
+    rising = xp.exp(lightness * _arcsinh(t) - asymmetry)
     falling, level = 1 / rising, xp.cosh(asymmetry)
     x = width * ((rising - falling) / 2 + xp.sinh(asymmetry)) / (lightness * level)
     return x, slope * (rising + falling) / (2 * level * xp.hypot(1, t))
@@ -97,11 +115,10 @@ def reshape(flexible: Flexible, w: Any) -> tuple[Any, Any]:
 def unreshape(flexible: Flexible, x: Any) -> Any:
     """The inverse of :func:`reshape`."""
     xp, (_, asymmetry, lightness, width) = namespace(x, *flexible.shape), flexible.shape
-    inner = xp.arcsinh(x * lightness * xp.cosh(asymmetry) / width - xp.sinh(asymmetry))
+    inner = _arcsinh(x * lightness * xp.cosh(asymmetry) / width - xp.sinh(asymmetry))
     largest = np.log(np.finfo(inner.dtype).max) / 2
-    return _unbent(
-        flexible, width * xp.sinh(xp.clip((inner + asymmetry) / lightness, -largest, largest))
-    )
+    rising = xp.exp(xp.clip((inner + asymmetry) / lightness, -largest, largest))
+    return _unbent(flexible, width * (rising - 1 / rising) / 2)
 
 
 __getattr__ = migration.old_name  # pickles of 0.2.0 name a class that stood here

@@ -12,10 +12,8 @@ from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import tukey_h
 from snth_jax.special.batches import batch_shape
 from snth_jax.special.linalg import full_precision
-from snth_jax.special.normal import log_ndtr, truncated_isf
+from snth_jax.special.normal import log_ndtr, ndtri_exp, truncated_isf
 from snth_jax.special.shapes import Matrices, Vectors
-
-_FARTHEST = 12.5  # the normal tail beyond it underflows in float32
 
 
 def sample_latent(
@@ -72,8 +70,8 @@ def from_normal(law: Extended, normal: Array) -> Array:
 
 
 def truncated_of(normal: Array, mean: Array) -> Array:
-    """The quantile of N(mean, 1) cut off below 0 that matches a standard normal number."""
-    return truncated_isf(jnp.exp(log_ndtr(-jnp.minimum(normal, _FARTHEST))), mean)
+    """The quantile of N(mean, 1) cut off below 0 that matches a normal number, to 1e-9."""
+    return mean - ndtri_exp(log_ndtr(-normal) + log_ndtr(mean))
 
 
 def random_key(seed_and_stream: Array) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from snth_jax.kernels import quadrature
 from snth_jax.kernels.extended_t import ExtendedT
 from snth_jax.kernels.sampling import truncated_of
 from snth_jax.kernels.skew_t import given_distance
@@ -129,6 +130,16 @@ def quantile(law: ExtendedT, pair: Array) -> Scalar:
         + jnp.sqrt(law.omega[0, 0]) * sign * student.from_near_normal(v, law.inverse_df)[0]
     )
     return jnp.where(jnp.isnan(log_mass), jnp.nan, jnp.where(inside, y, -sign * jnp.inf))
+
+
+def nodes(law: ExtendedT) -> tuple[Array, Array]:
+    """Values and weights that integrate a law whose extension is 0, so that its edge lies at 0."""
+    shape = _shape(law)
+    width, reach = jnp.sqrt(1 - shape[0] ** 2), float(quadrature.REACH)
+    v, log_spacing = quadrature.around_edge(width, -reach, reach)
+    t = student.from_near_normal(v, law.inverse_df)[0]
+    weights = jax.nn.softmax(_log_density(v, shape) + log_spacing)
+    return law.loc[0] + jnp.sqrt(law.omega[0, 0]) * t, weights
 
 
 def _draw(law: ExtendedT, uniform: Array, normal: Array, log_mixing: Array) -> Array:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from snth_jax.kernels import quadrature
 from snth_jax.kernels.extended import Extended, from_latent, to_latent
 from snth_jax.special.bivariate import log_bivariate_cdf
 from snth_jax.special.elementary import log1mexp
@@ -71,6 +72,17 @@ def quantile(law: Extended, pair: Array) -> Scalar:
     x = _solve(jnp.where(inside, log_mass, -1.0), sign * law.skew[0] / deviation, law.extension)
     z = jnp.where(inside, law.shift + deviation * sign * x, -sign * jnp.inf)
     return jnp.where(jnp.isnan(log_mass), jnp.nan, from_latent(law, z)[0])
+
+
+def nodes(law: Extended) -> tuple[Array, Array]:
+    """Values and weights that integrate a law whose extension is 0, so that its edge lies at 0."""
+    deviation = law.factor[0, 0]
+    slope = law.skew[0] / deviation
+    spread = jnp.hypot(1, slope)
+    reach = quadrature.REACH / jnp.where(slope * jnp.array([-1, 1]) > 0, 1, spread)
+    t, log_spacing = quadrature.around_edge(1 / spread, -reach[0], reach[1])
+    log_weights = _log_density(spread * t, slope, jnp.zeros_like(t)) + log_spacing
+    return from_latent(law, law.shift + deviation * spread * t), jax.nn.softmax(log_weights)
 
 
 def components(law: Extended) -> Extended:

@@ -35,7 +35,7 @@ class FamilyLaw(Law):
     params: Any  # a named tuple with ``loc`` and ``event_dims``, as ``over_batch`` takes it
     form: Form
     kernels: ModuleType  # its ``marginal`` takes the params
-    univariate: ModuleType  # its ``log_tails`` and ``quantile`` take those of one column
+    univariate: ModuleType  # its ``log_tails``, ``quantile`` and ``nodes`` take one column's
     cells_at_once: int | None = None  # in those two, if they need much memory
     cell_cost: int  # about how many values the cdf of one cell holds at once
 

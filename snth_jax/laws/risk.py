@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logit, ndtri
+from jax.scipy.special import ndtri
 
 from snth_jax.laws.base import Law
 from snth_jax.special.arrays import Values, namespace
@@ -131,19 +131,21 @@ def scenarios(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[
     return losses.ravel(), (chances * shares[:, None]).ravel()
 
 
-def of_scenarios(losses: Array, chances: Array, level: Array) -> tuple[Array, Array]:
-    """The value at risk and the expected shortfall of weighted losses."""
-    order = jnp.argsort(-lax.stop_gradient(losses))
-    losses, beyond = losses[order], jnp.cumsum(chances[order])
+def of_scenarios(losses: Values, chances: Values, level: Values) -> tuple[Values, Values]:
+    """The value at risk and the expected shortfall of weighted losses, in NumPy or in JAX."""
+    xp = namespace(losses)
+    order = xp.argsort(-losses)
+    losses, beyond = losses[order], xp.cumsum(chances[order])
 
-    def mean_under(share: Array) -> Array:
+    def mean_under(share: Values) -> Values:
         """``share`` is how much of the weight lies on each loss and the larger ones."""
-        return jnp.sum(losses * jnp.diff(share, prepend=0))
+        return xp.sum(losses * xp.diff(share, prepend=0))
 
-    tiny = jnp.finfo(losses.dtype).eps
-    inside = jnp.clip((logit(jnp.clip(beyond, tiny**2, 1 - tiny)) + logit(level)) / _WINDOW, -1, 1)
+    tiny = xp.finfo(losses.dtype).eps
+    inner = xp.clip(beyond, tiny**2, 1 - tiny)
+    inside = xp.clip(xp.log(inner / (1 - inner) * (level / (1 - level))) / _WINDOW, -1, 1)
     quantile = mean_under(0.5 + inside * (0.75 - 0.25 * inside**2))
-    return quantile, mean_under(jnp.minimum(beyond / (1 - level), 1))
+    return quantile, mean_under(xp.minimum(beyond / (1 - level), 1))
 
 
 def measures(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[Array, Array]:

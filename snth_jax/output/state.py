@@ -6,7 +6,7 @@ from typing import Any
 from snth_jax import migration
 from snth_jax.data.discrete import Discrete
 from snth_jax.data.observations import Observations
-from snth_jax.estimation.points import Member, taken
+from snth_jax.estimation.points import Member, Point, taken
 from snth_jax.estimation.prior import Prior
 from snth_jax.fitting.model import FittedModel, Source
 from snth_jax.fitting.plan import Plan
@@ -31,9 +31,22 @@ def state_of(fit: FittedModel) -> dict[str, Any]:
         "plan": choices | {"fixed": plan.problem.fixed, "dtype": plan.problem.dtype},
         "keeps_tails": fit.record.keeps_tails,
         "prior": None if plan.prior is None else plan.prior._asdict(),
-        "point": point.member(0)._asdict(),
+        # Near an edge, the estimates have fewer digits than this.
+        "optimum": point._asdict() | {"members": point.members._asdict()},
     }
     return state
+
+
+def _point(source: dict[str, Any], problem: Problem, fit: FittedModel) -> Point:
+    """Read the engine's point. Version 2 kept only a single law's member, and version 1 nothing."""
+    if (own := source.get("optimum")) is not None:
+        return Point(**own | {"members": Member(**own["members"])})
+    point = problem.point(fit.law.fields)
+    if "point" not in source or point.is_mixture:
+        return point
+    return point._replace(
+        members=taken(Member(*(source["point"][k] for k in Member._fields)), None)
+    )
 
 
 def model_with(state: dict[str, Any]) -> FittedModel:
@@ -55,9 +68,6 @@ def model_with(state: dict[str, Any]) -> FittedModel:
         shrinkage=fit.record.shrinkage,
         components=fit.table.components,
     )
-    point = problem.point(fit.law.fields)
-    if "point" in source and not point.is_mixture:  # near an edge, the estimates have fewer digits
-        member = Member(*(source["point"][name] for name in Member._fields))
-        point = point._replace(members=taken(member, None))
+    point = _point(source, problem, fit)
     keeps_tails = source.get("keeps_tails", False)
     return fit.with_record(source=Source(data, plan, point), keeps_tails=keeps_tails)

@@ -14,8 +14,8 @@ from snth_jax.laws.bounds import reshaped, unreshaped
 from snth_jax.laws.mapped import ColumnMap
 from snth_jax.parts.base import Maps, Part
 from snth_jax.public import stored
-from snth_jax.special.arrays import Values, namespace
-from snth_jax.special.elementary import quick_log
+from snth_jax.special.arrays import Values
+from snth_jax.special.elementary import logarithm
 
 
 @pytree
@@ -50,7 +50,7 @@ class Margins(Part):
         own = self, {name: values[name] for name in self.parameters}
         part, values = jax.tree.map(lambda a: a[:, None], own)
         y, slope = part.reshape(values, y)
-        return y, np.log(slope) if namespace(slope) is np else quick_log(slope)
+        return y, logarithm(slope)
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
         return Reshaping(self, {name: fields[name] for name in self.parameters}), *outer

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from snth_jax.data.portfolios import amounts_of
@@ -22,27 +21,24 @@ from snth_jax.runtime.progress import counting
 _POINTS_EACH = 1024
 
 
-def _measures(_: None, *arguments: Any) -> Any:
-    return risk.measures(*arguments)
-
-
 def _scenarios(_: None, *arguments: Any) -> Any:
     return risk.scenarios(*arguments)
 
 
-def _of_scenarios(_: None, *arguments: Any) -> Any:
-    return risk.of_scenarios(*arguments)
+@np.errstate(all="ignore")
+def _measures(laws: Sequence[Law], portfolio: np.ndarray, level: np.float64) -> Any:
+    """Find both measures under the even mixture of these laws. NumPy sorts ten times faster.
 
-
-def _pooled(laws: Sequence[Law], portfolio: np.ndarray, level: np.float64) -> Any:
-    """Each law gets its own stretch of the points, which is evenly spread by itself."""
-    stretches = risk.sobol_points(len(portfolio)).reshape(-1, _POINTS_EACH, len(portfolio) + 4)
+    Of several laws, each gets its own stretch of the points, which is evenly spread by itself.
+    """
+    points = risk.sobol_points(len(portfolio))
+    stretches = np.split(points, len(points) // _POINTS_EACH if len(laws) > 1 else 1)
     each = (
         compiling.run(_scenarios, None, law, stretches[k % len(stretches)], portfolio, level)
         for k, law in enumerate(laws)
     )
     losses, chances = map(np.concatenate, zip(*each, strict=True))
-    return compiling.run(_of_scenarios, None, losses, chances / len(laws), level)
+    return risk.of_scenarios(losses, chances / len(laws), level)
 
 
 def measure(fit: FittedModel, portfolio: Any, level: Any, covariates: Any, shortfall: bool) -> Any:
@@ -62,16 +58,10 @@ def measure(fit: FittedModel, portfolio: Any, level: Any, covariates: Any, short
     cases, which = np.unique(np.hstack([held, inside]), axis=0, return_inverse=True)
 
     def measured(case: np.ndarray) -> Any:
-        laws, asked = (
-            [each.at(case[size:], pure) for each in fitted],
-            (case[:size], np.float64(level)),
-        )
-        if len(laws) > 1:
-            return _pooled(laws, *asked)
-        return compiling.run(_measures, None, laws[0], points, *asked)
+        laws = [each.at(case[size:], pure) for each in fitted]
+        return _measures(laws, case[:size], np.float64(level))
 
     with precision():
-        points = jax.device_put(risk.sobol_points(len(fit.names))) if len(fitted) == 1 else None
         found = np.array(counting("risk", measured, list(cases)))
     values = found[which.ravel()].T - np.sum(
         held * ((x - inside) @ fit.law.values["coefficients"]), axis=1

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -120,3 +121,8 @@ def log1mexp(x: Array) -> Array:
     near_zero = x > -math.log(2)
     near = jnp.log(-jnp.expm1(jnp.where(near_zero, x, -1.0)))
     return jnp.where(near_zero, near, jnp.log1p(-jnp.exp(jnp.where(near_zero, -1.0, x))))
+
+
+def logarithm(x: Array) -> Array:
+    """:func:`quick_log` in JAX, and NumPy's own on the host."""
+    return cast(Array, np.log(x)) if namespace(x) is np else quick_log(x)

@@ -1,13 +1,34 @@
-"""The root of an increasing function, by bisection, in NumPy or in JAX."""
+"""The root of an increasing function, in NumPy or in JAX."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from snth_jax.special.arrays import namespace, scan
+from snth_jax.special.arrays import namespace, scan, while_loop
 
 _HALVINGS, _FINEST = 40, 1e-6  # a quantile is then within 1e-10 of its distance from the centre
+_MOST_NEWTON_STEPS = 60  # enough even if each is only a halving
+_LAST_NEWTON_STEP = 1e-5  # as a share of the root; the error that it leaves is about its square
+
+
+def newton(function: Callable[[Any], tuple[Any, Any]], target: Any, far: Any) -> Any:
+    """Solve function(x) = target between 0 and ``far``. The function gives its value and slope.
+
+    It takes Newton's steps from ``far``, and halves the bracket where a step would leave it.
+    """
+    xp = namespace(far)
+
+    def step(state: Any) -> Any:
+        x, low, high, _, count = state
+        value, slope = function(x)
+        low, high = xp.where(value < target, x, low), xp.where(value < target, high, x)
+        moved = x - (value - target) / slope
+        moved = xp.where((moved >= low) & (moved <= high), moved, low / 2 + high / 2)
+        return moved, low, high, xp.any(abs(moved - x) > _LAST_NEWTON_STEP * abs(x)), count + 1
+
+    first = far, xp.minimum(far, 0), xp.maximum(far, 0), np.True_, np.int32(0)
+    return while_loop(lambda state: state[3] & (state[4] < _MOST_NEWTON_STEPS), step, first)[0]
 
 
 def bisect(is_short: Callable[[Any], Any], low: Any, high: Any, halvings: int) -> tuple[Any, Any]:
