@@ -119,6 +119,6 @@ def completions(form: Form, terms: Terms, block: Any) -> tuple[Any, Any]:
     """Draws (p, points, rows) of the residuals in the slots given the rest, and log-weights."""
     exact, slots = _exact(form, terms, block), block.censoring.slots
     box = _box(form, terms, block, exact)
-    draws, log_weights = boxes.weighted_draws(box, form.points, block.censoring.shift, every=True)
+    draws, log_weights = boxes.weighted_draws(box, form.points, block.censoring.shift)
     z = exact.given.filled[:, None] + jnp.einsum("kpr,knr->pnr", slots, draws[:-1])
     return form.residual(z.reshape(len(z), -1), terms.tail).reshape(z.shape), log_weights

@@ -10,7 +10,6 @@ from snth_jax.data import checks
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
 from snth_jax.estimation.endings import REVIEW_STEPS
-from snth_jax.estimation.forms import PROPAGATED
 from snth_jax.estimation.prior import Prior, Shrinkage
 from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.settings import RETRIES, Model, Options, Setting
@@ -92,7 +91,7 @@ class Plan(NamedTuple):
         is_mixture = self.is_guarded
         options = limits.options_of(self.setting, is_mixture or self.penalty, self.max_steps)
         steps, retries = self.max_steps, RETRIES
-        slack = _ROUGH_SLACK * (self.shrink or self.problem.form.points == PROPAGATED)
+        slack = _ROUGH_SLACK * (self.shrink or self.problem.is_approximate)
         if is_mixture and self.shrink:
             steps, slack = min(steps, _RENEWAL_STEPS), _MIXTURE_SLACK
             retries = self.max_steps // steps - 1 or RETRIES

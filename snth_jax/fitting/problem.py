@@ -147,6 +147,11 @@ class Problem:
             return form._replace(points=_FINE_POINTS)
         return form._replace(points=PROPAGATED if form.has_normal_boxes else SEARCH_POINTS)
 
+    @property
+    def is_approximate(self) -> bool:
+        """Whether a search integrates rows of several intervals coarsely, or by propagation."""
+        return self.most_intervals > 1 and self.form.points <= SEARCH_POINTS
+
     # The parameters.
 
     def _standardized(self, fields: Fields) -> Fields:

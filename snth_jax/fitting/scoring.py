@@ -54,14 +54,15 @@ def _take(block: Block, rows: np.ndarray) -> Block:
 def _score_intervals(form: Form, member: Member, block: Block, ends: np.ndarray, move: Move) -> Any:
     """A row's lattice depends on its cells alone, so that it scores the same in any table."""
     slots = slots_for(int(interval_counts(ends).max()), len(block.y))
-    cells = np.vstack([*np.nan_to_num(ends, nan=np.pi), block.design]).T
+    # The count comes first, so that rows with equally many intervals come to lie together.
+    cells = np.vstack([interval_counts(ends), *np.nan_to_num(ends, nan=np.pi), block.design]).T
     distinct, first, which, counts = np.unique(cells, True, True, True, axis=0)
     propagated = form.has_normal_boxes and interval_counts(ends).max() > form.most_on_lattice
     repeats = (
         np.minimum(counts, _MOST_REPEATS) if slots > 2 and not propagated else np.ones_like(counts)
     )
     source = np.repeat(np.arange(len(first)), repeats)
-    shift = np.array([zlib.crc32(row.tobytes()) % 1021 for row in distinct])[source]
+    shift = np.array([zlib.crc32(row[1:].tobytes()) % 1021 for row in distinct])[source]
     shift += np.arange(len(source)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
     rows = with_intervals(_take(block, first[source]), ends[..., first[source]], slots, shift)
     drawn = slots + (not form.has_normal_boxes)  # a t's box also draws its scale

@@ -11,6 +11,7 @@ from snth_jax.estimation.parts import of_each
 from snth_jax.estimation.points import Point, taken
 from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.search import Attempt, Starts
+from snth_jax.estimation.settings import Model
 from snth_jax.estimation.status import Status
 from snth_jax.fitting import shrinking
 from snth_jax.fitting.outcome import Outcome
@@ -24,8 +25,8 @@ _ROOMS = (4, 8)
 _MOST_SHRUNK_ROOM = 4000  # coordinates; up to there, spare ones cost less than another program
 
 
-def _rows(plan: Plan) -> Rows:
-    return on_device(plan.rows(plan.problem.form.points, plan.is_ready_for_holes))
+def _rows(plan: Plan, model: Model) -> Rows:
+    return on_device(plan.rows(model.form.points, plan.is_ready_for_holes))
 
 
 def searched(
@@ -35,7 +36,7 @@ def searched(
 
     A mixture's outcome holds an ``attempt``, with which a later search can go on.
     """
-    model, rows = plan.model, _rows(plan)
+    model, rows = plan.model, _rows(plan, plan.model)
     points = points if isinstance(points, Starts) else points(rows)
     cast = jax.tree.map(lambda a: on_host(a, plan.problem.dtype), points.points)
     if attempt is None and plan.is_guarded:
@@ -76,13 +77,16 @@ def searched_from(plan: Plan, points: list[Point], attempt: Attempt | None = Non
     return searched(plan, _as_starts(plan, [lifted(plan, point) for point in points]), attempt)
 
 
-def probe_of(plan: Plan, point: Point, penalized: bool) -> Callable[[Point, np.ndarray], Run]:
+def probe_of(
+    plan: Plan, model: Model, point: Point, penalized: bool
+) -> Callable[[Point, np.ndarray], Run]:
     """Make a function that evaluates the objective at coordinates around an anchor like ``point``.
 
-    It uses the program that the plan's search has compiled. Spare members come last in its answer.
+    For the plan's own ``model`` its search has compiled the program already. Any spare members come
+    last in the answer.
     """
-    rows, points, options = _rows(plan), _as_starts(plan, [point]), plan.options
-    model = objective.with_free_scatter(plan.model, rows, point)
+    rows, points, options = _rows(plan, model), _as_starts(plan, [point]), plan.options
+    model = objective.with_free_scatter(model, rows, point)
     state = search.begin(model, rows, points, on_host(penalized))
 
     def probe(anchor: Point, x: np.ndarray) -> Run:

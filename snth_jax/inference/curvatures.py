@@ -15,8 +15,10 @@ import numpy as np
 
 from snth_jax.estimation import coordinates, curvature
 from snth_jax.estimation.curvature import Optimum
+from snth_jax.estimation.forms import SEARCH_POINTS
 from snth_jax.estimation.points import Point, stacked
 from snth_jax.estimation.rows import Rows
+from snth_jax.estimation.settings import Model
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.searching import probe_of
 from snth_jax.runtime import batching
@@ -26,6 +28,7 @@ from snth_jax.special.arrays import on_host
 
 _STEP = 1e-5  # in whitened coordinates; it balances truncation and rounding near 1e-10
 _TAIL_SHARE = 1e-3  # of a small tail: a longer step would bend the skew-t's df, its reciprocal
+_POINTS = 128  # for a row's intervals; on the search's lattice, errors of six would be off by 10%
 _BRIEF_COLUMNS = 3  # with at most 15 parameters, optimising the program does not repay
 _COLUMNS_AT_ONCE = 64  # between two updates of the progress line
 
@@ -42,12 +45,20 @@ def _is_plain(plan: Plan, point: Point) -> bool:
     return not (plan.problem.later_parts or plan.problem.most_intervals or point.is_mixture)
 
 
+def _model(plan: Plan) -> Model:
+    """The plan's model, on a finer lattice if the search's has more than one dimension."""
+    model, form = plan.model, plan.problem.form
+    is_coarse = form.points == SEARCH_POINTS and plan.problem.most_intervals > form.has_normal_boxes
+    return model._replace(form=form._replace(points=_POINTS)) if is_coarse else model
+
+
 def _by_autodiff(task: Any, plan: Plan, optimum: Optimum, rows: Rows | None = None) -> list[Any]:
     """Run a task of ``estimation/curvature.py`` along each coordinate."""
-    rows, (count, size) = rows or plan.rows(plan.problem.form.points), plan.data.y.shape
+    model, (count, size) = _model(plan), plan.data.y.shape
+    rows = rows or plan.rows(model.form.points)
     brief = _is_plain(plan, optimum.point) and not plan.data.covariates.size and is_short(rows)
     brief &= count <= SHARED_ROWS and size <= _BRIEF_COLUMNS
-    along = partial(batching.run, task, plan.model, on_device(rows), optimum, brief=brief)
+    along = partial(batching.run, task, model, on_device(rows), optimum, brief=brief)
     return _for_each(along, np.eye(coordinates.dimension(optimum.point)))
 
 
@@ -68,7 +79,8 @@ def exact(plan: Plan, optimum: Optimum) -> Curvature:
 def by_differences(plan: Plan, optimum: Optimum) -> Curvature:
     """Find the curvature from two gradients for each coordinate that moves anything."""
     point, form, count = optimum.point, plan.problem.form, plan.data.weights.sum()
-    probe, shortened = probe_of(plan, point, bool(optimum.penalized)), stiffness(plan, point)
+    probe = probe_of(plan, _model(plan), point, bool(optimum.penalized))
+    shortened = stiffness(plan, point)
     # A search's coordinate is a tail's root. Here it is linear, so it moves the anchor instead.
     tails, of_member = coordinates.tail_positions(point), np.exp(-point.log_shares / 2)[:, None]
     tail, unit = point.members.tail, form.tail_unit(point.members.factor) * of_member

@@ -135,6 +135,9 @@ def with_censored_group(
     two_sided = processes.largest(mesh, np.any(np.isfinite(ends).all(axis=0) & (ends[0] < ends[1])))
     shift = np.arange(len(some.weight)) % _SHIFTS
     block = with_intervals(some, ends, slots, shift, two_sided=bool(two_sided))
+    # Sorted, because each block works for as long as its row with the most intervals.
+    order = np.argsort(interval_counts(ends), kind="stable")
+    block = jax.tree.map(lambda a: a[..., order], block)
     others = in_shared_blocks(plain, mesh=mesh) if processes.largest(mesh, plain.y.size) else ()
     return *others, _group(block, len(counts), mesh, points)
 

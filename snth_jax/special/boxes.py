@@ -32,81 +32,142 @@ def likeliest_last(box: Box) -> Box:
     deviation = jnp.sqrt(jnp.einsum("iir->ir", box.covariance))
     high = box.upper / deviation
     low = jnp.full_like(high, -OPEN) if box.lower is None else box.lower / deviation
-    order = jnp.argsort(
-        lax.stop_gradient(_interval(low, high, jnp.full_like(high, 0.5))[1]), axis=0
-    )
+    order = jnp.argsort(lax.stop_gradient(_interval(low, high).log_mass), axis=0)
     covariance = jnp.take_along_axis(box.covariance, order[:, None], axis=0)
     lower, upper = jax.tree.map(lambda a: jnp.take_along_axis(a, order, axis=0), box[:2])
     return Box(lower, upper, jnp.take_along_axis(covariance, order[None], axis=1), box.inverse_df)
 
 
-def _interval(low: Array | None, high: Array, position: Array) -> tuple[Array, Array]:
-    """The normal value at this position in an interval's mass, and the log of that mass."""
+class _Interval(NamedTuple):
+    """The mass of a standard normal in an interval. One with two ends may be mirrored."""
+
+    log_mass: Array
+    top: Array | None = None  # log Φ at its upper end
+    fall: Array | None = None  # from there to its lower end
+    mirror: Array | None = None
+
+
+def _interval(low: Array | None, high: Array) -> _Interval:
     if low is None:
-        log_mass = log_ndtr(high)
-        return ndtri_exp(log_mass + quick_log(position)), log_mass
-    # Φ is accurate on the left. Mirroring the position too keeps the integrand continuous.
-    mirror = low + high > 0
+        return _Interval(log_ndtr(high))
+    mirror = low + high > 0  # Φ is accurate on the left
     top = log_ndtr(jnp.where(mirror, -low, high))
     fall = jnp.minimum(log_ndtr(jnp.where(mirror, -high, low)) - top, -jnp.finfo(top.dtype).eps)
-    above = jnp.where(mirror, position, 1 - position)
-    value = ndtri_exp(top + quick_log(1 + above * jnp.expm1(fall)))
-    return jnp.where(mirror, -value, value), top + log1mexp(fall)
+    return _Interval(top + log1mexp(fall), top, fall, mirror)
 
 
-def _draw(limits: Any, center: Array, deviation: Array, r: Array | None, position: Array) -> Any:
-    """One variable's standardised value, and its log-weight."""
+def _value_at(interval: Any, position: Array) -> Array:
+    """The normal value at this position in an interval's mass."""
+    if interval.mirror is None:
+        return ndtri_exp(interval.log_mass + quick_log(position))
+    # Mirroring the position too keeps the integrand continuous.
+    above = jnp.where(interval.mirror, position, 1 - position)
+    value = ndtri_exp(interval.top + quick_log(1 + above * jnp.expm1(interval.fall)))
+    return jnp.where(interval.mirror, -value, value)
+
+
+class _Walk(NamedTuple):
+    """The variables' law given those that are drawn. The next one comes first, and those last."""
+
+    centers: Array  # (variables, points, rows); that of a drawn variable is its value
+    covariance: Array
+    log_weights: Array
+    inverse_df: Any  # None for the normal, like the stretch
+    stretch: Any  # of a t's scale
+    interval: Any = None  # of the next variable
+
+    @property
+    def root(self) -> Array:
+        least = jnp.finfo(self.covariance.dtype).tiny ** 0.5
+        return jnp.sqrt(jnp.maximum(self.covariance[0, 0], least))
+
+
+def _weighted(walk: _Walk, limits: Any) -> _Walk:
+    """Weight each point by the mass that the next variable has within its limits."""
 
     def standardized(limit: Array) -> Array:
         is_open = jnp.abs(limit) >= OPEN
-        x = (jnp.where(is_open, 0.0, limit)[None] - center) / deviation
-        x = x if r is None else student.to_near_normal(x, r[None])
+        x = (jnp.where(is_open, 0.0, limit)[None] - walk.centers[0]) / walk.root[None]
+        if walk.inverse_df is not None:
+            x = student.to_near_normal(x / walk.stretch, walk.inverse_df[None])
         return jnp.where(is_open[None], limit[None], x)
 
-    low, high = jax.tree.map(standardized, limits)
-    value, log_mass = _interval(low, high, position)
-    if r is None:
-        return value, log_mass
-    t, log_stretch = student.from_near_normal(value, r[None])
-    return t, log_mass + log_stretch + student.log_constant(r, 1.0)[None]
+    interval = _interval(*jax.tree.map(standardized, limits))
+    return walk._replace(log_weights=walk.log_weights + interval.log_mass, interval=interval)
 
 
-def weighted_draws(box: Box, count: int, shift: Array, every: bool = False) -> tuple[Array, Array]:
-    """Draws (variables, count, rows) inside the box, and log-weights that sum to its probability.
+def _drawn(walk: _Walk, position: Array, may_idle: Array) -> _Walk:
+    """Draw the next variable, and condition the others on it."""
+    (centers, covariance, log_weights, r, stretch, interval), root = walk, walk.root
+    value = _value_at(interval, position)
+    if r is not None:
+        value, log_stretch = student.from_near_normal(value, r[None])
+        log_weight = log_stretch + student.log_constant(r, 1.0)[None]
+        idle = may_idle & ~jnp.any(covariance[1:, 0] != 0, axis=0)
+        value, log_weight = (jnp.where(idle[None], 0.0, a) for a in (value, log_weight))
+        used = jnp.where(idle, 0.0, r)
+        growth = jnp.sqrt((1 + used[None] * value * value) / (1 + used[None]))
+        value, stretch, r = value * stretch, stretch * growth, r / (1 + used)
+        log_weights += log_weight
+    column = covariance[:, 0] / root[None]
+    centers = jnp.roll(centers + column[:, None] * value[None], -1, axis=0)
+    rest = jnp.roll(covariance - column[:, None] * column[None], (-1, -1), axis=(0, 1))
+    return _Walk(centers, rest.at[-1].set(0).at[:, -1].set(0), log_weights, r, stretch)
 
-    A variable that is open on both sides is only drawn if ``every`` one is wanted.
-    """
-    size, is_t = len(box.upper), box.inverse_df is not None
-    # The last normal variable's mass is exact wherever it is drawn.
-    points, log_weights = lattice.rule(max(size - (not is_t), 1), count, shift)
-    points = jnp.concatenate([points, jnp.full_like(points[:1], 0.5)])[:size]
 
-    def step(state: Any, inputs: Any) -> Any:
-        centers, covariance, log_weights, r, stretch = state
-        *limits, position = inputs
-        root = jnp.sqrt(jnp.maximum(covariance[0, 0], jnp.finfo(shift.dtype).tiny ** 0.5))
-        deviation = root[None] * stretch if is_t else root[None]
-        value, log_weight = _draw(tuple(limits), centers[0], deviation, r, position)
-        if is_t:
-            idle = (limits[1] >= OPEN) & (True if limits[0] is None else limits[0] <= -OPEN)
-            idle &= ~jnp.any(covariance[1:, 0] != 0, axis=0) & (not every)
-            value, log_weight = (jnp.where(idle[None], 0.0, a) for a in (value, log_weight))
-            used = jnp.where(idle, 0.0, r)
-            growth = jnp.sqrt((1 + used[None] * value * value) / (1 + used[None]))
-            value, stretch, r = value * stretch, stretch * growth, r / (1 + used)
-        column = covariance[:, 0] / root[None]
-        centers = centers + column[:, None] * value[None]
-        rest = jnp.roll(covariance - column[:, None] * column[None], (-1, -1), axis=(0, 1))
-        # The variable just drawn moves to the end, where its centre stays its value.
-        rest = rest.at[-1].set(0).at[:, -1].set(0)
-        return (jnp.roll(centers, -1, axis=0), rest, log_weights + log_weight, r, stretch), None
+def _is_open(box: Box) -> Array:
+    return (box.upper >= OPEN) & (True if box.lower is None else box.lower <= -OPEN)
 
-    stretch = jnp.ones_like(log_weights) if is_t else None
-    start = jnp.zeros_like(points), box.covariance, log_weights, box.inverse_df, stretch
-    draws, _, log_weights, *_ = lax.scan(step, start, (box.lower, box.upper, points))[0]
-    return draws, log_weights
+
+def _points(box: Box, count: int, shift: Array) -> tuple[Array, Array]:
+    """A position for each variable. The last normal one's mass is exact wherever it is drawn."""
+    size = len(box.upper)
+    points, log_weights = lattice.rule(max(size - (box.inverse_df is None), 1), count, shift)
+    return jnp.concatenate([points, jnp.full_like(points[:1], 0.5)])[:size], log_weights
+
+
+def _walked(box: Box, points: Array, log_weights: Array, draws: Array | None) -> _Walk:
+    """Draw so many variables and weight one more; or draw them all, even the open ones."""
+    ones = jnp.ones_like(log_weights[:1])
+    stretch = None if box.inverse_df is None else ones
+    first = _Walk(jnp.zeros_like(points[:, :1]), box.covariance, log_weights, box[3], stretch)
+    # The first mass is the same at all points.
+    first = _weighted(first, jax.tree.map(lambda a: a[0], box[:2]))
+    stretch, interval = jax.tree.map(lambda a: jnp.broadcast_to(a, log_weights.shape), first[4:])
+    first = first._replace(centers=jnp.zeros_like(points), stretch=stretch, interval=interval)
+
+    def following(limits: Array | None, end: float) -> Array | None:
+        return None if limits is None else jnp.roll(limits, -1, axis=0).at[-1].set(end)
+
+    def step(walk: _Walk, inputs: Any) -> tuple[_Walk, None]:
+        index, position, may_idle, limits = inputs
+
+        def work() -> _Walk:
+            return _weighted(_drawn(walk, position, may_idle), limits)
+
+        return work() if draws is None else lax.cond(index < draws, work, lambda: walk), None
+
+    limits = following(box.lower, -OPEN), following(box.upper, OPEN)
+    inputs = jnp.arange(len(points)), points, _is_open(box) & (draws is not None), limits
+    steps = len(points) - (draws is not None and box.inverse_df is None)
+    return lax.scan(step, first, jax.tree.map(lambda a: a[:steps], inputs))[0]
+
+
+def weighted_draws(box: Box, count: int, shift: Array) -> tuple[Array, Array]:
+    """Draws (variables, count, rows) in the box, and log-weights that sum to its probability."""
+    walk = _walked(box, *_points(box, count, shift), None)
+    return walk.centers, walk.log_weights
 
 
 def log_probability(box: Box, count: int, shift: Array) -> Array:
-    """The log-probability of each row's box, from ``count`` lattice points."""
-    return jax.nn.logsumexp(weighted_draws(box, count, shift)[1], axis=0)
+    """The log-probability of each row's box, from ``count`` lattice points.
+
+    A variable that is open in every row costs nothing, so rows with few intervals go together.
+    """
+    points, log_weights = _points(box, count, shift)
+    is_idle = _is_open(box).all(axis=1)
+    order = jnp.argsort(is_idle, stable=True)
+    lower, upper, points, covariance = jax.tree.map(lambda a: a[order], (*box[:2], points, box[2]))
+    box = Box(lower, upper, covariance[:, order], box.inverse_df)
+    draws = jnp.sum(~is_idle) - (box.inverse_df is None)
+    return jax.nn.logsumexp(_walked(box, points, log_weights, draws).log_weights, axis=0)

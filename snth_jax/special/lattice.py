@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from snth_jax.special.elementary import quick_log
+
 _CANDIDATES = 256  # for each component; a full search gains little more
 _SMOOTHED_POINTS = 8  # per axis: with fewer, the smoothing's own Jacobian is the larger error
 _EDGE = 1e-15  # keeps a point off the faces, where a quantile is infinite
@@ -34,15 +36,20 @@ def rule(dimensions: int, count: int, shift: Array) -> tuple[Array, Array]:
     in many dimensions, by the tent map.
     """
     irrational = np.sqrt(np.arange(dimensions) + math.pi).astype(shift.dtype)
-    x = (
-        lattice(dimensions, count).astype(shift.dtype)[..., None]
-        + irrational[:, None, None] * shift[None, None]
-    ) % 1
-    least = max(_EDGE, float(jnp.finfo(shift.dtype).eps))
+    base, offset = (
+        lattice(dimensions, count)[..., None],
+        irrational[:, None, None] * shift[None, None] % 1,
+    )
+    x = base.astype(shift.dtype) + offset
+    x, least = x - (x >= 1).astype(x.dtype), max(_EDGE, float(jnp.finfo(shift.dtype).eps))
     if count < _SMOOTHED_POINTS**dimensions:
-        return jnp.clip(1 - jnp.abs(2 * x - 1), least, 1 - least), jnp.full_like(
-            x[0], -math.log(count)
-        )
-    weights = jnp.prod(jnp.square(jnp.sin(np.pi * x)), axis=0) + least**2
-    points = jnp.clip(x - jnp.sin(2 * np.pi * x) / (2 * np.pi), least, 1 - least)
-    return points, jnp.log(weights / weights.sum(axis=0, keepdims=True))
+        points = jnp.clip(1 - jnp.abs(2 * x - 1), least, 1 - least)
+        return points, jnp.full_like(x[0], -math.log(count))
+    # ±sin πx and ±cos πx by the addition theorem, which needs no sine for each point of each row.
+    own_sine, own_cosine = (f(np.pi * base).astype(x.dtype) for f in (np.sin, np.cos))
+    turn_sine, turn_cosine = jnp.sin(np.pi * offset), jnp.cos(np.pi * offset)
+    sine = own_sine * turn_cosine + own_cosine * turn_sine
+    cosine = own_cosine * turn_cosine - own_sine * turn_sine
+    weights = jnp.prod(sine * sine, axis=0) + least**2
+    points = jnp.clip(x - sine * cosine / np.pi, least, 1 - least)
+    return points, quick_log(weights / weights.sum(axis=0, keepdims=True))
