@@ -25,7 +25,7 @@ from snth_jax.special.arrays import as_count, on_host
 # How near to 0 a gradient must come, in tolerances of 1e-4 standard errors each.
 _ROUGH_SLACK = 100  # a prior that the rows choose, or an approximate integral, moves a fit by more
 _MIXTURE_SLACK = 200  # it leaves about 0.01 of log-likelihood
-_AFTER_SAMPLE_SLACK = 50  # of a mixture, so that it matters little which rows stood in first
+_FINAL_MIXTURE_SLACK = 50  # without a prior, so that it matters little where the run came from
 
 _RENEWAL_STEPS = 3 * REVIEW_STEPS + 10  # narrowing components wear a shrunk run's coordinates out
 _SHRUNK_PART_WEIGHT = 0.5  # a standard normal prior
@@ -96,8 +96,7 @@ class Plan(NamedTuple):
             steps, slack = min(steps, _RENEWAL_STEPS), _MIXTURE_SLACK
             retries = self.max_steps // steps - 1 or RETRIES
         elif is_mixture:
-            follows_sample = self.problem.sample_is_cheaper and not self.on_sample
-            slack = _AFTER_SAMPLE_SLACK if follows_sample else _MIXTURE_SLACK
+            slack = _MIXTURE_SLACK if self.on_sample or not self.reruns else _FINAL_MIXTURE_SLACK
         return Options(*options[:2], *map(as_count, (steps, retries * self.reruns, slack)))
 
     @property

@@ -82,7 +82,8 @@ def nodes(law: Extended) -> tuple[Array, Array]:
     reach = quadrature.REACH / jnp.where(slope * jnp.array([-1, 1]) > 0, 1, spread)
     t, log_spacing = quadrature.around_edge(1 / spread, -reach[0], reach[1])
     log_weights = _log_density(spread * t, slope, jnp.zeros_like(t)) + log_spacing
-    return from_latent(law, law.shift + deviation * spread * t), jax.nn.softmax(log_weights)
+    z = law.shift + deviation * spread * t
+    return jax.vmap(lambda z: from_latent(law, z[None])[0])(z), jax.nn.softmax(log_weights)
 
 
 def components(law: Extended) -> Extended:
