@@ -99,14 +99,16 @@ def score_rows(form: Form, terms: Terms, block: Block) -> tuple[PerRow, Columns]
         spread = jnp.sqrt(1 + apply(terms.slant[None], given.columns[0])[0])
         slanted = terms.slanted(given.filled) / spread + terms.edge
         return constant + form.log_kernel(white, slanted, log_stretch, terms.tail, size), white
-    box = _box(form, terms, block, exact)
-    box = boxes.likeliest_last(box) if form.points >= CAREFUL_POINTS else box
+    box, shift = _box(form, terms, block, exact), block.censoring.shift
     # The box takes the place of the skewing factor, which is ½ without a slant.
     symmetric = form.log_kernel(white, jnp.zeros_like(size), log_stretch, terms.tail, size)
     if form.points == PROPAGATED:
         inside = propagation.log_probability(box)
+    elif form.points >= CAREFUL_POINTS:
+        inside = boxes.log_probability(boxes.likeliest_last(box), form.points, shift)
     else:
-        inside = boxes.log_probability(box, form.points, block.censoring.shift)
+        is_open = jnp.pad(block.censoring.free > 0, ((0, 1), (0, 0)))
+        inside = boxes.log_probability(box, form.points, shift, is_open)
     return constant + symmetric + math.log(2) + inside, white
 
 

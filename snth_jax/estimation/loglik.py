@@ -1,6 +1,7 @@
 """The log-likelihood of a whole model: rows pass through its parts, and then meet its members."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -49,35 +50,15 @@ def _memberships(joint: Array, weight: Array) -> tuple[Scalar, Array]:
     return jnp.sum(weight * (largest + jnp.log(summed))), relative * (weight / summed)[None]
 
 
-def _in_turn(score: _Score, at: Prepared, cells: Any, weight: Array) -> Any:
-    """One pass over the components in use finds the memberships, and a second differentiates."""
-    used = jnp.sum(at.log_shares != -jnp.inf, dtype=jnp.int32)
-
-    def add_score(k: Array, joint: Array) -> Array:
-        return joint.at[k].set(at.log_shares[k] + score(taken(at.terms, k), cells))
-
-    nowhere = jnp.full((len(at.log_shares), len(weight)), -jnp.inf, weight.dtype)
-    loglik, held = _memberships(lax.fori_loop(0 * used, used, add_score, nowhere), weight)
-
-    def add_gradient(k: Array, sums: Any) -> Any:
-        along_term, along_cells = jax.vjp(score, taken(at.terms, k), cells)[1](held[k])
-        along_terms = jax.tree.map(lambda a, b: a.at[k].set(b), sums[0], along_term)
-        return along_terms, jax.tree.map(jnp.add, sums[1], along_cells)
-
-    zeros = jax.tree.map(jnp.zeros_like, (at.terms, cells))
-    return loglik, held, lax.fori_loop(0 * used, used, add_gradient, zeros)
-
-
-def _in_batch(score: _Score, at: Prepared, cells: Any, weight: Array) -> Any:
-    """Score and differentiate all components at once, as suits an accelerator."""
-    each, pull = jax.vjp(jax.vmap(score, (0, None)), at.terms, cells)
-    loglik, held = _memberships(at.log_shares[:, None] + each, weight)
-    return loglik, held, pull(held)
+def _of_components(score: _Score, terms: likelihood.Terms, cells: Any, rows: Rows) -> Array:
+    """Score all components at once, or in turn if an accelerator has no room for them all."""
+    if 0 < batch_of(rows) < len(terms.loc):
+        return lax.map(jax.checkpoint(lambda own: score(own, cells)), terms)
+    return jax.vmap(score, (0, None))(terms, cells)
 
 
 def _of_mixture(form: Form, parts: Parts, at: Prepared, rows: Rows) -> tuple[Scalar, Prepared]:
     """Each component's gradient is that of its rows, weighted by membership (Fisher's identity)."""
-    over_components = _in_batch if batch_of(rows) >= len(at.log_shares) else _in_turn
     is_moved = any(value.size for value in at.values.values())
 
     def of_block(block: Block) -> tuple[Scalar, Prepared]:
@@ -94,7 +75,9 @@ def _of_mixture(form: Form, parts: Parts, at: Prepared, rows: Rows) -> tuple[Sca
             return likelihood.row_log_prob(form, terms, moved)
 
         (cells, added), pull = jax.vjp(mapped, at.values)
-        loglik, held, (along_terms, along_cells) = over_components(score, at, cells, block.weight)
+        each, back = jax.vjp(partial(_of_components, score, rows=rows), at.terms, cells)
+        loglik, held = _memberships(at.log_shares[:, None] + each, block.weight)
+        along_terms, along_cells = back(held)
         (along_values,) = pull((along_cells, jnp.ones_like(added)))
         return added + loglik, Prepared(held.sum(axis=1), along_terms, along_values)
 

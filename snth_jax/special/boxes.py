@@ -159,13 +159,14 @@ def weighted_draws(box: Box, count: int, shift: Array) -> tuple[Array, Array]:
     return walk.centers, walk.log_weights
 
 
-def log_probability(box: Box, count: int, shift: Array) -> Array:
+def log_probability(box: Box, count: int, shift: Array, is_open: Array | None = None) -> Array:
     """The log-probability of each row's box, from ``count`` lattice points.
 
     A variable that is open in every row costs nothing, so rows with few intervals go together.
+    Under ``vmap`` that holds only if the caller says which variable of which row ``is_open``.
     """
     points, log_weights = _points(box, count, shift)
-    is_idle = _is_open(box).all(axis=1)
+    is_idle = (_is_open(box) if is_open is None else is_open).all(axis=1)
     order = jnp.argsort(is_idle, stable=True)
     lower, upper, points, covariance = jax.tree.map(lambda a: a[order], (*box[:2], points, box[2]))
     box = Box(lower, upper, covariance[:, order], box.inverse_df)
