@@ -89,7 +89,7 @@ class Posterior(Answers):
         return self._pooling(_PREDICTING)
 
     @cached_property
-    def _scoring_model(self) -> FittedModel:  # type: ignore[override]
+    def _scoring_model(self) -> FittedModel:
         return self._pooling(_SCORING)
 
     def _drawing_model(self, seed: int) -> FittedModel:

@@ -15,7 +15,7 @@ from snth_jax.estimation.objective import Kept
 from snth_jax.estimation.optimizer import Run, select
 from snth_jax.estimation.points import Members, Point, Points, taken
 from snth_jax.estimation.settings import Options
-from snth_jax.estimation.status import Ending
+from snth_jax.estimation.status import Ending, Penalty
 from snth_jax.special.arrays import namespace, switch
 from snth_jax.special.linalg import apply
 from snth_jax.special.shapes import Count, Flag, PerStart, Scalar
@@ -93,8 +93,11 @@ def judge(
     strength, deficit = run.kept.point.edge_strength, run.value - found.value
     trailing = exploring & (run.value > found.value)
     gentle = strength >= _GENTLE_STRENGTH
-    leading = jnp.maximum(jnp.where(gentle, 0, options.slack).astype(count.dtype), _LEADING_SLACK)
-    slack = jnp.where(trailing, jnp.where(gentle, 1.0, _TRAILING_SLACK), leading)
+    may_climb = gentle & (options.penalty != Penalty.ALWAYS)  # the penalty ends every slope
+    leading = jnp.where(may_climb, 0, options.slack).astype(count.dtype).clip(_LEADING_SLACK)
+    slack = jnp.where(
+        trailing, jnp.maximum(leading, jnp.where(gentle, 1, _TRAILING_SLACK)), leading
+    )
     ending = endings.ending_of(run, count, options, slack)
     running = ending == Ending.RUNNING
 

@@ -147,7 +147,10 @@ def start_run(model: Model, rows: Rows, anchor: Point) -> Run:
     unknown, flaw = xp.full((), xp.nan, dtype), xp.zeros((), xp.int32)
     gradient = xp.zeros_like(anchor.members.tail)
     kept = Kept(anchor, unknown, gradient, unknown, flaw if anchor.is_mixture else None)
-    return optimizer.start_run(xp.zeros(size, dtype), kept)
+    # A group that is there just in case belongs to a table too narrow for this to matter.
+    is_dear = rows[-1].blocks.unknown is not None
+    limit = optimizer.DEAR_DENSE_LIMIT if is_dear else optimizer.DENSE_LIMIT
+    return optimizer.start_run(xp.zeros(size, dtype), kept, size <= limit)
 
 
 def step_around(

@@ -15,7 +15,9 @@ from jax import Array
 from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Coordinates, Count, Flag, Scalar
 
-DENSE_LIMIT = 400  # coordinates; above it the limited-memory form is cheaper
+# Up to so many coordinates, BFGS keeps a whole matrix. Its update then costs less than the steps
+# that it saves, which are about two in three. The second limit is for dear evaluations.
+DENSE_LIMIT, DEAR_DENSE_LIMIT = 400, 1024
 _MEMORY = 30
 _MAX_TRIES = 20
 _SUFFICIENT, _CURVATURE = 1e-4, 0.9  # Wolfe's constants
@@ -56,8 +58,8 @@ def _scale_by_bfgs() -> optax.GradientTransformation:
     return optax.GradientTransformation(init, update)
 
 
-def _direction_rule(size: int) -> optax.GradientTransformation:
-    curvature = _scale_by_bfgs() if size <= DENSE_LIMIT else optax.scale_by_lbfgs(_MEMORY)
+def _direction_rule(is_dense: bool) -> optax.GradientTransformation:
+    curvature = _scale_by_bfgs() if is_dense else optax.scale_by_lbfgs(_MEMORY)
     return optax.chain(curvature, optax.scale(-1.0))
 
 
@@ -82,6 +84,11 @@ class Run(NamedTuple):
         return optax.apply_updates(self.x, self.step * self.direction)
 
     @property
+    def is_dense(self) -> bool:
+        """Whether it keeps a whole inverse Hessian, and not only its latest steps."""
+        return isinstance(self.memory[0], _BFGSState)
+
+    @property
     def stalled(self) -> Flag:
         """No step along the direction was acceptable, or the start itself was not finite."""
         return (self.tries >= _MAX_TRIES) | ((self.steps > 0) & ~(abs(self.value) < jnp.inf))
@@ -97,20 +104,20 @@ def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def start_run(x: Coordinates, kept: Any) -> Run:
+def start_run(x: Coordinates, kept: Any, is_dense: bool = True) -> Run:
     """A run that will start by evaluating x, which is all zeros."""
     xp = namespace(x)
     zero, never, count = xp.zeros((), x.dtype), xp.full((), xp.inf, x.dtype), xp.zeros((), xp.int32)
     memory = jax.tree.map(
         lambda a: xp.asarray(a, x.dtype if jnp.issubdtype(a.dtype, jnp.floating) else a.dtype),
-        _direction_rule(len(x)).init(x),
+        _direction_rule(is_dense).init(x),
     )
     return Run(x, never, x, kept, memory, x, zero, zero, never, count, count)
 
 
 def resumed(run: Run) -> Run:
     """A run on a similar objective, which starts at this one's point and keeps its curvature."""
-    return start_run(0 * run.x, run.kept)._replace(x=run.x, memory=run.memory)
+    return start_run(0 * run.x, run.kept, run.is_dense)._replace(x=run.x, memory=run.memory)
 
 
 def iterate(objective: Objective, run: Run) -> Run:
@@ -138,7 +145,7 @@ def after_trial(run: Run, value: Scalar, gradient: Coordinates, kept: Any) -> Ru
     searching = run._replace(step=step, low=low, high=high, tries=run.tries + 1)
 
     direction: Any
-    direction, memory = _direction_rule(len(x)).update(gradient, run.memory, x)
+    direction, memory = _direction_rule(run.is_dense).update(gradient, run.memory, x)
     direction = jnp.where(jnp.sum(direction * gradient) < 0, direction, -gradient)
     reach = 0.5 + jnp.max(jnp.abs(x))  # keeps an early step from leaping to another basin
     step = jnp.minimum(1.0, reach / jnp.max(jnp.abs(direction)))

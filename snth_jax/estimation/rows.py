@@ -6,6 +6,7 @@ rows up to its capacity.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Columns, Count, Design, PerRow
 
 _KEPT_CELLS = 1 << 17  # more would leave the cache, and add to a long table's memory
+_AT_ONCE_CELLS = 1 << 24  # on an accelerator; their gradient holds a few gigabytes
 
 
 class Block(NamedTuple):
@@ -131,7 +133,17 @@ def _group_total(function: Callable[[Block], Any], group: Group, start: Any) -> 
         return function(_block(group, index))
 
     if group.used is None:
-        own = accumulate(term, len(group.blocks.y))
+        count, most = len(group.blocks.y), max(_AT_ONCE_CELLS // group.blocks.y[0].size, 1)
+
+        def at_once() -> Any:
+            each = lax.map(function, group.blocks, batch_size=min(most, count))
+            return jax.tree.map(lambda a: a.sum(axis=0), each)
+
+        in_turn = partial(accumulate, term, count)
+        if count == 1 or group.placement.batch:
+            own = in_turn()
+        else:  # these blocks were cut for a CPU's cache, before the device was known
+            own = lax.platform_dependent(cpu=in_turn, default=at_once)
         return own if start is None else jax.tree.map(jnp.add, start, own)
     term = jax.jit(term)  # traced once, for the shape of the sum and for the loop
     first = jnp.zeros((), jnp.int32)

@@ -49,7 +49,10 @@ def _single(label: str, data: Observations, before: Trial | None = None, **choic
     """One fit. It goes on from a simpler one ``before`` it: the plain one, or the symmetric one."""
 
     def work() -> Outcome:
-        plan, known = make_plan(data, **choices), None if before is None else before.outcome
+        # Wherever flexible margins are tried, their program serves the plain models too.
+        is_varied = len(data.names) <= _MOST_VARIED and not data.stepped.all()
+        plan = make_plan(data, spare_margins="flexible" if is_varied else "plain", **choices)
+        known = None if before is None else before.outcome
         return solve(plan, known and known.point) if plan.shrink else solve(plan, plain=known)
 
     tried = trial(label, data, work)

@@ -185,19 +185,24 @@ class _WeightedDraws(Law):
         below = np.einsum("nrp,nr->rp", self.values <= y, self.weights[..., 0]).clip(0, 1)
         return np.log(below), np.log1p(-below)
 
-    def _passing(self, order: np.ndarray, share: np.ndarray) -> np.ndarray:
-        """The value at which the weights, taken in this order, pass a share of their sum."""
-        passed = np.take_along_axis(self.weights, order, 0).cumsum(axis=0)
-        index = np.take_along_axis(order, np.argmax(passed >= share * passed[-1], 0)[None], 0)
-        return np.take_along_axis(self.values, index, 0)[0]
+    def _passing(self, share: np.ndarray, by_size: bool) -> np.ndarray:
+        """Find where the weights pass a share of their sum, in order of size or as drawn."""
+        share, found = np.broadcast_to(share, self.shape), np.full(self.shape, np.nan)
+        rows, columns = np.nonzero(~np.isnan(share) & np.isnan(self.cells.exact))
+        values, weights = self.values.T[columns, rows], self.weights.T[0, rows]
+        if by_size:
+            order = np.argsort(values)
+            values, weights = (np.take_along_axis(a, order, 1) for a in (values, weights))
+        passed = weights.cumsum(axis=1)
+        index = np.argmax(passed >= share[rows, columns, None] * passed[:, -1:], axis=1)
+        found[rows, columns] = values[np.arange(len(rows)), index]
+        return found
 
     def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
-        share = np.where(sign > 0, np.exp(log_mass), -np.expm1(log_mass))
-        return self._passing(np.argsort(self.values, axis=0), share)
+        return self._passing(np.where(sign > 0, np.exp(log_mass), -np.expm1(log_mass)), True)
 
     def sample(self, key: RowKey, shape: Shape) -> np.ndarray:
-        as_drawn = np.indices(self.weights.shape)[0]
-        return self._passing(as_drawn, key.uniforms(key.seed, 2)[1][:, None])
+        return self._passing(key.uniforms(key.seed, 2)[1][:, None], False)
 
     def tail_indices(self) -> Sides:
         each = zip(self.cells.ends, self.source.given(self.cells).tail_indices(), strict=True)

@@ -10,6 +10,7 @@ from snth_jax.data import checks
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
 from snth_jax.estimation.endings import REVIEW_STEPS
+from snth_jax.estimation.points import Fields
 from snth_jax.estimation.prior import Prior, Shrinkage
 from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.settings import RETRIES, Model, Options, Setting
@@ -18,6 +19,7 @@ from snth_jax.fitting import guards, limits
 from snth_jax.fitting.held import held_values
 from snth_jax.fitting.problem import Problem, on_links
 from snth_jax.parts import registry
+from snth_jax.parts.margins import Margins
 from snth_jax.parts.table import ParameterTable
 from snth_jax.runtime.blocks import in_shared_blocks, with_censored_group
 from snth_jax.special.arrays import as_count, on_host
@@ -27,6 +29,8 @@ _ROUGH_SLACK = 100  # a prior that the rows choose, or an approximate integral, 
 _MIXTURE_SLACK = 200  # it leaves about 0.01 of log-likelihood
 _FINAL_MIXTURE_SLACK = 50  # without a prior, so that it matters little where the run came from
 
+# Idle margins make an evaluation half as dear again. Up to here that costs less than compiling.
+_MOST_SHARING_CELLS = 1 << 14
 _RENEWAL_STEPS = 3 * REVIEW_STEPS + 10  # narrowing components wear a shrunk run's coordinates out
 _SHRUNK_PART_WEIGHT = 0.5  # a standard normal prior
 
@@ -46,6 +50,7 @@ class Plan(NamedTuple):
     firm_guard: bool = False  # whether a mixture's components are kept wide and large by force
     on_sample: bool = False  # whether the problem's sample stands in for its rows
     reruns: bool = True  # whether a run that stops short or is in doubt is followed up
+    spare_margins: Margins | None = None  # of another fit, whose program this one may share
 
     @property
     def data(self) -> Observations:
@@ -100,9 +105,34 @@ class Plan(NamedTuple):
         return Options(*options[:2], *map(as_count, (steps, retries * self.reruns, slack)))
 
     @property
+    def idle_values(self) -> Fields:
+        """The neutral values of the spare margins, if its search is to carry those along."""
+        spare, size = self.spare_margins, len(self.data.names)
+        is_cheap = self.data.y.size <= _MOST_SHARING_CELLS and not self.data.is_discrete
+        if spare is None or self.table.margins is not None or not is_cheap:
+            return {}
+        return {name: on_host(at, self.problem.dtype) for name, at in spare.neutral(size).items()}
+
+    @property
+    def search_options(self) -> Options:
+        """The :attr:`options`, with any spare margins held where they change nothing."""
+        options, idle = self.options, self.idle_values
+        if not idle:
+            return options
+        held, parts = (
+            options.setting.held,
+            registry.in_order(self.spare_margins, self.data.discrete),
+        )
+        parts = jax.tree.map(lambda a: on_host(a, self.problem.dtype), parts)
+        held = held._replace(values=held.values | idle)
+        return options._replace(setting=options.setting._replace(held=held, parts=parts))
+
+    @property
     def is_ready_for_holes(self) -> bool:
         """Whether its search is cheap enough to compile for holes too, just in case."""
-        is_plain = not (self.is_guarded or self.shrink or self.problem.later_parts)
+        is_plain = not (
+            self.is_guarded or self.shrink or self.problem.later_parts or self.idle_values
+        )
         return is_plain and self.table.family.is_ready_for_holes
 
     def rows(self, points: int, ready_for_holes: bool = False) -> Rows:
@@ -118,7 +148,7 @@ class Plan(NamedTuple):
         whole, ends = problem.in_units(problem.linked.own())
         if ends is None:
             return in_shared_blocks(whole, ready_for_holes, mesh)
-        return with_censored_group(whole, ends, points, mesh)
+        return with_censored_group(whole, ends, problem.form._replace(points=points), mesh)
 
 
 def _checked_shrink(shrink: Any, method: str, penalty: Any) -> bool:
@@ -158,6 +188,7 @@ def make_plan(
     fixed: Mapping[str, Any] | None = None,
     margins: str = "plain",
     dtype: str = "float64",
+    spare_margins: str = "plain",
     **choices: Any,
 ) -> Plan:
     """Check a user's choices against each other and against the data, and make their plan."""
@@ -178,4 +209,7 @@ def make_plan(
     table = ParameterTable(chosen, data.names, data.covariate_names, parts)
     plan = Plan(Problem(data, table, held_values(table, fixed, data), dtype), **choices)
     _refuse_clashes(plan)
-    return plan
+    spare_kind = registry.margins_named(spare_margins)
+    return plan._replace(
+        spare_margins=own if spare_kind is None else registry.margins_for(spare_kind, data, linked)
+    )

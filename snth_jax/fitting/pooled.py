@@ -40,8 +40,9 @@ def _is_far(level: np.ndarray, limit: float) -> bool:
 
 
 def _are_equal(first: Any, second: Any) -> bool:
-    (own, kind), (others, other_kind) = jax.tree.flatten(first), jax.tree.flatten(second)
-    return kind == other_kind and all(map(np.array_equal, own, others))
+    each: list[Any] = [jax.tree.flatten(own) for own in (first, second)]
+    leaves, kinds = zip(*each, strict=True)
+    return kinds[0] == kinds[1] and all(map(np.array_equal, *leaves))
 
 
 def _of_sample(ordered: np.ndarray, level: np.ndarray) -> np.ndarray:

@@ -1,14 +1,16 @@
 """Runs the engine's one search on a plan's rows, for a single law and a mixture alike."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
 from snth_jax.estimation import coordinates, objective, search, starts
+from snth_jax.estimation.fallback import Result
 from snth_jax.estimation.optimizer import DENSE_LIMIT, Run
 from snth_jax.estimation.parts import of_each
-from snth_jax.estimation.points import Point, taken
+from snth_jax.estimation.points import Fields, Point, taken
 from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.search import Attempt, Starts
 from snth_jax.estimation.settings import Model
@@ -29,6 +31,17 @@ def _rows(plan: Plan, model: Model) -> Rows:
     return on_device(plan.rows(model.form.points, plan.is_ready_for_holes))
 
 
+def _without(idle: Fields, result: Result) -> Result:
+    """Take the idle values out of every point that a search has found."""
+
+    def own(node: Any) -> Any:
+        if not isinstance(node, Point):
+            return node
+        return node._replace(values={k: v for k, v in node.values.items() if k not in idle})
+
+    return jax.tree.map(own, result, is_leaf=lambda node: isinstance(node, Point))
+
+
 def searched(
     plan: Plan, points: Starts | Callable[[Rows], Starts], attempt: Attempt | None = None
 ) -> Outcome:
@@ -38,10 +51,17 @@ def searched(
     """
     model, rows = plan.model, _rows(plan, plan.model)
     points = points if isinstance(points, Starts) else points(rows)
-    cast = jax.tree.map(lambda a: on_host(a, plan.problem.dtype), points.points)
+    idle, count = plan.idle_values, len(points.points.log_shares)
+    values = points.points.values | {k: np.tile(at, (count, 1)) for k, at in idle.items()}
+    cast = jax.tree.map(
+        lambda a: on_host(a, plan.problem.dtype), points.points._replace(values=values)
+    )
     if attempt is None and plan.is_guarded:
         attempt = search.attempt_from(model, rows, taken(cast, 0))
-    result = driver.run_search(model, rows, points._replace(points=cast), plan.options, attempt)
+    result = driver.run_search(
+        model, rows, points._replace(points=cast), plan.search_options, attempt
+    )
+    result = _without(idle, result) if idle else result
     if plan.on_sample:  # each process has searched alone, and all must take the same next step
         result = processes.of_first(plan.data.mesh, result)
     point, status = result.found.best.point, Status(int(result.found.status))
@@ -85,12 +105,14 @@ def probe_of(
     For the plan's own ``model`` its search has compiled the program already. Any spare members come
     last in the answer.
     """
+    plan = plan._replace(spare_margins=None)  # idle coordinates would stand among the others
     rows, points, options = _rows(plan, model), _as_starts(plan, [point]), plan.options
     model = objective.with_free_scatter(model, rows, point)
     state = search.begin(model, rows, points, on_host(penalized))
 
     def probe(anchor: Point, x: np.ndarray) -> Run:
-        run = state.attempt.run._replace(x=np.pad(x, (0, len(state.attempt.run.x) - len(x))))
+        run = state.attempt.run
+        run = run._replace(x=on_host(np.pad(x, (0, len(run.x) - len(x)))))
         anchor = _with_room(plan, anchor) if plan.is_guarded else anchor
         own = state._replace(attempt=state.attempt._replace(run=run, anchor=anchor))
         return driver.evaluated(model, rows, points, options, own)

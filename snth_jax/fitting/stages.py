@@ -48,7 +48,9 @@ def _explored(plan: Plan, _: None, guess: Point | None = None) -> Outcome:
     """Search from all the starts that the sample suggests."""
 
     def chosen(rows: Rows) -> Starts:
-        found = driver.joint_starts(plan.model, rows, plan.problem.sample, plan.options)
+        found = driver.joint_starts(
+            plan.model, rows, plan.problem.sample, plan.setting, plan.search_options
+        )
         return _with_guess(found, guess)
 
     return searched(plan, chosen)

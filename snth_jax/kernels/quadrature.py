@@ -31,7 +31,8 @@ def around_edge(width: Array, low: Array | float, high: Array | float) -> tuple[
 
     Weighted by a density, they resolve a skewed law's edge, and need no quantiles.
     """
-    u = jnp.linspace(*(jnp.arcsinh(jnp.sinh(end) / width) for end in (low, high)), NODES)
+    first, last = (jnp.arcsinh(jnp.sinh(end) / width) for end in (low, high))
+    u = jnp.linspace(first, last, NODES)
     nodes = jnp.arcsinh(width * jnp.sinh(u))
     return nodes, jnp.log(jnp.cosh(u) / jnp.cosh(nodes))
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from snth_jax.estimation.forms import PROPAGATED, SEARCH_POINTS
+from snth_jax.estimation.forms import PROPAGATED, SEARCH_POINTS, Form
 from snth_jax.estimation.rows import (
     Block,
     Group,
@@ -29,7 +29,7 @@ from snth_jax.special.arrays import on_host, power_of_two
 
 SHARED_ROWS = 8192  # up to so many rows share a program; beyond, the capacity doubles
 SHARED_COLUMNS = 8  # with more, a program that also takes holes would slow complete tables down
-_FEW_COMPLETE_CELLS = 4096  # so few gain less from a quicker group than its compiling costs
+_FEW_CELLS = 4096  # so few gain less from a quicker group than its compiling costs
 _SMALL_BLOCK = 256  # rows: smaller blocks cost more in overhead than they save in padding
 _LATTICE_BLOCK = 2048  # points in a block of censored rows
 _SHARED_CENSORED_ROWS = 2048  # fewer than other rows, since each holds much more
@@ -102,7 +102,7 @@ def in_shared_blocks(whole: Block, ready_for_holes: bool = False, mesh: Mesh | N
     if not processes.largest(mesh, holes.any()) and not ready_for_holes:
         return (_group(whole, rows, mesh),)
     count = np.sum(holes == 0)
-    are_many = 2 * count > rows and count * columns > _FEW_COMPLETE_CELLS
+    are_many = 2 * count > rows and count * columns > _FEW_CELLS
     stand_apart = ready_for_holes or processes.largest(mesh, are_many)
     # Sorted, because each block works for as long as its row with the most holes.
     order = np.split(np.argsort(holes, kind="stable"), [count * stand_apart])
@@ -122,12 +122,18 @@ def _merged(block: Block, ends: np.ndarray) -> tuple[Block, np.ndarray]:
 
 
 def with_censored_group(
-    whole: Block, ends: np.ndarray, points: int, mesh: Mesh | None = None
+    whole: Block, ends: np.ndarray, form: Form, mesh: Mesh | None = None
 ) -> Rows:
-    """Like :func:`in_shared_blocks`, with one more group for the rows that have intervals."""
-    counts = interval_counts(ends)
-    plain, some = (jax.tree.map(lambda a, k=k: a[..., k], whole) for k in (counts == 0, counts > 0))
-    ends = ends[..., counts > 0]
+    """Like :func:`in_shared_blocks`, with one more group for the rows that have intervals.
+
+    A few other rows join that group, if its integral is exact for a row without intervals.
+    """
+    counts, points = interval_counts(ends), form.points
+    count = np.sum(counts == 0)
+    are_many = 2 * count > len(counts) and count * len(whole.y) > _FEW_CELLS
+    apart = (counts == 0) & bool(processes.largest(mesh, are_many) or not form.has_normal_boxes)
+    plain, some = (jax.tree.map(lambda a, k=k: a[..., k], whole) for k in (apart, ~apart))
+    ends = ends[..., ~apart]
     # On the search's coarse lattice, equal rows must err apart.
     if points != SEARCH_POINTS and counts.any():
         some, ends = _merged(some, ends)
@@ -163,6 +169,11 @@ def weight_in(rows: Rows) -> Any:
 def is_short(rows: Rows) -> bool:
     """Whether the blocks are the small ones, which one core finishes before another wakes up."""
     return rows[0].blocks.weight.size <= SHARED_ROWS
+
+
+def tuning_for(rows: Rows) -> dict[str, Any]:
+    """Say how a search of these rows is compiled, as ``compiling.program`` takes it."""
+    return {"one_core": is_short(rows), "has_boxes": rows[-1].blocks.censoring is not None}
 
 
 def on_device(rows: Rows) -> Rows:

@@ -16,6 +16,7 @@ from snth_jax.runtime.progress import activity
 from snth_jax.runtime.threads import interruptibly
 
 _LEVEL, _SKIPPED = "xla_backend_optimization_level", "xla_disable_hlo_passes"
+_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"  # what XLA hands to its library of kernels
 # These programs are many small loops. XLA's older CPU emitters, where it still has them, compile
 # those in two thirds of the time. Level 1 runs as fast as the default, given wide vectors.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -25,6 +26,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     # These passes take a fifth of the time on nested loops, whose invariants are outside already.
     _SKIPPED: "while-loop-invariant-code-motion,simplify-while-loops",
     "xla_cpu_parallel_codegen_split_count": store.cores(),  # each part costs a copy
+    _LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 _KNOWN_PACKAGES = {"builtins", "snth_jax", "optax", "numpyro"}  # their versions name a program
 # A search holds some 300 memory maps, and XLA aborts at Linux's usual limit of 65,530.
@@ -61,12 +63,14 @@ def _known_options() -> dict[str, Any]:
     return known
 
 
-def _options(brief: bool, one_core: bool) -> dict[str, Any]:
+def _options(brief: bool, one_core: bool, has_boxes: bool) -> dict[str, Any]:
     if store.device().platform != "cpu":
         return {}
     options: dict[str, Any] = _known_options() | {_LEVEL: int(not brief)}
     if one_core and _SKIPPED in options:
         options[_SKIPPED] += ",cpu-parallel-task-assigner"
+    if not has_boxes:  # that library's sums are quick, except over the inner axes of small boxes
+        options.pop(_LIBRARY, None)
     chosen_by_user = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in options.items() if name not in chosen_by_user}
 
@@ -102,15 +106,13 @@ def _lasting_name(key: tuple[Any, ...]) -> str | None:
     return repr((pieces, tree, key[2:5]))
 
 
-def _new_program(
-    key: tuple[Any, ...], arguments: Any, brief: bool, one_core: bool
-) -> Callable[..., Any]:
+def _new_program(key: tuple[Any, ...], arguments: Any, *tuning: bool) -> Callable[..., Any]:
     # A new function: JAX would reuse a trace made under another generator.
     function, mesh = partial(key[0], key[1]), sharding.mesh_of(arguments)
 
     def build(function: Callable[..., Any]) -> Any:
         with _tracing, _collector_paused():
-            lowered, options = jax.jit(function).lower(*arguments), _options(brief, one_core)
+            lowered, options = jax.jit(function).lower(*arguments), _options(*tuning)
         return interruptibly(lambda: lowered.compile(options))
 
     if mesh is not None:
@@ -140,28 +142,32 @@ def program(
     *arguments: Any,
     brief: bool = False,
     one_core: bool = False,
+    has_boxes: bool = False,
 ) -> Callable[..., Any]:
     """The compiled ``task(static, *arguments)``, as a function of such arguments.
 
     A program for ``brief`` work is not optimised: it compiles in a third of the time, and runs
     about three times slower. One for ``one_core`` does not hand parts of its loops to others.
+    One that ``has_boxes`` integrates intervals.
     """
-    key = _key(task, static, arguments, brief, one_core)
+    key = _key(task, static, arguments, brief, one_core, has_boxes)
     if (found := _recalled(key)) is not None:
         return found
     with activity("compiling"), _under_way.setdefault(key, threading.Lock()):
         try:
             if (found := _recalled(key)) is None:
-                found = _new_program(key, arguments, brief, one_core)
+                found = _new_program(key, arguments, brief, one_core, has_boxes)
                 _remember(key, found)
         finally:
             _under_way.pop(key, None)
     return found
 
 
-def is_prepared(task: Callable[..., Any], static: Any, *arguments: Any, one_core: bool) -> bool:
+def is_prepared(
+    task: Callable[..., Any], static: Any, *arguments: Any, one_core: bool, has_boxes: bool = False
+) -> bool:
     """Whether this optimised :func:`program` is in memory, or another thread is building it."""
-    key = _key(task, static, arguments, False, one_core)
+    key = _key(task, static, arguments, False, one_core, has_boxes)
     return key in _under_way or _recalled(key) is not None
 
 

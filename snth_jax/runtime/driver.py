@@ -12,10 +12,10 @@ from snth_jax.estimation.optimizer import Run
 from snth_jax.estimation.points import stacked, taken
 from snth_jax.estimation.rows import Block, Rows, batch_of
 from snth_jax.estimation.search import Attempt, Search, Starts
-from snth_jax.estimation.settings import Model, Options
+from snth_jax.estimation.settings import Model, Options, Setting
 from snth_jax.estimation.status import Penalty
 from snth_jax.runtime import batching, compiling, processes
-from snth_jax.runtime.blocks import in_shared_blocks, is_short
+from snth_jax.runtime.blocks import in_shared_blocks, tuning_for
 from snth_jax.runtime.lanes import HostSearch, suits_lanes
 from snth_jax.runtime.progress import activity, counting
 from snth_jax.runtime.threads import interruptibly, side_by_side
@@ -43,17 +43,19 @@ class HostDriver(engine.Driver):
         return stacked(list(found))
 
 
-def joint_starts(model: Model, rows: Rows, sample: Block, options: Options) -> Starts:
-    """Choose the starts on a ``sample``, and meanwhile compile the search of the ``rows``."""
-    choose = partial(engine.joint_starts, model, sample, options.setting, HostDriver())
+def joint_starts(
+    model: Model, rows: Rows, sample: Block, setting: Setting, options: Options
+) -> Starts:
+    """Choose starts on a ``sample``; meanwhile compile the ``rows``' search with these options."""
+    choose = partial(engine.joint_starts, model, sample, setting, HostDriver())
     if batch_of(rows):
         return choose()
     points = starts.placeholders(options.setting.held)
     state = search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
     arguments = search.advance, model, rows, points, options, state, search.WHOLE
-    if compiling.is_prepared(*arguments, one_core=is_short(rows)):
+    if compiling.is_prepared(*arguments, **tuning_for(rows)):
         return choose()
-    both: list[Any] = [partial(compiling.program, *arguments, one_core=is_short(rows)), choose]
+    both: list[Any] = [partial(compiling.program, *arguments, **tuning_for(rows)), choose]
     return side_by_side(lambda work: work(), both)[1]
 
 
@@ -80,4 +82,4 @@ def evaluated(model: Model, rows: Rows, points: Starts, options: Options, state:
     """Evaluate the objective at a fresh run's point, by the program that searches on a CPU."""
     once = search.WHOLE._replace(steps=as_count(1))
     arguments = search.advance, model, rows, points, options, state, once
-    return batching.run(*arguments, one_core=is_short(rows)).attempt.run
+    return batching.run(*arguments, **tuning_for(rows)).attempt.run

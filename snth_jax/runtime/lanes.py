@@ -12,7 +12,7 @@ from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.search import Search, Share, Starts
 from snth_jax.estimation.settings import Model, Options
 from snth_jax.runtime import compiling
-from snth_jax.runtime.blocks import SHARED_ROWS, is_short, on_device, rows_in, weight_in
+from snth_jax.runtime.blocks import SHARED_ROWS, on_device, rows_in, tuning_for, weight_in
 from snth_jax.runtime.progress import Activity
 from snth_jax.runtime.threads import check_interrupt, must_keep_order, side_by_side
 from snth_jax.special.arrays import as_count, on_host
@@ -37,7 +37,7 @@ class HostSearch:
         self._shown, self._arguments = shown, (on_device(rows), starts, options)
         state = search.begin(model, rows, starts, on_host(False))
         self._advance = compiling.program(
-            search.advance, model, *self._arguments, state, search.WHOLE, one_core=is_short(rows)
+            search.advance, model, *self._arguments, state, search.WHOLE, **tuning_for(rows)
         )
 
     def _run(self, state: Search, share: Share) -> Search:
