@@ -18,6 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 
+import snth_jax as sj
 from benchmarks import designs
 from benchmarks.tables import real_tables
 
@@ -25,9 +26,11 @@ HERE = Path(__file__).parents[1]
 _ROUNDS = 3  # each figure is their median
 
 
-def _start(checkout: Path, cache: Path, *arguments: object) -> subprocess.Popen:
+def _start(
+    checkout: Path, cache: Path, *arguments: object, script: str = "workloads"
+) -> subprocess.Popen:
     environment = os.environ | {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": str(cache)}
-    command = [sys.executable, str(HERE / "benchmarks/workloads.py"), *map(str, arguments)]
+    command = [sys.executable, str(HERE / f"benchmarks/{script}.py"), *map(str, arguments)]
     pipe = subprocess.PIPE
     return subprocess.Popen(command, env=environment, stdin=pipe, stdout=pipe, text=True, bufsize=1)
 
@@ -40,7 +43,9 @@ def _process_seconds(checkout: Path, cache: Path, workload: str) -> float:
     return time.perf_counter() - start
 
 
-def _fits(checkouts: list[Path], scratch: Path, tables: list[np.ndarray]) -> np.ndarray:
+def _fits(
+    checkouts: list[Path], scratch: Path, tables: list[np.ndarray], workload: str = "tables"
+) -> np.ndarray:
     """Seconds and log-likelihoods, of shape (2, checkouts, 1 + rounds, tables).
 
     The checkouts take turns at each table, so that a slow spell of the machine hits them alike.
@@ -49,7 +54,7 @@ def _fits(checkouts: list[Path], scratch: Path, tables: list[np.ndarray]) -> np.
     found = np.zeros((2, len(checkouts), 1 + _ROUNDS, len(tables)))
     with contextlib.ExitStack() as stack:
         processes: list[Any] = [
-            stack.enter_context(_start(checkout, scratch, "tables", scratch / "tables.npz"))
+            stack.enter_context(_start(checkout, scratch, workload, scratch / "tables.npz"))
             for checkout in checkouts
         ]
         for turn, table, k in np.ndindex(1 + _ROUNDS, len(tables), len(checkouts)):
@@ -60,7 +65,7 @@ def _fits(checkouts: list[Path], scratch: Path, tables: list[np.ndarray]) -> np.
 
 def _report(work: str, ours: float, theirs: float) -> None:
     print(
-        f"{work:34}{theirs / ours:5.2f}× faster   {ours:.2f} s against {theirs:.2f} s", flush=True
+        f"{work:46}{theirs / ours:6.2f}× faster   {ours:.3g} s against {theirs:.3g} s", flush=True
     )
 
 
@@ -95,15 +100,36 @@ def holes(_: Path, scratch: Path) -> None:
     seconds = _fits([HERE], scratch, [y, np.where(rng.random(y.shape) < 0.1, np.nan, y)])[0, 0]
     whole, holed = np.median(seconds[1:], axis=0)
     print(
-        f"{'5000×15, 10% missing':34}{holed / whole:5.2f}× the time  "
+        f"{'5000×15, 10% missing':46}{holed / whole:6.2f}× the time  "
         f"{holed:.2f} s against {whole:.2f} s"
     )
+
+
+def plain(other: Path, scratch: Path) -> None:
+    """Warm fits without standard errors, by the clock: of the wine data, and of a longer table."""
+    longer = designs.wide(4).draw(np.random.default_rng(0), 2000)
+    repeats = 20  # a fit is so brief that three rounds would mostly measure the noise
+    seconds = _fits(
+        [HERE, other], scratch, [np.asarray(sj.datasets.wine()), longer] * repeats, "fits"
+    )[0]
+    for index, name in enumerate(("wine", "2000×4")):
+        _report(f"warm fit, {name}", *np.median(seconds[:, 1:, index::2], axis=(1, 2)))
+
+
+def everyday(other: Path, scratch: Path) -> None:
+    """The calls of ``everyday.py``. Both checkouts run at once, and so meet the same noise."""
+    for name in "penguins", "engel", "returns", "regression", "posterior", "censored":
+        running = [_start(each, scratch / name, name, script="everyday") for each in (HERE, other)]
+        ours, theirs = (json.loads(process.communicate()[0]) for process in running)
+        for step in ours:
+            for turn, *seconds in zip(("first", "again"), ours[step], theirs[step], strict=True):
+                _report(f"{name}: {step}, {turn}", *seconds)
 
 
 if __name__ == "__main__":
     print(f"JAX {jax.__version__}; {os.cpu_count()} cores")
     for checkout in (HERE, Path(sys.argv[1])):
         compileall.compile_dir(checkout / "snth_jax", quiet=1)  # as an install does
-    for name in sys.argv[2:] or ("analysis", "selection", "tables", "holes"):
+    for name in sys.argv[2:] or ("analysis", "selection", "tables", "holes", "plain", "everyday"):
         with tempfile.TemporaryDirectory() as folder:
             globals()[name](Path(sys.argv[1]).resolve(), Path(folder))

@@ -51,6 +51,14 @@ def tables(path: str) -> None:
         print(json.dumps(timed_fit(loaded[int(line)])), flush=True)
 
 
+def fits(path: str) -> None:
+    """The same without standard errors."""
+    loaded = list(np.load(path).values())
+    for line in sys.stdin:
+        start, loglik = time.perf_counter(), sj.fit(loaded[int(line)]).loglik
+        print(json.dumps([time.perf_counter() - start, loglik]), flush=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     globals()[sys.argv[1]](*sys.argv[2:])

@@ -100,8 +100,8 @@ class Run(NamedTuple):
 
 
 def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
-    """``jnp.where`` over pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    """``jnp.where`` over pytrees. As a branch it only copies, and compiles no loop for a leaf."""
+    return jax.lax.cond(condition, lambda: chosen, lambda: otherwise)
 
 
 def start_run(x: Coordinates, kept: Any, is_dense: bool = True) -> Run:

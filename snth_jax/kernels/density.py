@@ -84,8 +84,11 @@ def prepare(law: Extended) -> Prepared:
 
 def _block_log_prob(law: Prepared, y: Columns) -> PerRow:
     # Infinite values are kept out of the arithmetic, where they would turn into NaN.
-    x = (jnp.where(jnp.isinf(y), 0.0, y) - law.loc[:, None]) * (1 / law.scale)[:, None]
-    infinite = jnp.isinf(y) | jnp.isinf(x)
+    endless = jnp.isinf(y)
+    x = (jnp.where(endless, 0.0, y) - law.loc[:, None]) * (1 / law.scale)[:, None]
+    # With a division last, XLA stores the result, and so reads the rows across only once.
+    x = jnp.where(endless, 1.0, x) / (~endless).astype(x.dtype)
+    infinite = jnp.isinf(x)
     z, log_stretch = invert(jnp.where(infinite, 0.0, x), law.tail[:, None])
     projected = apply(law.projection, z) - law.offset[:, None]
     log_stretch = jnp.where(infinite, jnp.inf, log_stretch)

@@ -31,6 +31,7 @@ SHARED_ROWS = 8192  # up to so many rows share a program; beyond, the capacity d
 SHARED_COLUMNS = 8  # with more, a program that also takes holes would slow complete tables down
 _FEW_CELLS = 4096  # so few gain less from a quicker group than its compiling costs
 _SMALL_BLOCK = 256  # rows: smaller blocks cost more in overhead than they save in padding
+_PLAIN_BLOCK = 128  # but not in the plain fit, which tries the most starts on the fewest rows
 _LATTICE_BLOCK = 2048  # points in a block of censored rows
 _SHARED_CENSORED_ROWS = 2048  # fewer than other rows, since each holds much more
 _SHIFTS = 1021  # distinct lattices; float32 could not tell many more apart
@@ -49,14 +50,16 @@ def _rounded(rows: int) -> int:
     return max(-(-rows // unit), 1) * unit
 
 
-def _for_cache(block: Block, rows: int, table_rows: int, points: int) -> tuple[int, int]:
+def _for_cache(
+    block: Block, rows: int, table_rows: int, points: int, small: int
+) -> tuple[int, int]:
     """The rows in a block and the number of blocks, for a CPU that holds so many such rows."""
     columns = len(block.y)
     if block.censoring is not None:
         each = points if points != PROPAGATED else power_of_two(2 * columns)
         size, room = max(_LATTICE_BLOCK // each, 1), max(power_of_two(rows), _SHARED_CENSORED_ROWS)
         return size, room // size
-    size, room = _SMALL_BLOCK, SHARED_ROWS
+    size, room = small, SHARED_ROWS
     if table_rows > SHARED_ROWS:
         size = min(2 * block_rows(columns), _LARGE_BLOCK)
         room = max(power_of_two(rows), _LEAST_LARGE_BLOCKS * size)
@@ -75,7 +78,9 @@ def _for_accelerator(block: Block, rows: int, points: int) -> tuple[int, int, in
     return size, count, min(power_of_two(most // size + 1) // 2 or 1, _MOST_RUNS)
 
 
-def _group(block: Block, table_rows: int, mesh: Mesh | None, points: int = 1) -> Group:
+def _group(
+    block: Block, table_rows: int, mesh: Mesh | None, points: int = 1, small: int = _SMALL_BLOCK
+) -> Group:
     devices = 1 if mesh is None else len(mesh.local_devices)
     rows, table_rows = (
         processes.largest(mesh, -(-own // devices)) for own in (len(block.weight), table_rows)
@@ -83,7 +88,7 @@ def _group(block: Block, table_rows: int, mesh: Mesh | None, points: int = 1) ->
     if layout.is_accelerator():
         (size, count, batch), used = _for_accelerator(block, rows, points), None
     else:
-        (size, count), batch = _for_cache(block, rows, table_rows, points), 0
+        (size, count), batch = _for_cache(block, rows, table_rows, points, small), 0
         used = np.int32(-(-rows // size))
     blocks = cut(block, size * devices, count)
     blocks = blocks if mesh is None else jax.tree.map(partial(sharding.placed, mesh), blocks)
@@ -107,8 +112,11 @@ def in_shared_blocks(whole: Block, ready_for_holes: bool = False, mesh: Mesh | N
     # Sorted, because each block works for as long as its row with the most holes.
     order = np.split(np.argsort(holes, kind="stable"), [count * stand_apart])
     complete, holed = (jax.tree.map(lambda a, k=some: a[..., k], whole) for some in order)
-    last = _group(with_holes(holed), rows, mesh)
-    return (_group(complete, rows, mesh), last) if stand_apart else (last,)
+    last, small = (
+        _group(with_holes(holed), rows, mesh),
+        _PLAIN_BLOCK if ready_for_holes else _SMALL_BLOCK,
+    )
+    return (_group(complete, rows, mesh, small=small), last) if stand_apart else (last,)
 
 
 def _merged(block: Block, ends: np.ndarray) -> tuple[Block, np.ndarray]:
