@@ -49,7 +49,8 @@ def _split(anchor: Point, x: Coordinates) -> tuple[Fields, Array]:
 def tail_positions(anchor: Point) -> np.ndarray:
     """Say which coordinates move the members' tails, in the shape of those tails."""
     first, last = np.cumsum(_widths(anchor))[1:3]
-    return np.asarray(_split(anchor, on_host(np.arange(dimension(anchor))))[1][:, first:last])
+    positions = on_host(np.arange(dimension(anchor)), float)
+    return np.asarray(_split(anchor, positions)[1][:, first:last], int)
 
 
 def _shares(anchor: Point) -> Array:

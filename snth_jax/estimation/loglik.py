@@ -18,13 +18,14 @@ from snth_jax.special.shapes import PerRow, Scalar
 
 # (a member's terms, the cells that parts have moved) -> each row's log-likelihood
 _Score = Callable[[likelihood.Terms, Any], Array]
+_EachTerms = Annotated[likelihood.Terms, "along a leading axis"]
 
 
 class Prepared(NamedTuple):
     """A point whose members have their matrix work done. Gradients are taken with respect to it."""
 
     log_shares: Array
-    terms: Annotated[likelihood.Terms, "along a leading axis"]
+    terms: _EachTerms
     values: Fields
 
 
@@ -50,7 +51,7 @@ def _memberships(joint: Array, weight: Array) -> tuple[Scalar, Array]:
     return jnp.sum(weight * (largest + jnp.log(summed))), relative * (weight / summed)[None]
 
 
-def _of_components(score: _Score, terms: likelihood.Terms, cells: Any, rows: Rows) -> Array:
+def _of_components(score: _Score, terms: _EachTerms, cells: Any, rows: Rows) -> Array:
     """Score all components at once, or in turn if an accelerator has no room for them all."""
     if 0 < batch_of(rows) < len(terms.loc):
         return lax.map(jax.checkpoint(lambda own: score(own, cells)), terms)

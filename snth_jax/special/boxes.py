@@ -168,7 +168,9 @@ def log_probability(box: Box, count: int, shift: Array, is_open: Array | None = 
     points, log_weights = _points(box, count, shift)
     is_idle = (_is_open(box) if is_open is None else is_open).all(axis=1)
     order = jnp.argsort(is_idle, stable=True)
-    lower, upper, points, covariance = jax.tree.map(lambda a: a[order], (*box[:2], points, box[2]))
+    lower, upper, points, covariance = jax.tree.map(
+        lambda a: jnp.asarray(a)[order], (*box[:2], points, box[2])
+    )
     box = Box(lower, upper, covariance[:, order], box.inverse_df)
     draws = jnp.sum(~is_idle) - (box.inverse_df is None)
     return jax.nn.logsumexp(_walked(box, points, log_weights, draws).log_weights, axis=0)

@@ -89,6 +89,6 @@ def test_the_optimiser_solves_rosenbrocks_problem(size):
     run = jax.lax.while_loop(
         lambda run: (run.steps < 200) & (run.value > 1e-18),
         lambda run: optimizer.iterate(lambda x: (*evaluate(x), None), run),
-        optimizer.start_run(jnp.zeros(size), None),
+        optimizer.start_run(jnp.zeros(size), None, size <= optimizer.DENSE_LIMIT),
     )
     np.testing.assert_allclose(run.x, 1, atol=1e-7)
