@@ -12,7 +12,7 @@ from snth_jax.data import matching
 from snth_jax.errors import FitWarning, import_extra
 from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel, whole_source_of
-from snth_jax.fitting.tempering import borrowed, tempered
+from snth_jax.fitting.tempering import borrowed, tempered, untempered_indices
 from snth_jax.inference import bootstrap, sampling
 from snth_jax.inference.sampling import Chains
 from snth_jax.output import posterior_summary, state
@@ -62,8 +62,14 @@ class Posterior(Answers):
         # A tempered tail starts at a residual, which is measured from a typical row's shift.
         moved = self._typical_covariates @ (law.values["coefficients"] - fields["coefficients"])
         drawn = FittedLaw.of(law.table, fields, law.support, law.discrete, (), law.cushions)
-        tails = tuple(borrowed(tail, law, drawn, moved) for tail in law.tempered)
+        tails = tuple(
+            borrowed(tail, self._indices, untempered_indices(drawn), moved) for tail in law.tempered
+        )
         return replace(self._fit, law=replace(drawn, tempered=tails))
+
+    @cached_property
+    def _indices(self) -> np.ndarray:
+        return untempered_indices(self._fit.law)
 
     @cached_property
     def _typical_covariates(self) -> np.ndarray:

@@ -25,6 +25,7 @@ from snth_jax.runtime.chunks import in_chunks, padded_draws
 from snth_jax.runtime.precision import precision
 from snth_jax.special.arrays import on_host
 
+_FEW_VALUES = 4096  # in a small piece of cells: a bisection asks about two or three, forty times
 _NODES_COST = 16 * quadrature.NODES  # values that one column's nodes hold at once
 
 
@@ -149,7 +150,8 @@ def ask_each(method: str, laws: Sequence[Any], arguments: Sequence[tuple[Any, ..
         tables[np.array(wanted)] = values[:, 0]
         return tables
 
-    found = jax.tree.map(placed, in_chunks(_answer, method, None, cells, cells[0].cell_cost))
+    found = in_chunks(_answer, method, None, cells, cells[0].cell_cost, _FEW_VALUES)
+    found = jax.tree.map(placed, found)
     return list(zip(*found, strict=True) if isinstance(found, tuple) else found)
 
 

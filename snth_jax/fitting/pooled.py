@@ -17,7 +17,6 @@ from snth_jax.laws.discrete import ToIntervals
 from snth_jax.laws.keys import RowKey
 from snth_jax.laws.mapped import Mapped
 from snth_jax.laws.mixture import Mixture
-from snth_jax.runtime.progress import activity
 from snth_jax.special.roots import mixture_quantile
 
 # Draws from each law for a quantile, at one row of covariates and at several. With 256 laws the
@@ -90,8 +89,8 @@ class Pooled(Mixture):
         if not all(
             law.maps and _are_equal(law.maps[-1], self.laws[0].maps[-1]) for law in self.laws
         ):
-            with activity("scoring"):  # a running sum holds one table, not one for each law
-                summed = reduce(np.logaddexp, (law.log_prob(cells) for law in self.laws))
+            # A running sum holds one table, not one for each law.
+            summed = reduce(np.logaddexp, (law.log_prob(cells) for law in self.laws))
             return summed - np.log(len(self.laws))
         cells, log_slope = self.laws[0].maps[-1].cells(cells)
         inner = Pooled.of([law.but(maps=law.maps[:-1]) for law in self.laws])

@@ -167,18 +167,23 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
 
 
 @np.errstate(all="ignore")
-def borrowed(tail: TemperedTail, fitted: FittedLaw, other: FittedLaw, shift: Any) -> TemperedTail:
-    """Make a fit's tempered tail serve ``other`` parameters, whose residuals are so shifted.
+def untempered_indices(law: FittedLaw) -> np.ndarray:
+    """Find the tail indices (2, sides, p) before tempering: the columns', and the family's own.
 
-    The map stays as it is. So a tail that was heavier before the map is as much heavier after it.
+    Undoing a logarithm leaves no moments, and then only the second tell how heavy a tail is.
     """
+    own = replace(law, tempered=(), cushions=()).at()
+    return np.array([own.tail_indices(), own.base.tail_indices()])
 
-    def indices(law: FittedLaw) -> np.ndarray:
-        own = replace(law, tempered=(), cushions=()).at()
-        return np.array([own.tail_indices(), own.base.tail_indices()])[:, int(tail.sign > 0)]
 
-    # Undoing a logarithm leaves no moments, and then only the family's own index tells.
-    ratio = np.fmin.reduce(indices(other) / indices(fitted), axis=0, initial=1.0)
+@np.errstate(all="ignore")
+def borrowed(tail: TemperedTail, fitted: np.ndarray, other: np.ndarray, shift: Any) -> TemperedTail:
+    """Make a fit's tempered tail serve other parameters, whose residuals are so shifted.
+
+    Both come with their :func:`untempered_indices`. The map stays as it is, so a tail that is
+    heavier before it is as much heavier after it.
+    """
+    ratio = np.fmin.reduce(other / fitted, axis=0, initial=1.0)[int(tail.sign > 0)]
     return replace(tail, start=tail.start + shift, index=tail.index * ratio)
 
 

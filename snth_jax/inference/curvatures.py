@@ -1,8 +1,8 @@
 """The information matrices of a fit, in the coordinates of ``estimation/curvature.py``.
 
-A plain family's Hessian is exact. For any other model, a second derivative would compile for
-longer than the fit took. Its Hessian comes from central differences of the autodiff gradient that
-the search has compiled already, which are right to about six digits.
+A second derivative compiles for longer than a fit takes. So the Hessian comes from central
+differences of the autodiff gradient that the search has compiled already, to about six digits.
+Where a plain family's search has concentrated Ω out, and so cannot serve, the Hessian is exact.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.settings import Model
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.searching import probe_of
-from snth_jax.runtime import batching
+from snth_jax.runtime import batching, processes
 from snth_jax.runtime.blocks import SHARED_ROWS, is_short, on_device
 from snth_jax.runtime.progress import counting
 from snth_jax.special.arrays import on_host
@@ -115,9 +115,12 @@ def by_differences(plan: Plan, optimum: Optimum) -> Curvature:
 def observed(plan: Plan, optimum: Optimum) -> Curvature:
     """Find the curvature of the objective in the way that suits the model."""
     # A guarded single law was searched for as a mixture, whose coordinates it does not have.
-    has_program = plan.is_guarded == optimum.point.is_mixture
-    by_search = has_program and not _is_plain(plan, optimum.point)
-    return by_differences(plan, optimum) if by_search else exact(plan, optimum)
+    if plan.is_guarded != optimum.point.is_mixture:
+        return exact(plan, optimum)
+    is_concentrated = plan.problem.form.concentrates and not plan.model.natural
+    is_concentrated &= not processes.largest(plan.data.mesh, np.isnan(plan.data.own().y).any())
+    by_autodiff = _is_plain(plan, optimum.point) and is_concentrated
+    return exact(plan, optimum) if by_autodiff else by_differences(plan, optimum)
 
 
 def of_scores(plan: Plan, optimum: Optimum, rows: Rows | None = None) -> np.ndarray:

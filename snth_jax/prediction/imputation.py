@@ -20,6 +20,8 @@ from snth_jax.laws.keys import RowKey
 from snth_jax.prediction import rows as prediction
 from snth_jax.prediction.divergence import warn_of_no_mean
 from snth_jax.prediction.rows import ROWS_AT_ONCE, quietly
+from snth_jax.runtime.precision import precision
+from snth_jax.runtime.progress import activity
 
 _LEAST_DRAWN_TAIL = 0.005  # some ten of a row's weighted draws then lie beyond the quantile
 _WEIGHTED_DRAWS = 2048  # of each cell, in a law that is conditioned by draws
@@ -60,6 +62,8 @@ def _how_to_condition(law: FittedLaw, statistic: str | float) -> tuple[bool, int
 
 
 @quietly
+@activity("imputing")
+@precision()
 def _filled(
     fit: FittedModel, statistics: Statistics, seed: int, rows: NewRows, wanted: np.ndarray
 ) -> np.ndarray:
@@ -132,6 +136,7 @@ def _log_distance_tail(component: FittedLaw, cells: Cells) -> np.ndarray:
 
 
 @quietly
+@activity("scoring")
 def outlier_score(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """−log₁₀ of the chance of a larger latent distance; NaN for a row without values.
 

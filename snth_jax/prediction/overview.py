@@ -7,6 +7,8 @@ from snth_jax.fitting.model import FittedModel
 from snth_jax.kernels.quadrature import with_divergence
 from snth_jax.laws.base import tail_of
 from snth_jax.prediction.rows import draw, quietly
+from snth_jax.runtime.precision import precision
+from snth_jax.runtime.progress import activity
 
 LEVELS = np.array([0.01, 0.99])
 MOST_COLUMNS = 12  # a longer table would not be read
@@ -26,6 +28,8 @@ def _of_rows(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.transpose([_of_column(column, weights) for column in y.T[:MOST_COLUMNS]])
 
 
+@activity("describing the columns")
+@precision()
 def _of_model(fit: FittedModel, data: Observations) -> np.ndarray:
     law = fit.law.at().marginal(tuple(range(len(fit.names))[:MOST_COLUMNS]))
     if not fit.schema.covariate_names:

@@ -16,6 +16,8 @@ from snth_jax.laws.base import Cells, tail_of
 from snth_jax.laws.keys import RowKey
 from snth_jax.laws.mixture import Mixture
 from snth_jax.prediction.divergence import warn_of_no_mean
+from snth_jax.runtime.precision import precision
+from snth_jax.runtime.progress import activity
 
 ROWS_AT_ONCE = 256  # where each row has a quadrature's nodes, or thousands of weighted draws
 
@@ -76,6 +78,8 @@ def typical_values(fit: FittedModel, rows: NewRows) -> np.ndarray:
 
 
 @quietly
+@activity("scoring")
+@precision()
 def log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """Each row's log-likelihood; NaN where its covariates are missing."""
     density = fit.law.predictive(rows.covariates).log_prob(cells_of(fit, rows))
@@ -131,7 +135,7 @@ def _by_row(fit: FittedModel, x: np.ndarray, values: np.ndarray) -> np.ndarray:
 def means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
     """Find each column's mean at these covariates, and warn where it does not exist."""
     count = 1 if fit.law.at().only_shifts else len(x) // ROWS_AT_ONCE + 1
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), activity("predicting"), precision():
         each = [
             _by_row(fit, own, fit.law.predictive(own).mean()) for own in np.array_split(x, count)
         ]
@@ -141,6 +145,8 @@ def means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
 
 
 @quietly
+@activity("predicting")
+@precision()
 def quantiles(fit: FittedModel, x: np.ndarray, levels: Sequence[float]) -> list[np.ndarray]:
     """Find each column's quantile at these covariates, for each of the levels."""
     found = fit.law.predictive(x).quantile(*tail_of(np.reshape(levels, (-1, 1, 1))))
@@ -148,6 +154,7 @@ def quantiles(fit: FittedModel, x: np.ndarray, levels: Sequence[float]) -> list[
 
 
 @quietly
+@activity("drawing")
 def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
     """One draw for each row of covariates."""
     return np.array(

@@ -15,14 +15,22 @@ _BRIEF_WORK = 1 << 19  # values; unoptimised, they take about a twentieth of a s
 FEWEST_DRAWS = 1024  # rows of the smallest program for draws
 
 
-def in_chunks(task: Callable[..., Any], static: Any, shared: Any, rows: Any, cost: int) -> Any:
+def in_chunks(
+    task: Callable[..., Any],
+    static: Any,
+    shared: Any,
+    rows: Any,
+    cost: int,
+    small: int = _SMALL_CHUNK,
+) -> Any:
     """``task(static, shared, rows)`` for a pytree of arrays with one leading axis of rows.
 
-    ``cost`` is about how many values the task holds per row.
+    ``cost`` is about how many values the task holds per row, and ``small`` how many it holds at
+    once if there are few rows.
     """
     count = len(jax.tree.leaves(rows)[0])
     brief = count * cost <= _BRIEF_WORK
-    size = max((_SMALL_CHUNK if brief else _LARGE_CHUNK) // cost, 1)
+    size = max((small if brief else _LARGE_CHUNK) // cost, 1)
     if count == 0:
         rows = jax.tree.map(lambda a: np.ones((1, *a.shape[1:]), a.dtype), rows)
 

@@ -1,12 +1,14 @@
 """The settings under which host code runs JAX."""
 
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import jax
 
 _first_process: int | None = None  # to have run JAX through this library
+_entered = threading.local()
 
 
 def _refuse_a_fork() -> None:
@@ -24,13 +26,20 @@ def _refuse_a_fork() -> None:
 def precision(dtype: str = "float64") -> Iterator[None]:
     """JAX's settings for host code; the caller's own are back afterwards."""
     _refuse_a_fork()
+    if (outer := getattr(_entered, "dtype", None)) == dtype:  # all is set and checked already
+        yield
+        return
     with settings(dtype):
         if isinstance(jax.device_put(0), jax.core.Tracer):
             raise TypeError(
                 "fit and its results run on the host: under jit, use fit_params and the "
                 "distributions"
             )
-        yield
+        _entered.dtype = dtype
+        try:
+            yield
+        finally:
+            _entered.dtype = outer
 
 
 @contextmanager
