@@ -1,6 +1,7 @@
 """The posterior of a fit's parameters, and what it predicts."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ from snth_jax.data import matching
 from snth_jax.errors import FitWarning, import_extra
 from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel, whole_source_of
-from snth_jax.fitting.tempering import borrowed, tempered, untempered_indices
+from snth_jax.fitting.tempering import borrowed, tempered
 from snth_jax.inference import bootstrap, sampling
 from snth_jax.inference.sampling import Chains
 from snth_jax.output import posterior_summary, state
@@ -61,46 +62,44 @@ class Posterior(Answers):
         law, fields = self._fit.law, {name: own[index] for name, own in self._chains.fields.items()}
         # A tempered tail starts at a residual, which is measured from a typical row's shift.
         moved = self._typical_covariates @ (law.values["coefficients"] - fields["coefficients"])
-        drawn = FittedLaw.of(law.table, fields, law.support, law.discrete, (), law.cushions)
-        tails = tuple(
-            borrowed(tail, self._indices, untempered_indices(drawn), moved) for tail in law.tempered
-        )
-        return replace(self._fit, law=replace(drawn, tempered=tails))
-
-    @cached_property
-    def _indices(self) -> np.ndarray:
-        return untempered_indices(self._fit.law)
+        tails = tuple(replace(tail, start=tail.start + moved) for tail in law.tempered)
+        drawn = FittedLaw.of(law.table, fields, law.support, law.discrete, tails, law.cushions)
+        return replace(self._fit, law=drawn)
 
     @cached_property
     def _typical_covariates(self) -> np.ndarray:
         data = whole_source_of(self._fit, "a posterior").plan.data
         return np.average(data.covariates, axis=0, weights=data.weights)
 
-    def _with_means(self, index: int) -> FittedModel:
+    def _with_means(self, drawn: FittedModel) -> FittedModel:
         """Few rows leave some draws a tail without a mean, which would decide every average."""
-        drawn = self._drawn(index)
         with np.errstate(all="ignore"):
             if drawn.record.keeps_tails or np.min(drawn.law.at().tail_indices()) > _LEAST_INDEX:
                 return drawn
         return tempered(drawn.with_law(tempered=()), "auto", wherever_needed=True)
 
-    def _pooling(self, most: int) -> FittedModel:
+    def _predicting(self, index: int) -> FittedModel:
+        """A draw that has a mean even if it is too heavy for the fit's own tempered tails."""
+        drawn = self._drawn(index)
+        return self._with_means(drawn.with_law(tempered=borrowed(self._fit.law, drawn.law)))
+
+    def _pooling(self, most: int, draw: Callable[[int], FittedModel]) -> FittedModel:
         """The fit in whose place so many evenly spread draws answer."""
         chosen = robust.subsample(self._chains.diverging.size, most)
-        each = counting("preparing the draws", self._with_means, chosen.tolist())
+        each = counting("preparing the draws", draw, chosen.tolist())
         return self._fit.with_law(draws=tuple(own.law for own in each))
 
     @cached_property
     def _model(self) -> FittedModel:  # type: ignore[override]
-        return self._pooling(_PREDICTING)
+        return self._pooling(_PREDICTING, self._predicting)
 
     @cached_property
     def _scoring_model(self) -> FittedModel:
-        return self._pooling(_SCORING)
+        return self._pooling(_SCORING, lambda index: self._with_means(self._drawn(index)))
 
     def _drawing_model(self, seed: int) -> FittedModel:
         index = np.random.default_rng(seed).integers(self._chains.diverging.size)
-        return self._with_means(int(index))
+        return self._predicting(int(index))
 
     @property
     def samples(self) -> dict[str, np.ndarray]:

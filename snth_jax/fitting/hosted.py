@@ -57,6 +57,7 @@ class Hosted(Law):
 
     law: FamilyLaw
     form: Form | None = field(default=None, kw_only=True)  # if not the law's own
+    peers: int = field(default=1, kw_only=True)  # how many such laws are asked the same
 
     @property
     def shape(self) -> Shape:
@@ -76,7 +77,8 @@ class Hosted(Law):
 
     def log_prob(self, cells: Cells) -> np.ndarray:
         cells, impossible = cells.without_impossible()
-        return np.where(impossible, -np.inf, scoring.score(*self._laid_out(cells))[0])
+        density = scoring.score(*self._laid_out(cells), calls=self.peers)[0]
+        return np.where(impossible, -np.inf, density)
 
     def distance(self, y: np.ndarray) -> np.ndarray:
         """The squared latent Mahalanobis distance of each row's values."""

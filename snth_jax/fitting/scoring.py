@@ -40,10 +40,12 @@ def _score(form: Form, member: Member, rows: Any) -> tuple[Array, Array]:
     return density, jnp.sum(white * white, axis=0)
 
 
-def _scored(form: Form, member: Member, block: Block, move: Move, cost: int) -> tuple[Any, Any]:
+def _scored(
+    form: Form, member: Member, block: Block, move: Move, cost: int, calls: int = 1
+) -> tuple[Any, Any]:
     block, added = move(block)
     rows = _rows_first(block._replace(design=block.design[:0]))
-    density, distance = in_chunks(_score, form, member, rows, cost)
+    density, distance = in_chunks(_score, form, member, rows, cost, calls=calls)
     return density + added, distance
 
 
@@ -74,9 +76,17 @@ def _score_intervals(form: Form, member: Member, block: Block, ends: np.ndarray,
 
 
 def score(
-    form: Form, member: Member, whole: Block, ends: np.ndarray | None = None, move: Move = _unmoved
+    form: Form,
+    member: Member,
+    whole: Block,
+    ends: np.ndarray | None = None,
+    move: Move = _unmoved,
+    calls: int = 1,
 ) -> np.ndarray:
-    """Each row's log-likelihood, and the squared latent distance of its exact cells; 0 if empty."""
+    """Each row's log-likelihood, and the squared latent distance of its exact cells; 0 if empty.
+
+    ``calls`` says how many members are about to score the same rows.
+    """
     (size, count), holes = whole.y.shape, np.isnan(whole.y).sum(axis=0)
     found, intervals = np.zeros((2, count)), np.zeros(count, int)
     if ends is not None:
@@ -91,7 +101,7 @@ def score(
         if chosen.any():
             block = _take(whole, chosen)
             block, cost = (with_holes(block), 8 + size) if holes[chosen].any() else (block, 8)
-            found[:, chosen] = _scored(form, member, block, move, size * cost)
+            found[:, chosen] = _scored(form, member, block, move, size * cost, calls)
     return found
 
 

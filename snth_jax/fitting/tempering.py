@@ -167,24 +167,18 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
 
 
 @np.errstate(all="ignore")
-def untempered_indices(law: FittedLaw) -> np.ndarray:
-    """Find the tail indices (2, sides, p) before tempering: the columns', and the family's own.
+def borrowed(fitted: FittedLaw, other: FittedLaw) -> tuple[TemperedTail, ...]:
+    """Correct the indices of the tempered tails that ``other`` has taken from a fit.
 
-    Undoing a logarithm leaves no moments, and then only the second tell how heavy a tail is.
+    Their maps stay as they are, so a tail that is heavier before one is as much heavier after it.
+    Undoing a logarithm leaves no moments, and then only the family's own index shows that.
     """
-    own = replace(law, tempered=(), cushions=()).at()
-    return np.array([own.tail_indices(), own.base.tail_indices()])
-
-
-@np.errstate(all="ignore")
-def borrowed(tail: TemperedTail, fitted: np.ndarray, other: np.ndarray, shift: Any) -> TemperedTail:
-    """Make a fit's tempered tail serve other parameters, whose residuals are so shifted.
-
-    Both come with their :func:`untempered_indices`. The map stays as it is, so a tail that is
-    heavier before it is as much heavier after it.
-    """
-    ratio = np.fmin.reduce(other / fitted, axis=0, initial=1.0)[int(tail.sign > 0)]
-    return replace(tail, start=tail.start + shift, index=tail.index * ratio)
+    if not other.tempered:
+        return ()
+    laws = (replace(law, tempered=(), cushions=()).at() for law in (other, fitted))
+    own, theirs = (np.array([law.tail_indices(), law.base.tail_indices()]) for law in laws)
+    ratio = np.fmin.reduce(own / theirs, axis=0, initial=1.0)
+    return tuple(replace(t, index=t.index * ratio[int(t.sign > 0)]) for t in other.tempered)
 
 
 def cushioned(fit: FittedModel, data: Observations) -> FittedModel:

@@ -22,15 +22,16 @@ def in_chunks(
     rows: Any,
     cost: int,
     small: int = _SMALL_CHUNK,
+    calls: int = 1,
 ) -> Any:
     """``task(static, shared, rows)`` for a pytree of arrays with one leading axis of rows.
 
     ``cost`` is about how many values the task holds per row, and ``small`` how many it holds at
-    once if there are few rows.
+    once if there are few rows. Many such ``calls`` to come repay optimising the program.
     """
     count = len(jax.tree.leaves(rows)[0])
-    brief = count * cost <= _BRIEF_WORK
-    size = max((small if brief else _LARGE_CHUNK) // cost, 1)
+    brief = calls * count * cost <= _BRIEF_WORK
+    size = max((small if count * cost <= _BRIEF_WORK else _LARGE_CHUNK) // cost, 1)
     if count == 0:
         rows = jax.tree.map(lambda a: np.ones((1, *a.shape[1:]), a.dtype), rows)
 

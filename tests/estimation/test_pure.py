@@ -1,4 +1,5 @@
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,12 @@ from scipy import optimize, stats
 
 import snth_jax as sj
 from benchmarks.designs import PAPER
-from snth_jax.estimation import em, optimizer
+from snth_jax.estimation import em, engine, findings, optimizer, search
+from snth_jax.estimation.rows import Block, in_even_blocks, total
+from snth_jax.estimation.status import Phase
+from snth_jax.fitting.model import model_of
+from snth_jax.fitting.plan import make_plan
+from snth_jax.runtime.driver import HostDriver
 from tests.reference import WINE_LOGLIK, params_of
 
 
@@ -92,3 +98,45 @@ def test_the_optimiser_solves_rosenbrocks_problem(size):
         optimizer.start_run(jnp.zeros(size), None, size <= optimizer.DENSE_LIMIT),
     )
     np.testing.assert_allclose(run.x, 1, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_lane_that_is_done_does_not_keep_a_batch_descending(wine):
+    plan = make_plan(model_of(sj.fit(wine[:, 0])).record.source.data)
+    model, rows, options = plan.model, plan.rows(1), plan.options
+    points = engine.joint_starts(model, plan.problem.sample, plan.setting, HostDriver())
+    first, calls, judged = search.begin(model, rows, points, np.False_), [], findings.judge
+
+    def judge(*arguments):
+        jax.debug.callback(lambda: calls.append(1))
+        return judged(*arguments)
+
+    def lane(phase):
+        state = first._replace(course=first.course._replace(phase=phase))
+        one_start = search.WHOLE._replace(stride=np.int32(1), end=np.int32(1))
+        # A done lane's start is the farthest from an optimum, so it would descend the longest.
+        far = jax.tree.map(
+            lambda a: a * jnp.where(phase == Phase.DONE, 30, 1), state.attempt.anchor
+        )
+        state = state._replace(attempt=state.attempt._replace(anchor=far))
+        return search.advance(
+            model, *jax.device_put((rows, points, options)), state, one_start
+        ).steps
+
+    with mock.patch.object(findings, "judge", judge):
+        steps = jax.jit(jax.vmap(lane))(np.array([Phase.EXPLORING, Phase.DONE], np.int32))
+    jax.effects_barrier()
+    assert (len(calls), steps[1]) == (steps[0], 0)
+
+
+def test_a_long_table_is_one_pass_off_the_cpu():
+    block = Block(np.ones((3, 200_000)), np.ones(200_000), np.ones((0, 200_000)))
+    summed = jax.jit(lambda block: total(lambda own: own.y.sum(), in_even_blocks(block)))
+    on_cpu, on_gpu = (
+        summed.trace(block).lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda")
+    )
+    count = len(in_even_blocks(block)[0].blocks.y)
+    assert count > 1
+    assert re.search(rf"reduce.*tensor<{count}x3x\d+xf64>", on_gpu)
+    assert not re.search(rf"reduce.*tensor<{count}x3x\d+xf64>", on_cpu)
+    assert summed(block) == 600_000

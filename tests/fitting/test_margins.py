@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import snth_jax as sj
+from snth_jax.kernels import margins
 
 SHAPE = {"asymmetry": 0.4, "lightness": 1.3, "width": 0.8, "center": 0.2, "spread": 0.7}
 
@@ -30,6 +31,18 @@ def test_the_map_is_increasing_and_has_its_stated_slope(bounds):
     np.testing.assert_allclose(
         (transform(x + 1e-5) - transform(x - 1e-5)) / 2e-5, slope, rtol=1e-4, atol=1e-9
     )
+
+
+def test_any_bend_is_undone_from_the_middle_to_the_farthest_values(rng):
+    count = 20_000
+    bend = rng.choice([0, 1e-7, 0.01, 0.5, 0.99, 1 - 1e-6], count)
+    shape = margins.Shape(bend, rng.normal(size=count), *np.exp(rng.uniform(-0.5, 1, (2, count))))
+    leaning = rng.choice([0, 1e-3, 0.5, 1], count)
+    flexible = margins.Flexible(shape, 0.0, np.exp(rng.uniform(-3, 1, count)), leaning)
+    x = rng.normal(size=count) * 10 ** rng.uniform(-6, 30, count)
+    for undo in margins.unreshape, jax.jit(margins.unreshape):
+        back = margins.reshape(flexible, np.asarray(undo(flexible, x)))[0]
+        np.testing.assert_allclose(back, x, rtol=1e-9, atol=1e-13)
 
 
 def test_the_map_gives_known_laws():

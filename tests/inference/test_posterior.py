@@ -141,3 +141,11 @@ def test_the_information_of_a_skew_t_is_that_of_sn():
     # sn gives the observed information of a large sample, which is right to about 1/√400,000.
     scale = np.sqrt(np.outer(np.diagonal(found), np.diagonal(found)))
     np.testing.assert_allclose(found / scale, known["information"] / scale, atol=0.02)
+
+
+@pytest.mark.slow
+def test_a_draw_that_is_heavier_than_the_fit_does_not_decide_the_mean():
+    """Under a logarithm, the fit's tempered tail alone would leave such a draw no mean."""
+    y = np.exp(0.5 * np.random.default_rng(0).standard_t(4, (60, 2)))
+    posterior = sj.fit(y, bounds=(0, None), penalty=True).posterior(400)
+    np.testing.assert_allclose(posterior.predict(), y.mean(axis=0), rtol=0.25)

@@ -30,7 +30,16 @@ def test_new_sizes_holes_and_options_compile_nothing(rng, wine_fit, compilations
     y = PAPER.draw(rng, 700)
     assert sj.fit(np.where(rng.random(y.shape) < 0.2, np.nan, y)).n_missing
     assert not {"jit(advance)", "jit(quick_fit)"} & set(compilations)
-    assert len(compilations) <= 2  # draws, and the standard errors of rows with holes
+    assert set(compilations) <= {"jit(_draws)"}
+
+
+@pytest.mark.slow
+def test_flexible_margins_share_one_search_with_the_plain_fit_before_them(
+    wine, compilations, monkeypatch
+):
+    monkeypatch.setattr(compiling, "_programs", {})
+    sj.fit(wine[:, 0], family="skew-t", margins="flexible")
+    assert compilations.count("jit(advance)") == 1
 
 
 def test_the_counter_sees_a_program_that_comes_from_disk(wine_fit, compilations, monkeypatch):

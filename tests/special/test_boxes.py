@@ -72,3 +72,11 @@ def test_second_derivatives_are_right():
     assert float(jax.jit(jax.hessian(log_mass))(0.0)) == pytest.approx(
         np.diff(values, 2)[0] / 1e-6, rel=1e-4
     )
+
+
+@pytest.mark.parametrize("inverse_df", [None, np.full(1, 1e-9)])
+def test_a_variable_that_is_open_in_every_row_is_left_out(inverse_df):
+    upper = np.array([0.3, boxes.OPEN, -0.5])
+    box = boxes.Box(None, upper[:, None], (0.5 + 0.5 * np.eye(3))[..., None], inverse_df)
+    found = jax.jit(lambda box: boxes.log_probability(box, 1024, np.zeros(1)))(box)[0]
+    assert found == pytest.approx(exact(np.full(2, -np.inf), upper[::2], 0.5), abs=1e-6)
