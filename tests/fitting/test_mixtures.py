@@ -185,7 +185,7 @@ def test_a_stalled_run_is_retried_and_never_passes_for_converged(stalls, status,
             left[0] -= 1
             brief = search._advance(*search._arguments, state, share._replace(steps=np.int32(3)))
             stopped = brief.attempt._replace(ending=np.int32(Ending.MAX_STEPS))
-            ending = brief._replace(attempt=stopped), share._replace(steps=np.int32(0))
+            ending = brief._replace(attempt=stopped), share._replace(steps=np.int32(1))
             state = jax.device_get(search._advance(*search._arguments, *ending))
         return run(search, state, share)
 
