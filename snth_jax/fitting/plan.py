@@ -29,7 +29,7 @@ _ROUGH_SLACK = 100  # a prior that the rows choose, or an approximate integral, 
 _MIXTURE_SLACK = 200  # it leaves about 0.01 of log-likelihood
 _FINAL_MIXTURE_SLACK = 50  # without a prior, so that it matters little where the run came from
 
-# Idle margins make an evaluation half as dear again. Up to here that costs less than compiling.
+# Idle margins make a plain search up to three times as dear. Up to here compiling costs more.
 _MOST_SHARING_CELLS = 1 << 14
 _RENEWAL_STEPS = 3 * REVIEW_STEPS + 10  # narrowing components wear a shrunk run's coordinates out
 _SHRUNK_PART_WEIGHT = 0.5  # a standard normal prior
@@ -210,6 +210,6 @@ def make_plan(
     plan = Plan(Problem(data, table, held_values(table, fixed, data), dtype), **choices)
     _refuse_clashes(plan)
     spare_kind = registry.margins_named(spare_margins)
-    return plan._replace(
-        spare_margins=own if spare_kind is None else registry.margins_for(spare_kind, data, linked)
-    )
+    if spare_kind is None:
+        return plan
+    return plan._replace(spare_margins=registry.margins_for(spare_kind, data, linked))
