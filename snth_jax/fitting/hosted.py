@@ -117,7 +117,14 @@ class Hosted(Law):
         return self.law.tail_indices()
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Of one law, which is given no cells. Laws for each row use :class:`Sampling`."""
+        """Of one law, which is given no cells. Laws for each row use :class:`Sampling`.
+
+        Alone it takes the quantiles that its distribution takes, so that their means are equal.
+        Among peers those would take minutes, so it weights a grid by its density, as accurately.
+        """
+        if self.peers == 1:
+            log_mass, sign, weights = (a.reshape(-1, *[1] * rank) for a in quadrature.RULES[0])
+            return self.quantile(log_mass, sign), weights
         (size,) = self.shape
         columns = self._cell_by_cell(np.zeros(size))[0][0]
         found = in_chunks(_nodes, None, None, columns, _NODES_COST)

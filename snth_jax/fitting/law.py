@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -108,8 +108,9 @@ class FittedLaw:
         base = Mixture(np.log(self.shares), laws) if len(laws) > 1 else laws[0]
         return Mapped(base, (*self.tempered, *self.maps(x)))
 
-    def predictive(self, x: np.ndarray | None = None, wrap: Wrap = Hosted) -> Law:
+    def predictive(self, x: np.ndarray | None = None, wrap: Callable[..., Hosted] = Hosted) -> Law:
         """Compose the law that answers users: :meth:`at`, or the even mixture of the draws'."""
-        return (
-            Pooled.of([own.at(x, wrap) for own in self.draws]) if self.draws else self.at(x, wrap)
-        )
+        if not self.draws:
+            return self.at(x, wrap)
+        peer = partial(wrap, peers=len(self.draws))
+        return Pooled.of([own.at(x, peer) for own in self.draws])

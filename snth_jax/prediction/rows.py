@@ -1,7 +1,6 @@
 """What a fit says of rows: likelihoods, predictions and draws."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from snth_jax.data.matching import NewRows
 from snth_jax.data.names import listing
 from snth_jax.errors import DataError
 from snth_jax.fitting import limits
-from snth_jax.fitting.hosted import Hosted
 from snth_jax.fitting.model import FittedModel, source_of
 from snth_jax.laws.base import Cells, tail_of
 from snth_jax.laws.keys import RowKey
@@ -84,8 +82,7 @@ def typical_values(fit: FittedModel, rows: NewRows) -> np.ndarray:
 @precision()
 def log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """Each row's log-likelihood; NaN where its covariates are missing."""
-    wrap = partial(Hosted, peers=len(fit.law.draws) or 1)
-    density = fit.law.predictive(rows.covariates, wrap).log_prob(cells_of(fit, rows))
+    density = fit.law.predictive(rows.covariates).log_prob(cells_of(fit, rows))
     return np.where(np.isnan(rows.covariates).any(axis=1), np.nan, density)
 
 

@@ -14,6 +14,9 @@ import pytest
 
 import snth_jax as sj
 from benchmarks.designs import PAPER
+from snth_jax.data.observations import gather
+from snth_jax.fitting.plan import make_plan
+from snth_jax.fitting.stages import solve
 from snth_jax.runtime import compiling, lanes, progress, store, threads
 from tests.reference import python
 
@@ -34,12 +37,15 @@ def test_new_sizes_holes_and_options_compile_nothing(rng, wine_fit, compilations
 
 
 @pytest.mark.slow
-def test_flexible_margins_share_one_search_with_the_plain_fit_before_them(
+def test_a_plain_fit_can_borrow_the_search_of_the_flexible_one_after_it(
     wine, compilations, monkeypatch
 ):
     monkeypatch.setattr(compiling, "_programs", {})
-    sj.fit(wine[:, 0], family="skew-t", margins="flexible")
+    data = gather(wine[:, 0], None, None, "marginalize")
+    plain = solve(make_plan(data, "skew-t", spare_margins="flexible"))
+    solve(make_plan(data, "skew-t", margins="flexible"), plain=plain)
     assert compilations.count("jit(advance)") == 1
+    assert plain.loglik == pytest.approx(sj.fit(wine[:, 0], family="skew-t").loglik, abs=1e-6)
 
 
 def test_the_counter_sees_a_program_that_comes_from_disk(wine_fit, compilations, monkeypatch):
