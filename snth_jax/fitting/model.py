@@ -157,7 +157,8 @@ def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
         n_dropped=int(dropped),
         n_censored=int(censored),
         shrinkage=plan.shrinkage,
-        source=Source(data, plan, outcome.point),
+        # A bootstrap refits too often for a borrowed program to pay.
+        source=Source(data, plan._replace(spare_margins=None), outcome.point),
     )
     schema = Schema(data.names, data.covariate_names, data.levels, dict(data.categories), {})
     return FittedModel(FittedLaw.of(table, outcome.fields, data.support, discrete), schema, record)
