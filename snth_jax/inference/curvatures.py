@@ -38,7 +38,7 @@ Curvature = tuple[np.ndarray, list[Any]]
 
 def _for_each(column: Callable[[Any], Any], items: Sequence[Any] | np.ndarray) -> list[Any]:
     pieces = [items[k : k + _COLUMNS_AT_ONCE] for k in range(0, len(items), _COLUMNS_AT_ONCE)]
-    return list(chain(*counting("standard errors", partial(batching.together, column), pieces)))
+    return list(chain(*counting("computing", partial(batching.together, column), pieces)))
 
 
 def _is_plain(plan: Plan, point: Point) -> bool:
