@@ -58,6 +58,7 @@ class Hosted(Law):
     law: FamilyLaw
     form: Form | None = field(default=None, kw_only=True)  # if not the law's own
     peers: int = field(default=1, kw_only=True)  # how many such laws are asked the same
+    quick_nodes: bool = field(default=False, kw_only=True)
 
     @property
     def shape(self) -> Shape:
@@ -119,10 +120,10 @@ class Hosted(Law):
     def nodes(self, rank: int, paired: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Of one law, which is given no cells. Laws for each row use :class:`Sampling`.
 
-        Alone it takes the quantiles that its distribution takes, so that their means are equal.
-        Among peers those would take minutes, so it weights a grid by its density, as accurately.
+        They are the quantiles that its distribution takes, so that their means are equal.
+        ``quick_nodes`` weight a grid by the density, and differ by up to 1e-4 of the spread.
         """
-        if self.peers == 1:
+        if not self.quick_nodes:
             log_mass, sign, weights = (a.reshape(-1, *[1] * rank) for a in quadrature.RULES[0])
             return self.quantile(log_mass, sign), weights
         (size,) = self.shape

@@ -1,8 +1,11 @@
 """Each column of the rows beside the model's, on the data's scale."""
 
+from functools import partial
+
 import numpy as np
 
 from snth_jax.data.observations import Observations
+from snth_jax.fitting.hosted import Hosted
 from snth_jax.fitting.model import FittedModel
 from snth_jax.kernels.quadrature import with_divergence
 from snth_jax.laws.base import tail_of
@@ -31,7 +34,8 @@ def _of_rows(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
 @activity("describing the columns")
 @precision()
 def _of_model(fit: FittedModel, data: Observations) -> np.ndarray:
-    law = fit.law.at().marginal(tuple(range(len(fit.names))[:MOST_COLUMNS]))
+    law = fit.law.at(wrap=partial(Hosted, quick_nodes=True))  # a summary shows few digits
+    law = law.marginal(tuple(range(len(fit.names))[:MOST_COLUMNS]))
     if not fit.schema.covariate_names:
         return np.vstack(
             [law.mean(), law.variance() ** 0.5, law.quantile(*tail_of(LEVELS[:, None]))]
