@@ -121,7 +121,7 @@ class Hosted(Law):
         """Of one law, which is given no cells. Laws for each row use :class:`Sampling`.
 
         They are the quantiles that its distribution takes, so that their means are equal.
-        ``quick_nodes`` weight a grid by the density, and differ by up to 1e-4 of the spread.
+        ``quick_nodes`` weight a grid by the density, and can differ by a few 1e-4 of the spread.
         """
         if not self.quick_nodes:
             log_mass, sign, weights = (a.reshape(-1, *[1] * rank) for a in quadrature.RULES[0])

@@ -157,7 +157,7 @@ def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
         n_dropped=int(dropped),
         n_censored=int(censored),
         shrinkage=plan.shrinkage,
-        # A bootstrap refits too often for a borrowed program to pay.
+        # A borrowed program would slow a bootstrap, and put idle coordinates in the curvature.
         source=Source(data, plan._replace(spare_margins=None), outcome.point),
     )
     schema = Schema(data.names, data.covariate_names, data.levels, dict(data.categories), {})

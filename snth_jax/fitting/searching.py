@@ -105,7 +105,6 @@ def probe_of(
     For the plan's own ``model`` its search has compiled the program already. Any spare members come
     last in the answer.
     """
-    plan = plan._replace(spare_margins=None)  # idle coordinates would stand among the others
     rows, points, options = _rows(plan, model), _as_starts(plan, [point]), plan.options
     model = objective.with_free_scatter(model, rows, point)
     state = search.begin(model, rows, points, on_host(penalized))
