@@ -8,7 +8,12 @@ from snth_jax.data import matching
 from snth_jax.data.seeds import seed_of
 from snth_jax.fitting.model import FittedModel
 from snth_jax.inference import bootstrap
-from snth_jax.prediction import imputation, risk, rows
+from snth_jax.prediction import columns, conditioning, filling, frames, risk, rows
+
+
+def _as_asked(answers: list[Any], is_list: bool, as_frame: bool) -> Any:
+    """The one answer; or those to a list of levels, along a leading axis or as a list of frames."""
+    return (answers if as_frame else np.array(answers)) if is_list else answers[0]
 
 
 class Answers:
@@ -24,6 +29,31 @@ class Answers:
     def _drawing_model(self, seed: int) -> FittedModel:
         """The model from which a whole table's gaps are drawn."""
         return self._model
+
+    def _predicted(self, covariates: Any, statistics: list[Any], as_frame: bool) -> list[Any]:
+        model, is_mean = self._model, statistics == ["mean"]
+        x = rows.design_at(model, covariates)
+        found = [rows.means(model, x)] if is_mean else rows.quantiles(model, x, statistics)
+        if not as_frame:
+            return found
+        framer = frames.at_covariates(model, covariates)
+        return [framer.of_columns(own, are_cells=not is_mean) for own in found]
+
+    def _imputed(
+        self, data: Any, covariates: Any, statistics: list[Any], seed: int, as_frame: bool
+    ) -> list[Any]:
+        model = self._drawing_model(seed) if statistics == ["draw"] else self._model
+        schema, table = model.schema, None
+        if data is not None:
+            table = matching.frame_for(schema, data)
+            table = data = matching.with_absent(schema, table) if as_frame else table
+        elif as_frame or schema.relations:
+            table = frames.fitted_frame(model)
+        found = filling.fill(model, table, rows.rows_of(model, data, covariates), statistics, seed)
+        if not as_frame:
+            return [own.values for own in found]
+        filling.warn_of_gaps(found)
+        return [frames.Framer(model, table).of_filled(*own) for own in found]
 
     def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's log-density of its exact cells, plus the log-probability of its intervals.
@@ -47,41 +77,92 @@ class Answers:
         model = self._scoring_model
         return rows.log_prob(model, rows.rows_of(model, data, covariates))
 
-    def predict(self, covariates: Any = None, statistic: str | float = "mean") -> np.ndarray:
+    def cdf(self, data: Any = None, *, covariates: Any = None, as_frame: bool = False) -> Any:
+        """Each cell's centile, from 0 to 1: P(Y ≤ y) in its own column, given the covariates.
+
+        A censored cell gets the middle of its range, and a missing one NaN. For a centile given
+        the row's other cells too, use `given`.
+
+        Args:
+            data: Rows with the model's columns, matched by name where both have names; by default
+                the fitted rows.
+            covariates: One row for each row of `data`, unless that frame holds them too.
+            as_frame: Whether to return the kind of frame that came in, with its index, order of
+                columns and labels; pandas if none did.
+
+        Returns:
+            An array shaped like the rows, or a frame of the model's columns.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> r.cdf([r.predict(statistic=0.9)]).round(3).tolist()
+            [[0.9, 0.9, 0.9]]
+        """
+        model = self._model
+        found = columns.centiles(model, rows.rows_of(model, data, covariates))
+        if not as_frame:
+            return found
+        table = (
+            frames.fitted_frame(model) if data is None else matching.frame_for(model.schema, data)
+        )
+        return frames.Framer(model, table).of_columns(found, are_cells=False)
+
+    def given(self, values: Any) -> Any:
+        """The NumPyro distribution of the other columns, at covariates and known cells.
+
+        Args:
+            values: A dict or a frame, by name: every covariate, and any of the model's columns.
+                Those may be discrete, on a bound, or censored as in "<0.7".
+
+        Returns:
+            The law of the columns that have no value, in the model's order, in JAX's current
+            precision. It has a batch axis of rows, unless every value is a single number or label.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine())
+            >>> law = r.given({"magnesium": [85, 120]})
+            >>> law.batch_shape, law.event_shape
+            ((2,), (2,))
+        """
+        from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
+
+        known = conditioning.known_rows(self._model, values)
+        batched = not conditioning.is_one_row(values)
+        return distribution_of(conditioning.law_given(self._model, known, batched))
+
+    def predict(
+        self, covariates: Any = None, statistic: Any = "mean", *, as_frame: bool = False
+    ) -> Any:
         """Each column's mean or quantile. A result takes its estimates as exact.
 
         Args:
             covariates: The rows to predict at, if the model has covariates; by default the fitted
                 ones.
-            statistic: "mean", "median", or a probability for that quantile. A mean that does not
-                exist is inf or NaN, with a warning.
+            statistic: "mean", "median", a probability for that quantile, or a list of those
+                probabilities. A mean that does not exist is inf or NaN, with a warning.
+            as_frame: As in `cdf`.
 
         Returns:
-            One value for each column; with covariates, one row of them for each row.
+            One value for each column; with covariates, one row of them for each row. A list of
+            probabilities adds a leading axis, or gives a list of frames.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
             >>> r.predict(statistic="median").shape
             (3,)
         """
-        level, x = (
-            rows.probability_of(statistic, ("mean",)),
-            rows.design_at(self._model, covariates),
-        )
-        return (
-            rows.means(self._model, x)
-            if level is None
-            else rows.quantiles(self._model, x, [level])[0]
-        )
+        statistics, is_list = rows.levels_of(statistic, ("mean",))
+        return _as_asked(self._predicted(covariates, statistics, as_frame), is_list, as_frame)
 
     def predict_interval(
-        self, covariates: Any = None, alpha: float = 0.05
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, covariates: Any = None, alpha: float = 0.05, *, as_frame: bool = False
+    ) -> tuple[Any, Any]:
         """The lower and upper ends of each column's central 1 − alpha prediction interval.
 
         Args:
             covariates: As in `predict`.
             alpha: 0.05 gives 95% intervals.
+            as_frame: As in `cdf`.
 
         Returns:
             The lower and the upper ends, each shaped as in `predict`.
@@ -92,18 +173,18 @@ class Answers:
             >>> bool(np.all(lower < upper))
             True
         """
-        levels = rows.tails_of(alpha)
-        lower, upper = rows.quantiles(self._model, rows.design_at(self._model, covariates), levels)
+        lower, upper = self._predicted(covariates, list(rows.tails_of(alpha)), as_frame)
         return lower, upper
 
     def impute(
         self,
         data: Any = None,
-        statistic: str | float = "median",
+        statistic: Any = "median",
         *,
         covariates: Any = None,
         seed: Any = 0,
-    ) -> np.ndarray:
+        as_frame: bool = False,
+    ) -> Any:
         """Fill each missing or censored cell from its law given the rest of its row.
 
         A value that the model rules out stays, counts as missing, and is named in a warning.
@@ -111,14 +192,18 @@ class Answers:
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default
                 the fitted rows.
-            statistic: "median", "mean", a probability for that quantile, or "draw" for a joint
-                random draw, which keeps the spread of the data. A posterior takes one draw of the
-                parameters for the whole table, so each seed gives one imputed table.
+            statistic: "median", "mean", a probability for that quantile, a list of probabilities,
+                or "draw" for a joint random draw, which keeps the spread of the data. A posterior
+                takes one draw of the parameters for the whole table, so each seed gives one table.
             covariates: One row for each row of `data`, unless that frame holds them too.
             seed: For "draw".
+            as_frame: Whether to return the whole frame, of the kind that came in. Columns that the
+                model does not know are passed on, those that `select` left out as functions of
+                others are filled too, and an absent column counts as missing.
 
         Returns:
-            A copy of the rows, with every missing cell filled.
+            A copy of the rows, with every missing cell filled. A list of probabilities adds a
+            leading axis, or gives a list of frames.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -126,16 +211,18 @@ class Answers:
             >>> bool(80 < filled[0, 0] < 100), filled[0, 1:].tolist()
             (True, [60.0, 8.0])
         """
-        statistic, seed = (
-            rows.probability_of(statistic, ("mean", "draw")) or statistic,
-            seed_of(seed),
-        )
-        model = self._drawing_model(seed) if statistic == "draw" else self._model
-        return imputation.impute(model, rows.rows_of(model, data, covariates), [statistic], seed)[0]
+        statistics, is_list = rows.levels_of(statistic, ("mean", "draw"))
+        found = self._imputed(data, covariates, statistics, seed_of(seed), as_frame)
+        return _as_asked(found, is_list, as_frame)
 
     def impute_interval(
-        self, data: Any = None, alpha: float = 0.05, *, covariates: Any = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self,
+        data: Any = None,
+        alpha: float = 0.05,
+        *,
+        covariates: Any = None,
+        as_frame: bool = False,
+    ) -> tuple[Any, Any]:
         """The rows with each missing cell at the lower, and the upper, end of its interval.
 
         Args:
@@ -143,6 +230,7 @@ class Answers:
                 the fitted rows.
             alpha: 0.05 gives 95% intervals.
             covariates: One row for each row of `data`, unless that frame holds them too.
+            as_frame: As in `impute`.
 
         Returns:
             Two copies of the rows.
@@ -153,21 +241,24 @@ class Answers:
             >>> (lower < upper).tolist()
             [[True, False, False]]
         """
-        levels, given = rows.tails_of(alpha), rows.rows_of(self._model, data, covariates)
-        lower, upper = imputation.impute(self._model, given, levels)
+        lower, upper = self._imputed(data, covariates, list(rows.tails_of(alpha)), 0, as_frame)
         return lower, upper
 
-    def sample(self, n: int | None = None, *, covariates: Any = None, seed: Any = 0) -> np.ndarray:
+    def sample(
+        self, n: int | None = None, *, covariates: Any = None, seed: Any = 0, as_frame: bool = False
+    ) -> Any:
         """`n` draws, or one for each row of `covariates`.
 
         Args:
             n: How many rows.
-            covariates: One row for all draws, or one for each.
+            covariates: One row for all draws, or one for each. By default those of `n` fitted
+                rows, taken at random.
             seed: The same integer or JAX key gives the same draws. None or a NumPy generator gives
                 fresh ones. Every other `seed` takes the same.
+            as_frame: Whether to return a frame like the fitted one, with the covariates too.
 
         Returns:
-            An array of shape (rows, columns).
+            An array of shape (rows, columns), or a frame.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -175,44 +266,58 @@ class Answers:
             (5, 3)
         """
         count = None if n is None else bootstrap.require_count(n, "n", least=0)
-        x = matching.design_of(self._model.schema, covariates, count)
-        return rows.rounded(self._model, rows.draw(self._model, x, seed_of(seed)))
+        model, seed = self._model, seed_of(seed)
+        x = rows.drawn_design(model, covariates, count, seed)
+        draws = rows.rounded(model, rows.draw(model, x, seed))
+        if not as_frame:
+            return draws
+        has_own_rows = covariates is not None or n is None
+        framer = (
+            frames.at_covariates(model, covariates) if has_own_rows else frames.Framer(model, None)
+        )
+        return framer.of_draws(draws, x)
 
-    def value_at_risk(self, portfolio: Any, level: float = 0.99, *, covariates: Any = None) -> Any:
+    def value_at_risk(
+        self, portfolio: Any, level: Any = 0.99, *, covariates: Any = None, given: Any = None
+    ) -> Any:
         """The quantile of the loss −portfolio·Y. A result takes its estimates as exact.
 
         Args:
             portfolio: The amount held of each column: a list, a dict or Series by name, or a table
                 with one portfolio in each row.
-            level: The probability that the loss is no larger.
+            level: The probability that the loss is no larger, or a list of such levels.
             covariates: As in `predict`.
+            given: A stress, as in `given`: those cells are known, and count in the loss.
 
         Returns:
-            A number; or one for each portfolio, or for each row of covariates.
+            A number; or one for each portfolio, or for each row of covariates or `given`. A list
+            of levels adds a leading axis.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
             >>> round(r.value_at_risk({"glycerol": -1}, 0.5))
             8
         """
-        return risk.measure(self._model, portfolio, level, covariates, shortfall=False)
+        return risk.measure(self._model, portfolio, level, covariates, given, shortfall=False)
 
     def expected_shortfall(
-        self, portfolio: Any, level: float = 0.99, *, covariates: Any = None
+        self, portfolio: Any, level: Any = 0.99, *, covariates: Any = None, given: Any = None
     ) -> Any:
         """The mean loss beyond `value_at_risk`; inf, with a warning, if a losing tail has no mean.
 
         Args:
             portfolio: As in `value_at_risk`.
-            level: The probability of the losses that are left out.
+            level: The probability of the losses that are left out, or a list of such levels.
             covariates: As in `predict`.
+            given: As in `value_at_risk`.
 
         Returns:
-            A number; or one for each portfolio, or for each row of covariates.
+            A number; or one for each portfolio, or for each row of covariates or `given`. A list
+            of levels adds a leading axis.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
             >>> bool(r.expected_shortfall([1, 1, 1]) > r.value_at_risk([1, 1, 1]))
             True
         """
-        return risk.measure(self._model, portfolio, level, covariates, shortfall=True)
+        return risk.measure(self._model, portfolio, level, covariates, given, shortfall=True)

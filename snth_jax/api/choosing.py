@@ -9,10 +9,13 @@ from jax.sharding import Mesh
 
 from snth_jax.api.mixture_result import MixtureResult, result_of
 from snth_jax.api.result import FitResult
+from snth_jax.data.covariates import GAP
+from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations
 from snth_jax.data.redundant import redundant_columns
 from snth_jax.data.seeds import seed_of
-from snth_jax.data.sharing import gather
+from snth_jax.data.sharing import gather, sorted_columns
+from snth_jax.data.sorting import Sorted
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import candidates, limits, selection
 from snth_jax.fitting.concerns import concerns
@@ -42,14 +45,22 @@ def _chosen(best: Trial, tried: list[Trial]) -> FittedModel:
     return model
 
 
-def _without_redundant(data: Observations) -> tuple[Observations, dict[str, tuple[int, str]]]:
-    """The columns that add something; and of the others, the position and what each is."""
-    if not (found := redundant_columns(data)):
-        return data, {}
-    each = "; ".join(f"{name!r} is {why}" for name, why in found.items())
-    warnings.warn(f"left out {len(found)} column(s): {each}", FitWarning, stacklevel=3)
+def _without_redundant(data: Observations, table: Sorted) -> tuple[Observations, dict[str, Any]]:
+    """The columns that add something, and a schema's entries on the rest. It warns of all that."""
+    found, names = redundant_columns(data), table.names or data.names
+    reasons = table.left_out | {name: why for name, (why, _) in found.items()}
+    left_out = {name: (at, reasons[name]) for at, name in enumerate(names) if name in reasons}
+    each = "; ".join(f"{name!r} is {why}" for name, (_, why) in left_out.items())
+    done = [f"left out {len(left_out)} column(s): {each}"] * bool(left_out)
+    if table.taken:
+        done.insert(0, f"took {listing(table.taken, len(table.taken))} as categorical covariates")
+    if gaps := [name for name, levels in data.levels.items() if GAP in levels]:
+        done.insert(bool(table.taken), f"made the gaps in {listing(gaps)} a level of their own")
+    if done:
+        warnings.warn(", and ".join(done), FitWarning, stacklevel=3)
+    relations = {name: own for name, (_, own) in found.items() if name not in data.covariate_names}
     kept = [index for index, name in enumerate(data.names) if name not in found]
-    return data.columns(kept), {name: (data.names.index(name), why) for name, why in found.items()}
+    return data.columns(kept) if found else data, {"left_out": left_out, "relations": relations}
 
 
 @public
@@ -127,11 +138,12 @@ def select(
 ) -> FitResult:
     """Model a table: find its bounds, try SNTH, the skew-t and mixtures, and return the best.
 
-    The best has the lowest Hannan–Quinn criterion, unless a simpler model is close to it. A
-    column that is constant or an exact function of others is left out, with a warning.
+    The best has the lowest Hannan–Quinn criterion, unless a simpler model is close to it.
 
     Args:
-        data: As in `fit`.
+        data: As in `fit`, or a whole frame. Text with few values becomes a categorical covariate,
+            whose gaps are a level of their own. Identifiers, dates, free text, and columns that are
+            constant or an exact function of others are left out. One warning lists all of that.
         covariates: As in `fit`.
         weights: As in `fit`.
         missing: As in `fit`.
@@ -155,13 +167,16 @@ def select(
     """
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh)
-    observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    table = sorted_columns(mesh, data, covariates, weights, missing)
+    observations = gather(
+        mesh, table.data, weights, table.covariates, missing, bounds, discrete, gaps=True
+    )
     seed = _shared_seed(seed, mesh)
-    observations, left_out = _without_redundant(observations)
+    observations, others = _without_redundant(observations, table)
     with activity("selecting"), precision(), np.errstate(all="ignore"):
         best, tried = candidates.best_model(observations, seed)
     if lost := candidates.lost_to_ties(tried):
         warnings.warn(lost, FitWarning, stacklevel=2)
     model = cushioned(_chosen(best, tried), observations)
-    model = replace(model, schema=model.schema._replace(left_out=left_out))
+    model = replace(model, schema=model.schema._replace(**others))
     return result_of(tempered(model, extrapolation, wherever_needed=True))

@@ -53,8 +53,9 @@ def fit(
             does so only where no finite MLE exists, and then warns.
         fixed: Parameters to hold, such as `{"skew": 0}` or `{"tail": {"chloride": 0.1}}`.
         weights: How many times each row was observed.
-        covariates: One row per observation; the location is then loc + covariates·coefficients.
-            Text and categories get a coefficient for each level after the first.
+        covariates: The names of some of the frame's columns, or a table with one row per
+            observation. The location is then loc + covariates·coefficients. Text and
+            categories get a coefficient for each level after the first.
         missing: "marginalize" uses each row's observed cells, "drop" only complete rows, and
             "raise" refuses missing cells.
         max_steps: The most evaluations of the likelihood from any one start.

@@ -36,7 +36,8 @@ class GoodnessOfFit:
 
     Attributes:
         pvalue: Of the whole model.
-        parts: For "margin of NAME", "dependence" and "joint extremes": named tuples of `statistic`,
+        parts: For "margin of NAME", "centre" and "spread" along the covariates, "previous row",
+            "dependence" and "joint extremes", as far as they apply: named tuples of `statistic`,
             `misfit`, `pvalue`, `description` and `advice`. These p-values allow for there being
             several parts, so the least is `pvalue`.
         replicates: How many simulated tables were refitted.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from snth_jax.api.result import FitResult
+from snth_jax.api.result import FitResult, distribution_at_zero
 from snth_jax.data.names import listing
 from snth_jax.fitting.model import FittedModel
 from snth_jax.output import summary
@@ -38,11 +38,10 @@ class MixtureResult(FitResult):
 
     @property
     def components(self) -> tuple[Any, ...]:
-        """Each component's NumPyro distribution, on the data's scale."""
-        return tuple(
-            FitResult(replace(self._model, law=own)).distribution
-            for own in self._model.law.components
-        )
+        """Each component's NumPyro distribution, on the data's scale; covariates are at 0."""
+        self._warn_of_covariates()
+        each = self._model.law.components
+        return tuple(distribution_at_zero(replace(self._model, law=own)) for own in each)
 
     def membership(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's probability of coming from each component, given the cells that it has.

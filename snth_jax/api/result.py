@@ -15,7 +15,7 @@ from snth_jax.data.names import listing
 from snth_jax.data.seeds import seed_of
 from snth_jax.errors import FitWarning
 from snth_jax.fitting.law import pure
-from snth_jax.fitting.model import Shown
+from snth_jax.fitting.model import FittedModel, Shown
 from snth_jax.inference import bootstrap, covariance, intervals, leverage
 from snth_jax.laws.mixture import Mixture
 from snth_jax.output import model_files, state, summary
@@ -35,6 +35,16 @@ def draw(fits: Any, kind: str, data: Any, options: dict[str, Any]) -> Any:
     if kind not in plots.__all__:
         raise ValueError(f"kind must be one of {listing(plots.__all__)}, got {kind!r}")
     return getattr(plots, kind)(fits, data, **options)
+
+
+def distribution_at_zero(model: FittedModel) -> Any:
+    """A model's NumPyro distribution, at covariates of 0."""
+    from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
+
+    law = model.law.at(wrap=pure)
+    if model.is_mixture:  # even of one component
+        law = law.but(base=Mixture(*law.base.components()))
+    return distribution_of(law)
 
 
 def _shown(name: str) -> Any:
@@ -146,13 +156,20 @@ class FitResult(Shown, Answers):
 
         It is an `SNTH` or a `SkewT`; or with bounds, flexible margins or tempered tails, that law
         on the data's scale. That of a mixture is a NumPyro `MixtureGeneral` with the same methods.
+        A regression warns once, since `given` is usually what is wanted.
         """
-        from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
+        self._warn_of_covariates()
+        return distribution_at_zero(self._model)
 
-        law = self._model.law.at(wrap=pure)
-        if self._model.is_mixture:  # even of one component
-            law = law.but(base=Mixture(*law.base.components()))
-        return distribution_of(law)
+    def _warn_of_covariates(self) -> None:
+        if self.covariate_names and not vars(self).setdefault("_has_warned", False):
+            self._has_warned = True
+            example = ", ".join(f"{name!r}: …" for name in self._model.schema.sources[:3])
+            message = (
+                "this is the distribution at covariates of 0, which may be far from every row: "
+                f"given({{{example}}}) has it at other values"
+            )
+            warnings.warn(message, FitWarning, stacklevel=3)
 
     @property
     def candidates(self) -> Candidates:
@@ -304,7 +321,7 @@ class FitResult(Shown, Answers):
         return posterior_of(self._model, draws, chains, seed_of(seed))
 
     def goodness_of_fit(self, replicates: int = 199, *, seed: Any = 0) -> GoodnessOfFit:
-        """Test each margin, the dependence and the joint extremes, by a bootstrap that refits.
+        """Test the margins, their covariates, the order of rows and the dependence, by refitting.
 
         Args:
             replicates: The most tables to simulate. It stops sooner if the answer is clear.

@@ -18,6 +18,8 @@ _EXAMPLES = {
     "compare": ["snth compare returns.csv"],
     "score": ["snth score model.json new_rows.csv > scores.csv"],
     "sample": ["snth sample model.json -n 1000 --seed 1 > draws.csv"],
+    "impute": ["snth impute model.json table.csv > filled.csv"],
+    "predict": ["snth predict model.json new_rows.csv --statistic median,0.05,0.95"],
 }
 _EXIT_CODES = """exit codes: 0 success; 1 the data or a file cannot be used; 2 wrong arguments;
 3 a result was printed, but its fit did not converge; 130 interrupted"""
@@ -77,6 +79,19 @@ def _bounds(text: str) -> tuple[str | None, Any]:
     return name or None, (low, high)
 
 
+def _statistic(text: str, others: tuple[str, ...] = ("mean", "draw")) -> str | float:
+    if (word := text.strip().lower()) in ("median", *others):
+        return 0.5 if word == "median" else word
+    if re.fullmatch(r"0?\.\d+", word) and 0 < float(word) < 1:
+        return float(word)
+    expected = ", ".join(("median", *others))
+    raise argparse.ArgumentTypeError(f"expected {expected} or a level such as 0.95, got {text!r}")
+
+
+def _statistics(text: str) -> list[str | float]:
+    return [_statistic(own, ("mean",)) for own in text.split(",")]
+
+
 def _add_dialect(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file (found out unless given)").add_argument
     add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, tab or space")
@@ -108,7 +123,8 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--example", choices=["wine"], help="use the built-in data")
     names: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
     add("--columns", **names, help="names, or numbers from 1 (default: all measurements)")
-    add("--covariates", **names, help="columns that explain the location; text is categorical")
+    explain = "columns that explain the location; text is categorical. In select, auto finds text"
+    add("--covariates", **names, help=explain)
     add("--categorical", **names, default=[], help="covariates whose numbers are codes")
     add("--weights", metavar="COLUMN", help="how many times each row was observed")
     missing = ["marginalize", "drop", "raise"]
@@ -191,6 +207,19 @@ def parser() -> argparse.ArgumentParser:
     sample.add_argument("-n", type=_whole, help="how many rows")
     sample.add_argument("--seed", type=_whole, default=0, metavar="S", help="(default: 0)")
 
-    for each in (fit, select, compare, score, sample):
+    impute = command("impute", "print a table with its gaps filled, as CSV")
+    predict = command("predict", "print a table with predictions at its covariates, as CSV")
+    for each in (impute, predict):
+        each.add_argument("model", metavar="MODEL", help="from snth fit --save")
+        each.add_argument("file", metavar="FILE", help="the table; - is standard input")
+    fills = "median (the default), mean, draw, or a level such as 0.95"
+    impute.add_argument("--statistic", type=_statistic, default=0.5, metavar="NAME", help=fills)
+    impute.add_argument("--seed", type=_whole, metavar="S", help="of draws (default: 0)")
+    adds = "any of mean (the default), median, and levels such as 0.95"
+    predict.add_argument(
+        "--statistic", type=_statistics, default=["mean"], metavar="A,B", help=adds
+    )
+
+    for each in (fit, select, compare, score, sample, impute, predict):
         _add_dialect(each)
     return top

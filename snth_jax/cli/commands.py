@@ -1,10 +1,8 @@
-"""The commands. Each returns its exit code."""
+"""The commands that fit a file. Each returns its exit code."""
 
 import io
 import os
 from argparse import Namespace
-from collections.abc import Sequence
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -12,30 +10,14 @@ import numpy as np
 
 import snth_jax as sj
 from snth_jax.cli import output
-from snth_jax.data.covariates import sources_of
+from snth_jax.cli.inputs import open_table, print_notes
 from snth_jax.data.intervals import Intervals
-from snth_jax.data.names import default_names, listing
 from snth_jax.errors import DataError, import_extra
 from snth_jax.files import write_atomically
-from snth_jax.readers.formats import Dialect
-from snth_jax.readers.grid import MAX_CELLS
 from snth_jax.readers.tables import TableFile
 
 NOT_CONVERGED = 3
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
-
-
-def _open(options: Namespace) -> TableFile:
-    path = options.file
-    if getattr(options, "example", None):
-        path = str(resources.files("snth_jax.data") / "examples" / f"{options.example}.csv")
-    settings = (options.delimiter, options.decimal, options.header, options.encoding, options.sheet)
-    return TableFile(path, Dialect(*settings, tuple(options.na)))
-
-
-def _print_notes(table: TableFile) -> None:
-    for kind, text in table.remarks():
-        output.tell(kind, text)
 
 
 def _check_destinations(options: Namespace) -> None:
@@ -69,13 +51,38 @@ def _bounds(options: Namespace) -> Any:
     return named or dict(options.bounds).get(None)
 
 
+def _with_texts(table: TableFile, data: Any, texts: list[str]) -> Any:
+    """The measurements and the text as one table, which ``select`` then sorts."""
+
+    def joined(numbers: Any) -> dict[str, Any]:
+        columns = dict(zip(numbers.columns, np.asarray(numbers).T, strict=True))
+        columns |= table.covariates(texts) if texts else {}
+        return {name: columns[name] for name in table.names if name in columns}
+
+    if isinstance(data, Intervals):
+        return Intervals(joined(data.lower), joined(data.upper))
+    return joined(data)
+
+
 def _fitting_arguments(options: Namespace) -> dict[str, Any]:
     _check_destinations(options)
     if options.categorical and not options.covariates:
         raise DataError("--categorical chooses among the --covariates, and there are none")
-    table = _open(options)
-    others = [*(options.covariates or []), *filter(None, [options.weights])]
-    data = table.take(options.columns) if options.columns else table.measurements(others)
+    table = open_table(options)
+    is_auto = options.covariates == ["auto"] and "auto" not in table.names
+    if is_auto and (options.command != "select" or options.categorical):
+        raise DataError("--covariates auto is for snth select, and takes no --categorical")
+    others = [*(options.covariates or []) * (not is_auto), *filter(None, [options.weights])]
+    texts = table.texts(others + (options.columns or []))
+    data = (
+        table.take(options.columns)
+        if options.columns
+        else table.measurements(others + texts * is_auto)
+    )
+    if is_auto:
+        data, options.covariates = _with_texts(table, data, texts), None
+    elif texts and options.command == "select" and not (options.covariates or options.columns):
+        table.notes.append("--covariates auto would make covariates of text with few values")
     arguments = {
         "data": data,
         "covariates": table.covariates(options.covariates, options.categorical)
@@ -93,7 +100,7 @@ def _fitting_arguments(options: Namespace) -> dict[str, Any]:
     else:
         penalty = {"auto": "auto", "true": True, "false": False}[options.penalty]
         arguments |= {"margins": options.margins, "penalty": penalty, "shrink": options.shrink}
-    _print_notes(table)
+    print_notes(table)
     return arguments
 
 
@@ -188,98 +195,3 @@ def compare(options: Namespace) -> int:
     _write_plot(comparison, options.plot)
     converged = all(each.status == "converged" for each in comparison.values())
     return 0 if converged and not comparison.failures else NOT_CONVERGED
-
-
-def _unnamed(cells: Any) -> Any:
-    """Columns that are in the model's order already."""
-    if isinstance(cells, Intervals):
-        return Intervals(np.asarray(cells.lower), np.asarray(cells.upper))
-    return np.asarray(cells)
-
-
-def _in_file(table: TableFile, names: Sequence[str]) -> list[str]:
-    """The file's spelling of these names: ``snth sample`` guards one that looks like a formula."""
-    return [f"'{name}" if f"'{name}" in table.names else name for name in names]
-
-
-def _is_by_name(table: TableFile, names: tuple[str, ...], prefix: str) -> bool:
-    """Whether a model's columns are found by name, which needs names in the model and the file."""
-    is_unnamed = names == default_names(prefix, len(names)) and not set(names) <= set(table.names)
-    return table.named and not is_unnamed
-
-
-def _by_position(table: TableFile, besides: tuple[str, ...]) -> Any:
-    table.notes.append("columns were matched to the model's by position")
-    return table.measurements(besides, constants=True)
-
-
-def _grades(model: Any) -> list[tuple[str, ...] | None]:
-    """The labels of each of a model's columns that is an ordered category; None for the others."""
-    from snth_jax.fitting.model import model_of  # this imports JAX
-
-    return [model_of(model).schema.categories.get(name) for name in model.names]
-
-
-def _responses(table: TableFile, model: Any, chosen: Sequence[str] | None) -> Any:
-    """The file's columns that the model describes, under the model's names."""
-    if not chosen and _is_by_name(table, model.names, "y"):
-        chosen = _in_file(table, model.names)
-    chosen = chosen or _by_position(table, _sources(model)).columns
-    if len(chosen) != len(model.names):
-        if not any(_grades(model)):  # a table as it was fitted may hold columns that were left out
-            return _unnamed(table.take(chosen))
-        raise DataError(f"the table must have the columns {listing(model.names)}")
-    return table.responses(dict(zip(model.names, chosen, strict=True)), _grades(model))
-
-
-def _sources(result: Any) -> tuple[str, ...]:
-    """The covariates that a saved model needs, as a file names them."""
-    return sources_of(result.covariate_names, result.levels)
-
-
-def score(options: Namespace) -> int:
-    """``snth score``."""
-    table = _open(options)
-    model = sj.load(options.model)
-    y = _responses(table, model, options.columns)
-    x = table.covariates(_sources(model), model.levels) if model.covariate_names else None
-    scores = {
-        "line": table.lines,
-        "log_density": model.log_prob(y, covariates=x),
-        "outlier_score": model.outlier_score(y, covariates=x),
-    }
-    if isinstance(model, sj.MixtureResult):
-        from snth_jax.fitting.model import model_of  # these import JAX
-        from snth_jax.prediction.rows import membership, rows_of
-
-        chances = membership(model_of(model), rows_of(model_of(model), y, x))
-        labels = chances.argmax(axis=1).astype(object)
-        scores["component"] = np.where(np.isfinite(scores["log_density"]), labels, np.nan)
-    _print_notes(table)
-    output.print_csv(list(scores), zip(*(each.tolist() for each in scores.values()), strict=True))
-    return 0
-
-
-def sample(options: Namespace) -> int:
-    """``snth sample``."""
-    model, x = sj.load(options.model), None
-    if options.file is not None and not model.covariate_names:
-        raise DataError("this model has no covariates, so it needs no FILE: use -n N")
-    if options.file is not None:
-        table = _open(options)
-        if model.levels:
-            x = table.covariates(_sources(model), model.levels)
-        elif _is_by_name(table, model.covariate_names, "x"):
-            x = _unnamed(table.take(_in_file(table, model.covariate_names)))
-        else:
-            x = _unnamed(_by_position(table, ()))
-        _print_notes(table)
-    elif model.covariate_names:
-        raise DataError(f"this model needs a FILE with its covariates, {list(_sources(model))}")
-    elif options.n is None:
-        raise DataError("say how many rows to draw, with -n N")
-    if (options.n or 0) * len(model.names) > MAX_CELLS:
-        raise DataError(f"-n {options.n} is more than the limit of {MAX_CELLS:,} cells")
-    draws = model.sample(options.n, covariates=x, seed=options.seed)
-    output.print_csv(model.names, (row.tolist() for row in draws), _grades(model))
-    return 0

@@ -1,6 +1,7 @@
 """The entry point: turns errors and warnings into single lines, and into exit codes."""
 
 import gc
+import importlib
 import io
 import os
 import sys
@@ -16,13 +17,15 @@ FAILED, INTERRUPTED, BROKEN_PIPE = 1, 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, and return its exit code."""
     options = arguments.parser().parse_args(argv)
-    from snth_jax.cli import commands, output  # not for --help, which should be instant
+    from snth_jax.cli import output  # not for --help, which should be instant
 
     try:
         with warnings.catch_warnings(action="default"):
             warnings.showwarning = lambda message, *_, **__: output.tell(
                 "warning", output.with_flags(message)
             )
+            home = "questions" if hasattr(options, "model") else "commands"
+            commands = importlib.import_module(f"snth_jax.cli.{home}")
             code: int = getattr(commands, options.command)(options)
         sys.stdout.flush()
     except BrokenPipeError:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import json
 import re
 import shlex
@@ -12,6 +13,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from snth_jax.output.report import printable
+from snth_jax.readers import numerals
+from snth_jax.readers.tables import Written
 
 if TYPE_CHECKING:
     from snth_jax.api.result import FitResult
@@ -25,6 +28,8 @@ _FLAGS = {
     'discrete="auto"': "--discrete auto",
     'bounds="auto"': "--bounds auto",
     'family="skew-t"': "--family skew-t",
+    'statistic="median"': "--statistic median",
+    "; predict()": "; snth predict",
     "fit_mixture()": "--components auto",
     "goodness_of_fit() and select()": "--check and snth select",
 }
@@ -131,11 +136,35 @@ def _as_text(text: str) -> str:
     return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + printable(text)
 
 
-def _line(texts: Sequence[str]) -> str:
-    """Quoted, a text stays one cell also in a spreadsheet that splits at semicolons."""
-    quoting: Literal[0, 1] = csv.QUOTE_ALL if ";" in "".join(texts) else csv.QUOTE_MINIMAL
-    csv.writer(line := io.StringIO(), lineterminator="", quoting=quoting).writerow(texts)
+def _line(texts: Sequence[str], delimiter: str = ",") -> str:
+    """Quoted, a text stays one cell also in a spreadsheet that splits at another sign."""
+    may_split = re.search("[;\n]" if delimiter == "," else ",\\s*[-+=@]|\n", "\0".join(texts))
+    quoting: Literal[0, 1] = csv.QUOTE_ALL if may_split else csv.QUOTE_MINIMAL
+    line = io.StringIO()
+    csv.writer(line, delimiter=delimiter, lineterminator="", quoting=quoting).writerow(texts)
     return line.getvalue()
+
+
+def _as_it_came(cell: str) -> str:
+    """A user's cell. Numbers and signs for a missing value are no formulas; lines stay lines."""
+    if numerals.is_missing(cell) or numerals.is_number(cell):
+        return cell
+    first, *others = re.split(r"\r\n|\n|\r", cell)
+    return "\n".join([_as_text(first), *map(printable, others)])
+
+
+def _use_utf8() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # a code page could not hold every name
+
+
+def print_table(table: Written) -> None:
+    """A user's table as CSV, with its own delimiter if that is a usual one."""
+    _use_utf8()
+    delimiter = table.delimiter if table.delimiter in (";", "\t", "|") else ","
+    rows = zip(*table.columns, strict=True)
+    for row in itertools.chain([table.header] if table.header else [], rows):
+        sys.stdout.write(_line([_as_it_came(cell) for cell in row], delimiter) + "\n")
 
 
 def _spelling(labels: Sequence[str] | None) -> Callable[[float], str]:
@@ -152,8 +181,7 @@ def print_csv(
     grades: Sequence[Sequence[str] | None] | None = None,
 ) -> None:
     """A header and rows. NaN is an empty cell, and a column that has ``grades`` holds positions."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
-        sys.stdout.reconfigure(encoding="utf-8")  # a code page could not hold every name
+    _use_utf8()
     print(_line([_as_text(name) for name in names]))
     spellings = [_spelling(labels) for labels in grades or [None] * len(names)]
     for row in rows:

@@ -55,12 +55,18 @@ def first_word(array: np.ndarray) -> str | None:
     return next((str(cell) for cell in cells if isinstance(cell, str | bytes)), None)
 
 
+def has_dates(array: np.ndarray) -> bool:
+    """Whether some cell is a date, a time, a duration, or a period, which has a ``start_time``."""
+    cells = array.flat if array.dtype.kind in "MmO" else ()
+    return any(isinstance(cell, _TIMES) or hasattr(cell, "start_time") for cell in cells)
+
+
 def as_numbers(values: Any, what: str) -> np.ndarray:
     """Float64 values, or a DataError that says what they are instead."""
     array = as_array(values, what)
     if (word := first_word(array)) is not None:
         kind = f"text, such as {word!r}"
-    elif array.dtype.kind in "MmO" and any(isinstance(cell, _TIMES) for cell in array.flat):
+    elif has_dates(array):
         raise dates_error(what)
     elif array.dtype.kind == "c":
         kind = "complex numbers"

@@ -21,10 +21,10 @@ _FLAG_REPEATS = 10  # a table of flags has shown all its patterns once each is s
 class RedundantColumnError(DataError):
     """A column is constant, or an exact function of others."""
 
-    def __init__(self, column: str, relation: str) -> None:
+    def __init__(self, column: str, relation: str, others: list[str]) -> None:
         advice = ", so it has no scale" if relation == "constant" else "; leave one of them out"
         super().__init__(f"column {column!r} is {relation}{advice}")
-        self.column, self.relation = column, relation
+        self.column, self.relation, self.others = column, relation, others
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return DataError, self.args
@@ -134,12 +134,16 @@ def _dependence(values: np.ndarray) -> tuple[int, np.ndarray] | None:
     return int(last - 1), np.flatnonzero(weights > 1e-4 * weights.max(initial=0))
 
 
+def has_full_rank(values: np.ndarray) -> bool:
+    """Whether no column is constant, or an affine function of others. A few rows often show it."""
+    some = robust.subsample(len(values), max(robust.SAMPLE_ROWS, 2 * values.shape[1]))
+    return _dependence(values[some]) is None or _dependence(values) is None
+
+
 def _require_independent(
     values: np.ndarray, names: tuple[str, ...], covariates: int, where: str = ""
 ) -> None:
-    some = robust.subsample(len(values), max(robust.SAMPLE_ROWS, 2 * values.shape[1]))
-    found = _dependence(values[some]) and _dependence(values)
-    if found is None:
+    if has_full_rank(values) or (found := _dependence(values)) is None:
         return
     column, others = found
     relation = f"an exact linear function of {listing([names[other] for other in others])}"
@@ -150,7 +154,7 @@ def _require_independent(
     if column < covariates:
         relation += where if len(others) else f"{where}, and an intercept is always included"
         raise DataError(f"the design is rank-deficient: covariate {names[column]!r} is {relation}")
-    raise RedundantColumnError(names[column], relation)
+    raise RedundantColumnError(names[column], relation, [names[other] for other in others])
 
 
 def _telling_rows(data: Observations, kept: Any, enough: int) -> float:

@@ -3,6 +3,7 @@
 narwhals is imported only when something other than an array, a list or a dict comes in.
 """
 
+import sys
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -70,6 +71,34 @@ def row_labels(values: Any) -> Any:
     import narwhals.stable.v2 as nw
 
     return nw.maybe_get_index(found)
+
+
+def library_of(values: Any) -> str | None:
+    """The name of the library that a frame or a column is of; None for any other container."""
+    package = type(values).__module__.partition(".")[0]
+    found = getattr(_wrapped(values), "implementation", None)  # it knows their subclasses too
+    name = package if found is None else found.name.lower()
+    return name if name in ("pandas", "polars", "pyarrow") else None
+
+
+def is_numeric(column: Any) -> bool:
+    """Whether the type of a frame's column is one of numbers or truth values."""
+    return _series(column).dtype.is_numeric() or str(_series(column).dtype) == "Boolean"
+
+
+def is_index(values: Any) -> bool:
+    """Whether this is a pandas index, such as some of a frame's column labels."""
+    return "pandas" in sys.modules and isinstance(values, sys.modules["pandas"].Index)
+
+
+def snapshot(data: Any) -> Any:
+    """A copy of a frame that later changes do not reach; None for anything else.
+
+    A series becomes a frame of one column. Only pandas copies the cells.
+    """
+    found = _wrapped(data)
+    found = found.to_frame() if hasattr(found, "to_frame") else found
+    return found.clone().to_native() if hasattr(found, "clone") else None
 
 
 def unpacked(values: Any) -> Any:

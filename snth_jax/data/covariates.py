@@ -1,6 +1,6 @@
 """Covariates as a design matrix. A categorical one has a column for each level after its first."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ Levels = Mapping[str, tuple[str, ...]]  # of each categorical covariate
 _INTERCEPTS = ("intercept", "(intercept)", "const")  # as patsy, formulaic, R and statsmodels say
 _MOST_LEVELS = 1000  # more would be an identifier, and its design would not fit in memory
 MOST_CODES = 20  # more distinct numbers stored as text are a measurement, not codes
+GAP = "(missing)"  # the level of a categorical covariate's gaps, where a model gives them one
 
 
 class Coded(NamedTuple):
@@ -54,10 +55,18 @@ def _declared(column: object) -> tuple[str, ...]:
 
 def _in_order(seen: set[str], declared: Sequence[str]) -> tuple[str, ...]:
     """The levels in their declared order, or else sorted: by value, if all are numbers."""
-    ordered = sorted(seen)
-    if None not in map(number_of, seen):
+    ordered = sorted(seen - {GAP})
+    if None not in map(number_of, ordered):
         ordered.sort(key=lambda label: number_of(label) or 0)
-    return tuple(str(level) for level in dict.fromkeys([*declared, *ordered]) if level in seen)
+    every = dict.fromkeys([*declared, *ordered, GAP])
+    return tuple(str(level) for level in every if level in seen)
+
+
+def are_numbers_as_text(labels: Collection[str]) -> bool:
+    """Whether most of these distinct labels spell numbers, and those are no codes."""
+    numbers = [number for number in map(number_of, labels) if number is not None]
+    measured = len(numbers) > MOST_CODES or not all(map(float.is_integer, numbers))
+    return measured and 2 * len(numbers) > len(labels)
 
 
 def _levels(column: object, labels: cells.Labels, name: str) -> tuple[str, ...]:
@@ -65,9 +74,7 @@ def _levels(column: object, labels: cells.Labels, name: str) -> tuple[str, ...]:
     if isinstance(column, DateLabels):
         raise cells.dates_error(f"covariate {name!r}")
     seen = set(labels) - {None}
-    numbers = [number for number in map(number_of, seen) if number is not None]
-    measured = len(numbers) > MOST_CODES or not all(map(float.is_integer, numbers))
-    if categories_of(column) is None and measured and 2 * len(numbers) > len(seen):
+    if categories_of(column) is None and are_numbers_as_text(seen):
         raise DataError(
             f"covariate {name!r} holds numbers as text: convert it to numbers, or to a category"
         )
@@ -77,7 +84,7 @@ def _levels(column: object, labels: cells.Labels, name: str) -> tuple[str, ...]:
 
 
 def _codes(labels: cells.Labels, levels: Sequence[str], name: str) -> np.ndarray:
-    code = codes_of(labels, levels)
+    code = codes_of(labels, levels) | ({None: levels.index(GAP)} if GAP in levels else {})
     if unseen := sorted(set(labels) - set(code)):
         raise DataError(
             f"covariate {name!r} has the level {unseen[0]!r}, which the fit has not seen; "
@@ -92,8 +99,13 @@ def _is_categorical(column: object, what: str) -> bool:
     return cells.first_word(cells.as_array(column, what)) is not None
 
 
-def coded(frame: Frame, sources: tuple[str, ...], known: Levels | None = None) -> Coded:
-    """Convert the covariates. Unless the levels are ``known``, text and categories define them."""
+def coded(
+    frame: Frame, sources: tuple[str, ...], known: Levels | None = None, gaps: bool = False
+) -> Coded:
+    """Convert the covariates. Unless the levels are ``known``, text and categories define them.
+
+    With ``gaps``, the missing cells of such a column are one more level.
+    """
     if frame.upper is not None and known is None:
         raise DataError("covariates must be exact values, not Intervals")
     levels, declared, columns = dict(known or {}), {}, []
@@ -103,6 +115,7 @@ def coded(frame: Frame, sources: tuple[str, ...], known: Levels | None = None) -
             labels = as_labels(column, what)
             if known is None:
                 levels[name], declared[name] = _levels(column, labels, name), _declared(column)
+                levels[name] += (GAP,) * (gaps and GAP not in levels[name] and None in set(labels))
             columns.append(_codes(labels, levels[name], name))
         else:
             columns.append(np.atleast_1d(cells.as_numbers(column, what)))
@@ -110,7 +123,7 @@ def coded(frame: Frame, sources: tuple[str, ...], known: Levels | None = None) -
     return Coded(Table(np.stack(columns, axis=1), row_labels), sources, levels, declared)
 
 
-def for_fitting(frame: Frame) -> Coded | None:
+def for_fitting(frame: Frame, gaps: bool = False) -> Coded | None:
     """The covariates less a formula's intercept, since every model has its own; None if no more."""
 
     def is_intercept(index: int) -> bool:
@@ -119,7 +132,7 @@ def for_fitting(frame: Frame) -> Coded | None:
 
     frame = frame.only([index for index in range(len(frame.columns)) if not is_intercept(index)])
     sources = frame.names or default_names("x", len(frame.columns))
-    return coded(frame, sources) if sources else None
+    return coded(frame, sources, gaps=gaps) if sources else None
 
 
 def levels_in(given: Coded, used: np.ndarray) -> Levels:
@@ -155,3 +168,15 @@ def design(given: Coded) -> tuple[np.ndarray, tuple[str, ...]]:
     if len(set(names)) < len(names):
         raise DataError(f"the covariates give one name to two columns: {listing(names)}")
     return np.concatenate(pieces, axis=1), tuple(names)
+
+
+def undesigned(x: np.ndarray, design_names: Sequence[str], levels: Levels) -> dict[str, np.ndarray]:
+    """The covariates behind a design; a categorical one as the positions of its levels."""
+
+    def own(source: str) -> np.ndarray:
+        if source not in levels:
+            return x[:, design_names.index(source)]
+        marks = x[:, [design_names.index(n) for n in indicator_names(source, levels[source])]]
+        return marks @ np.arange(1, len(levels[source]))
+
+    return {source: own(source) for source in sources_of(design_names, levels)}

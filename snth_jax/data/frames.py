@@ -23,6 +23,13 @@ class Frame(NamedTuple):
     names: tuple[str, ...] | None  # None also if the labels are pandas' default 0, 1, 2, …
     upper: Any = None  # like ``columns``, if those are the lower ends of intervals
     is_bare: bool = False  # whether it came as an array or a list, whose columns have no labels
+    container: Any = None  # what it came in, whole, even if this is only some of its columns
+    labels: tuple[Any, ...] = ()  # of its columns, as the user gave them; they need not be text
+
+    @property
+    def own_labels(self) -> tuple[Any, ...]:
+        """The user's label of each column, or else its name."""
+        return self.labels + (self.names or ())[len(self.labels) :]
 
     def describe(self, index: int) -> str:
         """What messages call a column."""
@@ -35,7 +42,21 @@ class Frame(NamedTuple):
             None if each is None else [each[index] for index in positions]
             for each in (self.columns, self.upper)
         )
-        return self._replace(columns=columns, names=names, upper=upper)
+        labels = self.labels and tuple(self.own_labels[index] for index in positions)
+        return self._replace(columns=columns, names=names, upper=upper, labels=labels)
+
+    def joined(self, other: "Frame") -> "Frame":
+        """These columns, followed by another frame's. Both must have names."""
+        columns, names = [*self.columns, *other.columns], (self.names or ()) + (other.names or ())
+        return self._replace(columns=columns, names=names, is_bare=False)
+
+    def repeated(self, count: int) -> "Frame":
+        """A frame of one row, with that row so many times."""
+        columns, upper = (
+            None if each is None else [cells.as_array(own, self.what).repeat(count) for own in each]
+            for each in (self.columns, self.upper)
+        )
+        return self._replace(columns=columns, upper=upper)
 
     def choose(self, wanted: Sequence[str]) -> "Frame":
         """The wanted columns, by their exact names or else whatever the letter case."""
@@ -82,6 +103,8 @@ def _named_columns(data: Any, what: str) -> list[tuple[Any, Any]] | None:
 
 def as_frame(data: Any, what: str) -> Frame:
     """Take any container apart into its columns."""
+    if isinstance(data, Frame):
+        return data
     if isinstance(data, Intervals):
         lower, upper = as_frame(data.lower, what), as_frame(data.upper, "the upper ends")
         if len(lower.columns) != len(upper.columns):
@@ -95,9 +118,10 @@ def as_frame(data: Any, what: str) -> Frame:
     if (pairs := _named_columns(data, what)) is not None:
         numbered = [name for name, _ in pairs] == list(range(len(pairs)))  # pandas' default
         names = None if numbered else tuple(str(name) for name, _ in pairs)
-        return Frame(what, [column for _, column in pairs], names)
+        columns, labels = [column for _, column in pairs], tuple(label for label, _ in pairs)
+        return Frame(what, columns, names, container=data, labels=labels)
     if row_labels(data) is not None or categories_of(data) is not None:
-        return Frame(what, [data], None)
+        return Frame(what, [data], None, container=data)
     array = cells.as_array(data, what)
     if array.ndim not in (1, 2):
         raise DataError(f"{what} must have shape (rows, columns), got {array.shape}")

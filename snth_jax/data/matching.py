@@ -1,15 +1,19 @@
 """New rows for a fitted model: their columns are matched to the model's."""
 
 import warnings
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from snth_jax.data import covariates as designs
-from snth_jax.data import frames, grades
+from snth_jax.data import frames, grades, roles
 from snth_jax.data.containers import row_labels
 from snth_jax.data.frames import Frame, Table
+from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.names import default_names, listing, positions_of
+from snth_jax.data.relations import Relation, completed
 from snth_jax.errors import DataError, FitWarning
 
 
@@ -22,6 +26,8 @@ class Schema(NamedTuple):
     categories: designs.Levels = {}  # noqa: RUF012  (of the columns that are ordered ones)
     # The fitted table's columns that the model lacks: where each stood, and why it was left out.
     left_out: dict[str, tuple[int, str]] = {}  # noqa: RUF012
+    relations: dict[str, Relation] = {}  # noqa: RUF012  (of those that are functions of others)
+    order: tuple[str, ...] = ()  # of the fitted table's columns, if it held covariates too
 
     @property
     def table_names(self) -> tuple[str, ...]:
@@ -36,6 +42,12 @@ class Schema(NamedTuple):
         """The covariates as users give them."""
         return designs.sources_of(self.covariate_names, self.levels)
 
+    @property
+    def whole_names(self) -> tuple[str, ...]:
+        """The fitted table's names in their order, after any covariates that came beside it."""
+        own = self.order or self.table_names
+        return tuple(name for name in self.sources if name not in own) + own
+
 
 class NewRows(NamedTuple):
     """Rows in the order of a model's columns."""
@@ -44,6 +56,11 @@ class NewRows(NamedTuple):
     covariates: np.ndarray
     ends: np.ndarray | None = None  # as in ``Observations``
 
+    def take(self, rows: Any) -> "NewRows":
+        """Those with these numbers."""
+        ends = None if self.ends is None else self.ends[:, rows]
+        return NewRows(self.y[rows], self.covariates[rows], ends)
+
 
 def _is_row(series: Any, names: tuple[str, ...]) -> bool:
     """Whether a pandas Series is one row, and not one column."""
@@ -51,7 +68,22 @@ def _is_row(series: Any, names: tuple[str, ...]) -> bool:
     return len(names) > 1 or (series.name != names[0] and bool(positions_of(names[0], keys)))
 
 
+def _repeated(columns: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    """Columns among which a single value serves for all rows."""
+    count = max((len(own) for own in columns.values() if not is_single(own)), default=1)
+    return {name: [own] * count if is_single(own) else own for name, own in columns.items()}
+
+
+def is_single(value: Any) -> bool:
+    """Whether this is one number or label, and no column."""
+    return value is None or np.isscalar(value) or getattr(value, "shape", None) == ()
+
+
 def _as_frame(table: Any, names: tuple[str, ...], what: str) -> Frame:
+    if isinstance(table, Frame):
+        return table
+    if isinstance(table, Mapping):
+        table = _repeated(table)
     if row_labels(table) is not None and table.ndim == 1 and _is_row(table, names):
         row = table.to_frame().T
         table = {key: cell.to_numpy() for key, cell in row.items()} if table.name is None else row
@@ -87,6 +119,12 @@ def _matched(frame: Frame, names: tuple[str, ...], prefix: str) -> Frame:
     return frame
 
 
+def own_covariates(schema: Schema, covariates: Any) -> Frame:
+    """The table's columns that are the model's covariates, in the model's order."""
+    frame = _as_frame(covariates, schema.sources, "the table of covariates")
+    return _matched(frame, schema.sources, "x")
+
+
 def _design(schema: Schema, covariates: Any) -> Table:
     if not schema.covariate_names:
         if covariates is not None:
@@ -94,9 +132,7 @@ def _design(schema: Schema, covariates: Any) -> Table:
         return Table(np.zeros((1, 0)))
     if covariates is None:
         raise DataError(f"this model needs covariates: {listing(schema.sources)}")
-    if not isinstance(covariates, Frame):
-        covariates = _as_frame(covariates, schema.sources, "the table of covariates")
-    coded = designs.coded(_matched(covariates, schema.sources, "x"), schema.sources, schema.levels)
+    coded = designs.coded(own_covariates(schema, covariates), schema.sources, schema.levels)
     frames.require_finite(coded.table.values, schema.sources, "covariate")
     return coded.table._replace(values=designs.design(coded)[0])
 
@@ -111,9 +147,25 @@ def design_of(schema: Schema, covariates: Any, count: int | None = None) -> np.n
 
 def frame_for(schema: Schema, data: Any) -> Frame:
     """New rows as a frame. Unnamed columns that are as many as the fitted table's get its names."""
-    frame, names = _as_frame(data, schema.names, "the table"), schema.table_names
-    as_fitted = frame.names is None and schema.left_out and len(frame.columns) == len(names)
-    return frame._replace(names=names) if as_fitted else frame
+    frame = _as_frame(data, schema.names, "the table")
+    for names in schema.table_names, schema.whole_names if schema.levels else ():
+        if frame.names is None and len(schema.names) < len(names) == len(frame.columns):
+            return frame._replace(names=names)
+    return frame
+
+
+def with_absent(schema: Schema, frame: Frame) -> Frame:
+    """The frame, with a column of holes for each of the model's that it lacks.
+
+    Names that are all unknown to the model are left for :func:`match` to judge.
+    """
+    names = frame.names or ()
+    if not any(positions_of(name, names) for name in schema.whole_names):
+        return frame
+    absent = tuple(name for name in schema.names if not positions_of(name, names))
+    holes = [np.full(len(frame.columns[0]), np.nan)] * len(absent)
+    upper = None if frame.upper is None else [*frame.upper, *holes]
+    return frame.joined(Frame("", holes, absent))._replace(upper=upper) if absent else frame
 
 
 def own_columns(schema: Schema, frame: Frame) -> Frame:
@@ -121,18 +173,74 @@ def own_columns(schema: Schema, frame: Frame) -> Frame:
     return _matched(frame, schema.names, "y")
 
 
+def _covariates_for(schema: Schema, frame: Frame, given: Any) -> Any:
+    """The covariates that are given beside the rows, and any others that their frame holds."""
+    others = [name for name in frame.names or () if name not in schema.names]
+    inside = [source for source in schema.sources if positions_of(source, others)]
+    if given is None:
+        return frame.choose(schema.sources) if inside else None
+    if not inside:
+        return given
+    if (named := roles.named_in(frame, given)) is not None:
+        return _covariates_for(
+            schema, frame, roles.exact_part(frame.only(named)) if named else None
+        )
+    given = _as_frame(given, schema.sources, "the table of covariates")
+    lacking = [source for source in inside if not positions_of(source, given.names or ())]
+    if not lacking or (given.names is None and len(given.columns) == len(schema.sources)):
+        return given
+    beside = tuple(source for source in schema.sources if source not in lacking)
+    return _matched(given, beside, "x")._replace(names=beside).joined(frame.choose(lacking))
+
+
+def _cells(frame: Frame, labels: list[tuple[str, ...] | None]) -> Table:
+    """A frame's cells, where a column that has labels is an ordered category."""
+    graded = {index: own for index, own in enumerate(labels) if own}
+    return frames.as_table(grades.as_positions(frame, graded), intervals=True)
+
+
 def match(schema: Schema, data: Any, covariates: Any) -> NewRows:
     """New rows and their covariates, with the columns in the model's order."""
     frame = frame_for(schema, data)
-    labels = {schema.names.index(name): each for name, each in schema.categories.items()}
-    y = frames.as_table(grades.as_positions(own_columns(schema, frame), labels), intervals=True)
+    y = _cells(own_columns(schema, frame), list(map(schema.categories.get, schema.names)))
     frames.require_finite(y.values, schema.names)
-    others = [name for name in frame.names or () if name not in schema.names]
-    if covariates is None and any(positions_of(own, others) for own in schema.sources):
-        covariates = frame.choose(schema.sources)  # one frame may hold both
-    x = _design(schema, covariates)
+    x = _design(schema, _covariates_for(schema, frame, covariates))
     if len(x.values) == 1 != len(y.values):
         return NewRows(
             y.values, np.broadcast_to(x.values, (len(y.values), x.values.shape[1])), y.ends
         )
     return NewRows(y.values, frames.beside(y, x, "covariates"), y.ends)
+
+
+def functions_in(schema: Schema, frame: Frame) -> dict[str, np.ndarray]:
+    """The values of each column that was left out as a function of others, if the frame has it.
+
+    A column that cannot be read is not among them, since the model does not need it.
+    """
+    found = {}
+    for name, relation in schema.relations.items():
+        with suppress(DataError):
+            own = _cells(frame.choose([name]), [relation.labels])
+            is_exact = np.isfinite(own.values) & ~is_censored(ends_of(own.values, own.ends))
+            labels = next((r for r in map(row_labels, frame.columns) if r is not None), None)
+            order = frames.pairing(labels, own.row_labels, frame.what)
+            found[name] = np.where(is_exact, own.values, np.nan)[order, 0]
+    return found
+
+
+def related(schema: Schema, rows: NewRows, functions: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Each column by name, the ``functions`` too, with all that their relations decide."""
+    exact = np.where(is_censored(ends_of(rows.y, rows.ends)), np.nan, rows.y)
+    known = dict(zip(schema.covariate_names, rows.covariates.T, strict=True))
+    known |= dict.fromkeys(schema.relations, np.full(len(exact), np.nan)) | functions
+    return completed(schema.relations, known | dict(zip(schema.names, exact.T, strict=True)))
+
+
+def deduced(schema: Schema, rows: NewRows, functions: dict[str, np.ndarray]) -> NewRows:
+    """The rows with each hole filled that a left-out column decides, as a sum does a last term."""
+    if not functions:
+        return rows
+    found = related(schema, rows, functions)
+    y = np.where(np.isnan(rows.y), np.transpose([found[name] for name in schema.names]), rows.y)
+    ends = None if rows.ends is None else np.where(np.isnan(rows.y), y, rows.ends)
+    return rows._replace(y=y, ends=ends)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from snth_jax.data import containers, frames, grades, roles
 from snth_jax.data import covariates as designs
-from snth_jax.data import frames, grades
 from snth_jax.data.bounds import Support, support_of, unbounded
 from snth_jax.data.discrete import Discrete, discrete_of
 from snth_jax.data.frames import Table
@@ -43,6 +43,8 @@ class Observations(NamedTuple):
     discrete: Discrete | None = None  # a grid's bounds lie half a step beyond its outer points
     categories: designs.Levels = {}  # noqa: RUF012  (of ordered ones, whose values are positions)
     shards: Shards | None = None
+    frame: Any = None  # a copy of the whole frame that the rows came in; or that copy, pickled
+    order: tuple[str, ...] = ()  # the names of that table's columns, covariates included
 
     @property
     def mesh(self) -> Any:
@@ -161,6 +163,7 @@ class Observations(NamedTuple):
 def measurements(data: Any) -> tuple[Table, tuple[str, ...], designs.Levels]:
     """The columns to be modelled, their names, and the labels of any ordered categories."""
     frame = frames.as_frame(data, "the data")
+    roles.require_measurements(frame)
     labels = grades.declared_in(frame)
     table = frames.as_table(grades.as_positions(frame, labels), intervals=True)
     if table.values.size == 0:
@@ -207,18 +210,20 @@ def require_values(y: np.ndarray, names: tuple[str, ...]) -> None:
 
 
 def given_rows(
-    data: Any, weights: Any, covariates: Any, missing: str
+    data: Any, weights: Any, covariates: Any, missing: str, gaps: bool = False
 ) -> tuple[Observations, designs.Coded]:
     """Convert and match the user's rows, and apply the rule for missing cells.
 
-    The covariates come beside them, not yet as a design.
+    The covariates come beside them, not yet as a design. With ``gaps``, the missing cells of a
+    categorical one are a level, unless such rows are to be dropped or refused.
     """
     if not isinstance(missing, str) or missing not in MISSING:
         raise ValueError(f'missing must be "marginalize", "drop" or "raise", got {missing!r}')
-    table, names, categories = measurements(data)
+    frame, covariates = roles.parted(data, covariates)
+    table, names, categories = measurements(frame)
     y, coded = table.values, designs.Coded(Table(table.values[:, :0]), (), {})
     if covariates is not None:
-        coded = designs.for_fitting(frames.as_frame(covariates, "covariates")) or coded
+        coded = designs.for_fitting(covariates, gaps and missing == "marginalize") or coded
     x = frames.beside(table, coded.table, "covariates")
     frames.require_finite(y, names)
     frames.require_finite(x, coded.sources, "covariate")
@@ -235,6 +240,8 @@ def given_rows(
     found = Observations(
         np.array(y), counts, x[:, :0], names, (), dropped, ends=table.ends, categories=categories
     )
+    whole = () if frame.container is None else frames.as_frame(frame.container, "").names
+    found = found._replace(frame=containers.snapshot(frame.container), order=whole or ())
     return found, coded._replace(table=Table(x))
 
 
@@ -265,10 +272,16 @@ def with_bounds(rows: Observations, bounds: Any) -> Observations:
 
 
 def gather(
-    data: Any, weights: Any, covariates: Any, missing: str, bounds: Any = None, discrete: Any = None
+    data: Any,
+    weights: Any,
+    covariates: Any,
+    missing: str,
+    bounds: Any = None,
+    discrete: Any = None,
+    gaps: bool = False,
 ) -> Observations:
     """The table that the user's arguments describe."""
-    rows, coded = given_rows(data, weights, covariates, missing)
+    rows, coded = given_rows(data, weights, covariates, missing, gaps)
     require_values(rows.y, rows.names)
     rows = with_design(rows, designs.on_rows(coded, designs.levels_in(coded, rows.weights > 0)))
     return with_bounds(with_discrete(rows, discrete), bounds)

@@ -18,6 +18,7 @@ from snth_jax.data import observations
 from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations, Shards
+from snth_jax.data.sorting import Sorted, sort_columns
 from snth_jax.errors import DataError
 from snth_jax.runtime import processes
 from snth_jax.special import robust
@@ -109,6 +110,17 @@ def _require_alike(mesh: Mesh, what: str, own: Any) -> None:
             raise DataError(f"{what} differ: {first} in process 0, and {other} in process {index}")
 
 
+def sorted_columns(
+    mesh: Mesh | None, data: Any, covariates: Any, weights: Any, missing: str
+) -> Sorted:
+    """``sort_columns`` of this process's rows. ``gather`` checks that all decide alike."""
+
+    def own() -> Sorted:
+        return sort_columns(_own_part(data), _own_part(covariates), _own_part(weights), missing)
+
+    return processes.in_each(mesh, own)
+
+
 def gather(
     mesh: Mesh | None,
     data: Any,
@@ -117,10 +129,11 @@ def gather(
     missing: str,
     bounds: Any,
     discrete: Any,
+    gaps: bool = False,
 ) -> Observations:
     """``observations.gather``, for rows that are to be sharded over the mesh, if there is one."""
     if not processes.are_several(mesh):
-        found = observations.gather(data, weights, covariates, missing, bounds, discrete)
+        found = observations.gather(data, weights, covariates, missing, bounds, discrete, gaps)
         return found if mesh is None else found._replace(shards=Shards(mesh))
     assert mesh is not None
     if len({device.process_index for device in mesh.devices.flat}) < jax.process_count():
@@ -128,7 +141,7 @@ def gather(
 
     def read() -> tuple[Observations, designs.Coded]:
         y, counts, x = map(_own_part, (data, weights, covariates))
-        found, coded = observations.given_rows(y, counts, x, missing)
+        found, coded = observations.given_rows(y, counts, x, missing, gaps)
         observations.with_bounds(found, bounds)  # so that an error names this process's row
         return found, coded
 

@@ -24,13 +24,22 @@ def _promoted(own: ColumnMap, batch_rank: int) -> ColumnMap:
     return jax.tree.map(lambda a: promoted(a, batch_rank, a.shape[min(first, a.ndim - 1) :]), own)
 
 
+@lenient
+def support_within(distribution: Any) -> Any:
+    """The box between the bounds of a distribution's law."""
+    with jax.ensure_compile_time_eval():
+        each = between(*map(distribution._as_event, law_of(distribution).bounds), closed=True)
+    return constraints.independent(each, 1) if distribution.event_shape else each
+
+
 class _Mapped(Composite, LawDistribution):
     pytree_data_fields = ("base", "maps")
 
     def __init__(self, base: LawDistribution, maps: tuple[ColumnMap, ...]) -> None:
         self.base = base
-        self.maps = tuple(_promoted(each, len(base.batch_shape)) for each in maps)
-        super().__init__(base.batch_shape, base.event_shape, validate_args=False)
+        batch = np.broadcast_shapes(base.batch_shape, *(each.shape[:-1] for each in maps))
+        self.maps = tuple(_promoted(each, len(batch)) for each in maps)
+        super().__init__(batch, base.event_shape, validate_args=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -47,12 +56,9 @@ class _Mapped(Composite, LawDistribution):
         return mapped.Mapped(law_of(self.base), self.maps)
 
     @constraints.dependent_property(is_discrete=False)
-    @lenient
     def support(self) -> Any:
         """The box between the bounds."""
-        with jax.ensure_compile_time_eval():
-            each = between(*map(self._as_event, mapped.bounds_of(self.maps)), closed=True)
-        return constraints.independent(each, 1) if self.event_shape else each
+        return support_within(self)
 
 
 @stored

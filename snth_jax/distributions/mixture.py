@@ -53,6 +53,7 @@ class UnivariateMixture(_Mixture, ScalarEvents, MixtureGeneral):
 def of_components(law: Law, scalar: bool = False) -> LawDistribution:
     """NumPyro's mixture of a law's components, each of which has the law's maps."""
     log_shares, components = law.components()
-    mixing = CategoricalLogits(jnp.asarray(log_shares), validate_args=False)
     each = [distribution_of(component, scalar) for component in components]
+    logits = jnp.broadcast_to(log_shares, (*law.shape[:-1], len(each)))
+    mixing = CategoricalLogits(logits, validate_args=False)
     return (UnivariateMixture if scalar else Mixture)(mixing, each, validate_args=False)

@@ -26,6 +26,7 @@ from snth_jax.runtime.precision import precision
 from snth_jax.special.arrays import on_host
 
 _FEW_VALUES = 4096  # in a small piece of cells: a bisection asks about two or three, forty times
+WEIGHTED_DRAWS = 2048  # of each cell, in a law that is conditioned by draws
 _NODES_COST = 16 * quadrature.NODES  # values that one column's nodes hold at once
 
 
@@ -170,10 +171,12 @@ class Sampling(Hosted):
     """It conditions by weighted draws, which serve where no formula does, as beside an interval."""
 
     key: RowKey
+    points: int = WEIGHTED_DRAWS
 
     def given(self, cells: Cells) -> Law:
         shift = 1000 * self.key.uniforms(self.key.seed, 2)[0]
-        draws, weights = scoring.completions(*self._laid_out(Cells(*cells.ends)), shift)
+        laid_out = self._laid_out(Cells(*cells.ends))
+        draws, weights = scoring.completions(*laid_out, shift, self.points)
         values = np.moveaxis(draws, 2, 0) + self.law.params.loc
         return _WeightedDraws(values, weights.T[..., None], Hosted(self.law), cells)
 

@@ -160,7 +160,9 @@ def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
         # A borrowed program would slow a bootstrap, and put idle coordinates in the curvature.
         source=Source(data, plan._replace(spare_margins=None), outcome.point),
     )
-    schema = Schema(data.names, data.covariate_names, data.levels, dict(data.categories), {})
+    schema = Schema(
+        data.names, data.covariate_names, data.levels, dict(data.categories), {}, {}, data.order
+    )
     return FittedModel(FittedLaw.of(table, outcome.fields, data.support, discrete), schema, record)
 
 

@@ -5,15 +5,15 @@ It has hundreds of components, so its quantiles come from draws unless they lie 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import jax
 import numpy as np
 
 from snth_jax.fitting.hosted import ask_each
-from snth_jax.laws.base import Cells, Law, Shape, tail_of
-from snth_jax.laws.discrete import ToIntervals
+from snth_jax.laws.base import Cells, Law, Shape, Sides, tail_of
+from snth_jax.laws.discrete import snapped
 from snth_jax.laws.keys import RowKey
 from snth_jax.laws.mapped import Mapped
 from snth_jax.laws.mixture import Mixture
@@ -51,26 +51,28 @@ def _of_sample(ordered: np.ndarray, level: np.ndarray) -> np.ndarray:
     return ordered[rank, *np.indices(ordered.shape[1:], sparse=True)].reshape(shape)
 
 
+def _members(laws: Sequence[Any]) -> tuple[np.ndarray, list[Any]]:
+    """The log-shares (members, rows or 1) and the laws of all components of these mapped laws."""
+    each = [law.components() for law in laws]
+    log_shares = np.concatenate([np.atleast_2d(own).T for own, _ in each]) - np.log(len(laws))
+    return log_shares, [member for _, own in each for member in own]
+
+
+def _log_tails(log_shares: np.ndarray, members: list[Any], y: np.ndarray) -> np.ndarray:
+    bases = [member.base for member in members]
+    tails = ask_each("log_tails", bases, [(member.threshold(y),) for member in members])
+    weighted = np.moveaxis(np.array(tails), 0, -3) + log_shares[..., None]
+    return np.logaddexp.reduce(weighted, axis=-3)
+
+
 def _bisected(laws: Sequence[Any], log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
     """Find each cell's exact quantile under the even mixture of these mapped laws."""
-    each = [law.components() for law in laws]
-    members = [member for _, own in each for member in own]
-    log_shares = np.concatenate([np.atleast_2d(own).T for own, _ in each]) - np.log(len(laws))
+    log_shares, members = _members(laws)
     bases = [member.base for member in members]
-
-    def log_tails(y: np.ndarray) -> np.ndarray:
-        tails = ask_each("log_tails", bases, [(member.threshold(y),) for member in members])
-        weighted = np.moveaxis(np.array(tails), 0, -3) + log_shares[..., None]
-        return np.logaddexp.reduce(weighted, axis=-3)
-
     on_base = ask_each("quantile", bases, [(log_mass, sign)] * len(members))
     own = np.array([member.to_data(x) for member, x in zip(members, on_base, strict=True)])
-    found = mixture_quantile(log_tails, own, log_mass, sign)
-    # In a discrete column it has only come near a value, to which the middle of that cell leads.
-    for step in (own for own in laws[0].maps if isinstance(own, ToIntervals)):
-        lower, upper = step.cells(Cells(found))[0].ends
-        found = np.where(step.columns, step.to_data(lower / 2 + upper / 2), found)
-    return found
+    found = mixture_quantile(partial(_log_tails, log_shares, members), own, log_mass, sign)
+    return snapped(laws[0].maps, found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,15 @@ class Pooled(Mixture):
         cells, log_slope = self.laws[0].maps[-1].cells(cells)
         inner = Pooled.of([law.but(maps=law.maps[:-1]) for law in self.laws])
         return inner.log_prob(cells) + log_slope
+
+    def log_tails(self, y: np.ndarray) -> Sides:
+        """Of a table of shape (rows, p)."""
+        in_a_row = y.shape[1] * VALUES_IN_A_CELL * len(_members(self.laws)[1])
+        found, at_once = np.zeros((2, *y.shape)), max(MOST_VALUES // in_a_row, 1)
+        for some in (slice(first, first + at_once) for first in range(0, len(y), at_once)):
+            laws = [law.of_rows(some) for law in self.laws]
+            found[:, some] = _log_tails(*_members(laws), y[some])
+        return found[0], found[1]
 
     def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
         shape = np.broadcast_shapes((1, 1), self.shape)

@@ -110,9 +110,11 @@ def _complete(form: Form, member: Member, rows: Any) -> Any:
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
 
 
-def completions(form: Form, member: Member, whole: Block, ends: Any, shift: np.ndarray) -> Any:
+def completions(
+    form: Form, member: Member, whole: Block, ends: Any, shift: np.ndarray, points: int
+) -> Any:
     """Draws (rows, p, points) of every cell that is not exact, and their weights (rows, points)."""
-    size, form = len(whole.y), form._replace(points=_POINTS[2])
+    size, form = len(whole.y), form._replace(points=points)
     slots = slots_for(int(np.sum(ends[0] != ends[1], axis=0).max()), size)
     rows = _rows_first(with_intervals(whole, ends, slots, shift, holes_too=True))
     draws, log_weights = in_chunks(_complete, form, member, rows, 4 * form.points * (slots + size))

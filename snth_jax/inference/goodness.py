@@ -10,7 +10,7 @@ from snth_jax.fitting.model import FittedModel, fitted_model, whole_source_of
 from snth_jax.fitting.problem import on_links
 from snth_jax.fitting.samples import standing_in
 from snth_jax.inference import bootstrap
-from snth_jax.inference.misfit import Misfit, misfits
+from snth_jax.inference.misfit import Misfit, has_order, misfits
 
 _ENOUGH = 10  # replicates that misfit as much as the data: p is then known to a third
 _CLEAR_REPLICATES, _CLEAR_LEAD = 104, 2.0  # p is below 0.01, and the data lead twice as far as any
@@ -45,8 +45,8 @@ def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
     )
     if fit.record.status == "non_finite":
         raise ValueError("goodness_of_fit needs a fit whose likelihood is finite")
-    data = bootstrap.unweighted(plan.data)
-    found = misfits(fit, data, seed)
+    data, in_order = bootstrap.unweighted(plan.data), has_order(plan.data)
+    found = misfits(fit, data, seed, in_order)
     # The statistics' laws have settled long before, so replicates need not be as long as the data.
     some = standing_in(plan.problem.in_units(on_links(data))[0])
 
@@ -54,7 +54,7 @@ def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
         again = bootstrap.refitted(fit, simulated)
         if again.status > Status.MAX_STEPS:
             return None
-        return _statistics(misfits(fitted_model(simulated, again), simulated, seed))
+        return _statistics(misfits(fitted_model(simulated, again), simulated, seed, in_order))
 
     statistics, failures, like = [_statistics(found)], 0, data if some is None else data.take(some)
     for each in bootstrap.replicates(fit, replicate, count, seed, like):

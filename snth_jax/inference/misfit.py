@@ -1,7 +1,8 @@
 """How far rows are from a fit: in each margin, in their dependence, and in joint extremes.
 
 The last two compare ranks with those of many rows drawn from the fit. Those have the data's
-covariates, holes and censoring, so none of that counts as misfit.
+covariates, holes and censoring, so none of that counts as misfit. Patterns along the covariates
+and along the rows are in ``patterns.py``.
 """
 
 import zlib
@@ -9,12 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from snth_jax.data.intervals import is_censored
 from snth_jax.data.matching import NewRows
 from snth_jax.data.observations import Observations
 from snth_jax.fitting.model import FittedModel
+from snth_jax.inference import patterns
 from snth_jax.inference.bootstrap import simulated
 from snth_jax.prediction import columns
-from snth_jax.prediction.rows import typical_values
+from snth_jax.prediction.rows import typical_values, unmapped
 from snth_jax.runtime.chunks import FEWEST_DRAWS
 from snth_jax.special import robust
 
@@ -25,14 +28,12 @@ _LEVELS = np.array(
 _FARTHEST_SCORE = 37.0  # beyond, a normal probability underflows
 _EXTREME_SHARES, _EXTREME_ROWS = (0.02, 0.1), 30  # "extreme" is the share that holds so many rows
 _WIDER = 2.5  # a second share, whose larger counts show a shortfall that chance hides in the first
-_HALF_MEAN_ABSOLUTE = (
-    0.4  # of a standard normal: from a density's relative error to total variation
-)
 
 # The quick check has no bootstrap. It speaks of a misfit that is both large and far beyond chance.
 _QUICK_ROWS, _QUICK_DRAWS = (100, 4096), 32  # fewer rows show nothing; and draws for each row
 _QUICK_COLUMNS = 10  # for which these thresholds hold
 _GROSS_MARGIN, _GROSS_DEPENDENCE, _GROSS_EXTREMES = (3.0, 0.03), (40.0, 0.08), (3.3, 0.5)
+_GROSS_PATTERN = 18.4, 0.05  # −2 log p for p = 1e-4, before allowing for the number of tests
 
 
 class Misfit(NamedTuple):
@@ -101,10 +102,9 @@ def _ranks(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def _pair_moments(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Mean products (3, p, 3, p) of Legendre's first polynomials of the ranks; and their counts."""
-    t, seen = 2 * ranks - 1, np.isfinite(ranks) * 1.0
-    each = 3**0.5 * t, 5**0.5 * (1.5 * t * t - 0.5), 7**0.5 * t * (2.5 * t * t - 1.5)
+    each, seen, size = patterns.legendre(ranks), np.isfinite(ranks) * 1.0, len(ranks)
     features, counts = np.nan_to_num(np.concatenate(each)), np.maximum(seen @ seen.T, 1)
-    return (features @ features.T).reshape(3, len(t), 3, len(t)) / counts[:, None], counts
+    return (features @ features.T).reshape(3, size, 3, size) / counts[:, None], counts
 
 
 def _dependence(fit: FittedModel, ranks: np.ndarray, drawn: np.ndarray) -> Misfit:
@@ -121,7 +121,7 @@ def _dependence(fit: FittedModel, ranks: np.ndarray, drawn: np.ndarray) -> Misfi
     elif orders == (1, 1):
         how = f"are far from their middles together {'more' if gaps[1, 1] > 0 else 'less'} often"
         how += " than in the model"
-    size = _HALF_MEAN_ABSOLUTE * np.sqrt(squares[i, j])
+    size = patterns.HALF_MEAN_ABSOLUTE * np.sqrt(squares[i, j])
     text = f"columns {fit.names[i]!r} and {fit.names[j]!r} {how}"
     advice = _options(fit, "skew-t" if orders == (1, 1) and gaps[1, 1] > 0 else "margins")
     return Misfit("dependence", statistics[i, j], size, text, advice)
@@ -181,11 +181,47 @@ def _joint(fit: FittedModel, values: np.ndarray, drawn: np.ndarray, rng: Any) ->
     return [_dependence(fit, *ranks), _extremes(fit, *ranks)]
 
 
-def misfits(fit: FittedModel, data: Observations, seed: int) -> list[Misfit]:
-    """The misfit of each column, of the dependence and of joint extremes. Rows have weight 1."""
+def _pattern_scores(fit: FittedModel, data: Observations, rng: np.random.Generator) -> np.ndarray:
+    """Normal scores of the residuals' ranks, so that a misfit of the margins shows no pattern."""
+    from scipy.special import ndtri  # a slow import that only this needs
+
+    rows = _as_rows(data)
+    if data.covariate_names and is_censored(np.stack(unmapped(fit, rows).ends)).any():
+        # An interval's typical residual would follow the covariates.
+        return ndtri(_ranks(columns.randomised_scores(fit, rows, rng), rng).T)
+    return ndtri(_ranks(typical_values(fit.as_fitted, rows), rng).T)
+
+
+def _along_covariates(fit: FittedModel, data: Observations, rng: Any) -> list[Misfit]:
+    if not data.covariate_names:
+        return []
+    scores = _pattern_scores(fit, data, rng)
+    advice = "the covariate's logarithm or square too", 'bounds="auto", or a fit for each group'
+    return [
+        Misfit(part, *patterns.along_covariates(data, scores, part == "spread"), own)
+        for part, own in zip(("centre", "spread"), advice, strict=True)
+    ]
+
+
+def _along_rows(fit: FittedModel, data: Observations, rng: Any) -> Misfit:
+    last = data.take(np.arange(len(data.y))[-patterns.MOST_IN_ORDER :])
+    found = patterns.along_rows(last, _pattern_scores(fit, last, rng))
+    return Misfit("previous row", *found, "earlier rows as covariates")
+
+
+def has_order(data: Observations) -> bool:
+    """Whether the rows could be a series: enough of them, all at hand, and each counted once."""
+    is_even = bool(np.all(data.weights == 1))
+    return is_even and len(data.y) >= patterns.LEAST_IN_ORDER and not data.is_digest
+
+
+def misfits(fit: FittedModel, data: Observations, seed: int, in_order: bool) -> list[Misfit]:
+    """The misfit of each part of the model. Rows have weight 1, and may be ``in_order``."""
     times = int(np.clip(_MOST_DRAWS // len(data.y), 1, _DRAWS_PER_ROW))
     values, drawn, rng = _beside_draws(fit, data, seed, times, pieces=1)
-    return _marginals(fit, _as_rows(data), rng) + _joint(fit, values, drawn, rng)
+    marginals, joint = _marginals(fit, _as_rows(data), rng), _joint(fit, values, drawn, rng)
+    along = _along_covariates(fit, data, rng) + ([_along_rows(fit, data, rng)] if in_order else [])
+    return marginals + along + joint
 
 
 def _quick_marginal(fit: FittedModel, column: int, values: np.ndarray, drawn: np.ndarray) -> Misfit:
@@ -201,8 +237,19 @@ def _quick_marginal(fit: FittedModel, column: int, values: np.ndarray, drawn: np
     return _marginal(fit, column, statistic, below, levels)
 
 
-def _quick_check(fit: FittedModel, data: Observations) -> str:
+def _worst(found: list[tuple[Misfit, tuple[float, float]]]) -> str:
+    """The description of the misfit that passes its least statistic and size furthest, if any."""
+    gross = [
+        (m.statistic / least, m.description)
+        for m, (least, size) in found
+        if m.statistic > least and m.size > size
+    ]
+    return max(gross)[1] if gross else ""
+
+
+def _quick_check(fit: FittedModel, whole: Observations) -> str:
     # Rows at even steps of their cumulative weight, so that none has a weight any more.
+    data = whole.sample()
     total = min(data.weights.sum(), len(data.y) if np.any(data.weights % 1) else np.inf)
     count = int(min(total, _QUICK_ROWS[1]))
     if count < _QUICK_ROWS[0]:
@@ -218,12 +265,12 @@ def _quick_check(fit: FittedModel, data: Observations) -> str:
     chance = 5 * np.log(max(len(fit.names) / _QUICK_COLUMNS, 1))
     thresholds = (_GROSS_DEPENDENCE[0] + chance, _GROSS_DEPENDENCE[1]), _GROSS_EXTREMES
     found += zip(_joint(fit, values, drawn, rng), thresholds, strict=False)
-    gross = [
-        (m.statistic / least, m.description)
-        for m, (least, size) in found
-        if m.statistic > least and m.size > size
-    ]
-    return max(gross)[1] if gross else ""
+    tests = len(fit.names) * max(len(fit.schema.sources), 1)
+    pattern = _GROSS_PATTERN[0] + 2 * np.log(tests), _GROSS_PATTERN[1]
+    along = _along_covariates(fit, data, rng)
+    along += [_along_rows(fit, whole, rng)] if has_order(whole) else []
+    # A pattern has another remedy than the other misfits, so neither hides the other.
+    return "; and ".join(filter(None, [_worst([(own, pattern) for own in along]), _worst(found)]))
 
 
 def gross_misfit(fit: FittedModel) -> str:
@@ -234,5 +281,5 @@ def gross_misfit(fit: FittedModel) -> str:
         and fit.record.status != "non_finite"
     ):
         with np.errstate(all="ignore"):
-            fit.record.remarks["misfit"] = _quick_check(fit, fit.record.source.plan.data.sample())
+            fit.record.remarks["misfit"] = _quick_check(fit, fit.record.source.plan.data)
     return fit.record.remarks.get("misfit", "")

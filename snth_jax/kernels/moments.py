@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from snth_jax.kernels.extended import Extended
@@ -126,6 +127,7 @@ def standardized_moment(law: Extended, order: int) -> Vector:
     return _flagged(central / spread ** (order / 2), jnp.where(flags[1] == 0, flags[-1], jnp.nan))
 
 
+@np.errstate(divide="ignore")  # a tail of 0 has every moment
 def tail_indices(law: Extended) -> tuple[Array, Array]:
     """The orders from which each component's moments diverge: on the left, and on the right."""
     xp, own = namespace(*law), (law.factor**2).sum(axis=-1)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeAlias, cast, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from snth_jax.kernels.quadrature import with_divergence
@@ -129,6 +130,11 @@ class Law:
     def components(self) -> tuple[Values, tuple["Law", ...]]:
         """The log-proportions and laws of a mixture's components. Any other law is its only one."""
         return np.zeros(1), (self,)
+
+    def stacked(self) -> tuple[Values, "Law"]:
+        """The :meth:`components`, as one law whose arrays run over them along a first axis."""
+        log_shares, components = self.components()
+        return log_shares, jax.tree.map(lambda *own: jnp.stack(own), *components)
 
     def but(self, **changes: Any) -> Self:
         """The same law with some fields changed."""

@@ -136,6 +136,14 @@ class Grid(ToIntervals):
         return xp.where(self.columns, x, y)
 
 
+def snapped(maps: tuple[ColumnMap, ...], values: Values) -> Values:
+    """Move each value that a bisection has left near a discrete one onto that one."""
+    for step in (own for own in maps if isinstance(own, ToIntervals)):
+        lower, upper = step.cells(Cells(values))[0].ends
+        values = namespace(lower).where(step.columns, step.to_data(lower / 2 + upper / 2), values)
+    return values
+
+
 def grid_of(discrete: Any, limits: np.ndarray) -> tuple[ColumnMap, ...]:
     """Make the map of a ``Discrete``'s grids, if it has any. They lie inside the ``limits``."""
     if discrete is None or not (on_grid := discrete.step > 0).any():

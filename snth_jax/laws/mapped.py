@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from snth_jax.laws.base import Cells, Law, Shape, Sides, moment_of, pytree
+from snth_jax.public import stored
 from snth_jax.special.arrays import Values, namespace
 
 
@@ -72,6 +73,7 @@ def bounds_of(maps: tuple[ColumnMap, ...]) -> Sides:
     return reduce(xp.maximum, lower), reduce(xp.minimum, upper)
 
 
+@stored
 @pytree
 class Shift(ColumnMap):
     """Adds the effect of covariates, which can differ from row to row."""
@@ -193,6 +195,12 @@ class Mapped(Law):
             if atoms is not None:
                 found = found + self._missed_at(atoms, values, weights, order, center)
         return found
+
+    def covariance(self) -> Values:
+        if not self.only_shifts:
+            return super().covariance()
+        own = self.base.covariance()
+        return namespace(own).broadcast_to(own, (*self.shape, self.shape[-1]))
 
     def _missed_at(
         self, atoms: Values, values: Values, weights: Values, order: int, center: Values

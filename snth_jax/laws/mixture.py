@@ -1,6 +1,6 @@
 """A mixture of laws."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any
 
@@ -15,10 +15,14 @@ from snth_jax.special.arrays import Values, namespace
 from snth_jax.special.meshes import on_any_mesh
 from snth_jax.special.roots import mixture_quantile
 
+_UNROLLED = 16  # components; a sum over more is one reduction, which compiles sooner
+
 
 def _log_sum(terms: Values) -> Values:
     """log Σ exp over the last axis."""
     xp = namespace(terms)
+    if xp is not np and terms.shape[-1] > _UNROLLED:
+        return jax.nn.logsumexp(terms, axis=-1)
     return reduce(xp.logaddexp, xp.moveaxis(terms, -1, 0))
 
 
@@ -45,14 +49,18 @@ class Mixture(Law):
     def components(self) -> tuple[Values, tuple[Law, ...]]:
         return self.log_shares, self.laws
 
-    def _average(self, each: Iterable[Values], axes: int) -> Values:
-        """Over the components, of values that have so many axes after the batch."""
-        values, xp = _stacked(each, -1), namespace(self.log_shares)
+    def _each(self, ask: Callable[..., Any], *rows: Any) -> Any:
+        """``ask(component, *rows)`` for each, along a new last axis. Rows are of shape (..., p)."""
+        return jax.tree.map(lambda *own: _stacked(own, -1), *(ask(law, *rows) for law in self.laws))
+
+    def _average(self, values: Values, axes: int) -> Values:
+        """Over the components, of values that have so many axes between the batch and those."""
+        xp = namespace(self.log_shares)
         shares = xp.expand_dims(xp.exp(self.log_shares), tuple(range(-1 - axes, -1)))
         return (values * shares).sum(axis=-1)
 
     def _joint(self, cells: Cells) -> Values:
-        return _stacked((law.log_prob(cells) for law in self.laws), -1) + self.log_shares
+        return self._each(lambda law, cells: law.log_prob(cells), cells) + self.log_shares
 
     def log_prob(self, cells: Cells) -> Values:
         return _log_sum(self._joint(cells))
@@ -63,12 +71,12 @@ class Mixture(Law):
         return joint - _log_sum(joint)[..., None]
 
     def log_tails(self, y: Values) -> Sides:
-        each = zip(*(law.log_tails(y) for law in self.laws), strict=True)
-        below, above = (_stacked(side, -1) + self.log_shares[..., None, :] for side in each)
+        each = self._each(lambda law, y: tuple(law.log_tails(y)), y)
+        below, above = (side + self.log_shares[..., None, :] for side in each)
         return _log_sum(below), _log_sum(above)
 
     def _bisected(self, log_mass: Values, sign: Values) -> Values:
-        own = _stacked((law.quantile(log_mass, sign) for law in self.laws), -1)
+        own = self._each(lambda law, *asked: law.quantile(*asked), log_mass, sign)
         own = namespace(own).moveaxis(own + 0 * self.log_shares[..., None, :1].clip(-1), -1, 0)
         return mixture_quantile(self.log_tails, own, log_mass, sign)
 
@@ -77,7 +85,7 @@ class Mixture(Law):
         return self._bisected(log_mass, sign) if on_host else _quantile(self, log_mass, sign)
 
     def box(self, lower: Values | None, upper: Values | None, effort: float) -> Values:
-        return self._average((law.box(lower, upper, effort) for law in self.laws), 0)
+        return self._average(self._each(lambda law, *ends: law.box(*ends, effort), lower, upper), 0)
 
     def chosen(self, key: Any, shape: Shape) -> Values:
         """The component of each of the draws that :meth:`sample` makes with this key."""
@@ -100,9 +108,8 @@ class Mixture(Law):
         return Mixture(self.log_membership(cells), tuple(law.given(cells) for law in self.laws))
 
     def tail_indices(self) -> Sides:
-        each = zip(*(law.tail_indices() for law in self.laws), strict=True)
-        left, right = (_stacked(side, 0).min(axis=0) for side in each)
-        return left, right
+        left, right = self._each(lambda law: tuple(law.tail_indices()))
+        return left.min(axis=-1), right.min(axis=-1)
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[Values, Values]:
         values, weights = zip(*(law.nodes(rank, paired) for law in self.laws), strict=True)
@@ -111,12 +118,14 @@ class Mixture(Law):
         return xp.concatenate(values), xp.concatenate(shared)
 
     def moment(self, order: int, center: Values) -> Values:
-        return self._average((law.moment(order, center) for law in self.laws), 1)
+        return self._average(self._each(lambda law, center: law.moment(order, center), center), 1)
 
     def covariance(self) -> Values:
-        mean = self.mean()
-        each = ((law.covariance(), law.mean() - mean) for law in self.laws)
-        return self._average((own + gap[..., None] * gap[..., None, :] for own, gap in each), 2)
+        def about(law: Law, mean: Values) -> Values:
+            gap = law.mean() - mean
+            return law.covariance() + gap[..., None] * gap[..., None, :]
+
+        return self._average(self._each(about, self.mean()), 2)
 
 
 @jax.jit
@@ -131,5 +140,5 @@ def _quantile(law: Mixture, log_mass: Array, sign: Array) -> Array:
         return jnp.where(jnp.isfinite(root), jnp.where(sign > 0, *law.log_tails(y)) - log_mass, y)
 
     slope = jax.jvp(lambda y: excess(fixed, y), (at,), (jnp.ones_like(at),))[1]
-    change = excess(law, at)
+    change, slope = excess(law, at), jnp.where(slope == 0, jnp.inf, slope)  # flat beside an atom
     return root - (change - lax.stop_gradient(change)) / lax.stop_gradient(slope)

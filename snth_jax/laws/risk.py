@@ -20,6 +20,8 @@ from snth_jax.special.arrays import Values, namespace
 from snth_jax.special.linalg import full_precision
 
 _SCENARIOS = 1 << 16
+# Each of more components gets its own stretch of the points, which is evenly spread by itself.
+_MOST_WITH_ALL_POINTS, STRETCH = 32, 1024
 _WIDE = 100  # columns; beyond, a quarter as many scenarios keep 500 columns within a gigabyte
 _WINDOW = 0.15  # in logits of the level: the quantile is a mean over it, with a bias of 0.23%·tail²
 # Scenarios are moved along directions of steepest loss: the portfolio's, and each column's own,
@@ -124,9 +126,15 @@ def losing_indices(law: Law, portfolio: Values) -> Values:
 @full_precision
 def scenarios(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[Array, Array]:
     """Losses that show the law's upper tail from this level on, and their probabilities."""
-    log_shares, components = law.components()
-    stacked = jax.tree.map(lambda *own: jnp.stack(own), *components)
-    losses, chances = jax.vmap(partial(_scenarios, points, portfolio, level))(stacked)
+    log_shares, stacked = law.stacked()
+    if len(log_shares) <= _MOST_WITH_ALL_POINTS:
+        losses, chances = jax.vmap(partial(_scenarios, points, portfolio, level))(stacked)
+    else:
+        stretches = points.reshape(-1, STRETCH, points.shape[1])
+        each = np.arange(len(log_shares)) % len(stretches), stacked
+        losses, chances = lax.map(
+            lambda own: _scenarios(stretches[own[0]], portfolio, level, own[1]), each, batch_size=16
+        )
     shares = jnp.exp(log_shares).astype(chances.dtype)
     return losses.ravel(), (chances * shares[:, None]).ravel()
 

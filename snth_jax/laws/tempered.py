@@ -87,6 +87,12 @@ class TemperedTail(ColumnMap):
         return self._moved(y, inward=False)
 
 
+def untempered(sign: int, size: int) -> TemperedTail:
+    """The map that leaves this side of so many columns alone."""
+    images = np.tile(KNOTS, (size, 1))
+    return TemperedTail(np.full(size, sign * np.inf), np.ones(size), np.zeros(size), images, sign)
+
+
 @stored
 @pytree
 class Cushion(ColumnMap):

@@ -10,6 +10,7 @@ import numpy as np
 
 from snth_jax import files
 from snth_jax.data.matching import Schema
+from snth_jax.data.relations import Relation
 from snth_jax.errors import DataError
 from snth_jax.estimation.prior import Shrinkage
 from snth_jax.families.registry import FAMILIES
@@ -34,7 +35,7 @@ FORMAT, VERSION = "snth_jax model", 4
 _ADDED_IN = {
     2: {"levels", "n_censored", "bounds", "margins", "proportions", "candidates", "remarks"},
     3: {"tempered", "cushions", "overview", "shrinkage", "discrete", "categories", "left_out"},
-    4: {"parts"},
+    4: {"parts", "relations", "order"},
 }
 _SCALARS = {
     "method": str, "status": str, "penalized": bool, "nobs": float,
@@ -73,6 +74,8 @@ def contents(fit: FittedModel) -> Document:
         "discrete": law.discrete and {k: 1.0 * getattr(law.discrete, k) for k in DISCRETE_ENTRIES},
         "categories": dict(schema.categories),
         "left_out": dict(schema.left_out),
+        "relations": {name: own._asdict() for name, own in schema.relations.items()},
+        "order": schema.whole_names != schema._replace(order=()).whole_names and schema.order,
         "shrinkage": record.shrinkage and record.shrinkage._asdict(),
         "levels": dict(schema.levels),
         "n_censored": record.n_censored,
@@ -152,6 +155,12 @@ def _record_with(document: Document, table: ParameterTable) -> Record:
     )
 
 
+def _relation_with(stored: Document) -> Relation:
+    slopes = {str(name): float(slope) for name, slope in stored["slopes"].items()}
+    labels = tuple(map(str, stored["labels"]))
+    return Relation(float(stored["intercept"]), slopes, bool(stored["of_logarithms"]), labels)
+
+
 def model_with(document: Document) -> FittedModel:
     """Rebuild the model that has these :func:`contents`."""
     if document["family"] not in FAMILIES or document["status"] not in STATUSES:
@@ -162,7 +171,9 @@ def model_with(document: Document) -> FittedModel:
         for key in ("levels", "categories")
     )
     left_out = {k: (int(at), str(why)) for k, (at, why) in document.get("left_out", {}).items()}
-    schema = Schema(names, covariate_names, levels, categories, left_out)
+    relations = {name: _relation_with(own) for name, own in document.get("relations", {}).items()}
+    order = tuple(map(str, document.get("order", ())))
+    schema = Schema(names, covariate_names, levels, categories, left_out, relations, order)
     law = _law_with(document, schema)
     return FittedModel(law, schema, _record_with(document, law.table))
 

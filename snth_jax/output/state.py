@@ -1,5 +1,6 @@
 """A fitted model as plain values, for pickles: it names nothing private, and has a version."""
 
+import pickle
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +26,8 @@ def state_of(fit: FittedModel) -> dict[str, Any]:
         return state
     data, plan, point = source
     rows = {name: value for name, value in data._asdict().items() if name != "shards"}
+    # As bytes, so that the result still opens where the frame's library is missing or has changed.
+    rows["frame"] = data.frame if isinstance(data.frame, bytes | None) else pickle.dumps(data.frame)
     choices = {name: getattr(plan, name) for name in _CHOICES}
     state["source"] = {
         "data": rows | {"discrete": data.discrete and data.discrete._asdict()},

@@ -57,113 +57,80 @@ def _labels(fit: FittedModel, marked: np.ndarray) -> str:
     return listing([fit.table.labels[index] for index in np.flatnonzero(marked)])
 
 
-def _discrete_notes(fit: FittedModel) -> list[str]:
-    if (own := fit.law.discrete) is None:
-        return []
-    texts = {
-        "cut into levels at the thresholds, of which the first is 0. Levels show no scale, skew "
-        "or tail, so those are held; any skew is the other columns'": own.counts > 0,
-        "rounded to a grid, so each value counts by its probability": own.step > 0,
-        "fitted as continuous, and drawn as whole numbers": own.whole,
+def _marked(fit: FittedModel, columns: np.ndarray) -> str:
+    return listing(np.array(fit.names)[columns].tolist())
+
+
+def _table_notes(fit: FittedModel) -> list[str]:
+    """What the fit made of the table, which a user may not have meant."""
+    record, left_out = fit.record, fit.schema.left_out
+    counts = {
+        "cell(s) are missing": record.n_missing,
+        "cell(s) are censored or on a bound": record.n_censored,
+        "row(s) with missing cells were left out": record.n_dropped,
     }
-    names = np.array(fit.names)
     return [
-        f"{listing(names[marked].tolist())}: {text}"
-        for text, marked in texts.items()
-        if marked.any()
+        "; ".join(f"{count} {what}" for what, count in counts.items() if count),
+        "; ".join(f"{name!r} was left out: it is {why}" for name, (_, why) in left_out.items()),
     ]
 
 
-def _bound_notes(fit: FittedModel) -> list[str]:
-    """One note for all the columns that have the same bounds."""
+def _bounds_note(fit: FittedModel) -> str:
+    """The columns that have the same bounds stand together."""
     alike: dict[str, list[str]] = {}
-    support = fit.law.limits.T, fit.law.visible_support.piled.T, fit.law.support.links().T
-    for name, limits, piled, links, on_grid in zip(
-        fit.names, *support, fit.law.discrete_columns, strict=True
-    ):
-        piles = "piles up on its" if fit.record.n_censored else "is cut off at its"
-        sides = [
-            f"{'has the' if on_grid else piles if on else 'keeps off its'} {side} bound {limit:g}"
-            for limit, on, side in zip(limits, piled, ("lower", "upper"), strict=True)
-            if np.isfinite(limit)
-        ]
-        link = ("", "logarithm", "logit")[np.isfinite(links).sum()]
-        text = " and ".join(sides) + f"; the parameters describe its {link}" * bool(link)
+    for name, limits in zip(fit.names, fit.law.limits.T, strict=True):
+        each = zip(("below", "above"), limits, strict=True)
+        text = " or ".join(f"{side} {limit:g}" for side, limit in each if np.isfinite(limit))
         alike.setdefault(text, []).append(name)
-    return [
-        f"{'each of ' * (len(own) > 1)}{listing(own)} {text}" for text, own in alike.items() if text
-    ]
+    rules = [f"{listing(own)} {text}" for text, own in alike.items() if text]
+    return f"the model allows no value of {', nor of '.join(rules)}" * bool(rules)
+
+
+def _law_notes(fit: FittedModel) -> list[str]:
+    """Where the estimates alone would mislead."""
+    law = fit.law
+    mapped = np.isfinite(law.support.links()).any(axis=0) | (fit.table.margins is not None)
+    mapped |= law.discrete is not None and law.discrete.counts > 0
+    scales = f"the estimates for {_marked(fit, mapped)} are on a transformed scale; predict() gives the data's"
+    sides = {"right" if own.sign > 0 else "left": np.isfinite(own.start) for own in law.tempered}
+    tails = " and ".join(f"the {side} tail of {_marked(fit, own)}" for side, own in sides.items())
+    lighter = f'beyond the data, the model thins out {tails}; extrapolation="model" stops that'
+    return [_bounds_note(fit), scales * bool(mapped.any()), lighter * bool(tails)]
+
+
+def _errors_note(fit: FittedModel, errors: np.ndarray | None) -> str:
+    if _is_wide(fit):
+        return "params has each estimate, and conf_int() its interval"
+    if errors is None:
+        reason = covariance.why_none(fit) or "they are slow at this size; read .stderr first"
+        return f"no standard errors: {reason}"
+    unknown = np.isnan(errors) & ~on_bound(fit) & ~fit.record.fixed
+    text = f"the rows do not settle {_labels(fit, unknown)}, so there is no standard error"
+    return text * bool(unknown.any())
 
 
 def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
-    bound, notes = on_bound(fit), []
-    if fit.record.n_missing:
-        notes.append(
-            f"{fit.record.n_missing} missing cell(s): each row contributes its observed cells"
-        )
-    if fit.record.n_dropped:
-        notes.append(f"{fit.record.n_dropped} row(s) with missing cells were left out")
-    if fit.record.n_censored:
-        notes.append(
-            f"{fit.record.n_censored} cell(s) are censored or on a bound, and count by their "
-            "probability"
-            + "; in the rows' figures an interval is its limit or middle"
-            * bool(fit.record.overview)
-        )
-    notes += [
-        f"{name!r} was left out: it is {why}" for name, (_, why) in fit.schema.left_out.items()
-    ]
-    notes += _discrete_notes(fit) + _bound_notes(fit)
-    for tail in fit.law.tempered:
-        names = listing(np.array(fit.names)[np.isfinite(tail.start)].tolist())
-        notes.append(
-            f"beyond the rows, the {'right' if tail.sign > 0 else 'left'} tail of {names} is "
-            'tempered to what the outer rows show; extrapolation="model" keeps the fitted one'
-        )
-    notes += [part.note for part in fit.table.parts if part.note]
-    if fit.schema.covariate_names:
-        notes.append("loc is the intercept of the location, not of the mean")
-    if (shrinkage := fit.record.shrinkage) is not None:
-        target = (
-            f"{shrinkage.factors} factor(s)"
-            if len(fit.law.components) == 1
-            else "the pooled scatter"
-        )
-        notes.append(
-            f"a prior worth {shrinkage.rows:.4g} rows draws the dependence towards {target}, skew "
-            "towards 0 and tails towards each other; the log-likelihood omits it, and the count "
-            "of parameters is of those that it leaves free"
-        )
-    elif len(fit.law.components) > 1:
-        notes.append("penalties keep the components from collapsing; the log-likelihood omits them")
-        notes += ["standard errors are in brackets"] * (errors is not None)
-    elif fit.record.penalized:
-        notes.append("a penalty keeps the skew finite; the log-likelihood does not include it")
+    """Only what a user must check or act on. The manual explains the parameters."""
+    notes = _table_notes(fit) + _law_notes(fit)
     if fit.record.status != "converged":
         notes.append(NOTES[fit.record.status])
-    if bound.any() and not fit.is_mixture and not _is_wide(fit):
-        notes.append(
-            f"on the bound, so without a standard error: {_labels(fit, bound)}; "
-            'conf_int(method="profile") gives an interval'
-        )
-    if _is_wide(fit):
-        notes.append("params has each estimate, and conf_int() its interval")
-    elif errors is None:
-        reason = covariance.why_none(fit) or "they are slow at this size; read .stderr first"
-        notes.append(f"no standard errors: {reason}")
-    elif (singular := np.isnan(errors) & ~bound & ~fit.record.fixed).any():
-        names = _labels(fit, singular)
-        notes.append(f"the information is singular, so there is no standard error for {names}")
+    notes.append(_errors_note(fit, errors))
     if gross := misfit.gross_misfit(fit):
         notes.append(f"the model misfits: {gross}; see goodness_of_fit() and select()")
-    return [f"Note: {note}." for note in notes]
+    return [f"Note: {note}." for note in notes if note]
 
 
 def _by_component(fit: FittedModel, errors: np.ndarray | None) -> list[list[str]]:
     """A mixture's estimates, with one column for each component; standard errors in brackets."""
     spreads = fit.table.unflatten(fit.law.estimates * np.nan if errors is None else errors, np.nan)
     table, own = (
-        [["component", "proportion", *fit.law.components[0].table.labels]],
+        [
+            [
+                "component" + " (std. error)" * (errors is not None),
+                "proportion",
+                *fit.law.components[0].table.labels,
+            ]
+        ],
         fit.table.family.parameters,
     )
 

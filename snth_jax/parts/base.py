@@ -35,7 +35,6 @@ class Part:
 
     name: ClassVar[str]
     parameters: ClassVar[Mapping[str, Parameter]]
-    note: ClassVar[str] = ""  # tells the reader of a summary what the parameters mean
     in_plain_fit: ClassVar[bool] = False  # otherwise it is fitted from the optimum without it
 
     def __init_subclass__(cls) -> None:

@@ -54,11 +54,6 @@ class FlexibleMargins(Margins):
     parameters = _named(
         *(Parameter(1, own, neutral=at) for own, at in zip(_RANGES, IDENTITY, strict=True))
     )
-    note = (
-        "the margin_ parameters map each column first: asymmetry above 0 lengthens its right "
-        "tail, lightness above 1 shortens both, width is that of the untouched middle, and "
-        "bend moves a bounded column from its logarithm (0) towards itself (1)"
-    )
 
     @classmethod
     def about(cls, center: np.ndarray, spread: np.ndarray, links: np.ndarray) -> Self:

@@ -1,13 +1,15 @@
-"""Normal scores: each cell's probability under its column's own law, on the normal scale."""
+"""Each cell's probability under its column's own law: as a centile, or on the normal scale."""
 
 import numpy as np
 
-from snth_jax.data.intervals import is_censored, typical
+from snth_jax.data.intervals import ends_of, is_censored, typical
 from snth_jax.data.matching import NewRows
 from snth_jax.fitting.model import FittedModel
 from snth_jax.laws.base import Cells
 from snth_jax.laws.mapped import Mapped
 from snth_jax.prediction.rows import cells_of, quietly, require_possible, unmapped
+from snth_jax.runtime.precision import precision
+from snth_jax.runtime.progress import activity
 
 _KNOTS, _ROWS_PER_KNOT = 48, 200  # more rows resolve a finer misfit, and so need finer scores
 
@@ -20,6 +22,25 @@ def log_tails(law: Mapped, cells: Cells) -> np.ndarray:
         return np.array(law.base.log_tails(cells.lower))
     both = np.logaddexp.reduce([law.base.log_tails(end) for end in cells.ends]) - np.log(2)
     return np.where(np.isnan(typical(np.stack(cells.ends))), np.nan, both)
+
+
+@quietly
+@activity("ranking")
+@precision()
+def centiles(fit: FittedModel, rows: NewRows) -> np.ndarray:
+    """P(Y ≤ y) in each cell's own column. An interval gets the middle of its range."""
+    law, (lower, upper) = fit.law.predictive(rows.covariates), ends_of(rows.y, rows.ends)
+
+    def below(y: np.ndarray) -> np.ndarray:
+        inside = np.exp(law.log_tails(np.where(np.isinf(y), np.nan, y))[0])
+        return np.where(np.isinf(y), y > 0, inside)
+
+    found = below(upper)
+    if rows.ends is not None:
+        found = np.where(
+            lower < upper, (below(np.where(lower < upper, lower, np.nan)) + found) / 2, found
+        )
+    return np.where(np.isnan(rows.covariates).any(axis=1, keepdims=True), np.nan, found)
 
 
 def _normal_scores(below: np.ndarray, above: np.ndarray) -> np.ndarray:

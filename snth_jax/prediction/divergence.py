@@ -9,7 +9,9 @@ from snth_jax.errors import FitWarning
 from snth_jax.fitting.model import FittedModel
 
 
-def warn_of_no_mean(fit: FittedModel, columns: np.ndarray, asked: str, instead: str) -> None:
+def warn_of_no_mean(
+    fit: FittedModel, columns: np.ndarray, asked: str, instead: str, stacklevel: int = 5
+) -> None:
     """Name the marked columns, and the ways out. It is called from a result's own helper."""
     if columns.any():
         names = listing([name for name, own in zip(fit.names, columns, strict=True) if own])
@@ -17,5 +19,5 @@ def warn_of_no_mean(fit: FittedModel, columns: np.ndarray, asked: str, instead: 
             f"the {asked} does not exist: the fitted tail of column(s) {names} is too heavy to "
             f'have a mean. Fit with extrapolation="tempered", or ask for {instead}',
             FitWarning,
-            stacklevel=4,
+            stacklevel=stacklevel,
         )

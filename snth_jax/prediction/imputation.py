@@ -12,7 +12,7 @@ from snth_jax.data.matching import NewRows
 from snth_jax.errors import DataError, FitWarning
 from snth_jax.estimation.points import taken
 from snth_jax.fitting import pooled
-from snth_jax.fitting.hosted import Hosted, Sampling
+from snth_jax.fitting.hosted import WEIGHTED_DRAWS, Hosted, Sampling
 from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel
 from snth_jax.laws.base import Cells, Law, tail_of
@@ -24,7 +24,6 @@ from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
 
 _LEAST_DRAWN_TAIL = 0.005  # some ten of a row's weighted draws then lie beyond the quantile
-_WEIGHTED_DRAWS = 2048  # of each cell, in a law that is conditioned by draws
 
 Statistics = Sequence[str | float]  # "mean", "draw", or probabilities
 
@@ -43,6 +42,10 @@ def _statistic(law: Law, gaps: np.ndarray, statistic: str | float, key: RowKey) 
     return law.mean() if statistic == "mean" else law.sample(key, key.rows.shape)
 
 
+def _remoteness(statistic: str | float) -> float:
+    return abs(statistic - 0.5) if isinstance(statistic, float) else 0
+
+
 def _how_to_condition(law: FittedLaw, statistic: str | float) -> tuple[bool, int, int]:
     """Say whether all rows need weighted draws; and how many go at once with those, and without.
 
@@ -57,7 +60,7 @@ def _how_to_condition(law: FittedLaw, statistic: str | float) -> tuple[bool, int
     tail = min(statistic, 1 - statistic)
     if law.draws and tail < pooled.FAR_IN_IMPUTING:  # the laws of all draws are then held at once
         cells = pooled.MOST_VALUES // (len(law.draws) * count * size)
-        return False, cells // _WEIGHTED_DRAWS, cells // pooled.VALUES_IN_A_CELL
+        return False, cells // WEIGHTED_DRAWS, cells // pooled.VALUES_IN_A_CELL
     return count > 1 and tail >= _LEAST_DRAWN_TAIL, *usual
 
 
@@ -68,7 +71,7 @@ def _filled(
     fit: FittedModel, statistics: Statistics, seed: int, rows: NewRows, wanted: np.ndarray
 ) -> np.ndarray:
     """Compute each statistic of the unknown cells in the ``wanted`` rows. Others hold anything."""
-    all_by_draws, *most = _how_to_condition(fit.law, statistics[0])
+    all_by_draws, *most = _how_to_condition(fit.law, max(statistics, key=_remoteness))
     # No formula conditions on an interval.
     sampled = all_by_draws | is_censored(np.stack(prediction.unmapped(fit, rows).ends)).any(axis=1)
     cells, values = prediction.cells_of(fit, rows), np.array([rows.y] * len(statistics))
@@ -102,7 +105,7 @@ def _without_impossible(fit: FittedModel, rows: NewRows, wanted: np.ndarray) -> 
             f"{error}. So {beyond.sum()} such cell(s) stay as they are, and their rows are filled "
             "from the other cells"
         )
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warnings.warn(message, FitWarning, stacklevel=6)
         ends = None if rows.ends is None else np.where(beyond, np.nan, rows.ends)
         return rows._replace(y=np.where(beyond, np.nan, rows.y), ends=ends)
     return rows
@@ -116,7 +119,7 @@ def impute(fit: FittedModel, rows: NewRows, statistics: Statistics, seed: int = 
     if "mean" in statistics:
         endless = (lower != upper) & ~np.isfinite(values).all(axis=0)
         endless &= ~np.isnan(rows.covariates).any(axis=1, keepdims=True)
-        warn_of_no_mean(fit, endless.any(axis=0), "mean", 'statistic="median"')
+        warn_of_no_mean(fit, endless.any(axis=0), "mean", 'statistic="median"', stacklevel=6)
     else:
         values = prediction.rounded(fit, values)
     # Rounding in the maps must not move a value out of its interval.

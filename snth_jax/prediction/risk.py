@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from snth_jax.data.intervals import ends_of, is_censored
+from snth_jax.data.matching import NewRows
 from snth_jax.data.portfolios import amounts_of
 from snth_jax.errors import DataError, FitWarning, check_level, check_shortfall
 from snth_jax.fitting.law import pure
 from snth_jax.fitting.model import FittedModel, looks_like_prices
 from snth_jax.laws import risk
 from snth_jax.laws.base import Law
+from snth_jax.prediction.conditioning import is_one_row, known_rows, law_given
 from snth_jax.prediction.divergence import warn_of_no_mean
 from snth_jax.prediction.rows import design_at
 from snth_jax.runtime import compiling
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import counting
-
-_POINTS_EACH = 1024
 
 
 def _scenarios(_: None, *arguments: Any) -> Any:
@@ -27,12 +28,9 @@ def _scenarios(_: None, *arguments: Any) -> Any:
 
 @np.errstate(all="ignore")
 def _measures(laws: Sequence[Law], portfolio: np.ndarray, level: np.float64) -> Any:
-    """Find both measures under the even mixture of these laws. NumPy sorts ten times faster.
-
-    Of several laws, each gets its own stretch of the points, which is evenly spread by itself.
-    """
+    """Find both measures under the even mixture of these laws. NumPy sorts ten times faster."""
     points = risk.sobol_points(len(portfolio))
-    stretches = np.split(points, len(points) // _POINTS_EACH if len(laws) > 1 else 1)
+    stretches = np.split(points, len(points) // risk.STRETCH if len(laws) > 1 else 1)
     each = (
         compiling.run(_scenarios, None, law, stretches[k % len(stretches)], portfolio, level)
         for k, law in enumerate(laws)
@@ -41,46 +39,85 @@ def _measures(laws: Sequence[Law], portfolio: np.ndarray, level: np.float64) -> 
     return risk.of_scenarios(losses, chances / len(laws), level)
 
 
-def measure(fit: FittedModel, portfolio: Any, level: Any, covariates: Any, shortfall: bool) -> Any:
-    """Find the value at risk, or the expected ``shortfall``: a number, or one for each row."""
-    fitted = fit.law.draws or [fit.law]
-    if not isinstance(level, float | np.floating):
-        raise ValueError(f"level must lie in (0, 1), such as 0.99; got {level!r}")
-    check_level(float(level), stacklevel=3)
-    amounts, x = amounts_of(fit.schema, portfolio), design_at(fit, covariates)
-    held = np.atleast_2d(amounts)
-    if 1 not in (len(held), len(x)) and len(held) != len(x):
-        raise DataError(f"there are {len(held)} portfolios, but {len(x)} rows of covariates")
-    x = np.broadcast_to(x, (np.broadcast_shapes((len(held),), (len(x),))[0], x.shape[1]))
+def _paired(held: np.ndarray, count: int, what: str) -> int:
+    """How many answers so many rows and these portfolios have. One of either serves for all."""
+    if 1 not in (len(held), count) and len(held) != count:
+        raise DataError(f"there are {len(held)} portfolios, but {count} rows of {what}")
+    return np.broadcast_shapes((len(held),), (count,))[0]
+
+
+def _at_covariates(fit: FittedModel, held: np.ndarray, x: np.ndarray, levels: list[Any]) -> Any:
+    """Both measures (rows, levels, 2), and the losing tail indices (rows, p)."""
+    fitted, size = fit.law.draws or [fit.law], len(fit.names)
+    x = np.broadcast_to(x, (_paired(held, len(x), "covariates"), x.shape[1]))
     # Without a map, covariates only shift the loss, so one computation serves all their rows.
-    inside, size = x * (bool(fit.law.maps()) or len(fitted) > 1), len(fit.names)
+    inside = x * (bool(fit.law.maps()) or len(fitted) > 1)
     held = np.broadcast_to(held, (len(x), size))
     cases, which = np.unique(np.hstack([held, inside]), axis=0, return_inverse=True)
 
     def measured(case: np.ndarray) -> Any:
         laws = [each.at(case[size:], pure) for each in fitted]
-        return _measures(laws, case[:size], np.float64(level))
+        return [_measures(laws, case[:size], level) for level in levels]
 
-    with precision():
-        found = np.array(counting("risk", measured, list(cases)))
-    values = found[which.ravel()].T - np.sum(
-        held * ((x - inside) @ fit.law.values["coefficients"]), axis=1
-    )
-    if np.all(values[0] < 0) and level > 0.5 and looks_like_prices(fit):
+    found = np.array(counting("risk", measured, list(cases)))[which.ravel()]
+    gains = np.sum(held * ((x - inside) @ fit.law.values["coefficients"]), axis=1)
+    indices = np.min([risk.losing_indices(each.at(), held) for each in fitted], axis=0)
+    return found - gains[:, None, None], indices
+
+
+def _under_stress(fit: FittedModel, held: np.ndarray, rows: NewRows, levels: list[Any]) -> Any:
+    """The same, where some cells are known. They count in the loss."""
+    count, censored = _paired(held, len(rows.y), "given"), is_censored(ends_of(rows.y, rows.ends))
+    held = np.broadcast_to(held, (count, len(fit.names)))
+    if len(columns := np.nonzero(censored & (held != 0))[1]):
+        raise DataError(
+            f"column {fit.names[columns[0]]!r} is held, so given= needs its value, not an interval"
+        )
+
+    def measured(index: int) -> tuple[Any, np.ndarray]:
+        row = rows.take([index % len(rows.y)])
+        free, indices = np.isnan(row.y[0]), np.full(len(fit.names), np.inf)
+        found, amounts = np.zeros((len(levels), 2)), held[index, free]
+        if amounts.any():
+            law = law_given(fit, row, batched=False)
+            found = np.array([_measures([law], amounts, level) for level in levels])
+            indices[free] = risk.losing_indices(law, amounts)
+        return found - held[index] @ np.nan_to_num(row.y[0]), indices
+
+    return map(np.array, zip(*counting("risk", measured, range(count)), strict=True))
+
+
+def _levels(level: Any) -> list[np.float64]:
+    each = list(level) if np.ndim(level) == 1 and len(level) else [level]
+    for own in each:
+        if not isinstance(own, float | np.floating):
+            raise ValueError(f"level must lie in (0, 1), such as 0.99; got {own!r}")
+        check_level(float(own), stacklevel=4)
+    return list(map(np.float64, each))
+
+
+def measure(
+    fit: FittedModel, portfolio: Any, level: Any, covariates: Any, given: Any, shortfall: bool
+) -> Any:
+    """Find the value at risk, or the expected ``shortfall``: a number, or one for each row."""
+    levels, amounts = _levels(level), amounts_of(fit.schema, portfolio)
+    held, by_row = np.atleast_2d(amounts), bool(fit.schema.covariate_names)
+    with precision(), np.errstate(all="ignore"):
+        if given is None:
+            values, indices = _at_covariates(fit, held, design_at(fit, covariates), levels)
+        else:
+            values, indices = _under_stress(fit, held, known_rows(fit, given, covariates), levels)
+            by_row = covariates is not None or not is_one_row(given)
+    if np.all(values[..., 0] < 0) and max(levels) > 0.5 and looks_like_prices(fit):
         message = (
             "the portfolio never loses at this level, and the rows follow each other as prices "
             "do: fit their returns, such as np.diff(np.log(prices), axis=0)"
         )
         warnings.warn(message, FitWarning, stacklevel=3)
+    values = values[..., int(shortfall)].T
     if shortfall:
-        with np.errstate(all="ignore"):
-            indices = np.min([risk.losing_indices(each.at(), held) for each in fitted], axis=0)
-        index, values[1] = (
-            indices.min(axis=0),
-            np.where((indices <= 1).any(axis=1), np.inf, values[1]),
-        )
-        warn_of_no_mean(fit, index <= 1, "expected shortfall", "value_at_risk")
+        values, index = np.where((indices <= 1).any(axis=1), np.inf, values), indices.min(axis=0)
+        warn_of_no_mean(fit, index <= 1, "expected shortfall", "value_at_risk", stacklevel=4)
         check_shortfall(index, fit.names, stacklevel=3)
-    return values[
-        int(shortfall), slice(None) if fit.schema.covariate_names or amounts.ndim > 1 else 0
-    ]
+    every = slice(None)
+    return values[every if np.ndim(level) else 0, every if by_row or amounts.ndim > 1 else 0]

@@ -111,6 +111,14 @@ def probability_of(statistic: Any, others: tuple[str, ...]) -> float | None:
     raise ValueError(f"statistic must be {names} or a probability in (0, 1), got {statistic!r}")
 
 
+def levels_of(statistic: Any, others: tuple[str, ...]) -> tuple[list[Any], bool]:
+    """The probabilities that are asked for, or one of the ``others``; and whether as a list."""
+    if isinstance(statistic, str) or np.ndim(statistic) != 1 or not len(statistic):
+        return [probability_of(statistic, others) or statistic], False
+    each = np.asarray(statistic, object if isinstance(statistic, list | tuple) else None)
+    return [probability_of(own, ()) for own in each], True
+
+
 def tails_of(alpha: Any) -> tuple[float, float]:
     """The probabilities at the ends of a central interval."""
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
@@ -160,6 +168,17 @@ def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndar
     return np.array(
         fit.law.predictive(x).sample(RowKey(seed, stream, np.arange(len(x))), (len(x),))
     )
+
+
+def drawn_design(fit: FittedModel, covariates: Any, count: int | None, seed: int) -> np.ndarray:
+    """The design of draws. Without covariates, that of fitted rows: all, or so many at random."""
+    if covariates is not None or not fit.schema.covariate_names or fit.record.source is None:
+        return matching.design_of(fit.schema, covariates, count)
+    data = fit.record.source.data.own()
+    if count is None:
+        return data.covariates
+    chances = data.weights / data.weights.sum()
+    return data.covariates[np.random.default_rng([seed, 1]).choice(len(chances), count, p=chances)]
 
 
 def rounded(fit: FittedModel, values: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""Reads a file's cells as the labels of categories, and tells those from dates and measurements."""
+"""Reads a file's cells as the labels of categories, and tells those from measurements."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from snth_jax.data.covariates import MOST_CODES
 from snth_jax.data.labels import Numeral, label_of
@@ -11,16 +11,6 @@ _LEVELS = ("none", "nil")  # in a category, these are as likely a level as a hol
 # How programs write a whole number that they hold as a float, and how a workbook's floats come.
 _FLOAT = re.compile(r"-?(0|[1-9]\d*)[.,]0|-?\d\.\d{17}e[-+]\d+")
 _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
-_CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?"
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = re.compile(
-    rf"""( \d{{4,}}([-/.])\d\d?\2\d\d? | \d\d?([-/])\d\d?\3(\d\d)?\d\d | \d\d?\.\d\d?\.\d{{4}}
-         | (\d\d?\W*)?{_MONTH}\W*(\d\d?\W+)?(\d\d)?\d\d ) ([ T]+{_CLOCK}.*)?
-    | (1[89]|20)\d\d([-/](0[1-9]|1[0-2])|[- ]?q[1-4])
-    | -?\d+\ days?(,?\ \+?{_CLOCK})? | \d+:\d\d:\d\d.*
-    | -?\d+\ [mun]?s\ long | date\ -?\d+  # as ``columnar`` spells what Python cannot hold""",
-    re.IGNORECASE | re.VERBOSE,
-)
 
 
 def label_in(cell: str, point: str, is_typed: bool, levels: Sequence[str]) -> str | None:
@@ -41,12 +31,6 @@ def label_in(cell: str, point: str, is_typed: bool, levels: Sequence[str]) -> st
         return cell
     has_comma = point == "," and _DECIMAL_COMMA.fullmatch(cell)
     return Numeral(cell.replace(",", ".") if has_comma else cell, value)
-
-
-def are_dates(labels: Iterable[str | None]) -> bool:
-    """Whether most of a column's distinct labels are dates, times or durations."""
-    distinct = [label for label in set(labels) if label is not None]
-    return 2 * sum(bool(_DATE.fullmatch(label[:60])) for label in distinct) > len(distinct)
 
 
 def are_measured(strings: Sequence[str]) -> bool:

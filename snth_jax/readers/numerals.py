@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from itertools import islice
+from typing import Any
 
 from snth_jax.data.cells import LIMIT
 
@@ -16,6 +17,7 @@ _ORNAMENTS = re.compile(r"^([-+]?)\s*[$€£¥₹]\s*|\s*[$€£¥₹]$")
 _SPACED = re.compile(r"[-+]?\d{1,3}(?:[ \u00a0\u2009\u202f'’]\d{3})+(?:[.,]\d*)?", re.ASCII)
 # Statistical offices mark a value as provisional, estimated and so on: "21.9 p", "21.9*".
 _FLAG = re.compile(r"(?<=[\d:])(?: [bcdefnprsuz]{1,3}| ?\([bcdefnprsuz]\)| ?\*{1,3})$")
+_SPELLED = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # by ``spelled``
 _LONGEST = 400  # characters; no spelling of a float needs more
 _INFINITE = re.compile(r"[-+]?(?:inf|infinity|∞)", re.IGNORECASE)
 
@@ -60,6 +62,18 @@ def spelled(value: object) -> str:
         # This spelling is exact, and no reader takes its point for a thousands separator.
         return str(int(value)) if value.is_integer() else f"{value:.17e}"
     return "" if value is None else str(value).strip()
+
+
+def shortest(value: float, point: str = ".") -> str:
+    """The fewest digits that read back as this number; empty for NaN."""
+    return "" if value != value else repr(value).removesuffix(".0").replace(".", point)
+
+
+def respelled(cells: Any, point: str) -> list[str]:
+    """A column's cells as text for people: a typed file's numbers get their shortest spelling."""
+    if hasattr(cells, "dtype"):
+        return [shortest(value, point) for value in cells.tolist()]
+    return [shortest(float(cell), point) if _SPELLED.fullmatch(cell) else cell for cell in cells]
 
 
 def parse(cell: str, point: str) -> float | None:

@@ -2,13 +2,15 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from snth_jax import files
+from snth_jax.data import roles
 from snth_jax.data.cells import Labels
 from snth_jax.data.intervals import Intervals
 from snth_jax.data.labels import DateLabels, as_labels
@@ -19,9 +21,16 @@ from snth_jax.readers.formats import Dialect, read_grid
 
 _LIMITS = re.compile("[<>≤≥]")
 _PLAIN = re.compile(r"[-+.\deE]*", re.ASCII)
-_UNNAMED = re.compile(r"|unnamed: \d+|\.\.\.1|x|__index_level_\d+__|row\.?names", re.IGNORECASE)
-_IDENTIFIER = re.compile(r"(.*[ _.])?id|#|idx|index|row|no\.?|nr\.?|obs", re.IGNORECASE)
-_DATE = re.compile(r"(.*[ _.])?(date|datum|datetime|timestamp)([ _.].*)?", re.IGNORECASE)
+
+
+class Written(NamedTuple):
+    """A file's cells as text, with what is needed to write more of them alike."""
+
+    header: Sequence[str] | None
+    columns: list[list[str]]
+    delimiter: str | None
+    points: list[str]  # each column's decimal mark
+    point: str  # that of a new column
 
 
 class TableFile:
@@ -182,11 +191,11 @@ class TableFile:
             return True
         if len(self.names) == 1 or len(values) < 3 or np.any(values % 1 != 0):
             return False
-        unnamed = column == 0 and self._grid.header is not None and bool(_UNNAMED.fullmatch(name))
-        if name.lower() == "x":  # R's name for a lost index, but also anybody's first variable
-            unnamed &= name == "X" and bool(np.all(np.diff(values) > 0) & (values[0] == 1))
-        labelled = _IDENTIFIER.fullmatch(name) and len(np.unique(values)) == len(values)
-        return bool(unnamed or labelled or np.all(np.diff(values) == 1))
+        # X is R's name for a lost index, but also anybody's first variable.
+        is_lost = name == "X" and np.all(np.diff(values) > 0) and values[0] == 1
+        unnamed = self._grid.header is not None and (is_lost or roles.ROW_LABELS.fullmatch(name))
+        labelled = (column == 0 and unnamed) or roles.are_named_identifiers(name, values)
+        return bool(labelled or np.all(np.diff(values) == 1))
 
     def position(self, name: str) -> int:
         """The column with this name, in any letter case, or else with this number from 1."""
@@ -243,7 +252,7 @@ class TableFile:
         labels = {j: self._labels(j, levels) for j, levels in coded.items()}
         for j in filter(self._is_text, set(positions) - set(coded)):
             own = self._labels(j, ())
-            labels[j] = own.view(DateLabels) if categories.are_dates(own) else own
+            labels[j] = own.view(DateLabels) if roles.are_dates(own) else own
         if not labels:
             return self.take(names)
         return {
@@ -271,6 +280,20 @@ class TableFile:
             raise DataError(f"column {name!r} has censored cells, so it cannot stand beside text")
         return column[:, 0]
 
+    def texts(self, besides: Sequence[str]) -> list[str]:
+        """The names of the columns of text, but for those named."""
+        taken = {self.position(name) for name in besides}
+        return [n for j, n in enumerate(self.names) if j not in taken and self._is_text(j)]
+
+    def written(self) -> Written:
+        """The table as the file spells it."""
+        grid, each = self._grid, range(len(self.names))
+        shown = Counter(filter(None, self._points)).most_common(1)
+        usual = self._dialect.decimal or (shown[0][0] if shown else ".")
+        points = [self._dialect.decimal or self._points[j] or usual for j in each]
+        columns = [numerals.respelled(own, usual) for own in grid.columns]
+        return Written(grid.header, columns, self._delimiter, points, usual)
+
     def measurements(self, besides: Sequence[str] = (), constants: bool = False) -> Any:
         """Every column but those named, and but text, dates, row labels and constants."""
         taken, columns = {self.position(name) for name in besides}, {}
@@ -282,7 +305,7 @@ class TableFile:
                 values = self._values(column)
                 if np.isnan(values).all():
                     reason = "empty" if self._header[column] else ""
-                elif _DATE.fullmatch(name) and np.nanmin(values) > 10_000:
+                elif roles.are_serial_dates(name, values):
                     reason = "dates"
                 elif self._is_index(column, values):
                     reason = "an index"

@@ -1,0 +1,108 @@
+"""Builds a frame of the user's own library, with the types of the user's own columns.
+
+narwhals has no type for pandas' nullable numbers or Arrow's ordered dictionaries, so this file
+speaks to pandas, polars and Arrow itself.
+"""
+
+import importlib
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snth_jax.data import cells, containers
+from snth_jax.data.covariates import GAP
+from snth_jax.data.labels import label_of
+from snth_jax.errors import import_extra
+
+
+class Builder(NamedTuple):
+    """Makes the columns and frames of one library. A column may take after an ``original``."""
+
+    library: str  # "pandas", "polars" or "pyarrow"
+
+    @classmethod
+    def like(cls, *tables: Any) -> "Builder":
+        """That of the first of these that is a frame or a series; pandas if none is."""
+        return cls(next(filter(None, map(containers.library_of, tables)), "pandas"))
+
+    @property
+    def _module(self) -> Any:
+        if self.library == "pandas":
+            return import_extra("pandas", "pandas", "as_frame=True")
+        return importlib.import_module(self.library)
+
+    def _type_of(self, original: Any) -> Any:
+        """The type of a column of this library; None for anything else."""
+        if containers.library_of(original) != self.library:
+            return None
+        return original.type if self.library == "pyarrow" else original.dtype
+
+    def _column(self, values: Any, kind: Any = None) -> Any:
+        """A column in which NaN is missing."""
+        if self.library == "pandas":
+            column = self._module.Series(values, dtype=object if isinstance(values, list) else None)
+            return (column if kind is None else column.astype(kind)).array
+        if self.library == "polars":
+            column = self._module.Series(values, nan_to_null=True)
+            return column if kind is None else column.cast(kind)
+        if isinstance(values, list):
+            return self._module.array(values, kind)
+        column = self._module.array(values, from_pandas=True)
+        return column if kind is None else column.cast(kind)
+
+    def numbers(self, values: np.ndarray, original: Any = None) -> Any:
+        """A column with the original's type if that can hold the values, and else of float64."""
+        values, kind = np.array(values, float), self._type_of(original)
+        if kind is not None and containers.is_numeric(original):
+            is_float = str(kind).lower().startswith("float")
+            with suppress(Exception), np.errstate(all="ignore"):  # each library has its own error
+                column = self._column(values, kind)
+                if is_float or np.array_equal(cells.as_numbers(column, ""), values, equal_nan=True):
+                    return column
+        return self._column(values)
+
+    def _category(self, labels: Sequence[str], is_ordered: bool) -> Any:
+        module = self._module
+        if self.library == "pandas":
+            return module.CategoricalDtype(labels, is_ordered)
+        if self.library == "polars":
+            return module.Enum(labels) if is_ordered else module.Categorical
+        return module.dictionary(module.int32(), module.string(), is_ordered)
+
+    def labelled(
+        self, positions: np.ndarray, labels: Sequence[str], is_ordered: bool, original: Any = None
+    ) -> Any:
+        """The labels at these positions, with the original's type if that has them all."""
+        labels, levels = [label for label in labels if label != GAP], None
+        index = np.nan_to_num(positions, nan=len(labels)).astype(int)  # GAP comes last
+        if (kind := self._type_of(original)) is not None:
+            declared = containers.categories_of(original)
+            cells_seen = cells.as_array(original, "")
+            own = (declared and declared.levels) or dict.fromkeys(cells_seen.tolist())
+            spelled = {label_of(level): level for level in own}
+            takes_any = not (declared and declared.levels) and cells.first_word(cells_seen)
+            if takes_any or set(labels) <= set(spelled):
+                levels = [spelled.get(label, label) for label in labels]
+        if levels is None:
+            levels, kind = labels, self._category(labels, is_ordered)
+        column = self._column(levels + [None] * bool(np.any(index == len(labels))), kind)
+        return column.gather(index) if self.library == "polars" else column.take(index)
+
+    def passed(self, original: Any) -> Any:
+        """A column as it came."""
+        if self._type_of(original) is not None:
+            return original
+        values = containers.unpacked(original)
+        return values if self.library == "pandas" else self._column(np.asarray(values).tolist())
+
+    def frame(self, columns: Sequence[tuple[Any, Any]], index: Any = None) -> Any:
+        """A frame of (label, column) pairs. Only pandas has an ``index`` of the rows."""
+        labels, each = zip(*columns, strict=True)
+        if self.library == "pandas":
+            frame = self._module.DataFrame(dict(enumerate(each)), index=index)
+            return frame.set_axis(self._module.Index(labels), axis=1)
+        if self.library == "polars":
+            return self._module.DataFrame(dict(zip(map(str, labels), each, strict=True)))
+        return self._module.table(list(each), list(map(str, labels)))

@@ -1,0 +1,160 @@
+"""Finds patterns in normal scores, which under a right model are independent of everything.
+
+A column's centre or spread may follow a covariate, or its rows may follow each other. Each
+statistic is −2 log p of a classical test, so that different kinds can be compared.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from snth_jax.data.covariates import undesigned
+from snth_jax.data.observations import Observations
+from snth_jax.special.chi_square import log_chi2_tail
+
+HALF_MEAN_ABSOLUTE = 0.4  # of a standard normal: from a density's relative error to total variation
+_QUARTERS = ("lowest", "second", "third", "highest")
+_OUTER_TENTH = 1.645  # the score beyond which a cell is outside its 90% interval
+# Rows are compared within stretches, each less its own line, so that the slow drift of a sorted
+# table does not count. Calm and wild spells last longer than a stretch, and have longer ones.
+_STRETCH, _LEAST_SPELL, _SPELL, _SPELL_LAGS = 16, 96, 512, 10
+LEAST_IN_ORDER, MOST_IN_ORDER = 2 * _STRETCH, 8192  # rows
+_SORTED = 0.8  # the share of a column's steps that go one way; a series seldom has so many
+_EVEN = 0.6  # the share of equal steps in a column of times, which may skip weekends
+
+
+class Pattern(NamedTuple):
+    """The clearest pattern of one kind."""
+
+    statistic: float = 0.0
+    size: float = 0.0  # about the share of rows that the model misplaces through it
+    description: str = "no pattern can be seen"
+
+
+def legendre(ranks: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The first three orthonormal polynomials of ranks in (0, 1)."""
+    t = 2 * ranks - 1
+    return 3**0.5 * t, 5**0.5 * (1.5 * t * t - 0.5), 7**0.5 * t * (2.5 * t * t - 1.5)
+
+
+def explained(values: np.ndarray, features: np.ndarray) -> tuple[float, int]:
+    """Lagrange's n·R² and its degrees of freedom. Of squares, it is Breusch and Pagan's test."""
+    values, features = values - values.mean(), features - features.mean(axis=0)
+    slopes, _, rank, _ = np.linalg.lstsq(features, values, rcond=1e-8)
+    return len(values) * (features @ slopes) @ values / max(values @ values, 1e-300), int(rank)
+
+
+def _groupings(data: Observations) -> Iterator[tuple[str, np.ndarray, np.ndarray, list[str]]]:
+    """Each covariate's name, its features, each row's group, and the groups in words."""
+    for name, values in undesigned(data.covariates, data.covariate_names, data.levels).items():
+        distinct, groups, counts = np.unique(values, return_inverse=True, return_counts=True)
+        if name in data.levels or len(distinct) <= len(_QUARTERS):
+            own = data.levels.get(name)
+            labels = [repr(own[int(k)]) if own else f"{k:g}" for k in distinct]
+            features = 1.0 * (groups[:, None] == np.arange(len(distinct)))
+            yield name, features, groups, [f"where {name!r} is {label}" for label in labels]
+        else:
+            ranks = ((counts.cumsum() - counts / 2) / len(values))[groups]
+            places = [f"in the {own} quarter of {name!r}" for own in _QUARTERS]
+            features = np.column_stack(legendre(ranks))
+            yield name, features, (ranks * len(_QUARTERS)).astype(int), places
+
+
+def _in_words(scores: np.ndarray, groups: np.ndarray, places: list[str], of_spread: bool) -> str:
+    """The two groups of rows that differ most, where a small group counts for less."""
+    hits, fitted = (np.abs(scores) < _OUTER_TENTH, 0.9) if of_spread else (scores > 0, 0.5)
+    counts = np.bincount(groups)
+    shares = np.bincount(groups, hits) / np.maximum(counts, 1)
+    evidence = np.where(counts > 0, (shares - fitted) * np.sqrt(counts), np.nan)
+    first, second = sorted([np.nanargmax(evidence), np.nanargmin(evidence)])
+    what = "inside the model's 90% interval" if of_spread else "above the model's median"
+    return (
+        f"{shares[first]:.0%} of its values lie {what} {places[first]}, and "
+        f"{shares[second]:.0%} {places[second]}"
+    )
+
+
+def along_covariates(data: Observations, scores: np.ndarray, of_spread: bool) -> Pattern:
+    """Find the column whose centre, or spread, follows a covariate most unlike the model's."""
+    best = Pattern()
+    for source, features, groups, places in _groupings(data):
+        for name, own in zip(data.names, scores.T, strict=True):
+            seen = ~np.isnan(own)
+            if seen.sum() <= features.shape[1]:
+                continue
+            statistic, df = explained(own[seen] ** (1 + of_spread), features[seen])
+            if (
+                df
+                and (surprise := -2 * float(log_chi2_tail(max(statistic, 0), df))) > best.statistic
+            ):
+                text = (
+                    f"the {'spread' if of_spread else 'centre'} of column {name!r} does not follow "
+                    f"{source!r} as in the model: "
+                    + _in_words(own[seen], groups[seen], places, of_spread)
+                )
+                size = HALF_MEAN_ABSOLUTE * np.sqrt(max(statistic - df, 0) / seen.sum())
+                best = Pattern(surprise, size, text)
+    return best
+
+
+@lru_cache(maxsize=8)
+def _within(length: int, lags: int) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """The matrices that remove a line and that average the first lagged products.
+
+    With them come the exact mean and variance of that autocorrelation in independent normal rows,
+    as Durbin and Watson gave them.
+    """
+    line = np.linalg.qr(np.vander(np.arange(length), 2))[0]
+    rest, apart = np.eye(length) - line @ line.T, abs(np.subtract(*np.indices((length, length))))
+    products, free = ((apart > 0) & (apart <= lags)) / (2 * lags), length - 2
+    mean = np.trace(own := rest @ products) / free
+    return rest, products, mean, 2 * (np.sum(own * own.T) - free * mean**2) / (free * (free + 2))
+
+
+def autocorrelation(values: np.ndarray, length: int, lags: int) -> tuple[float, float, np.ndarray]:
+    """The mean autocorrelation within stretches, less chance's; its z-score; the residuals."""
+    rest, products, mean, variance = _within(length, lags)
+    own = values[: len(values) // length * length].reshape(-1, length) @ rest
+    if not len(own):
+        return 0.0, 0.0, own.ravel()
+    each = np.sum(own @ products * own, axis=1) / np.maximum(np.sum(own * own, axis=1), 1e-300)
+    return each.mean() - mean, (each.mean() - mean) * np.sqrt(len(own) / variance), own.ravel()
+
+
+def _keys(values: np.ndarray) -> tuple[bool, bool]:
+    """Whether rows are sorted by these values, if only in groups; and whether those are times."""
+    steps = np.diff(values[~np.isnan(values)])
+    if not len(moves := steps[steps != 0]):
+        return True, False
+    is_sorted = max(np.mean(moves > 0), np.mean(moves < 0)) > _SORTED
+    is_sorted |= len(moves) < len(np.unique(values[~np.isnan(values)])) < len(steps) / _STRETCH
+    usual = np.median(steps)
+    return is_sorted, is_sorted and np.mean(np.abs(steps - usual) < 0.1 * abs(usual)) > _EVEN
+
+
+def along_rows(data: Observations, scores: np.ndarray) -> Pattern:
+    """Find the column whose values, or their sizes, most clearly follow those before them."""
+    from scipy.special import log_ndtr, ndtri  # a slow import that only this needs
+
+    sources = undesigned(data.covariates, data.covariate_names, data.levels).values()
+    is_sorted, is_time = np.transpose([_keys(own) for own in (*data.y.T, *sources)])
+    best, skipped = Pattern(), is_time if is_time.any() else is_sorted
+    for name, own, is_key in zip(data.names, scores.T, skipped, strict=False):
+        if is_key:
+            continue
+        level, z, residuals = autocorrelation(own[~np.isnan(own)], _STRETCH, 1)
+        how = f"a value {'resembles' if level > 0 else 'opposes'} the one before it"
+        found = [(-2 * log_ndtr(-abs(z)) - 2 * np.log(2), abs(level), how)]
+        if is_time.any() or not is_sorted.any():  # else spread may just drift with the sorting
+            ranks = (np.argsort(np.argsort(np.abs(residuals))) + 0.5) / max(len(residuals), 1)
+            length = max(len(ranks) // max(-(-len(ranks) // _SPELL), 1), _LEAST_SPELL)
+            spell, z, _ = autocorrelation(ndtri(ranks), length, _SPELL_LAGS)
+            how = "large swings follow each other, and so do small ones"
+            found.append((-2 * log_ndtr(-z), max(spell, 0) ** 0.5, how))
+        statistic, size, how = max(found)
+        if statistic > best.statistic:
+            text = f"the rows are not independent: in column {name!r}, {how}"
+            best = Pattern(statistic, HALF_MEAN_ABSOLUTE * size, text)
+    return best
