@@ -76,6 +76,26 @@ def goodness(options: argparse.Namespace) -> Iterator[Events]:
         }
 
 
+def regression(options: argparse.Namespace) -> Iterator[Events]:
+    """The same on true regressions, whose rows are sorted by a covariate; and their centiles."""
+    for index, y in _samples(PAPER, options):
+        rng = np.random.default_rng([index, 1])
+        x = {"dose": np.sort(rng.lognormal(size=len(y))), "farm": rng.choice(list("abc"), len(y))}
+        shift = np.outer(x["dose"], [1, 0, -1]) + (x["farm"] == "b")[:, None]
+        fit = sj.fit(y + shift, covariates=x)
+        check, centiles = (
+            fit.goodness_of_fit(seed=index),
+            fit.cdf(PAPER.draw(rng, len(y)) + shift, covariates=x),
+        )
+        parts = ("centre", "spread", "previous row")
+        yield {
+            "rejects": check.pvalue <= 0.05,
+            **{f"{name} fails": check.parts[name].pvalue <= 0.05 for name in parts},
+            "the summary objects": "goodness_of_fit" in fit.summary(),
+            **{f"new centiles below {q}": np.mean(centiles < q) for q in (0.05, 0.5, 0.95)},
+        }
+
+
 def prediction(options: argparse.Namespace) -> Iterator[Events]:
     """The share of new rows in 95% prediction intervals. It is meant for `--rows 40`."""
     new = PAPER.draw(np.random.default_rng(2**32), 10_000)
@@ -117,7 +137,8 @@ def mixture(options: argparse.Namespace) -> Iterator[Events]:
         yield {f"covers {name}": hit for name, hit in zip(fit.parameter_names, inside, strict=True)}
 
 
-_ALL = coverage, tail, normality, heavy_skewness, goodness, skewness, prediction, posterior, mixture
+_ALL = coverage, tail, normality, heavy_skewness, goodness, regression, skewness, prediction
+_ALL += posterior, mixture
 PARTS = {part.__name__: part for part in _ALL}
 
 

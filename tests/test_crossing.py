@@ -12,6 +12,7 @@ import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -35,6 +36,16 @@ class Case(NamedTuple):
     def at(self):
         """The covariates at which ``distribution`` is."""
         return {} if self.x is None else {"covariates": [[0.0]]}
+
+    @property
+    def known(self):
+        """The same by name, as ``given`` takes them."""
+        return {} if self.x is None else {"x0": 0.0}
+
+    @property
+    def law(self):
+        with warnings.catch_warnings(action="ignore", category=sj.FitWarning):  # of covariates
+            return self.fit.distribution
 
     @property
     def has_levels(self):
@@ -66,7 +77,7 @@ def check_distribution(case):
     rows = case.draws[:50]
     rows = rows[rows[:, 0] != 0]
     ours = case.fit.log_prob(rows, **case.given(rows))
-    law = pickle.loads(pickle.dumps(case.fit.distribution))
+    law = pickle.loads(pickle.dumps(case.law))
     # A distribution integrates a discrete cell on fewer points than a result does.
     np.testing.assert_allclose(law.log_prob(rows), ours, atol=1e-4 if case.has_levels else 1e-7)
 
@@ -92,7 +103,7 @@ def check_predict(case):
     assert_quantile(case.draws, case.fit.predict(statistic=0.7, **case.at), 0.7, 0.01)
     gap = (case.fit.predict(**case.at) - case.draws.mean(axis=0)) / case.draws.std(axis=0)
     np.testing.assert_allclose(gap, 0, atol=0.02)
-    law = case.fit.distribution
+    law = case.law
     for statistic, theirs in ("mean", law.mean), (0.7, law.marginal_icdf(0.7)):
         ours = case.fit.predict(statistic=statistic, **case.at)
         np.testing.assert_allclose(np.ravel(ours), theirs, rtol=1e-6)
@@ -109,6 +120,31 @@ def hidden(case):
     return rows[:, 1], np.c_[rows[:, 0], np.full(600, np.nan)], case.given(rows)
 
 
+def check_cdf(case):
+    centiles = case.fit.cdf(case.draws[:2000], **case.at)
+    assert stats.kstest(centiles[:, 1], "uniform").pvalue > 1e-3
+    below = np.mean(case.draws[:, None] <= case.draws[:20], axis=0)
+    np.testing.assert_allclose(centiles[:20], below, atol=0.01)
+    frame = case.fit.cdf(as_frame=True)
+    np.testing.assert_array_equal(frame[["y0", "y1"]], case.fit.cdf())
+
+
+def first_values(case):
+    """Two values of the first column: a low one, which may be a pile or a level, and another."""
+    return np.sort(case.draws[:10, 0])[[0, 6]]
+
+
+def check_given(case):
+    """Its density is the ratio of the joint one and the known cell's, and its quantile imputes."""
+    rows = np.c_[first_values(case), case.draws[:2, 1]]
+    law = pickle.loads(pickle.dumps(case.fit.given({"y0": rows[:, 0], **case.known})))
+    alone = np.c_[rows[:, 0], [np.nan] * 2]
+    ratio = case.fit.log_prob(rows, **case.at) - case.fit.log_prob(alone, **case.at)
+    np.testing.assert_allclose(law.log_prob(rows[:, 1:]), ratio, atol=2e-3)
+    imputed = case.fit.impute(alone, 0.7, **case.at)[:, 1]
+    np.testing.assert_allclose(law.marginal(0).cdf(imputed), 0.7, atol=0.02)
+
+
 def check_impute(case):
     truth, rows, given = hidden(case)
     for statistic in "median", "draw":
@@ -117,6 +153,7 @@ def check_impute(case):
         )
     assert stats.ttest_rel(truth, case.fit.impute(rows, "mean", **given)[:, 1]).pvalue > 1e-3
     assert np.isfinite(case.fit.impute()).all()
+    np.testing.assert_array_equal(case.fit.impute(as_frame=True), case.fit.impute())
 
 
 def check_impute_interval(case):
@@ -144,13 +181,17 @@ def check_residuals(case):
 def check_value_at_risk(case):
     risk = case.fit.value_at_risk([-1, -2], 0.9, **case.at)
     assert np.mean(case.draws @ [1, 2] > risk) == pytest.approx(0.1, abs=0.006)
+    first = first_values(case)[0]
+    stressed = case.fit.value_at_risk([-1, -2], 0.7, given={"y0": first, **case.known})
+    other = case.fit.impute([[first, np.nan]], [0.68, 0.72], **case.at)[:, 0, 1]
+    assert other[0] < (stressed - first) / 2 < other[1]
 
 
 def check_expected_shortfall(case):
     worst = np.sort(case.draws @ [1, 2])[-DRAWS // 10 :].mean()
     shortfall = case.fit.expected_shortfall([-1, -2], 0.9, **case.at)
     np.testing.assert_allclose(shortfall, worst, rtol=0.03)
-    law = case.fit.distribution
+    law = case.law
     np.testing.assert_allclose(law.expected_shortfall(np.array([-1, -2.0]), 0.9), shortfall, 1e-6)
 
 
@@ -204,12 +245,18 @@ def check_posterior(case):
     assert_quantile(post.sample(4000, **case.at), upper, 0.7, 0.03)
     risk = post.value_at_risk([-1, -2], 0.9, **case.at)
     assert np.mean(case.draws @ [1, 2] > risk) == pytest.approx(0.1, abs=0.02)
-    assert np.isfinite(post.impute(statistic="draw")).all()
+    assert np.isfinite(post.impute(statistic="draw", as_frame=True)).all(axis=None)
+    np.testing.assert_allclose(post.cdf(upper, **case.at)[0, 1], 0.7, atol=0.005)
+    first = first_values(case)[0]
+    median = post.impute([[first, np.nan]], **case.at)[0, 1]
+    law = post.given({"y0": first, **case.known})
+    assert law.marginal(0).cdf(median) == pytest.approx(0.5, abs=0.04)
 
 
 def check_goodness_of_fit(case):
     check = case.fit.goodness_of_fit(19)
-    assert (check.failures, len(check.parts)) == (0, 4)
+    count = 4 + 2 * (case.x is not None) + ("weights" not in case.kind)
+    assert (check.failures, len(check.parts)) == (0, count)
     if "normal" in case.kind:
         assert check.pvalue == 0.05
     else:  # other families, and repeated rows, are near the truth but may be told from it
@@ -281,7 +328,7 @@ def test_whole_number_weights_equal_repeated_rows(case, rng):
 def questions(case):
     """Each method's name, with its arguments; and whether it needs the fitted rows."""
     given = {"data": case.data, "covariates": case.x}
-    for name in "log_prob", "residuals", "outlier_score", "impute", "impute_interval":
+    for name in "log_prob", "residuals", "outlier_score", "impute", "impute_interval", "cdf":
         yield name, given, False
     for name in "predict", "predict_interval":
         yield name, case.at, False
@@ -289,6 +336,7 @@ def questions(case):
         yield name, {"portfolio": [-1, -2], **case.at}, False
     for name in ("membership", "classify") * ("mixture" in case.kind):
         yield name, given, False
+    yield "given", {"values": {"y0": first_values(case), **case.known}}, False
     yield "sample", {"n": 5, **case.at}, False
     yield from ((name, {}, False) for name in ("summary", "cov_params", "conf_int"))
     yield "log_prob", {}, True
@@ -308,6 +356,7 @@ def test_a_pickled_copied_or_saved_result_answers_as_the_original(case, tmp_path
     def answer(fit, name, arguments):
         with warnings.catch_warnings(action="ignore", category=sj.FitWarning):
             found = getattr(fit, name)(**arguments)
+        found = jax.tree.leaves(found) if name == "given" else found
         return found.parts if name == "goodness_of_fit" else found
 
     for name, arguments, needs_rows in questions(case):

@@ -97,12 +97,14 @@ class Builder(NamedTuple):
         values = containers.unpacked(original)
         return values if self.library == "pandas" else self._column(np.asarray(values).tolist())
 
-    def frame(self, columns: Sequence[tuple[Any, Any]], index: Any = None) -> Any:
-        """A frame of (label, column) pairs. Only pandas has an ``index`` of the rows."""
+    def frame(self, columns: Sequence[tuple[Any, Any]], index: Any, like: Any = None) -> Any:
+        """A frame of (label, column) pairs. In pandas, its header may be ``like`` another's."""
         labels, each = zip(*columns, strict=True)
         if self.library == "pandas":
             frame = self._module.DataFrame(dict(enumerate(each)), index=index)
-            return frame.set_axis(self._module.Index(labels), axis=1)
+            header: Any = getattr(like, "columns", None)
+            is_same = containers.is_index(header) and tuple(header) == labels
+            return frame.set_axis(header if is_same else self._module.Index(labels), axis=1)
         if self.library == "polars":
             return self._module.DataFrame(dict(zip(map(str, labels), each, strict=True)))
         return self._module.table(list(each), list(map(str, labels)))

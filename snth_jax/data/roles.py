@@ -9,7 +9,7 @@ import numpy as np
 
 from snth_jax.data import cells, containers, covariates
 from snth_jax.data.frames import Frame, as_frame
-from snth_jax.data.labels import DateLabels, as_labels, categories_of
+from snth_jax.data.labels import DateLabels, as_labels, categories_of, number_of
 from snth_jax.data.names import find_column, positions_of
 from snth_jax.errors import DataError
 
@@ -54,11 +54,12 @@ def are_named_identifiers(name: str, values: np.ndarray) -> bool:
     return bool(_IDENTIFIER.fullmatch(name)) and len(np.unique(values)) == len(values)
 
 
-def _has_limits(column: Any, what: str) -> bool:
-    try:
-        return cells.as_ends(column, what) is not None
-    except DataError:  # ranges such as "<20" and "20-30" are levels
-        return False
+def _has_limits(labels: set[str]) -> bool:
+    """Whether text such as "<0.7" stands among numbers. Beside "20-30" it is a level."""
+    limits = [cells.LIMIT.fullmatch(label.strip()) for label in labels]
+    count = sum(own is not None and number_of(own[2]) is not None for own in limits)
+    numbers = sum(number_of(label) is not None for label in labels)
+    return count > 0 and (count == len(labels) or numbers > 0)
 
 
 def kind_of(column: Any, what: str) -> Kind:
@@ -69,9 +70,11 @@ def kind_of(column: Any, what: str) -> Kind:
         return Kind.MEASUREMENT if declared.is_ordered else Kind.CATEGORY
     if cells.has_dates(array := cells.as_array(column, what)):
         return Kind.DATES
-    if cells.first_word(array) is None or _has_limits(array, what):
+    if cells.first_word(array) is None:
         return Kind.MEASUREMENT
-    if are_dates(labels := set(as_labels(array, what)) - {None}):
+    if _has_limits(labels := set(as_labels(array, what)) - {None, ""}):
+        return Kind.MEASUREMENT
+    if are_dates(labels):
         return Kind.DATES
     return Kind.MEASUREMENT if covariates.are_numbers_as_text(labels) else Kind.CATEGORY
 

@@ -22,6 +22,7 @@ _OUTER_TENTH = 1.645  # the score beyond which a cell is outside its 90% interva
 _STRETCH, _LEAST_SPELL, _SPELL, _SPELL_LAGS = 16, 96, 512, 10
 LEAST_IN_ORDER, MOST_IN_ORDER = 2 * _STRETCH, 8192  # rows
 _SORTED = 0.8  # the share of a column's steps that go one way; a series seldom has so many
+_DRIFTING = 0.3  # of the variance lies between stretches; chance puts 1/16 there
 _EVEN = 0.6  # the share of equal steps in a column of times, which may skip weekends
 
 
@@ -134,6 +135,13 @@ def _keys(values: np.ndarray) -> tuple[bool, bool]:
     return is_sorted, is_sorted and np.mean(np.abs(steps - usual) < 0.1 * abs(usual)) > _EVEN
 
 
+def _drifts(scores: np.ndarray) -> bool:
+    """Whether a column's level moves from stretch to stretch, as where groups stand in blocks."""
+    own = scores[~np.isnan(scores)]
+    means = own[: len(own) // _STRETCH * _STRETCH].reshape(-1, _STRETCH).mean(axis=1)
+    return len(means) > 0 and np.mean(means**2) > _DRIFTING
+
+
 def along_rows(data: Observations, scores: np.ndarray) -> Pattern:
     """Find the column whose values, or their sizes, most clearly follow those before them."""
     from scipy.special import log_ndtr, ndtri  # a slow import that only this needs
@@ -141,13 +149,15 @@ def along_rows(data: Observations, scores: np.ndarray) -> Pattern:
     sources = undesigned(data.covariates, data.covariate_names, data.levels).values()
     is_sorted, is_time = np.transpose([_keys(own) for own in (*data.y.T, *sources)])
     best, skipped = Pattern(), is_time if is_time.any() else is_sorted
+    # In a sorted or grouped table the spread may just differ from one end or group to the next.
+    has_spells = is_time.any() or not (is_sorted.any() or any(map(_drifts, scores.T)))
     for name, own, is_key in zip(data.names, scores.T, skipped, strict=False):
         if is_key:
             continue
         level, z, residuals = autocorrelation(own[~np.isnan(own)], _STRETCH, 1)
         how = f"a value {'resembles' if level > 0 else 'opposes'} the one before it"
         found = [(-2 * log_ndtr(-abs(z)) - 2 * np.log(2), abs(level), how)]
-        if is_time.any() or not is_sorted.any():  # else spread may just drift with the sorting
+        if has_spells:
             ranks = (np.argsort(np.argsort(np.abs(residuals))) + 0.5) / max(len(residuals), 1)
             length = max(len(ranks) // max(-(-len(ranks) // _SPELL), 1), _LEAST_SPELL)
             spell, z, _ = autocorrelation(ndtri(ranks), length, _SPELL_LAGS)

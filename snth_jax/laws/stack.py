@@ -18,7 +18,6 @@ from snth_jax.laws.mapped import Mapped
 from snth_jax.laws.mixture import Mixture
 from snth_jax.special.arrays import Values
 from snth_jax.special.batches import broadcast
-from snth_jax.special.elementary import as_floats
 
 _AT_ONCE = 8  # members, so that memory is a few times that of one law
 
@@ -52,7 +51,7 @@ class Stack(Mixture):
         """``ask`` of each law in a batch with so many axes, at its own rows."""
         (own, _), (leaves, tree) = jax.tree.flatten(law), jax.tree.flatten((law, *rows))
         dims = [a.ndim - rank for a in own] + [min(np.ndim(a), 1) for a in leaves[len(own) :]]
-        arrays = [a if np.result_type(a).kind != "f" else as_floats(a)[0] for a in leaves]
+        arrays = [jnp.asarray(a) for a in leaves]
         return broadcast(lambda *a: ask(*jax.tree.unflatten(tree, a)), arrays, dims)
 
     def _by_member(self, ask: Callable[..., Any], *rows: Any) -> Any:

@@ -91,10 +91,12 @@ def _law_notes(fit: FittedModel) -> list[str]:
     law = fit.law
     mapped = np.isfinite(law.support.links()).any(axis=0) | (fit.table.margins is not None)
     mapped |= law.discrete is not None and law.discrete.counts > 0
-    scales = f"the estimates for {_marked(fit, mapped)} are on a transformed scale; predict() gives the data's"
+    scales = f"the estimates describe {_marked(fit, mapped)} after a transformation"
+    scales += "; predict() is in the data's units"
     sides = {"right" if own.sign > 0 else "left": np.isfinite(own.start) for own in law.tempered}
     tails = " and ".join(f"the {side} tail of {_marked(fit, own)}" for side, own in sides.items())
-    lighter = f'beyond the data, the model thins out {tails}; extrapolation="model" stops that'
+    lighter = f"beyond the data, {tails} is tempered: lighter than the estimates say"
+    lighter += '; extrapolation="model" turns that off'
     return [_bounds_note(fit), scales * bool(mapped.any()), lighter * bool(tails)]
 
 

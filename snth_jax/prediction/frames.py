@@ -104,7 +104,7 @@ class Framer:
             else (label, self._builder.passed(table.columns[j]))
             for j, label in enumerate(table.own_labels)
         ]
-        return self._builder.frame(columns, self._index(len(values)))
+        return self._builder.frame(columns, self._index(len(values)), table.container)
 
 
 def at_covariates(fit: FittedModel, covariates: Any) -> Framer:

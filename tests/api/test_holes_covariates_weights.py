@@ -46,7 +46,7 @@ def regression():
 def test_cells_missing_at_random_leave_the_truth_recoverable(holed):
     _, y, fit = holed
     assert errors_in_standard_errors(fit, PAPER.vector).max() < 3.5
-    assert f"{np.isnan(y).sum()} missing cell" in fit.summary()
+    assert f"{np.isnan(y).sum()} cell(s) are missing" in fit.summary()
 
 
 def test_each_row_contributes_its_marginal_density(holed):
@@ -135,7 +135,7 @@ def test_bad_designs_are_refused_by_name(regression):
     with pytest.raises(sj.DataError, match="5 rows"):
         sj.fit(y, covariates=x[:5])
     with pytest.raises(sj.DataError, match="needs covariates"):
-        fit.sample(3)
+        fit.log_prob(y[:3])
 
 
 def test_integer_weights_are_repeated_rows(rng, wine):

@@ -1,6 +1,5 @@
 import io
 import json
-import shlex
 import sys
 
 import numpy as np
@@ -12,21 +11,6 @@ from snth_jax.cli.main import main
 from tests.reference import ROOT, WINE_LOGLIK, python, two_groups
 
 TEXT = (ROOT / "snth_jax/data/examples/wine.csv").read_text()
-
-
-@pytest.fixture
-def snth(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "wine.csv").write_text(TEXT)
-
-    def snth(line):
-        try:
-            code = main(shlex.split(line))
-        except SystemExit as stop:
-            code = stop.code
-        return code, *capsys.readouterr()
-
-    return snth
 
 
 def test_the_example(snth):

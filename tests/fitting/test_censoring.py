@@ -114,7 +114,7 @@ def test_results_are_on_the_datas_scale(fit):
         fit.predict(statistic=0.8), np.quantile(draws, 0.8, axis=0), rtol=0.03
     )
     assert fit.predict_interval()[0][0] == 0
-    assert "'rain' piles up on its lower bound 0" in fit.summary()
+    assert "no value of 'rain' below 0" in fit.summary()
     beyond = [[-0.1, 0.5], [1, 0], [1, 1.5]]
     assert (set(fit.log_prob(beyond)), set(fit.outlier_score(beyond))) == ({-INF}, {INF})
     assert np.mean(fit.outlier_score(draws[:1000]) > 2) < 0.02

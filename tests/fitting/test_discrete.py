@@ -86,7 +86,7 @@ def test_one_column_with_covariates_is_the_ordered_probit(rng, cuts):
     np.testing.assert_allclose(ours.stderr.coefficients[:, 0], theirs.bse[:2], rtol=1e-3)
     means = theirs.predict(x[:5]) @ np.arange(1, len(cuts) + 2)
     np.testing.assert_allclose(ours.predict(x[:5])[:, 0], means, atol=1e-3)
-    assert "those are held" in ours.summary()
+    assert "after a transformation" in ours.summary()
 
 
 @pytest.mark.slow

@@ -8,11 +8,13 @@ import snth_jax as sj
 from benchmarks.designs import PAPER
 
 
-def test_wine_is_doubtful_only_in_its_tied_column_and_the_summary_is_silent(wine_fit):
+def test_wine_is_doubtful_only_in_its_magnesium_and_the_summary_is_silent(wine_fit):
     check = wine_fit.goodness_of_fit()
     # Magnesium has many ties. Its p-value is near 0.05, on either side by the seed.
     doubted = {name for name, part in check.parts.items() if part.pvalue < 0.25}
-    assert (doubted, check.pvalue > 0.005) == ({"margin of magnesium"}, True)
+    assert (doubted, check.pvalue > 0.005) == ({"margin of magnesium", "previous row"}, True)
+    # Neighbouring wines have like magnesium: Ljung and Box's test gives p = 0.004.
+    assert "'magnesium'" in check.parts["previous row"].description
     assert check == wine_fit.goodness_of_fit() == pickle.loads(pickle.dumps(check))
     assert "misfits" not in wine_fit.summary()
 

@@ -72,7 +72,6 @@ def test_it_is_fitted_with_holes_and_has_standard_errors(fit, tmp_path):
     curvature = np.subtract(slopes[:7], slopes[7:]) / 0.02**2  # in units of the standard errors
     np.testing.assert_allclose(np.diag(np.linalg.inv(curvature)), 1, rtol=1e-3)
     assert "yeo-johnson margins" in fit.summary()
-    assert YeoJohnson.note in fit.summary()
 
 
 @pytest.mark.slow

@@ -20,7 +20,6 @@ def _side(values, w):
 class YeoJohnson(Margins):
     name = "yeo-johnson"
     parameters = {"power": Parameter(1, POWER, neutral=1.0)}  # noqa: RUF012
-    note = "a power below 1 lengthens the column's right tail, and shortens its left"
 
     def reshape(self, values, w):
         xp, sign, power = _side(values, w)
