@@ -94,7 +94,7 @@ _EXPORTS = {
     "kernels.margins": ("_Flexible", "_Shape"),
     "laws.bounds": ("_Piles", "_Warp"),
     "laws.discrete": ("_Grid", "_Steps"),
-    "laws.mapped": ("_Shift",),
+    "laws.mapped": ("_Shift", "_Stretch"),
     "laws.tempered": ("_Cushion", "_TemperedTail"),
     "distributions.transform": ("TukeyHTransform",),
     "distributions.margin_transform": ("MarginTransform",),

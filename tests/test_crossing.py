@@ -356,7 +356,7 @@ def test_a_pickled_copied_or_saved_result_answers_as_the_original(case, tmp_path
     def answer(fit, name, arguments):
         with warnings.catch_warnings(action="ignore", category=sj.FitWarning):
             found = getattr(fit, name)(**arguments)
-        found = jax.tree.leaves(found) if name == "given" else found
+        found = list(map(np.asarray, jax.tree.leaves(found))) if name == "given" else found
         return found.parts if name == "goodness_of_fit" else found
 
     for name, arguments, needs_rows in questions(case):

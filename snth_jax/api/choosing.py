@@ -11,7 +11,7 @@ from snth_jax.api.mixture_result import MixtureResult, result_of
 from snth_jax.api.result import FitResult
 from snth_jax.data.covariates import GAP
 from snth_jax.data.names import listing
-from snth_jax.data.observations import Observations
+from snth_jax.data.observations import Observations, with_terms
 from snth_jax.data.redundant import redundant_columns
 from snth_jax.data.seeds import seed_of
 from snth_jax.data.sharing import gather, sorted_columns
@@ -79,6 +79,8 @@ def fit_mixture(
     shrink: bool = False,
     discrete: Any = None,
     covariates: Any = None,
+    smooth: Any = None,
+    spread: Any = None,
     mesh: Mesh | None = None,
 ) -> MixtureResult:
     """Fit a mixture, for a table that holds several groups. Each may be skewed and heavy-tailed.
@@ -97,6 +99,8 @@ def fit_mixture(
         shrink: As in `fit`; the components' scatters are also drawn towards their pooled one.
         discrete: As in `fit`.
         covariates: As in `fit`; the components share their coefficients.
+        smooth: As in `fit`; the components share the curves.
+        spread: As in `fit`; it stretches the whole mixture about its mean location.
         mesh: As in `fit`.
 
     Returns:
@@ -114,7 +118,7 @@ def fit_mixture(
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh)
     observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    seed = _shared_seed(seed, mesh)
+    observations, seed = with_terms(observations, smooth, spread), _shared_seed(seed, mesh)
     plan = make_plan(observations, family, None, margins, max_steps=max_steps, shrink=shrink)
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
         best, tried = selection.best_mixture(observations, plan._replace(seed=seed), count)
@@ -134,6 +138,8 @@ def select(
     seed: Any = 0,
     extrapolation: str = "auto",
     discrete: Any = "auto",
+    smooth: Any = "auto",
+    spread: Any = "auto",
     mesh: Mesh | None = None,
 ) -> FitResult:
     """Model a table: find its bounds, try SNTH, the skew-t and mixtures, and return the best.
@@ -152,6 +158,8 @@ def select(
         extrapolation: As in `fit`, but "auto" tempers every tail that has no variance or goes far
             beyond what the rows allow. So every mean is finite.
         discrete: As in `fit`; None for none.
+        smooth: As in `fit`; None for none. Curves are kept only if they are clearly better.
+        spread: Likewise.
         mesh: As in `fit`. A long table's candidates are compared on some rows, on one device.
 
     Returns:
@@ -173,6 +181,9 @@ def select(
     )
     seed = _shared_seed(seed, mesh)
     observations, others = _without_redundant(observations, table)
+    if not observations.covariate_names:  # "auto" then finds nothing
+        smooth, spread = (None if str(own) == "auto" else own for own in (smooth, spread))
+    observations = with_terms(observations, smooth, spread)
     with activity("selecting"), precision(), np.errstate(all="ignore"):
         best, tried = candidates.best_model(observations, seed)
     if lost := candidates.lost_to_ties(tried):

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from snth_jax.api.mixture_result import result_of
 from snth_jax.api.result import FitResult
+from snth_jax.data.observations import with_terms
 from snth_jax.data.sharing import gather
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits
@@ -40,6 +41,8 @@ def fit(
     extrapolation: str = "auto",
     shrink: bool = False,
     discrete: Any = None,
+    smooth: Any = None,
+    spread: Any = None,
     mesh: Mesh | None = None,
 ) -> FitResult:
     """Fit a distribution to the rows of an array, a list, or a pandas or polars frame.
@@ -72,6 +75,10 @@ def fit(
             few rows for its columns, and takes more columns than rows.
         discrete: "auto", or the names of columns that have few levels or lie on a coarse grid.
             They are modelled as a continuous column that is cut into steps.
+        smooth: "auto" for all numeric covariates, or some names. Each adds a spline to every
+            column's centre. The rows choose how smooth it is, and remove it if a line will do.
+        spread: "auto" for all covariates, or some names. Each column's log spread then follows
+            them, by lines, by levels, and by splines of those in `smooth`.
         mesh: A `jax.sharding.Mesh` with one axis, over whose devices the rows are sharded. If it
             spans processes, each makes the same call with its own rows.
 
@@ -92,6 +99,7 @@ def fit(
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh, method)
     observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    observations = with_terms(observations, smooth, spread)
     choices: dict[str, Any] = {
         "method": method,
         "penalty": penalty,

@@ -1,6 +1,5 @@
 """The result of fitting a mixture."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,8 +39,7 @@ class MixtureResult(FitResult):
     def components(self) -> tuple[Any, ...]:
         """Each component's NumPyro distribution, on the data's scale; covariates are at 0."""
         self._warn_of_covariates()
-        each = self._model.law.components
-        return tuple(distribution_at_zero(replace(self._model, law=own)) for own in each)
+        return tuple(distribution_at_zero(self._model).component_distributions)
 
     def membership(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's probability of coming from each component, given the cells that it has.

@@ -41,7 +41,8 @@ def distribution_at_zero(model: FittedModel) -> Any:
     """A model's NumPyro distribution, at covariates of 0."""
     from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
 
-    law = model.law.at(wrap=pure)
+    zeros = np.zeros(len(model.schema.covariate_names))
+    law = model.law.at(zeros if model.table.smooths else None, pure)
     if model.is_mixture:  # even of one component
         law = law.but(base=Mixture(*law.base.components()))
     return distribution_of(law)
@@ -340,8 +341,8 @@ class FitResult(Shown, Answers):
     def residuals(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """The rows less their locations. Where there is skew, their mean is not 0.
 
-        They are on the family's scale, after any map of the columns; a censored cell is NaN.
-        In a mixture, the location is that of the row's likeliest component.
+        They are on the family's scale, after any map of the columns and at a typical spread. A
+        censored cell is NaN. In a mixture, the location is that of the row's likeliest component.
 
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default

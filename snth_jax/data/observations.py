@@ -12,6 +12,7 @@ from snth_jax.data.discrete import Discrete, discrete_of
 from snth_jax.data.frames import Table
 from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.names import default_names
+from snth_jax.data.terms import Terms, terms_of
 from snth_jax.errors import DataError
 from snth_jax.special import robust
 
@@ -43,6 +44,7 @@ class Observations(NamedTuple):
     discrete: Discrete | None = None  # a grid's bounds lie half a step beyond its outer points
     categories: designs.Levels = {}  # noqa: RUF012  (of ordered ones, whose values are positions)
     shards: Shards | None = None
+    terms: Terms | None = None  # of the curves that are to be fitted
     frame: Any = None  # a copy of the whole frame that the rows came in; or that copy, pickled
     order: tuple[str, ...] = ()  # the names of that table's columns, covariates included
 
@@ -269,6 +271,14 @@ def with_bounds(rows: Observations, bounds: Any) -> Observations:
     if rows.discrete is not None:
         limits, piled = rows.discrete.widened(limits), piled & ~rows.discrete.columns
     return rows._replace(limits=limits, piled=piled) if np.isfinite(limits).any() else rows
+
+
+def with_terms(rows: Observations, smooth: Any, spread: Any) -> Observations:
+    """The rows with the terms that the user's choices give their covariates."""
+    if smooth is None and spread is None:
+        return rows
+    design = rows.covariates, rows.weights, rows.covariate_names, rows.levels
+    return rows._replace(terms=terms_of(smooth, spread, *design))
 
 
 def gather(

@@ -97,7 +97,7 @@ def _join_marginals(model: Model, whole: Block, options: Options, fits: Any) -> 
     factor = lower_factor(unit_rows(regression.covariance_root()))
     params = params._replace(correlation_cholesky=factor)
     point = alone(snth_member(params), values)
-    terms = model.form, options.setting.parts, loglik.prepared(point)
+    terms = model.form, options.setting.parts, loglik.prepared(options.setting.parts, point)
     value = total(lambda b: b.weight @ loglik.row_log_prob(*terms, b), in_even_blocks(whole))
     of_em = jnp.where(jnp.isfinite(value), of_em, int(Status.NON_FINITE))
     status = jnp.where(status.max() > 0, status.max(), of_em.astype(jnp.int32))

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from snth_jax.estimation import likelihood
 from snth_jax.estimation.forms import Form
-from snth_jax.estimation.parts import Parts, through
+from snth_jax.estimation.parts import Parts, through, values_at
 from snth_jax.estimation.points import Fields, Point, for_members, taken
 from snth_jax.estimation.rows import Block, Rows, batch_of, total
 from snth_jax.special.linalg import apply
@@ -29,9 +29,10 @@ class Prepared(NamedTuple):
     values: Fields
 
 
-def prepared(point: Point) -> Prepared:
+def prepared(parts: Parts, point: Point) -> Prepared:
     """Do the matrix work of every member."""
-    return Prepared(point.log_shares, for_members(likelihood.terms_of, point.members), point.values)
+    terms = for_members(likelihood.terms_of, point.members)
+    return Prepared(point.log_shares, terms, values_at(parts, point))
 
 
 def row_log_prob(form: Form, parts: Parts, at: Prepared, block: Block) -> PerRow:

@@ -14,7 +14,7 @@ from snth_jax.estimation import coordinates, guard, loglik, optimizer, prior
 from snth_jax.estimation.likelihood import latent_cells
 from snth_jax.estimation.loglik import Prepared
 from snth_jax.estimation.optimizer import Run
-from snth_jax.estimation.parts import to_base
+from snth_jax.estimation.parts import to_base, values_at
 from snth_jax.estimation.points import Member, Point, alone, for_members
 from snth_jax.estimation.rows import (
     Block,
@@ -67,7 +67,7 @@ def with_cost(
     model: Model, setting: Setting, point: Point, share: Array, count: Scalar
 ) -> tuple[Prepared, Scalar]:
     """Prepare a point for the likelihood, and add up all its penalties for so many rows."""
-    at = loglik.prepared(point)
+    at = loglik.prepared(setting.parts, point)
     costs = member_costs(model, setting, point, at, share)
     if setting.guard is not None:
         log_shares = jnp.where(point.in_use, point.log_shares, 0)
@@ -105,7 +105,7 @@ def _concentrated(
     so it is held constant. If some rows have holes, Ω has no closed form, and stays free.
     """
     member, complete = point.member(0), jnp.equal(sum(each.used for each in rows[1:]), 0)
-    fixed, values = lax.stop_gradient((member, point.values))
+    fixed, values = lax.stop_gradient((member, values_at(setting.parts, point)))
 
     def latent_of(block: Block) -> Array:
         y = to_base(setting.parts, values, block.y, block.design)[0]

@@ -1,8 +1,8 @@
 """How the engine uses a model's parts. ``parts/base.py`` says in full what a part is."""
 
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
-from snth_jax.estimation.points import Fields
+from snth_jax.estimation.points import Fields, Point
 from snth_jax.estimation.rows import Block
 from snth_jax.special.arrays import Values, namespace
 from snth_jax.special.linalg import column_sums
@@ -10,6 +10,8 @@ from snth_jax.special.linalg import column_sums
 
 class EnginePart(Protocol):
     """The methods of a part that compiled programs call."""
+
+    needs_loc: ClassVar[bool]
 
     def to_base(
         self, values: Fields, y: Values, design: Values
@@ -27,6 +29,14 @@ Parts = tuple[EnginePart, ...]  # from the family outwards, in the order of a la
 def of_each(parts: Parts, method: str, *arguments: Any) -> Fields:
     """Call a method of every part, and join the fields that they return."""
     return {k: v for part in parts for k, v in getattr(part, method)(*arguments).items()}
+
+
+def values_at(parts: Parts, point: Point) -> Fields:
+    """What the parts get to see of a point: their values, and the mean location if one needs it."""
+    if not any(part.needs_loc for part in parts):
+        return point.values
+    shares = namespace(point.log_shares).exp(point.log_shares)
+    return point.values | {"loc": (shares[:, None] * point.members.loc).sum(axis=0)}
 
 
 def to_base(parts: Parts, values: Fields, y: Values, design: Values) -> tuple[Values, list[Values]]:

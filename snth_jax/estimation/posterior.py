@@ -117,7 +117,7 @@ def log_density_and_gradient(model: Model, rows: Rows, setting: Setting, positio
 
     def build(position: Position) -> tuple[Any, Scalar]:
         point = point_at(model, setting, position)
-        at, prior = loglik.prepared(point), _log_prior(position, point.log_shares)
+        at, prior = loglik.prepared(setting.parts, point), _log_prior(position, point.log_shares)
         if setting.prior is not None:
             prior -= objective.member_costs(model, setting, point, at, jnp.ones(())).sum()
         return at, sum((part.log_prior(position.values) for part in setting.parts), prior)

@@ -4,6 +4,7 @@ What is skipped depends on the table's size and on the fits so far, never on the
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from typing import Any
@@ -25,11 +26,14 @@ from snth_jax.fitting.selection import (
     Cause,
     Trial,
     growing_mixtures,
+    hqic_price,
     skipped,
     trial,
     usable,
 )
-from snth_jax.fitting.stages import solve
+from snth_jax.fitting.smoothing import gain_of_curves
+from snth_jax.fitting.stages import attempt_from, solve
+from snth_jax.parts.curves import Smooth
 from snth_jax.runtime.threads import side_by_side
 
 _CLEARLY_BETTER = 6.0  # in twice the log-likelihood: Kass and Raftery's "strong" evidence
@@ -43,6 +47,9 @@ _DISCRETE_WORK = 2e6
 _MOST_DISCRETE = 4  # components: more need a second program, and mostly chase ties
 _CHEAP_WORK = 150_000  # rows × columns²: a mixture then takes about a second
 _MOST_MIXED, _MOST_VARIED = 64, 100  # columns for mixtures; and for the t and flexible margins
+_MOST_CURVED = 600  # coefficients of all terms and columns
+_PROMISING = 2.0  # a gain in HQIC that a quick fit shows; the full one must then gain clearly
+_DOUBTFUL = 6  # effective parameters of curves, for each column
 
 
 def _single(label: str, data: Observations, before: Trial | None = None, **choices: Any) -> Trial:
@@ -236,11 +243,53 @@ def lost_to_ties(tried: list[Trial]) -> str:
     return f"{names} could not be fitted, and might have been better: {lost[0].note}"
 
 
-def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
-    """The winner, and all that were tried. It runs under ``precision()``."""
+def _best_with_terms(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
     if data.is_discrete:
         tried = _discrete_trials(data, seed)
         return usable(tried[-1:])[0], tried
     some = some_of(data)
     tried = _trials(data, seed) if some is None else _long_trials(data, some, seed)
     return _best_of(tried), tried
+
+
+def _why_no_curves(data: Observations) -> str:
+    """A quick fit of each column, on each link, shows whether curves could win."""
+    assert data.terms is not None
+    count = len(data.names) * sum(len(term.labels) for term in chain(*data.terms))
+    if count > _MOST_CURVED:
+        return f"too slow with more than {_MOST_CURVED} coefficients"
+    price = hqic_price(data.weights.sum())
+    each = [data, *[cut_off(data)] * is_linked(data)]
+    gains = (gain_of_curves(make_plan(own, shrink=True).problem, price) for own in each)
+    return "" if any(gain > _PROMISING for gain in gains) else "lines with one spread fit as well"
+
+
+def _straightened(best: Trial, data: Observations) -> list[Trial]:
+    """The winner without its curves, unless those are too many to be chance."""
+    found, smooths = best.outcome, best.model.table.smooths
+    assert found is not None
+    if sum(part.freedom.sum() for part in smooths) > _DOUBTFUL * len(data.names):
+        return []
+    problem = found.plan.problem
+    parts = tuple(part for part in problem.table.parts if not isinstance(part, Smooth))
+    plan = found.plan._replace(problem=replace(problem.with_parts(parts), guesses={}))
+    return [
+        trial(best.candidate.model, best.data or data, partial(attempt_from, plan, found.fields))
+    ]
+
+
+def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
+    """The winner, and all that were tried. It runs under ``precision()``.
+
+    Curves can shrink to lines. So where they promise anything, every candidate has them, and only
+    the winner is tried without.
+    """
+    if data.terms is None:
+        return _best_with_terms(data, seed)
+    if why := _why_no_curves(data):
+        best, tried = _best_with_terms(data._replace(terms=None), seed)
+        return best, [*tried, skipped("curves", why)]
+    best, tried = _best_with_terms(data, seed)
+    straight, place = _straightened(best, data), [each is best for each in tried].index(True)
+    tried = [each.named(f"{each.candidate.model}, curves") for each in tried]
+    return _simplest_of_the_best([*straight, tried[place]]), [*tried, *straight]

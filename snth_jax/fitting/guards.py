@@ -39,7 +39,8 @@ def guard_of(problem: Problem, components: int, shrink: bool, is_firm: bool) -> 
     """Make the guard for so many components. It blurs each cell by its column's rounding."""
     y, weight = map(np.asarray, problem.sample[:2])
     count, size = float(problem.data.weights.sum()), len(y)
-    covariance = np.cov(robust.tamed(y), aweights=weight, ddof=0) + 1e-12 * np.eye(size)
+    left = problem.first_values(problem.sample, problem.plain_parts)[1] if problem.guesses else y
+    covariance = np.cov(robust.tamed(left), aweights=weight, ddof=0) + 1e-12 * np.eye(size)
     blur = np.array([_rounding(column, weight) for column in y]) / 12**0.5
     return Guard(
         rows=on_host(_FIRM_SHARE * count if is_firm else _IMAGINED_ROWS),

@@ -94,12 +94,13 @@ class FittedLaw:
         piled, limits = self.visible_support.piled, self.support.limits
         maps = bounded(np.where(piled, limits, self.support.links()), piled)
         maps += (*self.cushions, *grid_of(self.discrete, limits))
+        fields = self.values | {"loc": self.shares @ np.atleast_2d(self.params.loc)}
         for part in self.table.parts[::-1]:
-            maps = part.maps(self.values, x, maps)
+            maps = part.maps(fields, x, maps)
         return maps
 
     def at(self, x: np.ndarray | None = None, wrap: Wrap = Hosted) -> Mapped:
-        """Compose the law of rows whose covariates are ``x``, or else 0. It answers in NumPy."""
+        """Compose the law of rows with covariates ``x``, or with no effect of any."""
         family = self.table.family
         laws = tuple(wrap(family.law(own)) for own in components_of(self.params))
         if self.discrete_columns.any():

@@ -37,7 +37,7 @@ def _starts(plan: Plan) -> list[Point]:
     )
     y, x, rng = (
         y[:, some],
-        np.asarray(sample.design)[:, some],
+        np.asarray(sample.design)[: len(units.trend), some],
         np.random.default_rng([plan.seed, count]),
     )
     is_too_wide = shrink and weight.sum() < 2 * count * len(y)

@@ -105,7 +105,8 @@ class FittedModel:
     @property
     def n_params(self) -> int:
         """The number of parameters that were estimated, less those that a prior has decided."""
-        free = int(np.sum(~self.record.fixed)) - self.is_mixture  # proportions add up to 1
+        free = float(np.sum(~self.record.fixed)) - self.is_mixture  # proportions add up to 1
+        free -= sum(part.smoothed_away for part in self.table.parts)
         return round(free - (self.record.shrinkage.spared if self.record.shrinkage else 0))
 
     @property

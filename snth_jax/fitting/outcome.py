@@ -10,6 +10,8 @@ from snth_jax.estimation.points import Fields, Point, taken
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.plan import Plan
 
+_CHOSEN_BY_ROWS = "problem", "is_smoothed", "prior", "shrinkage"  # of a plan, in some stage
+
 
 class Outcome(NamedTuple):
     """A point in the units of a plan, and how it was reached."""
@@ -39,14 +41,14 @@ def concluded(plan: Plan, last: Outcome, by_size: bool = True) -> Outcome:
     if last.fields:
         return last
     assert last.search is not None
-    problem, (log_shares, members, values) = plan.problem, last.point
+    problem, (log_shares, members, values) = last.plan.problem, last.point
     order = np.argsort(-log_shares[last.point.in_use] * by_size, kind="stable")
     point = Point(log_shares[order], taken(members, order), values)
     # A mixture's run that was given up still has a likelihood, and only stopped short.
     status = Status.MAX_STEPS if last.flaw and last.status == Status.COLLAPSED else last.status
     is_rough = status <= Status.MAX_STEPS and problem.most_intervals > 0
     return last._replace(
-        plan=plan._replace(prior=last.plan.prior, shrinkage=last.plan.shrinkage),
+        plan=plan._replace(**{name: getattr(last.plan, name) for name in _CHOSEN_BY_ROWS}),
         point=point,
         status=status,
         search=None,

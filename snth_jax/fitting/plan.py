@@ -19,6 +19,7 @@ from snth_jax.fitting import guards, limits
 from snth_jax.fitting.held import held_values
 from snth_jax.fitting.problem import Problem, on_links
 from snth_jax.parts import registry
+from snth_jax.parts.base import Part
 from snth_jax.parts.margins import Margins
 from snth_jax.parts.table import ParameterTable
 from snth_jax.runtime.blocks import in_shared_blocks, with_censored_group
@@ -45,6 +46,7 @@ class Plan(NamedTuple):
     shrink: bool = False
     prior: Prior | None = None  # that of ``shrink``, once the rows have chosen it
     shrinkage: Shrinkage | None = None  # what a result says of that prior
+    is_smoothed: bool = False  # whether the rows have chosen the penalties of any curves
     components: int = 0  # of a mixture, which may have only one; 0 for any other model
     seed: int = 0  # of a mixture's starts
     firm_guard: bool = False  # whether a mixture's components are kept wide and large by force
@@ -68,8 +70,13 @@ class Plan(NamedTuple):
         return self.components > 1 or self.firm_guard
 
     def on(self, data: Observations) -> "Plan":
-        """Make the same plan for other rows, which choose their own prior."""
-        return self._replace(problem=self.problem.on(data), prior=None, shrinkage=None)
+        """Make the same plan for other rows, which choose their own prior and smoothness."""
+        problem = self.problem.on(data)
+        return self._replace(problem=problem, prior=None, shrinkage=None, is_smoothed=False)
+
+    def _for_engine(self, parts: tuple[Part, ...]) -> Any:
+        own = tuple(part.for_engine(self.problem.units) for part in parts)
+        return jax.tree.map(lambda a: on_host(a, self.problem.dtype), own)
 
     @property
     def model(self) -> Model:
@@ -83,7 +90,7 @@ class Plan(NamedTuple):
     @property
     def setting(self) -> Setting:
         """All that its objective depends on, besides the rows."""
-        own = Setting(self.problem.engine_held, self.table.parts, self.prior)
+        own = Setting(self.problem.engine_held, self._for_engine(self.table.parts), self.prior)
         own = jax.tree.map(lambda a: on_host(a, self.problem.dtype), own)
         if not self.is_guarded:
             return own
@@ -119,19 +126,16 @@ class Plan(NamedTuple):
         options, idle = self.options, self.idle_values
         if not idle:
             return options
-        held, parts = (
-            options.setting.held,
-            registry.in_order(self.spare_margins, self.data.discrete),
-        )
-        parts = jax.tree.map(lambda a: on_host(a, self.problem.dtype), parts)
+        parts = registry.in_order(self.spare_margins, self.data.discrete, self.table.smooths)
+        held, parts = options.setting.held, self._for_engine(parts)
         held = held._replace(values=held.values | idle)
         return options._replace(setting=options.setting._replace(held=held, parts=parts))
 
     @property
     def is_ready_for_holes(self) -> bool:
         """Whether its search is cheap enough to compile for holes too, just in case."""
-        is_plain = not (
-            self.is_guarded or self.shrink or self.problem.later_parts or self.idle_values
+        is_plain = self.problem.is_plain and not (
+            self.is_guarded or self.shrink or self.idle_values
         )
         return is_plain and self.table.family.is_ready_for_holes
 
@@ -174,9 +178,10 @@ def _refuse_clashes(plan: Plan) -> None:
         return
     if not plan.table.family.has_two_stage or not np.isnan(problem.engine_held.correlation).all():
         raise ValueError('method="two-stage" can neither fit a skew-t nor hold a correlation')
-    if problem.later_parts or problem.linked.ends is not None:
+    if not problem.is_plain or problem.linked.ends is not None:
         raise ValueError(
-            'method="two-stage" fits no flexible margins, and no censored or discrete cells'
+            'method="two-stage" fits no curves, no flexible margins, and no censored or discrete '
+            "cells"
         )
     if np.isnan(plan.data.y).any():
         raise DataError('method="two-stage" needs complete rows: choose missing="drop"')
@@ -205,7 +210,7 @@ def make_plan(
     if not shrink:
         limits.check_distinct_rows(linked)
     own = None if kind is None else registry.margins_for(kind, data, linked)
-    parts = registry.in_order(own, data.discrete)
+    parts = registry.in_order(own, data.discrete, registry.smooths_for(data.terms, len(data.names)))
     table = ParameterTable(chosen, data.names, data.covariate_names, parts)
     plan = Plan(Problem(data, table, held_values(table, fixed, data), dtype), **choices)
     _refuse_clashes(plan)

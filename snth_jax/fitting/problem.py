@@ -1,7 +1,7 @@
 """A table and the parameters to be fitted to it, in the data's units and in the engine's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from snth_jax.data import checks
 from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.forms import PROPAGATED, SEARCH_POINTS, Form
-from snth_jax.estimation.parts import through
+from snth_jax.estimation.parts import through, values_at
 from snth_jax.estimation.points import Fields, Point, stacked
 from snth_jax.estimation.rows import Block
 from snth_jax.estimation.settings import Held, hold
@@ -57,6 +57,7 @@ class Problem:
     table: ParameterTable  # of a single law, or of one component
     fixed: np.ndarray  # the held values in the table's order; NaN where free
     dtype: str = "float64"
+    guesses: Fields = field(default_factory=dict)  # at loc and the curves, in the data's units
 
     @cached_property
     def held(self) -> Fields:
@@ -76,7 +77,7 @@ class Problem:
 
     def on(self, data: Observations) -> "Problem":
         """Make the problem of fitting the same model to other rows."""
-        parts = registry.in_order(self.table.margins, data.discrete)
+        parts = registry.in_order(self.table.margins, data.discrete, self.table.smooths)
         return replace(self.with_parts(parts), data=data)
 
     @property
@@ -88,6 +89,11 @@ class Problem:
     def later_parts(self) -> list[Part]:
         """The parts that are fitted from the optimum without them."""
         return [part for part in self.table.parts if not part.in_plain_fit]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has no part but the slopes."""
+        return len(self.table.parts) == 1
 
     # The rows.
 
@@ -113,6 +119,9 @@ class Problem:
     def in_units(self, linked: Observations) -> tuple[Any, np.ndarray | None]:
         """Convert linked rows for the engine; also their ends (2, p, rows), if any is needed."""
         y, design = self.units.standardize(linked.y, linked.covariates)
+        if not self.is_plain:
+            features = (part.features(linked.covariates) for part in self.table.parts[::-1])
+            design = np.hstack([design, *features])
         cells, weights, x = (on_host(a, self.dtype) for a in (y.T, linked.weights, design.T))
         whole = Block(cells, weights, x)
         if linked.ends is None or not self.most_intervals:
@@ -122,7 +131,7 @@ class Problem:
     @cached_property
     def sample(self) -> Block:
         """The cheap rows on which starts are compared: few of them, and with exact cells."""
-        return samples.exact_sample(*self.in_units(self.linked.sample()))
+        return samples.exact_sample(*self.in_units(self.linked.sample()), len(self.units.trend))
 
     @property
     def sample_is_cheaper(self) -> bool:
@@ -168,13 +177,30 @@ class Problem:
         named |= self.table.family.held(own) | {"values": {k: own[k] for k in self.table.part_of}}
         return held_under_levels(Held(**named), self.data.stepped)
 
+    def guessing(self, values: Fields) -> "Problem":
+        """Make the problem whose starts take loc and some parts' values, in the engine's units."""
+        fields = values | {"loc": values["loc"] * self.units.spread + self.units.center}
+        for part in self.plain_parts:
+            fields |= part.to_data(fields, self.units)
+        return replace(self, guesses=fields)
+
+    @cached_property
+    def engine_guesses(self) -> Fields:
+        """The guesses in the engine's units. Without any, loc is guessed to be 0."""
+        if not (fields := self.guesses):
+            return {"loc": np.zeros(len(self.data.names))}
+        for part in self.plain_parts[::-1]:
+            fields = fields | part.to_engine(fields, self.units)
+        return fields | {"loc": (fields["loc"] - self.units.center) / self.units.spread}
+
     def first_values(self, cells: Block, parts: Sequence[Part]) -> tuple[Fields, np.ndarray]:
         """Let these parts guess their values from some cells; also take the cells through them."""
         values: Fields = {}
+        guessed = self.engine_guesses
         for part in parts[::-1]:
             own = part.start(cells, self.units)
-            values |= {name: hold(self.engine_held.values[name], own[name]) for name in own}
-            cells = cells._replace(y=part.to_base(values, cells.y, cells.design)[0])
+            values |= {k: hold(self.engine_held.values[k], guessed.get(k, own[k])) for k in own}
+            cells = cells._replace(y=part.to_base(guessed | values, cells.y, cells.design)[0])
         return values, np.asarray(cells.y, float)
 
     def point(self, fields: Fields) -> Point:
@@ -225,7 +251,7 @@ class Problem:
     def by_member(self, point: Point, whole: Block, ends: np.ndarray | None = None) -> np.ndarray:
         """Score rows accurately: the log of each member's share times its likelihood of each."""
         point, whole = jax.tree.map(lambda a: np.asarray(a, float), (point, whole))
-        move = partial(through, self.table.parts, point.values)
+        move = partial(through, self.table.parts, values_at(self.table.parts, point))
         each = [scoring.score(self.form, p.member(0), whole, ends, move)[0] for p in point.each()]
         return point.log_shares[point.in_use, None] + np.array(each)
 

@@ -46,7 +46,7 @@ def completed(whole: Any, ends: np.ndarray) -> Any:
     return whole._replace(y=np.where(holes, np.nan, y).astype(whole.y.dtype))
 
 
-def standing_in(whole: Block) -> np.ndarray | None:
+def standing_in(whole: Block, covariates: int) -> np.ndarray | None:
     """Choose rows that can stand in for a long table; None if they are all needed."""
     size, count = whole.y.shape
     chosen = robust.subsample(count, max(robust.SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN * size))
@@ -55,13 +55,19 @@ def standing_in(whole: Block) -> np.ndarray | None:
     some = jax.tree.map(lambda a: a[..., chosen], whole)
     # A rare covariate, or a column that is mostly missing, can be absent from a subsample.
     enough = np.sum(~np.isnan(some.y), axis=1).min() > robust.LEAST_SAMPLED_CELLS
-    if len(some.design):
-        enough &= np.linalg.norm(some.design, -2) > _LEAST_SAMPLED_SPREAD * len(chosen) ** 0.5
+    if covariates:
+        enough &= (
+            np.linalg.norm(some.design[:covariates], -2)
+            > _LEAST_SAMPLED_SPREAD * len(chosen) ** 0.5
+        )
     return chosen if enough else None
 
 
-def exact_sample(whole: Block, ends: np.ndarray | None) -> Block:
+def exact_sample(whole: Block, ends: np.ndarray | None, covariates: int) -> Block:
     """Complete the rows' intervals, and keep only those that can stand in for all."""
-    whole, chosen = whole if ends is None else completed(whole, ends), standing_in(whole)
+    whole, chosen = (
+        whole if ends is None else completed(whole, ends),
+        standing_in(whole, covariates),
+    )
     rows = np.s_[:] if chosen is None else chosen
     return jax.tree.map(lambda a: np.ascontiguousarray(a[..., rows]), whole)

@@ -51,6 +51,10 @@ class Trial(NamedTuple):
         """Make the trial that can no longer win, with these changes to its candidate."""
         return self._replace(candidate=self.candidate._replace(**changes), outcome=None)
 
+    def named(self, label: str) -> "Trial":
+        """Make the same trial under another label."""
+        return self._replace(candidate=self.candidate._replace(model=label))
+
     @property
     def model(self) -> FittedModel:
         """The model of a trial that has a fit."""
@@ -64,11 +68,14 @@ class Trial(NamedTuple):
         return self.outcome is not None and self.outcome.status <= Status.MAX_STEPS
 
 
+def hqic_price(rows: float) -> float:
+    """Hannan and Quinn's price of a parameter: between AIC's and BIC's, and at least AIC's."""
+    return 2 * np.log(max(np.log(rows), np.e))
+
+
 def judged(label: str, fit: FittedModel, note: str) -> Candidate:
     """List a model as a candidate, with its criteria."""
-    loglik, log_rows = fit.record.loglik, np.log(fit.record.nobs)
-    # Hannan and Quinn's price of a parameter lies between AIC's and BIC's, and is at least AIC's.
-    prices = log_rows, 2 * np.log(max(log_rows, np.e))
+    loglik, prices = fit.record.loglik, (np.log(fit.record.nobs), hqic_price(fit.record.nobs))
     bic, hqic = (float(price * fit.n_params - 2 * loglik) for price in prices)
     return Candidate(label, loglik, fit.n_params, bic, hqic, note)
 

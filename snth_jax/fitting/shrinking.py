@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 
 from snth_jax.estimation import objective, starts
-from snth_jax.estimation.parts import to_base
+from snth_jax.estimation.parts import to_base, values_at
 from snth_jax.estimation.points import Member, Point, alone
 from snth_jax.estimation.prior import Prior, Shrinkage
 from snth_jax.fitting import factors
@@ -41,7 +41,8 @@ def _untailed(x: np.ndarray, tail: Values) -> list[np.ndarray]:
 def _residuals(problem: Problem, point: Point) -> np.ndarray:
     """Take the sample through a single law's parts, and subtract its location."""
     y, design = np.asarray(problem.sample.y, float), problem.sample.design
-    return to_base(problem.table.parts, point.values, y, design)[0] - point.members.loc.T
+    parts = problem.table.parts
+    return to_base(parts, values_at(parts, point), y, design)[0] - point.members.loc.T
 
 
 def _column_tails(x: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -147,7 +148,8 @@ def first_guess(problem: Problem) -> tuple[Point, Prior]:
     """Guess a symmetric point from each column on its own, and the prior that goes with it."""
     values, x = problem.first_values(problem.sample, problem.plain_parts)
     values |= problem.first_values(problem.sample, problem.later_parts)[0]
-    weight = np.asarray(problem.sample.weight, float)
+    weight, loc = np.asarray(problem.sample.weight, float), problem.engine_guesses["loc"]
+    x = x - loc[:, None]
     tail, variance = _column_tails(x, weight)
     tail, count = np.where(problem.engine_held.tail == 0, 0, tail), weight.sum()
     scatter = _covariance(_untailed(x, tail[:, None])[0], weight)
@@ -155,7 +157,7 @@ def first_guess(problem: Problem) -> tuple[Point, Prior]:
     omega = (count * scatter + prior.rows * prior.covariance) / (count + prior.rows)
     tail = np.minimum(tail, _MILD_TAIL / variance) if problem.later_parts else tail
     zeros, tails = np.zeros(len(x)), problem.form.pool_tails(on_host(tail), on_host(variance))
-    return alone(Member._make([zeros, tails, np.linalg.cholesky(omega), zeros]), values), prior
+    return alone(Member._make([loc, tails, np.linalg.cholesky(omega), zeros]), values), prior
 
 
 def skewed_starts(plan: Plan, point: Point) -> list[Point]:

@@ -6,6 +6,8 @@ shrink=True       rough turns that place a prior → the fit under it
 later parts       all the stages without them → the fit with them
 many or censored  a sample of exact rows → the rows, from the optima that could still win
 any other table   one search from all the starts
+
+Before them, the rows choose how smooth any curves are.
 """
 
 from collections.abc import Callable
@@ -24,6 +26,7 @@ from snth_jax.fitting import mixtures, shrinking, stand_ins
 from snth_jax.fitting.outcome import Outcome, concluded
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.searching import going_on, lifted, searched, searched_from
+from snth_jax.fitting.smoothing import smoothed, within_priors
 from snth_jax.runtime import driver
 from snth_jax.runtime.blocks import padded
 from snth_jax.runtime.precision import precision
@@ -46,6 +49,10 @@ def _with_guess(points: Starts, guess: Point | None) -> Starts:
 
 def _explored(plan: Plan, _: None, guess: Point | None = None) -> Outcome:
     """Search from all the starts that the sample suggests."""
+    if plan.problem.guesses:  # no column is fitted alone, since those are better than such a fit
+        level = lifted(plan, shrinking.first_guess(plan.problem)[0])
+        points = [level, *shrinking.skewed_starts(plan, level)]
+        return searched(plan, _with_guess(starts.listed(points), guess))
 
     def chosen(rows: Rows) -> Starts:
         found = driver.joint_starts(
@@ -102,7 +109,18 @@ def _from_drawn(plan: Plan, before: Outcome, drawn: Plan) -> Outcome:
 
 
 def _from_estimates(plan: Plan, fields: Fields) -> Outcome:
-    return going_on(plan, Outcome(plan, lifted(plan, plan.problem.point(fields))))
+    plan = smoothed(plan, fields)
+    point = plan.problem.point(within_priors(plan, fields))
+    return going_on(plan, Outcome(plan, lifted(plan, point)))
+
+
+def _smoothed_again(plan: Plan, found: Outcome) -> Outcome:
+    """Margins change the scale on which curves were judged, so those are judged once more."""
+    is_due = plan.table.smooths and plan.table.margins and not plan.data.is_discrete
+    if not is_due or found.stayed_neutral or found.status > Status.MAX_STEPS:
+        return found
+    again = concluded(plan, _from_estimates(found.plan._replace(is_smoothed=False), found.fields))
+    return again if again.status <= found.status else found
 
 
 def _in_two_stages(plan: Plan, _: None) -> Outcome:
@@ -124,7 +142,7 @@ def stages_of(plan: Plan, guess: Point | None = None) -> list[Stage]:
         start = Outcome(plan, lifted(plan, guess) if plan.data.is_discrete else guess)
         return [Stage(plan, lambda plan, _: going_on(plan, start, not plan.data.is_discrete))]
     if plan.data.is_discrete:
-        drawn = plan.on(stand_ins.drawn_rows(problem))._replace(penalty=True)
+        drawn = smoothed(plan.on(stand_ins.drawn_rows(problem))._replace(penalty=True))
         return [*stages_of(drawn), Stage(plan, partial(_from_drawn, drawn=drawn))]
     if plan.is_guarded:
         return [Stage(plan, mixtures.raced)]
@@ -150,10 +168,13 @@ def attempt(plan: Plan, guess: Point | None = None, plain: Outcome | None = None
     """Fit a plan, whatever the status. ``plain`` is its fit without later parts, if known."""
     # Like compiled programs, the steps in NumPy meet overflow and NaN, which the search handles.
     with activity("fitting"), precision(plan.problem.dtype), np.errstate(all="ignore"):
+        is_fresh = not plan.is_smoothed
+        plan = plan if plan.data.is_discrete else smoothed(plan)  # its drawn rows choose for it
         stages, last = stages_of(plan, guess), cast(Outcome, plain)
         for stage in stages if plain is None else stages[-1:]:
             last = stage.run(stage.plan, last)
-        return concluded(plan, last)
+        found = concluded(plan, last)
+        return _smoothed_again(plan, found) if is_fresh else found
 
 
 def attempt_from(plan: Plan, fields: Fields, by_size: bool = True) -> Outcome:

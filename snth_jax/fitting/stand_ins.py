@@ -15,6 +15,8 @@ from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.problem import Problem
 from snth_jax.fitting.samples import completed
 from snth_jax.laws.bounds import Warp
+from snth_jax.parts import registry
+from snth_jax.parts.curves import Curve
 
 
 def drawn_rows(problem: Problem) -> Observations:
@@ -68,6 +70,10 @@ def carried_over(plan: Plan, first: Outcome) -> tuple[Plan, Fields]:
         "coefficients": fields["coefficients"] / spread,
         "thresholds": plan.data.discrete.cuts[1:].T / spread[:, None],
     }
+    if smooths := [part.rescaled(1 / spread) for part in first.plan.table.smooths]:
+        parts = registry.in_order(plan.table.margins, plan.data.discrete, smooths)
+        plan = plan._replace(problem=plan.problem.with_parts(parts), is_smoothed=True)
+        moved |= {name: fields[name] / spread for name in {Curve.name} & set(fields)}
     if first.plan.prior is not None:
         rows, covariance, weights = first.plan.prior
         unit = np.where(

@@ -16,7 +16,7 @@ from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel
 from snth_jax.laws.base import Cells
 from snth_jax.laws.discrete import ToIntervals
-from snth_jax.laws.mapped import Mapped
+from snth_jax.laws.mapped import Mapped, Stretch
 from snth_jax.laws.tempered import KNOTS, Cushion, TemperedTail
 from snth_jax.special import robust
 
@@ -131,6 +131,21 @@ def _tail(law: Mapped, ends: np.ndarray, weights: np.ndarray, sign: int) -> Any:
     return tail, ~(wild < np.log(_WILD_RATIO)) & np.isfinite(fall).any(axis=0)
 
 
+def _of_widest_row(fit: FittedModel, data: Observations) -> Mapped:
+    """The law at typical covariates, but with each column's largest spread.
+
+    Through a logarithm a wider row has a heavier tail, so a mean that exists here exists in all.
+    """
+    law = fit.law.at(np.average(data.covariates, axis=0, weights=data.weights))
+    every = fit.law.maps(data.covariates) if fit.table.smooths else law.maps
+    return law.but(
+        maps=tuple(
+            Stretch(rows.factor.max(axis=0), rows.pivot[0]) if isinstance(rows, Stretch) else own
+            for own, rows in zip(law.maps, every, strict=True)
+        )
+    )
+
+
 def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False) -> FittedModel:
     """The model with its tails tempered as ``extrapolation`` asks.
 
@@ -147,7 +162,7 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
         return fit
     data, tails = fit.record.source.plan.data, []
     with np.errstate(all="ignore"):
-        law = fit.law.at(np.average(data.covariates, axis=0, weights=data.weights))
+        law = _of_widest_row(fit, data)
         law = law.but(maps=tuple(own for own in law.maps if not isinstance(own, ToIntervals)))
         data = sharing.with_outer_rows(
             data, lambda rows: np.hstack(list(_on_base(fit, rows))), _outer_weight(data.weights)

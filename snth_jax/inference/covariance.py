@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from snth_jax.estimation import curvature
-from snth_jax.estimation.rows import Block, Rows
+from snth_jax.estimation.rows import Rows
 from snth_jax.families.base import components_of
 from snth_jax.fitting.model import FittedModel, on_bound, source_of, whole_source_of
 from snth_jax.fitting.problem import Problem
@@ -57,9 +57,10 @@ def _imagined_rows(fit: FittedModel, problem: Problem) -> Rows:
         limits=fit.law.support.links(), piled=np.zeros_like(fit.law.support.piled)
     )
     linked = Warp(*links.limits).to_base(simulated(fit.with_law(support=links), like, 0, 0).y)[0]
-    y, design = problem.units.standardize(linked, like.covariates)
-    weight = np.full(count, fit.record.nobs / count)
-    return in_shared_blocks(Block(on_host(y.T), on_host(weight), on_host(design.T)))
+    weights = np.full(count, fit.record.nobs / count)
+    return in_shared_blocks(
+        problem.in_units(like._replace(y=linked, weights=weights, ends=None))[0]
+    )
 
 
 def _expected(fit: FittedModel, problem: Problem, jacobian: np.ndarray) -> np.ndarray:
@@ -99,6 +100,8 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
             "the expected information needs exact cells, and some of these are censored, discrete "
             'or on a bound: use kind="observed"'
         )
+    if kind == "expected" and fit.table.smooths:
+        raise ValueError('the expected information has no penalty of curves: use kind="observed"')
     optimum = curvature.Optimum(point, plan.setting, on_host(fit.record.penalized))
     information, changes = curvatures.observed(plan, optimum)
     jacobian = _jacobian(fit, problem, changes)

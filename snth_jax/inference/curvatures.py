@@ -42,7 +42,7 @@ def _for_each(column: Callable[[Any], Any], items: Sequence[Any] | np.ndarray) -
 
 
 def _is_plain(plan: Plan, point: Point) -> bool:
-    return not (plan.problem.later_parts or plan.problem.most_intervals or point.is_mixture)
+    return plan.problem.is_plain and not (plan.problem.most_intervals or point.is_mixture)
 
 
 def _model(plan: Plan) -> Model:

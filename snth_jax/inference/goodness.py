@@ -48,7 +48,7 @@ def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
     data, in_order = bootstrap.unweighted(plan.data), has_order(plan.data)
     found = misfits(fit, data, seed, in_order)
     # The statistics' laws have settled long before, so replicates need not be as long as the data.
-    some = standing_in(plan.problem.in_units(on_links(data))[0])
+    some = standing_in(plan.problem.in_units(on_links(data))[0], len(data.covariate_names))
 
     def replicate(simulated: Observations) -> np.ndarray | None:
         again = bootstrap.refitted(fit, simulated)

@@ -1,5 +1,6 @@
 """A law seen through increasing maps of its columns."""
 
+import math
 from dataclasses import replace
 from functools import reduce
 from typing import Any, Self
@@ -87,6 +88,21 @@ class Shift(ColumnMap):
         return y - self.offset, namespace(y, self.offset).zeros_like(self.offset)
 
 
+@stored
+@pytree
+class Stretch(ColumnMap):
+    """Multiplies each row's distance from a pivot by that row's spread."""
+
+    factor: Values
+    pivot: Values
+
+    def to_data(self, x: Values) -> Values:
+        return self.pivot + self.factor * (x - self.pivot)
+
+    def to_base(self, y: Values) -> tuple[Values, Values]:
+        return self.pivot + (y - self.pivot) / self.factor, -namespace(self.factor).log(self.factor)
+
+
 @pytree
 class Mapped(Law):
     """The law of ``base`` after each of the ``maps`` in turn."""
@@ -99,9 +115,15 @@ class Mapped(Law):
         return np.broadcast_shapes(self.base.shape, *(each.shape for each in self.maps))
 
     @property
-    def only_shifts(self) -> bool:
+    def is_affine(self) -> bool:
         """Whether the maps leave the base's shape as it is, so that its closed forms hold."""
-        return all(isinstance(each, Shift) for each in self.maps)
+        return all(isinstance(each, Shift | Stretch) for each in self.maps)
+
+    @property
+    def _factor(self) -> Values:
+        """The slope of maps that are all affine."""
+        factors = [each.factor for each in self.maps if isinstance(each, Stretch)]
+        return math.prod(factors, start=np.ones(1, np.float32))
 
     @property
     def bounds(self) -> Sides:
@@ -183,8 +205,8 @@ class Mapped(Law):
         return self.to_data(values), weights
 
     def moment(self, order: int, center: Values) -> Values:
-        if self.only_shifts:
-            return self.base.moment(order, self.threshold(center))
+        if self.is_affine:
+            return self.base.moment(order, self.threshold(center)) * self._factor**order
         values, weights = self.nodes(max(len(self.shape), np.ndim(center)))
         xp, found = namespace(values, weights), moment_of(values, weights, order, center)
         if self.base.is_sampled:
@@ -197,9 +219,9 @@ class Mapped(Law):
         return found
 
     def covariance(self) -> Values:
-        if not self.only_shifts:
+        if not self.is_affine:
             return super().covariance()
-        own = self.base.covariance()
+        own = self.base.covariance() * self._factor[..., None] * self._factor[..., None, :]
         return namespace(own).broadcast_to(own, (*self.shape, self.shape[-1]))
 
     def _missed_at(

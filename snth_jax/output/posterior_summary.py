@@ -1,5 +1,7 @@
 """A posterior in words and a table, and what makes its draws doubtful."""
 
+from itertools import compress
+
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
@@ -54,7 +56,8 @@ def summary(fit: FittedModel, chains: Chains) -> Report:
         ends = np.quantile(draws, [0.025, 0.975], axis=0, method="inverted_cdf")
         figures = np.array([draws.mean(axis=0), draws.std(axis=0), *ends]).T
     table = [["parameter", "mean", "std. dev.", "2.5%", "97.5%", "effective", "R-hat"]]
-    for label, own, count, ratio in zip(fit.table.labels, figures, effective, r_hat, strict=True):
+    each = zip(fit.table.labels, figures, effective, r_hat, strict=True)
+    for label, own, count, ratio in compress(each, fit.table.readable):
         cells = [*(f"{value:.4g}" for value in own), f"{count:.0f}", f"{ratio:.2f}"]
         table.append([label, *([cells[0], "fixed", *[""] * 4] if np.isnan(count) else cells)])
     count, length = chains.diverging.shape

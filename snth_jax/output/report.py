@@ -49,10 +49,10 @@ class Report(str):
 
 
 def report(
-    heading: Sequence[str], table: Cells, notes: Sequence[str] = (), first: Cells = ()
+    heading: Sequence[str], table: Cells, notes: Sequence[str] = (), first: Sequence[Cells] = ()
 ) -> Report:
-    """Lines above a table, and notes below it. Another table may come ``first``."""
-    tables = [each for each in (first, table) if each]
+    """Lines above a table, and notes below it. Other tables may come ``first``."""
+    tables = [each for each in (*first, table) if each]
     pieces = [list(map(printable, heading)), *map(_lines, tables), list(map(printable, notes))]
     text = Report("\n\n".join("\n".join(lines) for lines in pieces if lines))
     above, below = ("<br>".join(map(html.escape, lines)) for lines in (heading, notes))

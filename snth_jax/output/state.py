@@ -25,13 +25,16 @@ def state_of(fit: FittedModel) -> dict[str, Any]:
     if (source := fit.record.source) is None or source.data.is_digest:  # it holds only some rows
         return state
     data, plan, point = source
-    rows = {name: value for name, value in data._asdict().items() if name != "shards"}
+    rows = {
+        name: value for name, value in data._asdict().items() if name not in ("shards", "terms")
+    }
     # As bytes, so that the result still opens where the frame's library is missing or has changed.
     rows["frame"] = data.frame if isinstance(data.frame, bytes | None) else pickle.dumps(data.frame)
     choices = {name: getattr(plan, name) for name in _CHOICES}
     state["source"] = {
         "data": rows | {"discrete": data.discrete and data.discrete._asdict()},
         "plan": choices | {"fixed": plan.problem.fixed, "dtype": plan.problem.dtype},
+        "guesses": plan.problem.guesses,
         "keeps_tails": fit.record.keeps_tails,
         "prior": None if plan.prior is None else plan.prior._asdict(),
         # Near an edge, the estimates have fewer digits than this.
@@ -61,13 +64,16 @@ def model_with(state: dict[str, Any]) -> FittedModel:
     data, stored = Observations(**source["data"]), source["plan"]
     if (own := source["data"].get("discrete")) is not None:
         data = data._replace(discrete=Discrete(**own))
-    parts = registry.in_order(fit.table.margins, data.discrete)
+    parts = registry.in_order(fit.table.margins, data.discrete, fit.table.smooths)
     table = replace(fit.table, parts=parts, components=0)
-    problem = Problem(data.used(), table, stored["fixed"], stored["dtype"])
+    problem = Problem(
+        data.used(), table, stored["fixed"], stored["dtype"], source.get("guesses", {})
+    )
     plan = Plan(
         problem,
         **{name: stored[name] for name in _CHOICES if name in stored},
         prior=Prior(**source["prior"]) if source.get("prior") else None,
+        is_smoothed=True,
         shrinkage=fit.record.shrinkage,
         components=fit.table.components,
     )

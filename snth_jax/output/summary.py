@@ -1,6 +1,7 @@
 """A fit in words and a table."""
 
 import math
+from itertools import compress
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from snth_jax.fitting.concerns import NOTES
 from snth_jax.fitting.model import FittedModel, on_bound
 from snth_jax.inference import covariance, intervals, misfit
 from snth_jax.output.report import Report, report
+from snth_jax.parts.curves import Curve
 from snth_jax.prediction import overview
 
 _MOST_UNASKED = 1000  # parameters; the information of more takes minutes
@@ -41,6 +43,7 @@ def heading(fit: FittedModel) -> list[str]:
     """What was fitted, and how well."""
     how = "maximum likelihood" if fit.record.method == "mle" else "the two-stage method"
     how += f" with {fit.table.margins.name} margins" if fit.table.margins else ""
+    how += (" and curves" if fit.table.margins else " with curves") * bool(fit.table.smooths)
     size = f"{fit.record.nobs:.10g} rows, {len(fit.names)} column{'s' * (len(fit.names) > 1)}"
     how += ", shrunk" if fit.record.shrinkage else ", penalised" * fit.record.penalized
     title, count = fit.table.family.title, len(fit.law.components)
@@ -145,7 +148,8 @@ def _by_component(fit: FittedModel, errors: np.ndarray | None) -> list[list[str]
             shown, [fit.law.shares[k], *law.estimates], [spreads["proportions"][k], *of_own]
         )
         table.append([str(k), *cells])
-    return [list(row) for row in zip(*table, strict=True)]
+    shown_rows = [True, True, *fit.law.components[0].table.readable]
+    return [list(row) for row in compress(zip(*table, strict=True), shown_rows)]
 
 
 def _by_kind(fit: FittedModel) -> list[list[str]]:
@@ -178,9 +182,23 @@ def _columns(fit: FittedModel) -> list[list[str]]:
     return table + [[f"and {more} more", *[""] * 5]] * (more > 0)
 
 
+def _terms(fit: FittedModel) -> list[list[str]]:
+    """How many parameters each term of the curves has in effect, in each column."""
+    names = fit.names[: overview.MOST_COLUMNS]
+    rows = [
+        [
+            f"{'centre' if isinstance(part, Curve) else 'spread'}: {term.kind} of {term.source}",
+            *(f"{own:.1f}" for own in part.freedom[span, : len(names)].sum(axis=0)),
+        ]
+        for part in fit.table.smooths[::-1]
+        for term, span in zip(part.terms, part.spans, strict=True)
+    ]
+    return [["effective parameters", *names], *rows] if rows else []
+
+
 def summary(fit: FittedModel) -> Report:
     """Estimates, standard errors and 95% intervals."""
-    first = _columns(fit)
+    first = _columns(fit), _terms(fit)
     if _is_wide(fit):
         return report(heading(fit), _by_kind(fit), _notes(fit, None), first)
     errors = available_errors(fit)
@@ -190,7 +208,9 @@ def summary(fit: FittedModel) -> Report:
     remarks = np.select([fit.record.fixed, on_bound(fit)], ["fixed", "at bound"], "")
     columns = fit.table.labels, fit.law.estimates, shown, intervals.wald(fit, shown, 0.05), remarks
     table = [["parameter", "estimate", "std. error", "2.5%", "97.5%"]]
-    for label, value, error, ends, remark in zip(*columns, strict=True):
+    for label, value, error, ends, remark in compress(
+        zip(*columns, strict=True), fit.table.readable
+    ):
         spread = f"{error:.3g}" if np.isfinite(error) else remark
         spread = spread or ("" if errors is None else "singular")
         table.append([label, _number(value, error), spread, *(_number(end, error) for end in ends)])

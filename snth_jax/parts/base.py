@@ -36,6 +36,7 @@ class Part:
     name: ClassVar[str]
     parameters: ClassVar[Mapping[str, Parameter]]
     in_plain_fit: ClassVar[bool] = False  # otherwise it is fitted from the optimum without it
+    needs_loc: ClassVar[bool] = False  # whether "loc", the family's, is to be among its values
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -54,6 +55,10 @@ class Part:
         """Add its map, for rows with covariates x, to those that lie nearer to the data."""
         raise NotImplementedError
 
+    def features(self, x: np.ndarray) -> np.ndarray:
+        """What it needs to know of each row's covariates. A block's design has it after them."""
+        return x[:, :0]
+
     # Its parameters.
 
     def axes(self, names: tuple[str, ...], covariate_names: tuple[str, ...]) -> Axes:
@@ -63,6 +68,15 @@ class Part:
     def entries(self, shape: tuple[int, ...]) -> np.ndarray:
         """Mark the entries of a parameter's array that mean something."""
         return np.ones(shape, bool)
+
+    def is_readable(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Mark the entries that mean something one by one, and so belong in a summary."""
+        return np.ones(shape, bool)
+
+    @property
+    def smoothed_away(self) -> float:
+        """How many of its parameters its own penalty decides, in effect."""
+        return 0.0
 
     def checked_held(self, held: Fields, data: Observations) -> Fields:
         """Return what it must hold for these rows. It raises if ``held`` contradicts that."""
@@ -75,6 +89,10 @@ class Part:
     def to_engine(self, fields: Fields, units: Units) -> Fields:
         """Undo :meth:`to_data`. NaN, which marks a free value among held ones, must stay NaN."""
         return {}
+
+    def for_engine(self, units: Units) -> Self:
+        """The part whose constants are in these units."""
+        return self
 
     # How it is searched for.
 

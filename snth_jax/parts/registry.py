@@ -1,5 +1,6 @@
 """Says which parts a model has: those that its rows need, and those that were asked for."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,11 @@ from snth_jax.data import sharing
 from snth_jax.data.discrete import Discrete
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations
+from snth_jax.data.terms import Terms
 from snth_jax.errors import DataError
 from snth_jax.estimation.points import Fields
 from snth_jax.parts.base import KINDS, Part
+from snth_jax.parts.curves import Curve, Smooth, Spread
 from snth_jax.parts.flexible import FlexibleMargins
 from snth_jax.parts.margins import Margins
 from snth_jax.parts.slopes import Slopes
@@ -34,9 +37,18 @@ def margins_for(kind: type[Margins], data: Observations, linked: Observations) -
     return kind.about(center, spread, data.support.links())
 
 
-def in_order(margins: Margins | None, discrete: Discrete | None) -> tuple[Part, ...]:
+def smooths_for(terms: Terms | None, size: int) -> tuple[Smooth, ...]:
+    """Make the parts that these terms need, for so many columns."""
+    each = () if terms is None else (Spread.of(terms.spread, size), Curve.of(terms.centre, size))
+    return tuple(part for part in each if part is not None)
+
+
+def in_order(
+    margins: Margins | None, discrete: Discrete | None, smooths: Sequence[Smooth]
+) -> tuple[Part, ...]:
     """List the parts of a model, from its family towards the data."""
-    each = Slopes(), margins, Thresholds.of(discrete)
+    spread, curve = (next((p for p in smooths if isinstance(p, k)), None) for k in (Spread, Curve))
+    each = spread, Slopes(), curve, margins, Thresholds.of(discrete)
     return tuple(part for part in each if part is not None)
 
 
@@ -49,4 +61,5 @@ def restored(document: Document) -> tuple[tuple[Part, ...], Fields]:
     found = dict(filter(None, (kind.restored(document) for kind in KINDS.values())))
     margins = next((part for part in found if isinstance(part, Margins)), None)
     fields = {name: field for own in found.values() for name, field in own.items()}
-    return in_order(margins, stored_discrete(document)), fields
+    smooths = [part for part in found if isinstance(part, Smooth)]
+    return in_order(margins, stored_discrete(document), smooths), fields

@@ -28,7 +28,8 @@ class Slopes(Part):
     parameters = {NAME: Parameter(2)}  # noqa: RUF012
 
     def to_base(self, values: Fields, y: Values, design: Values) -> tuple[Values, None]:
-        return y - apply(values[NAME].T, design) if len(design) else y, None
+        own = values[NAME]
+        return y - apply(own.T, design[: len(own)]) if len(own) else y, None
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
         return (Shift(x @ fields[NAME]), *outer) if x is not None and x.size else outer
@@ -50,7 +51,8 @@ class Slopes(Part):
     def start(self, sample: Block, units: Units) -> Fields:
         """Least squares in the whitened design, for the columns whose units hold no trend yet."""
         weighted = robust.tamed(sample.y) * sample.weight / sample.weight.sum()
-        return {NAME: np.asarray(sample.design @ weighted.T, float) * ~units.trend.any(axis=0)}
+        slopes = sample.design[: len(units.trend)] @ weighted.T
+        return {NAME: np.asarray(slopes, float) * ~units.trend.any(axis=0)}
 
     def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
         own = values[NAME]

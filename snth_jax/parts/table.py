@@ -11,6 +11,7 @@ from snth_jax.families import ranges
 from snth_jax.families.base import Family, Fields, Parameter
 from snth_jax.families.ranges import Range, Ranges
 from snth_jax.parts.base import Axes, Part
+from snth_jax.parts.curves import Smooth
 from snth_jax.parts.margins import Margins
 
 _PROPORTIONS = Parameter(0, ranges.SHARE)
@@ -31,10 +32,16 @@ class ParameterTable:
         """The part that ``margins=`` chose; None if they are plain."""
         return next((part for part in self.parts if isinstance(part, Margins)), None)
 
+    @property
+    def smooths(self) -> tuple[Smooth, ...]:
+        """The parts of ``smooth=`` and ``spread=``."""
+        return tuple(part for part in self.parts if isinstance(part, Smooth))
+
     @cached_property
     def part_of(self) -> dict[str, Part]:
         """For each parameter that is not the family's, the part that it belongs to."""
-        return {name: part for part in self.parts for name in part.parameters}
+        parts = sorted(self.parts, key=lambda part: part.needs_loc)  # the coefficients come first
+        return {name: part for part in parts for name in part.parameters}
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
@@ -92,6 +99,14 @@ class ParameterTable:
     def kinds(self) -> np.ndarray:
         """For each entry of the vector, the parameter that it belongs to."""
         return np.repeat(list(self._entries), [own.sum() for own in self._entries.values()])
+
+    @cached_property
+    def readable(self) -> np.ndarray:
+        """For each entry of the vector, whether a summary shows it."""
+        marks = {name: np.ones(shape, bool) for name, shape in self.shapes.items()}
+        return self.flatten(
+            marks | {k: p.is_readable(self.shapes[k]) for k, p in self.part_of.items()}
+        )
 
     @cached_property
     def labels(self) -> tuple[str, ...]:

@@ -23,6 +23,10 @@ _MOST_COLUMNS = 10
 _LINEAR_REACH = 12  # robust standard deviations; beyond, an axis is compressed
 
 
+def _is_mapped(fit: FittedModel) -> bool:
+    return bool(fit.law.maps() or fit.table.smooths)
+
+
 class View(NamedTuple):
     """Fits by label, and the rows that they are compared with."""
 
@@ -37,7 +41,7 @@ class View(NamedTuple):
     def _reference(self, fit: FittedModel) -> np.ndarray:
         """The covariates at which rows are shown. Through a map, 0 could lie far off the page."""
         x = self.rows.covariates[self.weights > 0]
-        return np.nanmean(x, axis=0) if fit.law.maps() else np.zeros(x.shape[1])
+        return np.nanmean(x, axis=0) if _is_mapped(fit) else np.zeros(x.shape[1])
 
     def law(self, fit: FittedModel, columns: Sequence[int]) -> Mapped:
         """The law that :meth:`values` should follow in these columns."""
@@ -53,7 +57,7 @@ class View(NamedTuple):
         return fit.law.at(self._reference(fit)).to_data(drawn)
 
     def label(self, column: int) -> str:
-        moved = " at mean covariates" if self.first.law.maps() else " less covariates"
+        moved = " at mean covariates" if _is_mapped(self.first) else " less covariates"
         return printable(self.first.names[column]) + moved * bool(self.first.schema.covariate_names)
 
 

@@ -40,7 +40,7 @@ def known_rows(fit: FittedModel, given: Any, covariates: Any = None) -> NewRows:
     schema = fit.schema
     frame = matching.frame_for(schema, given)
     if not len(frame.columns):
-        x = matching.design_of(schema, covariates)
+        x = prediction.checked_range(fit, matching.design_of(schema, covariates))
         return NewRows(np.full((len(x), len(schema.names)), np.nan), x)
     if odd := [name for name in frame.names or () if not positions_of(name, schema.whole_names)]:
         raise DataError(
@@ -51,7 +51,7 @@ def known_rows(fit: FittedModel, given: Any, covariates: Any = None) -> NewRows:
     if len(frame.columns[0]) == 1 and covariates is not None:  # one stress serves all their rows
         frame = frame.repeated(len(matching.design_of(schema, covariates)))
     functions = matching.functions_in(schema, frame)
-    rows = matching.deduced(schema, matching.match(schema, frame, covariates), functions)
+    rows = matching.deduced(schema, prediction.rows_of(fit, frame, covariates), functions)
     _require_used(schema, rows, functions)
     if np.isnan(rows.covariates).any():
         row = np.isnan(rows.covariates).any(axis=1).argmax() + 1

@@ -55,7 +55,7 @@ def _how_to_condition(law: FittedLaw, statistic: str | float) -> tuple[bool, int
     usual = ROWS_AT_ONCE, pooled.MOST_VALUES // size**2
     if not isinstance(statistic, float):
         return statistic == "mean" and not all(
-            own.at().only_shifts for own in law.draws or [law]
+            own.at().is_affine for own in law.draws or [law]
         ), *usual
     tail = min(statistic, 1 - statistic)
     if law.draws and tail < pooled.FAR_IN_IMPUTING:  # the laws of all draws are then held at once

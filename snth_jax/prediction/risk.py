@@ -51,7 +51,7 @@ def _at_covariates(fit: FittedModel, held: np.ndarray, x: np.ndarray, levels: li
     fitted, size = fit.law.draws or [fit.law], len(fit.names)
     x = np.broadcast_to(x, (_paired(held, len(x), "covariates"), x.shape[1]))
     # Without a map, covariates only shift the loss, so one computation serves all their rows.
-    inside = x * (bool(fit.law.maps()) or len(fitted) > 1)
+    inside = x * bool(fit.law.maps() or fit.table.smooths or len(fitted) > 1)
     held = np.broadcast_to(held, (len(x), size))
     cases, which = np.unique(np.hstack([held, inside]), axis=0, return_inverse=True)
 

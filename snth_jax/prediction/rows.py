@@ -1,5 +1,6 @@
 """What a fit says of rows: likelihoods, predictions and draws."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,8 @@ from snth_jax.data import matching
 from snth_jax.data.intervals import ends_of, require_cells, typical
 from snth_jax.data.matching import NewRows
 from snth_jax.data.names import listing
-from snth_jax.errors import DataError
+from snth_jax.data.terms import LEVELS
+from snth_jax.errors import DataError, FitWarning
 from snth_jax.fitting import limits
 from snth_jax.fitting.model import FittedModel, source_of
 from snth_jax.laws.base import Cells, tail_of
@@ -24,10 +26,29 @@ ROWS_AT_ONCE = 256  # where each row has a quadrature's nodes, or thousands of w
 quietly = np.errstate(all="ignore")  # a decorator: laws compute with inf and NaN on purpose
 
 
+def checked_range(fit: FittedModel, x: np.ndarray) -> np.ndarray:
+    """Return a design, after a warning if it has rows beyond those that shaped the curves."""
+    beyond = {
+        f"{term.source!r} ({term.knots[0]:.4g} to {term.knots[-1]:.4g})": None
+        for part in fit.table.smooths
+        for term in part.terms
+        if term.kind != LEVELS
+        and np.any((x[:, term.columns] < term.knots[0]) | (x[:, term.columns] > term.knots[-1]))
+    }
+    if beyond:
+        message = (
+            f"some rows lie beyond the fitted range of {' and of '.join(beyond)}: there the centre "
+            "goes on as a line, and the spread stays as it is"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+    return x
+
+
 def rows_of(fit: FittedModel, data: Any, covariates: Any) -> NewRows:
     """Rows and their covariates; without ``data``, those that were fitted."""
     if data is not None:
-        return matching.match(fit.schema, data, covariates)
+        rows = matching.match(fit.schema, data, covariates)
+        return rows._replace(covariates=checked_range(fit, rows.covariates))
     if covariates is not None:
         raise DataError("covariates were given without their data")
     observations = source_of(fit, "this call").data.own()
@@ -130,7 +151,7 @@ def design_at(fit: FittedModel, covariates: Any) -> np.ndarray:
     """The design of these covariates; by default that of the fitted rows."""
     if covariates is None and fit.schema.covariate_names and fit.record.source is not None:
         return fit.record.source.data.own().covariates
-    return matching.design_of(fit.schema, covariates)
+    return checked_range(fit, matching.design_of(fit.schema, covariates))
 
 
 def _by_row(fit: FittedModel, x: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -142,7 +163,7 @@ def _by_row(fit: FittedModel, x: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
     """Find each column's mean at these covariates, and warn where it does not exist."""
-    count = 1 if fit.law.at().only_shifts else len(x) // ROWS_AT_ONCE + 1
+    count = 1 if fit.law.at().is_affine else len(x) // ROWS_AT_ONCE + 1
     with np.errstate(all="ignore"), activity("predicting"), precision():
         each = [
             _by_row(fit, own, fit.law.predictive(own).mean()) for own in np.array_split(x, count)
@@ -173,7 +194,7 @@ def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndar
 def drawn_design(fit: FittedModel, covariates: Any, count: int | None, seed: int) -> np.ndarray:
     """The design of draws. Without covariates, that of fitted rows: all, or so many at random."""
     if covariates is not None or not fit.schema.covariate_names or fit.record.source is None:
-        return matching.design_of(fit.schema, covariates, count)
+        return checked_range(fit, matching.design_of(fit.schema, covariates, count))
     data = fit.record.source.data.own()
     if count is None:
         return data.covariates

@@ -1,0 +1,135 @@
+"""The terms of ``smooth=`` and ``spread=``: each turns one covariate into a few features.
+
+A spline's features are orthonormal on the fitted rows, and orthogonal to its covariate's line. They
+are also those in which its roughness is a plain weighted sum of squares (Demmler and Reinsch).
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snth_jax.data.covariates import Levels, indicator_names, undesigned
+from snth_jax.data.names import find_column, listing
+from snth_jax.errors import DataError
+
+LINE, LEVELS, SPLINE = "line", "levels", "spline"
+_CENTRE_KNOTS, _SPREAD_KNOTS = 12, 6  # the rows show less of a spread than of a centre
+_LEAST_VALUES = 3  # of a covariate that can bend
+# Bending between two knots costs this power of their distance, times what it would in a classical
+# spline. At 3 every gap would bend alike, however long; so a long tail of a covariate is stiff.
+_STIFFENING = 2
+
+
+class Term(NamedTuple):
+    """Features that are natural cubic splines through their values at the knots, or a table."""
+
+    source: str  # the covariate
+    kind: str
+    columns: tuple[int, ...]  # of the design
+    knots: np.ndarray  # rising; for levels, their positions
+    values: np.ndarray  # (knots, features)
+    roughness: np.ndarray  # of each feature, relative to the smoothest
+    labels: tuple[str, ...]  # of the features
+
+    def features(self, x: np.ndarray, goes_on: bool) -> np.ndarray:
+        """Those of a design's rows. Beyond the knots they go on as lines, or stay as they are."""
+        if self.kind == LEVELS:
+            return self.values[0] + x[:, self.columns] @ (self.values[1:] - self.values[0])
+        own, spline = x[:, self.columns[0]], _spline(self.knots, self.values)
+        inside = np.clip(own, self.knots[0], self.knots[-1])
+        beyond = spline(inside, 1) * (own - inside)[:, None] if goes_on else 0
+        return spline(inside) + beyond
+
+
+class Terms(NamedTuple):
+    """All the terms of a model."""
+
+    centre: tuple[Term, ...]
+    spread: tuple[Term, ...]
+
+
+def _spline(knots: np.ndarray, values: np.ndarray) -> Any:
+    from scipy.interpolate import CubicSpline  # a slow import that only this needs
+
+    return CubicSpline(knots, values, bc_type="natural")
+
+
+def _line(source: str, column: int, x: np.ndarray, shares: np.ndarray) -> Term:
+    """The covariate in standard deviations from its mean."""
+    knots, mean = np.array([x.min(), x.max()]), shares @ x
+    values = (knots[:, None] - mean) / np.sqrt(shares @ np.square(x - mean))
+    return Term(source, LINE, (column,), knots, values, np.ones(1), (source,))
+
+
+def _levels(source: str, columns: Any, labels: Sequence[str], x: Any, shares: np.ndarray) -> Term:
+    """Each level against all rows, so that none is a baseline that a penalty would favour."""
+    count = len(labels)
+    values = np.eye(count) - np.bincount(x.astype(int), shares, count)
+    names = tuple(f"{source}[{label}]" for label in labels)
+    return Term(source, LEVELS, columns, np.arange(1.0 * count), values, np.ones(count), names)
+
+
+def _bends(source: str, column: int, x: np.ndarray, shares: np.ndarray, most: int) -> Term:
+    """What a spline adds to a line, with knots at quantiles of the covariate's different values."""
+    distinct = np.unique(x)
+    knots = np.quantile(distinct, np.linspace(0, 1, min(most, len(distinct))), method="nearest")
+    place = (knots - knots[0]) / np.ptp(knots)
+    cardinal = _spline(place, np.eye(len(knots)))
+    at_rows = cardinal((x - knots[0]) / np.ptp(knots))
+    gram = at_rows.T * shares @ at_rows
+    # The second derivative is a broken line, so its square has a closed integral.
+    second, gaps = cardinal(place, 2), np.diff(place)[:, None] ** (1 + _STIFFENING)
+    pieces = (second[1:] + second[:-1]) / 2, (second[1:] - second[:-1]) / 12**0.5
+    rest = np.linalg.svd((gram @ np.vander(place, 2)).T)[2][2:].T  # orthogonal to every line
+    rest = rest @ np.linalg.inv(np.linalg.cholesky(rest.T @ gram @ rest)).T
+    _, roots, turn = np.linalg.svd(np.vstack([own * np.sqrt(gaps) for own in pieces]) @ rest)
+    values, roughness = (rest @ turn.T)[:, ::-1], np.square(roots / roots[-1])[::-1]
+    labels = tuple(f"{source} {index}" for index in range(1, len(roughness) + 1))
+    return Term(source, SPLINE, (column,), knots, values * np.sign(values[-1]), roughness, labels)
+
+
+def _chosen(option: str, choice: Any, sources: Sequence[str]) -> list[str]:
+    """The covariates that an option names."""
+    if choice is None:
+        return []
+    names: Any = [choice] if isinstance(choice, str) else choice
+    if not np.iterable(names) or not all(isinstance(name, str) for name in names):
+        raise ValueError(f'{option} must be "auto", names of covariates or None, got {choice!r}')
+    if list(names) and not sources:
+        raise DataError(f"{option}= needs covariates, and there are none")
+    if isinstance(choice, str) and choice == "auto":
+        return list(sources)
+    what = f"for {option}=, the table of covariates"
+    return [sources[j] for j in sorted({find_column(name, sources, what) for name in names})]
+
+
+def terms_of(
+    smooth: Any,
+    spread: Any,
+    x: np.ndarray,
+    weights: np.ndarray,
+    names: tuple[str, ...],
+    levels: Levels,
+) -> Terms | None:
+    """The terms that the two options ask for, on a design with these names; None if none."""
+    used = weights > 0
+    given, shares = undesigned(x[used], names, levels), weights[used] / weights.sum()
+    curved, varied = _chosen("smooth", smooth, list(given)), _chosen("spread", spread, list(given))
+    stiff = [n for n in curved if n in levels or len(np.unique(given[n])) < _LEAST_VALUES]
+    if stiff and not (isinstance(smooth, str) and smooth == "auto"):
+        raise DataError(
+            f"smooth= needs numbers with {_LEAST_VALUES} or more values, unlike {listing(stiff)}"
+        )
+    centre, spreads = [], []
+    for name, own in given.items():
+        if name in levels and name in varied:
+            columns = tuple(map(names.index, indicator_names(name, levels[name])))
+            spreads.append(_levels(name, columns, levels[name], own, shares))
+        elif name in varied and np.ptp(own) > 0:  # a constant is refused later, with its cause
+            spreads.append(_line(name, names.index(name), own, shares))
+        if name in curved and name not in stiff:
+            centre.append(_bends(name, names.index(name), own, shares, _CENTRE_KNOTS))
+            if name in varied:
+                spreads.append(_bends(name, names.index(name), own, shares, _SPREAD_KNOTS))
+    return Terms(tuple(centre), tuple(spreads)) if centre or spreads else None
