@@ -14,11 +14,13 @@ from snth_jax.data.names import find_column, listing
 from snth_jax.errors import DataError
 
 LINE, LEVELS, SPLINE = "line", "levels", "spline"
-_CENTRE_KNOTS, _SPREAD_KNOTS = 12, 6  # the rows show less of a spread than of a centre
+_ROWS_PER_KNOT, _CENTRE_KNOTS = 15, (10, 20)  # the fewest and the most; a penalty does the rest
+_SPREAD_KNOTS = 8  # the rows show less of a spread than of a centre
+_RESOLVED = 1e-7  # of a covariate's range; knots any closer would make a spline swing wildly
 _LEAST_VALUES = 3  # of a covariate that can bend
 # Bending between two knots costs this power of their distance, times what it would in a classical
 # spline. At 3 every gap would bend alike, however long; so a long tail of a covariate is stiff.
-_STIFFENING = 2
+_STIFFENING = 1.5
 
 
 class Term(NamedTuple):
@@ -70,19 +72,26 @@ def _levels(source: str, columns: Any, labels: Sequence[str], x: Any, shares: np
     return Term(source, LEVELS, columns, np.arange(1.0 * count), values, np.ones(count), names)
 
 
+def _distinct(x: np.ndarray) -> np.ndarray:
+    """The different values, where those that differ by rounding are one."""
+    values = np.unique(x)
+    return values[np.diff(values, prepend=-np.inf) > _RESOLVED * np.ptp(values)]
+
+
 def _bends(source: str, column: int, x: np.ndarray, shares: np.ndarray, most: int) -> Term:
     """What a spline adds to a line, with knots at quantiles of the covariate's different values."""
-    distinct = np.unique(x)
+    distinct = _distinct(x)
     knots = np.quantile(distinct, np.linspace(0, 1, min(most, len(distinct))), method="nearest")
+    knots[-1] = x.max()
     place = (knots - knots[0]) / np.ptp(knots)
     cardinal = _spline(place, np.eye(len(knots)))
-    at_rows = cardinal((x - knots[0]) / np.ptp(knots))
-    gram = at_rows.T * shares @ at_rows
+    at_rows = np.sqrt(shares)[:, None] * cardinal((x - knots[0]) / np.ptp(knots))
+    root = np.linalg.qr(at_rows, mode="r")  # of the rows' Gram matrix
+    rest = np.linalg.svd((root @ np.vander(place, 2)).T)[2][2:].T  # orthogonal to every line
+    rest = np.linalg.solve(root, rest)
     # The second derivative is a broken line, so its square has a closed integral.
     second, gaps = cardinal(place, 2), np.diff(place)[:, None] ** (1 + _STIFFENING)
     pieces = (second[1:] + second[:-1]) / 2, (second[1:] - second[:-1]) / 12**0.5
-    rest = np.linalg.svd((gram @ np.vander(place, 2)).T)[2][2:].T  # orthogonal to every line
-    rest = rest @ np.linalg.inv(np.linalg.cholesky(rest.T @ gram @ rest)).T
     _, roots, turn = np.linalg.svd(np.vstack([own * np.sqrt(gaps) for own in pieces]) @ rest)
     values, roughness = (rest @ turn.T)[:, ::-1], np.square(roots / roots[-1])[::-1]
     labels = tuple(f"{source} {index}" for index in range(1, len(roughness) + 1))
@@ -116,12 +125,12 @@ def terms_of(
     used = weights > 0
     given, shares = undesigned(x[used], names, levels), weights[used] / weights.sum()
     curved, varied = _chosen("smooth", smooth, list(given)), _chosen("spread", spread, list(given))
-    stiff = [n for n in curved if n in levels or len(np.unique(given[n])) < _LEAST_VALUES]
+    stiff = [n for n in curved if n in levels or len(_distinct(given[n])) < _LEAST_VALUES]
     if stiff and not (isinstance(smooth, str) and smooth == "auto"):
         raise DataError(
             f"smooth= needs numbers with {_LEAST_VALUES} or more values, unlike {listing(stiff)}"
         )
-    centre, spreads = [], []
+    centre, spreads, knots = [], [], int(np.clip(weights.sum() / _ROWS_PER_KNOT, *_CENTRE_KNOTS))
     for name, own in given.items():
         if name in levels and name in varied:
             columns = tuple(map(names.index, indicator_names(name, levels[name])))
@@ -129,7 +138,7 @@ def terms_of(
         elif name in varied and np.ptp(own) > 0:  # a constant is refused later, with its cause
             spreads.append(_line(name, names.index(name), own, shares))
         if name in curved and name not in stiff:
-            centre.append(_bends(name, names.index(name), own, shares, _CENTRE_KNOTS))
+            centre.append(_bends(name, names.index(name), own, shares, knots))
             if name in varied:
                 spreads.append(_bends(name, names.index(name), own, shares, _SPREAD_KNOTS))
     return Terms(tuple(centre), tuple(spreads)) if centre or spreads else None

@@ -33,6 +33,7 @@ from snth_jax.fitting.selection import (
 )
 from snth_jax.fitting.smoothing import gain_of_curves
 from snth_jax.fitting.stages import attempt_from, solve
+from snth_jax.laws.base import tail_of
 from snth_jax.parts.curves import Smooth
 from snth_jax.runtime.threads import side_by_side
 
@@ -47,7 +48,8 @@ _DISCRETE_WORK = 2e6
 _MOST_DISCRETE = 4  # components: more need a second program, and mostly chase ties
 _CHEAP_WORK = 150_000  # rows × columns²: a mixture then takes about a second
 _MOST_MIXED, _MOST_VARIED = 64, 100  # columns for mixtures; and for the t and flexible margins
-_MOST_CURVED = 600  # coefficients of all terms and columns
+_MOST_CURVED = 1000  # coefficients of all terms and columns
+_CENTILES, _WORSE_CENTILES = np.linspace(0.05, 0.95, 10), 0.02  # as a share of their loss
 _PROMISING = 2.0  # a gain in HQIC that a quick fit shows; the full one must then gain clearly
 _DOUBTFUL = 6  # effective parameters of curves, for each column
 
@@ -63,6 +65,7 @@ def _single(label: str, data: Observations, before: Trial | None = None, **choic
         return solve(plan, known and known.point) if plan.shrink else solve(plan, plain=known)
 
     tried = trial(label, data, work)
+    tried = tried if data.terms is None else _if_settled(tried)
     if tried.outcome is None or not has_chance_edge(tried.outcome):
         return tried
     note = "set aside: so few rows show such a sharp edge by chance"
@@ -98,7 +101,7 @@ def _shrunk_plain(data: Observations, family: str) -> list[Trial]:
 
 
 def _if_settled(tried: Trial) -> Trial:
-    """A shrunk mixture that never comes to rest is narrowing onto ties, and may not win."""
+    """Curves or a shrunk mixture that never come to rest are closing in on ties."""
     if tried.outcome is None or tried.outcome.status != Status.MAX_STEPS:
         return tried
     return tried.without_fit(note="set aside: it did not converge")
@@ -122,7 +125,7 @@ def _mixtures(
     grown = growing_mixtures(
         data, plan._replace(seed=seed), FOR_DENSITY._replace(patience=patience)
     )
-    return [_if_settled(each) if shrink else each for each in islice(grown, most - 1)]
+    return [_if_settled(each) if shrink or data.terms else each for each in islice(grown, most - 1)]
 
 
 def _each(lines: list[Callable[[], list[Trial]]]) -> list[list[Trial]]:
@@ -166,8 +169,36 @@ def _wide_trials(data: Observations, seed: int) -> list[Trial]:
     return [*first, *plain, *of_t, *flexible, *flexible_t, *mixtures]
 
 
+def _centile_loss(tried: Trial) -> np.ndarray:
+    """Each column's mean quantile loss on the fitted rows, which is near its ranked score."""
+    rows = tried.model.record.source.plan.data.some()  # type: ignore[union-attr]
+    levels = _CENTILES[:, None, None]
+    excess = rows.y - tried.model.law.at(rows.covariates).quantile(*tail_of(levels))
+    return rows.weights @ np.nan_to_num(excess * (levels - (excess < 0))).mean(axis=0)
+
+
+def _with_sound_centiles(tried: list[Trial]) -> list[Trial]:
+    """Set aside a model whose density gains by spikes on ties, while its centiles miss the rows.
+
+    With curves there is always some way to line tied values up under a narrow component.
+    """
+    losses = {k: _centile_loss(own) for k, own in enumerate(tried) if own.is_usable}
+    misses = {k: np.mean(np.log(own)) for k, own in losses.items()}
+    most = min(misses.values(), default=0) + _WORSE_CENTILES
+    note = "set aside: another model's centiles are closer to the rows"
+    return [
+        own.without_fit(note=note) if misses.get(k, most) > most else own
+        for k, own in enumerate(tried)
+    ]
+
+
 def _trials(data: Observations, seed: int) -> list[Trial]:
     """Every candidate, from the paper's and the simplest on."""
+    tried = _fitted_trials(data, seed)
+    return tried if data.terms is None else _with_sound_centiles(tried)
+
+
+def _fitted_trials(data: Observations, seed: int) -> list[Trial]:
     if len(data.names) > _NARROW or is_short(data):
         return _wide_trials(data, seed)
     lines: list[Callable[[], list[Trial]]] = [partial(_unshrunk, data, f) for f in _SYMMETRIC]

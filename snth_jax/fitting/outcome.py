@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from snth_jax.estimation import starts
 from snth_jax.estimation.fallback import Result
 from snth_jax.estimation.guard import Flaw
-from snth_jax.estimation.points import Fields, Point, taken
+from snth_jax.estimation.points import Fields, Member, Point, taken
+from snth_jax.estimation.settings import hold
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.plan import Plan
 
@@ -33,6 +35,26 @@ class Outcome(NamedTuple):
         return Flaw.NONE if found is None else Flaw(int(found))
 
 
+def _widened(plan: Plan, point: Point) -> Point:
+    """Stretch the members about their mean, by what fitting curves has taken from the residuals.
+
+    Curves with k effective parameters lie nearer to n fitted rows than the truth does, by a share
+    k/2n of the spread, and as much further from new rows. So the factor is 1 + k/n.
+    """
+    problem, members = plan.problem, point.members
+    if not plan.table.smooths or plan.model.natural:  # a scale may be held
+        return point
+    freedom = sum(part.freedom.sum(axis=0) for part in plan.table.smooths)
+    counts = plan.data.weights @ ~np.isnan(plan.data.y)
+    factor = np.where(plan.data.stepped, 1, 1 + freedom / counts)
+    means = [starts.milder(problem.form, own.member(0), 0.0).loc for own in point.each()]
+    loc = members.loc + (factor - 1) * (members.loc - np.exp(point.log_shares) @ np.array(means))
+    tail = members.tail / factor**2 if problem.form.tail_has_units else members.tail
+    loc = hold(problem.engine_held.loc, loc)
+    wider = Member(loc, tail, members.factor * factor[:, None], members.slant / factor)
+    return point._replace(members=wider)
+
+
 def concluded(plan: Plan, last: Outcome, by_size: bool = True) -> Outcome:
     """Complete the last stage's outcome with its estimates and their log-likelihood.
 
@@ -46,12 +68,13 @@ def concluded(plan: Plan, last: Outcome, by_size: bool = True) -> Outcome:
     point = Point(log_shares[order], taken(members, order), values)
     # A mixture's run that was given up still has a likelihood, and only stopped short.
     status = Status.MAX_STEPS if last.flaw and last.status == Status.COLLAPSED else last.status
-    is_rough = status <= Status.MAX_STEPS and problem.most_intervals > 0
+    estimate = _widened(last.plan, point) if status <= Status.MAX_STEPS else point
+    is_rough = status <= Status.MAX_STEPS and (problem.most_intervals > 0 or estimate is not point)
     return last._replace(
         plan=plan._replace(**{name: getattr(last.plan, name) for name in _CHOSEN_BY_ROWS}),
         point=point,
         status=status,
         search=None,
-        fields=problem.fields(point, plan.components > 0),
-        loglik=problem.scored(point) if is_rough else problem.loglik(last.search.found.best.loglik),
+        fields=problem.fields(estimate, plan.components > 0),
+        loglik=problem.scored(estimate) if is_rough else problem.loglik(last.search.found.best.loglik),
     )

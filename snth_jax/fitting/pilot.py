@@ -13,7 +13,7 @@ import numpy as np
 
 from snth_jax.parts.curves import limited
 
-_DFS = np.array([3, 4.5, 7, 12, 25, 1000.0])  # those tried
+_DFS = np.array([5, 8, 13, 25, 1000.0])  # with fewer, a real bend could pass for outliers
 _ROUNDS, _SETTLED = 60, 2e-3  # the change in a term's freedom, and in a log spread, that ends them
 _FIRST_PENALTY = 1e-3  # of the information in a term's smoothest feature
 _GONE, _MOST_PENALTY = (
@@ -21,7 +21,7 @@ _GONE, _MOST_PENALTY = (
     1e6,
 )  # a term with less freedom is given that many times its information
 _LEAST_PENALTY = 1e-9  # likewise; a centre's can be as good as none
-_WIDEST_SPREAD = 1.5  # the prior standard deviation of a log spread's term, at most
+_WIDEST_SPREAD = 0.5  # the prior standard deviation of a log spread's term, at most
 _LONGEST_STEP = 1.0  # in a row's log spread
 _LEAST_SCALE = 1e-4  # of the column's standardised units
 
