@@ -20,6 +20,7 @@ KINDS = [
     "mixture covariates",
     "discrete",
     "select positive",
+    "covariates curves holes weights",
 ]
 
 
@@ -36,6 +37,10 @@ def table_of(kind):
         y[::3] += [2, 9]
     if "covariates" in kind:
         x = rng.normal(size=(ROWS, 1))
+        if "curves" in kind:
+            x = np.clip(x, -2, 2)
+            y = y * np.exp(0.4 * x) + np.sin(2 * x)
+            options |= {"smooth": "auto", "spread": "auto"}
         y += x * [1, -0.5]
     if "bounds" in kind:
         y = np.c_[np.maximum(y[:, 0], 0), 1 / (1 + np.exp(-y[:, 1] / 5))]

@@ -201,7 +201,7 @@ def check_cov_params(case):
     names = case.fit.parameter_names
     free = ["flexible" not in case.kind or name.startswith("corr") for name in names]
     assert 0.6 < np.nanmedian((sandwich / observed)[free]) < 1.6
-    if {"bounds", "censored", "discrete"} & set(case.kind):
+    if {"bounds", "censored", "discrete", "curves"} & set(case.kind):
         with pytest.raises(ValueError, match="expected"):
             case.fit.cov_params("expected")
     else:
@@ -270,6 +270,11 @@ def check_summary(case):
 
 def check_plot(case):
     panels = [len(case.fit.plot(kind).axes) for kind in ("qq", "pp", "mahalanobis")]
+    if case.x is None:
+        with pytest.raises(ValueError, match="must have covariates"):
+            case.fit.plot("curves")
+    else:
+        assert len(case.fit.plot("curves").axes) == 2
     assert (panels, len(case.fit.plot().axes) >= 3) == ([2, 2, 1], True)
 
 

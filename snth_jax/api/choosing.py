@@ -100,7 +100,7 @@ def fit_mixture(
         discrete: As in `fit`.
         covariates: As in `fit`; the components share their coefficients.
         smooth: As in `fit`; the components share the curves.
-        spread: As in `fit`; it stretches the whole mixture about its mean location.
+        spread: As in `fit`; it stretches the whole mixture about its middle.
         mesh: As in `fit`.
 
     Returns:

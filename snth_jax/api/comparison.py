@@ -4,7 +4,8 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from snth_jax.api.result import FitResult, draw
+from snth_jax.api.drawing import draw
+from snth_jax.api.result import FitResult
 from snth_jax.data.observations import gather
 from snth_jax.errors import DataError, FitWarning
 from snth_jax.families.registry import FAMILIES

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from snth_jax.api.answers import Answers
+from snth_jax.api.drawing import draw
 from snth_jax.data import matching
 from snth_jax.errors import FitWarning, import_extra
 from snth_jax.fitting.law import FittedLaw
-from snth_jax.fitting.model import FittedModel, whole_source_of
+from snth_jax.fitting.model import FittedModel, Shown, whole_source_of
 from snth_jax.fitting.tempering import borrowed, tempered
 from snth_jax.inference import bootstrap, sampling
 from snth_jax.inference.sampling import Chains
@@ -83,10 +84,10 @@ class Posterior(Answers):
         drawn = self._drawn(index)
         return self._with_means(drawn.with_law(tempered=borrowed(self._fit.law, drawn.law)))
 
-    def _pooling(self, most: int, draw: Callable[[int], FittedModel]) -> FittedModel:
+    def _pooling(self, most: int, each_draw: Callable[[int], FittedModel]) -> FittedModel:
         """The fit in whose place so many evenly spread draws answer."""
         chosen = robust.subsample(self._chains.diverging.size, most)
-        each = counting("preparing the draws", draw, chosen.tolist())
+        each = counting("preparing the draws", each_draw, chosen.tolist())
         return self._fit.with_law(draws=tuple(own.law for own in each))
 
     @cached_property
@@ -118,6 +119,26 @@ class Posterior(Answers):
             True
         """
         return posterior_summary.summary(self._fit, self._chains)
+
+    def plot(self, kind: str = "curves", data: Any = None, **options: Any) -> Any:
+        """Draw the centiles along each covariate, each in its 95% band. It needs the `plot` extra.
+
+        Args:
+            kind: Only "curves"; the fit has the other plots.
+            data: The rows to show; by default the fitted ones.
+            **options: Those of `snth_jax.plots.curves`.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> r = sj.fit(sj.datasets.wine(), covariates="glycerol", family="normal")
+            >>> len(r.posterior().plot().axes)
+            2
+        """
+        if kind != "curves":
+            raise ValueError(f'a posterior plots only "curves"; ask its fit for {kind!r}')
+        return draw(Shown(self._model), kind, data, options)
 
     def to_arviz(self) -> Any:
         """The draws and each fitted row's log-likelihood, for ArviZ. It needs the `arviz` extra.

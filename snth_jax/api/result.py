@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from snth_jax.api.answers import Answers
+from snth_jax.api.drawing import draw
 from snth_jax.api.goodness import GoodnessOfFit, goodness_of_fit
 from snth_jax.data.names import listing
 from snth_jax.data.seeds import seed_of
@@ -26,15 +27,6 @@ from snth_jax.public import public
 
 if TYPE_CHECKING:
     from snth_jax.api.posterior import Posterior
-
-
-def draw(fits: Any, kind: str, data: Any, options: dict[str, Any]) -> Any:
-    """Call the function of ``snth_jax.plots`` that is named ``kind``."""
-    from snth_jax import plots  # an extra
-
-    if kind not in plots.__all__:
-        raise ValueError(f"kind must be one of {listing(plots.__all__)}, got {kind!r}")
-    return getattr(plots, kind)(fits, data, **options)
 
 
 def distribution_at_zero(model: FittedModel) -> Any:
@@ -383,7 +375,7 @@ class FitResult(Shown, Answers):
         """Draw the fit against the data. It needs the `plot` extra.
 
         Args:
-            kind: "pairs", "qq", "pp" or "mahalanobis".
+            kind: "pairs", "qq", "pp" or "mahalanobis"; with covariates, also "curves".
             data: The rows to show; by default the fitted ones.
             **options: Those of that function in `snth_jax.plots`, such as `ax`.
 

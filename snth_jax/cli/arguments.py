@@ -186,6 +186,10 @@ def parser() -> argparse.ArgumentParser:
     select = command("select", "find the bounds, try several models, and print the best")
     _add_fitting(select)
     for each in (fit, select):
+        names: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
+        which = "auto, none, or the covariates that {} (default: auto in select)"
+        each.add_argument("--smooth", **names, help=which.format("get splines"))
+        each.add_argument("--spread", **names, help=which.format("the spread follows"))
         each.add_argument("--check", action="store_true", help="test whether the model fits")
         each.add_argument("--posterior", action="store_true", help="also sample it, by NUTS")
         each.add_argument("--seed", type=_whole, metavar="S", help="of mixtures, checks and NUTS")

@@ -93,8 +93,9 @@ def _fitting_arguments(options: Namespace) -> dict[str, Any]:
         "bounds": _bounds(options),
         "extrapolation": options.extrapolation,
     }
-    if (named := options.discrete) is not None:
-        arguments["discrete"] = {"auto": "auto", "none": None}.get(",".join(named), named)
+    for option in "discrete", "smooth", "spread":
+        if (named := getattr(options, option, None)) is not None:
+            arguments[option] = {"auto": "auto", "none": None}.get(",".join(named), named)
     if options.command == "select":
         arguments["bounds"] = arguments["bounds"] or "auto"
     else:

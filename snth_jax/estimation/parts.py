@@ -11,7 +11,7 @@ from snth_jax.special.linalg import column_sums
 class EnginePart(Protocol):
     """The methods of a part that compiled programs call."""
 
-    needs_loc: ClassVar[bool]
+    needs_middle: ClassVar[bool]
 
     def to_base(
         self, values: Fields, y: Values, design: Values
@@ -32,11 +32,9 @@ def of_each(parts: Parts, method: str, *arguments: Any) -> Fields:
 
 
 def values_at(parts: Parts, point: Point) -> Fields:
-    """What the parts get to see of a point: their values, and the mean location if one needs it."""
-    if not any(part.needs_loc for part in parts):
-        return point.values
-    shares = namespace(point.log_shares).exp(point.log_shares)
-    return point.values | {"loc": (shares[:, None] * point.members.loc).sum(axis=0)}
+    """What the parts get to see of a point: their values, and its middle if one needs that."""
+    is_needed = any(part.needs_middle for part in parts)
+    return point.values | {"middle": point.middle} if is_needed else point.values
 
 
 def to_base(parts: Parts, values: Fields, y: Values, design: Values) -> tuple[Values, list[Values]]:

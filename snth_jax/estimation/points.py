@@ -32,6 +32,12 @@ class Member(NamedTuple):
         """α*², the squared length of the whitened slant."""
         return ((self.factor * self.slant[:, None]).sum(axis=0) ** 2).sum()
 
+    @property
+    def middle(self) -> Vector:
+        """The mean that it would have without heavy tails. Unlike loc, skew hardly moves it."""
+        lean = (self.factor * (self.factor * self.slant[:, None]).sum(axis=0)[None]).sum(axis=1)
+        return self.loc + lean * (2 / np.pi / (1 + self.strength)) ** 0.5
+
 
 Members = Annotated[Member, "along a leading axis"]
 
@@ -61,6 +67,13 @@ class Point(NamedTuple):
     def edge_strength(self) -> Scalar:
         """α*² of a single law. It is 0 for a mixture, whose penalties rule out an edge."""
         return self.member(0).strength * (not self.is_mixture)
+
+    @property
+    def middle(self) -> Vector:
+        """The mean of its members' middles."""
+        shares = namespace(self.log_shares).exp(self.log_shares)
+        each = [self.member(k).middle for k in range(len(shares))]
+        return (shares[:, None] * namespace(*each).stack(each)).sum(axis=0)
 
     def member(self, index: Any) -> Member:
         """One of the members."""

@@ -4,7 +4,6 @@ What is skipped depends on the table's size and on the fits so far, never on the
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from typing import Any
@@ -17,6 +16,7 @@ from snth_jax.errors import DataError
 from snth_jax.estimation.status import Status
 from snth_jax.fitting import stand_ins
 from snth_jax.fitting.concerns import has_chance_edge, is_short
+from snth_jax.fitting.curved import straightened, why_no_curves, with_sound_answers
 from snth_jax.fitting.finishing import as_given, cut_off, finished, is_linked, scored, some_of
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import make_plan
@@ -26,15 +26,11 @@ from snth_jax.fitting.selection import (
     Cause,
     Trial,
     growing_mixtures,
-    hqic_price,
     skipped,
     trial,
     usable,
 )
-from snth_jax.fitting.smoothing import gain_of_curves
-from snth_jax.fitting.stages import attempt_from, solve
-from snth_jax.laws.base import tail_of
-from snth_jax.parts.curves import Smooth
+from snth_jax.fitting.stages import solve
 from snth_jax.runtime.threads import side_by_side
 
 _CLEARLY_BETTER = 6.0  # in twice the log-likelihood: Kass and Raftery's "strong" evidence
@@ -48,10 +44,6 @@ _DISCRETE_WORK = 2e6
 _MOST_DISCRETE = 4  # components: more need a second program, and mostly chase ties
 _CHEAP_WORK = 150_000  # rows × columns²: a mixture then takes about a second
 _MOST_MIXED, _MOST_VARIED = 64, 100  # columns for mixtures; and for the t and flexible margins
-_MOST_CURVED = 1000  # coefficients of all terms and columns
-_CENTILES, _WORSE_CENTILES = np.linspace(0.05, 0.95, 10), 0.02  # as a share of their loss
-_PROMISING = 2.0  # a gain in HQIC that a quick fit shows; the full one must then gain clearly
-_DOUBTFUL = 6  # effective parameters of curves, for each column
 
 
 def _single(label: str, data: Observations, before: Trial | None = None, **choices: Any) -> Trial:
@@ -169,33 +161,18 @@ def _wide_trials(data: Observations, seed: int) -> list[Trial]:
     return [*first, *plain, *of_t, *flexible, *flexible_t, *mixtures]
 
 
-def _centile_loss(tried: Trial) -> np.ndarray:
-    """Each column's mean quantile loss on the fitted rows, which is near its ranked score."""
-    rows = tried.model.record.source.plan.data.some()  # type: ignore[union-attr]
-    levels = _CENTILES[:, None, None]
-    excess = rows.y - tried.model.law.at(rows.covariates).quantile(*tail_of(levels))
-    return rows.weights @ np.nan_to_num(excess * (levels - (excess < 0))).mean(axis=0)
-
-
-def _with_sound_centiles(tried: list[Trial]) -> list[Trial]:
-    """Set aside a model whose density gains by spikes on ties, while its centiles miss the rows.
-
-    With curves there is always some way to line tied values up under a narrow component.
-    """
-    losses = {k: _centile_loss(own) for k, own in enumerate(tried) if own.is_usable}
-    misses = {k: np.mean(np.log(own)) for k, own in losses.items()}
-    most = min(misses.values(), default=0) + _WORSE_CENTILES
-    note = "set aside: another model's centiles are closer to the rows"
-    return [
-        own.without_fit(note=note) if misses.get(k, most) > most else own
-        for k, own in enumerate(tried)
-    ]
-
-
 def _trials(data: Observations, seed: int) -> list[Trial]:
     """Every candidate, from the paper's and the simplest on."""
     tried = _fitted_trials(data, seed)
-    return tried if data.terms is None else _with_sound_centiles(tried)
+    if data.terms is None:
+        return tried
+    # Light tails cannot close in on ties, so this shows what answers the rows allow.
+    shrink = len(data.names) > _NARROW or is_short(data)
+    light = _single(
+        _LAST_RESORTS[0], cut_off(data), family=_LAST_RESORTS[0], penalty=True, shrink=shrink
+    )
+    is_new = light.candidate.model not in (each.candidate.model for each in tried)
+    return with_sound_answers(tried + [light] * is_new)
 
 
 def _fitted_trials(data: Observations, seed: int) -> list[Trial]:
@@ -283,44 +260,24 @@ def _best_with_terms(data: Observations, seed: int) -> tuple[Trial, list[Trial]]
     return _best_of(tried), tried
 
 
-def _why_no_curves(data: Observations) -> str:
-    """A quick fit of each column, on each link, shows whether curves could win."""
-    assert data.terms is not None
-    count = len(data.names) * sum(len(term.labels) for term in chain(*data.terms))
-    if count > _MOST_CURVED:
-        return f"too slow with more than {_MOST_CURVED} coefficients"
-    price = hqic_price(data.weights.sum())
-    each = [data, *[cut_off(data)] * is_linked(data)]
-    gains = (gain_of_curves(make_plan(own, shrink=True).problem, price) for own in each)
-    return "" if any(gain > _PROMISING for gain in gains) else "lines with one spread fit as well"
-
-
-def _straightened(best: Trial, data: Observations) -> list[Trial]:
-    """The winner without its curves, unless those are too many to be chance."""
-    found, smooths = best.outcome, best.model.table.smooths
-    assert found is not None
-    if sum(part.freedom.sum() for part in smooths) > _DOUBTFUL * len(data.names):
-        return []
-    problem = found.plan.problem
-    parts = tuple(part for part in problem.table.parts if not isinstance(part, Smooth))
-    plan = found.plan._replace(problem=replace(problem.with_parts(parts), guesses={}))
-    return [
-        trial(best.candidate.model, best.data or data, partial(attempt_from, plan, found.fields))
-    ]
-
-
 def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
     """The winner, and all that were tried. It runs under ``precision()``.
 
     Curves can shrink to lines. So where they promise anything, every candidate has them, and only
-    the winner is tried without.
+    the winner is tried without. They are fitted to unrounded rows, so that no spread closes in on
+    tied values.
     """
     if data.terms is None:
         return _best_with_terms(data, seed)
-    if why := _why_no_curves(data):
+    if why := why_no_curves(data):
         best, tried = _best_with_terms(data._replace(terms=None), seed)
         return best, [*tried, skipped("curves", why)]
-    best, tried = _best_with_terms(data, seed)
-    straight, place = _straightened(best, data), [each is best for each in tried].index(True)
+    rows = data if data.is_discrete else stand_ins.unrounded(data)
+    best, tried = _best_with_terms(rows, seed)
+    straight, place = straightened(best), [each is best for each in tried].index(True)
     tried = [each.named(f"{each.candidate.model}, curves") for each in tried]
-    return _simplest_of_the_best([*straight, tried[place]]), [*tried, *straight]
+    best, tried = _simplest_of_the_best([*straight, tried[place]]), [*tried, *straight]
+    if np.array_equal(rows.y, data.y, equal_nan=True):
+        return best, tried
+    last = as_given(best, data) if best.model.table.smooths else finished(best, data)
+    return usable([last, best])[0], [*tried, last]

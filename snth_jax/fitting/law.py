@@ -89,14 +89,20 @@ class FittedLaw:
         """The support that answers have: a bound with a cushion has no pile."""
         return self.support._replace(piled=self.support.piled & np.isinf(bounds_of(self.cushions)))
 
+    @cached_property
+    def _seen_by_parts(self) -> Fields:
+        if not any(part.needs_middle for part in self.table.parts):
+            return self.values
+        each = map(self.table.family.form.to_member, components_of(self.params))
+        return self.values | {"middle": self.shares @ np.array([own.middle for own in each])}
+
     def maps(self, x: np.ndarray | None = None) -> Maps:
         """List the maps that follow the tempered tails, for rows with these covariates or none."""
         piled, limits = self.visible_support.piled, self.support.limits
         maps = bounded(np.where(piled, limits, self.support.links()), piled)
         maps += (*self.cushions, *grid_of(self.discrete, limits))
-        fields = self.values | {"loc": self.shares @ np.atleast_2d(self.params.loc)}
         for part in self.table.parts[::-1]:
-            maps = part.maps(fields, x, maps)
+            maps = part.maps(self._seen_by_parts, x, maps)
         return maps
 
     def at(self, x: np.ndarray | None = None, wrap: Wrap = Hosted) -> Mapped:

@@ -200,7 +200,8 @@ class Problem:
         for part in parts[::-1]:
             own = part.start(cells, self.units)
             values |= {k: hold(self.engine_held.values[k], guessed.get(k, own[k])) for k in own}
-            cells = cells._replace(y=part.to_base(guessed | values, cells.y, cells.design)[0])
+            seen = guessed | values | {"middle": guessed["loc"]}
+            cells = cells._replace(y=part.to_base(seen, cells.y, cells.design)[0])
         return values, np.asarray(cells.y, float)
 
     def point(self, fields: Fields) -> Point:

@@ -39,9 +39,11 @@ def drawn_rows(problem: Problem) -> Observations:
 
 def unrounded(data: Observations) -> Observations:
     """The rows with a continuous column's ties spread over its rounding, so that no spike pays."""
-    assert data.discrete is not None
     moves, rng = np.zeros(data.y.shape), np.random.default_rng(0)
-    for j in np.flatnonzero(~data.discrete.columns):
+    is_discrete = (
+        np.zeros(len(data.names), bool) if data.discrete is None else data.discrete.columns
+    )
+    for j in np.flatnonzero(~is_discrete):
         column, (lower, upper) = data.y[:, j], data.support.limits[:, j]
         if 1 < len(distinct := np.unique(column[~np.isnan(column)])) < len(column) / 2:
             room = np.minimum(column - lower, upper - column)  # a value on a bound stays there

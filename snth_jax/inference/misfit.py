@@ -16,6 +16,7 @@ from snth_jax.data.observations import Observations
 from snth_jax.fitting.model import FittedModel
 from snth_jax.inference import patterns
 from snth_jax.inference.bootstrap import simulated
+from snth_jax.parts.curves import Curve, Spread
 from snth_jax.prediction import columns
 from snth_jax.prediction.rows import typical_values, unmapped
 from snth_jax.runtime.chunks import FEWEST_DRAWS
@@ -196,7 +197,11 @@ def _along_covariates(fit: FittedModel, data: Observations, rng: Any) -> list[Mi
     if not data.covariate_names:
         return []
     scores = _pattern_scores(fit, data, rng)
-    advice = "the covariate's logarithm or square too", 'bounds="auto", or a fit for each group'
+    has = {part.name for part in fit.table.smooths}
+    advice = (
+        "products of covariates" if Curve.name in has else 'smooth="auto"',
+        "a fit for each group" if Spread.name in has else 'spread="auto"',
+    )
     return [
         Misfit(part, *patterns.along_covariates(data, scores, part == "spread"), own)
         for part, own in zip(("centre", "spread"), advice, strict=True)

@@ -36,7 +36,9 @@ class Part:
     name: ClassVar[str]
     parameters: ClassVar[Mapping[str, Parameter]]
     in_plain_fit: ClassVar[bool] = False  # otherwise it is fitted from the optimum without it
-    needs_loc: ClassVar[bool] = False  # whether "loc", the family's, is to be among its values
+    needs_middle: ClassVar[bool] = (
+        False  # whether "middle", the family's, is to be among its values
+    )
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

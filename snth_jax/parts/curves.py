@@ -1,6 +1,6 @@
 """The parts that let a row's centre and spread follow its covariates, through penalised terms.
 
-    column = loc + x·coefficients + curve(x) + exp(spread(x))·(family's column − loc)
+    column = middle + x·coefficients + curve(x) + exp(spread(x))·(family's column − middle)
 
 Each is linear in its terms' features, which ride in a block's design after the covariates. Its
 penalty is a normal prior, whose precision ``fitting/smoothing.py`` takes from the rows.
@@ -150,18 +150,18 @@ class Curve(Smooth):
 
 @pytree
 class Spread(Smooth):
-    """Stretches each row about the family's location. The log of its factor averages 0."""
+    """Stretches each row about the family's middle. The log of its factor averages 0."""
 
-    name, goes_on, needs_loc = "spread", False, True
+    name, goes_on, needs_middle = "spread", False, True
     parameters = {"spread": Parameter(2, holds="nothing")}  # noqa: RUF012
 
     def to_base(self, values: Fields, y: Values, design: Values) -> tuple[Values, Values]:
-        own, loc = values[self.name], values["loc"][:, None]
+        own, middle = values[self.name], values["middle"][:, None]
         log_slope = -limited(apply(own.T, design[-len(own) :]))
-        return loc + (y - loc) * namespace(log_slope).exp(log_slope), log_slope
+        return middle + (y - middle) * namespace(log_slope).exp(log_slope), log_slope
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
         if x is None:
             return outer
         factor = np.exp(limited(self._effect(fields, x)))
-        return Stretch(factor, np.broadcast_to(fields["loc"], factor.shape)), *outer
+        return Stretch(factor, np.broadcast_to(fields["middle"], factor.shape)), *outer

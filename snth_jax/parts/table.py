@@ -40,7 +40,9 @@ class ParameterTable:
     @cached_property
     def part_of(self) -> dict[str, Part]:
         """For each parameter that is not the family's, the part that it belongs to."""
-        parts = sorted(self.parts, key=lambda part: part.needs_loc)  # the coefficients come first
+        parts = sorted(
+            self.parts, key=lambda part: part.needs_middle
+        )  # the coefficients come first
         return {name: part for part in parts for name in part.parameters}
 
     @cached_property

@@ -1,0 +1,130 @@
+"""The centile chart: each column's quantiles along each covariate, over the rows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot as plt
+
+from snth_jax.data.covariates import indicator_names, undesigned
+from snth_jax.fitting.model import FittedModel
+from snth_jax.laws.base import tail_of
+from snth_jax.output.report import printable
+from snth_jax.plots import canvas
+from snth_jax.plots.canvas import AS_TEXT, View
+from snth_jax.prediction import imputation
+from snth_jax.prediction.rows import levels_of, quietly, unmapped
+from snth_jax.runtime.precision import precision
+from snth_jax.special import robust
+
+_LEVELS = 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97  # those of the usual growth chart
+_POINTS, _BAND = 120, (0.025, 0.975)
+_MOST_LETTERS = 24  # of all levels, that fit side by side
+_HALF_LEVEL = 0.35  # the half-width of a level's marks
+
+
+def _design(fit: FittedModel, values: dict[str, Any]) -> np.ndarray:
+    """That of rows with these covariates, where a categorical one is the position of its level."""
+    levels = fit.schema.levels
+    found: dict[str, Any] = {}
+    for name, own in values.items():
+        marks = indicator_names(name, levels[name]) if name in levels else None
+        found |= {name: own} if marks is None else {m: own == k for k, m in enumerate(marks, 1)}
+    columns = [found[name] for name in fit.schema.covariate_names]
+    return np.column_stack(np.broadcast_arrays(*columns)) * 1.0
+
+
+def _centiles(fit: FittedModel, x: np.ndarray, levels: list[float]) -> np.ndarray:
+    """Of shape (draws or 1, levels, rows, columns)."""
+    asked = tail_of(np.reshape(levels, (-1, 1, 1)))
+    return np.array([own.at(x).quantile(*asked) for own in fit.law.draws or [fit.law]])
+
+
+def _draw(ax: Any, at: np.ndarray, centiles: np.ndarray, levels: list[float]) -> None:
+    """Lines of shape (draws, levels, points), each with its level written at its end."""
+    for level, own in zip(levels, centiles.swapaxes(0, 1), strict=True):
+        middle = np.median(own, axis=0)
+        ax.plot(at, middle, color="C0", lw=1.8 if level == 0.5 else 0.9)
+        if len(own) > 1:
+            ax.fill_between(at, *np.quantile(own, _BAND, axis=0), color="C0", alpha=0.15, lw=0)
+        end = np.flatnonzero(np.isfinite(at))[-1]
+        style: dict[str, Any] = {"textcoords": "offset points", "va": "center", "color": "C0"}
+        ax.annotate(f"{100 * level:g}", (at[end], middle[end]), (3, 0), fontsize="x-small", **style)
+
+
+def _panels(view: View, source: str, axes: Any, chosen: list[int], levels: list[float]) -> None:
+    """One covariate's panel for each column. The others are held at their typical values."""
+    fit, schema = view.first, view.first.schema
+    used = np.flatnonzero((view.weights > 0) & ~np.isnan(view.rows.covariates).any(axis=1))
+    every = undesigned(view.rows.covariates[used], schema.covariate_names, schema.levels)
+    typical = {
+        name: np.bincount(own.astype(int)).argmax() if name in schema.levels else np.median(own)
+        for name, own in every.items()
+    }
+    some = robust.subsample(len(used), canvas.MOST_POINTS)
+    rows, own = view.rows.take(used[some]), every[source][some]
+    residuals = imputation.within_intervals(fit.law, unmapped(fit, rows), "draw")
+    y = fit.law.at(_design(fit, typical | {source: own})).to_data(residuals)
+    at = grid = np.linspace(every[source].min(), every[source].max(), _POINTS)
+    if labels := schema.levels.get(source):
+        grid = np.arange(len(labels)).repeat(3)
+        at = grid + np.tile([-_HALF_LEVEL, _HALF_LEVEL, np.nan], len(labels))
+        own = own + 0.8 * _HALF_LEVEL * np.random.default_rng(0).uniform(-1, 1, len(own))
+    centiles = _centiles(fit, _design(fit, typical | {source: grid}), levels)
+    for ax, column in zip(axes, chosen, strict=True):
+        ax.plot(
+            own, y[:, column], ".", color="0.45", ms=3, alpha=min(1, 25 / len(own) ** 0.5) * 0.7
+        )
+        _draw(ax, at, centiles[..., column], levels)
+        canvas.Scale(
+            np.r_[y[:, column], np.quantile(centiles[..., column], _BAND, axis=0).ravel()]
+        ).apply(ax, "y")
+        ax.margins(x=0.07)
+        ax.set_xlabel(printable(source) + ", others typical" * (len(every) > 1), **AS_TEXT)
+        ax.set_ylabel(printable(fit.names[column]), **AS_TEXT)
+        if labels:
+            ax.set_xticks(range(len(labels)), list(map(printable, labels)), **AS_TEXT)
+            if sum(map(len, labels)) > _MOST_LETTERS:
+                plt.setp(ax.get_xticklabels(), rotation=30, ha="right", fontsize="small")
+
+
+@quietly
+@precision()
+def curves(
+    fit: Any,
+    data: Any = None,
+    *,
+    covariates: Any = None,
+    columns: Sequence[str | int] | None = None,
+    levels: Sequence[float] = _LEVELS,
+    ax: Any = None,
+) -> Any:
+    """Centiles over the rows, for each column and each covariate.
+
+    The other covariates are held at their medians or commonest levels, and each row is moved to
+    where its own centile lies there.
+
+    Args:
+        fit: One fit with covariates.
+        data: The rows to show; by default the fitted ones.
+        covariates: Those of `data`.
+        columns: Names or positions; by default the first ten.
+        levels: The probabilities of the centiles.
+        ax: One axes to subdivide, or one for each panel.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> r = sj.fit(sj.datasets.wine(), covariates="glycerol", family="normal")
+        >>> len(sj.plots.curves(r).axes)
+        2
+    """
+    view = canvas.shown(fit, data, covariates)
+    if len(view.fits) > 1 or not (sources := view.first.schema.sources):
+        raise ValueError('plot("curves") takes one fit, which must have covariates')
+    chosen, levels = canvas.chosen_columns(view.first, columns), levels_of(levels, ())[0]
+    figure, axes = canvas.axes_grid(ax, len(chosen), len(sources), 3.6, len(chosen) * len(sources))
+    for source, panels in zip(sources, np.reshape(axes, (len(chosen), -1)).T, strict=True):
+        _panels(view, source, panels, chosen, levels)
+    return figure
