@@ -175,7 +175,9 @@ def check_residuals(case):
     unknown = case.fit.n_missing + case.fit.n_censored + ROWS * case.has_levels
     assert np.isnan(residuals).sum() == unknown
     if case.x is not None:
-        assert abs(stats.spearmanr(residuals[:, 1], case.x).statistic) < 0.15
+        assert (
+            abs(stats.spearmanr(residuals[:, 1], case.x[:, 0], nan_policy="omit").statistic) < 0.15
+        )
 
 
 def check_value_at_risk(case):
@@ -200,6 +202,8 @@ def check_cov_params(case):
     # The penalty on flexible margins narrows the sandwich of all that trades off against them.
     names = case.fit.parameter_names
     free = ["flexible" not in case.kind or name.startswith("corr") for name in names]
+    # So does that on a spline's coefficients.
+    free = np.array(free) & [not name.startswith(("curve", "spread")) for name in names]
     assert 0.6 < np.nanmedian((sandwich / observed)[free]) < 1.6
     if {"bounds", "censored", "discrete", "curves"} & set(case.kind):
         with pytest.raises(ValueError, match="expected"):

@@ -14,7 +14,7 @@ from snth_jax.estimation import coordinates, guard, loglik, optimizer, prior
 from snth_jax.estimation.likelihood import latent_cells
 from snth_jax.estimation.loglik import Prepared
 from snth_jax.estimation.optimizer import Run
-from snth_jax.estimation.parts import to_base, values_at
+from snth_jax.estimation.parts import to_base
 from snth_jax.estimation.points import Member, Point, alone, for_members
 from snth_jax.estimation.rows import (
     Block,
@@ -105,7 +105,7 @@ def _concentrated(
     so it is held constant. If some rows have holes, Ω has no closed form, and stays free.
     """
     member, complete = point.member(0), jnp.equal(sum(each.used for each in rows[1:]), 0)
-    fixed, values = lax.stop_gradient((member, values_at(setting.parts, point)))
+    fixed, values = lax.stop_gradient((member, point.values))
 
     def latent_of(block: Block) -> Array:
         y = to_base(setting.parts, values, block.y, block.design)[0]

@@ -21,7 +21,7 @@ _GONE, _MOST_PENALTY = (
     1e6,
 )  # a term with less freedom is given that many times its information
 _LEAST_PENALTY = 1e-9  # likewise; a centre's can be as good as none
-_WIDEST_SPREAD = 0.5  # the prior standard deviation of a log spread's term, at most
+_WIDEST_SPREAD = 1.5  # the prior standard deviation of a log spread's term, at most
 _LONGEST_STEP = 1.0  # in a row's log spread
 _LEAST_SCALE = 1e-4  # of the column's standardised units
 

@@ -82,10 +82,13 @@ class Plan(NamedTuple):
     def model(self) -> Model:
         """The choices that shape its programs."""
         natural = self.table.family.needs_own_coordinates(self.problem.held)
+        form = self.problem.form
+        if any(part.needs_middle for part in self.table.parts):  # Ω then moves the cells too
+            form = form._replace(concentrates=False)
         if not self.shrink:
-            return Model(self.problem.form, natural)
+            return Model(form, natural)
         # Chance can find an edge in any direction, so each column adds to the slant's penalty.
-        return Model(self.problem.form, natural, len(self.data.names), _SHRUNK_PART_WEIGHT)
+        return Model(form, natural, len(self.data.names), _SHRUNK_PART_WEIGHT)
 
     @property
     def setting(self) -> Setting:

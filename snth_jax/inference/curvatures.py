@@ -47,7 +47,8 @@ def _is_plain(plan: Plan, point: Point) -> bool:
 
 def _model(plan: Plan) -> Model:
     """The plan's model, on a finer lattice if the search's has more than one dimension."""
-    model, form = plan.model, plan.problem.form
+    model = plan.model
+    form = model.form
     is_coarse = form.points == SEARCH_POINTS and plan.problem.most_intervals > form.has_normal_boxes
     return model._replace(form=form._replace(points=_POINTS)) if is_coarse else model
 
