@@ -34,6 +34,7 @@ nav:
   - model.md
   - fitting.md
   - tables.md
+  - curves.md
   - columns.md
   - discrete.md
   - tails.md

@@ -11,10 +11,10 @@ from snth_jax.estimation.settings import hold
 from snth_jax.estimation.status import Status
 from snth_jax.fitting.plan import Plan
 
-# Curves with k effective parameters lie nearer to n fitted rows than to new ones, by a share k/n
-# of the spread. Choosing their smoothness costs as much again: on 90 public regressions, 90%
-# intervals held 88% of new rows as fitted, 89% with 1 + k/n, and 90% with 1 + 2k/n.
-_WIDENING = 2
+# A fit with k parameters lies nearer to its n rows than to new ones, by a share k/n of the spread.
+# A curve's effective parameters count twice, since its smoothness was chosen too: on 90 public
+# regressions, 90% intervals held 88% of new rows as fitted, 89% counting once, and 90% twice.
+_CURVES_COUNT = 2
 _CHOSEN_BY_ROWS = "problem", "is_smoothed", "prior", "shrinkage"  # of a plan, in some stage
 
 
@@ -43,9 +43,14 @@ def _widened(plan: Plan, point: Point) -> Point:
     problem, members = plan.problem, point.members
     if not plan.table.smooths or plan.model.natural:  # a scale may be held
         return point
-    freedom = sum(part.freedom.sum(axis=0) for part in plan.table.smooths)
+    curves = sum(part.freedom.sum(axis=0) for part in plan.table.smooths)
+    own = {*plan.table.parameters} - {part.name for part in plan.table.smooths}
+    own -= set(filter(plan.table.is_symmetric, own))  # dependence hardly narrows a column
+    others = np.sum(np.isnan(problem.fixed) & np.isin(plan.table.kinds, list(own)))
     counts = plan.data.weights @ ~np.isnan(plan.data.y)
-    factor = np.where(plan.data.stepped, 1, 1 + _WIDENING * freedom / counts)
+    factor = np.where(
+        plan.data.stepped, 1, 1 + (_CURVES_COUNT * curves + others / len(counts)) / counts
+    )
     loc = members.loc + (factor - 1) * (members.loc - point.middle)
     tail = members.tail / factor**2 if problem.form.tail_has_units else members.tail
     loc = hold(problem.engine_held.loc, loc)

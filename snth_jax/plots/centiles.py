@@ -41,15 +41,17 @@ def _centiles(fit: FittedModel, x: np.ndarray, levels: list[float]) -> np.ndarra
 
 
 def _draw(ax: Any, at: np.ndarray, centiles: np.ndarray, levels: list[float]) -> None:
-    """Lines of shape (draws, levels, points), each with its level written at its end."""
+    """Lines of shape (draws, levels, points), with their levels at the roomier end."""
+    first, last = np.flatnonzero(np.isfinite(at))[[0, -1]]
+    end = max(last, first, key=lambda index: np.ptp(centiles[0, :, index]))
+    side: dict[str, Any] = {"xytext": (3, 0)} if end == last else {"xytext": (-3, 0), "ha": "right"}
     for level, own in zip(levels, centiles.swapaxes(0, 1), strict=True):
         middle = np.median(own, axis=0)
         ax.plot(at, middle, color="C0", lw=1.8 if level == 0.5 else 0.9)
         if len(own) > 1:
             ax.fill_between(at, *np.quantile(own, _BAND, axis=0), color="C0", alpha=0.15, lw=0)
-        end = np.flatnonzero(np.isfinite(at))[-1]
-        style: dict[str, Any] = {"textcoords": "offset points", "va": "center", "color": "C0"}
-        ax.annotate(f"{100 * level:g}", (at[end], middle[end]), (3, 0), fontsize="x-small", **style)
+        style = side | {"textcoords": "offset points", "va": "center", "fontsize": "x-small"}
+        ax.annotate(f"{100 * level:g}", (at[end], middle[end]), color="C0", **style)
 
 
 def _panels(view: View, source: str, axes: Any, chosen: list[int], levels: list[float]) -> None:

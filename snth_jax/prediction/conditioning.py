@@ -29,8 +29,8 @@ from snth_jax.prediction import rows as prediction
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
 
-# Lattice points inside a row's intervals, where it has up to two and where it has more. A
-# probability is then right to about 0.001 and 0.005.
+# Lattice points inside a row's intervals, where it has up to two and where it has more. With one
+# interval, a probability is then right to about 0.001.
 _POINTS, _FEW_INTERVALS = (256, 1024), 2
 _POINTS_OF_A_DRAW = 4  # kept for each draw of a posterior, whose number makes up for the rest
 
