@@ -181,7 +181,7 @@ def select(
     )
     seed = _shared_seed(seed, mesh)
     observations, others = _without_redundant(observations, table)
-    if not observations.covariate_names:  # "auto" then finds nothing
+    if not observations.covariate_names or observations.is_digest:  # "auto" then finds nothing
         smooth, spread = (None if str(own) == "auto" else own for own in (smooth, spread))
     observations = with_terms(observations, smooth, spread)
     with activity("selecting"), precision(), np.errstate(all="ignore"):

@@ -277,6 +277,8 @@ def with_terms(rows: Observations, smooth: Any, spread: Any) -> Observations:
     """The rows with the terms that the user's choices give their covariates."""
     if smooth is None and spread is None:
         return rows
+    if rows.is_digest:  # so few rows cannot show how smooth a curve of them all is
+        raise DataError("smooth= and spread= are not available where a mesh spans processes")
     design = rows.covariates, rows.weights, rows.covariate_names, rows.levels
     return rows._replace(terms=terms_of(smooth, spread, *design))
 

@@ -83,6 +83,15 @@ def censored(own, mesh):
     }
 
 
+def curves(own, mesh):
+    rng = np.random.default_rng(4)
+    x = rng.uniform(size=2000)
+    y = np.sin(6 * x) + np.exp(x) * rng.normal(size=2000)
+    return _described(
+        sj.fit(y, covariates=x, smooth="auto", spread="auto", family="normal", mesh=mesh)
+    )
+
+
 def _two_groups():
     rng = np.random.default_rng(3)
     return PAPER.draw(rng, ROWS)[:, :2] + 20 * (rng.random((ROWS, 1)) < 0.3)
@@ -118,6 +127,8 @@ def _refusals(own, mesh, fit):
         with pytest.raises(ValueError, match="mesh spans processes"):
             ask()
     y = np.array(sj.datasets.wine())
+    with pytest.raises(sj.DataError, match="mesh spans processes"):
+        sj.fit(own(y[:, 1:]), covariates=own(y[:, 0]), smooth="auto", mesh=mesh)
     with pytest.raises(sj.DataError, match=r"discrete columns \('flag'\)"):
         sj.select({"size": own(y[:, 0]), "flag": own(y[:, 1] > 60)}, mesh=mesh)
     with pytest.raises(sj.DataError, match="the columns differ"):

@@ -51,7 +51,8 @@ def assert_same(found, cases):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "cases", ["table mixture", pytest.param("pure censored select short", marks=pytest.mark.long)]
+    "cases",
+    ["table mixture curves", pytest.param("pure censored select short", marks=pytest.mark.long)],
 )
 def test_two_devices_give_the_one_device_fit(cases):
     run = python(*SCRIPT, cases, cwd=ROOT)

@@ -142,7 +142,8 @@ FITS = {
     "flexible": lambda y: (
         sj.fit(_holes(y), covariates=np.arange(len(y)), margins="flexible").loglik
     ),
-    "two-task": lambda y: sj.fit(y, method="two-task").loglik,
+    "curves": lambda y: sj.fit(y[:, 0], covariates=y[:, 1], smooth="auto", spread="auto").loglik,
+    "two-stage": lambda y: sj.fit(y, method="two-stage").loglik,
     "discrete": lambda y: (
         sj.fit(np.c_[y[:, 0], y[:, 1] > np.median(y[:, 1])], discrete="auto").loglik
     ),
