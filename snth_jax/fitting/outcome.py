@@ -44,9 +44,10 @@ def _widened(plan: Plan, point: Point) -> Point:
     if not plan.table.smooths or plan.model.natural:  # a scale may be held
         return point
     curves = sum(part.freedom.sum(axis=0) for part in plan.table.smooths)
-    own = {*plan.table.parameters} - {part.name for part in plan.table.smooths}
-    own -= set(filter(plan.table.is_symmetric, own))  # dependence hardly narrows a column
-    others = np.sum(np.isnan(problem.fixed) & np.isin(plan.table.kinds, list(own)))
+    # Dependence hardly narrows a column, so a matrix's entries do not count.
+    skipped = [k for k in plan.table.parameters if plan.table.is_symmetric(k)]
+    skipped += [part.name for part in plan.table.smooths]
+    others = np.sum(np.isnan(problem.fixed) & ~np.isin(plan.table.kinds, skipped))
     counts = plan.data.weights @ ~np.isnan(plan.data.y)
     factor = np.where(
         plan.data.stepped, 1, 1 + (_CURVES_COUNT * curves + others / len(counts)) / counts
