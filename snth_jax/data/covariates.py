@@ -55,11 +55,10 @@ def _declared(column: object) -> tuple[str, ...]:
 
 def _in_order(seen: set[str], declared: Sequence[str]) -> tuple[str, ...]:
     """The levels in their declared order, or else sorted: by value, if all are numbers."""
-    ordered = sorted(seen - {GAP})
-    if None not in map(number_of, ordered):
+    ordered = sorted(seen)
+    if None not in map(number_of, seen):
         ordered.sort(key=lambda label: number_of(label) or 0)
-    every = dict.fromkeys([*declared, *ordered, GAP])
-    return tuple(str(level) for level in every if level in seen)
+    return tuple(str(level) for level in dict.fromkeys([*declared, *ordered]) if level in seen)
 
 
 def are_numbers_as_text(labels: Collection[str]) -> bool:

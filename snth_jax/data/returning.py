@@ -75,8 +75,9 @@ class Builder(NamedTuple):
         self, positions: np.ndarray, labels: Sequence[str], is_ordered: bool, original: Any = None
     ) -> Any:
         """The labels at these positions, with the original's type if that has them all."""
-        labels, levels = [label for label in labels if label != GAP], None
-        index = np.nan_to_num(positions, nan=len(labels)).astype(int)  # GAP comes last
+        every, labels, levels = [*labels, GAP], [own for own in labels if own != GAP], None
+        moved = np.array([[*labels, GAP].index(own) for own in every])  # a gap is None, at the end
+        index = moved[np.nan_to_num(positions, nan=-1).astype(int)]
         if (kind := self._type_of(original)) is not None:
             declared = containers.categories_of(original)
             cells_seen = cells.as_array(original, "")

@@ -211,7 +211,7 @@ def test_the_gradient_is_that_of_the_row_likelihood(batch, rng):
         zip(parts[1].parameters, shape, strict=True), coefficients=rng.normal(size=(1, 2))
     )
     members = Member(loc, 0.1 * tail**2, factors, slant)
-    at = loglik.prepared(Point(np.log([0.5, 0.3, 0.2]), members, values))
+    at = loglik.prepared(parts, Point(np.log([0.5, 0.3, 0.2]), members, values))
 
     def by_rows(at):
         return block.weight @ loglik.row_log_prob(SNTH, parts, at, block)
