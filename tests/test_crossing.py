@@ -309,7 +309,10 @@ def test_every_method_is_crossed():
 
 @pytest.mark.parametrize(
     "method",
-    [pytest.param(name, marks=[pytest.mark.long] * (name == "posterior")) for name in CHECKS],
+    [
+        pytest.param(name, marks=[pytest.mark.long] * (name in ("posterior", "given")))
+        for name in CHECKS
+    ],
 )
 def test_each_model_with_each_method(case, method, tmp_path):
     if method in ("membership", "classify") and "mixture" not in case.kind:

@@ -163,6 +163,7 @@ def test_levels_come_back_as_labels_and_whole_numbers_keep_their_type(library):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_select_says_what_it_did_in_one_warning(loaded):
     frame = farms().assign(dose=np.arange(300) % 7 / 2)
     with pytest.warns(sj.FitWarning) as caught:

@@ -230,6 +230,7 @@ def test_select_gives_engels_households_their_own_intervals():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_select_leaves_a_straight_line_as_it_is(rng):
     x = rng.uniform(size=235)
     best = sj.select({"x": x, "y": 3 * x + rng.normal(size=235)}, covariates="x")
