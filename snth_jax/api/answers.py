@@ -53,7 +53,8 @@ class Answers:
         if not as_frame:
             return [own.values for own in found]
         filling.warn_of_gaps(found)
-        return [frames.Framer(model, table).of_filled(*own) for own in found]
+        framer = frames.Framer(model, table)
+        return [framer.of_filled(*own) for own in found]
 
     def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's log-density of its exact cells, plus the log-probability of its intervals.

@@ -134,16 +134,21 @@ def _dependence(values: np.ndarray) -> tuple[int, np.ndarray] | None:
     return int(last - 1), np.flatnonzero(weights > 1e-4 * weights.max(initial=0))
 
 
-def has_full_rank(values: np.ndarray) -> bool:
-    """Whether no column is constant, or an affine function of others. A few rows often show it."""
+def _confirmed_dependence(values: np.ndarray) -> tuple[int, np.ndarray] | None:
+    """:func:`_dependence` of all rows, unless a few of them already rule it out."""
     some = robust.subsample(len(values), max(robust.SAMPLE_ROWS, 2 * values.shape[1]))
-    return _dependence(values[some]) is None or _dependence(values) is None
+    return _dependence(values[some]) and _dependence(values)
+
+
+def has_full_rank(values: np.ndarray) -> bool:
+    """Whether no column is constant, or an affine function of others."""
+    return _confirmed_dependence(values) is None
 
 
 def _require_independent(
     values: np.ndarray, names: tuple[str, ...], covariates: int, where: str = ""
 ) -> None:
-    if has_full_rank(values) or (found := _dependence(values)) is None:
+    if (found := _confirmed_dependence(values)) is None:
         return
     column, others = found
     relation = f"an exact linear function of {listing([names[other] for other in others])}"

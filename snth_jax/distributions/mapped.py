@@ -24,15 +24,19 @@ def _promoted(own: ColumnMap, batch_rank: int) -> ColumnMap:
     return jax.tree.map(lambda a: promoted(a, batch_rank, a.shape[min(first, a.ndim - 1) :]), own)
 
 
-@lenient
-def support_within(distribution: Any) -> Any:
-    """The box between the bounds of a distribution's law."""
-    with jax.ensure_compile_time_eval():
-        each = between(*map(distribution._as_event, law_of(distribution).bounds), closed=True)
-    return constraints.independent(each, 1) if distribution.event_shape else each
+class WithinBounds(Composite, LawDistribution):
+    """A distribution whose law has maps, which may bound its columns."""
+
+    @constraints.dependent_property(is_discrete=False)
+    @lenient
+    def support(self) -> Any:
+        """The box between the bounds."""
+        with jax.ensure_compile_time_eval():
+            each = between(*map(self._as_event, self._law.bounds), closed=True)
+        return constraints.independent(each, 1) if self.event_shape else each
 
 
-class _Mapped(Composite, LawDistribution):
+class _Mapped(WithinBounds):
     pytree_data_fields = ("base", "maps")
 
     def __init__(self, base: LawDistribution, maps: tuple[ColumnMap, ...]) -> None:
@@ -54,11 +58,6 @@ class _Mapped(Composite, LawDistribution):
     @property
     def _law(self) -> mapped.Mapped:
         return mapped.Mapped(law_of(self.base), self.maps)
-
-    @constraints.dependent_property(is_discrete=False)
-    def support(self) -> Any:
-        """The box between the bounds."""
-        return support_within(self)
 
 
 @stored

@@ -1,18 +1,14 @@
 """The distribution of a mixture of hundreds of laws, as ``given`` returns it."""
 
-from typing import Any
-
-from numpyro.distributions import constraints
-
-from snth_jax.distributions.adapter import Composite, LawDistribution, distribution_of, law_of
+from snth_jax.distributions.adapter import LawDistribution, distribution_of, law_of
 from snth_jax.distributions.events import ScalarEvents, VectorEvents
-from snth_jax.distributions.mapped import support_within
+from snth_jax.distributions.mapped import WithinBounds
 from snth_jax.laws import stack
 from snth_jax.laws.mapped import Mapped
 from snth_jax.public import stored
 
 
-class _Stack(Composite, LawDistribution):
+class _Stack(WithinBounds):
     pytree_data_fields = ("log_shares", "base", "maps")
 
     def __init__(self, law: stack.Stack, event_shape: tuple[int, ...]) -> None:
@@ -23,11 +19,6 @@ class _Stack(Composite, LawDistribution):
     @property
     def _law(self) -> stack.Stack:
         return stack.Stack(self.log_shares, (Mapped(law_of(self.base), self.maps),))
-
-    @constraints.dependent_property(is_discrete=False)
-    def support(self) -> Any:
-        """The box between the bounds."""
-        return support_within(self)
 
 
 @stored

@@ -166,17 +166,19 @@ def _trials(data: Observations, seed: int) -> list[Trial]:
     tried = _fitted_trials(data, seed)
     if data.terms is None:
         return tried
-    # Light tails cannot close in on ties, so this shows what answers the rows allow.
-    shrink = len(data.names) > _NARROW or is_short(data)
-    light = _single(
-        _LAST_RESORTS[0], cut_off(data), family=_LAST_RESORTS[0], penalty=True, shrink=shrink
-    )
-    is_new = light.candidate.model not in (each.candidate.model for each in tried)
-    return with_sound_answers(tried + [light] * is_new)
+    # Light tails cannot close in on ties, so they show what answers the rows allow.
+    if (light := _LAST_RESORTS[0]) not in (each.candidate.model for each in tried):
+        shrink = _needs_shrinking(data)
+        tried.append(_single(light, cut_off(data), family=light, penalty=True, shrink=shrink))
+    return with_sound_answers(tried)
+
+
+def _needs_shrinking(data: Observations) -> bool:
+    return len(data.names) > _NARROW or is_short(data)
 
 
 def _fitted_trials(data: Observations, seed: int) -> list[Trial]:
-    if len(data.names) > _NARROW or is_short(data):
+    if _needs_shrinking(data):
         return _wide_trials(data, seed)
     lines: list[Callable[[], list[Trial]]] = [partial(_unshrunk, data, f) for f in _SYMMETRIC]
     tried = list(chain(*_each([*lines, partial(_mixtures, data, seed, shrink=False)])))
@@ -251,7 +253,7 @@ def lost_to_ties(tried: list[Trial]) -> str:
     return f"{names} could not be fitted, and might have been better: {lost[0].note}"
 
 
-def _best_with_terms(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
+def _best_and_tried(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
     if data.is_discrete:
         tried = _discrete_trials(data, seed)
         return usable(tried[-1:])[0], tried
@@ -268,12 +270,12 @@ def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
     tied values.
     """
     if data.terms is None:
-        return _best_with_terms(data, seed)
+        return _best_and_tried(data, seed)
     if why := why_no_curves(data):
-        best, tried = _best_with_terms(data._replace(terms=None), seed)
+        best, tried = _best_and_tried(data._replace(terms=None), seed)
         return best, [*tried, skipped("curves", why)]
     rows = data if data.is_discrete else stand_ins.unrounded(data)
-    best, tried = _best_with_terms(rows, seed)
+    best, tried = _best_and_tried(rows, seed)
     straight, place = straightened(best), [each is best for each in tried].index(True)
     tried = [each.named(f"{each.candidate.model}, curves") for each in tried]
     best, tried = _simplest_of_the_best([*straight, tried[place]]), [*tried, *straight]
