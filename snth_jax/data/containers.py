@@ -86,6 +86,11 @@ def is_numeric(column: Any) -> bool:
     return _series(column).dtype.is_numeric() or str(_series(column).dtype) == "Boolean"
 
 
+def zone_of(column: Any) -> str:
+    """The name of the time zone of a frame's column of times; empty if it has none."""
+    return getattr(getattr(_series(column), "dtype", None), "time_zone", None) or ""
+
+
 def is_index(values: Any) -> bool:
     """Whether this is a pandas index, such as some of a frame's column labels."""
     return "pandas" in sys.modules and isinstance(values, sys.modules["pandas"].Index)

@@ -39,6 +39,8 @@ class Form(NamedTuple):
     mixing: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None
     points: int = SEARCH_POINTS  # of the lattice on which a row's intervals are integrated
     most_on_lattice: int = 12  # intervals in a row of a result; more are propagated, if normal
+    # (form, terms, the parts' values, block) -> log-likelihoods; None if rows are independent
+    in_order: Callable[..., Array] | None = None
 
 
 def _snth_tail_unit(factor: Matrices) -> Vectors:

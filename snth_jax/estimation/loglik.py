@@ -38,6 +38,8 @@ def prepared(parts: Parts, point: Point) -> Prepared:
 def row_log_prob(form: Form, parts: Parts, at: Prepared, block: Block) -> PerRow:
     """Each row's log-likelihood."""
     block, added = through(parts, at.values, block)
+    if form.in_order is not None:
+        return form.in_order(form, taken(at.terms, 0), at.values, block) + added
     if len(at.log_shares) == 1:
         return likelihood.row_log_prob(form, taken(at.terms, 0), block) + added
     each = lax.map(lambda terms: likelihood.row_log_prob(form, terms, block), at.terms)

@@ -188,7 +188,7 @@ def _fitted_trials(data: Observations, seed: int) -> list[Trial]:
     return tried
 
 
-def _simplest_of_the_best(tried: list[Trial]) -> Trial:
+def simplest_of_the_best(tried: list[Trial]) -> Trial:
     """The first of the trials, which go from simple to complex, that no other clearly beats."""
     enough = _lowest(tried) + _CLEARLY_BETTER
     return next(each for each in usable(tried) if each.candidate.hqic < enough)
@@ -202,7 +202,7 @@ def _best_of(tried: list[Trial]) -> Trial:
     is_fair = paper.data is not None and paper.is_usable and not is_short(paper.data)
     if is_fair and 2 * (best.loglik - paper.candidate.loglik) < _CLEARLY_BETTER:
         return paper
-    return _simplest_of_the_best(tried)
+    return simplest_of_the_best(tried)
 
 
 def _long_trials(data: Observations, some: Observations, seed: int) -> list[Trial]:
@@ -240,7 +240,7 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
     on_drawn = list(chain(*_each([singles, mixtures])))
     note = "compared on a table with a draw in place of each discrete cell"
     tried = [each.without_fit(note=each.candidate.note or note) for each in on_drawn]
-    return [*tried, as_given(finished(_simplest_of_the_best(on_drawn), smooth), data)]
+    return [*tried, as_given(finished(simplest_of_the_best(on_drawn), smooth), data)]
 
 
 def lost_to_ties(tried: list[Trial]) -> str:
@@ -278,7 +278,7 @@ def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
     best, tried = _best_and_tried(rows, seed)
     straight, place = straightened(best), [each is best for each in tried].index(True)
     tried = [each.named(f"{each.candidate.model}, curves") for each in tried]
-    best, tried = _simplest_of_the_best([*straight, tried[place]]), [*tried, *straight]
+    best, tried = simplest_of_the_best([*straight, tried[place]]), [*tried, *straight]
     if np.array_equal(rows.y, data.y, equal_nan=True):
         return best, tried
     last = as_given(best, data) if best.model.table.smooths else finished(best, data)

@@ -30,7 +30,8 @@ WEIGHTED_DRAWS = 2048  # of each cell, in a law that is conditioned by draws
 _NODES_COST = 16 * quadrature.NODES  # values that one column's nodes hold at once
 
 
-def _answer(method: str, _: None, asked: tuple[Any, ...]) -> Any:
+def answer(method: str, _: None, asked: tuple[Any, ...]) -> Any:
+    """The task that calls a method of the first thing ``asked``, with the others."""
     return getattr(asked[0], method)(*asked[1:])
 
 
@@ -135,9 +136,9 @@ class Hosted(Law):
 
     def _computed(self, method: str) -> np.ndarray:
         if len(self.shape) > 1:
-            return in_chunks(_answer, method, None, (self.law,), self._row_cost)
+            return in_chunks(answer, method, None, (self.law,), self._row_cost)
         with precision():
-            return compiling.run(_answer, method, None, (self.law,), brief=True)
+            return compiling.run(answer, method, None, (self.law,), brief=True)
 
     def moment(self, order: int, center: np.ndarray) -> np.ndarray:
         """Of order 1 or 2, which are all that a result asks for."""
@@ -161,7 +162,7 @@ def ask_each(method: str, laws: Sequence[Any], arguments: Sequence[tuple[Any, ..
         tables[np.array(wanted)] = values[:, 0]
         return tables
 
-    found = in_chunks(_answer, method, None, cells, cells[0].cell_cost, _FEW_VALUES)
+    found = in_chunks(answer, method, None, cells, cells[0].cell_cost, _FEW_VALUES)
     found = jax.tree.map(placed, found)
     return list(zip(*found, strict=True) if isinstance(found, tuple) else found)
 

@@ -26,7 +26,7 @@ from snth_jax.runtime.blocks import in_shared_blocks, with_censored_group
 from snth_jax.special.arrays import as_count, on_host
 
 # How near to 0 a gradient must come, in tolerances of 1e-4 standard errors each.
-_ROUGH_SLACK = 100  # a prior that the rows choose, or an approximate integral, moves a fit by more
+ROUGH_SLACK = 100  # a prior that the rows choose, or an approximate integral, moves a fit by more
 _MIXTURE_SLACK = 200  # it leaves about 0.01 of log-likelihood
 _FINAL_MIXTURE_SLACK = 50  # without a prior, so that it matters little where the run came from
 
@@ -106,7 +106,7 @@ class Plan(NamedTuple):
         is_mixture = self.is_guarded
         options = limits.options_of(self.setting, is_mixture or self.penalty, self.max_steps)
         steps, retries = self.max_steps, RETRIES
-        slack = _ROUGH_SLACK * (self.shrink or self.problem.is_approximate)
+        slack = ROUGH_SLACK * (self.shrink or self.problem.is_approximate)
         if is_mixture and self.shrink:
             steps, slack = min(steps, _RENEWAL_STEPS), _MIXTURE_SLACK
             retries = self.max_steps // steps - 1 or RETRIES
@@ -124,13 +124,17 @@ class Plan(NamedTuple):
         return {name: on_host(at, self.problem.dtype) for name, at in spare.neutral(size).items()}
 
     @property
+    def search_parts(self) -> tuple[Part, ...]:
+        """Its parts, with those that the :attr:`idle_values` belong to."""
+        return registry.in_order(self.spare_margins, self.data.discrete, self.table.smooths)
+
+    @property
     def search_options(self) -> Options:
         """The :attr:`options`, with any spare margins held where they change nothing."""
         options, idle = self.options, self.idle_values
         if not idle:
             return options
-        parts = registry.in_order(self.spare_margins, self.data.discrete, self.table.smooths)
-        held, parts = options.setting.held, self._for_engine(parts)
+        held, parts = options.setting.held, self._for_engine(self.search_parts)
         held = held._replace(values=held.values | idle)
         return options._replace(setting=options.setting._replace(held=held, parts=parts))
 

@@ -63,7 +63,7 @@ def _tail_spread(tails: np.ndarray, count: float) -> tuple[float, float]:
     return variance**0.5, variance / (variance + noise)
 
 
-def _covariance(z: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def covariance_with_holes(z: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Of rows (p, rows) about their mean. Holes count by a few steps of EM."""
     holes, size, count = np.isnan(z), len(z), weight.sum()
     mean = np.nan_to_num(z) @ weight / (~holes @ weight + 1e-300)
@@ -133,7 +133,7 @@ def with_prior(plan: Plan, point: Point) -> Plan:
         weights = weights * np.nan_to_num(np.exp(joint - np.logaddexp.reduce(joint)))
     for own, weight in zip(point.each(), weights + 1e-12, strict=True):
         z, counted = _latent(problem, own)
-        scatter = _covariance(z, weight * counted)
+        scatter = covariance_with_holes(z, weight * counted)
         # Under levels the latent scale is held at 1, whatever that of the drawn values is.
         unit = np.where(plan.data.stepped & plan.data.is_discrete, np.sqrt(np.diagonal(scatter)), 1)
         scatters.append(scatter / np.outer(unit, unit))
@@ -152,7 +152,7 @@ def first_guess(problem: Problem) -> tuple[Point, Prior]:
     x = x - loc[:, None]
     tail, variance = _column_tails(x, weight)
     tail, count = np.where(problem.engine_held.tail == 0, 0, tail), weight.sum()
-    scatter = _covariance(_untailed(x, tail[:, None])[0], weight)
+    scatter = covariance_with_holes(_untailed(x, tail[:, None])[0], weight)
     prior = _prior(problem, [scatter], weight.sum(keepdims=True), tail * variance)[0]
     omega = (count * scatter + prior.rows * prior.covariance) / (count + prior.rows)
     tail = np.minimum(tail, _MILD_TAIL / variance) if problem.later_parts else tail

@@ -101,24 +101,35 @@ def _unbent(flexible: Flexible, v: Any) -> Any:
     return w
 
 
-def reshape(flexible: Flexible, w: Any) -> tuple[Any, Any]:
-    """Finite standardised values through the bend and the sinh-arcsinh map; and the slope."""
-    xp, (_, asymmetry, lightness, width) = namespace(w, *flexible.shape), flexible.shape
-    v, slope = _bent(flexible, w)
-    t = v / width
+def sinh_arcsinh(asymmetry: Any, lightness: Any, t: Any) -> tuple[Any, Any]:
+    """Jones and Pewsey's map of finite values, moved to have slope 1 at 0; and its slope."""
+    xp = namespace(t, asymmetry, lightness)
     rising = xp.exp(lightness * _arcsinh(t) - asymmetry)
     falling, level = 1 / rising, xp.cosh(asymmetry)
-    x = width * ((rising - falling) / 2 + xp.sinh(asymmetry)) / (lightness * level)
-    return x, slope * (rising + falling) / (2 * level * xp.hypot(1, t))
+    x = ((rising - falling) / 2 + xp.sinh(asymmetry)) / (lightness * level)
+    return x, (rising + falling) / (2 * level * xp.hypot(1, t))
+
+
+def sinh_arcsinh_inverse(asymmetry: Any, lightness: Any, x: Any) -> Any:
+    """The inverse of :func:`sinh_arcsinh`."""
+    xp = namespace(x, asymmetry, lightness)
+    inner = _arcsinh(x * lightness * xp.cosh(asymmetry) - xp.sinh(asymmetry))
+    largest = np.log(np.finfo(inner.dtype).max) / 2
+    rising = xp.exp(xp.clip((inner + asymmetry) / lightness, -largest, largest))
+    return (rising - 1 / rising) / 2
+
+
+def reshape(flexible: Flexible, w: Any) -> tuple[Any, Any]:
+    """Finite standardised values through the bend and the sinh-arcsinh map; and the slope."""
+    (_, asymmetry, lightness, width), (v, slope) = flexible.shape, _bent(flexible, w)
+    x, own = sinh_arcsinh(asymmetry, lightness, v / width)
+    return width * x, slope * own
 
 
 def unreshape(flexible: Flexible, x: Any) -> Any:
     """The inverse of :func:`reshape`."""
-    xp, (_, asymmetry, lightness, width) = namespace(x, *flexible.shape), flexible.shape
-    inner = _arcsinh(x * lightness * xp.cosh(asymmetry) / width - xp.sinh(asymmetry))
-    largest = np.log(np.finfo(inner.dtype).max) / 2
-    rising = xp.exp(xp.clip((inner + asymmetry) / lightness, -largest, largest))
-    return _unbent(flexible, width * (rising - 1 / rising) / 2)
+    _, asymmetry, lightness, width = flexible.shape
+    return _unbent(flexible, width * sinh_arcsinh_inverse(asymmetry, lightness, x / width))
 
 
 __getattr__ = migration.old_name  # pickles of 0.2.0 name a class that stood here

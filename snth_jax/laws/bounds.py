@@ -102,6 +102,28 @@ class Warp(ColumnMap):
 
 @stored
 @pytree
+class SinhArcsinh(ColumnMap):
+    """The flexible margin of a series' shocks, which have no link to bend."""
+
+    center: Values
+    width: Values
+    asymmetry: Values
+    lightness: Values
+
+    def to_base(self, y: Values) -> tuple[Values, Values]:
+        own = partial(margins.sinh_arcsinh, self.asymmetry, self.lightness)
+        return reshaped(own, self.center, self.width, y)
+
+    def to_data(self, x: Values) -> Values:
+        own = partial(margins.sinh_arcsinh_inverse, self.asymmetry, self.lightness)
+        return unreshaped(own, self.center, self.width, x)
+
+    def tail_indices(self, indices: Sides) -> Sides:
+        return indices[0] * self.lightness, indices[1] * self.lightness
+
+
+@stored
+@pytree
 class Piles(ColumnMap):
     """Puts all mass beyond a bound on that bound, as in a Tobit model."""
 

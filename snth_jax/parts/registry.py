@@ -14,6 +14,7 @@ from snth_jax.errors import DataError
 from snth_jax.estimation.points import Fields
 from snth_jax.parts.base import KINDS, Part
 from snth_jax.parts.curves import Curve, Smooth, Spread
+from snth_jax.parts.dynamics import Dynamics
 from snth_jax.parts.flexible import FlexibleMargins
 from snth_jax.parts.margins import Margins
 from snth_jax.parts.slopes import Slopes
@@ -62,4 +63,5 @@ def restored(document: Document) -> tuple[tuple[Part, ...], Fields]:
     margins = next((part for part in found if isinstance(part, Margins)), None)
     fields = {name: field for own in found.values() for name, field in own.items()}
     smooths = [part for part in found if isinstance(part, Smooth)]
-    return in_order(margins, stored_discrete(document), smooths), fields
+    dynamics = sorted((p for p in found if isinstance(p, Dynamics)), key=lambda part: part.place)
+    return (*dynamics, *in_order(margins, stored_discrete(document), smooths)), fields

@@ -156,6 +156,22 @@ def with_censored_group(
     return *others, _group(block, len(counts), mesh, points)
 
 
+def in_time_order(whole: Block, ends: np.ndarray | None) -> Rows:
+    """All rows of a series in one block, as ``estimation/in_order.py`` takes it."""
+    unit, censoring = max(_SMALL_BLOCK, power_of_two(len(whole.weight)) // 8), None
+    if ends is not None:
+        counts = interval_counts(ends)
+        index = np.resize(np.flatnonzero(counts), power_of_two(np.count_nonzero(counts)))
+        slots, some = slots_for(counts.max(), len(whole.y)), whole._replace(y=whole.y[:, index])
+        censoring = with_intervals(some, ends[..., index], slots, index).censoring
+    if ends is not None or np.isnan(whole.y).any():
+        unknown = np.isnan(whole.y) if ends is None else ends[0] != ends[1]
+        whole = with_holes(whole)._replace(unknown=on_host(unknown, whole.y.dtype))
+    block = cut(whole, -(-len(whole.weight) // unit) * unit, 1)
+    block = block._replace(censoring=jax.tree.map(lambda a: a[None], censoring))
+    return (Group(block, placement=Placement(batch=int(layout.is_accelerator()))),)
+
+
 def rows_in(rows: Any) -> int:
     """How many rows the blocks in use hold, with their padding."""
     return sum(

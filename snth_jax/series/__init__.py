@@ -1,0 +1,1 @@
+"""Time series: the one model, in which a row's centre and spread follow the earlier rows."""

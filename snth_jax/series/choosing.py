@@ -1,0 +1,202 @@
+"""Fits a series: the pilot settles its design, and then a few searches its family and dynamics."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snth_jax.data import checks
+from snth_jax.data.matching import Schema
+from snth_jax.data.observations import Observations
+from snth_jax.data.series import SeriesRows
+from snth_jax.errors import DataError
+from snth_jax.estimation import starts
+from snth_jax.estimation.points import Point
+from snth_jax.estimation.status import Status
+from snth_jax.families.registry import family_named
+from snth_jax.fitting.candidates import simplest_of_the_best
+from snth_jax.fitting.model import Candidate, FittedModel, Source
+from snth_jax.fitting.outcome import Outcome
+from snth_jax.fitting.searching import lifted, searched
+from snth_jax.fitting.selection import Trial, skipped, trial
+from snth_jax.parts.dynamics import Dynamics, MovingCorrelation, ShockShape, Volatility, Widening
+from snth_jax.runtime.threads import side_by_side
+from snth_jax.series import filtering, pilot
+from snth_jax.series.centre import Centre
+from snth_jax.series.model import Limits, SeriesModel, State
+from snth_jax.series.plan import SeriesPlan, SeriesProblem, first_point
+from snth_jax.special import robust
+
+MOST_COLUMNS = 40  # a moving correlation costs the cube of that in every row
+_FAMILIES = "skew-t", "snth"  # the first has fewer parameters
+_LEAST_ROWS, _SPARE_ROWS = 30, 10  # in all; and beyond each column's coefficients
+_FIRST_ROWS, _FIRST_DECAY = 75, 0.94  # a variance starts at the weighted mean of the first squares
+
+
+class Choices(NamedTuple):
+    """What the user asked for. Where a tuple has several entries, the rows choose."""
+
+    period: float
+    lags: int | None
+    families: tuple[str, ...]
+    volatility: tuple[bool, ...]
+    moves: tuple[bool, ...]
+    margins: str
+    max_steps: int
+
+
+class _Kind(NamedTuple):
+    """One candidate. Kinds sort from the simplest on."""
+
+    moves: bool
+    volatility: bool
+    family: str
+
+    @property
+    def label(self) -> str:
+        dynamics = ["GJR"] * self.volatility + ["DCC"] * self.moves
+        return ", ".join([self.family, *(dynamics or ["constant"])])
+
+
+class _Regression(NamedTuple):
+    """The linked rows after the first lags, on their design."""
+
+    data: Observations
+    widening: np.ndarray
+    log_slopes: float  # what the link adds to the log-likelihood
+
+
+def _regression(schema: Schema, rows: SeriesRows, limits: Limits, centre: Centre) -> _Regression:
+    linked, first = limits.linked(rows.y), centre.lags
+    design, widening = pilot.design_of(centre, linked, rows.x)
+    y, sides, added = linked[first:], limits.sides(rows.y[first:]), 0.0
+    ends = np.where(sides, np.array([-np.inf, np.inf])[:, None, None], y) if sides.any() else None
+    if limits.link is not None:
+        is_exact = ~(np.isnan(y) | sides.any(axis=0))
+        added = float(limits.link.to_base(rows.y[first:])[1][is_exact].sum())
+    weights, names = 1.0 * ~np.isnan(y).all(axis=1), schema.covariate_names + centre.labels(schema.names)
+    data = Observations(y, weights, design[first:], schema.names, names, ends=ends)
+    return _Regression(data, widening[first:], added)
+
+
+def _shock_parts(regression: _Regression, centre: Centre) -> tuple[ShockShape, Volatility]:
+    """The parts whose constants come from the pilot's residuals."""
+    data, slopes = regression.data, centre.slopes
+    shocks = (data.y - slopes[0] - data.covariates @ slopes[1:]) / regression.widening
+    typical = np.sqrt(np.nanmean(shocks**2, axis=0))
+    squares = np.nan_to_num(np.square(shocks[:_FIRST_ROWS] / typical), nan=1.0)
+    initial = np.average(squares, axis=0, weights=_FIRST_DECAY ** np.arange(len(squares)))
+    width = robust.center_and_spread(shocks)[1]
+    return ShockShape(width), Volatility(typical, initial + 1e-6, np.ones_like(typical))
+
+
+def _fitted(plan: SeriesPlan, log_slopes: float, before: Trial | None) -> Outcome:
+    """Search from the first point, or from the optimum of a neighbouring model."""
+    problem, point = plan.problem, first_point(plan.problem)
+    if before is not None and before.outcome is not None:
+        known = lifted(before.outcome.plan, before.outcome.point)
+        point = known._replace(values={k: known.values.get(k, v) for k, v in point.values.items()})
+    found = searched(plan, starts.listed([point], 1))
+    assert found.search is not None
+    fields = problem.fields(found.point, False)
+    if found.status > Status.MAX_STEPS:
+        scales = plan.table.family.scales(fields) / problem.units.spread
+        raise checks.collapse_error(plan.data.used(), np.nan_to_num(scales))
+    loglik = problem.loglik(found.search.found.best.loglik) + log_slopes
+    return found._replace(search=None, fields=fields, loglik=loglik)
+
+
+def _trials(regression: _Regression, centre: Centre, choices: Choices) -> dict[_Kind, Trial]:
+    """Choose the family under a constant correlation; then change one thing at a time."""
+    (shape, volatility), tried = _shock_parts(regression, centre), {}
+
+    def parts(kind: _Kind, volatility: Volatility | None) -> tuple[Dynamics, ...]:
+        is_light = "tail" in family_named(kind.family).at_zero
+        is_flexible = choices.margins == "flexible" or (choices.margins == "auto" and not is_light)
+        each = kind.moves and MovingCorrelation(), is_flexible and shape, volatility, Widening()
+        return tuple(part for part in each if part)
+
+    def fit(kind: _Kind, before: Trial | None) -> Trial:
+        own = parts(kind, volatility if kind.volatility else None)
+        problem = SeriesProblem.of(*regression[:2], family_named(kind.family), own)
+        if not kind.volatility and any(choices.volatility):  # that program is compiled already
+            idle = replace(volatility, initial=volatility.gain)
+            problem = replace(problem, spare=parts(kind, idle))
+        plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps)
+        return trial(kind.label, plan.data, lambda: _fitted(plan, regression.log_slopes, before))
+
+    def best_after(kinds: list[_Kind], before: Trial | None = None) -> _Kind:
+        kinds = [kind for kind in dict.fromkeys(kinds) if kind not in tried]
+        tried.update(zip(kinds, side_by_side(lambda kind: fit(kind, before), kinds), strict=True))
+        best = simplest_of_the_best([tried[kind] for kind in sorted(tried)])
+        return next(kind for kind in tried if tried[kind] is best)
+
+    first = best_after([_Kind(choices.moves[0], choices.volatility[0], f) for f in choices.families])
+    other = first._replace(moves=choices.moves[-1], volatility=choices.volatility[-1])
+    singly = [first._replace(moves=other.moves), first._replace(volatility=other.volatility)]
+    best_after(singly, tried[first])
+    if all(tried[kind].candidate.hqic < tried[first].candidate.hqic for kind in singly):
+        best_after([other], tried[singly[0]])
+    return tried
+
+
+def _check_size(table: Observations, choices: Choices) -> None:
+    (count, size), terms = table.y.shape, table.covariates.shape[1]
+    if size > MOST_COLUMNS:
+        raise DataError(f"too many columns: {size}, and the limit for a series is {MOST_COLUMNS}")
+    least = max(_LEAST_ROWS, terms + (size + 1) * (1 + (choices.lags or 0)) + _SPARE_ROWS)
+    if count < least:
+        raise DataError(f"too few rows: got {count}, and this series needs at least {least}")
+    if count < choices.period:
+        raise DataError(f"too few rows: got {count}, and period={choices.period:g} needs a whole one")
+    checks.require_support(table.used(), _SPARE_ROWS)
+
+
+def _pilot_notes(order: pilot.Order, choices: Choices) -> list[Candidate]:
+    how = "gave the lowest BIC in weighted least squares, and every fit has so many"
+    lags = Candidate(f"0 to {order.most_lags} lags", note=f"{order.lags} {how}")
+    waves = Candidate(f"1 to {order.most_harmonics} harmonics", note=f"{order.harmonics} {how}")
+    return [lags] * (choices.lags is None) + [waves] * (order.most_harmonics > 1)
+
+
+def _with_usual_weights(model: SeriesModel) -> SeriesModel:
+    """Express alpha and gamma against the variance that the fitted rows turn out to have."""
+    if (part := model.part(Volatility)) is None:
+        return model
+    shocks = filtering.own_passage(model, "").shocks[model.centre.lags :]
+    gain, law = np.nanmean(shocks**2, axis=0) / part.typical**2, model.fit.law
+    parts = tuple(replace(own, gain=gain) if own is part else own for own in law.table.parts)
+    values = law.values | {name: law.values[name] * gain for name in ("alpha", "gamma")}
+    return model.but(fit=model.fit.with_law(table=replace(law.table, parts=parts), values=values))
+
+
+def fit_series(table: Observations, rows: SeriesRows, choices: Choices) -> SeriesModel:
+    """Find the best model of a series. It runs under ``precision()``."""
+    _check_size(table, choices)
+    schema = Schema(table.names, table.covariate_names, table.levels, order=table.order)
+    limits = Limits(table.support, pilot.link_of(table, choices.period))
+    linked = limits.linked(rows.y)
+    order = pilot.order_of(linked, rows.x, choices.lags, choices.period)
+    centre = pilot.fitted(linked, rows.x, order.lags, choices.period, order.harmonics)
+    regression = _regression(schema, rows, limits, centre)
+    checks.require_support(regression.data.used(), 0)
+    by_kind = _trials(regression, centre, choices)
+    tried = [by_kind[kind] for kind in sorted(by_kind)]
+    best = simplest_of_the_best(tried)
+    listed = [each.candidate._replace(chosen=each is best) for each in tried]
+    fit = best.model.with_record(tried=(*listed, *_pilot_notes(order, choices)), source=None)
+    unknown: Any = None
+    model = _with_usual_weights(SeriesModel(fit, schema, limits, centre, len(rows.y), unknown, rows))
+    return model.but(state=filtering.own_passage(model, "").state)
+
+
+def with_source(model: SeriesModel) -> FittedModel:
+    """The regression with its rows and its plan, which standard errors need, if it has rows."""
+    if (seen := model.seen) is None:
+        return model.fit
+    rows = SeriesRows(seen.y[: model.fitted_rows], seen.x[: model.fitted_rows])
+    data, widening, _ = _regression(model.schema, rows, model.limits, model.centre)
+    table: Any = model.fit.table
+    problem = SeriesProblem.of(data, widening, table.family, table.parts[:-1])
+    point: Point = problem.point(model.fit.law.fields)
+    return model.fit.with_record(source=Source(data, SeriesPlan(problem, penalty=True), point))

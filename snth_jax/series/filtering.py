@@ -1,0 +1,193 @@
+"""Carries a fitted series through rows, and gives each row's law given those before it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from snth_jax.data.dates import RECENT, Dates
+from snth_jax.data.series import SeriesRows
+from snth_jax.estimation import in_order, likelihood
+from snth_jax.estimation.forms import Form
+from snth_jax.estimation.points import Member, taken
+from snth_jax.estimation.rows import interval_counts
+from snth_jax.families.registry import FAMILIES
+from snth_jax.fitting.hosted import Hosted, answer
+from snth_jax.fitting.law import Wrap
+from snth_jax.kernels import recursions
+from snth_jax.kernels.recursions import Update
+from snth_jax.laws.base import Cells, Law
+from snth_jax.laws.mapped import Mapped, Shift, Stretch
+from snth_jax.parts.base import Maps
+from snth_jax.parts.dynamics import Volatility
+from snth_jax.prediction.rows import quietly
+from snth_jax.runtime.chunks import in_chunks
+from snth_jax.series.model import SeriesModel, State
+
+_FARTHEST = 1e60  # robust standard deviations; the squares of a larger shock would overflow
+_INTERVAL_COST = 1 << 14  # values that a censored row's lattice holds
+
+
+def row_cost(size: int) -> int:
+    """About how many values a program holds for a row that has matrices of its own."""
+    return 4 * size * (size + 2)
+
+
+def _products(static: tuple[Form, bool], member: Member, x: Array) -> Array:
+    (form, has_holes), unknown = static, (x != x).T.astype(x.dtype)
+    z = likelihood.latent_cells(form, member, jax.numpy.nan_to_num(x).T)[0]
+    return in_order.products(form, member, z, unknown if has_holes else None).T
+
+
+def _laws(family: str, member: Member, states: Array) -> Any:
+    def own(correlation: Array) -> Law:
+        moved = in_order.with_correlation(member, correlation)
+        return FAMILIES[family].law(FAMILIES[family].form.to_params(moved))
+
+    return jax.vmap(own)(in_order.correlations(states.T))
+
+
+@dataclass(frozen=True)
+class _RowLaws(Hosted):
+    """A family's law for each row."""
+
+    def log_prob(self, cells: Cells) -> np.ndarray:
+        cells, impossible = cells.without_impossible()
+        ends, found = np.stack(cells.ends), np.zeros(len(impossible))
+        counts = interval_counts(ends.mT)
+        for rows in filter(np.any, (counts == 0, counts > 0)):
+            most, holes = int(counts[rows].max()), bool(np.isnan(ends[:, rows]).any())
+            some = Cells(ends[0, rows], ends[1, rows], holes, most)
+            cost = _INTERVAL_COST if most else row_cost(self.shape[-1])
+            found[rows] = in_chunks(answer, "log_prob", None, (taken(self.law, rows), some), cost)
+        return np.where(impossible, -np.inf, found)
+
+
+def variance_update(model: SeriesModel, shocks: np.ndarray) -> Update:
+    """What shocks (rows, p), NaN where unknown, do to the variances."""
+    if (part := model.part(Volatility)) is None:
+        return Update(np.ones_like(shocks.T), np.zeros_like(shocks.T))
+    return part.update(model.fit.law.values, np.nan_to_num(shocks.T), np.isnan(shocks.T))
+
+
+def correlation_update(model: SeriesModel, shocks: np.ndarray) -> Update:
+    """What shocks that were stretched back do to the state of a moving correlation."""
+    x = Mapped(Law(), model.fit.law.maps()).threshold(model.member.middle + shocks)
+    static = model.fit.table.family.form, bool(np.isnan(shocks).any())
+    products = in_chunks(_products, static, model.member, x, row_cost(shocks.shape[1]))
+    weights = (model.fit.law.values[name] for name in in_order.DCC)
+    return recursions.dcc(*weights, in_order.Latent.of(model.member).correlation, products.T)
+
+
+class Passage(NamedTuple):
+    """What a series knew of each of some rows before it came. Rows run along the first axis."""
+
+    model: SeriesModel
+    rows: SeriesRows
+    shifts: np.ndarray  # what the design adds to the centre
+    spreads: np.ndarray  # the factor on each shock
+    correlations: np.ndarray | None  # the packed states, if they move
+    shocks: np.ndarray  # stretched back; NaN in a hole or on a bound
+    impossible: np.ndarray
+    unscored: int  # the first rows of a series only supply lags
+    state: State  # after them
+
+    @property
+    def own_maps(self) -> Maps:
+        """The maps that differ from row to row."""
+        pivots = np.broadcast_to(self.model.member.middle, self.spreads.shape)
+        return Stretch(self.spreads, pivots), Shift(self.shifts)
+
+    def _mapped(self, base: Law, own: Maps) -> Mapped:
+        return Mapped(base, (*self.model.fit.law.maps(), *own, *self.model.limits.maps))
+
+    def _family_laws(self, rows: slice) -> Any:
+        family, size = self.model.fit.table.family.name, self.spreads.shape[1]
+        assert self.correlations is not None
+        return in_chunks(_laws, family, self.model.member, self.correlations[rows], row_cost(size))
+
+    def laws(self) -> Mapped:
+        """The law of each row."""
+        if self.correlations is None:
+            return self.marginal_laws()
+        return self._mapped(_RowLaws(self._family_laws(slice(None))), self.own_maps)
+
+    def marginal_laws(self) -> Mapped:
+        """Laws that are right in each column on its own, which no correlation changes."""
+        return self._mapped(self.model.fit.law.at().base, self.own_maps)
+
+    def first_law(self, wrap: Wrap) -> Mapped:
+        """The law of the first row."""
+        law = self.model.fit.table.family.law(self.model.fit.law.params)
+        law = law if self.correlations is None else taken(self._family_laws(slice(1)), 0)
+        return self._mapped(wrap(law), taken(self.own_maps, 0))
+
+    def scored(self, values: np.ndarray) -> np.ndarray:
+        """An answer for each row, with NaN for those that only supply lags."""
+        values = np.array(values, float)
+        values[: self.unscored] = np.nan
+        return values
+
+    @quietly
+    def log_prob(self) -> np.ndarray:
+        """Each row's log-likelihood."""
+        y = np.where(self.impossible[:, None], np.nan, self.rows.y)
+        return self.scored(np.where(self.impossible, -np.inf, self.laws().log_prob(Cells(y))))
+
+
+def _unrolled(update: Update, first: np.ndarray, unscored: int) -> np.ndarray:
+    """The states before each row and after the last, along the first axis."""
+    states = recursions.states(taken(update, np.s_[:, unscored:]), first).T
+    return np.pad(states, ((unscored, 0), (0, 0)), mode="edge")
+
+
+def joined(first: Dates | None, later: Dates | None) -> Dates | None:
+    """The dates of two stretches of rows; None unless the later ones have some."""
+    if first is None or later is None:
+        return later
+    return first._replace(times=np.r_[first.times, later.times])
+
+
+@quietly
+def passage(model: SeriesModel, rows: SeriesRows, state: State) -> Passage:
+    """Carry a state through these rows. One that is impossible is carried as missing."""
+    centre, limits, member = model.centre, model.limits, model.member
+    linked = limits.linked(rows.y)
+    is_far = np.abs(linked - member.loc) > _FARTHEST * member.factor.diagonal()
+    impossible = np.any(limits.support.excludes(np.stack([rows.y] * 2)) | is_far, axis=1)
+    linked, known = np.where(impossible[:, None], np.nan, linked), centre.known(rows.x, state.rows)
+    lags, widening, memory = centre.lagged(linked, known, state.memory)
+    shifts = np.hstack([known, lags[:-1]]) @ model.fit.law.values["coefficients"]
+    shocks = np.where(limits.sides(rows.y).any(axis=0), np.nan, linked - shifts - member.middle)
+    shocks, unscored = shocks / widening[:-1], max(centre.lags - state.rows, 0)
+    variances = _unrolled(variance_update(model, shocks), state.variances, unscored)
+    shocks, states, last = shocks / np.sqrt(variances[:-1]), None, state.correlation
+    if model.moves:
+        states = _unrolled(correlation_update(model, shocks), last, unscored)
+        states, last = states[:-1], states[-1].copy()
+    dates = joined(state.dates, rows.dates)
+    recent = dates and dates.take(slice(-RECENT, None))
+    after = State(state.rows + len(linked), memory, variances[-1].copy(), last, recent)
+    spreads = (np.sqrt(variances) * widening)[:-1]
+    return Passage(model, rows, shifts, spreads, states, shocks, impossible, unscored, after)
+
+
+def own_passage(model: SeriesModel, purpose: str) -> Passage:
+    """Go through the series' own rows, from the first."""
+    return passage(model, model.rows_seen(purpose), model.first_state)
+
+
+def next_row(model: SeriesModel, x: np.ndarray) -> Passage:
+    """Look at the row that comes next, if it has the first of these covariates."""
+    return passage(model, SeriesRows(np.full((1, len(model.schema.names)), np.nan), x[:1]), model.state)
+
+
+def after(model: SeriesModel, rows: SeriesRows) -> SeriesModel:
+    """The same estimates, carried through these rows."""
+    state, seen = passage(model, rows, model.state).state, model.seen
+    if seen is not None:
+        dates = seen.dates and joined(seen.dates, rows.dates)
+        seen = seen._replace(y=np.r_[seen.y, rows.y], x=np.r_[seen.x, rows.x], dates=dates)
+    return model.but(state=state, seen=seen)

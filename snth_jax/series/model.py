@@ -1,0 +1,95 @@
+"""A fitted series: a regression on its design, and what it remembers of the rows so far."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snth_jax.data.bounds import Support
+from snth_jax.data.dates import Dates
+from snth_jax.data.matching import Schema
+from snth_jax.data.series import SeriesRows
+from snth_jax.estimation.in_order import Latent
+from snth_jax.estimation.points import Member
+from snth_jax.fitting.model import FittedModel
+from snth_jax.laws.bounds import Warp, bounded
+from snth_jax.parts.base import Maps
+from snth_jax.parts.dynamics import MovingCorrelation, Volatility
+from snth_jax.series.centre import Centre, Memory
+
+
+class State(NamedTuple):
+    """All that the next row's law needs of the rows before it."""
+
+    rows: int
+    memory: Memory
+    variances: np.ndarray  # of the GJR recursion
+    correlation: np.ndarray  # of the DCC recursion, packed
+    dates: Dates | None = None  # the recent ones
+
+
+class Limits(NamedTuple):
+    """A series' bounds, and the link that takes bounded columns to the scale of its recursions."""
+
+    support: Support
+    link: Warp | None
+
+    @property
+    def maps(self) -> Maps:
+        """From that scale to the data's."""
+        limits, piled = self.support
+        piles = bounded(np.where(piled, limits, [[-np.inf], [np.inf]]), piled)
+        return piles if self.link is None else (self.link, *piles)
+
+    def linked(self, y: np.ndarray) -> np.ndarray:
+        """Take cells to that scale."""
+        return y if self.link is None else self.link.to_base(y)[0]
+
+    def sides(self, y: np.ndarray) -> np.ndarray:
+        """Mark the cells that lie on a lower bound, and those on an upper one: (2, rows, p)."""
+        return y == self.support.limits[:, None]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SeriesModel:
+    """All that a series' result holds. The methods that users call are in ``api/``."""
+
+    fit: FittedModel  # of the linked rows; its covariates are the whole design
+    schema: Schema  # of the user's table
+    limits: Limits
+    centre: Centre
+    fitted_rows: int
+    state: State
+    seen: SeriesRows | None = None  # the fitted rows and any later ones; a saved model has none
+
+    def part(self, kind: type) -> Any:
+        """Its part of this kind, or None."""
+        return next((part for part in self.fit.table.parts if isinstance(part, kind)), None)
+
+    @property
+    def moves(self) -> bool:
+        """Whether its correlation does."""
+        return self.part(MovingCorrelation) is not None
+
+    @cached_property
+    def member(self) -> Member:
+        """The family's law of a row whose state is the typical one, in the data's units."""
+        return self.fit.table.family.form.to_member(self.fit.law.params)
+
+    @property
+    def first_state(self) -> State:
+        """That before any row. It comes from the fitted rows alone."""
+        volatility, ones = self.part(Volatility), np.ones(len(self.schema.names))
+        variances = ones if volatility is None else volatility.initial
+        return State(0, self.centre.first, variances, Latent.of(self.member).correlation)
+
+    def rows_seen(self, purpose: str) -> SeriesRows:
+        """Return the series' own rows, or raise a ValueError that says what needed them."""
+        if self.seen is None:
+            raise ValueError(f"{purpose} needs the series' rows, which a saved model does not hold")
+        return self.seen
+
+    def but(self, **changes: Any) -> "SeriesModel":
+        """The same model with some fields changed."""
+        return replace(self, **changes)

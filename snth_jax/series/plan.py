@@ -1,0 +1,99 @@
+"""A series as the engine fits it: a regression on its design, whose rows stay in time order."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from snth_jax.data import checks
+from snth_jax.data.intervals import is_censored
+from snth_jax.data.observations import Observations
+from snth_jax.estimation import in_order, starts
+from snth_jax.estimation.forms import Form
+from snth_jax.estimation.parts import of_each
+from snth_jax.estimation.points import Fields, Point, alone
+from snth_jax.estimation.rows import Block, Rows
+from snth_jax.estimation.settings import Options
+from snth_jax.families.base import Family
+from snth_jax.fitting.held import held_values
+from snth_jax.fitting.plan import ROUGH_SLACK, Plan
+from snth_jax.fitting.problem import Problem
+from snth_jax.fitting.shrinking import covariance_with_holes
+from snth_jax.parts.dynamics import Dynamics
+from snth_jax.parts.slopes import NAME, Slopes
+from snth_jax.parts.table import ParameterTable
+from snth_jax.runtime.blocks import in_time_order
+from snth_jax.special import robust
+from snth_jax.special.arrays import as_count
+
+_FIRST_SLANT, _FIRST_TAIL = 1.0, 0.1  # α*; and in the family's unit
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesProblem(Problem):
+    """Its data are linked already, and a cell on a bound holds that bound and has open ends."""
+
+    widening: np.ndarray = field(kw_only=True)  # of each cell, by the holes among its lags
+    spare: tuple[Dynamics, ...] = ()  # parts of another fit, whose program this one shares
+
+    @classmethod
+    def of(
+        cls, data: Observations, widening: np.ndarray, family: Family, parts: tuple[Dynamics, ...]
+    ) -> "SeriesProblem":
+        """Make the problem in which nothing is held but what the family holds."""
+        table = ParameterTable(family, data.names, data.covariate_names, (*parts, Slopes()))
+        return cls(data, table, held_values(table, None, data), widening=widening)
+
+    @property
+    def form(self) -> Form:  # type: ignore[override]
+        own = Problem.form.func(self)
+        return own._replace(concentrates=False, in_order=in_order.row_log_prob)
+
+    def in_units(self, linked: Observations) -> tuple[Any, np.ndarray | None]:
+        whole, ends = super().in_units(linked)
+        unknown = np.isnan(checks.exact_values(linked))
+        if unknown.any() or np.any(self.widening != 1):
+            design = np.vstack([whole.design, unknown.T, np.log(self.widening.T)])
+            whole = whole._replace(design=design)
+        return whole, ends
+
+
+class SeriesPlan(Plan):
+    """The slant is always penalised, and a search ends a hundredth of a standard error short."""
+
+    __slots__ = ()
+    problem: SeriesProblem
+
+    @property
+    def options(self) -> Options:
+        return super().options._replace(slack=as_count(ROUGH_SLACK))
+
+    @property
+    def idle_values(self) -> Fields:
+        each = of_each(self.problem.spare, "neutral", len(self.data.names))
+        return {name: at for name, at in each.items() if name not in self.table.parameters}
+
+    @property
+    def search_parts(self) -> tuple[Any, ...]:
+        return *self.problem.spare, Slopes()
+
+    def rows(self, points: int, ready_for_holes: bool = False) -> Rows:
+        return in_time_order(*self.problem.in_units(self.data))
+
+
+def first_point(problem: SeriesProblem) -> Point:
+    """Start with the shocks' own mean and covariance, slightly skewed the way that they lean."""
+    whole: Block = problem.in_units(problem.data)[0]
+    size, shocks = len(whole.y), robust.tamed(whole.y)
+    mean, covariance = shocks.mean(axis=1), covariance_with_holes(
+        np.where(np.isnan(whole.y), np.nan, shocks), whole.weight
+    )
+    factor = np.linalg.cholesky(covariance)
+    lean = np.linalg.solve(factor, np.mean((shocks - mean[:, None]) ** 3, axis=1))
+    lean = lean / (np.linalg.norm(lean) or 1)
+    member = starts.skewed_start(problem.form, mean, factor, lean, _FIRST_SLANT, _FIRST_TAIL)
+    values = {NAME: np.zeros(problem.table.shapes[NAME])}
+    for part in problem.table.parts[:-1]:
+        values |= part.first(size)
+    return alone(member, values)
