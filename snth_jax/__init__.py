@@ -12,6 +12,7 @@ from snth_jax.migration import OldModules
 
 if TYPE_CHECKING:
     from snth_jax import plots as plots
+    from snth_jax.api.backtest import Backtest as Backtest
     from snth_jax.api.bayes import init_to_fit, snth_model
     from snth_jax.api.choosing import fit_mixture, select
     from snth_jax.api.comparison import Comparison as Comparison
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     from snth_jax.api.pure import fit_params
     from snth_jax.api.read import read
     from snth_jax.api.result import FitResult
+    from snth_jax.api.series import fit_series, series_log_prob
+    from snth_jax.api.series_result import SeriesResult
     from snth_jax.data import datasets
     from snth_jax.data.intervals import Intervals
     from snth_jax.distributions.incomplete import Incomplete
@@ -50,11 +53,11 @@ __version__ = "0.3.0"
 # The estimators and plots are public too; they need extras, which a star import must not.
 __all__ = [
     "SNTH", "DataError", "FitResult", "FitWarning", "Incomplete", "Intervals", "MarginTransform",
-    "MixtureResult", "Params", "SkewT", "Status", "TukeyHTransform",
+    "MixtureResult", "Params", "SeriesResult", "SkewT", "Status", "TukeyHTransform",
     "UnivariateSNTH", "compare", "datasets", "fisher_information", "fit", "fit_mixture",
-    "fit_params", "from_azzalini", "init_to_fit", "lambertw", "load", "log_likelihood",
-    "log_prob", "normality_test", "read", "sample", "select", "skewness_test", "snth_model",
-    "tail_test", "to_azzalini", "tukey_h", "tukey_h_inverse",
+    "fit_params", "fit_series", "from_azzalini", "init_to_fit", "lambertw", "load",
+    "log_likelihood", "log_prob", "normality_test", "read", "sample", "select", "series_log_prob",
+    "skewness_test", "snth_model", "tail_test", "to_azzalini", "tukey_h", "tukey_h_inverse",
 ]  # fmt: skip
 
 _SUBMODULES = {"datasets": "data.datasets", "plots": "plots"}
@@ -77,6 +80,9 @@ _EXPORTS = {
     "api.posterior": ("Posterior",),
     "api.read": ("read",),
     "api.result": ("FitResult",),
+    "api.series": ("fit_series", "series_log_prob"),
+    "api.series_result": ("SeriesResult",),
+    "api.backtest": ("Backtest",),
     "data.intervals": ("Intervals",),
     "data.names": ("NamedArray",),
     "distributions.incomplete": ("Incomplete",),

@@ -8,6 +8,7 @@ from types import ModuleType
 from snth_jax.public import public
 
 _SAFE_INDEX = 1.099  # a `tail` of 0.91; up to 0.9 the shortfall errs by under 0.1%
+TEMPERING = 'extrapolation="tempered"'  # the usual remedy for a tail that is too heavy
 
 
 @public
@@ -56,13 +57,15 @@ def check_level(level: float, stacklevel: int) -> None:
         warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)
 
 
-def check_shortfall(indices: Sequence[float], names: Sequence[object], stacklevel: int) -> None:
+def check_shortfall(
+    indices: Sequence[float], names: Sequence[object], stacklevel: int, remedy: str = TEMPERING
+) -> None:
     """Warn if a shortfall exists, but a column's losing tail is too heavy to compute it well."""
     barely = [name for name, index in zip(names, indices, strict=True) if index < _SAFE_INDEX]
     if barely and min(indices) > 1:
         message = (
             f"the expected shortfall may be too low by 1% or far more: column {barely[0]!r} "
             "barely has a mean, and much of the loss lies beyond the scenarios. Use value_at_risk, "
-            'or a fit with extrapolation="tempered"'
+            f"or a fit with {remedy}"
         )
         warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)

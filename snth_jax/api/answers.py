@@ -11,7 +11,7 @@ from snth_jax.inference import bootstrap
 from snth_jax.prediction import columns, conditioning, filling, frames, risk, rows
 
 
-def _as_asked(answers: list[Any], is_list: bool, as_frame: bool) -> Any:
+def as_asked(answers: list[Any], is_list: bool, as_frame: bool) -> Any:
     """The one answer; or those to a list of levels, along a leading axis or as a list of frames."""
     return (answers if as_frame else np.array(answers)) if is_list else answers[0]
 
@@ -153,7 +153,7 @@ class Answers:
             (3,)
         """
         statistics, is_list = rows.levels_of(statistic, ("mean",))
-        return _as_asked(self._predicted(covariates, statistics, as_frame), is_list, as_frame)
+        return as_asked(self._predicted(covariates, statistics, as_frame), is_list, as_frame)
 
     def predict_interval(
         self, covariates: Any = None, alpha: float = 0.05, *, as_frame: bool = False
@@ -214,7 +214,7 @@ class Answers:
         """
         statistics, is_list = rows.levels_of(statistic, ("mean", "draw"))
         found = self._imputed(data, covariates, statistics, seed_of(seed), as_frame)
-        return _as_asked(found, is_list, as_frame)
+        return as_asked(found, is_list, as_frame)
 
     def impute_interval(
         self,

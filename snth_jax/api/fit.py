@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from snth_jax.api.mixture_result import result_of
 from snth_jax.api.result import FitResult
+from snth_jax.api.series_result import SeriesResult
 from snth_jax.data.observations import with_terms
 from snth_jax.data.sharing import gather
 from snth_jax.errors import FitWarning
@@ -19,7 +20,7 @@ from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.stages import solve
 from snth_jax.fitting.tempering import check_extrapolation, tempered
-from snth_jax.output import model_files
+from snth_jax.output import model_files, series_files
 from snth_jax.public import public
 
 
@@ -118,15 +119,21 @@ def fit(
     return result
 
 
+def _result_with(document: dict[str, Any]) -> Any:
+    if "series" not in document:
+        return result_of(model_files.model_with(document))
+    return SeriesResult(series_files.model_with(document))
+
+
 @public
-def load(path: str | os.PathLike[str]) -> FitResult:
+def load(path: str | os.PathLike[str]) -> Any:
     """Read a model that a result's `save` wrote. The file is data only: no code is run.
 
     Args:
         path: The file.
 
     Returns:
-        The model, without its data.
+        The model, without its data: a `FitResult`, a `MixtureResult` or a `SeriesResult`.
 
     Raises:
         DataError: If the file is damaged, is no model, or comes from a newer version.
@@ -137,4 +144,4 @@ def load(path: str | os.PathLike[str]) -> FitResult:
         >>> sj.load("wine.json").loglik == r.loglik
         True
     """
-    return result_of(model_files.read(path))
+    return model_files.read(path, _result_with)

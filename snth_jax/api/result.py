@@ -40,6 +40,12 @@ def distribution_at_zero(model: FittedModel) -> Any:
     return distribution_of(law)
 
 
+def bounds_by_name(names: tuple[str, ...], limits: np.ndarray) -> dict[str, Any]:
+    """The pair of each column that has a bound, with None for an open side."""
+    pairs = zip(names, np.where(np.isinf(limits), np.array(None), limits).T, strict=True)
+    return {name: (a, b) for name, (a, b) in pairs if (a, b) != (None, None)}
+
+
 def _shown(name: str) -> Any:
     """A read-only attribute that the model supplies."""
     return property(attrgetter(f"_model.{name}"))
@@ -112,9 +118,7 @@ class FitResult(Shown, Answers):
     @property
     def bounds(self) -> dict[str, tuple[float | None, float | None]]:
         """The lower and upper bound of each column that has one; None is an open side."""
-        limits = self._model.law.limits.T
-        pairs = zip(self.names, np.where(np.isinf(limits), np.array(None), limits), strict=True)
-        return {name: (a, b) for name, (a, b) in pairs if (a, b) != (None, None)}
+        return bounds_by_name(self.names, self._model.law.limits)
 
     @property
     def discrete(self) -> dict[str, Any]:

@@ -32,7 +32,9 @@ class Dates(NamedTuple):
         is_daily = np.all(self.times == self.times.astype("M8[D]"))
         unit: Any = "s" if np.all(self.times == self.times.astype("M8[s]")) else "us"
         marked = "Z" * bool(self.zone and not is_daily)
-        return [own + marked for own in np.datetime_as_string(self.times, "D" if is_daily else unit)]
+        return [
+            own + marked for own in np.datetime_as_string(self.times, "D" if is_daily else unit)
+        ]
 
     def following(self, count: int) -> "Dates":
         """The next dates, by the recent steps: months, weekdays, or the usual step."""
@@ -136,7 +138,10 @@ def parted(frame: Frame) -> tuple[Frame, Dates | None]:
 def check_sequel(recent: Dates, later: Dates) -> None:
     """Refuse later rows that do not come after the recent ones, and warn if some were skipped."""
     times = np.r_[recent.times, later.times[:1]]
-    steps, (last, *first) = np.diff(times), recent._replace(times=times[len(recent.times) - 1 :]).spelled()
+    steps, (last, *first) = (
+        np.diff(times),
+        recent._replace(times=times[len(recent.times) - 1 :]).spelled(),
+    )
     if first and steps[-1] <= np.timedelta64(0):
         raise DataError(
             f"these rows must follow the series, which ends on {last}, but they begin on "

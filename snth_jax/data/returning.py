@@ -109,3 +109,18 @@ class Builder(NamedTuple):
         if self.library == "polars":
             return self._module.DataFrame(dict(zip(map(str, labels), each, strict=True)))
         return self._module.table(list(each), list(map(str, labels)))
+
+    def timed(
+        self, columns: Sequence[tuple[str, np.ndarray]], name: str, times: Any, zone: str | None
+    ) -> Any:
+        """A frame whose ``times`` are its index in pandas, and else its first column."""
+        if self.library == "pandas":
+            index = self._module.Index(times, name=name)
+            return self.frame(columns, index.tz_localize("UTC").tz_convert(zone) if zone else index)
+        own = self._column(times)
+        if zone and self.library == "polars":
+            own = own.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
+        elif zone:
+            own = own.cast(self._module.timestamp("us", zone))
+        name += "_" * any(name == label for label, _ in columns)
+        return self.frame([(name, own), *((k, self._column(v)) for k, v in columns)], None)

@@ -1,5 +1,6 @@
 """The door for a series: rows in time order, with their covariates and dates."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from snth_jax.data.intervals import is_censored, require_cells
 from snth_jax.data.matching import Schema
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations
+from snth_jax.data.returning import Builder
 from snth_jax.errors import DataError
 
 
@@ -20,6 +22,25 @@ class SeriesRows(NamedTuple):
     x: np.ndarray
     dates: Dates | None = None
     library: str = "pandas"  # of the frame that they came in, and that answers come back in
+
+
+class Timeline(NamedTuple):
+    """The places of consecutive rows in a series, by which answers about them are labelled."""
+
+    start: int  # the fitted rows are numbered from 0
+    rows: int
+    dates: Dates | None = None
+    library: str = "pandas"
+
+    @property
+    def labels(self) -> np.ndarray:
+        """The rows' dates, or else their numbers."""
+        return self.start + np.arange(self.rows) if self.dates is None else self.dates.times
+
+    def frame(self, columns: Sequence[tuple[str, np.ndarray]], times: int = 1) -> Any:
+        """A frame of the user's kind, in which these rows come so many ``times``."""
+        labels, name = np.tile(self.labels, times), "date" if self.dates else "row"
+        return Builder(self.library).timed(columns, name, labels, self.dates and self.dates.zone)
 
 
 def _require_exact(ends: np.ndarray | None, names: tuple[str, ...]) -> None:
@@ -38,7 +59,9 @@ def first_rows(data: Any, covariates: Any, bounds: Any) -> tuple[Observations, S
         covariates = dates.parted(frames.as_frame(covariates, "covariates"))[0]
     table = observations.gather(frame, None, covariates, "marginalize", bounds)
     if table.categories:
-        raise DataError(f"a series takes no ordered categories, such as {listing([*table.categories])}")
+        raise DataError(
+            f"a series takes no ordered categories, such as {listing([*table.categories])}"
+        )
     _require_exact(table.ends, table.names)
     x = known_covariates(table.covariates, table.covariate_names)
     return table, SeriesRows(table.y, x, own, _library(data))

@@ -34,7 +34,7 @@ from snth_jax.special.normal import LOG_SQRT_2PI
 from snth_jax.special.shapes import Columns, Matrix, PerRow, Vector
 
 DCC = "dcc_a", "dcc_b"  # the names of the two values that move a correlation
-_HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
+HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 
 
 class Latent(NamedTuple):
@@ -73,20 +73,28 @@ def with_correlation(member: Member, correlation: Matrix) -> Member:
     return member._replace(factor=factor * scale[:, None], slant=slant / scale)
 
 
+def family_rows(form: Form, member: Member, noise: Columns, u: PerRow, stretch: PerRow) -> Columns:
+    """The rows that come from correlated normal ``noise``, U, and a t's √(ν/χ²)."""
+    scale, skew, _ = Latent.of(member)
+    z = scale[:, None] * (skew[:, None] * jnp.abs(u)[None] + noise) * stretch[None]
+    return member.loc[:, None] + form.residual(z, member.tail)
+
+
 def products(form: Form, member: Member, z: Columns, unknown: Columns | None) -> Array:
     """What each latent row says of the correlation, packed; under the member, that on average.
 
     So rows lose the mean and the spread that skew adds, and far rows of a t count less. Unknown
     cells count by their mean and covariance given the others.
     """
-    (scale, skew, factor), size = Latent.of(member), len(z)
+    scale, skew, factor = Latent.of(member)
+    size: Values = len(z)
     whitener = inverse_factor(factor)
     lean = apply(whitener, skew)
-    growth = jnp.sqrt(1 + (1 - _HALF_NORMAL_MEAN**2) * jnp.sum(lean * lean))
-    pull = (1 - _HALF_NORMAL_MEAN**2) / (growth * (1 + growth)) * apply(whitener.T, lean)
+    growth = jnp.sqrt(1 + (1 - HALF_NORMAL_MEAN**2) * jnp.sum(lean * lean))
+    pull = (1 - HALF_NORMAL_MEAN**2) / (growth * (1 + growth)) * apply(whitener.T, lean)
     unskewing = np.eye(size, dtype=z.dtype) - jnp.outer(skew, pull)
     whitener = apply(whitener, unskewing)
-    gaps, unseen = z / scale[:, None] - _HALF_NORMAL_MEAN * skew[:, None], 0.0
+    gaps, unseen = z / scale[:, None] - HALF_NORMAL_MEAN * skew[:, None], 0.0
     if unknown is not None:
         each = jnp.broadcast_to(unskewing[..., None], (size, *z.shape))
         given = holes.condition(whitener, skew, gaps * (1 - unknown), unknown, each)
@@ -100,11 +108,18 @@ def products(form: Form, member: Member, z: Columns, unknown: Columns | None) ->
 
 
 def _moving_rows(
-    form: Form, terms: Terms, latent: Latent, states: Array, block: Block, z: Columns, stretch: Array
+    form: Form,
+    terms: Terms,
+    latent: Latent,
+    states: Array,
+    block: Block,
+    z: Columns,
+    stretch: Array,
 ) -> PerRow:
     """Each row's log-density of its exact cells, where its correlation is that of its state."""
     unit = jnp.sqrt(packed.diagonal(states)) / latent.scale[:, None]
-    vectors, size = jnp.stack([z * unit, (latent.skew * latent.scale)[:, None] * unit]), len(z)
+    vectors = jnp.stack([z * unit, (latent.skew * latent.scale)[:, None] * unit])
+    size: Values = len(z)
     log_slopes = jnp.log(unit) - LOG_SQRT_2PI
     if block.unknown is not None:
         known = 1 - block.unknown
@@ -116,7 +131,9 @@ def _moving_rows(
     forms, log_determinant = packed.quadratic_forms(states, vectors)
     slanted = forms[0, 1] * jax.lax.rsqrt(1 + forms[1, 1])
     length = jnp.sqrt(jnp.maximum(forms[0, 0] - slanted**2, jnp.finfo(z.dtype).tiny))
-    constant = math.log(2) + column_sums(log_slopes) - (log_determinant + jnp.log1p(forms[1, 1])) / 2
+    constant = (
+        math.log(2) + column_sums(log_slopes) - (log_determinant + jnp.log1p(forms[1, 1])) / 2
+    )
     return constant + form.log_kernel(length[None], slanted + terms.edge, stretch, terms.tail, size)
 
 
@@ -132,7 +149,7 @@ def row_log_prob(form: Form, terms: Terms, values: Fields, block: Block) -> PerR
         member = Member(terms.loc, terms.tail, inverse_factor(terms.whitener), terms.slant)
         latent, (z, stretch) = Latent.of(member), likelihood.latent_cells(form, terms, block.y)
         news = products(form, member, z, block.unknown)
-        update = recursions.dcc(*(values[name] for name in DCC), latent.correlation, news)
+        update = recursions.dcc(values[DCC[0]], values[DCC[1]], latent.correlation, news)
         states = recursions.states(update, latent.correlation)[:, :-1]
         found = _moving_rows(form, terms, latent, states, block, z, stretch)
     else:

@@ -136,12 +136,15 @@ def endless_effects(plan: Plan) -> list[str]:
     ]
 
 
+def of_rows(data: Observations, status: str, minds_ties: bool) -> list[str]:
+    """What to warn of in any fit of these rows that ends with this status."""
+    return ([] if status == "converged" else [NOTES[status]]) + _ties(data, minds_ties)
+
+
 def concerns(plan: Plan, status: str) -> list[str]:
     """What to warn of, when a plan ends with this status."""
-    messages = [] if status == "converged" else [NOTES[status]]
     return (
-        messages
+        of_rows(plan.data, status, plan.table.family.minds_ties)
         + endless_effects(plan)
-        + _ties(plan.data, plan.table.family.minds_ties)
         + _sampling_weights(plan.data.sample())
     )

@@ -211,7 +211,7 @@ def _along_covariates(fit: FittedModel, data: Observations, rng: Any) -> list[Mi
 def _along_rows(fit: FittedModel, data: Observations, rng: Any) -> Misfit:
     last = data.take(np.arange(len(data.y))[-patterns.MOST_IN_ORDER :])
     found = patterns.along_rows(last, _pattern_scores(fit, last, rng))
-    return Misfit("previous row", *found, "earlier rows as covariates")
+    return Misfit("previous row", *found, "fit_series()")
 
 
 def has_order(data: Observations) -> bool:

@@ -140,14 +140,15 @@ def scenarios(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[
 
 
 def of_scenarios(losses: Values, chances: Values, level: Values) -> tuple[Values, Values]:
-    """The value at risk and the expected shortfall of weighted losses, in NumPy or in JAX."""
+    """Both measures of the weighted losses along the last axis, in NumPy or in JAX."""
     xp = namespace(losses)
     order = xp.argsort(-losses)
-    losses, beyond = losses[order], xp.cumsum(chances[order])
+    losses, chances = (xp.take_along_axis(a, order, axis=-1) for a in (losses, chances))
+    beyond = xp.cumsum(chances, axis=-1)
 
     def mean_under(share: Values) -> Values:
         """``share`` is how much of the weight lies on each loss and the larger ones."""
-        return xp.sum(losses * xp.diff(share, prepend=0))
+        return xp.sum(losses * xp.diff(share, prepend=0), axis=-1)
 
     tiny = xp.finfo(losses.dtype).eps
     inner = xp.clip(beyond, tiny**2, 1 - tiny)

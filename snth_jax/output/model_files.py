@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ FORMAT, VERSION = "snth_jax model", 4
 _ADDED_IN = {
     2: {"levels", "n_censored", "bounds", "margins", "proportions", "candidates", "remarks"},
     3: {"tempered", "cushions", "overview", "shrinkage", "discrete", "categories", "left_out"},
-    4: {"parts", "relations", "order"},
+    4: {"parts", "relations", "order", "series"},
 }
 _SCALARS = {
     "method": str, "status": str, "penalized": bool, "nobs": float,
@@ -103,7 +104,12 @@ def save(fit: FittedModel, path: str | os.PathLike[str]) -> None:
     misfit.gross_misfit(fit)
     looks_like_prices(fit)
     overview.overview(fit)
-    content = _encoded(contents(fit))
+    write(contents(fit), path)
+
+
+def write(entries: Document, path: str | os.PathLike[str]) -> None:
+    """Write a model's contents, under the format's name, its version and a checksum."""
+    content = _encoded(entries)
     version = max([1, *(number for number, keys in _ADDED_IN.items() if keys & set(content))])
     document = {"format": FORMAT, "version": version, **content}
     document["checksum"] = _checksum(document)
@@ -178,8 +184,8 @@ def model_with(document: Document) -> FittedModel:
     return FittedModel(law, schema, _record_with(document, law.table))
 
 
-def read(path: str | os.PathLike[str]) -> FittedModel:
-    """The model in a file, or a DataError."""
+def read(path: str | os.PathLike[str], build: Callable[[Document], Any]) -> Any:
+    """What ``build`` makes of a file's contents, or a DataError."""
     content, name = files.read_bytes(path), os.fspath(path)
     try:
         document = json.loads(content)
@@ -198,7 +204,7 @@ def read(path: str | os.PathLike[str]) -> FittedModel:
     if version not in range(1, VERSION + 1) or document.get("checksum") != _checksum(document):
         raise DataError(f"{name} is damaged or was edited: its checksum does not match")
     try:
-        return model_with(document)
+        return build(document)
     except DataError as error:
         raise DataError(f"{name} cannot be opened: {error}") from None
     except (KeyError, TypeError, ValueError, AttributeError) as error:

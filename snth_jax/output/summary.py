@@ -64,7 +64,7 @@ def _marked(fit: FittedModel, columns: np.ndarray) -> str:
     return listing(np.array(fit.names)[columns].tolist())
 
 
-def _table_notes(fit: FittedModel) -> list[str]:
+def table_notes(fit: FittedModel) -> list[str]:
     """What the fit made of the table, which a user may not have meant."""
     record, left_out = fit.record, fit.schema.left_out
     counts = {
@@ -78,10 +78,10 @@ def _table_notes(fit: FittedModel) -> list[str]:
     ]
 
 
-def _bounds_note(fit: FittedModel) -> str:
+def bounds_note(names: tuple[str, ...], bounds: np.ndarray) -> str:
     """The columns that have the same bounds stand together."""
     alike: dict[str, list[str]] = {}
-    for name, limits in zip(fit.names, fit.law.limits.T, strict=True):
+    for name, limits in zip(names, bounds.T, strict=True):
         each = zip(("below", "above"), limits, strict=True)
         text = " or ".join(f"{side} {limit:g}" for side, limit in each if np.isfinite(limit))
         alike.setdefault(text, []).append(name)
@@ -100,10 +100,11 @@ def _law_notes(fit: FittedModel) -> list[str]:
     tails = " and ".join(f"the {side} tail of {_marked(fit, own)}" for side, own in sides.items())
     lighter = f"beyond the data, {tails} is tempered: lighter than the estimates say"
     lighter += '; extrapolation="model" turns that off'
-    return [_bounds_note(fit), scales * bool(mapped.any()), lighter * bool(tails)]
+    return [bounds_note(fit.names, law.limits), scales * bool(mapped.any()), lighter * bool(tails)]
 
 
-def _errors_note(fit: FittedModel, errors: np.ndarray | None) -> str:
+def errors_note(fit: FittedModel, errors: np.ndarray | None) -> str:
+    """Why some standard errors are not shown, if that is so."""
     if _is_wide(fit):
         return "params has each estimate, and conf_int() its interval"
     if errors is None:
@@ -116,10 +117,10 @@ def _errors_note(fit: FittedModel, errors: np.ndarray | None) -> str:
 
 def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
     """Only what a user must check or act on. The manual explains the parameters."""
-    notes = _table_notes(fit) + _law_notes(fit)
+    notes = table_notes(fit) + _law_notes(fit)
     if fit.record.status != "converged":
         notes.append(NOTES[fit.record.status])
-    notes.append(_errors_note(fit, errors))
+    notes.append(errors_note(fit, errors))
     if gross := misfit.gross_misfit(fit):
         notes.append(f"the model misfits: {gross}; see goodness_of_fit() and select()")
     return [f"Note: {note}." for note in notes if note]
@@ -196,14 +197,17 @@ def _terms(fit: FittedModel) -> list[list[str]]:
     return [["effective parameters", *names], *rows] if rows else []
 
 
-def summary(fit: FittedModel) -> Report:
-    """Estimates, standard errors and 95% intervals."""
-    first = _columns(fit), _terms(fit)
+def shown_errors(fit: FittedModel) -> np.ndarray | None:
+    """The standard errors, if a summary has them."""
+    return None if _is_wide(fit) else available_errors(fit)
+
+
+def estimates(fit: FittedModel, errors: np.ndarray | None) -> list[list[str]]:
+    """The table of the parameters."""
     if _is_wide(fit):
-        return report(heading(fit), _by_kind(fit), _notes(fit, None), first)
-    errors = available_errors(fit)
+        return _by_kind(fit)
     if fit.is_mixture:
-        return report(heading(fit), _by_component(fit, errors), _notes(fit, errors), first)
+        return _by_component(fit, errors)
     shown = np.full(len(fit.record.fixed), np.nan) if errors is None else errors
     remarks = np.select([fit.record.fixed, on_bound(fit)], ["fixed", "at bound"], "")
     columns = fit.table.labels, fit.law.estimates, shown, intervals.wald(fit, shown, 0.05), remarks
@@ -214,9 +218,10 @@ def summary(fit: FittedModel) -> Report:
         spread = f"{error:.3g}" if np.isfinite(error) else remark
         spread = spread or ("" if errors is None else "singular")
         table.append([label, _number(value, error), spread, *(_number(end, error) for end in ends)])
-    return report(
-        heading(fit),
-        [row[:2] if errors is None else row for row in table],
-        _notes(fit, errors),
-        first,
-    )
+    return [row[:2] if errors is None else row for row in table]
+
+
+def summary(fit: FittedModel) -> Report:
+    """Estimates, standard errors and 95% intervals."""
+    first, errors = (_columns(fit), _terms(fit)), shown_errors(fit)
+    return report(heading(fit), estimates(fit, errors), _notes(fit, errors), first)

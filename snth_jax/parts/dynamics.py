@@ -22,6 +22,7 @@ from snth_jax.laws.bounds import SinhArcsinh
 from snth_jax.parts import slopes
 from snth_jax.parts.base import Axes, Maps, Part
 from snth_jax.parts.units import Units
+from snth_jax.special import robust
 from snth_jax.special.arrays import Values, namespace
 from snth_jax.special.elementary import logarithm
 
@@ -32,6 +33,9 @@ _LIFT = 0.05  # of the way back to those, so that a weight can leave 0
 _NO_WEIGHT = 1e-4  # a coordinate only approaches 0; no series could tell so little from none
 _WEIGHT = ranges.Range("at least 0 and below 1", lambda v: (v >= 0) & (v < 1), floor=0.0)
 _SHAPE_SPREAD = 0.5  # a priori; the family has a skew and a tail of its own
+_ALIKE, _ALIKE_DF = 0.3, 4  # columns' weights differ by about 30%, and now and then by far more
+_FIRST_ROWS, _FIRST_DECAY, _LEAST_VARIANCE = 75, 0.94, 1e-6  # the first two are RiskMetrics'
+_LEAST_NEWS = 0.01  # weights below it count as alike
 
 
 def _moved(weights: list[Values], memory: Values, steps: list[Values]) -> list[Values]:
@@ -44,12 +48,24 @@ def _moved(weights: list[Values], memory: Values, steps: list[Values]) -> list[V
         jnp.square(jnp.sqrt(jnp.maximum(own, 0) / memory) + step)
         for own, step in zip(every, steps, strict=True)
     ]
-    return [own / (1 + sum(ratios)) for own in (*ratios[:-1], 1)]
+    whole = 1 + sum(ratios)
+    return [*(own / whole for own in ratios[:-1]), 1 / whole]
 
 
 def _off_the_walls(memory: Values, persistence: Values) -> Values:
     """A weak penalty. It decides the memory if news has no weight, and keeps a floor above 0."""
     return -jnp.sum(jnp.log(memory) + jnp.log1p(-persistence))
+
+
+def _apart(values: Fields) -> Values:
+    """The cost of columns whose recursions differ: a t prior, on log ratios to their memory.
+
+    One column's rows say little of its three weights, and the columns of a table are mostly alike.
+    """
+    news = jnp.stack([values["alpha"], values["alpha"] + values["gamma"]]) / 2 + _LEAST_NEWS
+    ratios = jnp.log(jnp.vstack([news, 1 - persistence(values)]) / values["beta"][None])
+    distances = jnp.square((ratios - ratios.mean(axis=1, keepdims=True)) / _ALIKE).sum(axis=0)
+    return (_ALIKE_DF + len(ratios)) / 2 * jnp.log1p(distances / _ALIKE_DF).sum()
 
 
 def _gaps(values: Fields, y: Values, design: Values) -> Values:
@@ -116,9 +132,15 @@ class ShockShape(Dynamics):
         _SHAPE[1]: Parameter(1, ranges.POSITIVE, neutral=1.0),
     }
 
+    @classmethod
+    def of(cls, shocks: Values) -> Self:
+        """Anchor it on rough shocks (rows, p), which are NaN in holes."""
+        return cls(robust.center_and_spread(shocks)[1])
+
     def to_base(self, values: Fields, y: Values, design: Values) -> tuple[Values, Values]:
         middle, width = values["middle"][:, None], self.width[:, None]
-        x, slope = margins.sinh_arcsinh(*(values[k][:, None] for k in _SHAPE), (y - middle) / width)
+        asymmetry, lightness = (values[name][:, None] for name in _SHAPE)
+        x, slope = margins.sinh_arcsinh(asymmetry, lightness, (y - middle) / width)
         return middle + width * x, logarithm(slope)
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
@@ -156,6 +178,18 @@ class Volatility(Dynamics):
         "beta": Parameter(1, ranges.SHARE, neutral=_FIRST_GJR[2]),
     }
 
+    @classmethod
+    def of(cls, shocks: Values) -> Self:
+        """Anchor it on rough shocks (rows, p). It starts near the mean of the first squares."""
+        xp, holes = namespace(shocks), shocks != shocks
+        gaps = xp.where(holes, 0, shocks)
+        squares = xp.where(holes, 0, gaps - gaps.sum(axis=0)[None] / xp.sum(~holes, 0)[None]) ** 2
+        variance = squares.sum(axis=0) / xp.sum(~holes, axis=0)
+        first = xp.where(holes, 1, squares / variance[None])[:_FIRST_ROWS]
+        weights = _FIRST_DECAY ** np.arange(len(first), dtype=first.dtype)
+        initial = weights @ first / weights.sum() + _LEAST_VARIANCE
+        return cls(xp.sqrt(variance), initial, xp.ones_like(variance))
+
     def update(self, fields: Fields, shocks: Values, unknown: Values) -> recursions.Update:
         """What these shocks (p, rows) do to the recursion."""
         weights = fields["alpha"] / self.gain, fields["gamma"] / self.gain, fields["beta"]
@@ -189,14 +223,14 @@ class Volatility(Dynamics):
         return {"alpha": 2 * up, "gamma": 2 * (down - up), "beta": beta}
 
     def penalty(self, values: Fields, weight: float, count: Values) -> Values:
-        return weight * _off_the_walls(values["beta"], persistence(values))
+        return weight * _off_the_walls(values["beta"], persistence(values)) + _apart(values)
 
 
 @pytree
 class Widening(Dynamics):
     """Stretches a shock by what the holes among its lags add to the uncertainty of its centre."""
 
-    name, place, parameters = "widening", 3, {}  # noqa: RUF012
+    name, place, parameters = "widening", 3, {}
 
     def to_base(self, values: Fields, y: Values, design: Values) -> tuple[Values, Values | None]:
         if not len(gaps := _gaps(values, y, design)):

@@ -1,11 +1,13 @@
 """Each cell's probability under its column's own law: as a centile, or on the normal scale."""
 
+from functools import partial
+
 import numpy as np
 
 from snth_jax.data.intervals import ends_of, is_censored, typical
 from snth_jax.data.matching import NewRows
 from snth_jax.fitting.model import FittedModel
-from snth_jax.laws.base import Cells
+from snth_jax.laws.base import Cells, Law
 from snth_jax.laws.mapped import Mapped
 from snth_jax.prediction.rows import cells_of, quietly, require_possible, unmapped
 from snth_jax.runtime.precision import precision
@@ -24,17 +26,19 @@ def log_tails(law: Mapped, cells: Cells) -> np.ndarray:
     return np.where(np.isnan(typical(np.stack(cells.ends))), np.nan, both)
 
 
+def chance_below(law: Law, y: np.ndarray) -> np.ndarray:
+    """P(Y ≤ y) in each cell's own column, for any y."""
+    inside = np.exp(law.log_tails(np.where(np.isinf(y), np.nan, y))[0])
+    return np.where(np.isinf(y), y > 0, inside)
+
+
 @quietly
 @activity("ranking")
 @precision()
 def centiles(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """P(Y ≤ y) in each cell's own column. An interval gets the middle of its range."""
     law, (lower, upper) = fit.law.predictive(rows.covariates), ends_of(rows.y, rows.ends)
-
-    def below(y: np.ndarray) -> np.ndarray:
-        inside = np.exp(law.log_tails(np.where(np.isinf(y), np.nan, y))[0])
-        return np.where(np.isinf(y), y > 0, inside)
-
+    below = partial(chance_below, law)
     found = below(upper)
     if rows.ends is not None:
         found = np.where(

@@ -27,7 +27,7 @@ def _scenarios(_: None, *arguments: Any) -> Any:
 
 
 @np.errstate(all="ignore")
-def _measures(laws: Sequence[Law], portfolio: np.ndarray, level: np.float64) -> Any:
+def measures_of(laws: Sequence[Law], portfolio: np.ndarray, level: np.float64) -> Any:
     """Find both measures under the even mixture of these laws. NumPy sorts ten times faster."""
     points = risk.sobol_points(len(portfolio))
     stretches = np.split(points, len(points) // risk.STRETCH if len(laws) > 1 else 1)
@@ -57,7 +57,7 @@ def _at_covariates(fit: FittedModel, held: np.ndarray, x: np.ndarray, levels: li
 
     def measured(case: np.ndarray) -> Any:
         laws = [each.at(case[size:], pure) for each in fitted]
-        return [_measures(laws, case[:size], level) for level in levels]
+        return [measures_of(laws, case[:size], level) for level in levels]
 
     found = np.array(counting("risk", measured, list(cases)))[which.ravel()]
     gains = np.sum(held * ((x - inside) @ fit.law.values["coefficients"]), axis=1)
@@ -80,14 +80,15 @@ def _under_stress(fit: FittedModel, held: np.ndarray, rows: NewRows, levels: lis
         found, amounts = np.zeros((len(levels), 2)), held[index, free]
         if amounts.any():
             law = law_given(fit, row, batched=False)
-            found = np.array([_measures([law], amounts, level) for level in levels])
+            found = np.array([measures_of([law], amounts, level) for level in levels])
             indices[free] = risk.losing_indices(law, amounts)
         return found - held[index] @ np.nan_to_num(row.y[0]), indices
 
     return map(np.array, zip(*counting("risk", measured, range(count)), strict=True))
 
 
-def _levels(level: Any) -> list[np.float64]:
+def risk_levels(level: Any) -> list[np.float64]:
+    """Check one level, or a list of them."""
     each = list(level) if np.ndim(level) == 1 and len(level) else [level]
     for own in each:
         if not isinstance(own, float | np.floating):
@@ -100,7 +101,7 @@ def measure(
     fit: FittedModel, portfolio: Any, level: Any, covariates: Any, given: Any, shortfall: bool
 ) -> Any:
     """Find the value at risk, or the expected ``shortfall``: a number, or one for each row."""
-    levels, amounts = _levels(level), amounts_of(fit.schema, portfolio)
+    levels, amounts = risk_levels(level), amounts_of(fit.schema, portfolio)
     held, by_row = np.atleast_2d(amounts), bool(fit.schema.covariate_names)
     with precision(), np.errstate(all="ignore"):
         if given is None:

@@ -161,7 +161,7 @@ def in_time_order(whole: Block, ends: np.ndarray | None) -> Rows:
     unit, censoring = max(_SMALL_BLOCK, power_of_two(len(whole.weight)) // 8), None
     if ends is not None:
         counts = interval_counts(ends)
-        index = np.resize(np.flatnonzero(counts), power_of_two(np.count_nonzero(counts)))
+        index = np.resize(np.flatnonzero(counts), power_of_two(int(np.sum(counts > 0))))
         slots, some = slots_for(counts.max(), len(whole.y)), whole._replace(y=whole.y[:, index])
         censoring = with_intervals(some, ends[..., index], slots, index).censoring
     if ends is not None or np.isnan(whole.y).any():

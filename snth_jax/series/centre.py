@@ -51,7 +51,9 @@ class Centre(NamedTuple):
         if not self.lags:
             return widening[:, :0], widening, memory
         rows = np.vstack([mean.reshape(self.lags, size)[::-1], y])
-        lags = sliding_window_view(rows, self.lags, axis=0).mT[:, ::-1].reshape(count + 1, -1).copy()
+        lags = (
+            sliding_window_view(rows, self.lags, axis=0).mT[:, ::-1].reshape(count + 1, -1).copy()
+        )
         slopes, seen = self.slopes[-len(mean) :], np.vstack([~np.isnan(y), np.zeros(size, bool)])
         holed, row = np.flatnonzero(~seen.all(axis=1)), 0
         while True:
@@ -73,6 +75,9 @@ def _given(memory: Memory, seen: np.ndarray, row: np.ndarray, kept: int) -> Memo
     """Condition on the ``seen`` cells of the latest row, and keep so many entries."""
     mean, covariance = memory
     gain = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen])
-    mean, covariance = mean + (row - mean[: len(row)])[seen] @ gain, covariance - covariance[seen].T @ gain
+    mean, covariance = (
+        mean + (row - mean[: len(row)])[seen] @ gain,
+        covariance - covariance[seen].T @ gain,
+    )
     mean[seen], covariance[seen], covariance[:, seen] = row[seen], 0, 0
     return Memory(mean[:kept], covariance[:kept, :kept])

@@ -18,19 +18,17 @@ from snth_jax.fitting.candidates import simplest_of_the_best
 from snth_jax.fitting.model import Candidate, FittedModel, Source
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.searching import lifted, searched
-from snth_jax.fitting.selection import Trial, skipped, trial
+from snth_jax.fitting.selection import Trial, trial
 from snth_jax.parts.dynamics import Dynamics, MovingCorrelation, ShockShape, Volatility, Widening
 from snth_jax.runtime.threads import side_by_side
-from snth_jax.series import filtering, pilot
+from snth_jax.series import doubts, filtering, pilot
 from snth_jax.series.centre import Centre
-from snth_jax.series.model import Limits, SeriesModel, State
+from snth_jax.series.model import Limits, SeriesModel
 from snth_jax.series.plan import SeriesPlan, SeriesProblem, first_point
-from snth_jax.special import robust
 
 MOST_COLUMNS = 40  # a moving correlation costs the cube of that in every row
-_FAMILIES = "skew-t", "snth"  # the first has fewer parameters
+FAMILIES = "skew-t", "snth"  # the first has fewer parameters
 _LEAST_ROWS, _SPARE_ROWS = 30, 10  # in all; and beyond each column's coefficients
-_FIRST_ROWS, _FIRST_DECAY = 75, 0.94  # a variance starts at the weighted mean of the first squares
 
 
 class Choices(NamedTuple):
@@ -74,7 +72,10 @@ def _regression(schema: Schema, rows: SeriesRows, limits: Limits, centre: Centre
     if limits.link is not None:
         is_exact = ~(np.isnan(y) | sides.any(axis=0))
         added = float(limits.link.to_base(rows.y[first:])[1][is_exact].sum())
-    weights, names = 1.0 * ~np.isnan(y).all(axis=1), schema.covariate_names + centre.labels(schema.names)
+    weights, names = (
+        1.0 * ~np.isnan(y).all(axis=1),
+        schema.covariate_names + centre.labels(schema.names),
+    )
     data = Observations(y, weights, design[first:], schema.names, names, ends=ends)
     return _Regression(data, widening[first:], added)
 
@@ -83,11 +84,7 @@ def _shock_parts(regression: _Regression, centre: Centre) -> tuple[ShockShape, V
     """The parts whose constants come from the pilot's residuals."""
     data, slopes = regression.data, centre.slopes
     shocks = (data.y - slopes[0] - data.covariates @ slopes[1:]) / regression.widening
-    typical = np.sqrt(np.nanmean(shocks**2, axis=0))
-    squares = np.nan_to_num(np.square(shocks[:_FIRST_ROWS] / typical), nan=1.0)
-    initial = np.average(squares, axis=0, weights=_FIRST_DECAY ** np.arange(len(squares)))
-    width = robust.center_and_spread(shocks)[1]
-    return ShockShape(width), Volatility(typical, initial + 1e-6, np.ones_like(typical))
+    return ShockShape.of(shocks), Volatility.of(shocks)
 
 
 def _fitted(plan: SeriesPlan, log_slopes: float, before: Trial | None) -> Outcome:
@@ -108,7 +105,8 @@ def _fitted(plan: SeriesPlan, log_slopes: float, before: Trial | None) -> Outcom
 
 def _trials(regression: _Regression, centre: Centre, choices: Choices) -> dict[_Kind, Trial]:
     """Choose the family under a constant correlation; then change one thing at a time."""
-    (shape, volatility), tried = _shock_parts(regression, centre), {}
+    shape, volatility = _shock_parts(regression, centre)
+    tried: dict[_Kind, Trial] = {}
 
     def parts(kind: _Kind, volatility: Volatility | None) -> tuple[Dynamics, ...]:
         is_light = "tail" in family_named(kind.family).at_zero
@@ -131,7 +129,9 @@ def _trials(regression: _Regression, centre: Centre, choices: Choices) -> dict[_
         best = simplest_of_the_best([tried[kind] for kind in sorted(tried)])
         return next(kind for kind in tried if tried[kind] is best)
 
-    first = best_after([_Kind(choices.moves[0], choices.volatility[0], f) for f in choices.families])
+    first = best_after(
+        [_Kind(choices.moves[0], choices.volatility[0], f) for f in choices.families]
+    )
     other = first._replace(moves=choices.moves[-1], volatility=choices.volatility[-1])
     singly = [first._replace(moves=other.moves), first._replace(volatility=other.volatility)]
     best_after(singly, tried[first])
@@ -148,7 +148,9 @@ def _check_size(table: Observations, choices: Choices) -> None:
     if count < least:
         raise DataError(f"too few rows: got {count}, and this series needs at least {least}")
     if count < choices.period:
-        raise DataError(f"too few rows: got {count}, and period={choices.period:g} needs a whole one")
+        raise DataError(
+            f"too few rows: got {count}, and period={choices.period:g} needs a whole one"
+        )
     checks.require_support(table.used(), _SPARE_ROWS)
 
 
@@ -161,10 +163,11 @@ def _pilot_notes(order: pilot.Order, choices: Choices) -> list[Candidate]:
 
 def _with_usual_weights(model: SeriesModel) -> SeriesModel:
     """Express alpha and gamma against the variance that the fitted rows turn out to have."""
+    shocks = filtering.own_passage(model, "").shocks[model.centre.lags :]
+    model = model.but(shock_size=np.sqrt(np.nanmean(shocks**2, axis=0)))
     if (part := model.part(Volatility)) is None:
         return model
-    shocks = filtering.own_passage(model, "").shocks[model.centre.lags :]
-    gain, law = np.nanmean(shocks**2, axis=0) / part.typical**2, model.fit.law
+    gain, law = np.square(model.shock_size / part.typical), model.fit.law
     parts = tuple(replace(own, gain=gain) if own is part else own for own in law.table.parts)
     values = law.values | {name: law.values[name] * gain for name in ("alpha", "gamma")}
     return model.but(fit=model.fit.with_law(table=replace(law.table, parts=parts), values=values))
@@ -186,7 +189,10 @@ def fit_series(table: Observations, rows: SeriesRows, choices: Choices) -> Serie
     listed = [each.candidate._replace(chosen=each is best) for each in tried]
     fit = best.model.with_record(tried=(*listed, *_pilot_notes(order, choices)), source=None)
     unknown: Any = None
-    model = _with_usual_weights(SeriesModel(fit, schema, limits, centre, len(rows.y), unknown, rows))
+    model = _with_usual_weights(
+        SeriesModel(fit, schema, limits, centre, len(rows.y), unknown, unknown, rows)
+    )
+    model.fit.record.remarks.update(zip(["prices"], doubts.of_prices(model, rows), strict=False))
     return model.but(state=filtering.own_passage(model, "").state)
 
 

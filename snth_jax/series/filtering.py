@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from snth_jax.data.dates import RECENT, Dates
-from snth_jax.data.series import SeriesRows
+from snth_jax.data.series import SeriesRows, Timeline
 from snth_jax.estimation import in_order, likelihood
 from snth_jax.estimation.forms import Form
 from snth_jax.estimation.points import Member, taken
@@ -22,6 +22,7 @@ from snth_jax.laws.base import Cells, Law
 from snth_jax.laws.mapped import Mapped, Shift, Stretch
 from snth_jax.parts.base import Maps
 from snth_jax.parts.dynamics import Volatility
+from snth_jax.prediction.columns import chance_below
 from snth_jax.prediction.rows import quietly
 from snth_jax.runtime.chunks import in_chunks
 from snth_jax.series.model import SeriesModel, State
@@ -75,10 +76,10 @@ def variance_update(model: SeriesModel, shocks: np.ndarray) -> Update:
 def correlation_update(model: SeriesModel, shocks: np.ndarray) -> Update:
     """What shocks that were stretched back do to the state of a moving correlation."""
     x = Mapped(Law(), model.fit.law.maps()).threshold(model.member.middle + shocks)
-    static = model.fit.table.family.form, bool(np.isnan(shocks).any())
+    static = model.form, bool(np.isnan(shocks).any())
     products = in_chunks(_products, static, model.member, x, row_cost(shocks.shape[1]))
-    weights = (model.fit.law.values[name] for name in in_order.DCC)
-    return recursions.dcc(*weights, in_order.Latent.of(model.member).correlation, products.T)
+    a, b = (model.fit.law.values[name] for name in in_order.DCC)
+    return recursions.dcc(a, b, in_order.Latent.of(model.member).correlation, products.T)
 
 
 class Passage(NamedTuple):
@@ -99,6 +100,19 @@ class Passage(NamedTuple):
         """The maps that differ from row to row."""
         pivots = np.broadcast_to(self.model.member.middle, self.spreads.shape)
         return Stretch(self.spreads, pivots), Shift(self.shifts)
+
+    @property
+    def timeline(self) -> Timeline:
+        """The places of its rows."""
+        count = len(self.shifts)
+        return Timeline(self.state.rows - count, count, self.rows.dates, self.rows.library)
+
+    @property
+    def correlation_matrices(self) -> np.ndarray:
+        """That of each row's normal noise."""
+        states = self.state.correlation[None] if self.correlations is None else self.correlations
+        found = in_order.correlations(states.T)
+        return np.broadcast_to(found, (len(self.shifts), *found.shape[1:]))
 
     def _mapped(self, base: Law, own: Maps) -> Mapped:
         return Mapped(base, (*self.model.fit.law.maps(), *own, *self.model.limits.maps))
@@ -135,6 +149,20 @@ class Passage(NamedTuple):
         """Each row's log-likelihood."""
         y = np.where(self.impossible[:, None], np.nan, self.rows.y)
         return self.scored(np.where(self.impossible, -np.inf, self.laws().log_prob(Cells(y))))
+
+    @quietly
+    def centiles(self) -> np.ndarray:
+        """P(Y ≤ y) for each cell, in its own column."""
+        return self.scored(chance_below(self.marginal_laws(), self.rows.y))
+
+    def latent_correlations(self) -> np.ndarray:
+        """Those of the latent rows, to which skew adds; a t's χ² is left out."""
+        skew = in_order.Latent.of(self.model.member).skew
+        found = self.correlation_matrices + (1 - in_order.HALF_NORMAL_MEAN**2) * np.outer(
+            skew, skew
+        )
+        roots = np.sqrt(np.einsum("rii->ri", found))
+        return self.scored(found / roots[:, None] / roots[..., None])
 
 
 def _unrolled(update: Update, first: np.ndarray, unscored: int) -> np.ndarray:
@@ -181,7 +209,9 @@ def own_passage(model: SeriesModel, purpose: str) -> Passage:
 
 def next_row(model: SeriesModel, x: np.ndarray) -> Passage:
     """Look at the row that comes next, if it has the first of these covariates."""
-    return passage(model, SeriesRows(np.full((1, len(model.schema.names)), np.nan), x[:1]), model.state)
+    return passage(
+        model, SeriesRows(np.full((1, len(model.schema.names)), np.nan), x[:1]), model.state
+    )
 
 
 def after(model: SeriesModel, rows: SeriesRows) -> SeriesModel:

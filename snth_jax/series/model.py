@@ -9,13 +9,14 @@ import numpy as np
 from snth_jax.data.bounds import Support
 from snth_jax.data.dates import Dates
 from snth_jax.data.matching import Schema
-from snth_jax.data.series import SeriesRows
+from snth_jax.data.series import SeriesRows, Timeline
+from snth_jax.estimation.forms import Form
 from snth_jax.estimation.in_order import Latent
 from snth_jax.estimation.points import Member
 from snth_jax.fitting.model import FittedModel
 from snth_jax.laws.bounds import Warp, bounded
 from snth_jax.parts.base import Maps
-from snth_jax.parts.dynamics import MovingCorrelation, Volatility
+from snth_jax.parts.dynamics import MovingCorrelation, ShockShape, Volatility
 from snth_jax.series.centre import Centre, Memory
 
 
@@ -42,6 +43,11 @@ class Limits(NamedTuple):
         piles = bounded(np.where(piled, limits, [[-np.inf], [np.inf]]), piled)
         return piles if self.link is None else (self.link, *piles)
 
+    @property
+    def has_piles(self) -> np.ndarray:
+        """Mark the columns that may lie on a bound."""
+        return np.logical_or(*self.support.piled)
+
     def linked(self, y: np.ndarray) -> np.ndarray:
         """Take cells to that scale."""
         return y if self.link is None else self.link.to_base(y)[0]
@@ -60,6 +66,7 @@ class SeriesModel:
     limits: Limits
     centre: Centre
     fitted_rows: int
+    shock_size: np.ndarray  # the root mean square of the fitted shocks, stretched back
     state: State
     seen: SeriesRows | None = None  # the fitted rows and any later ones; a saved model has none
 
@@ -72,10 +79,30 @@ class SeriesModel:
         """Whether its correlation does."""
         return self.part(MovingCorrelation) is not None
 
+    @property
+    def has_volatility(self) -> bool:
+        """Whether its spreads follow a recursion."""
+        return self.part(Volatility) is not None
+
+    @property
+    def is_flexible(self) -> bool:
+        """Whether its shocks have flexible margins."""
+        return self.part(ShockShape) is not None
+
+    @property
+    def form(self) -> Form:
+        """What the engine knows of its family."""
+        return self.fit.table.family.form
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of its latent rows: inf unless they are a t's."""
+        return float(getattr(self.fit.law.params, "df", np.inf))
+
     @cached_property
     def member(self) -> Member:
         """The family's law of a row whose state is the typical one, in the data's units."""
-        return self.fit.table.family.form.to_member(self.fit.law.params)
+        return self.form.to_member(self.fit.law.params)
 
     @property
     def first_state(self) -> State:
@@ -83,6 +110,11 @@ class SeriesModel:
         volatility, ones = self.part(Volatility), np.ones(len(self.schema.names))
         variances = ones if volatility is None else volatility.initial
         return State(0, self.centre.first, variances, Latent.of(self.member).correlation)
+
+    def coming(self, count: int) -> Timeline:
+        """The places of the next rows."""
+        dates = self.state.dates and self.state.dates.following(count)
+        return Timeline(self.state.rows, count, dates, self.seen.library if self.seen else "pandas")
 
     def rows_seen(self, purpose: str) -> SeriesRows:
         """Return the series' own rows, or raise a ValueError that says what needed them."""

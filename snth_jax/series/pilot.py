@@ -38,6 +38,16 @@ def _regressed(
     return np.vstack([level + slopes[0] - origin @ own, own]), residuals
 
 
+def own_lag(y: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's slope on its last row, beside the ``known`` terms; and its standard error."""
+    rest = _regressed(y, known, np.ones(len(y)))[1]
+    is_pair = ~np.isnan(rest[:-1] + rest[1:])
+    last, now = np.where(is_pair, [rest[:-1], rest[1:]], 0)
+    squares = np.sum(last**2, axis=0)
+    slopes = np.sum(last * now, axis=0) / squares
+    return slopes, np.sqrt(np.sum((now - slopes * last) ** 2, axis=0) / is_pair.sum(0) / squares)
+
+
 def _scatter(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
     own = np.nan_to_num(residuals)
     scatter = np.einsum("ri,rj->ij", own * weights[:, None], own) / len(own)
@@ -128,7 +138,7 @@ def order_of(y: np.ndarray, x: np.ndarray, lags: int | None, period: float) -> O
 def _warp(limits: np.ndarray, y: np.ndarray, bends: Sequence[float] | np.ndarray) -> Warp:
     center, spread = robust.center_and_spread(Warp(*limits).to_base(y)[0])
     shape = margins.Shape(*np.broadcast_arrays(bends, *margins.IDENTITY[1:]))
-    leaning = margins.leaning_of(*limits, center)
+    leaning = margins.leaning_of(limits[0], limits[1], center)
     return Warp(limits[0], limits[1], margins.Flexible(shape, center, spread, leaning))
 
 
@@ -146,7 +156,7 @@ def link_of(data: Observations, period: float) -> Warp | None:
     known = _bare(y, 0, 0, period, int(period > 0)).known(data.covariates, 0)[1:]
     for index, bend in enumerate(_BENDS):
         linked, log_slopes = _warp(limits, y, bend * bounded).to_base(y)
-        last = np.where(np.isnan(y), np.nanmean(linked, axis=0), linked)[:-1]
+        last = np.asarray(np.where(np.isnan(y), np.nanmean(linked, axis=0), linked))[:-1]
         for j in np.flatnonzero(bounded):
             seen = ~np.isnan(inside[1:, j])
             design = np.column_stack([known, last[:, j]])[seen]

@@ -1,19 +1,17 @@
 """A series as the engine fits it: a regression on its design, whose rows stay in time order."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
 from snth_jax.data import checks
-from snth_jax.data.intervals import is_censored
 from snth_jax.data.observations import Observations
 from snth_jax.estimation import in_order, starts
 from snth_jax.estimation.forms import Form
 from snth_jax.estimation.parts import of_each
 from snth_jax.estimation.points import Fields, Point, alone
-from snth_jax.estimation.rows import Block, Rows
+from snth_jax.estimation.rows import Rows
 from snth_jax.estimation.settings import Options
 from snth_jax.families.base import Family
 from snth_jax.fitting.held import held_values
@@ -46,9 +44,8 @@ class SeriesProblem(Problem):
         return cls(data, table, held_values(table, None, data), widening=widening)
 
     @property
-    def form(self) -> Form:  # type: ignore[override]
-        own = Problem.form.func(self)
-        return own._replace(concentrates=False, in_order=in_order.row_log_prob)
+    def form(self) -> Form:
+        return super().form._replace(concentrates=False, in_order=in_order.row_log_prob)
 
     def in_units(self, linked: Observations) -> tuple[Any, np.ndarray | None]:
         whole, ends = super().in_units(linked)
@@ -84,16 +81,15 @@ class SeriesPlan(Plan):
 
 def first_point(problem: SeriesProblem) -> Point:
     """Start with the shocks' own mean and covariance, slightly skewed the way that they lean."""
-    whole: Block = problem.in_units(problem.data)[0]
+    whole = problem.in_units(problem.data)[0]
     size, shocks = len(whole.y), robust.tamed(whole.y)
-    mean, covariance = shocks.mean(axis=1), covariance_with_holes(
-        np.where(np.isnan(whole.y), np.nan, shocks), whole.weight
+    mean, covariance = (
+        shocks.mean(axis=1),
+        covariance_with_holes(np.where(np.isnan(whole.y), np.nan, shocks), whole.weight),
     )
     factor = np.linalg.cholesky(covariance)
     lean = np.linalg.solve(factor, np.mean((shocks - mean[:, None]) ** 3, axis=1))
     lean = lean / (np.linalg.norm(lean) or 1)
     member = starts.skewed_start(problem.form, mean, factor, lean, _FIRST_SLANT, _FIRST_TAIL)
-    values = {NAME: np.zeros(problem.table.shapes[NAME])}
-    for part in problem.table.parts[:-1]:
-        values |= part.first(size)
-    return alone(member, values)
+    values = of_each(problem.table.parts[:-1], "first", size)
+    return alone(member, {NAME: np.zeros(problem.table.shapes[NAME]), **values})

@@ -1,0 +1,364 @@
+"""What a fitted series says of later rows, and of its future."""
+
+from typing import Any
+
+import numpy as np
+
+from snth_jax.api.answers import as_asked
+from snth_jax.api.backtest import Backtest, backtest_of
+from snth_jax.data.portfolios import amounts_of
+from snth_jax.data.seeds import seed_of
+from snth_jax.data.series import Timeline, future_covariates, later_rows
+from snth_jax.errors import DataError, check_shortfall
+from snth_jax.fitting.law import pure
+from snth_jax.inference.bootstrap import require_count
+from snth_jax.laws.risk import losing_indices
+from snth_jax.prediction.divergence import warn_of_no_mean
+from snth_jax.prediction.risk import risk_levels
+from snth_jax.prediction.rows import levels_of, tails_of
+from snth_jax.runtime.precision import precision
+from snth_jax.series import backtest, filtering, paths
+from snth_jax.series.model import SeriesModel
+
+_REMEDY = "bounds=, or another family="  # for a tail that has no mean
+
+
+class SeriesAnswers:
+    """Passes each question to a model. Its `data` are rows that follow the series at once."""
+
+    _model: SeriesModel
+
+    def _passage(self, data: Any, covariates: Any) -> filtering.Passage:
+        model = self._model
+        if data is None and covariates is not None:
+            raise DataError("covariates were given without their data")
+        if data is None:
+            return filtering.own_passage(model, "a call without data")
+        rows = later_rows(model.schema, model.state.dates, data, covariates)
+        return filtering.passage(model, rows, model.state)
+
+    def _future(self, covariates: Any, horizon: Any) -> np.ndarray:
+        count = 1 if horizon is None else require_count(horizon, "horizon")
+        return future_covariates(self._model.schema, covariates, count)
+
+    def _shown(self, values: np.ndarray, timeline: Timeline, as_frame: bool) -> Any:
+        columns = list(zip(self._model.schema.names, values.T, strict=True))
+        return timeline.frame(columns) if as_frame else values
+
+    def _tail_law(self) -> Any:
+        model = self._model
+        x = np.zeros((1, len(model.schema.covariate_names)))
+        return filtering.next_row(model, x).marginal_laws()
+
+    def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
+        """Each row's log-density given all rows before it.
+
+        Missing cells are left out. An impossible row has −inf, and then counts as missing.
+
+        Args:
+            data: The rows that follow the series. By default its own, of which the first `lags`
+                have NaN.
+            covariates: One row for each row of `data`, unless that frame holds them too.
+
+        Returns:
+            One value for each row.
+
+        Examples:
+            >>> y = np.random.default_rng(0).standard_t(5, (400, 2))
+            >>> sj.fit_series(y[:300]).log_prob(y[300:]).shape
+            (100,)
+        """
+        return self._passage(data, covariates).log_prob()
+
+    def cdf(self, data: Any = None, *, covariates: Any = None, as_frame: bool = False) -> Any:
+        """Each cell's centile in its own column, given the earlier rows. They should be uniform.
+
+        Args:
+            data: As in `log_prob`.
+            covariates: Likewise.
+            as_frame: Whether to return a frame of the kind that came in, or else of pandas, with
+                the rows' dates or numbers.
+
+        Returns:
+            An array shaped like the rows, or a frame.
+
+        Examples:
+            >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
+            >>> s.cdf([s.predict(statistic=0.9)]).round(3).tolist()
+            [[0.9, 0.9]]
+        """
+        passage = self._passage(data, covariates)
+        return self._shown(passage.centiles(), passage.timeline, as_frame)
+
+    def residuals(self, data: Any = None, *, covariates: Any = None, as_frame: bool = False) -> Any:
+        """The rows less their centres, over their `spreads`. Fitted ones have a mean square of 1.
+
+        A bounded column is first transformed, and a cell on its bound is NaN.
+
+        Args:
+            data: As in `log_prob`.
+            covariates: Likewise.
+            as_frame: As in `cdf`.
+
+        Returns:
+            An array shaped like the rows, or a frame.
+
+        Examples:
+            >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
+            >>> np.mean(s.residuals() ** 2, axis=0).round(6).tolist()
+            [1.0, 1.0]
+        """
+        passage = self._passage(data, covariates)
+        found = passage.scored(passage.shocks / self._model.shock_size)
+        return self._shown(found, passage.timeline, as_frame)
+
+    def spreads(self, data: Any = None, *, covariates: Any = None, as_frame: bool = False) -> Any:
+        """Each cell's volatility, given the earlier rows: the typical size of its shock.
+
+        That of a bounded column is on the scale to which it was transformed.
+
+        Args:
+            data: As in `log_prob`.
+            covariates: Likewise.
+            as_frame: As in `cdf`.
+
+        Returns:
+            An array shaped like the rows, or a frame.
+
+        Examples:
+            >>> sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2))).spreads().shape
+            (300, 2)
+        """
+        passage = self._passage(data, covariates)
+        found = passage.scored(passage.spreads * self._model.shock_size)
+        return self._shown(found, passage.timeline, as_frame)
+
+    def correlations(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
+        """The correlation of each latent row, given the earlier rows.
+
+        Args:
+            data: As in `log_prob`.
+            covariates: Likewise.
+
+        Returns:
+            An array of shape (rows, columns, columns).
+
+        Examples:
+            >>> sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2))).correlations().shape
+            (300, 2, 2)
+        """
+        return self._passage(data, covariates).latent_correlations()
+
+    def forecast(self, covariates: Any = None) -> Any:
+        """The NumPyro distribution of the next row.
+
+        Args:
+            covariates: Those of that row, if the model has any.
+
+        Returns:
+            A distribution with the methods of `SNTH`, in JAX's current precision.
+
+        Examples:
+            >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
+            >>> s.forecast().event_shape
+            (2,)
+        """
+        from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
+
+        row = filtering.next_row(self._model, self._future(covariates, None))
+        return distribution_of(row.first_law(pure))
+
+    def sample(
+        self,
+        n: int,
+        horizon: int | None = None,
+        *,
+        covariates: Any = None,
+        seed: Any = 0,
+        as_frame: bool = False,
+    ) -> Any:
+        """`n` paths into the future.
+
+        Args:
+            n: How many.
+            horizon: Their number of rows. By default they are the next row, with no such axis.
+            covariates: The future values, one row for each step; or one row for all.
+            seed: The same seed gives the same paths.
+            as_frame: As in `cdf`. The paths then follow each other, numbered in a first column.
+
+        Returns:
+            An array of shape (n, horizon, columns), or a frame.
+
+        Examples:
+            >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
+            >>> s.sample(1000, horizon=10).shape
+            (1000, 10, 2)
+        """
+        model, x, n = self._model, self._future(covariates, horizon), require_count(n, "n", least=0)
+        found = paths.sample(model, x, n, seed_of(seed))
+        if not as_frame:
+            return found[:, 0] if horizon is None else found
+        columns = zip(model.schema.names, found.reshape(-1, found.shape[2]).T, strict=True)
+        numbers = "path" + "_" * ("path" in model.schema.names), np.repeat(np.arange(n), len(x))
+        return model.coming(len(x)).frame([numbers, *columns], n)
+
+    def _predicted(self, covariates: Any, statistics: Any, horizon: Any, as_frame: bool) -> Any:
+        model, x = self._model, self._future(covariates, horizon)
+        with precision():
+            if statistics == ["mean"]:
+                law, found = self._tail_law(), paths.means(model, x)[None]
+                endless = np.minimum(*law.tail_indices()) <= 1
+                warn_of_no_mean(model.fit, endless, "mean", 'statistic="median"', 4, _REMEDY)
+                found = np.where(endless, found[:, :1], found)
+            else:
+                found = paths.quantiles(model, x, statistics)
+        if horizon is None and not as_frame:
+            return list(found[:, 0])
+        return [self._shown(own, model.coming(len(x)), as_frame) for own in found]
+
+    def predict(
+        self,
+        covariates: Any = None,
+        statistic: Any = "mean",
+        *,
+        horizon: int | None = None,
+        as_frame: bool = False,
+    ) -> Any:
+        """Each column's mean or quantile in the next rows. The estimates are taken as exact.
+
+        Args:
+            covariates: As in `sample`.
+            statistic: "mean", "median", a probability for that quantile, or a list of those
+                probabilities.
+            horizon: How many rows. By default the next one, with no such axis.
+            as_frame: As in `cdf`. Each row is labelled by the date that it is for.
+
+        Returns:
+            An array of shape (horizon, columns), or a frame. A list of probabilities adds a
+            leading axis, or gives a list of frames.
+
+        Examples:
+            >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
+            >>> s.predict(horizon=5).shape
+            (5, 2)
+        """
+        statistics, is_list = levels_of(statistic, ("mean",))
+        found = self._predicted(covariates, statistics, horizon, as_frame)
+        return as_asked(found, is_list, as_frame)
+
+    def predict_interval(
+        self,
+        covariates: Any = None,
+        alpha: float = 0.05,
+        *,
+        horizon: int | None = None,
+        as_frame: bool = False,
+    ) -> tuple[Any, Any]:
+        """The ends of each column's central 1 − alpha prediction interval, in the next rows.
+
+        Args:
+            covariates: As in `sample`.
+            alpha: 0.05 gives 95% intervals.
+            horizon: As in `predict`.
+            as_frame: Likewise.
+
+        Returns:
+            The lower and the upper ends, each shaped as in `predict`.
+
+        Examples:
+            >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
+            >>> lower, upper = s.predict_interval(horizon=3)
+            >>> bool(np.all(lower < upper))
+            True
+        """
+        lower, upper = self._predicted(covariates, tails_of(alpha), horizon, as_frame)
+        return lower, upper
+
+    def _has_no_shortfall(self, held: np.ndarray, stacklevel: int) -> np.ndarray:
+        """Mark the portfolios that lose in a tail without a mean, and warn of them."""
+        fit, indices = self._model.fit, losing_indices(self._tail_law(), held)
+        index, asked = indices.min(axis=0, initial=np.inf), ("expected shortfall", "value_at_risk")
+        warn_of_no_mean(fit, index <= 1, *asked, stacklevel + 2, _REMEDY)
+        check_shortfall(index, fit.names, stacklevel + 1, _REMEDY)
+        return (indices <= 1).any(axis=1)
+
+    def _risk(self, portfolio: Any, level: Any, horizon: Any, covariates: Any, kind: int) -> Any:
+        levels, amounts = risk_levels(level), amounts_of(self._model.schema, portfolio)
+        held, x = np.atleast_2d(amounts), self._future(covariates, horizon)
+        with precision():
+            found = paths.risks(self._model, x, held, levels)[..., kind].T
+        found = np.where(self._has_no_shortfall(held, 3), np.inf, found) if kind else found
+        return found[np.s_[:] if np.ndim(level) else 0, np.s_[:] if amounts.ndim > 1 else 0]
+
+    def value_at_risk(
+        self, portfolio: Any, level: Any = 0.99, *, horizon: int = 1, covariates: Any = None
+    ) -> Any:
+        """The quantile of the loss −portfolio·Y, summed over the next rows.
+
+        Args:
+            portfolio: The amount held of each column: a list, a dict or Series by name, or a table
+                with one portfolio in each row.
+            level: The probability that the loss is no larger, or a list of such levels.
+            horizon: How many rows.
+            covariates: As in `sample`.
+
+        Returns:
+            A number, or one for each portfolio. A list of levels adds a leading axis.
+
+        Examples:
+            >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
+            >>> bool(s.value_at_risk([1, 1], horizon=10) > s.value_at_risk([1, 1]))
+            True
+        """
+        return self._risk(portfolio, level, horizon, covariates, 0)
+
+    def expected_shortfall(
+        self, portfolio: Any, level: Any = 0.99, *, horizon: int = 1, covariates: Any = None
+    ) -> Any:
+        """The mean loss beyond `value_at_risk`; inf, with a warning, if a losing tail has no mean.
+
+        Args:
+            portfolio: As in `value_at_risk`.
+            level: The probability of the losses that are left out, or a list of such levels.
+            horizon: How many rows.
+            covariates: As in `sample`.
+
+        Returns:
+            A number, or one for each portfolio. A list of levels adds a leading axis.
+
+        Examples:
+            >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
+            >>> bool(s.expected_shortfall([1, 1]) > s.value_at_risk([1, 1]))
+            True
+        """
+        return self._risk(portfolio, level, horizon, covariates, 1)
+
+    def backtest(
+        self, data: Any, portfolio: Any, level: float = 0.99, *, covariates: Any = None
+    ) -> Backtest:
+        """Compare each row's loss with the risk that it had, given the rows before it.
+
+        Args:
+            data: The rows that follow the series. None takes its own, which flatters the model.
+            portfolio: As in `value_at_risk`; a table has one portfolio for each row of `data`.
+            level: The probability that a loss is no larger than its value at risk.
+            covariates: As in `log_prob`.
+
+        Returns:
+            Each row's loss and risks, the breaches, and their tests.
+
+        Examples:
+            >>> y = np.random.default_rng(0).standard_t(5, (400, 2))
+            >>> sj.fit_series(y[:300]).backtest(y[300:], [1, 1]).pvalues["kupiec"] > 0.01
+            True
+        """
+        if np.ndim(level):
+            raise ValueError(f"a backtest takes one level, such as 0.99; got {level!r}")
+        (own,), passage = risk_levels(level), self._passage(data, covariates)
+        held, y = np.atleast_2d(amounts_of(self._model.schema, portfolio)), passage.rows.y
+        if len(held) not in (1, len(y)):
+            raise DataError(f"there are {len(held)} portfolios, but {len(y)} rows")
+        held = np.broadcast_to(held, y.shape)
+        risks, loss = backtest.risks(passage, held, own), -np.sum(held * np.where(held, y, 0), 1)
+        risks[1, self._has_no_shortfall(held, 2)] += np.inf
+        return backtest_of(float(own), loss, risks, passage.timeline)

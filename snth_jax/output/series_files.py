@@ -1,0 +1,107 @@
+"""A series as plain values: a model file with one more entry, and a pickle with the rows too."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from snth_jax import migration
+from snth_jax.data.bounds import Support
+from snth_jax.data.dates import Dates
+from snth_jax.data.series import SeriesRows
+from snth_jax.kernels.margins import Flexible, Shape
+from snth_jax.laws.bounds import Warp
+from snth_jax.output import model_files, summary
+from snth_jax.parts.storage import Document, stored_array
+from snth_jax.series.centre import Centre, Memory
+from snth_jax.series.choosing import with_source
+from snth_jax.series.model import Limits, SeriesModel, State
+
+_PICKLE_VERSION = 1
+
+
+def _of_dates(dates: Dates | None) -> Document | None:
+    return dates and {"times": np.datetime_as_string(dates.times).tolist(), "zone": dates.zone}
+
+
+def _dates_with(own: Document | None) -> Dates | None:
+    return None if own is None else Dates(np.array(own["times"], "M8[us]"), str(own["zone"]))
+
+
+def _contents(model: SeriesModel) -> Document:
+    (support, link), centre, state = model.limits, model.centre, model.state
+    flexible: Any = link and link.flexible
+    own = {
+        "covariates": len(model.schema.covariate_names),
+        "levels": dict(model.schema.levels),
+        "order": model.schema.order,
+        "bounds": support._asdict(),
+        "link": link and np.array([*link.bounds, *flexible.shape, *flexible[1:]]),
+        "centre": centre._asdict() | {"first": centre.first._asdict()},
+        "fitted_rows": model.fitted_rows,
+        "shock_size": model.shock_size,
+        "state": state._asdict()
+        | {"memory": state.memory._asdict(), "dates": _of_dates(state.dates)},
+    }
+    return model_files.contents(model.fit) | {"series": own}
+
+
+def save(model: SeriesModel, path: str | os.PathLike[str]) -> None:
+    """Write a series, with its covariance and its latest state, atomically."""
+    summary.available_errors(with_source(model))
+    model_files.write(_contents(model), path)
+
+
+def model_with(document: Document) -> SeriesModel:
+    """Rebuild the series that a model file holds."""
+    fit, own = model_files.model_with(document), document["series"]
+    size, lags, terms = len(fit.names), int(own["centre"]["lags"]), fit.schema.covariate_names
+
+    def array(entry: Document, name: str, *shape: int) -> np.ndarray:
+        return stored_array(entry[name], shape, name)
+
+    def memory(entry: Document) -> Memory:
+        count = lags * size
+        return Memory(array(entry, "mean", count), array(entry, "covariance", count, count))
+
+    schema = fit.schema._replace(
+        covariate_names=terms[: int(own["covariates"])],
+        levels={name: tuple(each) for name, each in own["levels"].items()},
+        order=tuple(own["order"]),
+    )
+    link, (bounds, centre, state) = None, (own[k] for k in ("bounds", "centre", "state"))
+    if own["link"] is not None:
+        rows = array(own, "link", 9, size)
+        link = Warp(rows[0], rows[1], Flexible(Shape(*rows[2:6]), *rows[6:]))
+    support = Support(array(bounds, "limits", 2, size), array(bounds, "piled", 2, size) > 0)
+    pilot = array(centre, "slopes", 1 + len(terms), size), array(centre, "noise", size, size)
+    recursions = (
+        array(state, "variances", size),
+        array(state, "correlation", size * (size + 1) // 2),
+    )
+    return SeriesModel(
+        fit,
+        schema,
+        Limits(support, link),
+        Centre(lags, centre["period"], int(centre["harmonics"]), *pilot, memory(centre["first"])),
+        int(own["fitted_rows"]),
+        array(own, "shock_size", size),
+        State(
+            int(state["rows"]), memory(state["memory"]), *recursions, _dates_with(state["dates"])
+        ),
+    )
+
+
+def pickled(model: SeriesModel) -> dict[str, Any]:
+    """Collect what the model file holds, and the rows behind it."""
+    rows = model.seen and model.seen._asdict() | {"dates": _of_dates(model.seen.dates)}
+    return {"version": _PICKLE_VERSION, "model": _contents(model), "rows": rows}
+
+
+def unpickled(state: dict[str, Any]) -> SeriesModel:
+    """Undo :func:`pickled`."""
+    migration.require_known(state["version"], _PICKLE_VERSION)
+    rows = state["rows"] and SeriesRows(
+        **state["rows"] | {"dates": _dates_with(state["rows"]["dates"])}
+    )
+    return model_with(state["model"]).but(seen=rows)

@@ -1,0 +1,87 @@
+"""Figures of a series: its spread, a forecast's fan, and a backtest."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import dates as time_axis
+
+from snth_jax.data.series import Timeline
+from snth_jax.laws.base import tail_of
+from snth_jax.output.report import printable
+from snth_jax.plots.canvas import AS_TEXT, add_legend, axes_grid, chosen_columns
+from snth_jax.prediction.rows import quietly
+from snth_jax.series import paths
+from snth_jax.series.filtering import Passage
+from snth_jax.series.model import SeriesModel
+
+_FAN = 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975
+_ROWS_STYLE: dict[str, Any] = {"color": "0.35", "linewidth": 0.6}
+_PAST = 4  # horizons of earlier rows, beside a fan
+_WIDTH, _HEIGHT = 8.0, 1.7  # inches; and for each panel
+
+
+def _panels(ax: Any, labels: Sequence[str], times: np.ndarray) -> tuple[Any, np.ndarray]:
+    figure, axes = axes_grid(ax, len(labels), 1, _HEIGHT, len(labels))
+    if ax is None:
+        figure.set_figwidth(_WIDTH)
+    for own, label in zip(axes, labels, strict=True):
+        own.set_ylabel(printable(label), **AS_TEXT)
+        own.margins(x=0)
+        if times.dtype.kind == "M":
+            own.xaxis.set_major_locator(locator := time_axis.AutoDateLocator())
+            own.xaxis.set_major_formatter(time_axis.ConciseDateFormatter(locator))
+    axes[-1].set_xlabel("" if times.dtype.kind == "M" else "row")
+    return figure, axes
+
+
+def _legend(ax: Any, entries: dict[str, Any]) -> None:
+    above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": len(entries)}
+    add_legend(ax, list(entries.values()), list(entries), **above)
+
+
+@quietly
+def spread(passage: Passage, columns: Any, ax: Any) -> Any:
+    """Each row, in the 95% interval that it had before it came."""
+    model, times = passage.model, passage.timeline.labels
+    ends = passage.marginal_laws().quantile(*tail_of(np.reshape(_FAN[::6], (-1, 1, 1))))
+    lower, upper = map(passage.scored, ends)
+    chosen = chosen_columns(model.fit, columns)
+    figure, axes = _panels(ax, [model.schema.names[j] for j in chosen], times)
+    for own, j in zip(axes, chosen, strict=True):
+        band = own.fill_between(times, lower[:, j], upper[:, j], color="C0", alpha=0.4, lw=0)
+        (line,) = own.plot(times, passage.rows.y[:, j], **_ROWS_STYLE)
+    _legend(axes[0], {"rows": line, "95% interval, given the earlier rows": band})
+    return figure
+
+
+def fan(model: SeriesModel, x: np.ndarray, columns: Any, ax: Any) -> Any:
+    """The median and the central intervals of the next rows, after the latest ones."""
+    times, found = model.coming(len(x)).labels, paths.quantiles(model, x, _FAN)
+    chosen, entries = chosen_columns(model.fit, columns), {}
+    figure, axes = _panels(ax, [model.schema.names[j] for j in chosen], times)
+    for own, j in zip(axes, chosen, strict=True):
+        if (seen := model.seen) is not None:
+            past, latest = Timeline(0, len(seen.y), seen.dates).labels, np.s_[-_PAST * len(x) :]
+            (entries["rows"],) = own.plot(past[latest], seen.y[latest, j], **_ROWS_STYLE)
+        (entries["median"],) = own.plot(times, found[len(_FAN) // 2, :, j], "C0.-", markersize=3)
+        for k, level in enumerate(_FAN[: len(_FAN) // 2]):
+            band = own.fill_between(times, found[k, :, j], found[-1 - k, :, j], lw=0)
+            band.set(facecolor=("C0", 0.15 + 0.1 * k))
+            entries[f"{1 - 2 * level:.0%}"] = band
+    _legend(axes[0], entries)
+    return figure
+
+
+def backtest(test: Any, times: np.ndarray, ax: Any) -> Any:
+    """Each row's loss, under its value at risk and its expected shortfall."""
+    figure, (own,) = _panels(ax, ["loss"], times)
+    marked = times[test.breaches], test.loss[test.breaches]
+    entries = {
+        "loss": own.plot(times, test.loss, **_ROWS_STYLE),
+        f"value at risk, {100 * test.level:g}%": own.plot(times, test.value_at_risk, "C0", lw=1),
+        "expected shortfall": own.plot(times, test.expected_shortfall, "C1", lw=0.7),
+        "breach": own.plot(*marked, "C3o", markersize=3),
+    }
+    _legend(own, {label: line for label, (line,) in entries.items()})
+    return figure

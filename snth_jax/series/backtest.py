@@ -1,0 +1,115 @@
+"""Each row's value at risk and shortfall given the rows before it, and tests of its breaches.
+
+All rows share one small set of scenarios. These are drawn about the quantile of a linear loss, and
+each row reflects them so that their first axis points along its own steepest loss.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from snth_jax.estimation import in_order
+from snth_jax.estimation.forms import Form
+from snth_jax.laws import risk
+from snth_jax.laws.base import Law
+from snth_jax.laws.mapped import Mapped
+from snth_jax.prediction.rows import quietly
+from snth_jax.runtime.chunks import in_chunks
+from snth_jax.series.filtering import Passage
+from snth_jax.special.linalg import full_precision
+
+_SCENARIOS = 1024
+_ROWS_AT_ONCE = 2048  # whose losses are held
+_PROBE = 2.0  # latent standard deviations out, at which each column's slope is taken
+_WIDENING = 1.2  # of the first axis, since a loss is not quite linear
+
+
+class _Scenarios(NamedTuple):
+    normal: np.ndarray  # (p + 1, scenarios)
+    stretch: np.ndarray  # √(ν/χ²), or 1
+    shift: np.ndarray  # the mean of the first normal number
+    chance: np.ndarray  # before those numbers are weighted back
+
+
+def _scenarios(size: int, df: float, level: float) -> _Scenarios:
+    points, mixed = risk.sobol_points(size)[:_SCENARIOS].T, np.ones(_SCENARIOS)
+    reach, chance = max(special.stdtrit(df, level), 0), mixed / _SCENARIOS
+    if df < np.inf:  # given a loss beyond that reach, χ² is smaller by this factor
+        factor = 1 + reach**2 / df
+        mixed = special.gammaincinv(df / 2, points[0]) * 2 / (df * factor)
+        chance = chance * np.exp(reach**2 * mixed / 2 - df / 2 * np.log(factor))
+    shift = reach * np.sqrt(mixed)
+    normal = np.vstack([shift + _WIDENING * points[1], points[2 : size + 2]])
+    return _Scenarios(normal, mixed**-0.5, shift, chance)
+
+
+def _row_losses(form: Form, shared: Any, row: Any) -> tuple[Array, Array]:
+    (member, inner, outer, scenarios), (own, factor, held) = shared, row
+    maps = Mapped(Law(), jax.tree.map(lambda a: a[:, None], (*inner, *own, *outer)))
+
+    def losses(*numbers: Array) -> Array:
+        return -held[:, None] * maps.to_data(in_order.family_rows(form, member, *numbers))
+
+    sides, steps = jnp.where(held > 0, -1.0, 1.0), np.array([[0, _PROBE]], held.dtype)
+    probed = losses(sides[:, None] * steps, 0 * steps[0] + in_order.HALF_NORMAL_MEAN, held[:1] ** 0)
+    slopes = sides * (probed[:, 1] - probed[:, 0] + np.finfo(held.dtype).tiny ** 0.25)
+    slopes = slopes / jnp.abs(slopes).max()
+    of_skew = jnp.maximum(slopes @ in_order.Latent.of(member).skew, 0)
+    steepest = jnp.append(of_skew, slopes @ factor)
+    steepest = steepest / jnp.linalg.norm(steepest)
+    mirror = steepest.at[0].add(1) / jnp.sqrt(1 + steepest[0])  # Householder's, from axis 0
+    normal = mirror[:, None] * (mirror @ scenarios.normal)[None] - scenarios.normal
+    # Only |U| counts, so a scenario is as likely to come from its image at −U.
+    along = scenarios.normal[0]
+    both = jnp.stack([along, along - 2 * steepest[0] * normal[0]])
+    ratios = jnp.exp((both**2 - jnp.square((both - scenarios.shift[None]) / _WIDENING)) / 2)
+    total = losses(factor @ normal[1:], normal[0], scenarios.stretch).sum(axis=0)
+    return total, scenarios.chance * 2 * _WIDENING / ratios.sum(axis=0)
+
+
+@full_precision
+def _losses(form: Form, shared: Any, rows: Any) -> tuple[Array, Array]:
+    return jax.vmap(partial(_row_losses, form, shared))(rows)
+
+
+@quietly
+def risks(passage: Passage, held: np.ndarray, level: np.float64) -> np.ndarray:
+    """The value at risk and the shortfall of each row's portfolio, of shape (2, rows)."""
+    model, size = passage.model, held.shape[1]
+    scenarios = _scenarios(size, model.df, float(level))
+    shared = model.member, model.fit.law.maps(), model.limits.maps, scenarios
+    rows = passage.own_maps, np.linalg.cholesky(passage.correlation_matrices), held
+
+    def some(start: int) -> Any:
+        own = jax.tree.map(lambda a: a[start : start + _ROWS_AT_ONCE], rows)
+        losses, chances = in_chunks(_losses, model.form, shared, own, _SCENARIOS * (size + 2))
+        return risk.of_scenarios(losses, chances, level)
+
+    found = np.hstack([some(start) for start in range(0, max(len(held), 1), _ROWS_AT_ONCE)])
+    return passage.scored(found.T).T
+
+
+def _loglik(*counts: float, chance: float | None = None) -> float:
+    """That of so many rows without and with a breach; by default at their own share."""
+    chance = counts[1] / max(sum(counts), 1) if chance is None else chance
+    return float(special.xlogy(counts, [1 - chance, chance]).sum())
+
+
+def pvalues(breaches: np.ndarray, counted: np.ndarray, level: float) -> dict[str, float]:
+    """Test that breaches have their chance, that one makes no next likelier, and both at once."""
+    hits = breaches[counted].astype(int)
+    counts = np.bincount(hits, minlength=2)
+    pairs = np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2)
+    share = max(_loglik(*counts) - _loglik(*counts, chance=1 - level), 0)
+    runs = max(_loglik(*pairs[0]) + _loglik(*pairs[1]) - _loglik(*pairs.sum(axis=0)), 0)
+    return {
+        "kupiec": math.erfc(share**0.5),
+        "christoffersen": math.erfc(runs**0.5),
+        "conditional_coverage": math.exp(-share - runs),
+    }

@@ -1,0 +1,55 @@
+"""Reasons to doubt a fitted series, in words."""
+
+import numpy as np
+
+from snth_jax.data.names import listing
+from snth_jax.data.series import SeriesRows
+from snth_jax.estimation.in_order import DCC
+from snth_jax.parts.dynamics import persistence
+from snth_jax.series import pilot
+from snth_jax.series.model import SeriesModel
+
+_EDGE = 0.998  # a half-life of 350 rows, which a few thousand cannot tell from an endless one
+_UNIT_ROOT = -3.43  # Dickey and Fuller's 1% point: a random walk stays above it
+_WANDERING = 0.9  # a short series may stay above that point with far less of a memory
+
+
+def _marked(model: SeriesModel, columns: np.ndarray) -> str:
+    return listing(np.array(model.schema.names)[columns].tolist())
+
+
+def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
+    """The warning for columns that could be random walks."""
+    known = model.centre.known(rows.x, 0)
+    slopes, errors = pilot.own_lag(model.limits.linked(rows.y), known)
+    walks = (slopes > _WANDERING) & (slopes - 1 > _UNIT_ROOT * errors)
+    message = (
+        f"{_marked(model, walks)} wander(s) as prices do, with no level to return to. If these "
+        "are prices, fit their returns, such as np.diff(np.log(prices), axis=0): a risk takes "
+        "each value for a gain"
+    )
+    return [message] * bool(walks.any())
+
+
+def _largest_root(model: SeriesModel) -> float:
+    count, size = len(model.state.memory.mean), len(model.schema.names)
+    if not count:
+        return 0.0
+    slopes = model.fit.law.values["coefficients"][-count:]
+    return float(np.abs(np.linalg.eigvals(np.c_[slopes, np.eye(count, count - size)])).max())
+
+
+def of_edges(model: SeriesModel) -> list[str]:
+    """The warning for recursions that hardly return to a level."""
+    values, slow = model.fit.law.values, []
+    if _largest_root(model) >= _EDGE:
+        slow.append("the centre")
+    if model.has_volatility and (columns := persistence(values) >= _EDGE).any():
+        slow.append(f"the spread of {_marked(model, columns)}")
+    if model.moves and sum(values[name] for name in DCC) >= _EDGE:
+        slow.append("the correlation")
+    message = (
+        f"the fit is on the edge of stationarity in {' and in '.join(slow)}: a shock there hardly "
+        "fades, so distrust far forecasts, and look for a trend or a break"
+    )
+    return [message] * bool(slow)

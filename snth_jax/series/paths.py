@@ -1,0 +1,137 @@
+"""A series' future, row by row. The next row has an exact law, and later ones are simulated."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from snth_jax.estimation import in_order
+from snth_jax.estimation.forms import Form
+from snth_jax.estimation.points import Member
+from snth_jax.fitting.law import pure
+from snth_jax.laws import risk
+from snth_jax.laws.base import Law, tail_of
+from snth_jax.laws.mapped import Mapped
+from snth_jax.prediction.risk import measures_of
+from snth_jax.prediction.rows import quietly
+from snth_jax.runtime.chunks import in_chunks
+from snth_jax.runtime.progress import counting
+from snth_jax.series import filtering
+from snth_jax.series.model import SeriesModel
+
+# With the most, a 99% quantile errs by about 1.2%. Wide matrices for each path allow fewer.
+_MOST_PATHS, _FEWEST_PATHS, _MOST_VALUES = 1 << 16, 1 << 13, 1 << 25
+
+
+def _path_count(model: SeriesModel) -> int:
+    cost = filtering.row_cost(len(model.schema.names)) if model.moves else 1
+    return int(np.clip(_MOST_VALUES // cost, _FEWEST_PATHS, _MOST_PATHS))
+
+
+def _family_rows(form: Form, member: Member, noise: tuple[Array, Array, Array]) -> Array:
+    return in_order.family_rows(form, member, noise[0].T, *noise[1:]).T
+
+
+def _shocks(model: SeriesModel, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw a shock at the typical spread for each path, under its packed correlation."""
+    count, size = states.shape[1], len(model.schema.names)
+    factors = np.linalg.cholesky(in_order.correlations(states if model.moves else states[:, :1]))
+    noise = np.einsum("...ij,...j->...i", factors, rng.standard_normal((count, size)))
+    mixed = np.ones(count) if model.df == np.inf else rng.chisquare(model.df, count) / model.df
+    numbers = noise, rng.standard_normal(count), mixed**-0.5
+    rows = in_chunks(_family_rows, model.form, model.member, numbers, 8 * size)
+    return Mapped(Law(), model.fit.law.maps()).to_data(rows) - model.member.middle
+
+
+def _shifts(model: SeriesModel, known: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """The centre of the next row, for each path's lags."""
+    own, of_lags = np.split(model.fit.law.values["coefficients"], [len(known)])
+    return model.member.middle + known @ own + np.einsum("...i,ic->...c", lags, of_lags)
+
+
+def _pushed(lags: np.ndarray, row: np.ndarray) -> np.ndarray:
+    return np.concatenate([row, lags], axis=-1)[..., : lags.shape[-1]]
+
+
+def _walk(
+    model: SeriesModel, x: np.ndarray, count: int, seed: Any
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the next row of so many paths, and its spreads, for each row of covariates."""
+    state, rng, outer = model.state, np.random.default_rng(seed), Mapped(Law(), model.limits.maps)
+    lags = np.tile(state.memory.mean, (count, 1))
+    if state.memory.covariance.any():  # some of the latest cells were holes
+        lags = rng.multivariate_normal(*state.memory, count, check_valid="ignore", method="eigh")
+    variances, states = (
+        np.broadcast_to(a[:, None], (len(a), count)) for a in (state.variances, state.correlation)
+    )
+    for known in model.centre.known(x, state.rows):
+        shocks, spreads = _shocks(model, states, rng), np.sqrt(variances.T)
+        linked = _shifts(model, known, lags) + spreads * shocks
+        yield (y := outer.to_data(linked)), spreads
+        if (piled := model.limits.sides(y).any(axis=0) & model.limits.has_piles).any():
+            linked, shocks = np.where(piled, [model.limits.linked(y), np.nan * y], [linked, shocks])
+        lags = _pushed(lags, linked)
+        variances = filtering.variance_update(model, spreads * shocks).of(variances)
+        states = filtering.correlation_update(model, shocks).of(states) if model.moves else states
+
+
+def _each_later_row(model: SeriesModel, x: np.ndarray, work: Any) -> list[Any]:
+    """``work(rows, spreads)`` at each step but the first. The paths are the same in every call."""
+    steps = islice(_walk(model, x, _path_count(model), 0), 1, None)
+    return counting("simulating", lambda _: work(*next(steps)), x[1:].tolist())
+
+
+@quietly
+def sample(model: SeriesModel, x: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Draw paths, of shape (count, rows, p)."""
+    most = _path_count(model)
+
+    def some(start: int) -> np.ndarray:
+        steps = _walk(model, x, min(most, max(count - start, 1)), [seed, start])
+        return np.stack([rows for rows, _ in steps], axis=1)
+
+    return np.concatenate(counting("drawing", some, range(0, max(count, 1), most)))[:count]
+
+
+@quietly
+def quantiles(model: SeriesModel, x: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """Each column's quantiles, of shape (levels, rows, p)."""
+    law = filtering.next_row(model, x).marginal_laws()
+    first = law.quantile(*tail_of(np.reshape(levels, (-1, 1, 1))))[:, 0]
+    later = _each_later_row(model, x, lambda rows, _: np.quantile(rows, levels, axis=0))
+    return np.stack([first, *later], axis=1)
+
+
+@quietly
+def means(model: SeriesModel, x: np.ndarray) -> np.ndarray:
+    """Each column's mean, of shape (rows, p). Without bounds, only the spreads are simulated."""
+    first = filtering.next_row(model, x).marginal_laws().mean()[0]
+    if model.limits.maps:
+        return np.array([first, *_each_later_row(model, x, lambda rows, _: rows.mean(axis=0))])
+    found, lags = [first], model.state.memory.mean
+    shock = model.fit.law.at().mean() - model.member.middle
+    each = np.ones((len(x) - 1, 1))
+    if model.has_volatility:
+        each = np.array(_each_later_row(model, x, lambda _, spreads: spreads.mean(axis=0)))
+    for known, spread in zip(model.centre.known(x, model.state.rows)[1:], each, strict=True):
+        lags = _pushed(lags, found[-1])
+        found.append(_shifts(model, known, lags) + spread * shock)
+    return np.array(found)
+
+
+@quietly
+def risks(
+    model: SeriesModel, x: np.ndarray, held: np.ndarray, levels: Sequence[np.float64]
+) -> np.ndarray:
+    """Both measures of the loss over all these rows, of shape (portfolios, levels, 2)."""
+    if len(x) == 1:
+        law = filtering.next_row(model, x).first_law(pure)
+        return np.array([[measures_of([law], own, level) for level in levels] for own in held])
+    steps = _walk(model, x, count := _path_count(model), 0)
+    total = np.zeros((count, held.shape[1]))
+    counting("simulating", lambda _: np.add(total, next(steps)[0], out=total).size, x.tolist())
+    chances = np.full(count, 1 / count)
+    each = ([risk.of_scenarios(-total @ own, chances, level) for level in levels] for own in held)
+    return np.array(list(each))
