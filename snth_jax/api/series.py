@@ -19,11 +19,12 @@ from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import of_rows
 from snth_jax.inference.bootstrap import require_count
 from snth_jax.laws.family import FamilyLaw
-from snth_jax.parts.dynamics import GJR, ShockShape
+from snth_jax.parts.dynamics import GJR, ShockShape, Spillover
 from snth_jax.public import public
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
 from snth_jax.series import choosing, doubts, likelihood
+from snth_jax.series.model import VOLATILITIES
 
 _REFUSALS = {
     "weights": "each row counts once, in its place in time",
@@ -43,10 +44,9 @@ def _one_of(name: str, value: Any, options: dict[Any, Any]) -> Any:
     return options[value]
 
 
-def _tried(name: str, value: Any, recursion: str, first: bool) -> tuple[bool, ...]:
-    """With the recursion, or without; or both, of which ``first`` is tried first."""
-    options = {"auto": (first, not first), recursion: (True,), "constant": (False,), None: (False,)}
-    return _one_of(name, value, options)
+def _tried(name: str, value: Any, kinds: tuple[str, ...], auto: tuple[int, ...]) -> Any:
+    """The positions, among the ``kinds`` of a recursion, of those that are to be tried."""
+    return _one_of(name, value, {"auto": auto, None: (0,)} | {k: (j,) for j, k in enumerate(kinds)})
 
 
 def _period(period: Any) -> float:
@@ -84,7 +84,8 @@ def fit_series(
         period: The rows in a season's cycle, such as 12 for months or 365.25 for days.
         covariates: As in `fit`. They enter the centre, and a forecast needs their future values.
         lags: How many earlier rows, of all columns, enter the centre.
-        volatility: "gjr" for a recursion of each column's spread, or "constant".
+        volatility: "constant"; "gjr" for a recursion of each column's spread; or "spillover" for
+            one that the other columns' shocks feed too.
         correlation: "dcc" for a recursion of the latent correlation, or "constant".
         family: That of the shocks, as in `fit`; "auto" tries the skew-t and SNTH.
         bounds: As in `fit`; None for none.
@@ -114,16 +115,16 @@ def fit_series(
         _period(period),
         None if _is_auto(lags) else require_count(lags, 'lags, unless "auto",', least=0),
         choosing.FAMILIES if _is_auto(family) else (family_named(family).name,),
-        _tried("volatility", volatility, "gjr", first=True),
-        _tried("correlation", correlation, "dcc", first=False),
+        _tried("volatility", volatility, VOLATILITIES, (1, 0, 2)),
+        _tried("correlation", correlation, ("constant", "dcc"), (0, 1)),
         _one_of("margins", margins, {own: own for own in ("auto", "plain", "flexible")}),
         require_count(max_steps, "max_steps"),
     )
     table, rows = first_rows(data, covariates, bounds)
     if len(table.names) == 1:
-        if choices.moves == (True,):
-            raise ValueError('correlation="dcc" needs at least two columns')
-        choices = choices._replace(moves=(False,))
+        if correlation == "dcc" or volatility == "spillover":
+            raise ValueError('correlation="dcc" and volatility="spillover" need several columns')
+        choices = choices._replace(moves=(0,), volatility=choices.volatility[:2])
     with activity("fitting a series"), precision(), np.errstate(all="ignore"):
         model = choosing.fit_series(table, rows, choices)
     record = model.fit.record
@@ -143,13 +144,14 @@ def series_log_prob(shocks: Any, y: ArrayLike, centre: ArrayLike = 0.0, **weight
         shocks: An `SNTH` or a `SkewT`: the law of `y − centre` at the typical spread.
         y: The rows, the oldest first. NaN marks a missing cell.
         centre: What lags and covariates add to each row. It must be finite.
-        **weights: Named as in a result's `dynamics`. `alpha` and `beta`, with `gamma` if wanted,
-            give GJR spreads; `dcc_a` and `dcc_b` a moving correlation; and `shock_asymmetry` or
-            `shock_lightness` flexible margins.
+        **weights: Named as in a result's `dynamics`. `alpha` and `beta` give GJR spreads, to
+            which `gamma` and `spillover` may add; `dcc_a` and `dcc_b` a moving correlation; and
+            `shock_asymmetry` or `shock_lightness` flexible margins.
 
     Returns:
         Each row's log-density given the rows before it. It is NaN unless every weight is at least
-        0, as is alpha + gamma, and alpha + gamma/2 + beta and dcc_a + dcc_b are at most 1.
+        0, as is alpha + gamma, and alpha + gamma/2 + beta, spillover and dcc_a + dcc_b are at
+        most 1.
 
     Examples:
         >>> law = sj.SNTH(np.zeros(2), np.ones(2), np.eye(2), np.zeros(2), np.full(2, 0.1))
@@ -162,9 +164,9 @@ def series_log_prob(shocks: Any, y: ArrayLike, centre: ArrayLike = 0.0, **weight
     law = law_of(shocks) if hasattr(shocks, "_law") else None
     if not isinstance(law, FamilyLaw) or not hasattr(law, "form") or len(law.shape) > 1:
         raise ValueError("shocks must be one SNTH or SkewT, with no batch axis")
-    if unknown := set(weights) - {*GJR, *DCC, *ShockShape.parameters}:
+    if unknown := set(weights) - {*GJR, Spillover.name, *DCC, *ShockShape.parameters}:
         raise TypeError(f"series_log_prob() got an unexpected keyword argument {min(unknown)!r}")
-    for own, needed in (GJR, GJR[::2]), (DCC, DCC):
+    for own, needed in ((*GJR, Spillover.name), GJR[::2]), (DCC, DCC):
         if set(own) & set(weights) and not set(needed) <= set(weights):
             raise ValueError(f"a recursion needs both {' and '.join(needed)}")
     rows = y if isinstance(y, jax.Array) else np.asarray(y, float)

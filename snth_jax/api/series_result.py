@@ -90,8 +90,8 @@ class SeriesResult(SeriesAnswers):
 
     @property
     def volatility(self) -> str:
-        """Either "gjr" or "constant"."""
-        return "gjr" if self._model.has_volatility else "constant"
+        """One of "constant", "gjr" and "spillover"."""
+        return self._model.volatility
 
     @property
     def correlation(self) -> str:

@@ -52,7 +52,7 @@ def searched(
     model, rows = plan.model, _rows(plan, plan.model)
     points = points if isinstance(points, Starts) else points(rows)
     idle, count = plan.idle_values, len(points.points.log_shares)
-    values = points.points.values | {k: np.tile(at, (count, 1)) for k, at in idle.items()}
+    values = points.points.values | {k: np.stack([at] * count) for k, at in idle.items()}
     cast = jax.tree.map(
         lambda a: on_host(a, plan.problem.dtype), points.points._replace(values=values)
     )

@@ -4,6 +4,7 @@ Given the rows, each is linear:  state after a row = kept · state before it + a
 that one product is computed for every row at once.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -50,14 +51,21 @@ def states(update: Update, first: Values) -> Values:
     return xp.concatenate([first[..., None], after], axis=-1)
 
 
-def gjr(alpha: Values, gamma: Values, beta: Values, shocks: Values, unknown: Values) -> Update:
+def gjr(weights: Sequence[Values], spillover: Values, shocks: Values, unknown: Values) -> Update:
     """Glosten, Jagannathan and Runkle's recursion, of a variance that is 1 on average.
 
     ``shocks`` (p, rows) have a mean square of 1. An ``unknown`` one counts as what was expected.
+    The share ``spillover`` of each square is replaced by the mean square of its row.
     """
-    alpha, gamma, beta = alpha[:, None], gamma[:, None], beta[:, None]
-    news = (alpha + gamma * (shocks < 0)) * shocks * shocks * (1 - unknown)
-    kept = beta + (alpha + gamma / 2) * unknown * namespace(shocks, alpha).ones_like(shocks)
+    (alpha, gamma, beta), xp = (own[:, None] for own in weights), namespace(shocks, *weights)
+    known = xp.ones_like(shocks) - unknown
+    count = xp.maximum(known.sum(axis=0), 1)
+
+    def shared(squares: Values) -> Values:
+        return known * (squares + spillover * (((known * squares).sum(0) / count)[None] - squares))
+
+    news = alpha * shared(shocks * shocks) + gamma * shared((shocks < 0) * shocks * shocks)
+    kept = beta + (alpha + gamma / 2) * (1 - known)
     return Update(kept, 1 - alpha - gamma / 2 - beta + news)
 
 

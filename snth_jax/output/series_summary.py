@@ -14,6 +14,12 @@ from snth_jax.series import doubts
 from snth_jax.series.choosing import with_source
 from snth_jax.series.model import SeriesModel
 
+_SPREADS = {
+    "constant": "constant spreads",
+    "gjr": "GJR spreads",
+    "spillover": "GJR spreads with spillover",
+}
+
 
 def described(model: SeriesModel) -> str:
     """Its terms and its recursions, in a few words."""
@@ -21,7 +27,7 @@ def described(model: SeriesModel) -> str:
     terms = [f"{centre.lags} lag{'s' * (centre.lags != 1)}"]
     terms += [f"seasons of {centre.period:g} rows"] * bool(centre.harmonics)
     terms += [f"{count} covariate{'s' * (count > 1)}"] * bool(count)
-    terms.append("GJR spreads" if model.has_volatility else "constant spreads")
+    terms.append(_SPREADS[model.volatility])
     if len(model.schema.names) > 1:
         terms.append("DCC correlation" if model.moves else "constant correlation")
     return ", ".join(terms)

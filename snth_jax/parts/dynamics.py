@@ -28,7 +28,8 @@ from snth_jax.special.elementary import logarithm
 
 GJR = "alpha", "gamma", "beta"
 _SHAPE = "shock_asymmetry", "shock_lightness"
-_FIRST_GJR, _FIRST_DCC = (0.05, 0.04, 0.88), (0.015, 0.95)  # as daily returns have them
+# As daily returns have them.
+_FIRST_GJR, _FIRST_DCC, _FIRST_SPILLOVER = (0.05, 0.04, 0.88), (0.015, 0.95), 0.2
 _LIFT = 0.05  # of the way back to those, so that a weight can leave 0
 _NO_WEIGHT = 1e-4  # a coordinate only approaches 0; no series could tell so little from none
 _WEIGHT = ranges.Range("at least 0 and below 1", lambda v: (v >= 0) & (v < 1), floor=0.0)
@@ -193,7 +194,8 @@ class Volatility(Dynamics):
     def update(self, fields: Fields, shocks: Values, unknown: Values) -> recursions.Update:
         """What these shocks (p, rows) do to the recursion."""
         weights = fields["alpha"] / self.gain, fields["gamma"] / self.gain, fields["beta"]
-        return recursions.gjr(*weights, shocks / self.typical[:, None], unknown)
+        spillover = fields.get(Spillover.name, 0)
+        return recursions.gjr(weights, spillover, shocks / self.typical[:, None], unknown)
 
     def to_base(self, values: Fields, y: Values, design: Values) -> tuple[Values, Values]:
         shocks, gaps = y - values["middle"][:, None], _gaps(values, y, design)
@@ -227,10 +229,36 @@ class Volatility(Dynamics):
 
 
 @pytree
+class Spillover(Dynamics):
+    """The share of each GJR recursion's news that comes from the whole row, as in a market."""
+
+    name, place = "spillover", 3
+    parameters = {name: Parameter(0, _WEIGHT)}  # noqa: RUF012
+
+    def axes(self, names: tuple[str, ...], covariate_names: tuple[str, ...]) -> Axes:
+        return {}
+
+    def neutral(self, size: int) -> Fields:
+        return {self.name: np.array(0.0)}
+
+    def first(self, size: int) -> Fields:
+        return {self.name: np.array(_FIRST_SPILLOVER)}
+
+    def settled(self, values: Fields) -> Fields:
+        return {self.name: np.asarray((values[self.name] >= _NO_WEIGHT) * values[self.name])}
+
+    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
+        return {self.name: 1 - _moved([], 1 - values[self.name], [steps[self.name]])[0]}
+
+    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
+        return -weight * jnp.log1p(-values[self.name])
+
+
+@pytree
 class Widening(Dynamics):
     """Stretches a shock by what the holes among its lags add to the uncertainty of its centre."""
 
-    name, place, parameters = "widening", 3, {}
+    name, place, parameters = "widening", 4, {}
 
     def to_base(self, values: Fields, y: Values, design: Values) -> tuple[Values, Values | None]:
         if not len(gaps := _gaps(values, y, design)):

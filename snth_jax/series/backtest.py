@@ -24,7 +24,7 @@ from snth_jax.runtime.chunks import in_chunks
 from snth_jax.series.filtering import Passage
 from snth_jax.special.linalg import full_precision
 
-_SCENARIOS = 1024
+_SCENARIOS = 512
 _ROWS_AT_ONCE = 2048  # whose losses are held
 _PROBE = 2.0  # latent standard deviations out, at which each column's slope is taken
 _WIDENING = 1.2  # of the first axis, since a loss is not quite linear

@@ -19,7 +19,14 @@ from snth_jax.fitting.model import Candidate, FittedModel, Source
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.searching import lifted, searched
 from snth_jax.fitting.selection import Trial, trial
-from snth_jax.parts.dynamics import Dynamics, MovingCorrelation, ShockShape, Volatility, Widening
+from snth_jax.parts.dynamics import (
+    Dynamics,
+    MovingCorrelation,
+    ShockShape,
+    Spillover,
+    Volatility,
+    Widening,
+)
 from snth_jax.runtime.threads import side_by_side
 from snth_jax.series import doubts, filtering, pilot
 from snth_jax.series.centre import Centre
@@ -37,8 +44,8 @@ class Choices(NamedTuple):
     period: float
     lags: int | None
     families: tuple[str, ...]
-    volatility: tuple[bool, ...]
-    moves: tuple[bool, ...]
+    volatility: tuple[int, ...]  # positions in ``VOLATILITIES``
+    moves: tuple[int, ...]  # 0 or 1
     margins: str
     max_steps: int
 
@@ -46,13 +53,13 @@ class Choices(NamedTuple):
 class _Kind(NamedTuple):
     """One candidate. Kinds sort from the simplest on."""
 
-    moves: bool
-    volatility: bool
+    moves: int
+    volatility: int
     family: str
 
     @property
     def label(self) -> str:
-        dynamics = ["GJR"] * self.volatility + ["DCC"] * self.moves
+        dynamics = ["GJR", "spillover"][: self.volatility] + ["DCC"] * self.moves
         return ", ".join([self.family, *(dynamics or ["constant"])])
 
 
@@ -108,18 +115,18 @@ def _trials(regression: _Regression, centre: Centre, choices: Choices) -> dict[_
     shape, volatility = _shock_parts(regression, centre)
     tried: dict[_Kind, Trial] = {}
 
-    def parts(kind: _Kind, volatility: Volatility | None) -> tuple[Dynamics, ...]:
+    def parts(kind: _Kind, level: int, gjr: Volatility) -> tuple[Dynamics, ...]:
         is_light = "tail" in family_named(kind.family).at_zero
         is_flexible = choices.margins == "flexible" or (choices.margins == "auto" and not is_light)
-        each = kind.moves and MovingCorrelation(), is_flexible and shape, volatility, Widening()
-        return tuple(part for part in each if part)
+        inner = [MovingCorrelation()] * kind.moves, [shape] * is_flexible
+        return *inner[0], *inner[1], *(gjr, Spillover())[:level], Widening()
 
     def fit(kind: _Kind, before: Trial | None) -> Trial:
-        own = parts(kind, volatility if kind.volatility else None)
+        own = parts(kind, kind.volatility, volatility)
         problem = SeriesProblem.of(*regression[:2], family_named(kind.family), own)
-        if not kind.volatility and any(choices.volatility):  # that program is compiled already
-            idle = replace(volatility, initial=volatility.gain)
-            problem = replace(problem, spare=parts(kind, idle))
+        if kind.volatility < (most := max(choices.volatility)):  # they all share one program
+            gjr = volatility if kind.volatility else replace(volatility, initial=volatility.gain)
+            problem = replace(problem, spare=parts(kind, most, gjr))
         plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps)
         return trial(kind.label, plan.data, lambda: _fitted(plan, regression.log_slopes, before))
 
@@ -132,11 +139,13 @@ def _trials(regression: _Regression, centre: Centre, choices: Choices) -> dict[_
     first = best_after(
         [_Kind(choices.moves[0], choices.volatility[0], f) for f in choices.families]
     )
-    other = first._replace(moves=choices.moves[-1], volatility=choices.volatility[-1])
+    other = first._replace(moves=choices.moves[-1], volatility=min(choices.volatility))
     singly = [first._replace(moves=other.moves), first._replace(volatility=other.volatility)]
-    best_after(singly, tried[first])
+    best = best_after(singly, tried[first])
     if all(tried[kind].candidate.hqic < tried[first].candidate.hqic for kind in singly):
-        best_after([other], tried[singly[0]])
+        best = best_after([other], tried[singly[0]])
+    if best.volatility:
+        best_after([best._replace(volatility=max(choices.volatility))], tried[best])
     return tried
 
 

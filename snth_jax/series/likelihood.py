@@ -12,17 +12,20 @@ from snth_jax.estimation.points import Fields
 from snth_jax.estimation.rows import Block, with_holes
 from snth_jax.laws.family import FamilyLaw
 from snth_jax.parts import slopes
-from snth_jax.parts.dynamics import GJR, ShockShape, Volatility, persistence
+from snth_jax.parts.dynamics import GJR, ShockShape, Spillover, Volatility, persistence
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import full_precision
 from snth_jax.special.meshes import on_any_mesh
 
+_BY_COLUMN = *ShockShape.parameters, *GJR
+
 
 def _are_allowed(values: Fields) -> Array:
     """Whether the weights keep every variance positive."""
-    alpha, gamma, beta, a, b = (values.get(name, 0.0) for name in (*GJR, *in_order.DCC))
-    rest = 1 - persistence(dict(zip(GJR, (alpha, gamma, beta), strict=True)))
-    return jnp.min(jnp.hstack([alpha, alpha + gamma, beta, rest, a, b, 1 - a - b])) >= 0
+    names = *GJR, Spillover.name, *in_order.DCC
+    alpha, gamma, beta, shared, a, b = (values.get(name, 0.0) for name in names)
+    rests = 1 - persistence(dict.fromkeys(GJR, 0.0) | values), 1 - shared, 1 - a - b
+    return jnp.min(jnp.hstack([alpha, alpha + gamma, beta, shared, a, b, *rests])) >= 0
 
 
 @partial(jax.jit, static_argnums=0)
@@ -36,7 +39,7 @@ def row_log_prob(has_holes: bool, law: FamilyLaw, shocks: Array, given: Fields) 
     kinds = ShockShape, Volatility
     own = tuple(kind.of(shocks) for kind in kinds if set(kind.parameters) & set(given))
     for name, value in (parts.of_each(own, "neutral", size) | given).items():
-        values[name] = jnp.broadcast_to(value, () if name in in_order.DCC else size)
+        values[name] = jnp.broadcast_to(value, size if name in _BY_COLUMN else ())
     values = {name: jnp.asarray(value, shocks.dtype) for name, value in values.items()}
     block = Block(shocks.T, jnp.ones_like(shocks[:, 0]), shocks.T[:0])
     if has_holes:

@@ -16,8 +16,10 @@ from snth_jax.estimation.points import Member
 from snth_jax.fitting.model import FittedModel
 from snth_jax.laws.bounds import Warp, bounded
 from snth_jax.parts.base import Maps
-from snth_jax.parts.dynamics import MovingCorrelation, ShockShape, Volatility
+from snth_jax.parts.dynamics import MovingCorrelation, ShockShape, Spillover, Volatility
 from snth_jax.series.centre import Centre, Memory
+
+VOLATILITIES = "constant", "gjr", "spillover"  # each adds to the one before
 
 
 class State(NamedTuple):
@@ -78,6 +80,11 @@ class SeriesModel:
     def moves(self) -> bool:
         """Whether its correlation does."""
         return self.part(MovingCorrelation) is not None
+
+    @property
+    def volatility(self) -> str:
+        """One of ``VOLATILITIES``."""
+        return VOLATILITIES[self.has_volatility + (self.part(Spillover) is not None)]
 
     @property
     def has_volatility(self) -> bool:
