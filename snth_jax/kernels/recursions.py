@@ -4,7 +4,6 @@ Given the rows, each is linear:  state after a row = kept · state before it + a
 that one product is computed for every row at once.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -51,22 +50,27 @@ def states(update: Update, first: Values) -> Values:
     return xp.concatenate([first[..., None], after], axis=-1)
 
 
-def gjr(weights: Sequence[Values], spillover: Values, shocks: Values, unknown: Values) -> Update:
+def squares(shocks: Values) -> Values:
+    """Each cell's news: its square, and along a new first axis the part that is from a fall."""
+    return namespace(shocks).stack([shocks * shocks, (shocks < 0) * shocks * shocks])
+
+
+def row_squares(shocks: Values, known: Values) -> Values:
+    """The same for each whole row, from its mean size, which one wild column moves but little."""
+    xp, sizes = namespace(shocks), known * abs(shocks)
+    means = xp.stack([sizes, (shocks < 0) * sizes]).sum(axis=1) / xp.maximum(known.sum(0), 1)[None]
+    return (means * means[:1])[:, None]
+
+
+def gjr(alpha: Values, gamma: Values, beta: Values, news: Values, known: Values) -> Update:
     """Glosten, Jagannathan and Runkle's recursion, of a variance that is 1 on average.
 
-    ``shocks`` (p, rows) have a mean square of 1. An ``unknown`` one counts as what was expected.
-    The share ``spillover`` of each square is replaced by the mean square of its row.
+    ``news`` (2, p, rows) are the :func:`squares` of shocks with a mean square of 1. One that is not
+    ``known`` counts as what was expected.
     """
-    (alpha, gamma, beta), xp = (own[:, None] for own in weights), namespace(shocks, *weights)
-    known = xp.ones_like(shocks) - unknown
-    count = xp.maximum(known.sum(axis=0), 1)
-
-    def shared(squares: Values) -> Values:
-        return known * (squares + spillover * (((known * squares).sum(0) / count)[None] - squares))
-
-    news = alpha * shared(shocks * shocks) + gamma * shared((shocks < 0) * shocks * shocks)
-    kept = beta + (alpha + gamma / 2) * (1 - known)
-    return Update(kept, 1 - alpha - gamma / 2 - beta + news)
+    alpha, gamma, beta = alpha[:, None], gamma[:, None], beta[:, None]
+    kept, added = beta + (alpha + gamma / 2) * (1 - known), alpha * news[0] + gamma * news[1]
+    return Update(kept, 1 - alpha - gamma / 2 - beta + known * added)
 
 
 def dcc(a: Values, b: Values, target: Values, products: Values) -> Update:

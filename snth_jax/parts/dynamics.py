@@ -36,6 +36,7 @@ _WEIGHT = ranges.Range("at least 0 and below 1", lambda v: (v >= 0) & (v < 1), f
 _SHAPE_SPREAD = 0.5  # a priori; the family has a skew and a tail of its own
 _ALIKE, _ALIKE_DF = 0.3, 4  # columns' weights differ by about 30%, and now and then by far more
 _FIRST_ROWS, _FIRST_DECAY, _LEAST_VARIANCE = 75, 0.94, 1e-6  # the first two are RiskMetrics'
+_SPILLOVER_PRIOR = 4  # Beta(1, 5): a short series would otherwise find a large share by chance
 _LEAST_NEWS = 0.01  # weights below it count as alike
 
 
@@ -170,6 +171,7 @@ class Volatility(Dynamics):
 
     typical: Values  # the shocks' root mean square
     initial: Values  # the recursion's first value
+    common: Values  # the mean news of a whole row, against which a spillover is measured
     gain: Values  # the mean square of the shocks once they are stretched back, over that before
 
     name, place = "gjr", 2
@@ -182,20 +184,28 @@ class Volatility(Dynamics):
     @classmethod
     def of(cls, shocks: Values) -> Self:
         """Anchor it on rough shocks (rows, p). It starts near the mean of the first squares."""
-        xp, holes = namespace(shocks), shocks != shocks
-        gaps = xp.where(holes, 0, shocks)
-        squares = xp.where(holes, 0, gaps - gaps.sum(axis=0)[None] / xp.sum(~holes, 0)[None]) ** 2
-        variance = squares.sum(axis=0) / xp.sum(~holes, axis=0)
-        first = xp.where(holes, 1, squares / variance[None])[:_FIRST_ROWS]
+        xp, known = namespace(shocks), shocks == shocks
+        count, shocks = known.sum(axis=0), xp.where(known, shocks, 0)
+        shocks = known * (shocks - (shocks.sum(axis=0) / count)[None])
+        typical = xp.sqrt(xp.sum(shocks**2, axis=0) / count)
+        shocks = shocks / typical[None]
+        first = xp.where(known, shocks**2, 1)[:_FIRST_ROWS]
         weights = _FIRST_DECAY ** np.arange(len(first), dtype=first.dtype)
         initial = weights @ first / weights.sum() + _LEAST_VARIANCE
-        return cls(xp.sqrt(variance), initial, xp.ones_like(variance))
+        common = recursions.row_squares(shocks.T, known.T)[0].mean()
+        return cls(typical, initial, xp.asarray(common), xp.ones_like(typical))
 
     def update(self, fields: Fields, shocks: Values, unknown: Values) -> recursions.Update:
         """What these shocks (p, rows) do to the recursion."""
-        weights = fields["alpha"] / self.gain, fields["gamma"] / self.gain, fields["beta"]
-        spillover = fields.get(Spillover.name, 0)
-        return recursions.gjr(weights, spillover, shocks / self.typical[:, None], unknown)
+        shocks, known = (
+            shocks / self.typical[:, None],
+            namespace(shocks).ones_like(shocks) - unknown,
+        )
+        news = recursions.squares(shocks)
+        if (share := fields.get(Spillover.name)) is not None:
+            news = news + share * (recursions.row_squares(shocks, known) / self.common - news)
+        alpha, gamma = fields["alpha"] / self.gain, fields["gamma"] / self.gain
+        return recursions.gjr(alpha, gamma, fields["beta"], news, known)
 
     def to_base(self, values: Fields, y: Values, design: Values) -> tuple[Values, Values]:
         shocks, gaps = y - values["middle"][:, None], _gaps(values, y, design)
@@ -251,7 +261,7 @@ class Spillover(Dynamics):
         return {self.name: 1 - _moved([], 1 - values[self.name], [steps[self.name]])[0]}
 
     def penalty(self, values: Fields, weight: float, count: Values) -> Values:
-        return -weight * jnp.log1p(-values[self.name])
+        return -_SPILLOVER_PRIOR * jnp.log1p(-values[self.name])
 
 
 @pytree
