@@ -31,6 +31,7 @@ LAYERS = [
     {"fitting"},
     {"prediction"},
     {"inference"},
+    {"series"},
     {"output"},
     {"plots"},
     {"api"},
@@ -60,6 +61,7 @@ def describe(name, value):
 def public_objects():
     """Every public name, with what it names; None for what is neither function nor class."""
     returned = [
+        "Backtest",
         "Candidates",
         "Comparison",
         "Conditional",

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from snth_jax import __version__
 
 _FAMILIES = ("snth", "skew-t", "skew-normal", "normal")
+_FORMATS = "text, a workbook, Parquet, Stata, SPSS or SAS; - is standard input"
 _EXAMPLES = {
     "fit": [
         "snth fit --example wine",
@@ -20,6 +21,8 @@ _EXAMPLES = {
     "sample": ["snth sample model.json -n 1000 --seed 1 > draws.csv"],
     "impute": ["snth impute model.json table.csv > filled.csv"],
     "predict": ["snth predict model.json new_rows.csv --statistic median,0.05,0.95"],
+    "series": ["snth series returns.csv --save model.json", "snth series sales.csv --period 12"],
+    "forecast": ["snth forecast model.json later_rows.csv --horizon 10"],
 }
 _EXIT_CODES = """exit codes: 0 success; 1 the data or a file cannot be used; 2 wrong arguments;
 3 a result was printed, but its fit did not converge; 130 interrupted"""
@@ -35,6 +38,9 @@ def _names(text: str) -> list[str]:
     if not names:
         raise argparse.ArgumentTypeError("expected names separated by commas")
     return names
+
+
+_NAMES: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
 
 
 def _whole(text: str) -> int:
@@ -102,7 +108,7 @@ def _add_dialect(parser: argparse.ArgumentParser) -> None:
     add("--na", action="append", default=[], metavar="TEXT", help="a word or number for missing")
 
 
-def _components(text: str) -> int | str:
+def _whole_or_auto(text: str) -> int | str:
     return "auto" if text.lower() == "auto" else _whole(text)
 
 
@@ -116,24 +122,13 @@ def _add_shape(parser: argparse.ArgumentParser) -> None:
     add("--shrink", action="store_true", help="fit under a prior, for few rows or many columns")
 
 
-def _add_fitting(parser: argparse.ArgumentParser) -> None:
-    source, add = parser.add_mutually_exclusive_group(required=True), parser.add_argument
-    formats = "text, a workbook, Parquet, Stata, SPSS or SAS; - is standard input"
-    source.add_argument("file", nargs="?", metavar="FILE", help=formats)
-    source.add_argument("--example", choices=["wine"], help="use the built-in data")
-    names: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
-    add("--columns", **names, help="names, or numbers from 1 (default: all measurements)")
+def _add_table(parser: argparse.ArgumentParser) -> None:
+    """The flags that choose columns, and those that write a fit."""
+    add = parser.add_argument
+    add("--columns", **_NAMES, help="names, or numbers from 1 (default: all measurements)")
     explain = "columns that explain the location; text is categorical. In select, auto finds text"
-    add("--covariates", **names, help=explain)
-    add("--categorical", **names, default=[], help="covariates whose numbers are codes")
-    add("--weights", metavar="COLUMN", help="how many times each row was observed")
-    missing = ["marginalize", "drop", "raise"]
-    add(
-        "--missing",
-        choices=missing,
-        default=missing[0],
-        help="rows with missing cells (default: use them)",
-    )
+    add("--covariates", **_NAMES, help=explain)
+    add("--categorical", **_NAMES, default=[], help="covariates whose numbers are codes")
     limits = "auto; none; or rain=0: or share=0:1, once for each column; or 0: for all"
     add(
         "--bounds",
@@ -143,12 +138,54 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=LOW:HIGH",
         help=limits,
     )
+    add("--json", action="store_true", help="print JSON, for programs")
+    add("--plot", metavar="FILE.png", help="write a figure (png, pdf or svg)")
+
+
+def _add_series(series: argparse.ArgumentParser, forecast: argparse.ArgumentParser) -> None:
+    add = series.add_argument
+    add("file", metavar="FILE", help=f"the oldest row first: {_FORMATS}")
+    _add_table(series)
+    add("--period", type=float, metavar="ROWS", help="of the seasons, such as 12 or 365.25")
+    add("--lags", type=_whole_or_auto, metavar="N", help="(default: auto)")
+    for flag, choices in {
+        "--volatility": ["constant", "gjr", "spillover"],
+        "--correlation": ["constant", "dcc"],
+        "--family": _FAMILIES,
+        "--margins": ["plain", "flexible"],
+    }.items():
+        add(flag, choices=["auto", *choices], help="(default: auto)")
+    add("--max-steps", type=_whole, metavar="N", help="evaluations in each search")
+    add("--save", metavar="MODEL.json", help="write the model, for snth forecast")
+    add = forecast.add_argument
+    add("model", metavar="MODEL", help="from snth series --save")
+    add("file", nargs="?", metavar="FILE", help="rows that came after those of the model")
+    add("--columns", **_NAMES, help="the file's names for the model's columns, in its order")
+    add("--future", metavar="FILE", help="the covariates of the coming rows, if the model has any")
+    add("--horizon", type=_whole, metavar="N", help="rows (default: 1, or those of --future)")
+    levels = "any of mean, median, and levels (default: median,0.025,0.975)"
+    add("--statistic", type=_statistics, default=[0.5, 0.025, 0.975], metavar="A,B", help=levels)
+    for each in series, forecast:
+        each.add_argument("--dates", metavar="COLUMN", help="or none (default: the first of dates)")
+
+
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    source, add = parser.add_mutually_exclusive_group(required=True), parser.add_argument
+    source.add_argument("file", nargs="?", metavar="FILE", help=_FORMATS)
+    source.add_argument("--example", choices=["wine"], help="use the built-in data")
+    _add_table(parser)
+    add("--weights", metavar="COLUMN", help="how many times each row was observed")
+    missing = ["marginalize", "drop", "raise"]
+    add(
+        "--missing",
+        choices=missing,
+        default=missing[0],
+        help="rows with missing cells (default: use them)",
+    )
     kinds = "auto, none, or the columns with few levels or counts (default: auto in select)"
-    add("--discrete", **names, help=kinds)
+    add("--discrete", **_NAMES, help=kinds)
     tails = "whether tails beyond the rows are tempered, or the model's own (default: auto)"
     add("--extrapolation", choices=["auto", "tempered", "model"], default="auto", help=tails)
-    add("--json", action="store_true", help="print JSON, for programs")
-    add("--plot", metavar="FILE.png", help="write a pairs plot (png, pdf or svg)")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -181,15 +218,14 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--max-steps", type=_whole, metavar="N", help="evaluations from each start")
     mixture = "fit a mixture of so many groups, or auto to choose by BIC"
-    fit.add_argument("--components", type=_components, metavar="N", help=mixture)
+    fit.add_argument("--components", type=_whole_or_auto, metavar="N", help=mixture)
 
     select = command("select", "find the bounds, try several models, and print the best")
     _add_fitting(select)
     for each in (fit, select):
-        names: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
         which = "auto, none, or the covariates that {} (default: auto in select)"
-        each.add_argument("--smooth", **names, help=which.format("get splines"))
-        each.add_argument("--spread", **names, help=which.format("the spread follows"))
+        each.add_argument("--smooth", **_NAMES, help=which.format("get splines"))
+        each.add_argument("--spread", **_NAMES, help=which.format("the spread follows"))
         each.add_argument("--check", action="store_true", help="test whether the model fits")
         each.add_argument("--posterior", action="store_true", help="also sample it, by NUTS")
         each.add_argument("--seed", type=_whole, metavar="S", help="of mixtures, checks and NUTS")
@@ -224,6 +260,10 @@ def parser() -> argparse.ArgumentParser:
         "--statistic", type=_statistics, default=["mean"], metavar="A,B", help=adds
     )
 
-    for each in (fit, select, compare, score, sample, impute, predict):
+    series = command("series", "fit a time series and print the estimates")
+    forecast = command("forecast", "print a saved series' next rows, as CSV")
+    _add_series(series, forecast)
+
+    for each in (fit, select, compare, score, sample, impute, predict, series, forecast):
         _add_dialect(each)
     return top

@@ -20,7 +20,7 @@ NOT_CONVERGED = 3
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 
-def _check_destinations(options: Namespace) -> None:
+def check_destinations(options: Namespace) -> None:
     """Fail before the fit, not after it."""
     paths = [Path(p) for p in (options.plot, getattr(options, "save", None)) if p is not None]
     for path in paths:
@@ -43,12 +43,19 @@ def _check_destinations(options: Namespace) -> None:
         import_extra("matplotlib", "plot").use("agg")
 
 
-def _bounds(options: Namespace) -> Any:
+def bounds_of(options: Namespace) -> Any:
     """Those of named columns; or else one choice for all."""
     named = {name: pair for name, pair in options.bounds if name is not None}
     if len(options.bounds) > max(len(named), 1):
         raise DataError("--bounds takes one choice for all columns, or one for each named column")
     return named or dict(options.bounds).get(None)
+
+
+def covariates_of(table: TableFile, options: Namespace) -> Any:
+    """The columns that ``--covariates`` names, if any."""
+    if options.categorical and not options.covariates:
+        raise DataError("--categorical chooses among the --covariates, and there are none")
+    return table.covariates(options.covariates, options.categorical) if options.covariates else None
 
 
 def _with_texts(table: TableFile, data: Any, texts: list[str]) -> Any:
@@ -65,9 +72,7 @@ def _with_texts(table: TableFile, data: Any, texts: list[str]) -> Any:
 
 
 def _fitting_arguments(options: Namespace) -> dict[str, Any]:
-    _check_destinations(options)
-    if options.categorical and not options.covariates:
-        raise DataError("--categorical chooses among the --covariates, and there are none")
+    check_destinations(options)
     table = open_table(options)
     is_auto = options.covariates == ["auto"] and "auto" not in table.names
     if is_auto and (options.command != "select" or options.categorical):
@@ -85,12 +90,10 @@ def _fitting_arguments(options: Namespace) -> dict[str, Any]:
         table.notes.append("--covariates auto would make covariates of text with few values")
     arguments = {
         "data": data,
-        "covariates": table.covariates(options.covariates, options.categorical)
-        if options.covariates
-        else None,
+        "covariates": covariates_of(table, options),
         "weights": options.weights and table.take([options.weights]),
         "missing": options.missing,
-        "bounds": _bounds(options),
+        "bounds": bounds_of(options),
         "extrapolation": options.extrapolation,
     }
     for option in "discrete", "smooth", "spread":
@@ -105,7 +108,8 @@ def _fitting_arguments(options: Namespace) -> dict[str, Any]:
     return arguments
 
 
-def _write_plot(fitted: Any, path: str | None) -> None:
+def write_plot(fitted: Any, path: str | None) -> None:
+    """Write the usual figure of a result, if a file is named."""
     if path is not None:
         image = io.BytesIO()
         fitted.plot().savefig(image, format=Path(path).suffix[1:].lower(), dpi=150)
@@ -144,7 +148,7 @@ def _deliver(result: Any, options: Namespace) -> int:
             else:
                 for each in filter(None, (check, posterior)):
                     print(f"\n{output.with_flags(each.summary())}")
-    _write_plot(result, options.plot)
+    write_plot(result, options.plot)
     return 0 if result.status == "converged" else NOT_CONVERGED
 
 
@@ -193,6 +197,6 @@ def compare(options: Namespace) -> int:
         )
     else:
         print(comparison.summary())
-    _write_plot(comparison, options.plot)
+    write_plot(comparison, options.plot)
     converged = all(each.status == "converged" for each in comparison.values())
     return 0 if converged and not comparison.failures else NOT_CONVERGED

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+import snth_jax as sj
 from snth_jax.cli import output
 from snth_jax.data.intervals import Intervals
 from snth_jax.data.matching import Schema
@@ -23,6 +24,14 @@ def open_table(options: Namespace) -> TableFile:
         path = str(resources.files("snth_jax.data") / "examples" / f"{options.example}.csv")
     settings = (options.delimiter, options.decimal, options.header, options.encoding, options.sheet)
     return TableFile(path, Dialect(*settings, tuple(options.na)))
+
+
+def saved_model(options: Namespace, is_series: bool = False) -> Any:
+    """Load the model, which must be of the kind that the command takes."""
+    if isinstance(model := sj.load(options.model), sj.SeriesResult) != is_series:
+        kind = "no series: fit one with snth series" if is_series else "a series: use snth forecast"
+        raise DataError(f"snth {options.command} cannot use {options.model}, which is {kind}")
+    return model
 
 
 def print_notes(table: TableFile) -> None:

@@ -25,6 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 "warning", output.with_flags(message)
             )
             home = "questions" if hasattr(options, "model") else "commands"
+            home = "series" if hasattr(options, "dates") else home
             commands = importlib.import_module(f"snth_jax.cli.{home}")
             code: int = getattr(commands, options.command)(options)
         sys.stdout.flush()

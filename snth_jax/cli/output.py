@@ -34,6 +34,7 @@ _FLAGS = {
     'family="skew-t"': "--family skew-t",
     'statistic="median"': "--statistic median",
     "; predict()": "; snth predict",
+    "fit_series()": "snth series",
     "fit_mixture()": "--components auto",
     "goodness_of_fit() and select()": "--check and snth select",
 }
@@ -82,31 +83,45 @@ def overview(fit: "FitResult") -> dict[str, Any]:
     return fields | {name: getattr(fit, name) for name in names}
 
 
-def details(fit: "FitResult") -> dict[str, Any]:
-    """The overview, the estimates and their standard errors."""
-    from snth_jax.fitting.model import model_of
+def _estimates(result: Any, fit: Any) -> dict[str, Any]:
+    """The fields that a table and a series share."""
     from snth_jax.output.summary import available_errors
 
     def by_name(vector: np.ndarray, diagonal: float) -> dict[str, Any]:
-        return {
-            name: _plain(v) for name, v in model_of(fit).table.unflatten(vector, diagonal).items()
-        }
+        return {name: _plain(v) for name, v in fit.table.unflatten(vector, diagonal).items()}
 
-    errors = available_errors(model_of(fit))
-    return overview(fit) | {
-        "components": len(model_of(fit).law.shares),
+    errors = available_errors(fit)
+    return {
         "candidates": [
             each._asdict() | {key: _plain(getattr(each, key)) for key in ("loglik", "bic", "hqic")}
-            for each in fit.candidates
+            for each in result.candidates
         ],
-        "names": fit.names,
-        "covariate_names": fit.covariate_names,
-        "levels": fit.levels,
-        "discrete": fit.discrete,
-        "left_out": fit.left_out,
-        "params": by_name(fit.estimates, 1),
+        "names": result.names,
+        "covariate_names": result.covariate_names,
+        "params": by_name(result.estimates, 1),
         "stderr": None if errors is None else by_name(errors, 0),
     }
+
+
+def details(fit: "FitResult") -> dict[str, Any]:
+    """The overview, the estimates and their standard errors."""
+    from snth_jax.fitting.model import model_of
+
+    own = {name: getattr(fit, name) for name in ("levels", "discrete", "left_out")}
+    own["components"] = len(model_of(fit).law.shares)
+    return overview(fit) | own | _estimates(fit, model_of(fit))
+
+
+def of_series(result: Any) -> dict[str, Any]:
+    """The same of a series."""
+    from snth_jax.series.choosing import with_source
+
+    numbers = {
+        name: _plain(getattr(result, name)) for name in ("loglik", "aic", "bic", "persistence")
+    }
+    names = "family status n_params nobs bounds margins lags volatility correlation terms"
+    own = {name: getattr(result, name) for name in names.split()}
+    return numbers | own | _estimates(result, with_source(result._model))
 
 
 def checked(check: Any) -> dict[str, Any]:

@@ -26,7 +26,7 @@ _PERCENT_DIGITS = 15  # so that 0.07 is written as 7%
 def score(options: Namespace) -> int:
     """``snth score``."""
     table = open_table(options)
-    model = sj.load(options.model)
+    model = inputs.saved_model(options)
     schema = model_of(model).schema
     y = inputs.responses(table, schema, options.columns)
     x = table.covariates(schema.sources, schema.levels) if schema.sources else None
@@ -46,7 +46,7 @@ def score(options: Namespace) -> int:
 
 def sample(options: Namespace) -> int:
     """``snth sample``."""
-    model, x = sj.load(options.model), None
+    model, x = inputs.saved_model(options), None
     schema = model_of(model).schema
     if options.file is not None and not model.covariate_names:
         raise DataError("this model has no covariates, so it needs no FILE: use -n N")
@@ -94,7 +94,7 @@ def impute(options: Namespace) -> int:
     """``snth impute``."""
     if options.seed is not None and options.statistic != "draw":
         raise DataError("--seed is for --statistic draw: no other statistic is random")
-    table, fit = open_table(options), model_of(sj.load(options.model))
+    table, fit = open_table(options), model_of(inputs.saved_model(options))
     schema, names = fit.schema, inputs.columns_at_hand(table, fit.schema)
     labels = {**schema.categories, **{name: own.labels for name, own in schema.relations.items()}}
     cells = table.responses(names, [labels.get(name) or None for name in names])
@@ -125,9 +125,14 @@ def impute(options: Namespace) -> int:
     return 0
 
 
+def statistic_name(statistic: str | float) -> str:
+    """How a statistic is written in a column's name."""
+    return "median" if statistic == 0.5 else str(statistic)
+
+
 def predict(options: Namespace) -> int:
     """``snth predict``."""
-    table, model = open_table(options), sj.load(options.model)
+    table, model = open_table(options), inputs.saved_model(options)
     schema, written, new = model_of(model).schema, table.written(), {}
     x = inputs.covariates(table, schema) if schema.sources else None
     if x is None:
@@ -136,8 +141,7 @@ def predict(options: Namespace) -> int:
         found = np.broadcast_to(model.predict(x, statistic), (len(table.lines), len(schema.names)))
         for name, values in zip(schema.names, found.T, strict=True):
             labels = None if statistic == "mean" else schema.categories.get(name)
-            suffix = "median" if statistic == 0.5 else statistic
-            new[f"{name}_{suffix}"] = _spelled(values, labels, written.point)
+            new[f"{name}_{statistic_name(statistic)}"] = _spelled(values, labels, written.point)
     if taken := [name for name in new if name in table.names]:
         raise DataError(f"the file has a column named {listing(taken)} already: rename it")
     print_notes(table)

@@ -285,6 +285,24 @@ class TableFile:
         taken = {self.position(name) for name in besides}
         return [n for j, n in enumerate(self.names) if j not in taken and self._is_text(j)]
 
+    def dates(self, name: str | None) -> dict[str, Any]:
+        """The named column of dates, or else the first, by its name; empty if there is none.
+
+        Dates that are plain numbers give None, after a DataError unless they rise.
+        """
+        for j in range(len(self.names)) if name is None else [self.position(name)]:
+            if self._is_text(j):
+                if roles.are_dates(labels := self._labels(j, ())):
+                    return {self.names[j]: labels.view(DateLabels)}
+            elif name or roles.are_serial_dates(self.names[j], np.r_[self._values(j), np.inf]):
+                if len(rows := np.flatnonzero(~(np.diff(self._values(j)) > 0))):
+                    where = self._at(rows[0] + 1, j)
+                    raise DataError(f"{where}: the dates must rise, and this one does not")
+                return {self.names[j]: None}
+        if name is not None:
+            raise DataError(f"--dates names {name!r}, which holds no dates")
+        return {}
+
     def written(self) -> Written:
         """The table as the file spells it."""
         grid, each = self._grid, range(len(self.names))
