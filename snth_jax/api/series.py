@@ -129,7 +129,8 @@ def fit_series(
         model = choosing.fit_series(table, rows, choices)
     record = model.fit.record
     said = of_rows(table.used(), record.status, model.fit.table.family.minds_ties)
-    for message in said + (list(record.remarks.values()) or doubts.of_edges(model)):
+    edges = [] if "prices" in record.remarks else doubts.of_edges(model)  # which that explains
+    for message in [*said, *record.remarks.values(), *edges]:
         warnings.warn(message, FitWarning, stacklevel=2)
     return SeriesResult(model)
 

@@ -12,7 +12,6 @@ from snth_jax.data.series import Timeline, future_covariates, later_rows
 from snth_jax.errors import DataError, check_shortfall
 from snth_jax.fitting.law import pure
 from snth_jax.inference.bootstrap import require_count
-from snth_jax.laws.risk import losing_indices
 from snth_jax.prediction.divergence import warn_of_no_mean
 from snth_jax.prediction.risk import risk_levels
 from snth_jax.prediction.rows import levels_of, tails_of
@@ -44,11 +43,6 @@ class SeriesAnswers:
     def _shown(self, values: np.ndarray, timeline: Timeline, as_frame: bool) -> Any:
         columns = list(zip(self._model.schema.names, values.T, strict=True))
         return timeline.frame(columns) if as_frame else values
-
-    def _tail_law(self) -> Any:
-        model = self._model
-        x = np.zeros((1, len(model.schema.covariate_names)))
-        return filtering.next_row(model, x).marginal_laws()
 
     def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's log-density given all rows before it.
@@ -206,8 +200,9 @@ class SeriesAnswers:
         model, x = self._model, self._future(covariates, horizon)
         with precision():
             if statistics == ["mean"]:
-                law, found = self._tail_law(), paths.means(model, x)[None]
-                endless = np.minimum(*law.tail_indices()) <= 1
+                both = np.array([[1.0], [-1.0]]) * np.ones(len(model.schema.names))
+                endless = np.any(paths.losing_indices(model, both) <= 1, axis=0)
+                found = paths.means(model, x)[None]
                 warn_of_no_mean(model.fit, endless, "mean", 'statistic="median"', 4, _REMEDY)
                 found = np.where(endless, found[:, :1], found)
             else:
@@ -276,7 +271,7 @@ class SeriesAnswers:
 
     def _has_no_shortfall(self, held: np.ndarray, stacklevel: int) -> np.ndarray:
         """Mark the portfolios that lose in a tail without a mean, and warn of them."""
-        fit, indices = self._model.fit, losing_indices(self._tail_law(), held)
+        fit, indices = self._model.fit, paths.losing_indices(self._model, held)
         index, asked = indices.min(axis=0, initial=np.inf), ("expected shortfall", "value_at_risk")
         warn_of_no_mean(fit, index <= 1, *asked, stacklevel + 2, _REMEDY)
         check_shortfall(index, fit.names, stacklevel + 1, _REMEDY)

@@ -14,6 +14,7 @@ from snth_jax.errors import DataError, FitWarning
 
 _DAY = np.timedelta64(1, "D")
 RECENT = 32  # dates that show a calendar: several weekends, or months of all lengths
+_SLIP = 0.03  # of a cycle; a year of trading days varies by less
 _SKIP = 3  # times the longest recent step; holidays make no longer one
 
 
@@ -35,6 +36,15 @@ class Dates(NamedTuple):
         return [
             own + marked for own in np.datetime_as_string(self.times, "D" if is_daily else unit)
         ]
+
+    def first_slip(self, period: float) -> int | None:
+        """The first row that does not come one usual cycle after the row a period before it."""
+        times, count = self.times.astype(int), round(period)
+        if not len(spans := times[count:] - times[:-count]):
+            return None
+        usual = np.median(spans)
+        slips = np.abs(spans - usual) > max(usual / count / 2, _SLIP * usual)
+        return int(slips.argmax()) + count if slips.any() else None
 
     def following(self, count: int) -> "Dates":
         """The next dates, by the recent steps: months, weekdays, or the usual step."""
@@ -71,12 +81,19 @@ def _days_following(times: np.ndarray, ahead: np.ndarray) -> np.ndarray:
     return times[-1] + step * ahead
 
 
+def _parsed(cell: Any) -> Any:
+    is_timed = isinstance(cell, str) and len(cell) > len("2000-01-01")
+    return datetime.fromisoformat(cell) if is_timed else getattr(cell, "start_time", cell)
+
+
+def _has_offset(cell: Any) -> bool:
+    return getattr(_parsed(cell), "tzinfo", None) is not None
+
+
 def _time_of(cell: Any) -> np.datetime64:
-    cell = getattr(cell, "start_time", cell)  # of a period
-    if isinstance(cell, str) and len(cell) > len("2000-01-01"):
-        cell = datetime.fromisoformat(cell)
-    if getattr(cell, "tzinfo", None) is not None:
-        cell = cell.astimezone(UTC).replace(tzinfo=None)
+    cell = (
+        _parsed(cell).astimezone(UTC).replace(tzinfo=None) if _has_offset(cell) else _parsed(cell)
+    )
     return np.datetime64("NaT" if cell is None or cell != cell else cell, "us")
 
 
@@ -91,7 +108,8 @@ def _read(column: Any, what: str) -> Dates | None:
         )
         warnings.warn(message, FitWarning, stacklevel=6)
         return None
-    dates = Dates(times.astype("M8[us]"), containers.zone_of(column))
+    in_utc = "UTC" * (array.dtype.kind != "M" and any(map(_has_offset, array[:1].tolist())))
+    dates = Dates(times.astype("M8[us]"), containers.zone_of(column) or in_utc)
     _require_order(dates, what)
     return dates
 

@@ -13,7 +13,7 @@ one's number.
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -134,10 +134,11 @@ def _moving_rows(
     constant = (
         math.log(2) + column_sums(log_slopes) - (log_determinant + jnp.log1p(forms[1, 1])) / 2
     )
+    stretch = column_sums(stretch)[None]
     return constant + form.log_kernel(length[None], slanted + terms.edge, stretch, terms.tail, size)
 
 
-def _own_row(form: Form, member: Member, correlation: Matrix, row: Block) -> Array:
+def _own_row(form: Form, member: Member, correlation: Matrix, row: Any) -> Array:
     terms = likelihood.terms_of(with_correlation(member, correlation))
     return likelihood.row_log_prob(form, terms, jax.tree.map(lambda a: a[..., None], row))[0]
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from snth_jax.special.linalg import apply, column_sums, full_precision
 from snth_jax.special.shapes import Columns, Count, Matrix, PerRow, Vector
@@ -33,6 +34,15 @@ def _times(roots: Array, count: Count, vectors: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), count, add, jnp.zeros_like(vectors))
 
 
+@custom_vmap
+def _largest(counts: Array) -> Count:
+    """Under ``vmap`` it is that of the whole batch: JAX cannot reverse a branch for each lane."""
+    return counts.max()
+
+
+_largest.def_vmap(lambda _, __, counts: (_largest(counts), False))
+
+
 def _roots(precision: Matrix, unknown: Columns) -> tuple[Array, Count, PerRow]:
     """The covariance's vectors (p, p, rows), how many are in use, and the log-determinant."""
     rank = apply(jnp.tri(len(unknown), dtype=unknown.dtype), unknown) * unknown
@@ -46,7 +56,7 @@ def _roots(precision: Matrix, unknown: Columns) -> tuple[Array, Count, PerRow]:
         roots = lax.dynamic_update_index_in_dim(roots, fresh / jnp.sqrt(pivot)[None], index, 0)
         return roots, log_determinant + jnp.log(pivot)
 
-    count = rank.max().astype(jnp.int32)
+    count = _largest(rank.astype(jnp.int32))
     start = jnp.zeros((len(unknown), *unknown.shape), unknown.dtype), jnp.zeros_like(unknown[0])
     roots, log_determinant = lax.fori_loop(jnp.int32(0), count, add_cell, start)
     return roots, count, log_determinant

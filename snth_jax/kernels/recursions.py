@@ -46,7 +46,7 @@ def states(update: Update, first: Values) -> Values:
         first = jnp.asarray(first, update.added.dtype)
         after = lax.platform_dependent(update, first, cpu=_in_turn, default=_by_halves)
     else:
-        after = _in_turn(update, first)
+        after = _in_turn(update, first) if update.added.size else update.added
     return xp.concatenate([first[..., None], after], axis=-1)
 
 

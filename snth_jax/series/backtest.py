@@ -57,7 +57,7 @@ def _row_losses(form: Form, shared: Any, row: Any) -> tuple[Array, Array]:
         return -held[:, None] * maps.to_data(in_order.family_rows(form, member, *numbers))
 
     sides, steps = jnp.where(held > 0, -1.0, 1.0), np.array([[0, _PROBE]], held.dtype)
-    probed = losses(sides[:, None] * steps, 0 * steps[0] + in_order.HALF_NORMAL_MEAN, held[:1] ** 0)
+    probed = losses(sides[:, None] * steps, 0 * steps[0] + in_order.HALF_NORMAL_MEAN, steps[0] ** 0)
     slopes = sides * (probed[:, 1] - probed[:, 0] + np.finfo(held.dtype).tiny ** 0.25)
     slopes = slopes / jnp.abs(slopes).max()
     of_skew = jnp.maximum(slopes @ in_order.Latent.of(member).skew, 0)

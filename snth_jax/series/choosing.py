@@ -201,7 +201,8 @@ def fit_series(table: Observations, rows: SeriesRows, choices: Choices) -> Serie
     model = _with_usual_weights(
         SeriesModel(fit, schema, limits, centre, len(rows.y), unknown, unknown, rows)
     )
-    model.fit.record.remarks.update(zip(["prices"], doubts.of_prices(model, rows), strict=False))
+    remarks = {"prices": doubts.of_prices(model, rows), "dates": doubts.of_dates(model, rows)}
+    model.fit.record.remarks.update({key: own[0] for key, own in remarks.items() if own})
     return model.but(state=filtering.own_passage(model, "").state)
 
 

@@ -31,6 +31,17 @@ def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
     return [message] * bool(walks.any())
 
 
+def of_dates(model: SeriesModel, rows: SeriesRows) -> list[str]:
+    """The warning for absent rows, which put the seasons out of step."""
+    period = model.centre.period
+    if rows.dates is None or not period or (row := rows.dates.first_slip(period)) is None:
+        return []
+    return [
+        f"seasons count rows, but the {period:g} rows before {rows.dates.take([row]).spelled()[0]} "
+        "do not span the usual time: add any absent rows as missing cells, as asfreq() does"
+    ]
+
+
 def _largest_root(model: SeriesModel) -> float:
     count, size = len(model.state.memory.mean), len(model.schema.names)
     if not count:

@@ -122,6 +122,13 @@ def means(model: SeriesModel, x: np.ndarray) -> np.ndarray:
 
 
 @quietly
+def losing_indices(model: SeriesModel, held: np.ndarray) -> np.ndarray:
+    """Each column's tail index on the side where it loses. No state or covariate changes it."""
+    x = np.zeros((1, len(model.schema.covariate_names)))
+    return risk.losing_indices(filtering.next_row(model, x).marginal_laws(), held)
+
+
+@quietly
 def risks(
     model: SeriesModel, x: np.ndarray, held: np.ndarray, levels: Sequence[np.float64]
 ) -> np.ndarray:

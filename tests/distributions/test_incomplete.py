@@ -163,3 +163,15 @@ def test_a_hole_has_no_jacobian_under_numpyros_transforms():
     assert stats.kstest(draws.ravel(), stats.norm(1, 2).cdf).pvalue > 0.001
     with pytest.warns(sj.FitWarning, match="transform first"):
         dist.TransformedDistribution(sj.Incomplete(holed.base_dist, 0.0), sj.TukeyHTransform(0.1))
+
+
+@pytest.mark.slow
+def test_a_law_for_each_row_has_a_gradient_beside_holes():
+    y, scales = np.array([[np.nan, 1.0], [0.5, -2.0]]), np.array([[1.0, 2.0], [0.5, 1.5]])
+
+    def loglik(scales):
+        law = sj.SNTH(np.zeros(2), scales, np.eye(2), np.zeros(2), np.zeros(2))
+        return sj.Incomplete(law).log_prob(y).sum()
+
+    expected = np.nan_to_num((y**2 / scales**2 - 1) / scales)
+    np.testing.assert_allclose(jax.grad(loglik)(scales), expected, atol=1e-12)
