@@ -42,6 +42,7 @@ nav:
   - mixtures.md
   - checking.md
   - inference.md
+  - series.md
   - risk.md
   - bayes.md
   - command.md

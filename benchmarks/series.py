@@ -51,7 +51,7 @@ def _seconds(work: Callable[[], Any]) -> float:
 def _speed(past: np.ndarray, later: np.ndarray) -> str:
     import multiarch
 
-    peer = _seconds(lambda: multiarch.DCC(past, vol="gjr", dist="t", copula="t").fit())
+    peer = _seconds(lambda: multiarch.DCC(past, vol="gjr", dist="t", copula="t").fit(se=None))
     given, auto = (_seconds(partial(sj.fit_series, past, **own)) for own in (GIVEN, {}))
     rows, held = np.resize(later, (1000, past.shape[1])), np.ones(past.shape[1])
     test = _seconds(partial(sj.fit_series(past, **GIVEN).backtest, rows, held))
