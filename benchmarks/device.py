@@ -1,9 +1,10 @@
 """The same work on JAX's default device, such as a GPU, and on this machine's CPU.
 
     python -m benchmarks.device [--float32] [PART ...]
+    python -m benchmarks.device --compile [KIND ...]
 
 Each line has the warm times, their ratio, the device's first call with its compiling, and how far
-the two answers are apart.
+the two answers are apart. --compile needs the cuda extra but no GPU: see gpu_compiler.py.
 """
 
 import argparse
@@ -17,7 +18,7 @@ import jax
 import numpy as np
 
 import snth_jax as sj
-from benchmarks import designs
+from benchmarks import designs, gpu_compiler
 from benchmarks.speed import race
 
 Work = Callable[[], Any]
@@ -73,11 +74,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--float32", action="store_true", help="for a device with slow float64")
+    parser.add_argument("--compile", action="store_true", help="only compile, for an H100")
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
+    if options.compile and options.float32:
+        parser.error("--compile is for float64")
+    if unknown := set(options.parts) - set(gpu_compiler.kinds() if options.compile else PARTS):
         parser.error(f"unknown parts: {sorted(unknown)}")
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
+    if options.compile:
+        jax.config.update("jax_platforms", "cpu")
+        gpu_compiler.report(options.parts)
+        return
     devices, dtype = (
         (jax.devices()[0], jax.devices("cpu")[0]),
         "float32" if options.float32 else "float64",

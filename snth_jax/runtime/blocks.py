@@ -68,11 +68,11 @@ def _for_cache(
     return size, room // size
 
 
-def _for_accelerator(block: Block, rows: int, points: int) -> tuple[int, int, int]:
-    """The same for an accelerator, and how many runs can then work at once."""
+def _for_accelerator(block: Block, rows: int, points: int, room: int) -> tuple[int, int, int]:
+    """The same for an accelerator with ``room`` for so many values; and how many runs then fit."""
     columns = len(block.y)
     values = columns * (1 if block.unknown is None else max(columns, points))  # in a row
-    most = max(layout.capacity() // values, _SMALL_BLOCK)
+    most = max(room // values, _SMALL_BLOCK)
     count = max(-(-rows // most), 1)
     size = _rounded(-(-rows // count))
     return size, count, min(power_of_two(most // size + 1) // 2 or 1, _MOST_RUNS)
@@ -85,8 +85,9 @@ def _group(
     rows, table_rows = (
         processes.largest(mesh, -(-own // devices)) for own in (len(block.weight), table_rows)
     )
-    if layout.is_accelerator():
-        (size, count, batch), used = _for_accelerator(block, rows, points), None
+    if layout.is_accelerator(mesh):
+        room = -processes.largest(mesh, -layout.capacity(mesh))  # the least, so that shapes agree
+        (size, count, batch), used = _for_accelerator(block, rows, points, room), None
     else:
         (size, count), batch = _for_cache(block, rows, table_rows, points, small), 0
         used = np.int32(-(-rows // size))

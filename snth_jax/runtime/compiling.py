@@ -10,8 +10,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
-from snth_jax.runtime import sharding, store
+from snth_jax.runtime import layout, sharding, store
 from snth_jax.runtime.progress import activity
 from snth_jax.runtime.threads import interruptibly
 
@@ -63,8 +64,8 @@ def _known_options() -> dict[str, Any]:
     return known
 
 
-def _options(brief: bool, one_core: bool, has_boxes: bool) -> dict[str, Any]:
-    if store.device().platform != "cpu":
+def _options(mesh: Mesh | None, brief: bool, one_core: bool, has_boxes: bool) -> dict[str, Any]:
+    if layout.device_of(mesh).platform != "cpu":
         return {}
     options: dict[str, Any] = _known_options() | {_LEVEL: int(not brief)}
     if one_core and _SKIPPED in options:
@@ -112,7 +113,7 @@ def _new_program(key: tuple[Any, ...], arguments: Any, *tuning: bool) -> Callabl
 
     def build(function: Callable[..., Any]) -> Any:
         with _tracing, _collector_paused():
-            lowered, options = jax.jit(function).lower(*arguments), _options(*tuning)
+            lowered, options = jax.jit(function).lower(*arguments), _options(mesh, *tuning)
         return interruptibly(lambda: lowered.compile(options))
 
     if mesh is not None:

@@ -5,6 +5,7 @@ import threading
 import warnings
 from contextlib import contextmanager
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ import pytest
 import snth_jax as sj
 from benchmarks.designs import PAPER
 from snth_jax.estimation.rows import Block, batch_of
-from snth_jax.runtime import batching, blocks, compiling, layout
+from snth_jax.runtime import batching, blocks, compiling, layout, store
 
 
 @pytest.fixture
@@ -33,7 +34,7 @@ def accelerator(monkeypatch):
             return call
 
         with monkeypatch.context() as patch:
-            patch.setattr(layout, "is_accelerator", lambda: True)
+            patch.setattr(layout, "is_accelerator", lambda mesh=None: True)
             patch.setattr(compiling, "program", program)
             yield calls
 
@@ -59,11 +60,23 @@ def test_each_kind_of_row_is_one_block_as_far_as_memory_allows(accelerator, monk
     with accelerator():
         assert [(len(group.blocks.y), group.used) for group in rows_of(y)] == [(1, None)] * 2
         assert len(rows_of(y[9000:9100])) == 1
-        monkeypatch.setattr(layout, "capacity", lambda: 1 << 16)
+        monkeypatch.setattr(layout, "capacity", lambda mesh: 1 << 16)
         rows = rows_of(y)
         assert batch_of(rows_of(y[9000:10_000])) == (1 << 16) // (4 * 1024)
     assert ([len(group.blocks.y) for group in rows], batch_of(rows)) == ([3, 3], 1)
     assert [group.blocks.weight.sum() for group in rows] == [41_000, 9000]
+
+
+def test_the_layout_follows_a_mesh_and_not_the_default_device(monkeypatch):
+    """As on a machine with a GPU, whose user asks for a mesh of its CPUs."""
+    mesh, y = jax.sharding.Mesh(jax.devices("cpu")[:1], "rows"), np.ones((2, 1000))
+    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 1 << 22})
+    monkeypatch.setattr(store, "device", lambda: card)
+    whole = Block(y, y[0], y[:0])
+    assert batch_of(blocks.in_shared_blocks(whole)) == 4  # 8,192 values, and 2,048 in a run
+    assert batch_of(blocks.in_shared_blocks(whole, mesh=mesh)) == 0
+    assert not compiling._options(None, False, False, False)
+    assert compiling._options(mesh, False, False, False)
 
 
 def _scaled_sum(factor, rows, shift):
