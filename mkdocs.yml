@@ -30,24 +30,17 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - choosing.md
-  - model.md
   - fitting.md
-  - tables.md
-  - curves.md
-  - columns.md
-  - discrete.md
-  - tails.md
-  - wide.md
-  - mixtures.md
-  - checking.md
-  - inference.md
-  - series.md
-  - risk.md
   - bayes.md
-  - command.md
-  - speed.md
-  - devices.md
-  - paper.md
-  - api.md
-  - architecture.md
+  - tables.md
+  - columns.md
+  - curves.md
+  - series.md
+  - Reference:
+      - api.md
+      - command.md
+      - model.md
+      - methods.md
+      - devices.md
+      - measured.md
+      - architecture.md

@@ -129,6 +129,8 @@ def report(names: list[str]) -> None:
             with _recorded() as asked:
                 result.cov_params()
             lines[f"{name}, errors"] = {key: own for key, own in asked.items() if key not in of_fit}
-        slow += [label for label, asked in lines.items() if _line(card, label, asked) > _MOST_SECONDS]
+        slow += [
+            label for label, asked in lines.items() if _line(card, label, asked) > _MOST_SECONDS
+        ]
     if slow:
         raise SystemExit(f"over {_MOST_SECONDS} s: {slow}")

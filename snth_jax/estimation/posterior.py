@@ -2,7 +2,7 @@
 
 Its coordinates are the mean and the covariance of the latent rows, which stay put when the skew
 changes. They are in the engine's standardised units, so the priors follow the data's own.
-``docs/bayes.md`` lists the priors.
+``docs/methods.md`` lists the priors.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 Each interval in turn is replaced by the normal factor that gives its variable the same mean and
 variance. That takes two normal cdfs a variable and pass, and is smooth in the box. It is exact for
-independent variables; ``docs/columns.md`` gives its errors otherwise. The last axis is the row.
+independent variables; ``docs/methods.md`` gives its errors otherwise. The last axis is the row.
 """
 
 from typing import Any
