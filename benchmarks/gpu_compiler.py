@@ -21,6 +21,7 @@ from benchmarks.series import GIVEN, simulated
 from snth_jax.runtime import compiling, layout
 
 _MOST_SECONDS = 60
+_ROWS = 250  # the CPU is slow in that layout, and more rows give the same kinds of program
 _CARD = {  # NVIDIA's figures for the H100 SXM
     "core_count": 132,
     "fpus_per_core": 128,
@@ -83,10 +84,10 @@ def _cost(card: Any, function: Any, arguments: Any) -> tuple[float, int, int]:
 
 
 def kinds() -> dict[str, Callable[[], Any]]:
-    """A fit of each kind, to 1,000 rows of three columns."""
+    """A fit of each kind, to three columns."""
     rng = np.random.default_rng(0)
-    y, x = designs.PAPER.draw(rng, 1000), rng.normal(size=1000)
-    floor, returns = np.quantile(y, 0.3, axis=0), simulated(1000, 3)
+    y, x = designs.PAPER.draw(rng, _ROWS), rng.normal(size=_ROWS)
+    floor, returns = np.quantile(y, 0.3, axis=0), simulated(_ROWS, 3)
     bounds = {column: (least, None) for column, least in enumerate(floor)}
     censored = partial(sj.fit, np.maximum(y, floor), bounds=bounds)
     gaps = np.where(rng.random(y.shape) < 0.1, np.nan, 0)

@@ -353,7 +353,7 @@ class SeriesAnswers:
         held, y = np.atleast_2d(amounts_of(self._model.schema, portfolio)), passage.rows.y
         if len(held) not in (1, len(y)):
             raise DataError(f"there are {len(held)} portfolios, but {len(y)} rows")
-        held = np.broadcast_to(held, y.shape)
+        is_endless, held = self._has_no_shortfall(held, 2), np.broadcast_to(held, y.shape)
         risks, loss = backtest.risks(passage, held, own), -np.sum(held * np.where(held, y, 0), 1)
-        risks[1, self._has_no_shortfall(held, 2)] += np.inf
+        risks[1] += np.where(is_endless, np.inf, 0)
         return backtest_of(float(own), loss, risks, passage.timeline)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snth_jax.parts.curves import limited
+from snth_jax.special.linalg import apply, cross_products
 
 _DFS = np.array([5, 8, 13, 25, 1000.0])  # with fewer, a real bend could pass for outliers
 _ROUNDS, _SETTLED = 60, 2e-3  # the change in a term's freedom, and in a log spread, that ends them
@@ -110,17 +111,18 @@ def pilot(
     middle, width = _Side(centre, 0.0), _Side(spread, _WIDEST_SPREAD**-2)
     x, z, dfs = centre.design, spread.design, _DFS[-1:] if is_normal else _DFS
     residuals, log_spread, df = y, np.zeros(len(y)), dfs[len(dfs) // 2]
-    gram = z.T * weights @ z
+    gram = cross_products(z.T, weights)
     for turn in range(_ROUNDS):
         before = np.r_[middle.estimate.freedom, width.estimate.freedom]
         inverse_variance = np.exp(-2 * log_spread)
         trust = (df + 1) / (df + residuals**2 * inverse_variance)
         # EM's weights always climb, and are the information but for this factor.
         pull, efficiency = weights * trust * inverse_variance, (df + 1) / (df + 3)
-        inverse = middle.step(efficiency * (x.T * pull @ x), x.T @ (pull * residuals), turn > 1)
+        information = efficiency * cross_products(x.T, pull)
+        inverse = middle.step(information, x.T @ (pull * residuals), turn > 1)
         residuals = y - x @ middle.estimate.values
         # A row that the centre follows closely has a small residual, but no small spread.
-        leverage = np.minimum(efficiency * pull * np.sum(x @ inverse * x, axis=1), weights)
+        leverage = np.minimum(efficiency * pull * np.sum(apply(x, inverse) * x, axis=1), weights)
         squares = residuals**2 * inverse_variance
         score = z.T @ (weights * ((df + 1) / (df + squares) * squares - 1) + leverage)
         last = width.estimate.values

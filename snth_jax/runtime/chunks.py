@@ -15,6 +15,11 @@ _BRIEF_WORK = 1 << 19  # values; unoptimised, they take about a twentieth of a s
 FEWEST_DRAWS = 1024  # rows of the smallest program for draws
 
 
+def rows_in_a_chunk(count: int, cost: int, small: int = _SMALL_CHUNK) -> int:
+    """How many of ``count`` rows :func:`in_chunks` takes at once."""
+    return max((small if count * cost <= _BRIEF_WORK else _LARGE_CHUNK) // cost, 1)
+
+
 def in_chunks(
     task: Callable[..., Any],
     static: Any,
@@ -31,7 +36,7 @@ def in_chunks(
     """
     count = len(jax.tree.leaves(rows)[0])
     brief = calls * count * cost <= _BRIEF_WORK
-    size = max((small if count * cost <= _BRIEF_WORK else _LARGE_CHUNK) // cost, 1)
+    size = rows_in_a_chunk(count, cost, small)
     if count == 0:
         rows = jax.tree.map(lambda a: np.ones((1, *a.shape[1:]), a.dtype), rows)
 

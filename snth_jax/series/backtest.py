@@ -20,13 +20,12 @@ from snth_jax.laws import risk
 from snth_jax.laws.base import Law
 from snth_jax.laws.mapped import Mapped
 from snth_jax.prediction.rows import quietly
-from snth_jax.runtime.chunks import in_chunks
+from snth_jax.runtime.chunks import in_chunks, rows_in_a_chunk
 from snth_jax.runtime.threads import side_by_side
 from snth_jax.series.filtering import Passage
 from snth_jax.special.linalg import full_precision
 
 _SCENARIOS = 512
-_ROWS_AT_ONCE = 256  # whose losses are held and sorted, on one core
 _PROBE = 2.0  # latent standard deviations out, at which each column's slope is taken
 _WIDENING = 1.2  # of the first axis, since a loss is not quite linear
 
@@ -87,12 +86,15 @@ def risks(passage: Passage, held: np.ndarray, level: np.float64) -> np.ndarray:
     shared = model.member, model.fit.law.maps(), model.limits.maps, scenarios
     rows = passage.own_maps, np.linalg.cholesky(passage.correlation_matrices), held
 
+    cost = _SCENARIOS * (size + 2)
+    step = rows_in_a_chunk(len(held), cost)  # each core sorts its own chunks' losses
+
     def some(start: int) -> Any:
-        own = jax.tree.map(lambda a: a[start : start + _ROWS_AT_ONCE], rows)
-        losses, chances = in_chunks(_losses, model.form, shared, own, _SCENARIOS * (size + 2))
+        own = jax.tree.map(lambda a: a[start : start + step], rows)
+        losses, chances = in_chunks(_losses, model.form, shared, own, cost)
         return risk.of_scenarios(losses, chances, level)
 
-    found = np.hstack(side_by_side(some, range(0, max(len(held), 1), _ROWS_AT_ONCE)))
+    found = np.hstack(side_by_side(some, range(0, max(len(held), 1), step)))
     return passage.scored(found.T).T
 
 

@@ -170,10 +170,9 @@ def _pilot_notes(order: pilot.Order, choices: Choices) -> list[Candidate]:
     return [lags] * (choices.lags is None) + [waves] * (order.most_harmonics > 1)
 
 
-def _with_usual_weights(model: SeriesModel) -> SeriesModel:
-    """Express alpha and gamma against the variance that the fitted rows turn out to have."""
-    shocks = filtering.own_passage(model, "").shocks[model.centre.lags :]
-    model = model.but(shock_size=np.sqrt(np.nanmean(shocks**2, axis=0)))
+def _with_usual_weights(model: SeriesModel, shocks: np.ndarray) -> SeriesModel:
+    """Express alpha and gamma against the variance that the fitted ``shocks`` turn out to have."""
+    model = model.but(shock_size=np.sqrt(np.nanmean(shocks[model.centre.lags :] ** 2, axis=0)))
     if (part := model.part(Volatility)) is None:
         return model
     gain, law = np.square(model.shock_size / part.typical), model.fit.law
@@ -198,12 +197,12 @@ def fit_series(table: Observations, rows: SeriesRows, choices: Choices) -> Serie
     listed = [each.candidate._replace(chosen=each is best) for each in tried]
     fit = best.model.with_record(tried=(*listed, *_pilot_notes(order, choices)), source=None)
     unknown: Any = None
-    model = _with_usual_weights(
-        SeriesModel(fit, schema, limits, centre, len(rows.y), unknown, unknown, rows)
-    )
+    model = SeriesModel(fit, schema, limits, centre, len(rows.y), unknown, unknown, rows)
+    passage = filtering.own_passage(model, "")
+    model = _with_usual_weights(model.but(state=passage.state), passage.shocks)
     remarks = {"prices": doubts.of_prices(model, rows), "dates": doubts.of_dates(model, rows)}
     model.fit.record.remarks.update({key: own[0] for key, own in remarks.items() if own})
-    return model.but(state=filtering.own_passage(model, "").state)
+    return model
 
 
 def with_source(model: SeriesModel) -> FittedModel:
