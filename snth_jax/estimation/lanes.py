@@ -9,7 +9,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from snth_jax.estimation import fallback, findings, search
 from snth_jax.estimation.fallback import Result
@@ -59,20 +59,31 @@ def _advance_in_batch(
     state: Search,
     share: Share,
 ) -> Search:
-    """As ``search.advance``, with the starts that are due in so many lanes."""
-    advance, due = partial(search.advance, model, rows, starts, options), are_due(state, share)
+    """As ``search.advance``, with the starts that are due in so many lanes.
 
-    def lane(start: Count) -> tuple[findings.Findings, Count]:
-        own = at_start(model, rows, starts, state, start)
-        phase = jnp.where(due & (start < share.end), own.course.phase, int(Phase.DONE))
-        own = own._replace(course=own.course._replace(phase=phase))
-        own = advance(own, share._replace(stride=jnp.int32(width)))
-        return own.found, own.steps
+    The search then goes on in the first lane, while the others idle. A copy of ``advance`` for
+    that would double the compiling, and a short table leaves an accelerator room to spare.
+    """
+    advance = partial(search.advance, model, rows, starts, options)
 
-    ended = jax.vmap(lane)(state.course.start + jnp.arange(width, dtype=jnp.int32))
-    return advance(
-        select(due, after_round(state, *ended, share.end, weight_of(rows)), state), share
-    )
+    def one_turn(carry: tuple[Search, Count]) -> tuple[Search, Count]:
+        state, turns = carry
+        is_dealt = turns > 1
+        own_share = share._replace(stride=jnp.where(is_dealt, jnp.int32(width), share.stride))
+
+        def lane(index: Count) -> Search:
+            start = state.course.start + index
+            own = select(is_dealt, at_start(model, rows, starts, state, start), state)
+            is_wanted = jnp.where(is_dealt, start < share.end, index == 0)
+            phase = jnp.where(is_wanted, own.course.phase, int(Phase.DONE))
+            return advance(own._replace(course=own.course._replace(phase=phase)), own_share)
+
+        ended = jax.vmap(lane)(jnp.arange(width, dtype=jnp.int32))
+        joined = after_round(state, ended.found, ended.steps, share.end, weight_of(rows))
+        return select(is_dealt, joined, jax.tree.map(lambda a: a[0], ended)), turns - 1
+
+    first = jax.tree.map(jnp.asarray, state), 1 + jnp.asarray(are_due(state, share), jnp.int32)
+    return lax.while_loop(lambda carry: carry[1] > 0, one_turn, first)[0]
 
 
 def whole_search(

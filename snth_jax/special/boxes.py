@@ -5,6 +5,7 @@ those before it, and weighted by that interval's mass. A t variable is drawn on 
 which it is nearly normal, and reweighted, so no t quantile is needed. The last axis is the row.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -139,6 +140,8 @@ def _walked(box: Box, points: Array, log_weights: Array, draws: Array | None) ->
     def following(limits: Array | None, end: float) -> Array | None:
         return None if limits is None else jnp.roll(limits, -1, axis=0).at[-1].set(end)
 
+    # A stored step is some 80 arrays, and a GPU has a kernel to write and to read each.
+    @partial(jax.checkpoint, prevent_cse=False)
     def step(walk: _Walk, inputs: Any) -> tuple[_Walk, None]:
         index, position, may_idle, limits = inputs
 

@@ -156,6 +156,7 @@ FITS = {
         sj.fit(_holes(y), covariates=np.arange(len(y)), margins="flexible").loglik
     ),
     "curves": lambda y: sj.fit(y[:, 0], covariates=y[:, 1], smooth="auto", spread="auto").loglik,
+    "series": lambda y: sj.fit_series(_holes(y), lags=1, volatility="gjr", family="snth").loglik,
     "two-stage": lambda y: sj.fit(y, method="two-stage").loglik,
     "discrete": lambda y: (
         sj.fit(np.c_[y[:, 0], y[:, 1] > np.median(y[:, 1])], discrete="auto").loglik
