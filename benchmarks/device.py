@@ -78,7 +78,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.compile and options.float32:
         parser.error("--compile is for float64")
-    if unknown := set(options.parts) - set(gpu_compiler.kinds() if options.compile else PARTS):
+    if unknown := set(options.parts) - set(gpu_compiler.KINDS if options.compile else PARTS):
         parser.error(f"unknown parts: {sorted(unknown)}")
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")

@@ -58,10 +58,14 @@ def _h100() -> Any:
 def _recorded() -> Iterator[dict[Any, Any]]:
     """Work in an accelerator's layout, and list each distinct program with its arguments."""
     asked: dict[Any, Any] = {}
-    compiled = compiling.program
+    compiled, options = compiling.program, compiling.options_for("gpu")
 
     def program(task: Any, static: Any, *arguments: Any, **tuning: bool) -> Any:
-        asked[compiling.signature(task, static, arguments)] = partial(task, static), arguments
+        asked[compiling.signature(task, static, arguments)] = (
+            partial(task, static),
+            arguments,
+            options,
+        )
         return compiled(task, static, *arguments, **tuning)
 
     with (
@@ -71,19 +75,19 @@ def _recorded() -> Iterator[dict[Any, Any]]:
         yield asked
 
 
-def _cost(card: Any, function: Any, arguments: Any) -> tuple[float, int, int]:
+def _cost(card: Any, function: Any, arguments: Any, options: Any) -> tuple[float, int, int]:
     """The seconds to trace and compile a program, its bytes at work, and its kernels."""
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=card), arguments
     )
     start = time.perf_counter()
-    program = jax.jit(function).lower(*shapes).compile()
+    program = jax.jit(function).lower(*shapes).compile(options)
     seconds, sizes = time.perf_counter() - start, program.memory_analysis()
     memory = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
     return seconds, memory, len(re.findall(r" (?:fusion|custom-call)\(", program.as_text()))
 
 
-def kinds() -> dict[str, Callable[[], Any]]:
+def _fits() -> dict[str, Callable[[], Any]]:
     """A fit of each kind, to three columns."""
     rng = np.random.default_rng(0)
     y, x = designs.PAPER.draw(rng, _ROWS), rng.normal(size=_ROWS)
@@ -113,25 +117,39 @@ def _line(card: Any, label: str, asked: dict[Any, Any]) -> float:
     costs = np.reshape([_cost(card, *each) for each in asked.values()], (-1, 3))
     (seconds, _, kernels), (slowest, memory, _) = costs.sum(0), costs.max(0, initial=0)
     figures = f"{len(costs):9}{seconds:8.1f} s{slowest:8.1f} s{memory / 1e6:8.1f} MB{kernels:9.0f}"
-    print(f"{label:24}{figures}", flush=True)
+    print(f"{label:28}{figures}", flush=True)
     return seconds
+
+
+def _of_fit(name: str) -> dict[str, dict[Any, Any]]:
+    """The programs of a fit, and those that its standard errors add."""
+    with _recorded() as first:
+        result = _fits()[name]()
+    if name == "two-stage":  # it has no standard errors
+        return {name: first}
+    with _recorded() as later:
+        result.cov_params()
+    return {name: first, f"{name}, errors": {k: own for k, own in later.items() if k not in first}}
+
+
+def _of_pure_functions() -> dict[str, dict[Any, Any]]:
+    """Users compile these themselves, with XLA's default options."""
+    params = sj.Params(*designs.wide(10))  # only its shapes count
+    given = {
+        "fit_params, 1,000 × 500 × 3": (jax.vmap(sj.fit_params), [np.empty((1000, 500, 3))]),
+        "gradient, 1e6 × 10": (jax.grad(sj.log_likelihood), [params, np.empty((10**6, 10))]),
+    }
+    return {label: {label: (*own, {})} for label, own in given.items()}
+
+
+KINDS = {name: partial(_of_fit, name) for name in _fits()} | {"pure": _of_pure_functions}
 
 
 def report(names: list[str]) -> None:
     """Print a line for each fit and one for its standard errors, and fail if any is too slow."""
-    card, slow = _h100(), []
+    card = _h100()
     print(f"JAX {jax.__version__}: compiled for an H100, and not run")
-    print(f"{'work':24}{'programs':>9}{'in all':>10}{'slowest':>10}{'memory':>11}{'kernels':>9}")
-    for name in names or kinds():
-        with _recorded() as of_fit:
-            result = kinds()[name]()
-        lines = {name: of_fit}
-        if name != "two-stage":  # which has no standard errors
-            with _recorded() as asked:
-                result.cov_params()
-            lines[f"{name}, errors"] = {key: own for key, own in asked.items() if key not in of_fit}
-        slow += [
-            label for label, asked in lines.items() if _line(card, label, asked) > _MOST_SECONDS
-        ]
-    if slow:
+    print(f"{'work':28}{'programs':>9}{'in all':>10}{'slowest':>10}{'memory':>11}{'kernels':>9}")
+    lines = (line for name in names or KINDS for line in KINDS[name]().items())
+    if slow := [label for label, asked in lines if _line(card, label, asked) > _MOST_SECONDS]:
         raise SystemExit(f"over {_MOST_SECONDS} s: {slow}")

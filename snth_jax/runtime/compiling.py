@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from snth_jax.runtime import layout, sharding, store
 from snth_jax.runtime.progress import activity
@@ -29,6 +28,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": store.cores(),  # each part costs a copy
     _LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+# Triton's products are tuned for each shape while a program compiles, and XLA finds no tiles for
+# some of ours, such as a batch of curves. cuBLAS takes them all.
+_GPU_OPTIONS: dict[str, Any] = {"xla_gpu_enable_triton_gemm": False}
 _KNOWN_PACKAGES = {"builtins", "snth_jax", "optax", "numpyro"}  # their versions name a program
 # A search holds some 300 memory maps, and XLA aborts at Linux's usual limit of 65,530.
 _MOST_PROGRAMS = 192
@@ -52,10 +54,10 @@ def _collector_paused() -> Iterator[None]:
 
 
 @cache
-def _known_options() -> dict[str, Any]:
-    """The compiler options, of those above, that the installed XLA accepts."""
+def _known_options(platform: str) -> dict[str, Any]:
+    """The platform's compiler options, of those above, that the installed XLA accepts."""
     lowered, known = jax.jit(lambda: ()).lower(), {}
-    for name, value in _CPU_OPTIONS.items():
+    for name, value in {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}.get(platform, {}).items():
         try:
             lowered.compile({name: value})
             known[name] = value
@@ -64,10 +66,11 @@ def _known_options() -> dict[str, Any]:
     return known
 
 
-def _options(mesh: Mesh | None, brief: bool, one_core: bool, has_boxes: bool) -> dict[str, Any]:
-    if layout.device_of(mesh).platform != "cpu":
-        return {}
-    options: dict[str, Any] = _known_options() | {_LEVEL: int(not brief)}
+def options_for(
+    platform: str, brief: bool = False, one_core: bool = False, has_boxes: bool = False
+) -> dict[str, Any]:
+    """What XLA is told when it compiles a :func:`program` for this kind of device."""
+    options = _known_options(platform) | ({_LEVEL: int(not brief)} if platform == "cpu" else {})
     if one_core and _SKIPPED in options:
         options[_SKIPPED] += ",cpu-parallel-task-assigner"
     if not has_boxes:  # that library's sums are quick, except over the inner axes of small boxes
@@ -113,7 +116,8 @@ def _new_program(key: tuple[Any, ...], arguments: Any, *tuning: bool) -> Callabl
 
     def build(function: Callable[..., Any]) -> Any:
         with _tracing, _collector_paused():
-            lowered, options = jax.jit(function).lower(*arguments), _options(mesh, *tuning)
+            lowered = jax.jit(function).lower(*arguments)
+            options = options_for(layout.device_of(mesh).platform, *tuning)
         return interruptibly(lambda: lowered.compile(options))
 
     if mesh is not None:

@@ -75,8 +75,12 @@ def test_the_layout_follows_a_mesh_and_not_the_default_device(monkeypatch):
     whole = Block(y, y[0], y[:0])
     assert batch_of(blocks.in_shared_blocks(whole)) == 4  # 8,192 values, and 2,048 in a run
     assert batch_of(blocks.in_shared_blocks(whole, mesh=mesh)) == 0
-    assert not compiling._options(None, False, False, False)
-    assert compiling._options(mesh, False, False, False)
+    assert [layout.device_of(own).platform for own in (None, mesh)] == ["gpu", "cpu"]
+
+
+def test_each_kind_of_device_gets_its_own_compiler_options():
+    assert compiling.options_for("gpu") == {"xla_gpu_enable_triton_gemm": False}
+    assert not any("gpu" in name for name in compiling.options_for("cpu"))
 
 
 def _scaled_sum(factor, rows, shift):
