@@ -275,7 +275,7 @@ class SeriesAnswers:
         index, asked = indices.min(axis=0, initial=np.inf), ("expected shortfall", "value_at_risk")
         warn_of_no_mean(fit, index <= 1, *asked, stacklevel + 2, _REMEDY)
         check_shortfall(index, fit.names, stacklevel + 1, _REMEDY)
-        return (indices <= 1).any(axis=1)
+        return np.asarray((indices <= 1).any(axis=1))
 
     def _risk(self, portfolio: Any, level: Any, horizon: Any, covariates: Any, kind: int) -> Any:
         levels, amounts = risk_levels(level), amounts_of(self._model.schema, portfolio)

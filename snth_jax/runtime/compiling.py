@@ -70,7 +70,9 @@ def options_for(
     platform: str, brief: bool = False, one_core: bool = False, has_boxes: bool = False
 ) -> dict[str, Any]:
     """What XLA is told when it compiles a :func:`program` for this kind of device."""
-    options = _known_options(platform) | ({_LEVEL: int(not brief)} if platform == "cpu" else {})
+    options = dict(_known_options(platform))
+    if platform == "cpu":
+        options[_LEVEL] = int(not brief)
     if one_core and _SKIPPED in options:
         options[_SKIPPED] += ",cpu-parallel-task-assigner"
     if not has_boxes:  # that library's sums are quick, except over the inner axes of small boxes
