@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
 
 from snth_jax.estimation import in_order
 from snth_jax.estimation.forms import Form
@@ -38,6 +37,8 @@ class _Scenarios(NamedTuple):
 
 
 def _scenarios(size: int, df: float, level: float) -> _Scenarios:
+    from scipy import special  # a slow import that only this needs
+
     points, mixed = risk.sobol_points(size)[:_SCENARIOS].T, np.ones(_SCENARIOS)
     reach, chance = max(special.stdtrit(df, level), 0), mixed / _SCENARIOS
     if df < np.inf:  # given a loss beyond that reach, χ² is smaller by this factor
@@ -101,7 +102,9 @@ def risks(passage: Passage, held: np.ndarray, level: np.float64) -> np.ndarray:
 def _loglik(*counts: float, chance: float | None = None) -> float:
     """That of so many rows without and with a breach; by default at their own share."""
     chance = counts[1] / max(sum(counts), 1) if chance is None else chance
-    return float(special.xlogy(counts, [1 - chance, chance]).sum())
+    return float(
+        sum(n * math.log(p) for n, p in zip(counts, (1 - chance, chance), strict=True) if n)
+    )
 
 
 def pvalues(breaches: np.ndarray, counted: np.ndarray, level: float) -> dict[str, float]:
