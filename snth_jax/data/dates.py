@@ -12,7 +12,7 @@ from snth_jax.data import cells, containers, roles
 from snth_jax.data.frames import Frame
 from snth_jax.errors import DataError, FitWarning
 
-_DAY = np.timedelta64(1, "D")
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 RECENT = 32  # dates that show a calendar: several weekends, or months of all lengths
 _SLIP = 0.03  # of a cycle; a year of trading days varies by less
 _SKIP = 3  # times the longest recent step; holidays make no longer one
@@ -72,9 +72,9 @@ def _days_following(times: np.ndarray, ahead: np.ndarray) -> np.ndarray:
     hour, steps = times[-1] - days[-1], np.sort(np.diff(days)) if len(days) > 1 else [_DAY]
     step = steps[(len(steps) - 1) // 2]
     if step >= 28 * _DAY:
-        later = months[-1] + round(step / _DAY / 30.44) * ahead
-        first, last = later.astype("M8[D]"), (later + 1).astype("M8[D]") - 1
-        is_at_end = np.all((days + 4).astype("M8[M]") > months)  # or on the last trading day
+        later = months[-1] + round(step / _DAY / 30.44) * _MONTH * ahead
+        first, last = later.astype("M8[D]"), (later + _MONTH).astype("M8[D]") - _DAY
+        is_at_end = np.all((days + 4 * _DAY).astype("M8[M]") > months)  # or on the last trading day
         return (last if is_at_end else np.minimum(first + (days[-1] - months[-1]), last)) + hour
     if step == _DAY and steps[-1] > _DAY and np.is_busday(days).all():
         return np.busday_offset(days[-1], ahead) + hour
@@ -160,7 +160,7 @@ def check_sequel(recent: Dates, later: Dates) -> None:
         np.diff(times),
         recent._replace(times=times[len(recent.times) - 1 :]).spelled(),
     )
-    if first and steps[-1] <= np.timedelta64(0):
+    if first and steps[-1] <= 0 * _DAY:
         raise DataError(
             f"these rows must follow the series, which ends on {last}, but they begin on "
             f"{first[0]}. Without data, a method answers for the series' own rows"
