@@ -9,6 +9,7 @@ import pytest
 from tests.reference import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LONG = {"bayes.md", "series.md", "tables.md"}  # their examples take minutes
 RUN_DOCTEST = """
 import doctest, re, sys
 page = open(sys.argv[1], encoding="utf-8").read()
@@ -19,7 +20,11 @@ sys.exit(doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed)
 
 
 def pages_with(marker):
-    return [pytest.param(page, id=page.name) for page in PAGES if marker in page.read_text("utf-8")]
+    return [
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name in LONG))
+        for page in PAGES
+        if marker in page.read_text("utf-8")
+    ]
 
 
 @pytest.mark.slow

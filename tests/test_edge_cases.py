@@ -175,6 +175,7 @@ def test_an_ordinary_regression_gives_no_warning(rng):
 
 
 @slow
+@pytest.mark.long
 def test_separation_is_named_by_its_level_or_its_covariate(rng):
     table = pd.read_csv(INPUTS / "all_zero_site.csv")
     (site,) = table.site[table.groupby("site").rain.transform("max") == 0].unique()
@@ -224,6 +225,7 @@ def few_rows():
 
 @slow
 @pytest.mark.parametrize("tail", [5e-4, 1e-9])
+@pytest.mark.long
 def test_a_posteriors_quantile_is_that_of_the_mixture_of_its_draws_laws(few_rows, tail):
     post = quietly(few_rows.posterior, 128)
     loc, scale, correlation = (post.samples[k] for k in ("loc", "scale", "correlation_matrix"))

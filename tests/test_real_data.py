@@ -65,6 +65,7 @@ def test_the_flexible_skew_t_wins_on_held_out_returns():
     assert scores[2] > max(scores[:2])
 
 
+@pytest.mark.long
 def test_a_plain_snth_misses_the_joint_crashes_of_stock_returns():
     fit = sj.fit(table("eustock"))
     assert "the model misfits" in fit.summary()

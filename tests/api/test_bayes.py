@@ -41,6 +41,7 @@ def test_nuts_recovers_the_truth_in_float32_without_divergences(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_four_chains_agree_on_wine(wine, wine_fit):
     mcmc = sampler(4, 1500, init_strategy=sj.init_to_fit(wine_fit, wine))
     mcmc.run(jax.random.key(0), wine)

@@ -104,6 +104,7 @@ def test_a_conditional_t():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_known_interval_is_integrated_over(normal):
     mean, covariance = moments(normal, 4)
     first = stats.truncnorm(

@@ -44,6 +44,7 @@ def test_fit_under_jit_points_to_fit_params(wine):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_derivatives_of_a_fit(rng, wine):
     def loc(y, weights, **options):
         found = sj.fit_params(y, weights, penalty=False, **options)

@@ -63,6 +63,7 @@ def model(y=None, x=0.0):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("float64", [True, False])
+@pytest.mark.long
 def test_in_a_plate_with_traced_rows_and_covariates(float64):
     with jax.enable_x64(float64):
         x = jnp.linspace(0, 1, len(ROWS))[:, None]
@@ -81,6 +82,7 @@ def test_predictive_draws_are_clipped():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_batches_scan_and_transforms():
     tails = np.array([0.0, 0.3])
     batch = sj.Incomplete(sj.SNTH(0.0, 1.0, MATRIX, 1.0, tails[:, None, None]), **LIMITS)

@@ -61,9 +61,8 @@ def test_two_devices_give_the_one_device_fit(cases):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "cases", ["table", pytest.param("pure censored mixture select short", marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize("cases", ["table", "pure censored mixture select short"])
+@pytest.mark.long
 def test_two_processes_give_the_one_device_fit(cases):
     try:
         subprocess.run([*ISOLATED, "true"], check=True, capture_output=True)
@@ -103,6 +102,7 @@ with jax.set_mesh(mesh):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_rows_on_explicit_axes_give_what_one_device_gives():
     run = python("-c", ON_EXPLICIT_AXES)
     assert run.returncode == 0, run.stderr

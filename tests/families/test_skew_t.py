@@ -136,6 +136,7 @@ def test_moments_and_the_joint_cdf_equal_r():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_conditionals_follow_the_joint_density():
     law = sj.SkewT(LOC, OMEGA, SLANT, 5.0)
     given, x = law.conditional([2, 0], [-1.0, 4.0]), np.sinh(np.linspace(-9, 9, 20_001))

@@ -136,6 +136,7 @@ def test_the_density_and_the_pile_add_up_to_one(fit):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_numpyro_distribution_agrees(fit):
     law, y, draws = fit.distribution, weather().to_numpy()[:40], fit.sample(200_000)
     np.testing.assert_allclose(jax.jit(lambda d: d.log_prob(y))(law), fit.log_prob(y), atol=1e-5)
@@ -175,6 +176,7 @@ def test_a_pile_is_drawn_as_a_pile(fit):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_comparison_tests_bootstrap_and_estimator(fit):
     assert sj.compare(weather(), bounds=BOUNDS, penalty=True)["snth"].loglik == fit.loglik
     for test in (sj.tail_test, sj.normality_test):

@@ -146,6 +146,7 @@ def test_log_prob_is_a_probability(fit):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_it_is_checked_drawn_and_stored(table, fit, tmp_path):
     check = fit.goodness_of_fit(16)
     assert max(part.misfit for name, part in check.parts.items() if "margin" in name) < 0.04
@@ -160,6 +161,7 @@ def test_it_is_checked_drawn_and_stored(table, fit, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_select_finds_the_groups_behind_a_flag(rng):
     flag = rng.random(600) < 0.4
     table = {"flag": flag, "age": np.round(rng.normal(30 + 30 * flag, 4))}

@@ -135,6 +135,7 @@ def test_it_replaces_a_gaussian_mixture_in_a_pipeline():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_distribution_has_the_methods_of_its_components(mixture):
     law, draws = mixture.distribution, mixture.sample(200_000)
     column = law.marginal(1)

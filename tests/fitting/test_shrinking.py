@@ -96,6 +96,7 @@ def test_select_keeps_up_with_the_normal_estimators(rng, count):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["snth", "skew-t"])
+@pytest.mark.long
 def test_more_columns_than_rows(rng, tmp_path, family):
     train, test = factor_rows(rng, 25, 40, 1)
     fit = sj.fit(train, family=family, shrink=True)

@@ -19,6 +19,7 @@ def test_wine_is_doubtful_only_in_its_magnesium_and_the_summary_is_silent(wine_f
     assert "misfits" not in wine_fit.summary()
 
 
+@pytest.mark.slow
 def test_it_stops_early_when_the_answer_is_clear(rng):
     checks = [sj.fit(PAPER.draw(rng, 300), penalty=True).goodness_of_fit() for _ in range(5)]
     assert np.median([check.replicates for check in checks]) < 60

@@ -60,6 +60,7 @@ def test_score_variance_equals_minus_the_expected_hessian(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_many_columns_give_the_normal_information():
     design = symmetric([0.0] * 5)
     information, precision = (

@@ -33,6 +33,7 @@ def test_the_fourth_moment_is_not_the_misprinted_one():
     assert raw == pytest.approx(61.5585684285, rel=1e-11)
 
 
+@pytest.mark.slow
 def test_extended_skew_normal_moments():
     """Props. 7–9; the paper's V is a standard normal above −τ, which is ours less τ."""
     factor, skew = np.linalg.cholesky([[0.8, 0.25], [0.25, 0.9]]), np.array([0.6, -0.5])

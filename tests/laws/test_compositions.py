@@ -121,6 +121,7 @@ def test_tails_quantiles_boxes_and_moments_agree_with_the_draws(law):
     np.testing.assert_allclose(law.covariance(), np.cov(draws.T), 0.06, 0.004)
 
 
+@pytest.mark.long
 def test_it_works_under_jit_vmap_and_grad(law):
     lower, upper = jnp.array(
         [[[0.6, 0.7], [NAN, 0.7], [0.2, -INF]], [[0.6, 0.7], [NAN, 0.7], [INF, 0.5]]]
