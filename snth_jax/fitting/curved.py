@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,15 @@ def why_no_curves(data: Observations) -> str:
     return "" if any(gain > _PROMISING for gain in gains) else "lines with one spread fit as well"
 
 
+def _known_range(rows: Observations) -> tuple[Any, Any]:
+    """Each column's innermost limits of censoring. Beyond them, rows cannot judge a centile."""
+    if rows.ends is None:
+        return -np.inf, np.inf
+    lower, upper = rows.ends
+    below, above = np.isneginf(lower) & np.isfinite(upper), np.isposinf(upper) & np.isfinite(lower)
+    return np.where(below, upper, -np.inf).max(axis=0), np.where(above, lower, np.inf).min(axis=0)
+
+
 def _log_errors(tried: Trial) -> np.ndarray:
     """Of the fitted rows' means, and the quantile loss of their centiles. Columns average."""
     from scipy.special import ndtr  # a slow import that only this needs
@@ -40,7 +50,11 @@ def _log_errors(tried: Trial) -> np.ndarray:
     assert tried.outcome is not None
     rows, levels = tried.outcome.plan.data.some(), ndtr(_SCORES)[:, None, None]
     shares = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-    excess = rows.y - tried.model.law.at(rows.covariates).quantile(*tail_of(levels))
+    centiles, limits = (
+        tried.model.law.at(rows.covariates).quantile(*tail_of(levels)),
+        _known_range(rows),
+    )
+    excess = np.clip(rows.y, *limits) - np.clip(centiles, *limits)
     excess = np.where(np.isnan(rows.y), 0, excess)
     losses = rows.weights @ np.tensordot(shares, excess * (levels - (excess < 0)), 1)
     errors = np.sqrt(rows.weights @ np.tensordot(shares, excess, 1) ** 2)

@@ -136,7 +136,8 @@ def test_select_invents_no_zeros_below_a_detection_limit(rng, slope):
     cells = sj.Intervals(np.where(y < 0.5, -np.inf, y), np.maximum(y, 0.5))
     given = {"covariates": x} if slope else {}
     best = sj.select(cells, **given)
-    assert best.candidates[0].chosen
+    assert [each.model for each in best.candidates if each.chosen] == ["snth"]
+    assert not best.candidates[0].note  # a limit is no value that its centiles have missed
     assert best.log_prob().sum() == pytest.approx(best.loglik, abs=0.01)
     assert min(best.sample(400, **given).min(), best.impute(statistic="draw").min()) > 0
 
