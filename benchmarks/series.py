@@ -20,7 +20,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 import snth_jax as sj
@@ -62,6 +61,8 @@ def _speed(past: np.ndarray, later: np.ndarray) -> str:
 
 
 def real(folder: Path) -> None:
+    import pandas as pd  # benchmarks.device imports this file, and needs no extra
+
     counts, gaps, times = Counter(), [], []
     for entry in json.loads(Path(__file__).with_suffix(".json").read_text()):
         table, rng = pd.read_csv(folder / f"{entry['name']}.csv.gz"), np.random.default_rng(1)

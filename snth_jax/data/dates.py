@@ -87,13 +87,12 @@ def _parsed(cell: Any) -> Any:
 
 
 def _has_offset(cell: Any) -> bool:
-    return getattr(_parsed(cell), "tzinfo", None) is not None
+    return getattr(cell, "tzinfo", None) is not None
 
 
 def _time_of(cell: Any) -> np.datetime64:
-    cell = (
-        _parsed(cell).astimezone(UTC).replace(tzinfo=None) if _has_offset(cell) else _parsed(cell)
-    )
+    if _has_offset(cell := _parsed(cell)):
+        cell = cell.astimezone(UTC).replace(tzinfo=None)
     return np.datetime64("NaT" if cell is None or cell != cell else cell, "us")
 
 
@@ -108,7 +107,8 @@ def _read(column: Any, what: str) -> Dates | None:
         )
         warnings.warn(message, FitWarning, stacklevel=6)
         return None
-    in_utc = "UTC" * (array.dtype.kind != "M" and any(map(_has_offset, array[:1].tolist())))
+    first = () if array.dtype.kind == "M" else map(_parsed, array[:1].tolist())
+    in_utc = "UTC" * any(map(_has_offset, first))
     dates = Dates(times.astype("M8[us]"), containers.zone_of(column) or in_utc)
     _require_order(dates, what)
     return dates

@@ -50,10 +50,8 @@ def _log_errors(tried: Trial) -> np.ndarray:
     assert tried.outcome is not None
     rows, levels = tried.outcome.plan.data.some(), ndtr(_SCORES)[:, None, None]
     shares = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-    centiles, limits = (
-        tried.model.law.at(rows.covariates).quantile(*tail_of(levels)),
-        _known_range(rows),
-    )
+    centiles = tried.model.law.at(rows.covariates).quantile(*tail_of(levels))
+    limits = _known_range(rows)
     excess = np.clip(rows.y, *limits) - np.clip(centiles, *limits)
     excess = np.where(np.isnan(rows.y), 0, excess)
     losses = rows.weights @ np.tensordot(shares, excess * (levels - (excess < 0)), 1)

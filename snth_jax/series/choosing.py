@@ -118,8 +118,8 @@ def _trials(regression: _Regression, centre: Centre, choices: Choices) -> dict[_
     def parts(kind: _Kind, level: int, gjr: Volatility) -> tuple[Dynamics, ...]:
         is_light = "tail" in family_named(kind.family).at_zero
         is_flexible = choices.margins == "flexible" or (choices.margins == "auto" and not is_light)
-        inner = [MovingCorrelation()] * kind.moves, [shape] * is_flexible
-        return *inner[0], *inner[1], *(gjr, Spillover())[:level], Widening()
+        moving, shaped = [MovingCorrelation()] * kind.moves, [shape] * is_flexible
+        return *moving, *shaped, *(gjr, Spillover())[:level], Widening()
 
     def fit(kind: _Kind, before: Trial | None) -> Trial:
         own = parts(kind, kind.volatility, volatility)
