@@ -16,6 +16,7 @@ from snth_jax.kernels.margins import Flexible, Shape
 from snth_jax.laws.bounds import Warp
 from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
+from snth_jax.special.meshes import on_any_mesh
 
 
 @public
@@ -80,10 +81,10 @@ class MarginTransform(Transform):
         return between(*self._ends, closed=False)
 
     def __call__(self, x: Any) -> Array:
-        return Warp.to_data(*warp_of(self, x))
+        return _to_data(self, x)
 
     def _inverse(self, y: Any) -> Array:
-        return Warp.to_base(*warp_of(self, y))[0]
+        return _to_base(self, y)[0]
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
         """The log of the map's slope, elementwise.
@@ -101,7 +102,7 @@ class MarginTransform(Transform):
             >>> round(float(t.log_abs_det_jacobian(1.0, t(1.0))), 3)
             1.0
         """
-        return -Warp.to_base(*warp_of(self, y))[1]
+        return -_to_base(self, y)[1]
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape after broadcasting with the parameters.
@@ -166,6 +167,16 @@ def warp_of(transform: MarginTransform, values: Any) -> tuple[Warp, Array]:
         Shape(*shape_fields), center, spread, margins.leaning_of(lower, upper, center)
     )
     return Warp(lower, upper, flexible), values
+
+
+@on_any_mesh
+def _to_data(transform: MarginTransform, x: Any) -> Array:
+    return Warp.to_data(*warp_of(transform, x))
+
+
+@on_any_mesh
+def _to_base(transform: MarginTransform, y: Any) -> tuple[Array, Array]:
+    return Warp.to_base(*warp_of(transform, y))
 
 
 @biject_to.register(Between)

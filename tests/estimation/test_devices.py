@@ -80,6 +80,7 @@ def test_two_processes_give_the_one_device_fit(cases):
 ON_EXPLICIT_AXES = """
 import jax, numpy as np, snth_jax as sj
 from jax.sharding import NamedSharding, PartitionSpec
+from numpyro.distributions import TransformedDistribution
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 mesh = jax.make_mesh((2,), ("rows",), (jax.sharding.AxisType.Explicit,))
@@ -98,6 +99,9 @@ check(lambda y: jax.grad(sj.log_likelihood)(params, y))
 check(lambda y: sj.fit_params(y, np.arange(400) % 3)[:2], rows[:400])
 with jax.set_mesh(mesh):
     check(lambda y: jax.grad(lambda at: sj.log_prob(at, y).sum())(params))
+    bent = sj.MarginTransform(0.2, 1.3, bend=0.1, lower=np.array([-1e3, -2e3]))
+    check(lambda y: (bent(y / 9), bent.inv(y), bent.log_abs_det_jacobian(None, y)))
+    check(TransformedDistribution(law, bent).log_prob)
 """
 
 
