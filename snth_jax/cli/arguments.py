@@ -3,6 +3,7 @@
 import argparse
 import csv
 import re
+from functools import partial
 from typing import Any, NoReturn
 
 from snth_jax import __version__
@@ -204,8 +205,10 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"snth {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, about: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=about, **settings(about, _EXAMPLES[name]))
+    def command(name: str, about: str, module: str = "commands") -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=about, **settings(about, _EXAMPLES[name]))
+        own.set_defaults(module=f"snth_jax.cli.{module}")  # where the function of that name is
+        return own
 
     fit = command("fit", "fit a table and print the estimates")
     _add_fitting(fit)
@@ -235,20 +238,21 @@ def parser() -> argparse.ArgumentParser:
     _add_fitting(compare)
     _add_shape(compare)
 
-    score = command("score", "print each row's log-density, outlier score and component, as CSV")
+    question = partial(command, module="questions")
+    score = question("score", "print each row's log-density, outlier score and component, as CSV")
     score.add_argument("model", metavar="MODEL", help="from snth fit --save")
     score.add_argument("file", metavar="FILE", help="with the model's columns; - is standard input")
     order = "the file's names for the model's columns, in the model's order"
     score.add_argument("--columns", type=_names, action="extend", metavar="A,B", help=order)
 
-    sample = command("sample", "print random rows from a model, as CSV")
+    sample = question("sample", "print random rows from a model, as CSV")
     sample.add_argument("model", metavar="MODEL", help="from snth fit --save")
     sample.add_argument("file", nargs="?", metavar="FILE", help="covariates: one draw for each row")
     sample.add_argument("-n", type=_whole, help="how many rows")
     sample.add_argument("--seed", type=_whole, default=0, metavar="S", help="(default: 0)")
 
-    impute = command("impute", "print a table with its gaps filled, as CSV")
-    predict = command("predict", "print a table with predictions at its covariates, as CSV")
+    impute = question("impute", "print a table with its gaps filled, as CSV")
+    predict = question("predict", "print a table with predictions at its covariates, as CSV")
     for each in (impute, predict):
         each.add_argument("model", metavar="MODEL", help="from snth fit --save")
         each.add_argument("file", metavar="FILE", help="the table; - is standard input")
@@ -260,8 +264,8 @@ def parser() -> argparse.ArgumentParser:
         "--statistic", type=_statistics, default=["mean"], metavar="A,B", help=adds
     )
 
-    series = command("series", "fit a time series and print the estimates")
-    forecast = command("forecast", "print a saved series' next rows, as CSV")
+    series = command("series", "fit a time series and print the estimates", "series")
+    forecast = command("forecast", "print a saved series' next rows, as CSV", "series")
     _add_series(series, forecast)
 
     for each in (fit, select, compare, score, sample, impute, predict, series, forecast):

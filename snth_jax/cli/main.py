@@ -24,10 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: output.tell(
                 "warning", output.with_flags(message)
             )
-            home = "questions" if hasattr(options, "model") else "commands"
-            home = "series" if hasattr(options, "dates") else home
-            commands = importlib.import_module(f"snth_jax.cli.{home}")
-            code: int = getattr(commands, options.command)(options)
+            code: int = getattr(importlib.import_module(options.module), options.command)(options)
         sys.stdout.flush()
     except BrokenPipeError:
         return BROKEN_PIPE
