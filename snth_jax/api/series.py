@@ -24,7 +24,7 @@ from snth_jax.public import public
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
 from snth_jax.series import choosing, doubts, likelihood
-from snth_jax.series.model import VOLATILITIES
+from snth_jax.series.model import CORRELATIONS, VOLATILITIES
 
 _REFUSALS = {
     "weights": "each row counts once, in its place in time",
@@ -44,9 +44,9 @@ def _one_of(name: str, value: Any, options: dict[Any, Any]) -> Any:
     return options[value]
 
 
-def _tried(name: str, value: Any, kinds: tuple[str, ...], auto: tuple[int, ...]) -> Any:
-    """The positions, among the ``kinds`` of a recursion, of those that are to be tried."""
-    return _one_of(name, value, {"auto": auto, None: (0,)} | {k: (j,) for j, k in enumerate(kinds)})
+def _tried(name: str, value: Any, kinds: tuple[str, ...]) -> Any:
+    """The ``kinds`` of a recursion that are to be tried. The first of them is none at all."""
+    return _one_of(name, value, {"auto": kinds, None: kinds[:1]} | {own: (own,) for own in kinds})
 
 
 def _period(period: Any) -> float:
@@ -115,8 +115,8 @@ def fit_series(
         _period(period),
         None if _is_auto(lags) else require_count(lags, 'lags, unless "auto",', least=0),
         choosing.FAMILIES if _is_auto(family) else (family_named(family).name,),
-        _tried("volatility", volatility, VOLATILITIES, (1, 0, 2)),
-        _tried("correlation", correlation, ("constant", "dcc"), (0, 1)),
+        _tried("volatility", volatility, VOLATILITIES),
+        _tried("correlation", correlation, CORRELATIONS),
         _one_of("margins", margins, {own: own for own in ("auto", "plain", "flexible")}),
         require_count(max_steps, "max_steps"),
     )
@@ -124,7 +124,8 @@ def fit_series(
     if len(table.names) == 1:
         if correlation == "dcc" or volatility == "spillover":
             raise ValueError('correlation="dcc" and volatility="spillover" need several columns')
-        choices = choices._replace(moves=(0,), volatility=choices.volatility[:2])
+        alone = tuple(own for own in choices.volatilities if own != "spillover")
+        choices = choices._replace(correlations=("constant",), volatilities=alone)
     with activity("fitting a series"), precision(), np.errstate(all="ignore"):
         model = choosing.fit_series(table, rows, choices)
     record = model.fit.record

@@ -30,7 +30,7 @@ from snth_jax.parts.dynamics import (
 from snth_jax.runtime.threads import side_by_side
 from snth_jax.series import doubts, filtering, pilot
 from snth_jax.series.centre import Centre
-from snth_jax.series.model import Limits, SeriesModel
+from snth_jax.series.model import CORRELATIONS, VOLATILITIES, Limits, SeriesModel
 from snth_jax.series.plan import SeriesPlan, SeriesProblem, first_point
 
 MOST_COLUMNS = 40  # a moving correlation costs the cube of that in every row
@@ -44,8 +44,8 @@ class Choices(NamedTuple):
     period: float
     lags: int | None
     families: tuple[str, ...]
-    volatility: tuple[int, ...]  # positions in ``VOLATILITIES``
-    moves: tuple[int, ...]  # 0 or 1
+    volatilities: tuple[str, ...]
+    correlations: tuple[str, ...]
     margins: str
     max_steps: int
 
@@ -53,8 +53,8 @@ class Choices(NamedTuple):
 class _Kind(NamedTuple):
     """One candidate. Kinds sort from the simplest on."""
 
-    moves: int
-    volatility: int
+    moves: int  # a position in ``CORRELATIONS``
+    volatility: int  # and one in ``VOLATILITIES``
     family: str
 
     @property
@@ -113,6 +113,8 @@ def _fitted(plan: SeriesPlan, log_slopes: float, before: Trial | None) -> Outcom
 def _trials(regression: _Regression, centre: Centre, choices: Choices) -> dict[_Kind, Trial]:
     """Choose the family under a constant correlation; then change one thing at a time."""
     shape, volatility = _shock_parts(regression, centre)
+    levels = [VOLATILITIES.index(own) for own in choices.volatilities]
+    moves = [CORRELATIONS.index(own) for own in choices.correlations]
     tried: dict[_Kind, Trial] = {}
 
     def parts(kind: _Kind, level: int, gjr: Volatility) -> tuple[Dynamics, ...]:
@@ -124,7 +126,7 @@ def _trials(regression: _Regression, centre: Centre, choices: Choices) -> dict[_
     def fit(kind: _Kind, before: Trial | None) -> Trial:
         own = parts(kind, kind.volatility, volatility)
         problem = SeriesProblem.of(*regression[:2], family_named(kind.family), own)
-        if kind.volatility < (most := max(choices.volatility)):  # they all share one program
+        if kind.volatility < (most := max(levels)):  # they all share one program
             gjr = volatility if kind.volatility else replace(volatility, initial=volatility.gain)
             problem = replace(problem, spare=parts(kind, most, gjr))
         plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps)
@@ -136,16 +138,15 @@ def _trials(regression: _Regression, centre: Centre, choices: Choices) -> dict[_
         best = simplest_of_the_best([tried[kind] for kind in sorted(tried)])
         return next(kind for kind in tried if tried[kind] is best)
 
-    first = best_after(
-        [_Kind(choices.moves[0], choices.volatility[0], f) for f in choices.families]
-    )
-    other = first._replace(moves=choices.moves[-1], volatility=min(choices.volatility))
+    usual = VOLATILITIES.index("gjr") if len(levels) > 1 else levels[0]
+    first = best_after([_Kind(min(moves), usual, family) for family in choices.families])
+    other = first._replace(moves=max(moves), volatility=min(levels))
     singly = [first._replace(moves=other.moves), first._replace(volatility=other.volatility)]
     best = best_after(singly, tried[first])
     if all(tried[kind].candidate.hqic < tried[first].candidate.hqic for kind in singly):
         best = best_after([other], tried[singly[0]])
     if best.volatility:
-        best_after([best._replace(volatility=max(choices.volatility))], tried[best])
+        best_after([best._replace(volatility=max(levels))], tried[best])
     return tried
 
 

@@ -20,6 +20,7 @@ from snth_jax.parts.dynamics import MovingCorrelation, ShockShape, Spillover, Vo
 from snth_jax.series.centre import Centre, Memory
 
 VOLATILITIES = "constant", "gjr", "spillover"  # each adds to the one before
+CORRELATIONS = "constant", "dcc"
 
 
 class State(NamedTuple):
