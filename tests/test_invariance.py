@@ -16,6 +16,7 @@ from tests.kinds import KINDS, table_of
 
 pytestmark = pytest.mark.slow
 NAMES, DOSES = ["y0", "y1"], np.array([-1.0, 0.0, 1.5])
+DRAWS = 200  # two posteriors' widest centiles then differ by about 0.04, a quarter of the limit
 WITH_COVARIATES = dict.fromkeys(k if "covariates" in k else f"{k} covariates" for k in KINDS)
 # Unless they are long, they use programs that other tests compile anyway.
 CASES = [
@@ -48,7 +49,7 @@ class Case:
     def fitted(self, table, covariates):
         fit = self.fitter(table, covariates=covariates, weights=self.weights)
         with warnings.catch_warnings(action="ignore", category=sj.FitWarning):  # of so few draws
-            return fit if self.which == "fit" else fit.posterior(draws=50)
+            return fit if self.which == "fit" else fit.posterior(DRAWS)
 
     def answers(self, model, doses=DOSES, columns=NAMES, order=(0, 1)):
         """By question. They are asked with these ``columns``, and put into this ``order``."""
