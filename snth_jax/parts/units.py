@@ -47,6 +47,20 @@ def _robust_slopes(y: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np
     return solution[1:]
 
 
+def _center_and_spread(y: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of the residuals. Where most cells are tied, as on a limit, the others set a least spread.
+
+    Both quartiles can lie among those ties, and then differ by nothing but a slight trend.
+    """
+    center, spread = robust.center_and_spread(residuals, weights)
+    tied = y == (center if residuals is y else robust.center_and_spread(y, weights)[0])
+    in_ties, in_all = weights @ tied, weights @ ~np.isnan(y)
+    for j in np.flatnonzero((in_all / 2 < in_ties) & (in_ties < in_all)):
+        distances = np.where(tied[:, j], np.nan, np.abs(residuals[:, j] - center[j]))
+        spread[j] = max(spread[j], robust.center_and_spread(distances[:, None], weights)[0][0])
+    return np.array([center, spread])
+
+
 def units_of(data: Observations, fixed: Fields, anchors: np.ndarray) -> Units:
     """Choose robust units for these rows. Columns with ``anchors`` (2, p) keep those, and no trend.
 
@@ -70,5 +84,5 @@ def units_of(data: Observations, fixed: Fields, anchors: np.ndarray) -> Units:
     if count:
         slopes = np.stack([_robust_slopes(c, design, some.weights) for c in y.T], axis=1)
         y, trend = y - design @ slopes, whitener @ slopes
-    center, spread = np.where(anchored, anchors, robust.center_and_spread(y, some.weights))
+    center, spread = np.where(anchored, anchors, _center_and_spread(some.y, y, some.weights))
     return Units(center, spread, origin, whitener, np.where(anchored, 0, trend))

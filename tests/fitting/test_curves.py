@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import snth_jax as sj
 from snth_jax.data.terms import terms_of
-from tests.reference import ROOT
+from tests.reference import GROUPS, ROOT
 
 BOTH = {"smooth": "auto", "spread": "auto"}
 GRID = {"x": np.linspace(0.05, 0.95, 19)}
@@ -235,3 +235,16 @@ def test_select_leaves_a_straight_line_as_it_is(rng):
     x = rng.uniform(size=235)
     best = sj.select({"x": x, "y": 3 * x + rng.normal(size=235)}, covariates="x")
     assert set(vars(best.stderr)).isdisjoint({"curve", "spread"})
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_curves_fit_as_well_as_lines_where_most_of_a_column_is_on_a_limit():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=400)
+        y = GROUPS[0].draw(rng, 400) + 0.3 * x[:, None] + 0.3
+        cells = sj.Intervals(np.where(y < 0.5, -np.inf, y), np.maximum(y, 0.5))
+        assert np.mean(y[:, 1] < 0.5) > 0.75  # so both quartiles are on the limit
+        straight = sj.fit(cells, covariates=x, penalty=True)
+        assert sj.fit(cells, covariates=x, penalty=True, **BOTH).loglik > straight.loglik - 1
