@@ -239,7 +239,8 @@ def check_bootstrap(case):
 def check_posterior(case):
     """With 400 rows it is close to the fit, in its draws and in what it predicts."""
     with warnings.catch_warnings(action="ignore", category=sj.FitWarning):  # of so few draws
-        post = pickle.loads(pickle.dumps(case.fit.posterior(draws=50)))
+        # An imputed quantile takes one value from each draw, and is designed for 256 of them.
+        post = pickle.loads(pickle.dumps(case.fit.posterior(draws=128, chains=2)))
     assert set(post.samples) == set(vars(case.fit.stderr))
     assert np.all(
         np.abs(post.samples["loc"].mean(0) - case.fit.params.loc) < 3 * post.samples["loc"].std(0)
