@@ -110,8 +110,11 @@ class Plan(NamedTuple):
         if is_mixture and self.shrink:
             steps, slack = min(steps, _RENEWAL_STEPS), _MIXTURE_SLACK
             retries = self.max_steps // steps - 1 or RETRIES
+        elif is_mixture and (self.on_sample or not self.reruns):
+            # A rerun would forget the curvature, with which the next stage goes on.
+            retries, slack = 0, _MIXTURE_SLACK
         elif is_mixture:
-            slack = _MIXTURE_SLACK if self.on_sample or not self.reruns else _FINAL_MIXTURE_SLACK
+            slack = _FINAL_MIXTURE_SLACK
         return Options(*options[:2], *map(as_count, (steps, retries * self.reruns, slack)))
 
     @property

@@ -21,6 +21,7 @@ from snth_jax.estimation.rows import Block, Group, Placement, cut, with_holes
 from snth_jax.estimation.status import Ending, Phase
 from snth_jax.parts.flexible import FlexibleMargins
 from snth_jax.parts.slopes import Slopes
+from snth_jax.runtime import driver
 from snth_jax.runtime.lanes import HostSearch
 from tests.reference import GROUPS, ROOT, design_of, two_groups
 
@@ -171,6 +172,24 @@ def test_a_long_table_is_finished_on_all_its_rows(rng):
         fit = sj.fit_mixture(y, 2, family="normal")
         em = GaussianMixture(2, tol=1e-8, max_iter=500, random_state=0).fit(y)
         assert fit.loglik == pytest.approx(em.score(y) * len(y), abs=0.05)
+
+
+@pytest.mark.slow
+def test_all_the_rows_go_on_with_the_curvature_that_the_sample_learnt(rng, monkeypatch):
+    anchors, run_search = [], driver.run_search
+
+    def recorded(model, rows, points, options, attempt):
+        anchors.append(attempt.anchor.members.loc)
+        return run_search(model, rows, points, options, attempt)
+
+    monkeypatch.setattr(driver, "run_search", recorded)
+    # Light tails end on their bound, where settling them would take a run with a new anchor.
+    y = rng.triangular(-2, 0, 2, (20_000, 2)) + np.outer(rng.random(20_000) < 0.3, [4, 3])
+    fit = sj.fit_mixture(y, 2)
+    on_sample, on_all = anchors[-2:]
+    np.testing.assert_array_equal(on_all, on_sample)
+    assert fit.status == "converged"
+    assert not np.any(fit.params.tail)
 
 
 @pytest.mark.slow
