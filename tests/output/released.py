@@ -56,9 +56,77 @@ def _of_posterior(post):
     }
 
 
+def _growth(count):
+    """A response whose centre and spread bend with the age, on two farms."""
+    rng = np.random.default_rng(2)
+    age, farm = rng.uniform(0, 3, count), rng.choice(["hill", "lake"], count)
+    weight = np.sin(2 * age) + (farm == "lake") + 0.2 * (1 + age) * rng.normal(size=count)
+    return pd.DataFrame({"age": age, "farm": farm, "weight": weight})
+
+
+def whole_frame():
+    """Measurements with a total, beside columns that ``select`` leaves out."""
+    rng = np.random.default_rng(3)
+    frame = _growth(150).set_axis(np.arange(150) * 2 + 1)
+    frame["age"] = rng.normal(5, 1, 150)
+    frame["total"] = frame.age + frame.weight
+    frame["note"] = [f"remark {k}" for k in range(150)]
+    frame["day"] = pd.date_range("2024-01-01", periods=150)
+    frame.loc[[1, 3], "weight"] = np.nan
+    return frame
+
+
+def _dated(name):
+    """A series of 260 rows. The first 240 are fitted."""
+    rng = np.random.default_rng(4)
+    driver, y = rng.normal(size=260), rng.normal(size=260)
+    for row in range(1, 260):
+        y[row] += 0.6 * y[row - 1]
+    if name == "hourly":
+        hours = pd.date_range("2024-05-01", periods=260, freq="h", tz="Europe/Berlin")
+        return pd.DataFrame({name: y + driver + 3 * np.sin(hours.hour / 4), "x": driver}, hours)
+    y[100] = np.nan
+    return pd.DataFrame({name: y}, pd.bdate_range("2024-01-01", periods=262).delete([30, 225]))
+
+
+def _numbers_in(frame):
+    """The first column of a dated frame, and its dates as seconds."""
+    return [frame.iloc[:, 0], [date.timestamp() for date in frame.index]]
+
+
+def _of_series(series):
+    later = _dated(series.names[0])[240:]
+    future = later if series.covariate_names else None
+    return {
+        "estimates": series.estimates,
+        "log_prob": series.log_prob(later),
+        "spreads": _numbers_in(series.spreads(later, as_frame=True)),
+        "forecast": _numbers_in(series.predict(future, horizon=20, as_frame=True)),
+        "moved": series.after(later[:-1]).predict(None if future is None else future[-1:], 0.9),
+    }
+
+
+def _of_growth(fit):
+    rows = _growth(3).assign(weight=[np.nan, 1.0, 2.0])
+    return {
+        "log_prob": fit.log_prob(rows),
+        "quantile": fit.predict(rows, 0.9),
+        "impute": fit.impute(rows),
+        "cdf": fit.cdf(rows),
+    }
+
+
 def answers_of(thing):
     """Numbers by the name of the question."""
-    if hasattr(thing, "samples"):
+    if hasattr(thing, "lags"):
+        found = _of_series(thing)
+    elif hasattr(thing, "breaches"):
+        found = {"loss": _numbers_in(thing.to_frame()), "pvalue": thing.pvalues["kupiec"]}
+    elif hasattr(thing, "samples") and "spread" in thing.samples:
+        found = {"loc": thing.samples["loc"], "log_prob": thing.log_prob(_growth(3))}
+    elif "weight" in getattr(thing, "names", ()):
+        found = _of_growth(thing)
+    elif hasattr(thing, "samples"):
         found = _of_posterior(thing)
     elif hasattr(thing, "event_shape"):
         found = _of_distribution(thing)
@@ -140,12 +208,26 @@ def _since_version_3():
     }  # fmt: skip
 
 
+def _since_version_4():
+    curves = sj.fit(_growth(200), covariates=["age", "farm"], smooth="auto", spread="auto")
+    trading_days = sj.fit_series(_dated("trading")[:240])
+    return {
+        "curves": curves,
+        "curves_posterior": curves.posterior(8),
+        "whole": sj.select(whole_frame()),
+        "hourly_series": sj.fit_series(_dated("hourly")[:240], 24, covariates=["x"]),
+        "trading_series": trading_days,
+        "backtest": trading_days.backtest(_dated("trading")[240:], [1.0], 0.9),
+    }
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", sj.FitWarning)
     things = _distributions() | {"transform": sj.TukeyHTransform(0.2)}
     # A release gets the kinds that were new in it.
-    things |= {"0.2.0": _since_version_2, "0.3.0": _since_version_3}.get(sj.__version__, dict)()
+    new_kinds = {"0.2.0": _since_version_2, "0.3.0": _since_version_3, "0.4.0": _since_version_4}
+    things |= new_kinds.get(sj.__version__, dict)()
     folder = Path(sys.argv[1])
     folder.mkdir(exist_ok=True)
     for name, thing in things.items():

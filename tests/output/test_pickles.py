@@ -1,4 +1,4 @@
-"""Commits fd4a1f1, 75bc5a7 and 6746a18 wrote the folders pickles_*. Never rewrite those files."""
+"""Commits fd4a1f1, 75bc5a7, 6746a18 and 54a02cc wrote pickles_*. Never rewrite those files."""
 
 import copy
 import json
