@@ -84,7 +84,7 @@ _EXPORTS = {
     "api.series_result": ("SeriesResult",),
     "api.backtest": ("Backtest",),
     "data.intervals": ("Intervals",),
-    "data.names": ("NamedArray",),
+    "data.names": ("NamedArray", "NamedColumns"),
     "distributions.incomplete": ("Incomplete",),
     "distributions.around_holes": ("_AroundHoles", "_AroundHole", "_Observing"),
     "distributions.mapped": ("_Mapped", "_UnivariateMapped"),

@@ -45,7 +45,7 @@ class Answers:
         model = self._drawing_model(seed) if statistics == ["draw"] else self._model
         schema, table = model.schema, None
         if data is not None:
-            table = matching.frame_for(schema, data)
+            table = matching.table_for(schema, data)
             table = data = matching.with_absent(schema, table) if as_frame else table
         elif as_frame or schema.relations:
             table = frames.fitted_frame(model)
@@ -104,7 +104,7 @@ class Answers:
         if not as_frame:
             return found
         table = (
-            frames.fitted_frame(model) if data is None else matching.frame_for(model.schema, data)
+            frames.fitted_frame(model) if data is None else matching.table_for(model.schema, data)
         )
         return frames.Framer(model, table).of_columns(found, are_cells=False)
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from snth_jax.data.dates import Dates
-from snth_jax.data.series import Timeline
+from snth_jax.data.returning import Builder
+from snth_jax.data.series import CallerRows
+from snth_jax.output import timeline_files
 from snth_jax.output.report import Report, report
 from snth_jax.public import public
 from snth_jax.series.backtest import pvalues
@@ -42,9 +43,8 @@ class Backtest:
     _places: dict[str, Any] = field(default_factory=dict)  # plain values, which any release reads
 
     @property
-    def _timeline(self) -> Timeline:
-        own = Timeline(**self._places)
-        return own._replace(dates=own.dates and Dates(*own.dates))
+    def _rows(self) -> CallerRows:
+        return timeline_files.caller_rows_with(self._places)
 
     @property
     def _counted(self) -> np.ndarray:
@@ -58,7 +58,9 @@ class Backtest:
     @property
     def pvalues(self) -> dict[str, float]:
         """Those of "kupiec", "christoffersen" and "conditional_coverage"; see `summary`."""
-        return pvalues(self.breaches, self._counted, self.level)
+        row_count = self._rows.series_rows.max(initial=-1) + 1
+        breaches = self._rows.in_series(self.breaches, row_count, False)
+        return pvalues(breaches, self._rows.in_series(self._counted, row_count, False), self.level)
 
     def __repr__(self) -> str:
         return f"<Backtest: {self._counts()}>"
@@ -106,7 +108,8 @@ class Backtest:
             (100, 4)
         """
         own = [(k, getattr(self, k)) for k in ("loss", "value_at_risk", "expected_shortfall")]
-        return self._timeline.frame([*own, ("breach", self.breaches)])
+        columns = [*own, ("breach", self.breaches)]
+        return Builder(self._rows.library).labelled_frame(columns, self._rows.labels)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the losses under their risks. It needs the `plot` extra.
@@ -124,10 +127,15 @@ class Backtest:
         """
         from snth_jax.plots import series  # an extra
 
-        return series.backtest(self, self._timeline.labels, ax)
+        return series.backtest(self, self._rows, ax)
 
 
-def backtest_of(level: float, loss: np.ndarray, risks: np.ndarray, timeline: Timeline) -> Backtest:
+def backtest_of(
+    level: float,
+    loss: np.ndarray,
+    value_at_risk: np.ndarray,
+    shortfall: np.ndarray,
+    rows: CallerRows,
+) -> Backtest:
     """Make the record of these rows."""
-    places = timeline._asdict() | {"dates": timeline.dates and tuple(timeline.dates)}
-    return Backtest(level, loss, risks[0], risks[1], places)
+    return Backtest(level, loss, value_at_risk, shortfall, timeline_files.of_caller_rows(rows))

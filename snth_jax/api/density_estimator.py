@@ -1,6 +1,7 @@
 """What the scikit-learn estimators share: their checks, their state and their scores."""
 
 import warnings
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
@@ -8,13 +9,14 @@ import numpy as np
 
 from snth_jax import migration
 from snth_jax.api.result import FitResult
-from snth_jax.data.cells import as_array, as_ends
+from snth_jax.data.cells import as_array
 from snth_jax.data.containers import row_labels
-from snth_jax.data.frames import Table, as_frame, as_table
+from snth_jax.data.door import as_table
 from snth_jax.data.intervals import Intervals
 from snth_jax.data.names import NamedArray
 from snth_jax.data.observations import weights_for
 from snth_jax.data.seeds import seed_of
+from snth_jax.data.table import Numbers
 from snth_jax.errors import FitWarning, import_extra
 
 import_extra("sklearn", "sklearn")
@@ -25,21 +27,19 @@ from sklearn.utils.validation import check_is_fitted, check_random_state, valida
 _STATE_VERSION = 1
 
 
-def _censored(X: Any) -> Table | None:
+def _censored(X: Any) -> Numbers | None:
     """X as a table, if it is ``Intervals`` or a frame with text such as "<0.7"."""
     if not isinstance(X, Intervals) and not hasattr(X, "columns"):
         return None
-    frame = as_frame(X, "X")
-    if frame.upper is None and all(as_ends(column, "X") is None for column in frame.columns):
-        return None
-    return as_table(frame, intervals=True)
+    table = as_table(X, "X")
+    return None if all(column.ends("X") is None for column in table.columns) else table.numbers()
 
 
 def _weights(X: Any, rows: np.ndarray, sample_weight: Any) -> np.ndarray:
     """One weight for each row. A number serves for all of them."""
     if isinstance(sample_weight, Real):
         sample_weight = np.full(len(rows), sample_weight)
-    weights = weights_for(Table(rows, row_labels(X)), sample_weight)
+    weights = weights_for(replace(as_table(rows, "X"), index=row_labels(X)), sample_weight)
     if row_labels(sample_weight) is not None and np.any(weights != np.ravel(sample_weight)):
         warnings.warn(
             "sample_weight was matched to the rows by its labels, whose order differs from X's; "

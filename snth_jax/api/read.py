@@ -4,8 +4,17 @@ import os
 import re
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
+from snth_jax.data import date_columns
+from snth_jax.data.columns import Column, Kind
+from snth_jax.data.intervals import Intervals
+from snth_jax.data.labels import DateLabels
+from snth_jax.data.names import NamedArray, NamedColumns
+from snth_jax.data.table import Table
 from snth_jax.errors import DataError
 from snth_jax.public import public
 from snth_jax.readers.formats import Dialect
@@ -23,6 +32,36 @@ def _for_python(message: object) -> str:
 
 def _texts(given: Any) -> tuple[str, ...]:
     return tuple(map(str, [given] if isinstance(given, str | int | float) else given))
+
+
+def _as_array(column: Column) -> np.ndarray:
+    return column.values.view(DateLabels) if column.kind is Kind.DATES else column.values
+
+
+def _returned(table: Table) -> NamedArray | NamedColumns | Intervals:
+    """A file's table in the form that users get, which carries the file's dates along."""
+    names = table.names or ()
+    dates = {name: _as_array(column) for name, column in table.aside.items()}
+    if all(column.categories is None for column in table.columns):
+        values, ends = table.numbers()
+        if ends is None:
+            return NamedArray(values, names, dates)
+        return Intervals(*(NamedArray(end, names, dates) for end in ends))
+    for name, column in zip(names, table.columns, strict=True):
+        if column.upper is not None:
+            raise DataError(f"column {name!r} has censored cells, so it cannot stand beside text")
+    columns = NamedColumns(zip(names, map(_as_array, table.columns), strict=True))
+    columns.dates = dates
+    return columns
+
+
+def _is_newest_first(table: Table) -> bool:
+    with suppress(DataError):  # only a series needs dates that can be read
+        dates = date_columns.dates_of(table) if table.aside else None
+        if dates is not None:
+            steps = np.diff(dates.microseconds[~np.isnat(dates.instants)])
+            return len(steps) > 0 and bool(np.all(steps < 0))
+    return False
 
 
 @public
@@ -54,7 +93,8 @@ def read(
     Returns:
         A NumPy array with `columns`, in which `table["name"]` is a column. If a chosen column
             is text or categorical, a dict of columns, which serves as `covariates`. With cells
-            such as "<0.7", `Intervals` of two such arrays.
+            such as "<0.7", `Intervals` of two such arrays. Each carries the file's dates along, for
+            `fit_series`; so do an array's rows and columns, but not what is computed from it.
 
     Raises:
         DataError: If the file is no table, or could be read in two ways.
@@ -80,8 +120,14 @@ def read(
         table = (
             file.measurements() if chosen is None else file.covariates(chosen, _texts(categorical))
         )
+        if _is_newest_first(table):
+            file.notes.append(
+                "the newest row comes first. fit_series follows the dates, but an array that is "
+                "computed from this one has none: reverse the rows with [::-1] before np.diff"
+            )
+        returned = _returned(table)
     except DataError as error:
         raise DataError(_for_python(error)) from None
     for _, message in file.remarks():
         warnings.warn(_for_python(message), stacklevel=2)
-    return table
+    return returned

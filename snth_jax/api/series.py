@@ -79,10 +79,12 @@ def fit_series(
     Each "auto" is chosen by the rows, and the result's `candidates` says how.
 
     Args:
-        data: One row for each time, the oldest first, and up to 40 columns. NaN marks a missing
-            cell. A frame's dates, in its index or in a column, must rise.
+        data: One row for each time, and up to 40 columns. NaN marks a missing cell. Dates, in the
+            index or in a column, put the rows in order, and an absent date is a missing row.
+            Without dates, the oldest row comes first.
         period: The rows in a season's cycle, such as 12 for months or 365.25 for days.
         covariates: As in `fit`. They enter the centre, and a forecast needs their future values.
+            A table of them that has dates is matched by date.
         lags: How many earlier rows, of all columns, enter the centre.
         volatility: "constant"; "gjr" for a recursion of each column's spread; or "spillover" for
             one that the other columns' shocks feed too.
@@ -120,7 +122,7 @@ def fit_series(
         _one_of("margins", margins, {own: own for own in ("auto", "plain", "flexible")}),
         require_count(max_steps, "max_steps"),
     )
-    table, rows = first_rows(data, covariates, bounds)
+    table, rows = first_rows(data, covariates, bounds, choices.period)
     if len(table.names) == 1:
         if correlation == "dcc" or volatility == "spillover":
             raise ValueError('correlation="dcc" and volatility="spillover" need several columns')

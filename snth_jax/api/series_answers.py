@@ -1,14 +1,19 @@
 """What a fitted series says of later rows, and of its future."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from snth_jax.api.answers import as_asked
 from snth_jax.api.backtest import Backtest, backtest_of
-from snth_jax.data.portfolios import amounts_of
+from snth_jax.data.containers import TableLike
+from snth_jax.data.portfolios import amounts_of, paired_with
+from snth_jax.data.returning import Builder
+from snth_jax.data.row_labels import RowLabels
 from snth_jax.data.seeds import seed_of
-from snth_jax.data.series import Timeline, future_covariates, later_rows
+from snth_jax.data.series import Future, SeriesRows, dated_table, future_rows
+from snth_jax.data.table import Table
 from snth_jax.errors import DataError, check_shortfall
 from snth_jax.fitting.law import pure
 from snth_jax.inference.bootstrap import require_count
@@ -23,7 +28,7 @@ _REMEDY = "bounds=, or another family="  # for a tail that has no mean
 
 
 class SeriesAnswers:
-    """Passes each question to a model. Its `data` are rows that follow the series at once."""
+    """Passes each question to a model. Its `data` are rows that follow the series."""
 
     _model: SeriesModel
 
@@ -33,16 +38,20 @@ class SeriesAnswers:
             raise DataError("covariates were given without their data")
         if data is None:
             return filtering.own_passage(model, "a call without data")
-        rows = later_rows(model.schema, model.state.dates, data, covariates)
-        return filtering.passage(model, rows, model.state)
+        return filtering.passage(model, model.later_rows(data, covariates), model.state)
 
-    def _future(self, covariates: Any, horizon: Any) -> np.ndarray:
+    def _future(self, covariates: Any, horizon: Any) -> Future:
         count = 1 if horizon is None else require_count(horizon, "horizon")
-        return future_covariates(self._model.schema, covariates, count)
+        return future_rows(self._model.schema, self._model.state.timeline, covariates, count)
 
-    def _shown(self, values: np.ndarray, timeline: Timeline, as_frame: bool) -> Any:
+    def _framed(self, values: np.ndarray, labels: RowLabels, library: str) -> TableLike:
         columns = list(zip(self._model.schema.names, values.T, strict=True))
-        return timeline.frame(columns) if as_frame else values
+        return Builder(library).labelled_frame(columns, labels)
+
+    def _shown(self, values: np.ndarray, rows: SeriesRows, as_frame: bool) -> TableLike:
+        """An answer about each row of the series, for the rows that the caller gave."""
+        values = rows.caller.answers(values)
+        return self._framed(values, rows.caller.labels, rows.caller.library) if as_frame else values
 
     def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's log-density given all rows before it.
@@ -62,7 +71,8 @@ class SeriesAnswers:
             >>> sj.fit_series(y[:300]).log_prob(y[300:]).shape
             (100,)
         """
-        return self._passage(data, covariates).log_prob()
+        passage = self._passage(data, covariates)
+        return passage.rows.caller.answers(passage.log_prob(), blank=0.0)
 
     def cdf(self, data: Any = None, *, covariates: Any = None, as_frame: bool = False) -> Any:
         """Each cell's centile in its own column, given the earlier rows. They should be uniform.
@@ -71,7 +81,7 @@ class SeriesAnswers:
             data: As in `log_prob`.
             covariates: Likewise.
             as_frame: Whether to return a frame of the kind that came in, or else of pandas, with
-                the rows' dates or numbers.
+                the rows' own dates or labels.
 
         Returns:
             An array shaped like the rows, or a frame.
@@ -82,7 +92,7 @@ class SeriesAnswers:
             [[0.9, 0.9]]
         """
         passage = self._passage(data, covariates)
-        return self._shown(passage.centiles(), passage.timeline, as_frame)
+        return self._shown(passage.centiles(), passage.rows, as_frame)
 
     def residuals(self, data: Any = None, *, covariates: Any = None, as_frame: bool = False) -> Any:
         """The rows less their centres, over their `spreads`. Fitted ones have a mean square of 1.
@@ -104,7 +114,7 @@ class SeriesAnswers:
         """
         passage = self._passage(data, covariates)
         found = passage.scored(passage.shocks / self._model.shock_size)
-        return self._shown(found, passage.timeline, as_frame)
+        return self._shown(found, passage.rows, as_frame)
 
     def spreads(self, data: Any = None, *, covariates: Any = None, as_frame: bool = False) -> Any:
         """Each cell's volatility, given the earlier rows: the typical size of its shock.
@@ -125,7 +135,7 @@ class SeriesAnswers:
         """
         passage = self._passage(data, covariates)
         found = passage.scored(passage.spreads * self._model.shock_size)
-        return self._shown(found, passage.timeline, as_frame)
+        return self._shown(found, passage.rows, as_frame)
 
     def correlations(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """The correlation of each latent row, given the earlier rows.
@@ -141,7 +151,8 @@ class SeriesAnswers:
             >>> sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2))).correlations().shape
             (300, 2, 2)
         """
-        return self._passage(data, covariates).latent_correlations()
+        passage = self._passage(data, covariates)
+        return passage.rows.caller.answers(passage.latent_correlations())
 
     def forecast(self, covariates: Any = None) -> Any:
         """The NumPyro distribution of the next row.
@@ -159,7 +170,7 @@ class SeriesAnswers:
         """
         from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
 
-        row = filtering.next_row(self._model, self._future(covariates, None))
+        row = filtering.next_row(self._model, self._future(covariates, None).regressors)
         return distribution_of(row.first_law(pure))
 
     def sample(
@@ -176,7 +187,8 @@ class SeriesAnswers:
         Args:
             n: How many.
             horizon: Their number of rows. By default they are the next row, with no such axis.
-            covariates: The future values, one row for each step; or one row for all.
+            covariates: The future values: one row for each step, or one row for all. If they have
+                dates, the rows for the next dates are taken.
             seed: The same seed gives the same paths.
             as_frame: As in `cdf`. The paths then follow each other, numbered in a first column.
 
@@ -188,16 +200,19 @@ class SeriesAnswers:
             >>> s.sample(1000, horizon=10).shape
             (1000, 10, 2)
         """
-        model, x, n = self._model, self._future(covariates, horizon), require_count(n, "n", least=0)
+        model, n = self._model, require_count(n, "n", least=0)
+        x, labels = self._future(covariates, horizon)
         found = paths.sample(model, x, n, seed_of(seed))
         if not as_frame:
             return found[:, 0] if horizon is None else found
         columns = zip(model.schema.names, found.reshape(-1, found.shape[2]).T, strict=True)
         numbers = "path" + "_" * ("path" in model.schema.names), np.repeat(np.arange(n), len(x))
-        return model.coming(len(x)).frame([numbers, *columns], n)
+        labels = labels._replace(values=np.tile(labels.values, n))
+        return Builder(model.library).labelled_frame([numbers, *columns], labels)
 
     def _predicted(self, covariates: Any, statistics: Any, horizon: Any, as_frame: bool) -> Any:
-        model, x = self._model, self._future(covariates, horizon)
+        model = self._model
+        x, labels = self._future(covariates, horizon)
         with precision():
             if statistics == ["mean"]:
                 both = np.array([[1.0], [-1.0]]) * np.ones(len(model.schema.names))
@@ -209,7 +224,7 @@ class SeriesAnswers:
                 found = paths.quantiles(model, x, statistics)
         if horizon is None and not as_frame:
             return list(found[:, 0])
-        return [self._shown(own, model.coming(len(x)), as_frame) for own in found]
+        return [self._framed(rows, labels, model.library) if as_frame else rows for rows in found]
 
     def predict(
         self,
@@ -279,7 +294,7 @@ class SeriesAnswers:
 
     def _risk(self, portfolio: Any, level: Any, horizon: Any, covariates: Any, kind: int) -> Any:
         levels, amounts = risk_levels(level), amounts_of(self._model.schema, portfolio)
-        held, x = np.atleast_2d(amounts), self._future(covariates, horizon)
+        held, x = np.atleast_2d(amounts), self._future(covariates, horizon).regressors
         with precision():
             found = paths.risks(self._model, x, held, levels)[..., kind].T
         found = np.where(self._has_no_shortfall(held, 3), np.inf, found) if kind else found
@@ -335,7 +350,8 @@ class SeriesAnswers:
 
         Args:
             data: The rows that follow the series. None takes its own, which flatters the model.
-            portfolio: As in `value_at_risk`; a table has one portfolio for each row of `data`.
+            portfolio: As in `value_at_risk`; a table has one portfolio for each row of `data`,
+                matched by date or label if both have them.
             level: The probability that a loss is no larger than its value at risk.
             covariates: As in `log_prob`.
 
@@ -349,11 +365,23 @@ class SeriesAnswers:
         """
         if np.ndim(level):
             raise ValueError(f"a backtest takes one level, such as 0.99; got {level!r}")
-        (own,), passage = risk_levels(level), self._passage(data, covariates)
-        held, y = np.atleast_2d(amounts_of(self._model.schema, portfolio)), passage.rows.y
-        if len(held) not in (1, len(y)):
-            raise DataError(f"there are {len(held)} portfolios, but {len(y)} rows")
-        is_endless, held = self._has_no_shortfall(held, 2), np.broadcast_to(held, y.shape)
-        risks, loss = backtest.risks(passage, held, own), -np.sum(held * np.where(held, y, 0), 1)
-        risks[1] += np.where(is_endless, np.inf, 0)
-        return backtest_of(float(own), loss, risks, passage.timeline)
+        (risk_level,) = risk_levels(level)
+        passage = self._passage(data, covariates)
+        caller, y = passage.rows.caller, passage.rows.y
+        amounts = amounts_of(self._model.schema, portfolio, partial(self._held_on, data))
+        held = np.broadcast_to(amounts, (len(caller.series_rows), y.shape[1]))
+        is_endless = self._has_no_shortfall(held, 2)
+        risks = backtest.risks(passage, caller.in_series(held, len(y), 0.0), risk_level)
+        value_at_risk, shortfall = map(caller.answers, risks)
+        loss = -np.sum(held * np.where(held, caller.answers(y), 0), axis=1)
+        shortfall += np.where(is_endless, np.inf, 0)
+        return backtest_of(float(risk_level), loss, value_at_risk, shortfall, caller)
+
+    def _held_on(self, data: TableLike, portfolios: Table) -> Table:
+        """Put portfolios in the order of some later rows, or else of the series' own."""
+        model = self._model
+        if data is None:
+            seen = model.rows_seen("a call without data")
+            data = self._shown(seen.y, seen, as_frame=True)
+        rows, dates = dated_table(model.schema, model.state.timeline, data)
+        return paired_with(rows, portfolios, dates)

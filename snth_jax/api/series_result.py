@@ -11,7 +11,6 @@ import numpy as np
 from snth_jax.api.result import FitResult, bounds_by_name
 from snth_jax.api.series_answers import SeriesAnswers
 from snth_jax.data.names import listing
-from snth_jax.data.series import later_rows
 from snth_jax.output import series_files, series_summary
 from snth_jax.output.candidates import Candidates
 from snth_jax.output.report import Report
@@ -183,7 +182,7 @@ class SeriesResult(SeriesAnswers):
         """The same estimates, carried through later rows. This result stays as it is.
 
         Args:
-            data: The rows that follow the series.
+            data: The rows that follow the series. Any dates that they skip are missing rows.
             covariates: One row for each row of `data`, unless that frame holds them too.
 
         Returns:
@@ -195,9 +194,7 @@ class SeriesResult(SeriesAnswers):
             >>> np.allclose(s.after(y[300:399]).log_prob(y[399:]), s.log_prob(y[300:])[-1])
             True
         """
-        model = self._model
-        rows = later_rows(model.schema, model.state.dates, data, covariates)
-        return SeriesResult(filtering.after(model, rows))
+        return SeriesResult(filtering.after(self._model, self._model.later_rows(data, covariates)))
 
     def plot(
         self,
@@ -232,8 +229,8 @@ class SeriesResult(SeriesAnswers):
         if kind == "spread" and horizon is None:
             return series.spread(self._passage(data, covariates), columns, ax)
         if kind == "fan" and data is None:
-            x = self._future(covariates, _FAN_ROWS if horizon is None else horizon)
-            return series.fan(self._model, x, columns, ax)
+            future = self._future(covariates, _FAN_ROWS if horizon is None else horizon)
+            return series.fan(self._model, future, columns, ax)
         raise ValueError(
             'kind must be "spread", which takes no horizon, or "fan", which takes no data: '
             f"after(data) has its fan. Got {kind!r}"

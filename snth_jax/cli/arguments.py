@@ -145,7 +145,7 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
 
 def _add_series(series: argparse.ArgumentParser, forecast: argparse.ArgumentParser) -> None:
     add = series.add_argument
-    add("file", metavar="FILE", help=f"the oldest row first: {_FORMATS}")
+    add("file", metavar="FILE", help=f"with dates, or the oldest row first: {_FORMATS}")
     _add_table(series)
     add("--period", type=float, metavar="ROWS", help="of the seasons, such as 12 or 365.25")
     add("--lags", type=_whole_or_auto, metavar="N", help="(default: auto)")

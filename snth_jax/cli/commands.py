@@ -6,12 +6,10 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import snth_jax as sj
 from snth_jax.cli import output
-from snth_jax.cli.inputs import open_table, print_notes
-from snth_jax.data.intervals import Intervals
+from snth_jax.cli.inputs import open_file, print_notes
+from snth_jax.data.table import Table
 from snth_jax.errors import DataError, import_extra
 from snth_jax.files import write_atomically
 from snth_jax.readers.tables import TableFile
@@ -51,47 +49,39 @@ def bounds_of(options: Namespace) -> Any:
     return named or dict(options.bounds).get(None)
 
 
-def covariates_of(table: TableFile, options: Namespace) -> Any:
+def covariates_of(file: TableFile, options: Namespace) -> Table | None:
     """The columns that ``--covariates`` names, if any."""
-    if options.categorical and not options.covariates:
-        raise DataError("--categorical chooses among the --covariates, and there are none")
-    return table.covariates(options.covariates, options.categorical) if options.covariates else None
-
-
-def _with_texts(table: TableFile, data: Any, texts: list[str]) -> Any:
-    """The measurements and the text as one table, which ``select`` then sorts."""
-
-    def joined(numbers: Any) -> dict[str, Any]:
-        columns = dict(zip(numbers.columns, np.asarray(numbers).T, strict=True))
-        columns |= table.covariates(texts) if texts else {}
-        return {name: columns[name] for name in table.names if name in columns}
-
-    if isinstance(data, Intervals):
-        return Intervals(joined(data.lower), joined(data.upper))
-    return joined(data)
+    if not options.covariates:
+        if options.categorical:
+            raise DataError("--categorical chooses among the --covariates, and there are none")
+        return None
+    return file.covariates(options.covariates, options.categorical).unlabelled()
 
 
 def _fitting_arguments(options: Namespace) -> dict[str, Any]:
     check_destinations(options)
-    table = open_table(options)
+    table = open_file(options)
     is_auto = options.covariates == ["auto"] and "auto" not in table.names
     if is_auto and (options.command != "select" or options.categorical):
         raise DataError("--covariates auto is for snth select, and takes no --categorical")
-    others = [*(options.covariates or []) * (not is_auto), *filter(None, [options.weights])]
-    texts = table.texts(others + (options.columns or []))
-    data = (
-        table.take(options.columns)
-        if options.columns
-        else table.measurements(others + texts * is_auto)
-    )
     if is_auto:
-        data, options.covariates = _with_texts(table, data, texts), None
+        options.covariates = None
+    others = [*(options.covariates or []), *filter(None, [options.weights])]
+    taken = {table.position(name) for name in others + (options.columns or [])}
+    texts = [c.name for j, c in enumerate(table.columns) if j not in taken and c.is_text]
+    if options.columns:
+        data = table.numbers(options.columns)
+    else:
+        data = table.measurements(others + texts if is_auto else others)
+    if is_auto:
+        data = data.joined(table.covariates(texts))
+        data = data.choose([name for name in table.names if name in (data.names or ())])
     elif texts and options.command == "select" and not (options.covariates or options.columns):
         table.notes.append("--covariates auto would make covariates of text with few values")
     arguments = {
         "data": data,
         "covariates": covariates_of(table, options),
-        "weights": options.weights and table.take([options.weights]),
+        "weights": options.weights and table.numbers([options.weights]).unlabelled(),
         "missing": options.missing,
         "bounds": bounds_of(options),
         "extrapolation": options.extrapolation,

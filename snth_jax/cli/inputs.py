@@ -2,24 +2,23 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import resources
 from typing import Any
 
-import numpy as np
-
 import snth_jax as sj
 from snth_jax.cli import output
-from snth_jax.data.intervals import Intervals
 from snth_jax.data.matching import Schema
 from snth_jax.data.names import default_names, listing, positions_of
+from snth_jax.data.table import Table
 from snth_jax.errors import DataError
 from snth_jax.readers.formats import Dialect
 from snth_jax.readers.tables import TableFile
 
 
-def open_table(options: Namespace) -> TableFile:
-    """Parse the file or the example."""
-    path = options.file
+def open_file(options: Namespace, path: str | None = None) -> TableFile:
+    """Parse the file at this path; by default the command's own file, or its example."""
+    path = path or options.file
     if getattr(options, "example", None):
         path = str(resources.files("snth_jax.data") / "examples" / f"{options.example}.csv")
     settings = (options.delimiter, options.decimal, options.header, options.encoding, options.sheet)
@@ -40,67 +39,64 @@ def print_notes(table: TableFile) -> None:
         output.tell(kind, text)
 
 
-def _unnamed(cells: Any) -> Any:
-    """Columns that are in the model's order already."""
-    if isinstance(cells, Intervals):
-        return Intervals(np.asarray(cells.lower), np.asarray(cells.upper))
-    return np.asarray(cells)
+def _by_name(file: TableFile, names: Sequence[str]) -> dict[int, str]:
+    """The position of each of these columns that the file has.
+
+    The command itself writes an apostrophe before a name that looks like a formula.
+    """
+    positions = {}
+    for name in names:
+        spelling = f"'{name}" if f"'{name}" in file.names else name
+        if positions_of(spelling, file.names):
+            positions[file.position(spelling)] = name
+    return positions
 
 
-def _in_file(table: TableFile, names: Sequence[str]) -> list[str]:
-    """The file's spelling of these names: ``snth sample`` guards one that looks like a formula."""
-    return [f"'{name}" if f"'{name}" in table.names else name for name in names]
-
-
-def _is_by_name(table: TableFile, names: tuple[str, ...], prefix: str) -> bool:
+def _has_names(file: TableFile, names: tuple[str, ...], prefix: str) -> bool:
     """Whether a model's columns are found by name, which needs names in the model and the file."""
-    is_unnamed = names == default_names(prefix, len(names)) and not set(names) <= set(table.names)
-    return table.named and not is_unnamed
+    is_unnamed = names == default_names(prefix, len(names)) and not set(names) <= set(file.names)
+    return file.is_named and not is_unnamed
 
 
-def _by_position(table: TableFile, besides: tuple[str, ...]) -> Any:
-    table.notes.append("columns were matched to the model's by position")
-    return table.measurements(besides, constants=True)
+def _in_order(positions: list[int], *choices: Sequence[str]) -> dict[int, str]:
+    """Give some columns the first of these lists of names that is as long as they are many."""
+    for names in choices:
+        if len(names) == len(positions):
+            return dict(zip(positions, names, strict=True))
+    raise DataError(f"the table must have the columns {listing(choices[0])}, got {len(positions)}")
 
 
-def _by_model_names(table: TableFile, schema: Schema, chosen: Sequence[str]) -> Any:
-    named = dict(zip(schema.names, chosen, strict=True))
-    return table.responses(named, list(map(schema.categories.get, schema.names)))
+def _by_position(
+    file: TableFile, besides: Sequence[str], *choices: Sequence[str]
+) -> dict[int, str]:
+    file.notes.append("columns were matched to the model's by position")
+    return _in_order(file.measured_positions(besides, keeps_constants=True), *choices)
 
 
-def responses(table: TableFile, schema: Schema, chosen: Sequence[str] | None) -> Any:
-    """The file's columns that the model describes, under the model's names."""
-    if not chosen and _is_by_name(table, schema.names, "y"):
-        chosen = _in_file(table, schema.names)
-    chosen = chosen or _by_position(table, schema.sources).columns
-    if len(chosen) == len(schema.names):
-        return _by_model_names(table, schema, chosen)
-    if not schema.categories:  # a table as it was fitted may hold columns that were left out
-        return _unnamed(table.take(chosen))
-    raise DataError(f"the table must have the columns {listing(schema.names)}")
+def _renamed(file: TableFile, names: dict[int, str]) -> Table:
+    """The whole file, in which these columns have the model's names and no other column has."""
+    others = ["" if positions_of(name, list(names.values())) else name for name in file.names]
+    for position in names:
+        with suppress(DataError):  # the model may take the column as labels
+            file.columns[position].note_suspects()
+    return file.whole().named([names.get(position, name) for position, name in enumerate(others)])
 
 
-def columns_at_hand(table: TableFile, schema: Schema) -> dict[str, str]:
-    """The file's name for each column that it has of the model's, and of their functions."""
-    if not _is_by_name(table, schema.names, "y"):
-        found = _by_position(table, schema.sources)
-        found = found.lower.columns if isinstance(found, Intervals) else found.columns
-        names = schema.names if len(found) == len(schema.names) else schema.table_names
-        if len(found) != len(names):
-            raise DataError(f"the table must have the columns {listing(schema.names)}")
-        return dict(zip(names, found, strict=True))
-    names = (*schema.names, *schema.relations)
-    each = zip(names, _in_file(table, names), strict=True)
-    found = {name: own for name, own in each if positions_of(own, table.names)}
-    if not found and not schema.sources:
-        raise DataError(f"the file has none of the model's columns, {listing(schema.names)}")
-    return found
+def rows_for(schema: Schema, file: TableFile, chosen: Sequence[str] | None = None) -> Table:
+    """The whole file, under the model's names. ``chosen`` are the file's names for its columns."""
+    if chosen:
+        names = _in_order(file.positions(chosen), schema.names, schema.table_names)
+    elif _has_names(file, schema.names, "y"):
+        names = _by_name(file, (*schema.names, *schema.relations))
+        if not names and not schema.sources:
+            raise DataError(f"the file has none of the model's columns, {listing(schema.names)}")
+    else:
+        names = _by_position(file, schema.sources, schema.names, schema.table_names)
+    return _renamed(file, _by_name(file, schema.sources) | names)
 
 
-def covariates(table: TableFile, schema: Schema) -> Any:
-    """A model's covariates: by name where both have names, and else by position."""
-    if schema.levels:
-        return table.covariates(schema.sources, schema.levels)
-    if _is_by_name(table, schema.covariate_names, "x"):
-        return _unnamed(table.take(_in_file(table, schema.covariate_names)))
-    return _unnamed(_by_position(table, ()))
+def covariates_for(schema: Schema, file: TableFile) -> Table:
+    """The whole file, in which the model's covariates have the model's names."""
+    if schema.levels or _has_names(file, schema.sources, "x"):
+        return _renamed(file, _by_name(file, schema.sources))
+    return _renamed(file, _by_position(file, (), schema.sources))

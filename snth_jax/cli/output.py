@@ -7,7 +7,7 @@ import json
 import re
 import shlex
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -17,9 +17,10 @@ from snth_jax.readers import numerals
 from snth_jax.readers.tables import Written
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from snth_jax.api.result import FitResult
 
-_NUMBER = re.compile(r"-?\d+(\.\d+)?")  # a label that a spreadsheet cannot take for a formula
 _FLAGS = {
     'margins="flexible"': "--margins flexible",
     'extrapolation="model"': "--extrapolation model",
@@ -33,6 +34,10 @@ _FLAGS = {
     'bounds="auto"': "--bounds auto",
     'family="skew-t"': "--family skew-t",
     'statistic="median"': "--statistic median",
+    ", or for as_frame=False": "",
+    ", or pass .to_numpy() to pair the rows by position": "",
+    ", or pass .to_numpy() to take their rows as the next ones": ", or choose --dates none",
+    "Pass .to_numpy() to take": "Choose --dates none to take",
     "; predict()": "; snth predict",
     "fit_series()": "snth series",
     "fit_mixture()": "--components auto",
@@ -150,14 +155,15 @@ def print_json(document: dict[str, Any]) -> None:
     print(json.dumps(document, indent=2, allow_nan=False))
 
 
-def _as_text(text: str) -> str:
+def _guarded(text: str) -> str:
     """A leading apostrophe keeps a spreadsheet from running a name or a label as a formula."""
-    return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + printable(text)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def _line(texts: Sequence[str], delimiter: str = ",") -> str:
+def _line(texts: Sequence[str], delimiter: str) -> str:
     """Quoted, a text stays one cell also in a spreadsheet that splits at another sign."""
-    may_split = re.search("[;\n]" if delimiter == "," else ",\\s*[-+=@]|\n", "\0".join(texts))
+    other_signs = r"[;\t\r\n]" if delimiter == "," else r"[,;\t]\s*[-+=@]|[\r\n]"
+    may_split = re.search(other_signs, "\0".join(texts))
     quoting: Literal[0, 1] = csv.QUOTE_ALL if may_split else csv.QUOTE_MINIMAL
     line = io.StringIO()
     csv.writer(line, delimiter=delimiter, lineterminator="", quoting=quoting).writerow(texts)
@@ -165,11 +171,11 @@ def _line(texts: Sequence[str], delimiter: str = ",") -> str:
 
 
 def _as_it_came(cell: str) -> str:
-    """A user's cell. Numbers and signs for a missing value are no formulas; lines stay lines."""
-    if numerals.is_missing(cell) or numerals.is_number(cell):
+    """A user's cell. Numbers and signs for a missing value are no formulas."""
+    guarded = _guarded(cell)
+    if guarded is cell or numerals.is_missing(cell.strip()) or numerals.is_number(cell.strip()):
         return cell
-    first, *others = re.split(r"\r\n|\n|\r", cell)
-    return "\n".join([_as_text(first), *map(printable, others)])
+    return guarded
 
 
 def _use_utf8() -> None:
@@ -178,31 +184,21 @@ def _use_utf8() -> None:
 
 
 def print_table(table: Written) -> None:
-    """A user's table as CSV, with its own delimiter if that is a usual one."""
+    """Print a table as CSV. Only a terminal gets its control characters spelled out."""
     _use_utf8()
-    delimiter = table.delimiter if table.delimiter in (";", "\t", "|") else ","
-    rows = zip(*table.columns, strict=True)
-    for row in itertools.chain([table.header] if table.header else [], rows):
-        sys.stdout.write(_line([_as_it_came(cell) for cell in row], delimiter) + "\n")
+    is_terminal = sys.stdout.isatty()
+    header = [table.header] if table.header else []
+    blank_rows = [[""] * len(table.columns)] * table.blank_rows
+    for row in itertools.chain(header, zip(*table.columns, strict=True), blank_rows):
+        line = _line([_as_it_came(cell) for cell in row], table.delimiter)
+        if is_terminal:
+            line = re.sub(r"[^\t\n]+", lambda text: printable(text[0]), line)
+        sys.stdout.write(line + "\n")
 
 
-def _spelling(labels: Sequence[str] | None) -> Callable[[float], str]:
-    """How a column's values are written: with all their digits, or as the labels at them."""
-    if labels is None:
-        return repr
-    cells = [_line([own if _NUMBER.fullmatch(own) else _as_text(own)]) for own in labels]
-    return lambda position: cells[int(position)]
-
-
-def print_csv(
-    names: Sequence[str],
-    rows: Iterable[Sequence[float]],
-    grades: Sequence[Sequence[str] | None] | None = None,
-) -> None:
-    """A header and rows. NaN is an empty cell, and a column that has ``grades`` holds positions."""
-    _use_utf8()
-    print(_line([_as_text(name) for name in names]))
-    spellings = [_spelling(labels) for labels in grades or [None] * len(names)]
-    for row in rows:
-        each = zip(spellings, row, strict=True)
-        sys.stdout.write(",".join(spell(v) if v == v else "" for spell, v in each) + "\n")
+def spelled(values: "pd.Series | np.ndarray", point: str = ".") -> list[str]:
+    """A column of new values as text: labels as they are, and numbers with all their digits."""
+    return [
+        value if isinstance(value, str) else numerals.shortest(value, point)
+        for value in values.tolist()
+    ]

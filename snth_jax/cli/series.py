@@ -1,51 +1,57 @@
 """The commands for a time series. Each returns its exit code."""
 
 from argparse import Namespace
-from typing import Any
-
-import numpy as np
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 import snth_jax as sj
 from snth_jax.cli import commands, inputs, output
-from snth_jax.cli.inputs import open_table, print_notes
-from snth_jax.cli.questions import statistic_name
-from snth_jax.data.intervals import Intervals
+from snth_jax.cli.inputs import open_file, print_notes
+from snth_jax.cli.questions import column_name
+from snth_jax.data.columns import Kind
+from snth_jax.data.table import Table
 from snth_jax.errors import DataError
-from snth_jax.readers import numerals
 from snth_jax.readers.tables import TableFile, Written
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _LONGEST_HORIZON = 10_000  # rows; that takes minutes already
 
 
-def _dates(table: TableFile, options: Namespace) -> dict[str, Any]:
-    """The column that puts the rows in order, if there is one, by its name."""
-    if options.dates == "none" and "none" not in table.names:
-        return {}
-    return table.dates(options.dates)
+def _date_names(file: TableFile, options: Namespace) -> tuple[str, ...]:
+    """The columns that date the rows: the one that ``--dates`` names, or else the file's own."""
+    if options.dates is None:
+        return file.date_names()
+    if options.dates == "none" and "none" not in file.names:
+        return ()
+    column = file.columns[file.position(options.dates)]
+    if column.kind is Kind.CATEGORY:
+        raise DataError(f"--dates names {options.dates!r}, which holds no dates")
+    return (column.name,)
 
 
-def _dated(cells: Any, dates: dict[str, Any]) -> Any:
-    """Columns of numbers, with the dates as one more."""
-    if isinstance(cells, Intervals):
-        return Intervals(_dated(cells.lower, dates), _dated(cells.upper, dates))
-    if not isinstance(cells, dict):
-        cells = dict(zip(cells.columns, np.asarray(cells).T, strict=True))
-    return {name: own for name, own in dates.items() if own is not None} | cells
+def _dated(table: Table, file: TableFile, options: Namespace) -> Table:
+    """A table from the file, with the dates that the flags choose."""
+    names = _date_names(file, options)
+    dates = {name: file.columns[file.position(name)] for name in names}
+    return replace(table, aside=dates, date_names=names)
 
 
 def series(options: Namespace) -> int:
     """``snth series``."""
     commands.check_destinations(options)
-    table = open_table(options)
-    dates, x = _dates(table, options), commands.covariates_of(table, options)
-    others = [*dates, *(options.covariates or [])]
-    cells = table.take(options.columns) if options.columns else table.measurements(others)
-    print_notes(table)
+    file = open_file(options)
+    covariates = commands.covariates_of(file, options)
+    others = [*_date_names(file, options), *(options.covariates or [])]
+    table = file.numbers(options.columns) if options.columns else file.measurements(others)
+    print_notes(file)
     chosen = "lags", "volatility", "correlation", "family", "margins", "max_steps"
     result = sj.fit_series(
-        _dated(cells, dates),
+        _dated(table, file, options),
         options.period,
-        covariates=x,
+        covariates=covariates,
         bounds=commands.bounds_of(options) or "auto",
         **{name: own for name in chosen if (own := getattr(options, name)) is not None},
     )
@@ -61,57 +67,59 @@ def series(options: Namespace) -> int:
     return 0 if result.status == "converged" else commands.NOT_CONVERGED
 
 
-def _after(result: Any, options: Namespace) -> Any:
-    table, schema = open_table(options), result._model.schema
-    dates = _dates(table, options)
-    cells = inputs.responses(table, schema, options.columns)
-    x = table.covariates(schema.sources, schema.levels) if schema.sources else None
-    print_notes(table)
-    return result.after(_dated(cells, dates), covariates=x)
+def _after(result: sj.SeriesResult, options: Namespace) -> sj.SeriesResult:
+    """The series, carried through the file of later rows."""
+    file = open_file(options)
+    table = inputs.rows_for(result._model.schema, file, options.columns)
+    result = result.after(table if options.dates is None else _dated(table, file, options))
+    print_notes(file)
+    return result
 
 
-def _future(result: Any, options: Namespace) -> tuple[Any, int]:
-    """The coming rows' covariates, and how many rows are asked for."""
-    schema = result._model.schema
-    if bool(schema.sources) != (options.future is not None):
-        needed = f"needs --future FILE with the coming values of {list(schema.sources)}"
-        raise DataError(
-            f"this model {needed if schema.sources else 'has no covariates for --future'}"
-        )
-    if options.future is None:
-        return None, 1 if options.horizon is None else options.horizon
-    table = open_table(Namespace(**vars(options) | {"file": options.future}))
-    x = inputs.covariates(table, schema)
-    print_notes(table)
-    return x, len(table.lines) if options.horizon is None else options.horizon
+def _label_column(index: "pd.Index") -> dict[str, list[str]]:
+    """The dates of a forecast's rows in ISO 8601; or their numbers, from 1 like a file's lines."""
+    if index.name == "row":
+        return {"row": [str(number + 1) for number in index]}
+    if index.dtype.kind != "M":
+        return {"date": [str(label) for label in index]}
+    if (index == index.normalize()).all() and str(index.tz) in ("None", "UTC"):
+        return {"date": [str(time.date()) for time in index]}
+    return {"date": [time.isoformat().replace("+00:00", "Z") for time in index]}
 
 
 def forecast(options: Namespace) -> int:
     """``snth forecast``."""
     result = inputs.saved_model(options, is_series=True)
+    schema = result._model.schema
     if options.file is not None:
         result = _after(result, options)
-    elif options.columns or options.dates:
+    elif options.columns or (options.dates and options.future is None):
         raise DataError("--columns and --dates choose from a FILE of later rows, and there is none")
-    x, horizon = _future(result, options)
+    if schema.sources and options.future is None:
+        needed = list(schema.sources)
+        raise DataError(f"this model needs --future FILE with the coming values of {needed}")
+    if options.future is not None and not schema.sources:
+        raise DataError("this model has no covariates for --future")
+
+    future = None if options.future is None else open_file(options, options.future)
+    covariates = None if future is None else inputs.covariates_for(schema, future)
+    if future and covariates and options.dates in ("none", *future.names):
+        covariates = _dated(covariates, future, options)
+    horizon = options.horizon
+    if horizon is None:
+        horizon = 1 if covariates is None else covariates.row_count
     if horizon > _LONGEST_HORIZON:
         raise DataError(f"a horizon of {horizon} is beyond the limit of {_LONGEST_HORIZON:,} rows")
-    levels = [own for own in options.statistic if own != "mean"]
-    found = dict(
-        zip(levels, result.predict(x, levels, horizon=horizon) if levels else (), strict=True)
-    )
+    predict = partial(result.predict, covariates, horizon=horizon, as_frame=True)
+    levels = [statistic for statistic in options.statistic if statistic != "mean"]
+    frames = dict(zip(levels, predict(levels), strict=True)) if levels else {}
     if "mean" in options.statistic:
-        found["mean"] = result.predict(x, horizon=horizon)
-    coming = result._model.coming(horizon)
-    # Rows count from 1 here, like a file's lines.
-    columns = (
-        {"date": coming.dates.spelled()}
-        if coming.dates
-        else {"row": [*map(str, coming.labels + 1)]}
-    )
+        frames["mean"] = predict("mean")
+    if future is not None:
+        print_notes(future)
+    columns = _label_column(frames[options.statistic[0]].index)
     for statistic in options.statistic:
-        for name, values in zip(result.names, found[statistic].T, strict=True):
-            cells = [numerals.shortest(value, ".") for value in values.tolist()]
-            columns[f"{name}_{statistic_name(statistic)}"] = cells
-    output.print_table(Written(list(columns), list(columns.values()), ",", [], "."))
+        for name in result.names:
+            columns[column_name(name, statistic)] = output.spelled(frames[statistic][name])
+    output.print_table(Written(list(columns), list(columns.values())))
     return 0

@@ -5,11 +5,15 @@ narwhals is imported only when something other than an array, a list or a dict c
 
 import sys
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from snth_jax.errors import DataError
+
+# What a user may pass as a table: an array, a list of rows, a dict of columns, ``Intervals``, or a
+# frame or series of pandas, polars or Arrow. Those libraries share no type.
+TableLike: TypeAlias = Any
 
 _PLAIN = (np.ndarray, np.generic, list, tuple, Mapping, int, float, str, type(None))
 
@@ -35,6 +39,7 @@ def _wrapped(values: Any) -> Any:
         values = arrow.chunked_array([values])
     elif arrow and isinstance(values, arrow.RecordBatch):
         values = arrow.table(values)
+    values = without_views(values)
     try:
         found = nw.from_native(values, allow_series=True, pass_through=True)
     except nw.exceptions.DuplicateError:
@@ -42,13 +47,32 @@ def _wrapped(values: Any) -> Any:
     return None if found is values and not hasattr(found, "to_native") else found
 
 
+def without_views(column: TableLike) -> TableLike:
+    """An Arrow column of string views as ordinary strings, for which Arrow has all its kernels."""
+    arrow = sys.modules.get("pyarrow")
+    if not (arrow and isinstance(column, arrow.ChunkedArray) and "string_view" in str(column.type)):
+        return column
+    if not arrow.types.is_dictionary(column.type):
+        return arrow.chunked_array([column.to_pylist()], arrow.large_string())
+    chunks = [
+        arrow.DictionaryArray.from_arrays(
+            chunk.indices,
+            arrow.array(chunk.dictionary.to_pylist(), arrow.large_string()),
+            ordered=column.type.ordered,
+        )
+        for chunk in column.chunks
+    ]
+    kind = arrow.dictionary(column.type.index_type, arrow.large_string(), column.type.ordered)
+    return arrow.chunked_array(chunks, kind)
+
+
 def _series(values: Any) -> Any:
-    """A narwhals series of these values, or None. An Arrow dictionary inside pandas is unpacked."""
+    """A narwhals series of these values, or None. Odd Arrow types inside pandas are unpacked."""
     found = _wrapped(values)
     if not hasattr(found, "dtype"):
         return None
-    is_dictionary = str(getattr(values, "dtype", "")).startswith("dictionary")
-    return _wrapped(found.to_arrow()) if is_dictionary else found
+    holds_arrow = str(getattr(values, "dtype", "")).startswith(("dictionary", "string_view"))
+    return _wrapped(found.to_arrow()) if holds_arrow else found
 
 
 def named_columns(data: Any, what: str) -> list[tuple[Any, Any]] | None:
@@ -86,9 +110,15 @@ def is_numeric(column: Any) -> bool:
     return _series(column).dtype.is_numeric() or str(_series(column).dtype) == "Boolean"
 
 
-def zone_of(column: Any) -> str:
-    """The name of the time zone of a frame's column of times; empty if it has none."""
-    return getattr(getattr(_series(column), "dtype", None), "time_zone", None) or ""
+def zone_of(column: TableLike) -> object:
+    """The time zone of a frame's column of times, as its library gives it; None if it has none."""
+    pandas_zone = getattr(getattr(column, "dtype", None), "tz", None)
+    return pandas_zone or getattr(getattr(_series(column), "dtype", None), "time_zone", None)
+
+
+def holds_days(column: TableLike) -> bool:
+    """Whether the type of a frame's column is one of dates that have no time of day."""
+    return str(getattr(_series(column), "dtype", None)) == "Date"
 
 
 def is_index(values: Any) -> bool:

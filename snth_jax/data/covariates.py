@@ -1,27 +1,27 @@
 """Covariates as a design matrix. A categorical one has a column for each level after its first."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from snth_jax.data import cells
-from snth_jax.data.frames import Frame, Table, aligned
-from snth_jax.data.labels import DateLabels, as_labels, categories_of, codes_of, label_of, number_of
+from snth_jax.data.columns import Column, Kind, are_numbers_as_text
+from snth_jax.data.labels import codes_of, label_of, number_of
 from snth_jax.data.names import default_names, listing
+from snth_jax.data.table import Table
 from snth_jax.errors import DataError
 
 Levels = Mapping[str, tuple[str, ...]]  # of each categorical covariate
 _INTERCEPTS = ("intercept", "(intercept)", "const")  # as patsy, formulaic, R and statsmodels say
 _MOST_LEVELS = 1000  # more would be an identifier, and its design would not fit in memory
-MOST_CODES = 20  # more distinct numbers stored as text are a measurement, not codes
 GAP = "(missing)"  # the level of a categorical covariate's gaps, where a model gives them one
 
 
 class Coded(NamedTuple):
     """Covariates with one column each: a categorical one holds the positions of its levels."""
 
-    table: Table
+    values: np.ndarray  # (rows, covariates)
     sources: tuple[str, ...]
     levels: Levels
     declared: Levels = {}  # noqa: RUF012  (the order that each one's type gives its levels, if any)
@@ -48,9 +48,10 @@ def level_rows(
             yield source, level, np.asarray(rows)
 
 
-def _declared(column: object) -> tuple[str, ...]:
-    own = categories_of(column)
-    return () if own is None else tuple(str(label_of(level)) for level in own.levels)
+def _declared(column: Column) -> tuple[str, ...]:
+    """The levels that a column's type lists, in their order."""
+    levels = [] if column.categories is None else column.categories.levels
+    return tuple(str(label_of(level)) for level in levels)
 
 
 def _in_order(seen: set[str], declared: Sequence[str]) -> tuple[str, ...]:
@@ -61,19 +62,12 @@ def _in_order(seen: set[str], declared: Sequence[str]) -> tuple[str, ...]:
     return tuple(str(level) for level in dict.fromkeys([*declared, *ordered]) if level in seen)
 
 
-def are_numbers_as_text(labels: Collection[str]) -> bool:
-    """Whether most of these distinct labels spell numbers, and those are no codes."""
-    numbers = [number for number in map(number_of, labels) if number is not None]
-    measured = len(numbers) > MOST_CODES or not all(map(float.is_integer, numbers))
-    return measured and 2 * len(numbers) > len(labels)
-
-
-def _levels(column: object, labels: cells.Labels, name: str) -> tuple[str, ...]:
+def _levels(column: Column, labels: cells.Labels, name: str) -> tuple[str, ...]:
     """The levels that occur, unless they cannot be those of a category."""
-    if isinstance(column, DateLabels):
+    if column.categories is not None and column.kind is Kind.DATES:  # a file's dates
         raise cells.dates_error(f"covariate {name!r}")
     seen = set(labels) - {None}
-    if categories_of(column) is None and are_numbers_as_text(seen):
+    if column.categories is None and are_numbers_as_text(seen):
         raise DataError(
             f"covariate {name!r} holds numbers as text: convert it to numbers, or to a category"
         )
@@ -92,60 +86,65 @@ def _codes(labels: cells.Labels, levels: Sequence[str], name: str) -> np.ndarray
     return np.array([code[label] for label in labels], float)
 
 
-def _is_categorical(column: object, what: str) -> bool:
-    if categories_of(column) is not None:
-        return True
-    return cells.first_word(cells.as_array(column, what)) is not None
+def _is_categorical(column: Column) -> bool:
+    return column.categories is not None or column.first_word is not None
 
 
 def coded(
-    frame: Frame, sources: tuple[str, ...], known: Levels | None = None, gaps: bool = False
+    table: Table, sources: tuple[str, ...], known: Levels | None = None, gaps: bool = False
 ) -> Coded:
     """Convert the covariates. Unless the levels are ``known``, text and categories define them.
 
     With ``gaps``, the missing cells of such a column are one more level.
     """
-    if frame.upper is not None and known is None:
+    if table.has_upper_ends and known is None:
         raise DataError("covariates must be exact values, not Intervals")
-    levels, declared, columns = dict(known or {}), {}, []
-    for name, column in zip(sources, frame.columns, strict=True):
+    table.require_distinct_names()
+    levels = dict(known or {})
+    declared = {}
+    converted = []
+    for name, column in zip(sources, table.columns, strict=True):
         what = f"covariate {name!r}"
-        if name in levels or (known is None and _is_categorical(column, what)):
-            labels = as_labels(column, what)
+        if name in levels or (known is None and _is_categorical(column)):
+            labels = column.labels(what, levels.get(name, ()))
             if known is None:
-                levels[name], declared[name] = _levels(column, labels, name), _declared(column)
-                levels[name] += (GAP,) * (gaps and GAP not in levels[name] and None in set(labels))
-            columns.append(_codes(labels, levels[name], name))
+                levels[name] = _levels(column, labels, name)
+                declared[name] = _declared(column)
+                if gaps and GAP not in levels[name] and None in set(labels):
+                    levels[name] += (GAP,)
+            converted.append(_codes(labels, levels[name], name))
         else:
-            columns.append(np.atleast_1d(cells.as_numbers(column, what)))
-    columns, row_labels = aligned(frame, columns)
-    return Coded(Table(np.stack(columns, axis=1), row_labels), sources, levels, declared)
+            converted.append(column.numbers(what))
+    if len({values.shape for values in converted}) > 1 or converted[0].ndim > 1:
+        raise DataError(f"the columns of {table.what} must be vectors of one length")
+    return Coded(np.stack(converted, axis=1), sources, levels, declared)
 
 
-def for_fitting(frame: Frame, gaps: bool = False) -> Coded | None:
+def for_fitting(table: Table, gaps: bool = False) -> Coded | None:
     """The covariates less a formula's intercept, since every model has its own; None if no more."""
 
-    def is_intercept(index: int) -> bool:
-        named = frame.names is not None and frame.names[index].lower() in _INTERCEPTS
-        return named and bool(np.all(cells.as_array(frame.columns[index], frame.what) == 1))
+    def is_intercept(position: int) -> bool:
+        if table.names is None or table.names[position].lower() not in _INTERCEPTS:
+            return False
+        return set(table.columns[position].labels(table.what)) - {None} == {"1"}
 
-    frame = frame.only([index for index in range(len(frame.columns)) if not is_intercept(index)])
-    sources = frame.names or default_names("x", len(frame.columns))
-    return coded(frame, sources, gaps=gaps) if sources else None
+    table = table.only([j for j in range(len(table.columns)) if not is_intercept(j)])
+    sources = table.names or default_names("x", len(table.columns))
+    return coded(table, sources, gaps=gaps) if sources else None
 
 
 def levels_in(given: Coded, used: np.ndarray) -> Levels:
     """The levels that occur in the used rows."""
     found = {}
     for name, own in given.levels.items():
-        codes = given.table.values[used, given.sources.index(name)]
+        codes = given.values[used, given.sources.index(name)]
         found[name] = tuple(own[int(code)] for code in np.unique(codes[~np.isnan(codes)]))
     return found
 
 
 def on_rows(given: Coded, *seen: Levels) -> Coded:
     """Keep the levels that some part of the table has ``seen``. Any other becomes a hole."""
-    values, levels = given.table.values.copy(), {}
+    values, levels = given.values.copy(), {}
     for name, own in given.levels.items():
         kept = {level for piece in seen for level in piece[name]}
         if len(kept) < 2:
@@ -154,13 +153,13 @@ def on_rows(given: Coded, *seen: Levels) -> Coded:
         moved = [levels[name].index(level) if level in kept else np.nan for level in own]
         codes = values[:, given.sources.index(name)]
         codes[:] = np.r_[moved, np.nan][np.nan_to_num(codes, nan=len(own)).astype(int)]
-    return Coded(given.table._replace(values=values), given.sources, levels)
+    return Coded(values, given.sources, levels)
 
 
 def design(given: Coded) -> tuple[np.ndarray, tuple[str, ...]]:
     """The design matrix, and the names of its columns."""
-    pieces, names = [given.table.values[:, :0]], []
-    for name, column in zip(given.sources, given.table.values.T[:, :, None], strict=True):
+    pieces, names = [given.values[:, :0]], []
+    for name, column in zip(given.sources, given.values.T[:, :, None], strict=True):
         own = given.levels.get(name)
         names += [name] if own is None else indicator_names(name, own)
         pieces.append(column if own is None else (column == np.arange(1, len(own))) + 0 * column)

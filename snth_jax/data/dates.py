@@ -1,173 +1,145 @@
-"""The dates of a series: where a frame has them, their order, and which come next."""
+"""The dates of a table's rows, in one form however they were written.
 
-import warnings
-from contextlib import suppress
-from datetime import UTC, datetime, tzinfo
-from typing import Any, NamedTuple
-from zoneinfo import ZoneInfo
+Every kind of date is held as an instant. A duration counts from 1970, a period is its start, and a
+plain number, such as a year, is that many seconds after 1970.
+"""
+
+import re
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from snth_jax.data import cells, containers, roles
-from snth_jax.data.frames import Frame
-from snth_jax.errors import DataError, FitWarning
+from snth_jax.data.columns import values_at
+from snth_jax.data.row_labels import RowLabels, Style
+from snth_jax.errors import DataError
 
-_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
-RECENT = 32  # dates that show a calendar: several weekends, or months of all lengths
-_SLIP = 0.03  # of a cycle; a year of trading days varies by less
-_SKIP = 3  # times the longest recent step; holidays make no longer one
+if TYPE_CHECKING:
+    import pandas as pd
 
+# Times are counted in microseconds, which reach from the Stone Age to far beyond any forecast.
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
 
-class Dates(NamedTuple):
-    """One for each row. With a ``zone`` they are held in UTC."""
-
-    times: np.ndarray  # datetime64[us]
-    zone: str = ""
-
-    def take(self, rows: Any) -> "Dates":
-        """Those of some rows."""
-        return self._replace(times=self.times[rows])
-
-    def spelled(self) -> list[str]:
-        """In ISO 8601, with no time of day if none has one."""
-        is_daily = np.all(self.times == self.times.astype("M8[D]"))
-        unit: Any = "s" if np.all(self.times == self.times.astype("M8[s]")) else "us"
-        marked = "Z" * bool(self.zone and not is_daily)
-        return [
-            own + marked for own in np.datetime_as_string(self.times, "D" if is_daily else unit)
-        ]
-
-    def first_slip(self, period: float) -> int | None:
-        """The first row that does not come one usual cycle after the row a period before it."""
-        times, count = self.times.astype(int), round(period)
-        if not len(spans := times[count:] - times[:-count]):
-            return None
-        usual = np.median(spans)
-        slips = np.abs(spans - usual) > max(usual / count / 2, _SLIP * usual)
-        return int(slips.argmax()) + count if slips.any() else None
-
-    def following(self, count: int) -> "Dates":
-        """The next dates, by the recent steps: months, weekdays, or the usual step."""
-        times, zone, ahead = self.times[-RECENT:], _zone(self.zone), np.arange(1, count + 1)
-        if len(times) > 1 and (step := np.median(np.diff(times))) < 0.9 * _DAY.astype("m8[s]"):
-            return self._replace(times=times[-1] + step * ahead)
-        # Days follow the local clock, which summer time moves against UTC.
-        later = _days_following(_on_clock(times, UTC, zone), ahead)
-        return self._replace(times=_on_clock(later, zone, UTC))
+_FIXED_OFFSET = re.compile(r"UTC([-+]\d\d:\d\d)?")
+_NOT_ON_A_CALENDAR = {"duration": "durations", "number": "plain numbers"}
 
 
-def _zone(name: str) -> tzinfo:
-    with suppress(KeyError, ValueError):  # no name, or that of a fixed offset
-        return ZoneInfo(name)
-    return UTC
+@dataclass(frozen=True, eq=False)
+class Dates:
+    """One date for each row.
 
+    Attributes:
+        instants: As datetime64, and in UTC if the dates have a zone. NaT marks a missing date.
+        offsets: How many microseconds each row's local clock is ahead of its instant.
+        style: How the dates were written.
+        frequency: That of the pandas index they came in, if it had one.
+    """
 
-def _on_clock(times: np.ndarray, source: tzinfo, target: tzinfo) -> np.ndarray:
-    moved = (own.replace(tzinfo=source).astimezone(target) for own in times.tolist())
-    return np.array([own.replace(tzinfo=None) for own in moved], times.dtype)
+    instants: np.ndarray
+    offsets: np.ndarray
+    style: Style
+    frequency: "pd.offsets.BaseOffset | None" = None
 
+    @classmethod
+    def at(cls, instants: np.ndarray, style: Style) -> "Dates":
+        """The dates at these instants, given as datetime64 or as microseconds."""
+        instants = instants if instants.dtype.kind == "M" else instants.astype("M8[us]")
+        if not style.zone:
+            return cls(instants, np.zeros(len(instants), int), style)
+        import pandas as pd
 
-def _days_following(times: np.ndarray, ahead: np.ndarray) -> np.ndarray:
-    days, months = times.astype("M8[D]"), times.astype("M8[M]")
-    hour, steps = times[-1] - days[-1], np.sort(np.diff(days)) if len(days) > 1 else [_DAY]
-    step = steps[(len(steps) - 1) // 2]
-    if step >= 28 * _DAY:
-        later = months[-1] + round(step / _DAY / 30.44) * _MONTH * ahead
-        first, last = later.astype("M8[D]"), (later + _MONTH).astype("M8[D]") - _DAY
-        is_at_end = np.all((days + 4 * _DAY).astype("M8[M]") > months)  # or on the last trading day
-        return (last if is_at_end else np.minimum(first + (days[-1] - months[-1]), last)) + hour
-    if step == _DAY and steps[-1] > _DAY and np.is_busday(days).all():
-        return np.busday_offset(days[-1], ahead) + hour
-    return times[-1] + step * ahead
+        in_utc = pd.DatetimeIndex(instants)
+        local = in_utc.tz_localize("UTC").tz_convert(style.zone).tz_localize(None)
+        offsets = (local - in_utc).to_numpy("m8[us]").astype(np.int64)
+        return cls(instants, np.where(np.isnat(instants), 0, offsets), style)
 
+    @classmethod
+    def on_clock(cls, clock: np.ndarray, style: Style) -> "Dates":
+        """The dates at which the local clock shows these times, given in microseconds."""
+        if not style.zone:
+            return cls.at(clock, style)
+        import pandas as pd
 
-def _parsed(cell: Any) -> Any:
-    is_timed = isinstance(cell, str) and len(cell) > len("2000-01-01")
-    return datetime.fromisoformat(cell) if is_timed else getattr(cell, "start_time", cell)
-
-
-def _has_offset(cell: Any) -> bool:
-    return getattr(cell, "tzinfo", None) is not None
-
-
-def _time_of(cell: Any) -> np.datetime64:
-    if _has_offset(cell := _parsed(cell)):
-        cell = cell.astimezone(UTC).replace(tzinfo=None)
-    return np.datetime64("NaT" if cell is None or cell != cell else cell, "us")
-
-
-def _read(column: Any, what: str) -> Dates | None:
-    array = cells.as_array(column, what)
-    try:
-        times = array if array.dtype.kind == "M" else np.array(list(map(_time_of, array.tolist())))
-    except ValueError:
-        message = (
-            f"{what} is not written as dates such as 2024-01-31, so the rows are taken in the "
-            "order that they have: the oldest must come first"
+        local = pd.DatetimeIndex(clock.astype("M8[us]")).tz_localize(
+            style.zone, ambiguous=np.ones(len(clock), bool), nonexistent="shift_forward"
         )
-        warnings.warn(message, FitWarning, stacklevel=6)
-        return None
-    first = () if array.dtype.kind == "M" else map(_parsed, array[:1].tolist())
-    in_utc = "UTC" * any(map(_has_offset, first))
-    dates = Dates(times.astype("M8[us]"), containers.zone_of(column) or in_utc)
-    _require_order(dates, what)
-    return dates
+        return cls.at(local.tz_convert(None).to_numpy("M8[us]"), style)
+
+    def __len__(self) -> int:
+        return len(self.instants)
+
+    @property
+    def microseconds(self) -> np.ndarray:
+        """The instants as whole numbers."""
+        return self.instants.astype("M8[us]").astype(np.int64)
+
+    @property
+    def clock(self) -> np.ndarray:
+        """What the local clock shows in each row, in microseconds."""
+        return self.microseconds + self.offsets
+
+    def take(self, rows: np.ndarray) -> "Dates":
+        """The dates of some rows."""
+        return replace(self, instants=values_at(self.instants, rows), offsets=self.offsets[rows])
+
+    def followed_by(self, others: "Dates") -> "Dates":
+        """These dates, and then some others."""
+        instants = np.concatenate([self.instants, others.instants])
+        return replace(self, instants=instants, offsets=np.r_[self.offsets, others.offsets])
+
+    def labels(self) -> RowLabels:
+        """The dates in the type that they were written in."""
+        kind = self.style.kind
+        if kind == "number":
+            numbers = np.where(np.isnat(self.instants), np.nan, self.microseconds / SECOND)
+            are_whole = bool(np.all(numbers == np.round(numbers)))
+            return RowLabels(numbers.astype(np.int64) if are_whole else numbers, self.style)
+        unit = {"date": "D", "period": "us"}.get(kind, self.style.unit)
+        times = self.instants.astype(f"M8[{unit}]")
+        return RowLabels(times.view(f"m8[{unit}]") if kind == "duration" else times, self.style)
+
+    def spelled(self, row: int) -> str:
+        """One row's date, for a message."""
+        label = self.take(np.array([row])).labels().to_pandas()[0]
+        return re.sub(r" 00:00:00([-+]\d\d:\d\d)?$", "", str(label))
+
+    def require_distinct(self, what: str, row_numbers: np.ndarray) -> None:
+        """Raise a DataError for a date that occurs twice. The rows have these numbers, from 0."""
+        order = np.argsort(self.instants, kind="stable")
+        repeats = np.flatnonzero(np.diff(self.microseconds[order]) == 0)
+        if len(repeats):
+            first, second = order[repeats[0] : repeats[0] + 2]
+            raise DataError(
+                f"the dates in {what} repeat: rows {row_numbers[first] + 1} and "
+                f"{row_numbers[second] + 1} are both {self.spelled(first)}. A series has one row "
+                "for each date, and one column for each thing that is measured"
+            )
+
+    def comparable_with(self, style: Style, what: str) -> "Dates":
+        """The same dates on the clock of another table. A date with no zone is on any clock."""
+        kind, other_kind = (_NOT_ON_A_CALENDAR.get(s.kind, "dates") for s in (self.style, style))
+        if kind != other_kind:
+            raise DataError(
+                f"the rows of {what} are labelled by {kind}, but those of the series by "
+                f"{other_kind}: label both alike, or pass .to_numpy() to take the rows in order"
+            )
+        in_zone = self.style._replace(zone=style.zone)
+        if self.style.zone == style.zone:
+            return self
+        if not self.style.zone or not style.zone:
+            return Dates.on_clock(self.clock, in_zone)
+        converted = Dates.at(self.instants, in_zone)
+        # Text gives offsets and no zone. Offsets an hour apart are summer and winter in one place.
+        has_only_offsets = all(_FIXED_OFFSET.fullmatch(s.zone) for s in (self.style, style))
+        if has_only_offsets and np.all(np.abs(converted.offsets - self.offsets) <= HOUR):
+            return self
+        return converted
 
 
-def _require_order(dates: Dates, what: str) -> None:
-    if len(missing := np.flatnonzero(np.isnat(dates.times))):
-        raise DataError(f"{what} has no date in row {missing[0] + 1}")
-    steps = np.diff(dates.times).astype(int)
-    if np.all(steps > 0):
-        return
-    row = int(np.argmax(steps < 0 if np.any(steps < 0) else steps == 0))
-    first, second = dates.take([row, row + 1]).spelled()
-    if np.all(steps >= 0):
-        raise DataError(
-            f"the dates in {what} repeat: rows {row + 1} and {row + 2} are both {first}. A series "
-            "has one row for each date, and one column for each thing that is measured"
-        )
-    how = "run backwards" if np.all(steps <= 0) else "are shuffled, or out of order"
-    raise DataError(
-        f"the dates in {what} {how}: row {row + 2}, {second}, follows {first}. Sort the rows, "
-        "oldest first"
-    )
-
-
-def parted(frame: Frame) -> tuple[Frame, Dates | None]:
-    """Take the dates from a frame's column or its index; a DataError unless they rise."""
-    each = () if frame.is_bare else enumerate(frame.columns)
-    dated = [j for j, own in each if roles.kind_of(own, frame.describe(j)) is roles.Kind.DATES]
-    if len(dated) > 1:
-        raise DataError(
-            f"a series has one column of dates, but {frame.describe(dated[0])} and "
-            f"{frame.describe(dated[1])} both hold some"
-        )
-    if dated:
-        others = frame.only([j for j in range(len(frame.columns)) if j != dated[0]])
-        return others, _read(frame.columns[dated[0]], frame.describe(dated[0]))
-    index = containers.row_labels(frame.container)
-    if index is None or index.nlevels > 1 or index.dtype.kind in "iufb":
-        return frame, None
-    has_dates = roles.kind_of(index, "the index") is roles.Kind.DATES
-    return frame, _read(index, "the index") if has_dates else None
-
-
-def check_sequel(recent: Dates, later: Dates) -> None:
-    """Refuse later rows that do not come after the recent ones, and warn if some were skipped."""
-    times = np.r_[recent.times, later.times[:1]]
-    steps, (last, *first) = (
-        np.diff(times),
-        recent._replace(times=times[len(recent.times) - 1 :]).spelled(),
-    )
-    if first and steps[-1] <= 0 * _DAY:
-        raise DataError(
-            f"these rows must follow the series, which ends on {last}, but they begin on "
-            f"{first[0]}. Without data, a method answers for the series' own rows"
-        )
-    if first and len(steps) > 1 and steps[-1] > _SKIP * steps[:-1].max():
-        message = (
-            f"the series ends on {last}, and these rows begin on {first[0]}, but are taken to "
-            "follow at once: pass the rows between to after(), if only as missing cells"
-        )
-        warnings.warn(message, FitWarning, stacklevel=5)
+def zone_at_offset(offset: int) -> str:
+    """The name of the zone whose clock is always so many microseconds ahead of UTC."""
+    hours, minutes = divmod(abs(offset) // MINUTE, 60)
+    return f"UTC{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}" if offset else "UTC"

@@ -1,14 +1,17 @@
 """Reads a column as the labels of categories, and matches them to the levels of a model."""
 
+import datetime
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from snth_jax.data import containers
 from snth_jax.data.cells import Labels, as_array
-from snth_jax.data.containers import Categories
 from snth_jax.errors import DataError
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d.*)?")
 
 
 class DateLabels(Labels):
@@ -32,9 +35,11 @@ class Numeral(str):
         return str, (str(self),)  # so that no pickle names this module
 
 
-def categories_of(values: Any) -> Categories | None:
-    """What a column's type says of its levels; None unless that type is categorical."""
-    return Categories([], False) if isinstance(values, Labels) else containers.categories_of(values)
+def _date_label(date: str | datetime.date | np.datetime64) -> str:
+    """One spelling for an instant, whatever its unit: ISO 8601, with no time at midnight."""
+    import pandas as pd
+
+    return str(pd.Timestamp(date).isoformat(" ")).removesuffix(" 00:00:00")
 
 
 def label_of(cell: Any) -> str | None:
@@ -45,6 +50,8 @@ def label_of(cell: Any) -> str | None:
         return Numeral(str(int(cell) if cell.is_integer() else cell), float(cell))
     if isinstance(cell, int | np.integer | np.bool_):
         return Numeral(str(cell), float(cell))
+    if isinstance(cell, datetime.date | np.datetime64):
+        return _date_label(cell)
     if isinstance(cell, bytes):
         return cell.decode(errors="replace")
     return cell if isinstance(cell, Numeral) else str(cell)
@@ -56,7 +63,7 @@ def as_labels(values: Any, what: str) -> Labels:
     if cells.ndim != 1:
         raise DataError(f"{what} must be a vector, got shape {cells.shape}")
     which: Any = slice(None)
-    if cells.dtype.kind in "biuf":  # a long column has few distinct codes
+    if cells.dtype.kind in "biufM":  # a long column has few distinct codes
         cells, which = np.unique(cells, return_inverse=True)
     return np.array([label_of(cell) for cell in cells], object)[which].view(Labels)
 
@@ -69,17 +76,35 @@ def number_of(label: str) -> float | None:
         return None
 
 
+def _instant_of(label: str) -> object:
+    """The instant that a label spells in ISO 8601; None if it spells none."""
+    if _ISO_DATE.fullmatch(label):
+        import pandas as pd
+
+        with suppress(ValueError):
+            return pd.to_datetime(label, utc=True)
+    return None
+
+
+def _levels_like(label: str, levels: Sequence[str]) -> list[str]:
+    """The levels that are the same number or the same instant as a label, in another spelling."""
+    if isinstance(label, Numeral):
+        return [level for level in levels if number_of(level) == label.value]
+    instant = _instant_of(label)
+    return [] if instant is None else [level for level in levels if _instant_of(level) == instant]
+
+
 def codes_of(labels: Labels, levels: Sequence[str]) -> dict[str | None, float]:
     """The position among ``levels`` of each of the labels that is one; NaN for a missing label.
 
-    A numeral also matches the one level that spells its number, unless that would merge two labels.
+    A number or a date also matches the one level that spells it differently, unless that would
+    merge two labels.
     """
-    given = [label for label in dict.fromkeys(labels) if label is not None]
+    distinct = [label for label in dict.fromkeys(labels) if label is not None]
     position = {level: float(index) for index, level in enumerate(levels)}
-    codes = {label: position[label] for label in given if label in position}
-    for label in given:
-        if label not in codes and isinstance(label, Numeral):
-            alike = [position[level] for level in levels if number_of(level) == label.value]
-            if len(alike) == 1 and alike[0] not in codes.values():
-                codes[label] = alike[0]
+    codes = {label: position[label] for label in distinct if label in position}
+    for label in distinct:
+        alike = [] if label in codes else _levels_like(label, levels)
+        if len(alike) == 1 and position[alike[0]] not in codes.values():
+            codes[label] = position[alike[0]]
     return {None: np.nan, **codes}

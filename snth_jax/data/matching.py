@@ -3,17 +3,20 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from snth_jax.data import covariates as designs
-from snth_jax.data import frames, grades, roles
-from snth_jax.data.containers import row_labels
-from snth_jax.data.frames import Frame, Table
-from snth_jax.data.intervals import ends_of, is_censored
-from snth_jax.data.names import default_names, listing, positions_of
+from snth_jax.data import date_columns, grades, pairing, roles
+from snth_jax.data.columns import Column
+from snth_jax.data.containers import TableLike, row_labels
+from snth_jax.data.door import as_table
+from snth_jax.data.intervals import Intervals, ends_of, is_censored
+from snth_jax.data.names import NamedColumns, default_names, listing, positions_of
 from snth_jax.data.relations import Relation, completed
+from snth_jax.data.table import Numbers, Table, require_finite
 from snth_jax.errors import DataError, FitWarning
 
 
@@ -79,153 +82,180 @@ def is_single(value: Any) -> bool:
     return value is None or np.isscalar(value) or getattr(value, "shape", None) == ()
 
 
-def _as_frame(table: Any, names: tuple[str, ...], what: str) -> Frame:
-    if isinstance(table, Frame):
+def _as_rows(data: TableLike, names: tuple[str, ...], what: str) -> Table:
+    """A table for a model with these columns, where a vector or a pandas Series may be one row."""
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, Mapping) and not isinstance(data, NamedColumns):
+        data = _repeated(data)
+    if row_labels(data) is not None and data.ndim == 1 and _is_row(data, names):
+        row = data.to_frame().T
+        data = {key: cell.to_numpy() for key, cell in row.items()} if data.name is None else row
+    table = as_table(data, what).numbered_for(names)
+    if table.names is not None or len(table.columns) != 1 or len(names) == 1:
         return table
-    if isinstance(table, Mapping):
-        table = _repeated(table)
-    if row_labels(table) is not None and table.ndim == 1 and _is_row(table, names):
-        row = table.to_frame().T
-        table = {key: cell.to_numpy() for key, cell in row.items()} if table.name is None else row
-    frame = frames.as_frame(table, what).numbered_for(names)
-    is_vector = frame.names is None and len(frame.columns) == 1
-    is_vector = is_vector and np.ndim(table if frame.upper is None else table.lower) == 1
-    if is_vector and len(frame.columns[0]) == len(names) > 1:
-        lower, upper = (
-            None if c is None else np.reshape(c[0], (-1, 1)) for c in (frame.columns, frame.upper)
-        )
-        return frame._replace(columns=lower, upper=upper)
-    return frame
+    is_vector = np.ndim(data.lower if isinstance(data, Intervals) else data) == 1
+    if not is_vector or table.row_count != len(names):
+        return table
+    columns = tuple(table.columns[0].take(np.array([row])) for row in range(len(names)))
+    return replace(table.unlabelled(), columns=columns, labels=(), matrix=None)
 
 
-def _matched(frame: Frame, names: tuple[str, ...], prefix: str) -> Frame:
+def _matched(table: Table, names: tuple[str, ...], prefix: str) -> Table:
     """The columns in the model's order: by name where both have names, else by position."""
-    unnamed_model = names == default_names(prefix, len(names))
-    if frame.names is not None and (not unnamed_model or set(names) <= set(frame.names)):
-        return frame.choose(names)
-    if len(frame.columns) != len(names):
+    is_unnamed_model = names == default_names(prefix, len(names))
+    if table.names is not None and (not is_unnamed_model or set(names) <= set(table.names)):
+        return table.choose(names)
+    if len(table.columns) != len(names):
+        table = date_columns.without_dates(table)
+    if len(table.columns) != len(names):
         raise DataError(
-            f"{frame.what} must have the columns {listing(names)}, got {len(frame.columns)}"
+            f"{table.what} must have the columns {listing(names)}, got {len(table.columns)}"
         )
     numbers = default_names("", len(names))
-    given = zip(frame.names or numbers, numbers, strict=True)
-    if moved := [n for n, own in given if n != own and n in numbers]:
+    pairs = zip(table.names or numbers, numbers, strict=True)
+    if moved := [name for name, number in pairs if name != number and name in numbers]:
         warnings.warn(
-            f"{frame.what} is matched to the model's columns by position, though its column "
+            f"{table.what} is matched to the model's columns by position, though its column "
             f"{moved[0]} does not stand at that position; pass an array if that is meant",
             FitWarning,
             stacklevel=2,
         )
-    return frame
+    return table
 
 
-def own_covariates(schema: Schema, covariates: Any) -> Frame:
+def covariate_table(schema: Schema, covariates: TableLike) -> Table:
+    """Covariates that come on their own, as a table that still has all its columns."""
+    return _as_rows(covariates, schema.sources, "the table of covariates")
+
+
+def model_covariates(schema: Schema, covariates: TableLike) -> Table:
     """The table's columns that are the model's covariates, in the model's order."""
-    frame = _as_frame(covariates, schema.sources, "the table of covariates")
-    return _matched(frame, schema.sources, "x")
+    return _matched(covariate_table(schema, covariates), schema.sources, "x")
 
 
-def _design(schema: Schema, covariates: Any) -> Table:
+def design_of(schema: Schema, covariates: TableLike, count: int | None = None) -> np.ndarray:
+    """The design of some covariates, for ``count`` rows. One row of them serves for all."""
     if not schema.covariate_names:
         if covariates is not None:
             raise DataError("this model was fitted without covariates")
-        return Table(np.zeros((1, 0)))
+        return np.zeros((1 if count is None else count, 0))
     if covariates is None:
         raise DataError(f"this model needs covariates: {listing(schema.sources)}")
-    coded = designs.coded(own_covariates(schema, covariates), schema.sources, schema.levels)
-    frames.require_finite(coded.table.values, schema.sources, "covariate")
-    return coded.table._replace(values=designs.design(coded)[0])
-
-
-def design_of(schema: Schema, covariates: Any, count: int | None = None) -> np.ndarray:
-    """The covariates of ``count`` rows. One row of them serves for all."""
-    x = _design(schema, covariates).values
+    coded = designs.coded(model_covariates(schema, covariates), schema.sources, schema.levels)
+    require_finite(coded.values, schema.sources, "covariate")
+    x = designs.design(coded)[0]
     if count is not None and len(x) not in (1, count):
         raise DataError(f"the covariates have {len(x)} rows, but {count} are needed")
     return x if count is None else np.broadcast_to(x, (count, x.shape[1]))
 
 
-def frame_for(schema: Schema, data: Any) -> Frame:
-    """New rows as a frame. Unnamed columns that are as many as the fitted table's get its names."""
-    frame = _as_frame(data, schema.names, "the table")
+def table_for(schema: Schema, data: TableLike) -> Table:
+    """New rows as a table. Unnamed columns that are as many as the fitted table's get its names."""
+    table = _as_rows(data, schema.names, "the table")
     for names in schema.table_names, schema.whole_names if schema.levels else ():
-        if frame.names is None and len(schema.names) < len(names) == len(frame.columns):
-            return frame._replace(names=names)
-    return frame
+        if table.names is None and len(schema.names) < len(names) == len(table.columns):
+            return table.named(names)
+    return table
 
 
-def with_absent(schema: Schema, frame: Frame) -> Frame:
-    """The frame, with a column of holes for each of the model's that it lacks.
+def with_absent(schema: Schema, table: Table) -> Table:
+    """The table, with a column of missing values for each of the model's columns that it lacks.
 
     Names that are all unknown to the model are left for :func:`match` to judge.
     """
-    names = frame.names or ()
+    names = table.names or ()
     if not any(positions_of(name, names) for name in schema.whole_names):
-        return frame
+        return table
     absent = tuple(name for name in schema.names if not positions_of(name, names))
-    holes = [np.full(len(frame.columns[0]), np.nan)] * len(absent)
-    upper = None if frame.upper is None else [*frame.upper, *holes]
-    return frame.joined(Frame("", holes, absent))._replace(upper=upper) if absent else frame
+    if not absent:
+        return table
+    empty = Column(np.full(table.row_count, np.nan))
+    return table.joined(Table(table.what, (empty,) * len(absent), absent))
 
 
-def own_columns(schema: Schema, frame: Frame) -> Frame:
-    """The frame's columns that are the model's, in the model's order."""
-    return _matched(frame, schema.names, "y")
+def model_columns(schema: Schema, table: Table) -> Table:
+    """The table's columns that are the model's, in the model's order."""
+    return _matched(table, schema.names, "y")
 
 
-def _covariates_for(schema: Schema, frame: Frame, given: Any) -> Any:
-    """The covariates that are given beside the rows, and any others that their frame holds."""
-    others = [name for name in frame.names or () if name not in schema.names]
-    inside = [source for source in schema.sources if positions_of(source, others)]
-    if given is None:
-        return frame.choose(schema.sources) if inside else None
-    if not inside:
-        return given
-    if (named := roles.named_in(frame, given)) is not None:
-        return _covariates_for(
-            schema, frame, roles.exact_part(frame.only(named)) if named else None
-        )
-    given = _as_frame(given, schema.sources, "the table of covariates")
-    lacking = [source for source in inside if not positions_of(source, given.names or ())]
-    if not lacking or (given.names is None and len(given.columns) == len(schema.sources)):
-        return given
-    beside = tuple(source for source in schema.sources if source not in lacking)
-    return _matched(given, beside, "x")._replace(names=beside).joined(frame.choose(lacking))
+def needed_columns(schema: Schema, table: Table) -> Table:
+    """The model's columns under the model's names, and any of its covariates that the table has."""
+    columns = model_columns(schema, table).named(schema.names)
+    inside = _inside(schema, table)
+    return columns.joined(table.choose(inside)) if inside else columns
 
 
-def _cells(frame: Frame, labels: list[tuple[str, ...] | None]) -> Table:
-    """A frame's cells, where a column that has labels is an ordered category."""
-    graded = {index: own for index, own in enumerate(labels) if own}
-    return frames.as_table(grades.as_positions(frame, graded), intervals=True)
+def second_table(schema: Schema, table: Table, covariates: TableLike) -> Table | None:
+    """The covariates that are given beside some rows; None if there are none, or only names."""
+    if covariates is None or (_inside(schema, table) and _are_names(table, covariates)):
+        return None
+    if not schema.covariate_names:
+        raise DataError("this model was fitted without covariates")
+    return covariate_table(schema, covariates)
 
 
-def match(schema: Schema, data: Any, covariates: Any) -> NewRows:
+def _are_names(table: Table, covariates: TableLike) -> bool:
+    return roles.named_in(table, covariates) is not None
+
+
+def _inside(schema: Schema, table: Table) -> list[str]:
+    """The model's covariates that the table of rows holds itself."""
+    others = [name for name in table.names or () if name not in schema.names]
+    return [source for source in schema.sources if positions_of(source, others)]
+
+
+def _covariates_for(schema: Schema, table: Table, covariates: TableLike) -> Table | None:
+    """One row of covariates for each row: those given beside the table, and any that it holds."""
+    inside = _inside(schema, table)
+    beside = second_table(schema, table, covariates)
+    if beside is None:
+        return table.choose(schema.sources) if inside else None
+    lacking = [source for source in inside if not positions_of(source, beside.names or ())]
+    if beside.names is None and len(beside.columns) == len(schema.sources):
+        lacking = []
+    sources = tuple(source for source in schema.sources if source not in lacking)
+    beside = _matched(beside, sources, "x").named(sources)
+    if beside.row_count == 1 != table.row_count:  # one row serves for all
+        beside = beside.take(np.zeros(table.row_count, int))
+    else:
+        beside = pairing.paired(table, beside, "covariates")
+    return beside.joined(table.choose(lacking)) if lacking else beside
+
+
+def _numbers(table: Table, labels: list[tuple[str, ...] | None]) -> Numbers:
+    """A table's values, where a column that has labels is an ordered category."""
+    graded = {position: levels for position, levels in enumerate(labels) if levels}
+    return grades.as_positions(table, graded).numbers()
+
+
+def responses(schema: Schema, table: Table) -> Numbers:
+    """The values of the model's columns in a table, in the model's order."""
+    labels = [schema.categories.get(name) for name in schema.names]
+    numbers = _numbers(model_columns(schema, table), labels)
+    require_finite(numbers.values, schema.names)
+    return numbers
+
+
+def match(schema: Schema, data: TableLike, covariates: TableLike) -> NewRows:
     """New rows and their covariates, with the columns in the model's order."""
-    frame = frame_for(schema, data)
-    y = _cells(own_columns(schema, frame), list(map(schema.categories.get, schema.names)))
-    frames.require_finite(y.values, schema.names)
-    x = _design(schema, _covariates_for(schema, frame, covariates))
-    if len(x.values) == 1 != len(y.values):
-        return NewRows(
-            y.values, np.broadcast_to(x.values, (len(y.values), x.values.shape[1])), y.ends
-        )
-    return NewRows(y.values, frames.beside(y, x, "covariates"), y.ends)
+    table = table_for(schema, data)
+    y, ends = responses(schema, table)
+    return NewRows(y, design_of(schema, _covariates_for(schema, table, covariates), len(y)), ends)
 
 
-def functions_in(schema: Schema, frame: Frame) -> dict[str, np.ndarray]:
-    """The values of each column that was left out as a function of others, if the frame has it.
+def functions_in(schema: Schema, table: Table) -> dict[str, np.ndarray]:
+    """The values of each column that was left out as a function of others, if the table has it.
 
     A column that cannot be read is not among them, since the model does not need it.
     """
-    found = {}
+    functions = {}
     for name, relation in schema.relations.items():
         with suppress(DataError):
-            own = _cells(frame.choose([name]), [relation.labels])
-            is_exact = np.isfinite(own.values) & ~is_censored(ends_of(own.values, own.ends))
-            labels = next((r for r in map(row_labels, frame.columns) if r is not None), None)
-            order = frames.pairing(labels, own.row_labels, frame.what)
-            found[name] = np.where(is_exact, own.values, np.nan)[order, 0]
-    return found
+            values, ends = _numbers(table.choose([name]), [relation.labels])
+            is_exact = np.isfinite(values) & ~is_censored(ends_of(values, ends))
+            functions[name] = np.where(is_exact, values, np.nan)[:, 0]
+    return functions
 
 
 def related(schema: Schema, rows: NewRows, functions: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The names of columns: in messages, in look-ups, and on arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,32 +44,59 @@ def column_of(key: Any, names: Sequence[str], what: str) -> int:
 
 @public
 class NamedArray(np.ndarray):
-    """A NumPy array with ``columns``, like a frame's. What is computed from it is a plain array."""
+    """A NumPy array with ``columns``, like a frame's. What is computed from it is a plain array.
+
+    One that was read from a file carries that file's columns of ``dates``, by name. A choice of its
+    rows or of one column keeps them, so that a part of a series is still dated.
+    """
 
     columns: tuple[str, ...] | None = None
+    dates: Mapping[str, np.ndarray] | None = None
 
-    def __new__(cls, values: np.ndarray, columns: Sequence[str] | None) -> "NamedArray":
+    def __new__(
+        cls,
+        values: np.ndarray,
+        columns: Sequence[str] | None,
+        dates: Mapping[str, np.ndarray] | None = None,
+    ) -> "NamedArray":
         array = np.asarray(values).view(cls)
         array.columns = None if columns is None else tuple(columns)
+        array.dates = dates or None
         return array
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, str):
             index = slice(None), find_column(index, self.columns or (), "the table")
-        return np.asarray(self)[index]
+        values = np.asarray(self)[index]
+        if not self.dates or np.ndim(values) == 0:
+            return values
+        rows, *chosen_columns = index if isinstance(index, tuple) and index else (index,)
+        keeps_rows = isinstance(rows, slice) or (np.ndim(rows) == 1 and not chosen_columns)
+        if not keeps_rows:
+            return values
+        dates = {name: column[rows] for name, column in self.dates.items()}
+        return NamedArray(values, None if chosen_columns else self.columns, dates)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else np.asarray(array)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return NamedArray, (np.asarray(self), self.columns)
+        dates = {name: np.asarray(column) for name, column in (self.dates or {}).items()}
+        return NamedArray, (np.asarray(self), self.columns, dates)
 
     def copy(self, order: Any = "C") -> "NamedArray":
-        """A copy with the same names."""
-        return NamedArray(np.array(self, order=order), self.columns)
+        """A copy with the same names and dates."""
+        return NamedArray(np.array(self, order=order), self.columns, self.dates)
 
     def __copy__(self) -> "NamedArray":
         return self.copy()
 
     def __deepcopy__(self, memo: Any) -> "NamedArray":
         return self.copy()
+
+
+@public
+class NamedColumns(dict[str, np.ndarray]):
+    """A dict of a file's columns, which carries that file's columns of ``dates``, by name."""
+
+    dates: Mapping[str, np.ndarray] | None = None

@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snth_jax.data import containers, frames, grades, roles
 from snth_jax.data import covariates as designs
+from snth_jax.data import date_columns, grades, pairing, roles
 from snth_jax.data.bounds import Support, support_of, unbounded
+from snth_jax.data.containers import TableLike
 from snth_jax.data.discrete import Discrete, discrete_of
-from snth_jax.data.frames import Table
+from snth_jax.data.door import as_table
 from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.names import default_names
+from snth_jax.data.snapshots import Snapshot, snapshot_of
+from snth_jax.data.table import Numbers, Table, require_finite
 from snth_jax.data.terms import Terms, terms_of
 from snth_jax.errors import DataError
 from snth_jax.special import robust
@@ -45,7 +48,7 @@ class Observations(NamedTuple):
     categories: designs.Levels = {}  # noqa: RUF012  (of ordered ones, whose values are positions)
     shards: Shards | None = None
     terms: Terms | None = None  # of the curves that are to be fitted
-    frame: Any = None  # a copy of the whole frame that the rows came in; or that copy, pickled
+    frame: Snapshot | None = None  # a copy of the whole frame that the rows came in
     order: tuple[str, ...] = ()  # the names of that table's columns, covariates included
 
     @property
@@ -162,27 +165,31 @@ class Observations(NamedTuple):
         )
 
 
-def measurements(data: Any) -> tuple[Table, tuple[str, ...], designs.Levels]:
+def measurements(data: TableLike) -> tuple[Numbers, tuple[str, ...], designs.Levels]:
     """The columns to be modelled, their names, and the labels of any ordered categories."""
-    frame = frames.as_frame(data, "the data")
-    roles.require_measurements(frame)
-    labels = grades.declared_in(frame)
-    table = frames.as_table(grades.as_positions(frame, labels), intervals=True)
-    if table.values.size == 0:
-        raise DataError(f"the data are empty: their shape is {table.values.shape}")
-    names = frame.names or default_names("y", table.values.shape[1])
-    return table, names, {names[index]: own for index, own in labels.items()}
+    table = as_table(data, "the data")
+    roles.require_measurements(table)
+    labels = grades.declared_in(table)
+    numbers = grades.as_positions(table, labels).numbers()
+    if numbers.values.size == 0:
+        raise DataError(f"the data are empty: their shape is {numbers.values.shape}")
+    names = table.names or default_names("y", len(table.columns))
+    return numbers, names, {names[position]: levels for position, levels in labels.items()}
 
 
-def weights_for(data: Table, weights: Any) -> np.ndarray:
+def weights_for(data: Table, weights: TableLike) -> np.ndarray:
     """One checked weight for each row."""
-    rows = len(data.values)
+    rows = data.row_count
     if weights is None:
         return np.ones(rows)
-    given = frames.as_table(frames.as_frame(weights, "weights"))
-    if given.values.shape[1] != 1:
-        raise DataError(f"weights must have shape ({rows},), got {given.values.shape}")
-    values = frames.beside(data, given, "weights")
+    table = date_columns.without_dates(as_table(weights, "weights"))
+    if len(table.columns) != 1:
+        shape = table.row_count, len(table.columns)
+        raise DataError(f"weights must have shape ({rows},), got {shape}")
+    if table.has_upper_ends:
+        raise DataError("weights must be exact values, not Intervals")
+    (column,) = pairing.paired(data, table, "weights").columns
+    values = column.numbers(table.describe(0))[:, None]
     bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
     if len(bad):
         raise DataError(
@@ -221,14 +228,15 @@ def given_rows(
     """
     if not isinstance(missing, str) or missing not in MISSING:
         raise ValueError(f'missing must be "marginalize", "drop" or "raise", got {missing!r}')
-    frame, covariates = roles.parted(data, covariates)
-    table, names, categories = measurements(frame)
-    y, coded = table.values, designs.Coded(Table(table.values[:, :0]), (), {})
-    if covariates is not None:
+    table, covariates = roles.parted(data, covariates)
+    (y, ends), names, categories = measurements(table)
+    coded = designs.Coded(y[:, :0], (), {})
+    if covariates is not None and covariates.columns:
+        covariates = pairing.paired(table, covariates, "covariates")
         coded = designs.for_fitting(covariates, gaps and missing == "marginalize") or coded
-    x = frames.beside(table, coded.table, "covariates")
-    frames.require_finite(y, names)
-    frames.require_finite(x, coded.sources, "covariate")
+    x = coded.values
+    require_finite(y, names)
+    require_finite(x, coded.sources, "covariate")
     counts, holes = weights_for(table, weights), np.isnan(y)
     if missing == "raise":
         _refuse_holes(y, names, counts > 0, "")
@@ -239,12 +247,19 @@ def given_rows(
     advice = '; covariates must be complete, or choose missing="drop"'
     _refuse_holes(x, coded.sources, counts > 0, advice)
     # A copy, because standard errors are computed later, when the user's arrays may have changed.
-    found = Observations(
-        np.array(y), counts, x[:, :0], names, (), dropped, ends=table.ends, categories=categories
+    rows = Observations(
+        np.array(y),
+        counts,
+        x[:, :0],
+        names,
+        (),
+        dropped,
+        ends=ends,
+        categories=categories,
+        frame=snapshot_of(table.frame),
+        order=() if table.frame is None else as_table(table.frame, "").names or (),
     )
-    whole = () if frame.container is None else frames.as_frame(frame.container, "").names
-    found = found._replace(frame=containers.snapshot(frame.container), order=whole or ())
-    return found, coded._replace(table=Table(x))
+    return rows, coded
 
 
 def with_design(rows: Observations, coded: designs.Coded) -> Observations:

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snth_jax.data import cells, containers
+from snth_jax.data.containers import TableLike
 from snth_jax.data.covariates import GAP
 from snth_jax.data.labels import label_of
-from snth_jax.errors import import_extra
+from snth_jax.data.row_labels import RowLabels
 
 
 class Builder(NamedTuple):
@@ -29,15 +30,15 @@ class Builder(NamedTuple):
 
     @property
     def _module(self) -> Any:
-        if self.library == "pandas":
-            return import_extra("pandas", "pandas", "as_frame=True")
         return importlib.import_module(self.library)
 
     def _type_of(self, original: Any) -> Any:
         """The type of a column of this library; None for anything else."""
         if containers.library_of(original) != self.library:
             return None
-        return original.type if self.library == "pyarrow" else original.dtype
+        return (
+            containers.without_views(original).type if self.library == "pyarrow" else original.dtype
+        )
 
     def _column(self, values: Any, kind: Any = None) -> Any:
         """A column in which NaN is missing."""
@@ -110,17 +111,37 @@ class Builder(NamedTuple):
             return self._module.DataFrame(dict(zip(map(str, labels), each, strict=True)))
         return self._module.table(list(each), list(map(str, labels)))
 
-    def timed(
-        self, columns: Sequence[tuple[str, np.ndarray]], name: str, times: Any, zone: str | None
-    ) -> Any:
-        """A frame whose ``times`` are its index in pandas, and else its first column."""
+    def detached(self, original: TableLike) -> TableLike:
+        """A copy of a column that shares no memory with rows or columns outside it."""
         if self.library == "pandas":
-            index = self._module.Index(times, name=name)
-            return self.frame(columns, index.tz_localize("UTC").tz_convert(zone) if zone else index)
-        own = self._column(times)
-        if zone and self.library == "polars":
-            own = own.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
-        elif zone:
-            own = own.cast(self._module.timestamp("us", zone))
-        name += "_" * any(name == label for label, _ in columns)
-        return self.frame([(name, own), *((k, self._column(v)) for k, v in columns)], None)
+            return original.array.take(np.arange(len(original)))
+        if self.library == "polars":
+            return self._module.Series(original.to_list(), dtype=original.dtype)
+        return self._module.array(original.to_pylist(), self._type_of(original))
+
+    def labelled_frame(
+        self, columns: Sequence[tuple[str, np.ndarray]], labels: RowLabels
+    ) -> TableLike:
+        """A frame whose row labels are its index in pandas, and else its first column."""
+        if self.library == "pandas":
+            return self.frame(columns, labels.to_pandas())
+        name = str(labels.style.name or ("row" if labels.style.kind == "label" else "date"))
+        if any(name == label for label, _ in columns):
+            name += "_"
+        others = [(label, self._column(values)) for label, values in columns]
+        return self.frame([(name, self._times(labels)), *others], None)
+
+    def _times(self, labels: RowLabels) -> TableLike:
+        """Row labels as a column of polars or Arrow, in their zone."""
+        values, zone = labels.values, labels.style.zone
+        if self.library == "polars" and values.dtype.kind in "Mm" and "[s]" in values.dtype.name:
+            values = values.astype(f"{values.dtype.kind}8[ms]")  # polars has no coarser unit
+        column = self._column(values)
+        if not zone:
+            return column
+        offset = zone.removeprefix("UTC") or zone
+        if self.library == "pyarrow":
+            return column.cast(self._module.timestamp(column.type.unit, offset))
+        if offset != zone:  # polars knows fixed offsets only by the names of whole hours
+            zone = f"Etc/GMT{-int(offset[:3]):+}" if offset.endswith(":00") else "UTC"
+        return column.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)

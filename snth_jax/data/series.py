@@ -1,46 +1,200 @@
-"""The door for a series: rows in time order, with their covariates and dates."""
+"""Turns a user's tables into the rows of a series: in time order, and with no date left out."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import warnings
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from snth_jax.data import containers, dates, frames, matching, observations, roles
+from snth_jax.data import containers, date_columns, matching, observations, pairing, roles
+from snth_jax.data.columns import NO_ROW, values_at
+from snth_jax.data.containers import TableLike
 from snth_jax.data.dates import Dates
+from snth_jax.data.door import as_table
 from snth_jax.data.intervals import is_censored, require_cells
 from snth_jax.data.matching import Schema
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations
-from snth_jax.data.returning import Builder
-from snth_jax.errors import DataError
+from snth_jax.data.row_labels import RowLabels, Style, labels_of
+from snth_jax.data.table import Table
+from snth_jax.data.timelines import Numbering, Placement, Schedule, Timeline, schedule_for
+from snth_jax.errors import DataError, FitWarning
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """What is known of some consecutive rows before their values are.
+
+    Attributes:
+        covariates: The design of the covariates.
+        positions: Each row's position in the count that the seasons follow.
+        is_guessed: Whether a row had no covariates, and was given those of the row before.
+    """
+
+    covariates: np.ndarray
+    positions: np.ndarray
+    is_guessed: np.ndarray
+
+    @classmethod
+    def of(cls, x: np.ndarray, positions: np.ndarray, before: np.ndarray | None) -> "Regressors":
+        """Fill the rows of ``x`` that have NaN. ``before`` is the row that precedes them."""
+        is_guessed = np.isnan(x).any(axis=1)
+        if is_guessed.any():
+            if before is None:
+                before = np.zeros(x.shape[1]) if is_guessed.all() else x[is_guessed.argmin()]
+            latest_known = np.maximum.accumulate(np.where(is_guessed, -1, np.arange(len(x))))
+            x = np.vstack([x, before])[latest_known]
+        return cls(x, positions, is_guessed)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __getitem__(self, rows: slice) -> "Regressors":
+        return Regressors(self.covariates[rows], self.positions[rows], self.is_guessed[rows])
+
+    def followed_by(self, later: "Regressors") -> "Regressors":
+        """These rows, and then some later ones."""
+        return Regressors(
+            np.vstack([self.covariates, later.covariates]),
+            np.r_[self.positions, later.positions],
+            np.r_[self.is_guessed, later.is_guessed],
+        )
+
+
+class CallerRows(NamedTuple):
+    """The rows as the caller gave them. An answer has one row for each of these.
+
+    Attributes:
+        labels: Their dates, the labels of their index, or else their numbers.
+        series_rows: The row of the series that each became; ``NO_ROW`` for a blank row that is on
+            no date of the calendar, such as a holiday.
+        library: That of the frame they came in, which answers come back in.
+    """
+
+    labels: RowLabels
+    series_rows: np.ndarray
+    library: str = "pandas"
+
+    def answers(self, values: np.ndarray, blank: float = np.nan) -> np.ndarray:
+        """Pick the caller's rows from an answer about each row of the series."""
+        picked = values_at(values, self.series_rows)
+        picked[self.series_rows == NO_ROW] = blank
+        return picked
+
+    def in_series(self, values: np.ndarray, row_count: int, blank: float) -> np.ndarray:
+        """Spread one value for each of the caller's rows over the rows of the series."""
+        spread = np.full((row_count, *values.shape[1:]), blank, values.dtype)
+        is_placed = self.series_rows != NO_ROW
+        spread[self.series_rows[is_placed]] = values[is_placed]
+        return spread
 
 
 class SeriesRows(NamedTuple):
-    """Consecutive rows, in the order of a model's columns."""
+    """Consecutive rows of a series, in the order of a model's columns."""
 
-    y: np.ndarray  # NaN in a hole
-    x: np.ndarray
-    dates: Dates | None = None
-    library: str = "pandas"  # of the frame that they came in, and that answers come back in
+    y: np.ndarray  # NaN where a value is missing
+    regressors: Regressors
+    caller: CallerRows
+    timeline: Timeline  # as it stands after these rows
+
+    def followed_by(self, later: "SeriesRows") -> "SeriesRows":
+        """These rows, and then some later ones."""
+        later_rows = later.caller.series_rows
+        later_rows = np.where(later_rows == NO_ROW, NO_ROW, later_rows + len(self.y))
+        caller = CallerRows(
+            self.caller.labels.followed_by(later.caller.labels),
+            np.r_[self.caller.series_rows, later_rows],
+            self.caller.library,
+        )
+        regressors = self.regressors.followed_by(later.regressors)
+        return SeriesRows(np.vstack([self.y, later.y]), regressors, caller, later.timeline)
 
 
-class Timeline(NamedTuple):
-    """The places of consecutive rows in a series, by which answers about them are labelled."""
+class Future(NamedTuple):
+    """The rows that a forecast is for."""
 
-    start: int  # the fitted rows are numbered from 0
-    rows: int
-    dates: Dates | None = None
-    library: str = "pandas"
+    regressors: Regressors
+    labels: RowLabels
+
+
+class _Placed(NamedTuple):
+    """A caller's table on a series' timeline."""
+
+    placement: Placement
+    caller: CallerRows
+    timeline: Timeline
+    dates: Dates | None  # of the caller's rows, if they came with dates
 
     @property
-    def labels(self) -> np.ndarray:
-        """The rows' dates, or else their numbers."""
-        return self.start + np.arange(self.rows) if self.dates is None else self.dates.times
+    def table_rows(self) -> np.ndarray:
+        """The caller's rows, and then a blank one for each absent date.
 
-    def frame(self, columns: Sequence[tuple[str, np.ndarray]], times: int = 1) -> Any:
-        """A frame of the user's kind, in which these rows come so many ``times``."""
-        labels, name = np.tile(self.labels, times), "date" if self.dates else "row"
-        return Builder(self.library).timed(columns, name, labels, self.dates and self.dates.zone)
+        Tables are converted in this order, so that an error names the caller's own row.
+        """
+        absent_count = int(np.sum(self.placement.caller_rows == NO_ROW))
+        return np.r_[np.arange(len(self.caller.series_rows)), np.full(absent_count, NO_ROW)]
+
+    @property
+    def time_order(self) -> np.ndarray:
+        """The positions that take ``table_rows`` to the rows of the series."""
+        order = self.placement.caller_rows.copy()
+        is_absent = order == NO_ROW
+        order[is_absent] = len(self.caller.series_rows) + np.arange(is_absent.sum())
+        return order
+
+    def paired(self, table: Table, covariates: Table, has_value: np.ndarray) -> Table:
+        """A second table's covariates for each of ``table_rows``."""
+        if self.dates is None or self.placement.dates is None:
+            return pairing.paired(table, covariates, "covariates").take(self.table_rows)
+        absent = self.placement.dates.take(np.flatnonzero(self.placement.caller_rows == NO_ROW))
+        is_needed = np.r_[has_value, np.zeros(len(absent), bool)]
+        dates = self.dates.followed_by(absent)
+        return pairing.paired(table, covariates, "covariates", dates, is_needed)
+
+
+def style_of(timeline: Timeline) -> Style | None:
+    """How a series' dates are written; None if it has none."""
+    return timeline.style if isinstance(timeline, Schedule) else None
+
+
+def _require_dates(dates: Dates, has_value: np.ndarray, what: str) -> None:
+    is_undated = np.isnat(dates.instants)
+    if np.any(is_undated & has_value):
+        raise DataError(f"{what} has no date in row {np.argmax(is_undated & has_value) + 1}")
+    dated_rows = np.flatnonzero(~is_undated)
+    dates.take(dated_rows).require_distinct(what, dated_rows)
+
+
+def _placed(
+    timeline: Timeline, table: Table, dates: Dates | None, has_value: np.ndarray, period: float
+) -> _Placed:
+    """Place the next rows of a series. If only the series has dates, they get the next ones."""
+    count = len(has_value)
+    if dates is not None and np.isnat(dates.instants).all() and not has_value.any():
+        dates = None
+    if dates is not None:
+        _require_dates(dates, has_value, table.what)
+        labels = dates.labels()
+        if isinstance(timeline, Numbering):
+            timeline = schedule_for(dates, has_value, period, timeline.row_count)
+        else:
+            dates = dates.comparable_with(timeline.style, table.what)
+            timeline.require_sequel(dates, has_value, table.what)
+        placement, timeline = timeline.placed(dates, has_value)
+    elif isinstance(timeline, Schedule):
+        next_dates = timeline.coming(count).dates
+        assert next_dates is not None
+        labels = next_dates.labels()
+        placement, timeline = timeline.placed(next_dates, has_value)
+    else:
+        labels = timeline.labels(count) if table.index is None else labels_of(table.index)
+        placement, timeline = timeline.coming(count), timeline.after(labels)
+
+    series_rows = np.full(count, NO_ROW)
+    is_given = placement.caller_rows != NO_ROW
+    series_rows[placement.caller_rows[is_given]] = np.flatnonzero(is_given)
+    caller = CallerRows(labels, series_rows, containers.library_of(table.frame) or "pandas")
+    return _Placed(placement, caller, timeline, dates)
 
 
 def _require_exact(ends: np.ndarray | None, names: tuple[str, ...]) -> None:
@@ -48,49 +202,143 @@ def _require_exact(ends: np.ndarray | None, names: tuple[str, ...]) -> None:
         require_cells(is_censored(ends), names, "a series takes no censored cell; make it missing")
 
 
-def _library(data: Any) -> str:
-    return containers.library_of(data) or "pandas"
+def _require_covariates(x: np.ndarray, names: tuple[str, ...]) -> None:
+    require_cells(np.isnan(x), names, "a series needs its covariates in every row that has a value")
 
 
-def first_rows(data: Any, covariates: Any, bounds: Any) -> tuple[Observations, SeriesRows]:
+def _measurements(table: Table) -> Table:
+    """The columns that are neither the dates nor a part of them."""
+    sources = date_columns.sources_in(table)
+    measured = date_columns.without(table, sources)
+    parts = {} if table.date_names is not None else date_columns.parts_among(table.by_name)
+    others = date_columns.without(measured, parts)
+    if not others.columns:
+        raise DataError("the data have no column but their dates")
+    if left_out := [name for name in measured.names or () if name in parts]:
+        message = f"left out {listing(left_out)}: a part of a date is no measurement"
+        warnings.warn(message, FitWarning, stacklevel=4)
+    return others
+
+
+def first_rows(
+    data: TableLike, covariates: TableLike, bounds: object, period: float
+) -> tuple[Observations, SeriesRows]:
     """The rows that are to be fitted, as a table and as a series."""
-    frame, own = dates.parted(frames.as_frame(data, "the data"))
-    if covariates is not None and roles.named_in(frame, covariates) is None:
-        covariates = dates.parted(frames.as_frame(covariates, "covariates"))[0]
-    table = observations.gather(frame, None, covariates, "marginalize", bounds)
-    if table.categories:
-        raise DataError(
-            f"a series takes no ordered categories, such as {listing([*table.categories])}"
-        )
-    _require_exact(table.ends, table.names)
-    x = known_covariates(table.covariates, table.covariate_names)
-    return table, SeriesRows(table.y, x, own, _library(data))
+    whole = as_table(data, "the data")
+    dates = date_columns.dates_of(whole)
+    is_beside = covariates is not None and roles.named_in(whole, covariates) is None
+    table, covariates = roles.parted(whole, covariates)
+    table = replace(_measurements(table), frame=None)
+    numbers, names, categories = observations.measurements(table)
+    if categories:
+        raise DataError(f"a series takes no ordered categories, such as {listing([*categories])}")
+    _require_exact(numbers.ends, names)
+    observations.require_values(numbers.values, names)
+
+    has_value = ~np.isnan(numbers.values).all(axis=1)
+    placed = _placed(Numbering(), whole, dates, has_value, period)
+    if is_beside:
+        covariates = date_columns.without_dates(covariates, None if dates is None else dates.style)
+        covariates = placed.paired(whole, covariates, has_value)
+    elif covariates is not None:
+        covariates = covariates.take(placed.table_rows)
+    rows = observations.gather(
+        table.take(placed.table_rows), None, covariates, "marginalize", bounds
+    )
+    rows = rows.take(placed.time_order)._replace(order=whole.names or ())
+    regressors = Regressors.of(rows.covariates, placed.placement.positions, None)
+    series_rows = SeriesRows(rows.y, regressors, placed.caller, placed.timeline)
+    return rows._replace(covariates=regressors.covariates), series_rows
 
 
-def known_covariates(x: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
-    """Return the design, unless a cell of it is missing."""
-    require_cells(np.isnan(x), names, "a series needs its covariates in every row")
-    return x
+def later_rows(
+    schema: Schema,
+    timeline: Timeline,
+    period: float,
+    last_covariates: np.ndarray | None,
+    data: TableLike,
+    covariates: TableLike,
+) -> SeriesRows:
+    """Rows that follow a series, whose latest row had ``last_covariates``."""
+    table, dates = dated_table(schema, timeline, data)
+    table = matching.needed_columns(schema, table)
+    numbers = matching.responses(schema, table)
+    _require_exact(numbers.ends, schema.names)
+    has_value = ~np.isnan(numbers.values).all(axis=1)
+    placed = _placed(timeline, table, dates, has_value, period)
+
+    beside = matching.second_table(schema, table, covariates)
+    if beside is not None:
+        is_dated = dates is not None and date_columns.sources_in(beside, dates.style)
+        if is_dated or beside.row_count > 1:  # else its one row serves for all
+            beside = placed.paired(table, date_columns.without_dates(beside), has_value)
+        beside = beside.unlabelled()
+    rows = matching.match(schema, table.take(placed.table_rows), beside)
+    is_blank = np.isnan(rows.y).all(axis=1, keepdims=True)
+    _require_covariates(np.where(is_blank, 0, rows.covariates), schema.covariate_names)
+    rows = rows.take(placed.time_order)
+    regressors = Regressors.of(rows.covariates, placed.placement.positions, last_covariates)
+    return SeriesRows(rows.y, regressors, placed.caller, placed.timeline)
 
 
-def later_rows(schema: Schema, recent: Dates | None, data: Any, covariates: Any) -> SeriesRows:
-    """Rows that follow a series. If only the series has dates, they get the next ones."""
-    frame, own = dates.parted(matching.frame_for(schema, data))
-    rows = matching.match(schema, frame, covariates)
-    _require_exact(rows.ends, schema.names)
-    if recent is not None and own is not None:
-        dates.check_sequel(recent, own)
-    elif recent is not None:
-        own = recent.following(len(rows.y))
-    x = known_covariates(rows.covariates, schema.covariate_names)
-    return SeriesRows(rows.y, x, own, _library(data))
+def dated_table(schema: Schema, timeline: Timeline, data: TableLike) -> tuple[Table, Dates | None]:
+    """Later rows as a table, and their dates if they have any."""
+    table = matching.table_for(schema, data)
+    style = style_of(timeline)
+    dates = date_columns.dates_of(table, style, besides=schema.names)
+    sources = date_columns.sources_in(table, style, besides=schema.names)
+    others = {name: column for name, column in sources.items() if name not in schema.sources}
+    return date_columns.without(table, others), dates
 
 
-def future_covariates(schema: Schema, covariates: Any, count: int) -> np.ndarray:
-    """The design of the next rows. One row of covariates serves for all."""
+def future_rows(schema: Schema, timeline: Timeline, covariates: TableLike, count: int) -> Future:
+    """The next rows of a series. One row of covariates, if it has no date, serves for all."""
     if covariates is None and schema.covariate_names:
         raise DataError(
             f"a forecast needs the future values of the covariates {listing(schema.sources)}: "
             f"pass covariates= with {count} row{'s' * (count > 1)}"
         )
-    return known_covariates(matching.design_of(schema, covariates, count), schema.covariate_names)
+    placement = timeline.coming(count)
+    if covariates is not None and schema.covariate_names:
+        covariates = matching.covariate_table(schema, covariates)
+        style = style_of(timeline)
+        if (dates := date_columns.dates_of(covariates, style or Style())) is not None:
+            placement = _by_dates(timeline, dates, count)
+            covariates = matching.model_covariates(schema, covariates).take(placement.caller_rows)
+    x = matching.design_of(schema, covariates, count)
+    _require_covariates(x, schema.covariate_names)
+    if placement.dates is not None:
+        labels = placement.dates.labels()
+    else:
+        assert isinstance(timeline, Numbering)
+        labels = timeline.labels(count)
+    return Future(Regressors.of(x, placement.positions, None), labels)
+
+
+def _by_dates(timeline: Timeline, dates: Dates, count: int) -> Placement:
+    """Find the next rows of a series among dated covariates, which may hold other dates too."""
+    what = "the covariates"
+    _require_dates(dates, np.zeros(len(dates), bool), what)
+    if isinstance(timeline, Numbering):  # the dates can only give the order
+        rows = np.argsort(dates.instants)
+        if len(rows) != count:
+            raise DataError(f"the covariates have {len(rows)} rows, but {count} are needed")
+        return timeline.coming(count)._replace(caller_rows=rows)
+
+    dates = dates.comparable_with(timeline.style, what)
+    later = np.flatnonzero(dates.microseconds > timeline.latest)
+    is_next = np.isin(np.arange(len(dates)), later[np.argsort(dates.instants[later])[:count]])
+    timeline.require_sequel(dates, is_next, what)
+    (rows, positions, placed_dates), moved = timeline.placed(dates, is_next)
+    is_lacking = np.r_[~is_next[rows] | (rows == NO_ROW), True][:count]
+    assert placed_dates is not None
+    if is_lacking.any():
+        next_date = moved.coming(1).dates
+        assert next_date is not None
+        lacking = placed_dates.followed_by(next_date).spelled(int(is_lacking.argmax()))
+        raise DataError(
+            f"the forecast is for {lacking}, and the covariates have no row for that date. Add "
+            "it, or pass .to_numpy() to take their rows as the next ones"
+        )
+    placed_dates = replace(placed_dates, style=timeline.style._replace(zone=dates.style.zone))
+    return Placement(rows[:count], positions[:count], placed_dates.take(np.arange(count)))

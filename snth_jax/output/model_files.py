@@ -31,13 +31,7 @@ from snth_jax.parts.storage import (
 from snth_jax.parts.table import ParameterTable
 from snth_jax.prediction import overview
 
-FORMAT, VERSION = "snth_jax model", 4
-# The entries that each version added. A model is written in the earliest version that can hold it.
-_ADDED_IN = {
-    2: {"levels", "n_censored", "bounds", "margins", "proportions", "candidates", "remarks"},
-    3: {"tempered", "cushions", "overview", "shrinkage", "discrete", "categories", "left_out"},
-    4: {"parts", "relations", "order", "series"},
-}
+FORMAT, VERSION = "snth_jax model", 5
 _SCALARS = {
     "method": str, "status": str, "penalized": bool, "nobs": float,
     "n_missing": int, "n_dropped": int, "loglik": float,
@@ -109,9 +103,7 @@ def save(fit: FittedModel, path: str | os.PathLike[str]) -> None:
 
 def write(entries: Document, path: str | os.PathLike[str]) -> None:
     """Write a model's contents, under the format's name, its version and a checksum."""
-    content = _encoded(entries)
-    version = max([1, *(number for number, keys in _ADDED_IN.items() if keys & set(content))])
-    document = {"format": FORMAT, "version": version, **content}
+    document = {"format": FORMAT, "version": VERSION, **_encoded(entries)}
     document["checksum"] = _checksum(document)
     lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
     files.write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())

@@ -7,25 +7,16 @@ import numpy as np
 
 from snth_jax import migration
 from snth_jax.data.bounds import Support
-from snth_jax.data.dates import Dates
-from snth_jax.data.series import SeriesRows
+from snth_jax.data.series import Regressors, SeriesRows
 from snth_jax.kernels.margins import Flexible, Shape
 from snth_jax.laws.bounds import Warp
-from snth_jax.output import model_files, summary
+from snth_jax.output import model_files, summary, timeline_files
 from snth_jax.parts.storage import Document, stored_array
 from snth_jax.series.centre import Centre, Memory
 from snth_jax.series.choosing import with_source
 from snth_jax.series.model import Limits, SeriesModel, State
 
-_PICKLE_VERSION = 1
-
-
-def _of_dates(dates: Dates | None) -> Document | None:
-    return dates and {"times": np.datetime_as_string(dates.times).tolist(), "zone": dates.zone}
-
-
-def _dates_with(own: Document | None) -> Dates | None:
-    return None if own is None else Dates(np.array(own["times"], "M8[us]"), str(own["zone"]))
+_PICKLE_VERSION = 2
 
 
 def _contents(model: SeriesModel) -> Document:
@@ -41,7 +32,10 @@ def _contents(model: SeriesModel) -> Document:
         "fitted_rows": model.fitted_rows,
         "shock_size": model.shock_size,
         "state": state._asdict()
-        | {"memory": state.memory._asdict(), "dates": _of_dates(state.dates)},
+        | {
+            "memory": state.memory._asdict(),
+            "timeline": timeline_files.of_timeline(state.timeline),
+        },
     }
     return model_files.contents(model.fit) | {"series": own}
 
@@ -79,29 +73,48 @@ def model_with(document: Document) -> SeriesModel:
         array(state, "variances", size),
         array(state, "correlation", size * (size + 1) // 2),
     )
+    # Format 4 has neither the covariates' steps nor their latest values.
+    steps = np.zeros((int(own["covariates"]),) * 2)
+    if len(steps) and "covariate_steps" in centre:
+        steps = array(centre, "covariate_steps", *steps.shape)
+    latest = None if state.get("covariates") is None else array(state, "covariates", len(steps))
+    timeline = timeline_files.timeline_with(state, centre["period"])
+    harmonics = int(centre["harmonics"])
     return SeriesModel(
         fit,
         schema,
         Limits(support, link),
-        Centre(lags, centre["period"], int(centre["harmonics"]), *pilot, memory(centre["first"])),
+        Centre(lags, centre["period"], harmonics, *pilot, memory(centre["first"]), steps),
         int(own["fitted_rows"]),
         array(own, "shock_size", size),
-        State(
-            int(state["rows"]), memory(state["memory"]), *recursions, _dates_with(state["dates"])
-        ),
+        State(int(state["rows"]), memory(state["memory"]), *recursions, timeline, latest),
     )
 
 
 def pickled(model: SeriesModel) -> dict[str, Any]:
     """Collect what the model file holds, and the rows behind it."""
-    rows = model.seen and model.seen._asdict() | {"dates": _of_dates(model.seen.dates)}
+    seen = model.seen
+    rows = seen and {
+        "y": seen.y,
+        "regressors": vars(seen.regressors),
+        "caller": timeline_files.of_caller_rows(seen.caller),
+    }
     return {"version": _PICKLE_VERSION, "model": _contents(model), "rows": rows}
 
 
 def unpickled(state: dict[str, Any]) -> SeriesModel:
-    """Undo :func:`pickled`."""
+    """Undo :func:`pickled`, of this or an earlier release."""
     migration.require_known(state["version"], _PICKLE_VERSION)
-    rows = state["rows"] and SeriesRows(
-        **state["rows"] | {"dates": _dates_with(state["rows"]["dates"])}
-    )
-    return model_with(state["model"]).but(seen=rows)
+    model, rows = model_with(state["model"]), state["rows"]
+    if rows is None:
+        return model
+    if state["version"] > 1:
+        regressors = Regressors(**rows["regressors"])
+        caller = timeline_files.caller_rows_with(rows["caller"])
+    else:  # the rows stood as they came, and seasons counted them
+        count = len(rows["y"])
+        regressors = Regressors.of(rows["x"], np.arange(count, dtype=float), None)
+        dates = rows["dates"] and (rows["dates"]["times"], rows["dates"]["zone"])
+        places = {"start": 0, "rows": count, "dates": dates, "library": rows["library"]}
+        caller = timeline_files.caller_rows_with(places)
+    return model.but(seen=SeriesRows(rows["y"], regressors, caller, model.state.timeline))

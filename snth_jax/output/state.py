@@ -1,12 +1,12 @@
 """A fitted model as plain values, for pickles: it names nothing private, and has a version."""
 
-import pickle
 from dataclasses import replace
 from typing import Any
 
 from snth_jax import migration
 from snth_jax.data.discrete import Discrete
 from snth_jax.data.observations import Observations
+from snth_jax.data.snapshots import Snapshot
 from snth_jax.estimation.points import Member, Point, taken
 from snth_jax.estimation.prior import Prior
 from snth_jax.fitting.model import FittedModel, Source
@@ -15,7 +15,7 @@ from snth_jax.fitting.problem import Problem
 from snth_jax.output import model_files
 from snth_jax.parts import registry
 
-VERSION = 3
+VERSION = 4
 _CHOICES = ("method", "penalty", "max_steps", "firm_guard", "shrink")
 
 
@@ -28,8 +28,8 @@ def state_of(fit: FittedModel) -> dict[str, Any]:
     rows = {
         name: value for name, value in data._asdict().items() if name not in ("shards", "terms")
     }
-    # As bytes, so that the result still opens where the frame's library is missing or has changed.
-    rows["frame"] = data.frame if isinstance(data.frame, bytes | None) else pickle.dumps(data.frame)
+    used = {*fit.schema.names, *fit.schema.sources, *fit.schema.relations}
+    rows["frame"] = data.frame and data.frame.pickled(used)._asdict()
     choices = {name: getattr(plan, name) for name in _CHOICES}
     state["source"] = {
         "data": rows | {"discrete": data.discrete and data.discrete._asdict()},
@@ -64,6 +64,10 @@ def model_with(state: dict[str, Any]) -> FittedModel:
     data, stored = Observations(**source["data"]), source["plan"]
     if (own := source["data"].get("discrete")) is not None:
         data = data._replace(discrete=Discrete(**own))
+    if (frame := source["data"].get("frame")) is not None:  # up to version 3, the whole frame
+        data = data._replace(
+            frame=Snapshot(**frame) if isinstance(frame, dict) else Snapshot(frame)
+        )
     parts = registry.in_order(fit.table.margins, data.discrete, fit.table.smooths)
     table = replace(fit.table, parts=parts, components=0)
     problem = Problem(

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib import dates as time_axis
 
-from snth_jax.data.series import Timeline
+from snth_jax.data.columns import NO_ROW
+from snth_jax.data.row_labels import RowLabels
+from snth_jax.data.series import CallerRows, Future
 from snth_jax.laws.base import tail_of
 from snth_jax.output.report import printable
 from snth_jax.plots.canvas import AS_TEXT, add_legend, axes_grid, chosen_columns
@@ -19,6 +21,22 @@ _FAN = 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975
 _ROWS_STYLE: dict[str, Any] = {"color": "0.35", "linewidth": 0.6}
 _PAST = 4  # horizons of earlier rows, beside a fan
 _WIDTH, _HEIGHT = 8.0, 1.7  # inches; and for each panel
+
+
+def _axis(labels: RowLabels, numbers: np.ndarray) -> np.ndarray:
+    """Where rows lie along the horizontal axis: at their local times, or else at these numbers."""
+    if labels.style.zone:
+        return np.asarray(labels.to_pandas().tz_localize(None))
+    is_rising_number = labels.values.dtype.kind in "iuf" and np.all(np.diff(labels.values) > 0)
+    return labels.values if labels.values.dtype.kind == "M" or is_rising_number else numbers
+
+
+def _in_time_order(caller: CallerRows) -> tuple[np.ndarray, np.ndarray]:
+    """The caller's rows in time order, and where they lie along the horizontal axis."""
+    rows = np.argsort(caller.series_rows)
+    rows = rows[caller.series_rows[rows] != NO_ROW]
+    labels = caller.labels._replace(values=caller.labels.values[rows])
+    return rows, _axis(labels, caller.series_rows[rows])
 
 
 def _panels(ax: Any, labels: Sequence[str], times: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -43,27 +61,33 @@ def _legend(ax: Any, entries: dict[str, Any]) -> None:
 @quietly
 def spread(passage: Passage, columns: Any, ax: Any) -> Any:
     """Each row, in the 95% interval that it had before it came."""
-    model, times = passage.model, passage.timeline.labels
+    model, caller = passage.model, passage.rows.caller
+    order, times = _in_time_order(caller)
+    rows = caller.series_rows[order]
     ends = passage.marginal_laws().quantile(*tail_of(np.reshape(_FAN[::6], (-1, 1, 1))))
     lower, upper = map(passage.scored, ends)
     chosen = chosen_columns(model.fit, columns)
     figure, axes = _panels(ax, [model.schema.names[j] for j in chosen], times)
     for own, j in zip(axes, chosen, strict=True):
-        band = own.fill_between(times, lower[:, j], upper[:, j], color="C0", alpha=0.4, lw=0)
-        (line,) = own.plot(times, passage.rows.y[:, j], **_ROWS_STYLE)
+        band = own.fill_between(times, lower[rows, j], upper[rows, j], color="C0", alpha=0.4, lw=0)
+        (line,) = own.plot(times, passage.rows.y[rows, j], **_ROWS_STYLE)
     _legend(axes[0], {"rows": line, "95% interval, given the earlier rows": band})
     return figure
 
 
-def fan(model: SeriesModel, x: np.ndarray, columns: Any, ax: Any) -> Any:
+def fan(model: SeriesModel, future: Future, columns: Any, ax: Any) -> Any:
     """The median and the central intervals of the next rows, after the latest ones."""
-    times, found = model.coming(len(x)).labels, paths.quantiles(model, x, _FAN)
+    horizon = len(future.regressors)
+    times = _axis(future.labels, model.state.rows + np.arange(horizon))
+    found = paths.quantiles(model, future.regressors, _FAN)
     chosen, entries = chosen_columns(model.fit, columns), {}
     figure, axes = _panels(ax, [model.schema.names[j] for j in chosen], times)
     for own, j in zip(axes, chosen, strict=True):
         if (seen := model.seen) is not None:
-            past, latest = Timeline(0, len(seen.y), seen.dates).labels, np.s_[-_PAST * len(x) :]
-            (entries["rows"],) = own.plot(past[latest], seen.y[latest, j], **_ROWS_STYLE)
+            order, past = (each[-_PAST * horizon :] for each in _in_time_order(seen.caller))
+            if past.dtype.kind == times.dtype.kind:
+                values = seen.y[seen.caller.series_rows[order], j]
+                (entries["rows"],) = own.plot(past, values, **_ROWS_STYLE)
         (entries["median"],) = own.plot(times, found[len(_FAN) // 2, :, j], "C0.-", markersize=3)
         for k, level in enumerate(_FAN[: len(_FAN) // 2]):
             band = own.fill_between(times, found[k, :, j], found[-1 - k, :, j], lw=0)
@@ -73,14 +97,17 @@ def fan(model: SeriesModel, x: np.ndarray, columns: Any, ax: Any) -> Any:
     return figure
 
 
-def backtest(test: Any, times: np.ndarray, ax: Any) -> Any:
+def backtest(test: Any, caller: CallerRows, ax: Any) -> Any:
     """Each row's loss, under its value at risk and its expected shortfall."""
+    order, times = _in_time_order(caller)
+    loss, breaches = test.loss[order], test.breaches[order]
+    value_at_risk, shortfall = test.value_at_risk[order], test.expected_shortfall[order]
     figure, (own,) = _panels(ax, ["loss"], times)
-    marked = times[test.breaches], test.loss[test.breaches]
+    marked = times[breaches], loss[breaches]
     entries = {
-        "loss": own.plot(times, test.loss, **_ROWS_STYLE),
-        f"value at risk, {100 * test.level:g}%": own.plot(times, test.value_at_risk, "C0", lw=1),
-        "expected shortfall": own.plot(times, test.expected_shortfall, "C1", lw=0.7),
+        "loss": own.plot(times, loss, **_ROWS_STYLE),
+        f"value at risk, {100 * test.level:g}%": own.plot(times, value_at_risk, "C0", lw=1),
+        "expected shortfall": own.plot(times, shortfall, "C1", lw=0.7),
         "breach": own.plot(*marked, "C3o", markersize=3),
     }
     _legend(own, {label: line for label, (line,) in entries.items()})

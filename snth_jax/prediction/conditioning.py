@@ -38,7 +38,7 @@ _POINTS_OF_A_DRAW = 4  # kept for each draw of a posterior, whose number makes u
 def known_rows(fit: FittedModel, given: Any, covariates: Any = None) -> NewRows:
     """Read covariates and known cells by name. Every other cell is a hole."""
     schema = fit.schema
-    frame = matching.frame_for(schema, given)
+    frame = matching.table_for(schema, given)
     if not len(frame.columns):
         x = prediction.checked_range(fit, matching.design_of(schema, covariates))
         return NewRows(np.full((len(x), len(schema.names)), np.nan), x)
@@ -48,8 +48,8 @@ def known_rows(fit: FittedModel, given: Any, covariates: Any = None) -> NewRows:
             f"{listing(schema.sources + schema.names)}"
         )
     frame = matching.with_absent(schema, frame)
-    if len(frame.columns[0]) == 1 and covariates is not None:  # one stress serves all their rows
-        frame = frame.repeated(len(matching.design_of(schema, covariates)))
+    if frame.row_count == 1 and covariates is not None:  # one stress serves all their rows
+        frame = frame.take(np.zeros(len(matching.design_of(schema, covariates)), int))
     functions = matching.functions_in(schema, frame)
     rows = matching.deduced(schema, prediction.rows_of(fit, frame, covariates), functions)
     _require_used(schema, rows, functions)

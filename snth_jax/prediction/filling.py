@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from snth_jax.data import matching
-from snth_jax.data.frames import Frame
 from snth_jax.data.intervals import ends_of
 from snth_jax.data.matching import NewRows, Schema
 from snth_jax.data.names import listing
+from snth_jax.data.table import Table
 from snth_jax.errors import FitWarning
 from snth_jax.fitting.model import FittedModel
 from snth_jax.prediction import imputation
@@ -46,7 +46,7 @@ def _functions(
 
 def fill(
     fit: FittedModel,
-    table: Frame | None,
+    table: Table | None,
     given: NewRows,
     statistics: imputation.Statistics,
     seed: int,

@@ -1,56 +1,49 @@
 """A model's answers as frames: the caller's kind, with its index, its order and its labels."""
 
-import pickle
 from typing import Any
 
 import numpy as np
 
-from snth_jax.data import containers, matching
+from snth_jax.data import matching
 from snth_jax.data.covariates import undesigned
-from snth_jax.data.frames import Frame
 from snth_jax.data.matching import NewRows
 from snth_jax.data.names import positions_of
 from snth_jax.data.returning import Builder
+from snth_jax.data.table import Table
 from snth_jax.fitting.model import FittedModel
 
 
-def fitted_frame(fit: FittedModel) -> Frame | None:
+def fitted_frame(fit: FittedModel) -> Table | None:
     """The whole frame that a model was fitted to; None if it was an array, or is not at hand."""
     kept = fit.record.source and fit.record.source.data.frame
-    kept = pickle.loads(kept) if isinstance(kept, bytes) else kept
-    return None if kept is None else matching.frame_for(fit.schema, kept)
+    return None if kept is None else matching.table_for(fit.schema, kept.table())
 
 
 class Framer:
     """Turns arrays into frames that take after the caller's table, or else the fitted one."""
 
-    def __init__(self, fit: FittedModel, table: Frame | None) -> None:
+    def __init__(self, fit: FittedModel, table: Table | None) -> None:
         self._schema, self._table = fit.schema, table
         self._models = [own for own in (table, fitted_frame(fit)) if own is not None]
-        self._builder = Builder.like(*(own.container for own in self._models))
+        self._builder = Builder.like(*(own.frame for own in self._models))
 
     def _original(self, name: str) -> tuple[Any, Any]:
         """The label that the user gave a column, and that column; None if no frame has it."""
         for frame in self._models:
             whole = self._named(frame)
             if found := positions_of(name, whole.names or ()):
-                return whole.own_labels[found[0]], whole.columns[found[0]]
+                return whole.header[found[0]], whole.columns[found[0]].original
         return name, None
 
-    def _named(self, frame: Frame) -> Frame:
+    def _named(self, frame: Table) -> Table:
         """A frame whose columns were matched by position, with the model's names."""
         names = self._schema.names
         by_name = any(positions_of(own, frame.names or ()) for own in self._schema.whole_names)
-        return (
-            frame._replace(names=names)
-            if not by_name and len(frame.columns) == len(names)
-            else frame
-        )
+        return frame.named(names) if not by_name and len(frame.columns) == len(names) else frame
 
     def _index(self, count: int) -> Any:
-        columns = () if self._table is None or self._table.is_bare else self._table.columns
-        found = (own for own in map(containers.row_labels, columns) if own is not None)
-        return next((own for own in found if len(own) == count), None)
+        index = None if self._table is None else self._table.index
+        return index if index is not None and len(index) == count else None
 
     def _column(self, name: str, values: np.ndarray) -> tuple[Any, Any]:
         """A column of the user's kind of values, with its label."""
@@ -62,8 +55,8 @@ class Framer:
             return label, self._builder.numbers(values, original)
         if len(odd := np.setdiff1d(values[~np.isnan(values)], np.arange(len(labels)))):
             raise ValueError(
-                f"column {name!r} is an ordered category, and has no label for {odd[0]:g}: "
-                'ask for statistic="median", or for as_frame=False'
+                f"column {name!r} is an ordered category, and has no label for a mean such as "
+                f'{odd[0]:g}: ask for statistic="median", or for as_frame=False'
             )
         return label, self._builder.labelled(values, labels, True, original)
 
@@ -95,16 +88,16 @@ class Framer:
         if self._table is None:
             return self.of_columns(values, are_cells=True)
         table = self._named(self._table)
-        if table.is_bare or table.upper is not None:
+        if table.is_bare or table.has_upper_ends:
             new = dict(zip(self._schema.names, values.T, strict=True)) | new
         changed = {positions_of(name, table.names or ())[0]: name for name in new}
         columns = [
             self._column(changed[j], new[changed[j]])
             if j in changed
-            else (label, self._builder.passed(table.columns[j]))
-            for j, label in enumerate(table.own_labels)
+            else (label, self._builder.passed(table.columns[j].original))
+            for j, label in enumerate(table.header)
         ]
-        return self._builder.frame(columns, self._index(len(values)), table.container)
+        return self._builder.frame(columns, self._index(len(values)), table.frame)
 
 
 def at_covariates(fit: FittedModel, covariates: Any) -> Framer:
@@ -113,5 +106,4 @@ def at_covariates(fit: FittedModel, covariates: Any) -> Framer:
         return Framer(fit, None)
     if covariates is None:
         return Framer(fit, fitted_frame(fit))
-    own = matching.own_covariates(fit.schema, covariates)
-    return Framer(fit, own._replace(names=fit.schema.sources))
+    return Framer(fit, matching.model_covariates(fit.schema, covariates).named(fit.schema.sources))

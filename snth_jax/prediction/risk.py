@@ -2,13 +2,17 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from snth_jax.data import matching
+from snth_jax.data.containers import TableLike
 from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.matching import NewRows
-from snth_jax.data.portfolios import amounts_of
+from snth_jax.data.portfolios import amounts_of, paired_with
+from snth_jax.data.table import Table
 from snth_jax.errors import DataError, FitWarning, check_level, check_shortfall
 from snth_jax.fitting.law import pure
 from snth_jax.fitting.model import FittedModel, looks_like_prices
@@ -16,6 +20,7 @@ from snth_jax.laws import risk
 from snth_jax.laws.base import Law
 from snth_jax.prediction.conditioning import is_one_row, known_rows, law_given
 from snth_jax.prediction.divergence import warn_of_no_mean
+from snth_jax.prediction.frames import fitted_frame
 from snth_jax.prediction.rows import design_at
 from snth_jax.runtime import compiling
 from snth_jax.runtime.precision import precision
@@ -97,11 +102,25 @@ def risk_levels(level: Any) -> list[np.float64]:
     return list(map(np.float64, each))
 
 
+def _beside(fit: FittedModel, covariates: TableLike, stress: TableLike, portfolios: Table) -> Table:
+    """Put several portfolios in the order of the rows that the risk is asked at, if any."""
+    rows = None
+    if stress is not None:
+        rows = matching.table_for(fit.schema, stress)
+    if fit.schema.covariate_names and (rows is None or rows.row_count <= 1):
+        if covariates is not None:
+            rows = matching.covariate_table(fit.schema, covariates)
+        elif stress is None:
+            rows = fitted_frame(fit)
+    return portfolios if rows is None or rows.row_count <= 1 else paired_with(rows, portfolios)
+
+
 def measure(
     fit: FittedModel, portfolio: Any, level: Any, covariates: Any, given: Any, shortfall: bool
 ) -> Any:
     """Find the value at risk, or the expected ``shortfall``: a number, or one for each row."""
-    levels, amounts = risk_levels(level), amounts_of(fit.schema, portfolio)
+    levels = risk_levels(level)
+    amounts = amounts_of(fit.schema, portfolio, partial(_beside, fit, covariates, given))
     held, by_row = np.atleast_2d(amounts), bool(fit.schema.covariate_names)
     with precision(), np.errstate(all="ignore"):
         if given is None:

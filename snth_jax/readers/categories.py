@@ -1,9 +1,10 @@
 """Reads a file's cells as the labels of categories, and tells those from measurements."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
-from snth_jax.data.covariates import MOST_CODES
+from snth_jax.data.columns import MOST_CODES
 from snth_jax.data.labels import Numeral, label_of
 from snth_jax.readers import numerals
 
@@ -13,22 +14,34 @@ _FLOAT = re.compile(r"-?(0|[1-9]\d*)[.,]0|-?\d\.\d{17}e[-+]\d+")
 _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
 
 
-def label_in(cell: str, point: str, is_typed: bool, levels: Sequence[str]) -> str | None:
+def labels_in(
+    cells: set[str], point: str, is_typed: bool, levels: Sequence[str]
+) -> dict[str, str | None]:
+    """The label of each of a column's distinct cells. Different cells never get the same one."""
+    labels = {cell: _label_in(cell, point, is_typed, levels) for cell in cells}
+    uses = Counter(labels.values())
+    for cell, label in labels.items():
+        if isinstance(label, Numeral) and uses[label] > 1:  # such as 250 beside 250.0
+            labels[cell] = Numeral(numerals.as_written(cell).strip(), label.value)
+    return labels
+
+
+def _label_in(cell: str, point: str, is_typed: bool, levels: Sequence[str]) -> str | None:
     """The label that a cell stands for, which is its text; None if it is missing.
 
     ``point`` is the file's decimal mark. ``levels`` are those of a model, if one is known.
     """
     for text in cell, cell.removeprefix("'"):  # the command guards a formula's first sign so
         if text in levels:
-            return text
+            return str(text)
     if is_typed or not cell:
-        return cell or None
+        return str(cell) or None
     if numerals.is_missing(cell) and cell.lower() not in _LEVELS:
         return None
     if _FLOAT.fullmatch(cell):
         return label_of(float(cell.replace(",", ".")))
     if (value := numerals.parse(cell, point)) is None:
-        return cell
+        return str(cell)
     has_comma = point == "," and _DECIMAL_COMMA.fullmatch(cell)
     return Numeral(cell.replace(",", ".") if has_comma else cell, value)
 

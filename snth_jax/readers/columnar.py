@@ -3,13 +3,14 @@
 import io
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from snth_jax.errors import DataError, import_extra
-from snth_jax.readers.grid import Grid, require_cells
-from snth_jax.readers.numerals import spelled
+from snth_jax.readers.grid import Grid, Numeric, require_cells
+from snth_jax.readers.numerals import shortest, spelled
 
 # How a file begins -> its name, and pyreadstat's function.
 _STATISTICAL = {
@@ -21,6 +22,11 @@ _STATISTICAL = {
 _OF_TEXT = re.compile("unicode|encoding|character set", re.IGNORECASE)
 
 
+def _spelled_exactly(values: list[object]) -> list[str]:
+    """Numbers with all their digits. An integer or a decimal may have more than a float holds."""
+    return [shortest(value) if isinstance(value, float) else spelled(value) for value in values]
+
+
 def read_parquet(content: bytes) -> Grid:
     """The columns; numeric ones as arrays. A stored pandas index is marked as one."""
     arrow, parquet = import_extra("pyarrow", "parquet"), import_extra("pyarrow.parquet", "parquet")
@@ -28,7 +34,8 @@ def read_parquet(content: bytes) -> Grid:
     def cells(column: Any) -> Any:
         tests = arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_decimal
         if any(test(column.type) for test in tests):
-            return column.cast(arrow.float64(), safe=False).to_numpy()
+            values = column.cast(arrow.float64(), safe=False).to_numpy()
+            return Numeric(values, lambda: _spelled_exactly(column.to_pylist()))
         if arrow.types.is_nested(column.type):
             return [f"[{cell}]" if cell.is_valid else "" for cell in column]
         if arrow.types.is_temporal(column.type):  # as text, since Python cannot hold every one
@@ -49,7 +56,9 @@ def read_parquet(content: bytes) -> Grid:
         raise DataError(f"the file is not readable Parquet ({error})") from None
     labels = frozenset(name for name in index if isinstance(name, str))
     lines = np.arange(1, table.num_rows + 1)
-    return Grid(table.column_names, columns, lines, "row", labels, is_typed=True)
+    return Grid(
+        table.column_names, columns, lines, np.zeros(len(lines), bool), "row", labels, is_typed=True
+    )
 
 
 def _with_dates(read: Callable[..., Any], names: list[str]) -> dict[str, Any]:
@@ -101,8 +110,11 @@ def read_statistical(content: bytes, encoding: str | None, notes: list[str]) -> 
             return list(map(spelled, values))
         for code in sorted(seen & set(labels)):
             notes.append(f"in column {name!r}, {code:g} means {labels[code]!r}; see --na")
-        return np.array(values, float)
+        return Numeric(np.array(values, float), partial(_spelled_exactly, values))
 
     columns = [cells(name) for name in table]
-    lines = np.arange(1, len(columns[0]) + 1 if columns else 1)
-    return Grid(list(table), columns, lines, "row", text_names=frozenset(labelled), is_typed=True)
+    lines = np.arange(1, len(next(iter(table.values()), ())) + 1)
+    are_blank = np.zeros(len(lines), bool)
+    return Grid(
+        list(table), columns, lines, are_blank, "row", text_names=frozenset(labelled), is_typed=True
+    )

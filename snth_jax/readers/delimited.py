@@ -1,17 +1,19 @@
 """Text files as rows of cells: the encoding, and the delimiter."""
 
+import codecs
 import csv
 import io
 import math
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 
 import charset_normalizer
 
 from snth_jax.errors import DataError
-from snth_jax.readers.numerals import is_number
+from snth_jax.readers.numerals import is_number, stripped
 
 Row = tuple[int, list[str]]  # the line's number, and its stripped cells
 WHITESPACE = " "
@@ -24,8 +26,14 @@ _ENCODINGS = {
 }  # fmt: skip
 
 
+def _is_ascii_text(content: bytes) -> bool:
+    return content.isascii() and b"\0" not in content  # UTF-16 has a zero beside each letter
+
+
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     """The file's text, in the given encoding or else in one of the usual ones."""
+    if encoding is None and (content.startswith(codecs.BOM_UTF8) or _is_ascii_text(content)):
+        encoding = "utf-8"
     if encoding is None:
         found = charset_normalizer.from_bytes(
             content, cp_isolation=list(_ENCODINGS), threshold=math.inf, preemptive_behaviour=False
@@ -36,16 +44,19 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             name = "Windows-1252" if encoding == "cp1252" else "Latin-1"
             notes.append(f"the file is not UTF-8, so it was read as {name}; see --encoding")
     try:
-        text = content.decode(encoding)
+        text = content.removeprefix(codecs.BOM_UTF8).decode(encoding)
     except LookupError:
         raise DataError(f"--encoding {encoding!r} is not a known text encoding") from None
-    except UnicodeError:
-        raise DataError(f"the file is not valid {encoding}; choose --encoding") from None
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise DataError(
+            f"line {line} of the file is not valid {encoding}; mend it, or choose --encoding"
+        ) from None
     if "\0" in text:
         raise DataError(
             "the file is not a table: expected text, a workbook, Parquet, Stata or SPSS"
         )
-    return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+    return text.replace("\ufeff", "").rstrip("\x1a")
 
 
 def unfenced(text: str, notes: list[str]) -> str:
@@ -58,30 +69,54 @@ def unfenced(text: str, notes: list[str]) -> str:
     return "\n" * text.count("\n", 0, fences[0].end()) + text[fences[0].end() : fences[1].start()]
 
 
-def split(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not blank."""
-    lines: Iterator[str] = io.StringIO(text, newline=None)
+def _records(text: str, delimiter: str, skips_spaces: bool) -> Iterator[Row]:
+    """Each row's line and its cells. Spaces before a cell are skipped if ``skips_spaces``."""
+    lines: Iterator[str] = io.StringIO(text, newline="")
     if delimiter == WHITESPACE:
         lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=skips_spaces)
     start = 1
     try:
         for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                if any("\n" in cell and cell.count(delimiter) > len(cells) for cell in cells):
-                    raise csv.Error
-                yield start, cells
+            spans_lines = reader.line_num > start
+            if spans_lines and any("\n" in c and c.count(delimiter) > len(cells) for c in cells):
+                raise csv.Error
+            yield start, cells
             start = reader.line_num + 1
     except csv.Error:
         raise DataError(f"line {start} has a quote that is never closed, or a huge cell") from None
 
 
+def split(text: str, delimiter: str) -> list[Row]:
+    """Every row, with no cells for an empty line. A padded cell remembers its padding."""
+    # Spaces before a quote must be skipped for the quote to count, so they are read separately.
+    padded: dict[int, list[str]] = {}
+    if delimiter != WHITESPACE and (f"{delimiter} " in text or "\n " in text):
+        with suppress(DataError):
+            padded = dict(_records(text, delimiter, skips_spaces=False))
+    rows = []
+    for line, cells in _records(text, delimiter, skips_spaces=True):
+        with_padding = padded.get(line)
+        if with_padding and len(with_padding) == len(cells):
+            pairs = zip(with_padding, cells, strict=True)
+            cells = [whole if whole.lstrip(" ") == cell else cell for whole, cell in pairs]
+        rows.append((line, list(map(stripped, cells))))
+    return rows
+
+
+def _first_rows(head: str, delimiter: str) -> list[Row]:
+    """The first rows that are not blank."""
+    records = _records(head, delimiter, skips_spaces=True)
+    rows = ((line, list(map(stripped, cells))) for line, cells in records)
+    return list(islice((row for row in rows if any(row[1])), _SNIFFED_ROWS))
+
+
 def _shape(head: str, delimiter: str) -> tuple[list[Row], int, float]:
     """The first rows, the numbers in a typical one, and the share with more than one cell."""
     try:
-        rows = list(islice(split(head, delimiter), _SNIFFED_ROWS))
+        rows = _first_rows(head, delimiter)
     except DataError:
-        rows = list(islice(split(head.replace('"', ""), delimiter), _SNIFFED_ROWS))
+        rows = _first_rows(head.replace('"', ""), delimiter)
     body = rows[len(rows) // 3 :] or [(0, [])]
     numbers = Counter(sum(map(is_number, cells)) for _, cells in body).most_common(1)[0][0]
     return rows, numbers, sum(len(cells) > 1 for _, cells in body) / len(body)

@@ -2,9 +2,10 @@
 
 import re
 from dataclasses import dataclass
+from functools import partial
 
 from snth_jax.errors import DataError
-from snth_jax.readers import archives, columnar, delimited, numerals, workbooks
+from snth_jax.readers import archives, columnar, delimited, numerals, plain, workbooks
 from snth_jax.readers.grid import Grid, require_cells, to_grid
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -60,11 +61,17 @@ def read_grid(content: bytes, dialect: Dialect, notes: list[str]) -> tuple[Grid,
         if re.match(mark, content[:1000]):
             raise DataError(f"this is {name} file, not a table that snth reads: convert it to CSV")
     _note_unused(dialect, "a text file", "sheet", notes)
+    read = partial(_read_text, dialect)
+    quickly = None if dialect.decimal == "," else plain.read_plain(content, read, notes)
+    return quickly or read(content, notes)
+
+
+def _read_text(dialect: Dialect, content: bytes, notes: list[str]) -> tuple[Grid, str]:
     text = delimited.unfenced(delimited.decode(content, dialect.encoding, notes), notes)
     found, text = delimited.find_delimiter(text, "." if dialect.delimiter else dialect.decimal)
     delimiter = dialect.delimiter or found
     separators = 0 if delimiter == delimited.WHITESPACE else text.count(delimiter)
     require_cells(separators + text.count("\n"))
-    rows = list(delimited.split(text, delimiter))
+    rows = delimited.split(text, delimiter)
     require_cells(sum(len(cells) for _, cells in rows))
     return to_grid(rows, dialect.header, dialect.is_missing, notes), delimiter

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,16 +20,26 @@ _YEARS = range(1800, 2200)
 _HEADER_ADVICE = "say where the names are with --header LINE, or --header none"
 
 
+@dataclass(frozen=True)
+class Numeric:
+    """A column that came as numbers. ``spell`` gives their text, which is seldom needed."""
+
+    values: np.ndarray
+    spell: Callable[[], Sequence[str]]
+
+
 class Grid(NamedTuple):
     """Columns of cells, before any is read as numbers."""
 
     header: Sequence[str] | None
-    columns: list[Sequence[str] | np.ndarray]
+    columns: Sequence[Sequence[str] | Numeric]
     lines: np.ndarray  # where each row stands in the file
+    are_blank: np.ndarray  # whether each row has nothing in any cell
     unit: str = "line"
     index_names: frozenset[str] = frozenset()  # columns that the file itself calls an index
     text_names: frozenset[str] = frozenset()  # those that it calls text, however they look
     is_typed: bool = False  # whether the format has types and nulls, so that a string is a string
+    blank_rows_below: int = 0  # lines of bare delimiters that were skipped at the end
 
 
 def require_cells(count: int) -> None:
@@ -126,11 +137,19 @@ class _Finder:
         """The first position from this one on that is no row of units."""
         for _, cells in self.rows[position : position + _MOST_UNIT_ROWS]:
             numbers, words = self._counts(cells)
-            unitless = set(cells) == {"-"}
-            if numbers or not (words or unitless) or not headers.is_units(self._own(cells)):
+            is_worded = words > 0 and headers.is_units(self._own(cells))
+            if numbers or not (is_worded or self._is_unitless(position)):
                 break
             position += 1
         return position
+
+    def _is_unitless(self, position: int) -> bool:
+        """Whether a row gives "-" as the unit of its numbers, and is no row of missing values."""
+        cells = self.rows[position][1]
+        if set(self._own(cells)) - {""} != {"-"} or not all(map(headers.describes_no_unit, cells)):
+            return False
+        has_labels = len(self.numeric) < self.width  # which a row of data would have too
+        return has_labels or not any("-" in later for _, later in self.rows[position + 1 :])
 
     def find(self, expect_header: bool) -> tuple[list[int], int]:
         """The positions of the rows that may hold names, and of the first row of data."""
@@ -163,6 +182,10 @@ class _Finder:
             raise DataError(f"found no row of numbers at the start of the file: {_HEADER_ADVICE}")
         if expect_header and self._numbered_header(first):
             return [first], first + 1
+        while first and len(head[first - 1]) == self.width > 1:
+            if any(map(self.is_word, head[first - 1])):
+                break
+            first -= 1  # a row of missing values
         return [], first
 
 
@@ -170,8 +193,11 @@ def to_grid(
     rows: list[Row], header: int | None, is_missing: Callable[[str], bool], notes: list[str]
 ) -> Grid:
     """The table. ``header`` is the line of its names: 0 for none, None to find out."""
+    blanks = [row for row in rows if not any(row[1])]
+    rows = [row for row in rows if any(row[1])] if blanks else rows
     if not rows:
         raise DataError("the file is empty")
+    last_line = rows[-1][0]
 
     def is_word(cell: str) -> bool:
         return not is_missing(cell) and not is_number(cell)
@@ -190,7 +216,7 @@ def to_grid(
     if above := above + [row for at, row in enumerate(rows[:first]) if at not in candidates]:
         notes.append(f"skipped {sections.lines_of(above)}, above the data")
     width = finder.width
-    body = sections.without_footnotes(rows[first:], is_word, notes)
+    body = sections.without_footnotes(rows[first:], finder.numeric, is_word, notes)
     body = sections.without_remarks(body, width, is_word, notes)
     body = sections.without_undated(body, is_word, notes) if width > 1 else body
     if not body:
@@ -205,5 +231,10 @@ def to_grid(
                     "mend it, or check --delimiter and --decimal"
                 )
             cells[:] = (cells + [""] * width)[:width]
+    follows_header = bool(candidates) and body[0] is rows[first]
+    top_line = rows[first - 1][0] if follows_header else body[0][0]
+    body, below = sections.with_blank_rows(body, blanks, top_line, body[-1][0] == last_line, notes)
     columns = list(zip(*(cells for _, cells in body), strict=True))
-    return Grid(names, columns, np.array([line for line, _ in body]))  # type: ignore[arg-type]
+    lines = np.array([line for line, _ in body])
+    are_blank = np.isin(lines, [line for line, _ in blanks])
+    return Grid(names, columns, lines, are_blank, blank_rows_below=below)

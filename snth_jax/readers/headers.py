@@ -13,12 +13,18 @@ _UNIT = re.compile(
     | avg | smp | tot | units? | unitless""",
     re.IGNORECASE | re.VERBOSE,
 )
+_NO_UNIT = re.compile(r"-?|units?|date|utc|[-/.: ymdhs]*(yy|hh)[-/.: ymdhs]*", re.IGNORECASE)
 
 
 def is_units(cells: Sequence[str]) -> bool:
     """Whether at least half of a row's filled cells are units of measurement."""
     filled = [cell for cell in cells if cell]
     return 2 * sum(bool(_UNIT.fullmatch(cell[:80])) for cell in filled) >= len(filled)
+
+
+def describes_no_unit(cell: str) -> bool:
+    """Whether a cell is what a row of units has above a column that has none, such as "-"."""
+    return bool(_NO_UNIT.fullmatch(cell))
 
 
 def _spanning(left: str, cell: str) -> str:

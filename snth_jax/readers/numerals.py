@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from itertools import islice
-from typing import Any
 
 from snth_jax.data.cells import LIMIT
 
@@ -17,7 +16,6 @@ _ORNAMENTS = re.compile(r"^([-+]?)\s*[$€£¥₹]\s*|\s*[$€£¥₹]$")
 _SPACED = re.compile(r"[-+]?\d{1,3}(?:[ \u00a0\u2009\u202f'’]\d{3})+(?:[.,]\d*)?", re.ASCII)
 # Statistical offices mark a value as provisional, estimated and so on: "21.9 p", "21.9*".
 _FLAG = re.compile(r"(?<=[\d:])(?: [bcdefnprsuz]{1,3}| ?\([bcdefnprsuz]\)| ?\*{1,3})$")
-_SPELLED = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # by ``spelled``
 _LONGEST = 400  # characters; no spelling of a float needs more
 _INFINITE = re.compile(r"[-+]?(?:inf|infinity|∞)", re.IGNORECASE)
 
@@ -56,24 +54,39 @@ def split_limit(cell: str) -> tuple[int, str]:
     return (0, cell) if match is None else (-1 if match[1] in "<≤" else 1, match[2])
 
 
+class Cell(str):
+    """A cell's text as the reader takes it, which remembers how the file had it."""
+
+    written: str
+
+    def __new__(cls, text: str, written: str) -> "Cell":
+        cell = super().__new__(cls, text)
+        cell.written = written
+        return cell
+
+
+def as_written(cell: str) -> str:
+    """A cell as the file had it."""
+    return cell.written if isinstance(cell, Cell) else cell
+
+
+def stripped(written: str) -> str:
+    """A cell without its padding and any zero-width spaces."""
+    text = written.replace("\u200b", "").strip()
+    return written if text == written else Cell(text, written)
+
+
 def spelled(value: object) -> str:
     """A typed cell as text."""
-    if isinstance(value, float):
-        # This spelling is exact, and no reader takes its point for a thousands separator.
-        return str(int(value)) if value.is_integer() else f"{value:.17e}"
-    return "" if value is None else str(value).strip()
+    if not isinstance(value, float):
+        return "" if value is None else stripped(str(value))
+    # This spelling is exact, and no reader takes its point for a thousands separator.
+    return Cell(str(int(value)) if value.is_integer() else f"{value:.17e}", shortest(value))
 
 
 def shortest(value: float, point: str = ".") -> str:
     """The fewest digits that read back as this number; empty for NaN."""
     return "" if value != value else repr(value).removesuffix(".0").replace(".", point)
-
-
-def respelled(cells: Any, point: str) -> list[str]:
-    """A column's cells as text for people: a typed file's numbers get their shortest spelling."""
-    if hasattr(cells, "dtype"):
-        return [shortest(value, point) for value in cells.tolist()]
-    return [shortest(float(cell), point) if _SPELLED.fullmatch(cell) else cell for cell in cells]
 
 
 def parse(cell: str, point: str) -> float | None:
@@ -93,6 +106,8 @@ def parse(cell: str, point: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     """Whether either decimal mark makes a number of it, or a limit such as "<0.7"."""
+    if len(cell) <= _LONGEST and _NUMBER["."].fullmatch(cell):  # by far the commonest case
+        return True
     cell = split_limit(cell)[1]
     return parse(cell, ".") is not None or parse(cell, ",") is not None
 

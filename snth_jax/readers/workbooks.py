@@ -165,5 +165,7 @@ def read_workbook(content: bytes, sheet: str | None, notes: list[str]) -> list[R
             f"the file is not a readable xlsx, xls or ods workbook, or is encrypted ({error})"
         ) from None
     width = max((j for _, cells in rows for j, cell in enumerate(cells) if cell), default=0) + 1
-    require_cells(width * len(rows))
-    return [(line, (cells + [""] * width)[:width]) for line, cells in rows]
+    require_cells(width * (rows[-1][0] if rows else 0))
+    filled = dict(rows)
+    lines = range(rows[0][0], rows[-1][0] + 1) if rows else ()
+    return [(line, (filled.get(line, []) + [""] * width)[:width]) for line in lines]

@@ -2,12 +2,17 @@
 
 A lag that is a hole is replaced by its mean given all earlier cells, and the row's spread grows by
 what is not known of it. Both come from Kalman's filter under a normal autoregression, the pilot.
+
+A row without values may lack its covariates too. It gets those of the row before, and the doubt
+about it grows by how much covariates change from one row to the next.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+
+from snth_jax.data.series import Regressors
 
 
 class Memory(NamedTuple):
@@ -26,6 +31,7 @@ class Centre(NamedTuple):
     slopes: np.ndarray  # of a constant, the covariates, the seasons and the lags
     noise: np.ndarray  # the covariance of its residuals
     first: Memory  # before any row: each column's mean and variance
+    covariate_steps: np.ndarray  # the mean square of the covariates' change between two rows
 
     def _waves(self) -> list[tuple[str, int]]:
         each = ((kind, k) for k in range(1, self.harmonics + 1) for kind in ("cos", "sin"))
@@ -36,14 +42,14 @@ class Centre(NamedTuple):
         lags = (f"{name} lag {lag}" for lag in range(1, self.lags + 1) for name in names)
         return *(f"season {kind} {k}" for kind, k in self._waves()), *lags
 
-    def known(self, x: np.ndarray, start: int) -> np.ndarray:
-        """The covariates and the seasons, of rows that are numbered from ``start``."""
-        turns = 2 * np.pi * (start + np.arange(len(x)))
+    def known(self, regressors: Regressors) -> np.ndarray:
+        """The design's columns of the covariates and the seasons."""
+        turns = 2 * np.pi * regressors.positions
         waves = (getattr(np, kind)(turns * k / self.period) for kind, k in self._waves())
-        return np.column_stack([x, *waves])
+        return np.column_stack([regressors.covariates, *waves])
 
     def lagged(
-        self, y: np.ndarray, known: np.ndarray, memory: Memory
+        self, y: np.ndarray, regressors: Regressors, memory: Memory
     ) -> tuple[np.ndarray, np.ndarray, Memory]:
         """Find the lags of each row and of the next, how much holes widen those, and the memory."""
         (count, size), (mean, covariance) = y.shape, memory
@@ -56,6 +62,7 @@ class Centre(NamedTuple):
         )
         slopes, seen = self.slopes[-len(mean) :], np.vstack([~np.isnan(y), np.zeros(size, bool)])
         holed, row = np.flatnonzero(~seen.all(axis=1)), 0
+        known, effects = self.known(regressors), self.slopes[1 : 1 + len(self.covariate_steps)]
         while True:
             if not covariance.any():  # nothing is in doubt until the next hole
                 row = holed[np.searchsorted(holed, row)]
@@ -66,6 +73,8 @@ class Centre(NamedTuple):
             if row == count:
                 return lags, widening, Memory(mean, covariance)
             centre = np.r_[1, known[row], mean] @ self.slopes
+            if regressors.is_guessed[row]:
+                spread = spread + effects.T @ self.covariate_steps @ effects
             both = Memory(np.r_[centre, mean], np.block([[spread, cross.T], [cross, covariance]]))
             mean, covariance = _given(both, np.flatnonzero(seen[row]), y[row], len(mean))
             row += 1

@@ -73,7 +73,7 @@ class _Regression(NamedTuple):
 
 def _regression(schema: Schema, rows: SeriesRows, limits: Limits, centre: Centre) -> _Regression:
     linked, first = limits.linked(rows.y), centre.lags
-    design, widening = pilot.design_of(centre, linked, rows.x)
+    design, widening = pilot.design_of(centre, linked, rows.regressors)
     y, sides, added = linked[first:], limits.sides(rows.y[first:]), 0.0
     ends = np.where(sides, np.array([-np.inf, np.inf])[:, None, None], y) if sides.any() else None
     if limits.link is not None:
@@ -186,10 +186,10 @@ def fit_series(table: Observations, rows: SeriesRows, choices: Choices) -> Serie
     """Find the best model of a series. It runs under ``precision()``."""
     _check_size(table, choices)
     schema = Schema(table.names, table.covariate_names, table.levels, order=table.order)
-    limits = Limits(table.support, pilot.link_of(table, choices.period))
+    limits = Limits(table.support, pilot.link_of(table, rows.regressors, choices.period))
     linked = limits.linked(rows.y)
-    order = pilot.order_of(linked, rows.x, choices.lags, choices.period)
-    centre = pilot.fitted(linked, rows.x, order.lags, choices.period, order.harmonics)
+    order = pilot.order_of(linked, rows.regressors, choices.lags, choices.period)
+    centre = pilot.fitted(linked, rows.regressors, order.lags, choices.period, order.harmonics)
     regression = _regression(schema, rows, limits, centre)
     checks.require_support(regression.data.used(), 0)
     by_kind = _trials(regression, centre, choices)
@@ -201,7 +201,7 @@ def fit_series(table: Observations, rows: SeriesRows, choices: Choices) -> Serie
     model = SeriesModel(fit, schema, limits, centre, len(rows.y), unknown, unknown, rows)
     passage = filtering.own_passage(model, "")
     model = _with_usual_weights(model.but(state=passage.state), passage.shocks)
-    remarks = {"prices": doubts.of_prices(model, rows), "dates": doubts.of_dates(model, rows)}
+    remarks = {"prices": doubts.of_prices(model, rows), "dates": doubts.of_dates(rows)}
     model.fit.record.remarks.update({key: own[0] for key, own in remarks.items() if own})
     return model
 
@@ -210,7 +210,9 @@ def with_source(model: SeriesModel) -> FittedModel:
     """The regression with its rows and its plan, which standard errors need, if it has rows."""
     if (seen := model.seen) is None:
         return model.fit
-    rows = SeriesRows(seen.y[: model.fitted_rows], seen.x[: model.fitted_rows])
+    rows = seen._replace(
+        y=seen.y[: model.fitted_rows], regressors=seen.regressors[: model.fitted_rows]
+    )
     data, widening, _ = _regression(model.schema, rows, model.limits, model.centre)
     table: Any = model.fit.table
     problem = SeriesProblem.of(data, widening, table.family, table.parts[:-1])

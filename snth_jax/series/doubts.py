@@ -4,6 +4,7 @@ import numpy as np
 
 from snth_jax.data.names import listing
 from snth_jax.data.series import SeriesRows
+from snth_jax.data.timelines import Schedule
 from snth_jax.estimation.in_order import DCC
 from snth_jax.parts.dynamics import persistence
 from snth_jax.series import pilot
@@ -20,7 +21,7 @@ def _marked(model: SeriesModel, columns: np.ndarray) -> str:
 
 def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
     """The warning for columns that could be random walks."""
-    known = model.centre.known(rows.x, 0)
+    known = model.centre.known(rows.regressors)
     slopes, errors = pilot.own_lag(model.limits.linked(rows.y), known)
     walks = (slopes > _WANDERING) & (slopes - 1 > _UNIT_ROOT * errors)
     message = (
@@ -31,14 +32,15 @@ def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
     return [message] * bool(walks.any())
 
 
-def of_dates(model: SeriesModel, rows: SeriesRows) -> list[str]:
-    """The warning for absent rows, which put the seasons out of step."""
-    period = model.centre.period
-    if rows.dates is None or not period or (row := rows.dates.first_slip(period)) is None:
+def of_dates(rows: SeriesRows) -> list[str]:
+    """The warning for dates that follow no calendar."""
+    if not isinstance(rows.timeline, Schedule) or rows.timeline.gaps != "unknown":
         return []
+    times = rows.caller.labels.to_pandas().dropna().sort_values()
+    longest = int(np.argmax(times[1:] - times[:-1]))
     return [
-        f"seasons count rows, but the {period:g} rows before {rows.dates.take([row]).spelled()[0]} "
-        "do not span the usual time: add any absent rows as missing cells, as asfreq() does"
+        "the dates follow no calendar, so the rows are taken as evenly spaced. The longest step is "
+        f"from {times[longest]} to {times[longest + 1]}: mend any wrong date, or resample the rows"
     ]
 
 

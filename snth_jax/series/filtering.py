@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from snth_jax.data.dates import RECENT, Dates
-from snth_jax.data.series import SeriesRows, Timeline
+from snth_jax.data.row_labels import RowLabels
+from snth_jax.data.series import CallerRows, Regressors, SeriesRows
 from snth_jax.estimation import in_order, likelihood
 from snth_jax.estimation.forms import Form
 from snth_jax.estimation.points import Member, taken
@@ -102,12 +102,6 @@ class Passage(NamedTuple):
         return Stretch(self.spreads, pivots), Shift(self.shifts)
 
     @property
-    def timeline(self) -> Timeline:
-        """The places of its rows."""
-        count = len(self.shifts)
-        return Timeline(self.state.rows - count, count, self.rows.dates, self.rows.library)
-
-    @property
     def correlation_matrices(self) -> np.ndarray:
         """That of each row's normal noise."""
         states = self.state.correlation[None] if self.correlations is None else self.correlations
@@ -171,13 +165,6 @@ def _unrolled(update: Update, first: np.ndarray, unscored: int) -> np.ndarray:
     return np.pad(states, ((unscored, 0), (0, 0)), mode="edge")
 
 
-def joined(first: Dates | None, later: Dates | None) -> Dates | None:
-    """The dates of two stretches of rows; None unless the later ones have some."""
-    if first is None or later is None:
-        return later
-    return first._replace(times=np.r_[first.times, later.times])
-
-
 @quietly
 def passage(model: SeriesModel, rows: SeriesRows, state: State) -> Passage:
     """Carry a state through these rows. One that is impossible is carried as missing."""
@@ -185,8 +172,8 @@ def passage(model: SeriesModel, rows: SeriesRows, state: State) -> Passage:
     linked = limits.linked(rows.y)
     is_far = np.abs(linked - member.loc) > _FARTHEST * member.factor.diagonal()
     impossible = np.any(limits.support.excludes(np.stack([rows.y] * 2)) | is_far, axis=1)
-    linked, known = np.where(impossible[:, None], np.nan, linked), centre.known(rows.x, state.rows)
-    lags, widening, memory = centre.lagged(linked, known, state.memory)
+    linked, known = np.where(impossible[:, None], np.nan, linked), centre.known(rows.regressors)
+    lags, widening, memory = centre.lagged(linked, rows.regressors, state.memory)
     shifts = np.hstack([known, lags[:-1]]) @ model.fit.law.values["coefficients"]
     shocks = np.where(limits.sides(rows.y).any(axis=0), np.nan, linked - shifts - member.middle)
     shocks, unscored = shocks / widening[:-1], max(centre.lags - state.rows, 0)
@@ -195,9 +182,9 @@ def passage(model: SeriesModel, rows: SeriesRows, state: State) -> Passage:
     if model.moves:
         states = _unrolled(correlation_update(model, shocks), last, unscored)
         states, last = states[:-1], states[-1].copy()
-    dates = joined(state.dates, rows.dates)
-    recent = dates and dates.take(slice(-RECENT, None))
-    after = State(state.rows + len(linked), memory, variances[-1].copy(), last, recent)
+    covariates = rows.regressors.covariates[-1].copy() if len(linked) else state.covariates
+    row_count = state.rows + len(linked)
+    after = State(row_count, memory, variances[-1].copy(), last, rows.timeline, covariates)
     spreads = (np.sqrt(variances) * widening)[:-1]
     return Passage(model, rows, shifts, spreads, states, shocks, impossible, unscored, after)
 
@@ -207,17 +194,14 @@ def own_passage(model: SeriesModel, purpose: str) -> Passage:
     return passage(model, model.rows_seen(purpose), model.first_state)
 
 
-def next_row(model: SeriesModel, x: np.ndarray) -> Passage:
-    """Look at the row that comes next, if it has the first of these covariates."""
-    return passage(
-        model, SeriesRows(np.full((1, len(model.schema.names)), np.nan), x[:1]), model.state
-    )
+def next_row(model: SeriesModel, x: Regressors) -> Passage:
+    """Look at the row that comes next, which is the first of these."""
+    unknown = np.full((1, len(model.schema.names)), np.nan)
+    caller = CallerRows(RowLabels(np.arange(1)), np.arange(1))
+    return passage(model, SeriesRows(unknown, x[:1], caller, model.state.timeline), model.state)
 
 
 def after(model: SeriesModel, rows: SeriesRows) -> SeriesModel:
     """The same estimates, carried through these rows."""
-    state, seen = passage(model, rows, model.state).state, model.seen
-    if seen is not None:
-        dates = seen.dates and joined(seen.dates, rows.dates)
-        seen = seen._replace(y=np.r_[seen.y, rows.y], x=np.r_[seen.x, rows.x], dates=dates)
-    return model.but(state=state, seen=seen)
+    state = passage(model, rows, model.state).state
+    return model.but(state=state, seen=model.seen and model.seen.followed_by(rows))

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snth_jax.data.bounds import Support
-from snth_jax.data.dates import Dates
+from snth_jax.data.containers import TableLike
 from snth_jax.data.matching import Schema
-from snth_jax.data.series import SeriesRows, Timeline
+from snth_jax.data.series import SeriesRows, later_rows
+from snth_jax.data.timelines import Numbering, Timeline
 from snth_jax.estimation.forms import Form
 from snth_jax.estimation.in_order import Latent
 from snth_jax.estimation.points import Member
@@ -30,7 +31,8 @@ class State(NamedTuple):
     memory: Memory
     variances: np.ndarray  # of the GJR recursion
     correlation: np.ndarray  # of the DCC recursion, packed
-    dates: Dates | None = None  # the recent ones
+    timeline: Timeline
+    covariates: np.ndarray | None = None  # those of the latest row
 
 
 class Limits(NamedTuple):
@@ -117,12 +119,19 @@ class SeriesModel:
         """That before any row. It comes from the fitted rows alone."""
         volatility, ones = self.part(Volatility), np.ones(len(self.schema.names))
         variances = ones if volatility is None else volatility.initial
-        return State(0, self.centre.first, variances, Latent.of(self.member).correlation)
+        return State(
+            0, self.centre.first, variances, Latent.of(self.member).correlation, Numbering()
+        )
 
-    def coming(self, count: int) -> Timeline:
-        """The places of the next rows."""
-        dates = self.state.dates and self.state.dates.following(count)
-        return Timeline(self.state.rows, count, dates, self.seen.library if self.seen else "pandas")
+    @property
+    def library(self) -> str:
+        """That of the frame which was fitted. Forecasts come back in it."""
+        return self.seen.caller.library if self.seen else "pandas"
+
+    def later_rows(self, data: TableLike, covariates: TableLike) -> SeriesRows:
+        """Read rows that follow the series."""
+        timeline, period = self.state.timeline, self.centre.period
+        return later_rows(self.schema, timeline, period, self.state.covariates, data, covariates)
 
     def rows_seen(self, purpose: str) -> SeriesRows:
         """Return the series' own rows, or raise a ValueError that says what needed them."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from snth_jax.data.series import Regressors
 from snth_jax.estimation import in_order
 from snth_jax.estimation.forms import Form
 from snth_jax.estimation.points import Member
@@ -56,7 +57,7 @@ def _pushed(lags: np.ndarray, row: np.ndarray) -> np.ndarray:
 
 
 def _walk(
-    model: SeriesModel, x: np.ndarray, count: int, seed: Any
+    model: SeriesModel, x: Regressors, count: int, seed: Any
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the next row of so many paths, and its spreads, for each row of covariates."""
     state, rng, outer = model.state, np.random.default_rng(seed), Mapped(Law(), model.limits.maps)
@@ -66,7 +67,7 @@ def _walk(
     variances, states = (
         np.broadcast_to(a[:, None], (len(a), count)) for a in (state.variances, state.correlation)
     )
-    for known in model.centre.known(x, state.rows):
+    for known in model.centre.known(x):
         shocks, spreads = _shocks(model, states, rng), np.sqrt(variances.T)
         linked = _shifts(model, known, lags) + spreads * shocks
         yield (y := outer.to_data(linked)), spreads
@@ -77,14 +78,14 @@ def _walk(
         states = filtering.correlation_update(model, shocks).of(states) if model.moves else states
 
 
-def _each_later_row(model: SeriesModel, x: np.ndarray, work: Any) -> list[Any]:
+def _each_later_row(model: SeriesModel, x: Regressors, work: Any) -> list[Any]:
     """``work(rows, spreads)`` at each step but the first. The paths are the same in every call."""
     steps = islice(_walk(model, x, _path_count(model), 0), 1, None)
-    return counting("simulating", lambda _: work(*next(steps)), x[1:].tolist())
+    return counting("simulating", lambda _: work(*next(steps)), range(len(x) - 1))
 
 
 @quietly
-def sample(model: SeriesModel, x: np.ndarray, count: int, seed: int) -> np.ndarray:
+def sample(model: SeriesModel, x: Regressors, count: int, seed: int) -> np.ndarray:
     """Draw paths, of shape (count, rows, p)."""
     most = _path_count(model)
 
@@ -96,7 +97,7 @@ def sample(model: SeriesModel, x: np.ndarray, count: int, seed: int) -> np.ndarr
 
 
 @quietly
-def quantiles(model: SeriesModel, x: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+def quantiles(model: SeriesModel, x: Regressors, levels: Sequence[float]) -> np.ndarray:
     """Each column's quantiles, of shape (levels, rows, p)."""
     law = filtering.next_row(model, x).marginal_laws()
     first = law.quantile(*tail_of(np.reshape(levels, (-1, 1, 1))))[:, 0]
@@ -105,7 +106,7 @@ def quantiles(model: SeriesModel, x: np.ndarray, levels: Sequence[float]) -> np.
 
 
 @quietly
-def means(model: SeriesModel, x: np.ndarray) -> np.ndarray:
+def means(model: SeriesModel, x: Regressors) -> np.ndarray:
     """Each column's mean, of shape (rows, p). Without bounds, only the spreads are simulated."""
     first = filtering.next_row(model, x).marginal_laws().mean()[0]
     if model.limits.maps:
@@ -115,7 +116,7 @@ def means(model: SeriesModel, x: np.ndarray) -> np.ndarray:
     each = np.ones((len(x) - 1, 1))
     if model.has_volatility:
         each = np.array(_each_later_row(model, x, lambda _, spreads: spreads.mean(axis=0)))
-    for known, spread in zip(model.centre.known(x, model.state.rows)[1:], each, strict=True):
+    for known, spread in zip(model.centre.known(x)[1:], each, strict=True):
         lags = _pushed(lags, found[-1])
         found.append(_shifts(model, known, lags) + spread * shock)
     return np.array(found)
@@ -124,13 +125,13 @@ def means(model: SeriesModel, x: np.ndarray) -> np.ndarray:
 @quietly
 def losing_indices(model: SeriesModel, held: np.ndarray) -> np.ndarray:
     """Each column's tail index on the side where it loses. No state or covariate changes it."""
-    x = np.zeros((1, len(model.schema.covariate_names)))
+    x = Regressors.of(np.zeros((1, len(model.schema.covariate_names))), np.zeros(1), None)
     return risk.losing_indices(filtering.next_row(model, x).marginal_laws(), held)
 
 
 @quietly
 def risks(
-    model: SeriesModel, x: np.ndarray, held: np.ndarray, levels: Sequence[np.float64]
+    model: SeriesModel, x: Regressors, held: np.ndarray, levels: Sequence[np.float64]
 ) -> np.ndarray:
     """Both measures of the loss over all these rows, of shape (portfolios, levels, 2)."""
     if len(x) == 1:
@@ -138,7 +139,7 @@ def risks(
         return np.array([[measures_of([law], own, level) for level in levels] for own in held])
     steps = _walk(model, x, count := _path_count(model), 0)
     total = np.zeros((count, held.shape[1]))
-    counting("simulating", lambda _: np.add(total, next(steps)[0], out=total).size, x.tolist())
+    counting("simulating", lambda _: np.add(total, next(steps)[0], out=total).size, range(len(x)))
     chances = np.full(count, 1 / count)
     each = ([risk.of_scenarios(-total @ own, chances, level) for level in levels] for own in held)
     return np.array(list(each))

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from snth_jax.data import checks
 from snth_jax.data.observations import Observations
+from snth_jax.data.series import Regressors
 from snth_jax.fitting.shrinking import covariance_with_holes
 from snth_jax.kernels import margins
 from snth_jax.laws.bounds import Warp
@@ -18,6 +20,7 @@ _RIDGE = 1e-10  # of standardised terms, so that ones which repeat each other ca
 _ROBUST_DF, _REWEIGHTINGS = 4, 3  # turbulent rows would otherwise show lags by chance
 # No bend is 0, since a logarithm's inverse would leave heavy shocks without a mean.
 _BENDS = 0.02, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.98
+_LEAST_SWING = 1e-6  # a wave of height 1 that varies less than this is constant but for rounding
 _PILE_GAP = 0.1  # a logarithm starts this share of the median distance behind a touched bound
 
 
@@ -65,25 +68,32 @@ def _robust_weights(y: np.ndarray, design: np.ndarray) -> np.ndarray:
     return weights
 
 
-def _bare(y: np.ndarray, terms: int, lags: int, period: float, harmonics: int) -> Centre:
+def _covariate_steps(x: Regressors) -> np.ndarray:
+    """The mean square of the change from each row with known covariates to the next."""
+    steps = np.diff(x.covariates[~x.is_guessed], axis=0)
+    return np.asarray(np.einsum("ri,rj->ij", steps, steps) / max(len(steps), 1))
+
+
+def _bare(y: np.ndarray, x: Regressors, lags: int, period: float, harmonics: int) -> Centre:
     """A centre that is not fitted yet: it takes each hole for its column's mean."""
     mean, variance = np.nanmean(y, axis=0), np.nanvar(y, axis=0)
     first = Memory(np.tile(mean, lags), np.diag(np.tile(variance, lags)))
-    centre = Centre(lags, period, harmonics, mean[None], np.diag(variance), first)
-    count = terms + len(centre.labels(("",) * len(mean)))
+    centre = Centre(
+        lags, period, harmonics, mean[None], np.diag(variance), first, _covariate_steps(x)
+    )
+    count = x.covariates.shape[1] + len(centre.labels(("",) * len(mean)))
     return centre._replace(slopes=np.vstack([mean, np.zeros((count, len(mean)))]))
 
 
-def design_of(centre: Centre, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def design_of(centre: Centre, y: np.ndarray, x: Regressors) -> tuple[np.ndarray, np.ndarray]:
     """The design of a series from its first row on, and how much holes widen each cell."""
-    known = centre.known(x, 0)
-    lags, widening, _ = centre.lagged(y, known, centre.first)
-    return np.hstack([known, lags[:-1]]), widening[:-1]
+    lags, widening, _ = centre.lagged(y, x, centre.first)
+    return np.hstack([centre.known(x), lags[:-1]]), widening[:-1]
 
 
-def fitted(y: np.ndarray, x: np.ndarray, lags: int, period: float, harmonics: int) -> Centre:
+def fitted(y: np.ndarray, x: Regressors, lags: int, period: float, harmonics: int) -> Centre:
     """Fit the pilot. With holes among the lags, it fills them once and is fitted again."""
-    centre, ones = _bare(y, x.shape[1], lags, period, harmonics), np.ones(len(y) - lags)
+    centre, ones = _bare(y, x, lags, period, harmonics), np.ones(len(y) - lags)
     for _ in range(1 + (lags > 0 and np.isnan(y).any())):
         design, widening = (a[lags:] for a in design_of(centre, y, x))
         slopes, residuals = _regressed(y[lags:], design, np.mean(widening, axis=1) ** -2)
@@ -102,22 +112,37 @@ class Order(NamedTuple):
     most_harmonics: int
 
 
-def _most_harmonics(rows: int, period: float) -> int:
-    return int(min(period // 2, _MOST_HARMONICS, max(rows // (2 * _ROWS_PER_TERM), 1)))
+def _most_harmonics(y: np.ndarray, x: Regressors, period: float) -> int:
+    """As many harmonics as every column's rows can tell apart.
+
+    That is fewer than the period allows if a part of the cycle, such as Sunday, is never seen.
+    """
+    is_seen = ~np.isnan(y)
+    affordable = max(is_seen.sum(axis=0).min() // (2 * _ROWS_PER_TERM), 1)
+    for harmonics in range(int(min(period // 2, _MOST_HARMONICS, affordable)), 0, -1):
+        waves = _bare(y, x, 0, period, harmonics).known(x)[:, x.covariates.shape[1] :]
+        if all(_are_distinct(waves[rows]) for rows in is_seen.T):
+            return harmonics
+    return 0
 
 
-def order_of(y: np.ndarray, x: np.ndarray, lags: int | None, period: float) -> Order:
+def _are_distinct(waves: np.ndarray) -> bool:
+    """Whether none of these sines and cosines is constant, or follows from the others."""
+    return bool(np.ptp(waves, axis=0).min() > _LEAST_SWING) and checks.has_full_rank(waves)
+
+
+def order_of(y: np.ndarray, x: Regressors, lags: int | None, period: float) -> Order:
     """Choose the harmonics, and the lags unless given, by BIC on the same rows."""
     size, rows = y.shape[1], int(np.sum(~np.isnan(y), axis=0).min())
     most = min(MOST_LAGS, rows // (_ROWS_PER_TERM * size)) if lags is None else lags
-    waves = _most_harmonics(rows, period)
+    waves = _most_harmonics(y, x, period)
     if waves <= 1 and (lags is not None or not most):
         return Order(most, waves, most, waves)
     longest = fitted(y, x, most, period, waves)
     past = design_of(longest, y, x)[0][most:, len(longest.slopes) - 1 - most * size :]
 
     def design(lags: int, harmonics: int) -> np.ndarray:
-        known = longest._replace(harmonics=harmonics).known(x[most:], most)
+        known = longest._replace(harmonics=harmonics).known(x[most:])
         return np.hstack([known, past[:, : lags * size]])
 
     weights = _robust_weights(y[most:], design(min(most, 1), min(waves, 1)))
@@ -142,7 +167,7 @@ def _warp(limits: np.ndarray, y: np.ndarray, bends: Sequence[float] | np.ndarray
     return Warp(limits[0], limits[1], margins.Flexible(shape, center, spread, leaning))
 
 
-def link_of(data: Observations, period: float) -> Warp | None:
+def link_of(data: Observations, x: Regressors, period: float) -> Warp | None:
     """Choose how far each bounded column's logarithm or logit is bent back towards the identity.
 
     That is Box and Cox's choice, in a regression on the column's last row and the first harmonic.
@@ -153,7 +178,7 @@ def link_of(data: Observations, period: float) -> Warp | None:
     inside = np.where((y == limits[:, None]).any(axis=0), np.nan, y)
     gaps = np.where(piled, _PILE_GAP * np.nanmedian(np.abs(inside - limits[:, None]), axis=1), 0)
     limits, logliks = limits + np.array([[-1], [1]]) * gaps, np.zeros((len(_BENDS), len(bounded)))
-    known = _bare(y, 0, 0, period, int(period > 0)).known(data.covariates, 0)[1:]
+    known = _bare(y, x, 0, period, int(period > 0)).known(x)[1:]
     for index, bend in enumerate(_BENDS):
         linked, log_slopes = _warp(limits, y, bend * bounded).to_base(y)
         last = np.asarray(np.where(np.isnan(y), np.nanmean(linked, axis=0), linked))[:-1]

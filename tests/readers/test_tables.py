@@ -29,6 +29,10 @@ def read(tmp_path):
     return read
 
 
+def values(file):
+    return file.measurements().numbers().values
+
+
 def workbook(**sheets):
     content = io.BytesIO()
     with pd.ExcelWriter(content) as writer:
@@ -65,12 +69,12 @@ VARIANTS = {
 @pytest.mark.parametrize("name", VARIANTS)
 def test_variants_give_the_clean_table(read, name):
     table = read(VARIANTS[name]).measurements()
-    assert table.columns == tuple(FRAME.columns)
-    np.testing.assert_array_equal(table, FRAME)
+    assert table.names == tuple(FRAME.columns)
+    np.testing.assert_array_equal(table.numbers().values, FRAME)
 
 
 def test_no_header_loses_no_row(read):
-    np.testing.assert_array_equal(read("".join(LINES[1:])).measurements(), FRAME)
+    np.testing.assert_array_equal(values(read("".join(LINES[1:]))), FRAME)
 
 
 def test_what_is_left_out_is_noted(read):
@@ -91,7 +95,7 @@ def test_what_is_left_out_is_noted(read):
     ],
 )
 def test_spellings_of_numbers(read, text, expected):
-    np.testing.assert_array_equal(read(text).take(["A"])[:, 0], expected)
+    np.testing.assert_array_equal(read(text).numbers(["A"]).numbers().values[:, 0], expected)
 
 
 @pytest.mark.parametrize("line", [2, 3, 40, 72])
@@ -100,7 +104,7 @@ def test_a_stray_word_is_reported_with_its_place(read, line):
     lines[line - 1] = "88,oops,5.4\n"
     with pytest.raises(sj.DataError, match=f"line {line}, column 'chloride': 'oops'"):
         read("".join(lines)).measurements()
-    assert np.isnan(read("".join(lines), na=("oops",)).measurements()[line - 2, 1])
+    assert np.isnan(values(read("".join(lines), na=("oops",)))[line - 2, 1])
 
 
 @pytest.mark.parametrize(
@@ -128,10 +132,10 @@ def test_unclear_or_broken_files_name_the_cause(read, content, message):
 
 def test_flags_settle_what_is_unclear(read):
     text = "a;b\n1,234;2\n5,678;9\n3,001;4\n"
-    assert [read(text, decimal=mark).measurements()[0, 0] for mark in ",."] == [1.234, 1234]
+    assert [values(read(text, decimal=mark))[0, 0] for mark in ",."] == [1.234, 1234]
     years = "2019,2020,2021\n" + "".join(LINES[1:])
-    assert [len(read(years, header=line).measurements()) for line in (0, 1)] == [72, 71]
-    assert read(workbook(a=FRAME, b=2 * FRAME), sheet="B").measurements()[0, 0] == 176
+    assert [len(values(read(years, header=line))) for line in (0, 1)] == [72, 71]
+    assert values(read(workbook(a=FRAME, b=2 * FRAME), sheet="B"))[0, 0] == 176
 
 
 def test_a_formula_without_a_value_is_no_missing_cell(read):

@@ -71,8 +71,9 @@ def test_an_impossible_row_scores_minus_infinity_and_is_carried_as_missing(serie
 def test_rows_must_follow_the_series(series):
     with pytest.raises(sj.DataError, match="must follow the series, which ends on 2020-10-07"):
         series.after(LATER[:5]).log_prob(LATER)
-    with pytest.warns(sj.FitWarning, match="taken to follow at once"):
-        series.log_prob(LATER[50:])
+    blanked = LATER.copy()
+    blanked[:50] = np.nan
+    np.testing.assert_array_equal(series.log_prob(LATER[50:]), series.log_prob(blanked)[50:])
 
 
 @pytest.mark.slow
@@ -118,7 +119,7 @@ def test_a_backtest_leaves_out_only_rows_whose_loss_is_unknown(series):
     test = series.backtest(pl.from_pandas(rows.reset_index()), held)
     assert np.isnan(test.loss).tolist() == [False, True, False, False]
     assert test.value_at_risk[2] == 0
-    assert test.to_frame()["date"].to_list() == list(rows.index)
+    assert test.to_frame()["index"].to_list() == list(rows.index)
     assert "1 row(s) have no loss" in test.summary()
 
 

@@ -77,8 +77,8 @@ def test_seasons_and_covariates_are_found_and_forecast(tmp_path, capsys):
     assert np.std(forecast.to_numpy() - frame[["a", "b"]][500:].to_numpy()) < 1.5
     with pytest.raises(sj.DataError, match="future values of the covariates 'x'"):
         s.predict()
-    with pytest.warns(sj.FitWarning, match="add any absent rows"):
-        sj.fit_series(frame.drop(300), 12, covariates=["x"], lags=2, **PLAIN)
+    gapped = sj.fit_series(frame.drop(300), 12, covariates=["x"], lags=2, **PLAIN)
+    np.testing.assert_allclose(gapped.coefficients[:3], [[2, 0], [0, 0], [0, 3]], atol=0.25)
 
     past, future, model = (str(tmp_path / name) for name in ("p.csv", "f.csv", "m.json"))
     frame[:500].to_csv(past, index=False), frame[500:].to_csv(future, index=False)

@@ -1,0 +1,179 @@
+"""The table that every array, frame and file becomes on its way in.
+
+A ``Table`` has typed columns, the labels of its rows, and the frame that it came as. ``door.py``
+makes one from what a user passes, and ``readers/`` from a file.
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from snth_jax.data import cells
+from snth_jax.data.columns import Column
+from snth_jax.data.intervals import is_censored, require_intervals, typical
+from snth_jax.data.names import default_names, find_column, listing
+from snth_jax.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Numbers(NamedTuple):
+    """A table's values as floats."""
+
+    values: np.ndarray  # (rows, columns); NaN if missing, and a typical value for an interval
+    ends: np.ndarray | None = None  # (2, rows, columns), if some value is an interval
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A user's table, or some of its columns.
+
+    Attributes:
+        what: How messages refer to the table, such as "the data".
+        columns: Its columns.
+        names: Their names as text. None if they have none, or pandas' default of 0, 1, 2, ….
+        labels: The user's label of each column, which need not be text; empty if there are none.
+        index: The labels of the rows, if they came with a pandas index.
+        frame: The container that the table came in, whole.
+        is_bare: Whether it came as an array or a list, whose columns have no labels.
+        aside: By name, other columns of the same rows. They are not modelled, but may be dates.
+        date_names: The columns that the user says are the dates; None to look for them.
+        matrix: All the columns as one array, if they came so. Converting it needs no copy.
+    """
+
+    what: str
+    columns: tuple[Column, ...]
+    names: tuple[str, ...] | None = None
+    labels: tuple[Hashable, ...] = ()
+    index: "pd.Index | None" = None
+    frame: object = None
+    is_bare: bool = False
+    aside: Mapping[str, Column] = field(default_factory=dict)
+    date_names: tuple[str, ...] | None = None
+    matrix: np.ndarray | None = None
+
+    @property
+    def row_count(self) -> int:
+        """The number of rows."""
+        return len(self.columns[0]) if self.columns else 0
+
+    @property
+    def by_name(self) -> dict[str, Column]:
+        """Every named column, with those that were set aside."""
+        return {**self.aside, **dict(zip(self.names or (), self.columns, strict=False))}
+
+    @property
+    def header(self) -> tuple[Hashable, ...]:
+        """The user's label of each column, or its name where it has no label."""
+        return self.labels + (self.names or ())[len(self.labels) :]
+
+    @property
+    def has_upper_ends(self) -> bool:
+        """Whether it came as ``Intervals``."""
+        return any(column.upper is not None for column in self.columns)
+
+    def describe(self, position: int) -> str:
+        """How messages refer to one of the columns."""
+        return self.what if self.names is None else f"column {self.names[position]!r}"
+
+    def named(self, names: Sequence[str] | None) -> "Table":
+        """The same columns under other names."""
+        return replace(self, names=None if names is None else tuple(names))
+
+    def only(self, positions: Sequence[int]) -> "Table":
+        """These columns, in this order. The others are set aside."""
+        if list(positions) == list(range(len(self.columns))):
+            return self
+        return replace(
+            self,
+            columns=tuple(self.columns[position] for position in positions),
+            names=self.names and tuple(self.names[position] for position in positions),
+            labels=self.labels and tuple(self.header[position] for position in positions),
+            aside=self.by_name,
+            matrix=None,
+        )
+
+    def choose(self, wanted: Sequence[str]) -> "Table":
+        """The wanted columns, by their exact names or else whatever the letter case."""
+        return self.only([find_column(name, self.names or (), self.what) for name in wanted])
+
+    def without(self, unwanted: Sequence[str]) -> "Table":
+        """All columns but those with these exact names."""
+        if self.names is None:
+            return self
+        return self.only([j for j, name in enumerate(self.names) if name not in unwanted])
+
+    def joined(self, other: "Table") -> "Table":
+        """These columns, followed by another table's. Both have names, and their rows agree."""
+        names = (self.names or ()) + (other.names or ())
+        columns = self.columns + other.columns
+        return replace(self, columns=columns, names=names, is_bare=False, matrix=None)
+
+    def unlabelled(self) -> "Table":
+        """The table without its row labels and dates, so that its rows count by position."""
+        return replace(self, index=None, aside={}, date_names=())
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """These rows, among which may be ``NO_ROW``. They count by position from then on."""
+        if np.array_equal(rows, np.arange(self.row_count)):
+            return self.unlabelled()
+        self.require_vectors()
+        columns = tuple(column.take(rows) for column in self.columns)
+        return replace(self.unlabelled(), columns=columns, matrix=None)
+
+    def numbered_for(self, names: Sequence[str]) -> "Table":
+        """The table, ready to be matched to ``names`` if its labels are 0, 1, 2, … in any order.
+
+        The numbers serve as names where ``names`` are such numbers, and otherwise as positions.
+        """
+        numbers = default_names("", len(self.columns))
+        if self.is_bare or sorted(self.names or numbers) != sorted(numbers):
+            return self
+        ordered = self if self.names is None else self.choose(numbers)
+        return ordered.named(numbers if names and set(names) <= set(numbers) else None)
+
+    def require_vectors(self) -> None:
+        """Raise a DataError unless the columns are vectors of one length."""
+        shapes = {column.shape for column in self.columns}
+        if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
+            raise DataError(f"the columns of {self.what} must be vectors of one length")
+
+    def require_distinct_names(self) -> None:
+        """Raise a DataError if two columns have one name."""
+        if repeated := [name for name, count in Counter(self.names or ()).items() if count > 1]:
+            raise DataError(f"{self.what} has more than one column named {listing(repeated)}")
+
+    def numbers(self) -> Numbers:
+        """The values as floats. Text such as "<0.7" is an interval, and other text is refused."""
+        self.require_distinct_names()
+        if self.matrix is not None and self.matrix.dtype.kind not in "OUT":
+            return Numbers(cells.as_numbers(self.matrix, self.what))
+        if not self.columns:
+            return Numbers(np.zeros((0, 0)))
+        described = [(column, self.describe(j)) for j, column in enumerate(self.columns)]
+        intervals = [column.ends(what) for column, what in described]
+        converted = [
+            column.numbers(what) if ends is None else ends
+            for (column, what), ends in zip(described, intervals, strict=True)
+        ]
+        self.require_vectors()
+        if all(ends is None for ends in intervals):
+            return Numbers(np.stack(converted, axis=1))
+        both_ends = [np.broadcast_to(values, (2, self.row_count)) for values in converted]
+        all_ends = np.stack(both_ends, axis=2)
+        require_intervals(all_ends, self.names or default_names("y", len(self.columns)))
+        return Numbers(typical(all_ends), all_ends if is_censored(all_ends).any() else None)
+
+
+def require_finite(values: np.ndarray, names: Sequence[str], kind: str = "column") -> None:
+    """Raise a DataError that locates the first infinite value."""
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        raise DataError(
+            f"{kind} {names[column]!r} holds an infinite value ({values[row, column]}) "
+            f"in row {row + 1}"
+        )

@@ -1,0 +1,71 @@
+"""Reads a long file of plain numbers with NumPy's parser, which is many times faster.
+
+The top of the file is read in the usual way. The rest must then hold nothing but numbers and empty
+cells, or else the whole file is read in the usual way too.
+"""
+
+import io
+import re
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from snth_jax.errors import DataError
+from snth_jax.readers.grid import Grid, Numeric, require_cells
+
+_TOP_LINES = 300
+_TOP = re.compile(rb"(?:[^\n]*\n){%d}" % _TOP_LINES)
+_DELIMITERS = ",", "\t", "|"  # beside a semicolon, 1.234 may be a thousand
+_SIGNS = b"0123456789+-.eE\r\nNAan"
+
+Reader = Callable[[bytes, list[str]], tuple[Grid, str]]  # from content and notes, the usual way
+
+
+def read_plain(content: bytes, read: Reader, notes: list[str]) -> tuple[Grid, str] | None:
+    """The file's columns and its delimiter; None unless it is a long table of plain numbers."""
+    if (top := _TOP.match(content)) is None:
+        return None
+    top_notes: list[str] = []
+    try:
+        grid, delimiter = read(top[0], top_notes)
+    except DataError:
+        return None
+    first_line = int(grid.lines[0])
+    is_unbroken = np.array_equal(grid.lines, np.arange(first_line, _TOP_LINES + 1))
+    if delimiter not in _DELIMITERS or not is_unbroken:
+        return None
+    body = content.removeprefix(b"\xef\xbb\xbf").split(b"\n", first_line - 1)[-1].rstrip(b"\r\n")
+    if body.translate(None, _SIGNS + delimiter.encode()):
+        return None
+    row_count, column_count = body.count(b"\n") + 1, len(grid.columns)
+    require_cells(row_count * column_count)
+    values = _numbers(body, delimiter)
+    if values is None or values.shape != (row_count, column_count) or np.isnan(values[-1]).all():
+        return None
+
+    @cache
+    def cells() -> list[tuple[str, ...]]:
+        rows = (line.split(delimiter) for line in body.decode().splitlines())
+        return list(zip(*rows, strict=True))
+
+    def spell(position: int) -> tuple[str, ...]:
+        return cells()[position]
+
+    notes += top_notes
+    columns = [Numeric(column, partial(spell, j)) for j, column in enumerate(values.T.copy())]
+    lines = first_line + np.arange(row_count)
+    return Grid(grid.header, columns, lines, np.isnan(values).all(axis=1)), delimiter
+
+
+def _numbers(body: bytes, delimiter: str) -> np.ndarray | None:
+    """The lines as an array, with NaN for each empty cell; None if a cell is no number."""
+    sign = delimiter.encode()
+    text = b"\n" + body.replace(b"\r\n", b"\n").replace(b"NA", b"nan") + b"\n"
+    # A run of empty cells needs two passes, since each match takes up both of its delimiters.
+    for left, right in (sign, sign), (sign, sign), (b"\n", sign), (sign, b"\n"):
+        text = text.replace(left + right, left + b"nan" + right)
+    try:
+        return np.loadtxt(io.BytesIO(text), delimiter=delimiter, comments=None, ndmin=2)
+    except ValueError:
+        return None
