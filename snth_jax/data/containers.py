@@ -88,6 +88,11 @@ def named_columns(data: Any, what: str) -> list[tuple[Any, Any]] | None:
     return list(data.items()) if hasattr(data, "columns") and hasattr(data, "items") else None
 
 
+def is_frame(values: TableLike) -> bool:
+    """Whether this is a frame. Its columns may be of types that no one array can hold."""
+    return hasattr(_wrapped(values), "columns")
+
+
 def row_labels(values: Any) -> Any:
     """The index of a pandas frame or series; None for anything that has none."""
     if not hasattr(values, "index") or (found := _wrapped(values)) is None:

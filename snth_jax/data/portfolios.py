@@ -9,7 +9,7 @@ import numpy as np
 
 from snth_jax.data import cells, date_columns, matching, pairing
 from snth_jax.data.columns import Column, Kind
-from snth_jax.data.containers import TableLike, row_labels
+from snth_jax.data.containers import TableLike, is_frame, row_labels
 from snth_jax.data.dates import Dates
 from snth_jax.data.matching import Schema
 from snth_jax.data.names import column_of, default_names, listing, positions_of
@@ -75,7 +75,7 @@ def _portfolio_table(schema: Schema, portfolio: TableLike) -> tuple[Table, bool]
         amounts = {names[column_of(key, names, "the model")]: a for key, a in portfolio.items()}
         is_one = all(map(matching.is_single, amounts.values()))
         portfolio = {name: amounts.get(name, 0) for name in names}
-    elif is_one := np.ndim(portfolio) < 2:
+    elif is_one := not is_frame(portfolio) and np.ndim(portfolio) < 2:
         if np.size(portfolio) not in (len(schema.names), len(names)):
             raise DataError(
                 f"the portfolio needs {len(schema.names)} amounts, got {np.size(portfolio)}"

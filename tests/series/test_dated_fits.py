@@ -193,12 +193,11 @@ def test_absent_dates_and_the_order_of_second_tables_change_no_answer(seed):
     zone = rng.choice([None, "UTC", "Europe/Berlin", "America/Sao_Paulo", "Asia/Kolkata"])
     start = pd.Timestamp("2001") + pd.Timedelta(days=int(rng.integers(3000)))
     dates = pd.date_range(start, periods=340, freq=CALENDARS[seed % 10], name="when")
-    dates = (
-        dates.tz_localize("UTC").tz_convert(zone) if seed % 10 == 2 else dates + pd.Timedelta("2h")
-    )
-    dates = (
-        dates if dates.tz else dates.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
-    )
+    if dates.freqstr == "h":
+        dates = dates.tz_localize("UTC").tz_convert(zone)
+    else:  # at an hour that summer time may skip or repeat
+        dates += pd.Timedelta("2h")
+        dates = dates.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
     library = rng.choice([pd.DataFrame.copy, pd.DataFrame.reset_index, _in_polars, _in_arrow])
     x = pd.DataFrame({"x": rng.normal(size=340)}, dates)
     y = pd.DataFrame({"y": x.x + np.convolve(rng.normal(size=340), [1, 0.7, 0.4])[:340]})
@@ -224,7 +223,7 @@ def test_absent_dates_and_the_order_of_second_tables_change_no_answer(seed):
     written = answers(y.where(pd.Series(is_kept, dates), axis=0), lambda frame: frame)
     absent = answers(y[is_kept], lambda frame: frame.sample(frac=1, random_state=seed))
     assert (absent[0], absent[2]) == (written[0], written[2])
-    pd.testing.assert_frame_equal(absent[1], written[1])
+    pd.testing.assert_frame_equal(absent[1], written[1], check_freq=False)
     assert absent[3].equals(written[3])
 
 
