@@ -44,7 +44,7 @@ class Backtest:
 
     @property
     def _rows(self) -> CallerRows:
-        return timeline_files.caller_rows_with(self._places)
+        return timeline_files.caller_rows_from_document(self._places)
 
     @property
     def _counted(self) -> np.ndarray:
@@ -138,4 +138,6 @@ def backtest_of(
     rows: CallerRows,
 ) -> Backtest:
     """Make the record of these rows."""
-    return Backtest(level, loss, value_at_risk, shortfall, timeline_files.of_caller_rows(rows))
+    return Backtest(
+        level, loss, value_at_risk, shortfall, timeline_files.caller_rows_to_document(rows)
+    )

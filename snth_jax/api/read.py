@@ -20,6 +20,7 @@ from snth_jax.public import public
 from snth_jax.readers.formats import Dialect
 from snth_jax.readers.tables import TableFile
 
+_SAMPLED_DATES = 1000  # as many as show which way a long file runs
 _FLAGS = r"--(delimiter|decimal|header|encoding|sheet|na|columns|categorical)\b"
 
 
@@ -57,7 +58,10 @@ def _returned(table: Table) -> NamedArray | NamedColumns | Intervals:
 
 def _is_newest_first(table: Table) -> bool:
     with suppress(DataError):  # only a series needs dates that can be read
-        dates = date_columns.dates_of(table) if table.aside else None
+        step = table.row_count // _SAMPLED_DATES + 1
+        sample = np.arange(0, table.row_count, step)
+        aside = {name: Column(_as_array(c)[sample]) for name, c in table.aside.items()}
+        dates = date_columns.dates_of(Table(table.what, (), (), aside=aside)) if aside else None
         if dates is not None:
             steps = np.diff(dates.microseconds[~np.isnat(dates.instants)])
             return len(steps) > 0 and bool(np.all(steps < 0))

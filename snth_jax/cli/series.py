@@ -10,6 +10,8 @@ from snth_jax.cli import commands, inputs, output
 from snth_jax.cli.inputs import open_file, print_notes
 from snth_jax.cli.questions import column_name
 from snth_jax.data.columns import Kind
+from snth_jax.data.names import positions_of
+from snth_jax.data.series import future_row_count
 from snth_jax.data.table import Table
 from snth_jax.errors import DataError
 from snth_jax.readers.tables import TableFile, Written
@@ -37,6 +39,12 @@ def _dated(table: Table, file: TableFile, options: Namespace) -> Table:
     names = _date_names(file, options)
     dates = {name: file.columns[file.position(name)] for name in names}
     return replace(table, aside=dates, date_names=names)
+
+
+def _applies_to(future: TableFile, options: Namespace) -> bool:
+    """Whether ``--dates`` is meant for the future covariates, and not only for the later rows."""
+    is_there = options.dates == "none" or bool(positions_of(options.dates, future.names))
+    return is_there or options.file is None
 
 
 def series(options: Namespace) -> int:
@@ -103,11 +111,12 @@ def forecast(options: Namespace) -> int:
 
     future = None if options.future is None else open_file(options, options.future)
     covariates = None if future is None else inputs.covariates_for(schema, future)
-    if future and covariates and options.dates in ("none", *future.names):
+    if future and covariates and options.dates is not None and _applies_to(future, options):
         covariates = _dated(covariates, future, options)
     horizon = options.horizon
-    if horizon is None:
-        horizon = 1 if covariates is None else covariates.row_count
+    if horizon is None and covariates is not None:
+        horizon = future_row_count(result._model.state.timeline, covariates)
+    horizon = horizon or 1
     if horizon > _LONGEST_HORIZON:
         raise DataError(f"a horizon of {horizon} is beyond the limit of {_LONGEST_HORIZON:,} rows")
     predict = partial(result.predict, covariates, horizon=horizon, as_frame=True)

@@ -153,6 +153,7 @@ def _proposals(dates: Dates) -> Iterator[Calendar]:
     """Calendars to be tried. Of two that fit equally well, the earlier is taken."""
     elapsed = np.diff(dates.microseconds)
     median_step = int(np.median(elapsed))
+    # A logger's clock jitters, so its step is rounded to whole minutes or seconds.
     rounding = MINUTE if median_step > MINUTE else SECOND if median_step > SECOND else 1
     steps = _commonest(elapsed), round(median_step / rounding) * rounding
     even = [_even_steps(dates, step) for step in steps]
@@ -213,8 +214,8 @@ def _once_a_day(dates: Dates) -> Iterator[ClockDays]:
         yield from (replace(daily, weekmask=weekmask) for weekmask in _weekmasks(days))
     if 1 < step < 7:
         yield anchored(f"{int(np.busday_count(first_day.date(), _day_of(days[1]))) or 1}B")
-    if 0.3 < step * DAY / _MONTH < 0.7:
-        yield from map(anchored, ("SMS", "SME"))
+    if 0.3 < step * DAY / _MONTH < 0.7:  # about half a month
+        yield from map(anchored, ("SMS", "SME"))  # the 15th, with the first or with the last
     if months := round(step * DAY / _MONTH):
         yield from (anchored(f"{months}{name}") for name in ("MS", "ME", "BMS", "BME"))
         day_of_month = _commonest(pd.DatetimeIndex(days.astype("M8[D]")).day.to_numpy())
@@ -229,7 +230,7 @@ def _day_of(day: int) -> np.datetime64:
 
 
 def _is_named(frequency: object) -> bool:
-    """Whether a pandas frequency is all in its name, so that a model file can hold it."""
+    """Whether a pandas frequency counts days, not hours, and its name is all that a file needs."""
     import pandas as pd
 
     name = getattr(frequency, "freqstr", "")

@@ -18,7 +18,8 @@ MOST_CODES = 20  # more distinct numbers stored as text are a measurement, and n
 NO_ROW = -1  # in a list of rows, this stands for a row in which every value is missing
 
 _CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?"
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTH = r"""(jan(uary)? | feb(ruary)? | mar(ch)? | apr(il)? | may | june? | july? | aug(ust)?
+    | sep(t|tember)? | oct(ober)? | nov(ember)? | dec(ember)?)\.?"""
 _WEEKDAY = r"((mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+)?"
 _DATE = re.compile(
     rf"""{_WEEKDAY}

@@ -40,6 +40,7 @@ _PARTS = {
     "minute": (0, 59),
 }  # fmt: skip
 _UNNAMED_YEARS = 1500, 2200  # narrower, since an unnamed index may just number the rows
+_YEARS_WITH_HOURS = 1900, 2200  # narrower still, since 1701011200 is a Unix time in 2023
 _MONTHS = {name.lower(): month for month, name in enumerate(calendar.month_abbr) if month}
 
 
@@ -114,10 +115,12 @@ def _index_levels(table: Table) -> Sources:
 def _written_dates(columns: Sources) -> Sources:
     """The columns whose type or spelling is that of dates, and any time of day that they lack."""
     dated = {name: column for name, column in columns.items() if column.kind is Kind.DATES}
-    times = {name: column for name, column in columns.items() if str(name).lower() == "time"}
-    times = {name: column for name, column in (dated | times).items() if _is_time_of_day(column)}
+    named_time = {name: column for name, column in columns.items() if str(name).lower() == "time"}
+    times = [name for name, column in (dated | named_time).items() if _is_time_of_day(column)]
     days = {name: column for name, column in dated.items() if name not in times}
-    return days | dict(list(times.items())[:1]) if days else dated
+    if not days or not times:
+        return dated
+    return days | {times[0]: columns[times[0]]}
 
 
 def _serial_dates(columns: Sources) -> Sources:
@@ -182,18 +185,23 @@ def without_dates(table: Table, like: Style | None = None) -> Table:
     return others if others.columns else table
 
 
-def shared_by(data: Table, second: Table) -> tuple[Column, Column] | None:
-    """The two tables' dates, if both have them under one name, or one has them as its index."""
+def shared_by(data: Table, second: Table) -> list[tuple[Column, Column]]:
+    """The columns of dates that two tables have under one name, or that one has as its index.
+
+    Columns with different names may be different events, such as a birth and a visit.
+    """
     data_columns, second_columns = data.by_name, second.by_name
-    for name in filter(second_columns.__contains__, data_columns):
-        if data_columns[name].kind is second_columns[name].kind is Kind.DATES:
-            return data_columns[name], second_columns[name]
+    shared = [
+        (column, second_columns[name])
+        for name, column in data_columns.items()
+        if name in second_columns and column.kind is second_columns[name].kind is Kind.DATES
+    ]
     indexed = [_written_dates(_index_levels(table)) for table in (data, second)]
-    if sum(map(bool, indexed)) != 1:
-        return None
+    if shared or sum(map(bool, indexed)) != 1:
+        return shared
     data_dates = [*(indexed[0] or _written_dates(data_columns)).values()]
     second_dates = [*(indexed[1] or _written_dates(second_columns)).values()]
-    return (data_dates[0], second_dates[0]) if len(data_dates) == len(second_dates) == 1 else None
+    return [(data_dates[0], second_dates[0])] if len(data_dates) == len(second_dates) == 1 else []
 
 
 def dates_of(
@@ -289,7 +297,7 @@ def _of_parts(parts: Sources, what: str) -> Dates:
 
 
 def _of_numbers(numbers: np.ndarray, style: Style, what: str) -> Dates:
-    """Read numbers as the dates that they can only be; any others stay plain numbers."""
+    """Tell from the size of the numbers how they encode dates; any others stay plain numbers."""
     import pandas as pd
 
     is_known = ~np.isnan(numbers)
@@ -320,7 +328,8 @@ def _compact_dates(numbers: np.ndarray) -> "pd.DatetimeIndex | None":
 
     digits = len(f"{numbers.max():.0f}")
     years = numbers // 10.0 ** (digits - 4)
-    if digits not in _COMPACT_FORMATS or not _are_within(years, _UNNAMED_YEARS):
+    plausible = _YEARS_WITH_HOURS if digits > len("20240131") else _UNNAMED_YEARS
+    if digits not in _COMPACT_FORMATS or not _are_within(years, plausible):
         return None
     with suppress(ValueError):
         return pd.to_datetime([f"{n:.0f}" for n in numbers], format=_COMPACT_FORMATS[digits])

@@ -22,6 +22,7 @@ _DURATION = r"-?\d+ days?.*|-?\d+ [mun]?s long"
 _TIME_OF_DAY = r"\d+:\d\d.*"
 _MONTH_FORMATS = {r"\d\d?/\d{4}": "%m/%Y", r"\d{4}[mM]\d\d": "%YM%m", r"[A-Za-z]{3}-\d\d": "%b-%y"}
 _QUARTER = r"\d{4}[- ]?[qQ][1-4]"
+_LATEST_START = np.datetime64("2040")  # pandas takes 50 for 2050, where 1950 is likelier
 _ADVICE = (
     "Write the dates as 2024-01-31, or convert them with pd.to_datetime(format=...). To take the "
     "rows in their order, pass an array, or --dates none to the command"
@@ -131,10 +132,10 @@ def _is_in_sequence(times: np.ndarray) -> bool:
 
 def _require_sequence(readings: list[np.ndarray], text: pd.Series, what: str) -> None:
     """Refuse years of two digits unless the rows are in sequence, since 68 may be 1968 or 2068."""
-    if not any(map(_is_in_sequence, readings)):
+    if not any(_is_in_sequence(times) and times.min() < _LATEST_START for times in readings):
         raise DataError(
-            f"the dates in {what}, such as {text.iloc[0]!r}, have years of two digits and are not "
-            f"in sequence, so their century or their order is unclear. {_ADVICE}"
+            f"the dates in {what}, such as {text.iloc[0]!r}, have years of two digits, and their "
+            f"century or their order is unclear. {_ADVICE}"
         )
 
 

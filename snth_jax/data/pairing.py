@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from snth_jax.data import date_columns
-from snth_jax.data.columns import NO_ROW
+from snth_jax.data.columns import NO_ROW, Column
 from snth_jax.data.dates import Dates
 from snth_jax.data.table import Table
 from snth_jax.errors import DataError
@@ -99,9 +99,16 @@ def _by_shared_dates(data: Table, second: Table, what: str) -> np.ndarray | None
     The dates of a table may repeat, as a panel's do. They cannot place its rows then, but they
     must agree once the rows are paired in another way.
     """
-    shared = date_columns.shared_by(data, second)
-    if shared is None:
-        return None
+    for shared in date_columns.shared_by(data, second):
+        if (rows := _by_column(data, second, what, shared)) is not None:
+            return rows
+    return None
+
+
+def _by_column(
+    data: Table, second: Table, what: str, shared: tuple[Column, Column]
+) -> np.ndarray | None:
+    """The pairing that one shared column gives; None if its dates repeat, and agree."""
     data_values, second_values = (column.values.tolist() for column in shared)
     if shared[0].values.dtype == shared[1].values.dtype and data_values == second_values:
         are_distinct = len(set(data_values)) == len(data_values)  # no spelling has to be understood
@@ -119,4 +126,4 @@ def _by_shared_dates(data: Table, second: Table, what: str) -> np.ndarray | None
             f"the dates of the data and the {what} differ, first in row {differs.argmax() + 1}, "
             f"and some are repeated: put both in the same order, {_BY_POSITION}"
         )
-    return rows
+    return None

@@ -37,7 +37,11 @@ class Regressors:
 
     @classmethod
     def of(cls, x: np.ndarray, positions: np.ndarray, before: np.ndarray | None) -> "Regressors":
-        """Fill the rows of ``x`` that have NaN. ``before`` is the row that precedes them."""
+        """Carry the last complete row of ``x`` forward into each row that has a NaN.
+
+        Rows at the start get ``before``, which is the row that precedes them. Without that they
+        get the first complete row, or zeros if none is complete.
+        """
         is_guessed = np.isnan(x).any(axis=1)
         if is_guessed.any():
             if before is None:
@@ -102,12 +106,22 @@ class SeriesRows(NamedTuple):
         later_rows = later.caller.series_rows
         later_rows = np.where(later_rows == NO_ROW, NO_ROW, later_rows + len(self.y))
         caller = CallerRows(
-            self.caller.labels.followed_by(later.caller.labels),
+            self.caller.labels.followed_by(_on_clock_of(self.caller.labels, later.caller.labels)),
             np.r_[self.caller.series_rows, later_rows],
             self.caller.library,
         )
         regressors = self.regressors.followed_by(later.regressors)
         return SeriesRows(np.vstack([self.y, later.y]), regressors, caller, later.timeline)
+
+
+def _on_clock_of(earlier: RowLabels, later: RowLabels) -> RowLabels:
+    """The later labels in the time zone of the earlier ones, if both are dates."""
+    if earlier.values.dtype.kind != "M" or later.values.dtype.kind != "M":
+        return later
+    if earlier.style.zone == later.style.zone:
+        return later
+    dates = Dates.at(later.values, later.style._replace(kind="datetime"))
+    return dates.comparable_with(earlier.style, "the later rows").labels()
 
 
 class Future(NamedTuple):
@@ -315,6 +329,16 @@ def future_rows(schema: Schema, timeline: Timeline, covariates: TableLike, count
     return Future(Regressors.of(x, placement.positions, None), labels)
 
 
+def future_row_count(timeline: Timeline, covariates: Table) -> int:
+    """How many rows of a table of covariates lie after the end of a series."""
+    if not isinstance(timeline, Schedule):
+        return covariates.row_count
+    if (dates := date_columns.dates_of(covariates, timeline.style)) is None:
+        return covariates.row_count
+    dates = dates.comparable_with(timeline.style, "the covariates")
+    return int(np.sum(dates.microseconds > timeline.latest))
+
+
 def _by_dates(timeline: Timeline, dates: Dates, count: int) -> Placement:
     """Find the next rows of a series among dated covariates, which may hold other dates too."""
     what = "the covariates"
@@ -327,10 +351,12 @@ def _by_dates(timeline: Timeline, dates: Dates, count: int) -> Placement:
 
     dates = dates.comparable_with(timeline.style, what)
     later = np.flatnonzero(dates.microseconds > timeline.latest)
-    is_next = np.isin(np.arange(len(dates)), later[np.argsort(dates.instants[later])[:count]])
+    next_rows = later[np.argsort(dates.instants[later])][:count]
+    is_next = np.isin(np.arange(len(dates)), next_rows)
     timeline.require_sequel(dates, is_next, what)
     (rows, positions, placed_dates), moved = timeline.placed(dates, is_next)
-    is_lacking = np.r_[~is_next[rows] | (rows == NO_ROW), True][:count]
+    has_covariates = is_next[rows] & (rows != NO_ROW)
+    is_lacking = np.r_[~has_covariates, True][:count]  # so is the date after the last one given
     assert placed_dates is not None
     if is_lacking.any():
         next_date = moved.coming(1).dates

@@ -31,7 +31,7 @@ class Snapshot(NamedTuple):
 
     def pickled(self, used: Collection[str]) -> "Snapshot":
         """A pickle of the ``used`` columns and the row labels, and of nothing else in the frame."""
-        if self.names is not None:  # it came from such a pickle
+        if self.names is not None:  # only this method sets them, so the other columns are gone
             return self
         table = self.table()
         names = table.names or default_names("y", len(table.columns))

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+_OBJECT_OR_TEXT = "O", "U", "T"  # NumPy's kinds of type
+
+
 class Numbers(NamedTuple):
     """A table's values as floats."""
 
@@ -40,7 +43,8 @@ class Table:
         index: The labels of the rows, if they came with a pandas index.
         frame: The container that the table came in, whole.
         is_bare: Whether it came as an array or a list, whose columns have no labels.
-        aside: By name, other columns of the same rows. They are not modelled, but may be dates.
+        aside: By name, the columns of the table that this one was taken from. Those that are not
+            among ``columns`` are not modelled, but may be the dates.
         date_names: The columns that the user says are the dates; None to look for them.
         matrix: All the columns as one array, if they came so. Converting it needs no copy.
     """
@@ -126,9 +130,10 @@ class Table:
         return replace(self.unlabelled(), columns=columns, matrix=None)
 
     def numbered_for(self, names: Sequence[str]) -> "Table":
-        """The table, ready to be matched to ``names`` if its labels are 0, 1, 2, … in any order.
+        """If the columns are labelled 0, 1, 2, … in any order, sort them by those numbers.
 
-        The numbers serve as names where ``names`` are such numbers, and otherwise as positions.
+        They keep the numbers as names if the model's ``names`` are such numbers too. Otherwise
+        they lose them, and are matched by position.
         """
         numbers = default_names("", len(self.columns))
         if self.is_bare or sorted(self.names or numbers) != sorted(numbers):
@@ -150,7 +155,7 @@ class Table:
     def numbers(self) -> Numbers:
         """The values as floats. Text such as "<0.7" is an interval, and other text is refused."""
         self.require_distinct_names()
-        if self.matrix is not None and self.matrix.dtype.kind not in "OUT":
+        if self.matrix is not None and self.matrix.dtype.kind not in _OBJECT_OR_TEXT:
             return Numbers(cells.as_numbers(self.matrix, self.what))
         if not self.columns:
             return Numbers(np.zeros((0, 0)))

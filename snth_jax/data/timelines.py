@@ -5,6 +5,11 @@ becomes a row of missing values. The calendar is found from the rows that hold a
 no difference whether a date is absent or written as a missing row.
 
 A market is the exception. Nothing happens on its holidays, so they get no row.
+
+Take daily data with a Monday and a Wednesday. The calendar gives the three days the *places* 0, 1
+and 2. The caller has two *rows*, and the series three, of which Tuesday's is *empty*. Had the
+caller written Tuesday without a value, that *blank* row would become it. A row's *position* is
+what the seasons count: its place, or in a market its number among the rows.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +26,7 @@ from snth_jax.errors import DataError
 
 _LONGEST_CLOSURE = 6  # working days, as in China's Golden Week; the rest of a gap is missing
 _MOST_HOLIDAYS = 0.1  # of working days. Tokyo has 6.5%; a larger share is missing, not closed
-_CYCLES = np.array([1, 7, 30.44, 365.25]) * DAY  # what a period may stand for
+_CYCLES = np.array([1, 7, 30.44, 91.31, 365.25]) * DAY  # what a period may stand for
 _CYCLE_TOLERANCE = 0.015  # so 250 and 252 are both a year of trading days, and 261 is not
 _FARTHEST = 0.3  # steps from the calendar's dates; later rows beyond that have another calendar
 _LONGEST_GAP = 100_000  # absent dates before later rows; passing through them takes seconds
@@ -70,7 +75,8 @@ class Numbering:
         values = labels.values
         moved = Numbering(self.row_count + len(values), self.next_label + len(values), self.style)
         counts_on = values.dtype.kind in "iu" and len(values) and np.all(np.diff(values) > 0)
-        if not counts_on or values[-1] < moved.next_label:
+        is_default = counts_on and values[-1] < moved.next_label and labels.style.name is None
+        if not counts_on or is_default or values[-1] + 1 < moved.next_label:
             return moved
         return replace(moved, next_label=int(values[-1]) + 1, style=labels.style)
 
@@ -88,7 +94,7 @@ class Schedule:
         place: The latest place of the calendar that has passed.
         latest: The instant of the latest row, in µs.
         row_count: How many rows have come.
-        closed: How many places have passed since the latest row with a value.
+        trailing_gap: How many places have passed since the latest row with a value.
         phase: What is added to a place to give its position in the seasons.
         follows_clock: Whether that position moves with the local clock, as a daily cycle does.
         holidays: Days that are known to be closed, counted from 1970.
@@ -100,7 +106,7 @@ class Schedule:
     place: int
     latest: int
     row_count: int = 0
-    closed: int = 0
+    trailing_gap: int = 0
     phase: float = 0.0
     follows_clock: bool = False
     holidays: tuple[int, ...] = ()
@@ -114,10 +120,11 @@ class Schedule:
 
     def coming(self, count: int) -> Placement:
         """The next rows."""
-        spare = len(self.holidays) if self.gaps == "holiday" else 0
-        places = self.place + 1 + np.arange(count + min(spare, count + _LONGEST_CLOSURE))
+        holidays = self.holidays if self.gaps == "holiday" else ()
+        places_in_a_day = len(self.calendar.times) if isinstance(self.calendar, ClockDays) else 1
+        places = self.place + 1 + np.arange(count + len(holidays) * places_in_a_day)
         dates = self.calendar.dates_at(places, self.style)
-        is_open = ~np.isin(dates.clock // DAY, self.holidays if spare else ())
+        is_open = ~np.isin(dates.clock // DAY, holidays)
         rows = np.flatnonzero(is_open)[:count]
         dates = dates.take(rows)
         return Placement(np.arange(count), self._positions(places[rows], dates), dates)
@@ -164,7 +171,7 @@ class Schedule:
         # A row without a value stands for a date of the calendar only if it is exactly on it.
         is_blank = ~is_valued & (distances == 0) & (places > self.place)
         last_place = int(places[is_valued | is_blank].max(initial=self.place))
-        empty, closed = self._empty_places(places[is_valued], last_place)
+        empty, trailing_gap = self._empty_places(places[is_valued], last_place)
         blank_rows = dict(zip(places[is_blank].tolist(), rows[is_blank].tolist(), strict=True))
 
         empty_rows = np.array([blank_rows.get(place, NO_ROW) for place in empty.tolist()], int)
@@ -176,21 +183,23 @@ class Schedule:
         positions = self._positions(all_places[order], all_dates)
         placement = Placement(all_rows[order], positions, all_dates)
         latest = dates.microseconds[rows[is_valued | is_blank]].max(initial=self.latest)
-        return placement, replace(self._moved(placement, last_place, closed), latest=int(latest))
+        moved = self._moved(placement, last_place, trailing_gap)
+        return placement, replace(moved, latest=int(latest))
 
     def _empty_places(self, valued: np.ndarray, last_place: int) -> tuple[np.ndarray, int]:
         """The places that become rows of missing values, and the length of the gap at the end."""
         empty = np.setdiff1d(np.arange(self.place + 1, last_place + 1), valued)
-        valued = np.r_[self.place - self.closed, valued]
+        valued = np.r_[self.place - self.trailing_gap, valued]
         place_in_gap = empty - valued[np.searchsorted(valued, empty) - 1]
         if self.gaps == "holiday" and isinstance(self.calendar, ClockDays):
             empty = empty[place_in_gap > _LONGEST_CLOSURE * len(self.calendar.times)]
         return empty, last_place - int(valued.max())
 
-    def _moved(self, placement: Placement, place: int, closed: int) -> "Schedule":
+    def _moved(self, placement: Placement, place: int, trailing_gap: int) -> "Schedule":
         dates = placement.dates
         assert dates is not None
-        moved = replace(self, row_count=self.row_count + len(dates), place=place, closed=closed)
+        row_count = self.row_count + len(dates)
+        moved = replace(self, row_count=row_count, place=place, trailing_gap=trailing_gap)
         if not len(dates):
             return moved
         latest = int(dates.microseconds[-1])
@@ -269,8 +278,9 @@ def _for_period(
 ) -> tuple[Calendar, Literal["missing", "holiday"]]:
     """Choose the calendar, and what its gaps are.
 
-    A period counts rows, so it says which dates are rows. On working days, 5 is a week with its
-    holidays, 7 is a week with its weekend too, and 252 is a year with neither.
+    With a period, take the calendar on which so many rows span a day, week, month, quarter or
+    year. On working days, a period of 5 keeps holidays as missing rows, so that every fifth row is
+    a Monday. A period of 7 keeps the weekends too, and one of 252 drops both.
     """
     best = matches[0]
     is_market = has_holidays or _is_market(best)

@@ -34,7 +34,7 @@ def _contents(model: SeriesModel) -> Document:
         "state": state._asdict()
         | {
             "memory": state.memory._asdict(),
-            "timeline": timeline_files.of_timeline(state.timeline),
+            "timeline": timeline_files.timeline_to_document(state.timeline),
         },
     }
     return model_files.contents(model.fit) | {"series": own}
@@ -78,7 +78,7 @@ def model_with(document: Document) -> SeriesModel:
     if len(steps) and "covariate_steps" in centre:
         steps = array(centre, "covariate_steps", *steps.shape)
     latest = None if state.get("covariates") is None else array(state, "covariates", len(steps))
-    timeline = timeline_files.timeline_with(state, centre["period"])
+    timeline = timeline_files.timeline_from_document(state, centre["period"])
     harmonics = int(centre["harmonics"])
     return SeriesModel(
         fit,
@@ -97,7 +97,7 @@ def pickled(model: SeriesModel) -> dict[str, Any]:
     rows = seen and {
         "y": seen.y,
         "regressors": vars(seen.regressors),
-        "caller": timeline_files.of_caller_rows(seen.caller),
+        "caller": timeline_files.caller_rows_to_document(seen.caller),
     }
     return {"version": _PICKLE_VERSION, "model": _contents(model), "rows": rows}
 
@@ -110,11 +110,11 @@ def unpickled(state: dict[str, Any]) -> SeriesModel:
         return model
     if state["version"] > 1:
         regressors = Regressors(**rows["regressors"])
-        caller = timeline_files.caller_rows_with(rows["caller"])
+        caller = timeline_files.caller_rows_from_document(rows["caller"])
     else:  # the rows stood as they came, and seasons counted them
         count = len(rows["y"])
         regressors = Regressors.of(rows["x"], np.arange(count, dtype=float), None)
         dates = rows["dates"] and (rows["dates"]["times"], rows["dates"]["zone"])
         places = {"start": 0, "rows": count, "dates": dates, "library": rows["library"]}
-        caller = timeline_files.caller_rows_with(places)
+        caller = timeline_files.caller_rows_from_document(places)
     return model.but(seen=SeriesRows(rows["y"], regressors, caller, model.state.timeline))

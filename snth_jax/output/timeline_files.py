@@ -12,14 +12,14 @@ from snth_jax.data.timelines import Numbering, Schedule, Timeline, schedule_for
 from snth_jax.parts.storage import Document
 
 
-def of_timeline(timeline: Timeline) -> Document:
+def timeline_to_document(timeline: Timeline) -> Document:
     """A timeline as values that JSON can hold."""
     name = timeline.style.name
     style = timeline.style._replace(name=name if isinstance(name, str | None) else str(name))
     return asdict(timeline) | {"style": style._asdict()}
 
 
-def timeline_with(state: Document, period: float) -> Timeline:
+def timeline_from_document(state: Document, period: float) -> Timeline:
     """The timeline in a series' stored state. ``period`` is that of its seasons."""
     if "timeline" not in state:
         return _of_format_4(state, period)
@@ -40,7 +40,7 @@ def _dates_of_format_4(times: object, zone: str) -> Dates:
 
 
 def _of_format_4(state: Document, period: float) -> Timeline:
-    """That format held the latest 32 dates, and its seasons counted the rows."""
+    """Model files of release 0.4.0 held the latest 32 dates, and its seasons counted the rows."""
     row_count = int(state["rows"])
     if state["dates"] is None:
         return Numbering(row_count, row_count)
@@ -51,7 +51,7 @@ def _of_format_4(state: Document, period: float) -> Timeline:
     return replace(schedule, row_count=row_count, phase=phase)
 
 
-def of_caller_rows(caller: CallerRows) -> Document:
+def caller_rows_to_document(caller: CallerRows) -> Document:
     """The caller's rows as arrays, for a pickle."""
     return {
         "labels": caller.labels.values,
@@ -61,8 +61,8 @@ def of_caller_rows(caller: CallerRows) -> Document:
     }
 
 
-def caller_rows_with(stored: Document) -> CallerRows:
-    """Undo :func:`of_caller_rows`. Release 0.4.0 stored a first row, a count and any dates."""
+def caller_rows_from_document(stored: Document) -> CallerRows:
+    """Read the caller's rows back. Release 0.4.0 stored a first row, a count and any dates."""
     if "labels" in stored:
         labels = RowLabels(stored["labels"], Style(**stored["style"]))
         return CallerRows(labels, stored["series_rows"], stored["library"])

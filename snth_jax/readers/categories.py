@@ -11,6 +11,7 @@ from snth_jax.readers import numerals
 _LEVELS = ("none", "nil")  # in a category, these are as likely a level as a hole
 # How programs write a whole number that they hold as a float, and how a workbook's floats come.
 _FLOAT = re.compile(r"-?(0|[1-9]\d*)[.,]0|-?\d\.\d{17}e[-+]\d+")
+_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
 
 
@@ -34,7 +35,7 @@ def _label_in(cell: str, point: str, is_typed: bool, levels: Sequence[str]) -> s
     for text in cell, cell.removeprefix("'"):  # the command guards a formula's first sign so
         if text in levels:
             return str(text)
-    if is_typed or not cell:
+    if is_typed or not cell or _ISO_DAY.match(cell):  # a long file has many distinct dates
         return str(cell) or None
     if numerals.is_missing(cell) and cell.lower() not in _LEVELS:
         return None

@@ -142,6 +142,15 @@ class FileColumn(Column):
         return np.stack([values_at(end, self._rows) for end in ends])
 
     def labels(self, what: str, levels: Sequence[str] = ()) -> Labels:
+        labels = self._labels_for(levels) if len(levels) else self._labels
+        return values_at(labels, self._rows).view(Labels)
+
+    @cached_property
+    def _labels(self) -> np.ndarray:
+        return self._labels_for(())
+
+    def _labels_for(self, levels: Sequence[str]) -> np.ndarray:
+        """The label in each of the file's cells, for a model that expects these levels."""
         dialect = self._reading.dialect
         are_strings = self._reading.grid.is_typed and not isinstance(self._cells, Numeric)
         point = dialect.decimal or self.evident_point or "."
@@ -153,8 +162,7 @@ class FileColumn(Column):
                 if is_code or cell in dialect.na:
                     label_of[cell] = None
                     self._reading.matched_codes.add(cell)
-        labels = np.array([label_of[cell] for cell in self._text], object)
-        return values_at(labels, self._rows).view(Labels)
+        return np.array([label_of[cell] for cell in self._text], object)
 
     def note_suspects(self) -> None:
         """Warn of numbers that look like codes for a missing value."""

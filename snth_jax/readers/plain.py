@@ -1,12 +1,13 @@
 """Reads a long file of plain numbers with NumPy's parser, which is many times faster.
 
 The top of the file is read in the usual way. The rest must then hold nothing but numbers and empty
-cells, or else the whole file is read in the usual way too.
+cells, after any first column of ISO dates, or else the whole file is read in the usual way too.
 """
 
 import io
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from snth_jax.readers.grid import Grid, Numeric, require_cells
 _TOP_LINES = 300
 _TOP = re.compile(rb"(?:[^\n]*\n){%d}" % _TOP_LINES)
 _DELIMITERS = ",", "\t", "|"  # beside a semicolon, 1.234 may be a thousand
+_ISO_DATE = rb"\d{4}-\d\d-\d\d(?:[ T][-+:.\dZ]+)?"
 _SIGNS = b"0123456789+-.eE\r\nNAan"
 
 Reader = Callable[[bytes, list[str]], tuple[Grid, str]]  # from content and notes, the usual way
@@ -36,9 +38,10 @@ def read_plain(content: bytes, read: Reader, notes: list[str]) -> tuple[Grid, st
     if delimiter not in _DELIMITERS or not is_unbroken:
         return None
     body = content.removeprefix(b"\xef\xbb\xbf").split(b"\n", first_line - 1)[-1].rstrip(b"\r\n")
+    dates, body = _split_off_dates(body, delimiter)
     if body.translate(None, _SIGNS + delimiter.encode()):
         return None
-    row_count, column_count = body.count(b"\n") + 1, len(grid.columns)
+    row_count, column_count = body.count(b"\n") + 1, len(grid.columns) - bool(dates)
     require_cells(row_count * column_count)
     values = _numbers(body, delimiter)
     if values is None or values.shape != (row_count, column_count) or np.isnan(values[-1]).all():
@@ -55,17 +58,35 @@ def read_plain(content: bytes, read: Reader, notes: list[str]) -> tuple[Grid, st
     notes += top_notes
     columns = [Numeric(column, partial(spell, j)) for j, column in enumerate(values.T.copy())]
     lines = first_line + np.arange(row_count)
+    if dates:
+        return Grid(grid.header, [dates, *columns], lines, np.zeros(row_count, bool)), delimiter
     return Grid(grid.header, columns, lines, np.isnan(values).all(axis=1)), delimiter
+
+
+def _split_off_dates(body: bytes, delimiter: str) -> tuple[list[str], bytes]:
+    """The first cells and the rest of the lines, if every line starts with a date; else none."""
+    date_cell = re.compile(rb"\n(%b)%b" % (_ISO_DATE, re.escape(delimiter.encode())))
+    pieces = date_cell.split(b"\n" + body)
+    dates, rests = pieces[1::2], pieces[2::2]
+    if len(dates) != body.count(b"\n") + 1:
+        return [], body
+    return list(map(bytes.decode, dates)), b"\n".join(rests)
 
 
 def _numbers(body: bytes, delimiter: str) -> np.ndarray | None:
     """The lines as an array, with NaN for each empty cell; None if a cell is no number."""
-    sign = delimiter.encode()
+    parse = partial(np.loadtxt, delimiter=delimiter, comments=None, ndmin=2)
+    with suppress(ValueError):
+        return parse(io.BytesIO(body))
+    with suppress(ValueError):
+        return parse(io.BytesIO(_with_nan(body, delimiter.encode())))
+    return None
+
+
+def _with_nan(body: bytes, sign: bytes) -> bytes:
+    """The lines with "nan" in each missing cell. ``sign`` is the delimiter."""
     text = b"\n" + body.replace(b"\r\n", b"\n").replace(b"NA", b"nan") + b"\n"
     # A run of empty cells needs two passes, since each match takes up both of its delimiters.
     for left, right in (sign, sign), (sign, sign), (b"\n", sign), (sign, b"\n"):
         text = text.replace(left + right, left + b"nan" + right)
-    try:
-        return np.loadtxt(io.BytesIO(text), delimiter=delimiter, comments=None, ndmin=2)
-    except ValueError:
-        return None
+    return text

@@ -211,3 +211,21 @@ def test_parts_of_dates_beside_the_dates_are_left_out():
     with warnings.catch_warnings(action="error"):
         rows = first_rows(pa.Table.from_pandas(frame), ["year", "month"], None, 0.0)[1]
     assert rows.regressors.covariates.shape == (120, 2)
+
+
+def test_years_of_two_digits_are_not_put_in_the_far_future():
+    days = pd.date_range("1951-01-13", periods=120).strftime("%d.%m.%y")
+    with pytest.raises(sj.DataError, match="century"):
+        rows_of(frame_on(DAYS).assign(day=days).reset_index(drop=True))
+
+
+def test_trading_hours_go_on_after_a_listed_holiday():
+    hours = offsets.CustomBusinessHour(calendar=USFederalHolidayCalendar())
+    index = pd.date_range("2024-05-01", "2024-07-09", freq=hours)
+    fitted = index[: np.searchsorted(index, pd.Timestamp("2024-07-04"))]
+    assert next_dates(frame_on(fitted), 2).tolist() == index[len(fitted) :][:2].tolist()
+
+
+def test_a_label_that_begins_like_a_month_is_no_date():
+    frame = frame_on(DAYS).assign(x=[f"Decile {10 + row % 3}" for row in range(120)])
+    assert first_rows(frame, "x", None, 0.0)[0].levels["x"][0] == "Decile 10"

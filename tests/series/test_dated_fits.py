@@ -85,7 +85,7 @@ def test_future_covariates_are_matched_by_date(driven, tmp_path, capsys):
         with pytest.raises(sj.DataError, match=f"forecast is for 2024-{date}"):
             driven.predict(future, horizon=10)
     driven.save(tmp_path / "m.json")
-    X[300:][::-1].to_csv(tmp_path / "x.csv")
+    X[::-1].to_csv(tmp_path / "x.csv")
     flags = "--future", tmp_path / "x.csv", "--statistic", "mean"
     found = pd.read_csv(io.StringIO(printed(capsys, "forecast", tmp_path / "m.json", *flags)))
     np.testing.assert_allclose(found[["y_mean"]], expected)
@@ -159,6 +159,12 @@ def test_answers_have_the_name_and_type_of_the_dates():
             assert answer.schema == table.schema
     months = WEEKLY[:300].set_axis(pd.period_range("2000-01", periods=300, freq="M"))
     assert fit(months).predict(as_frame=True).index.equals(pd.PeriodIndex(["2025-01"], freq="M"))
+
+
+def test_later_dates_without_a_zone_are_on_the_clock_of_the_series():
+    in_berlin = WEEKLY.tz_localize("Europe/Berlin")
+    series = fit(in_berlin[:300]).after(WEEKLY[300:])
+    assert series.spreads(as_frame=True).index.equals(in_berlin.index)
 
 
 def test_later_rows_on_another_calendar_are_refused(weekly):
