@@ -57,7 +57,7 @@ def series(options: Namespace) -> int:
     print_notes(file)
     chosen = "lags", "volatility", "correlation", "family", "margins", "max_steps"
     result = sj.fit_series(
-        _dated(table, file, options),
+        table if options.dates is None else _dated(table, file, options),
         options.period,
         covariates=covariates,
         bounds=commands.bounds_of(options) or "auto",

@@ -29,7 +29,8 @@ _DATE = re.compile(
     ) (,?[ T]+{_CLOCK}.*)?
     | (1[89]|20)\d\d([-/m](0[1-9]|1[0-2])|[- ]?q[1-4]) | (0?[1-9]|1[0-2])/(1[89]|20)\d\d
     | -?\d+\ days?(,?\ \+?{_CLOCK})? | \d+:\d\d:\d\d.*
-    | -?\d+\ [mun]?s\ long | date\ -?\d+  # how the readers spell what Python cannot hold""",
+    | \d{{4}}-?w\d\d | q[1-4][-\ ](1[89]|20)\d\d | \d{{4}}-\d\d-\d\d/\d{{4}}-\d\d-\d\d
+    | date\ -?\d+  # how the readers spell what Python cannot hold""",
     re.IGNORECASE | re.VERBOSE,
 )
 _SAMPLED_LABELS = 1000  # as many as show whether a long column holds dates

@@ -2,7 +2,7 @@
 
 They are the first of these that the table has: a column of dates, with any column of times of day;
 an index of dates; numbers such as 20240131 under a name such as "date"; and a column of years,
-with any columns of months, days and hours.
+with any columns of months, weeks, days and hours.
 """
 
 import calendar
@@ -17,7 +17,8 @@ import numpy as np
 
 from snth_jax.data import containers
 from snth_jax.data.columns import Column, Kind
-from snth_jax.data.dates import DAY, SECOND, Dates, zone_at_offset
+from snth_jax.data.dates import DAY, SECOND, Dates, first_days_of_weeks, zone_at_offset
+from snth_jax.data.labels import number_of
 from snth_jax.data.row_labels import Style
 from snth_jax.data.table import Table
 from snth_jax.errors import DataError
@@ -37,7 +38,7 @@ _SPREADSHEET_DAYS, _SPREADSHEET_EPOCH = (30_000, 100_000), np.datetime64("1899-1
 _LEAST_UNIX_TIME = {"ns": 1e17, "us": 1e14, "ms": 1e11, "s": 1e8}  # each is a day in 1973
 _PARTS = {
     "year": (1000, 2200), "quarter": (1, 4), "month": (1, 12), "day": (1, 31), "hour": (0, 24),
-    "minute": (0, 59),
+    "minute": (0, 59), "week": (1, 53),
 }  # fmt: skip
 _UNNAMED_YEARS = 1500, 2200  # narrower, since an unnamed index may just number the rows
 _YEARS_WITH_HOURS = 1900, 2200  # narrower still, since 1701011200 is a Unix time in 2023
@@ -74,7 +75,7 @@ def _part_values(part: str, column: Column) -> np.ndarray:
 
 
 def parts_among(columns: Sources) -> Sources:
-    """A column of years, and the columns of finer parts of a date that go with it."""
+    """The columns that are parts of a date: a year and any finer parts, or a month and a day."""
     named = {str(name).strip().lower(): name for name in columns}
     parts = {
         part: named[part]
@@ -84,14 +85,31 @@ def parts_among(columns: Sources) -> Sources:
     for part, coarser in ("day", "month"), ("hour", "day"), ("minute", "hour"):
         if coarser not in parts:
             parts.pop(part, None)
-    return {name: columns[name] for name in parts.values()} if "year" in parts else {}
+    is_date = "year" in parts or "day" in parts
+    return {name: columns[name] for name in parts.values()} if is_date else {}
+
+
+def _fields_of(parts: Sources) -> dict[str, np.ndarray]:
+    """The numbers in each part of a date, under its name in lower case."""
+    named = {str(name).strip().lower(): column for name, column in parts.items()}
+    return {name: _part_values(name, column) for name, column in named.items()}
 
 
 def _identify_rows(parts: Sources) -> bool:
-    """Whether no two rows have the same year, month and day."""
-    values = np.transpose([_part_values(str(n).strip().lower(), c) for n, c in parts.items()])
+    """Whether these parts have a year, and no two rows agree in all of them."""
+    fields = _fields_of(parts)
+    if "year" not in fields:
+        return False
+    values = np.transpose(list(fields.values()))
     values = values[~np.isnan(values).any(axis=1)]
     return len(np.unique(values, axis=0)) == len(values)
+
+
+def _may_be_covariates(parts: Sources, like: Style | None, row_count: int) -> bool:
+    """Whether a second table's year, or the year and month of its one row, may be no dates."""
+    if like is None or like.kind in ("parts", "number") or "day" in _fields_of(parts):
+        return False
+    return len(parts) == 1 or row_count == 1
 
 
 def _is_time_of_day(column: Column) -> bool:
@@ -125,9 +143,26 @@ def _written_dates(columns: Sources) -> Sources:
 
 def _serial_dates(columns: Sources) -> Sources:
     for name, column in columns.items():
-        if _DATE_NAME.fullmatch(str(name)) and are_serial_dates(str(name), _plain_numbers(column)):
+        if _DATE_NAME.fullmatch(str(name)):
+            is_spelled = column.kind is Kind.MEASUREMENT and column.first_word is not None
+            numbers = _spelled_numbers(column) if is_spelled else _plain_numbers(column)
+            if are_serial_dates(str(name), numbers):
+                return {name: Column(numbers)}
+        elif str(name).lower() == "time" and _are_decimal_years(_plain_numbers(column)):
             return {name: column}
     return {}
+
+
+def _spelled_numbers(column: Column) -> np.ndarray:
+    """The numbers in text such as "20240131"; NaN for any other text."""
+    return np.array([number_of(label or "") for label in column.labels("")], float)
+
+
+def _are_decimal_years(values: np.ndarray) -> bool:
+    """Whether these are times in sequence, such as 1949.25, as R gives those of a series."""
+    steps = np.diff(values)
+    is_in_sequence = np.all(steps > 0) or np.all(steps < 0)
+    return bool(is_in_sequence) and _are_within(np.floor(values), _UNNAMED_YEARS)
 
 
 def _unnamed_years(table: Table) -> Sources:
@@ -151,8 +186,7 @@ def sources_in(table: Table, like: Style | None = None, besides: Collection[str]
 
     Args:
         table: Any table.
-        like: The style of the series that this is a second table of. Its years and months may be
-            covariates, so they count as dates only if the series was dated in that way too.
+        like: The style of the series that this is a second table of, if it is one.
         besides: Columns that are known to be no dates.
     """
     if table.date_names is not None:
@@ -163,12 +197,12 @@ def sources_in(table: Table, like: Style | None = None, besides: Collection[str]
     levels = _index_levels(table)
     sources = _written_dates(columns) or _written_dates(levels)
     sources = sources or _serial_dates(columns) or _serial_dates(levels)
-    if sources or (like is not None and like.kind not in ("parts", "number")):
+    if sources:
         return sources
     for parts in parts_among(columns), parts_among(levels):
-        if parts and _identify_rows(parts):
+        if _identify_rows(parts) and not _may_be_covariates(parts, like, table.row_count):
             return parts
-    return _unnamed_years(table)
+    return _unnamed_years(table) if like is None or like.kind in ("parts", "number") else {}
 
 
 def without(table: Table, sources: Sources) -> Table:
@@ -181,7 +215,10 @@ def without_dates(table: Table, like: Style | None = None) -> Table:
     """A second table with its columns of dates set aside, unless it has no other column."""
     if table.is_bare or table.names is None:
         return table
-    others = without(table, sources_in(table, like or Style()))
+    sources = sources_in(table, like or Style())
+    if like is None and parts_among(sources):  # outside a series, a year is a number like any other
+        return table
+    others = without(table, sources)
     return others if others.columns else table
 
 
@@ -282,8 +319,14 @@ def _of_parts(parts: Sources, what: str) -> Dates:
     """Put dates together from columns such as year and month."""
     import pandas as pd
 
-    names = (str(name).strip().lower() for name in parts)
-    fields = {name: _part_values(name, c) for name, c in zip(names, parts.values(), strict=True)}
+    fields = _fields_of(parts)
+    weeks = fields.pop("week", None)
+    if weeks is not None and "day" not in fields:
+        is_known = ~np.isnan(fields["year"] + weeks)
+        years, weeks = fields["year"][is_known].astype(int), weeks[is_known].astype(int)
+        instants = np.full(len(is_known), np.datetime64("NaT", "us"))
+        instants[is_known] = first_days_of_weeks(years, weeks)
+        return Dates.at(instants, Style("parts", "date"))
     first_month = 3 * fields.pop("quarter", 1) - 2
     frame = pd.DataFrame({"month": first_month, "day": 1} | fields)
     is_known = frame.notna().all(axis=1).to_numpy()

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from snth_jax.data.columns import is_date
-from snth_jax.data.dates import MINUTE, Dates, zone_at_offset
+from snth_jax.data.dates import MINUTE, Dates, first_days_of_weeks, zone_at_offset
 from snth_jax.data.row_labels import Style
 from snth_jax.errors import DataError
 
@@ -18,10 +18,12 @@ _ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _WEEKDAY = r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+"
 _OFFSET = r"(:\d\d(?:[.,]\d+)?) ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
 _THREE_FIELDS = r"^(\d{1,4})([-/.])(\d\d?)[-/.](\d{1,4})(?:,?[ T]+(.*))?$"
-_DURATION = r"-?\d+ days?.*|-?\d+ [mun]?s long"
+_DURATION = r"-?\d+ days?.*"
 _TIME_OF_DAY = r"\d+:\d\d.*"
 _MONTH_FORMATS = {r"\d\d?/\d{4}": "%m/%Y", r"\d{4}[mM]\d\d": "%YM%m", r"[A-Za-z]{3}-\d\d": "%b-%y"}
-_QUARTER = r"\d{4}[- ]?[qQ][1-4]"
+_QUARTER = r"\d{4}[- ]?[qQ][1-4]|[qQ][1-4][- ]\d{4}"
+_WEEK = r"^(\d{4})-?[wW](\d\d)$"
+_END_OF_SPAN = r"/\d{4}-\d\d-\d\d$"  # pandas writes a week as its first and its last day
 _LATEST_START = np.datetime64("2040")  # pandas takes 50 for 2050, where 1950 is likelier
 _ADVICE = (
     "Write the dates as 2024-01-31, or convert them with pd.to_datetime(format=...). To take the "
@@ -76,10 +78,11 @@ def _without_offsets(text: pd.Series, what: str) -> tuple[pd.Series, np.ndarray 
 
 def _clock_times(text: pd.Series, style: Style, what: str) -> tuple[np.ndarray, Style]:
     """What the local clock shows in each row, and the style with what the text reveals of it."""
+    text = text.str.replace(_END_OF_SPAN, "", regex=True)
     if text.str.fullmatch(_ISO).all():
         return _as_array(pd.to_datetime(text, format="ISO8601")), style
     if text.str.fullmatch(_DURATION).all():
-        return _as_array(pd.to_timedelta(text.str.removesuffix(" long"))), _as_duration(style)
+        return _as_array(pd.to_timedelta(text)), _as_duration(style)
     if text.str.fullmatch(_TIME_OF_DAY).all():
         return _times_of_day(text), _as_duration(style)
     if len(others := text[~text.map(is_date).astype(bool)]):
@@ -97,8 +100,10 @@ def _clock_times(text: pd.Series, style: Style, what: str) -> tuple[np.ndarray, 
             f"{unlike.iloc[0]!r}. {_ADVICE}"
         )
     if text.str.fullmatch(_QUARTER).all():
-        quarters = pd.PeriodIndex(text.str.replace("[- ]", "", regex=True), freq="Q")
-        return _as_array(quarters.to_timestamp()), style
+        years, quarters = text.str.extract(r"(\d{4})")[0], text.str.extract(r"[qQ](\d)")[0]
+        return _as_array(pd.PeriodIndex(years + "Q" + quarters, freq="Q").to_timestamp()), style
+    if (weeks := text.str.extract(_WEEK)).notna().all(axis=None):
+        return first_days_of_weeks(*weeks.to_numpy(int).T), style
     formats = [
         form for pattern, form in _MONTH_FORMATS.items() if text.str.fullmatch(pattern).all()
     ]

@@ -139,6 +139,22 @@ class Dates:
         return converted
 
 
+def first_days_of_weeks(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
+    """The dates on which numbered weeks begin. A year's first week is the one with 4 January.
+
+    ISO's weeks begin on Monday. If a 53rd week does not fit those, the weeks are the CDC's, which
+    begin on Sunday.
+    """
+    for weekday in "Mon", "Sun":
+        fourths = (np.array([years, years + 1]) - 1970).astype("M8[Y]").astype("M8[D]") + 3
+        this_year, next_year = np.busday_offset(fourths, 0, roll="backward", weekmask=weekday)
+        days = this_year + 7 * (weeks - 1)
+        if np.all(days < next_year):
+            return np.asarray(days, "M8[us]")
+    year = years[np.argmax(days >= next_year)]
+    raise DataError(f"the year {year} has too many weeks, by ISO's count and by the CDC's")
+
+
 def zone_at_offset(offset: int) -> str:
     """The name of the zone whose clock is always so many microseconds ahead of UTC."""
     hours, minutes = divmod(abs(offset) // MINUTE, 60)

@@ -13,6 +13,7 @@ from snth_jax.data.containers import TableLike, is_frame, row_labels
 from snth_jax.data.dates import Dates
 from snth_jax.data.matching import Schema
 from snth_jax.data.names import column_of, default_names, listing, positions_of
+from snth_jax.data.row_labels import Style
 from snth_jax.data.table import Table, require_finite
 from snth_jax.errors import DataError, FitWarning
 
@@ -34,10 +35,11 @@ def _is_held(column: Column) -> bool:
 
 def _check_other_columns(schema: Schema, table: Table, used: tuple[str, ...]) -> None:
     """Refuse a holding in a column that ``select`` left out, and warn of any other unused one."""
+    known = {*used, *date_columns.sources_in(table, Style())}
     others = [
         name
         for name, column in zip(table.names or (), table.columns, strict=False)
-        if name not in used and not positions_of(name, schema.sources) and _is_held(column)
+        if name not in known and not positions_of(name, schema.sources) and _is_held(column)
     ]
     for name, (_, why) in schema.left_out.items():
         if positions_of(name, others):

@@ -18,6 +18,11 @@ from snth_jax.data.labels import label_of
 from snth_jax.data.row_labels import RowLabels
 
 
+def _is_unordered(values: TableLike) -> bool:
+    """Whether a pandas array is of categories without an order, of which any may be dropped."""
+    return getattr(values, "ordered", True) is False
+
+
 class Builder(NamedTuple):
     """Makes the columns and frames of one library. A column may take after an ``original``."""
 
@@ -114,10 +119,20 @@ class Builder(NamedTuple):
     def detached(self, original: TableLike) -> TableLike:
         """A copy of a column that shares no memory with rows or columns outside it."""
         if self.library == "pandas":
-            return original.array.take(np.arange(len(original)))
+            copy = original.array.take(np.arange(len(original)))
+            return copy.remove_unused_categories() if _is_unordered(copy) else copy
         if self.library == "polars":
             return self._module.Series(original.to_list(), dtype=original.dtype)
         return self._module.array(original.to_pylist(), self._type_of(original))
+
+    def detached_index(self, index: TableLike) -> TableLike:
+        """A copy of a pandas index, which may remember the labels of rows that it has lost."""
+        if getattr(index, "nlevels", 1) > 1:
+            levels = [self.detached(index.get_level_values(k)) for k in range(index.nlevels)]
+            return self._module.MultiIndex.from_arrays(levels, names=index.names)
+        if _is_unordered(index):
+            return index.remove_unused_categories()
+        return index.take(np.arange(len(index))) if index is not None else None
 
     def labelled_frame(
         self, columns: Sequence[tuple[str, np.ndarray]], labels: RowLabels

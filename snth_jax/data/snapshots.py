@@ -39,7 +39,8 @@ class Snapshot(NamedTuple):
         builder = Builder.like(table.frame)
         columns = [(table.header or names)[j] for j in positions]
         copies = [builder.detached(table.columns[j].original) for j in positions]
-        frame = builder.frame(list(zip(columns, copies, strict=True)), table.index, table.frame)
+        index = builder.detached_index(table.index)
+        frame = builder.frame(list(zip(columns, copies, strict=True)), index, table.frame)
         return Snapshot(pickle.dumps(frame), tuple(names[j] for j in positions))
 
 

@@ -144,7 +144,8 @@ class Schedule:
         if self.gaps == "unknown":
             return
         places, distances = self.calendar.places_of(dates)
-        if np.median(distances) > _FARTHEST or 2 * len(np.unique(places)) <= len(places):
+        do_clash = places.min() <= self.place or 2 * len(np.unique(places)) <= len(places)
+        if do_clash or np.median(distances) > _FARTHEST:
             expected = self.coming(2).dates
             assert expected is not None
             raise DataError(

@@ -1,6 +1,7 @@
 """Formats that store typed columns: Parquet, and the files of Stata, SPSS and SAS."""
 
 import io
+import json
 import re
 from collections.abc import Callable
 from functools import partial
@@ -27,34 +28,52 @@ def _spelled_exactly(values: list[object]) -> list[str]:
     return [shortest(value) if isinstance(value, float) else spelled(value) for value in values]
 
 
+def _as_json(cell: object) -> str:
+    return json.dumps(cell, default=str, ensure_ascii=False)
+
+
+def _spelled_periods(column: Any, pandas_type: str) -> list[str]:
+    """pandas' periods, which a file holds as counts. A year gets its first day, to be a date."""
+    import pandas as pd
+
+    counts = [pd.NaT.value if count is None else count for count in column.to_pylist()]
+    periods = pd.PeriodIndex.from_ordinals(counts, freq=pd.PeriodDtype(pandas_type).freq)
+    periods = periods.asfreq("D", "start") if periods.freqstr.startswith("Y") else periods
+    return ["" if period is pd.NaT else str(period) for period in periods]
+
+
 def read_parquet(content: bytes) -> Grid:
     """The columns; numeric ones as arrays. A stored pandas index is marked as one."""
     arrow, parquet = import_extra("pyarrow", "parquet"), import_extra("pyarrow.parquet", "parquet")
 
-    def cells(column: Any) -> Any:
+    def cells(column: Any, pandas_type: str) -> Any:
+        if pandas_type.startswith("period["):
+            return _spelled_periods(column, pandas_type)
         tests = arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_decimal
         if any(test(column.type) for test in tests):
             values = column.cast(arrow.float64(), safe=False).to_numpy()
             return Numeric(values, lambda: _spelled_exactly(column.to_pylist()))
         if arrow.types.is_nested(column.type):
-            return [f"[{cell}]" if cell.is_valid else "" for cell in column]
+            return ["" if cell is None else _as_json(cell) for cell in column.to_pylist()]
+        if arrow.types.is_duration(column.type):
+            return column.to_pandas().map(str, na_action="ignore").fillna("").tolist()
         if arrow.types.is_temporal(column.type):  # as text, since Python cannot hold every one
-            unit = f" {column.type.unit} long" if arrow.types.is_duration(column.type) else ""
-            texts = column.cast(arrow.string()).to_pylist()
-            return ["" if text is None else text + unit for text in texts]
+            return [text or "" for text in column.cast(arrow.string()).to_pylist()]
         return [spelled(value) for value in column.to_pylist()]
 
     try:
         file = parquet.ParquetFile(arrow.BufferReader(content))
         require_cells(file.metadata.num_rows * file.metadata.num_columns)
         table = file.read()
-        columns = [cells(column) for column in table.columns]
-        index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+        of_pandas = table.schema.pandas_metadata or {}
+        types = {c.get("field_name"): str(c["numpy_type"]) for c in of_pandas.get("columns", [])}
+        named = zip(table.column_names, table.columns, strict=True)
+        columns = [cells(column, types.get(name, "")) for name, column in named]
     except DataError:
         raise
     except (arrow.ArrowException, OSError, ValueError, OverflowError) as error:
         raise DataError(f"the file is not readable Parquet ({error})") from None
-    labels = frozenset(name for name in index if isinstance(name, str))
+    labels = frozenset(name for name in of_pandas.get("index_columns", []) if isinstance(name, str))
     lines = np.arange(1, table.num_rows + 1)
     return Grid(
         table.column_names, columns, lines, np.zeros(len(lines), bool), "row", labels, is_typed=True

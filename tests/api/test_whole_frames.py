@@ -204,6 +204,18 @@ def test_a_pickle_holds_no_column_that_the_model_left_out(library):
     assert kept.to_pydict() == whole.select(["a", "farm"]).to_pydict()
 
 
+@pytest.mark.parametrize("labels", [["name"], ["name", "id"]])
+@pytest.mark.parametrize("kind", ["category", "str", object])
+def test_a_pickle_holds_nothing_of_rows_that_were_filtered_out(labels, kind):
+    frame = farms().assign(name=[f"patient {k}." for k in range(300)]).astype({"name": kind})
+    frame["farm"] = pd.Categorical(["secret", *frame.farm[1:].fillna("hill")])
+    frame = frame.set_index(labels)[["a", "farm"]][10:]
+    fit = sj.fit(frame, covariates="farm", family="normal")
+    content = pickle.dumps(fit)
+    assert (b"patient 5." in content, b"secret" in content) == (False, False)
+    assert pickle.loads(content).impute(as_frame=True).index.tolist() == frame.index.tolist()
+
+
 def test_a_released_pickle_keeps_its_frame_but_does_not_pass_it_on():
     fit = pickle.loads((ROOT / "tests/data/pickles_0.4.0/whole.pickle").read_bytes())
     assert fit.impute(as_frame=True).note.equals(whole_frame().note)

@@ -76,6 +76,13 @@ def test_decimals_keep_their_digits(snth):
     assert imputed(snth, "t.parquet").amount.tolist() == [amount] * 3
 
 
+def test_periods_durations_and_lists_are_passed_on_readably(snth):
+    others = {"month": pd.Period("2020-01"), "wait": pd.Timedelta("1D"), "codes": [[1, 2]]}
+    WINE[:1].assign(**others).to_parquet("t.parquet")
+    back = imputed(snth, "t.parquet")[list(others)]
+    assert back.to_numpy().tolist() == [["2020-01", "1 days 00:00:00", "[1, 2]"]]
+
+
 def test_the_last_sites_are_filled_and_remarks_are_not(snth):
     sites = WINE[:12].assign(site=[f"Farm {letter}" for letter in "abcdefghijkl"]).iloc[:, ::-1]
     table = sites.to_csv(index=False) + "North Gate,,,\nOld Mill,,,\n"

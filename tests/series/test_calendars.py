@@ -229,3 +229,44 @@ def test_trading_hours_go_on_after_a_listed_holiday():
 def test_a_label_that_begins_like_a_month_is_no_date():
     frame = frame_on(DAYS).assign(x=[f"Decile {10 + row % 3}" for row in range(120)])
     assert first_rows(frame, "x", None, 0.0)[0].levels["x"][0] == "Decile 10"
+
+
+WEEKS = pd.date_range("2019-01-07", periods=120, freq="W-MON")
+QUARTERS = pd.date_range("1960", periods=120, freq="QS")
+
+
+@pytest.mark.parametrize(
+    ("dates", "columns"),
+    [
+        (WEEKS, {"when": WEEKS.strftime("%G-W%V")}),
+        (WEEKS, {"when": WEEKS.to_period("W").astype(str)}),
+        (WEEKS, {name: WEEKS.isocalendar()[name].to_numpy(int) for name in ("year", "week")}),
+        (QUARTERS, {"when": [f"Q{day.quarter} {day.year}" for day in QUARTERS]}),
+        (DAYS, {"date": DAYS.strftime("%Y%m%d")}),
+    ],
+)
+def test_weeks_quarters_and_digits_as_text_are_dates(dates, columns):
+    frame = frame_on(range(120)).assign(**columns)[:119][::-1].reset_index(drop=True)
+    assert next_dates(frame, 1).tolist() == [dates[119]]
+
+
+def test_weeks_of_the_cdc_and_decimal_years_are_dates():
+    weeks = np.r_[1:54, 1:11]  # ISO's 2014 has only 52
+    frame = frame_on(range(63)).assign(year=np.repeat([2014, 2015], [53, 10]), week=weeks)
+    assert next_dates(frame, 1).tolist() == [pd.Timestamp("2015-03-15")]
+    frame = frame_on(range(120)).assign(time=1949 + np.arange(120) / 12)
+    assert next_dates(frame, 1)[0] == pytest.approx(1959, abs=1e-3)
+
+
+def test_a_month_and_a_day_without_a_year_are_no_measurements():
+    frame = frame_on(range(120)).assign(Month=DAYS.month, Day=DAYS.day)
+    with pytest.warns(sj.FitWarning, match="left out 'Month', 'Day'"):
+        assert rows_of(frame).y.shape == (120, 1)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("frequency", ["D", "W", "M", "Q", "Y"])
+def test_periods_in_parquet_are_dates(frequency, tmp_path):
+    periods = pd.period_range("1900-01-01", periods=61, freq=frequency, name="when")
+    frame_on(periods[:60])[::-1].to_parquet(tmp_path / "t.parquet")
+    assert next_dates(sj.read(tmp_path / "t.parquet"), 1)[0] == periods[60].start_time

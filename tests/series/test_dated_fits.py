@@ -167,6 +167,25 @@ def test_later_dates_without_a_zone_are_on_the_clock_of_the_series():
     assert series.spreads(as_frame=True).index.equals(in_berlin.index)
 
 
+def test_second_tables_may_be_dated_by_year_month_and_day(weekly, driven):
+    def in_parts(frame):
+        parts = {name: getattr(frame.index, name) for name in ("year", "month", "day")}
+        return frame.assign(**parts)[::-1].reset_index(drop=True)
+
+    later, held = WEEKLY[303:], X[303:].rename(columns={"x": "y"})
+    assert weekly.after(in_parts(later)).predict() == weekly.after(later).predict()
+    assert driven.predict(in_parts(X[300:])) == driven.predict(X[300:])
+    losses = weekly.backtest(later, in_parts(held)).loss
+    np.testing.assert_array_equal(losses, -held.y * later.y)
+    assert fit(DRIVEN[:300], covariates=in_parts(X)).loglik == driven.loglik
+
+
+def test_a_month_cannot_come_twice():
+    ends = WEEKLY[:300].set_axis(pd.date_range("2000", periods=300, freq="ME"))
+    with pytest.raises(sj.DataError, match="not on the series' calendar"):
+        fit(ends).after(WEEKLY[:3].set_axis(pd.date_range("2025", periods=3, freq="MS")))
+
+
 def test_later_rows_on_another_calendar_are_refused(weekly):
     hourly = WEEKLY[300:].set_axis(pd.date_range("2024-10-27", periods=30, freq="h"))
     with pytest.raises(sj.DataError, match="not on the series' calendar"):
