@@ -10,7 +10,7 @@ from snth_jax.data.series import CallerRows
 from snth_jax.output import timeline_files
 from snth_jax.output.report import Report, report
 from snth_jax.public import public
-from snth_jax.series.backtest import pvalues
+from snth_jax.series.coverage_tests import pvalues
 
 _QUESTIONS = {
     "kupiec": "Kupiec: breaches are as many as expected",

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from snth_jax.api.series_result import SeriesResult
+from snth_jax.data.bounds import guessed_columns
 from snth_jax.data.series import first_rows
 from snth_jax.errors import FitWarning
 from snth_jax.estimation.in_order import DCC
@@ -90,7 +91,8 @@ def fit_series(
             one that the other columns' shocks feed too.
         correlation: "dcc" for a recursion of the latent correlation, or "constant".
         family: That of the shocks, as in `fit`; "auto" tries the skew-t and SNTH.
-        bounds: As in `fit`; None for none.
+        bounds: As in `fit`; None for none. One that "auto" finds holds only until a later row
+            passes it.
         margins: Those of the shocks, "plain" or "flexible". "auto" is flexible, unless the family
             is the normal or the skew-normal.
         max_steps: As in `fit`.
@@ -129,9 +131,10 @@ def fit_series(
         alone = tuple(own for own in choices.volatilities if own != "spillover")
         choices = choices._replace(correlations=("constant",), volatilities=alone)
     with activity("fitting a series"), precision(), np.errstate(all="ignore"):
-        model = choosing.fit_series(table, rows, choices)
+        model = choosing.fit_series(table, rows, guessed_columns(bounds, table.names), choices)
     record = model.fit.record
-    said = of_rows(table.used(), record.status, model.fit.table.family.minds_ties)
+    fitted = table._replace(y=model.rows_seen("").y).used()
+    said = of_rows(fitted, record.status, model.fit.table.family.minds_ties)
     edges = [] if "prices" in record.remarks else doubts.of_edges(model)  # which that explains
     for message in [*said, *record.remarks.values(), *edges]:
         warnings.warn(message, FitWarning, stacklevel=2)

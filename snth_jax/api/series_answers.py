@@ -1,5 +1,6 @@
 """What a fitted series says of later rows, and of its future."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -14,14 +15,14 @@ from snth_jax.data.row_labels import RowLabels
 from snth_jax.data.seeds import seed_of
 from snth_jax.data.series import Future, SeriesRows, dated_table, future_rows
 from snth_jax.data.table import Table
-from snth_jax.errors import DataError, check_shortfall
+from snth_jax.errors import DataError, FitWarning, check_shortfall
 from snth_jax.fitting.law import pure
 from snth_jax.inference.bootstrap import require_count
 from snth_jax.prediction.divergence import warn_of_no_mean
 from snth_jax.prediction.risk import risk_levels
 from snth_jax.prediction.rows import levels_of, tails_of
 from snth_jax.runtime.precision import precision
-from snth_jax.series import backtest, filtering, paths
+from snth_jax.series import backtest, doubts, filtering, paths
 from snth_jax.series.model import SeriesModel
 
 _REMEDY = "bounds=, or another family="  # for a tail that has no mean
@@ -38,7 +39,14 @@ class SeriesAnswers:
             raise DataError("covariates were given without their data")
         if data is None:
             return filtering.own_passage(model, "a call without data")
-        return filtering.passage(model, model.later_rows(data, covariates), model.state)
+        return self._later_passage(data, covariates)
+
+    def _later_passage(self, data: TableLike, covariates: TableLike) -> filtering.Passage:
+        model = self._model
+        passage = filtering.passage(model, model.later_rows(data, covariates), model.state)
+        for message in doubts.of_impossible_rows(passage):
+            warnings.warn(message, FitWarning, stacklevel=4)
+        return passage
 
     def _future(self, covariates: Any, horizon: Any) -> Future:
         count = 1 if horizon is None else require_count(horizon, "horizon")
@@ -56,7 +64,8 @@ class SeriesAnswers:
     def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's log-density given all rows before it.
 
-        Missing cells are left out. An impossible row has −inf, and then counts as missing.
+        Missing cells are left out. A row beyond a bound that you gave has −inf, with a warning,
+        and then counts as missing.
 
         Args:
             data: The rows that follow the series. By default its own, of which the first `lags`

@@ -104,8 +104,11 @@ class SeriesResult(SeriesAnswers):
 
     @property
     def bounds(self) -> dict[str, tuple[float | None, float | None]]:
-        """The lower and upper bound of each column that has one; None is an open side."""
-        return bounds_by_name(self.names, self._model.limits.support.limits)
+        """The lower and upper bound of each column that has one; None is an open side.
+
+        A bound that was guessed from the fitted rows is gone once a later row has passed it.
+        """
+        return bounds_by_name(self.names, self._model.limits.bounds)
 
     @property
     def dynamics(self) -> dict[str, np.ndarray]:
@@ -194,7 +197,7 @@ class SeriesResult(SeriesAnswers):
             >>> np.allclose(s.after(y[300:399]).log_prob(y[399:]), s.log_prob(y[300:])[-1])
             True
         """
-        return SeriesResult(filtering.after(self._model, self._model.later_rows(data, covariates)))
+        return SeriesResult(filtering.after(self._later_passage(data, covariates)))
 
     def plot(
         self,

@@ -107,6 +107,12 @@ def _declared(bounds: Any, names: tuple[str, ...]) -> dict[int, Any]:
     return {column_of(key, names, "for bounds, the table"): given for key, given in bounds.items()}
 
 
+def guessed_columns(bounds: object, names: tuple[str, ...]) -> np.ndarray:
+    """Mark the columns whose bounds the user leaves to the data."""
+    given = {} if bounds is None else _declared(bounds, names)
+    return np.array([isinstance(given.get(column), str) for column in range(len(names))])
+
+
 def support_of(
     bounds: Any, ends: np.ndarray, weights: np.ndarray, names: tuple[str, ...]
 ) -> Support:

@@ -13,7 +13,6 @@ import numpy as np
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations
 from snth_jax.errors import DataError
-from snth_jax.estimation.status import Status
 from snth_jax.fitting import stand_ins
 from snth_jax.fitting.concerns import has_chance_edge, is_short
 from snth_jax.fitting.curved import straightened, why_no_curves, with_sound_answers
@@ -57,7 +56,6 @@ def _single(label: str, data: Observations, before: Trial | None = None, **choic
         return solve(plan, known and known.point) if plan.shrink else solve(plan, plain=known)
 
     tried = trial(label, data, work)
-    tried = tried if data.terms is None else _if_settled(tried)
     if tried.outcome is None or not has_chance_edge(tried.outcome):
         return tried
     note = "set aside: so few rows show such a sharp edge by chance"
@@ -92,13 +90,6 @@ def _shrunk_plain(data: Observations, family: str) -> list[Trial]:
     return _shrunk(family, cut_off(data), family) + of_logarithms
 
 
-def _if_settled(tried: Trial) -> Trial:
-    """Curves or a shrunk mixture that never come to rest are closing in on ties."""
-    if tried.outcome is None or tried.outcome.status != Status.MAX_STEPS:
-        return tried
-    return tried.without_fit(note="set aside: it did not converge")
-
-
 def _mixtures(
     data: Observations, seed: int, shrink: bool, most: int = MOST_COMPONENTS
 ) -> list[Trial]:
@@ -117,7 +108,7 @@ def _mixtures(
     grown = growing_mixtures(
         data, plan._replace(seed=seed), FOR_DENSITY._replace(patience=patience)
     )
-    return [_if_settled(each) if shrink or data.terms else each for each in islice(grown, most - 1)]
+    return list(islice(grown, most - 1))
 
 
 def _each(lines: list[Callable[[], list[Trial]]]) -> list[list[Trial]]:
@@ -126,7 +117,7 @@ def _each(lines: list[Callable[[], list[Trial]]]) -> list[list[Trial]]:
 
 
 def _lowest(tried: list[Trial]) -> float:
-    return min((each.candidate.hqic for each in tried if each.is_usable), default=np.inf)
+    return min((each.candidate.hqic for each in tried if each.has_converged), default=np.inf)
 
 
 def _wide_trials(data: Observations, seed: int) -> list[Trial]:
@@ -190,8 +181,9 @@ def _fitted_trials(data: Observations, seed: int) -> list[Trial]:
 
 def simplest_of_the_best(tried: list[Trial]) -> Trial:
     """The first of the trials, which go from simple to complex, that no other clearly beats."""
-    enough = _lowest(tried) + _CLEARLY_BETTER
-    return next(each for each in usable(tried) if each.candidate.hqic < enough)
+    found = usable(tried)
+    scores = np.nan_to_num([each.candidate.hqic for each in found], nan=np.inf)
+    return found[int(np.argmax(scores < scores.min() + _CLEARLY_BETTER))]
 
 
 def _best_of(tried: list[Trial]) -> Trial:
@@ -199,7 +191,7 @@ def _best_of(tried: list[Trial]) -> Trial:
     found, paper = usable(tried), tried[0]
     best = min((each.candidate for each in found), key=lambda each: each.hqic)
     # On a short table the paper's model fits closer than any shrunk one, by chance.
-    is_fair = paper.data is not None and paper.is_usable and not is_short(paper.data)
+    is_fair = paper.data is not None and paper.has_converged and not is_short(paper.data)
     if is_fair and 2 * (best.loglik - paper.candidate.loglik) < _CLEARLY_BETTER:
         return paper
     return simplest_of_the_best(tried)

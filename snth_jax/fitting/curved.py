@@ -65,7 +65,7 @@ def with_sound_answers(tried: list[Trial]) -> list[Trial]:
     A density can gain by a spike on tied values that a curve has lined up. And a heavy tail, taken
     through a wide spread and a logarithm, can put a mean anywhere.
     """
-    errors = {k: _log_errors(own) for k, own in enumerate(tried) if own.is_usable}
+    errors = {k: _log_errors(own) for k, own in enumerate(tried) if own.has_converged}
     tried = list(tried)
     for kind, (answers, worse) in enumerate(_WORSE.items()):
         most = min((own[kind] for own in errors.values()), default=0) + worse

@@ -63,6 +63,11 @@ class Trial(NamedTuple):
         return fitted_model(self.data, self.outcome)
 
     @property
+    def has_converged(self) -> bool:
+        """Whether the candidate has reached a maximum."""
+        return self.outcome is not None and self.outcome.status < Status.MAX_STEPS
+
+    @property
     def is_usable(self) -> bool:
         """Whether the candidate has a maximum, or at least came near one."""
         return self.outcome is not None and self.outcome.status <= Status.MAX_STEPS
@@ -121,7 +126,7 @@ def growing_mixtures(
     for count in range(2, min(room, MOST_COMPONENTS) + 1):
         tried = _of_count(data, plan, count, ", shrunk" * plan.shrink)
         yield tried._replace(components=count)
-        value = getattr(tried.candidate, rule.criterion)
+        value = getattr(tried.candidate, rule.criterion) if tried.has_converged else np.nan
         idle, lowest = 0 if value < lowest else idle + 1, np.fmin(lowest, value)
         if idle >= rule.patience:
             return
@@ -152,8 +157,13 @@ def best_mixture(data: Observations, plan: Plan, count: int | None) -> tuple[Tri
 
 
 def usable(tried: list[Trial]) -> list[Trial]:
-    """The trials that have a fit; or else a DataError with the first one's cause."""
-    found = [each for each in tried if each.is_usable]
+    """The trials that may win; or else a DataError with the first one's cause.
+
+    A search that never comes to rest is often closing in on tied values, where the likelihood has
+    no limit. So such a fit counts only if none has converged.
+    """
+    found = [each for each in tried if each.has_converged]
+    found = found or [each for each in tried if each.is_usable]
     if not found:
         raise DataError(next(t.candidate.note for t in tried if t.cause != Cause.SKIPPED))
     return found

@@ -102,6 +102,41 @@ class Warp(ColumnMap):
 
 @stored
 @pytree
+class ContinuedWarp(ColumnMap):
+    """A warp that goes on along its tangent below ``low`` and above ``high``, through any bound."""
+
+    warp: Warp
+    low: Values  # on the data's scale; infinite where the warp stays as it is
+    high: Values
+
+    @property
+    def bounds(self) -> Sides:
+        xp = namespace(self.low, self.high)
+        lower = xp.where(xp.isinf(self.low), self.warp.lower, -xp.inf)
+        return lower, xp.where(xp.isinf(self.high), self.warp.upper, xp.inf)
+
+    def to_base(self, y: Values) -> tuple[Values, Values]:
+        xp = namespace(y, self.low)
+        inside = xp.clip(y, self.low, self.high)
+        x, log_slope = self.warp.to_base(inside)
+        slope = xp.exp(xp.where(y == inside, 0, log_slope))
+        return x + xp.where(y == inside, 0, y - inside) * slope, log_slope
+
+    def to_data(self, x: Values) -> Values:
+        xp = namespace(x, self.low)
+        inside = xp.clip(x, self.warp.to_base(self.low)[0], self.warp.to_base(self.high)[0])
+        y = self.warp.to_data(inside)
+        log_slope = xp.where(x == inside, 0, self.warp.to_base(y)[1])
+        return y + xp.where(x == inside, 0, x - inside) * xp.exp(-log_slope)
+
+    def tail_indices(self, indices: Sides) -> Sides:
+        xp, warped = namespace(self.low, *indices), self.warp.tail_indices(indices)
+        left = xp.where(xp.isinf(self.low), warped[0], indices[0])
+        return left, xp.where(xp.isinf(self.high), warped[1], indices[1])
+
+
+@stored
+@pytree
 class SinhArcsinh(ColumnMap):
     """The flexible margin of a series' shocks, which have no link to bend."""
 

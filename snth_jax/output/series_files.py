@@ -14,19 +14,22 @@ from snth_jax.output import model_files, summary, timeline_files
 from snth_jax.parts.storage import Document, stored_array
 from snth_jax.series.centre import Centre, Memory
 from snth_jax.series.choosing import with_source
-from snth_jax.series.model import Limits, SeriesModel, State
+from snth_jax.series.limits import Limits
+from snth_jax.series.model import SeriesModel, State
 
 _PICKLE_VERSION = 2
 
 
 def _contents(model: SeriesModel) -> Document:
-    (support, link), centre, state = model.limits, model.centre, model.state
+    limits, centre, state = model.limits, model.centre, model.state
+    link = limits.link
     flexible: Any = link and link.flexible
     own = {
         "covariates": len(model.schema.covariate_names),
         "levels": dict(model.schema.levels),
         "order": model.schema.order,
-        "bounds": support._asdict(),
+        "bounds": limits.support._asdict()
+        | {"guessed": limits.is_guessed, "broken": limits.is_broken},
         "link": link and np.array([*link.bounds, *flexible.shape, *flexible[1:]]),
         "centre": centre._asdict() | {"first": centre.first._asdict()},
         "fitted_rows": model.fitted_rows,
@@ -68,6 +71,9 @@ def model_with(document: Document) -> SeriesModel:
         rows = array(own, "link", 9, size)
         link = Warp(rows[0], rows[1], Flexible(Shape(*rows[2:6]), *rows[6:]))
     support = Support(array(bounds, "limits", 2, size), array(bounds, "piled", 2, size) > 0)
+    # Format 4 does not say who chose a bound. By default it was a guess, which loses no later row.
+    bounds = {"guessed": np.ones(size), "broken": np.zeros((2, size))} | bounds
+    is_guessed, is_broken = array(bounds, "guessed", size) > 0, array(bounds, "broken", 2, size) > 0
     pilot = array(centre, "slopes", 1 + len(terms), size), array(centre, "noise", size, size)
     recursions = (
         array(state, "variances", size),
@@ -83,7 +89,7 @@ def model_with(document: Document) -> SeriesModel:
     return SeriesModel(
         fit,
         schema,
-        Limits(support, link),
+        Limits(support, link, is_guessed, is_broken),
         Centre(lags, centre["period"], harmonics, *pilot, memory(centre["first"]), steps),
         int(own["fitted_rows"]),
         array(own, "shock_size", size),
@@ -96,6 +102,7 @@ def pickled(model: SeriesModel) -> dict[str, Any]:
     seen = model.seen
     rows = seen and {
         "y": seen.y,
+        "outliers": model.outliers,
         "regressors": vars(seen.regressors),
         "caller": timeline_files.caller_rows_to_document(seen.caller),
     }
@@ -117,4 +124,5 @@ def unpickled(state: dict[str, Any]) -> SeriesModel:
         dates = rows["dates"] and (rows["dates"]["times"], rows["dates"]["zone"])
         places = {"start": 0, "rows": count, "dates": dates, "library": rows["library"]}
         caller = timeline_files.caller_rows_from_document(places)
-    return model.but(seen=SeriesRows(rows["y"], regressors, caller, model.state.timeline))
+    seen = SeriesRows(rows["y"], regressors, caller, model.state.timeline)
+    return model.but(seen=seen, outliers=rows.get("outliers"))

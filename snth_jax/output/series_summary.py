@@ -61,7 +61,7 @@ def _notes(model: SeriesModel, errors: np.ndarray | None) -> list[str]:
     scales = "the estimates describe bounded columns after a transformation"
     return [
         *summary.table_notes(fit),
-        summary.bounds_note(fit.names, model.limits.support.limits),
+        summary.bounds_note(fit.names, model.limits.bounds),
         f"{scales}; predict() is in the data's units" * (model.limits.link is not None),
         f"it was carried through {later} later row(s) without refitting" * bool(later),
         NOTES.get(fit.record.status, ""),

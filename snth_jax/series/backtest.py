@@ -1,10 +1,9 @@
-"""Each row's value at risk and shortfall given the rows before it, and tests of its breaches.
+"""Each row's value at risk and shortfall given the rows before it.
 
 All rows share one small set of scenarios. These are drawn about the quantile of a linear loss, and
 each row reflects them so that their first axis points along its own steepest loss.
 """
 
-import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -51,8 +50,8 @@ def _scenarios(size: int, df: float, level: float) -> _Scenarios:
 
 
 def _row_losses(form: Form, shared: Any, row: Any) -> tuple[Array, Array]:
-    (member, inner, outer, scenarios), (own, factor, held) = shared, row
-    maps = Mapped(Law(), jax.tree.map(lambda a: a[:, None], (*inner, *own, *outer)))
+    (member, inner, scenarios), (own, factor, held) = shared, row
+    maps = Mapped(Law(), jax.tree.map(lambda a: a[:, None], (*inner, *own)))
 
     def losses(*numbers: Array) -> Array:
         return -held[:, None] * maps.to_data(in_order.family_rows(form, member, *numbers))
@@ -84,7 +83,7 @@ def risks(passage: Passage, held: np.ndarray, level: np.float64) -> np.ndarray:
     """The value at risk and the shortfall of each row's portfolio, of shape (2, rows)."""
     model, size = passage.model, held.shape[1]
     scenarios = _scenarios(size, model.df, float(level))
-    shared = model.member, model.fit.law.maps(), model.limits.maps, scenarios
+    shared = model.member, model.fit.law.maps(), scenarios
     rows = passage.own_maps, np.linalg.cholesky(passage.correlation_matrices), held
 
     cost = _SCENARIOS * (size + 2)
@@ -97,25 +96,3 @@ def risks(passage: Passage, held: np.ndarray, level: np.float64) -> np.ndarray:
 
     found = np.hstack(side_by_side(some, range(0, max(len(held), 1), step)))
     return passage.scored(found.T).T
-
-
-def _loglik(*counts: float, chance: float | None = None) -> float:
-    """That of so many rows without and with a breach; by default at their own share."""
-    chance = counts[1] / max(sum(counts), 1) if chance is None else chance
-    return float(
-        sum(n * math.log(p) for n, p in zip(counts, (1 - chance, chance), strict=True) if n)
-    )
-
-
-def pvalues(breaches: np.ndarray, counted: np.ndarray, level: float) -> dict[str, float]:
-    """Test that breaches have their chance, that one makes no next likelier, and both at once."""
-    hits = breaches[counted].astype(int)
-    counts = np.bincount(hits, minlength=2)
-    pairs = np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2)
-    share = max(_loglik(*counts) - _loglik(*counts, chance=1 - level), 0)
-    runs = max(_loglik(*pairs[0]) + _loglik(*pairs[1]) - _loglik(*pairs.sum(axis=0)), 0)
-    return {
-        "kupiec": math.erfc(share**0.5),
-        "christoffersen": math.erfc(runs**0.5),
-        "conditional_coverage": math.exp(-share - runs),
-    }

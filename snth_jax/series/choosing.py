@@ -28,9 +28,10 @@ from snth_jax.parts.dynamics import (
     Widening,
 )
 from snth_jax.runtime.threads import side_by_side
-from snth_jax.series import doubts, filtering, pilot
+from snth_jax.series import doubts, filtering, pilot, screening
 from snth_jax.series.centre import Centre
-from snth_jax.series.model import CORRELATIONS, VOLATILITIES, Limits, SeriesModel
+from snth_jax.series.limits import Limits
+from snth_jax.series.model import CORRELATIONS, VOLATILITIES, SeriesModel
 from snth_jax.series.plan import SeriesPlan, SeriesProblem, first_point
 
 MOST_COLUMNS = 40  # a moving correlation costs the cube of that in every row
@@ -68,12 +69,15 @@ class _Regression(NamedTuple):
 
     data: Observations
     widening: np.ndarray
+    outliers: np.ndarray
     log_slopes: float  # what the link adds to the log-likelihood
 
 
-def _regression(schema: Schema, rows: SeriesRows, limits: Limits, centre: Centre) -> _Regression:
+def _regression(
+    schema: Schema, rows: SeriesRows, limits: Limits, centre: Centre, outliers: np.ndarray
+) -> _Regression:
     linked, first = limits.linked(rows.y), centre.lags
-    design, widening = pilot.design_of(centre, linked, rows.regressors)
+    design, widening = pilot.design_of(centre, np.where(outliers, np.nan, linked), rows.regressors)
     y, sides, added = linked[first:], limits.sides(rows.y[first:]), 0.0
     ends = np.where(sides, np.array([-np.inf, np.inf])[:, None, None], y) if sides.any() else None
     if limits.link is not None:
@@ -84,13 +88,14 @@ def _regression(schema: Schema, rows: SeriesRows, limits: Limits, centre: Centre
         schema.covariate_names + centre.labels(schema.names),
     )
     data = Observations(y, weights, design[first:], schema.names, names, ends=ends)
-    return _Regression(data, widening[first:], added)
+    return _Regression(data, widening[first:], outliers[first:], added)
 
 
 def _shock_parts(regression: _Regression, centre: Centre) -> tuple[ShockShape, Volatility]:
     """The parts whose constants come from the pilot's residuals."""
     data, slopes = regression.data, centre.slopes
     shocks = (data.y - slopes[0] - data.covariates @ slopes[1:]) / regression.widening
+    shocks[regression.outliers] = np.nan
     return ShockShape.of(shocks), Volatility.of(shocks)
 
 
@@ -125,7 +130,7 @@ def _trials(regression: _Regression, centre: Centre, choices: Choices) -> dict[_
 
     def fit(kind: _Kind, before: Trial | None) -> Trial:
         own = parts(kind, kind.volatility, volatility)
-        problem = SeriesProblem.of(*regression[:2], family_named(kind.family), own)
+        problem = SeriesProblem.of(*regression[:3], family_named(kind.family), own)
         if kind.volatility < (most := max(levels)):  # they all share one program
             gjr = volatility if kind.volatility else replace(volatility, initial=volatility.gain)
             problem = replace(problem, spare=parts(kind, most, gjr))
@@ -182,15 +187,25 @@ def _with_usual_weights(model: SeriesModel, shocks: np.ndarray) -> SeriesModel:
     return model.but(fit=model.fit.with_law(table=replace(law.table, parts=parts), values=values))
 
 
-def fit_series(table: Observations, rows: SeriesRows, choices: Choices) -> SeriesModel:
-    """Find the best model of a series. It runs under ``precision()``."""
-    _check_size(table, choices)
+def fit_series(
+    table: Observations, given: SeriesRows, is_guessed: np.ndarray, choices: Choices
+) -> SeriesModel:
+    """Find the best model of a series. It runs under ``precision()``.
+
+    ``is_guessed`` marks the columns whose bounds came from the data.
+    """
+    is_stale = screening.stale_values(given.y, table.support)
+    rows = given._replace(y=np.where(is_stale, np.nan, given.y))
+    _check_size(table._replace(y=rows.y), choices)
+    outliers = screening.additive_outliers(rows.y)
+    ordinary = np.where(outliers, np.nan, rows.y)
     schema = Schema(table.names, table.covariate_names, table.levels, order=table.order)
-    limits = Limits(table.support, pilot.link_of(table, rows.regressors, choices.period))
-    linked = limits.linked(rows.y)
+    link = pilot.link_of(table._replace(y=ordinary), rows.regressors, choices.period)
+    limits = Limits(table.support, link, is_guessed, np.zeros_like(table.support.piled))
+    linked = limits.linked(ordinary)
     order = pilot.order_of(linked, rows.regressors, choices.lags, choices.period)
     centre = pilot.fitted(linked, rows.regressors, order.lags, choices.period, order.harmonics)
-    regression = _regression(schema, rows, limits, centre)
+    regression = _regression(schema, rows, limits, centre, outliers)
     checks.require_support(regression.data.used(), 0)
     by_kind = _trials(regression, centre, choices)
     tried = [by_kind[kind] for kind in sorted(by_kind)]
@@ -198,10 +213,16 @@ def fit_series(table: Observations, rows: SeriesRows, choices: Choices) -> Serie
     listed = [each.candidate._replace(chosen=each is best) for each in tried]
     fit = best.model.with_record(tried=(*listed, *_pilot_notes(order, choices)), source=None)
     unknown: Any = None
-    model = SeriesModel(fit, schema, limits, centre, len(rows.y), unknown, unknown, rows)
+    model = SeriesModel(fit, schema, limits, centre, len(rows.y), unknown, unknown, rows, outliers)
     passage = filtering.own_passage(model, "")
-    model = _with_usual_weights(model.but(state=passage.state), passage.shocks)
-    remarks = {"prices": doubts.of_prices(model, rows), "dates": doubts.of_dates(rows)}
+    ordinary_shocks = np.where(outliers, np.nan, passage.shocks)
+    model = _with_usual_weights(model.but(state=passage.state), ordinary_shocks)
+    remarks = {
+        "prices": doubts.of_prices(model, rows),
+        "dates": doubts.of_dates(rows),
+        "stale": doubts.of_stale_values(model, given, is_stale),
+        "outliers": doubts.of_outliers(model, rows),
+    }
     model.fit.record.remarks.update({key: own[0] for key, own in remarks.items() if own})
     return model
 
@@ -213,8 +234,10 @@ def with_source(model: SeriesModel) -> FittedModel:
     rows = seen._replace(
         y=seen.y[: model.fitted_rows], regressors=seen.regressors[: model.fitted_rows]
     )
-    data, widening, _ = _regression(model.schema, rows, model.limits, model.centre)
+    outliers = np.zeros(rows.y.shape, bool) if model.outliers is None else model.outliers
+    regression = _regression(model.schema, rows, model.limits.as_fitted, model.centre, outliers)
     table: Any = model.fit.table
-    problem = SeriesProblem.of(data, widening, table.family, table.parts[:-1])
+    problem = SeriesProblem.of(*regression[:3], table.family, table.parts[:-1])
     point: Point = problem.point(model.fit.law.fields)
-    return model.fit.with_record(source=Source(data, SeriesPlan(problem, penalty=True), point))
+    source = Source(regression.data, SeriesPlan(problem, penalty=True), point)
+    return model.fit.with_record(source=source)

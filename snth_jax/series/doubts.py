@@ -8,6 +8,7 @@ from snth_jax.data.timelines import Schedule
 from snth_jax.estimation.in_order import DCC
 from snth_jax.parts.dynamics import persistence
 from snth_jax.series import pilot
+from snth_jax.series.filtering import Passage
 from snth_jax.series.model import SeriesModel
 
 _EDGE = 0.998  # a half-life of 350 rows, which a few thousand cannot tell from an endless one
@@ -22,7 +23,8 @@ def _marked(model: SeriesModel, columns: np.ndarray) -> str:
 def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
     """The warning for columns that could be random walks."""
     known = model.centre.known(rows.regressors)
-    slopes, errors = pilot.own_lag(model.limits.linked(rows.y), known)
+    ordinary = rows.y if model.outliers is None else np.where(model.outliers, np.nan, rows.y)
+    slopes, errors = pilot.own_lag(model.limits.linked(ordinary), known)
     walks = (slopes > _WANDERING) & (slopes - 1 > _UNIT_ROOT * errors)
     message = (
         f"{_marked(model, walks)} wander(s) as prices do, with no level to return to. If these "
@@ -42,6 +44,46 @@ def of_dates(rows: SeriesRows) -> list[str]:
         "the dates follow no calendar, so the rows are taken as evenly spaced. The longest step is "
         f"from {times[longest]} to {times[longest + 1]}: mend any wrong date, or resample the rows"
     ]
+
+
+def _located(model: SeriesModel, rows: SeriesRows, marked: np.ndarray) -> str:
+    """How many values are marked, and where the first of them stands among the caller's rows."""
+    row, column = np.argwhere(marked)[0]
+    number = int(np.argmax(rows.caller.series_rows == row)) + 1
+    name, value = model.schema.names[column], rows.y[row, column]
+    return f"{marked.sum()} value(s), of which the first is {value:g} in row {number} of {name!r},"
+
+
+def of_stale_values(model: SeriesModel, rows: SeriesRows, is_stale: np.ndarray) -> list[str]:
+    """The warning for values that were fitted as missing."""
+    if not is_stale.any():
+        return []
+    return [
+        f"{_located(model, rows, is_stale)} repeat the one before for longer than rounding "
+        "explains. They were taken as carried forward, and fitted as missing"
+    ]
+
+
+def of_outliers(model: SeriesModel, rows: SeriesRows) -> list[str]:
+    """The warning for additive outliers."""
+    if model.outliers is None or not model.outliers.any():
+        return []
+    return [
+        f"{_located(model, rows, model.outliers)} lie far from all their neighbours. They count in "
+        "the tails, but do not move later rows. If they are codes for no value, make them missing"
+    ]
+
+
+def of_impossible_rows(passage: Passage) -> list[str]:
+    """The warning for later rows that the model rules out."""
+    if not passage.impossible.any():
+        return []
+    model, rows = passage.model, passage.rows
+    if (is_beyond := model.limits.rules_out(rows.y)).any():
+        cause = f"{_located(model, rows, is_beyond)} lie beyond the bounds= that you gave"
+    else:
+        cause = "some values are too large to compute with"
+    return [f"{cause}. Their rows have a log-probability of −inf, and then count as missing"]
 
 
 def _largest_root(model: SeriesModel) -> float:

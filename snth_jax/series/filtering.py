@@ -25,6 +25,7 @@ from snth_jax.parts.dynamics import Volatility
 from snth_jax.prediction.columns import chance_below
 from snth_jax.prediction.rows import quietly
 from snth_jax.runtime.chunks import in_chunks
+from snth_jax.series.limits import Limits
 from snth_jax.series.model import SeriesModel, State
 
 _FARTHEST = 1e60  # robust standard deviations; the squares of a larger shock would overflow
@@ -94,12 +95,19 @@ class Passage(NamedTuple):
     impossible: np.ndarray
     unscored: int  # the first rows of a series only supply lags
     state: State  # after them
+    broken_bounds: np.ndarray  # before each row and after the last: (2, rows + 1, columns)
+
+    def _limits(self, rows: slice | int) -> Limits:
+        return self.model.limits._replace(is_broken=self.broken_bounds[:, rows])
+
+    def _row_maps(self, limits: Limits) -> Maps:
+        maps = Stretch(self.spreads, self.model.member.middle), Shift(self.shifts), *limits.maps
+        return jax.tree.map(lambda values: np.broadcast_to(values, self.spreads.shape), maps)
 
     @property
     def own_maps(self) -> Maps:
-        """The maps that differ from row to row."""
-        pivots = np.broadcast_to(self.model.member.middle, self.spreads.shape)
-        return Stretch(self.spreads, pivots), Shift(self.shifts)
+        """The maps that may differ from row to row. Each of their arrays has an axis of rows."""
+        return self._row_maps(self._limits(np.s_[:-1]))
 
     @property
     def correlation_matrices(self) -> np.ndarray:
@@ -109,18 +117,12 @@ class Passage(NamedTuple):
         return np.broadcast_to(found, (len(self.shifts), *found.shape[1:]))
 
     def _mapped(self, base: Law, own: Maps) -> Mapped:
-        return Mapped(base, (*self.model.fit.law.maps(), *own, *self.model.limits.maps))
+        return Mapped(base, (*self.model.fit.law.maps(), *own))
 
     def _family_laws(self, rows: slice) -> Any:
         family, size = self.model.fit.table.family.name, self.spreads.shape[1]
         assert self.correlations is not None
         return in_chunks(_laws, family, self.model.member, self.correlations[rows], row_cost(size))
-
-    def laws(self) -> Mapped:
-        """The law of each row."""
-        if self.correlations is None:
-            return self.marginal_laws()
-        return self._mapped(_RowLaws(self._family_laws(slice(None))), self.own_maps)
 
     def marginal_laws(self) -> Mapped:
         """Laws that are right in each column on its own, which no correlation changes."""
@@ -140,9 +142,19 @@ class Passage(NamedTuple):
 
     @quietly
     def log_prob(self) -> np.ndarray:
-        """Each row's log-likelihood."""
-        y = np.where(self.impossible[:, None], np.nan, self.rows.y)
-        return self.scored(np.where(self.impossible, -np.inf, self.laws().log_prob(Cells(y))))
+        """Each row's log-likelihood.
+
+        A row that breaks a guessed bound is scored without that bound, times the chance that
+        Laplace's rule gives to something that no fitted row has done.
+        """
+        base: Law = self.model.fit.law.at().base
+        if self.correlations is not None:
+            base = _RowLaws(self._family_laws(slice(None)))
+        laws = self._mapped(base, self._row_maps(self._limits(np.s_[1:])))
+        found = laws.log_prob(Cells(np.where(self.impossible[:, None], np.nan, self.rows.y)))
+        is_break = np.diff(self.broken_bounds, axis=1).any(axis=(0, 2))
+        found = found - is_break * np.log(self.model.fitted_rows + 2)
+        return self.scored(np.where(self.impossible, -np.inf, found))
 
     @quietly
     def centiles(self) -> np.ndarray:
@@ -166,18 +178,26 @@ def _unrolled(update: Update, first: np.ndarray, unscored: int) -> np.ndarray:
 
 
 @quietly
-def passage(model: SeriesModel, rows: SeriesRows, state: State) -> Passage:
-    """Carry a state through these rows. One that is impossible is carried as missing."""
-    centre, limits, member = model.centre, model.limits, model.member
+def passage(
+    model: SeriesModel, rows: SeriesRows, state: State, outliers: np.ndarray | bool = False
+) -> Passage:
+    """Carry a state through these rows. One that is impossible is carried as missing.
+
+    The ``outliers`` are scored, but are missing as lags and as news of the volatility.
+    """
+    centre, member, broken_bounds = model.centre, model.member, model.limits.history(rows.y)
+    limits = model.limits._replace(is_broken=broken_bounds[:, 1:])
     linked = limits.linked(rows.y)
     is_far = np.abs(linked - member.loc) > _FARTHEST * member.factor.diagonal()
-    impossible = np.any(limits.support.excludes(np.stack([rows.y] * 2)) | is_far, axis=1)
+    impossible = np.any(limits.rules_out(rows.y) | is_far, axis=1)
     linked, known = np.where(impossible[:, None], np.nan, linked), centre.known(rows.regressors)
-    lags, widening, memory = centre.lagged(linked, rows.regressors, state.memory)
+    passed_on = np.where(outliers, np.nan, linked)
+    lags, widening, memory = centre.lagged(passed_on, rows.regressors, state.memory)
     shifts = np.hstack([known, lags[:-1]]) @ model.fit.law.values["coefficients"]
     shocks = np.where(limits.sides(rows.y).any(axis=0), np.nan, linked - shifts - member.middle)
     shocks, unscored = shocks / widening[:-1], max(centre.lags - state.rows, 0)
-    variances = _unrolled(variance_update(model, shocks), state.variances, unscored)
+    news = np.where(outliers, np.nan, shocks)
+    variances = _unrolled(variance_update(model, news), state.variances, unscored)
     shocks, states, last = shocks / np.sqrt(variances[:-1]), None, state.correlation
     if model.moves:
         states = _unrolled(correlation_update(model, shocks), last, unscored)
@@ -186,12 +206,18 @@ def passage(model: SeriesModel, rows: SeriesRows, state: State) -> Passage:
     row_count = state.rows + len(linked)
     after = State(row_count, memory, variances[-1].copy(), last, rows.timeline, covariates)
     spreads = (np.sqrt(variances) * widening)[:-1]
-    return Passage(model, rows, shifts, spreads, states, shocks, impossible, unscored, after)
+    return Passage(
+        model, rows, shifts, spreads, states, shocks, impossible, unscored, after, broken_bounds
+    )
 
 
 def own_passage(model: SeriesModel, purpose: str) -> Passage:
     """Go through the series' own rows, from the first."""
-    return passage(model, model.rows_seen(purpose), model.first_state)
+    rows = model.rows_seen(purpose)
+    outliers = np.zeros(rows.y.shape, bool)
+    if model.outliers is not None:
+        outliers[: model.fitted_rows] = model.outliers
+    return passage(model.but(limits=model.limits.as_fitted), rows, model.first_state, outliers)
 
 
 def next_row(model: SeriesModel, x: Regressors) -> Passage:
@@ -201,7 +227,9 @@ def next_row(model: SeriesModel, x: Regressors) -> Passage:
     return passage(model, SeriesRows(unknown, x[:1], caller, model.state.timeline), model.state)
 
 
-def after(model: SeriesModel, rows: SeriesRows) -> SeriesModel:
-    """The same estimates, carried through these rows."""
-    state = passage(model, rows, model.state).state
-    return model.but(state=state, seen=model.seen and model.seen.followed_by(rows))
+def after(later: Passage) -> SeriesModel:
+    """The same estimates, carried through some later rows."""
+    model = later.model
+    limits = model.limits._replace(is_broken=later.broken_bounds[:, -1].copy())
+    seen = model.seen and model.seen.followed_by(later.rows)
+    return model.but(state=later.state, limits=limits, seen=seen)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snth_jax.data.bounds import Support
 from snth_jax.data.containers import TableLike
 from snth_jax.data.matching import Schema
 from snth_jax.data.series import SeriesRows, later_rows
@@ -15,10 +14,9 @@ from snth_jax.estimation.forms import Form
 from snth_jax.estimation.in_order import Latent
 from snth_jax.estimation.points import Member
 from snth_jax.fitting.model import FittedModel
-from snth_jax.laws.bounds import Warp, bounded
-from snth_jax.parts.base import Maps
 from snth_jax.parts.dynamics import MovingCorrelation, ShockShape, Spillover, Volatility
 from snth_jax.series.centre import Centre, Memory
+from snth_jax.series.limits import Limits
 
 VOLATILITIES = "constant", "gjr", "spillover"  # each adds to the one before
 CORRELATIONS = "constant", "dcc"
@@ -35,33 +33,6 @@ class State(NamedTuple):
     covariates: np.ndarray | None = None  # those of the latest row
 
 
-class Limits(NamedTuple):
-    """A series' bounds, and the link that takes bounded columns to the scale of its recursions."""
-
-    support: Support
-    link: Warp | None
-
-    @property
-    def maps(self) -> Maps:
-        """From that scale to the data's."""
-        limits, piled = self.support
-        piles = bounded(np.where(piled, limits, [[-np.inf], [np.inf]]), piled)
-        return piles if self.link is None else (self.link, *piles)
-
-    @property
-    def has_piles(self) -> np.ndarray:
-        """Mark the columns that may lie on a bound."""
-        return np.logical_or(*self.support.piled)
-
-    def linked(self, y: np.ndarray) -> np.ndarray:
-        """Take cells to that scale."""
-        return y if self.link is None else self.link.to_base(y)[0]
-
-    def sides(self, y: np.ndarray) -> np.ndarray:
-        """Mark the cells that lie on a lower bound, and those on an upper one: (2, rows, p)."""
-        return y == self.support.limits[:, None]
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class SeriesModel:
     """All that a series' result holds. The methods that users call are in ``api/``."""
@@ -74,6 +45,7 @@ class SeriesModel:
     shock_size: np.ndarray  # the root mean square of the fitted shocks, stretched back
     state: State
     seen: SeriesRows | None = None  # the fitted rows and any later ones; a saved model has none
+    outliers: np.ndarray | None = None  # marks the additive outliers among the fitted rows
 
     def part(self, kind: type) -> Any:
         """Its part of this kind, or None."""

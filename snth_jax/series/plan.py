@@ -33,15 +33,23 @@ class SeriesProblem(Problem):
     """Its data are linked already, and a cell on a bound holds that bound and has open ends."""
 
     widening: np.ndarray = field(kw_only=True)  # of each cell, by the holes among its lags
+    outliers: np.ndarray = field(kw_only=True)  # the values that are no news of the volatility
     spare: tuple[Dynamics, ...] = ()  # parts of another fit, whose program this one shares
 
     @classmethod
     def of(
-        cls, data: Observations, widening: np.ndarray, family: Family, parts: tuple[Dynamics, ...]
+        cls,
+        data: Observations,
+        widening: np.ndarray,
+        outliers: np.ndarray,
+        family: Family,
+        parts: tuple[Dynamics, ...],
     ) -> "SeriesProblem":
         """Make the problem in which nothing is held but what the family holds."""
         table = ParameterTable(family, data.names, data.covariate_names, (*parts, Slopes()))
-        return cls(data, table, held_values(table, None, data), widening=widening)
+        return cls(
+            data, table, held_values(table, None, data), widening=widening, outliers=outliers
+        )
 
     @property
     def form(self) -> Form:
@@ -49,7 +57,7 @@ class SeriesProblem(Problem):
 
     def in_units(self, linked: Observations) -> tuple[Any, np.ndarray | None]:
         whole, ends = super().in_units(linked)
-        unknown = np.isnan(checks.exact_values(linked))
+        unknown = np.isnan(checks.exact_values(linked)) | self.outliers
         if unknown.any() or np.any(self.widening != 1):
             design = np.vstack([whole.design, unknown.T, np.log(self.widening.T)])
             whole = whole._replace(design=design)

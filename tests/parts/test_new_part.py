@@ -91,7 +91,7 @@ def test_it_is_fitted_under_a_mixture_and_saved(tmp_path):
     shared = y, document["parts"][YeoJohnson.name]["constants"], mixture.estimates[-2:]
     each = zip(loc, scale, mixture.params.correlation_matrix[:, 0, 1], strict=True)
     expected = np.log(mixture.proportions @ np.exp([by_scipy(*shared, *own) for own in each]))
-    assert (mixture.status, document["version"]) == ("converged", 4)
+    assert (mixture.status, document["version"]) == ("converged", 5)
     assert np.isfinite(mixture.stderr.power).all()
     seen = ~np.isnan(y).all(axis=1)
     assert abs(np.corrcoef(mixture.classify()[seen], np.arange(300)[seen] % 2)[0, 1]) > 0.99
@@ -109,7 +109,8 @@ def test_a_stored_model_of_version_4_opens(tmp_path):
     np.testing.assert_allclose(law.log_prob(rows), model.log_prob(rows))
     shares = np.mean(rows < model.predict(statistic=0.9), axis=0)
     np.testing.assert_allclose(shares, 0.9, atol=0.02)
-    assert saved(model, tmp_path) == json.loads(STORED.read_text())
+    again, stored = saved(model, tmp_path), json.loads(STORED.read_text())
+    assert again == stored | {"version": 5, "checksum": again["checksum"]}
 
 
 def test_a_model_names_the_part_that_is_missing(monkeypatch):
