@@ -12,6 +12,7 @@ import numpy as np
 
 import snth_jax as sj
 from benchmarks.designs import OVERLAPPING, PAPER, Design
+from benchmarks.intervals import series_intervals, table_intervals
 
 Events = dict[str, float]  # whether each happened, or its share
 
@@ -138,7 +139,7 @@ def mixture(options: argparse.Namespace) -> Iterator[Events]:
 
 
 _ALL = coverage, tail, normality, heavy_skewness, goodness, regression, skewness, prediction
-_ALL += posterior, mixture
+_ALL += posterior, mixture, table_intervals, series_intervals
 PARTS = {part.__name__: part for part in _ALL}
 
 
@@ -156,7 +157,7 @@ def main() -> None:
         for events in PARTS[name](options):
             counts.update({event: float(happened) for event, happened in events.items()})
         for event, count in counts.items():
-            print(f"{name:16}{event:32}{count / options.replicates:7.1%}", flush=True)
+            print(f"{name:18}{event:36}{count / options.replicates:7.1%}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The questions about rows that a result and a posterior both answer."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from snth_jax.data import matching
 from snth_jax.data.seeds import seed_of
 from snth_jax.fitting.model import FittedModel
 from snth_jax.inference import bootstrap
-from snth_jax.prediction import columns, conditioning, filling, frames, risk, rows
+from snth_jax.prediction import columns, conditioning, filling, frames, imputation, risk, rows
 
 
 def as_asked(answers: list[Any], is_list: bool, as_frame: bool) -> Any:
@@ -34,13 +35,14 @@ class Answers:
         model, is_mean = self._model, statistics == ["mean"]
         x = rows.design_at(model, covariates)
         found = [rows.means(model, x)] if is_mean else rows.quantiles(model, x, statistics)
-        if not as_frame:
-            return found
-        framer = frames.at_covariates(model, covariates)
-        return [framer.of_columns(own, are_cells=not is_mean) for own in found]
+        return self._framed(found, covariates, are_cells=not is_mean) if as_frame else found
+
+    def _framed(self, answers: list[np.ndarray], covariates: Any, are_cells: bool) -> list[Any]:
+        framer = frames.at_covariates(self._model, covariates)
+        return [framer.of_columns(answer, are_cells=are_cells) for answer in answers]
 
     def _imputed(
-        self, data: Any, covariates: Any, statistics: list[Any], seed: int, as_frame: bool
+        self, data: Any, covariates: Any, statistics: Sequence[Any], seed: int, as_frame: bool
     ) -> list[Any]:
         model = self._drawing_model(seed) if statistics == ["draw"] else self._model
         schema, table = model.schema, None
@@ -160,6 +162,9 @@ class Answers:
     ) -> tuple[Any, Any]:
         """The lower and upper ends of each column's central 1 − alpha prediction interval.
 
+        It includes the error of the estimates, so it is wider than two quantiles of `predict`. For
+        a normal regression it is Student's interval.
+
         Args:
             covariates: As in `predict`.
             alpha: 0.05 gives 95% intervals.
@@ -174,7 +179,9 @@ class Answers:
             >>> bool(np.all(lower < upper))
             True
         """
-        lower, upper = self._predicted(covariates, list(rows.tails_of(alpha)), as_frame)
+        alpha = rows.checked_alpha(alpha)
+        ends = rows.intervals(self._model, rows.design_at(self._model, covariates), alpha)
+        lower, upper = self._framed(ends, covariates, are_cells=True) if as_frame else ends
         return lower, upper
 
     def impute(
@@ -226,6 +233,8 @@ class Answers:
     ) -> tuple[Any, Any]:
         """The rows with each missing cell at the lower, and the upper, end of its interval.
 
+        As in `predict_interval`, that includes the error of the estimates.
+
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default
                 the fitted rows.
@@ -242,7 +251,8 @@ class Answers:
             >>> (lower < upper).tolist()
             [[True, False, False]]
         """
-        lower, upper = self._imputed(data, covariates, list(rows.tails_of(alpha)), 0, as_frame)
+        interval = imputation.Interval(rows.tails_of(alpha))
+        lower, upper = self._imputed(data, covariates, interval, 0, as_frame)
         return lower, upper
 
     def sample(

@@ -20,9 +20,9 @@ from snth_jax.fitting.law import pure
 from snth_jax.inference.bootstrap import require_count
 from snth_jax.prediction.divergence import warn_of_no_mean
 from snth_jax.prediction.risk import risk_levels
-from snth_jax.prediction.rows import levels_of, tails_of
+from snth_jax.prediction.rows import checked_alpha, levels_of
 from snth_jax.runtime.precision import precision
-from snth_jax.series import backtest, doubts, filtering, paths
+from snth_jax.series import backtest, doubts, filtering, intervals, paths
 from snth_jax.series.model import SeriesModel
 
 _REMEDY = "bounds=, or another family="  # for a tail that has no mean
@@ -231,9 +231,15 @@ class SeriesAnswers:
                 found = np.where(endless, found[:, :1], found)
             else:
                 found = paths.quantiles(model, x, statistics)
-        if horizon is None and not as_frame:
-            return list(found[:, 0])
-        return [self._framed(rows, labels, model.library) if as_frame else rows for rows in found]
+        return self._forecasts(found, labels, horizon, as_frame)
+
+    def _forecasts(
+        self, found: np.ndarray, labels: RowLabels, horizon: int | None, as_frame: bool
+    ) -> list[Any]:
+        """Shape each of some answers about the coming rows as it was asked for."""
+        if as_frame:
+            return [self._framed(rows, labels, self._model.library) for rows in found]
+        return list(found[:, 0] if horizon is None else found)
 
     def predict(
         self,
@@ -275,6 +281,8 @@ class SeriesAnswers:
     ) -> tuple[Any, Any]:
         """The ends of each column's central 1 − alpha prediction interval, in the next rows.
 
+        It includes the error of the estimates, so it is wider than two quantiles of `predict`.
+
         Args:
             covariates: As in `sample`.
             alpha: 0.05 gives 95% intervals.
@@ -290,7 +298,11 @@ class SeriesAnswers:
             >>> bool(np.all(lower < upper))
             True
         """
-        lower, upper = self._predicted(covariates, tails_of(alpha), horizon, as_frame)
+        alpha = checked_alpha(alpha)
+        x, labels = self._future(covariates, horizon)
+        with precision():
+            ends = intervals.intervals(self._model, x, [alpha])[:, 0]
+        lower, upper = self._forecasts(ends, labels, horizon, as_frame)
         return lower, upper
 
     def _has_no_shortfall(self, held: np.ndarray, stacklevel: int) -> np.ndarray:

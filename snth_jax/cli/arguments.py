@@ -127,7 +127,7 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
     """The flags that choose columns, and those that write a fit."""
     add = parser.add_argument
     add("--columns", **_NAMES, help="names, or numbers from 1 (default: all measurements)")
-    explain = "columns that explain the location; text is categorical. In select, auto finds text"
+    explain = "columns that explain the location; text is categorical (select adds its own text)"
     add("--covariates", **_NAMES, help=explain)
     add("--categorical", **_NAMES, default=[], help="covariates whose numbers are codes")
     limits = "auto; none; or rain=0: or share=0:1, once for each column; or 0: for all"
@@ -164,8 +164,8 @@ def _add_series(series: argparse.ArgumentParser, forecast: argparse.ArgumentPars
     add("--columns", **_NAMES, help="the file's names for the model's columns, in its order")
     add("--future", metavar="FILE", help="the covariates of the coming rows, if the model has any")
     add("--horizon", type=_whole, metavar="N", help="rows (default: 1, or those of --future)")
-    levels = "any of mean, median, and levels (default: median,0.025,0.975)"
-    add("--statistic", type=_statistics, default=[0.5, 0.025, 0.975], metavar="A,B", help=levels)
+    levels = "any of mean, median, and levels (default: the median and the 95%% interval)"
+    add("--statistic", type=_statistics, metavar="A,B", help=levels)
     for each in series, forecast:
         each.add_argument("--dates", metavar="COLUMN", help="or none (default: the first of dates)")
 

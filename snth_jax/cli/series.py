@@ -120,14 +120,20 @@ def forecast(options: Namespace) -> int:
     if horizon > _LONGEST_HORIZON:
         raise DataError(f"a horizon of {horizon} is beyond the limit of {_LONGEST_HORIZON:,} rows")
     predict = partial(result.predict, covariates, horizon=horizon, as_frame=True)
-    levels = [statistic for statistic in options.statistic if statistic != "mean"]
+    statistics = options.statistic or [0.5]
+    levels = [statistic for statistic in statistics if statistic != "mean"]
     frames = dict(zip(levels, predict(levels), strict=True)) if levels else {}
-    if "mean" in options.statistic:
+    if "mean" in statistics:
         frames["mean"] = predict("mean")
+    if options.statistic is None:
+        statistics += [0.025, 0.975]
+        frames[0.025], frames[0.975] = result.predict_interval(
+            covariates, horizon=horizon, as_frame=True
+        )
     if future is not None:
         print_notes(future)
-    columns = _label_column(frames[options.statistic[0]].index)
-    for statistic in options.statistic:
+    columns = _label_column(frames[statistics[0]].index)
+    for statistic in statistics:
         for name in result.names:
             columns[column_name(name, statistic)] = output.spelled(frames[statistic][name])
     output.print_table(Written(list(columns), list(columns.values())))

@@ -62,6 +62,7 @@ class Record:
     keeps_tails: bool = False  # whether the user has ruled tempering out
     # What has been computed from the rows on demand. It is saved, since the rows are not.
     covariances: dict[str, np.ndarray] = field(default_factory=dict)  # by kind
+    design: dict[str, np.ndarray] = field(default_factory=dict)  # for the leverage of new rows
     remarks: dict[str, str] = field(default_factory=dict)
     overview: list[np.ndarray] = field(default_factory=list)
 

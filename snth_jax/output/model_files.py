@@ -29,7 +29,7 @@ from snth_jax.parts.storage import (
     stored_support,
 )
 from snth_jax.parts.table import ParameterTable
-from snth_jax.prediction import overview
+from snth_jax.prediction import estimation_error, overview
 
 FORMAT, VERSION = "snth_jax model", 5
 _SCALARS = {
@@ -59,7 +59,9 @@ def _checksum(document: dict[str, Any]) -> str:
 def contents(fit: FittedModel) -> Document:
     """Turn a model, without its data, into plain values and arrays."""
     law, schema, record = fit.law, fit.schema, fit.record
+    design = estimation_error.design_of(fit)
     optional = {
+        "design": design and design._asdict(),
         "proportions": fit.is_mixture and law.shares.tolist(),
         "candidates": [each._asdict() for each in record.tried],
         "remarks": {key: text for key, text in record.remarks.items() if text},
@@ -136,6 +138,8 @@ def _law_with(document: Document, schema: Schema) -> FittedLaw:
 def _record_with(document: Document, table: ParameterTable) -> Record:
     count, stored = len(table.kinds), document["covariances"]
     shown = 2 + len(overview.LEVELS), min(len(table.names), overview.MOST_COLUMNS)
+    size, terms = len(table.names), len(table.covariate_names)
+    design_shapes = {"counts": (size,), "mean": (terms,), "whitener": (terms, terms)}
     return Record(
         **{name: kind(document[name]) for name, kind in _SCALARS.items()},
         fixed=np.isin(np.arange(count), document["fixed"]),
@@ -147,6 +151,9 @@ def _record_with(document: Document, table: ParameterTable) -> Record:
         ),
         covariances={
             k: stored_array(stored[k], (count, count), k) for k in covariance.KINDS if k in stored
+        },
+        design={
+            k: stored_array(v, design_shapes[k], k) for k, v in document.get("design", {}).items()
         },
         remarks={str(key): str(text) for key, text in document.get("remarks", {}).items()},
         overview=[stored_array(own, shown, "overview") for own in document.get("overview", ())],

@@ -13,11 +13,11 @@ from snth_jax.laws.base import tail_of
 from snth_jax.output.report import printable
 from snth_jax.plots.canvas import AS_TEXT, add_legend, axes_grid, chosen_columns
 from snth_jax.prediction.rows import quietly
-from snth_jax.series import paths
+from snth_jax.series import intervals, paths
 from snth_jax.series.filtering import Passage
 from snth_jax.series.model import SeriesModel
 
-_FAN = 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975
+_FAN_ALPHAS = 0.05, 0.2, 0.5
 _ROWS_STYLE: dict[str, Any] = {"color": "0.35", "linewidth": 0.6}
 _PAST = 4  # horizons of earlier rows, beside a fan
 _WIDTH, _HEIGHT = 8.0, 1.7  # inches; and for each panel
@@ -64,7 +64,7 @@ def spread(passage: Passage, columns: Any, ax: Any) -> Any:
     model, caller = passage.model, passage.rows.caller
     order, times = _in_time_order(caller)
     rows = caller.series_rows[order]
-    ends = passage.marginal_laws().quantile(*tail_of(np.reshape(_FAN[::6], (-1, 1, 1))))
+    ends = passage.marginal_laws().quantile(*tail_of(np.reshape([0.025, 0.975], (-1, 1, 1))))
     lower, upper = map(passage.scored, ends)
     chosen = chosen_columns(model.fit, columns)
     figure, axes = _panels(ax, [model.schema.names[j] for j in chosen], times)
@@ -79,7 +79,8 @@ def fan(model: SeriesModel, future: Future, columns: Any, ax: Any) -> Any:
     """The median and the central intervals of the next rows, after the latest ones."""
     horizon = len(future.regressors)
     times = _axis(future.labels, model.state.rows + np.arange(horizon))
-    found = paths.quantiles(model, future.regressors, _FAN)
+    (medians,) = paths.quantiles(model, future.regressors, [0.5])
+    lower, upper = intervals.intervals(model, future.regressors, _FAN_ALPHAS)
     chosen, entries = chosen_columns(model.fit, columns), {}
     figure, axes = _panels(ax, [model.schema.names[j] for j in chosen], times)
     for own, j in zip(axes, chosen, strict=True):
@@ -88,11 +89,11 @@ def fan(model: SeriesModel, future: Future, columns: Any, ax: Any) -> Any:
             if past.dtype.kind == times.dtype.kind:
                 values = seen.y[seen.caller.series_rows[order], j]
                 (entries["rows"],) = own.plot(past, values, **_ROWS_STYLE)
-        (entries["median"],) = own.plot(times, found[len(_FAN) // 2, :, j], "C0.-", markersize=3)
-        for k, level in enumerate(_FAN[: len(_FAN) // 2]):
-            band = own.fill_between(times, found[k, :, j], found[-1 - k, :, j], lw=0)
+        (entries["median"],) = own.plot(times, medians[:, j], "C0.-", markersize=3)
+        for k, alpha in enumerate(_FAN_ALPHAS):
+            band = own.fill_between(times, lower[k, :, j], upper[k, :, j], lw=0)
             band.set(facecolor=("C0", 0.15 + 0.1 * k))
-            entries[f"{1 - 2 * level:.0%}"] = band
+            entries[f"{1 - alpha:.0%}"] = band
     _legend(axes[0], entries)
     return figure
 

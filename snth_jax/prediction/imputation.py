@@ -17,6 +17,7 @@ from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel
 from snth_jax.laws.base import Cells, Law, tail_of
 from snth_jax.laws.keys import RowKey
+from snth_jax.prediction import estimation_error
 from snth_jax.prediction import rows as prediction
 from snth_jax.prediction.divergence import warn_of_no_mean
 from snth_jax.prediction.rows import ROWS_AT_ONCE, quietly
@@ -26,6 +27,10 @@ from snth_jax.runtime.progress import activity
 _LEAST_DRAWN_TAIL = 0.005  # some ten of a row's weighted draws then lie beyond the quantile
 
 Statistics = Sequence[str | float]  # "mean", "draw", or probabilities
+
+
+class Interval(tuple[float, float]):
+    """The two probabilities of an interval, whose ends are to include the estimates' error."""
 
 
 def _pieces(rows: Any, most: int) -> list[np.ndarray]:
@@ -71,7 +76,13 @@ def _filled(
     fit: FittedModel, statistics: Statistics, seed: int, rows: NewRows, wanted: np.ndarray
 ) -> np.ndarray:
     """Compute each statistic of the unknown cells in the ``wanted`` rows. Others hold anything."""
-    all_by_draws, *most = _how_to_condition(fit.law, max(statistics, key=_remoteness))
+    farthest, tails = max(statistics, key=_remoteness), None
+    if isinstance(statistics, Interval) and not fit.law.draws:  # a posterior's draws have it
+        share_given = np.sum(~np.isnan(rows.y), axis=1) / max(len(fit.names) - 1, 1)
+        alpha = 2 * statistics[0]
+        tails = estimation_error.tail_probabilities(fit, alpha, share_given[:, None].clip(max=1))
+        farthest = float(tails.min(initial=statistics[0]))
+    all_by_draws, *most = _how_to_condition(fit.law, farthest)
     # No formula conditions on an interval.
     sampled = all_by_draws | is_censored(np.stack(prediction.unmapped(fit, rows).ends)).any(axis=1)
     cells, values = prediction.cells_of(fit, rows), np.array([rows.y] * len(statistics))
@@ -79,8 +90,17 @@ def _filled(
         for some in _pieces(wanted & (sampled == by_draws), at_once):
             key, own = RowKey(seed, -1, some), taken(cells, some)
             wrap = partial(Sampling, key=key) if by_draws else Hosted
-            law = fit.law.predictive(rows.covariates[some], wrap).given(own)
-            values[:, some] = [_statistic(law, np.isnan(own.exact), s, key) for s in statistics]
+            x, gaps = rows.covariates[some], np.isnan(own.exact)
+            if tails is None:
+                law = fit.law.predictive(x, wrap).given(own)
+                values[:, some] = [_statistic(law, gaps, s, key) for s in statistics]
+            else:
+                values[:, some] = estimation_error.interval_ends(
+                    fit,
+                    fit.law.at(x, wrap).given(own),
+                    np.where(gaps, tails[some], np.nan),
+                    estimation_error.leverage(fit, x),
+                )
     return values
 
 

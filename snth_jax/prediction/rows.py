@@ -17,6 +17,7 @@ from snth_jax.fitting.model import FittedModel, source_of
 from snth_jax.laws.base import Cells, tail_of
 from snth_jax.laws.keys import RowKey
 from snth_jax.laws.mixture import Mixture
+from snth_jax.prediction import estimation_error
 from snth_jax.prediction.divergence import warn_of_no_mean
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
@@ -140,11 +141,17 @@ def levels_of(statistic: Any, others: tuple[str, ...]) -> tuple[list[Any], bool]
     return [probability_of(own, ()) for own in each], True
 
 
-def tails_of(alpha: Any) -> tuple[float, float]:
-    """The probabilities at the ends of a central interval."""
+def checked_alpha(alpha: object) -> float:
+    """The probability outside an interval, or a ValueError."""
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise ValueError(f"alpha must lie in (0, 1), such as 0.05 for 95%; got {alpha!r}")
-    return float(alpha) / 2, 1 - float(alpha) / 2
+    return float(alpha)
+
+
+def tails_of(alpha: object) -> tuple[float, float]:
+    """The probabilities at the ends of a central interval."""
+    tail = checked_alpha(alpha) / 2
+    return tail, 1 - tail
 
 
 def design_at(fit: FittedModel, covariates: Any) -> np.ndarray:
@@ -180,6 +187,19 @@ def quantiles(fit: FittedModel, x: np.ndarray, levels: Sequence[float]) -> list[
     """Find each column's quantile at these covariates, for each of the levels."""
     found = fit.law.predictive(x).quantile(*tail_of(np.reshape(levels, (-1, 1, 1))))
     return [_by_row(fit, x, own) for own in found]
+
+
+@quietly
+@activity("predicting")
+@precision()
+def intervals(fit: FittedModel, x: np.ndarray, alpha: float) -> list[np.ndarray]:
+    """Find the ends of each column's prediction interval, with the error of the estimates."""
+    if fit.law.draws:  # a posterior has that error in its draws
+        return quantiles(fit, x, tails_of(alpha))
+    tails = estimation_error.tail_probabilities(fit, alpha)
+    leverages = estimation_error.leverage(fit, x)
+    ends = estimation_error.interval_ends(fit, fit.law.at(x), tails, leverages)
+    return [_by_row(fit, x, end) for end in ends]
 
 
 @quietly

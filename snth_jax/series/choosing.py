@@ -27,6 +27,7 @@ from snth_jax.parts.dynamics import (
     Volatility,
     Widening,
 )
+from snth_jax.prediction import estimation_error
 from snth_jax.runtime.threads import side_by_side
 from snth_jax.series import doubts, filtering, pilot, screening
 from snth_jax.series.centre import Centre
@@ -211,7 +212,9 @@ def fit_series(
     tried = [by_kind[kind] for kind in sorted(by_kind)]
     best = simplest_of_the_best(tried)
     listed = [each.candidate._replace(chosen=each is best) for each in tried]
-    fit = best.model.with_record(tried=(*listed, *_pilot_notes(order, choices)), source=None)
+    fit = best.model.with_record(tried=(*listed, *_pilot_notes(order, choices)))
+    estimation_error.design_of(fit)  # the record keeps it, while the rows are at hand
+    fit = fit.with_record(source=None)
     unknown: Any = None
     model = SeriesModel(fit, schema, limits, centre, len(rows.y), unknown, unknown, rows, outliers)
     passage = filtering.own_passage(model, "")

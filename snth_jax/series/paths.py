@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from snth_jax.data.series import Regressors
 from snth_jax.estimation import in_order
@@ -52,7 +53,8 @@ def _shifts(model: SeriesModel, known: np.ndarray, lags: np.ndarray) -> np.ndarr
     return model.member.middle + known @ own + np.einsum("...i,ic->...c", lags, of_lags)
 
 
-def _pushed(lags: np.ndarray, row: np.ndarray) -> np.ndarray:
+def next_lags(lags: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """The lags of the row that follows this one."""
     return np.concatenate([row, lags], axis=-1)[..., : lags.shape[-1]]
 
 
@@ -73,7 +75,7 @@ def _walk(
         yield (y := outer.to_data(linked)), spreads
         if (piled := model.limits.sides(y).any(axis=0) & model.limits.has_piles).any():
             linked, shocks = np.where(piled, [model.limits.linked(y), np.nan * y], [linked, shocks])
-        lags = _pushed(lags, linked)
+        lags = next_lags(lags, linked)
         variances = filtering.variance_update(model, spreads * shocks).of(variances)
         states = filtering.correlation_update(model, shocks).of(states) if model.moves else states
 
@@ -97,12 +99,17 @@ def sample(model: SeriesModel, x: Regressors, count: int, seed: int) -> np.ndarr
 
 
 @quietly
-def quantiles(model: SeriesModel, x: Regressors, levels: Sequence[float]) -> np.ndarray:
-    """Each column's quantiles, of shape (levels, rows, p)."""
+def quantiles(model: SeriesModel, x: Regressors, levels: ArrayLike) -> np.ndarray:
+    """Each column's quantiles, of shape (levels, rows, p). Each column may have its own levels."""
+    levels = np.asarray(levels).reshape(len(np.atleast_1d(levels)), -1)
+    levels = np.broadcast_to(levels, (len(levels), len(model.schema.names)))
     law = filtering.next_row(model, x).marginal_laws()
-    first = law.quantile(*tail_of(np.reshape(levels, (-1, 1, 1))))[:, 0]
-    later = _each_later_row(model, x, lambda rows, _: np.quantile(rows, levels, axis=0))
-    return np.stack([first, *later], axis=1)
+    first = law.quantile(*tail_of(levels[:, None]))[:, 0]
+
+    def of_paths(rows: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return np.transpose([np.quantile(*column) for column in zip(rows.T, levels.T, strict=True)])
+
+    return np.stack([first, *_each_later_row(model, x, of_paths)], axis=1)
 
 
 @quietly
@@ -117,7 +124,7 @@ def means(model: SeriesModel, x: Regressors) -> np.ndarray:
     if model.has_volatility:
         each = np.array(_each_later_row(model, x, lambda _, spreads: spreads.mean(axis=0)))
     for known, spread in zip(model.centre.known(x)[1:], each, strict=True):
-        lags = _pushed(lags, found[-1])
+        lags = next_lags(lags, found[-1])
         found.append(_shifts(model, known, lags) + spread * shock)
     return np.array(found)
 
