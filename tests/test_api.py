@@ -1,4 +1,4 @@
-"""What is public stays: a line of tests/data/api.txt never goes, and a longer form may join it."""
+"""tests/data/api.txt lists what is public, so that no change to it goes unnoticed."""
 
 import ast
 import doctest
@@ -96,28 +96,8 @@ def surface():
         yield from (f"snth {command} {flag}" for flag in options._option_string_actions)
 
 
-def extends(now, before):
-    """Whether a signature only adds optional arguments, where no call can notice them."""
-    if now.partition("(")[0] != before.partition("(")[0]:
-        return False
-    new, old = (
-        ast.parse(f"def f({line.partition('(')[2]}: 0").body[0].args for line in (now, before)
-    )
-    new, old = (
-        [part.split(", ") for part in ast.unparse(a).partition("*, ")[::2]] for a in (new, old)
-    )
-    old = [list(filter(None, (each.strip(", ") for each in part))) for part in old]
-    new = [list(filter(None, (each.strip(", ") for each in part))) for part in new]
-    added = new[0][len(old[0]) :] + [each for each in new[1] if each not in old[1]]
-    kept = new[0][: len(old[0])] == old[0] and set(old[1]) <= set(new[1])
-    return kept and all("=" in each for each in added)
-
-
 def test_the_public_names_and_signatures():
-    listed, present = (ROOT / "tests/data/api.txt").read_text().splitlines(), set(surface())
-    assert present - set(listed) == set()
-    for line in set(listed) - present:
-        assert any(extends(now, line) for now in present), line
+    assert set(surface()) == set((ROOT / "tests/data/api.txt").read_text().splitlines())
 
 
 DOCUMENTED = {name: value for name, value in public_objects() if value is not None}

@@ -10,6 +10,7 @@ from snth_jax.data.seeds import seed_of
 from snth_jax.fitting.model import FittedModel
 from snth_jax.inference import bootstrap
 from snth_jax.prediction import columns, conditioning, filling, frames, imputation, risk, rows
+from snth_jax.prediction.single_precision import require_resolved
 
 
 def as_asked(answers: list[Any], is_list: bool, as_frame: bool) -> Any:
@@ -130,6 +131,8 @@ class Answers:
         from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
 
         known = conditioning.known_rows(self._model, values)
+        law, is_free = self._model.law, np.isnan(known.y).all(axis=0)
+        require_resolved(law, law.at(known.covariates).maps, is_free)
         batched = not conditioning.is_one_row(values)
         return distribution_of(conditioning.law_given(self._model, known, batched))
 

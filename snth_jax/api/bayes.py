@@ -21,7 +21,7 @@ from snth_jax.public import public
 from snth_jax.special.robust import center_and_spread
 
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
-_LEAST_START_TAIL = 0.01  # NUTS works on log(tail)
+_LEAST_START_TAIL = 0.01  # NUTS works on its logarithm
 
 
 def _rows(data: Any) -> Any:
@@ -72,8 +72,11 @@ def snth_model(data: Any, observed: bool = True) -> None:
         return numpyro.sample(name, prior.expand([size]).to_event(1))
 
     shift = vector("standardized_center", dist.Normal(0.0, 2.0))
-    width = vector("standardized_width", dist.LogNormal(0.0, 1.0))
-    skew, tail = vector("skew", dist.Normal(0.0, 2.0)), vector("tail", dist.HalfNormal(0.5))
+    width = vector("standardized_width", dist.LogNormal(0.0, 0.5))
+    skew = vector("skew", dist.Normal(0.0, 2.0))
+    # The k-th moment exists while tail·(1 + skew²) is below 1/k, so the prior is on that weight.
+    tail = vector("tail_weight", dist.HalfNormal(0.2)) / (1 + skew**2)
+    numpyro.deterministic("tail", tail)
     factor = jnp.ones((1, 1))
     if size > 1:
         factor = jnp.asarray(numpyro.sample("correlation_cholesky", dist.LKJCholesky(size, 2.0)))
@@ -118,7 +121,7 @@ def init_to_fit(fit: Any, data: Any) -> Any:
         "standardized_center": (loc + _HALF_NORMAL_MEAN * scale * skew - center) / spread,
         "standardized_width": scale / spread * _latent_deviation(skew),
         "skew": skew,
-        "tail": jnp.maximum(tail, _LEAST_START_TAIL),
+        "tail_weight": jnp.maximum(tail * (1 + skew**2), _LEAST_START_TAIL),
         "correlation_cholesky": factor,
     }
     return init_to_value(values={name: jnp.asarray(value) for name, value in values.items()})

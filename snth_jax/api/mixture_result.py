@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from snth_jax.api.result import FitResult, distribution_at_zero
+from snth_jax.api.result import FitResult, whole_distribution
 from snth_jax.data.names import listing
 from snth_jax.fitting.model import FittedModel
 from snth_jax.output import summary
@@ -37,9 +37,8 @@ class MixtureResult(FitResult):
 
     @property
     def components(self) -> tuple[Any, ...]:
-        """Each component's NumPyro distribution, on the data's scale; covariates are at 0."""
-        self._warn_of_covariates()
-        return tuple(distribution_at_zero(self._model).component_distributions)
+        """Each component's NumPyro distribution, on the data's scale. A regression has none."""
+        return tuple(whole_distribution(self._model).component_distributions)
 
     def membership(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's probability of coming from each component, given the cells that it has.

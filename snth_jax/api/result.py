@@ -14,7 +14,7 @@ from snth_jax.api.drawing import draw
 from snth_jax.api.goodness import GoodnessOfFit, goodness_of_fit
 from snth_jax.data.names import listing
 from snth_jax.data.seeds import seed_of
-from snth_jax.errors import FitWarning
+from snth_jax.errors import DataError, FitWarning
 from snth_jax.fitting.law import pure
 from snth_jax.fitting.model import FittedModel, Shown
 from snth_jax.inference import bootstrap, covariance, intervals, leverage
@@ -23,18 +23,25 @@ from snth_jax.output import model_files, state, summary
 from snth_jax.output.candidates import Candidates
 from snth_jax.output.report import Report
 from snth_jax.prediction import imputation, rows
+from snth_jax.prediction.single_precision import require_resolved
 from snth_jax.public import public
 
 if TYPE_CHECKING:
     from snth_jax.api.posterior import Posterior
 
 
-def distribution_at_zero(model: FittedModel) -> Any:
-    """A model's NumPyro distribution, at covariates of 0."""
+def whole_distribution(model: FittedModel) -> Any:
+    """The NumPyro distribution of a model that has no covariates."""
     from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
 
-    zeros = np.zeros(len(model.schema.covariate_names))
-    law = model.law.at(zeros if model.table.smooths else None, pure)
+    if sources := model.schema.sources:
+        example = ", ".join(f"{name!r}: …" for name in sources[:3])
+        raise DataError(
+            "a regression has one distribution for each value of its covariates: ask for "
+            f"given({{{example}}})"
+        )
+    law = model.law.at(None, pure)
+    require_resolved(model.law, law.maps)
     if model.is_mixture:  # even of one component
         law = law.but(base=Mixture(*law.base.components()))
     return distribution_of(law)
@@ -149,24 +156,16 @@ class FitResult(Shown, Answers):
 
     @property
     def distribution(self) -> Any:
-        """The fitted NumPyro distribution, in JAX's current precision; covariates are at 0.
+        """The fitted NumPyro distribution, in JAX's current precision.
 
         It is an `SNTH` or a `SkewT`; or with bounds, flexible margins or tempered tails, that law
         on the data's scale. That of a mixture is a NumPyro `MixtureGeneral` with the same methods.
-        A regression warns once, since `given` is usually what is wanted.
-        """
-        self._warn_of_covariates()
-        return distribution_at_zero(self._model)
 
-    def _warn_of_covariates(self) -> None:
-        if self.covariate_names and not vars(self).setdefault("_has_warned", False):
-            self._has_warned = True
-            example = ", ".join(f"{name!r}: …" for name in self._model.schema.sources[:3])
-            message = (
-                "this is the distribution at covariates of 0, which may be far from every row: "
-                f"given({{{example}}}) has it at other values"
-            )
-            warnings.warn(message, FitWarning, stacklevel=3)
+        Raises:
+            DataError: For a regression, whose distributions come from `given`; or if float32 is
+                in use and cannot resolve a column's spread.
+        """
+        return whole_distribution(self._model)
 
     @property
     def candidates(self) -> Candidates:

@@ -19,8 +19,9 @@ from snth_jax.errors import DataError, FitWarning, check_shortfall
 from snth_jax.fitting.law import pure
 from snth_jax.inference.bootstrap import require_count
 from snth_jax.prediction.divergence import warn_of_no_mean
-from snth_jax.prediction.risk import risk_levels
+from snth_jax.prediction.risk import refuse_prices, risk_levels
 from snth_jax.prediction.rows import checked_alpha, levels_of
+from snth_jax.prediction.single_precision import require_resolved
 from snth_jax.runtime.precision import precision
 from snth_jax.series import backtest, doubts, filtering, intervals, paths
 from snth_jax.series.model import SeriesModel
@@ -180,7 +181,9 @@ class SeriesAnswers:
         from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
 
         row = filtering.next_row(self._model, self._future(covariates, None).regressors)
-        return distribution_of(row.first_law(pure))
+        law = row.first_law(pure)
+        require_resolved(self._model.fit.law, law.maps)
+        return distribution_of(law)
 
     def sample(
         self,
@@ -316,6 +319,9 @@ class SeriesAnswers:
     def _risk(self, portfolio: Any, level: Any, horizon: Any, covariates: Any, kind: int) -> Any:
         levels, amounts = risk_levels(level), amounts_of(self._model.schema, portfolio)
         held, x = np.atleast_2d(amounts), self._future(covariates, horizon).regressors
+        refuse_prices(
+            self._model.fit, held, lambda: filtering.next_row(self._model, x).marginal_laws()
+        )
         with precision():
             found = paths.risks(self._model, x, held, levels)[..., kind].T
         found = np.where(self._has_no_shortfall(held, 3), np.inf, found) if kind else found
@@ -391,6 +397,7 @@ class SeriesAnswers:
         caller, y = passage.rows.caller, passage.rows.y
         amounts = amounts_of(self._model.schema, portfolio, partial(self._held_on, data))
         held = np.broadcast_to(amounts, (len(caller.series_rows), y.shape[1]))
+        refuse_prices(self._model.fit, held, lambda: passage.marginal_laws().of_rows(np.s_[-1:]))
         is_endless = self._has_no_shortfall(held, 2)
         risks = backtest.risks(passage, caller.in_series(held, len(y), 0.0), risk_level)
         value_at_risk, shortfall = map(caller.answers, risks)

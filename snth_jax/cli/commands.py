@@ -67,17 +67,14 @@ def _fitting_arguments(options: Namespace) -> dict[str, Any]:
     if is_auto:
         options.covariates = None
     others = [*(options.covariates or []), *filter(None, [options.weights])]
-    taken = {table.position(name) for name in others + (options.columns or [])}
-    texts = [c.name for j, c in enumerate(table.columns) if j not in taken and c.is_text]
-    if options.columns:
-        data = table.numbers(options.columns)
-    else:
-        data = table.measurements(others + texts if is_auto else others)
-    if is_auto:
+    texts = []
+    if options.command == "select" and (is_auto or not options.columns):
+        taken = {table.position(name) for name in others + (options.columns or [])}
+        texts = [c.name for j, c in enumerate(table.columns) if j not in taken and c.is_text]
+    data = table.numbers(options.columns) if options.columns else table.measurements(others + texts)
+    if texts:
         data = data.joined(table.covariates(texts))
         data = data.choose([name for name in table.names if name in (data.names or ())])
-    elif texts and options.command == "select" and not (options.covariates or options.columns):
-        table.notes.append("--covariates auto would make covariates of text with few values")
     arguments = {
         "data": data,
         "covariates": covariates_of(table, options),

@@ -70,10 +70,7 @@ def _cause(data: Observations, column: int, ends: np.ndarray, free: np.ndarray) 
         if np.isinf(ends[:, rows]).all(axis=1).any()
     ]
     if one_sided:
-        return (
-            f"where {' or '.join(one_sided[:8])}, all its values lie at one end of its range; "
-            "merge such a level with another, or leave its rows out"
-        )
+        return f"where {' or '.join(one_sided[:8])}, all its values lie at one end of its range"
     return f"covariate(s) {listing(sources)} tell its low values from its high ones without error"
 
 

@@ -16,7 +16,7 @@ from snth_jax.errors import DataError
 LINE, LEVELS, SPLINE = "line", "levels", "spline"
 _ROWS_PER_KNOT, _CENTRE_KNOTS = 15, (10, 20)  # the fewest and the most; a penalty does the rest
 _SPREAD_KNOTS = 8  # the rows show less of a spread than of a centre
-_RESOLVED = 1e-7  # of a covariate's range; knots any closer would make a spline swing wildly
+_RESOLVED = 1e-7  # of a covariate's bulk; knots any closer would make a spline swing wildly
 _LEAST_VALUES = 3  # of a covariate that can bend
 # Bending between two knots costs this power of their distance, times what it would in a classical
 # spline. At 3 every gap would bend alike, however long; so a long tail of a covariate is stiff.
@@ -75,7 +75,8 @@ def _levels(source: str, columns: Any, labels: Sequence[str], x: Any, shares: np
 def _distinct(x: np.ndarray) -> np.ndarray:
     """The different values, where those that differ by rounding are one."""
     values = np.unique(x)
-    return values[np.diff(values, prepend=-np.inf) > _RESOLVED * np.ptp(values)]
+    bulk = np.ptp(np.quantile(values, [0.05, 0.95], method="nearest"))  # without a stray value
+    return values[np.diff(values, prepend=-np.inf) > _RESOLVED * bulk]
 
 
 def _bends(source: str, column: int, x: np.ndarray, shares: np.ndarray, most: int) -> Term:

@@ -14,6 +14,8 @@ from numpyro.distributions.util import lazy_property
 
 from snth_jax.special.elementary import as_floats
 
+_ROUNDING = 1e-3  # of a correlation; float32 and finite differences stay well within it
+
 positive_vector = constraints.independent(constraints.positive, 1)
 nonnegative_vector = constraints.independent(constraints.nonnegative, 1)
 
@@ -72,6 +74,21 @@ def require_correlation(matrix: ArrayLike, owner: str) -> None:
             f"{owner} got an invalid correlation_matrix: it must be symmetric and positive "
             "definite, with ones on its diagonal"
         )
+
+
+def symmetric_or_nan(matrix: Array, has_unit_diagonal: bool = False) -> Array:
+    """A traced matrix with NaN throughout if it is not symmetric, as a Cholesky factor is not.
+
+    Under ``jit`` no error can be raised, and only one triangle would be read.
+    """
+    if not is_traced(matrix) or matrix.ndim < 2:
+        return matrix
+    diagonal = jnp.diagonal(matrix, axis1=-2, axis2=-1)
+    units = jnp.sqrt(jnp.abs(diagonal[..., None] * diagonal[..., None, :]))
+    is_wrong = jnp.any(jnp.abs(matrix - matrix.mT) > _ROUNDING * units, axis=(-2, -1))
+    if has_unit_diagonal:
+        is_wrong |= jnp.any(jnp.abs(diagonal - 1) > _ROUNDING, axis=-1)
+    return matrix * jnp.where(is_wrong, jnp.nan, 1.0)[..., None, None]
 
 
 def component_indices(indices: int | Sequence[int], size: int) -> tuple[tuple[int, ...], bool]:

@@ -5,7 +5,6 @@ takes a base of its own kind apart: it keeps that one's ``base_dist``, and adds 
 that one's list. So ``Incomplete`` is of that kind, and its list adapts whatever is added to it.
 """
 
-import warnings
 from typing import Any
 
 import jax
@@ -16,7 +15,6 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
 from snth_jax.distributions.supports import or_missing
-from snth_jax.errors import FitWarning
 from snth_jax.public import stored
 
 
@@ -97,11 +95,10 @@ class AroundHoles(list):
 
     def __add__(self, later: Any) -> "AroundHoles":
         if self[0].has_limits:
-            message = (
-                "a transform of an Incomplete counts a Jacobian for its censored cells, which have "
-                "none: transform first, and give Incomplete the limits on the data's scale"
+            raise ValueError(
+                "a transform of an Incomplete would count a Jacobian for its censored cells, which "
+                "have none: transform first, and give Incomplete the limits on the data's scale"
             )
-            warnings.warn(message, FitWarning, stacklevel=3)
         added = (each if each.domain.event_dim else AroundHole(each) for each in later)
         return AroundHoles([*self, *added])
 

@@ -1,5 +1,6 @@
 """Holes and detection limits in a NumPyro likelihood."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -113,6 +114,24 @@ class Incomplete(Composite, TransformedDistribution):
     def support(self) -> Any:
         """The support of `d`, and NaN in any cell."""
         return or_missing(self.base_dist.support)
+
+    def expand(self, batch_shape: Sequence[int]) -> "Incomplete":
+        """The same distribution with a larger batch, which can still be transformed around holes.
+
+        Args:
+            batch_shape: One to which its own batch shape broadcasts.
+
+        Returns:
+            Another `Incomplete`.
+
+        Examples:
+            >>> sj.Incomplete(sj.SNTH([0.0, 0.0])).expand([5]).batch_shape
+            (5,)
+        """
+        batch = super().expand(batch_shape).batch_shape
+        expanded = Incomplete(self.base_dist.expand(batch), self.lower, self.upper)
+        expanded._most_censored = self._most_censored  # which traced limits would not show
+        return expanded
 
     @lenient
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform, Transform, biject_to
 
 from snth_jax.distributions.arguments import is_traced, require, same
-from snth_jax.distributions.supports import Between, as_bound, between
+from snth_jax.distributions.supports import Between, as_bound, between, or_missing
 from snth_jax.kernels import margins
 from snth_jax.kernels.margins import Flexible, Shape
 from snth_jax.laws.bounds import Warp
@@ -77,8 +77,8 @@ class MarginTransform(Transform):
 
     @property
     def codomain(self) -> Any:
-        """The values between the bounds."""
-        return between(*self._ends, closed=False)
+        """The values between the bounds, and NaN for a missing one."""
+        return or_missing(between(*self._ends, closed=False))
 
     def __call__(self, x: Any) -> Array:
         return _to_data(self, x)
@@ -102,7 +102,7 @@ class MarginTransform(Transform):
             >>> round(float(t.log_abs_det_jacobian(1.0, t(1.0))), 3)
             1.0
         """
-        return -_to_base(self, y)[1]
+        return jnp.where(jnp.isnan(y), 0, -_to_base(self, y)[1])
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape after broadcasting with the parameters.

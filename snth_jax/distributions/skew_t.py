@@ -4,7 +4,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from snth_jax.distributions.adapter import LawDistribution, distribution_of
-from snth_jax.distributions.arguments import field_constraints, promoted, shape_of
+from snth_jax.distributions.arguments import field_constraints, promoted, shape_of, symmetric_or_nan
 from snth_jax.distributions.events import ScalarEvents, StoredFields, VectorEvents
 from snth_jax.kernels.extended_t import ExtendedT
 from snth_jax.kernels.params import batch_and_size
@@ -37,7 +37,7 @@ class _SkewTBase(LawDistribution):
         values = (loc, scale_matrix, slant, df)
         batch, event = self.infer_shapes(*map(shape_of, values))
         self.loc, self.slant = (promoted(vector, len(batch), event) for vector in (loc, slant))
-        self.scale_matrix = promoted(scale_matrix, len(batch), event * 2)
+        self.scale_matrix = symmetric_or_nan(promoted(scale_matrix, len(batch), event * 2))
         self.df = promoted(df, len(batch), ())
         super().__init__(batch, event * isinstance(self, VectorEvents), validate_args=validate_args)
 

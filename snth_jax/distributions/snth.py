@@ -120,7 +120,9 @@ class SNTH(VectorEvents, _TukeyH):
         if correlation_matrix is not None:
             if self._validate_args if validate_args is None else validate_args:
                 arguments.require_correlation(correlation_matrix, "SNTH")
-            correlation_cholesky = cholesky(*as_floats(correlation_matrix))
+            (matrix,) = as_floats(correlation_matrix)
+            matrix = arguments.symmetric_or_nan(matrix, has_unit_diagonal=True)
+            correlation_cholesky = cholesky(matrix)
         elif correlation_cholesky is None:
             correlation_cholesky = jnp.eye(
                 event[0], dtype=as_floats(loc, scale, skew, tail)[0].dtype

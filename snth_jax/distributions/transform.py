@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
 from snth_jax.distributions.arguments import require, same
+from snth_jax.distributions.supports import or_missing
 from snth_jax.kernels.transform import log_stretch, tukey_h, tukey_h_inverse
 from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
@@ -17,6 +19,8 @@ from snth_jax.special.elementary import as_floats
 @public
 class TukeyHTransform(Transform):
     """z ↦ z·exp(tail·z²/2): gives any real-valued distribution heavier tails.
+
+    NaN, which is a missing value, stays NaN and adds nothing to a density.
 
     Args:
         tail: h, at least 0.
@@ -29,6 +33,7 @@ class TukeyHTransform(Transform):
     """
 
     sign = 1
+    codomain = or_missing(constraints.real)
 
     def __init__(self, tail: ArrayLike) -> None:
         require("tail", tail, lambda v: v >= 0, "at least 0")
@@ -38,7 +43,8 @@ class TukeyHTransform(Transform):
         return tukey_h(x, self.tail)
 
     def _inverse(self, y: Any) -> Array:
-        return tukey_h_inverse(y, self.tail)
+        is_missing = jnp.isnan(y)  # a NaN inside would spoil the gradient
+        return jnp.where(is_missing, y, tukey_h_inverse(jnp.where(is_missing, 0, y), self.tail))
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
         """log τ′(x), elementwise.
@@ -56,7 +62,7 @@ class TukeyHTransform(Transform):
             >>> round(float(t.log_abs_det_jacobian(1.0, t(1.0))), 3)
             0.655
         """
-        z, tail = as_floats(x, self.tail)
+        z, tail = as_floats(jnp.where(jnp.isnan(x), 0, x), self.tail)
         return log_stretch(tail * z * z)
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from snth_jax.data import checks, separation
+from snth_jax.data import checks
 from snth_jax.data.observations import Observations
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
@@ -87,7 +87,8 @@ def wanders(data: Observations) -> bool:
     steps, whole = np.diff(data.y, axis=0), data.y - np.nanmean(data.y, axis=0)
     # Half the mean squared step is the variance times one less the correlation.
     rough, variance = (np.nansum(np.square(a), axis=0) for a in (steps, whole))
-    return bool(np.any(rough / 2 < (1 - _WANDERING) * variance))
+    is_sorted = ~(np.any(steps > 0, axis=0) & np.any(steps < 0, axis=0))
+    return bool(np.any((rough / 2 < (1 - _WANDERING) * variance) & ~is_sorted))
 
 
 def is_short(data: Observations) -> bool:
@@ -128,11 +129,12 @@ def no_maximum(outcome: Outcome) -> str:
 
 def endless_effects(plan: Plan) -> list[str]:
     """A warning for each column in which the covariates' coefficients have no finite estimate."""
-    causes = separation.causes(plan.data, np.isnan(plan.problem.held["coefficients"]))
+    outcome = "So these are penalised estimates, under a weak prior"
+    if plan.penalty is False:
+        outcome = "Their values, and their standard errors, only show where the search stopped"
     return [
-        f"no finite estimate exists for the coefficients of column {name!r}: {cause}. Their "
-        "values, and their standard errors, only show where the search stopped"
-        for name, cause in causes.items()
+        f"no finite estimate exists for the coefficients of column {name!r}: {cause}. {outcome}"
+        for name, cause in plan.problem.separations.items()
     ]
 
 

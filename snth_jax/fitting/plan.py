@@ -21,6 +21,7 @@ from snth_jax.fitting.problem import Problem, on_links
 from snth_jax.parts import registry
 from snth_jax.parts.base import Part
 from snth_jax.parts.margins import Margins
+from snth_jax.parts.slopes import PenalisedSlopes, Slopes
 from snth_jax.parts.table import ParameterTable
 from snth_jax.runtime.blocks import in_shared_blocks, with_censored_group
 from snth_jax.special.arrays import as_count, on_host
@@ -75,6 +76,10 @@ class Plan(NamedTuple):
         return self._replace(problem=problem, prior=None, shrinkage=None, is_smoothed=False)
 
     def _for_engine(self, parts: tuple[Part, ...]) -> Any:
+        if self.penalty is not False and (separated := self.problem.separations):
+            is_separated = np.isin(self.data.names, list(separated))
+            slopes = PenalisedSlopes.of(is_separated, self.data.covariates, self.data.weights)
+            parts = tuple(slopes if isinstance(part, Slopes) else part for part in parts)
         own = tuple(part.for_engine(self.problem.units) for part in parts)
         return jax.tree.map(lambda a: on_host(a, self.problem.dtype), own)
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from snth_jax.data import checks
+from snth_jax.data import checks, separation
 from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.forms import PROPAGATED, SEARCH_POINTS, Form
@@ -115,6 +115,11 @@ class Problem:
         """The most cells in one row that are censored, discrete or on a pile."""
         ends = self.linked.ends
         return 0 if ends is None else int(is_censored(ends).sum(axis=1).max())
+
+    @cached_property
+    def separations(self) -> dict[str, str]:
+        """For each column whose coefficients have no finite estimate, the cause in words."""
+        return separation.causes(self.data, np.isnan(self.held["coefficients"]))
 
     def in_units(self, linked: Observations) -> tuple[Any, np.ndarray | None]:
         """Convert linked rows for the engine; also their ends (2, p, rows), if any is needed."""

@@ -1,7 +1,9 @@
 """The part that shifts each row along a straight line in its covariates."""
 
+from dataclasses import replace
 from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from snth_jax.estimation.points import Fields
@@ -18,6 +20,9 @@ from snth_jax.special.arrays import Values
 from snth_jax.special.linalg import apply
 
 NAME = "coefficients"
+# Gelman, Jakulin, Pittau and Su (2008) give a logit's coefficients a Cauchy prior of scale 2.5, for
+# a change of two standard deviations in the covariate. This is the same on a probit's scale.
+_CAUCHY_SCALE = 2.5 / 1.7
 
 
 @pytree
@@ -58,7 +63,7 @@ class Slopes(Part):
         own = values[NAME]
         return {NAME: own + apply(factor, steps[NAME].T).T if len(own) else own}
 
-    def penalty(self, values: Fields, weight: float, count: Values) -> float:
+    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
         return 0.0
 
     def log_prior(self, position: Fields) -> Values:
@@ -70,3 +75,30 @@ class Slopes(Part):
     @classmethod
     def restored(cls, document: Document) -> tuple[Self, Fields]:
         return cls(), {NAME: document[NAME]}
+
+
+@pytree
+class PenalisedSlopes(Slopes):
+    """The slopes of a search in which some columns are separated, and have no finite estimate."""
+
+    is_separated: Values  # 1 for each column whose coefficients get the prior
+    to_effects: Values  # takes coefficients to effects in units of the prior's scale
+    offset: Values  # the effects at coefficients of 0
+
+    @classmethod
+    def of(cls, is_separated: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Self:
+        """Make it for these covariates. An effect is that of an indicator's step from 0 to 1."""
+        centred = x - np.average(x, axis=0, weights=weights)
+        deviations = np.sqrt(np.average(centred**2, axis=0, weights=weights))
+        is_binary = np.all((x == x.min(axis=0)) | (x == x.max(axis=0)), axis=0)
+        steps = np.where(is_binary, np.ptp(x, axis=0), 2 * deviations)
+        offset = np.zeros((len(steps), len(is_separated)))
+        return cls(1.0 * is_separated, np.diag(steps / _CAUCHY_SCALE), offset)
+
+    def for_engine(self, units: Units) -> Self:
+        offset = self.to_effects @ units.trend / units.spread
+        return replace(self, to_effects=self.to_effects @ units.whitener, offset=offset)
+
+    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
+        effects = apply(self.to_effects, values[NAME]) + self.offset
+        return jnp.sum(jnp.log1p(effects**2) * self.is_separated[None])

@@ -1,7 +1,6 @@
 """The risk of a portfolio under a fit."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,13 +10,14 @@ from snth_jax.data import matching
 from snth_jax.data.containers import TableLike
 from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.matching import NewRows
+from snth_jax.data.names import listing
 from snth_jax.data.portfolios import amounts_of, paired_with
 from snth_jax.data.table import Table
-from snth_jax.errors import DataError, FitWarning, check_level, check_shortfall
+from snth_jax.errors import DataError, check_level, check_shortfall
 from snth_jax.fitting.law import pure
 from snth_jax.fitting.model import FittedModel, looks_like_prices
 from snth_jax.laws import risk
-from snth_jax.laws.base import Law
+from snth_jax.laws.base import Law, tail_of
 from snth_jax.prediction.conditioning import is_one_row, known_rows, law_given
 from snth_jax.prediction.divergence import warn_of_no_mean
 from snth_jax.prediction.frames import fitted_frame
@@ -102,6 +102,22 @@ def risk_levels(level: Any) -> list[np.float64]:
     return list(map(np.float64, each))
 
 
+@np.errstate(all="ignore")
+def refuse_prices(fit: FittedModel, held: np.ndarray, law_of_a_row: Callable[[], Law]) -> None:
+    """Raise a DataError if the rows wander and a held column keeps one sign, as a price does."""
+    if not looks_like_prices(fit):
+        return
+    with precision():
+        lower, upper = law_of_a_row().quantile(*tail_of(np.reshape([0.25, 0.75], (2, 1, 1))))
+    is_price = np.any((lower > 0) | (upper < 0), axis=0) & held.any(axis=0)
+    if is_price.any():
+        raise DataError(
+            f"column(s) {listing(np.array(fit.names)[is_price].tolist())} wander as prices do, but "
+            "a risk takes each value for a gain. Fit their returns, "
+            "np.diff(np.log(prices), axis=0). For a quantile of the values themselves, use predict"
+        )
+
+
 def _beside(fit: FittedModel, covariates: TableLike, stress: TableLike, portfolios: Table) -> Table:
     """Put several portfolios in the order of the rows that the risk is asked at, if any."""
     rows = None
@@ -122,18 +138,13 @@ def measure(
     levels = risk_levels(level)
     amounts = amounts_of(fit.schema, portfolio, partial(_beside, fit, covariates, given))
     held, by_row = np.atleast_2d(amounts), bool(fit.schema.covariate_names)
+    refuse_prices(fit, held, fit.law.at)
     with precision(), np.errstate(all="ignore"):
         if given is None:
             values, indices = _at_covariates(fit, held, design_at(fit, covariates), levels)
         else:
             values, indices = _under_stress(fit, held, known_rows(fit, given, covariates), levels)
             by_row = covariates is not None or not is_one_row(given)
-    if np.all(values[..., 0] < 0) and max(levels) > 0.5 and looks_like_prices(fit):
-        message = (
-            "the portfolio never loses at this level, and the rows follow each other as prices "
-            "do: fit their returns, such as np.diff(np.log(prices), axis=0)"
-        )
-        warnings.warn(message, FitWarning, stacklevel=3)
     values = values[..., int(shortfall)].T
     if shortfall:
         values, index = np.where((indices <= 1).any(axis=1), np.inf, values), indices.min(axis=0)

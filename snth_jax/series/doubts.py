@@ -28,8 +28,7 @@ def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
     walks = (slopes > _WANDERING) & (slopes - 1 > _UNIT_ROOT * errors)
     message = (
         f"{_marked(model, walks)} wander(s) as prices do, with no level to return to. If these "
-        "are prices, fit their returns, such as np.diff(np.log(prices), axis=0): a risk takes "
-        "each value for a gain"
+        "are prices, fit their returns, such as np.diff(np.log(prices), axis=0)"
     )
     return [message] * bool(walks.any())
 

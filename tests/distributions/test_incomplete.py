@@ -163,7 +163,7 @@ def test_a_hole_has_no_jacobian_under_numpyros_transforms():
     assert slope == pytest.approx((expected(2.001) - expected(1.999)).sum() / 0.002, rel=1e-5)
     draws = np.log(law(2.0).sample(jax.random.key(0), (4000,)))
     assert stats.kstest(draws.ravel(), stats.norm(1, 2).cdf).pvalue > 0.001
-    with pytest.warns(sj.FitWarning, match="transform first"):
+    with pytest.raises(ValueError, match="transform first"):
         dist.TransformedDistribution(sj.Incomplete(holed.base_dist, 0.0), sj.TukeyHTransform(0.1))
 
 
