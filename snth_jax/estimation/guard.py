@@ -9,7 +9,10 @@ from jax import Array
 from snth_jax.special.linalg import apply
 from snth_jax.special.shapes import Count, Flag, Matrix, Scalar, Vector
 
-_MOST_SCATTERED, _MOST_BLURRED = 0.1, 0.5  # of a component's variance; beyond, it has collapsed
+# A component has collapsed if more of its variance than this is the guard's scatter, or its blur.
+# At the second share its scale is 0.8 of the data's resolution. A skewed component any narrower
+# would have a peak so high that one recorded value got a probability above 1.
+_MOST_SCATTERED, _MOST_BLURRED = 0.1, 0.125
 
 
 class Guard(NamedTuple):

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from snth_jax.data.resolution import resolution_of
 from snth_jax.estimation.guard import Guard
 from snth_jax.fitting.problem import Problem
+from snth_jax.laws.bounds import Warp
 from snth_jax.special import robust
 from snth_jax.special.arrays import on_host
 
@@ -24,15 +26,12 @@ def least_rows(columns: int, shrink: bool) -> int:
     return 10 + columns // 4 if shrink else 2 * columns + 8
 
 
-def _rounding(values: np.ndarray, weights: np.ndarray) -> float:
-    """Find the typical gap between a value and the nearest other one."""
-    seen = ~np.isnan(values)
-    levels, level = np.unique(values[seen], return_inverse=True)
-    if len(levels) < 2:
-        return 0.0
-    gaps = np.diff(levels, prepend=-np.inf, append=np.inf)
-    nearest = np.minimum(gaps[:-1], gaps[1:])[level, None]
-    return float(robust.center_and_spread(nearest, weights[seen])[0][0])
+def _resolution(problem: Problem) -> np.ndarray:
+    """The resolution of each column in the engine's units, at a typical value."""
+    data = problem.data.sample()
+    some, links = data.some(), Warp(*data.support.links())
+    typical = robust.center_and_spread(some.y, some.weights)[0]
+    return resolution_of(data) * np.exp(links.to_base(typical)[1]) / problem.units.spread
 
 
 def guard_of(problem: Problem, components: int, shrink: bool, is_firm: bool) -> Guard:
@@ -41,7 +40,7 @@ def guard_of(problem: Problem, components: int, shrink: bool, is_firm: bool) -> 
     count, size = float(problem.data.weights.sum()), len(y)
     left = problem.first_values(problem.sample, problem.plain_parts)[1] if problem.guesses else y
     covariance = np.cov(robust.tamed(left), aweights=weight, ddof=0) + 1e-12 * np.eye(size)
-    blur = np.array([_rounding(column, weight) for column in y]) / 12**0.5
+    blur = np.nan_to_num(_resolution(problem)) / 12**0.5  # the standard deviation of a rounding error
     return Guard(
         rows=on_host(_FIRM_SHARE * count if is_firm else _IMAGINED_ROWS),
         scatter=on_host(np.linalg.cholesky(covariance * _IMAGINED_SCATTER / count)),
