@@ -40,7 +40,7 @@ def guard_of(problem: Problem, components: int, shrink: bool, is_firm: bool) -> 
     count, size = float(problem.data.weights.sum()), len(y)
     left = problem.first_values(problem.sample, problem.plain_parts)[1] if problem.guesses else y
     covariance = np.cov(robust.tamed(left), aweights=weight, ddof=0) + 1e-12 * np.eye(size)
-    blur = np.nan_to_num(_resolution(problem)) / 12**0.5  # the standard deviation of a rounding error
+    blur = np.nan_to_num(_resolution(problem)) / 12**0.5  # that of a uniform rounding error
     return Guard(
         rows=on_host(_FIRM_SHARE * count if is_firm else _IMAGINED_ROWS),
         scatter=on_host(np.linalg.cholesky(covariance * _IMAGINED_SCATTER / count)),

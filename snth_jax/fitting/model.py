@@ -14,6 +14,7 @@ from snth_jax.fitting.concerns import wanders
 from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
+from snth_jax.parts.curves import Curve
 from snth_jax.parts.table import ParameterTable
 from snth_jax.parts.thresholds import unseen_in_levels
 from snth_jax.public import public
@@ -133,10 +134,27 @@ def model_of(result: Shown) -> FittedModel:
     return result._model
 
 
+def _as_mixture(table: ParameterTable, point: Point) -> ParameterTable:
+    """Count the effective parameters that a curve has under this mixture.
+
+    Its penalties were chosen for one pooled spread. A narrow component pins it down far more
+    firmly than that, and can use all its bends to line a few rows up into a spike.
+    """
+    shares = np.exp(point.log_shares)
+    variances = np.sum(point.members.factor**2, axis=-1)
+    middles = np.array([member.middle for member in point.each()])
+    pooled_variance = shares @ (variances + (middles - point.middle) ** 2)
+    ratios = pooled_variance * (shares @ (1 / variances))
+    parts = (p.better_informed(ratios) if isinstance(p, Curve) else p for p in table.parts)
+    return replace(table, parts=tuple(parts))
+
+
 def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
     """Make the model that a concluded outcome is. ``data`` has the unused rows too."""
     plan, problem = outcome.plan, outcome.plan.problem
     table, own = replace(plan.table, components=plan.components), problem.linked.own()
+    if plan.components > 1:
+        table = _as_mixture(table, outcome.point)
     held = {name: ~np.isnan(values) for name, values in problem.held.items()}
     for name, unseen in unseen_in_levels(table.family, data.stepped).items():
         held[name] = held[name] | unseen

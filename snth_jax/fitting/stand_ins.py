@@ -37,25 +37,6 @@ def drawn_rows(problem: Problem) -> Observations:
     )
 
 
-def unrounded(data: Observations) -> Observations:
-    """The rows with a continuous column's ties spread over its rounding, so that no spike pays."""
-    moves, rng = np.zeros(data.y.shape), np.random.default_rng(0)
-    is_discrete = (
-        np.zeros(len(data.names), bool) if data.discrete is None else data.discrete.columns
-    )
-    for j in np.flatnonzero(~is_discrete):
-        column, (lower, upper) = data.y[:, j], data.support.limits[:, j]
-        if 1 < len(distinct := np.unique(column[~np.isnan(column)])) < len(column) / 2:
-            room = np.minimum(column - lower, upper - column)  # a value on a bound stays there
-            moves[:, j] = np.fmin(np.median(np.diff(distinct)), room) * rng.uniform(
-                -0.5, 0.5, len(room)
-            )
-    if data.ends is None:
-        return data._replace(y=data.y + moves)
-    moves *= data.ends[0] == data.ends[1]
-    return data._replace(y=data.y + moves, ends=data.ends + moves)
-
-
 def carried_over(plan: Plan, first: Outcome) -> tuple[Plan, Fields]:
     """Give a plan the prior of its drawn rows' fit, and make a start of that fit's estimates.
 

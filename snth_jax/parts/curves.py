@@ -138,6 +138,11 @@ class Curve(Smooth):
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
         return outer if x is None else (Shift(self._effect(fields, x)), *outer)
 
+    def better_informed(self, ratios: np.ndarray) -> Self:
+        """The part whose rows hold so many times the information that its penalties assumed."""
+        freedom = self.freedom.clip(0, 1)
+        return replace(self, freedom=ratios * freedom / (ratios * freedom + 1 - freedom))
+
     def rescaled(self, factor: np.ndarray) -> Self:
         return replace(self, precision=self.precision / factor**2, reach=self.reach * factor)
 

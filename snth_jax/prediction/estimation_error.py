@@ -130,6 +130,6 @@ def interval_ends(
     """Both steps, for the fit's distribution of some rows. The two ends lie along a first axis."""
     tempered_count = len(fit.law.tempered)  # those maps come before the covariates' effects
     noise = law.but(maps=law.maps[:tempered_count])
-    sides = np.reshape([1.0, -1.0], (2, 1, 1))
-    ends = noise.quantile(*np.broadcast_arrays(np.log(np.atleast_2d(tails)), sides))
+    log_tails = np.log(np.atleast_2d(tails))
+    ends = np.array([noise.quantile(log_tails, np.full_like(log_tails, side)) for side in (1, -1)])
     return np.asarray(law.but(maps=law.maps[tempered_count:]).to_data(moved_apart(ends, leverages)))
