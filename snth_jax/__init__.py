@@ -98,7 +98,7 @@ _EXPORTS = {
     "distributions.snth": ("SNTH", "UnivariateSNTH", "Conditional", "_UnivariateConditional"),
     "distributions.stack": ("_Stack", "_UnivariateStack"),
     "kernels.margins": ("_Flexible", "_Shape"),
-    "laws.bounds": ("_Piles", "_SinhArcsinh", "_Warp"),
+    "laws.bounds": ("_ContinuedWarp", "_Piles", "_SinhArcsinh", "_Warp"),
     "laws.discrete": ("_Grid", "_Steps"),
     "laws.mapped": ("_Shift", "_Stretch"),
     "laws.tempered": ("_Cushion", "_TemperedTail"),

@@ -42,6 +42,15 @@ def _law_behind(d: Any) -> Law:
     )
 
 
+def _with_leading_axes(d: Distribution, count: int) -> Distribution:
+    """The same distribution with so many more batch axes, each of length 1."""
+    inner = promoted_d = jax.tree.map(lambda a: jnp.asarray(a)[(None,) * count], d)
+    while inner is not None:  # a batch shape is static, so it does not follow the arrays
+        inner._batch_shape = (1,) * count + inner._batch_shape
+        inner = vars(inner).get("base_dist")
+    return promoted_d
+
+
 def _limit(name: str, value: Any, default: float, size: int) -> Any:
     """An array whose last axis is the columns'. None, also inside a list, is no limit."""
     filled = jax.tree.map(lambda a: default if a is None else a, value, is_leaf=lambda a: a is None)
@@ -92,7 +101,7 @@ class Incomplete(Composite, TransformedDistribution):
         axes = len(batch) + 1 - len(_law_behind(d).shape)
         while isinstance(d, ExpandedDistribution):
             d = d.base_dist
-        self.base_dist = jax.tree.map(lambda a: jnp.asarray(a)[(None,) * axes], d) if axes else d
+        self.base_dist = _with_leading_axes(d, axes) if axes else d
         self.lower, self.upper = (promoted(limit, len(batch), (size,)) for limit in limits)
         Distribution.__init__(self, batch, (size,), validate_args=False)
 

@@ -37,18 +37,23 @@ def _growth(lag_coefficients: np.ndarray) -> np.ndarray:
 def _drawn_errors(
     model: SeriesModel, design: Design, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Errors of the centre at the mean design, and of the coefficients. None makes it explode."""
+    """Errors of the centre at the mean design, and of the coefficients, for each draw."""
     coefficients = model.fit.law.values["coefficients"]
     term_count, size = coefficients.shape
     draw_count = int(np.clip(_MOST_VALUES // coefficients.size, _FEWEST_DRAWS, _MOST_DRAWS))
     noise_factor = np.linalg.cholesky(model.centre.noise)
     errors = rng.standard_normal((draw_count, 1 + term_count, size)) @ noise_factor.T
     errors /= np.sqrt(design.counts)
-    errors[0] = 0  # the estimates themselves, which are always kept
-    of_centre, of_coefficients = errors[:, 0], design.whitener @ errors[:, 1:]
-    growth = _growth((coefficients + of_coefficients)[:, -len(model.state.memory.mean) :])
-    is_kept = growth <= max(growth[0], 1)
-    return of_centre[is_kept], of_coefficients[is_kept]
+    errors[0] = 0  # the estimates themselves
+    drawn = coefficients + design.whitener @ errors[:, 1:]
+
+    # An explosive draw is damped until it grows no faster than a random walk, or than the fit.
+    of_lags = drawn[:, -len(model.state.memory.mean) :]
+    growth = _growth(of_lags)
+    damping = np.minimum(max(growth[0], 1) / growth, 1)
+    lag_numbers = np.repeat(np.arange(1, model.centre.lags + 1), size)
+    of_lags *= (damping[:, None] ** lag_numbers)[..., None]
+    return errors[:, 0], drawn - coefficients
 
 
 def _simulated_leverages(model: SeriesModel, design: Design, known: np.ndarray) -> np.ndarray:

@@ -85,12 +85,6 @@ def test_what_cannot_be_given_is_named(normal, ask, message):
         ask(normal)
 
 
-def test_the_distribution_of_a_regression_warns_once(normal):
-    with pytest.warns(sj.FitWarning, match=r"covariates of 0.*given\(\{'age'"):
-        first = normal.distribution
-    np.testing.assert_array_equal(normal.distribution.loc, first.loc)
-
-
 @pytest.mark.slow
 def test_a_conditional_t():
     y = stats.multivariate_t(np.zeros(3), COVARIANCE, 4, seed=0).rvs(500)

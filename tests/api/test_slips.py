@@ -43,10 +43,11 @@ def test_prices_given_as_returns(returns, tmp_path):
     prices = 100 * np.exp(returns.cumsum(axis=0))
     fit = sj.fit(prices, family="normal")
     fit.save(tmp_path / "model.json")
-    exact = 2.326348 * np.std(prices @ HELD) - np.mean(prices @ HELD)
     for each in fit, sj.load(tmp_path / "model.json"):
-        with pytest.warns(sj.FitWarning, match="never loses"):
-            assert each.value_at_risk(HELD) == pytest.approx(exact, rel=1e-3)
+        with pytest.raises(sj.DataError, match=r"wander as prices do.*np\.diff"):
+            each.value_at_risk(HELD)
+    claims = np.sort(np.exp(returns), axis=0)  # rows in order of size do not wander
+    assert sj.fit(claims, family="normal").value_at_risk([-1, 0, 0]) > 1
 
 
 def test_a_level_given_as_its_complement(returns):

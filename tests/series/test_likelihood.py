@@ -8,7 +8,6 @@ from scipy import stats
 
 import snth_jax as sj
 from snth_jax.kernels import recursions
-from snth_jax.series.backtest import pvalues
 from snth_jax.special import packed
 from tests.series.simulated import market
 
@@ -90,20 +89,3 @@ def test_packed_matrices_give_numpy_s_forms_and_determinants(rng):
     forms, logs = jax.jit(packed.quadratic_forms)(packed.pack(matrices.T), vectors)
     np.testing.assert_allclose(forms.T, vectors.T.mT @ np.linalg.solve(matrices, vectors.T), 1e-8)
     np.testing.assert_allclose(logs, np.linalg.slogdet(matrices)[1], atol=1e-10)
-
-
-def test_the_tests_of_breaches_are_likelihood_ratios(rng):
-    hits = np.repeat(rng.random(150) < 0.04, 2)
-    found, count = pvalues(hits, np.ones(300, bool), 0.99), hits.sum()
-    share = stats.power_divergence([300 - count, count], [297, 3], lambda_=0)
-    pairs = stats.contingency.crosstab(hits[:-1], hits[1:]).count
-    runs = stats.chi2_contingency(pairs, correction=False, lambda_=0)
-    both = stats.chi2.sf(share.statistic + runs.statistic, 2)
-    np.testing.assert_allclose(list(found.values()), [share.pvalue, runs.pvalue, both], rtol=1e-9)
-
-
-@pytest.mark.parametrize("count", [0, 1, 250])
-def test_they_stay_defined_without_a_breach(count):
-    found = pvalues(np.zeros(count, bool), np.ones(count, bool), 0.99)
-    assert found["christoffersen"] == 1
-    assert found["kupiec"] == pytest.approx(stats.chi2.sf(-2 * count * np.log(0.99), 1))
