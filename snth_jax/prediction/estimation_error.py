@@ -7,7 +7,7 @@ In a normal regression with n rows and k coefficients, Student's exact interval 
 Every model takes the same two steps. The first two factors are a normal score, so the fitted
 distribution is asked for its quantiles at that score. Those ends are then moved apart by the last
 factor, on the scale on which the covariates act. Each parameter of shape, such as a skew or a tail
-weight, costs degrees of freedom too. Both steps vanish as the rows grow.
+weight, costs a degree of freedom too. Both steps vanish as the rows grow.
 """
 
 from typing import NamedTuple
@@ -19,9 +19,6 @@ from snth_jax.laws.mapped import Mapped
 from snth_jax.parts import slopes
 from snth_jax.parts.curves import Curve
 
-# The degrees of freedom that a parameter of shape costs. `benchmarks/calibration.py` has the
-# coverage that this gives.
-_COST_OF_SHAPE = 1.0
 _LEAST_DEGREES_OF_FREEDOM = 1.0
 _RIDGE = 1e-12  # on the covariates' correlations, which rounding may leave singular
 
@@ -56,7 +53,7 @@ class _Counts(NamedTuple):
     intercept: np.ndarray
     slopes: np.ndarray
     curves: np.ndarray  # effective ones, of the centre and the spread
-    shape: float  # skews, tail weights, margins and all of a mixture's further components
+    shape: float  # skews, tail weights and margins, for one component of a mixture
     dependence: float  # those that enter a column's regression on all the others
 
 
@@ -66,16 +63,20 @@ def _counts_of(fit: FittedModel) -> _Counts:
     intercept, linear = np.atleast_2d(is_free["loc"])[0], is_free[slopes.NAME].sum(axis=0)
     curves = sum((part.freedom.sum(axis=0) for part in table.smooths), np.zeros(size))
 
+    components = len(fit.law.shares)
     smooth_names = [part.name for part in table.smooths]
     of_columns = [k for k in table.shapes if k not in smooth_names and not table.is_symmetric(k)]
     marginal = sum(float(is_free[name].sum()) for name in of_columns)
     first_scales = np.atleast_2d(is_free.get("scale", 0.0))[0].sum()
     shape = marginal - intercept.sum() - linear.sum() - first_scales
     # A skew-t has its scales in its matrix. Each other entry of a matrix serves two columns.
-    scales_in_matrices = 0 if "scale" in is_free else size * len(fit.law.shares)
+    scales_in_matrices = 0 if "scale" in is_free else size * components
     pairs = max(fit.n_params - marginal - curves.sum() - scales_in_matrices, 0)
     rows = np.full(size, fit.record.nobs) if design is None else design.counts
-    return _Counts(rows, intercept, linear, curves, shape / size, 2 * pairs / size)
+    # Given the other columns, a column's skewness follows them as its centre does.
+    is_skewed = any(np.any(is_free.get(name, 0)) for name in ("skew", "slant"))
+    dependence = 2 * pairs / size * (2 if is_skewed else 1)
+    return _Counts(rows, intercept, linear, curves, shape / size / components, dependence)
 
 
 def leverage(fit: FittedModel, x: np.ndarray) -> np.ndarray:
@@ -109,7 +110,7 @@ def tail_probabilities(
     if not fit.n_params:
         return np.full(np.broadcast_shapes(np.shape(share_given), counts.rows.shape), alpha / 2)
     regressors = counts.dependence * np.asarray(share_given)
-    marginal = counts.intercept + counts.slopes + counts.curves + _COST_OF_SHAPE * counts.shape
+    marginal = counts.intercept + counts.slopes + counts.curves + counts.shape
     degrees = np.maximum(counts.rows - marginal - regressors, _LEAST_DEGREES_OF_FREEDOM)
     uncorrected = regressors if fit.table.smooths else counts.rows - degrees
     variance_ratio = (1 + np.maximum(uncorrected, 0) / degrees) * (1 + regressors / degrees)
