@@ -51,6 +51,10 @@ def _groups(rng: np.random.Generator, count: int) -> Table:
     return np.where(rng.random((count, 1)) < 0.5, left, right + 5), None
 
 
+def _normal_groups(rng: np.random.Generator, count: int) -> Table:
+    return rng.normal(size=(count, 2)) + 4 * (rng.random((count, 1)) < 0.5), None
+
+
 MODELS: dict[str, tuple[Callable[..., Table], Callable[..., Any]]] = {
     "normal": (_normal, partial(sj.fit, family="normal")),
     "SNTH": (_paper, sj.fit),
@@ -62,6 +66,7 @@ MODELS: dict[str, tuple[Callable[..., Table], Callable[..., Any]]] = {
     "regression": (_lines, sj.fit),
     "curves": (_curve, partial(sj.fit, smooth="auto", spread="auto")),
     "mixture": (_groups, partial(sj.fit_mixture, components=2)),
+    "mixture of normal groups": (_normal_groups, partial(sj.fit_mixture, components=2)),
     "select": (_paper, sj.select),
 }
 

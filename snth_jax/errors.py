@@ -45,16 +45,15 @@ def import_extra(module: str, extra: str, purpose: str = "this") -> ModuleType:
         ) from error
 
 
-def check_level(level: float, stacklevel: int) -> None:
-    """Refuse a risk level that is no probability; warn of one that looks like its complement."""
+def check_level(level: float) -> None:
+    """Refuse a risk level that is no probability, or that is given as its complement."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie in (0, 1), such as 0.99; got {level!r}")
     if level < 0.5:
-        message = (
-            f"level={level:g} counts {1 - level:.0%} of all outcomes as the worst ones: "
-            f"{1 - level:g} is probably meant"
+        raise ValueError(
+            f"level={level:g} would count {1 - level:.0%} of all outcomes as the worst ones: "
+            f"{1 - level:g} is probably meant. For a gain, ask about the opposite portfolio"
         )
-        warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)
 
 
 def check_shortfall(

@@ -1,6 +1,5 @@
 """Matches the amounts of a portfolio to a model's columns, so that no holding is lost."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from snth_jax.data.matching import Schema
 from snth_jax.data.names import column_of, default_names, listing, positions_of
 from snth_jax.data.row_labels import Style
 from snth_jax.data.table import Table, require_finite
-from snth_jax.errors import DataError, FitWarning
+from snth_jax.errors import DataError
 
 
 def _is_by_label(portfolio: Any, names: tuple[str, ...]) -> bool:
@@ -34,7 +33,7 @@ def _is_held(column: Column) -> bool:
 
 
 def _check_other_columns(schema: Schema, table: Table, used: tuple[str, ...]) -> None:
-    """Refuse a holding in a column that ``select`` left out, and warn of any other unused one."""
+    """Refuse a holding in a column that the model lacks, since the risk would leave it out."""
     known = {*used, *date_columns.sources_in(table, Style())}
     others = [
         name
@@ -48,8 +47,10 @@ def _check_other_columns(schema: Schema, table: Table, used: tuple[str, ...]) ->
                 f"out because it is {why}. Give the holding in the columns {listing(schema.names)}"
             )
     if others:
-        message = f"the risk leaves out the portfolio's {listing(others)}, which the model lacks"
-        warnings.warn(message, FitWarning, stacklevel=6)
+        raise DataError(
+            f"the portfolio holds {listing(others)}, which the model lacks. Fit the model with "
+            "every holding, and drop any column of the portfolio that is none"
+        )
 
 
 def amounts_of(

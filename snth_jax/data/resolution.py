@@ -1,4 +1,4 @@
-"""How finely a table's values were recorded.
+"""How finely a table's values were recorded, and a table with its rounding undone at random.
 
 A recorded value stands for an interval of about this width, so no density should be rewarded for
 finer detail. It is measured on the values as they were given: a logarithm or a regression on
@@ -9,6 +9,8 @@ import numpy as np
 
 from snth_jax.data.observations import Observations
 from snth_jax.special import robust
+
+_MOST_DISTINCT = 0.5  # of the rows; a column with more different values has too few ties to matter
 
 
 def resolution_of(data: Observations) -> np.ndarray:
@@ -26,3 +28,22 @@ def _typical_gap(values: np.ndarray, weights: np.ndarray) -> float:
     to_nearest = np.minimum(gaps[:-1], gaps[1:])[which]
     medians, _ = robust.center_and_spread(to_nearest[:, None], weights[is_seen])
     return float(medians[0])
+
+
+def unrounded(data: Observations) -> Observations:
+    """Move each value of a column with many ties to a random place within its resolution.
+
+    Intervals, discrete columns and values on a bound stay as they are.
+    """
+    moves, rng = np.zeros(data.y.shape), np.random.default_rng(0)
+    for column, resolution in enumerate(resolution_of(data)):
+        values, (lower, upper) = data.y[:, column], data.support.limits[:, column]
+        is_discrete = data.discrete is not None and data.discrete.columns[column]
+        distinct_count = len(np.unique(values[~np.isnan(values)]))
+        if not is_discrete and distinct_count < _MOST_DISTINCT * len(values):
+            room = np.minimum(values - lower, upper - values)
+            moves[:, column] = np.fmin(resolution, room) * rng.uniform(-0.5, 0.5, len(values))
+    if data.ends is None:
+        return data._replace(y=data.y + moves)
+    moves *= data.ends[0] == data.ends[1]
+    return data._replace(y=data.y + moves, ends=data.ends + moves)

@@ -111,7 +111,7 @@ class LawDistribution(Distribution):
         if self.batch_shape:
             raise ValueError("risk needs one law, not a batch of them: map over it with jax.vmap")
         if isinstance(level, int | float):
-            check_level(level, stacklevel=4)
+            check_level(level)
         leaves, tree = jax.tree.flatten(self._law)
         *leaves, held, level = as_floats(*leaves, self._as_vectors(portfolio, "portfolio"), level)
         points = risk.sobol_points(held.shape[-1]).astype(held.dtype, copy=False)

@@ -12,11 +12,12 @@ import numpy as np
 
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations
+from snth_jax.data.resolution import unrounded
 from snth_jax.errors import DataError
 from snth_jax.fitting import stand_ins
 from snth_jax.fitting.concerns import has_chance_edge, is_short
 from snth_jax.fitting.curved import straightened, why_no_curves, with_sound_answers
-from snth_jax.fitting.finishing import cut_off, finished, is_linked, scored, some_of
+from snth_jax.fitting.finishing import as_given, cut_off, finished, is_linked, scored, some_of
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection import (
@@ -215,7 +216,8 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
 
     All are shrunk, since flags and grades often separate each other perfectly.
     """
-    plan = make_plan(some_of(data) or data, shrink=True)
+    smooth = unrounded(data)
+    plan = make_plan(some_of(smooth) or smooth, shrink=True)
     drawn = stand_ins.drawn_rows(plan.problem)
     work = len(data.y) * len(data.names) ** 2 * (1 + plan.problem.most_intervals)
     most = int(min(_MOST_DISCRETE, _DISCRETE_WORK // work))
@@ -231,8 +233,7 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
     on_drawn = list(chain(*_each([singles, mixtures])))
     note = "compared on a table with a draw in place of each discrete cell"
     tried = [each.without_fit(note=each.candidate.note or note) for each in on_drawn]
-    last = finished(simplest_of_the_best(on_drawn), data)
-    return [*tried, last.named(f"{last.candidate.model}, finished")]
+    return [*tried, as_given(finished(simplest_of_the_best(on_drawn), smooth), data)]
 
 
 def lost_to_ties(tried: list[Trial]) -> str:
@@ -258,14 +259,20 @@ def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
     """The winner, and all that were tried. It runs under ``precision()``.
 
     Curves can shrink to lines. So where they promise anything, every candidate has them, and only
-    the winner is tried without.
+    the winner is tried without. They are fitted to unrounded rows, so that no spread closes in on
+    tied values.
     """
     if data.terms is None:
         return _best_and_tried(data, seed)
     if why := why_no_curves(data):
         best, tried = _best_and_tried(data._replace(terms=None), seed)
         return best, [*tried, skipped("curves", why)]
-    best, tried = _best_and_tried(data, seed)
+    rows = data if data.is_discrete else unrounded(data)
+    best, tried = _best_and_tried(rows, seed)
     straight, place = straightened(best), [each is best for each in tried].index(True)
     tried = [each.named(f"{each.candidate.model}, curves") for each in tried]
-    return simplest_of_the_best([*straight, tried[place]]), [*tried, *straight]
+    best, tried = simplest_of_the_best([*straight, tried[place]]), [*tried, *straight]
+    if np.array_equal(rows.y, data.y, equal_nan=True):
+        return best, tried
+    last = as_given(best, data) if best.model.table.smooths else finished(best, data)
+    return usable([last, best])[0], [*tried, last]

@@ -36,6 +36,19 @@ def _loglik(fit: FittedModel, data: Observations) -> float:
     )
 
 
+def as_given(tried: Trial, data: Observations) -> Trial:
+    """Move a trial on unrounded rows, with its estimates, to the rows as they were given."""
+    if tried.outcome is None or (smooth := tried.data) is None:
+        return tried
+    data = data._replace(piled=smooth.piled)
+    plan = tried.outcome.plan._replace(problem=tried.outcome.plan.problem.on(data.used()))
+    outcome = tried.outcome._replace(plan=plan)
+    if not np.array_equal(data.y, smooth.y, equal_nan=True):
+        point = plan.problem.point(outcome.fields)
+        outcome = outcome._replace(loglik=_loglik(tried.model, data), point=point)
+    return trial(f"{tried.candidate.model}, finished", data, lambda: outcome)
+
+
 def scored(tried: Trial, data: Observations, rows: int) -> Trial:
     """Judge a trial on so many rows by the log-likelihood that its estimates give all of them."""
     if not tried.is_usable:

@@ -98,7 +98,7 @@ def risk_levels(level: Any) -> list[np.float64]:
     for own in each:
         if not isinstance(own, float | np.floating):
             raise ValueError(f"level must lie in (0, 1), such as 0.99; got {own!r}")
-        check_level(float(own), stacklevel=4)
+        check_level(float(own))
     return list(map(np.float64, each))
 
 

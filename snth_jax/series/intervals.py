@@ -20,6 +20,7 @@ from snth_jax.series.model import SeriesModel
 
 # With the most draws, a leverage is right to about 3%. Fewer keep a wide model within 64 MB.
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 2048, 64, 1 << 23
+_BIAS_OF_ROOT = 4  # over n: Kendall's bias is −(1 + 3·root)/n, which matters for a root near 1
 _GROWTH_STEPS = 100  # after so many rows, a root of 1.01 shows
 
 
@@ -47,12 +48,13 @@ def _drawn_errors(
     errors[0] = 0  # the estimates themselves
     drawn = coefficients + design.whitener @ errors[:, 1:]
 
-    # An explosive draw is damped until it grows no faster than a random walk, or than the fit.
+    # The roots are moved out by their bias, but never so far that a draw explodes: it grows no
+    # faster than a random walk, or than the fit.
     of_lags = drawn[:, -len(model.state.memory.mean) :]
     growth = _growth(of_lags)
-    damping = np.minimum(max(growth[0], 1) / growth, 1)
+    factors = np.minimum(1 + _BIAS_OF_ROOT / design.counts.min(), max(growth[0], 1) / growth)
     lag_numbers = np.repeat(np.arange(1, model.centre.lags + 1), size)
-    of_lags *= (damping[:, None] ** lag_numbers)[..., None]
+    of_lags *= (factors[:, None] ** lag_numbers)[..., None]
     return errors[:, 0], drawn - coefficients
 
 

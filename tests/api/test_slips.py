@@ -52,10 +52,9 @@ def test_prices_given_as_returns(returns, tmp_path):
 
 def test_a_level_given_as_its_complement(returns):
     fit = sj.fit(returns, family="normal")
-    exact = np.std(returns @ HELD) * 0.108564 - np.mean(returns @ HELD)
     for each in fit, fit.distribution:
-        with pytest.warns(sj.FitWarning, match="0.95 is probably meant"):
-            assert each.expected_shortfall(np.array(HELD), 0.05) == pytest.approx(exact, rel=0.02)
+        with pytest.raises(ValueError, match=r"0\.95 is probably meant"):
+            each.expected_shortfall(np.array(HELD), 0.05)
 
 
 def test_sampling_weights_and_their_remedy(rng):

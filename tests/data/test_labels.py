@@ -48,9 +48,9 @@ def test_a_portfolio_is_matched_by_its_numbers(wine):
 
 def test_a_holding_that_the_model_lacks_is_not_dropped_in_silence(wine_fit):
     holdings = pd.DataFrame([[1, 0, 0, 2, "mine"]], columns=[*wine_fit.names, "ash", "owner"])
-    with pytest.warns(sj.FitWarning, match="leaves out the portfolio's 'ash', which") as caught:
-        assert wine_fit.value_at_risk(holdings) == wine_fit.value_at_risk([1, 0, 0])
-    assert caught[0].filename == __file__
+    with pytest.raises(sj.DataError, match="holds 'ash', which the model lacks"):
+        wine_fit.value_at_risk(holdings)
+    assert wine_fit.value_at_risk(holdings.assign(ash=0)) == wine_fit.value_at_risk([1, 0, 0])
 
 
 def dictionary(codes, levels, ordered=False):
