@@ -10,7 +10,9 @@ import numpy as np
 from snth_jax.data.observations import Observations
 from snth_jax.special import robust
 
-_MOST_DISTINCT = 0.5  # of the rows; a column with more different values has too few ties to matter
+_MOST_DISTINCT = (
+    0.5  # of the values; a column with more different values has too few ties to matter
+)
 
 
 def resolution_of(data: Observations) -> np.ndarray:
@@ -39,8 +41,8 @@ def unrounded(data: Observations) -> Observations:
     for column, resolution in enumerate(resolution_of(data)):
         values, (lower, upper) = data.y[:, column], data.support.limits[:, column]
         is_discrete = data.discrete is not None and data.discrete.columns[column]
-        distinct_count = len(np.unique(values[~np.isnan(values)]))
-        if not is_discrete and distinct_count < _MOST_DISTINCT * len(values):
+        seen = values[~np.isnan(values)]
+        if not is_discrete and len(np.unique(seen)) < _MOST_DISTINCT * len(seen):
             room = np.minimum(values - lower, upper - values)
             moves[:, column] = np.fmin(resolution, room) * rng.uniform(-0.5, 0.5, len(values))
     if data.ends is None:

@@ -134,11 +134,12 @@ def model_of(result: Shown) -> FittedModel:
     return result._model
 
 
-def _as_mixture(table: ParameterTable, point: Point) -> ParameterTable:
+def _with_freedom_in_mixture(table: ParameterTable, point: Point) -> ParameterTable:
     """Count the effective parameters that a curve has under this mixture.
 
-    Its penalties were chosen for one pooled spread. A narrow component pins it down far more
-    firmly than that, and can use all its bends to line a few rows up into a spike.
+    Its penalties were chosen for one pooled variance. Under distinct components, its information
+    is larger by that variance times their mean precision. Without this count, a narrow component
+    could bend the curve through a few rows at no cost.
     """
     shares = np.exp(point.log_shares)
     variances = np.sum(point.members.factor**2, axis=-1)
@@ -154,7 +155,7 @@ def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
     plan, problem = outcome.plan, outcome.plan.problem
     table, own = replace(plan.table, components=plan.components), problem.linked.own()
     if plan.components > 1:
-        table = _as_mixture(table, outcome.point)
+        table = _with_freedom_in_mixture(table, outcome.point)
     held = {name: ~np.isnan(values) for name, values in problem.held.items()}
     for name, unseen in unseen_in_levels(table.family, data.stepped).items():
         held[name] = held[name] | unseen

@@ -106,7 +106,7 @@ class ContinuedWarp(ColumnMap):
     """A warp that goes on along its tangent below ``low`` and above ``high``, through any bound."""
 
     warp: Warp
-    low: Values  # on the data's scale; infinite where the warp stays as it is
+    low: Values  # strictly inside the warp's bounds; infinite where the warp stays as it is
     high: Values
 
     @property

@@ -79,7 +79,10 @@ class Slopes(Part):
 
 @pytree
 class PenalisedSlopes(Slopes):
-    """The slopes of a search in which some columns are separated, and have no finite estimate."""
+    """Slopes with a Cauchy prior in the columns that the covariates predict perfectly somewhere.
+
+    Such a column is *separated*, and without the prior its coefficients would grow for ever.
+    """
 
     is_separated: Values  # 1 for each column whose coefficients get the prior
     to_effects: Values  # takes coefficients to effects in units of the prior's scale
@@ -87,7 +90,7 @@ class PenalisedSlopes(Slopes):
 
     @classmethod
     def of(cls, is_separated: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Self:
-        """Make it for these covariates. An effect is that of an indicator's step from 0 to 1."""
+        """An effect is that of a binary covariate's step, or else of two standard deviations."""
         centred = x - np.average(x, axis=0, weights=weights)
         deviations = np.sqrt(np.average(centred**2, axis=0, weights=weights))
         is_binary = np.all((x == x.min(axis=0)) | (x == x.max(axis=0)), axis=0)

@@ -4,10 +4,10 @@ In a normal regression with n rows and k coefficients, Student's exact interval 
 
     σ̂ · t(n − k) · √(n / (n − k)) · √(1 + leverage),   with σ̂ by maximum likelihood.
 
-Every model takes the same two steps. The first two factors are a normal score, so the fitted
-distribution is asked for its quantiles at that score. Those ends are then moved apart by the last
-factor, on the scale on which the covariates act. Each parameter of shape, such as a skew or a tail
-weight, costs a degree of freedom too. Both steps vanish as the rows grow.
+Every model takes the same two steps. It treats t(n − k) · √(n / (n − k)) as a normal score, and asks
+the fitted distribution for its quantiles there. It then moves those ends apart by the last factor,
+on the scale on which the covariates act. Each parameter of shape, such as a skew or a tail weight,
+costs a degree of freedom too. Both steps vanish as the rows grow.
 """
 
 from typing import NamedTuple
@@ -17,9 +17,9 @@ import numpy as np
 from snth_jax.fitting.model import FittedModel
 from snth_jax.laws.mapped import Mapped
 from snth_jax.parts import slopes
-from snth_jax.parts.curves import Curve
 
 _LEAST_DEGREES_OF_FREEDOM = 1.0
+_LEAST_TAIL = np.finfo(float).eps  # a normal score of 8; 1 less a smaller tail would round to 1
 _RIDGE = 1e-12  # on the covariates' correlations, which rounding may leave singular
 
 
@@ -66,21 +66,26 @@ def _counts_of(fit: FittedModel) -> _Counts:
     components = len(fit.law.shares)
     smooth_names = [part.name for part in table.smooths]
     of_columns = [k for k in table.shapes if k not in smooth_names and not table.is_symmetric(k)]
-    marginal = sum(float(is_free[name].sum()) for name in of_columns)
+    column_parameters = sum(float(is_free[name].sum()) for name in of_columns)
     first_scales = np.atleast_2d(is_free.get("scale", 0.0))[0].sum()
-    shape = marginal - intercept.sum() - linear.sum() - first_scales
-    # A skew-t has its scales in its matrix. Each other entry of a matrix serves two columns.
-    scales_in_matrices = 0 if "scale" in is_free else size * components
-    pairs = max(fit.n_params - marginal - curves.sum() - scales_in_matrices, 0)
-    rows = np.full(size, fit.record.nobs) if design is None else design.counts
+    shape_parameters = column_parameters - intercept.sum() - linear.sum() - first_scales
+
+    # The rest are correlations, of which shrinkage may have spared some. Each serves two columns.
+    scales_in_matrices = 0 if "scale" in is_free else size * components  # as a skew-t has them
+    correlations = max(fit.n_params - column_parameters - curves.sum() - scales_in_matrices, 0)
     # Given the other columns, a column's skewness follows them as its centre does.
     is_skewed = any(np.any(is_free.get(name, 0)) for name in ("skew", "slant"))
-    dependence = 2 * pairs / size * (2 if is_skewed else 1)
-    return _Counts(rows, intercept, linear, curves, shape / size / components, dependence)
+    dependence = 2 * correlations / size * (2 if is_skewed else 1)
+    rows = np.full(size, fit.record.nobs) if design is None else design.counts
+    shape = shape_parameters / size / components
+    return _Counts(rows, intercept, linear, curves, shape, dependence)
 
 
 def leverage(fit: FittedModel, x: np.ndarray) -> np.ndarray:
-    """The variance of the fitted centre at each row of covariates, over that of the noise."""
+    """The variance of the fitted centre at each row of covariates, over that of the noise.
+
+    A fit with curves has been widened by the average row's leverage, so it gets only the excess.
+    """
     counts, design = _counts_of(fit), design_of(fit)
     distances = np.full((len(x), 1), float(x.shape[1]))  # the fitted rows' average
     if design is not None:
@@ -88,10 +93,8 @@ def leverage(fit: FittedModel, x: np.ndarray) -> np.ndarray:
     total = counts.intercept + distances * counts.slopes / max(x.shape[1], 1)
     if not fit.table.smooths:
         return np.asarray(total / counts.rows)
-    # A term's features are orthonormal on the fitted rows. A fit with curves has been widened by
-    # the average row's leverage already.
-    for part in fit.table.smooths:
-        total = total + part.features(x) ** 2 @ part.freedom * (1 if isinstance(part, Curve) else 2)
+    for part in fit.table.smooths:  # a term's features are orthonormal on the fitted rows
+        total = total + part.features(x) ** 2 @ part.freedom
     average = counts.intercept + counts.slopes + counts.curves
     return np.asarray(np.maximum(total - average, 0) / counts.rows)
 
@@ -110,12 +113,14 @@ def tail_probabilities(
     if not fit.n_params:
         return np.full(np.broadcast_shapes(np.shape(share_given), counts.rows.shape), alpha / 2)
     regressors = counts.dependence * np.asarray(share_given)
-    marginal = counts.intercept + counts.slopes + counts.curves + counts.shape
-    degrees = np.maximum(counts.rows - marginal - regressors, _LEAST_DEGREES_OF_FREEDOM)
-    uncorrected = regressors if fit.table.smooths else counts.rows - degrees
-    variance_ratio = (1 + np.maximum(uncorrected, 0) / degrees) * (1 + regressors / degrees)
-    score = stdtrit(degrees, alpha / 2) * np.sqrt(variance_ratio)
-    return np.maximum(ndtr(score), np.finfo(float).tiny)
+    own_parameters = counts.intercept + counts.slopes + counts.curves + counts.shape
+    degrees = np.maximum(counts.rows - own_parameters - regressors, _LEAST_DEGREES_OF_FREEDOM)
+    # The scale of a fit with curves has been corrected for the column's own parameters already.
+    uncorrected = regressors if fit.table.smooths else np.maximum(counts.rows - degrees, 0)
+    unbiasing = 1 + uncorrected / degrees
+    average_leverage = regressors / degrees
+    score = stdtrit(degrees, alpha / 2) * np.sqrt(unbiasing * (1 + average_leverage))
+    return np.maximum(ndtr(score), min(_LEAST_TAIL, alpha / 2))
 
 
 def moved_apart(ends: np.ndarray, leverages: np.ndarray) -> np.ndarray:

@@ -104,7 +104,7 @@ def risk_levels(level: Any) -> list[np.float64]:
 
 @np.errstate(all="ignore")
 def refuse_prices(fit: FittedModel, held: np.ndarray, law_of_a_row: Callable[[], Law]) -> None:
-    """Raise a DataError if the rows wander and a held column keeps one sign, as a price does."""
+    """Raise a DataError if the rows wander and a held column's quartiles have one sign."""
     if not looks_like_prices(fit):
         return
     with precision():
@@ -114,7 +114,8 @@ def refuse_prices(fit: FittedModel, held: np.ndarray, law_of_a_row: Callable[[],
         raise DataError(
             f"column(s) {listing(np.array(fit.names)[is_price].tolist())} wander as prices do, but "
             "a risk takes each value for a gain. Fit their returns, "
-            "np.diff(np.log(prices), axis=0). For a quantile of the values themselves, use predict"
+            "np.diff(np.log(prices), axis=0), or their changes. For a quantile of the values "
+            "themselves, use predict"
         )
 
 

@@ -21,7 +21,8 @@ def require_resolved(law: FittedLaw, maps: Maps, columns: np.ndarray | bool = Tr
     """Raise a DataError if JAX's precision is too coarse for one of the marked ``columns``.
 
     ``maps`` take the family's values to the rows that are asked about. Precision can be lost
-    before or after any of them, as on the logarithm of a column that hardly varies.
+    before or after any of them, as on the logarithm of a column that hardly varies. A mixture is
+    judged by its largest component.
     """
     if jax.dtypes.canonicalize_dtype(float) == np.float64:
         return
@@ -36,7 +37,9 @@ def require_resolved(law: FittedLaw, maps: Maps, columns: np.ndarray | bool = Tr
             is_coarse = np.abs(np.spacing(centre.astype(np.float32))) > _COARSEST * (
                 beside - centre
             )
-        is_lost = (2 * is_coarse.sum(axis=0) > len(is_coarse)) & columns
+        is_coarse |= np.abs(centre) > np.finfo(np.float32).max
+        most_rows_are_coarse = 2 * is_coarse.sum(axis=0) > len(is_coarse)
+        is_lost = most_rows_are_coarse & columns
         if is_lost.any():
             raise DataError(
                 f"column {law.table.names[is_lost.argmax()]!r} varies too little for its size to "

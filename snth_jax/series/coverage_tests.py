@@ -42,7 +42,7 @@ def _simulated_doubles(
 ) -> np.ndarray:
     """How many pairs of neighbours both breach, if so many breaches fall at random.
 
-    In unbroken rows that is hypergeometric. Missing rows then part some of the pairs.
+    In unbroken rows that is hypergeometric. Missing rows then part some pairs, each by chance.
     """
     followed = np.maximum(breaches - 1, 0)
     unbroken = rng.hypergeometric(followed, row_count - followed, breaches)
@@ -54,7 +54,7 @@ def _share_as_large(simulated: np.ndarray, observed: np.ndarray) -> float:
 
 
 def pvalues(breaches: np.ndarray, counted: np.ndarray, level: float) -> dict[str, float]:
-    """Test that breaches have their chance, that one makes no next likelier, and both at once.
+    """Test the coverage, the independence of each breach from the row before, and both at once.
 
     Only the ``counted`` rows are tested, and only two that are adjacent make a pair. A test that
     has no rows or no pairs gives NaN.

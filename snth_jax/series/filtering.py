@@ -28,7 +28,7 @@ from snth_jax.runtime.chunks import in_chunks
 from snth_jax.series.limits import Limits
 from snth_jax.series.model import SeriesModel, State
 
-_FARTHEST = 1e60  # robust standard deviations; the squares of a larger shock would overflow
+_FARTHEST = 1e60  # standard deviations; a recursion multiplies squares, which must not overflow
 _INTERVAL_COST = 1 << 14  # values that a censored row's lattice holds
 
 
@@ -75,7 +75,7 @@ def variance_update(model: SeriesModel, shocks: np.ndarray) -> Update:
 
 
 def correlation_update(model: SeriesModel, shocks: np.ndarray) -> Update:
-    """What shocks that were stretched back do to the state of a moving correlation."""
+    """What standardised shocks do to the state of a moving correlation."""
     x = Mapped(Law(), model.fit.law.maps()).threshold(model.member.middle + shocks)
     static = model.form, bool(np.isnan(shocks).any())
     products = in_chunks(_products, static, model.member, x, row_cost(shocks.shape[1]))
@@ -91,7 +91,7 @@ class Passage(NamedTuple):
     shifts: np.ndarray  # what the design adds to the centre
     spreads: np.ndarray  # the factor on each shock
     correlations: np.ndarray | None  # the packed states, if they move
-    shocks: np.ndarray  # stretched back; NaN in a hole or on a bound
+    shocks: np.ndarray  # divided by their spreads; NaN in a hole or on a bound
     impossible: np.ndarray
     unscored: int  # the first rows of a series only supply lags
     state: State  # after them
@@ -145,7 +145,8 @@ class Passage(NamedTuple):
         """Each row's log-likelihood.
 
         A row that breaks a guessed bound is scored without that bound, times the chance that
-        Laplace's rule gives to something that no fitted row has done.
+        Laplace's rule gives to something that no fitted row has done. The other rows do not pay
+        for that chance, so the total probability exceeds 1 by at most 1/(fitted rows + 2).
         """
         base: Law = self.model.fit.law.at().base
         if self.correlations is not None:
@@ -195,19 +196,30 @@ def passage(
     lags, widening, memory = centre.lagged(passed_on, rows.regressors, state.memory)
     shifts = np.hstack([known, lags[:-1]]) @ model.fit.law.values["coefficients"]
     shocks = np.where(limits.sides(rows.y).any(axis=0), np.nan, linked - shifts - member.middle)
-    shocks, unscored = shocks / widening[:-1], max(centre.lags - state.rows, 0)
+    shocks = shocks / widening[:-1]  # a missing lag leaves the centre in doubt, which widens it
+    unscored = max(centre.lags - state.rows, 0)
     news = np.where(outliers, np.nan, shocks)
     variances = _unrolled(variance_update(model, news), state.variances, unscored)
-    shocks, states, last = shocks / np.sqrt(variances[:-1]), None, state.correlation
-    if model.moves:
-        states = _unrolled(correlation_update(model, shocks), last, unscored)
+    standardised = shocks / np.sqrt(variances[:-1])
+    states, last = None, state.correlation
+    if model.moves:  # a heavy-tailed family bounds what an outlier does to the correlation
+        states = _unrolled(correlation_update(model, standardised), last, unscored)
         states, last = states[:-1], states[-1].copy()
     covariates = rows.regressors.covariates[-1].copy() if len(linked) else state.covariates
     row_count = state.rows + len(linked)
     after = State(row_count, memory, variances[-1].copy(), last, rows.timeline, covariates)
     spreads = (np.sqrt(variances) * widening)[:-1]
     return Passage(
-        model, rows, shifts, spreads, states, shocks, impossible, unscored, after, broken_bounds
+        model,
+        rows,
+        shifts,
+        spreads,
+        states,
+        standardised,
+        impossible,
+        unscored,
+        after,
+        broken_bounds,
     )
 
 

@@ -2,7 +2,8 @@
 
 They take the two steps of ``prediction/estimation_error.py``. But beyond the next row, the error
 of a lag's coefficient compounds. So the leverage of those rows is simulated in a linear normal
-autoregression, with coefficients drawn from their distribution under a flat prior.
+autoregression, with coefficients drawn about their estimates, as under a flat prior. The draws are
+corrected for the bias of a root, and kept from exploding.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from snth_jax.prediction.rows import quietly
 from snth_jax.series import paths
 from snth_jax.series.model import SeriesModel
 
-# With the most draws, a leverage is right to about 3%. Fewer keep a wide model within 64 MB.
+# With the most draws, a leverage is right to about 3%. Fewer keep each array within 64 MB.
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 2048, 64, 1 << 23
 _BIAS_OF_ROOT = 4  # over n: Kendall's bias is −(1 + 3·root)/n, which matters for a root near 1
 _GROWTH_STEPS = 100  # after so many rows, a root of 1.01 shows
@@ -50,11 +51,11 @@ def _drawn_errors(
 
     # The roots are moved out by their bias, but never so far that a draw explodes: it grows no
     # faster than a random walk, or than the fit.
-    of_lags = drawn[:, -len(model.state.memory.mean) :]
-    growth = _growth(of_lags)
+    lag_terms = np.s_[:, -len(model.state.memory.mean) :]
+    growth = _growth(drawn[lag_terms])
     factors = np.minimum(1 + _BIAS_OF_ROOT / design.counts.min(), max(growth[0], 1) / growth)
     lag_numbers = np.repeat(np.arange(1, model.centre.lags + 1), size)
-    of_lags *= (factors[:, None] ** lag_numbers)[..., None]
+    drawn[lag_terms] *= (factors[:, None] ** lag_numbers)[..., None]
     return errors[:, 0], drawn - coefficients
 
 
@@ -92,7 +93,6 @@ def _leverages(model: SeriesModel, x: Regressors) -> np.ndarray:
 def intervals(model: SeriesModel, x: Regressors, alphas: Sequence[float]) -> np.ndarray:
     """The ends of the central 1 − alpha intervals, of shape (2, alphas, rows, columns)."""
     tails = np.array([estimation_error.tail_probabilities(model.fit, alpha) for alpha in alphas])
-    tails = np.maximum(tails, np.finfo(float).eps)  # so that 1 − tail is below 1
     ends = paths.quantiles(model, x, np.vstack([tails, 1 - tails]))
     linked = model.limits.linked(ends.reshape(2, len(alphas), *ends.shape[1:]))
     widened = estimation_error.moved_apart(linked, _leverages(model, x))

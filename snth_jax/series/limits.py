@@ -1,7 +1,8 @@
 """A series' bounds, and the link that takes bounded columns to the scale of its recursions.
 
 A bound that the user gave holds for good. One that was only guessed from the fitted rows holds
-until a later row breaks it. From then on the link goes on as a straight line on that side.
+until a later row breaks it. From then on the link goes on as a straight line on that side,
+from one robust standard deviation off the centre of the fitted values. Nothing is refitted.
 """
 
 from typing import NamedTuple
@@ -59,7 +60,7 @@ class Limits(NamedTuple):
         if self.link is None or not self.is_broken.any():
             return self.link
         usual = self.link.flexible
-        assert usual is not None
+        assert usual is not None  # a series' link always has the bend of Box and Cox
         bare_link = Warp(self.link.lower, self.link.upper)
         low = np.where(self.is_broken[0], bare_link.to_data(usual.center - usual.spread), -np.inf)
         high = np.where(self.is_broken[1], bare_link.to_data(usual.center + usual.spread), np.inf)
@@ -96,5 +97,6 @@ class Limits(NamedTuple):
 
     def history(self, y: np.ndarray) -> np.ndarray:
         """Which bounds are broken before each of these rows, and after the last."""
-        breaks = self._are_beyond(y) & self.is_guessed
+        is_possible = ~self.rules_out(y).any(axis=1, keepdims=True)
+        breaks = self._are_beyond(y) & self.is_guessed & is_possible
         return np.logical_or.accumulate(np.hstack([self.is_broken[:, None], breaks]), axis=1)

@@ -9,11 +9,13 @@ or as news of the volatility.
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from snth_jax.data.bounds import Support
 
 _SHORTEST_STALE_RUN = 3  # two equal values in a row are no evidence, and do no harm
 _FALSE_ALARMS = 0.01  # the chance that a sound column has a run as long as a stale one
+_OFF_GRID_SHARE = 0.01  # of a rounded column's steps may be smaller than its grid's
 _NEIGHBOURS = 3  # on each side; their median survives three outliers in a row
 # An outlier's distance from its neighbours is so many times the 95% point of such distances, which
 # makes about 20 standard deviations; and so many times the largest ordinary one.
@@ -43,9 +45,11 @@ def _in_stale_runs(values: np.ndarray) -> np.ndarray:
 
     # A rounded column stays put about as often as it moves by its smallest step. And a value to
     # which a column keeps returning, such as no sales, may well follow itself.
-    share_of_smallest_steps = np.mean(steps < 1.5 * steps.min())
+    smallest_step = np.quantile(steps, _OFF_GRID_SHARE, method="lower")
+    share_of_smallest_steps = np.mean(steps < 1.5 * smallest_step)  # below two such steps
     _, which_value, run_counts = np.unique(run_values, return_inverse=True, return_counts=True)
-    share_of_returns = 2 * run_counts[which_value] / len(run_values)
+    most_returns = len(run_values) / 2  # a value can be that of every second run
+    share_of_returns = run_counts[which_value] / most_returns
     chance_of_repeat = np.maximum(share_of_smallest_steps, share_of_returns).clip(max=1)
 
     expected_count = len(run_values) * chance_of_repeat ** (run_lengths - 1)
@@ -58,9 +62,10 @@ def additive_outliers(y: np.ndarray) -> np.ndarray:
     is_outlier = np.zeros(y.shape, bool)
     for column, values in enumerate(y.T):
         rows = np.flatnonzero(~np.isnan(values))
-        padded = np.pad(values[rows], _NEIGHBOURS, mode="reflect")
-        windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1)
-        distances = np.abs(values[rows] - np.median(windows, axis=1))
+        width = min(2 * _NEIGHBOURS + 1, len(rows))
+        medians = np.median(sliding_window_view(values[rows], width), axis=1)
+        medians = np.pad(medians, (width // 2, (width - 1) // 2), mode="edge")
+        distances = np.abs(values[rows] - medians)
         is_outlier[rows, column] = distances >= _least_outlying(distances)
     return is_outlier
 
