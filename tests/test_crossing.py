@@ -110,9 +110,13 @@ def check_predict(case):
 
 
 def check_predict_interval(case):
-    lower, upper = case.fit.predict_interval(alpha=0.2, **case.at)
-    inside = (lower <= case.draws) & (case.draws <= upper)
-    np.testing.assert_allclose(inside[:, 1].mean(), 0.8, atol=0.01)
+    def share_inside(lower, upper):
+        return np.mean(((lower <= case.draws) & (case.draws <= upper))[:, 1])
+
+    fitted = share_inside(*case.fit.predict(statistic=[0.1, 0.9], **case.at))
+    np.testing.assert_allclose(fitted, 0.8, atol=0.01)
+    # The error of the estimates adds a little to the fitted model's own interval.
+    assert 0 < share_inside(*case.fit.predict_interval(alpha=0.2, **case.at)) - fitted < 0.03
 
 
 def hidden(case):

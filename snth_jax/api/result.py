@@ -68,7 +68,7 @@ class FitResult(Shown, Answers):
         coefficients: Of shape (covariates, columns): a row's location is loc + x·coefficients.
         loglik: The log-likelihood, never with the penalty.
         status: "converged", "boundary", "max_steps" or "non_finite".
-        penalized: Whether the estimate maximises the penalised likelihood.
+        penalized: Whether the skew was penalised. `summary` names any prior on the coefficients.
         family, method, names, covariate_names: What was fitted.
         levels: The levels of each categorical covariate. The first is the baseline, and each
             other has a row of `coefficients`.

@@ -114,9 +114,9 @@ def forecast(options: Namespace) -> int:
     if future and covariates and options.dates is not None and _applies_to(future, options):
         covariates = _dated(covariates, future, options)
     horizon = options.horizon
-    if horizon is None and covariates is not None:
-        horizon = future_row_count(result._model.state.timeline, covariates)
-    horizon = horizon or 1
+    if horizon is None:
+        timeline = result._model.state.timeline
+        horizon = 1 if covariates is None else max(future_row_count(timeline, covariates), 1)
     if horizon > _LONGEST_HORIZON:
         raise DataError(f"a horizon of {horizon} is beyond the limit of {_LONGEST_HORIZON:,} rows")
     predict = partial(result.predict, covariates, horizon=horizon, as_frame=True)

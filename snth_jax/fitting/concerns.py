@@ -30,6 +30,7 @@ _SPIKE_SHARE, _SPIKE_EXCESS, _SPIKE_LEVELS = 0.1, 5, 20
 # values of a continuous law, the median log-ratio of neighbouring gaps is 1.1.
 _HEAVY_WEIGHT, _GRID_LEVELS, _UNEVEN_GAPS = 10, 50, 0.5
 _WANDERING = 0.8  # correlation of a row with the next: returns have about 0, and prices nearly 1
+_TIGHT, _WANDERING_IF_TIGHT = 0.1, 0.4  # a month of prices varies by a few per cent, and shows less
 
 
 def _has_spike(values: np.ndarray, weights: np.ndarray) -> bool:
@@ -82,13 +83,19 @@ def _sampling_weights(data: Observations) -> list[str]:
     ]
 
 
+def is_tight(y: np.ndarray) -> np.ndarray:
+    """Mark the columns that vary little beside their level, as a few weeks of prices do."""
+    return np.asarray(np.nanstd(y, axis=0) < _TIGHT * np.abs(np.nanmean(y, axis=0)))
+
+
 def wanders(data: Observations) -> bool:
     """Whether some column stays near its previous row, as prices do and returns do not."""
     steps, whole = np.diff(data.y, axis=0), data.y - np.nanmean(data.y, axis=0)
     # Half the mean squared step is the variance times one less the correlation.
     rough, variance = (np.nansum(np.square(a), axis=0) for a in (steps, whole))
     is_sorted = ~(np.any(steps > 0, axis=0) & np.any(steps < 0, axis=0))
-    return bool(np.any((rough / 2 < (1 - _WANDERING) * variance) & ~is_sorted))
+    least = np.where(is_tight(data.y), _WANDERING_IF_TIGHT, _WANDERING)
+    return bool(np.any((rough / 2 < (1 - least) * variance) & ~is_sorted))
 
 
 def is_short(data: Observations) -> bool:

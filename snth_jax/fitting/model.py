@@ -10,7 +10,7 @@ from snth_jax.data.matching import Schema
 from snth_jax.data.observations import Observations
 from snth_jax.estimation.points import Point
 from snth_jax.estimation.prior import Shrinkage
-from snth_jax.fitting.concerns import wanders
+from snth_jax.fitting.concerns import endless_effects, wanders
 from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
@@ -178,6 +178,7 @@ def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
         n_dropped=int(dropped),
         n_censored=int(censored),
         shrinkage=plan.shrinkage,
+        remarks={"separation": ". ".join(endless_effects(plan))} if problem.separations else {},
         # A borrowed program would slow a bootstrap, and put idle coordinates in the curvature.
         source=Source(data, plan._replace(spare_margins=None), outcome.point),
     )

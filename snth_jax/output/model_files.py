@@ -139,7 +139,8 @@ def _record_with(document: Document, table: ParameterTable) -> Record:
     count, stored = len(table.kinds), document["covariances"]
     shown = 2 + len(overview.LEVELS), min(len(table.names), overview.MOST_COLUMNS)
     size, terms = len(table.names), len(table.covariate_names)
-    design_shapes = {"counts": (size,), "mean": (terms,), "whitener": (terms, terms)}
+    sets = len(document.get("design", {}).get("means", ()))
+    design_shapes = {"counts": (size,), "means": (sets, terms), "whiteners": (sets, terms, terms)}
     return Record(
         **{name: kind(document[name]) for name, kind in _SCALARS.items()},
         fixed=np.isin(np.arange(count), document["fixed"]),

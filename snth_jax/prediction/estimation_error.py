@@ -4,10 +4,10 @@ In a normal regression with n rows and k coefficients, Student's exact interval 
 
     σ̂ · t(n − k) · √(n / (n − k)) · √(1 + leverage),   with σ̂ by maximum likelihood.
 
-Every model takes the same two steps. It treats t(n − k) · √(n / (n − k)) as a normal score, and asks
-the fitted distribution for its quantiles there. It then moves those ends apart by the last factor,
-on the scale on which the covariates act. Each parameter of shape, such as a skew or a tail weight,
-costs a degree of freedom too. Both steps vanish as the rows grow.
+Every model takes the same two steps. It treats t(n − k) · √(n / (n − k)) as a normal score, and
+asks the fitted distribution for its quantiles there. It then moves those ends apart by the last
+factor, on the scale on which the covariates act. Each parameter of shape, such as a skew or a tail
+weight, costs a degree of freedom too. Both steps vanish as the rows grow.
 """
 
 from typing import NamedTuple
@@ -24,25 +24,39 @@ _RIDGE = 1e-12  # on the covariates' correlations, which rounding may leave sing
 
 
 class Design(NamedTuple):
-    """What the leverage of a new row needs to know of the fitted rows."""
+    """What the leverage of a new row needs to know of the fitted rows.
+
+    A column with missing values was fitted to its own rows, which may cover less of the covariates'
+    range. So there is one mean and one whitener for each column, or else one for all.
+    """
 
     counts: np.ndarray  # of the values in each column, by weight
-    mean: np.ndarray  # of the covariates
-    whitener: np.ndarray  # (x − mean) @ whitener has the identity as its covariance
+    means: np.ndarray  # of the covariates
+    whiteners: np.ndarray  # (x − mean) @ whitener has the identity as its covariance
 
 
-def design_of(fit: FittedModel) -> Design | None:
+def _mean_and_whitener(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    shares = weights / weights.sum()
+    mean = shares @ x
+    covariance = np.einsum("r,ri,rj->ij", shares, x - mean, x - mean, optimize=True)
+    factor = np.linalg.cholesky(covariance + _RIDGE * np.diag(np.var(x, axis=0)))
+    return mean, np.linalg.inv(factor).T
+
+
+def design_of(fit: FittedModel, by_column: bool = True) -> Design | None:
     """Summarise the fitted rows, once. None for a model that was saved without that summary."""
     stored, source = fit.record.design, fit.record.source
     if not stored and source is not None:
         data = source.plan.data
-        shares = data.weights / data.weights.sum()
-        mean = shares @ data.covariates
-        centred = data.covariates - mean
-        covariance = np.einsum("r,ri,rj->ij", shares, centred, centred, optimize=True)
-        factor = np.linalg.cholesky(covariance + _RIDGE * np.diag(covariance.diagonal()))
-        counts = np.einsum("r,rc->c", data.weights, ~np.isnan(data.y))
-        stored.update(Design(counts, mean, np.linalg.inv(factor).T)._asdict())
+        is_seen = ~np.isnan(data.y)
+        if not by_column or is_seen.all():
+            row_sets = [data.weights]
+        else:
+            row_sets = [data.weights * rows for rows in is_seen.T]
+        each = [_mean_and_whitener(data.covariates, weights) for weights in row_sets]
+        means, whiteners = map(np.array, zip(*each, strict=True))
+        counts = np.einsum("r,rc->c", data.weights, is_seen)
+        stored.update(Design(counts, means, whiteners)._asdict())
     return Design(**stored) if stored else None
 
 
@@ -89,7 +103,8 @@ def leverage(fit: FittedModel, x: np.ndarray) -> np.ndarray:
     counts, design = _counts_of(fit), design_of(fit)
     distances = np.full((len(x), 1), float(x.shape[1]))  # the fitted rows' average
     if design is not None:
-        distances = np.sum(((x - design.mean) @ design.whitener) ** 2, axis=1, keepdims=True)
+        each = zip(design.means, design.whiteners, strict=True)
+        distances = np.column_stack([np.sum(((x - mean) @ white) ** 2, 1) for mean, white in each])
     total = counts.intercept + distances * counts.slopes / max(x.shape[1], 1)
     if not fit.table.smooths:
         return np.asarray(total / counts.rows)

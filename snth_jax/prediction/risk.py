@@ -109,7 +109,11 @@ def refuse_prices(fit: FittedModel, held: np.ndarray, law_of_a_row: Callable[[],
         return
     with precision():
         lower, upper = law_of_a_row().quantile(*tail_of(np.reshape([0.25, 0.75], (2, 1, 1))))
-    is_price = np.any((lower > 0) | (upper < 0), axis=0) & held.any(axis=0)
+    has_one_sign = np.any((lower > 0) | (upper < 0), axis=0)
+    # The return on cash wanders and has one sign too, but is small beside a risky holding's.
+    levels = np.abs(held) @ np.where(has_one_sign, np.abs(lower + upper)[0] / 2, 0)
+    spreads = np.abs(held) @ np.where(has_one_sign, 0, (upper - lower)[0])
+    is_price = has_one_sign & held[levels > spreads].any(axis=0)
     if is_price.any():
         raise DataError(
             f"column(s) {listing(np.array(fit.names)[is_price].tolist())} wander as prices do, but "

@@ -201,8 +201,12 @@ def fit_series(
     outliers = screening.additive_outliers(rows.y)
     ordinary = np.where(outliers, np.nan, rows.y)
     schema = Schema(table.names, table.covariate_names, table.levels, order=table.order)
-    link = pilot.link_of(table._replace(y=ordinary), rows.regressors, choices.period)
-    limits = Limits(table.support, link, is_guessed, np.zeros_like(table.support.piled))
+    support = screening.without_codes(
+        table.support, np.where(outliers & is_guessed, rows.y, np.nan)
+    )
+    screened = table._replace(y=ordinary, limits=support.limits, piled=support.piled)
+    link = pilot.link_of(screened, rows.regressors, choices.period)
+    limits = Limits(support, link, is_guessed, np.zeros_like(support.piled))
     linked = limits.linked(ordinary)
     order = pilot.order_of(linked, rows.regressors, choices.lags, choices.period)
     centre = pilot.fitted(linked, rows.regressors, order.lags, choices.period, order.harmonics)
@@ -213,7 +217,8 @@ def fit_series(
     best = simplest_of_the_best(tried)
     listed = [each.candidate._replace(chosen=each is best) for each in tried]
     fit = best.model.with_record(tried=(*listed, *_pilot_notes(order, choices)))
-    estimation_error.design_of(fit)  # the record keeps it, while the rows are at hand
+    # The record keeps this summary of the rows. One for each column would be large with many lags.
+    estimation_error.design_of(fit, by_column=False)
     fit = fit.with_record(source=None)
     unknown: Any = None
     model = SeriesModel(fit, schema, limits, centre, len(rows.y), unknown, unknown, rows, outliers)

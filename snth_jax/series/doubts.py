@@ -6,6 +6,7 @@ from snth_jax.data.names import listing
 from snth_jax.data.series import SeriesRows
 from snth_jax.data.timelines import Schedule
 from snth_jax.estimation.in_order import DCC
+from snth_jax.fitting.concerns import is_tight
 from snth_jax.parts.dynamics import persistence
 from snth_jax.series import pilot
 from snth_jax.series.filtering import Passage
@@ -14,6 +15,7 @@ from snth_jax.series.model import SeriesModel
 _EDGE = 0.998  # a half-life of 350 rows, which a few thousand cannot tell from an endless one
 _UNIT_ROOT = -3.43  # Dickey and Fuller's 1% point: a random walk stays above it
 _WANDERING = 0.9  # a short series may stay above that point with far less of a memory
+_WANDERING_IF_TIGHT = 0.4  # but not one that also varies little beside its level
 
 
 def _marked(model: SeriesModel, columns: np.ndarray) -> str:
@@ -25,7 +27,8 @@ def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
     known = model.centre.known(rows.regressors)
     ordinary = rows.y if model.outliers is None else np.where(model.outliers, np.nan, rows.y)
     slopes, errors = pilot.own_lag(model.limits.linked(ordinary), known)
-    walks = (slopes > _WANDERING) & (slopes - 1 > _UNIT_ROOT * errors)
+    least = np.where(is_tight(ordinary), _WANDERING_IF_TIGHT, _WANDERING)
+    walks = (slopes > least) & (slopes - 1 > _UNIT_ROOT * errors)
     message = (
         f"{_marked(model, walks)} wander(s) as prices do, with no level to return to. If these "
         "are prices, fit their returns, such as np.diff(np.log(prices), axis=0)"
@@ -58,8 +61,8 @@ def of_stale_values(model: SeriesModel, rows: SeriesRows, is_stale: np.ndarray) 
     if not is_stale.any():
         return []
     return [
-        f"{_located(model, rows, is_stale)} repeat the one before for longer than rounding "
-        "explains. They were taken as carried forward, and fitted as missing"
+        f"{_located(model, rows, is_stale)} repeat the one before for far longer than other "
+        "values do. They were taken as carried forward, and fitted as missing"
     ]
 
 

@@ -47,7 +47,7 @@ def _drawn_errors(
     errors = rng.standard_normal((draw_count, 1 + term_count, size)) @ noise_factor.T
     errors /= np.sqrt(design.counts)
     errors[0] = 0  # the estimates themselves
-    drawn = coefficients + design.whitener @ errors[:, 1:]
+    drawn = coefficients + design.whiteners[0] @ errors[:, 1:]
 
     # The roots are moved out by their bias, but never so far that a draw explodes: it grows no
     # faster than a random walk, or than the fit.
@@ -72,7 +72,9 @@ def _simulated_leverages(model: SeriesModel, design: Design, known: np.ndarray) 
         terms = np.concatenate([np.broadcast_to(terms, (*lags.shape[:-1], len(terms))), lags], -1)
         noise = rng.standard_normal(of_centre.shape) @ noise_factor.T
         rows = model.member.middle + terms @ coefficients + np.array([noise, -noise])
-        rows[1] += of_centre + np.einsum("mdi,dic->mdc", terms[1] - design.mean, of_coefficients)
+        rows[1] += of_centre + np.einsum(
+            "mdi,dic->mdc", terms[1] - design.means[0], of_coefficients
+        )
         exact, erring = np.mean((rows - rows[0].mean(axis=(0, 1))) ** 2, axis=(1, 2))
         leverages.append(np.maximum(erring / exact - 1, 0))
         lags = paths.next_lags(lags, rows)

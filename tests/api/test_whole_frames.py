@@ -120,7 +120,9 @@ def test_an_absent_column_is_missing_and_other_answers_keep_the_index(regression
     expected = pd.DataFrame(fit.cdf(some), some.index, ["a", 7])
     pd.testing.assert_frame_equal(fit.cdf(some, as_frame=True), expected[[7, "a"]])
     low, high = fit.predict(some, [0.1, 0.9], as_frame=True)
-    np.testing.assert_array_equal([low, high], fit.predict_interval(some, 0.2))
+    np.testing.assert_array_equal([low, high], fit.predict(some, [0.1, 0.9]))
+    ends = fit.predict_interval(some, 0.2, as_frame=True)
+    np.testing.assert_array_equal(ends, fit.predict_interval(some, 0.2))
     assert (list(low), list(low.index)) == (["a", 7], list(some.index))
 
 

@@ -90,7 +90,7 @@ def test_terms_that_are_not_needed_shrink_away(normal, rng):
 
 def test_beyond_the_range_the_centre_is_a_line_and_the_spread_stays(normal):
     with pytest.warns(sj.FitWarning, match="beyond the fitted range of 'x'"):
-        low, high = normal.predict_interval({"x": [1, 2, 3, 4]})
+        low, high = normal.predict({"x": [1, 2, 3, 4]}, [0.025, 0.975])
     np.testing.assert_allclose(np.diff(low + high, 2, axis=0), 0, atol=1e-9)
     np.testing.assert_allclose(np.diff(high - low, axis=0), 0, atol=1e-9)
 

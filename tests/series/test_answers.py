@@ -63,7 +63,8 @@ def test_rows_can_come_in_pieces_through_holes_and_files(series, tmp_path):
 def test_an_impossible_row_scores_minus_infinity_and_is_carried_as_missing(series):
     wild, holed = LATER[:9].copy(), LATER[:9].copy()
     wild.iloc[3, 0], holed.iloc[3] = 1e200, np.nan
-    found = series.log_prob(wild)
+    with pytest.warns(sj.FitWarning, match="too large"):
+        found = series.log_prob(wild)
     assert found[3] == -np.inf
     np.testing.assert_array_equal(found[4:], series.log_prob(holed)[4:])
 
