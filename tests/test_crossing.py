@@ -34,7 +34,7 @@ class Case(NamedTuple):
 
     @property
     def at(self):
-        """The covariates at which ``distribution`` is."""
+        """The covariates at which ``law`` is."""
         return {} if self.x is None else {"covariates": [[0.0]]}
 
     @property
@@ -44,8 +44,7 @@ class Case(NamedTuple):
 
     @property
     def law(self):
-        with warnings.catch_warnings(action="ignore", category=sj.FitWarning):  # of covariates
-            return self.fit.distribution
+        return self.fit.distribution if self.x is None else self.fit.given(self.known)
 
     @property
     def has_levels(self):

@@ -43,7 +43,7 @@ def _in_stale_runs(values: np.ndarray) -> np.ndarray:
     run_count = len(lengths)
 
     # A rounded column, or a rate that moves in steps, repeats itself all the time.
-    share_repeating = max(np.sum(lengths > 1) - 1, 1) / run_count  # of the other runs
+    share_repeating = max(int(np.sum(lengths > 1)) - 1, 1) / run_count  # of the other runs
     expected = run_count * _chance_of_run(lengths, share_repeating)
     # And a value to which a column keeps returning, such as no sales, may well follow itself. It
     # can be that of at most every second run.
