@@ -58,14 +58,15 @@ def _box(
     return jnp.where(jnp.isnan(high).any(), jnp.nan, jnp.clip(probability, 0, 1))
 
 
-def _interval(law: Extended, lower: Array | None, upper: Array | None) -> Scalar:
+def _interval(law: Extended, lower: Array | None, upper: Array | None, extended: bool) -> Scalar:
     """One component: differences of whichever tail is the smaller."""
+    log_tails = partial(univariate.log_tails, extended=extended)
     if lower is None:
         assert upper is not None
-        return jnp.exp(univariate.log_tails(law, upper)[0])
+        return jnp.exp(log_tails(law, upper)[0])
     if upper is None:
-        return jnp.exp(univariate.log_tails(law, lower)[1])
-    below, above = map(jnp.exp, over_batch(univariate.log_tails, law, jnp.stack([lower, upper])))
+        return jnp.exp(log_tails(law, lower)[1])
+    below, above = map(jnp.exp, over_batch(log_tails, law, jnp.stack([lower, upper])))
     return jnp.maximum(jnp.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1]), 0)
 
 
@@ -95,6 +96,8 @@ def box_probability(
     def one(law: Extended, *ends: Array) -> Array:
         ends = tuple(jnp.broadcast_to(end, (size,)) for end in ends)
         low, high = None if lower is None else ends[0], None if upper is None else ends[-1]
-        return _interval(law, low, high) if size == 1 else _box(law, low, high, effort, extended)
+        if size == 1:
+            return _interval(law, low, high, extended)
+        return _box(law, low, high, effort, extended)
 
     return over_batch(one, law, *bounds, group=None if size == 1 else 16 if size <= 3 else 1)

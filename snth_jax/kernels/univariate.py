@@ -1,4 +1,8 @@
-"""The cdf, survival function and quantiles of a one-component law (Prop. 2)."""
+"""The cdf, survival function and quantiles of a one-component law (Prop. 2).
+
+A conditional law is ``extended``, and needs a bivariate normal probability. Any other has the
+skew-normal's own formulas, which are many times quicker.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +10,7 @@ from jax import Array, lax
 
 from snth_jax.kernels import quadrature
 from snth_jax.kernels.extended import Extended, from_latent, to_latent
+from snth_jax.special import skew_normal
 from snth_jax.special.bivariate import log_bivariate_cdf
 from snth_jax.special.elementary import log1mexp
 from snth_jax.special.linalg import row_norms
@@ -29,13 +34,17 @@ def _log_density(x: Scalar, slope: Scalar, extension: Scalar) -> Scalar:
     return log_npdf((x - slope * extension) / spread) - jnp.log(spread) + skewing[0] - skewing[1]
 
 
-def log_tails(law: Extended, y: Array) -> tuple[Array, Array]:
+def log_tails(law: Extended, y: Array, extended: bool = True) -> tuple[Array, Array]:
     """log cdf and log sf. The smaller is integrated, and the other is its complement."""
     deviation = law.factor[0, 0]
     x, slope = ((to_latent(law, y) - law.shift) / deviation)[0], law.skew[0] / deviation
     beyond = jnp.abs(x) > jnp.finfo(x.dtype).max ** 0.5  # the square overflows: probability 0
     sign = jnp.where(x > slope * gap(law.extension), -1, 1).astype(x.dtype)
-    near = _log_below(sign * jnp.where(beyond, -sign, x), sign * slope, law.extension)
+    x, slope = sign * jnp.where(beyond, -sign, x), sign * slope
+    if extended:
+        near = _log_below(x, slope, law.extension)
+    else:
+        near = skew_normal.log_cdf(x / jnp.hypot(1, slope), slope)
     near = jnp.where(beyond, -jnp.inf, near)
     far = log1mexp(near)
     return jnp.where(sign > 0, near, far), jnp.where(sign > 0, far, near)
@@ -66,10 +75,14 @@ def _solve_jvp(primals: Triple, tangents: Triple) -> tuple[Array, Array]:
     return x, (tangents[0] - along_slope * tangents[1] - along_extension * tangents[2]) / along_x
 
 
-def quantile(law: Extended, pair: Array) -> Scalar:
+def quantile(law: Extended, pair: Array, extended: bool = True) -> Scalar:
     """The value at a pair: a log-probability, at most log ½, and its side (1 below, −1 above)."""
     (log_mass, sign), deviation, inside = pair, law.factor[0, 0], pair[0] > -jnp.inf
-    x = _solve(jnp.where(inside, log_mass, -1.0), sign * law.skew[0] / deviation, law.extension)
+    target, slope = jnp.where(inside, log_mass, -1.0), sign * law.skew[0] / deviation
+    if extended:
+        x = _solve(target, slope, law.extension)
+    else:
+        x = skew_normal.quantile(target, slope) * jnp.hypot(1, slope)
     z = jnp.where(inside, law.shift + deviation * sign * x, -sign * jnp.inf)
     return jnp.where(jnp.isnan(log_mass), jnp.nan, from_latent(law, z)[0])
 

@@ -36,12 +36,16 @@ class FamilyLaw(Law):
     form: Form
     kernels: ModuleType  # its ``marginal`` takes the params
     univariate: ModuleType  # its ``log_tails``, ``quantile`` and ``nodes`` take one column's
-    cells_at_once: int | None = None  # in those two, if they need much memory
     cell_cost: int  # about how many values the cdf of one cell holds at once
 
     @property
     def shape(self) -> Shape:
         return (*batch_shape(self.params), self.params.loc.shape[-1])
+
+    @property
+    def univariate_options(self) -> dict[str, Any]:
+        """The static arguments of :meth:`each` for a column's ``log_tails`` and ``quantile``."""
+        raise NotImplementedError
 
     def member(self) -> Member:
         """One law in the engine's form."""
@@ -61,12 +65,12 @@ class FamilyLaw(Law):
 
     def log_tails(self, y: Array) -> Sides:
         return self.columns().each(
-            self.univariate.log_tails, y[..., None], group=self.cells_at_once
+            self.univariate.log_tails, y[..., None], **self.univariate_options
         )
 
     def quantile(self, log_mass: Array, sign: Array) -> Array:
         pairs = jnp.stack(jnp.broadcast_arrays(log_mass, sign), axis=-1)
-        return self.columns().each(self.univariate.quantile, pairs, group=self.cells_at_once)
+        return self.columns().each(self.univariate.quantile, pairs, **self.univariate_options)
 
     def marginal(self, columns: tuple[int, ...]) -> Self:
         if namespace(*self.params) is np and len(self.shape) == 1:  # it then needs no compiler

@@ -25,7 +25,11 @@ class ExtendedTLaw(FamilyLaw):
     params: Any
 
     form, kernels, univariate = forms.SKEW_T, extended_t, skew_t_tails
-    cell_cost, cells_at_once = 4096, 256
+    cell_cost = 4096
+
+    @property
+    def univariate_options(self) -> dict[str, Any]:
+        return {"group": 256}  # values at a time, since each needs much memory
 
     @property
     def _extended(self) -> ExtendedT:

@@ -27,6 +27,10 @@ class SNTHLaw(FamilyLaw):
 
     form, kernels, univariate, cell_cost = forms.SNTH, extended, univariate, 256
 
+    @property
+    def univariate_options(self) -> dict[str, bool]:
+        return {"extended": self.is_conditional}
+
     def member(self) -> Member:
         return forms.snth_member(Params(*self.params[:5]))
 
@@ -38,7 +42,7 @@ class SNTHLaw(FamilyLaw):
         return conditioned(terms, extension, log_ndtr(extension))
 
     def columns(self) -> "SNTHLaw":
-        return SNTHLaw(univariate.components(self.params), True)
+        return SNTHLaw(univariate.components(self.params), self.is_conditional)
 
     def log_prob(self, cells: Cells) -> Array:
         """Complete rows take a faster route to the same number."""
