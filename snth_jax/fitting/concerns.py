@@ -31,6 +31,7 @@ _SPIKE_SHARE, _SPIKE_EXCESS, _SPIKE_LEVELS = 0.1, 5, 20
 _HEAVY_WEIGHT, _GRID_LEVELS, _UNEVEN_GAPS = 10, 50, 0.5
 _WANDERING = 0.8  # correlation of a row with the next: returns have about 0, and prices nearly 1
 _TIGHT, _WANDERING_IF_TIGHT = 0.1, 0.4  # a month of prices varies by a few per cent, and shows less
+_BEYOND_CHANCE = 3  # standard errors of an autocorrelation
 
 
 def _has_spike(values: np.ndarray, weights: np.ndarray) -> bool:
@@ -83,9 +84,15 @@ def _sampling_weights(data: Observations) -> list[str]:
     ]
 
 
-def is_tight(y: np.ndarray) -> np.ndarray:
-    """Mark the columns that vary little beside their level, as a few weeks of prices do."""
-    return np.asarray(np.nanstd(y, axis=0) < _TIGHT * np.abs(np.nanmean(y, axis=0)))
+def least_memory_of_prices(y: np.ndarray, usual: float) -> np.ndarray:
+    """For each column, the autocorrelation from which it may be a price.
+
+    A few weeks of prices show less than the ``usual`` one, but vary little beside their level. For
+    such a column it is enough that chance does not explain the autocorrelation.
+    """
+    is_tight = np.nanstd(y, axis=0) < _TIGHT * np.abs(np.nanmean(y, axis=0))
+    beyond_chance = np.clip(_BEYOND_CHANCE / np.sqrt(len(y)), _WANDERING_IF_TIGHT, usual)
+    return np.where(is_tight, beyond_chance, usual)
 
 
 def wanders(data: Observations) -> bool:
@@ -94,7 +101,7 @@ def wanders(data: Observations) -> bool:
     # Half the mean squared step is the variance times one less the correlation.
     rough, variance = (np.nansum(np.square(a), axis=0) for a in (steps, whole))
     is_sorted = ~(np.any(steps > 0, axis=0) & np.any(steps < 0, axis=0))
-    least = np.where(is_tight(data.y), _WANDERING_IF_TIGHT, _WANDERING)
+    least = least_memory_of_prices(data.y, _WANDERING)
     return bool(np.any((rough / 2 < (1 - least) * variance) & ~is_sorted))
 
 

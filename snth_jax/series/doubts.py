@@ -6,7 +6,7 @@ from snth_jax.data.names import listing
 from snth_jax.data.series import SeriesRows
 from snth_jax.data.timelines import Schedule
 from snth_jax.estimation.in_order import DCC
-from snth_jax.fitting.concerns import is_tight
+from snth_jax.fitting.concerns import least_memory_of_prices
 from snth_jax.parts.dynamics import persistence
 from snth_jax.series import pilot
 from snth_jax.series.filtering import Passage
@@ -15,7 +15,6 @@ from snth_jax.series.model import SeriesModel
 _EDGE = 0.998  # a half-life of 350 rows, which a few thousand cannot tell from an endless one
 _UNIT_ROOT = -3.43  # Dickey and Fuller's 1% point: a random walk stays above it
 _WANDERING = 0.9  # a short series may stay above that point with far less of a memory
-_WANDERING_IF_TIGHT = 0.4  # but not one that also varies little beside its level
 
 
 def _marked(model: SeriesModel, columns: np.ndarray) -> str:
@@ -27,7 +26,7 @@ def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
     known = model.centre.known(rows.regressors)
     ordinary = rows.y if model.outliers is None else np.where(model.outliers, np.nan, rows.y)
     slopes, errors = pilot.own_lag(model.limits.linked(ordinary), known)
-    least = np.where(is_tight(ordinary), _WANDERING_IF_TIGHT, _WANDERING)
+    least = least_memory_of_prices(ordinary, _WANDERING)
     walks = (slopes > least) & (slopes - 1 > _UNIT_ROOT * errors)
     message = (
         f"{_marked(model, walks)} wander(s) as prices do, with no level to return to. If these "
