@@ -145,10 +145,11 @@ def first_days_of_weeks(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
     ISO's weeks begin on Monday. If a 53rd week does not fit those, the weeks are the CDC's, which
     begin on Sunday.
     """
+    new_years = (np.array([years, years + 1]) - 1970).astype("M8[Y]")
+    fourths = new_years + np.timedelta64(3, "D")
     for weekday in "Mon", "Sun":
-        fourths = (np.array([years, years + 1]) - 1970).astype("M8[Y]").astype("M8[D]") + 3
         this_year, next_year = np.busday_offset(fourths, 0, roll="backward", weekmask=weekday)
-        days = this_year + 7 * (weeks - 1)
+        days = this_year + (weeks - 1) * np.timedelta64(7, "D")
         if np.all(days < next_year):
             return np.asarray(days, "M8[us]")
     year = years[np.argmax(days >= next_year)]
