@@ -53,6 +53,10 @@ class Builder(NamedTuple):
         if self.library == "polars":
             column = self._module.Series(values, nan_to_null=True)
             return column if kind is None else column.cast(kind)
+        if isinstance(values, list) and hasattr(kind, "index_type"):  # a dictionary of levels
+            coded = self._module.array(values, kind.value_type).dictionary_encode()
+            indices = coded.indices.cast(kind.index_type)
+            return coded.from_arrays(indices, coded.dictionary, ordered=kind.ordered)
         if isinstance(values, list):
             return self._module.array(values, kind)
         column = self._module.array(values, from_pandas=True)
@@ -123,7 +127,7 @@ class Builder(NamedTuple):
             return copy.remove_unused_categories() if _is_unordered(copy) else copy
         if self.library == "polars":
             return self._module.Series(original.to_list(), dtype=original.dtype)
-        return self._module.array(original.to_pylist(), self._type_of(original))
+        return self._column(original.to_pylist(), self._type_of(original))
 
     def detached_index(self, index: TableLike) -> TableLike:
         """A copy of a pandas index, which may remember the labels of rows that it has lost."""
@@ -132,7 +136,9 @@ class Builder(NamedTuple):
             return self._module.MultiIndex.from_arrays(levels, names=index.names)
         if _is_unordered(index):
             return index.remove_unused_categories()
-        return index.take(np.arange(len(index))) if index is not None else None
+        if index is None or isinstance(index, self._module.RangeIndex):
+            return index
+        return index.take(np.arange(len(index)))
 
     def labelled_frame(
         self, columns: Sequence[tuple[str, np.ndarray]], labels: RowLabels
