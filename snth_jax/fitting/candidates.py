@@ -274,5 +274,7 @@ def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
     best, tried = simplest_of_the_best([*straight, tried[place]]), [*tried, *straight]
     if np.array_equal(rows.y, data.y, equal_nan=True):
         return best, tried
-    last = as_given(best, data) if best.model.table.smooths else finished(best, data)
+    # On the rows as given, a curve or a component could close in on the ties after all.
+    is_flexible = bool(best.model.table.smooths) or best.model.is_mixture
+    last = as_given(best, data) if is_flexible else finished(best, data)
     return usable([last, best])[0], [*tried, last]
