@@ -27,7 +27,7 @@ from snth_jax.special.arrays import on_host
 
 _FEW_VALUES = 4096  # in a small piece of cells: a bisection asks about two or three, forty times
 WEIGHTED_DRAWS = 2048  # of each cell, in a law that is conditioned by draws
-_NODES_COST = 16 * quadrature.NODES  # values that one column's nodes hold at once
+_CELL_COST = 32  # about how many values the cdf of one cell holds at once
 
 
 def answer(method: str, _: None, asked: tuple[Any, ...]) -> Any:
@@ -37,10 +37,6 @@ def answer(method: str, _: None, asked: tuple[Any, ...]) -> Any:
 
 def _given(_: None, law: FamilyLaw, y: Array) -> Law:
     return law.given(Cells(y))
-
-
-def _nodes(_: None, __: None, columns: FamilyLaw) -> tuple[Array, Array]:
-    return columns.each(columns.univariate.nodes)
 
 
 def _draws(count: int, words: Array, law: FamilyLaw) -> Array:
@@ -60,7 +56,6 @@ class Hosted(Law):
     law: FamilyLaw
     form: Form | None = field(default=None, kw_only=True)  # if not the law's own
     peers: int = field(default=1, kw_only=True)  # how many such laws are asked the same
-    quick_nodes: bool = field(default=False, kw_only=True)
 
     @property
     def shape(self) -> Shape:
@@ -107,7 +102,7 @@ class Hosted(Law):
     def sample(self, key: RowKey, shape: Shape) -> np.ndarray:
         if len(self.shape) == 1:
             return padded_draws(_draws, self.law, key.words, shape[0])
-        cost = self._row_cost + self.law.cell_cost
+        cost = self._row_cost + _CELL_COST
         return in_chunks(_one_draw_each, None, key.words, (self.law, key.rows), cost)
 
     def marginal(self, columns: tuple[int, ...]) -> Law:
@@ -123,16 +118,9 @@ class Hosted(Law):
         """Of one law, which is given no cells. Laws for each row use :class:`Sampling`.
 
         They are the quantiles that its distribution takes, so that their means are equal.
-        ``quick_nodes`` weight a grid by the density, and can differ by a few 1e-4 of the spread.
         """
-        if not self.quick_nodes:
-            log_mass, sign, weights = (a.reshape(-1, *[1] * rank) for a in quadrature.RULES[0])
-            return self.quantile(log_mass, sign), weights
-        (size,) = self.shape
-        columns = self._cell_by_cell(np.zeros(size))[0][0]
-        found = in_chunks(_nodes, None, None, columns, _NODES_COST)
-        values, weights = (a.T.reshape(-1, *[1] * (rank - 1), size) for a in found)
-        return values, weights
+        log_mass, sign, weights = (a.reshape(-1, *[1] * rank) for a in quadrature.RULES[0])
+        return self.quantile(log_mass, sign), weights
 
     def _computed(self, method: str) -> np.ndarray:
         if len(self.shape) > 1:
@@ -162,7 +150,7 @@ def ask_each(method: str, laws: Sequence[Any], arguments: Sequence[tuple[Any, ..
         tables[np.array(wanted)] = values[:, 0]
         return tables
 
-    found = in_chunks(answer, method, None, cells, cells[0].cell_cost, _FEW_VALUES)
+    found = in_chunks(answer, method, None, cells, _CELL_COST, _FEW_VALUES)
     found = jax.tree.map(placed, found)
     return list(zip(*found, strict=True) if isinstance(found, tuple) else found)
 

@@ -119,5 +119,5 @@ class FittedLaw:
         """Compose the law that answers users: :meth:`at`, or the even mixture of the draws'."""
         if not self.draws:
             return self.at(x, wrap)
-        peer = partial(wrap, peers=len(self.draws), quick_nodes=True)
+        peer = partial(wrap, peers=len(self.draws))
         return Pooled.of([own.at(x, peer) for own in self.draws])

@@ -9,7 +9,7 @@ from jax import Array
 
 from snth_jax.kernels.params import Params, checked
 from snth_jax.kernels.transform import tukey_h, tukey_h_inverse
-from snth_jax.special.linalg import apply, inverse_factor, lower_factor
+from snth_jax.special.linalg import apply, inverse_factor, lower_factor, row_norms
 from snth_jax.special.shapes import Mask, Matrices, Scalars, Vector, Vectors
 
 
@@ -96,3 +96,10 @@ def conditional(law: Extended, values: Array, columns: Sequence[int]) -> Extende
     law = condition_leading(law, jnp.pad(values, (0, size - count)), jnp.arange(size) < count)
     loc, scale, rows, skew, tail, shift = (field[count:] for field in law[:-1])
     return Extended(loc, scale, rows[:, count:], skew, tail, shift, law.extension)
+
+
+def components(law: Extended) -> Extended:
+    """Every one-component marginal, along a new last batch axis."""
+    deviation = row_norms(law.factor)
+    loc, scale, _, skew, tail, shift, extension = (field[..., None] for field in law)
+    return Extended(loc, scale, deviation[..., None, None], skew, tail, shift, extension)

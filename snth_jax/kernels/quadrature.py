@@ -7,9 +7,7 @@ It ends at a probability of 1e-57, so a moment that barely exists comes out too 
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from snth_jax.special.arrays import namespace
 
@@ -21,20 +19,8 @@ def _rule(reach: float, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return log_mass, -np.sign(scores), np.exp(-0.5 * scores**2) / np.exp(-0.5 * scores**2).sum()
 
 
-REACH, NODES = 16, 512
 # Over quantiles, by their normal scores: for one column; and for a pair, which needs their square.
-RULES = _rule(REACH, NODES), _rule(6, 48)
-
-
-def around_edge(width: Array, low: Array | float, high: Array | float) -> tuple[Array, Array]:
-    """Nodes from low to high, which lie closer by ``width`` near 0; and the log of their spacing.
-
-    Weighted by a density, they resolve a skewed law's edge, and need no quantiles.
-    """
-    first, last = (jnp.arcsinh(jnp.sinh(end) / width) for end in (low, high))
-    u = jnp.linspace(first, last, NODES)
-    nodes = jnp.arcsinh(width * jnp.sinh(u))
-    return nodes, jnp.log(jnp.cosh(u) / jnp.cosh(nodes))
+RULES = _rule(16, 512), _rule(6, 48)
 
 
 def with_divergence(value: Any, sides: Any, order: int) -> Any:

@@ -1,106 +1,92 @@
-"""The cdf, survival function and quantiles of a one-component law (Prop. 2).
+"""The cdf, survival function and quantiles of one column, for both families (Prop. 2).
 
-A conditional law is ``extended``, and needs a bivariate normal probability. Any other has the
-skew-normal's own formulas, which are many times quicker.
+A family supplies the standard skew-normal or skew-t behind the column, and the increasing
+transformation between the two. A distribution that is not ``extended`` has an extension of 0, and
+needs half the work of a conditional one.
 """
 
-import jax
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from snth_jax.kernels import quadrature
-from snth_jax.kernels.extended import Extended, from_latent, to_latent
-from snth_jax.special import skew_normal
-from snth_jax.special.bivariate import log_bivariate_cdf
-from snth_jax.special.elementary import log1mexp
-from snth_jax.special.linalg import row_norms
-from snth_jax.special.normal import gap, log_ndtr, log_npdf
-from snth_jax.special.shapes import Scalar
-
-Triple = tuple[Array, Array, Array]
-_MAX_NEWTON_STEPS = 100
+from snth_jax.kernels import extended as snth
+from snth_jax.kernels.extended import Extended
+from snth_jax.kernels.extended_t import ExtendedT
+from snth_jax.special import skewed
+from snth_jax.special.elementary import log_complement
+from snth_jax.special.shapes import Scalar, Vector
+from snth_jax.special.skewed import Skewed
 
 
-def _log_below(x: Scalar, slope: Scalar, extension: Scalar) -> Scalar:
-    """log P(slope·V + N(0, 1) ≤ x), with V as in :class:`Extended`."""
-    limit = (x - slope * extension) / jnp.hypot(1, slope)
-    return log_bivariate_cdf(extension, limit, -slope) - log_ndtr(extension)
+class _Column(NamedTuple):
+    """A column as an increasing function of a standard variable. Infinities stay as they are."""
+
+    shape: Skewed
+    to_standard: Callable[[Vector], Vector]
+    from_standard: Callable[[Vector], Vector]
 
 
-def _log_density(x: Scalar, slope: Scalar, extension: Scalar) -> Scalar:
-    """The log of that probability's derivative in x."""
-    spread = jnp.hypot(1, slope)
-    skewing = log_ndtr(jnp.stack([(extension + slope * x) / spread, extension]))
-    return log_npdf((x - slope * extension) / spread) - jnp.log(spread) + skewing[0] - skewing[1]
+def _snth_column(law: Extended) -> _Column:
+    deviation = jnp.sqrt(law.factor[0, 0] ** 2 + law.skew[0] ** 2)
+    center = law.shift + law.skew * law.extension
+    return _Column(
+        Skewed(law.skew[0] / law.factor[0, 0], law.extension),
+        lambda y: _standardized(snth.to_latent(law, y), center, deviation),
+        lambda x: snth.from_latent(law, _rescaled(x, center, deviation)),
+    )
 
 
-def log_tails(law: Extended, y: Array, extended: bool = True) -> tuple[Array, Array]:
-    """log cdf and log sf. The smaller is integrated, and the other is its complement."""
-    deviation = law.factor[0, 0]
-    x, slope = ((to_latent(law, y) - law.shift) / deviation)[0], law.skew[0] / deviation
-    beyond = jnp.abs(x) > jnp.finfo(x.dtype).max ** 0.5  # the square overflows: probability 0
-    sign = jnp.where(x > slope * gap(law.extension), -1, 1).astype(x.dtype)
-    x, slope = sign * jnp.where(beyond, -sign, x), sign * slope
-    if extended:
-        near = _log_below(x, slope, law.extension)
-    else:
-        near = skew_normal.log_cdf(x / jnp.hypot(1, slope), slope)
-    near = jnp.where(beyond, -jnp.inf, near)
-    far = log1mexp(near)
-    return jnp.where(sign > 0, near, far), jnp.where(sign > 0, far, near)
+def _skew_t_column(law: ExtendedT) -> _Column:
+    variance, covariance = law.omega[0, 0], law.lean[0]
+    # Rounding must not leave a huge slant with no noise at all.
+    noise = jnp.maximum(variance - covariance**2, variance * jnp.finfo(variance.dtype).eps / 4)
+    return _Column(
+        Skewed(covariance / jnp.sqrt(noise), law.extension, law.inverse_df),
+        lambda y: _standardized(y, law.loc, jnp.sqrt(variance)),
+        lambda x: _rescaled(x, law.loc, jnp.sqrt(variance)),
+    )
 
 
-@jax.custom_jvp
-def _solve(log_mass: Scalar, slope: Scalar, extension: Scalar) -> Array:
-    """The x at which ``_log_below`` is ``log_mass``.
-
-    That function is concave, so after one step Newton's method rises to the root monotonically.
-    """
-    tolerance = jnp.finfo(log_mass.dtype).eps ** 0.6  # the next error is its square
-
-    def step(state: Triple) -> Triple:
-        x, _, count = state
-        value = _log_below(x, slope, extension)
-        rate = jnp.exp(_log_density(x, slope, extension) - value)
-        return x + (log_mass - value) / rate, jnp.abs(value / log_mass - 1), count + 1
-
-    start = slope * gap(extension), jnp.ones_like(log_mass), jnp.zeros((), jnp.int32)
-    return lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < _MAX_NEWTON_STEPS), step, start)[0]
+def _standardized(y: Vector, center: Vector, deviation: Scalar) -> Vector:
+    is_infinite = jnp.isinf(y)  # kept out of the arithmetic, where it would spoil the gradient
+    return jnp.where(is_infinite, y, (jnp.where(is_infinite, 0, y) - center) / deviation)
 
 
-@_solve.defjvp
-def _solve_jvp(primals: Triple, tangents: Triple) -> tuple[Array, Array]:
-    x = _solve(*primals)
-    along_x, along_slope, along_extension = jax.grad(_log_below, (0, 1, 2))(x, *primals[1:])
-    return x, (tangents[0] - along_slope * tangents[1] - along_extension * tangents[2]) / along_x
+def _rescaled(x: Vector, center: Vector, deviation: Scalar) -> Vector:
+    is_infinite = jnp.isinf(x)
+    return jnp.where(is_infinite, x, center + deviation * jnp.where(is_infinite, 0, x))
 
 
-def quantile(law: Extended, pair: Array, extended: bool = True) -> Scalar:
+def _column(law: Extended | ExtendedT, extended: bool) -> _Column:
+    column = _snth_column(law) if isinstance(law, Extended) else _skew_t_column(law)
+    return column if extended else column._replace(shape=column.shape._replace(extension=None))
+
+
+def _mirrored(shape: Skewed, sign: Scalar) -> Skewed:
+    """The distribution of sign·X."""
+    return shape._replace(slant=sign * shape.slant)
+
+
+def log_tails(law: Extended | ExtendedT, y: Vector, extended: bool) -> tuple[Scalar, Scalar]:
+    """The log-cdf and the log-survival at y. The smaller is integrated; the other is its rest."""
+    shape, to_standard, _ = _column(law, extended)
+    x = to_standard(y)[0]
+    is_beyond = jnp.abs(x) > jnp.finfo(x.dtype).max ** 0.25  # its squares could overflow
+    is_right = x > skewed.rough_median(shape)
+    sign = jnp.where(is_right, -1, 1).astype(x.dtype)
+    smaller = skewed.log_cdf(sign * jnp.where(is_beyond, 0, x), _mirrored(shape, sign))
+    smaller = jnp.where(is_beyond, -jnp.inf, smaller)
+    smaller = jnp.where(jnp.isnan(x + shape.slant), jnp.nan, smaller)
+    larger = jnp.where(jnp.isnan(smaller), jnp.nan, log_complement(smaller))
+    return jnp.where(is_right, larger, smaller), jnp.where(is_right, smaller, larger)
+
+
+def quantile(law: Extended | ExtendedT, pair: Array, extended: bool) -> Scalar:
     """The value at a pair: a log-probability, at most log ½, and its side (1 below, −1 above)."""
-    (log_mass, sign), deviation, inside = pair, law.factor[0, 0], pair[0] > -jnp.inf
-    target, slope = jnp.where(inside, log_mass, -1.0), sign * law.skew[0] / deviation
-    if extended:
-        x = _solve(target, slope, law.extension)
-    else:
-        x = skew_normal.quantile(target, slope) * jnp.hypot(1, slope)
-    z = jnp.where(inside, law.shift + deviation * sign * x, -sign * jnp.inf)
-    return jnp.where(jnp.isnan(log_mass), jnp.nan, from_latent(law, z)[0])
-
-
-def nodes(law: Extended) -> tuple[Array, Array]:
-    """Values and weights that integrate a law whose extension is 0, so that its edge lies at 0."""
-    deviation = law.factor[0, 0]
-    slope = law.skew[0] / deviation
-    spread = jnp.hypot(1, slope)
-    reach = quadrature.REACH / jnp.where(slope * jnp.array([-1, 1]) > 0, 1, spread)
-    t, log_spacing = quadrature.around_edge(1 / spread, -reach[0], reach[1])
-    log_weights = _log_density(spread * t, slope, jnp.zeros_like(t)) + log_spacing
-    z = law.shift + deviation * spread * t
-    return jax.vmap(lambda z: from_latent(law, z[None])[0])(z), jax.nn.softmax(log_weights)
-
-
-def components(law: Extended) -> Extended:
-    """Every one-component marginal, along a new last batch axis."""
-    deviation = row_norms(law.factor)
-    loc, scale, _, skew, tail, shift, extension = (field[..., None] for field in law)
-    return Extended(loc, scale, deviation[..., None, None], skew, tail, shift, extension)
+    (log_mass, sign), (shape, _, from_standard) = pair, _column(law, extended)
+    is_inside = log_mass > -jnp.inf
+    x = skewed.quantile(jnp.where(is_inside, log_mass, -1.0), _mirrored(shape, sign))
+    y = from_standard(sign * jnp.where(is_inside, x, -jnp.inf)[None])[0]
+    return jnp.where(jnp.isnan(log_mass), jnp.nan, y)

@@ -15,7 +15,7 @@ from snth_jax.estimation.forms import Form
 from snth_jax.estimation.likelihood import Terms, row_log_prob, terms_of
 from snth_jax.estimation.points import Member
 from snth_jax.estimation.rows import Block, interval_counts, with_holes, with_intervals
-from snth_jax.kernels import quadrature
+from snth_jax.kernels import quadrature, univariate
 from snth_jax.laws.base import Cells, Law, Shape, Sides
 from snth_jax.special.arrays import Values, namespace
 from snth_jax.special.batches import batch_shape, over_batch, unbatched
@@ -35,17 +35,11 @@ class FamilyLaw(Law):
     params: Any  # a named tuple with ``loc`` and ``event_dims``, as ``over_batch`` takes it
     form: Form
     kernels: ModuleType  # its ``marginal`` takes the params
-    univariate: ModuleType  # its ``log_tails``, ``quantile`` and ``nodes`` take one column's
-    cell_cost: int  # about how many values the cdf of one cell holds at once
+    is_conditional: bool  # else its hidden variable is cut off at 0, which needs less work
 
     @property
     def shape(self) -> Shape:
         return (*batch_shape(self.params), self.params.loc.shape[-1])
-
-    @property
-    def univariate_options(self) -> dict[str, Any]:
-        """The static arguments of :meth:`each` for a column's ``log_tails`` and ``quantile``."""
-        raise NotImplementedError
 
     def member(self) -> Member:
         """One law in the engine's form."""
@@ -64,13 +58,11 @@ class FamilyLaw(Law):
         return _for_each(kernel, tuple(static.items()), self.params, *rows)
 
     def log_tails(self, y: Array) -> Sides:
-        return self.columns().each(
-            self.univariate.log_tails, y[..., None], **self.univariate_options
-        )
+        return self.columns().each(univariate.log_tails, y[..., None], extended=self.is_conditional)
 
     def quantile(self, log_mass: Array, sign: Array) -> Array:
         pairs = jnp.stack(jnp.broadcast_arrays(log_mass, sign), axis=-1)
-        return self.columns().each(self.univariate.quantile, pairs, **self.univariate_options)
+        return self.columns().each(univariate.quantile, pairs, extended=self.is_conditional)
 
     def marginal(self, columns: tuple[int, ...]) -> Self:
         if namespace(*self.params) is np and len(self.shape) == 1:  # it then needs no compiler

@@ -1,5 +1,6 @@
 """The law of Azzalini's skew-t and of its conditionals."""
 
+from dataclasses import field
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,10 +10,10 @@ from jax import Array
 from snth_jax.estimation import forms
 from snth_jax.estimation.likelihood import Terms
 from snth_jax.estimation.points import Member
-from snth_jax.kernels import extended_t, skew_t, skew_t_tails
+from snth_jax.kernels import extended_t, extended_t_sampling, skew_t
 from snth_jax.kernels.extended_t import ExtendedT
 from snth_jax.kernels.probability import checked_bounds
-from snth_jax.laws.base import Cells, Shape, Sides, pytree
+from snth_jax.laws.base import STATIC, Cells, Shape, Sides, pytree
 from snth_jax.laws.family import FamilyLaw, conditioned
 from snth_jax.special.linalg import cholesky, inverse_factor
 from snth_jax.special.student import log_t_cdf
@@ -23,13 +24,9 @@ class ExtendedTLaw(FamilyLaw):
     """A skew-t given some of its columns."""
 
     params: Any
+    is_conditional: bool = field(default=True, metadata=STATIC)  # else the extension is 0
 
-    form, kernels, univariate = forms.SKEW_T, extended_t, skew_t_tails
-    cell_cost = 4096
-
-    @property
-    def univariate_options(self) -> dict[str, Any]:
-        return {"group": 256}  # values at a time, since each needs much memory
+    form, kernels = forms.SKEW_T, extended_t
 
     @property
     def _extended(self) -> ExtendedT:
@@ -50,7 +47,7 @@ class ExtendedTLaw(FamilyLaw):
         return conditioned(super().terms(), extension, log_t_cdf(extension, inverse_df))
 
     def columns(self) -> "ExtendedTLaw":
-        return ExtendedTLaw(extended_t.components(self._extended))
+        return ExtendedTLaw(extended_t.components(self._extended), self.is_conditional)
 
     def box(self, lower: Array | None, upper: Array | None, effort: float) -> Array:
         ends = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
@@ -61,7 +58,7 @@ class ExtendedTLaw(FamilyLaw):
         return self._each(extended_t.box_probability, low, high, effort=effort, group=4)
 
     def sample(self, key: Array, shape: Shape) -> Array:
-        return skew_t_tails.sample(key, self.params, shape)
+        return extended_t_sampling.sample(key, self.params, shape)
 
     def conditional(self, columns: tuple[int, ...], values: Array) -> "ExtendedTLaw":
         return ExtendedTLaw(self._each(extended_t.conditional, values, columns=columns))
@@ -74,7 +71,7 @@ class ExtendedTLaw(FamilyLaw):
         return index, index
 
     def from_normal(self, normal: Array) -> tuple[Array, Array, Array]:
-        row, log_weight = skew_t_tails.from_normal(self._extended, normal)
+        row, log_weight = extended_t_sampling.from_normal(self._extended, normal)
         return row, row, log_weight
 
     def mean(self) -> Array:
@@ -96,6 +93,8 @@ class ExtendedTLaw(FamilyLaw):
 @pytree
 class SkewTLaw(ExtendedTLaw):
     """The skew-t itself. It keeps Azzalini's parameters, which lose no digits at a large slant."""
+
+    is_conditional: bool = field(default=False, metadata=STATIC)
 
     kernels, terms = skew_t, FamilyLaw.terms
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from snth_jax.estimation import forms
 from snth_jax.estimation.likelihood import Terms
 from snth_jax.estimation.points import Member
-from snth_jax.kernels import density, extended, moments, probability, sampling, univariate
+from snth_jax.kernels import density, extended, moments, probability, sampling
 from snth_jax.kernels.extended import Extended
 from snth_jax.kernels.params import Params
 from snth_jax.laws.base import STATIC, Cells, Shape, Sides, pytree
@@ -25,11 +25,7 @@ class SNTHLaw(FamilyLaw):
     params: Extended
     is_conditional: bool = field(default=False, metadata=STATIC)  # else shift and extension are 0
 
-    form, kernels, univariate, cell_cost = forms.SNTH, extended, univariate, 256
-
-    @property
-    def univariate_options(self) -> dict[str, bool]:
-        return {"extended": self.is_conditional}
+    form, kernels = forms.SNTH, extended
 
     def member(self) -> Member:
         return forms.snth_member(Params(*self.params[:5]))
@@ -42,7 +38,7 @@ class SNTHLaw(FamilyLaw):
         return conditioned(terms, extension, log_ndtr(extension))
 
     def columns(self) -> "SNTHLaw":
-        return SNTHLaw(univariate.components(self.params), self.is_conditional)
+        return SNTHLaw(extended.components(self.params), self.is_conditional)
 
     def log_prob(self, cells: Cells) -> Array:
         """Complete rows take a faster route to the same number."""

@@ -1,7 +1,5 @@
 """Each column of the rows beside the model's, on the data's scale."""
 
-from functools import partial
-
 import numpy as np
 
 from snth_jax.data.observations import Observations
@@ -34,7 +32,7 @@ def _of_rows(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
 @activity("describing the columns")
 @precision()
 def _of_model(fit: FittedModel, data: Observations) -> np.ndarray:
-    law = fit.law.at(wrap=partial(Hosted, quick_nodes=True))  # a summary shows few digits
+    law = fit.law.at(wrap=Hosted)
     law = law.marginal(tuple(range(len(fit.names))[:MOST_COLUMNS]))
     if not fit.schema.covariate_names:
         return np.vstack(

@@ -123,6 +123,15 @@ def log1mexp(x: Array) -> Array:
     return jnp.where(near_zero, near, jnp.log1p(-jnp.exp(jnp.where(near_zero, -1.0, x))))
 
 
+def log_complement(log_mass: Array) -> Array:
+    """log(1 − p) from log p, for a p that is not close to 1. It needs no scalar library call."""
+    mass = jnp.exp(log_mass)
+    # For a small p, 1 − p rounds; the series then has a remainder below 1e-17.
+    series = -mass * horner([1 / k for k in range(8, 0, -1)], mass)
+    rest = jnp.maximum(1 - mass, jnp.finfo(mass.dtype).tiny)
+    return jnp.where(mass < 2.0**-7, series, quick_log(rest))
+
+
 def logarithm(x: Array) -> Array:
     """:func:`quick_log` in JAX, and NumPy's own on the host."""
     return cast(Array, np.log(x)) if namespace(x) is np else quick_log(x)

@@ -5,6 +5,7 @@ Beyond that, Genz's separation of variables is averaged over fixed Sobol points.
 """
 
 import itertools
+import math
 from functools import cache
 
 import jax
@@ -14,13 +15,13 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from snth_jax.special.linalg import lower_factor
-from snth_jax.special.normal import log_ndtr, log_npdf, mills, truncated_isf
+from snth_jax.special.normal import log_npdf, mills, truncated_isf
 
 FAR = 40.0  # standard deviations; Φ(−40) underflows, so this stands for infinity
 
 
 def _ndtr(x: Array) -> Array:
-    return jnp.exp(log_ndtr(x))
+    return lax.erfc(-x * math.sqrt(0.5)) / 2
 
 
 def _given(limits: Array, covariance: Array) -> tuple[Array, Array]:

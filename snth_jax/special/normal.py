@@ -96,6 +96,16 @@ def _log_ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return log_ndtr(*primals), tangents[0] * mills(*primals)
 
 
+def rough_isf_exp(log_mass: Array) -> Array:
+    """The x with log Φ(−x) = ``log_mass``, by Hastings' formula.
+
+    It errs by under 0.0005 up to a mass of ½, and by 0.04 at a mass of 0.9.
+    """
+    root = jnp.sqrt(-2 * log_mass)
+    numerator = horner((0.010328, 0.802853, 2.515517), root)
+    return root - numerator / horner((0.001308, 0.189269, 1.432788, 1.0), root)
+
+
 @jax.custom_jvp
 @jax.jit
 def ndtri_exp(log_mass: Array) -> Array:
@@ -103,12 +113,8 @@ def ndtri_exp(log_mass: Array) -> Array:
     upper = log_mass > -math.log(2)
     rest = jnp.maximum(-jnp.expm1(log_mass), jnp.finfo(log_mass.dtype).tiny)
     target = jnp.where(upper, finite_log(rest), log_mass)
-    root = jnp.sqrt(-2 * target)
-    t = root - horner((0.010328, 0.802853, 2.515517), root) / horner(
-        (0.001308, 0.189269, 1.432788, 1.0), root
-    )
     # The fold is even, so the step is taken from a point on the left.
-    t, left_gap, _ = _folded_once(t)
+    t, left_gap, _ = _folded_once(rough_isf_exp(target))
     rate = t + left_gap
     excess = log_npdf(t) - finite_log(rate) - target
     t += excess / (rate + 0.5 * excess * left_gap)

@@ -1,5 +1,7 @@
 """Student's t in terms of r = 1/ν: differentiable in r, and smooth at the normal limit r = 0."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,9 @@ from snth_jax.special.normal import log_npdf
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+# log(Γ(z + ½)/(Γ(z)·√z)) is 1/z times this polynomial in 1/z², for a large z.
+_PEAK_SERIES = (691 / 180224, -31 / 18432, 17 / 14336, -1 / 640, 1 / 192, -1 / 8)
+_RECURRENCE_STEPS = 8
 _SMALL, _LOG_SERIES = 0.01, [(-1) ** k / (k + 1) for k in range(7, -1, -1)]
 # Below this s, 1 − e⁻ˢ cancels, and s/(1 − e⁻ˢ) is 1 + s/2 + s² times this polynomial in s².
 _SLIGHT_STRETCH, _STRETCH_SERIES = 0.05, (1 / 30240, -1 / 720, 1 / 12)
@@ -48,6 +53,19 @@ def log_constant(r: Array, size: Array | float) -> Array:
     series = narrow * horner(_STIRLING, narrow**2) - wide * horner(_STIRLING, wide**2)
     leading = size / 2 * (log1p_ratio(size * r) - 1) + (size - 1) / 2 * jnp.log1p(size * r)
     return jnp.where(near_normal, leading + series, direct)
+
+
+def peak_density(r: Array) -> Array:
+    """The density of Student's t at 0, to 1e-13. It needs no gamma function and no logarithm.
+
+    Eight steps of the recurrence from ν to ν + 2 lead to where Stirling's series is short.
+    """
+    even = reduce(jnp.multiply, [1 + 2 * k * r for k in range(_RECURRENCE_STEPS)])
+    odd = reduce(jnp.multiply, [1 + (2 * k + 1) * r for k in range(_RECURRENCE_STEPS)])
+    growth = 1 + 2 * _RECURRENCE_STEPS * r
+    inverse_half_df = 2 * r / growth
+    series = inverse_half_df * horner(_PEAK_SERIES, inverse_half_df**2)
+    return jnp.exp(series) * jnp.sqrt(growth / (2 * np.pi)) * even / odd
 
 
 def _stretch(s: Array) -> Array:

@@ -73,12 +73,12 @@ def _evaluated(coefficients: np.ndarray, t: Array, r: Array) -> list[Array]:
 
 
 @jax.custom_jvp
-def _factor(t: Array, r: Array) -> Array:
+def tail_factor(t: Array, r: Array) -> Array:
     """R. Differentiating the polynomial itself would sum over all t for each coefficient."""
     return _evaluated(_coefficients()[:1], t, r)[0] / (t + _MIDDLE_T)
 
 
-@_factor.defjvp
+@tail_factor.defjvp
 def _factor_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (t, r), shifted = primals, primals[0] + _MIDDLE_T
     value, along_t, along_r = _evaluated(_coefficients(), t, r)
@@ -95,6 +95,6 @@ def quick_log_t_cdf(x: Array, r: Array) -> Array:
     """
     is_left = x < 0
     t = jnp.where(is_left, -x, x)
-    factor, log_power = _factor(t, r), 0.5 * (r - 1) * t * t * log1p_ratio(r * t * t)
+    factor, log_power = tail_factor(t, r), 0.5 * (r - 1) * t * t * log1p_ratio(r * t * t)
     rest = jnp.where(is_left, factor, 1 - factor * jnp.exp(log_power))
     return jnp.where(is_left, log_power, 0) + quick_log(rest)
