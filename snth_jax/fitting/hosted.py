@@ -25,9 +25,9 @@ from snth_jax.runtime.chunks import in_chunks, padded_draws
 from snth_jax.runtime.precision import precision
 from snth_jax.special.arrays import on_host
 
-_FEW_VALUES = 4096  # in a small piece of cells: a bisection asks about two or three, forty times
+_FEW_CELLS = 128  # in a small piece: the search for a mixture's quantile asks about few, and often
 WEIGHTED_DRAWS = 2048  # of each cell, in a law that is conditioned by draws
-_CELL_COST = 32  # about how many values the cdf of one cell holds at once
+_CELL_COST = 128  # the work of one cell's cdf or quantile, as `in_chunks` counts it
 
 
 def answer(method: str, _: None, asked: tuple[Any, ...]) -> Any:
@@ -86,11 +86,14 @@ class Hosted(Law):
         """A law of one column and its arguments, for each cell that is not NaN; and those cells."""
         law, shape = self.law.columns(), np.broadcast_shapes(self.shape, *map(np.shape, tables))
         wanted = ~np.isnan(np.broadcast_to(tables[0], shape))
-        each = zip(law.params, law.params.event_dims, strict=True)
-        params = law.params._make(
-            np.broadcast_to(a, shape + (1,) * dims)[wanted] for a, dims in each
-        )
-        arguments = (np.broadcast_to(a, shape)[wanted, None] for a in tables)
+        chosen = slice(None) if wanted.all() else np.flatnonzero(wanted)  # a slice copies nothing
+
+        def of_cells(values: Any, event_dims: int) -> np.ndarray:
+            event = (1,) * event_dims
+            return np.broadcast_to(values, shape + event).reshape(-1, *event)[chosen]
+
+        params = law.params._make(map(of_cells, law.params, law.params.event_dims))
+        arguments = (of_cells(np.asarray(table)[..., None], 1) for table in tables)
         return (law.but(params=params), *arguments), wanted
 
     def log_tails(self, y: np.ndarray) -> Sides:
@@ -150,7 +153,7 @@ def ask_each(method: str, laws: Sequence[Any], arguments: Sequence[tuple[Any, ..
         tables[np.array(wanted)] = values[:, 0]
         return tables
 
-    found = in_chunks(answer, method, None, cells, _CELL_COST, _FEW_VALUES)
+    found = in_chunks(answer, method, None, cells, _CELL_COST, _FEW_CELLS * _CELL_COST)
     found = jax.tree.map(placed, found)
     return list(zip(*found, strict=True) if isinstance(found, tuple) else found)
 

@@ -15,7 +15,7 @@ from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import invert
 from snth_jax.special.arrays import namespace
 from snth_jax.special.batches import batch_shape, over_batch, unbatched
-from snth_jax.special.elementary import as_floats
+from snth_jax.special.elementary import as_floats, quick_log
 from snth_jax.special.linalg import apply, column_sums, diagonal, full_precision, inverse_factor
 from snth_jax.special.meshes import on_any_mesh, with_automatic_axes
 from snth_jax.special.normal import LOG_SQRT_2PI, log_ndtr
@@ -82,17 +82,47 @@ def prepare(law: Extended) -> Prepared:
     )
 
 
-def _block_log_prob(law: Prepared, y: Columns) -> PerRow:
+def _to_latent(y: Columns, loc: Vector, scale: Vector, tail: Vector) -> tuple[Columns, Columns]:
+    """The latent values z, and log τ′(z), which is infinite where y is."""
     # Infinite values are kept out of the arithmetic, where they would turn into NaN.
     endless = jnp.isinf(y)
-    x = (jnp.where(endless, 0.0, y) - law.loc[:, None]) * (1 / law.scale)[:, None]
+    x = (jnp.where(endless, 0.0, y) - loc[:, None]) * (1 / scale)[:, None]
     # With a division last, XLA stores the result, and so reads the rows across only once.
     x = jnp.where(endless, 1.0, x) / (~endless).astype(x.dtype)
     infinite = jnp.isinf(x)
-    z, log_stretch = invert(jnp.where(infinite, 0.0, x), law.tail[:, None])
+    z, log_stretch = invert(jnp.where(infinite, 0.0, x), tail[:, None])
+    return z, jnp.where(infinite, jnp.inf, log_stretch)
+
+
+def _block_log_prob(law: Prepared, y: Columns) -> PerRow:
+    z, log_stretch = _to_latent(y, law.loc, law.scale, law.tail)
     projected = apply(law.projection, z) - law.offset[:, None]
-    log_stretch = jnp.where(infinite, jnp.inf, log_stretch)
     return law.constant + log_kernel(projected[:-1], projected[-1], log_stretch)
+
+
+def _row_log_prob(law: Extended, y: Vector) -> Scalar:
+    """The log-density of a row that has a law of its own, as under a network's head.
+
+    Ω = Ψ + ηηᵀ is never formed. With Ψ = LLᵀ, the row and the skew are whitened by L alone, and
+    the row's part along the skew is shrunk. So rows that share Ψ share its inverse, and cost p².
+    """
+    z, log_stretch = (a[:, 0] for a in _to_latent(y[:, None], law.loc, law.scale, law.tail))
+    inverse = inverse_factor(law.factor)
+    white, direction = inverse @ (z - law.shift), inverse @ law.skew
+    # The hidden variable, before it is cut off, has this precision and this mean given the row.
+    precision = 1 + jnp.sum(direction * direction)
+    hidden = (law.extension + jnp.sum(direction * white)) / precision
+    noise = white - hidden * direction
+    distance = jnp.sum(noise * noise) + jnp.square(hidden - law.extension)
+    log_skewing = log_ndtr(hidden * jnp.sqrt(precision)) - log_ndtr(law.extension)
+    log_jacobian = jnp.sum(jnp.log(diagonal(inverse))) - jnp.sum(log_stretch + _log(law.scale))
+    log_normal = -(distance + quick_log(precision)) / 2 - len(y) * LOG_SQRT_2PI
+    return log_normal + log_skewing + log_jacobian
+
+
+def _log(scale: Vector) -> Vector:
+    """A quick logarithm that is NaN for a scale that is not positive."""
+    return jnp.where(scale > 0, quick_log(scale), jnp.nan)
 
 
 def _checked_points(law: Extended, y: ArrayLike) -> tuple[Extended, Array]:
@@ -112,7 +142,7 @@ def law_log_prob(law: Extended, y: ArrayLike) -> Scalars:
     """The log-density of a law, with full broadcasting."""
     law, y = _checked_points(law, y)
     if math.prod(batch_shape(law._replace(loc=law.scale))) != 1:
-        return over_batch(lambda one, row: _block_log_prob(prepare(one), row[:, None])[0], law, y)
+        return over_batch(_row_log_prob, law, y)
     shape = np.broadcast_shapes(batch_shape(law), y.shape[:-1])
     if law.loc.size != y.shape[-1]:  # a regression: only the location varies
         y = jnp.subtract(*jnp.broadcast_arrays(y, law.loc))

@@ -15,9 +15,11 @@ from snth_jax.special.arrays import namespace
 from snth_jax.special.linalg import cholesky, diagonal, full_precision, inverse_factor
 from snth_jax.special.normal import log_npdf
 from snth_jax.special.shapes import Matrices, Matrix, Scalar, Scalars, Vector, Vectors
+from snth_jax.special.skewed import log_symmetric_cdf
 from snth_jax.special.student import log1p_ratio, log_constant, log_t_cdf
 
-_BOX_POINTS = 1 << 14  # at effort 1
+# Lattice points at effort 1. Up to four columns the rule is smoothed, and converges much faster.
+_FEW_COLUMNS, _POINTS_FOR_FEW, _POINTS_FOR_MANY = 4, 1 << 12, 1 << 14
 
 
 class ExtendedT(NamedTuple):
@@ -82,30 +84,30 @@ def conditional(law: ExtendedT, values: Array, columns: tuple[int, ...]) -> Exte
     return found._replace(loc=found.loc + 0 * values.sum())  # a NaN among the values is no hole
 
 
-def box_probability(law: ExtendedT, lower: Vector, upper: Vector, effort: float) -> Scalar:
-    """P(lower < Y ≤ upper in every component)."""
-    low, high = (
-        jnp.clip(
-            jnp.where(jnp.isinf(end), end, jnp.where(jnp.isinf(end), 0, end) - law.loc),
-            -boxes.OPEN,
-            boxes.OPEN,
-        )
-        for end in (lower, upper)
-    )
-    joint = jnp.block(
-        [[law.omega, law.lean[:, None]], [law.lean[None], jnp.ones((1, 1), low.dtype)]]
-    )
-    empty = jnp.any(high <= low)
-    low, high = (
-        jnp.append(jnp.where(empty, -1.0, low), -law.extension),
-        jnp.append(jnp.where(empty, 1.0, high), boxes.OPEN),
-    )
-    box = boxes.Box(low[:, None], high[:, None], joint[..., None], law.inverse_df[None])
-    count = 1 << round(np.log2(_BOX_POINTS * effort))
-    inside = boxes.log_probability(boxes.likeliest_last(box), count, jnp.zeros(1, low.dtype))[0]
-    return jnp.where(
-        empty, 0.0, jnp.minimum(jnp.exp(inside - log_t_cdf(law.extension, law.inverse_df)), 1)
-    )
+def _centered(end: Vector, loc: Vector) -> Vector:
+    """A box's end less the location. An infinite one stays open, and has no derivative."""
+    is_open = jnp.isinf(end)
+    moved = jnp.where(is_open, end, jnp.where(is_open, 0, end) - loc)
+    return jnp.clip(moved, -boxes.OPEN, boxes.OPEN)
+
+
+def box_probability(law: ExtendedT, *ends: Vector, sign: int, effort: float) -> Scalar:
+    """P(lower < Y ≤ upper in every component), for two ``ends``.
+
+    With one end it is P(Y ≤ end) for a ``sign`` of 1, and P(Y > end) for −1, which is less work.
+    """
+    *lower, upper = (sign * _centered(end, law.loc) for end in ends)
+    is_empty = jnp.any(upper <= (lower[0] if lower else -boxes.OPEN))
+    # The last variable is −W, which lies below the extension.
+    high = jnp.append(jnp.where(is_empty, 1.0, upper), law.extension)[:, None]
+    low = jnp.append(jnp.where(is_empty, -1.0, lower[0]), -boxes.OPEN)[:, None] if lower else None
+    cross, one = -sign * law.lean, jnp.ones((1, 1), upper.dtype)
+    joint = jnp.block([[law.omega, cross[:, None]], [cross[None], one]])
+    box = boxes.likeliest_last(boxes.Box(low, high, joint[..., None], law.inverse_df[None]))
+    points = _POINTS_FOR_FEW if len(upper) <= _FEW_COLUMNS else _POINTS_FOR_MANY
+    log_inside = boxes.log_t_probability(box, 1 << round(np.log2(points * effort)))
+    probability = jnp.exp(log_inside - log_symmetric_cdf(law.extension, law.inverse_df))
+    return jnp.where(is_empty, 0.0, jnp.minimum(probability, 1))
 
 
 def _hidden_moments(law: ExtendedT) -> list[Scalar]:

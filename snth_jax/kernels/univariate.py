@@ -51,7 +51,8 @@ def _skew_t_column(law: ExtendedT) -> _Column:
 
 def _standardized(y: Vector, center: Vector, deviation: Scalar) -> Vector:
     is_infinite = jnp.isinf(y)  # kept out of the arithmetic, where it would spoil the gradient
-    return jnp.where(is_infinite, y, (jnp.where(is_infinite, 0, y) - center) / deviation)
+    # With a division last, XLA stores the result, and does not repeat the work in each later loop.
+    return jnp.where(is_infinite, y, y - center) / jnp.where(is_infinite, 1, deviation)
 
 
 def _rescaled(x: Vector, center: Vector, deviation: Scalar) -> Vector:

@@ -75,14 +75,14 @@ class Mixture(Law):
         below, above = (side + self.log_shares[..., None, :] for side in each)
         return _log_sum(below), _log_sum(above)
 
-    def _bisected(self, log_mass: Values, sign: Values) -> Values:
+    def _solved(self, log_mass: Values, sign: Values) -> Values:
         own = self._each(lambda law, *asked: law.quantile(*asked), log_mass, sign)
         own = namespace(own).moveaxis(own + 0 * self.log_shares[..., None, :1].clip(-1), -1, 0)
         return mixture_quantile(self.log_tails, own, log_mass, sign)
 
     def quantile(self, log_mass: Values, sign: Values) -> Values:
         on_host = namespace(self.log_shares, log_mass) is np
-        return self._bisected(log_mass, sign) if on_host else _quantile(self, log_mass, sign)
+        return self._solved(log_mass, sign) if on_host else _quantile(self, log_mass, sign)
 
     def box(self, lower: Values | None, upper: Values | None, effort: float) -> Values:
         return self._average(self._each(lambda law, *ends: law.box(*ends, effort), lower, upper), 0)
@@ -131,9 +131,9 @@ class Mixture(Law):
 @jax.jit
 @on_any_mesh
 def _quantile(law: Mixture, log_mass: Array, sign: Array) -> Array:
-    """By bisection. Its derivatives are those of the equation that it solves."""
+    """The derivatives of the quantile are those of the equation that it solves."""
     fixed, target = lax.stop_gradient((law, log_mass))
-    root = fixed._bisected(target, sign)
+    root = fixed._solved(target, sign)
     at = jnp.where(jnp.isfinite(root), root, 0.0)
 
     def excess(law: Mixture, y: Array) -> Array:

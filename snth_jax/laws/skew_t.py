@@ -50,12 +50,10 @@ class ExtendedTLaw(FamilyLaw):
         return ExtendedTLaw(extended_t.components(self._extended), self.is_conditional)
 
     def box(self, lower: Array | None, upper: Array | None, effort: float) -> Array:
-        ends = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
-        size = self.shape[-1]
-        low, high = (
-            end + jnp.zeros(size, np.float32) for end in checked_bounds(size, effort, *ends)
-        )
-        return self._each(extended_t.box_probability, low, high, effort=effort, group=4)
+        size, sign = self.shape[-1], -1 if upper is None else 1
+        bounds = checked_bounds(size, effort, lower, upper)
+        ends = [jnp.broadcast_to(end, (*end.shape[:-1], size)) for end in bounds]
+        return self._each(extended_t.box_probability, *ends, sign=sign, effort=effort, group=4)
 
     def sample(self, key: Array, shape: Shape) -> Array:
         return extended_t_sampling.sample(key, self.params, shape)

@@ -20,6 +20,7 @@ from snth_jax.special.arrays import Values
 from snth_jax.special.batches import broadcast
 
 _AT_ONCE = 8  # members, so that memory is a few times that of one law
+_ROWS_AT_ONCE = 32  # in a moment, for which each row may need hundreds of nodes
 
 
 @pytree
@@ -47,19 +48,32 @@ class Stack(Mixture):
     def stacked(self) -> tuple[Values, Law]:
         return self.log_shares, self.laws[0]
 
-    def _over(self, ask: Callable[..., Any], rank: int, law: Law, *rows: Any) -> Any:
-        """``ask`` of each law in a batch with so many axes, at its own rows."""
+    def _over(self, ask: Callable[..., Any], law: Law, *rows: Any, group: int | None) -> Any:
+        """``ask`` of each law in one member's batch, at its own rows; a ``group`` at a time."""
+        rank = self.log_shares.ndim - 1
         (own, _), (leaves, tree) = jax.tree.flatten(law), jax.tree.flatten((law, *rows))
         dims = [a.ndim - rank for a in own] + [min(np.ndim(a), 1) for a in leaves[len(own) :]]
         arrays = [jnp.asarray(a) for a in leaves]
-        return broadcast(lambda *a: ask(*jax.tree.unflatten(tree, a)), arrays, dims)
+        return broadcast(lambda *a: ask(*jax.tree.unflatten(tree, a)), arrays, dims, group)
 
-    def _by_member(self, ask: Callable[..., Any], *rows: Any) -> Any:
-        over = partial(self._over, ask, self.log_shares.ndim - 1)
+    def _by_member(self, ask: Callable[..., Any], *rows: Any, group: int | None = None) -> Any:
+        over = partial(self._over, ask, group=group)
         return lax.map(lambda law: over(law, *rows), self.laws[0], batch_size=_AT_ONCE)
 
     def _each(self, ask: Callable[..., Any], *rows: Any) -> Any:
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), self._by_member(ask, *rows))
+
+    # A loop over members would be traced and compiled again at every call, if it were not jitted.
+    log_prob, log_tails = jax.jit(Mixture.log_prob), jax.jit(Mixture.log_tails)
+    tail_indices, covariance = jax.jit(Mixture.tail_indices), jax.jit(Mixture.covariance)
+
+    @partial(jax.jit, static_argnums=1)
+    def moment(self, order: int, center: Values) -> Values:
+        def of_member(law: Law, center: Values) -> Values:
+            return law.moment(order, center)
+
+        moments = self._by_member(of_member, center, group=_ROWS_AT_ONCE)
+        return self._average(jnp.moveaxis(moments, 0, -1), 1)
 
     def quantile(self, log_mass: Array, sign: Array) -> Array:
         return snapped(self._first.maps, super().quantile(log_mass, sign))

@@ -20,8 +20,9 @@ from snth_jax.fitting.hosted import Hosted, Sampling
 from snth_jax.fitting.law import FittedLaw, pure
 from snth_jax.fitting.model import FittedModel
 from snth_jax.laws.base import Cells, Law
+from snth_jax.laws.discrete import ToIntervals
 from snth_jax.laws.keys import RowKey
-from snth_jax.laws.mapped import Mapped, Shift
+from snth_jax.laws.mapped import ColumnMap, Mapped, Shift
 from snth_jax.laws.mixture import Mixture
 from snth_jax.laws.stack import Stack, stack_of
 from snth_jax.laws.tempered import untempered
@@ -84,6 +85,12 @@ def _bare(law: Law, free: tuple[int, ...]) -> Any:
     return jax.tree.map(np.asarray, law.law.marginal(free))
 
 
+def _maps_of(law: Mapped, free: tuple[int, ...]) -> tuple[ColumnMap, ...]:
+    """The maps of the free columns. One that rounds none of them would hide their closed forms."""
+    maps = (step.only(free) for step in law.maps)
+    return tuple(step for step in maps if not isinstance(step, ToIntervals) or step.columns.any())
+
+
 def _with_latent_values(base: Any, cells: Cells, stream: int, keep: int | None) -> Any:
     """Rows (points, rows, p) with a value inside each interval, and their weights (points, rows).
 
@@ -114,7 +121,7 @@ def _stacked(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Law:
     log_shares, members, keep = [], [], _POINTS_OF_A_DRAW if fit.law.draws else None
     for index, own in enumerate(each):
         law = _tempered_on(own, sides).at(rows.covariates)
-        on_base, maps = law.to_base(cells)[0], tuple(step.only(free) for step in law.maps)
+        on_base, maps = law.to_base(cells)[0], _maps_of(law, free)
         mixture = Mixture(*law.base.components())
         chances = mixture.log_membership(on_base).T if len(mixture.laws) > 1 else [0.0]
         for log_chance, base in zip(chances, mixture.laws, strict=True):
@@ -140,7 +147,7 @@ def _closed_form(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mapp
     log_shares, components = law.base.components()
     bare = tuple(_bare(own, free) for own in components)
     base = Mixture(log_shares, bare) if len(bare) > 1 else bare[0]
-    return Mapped(base, tuple(step.only(free) for step in law.maps))
+    return Mapped(base, _maps_of(law, free))
 
 
 def _only_row(law: Any) -> Law:

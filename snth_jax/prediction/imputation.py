@@ -24,8 +24,6 @@ from snth_jax.prediction.rows import ROWS_AT_ONCE, quietly
 from snth_jax.runtime.precision import precision
 from snth_jax.runtime.progress import activity
 
-_LEAST_DRAWN_TAIL = 0.005  # some ten of a row's weighted draws then lie beyond the quantile
-
 Statistics = Sequence[str | float]  # "mean", "draw", or probabilities
 
 
@@ -47,26 +45,22 @@ def _statistic(law: Law, gaps: np.ndarray, statistic: str | float, key: RowKey) 
     return law.mean() if statistic == "mean" else law.sample(key, key.rows.shape)
 
 
-def _remoteness(statistic: str | float) -> float:
-    return abs(statistic - 0.5) if isinstance(statistic, float) else 0
+def _rows_at_once(law: FittedLaw, statistics: Statistics, by_draws: bool) -> int:
+    """How many rows fit in memory together, with weighted draws for each or without."""
+    size = len(law.table.names)
+    if law.draws and any(isinstance(statistic, float) for statistic in statistics):
+        # A posterior's quantile needs the laws of all its draws at once.
+        cells = pooled.MOST_VALUES // (len(law.draws) * len(law.shares) * size)
+        return cells // (WEIGHTED_DRAWS if by_draws else max(pooled.VALUES_IN_A_CELL, size))
+    return ROWS_AT_ONCE if by_draws else pooled.MOST_VALUES // size**2
 
 
-def _how_to_condition(law: FittedLaw, statistic: str | float) -> tuple[bool, int, int]:
-    """Say whether all rows need weighted draws; and how many go at once with those, and without.
-
-    No formula gives a mean through a map. A mixture's quantile has one, but it takes 40 cdfs.
-    """
-    size, count = len(law.table.names), len(law.shares)
-    usual = ROWS_AT_ONCE, pooled.MOST_VALUES // size**2
-    if not isinstance(statistic, float):
-        return statistic == "mean" and not all(
-            own.at().is_affine for own in law.draws or [law]
-        ), *usual
-    tail = min(statistic, 1 - statistic)
-    if law.draws and tail < pooled.FAR_IN_IMPUTING:  # the laws of all draws are then held at once
-        cells = pooled.MOST_VALUES // (len(law.draws) * count * size)
-        return False, cells // WEIGHTED_DRAWS, cells // pooled.VALUES_IN_A_CELL
-    return count > 1 and tail >= _LEAST_DRAWN_TAIL, *usual
+def _needs_draws(fit: FittedModel, statistics: Statistics, rows: NewRows) -> np.ndarray:
+    """Mark the rows that no formula serves: those with an interval, and all for a mapped mean."""
+    has_interval = is_censored(np.stack(prediction.unmapped(fit, rows).ends)).any(axis=1)
+    if "mean" not in statistics:
+        return has_interval
+    return has_interval | (not all(law.at().is_affine for law in fit.law.draws or [fit.law]))
 
 
 @quietly
@@ -76,17 +70,15 @@ def _filled(
     fit: FittedModel, statistics: Statistics, seed: int, rows: NewRows, wanted: np.ndarray
 ) -> np.ndarray:
     """Compute each statistic of the unknown cells in the ``wanted`` rows. Others hold anything."""
-    farthest, tails = max(statistics, key=_remoteness), None
+    tails = None
     if isinstance(statistics, Interval) and not fit.law.draws:  # a posterior's draws have it
         share_given = np.sum(~np.isnan(rows.y), axis=1) / max(len(fit.names) - 1, 1)
         alpha = 2 * statistics[0]
         tails = estimation_error.tail_probabilities(fit, alpha, share_given[:, None].clip(max=1))
-        farthest = float(tails.min(initial=statistics[0]))
-    all_by_draws, *most = _how_to_condition(fit.law, farthest)
-    # No formula conditions on an interval.
-    sampled = all_by_draws | is_censored(np.stack(prediction.unmapped(fit, rows).ends)).any(axis=1)
+    sampled = _needs_draws(fit, statistics, rows)
     cells, values = prediction.cells_of(fit, rows), np.array([rows.y] * len(statistics))
-    for by_draws, at_once in zip((True, False), most, strict=True):
+    for by_draws in True, False:
+        at_once = _rows_at_once(fit.law, statistics, by_draws)
         for some in _pieces(wanted & (sampled == by_draws), at_once):
             key, own = RowKey(seed, -1, some), taken(cells, some)
             wrap = partial(Sampling, key=key) if by_draws else Hosted

@@ -41,7 +41,9 @@ def in_chunks(
         rows = jax.tree.map(lambda a: np.ones((1, *a.shape[1:]), a.dtype), rows)
 
     def chunk(start: int) -> Any:
-        index = np.minimum(np.arange(start, start + size), count - 1)  # the last row pads
+        index: slice | np.ndarray = slice(start, start + size)
+        if start + size > count:  # the last row pads
+            index = np.minimum(np.arange(start, start + size), count - 1)
         some = jax.tree.map(lambda a: np.asarray(a)[index], rows)
         return compiling.run(task, static, jax.tree.map(np.asarray, shared), some, brief=brief)
 

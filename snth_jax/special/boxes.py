@@ -5,6 +5,7 @@ those before it, and weighted by that interval's mass. A t variable is drawn on 
 which it is nearly normal, and reweighted, so no t quantile is needed. The last axis is the row.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jax import Array, lax
 from snth_jax.special import lattice, student
 from snth_jax.special.elementary import log1mexp, quick_log
 from snth_jax.special.normal import log_ndtr, ndtri_exp
+from snth_jax.special.student_polynomial import quick_log_t_cdf
 
 OPEN = 1e18  # stands for an infinite limit; its square still fits float32
 
@@ -48,12 +50,14 @@ class _Interval(NamedTuple):
     mirror: Array | None = None
 
 
-def _interval(low: Array | None, high: Array) -> _Interval:
+def _interval(
+    low: Array | None, high: Array, log_cdf: Callable[[Array], Array] = log_ndtr
+) -> _Interval:
     if low is None:
-        return _Interval(log_ndtr(high))
+        return _Interval(log_cdf(high))
     mirror = low + high > 0  # Φ is accurate on the left
-    top = log_ndtr(jnp.where(mirror, -low, high))
-    fall = jnp.minimum(log_ndtr(jnp.where(mirror, -high, low)) - top, -jnp.finfo(top.dtype).eps)
+    top = log_cdf(jnp.where(mirror, -low, high))
+    fall = jnp.minimum(log_cdf(jnp.where(mirror, -high, low)) - top, -jnp.finfo(top.dtype).eps)
     return _Interval(top + log1mexp(fall), top, fall, mirror)
 
 
@@ -127,8 +131,13 @@ def _points(box: Box, count: int, shift: Array) -> tuple[Array, Array]:
     return jnp.concatenate([points, jnp.full_like(points[:1], 0.5)])[:size], log_weights
 
 
-def _walked(box: Box, points: Array, log_weights: Array, draws: Array | None) -> _Walk:
-    """Draw so many variables and weight one more; or draw them all, even the open ones."""
+def _walked(
+    box: Box, points: Array, log_weights: Array, steps: int, draws: Array | None = None
+) -> _Walk:
+    """Draw so many variables as there are ``steps``, and weight one more.
+
+    With ``draws``, the steps after so many are skipped, and an open variable may stay idle.
+    """
     ones = jnp.ones_like(log_weights[:1])
     stretch = None if box.inverse_df is None else ones
     first = _Walk(jnp.zeros_like(points[:, :1]), box.covariance, log_weights, box[3], stretch)
@@ -152,13 +161,12 @@ def _walked(box: Box, points: Array, log_weights: Array, draws: Array | None) ->
 
     limits = following(box.lower, -OPEN), following(box.upper, OPEN)
     inputs = jnp.arange(len(points)), points, _is_open(box) & (draws is not None), limits
-    steps = len(points) - (draws is not None and box.inverse_df is None)
     return lax.scan(step, first, jax.tree.map(lambda a: a[:steps], inputs))[0]
 
 
 def weighted_draws(box: Box, count: int, shift: Array) -> tuple[Array, Array]:
     """Draws (variables, count, rows) in the box, and log-weights that sum to its probability."""
-    walk = _walked(box, *_points(box, count, shift), None)
+    walk = _walked(box, *_points(box, count, shift), len(box.upper))
     return walk.centers, walk.log_weights
 
 
@@ -175,5 +183,25 @@ def log_probability(box: Box, count: int, shift: Array, is_open: Array | None = 
         lambda a: jnp.asarray(a)[order], (*box[:2], points, box[2])
     )
     box = Box(lower, upper, covariance[:, order], box.inverse_df)
-    draws = jnp.sum(~is_idle) - (box.inverse_df is None)
-    return jax.nn.logsumexp(_walked(box, points, log_weights, draws).log_weights, axis=0)
+    is_normal = box.inverse_df is None  # its last variable needs no draw
+    walk = _walked(box, points, log_weights, len(points) - is_normal, jnp.sum(~is_idle) - is_normal)
+    return jax.nn.logsumexp(walk.log_weights, axis=0)
+
+
+def log_t_probability(box: Box, count: int) -> Array:
+    """The log-probability of one t box, which has one row and at least two variables.
+
+    One row has one ν. So Student's cdf is cheap, and gives the last variable's mass exactly.
+    """
+    draws = len(box.upper) - 1
+    points, log_weights = lattice.rule(draws, count, jnp.zeros_like(box.upper[0]))
+    walk = _walked(box, jnp.concatenate([points, points[:1]]), log_weights, draws)
+
+    def standardized(limits: Array) -> Array:
+        is_open = jnp.abs(limits[-1]) >= OPEN
+        x = (jnp.where(is_open, 0.0, limits[-1])[None] - walk.centers[0]) / walk.root[None]
+        return jnp.where(is_open[None], limits[-1][None], x / walk.stretch)
+
+    log_cdf = partial(quick_log_t_cdf, r=walk.inverse_df[0])
+    last = _interval(*jax.tree.map(standardized, box[:2]), log_cdf)
+    return jax.nn.logsumexp(walk.log_weights - walk.interval.log_mass + last.log_mass)

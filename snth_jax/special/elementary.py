@@ -1,4 +1,4 @@
-"""Logarithms and polynomials that XLA can vectorise.
+"""Logarithms, angles and polynomials that XLA can vectorise.
 
 On a CPU, XLA computes a float64 ``log`` by one libm call per value, which also keeps the
 surrounding loop scalar. These versions use exponent bits and a short series there, and the
@@ -24,6 +24,7 @@ BLOCK_VALUES = 65536  # so many, with their intermediates, stay in a CPU's cache
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _TWO_TO_52_BITS = 0x4330000000000000
 _FULL_TERMS = 10  # series remainder below 3e-17
+_ARCTAN_TERMS = 19  # series remainder below 1e-16
 _ROUGH_TERMS = 3  # relative error below 4e-6
 
 
@@ -114,6 +115,23 @@ def quick_log(x: Array) -> Array:
 @quick_log.defjvp
 def _quick_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return quick_log(*primals), tangents[0] / primals[0]
+
+
+def quick_arctan(opposite: Array, adjacent: Array) -> Array:
+    """The angle in a right triangle with these sides, to a few ulp.
+
+    It is measured from 0, π/4 or π/2, whichever is nearest, so that Taylor's series is short.
+    """
+    is_steep = opposite > adjacent
+    short, long = jnp.where(is_steep, adjacent, opposite), jnp.where(is_steep, opposite, adjacent)
+    is_diagonal = short > math.tan(math.pi / 8) * long
+    tangent = jnp.where(is_diagonal, short - long, short) / jnp.where(
+        is_diagonal, short + long, long
+    )
+    series = [(-1) ** k / (2 * k + 1) for k in reversed(range(_ARCTAN_TERMS))]
+    angle = tangent * horner(series, tangent * tangent)
+    angle = jnp.where(is_diagonal, math.pi / 4 + angle, angle)
+    return jnp.where(is_steep, math.pi / 2 - angle, angle)
 
 
 def log1mexp(x: Array) -> Array:

@@ -1,13 +1,14 @@
 """The root of an increasing function, in NumPy or in JAX."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from snth_jax.special.arrays import namespace, scan, while_loop
+from snth_jax.special.arrays import Values, namespace, while_loop
 
-_HALVINGS, _FINEST = 40, 1e-6  # a quantile is then within 1e-10 of its distance from the centre
+_FINEST = 1e-6  # of a bracket's width: nearer to its centre, a bracket is halved evenly
+_MOST_TRIALS = 100  # halving alone settles any bracket in 45
 _MOST_NEWTON_STEPS = 60  # enough even if each is only a halving
 _LAST_NEWTON_STEP = 1e-5  # as a share of the root; the error that it leaves is about its square
 
@@ -31,39 +32,95 @@ def newton(function: Callable[[Any], tuple[Any, Any]], target: Any, far: Any) ->
     return while_loop(lambda state: state[3] & (state[4] < _MOST_NEWTON_STEPS), step, first)[0]
 
 
-def bisect(is_short: Callable[[Any], Any], low: Any, high: Any, halvings: int) -> tuple[Any, Any]:
-    """The bracket, halved so many times, around the point at which ``is_short`` turns false."""
-    xp = namespace(low, high)
+class _Trial(NamedTuple):
+    """A value, and by how much it overshoots the probability that is wanted."""
 
-    def halve(ends: Any, _: Any) -> Any:
-        middle = ends[0] / 2 + ends[1] / 2
-        short = is_short(middle)
-        return (xp.where(short, middle, ends[0]), xp.where(short, ends[1], middle)), None
-
-    return scan(halve, (low, high), np.arange(halvings))[0]
+    value: Values
+    excess: Values
 
 
-def mixture_quantile(log_tails: Callable[[Any], Any], own: Any, log_mass: Any, sign: Any) -> Any:
-    """The value with this log-probability below (sign 1) or above (−1), under a mixture.
+def _either(condition: Values, first: _Trial, second: _Trial) -> _Trial:
+    where = namespace(condition).where
+    return _Trial(*(where(condition, *pair) for pair in zip(first, second, strict=True)))
 
-    It lies between the components' ``own`` quantiles, which run along the first axis. Heavy tails
-    put those far apart, and one of a component that hardly counts may overflow. So the bracket is
-    halved on the arsinh scale, around the one that is nearest to 0.
+
+def _interpolated(newest: _Trial, opposite: _Trial, dropped: _Trial) -> Values:
+    """The root of the inverse quadratic through three trials; NaN unless that is monotone.
+
+    This is the step of Chandrupatla (1997). The root lies between the first two trials.
     """
-    xp = namespace(own, log_mass, sign)
-    least, most = xp.finfo(own.dtype).tiny ** 0.25, xp.finfo(own.dtype).max ** 0.5
-    within = xp.clip(xp.nan_to_num(own), -most, most)
+    (x1, f1), (x2, f2), (x3, f3) = newest, opposite, dropped
+    place, level = (x1 - x2) / (x3 - x2), (f1 - f2) / (f3 - f2)
+    is_monotone = (level * level < place) & ((1 - level) ** 2 < 1 - place)
+    toward_opposite = (x2 - x1) * f1 / (f2 - f1) * f3 / (f2 - f3)
+    toward_dropped = (x3 - x1) * f1 / (f3 - f1) * f2 / (f3 - f2)
+    return namespace(x1).where(is_monotone, x1 + toward_opposite + toward_dropped, np.nan)
+
+
+class _Bracket(NamedTuple):
+    """The two trials that enclose a root, and the value to try next: NaN once it is settled."""
+
+    newest: _Trial
+    opposite: _Trial
+    candidate: Values
+    trial_count: Values
+
+
+def mixture_quantile(
+    log_tails: Callable[[Values], Any], of_components: Values, log_mass: Values, sign: Values
+) -> Values:
+    """The least value with this log-probability below (sign 1) or above (−1), under a mixture.
+
+    It lies between the quantiles ``of_components``, which run along the first axis. Where
+    interpolation fails, as at a point mass, the bracket is halved. Heavy tails put its ends far
+    apart, and that of a component that hardly counts may overflow. So it is halved on the arsinh
+    scale, around the quantile that is nearest to 0. ``log_tails`` is given NaN for settled values.
+    """
+    xp, limits = namespace(of_components, log_mass, sign), np.finfo(of_components.dtype)
+    within = xp.clip(xp.nan_to_num(of_components), -(limits.max**0.5), limits.max**0.5)
+    is_known = ~xp.isnan(of_components).any(axis=0)
     low, high = within.min(axis=0), within.max(axis=0)
     center = xp.take_along_axis(within, xp.argmin(abs(within), axis=0)[None], axis=0)[0]
-    unit = _FINEST * xp.minimum(high - low, 1) + least
+    unit = _FINEST * xp.minimum(high - low, 1) + limits.tiny**0.25
 
-    def is_short(t: Any) -> Any:
-        below, above = log_tails(center + unit * xp.sinh(t))
-        return xp.where(sign > 0, below < log_mass, above > log_mass)
+    def tried(value: Values) -> _Trial:
+        below, above = log_tails(value)
+        return _Trial(value, xp.where(sign > 0, below - log_mass, log_mass - above))
 
-    first, last = (xp.arcsinh((end - center) / unit) for end in (low, high))
-    below, above = bisect(is_short, first, last, _HALVINGS)
-    # An end that never moved is returned as it is, since it may be a pile.
-    found = xp.where(above == last, own.max(axis=0), center + unit * xp.sinh(above))
-    found = xp.where(below == first, own.min(axis=0), found)
-    return xp.where(xp.isnan(own).any(axis=0), xp.nan, found)
+    def next_inside(first: Values, second: Values, proposed: Values) -> Values:
+        """The proposed value, or else the middle; but a tolerance away from both ends."""
+        start, end = xp.minimum(first, second), xp.maximum(first, second)
+        halfway = (xp.arcsinh((start - center) / unit) + xp.arcsinh((end - center) / unit)) / 2
+        value = xp.where(xp.isnan(proposed), center + unit * xp.sinh(halfway), proposed)
+        tolerance = limits.eps ** (2 / 3) * (abs(value - center) + unit) + limits.eps * abs(value)
+        value = xp.clip(value, start + tolerance, end - tolerance)
+        return xp.where(is_known & (end - start > 2 * tolerance), value, np.nan)
+
+    def narrowed(bracket: _Bracket) -> _Bracket:
+        newest, opposite, candidate, trial_count = bracket
+        trial, is_open = tried(candidate), ~xp.isnan(candidate)
+        is_on_same_side = (trial.excess < 0) == (newest.excess < 0)
+        dropped = _either(is_on_same_side, newest, opposite)
+        opposite = _either(is_open & ~is_on_same_side, newest, opposite)
+        newest = _either(is_open, trial, newest)
+        # The first two trials lie just inside the ends, and the third is on their secant.
+        step = newest.excess / (newest.excess - opposite.excess) * (opposite.value - newest.value)
+        proposed = xp.where(trial_count == 0, high, newest.value + step)
+        proposed = xp.where(trial_count < 2, proposed, _interpolated(newest, opposite, dropped))
+        candidate = xp.where(is_open, next_inside(newest.value, opposite.value, proposed), np.nan)
+        return _Bracket(newest, opposite, candidate, trial_count + 1)
+
+    def is_unsettled(bracket: _Bracket) -> Values:
+        return ~xp.isnan(bracket.candidate).all() & (bracket.trial_count < _MOST_TRIALS)
+
+    # Of the ends' excesses only the signs are known.
+    ends = _Trial(low, -xp.ones_like(low)), _Trial(high, xp.ones_like(high))
+    with np.errstate(all="ignore"):
+        first = _Bracket(*ends, next_inside(low, high, low), np.int32(0))
+        newest, opposite, *_ = while_loop(is_unsettled, narrowed, first)
+    below = xp.minimum(newest.value, opposite.value)
+    above = xp.maximum(newest.value, opposite.value)
+    # An end that never moved is returned as it is, since it may be a point mass.
+    found = xp.where(above == high, of_components.max(axis=0), above)
+    found = xp.where(below == low, of_components.min(axis=0), found)
+    return xp.where(is_known, found, np.nan)

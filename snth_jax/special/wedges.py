@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from snth_jax.special import student
-from snth_jax.special.elementary import horner
+from snth_jax.special.elementary import horner, quick_arctan
 from snth_jax.special.normal import LOG_SQRT_2PI, mills
 from snth_jax.special.student_polynomial import tail_factor
 
@@ -32,7 +32,7 @@ class _Rule(NamedTuple):
     fall: float
 
 
-_FLOAT64_RULE, _FLOAT32_RULE = _Rule(24, 30.0), _Rule(12, 16.0)  # for 12 digits, and for 6
+_FLOAT64_RULE, _FLOAT32_RULE = _Rule(20, 28.0), _Rule(12, 16.0)  # for 10 digits, and for 6
 # Nearer to the origin than this squared distance, a vertex is too close to the integrand's pole.
 _FAR_VERTEX = 2.0
 # Below this argument a difference from 1 loses digits, and so many terms of its series lose none.
@@ -146,6 +146,6 @@ def scaled_wedge(side: HalfPlane, height: Array, inverse_df: Array | None) -> Ar
     total, _ = lax.scan(add_node, jnp.zeros_like(depth), nodes)
     integral = total * (width * distance) / (2 * math.pi)
 
-    angle = jnp.arctan2(side.distance, height)
+    angle = quick_arctan(side.distance, height)
     near_mass = angle / (2 * math.pi) - side.central_mass / 4 + integral
     return jnp.where(is_far, integral, near_mass * jnp.exp(jnp.where(is_far, 0, depth)))
