@@ -12,7 +12,6 @@ import pandas as pd
 import pytest
 
 import snth_jax as sj
-from snth_jax.fitting import pooled
 from tests.kinds import KINDS, table_of
 
 pytestmark = pytest.mark.slow
@@ -96,11 +95,7 @@ def check_order_and_file(case, path):
 
 
 @pytest.mark.parametrize("choice", CASES)
-def test_answers_depend_on_no_origin_unit_order_or_file(choice, tmp_path, monkeypatch):
-    # A posterior's quick imputed median scatters by 0.09 where a curve widens the cell, and its
-    # exact one by 0.02. So there the exact ones are compared.
-    if "curves" in choice[0]:
-        monkeypatch.setattr(pooled, "FAR_IN_IMPUTING", 1)
+def test_answers_depend_on_no_origin_unit_order_or_file(choice, tmp_path):
     case = Case(*choice)
     check_origin_and_units(case)
     check_order_and_file(case, tmp_path / "table.csv")

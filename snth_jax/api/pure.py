@@ -17,7 +17,7 @@ from snth_jax.estimation.settings import Held, Model, Setting
 from snth_jax.estimation.status import Status
 from snth_jax.fitting import limits
 from snth_jax.kernels.density import latent_of, log_prob
-from snth_jax.kernels.params import Params, from_vector, rescaled, to_vector
+from snth_jax.kernels.params import Params, rescaled
 from snth_jax.public import public
 from snth_jax.special import robust
 from snth_jax.special.elementary import as_floats
@@ -104,18 +104,18 @@ def _fit_jvp(settings: _Settings, data: Any, tangents: Any) -> tuple[Any, Any]:
     if settings.method != "mle":
         raise NotImplementedError('fit_params is differentiable only with method="mle"')
     solution, size = _fit(settings, *data), data[0].shape[1]
-    vector = to_vector(solution.params)
+    vector = solution.params.to_vector()
 
     loc, scale = (field[None] for field in solution.params[:2])
     # Padding may hold anything, and 0 times an overflow is NaN.
     tame = jnp.all(jnp.abs(data[0] - loc) < _WILD * scale, axis=1) | (data[1] != 0)
 
     def loglik(vector: Array, y: Array, weights: Array) -> Array:
-        density = log_prob(from_vector(vector, size), jnp.where(tame[:, None], y, loc))
+        density = log_prob(Params.from_vector(vector), jnp.where(tame[:, None], y, loc))
         return jnp.where(tame, weights, 0) @ density
 
     def criterion(vector: Array, y: Array, weights: Array) -> Array:
-        params = from_vector(vector, size)
+        params = Params.from_vector(vector)
         cost = objective.penalty(latent_of(params.correlation_cholesky, params.skew)[1])
         return loglik(vector, y, weights) - jnp.where(solution.penalized, cost, 0.0)
 
@@ -129,7 +129,7 @@ def _fit_jvp(settings: _Settings, data: Any, tangents: Any) -> tuple[Any, Any]:
     known = jnp.where(solution.status == Status.CONVERGED, 1, jnp.nan).astype(vector.dtype)
     change = -known * jnp.linalg.solve(hessian, jnp.where(free, push, 0))
     return solution, Solution(
-        jax.jvp(lambda at: from_vector(at, size), (vector,), (change,))[1],
+        jax.jvp(lambda at: Params.from_vector(at), (vector,), (change,))[1],
         jax.jvp(loglik, (vector, *data), (change, *tangents))[1],
         *(np.zeros((), jax.dtypes.float0) for _ in range(3)),  # type: ignore[arg-type]
     )

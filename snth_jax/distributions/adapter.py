@@ -107,6 +107,22 @@ class LawDistribution(Distribution):
         return self._as_event(self._law.excess_kurtosis())
 
     @lenient
+    def entropy(self) -> Array:
+        """The differential entropy −E log f(Y), in nats. It works under `jit`, `vmap` and `grad`.
+
+        Returns:
+            One value for each distribution of the batch.
+
+        Raises:
+            NotImplementedError: For a mixture, and for bounded, discrete or flexible margins.
+
+        Examples:
+            >>> round(float(sj.UnivariateSNTH().entropy()), 3)
+            1.419
+        """
+        return self._law.entropy()
+
+    @lenient
     def _risk(self, portfolio: ArrayLike, level: ArrayLike) -> tuple[Array, Array]:
         if self.batch_shape:
             raise ValueError("risk needs one law, not a batch of them: map over it with jax.vmap")

@@ -56,6 +56,7 @@ class Hosted(Law):
     law: FamilyLaw
     form: Form | None = field(default=None, kw_only=True)  # if not the law's own
     peers: int = field(default=1, kw_only=True)  # how many such laws are asked the same
+    gaps: np.ndarray | bool = field(default=True, kw_only=True)  # the cells that are not given
 
     @property
     def shape(self) -> Shape:
@@ -112,18 +113,16 @@ class Hosted(Law):
         return self.but(law=self.law.marginal(columns))
 
     def given(self, cells: Cells) -> Law:
-        return Hosted(in_chunks(_given, None, self.law, cells.exact, self._row_cost))
+        laws = in_chunks(_given, None, self.law, cells.exact, self._row_cost)
+        return Hosted(laws, gaps=np.isnan(cells.exact))
 
     def tail_indices(self) -> Sides:
         return self.law.tail_indices()
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Of one law, which is given no cells. Laws for each row use :class:`Sampling`.
-
-        They are the quantiles that its distribution takes, so that their means are equal.
-        """
+        """The quantiles that a distribution uses too, so that the two have equal means."""
         log_mass, sign, weights = (a.reshape(-1, *[1] * rank) for a in quadrature.RULES[0])
-        return self.quantile(log_mass, sign), weights
+        return self.quantile(np.where(self.gaps, log_mass, np.nan), sign), weights
 
     def _computed(self, method: str) -> np.ndarray:
         if len(self.shape) > 1:

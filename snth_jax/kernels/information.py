@@ -14,7 +14,7 @@ from snth_jax.kernels import information_t
 from snth_jax.kernels.canonical import rotation
 from snth_jax.kernels.density import log_prob
 from snth_jax.kernels.extended import law_of
-from snth_jax.kernels.params import Params, from_vector, to_vector
+from snth_jax.kernels.params import Params
 from snth_jax.kernels.skew_t import SkewTParams
 from snth_jax.kernels.transform import tukey_h
 from snth_jax.special.batches import over_batch
@@ -77,7 +77,7 @@ def _canonical_rule(size: int, strength: Scalar, rough: bool) -> tuple[Array, Ar
 
 def expected_information(rough: bool, params: Params) -> Array:
     """:func:`fisher_information` of one law, or a ``rough`` one on far fewer points."""
-    size, vector = len(params.loc), to_vector(params._replace(loc=0 * params.loc))
+    size, vector = len(params.loc), params._replace(loc=0 * params.loc).to_vector()
     whitening, strength = rotation(law_of(params))
     points, weights = _canonical_rule(size, strength, rough)
     y = params.scale[None] * tukey_h(jnp.linalg.solve(whitening, points.T).T, params.tail[None])
@@ -85,7 +85,7 @@ def expected_information(rough: bool, params: Params) -> Array:
     y, weights = jnp.where(usable[:, None], y, 0.0), jnp.where(usable, weights, 0.0)
     padding = -len(y) % _CHUNK
     y, weights = jnp.pad(y, ((0, padding), (0, 0))), jnp.pad(weights, (0, padding))
-    score = jax.vmap(jax.grad(lambda at, row: log_prob(from_vector(at, size), row)), (None, 0))
+    score = jax.vmap(jax.grad(lambda at, row: log_prob(Params.from_vector(at), row)), (None, 0))
 
     def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
         return total + cross_products(score(vector, chunk[0]).T, chunk[1]), None

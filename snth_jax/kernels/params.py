@@ -1,5 +1,6 @@
 """The parameters of an SNTH law, and their other spellings."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from snth_jax.public import public
 from snth_jax.special.arrays import namespace
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import cholesky, full_precision
-from snth_jax.special.shapes import Matrices, Matrix, Vector, Vectors
+from snth_jax.special.shapes import Matrices, Vector, Vectors
 
 
 @public
@@ -38,6 +39,51 @@ class Params(NamedTuple):
     def correlation_matrix(self) -> Array:
         """Ψ̄."""
         return gram(self.correlation_cholesky)
+
+    def to_vector(self) -> Array:
+        """The parameters as one vector, in the order of `fisher_information`.
+
+        That is loc, scale, skew, tail, then the upper triangle of the correlation matrix by rows.
+
+        Returns:
+            An array of shape `(..., 4p + p(p − 1)/2)`, whose leading axes are the batch's.
+
+        Examples:
+            >>> sj.Params([0.0], [1.0], [[1.0]], [2.0], [0.5]).to_vector().tolist()
+            [0.0, 1.0, 2.0, 0.5]
+        """
+        params = checked(self)
+        rows, columns = np.triu_indices(params.loc.shape[-1], 1)
+        correlations = params.correlation_matrix[..., rows, columns]
+        pieces = params.loc, params.scale, params.skew, params.tail, correlations
+        batch = np.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
+        whole = [jnp.broadcast_to(piece, (*batch, piece.shape[-1])) for piece in pieces]
+        return jnp.concatenate(whole, axis=-1)
+
+    @classmethod
+    def from_vector(cls, vector: ArrayLike) -> "Params":
+        """The inverse of `to_vector`. Both work under `jit`, `vmap` and `grad`.
+
+        Args:
+            vector: Of shape `(..., 4p + p(p − 1)/2)`, from which p follows.
+
+        Returns:
+            The parameters. Correlations that are not positive definite give a factor of NaN.
+
+        Examples:
+            >>> sj.Params.from_vector([0.0, 1.0, 2.0, 0.5]).skew.tolist()
+            [2.0]
+        """
+        (values,) = as_floats(vector)
+        length = values.shape[-1] if values.ndim else 0
+        size = (math.isqrt(49 + 8 * length) - 7) // 2
+        if size < 1 or length != 4 * size + size * (size - 1) // 2:
+            raise ValueError(
+                "the vector of p columns has 4p + p(p - 1)/2 entries, such as 4, 9 or 15; "
+                f"got shape {values.shape}"
+            )
+        loc, scale, skew, tail, upper = jnp.split(values, size * np.arange(1, 5), axis=-1)
+        return cls(loc, scale, cholesky(symmetric(upper, jnp.ones_like(loc))), skew, tail)
 
 
 @full_precision
@@ -83,25 +129,13 @@ def rescaled(params: Params, center: Vector, spread: Vector) -> Params:
     return params._replace(loc=center + spread * params.loc, scale=spread * params.scale)
 
 
-def to_vector(params: Params) -> Array:
-    """Flatten to loc, scale, skew, tail, then the upper triangle of Ψ̄ by rows."""
-    upper = params.correlation_matrix[np.triu_indices(params.loc.shape[-1], 1)]
-    return jnp.concatenate([params.loc, params.scale, params.skew, params.tail, upper])
-
-
-def symmetric(upper: Array, diagonal: Vector) -> Matrix:
+def symmetric(upper: Array, diagonal: Vectors) -> Matrices:
     """The symmetric matrix with this strict upper triangle (by rows) and this diagonal."""
-    size = len(diagonal)
-    position = np.diag(len(upper) + np.arange(size))
-    position[np.triu_indices(size, 1)] = np.arange(len(upper))
-    return jnp.concatenate([upper, diagonal])[np.maximum(position, np.triu(position, 1).T)]
-
-
-def from_vector(vector: Array, size: int) -> Params:
-    """The inverse of :func:`to_vector`."""
-    loc, scale, skew, tail = vector[: 4 * size].reshape(4, size)
-    correlation = symmetric(vector[4 * size :], jnp.ones_like(loc))
-    return Params(loc, scale, cholesky(correlation), skew, tail)
+    size = diagonal.shape[-1]
+    position = np.diag(upper.shape[-1] + np.arange(size))
+    position[np.triu_indices(size, 1)] = np.arange(upper.shape[-1])
+    entries = jnp.concatenate([upper, diagonal], axis=-1)
+    return entries[..., np.maximum(position, np.triu(position, 1).T)]
 
 
 @full_precision

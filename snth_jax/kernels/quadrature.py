@@ -12,7 +12,7 @@ import numpy as np
 from snth_jax.special.arrays import namespace
 
 
-def _rule(reach: float, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def rule_of_scores(reach: float, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The nodes as ``Law.quantile`` takes them, and their weights."""
     scores = np.linspace(-reach, reach, count)
     log_mass = np.log([math.erfc(abs(score) / math.sqrt(2)) / 2 for score in scores])
@@ -20,7 +20,7 @@ def _rule(reach: float, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 # Over quantiles, by their normal scores: for one column; and for a pair, which needs their square.
-RULES = _rule(16, 512), _rule(6, 48)
+RULES = rule_of_scores(16, 512), rule_of_scores(6, 48)
 
 
 def with_divergence(value: Any, sides: Any, order: int) -> Any:

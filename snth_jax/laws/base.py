@@ -116,6 +116,13 @@ class Law:
         """The orders from which each column's moments diverge, on the left and on the right."""
         raise NotImplementedError
 
+    def entropy(self) -> Values:
+        """The differential entropy, in nats."""
+        raise NotImplementedError(
+            "entropy has no formula for a mixture, or for bounded, discrete or flexible margins. "
+            "Estimate it from draws, as -d.log_prob(d.sample(key, (100_000,))).mean(axis=0)"
+        )
+
     def nodes(self, rank: int, paired: bool = False) -> tuple[Values, Values]:
         """Values and weights, along a first axis before ``rank`` more, that integrate each column.
 

@@ -218,6 +218,12 @@ class Mapped(Law):
                 found = found + self._missed_at(atoms, values, weights, order, center)
         return found
 
+    def entropy(self) -> Values:
+        if not self.is_affine:
+            return super().entropy()
+        xp = namespace(of_base := self.base.entropy())
+        return of_base + xp.log(xp.broadcast_to(self._factor, self.shape)).sum(axis=-1)
+
     def covariance(self) -> Values:
         if not self.is_affine:
             return super().covariance()

@@ -4,13 +4,12 @@ from dataclasses import field
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from snth_jax.estimation import forms
 from snth_jax.estimation.likelihood import Terms
 from snth_jax.estimation.points import Member
-from snth_jax.kernels import extended_t, extended_t_sampling, skew_t
+from snth_jax.kernels import entropy, extended_t, extended_t_sampling, skew_t
 from snth_jax.kernels.extended_t import ExtendedT
 from snth_jax.kernels.probability import checked_bounds
 from snth_jax.laws.base import STATIC, Cells, Shape, Sides, pytree
@@ -71,6 +70,9 @@ class ExtendedTLaw(FamilyLaw):
     def from_normal(self, normal: Array) -> tuple[Array, Array, Array]:
         row, log_weight = extended_t_sampling.from_normal(self._extended, normal)
         return row, row, log_weight
+
+    def entropy(self) -> Array:
+        return self._each(entropy.of_skew_t)
 
     def mean(self) -> Array:
         return self._each(extended_t.moments)[0]

@@ -9,7 +9,7 @@ from jax import Array, lax
 from snth_jax.estimation import forms
 from snth_jax.estimation.likelihood import Terms
 from snth_jax.estimation.points import Member
-from snth_jax.kernels import density, extended, moments, probability, sampling
+from snth_jax.kernels import density, entropy, extended, moments, probability, sampling
 from snth_jax.kernels.extended import Extended
 from snth_jax.kernels.params import Params
 from snth_jax.laws.base import STATIC, Cells, Shape, Sides, pytree
@@ -64,6 +64,9 @@ class SNTHLaw(FamilyLaw):
     def from_normal(self, normal: Array) -> tuple[Array, Array, Array]:
         row = sampling.from_normal(self.params, normal)
         return row, row, jnp.zeros_like(normal[0])
+
+    def entropy(self) -> Array:
+        return self.each(entropy.of_snth)
 
     def mean(self) -> Array:
         return self.each(moments.mean)

@@ -52,15 +52,9 @@ def _rows_at_once(law: FittedLaw, statistics: Statistics, by_draws: bool) -> int
         # A posterior's quantile needs the laws of all its draws at once.
         cells = pooled.MOST_VALUES // (len(law.draws) * len(law.shares) * size)
         return cells // (WEIGHTED_DRAWS if by_draws else max(pooled.VALUES_IN_A_CELL, size))
-    return ROWS_AT_ONCE if by_draws else pooled.MOST_VALUES // size**2
-
-
-def _needs_draws(fit: FittedModel, statistics: Statistics, rows: NewRows) -> np.ndarray:
-    """Mark the rows that no formula serves: those with an interval, and all for a mapped mean."""
-    has_interval = is_censored(np.stack(prediction.unmapped(fit, rows).ends)).any(axis=1)
-    if "mean" not in statistics:
-        return has_interval
-    return has_interval | (not all(law.at().is_affine for law in fit.law.draws or [fit.law]))
+    is_mapped = not all(each.at().is_affine for each in law.draws or [law])
+    needs_nodes = is_mapped and "mean" in statistics  # no formula gives a mean through a map
+    return ROWS_AT_ONCE if by_draws or needs_nodes else pooled.MOST_VALUES // size**2
 
 
 @quietly
@@ -75,7 +69,8 @@ def _filled(
         share_given = np.sum(~np.isnan(rows.y), axis=1) / max(len(fit.names) - 1, 1)
         alpha = 2 * statistics[0]
         tails = estimation_error.tail_probabilities(fit, alpha, share_given[:, None].clip(max=1))
-    sampled = _needs_draws(fit, statistics, rows)
+    # No formula conditions on an interval, so rows that have one are conditioned by draws.
+    sampled = is_censored(np.stack(prediction.unmapped(fit, rows).ends)).any(axis=1)
     cells, values = prediction.cells_of(fit, rows), np.array([rows.y] * len(statistics))
     for by_draws in True, False:
         at_once = _rows_at_once(fit.law, statistics, by_draws)

@@ -203,5 +203,6 @@ def log_t_probability(box: Box, count: int) -> Array:
         return jnp.where(is_open[None], limits[-1][None], x / walk.stretch)
 
     log_cdf = partial(quick_log_t_cdf, r=walk.inverse_df[0])
-    last = _interval(*jax.tree.map(standardized, box[:2]), log_cdf)
+    low, high = jax.tree.map(standardized, box[:2])
+    last = _interval(low, high, log_cdf)
     return jax.nn.logsumexp(walk.log_weights - walk.interval.log_mass + last.log_mass)

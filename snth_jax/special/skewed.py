@@ -9,7 +9,7 @@ The functions take scalars, and ``vmap`` adds batches.
 
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -186,7 +186,7 @@ def _change_with_shape(x: Array, shape: Skewed, value: Array, moved: Skewed) -> 
     return change
 
 
-def _is_moved(tangent: Array | None) -> bool:
+def _is_moved(tangent: Array | None) -> TypeGuard[Array]:
     return tangent is not None and not isinstance(tangent, SymbolicZero)
 
 

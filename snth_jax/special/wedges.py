@@ -32,7 +32,7 @@ class _Rule(NamedTuple):
     fall: float
 
 
-_FLOAT64_RULE, _FLOAT32_RULE = _Rule(20, 28.0), _Rule(12, 16.0)  # for 10 digits, and for 6
+_FLOAT64_RULE, _FLOAT32_RULE = _Rule(22, 29.0), _Rule(12, 16.0)  # for 12 digits, and for 6
 # Nearer to the origin than this squared distance, a vertex is too close to the integrand's pole.
 _FAR_VERTEX = 2.0
 # Below this argument a difference from 1 loses digits, and so many terms of its series lose none.

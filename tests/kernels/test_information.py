@@ -6,7 +6,6 @@ from scipy import special
 import snth_jax as sj
 from benchmarks import yardstick
 from benchmarks.designs import Design
-from snth_jax.kernels.params import from_vector
 from tests.reference import params_of, random_design, whole_space
 
 
@@ -46,7 +45,9 @@ def test_the_printed_scores_of_proposition_11(rng):
         (x**3 * pull / e - (h * x**4 + 3 * x * x * e) / d**2) / 2,
         (g.prod(1) + rho) / (1 - rho**2) - rho * form / (1 - rho**2) ** 2,
     ]
-    scores = jax.jit(jax.jacfwd(lambda at: sj.log_prob(from_vector(at, 2), y)))(design.vector)
+    scores = jax.jit(jax.jacfwd(lambda at: sj.log_prob(sj.Params.from_vector(at), y)))(
+        design.vector
+    )
     np.testing.assert_allclose(scores, np.column_stack(printed), rtol=1e-9, atol=1e-12)
 
 
@@ -54,7 +55,7 @@ def test_score_variance_equals_minus_the_expected_hessian(rng):
     design = random_design(rng, 2, tail=0.2, skew=1.0)
     y, weights = whole_space(design, [0, 1], reach=7, nodes=200)
     mass = weights * np.exp(yardstick.log_prob(y, *design))
-    hessian = jax.jit(jax.hessian(lambda at: mass @ sj.log_prob(from_vector(at, 2), y)))
+    hessian = jax.jit(jax.hessian(lambda at: mass @ sj.log_prob(sj.Params.from_vector(at), y)))
     information = sj.fisher_information(params_of(design))
     np.testing.assert_allclose(information, -hessian(design.vector), rtol=1e-5, atol=1e-6)
 
@@ -70,3 +71,16 @@ def test_many_columns_give_the_normal_information():
     np.testing.assert_allclose(information[:5, :5], precision, atol=2e-3)
     expected = np.eye(5) + precision * design.correlation
     np.testing.assert_allclose(information[5:10, 5:10], expected, atol=5e-3)
+
+
+def test_parameters_go_to_a_vector_and_back_in_batches(rng):
+    factor = np.linalg.cholesky([[1, 0.4, -0.2], [0.4, 1, 0.3], [-0.2, 0.3, 1]])
+    params = sj.Params(rng.normal(size=(2, 3)), 2.0, factor, [1.0, 2, 3], [0.1, 0.2, 0.3])
+    vector = params.to_vector()
+    shared = [2, 2, 2, 1, 2, 3, 0.1, 0.2, 0.3, 0.4, -0.2, 0.3]
+    np.testing.assert_allclose(vector, np.c_[params.loc, [shared] * 2])
+    back = jax.jit(sj.Params.from_vector)(vector)
+    np.testing.assert_allclose(back.correlation_cholesky, [factor] * 2, atol=1e-15)
+    np.testing.assert_allclose(back.to_vector(), vector)
+    with pytest.raises(ValueError, match=r"4, 9 or 15; got shape \(5,\)"):
+        sj.Params.from_vector(np.ones(5))

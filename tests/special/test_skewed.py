@@ -77,8 +77,7 @@ def test_the_cdf_is_that_of_mpmath(rng, kind):
     x = np.clip(random_points(rng, shapes, 25), -1e70, 1e70)
     each = [jax.tree.map(lambda a, i=i: float(a[i]), (x, shapes)) for i in range(25)]
     expected = [exact_log_cdf(*case) for case in each]
-    error = 1e-8 if "skew-t" in kind else 1e-10
-    np.testing.assert_allclose(jax.vmap(log_cdf)(x, shapes), expected, rtol=0, atol=error)
+    np.testing.assert_allclose(jax.vmap(log_cdf)(x, shapes), expected, rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -105,6 +104,7 @@ def test_without_a_slant_it_is_students_t(df):
     np.testing.assert_allclose(found, stats.t.logpdf(x, df), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("function", [log_cdf, quantile])
 def test_first_and_second_derivatives_are_those_of_differences(kind, function):
