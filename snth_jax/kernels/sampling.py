@@ -10,6 +10,7 @@ from jax import Array
 from snth_jax.kernels.extended import Extended, law_of
 from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import tukey_h
+from snth_jax.special import noise
 from snth_jax.special.batches import batch_shape
 from snth_jax.special.linalg import full_precision
 from snth_jax.special.normal import log_ndtr, ndtri_exp, truncated_isf
@@ -21,14 +22,14 @@ def sample_latent(
 ) -> Vectors:
     """Draws of skew·V + factor·N(0, I); V is half-normal where there is no ``extension``."""
     normal_key, truncated_key = jax.random.split(key)
-    noise = jax.random.normal(normal_key, (*shape, skew.shape[-1]), skew.dtype)
+    normal = noise.normal(normal_key, (*shape, skew.shape[-1]), skew.dtype)
     if extension is None:
-        hidden = jnp.abs(jax.random.normal(truncated_key, shape, skew.dtype))
+        hidden = jnp.abs(noise.normal(truncated_key, shape, skew.dtype))
     else:
         survival = 1 - jax.random.uniform(truncated_key, shape, skew.dtype)
         hidden = truncated_isf(survival, jnp.broadcast_to(extension, shape))
-    correlated = jnp.einsum("...ij,...j->...i", factor, noise, precision="highest")
-    return correlated + jnp.broadcast_to(skew, noise.shape) * hidden[..., None]
+    correlated = jnp.einsum("...ij,...j->...i", factor, normal, precision="highest")
+    return correlated + jnp.broadcast_to(skew, normal.shape) * hidden[..., None]
 
 
 @partial(jax.jit, static_argnames=("shape", "extended"))

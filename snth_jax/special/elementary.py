@@ -25,6 +25,7 @@ _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _TWO_TO_52_BITS = 0x4330000000000000
 _FULL_TERMS = 10  # series remainder below 3e-17
 _ARCTAN_TERMS = 19  # series remainder below 1e-16
+_SLIGHT_DECAY, _DECAY_TERMS = 0.02, 7  # below that exponent, a series remainder below 4e-17
 _ROUGH_TERMS = 3  # relative error below 4e-6
 
 
@@ -132,6 +133,23 @@ def quick_arctan(opposite: Array, adjacent: Array) -> Array:
     angle = tangent * horner(series, tangent * tangent)
     angle = jnp.where(is_diagonal, math.pi / 4 + angle, angle)
     return jnp.where(is_steep, math.pi / 2 - angle, angle)
+
+
+def _decay_series(x: Array) -> Array:
+    """(1 − exp(−x))/x, for a slight x."""
+    series = [(-1) ** k / math.factorial(k + 1) for k in reversed(range(_DECAY_TERMS))]
+    return horner(series, jnp.minimum(x, _SLIGHT_DECAY))
+
+
+def decayed_share(x: Array, remaining: Array) -> Array:
+    """1 − exp(−x) for x ≥ 0, without cancellation. The caller has ``remaining`` = exp(−x)."""
+    return jnp.where(x < _SLIGHT_DECAY, x * _decay_series(x), 1 - remaining)
+
+
+def decay_ratio(x: Array, remaining: Array) -> Array:
+    """:func:`decayed_share` over x, which is 1 at 0."""
+    is_slight = x < _SLIGHT_DECAY
+    return jnp.where(is_slight, _decay_series(x), 1 - remaining) / jnp.where(is_slight, 1, x)
 
 
 def log1mexp(x: Array) -> Array:

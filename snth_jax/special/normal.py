@@ -10,13 +10,13 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import ndtri
+from jax import Array, lax
 
 from snth_jax.special.arrays import namespace
-from snth_jax.special.elementary import finite_log, horner, stored_apart
+from snth_jax.special.elementary import finite_log, horner, quick_log, stored_apart
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_FAR_LEFT = -3.0  # a mean below which a truncated normal's quantile would lose digits
 
 # Chebyshev interpolants of that function (mpmath.chebyfit at 60 digits), highest power first.
 _GAP_FLOAT64 = (  # error 5.0e-17
@@ -106,19 +106,22 @@ def rough_isf_exp(log_mass: Array) -> Array:
     return root - numerator / horner((0.001308, 0.189269, 1.432788, 1.0), root)
 
 
+def isf_exp(log_mass: Array) -> Array:
+    """:func:`rough_isf_exp` after a Halley step: to 1e-9, for a mass of at most ½."""
+    t, left_gap, _ = _folded_once(rough_isf_exp(log_mass))
+    rate = t + left_gap
+    excess = log_npdf(t) - finite_log(rate) - log_mass
+    return t + excess / (rate + 0.5 * excess * left_gap)
+
+
 @jax.custom_jvp
 @jax.jit
 def ndtri_exp(log_mass: Array) -> Array:
-    """The x with log Φ(x) = ``log_mass`` < 0: Hastings' formula and a Halley step, to 1e-9."""
+    """The x with log Φ(x) = ``log_mass`` < 0, to 1e-9."""
     upper = log_mass > -math.log(2)
     rest = jnp.maximum(-jnp.expm1(log_mass), jnp.finfo(log_mass.dtype).tiny)
-    target = jnp.where(upper, finite_log(rest), log_mass)
-    # The fold is even, so the step is taken from a point on the left.
-    t, left_gap, _ = _folded_once(rough_isf_exp(target))
-    rate = t + left_gap
-    excess = log_npdf(t) - finite_log(rate) - target
-    t += excess / (rate + 0.5 * excess * left_gap)
-    return jnp.where(upper, t, -t)
+    size = isf_exp(jnp.where(upper, finite_log(rest), log_mass))
+    return jnp.where(upper, size, -size)
 
 
 @ndtri_exp.defjvp
@@ -136,17 +139,23 @@ def log_mills(x: Array) -> Array:
 def truncated_isf(survival: Array, mean: Array) -> Array:
     """The value that N(mean, 1), cut off below 0, exceeds with probability ``survival``.
 
-    Far to the left Φ(mean) underflows and mean − Φ⁻¹(·) cancels. There the equation is solved
+    Far to the left mean − Φ⁻¹(·) cancels. There the equation is solved
     for the excess itself, by Newton steps from the root of its quadratic part.
     """
-    far = mean < -3
-    near_mean, depth = jnp.where(far, 0.0, mean), jnp.where(far, -mean, 3.0)
-    near = near_mean - ndtri(survival * jnp.exp(log_ndtr(near_mean)))
-    target = -jnp.log(survival)
-    hazard_at_zero = mills(-depth)
-    excess = 2 * target / (hazard_at_zero + jnp.sqrt(hazard_at_zero**2 + 2 * target))
-    for _ in range(3):  # the start is within 1%, and each step squares the error
-        hazard = mills(-depth - excess)
-        reached = excess * (depth + excess / 2) + jnp.log(hazard / hazard_at_zero)
-        excess = excess - (reached - target) / hazard
-    return jnp.maximum(jnp.where(far, excess, near), 0)
+    is_far, target = mean < _FAR_LEFT, -quick_log(survival)
+    near = mean - ndtri_exp(log_ndtr(mean) - target)
+    depth = -jnp.where(is_far, mean, _FAR_LEFT)
+
+    def with_far_ones() -> Array:
+        hazard_at_zero = mills(-depth)
+
+        def step(excess: Array, _: None) -> tuple[Array, None]:
+            hazard = mills(-depth - excess)
+            reached = excess * (depth + excess / 2) + quick_log(hazard / hazard_at_zero)
+            return excess - (reached - target) / hazard, None
+
+        # The start is within 1%, and each step squares the error.
+        start = 2 * target / (hazard_at_zero + jnp.sqrt(hazard_at_zero**2 + 2 * target))
+        return jnp.where(is_far, lax.scan(step, start, length=3)[0], near)
+
+    return jnp.maximum(lax.cond(is_far.any(), with_far_ones, lambda: near), 0)

@@ -24,6 +24,7 @@ from snth_jax.special.wedges import HalfPlane, half_plane, log_survival, scaled_
 
 _LOG_HALF = -math.log(2)
 _HALF_NORMAL_MEDIAN = 0.67
+_STUDENT_STEPS = 4  # the first guess is within 0.3 in its score, and each step squares the error
 _MOST_NEWTON_STEPS = 80  # enough even if each is only a halving of the bracket
 
 
@@ -238,6 +239,22 @@ def _rough_quantile(log_mass: Array, shape: Skewed) -> Array:
         noise *= jnp.sqrt(1 + inverse_df * median * median)
     deviation = jnp.sqrt(jnp.square(slant * (median - hidden)) + noise * noise)
     return (slant * median - deviation) / _secant(slant)
+
+
+def student_isf(log_tail: Array, inverse_df: Array) -> Array:
+    """The value that Student's t, for ν ≥ 1, exceeds with a log-probability of at most log ½.
+
+    Without a slant, the first guess is so good that Newton's method needs no bracket.
+    """
+
+    def step(score: Array, _: None) -> tuple[Array, None]:
+        t, log_stretch = student.from_near_normal(score, inverse_df)
+        reached = log_symmetric_cdf(-t, inverse_df)
+        density = student.peak_density(inverse_df) * jnp.exp(log_stretch - score**2 / 2 - reached)
+        return score + (reached - log_tail) / density, None
+
+    score, _ = lax.scan(step, rough_isf_exp(log_tail), length=_STUDENT_STEPS)
+    return _from_score(score, inverse_df)
 
 
 class _Search(NamedTuple):

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from snth_jax.special import student
-from snth_jax.special.elementary import horner, quick_arctan
+from snth_jax.special.elementary import decay_ratio, decayed_share, quick_arctan
 from snth_jax.special.normal import LOG_SQRT_2PI, mills
 from snth_jax.special.student_polynomial import tail_factor
 
@@ -35,9 +35,8 @@ class _Rule(NamedTuple):
 _FLOAT64_RULE, _FLOAT32_RULE = _Rule(22, 29.0), _Rule(12, 16.0)  # for 12 digits, and for 6
 # Nearer to the origin than this squared distance, a vertex is too close to the integrand's pole.
 _FAR_VERTEX = 2.0
-# Below this argument a difference from 1 loses digits, and so many terms of its series lose none.
-_SMALL_ARGUMENT, _SERIES_TERMS = 0.02, 7
-_EXPONENTIAL_SERIES = [(-1) ** k / math.factorial(k + 1) for k in reversed(range(_SERIES_TERMS))]
+# Below this (1 + r)·h², P(|X| < h) comes from so many terms of a series: a difference would cancel.
+_NARROW, _SERIES_TERMS = 0.02, 7
 
 
 def log_survival(squared_radius: Array, inverse_df: Array | None) -> Array:
@@ -71,7 +70,7 @@ def half_plane(distance: Array, inverse_df: Array | None) -> HalfPlane:
         spread = jnp.sqrt(1 + inverse_df * distance * distance)
         scaled_mass = (lighter_tail + inverse_df * distance * peak) / spread
     r = 0.0 if inverse_df is None else inverse_df
-    is_narrow = (1 + r) * distance * distance < _SMALL_ARGUMENT
+    is_narrow = (1 + r) * distance * distance < _NARROW
     narrow_mass = 2 * peak * _central_series(jnp.where(is_narrow, distance, 0), r)
     central_mass = jnp.where(is_narrow, narrow_mass, 1 - 2 * scaled_mass * jnp.exp(log_scale))
     return HalfPlane(distance, log_scale, scaled_mass, central_mass)
@@ -86,13 +85,6 @@ def _central_series(distance: Array, r: Array | float) -> Array:
     return total
 
 
-def _exponential_ratio(x: Array, decayed: Array) -> Array:
-    """(1 − exp(−x))/x for x ≥ 0, where ``decayed`` is exp(−x)."""
-    is_small = x < _SMALL_ARGUMENT
-    series = horner(_EXPONENTIAL_SERIES, jnp.where(is_small, x, 0))
-    return jnp.where(is_small, series, 1 - decayed) / jnp.where(is_small, 1, x)
-
-
 def _angle_rate(v: Array, distance: Array, inverse_df: Array | None) -> Array:
     """The derivative in v of the angle atan(u/distance), over the distance.
 
@@ -103,7 +95,7 @@ def _angle_rate(v: Array, distance: Array, inverse_df: Array | None) -> Array:
         return 1 / (distance * distance + v * v + floor)
     exponent = inverse_df * v * v
     shrinkage = jnp.exp(-exponent / 2)
-    ratio = _exponential_ratio(exponent, shrinkage * shrinkage)
+    ratio = decay_ratio(exponent, shrinkage * shrinkage)
     squared_radius = jnp.square(distance * shrinkage) + v * v * ratio
     return shrinkage / (jnp.sqrt(ratio) * (squared_radius + floor))
 
@@ -135,8 +127,7 @@ def scaled_wedge(side: HalfPlane, height: Array, inverse_df: Array | None) -> Ar
         step = width * share_of_width
         exponent = first_exponent + step * (first + step / 2)
         survival = jnp.exp(-exponent)
-        series = exponent * horner(_EXPONENTIAL_SERIES, jnp.minimum(exponent, _SMALL_ARGUMENT))
-        complement = jnp.where(exponent < _SMALL_ARGUMENT, series, 1 - survival)
+        complement = decayed_share(exponent, survival)
         rate = _angle_rate(first + step, distance, inverse_df)
         return total + weight * rate * jnp.where(is_far, survival, complement), None
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from snth_jax.special.skewed import Skewed, log_cdf, log_density, quantile
+from snth_jax.special.skewed import Skewed, log_cdf, log_density, quantile, student_isf
 
 KINDS = ["skew-normal", "conditional skew-normal", "skew-t", "conditional skew-t"]
 
@@ -102,6 +102,12 @@ def test_without_a_slant_it_is_students_t(df):
     np.testing.assert_allclose(found, stats.t.logcdf(x, df), rtol=1e-8)
     found = jax.vmap(log_density, (0, None))(x, shape)
     np.testing.assert_allclose(found, stats.t.logpdf(x, df), rtol=1e-9)
+
+
+def test_students_quantiles_are_those_of_scipy(rng):
+    df, tails = 10 ** rng.exponential(0.5, 500), 0.5 * 10 ** -rng.exponential(4, 500)
+    found = jax.vmap(student_isf)(np.log(tails), 1 / df)
+    np.testing.assert_allclose(stats.t.sf(found, df), tails, rtol=1e-9)
 
 
 @pytest.mark.slow
