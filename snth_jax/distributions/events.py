@@ -1,8 +1,10 @@
 """The methods that follow from a law's tails and boxes, for scalar and for vector events."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,18 +17,30 @@ from snth_jax.laws.base import tail_of
 from snth_jax.special.elementary import as_floats, lenient
 
 
+# Each of these is one program, where its steps one by one would each be dispatched and compiled.
+@partial(jax.jit, static_argnames=("side", "in_logs"))
+def _tail(distribution: LawDistribution, value: Array, side: int, in_logs: bool) -> Array:
+    log_tail = distribution._law.log_tails(value[..., None])[side][..., 0]
+    return log_tail if in_logs else jnp.exp(log_tail)
+
+
+@partial(jax.jit, static_argnames="side")
+def _quantiles(distribution: LawDistribution, q: Array, side: int) -> Array:
+    return distribution._as_event(distribution._law.quantile(*tail_of(q[..., None], side)))
+
+
 class ScalarEvents(LawDistribution):
     """A law on the line."""
 
     support: Any = constraints.real
 
     @lenient
-    def _log_tail(self, value: ArrayLike, side: int) -> Array:
-        return self._law.log_tails(self._as_vectors(value))[side][..., 0]
+    def _tail(self, value: ArrayLike, side: int, *, in_logs: bool) -> Array:
+        return _tail(self, as_floats(value)[0], side, in_logs)
 
     @lenient
     def _quantile(self, q: ArrayLike, side: int) -> Array:
-        return self._law.quantile(*tail_of(self._as_vectors(q), side))[..., 0]
+        return _quantiles(self, as_floats(q)[0], side)
 
     def log_cdf(self, value: ArrayLike) -> Array:
         """log P(Y ≤ value).
@@ -42,7 +56,7 @@ class ScalarEvents(LawDistribution):
             >>> round(float(u.log_cdf(0.0)), 3)
             -0.693
         """
-        return self._log_tail(value, 0)
+        return self._tail(value, 0, in_logs=True)
 
     def log_sf(self, value: ArrayLike) -> Array:
         """log P(Y > value).
@@ -58,7 +72,7 @@ class ScalarEvents(LawDistribution):
             >>> round(float(u.log_sf(0.0)), 3)
             -0.693
         """
-        return self._log_tail(value, 1)
+        return self._tail(value, 1, in_logs=True)
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(Y ≤ value).
@@ -74,7 +88,7 @@ class ScalarEvents(LawDistribution):
             >>> round(float(u.cdf(0.0)), 3)
             0.5
         """
-        return jnp.exp(self.log_cdf(value))
+        return self._tail(value, 0, in_logs=False)
 
     def sf(self, value: ArrayLike) -> Array:
         """P(Y > value).
@@ -90,7 +104,7 @@ class ScalarEvents(LawDistribution):
             >>> round(float(u.sf(0.0)), 3)
             0.5
         """
-        return jnp.exp(self.log_sf(value))
+        return self._tail(value, 1, in_logs=False)
 
     def icdf(self, q: ArrayLike) -> Array:
         """The quantile function.
@@ -208,7 +222,7 @@ class VectorEvents(LawDistribution):
             >>> d.marginal_icdf(np.array([0.05, 0.5, 0.95])).shape
             (3, 2)
         """
-        return self._law.quantile(*tail_of(as_floats(q)[0][..., None]))
+        return _quantiles(self, as_floats(q)[0], 1)
 
     def marginal(self, indices: int | Sequence[int]) -> Any:
         """The law of one component (scalar events), or of a list of them in that order.

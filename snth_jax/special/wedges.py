@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from snth_jax.special import student
-from snth_jax.special.elementary import decay_ratio, decayed_share, quick_arctan
+from snth_jax.special.elementary import decay_ratio, decayed_share, quick_arctan, stored_apart
 from snth_jax.special.normal import LOG_SQRT_2PI, mills
 from snth_jax.special.student_polynomial import tail_factor
 
@@ -129,7 +129,7 @@ def scaled_wedge(side: HalfPlane, height: Array, inverse_df: Array | None) -> Ar
         survival = jnp.exp(-exponent)
         complement = decayed_share(exponent, survival)
         rate = _angle_rate(first + step, distance, inverse_df)
-        return total + weight * rate * jnp.where(is_far, survival, complement), None
+        return stored_apart(total) + weight * rate * jnp.where(is_far, survival, complement), None
 
     # A loop takes the nodes in turn, so that a batch of values needs no axis for them.
     points, weights = np.polynomial.legendre.leggauss(rule.node_count)
