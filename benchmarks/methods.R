@@ -20,7 +20,7 @@ report <- function(name, count, call) {
 }
 report("skew-normal log_prob", length(rows), function() dmsn(rows, rep(0, 3), omega, slant, log = TRUE))
 report("skew-normal sample", length(rows), function() rmsn(nrow(rows), rep(0, 3), omega, slant))
-report("skew-normal cdf", 2000, function() psn(x, alpha = 2))
+report("skew-normal cdf", 2000, function() psn(x, omega = sqrt(5), alpha = 2))
 report("skew-normal icdf", 2000, function() qsn(levels, alpha = 2))
 report("skew-normal conditional cdf", 200, function() psn(x[1:200], alpha = 2, tau = 0.5))
 report("skew-normal conditional icdf", 50, function() qsn(levels[1:50], alpha = 2, tau = 0.5))

@@ -2,7 +2,8 @@
 
     python -m benchmarks.methods
 
-It prints microseconds a value, with everything compiled already. No peer has Tukey's tails, so
+It prints microseconds a value, with everything compiled already. A value is a cell, but a row of
+three cells in the joint cdf. The entropy is that of one column. No peer has Tukey's tails, so
 SNTH is compared in its special cases, in which it does all of its usual work. R's column needs
 Rscript with the package sn.
 """
@@ -48,14 +49,14 @@ def _calls(d: Any, rows: np.ndarray, levels: np.ndarray) -> dict[str, tuple[int,
         "conditional icdf": (ROWS, lambda: given.icdf(levels)),
         "conditional sample": (ROWS, lambda: given.sample(key)),
         "joint cdf": (JOINT_ROWS, lambda: d.cdf(rows[:JOINT_ROWS])),
-        "entropy": (1, d.entropy),
+        "entropy": (1, column.entropy),
     }
 
 
 def methods(rows: np.ndarray, levels: np.ndarray) -> Iterator[Method]:
     """The skewed families, and then the symmetric ones, which more libraries have."""
     zero, key, rng = np.zeros(3), jax.random.key(0), np.random.default_rng(0)
-    skewnorm, x = stats.skewnorm(SKEW[0]), rows[:, 0]
+    skewnorm, x = stats.skewnorm(SKEW[0], scale=np.hypot(1, SKEW[0])), rows[:, 0]
     normal = dist.MultivariateNormal(zero, CORRELATION)
     student = dist.MultivariateStudentT(DEGREES, zero, np.linalg.cholesky(CORRELATION))
     scipy_normal = stats.multivariate_normal(zero, CORRELATION)
@@ -97,7 +98,7 @@ def times_in_r(rows: np.ndarray) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(path := Path(folder) / "rows.csv", rows, delimiter=",")
         command = ["Rscript", Path(__file__).with_suffix(".R"), path]
-        printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
     return {name: float(time) for name, time in (line.split("\t") for line in printed.splitlines())}
 
 

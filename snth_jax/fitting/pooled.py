@@ -1,4 +1,8 @@
-"""The even mixture of the laws that a posterior's draws have. It lives on the host."""
+"""The even mixture of the distributions that a posterior's draws have, computed in NumPy.
+
+Each is a ``Mapped`` one: a base distribution, followed by increasing maps of its columns. A member
+is one mixture component of one draw.
+"""
 
 import math
 from collections.abc import Sequence
@@ -108,13 +112,16 @@ class Pooled(Mixture):
         return values
 
     def given(self, cells: Cells) -> Any:
-        """The laws stay equally likely, since a posterior has seen its rows already."""
+        """The draws stay equally likely. That is exact for the rows that were fitted.
+
+        A new row would reweight them, but only as much as one more row of data does.
+        """
         return _PooledGiven(self.laws, cells)
 
 
 @dataclass(frozen=True, eq=False)
 class _PooledGiven(Law):
-    """Pooled laws given some cells. Each is conditioned only when it is needed, to save memory."""
+    """Pooled laws given some cells. A quantile holds them all at once, so pass few rows."""
 
     laws: tuple[Mapped, ...]
     cells: Cells

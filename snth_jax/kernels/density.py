@@ -101,10 +101,11 @@ def _block_log_prob(law: Prepared, y: Columns) -> PerRow:
 
 
 def _row_log_prob(law: Extended, y: Vector) -> Scalar:
-    """The log-density of a row that has a law of its own, as under a network's head.
+    """The log-density of a row that has its own parameters, such as a neural network gives.
 
-    Ω = Ψ + ηηᵀ is never formed. With Ψ = LLᵀ, the row and the skew are whitened by L alone, and
-    the row's part along the skew is shrunk. So rows that share Ψ share its inverse, and cost p².
+    The latent row is skew·V + factor·N(0, I), for a hidden V. It is whitened by the factor alone,
+    so rows that share the factor share its inverse, and each costs p² operations. The Mahalanobis
+    distance is then the least sum of squares of the noise and of V, over all values of V.
     """
     z, log_stretch = (a[:, 0] for a in _to_latent(y[:, None], law.loc, law.scale, law.tail))
     inverse = inverse_factor(law.factor)

@@ -26,7 +26,8 @@ from snth_jax.special.wedges import log_survival
 _NORMAL_ENTROPY = LOG_SQRT_2PI + 0.5
 # Normal scores up to ±8 leave out a mass of 1e-15, and an integrand here grows only as a square.
 _SCORES = quadrature.rule_of_scores(reach=8, count=96)
-# The log of a squared radius is its centre plus its width times the sinh of these.
+# The log of a squared radius is its centre plus its width times the sinh of these. They reach 37
+# widths, where even one other axis leaves out a mass of only 1e-11.
 _RADIUS_STEPS = np.linspace(-4.3, 4.3, 112)
 
 
@@ -60,6 +61,7 @@ def of_snth(law: Extended) -> Scalar:
     of_other_axes = (len(law.loc) - 1) * _NORMAL_ENTROPY
     latent_entropy = of_axis + of_other_axes + jnp.sum(jnp.log(diagonal(law.factor)))
 
+    # Tukey's transform z·exp(tail·z²/2) has the log-slope w/2 + log(1 + w), where w = tail·z².
     center, spread = law.shift + law.skew * law.extension, jnp.hypot(noise, law.skew)
     stretch = law.tail[:, None] * jnp.square(center[:, None] + spread[:, None] * values[1:])
     log_slopes = (stretch / 2 + jnp.log1p(stretch)) @ weights[0]
@@ -78,13 +80,17 @@ def _log_t_kernel(x: Array, rest: Array, shape: Skewed, size: int) -> Array:
 
 
 def _mean_log_t_kernel(x: Array, shape: Skewed, r: Scalar, size: int) -> Array:
-    """The mean of :func:`_log_t_kernel` over the other axes, given each x."""
+    """The mean of :func:`_log_t_kernel` over the other axes, given each x.
+
+    Their squared distance is then roughly a scaled F variable, whose logarithm has the centre and
+    the width that are used here. The nodes are weighted by the density, and normalised.
+    """
     if size == 1:
         return _log_t_kernel(x, jnp.zeros_like(x), shape, size)
     others, steps = size - 1, jnp.asarray(_RADIUS_STEPS, x.dtype)[:, None]
     width = jnp.sqrt(2 / others + 2 * r / (1 + r))
     log_rest = jnp.log(others * (1 + r * x * x) / (1 + r)) + width * jnp.sinh(steps)
-    most = math.log(jnp.finfo(x.dtype).max) * 0.9
+    most = math.log(jnp.finfo(x.dtype).max) * 0.9  # leaves room for the factors of the radius
     log_kernel = _log_t_kernel(x, jnp.exp(jnp.minimum(log_rest, most)), shape, size)
     log_volume = others / 2 * jnp.minimum(log_rest, most) + jnp.log(jnp.cosh(steps))
     return jnp.sum(jax.nn.softmax(log_kernel + log_volume, axis=0) * log_kernel, axis=0)

@@ -95,10 +95,11 @@ def box_probability(law: ExtendedT, *ends: Vector, sign: int, effort: float) -> 
     """P(lower < Y ≤ upper in every component), for two ``ends``.
 
     With one end it is P(Y ≤ end) for a ``sign`` of 1, and P(Y > end) for −1, which is less work.
+    A lattice rule estimates it, on a number of points that ``effort`` multiplies.
     """
     *lower, upper = (sign * _centered(end, law.loc) for end in ends)
     is_empty = jnp.any(upper <= (lower[0] if lower else -boxes.OPEN))
-    # The last variable is −W, which lies below the extension.
+    # The last variable is −W, which lies below the extension. An empty box gets stand-in limits.
     high = jnp.append(jnp.where(is_empty, 1.0, upper), law.extension)[:, None]
     low = jnp.append(jnp.where(is_empty, -1.0, lower[0]), -boxes.OPEN)[:, None] if lower else None
     cross, one = -sign * law.lean, jnp.ones((1, 1), upper.dtype)

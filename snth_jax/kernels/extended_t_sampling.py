@@ -26,7 +26,7 @@ def _draw(law: ExtendedT, uniform: Array, spherical: Array) -> Array:
     log_above = jnp.log(uniform[0]) + skewed.log_symmetric_cdf(law.extension, r)
     is_high = log_above < -math.log(2)
     log_tail = jnp.where(is_high, log_above, log1mexp(log_above))
-    in_tail = skewed.student_isf(log_tail, r)
+    in_tail = skewed.student_isf(log_tail, r)  # ν ≥ 1, since each given column adds 1 to it
     hidden = jnp.where(is_high, in_tail, -in_tail)
     noise = cholesky(law.omega - jnp.outer(law.lean, law.lean)) @ spherical
     stretch = jnp.sqrt(given_distance(hidden * hidden, r, 1.0)[1])
@@ -46,8 +46,9 @@ def sample(key: Array, law: ExtendedT, shape: tuple[int, ...]) -> Array:
 def from_normal(law: ExtendedT, normal: Array) -> tuple[Array, Array]:
     """The row that p + 2 standard normal numbers stand for, and its log-weight.
 
-    The quantile of the χ²/ν that divides the row has no derivative in ν. So its logarithm x comes
-    from a simple map with the same tails, and the weight makes up the difference.
+    The first number gives W, the second the χ²/ν that divides the row, and the others the
+    noise. JAX has no quantile of χ² with a derivative in ν. So the divisor's logarithm x comes from
+    a simple map, and the weight makes up the difference. Weights must be normalised over the rows.
     """
     eta = normal[1] * jnp.sqrt(2 * law.inverse_df + _LEAST_INVERSE_DF)
     below = jnp.minimum(eta, 0)

@@ -1,8 +1,8 @@
-"""The cdf, survival function and quantiles of one column, for both families (Prop. 2).
+"""The cdf, survival function and quantiles of one column, for SNTH and the skew-t.
 
-A family supplies the standard skew-normal or skew-t behind the column, and the increasing
-transformation between the two. A distribution that is not ``extended`` has an extension of 0, and
-needs half the work of a conditional one.
+A column is an increasing function of a standard skew-normal or skew-t. That is skewed by a hidden
+variable W, which is kept only where W + extension > 0. A distribution that is not ``extended`` has
+an extension of 0, and needs half the work of a conditional one.
 """
 
 from collections.abc import Callable
@@ -29,6 +29,7 @@ class _Column(NamedTuple):
 
 
 def _snth_column(law: Extended) -> _Column:
+    """Before Tukey's transform, the column is shift + skew·(W + extension) + factor·N(0, 1)."""
     deviation = jnp.sqrt(law.factor[0, 0] ** 2 + law.skew[0] ** 2)
     center = law.shift + law.skew * law.extension
     return _Column(
@@ -39,6 +40,7 @@ def _snth_column(law: Extended) -> _Column:
 
 
 def _skew_t_column(law: ExtendedT) -> _Column:
+    """The column is loc + lean·W + noise, and omega is its squared scale before W is cut off."""
     variance, covariance = law.omega[0, 0], law.lean[0]
     # Rounding must not leave a huge slant with no noise at all.
     noise = jnp.maximum(variance - covariance**2, variance * jnp.finfo(variance.dtype).eps / 4)

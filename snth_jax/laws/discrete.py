@@ -137,7 +137,7 @@ class Grid(ToIntervals):
 
 
 def snapped(maps: tuple[ColumnMap, ...], values: Values) -> Values:
-    """Move each value that a bisection has left near a discrete one onto that one."""
+    """Move each value that a root search has left near a discrete one onto that one."""
     for step in (own for own in maps if isinstance(own, ToIntervals)):
         lower, upper = step.cells(Cells(values))[0].ends
         values = namespace(lower).where(step.columns, step.to_data(lower / 2 + upper / 2), values)

@@ -195,6 +195,7 @@ def log_t_probability(box: Box, count: int) -> Array:
     """
     draws = len(box.upper) - 1
     points, log_weights = lattice.rule(draws, count, jnp.zeros_like(box.upper[0]))
+    # The last variable is never drawn, so any position will do for it.
     walk = _walked(box, jnp.concatenate([points, points[:1]]), log_weights, draws)
 
     def standardized(limits: Array) -> Array:
@@ -205,4 +206,5 @@ def log_t_probability(box: Box, count: int) -> Array:
     log_cdf = partial(quick_log_t_cdf, r=walk.inverse_df[0])
     low, high = jax.tree.map(standardized, box[:2])
     last = _interval(low, high, log_cdf)
+    # The walk weighted it by a normal approximation of its mass, which the exact one replaces.
     return jax.nn.logsumexp(walk.log_weights - walk.interval.log_mass + last.log_mass)

@@ -7,7 +7,8 @@ import numpy as np
 
 from snth_jax.special.arrays import Values, namespace, while_loop
 
-_FINEST = 1e-6  # of a bracket's width: nearer to its centre, a bracket is halved evenly
+# The arsinh scale is linear within this share of a bracket's width, or of 1 if that is less.
+_FINEST = 1e-6
 _MOST_TRIALS = 100  # halving alone settles any bracket in 45
 _MOST_NEWTON_STEPS = 60  # enough even if each is only a halving
 _LAST_NEWTON_STEP = 1e-5  # as a share of the root; the error that it leaves is about its square
@@ -92,6 +93,7 @@ def mixture_quantile(
         start, end = xp.minimum(first, second), xp.maximum(first, second)
         halfway = (xp.arcsinh((start - center) / unit) + xp.arcsinh((end - center) / unit)) / 2
         value = xp.where(xp.isnan(proposed), center + unit * xp.sinh(halfway), proposed)
+        # Two thirds of the digits stay above the rounding in the probabilities.
         tolerance = limits.eps ** (2 / 3) * (abs(value - center) + unit) + limits.eps * abs(value)
         value = xp.clip(value, start + tolerance, end - tolerance)
         return xp.where(is_known & (end - start > 2 * tolerance), value, np.nan)

@@ -37,7 +37,7 @@ class Skewed(NamedTuple):
 
 
 def _magnitude(x: Array) -> Array:
-    """|x|, but with the derivative 1 at 0, and just above 0, so that a wedge has a direction."""
+    """|x| with the derivative 1 at 0, plus a tiny offset, so that every wedge has a direction."""
     return jnp.where(x < 0, -x, x) + jnp.finfo(x.dtype).tiny ** 0.25
 
 
@@ -127,7 +127,7 @@ def _log_quadrant(h: Array, k: Array, slant: Array, inverse_df: Array | None) ->
 
     A negative limit adds its wedge and a positive one takes it away, from 1 if both are positive.
     A wedge whose vertex has a negative height is a half-plane less the mirrored wedge. All wedges
-    share one vertex. The terms cancel only by a factor of about the slant.
+    share one vertex. Where terms cancel, the relative error is about |slant| roundings.
     """
     signs = [jnp.where(limit < 0, -1, 1).astype(limit.dtype) for limit in (h, k)]
     sides = [half_plane(_magnitude(limit), inverse_df) for limit in (h, k)]
@@ -205,7 +205,7 @@ log_cdf.defjvp(_log_cdf_jvp, symbolic_zeros=True)
 
 
 def _to_score(x: Array, inverse_df: Array | None) -> Array:
-    """x on the scale on which a t is nearly normal."""
+    """The normal score v of x, on which a t is nearly normal: v² = ν·log(1 + x²/ν)."""
     return x if inverse_df is None else student.to_near_normal(x, inverse_df)
 
 
@@ -217,6 +217,7 @@ def rough_median(shape: Skewed) -> Array:
     """A value with a fair share of the mass on each side: X's centre at a typical W."""
     slant, extension, inverse_df = shape
     edge = jnp.zeros_like(slant) if extension is None else -extension
+    # This is a rule of thumb for the median distance of W beyond the point where it is cut off.
     past_edge = _HALF_NORMAL_MEDIAN / (1 + jnp.abs(edge))
     if inverse_df is not None:  # a t's tail goes on for longer
         past_edge += _HALF_NORMAL_MEDIAN * inverse_df * jnp.maximum(edge, 0)
@@ -250,8 +251,9 @@ def student_isf(log_tail: Array, inverse_df: Array) -> Array:
     def step(score: Array, _: None) -> tuple[Array, None]:
         t, log_stretch = student.from_near_normal(score, inverse_df)
         reached = log_symmetric_cdf(-t, inverse_df)
-        density = student.peak_density(inverse_df) * jnp.exp(log_stretch - score**2 / 2 - reached)
-        return score + (reached - log_tail) / density, None
+        # The score has the density peak·exp(log_stretch − score²/2).
+        hazard = student.peak_density(inverse_df) * jnp.exp(log_stretch - score**2 / 2 - reached)
+        return score + (reached - log_tail) / hazard, None
 
     score, _ = lax.scan(step, rough_isf_exp(log_tail), length=_STUDENT_STEPS)
     return _from_score(score, inverse_df)
@@ -300,7 +302,8 @@ def quantile(log_mass: Array, shape: Skewed) -> Array:
 
     # Outside a circle of this score lies less than the mass that is asked for.
     reach = jnp.sqrt(-2 * (log_mass + _log_kept(shape)))
-    guess = jnp.clip(_to_score(_rough_quantile(log_mass, shape), inverse_df), -reach, reach)
+    guess = _to_score(_rough_quantile(log_mass, shape), inverse_df)  # NaN if it overflows
+    guess = jnp.clip(jnp.nan_to_num(guess), -reach, reach)
     start = _Search(guess, -reach, reach, jnp.zeros((), bool), jnp.zeros((), jnp.int32))
     found = lax.while_loop(is_unfinished, step, start)
     return _from_score(found.score, inverse_df)

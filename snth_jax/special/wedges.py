@@ -1,8 +1,8 @@
 """Probabilities of half-planes and wedges, for a standard normal or Student's t in the plane.
 
 Let (X, Y) be spherical, and S(q) the probability that X² + Y² exceeds q. That is exp(−q/2) for
-the normal, and (1 + q/ν)^(−ν/2) for the t. A wedge is the part of the half-plane X > h that lies
-above the ray from the origin through its vertex (h, s). Its probability is
+the normal, and (1 + q/ν)^(−ν/2) for the t with ν degrees of freedom. A wedge is the part of the
+half-plane X > h above the ray from the origin through its vertex (h, s). Its probability is
 
     V(h, s) = (h/2π) ∫ₛ^∞ S(h² + y²) / (h² + y²) dy,      for h, s ≥ 0.
 
@@ -33,7 +33,8 @@ class _Rule(NamedTuple):
 
 
 _FLOAT64_RULE, _FLOAT32_RULE = _Rule(22, 29.0), _Rule(12, 16.0)  # for 12 digits, and for 6
-# Nearer to the origin than this squared distance, a vertex is too close to the integrand's pole.
+# A vertex with a smaller −2(1 + r)·log S, which for the normal is its squared distance from the
+# origin, is too close to the integrand's pole.
 _FAR_VERTEX = 2.0
 # Below this (1 + r)·h², P(|X| < h) comes from so many terms of a series: a difference would cancel.
 _NARROW, _SERIES_TERMS = 0.02, 7
@@ -117,6 +118,7 @@ def scaled_wedge(side: HalfPlane, height: Array, inverse_df: Array | None) -> Ar
     is_far = 2 * decay_rate * depth > _FAR_VERTEX
 
     rule = _FLOAT64_RULE if depth.dtype == jnp.float64 else _FLOAT32_RULE
+    # The integrand falls as exp(−decay_rate·v²/2). A far wedge ends where v² has grown by `reach`.
     reach = 2 * rule.fall / decay_rate
     far_width = reach / (start + jnp.sqrt(start * start + reach))
     first, width = jnp.where(is_far, start, 0), jnp.where(is_far, far_width, start)
@@ -129,6 +131,7 @@ def scaled_wedge(side: HalfPlane, height: Array, inverse_df: Array | None) -> Ar
         survival = jnp.exp(-exponent)
         complement = decayed_share(exponent, survival)
         rate = _angle_rate(first + step, distance, inverse_df)
+        # A sum that overwrote its own input would run without vector instructions.
         return stored_apart(total) + weight * rate * jnp.where(is_far, survival, complement), None
 
     # A loop takes the nodes in turn, so that a batch of values needs no axis for them.
