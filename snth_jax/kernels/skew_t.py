@@ -11,6 +11,7 @@ from jax import Array
 
 from snth_jax.kernels.params import factor_and_skew
 from snth_jax.public import public
+from snth_jax.special.arrays import namespace
 from snth_jax.special.linalg import (
     cholesky,
     column_sums,
@@ -85,3 +86,20 @@ def marginal(params: SkewTParams, columns: Sequence[int]) -> SkewTParams:
     spread = 1 + hidden @ pull - explained @ explained
     raw = (raw_slant(params)[kept] + explained @ whitener) / spread**0.5
     return SkewTParams(loc[kept], own, raw * own.diagonal() ** 0.5, df)
+
+
+@full_precision
+def components(params: SkewTParams) -> SkewTParams:
+    """Every one-component marginal, along a new last batch axis, in NumPy or in JAX.
+
+    A column's own slant is kept out of the difference below, where a large one would cancel.
+    """
+    xp, (loc, omega, _, df), slant = namespace(*params), params, raw_slant(params)
+    variances = omega.diagonal(axis1=-2, axis2=-1)
+    others = slant[..., None, :] * (1 - np.eye(slant.shape[-1], dtype=slant.dtype))
+    # Row j of `others` combines the other columns. This is its variance given column j.
+    covariances = (others * omega).sum(axis=-1)
+    unexplained = ((others @ omega) * others).sum(axis=-1) - covariances**2 / variances
+    raw = (slant + covariances / variances) / xp.sqrt(1 + xp.maximum(unexplained, 0))
+    slants = raw * xp.sqrt(variances)
+    return SkewTParams(loc[..., None], variances[..., None, None], slants[..., None], df[..., None])

@@ -1,6 +1,5 @@
 """The law of Azzalini's skew-t and of its conditionals."""
 
-from dataclasses import field
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from snth_jax.estimation.points import Member
 from snth_jax.kernels import entropy, extended_t, extended_t_sampling, skew_t
 from snth_jax.kernels.extended_t import ExtendedT
 from snth_jax.kernels.probability import checked_bounds
-from snth_jax.laws.base import STATIC, Cells, Shape, Sides, pytree
+from snth_jax.laws.base import Cells, Shape, Sides, pytree
 from snth_jax.laws.family import FamilyLaw, conditioned
 from snth_jax.special.linalg import cholesky, inverse_factor
 from snth_jax.special.student import log_t_cdf
@@ -23,9 +22,8 @@ class ExtendedTLaw(FamilyLaw):
     """A skew-t given some of its columns."""
 
     params: Any
-    is_conditional: bool = field(default=True, metadata=STATIC)  # else the extension is 0
 
-    form, kernels = forms.SKEW_T, extended_t
+    form, kernels, is_conditional = forms.SKEW_T, extended_t, True
 
     @property
     def _extended(self) -> ExtendedT:
@@ -46,7 +44,7 @@ class ExtendedTLaw(FamilyLaw):
         return conditioned(super().terms(), extension, log_t_cdf(extension, inverse_df))
 
     def columns(self) -> "ExtendedTLaw":
-        return ExtendedTLaw(extended_t.components(self._extended), self.is_conditional)
+        return ExtendedTLaw(extended_t.components(self._extended))
 
     def box(self, lower: Array | None, upper: Array | None, effort: float) -> Array:
         size, sign = self.shape[-1], -1 if upper is None else 1
@@ -94,13 +92,14 @@ class ExtendedTLaw(FamilyLaw):
 class SkewTLaw(ExtendedTLaw):
     """The skew-t itself. It keeps Azzalini's parameters, which lose no digits at a large slant."""
 
-    is_conditional: bool = field(default=False, metadata=STATIC)
-
-    kernels, terms = skew_t, FamilyLaw.terms
+    kernels, terms, is_conditional = skew_t, FamilyLaw.terms, False
 
     @property
     def _extended(self) -> ExtendedT:
         return extended_t.law_of(self.params)
+
+    def columns(self) -> "SkewTLaw":
+        return SkewTLaw(skew_t.components(self.params))
 
     def member(self) -> Member:
         return self.form.to_member(self.params)

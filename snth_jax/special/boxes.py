@@ -194,7 +194,9 @@ def log_t_probability(box: Box, count: int) -> Array:
     One row has one ν. So Student's cdf is cheap, and gives the last variable's mass exactly.
     """
     draws = len(box.upper) - 1
-    points, log_weights = lattice.rule(draws, count, jnp.zeros_like(box.upper[0]))
+    # Behind the barrier, XLA does not spend seconds on working out the rule while it compiles.
+    no_shift = lax.optimization_barrier(jnp.zeros_like(box.upper[0]))
+    points, log_weights = lattice.rule(draws, count, no_shift)
     # The last variable is never drawn, so any position will do for it.
     walk = _walked(box, jnp.concatenate([points, points[:1]]), log_weights, draws)
 

@@ -11,6 +11,8 @@ from jax.typing import DTypeLike
 from snth_jax.special.elementary import decay_ratio, finite_log
 from snth_jax.special.normal import isf_exp
 
+_SHARE_OF_RANGE = 0.9  # of the largest float's exponent, which leaves room for a scale
+
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """The draws of ``jax.random.normal``, to 1e-9, without its slow float64 logarithm."""
@@ -36,6 +38,8 @@ def spherical_t(key: Array, shape: tuple[int, ...], inverse_df: Array) -> Array:
     growth = 1 + r * jnp.broadcast_to(2 * jnp.arange(pair_count, dtype=r.dtype), pairs.shape[:-1])
     # Each pair adds this much to log(1 + r·Q), where Q is the t's sum of squares so far.
     step = r / growth * (jnp.square(pairs[..., 0]) + jnp.square(pairs[..., 1]))
-    widening = jnp.exp(jnp.cumsum(step, axis=-1) / 2)
+    # For ν near 0 a draw can overflow. It is held below that, since a sum of infinities is NaN.
+    most = _SHARE_OF_RANGE * math.log(jnp.finfo(r.dtype).max)
+    widening = jnp.exp(jnp.minimum(jnp.cumsum(step, axis=-1) / 2, most))
     stretch = widening * jnp.sqrt(decay_ratio(step, jnp.exp(-step)) / growth)
     return (pairs * stretch[..., None]).reshape(*batch, 2 * pair_count)[..., :size]

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import DTypeLike
 
 from snth_jax.special import student
 from snth_jax.special.elementary import log_complement, quick_log
@@ -36,9 +37,14 @@ class Skewed(NamedTuple):
     inverse_df: Array | None = None  # 1/ν; None is the normal
 
 
+def farthest(dtype: DTypeLike) -> float:
+    """The largest |x| that the cdf takes, so that the squares in its formulas stay finite."""
+    return float(jnp.finfo(dtype).max) ** 0.25
+
+
 def _magnitude(x: Array) -> Array:
     """|x| with the derivative 1 at 0, plus a tiny offset, so that every wedge has a direction."""
-    return jnp.where(x < 0, -x, x) + jnp.finfo(x.dtype).tiny ** 0.25
+    return jnp.where(x < 0, -x, x) + jnp.finfo(x.dtype).tiny ** 0.4
 
 
 def _secant(slant: Array) -> Array:
@@ -161,7 +167,7 @@ def _log_cdf(x: Array, shape: Skewed) -> Array:
 
 @jax.custom_jvp
 def log_cdf(x: Array, shape: Skewed) -> Array:
-    """log P(X ≤ x), for an x whose fourth power is finite."""
+    """log P(X ≤ x), for an x up to the :func:`farthest`."""
     return _log_cdf(x, shape)
 
 
@@ -263,6 +269,7 @@ class _Search(NamedTuple):
     """Newton's method for a quantile. Its values are on the scale of :func:`_to_score`."""
 
     score: Array
+    excess: Array  # of the log-cdf at the last trial, over that which is wanted
     low: Array
     high: Array
     is_settled: Array
@@ -295,7 +302,7 @@ def quantile(log_mass: Array, shape: Skewed) -> Array:
         is_inside = (newton >= low) & (newton <= high)
         score = jnp.where(is_inside, newton, jnp.where(is_close, search.score, (low + high) / 2))
         is_settled = is_close | ~(jnp.abs(score - search.score) > 0)  # or it cannot move
-        return _Search(score, low, high, is_settled, search.step_count + 1)
+        return _Search(score, value - log_mass, low, high, is_settled, search.step_count + 1)
 
     def is_unfinished(search: _Search) -> Array:
         return ~search.is_settled & (search.step_count < _MOST_NEWTON_STEPS)
@@ -304,9 +311,16 @@ def quantile(log_mass: Array, shape: Skewed) -> Array:
     reach = jnp.sqrt(-2 * (log_mass + _log_kept(shape)))
     guess = _to_score(_rough_quantile(log_mass, shape), inverse_df)  # NaN if it overflows
     guess = jnp.clip(jnp.nan_to_num(guess), -reach, reach)
-    start = _Search(guess, -reach, reach, jnp.zeros((), bool), jnp.zeros((), jnp.int32))
+    start = _Search(
+        guess, jnp.zeros_like(guess), -reach, reach, jnp.zeros((), bool), jnp.zeros((), jnp.int32)
+    )
     found = lax.while_loop(is_unfinished, step, start)
-    return _from_score(found.score, inverse_df)
+    x = _from_score(found.score, inverse_df)
+    if inverse_df is None:
+        return x
+    # `_from_score` goes no further than about the farthest point. Beyond it the tail is a power.
+    is_stopped = inverse_df * found.score**2 / 2 > math.log(farthest(x.dtype))
+    return x * jnp.exp(jnp.where(is_stopped, inverse_df * found.excess, 0))
 
 
 def _quantile_jvp(

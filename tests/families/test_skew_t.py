@@ -160,3 +160,18 @@ def test_quantiles_are_differentiable():
         return sj.SkewT([0.0], [[1.0]], slant[None], df).marginal_icdf(0.05)[0]
 
     check_grads(jax.jit(quantile), (jnp.array(2.0), 4.0), 1, ["rev"], eps=1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-10), (np.float32, 1e-4)])
+def test_a_column_keeps_its_digits_at_a_huge_slant_and_in_the_farthest_tail(dtype, error):
+    def column(slant, df):
+        fields = [0.0], [[1.0]], [slant], df
+        return sj.SkewT(*(np.asarray(field, dtype) for field in fields)).marginal(0)
+
+    for slant in 1e3, 1e8:
+        found = column(slant, 4.5).cdf(dtype(0))
+        np.testing.assert_allclose(found, np.arctan(1 / slant) / np.pi, rtol=error)
+    far = dtype(float(np.finfo(dtype).max) ** 0.7)
+    tail, cauchy = dtype(1 / (np.pi * far)), column(0.0, 1.0)
+    np.testing.assert_allclose(cauchy.cdf(-far), tail, rtol=error)
+    np.testing.assert_allclose(cauchy.isf(tail), far, rtol=error)

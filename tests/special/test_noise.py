@@ -23,6 +23,11 @@ def test_t_draws_have_the_right_margins_and_radius(df):
     assert stats.kstest(np.mean(draws**2, axis=1), stats.f(5, df).cdf).pvalue > 1e-4
 
 
+def test_t_draws_that_would_overflow_stay_numbers():
+    draws = noise.spherical_t(jax.random.key(0), (20_000, 3), jnp.asarray(20, jnp.float32))
+    assert np.isfinite(draws).all()
+
+
 def test_the_derivative_of_draws_in_the_degrees_of_freedom_is_unbiased():
     def variance(inverse_df):
         return jnp.mean(noise.spherical_t(jax.random.key(0), (100_000, 4), inverse_df) ** 2)
