@@ -152,7 +152,8 @@ def ask_each(method: str, laws: Sequence[Any], arguments: Sequence[tuple[Any, ..
         tables[np.array(wanted)] = values[:, 0]
         return tables
 
-    found = in_chunks(answer, method, None, cells, _CELL_COST, _FEW_CELLS * _CELL_COST)
+    calls = max(laws[0].peers // len(laws), 1)
+    found = in_chunks(answer, method, None, cells, _CELL_COST, _FEW_CELLS * _CELL_COST, calls)
     found = jax.tree.map(placed, found)
     return list(zip(*found, strict=True) if isinstance(found, tuple) else found)
 

@@ -7,7 +7,7 @@ is one mixture component of one draw.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import jax
@@ -129,5 +129,9 @@ class _PooledGiven(Law):
     def mean(self) -> np.ndarray:
         return np.mean([law.given(self.cells).mean() for law in self.laws], axis=0)
 
+    @cached_property
+    def _conditioned(self) -> list[Mapped]:
+        return [law.given(self.cells) for law in self.laws]
+
     def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
-        return _quantile([law.given(self.cells) for law in self.laws], log_mass, sign)
+        return _quantile(self._conditioned, log_mass, sign)

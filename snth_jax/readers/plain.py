@@ -41,7 +41,7 @@ def read_plain(content: bytes, read: Reader, notes: list[str]) -> tuple[Grid, st
     dates, body = _split_off_dates(body, delimiter)
     if body.translate(None, _SIGNS + delimiter.encode()):
         return None
-    row_count, column_count = body.count(b"\n") + 1, len(grid.columns) - bool(dates)
+    row_count, column_count = _line_count(body), len(grid.columns) - bool(dates)
     require_cells(row_count * column_count)
     values = _numbers(body, delimiter)
     if values is None or values.shape != (row_count, column_count) or np.isnan(values[-1]).all():
@@ -63,12 +63,19 @@ def read_plain(content: bytes, read: Reader, notes: list[str]) -> tuple[Grid, st
     return Grid(grid.header, columns, lines, np.isnan(values).all(axis=1)), delimiter
 
 
+def _line_count(body: bytes) -> int:
+    """NumPy counts several times faster than ``bytes.count``."""
+    return int(np.count_nonzero(np.frombuffer(body, np.uint8) == ord("\n"))) + 1
+
+
 def _split_off_dates(body: bytes, delimiter: str) -> tuple[list[str], bytes]:
     """The first cells and the rest of the lines, if every line starts with a date; else none."""
+    if not re.match(_ISO_DATE, body):
+        return [], body
     date_cell = re.compile(rb"\n(%b)%b" % (_ISO_DATE, re.escape(delimiter.encode())))
     pieces = date_cell.split(b"\n" + body)
     dates, rests = pieces[1::2], pieces[2::2]
-    if len(dates) != body.count(b"\n") + 1:
+    if len(dates) != _line_count(body):
         return [], body
     return list(map(bytes.decode, dates)), b"\n".join(rests)
 
