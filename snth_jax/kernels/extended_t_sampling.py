@@ -14,13 +14,12 @@ from snth_jax.special import skewed
 from snth_jax.special.batches import over_batch
 from snth_jax.special.elementary import log1mexp
 from snth_jax.special.linalg import cholesky, full_precision
-from snth_jax.special.noise import spherical_t
 from snth_jax.special.normal import log_ndtr
 
 _LEAST_INVERSE_DF = 1e-12  # keeps the root differentiable at the normal limit
 
 
-def _draw(law: ExtendedT, uniform: Array, spherical: Array) -> Array:
+def _draw(law: ExtendedT, uniform: Array, normal: Array, log_mixing: Array) -> Array:
     """W by its quantile, and then the rest, which given W is a t with one more degree."""
     r = law.inverse_df
     log_above = jnp.log(uniform[0]) + skewed.log_symmetric_cdf(law.extension, r)
@@ -28,8 +27,8 @@ def _draw(law: ExtendedT, uniform: Array, spherical: Array) -> Array:
     log_tail = jnp.where(is_high, log_above, log1mexp(log_above))
     in_tail = skewed.student_isf(log_tail, r)  # ν ≥ 1, since each given column adds 1 to it
     hidden = jnp.where(is_high, in_tail, -in_tail)
-    noise = cholesky(law.omega - jnp.outer(law.lean, law.lean)) @ spherical
-    stretch = jnp.sqrt(given_distance(hidden * hidden, r, 1.0)[1])
+    noise = cholesky(law.omega - jnp.outer(law.lean, law.lean)) @ normal
+    stretch = jnp.sqrt(given_distance(hidden * hidden, r, 1.0)[1]) * jnp.exp(-0.5 * log_mixing[0])
     return law.loc + law.lean * hidden + noise * stretch
 
 
@@ -37,10 +36,12 @@ def _draw(law: ExtendedT, uniform: Array, spherical: Array) -> Array:
 @full_precision
 def sample(key: Array, law: ExtendedT, shape: tuple[int, ...]) -> Array:
     """Draws of the given sample and batch shape."""
-    (hidden_key, noise_key), dtype, r = jax.random.split(key), law.loc.dtype, law.inverse_df
-    uniform = jax.random.uniform(hidden_key, (*shape, 1), dtype, jnp.finfo(dtype).eps)
-    spherical = spherical_t(noise_key, (*shape, law.loc.shape[-1]), (r / (1 + r)).astype(dtype))
-    return over_batch(_draw, law, uniform, spherical)
+    keys, dtype, r = jax.random.split(key, 3), law.loc.dtype, law.inverse_df
+    uniform = jax.random.uniform(keys[0], (*shape, 1), dtype, jnp.finfo(dtype).eps)
+    normal = jax.random.normal(keys[1], (*shape, law.loc.shape[-1]), dtype)
+    half_df = (1 + 1 / jnp.where(r > 0, r, 1.0)) / 2
+    log_mixing = jax.random.loggamma(keys[2], half_df, shape, dtype) - jnp.log(half_df)
+    return over_batch(_draw, law, uniform, normal, jnp.where(r > 0, log_mixing, 0.0)[..., None])
 
 
 def from_normal(law: ExtendedT, normal: Array) -> tuple[Array, Array]:

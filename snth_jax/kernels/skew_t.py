@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from snth_jax.kernels.params import factor_and_skew
+from snth_jax.kernels.sampling import sample_latent
 from snth_jax.public import public
 from snth_jax.special.arrays import namespace
 from snth_jax.special.linalg import (
@@ -18,7 +19,6 @@ from snth_jax.special.linalg import (
     full_precision,
     inverse_factor,
 )
-from snth_jax.special.noise import spherical_t
 from snth_jax.special.shapes import (
     Columns,
     Matrices,
@@ -69,11 +69,14 @@ def raw_slant(params: SkewTParams) -> Array:
 @partial(jax.jit, static_argnames="shape")
 @full_precision
 def sample(key: Array, params: SkewTParams, shape: tuple[int, ...]) -> Vectors:
-    """Draws of the given sample and batch shape: skew·|T₀| + factor·T, for a spherical (T₀, T)."""
+    """Draws of the given sample and batch shape: a skew-normal over √(χ²/ν)."""
+    normal_key, mixing_key = jax.random.split(key)
     factor, skew = factor_and_skew(cholesky(params.scale_matrix), raw_slant(params))
-    spherical = spherical_t(key, (*shape, 1 + skew.shape[-1]), (1 / params.df).astype(skew.dtype))
-    correlated = jnp.einsum("...ij,...j->...i", factor, spherical[..., 1:])
-    return params.loc + skew * jnp.abs(spherical[..., :1]) + correlated
+    z = sample_latent(normal_key, factor, skew, None, shape)
+    half_df = jnp.where(jnp.isinf(params.df), 1.0, params.df / 2)
+    log_mixing = jax.random.loggamma(mixing_key, half_df, shape, z.dtype) - jnp.log(half_df)
+    stretch = jnp.where(jnp.isinf(params.df), 1.0, jnp.exp(-0.5 * log_mixing))
+    return params.loc + z * stretch[..., None]
 
 
 def marginal(params: SkewTParams, columns: Sequence[int]) -> SkewTParams:

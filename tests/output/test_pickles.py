@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import snth_jax as sj
-from tests.output.released import answers_of
+from tests.output.released import ROWS, answers_of
 from tests.reference import ROOT, WINE_LOGLIK, python
 
 FOLDER = ROOT / "tests/data/pickles_0.1.0"
@@ -79,15 +79,40 @@ def test_new_pickles_name_only_the_package(path):
     assert type(pickle.loads(content)) is type(old)
 
 
+def brackets_of_drawn_quantiles(thing, answers):
+    """The releases took some quantiles from draws. Each must lie between two exact ones.
+
+    Their probabilities had standard errors of 0.003 in a mixture's imputation, 0.5/√256 in a
+    posterior's, and 0.0009 in a posterior's interval. A bracket is three of those to each side.
+    """
+    is_posterior = "interval" in answers
+    if not is_posterior and not ("impute" in answers and len(thing.proportions) > 1):
+        return {}
+    given = {"covariates": {"farm": ["hill", "lake"]}} if thing.covariate_names else {}
+    holed, margin = np.c_[ROWS[:, 0], [np.nan] * 2], 3 * (0.5 / 16 if is_posterior else 0.003)
+    brackets = {"impute": [thing.impute(holed, 0.5 + side * margin, **given) for side in (-1, 1)]}
+    if is_posterior:
+        brackets["interval"] = [
+            np.array([thing.predict(statistic=end + shift, **given) for end in (0.025, 0.975)])
+            for shift in (-3 * 0.0009, 3 * 0.0009)
+        ]
+    return brackets
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", ANSWERS, ids=label)
 def test_what_a_release_stored_answers_as_it_did(path):
     things = [pickle.loads(path.with_suffix(".pickle").read_bytes())]
     things.append(pickle.loads(pickle.dumps(things[0])))
     things += [sj.load(file) for file in [path.with_suffix(".json")] if file.exists()]
-    for found in map(answers_of, things):
+    for thing in things:
+        found, brackets = answers_of(thing), brackets_of_drawn_quantiles(thing, ANSWERS[path])
         for question, answer in ANSWERS[path].items():
-            np.testing.assert_allclose(found[question], answer, 1e-7, 1e-9, err_msg=question)
+            if question in brackets:
+                low, high = brackets[question]
+                assert np.all((low <= answer) & (answer <= high)), question
+            else:
+                np.testing.assert_allclose(found[question], answer, 1e-7, 1e-9, err_msg=question)
 
 
 def test_a_round_trip_is_exact_and_a_newer_state_is_refused(wine_fit):
