@@ -29,7 +29,7 @@ from snth_jax.special.arrays import as_count, on_host
 # How near to 0 a gradient must come, in tolerances of 1e-4 standard errors each.
 ROUGH_SLACK = 100  # a prior that the rows choose, or an approximate integral, moves a fit by more
 _MIXTURE_SLACK = 200  # it leaves about 0.01 of log-likelihood
-_FINAL_MIXTURE_SLACK = 50  # without a prior, so that it matters little where the run came from
+_FINAL_MIXTURE_SLACK = 20  # without a prior, so that it matters little where the run came from
 
 # Idle margins make a plain search up to three times as dear. Up to here compiling costs more.
 _MOST_SHARING_CELLS = 1 << 14

@@ -67,6 +67,7 @@ def smoothed(plan: Plan, fields: Fields | None = None) -> Plan:
         guesses[part.name], precision, information, freedom = (own[-size:] for own in side)
         reach = np.sqrt(problem.data.weights.sum() / (information + precision))
         tilt = tilts[-size:] if isinstance(part, Spread) else part.tilt
+        freedom = np.ascontiguousarray(freedom)  # as when it is loaded, so that sums round alike
         own = replace(part, precision=precision, reach=reach, tilt=tilt, freedom=freedom)
         return own.rescaled(problem.units.spread)
 

@@ -1,4 +1,4 @@
-"""Reads a long file of plain numbers with NumPy's parser, which is many times faster.
+"""Reads a long file of plain numbers with pandas' parser, which is many times faster.
 
 The top of the file is read in the usual way. The rest must then hold nothing but numbers and empty
 cells, after any first column of ISO dates, or else the whole file is read in the usual way too.
@@ -7,7 +7,6 @@ cells, after any first column of ISO dates, or else the whole file is read in th
 import io
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, partial
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from snth_jax.errors import DataError
 from snth_jax.readers.grid import Grid, Numeric, require_cells
 
+_LEAST_BYTES = 1 << 19  # a shorter file is read the usual way in less time than pandas imports
 _TOP_LINES = 300
 _TOP = re.compile(rb"(?:[^\n]*\n){%d}" % _TOP_LINES)
 _DELIMITERS = ",", "\t", "|"  # beside a semicolon, 1.234 may be a thousand
@@ -26,7 +26,7 @@ Reader = Callable[[bytes, list[str]], tuple[Grid, str]]  # from content and note
 
 def read_plain(content: bytes, read: Reader, notes: list[str]) -> tuple[Grid, str] | None:
     """The file's columns and its delimiter; None unless it is a long table of plain numbers."""
-    if (top := _TOP.match(content)) is None:
+    if len(content) < _LEAST_BYTES or (top := _TOP.match(content)) is None:
         return None
     top_notes: list[str] = []
     try:
@@ -41,8 +41,10 @@ def read_plain(content: bytes, read: Reader, notes: list[str]) -> tuple[Grid, st
     dates, body = _split_off_dates(body, delimiter)
     if body.translate(None, _SIGNS + delimiter.encode()):
         return None
-    row_count, column_count = _line_count(body), len(grid.columns) - bool(dates)
+    row_count, column_count = _count(body, "\n") + 1, len(grid.columns) - bool(dates)
     require_cells(row_count * column_count)
+    if _count(body, delimiter) != row_count * (column_count - 1):  # pandas would pad a short row
+        return None
     values = _numbers(body, delimiter)
     if values is None or values.shape != (row_count, column_count) or np.isnan(values[-1]).all():
         return None
@@ -63,9 +65,9 @@ def read_plain(content: bytes, read: Reader, notes: list[str]) -> tuple[Grid, st
     return Grid(grid.header, columns, lines, np.isnan(values).all(axis=1)), delimiter
 
 
-def _line_count(body: bytes) -> int:
-    """NumPy counts several times faster than ``bytes.count``."""
-    return int(np.count_nonzero(np.frombuffer(body, np.uint8) == ord("\n"))) + 1
+def _count(body: bytes, character: str) -> int:
+    """How often it occurs. NumPy counts several times faster than ``bytes.count``."""
+    return int(np.count_nonzero(np.frombuffer(body, np.uint8) == ord(character)))
 
 
 def _split_off_dates(body: bytes, delimiter: str) -> tuple[list[str], bytes]:
@@ -75,25 +77,20 @@ def _split_off_dates(body: bytes, delimiter: str) -> tuple[list[str], bytes]:
     date_cell = re.compile(rb"\n(%b)%b" % (_ISO_DATE, re.escape(delimiter.encode())))
     pieces = date_cell.split(b"\n" + body)
     dates, rests = pieces[1::2], pieces[2::2]
-    if len(dates) != _line_count(body):
+    if len(dates) != _count(body, "\n") + 1:
         return [], body
     return list(map(bytes.decode, dates)), b"\n".join(rests)
 
 
 def _numbers(body: bytes, delimiter: str) -> np.ndarray | None:
     """The lines as an array, with NaN for each empty cell; None if a cell is no number."""
-    parse = partial(np.loadtxt, delimiter=delimiter, comments=None, ndmin=2)
-    with suppress(ValueError):
-        return parse(io.BytesIO(body))
-    with suppress(ValueError):
-        return parse(io.BytesIO(_with_nan(body, delimiter.encode())))
-    return None
+    import pandas as pd  # a slow import that only a long file repays
 
-
-def _with_nan(body: bytes, sign: bytes) -> bytes:
-    """The lines with "nan" in each missing cell. ``sign`` is the delimiter."""
-    text = b"\n" + body.replace(b"\r\n", b"\n").replace(b"NA", b"nan") + b"\n"
-    # A run of empty cells needs two passes, since each match takes up both of its delimiters.
-    for left, right in (sign, sign), (sign, sign), (b"\n", sign), (sign, b"\n"):
-        text = text.replace(left + right, left + b"nan" + right)
-    return text
+    # Before version 3.1, the default parser can round a number's last digit wrongly.
+    version = tuple(int(part) for part in pd.__version__.split(".")[:2])
+    exactly = {"float_precision": "round_trip"} if version < (3, 1) else {}
+    try:
+        frame = pd.read_csv(io.BytesIO(body), sep=delimiter, header=None, dtype=float, **exactly)
+    except ValueError:
+        return None
+    return frame.to_numpy()

@@ -82,19 +82,23 @@ def test_new_pickles_name_only_the_package(path):
 def brackets_of_drawn_quantiles(thing, answers):
     """The releases took some quantiles from draws. Each must lie between two exact ones.
 
-    Their probabilities had standard errors of 0.003 in a mixture's imputation, 0.5/√256 in a
-    posterior's, and 0.0009 in a posterior's interval. A bracket is three of those to each side.
+    Their probabilities had a standard error of 0.003 in a mixture's imputation. A posterior took
+    one value from each of its draws for an imputation, and at least 128 for an interval. A bracket
+    is three standard errors to each side.
     """
     is_posterior = "interval" in answers
-    if not is_posterior and not ("impute" in answers and len(thing.proportions) > 1):
+    if not is_posterior and not ("impute" in answers and hasattr(thing, "proportions")):
         return {}
-    given = {"covariates": {"farm": ["hill", "lake"]}} if thing.covariate_names else {}
-    holed, margin = np.c_[ROWS[:, 0], [np.nan] * 2], 3 * (0.5 / 16 if is_posterior else 0.003)
-    brackets = {"impute": [thing.impute(holed, 0.5 + side * margin, **given) for side in (-1, 1)]}
+    is_regression = thing.samples["coefficients"].size if is_posterior else thing.covariate_names
+    given = {"covariates": {"farm": ["hill", "lake"]}} if is_regression else {}
+    error = 0.5 / np.sqrt(len(thing.samples["loc"])) if is_posterior else 0.003
+    holed = np.c_[ROWS[:, 0], [np.nan] * 2]
+    brackets = {"impute": [thing.impute(holed, 0.5 + k * error, **given) for k in (-3, 3)]}
     if is_posterior:
+        error = np.sqrt(0.025 * 0.975 / (128 * len(thing.samples["loc"])))
         brackets["interval"] = [
-            np.array([thing.predict(statistic=end + shift, **given) for end in (0.025, 0.975)])
-            for shift in (-3 * 0.0009, 3 * 0.0009)
+            np.array([thing.predict(statistic=end + k * error, **given) for end in (0.025, 0.975)])
+            for k in (-3, 3)
         ]
     return brackets
 
