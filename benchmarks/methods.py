@@ -24,7 +24,9 @@ import snth_jax as sj
 from benchmarks.speed import race
 
 ROWS, JOINT_ROWS = 20_000, 50
-CORRELATION, SKEW, DEGREES = 0.3 + 0.7 * np.eye(3), np.array([2, -1, 0.5]), 4.5
+CORRELATION = 0.3 + 0.7 * np.eye(3)
+SKEW = np.array([2, -1, 0.5])
+DEGREES = 4.5
 PEERS = "SciPy", "NumPyro", "R's sn"
 
 
@@ -37,17 +39,20 @@ class Method(NamedTuple):
     peers: dict[str, Callable[[], Any]]
 
 
-def _calls(d: Any, rows: np.ndarray, levels: np.ndarray) -> dict[str, tuple[int, Any]]:
-    key, column = jax.random.key(0), d.marginal(0)
-    given = d.conditional([1, 2], rows[:, 1:]).marginal(0)
+def _calls(
+    d: sj.SNTH | sj.SkewT, rows: np.ndarray, levels: np.ndarray
+) -> dict[str, tuple[int, Any]]:
+    key = jax.random.key(0)
+    column = d.marginal(0)
+    conditional = d.conditional([1, 2], rows[:, 1:]).marginal(0)
     return {
         "log_prob": (rows.size, lambda: d.log_prob(rows)),
         "sample": (rows.size, lambda: d.sample(key, (ROWS,))),
         "cdf": (ROWS, lambda: column.cdf(rows[:, 0])),
         "icdf": (ROWS, lambda: column.icdf(levels)),
-        "conditional cdf": (ROWS, lambda: given.cdf(rows[:, 0])),
-        "conditional icdf": (ROWS, lambda: given.icdf(levels)),
-        "conditional sample": (ROWS, lambda: given.sample(key)),
+        "conditional cdf": (ROWS, lambda: conditional.cdf(rows[:, 0])),
+        "conditional icdf": (ROWS, lambda: conditional.icdf(levels)),
+        "conditional sample": (ROWS, lambda: conditional.sample(key)),
         "joint cdf": (JOINT_ROWS, lambda: d.cdf(rows[:JOINT_ROWS])),
         "entropy": (1, column.entropy),
     }
@@ -55,15 +60,19 @@ def _calls(d: Any, rows: np.ndarray, levels: np.ndarray) -> dict[str, tuple[int,
 
 def methods(rows: np.ndarray, levels: np.ndarray) -> Iterator[Method]:
     """The skewed families, and then the symmetric ones, which more libraries have."""
-    zero, key, rng = np.zeros(3), jax.random.key(0), np.random.default_rng(0)
-    skewnorm, x = stats.skewnorm(SKEW[0], scale=np.hypot(1, SKEW[0])), rows[:, 0]
+    zero = np.zeros(3)
+    key = jax.random.key(0)
+    rng = np.random.default_rng(0)
+    skewnorm = stats.skewnorm(SKEW[0], scale=np.hypot(1, SKEW[0]))
+    x = rows[:, 0]
     normal = dist.MultivariateNormal(zero, CORRELATION)
     student = dist.MultivariateStudentT(DEGREES, zero, np.linalg.cholesky(CORRELATION))
     scipy_normal = stats.multivariate_normal(zero, CORRELATION)
     scipy_student = stats.multivariate_t(zero, CORRELATION, DEGREES)
 
-    def of_symmetric(scipy: Any, numpyro: Any) -> dict[str, dict[str, Any]]:
-        log_prob, sample = jax.jit(numpyro.log_prob), jax.jit(lambda k: numpyro.sample(k, (ROWS,)))
+    def of_symmetric(scipy: Any, numpyro: dist.Distribution) -> dict[str, dict[str, Any]]:
+        log_prob = jax.jit(numpyro.log_prob)
+        sample = jax.jit(lambda k: numpyro.sample(k, (ROWS,)))
         return {
             "log_prob": {"SciPy": lambda: scipy.logpdf(rows), "NumPyro": lambda: log_prob(rows)},
             "sample": {"SciPy": lambda: scipy.rvs(ROWS, rng), "NumPyro": lambda: sample(key)},
@@ -105,7 +114,8 @@ def times_in_r(rows: np.ndarray) -> dict[str, float]:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
-    rows, levels = rng.multivariate_normal(np.zeros(3), CORRELATION, ROWS), rng.random(ROWS)
+    rows = rng.multivariate_normal(np.zeros(3), CORRELATION, ROWS)
+    levels = rng.random(ROWS)
     in_r = times_in_r(rows)
     print(f"{'µs a value':32}{'ours':>10}" + "".join(f"{peer:>10}" for peer in PEERS))
     for method in methods(rows, levels):

@@ -129,7 +129,7 @@ def _fit_jvp(settings: _Settings, data: Any, tangents: Any) -> tuple[Any, Any]:
     known = jnp.where(solution.status == Status.CONVERGED, 1, jnp.nan).astype(vector.dtype)
     change = -known * jnp.linalg.solve(hessian, jnp.where(free, push, 0))
     return solution, Solution(
-        jax.jvp(lambda at: Params.from_vector(at), (vector,), (change,))[1],
+        jax.jvp(Params.from_vector, (vector,), (change,))[1],
         jax.jvp(loglik, (vector, *data), (change, *tangents))[1],
         *(np.zeros((), jax.dtypes.float0) for _ in range(3)),  # type: ignore[arg-type]
     )

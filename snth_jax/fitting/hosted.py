@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from snth_jax.estimation.forms import Form
 from snth_jax.estimation.points import Member
@@ -89,7 +90,7 @@ class Hosted(Law):
         wanted = ~np.isnan(np.broadcast_to(tables[0], shape))
         chosen = slice(None) if wanted.all() else np.flatnonzero(wanted)  # a slice copies nothing
 
-        def of_cells(values: Any, event_dims: int) -> np.ndarray:
+        def of_cells(values: ArrayLike, event_dims: int) -> np.ndarray:
             event = (1,) * event_dims
             return np.broadcast_to(values, shape + event).reshape(-1, *event)[chosen]
 
@@ -153,9 +154,9 @@ def ask_each(method: str, laws: Sequence[Any], arguments: Sequence[tuple[Any, ..
         return tables
 
     calls = max(laws[0].peers // len(laws), 1)
-    found = in_chunks(answer, method, None, cells, _CELL_COST, _FEW_CELLS * _CELL_COST, calls)
-    found = jax.tree.map(placed, found)
-    return list(zip(*found, strict=True) if isinstance(found, tuple) else found)
+    by_cell = in_chunks(answer, method, None, cells, _CELL_COST, _FEW_CELLS * _CELL_COST, calls)
+    by_law = jax.tree.map(placed, by_cell)
+    return list(zip(*by_law, strict=True) if isinstance(by_law, tuple) else by_law)
 
 
 @dataclass(frozen=True)

@@ -87,20 +87,22 @@ class Pooled(Mixture):
 
     def log_tails(self, y: np.ndarray) -> Sides:
         """Of a table of shape (rows, p)."""
-        found = np.zeros((2, *y.shape))
+        tails = np.zeros((2, *y.shape))
         for rows in self._pieces(y.shape):
             laws = [law.of_rows(rows) for law in self.laws]
-            found[:, rows] = _log_tails(*_members(laws), y[rows])
-        return found[0], found[1]
+            tails[:, rows] = _log_tails(*_members(laws), y[rows])
+        return tails[0], tails[1]
 
     def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
         shape = np.broadcast_shapes(np.shape(log_mass), (1, 1), self.shape)
-        log_mass, sign = np.broadcast_to(log_mass, shape), np.broadcast_to(sign, shape)
-        found = np.zeros(shape)
+        log_mass = np.broadcast_to(log_mass, shape)
+        sign = np.broadcast_to(sign, shape)
+        quantiles = np.zeros(shape)
         for rows in self._pieces(shape):
-            laws, piece = [law.of_rows(rows) for law in self.laws], np.s_[..., rows, :]
-            found[piece] = _quantile(laws, log_mass[piece], sign[piece])
-        return found
+            laws = [law.of_rows(rows) for law in self.laws]
+            piece = np.s_[..., rows, :]
+            quantiles[piece] = _quantile(laws, log_mass[piece], sign[piece])
+        return quantiles
 
     def sample(self, key: RowKey, shape: Shape) -> np.ndarray:
         chosen = np.random.default_rng(key.seed).integers(len(self.laws), size=shape)

@@ -109,7 +109,8 @@ def _row_log_prob(law: Extended, y: Vector) -> Scalar:
     """
     z, log_stretch = (a[:, 0] for a in _to_latent(y[:, None], law.loc, law.scale, law.tail))
     inverse = inverse_factor(law.factor)
-    white, direction = inverse @ (z - law.shift), inverse @ law.skew
+    white = inverse @ (z - law.shift)
+    direction = inverse @ law.skew
     # The hidden variable, before it is cut off, has this precision and this mean given the row.
     precision = 1 + jnp.sum(direction * direction)
     hidden = (law.extension + jnp.sum(direction * white)) / precision

@@ -36,7 +36,7 @@ def _nodes(shape: Skewed) -> tuple[Array, Array]:
     log_masses, signs, weights = (jnp.asarray(a, shape.slant.dtype) for a in _SCORES)
 
     def value_at(log_mass: Array, sign: Array) -> Array:
-        return sign * skewed.quantile(log_mass, shape._replace(slant=sign * shape.slant))
+        return sign * skewed.quantile(log_mass, shape.mirrored(sign))
 
     return jax.vmap(value_at)(log_masses, signs), weights
 
@@ -62,7 +62,8 @@ def of_snth(law: Extended) -> Scalar:
     latent_entropy = of_axis + of_other_axes + jnp.sum(jnp.log(diagonal(law.factor)))
 
     # Tukey's transform z·exp(tail·z²/2) has the log-slope w/2 + log(1 + w), where w = tail·z².
-    center, spread = law.shift + law.skew * law.extension, jnp.hypot(noise, law.skew)
+    center = law.shift + law.skew * law.extension
+    spread = jnp.hypot(noise, law.skew)
     stretch = law.tail[:, None] * jnp.square(center[:, None] + spread[:, None] * values[1:])
     log_slopes = (stretch / 2 + jnp.log1p(stretch)) @ weights[0]
     return latent_entropy + jnp.sum(log_slopes + jnp.log(law.scale))
@@ -73,7 +74,8 @@ def _log_t_kernel(x: Array, rest: Array, shape: Skewed, size: int) -> Array:
     slant, extension, r = shape
     assert extension is not None
     assert r is not None
-    distance, growth = x * x + rest, 1 + size * r
+    distance = x * x + rest
+    growth = 1 + size * r
     limit = slant * x + jnp.sqrt(1 + slant * slant) * extension
     skewing = quick_log_t_cdf(limit * jnp.sqrt(growth / (1 + r * distance)), r / growth)
     return growth * log_survival(distance, r) + skewing
@@ -87,7 +89,8 @@ def _mean_log_t_kernel(x: Array, shape: Skewed, r: Scalar, size: int) -> Array:
     """
     if size == 1:
         return _log_t_kernel(x, jnp.zeros_like(x), shape, size)
-    others, steps = size - 1, jnp.asarray(_RADIUS_STEPS, x.dtype)[:, None]
+    others = size - 1
+    steps = jnp.asarray(_RADIUS_STEPS, x.dtype)[:, None]
     width = jnp.sqrt(2 / others + 2 * r / (1 + r))
     log_rest = jnp.log(others * (1 + r * x * x) / (1 + r)) + width * jnp.sinh(steps)
     most = math.log(jnp.finfo(x.dtype).max) * 0.9  # leaves room for the factors of the radius
@@ -98,7 +101,9 @@ def _mean_log_t_kernel(x: Array, shape: Skewed, r: Scalar, size: int) -> Array:
 
 def of_skew_t(law: ExtendedT) -> Scalar:
     """The entropy of an extended skew-t."""
-    size, r, factor = len(law.loc), law.inverse_df, cholesky(law.omega)
+    size = len(law.loc)
+    r = law.inverse_df
+    factor = cholesky(law.omega)
     direction = inverse_factor(factor) @ law.lean
     explained = direction @ direction  # the squared correlation of the skewed axis with W
     unexplained = jnp.maximum(1 - explained, jnp.finfo(r.dtype).eps / 4)

@@ -19,7 +19,9 @@ from snth_jax.special.skewed import log_symmetric_cdf
 from snth_jax.special.student import log1p_ratio, log_constant, log_t_cdf
 
 # Lattice points at effort 1. Up to four columns the rule is smoothed, and converges much faster.
-_FEW_COLUMNS, _POINTS_FOR_FEW, _POINTS_FOR_MANY = 4, 1 << 12, 1 << 14
+_FEW_COLUMNS = 4
+_POINTS_FOR_FEW = 1 << 12
+_POINTS_FOR_MANY = 1 << 14
 
 
 class ExtendedT(NamedTuple):
@@ -102,7 +104,8 @@ def box_probability(law: ExtendedT, *ends: Vector, sign: int, effort: float) -> 
     # The last variable is −W, which lies below the extension. An empty box gets stand-in limits.
     high = jnp.append(jnp.where(is_empty, 1.0, upper), law.extension)[:, None]
     low = jnp.append(jnp.where(is_empty, -1.0, lower[0]), -boxes.OPEN)[:, None] if lower else None
-    cross, one = -sign * law.lean, jnp.ones((1, 1), upper.dtype)
+    cross = -sign * law.lean
+    one = jnp.ones((1, 1), upper.dtype)
     joint = jnp.block([[law.omega, cross[:, None]], [cross[None], one]])
     box = boxes.likeliest_last(boxes.Box(low, high, joint[..., None], law.inverse_df[None]))
     points = _POINTS_FOR_FEW if len(upper) <= _FEW_COLUMNS else _POINTS_FOR_MANY

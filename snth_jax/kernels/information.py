@@ -77,7 +77,8 @@ def _canonical_rule(size: int, strength: Scalar, rough: bool) -> tuple[Array, Ar
 
 def expected_information(rough: bool, params: Params) -> Array:
     """:func:`fisher_information` of one law, or a ``rough`` one on far fewer points."""
-    size, vector = len(params.loc), params._replace(loc=0 * params.loc).to_vector()
+    size = len(params.loc)
+    vector = params._replace(loc=0 * params.loc).to_vector()
     whitening, strength = rotation(law_of(params))
     points, weights = _canonical_rule(size, strength, rough)
     y = params.scale[None] * tukey_h(jnp.linalg.solve(whitening, points.T).T, params.tail[None])

@@ -57,8 +57,8 @@ class Params(NamedTuple):
         correlations = params.correlation_matrix[..., rows, columns]
         pieces = params.loc, params.scale, params.skew, params.tail, correlations
         batch = np.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
-        whole = [jnp.broadcast_to(piece, (*batch, piece.shape[-1])) for piece in pieces]
-        return jnp.concatenate(whole, axis=-1)
+        batched = [jnp.broadcast_to(piece, (*batch, piece.shape[-1])) for piece in pieces]
+        return jnp.concatenate(batched, axis=-1)
 
     @classmethod
     def from_vector(cls, vector: ArrayLike) -> "Params":

@@ -97,7 +97,9 @@ def components(params: SkewTParams) -> SkewTParams:
 
     A column's own slant is kept out of the difference below, where a large one would cancel.
     """
-    xp, (loc, omega, _, df), slant = namespace(*params), params, raw_slant(params)
+    xp = namespace(*params)
+    (loc, omega, _, df) = params
+    slant = raw_slant(params)
     variances = omega.diagonal(axis1=-2, axis2=-1)
     others = slant[..., None, :] * (1 - np.eye(slant.shape[-1], dtype=slant.dtype))
     # Row j of `others` combines the other columns. This is its variance given column j.

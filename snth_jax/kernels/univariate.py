@@ -51,7 +51,8 @@ def _t_column(shape: Skewed, loc: Vector, variance: Scalar) -> _Column:
 
 def _conditional_t_column(law: ExtendedT) -> _Column:
     """The column is loc + lean·W + noise, and omega is its squared scale before W is cut off."""
-    variance, covariance = law.omega[0, 0], law.lean[0]
+    variance = law.omega[0, 0]
+    covariance = law.lean[0]
     # Rounding must not leave a huge slant with no noise at all.
     noise = jnp.maximum(variance - covariance**2, variance * jnp.finfo(variance.dtype).eps / 4)
     shape = Skewed(covariance / jnp.sqrt(noise), law.extension, law.inverse_df)
@@ -77,11 +78,6 @@ def _column(law: OneColumn, extended: bool) -> _Column:
     return _snth_column(law, extended)
 
 
-def _mirrored(shape: Skewed, sign: Scalar) -> Skewed:
-    """The distribution of sign·X."""
-    return shape._replace(slant=sign * shape.slant)
-
-
 def _fall_beyond(ratio: Scalar, inverse_df: Scalar | None) -> Scalar:
     """How much the log of a tail falls from the farthest point to ``ratio`` times as far out.
 
@@ -102,7 +98,7 @@ def log_tails(law: OneColumn, y: Vector, extended: bool) -> tuple[Scalar, Scalar
     is_right = x > skewed.rough_median(shape)
     sign = jnp.where(is_right, -1, 1).astype(x.dtype)
     farthest = skewed.farthest(x.dtype)
-    smaller = skewed.log_cdf(sign * jnp.clip(x, -farthest, farthest), _mirrored(shape, sign))
+    smaller = skewed.log_cdf(sign * jnp.clip(x, -farthest, farthest), shape.mirrored(sign))
     smaller -= _fall_beyond(jnp.abs(x) / farthest, shape.inverse_df)
     smaller = jnp.where(jnp.isnan(x + shape.slant), jnp.nan, smaller)
     larger = jnp.where(jnp.isnan(smaller), jnp.nan, log_complement(smaller))
@@ -113,6 +109,6 @@ def quantile(law: OneColumn, pair: Array, extended: bool) -> Scalar:
     """The value at a pair: a log-probability, at most log ½, and its side (1 below, −1 above)."""
     (log_mass, sign), (shape, _, from_standard) = pair, _column(law, extended)
     is_inside = log_mass > -jnp.inf
-    x = skewed.quantile(jnp.where(is_inside, log_mass, -1.0), _mirrored(shape, sign))
+    x = skewed.quantile(jnp.where(is_inside, log_mass, -1.0), shape.mirrored(sign))
     y = from_standard(sign * jnp.where(is_inside, x, -jnp.inf)[None])[0]
     return jnp.where(jnp.isnan(log_mass), jnp.nan, y)

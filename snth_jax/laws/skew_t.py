@@ -47,7 +47,8 @@ class ExtendedTLaw(FamilyLaw):
         return ExtendedTLaw(extended_t.components(self._extended))
 
     def box(self, lower: Array | None, upper: Array | None, effort: float) -> Array:
-        size, sign = self.shape[-1], -1 if upper is None else 1
+        size = self.shape[-1]
+        sign = -1 if upper is None else 1
         bounds = checked_bounds(size, effort, lower, upper)
         ends = [jnp.broadcast_to(end, (*end.shape[:-1], size)) for end in bounds]
         return self._each(extended_t.box_probability, *ends, sign=sign, effort=effort, group=4)

@@ -64,8 +64,10 @@ class Stack(Mixture):
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), self._by_member(ask, *rows))
 
     # A loop over members would be traced and compiled again at every call, if it were not jitted.
-    log_prob, log_tails = jax.jit(Mixture.log_prob), jax.jit(Mixture.log_tails)
-    tail_indices, covariance = jax.jit(Mixture.tail_indices), jax.jit(Mixture.covariance)
+    log_prob = jax.jit(Mixture.log_prob)
+    log_tails = jax.jit(Mixture.log_tails)
+    tail_indices = jax.jit(Mixture.tail_indices)
+    covariance = jax.jit(Mixture.covariance)
 
     @partial(jax.jit, static_argnums=1)
     def moment(self, order: int, center: Values) -> Values:

@@ -121,7 +121,8 @@ def _stacked(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Law:
     log_shares, members, keep = [], [], _POINTS_OF_A_DRAW if fit.law.draws else None
     for index, own in enumerate(each):
         law = _tempered_on(own, sides).at(rows.covariates)
-        on_base, maps = law.to_base(cells)[0], _maps_of(law, free)
+        on_base = law.to_base(cells)[0]
+        maps = _maps_of(law, free)
         mixture = Mixture(*law.base.components())
         chances = mixture.log_membership(on_base).T if len(mixture.laws) > 1 else [0.0]
         for log_chance, base in zip(chances, mixture.laws, strict=True):

@@ -52,7 +52,7 @@ def _rows_at_once(law: FittedLaw, statistics: Statistics, by_draws: bool) -> int
         # A posterior's quantile needs the laws of all its draws at once.
         cells = pooled.MOST_VALUES // (len(law.draws) * len(law.shares) * size)
         return cells // (WEIGHTED_DRAWS if by_draws else max(pooled.VALUES_IN_A_CELL, size))
-    is_mapped = not all(each.at().is_affine for each in law.draws or [law])
+    is_mapped = not all(drawn.at().is_affine for drawn in law.draws or [law])
     needs_nodes = is_mapped and "mean" in statistics  # no formula gives a mean through a map
     return ROWS_AT_ONCE if by_draws or needs_nodes else pooled.MOST_VALUES // size**2
 

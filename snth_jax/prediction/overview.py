@@ -3,7 +3,6 @@
 import numpy as np
 
 from snth_jax.data.observations import Observations
-from snth_jax.fitting.hosted import Hosted
 from snth_jax.fitting.model import FittedModel
 from snth_jax.kernels.quadrature import with_divergence
 from snth_jax.laws.base import tail_of
@@ -32,7 +31,7 @@ def _of_rows(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
 @activity("describing the columns")
 @precision()
 def _of_model(fit: FittedModel, data: Observations) -> np.ndarray:
-    law = fit.law.at(wrap=Hosted)
+    law = fit.law.at()
     law = law.marginal(tuple(range(len(fit.names))[:MOST_COLUMNS]))
     if not fit.schema.covariate_names:
         return np.vstack(

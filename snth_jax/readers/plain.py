@@ -41,7 +41,8 @@ def read_plain(content: bytes, read: Reader, notes: list[str]) -> tuple[Grid, st
     dates, body = _split_off_dates(body, delimiter)
     if body.translate(None, _SIGNS + delimiter.encode()):
         return None
-    row_count, column_count = _count(body, "\n") + 1, len(grid.columns) - bool(dates)
+    row_count = _count(body, "\n") + 1
+    column_count = len(grid.columns) - bool(dates)
     require_cells(row_count * column_count)
     if _count(body, delimiter) != row_count * (column_count - 1):  # pandas would pad a short row
         return None

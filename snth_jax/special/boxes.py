@@ -87,15 +87,21 @@ class _Walk(NamedTuple):
         return jnp.sqrt(jnp.maximum(self.covariance[0, 0], least))
 
 
+def _standardized(walk: _Walk, limit: Array) -> Array:
+    """A limit of the next variable, from its centre at each point and in units of its scale."""
+    is_open = jnp.abs(limit) >= OPEN
+    x = (jnp.where(is_open, 0.0, limit)[None] - walk.centers[0]) / walk.root[None]
+    return x if walk.stretch is None else x / walk.stretch
+
+
 def _weighted(walk: _Walk, limits: Any) -> _Walk:
     """Weight each point by the mass that the next variable has within its limits."""
 
     def standardized(limit: Array) -> Array:
-        is_open = jnp.abs(limit) >= OPEN
-        x = (jnp.where(is_open, 0.0, limit)[None] - walk.centers[0]) / walk.root[None]
+        x = _standardized(walk, limit)
         if walk.inverse_df is not None:
-            x = student.to_near_normal(x / walk.stretch, walk.inverse_df[None])
-        return jnp.where(is_open[None], limit[None], x)
+            x = student.to_near_normal(x, walk.inverse_df[None])
+        return jnp.where((jnp.abs(limit) >= OPEN)[None], limit[None], x)
 
     interval = _interval(*jax.tree.map(standardized, limits))
     return walk._replace(log_weights=walk.log_weights + interval.log_mass, interval=interval)
@@ -201,9 +207,8 @@ def log_t_probability(box: Box, count: int) -> Array:
     walk = _walked(box, jnp.concatenate([points, points[:1]]), log_weights, draws)
 
     def standardized(limits: Array) -> Array:
-        is_open = jnp.abs(limits[-1]) >= OPEN
-        x = (jnp.where(is_open, 0.0, limits[-1])[None] - walk.centers[0]) / walk.root[None]
-        return jnp.where(is_open[None], limits[-1][None], x / walk.stretch)
+        limit = limits[-1]
+        return jnp.where((jnp.abs(limit) >= OPEN)[None], limit[None], _standardized(walk, limit))
 
     log_cdf = partial(quick_log_t_cdf, r=walk.inverse_df[0])
     low, high = jax.tree.map(standardized, box[:2])

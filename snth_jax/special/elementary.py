@@ -124,7 +124,8 @@ def quick_arctan(opposite: Array, adjacent: Array) -> Array:
     It is measured from 0, π/4 or π/2, whichever is nearest, so that Taylor's series is short.
     """
     is_steep = opposite > adjacent
-    short, long = jnp.where(is_steep, adjacent, opposite), jnp.where(is_steep, opposite, adjacent)
+    short = jnp.where(is_steep, adjacent, opposite)
+    long = jnp.where(is_steep, opposite, adjacent)
     is_diagonal = short > math.tan(math.pi / 8) * long
     tangent = jnp.where(is_diagonal, short - long, short) / jnp.where(
         is_diagonal, short + long, long
@@ -164,8 +165,8 @@ def log_complement(log_mass: Array) -> Array:
     mass = jnp.exp(log_mass)
     # For a small p, 1 − p rounds; the series then has a remainder below 1e-17.
     series = -mass * horner([1 / k for k in range(8, 0, -1)], mass)
-    rest = jnp.maximum(1 - mass, jnp.finfo(mass.dtype).tiny)
-    return jnp.where(mass < 2.0**-7, series, quick_log(rest))
+    complement = jnp.maximum(1 - mass, jnp.finfo(mass.dtype).tiny)
+    return jnp.where(mass < 2.0**-7, series, quick_log(complement))
 
 
 def logarithm(x: Array) -> Array:

@@ -142,7 +142,8 @@ def truncated_isf(survival: Array, mean: Array) -> Array:
     Far to the left mean − Φ⁻¹(·) cancels. There the equation is solved
     for the excess itself, by Newton steps from the root of its quadratic part.
     """
-    is_far, target = mean < _FAR_LEFT, -quick_log(survival)
+    is_far = mean < _FAR_LEFT
+    target = -quick_log(survival)
     near = mean - ndtri_exp(log_ndtr(mean) - target)
     depth = -jnp.where(is_far, mean, _FAR_LEFT)
 

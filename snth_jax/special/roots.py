@@ -51,7 +51,8 @@ def _interpolated(newest: _Trial, opposite: _Trial, dropped: _Trial) -> Values:
     This is the step of Chandrupatla (1997). The root lies between the first two trials.
     """
     (x1, f1), (x2, f2), (x3, f3) = newest, opposite, dropped
-    place, level = (x1 - x2) / (x3 - x2), (f1 - f2) / (f3 - f2)
+    place = (x1 - x2) / (x3 - x2)
+    level = (f1 - f2) / (f3 - f2)
     is_monotone = (level * level < place) & ((1 - level) ** 2 < 1 - place)
     toward_opposite = (x2 - x1) * f1 / (f2 - f1) * f3 / (f2 - f3)
     toward_dropped = (x3 - x1) * f1 / (f3 - f1) * f2 / (f3 - f2)
@@ -77,7 +78,8 @@ def mixture_quantile(
     apart, and that of a component that hardly counts may overflow. So it is halved on the arsinh
     scale, around the quantile that is nearest to 0. ``log_tails`` is given NaN for settled values.
     """
-    xp, limits = namespace(of_components, log_mass, sign), np.finfo(of_components.dtype)
+    xp = namespace(of_components, log_mass, sign)
+    limits = np.finfo(of_components.dtype)
     within = xp.clip(xp.nan_to_num(of_components), -(limits.max**0.5), limits.max**0.5)
     is_known = ~xp.isnan(of_components).any(axis=0)
     low, high = within.min(axis=0), within.max(axis=0)
@@ -90,7 +92,8 @@ def mixture_quantile(
 
     def next_inside(first: Values, second: Values, proposed: Values) -> Values:
         """The proposed value, or else the middle; but a tolerance away from both ends."""
-        start, end = xp.minimum(first, second), xp.maximum(first, second)
+        start = xp.minimum(first, second)
+        end = xp.maximum(first, second)
         halfway = (xp.arcsinh((start - center) / unit) + xp.arcsinh((end - center) / unit)) / 2
         value = xp.where(xp.isnan(proposed), center + unit * xp.sinh(halfway), proposed)
         # Two thirds of the digits stay above the rounding in the probabilities.
@@ -100,7 +103,8 @@ def mixture_quantile(
 
     def narrowed(bracket: _Bracket) -> _Bracket:
         newest, opposite, candidate, trial_count = bracket
-        trial, is_open = tried(candidate), ~xp.isnan(candidate)
+        trial = tried(candidate)
+        is_open = ~xp.isnan(candidate)
         is_on_same_side = (trial.excess < 0) == (newest.excess < 0)
         dropped = _either(is_on_same_side, newest, opposite)
         opposite = _either(is_open & ~is_on_same_side, newest, opposite)
@@ -123,6 +127,6 @@ def mixture_quantile(
     below = xp.minimum(newest.value, opposite.value)
     above = xp.maximum(newest.value, opposite.value)
     # An end that never moved is returned as it is, since it may be a point mass.
-    found = xp.where(above == high, of_components.max(axis=0), above)
-    found = xp.where(below == low, of_components.min(axis=0), found)
-    return xp.where(is_known, found, np.nan)
+    root = xp.where(above == high, of_components.max(axis=0), above)
+    root = xp.where(below == low, of_components.min(axis=0), root)
+    return xp.where(is_known, root, np.nan)

@@ -36,6 +36,10 @@ class Skewed(NamedTuple):
     extension: Array | None = None  # None is 0: the distribution is not a conditional one
     inverse_df: Array | None = None  # 1/ν; None is the normal
 
+    def mirrored(self, sign: Array) -> "Skewed":
+        """The distribution of sign·X."""
+        return self._replace(slant=sign * self.slant)
+
 
 def farthest(dtype: DTypeLike) -> float:
     """The largest |x| that the cdf takes, so that the squares in its formulas stay finite."""
@@ -118,7 +122,8 @@ def _log_plain_cdf(x: Array, slant: Array, inverse_df: Array | None) -> Array:
     None of these cancels.
     """
     side = half_plane(_magnitude(x), inverse_df)
-    is_left, leans_right = x < 0, slant >= 0
+    is_left = x < 0
+    leans_right = slant >= 0
     height = jnp.where(leans_right, slant, -slant) * side.distance
     log_wedge_scale = log_survival(side.distance**2 + height**2, inverse_df)
     log_scale = jnp.where(is_left, jnp.where(leans_right, log_wedge_scale, side.log_scale), 0)
@@ -177,7 +182,8 @@ def _change_with_shape(x: Array, shape: Skewed, value: Array, moved: Skewed) -> 
     Its derivatives in the slant and the extension have closed forms. That in 1/ν has none.
     """
     slant, extension, inverse_df = shape
-    log_kept, change = _log_kept(shape), jnp.zeros_like(value)
+    log_kept = _log_kept(shape)
+    change = jnp.zeros_like(value)
     if _is_moved(moved.slant):  # Plackett's identity
         height = _residual(extension, x, slant)
         log_at_vertex = log_survival(x * x + height * height, inverse_df)
@@ -296,7 +302,8 @@ def quantile(log_mass: Array, shape: Skewed) -> Array:
         is_below = value < log_mass
         low = jnp.where(is_below, search.score, search.low)
         high = jnp.where(is_below, search.high, search.score)
-        root, wanted_root = jnp.sqrt(-value), jnp.sqrt(-log_mass)
+        root = jnp.sqrt(-value)
+        wanted_root = jnp.sqrt(-log_mass)
         newton = search.score + 2 * root * (root - wanted_root) / rate
         is_close = jnp.abs(value / log_mass - 1) < tolerance
         is_inside = (newton >= low) & (newton <= high)
@@ -314,13 +321,13 @@ def quantile(log_mass: Array, shape: Skewed) -> Array:
     start = _Search(
         guess, jnp.zeros_like(guess), -reach, reach, jnp.zeros((), bool), jnp.zeros((), jnp.int32)
     )
-    found = lax.while_loop(is_unfinished, step, start)
-    x = _from_score(found.score, inverse_df)
+    settled = lax.while_loop(is_unfinished, step, start)
+    x = _from_score(settled.score, inverse_df)
     if inverse_df is None:
         return x
     # `_from_score` goes no further than about the farthest point. Beyond it the tail is a power.
-    is_stopped = inverse_df * found.score**2 / 2 > math.log(farthest(x.dtype))
-    return x * jnp.exp(jnp.where(is_stopped, inverse_df * found.excess, 0))
+    is_stopped = inverse_df * settled.score**2 / 2 > math.log(farthest(x.dtype))
+    return x * jnp.exp(jnp.where(is_stopped, inverse_df * settled.excess, 0))
 
 
 def _quantile_jvp(

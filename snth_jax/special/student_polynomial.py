@@ -95,6 +95,7 @@ def quick_log_t_cdf(x: Array, r: Array) -> Array:
     """
     is_left = x < 0
     t = jnp.where(is_left, -x, x)
-    factor, log_power = tail_factor(t, r), 0.5 * (r - 1) * t * t * log1p_ratio(r * t * t)
+    factor = tail_factor(t, r)
+    log_power = 0.5 * (r - 1) * t * t * log1p_ratio(r * t * t)
     rest = jnp.where(is_left, factor, 1 - factor * jnp.exp(log_power))
     return jnp.where(is_left, log_power, 0) + quick_log(rest)

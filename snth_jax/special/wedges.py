@@ -32,7 +32,8 @@ class _Rule(NamedTuple):
     fall: float
 
 
-_FLOAT64_RULE, _FLOAT32_RULE = _Rule(22, 29.0), _Rule(12, 16.0)  # for 12 digits, and for 6
+_FLOAT64_RULE = _Rule(22, 29.0)  # for 12 digits
+_FLOAT32_RULE = _Rule(12, 16.0)  # for 6 digits
 # A vertex with a smaller −2(1 + r)·log S, which for the normal is its squared distance from the
 # origin, is too close to the integrand's pole.
 _FAR_VERTEX = 2.0
@@ -112,7 +113,8 @@ def scaled_wedge(side: HalfPlane, height: Array, inverse_df: Array | None) -> Ar
     distance, start, decay_rate = side.distance, height, jnp.ones_like(height)
     if inverse_df is not None:  # S(h² + y²) = S(h²)·S(y²/spread²)
         spread = jnp.sqrt(1 + inverse_df * distance * distance)
-        distance, decay_rate = distance / spread, 1 + inverse_df
+        distance = distance / spread
+        decay_rate = 1 + inverse_df
         start = student.to_near_normal(height / spread, inverse_df)
     depth = start * start / 2 - side.log_scale  # −log S at the vertex
     is_far = 2 * decay_rate * depth > _FAR_VERTEX
@@ -121,7 +123,8 @@ def scaled_wedge(side: HalfPlane, height: Array, inverse_df: Array | None) -> Ar
     # The integrand falls as exp(−decay_rate·v²/2). A far wedge ends where v² has grown by `reach`.
     reach = 2 * rule.fall / decay_rate
     far_width = reach / (start + jnp.sqrt(start * start + reach))
-    first, width = jnp.where(is_far, start, 0), jnp.where(is_far, far_width, start)
+    first = jnp.where(is_far, start, 0)
+    width = jnp.where(is_far, far_width, start)
     first_exponent = jnp.where(is_far, 0, -side.log_scale)
 
     def add_node(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
