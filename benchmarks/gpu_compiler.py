@@ -18,7 +18,7 @@ from jax.experimental import topologies
 import snth_jax as sj
 from benchmarks import designs
 from benchmarks.series import GIVEN, simulated
-from snth_jax.runtime import compiling, layout
+from snth_jax.engine.runtime import compiling, layout
 
 _MOST_SECONDS = 60
 _ROWS = 250  # the CPU is slow in that layout, and more rows give the same kinds of program

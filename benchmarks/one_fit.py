@@ -16,7 +16,7 @@ import numpy as np
 
 import snth_jax as sj
 from benchmarks import designs
-from snth_jax.runtime.driver import HostDriver
+from snth_jax.engine.runtime.driver import HostDriver
 
 
 def peak_bytes() -> int:

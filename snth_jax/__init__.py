@@ -38,14 +38,14 @@ if TYPE_CHECKING:
     from snth_jax.distributions.skew_t import SkewT
     from snth_jax.distributions.snth import SNTH, UnivariateSNTH
     from snth_jax.distributions.transform import TukeyHTransform
+    from snth_jax.engine.status import Status
     from snth_jax.errors import DataError, FitWarning
-    from snth_jax.estimation.status import Status
     from snth_jax.kernels.density import log_likelihood, log_prob
     from snth_jax.kernels.information import fisher_information
     from snth_jax.kernels.params import Params, from_azzalini, to_azzalini
     from snth_jax.kernels.sampling import sample
     from snth_jax.kernels.transform import tukey_h, tukey_h_inverse
-    from snth_jax.output.candidates import Candidates as Candidates
+    from snth_jax.results.output.candidates import Candidates as Candidates
     from snth_jax.special.lambert import lambertw
 
 __version__ = "0.4.0"
@@ -71,8 +71,8 @@ _EXPORTS = {
     "api.mixture_estimator": ("SNTHMixture",),
     "api.mixture_result": ("MixtureResult",),
     "fitting.model": ("Candidate",),
-    "parts.margins": ("_Reshaping",),
-    "output.candidates": ("Candidates",),
+    "fitting.parts.margins": ("_Reshaping",),
+    "results.output.candidates": ("Candidates",),
     "api.estimator": ("SNTHEstimator",),
     "api.fit": ("fit", "load"),
     "api.hypotheses": ("normality_test", "skewness_test", "tail_test", "HypothesisTest"),
@@ -98,16 +98,16 @@ _EXPORTS = {
     "distributions.snth": ("SNTH", "UnivariateSNTH", "Conditional", "_UnivariateConditional"),
     "distributions.stack": ("_Stack", "_UnivariateStack"),
     "kernels.margins": ("_Flexible", "_Shape"),
-    "laws.bounds": ("_ContinuedWarp", "_Piles", "_SinhArcsinh", "_Warp"),
-    "laws.discrete": ("_Grid", "_Steps"),
-    "laws.mapped": ("_Shift", "_Stretch"),
-    "laws.tempered": ("_Cushion", "_TemperedTail"),
+    "distributions.laws.bounds": ("_ContinuedWarp", "_Piles", "_SinhArcsinh", "_Warp"),
+    "distributions.laws.discrete": ("_Grid", "_Steps"),
+    "distributions.laws.mapped": ("_Shift", "_Stretch"),
+    "distributions.laws.tempered": ("_Cushion", "_TemperedTail"),
     "distributions.transform": ("TukeyHTransform",),
     "distributions.margin_transform": ("MarginTransform",),
     "errors": ("DataError", "FitWarning"),
-    "estimation.status": ("Status",),
+    "engine.status": ("Status",),
     "kernels.skew_t": ("SkewTParams",),
-    "output.report": ("Report",),
+    "results.output.report": ("Report",),
     "kernels.density": ("log_likelihood", "log_prob"),
     "kernels.information": ("fisher_information",),
     "kernels.params": ("Params", "from_azzalini", "to_azzalini"),

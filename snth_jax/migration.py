@@ -13,13 +13,16 @@ from typing import Any
 
 _OLD_MODULES = {
     "snth_jax.distributions": "model base extended_t",
-    "snth_jax.estimation": "families problem pure",
+    "snth_jax.estimation": "families forms problem pure",
     "snth_jax.inference": "comparison estimator fitting frames hypotheses layout observations "
     "record report result task units",
-    "snth_jax": "io",
+    "snth_jax.families": "skew_t",
+    "snth_jax": "estimation families inference io",
     "snth_jax.io": "datasets models",
 }
 _OLD_TUPLES = {
+    "Form": "latent log_kernel concentrates tail_unit pool_tails to_params to_point residual "
+    "mixing points",
     "Layout": "family names covariate_names",
     "Margins": "lower upper flexible",
     "Observations": "y weights covariates names covariate_names dropped",
@@ -32,8 +35,10 @@ _NEW_NAMES = {
     "UnivariateConditional": "_UnivariateConditional",
     "UnivariateExtendedT": "_UnivariateConditionalT",
 }
+# A distribution of 0.2.0 held its family's functions, which are never called once it is opened.
 _UNUSED_FUNCTIONS = (
-    "_latent _log_kernel _mixing _pool_tails _tail_unit _to_params _to_point snth_point"
+    "_latent _log_kernel _mixing _pool_tails _tail_unit _to_params _to_point first_argument "
+    "_snth_latent _snth_log_kernel _snth_residual _snth_tail_unit snth_params snth_point"
 )
 _OLD_CHOICES = ("fixed", "method", "penalty", "max_steps", "dtype")
 

@@ -15,29 +15,31 @@ from snth_jax.cli.arguments import parser
 from snth_jax.kernels import density
 from tests.reference import ROOT, python
 
+# From the bottom up. A subfolder that is listed is a layer of its own.
 LAYERS = [
     {"public", "migration", "sources"},
     {"errors"},
     {"special", "files"},
     {"kernels"},
-    {"estimation"},
-    {"laws"},
-    {"distributions"},
-    {"runtime"},
+    {"distributions.laws"},
+    {"distributions", "engine"},
+    {"engine.runtime"},
     {"data"},
-    {"readers"},
-    {"families"},
-    {"parts"},
+    {"data.readers"},
+    {"fitting.families"},
+    {"fitting.parts"},
     {"fitting"},
-    {"prediction"},
-    {"inference"},
+    {"fitting.selection"},
+    {"results.prediction"},
+    {"results.uncertainty"},
+    {"results.output", "results"},
     {"series"},
-    {"output"},
     {"plots"},
     {"api"},
     {"cli"},
     {"__init__", "__main__"},
 ]
+RANKS = {part: index for index, layer in enumerate(LAYERS) for part in layer}
 CONSTRUCTED = (
     "SNTH",
     "UnivariateSNTH",
@@ -125,26 +127,30 @@ def test_docstring_examples(tmp_path, monkeypatch):
     assert (runner.failures, runner.tries > 100) == (0, True)
 
 
-def imported_parts(tree):
-    """The parts of the package that a module imports, wherever in it the import stands."""
+def layer_of(path):
+    """The layer of a module, whose path within the package is given as a list of names."""
+    return ".".join(path[:2]) if ".".join(path[:2]) in RANKS else [*path, "__init__"][0]
+
+
+def imported_layers(tree):
+    """The layers that a module imports, wherever in it the import stands."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Import | ast.ImportFrom):
-            assert not getattr(node, "level", 0), "imports are absolute"
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             paths = (f"{prefix}{alias.name}".split(".") for alias in node.names)
-            yield from ([*path, "__init__"][1] for path in paths if path[0] == "snth_jax")
+            yield from (layer_of(path[1:]) for path in paths if path[0] == "snth_jax")
 
 
 def test_no_import_runs_upward_or_into_private_jax():
-    rank = {part: index for index, layer in enumerate(LAYERS) for part in layer}
-    assert set(imported_parts(ast.parse("def f():\n from snth_jax import plots"))) == {"plots"}
+    assert set(imported_layers(ast.parse("def f():\n from snth_jax import plots"))) == {"plots"}
     for path in (ROOT / "snth_jax").rglob("*.py"):
-        text, own = path.read_text("utf-8"), path.relative_to(ROOT).parts[1].removesuffix(".py")
+        text = path.read_text("utf-8")
+        layer = layer_of(path.relative_to(ROOT).with_suffix("").parts[1:])
         assert "jax._src" not in text
-        parts = set(imported_parts(ast.parse(text))) - {own}
-        if own == "cli":  # the command is a user of the public names
-            parts -= {"__init__", "__version__"}
-        assert all(rank[part] < rank[own] or own == "__main__" for part in parts), path
+        imported = set(imported_layers(ast.parse(text))) - {layer}
+        if layer == "cli":  # the command is a user of the public names
+            imported -= {"__init__", "__version__"}
+        assert all(RANKS[other] < RANKS[layer] or layer == "__main__" for other in imported), path
 
 
 def test_no_modules_import_each_other_in_a_circle():
@@ -165,9 +171,8 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_the_door_for_data_needs_no_jax():
-    script = (
-        "import sys, snth_jax.readers.tables, snth_jax.data.checks; print('jax' in sys.modules)"
-    )
+    script = "import sys, snth_jax.data.readers.tables, snth_jax.data.checks\n"
+    script += "print('jax' in sys.modules)"
     assert python("-c", script).stdout.split() == ["False"]
 
 

@@ -8,9 +8,17 @@ import numpy as np
 from snth_jax.data import matching
 from snth_jax.data.seeds import seed_of
 from snth_jax.fitting.model import FittedModel
-from snth_jax.inference import bootstrap
-from snth_jax.prediction import columns, conditioning, filling, frames, imputation, risk, rows
-from snth_jax.prediction.single_precision import require_resolved
+from snth_jax.results.prediction import (
+    columns,
+    conditioning,
+    filling,
+    frames,
+    imputation,
+    risk,
+    rows,
+)
+from snth_jax.results.prediction.single_precision import require_resolved
+from snth_jax.results.uncertainty import bootstrap
 
 
 def as_asked(answers: list[Any], is_list: bool, as_frame: bool) -> Any:
@@ -128,7 +136,7 @@ class Answers:
             >>> law.batch_shape, law.event_shape
             ((2,), (2,))
         """
-        from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
+        from snth_jax.distributions.registry import distribution_of  # NumPyro is slow to import
 
         known = conditioning.known_rows(self._model, values)
         law, is_free = self._model.law, np.isnan(known.y).all(axis=0)

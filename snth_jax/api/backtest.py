@@ -7,10 +7,10 @@ import numpy as np
 
 from snth_jax.data.returning import Builder
 from snth_jax.data.series import CallerRows
-from snth_jax.output import timeline_files
-from snth_jax.output.report import Report, report
 from snth_jax.public import public
-from snth_jax.series.coverage_tests import pvalues
+from snth_jax.results.output import timeline_files
+from snth_jax.results.output.report import Report, report
+from snth_jax.results.uncertainty.coverage_tests import pvalues
 
 _QUESTIONS = {
     "kupiec": "Kupiec: breaches are as many as expected",

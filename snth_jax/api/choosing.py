@@ -1,6 +1,7 @@
 """``fit_mixture`` and ``select``: the entry points that try several models."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,18 +17,21 @@ from snth_jax.data.redundant import redundant_columns
 from snth_jax.data.seeds import seed_of
 from snth_jax.data.sharing import gather, sorted_columns
 from snth_jax.data.sorting import Sorted
+from snth_jax.engine.runtime import processes
+from snth_jax.engine.runtime.precision import precision
+from snth_jax.engine.runtime.progress import activity
 from snth_jax.errors import FitWarning
-from snth_jax.fitting import candidates, limits, selection
+from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import concerns
 from snth_jax.fitting.model import FittedModel
+from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.plan import make_plan
-from snth_jax.fitting.selection import Trial
+from snth_jax.fitting.selection import candidates
+from snth_jax.fitting.selection import trials as selection
+from snth_jax.fitting.selection.trials import Trial
 from snth_jax.fitting.tempering import check_extrapolation, cushioned, tempered
-from snth_jax.inference.bootstrap import require_count
 from snth_jax.public import public
-from snth_jax.runtime import processes
-from snth_jax.runtime.precision import precision
-from snth_jax.runtime.progress import activity
+from snth_jax.results.uncertainty.bootstrap import require_count
 
 
 def _shared_seed(seed: Any, mesh: Mesh | None) -> int:
@@ -82,6 +86,7 @@ def fit_mixture(
     smooth: Any = None,
     spread: Any = None,
     mesh: Mesh | None = None,
+    parts: Sequence[Part] = (),
 ) -> MixtureResult:
     """Fit a mixture, for a table that holds several groups. Each may be skewed and heavy-tailed.
 
@@ -102,6 +107,7 @@ def fit_mixture(
         smooth: As in `fit`; the components share the curves.
         spread: As in `fit`; it stretches the whole mixture about its middle.
         mesh: As in `fit`.
+        parts: As in `fit`; the components share them.
 
     Returns:
         The fitted mixture.
@@ -119,7 +125,9 @@ def fit_mixture(
     mesh = limits.checked_mesh(mesh)
     observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
     observations, seed = with_terms(observations, smooth, spread), _shared_seed(seed, mesh)
-    plan = make_plan(observations, family, None, margins, max_steps=max_steps, shrink=shrink)
+    plan = make_plan(
+        observations, family, None, margins, max_steps=max_steps, shrink=shrink, parts=parts
+    )
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
         best, tried = selection.best_mixture(observations, plan._replace(seed=seed), count)
     if best.outcome is not None and best.outcome.plan.firm_guard:

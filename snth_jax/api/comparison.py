@@ -7,16 +7,16 @@ from typing import Any
 from snth_jax.api.drawing import draw
 from snth_jax.api.result import FitResult
 from snth_jax.data.observations import gather
+from snth_jax.engine.runtime.progress import activity
 from snth_jax.errors import DataError, FitWarning
-from snth_jax.families.registry import FAMILIES
 from snth_jax.fitting.concerns import concerns
+from snth_jax.fitting.families.registry import FAMILIES
 from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.stages import solve
 from snth_jax.fitting.tempering import check_extrapolation, tempered
-from snth_jax.output.report import Report, report
 from snth_jax.public import public
-from snth_jax.runtime.progress import activity
+from snth_jax.results.output.report import Report, report
 
 
 @public

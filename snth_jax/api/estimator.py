@@ -11,8 +11,8 @@ from snth_jax.api.fit import fit
 from snth_jax.api.result import FitResult
 from snth_jax.errors import import_extra
 from snth_jax.fitting.model import model_of
-from snth_jax.prediction import columns, rows
 from snth_jax.public import public
+from snth_jax.results.prediction import columns, rows
 
 import_extra("sklearn", "sklearn")
 

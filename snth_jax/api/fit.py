@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,13 @@ from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import chance_edge, concerns, has_chance_edge, no_maximum
 from snth_jax.fitting.model import fitted_model
+from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.stages import solve
 from snth_jax.fitting.tempering import check_extrapolation, tempered
-from snth_jax.output import model_files, series_files
 from snth_jax.public import public
+from snth_jax.results.output import model_files
+from snth_jax.series import files as series_files
 
 
 @public
@@ -45,6 +47,7 @@ def fit(
     smooth: Any = None,
     spread: Any = None,
     mesh: Mesh | None = None,
+    parts: Sequence[Part] = (),
 ) -> FitResult:
     """Fit a distribution to the rows of an array, a list, or a pandas or polars frame.
 
@@ -82,6 +85,7 @@ def fit(
             them, by lines, by levels, and by splines of those in `smooth`.
         mesh: A `jax.sharding.Mesh` with one axis, over whose devices the rows are sharded. If it
             spans processes, each makes the same call with its own rows.
+        parts: Further fitted maps that you have written; see "Adding a part" in the manual.
 
     Returns:
         The fitted model.
@@ -107,7 +111,7 @@ def fit(
         "max_steps": max_steps,
         "dtype": kind,
     }
-    plan = make_plan(observations, family, fixed, margins, shrink=shrink, **choices)
+    plan = make_plan(observations, family, fixed, margins, shrink=shrink, parts=parts, **choices)
     outcome = solve(plan)
     result = result_of(tempered(fitted_model(observations, outcome), extrapolation))
     messages = [no_maximum(outcome)] if result.penalized and plan.penalty == "auto" else []

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from snth_jax.engine.runtime.progress import activity
 from snth_jax.fitting.model import FittedModel
-from snth_jax.inference import goodness
-from snth_jax.output.report import Report, report
 from snth_jax.public import public
-from snth_jax.runtime.progress import activity
+from snth_jax.results.output.report import Report, report
+from snth_jax.results.uncertainty import goodness
 
 _LEVEL = 0.05
 _MANY_ROWS = 5000  # from here on a misfit of about 1% of the rows is significant

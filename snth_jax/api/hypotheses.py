@@ -10,16 +10,16 @@ from scipy.special import chdtrc
 from snth_jax.api.result import FitResult
 from snth_jax.data.observations import Observations, gather
 from snth_jax.data.seeds import seed_of
+from snth_jax.engine.runtime.progress import activity
+from snth_jax.engine.status import Status
 from snth_jax.errors import DataError, FitWarning
-from snth_jax.estimation.status import Status
 from snth_jax.fitting.model import FittedModel, fitted_model
 from snth_jax.fitting.plan import Plan, make_plan
 from snth_jax.fitting.stages import solve
-from snth_jax.inference import null_laws as laws
-from snth_jax.inference.bootstrap import can_simulate, require_count
-from snth_jax.output.report import Report, report
 from snth_jax.public import public
-from snth_jax.runtime.progress import activity
+from snth_jax.results.output.report import Report, report
+from snth_jax.results.uncertainty import null_laws as laws
+from snth_jax.results.uncertainty.bootstrap import can_simulate, require_count
 
 _ENOUGH_EXCEEDANCES = 10
 _DECISIVE = 1e-5  # a p-value bound below this needs no bootstrap

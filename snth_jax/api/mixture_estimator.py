@@ -7,11 +7,11 @@ import numpy as np
 
 from snth_jax.api.choosing import fit_mixture
 from snth_jax.api.density_estimator import DensityEstimator
+from snth_jax.engine.runtime.precision import precision
 from snth_jax.errors import import_extra
 from snth_jax.fitting.model import model_of
-from snth_jax.prediction import rows
 from snth_jax.public import public
-from snth_jax.runtime.precision import precision
+from snth_jax.results.prediction import rows
 
 import_extra("sklearn", "sklearn")
 

@@ -7,9 +7,9 @@ import numpy as np
 from snth_jax.api.result import FitResult, whole_distribution
 from snth_jax.data.names import listing
 from snth_jax.fitting.model import FittedModel
-from snth_jax.output import summary
-from snth_jax.prediction import rows
 from snth_jax.public import public
+from snth_jax.results.output import summary
+from snth_jax.results.prediction import rows
 
 
 @public

@@ -11,17 +11,17 @@ import numpy as np
 from snth_jax.api.answers import Answers
 from snth_jax.api.drawing import draw
 from snth_jax.data import matching
+from snth_jax.engine.runtime.progress import counting
 from snth_jax.errors import FitWarning, import_extra
 from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel, Shown, whole_source_of
 from snth_jax.fitting.tempering import borrowed, tempered
-from snth_jax.inference import bootstrap, sampling
-from snth_jax.inference.sampling import Chains
-from snth_jax.output import posterior_summary, state
-from snth_jax.output.report import Report
-from snth_jax.prediction import rows
 from snth_jax.public import public
-from snth_jax.runtime.progress import counting
+from snth_jax.results.output import posterior_summary, state
+from snth_jax.results.output.report import Report
+from snth_jax.results.prediction import rows
+from snth_jax.results.uncertainty import bootstrap, sampling
+from snth_jax.results.uncertainty.sampling import Chains
 from snth_jax.special import robust
 
 _PREDICTING = 256  # draws: their own scatter then adds 0.4% to the parameters' share of a variance

@@ -10,13 +10,14 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from snth_jax.estimation import engine, objective, rows
-from snth_jax.estimation.batching import in_turn_on_cpu
-from snth_jax.estimation.forms import SNTH
-from snth_jax.estimation.settings import Held, Model, Setting
-from snth_jax.estimation.status import Status
+from snth_jax.engine import engine, objective, rows
+from snth_jax.engine.batching import in_turn_on_cpu
+from snth_jax.engine.settings import Held, Model, Setting
+from snth_jax.engine.status import Status
 from snth_jax.fitting import limits
+from snth_jax.kernels.cells import Block
 from snth_jax.kernels.density import latent_of, log_prob
+from snth_jax.kernels.forms import SNTH
 from snth_jax.kernels.params import Params, rescaled
 from snth_jax.public import public
 from snth_jax.special import robust
@@ -64,9 +65,9 @@ def _solve(settings: _Settings, y: Array, weights: Array) -> Solution:
         some, some_weights = lax.all_gather((some, some_weights), mesh.axis_names, tiled=True)
     center, spread = robust.center_and_spread(jnp.where(some_weights[:, None] > 0, some, jnp.nan))
 
-    def in_units(y: Array, weights: Array) -> rows.Block:
+    def in_units(y: Array, weights: Array) -> Block:
         standardized = jnp.where(weights[:, None] == 0, 0.0, (y - center[None]) / spread[None])
-        return rows.Block(standardized.T, weights, jnp.zeros((0, len(y)), y.dtype))
+        return Block(standardized.T, weights, jnp.zeros((0, len(y)), y.dtype))
 
     free = jnp.full((size, size), jnp.nan, y.dtype)
     setting = Setting(Held(free[0], free[0], free[0], free[0], free, {}))

@@ -14,11 +14,11 @@ from snth_jax.data.columns import Column, Kind
 from snth_jax.data.intervals import Intervals
 from snth_jax.data.labels import DateLabels
 from snth_jax.data.names import NamedArray, NamedColumns
+from snth_jax.data.readers.formats import Dialect
+from snth_jax.data.readers.tables import TableFile
 from snth_jax.data.table import Table
 from snth_jax.errors import DataError
 from snth_jax.public import public
-from snth_jax.readers.formats import Dialect
-from snth_jax.readers.tables import TableFile
 
 _SAMPLED_DATES = 1000  # as many as show which way a long file runs
 _FLAGS = r"--(delimiter|decimal|header|encoding|sheet|na|columns|categorical)\b"

@@ -14,17 +14,17 @@ from snth_jax.api.drawing import draw
 from snth_jax.api.goodness import GoodnessOfFit, goodness_of_fit
 from snth_jax.data.names import listing
 from snth_jax.data.seeds import seed_of
+from snth_jax.distributions.laws.mixture import Mixture
 from snth_jax.errors import DataError, FitWarning
 from snth_jax.fitting.law import pure
 from snth_jax.fitting.model import FittedModel, Shown
-from snth_jax.inference import bootstrap, covariance, intervals, leverage
-from snth_jax.laws.mixture import Mixture
-from snth_jax.output import model_files, state, summary
-from snth_jax.output.candidates import Candidates
-from snth_jax.output.report import Report
-from snth_jax.prediction import imputation, rows
-from snth_jax.prediction.single_precision import require_resolved
 from snth_jax.public import public
+from snth_jax.results.output import model_files, state, summary
+from snth_jax.results.output.candidates import Candidates
+from snth_jax.results.output.report import Report
+from snth_jax.results.prediction import imputation, rows
+from snth_jax.results.prediction.single_precision import require_resolved
+from snth_jax.results.uncertainty import bootstrap, covariance, intervals, leverage
 
 if TYPE_CHECKING:
     from snth_jax.api.posterior import Posterior
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 def whole_distribution(model: FittedModel) -> Any:
     """The NumPyro distribution of a model that has no covariates."""
-    from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
+    from snth_jax.distributions.registry import distribution_of  # NumPyro is slow to import
 
     if sources := model.schema.sources:
         example = ", ".join(f"{name!r}: …" for name in sources[:3])

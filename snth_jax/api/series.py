@@ -13,18 +13,18 @@ from jax.typing import ArrayLike
 from snth_jax.api.series_result import SeriesResult
 from snth_jax.data.bounds import guessed_columns
 from snth_jax.data.series import first_rows
+from snth_jax.distributions.laws.family import FamilyLaw
+from snth_jax.engine.runtime.precision import precision
+from snth_jax.engine.runtime.progress import activity
 from snth_jax.errors import FitWarning
-from snth_jax.estimation.in_order import DCC
-from snth_jax.families.registry import family_named
 from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import of_rows
-from snth_jax.inference.bootstrap import require_count
-from snth_jax.laws.family import FamilyLaw
-from snth_jax.parts.dynamics import GJR, ShockShape, Spillover
+from snth_jax.fitting.families.registry import family_named
 from snth_jax.public import public
-from snth_jax.runtime.precision import precision
-from snth_jax.runtime.progress import activity
+from snth_jax.results.uncertainty.bootstrap import require_count
 from snth_jax.series import choosing, doubts, likelihood
+from snth_jax.series.dynamics import GJR, ShockShape, Spillover
+from snth_jax.series.in_order import DCC
 from snth_jax.series.model import CORRELATIONS, VOLATILITIES
 
 _REFUSALS = {
@@ -33,7 +33,17 @@ _REFUSALS = {
     "missing": "missing cells are always integrated out",
     "spread": "see volatility=",
 } | dict.fromkeys(
-    ("smooth", "discrete", "shrink", "fixed", "method", "penalty", "dtype", "extrapolation"),
+    (
+        "smooth",
+        "discrete",
+        "shrink",
+        "fixed",
+        "method",
+        "penalty",
+        "dtype",
+        "extrapolation",
+        "parts",
+    ),
     "only fit() has that",
 )
 

@@ -15,14 +15,14 @@ from snth_jax.data.row_labels import RowLabels
 from snth_jax.data.seeds import seed_of
 from snth_jax.data.series import Future, SeriesRows, dated_table, future_rows
 from snth_jax.data.table import Table
+from snth_jax.engine.runtime.precision import precision
 from snth_jax.errors import DataError, FitWarning, check_shortfall
 from snth_jax.fitting.law import pure
-from snth_jax.inference.bootstrap import require_count
-from snth_jax.prediction.divergence import warn_of_no_mean
-from snth_jax.prediction.risk import refuse_prices, risk_levels
-from snth_jax.prediction.rows import checked_alpha, levels_of
-from snth_jax.prediction.single_precision import require_resolved
-from snth_jax.runtime.precision import precision
+from snth_jax.results.prediction.divergence import warn_of_no_mean
+from snth_jax.results.prediction.risk import refuse_prices, risk_levels
+from snth_jax.results.prediction.rows import checked_alpha, levels_of
+from snth_jax.results.prediction.single_precision import require_resolved
+from snth_jax.results.uncertainty.bootstrap import require_count
 from snth_jax.series import backtest, doubts, filtering, intervals, paths
 from snth_jax.series.model import SeriesModel
 
@@ -178,7 +178,7 @@ class SeriesAnswers:
             >>> s.forecast().event_shape
             (2,)
         """
-        from snth_jax.distributions.adapter import distribution_of  # NumPyro is slow to import
+        from snth_jax.distributions.registry import distribution_of  # NumPyro is slow to import
 
         row = filtering.next_row(self._model, self._future(covariates, None).regressors)
         law = row.first_law(pure)

@@ -11,13 +11,14 @@ import numpy as np
 from snth_jax.api.result import FitResult, bounds_by_name
 from snth_jax.api.series_answers import SeriesAnswers
 from snth_jax.data.names import listing
-from snth_jax.output import series_files, series_summary
-from snth_jax.output.candidates import Candidates
-from snth_jax.output.report import Report
-from snth_jax.parts.dynamics import persistence
 from snth_jax.public import public
+from snth_jax.results.output.candidates import Candidates
+from snth_jax.results.output.report import Report
+from snth_jax.series import files as series_files
 from snth_jax.series import filtering
+from snth_jax.series import summary as series_summary
 from snth_jax.series.choosing import with_source
+from snth_jax.series.dynamics import persistence
 from snth_jax.series.model import SeriesModel
 
 _FAN_ROWS = 20

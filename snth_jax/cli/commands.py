@@ -9,10 +9,10 @@ from typing import Any
 import snth_jax as sj
 from snth_jax.cli import output
 from snth_jax.cli.inputs import open_file, print_notes
+from snth_jax.data.readers.tables import TableFile
 from snth_jax.data.table import Table
 from snth_jax.errors import DataError, import_extra
 from snth_jax.files import write_atomically
-from snth_jax.readers.tables import TableFile
 
 NOT_CONVERGED = 3
 _PLOT_FORMATS = (".png", ".pdf", ".svg")

@@ -10,10 +10,10 @@ import snth_jax as sj
 from snth_jax.cli import output
 from snth_jax.data.matching import Schema
 from snth_jax.data.names import default_names, listing, positions_of
+from snth_jax.data.readers.formats import Dialect
+from snth_jax.data.readers.tables import TableFile
 from snth_jax.data.table import Table
 from snth_jax.errors import DataError
-from snth_jax.readers.formats import Dialect
-from snth_jax.readers.tables import TableFile
 
 
 def open_file(options: Namespace, path: str | None = None) -> TableFile:

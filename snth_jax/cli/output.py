@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from snth_jax.output.report import printable
-from snth_jax.readers import numerals
-from snth_jax.readers.tables import Written
+from snth_jax.data.readers import numerals
+from snth_jax.data.readers.tables import Written
+from snth_jax.results.output.report import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,7 +90,7 @@ def overview(fit: "FitResult") -> dict[str, Any]:
 
 def _estimates(result: Any, fit: Any) -> dict[str, Any]:
     """The fields that a table and a series share."""
-    from snth_jax.output.summary import available_errors
+    from snth_jax.results.output.summary import available_errors
 
     def by_name(vector: np.ndarray, diagonal: float) -> dict[str, Any]:
         return {name: _plain(v) for name, v in fit.table.unflatten(vector, diagonal).items()}

@@ -8,10 +8,10 @@ import snth_jax as sj
 from snth_jax.cli import inputs, output
 from snth_jax.cli.inputs import open_file, print_notes
 from snth_jax.data.names import listing
+from snth_jax.data.readers.grid import MAX_CELLS
+from snth_jax.data.readers.tables import Written
 from snth_jax.errors import DataError
 from snth_jax.fitting.model import model_of
-from snth_jax.readers.grid import MAX_CELLS
-from snth_jax.readers.tables import Written
 
 
 def score(options: Namespace) -> int:

@@ -11,10 +11,10 @@ from snth_jax.cli.inputs import open_file, print_notes
 from snth_jax.cli.questions import column_name
 from snth_jax.data.columns import Kind
 from snth_jax.data.names import positions_of
+from snth_jax.data.readers.tables import TableFile, Written
 from snth_jax.data.series import future_row_count
 from snth_jax.data.table import Table
 from snth_jax.errors import DataError
-from snth_jax.readers.tables import TableFile, Written
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -19,8 +19,8 @@ from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations, Shards
 from snth_jax.data.sorting import Sorted, sort_columns
+from snth_jax.engine.runtime import processes
 from snth_jax.errors import DataError
-from snth_jax.runtime import processes
 from snth_jax.special import robust
 
 _SAMPLED_ROWS = 2 * robust.SAMPLE_ROWS  # as many as ``select`` compares its candidates on

@@ -1,6 +1,4 @@
-"""Thin NumPyro classes over the kernels. NumPyro is imported only when one is used."""
+"""The distributions: `laws` in pure JAX, and a thin NumPyro class over each.
 
-# Each of these registers itself, with ``adapter.distribution_of`` or with NumPyro's ``biject_to``.
-from snth_jax.distributions import mapped, margin_transform, mixture, skew_t, snth, stack
-
-__all__ = ["mapped", "margin_transform", "mixture", "skew_t", "snth", "stack"]
+This module imports nothing, so that a fit can use the laws without NumPyro, which is slow to load.
+"""

@@ -14,9 +14,9 @@ from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import validate_sample
 
 from snth_jax.distributions.arguments import is_traced
+from snth_jax.distributions.laws import risk
+from snth_jax.distributions.laws.base import Cells, Law
 from snth_jax.errors import check_level, check_shortfall
-from snth_jax.laws import risk
-from snth_jax.laws.base import Cells, Law
 from snth_jax.special.batches import broadcast
 from snth_jax.special.elementary import as_floats, lenient
 

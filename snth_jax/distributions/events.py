@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 
 from snth_jax.distributions.adapter import LawDistribution, distribution_of
 from snth_jax.distributions.arguments import component_indices, is_traced
-from snth_jax.laws.base import tail_of
+from snth_jax.distributions.laws.base import tail_of
 from snth_jax.special.elementary import as_floats, lenient
 
 

@@ -19,10 +19,10 @@ from snth_jax.distributions.adapter import Composite, law_of
 from snth_jax.distributions.arguments import is_traced, promoted
 from snth_jax.distributions.around_holes import AroundHoles, Observing
 from snth_jax.distributions.events import VectorEvents
+from snth_jax.distributions.laws.base import Cells, Law
+from snth_jax.distributions.laws.mapped import Mapped
 from snth_jax.distributions.margin_transform import MarginTransform, warp_of
 from snth_jax.distributions.supports import as_bound, or_missing
-from snth_jax.laws.base import Cells, Law
-from snth_jax.laws.mapped import Mapped
 from snth_jax.public import public
 from snth_jax.special.arrays import namespace
 from snth_jax.special.elementary import as_floats, lenient

@@ -9,12 +9,12 @@ from numpyro.distributions import constraints
 from snth_jax.distributions.adapter import Composite, LawDistribution, distribution_of, law_of
 from snth_jax.distributions.arguments import promoted
 from snth_jax.distributions.events import ScalarEvents, VectorEvents
+from snth_jax.distributions.laws import mapped
+from snth_jax.distributions.laws.bounds import bounded
+from snth_jax.distributions.laws.mapped import ColumnMap
+from snth_jax.distributions.laws.mixture import Mixture
 from snth_jax.distributions.mixture import of_components
 from snth_jax.distributions.supports import between
-from snth_jax.laws import mapped
-from snth_jax.laws.bounds import bounded
-from snth_jax.laws.mapped import ColumnMap
-from snth_jax.laws.mixture import Mixture
 from snth_jax.public import stored
 from snth_jax.special.elementary import lenient
 

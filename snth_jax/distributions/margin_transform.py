@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform, Transform, biject_to
 
 from snth_jax.distributions.arguments import is_traced, require, same
+from snth_jax.distributions.laws.bounds import Warp
 from snth_jax.distributions.supports import Between, as_bound, between, or_missing
 from snth_jax.kernels import margins
 from snth_jax.kernels.margins import Flexible, Shape
-from snth_jax.laws.bounds import Warp
 from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.meshes import on_any_mesh

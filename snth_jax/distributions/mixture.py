@@ -10,9 +10,9 @@ from numpyro.distributions import CategoricalLogits, MixtureGeneral
 
 from snth_jax.distributions.adapter import Composite, LawDistribution, distribution_of, law_of
 from snth_jax.distributions.events import ScalarEvents, VectorEvents
-from snth_jax.laws import mixture
-from snth_jax.laws.base import Law
-from snth_jax.laws.mapped import Mapped
+from snth_jax.distributions.laws import mixture
+from snth_jax.distributions.laws.base import Law
+from snth_jax.distributions.laws.mapped import Mapped
 from snth_jax.public import stored
 from snth_jax.special.elementary import lenient
 

@@ -6,10 +6,10 @@ from numpyro.distributions import constraints
 from snth_jax.distributions.adapter import LawDistribution, distribution_of
 from snth_jax.distributions.arguments import field_constraints, promoted, shape_of, symmetric_or_nan
 from snth_jax.distributions.events import ScalarEvents, StoredFields, VectorEvents
+from snth_jax.distributions.laws.skew_t import ExtendedTLaw, SkewTLaw
 from snth_jax.kernels.extended_t import ExtendedT
 from snth_jax.kernels.params import batch_and_size
 from snth_jax.kernels.skew_t import SkewTParams
-from snth_jax.laws.skew_t import ExtendedTLaw, SkewTLaw
 from snth_jax.public import public, stored
 from snth_jax.special.elementary import as_floats
 

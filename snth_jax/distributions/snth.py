@@ -12,11 +12,11 @@ from snth_jax.distributions import arguments
 from snth_jax.distributions.adapter import LawDistribution, distribution_of
 from snth_jax.distributions.arguments import promoted, shape_of
 from snth_jax.distributions.events import ScalarEvents, StoredFields, VectorEvents
+from snth_jax.distributions.laws.snth import SNTHLaw
 from snth_jax.kernels import canonical, extended
 from snth_jax.kernels.extended import Extended, law_of
 from snth_jax.kernels.mode import mode
 from snth_jax.kernels.params import Params, batch_and_size
-from snth_jax.laws.snth import SNTHLaw
 from snth_jax.public import public, stored
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import cholesky

@@ -2,9 +2,9 @@
 
 from snth_jax.distributions.adapter import LawDistribution, distribution_of, law_of
 from snth_jax.distributions.events import ScalarEvents, VectorEvents
+from snth_jax.distributions.laws import stack
+from snth_jax.distributions.laws.mapped import Mapped
 from snth_jax.distributions.mapped import WithinBounds
-from snth_jax.laws import stack
-from snth_jax.laws.mapped import Mapped
 from snth_jax.public import stored
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from snth_jax.data.resolution import resolution_of
-from snth_jax.estimation.guard import Guard
+from snth_jax.distributions.laws.bounds import Warp
+from snth_jax.engine.guard import Guard
 from snth_jax.fitting.problem import Problem
-from snth_jax.laws.bounds import Warp
 from snth_jax.special import robust
 from snth_jax.special.arrays import on_host
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from snth_jax.data.names import find_column, listing
 from snth_jax.data.observations import Observations
-from snth_jax.parts.table import ParameterTable
+from snth_jax.fitting.parts.table import ParameterTable
 
 
 def _index(key: Any, names: tuple[str, ...], parameter: str) -> int:

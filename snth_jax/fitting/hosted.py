@@ -12,18 +12,18 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from snth_jax.estimation.forms import Form
-from snth_jax.estimation.points import Member
-from snth_jax.estimation.rows import Block
+from snth_jax.distributions.laws.base import Cells, Law, Shape, Sides
+from snth_jax.distributions.laws.family import FamilyLaw
+from snth_jax.distributions.laws.keys import RowKey
+from snth_jax.engine.runtime import compiling
+from snth_jax.engine.runtime.chunks import in_chunks, padded_draws
+from snth_jax.engine.runtime.precision import precision
 from snth_jax.fitting import scoring
 from snth_jax.kernels import quadrature
+from snth_jax.kernels.cells import Block
+from snth_jax.kernels.forms import Form
+from snth_jax.kernels.members import Member
 from snth_jax.kernels.sampling import random_key
-from snth_jax.laws.base import Cells, Law, Shape, Sides
-from snth_jax.laws.family import FamilyLaw
-from snth_jax.laws.keys import RowKey
-from snth_jax.runtime import compiling
-from snth_jax.runtime.chunks import in_chunks, padded_draws
-from snth_jax.runtime.precision import precision
 from snth_jax.special.arrays import on_host
 
 _FEW_CELLS = 128  # in a small piece: the search for a mixture's quantile asks about few, and often

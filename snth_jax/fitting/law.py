@@ -9,19 +9,19 @@ import numpy as np
 
 from snth_jax.data.bounds import Support
 from snth_jax.data.discrete import Discrete
-from snth_jax.families.base import Fields, components_of
+from snth_jax.distributions.laws.base import Law
+from snth_jax.distributions.laws.bounds import bounded
+from snth_jax.distributions.laws.discrete import grid_of
+from snth_jax.distributions.laws.family import FamilyLaw
+from snth_jax.distributions.laws.mapped import Mapped, bounds_of
+from snth_jax.distributions.laws.mixture import Mixture
+from snth_jax.distributions.laws.tempered import Cushion, TemperedTail
+from snth_jax.fitting.families.base import Fields, components_of
 from snth_jax.fitting.hosted import Hosted
+from snth_jax.fitting.parts.base import Maps
+from snth_jax.fitting.parts.table import ParameterTable
 from snth_jax.fitting.pooled import Pooled
 from snth_jax.fitting.problem import DISCRETE_ON_LATTICE
-from snth_jax.laws.base import Law
-from snth_jax.laws.bounds import bounded
-from snth_jax.laws.discrete import grid_of
-from snth_jax.laws.family import FamilyLaw
-from snth_jax.laws.mapped import Mapped, bounds_of
-from snth_jax.laws.mixture import Mixture
-from snth_jax.laws.tempered import Cushion, TemperedTail
-from snth_jax.parts.base import Maps
-from snth_jax.parts.table import ParameterTable
 
 Wrap = Callable[[FamilyLaw], Law]  # says how the family's law is computed
 

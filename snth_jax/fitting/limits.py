@@ -8,9 +8,9 @@ from jax.sharding import Mesh
 from snth_jax.data.checks import has_rows_to_spare
 from snth_jax.data.intervals import is_censored
 from snth_jax.data.observations import Observations
+from snth_jax.engine.settings import Options, Setting
+from snth_jax.engine.status import Penalty
 from snth_jax.errors import DataError
-from snth_jax.estimation.settings import Options, Setting
-from snth_jax.estimation.status import Penalty
 from snth_jax.special.arrays import as_count
 
 MAX_STEPS = 2000

@@ -4,19 +4,19 @@ import numpy as np
 
 from snth_jax.data import checks
 from snth_jax.data.checks import TiesError
+from snth_jax.engine import groups
+from snth_jax.engine.endings import REVIEW_STEPS
+from snth_jax.engine.guard import Flaw
+from snth_jax.engine.points import Point, taken
+from snth_jax.engine.runtime import batching
+from snth_jax.engine.status import Status
 from snth_jax.errors import DataError
-from snth_jax.estimation import groups
-from snth_jax.estimation.endings import REVIEW_STEPS
-from snth_jax.estimation.guard import Flaw
-from snth_jax.estimation.points import Point, taken
-from snth_jax.estimation.status import Status
 from snth_jax.fitting import shrinking
 from snth_jax.fitting.guards import least_rows
 from snth_jax.fitting.outcome import Outcome
+from snth_jax.fitting.parts import slopes
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.searching import going_on, searched_from
-from snth_jax.parts import slopes
-from snth_jax.runtime import batching
 from snth_jax.special import robust
 from snth_jax.special.arrays import on_host
 from snth_jax.special.linalg import inverse_factor

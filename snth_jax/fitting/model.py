@@ -8,17 +8,17 @@ import numpy as np
 from snth_jax.data.intervals import is_censored
 from snth_jax.data.matching import Schema
 from snth_jax.data.observations import Observations
-from snth_jax.estimation.points import Point
-from snth_jax.estimation.prior import Shrinkage
+from snth_jax.engine.points import Point
+from snth_jax.engine.prior import Shrinkage
+from snth_jax.engine.runtime import processes
 from snth_jax.fitting.concerns import endless_effects, wanders
 from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.outcome import Outcome
+from snth_jax.fitting.parts.curves import Curve
+from snth_jax.fitting.parts.table import ParameterTable
+from snth_jax.fitting.parts.thresholds import unseen_in_levels
 from snth_jax.fitting.plan import Plan
-from snth_jax.parts.curves import Curve
-from snth_jax.parts.table import ParameterTable
-from snth_jax.parts.thresholds import unseen_in_levels
 from snth_jax.public import public
-from snth_jax.runtime import processes
 
 STATUSES = ("converged", "boundary", "max_steps", "non_finite")
 

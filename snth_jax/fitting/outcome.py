@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snth_jax.estimation.fallback import Result
-from snth_jax.estimation.guard import Flaw
-from snth_jax.estimation.points import Fields, Member, Point, taken
-from snth_jax.estimation.settings import hold
-from snth_jax.estimation.status import Status
+from snth_jax.engine.fallback import Result
+from snth_jax.engine.guard import Flaw
+from snth_jax.engine.points import Fields, Point, taken
+from snth_jax.engine.settings import hold
+from snth_jax.engine.status import Status
 from snth_jax.fitting.plan import Plan
+from snth_jax.kernels.members import Member
 
 # A fit with k parameters lies nearer to its n rows than to new ones, by a share k/n of the spread.
 # A curve's effective parameters count twice, since its smoothness was chosen too: on 90 public

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snth_jax.parts.curves import limited
+from snth_jax.fitting.parts.curves import limited
 from snth_jax.special.linalg import apply, cross_products
 
 _DFS = np.array([5, 8, 13, 25, 1000.0])  # with fewer, a real bend could pass for outliers

@@ -1,6 +1,6 @@
 """A plan says how a problem is fitted, and turns that into the engine's options."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,22 +8,22 @@ import numpy as np
 
 from snth_jax.data import checks
 from snth_jax.data.observations import Observations
+from snth_jax.engine.endings import REVIEW_STEPS
+from snth_jax.engine.points import Fields
+from snth_jax.engine.prior import Prior, Shrinkage
+from snth_jax.engine.rows import Rows
+from snth_jax.engine.runtime.blocks import in_shared_blocks, with_censored_group
+from snth_jax.engine.settings import RETRIES, Model, Options, Setting
 from snth_jax.errors import DataError
-from snth_jax.estimation.endings import REVIEW_STEPS
-from snth_jax.estimation.points import Fields
-from snth_jax.estimation.prior import Prior, Shrinkage
-from snth_jax.estimation.rows import Rows
-from snth_jax.estimation.settings import RETRIES, Model, Options, Setting
-from snth_jax.families.registry import family_named
 from snth_jax.fitting import guards, limits
+from snth_jax.fitting.families.registry import family_named
 from snth_jax.fitting.held import held_values
+from snth_jax.fitting.parts import registry
+from snth_jax.fitting.parts.base import Part
+from snth_jax.fitting.parts.margins import Margins
+from snth_jax.fitting.parts.slopes import PenalisedSlopes, Slopes
+from snth_jax.fitting.parts.table import ParameterTable
 from snth_jax.fitting.problem import Problem, on_links
-from snth_jax.parts import registry
-from snth_jax.parts.base import Part
-from snth_jax.parts.margins import Margins
-from snth_jax.parts.slopes import PenalisedSlopes, Slopes
-from snth_jax.parts.table import ParameterTable
-from snth_jax.runtime.blocks import in_shared_blocks, with_censored_group
 from snth_jax.special.arrays import as_count, on_host
 
 # How near to 0 a gradient must come, in tolerances of 1e-4 standard errors each.
@@ -134,7 +134,8 @@ class Plan(NamedTuple):
     @property
     def search_parts(self) -> tuple[Part, ...]:
         """Its parts, with those that the :attr:`idle_values` belong to."""
-        return registry.in_order(self.spare_margins, self.data.discrete, self.table.smooths)
+        assert self.spare_margins is not None
+        return registry.in_order([*self.table.parts, self.spare_margins])
 
     @property
     def search_options(self) -> Options:
@@ -149,9 +150,7 @@ class Plan(NamedTuple):
     @property
     def is_ready_for_holes(self) -> bool:
         """Whether its search is cheap enough to compile for holes too, just in case."""
-        is_plain = self.problem.is_plain and not (
-            self.is_guarded or self.shrink or self.idle_values
-        )
+        is_plain = self.table.is_plain and not (self.is_guarded or self.shrink or self.idle_values)
         return is_plain and self.table.family.is_ready_for_holes
 
     def rows(self, points: int, ready_for_holes: bool = False) -> Rows:
@@ -193,10 +192,10 @@ def _refuse_clashes(plan: Plan) -> None:
         return
     if not plan.table.family.has_two_stage or not np.isnan(problem.engine_held.correlation).all():
         raise ValueError('method="two-stage" can neither fit a skew-t nor hold a correlation')
-    if not problem.is_plain or problem.linked.ends is not None:
+    if not plan.table.is_plain or problem.linked.ends is not None:
         raise ValueError(
-            'method="two-stage" fits no curves, no flexible margins, and no censored or discrete '
-            "cells"
+            'method="two-stage" fits no curves, flexible margins or other parts, and no censored '
+            "or discrete cells"
         )
     if np.isnan(plan.data.y).any():
         raise DataError('method="two-stage" needs complete rows: choose missing="drop"')
@@ -209,6 +208,7 @@ def make_plan(
     margins: str = "plain",
     dtype: str = "float64",
     spare_margins: str = "plain",
+    parts: Sequence[Part] = (),
     **choices: Any,
 ) -> Plan:
     """Check a user's choices against each other and against the data, and make their plan."""
@@ -224,9 +224,12 @@ def make_plan(
     checks.require_support(linked, spare)
     if not shrink:
         limits.check_distinct_rows(linked)
-    own = None if kind is None else registry.margins_for(kind, data, linked)
-    parts = registry.in_order(own, data.discrete, registry.smooths_for(data.terms, len(data.names)))
-    table = ParameterTable(chosen, data.names, data.covariate_names, parts)
+    chosen_parts = [Slopes(), *registry.smooths_for(data.terms, len(data.names))]
+    if kind is not None:
+        chosen_parts.append(registry.margins_for(kind, data, linked))
+    all_parts = registry.for_rows(chosen_parts + registry.checked_extras(parts), data.discrete)
+    registry.require_distinct(all_parts, chosen)
+    table = ParameterTable(chosen, data.names, data.covariate_names, all_parts)
     plan = Plan(Problem(data, table, held_values(table, fixed, data), dtype), **choices)
     _refuse_clashes(plan)
     spare_kind = registry.margins_named(spare_margins)

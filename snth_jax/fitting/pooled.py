@@ -13,12 +13,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from snth_jax.distributions.laws.base import Cells, Law, Shape, Sides
+from snth_jax.distributions.laws.discrete import snapped
+from snth_jax.distributions.laws.keys import RowKey
+from snth_jax.distributions.laws.mapped import Mapped
+from snth_jax.distributions.laws.mixture import Mixture
 from snth_jax.fitting.hosted import ask_each
-from snth_jax.laws.base import Cells, Law, Shape, Sides
-from snth_jax.laws.discrete import snapped
-from snth_jax.laws.keys import RowKey
-from snth_jax.laws.mapped import Mapped
-from snth_jax.laws.mixture import Mixture
 from snth_jax.special.roots import mixture_quantile
 
 MOST_VALUES = 1 << 22  # in memory at one time

@@ -11,21 +11,21 @@ import numpy as np
 from snth_jax.data import checks, separation
 from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
-from snth_jax.estimation.forms import PROPAGATED, SEARCH_POINTS, Form
-from snth_jax.estimation.parts import through, values_at
-from snth_jax.estimation.points import Fields, Point, stacked
-from snth_jax.estimation.rows import Block
-from snth_jax.estimation.settings import Held, hold
-from snth_jax.families.base import components_of
+from snth_jax.distributions.laws.bounds import Warp
+from snth_jax.engine.parts import split_design, through, values_at
+from snth_jax.engine.points import Fields, Point, stacked
+from snth_jax.engine.runtime import processes
+from snth_jax.engine.settings import Held, hold
 from snth_jax.fitting import samples, scoring
-from snth_jax.laws.bounds import Warp
-from snth_jax.parts import registry
-from snth_jax.parts.base import Part
-from snth_jax.parts.table import ParameterTable
-from snth_jax.parts.thresholds import held_under_levels
-from snth_jax.parts.units import Units, units_of
-from snth_jax.runtime import processes
-from snth_jax.special.arrays import on_host
+from snth_jax.fitting.families.base import components_of
+from snth_jax.fitting.parts import registry
+from snth_jax.fitting.parts.base import Part
+from snth_jax.fitting.parts.table import ParameterTable
+from snth_jax.fitting.parts.thresholds import held_under_levels
+from snth_jax.fitting.parts.units import Units, units_of
+from snth_jax.kernels.cells import Block
+from snth_jax.kernels.forms import PROPAGATED, SEARCH_POINTS, Form
+from snth_jax.special.arrays import Values, on_host
 
 # How a row's intervals are integrated.
 DISCRETE_ON_LATTICE = 3  # intervals in a row; every row has some, so more would take minutes
@@ -77,7 +77,7 @@ class Problem:
 
     def on(self, data: Observations) -> "Problem":
         """Make the problem of fitting the same model to other rows."""
-        parts = registry.in_order(self.table.margins, data.discrete, self.table.smooths)
+        parts = registry.for_rows(self.table.parts, data.discrete)
         return replace(self.with_parts(parts), data=data)
 
     @property
@@ -89,11 +89,6 @@ class Problem:
     def later_parts(self) -> list[Part]:
         """The parts that are fitted from the optimum without them."""
         return [part for part in self.table.parts if not part.in_plain_fit]
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether it has no part but the slopes."""
-        return len(self.table.parts) == 1
 
     # The rows.
 
@@ -124,7 +119,7 @@ class Problem:
     def in_units(self, linked: Observations) -> tuple[Any, np.ndarray | None]:
         """Convert linked rows for the engine; also their ends (2, p, rows), if any is needed."""
         y, design = self.units.standardize(linked.y, linked.covariates)
-        if not self.is_plain:
+        if not self.table.is_plain:
             features = (part.features(linked.covariates) for part in self.table.parts[::-1])
             design = np.hstack([design, *features])
         cells, weights, x = (on_host(a, self.dtype) for a in (y.T, linked.weights, design.T))
@@ -198,11 +193,19 @@ class Problem:
             fields = fields | part.to_engine(fields, self.units)
         return fields | {"loc": (fields["loc"] - self.units.center) / self.units.spread}
 
+    def features(self, cells: Block) -> dict[str, Values]:
+        """Split the design of some rows among the parts, by their names."""
+        parts = self.table.parts
+        by_part = split_design(parts, self.held, cells.design)
+        return {part.name: rows for part, rows in zip(parts, by_part, strict=True)}
+
     def first_values(self, cells: Block, parts: Sequence[Part]) -> tuple[Fields, np.ndarray]:
         """Let these parts guess their values from some cells; also take the cells through them."""
         values: Fields = {}
         guessed = self.engine_guesses
+        features = self.features(cells)
         for part in parts[::-1]:
+            cells = cells._replace(design=features[part.name])
             own = part.start(cells, self.units)
             values |= {k: hold(self.engine_held.values[k], guessed.get(k, own[k])) for k in own}
             seen = guessed | values | {"middle": guessed["loc"]}

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from snth_jax.estimation.rows import Block
+from snth_jax.kernels.cells import Block
 from snth_jax.special import robust
 
 _SAMPLE_ROWS_PER_COLUMN = 40  # to place a correlation

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from snth_jax.estimation import likelihood
-from snth_jax.estimation.forms import PROPAGATED, Form
-from snth_jax.estimation.points import Member
-from snth_jax.estimation.rows import Block, interval_counts, with_holes, with_intervals
-from snth_jax.runtime.blocks import slots_for
-from snth_jax.runtime.chunks import in_chunks
+from snth_jax.engine.runtime.blocks import slots_for
+from snth_jax.engine.runtime.chunks import in_chunks
+from snth_jax.kernels import likelihood
+from snth_jax.kernels.cells import Block, interval_counts, with_holes, with_intervals
+from snth_jax.kernels.forms import PROPAGATED, Form
+from snth_jax.kernels.members import Member
 
 # Lattice points by the number of variables that are drawn; the last serves for any more.
 _POINTS = (1024, 1024, 2048, 4096, 16384)

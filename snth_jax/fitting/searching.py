@@ -6,20 +6,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from snth_jax.estimation import coordinates, objective, search, starts
-from snth_jax.estimation.fallback import Result
-from snth_jax.estimation.optimizer import DENSE_LIMIT, Run
-from snth_jax.estimation.parts import of_each
-from snth_jax.estimation.points import Fields, Point, taken
-from snth_jax.estimation.rows import Rows
-from snth_jax.estimation.search import Attempt, Starts
-from snth_jax.estimation.settings import Model
-from snth_jax.estimation.status import Status
+from snth_jax.engine import coordinates, objective, search, starts
+from snth_jax.engine.fallback import Result
+from snth_jax.engine.optimizer import DENSE_LIMIT, Run
+from snth_jax.engine.parts import of_each
+from snth_jax.engine.points import Fields, Point, taken
+from snth_jax.engine.rows import Rows
+from snth_jax.engine.runtime import driver, processes
+from snth_jax.engine.runtime.blocks import on_device
+from snth_jax.engine.search import Attempt, Starts
+from snth_jax.engine.settings import Model
+from snth_jax.engine.status import Status
 from snth_jax.fitting import shrinking
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
-from snth_jax.runtime import driver, processes
-from snth_jax.runtime.blocks import on_device
 from snth_jax.special.arrays import on_host
 
 # A mixture's program has room for spare components, so that several counts share it.

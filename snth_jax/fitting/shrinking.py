@@ -3,15 +3,16 @@
 import numpy as np
 from jax import Array
 
-from snth_jax.estimation import objective, starts
-from snth_jax.estimation.parts import to_base, values_at
-from snth_jax.estimation.points import Member, Point, alone
-from snth_jax.estimation.prior import Prior, Shrinkage
+from snth_jax.engine import objective, starts
+from snth_jax.engine.parts import to_base, values_at
+from snth_jax.engine.points import Point, alone
+from snth_jax.engine.prior import Prior, Shrinkage
+from snth_jax.engine.runtime.chunks import in_chunks
 from snth_jax.fitting import factors
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.problem import Problem
+from snth_jax.kernels.members import Member
 from snth_jax.kernels.transform import invert
-from snth_jax.runtime.chunks import in_chunks
 from snth_jax.special.arrays import Values, on_host
 from snth_jax.special.linalg import inverse_factor
 

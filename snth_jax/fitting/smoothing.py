@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from snth_jax.estimation.points import Fields
+from snth_jax.engine.points import Fields
+from snth_jax.engine.runtime.progress import counting
 from snth_jax.fitting import samples
+from snth_jax.fitting.parts import slopes
+from snth_jax.fitting.parts.curves import Curve, Smooth, Spread
 from snth_jax.fitting.pilot import Estimate, Penalised, Pilot, pilot
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.problem import Problem
-from snth_jax.parts import slopes
-from snth_jax.parts.curves import Curve, Smooth, Spread
-from snth_jax.runtime.progress import counting
 
 _PLAUSIBLE = 4.0  # prior standard deviations, within which a start's coefficients are put
 
@@ -24,17 +24,20 @@ def _pilots(problem: Problem, fields: Fields | None, is_straight: bool = False) 
         whole if ends is None else samples.completed(whole, ends),
         problem.table.margins,
     )
-    y, count = np.asarray(whole.y), len(problem.data.covariate_names)
+    y = np.asarray(whole.y)
     if margins is not None:
         values = fields or problem.first_values(problem.sample, [margins])[0]
-        y = margins.to_base(values, y, whole.design)[0]
+        y = margins.to_base(values, y, whole.design[:0])[0]
     kinds = {type(part): part for part in problem.table.smooths if not is_straight}
     centre, spread = (
         [t.roughness for t in kinds[k].terms] if k in kinds else [] for k in (Curve, Spread)
     )
-    first, last = count + sum(map(len, centre)), len(whole.design) - sum(map(len, spread))
-    ones, design = np.ones(len(whole.weight)), np.asarray(whole.design)
-    x, z = np.column_stack([ones, design[:first].T]), np.column_stack([ones, design[last:].T])
+    features = problem.features(whole)
+    ones = np.ones(len(whole.weight))
+    of_curves = {kind: features[part.name].T for kind, part in kinds.items()}
+    nothing = np.zeros((len(ones), 0))
+    x = np.column_stack([ones, features[slopes.Slopes.name].T, of_curves.get(Curve, nothing)])
+    z = np.column_stack([ones, of_curves.get(Spread, nothing)])
     is_normal = "tail" in problem.table.family.at_zero
 
     def one(column: np.ndarray) -> Pilot:

@@ -17,20 +17,20 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from snth_jax.data import checks
-from snth_jax.estimation import engine, search, starts
-from snth_jax.estimation.points import Fields, Point, alone
-from snth_jax.estimation.rows import Rows
-from snth_jax.estimation.search import Starts
-from snth_jax.estimation.status import Status
+from snth_jax.engine import engine, search, starts
+from snth_jax.engine.points import Fields, Point, alone
+from snth_jax.engine.rows import Rows
+from snth_jax.engine.runtime import driver
+from snth_jax.engine.runtime.blocks import padded
+from snth_jax.engine.runtime.precision import precision
+from snth_jax.engine.runtime.progress import activity
+from snth_jax.engine.search import Starts
+from snth_jax.engine.status import Status
 from snth_jax.fitting import mixtures, shrinking, stand_ins
 from snth_jax.fitting.outcome import Outcome, concluded
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.searching import going_on, lifted, searched, searched_from
 from snth_jax.fitting.smoothing import smoothed, within_priors
-from snth_jax.runtime import driver
-from snth_jax.runtime.blocks import padded
-from snth_jax.runtime.precision import precision
-from snth_jax.runtime.progress import activity
 
 _ROUGH_STEPS = 20  # of a run that only has to place the latent rows for a prior
 _SHRUNKEN = 0.01  # of a column's spread: a scale that has run away from its data

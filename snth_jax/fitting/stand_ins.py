@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from snth_jax.data.observations import Observations
-from snth_jax.estimation.prior import Prior
-from snth_jax.families.base import Fields
+from snth_jax.distributions.laws.bounds import Warp
+from snth_jax.engine.prior import Prior
+from snth_jax.fitting.families.base import Fields
 from snth_jax.fitting.outcome import Outcome
+from snth_jax.fitting.parts import registry
+from snth_jax.fitting.parts.curves import Curve, Smooth
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.problem import Problem
 from snth_jax.fitting.samples import completed
-from snth_jax.laws.bounds import Warp
-from snth_jax.parts import registry
-from snth_jax.parts.curves import Curve
 
 
 def drawn_rows(problem: Problem) -> Observations:
@@ -54,7 +54,8 @@ def carried_over(plan: Plan, first: Outcome) -> tuple[Plan, Fields]:
         "thresholds": plan.data.discrete.cuts[1:].T / spread[:, None],
     }
     if smooths := [part.rescaled(1 / spread) for part in first.plan.table.smooths]:
-        parts = registry.in_order(plan.table.margins, plan.data.discrete, smooths)
+        others = [part for part in plan.table.parts if not isinstance(part, Smooth)]
+        parts = registry.in_order([*others, *smooths])
         plan = plan._replace(problem=plan.problem.with_parts(parts), is_smoothed=True)
         moved |= {name: fields[name] / spread for name in {Curve.name} & set(fields)}
     if first.plan.prior is not None:

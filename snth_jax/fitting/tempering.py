@@ -12,12 +12,12 @@ import numpy as np
 from snth_jax.data import sharing
 from snth_jax.data.intervals import ends_of, typical
 from snth_jax.data.observations import Observations
+from snth_jax.distributions.laws.base import Cells
+from snth_jax.distributions.laws.discrete import ToIntervals
+from snth_jax.distributions.laws.mapped import Mapped, Stretch
+from snth_jax.distributions.laws.tempered import KNOTS, Cushion, TemperedTail
 from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel
-from snth_jax.laws.base import Cells
-from snth_jax.laws.discrete import ToIntervals
-from snth_jax.laws.mapped import Mapped, Stretch
-from snth_jax.laws.tempered import KNOTS, Cushion, TemperedTail
 from snth_jax.special import robust
 
 EXTRAPOLATIONS = ("auto", "tempered", "model")
@@ -137,7 +137,7 @@ def _of_widest_row(fit: FittedModel, data: Observations) -> Mapped:
     Through a logarithm a wider row has a heavier tail, so a mean that exists here exists in all.
     """
     law = fit.law.at(np.average(data.covariates, axis=0, weights=data.weights))
-    every = fit.law.maps(data.covariates) if fit.table.smooths else law.maps
+    every = fit.law.maps(data.covariates) if fit.table.is_nonlinear else law.maps
     return law.but(
         maps=tuple(
             Stretch(rows.factor.max(axis=0), rows.pivot[0]) if isinstance(rows, Stretch) else own

@@ -10,12 +10,12 @@ from matplotlib import ticker
 
 from snth_jax.data.matching import NewRows
 from snth_jax.data.names import find_column
-from snth_jax.families.registry import FAMILIES
+from snth_jax.distributions.laws.mapped import Mapped
+from snth_jax.fitting.families.registry import FAMILIES
 from snth_jax.fitting.model import FittedModel, Shown, model_of, source_of
-from snth_jax.laws.mapped import Mapped
-from snth_jax.output.report import printable
-from snth_jax.prediction import imputation
-from snth_jax.prediction.rows import quietly, rows_of, unmapped
+from snth_jax.results.output.report import printable
+from snth_jax.results.prediction import imputation
+from snth_jax.results.prediction.rows import quietly, rows_of, unmapped
 from snth_jax.special.robust import center_and_spread
 
 MOST_POINTS = 5000
@@ -24,7 +24,7 @@ _LINEAR_REACH = 12  # robust standard deviations; beyond, an axis is compressed
 
 
 def _is_mapped(fit: FittedModel) -> bool:
-    return bool(fit.law.maps() or fit.table.smooths)
+    return bool(fit.law.maps() or fit.table.is_nonlinear)
 
 
 class View(NamedTuple):

@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 from snth_jax.data.covariates import indicator_names, undesigned
+from snth_jax.distributions.laws.base import tail_of
+from snth_jax.engine.runtime.precision import precision
 from snth_jax.fitting.model import FittedModel
-from snth_jax.laws.base import tail_of
-from snth_jax.output.report import printable
 from snth_jax.plots import canvas
 from snth_jax.plots.canvas import AS_TEXT, View
-from snth_jax.prediction import imputation
-from snth_jax.prediction.rows import levels_of, quietly, unmapped
-from snth_jax.runtime.precision import precision
+from snth_jax.results.output.report import printable
+from snth_jax.results.prediction import imputation
+from snth_jax.results.prediction.rows import levels_of, quietly, unmapped
 from snth_jax.special import robust
 
 _LEVELS = 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97  # those of the usual growth chart

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from snth_jax.laws.base import Cells, tail_of
-from snth_jax.laws.mapped import Mapped
+from snth_jax.distributions.laws.base import Cells, tail_of
+from snth_jax.distributions.laws.mapped import Mapped
 from snth_jax.plots import canvas
 from snth_jax.plots.canvas import AS_TEXT, Scale
-from snth_jax.prediction import imputation
-from snth_jax.prediction.columns import log_tails
-from snth_jax.prediction.rows import quietly
+from snth_jax.results.prediction import imputation
+from snth_jax.results.prediction.columns import log_tails
+from snth_jax.results.prediction.rows import quietly
 
 _MOST_LABELS = 8
 _FAMILYWISE = 0.05  # the chance that a sample of the fitted law has any row marked

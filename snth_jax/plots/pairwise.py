@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from matplotlib.lines import Line2D
 
-from snth_jax.laws.base import Cells
-from snth_jax.laws.keys import RowKey
-from snth_jax.laws.mapped import Mapped
+from snth_jax.distributions.laws.base import Cells
+from snth_jax.distributions.laws.keys import RowKey
+from snth_jax.distributions.laws.mapped import Mapped
 from snth_jax.plots import canvas
 from snth_jax.plots.canvas import AS_TEXT, Scale, View
-from snth_jax.prediction.rows import quietly
+from snth_jax.results.prediction.rows import quietly
 from snth_jax.special.robust import subsample
 
 _DRAWS = 2**15  # a contour's coverage then has a standard error below 0.003

@@ -9,10 +9,10 @@ from matplotlib import dates as time_axis
 from snth_jax.data.columns import NO_ROW
 from snth_jax.data.row_labels import RowLabels
 from snth_jax.data.series import CallerRows, Future
-from snth_jax.laws.base import tail_of
-from snth_jax.output.report import printable
+from snth_jax.distributions.laws.base import tail_of
 from snth_jax.plots.canvas import AS_TEXT, add_legend, axes_grid, chosen_columns
-from snth_jax.prediction.rows import quietly
+from snth_jax.results.output.report import printable
+from snth_jax.results.prediction.rows import quietly
 from snth_jax.series import intervals, paths
 from snth_jax.series.filtering import Passage
 from snth_jax.series.model import SeriesModel

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from snth_jax.estimation import in_order
-from snth_jax.estimation.forms import Form
-from snth_jax.laws import risk
-from snth_jax.laws.base import Law
-from snth_jax.laws.mapped import Mapped
-from snth_jax.prediction.rows import quietly
-from snth_jax.runtime.chunks import in_chunks, rows_in_a_chunk
-from snth_jax.runtime.threads import side_by_side
+from snth_jax.distributions.laws import risk
+from snth_jax.distributions.laws.base import Law
+from snth_jax.distributions.laws.mapped import Mapped
+from snth_jax.engine.runtime.chunks import in_chunks, rows_in_a_chunk
+from snth_jax.engine.runtime.threads import side_by_side
+from snth_jax.kernels.forms import Form
+from snth_jax.results.prediction.rows import quietly
+from snth_jax.series import in_order
 from snth_jax.series.filtering import Passage
 from snth_jax.special.linalg import full_precision
 

@@ -9,17 +9,21 @@ from snth_jax.data import checks
 from snth_jax.data.matching import Schema
 from snth_jax.data.observations import Observations
 from snth_jax.data.series import SeriesRows
+from snth_jax.engine import starts
+from snth_jax.engine.points import Point
+from snth_jax.engine.runtime.threads import side_by_side
+from snth_jax.engine.status import Status
 from snth_jax.errors import DataError
-from snth_jax.estimation import starts
-from snth_jax.estimation.points import Point
-from snth_jax.estimation.status import Status
-from snth_jax.families.registry import family_named
-from snth_jax.fitting.candidates import simplest_of_the_best
+from snth_jax.fitting.families.registry import family_named
 from snth_jax.fitting.model import Candidate, FittedModel, Source
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.searching import lifted, searched
-from snth_jax.fitting.selection import Trial, trial
-from snth_jax.parts.dynamics import (
+from snth_jax.fitting.selection.candidates import simplest_of_the_best
+from snth_jax.fitting.selection.trials import Trial, trial
+from snth_jax.results.prediction import estimation_error
+from snth_jax.series import doubts, filtering, pilot, screening
+from snth_jax.series.centre import Centre
+from snth_jax.series.dynamics import (
     Dynamics,
     MovingCorrelation,
     ShockShape,
@@ -27,10 +31,6 @@ from snth_jax.parts.dynamics import (
     Volatility,
     Widening,
 )
-from snth_jax.prediction import estimation_error
-from snth_jax.runtime.threads import side_by_side
-from snth_jax.series import doubts, filtering, pilot, screening
-from snth_jax.series.centre import Centre
 from snth_jax.series.limits import Limits
 from snth_jax.series.model import CORRELATIONS, VOLATILITIES, SeriesModel
 from snth_jax.series.plan import SeriesPlan, SeriesProblem, first_point

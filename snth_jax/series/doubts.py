@@ -5,11 +5,11 @@ import numpy as np
 from snth_jax.data.names import listing
 from snth_jax.data.series import SeriesRows
 from snth_jax.data.timelines import Schedule
-from snth_jax.estimation.in_order import DCC
 from snth_jax.fitting.concerns import least_memory_of_prices
-from snth_jax.parts.dynamics import persistence
 from snth_jax.series import pilot
+from snth_jax.series.dynamics import persistence
 from snth_jax.series.filtering import Passage
+from snth_jax.series.in_order import DCC
 from snth_jax.series.model import SeriesModel
 
 _EDGE = 0.998  # a half-life of 350 rows, which a few thousand cannot tell from an endless one

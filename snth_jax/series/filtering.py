@@ -9,24 +9,25 @@ from jax import Array
 
 from snth_jax.data.row_labels import RowLabels
 from snth_jax.data.series import CallerRows, Regressors, SeriesRows
-from snth_jax.estimation import in_order, likelihood
-from snth_jax.estimation.forms import Form
-from snth_jax.estimation.points import Member, taken
-from snth_jax.estimation.rows import interval_counts
-from snth_jax.families.registry import FAMILIES
+from snth_jax.distributions.laws.base import Cells, Law
+from snth_jax.distributions.laws.mapped import Mapped, Shift, Stretch
+from snth_jax.engine.points import taken
+from snth_jax.engine.runtime.chunks import in_chunks
+from snth_jax.fitting.families.registry import FAMILIES
 from snth_jax.fitting.hosted import Hosted, answer
 from snth_jax.fitting.law import Wrap
-from snth_jax.kernels import recursions
-from snth_jax.kernels.recursions import Update
-from snth_jax.laws.base import Cells, Law
-from snth_jax.laws.mapped import Mapped, Shift, Stretch
-from snth_jax.parts.base import Maps
-from snth_jax.parts.dynamics import Volatility
-from snth_jax.prediction.columns import chance_below
-from snth_jax.prediction.rows import quietly
-from snth_jax.runtime.chunks import in_chunks
+from snth_jax.fitting.parts.base import Maps
+from snth_jax.kernels import likelihood
+from snth_jax.kernels.cells import interval_counts
+from snth_jax.kernels.forms import Form
+from snth_jax.kernels.members import Member
+from snth_jax.results.prediction.columns import chance_below
+from snth_jax.results.prediction.rows import quietly
+from snth_jax.series import in_order, recursions
+from snth_jax.series.dynamics import Volatility
 from snth_jax.series.limits import Limits
 from snth_jax.series.model import SeriesModel, State
+from snth_jax.series.recursions import Update
 
 _FARTHEST = 1e60  # standard deviations; a recursion multiplies squares, which must not overflow
 _INTERVAL_COST = 1 << 14  # values that a censored row's lattice holds

@@ -1,9 +1,9 @@
 """A series' prediction intervals, which include the error of the estimates.
 
-They take the two steps of ``prediction/estimation_error.py``. But beyond the next row, the error
-of a lag's coefficient compounds. So the leverage of those rows is simulated in a linear normal
-autoregression, with coefficients drawn about their estimates, as under a flat prior. The draws are
-corrected for the bias of a root, and kept from exploding.
+They take the two steps of ``results/prediction/estimation_error.py``. But beyond the next row, the
+error of a lag's coefficient compounds. So the leverage of those rows is simulated in a linear
+normal autoregression, with coefficients drawn about their estimates, as under a flat prior. The
+draws are corrected for the bias of a root, and kept from exploding.
 """
 
 from collections.abc import Sequence
@@ -11,11 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from snth_jax.data.series import Regressors
-from snth_jax.laws.base import Law
-from snth_jax.laws.mapped import Mapped
-from snth_jax.prediction import estimation_error
-from snth_jax.prediction.estimation_error import Design
-from snth_jax.prediction.rows import quietly
+from snth_jax.distributions.laws.base import Law
+from snth_jax.distributions.laws.mapped import Mapped
+from snth_jax.results.prediction import estimation_error
+from snth_jax.results.prediction.estimation_error import Design
+from snth_jax.results.prediction.rows import quietly
 from snth_jax.series import paths
 from snth_jax.series.model import SeriesModel
 

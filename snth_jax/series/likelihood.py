@@ -4,15 +4,14 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from snth_jax.estimation import in_order, parts
-from snth_jax.estimation.points import Fields
-from snth_jax.estimation.rows import Block, with_holes
-from snth_jax.laws.family import FamilyLaw
-from snth_jax.parts import slopes
-from snth_jax.parts.dynamics import GJR, ShockShape, Spillover, Volatility, persistence
+from snth_jax.distributions.laws.family import FamilyLaw
+from snth_jax.engine import parts
+from snth_jax.engine.points import Fields
+from snth_jax.kernels.cells import Block, with_holes
+from snth_jax.series import in_order
+from snth_jax.series.dynamics import GJR, ShockShape, Spillover, Volatility, persistence
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import full_precision
 from snth_jax.special.meshes import on_any_mesh
@@ -35,7 +34,7 @@ def row_log_prob(has_holes: bool, law: FamilyLaw, shocks: Array, given: Fields) 
     """Each row's log-density given those before it. A part acts if its values are ``given``."""
     shocks, *fields = as_floats(shocks, *law.params)
     law, size = law.but(params=law.params._make(fields)), shocks.shape[1]
-    values: Fields = {"middle": law.member().middle, slopes.NAME: np.zeros((0, size))}
+    values: Fields = {"middle": law.member().middle}
     kinds = ShockShape, Volatility
     own = tuple(kind.of(shocks) for kind in kinds if set(kind.parameters) & set(given))
     for name, value in (parts.of_each(own, "neutral", size) | given).items():

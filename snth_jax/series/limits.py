@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from snth_jax.data.bounds import Support
-from snth_jax.laws.bounds import ContinuedWarp, Piles, Warp
-from snth_jax.parts.base import Maps
+from snth_jax.distributions.laws.bounds import ContinuedWarp, Piles, Warp
+from snth_jax.fitting.parts.base import Maps
 
 
 class Limits(NamedTuple):

@@ -10,12 +10,12 @@ from snth_jax.data.containers import TableLike
 from snth_jax.data.matching import Schema
 from snth_jax.data.series import SeriesRows, later_rows
 from snth_jax.data.timelines import Numbering, Timeline
-from snth_jax.estimation.forms import Form
-from snth_jax.estimation.in_order import Latent
-from snth_jax.estimation.points import Member
 from snth_jax.fitting.model import FittedModel
-from snth_jax.parts.dynamics import MovingCorrelation, ShockShape, Spillover, Volatility
+from snth_jax.kernels.forms import Form
+from snth_jax.kernels.members import Member
 from snth_jax.series.centre import Centre, Memory
+from snth_jax.series.dynamics import MovingCorrelation, ShockShape, Spillover, Volatility
+from snth_jax.series.in_order import Latent
 from snth_jax.series.limits import Limits
 
 VOLATILITIES = "constant", "gjr", "spillover"  # each adds to the one before

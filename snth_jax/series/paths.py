@@ -9,18 +9,17 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from snth_jax.data.series import Regressors
-from snth_jax.estimation import in_order
-from snth_jax.estimation.forms import Form
-from snth_jax.estimation.points import Member
+from snth_jax.distributions.laws import risk
+from snth_jax.distributions.laws.base import Law, tail_of
+from snth_jax.distributions.laws.mapped import Mapped
+from snth_jax.engine.runtime.chunks import in_chunks
+from snth_jax.engine.runtime.progress import counting
 from snth_jax.fitting.law import pure
-from snth_jax.laws import risk
-from snth_jax.laws.base import Law, tail_of
-from snth_jax.laws.mapped import Mapped
-from snth_jax.prediction.risk import measures_of
-from snth_jax.prediction.rows import quietly
-from snth_jax.runtime.chunks import in_chunks
-from snth_jax.runtime.progress import counting
-from snth_jax.series import filtering
+from snth_jax.kernels.forms import Form
+from snth_jax.kernels.members import Member
+from snth_jax.results.prediction.risk import measures_of
+from snth_jax.results.prediction.rows import quietly
+from snth_jax.series import filtering, in_order
 from snth_jax.series.model import SeriesModel
 
 # With the most, a 99% quantile errs by about 1.2%. Wide matrices for each path allow fewer.

@@ -8,9 +8,9 @@ import numpy as np
 from snth_jax.data import checks
 from snth_jax.data.observations import Observations
 from snth_jax.data.series import Regressors
+from snth_jax.distributions.laws.bounds import Warp
 from snth_jax.fitting.shrinking import covariance_with_holes
 from snth_jax.kernels import margins
-from snth_jax.laws.bounds import Warp
 from snth_jax.series.centre import Centre, Memory
 from snth_jax.special import robust
 

@@ -7,21 +7,22 @@ import numpy as np
 
 from snth_jax.data import checks
 from snth_jax.data.observations import Observations
-from snth_jax.estimation import in_order, starts
-from snth_jax.estimation.forms import Form
-from snth_jax.estimation.parts import of_each
-from snth_jax.estimation.points import Fields, Point, alone
-from snth_jax.estimation.rows import Rows
-from snth_jax.estimation.settings import Options
-from snth_jax.families.base import Family
+from snth_jax.engine import starts
+from snth_jax.engine.parts import of_each
+from snth_jax.engine.points import Fields, Point, alone
+from snth_jax.engine.rows import Rows
+from snth_jax.engine.runtime.blocks import in_time_order
+from snth_jax.engine.settings import Options
+from snth_jax.fitting.families.base import Family
 from snth_jax.fitting.held import held_values
+from snth_jax.fitting.parts.slopes import NAME, Slopes
+from snth_jax.fitting.parts.table import ParameterTable
 from snth_jax.fitting.plan import ROUGH_SLACK, Plan
 from snth_jax.fitting.problem import Problem
 from snth_jax.fitting.shrinking import covariance_with_holes
-from snth_jax.parts.dynamics import Dynamics
-from snth_jax.parts.slopes import NAME, Slopes
-from snth_jax.parts.table import ParameterTable
-from snth_jax.runtime.blocks import in_time_order
+from snth_jax.kernels.forms import Form
+from snth_jax.series import in_order
+from snth_jax.series.dynamics import Dynamics
 from snth_jax.special import robust
 from snth_jax.special.arrays import as_count
 
@@ -59,7 +60,7 @@ class SeriesProblem(Problem):
         whole, ends = super().in_units(linked)
         unknown = np.isnan(checks.exact_values(linked)) | self.outliers
         if unknown.any() or np.any(self.widening != 1):
-            design = np.vstack([whole.design, unknown.T, np.log(self.widening.T)])
+            design = np.vstack([whole.design, np.log(self.widening.T), unknown.T])
             whole = whole._replace(design=design)
         return whole, ends
 

@@ -12,7 +12,7 @@ import snth_jax as sj
 from benchmarks.designs import PAPER
 from snth_jax.data.observations import gather
 from snth_jax.fitting.model import model_of
-from snth_jax.inference.bootstrap import simulated
+from snth_jax.results.uncertainty.bootstrap import simulated
 from tests.reference import ROOT, gauss_grid
 
 INF, NAN = np.inf, np.nan

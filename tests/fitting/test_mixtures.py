@@ -14,15 +14,17 @@ from sklearn.utils.estimator_checks import check_estimator
 import snth_jax as sj
 from benchmarks import yardstick
 from benchmarks.designs import OVERLAPPING
-from snth_jax.estimation import groups, loglik
-from snth_jax.estimation.forms import SNTH
-from snth_jax.estimation.points import Member, Point
-from snth_jax.estimation.rows import Block, Group, Placement, cut, with_holes
-from snth_jax.estimation.status import Ending, Phase
-from snth_jax.parts.flexible import FlexibleMargins
-from snth_jax.parts.slopes import Slopes
-from snth_jax.runtime import driver
-from snth_jax.runtime.lanes import HostSearch
+from snth_jax.engine import groups, loglik
+from snth_jax.engine.points import Point
+from snth_jax.engine.rows import Group, Placement, cut
+from snth_jax.engine.runtime import driver
+from snth_jax.engine.runtime.lanes import HostSearch
+from snth_jax.engine.status import Ending, Phase
+from snth_jax.fitting.parts.flexible import FlexibleMargins
+from snth_jax.fitting.parts.slopes import Slopes
+from snth_jax.kernels.cells import Block, with_holes
+from snth_jax.kernels.forms import SNTH
+from snth_jax.kernels.members import Member
 from tests.reference import GROUPS, ROOT, design_of, two_groups
 
 

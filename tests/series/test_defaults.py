@@ -11,8 +11,8 @@ from scipy import stats
 
 import snth_jax as sj
 from snth_jax.data.bounds import support_of, unbounded
+from snth_jax.results.uncertainty.coverage_tests import pvalues
 from snth_jax.series import screening
-from snth_jax.series.coverage_tests import pvalues
 from tests.series.simulated import market
 
 NORMAL = {"family": "normal", "volatility": "constant", "lags": 1}

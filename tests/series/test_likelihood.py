@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import snth_jax as sj
-from snth_jax.kernels import recursions
+from snth_jax.series import recursions
 from snth_jax.special import packed
 from tests.series.simulated import market
 

@@ -1,0 +1,208 @@
+"""The maps of bounded and flexible columns."""
+
+from collections.abc import Callable
+from dataclasses import field, replace
+from functools import partial
+
+import numpy as np
+
+from snth_jax.distributions.laws.base import STATIC, Cells, Sides, pytree
+from snth_jax.distributions.laws.mapped import ColumnMap
+from snth_jax.kernels import margins
+from snth_jax.kernels.margins import Flexible
+from snth_jax.public import stored
+from snth_jax.special.arrays import Values, namespace
+
+
+def reshaped(
+    reshape: Callable[[Values], Sides], center: Values, spread: Values, u: Values
+) -> Sides:
+    """Apply a map of finite standardised values to any values; also give the log of its slope."""
+    finite = namespace(u).isfinite(u)
+    x, slope = reshape((namespace(u, center).where(finite, u, center) - center) / spread)
+    return namespace(x).where(finite, center + spread * x, u), namespace(x).log(slope)
+
+
+def unreshaped(
+    undo: Callable[[Values], Values], center: Values, spread: Values, x: Values
+) -> Values:
+    """Undo :func:`reshaped`, given the inverse of its map."""
+    infinite = namespace(x).isinf(x)
+    w = undo((namespace(x, center).where(infinite, center, x) - center) / spread)
+    return namespace(w).where(infinite, x, center + spread * w)
+
+
+@stored
+@pytree
+class Warp(ColumnMap):
+    """A flexible margin, if there is one, and then the inverse of a link.
+
+    The link is the logarithm or logit that takes the values between two bounds to the whole line.
+    """
+
+    lower: Values  # infinite where there is no bound
+    upper: Values
+    flexible: Flexible | None = None
+
+    @property
+    def bounds(self) -> Sides:
+        return self.lower, self.upper
+
+    def _linked(self, y: Values) -> tuple[Values, Values]:
+        """The values on the link's scale, ±inf from a bound on; and the log of the slope."""
+        xp = namespace(y, *self.bounds)
+        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
+        inside = (y > self.lower) & (y < self.upper)
+        rise = xp.where(below & inside, y - xp.where(below, self.lower, 0), 1)
+        room = xp.where(above & inside, xp.where(above, self.upper, 0) - y, 1)
+        u = xp.where(below | above, xp.log(rise) - xp.log(room), y)
+        log_slope = xp.log(xp.where(below & above, rise + room, 1)) - xp.log(rise) - xp.log(room)
+        outside = xp.where(y <= self.lower, -xp.inf, xp.where(y >= self.upper, xp.inf, xp.nan))
+        return xp.where(inside, u, outside.astype(u.dtype)), log_slope
+
+    def _unlinked(self, u: Values) -> Values:
+        xp = namespace(u, *self.bounds)
+        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
+        lower, upper = xp.where(below, self.lower, 0), xp.where(above, self.upper, 0)
+        # Measured from the nearer bound, where rounding matters.
+        from_lower = below & (~above | (u < 0))
+        gap = xp.exp(xp.where(below | above, xp.where(from_lower, u, -u), 0))
+        small = xp.minimum(gap, 1)
+        gap = xp.where(below & above, (upper - lower) * small / (1 + small), gap)
+        # Rounding must not put a value on a bound, which has no mass.
+        least = xp.abs(xp.where(from_lower, lower, upper)) * np.finfo(gap.dtype).eps
+        gap = xp.where(xp.isinf(u), gap, xp.maximum(gap, least + np.finfo(gap.dtype).tiny))
+        return xp.where(below | above, xp.where(from_lower, lower + gap, upper - gap), u)
+
+    def to_base(self, y: Values) -> tuple[Values, Values]:
+        u, log_slope = self._linked(y)
+        if (flexible := self.flexible) is None:
+            return u, log_slope
+        x, own = reshaped(partial(margins.reshape, flexible), flexible.center, flexible.spread, u)
+        return x, log_slope + own
+
+    def to_data(self, x: Values) -> Values:
+        if (own := self.flexible) is not None:
+            x = unreshaped(partial(margins.unreshape, own), own.center, own.spread, x)
+        return self._unlinked(x)
+
+    def tail_indices(self, indices: Sides) -> Sides:
+        xp = namespace(*indices, *self.bounds)
+        shape = margins.IDENTITY if self.flexible is None else self.flexible.shape
+        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
+
+        def own(index: Values, closed: Values) -> Values:
+            # Undoing a logarithm takes exp of the tail, which only a nearly normal one survives.
+            survivor = xp.where(xp.isfinite(index) | (shape.lightness <= 0.5), 0, xp.inf)
+            index = xp.where((below | above) & (shape.bend == 0), survivor, index * shape.lightness)
+            return xp.where(closed, xp.inf, index)
+
+        return own(indices[0], below), own(indices[1], above)
+
+
+@stored
+@pytree
+class ContinuedWarp(ColumnMap):
+    """A warp that goes on along its tangent below ``low`` and above ``high``, through any bound."""
+
+    warp: Warp
+    low: Values  # strictly inside the warp's bounds; infinite where the warp stays as it is
+    high: Values
+
+    @property
+    def bounds(self) -> Sides:
+        xp = namespace(self.low, self.high)
+        lower = xp.where(xp.isinf(self.low), self.warp.lower, -xp.inf)
+        return lower, xp.where(xp.isinf(self.high), self.warp.upper, xp.inf)
+
+    def to_base(self, y: Values) -> tuple[Values, Values]:
+        xp = namespace(y, self.low)
+        inside = xp.clip(y, self.low, self.high)
+        x, log_slope = self.warp.to_base(inside)
+        slope = xp.exp(xp.where(y == inside, 0, log_slope))
+        return x + xp.where(y == inside, 0, y - inside) * slope, log_slope
+
+    def to_data(self, x: Values) -> Values:
+        xp = namespace(x, self.low)
+        inside = xp.clip(x, self.warp.to_base(self.low)[0], self.warp.to_base(self.high)[0])
+        y = self.warp.to_data(inside)
+        log_slope = xp.where(x == inside, 0, self.warp.to_base(y)[1])
+        return y + xp.where(x == inside, 0, x - inside) * xp.exp(-log_slope)
+
+    def tail_indices(self, indices: Sides) -> Sides:
+        xp, warped = namespace(self.low, *indices), self.warp.tail_indices(indices)
+        left = xp.where(xp.isinf(self.low), warped[0], indices[0])
+        return left, xp.where(xp.isinf(self.high), warped[1], indices[1])
+
+
+@stored
+@pytree
+class SinhArcsinh(ColumnMap):
+    """The flexible margin of a series' shocks, which have no link to bend."""
+
+    center: Values
+    width: Values
+    asymmetry: Values
+    lightness: Values
+
+    def to_base(self, y: Values) -> tuple[Values, Values]:
+        own = partial(margins.sinh_arcsinh, self.asymmetry, self.lightness)
+        return reshaped(own, self.center, self.width, y)
+
+    def to_data(self, x: Values) -> Values:
+        own = partial(margins.sinh_arcsinh_inverse, self.asymmetry, self.lightness)
+        return unreshaped(own, self.center, self.width, x)
+
+    def tail_indices(self, indices: Sides) -> Sides:
+        return indices[0] * self.lightness, indices[1] * self.lightness
+
+
+@stored
+@pytree
+class Piles(ColumnMap):
+    """Puts all mass beyond a bound on that bound, as in a Tobit model."""
+
+    lower: Values  # infinite where there is no pile
+    upper: Values
+    count: int = field(metadata=STATIC)  # of the columns that have a pile, at most
+
+    @property
+    def bounds(self) -> Sides:
+        return self.lower, self.upper
+
+    def to_data(self, x: Values) -> Values:
+        return namespace(x, *self.bounds).clip(x, *self.bounds)
+
+    def to_base(self, y: Values) -> tuple[Values, Values]:
+        xp = namespace(y, *self.bounds)
+        x = xp.where(y < self.lower, -xp.inf, xp.where(y >= self.upper, xp.inf, y))
+        return x, xp.zeros_like(x)
+
+    def cells(self, cells: Cells) -> tuple[Cells, Values]:
+        """A cell that touches a pile reaches beyond it."""
+        xp, (lower, upper) = namespace(*cells.ends, *self.bounds), cells.ends
+        lower = xp.where(lower <= self.lower, -xp.inf, xp.where(lower > self.upper, xp.inf, lower))
+        ends = {"lower": lower, "upper": self.to_base(upper)[0]}
+        nothing = np.zeros((), np.float32)
+        return replace(cells, **ends, intervals=cells.intervals + self.count), nothing
+
+    def tail_indices(self, indices: Sides) -> Sides:
+        xp = namespace(*indices, *self.bounds)
+        each = zip(self.bounds, indices, strict=True)
+        left, right = (xp.where(xp.isinf(bound), index, xp.inf) for bound, index in each)
+        return left, right
+
+
+def bounded(
+    limits: Values, piled: np.ndarray, flexible: Flexible | None = None
+) -> tuple[ColumnMap, ...]:
+    """The maps of columns with these ``limits`` (2, p), of which some are ``piled``."""
+    none = np.array([[-np.inf], [np.inf]])
+    links, piles = np.where(piled, none, limits), np.where(piled, limits, none)
+    warp = (
+        [Warp(links[0], links[1], flexible)]
+        if flexible is not None or np.isfinite(links).any()
+        else []
+    )
+    count = int(np.any(piled, axis=0).sum())
+    return (*warp, *[Piles(piles[0], piles[1], count)] * (count > 0))

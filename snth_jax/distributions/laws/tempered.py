@@ -1,0 +1,136 @@
+"""The maps that act only beyond a table's rows, and so leave its likelihood as it is."""
+
+from dataclasses import field
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from snth_jax.distributions.laws.base import STATIC, Shape, Sides, pytree
+from snth_jax.distributions.laws.mapped import ColumnMap
+from snth_jax.public import stored
+from snth_jax.special.arrays import Values, namespace
+
+# Distances beyond a tail's start, as log(1 + distance/unit). The last is 1e147, whose square is
+# still finite. Saved models hold a value for each, so these are part of their format.
+KNOTS = np.r_[0, np.geomspace(0.05, 340, 47)]
+
+
+def _interpolated(at: Values, knots: Values, values: Values) -> tuple[Values, Values]:
+    """The broken line through one column's (knots, values), which has no end; and its slope."""
+    xp = namespace(at, knots, values)
+    piece = xp.searchsorted(knots[1:-1], at, side="right")
+    slope = (xp.diff(values) / xp.diff(knots))[piece]
+    return values[piece] + slope * (at - knots[piece]), slope
+
+
+_interpolated_by_cell = jnp.vectorize(_interpolated, signature="(),(k),(k)->(),()")
+
+
+@stored
+@pytree
+class TemperedTail(ColumnMap):
+    """Draws one tail of each column in, from its ``start`` outwards.
+
+    It is a broken line on the scale of ``KNOTS``, so it is cheap in both directions.
+    """
+
+    start: Values  # infinite in a column that it leaves alone
+    unit: Values
+    index: Values  # the tail index that it leaves on the data's scale, at least
+    images: Values  # where the knots go, of shape (p, knots)
+    sign: int = field(metadata=STATIC)  # −1 for the left tail, 1 for the right
+
+    @property
+    def shape(self) -> Shape:
+        return self.start.shape
+
+    @property
+    def least_indices(self) -> Sides:
+        own = namespace(self.start).where(abs(self.start) < np.inf, self.index, 0)
+        return (own, 0 * own) if self.sign < 0 else (0 * own, own)
+
+    def only(self, columns: Any) -> Self:
+        return jax.tree.map(lambda a: a.take(np.array(columns), self.start.ndim - 1), self)
+
+    def _beyond(self, x: Values, start: Values, unit: Values, *line: Values) -> Sides:
+        """Values that all lie beyond their start, through the line; and the log of its slope."""
+        xp, largest = namespace(x, start), np.finfo(x.dtype).max
+        u = xp.log1p(xp.minimum(self.sign * (x - start) / unit, largest))
+        t, slope = (_interpolated if xp is np else _interpolated_by_cell)(u, *line)
+        t = xp.minimum(t, KNOTS[-1] * np.log(largest) / np.log(np.finfo(float).max))
+        t = t.astype(x.dtype)
+        return start + self.sign * unit * xp.expm1(t), xp.log(slope) + t - u
+
+    def _moved(self, x: Values, inward: bool) -> Sides:
+        xp, knots = namespace(x, self.start), KNOTS.astype(self.images.dtype) + 0 * self.images
+        line = (knots, self.images) if inward else (self.images, knots)
+        # An infinite value of the family is an overflow, which this map brings back.
+        beyond = (self.sign * x > self.sign * self.start) & (inward | xp.isfinite(x))
+        if xp is not np:
+            start = xp.where(beyond, self.start, 0)
+            moved, log_slope = self._beyond(xp.where(beyond, x, 0), start, self.unit, *line)
+            return xp.where(beyond, moved, x), xp.where(beyond, log_slope, 0)
+        # Few cells lie beyond, and NumPy can pick them out.
+        moved, log_slope = np.array(np.broadcast_to(x, beyond.shape)), np.zeros(beyond.shape)
+        for j in np.flatnonzero(beyond.reshape(-1, beyond.shape[-1]).any(axis=0)):
+            cells, own = (..., j), (a[j] for a in (self.start, self.unit, *line))
+            far = beyond[cells]
+            moved[cells][far], log_slope[cells][far] = self._beyond(moved[cells][far], *own)
+        return moved, log_slope
+
+    def to_data(self, x: Values) -> Values:
+        return self._moved(x, inward=True)[0]
+
+    def to_base(self, y: Values) -> Sides:
+        return self._moved(y, inward=False)
+
+
+def untempered(sign: int, size: int) -> TemperedTail:
+    """The map that leaves this side of so many columns alone."""
+    images = np.tile(KNOTS, (size, 1))
+    return TemperedTail(np.full(size, sign * np.inf), np.ones(size), np.zeros(size), images, sign)
+
+
+@stored
+@pytree
+class Cushion(ColumnMap):
+    """Squeezes all that lies beyond a bound, or within ``width`` of it, into that width.
+
+    A value that is d widths short of the cushion's inner end goes to width/(1 + d) from the bound.
+    """
+
+    bound: Values  # infinite in a column that it leaves alone
+    width: Values
+    sign: int = field(metadata=STATIC)  # −1 for a lower bound, 1 for an upper one
+
+    @property
+    def bounds(self) -> Sides:
+        far = namespace(self.bound).full_like(self.bound, -self.sign * np.inf)
+        return (self.bound, far) if self.sign < 0 else (far, self.bound)
+
+    @property
+    def least_indices(self) -> Sides:
+        xp = namespace(self.bound)
+        own, none = xp.where(xp.isfinite(self.bound), xp.inf, 0), xp.zeros_like(self.bound)
+        return (own, none) if self.sign < 0 else (none, own)
+
+    def _gaps(self, values: Values) -> tuple[Values, Values, Values]:
+        """Which values it moves, their distances from the bound in widths, and a finite bound."""
+        xp = namespace(values, self.bound)
+        near = xp.isfinite(self.bound) & (self.sign * values > self.sign * self.bound - self.width)
+        bound = xp.where(near, self.bound, 0)
+        gap = self.sign * (bound - xp.where(near, values, 0)) / self.width
+        return near, xp.where(near, gap, 1), bound
+
+    def to_data(self, x: Values) -> Values:
+        near, gap, bound = self._gaps(x)
+        return namespace(gap).where(near, bound - self.sign * self.width / (2 - gap), x)
+
+    def to_base(self, y: Values) -> Sides:
+        near, gap, bound = self._gaps(y)
+        xp, inside = namespace(gap), gap > 0
+        gap = xp.where(inside, gap, 1)
+        x = xp.where(inside, bound - self.sign * self.width * (2 - 1 / gap), self.sign * xp.inf)
+        return xp.where(near, x, y), -2 * xp.log(gap)

@@ -1,0 +1,72 @@
+"""How the engine uses a model's parts. ``fitting/parts/base.py`` says in full what a part is."""
+
+from typing import Any, ClassVar, Protocol
+
+from snth_jax.engine.points import Fields, Point
+from snth_jax.kernels.cells import Block
+from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.linalg import column_sums
+
+
+class EnginePart(Protocol):
+    """The methods of a part that compiled programs call."""
+
+    needs_middle: ClassVar[bool]
+
+    def feature_count(self, values: Fields) -> int: ...
+
+    def to_base(
+        self, values: Fields, y: Values, features: Values
+    ) -> tuple[Values, Values | None]: ...
+    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields: ...
+    def penalty(self, values: Fields, weight: float, count: Values) -> Values: ...
+    def bounded(self, position: Fields) -> Fields: ...
+    def unbounded(self, values: Fields) -> Fields: ...
+    def log_prior(self, position: Fields) -> Values: ...
+
+
+Parts = tuple[EnginePart, ...]  # from the family outwards, in the order of a law's maps
+
+
+def of_each(parts: Parts, method: str, *arguments: Any) -> Fields:
+    """Call a method of every part, and join the fields that they return."""
+    return {k: v for part in parts for k, v in getattr(part, method)(*arguments).items()}
+
+
+def values_at(parts: Parts, point: Point) -> Fields:
+    """What the parts get to see of a point: their values, and its middle if one needs that."""
+    is_needed = any(part.needs_middle for part in parts)
+    return point.values | {"middle": point.middle} if is_needed else point.values
+
+
+def split_design(parts: Parts, values: Fields, design: Values) -> list[Values]:
+    """Give each part its features. Those of the part that is nearest to the data come first."""
+    features, start = [], 0
+    for part in reversed(parts):
+        end = start + part.feature_count(values)
+        features.append(design[start:end])
+        start = end
+    return features[::-1]
+
+
+def to_base(parts: Parts, values: Fields, y: Values, design: Values) -> tuple[Values, list[Values]]:
+    """Take cells through all parts to the family's scale; also list the logs of the slopes."""
+    log_slopes = []
+    with_features = list(zip(parts, split_design(parts, values, design), strict=True))
+    for part, features in reversed(with_features):
+        y, log_slope = part.to_base(values, y, features)
+        if log_slope is not None:
+            log_slopes.append(log_slope)
+    return y, log_slopes
+
+
+def through(parts: Parts, values: Fields, block: Block) -> tuple[Block, Values]:
+    """Take a block to the family's scale; also return what that adds to each row's log-density."""
+    y, log_slopes = to_base(parts, values, block.y, block.design)
+    censoring, exact = block.censoring, 1 if block.unknown is None else 1 - block.unknown
+    if censoring is not None and (others := censoring.other_end) is not None:
+        xp = namespace(y)
+        moved = to_base(parts, values, xp.nan_to_num(others), block.design)[0]
+        censoring = censoring._replace(other_end=xp.where(xp.isnan(others), xp.nan, moved))
+    added = sum(column_sums(log_slope * exact) for log_slope in log_slopes)
+    return block._replace(y=y, censoring=censoring), added

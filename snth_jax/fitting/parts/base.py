@@ -1,0 +1,165 @@
+"""A part is one fitted map of the cells, with everything that there is to know about it.
+
+    family's law  →  part  →  part  →  links, piles and grids  →  data
+
+Searches, standard errors, posteriors and model files use parts only through this class.
+"""
+
+from collections.abc import Mapping
+from typing import ClassVar, Self
+
+import numpy as np
+
+from snth_jax.data.observations import Observations
+from snth_jax.distributions.laws.mapped import ColumnMap
+from snth_jax.engine.points import Fields
+from snth_jax.fitting.families.base import Parameter
+from snth_jax.fitting.parts.storage import Document
+from snth_jax.fitting.parts.units import Units
+from snth_jax.kernels.cells import Block
+from snth_jax.special.arrays import Values
+
+Axes = dict[str, tuple[str, ...]]  # the labels along each axis, by the name of that axis
+Maps = tuple[ColumnMap, ...]  # from the family towards the data
+
+KINDS: dict[str, type["Part"]] = {}  # by name; a subclass is listed as soon as it is defined
+
+# Where a part stands, counted from the family. The recursions of a series come before all these.
+# A part that follows the covariates changes the ``SPREAD`` or the ``CENTRE``.
+SPREAD, CENTRE, SLOPES, MARGINS, LEVELS = range(5)
+
+
+class Part:
+    """A subclass is a ``@pytree`` of constants, which stay as they are while it is fitted.
+
+    Its parameters are not among its fields. Methods get them by name: as ``values`` in the
+    engine's standardised units, and as ``fields`` in the data's own. By default a parameter may
+    be any real number, and its prior is standard normal about its neutral value.
+    """
+
+    name: ClassVar[str]
+    parameters: ClassVar[Mapping[str, Parameter]]
+    place: ClassVar[int]
+    in_plain_fit: ClassVar[bool] = False  # otherwise it is fitted from the optimum without it
+    needs_middle: ClassVar[bool] = False  # whether its values include the family's "middle"
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            KINDS[cls.name] = cls
+
+    # What it does to cells.
+
+    def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, Values | None]:
+        """Take standardised cells (p, rows) towards the family, in NumPy or in JAX.
+
+        The ``features`` are of shape (count, rows). It also returns the log of the map's slope,
+        or None if that is 0.
+        """
+        raise NotImplementedError
+
+    def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
+        """Add its map, for rows with covariates x, to those that lie nearer to the data."""
+        raise NotImplementedError
+
+    def features(self, x: np.ndarray) -> np.ndarray:
+        """Compute what it needs to know of each row's covariates, of shape (rows, count)."""
+        return x[:, :0]
+
+    def feature_count(self, values: Fields) -> int:
+        """How many :meth:`features` it has."""
+        return 0
+
+    # Its parameters.
+
+    def axes(self, names: tuple[str, ...], covariate_names: tuple[str, ...]) -> Axes:
+        """Label the axes that each of its parameters has."""
+        return {"column": names}
+
+    def entries(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Mark the entries of a parameter's array that mean something."""
+        return np.ones(shape, bool)
+
+    def is_readable(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Mark the entries that mean something one by one, and so belong in a summary."""
+        return np.ones(shape, bool)
+
+    @property
+    def smoothed_away(self) -> float:
+        """How many of its parameters its own penalty decides, in effect."""
+        return 0.0
+
+    def checked_held(self, held: Fields, data: Observations) -> Fields:
+        """Return what it must hold for these rows. It raises if ``held`` contradicts that."""
+        return {}
+
+    def to_data(self, fields: Fields, units: Units) -> Fields:
+        """Return the fields that change from standardised units to the data's."""
+        return {}
+
+    def to_engine(self, fields: Fields, units: Units) -> Fields:
+        """Undo :meth:`to_data`. NaN, which marks a free value among held ones, must stay NaN."""
+        return {}
+
+    def for_engine(self, units: Units) -> Self:
+        """The part whose constants are in these units."""
+        return self
+
+    # How it is searched for.
+
+    def neutral(self, size: int) -> Fields:
+        """The values at which it leaves so many columns as they are."""
+        return {name: np.full(size, spec.neutral) for name, spec in self.parameters.items()}
+
+    def start(self, sample: Block, units: Units) -> Fields:
+        """Guess its values from a sample of the cells that reach it."""
+        return self.neutral(len(sample.y))
+
+    def lifted(self, values: Fields) -> Fields:
+        """Return the values that must be moved off a bound before a search can start there."""
+        return {}
+
+    def settled(self, values: Fields) -> Fields:
+        """Return the values that a search has brought so near a bound that they belong on it."""
+        return {}
+
+    def unbounded(self, values: Fields) -> Fields:
+        """Put each parameter on a scale that has no limits, and on which 0 is neutral."""
+        return {name: values[name] - spec.neutral for name, spec in self.parameters.items()}
+
+    def bounded(self, position: Fields) -> Fields:
+        """Undo :meth:`unbounded`."""
+        return {name: position[name] + spec.neutral for name, spec in self.parameters.items()}
+
+    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
+        """Take the optimiser's steps from these values. ``factor`` is that of the family's Ω.
+
+        A search is quickest if a step of 1 costs about half a nat for each row.
+        """
+        return self.bounded({name: at + steps[name] for name, at in self.unbounded(values).items()})
+
+    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
+        """The cost, in a fit of so many rows, that keeps it identified beside the family."""
+        return weight * sum((at * at).sum() for at in self.unbounded(values).values())
+
+    def log_prior(self, position: Fields) -> Values:
+        """The posterior's prior, up to a constant, as a density on the unbounded scales."""
+        return -sum((position[name] ** 2).sum() for name in self.parameters) / 2
+
+    def spared(self, held: Fields) -> int:
+        """Count its free parameters that the penalty of ``shrink=True`` decides, in effect."""
+        return 0
+
+    # How it is saved.
+
+    def stored(self, fields: Fields) -> Document:
+        """Return its entries in a model file."""
+        own = {"constants": dict(vars(self)), "fields": {k: fields[k] for k in self.parameters}}
+        return {"parts": {self.name: own}}
+
+    @classmethod
+    def restored(cls, document: Document) -> tuple[Self, Fields] | None:
+        """Read the part and its fields from a model file; None if that has no such part."""
+        if (own := document.get("parts", {}).get(cls.name)) is None:
+            return None
+        constants = {name: np.array(value, float) for name, value in own["constants"].items()}
+        return cls(**constants), own["fields"]

@@ -1,0 +1,1 @@
+"""Tries several models on one table, and chooses among them."""

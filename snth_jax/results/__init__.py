@@ -1,0 +1,1 @@
+"""What a fitted model says: its predictions, their uncertainty, its summary and its file."""

@@ -1,0 +1,238 @@
+"""What a fit says of rows: likelihoods, predictions and draws."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from snth_jax.data import matching
+from snth_jax.data.intervals import ends_of, require_cells, typical
+from snth_jax.data.matching import NewRows
+from snth_jax.data.names import listing
+from snth_jax.data.terms import LEVELS
+from snth_jax.distributions.laws.base import Cells, tail_of
+from snth_jax.distributions.laws.keys import RowKey
+from snth_jax.distributions.laws.mixture import Mixture
+from snth_jax.engine.runtime.precision import precision
+from snth_jax.engine.runtime.progress import activity
+from snth_jax.errors import DataError, FitWarning
+from snth_jax.fitting import limits
+from snth_jax.fitting.model import FittedModel, source_of
+from snth_jax.results.prediction import estimation_error
+from snth_jax.results.prediction.divergence import warn_of_no_mean
+
+ROWS_AT_ONCE = 256  # where each row has a quadrature's nodes, or thousands of weighted draws
+
+quietly = np.errstate(all="ignore")  # a decorator: laws compute with inf and NaN on purpose
+
+
+def checked_range(fit: FittedModel, x: np.ndarray) -> np.ndarray:
+    """Return a design, after a warning if it has rows beyond those that shaped the curves."""
+    beyond = {
+        f"{term.source!r} ({term.knots[0]:.4g} to {term.knots[-1]:.4g})": None
+        for part in fit.table.smooths
+        for term in part.terms
+        if term.kind != LEVELS
+        and np.any((x[:, term.columns] < term.knots[0]) | (x[:, term.columns] > term.knots[-1]))
+    }
+    if beyond:
+        message = (
+            f"some rows lie beyond the fitted range of {' and of '.join(beyond)}: there the centre "
+            "goes on as a line, and the spread stays as it is"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+    return x
+
+
+def rows_of(fit: FittedModel, data: Any, covariates: Any) -> NewRows:
+    """Rows and their covariates; without ``data``, those that were fitted."""
+    if data is not None:
+        rows = matching.match(fit.schema, data, covariates)
+        return rows._replace(covariates=checked_range(fit, rows.covariates))
+    if covariates is not None:
+        raise DataError("covariates were given without their data")
+    observations = source_of(fit, "this call").data.own()
+    return NewRows(observations.y, observations.covariates, observations.ends)
+
+
+def cells_of(fit: FittedModel, rows: NewRows) -> Cells:
+    """The rows as a law takes them; a DataError names one with too many intervals."""
+    if len(fit.names) > limits.MAX_INTERVALS:
+        ends = ends_of(rows.y, rows.ends)
+        limits.check_intervals(
+            fit.law.support.opened(fit.law.discrete.intervals(ends) if fit.law.discrete else ends)
+        )
+    return Cells(rows.y) if rows.ends is None else Cells(*rows.ends)
+
+
+@quietly
+def impossible(fit: FittedModel, rows: NewRows) -> np.ndarray:
+    """Which cells lie beyond a bound, or between the values that a discrete column takes."""
+    beyond = fit.law.visible_support.excludes(ends_of(rows.y, rows.ends))
+    if not fit.law.discrete_columns.any():
+        return beyond
+    lower, upper = fit.law.at().to_base(cells_of(fit, rows))[0].ends
+    return beyond | (fit.law.discrete_columns & (lower == upper))
+
+
+def require_possible(fit: FittedModel, rows: NewRows, wanted: Any = True) -> None:
+    """Raise a DataError for a cell beyond a bound, in the rows that are ``wanted``."""
+    beyond = impossible(fit, rows) & wanted
+    problem = "{} is none of the values that the fit gives this discrete column"
+    require_cells(beyond & fit.law.discrete_columns, fit.names, problem, rows.y)
+    require_cells(beyond, fit.names, "{} lies outside the fit's bounds", rows.y)
+
+
+@quietly
+def unmapped(fit: FittedModel, rows: NewRows) -> Cells:
+    """The rows on the family's scale, with no effect of covariates; NaN beyond a bound."""
+    return fit.law.at(rows.covariates).to_base(cells_of(fit, rows))[0].without_impossible()[0]
+
+
+def typical_values(fit: FittedModel, rows: NewRows) -> np.ndarray:
+    """One value for each cell of :func:`unmapped`."""
+    ends = np.stack(unmapped(fit, rows).ends)
+    values = typical(ends)  # the two levels beside a threshold must differ
+    return np.where(
+        fit.law.discrete_columns & np.isinf(ends[1]), np.nextafter(values, np.inf), values
+    )
+
+
+@quietly
+@activity("scoring")
+@precision()
+def log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
+    """Each row's log-likelihood; NaN where its covariates are missing."""
+    density = fit.law.predictive(rows.covariates).log_prob(cells_of(fit, rows))
+    return np.where(np.isnan(rows.covariates).any(axis=1), np.nan, density)
+
+
+@quietly
+def membership(fit: FittedModel, rows: NewRows) -> np.ndarray:
+    """Each row's chance of each component; NaN where its covariates are missing."""
+    chances = np.ones((len(rows.y), 1))
+    if isinstance(law := fit.law.at().base, Mixture):
+        chances = np.exp(law.log_membership(unmapped(fit, rows)))
+    return np.where(np.isnan(rows.covariates).any(axis=1, keepdims=True), np.nan, chances)
+
+
+def residuals(fit: FittedModel, rows: NewRows) -> np.ndarray:
+    """The exact cells less their location, which in a mixture is the likeliest component's."""
+    likeliest = membership(fit, rows).argmax(axis=1)
+    return unmapped(fit, rows).exact - np.atleast_2d(fit.law.params.loc)[likeliest]
+
+
+def probability_of(statistic: Any, others: tuple[str, ...]) -> float | None:
+    """The probability that a statistic stands for; None for one of the ``others``."""
+    if isinstance(statistic, str) and statistic in ("median", *others):
+        return 0.5 if statistic == "median" else None
+    if isinstance(statistic, float | np.floating) and 0 < statistic < 1:
+        return float(statistic)
+    names = listing(("median", *others))
+    raise ValueError(f"statistic must be {names} or a probability in (0, 1), got {statistic!r}")
+
+
+def levels_of(statistic: Any, others: tuple[str, ...]) -> tuple[list[Any], bool]:
+    """The probabilities that are asked for, or one of the ``others``; and whether as a list."""
+    if isinstance(statistic, str) or np.ndim(statistic) != 1 or not len(statistic):
+        return [probability_of(statistic, others) or statistic], False
+    each = np.asarray(statistic, object if isinstance(statistic, list | tuple) else None)
+    return [probability_of(own, ()) for own in each], True
+
+
+def checked_alpha(alpha: object) -> float:
+    """The probability outside an interval, or a ValueError."""
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie in (0, 1), such as 0.05 for 95%; got {alpha!r}")
+    return float(alpha)
+
+
+def tails_of(alpha: object) -> tuple[float, float]:
+    """The probabilities at the ends of a central interval."""
+    tail = checked_alpha(alpha) / 2
+    return tail, 1 - tail
+
+
+def design_at(fit: FittedModel, covariates: Any) -> np.ndarray:
+    """The design of these covariates; by default that of the fitted rows."""
+    if covariates is None and fit.schema.covariate_names and fit.record.source is not None:
+        return fit.record.source.data.own().covariates
+    return checked_range(fit, matching.design_of(fit.schema, covariates))
+
+
+def _by_row(fit: FittedModel, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Shape an answer as (p,) if there are no covariates, and else as (rows, p)."""
+    if not x.shape[1]:
+        return values.reshape(len(fit.names)).copy()
+    return np.array(np.broadcast_to(values, (len(x), len(fit.names))))
+
+
+def means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
+    """Find each column's mean at these covariates, and warn where it does not exist."""
+    count = 1 if fit.law.at().is_affine else len(x) // ROWS_AT_ONCE + 1
+    with np.errstate(all="ignore"), activity("predicting"), precision():
+        each = [
+            _by_row(fit, own, fit.law.predictive(own).mean()) for own in np.array_split(x, count)
+        ]
+        endless = np.minimum(*fit.law.predictive().tail_indices()) <= 1
+    warn_of_no_mean(fit, endless, "mean", 'statistic="median"')
+    return np.concatenate(each)
+
+
+@quietly
+@activity("predicting")
+@precision()
+def quantiles(fit: FittedModel, x: np.ndarray, levels: Sequence[float]) -> list[np.ndarray]:
+    """Find each column's quantile at these covariates, for each of the levels."""
+    found = fit.law.predictive(x).quantile(*tail_of(np.reshape(levels, (-1, 1, 1))))
+    return [_by_row(fit, x, own) for own in found]
+
+
+@quietly
+@activity("predicting")
+@precision()
+def intervals(fit: FittedModel, x: np.ndarray, alpha: float) -> list[np.ndarray]:
+    """Find the ends of each column's prediction interval, with the error of the estimates."""
+    if fit.law.draws:  # a posterior has that error in its draws
+        return quantiles(fit, x, tails_of(alpha))
+    tails = estimation_error.tail_probabilities(fit, alpha)
+    leverages = estimation_error.leverage(fit, x)
+    ends = estimation_error.interval_ends(fit, fit.law.at(x), tails, leverages)
+    return [_by_row(fit, x, end) for end in ends]
+
+
+@quietly
+@activity("drawing")
+def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
+    """One draw for each row of covariates."""
+    return np.array(
+        fit.law.predictive(x).sample(RowKey(seed, stream, np.arange(len(x))), (len(x),))
+    )
+
+
+def drawn_design(fit: FittedModel, covariates: Any, count: int | None, seed: int) -> np.ndarray:
+    """The design of draws. Without covariates, that of fitted rows: all, or so many at random."""
+    if covariates is not None or not fit.schema.covariate_names or fit.record.source is None:
+        return checked_range(fit, matching.design_of(fit.schema, covariates, count))
+    data = fit.record.source.data.own()
+    if count is None:
+        return data.covariates
+    chances = data.weights / data.weights.sum()
+    return data.covariates[np.random.default_rng([seed, 1]).choice(len(chances), count, p=chances)]
+
+
+def rounded(fit: FittedModel, values: np.ndarray) -> np.ndarray:
+    """Values with whole numbers in the columns that had only those, within the bounds."""
+    if fit.law.discrete is None or not fit.law.discrete.whole.any():
+        return values
+    (low, high), piled = fit.law.support.limits, fit.law.visible_support.piled
+    least = np.where(piled[0], np.ceil(low), np.floor(low) + 1)
+    largest = np.where(piled[1], np.floor(high), np.ceil(high) - 1)
+    return np.where(fit.law.discrete.whole, np.clip(np.round(values), least, largest) + 0.0, values)
+
+
+def drawn_components(fit: FittedModel, count: int, seed: int) -> np.ndarray:
+    """The component of each of the draws with this seed."""
+    law = Mixture(np.log(fit.law.shares), ())
+    return law.chosen(RowKey(seed, 0, np.arange(count)), (count,))
