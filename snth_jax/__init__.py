@@ -87,7 +87,7 @@ _EXPORTS = {
     "data.names": ("NamedArray", "NamedColumns"),
     "distributions.incomplete": ("Incomplete",),
     "distributions.around_holes": ("_AroundHoles", "_AroundHole", "_Observing"),
-    "distributions.mapped": ("_Mapped", "_UnivariateMapped"),
+    "distributions.mapped": ("_Mapped", "_UnivariateMapped", "_Stack", "_UnivariateStack"),
     "distributions.mixture": ("_Mixture", "_UnivariateMixture"),
     "distributions.skew_t": (
         "SkewT",
@@ -96,7 +96,6 @@ _EXPORTS = {
         "_UnivariateConditionalT",
     ),
     "distributions.snth": ("SNTH", "UnivariateSNTH", "Conditional", "_UnivariateConditional"),
-    "distributions.stack": ("_Stack", "_UnivariateStack"),
     "kernels.margins": ("_Flexible", "_Shape"),
     "distributions.laws.bounds": ("_ContinuedWarp", "_Piles", "_SinhArcsinh", "_Warp"),
     "distributions.laws.discrete": ("_Grid", "_Steps"),

@@ -26,8 +26,7 @@ from snth_jax.fitting.concerns import concerns
 from snth_jax.fitting.model import FittedModel
 from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.plan import make_plan
-from snth_jax.fitting.selection import candidates
-from snth_jax.fitting.selection import trials as selection
+from snth_jax.fitting.selection import trials, winner
 from snth_jax.fitting.selection.trials import Trial
 from snth_jax.fitting.tempering import check_extrapolation, cushioned, tempered
 from snth_jax.public import public
@@ -129,7 +128,7 @@ def fit_mixture(
         observations, family, None, margins, max_steps=max_steps, shrink=shrink, parts=parts
     )
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
-        best, tried = selection.best_mixture(observations, plan._replace(seed=seed), count)
+        best, tried = trials.best_mixture(observations, plan._replace(seed=seed), count)
     if best.outcome is not None and best.outcome.plan.firm_guard:
         warnings.warn(best.candidate.note, FitWarning, stacklevel=2)
     return result_of(tempered(_chosen(best, tried), extrapolation))
@@ -193,8 +192,8 @@ def select(
         smooth, spread = (None if str(own) == "auto" else own for own in (smooth, spread))
     observations = with_terms(observations, smooth, spread)
     with activity("selecting"), precision(), np.errstate(all="ignore"):
-        best, tried = candidates.best_model(observations, seed)
-    if lost := candidates.lost_to_ties(tried):
+        best, tried = winner.best_model(observations, seed)
+    if lost := winner.lost_to_ties(tried):
         warnings.warn(lost, FitWarning, stacklevel=2)
     model = cushioned(_chosen(best, tried), observations)
     model = replace(model, schema=model.schema._replace(**others))

@@ -11,6 +11,7 @@ import numpy as np
 from snth_jax.api.answers import Answers
 from snth_jax.api.drawing import draw
 from snth_jax.data import matching
+from snth_jax.distributions.laws.tempered import untempered
 from snth_jax.engine.runtime.progress import counting
 from snth_jax.errors import FitWarning, import_extra
 from snth_jax.fitting.law import FittedLaw
@@ -28,6 +29,13 @@ _PREDICTING = 256  # draws: their own scatter then adds 0.4% to the parameters' 
 _SCORING = 2048  # for a density, which few draws decide far from the middle
 _LEAST_INDEX = 1.2  # of a draw's tails; just below the least that tempering leaves
 _LEAST_DRAWS = 4  # in a chain, for its diagnostics
+
+
+def _tempered_on(law: FittedLaw, sides: list[int]) -> FittedLaw:
+    """The same law with a tempered tail on each of these sides, so that all draws look alike."""
+    own = {tail.sign: tail for tail in law.tempered}
+    size = len(law.table.names)
+    return replace(law, tempered=tuple(own.get(side) or untempered(side, size) for side in sides))
 
 
 @public
@@ -88,7 +96,8 @@ class Posterior(Answers):
         """The fit in whose place so many evenly spread draws answer."""
         chosen = robust.subsample(self._chains.diverging.size, most)
         each = counting("preparing the draws", each_draw, chosen.tolist())
-        return self._fit.with_law(draws=tuple(own.law for own in each))
+        sides = sorted({tail.sign for drawn in each for tail in drawn.law.tempered})
+        return self._fit.with_law(draws=tuple(_tempered_on(drawn.law, sides) for drawn in each))
 
     @cached_property
     def _model(self) -> FittedModel:  # type: ignore[override]

@@ -43,7 +43,7 @@ def whole_distribution(model: FittedModel) -> Any:
     law = model.law.at(None, pure)
     require_resolved(model.law, law.maps)
     if model.is_mixture:  # even of one component
-        law = law.but(base=Mixture(*law.base.components()))
+        law = law.but(base=Mixture.of(*law.base.components()))
     return distribution_of(law)
 
 

@@ -1,4 +1,4 @@
-"""A family's distribution on the data's scale: through the maps of its columns."""
+"""Distributions on the data's scale, which are seen through the maps of their columns."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from numpyro.distributions import constraints
 
+from snth_jax.distributions import margin_transform  # noqa: F401  (it gives bounds a bijection)
 from snth_jax.distributions.adapter import Composite, LawDistribution, distribution_of, law_of
 from snth_jax.distributions.arguments import promoted
 from snth_jax.distributions.events import ScalarEvents, VectorEvents
@@ -24,7 +25,7 @@ def _promoted(own: ColumnMap, batch_rank: int) -> ColumnMap:
     return jax.tree.map(lambda a: promoted(a, batch_rank, a.shape[min(first, a.ndim - 1) :]), own)
 
 
-class WithinBounds(Composite, LawDistribution):
+class _WithinBounds(Composite, LawDistribution):
     """A distribution whose law has maps, which may bound its columns."""
 
     @constraints.dependent_property(is_discrete=False)
@@ -36,7 +37,7 @@ class WithinBounds(Composite, LawDistribution):
         return constraints.independent(each, 1) if self.event_shape else each
 
 
-class _Mapped(WithinBounds):
+class _Mapped(_WithinBounds):
     pytree_data_fields = ("base", "maps")
 
     def __init__(self, base: LawDistribution, maps: tuple[ColumnMap, ...]) -> None:
@@ -76,3 +77,39 @@ def _of_mapped(law: mapped.Mapped, scalar: bool = False) -> LawDistribution:
         return of_components(law, scalar)
     inner = distribution_of(law.base, scalar)
     return (UnivariateMapped if scalar else Mapped)(inner, law.maps) if law.maps else inner
+
+
+class _Stack(_WithinBounds):
+    """A mixture whose members have maps of their own.
+
+    It has hundreds, which NumPyro's mixture would list one by one.
+    """
+
+    pytree_data_fields = ("log_shares", "base", "maps")
+
+    def __init__(self, law: Mixture, event_shape: tuple[int, ...]) -> None:
+        assert isinstance(law.members, mapped.Mapped)
+        self.log_shares, self.maps = law.log_shares, law.members.maps
+        self.base = distribution_of(law.members.base)
+        super().__init__(law.shape[:-1], event_shape, validate_args=False)
+
+    @property
+    def _law(self) -> Mixture:
+        return Mixture(self.log_shares, mapped.Mapped(law_of(self.base), self.maps))
+
+
+@stored
+class Stack(_Stack, VectorEvents):
+    """What ``given`` returns beside an interval or a discrete cell, or under a posterior."""
+
+
+@stored
+class UnivariateStack(_Stack, ScalarEvents):
+    """One column of a :class:`Stack`."""
+
+
+@distribution_of.register
+def _of_mixture(law: Mixture, scalar: bool = False) -> LawDistribution:
+    if not isinstance(law.members, mapped.Mapped):
+        return of_components(law, scalar)
+    return UnivariateStack(law, ()) if scalar else Stack(law, law.shape[-1:])

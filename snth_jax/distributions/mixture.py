@@ -33,9 +33,9 @@ class _Mixture(Composite, LawDistribution):
         components = tuple(map(law_of, self.component_distributions))
         mapped = [component for component in components if isinstance(component, Mapped)]
         if not mapped:
-            return mixture.Mixture(log_shares, components)
+            return mixture.Mixture.of(log_shares, components)
         return mapped[0].but(
-            base=mixture.Mixture(log_shares, tuple(component.base for component in mapped))
+            base=mixture.Mixture.of(log_shares, [component.base for component in mapped])
         )
 
 
@@ -49,7 +49,6 @@ class UnivariateMixture(_Mixture, ScalarEvents, MixtureGeneral):
     """One column of a :class:`Mixture`."""
 
 
-@distribution_of.register(mixture.Mixture)
 def of_components(law: Law, scalar: bool = False) -> LawDistribution:
     """NumPyro's mixture of a law's components, each of which has the law's maps."""
     log_shares, components = law.components()

@@ -3,18 +3,18 @@
 The maps and the mixture around it run in NumPy as they are, and compile nothing.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+import math
+from dataclasses import field
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
-from snth_jax.distributions.laws.base import Cells, Law, Shape, Sides
+from snth_jax.distributions.laws.base import STATIC, Cells, Law, Shape, Sides, pytree
 from snth_jax.distributions.laws.family import FamilyLaw
 from snth_jax.distributions.laws.keys import RowKey
+from snth_jax.engine.points import stacked, taken
 from snth_jax.engine.runtime import compiling
 from snth_jax.engine.runtime.chunks import in_chunks, padded_draws
 from snth_jax.engine.runtime.precision import precision
@@ -29,15 +29,13 @@ from snth_jax.special.arrays import on_host
 _FEW_CELLS = 128  # in a small piece: the search for a mixture's quantile asks about few, and often
 WEIGHTED_DRAWS = 2048  # of each cell, in a law that is conditioned by draws
 _CELL_COST = 128  # the work of one cell's cdf or quantile, as `in_chunks` counts it
+_ALL = slice(None)  # as an index, it copies nothing
+_Arrays = TypeVar("_Arrays")
 
 
 def answer(method: str, _: None, asked: tuple[Any, ...]) -> Any:
     """The task that calls a method of the first thing ``asked``, with the others."""
     return getattr(asked[0], method)(*asked[1:])
-
-
-def _given(_: None, law: FamilyLaw, y: Array) -> Law:
-    return law.given(Cells(y))
 
 
 def _draws(count: int, words: Array, law: FamilyLaw) -> Array:
@@ -50,22 +48,58 @@ def _one_draw_each(_: None, words: Array, rows: tuple[FamilyLaw, Array]) -> Arra
     )
 
 
-@dataclass(frozen=True)
+def _in_a_row(law: FamilyLaw, batch: Shape, chosen: slice | np.ndarray = _ALL) -> FamilyLaw:
+    """Broadcast a distribution to this batch, and list the ``chosen`` entries along one axis."""
+
+    def listed(values: np.ndarray, event_rank: int) -> np.ndarray:
+        event = values.shape[values.ndim - event_rank :]
+        return np.broadcast_to(values, batch + event).reshape(math.prod(batch), *event)[chosen]
+
+    return law.but(params=law.params._make(map(listed, law.params, law.params.event_dims)))
+
+
+def _in_batch(arrays: _Arrays, batch: Shape) -> _Arrays:
+    """Undo :func:`_in_a_row`, for any arrays that have its one axis."""
+    return cast(_Arrays, jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), arrays))
+
+
+@pytree
 class Hosted(Law):
-    """One law, or one for each row. It looks at cells itself, and passes NaN through."""
+    """One distribution, one for each row, or the members of a mixture. It passes NaN through.
+
+    Attributes:
+        law: The family's distribution, with NumPy's arrays.
+        form: How intervals are integrated, if not as the family usually does.
+        gaps: In a conditional distribution, the cells that were not given.
+    """
 
     law: FamilyLaw
-    form: Form | None = field(default=None, kw_only=True)  # if not the law's own
-    peers: int = field(default=1, kw_only=True)  # how many such laws are asked the same
-    gaps: np.ndarray | bool = field(default=True, kw_only=True)  # the cells that are not given
+    form: Form | None = field(default=None, kw_only=True, metadata=STATIC)
+    gaps: np.ndarray | None = field(default=None, kw_only=True)
+
+    runs_on_host = True
 
     @property
     def shape(self) -> Shape:
         return self.law.shape
 
+    def with_batch_rank(self, rank: int) -> Self:
+        return self.but(law=self.law.with_batch_rank(rank))
+
     @property
     def _row_cost(self) -> int:
         return self.shape[-1] * (32 + self.shape[-1])
+
+    def by_member(self, cells: Cells) -> list[tuple["Hosted", Cells]]:
+        """Pair each member of a mixture with its cells, which are of shape (rows, p).
+
+        The row likelihood takes one member at a time, so that its rows share their matrix work.
+        """
+        count = self.shape[0]
+        shape = np.broadcast_shapes(self.shape, *map(np.shape, cells.ends))
+        cells = jax.tree.map(lambda end: np.broadcast_to(end, shape), cells)
+        members = self.but(law=_in_a_row(self.law, self.shape[:-1]))
+        return [(members.at_index(k), taken(cells, k)) for k in range(count)]
 
     def _laid_out(self, cells: Cells) -> tuple[Form, Member, Block, np.ndarray | None]:
         """The law and the cells less its location, as ``scoring`` takes them."""
@@ -77,32 +111,43 @@ class Hosted(Law):
 
     def log_prob(self, cells: Cells) -> np.ndarray:
         cells, impossible = cells.without_impossible()
-        density = scoring.score(*self._laid_out(cells), calls=self.peers)[0]
-        return np.where(impossible, -np.inf, density)
+        is_single = len(self.shape) == 1
+        pairs = [(self, cells)] if is_single else self.by_member(cells)
+        densities = [
+            scoring.score(*law._laid_out(rows), calls=len(pairs))[0] for law, rows in pairs
+        ]
+        return np.where(impossible, -np.inf, densities[0] if is_single else densities)
 
     def distance(self, y: np.ndarray) -> np.ndarray:
         """The squared latent Mahalanobis distance of each row's values."""
         return scoring.score(*self._laid_out(Cells(y)))[1]
 
-    def _cell_by_cell(self, *tables: np.ndarray) -> tuple[tuple[Any, ...], np.ndarray]:
-        """A law of one column and its arguments, for each cell that is not NaN; and those cells."""
-        law, shape = self.law.columns(), np.broadcast_shapes(self.shape, *map(np.shape, tables))
+    def _cell_by_cell(self, method: str, *tables: np.ndarray) -> Any:
+        """Call a method of each cell's own distribution, except where the first table is NaN.
+
+        All cells go through one program, which so serves tables of every width.
+        """
+        shape = np.broadcast_shapes(self.shape, *map(np.shape, tables))
         wanted = ~np.isnan(np.broadcast_to(tables[0], shape))
-        chosen = slice(None) if wanted.all() else np.flatnonzero(wanted)  # a slice copies nothing
+        chosen = _ALL if wanted.all() else np.flatnonzero(wanted)
+        laws = _in_a_row(self.law.columns(), shape, chosen)
+        arguments = (np.broadcast_to(table, shape).reshape(-1, 1)[chosen] for table in tables)
+        asked = laws, *arguments
+        by_cell = in_chunks(answer, method, None, asked, _CELL_COST, _FEW_CELLS * _CELL_COST)
 
-        def of_cells(values: ArrayLike, event_dims: int) -> np.ndarray:
-            event = (1,) * event_dims
-            return np.broadcast_to(values, shape + event).reshape(-1, *event)[chosen]
+        def placed(values: np.ndarray) -> np.ndarray:
+            table = np.full(shape, np.nan)
+            table[wanted] = values[:, 0]
+            return table
 
-        params = law.params._make(map(of_cells, law.params, law.params.event_dims))
-        arguments = (of_cells(np.asarray(table)[..., None], 1) for table in tables)
-        return (law.but(params=params), *arguments), wanted
+        return jax.tree.map(placed, by_cell)
 
     def log_tails(self, y: np.ndarray) -> Sides:
-        return ask_each("log_tails", [self], [(y,)])[0]
+        below, above = self._cell_by_cell("log_tails", y)
+        return below, above
 
     def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
-        return ask_each("quantile", [self], [(log_mass, sign)])[0]
+        return np.asarray(self._cell_by_cell("quantile", log_mass, sign))
 
     def sample(self, key: RowKey, shape: Shape) -> np.ndarray:
         if len(self.shape) == 1:
@@ -114,8 +159,11 @@ class Hosted(Law):
         return self.but(law=self.law.marginal(columns))
 
     def given(self, cells: Cells) -> Law:
-        laws = in_chunks(_given, None, self.law, cells.exact, self._row_cost)
-        return Hosted(laws, gaps=np.isnan(cells.exact))
+        shape = np.broadcast_shapes(self.shape, cells.lower.shape)
+        y = np.broadcast_to(cells.exact, shape)
+        asked = _in_a_row(self.law, shape[:-1]), Cells(y.reshape(-1, shape[-1]))
+        laws = in_chunks(answer, "given", None, asked, self._row_cost)
+        return Hosted(_in_batch(laws, shape[:-1]), gaps=np.isnan(y))
 
     def tail_indices(self) -> Sides:
         return self.law.tail_indices()
@@ -123,11 +171,14 @@ class Hosted(Law):
     def nodes(self, rank: int, paired: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The quantiles that a distribution uses too, so that the two have equal means."""
         log_mass, sign, weights = (a.reshape(-1, *[1] * rank) for a in quadrature.RULES[0])
-        return self.quantile(np.where(self.gaps, log_mass, np.nan), sign), weights
+        if self.gaps is not None:
+            log_mass = np.where(self.gaps, log_mass, np.nan)
+        return self.quantile(log_mass, sign), weights
 
     def _computed(self, method: str) -> np.ndarray:
-        if len(self.shape) > 1:
-            return in_chunks(answer, method, None, (self.law,), self._row_cost)
+        if batch := self.shape[:-1]:
+            laws = _in_a_row(self.law, batch)
+            return _in_batch(in_chunks(answer, method, None, (laws,), self._row_cost), batch)
         with precision():
             return compiling.run(answer, method, None, (self.law,), brief=True)
 
@@ -137,74 +188,59 @@ class Hosted(Law):
         return gap if order == 1 else self._computed("variance") + gap**2
 
 
-def ask_each(method: str, laws: Sequence[Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-    """The tails or the quantiles of several laws of one kind, each with its own arguments.
-
-    All their cells go through one program, which so serves tables of every width.
-    """
-    if not isinstance(laws[0], Hosted):
-        return [getattr(law, method)(*own) for law, own in zip(laws, arguments, strict=True)]
-    each = (law._cell_by_cell(*own) for law, own in zip(laws, arguments, strict=True))
-    asked, wanted = zip(*each, strict=True)
-    cells = jax.tree.map(lambda *own: np.concatenate(own), *asked)
-
-    def placed(values: np.ndarray) -> np.ndarray:
-        tables = np.full(np.shape(wanted), np.nan)
-        tables[np.array(wanted)] = values[:, 0]
-        return tables
-
-    calls = max(laws[0].peers // len(laws), 1)
-    by_cell = in_chunks(answer, method, None, cells, _CELL_COST, _FEW_CELLS * _CELL_COST, calls)
-    by_law = jax.tree.map(placed, by_cell)
-    return list(zip(*by_law, strict=True) if isinstance(by_law, tuple) else by_law)
-
-
-@dataclass(frozen=True)
+@pytree
 class Sampling(Hosted):
     """It conditions by weighted draws, which serve where no formula does, as beside an interval."""
 
-    key: RowKey
-    points: int = WEIGHTED_DRAWS
+    key: RowKey = field(metadata=STATIC)
+    points: int = field(default=WEIGHTED_DRAWS, metadata=STATIC)
 
     def given(self, cells: Cells) -> Law:
+        if len(self.shape) > 1:
+            conditioned = [member.given(rows) for member, rows in self.by_member(cells)]
+            return cast(Law, stacked(conditioned))
         shift = 1000 * self.key.uniforms(self.key.seed, 2)[0]
         laid_out = self._laid_out(Cells(*cells.ends))
         draws, weights = scoring.completions(*laid_out, shift, self.points)
-        values = np.moveaxis(draws, 2, 0) + self.law.params.loc
-        return _WeightedDraws(values, weights.T[..., None], Hosted(self.law), cells)
+        values = draws + self.law.params.loc[:, None]
+        source = Hosted(self.law.with_batch_rank(1))
+        return _WeightedDraws(values, weights[:, None], source, cells)
 
 
-@dataclass(frozen=True)
+@pytree
 class _WeightedDraws(Law):
-    """A law given some cells, as draws of shape (draws, rows, p), and their weights."""
+    """The ``source`` given some cells, as draws of shape (..., p, draws) with their weights."""
 
     values: np.ndarray
-    weights: np.ndarray
+    weights: np.ndarray  # of shape (..., 1, draws)
     source: Hosted
     cells: Cells
 
-    is_sampled = True
+    is_sampled = runs_on_host = True
 
     @property
     def shape(self) -> Shape:
-        return self.values.shape[1:]
+        return self.values.shape[:-1]
 
     def log_tails(self, y: np.ndarray) -> Sides:
-        below = np.einsum("nrp,nr->rp", self.values <= y, self.weights[..., 0]).clip(0, 1)
+        is_below = self.values <= y[..., None]
+        below = np.einsum("...pn,...n->...p", is_below, self.weights[..., 0, :]).clip(0, 1)
         return np.log(below), np.log1p(-below)
 
     def _passing(self, share: np.ndarray, by_size: bool) -> np.ndarray:
         """Find where the weights pass a share of their sum, in order of size or as drawn."""
-        share, found = np.broadcast_to(share, self.shape), np.full(self.shape, np.nan)
-        rows, columns = np.nonzero(~np.isnan(share) & np.isnan(self.cells.exact))
-        values, weights = self.values.T[columns, rows], self.weights.T[0, rows]
+        share = np.broadcast_to(share, self.shape)
+        wanted = ~np.isnan(share) & np.isnan(self.cells.exact)
+        values = self.values[wanted]
+        weights = np.broadcast_to(self.weights, self.values.shape)[wanted]
         if by_size:
             order = np.argsort(values)
             values, weights = (np.take_along_axis(a, order, 1) for a in (values, weights))
         passed = weights.cumsum(axis=1)
-        index = np.argmax(passed >= share[rows, columns, None] * passed[:, -1:], axis=1)
-        found[rows, columns] = values[np.arange(len(rows)), index]
-        return found
+        index = np.argmax(passed >= share[wanted][:, None] * passed[:, -1:], axis=1)
+        table = np.full(self.shape, np.nan)
+        table[wanted] = values[np.arange(len(values)), index]
+        return table
 
     def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
         return self._passing(np.where(sign > 0, np.exp(log_mass), -np.expm1(log_mass)), True)
@@ -213,9 +249,9 @@ class _WeightedDraws(Law):
         return self._passing(key.uniforms(key.seed, 2)[1][:, None], False)
 
     def tail_indices(self) -> Sides:
-        each = zip(self.cells.ends, self.source.given(self.cells).tail_indices(), strict=True)
-        left, right = (np.where(np.isfinite(end), np.inf, index) for end, index in each)
+        sides = zip(self.cells.ends, self.source.given(self.cells).tail_indices(), strict=True)
+        left, right = (np.where(np.isfinite(end), np.inf, index) for end, index in sides)
         return left, right
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        return self.values, self.weights
+        return np.moveaxis(self.values, -1, 0), np.moveaxis(self.weights, -1, 0)

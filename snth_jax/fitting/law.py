@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,10 @@ from snth_jax.fitting.families.base import Fields, components_of
 from snth_jax.fitting.hosted import Hosted
 from snth_jax.fitting.parts.base import Maps
 from snth_jax.fitting.parts.table import ParameterTable
-from snth_jax.fitting.pooled import Pooled
 from snth_jax.fitting.problem import DISCRETE_ON_LATTICE
 
 Wrap = Callable[[FamilyLaw], Law]  # says how the family's law is computed
+_MOST_VALUES = 1 << 22  # in memory at one time
 
 
 def pure(law: FamilyLaw) -> Law:
@@ -105,19 +105,35 @@ class FittedLaw:
             maps = part.maps(self._seen_by_parts, x, maps)
         return maps
 
+    def _wrapped(self, law: FamilyLaw, wrap: Wrap) -> Law:
+        wrapped = wrap(law)
+        if not (isinstance(wrapped, Hosted) and self.discrete_columns.any()):
+            return wrapped
+        return wrapped.but(form=law.form._replace(most_on_lattice=DISCRETE_ON_LATTICE))
+
     def at(self, x: np.ndarray | None = None, wrap: Wrap = Hosted) -> Mapped:
         """Compose the law of rows with covariates ``x``, or with no effect of any."""
         family = self.table.family
-        laws = tuple(wrap(family.law(own)) for own in components_of(self.params))
-        if self.discrete_columns.any():
-            form = family.form._replace(most_on_lattice=DISCRETE_ON_LATTICE)
-            laws = tuple(law.but(form=form) if isinstance(law, Hosted) else law for law in laws)
-        base = Mixture(np.log(self.shares), laws) if len(laws) > 1 else laws[0]
+        if len(self.shares) > 1:
+            base: Law = Mixture(np.log(self.shares), self._wrapped(family.law(self.params), wrap))
+        else:
+            base = self._wrapped(family.law(components_of(self.params)[0]), wrap)
         return Mapped(base, (*self.tempered, *self.maps(x)))
 
-    def predictive(self, x: np.ndarray | None = None, wrap: Callable[..., Hosted] = Hosted) -> Law:
-        """Compose the law that answers users: :meth:`at`, or the even mixture of the draws'."""
-        if not self.draws:
-            return self.at(x, wrap)
-        peer = partial(wrap, peers=len(self.draws))
-        return Pooled.of([own.at(x, peer) for own in self.draws])
+    def as_mixture(self, x: np.ndarray | None = None, wrap: Wrap = Hosted) -> Mixture:
+        """Compose the mixture of every component of every draw, each with its own maps."""
+        draws = self.draws or (self,)
+        log_shares = np.log(np.concatenate([draw.shares for draw in draws]) / len(draws))
+        laws = [law for draw in draws for law in draw.at(x, pure).components()[1]]
+        mixture = Mixture.of(log_shares, laws, per_draw=len(self.shares))
+        members: Any = mixture.members
+        return mixture.but(members=members.but(base=self._wrapped(members.base, wrap)))
+
+    def predictive(self, x: np.ndarray | None = None, wrap: Wrap = Hosted) -> Law:
+        """Compose the law that answers users: :meth:`at`, or the mixture of a posterior's draws."""
+        return self.as_mixture(x, wrap) if self.draws else self.at(x, wrap)
+
+    def rows_at_once(self, values_per_cell: int) -> int:
+        """Say how many rows fit in memory, if each member holds so many values for each cell."""
+        member_count = max(len(self.draws), 1) * len(self.shares)
+        return max(_MOST_VALUES // (member_count * len(self.table.names) * values_per_cell), 1)

@@ -1,13 +1,7 @@
-"""A fit is a list of stages. Cheaper rows and simpler models go first, and each starts the next.
+"""A fit is a list of stages, each of which starts the next.
 
-discrete cells    all the stages on drawn rows → the cells themselves
-a mixture         a race of its starts
-shrink=True       rough turns that place a prior → the fit under it
-later parts       all the stages without them → the fit with them
-many or censored  a sample of exact rows → the rows, from the optima that could still win
-any other table   one search from all the starts
-
-Before them, the rows choose how smooth any curves are.
+Cheaper rows and simpler models go first. :func:`stages_of` lists every stage, with the fits that
+need it. :func:`refine` carries estimates that are known already on to other rows.
 """
 
 from collections.abc import Callable
@@ -17,6 +11,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from snth_jax.data import checks
+from snth_jax.data.observations import Observations
 from snth_jax.engine import engine, search, starts
 from snth_jax.engine.points import Fields, Point, alone
 from snth_jax.engine.rows import Rows
@@ -105,22 +100,17 @@ def _from_columns(plan: Plan, _: None) -> Outcome:
 
 def _from_drawn(plan: Plan, before: Outcome, drawn: Plan) -> Outcome:
     """Go on from the fit of drawn rows to the discrete cells themselves."""
-    return _from_estimates(*stand_ins.carried_over(plan, concluded(drawn, before)))
+    fitted = concluded(drawn, before)
+    return refine(fitted.plan._replace(penalty=plan.penalty), fitted.fields, plan.data)
 
 
-def _from_estimates(plan: Plan, fields: Fields) -> Outcome:
-    plan = smoothed(plan, fields)
-    point = plan.problem.point(within_priors(plan, fields))
-    return going_on(plan, Outcome(plan, lifted(plan, point)))
-
-
-def _smoothed_again(plan: Plan, found: Outcome) -> Outcome:
+def _smoothed_again(plan: Plan, fitted: Outcome) -> Outcome:
     """Margins change the scale on which curves were judged, so those are judged once more."""
     is_due = plan.table.smooths and plan.table.margins and not plan.data.is_discrete
-    if not is_due or found.stayed_neutral or found.status > Status.MAX_STEPS:
-        return found
-    again = concluded(plan, _from_estimates(found.plan._replace(is_smoothed=False), found.fields))
-    return again if again.status <= found.status else found
+    if not is_due or fitted.stayed_neutral or fitted.status > Status.MAX_STEPS:
+        return fitted
+    again = refine(fitted.plan._replace(is_smoothed=False), fitted.fields)
+    return again if again.status <= fitted.status else fitted
 
 
 def _in_two_stages(plan: Plan, _: None) -> Outcome:
@@ -134,53 +124,81 @@ def _in_two_stages(plan: Plan, _: None) -> Outcome:
 
 
 def stages_of(plan: Plan, guess: Point | None = None) -> list[Stage]:
-    """List the stages that fit a plan. A ``guess`` is one more start, or replaces rough stages."""
-    problem = plan.problem
-    if plan.method == "two-stage":
-        return [Stage(plan, _in_two_stages)]
-    if guess is not None and (plan.data.is_discrete or plan.shrink):
-        start = Outcome(plan, lifted(plan, guess) if plan.data.is_discrete else guess)
-        return [Stage(plan, lambda plan, _: going_on(plan, start, not plan.data.is_discrete))]
-    if plan.data.is_discrete:
-        drawn = smoothed(plan.on(stand_ins.drawn_rows(problem))._replace(penalty=True))
-        return [*stages_of(drawn), Stage(plan, partial(_from_drawn, drawn=drawn))]
-    if plan.is_guarded:
-        return [Stage(plan, mixtures.raced)]
-    if plan.shrink:  # a prior describes the latent rows, which the fit decides; so they take turns
-        rough = plan._replace(max_steps=min(plan.max_steps, _ROUGH_STEPS))
-        once_more = [Stage(rough, going_on)] * bool(problem.later_parts)  # those move the rows
-        return [
-            Stage(rough, _from_columns),
-            *once_more,
-            Stage(plan, partial(going_on, explore=True)),
-        ]
-    if problem.later_parts:
-        plain = plan._replace(problem=problem.with_parts(problem.plain_parts))
-        return [*stages_of(plain), Stage(plan, partial(_from_plain, plain_plan=plain, guess=guess))]
-    if problem.sample_is_cheaper:
-        # A sample may lack a finite maximum that all the rows have, so it is always penalised.
-        some = plan._replace(on_sample=True, penalty=True)
-        return [Stage(some, _explored), Stage(plan, partial(_from_sample, guess=guess))]
-    return [Stage(plan, partial(_explored, guess=guess))]
+    """List the stages that fit a plan. A ``guess`` is one more start."""
+    is_discrete = plan.data.is_discrete
+    is_two_stage = plan.method == "two-stage"
+    is_mixture = plan.is_guarded
+    is_shrunk = plan.shrink and not is_mixture
+    is_usual = not (is_two_stage or is_mixture or is_shrunk)
+
+    # Each of these plans is cheaper than the one before it.
+    exact = plan
+    if is_discrete:
+        exact = smoothed(plan.on(stand_ins.drawn_rows(plan.problem))._replace(penalty=True))
+    has_later_parts = bool(exact.problem.later_parts)
+    plain = exact
+    if has_later_parts:
+        plain = exact._replace(problem=exact.problem.with_parts(exact.problem.plain_parts))
+    # A sample may lack a finite maximum that all the rows have, so it is always penalised.
+    on_sample = plain._replace(on_sample=True, penalty=True)
+    rough = exact._replace(max_steps=min(plan.max_steps, _ROUGH_STEPS))
+
+    needs_sample = is_usual and plain.problem.sample_is_cheaper
+    plain_guess = None if has_later_parts else guess
+    stages = [
+        (is_two_stage, plan, _in_two_stages),
+        (is_mixture, exact, mixtures.raced),
+        # A prior describes the latent rows, which the fit decides. So the two take turns.
+        (is_shrunk, rough, _from_columns),
+        (is_shrunk and has_later_parts, rough, going_on),
+        (is_shrunk, exact, partial(going_on, explore=True)),
+        (is_usual and not needs_sample, plain, partial(_explored, guess=plain_guess)),
+        (needs_sample, on_sample, _explored),
+        (needs_sample, plain, partial(_from_sample, guess=plain_guess)),
+        (is_usual and has_later_parts, exact, partial(_from_plain, plain_plan=plain, guess=guess)),
+        (is_discrete, plan, partial(_from_drawn, drawn=exact)),
+    ]
+    return [Stage(stage_plan, run) for is_needed, stage_plan, run in stages if is_needed]
+
+
+def _run_stages(plan: Plan, guess: Point | None, plain: Outcome | None) -> Outcome:
+    """Run the stages that a ``guess``, or the ``plain`` fit, has not made needless."""
+    if guess is not None and plan.data.is_discrete:
+        return going_on(plan, Outcome(plan, lifted(plan, guess)))
+    if guess is not None and plan.shrink:
+        return going_on(plan, Outcome(plan, guess), explore=True)
+    stages = stages_of(plan, guess)
+    outcome = cast(Outcome, plain)
+    for stage in stages if plain is None else stages[-1:]:
+        outcome = stage.run(stage.plan, outcome)
+    return outcome
 
 
 def attempt(plan: Plan, guess: Point | None = None, plain: Outcome | None = None) -> Outcome:
     """Fit a plan, whatever the status. ``plain`` is its fit without later parts, if known."""
     # Like compiled programs, the steps in NumPy meet overflow and NaN, which the search handles.
     with activity("fitting"), precision(plan.problem.dtype), np.errstate(all="ignore"):
-        is_fresh = not plan.is_smoothed
-        plan = plan if plan.data.is_discrete else smoothed(plan)  # its drawn rows choose for it
-        stages, last = stages_of(plan, guess), cast(Outcome, plain)
-        for stage in stages if plain is None else stages[-1:]:
-            last = stage.run(stage.plan, last)
-        found = concluded(plan, last)
-        return _smoothed_again(plan, found) if is_fresh else found
+        was_smoothed = plan.is_smoothed
+        if not plan.data.is_discrete:  # there, the drawn rows choose how smooth any curves are
+            plan = smoothed(plan)
+        fitted = concluded(plan, _run_stages(plan, guess, plain))
+        return fitted if was_smoothed else _smoothed_again(plan, fitted)
 
 
-def attempt_from(plan: Plan, fields: Fields, by_size: bool = True) -> Outcome:
-    """Find the optimum that these estimates lead to, whatever its status."""
+def refine(
+    plan: Plan, estimates: Fields, rows: Observations | None = None, by_size: bool = True
+) -> Outcome:
+    """Find the optimum that a plan's estimates lead to on other ``rows``, or else on its own.
+
+    With ``by_size``, a mixture's components are put in order of their proportions.
+    """
     with precision(plan.problem.dtype), np.errstate(all="ignore"):
-        return concluded(plan, _from_estimates(plan, fields), by_size)
+        target = plan if rows is None else plan.on(rows)
+        if target.data.is_discrete and not plan.data.is_discrete:
+            target, estimates = stand_ins.carried_over(plan, estimates, target)
+        target = smoothed(target, estimates)
+        start = lifted(target, target.problem.point(within_priors(target, estimates)))
+        return concluded(target, going_on(target, Outcome(target, start)), by_size)
 
 
 def solve(plan: Plan, guess: Point | None = None, plain: Outcome | None = None) -> Outcome:

@@ -11,7 +11,6 @@ from snth_jax.data.observations import Observations
 from snth_jax.distributions.laws.bounds import Warp
 from snth_jax.engine.prior import Prior
 from snth_jax.fitting.families.base import Fields
-from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.parts import registry
 from snth_jax.fitting.parts.curves import Curve, Smooth
 from snth_jax.fitting.plan import Plan
@@ -37,14 +36,14 @@ def drawn_rows(problem: Problem) -> Observations:
     )
 
 
-def carried_over(plan: Plan, first: Outcome) -> tuple[Plan, Fields]:
-    """Give a plan the prior of its drawn rows' fit, and make a start of that fit's estimates.
+def carried_over(drawn: Plan, fields: Fields, plan: Plan) -> tuple[Plan, Fields]:
+    """Give a plan the prior of the fit of its ``drawn`` rows, and make a start of its estimates.
 
     Both get a latent scale of 1 under levels. Other draws would not suit these estimates, so the
     prior is not chosen anew.
     """
     assert plan.data.discrete is not None
-    family, fields = plan.table.family, first.fields
+    family = plan.table.family
     variances = fields.get("proportions", np.ones(1)) @ np.atleast_2d(
         family.latent_variances(fields)
     )
@@ -53,18 +52,18 @@ def carried_over(plan: Plan, first: Outcome) -> tuple[Plan, Fields]:
         "coefficients": fields["coefficients"] / spread,
         "thresholds": plan.data.discrete.cuts[1:].T / spread[:, None],
     }
-    if smooths := [part.rescaled(1 / spread) for part in first.plan.table.smooths]:
+    if smooths := [part.rescaled(1 / spread) for part in drawn.table.smooths]:
         others = [part for part in plan.table.parts if not isinstance(part, Smooth)]
         parts = registry.in_order([*others, *smooths])
         plan = plan._replace(problem=plan.problem.with_parts(parts), is_smoothed=True)
         moved |= {name: fields[name] / spread for name in {Curve.name} & set(fields)}
-    if first.plan.prior is not None:
-        rows, covariance, weights = first.plan.prior
+    if drawn.prior is not None:
+        rows, covariance, weights = drawn.prior
         unit = np.where(
             plan.data.stepped,
             np.diagonal(covariance) ** -0.5,
-            first.plan.problem.units.spread / plan.problem.units.spread,
+            drawn.problem.units.spread / plan.problem.units.spread,
         )
         prior = Prior(rows, covariance * np.outer(unit, unit), weights * unit[: len(weights)] ** 2)
-        plan = plan._replace(prior=prior, shrinkage=first.plan.shrinkage)
+        plan = plan._replace(prior=prior, shrinkage=drawn.shrinkage)
     return plan, family.rescaled(fields, 1 / spread) | moved

@@ -18,8 +18,7 @@ from snth_jax.fitting.families.registry import family_named
 from snth_jax.fitting.model import Candidate, FittedModel, Source
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.searching import lifted, searched
-from snth_jax.fitting.selection.candidates import simplest_of_the_best
-from snth_jax.fitting.selection.trials import Trial, trial
+from snth_jax.fitting.selection.trials import Trial, simplest_of_the_best, trial
 from snth_jax.results.prediction import estimation_error
 from snth_jax.series import doubts, filtering, pilot, screening
 from snth_jax.series.centre import Centre

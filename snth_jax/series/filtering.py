@@ -1,6 +1,5 @@
 """Carries a fitted series through rows, and gives each row's law given those before it."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ from jax import Array
 
 from snth_jax.data.row_labels import RowLabels
 from snth_jax.data.series import CallerRows, Regressors, SeriesRows
-from snth_jax.distributions.laws.base import Cells, Law
+from snth_jax.distributions.laws.base import Cells, Law, pytree
 from snth_jax.distributions.laws.mapped import Mapped, Shift, Stretch
 from snth_jax.engine.points import taken
 from snth_jax.engine.runtime.chunks import in_chunks
@@ -52,7 +51,7 @@ def _laws(family: str, member: Member, states: Array) -> Any:
     return jax.vmap(own)(in_order.correlations(states.T))
 
 
-@dataclass(frozen=True)
+@pytree
 class _RowLaws(Hosted):
     """A family's law for each row."""
 

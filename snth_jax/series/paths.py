@@ -142,7 +142,7 @@ def risks(
     """Both measures of the loss over all these rows, of shape (portfolios, levels, 2)."""
     if len(x) == 1:
         law = filtering.next_row(model, x).first_law(pure)
-        return np.array([[measures_of([law], own, level) for level in levels] for own in held])
+        return np.array([[measures_of(law, own, level) for level in levels] for own in held])
     steps = _walk(model, x, count := _path_count(model), 0)
     total = np.zeros((count, held.shape[1]))
     counting("simulating", lambda _: np.add(total, next(steps)[0], out=total).size, range(len(x)))

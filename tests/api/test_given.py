@@ -117,8 +117,8 @@ def test_a_known_interval_is_integrated_over(normal):
     np.testing.assert_allclose(np.cov(draws.T), law.covariance_matrix, atol=0.05)
     assert law.value_at_risk(np.array([-1.0, 0]), 0.9) == pytest.approx(quantile, abs=0.01)
     assert np.isfinite(jax.grad(law.log_prob)(draws[0])).all()
-    with pytest.raises(ValueError, match="pass those cells to `given`"):
-        law.conditional(0, 1.0)
+    both = normal.given({"age": 4, "a": "<3", normal.names[1]: 1.0})
+    np.testing.assert_allclose(law.conditional(0, 1.0).mean, both.mean, atol=2e-3)
 
 
 @pytest.mark.slow

@@ -74,6 +74,19 @@ class Law:
         """Whether its :meth:`nodes` are the law itself, and not a rule for smooth functions."""
         return False
 
+    @property
+    def runs_on_host(self) -> bool:
+        """Whether it takes and gives NumPy's arrays, and so cannot be traced by JAX."""
+        return False
+
+    def at_index(self, index: object) -> Self:
+        """Index the leading axes of all its arrays alike."""
+        return cast(Self, jax.tree.map(lambda array: array[index], self))
+
+    def with_batch_rank(self, rank: int) -> Self:
+        """Give each of its arrays so many batch axes, by adding axes of length 1 in front."""
+        raise NotImplementedError
+
     def log_prob(self, cells: Cells) -> Values:
         """Each row's log-density of its exact cells, plus the log-probability of its intervals."""
         raise NotImplementedError
@@ -189,6 +202,11 @@ class Law:
         upper |= {(j, j): variance[..., j] for j in range(size)}
         flat = [upper[min(pair), max(pair)] for pair in np.ndindex(size, size)]
         return xp.stack(flat, axis=-1).reshape(*variance.shape, size)
+
+
+def with_rank(array: Values, rank: int) -> Values:
+    """Add axes of length 1 in front of an array, until it has so many."""
+    return array.reshape((1,) * (rank - array.ndim) + array.shape)
 
 
 def moment_of(values: Values, weights: Values, order: int, center: Values) -> Values:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from snth_jax.distributions.laws.base import Cells, Law, Shape, Sides
+from snth_jax.distributions.laws.base import Cells, Law, Shape, Sides, with_rank
 from snth_jax.kernels import quadrature, univariate
 from snth_jax.kernels.cells import Block, interval_counts, with_holes, with_intervals
 from snth_jax.kernels.forms import Form
@@ -40,6 +40,10 @@ class FamilyLaw(Law):
     @property
     def shape(self) -> Shape:
         return (*batch_shape(self.params), self.params.loc.shape[-1])
+
+    def with_batch_rank(self, rank: int) -> Self:
+        ranks = (rank + event_rank for event_rank in self.params.event_dims)
+        return self.but(params=self.params._make(map(with_rank, self.params, ranks)))
 
     def member(self) -> Member:
         """One law in the engine's form."""

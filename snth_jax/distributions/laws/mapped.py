@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from snth_jax.distributions.laws.base import Cells, Law, Shape, Sides, moment_of, pytree
+from snth_jax.distributions.laws.base import Cells, Law, Shape, Sides, moment_of, pytree, with_rank
 from snth_jax.public import stored
 from snth_jax.special.arrays import Values, namespace
 
@@ -59,6 +59,16 @@ class ColumnMap:
         upper = None if cells.upper is None else self.to_base(cells.upper)[0]
         log_slope = namespace(lower).where(cells.ends[0] == cells.ends[1], log_slope, 0)
         return replace(cells, lower=lower, upper=upper), log_slope.sum(axis=-1)
+
+    def with_batch_rank(self, rank: int) -> Self:
+        """Give each of its arrays so many batch axes, by adding axes of length 1 in front."""
+        present = len(self.shape) - 1
+
+        def padded(array: Values) -> Values:
+            event_rank = max(array.ndim - present, 1)
+            return with_rank(array, rank + event_rank)
+
+        return jax.tree.map(padded, self)
 
     def only(self, columns: Any) -> Self:
         """The map of some columns."""
@@ -113,6 +123,14 @@ class Mapped(Law):
     @property
     def shape(self) -> Shape:
         return np.broadcast_shapes(self.base.shape, *(each.shape for each in self.maps))
+
+    @property
+    def runs_on_host(self) -> bool:
+        return self.base.runs_on_host
+
+    def with_batch_rank(self, rank: int) -> Self:
+        maps = tuple(step.with_batch_rank(rank) for step in self.maps)
+        return self.but(base=self.base.with_batch_rank(rank), maps=maps)
 
     @property
     def is_affine(self) -> bool:

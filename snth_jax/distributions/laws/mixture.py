@@ -1,7 +1,14 @@
-"""A mixture of laws."""
+"""A mixture of distributions, whose members lie along the first axis of one batched distribution.
 
-from collections.abc import Callable, Iterable
-from functools import reduce
+The same class holds the few components of a fitted mixture, the hundreds of draws of a posterior,
+and the lattice points over which a conditional distribution is averaged. So neither the Python
+code nor a compiled program grows with the number of members.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import field
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -9,136 +16,282 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from snth_jax.distributions.laws.base import Cells, Law, Shape, Sides, pytree
-from snth_jax.distributions.laws.keys import uniform_choices
+from snth_jax.distributions.laws.base import STATIC, Cells, Law, Shape, Sides, pytree
+from snth_jax.distributions.laws.discrete import snapped
+from snth_jax.distributions.laws.keys import RowKey, uniform_choices
+from snth_jax.distributions.laws.mapped import Mapped
 from snth_jax.special.arrays import Values, namespace
 from snth_jax.special.meshes import on_any_mesh
 from snth_jax.special.roots import mixture_quantile
 
-_UNROLLED = 16  # components; a sum over more is one reduction, which compiles sooner
-
-
-def _log_sum(terms: Values) -> Values:
-    """log Σ exp over the last axis."""
-    xp = namespace(terms)
-    if xp is not np and terms.shape[-1] > _UNROLLED:
-        return jax.nn.logsumexp(terms, axis=-1)
-    return reduce(xp.logaddexp, xp.moveaxis(terms, -1, 0))
-
-
-def _stacked(each: Iterable[Values], axis: int) -> Values:
-    each = list(each)
-    return namespace(*each).stack(namespace(*each).broadcast_arrays(*each), axis=axis)
+_UNROLLED = 16  # members; a sum over more is one reduction, which compiles sooner
+# Members are asked in groups that have about so many values. A compiled kernel expands each value
+# into the nodes of an integral, so its groups are smaller.
+_VALUES_ON_HOST, _VALUES_IN_JAX = 1 << 18, 1 << 14
+_NODES = 256  # about the values that the moment of one cell needs
 
 
 @pytree
 class Mixture(Law):
-    """Each row comes from one of the ``laws``, its components, which are of one kind."""
+    """Each row comes from one of the ``members``, with probability exp(``log_shares``).
 
-    log_shares: Values  # of shape (..., components); their exponentials add up to 1
-    laws: tuple[Law, ...]
+    Attributes:
+        log_shares: Of shape (..., members).
+        members: One distribution, each of whose arrays has a first axis of members. After that
+            axis, all its arrays have equally many batch axes.
+        per_draw: In a posterior, how many consecutive members belong to each draw; otherwise 0.
+    """
+
+    log_shares: Values
+    members: Law
+    per_draw: int = field(default=0, metadata=STATIC)
+
+    @classmethod
+    def of(cls, log_shares: Values, laws: Sequence[Law], per_draw: int = 0) -> "Mixture":
+        """Make the mixture of separate distributions, which are of one kind and one shape."""
+        template = laws[0].with_batch_rank(len(laws[0].shape) - 1)
+
+        def stack(like: Values, *arrays: Values) -> Values:
+            return namespace(*arrays).stack(arrays).reshape(len(laws), *like.shape)
+
+        return cls(log_shares, jax.tree.map(stack, template, *laws), per_draw)
+
+    @property
+    def member_count(self) -> int:
+        """How many members it has."""
+        return int(self.log_shares.shape[-1])
 
     @property
     def shape(self) -> Shape:
-        return np.broadcast_shapes((*self.log_shares.shape[:-1], 1), self.laws[0].shape)
+        return np.broadcast_shapes((*self.log_shares.shape[:-1], 1), self.members.shape[1:])
 
     @property
     def is_sampled(self) -> bool:
-        return self.laws[0].is_sampled
+        return self.members.is_sampled
+
+    @property
+    def runs_on_host(self) -> bool:
+        return self.members.runs_on_host
+
+    @property
+    def _first(self) -> Law:
+        """The first member of the first row, for what all have in common."""
+        return self.members.at_index((0,) * (len(self.members.shape) - 1))
+
+    @property
+    def bounds(self) -> Sides:
+        return self._first.bounds
 
     def components(self) -> tuple[Values, tuple[Law, ...]]:
-        return self.log_shares, self.laws
+        return self.log_shares, tuple(map(self.members.at_index, range(self.member_count)))
 
-    def _each(self, ask: Callable[..., Any], *rows: Any) -> Any:
-        """``ask(component, *rows)`` for each, along a new last axis. Rows are of shape (..., p)."""
-        return jax.tree.map(lambda *own: _stacked(own, -1), *(ask(law, *rows) for law in self.laws))
+    def stacked(self) -> tuple[Values, Law]:
+        return self.log_shares, self.members
 
-    def _average(self, values: Values, axes: int) -> Values:
-        """Over the components, of values that have so many axes between the batch and those."""
+    # Asking the members.
+
+    def members_for(self, shape: Shape) -> Law:
+        """The members, with the axes that they need to broadcast against values of this shape."""
+        missing_count = max(len(shape), len(self.shape)) + 1 - len(self.members.shape)
+        if not missing_count:
+            return self.members
+        return self.members.at_index((slice(None), *[None] * missing_count))
+
+    def _ask(
+        self, method: str, arrays: dict[str, Any], values_per_cell: int = 1, **static: object
+    ) -> Any:
+        """Call a method of every member. The answers run over the members along a new last axis.
+
+        The method's arguments are the ``arrays``, each of shape (..., p), and the ``static`` ones.
+        """
+        shape = np.broadcast_shapes(self.shape, *map(np.shape, jax.tree.leaves(arrays)))
+        values_per_member = max(math.prod(shape), 1) * values_per_cell
+        if not self.runs_on_host:
+            at_once = _largest_divisor(self.member_count, _VALUES_IN_JAX // values_per_member)
+            return _ask_in_jax(method, tuple(static.items()), at_once, self.members, arrays)
+        members = self.members_for(shape)
+        at_once = max(_VALUES_ON_HOST // values_per_member, 1)
+        answers = []
+        for first in range(0, self.member_count, at_once):
+            group = members.at_index(slice(first, first + at_once))
+            answers.append(getattr(group, method)(**arrays, **static))
+        return jax.tree.map(lambda *pieces: np.moveaxis(np.concatenate(pieces), 0, -1), *answers)
+
+    def _average(self, values: Values, event_rank: int) -> Values:
+        """Average over the members, which follow the batch axes and ``event_rank`` more."""
         xp = namespace(self.log_shares)
-        shares = xp.expand_dims(xp.exp(self.log_shares), tuple(range(-1 - axes, -1)))
+        shares = xp.expand_dims(xp.exp(self.log_shares), tuple(range(-1 - event_rank, -1)))
         return (values * shares).sum(axis=-1)
 
+    # Probabilities.
+
     def _joint(self, cells: Cells) -> Values:
-        return self._each(lambda law, cells: law.log_prob(cells), cells) + self.log_shares
+        return self._ask("log_prob", {"cells": cells}) + self.log_shares
 
     def log_prob(self, cells: Cells) -> Values:
         return _log_sum(self._joint(cells))
 
     def log_membership(self, cells: Cells) -> Values:
-        """The log-probability that each row came from each component, along a last axis."""
+        """The log-probability that each row came from each member, along a last axis.
+
+        A posterior's draws stay equally likely. That is exact for the rows that were fitted, and a
+        new row would reweight the draws only as much as one more row of data does.
+        """
+        if self.per_draw == 1:
+            rows = np.broadcast_shapes(self.shape, cells.lower.shape)[:-1]
+            return np.broadcast_to(self.log_shares, (*rows, self.member_count))
         joint = self._joint(cells)
-        return joint - _log_sum(joint)[..., None]
+        per_draw = self.per_draw or self.member_count
+        draw_count = self.member_count // per_draw
+        by_draw = joint.reshape(*joint.shape[:-1], draw_count, per_draw)
+        within_draw = by_draw - _log_sum(by_draw)[..., None]
+        return within_draw.reshape(joint.shape) - math.log(draw_count)
 
     def log_tails(self, y: Values) -> Sides:
-        each = self._each(lambda law, y: tuple(law.log_tails(y)), y)
-        below, above = (side + self.log_shares[..., None, :] for side in each)
-        return _log_sum(below), _log_sum(above)
-
-    def _solved(self, log_mass: Values, sign: Values) -> Values:
-        own = self._each(lambda law, *asked: law.quantile(*asked), log_mass, sign)
-        own = namespace(own).moveaxis(own + 0 * self.log_shares[..., None, :1].clip(-1), -1, 0)
-        return mixture_quantile(self.log_tails, own, log_mass, sign)
-
-    def quantile(self, log_mass: Values, sign: Values) -> Values:
-        on_host = namespace(self.log_shares, log_mass) is np
-        return self._solved(log_mass, sign) if on_host else _quantile(self, log_mass, sign)
+        below, above = self._ask("log_tails", {"y": y})
+        log_shares = self.log_shares[..., None, :]
+        return _log_sum(below + log_shares), _log_sum(above + log_shares)
 
     def box(self, lower: Values | None, upper: Values | None, effort: float) -> Values:
-        return self._average(self._each(lambda law, *ends: law.box(*ends, effort), lower, upper), 0)
+        boxes = self._ask("box", {"lower": lower, "upper": upper}, _NODES, effort=effort)
+        return self._average(boxes, 0)
 
-    def chosen(self, key: Any, shape: Shape) -> Values:
-        """The component of each of the draws that :meth:`sample` makes with this key."""
+    def solve_for_quantile(self, log_mass: Values, sign: Values) -> Values:
+        """Search between the members' quantiles. The result has no derivatives."""
+        of_members = self._ask("quantile", {"log_mass": log_mass, "sign": sign})
+        xp = namespace(of_members)
+        shape = np.broadcast_shapes(of_members.shape, (*self.shape, 1))
+        of_members = xp.moveaxis(xp.broadcast_to(of_members, shape), -1, 0)
+        # A row that no member can produce has NaN as its shares, and so as its quantiles.
+        of_members = xp.where(xp.isnan(self.log_shares[..., :1]), np.nan, of_members)
+        return mixture_quantile(self.log_tails, of_members, log_mass, sign)
+
+    def quantile(self, log_mass: Values, sign: Values) -> Values:
+        solve = Mixture.solve_for_quantile if self.runs_on_host else _differentiable_quantile
+        roots = solve(self, log_mass, sign)
+        if not isinstance(self.members, Mapped):
+            return roots
+        return snapped(self._first.maps, roots)  # type: ignore[attr-defined]
+
+    # Draws.
+
+    def chosen(self, key: Array | RowKey, shape: Shape) -> Values:
+        """The member of each of the draws that :meth:`sample` makes with this key."""
         passed = namespace(self.log_shares).exp(self.log_shares).cumsum(axis=-1)[..., :-1]
         return (uniform_choices(key, shape)[..., None] > passed).sum(axis=-1)
 
-    def sample(self, key: Any, shape: Shape) -> Values:
-        # The components may share their noise, since each row takes only one of them.
-        each = _stacked((law.sample(key, shape) for law in self.laws), 0)
-        return namespace(each).take_along_axis(each, self.chosen(key, shape)[None, ..., None], 0)[0]
+    def sample(self, key: Array | RowKey, shape: Shape) -> Values:
+        chosen = self.chosen(key, shape)
+        if not isinstance(key, RowKey):
+            return _draws_in_jax(self.members, chosen, key)
+        # The members may share their noise, since each row takes only one of them.
+        draws = np.array([member.sample(key, shape) for member in self.components()[1]])
+        return np.take_along_axis(draws, chosen[None, ..., None], 0)[0]
+
+    # Other distributions.
 
     def marginal(self, columns: tuple[int, ...]) -> "Mixture":
-        return self.but(laws=tuple(law.marginal(columns) for law in self.laws))
+        is_numpy = namespace(*jax.tree.leaves(self.members)) is np
+        if is_numpy and len(self.members.shape) == 2:  # one at a time, they need no compiler
+            marginals = [member.marginal(columns) for member in self.components()[1]]
+            return Mixture.of(self.log_shares, marginals, self.per_draw)
+        return self.but(members=self.members.marginal(columns))
 
     def conditional(self, columns: tuple[int, ...], values: Values) -> "Mixture":
-        laws = tuple(law.conditional(columns, values) for law in self.laws)
-        return Mixture(self.marginal(columns).log_membership(Cells(values)), laws)
+        members = self.members_for(values.shape).conditional(columns, values)
+        log_shares = self.marginal(columns).log_membership(Cells(values))
+        return self.but(log_shares=log_shares, members=members)
 
     def given(self, cells: Cells) -> "Mixture":
-        return Mixture(self.log_membership(cells), tuple(law.given(cells) for law in self.laws))
+        members = self.members_for(cells.lower.shape).given(cells)
+        return self.but(log_shares=self.log_membership(cells), members=members)
+
+    # Moments.
 
     def tail_indices(self) -> Sides:
-        left, right = self._each(lambda law: tuple(law.tail_indices()))
+        left, right = self._ask("tail_indices", {})
         return left.min(axis=-1), right.min(axis=-1)
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[Values, Values]:
-        values, weights = zip(*(law.nodes(rank, paired) for law in self.laws), strict=True)
-        xp = namespace(self.log_shares, *values)
-        shared = [own * xp.exp(self.log_shares[..., k, None]) for k, own in enumerate(weights)]
-        return xp.concatenate(values), xp.concatenate(shared)
+        values, weights = self.members_for((1,) * rank).nodes(rank + 1, paired)
+        xp = namespace(self.log_shares, values)
+        new_axes = tuple(range(rank - self.log_shares.ndim))
+        shares = xp.expand_dims(xp.exp(self.log_shares), new_axes)
+        weights = weights * xp.moveaxis(shares, -1, 0)[..., None]
+        return values.reshape(-1, *values.shape[2:]), weights.reshape(-1, *weights.shape[2:])
 
     def moment(self, order: int, center: Values) -> Values:
-        return self._average(self._each(lambda law, center: law.moment(order, center), center), 1)
+        return self._average(self._ask("moment", {"center": center}, _NODES, order=order), 1)
 
     def covariance(self) -> Values:
-        def about(law: Law, mean: Values) -> Values:
-            gap = law.mean() - mean
-            return law.covariance() + gap[..., None] * gap[..., None, :]
+        gaps = self._ask("mean", {}, _NODES) - self.mean()[..., None]
+        between = gaps[..., None, :] * gaps[..., None, :, :]
+        return self._average(self._ask("covariance", {}, _NODES**2) + between, 2)
 
-        return self._average(self._each(about, self.mean()), 2)
+
+def _log_sum(terms: Values) -> Values:
+    """log Σ exp over the last axis."""
+    if namespace(terms) is np:
+        return np.logaddexp.reduce(terms, axis=-1)
+    if terms.shape[-1] > _UNROLLED:
+        return jax.nn.logsumexp(terms, axis=-1)
+    return reduce(jnp.logaddexp, jnp.moveaxis(terms, -1, 0))
+
+
+def _largest_divisor(count: int, most: int) -> int:
+    """Find the largest group size, up to ``most``, that leaves no remainder to compile."""
+    return max(size for size in range(1, max(min(most, count), 1) + 1) if count % size == 0)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+@on_any_mesh
+def _ask_in_jax(
+    method: str,
+    static: tuple[tuple[str, object], ...],
+    at_once: int,
+    members: Law,
+    arrays: dict[str, Any],
+) -> Any:
+    """Loop over the members inside one program, so many ``at_once``."""
+
+    def ask(member: Law) -> Any:
+        return getattr(member, method)(**arrays, **dict(static))
+
+    answers = lax.map(ask, members, batch_size=at_once if at_once > 1 else None)
+    return jax.tree.map(lambda answer: jnp.moveaxis(answer, 0, -1), answers)
+
+
+@jax.jit
+def _draws_in_jax(members: Law, chosen: Array, key: Array) -> Array:
+    """Draw once from each ``chosen`` member. The last axes of ``chosen`` are the batch's."""
+    batch_rank = len(members.shape) - 2
+    places = np.indices(chosen.shape, sparse=True)[chosen.ndim - batch_rank :]
+
+    def draw(key: Array, member: Array, *place: Array) -> Array:
+        def pick(array: Array) -> Array:
+            # An axis of length 1 serves all places along it.
+            wrapped = (index % size for index, size in zip(place, array.shape[1:], strict=False))
+            return array[member, *wrapped]
+
+        return jax.tree.map(pick, members).sample(key, ())
+
+    indices = [chosen.ravel(), *(np.broadcast_to(place, chosen.shape).ravel() for place in places)]
+    draws = jax.vmap(draw)(jax.random.split(key, chosen.size), *indices)
+    return draws.reshape(*chosen.shape, members.shape[-1])
 
 
 @jax.jit
 @on_any_mesh
-def _quantile(law: Mixture, log_mass: Array, sign: Array) -> Array:
-    """The derivatives of the quantile are those of the equation that it solves."""
+def _differentiable_quantile(law: Mixture, log_mass: Array, sign: Array) -> Array:
+    """Solve for the quantile, and give it the derivatives of the equation that it solves."""
     fixed, target = lax.stop_gradient((law, log_mass))
-    root = fixed._solved(target, sign)
-    at = jnp.where(jnp.isfinite(root), root, 0.0)
+    root = fixed.solve_for_quantile(target, sign)
+    finite_root = jnp.where(jnp.isfinite(root), root, 0.0)
 
     def excess(law: Mixture, y: Array) -> Array:
         return jnp.where(jnp.isfinite(root), jnp.where(sign > 0, *law.log_tails(y)) - log_mass, y)
 
-    slope = jax.jvp(lambda y: excess(fixed, y), (at,), (jnp.ones_like(at),))[1]
-    change, slope = excess(law, at), jnp.where(slope == 0, jnp.inf, slope)  # flat beside an atom
+    slope = jax.jvp(partial(excess, fixed), (finite_root,), (jnp.ones_like(root),))[1]
+    slope = jnp.where(slope == 0, jnp.inf, slope)  # the cdf is flat beside a point mass
+    change = excess(law, finite_root)
     return root - (change - lax.stop_gradient(change)) / lax.stop_gradient(slope)

@@ -16,12 +16,14 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from snth_jax.distributions.laws.base import Law
+from snth_jax.distributions.laws.mixture import Mixture
 from snth_jax.special.arrays import Values, namespace
 from snth_jax.special.linalg import full_precision
 
 _SCENARIOS = 1 << 16
-# Each of more components gets its own stretch of the points, which is evenly spread by itself.
-_MOST_WITH_ALL_POINTS, STRETCH = 32, 1024
+# Each of more components, or each draw of a posterior, gets one stretch of the points. A stretch
+# is evenly spread by itself.
+_MOST_WITH_ALL_POINTS, _STRETCH = 32, 1024
 _WIDE = 100  # columns; beyond, a quarter as many scenarios keep 500 columns within a gigabyte
 _WINDOW = 0.15  # in logits of the level: the quantile is a mean over it, with a bias of 0.23%·tail²
 # Scenarios are moved along directions of steepest loss: the portfolio's, and each column's own,
@@ -127,14 +129,18 @@ def losing_indices(law: Law, portfolio: Values) -> Values:
 def scenarios(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[Array, Array]:
     """Losses that show the law's upper tail from this level on, and their probabilities."""
     log_shares, stacked = law.stacked()
-    if len(log_shares) <= _MOST_WITH_ALL_POINTS:
+    per_draw = law.per_draw if isinstance(law, Mixture) else 0
+    if len(log_shares) <= _MOST_WITH_ALL_POINTS and not per_draw:
         losses, chances = jax.vmap(partial(_scenarios, points, portfolio, level))(stacked)
     else:
-        stretches = points.reshape(-1, STRETCH, points.shape[1])
-        each = np.arange(len(log_shares)) % len(stretches), stacked
-        losses, chances = lax.map(
-            lambda own: _scenarios(stretches[own[0]], portfolio, level, own[1]), each, batch_size=16
-        )
+        stretches = points.reshape(-1, _STRETCH, points.shape[1])
+        stretch_numbers = np.arange(len(log_shares)) // max(per_draw, 1) % len(stretches)
+
+        def of_member(numbered: tuple[Array, Law]) -> tuple[Array, Array]:
+            number, member = numbered
+            return _scenarios(stretches[number], portfolio, level, member)
+
+        losses, chances = lax.map(of_member, (stretch_numbers, stacked), batch_size=16)
     shares = jnp.exp(log_shares).astype(chances.dtype)
     return losses.ravel(), (chances * shares[:, None]).ravel()
 

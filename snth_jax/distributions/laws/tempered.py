@@ -1,5 +1,6 @@
 """The maps that act only beyond a table's rows, and so leave its likelihood as it is."""
 
+from collections.abc import Callable
 from dataclasses import field
 from typing import Any, Self
 
@@ -19,13 +20,26 @@ KNOTS = np.r_[0, np.geomspace(0.05, 340, 47)]
 
 def _interpolated(at: Values, knots: Values, values: Values) -> tuple[Values, Values]:
     """The broken line through one column's (knots, values), which has no end; and its slope."""
-    xp = namespace(at, knots, values)
-    piece = xp.searchsorted(knots[1:-1], at, side="right")
-    slope = (xp.diff(values) / xp.diff(knots))[piece]
+    piece = jnp.searchsorted(knots[1:-1], at, side="right")
+    slope = (jnp.diff(values) / jnp.diff(knots))[piece]
     return values[piece] + slope * (at - knots[piece]), slope
 
 
-_interpolated_by_cell = jnp.vectorize(_interpolated, signature="(),(k),(k)->(),()")
+_interpolated_in_jax = jnp.vectorize(_interpolated, signature="(),(k),(k)->(),()")
+
+
+def _interpolated_in_numpy(
+    lines: np.ndarray, u: np.ndarray, knots: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for many lines, by bisection. ``lines`` says which one each value of u is on."""
+    knots, values = knots.ravel(), values.ravel()
+    piece = lines * len(KNOTS)
+    last_piece = piece + len(KNOTS) - 2
+    for power in reversed(range(len(KNOTS).bit_length())):
+        further = np.minimum(piece + 2**power, last_piece)
+        piece = np.where(knots[further] <= u, further, piece)
+    slope = (values[piece + 1] - values[piece]) / (knots[piece + 1] - knots[piece])
+    return values[piece] + slope * (u - knots[piece]), slope
 
 
 @stored
@@ -54,30 +68,40 @@ class TemperedTail(ColumnMap):
     def only(self, columns: Any) -> Self:
         return jax.tree.map(lambda a: a.take(np.array(columns), self.start.ndim - 1), self)
 
-    def _beyond(self, x: Values, start: Values, unit: Values, *line: Values) -> Sides:
+    def _beyond(self, x: Values, start: Values, unit: Values, line: Callable[..., Sides]) -> Sides:
         """Values that all lie beyond their start, through the line; and the log of its slope."""
         xp, largest = namespace(x, start), np.finfo(x.dtype).max
         u = xp.log1p(xp.minimum(self.sign * (x - start) / unit, largest))
-        t, slope = (_interpolated if xp is np else _interpolated_by_cell)(u, *line)
+        t, slope = line(u)
         t = xp.minimum(t, KNOTS[-1] * np.log(largest) / np.log(np.finfo(float).max))
         t = t.astype(x.dtype)
         return start + self.sign * unit * xp.expm1(t), xp.log(slope) + t - u
 
     def _moved(self, x: Values, inward: bool) -> Sides:
         xp, knots = namespace(x, self.start), KNOTS.astype(self.images.dtype) + 0 * self.images
-        line = (knots, self.images) if inward else (self.images, knots)
+        knots, values = (knots, self.images) if inward else (self.images, knots)
         # An infinite value of the family is an overflow, which this map brings back.
         beyond = (self.sign * x > self.sign * self.start) & (inward | xp.isfinite(x))
         if xp is not np:
             start = xp.where(beyond, self.start, 0)
-            moved, log_slope = self._beyond(xp.where(beyond, x, 0), start, self.unit, *line)
+            moved, log_slope = self._beyond(
+                xp.where(beyond, x, 0),
+                start,
+                self.unit,
+                lambda u: _interpolated_in_jax(u, knots, values),
+            )
             return xp.where(beyond, moved, x), xp.where(beyond, log_slope, 0)
         # Few cells lie beyond, and NumPy can pick them out.
         moved, log_slope = np.array(np.broadcast_to(x, beyond.shape)), np.zeros(beyond.shape)
-        for j in np.flatnonzero(beyond.reshape(-1, beyond.shape[-1]).any(axis=0)):
-            cells, own = (..., j), (a[j] for a in (self.start, self.unit, *line))
-            far = beyond[cells]
-            moved[cells][far], log_slope[cells][far] = self._beyond(moved[cells][far], *own)
+        if beyond.any():
+            numbers = np.arange(self.start.size).reshape(self.start.shape)
+            lines = np.broadcast_to(numbers, beyond.shape)[beyond]
+            moved[beyond], log_slope[beyond] = self._beyond(
+                moved[beyond],
+                self.start.ravel()[lines],
+                self.unit.ravel()[lines],
+                lambda u: _interpolated_in_numpy(lines, u, knots, values),
+            )
         return moved, log_slope
 
     def to_data(self, x: Values) -> Values:

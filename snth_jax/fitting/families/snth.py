@@ -27,7 +27,9 @@ class SNTHFamily(Family):
     has_two_stage = is_ready_for_holes = True
 
     def law(self, params: Params) -> SNTHLaw:
-        return SNTHLaw(Extended._make([*params, np.zeros(len(params.loc)), np.zeros(())]))
+        shift = np.zeros(params.loc.shape)
+        extension = np.zeros(params.loc.shape[:-1])
+        return SNTHLaw(Extended._make([*params, shift, extension]))
 
     def fields(self, params: Params) -> Fields:
         return super().fields(params) | {

@@ -14,7 +14,7 @@ from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection.finishing import cut_off, is_linked
 from snth_jax.fitting.selection.trials import Trial, hqic_price, trial
 from snth_jax.fitting.smoothing import gain_of_curves
-from snth_jax.fitting.stages import attempt_from
+from snth_jax.fitting.stages import refine
 
 _MOST_COEFFICIENTS = 1000  # of all terms and columns
 _PROMISING = 2.0  # a gain in HQIC that a quick fit shows; the full one must then gain clearly
@@ -86,4 +86,4 @@ def straightened(best: Trial) -> list[Trial]:
         return []
     parts = tuple(part for part in problem.table.parts if not isinstance(part, Smooth))
     plan = found.plan._replace(problem=replace(problem.with_parts(parts), guesses={}))
-    return [trial(best.candidate.model, data, partial(attempt_from, plan, found.fields))]
+    return [trial(best.candidate.model, data, partial(refine, plan, found.fields))]

@@ -7,12 +7,11 @@ from snth_jax.distributions.laws.base import Cells
 from snth_jax.engine.runtime import processes
 from snth_jax.engine.runtime.blocks import SHARED_ROWS
 from snth_jax.errors import DataError
-from snth_jax.fitting import stand_ins
 from snth_jax.fitting.model import FittedModel
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection.trials import Trial, judged, trial
-from snth_jax.fitting.stages import attempt_from, solve
+from snth_jax.fitting.stages import refine, solve
 
 _DISCRETE_STEPS = 400  # from so near a start, a run that needs more is creeping
 _LONG = 2 * SHARED_ROWS  # a longer table's candidates are compared on half so many rows
@@ -60,19 +59,18 @@ def scored(tried: Trial, data: Observations, rows: int) -> Trial:
 
 def finished(tried: Trial, data: Observations) -> Trial:
     """Carry a trial on stand-ins for these rows on to the rows themselves."""
-    first = tried.outcome
-    assert first is not None
-    some = first.plan.data
-    data = cut_off(data) if np.any(some.support.piled > data.support.piled) else data
-    plan, fields, steps = first.plan.on(data.used()), first.fields, first.plan.max_steps
-    if some.discrete is not None and some.discrete.drawn:
-        (plan, fields), steps = stand_ins.carried_over(plan, first), _DISCRETE_STEPS
+    assert tried.outcome is not None
+    plan, estimates = tried.outcome.plan, tried.outcome.fields
+    if np.any(plan.data.support.piled > data.support.piled):
+        data = cut_off(data)
+    rows = data.used()
+    steps = _DISCRETE_STEPS if rows.is_discrete else plan.max_steps
 
     def work() -> Outcome:
         if plan.penalty == "auto" and not plan.components:  # it is the paper's own estimator
-            return solve(plan)
-        found = attempt_from(plan._replace(max_steps=steps), fields)
-        return found._replace(plan=found.plan._replace(max_steps=plan.max_steps))
+            return solve(plan.on(rows))
+        refined = refine(plan._replace(max_steps=steps), estimates, rows)
+        return refined._replace(plan=refined.plan._replace(max_steps=plan.max_steps))
 
     return trial(tried.candidate.model, data, work)
 

@@ -19,6 +19,7 @@ from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.stages import solve
 
 MOST_COMPONENTS = 8  # when the number is chosen; a given one may be larger
+CLEARLY_BETTER = 6.0  # in twice the log-likelihood: Kass and Raftery's "strong" evidence
 
 
 class _Rule(NamedTuple):
@@ -167,3 +168,10 @@ def usable(tried: list[Trial]) -> list[Trial]:
     if not found:
         raise DataError(next(t.candidate.note for t in tried if t.cause != Cause.SKIPPED))
     return found
+
+
+def simplest_of_the_best(tried: list[Trial]) -> Trial:
+    """The first of the trials, which go from simple to complex, that no other clearly beats."""
+    found = usable(tried)
+    scores = np.nan_to_num([each.candidate.hqic for each in found], nan=np.inf)
+    return found[int(np.argmax(scores < scores.min() + CLEARLY_BETTER))]

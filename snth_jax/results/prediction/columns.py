@@ -1,7 +1,5 @@
 """Each cell's probability under its column's own law: as a centile, or on the normal scale."""
 
-from functools import partial
-
 import numpy as np
 
 from snth_jax.data.intervals import ends_of, is_censored, typical
@@ -11,7 +9,7 @@ from snth_jax.distributions.laws.mapped import Mapped
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.fitting.model import FittedModel
-from snth_jax.results.prediction.rows import cells_of, quietly, require_possible, unmapped
+from snth_jax.results.prediction.rows import cells_of, pieces, quietly, require_possible, unmapped
 
 _KNOTS, _ROWS_PER_KNOT = 48, 200  # more rows resolve a finer misfit, and so need finer scores
 
@@ -37,8 +35,15 @@ def chance_below(law: Law, y: np.ndarray) -> np.ndarray:
 @precision()
 def centiles(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """P(Y ≤ y) in each cell's own column. An interval gets the middle of its range."""
-    law, (lower, upper) = fit.law.predictive(rows.covariates), ends_of(rows.y, rows.ends)
-    below = partial(chance_below, law)
+    lower, upper = ends_of(rows.y, rows.ends)
+
+    def below(y: np.ndarray) -> np.ndarray:
+        by_piece = [
+            chance_below(fit.law.predictive(rows.covariates[piece]), y[piece])
+            for piece in pieces(len(y), fit.law.rows_at_once(2))
+        ]
+        return np.concatenate(by_piece)
+
     found = below(upper)
     if rows.ends is not None:
         found = np.where(

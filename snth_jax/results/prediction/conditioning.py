@@ -4,7 +4,6 @@ Given exact cells, a family's law has a closed form. A known interval or discret
 latent value open, so that law is averaged over lattice points inside the interval.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -20,13 +19,11 @@ from snth_jax.distributions.laws.discrete import ToIntervals
 from snth_jax.distributions.laws.keys import RowKey
 from snth_jax.distributions.laws.mapped import ColumnMap, Mapped, Shift
 from snth_jax.distributions.laws.mixture import Mixture
-from snth_jax.distributions.laws.stack import Stack, stack_of
-from snth_jax.distributions.laws.tempered import untempered
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.errors import DataError
 from snth_jax.fitting.hosted import Hosted, Sampling
-from snth_jax.fitting.law import FittedLaw, pure
+from snth_jax.fitting.law import pure
 from snth_jax.fitting.model import FittedModel
 from snth_jax.results.prediction import rows as prediction
 
@@ -103,7 +100,7 @@ def _with_latent_values(base: Any, cells: Cells, stream: int, keep: int | None) 
     known = np.flatnonzero(~np.isnan(cells.lower).all(axis=0))
     points = _POINTS[int(censored.sum(axis=1).max() > _FEW_INTERVALS)]
     key = RowKey(stream, -1, np.zeros(len(censored), int))  # a row's place must not matter
-    law = Sampling(base.law.marginal(tuple(known.tolist())), key, points, form=base.form)
+    law = Sampling(base.law.marginal(tuple(known.tolist())), key=key, points=points, form=base.form)
     drawn, weights = law.given(jax.tree.map(lambda end: end[:, known], cells)).nodes(2)
     values, weights = np.repeat(values, points, axis=0), weights[..., 0]
     values[..., known] = np.where(censored[:, known], drawn, values[..., known])
@@ -114,49 +111,43 @@ def _with_latent_values(base: Any, cells: Cells, stream: int, keep: int | None) 
     return np.take_along_axis(values, chosen[..., None], 0), np.full(chosen.shape, 1 / keep)
 
 
-def _stacked(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Law:
-    """The mixture over a posterior's draws, a law's components, and the latent values."""
-    each, cells = fit.law.draws or (fit.law,), prediction.cells_of(fit, rows)
-    sides = sorted({tail.sign for own in each for tail in own.tempered})
-    log_shares, members, keep = [], [], _POINTS_OF_A_DRAW if fit.law.draws else None
-    for index, own in enumerate(each):
-        law = _tempered_on(own, sides).at(rows.covariates)
-        on_base = law.to_base(cells)[0]
-        maps = _maps_of(law, free)
-        mixture = Mixture(*law.base.components())
-        chances = mixture.log_membership(on_base).T if len(mixture.laws) > 1 else [0.0]
-        for log_chance, base in zip(chances, mixture.laws, strict=True):
-            values, weights = _with_latent_values(base, on_base, index, keep)
-            flat = _bare(base.given(Cells(values.reshape(-1, values.shape[-1]))), free)
-            shaped = jax.tree.map(lambda a, n=weights.shape: a.reshape(*n, *a.shape[1:]), flat)
-            members.append(Mapped(shaped, maps))
-            log_shares.append((np.log(weights) + log_chance - np.log(len(each))).T)
-    return stack_of(log_shares, members)
-
-
-def _tempered_on(law: FittedLaw, sides: list[int]) -> FittedLaw:
-    """The same law with a tempered tail on each of these sides, so that all draws look alike."""
-    own = {tail.sign: tail for tail in law.tempered}
-    size = len(law.table.names)
-    return replace(law, tempered=tuple(own.get(side) or untempered(side, size) for side in sides))
+def _averaged(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mixture:
+    """Mix over a posterior's draws, a model's components, and the latent values in intervals."""
+    mixture = fit.law.as_mixture(rows.covariates)
+    cells = prediction.cells_of(fit, rows)
+    members: Any = mixture.members_for(rows.y.shape)
+    keep = _POINTS_OF_A_DRAW if fit.law.draws else None
+    completed = [
+        _with_latent_values(member, on_base, index // mixture.per_draw, keep)
+        for index, (member, on_base) in enumerate(members.base.by_member(members.to_base(cells)[0]))
+    ]
+    values, weights = map(np.concatenate, zip(*completed, strict=True))
+    # Each member becomes one for each of its latent values.
+    origins = np.arange(mixture.member_count).repeat(len(values) // mixture.member_count)
+    members = members.at_index(origins)
+    log_shares = mixture.log_membership(cells)[:, origins] + np.log(weights).T
+    base = _bare(members.base.given(Cells(values)), free)
+    return Mixture(log_shares, Mapped(base, _maps_of(members, free)))
 
 
 def _closed_form(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mapped:
     if np.isnan(rows.y).all():
         return fit.law.at(rows.covariates, pure).marginal(free)
     law = fit.law.at(rows.covariates).given(prediction.cells_of(fit, rows))
-    log_shares, components = law.base.components()
-    bare = tuple(_bare(own, free) for own in components)
-    base = Mixture(log_shares, bare) if len(bare) > 1 else bare[0]
+    if isinstance(law.base, Mixture):
+        base = law.base.but(members=_bare(law.base.members, free))
+    else:
+        base = _bare(law.base, free)
     return Mapped(base, _maps_of(law, free))
 
 
-def _only_row(law: Any) -> Law:
+def _only_row(law: Law) -> Law:
     """A batch of one row's law as that law."""
-    if isinstance(law, Stack):
-        return Stack(law.log_shares[0], jax.tree.map(lambda a: a[:, 0], law.laws))
-    base = jax.tree.map(lambda a: a[0], law.base) if len(law.base.shape) > 1 else law.base
-    return law.of_rows(0).but(base=base)
+    if isinstance(law, Mixture):
+        return Mixture(law.log_shares[0], law.members.at_index(np.s_[:, 0]))
+    if isinstance(law, Mapped):
+        return law.of_rows(0).but(base=_only_row(law.base) if law.base.shape[:-1] else law.base)
+    return law.at_index(0)
 
 
 @prediction.quietly
@@ -167,7 +158,7 @@ def law_given(fit: FittedModel, rows: NewRows, batched: bool) -> Law:
     if not (free := tuple(np.flatnonzero(np.isnan(rows.y).all(axis=0)).tolist())):
         raise DataError("every column is given, so none is left to have a distribution")
     has_intervals = is_censored(np.stack(prediction.unmapped(fit, rows).ends)).any()
-    law: Any = (_stacked if has_intervals or fit.law.draws else _closed_form)(fit, rows, free)
+    law: Any = (_averaged if has_intervals or fit.law.draws else _closed_form)(fit, rows, free)
     if not batched:
         return _only_row(law)
     rowwise = Shift(np.zeros((len(rows.y), len(free))))  # where nothing else differs by row

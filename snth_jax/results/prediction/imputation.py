@@ -15,7 +15,6 @@ from snth_jax.engine.points import taken
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.errors import DataError, FitWarning
-from snth_jax.fitting import pooled
 from snth_jax.fitting.hosted import WEIGHTED_DRAWS, Hosted, Sampling
 from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel
@@ -47,14 +46,13 @@ def _statistic(law: Law, gaps: np.ndarray, statistic: str | float, key: RowKey) 
 
 def _rows_at_once(law: FittedLaw, statistics: Statistics, by_draws: bool) -> int:
     """How many rows fit in memory together, with weighted draws for each or without."""
-    size = len(law.table.names)
-    if law.draws and any(isinstance(statistic, float) for statistic in statistics):
-        # A posterior's quantile needs the laws of all its draws at once.
-        cells = pooled.MOST_VALUES // (len(law.draws) * len(law.shares) * size)
-        return cells // (WEIGHTED_DRAWS if by_draws else max(pooled.VALUES_IN_A_CELL, size))
     is_mapped = not all(drawn.at().is_affine for drawn in law.draws or [law])
     needs_nodes = is_mapped and "mean" in statistics  # no formula gives a mean through a map
-    return ROWS_AT_ONCE if by_draws or needs_nodes else pooled.MOST_VALUES // size**2
+    # Each row's conditional distribution holds a matrix.
+    at_once = law.rows_at_once(max(len(law.table.names), prediction.VALUES_IN_A_SEARCH))
+    if by_draws and law.draws:
+        return law.rows_at_once(WEIGHTED_DRAWS)
+    return min(at_once, ROWS_AT_ONCE) if by_draws or needs_nodes else at_once
 
 
 @quietly

@@ -1,6 +1,6 @@
 """The risk of a portfolio under a fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -32,16 +32,11 @@ def _scenarios(_: None, *arguments: Any) -> Any:
 
 
 @np.errstate(all="ignore")
-def measures_of(laws: Sequence[Law], portfolio: np.ndarray, level: np.float64) -> Any:
-    """Find both measures under the even mixture of these laws. NumPy sorts ten times faster."""
+def measures_of(law: Law, portfolio: np.ndarray, level: np.float64) -> Any:
+    """Find both measures under one distribution. NumPy sorts ten times faster than JAX."""
     points = risk.sobol_points(len(portfolio))
-    stretches = np.split(points, len(points) // risk.STRETCH if len(laws) > 1 else 1)
-    each = (
-        compiling.run(_scenarios, None, law, stretches[k % len(stretches)], portfolio, level)
-        for k, law in enumerate(laws)
-    )
-    losses, chances = map(np.concatenate, zip(*each, strict=True))
-    return risk.of_scenarios(losses, chances / len(laws), level)
+    losses, chances = compiling.run(_scenarios, None, law, points, portfolio, level)
+    return risk.of_scenarios(losses, chances, level)
 
 
 def _paired(held: np.ndarray, count: int, what: str) -> int:
@@ -53,20 +48,20 @@ def _paired(held: np.ndarray, count: int, what: str) -> int:
 
 def _at_covariates(fit: FittedModel, held: np.ndarray, x: np.ndarray, levels: list[Any]) -> Any:
     """Both measures (rows, levels, 2), and the losing tail indices (rows, p)."""
-    fitted, size = fit.law.draws or [fit.law], len(fit.names)
+    size = len(fit.names)
     x = np.broadcast_to(x, (_paired(held, len(x), "covariates"), x.shape[1]))
     # Without a map, covariates only shift the loss, so one computation serves all their rows.
-    inside = x * bool(fit.law.maps() or fit.table.is_nonlinear or len(fitted) > 1)
+    inside = x * bool(fit.law.maps() or fit.table.is_nonlinear or fit.law.draws)
     held = np.broadcast_to(held, (len(x), size))
     cases, which = np.unique(np.hstack([held, inside]), axis=0, return_inverse=True)
 
     def measured(case: np.ndarray) -> Any:
-        laws = [each.at(case[size:], pure) for each in fitted]
-        return [measures_of(laws, case[:size], level) for level in levels]
+        law = fit.law.predictive(case[size:], pure)
+        return [measures_of(law, case[:size], level) for level in levels]
 
     found = np.array(counting("risk", measured, list(cases)))[which.ravel()]
     gains = np.sum(held * ((x - inside) @ fit.law.values["coefficients"]), axis=1)
-    indices = np.min([risk.losing_indices(each.at(), held) for each in fitted], axis=0)
+    indices = risk.losing_indices(fit.law.predictive(), held)
     return found - gains[:, None, None], indices
 
 
@@ -85,7 +80,7 @@ def _under_stress(fit: FittedModel, held: np.ndarray, rows: NewRows, levels: lis
         found, amounts = np.zeros((len(levels), 2)), held[index, free]
         if amounts.any():
             law = law_given(fit, row, batched=False)
-            found = np.array([measures_of([law], amounts, level) for level in levels])
+            found = np.array([measures_of(law, amounts, level) for level in levels])
             indices[free] = risk.losing_indices(law, amounts)
         return found - held[index] @ np.nan_to_num(row.y[0]), indices
 

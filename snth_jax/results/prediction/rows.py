@@ -11,9 +11,10 @@ from snth_jax.data.intervals import ends_of, require_cells, typical
 from snth_jax.data.matching import NewRows
 from snth_jax.data.names import listing
 from snth_jax.data.terms import LEVELS
-from snth_jax.distributions.laws.base import Cells, tail_of
+from snth_jax.distributions.laws.base import Cells, Law, tail_of
 from snth_jax.distributions.laws.keys import RowKey
 from snth_jax.distributions.laws.mixture import Mixture
+from snth_jax.engine.points import taken
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.errors import DataError, FitWarning
@@ -24,7 +25,13 @@ from snth_jax.results.prediction.divergence import warn_of_no_mean
 
 ROWS_AT_ONCE = 256  # where each row has a quadrature's nodes, or thousands of weighted draws
 
+VALUES_IN_A_SEARCH = 8  # that a member of a mixture holds for each cell whose quantile is sought
 quietly = np.errstate(all="ignore")  # a decorator: laws compute with inf and NaN on purpose
+
+
+def pieces(row_count: int, at_once: int) -> list[slice]:
+    """Split so many rows into pieces that fit in memory. No rows still make one piece."""
+    return [slice(first, first + at_once) for first in range(0, max(row_count, 1), at_once)]
 
 
 def checked_range(fit: FittedModel, x: np.ndarray) -> np.ndarray:
@@ -104,7 +111,12 @@ def typical_values(fit: FittedModel, rows: NewRows) -> np.ndarray:
 @precision()
 def log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """Each row's log-likelihood; NaN where its covariates are missing."""
-    density = fit.law.predictive(rows.covariates).log_prob(cells_of(fit, rows))
+    cells = cells_of(fit, rows)
+    densities = [
+        fit.law.predictive(rows.covariates[piece]).log_prob(taken(cells, piece))
+        for piece in pieces(len(rows.y), fit.law.rows_at_once(1))
+    ]
+    density = np.concatenate(densities)
     return np.where(np.isnan(rows.covariates).any(axis=1), np.nan, density)
 
 
@@ -170,14 +182,15 @@ def _by_row(fit: FittedModel, x: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
     """Find each column's mean at these covariates, and warn where it does not exist."""
-    count = 1 if fit.law.at().is_affine else len(x) // ROWS_AT_ONCE + 1
+    at_once = fit.law.rows_at_once(1) if fit.law.at().is_affine else ROWS_AT_ONCE
     with np.errstate(all="ignore"), activity("predicting"), precision():
-        each = [
-            _by_row(fit, own, fit.law.predictive(own).mean()) for own in np.array_split(x, count)
+        by_piece = [
+            _by_row(fit, x[piece], fit.law.predictive(x[piece]).mean())
+            for piece in pieces(len(x), at_once)
         ]
         endless = np.minimum(*fit.law.predictive().tail_indices()) <= 1
     warn_of_no_mean(fit, endless, "mean", 'statistic="median"')
-    return np.concatenate(each)
+    return np.concatenate(by_piece)
 
 
 @quietly
@@ -185,8 +198,12 @@ def means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
 @precision()
 def quantiles(fit: FittedModel, x: np.ndarray, levels: Sequence[float]) -> list[np.ndarray]:
     """Find each column's quantile at these covariates, for each of the levels."""
-    found = fit.law.predictive(x).quantile(*tail_of(np.reshape(levels, (-1, 1, 1))))
-    return [_by_row(fit, x, own) for own in found]
+    log_mass, sign = tail_of(np.reshape(levels, (-1, 1, 1)))
+    by_piece = []
+    for piece in pieces(len(x), fit.law.rows_at_once(len(levels) * VALUES_IN_A_SEARCH)):
+        by_level = fit.law.predictive(x[piece]).quantile(log_mass, sign)
+        by_piece.append([_by_row(fit, x[piece], values) for values in by_level])
+    return list(map(np.concatenate, zip(*by_piece, strict=True)))
 
 
 @quietly
@@ -205,10 +222,21 @@ def intervals(fit: FittedModel, x: np.ndarray, alpha: float) -> list[np.ndarray]
 @quietly
 @activity("drawing")
 def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
-    """One draw for each row of covariates."""
-    return np.array(
-        fit.law.predictive(x).sample(RowKey(seed, stream, np.arange(len(x))), (len(x),))
-    )
+    """Draw one row for each row of covariates.
+
+    A posterior first picks a draw of the parameters for each row. That choice depends on the seed
+    alone, so several streams make paths along which the parameters stay the same.
+    """
+    laws = fit.law.draws or (fit.law,)
+    chosen = np.random.default_rng(seed).integers(len(laws), size=len(x))
+    values = np.zeros((len(x), len(fit.names)))
+    for index, law in enumerate(laws):
+        rows = np.flatnonzero(chosen == index) if fit.law.draws else slice(None)
+        count = len(values[rows])
+        if count:
+            key = RowKey(seed, stream * len(laws) + index, np.arange(count))
+            values[rows] = law.at(x[rows]).sample(key, (count,))
+    return values
 
 
 def drawn_design(fit: FittedModel, covariates: Any, count: int | None, seed: int) -> np.ndarray:
@@ -234,5 +262,5 @@ def rounded(fit: FittedModel, values: np.ndarray) -> np.ndarray:
 
 def drawn_components(fit: FittedModel, count: int, seed: int) -> np.ndarray:
     """The component of each of the draws with this seed."""
-    law = Mixture(np.log(fit.law.shares), ())
+    law = Mixture(np.log(fit.law.shares), Law())
     return law.chosen(RowKey(seed, 0, np.arange(count)), (count,))

@@ -13,7 +13,7 @@ from snth_jax.engine.runtime.progress import activity
 from snth_jax.engine.status import Status
 from snth_jax.fitting.model import FittedModel, whole_source_of
 from snth_jax.fitting.outcome import Outcome
-from snth_jax.fitting.stages import attempt, attempt_from
+from snth_jax.fitting.stages import attempt, refine
 from snth_jax.results.prediction.rows import draw
 
 _AT_ONCE = 8  # data sets between two looks at the results, which may end a test early
@@ -103,10 +103,10 @@ def replicates(
 
 def refitted(fit: FittedModel, data: Observations) -> Outcome:
     """Fit the same model to other rows, from its estimates. Components keep their numbers."""
-    plan = whole_source_of(fit, "a bootstrap").plan.on(data)
+    plan = whole_source_of(fit, "a bootstrap").plan
     if plan.method == "two-stage":
-        return attempt(plan)
-    return attempt_from(plan, fit.law.fields, by_size=False)
+        return attempt(plan.on(data))
+    return refine(plan, fit.law.fields, data, by_size=False)
 
 
 def bootstrap(fit: FittedModel, count: int, seed: int) -> np.ndarray:

@@ -56,7 +56,7 @@ def composed(kind):
 
     law = part([0.0, 0.2, 0.0])
     if "mixture" in kind:
-        law = Mixture(np.log([0.7, 0.3]), (law, part([1.0, -0.5, 0.0])))
+        law = Mixture.of(np.log([0.7, 0.3]), (law, part([1.0, -0.5, 0.0])))
     return jax.tree.map(
         jnp.asarray, Mapped(law, tuple(MAPS[name] for name in kind if name in MAPS))
     )

@@ -1,0 +1,201 @@
+"""The models that ``select`` tries, as three tables, and the rules by which it skips some.
+
+A table is a list of lines. The recipes of one line are fitted in turn, and the lines of one round
+side by side. Candidates are reported in the table's order, which goes from the paper's model and
+the simplest ones on. What is skipped depends on the data and on earlier rounds, never on the clock.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snth_jax.data.observations import Observations
+from snth_jax.fitting.concerns import is_short
+from snth_jax.fitting.selection.finishing import is_linked
+from snth_jax.fitting.selection.trials import CLEARLY_BETTER, MOST_COMPONENTS, Trial
+
+_MOST_UNSHRUNK = 6  # columns; a wider table gets shrunk candidates, however many rows it has
+_MOST_MIXED = 64  # columns for which mixtures are quick enough
+MOST_VARIED = 100  # columns for which the skew-t and flexible margins are quick enough
+_HOPELESS = 0.1  # in HQIC for each row: a variant of a model so far behind does not catch up
+
+
+class Contest(NamedTuple):
+    """The data, and the models that earlier rounds have tried on them."""
+
+    data: Observations
+    seed: int
+    most_components: int = MOST_COMPONENTS
+    results: tuple[tuple["Recipe", Trial], ...] = ()
+
+    def lowest_hqic(self, is_included: Callable[["Recipe"], bool]) -> float:
+        """The best criterion among the converged fits of some recipes; inf if there is none."""
+        fits = [tried for recipe, tried in self.results if is_included(recipe)]
+        return min((fit.candidate.hqic for fit in fits if fit.has_converged), default=np.inf)
+
+    @property
+    def hopeless_gap(self) -> float:
+        """The gap in HQIC that no variant of a model closes."""
+        return float(_HOPELESS * self.data.weights.sum() + CLEARLY_BETTER)
+
+
+class Recipe(NamedTuple):
+    """One candidate, or one sequence of mixtures with more and more components.
+
+    Attributes:
+        label: Its name in the result's ``candidates``.
+        options: Those of ``make_plan``.
+        transforms: Whether bounded columns get a logarithm or logit; else they are censored there.
+        continues: Whether it starts from the latest fit of its line.
+        is_mixture: Whether it is a sequence of mixtures.
+        only_if: Whether it applies to the data at all. If not, it is not even listed.
+        skip: Gives the reason why it is listed but not fitted; or "" to have it fitted.
+    """
+
+    label: str
+    options: Mapping[str, object]
+    transforms: bool = True
+    continues: bool = False
+    is_mixture: bool = False
+    only_if: Callable[[Contest], bool] = lambda contest: True
+    skip: Callable[[Contest], str] = lambda contest: ""
+
+
+class Line(NamedTuple):
+    """Recipes that are fitted in turn, once all lines of earlier rounds are done."""
+
+    round: int
+    recipes: list[Recipe]
+
+
+# The rules.
+
+
+def _has_links(contest: Contest) -> bool:
+    return is_linked(contest.data)
+
+
+def _has_no_links(contest: Contest) -> bool:
+    return not is_linked(contest.data)
+
+
+def _has_shapes(contest: Contest) -> bool:
+    """Whether some column has a shape to fit, which one with only a few levels has not."""
+    return not contest.data.stepped.all()
+
+
+def _all_have_failed(contest: Contest) -> bool:
+    return not any(tried.is_usable for _, tried in contest.results)
+
+
+def _lacks_light_tails(contest: Contest) -> bool:
+    """Light tails cannot close in on ties, so they show what answers curves may give."""
+    is_tried = any(recipe.label == "skew-normal" for recipe, _ in contest.results)
+    return contest.data.terms is not None and not is_tried
+
+
+def _too_wide(contest: Contest) -> str:
+    is_too_wide = len(contest.data.names) > MOST_VARIED
+    return f"too slow with more than {MOST_VARIED} columns" if is_too_wide else ""
+
+
+def _too_slow_to_mix(contest: Contest) -> str:
+    if contest.most_components < 2:
+        return "too slow with so many discrete cells"
+    if len(contest.data.names) > _MOST_MIXED:
+        return f"too slow with more than {_MOST_MIXED} columns"
+    return ""
+
+
+def _is_flexible(recipe: Recipe) -> bool:
+    return recipe.options.get("margins") == "flexible"
+
+
+def _plain_is_far_behind(contest: Contest, is_rival: Callable[[Recipe], bool]) -> bool:
+    plain = contest.lowest_hqic(lambda recipe: not _is_flexible(recipe))
+    return plain > contest.lowest_hqic(is_rival) + contest.hopeless_gap
+
+
+def _paper_cannot_win(contest: Contest) -> str:
+    if reason := _too_wide(contest):
+        return reason
+    if is_short(contest.data) and len(contest.data.names) > _MOST_UNSHRUNK:
+        return "so few rows need shrinking"
+    return "its shrunk form is far behind" if _plain_is_far_behind(contest, _is_flexible) else ""
+
+
+def _plain_t_cannot_win(contest: Contest) -> str:
+    if _plain_is_far_behind(contest, lambda recipe: recipe.label.startswith("snth, flexible")):
+        return "flexible margins fit far better"
+    return _too_wide(contest)
+
+
+# The options. Only the paper's own estimator follows a skew to infinity before it is penalised.
+
+_SNTH = {"family": "snth", "penalty": True}
+_SKEW_T = {"family": "skew-t", "penalty": True}
+_SKEW_NORMAL = {"family": "skew-normal", "penalty": True}
+_FLEXIBLE = {"margins": "flexible"}
+_SHRUNK = {"shrink": True}
+# A mixture's components can shape a narrow table, so its margins only bend their logarithms.
+_ONLY_BENT = {"fixed": {"margin_asymmetry": 0, "margin_lightness": 1, "margin_width": 1}}
+_PAPER = Recipe("snth", {}, transforms=False)
+_MIXTURES = Recipe("snth, mixtures", {}, is_mixture=True, skip=_too_slow_to_mix)
+_SHRUNK_MIXTURES = _MIXTURES._replace(options=_FLEXIBLE | _SHRUNK)
+_LIGHT = Recipe("skew-normal", _SKEW_NORMAL, transforms=False, only_if=_lacks_light_tails)
+
+
+def _pair(label: str, options: Mapping[str, object], **rules: Any) -> list[Recipe]:
+    """A shrunk model without skew, and the same with its skew set free, which goes on from it."""
+    shrunk = {**options, **_SHRUNK}
+    no_skew = {"fixed": {"slant" if options["family"] == "skew-t" else "skew": 0}}
+    return [
+        Recipe(f"{label}, symmetric, shrunk", shrunk | no_skew, **rules),
+        Recipe(f"{label}, shrunk", shrunk, continues=True, **rules),
+    ]
+
+
+# The tables.
+# fmt: off
+NARROW = [
+    Line(0, [_PAPER,
+             Recipe("snth of logarithms", _SNTH, only_if=_has_links),
+             Recipe("snth, flexible", _SNTH | _FLEXIBLE, continues=True)]),
+    Line(0, [Recipe("skew-t", _SKEW_T, transforms=False),
+             Recipe("skew-t of logarithms", _SKEW_T, only_if=_has_links),
+             Recipe("skew-t, flexible", _SKEW_T | _FLEXIBLE, continues=True)]),
+    Line(0, [_MIXTURES._replace(only_if=_has_no_links),
+             _MIXTURES._replace(options=_FLEXIBLE | _ONLY_BENT, only_if=_has_links)]),
+    Line(1, [Recipe("skew-normal", {"family": "skew-normal"}, only_if=_all_have_failed)]),
+    Line(2, [Recipe("normal", {"family": "normal"}, only_if=_all_have_failed)]),
+    Line(3, [_LIGHT]),
+]
+
+WIDE = [
+    Line(1, [_PAPER._replace(skip=_paper_cannot_win)]),
+    Line(0, [Recipe("normal, shrunk", {"family": "normal", **_SHRUNK}, transforms=False),
+             *_pair("snth", _SNTH, transforms=False),
+             *_pair("snth of logarithms", _SNTH, only_if=_has_links)]),
+    Line(1, [*_pair("skew-t", _SKEW_T, transforms=False, skip=_plain_t_cannot_win),
+             *_pair("skew-t of logarithms", _SKEW_T, only_if=_has_links,
+                    skip=_plain_t_cannot_win)]),
+    Line(0, _pair("snth, flexible", _SNTH | _FLEXIBLE, skip=_too_wide)),
+    Line(0, _pair("skew-t, flexible", _SKEW_T | _FLEXIBLE, skip=_too_wide)),
+    Line(0, [_SHRUNK_MIXTURES]),
+    Line(2, [_LIGHT._replace(options=_SKEW_NORMAL | _SHRUNK)]),
+]
+
+# All these are shrunk, since binary and ordinal columns often separate each other perfectly.
+DISCRETE = [
+    Line(0, [*_pair("snth", _SNTH, transforms=False),
+             *_pair("snth, flexible", _SNTH | _FLEXIBLE, only_if=_has_shapes)]),
+    Line(0, [_SHRUNK_MIXTURES]),
+]
+# fmt: on
+
+
+def table_for(data: Observations) -> list[Line]:
+    """Choose the table of candidates for continuous data."""
+    needs_shrinking = len(data.names) > _MOST_UNSHRUNK or is_short(data)
+    return WIDE if needs_shrinking else NARROW
