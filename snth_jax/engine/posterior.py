@@ -16,7 +16,7 @@ from jax import Array
 from snth_jax.engine import coordinates, loglik, objective, starts
 from snth_jax.engine.parts import of_each
 from snth_jax.engine.points import Fields, Point, for_members, stacked
-from snth_jax.engine.rows import Rows
+from snth_jax.engine.rows import Rows, weight_of
 from snth_jax.engine.settings import Held, Model, Setting, hold
 from snth_jax.kernels.forms import snth_member, snth_params
 from snth_jax.kernels.members import Member
@@ -83,6 +83,24 @@ def _centered_member(own: Own, held: Held, tail_has_units: bool) -> Member:
     return Member(hold(held.loc, own.center - mean), hold(held.tail, tail), factor, slant)
 
 
+def _values(setting: Setting, position: Position) -> Fields:
+    """The parts' values at a position, with the held ones in their places."""
+    return jax.tree.map(
+        hold, setting.held.values, of_each(setting.parts, "bounded", position.values)
+    )
+
+
+def straightened(setting: Setting, position: Position, count: Scalar, power: int) -> Any:
+    """Multiply some coordinates by a power of their ``posterior_spreads``; also give the Jacobian.
+
+    NUTS moves in the coordinates that a power of −1 gives, and a power of 1 leads back.
+    """
+    spreads = of_each(setting.parts, "posterior_spreads", _values(setting, position), count)
+    scaled = {name: position.values[name] * spreads[name] ** power for name in spreads}
+    log_jacobian = power * sum(jnp.log(spread).sum() for spread in spreads.values())
+    return position._replace(values=position.values | scaled), log_jacobian
+
+
 def point_at(model: Model, setting: Setting, position: Position) -> Point:
     """The point that these coordinates stand for."""
 
@@ -92,9 +110,7 @@ def point_at(model: Model, setting: Setting, position: Position) -> Point:
         return _centered_member(own, setting.held, model.form.tail_has_units)
 
     log_shares = jax.nn.log_softmax(jnp.pad(position.logits, (1, 0)))
-    values = of_each(setting.parts, "bounded", position.values)
-    values = jax.tree.map(hold, setting.held.values, values)
-    return Point(log_shares, for_members(member, position.own), values)
+    return Point(log_shares, for_members(member, position.own), _values(setting, position))
 
 
 def _log_prior(position: Position, log_shares: Array) -> Scalar:
@@ -117,8 +133,10 @@ def log_density_and_gradient(model: Model, rows: Rows, setting: Setting, positio
     """The log-density up to a constant, and its gradient, which is summed block by block."""
 
     def build(position: Position) -> tuple[Any, Scalar]:
+        position, log_jacobian = straightened(setting, position, weight_of(rows), 1)
         point = point_at(model, setting, position)
         at, prior = loglik.prepared(setting.parts, point), _log_prior(position, point.log_shares)
+        prior += log_jacobian
         if setting.prior is not None:
             prior -= objective.member_costs(model, setting, point, at, jnp.ones(())).sum()
         return at, sum((part.log_prior(position.values) for part in setting.parts), prior)

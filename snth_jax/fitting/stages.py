@@ -145,7 +145,7 @@ def stages_of(plan: Plan, guess: Point | None = None) -> list[Stage]:
 
     needs_sample = is_usual and plain.problem.sample_is_cheaper
     plain_guess = None if has_later_parts else guess
-    stages = [
+    stages: list[tuple[bool, Plan, Callable[..., Outcome]]] = [
         (is_two_stage, plan, _in_two_stages),
         (is_mixture, exact, mixtures.raced),
         # A prior describes the latent rows, which the fit decides. So the two take turns.

@@ -275,8 +275,8 @@ def _draws_in_jax(members: Law, chosen: Array, key: Array) -> Array:
 
         return jax.tree.map(pick, members).sample(key, ())
 
-    indices = [chosen.ravel(), *(np.broadcast_to(place, chosen.shape).ravel() for place in places)]
-    draws = jax.vmap(draw)(jax.random.split(key, chosen.size), *indices)
+    flat_places = [jnp.broadcast_to(place, chosen.shape).ravel() for place in places]
+    draws = jax.vmap(draw)(jax.random.split(key, chosen.size), chosen.ravel(), *flat_places)
     return draws.reshape(*chosen.shape, members.shape[-1])
 
 

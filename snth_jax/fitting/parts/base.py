@@ -145,6 +145,14 @@ class Part:
         """The posterior's prior, up to a constant, as a density on the unbounded scales."""
         return -sum((position[name] ** 2).sum() for name in self.parameters) / 2
 
+    def posterior_spreads(self, values: Fields, count: Values) -> Fields:
+        """Guess the posterior standard deviation, on the unbounded scale, of some parameters.
+
+        Name those whose precision, from so many rows, depends strongly on the part's other
+        parameters. NUTS moves them in units of this guess, which straightens the funnel.
+        """
+        return {}
+
     def spared(self, held: Fields) -> int:
         """Count its free parameters that the penalty of ``shrink=True`` decides, in effect."""
         return 0

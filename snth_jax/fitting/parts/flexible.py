@@ -31,6 +31,7 @@ _NO_BEND = 1e-7  # the coordinate only approaches 0
 _SAMPLED_BENDS = 0.02, 0.98  # a posterior's chain, which moves in its logit, starts within these
 
 _WIDTH_REACH = 3.0  # the likelihood is about ten times flatter along a log width
+_INFORMATION = 0.5  # of a row, on an asymmetry or a log lightness, where the middle is narrow
 # A wall in the penalty grows with the rows, as a spike's gain on tied values does. It is felt only
 # where a parameter passes e^±2.
 _WALL, _WALL_POWER = 4.0, 12
@@ -120,6 +121,18 @@ class FlexibleMargins(Margins):
         logit, *others = _shape(position)
         uniform = jax.nn.log_sigmoid(logit) + jax.nn.log_sigmoid(-logit)
         return uniform.sum() - jnp.sum(jnp.stack(others) ** 2) / 2
+
+    def posterior_spreads(self, values: Fields, count: Values) -> Fields:
+        """A wide middle leaves few rows on which the asymmetry and the lightness show.
+
+        The asymmetry's effect falls as 1/width, and the lightness's as 1/width². The prior adds a
+        precision of 1 to each.
+        """
+        fading = 1 / (1 + values[_WIDTH] ** 2)
+        return {
+            _ASYMMETRY: (1 + _INFORMATION * count * fading) ** -0.5,
+            _LIGHTNESS: (1 + _INFORMATION * count * fading**2) ** -0.5,
+        }
 
     def spared(self, held: Fields) -> int:
         """The likelihood is nearly flat along a width."""

@@ -136,7 +136,7 @@ def _plain_t_cannot_win(contest: Contest) -> str:
 _SNTH = {"family": "snth", "penalty": True}
 _SKEW_T = {"family": "skew-t", "penalty": True}
 _SKEW_NORMAL = {"family": "skew-normal", "penalty": True}
-_FLEXIBLE = {"margins": "flexible"}
+_FLEXIBLE: dict[str, object] = {"margins": "flexible"}
 _SHRUNK = {"shrink": True}
 # A mixture's components can shape a narrow table, so its margins only bend their logarithms.
 _ONLY_BENT = {"fixed": {"margin_asymmetry": 0, "margin_lightness": 1, "margin_width": 1}}

@@ -13,7 +13,7 @@ from numpyro.infer.hmc import hmc
 from scipy import optimize
 
 from snth_jax.engine import posterior
-from snth_jax.engine.points import taken
+from snth_jax.engine.points import Point, taken
 from snth_jax.engine.posterior import Position
 from snth_jax.engine.rows import Rows
 from snth_jax.engine.runtime import blocks, compiling
@@ -25,6 +25,7 @@ from snth_jax.engine.settings import Model, Setting
 from snth_jax.fitting.families.base import Fields
 from snth_jax.fitting.model import FittedModel, whole_source_of
 from snth_jax.fitting.plan import Plan
+from snth_jax.special.arrays import on_host
 
 MOST_COORDINATES = 1500  # the curvature takes two gradients for each, and its square in memory
 _STRETCH = 50  # draws between two looks for Ctrl-C
@@ -84,8 +85,14 @@ def _advance(
     return lax.scan(draw, state, length=_STRETCH)
 
 
-def _points(model: Model, shared: tuple[Setting, _Whitening], xs: Array) -> Any:
-    return jax.vmap(lambda x: posterior.point_at(model, shared[0], shared[1].position(x)))(xs)
+def _points(model: Model, shared: tuple[Setting, _Whitening, Array], xs: Array) -> Any:
+    setting, whitening, count = shared
+
+    def point_at(x: Array) -> Point:
+        position = posterior.straightened(setting, whitening.position(x), count, 1)[0]
+        return posterior.point_at(model, setting, position)
+
+    return jax.vmap(point_at)(xs)
 
 
 def _flat(position: Position) -> np.ndarray:
@@ -143,6 +150,8 @@ def _in_order(fit: FittedModel, fields: Fields) -> Fields:
 def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -> Chains:
     model, setting = plan.model, plan.setting._replace(guard=None)  # its priors take that place
     like = posterior.position_of(model, setting, plan.problem.point(fit.law.fields))
+    count = on_host(fit.record.nobs)
+    like = jax.device_get(posterior.straightened(setting, like, count, -1)[0])
     if len(start := _flat(like)) > MOST_COORDINATES:
         raise ValueError(
             f"a posterior takes up to {MOST_COORDINATES:,} parameters, not {len(start):,}"
@@ -178,7 +187,7 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
 
     with activity("sampling") as shown:
         xs, diverging = zip(*side_by_side(partial(chain, shown=shown), range(chains)), strict=True)
-    found = in_chunks(_points, model, (setting, whitening), np.concatenate(xs), len(mode))
+    found = in_chunks(_points, model, (setting, whitening, count), np.concatenate(xs), len(mode))
     each = [
         _in_order(fit, plan.problem.fields(taken(found, k), fit.is_mixture))
         for k in range(chains * draws)
