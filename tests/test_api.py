@@ -69,6 +69,7 @@ def public_objects():
         "Conditional",
         "GoodnessOfFit",
         "HypothesisTest",
+        "Posterior",
         "Solution",
     ]
     named = {

@@ -1,12 +1,20 @@
-"""The questions about rows that a result and a posterior both answer."""
+"""The questions about independent rows, which a fitted table and a posterior both answer."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from snth_jax.api.backtest import Backtest, backtest_of
+from snth_jax.api.base import Result
 from snth_jax.data import matching
+from snth_jax.data.containers import TableLike
+from snth_jax.data.door import as_table
+from snth_jax.data.intervals import ends_of
+from snth_jax.data.portfolios import amounts_of, paired_with
 from snth_jax.data.seeds import seed_of
+from snth_jax.data.series import independent_rows
+from snth_jax.errors import TEMPERING
 from snth_jax.fitting.model import FittedModel
 from snth_jax.results.prediction import (
     columns,
@@ -17,7 +25,6 @@ from snth_jax.results.prediction import (
     risk,
     rows,
 )
-from snth_jax.results.prediction.single_precision import require_resolved
 from snth_jax.results.uncertainty import bootstrap
 
 
@@ -26,10 +33,13 @@ def as_asked(answers: list[Any], is_list: bool, as_frame: bool) -> Any:
     return (answers if as_frame else np.array(answers)) if is_list else answers[0]
 
 
-class Answers:
+class Answers(Result):
     """Passes each question to the law of a model. A posterior's is the mixture of its draws."""
 
-    _model: FittedModel
+    @property
+    def _predicting_model(self) -> FittedModel:
+        """The model whose means, quantiles, draws and risks are given."""
+        return self._model
 
     @property
     def _scoring_model(self) -> FittedModel:
@@ -40,20 +50,51 @@ class Answers:
         """The model from which a whole table's gaps are drawn."""
         return self._model
 
+    def _question(self, covariates: TableLike, given: TableLike, horizon: int) -> risk.Question:
+        outlook = risk.independent_outlook(self._predicting_model, horizon)
+        return risk.Question(outlook, covariates, given, conditioning.is_one_row(given))
+
+    def _backtest(
+        self, data: TableLike, portfolio: TableLike, level: np.float64, covariates: TableLike
+    ) -> Backtest:
+        model = self._predicting_model
+        tested = rows.rows_of(model, data, covariates)
+        if data is None:
+            table = frames.fitted_frame(model) or as_table(tested.y, "the data")
+        else:
+            table = matching.table_for(model.schema, data)
+        caller, dates = independent_rows(model.schema, table)
+        amounts = amounts_of(model.schema, portfolio, lambda held: paired_with(table, held, dates))
+        held = np.broadcast_to(amounts, tested.y.shape)
+        risk.refuse_prices(model, held, model.law.at)
+
+        has_covariates = ~np.isnan(tested.covariates).any(axis=1)
+        outlook = risk.independent_outlook(model, horizon=1)
+        x = tested.covariates[has_covariates]
+        risks = risk.at_covariates(outlook, held[has_covariates], x, [level])
+        is_infinite = risk.lacks_shortfall(model, risks.tail_indices, TEMPERING, stacklevel=3)
+        risks.measures[is_infinite, :, 1] = np.inf
+        measures = np.full((len(held), 2), np.nan)
+        measures[has_covariates] = risks.measures[:, 0]
+
+        lower, upper = ends_of(tested.y, tested.ends)
+        exact_values = np.where(lower == upper, tested.y, np.nan)
+        return backtest_of(float(level), held, exact_values, measures[:, 0], measures[:, 1], caller)
+
     def _predicted(self, covariates: Any, statistics: list[Any], as_frame: bool) -> list[Any]:
-        model, is_mean = self._model, statistics == ["mean"]
+        model, is_mean = self._predicting_model, statistics == ["mean"]
         x = rows.design_at(model, covariates)
         found = [rows.means(model, x)] if is_mean else rows.quantiles(model, x, statistics)
         return self._framed(found, covariates, are_cells=not is_mean) if as_frame else found
 
     def _framed(self, answers: list[np.ndarray], covariates: Any, are_cells: bool) -> list[Any]:
-        framer = frames.at_covariates(self._model, covariates)
+        framer = frames.at_covariates(self._predicting_model, covariates)
         return [framer.of_columns(answer, are_cells=are_cells) for answer in answers]
 
     def _imputed(
         self, data: Any, covariates: Any, statistics: Sequence[Any], seed: int, as_frame: bool
     ) -> list[Any]:
-        model = self._drawing_model(seed) if statistics == ["draw"] else self._model
+        model = self._drawing_model(seed) if statistics == ["draw"] else self._predicting_model
         schema, table = model.schema, None
         if data is not None:
             table = matching.table_for(schema, data)
@@ -110,7 +151,7 @@ class Answers:
             >>> r.cdf([r.predict(statistic=0.9)]).round(3).tolist()
             [[0.9, 0.9, 0.9]]
         """
-        model = self._model
+        model = self._predicting_model
         found = columns.centiles(model, rows.rows_of(model, data, covariates))
         if not as_frame:
             return found
@@ -118,31 +159,6 @@ class Answers:
             frames.fitted_frame(model) if data is None else matching.table_for(model.schema, data)
         )
         return frames.Framer(model, table).of_columns(found, are_cells=False)
-
-    def given(self, values: Any) -> Any:
-        """The NumPyro distribution of the other columns, at covariates and known cells.
-
-        Args:
-            values: A dict or a frame, by name: every covariate, and any of the model's columns.
-                Those may be discrete, on a bound, or censored as in "<0.7".
-
-        Returns:
-            The law of the columns that have no value, in the model's order, in JAX's current
-            precision. It has a batch axis of rows, unless every value is a single number or label.
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> law = r.given({"magnesium": [85, 120]})
-            >>> law.batch_shape, law.event_shape
-            ((2,), (2,))
-        """
-        from snth_jax.distributions.registry import distribution_of  # NumPyro is slow to import
-
-        known = conditioning.known_rows(self._model, values)
-        law, is_free = self._model.law, np.isnan(known.y).all(axis=0)
-        require_resolved(law, law.at(known.covariates).maps, is_free)
-        batched = not conditioning.is_one_row(values)
-        return distribution_of(conditioning.law_given(self._model, known, batched))
 
     def predict(
         self, covariates: Any = None, statistic: Any = "mean", *, as_frame: bool = False
@@ -191,7 +207,9 @@ class Answers:
             True
         """
         alpha = rows.checked_alpha(alpha)
-        ends = rows.intervals(self._model, rows.design_at(self._model, covariates), alpha)
+        ends = rows.intervals(
+            self._predicting_model, rows.design_at(self._predicting_model, covariates), alpha
+        )
         lower, upper = self._framed(ends, covariates, are_cells=True) if as_frame else ends
         return lower, upper
 
@@ -288,7 +306,7 @@ class Answers:
             (5, 3)
         """
         count = None if n is None else bootstrap.require_count(n, "n", least=0)
-        model, seed = self._model, seed_of(seed)
+        model, seed = self._predicting_model, seed_of(seed)
         x = rows.drawn_design(model, covariates, count, seed)
         draws = rows.rounded(model, rows.draw(model, x, seed))
         if not as_frame:
@@ -298,48 +316,3 @@ class Answers:
             frames.at_covariates(model, covariates) if has_own_rows else frames.Framer(model, None)
         )
         return framer.of_draws(draws, x)
-
-    def value_at_risk(
-        self, portfolio: Any, level: Any = 0.99, *, covariates: Any = None, given: Any = None
-    ) -> Any:
-        """The quantile of the loss −portfolio·Y. A result takes its estimates as exact.
-
-        Args:
-            portfolio: The amount held of each column: a list, a dict or Series by name, or a table
-                with one portfolio in each row.
-            level: The probability that the loss is no larger, or a list of such levels.
-            covariates: As in `predict`.
-            given: A stress, as in `given`: those cells are known, and count in the loss.
-
-        Returns:
-            A number; or one for each portfolio, or for each row of covariates or `given`. A list
-            of levels adds a leading axis.
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> round(r.value_at_risk({"glycerol": -1}, 0.5))
-            8
-        """
-        return risk.measure(self._model, portfolio, level, covariates, given, shortfall=False)
-
-    def expected_shortfall(
-        self, portfolio: Any, level: Any = 0.99, *, covariates: Any = None, given: Any = None
-    ) -> Any:
-        """The mean loss beyond `value_at_risk`; inf, with a warning, if a losing tail has no mean.
-
-        Args:
-            portfolio: As in `value_at_risk`.
-            level: The probability of the losses that are left out, or a list of such levels.
-            covariates: As in `predict`.
-            given: As in `value_at_risk`.
-
-        Returns:
-            A number; or one for each portfolio, or for each row of covariates or `given`. A list
-            of levels adds a leading axis.
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> bool(r.expected_shortfall([1, 1, 1]) > r.value_at_risk([1, 1, 1]))
-            True
-        """
-        return risk.measure(self._model, portfolio, level, covariates, given, shortfall=True)

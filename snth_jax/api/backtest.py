@@ -22,12 +22,12 @@ _QUESTIONS = {
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """What `SeriesResult.backtest` returns. Each array has one entry for each row.
+    """What a result's `backtest` returns. Each array has one entry for each row.
 
     Attributes:
         level: The chance that a loss stays within its value at risk.
-        loss: −portfolio·row; NaN if a held column is missing. Such a row is in no test.
-        value_at_risk: That of the row, given the rows before it.
+        loss: −portfolio·row; NaN if a held value is not known. Such a row is in no test.
+        value_at_risk: That of the row, at its covariates; in a series, given the rows before it.
         expected_shortfall: Likewise.
 
     Examples:
@@ -132,12 +132,13 @@ class Backtest:
 
 def backtest_of(
     level: float,
-    loss: np.ndarray,
+    held: np.ndarray,
+    y: np.ndarray,
     value_at_risk: np.ndarray,
     shortfall: np.ndarray,
     rows: CallerRows,
 ) -> Backtest:
-    """Make the record of these rows."""
-    return Backtest(
-        level, loss, value_at_risk, shortfall, timeline_files.caller_rows_to_document(rows)
-    )
+    """Make the record of some rows y, on each of which a portfolio was ``held``."""
+    loss = -np.sum(held * np.where(held, y, 0), axis=1)  # a column that is not held may be missing
+    places = timeline_files.caller_rows_to_document(rows)
+    return Backtest(level, loss, value_at_risk, shortfall, places)

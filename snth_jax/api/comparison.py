@@ -4,14 +4,20 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from jax.sharding import Mesh
+
 from snth_jax.api.drawing import draw
+from snth_jax.api.mixture_result import result_of
 from snth_jax.api.result import FitResult
-from snth_jax.data.observations import gather
+from snth_jax.data.observations import with_terms
+from snth_jax.data.sharing import gather
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.errors import DataError, FitWarning
+from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import concerns
 from snth_jax.fitting.families.registry import FAMILIES
 from snth_jax.fitting.model import fitted_model
+from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.stages import solve
 from snth_jax.fitting.tempering import check_extrapolation, tempered
@@ -107,6 +113,14 @@ def compare(
     extrapolation: str = "auto",
     shrink: bool = False,
     discrete: Any = None,
+    smooth: Any = None,
+    spread: Any = None,
+    method: str = "mle",
+    fixed: Mapping[str, Any] | None = None,
+    max_steps: int = limits.MAX_STEPS,
+    dtype: Any = "float64",
+    mesh: Mesh | None = None,
+    parts: Sequence[Part] = (),
 ) -> Comparison:
     """Fit the normal, skew-normal, skew-t and SNTH families to the same rows.
 
@@ -122,6 +136,14 @@ def compare(
         extrapolation: As in `fit`.
         shrink: As in `fit`.
         discrete: As in `fit`.
+        smooth: As in `fit`.
+        spread: As in `fit`.
+        method: As in `fit`. For "two-stage", leave the skew-t out of `families`.
+        fixed: As in `fit`. Every one of the `families` must be able to hold these values.
+        max_steps: As in `fit`.
+        dtype: As in `fit`.
+        mesh: As in `fit`.
+        parts: As in `fit`.
 
     Returns:
         The fits by family, from the lowest AIC up.
@@ -134,9 +156,17 @@ def compare(
     if isinstance(families, str) or not len(families):
         raise ValueError(f"families must be a list of one or more families, got {families!r}")
     check_extrapolation(extrapolation)
-    observations = gather(data, weights, covariates, missing, bounds, discrete)
+    mesh = limits.checked_mesh(mesh, method)
+    observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    observations = with_terms(observations, smooth, spread)
+    choices: dict[str, Any] = {
+        "method": method,
+        "penalty": penalty,
+        "max_steps": max_steps,
+        "shrink": shrink,
+    }
     plans = [
-        make_plan(observations, family, None, margins, penalty=penalty, shrink=shrink)
+        make_plan(observations, family, fixed, margins, dtype, parts=parts, **choices)
         for family in dict.fromkeys(families)
     ]
     fits, failures = [], {}
@@ -144,7 +174,7 @@ def compare(
     for plan in plans:
         try:
             model = fitted_model(observations, solve(plan))
-            fits.append(FitResult(tempered(model, extrapolation)))
+            fits.append(result_of(tempered(model, extrapolation)))
         except DataError as error:
             failures[plan.table.family.name] = str(error)
             messages[f"no {plan.table.family.name} fit: {error}"] = None

@@ -1,7 +1,9 @@
 """What the scikit-learn estimators share: their checks, their state and their scores."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from numbers import Real
 from typing import Any, Self
 
@@ -12,12 +14,14 @@ from snth_jax.api.result import FitResult
 from snth_jax.data.cells import as_array
 from snth_jax.data.containers import row_labels
 from snth_jax.data.door import as_table
-from snth_jax.data.intervals import Intervals
-from snth_jax.data.names import NamedArray
+from snth_jax.data.intervals import Intervals, is_censored, require_cells
+from snth_jax.data.names import NamedArray, column_of, default_names
 from snth_jax.data.observations import weights_for
 from snth_jax.data.seeds import seed_of
 from snth_jax.data.table import Numbers
 from snth_jax.errors import FitWarning, import_extra
+from snth_jax.fitting.model import model_of
+from snth_jax.results.prediction.rows import drawn_design
 
 import_extra("sklearn", "sklearn")
 
@@ -53,7 +57,10 @@ def _weights(X: Any, rows: np.ndarray, sample_weight: Any) -> np.ndarray:
 class DensityEstimator(BaseEstimator):
     """After fitting, ``result_`` is the result."""
 
-    def _fitted(self, cells: Any, weights: np.ndarray) -> FitResult:
+    missing: str
+    covariates: Sequence[str | int] | None
+
+    def _fitted(self, cells: Any, weights: np.ndarray, options: dict[str, Any]) -> FitResult:
         raise NotImplementedError
 
     def _defaults(self) -> dict[str, Any]:
@@ -61,7 +68,7 @@ class DensityEstimator(BaseEstimator):
 
     @property
     def _takes_holes(self) -> bool:
-        return True
+        return self.missing != "raise"
 
     @staticmethod
     def _seed_of(random_state: Any) -> int:
@@ -70,9 +77,51 @@ class DensityEstimator(BaseEstimator):
             return int(check_random_state(random_state).randint(2**31 - 1))
         return seed_of(random_state)
 
-    def _new_rows(self, X: Any) -> Any:
+    @property
+    def _feature_names(self) -> tuple[str, ...]:
+        """Those of the fitted X; for an array, the names that a fit gives its columns."""
+        return tuple(getattr(self, "feature_names_in_", default_names("y", self.n_features_in_)))
+
+    @property
+    def _is_covariate(self) -> np.ndarray:
+        """Mark the features that ``covariates`` chooses."""
+        names = self._feature_names
+        chosen = np.array([] if self.covariates is None else self.covariates, object).ravel()
+        return np.isin(np.arange(len(names)), [column_of(key, names, "X") for key in chosen])
+
+    def _split(self, X: Any, rows: np.ndarray) -> tuple[Any, NamedArray | None]:
+        """Split the checked ``rows`` of X into the modelled cells, and any covariates."""
+        is_covariate = self._is_covariate
+
+        def features(values: np.ndarray, chosen: np.ndarray) -> NamedArray:
+            return NamedArray(values[:, chosen], tuple(compress(self._feature_names, chosen)))
+
+        covariates = features(rows, is_covariate) if is_covariate.any() else None
+        if (table := _censored(X)) is None or table.ends is None:
+            return features(rows, ~is_covariate), covariates
+        require_cells(
+            is_censored(table.ends) & is_covariate, self._feature_names, "a covariate must be exact"
+        )
+        return Intervals(*(features(end, ~is_covariate) for end in table.ends)), covariates
+
+    def _joined(self, modelled: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
+        """Undo :meth:`_split`, for any values of the modelled features."""
+        if covariates is None:
+            return modelled
+        features = np.empty((len(modelled), self.n_features_in_))
+        features[:, self._is_covariate] = covariates
+        features[:, ~self._is_covariate] = modelled
+        return features
+
+    def _new_rows(self, X: Any) -> tuple[Any, NamedArray | None]:
         check_is_fitted(self)
-        return self._cells(X, self._checked(X, reset=False))
+        return self._split(X, self._checked(X, reset=False))
+
+    def _draws(self, count: int, seed: int) -> np.ndarray:
+        """Draw rows with all features. The covariates are those of fitted rows, taken at random."""
+        check_is_fitted(self)
+        draws = self.result_.sample(count, seed=seed)
+        return self._joined(draws, drawn_design(model_of(self.result_), None, count, seed))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_state_version": _STATE_VERSION}
@@ -98,20 +147,15 @@ class DensityEstimator(BaseEstimator):
         X = as_array(X, "X") if np.ma.isMaskedArray(X) else X
         return validate_data(self, X, dtype=np.float64, ensure_all_finite=finite, **options)
 
-    @staticmethod
-    def _cells(X: Any, rows: np.ndarray, names: Any = None) -> Any:
-        """The checked rows under these names, with their intervals if they have any."""
-        if (table := _censored(X)) is None or table.ends is None:
-            return NamedArray(rows, names)
-        return Intervals(*(NamedArray(end, names) for end in table.ends))
-
     def _fit(self, X: Any, sample_weight: Any = None) -> Self:
         before = dict(vars(self))
         try:
             rows = self._checked(X, ensure_min_samples=2)
             weights = _weights(X, rows, sample_weight)
-            named = self._cells(X, rows, getattr(self, "feature_names_in_", None))
-            self.result_ = self._fitted(named, weights)
+            cells, covariates = self._split(X, rows)
+            self.result_ = self._fitted(
+                cells, weights, self.get_params() | {"covariates": covariates}
+            )
         except BaseException:  # checking X has replaced the names, which belong to the old result
             self.__dict__ = before
             raise
@@ -131,8 +175,8 @@ class DensityEstimator(BaseEstimator):
             >>> e.score_samples([[90, 60, 8]]).shape
             (1,)
         """
-        cells = self._new_rows(X)
-        return self.result_.log_prob(cells)
+        cells, covariates = self._new_rows(X)
+        return self.result_.log_prob(cells, covariates=covariates)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-density.

@@ -1,16 +1,19 @@
 """SNTH as a scikit-learn estimator."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
+from jax.sharding import Mesh
 
 from snth_jax.api.density_estimator import DensityEstimator
 from snth_jax.api.fit import fit
 from snth_jax.api.result import FitResult
 from snth_jax.errors import import_extra
+from snth_jax.fitting import limits
 from snth_jax.fitting.model import model_of
+from snth_jax.fitting.parts.base import Part
 from snth_jax.public import public
 from snth_jax.results.prediction import columns, rows
 
@@ -35,6 +38,16 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         extrapolation: As in `fit`.
         shrink: As in `fit`.
         discrete: As in `fit`.
+        family: As in `fit`.
+        dtype: As in `fit`.
+        missing: As in `fit`.
+        max_steps: As in `fit`.
+        covariates: Names or positions of the features that explain the others. Scores are then
+            given those features, which `transform` passes on as they are.
+        smooth: As in `fit`.
+        spread: As in `fit`.
+        mesh: As in `fit`.
+        parts: As in `fit`.
 
     Examples:
         >>> scores = sj.SNTHEstimator().fit_transform(sj.datasets.wine())
@@ -53,6 +66,15 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         extrapolation: str = "auto",
         shrink: bool = False,
         discrete: Any = None,
+        family: str = "snth",
+        dtype: Any = "float64",
+        missing: str = "marginalize",
+        max_steps: int = limits.MAX_STEPS,
+        covariates: Sequence[str | int] | None = None,
+        smooth: Any = None,
+        spread: Any = None,
+        mesh: Mesh | None = None,
+        parts: Sequence[Part] = (),
     ) -> None:
         self.method = method
         self.penalty = penalty
@@ -62,16 +84,25 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         self.extrapolation = extrapolation
         self.shrink = shrink
         self.discrete = discrete
+        self.family = family
+        self.dtype = dtype
+        self.missing = missing
+        self.max_steps = max_steps
+        self.covariates = covariates
+        self.smooth = smooth
+        self.spread = spread
+        self.mesh = mesh
+        self.parts = parts
 
-    def _fitted(self, cells: Any, weights: np.ndarray) -> FitResult:
-        return fit(cells, weights=weights, **self.get_params())
+    def _fitted(self, cells: Any, weights: np.ndarray, options: dict[str, Any]) -> FitResult:
+        return fit(cells, weights=weights, **options)
 
     def _defaults(self) -> dict[str, Any]:
         return SNTHEstimator().get_params()
 
     @property
     def _takes_holes(self) -> bool:
-        return self.method == "mle"
+        return self.missing == "drop" or (self.method == "mle" and super()._takes_holes)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the rows of X.
@@ -106,8 +137,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
             >>> e.sample(2, random_state=0).shape
             (2, 3)
         """
-        check_is_fitted(self)
-        return self.result_.sample(n_samples, seed=self._seed_of(random_state))
+        return self._draws(n_samples, self._seed_of(random_state))
 
     def transform(self, X: Any) -> np.ndarray:
         """Normal scores Φ⁻¹(F(x)), column by column.
@@ -123,8 +153,10 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
             >>> np.sign(e.transform([[200, 10, 20]])).tolist()
             [[1.0, -1.0, 1.0]]
         """
-        cells, model = self._new_rows(X), model_of(self.result_)
-        return columns.to_normal(model, rows.rows_of(model, cells, None))
+        cells, covariates = self._new_rows(X)
+        model = model_of(self.result_)
+        scores = columns.to_normal(model, rows.rows_of(model, cells, covariates))
+        return self._joined(scores, covariates)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The values that have these normal scores.
@@ -144,4 +176,6 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         with warnings.catch_warnings():  # whether scores have names depends on `set_output`
             warnings.filterwarnings("ignore", "X (does not have valid|has) feature names")
             scores = self._checked(X, reset=False)
-        return columns.from_normal(model_of(self.result_), scores)
+        x = scores[:, self._is_covariate]
+        values = columns.from_normal(model_of(self.result_), scores[:, ~self._is_covariate], x)
+        return self._joined(values, x)

@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from jax.sharding import Mesh
 
+from snth_jax.api.base import Result
 from snth_jax.api.mixture_result import result_of
 from snth_jax.api.result import FitResult
 from snth_jax.api.series_result import SeriesResult
@@ -18,6 +18,7 @@ from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import chance_edge, concerns, has_chance_edge, no_maximum
 from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.parts.base import Part
+from snth_jax.fitting.parts.storage import Document
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.stages import solve
 from snth_jax.fitting.tempering import check_extrapolation, tempered
@@ -98,20 +99,22 @@ def fit(
         >>> round(result.loglik, 3), result.status
         (-721.758, 'converged')
     """
-    kind = dtype if isinstance(dtype, str) else np.dtype(dtype).name
-    if kind not in ("float64", "float32"):
-        raise ValueError(f'dtype must be "float64" or "float32", got {dtype!r}')
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh, method)
     observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
     observations = with_terms(observations, smooth, spread)
-    choices: dict[str, Any] = {
-        "method": method,
-        "penalty": penalty,
-        "max_steps": max_steps,
-        "dtype": kind,
-    }
-    plan = make_plan(observations, family, fixed, margins, shrink=shrink, parts=parts, **choices)
+    plan = make_plan(
+        observations,
+        family,
+        fixed,
+        margins,
+        dtype,
+        parts=parts,
+        method=method,
+        penalty=penalty,
+        max_steps=max_steps,
+        shrink=shrink,
+    )
     outcome = solve(plan)
     result = result_of(tempered(fitted_model(observations, outcome), extrapolation))
     messages = [no_maximum(outcome)] if result.penalized and plan.penalty == "auto" else []
@@ -123,10 +126,17 @@ def fit(
     return result
 
 
-def _result_with(document: dict[str, Any]) -> Any:
-    if "series" not in document:
-        return result_of(model_files.model_with(document))
-    return SeriesResult(series_files.model_with(document))
+def _result_with(document: Document) -> Result:
+    """Make the kind of result that a model file holds."""
+    if "series" in document:
+        return SeriesResult(series_files.model_with(document))
+    if "posterior" in document:
+        from snth_jax.api.posterior import Posterior  # NumPyro is slow to import
+        from snth_jax.results.output import posterior_files
+
+        return Posterior(posterior_files.model_with(document))
+    result: Result = result_of(model_files.model_with(document))
+    return result
 
 
 @public
@@ -137,7 +147,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         path: The file.
 
     Returns:
-        The model, without its data: a `FitResult`, a `MixtureResult` or a `SeriesResult`.
+        The model, without its data: a `FitResult`, `MixtureResult`, `SeriesResult` or `Posterior`.
 
     Raises:
         DataError: If the file is damaged, is no model, or comes from a newer version.

@@ -1,15 +1,19 @@
 """A mixture as a scikit-learn estimator."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from jax.sharding import Mesh
 
 from snth_jax.api.choosing import fit_mixture
 from snth_jax.api.density_estimator import DensityEstimator
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.errors import import_extra
+from snth_jax.fitting import limits
 from snth_jax.fitting.model import model_of
+from snth_jax.fitting.parts.base import Part
 from snth_jax.public import public
 from snth_jax.results.prediction import rows
 
@@ -32,6 +36,14 @@ class SNTHMixture(DensityEstimator):
         extrapolation: As in `fit_mixture`.
         shrink: As in `fit_mixture`.
         discrete: As in `fit_mixture`.
+        missing: As in `fit_mixture`.
+        max_steps: As in `fit_mixture`.
+        covariates: Names or positions of the features that explain the others. Scores and
+            memberships are then given those features.
+        smooth: As in `fit_mixture`.
+        spread: As in `fit_mixture`.
+        mesh: As in `fit_mixture`.
+        parts: As in `fit_mixture`.
         random_state: A seed or a NumPy generator, for the starts and `sample`. Without one the
             fit uses seed 0, so it repeats.
 
@@ -53,6 +65,13 @@ class SNTHMixture(DensityEstimator):
         extrapolation: str = "auto",
         shrink: bool = False,
         discrete: Any = None,
+        missing: str = "marginalize",
+        max_steps: int = limits.MAX_STEPS,
+        covariates: Sequence[str | int] | None = None,
+        smooth: Any = None,
+        spread: Any = None,
+        mesh: Mesh | None = None,
+        parts: Sequence[Part] = (),
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
@@ -62,6 +81,13 @@ class SNTHMixture(DensityEstimator):
         self.extrapolation = extrapolation
         self.shrink = shrink
         self.discrete = discrete
+        self.missing = missing
+        self.max_steps = max_steps
+        self.covariates = covariates
+        self.smooth = smooth
+        self.spread = spread
+        self.mesh = mesh
+        self.parts = parts
         self.random_state = random_state
 
     def _defaults(self) -> dict[str, Any]:
@@ -72,8 +98,7 @@ class SNTHMixture(DensityEstimator):
             return int(self.random_state)
         return self._seed_of(self.random_state)
 
-    def _fitted(self, cells: Any, weights: np.ndarray) -> Any:
-        options = self.get_params()
+    def _fitted(self, cells: Any, weights: np.ndarray, options: dict[str, Any]) -> Any:
         del options["n_components"], options["random_state"]
         seed = 0 if self.random_state is None else self._seed()
         return fit_mixture(cells, self.n_components, weights=weights, seed=seed, **options)
@@ -97,6 +122,8 @@ class SNTHMixture(DensityEstimator):
     def means_(self) -> np.ndarray:
         """Component means, of shape (components, n_features); inf or NaN where there is none."""
         model = model_of(self._result)
+        if model.schema.covariate_names:
+            raise AttributeError("means_ depend on the covariates: see result_.params")
         return np.array(
             [rows.means(replace(model, law=own), np.zeros((1, 0))) for own in model.law.components]
         )
@@ -104,6 +131,8 @@ class SNTHMixture(DensityEstimator):
     @property
     def covariances_(self) -> np.ndarray:
         """The components' covariance matrices; inf or NaN where there is none."""
+        if self._result.covariate_names:
+            raise AttributeError("covariances_ may depend on the covariates: see result_.params")
         with precision():
             return np.array([each.covariance_matrix for each in self._result.components])
 
@@ -144,7 +173,8 @@ class SNTHMixture(DensityEstimator):
             >>> sj.SNTHMixture(2).fit(X).predict_proba([[20]]).round(2).tolist()
             [[0.0, 1.0]]
         """
-        return self._result.membership(self._new_rows(X))
+        cells, covariates = self._new_rows(X)
+        return self._result.membership(cells, covariates=covariates)
 
     def predict(self, X: Any) -> np.ndarray:
         """Each row's likeliest component.
@@ -160,7 +190,8 @@ class SNTHMixture(DensityEstimator):
             >>> sj.SNTHMixture(2).fit(X).predict([[20], [0]]).tolist()
             [1, 0]
         """
-        return self._result.classify(self._new_rows(X))
+        cells, covariates = self._new_rows(X)
+        return self._result.classify(cells, covariates=covariates)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
         """`fit`, and then `predict` on the same rows.
@@ -195,7 +226,7 @@ class SNTHMixture(DensityEstimator):
             [(5, 1), (5,)]
         """
         seed = self._seed()
-        draws = self._result.sample(n_samples, seed=seed)
+        draws = self._draws(n_samples, seed)
         return draws, rows.drawn_components(model_of(self._result), n_samples, seed)
 
     def aic(self, X: Any) -> float:

@@ -1,9 +1,6 @@
 """The posterior of a fit's parameters, and what it predicts."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,31 +8,18 @@ import numpy as np
 from snth_jax.api.answers import Answers
 from snth_jax.api.drawing import draw
 from snth_jax.data import matching
-from snth_jax.distributions.laws.tempered import untempered
 from snth_jax.engine.runtime.progress import counting
 from snth_jax.errors import FitWarning, import_extra
-from snth_jax.fitting.law import FittedLaw
-from snth_jax.fitting.model import FittedModel, Shown, whole_source_of
-from snth_jax.fitting.tempering import borrowed, tempered
+from snth_jax.fitting.model import FittedModel, Shown, looks_like_prices, whole_source_of
+from snth_jax.fitting.parts.storage import Document
 from snth_jax.public import public
-from snth_jax.results.output import posterior_summary, state
-from snth_jax.results.output.report import Report
+from snth_jax.results.output import posterior_files, posterior_summary
+from snth_jax.results.output.summary import Description
 from snth_jax.results.prediction import rows
 from snth_jax.results.uncertainty import bootstrap, sampling
-from snth_jax.results.uncertainty.sampling import Chains
-from snth_jax.special import robust
+from snth_jax.results.uncertainty.draws import PosteriorModel
 
-_PREDICTING = 256  # draws: their own scatter then adds 0.4% to the parameters' share of a variance
-_SCORING = 2048  # for a density, which few draws decide far from the middle
-_LEAST_INDEX = 1.2  # of a draw's tails; just below the least that tempering leaves
 _LEAST_DRAWS = 4  # in a chain, for its diagnostics
-
-
-def _tempered_on(law: FittedLaw, sides: list[int]) -> FittedLaw:
-    """The same law with a tempered tail on each of these sides, so that all draws look alike."""
-    own = {tail.sign: tail for tail in law.tempered}
-    size = len(law.table.names)
-    return replace(law, tempered=tuple(own.get(side) or untempered(side, size) for side in sides))
 
 
 @public
@@ -51,83 +35,42 @@ class Posterior(Answers):
         (2000, 3)
     """
 
-    def __init__(self, model: FittedModel, chains: Chains) -> None:
-        self._fit, self._chains = model, chains
+    _model: PosteriorModel
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"fit": state.state_of(self._fit), "chains": self._chains._asdict()}
+    def __getstate__(self) -> Document:
+        return posterior_files.pickled(self._model)
 
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        self._fit, self._chains = state.model_with(stored["fit"]), Chains(**stored["chains"])
+    def __setstate__(self, stored: Document) -> None:
+        self._model = posterior_files.unpickled(stored)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    def _description(self) -> Description:
+        return posterior_summary.of_posterior(self._model, self._model.chains)
 
-    def _drawn(self, index: int) -> FittedModel:
-        """The fit with the parameters of one draw."""
-        law, fields = self._fit.law, {name: own[index] for name, own in self._chains.fields.items()}
-        # A tempered tail starts at a residual, which is measured from a typical row's shift.
-        moved = self._typical_covariates @ (law.values["coefficients"] - fields["coefficients"])
-        tails = tuple(replace(tail, start=tail.start + moved) for tail in law.tempered)
-        drawn = FittedLaw.of(law.table, fields, law.support, law.discrete, tails, law.cushions)
-        return replace(self._fit, law=drawn)
+    def _contents(self) -> Document:
+        # Both keep their answers in the model, for the file.
+        looks_like_prices(self._model)
+        self._model.retemper_all()
+        return posterior_files.contents(self._model)
 
-    @cached_property
-    def _typical_covariates(self) -> np.ndarray:
-        data = whole_source_of(self._fit, "a posterior").plan.data
-        return np.average(data.covariates, axis=0, weights=data.weights)
+    @property
+    def _predicting_model(self) -> FittedModel:
+        return self._model.for_predictions
 
-    def _with_means(self, drawn: FittedModel) -> FittedModel:
-        """Few rows leave some draws a tail without a mean, which would decide every average."""
-        with np.errstate(all="ignore"):
-            if drawn.record.keeps_tails or np.min(drawn.law.at().tail_indices()) > _LEAST_INDEX:
-                return drawn
-        return tempered(drawn.with_law(tempered=()), "auto", wherever_needed=True)
-
-    def _predicting(self, index: int) -> FittedModel:
-        """A draw that has a mean even if it is too heavy for the fit's own tempered tails."""
-        drawn = self._drawn(index)
-        return self._with_means(drawn.with_law(tempered=borrowed(self._fit.law, drawn.law)))
-
-    def _pooling(self, most: int, each_draw: Callable[[int], FittedModel]) -> FittedModel:
-        """The fit in whose place so many evenly spread draws answer."""
-        chosen = robust.subsample(self._chains.diverging.size, most)
-        each = counting("preparing the draws", each_draw, chosen.tolist())
-        sides = sorted({tail.sign for drawn in each for tail in drawn.law.tempered})
-        return self._fit.with_law(draws=tuple(_tempered_on(drawn.law, sides) for drawn in each))
-
-    @cached_property
-    def _model(self) -> FittedModel:  # type: ignore[override]
-        return self._pooling(_PREDICTING, self._predicting)
-
-    @cached_property
+    @property
     def _scoring_model(self) -> FittedModel:
-        return self._pooling(_SCORING, lambda index: self._with_means(self._drawn(index)))
+        return self._model.for_scores
 
     def _drawing_model(self, seed: int) -> FittedModel:
-        index = np.random.default_rng(seed).integers(self._chains.diverging.size)
-        return self._predicting(int(index))
+        index = int(np.random.default_rng(seed).integers(self._model.draw_count))
+        return self._model.with_parameters_of(self._model.law_for_predictions(index))
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
         """The draws, named as in `stderr`, chain after chain along a leading axis."""
-        return {name: self._chains.fields[name].copy() for name in self._fit.table.shapes}
-
-    def summary(self) -> Report:
-        """A string with each parameter's mean, spread, 95% interval and diagnostics.
-
-        Returns:
-            Text that a notebook shows as a table.
-
-        Examples:
-            >>> post = sj.fit(sj.datasets.wine()).posterior()
-            >>> "R-hat" in post.summary()
-            True
-        """
-        return posterior_summary.summary(self._fit, self._chains)
+        return {name: self._model.chains.fields[name].copy() for name in self._model.table.shapes}
 
     def plot(self, kind: str = "curves", data: Any = None, **options: Any) -> Any:
         """Draw the centiles along each covariate, each in its 95% band. It needs the `plot` extra.
@@ -147,7 +90,7 @@ class Posterior(Answers):
         """
         if kind != "curves":
             raise ValueError(f'a posterior plots only "curves"; ask its fit for {kind!r}')
-        return draw(Shown(self._model), kind, data, options)
+        return draw(Shown(self._predicting_model), kind, data, options)
 
     def to_arviz(self) -> Any:
         """The draws and each fitted row's log-likelihood, for ArviZ. It needs the `arviz` extra.
@@ -164,12 +107,16 @@ class Posterior(Answers):
             action="ignore", category=FutureWarning
         ):  # of its next version
             arviz = import_extra("arviz", "arviz", "to_arviz")
-        data, shape = whole_source_of(self._fit, "to_arviz").data, self._chains.diverging.shape
+        data, shape = (
+            whole_source_of(self._model, "to_arviz").data,
+            self._model.chains.diverging.shape,
+        )
         used = data.used()
         given = matching.NewRows(used.y, used.covariates, used.ends)
 
         def logliks(index: int) -> np.ndarray:
-            return used.weights * rows.log_prob(self._drawn(index), given)
+            drawn = self._model.with_parameters_of(self._model.law_of_draw(index))
+            return used.weights * rows.log_prob(drawn, given)
 
         each = np.array(counting("scoring", logliks, range(shape[0] * shape[1])))
         groups: dict[str, Any] = {
@@ -177,9 +124,9 @@ class Posterior(Answers):
                 k: v.reshape(*shape, *v.shape[1:]) for k, v in self.samples.items() if v.size
             },
             "log_likelihood": {"y": each.reshape(*shape, -1)},
-            "sample_stats": {"diverging": self._chains.diverging},
+            "sample_stats": {"diverging": self._model.chains.diverging},
         }
-        dims, coords = posterior_summary.named_axes(self._fit.table)
+        dims, coords = posterior_summary.named_axes(self._model.table)
         names = {
             "dims": dims | {"y": ["row"]},
             "coords": coords | {"row": np.flatnonzero(data.weights)},
@@ -198,4 +145,4 @@ def posterior_of(fit: FittedModel, draws: Any, chains: Any, seed: int) -> Poster
     found = sampling.sample(fit, *counts, seed)
     for message in posterior_summary.doubts(fit, found):
         warnings.warn(message, FitWarning, stacklevel=3)
-    return Posterior(fit, found)
+    return Posterior(PosteriorModel.of(fit, found))

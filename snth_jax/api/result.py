@@ -1,30 +1,25 @@
-"""The result of a fit: a thin face over the modules that do the work."""
+"""The result of fitting a table: a thin face over the modules that do the work."""
 
-import os
-import warnings
-from collections.abc import Sequence
-from operator import attrgetter
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from snth_jax.api.answers import Answers
 from snth_jax.api.drawing import draw
+from snth_jax.api.estimates import Estimates
 from snth_jax.api.goodness import GoodnessOfFit, goodness_of_fit
 from snth_jax.data.names import listing
 from snth_jax.data.seeds import seed_of
 from snth_jax.distributions.laws.mixture import Mixture
-from snth_jax.errors import DataError, FitWarning
+from snth_jax.errors import DataError
 from snth_jax.fitting.law import pure
-from snth_jax.fitting.model import FittedModel, Shown
+from snth_jax.fitting.model import FittedModel, looks_like_prices
+from snth_jax.fitting.parts.storage import Document
 from snth_jax.public import public
 from snth_jax.results.output import model_files, state, summary
-from snth_jax.results.output.candidates import Candidates
-from snth_jax.results.output.report import Report
-from snth_jax.results.prediction import imputation, rows
+from snth_jax.results.prediction import imputation, overview, rows
 from snth_jax.results.prediction.single_precision import require_resolved
-from snth_jax.results.uncertainty import bootstrap, covariance, intervals, leverage
+from snth_jax.results.uncertainty import bootstrap, misfit
 
 if TYPE_CHECKING:
     from snth_jax.api.posterior import Posterior
@@ -47,25 +42,13 @@ def whole_distribution(model: FittedModel) -> Any:
     return distribution_of(law)
 
 
-def bounds_by_name(names: tuple[str, ...], limits: np.ndarray) -> dict[str, Any]:
-    """The pair of each column that has a bound, with None for an open side."""
-    pairs = zip(names, np.where(np.isinf(limits), np.array(None), limits).T, strict=True)
-    return {name: (a, b) for name, (a, b) in pairs if (a, b) != (None, None)}
-
-
-def _shown(name: str) -> Any:
-    """A read-only attribute that the model supplies."""
-    return property(attrgetter(f"_model.{name}"))
-
-
 @public
-class FitResult(Shown, Answers):
+class FitResult(Answers, Estimates):
     """What `fit` and `load` return. Every array is NumPy float64.
 
     Attributes:
         params: `Params`; for a skew-t, the named tuple (loc, scale_matrix, slant, df). They
             describe the columns after their maps, if they have bounds or flexible margins.
-        coefficients: Of shape (covariates, columns): a row's location is loc + x·coefficients.
         loglik: The log-likelihood, never with the penalty.
         status: "converged", "boundary", "max_steps" or "non_finite".
         penalized: Whether the skew was penalised. `summary` names any prior on the coefficients.
@@ -86,26 +69,6 @@ class FitResult(Shown, Answers):
         ('snth', 'magnesium', 15)
     """
 
-    family: str = _shown("table.family.name")
-    method: str = _shown("record.method")
-    names: tuple[str, ...] = _shown("names")
-    covariate_names: tuple[str, ...] = _shown("schema.covariate_names")
-    levels: dict[str, tuple[str, ...]] = _shown("schema.levels")
-    params: Any = _shown("law.params")
-    coefficients: np.ndarray = property(lambda self: self._model.law.values["coefficients"])  # type: ignore[assignment]
-    loglik: float = _shown("record.loglik")
-    status: str = _shown("record.status")
-    penalized: bool = _shown("record.penalized")
-    nobs: float = _shown("record.nobs")
-    n_missing: int = _shown("record.n_missing")
-    n_dropped: int = _shown("record.n_dropped")
-    n_censored: int = _shown("record.n_censored")
-    parameter_names: tuple[str, ...] = _shown("table.labels")
-    estimates: np.ndarray = _shown("law.estimates")
-    n_params: int = _shown("n_params")
-    aic: float = _shown("aic")
-    bic: float = _shown("bic")
-
     def __repr__(self) -> str:
         subject = f"{self.family} of {listing(self.names)}"
         return f"<FitResult: {subject}, loglik {self.loglik:.3f}, {self.status}>"
@@ -116,43 +79,16 @@ class FitResult(Shown, Answers):
     def __setstate__(self, stored: dict[str, Any]) -> None:
         self._model = state.model_with(stored)
 
-    def __str__(self) -> str:
-        return self.summary()
+    def _description(self) -> summary.Description:
+        return summary.of_table(self._model)
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-    @property
-    def bounds(self) -> dict[str, tuple[float | None, float | None]]:
-        """The lower and upper bound of each column that has one; None is an open side."""
-        return bounds_by_name(self.names, self._model.law.limits)
-
-    @property
-    def discrete(self) -> dict[str, Any]:
-        """Each discrete column's levels, as a tuple; or the step of its grid.
-
-        An ordered category has its labels here, and their positions in every array.
-        """
-        if (own := self._model.law.discrete) is None:
-            return {}
-        each = zip(self.names, own.levels.T, own.step.tolist(), own.columns, strict=True)
-        return {
-            name: self._model.schema.categories.get(name)
-            or step
-            or tuple(levels[~np.isnan(levels)].tolist())
-            for name, levels, step, is_discrete in each
-            if is_discrete
-        }
-
-    @property
-    def left_out(self) -> dict[str, str]:
-        """The columns that `select` left out, each with what it is, such as "constant"."""
-        return {name: why for name, (_, why) in self._model.schema.left_out.items()}
-
-    @property
-    def margins(self) -> str:
-        """Either "plain" or "flexible"."""
-        return "plain" if self._model.table.margins is None else self._model.table.margins.name
+    def _contents(self) -> Document:
+        # Each of these keeps its answer in the model's record, which the file holds.
+        summary.available_errors(self._model)
+        misfit.gross_misfit(self._model)
+        looks_like_prices(self._model)
+        overview.overview(self._model)
+        return model_files.contents(self._model)
 
     @property
     def distribution(self) -> Any:
@@ -166,110 +102,6 @@ class FitResult(Shown, Answers):
                 in use and cannot resolve a column's spread.
         """
         return whole_distribution(self._model)
-
-    @property
-    def candidates(self) -> Candidates:
-        """The models that `select` or `fit_mixture` chose this one from; otherwise empty."""
-        return Candidates(self._model.record.tried)
-
-    def summary(self) -> Report:
-        """A string with the estimates, standard errors and 95% intervals.
-
-        Returns:
-            Text that a notebook shows as a table.
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> r.summary().splitlines()[0]
-            'SNTH fit by maximum likelihood: 71 rows, 3 columns, converged'
-        """
-        return summary.summary(self._model)
-
-    def _covariance(self, kind: str) -> np.ndarray:
-        if reason := covariance.why_none(self._model):
-            warnings.warn(f"no standard errors: {reason}", FitWarning, stacklevel=3)
-        matrix = covariance.covariance(self._model, kind)
-        if kind == "sandwich" and (doubt := leverage.sandwich_doubt(self._model)):
-            warnings.warn(doubt, FitWarning, stacklevel=3)
-        return matrix
-
-    def cov_params(self, kind: str = "observed") -> np.ndarray:
-        """The covariance of `estimates`.
-
-        Args:
-            kind: "observed"; "expected", for exact cells; or "sandwich", which does not assume
-                that the model is right.
-
-        Returns:
-            A square matrix in the order of `parameter_names`. A parameter that is held, on its
-            bound or not identified has NaN in its row and column.
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> r.cov_params("sandwich").shape
-            (15, 15)
-        """
-        return self._covariance(kind).copy()
-
-    @property
-    def stderr(self) -> SimpleNamespace:
-        """Standard errors from the observed information, named and shaped like the parameters."""
-        errors = np.sqrt(np.diagonal(self._covariance("observed")))
-        return SimpleNamespace(
-            **{k: v[()] for k, v in self._model.table.unflatten(errors, 0).items()}
-        )
-
-    def _chosen(self, parameters: str | Sequence[str] | None) -> np.ndarray:
-        labels, kinds = np.array(self.parameter_names), self._model.table.kinds
-        chosen: list[int] = []
-        if parameters is None:
-            return np.arange(len(labels))
-        for name in [parameters] if isinstance(parameters, str) else parameters:
-            if name not in labels and name not in self._model.table.shapes:
-                raise ValueError(f"no parameter is named {name!r}; see parameter_names")
-            chosen.extend(np.flatnonzero((labels == name) | (kinds == name)))
-        return np.array(chosen, int)
-
-    def conf_int(
-        self,
-        alpha: float = 0.05,
-        *,
-        method: str = "wald",
-        parameters: str | Sequence[str] | None = None,
-        kind: str = "observed",
-        replicates: int = 1000,
-        seed: Any = 0,
-    ) -> np.ndarray:
-        """1 − alpha confidence intervals, one row per parameter, each inside its range.
-
-        Args:
-            alpha: 0.05 gives 95% intervals.
-            method: "wald"; or for small samples "profile", or "bootstrap" for percentiles.
-            parameters: Names such as "tail", or entries of `parameter_names`; by default all.
-            kind: The covariance that "wald" uses; see `cov_params`.
-            replicates: For "bootstrap".
-            seed: For "bootstrap".
-
-        Returns:
-            The lower and upper ends, of shape (parameters, 2).
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> r.conf_int(parameters="loc[magnesium]").round().tolist()
-            [[81.0, 88.0]]
-        """
-        tails, chosen = rows.tails_of(alpha), self._chosen(parameters)
-        if method == "wald":
-            return intervals.wald(self._model, np.sqrt(np.diagonal(self._covariance(kind))), alpha)[
-                chosen
-            ]
-        if method == "profile":
-            return intervals.profile(self._model, chosen, alpha)
-        if method != "bootstrap":
-            raise ValueError(f'method must be "wald", "profile" or "bootstrap", got {method!r}')
-        draws = self.bootstrap(replicates, seed=seed)[:, chosen]
-        ends = np.nanquantile(draws, tails, axis=0, method="nearest").T
-        return np.where(self._model.record.fixed[chosen, None], np.nan, ends)
 
     def bootstrap(self, replicates: int = 1000, *, seed: Any = 0) -> np.ndarray:
         """The parametric bootstrap: one row of `estimates` per simulated data set.
@@ -288,11 +120,7 @@ class FitResult(Shown, Answers):
             >>> r.bootstrap(4).shape
             (4, 15)
         """
-        draws = bootstrap.bootstrap(self._model, replicates, seed_of(seed))
-        if failed := np.isnan(draws).any(axis=1).sum():
-            message = f"{failed} of {replicates} bootstrap fits did not converge"
-            warnings.warn(message, FitWarning, stacklevel=2)
-        return draws
+        return bootstrap.bootstrap(self._model, replicates, seed_of(seed))
 
     def posterior(self, draws: int = 1000, chains: int = 2, seed: Any = 0) -> "Posterior":
         """Sample the parameters by NUTS, under weak priors that follow the data's units.
@@ -391,17 +219,3 @@ class FitResult(Shown, Answers):
             3
         """
         return draw(self, kind, data, options)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, without its data, as JSON that `load` reads back exactly.
-
-        Args:
-            path: The file, which is replaced in one step.
-
-        Examples:
-            >>> r = sj.fit(sj.datasets.wine())
-            >>> r.save("wine.json")
-            >>> sj.load("wine.json").loglik == r.loglik
-            True
-        """
-        model_files.save(self._model, path)

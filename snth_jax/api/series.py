@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from snth_jax.api.series_result import SeriesResult
 from snth_jax.data.bounds import guessed_columns
-from snth_jax.data.series import first_rows
+from snth_jax.data.series import first_returns, first_rows
 from snth_jax.distributions.laws.family import FamilyLaw
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
@@ -83,6 +83,7 @@ def fit_series(
     bounds: Any = "auto",
     margins: str = "auto",
     max_steps: int = limits.MAX_STEPS,
+    log_returns: bool = False,
     **refused: Any,
 ) -> SeriesResult:
     """Fit a time series, in which each row's centre and spread follow the rows before it.
@@ -106,6 +107,8 @@ def fit_series(
         margins: Those of the shocks, "plain" or "flexible". "auto" is flexible, unless the family
             is the normal or the skew-normal.
         max_steps: As in `fit`.
+        log_returns: Whether the columns are prices, whose log returns are to be fitted. Later rows
+            are then prices too, while every answer, and a stress, is about their log returns.
         **refused: Other options of `fit`, such as `weights` or `mesh`, are a ValueError.
 
     Returns:
@@ -134,7 +137,10 @@ def fit_series(
         _one_of("margins", margins, {own: own for own in ("auto", "plain", "flexible")}),
         require_count(max_steps, "max_steps"),
     )
-    table, rows = first_rows(data, covariates, bounds, choices.period)
+    if not isinstance(log_returns, bool | np.bool_):
+        raise ValueError(f"log_returns must be True or False, got {log_returns!r}")
+    read_rows = first_returns if log_returns else first_rows
+    table, rows = read_rows(data, covariates, bounds, choices.period)
     if len(table.names) == 1:
         if correlation == "dcc" or volatility == "spillover":
             raise ValueError('correlation="dcc" and volatility="spillover" need several columns')
@@ -142,9 +148,9 @@ def fit_series(
         choices = choices._replace(correlations=("constant",), volatilities=alone)
     with activity("fitting a series"), precision(), np.errstate(all="ignore"):
         model = choosing.fit_series(table, rows, guessed_columns(bounds, table.names), choices)
-    record = model.fit.record
+    record = model.record
     fitted = table._replace(y=model.rows_seen("").y).used()
-    said = of_rows(fitted, record.status, model.fit.table.family.minds_ties)
+    said = of_rows(fitted, record.status, model.table.family.minds_ties)
     edges = [] if "prices" in record.remarks else doubts.of_edges(model)  # which that explains
     for message in [*said, *record.remarks.values(), *edges]:
         warnings.warn(message, FitWarning, stacklevel=2)

@@ -8,7 +8,11 @@ import numpy as np
 
 from snth_jax.api.answers import as_asked
 from snth_jax.api.backtest import Backtest, backtest_of
+from snth_jax.api.base import Result
+from snth_jax.api.result import whole_distribution
+from snth_jax.data import matching
 from snth_jax.data.containers import TableLike
+from snth_jax.data.names import listing, positions_of
 from snth_jax.data.portfolios import amounts_of, paired_with
 from snth_jax.data.returning import Builder
 from snth_jax.data.row_labels import RowLabels
@@ -16,37 +20,36 @@ from snth_jax.data.seeds import seed_of
 from snth_jax.data.series import Future, SeriesRows, dated_table, future_rows
 from snth_jax.data.table import Table
 from snth_jax.engine.runtime.precision import precision
-from snth_jax.errors import DataError, FitWarning, check_shortfall
-from snth_jax.fitting.law import pure
+from snth_jax.errors import DataError, FitWarning
+from snth_jax.results.prediction import risk
+from snth_jax.results.prediction.conditioning import is_one_row
 from snth_jax.results.prediction.divergence import warn_of_no_mean
-from snth_jax.results.prediction.risk import refuse_prices, risk_levels
 from snth_jax.results.prediction.rows import checked_alpha, levels_of
-from snth_jax.results.prediction.single_precision import require_resolved
 from snth_jax.results.uncertainty.bootstrap import require_count
 from snth_jax.series import backtest, doubts, filtering, intervals, paths
 from snth_jax.series.model import SeriesModel
 
-_REMEDY = "bounds=, or another family="  # for a tail that has no mean
 
-
-class SeriesAnswers:
+class SeriesAnswers(Result):
     """Passes each question to a model. Its `data` are rows that follow the series."""
 
     _model: SeriesModel
 
-    def _passage(self, data: Any, covariates: Any) -> filtering.Passage:
+    def _passage(self, data: Any, covariates: Any, stacklevel: int = 4) -> filtering.Passage:
         model = self._model
         if data is None and covariates is not None:
             raise DataError("covariates were given without their data")
         if data is None:
             return filtering.own_passage(model, "a call without data")
-        return self._later_passage(data, covariates)
+        return self._later_passage(data, covariates, stacklevel)
 
-    def _later_passage(self, data: TableLike, covariates: TableLike) -> filtering.Passage:
+    def _later_passage(
+        self, data: TableLike, covariates: TableLike, stacklevel: int
+    ) -> filtering.Passage:
         model = self._model
         passage = filtering.passage(model, model.later_rows(data, covariates), model.state)
         for message in doubts.of_impossible_rows(passage):
-            warnings.warn(message, FitWarning, stacklevel=4)
+            warnings.warn(message, FitWarning, stacklevel=stacklevel)
         return passage
 
     def _future(self, covariates: Any, horizon: Any) -> Future:
@@ -54,7 +57,7 @@ class SeriesAnswers:
         return future_rows(self._model.schema, self._model.state.timeline, covariates, count)
 
     def _framed(self, values: np.ndarray, labels: RowLabels, library: str) -> TableLike:
-        columns = list(zip(self._model.schema.names, values.T, strict=True))
+        columns = list(zip(self._model.names, values.T, strict=True))
         return Builder(library).labelled_frame(columns, labels)
 
     def _shown(self, values: np.ndarray, rows: SeriesRows, as_frame: bool) -> TableLike:
@@ -178,12 +181,8 @@ class SeriesAnswers:
             >>> s.forecast().event_shape
             (2,)
         """
-        from snth_jax.distributions.registry import distribution_of  # NumPyro is slow to import
-
-        row = filtering.next_row(self._model, self._future(covariates, None).regressors)
-        law = row.first_law(pure)
-        require_resolved(self._model.fit.law, law.maps)
-        return distribution_of(law)
+        x = self._future(covariates, None).regressors
+        return whole_distribution(filtering.next_row(self._model, x).first_model())
 
     def sample(
         self,
@@ -217,8 +216,8 @@ class SeriesAnswers:
         found = paths.sample(model, x, n, seed_of(seed))
         if not as_frame:
             return found[:, 0] if horizon is None else found
-        columns = zip(model.schema.names, found.reshape(-1, found.shape[2]).T, strict=True)
-        numbers = "path" + "_" * ("path" in model.schema.names), np.repeat(np.arange(n), len(x))
+        columns = zip(model.names, found.reshape(-1, found.shape[2]).T, strict=True)
+        numbers = "path" + "_" * ("path" in model.names), np.repeat(np.arange(n), len(x))
         labels = labels._replace(values=np.tile(labels.values, n))
         return Builder(model.library).labelled_frame([numbers, *columns], labels)
 
@@ -227,10 +226,10 @@ class SeriesAnswers:
         x, labels = self._future(covariates, horizon)
         with precision():
             if statistics == ["mean"]:
-                both = np.array([[1.0], [-1.0]]) * np.ones(len(model.schema.names))
+                both = np.array([[1.0], [-1.0]]) * np.ones(len(model.names))
                 endless = np.any(paths.losing_indices(model, both) <= 1, axis=0)
                 found = paths.means(model, x)[None]
-                warn_of_no_mean(model.fit, endless, "mean", 'statistic="median"', 4, _REMEDY)
+                warn_of_no_mean(model, endless, "mean", 'statistic="median"', 4, paths.REMEDY)
                 found = np.where(endless, found[:, :1], found)
             else:
                 found = paths.quantiles(model, x, statistics)
@@ -308,102 +307,37 @@ class SeriesAnswers:
         lower, upper = self._forecasts(ends, labels, horizon, as_frame)
         return lower, upper
 
-    def _has_no_shortfall(self, held: np.ndarray, stacklevel: int) -> np.ndarray:
-        """Mark the portfolios that lose in a tail without a mean, and warn of them."""
-        fit, indices = self._model.fit, paths.losing_indices(self._model, held)
-        index, asked = indices.min(axis=0, initial=np.inf), ("expected shortfall", "value_at_risk")
-        warn_of_no_mean(fit, index <= 1, *asked, stacklevel + 2, _REMEDY)
-        check_shortfall(index, fit.names, stacklevel + 1, _REMEDY)
-        return np.asarray((indices <= 1).any(axis=1))
+    def _question(self, covariates: TableLike, given: TableLike, horizon: int) -> risk.Question:
+        """A stress may hold the covariates too, as it does for any other result."""
+        schema, is_one_stress = self._model.schema, is_one_row(given)
+        if given is not None:
+            given = matching.table_for(schema, given)
+            inside = [name for name in schema.sources if positions_of(name, given.names or ())]
+            if inside and (covariates is not None or given.row_count > 1):
+                raise DataError(
+                    f"a series has one future: give {listing(inside)} only in covariates=, or "
+                    "only in a stress of one row"
+                )
+            if inside:
+                covariates, given = given.choose(inside), given.without(inside)
+        x = self._future(covariates, horizon).regressors
+        return risk.Question(paths.outlook(self._model, x), None, given, is_one_stress)
 
-    def _risk(self, portfolio: Any, level: Any, horizon: Any, covariates: Any, kind: int) -> Any:
-        levels, amounts = risk_levels(level), amounts_of(self._model.schema, portfolio)
-        held, x = np.atleast_2d(amounts), self._future(covariates, horizon).regressors
-        refuse_prices(
-            self._model.fit, held, lambda: filtering.next_row(self._model, x).marginal_laws()
-        )
-        with precision():
-            found = paths.risks(self._model, x, held, levels)[..., kind].T
-        found = np.where(self._has_no_shortfall(held, 3), np.inf, found) if kind else found
-        return found[np.s_[:] if np.ndim(level) else 0, np.s_[:] if amounts.ndim > 1 else 0]
-
-    def value_at_risk(
-        self, portfolio: Any, level: Any = 0.99, *, horizon: int = 1, covariates: Any = None
-    ) -> Any:
-        """The quantile of the loss −portfolio·Y, summed over the next rows.
-
-        Args:
-            portfolio: The amount held of each column: a list, a dict or Series by name, or a table
-                with one portfolio in each row.
-            level: The probability that the loss is no larger, or a list of such levels.
-            horizon: How many rows.
-            covariates: As in `sample`.
-
-        Returns:
-            A number, or one for each portfolio. A list of levels adds a leading axis.
-
-        Examples:
-            >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
-            >>> bool(s.value_at_risk([1, 1], horizon=10) > s.value_at_risk([1, 1]))
-            True
-        """
-        return self._risk(portfolio, level, horizon, covariates, 0)
-
-    def expected_shortfall(
-        self, portfolio: Any, level: Any = 0.99, *, horizon: int = 1, covariates: Any = None
-    ) -> Any:
-        """The mean loss beyond `value_at_risk`; inf, with a warning, if a losing tail has no mean.
-
-        Args:
-            portfolio: As in `value_at_risk`.
-            level: The probability of the losses that are left out, or a list of such levels.
-            horizon: How many rows.
-            covariates: As in `sample`.
-
-        Returns:
-            A number, or one for each portfolio. A list of levels adds a leading axis.
-
-        Examples:
-            >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
-            >>> bool(s.expected_shortfall([1, 1]) > s.value_at_risk([1, 1]))
-            True
-        """
-        return self._risk(portfolio, level, horizon, covariates, 1)
-
-    def backtest(
-        self, data: Any, portfolio: Any, level: float = 0.99, *, covariates: Any = None
+    def _backtest(
+        self, data: TableLike, portfolio: TableLike, level: np.float64, covariates: TableLike
     ) -> Backtest:
-        """Compare each row's loss with the risk that it had, given the rows before it.
-
-        Args:
-            data: The rows that follow the series. None takes its own, which flatters the model.
-            portfolio: As in `value_at_risk`; a table has one portfolio for each row of `data`,
-                matched by date or label if both have them.
-            level: The probability that a loss is no larger than its value at risk.
-            covariates: As in `log_prob`.
-
-        Returns:
-            Each row's loss and risks, the breaches, and their tests.
-
-        Examples:
-            >>> y = np.random.default_rng(0).standard_t(5, (400, 2))
-            >>> sj.fit_series(y[:300]).backtest(y[300:], [1, 1]).pvalues["kupiec"] > 0.01
-            True
-        """
-        if np.ndim(level):
-            raise ValueError(f"a backtest takes one level, such as 0.99; got {level!r}")
-        (risk_level,) = risk_levels(level)
-        passage = self._passage(data, covariates)
+        model = self._model
+        passage = self._passage(data, covariates, stacklevel=5)
         caller, y = passage.rows.caller, passage.rows.y
-        amounts = amounts_of(self._model.schema, portfolio, partial(self._held_on, data))
+        amounts = amounts_of(model.schema, portfolio, partial(self._held_on, data))
         held = np.broadcast_to(amounts, (len(caller.series_rows), y.shape[1]))
-        refuse_prices(self._model.fit, held, lambda: passage.marginal_laws().of_rows(np.s_[-1:]))
-        is_endless = self._has_no_shortfall(held, 2)
-        risks = backtest.risks(passage, caller.in_series(held, len(y), 0.0), risk_level)
+        risk.refuse_prices(model, held, lambda: passage.marginal_laws().of_rows(np.s_[-1:]))
+        indices = paths.losing_indices(model, held)
+        is_infinite = risk.lacks_shortfall(model, indices, paths.REMEDY, stacklevel=3)
+        risks = backtest.risks(passage, caller.in_series(held, len(y), 0.0), level)
         value_at_risk, shortfall = map(caller.answers, risks)
-        loss = -np.sum(held * np.where(held, caller.answers(y), 0), axis=1)
-        shortfall += np.where(is_endless, np.inf, 0)
-        return backtest_of(float(risk_level), loss, value_at_risk, shortfall, caller)
+        shortfall += np.where(is_infinite, np.inf, 0)
+        return backtest_of(float(level), held, caller.answers(y), value_at_risk, shortfall, caller)
 
     def _held_on(self, data: TableLike, portfolios: Table) -> Table:
         """Put portfolios in the order of some later rows, or else of the series' own."""

@@ -22,8 +22,17 @@ _EXAMPLES = {
     "sample": ["snth sample model.json -n 1000 --seed 1 > draws.csv"],
     "impute": ["snth impute model.json table.csv > filled.csv"],
     "predict": ["snth predict model.json new_rows.csv --statistic median,0.05,0.95"],
-    "series": ["snth series returns.csv --save model.json", "snth series sales.csv --period 12"],
+    "series": [
+        "snth series returns.csv --save model.json",
+        "snth series prices.csv --log-returns",
+        "snth series sales.csv --period 12",
+    ],
     "forecast": ["snth forecast model.json later_rows.csv --horizon 10"],
+    "risk": [
+        "snth risk model.json --holdings dax=0.6,smi=0.4 --level 0.99 --horizon 10",
+        "snth risk model.json later_rows.csv --holdings dax=0.6,smi=0.4",
+        "snth risk model.json --holdings smi=1 --given dax=-0.05",
+    ],
 }
 _EXIT_CODES = """exit codes: 0 success; 1 the data or a file cannot be used; 2 wrong arguments;
 3 a result was printed, but its fit did not converge; 130 interrupted"""
@@ -99,6 +108,30 @@ def _statistics(text: str) -> list[str | float]:
     return [_statistic(own, ("mean",)) for own in text.split(",")]
 
 
+def _assignments(text: str) -> list[tuple[str, str]]:
+    """Split NAME=VALUE,NAME=VALUE. A pair that holds a comma stands in double quotes."""
+    pairs = [pair.rpartition("=") for pair in _names(text)]
+    if not all(name.strip() and value.strip() for name, _, value in pairs):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, separated by commas; got {text!r}")
+    return [(name.strip(), value.strip()) for name, _, value in pairs]
+
+
+def _amounts(text: str) -> list[tuple[str, float]]:
+    try:
+        return [(name, float(amount)) for name, amount in _assignments(text)]
+    except ValueError:
+        message = f"expected COLUMN=NUMBER, such as dax=0.6,smi=0.4; got {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
+
+
+def _levels(text: str) -> list[float]:
+    try:
+        return [float(level) for level in text.split(",")]
+    except ValueError:
+        message = f"expected levels such as 0.99 or 0.95,0.99; got {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
+
+
 def _add_dialect(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file (found out unless given)").add_argument
     add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, tab or space")
@@ -120,6 +153,10 @@ def _add_shape(parser: argparse.ArgumentParser) -> None:
         "--penalty", choices=["auto", "true", "false"], type=str.lower, default="auto", help=penalty
     )
     add("--margins", choices=["plain", "flexible"], default="plain", help="(default: plain)")
+    add("--method", choices=["mle", "two-stage"], default="mle", help="(default: mle)")
+    hold = "hold a parameter: skew=0 or 'tail[chloride]=0.1'"
+    add("--fix", type=_held, action="append", default=[], metavar="NAME=VALUE", help=hold)
+    add("--max-steps", type=_whole, metavar="N", help="evaluations from each start")
     add("--shrink", action="store_true", help="fit under a prior, for few rows or many columns")
 
 
@@ -157,7 +194,9 @@ def _add_series(series: argparse.ArgumentParser, forecast: argparse.ArgumentPars
     }.items():
         add(flag, choices=["auto", *choices], help="(default: auto)")
     add("--max-steps", type=_whole, metavar="N", help="evaluations in each search")
-    add("--save", metavar="MODEL.json", help="write the model, for snth forecast")
+    prices = "the columns are prices: fit their log returns. Later files then hold prices too"
+    add("--log-returns", action="store_true", help=prices)
+    add("--save", metavar="MODEL.json", help="write the model, for snth forecast and snth risk")
     add = forecast.add_argument
     add("model", metavar="MODEL", help="from snth series --save")
     add("file", nargs="?", metavar="FILE", help="rows that came after those of the model")
@@ -168,6 +207,22 @@ def _add_series(series: argparse.ArgumentParser, forecast: argparse.ArgumentPars
     add("--statistic", type=_statistics, metavar="A,B", help=levels)
     for each in series, forecast:
         each.add_argument("--dates", metavar="COLUMN", help="or none (default: the first of dates)")
+
+
+def _add_risk(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    pairs: dict[str, Any] = {"action": "extend", "metavar": "A=X,B=Y"}
+    add("model", metavar="MODEL", help="from the --save of snth fit, select or series")
+    add("file", nargs="?", metavar="FILE", help="later rows, on which the model is backtested")
+    add("--holdings", type=_amounts, required=True, **pairs, help="the amount held of each column")
+    add("--level", type=_levels, default=[0.99], metavar="P,Q", help="(default: 0.99)")
+    add("--horizon", type=_whole, metavar="N", help="rows whose loss is summed (default: 1)")
+    add("--given", type=_assignments, **pairs, help="a stress of the first row, and any covariates")
+    add("--future", metavar="FILE", help="the covariates of a series' coming rows")
+    add("--columns", **_NAMES, help="the file's names for the model's columns, in its order")
+    add("--dates", metavar="COLUMN", help="or none (default: the first of dates)")
+    add("--json", action="store_true", help="print JSON, for programs")
+    add("--plot", metavar="FILE.png", help="write a figure of the backtest (png, pdf or svg)")
 
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
@@ -185,6 +240,9 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     )
     kinds = "auto, none, or the columns with few levels or counts (default: auto in select)"
     add("--discrete", **_NAMES, help=kinds)
+    which = "auto, none, or the covariates that {} (default: auto in select)"
+    add("--smooth", **_NAMES, help=which.format("get splines"))
+    add("--spread", **_NAMES, help=which.format("the spread follows"))
     tails = "whether tails beyond the rows are tempered, or the model's own (default: auto)"
     add("--extrapolation", choices=["auto", "tempered", "model"], default="auto", help=tails)
 
@@ -214,21 +272,12 @@ def parser() -> argparse.ArgumentParser:
     _add_fitting(fit)
     _add_shape(fit)
     fit.add_argument("--family", choices=_FAMILIES, default="snth", help="(default: snth)")
-    fit.add_argument("--method", choices=["mle", "two-stage"], default="mle", help="(default: mle)")
-    hold = "hold a parameter: skew=0 or 'tail[chloride]=0.1'"
-    fit.add_argument(
-        "--fix", type=_held, action="append", default=[], metavar="NAME=VALUE", help=hold
-    )
-    fit.add_argument("--max-steps", type=_whole, metavar="N", help="evaluations from each start")
     mixture = "fit a mixture of so many groups, or auto to choose by BIC"
     fit.add_argument("--components", type=_whole_or_auto, metavar="N", help=mixture)
 
     select = command("select", "find the bounds, try several models, and print the best")
     _add_fitting(select)
     for each in (fit, select):
-        which = "auto, none, or the covariates that {} (default: auto in select)"
-        each.add_argument("--smooth", **_NAMES, help=which.format("get splines"))
-        each.add_argument("--spread", **_NAMES, help=which.format("the spread follows"))
         each.add_argument("--check", action="store_true", help="test whether the model fits")
         each.add_argument("--posterior", action="store_true", help="also sample it, by NUTS")
         each.add_argument("--seed", type=_whole, metavar="S", help="of mixtures, checks and NUTS")
@@ -237,6 +286,9 @@ def parser() -> argparse.ArgumentParser:
     compare = command("compare", "fit the normal, skew-normal, skew-t and SNTH, and rank them")
     _add_fitting(compare)
     _add_shape(compare)
+    compare.add_argument(
+        "--families", **_NAMES, help=f"some of {', '.join(_FAMILIES)} (default: all)"
+    )
 
     question = partial(command, module="questions")
     score = question("score", "print each row's log-density, outlier score and component, as CSV")
@@ -267,7 +319,9 @@ def parser() -> argparse.ArgumentParser:
     series = command("series", "fit a time series and print the estimates", "series")
     forecast = command("forecast", "print a saved series' next rows, as CSV", "series")
     _add_series(series, forecast)
+    risk = command("risk", "print a portfolio's value at risk, shortfall and backtest", "risk")
+    _add_risk(risk)
 
-    for each in (fit, select, compare, score, sample, impute, predict, series, forecast):
+    for each in (fit, select, compare, score, sample, impute, predict, series, forecast, risk):
         _add_dialect(each)
     return top

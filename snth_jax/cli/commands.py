@@ -26,12 +26,9 @@ def check_destinations(options: Namespace) -> None:
             raise DataError(
                 f"cannot write {path}: it is a folder, or its folder is missing or read-only"
             )
-        if (
-            options.file
-            and path.exists()
-            and Path(options.file).exists()
-            and path.samefile(options.file)
-        ):
+        sources = [options.file, getattr(options, "model", None), getattr(options, "future", None)]
+        existing = [source for source in sources if source and Path(source).exists()]
+        if path.exists() and any(map(path.samefile, existing)):
             raise DataError(f"{path} is the input file, and would be overwritten")
     if len({path.resolve() for path in paths}) < len(paths):
         raise DataError("--save and --plot name the same file")
@@ -84,13 +81,15 @@ def _fitting_arguments(options: Namespace) -> dict[str, Any]:
         "extrapolation": options.extrapolation,
     }
     for option in "discrete", "smooth", "spread":
-        if (named := getattr(options, option, None)) is not None:
+        if (named := getattr(options, option)) is not None:
             arguments[option] = {"auto": "auto", "none": None}.get(",".join(named), named)
     if options.command == "select":
         arguments["bounds"] = arguments["bounds"] or "auto"
     else:
         penalty = {"auto": "auto", "true": True, "false": False}[options.penalty]
         arguments |= {"margins": options.margins, "penalty": penalty, "shrink": options.shrink}
+        if options.max_steps is not None:
+            arguments["max_steps"] = options.max_steps
     print_notes(table)
     return arguments
 
@@ -158,8 +157,6 @@ def fit(options: Namespace) -> int:
             "--seed is for --components, --check and --posterior: this fit has nothing random"
         )
     arguments = _fitting_arguments(options) | {"family": options.family}
-    if options.max_steps is not None:
-        arguments["max_steps"] = options.max_steps
     if options.components is None:
         return _deliver(sj.fit(method=options.method, fixed=_fixed(options), **arguments), options)
     del arguments["penalty"]
@@ -176,7 +173,9 @@ def select(options: Namespace) -> int:
 def compare(options: Namespace) -> int:
     """``snth compare``."""
     arguments = _fitting_arguments(options)
-    comparison = sj.compare(**arguments)
+    if options.families:
+        arguments["families"] = options.families
+    comparison = sj.compare(method=options.method, fixed=_fixed(options), **arguments)
     if options.json:
         fits = [output.overview(each) for each in comparison.values()]
         output.print_json(

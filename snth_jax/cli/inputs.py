@@ -28,7 +28,9 @@ def open_file(options: Namespace, path: str | None = None) -> TableFile:
 def saved_model(options: Namespace, is_series: bool = False) -> Any:
     """Load the model, which must be of the kind that the command takes."""
     if isinstance(model := sj.load(options.model), sj.SeriesResult) != is_series:
-        kind = "no series: fit one with snth series" if is_series else "a series: use snth forecast"
+        kind = "a series: use snth forecast or snth risk"
+        if is_series:
+            kind = "no series: fit one with snth series"
         raise DataError(f"snth {options.command} cannot use {options.model}, which is {kind}")
     return model
 

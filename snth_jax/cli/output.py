@@ -39,6 +39,8 @@ _FLAGS = {
     ", or pass .to_numpy() to take their rows as the next ones": ", or choose --dates none",
     "Pass .to_numpy() to take": "Choose --dates none to take",
     "; predict()": "; snth predict",
+    "fit_series(log_returns=True) or np.diff(np.log(prices), axis=0)": "snth series --log-returns",
+    "log_returns=True": "--log-returns",
     "fit_series()": "snth series",
     "fit_mixture()": "--components auto",
     "goodness_of_fit() and select()": "--check and snth select",
@@ -64,14 +66,14 @@ def with_flags(message: object) -> str:
     return text
 
 
-def _plain(values: Any) -> Any:
+def plain(values: Any) -> Any:
     """Nested lists, with null for what JSON cannot hold."""
     return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
 
 def overview(fit: "FitResult") -> dict[str, Any]:
     """The fields that both ``fit`` and ``compare`` print."""
-    fields = {name: _plain(getattr(fit, name)) for name in ("loglik", "aic", "bic")}
+    fields = {name: plain(getattr(fit, name)) for name in ("loglik", "aic", "bic")}
     names = (
         "family",
         "method",
@@ -93,12 +95,12 @@ def _estimates(result: Any, fit: Any) -> dict[str, Any]:
     from snth_jax.results.output.summary import available_errors
 
     def by_name(vector: np.ndarray, diagonal: float) -> dict[str, Any]:
-        return {name: _plain(v) for name, v in fit.table.unflatten(vector, diagonal).items()}
+        return {name: plain(v) for name, v in fit.table.unflatten(vector, diagonal).items()}
 
     errors = available_errors(fit)
     return {
         "candidates": [
-            each._asdict() | {key: _plain(getattr(each, key)) for key in ("loglik", "bic", "hqic")}
+            each._asdict() | {key: plain(getattr(each, key)) for key in ("loglik", "bic", "hqic")}
             for each in result.candidates
         ],
         "names": result.names,
@@ -119,14 +121,16 @@ def details(fit: "FitResult") -> dict[str, Any]:
 
 def of_series(result: Any) -> dict[str, Any]:
     """The same of a series."""
-    from snth_jax.series.choosing import with_source
+    from snth_jax.fitting.model import model_of
 
     numbers = {
-        name: _plain(getattr(result, name)) for name in ("loglik", "aic", "bic", "persistence")
+        name: plain(getattr(result, name)) for name in ("loglik", "aic", "bic", "persistence")
     }
-    names = "family status n_params nobs bounds margins lags volatility correlation terms"
+    names = (
+        "family status n_params nobs bounds margins lags volatility correlation terms log_returns"
+    )
     own = {name: getattr(result, name) for name in names.split()}
-    return numbers | own | _estimates(result, with_source(result._model))
+    return numbers | own | _estimates(result, model_of(result))
 
 
 def checked(check: Any) -> dict[str, Any]:
@@ -145,7 +149,7 @@ def sampled(posterior: Any) -> dict[str, Any]:
 
     def described(draws: np.ndarray) -> dict[str, Any]:
         ordered = np.sort(draws, axis=0)
-        return {label: _plain(ordered[int(q * len(draws))]) for label, q in levels.items()}
+        return {label: plain(ordered[int(q * len(draws))]) for label, q in levels.items()}
 
     return {"posterior": {name: described(draws) for name, draws in posterior.samples.items()}}
 
@@ -202,3 +206,8 @@ def spelled(values: "pd.Series | np.ndarray", point: str = ".") -> list[str]:
         value if isinstance(value, str) else numerals.shortest(value, point)
         for value in values.tolist()
     ]
+
+
+def rounded(value: float) -> str:
+    """Spell a number to four significant digits, with no exponent, as suits amounts of money."""
+    return np.format_float_positional(value, 4, unique=False, fractional=False, trim="-")

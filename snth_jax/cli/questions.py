@@ -18,6 +18,8 @@ def score(options: Namespace) -> int:
     """``snth score``."""
     file = open_file(options)
     model = inputs.saved_model(options)
+    if not isinstance(model, sj.FitResult):
+        raise DataError(f"{options.model} is a posterior, which has no outlier scores: use its fit")
     table = inputs.rows_for(model_of(model).schema, file, options.columns)
     log_density = model.log_prob(table)
     scores = {

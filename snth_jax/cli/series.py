@@ -10,6 +10,7 @@ from snth_jax.cli import commands, inputs, output
 from snth_jax.cli.inputs import open_file, print_notes
 from snth_jax.cli.questions import column_name
 from snth_jax.data.columns import Kind
+from snth_jax.data.matching import Schema
 from snth_jax.data.names import positions_of
 from snth_jax.data.readers.tables import TableFile, Written
 from snth_jax.data.series import future_row_count
@@ -61,6 +62,7 @@ def series(options: Namespace) -> int:
         options.period,
         covariates=covariates,
         bounds=commands.bounds_of(options) or "auto",
+        log_returns=options.log_returns,
         **{name: own for name in chosen if (own := getattr(options, name)) is not None},
     )
     try:
@@ -75,13 +77,26 @@ def series(options: Namespace) -> int:
     return 0 if result.status == "converged" else commands.NOT_CONVERGED
 
 
-def _after(result: sj.SeriesResult, options: Namespace) -> sj.SeriesResult:
-    """The series, carried through the file of later rows."""
-    file = open_file(options)
-    table = inputs.rows_for(result._model.schema, file, options.columns)
-    result = result.after(table if options.dates is None else _dated(table, file, options))
-    print_notes(file)
-    return result
+def later_rows(schema: Schema, file: TableFile, options: Namespace) -> Table:
+    """A file's rows under the model's names, with the dates that the flags choose."""
+    table = inputs.rows_for(schema, file, options.columns)
+    return table if options.dates is None else _dated(table, file, options)
+
+
+def future_covariates(schema: Schema, future: TableFile, options: Namespace) -> Table:
+    """The covariates in the file that ``--future`` names."""
+    if not schema.sources:
+        raise DataError("this model has no covariates for --future")
+    covariates = inputs.covariates_for(schema, future)
+    if options.dates is not None and _applies_to(future, options):
+        return _dated(covariates, future, options)
+    return covariates
+
+
+def check_horizon(horizon: int) -> None:
+    """Refuse a horizon that would take too long to simulate."""
+    if horizon > _LONGEST_HORIZON:
+        raise DataError(f"a horizon of {horizon} is beyond the limit of {_LONGEST_HORIZON:,} rows")
 
 
 def _label_column(index: "pd.Index") -> dict[str, list[str]]:
@@ -100,25 +115,21 @@ def forecast(options: Namespace) -> int:
     result = inputs.saved_model(options, is_series=True)
     schema = result._model.schema
     if options.file is not None:
-        result = _after(result, options)
+        file = open_file(options)
+        result = result.after(later_rows(schema, file, options))
+        print_notes(file)
     elif options.columns or (options.dates and options.future is None):
         raise DataError("--columns and --dates choose from a FILE of later rows, and there is none")
     if schema.sources and options.future is None:
         needed = list(schema.sources)
         raise DataError(f"this model needs --future FILE with the coming values of {needed}")
-    if options.future is not None and not schema.sources:
-        raise DataError("this model has no covariates for --future")
-
     future = None if options.future is None else open_file(options, options.future)
-    covariates = None if future is None else inputs.covariates_for(schema, future)
-    if future and covariates and options.dates is not None and _applies_to(future, options):
-        covariates = _dated(covariates, future, options)
+    covariates = None if future is None else future_covariates(schema, future, options)
     horizon = options.horizon
     if horizon is None:
         timeline = result._model.state.timeline
         horizon = 1 if covariates is None else max(future_row_count(timeline, covariates), 1)
-    if horizon > _LONGEST_HORIZON:
-        raise DataError(f"a horizon of {horizon} is beyond the limit of {_LONGEST_HORIZON:,} rows")
+    check_horizon(horizon)
     predict = partial(result.predict, covariates, horizon=horizon, as_frame=True)
     statistics = options.statistic or [0.5]
     levels = [statistic for statistic in statistics if statistic != "mean"]

@@ -13,7 +13,7 @@ from snth_jax.data.dates import Dates
 from snth_jax.data.door import as_table
 from snth_jax.data.intervals import is_censored, require_cells
 from snth_jax.data.matching import Schema
-from snth_jax.data.names import listing
+from snth_jax.data.names import NamedArray, listing
 from snth_jax.data.observations import Observations
 from snth_jax.data.row_labels import RowLabels, Style, labels_of
 from snth_jax.data.table import Table
@@ -100,6 +100,7 @@ class SeriesRows(NamedTuple):
     regressors: Regressors
     caller: CallerRows
     timeline: Timeline  # as it stands after these rows
+    prices: np.ndarray | None = None  # those of the last row, if y are their log returns
 
     def followed_by(self, later: "SeriesRows") -> "SeriesRows":
         """These rows, and then some later ones."""
@@ -111,7 +112,9 @@ class SeriesRows(NamedTuple):
             self.caller.library,
         )
         regressors = self.regressors.followed_by(later.regressors)
-        return SeriesRows(np.vstack([self.y, later.y]), regressors, caller, later.timeline)
+        return SeriesRows(
+            np.vstack([self.y, later.y]), regressors, caller, later.timeline, later.prices
+        )
 
 
 def _on_clock_of(earlier: RowLabels, later: RowLabels) -> RowLabels:
@@ -265,6 +268,32 @@ def first_rows(
     return rows._replace(covariates=regressors.covariates), series_rows
 
 
+def as_log_returns(rows: SeriesRows, names: tuple[str, ...], before: np.ndarray) -> SeriesRows:
+    """Turn rows of prices into their log returns. ``before`` are the prices that precede them.
+
+    A return is missing if the price at either of its ends is.
+    """
+    prices = rows.caller.answers(rows.y)
+    require_cells(prices <= 0, names, "log returns need prices above 0, and {} is none", prices)
+    with_earlier = np.vstack([before, rows.y])
+    return rows._replace(y=np.diff(np.log(with_earlier), axis=0), prices=with_earlier[-1].copy())
+
+
+def first_returns(
+    data: TableLike, covariates: TableLike, bounds: object, period: float
+) -> tuple[Observations, SeriesRows]:
+    """The same as :func:`first_rows`, for the log returns of prices. The first row has none."""
+    table, rows = first_rows(data, covariates, None, period)
+    rows = as_log_returns(rows, table.names, np.full(len(table.names), np.nan))
+    returns = observations.gather(
+        NamedArray(rows.y, table.names), None, None, "marginalize", bounds
+    )
+    kept = {
+        name: getattr(table, name) for name in ("covariates", "covariate_names", "levels", "order")
+    }
+    return returns._replace(frame=None, **kept), rows
+
+
 def later_rows(
     schema: Schema,
     timeline: Timeline,
@@ -303,6 +332,18 @@ def dated_table(schema: Schema, timeline: Timeline, data: TableLike) -> tuple[Ta
     sources = date_columns.sources_in(table, style, besides=schema.names)
     others = {name: column for name, column in sources.items() if name not in schema.sources}
     return date_columns.without(table, others), dates
+
+
+def independent_rows(schema: Schema, table: Table) -> tuple[CallerRows, Dates | None]:
+    """Label the rows of a model that is no series, and put them in the order of any dates."""
+    library = containers.library_of(table.frame) or "pandas"
+    positions = np.arange(table.row_count)
+    dates = date_columns.dates_of(table, besides=schema.names + schema.sources)
+    if dates is not None:
+        ranks = np.argsort(np.argsort(dates.instants, kind="stable"))
+        return CallerRows(dates.labels(), ranks, library), dates
+    labels = RowLabels(positions) if table.index is None else labels_of(table.index)
+    return CallerRows(labels, positions, library), None
 
 
 def future_rows(schema: Schema, timeline: Timeline, covariates: TableLike, count: int) -> Future:

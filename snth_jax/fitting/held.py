@@ -61,7 +61,9 @@ def held_values(
     known = [name for name, spec in table.parameters.items() if spec.holds != "nothing"]
     for name, value in (fixed or {}).items():
         if name not in known:
-            raise ValueError(f"fixed has {name!r}; this family can hold {listing(known)}")
+            raise ValueError(
+                f"fixed has {name!r}; the {table.family.name} family can hold {listing(known)}"
+            )
         spec, field = table.parameters[name], _field(table, name, value)
         fields[name] = field = _symmetric(field) if table.is_symmetric(name) else field
         free = np.isnan(field)

@@ -38,8 +38,13 @@ def answer(method: str, _: None, asked: tuple[Any, ...]) -> Any:
     return getattr(asked[0], method)(*asked[1:])
 
 
-def _draws(count: int, words: Array, law: FamilyLaw) -> Array:
+def _draws(count: int, words: Array, law: Law) -> Array:
     return law.sample(random_key(words), (count,))
+
+
+def draws_of(law: Law, count: int) -> np.ndarray:
+    """Draw so many rows from a law in pure JAX. They are the same in every call."""
+    return padded_draws(_draws, law, RowKey(0, -1, np.arange(count)).words, count)
 
 
 def _one_draw_each(_: None, words: Array, rows: tuple[FamilyLaw, Array]) -> Array:

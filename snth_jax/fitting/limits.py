@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
+from numpy.typing import DTypeLike
 
 from snth_jax.data.checks import has_rows_to_spare
 from snth_jax.data.intervals import is_censored
@@ -23,6 +24,14 @@ def check_method(method: str) -> None:
     """Raise a ValueError for an unknown method."""
     if not isinstance(method, str) or method not in MAX_COLUMNS:
         raise ValueError(f'method must be "mle" or "two-stage", got {method!r}')
+
+
+def checked_dtype(dtype: DTypeLike) -> str:
+    """Return the name of a precision that a fit can have, or raise a ValueError."""
+    name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    if name not in ("float64", "float32"):
+        raise ValueError(f'dtype must be "float64" or "float32", got {dtype!r}')
+    return name
 
 
 def checked_mesh(mesh: Any, method: str = "mle") -> Mesh | None:

@@ -1,7 +1,7 @@
 """A fitted model is a law, the schema of its table, and a record of the fit."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -70,17 +70,17 @@ class Record:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedModel:
-    """All that a result holds. The methods that users call are in ``api/``."""
+    """All that a result holds. A series adds its state to this, and a posterior its draws."""
 
     law: FittedLaw
     schema: Schema
     record: Record
 
-    def with_law(self, **changes: Any) -> "FittedModel":
+    def with_law(self, **changes: Any) -> Self:
         """Make the model whose law has these changes."""
         return replace(self, law=replace(self.law, **changes))
 
-    def with_record(self, **changes: Any) -> "FittedModel":
+    def with_record(self, **changes: Any) -> Self:
         """Make the model whose record has these changes."""
         return replace(self, record=replace(self.record, **changes))
 
@@ -98,6 +98,11 @@ class FittedModel:
     def table(self) -> ParameterTable:
         """The order, labels and ranges of its parameters."""
         return self.law.table
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The columns' bounds, of shape (2, p); infinite where there is none."""
+        return self.law.limits
 
     @property
     def is_mixture(self) -> bool:
@@ -213,6 +218,6 @@ def whole_source_of(fit: FittedModel, purpose: str) -> Source:
 def looks_like_prices(fit: FittedModel) -> bool:
     """Say whether the fitted rows wander as prices do. A saved model remembers it."""
     source, remarks = fit.record.source, fit.record.remarks
-    if source is not None and not fit.schema.covariate_names and wanders(source.plan.data.own()):
+    if source is not None and not fit.table.covariate_names and wanders(source.plan.data.own()):
         remarks["prices"] = "the rows follow each other closely"
     return "prices" in remarks

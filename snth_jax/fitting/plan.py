@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from snth_jax.data import checks
 from snth_jax.data.observations import Observations
@@ -206,7 +207,7 @@ def make_plan(
     family: str = "snth",
     fixed: Mapping[str, Any] | None = None,
     margins: str = "plain",
-    dtype: str = "float64",
+    dtype: DTypeLike = "float64",
     spare_margins: str = "plain",
     parts: Sequence[Part] = (),
     **choices: Any,
@@ -230,7 +231,10 @@ def make_plan(
     all_parts = registry.for_rows(chosen_parts + registry.checked_extras(parts), data.discrete)
     registry.require_distinct(all_parts, chosen)
     table = ParameterTable(chosen, data.names, data.covariate_names, all_parts)
-    plan = Plan(Problem(data, table, held_values(table, fixed, data), dtype), **choices)
+    plan = Plan(
+        Problem(data, table, held_values(table, fixed, data), limits.checked_dtype(dtype)),
+        **choices,
+    )
     _refuse_clashes(plan)
     spare_kind = registry.margins_named(spare_margins)
     if spare_kind is None:

@@ -78,6 +78,8 @@ def shown(fits: Any, data: Any, covariates: Any) -> View:
     if not listed or not all(isinstance(fit, Shown) for fit in listed):
         raise ValueError("expected the result of snth_jax.fit, or a list or dict of them")
     models = list(map(model_of, listed))
+    if any(type(model) is not FittedModel for model in models):
+        raise ValueError("a series or a posterior is drawn by its own plot()")
     if len({(fit.names, fit.schema.covariate_names) for fit in models}) > 1:
         raise ValueError("fits that share a figure must have the same columns and covariates")
     labels = (

@@ -66,8 +66,8 @@ def spread(passage: Passage, columns: Any, ax: Any) -> Any:
     rows = caller.series_rows[order]
     ends = passage.marginal_laws().quantile(*tail_of(np.reshape([0.025, 0.975], (-1, 1, 1))))
     lower, upper = map(passage.scored, ends)
-    chosen = chosen_columns(model.fit, columns)
-    figure, axes = _panels(ax, [model.schema.names[j] for j in chosen], times)
+    chosen = chosen_columns(model, columns)
+    figure, axes = _panels(ax, [model.names[j] for j in chosen], times)
     for own, j in zip(axes, chosen, strict=True):
         band = own.fill_between(times, lower[rows, j], upper[rows, j], color="C0", alpha=0.4, lw=0)
         (line,) = own.plot(times, passage.rows.y[rows, j], **_ROWS_STYLE)
@@ -81,8 +81,8 @@ def fan(model: SeriesModel, future: Future, columns: Any, ax: Any) -> Any:
     times = _axis(future.labels, model.state.rows + np.arange(horizon))
     (medians,) = paths.quantiles(model, future.regressors, [0.5])
     lower, upper = intervals.intervals(model, future.regressors, _FAN_ALPHAS)
-    chosen, entries = chosen_columns(model.fit, columns), {}
-    figure, axes = _panels(ax, [model.schema.names[j] for j in chosen], times)
+    chosen, entries = chosen_columns(model, columns), {}
+    figure, axes = _panels(ax, [model.names[j] for j in chosen], times)
     for own, j in zip(axes, chosen, strict=True):
         if (seen := model.seen) is not None:
             order, past = (each[-_PAST * horizon :] for each in _in_time_order(seen.caller))

@@ -83,7 +83,7 @@ def risks(passage: Passage, held: np.ndarray, level: np.float64) -> np.ndarray:
     """The value at risk and the shortfall of each row's portfolio, of shape (2, rows)."""
     model, size = passage.model, held.shape[1]
     scenarios = _scenarios(size, model.df, float(level))
-    shared = model.member, model.fit.law.maps(), scenarios
+    shared = model.member, model.law.maps(), scenarios
     rows = passage.own_maps, np.linalg.cholesky(passage.correlation_matrices), held
 
     cost = _SCENARIOS * (size + 2)

@@ -1,6 +1,8 @@
 """Fits a series: the pilot settles its design, and then a few searches its family and dynamics."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from snth_jax.engine.runtime.threads import side_by_side
 from snth_jax.engine.status import Status
 from snth_jax.errors import DataError
 from snth_jax.fitting.families.registry import family_named
-from snth_jax.fitting.model import Candidate, FittedModel, Source
+from snth_jax.fitting.model import Candidate, Source
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.searching import lifted, searched
 from snth_jax.fitting.selection.trials import Trial, simplest_of_the_best, trial
@@ -54,14 +56,17 @@ class Choices(NamedTuple):
 class _Kind(NamedTuple):
     """One candidate. Kinds sort from the simplest on."""
 
-    moves: int  # a position in ``CORRELATIONS``
-    volatility: int  # and one in ``VOLATILITIES``
+    correlation: int  # a position in ``CORRELATIONS``
+    volatility: int  # a position in ``VOLATILITIES``
     family: str
 
     @property
     def label(self) -> str:
-        dynamics = ["GJR", "spillover"][: self.volatility] + ["DCC"] * self.moves
+        dynamics = ["GJR", "spillover"][: self.volatility] + ["DCC"] * self.correlation
         return ", ".join([self.family, *(dynamics or ["constant"])])
+
+
+_Tried = dict[_Kind, Trial]
 
 
 class _Regression(NamedTuple):
@@ -115,43 +120,74 @@ def _fitted(plan: SeriesPlan, log_slopes: float, before: Trial | None) -> Outcom
     return found._replace(search=None, fields=fields, loglik=loglik)
 
 
-def _trials(regression: _Regression, centre: Centre, choices: Choices) -> dict[_Kind, Trial]:
-    """Choose the family under a constant correlation; then change one thing at a time."""
-    shape, volatility = _shock_parts(regression, centre)
-    levels = [VOLATILITIES.index(own) for own in choices.volatilities]
-    moves = [CORRELATIONS.index(own) for own in choices.correlations]
-    tried: dict[_Kind, Trial] = {}
+def _parts_of(kind: _Kind, margins: str, shape: ShockShape, gjr: Volatility) -> list[Dynamics]:
+    """List a candidate's parts, from the family towards the data."""
+    has_light_tails = "tail" in family_named(kind.family).at_zero
+    parts: list[Dynamics] = []
+    if CORRELATIONS[kind.correlation] == "dcc":
+        parts.append(MovingCorrelation())
+    if margins == "flexible" or (margins == "auto" and not has_light_tails):
+        parts.append(shape)
+    if VOLATILITIES[kind.volatility] != "constant":
+        parts.append(gjr)
+    if VOLATILITIES[kind.volatility] == "spillover":
+        parts.append(Spillover())
+    return [*parts, Widening()]
 
-    def parts(kind: _Kind, level: int, gjr: Volatility) -> tuple[Dynamics, ...]:
-        is_light = "tail" in family_named(kind.family).at_zero
-        is_flexible = choices.margins == "flexible" or (choices.margins == "auto" and not is_light)
-        moving, shaped = [MovingCorrelation()] * kind.moves, [shape] * is_flexible
-        return *moving, *shaped, *(gjr, Spillover())[:level], Widening()
 
-    def fit(kind: _Kind, before: Trial | None) -> Trial:
-        own = parts(kind, kind.volatility, volatility)
-        problem = SeriesProblem.of(*regression[:3], family_named(kind.family), own)
-        if kind.volatility < (most := max(levels)):  # they all share one program
-            gjr = volatility if kind.volatility else replace(volatility, initial=volatility.gain)
-            problem = replace(problem, spare=parts(kind, most, gjr))
-        plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps)
-        return trial(kind.label, plan.data, lambda: _fitted(plan, regression.log_slopes, before))
+def _trial(
+    regression: _Regression, centre: Centre, choices: Choices, start: Trial | None, kind: _Kind
+) -> Trial:
+    """Fit one candidate. All volatilities share the program of the richest that may be tried."""
+    shape, gjr = _shock_parts(regression, centre)
+    parts = tuple(_parts_of(kind, choices.margins, shape, gjr))
+    problem = SeriesProblem.of(*regression[:3], family_named(kind.family), parts)
+    richest = kind._replace(volatility=VOLATILITIES.index(choices.volatilities[-1]))
+    if kind != richest:
+        if not kind.volatility:  # a recursion without weights must then start, and stay, at 1
+            gjr = replace(gjr, initial=gjr.gain)
+        problem = replace(problem, spare=tuple(_parts_of(richest, choices.margins, shape, gjr)))
+    plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps)
+    return trial(kind.label, plan.data, lambda: _fitted(plan, regression.log_slopes, start))
 
-    def best_after(kinds: list[_Kind], before: Trial | None = None) -> _Kind:
-        kinds = [kind for kind in dict.fromkeys(kinds) if kind not in tried]
-        tried.update(zip(kinds, side_by_side(lambda kind: fit(kind, before), kinds), strict=True))
-        best = simplest_of_the_best([tried[kind] for kind in sorted(tried)])
-        return next(kind for kind in tried if tried[kind] is best)
 
-    usual = VOLATILITIES.index("gjr") if len(levels) > 1 else levels[0]
-    first = best_after([_Kind(min(moves), usual, family) for family in choices.families])
-    other = first._replace(moves=max(moves), volatility=min(levels))
-    singly = [first._replace(moves=other.moves), first._replace(volatility=other.volatility)]
-    best = best_after(singly, tried[first])
-    if all(tried[kind].candidate.hqic < tried[first].candidate.hqic for kind in singly):
-        best = best_after([other], tried[singly[0]])
+def _best_kind(tried: _Tried) -> _Kind:
+    best = simplest_of_the_best([tried[kind] for kind in sorted(tried)])
+    return next(kind for kind in tried if tried[kind] is best)
+
+
+def _rounds(choices: Choices, tried: _Tried) -> Iterator[tuple[list[_Kind], _Kind | None]]:
+    """List each round's candidates, and the one that they start from, as ``tried`` fills up.
+
+    1. each family, with GJR spreads and a constant correlation    from nothing
+    2. the best of those with DCC; and with constant spreads       from that best one
+    3. both changes at once, if each has helped                    from the one with DCC
+    4. the best so far with spillover, if it has GJR spreads       from that best one
+    """
+    moving = CORRELATIONS.index(choices.correlations[-1])
+    steady = CORRELATIONS.index(choices.correlations[0])
+    calmest = VOLATILITIES.index(choices.volatilities[0])
+    richest = VOLATILITIES.index(choices.volatilities[-1])
+    usual = VOLATILITIES.index("gjr") if calmest < richest else calmest
+
+    yield [_Kind(steady, usual, family) for family in choices.families], None
+    first = _best_kind(tried)
+    changes = [first._replace(correlation=moving), first._replace(volatility=calmest)]
+    yield changes, first
+    if all(tried[kind].candidate.hqic < tried[first].candidate.hqic for kind in changes):
+        yield [first._replace(correlation=moving, volatility=calmest)], changes[0]
+    best = _best_kind(tried)
     if best.volatility:
-        best_after([best._replace(volatility=max(levels))], tried[best])
+        yield [best._replace(volatility=richest)], best
+
+
+def _trials(regression: _Regression, centre: Centre, choices: Choices) -> _Tried:
+    """Run the rounds. The candidates of one round are fitted side by side."""
+    tried: _Tried = {}
+    for kinds, start in _rounds(choices, tried):
+        new_kinds = [kind for kind in dict.fromkeys(kinds) if kind not in tried]
+        fit = partial(_trial, regression, centre, choices, start and tried[start])
+        tried.update(zip(new_kinds, side_by_side(fit, new_kinds), strict=True))
     return tried
 
 
@@ -181,10 +217,10 @@ def _with_usual_weights(model: SeriesModel, shocks: np.ndarray) -> SeriesModel:
     model = model.but(shock_size=np.sqrt(np.nanmean(shocks[model.centre.lags :] ** 2, axis=0)))
     if (part := model.part(Volatility)) is None:
         return model
-    gain, law = np.square(model.shock_size / part.typical), model.fit.law
+    gain, law = np.square(model.shock_size / part.typical), model.law
     parts = tuple(replace(own, gain=gain) if own is part else own for own in law.table.parts)
     values = law.values | {name: law.values[name] * gain for name in ("alpha", "gamma")}
-    return model.but(fit=model.fit.with_law(table=replace(law.table, parts=parts), values=values))
+    return model.with_law(table=replace(law.table, parts=parts), values=values)
 
 
 def fit_series(
@@ -216,11 +252,10 @@ def fit_series(
     best = simplest_of_the_best(tried)
     listed = [each.candidate._replace(chosen=each is best) for each in tried]
     fit = best.model.with_record(tried=(*listed, *_pilot_notes(order, choices)))
-    # The record keeps this summary of the rows. One for each column would be large with many lags.
-    estimation_error.design_of(fit, by_column=False)
-    fit = fit.with_record(source=None)
     unknown: Any = None
-    model = SeriesModel(fit, schema, limits, centre, len(rows.y), unknown, unknown, rows, outliers)
+    model = SeriesModel(
+        fit.law, schema, fit.record, limits, centre, len(rows.y), unknown, unknown, rows, outliers
+    )
     passage = filtering.own_passage(model, "")
     ordinary_shocks = np.where(outliers, np.nan, passage.shocks)
     model = _with_usual_weights(model.but(state=passage.state), ordinary_shocks)
@@ -230,21 +265,24 @@ def fit_series(
         "stale": doubts.of_stale_values(model, given, is_stale),
         "outliers": doubts.of_outliers(model, rows),
     }
-    model.fit.record.remarks.update({key: own[0] for key, own in remarks.items() if own})
-    return model
+    model.record.remarks.update({key: own[0] for key, own in remarks.items() if own})
+    return with_source(model)
 
 
-def with_source(model: SeriesModel) -> FittedModel:
-    """The regression with its rows and its plan, which standard errors need, if it has rows."""
+def with_source(model: SeriesModel) -> SeriesModel:
+    """Give a series that has its rows the plan which its standard errors need."""
     if (seen := model.seen) is None:
-        return model.fit
+        return model
     rows = seen._replace(
         y=seen.y[: model.fitted_rows], regressors=seen.regressors[: model.fitted_rows]
     )
     outliers = np.zeros(rows.y.shape, bool) if model.outliers is None else model.outliers
     regression = _regression(model.schema, rows, model.limits.as_fitted, model.centre, outliers)
-    table: Any = model.fit.table
+    table: Any = model.table
     problem = SeriesProblem.of(*regression[:3], table.family, table.parts[:-1])
-    point: Point = problem.point(model.fit.law.fields)
+    point: Point = problem.point(model.law.fields)
     source = Source(regression.data, SeriesPlan(problem, penalty=True), point)
-    return model.fit.with_record(source=source)
+    model = model.with_record(source=source)
+    # The record keeps this summary of the rows. One for each column would be large with many lags.
+    estimation_error.design_of(model, by_column=False)
+    return model

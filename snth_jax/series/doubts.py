@@ -18,7 +18,7 @@ _WANDERING = 0.9  # a short series may stay above that point with far less of a 
 
 
 def _marked(model: SeriesModel, columns: np.ndarray) -> str:
-    return listing(np.array(model.schema.names)[columns].tolist())
+    return listing(np.array(model.names)[columns].tolist())
 
 
 def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
@@ -30,7 +30,7 @@ def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
     walks = (slopes > least) & (slopes - 1 > _UNIT_ROOT * errors)
     message = (
         f"{_marked(model, walks)} wander(s) as prices do, with no level to return to. If these "
-        "are prices, fit their returns, such as np.diff(np.log(prices), axis=0)"
+        "are prices, fit their returns, with log_returns=True"
     )
     return [message] * bool(walks.any())
 
@@ -51,7 +51,7 @@ def _located(model: SeriesModel, rows: SeriesRows, marked: np.ndarray) -> str:
     """How many values are marked, and where the first of them stands among the caller's rows."""
     row, column = np.argwhere(marked)[0]
     number = int(np.argmax(rows.caller.series_rows == row)) + 1
-    name, value = model.schema.names[column], rows.y[row, column]
+    name, value = model.names[column], rows.y[row, column]
     return f"{marked.sum()} value(s), of which the first is {value:g} in row {number} of {name!r},"
 
 
@@ -88,16 +88,16 @@ def of_impossible_rows(passage: Passage) -> list[str]:
 
 
 def _largest_root(model: SeriesModel) -> float:
-    count, size = len(model.state.memory.mean), len(model.schema.names)
+    count, size = len(model.state.memory.mean), len(model.names)
     if not count:
         return 0.0
-    slopes = model.fit.law.values["coefficients"][-count:]
+    slopes = model.law.values["coefficients"][-count:]
     return float(np.abs(np.linalg.eigvals(np.c_[slopes, np.eye(count, count - size)])).max())
 
 
 def of_edges(model: SeriesModel) -> list[str]:
     """The warning for recursions that hardly return to a level."""
-    values, slow = model.fit.law.values, []
+    values, slow = model.law.values, []
     if _largest_root(model) >= _EDGE:
         slow.append("the centre")
     if model.has_volatility and (columns := persistence(values) >= _EDGE).any():

@@ -1,6 +1,5 @@
 """A series as plain values: a model file with one more entry, and a pickle with the rows too."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from snth_jax.data.series import Regressors, SeriesRows
 from snth_jax.distributions.laws.bounds import Warp
 from snth_jax.fitting.parts.storage import Document, stored_array
 from snth_jax.kernels.margins import Flexible, Shape
-from snth_jax.results.output import model_files, summary, timeline_files
+from snth_jax.results.output import model_files, timeline_files
 from snth_jax.series.centre import Centre, Memory
 from snth_jax.series.choosing import with_source
 from snth_jax.series.limits import Limits
@@ -20,7 +19,8 @@ from snth_jax.series.model import SeriesModel, State
 _PICKLE_VERSION = 2
 
 
-def _contents(model: SeriesModel) -> Document:
+def contents(model: SeriesModel) -> Document:
+    """Turn a series, with its latest state but without its rows, into plain values."""
     limits, centre, state = model.limits, model.centre, model.state
     link = limits.link
     flexible: Any = link and link.flexible
@@ -40,19 +40,13 @@ def _contents(model: SeriesModel) -> Document:
             "timeline": timeline_files.timeline_to_document(state.timeline),
         },
     }
-    return model_files.contents(model.fit) | {"series": own}
-
-
-def save(model: SeriesModel, path: str | os.PathLike[str]) -> None:
-    """Write a series, with its covariance and its latest state, atomically."""
-    summary.available_errors(with_source(model))
-    model_files.write(_contents(model), path)
+    return model_files.contents(model) | {"series": own}
 
 
 def model_with(document: Document) -> SeriesModel:
     """Rebuild the series that a model file holds."""
     fit, own = model_files.model_with(document), document["series"]
-    size, lags, terms = len(fit.names), int(own["centre"]["lags"]), fit.schema.covariate_names
+    size, lags, terms = len(fit.names), int(own["centre"]["lags"]), fit.table.covariate_names
 
     def array(entry: Document, name: str, *shape: int) -> np.ndarray:
         return stored_array(entry[name], shape, name)
@@ -84,16 +78,18 @@ def model_with(document: Document) -> SeriesModel:
     if len(steps) and "covariate_steps" in centre:
         steps = array(centre, "covariate_steps", *steps.shape)
     latest = None if state.get("covariates") is None else array(state, "covariates", len(steps))
+    prices = None if state.get("prices") is None else array(state, "prices", size)
     timeline = timeline_files.timeline_from_document(state, centre["period"])
     harmonics = int(centre["harmonics"])
     return SeriesModel(
-        fit,
+        fit.law,
         schema,
+        fit.record,
         Limits(support, link, is_guessed, is_broken),
         Centre(lags, centre["period"], harmonics, *pilot, memory(centre["first"]), steps),
         int(own["fitted_rows"]),
         array(own, "shock_size", size),
-        State(int(state["rows"]), memory(state["memory"]), *recursions, timeline, latest),
+        State(int(state["rows"]), memory(state["memory"]), *recursions, timeline, latest, prices),
     )
 
 
@@ -106,7 +102,7 @@ def pickled(model: SeriesModel) -> dict[str, Any]:
         "regressors": vars(seen.regressors),
         "caller": timeline_files.caller_rows_to_document(seen.caller),
     }
-    return {"version": _PICKLE_VERSION, "model": _contents(model), "rows": rows}
+    return {"version": _PICKLE_VERSION, "model": contents(model), "rows": rows}
 
 
 def unpickled(state: dict[str, Any]) -> SeriesModel:
@@ -125,4 +121,4 @@ def unpickled(state: dict[str, Any]) -> SeriesModel:
         places = {"start": 0, "rows": count, "dates": dates, "library": rows["library"]}
         caller = timeline_files.caller_rows_from_document(places)
     seen = SeriesRows(rows["y"], regressors, caller, model.state.timeline)
-    return model.but(seen=seen, outliers=rows.get("outliers"))
+    return with_source(model.but(seen=seen, outliers=rows.get("outliers")))

@@ -1,21 +1,25 @@
 """Carries a fitted series through rows, and gives each row's law given those before it."""
 
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from snth_jax.data.bounds import Support
+from snth_jax.data.matching import Schema
 from snth_jax.data.row_labels import RowLabels
 from snth_jax.data.series import CallerRows, Regressors, SeriesRows
 from snth_jax.distributions.laws.base import Cells, Law, pytree
 from snth_jax.distributions.laws.mapped import Mapped, Shift, Stretch
 from snth_jax.engine.points import taken
 from snth_jax.engine.runtime.chunks import in_chunks
-from snth_jax.fitting.families.registry import FAMILIES
 from snth_jax.fitting.hosted import Hosted, answer
-from snth_jax.fitting.law import Wrap
+from snth_jax.fitting.law import FittedLaw
+from snth_jax.fitting.model import FittedModel
 from snth_jax.fitting.parts.base import Maps
+from snth_jax.fitting.parts.slopes import Slopes
 from snth_jax.kernels import likelihood
 from snth_jax.kernels.cells import interval_counts
 from snth_jax.kernels.forms import Form
@@ -43,12 +47,13 @@ def _products(static: tuple[Form, bool], member: Member, x: Array) -> Array:
     return in_order.products(form, member, z, unknown if has_holes else None).T
 
 
-def _laws(family: str, member: Member, states: Array) -> Any:
-    def own(correlation: Array) -> Law:
-        moved = in_order.with_correlation(member, correlation)
-        return FAMILIES[family].law(FAMILIES[family].form.to_params(moved))
+def _params(form: Form, member: Member, states: Array) -> Any:
+    """The family's parameters under each of these states of the correlation."""
 
-    return jax.vmap(own)(in_order.correlations(states.T))
+    def under(correlation: Array) -> Any:
+        return form.to_params(in_order.with_correlation(member, correlation))
+
+    return jax.vmap(under)(in_order.correlations(states.T))
 
 
 @pytree
@@ -67,19 +72,29 @@ class _RowLaws(Hosted):
         return np.where(impossible, -np.inf, found)
 
 
+@dataclass(frozen=True, eq=False)
+class _OneRowLaw(FittedLaw):
+    """The distribution of one row of a series, whose maps the earlier rows have settled."""
+
+    row_maps: Maps = ()
+
+    def maps(self, x: np.ndarray | None = None) -> Maps:
+        return self.row_maps
+
+
 def variance_update(model: SeriesModel, shocks: np.ndarray) -> Update:
     """What shocks (rows, p), NaN where unknown, do to the variances."""
     if (part := model.part(Volatility)) is None:
         return Update(np.ones_like(shocks.T), np.zeros_like(shocks.T))
-    return part.update(model.fit.law.values, np.nan_to_num(shocks.T), np.isnan(shocks.T))
+    return part.update(model.law.values, np.nan_to_num(shocks.T), np.isnan(shocks.T))
 
 
 def correlation_update(model: SeriesModel, shocks: np.ndarray) -> Update:
     """What standardised shocks do to the state of a moving correlation."""
-    x = Mapped(Law(), model.fit.law.maps()).threshold(model.member.middle + shocks)
+    x = Mapped(Law(), model.law.maps()).threshold(model.member.middle + shocks)
     static = model.form, bool(np.isnan(shocks).any())
     products = in_chunks(_products, static, model.member, x, row_cost(shocks.shape[1]))
-    a, b = (model.fit.law.values[name] for name in in_order.DCC)
+    a, b = (model.law.values[name] for name in in_order.DCC)
     return recursions.dcc(a, b, in_order.Latent.of(model.member).correlation, products.T)
 
 
@@ -117,22 +132,31 @@ class Passage(NamedTuple):
         return np.broadcast_to(found, (len(self.shifts), *found.shape[1:]))
 
     def _mapped(self, base: Law, own: Maps) -> Mapped:
-        return Mapped(base, (*self.model.fit.law.maps(), *own))
+        return Mapped(base, (*self.model.law.maps(), *own))
 
-    def _family_laws(self, rows: slice) -> Any:
-        family, size = self.model.fit.table.family.name, self.spreads.shape[1]
-        assert self.correlations is not None
-        return in_chunks(_laws, family, self.model.member, self.correlations[rows], row_cost(size))
+    def _family_params(self) -> Any:
+        """Those of each row, where the correlation moves."""
+        cost = row_cost(len(self.model.names))
+        return in_chunks(_params, self.model.form, self.model.member, self.correlations, cost)
 
     def marginal_laws(self) -> Mapped:
         """Laws that are right in each column on its own, which no correlation changes."""
-        return self._mapped(self.model.fit.law.at().base, self.own_maps)
+        return self._mapped(self.model.law.at().base, self.own_maps)
 
-    def first_law(self, wrap: Wrap) -> Mapped:
-        """The law of the first row."""
-        law = self.model.fit.table.family.law(self.model.fit.law.params)
-        law = law if self.correlations is None else taken(self._family_laws(slice(1)), 0)
-        return self._mapped(wrap(law), taken(self.own_maps, 0))
+    def first_model(self) -> FittedModel:
+        """The first row alone, as a model without covariates. It answers as any other does."""
+        model, size = self.model, len(self.model.names)
+        params = model.law.params if self.correlations is None else taken(self._family_params(), 0)
+        law = _OneRowLaw(
+            table=replace(model.table, covariate_names=(), parts=(Slopes(),)),
+            params=params,
+            shares=np.ones(1),
+            values={"coefficients": np.zeros((0, size))},
+            support=Support(model.bounds, model.limits.support.piled & np.isfinite(model.bounds)),
+            discrete=None,
+            row_maps=(*model.law.maps(), *taken(self.own_maps, 0)),
+        )
+        return FittedModel(law, Schema(model.names, (), {}), replace(model.record, source=None))
 
     def scored(self, values: np.ndarray) -> np.ndarray:
         """An answer for each row, with NaN for those that only supply lags."""
@@ -148,9 +172,9 @@ class Passage(NamedTuple):
         Laplace's rule gives to something that no fitted row has done. The other rows do not pay
         for that chance, so the total probability exceeds 1 by at most 1/(fitted rows + 2).
         """
-        base: Law = self.model.fit.law.at().base
+        base: Law = self.model.law.at().base
         if self.correlations is not None:
-            base = _RowLaws(self._family_laws(slice(None)))
+            base = _RowLaws(self.model.table.family.law(self._family_params()))
         laws = self._mapped(base, self._row_maps(self._limits(np.s_[1:])))
         found = laws.log_prob(Cells(np.where(self.impossible[:, None], np.nan, self.rows.y)))
         is_break = np.diff(self.broken_bounds, axis=1).any(axis=(0, 2))
@@ -194,7 +218,7 @@ def passage(
     linked, known = np.where(impossible[:, None], np.nan, linked), centre.known(rows.regressors)
     passed_on = np.where(outliers, np.nan, linked)
     lags, widening, memory = centre.lagged(passed_on, rows.regressors, state.memory)
-    shifts = np.hstack([known, lags[:-1]]) @ model.fit.law.values["coefficients"]
+    shifts = np.hstack([known, lags[:-1]]) @ model.law.values["coefficients"]
     shocks = np.where(limits.sides(rows.y).any(axis=0), np.nan, linked - shifts - member.middle)
     shocks = shocks / widening[:-1]  # a missing lag leaves the centre in doubt, which widens it
     unscored = max(centre.lags - state.rows, 0)
@@ -207,7 +231,9 @@ def passage(
         states, last = states[:-1], states[-1].copy()
     covariates = rows.regressors.covariates[-1].copy() if len(linked) else state.covariates
     row_count = state.rows + len(linked)
-    after = State(row_count, memory, variances[-1].copy(), last, rows.timeline, covariates)
+    after = State(
+        row_count, memory, variances[-1].copy(), last, rows.timeline, covariates, rows.prices
+    )
     spreads = (np.sqrt(variances) * widening)[:-1]
     return Passage(
         model,
@@ -234,7 +260,7 @@ def own_passage(model: SeriesModel, purpose: str) -> Passage:
 
 def next_row(model: SeriesModel, x: Regressors) -> Passage:
     """Look at the row that comes next, which is the first of these."""
-    unknown = np.full((1, len(model.schema.names)), np.nan)
+    unknown = np.full((1, len(model.names)), np.nan)
     caller = CallerRows(RowLabels(np.arange(1)), np.arange(1))
     return passage(model, SeriesRows(unknown, x[:1], caller, model.state.timeline), model.state)
 

@@ -40,7 +40,7 @@ def _drawn_errors(
     model: SeriesModel, design: Design, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Errors of the centre at the mean design, and of the coefficients, for each draw."""
-    coefficients = model.fit.law.values["coefficients"]
+    coefficients = model.law.values["coefficients"]
     term_count, size = coefficients.shape
     draw_count = int(np.clip(_MOST_VALUES // coefficients.size, _FEWEST_DRAWS, _MOST_DRAWS))
     noise_factor = np.linalg.cholesky(model.centre.noise)
@@ -61,7 +61,7 @@ def _drawn_errors(
 
 def _simulated_leverages(model: SeriesModel, design: Design, known: np.ndarray) -> np.ndarray:
     """The share that the drawn errors add to the mean squared error of each coming row."""
-    rng, coefficients = np.random.default_rng(0), model.fit.law.values["coefficients"]
+    rng, coefficients = np.random.default_rng(0), model.law.values["coefficients"]
     of_centre, of_coefficients = _drawn_errors(model, design, rng)
     noise_factor, draw_count = np.linalg.cholesky(model.centre.noise), len(of_centre)
     # Each draw has a path with the errors and one without. Both come with the noise and with its
@@ -83,9 +83,9 @@ def _simulated_leverages(model: SeriesModel, design: Design, known: np.ndarray) 
 
 def _leverages(model: SeriesModel, x: Regressors) -> np.ndarray:
     """That of each coming row, in each column."""
-    known, design = model.centre.known(x), estimation_error.design_of(model.fit)
+    known, design = model.centre.known(x), estimation_error.design_of(model)
     latest_lags = np.tile(model.state.memory.mean, (len(known), 1))
-    leverages = estimation_error.leverage(model.fit, np.hstack([known, latest_lags]))
+    leverages = estimation_error.leverage(model, np.hstack([known, latest_lags]))
     if design is not None and model.centre.lags and len(known) > 1:
         leverages[1:] = _simulated_leverages(model, design, known)[1:]
     return leverages
@@ -94,7 +94,7 @@ def _leverages(model: SeriesModel, x: Regressors) -> np.ndarray:
 @quietly
 def intervals(model: SeriesModel, x: Regressors, alphas: Sequence[float]) -> np.ndarray:
     """The ends of the central 1 − alpha intervals, of shape (2, alphas, rows, columns)."""
-    tails = np.array([estimation_error.tail_probabilities(model.fit, alpha) for alpha in alphas])
+    tails = np.array([estimation_error.tail_probabilities(model, alpha) for alpha in alphas])
     ends = paths.quantiles(model, x, np.vstack([tails, 1 - tails]))
     linked = model.limits.linked(ends.reshape(2, len(alphas), *ends.shape[1:]))
     widened = estimation_error.moved_apart(linked, _leverages(model, x))

@@ -1,4 +1,4 @@
-"""A fitted series: a regression on its design, and what it remembers of the rows so far."""
+"""A fitted series is a fitted model and a state, which is what it remembers of the rows so far."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snth_jax.data.containers import TableLike
-from snth_jax.data.matching import Schema
-from snth_jax.data.series import SeriesRows, later_rows
+from snth_jax.data.series import SeriesRows, as_log_returns, later_rows
 from snth_jax.data.timelines import Numbering, Timeline
 from snth_jax.fitting.model import FittedModel
 from snth_jax.kernels.forms import Form
@@ -31,14 +30,16 @@ class State(NamedTuple):
     correlation: np.ndarray  # of the DCC recursion, packed
     timeline: Timeline
     covariates: np.ndarray | None = None  # those of the latest row
+    prices: np.ndarray | None = None  # likewise, if the series is of their log returns
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SeriesModel:
-    """All that a series' result holds. The methods that users call are in ``api/``."""
+class SeriesModel(FittedModel):
+    """A regression of the linked rows on their covariates, seasons and lags.
 
-    fit: FittedModel  # of the linked rows; its covariates are the whole design
-    schema: Schema  # of the user's table
+    Its ``schema`` describes the user's table, and its ``table`` names every term of the design.
+    """
+
     limits: Limits
     centre: Centre
     fitted_rows: int
@@ -47,9 +48,14 @@ class SeriesModel:
     seen: SeriesRows | None = None  # the fitted rows and any later ones; a saved model has none
     outliers: np.ndarray | None = None  # marks the additive outliers among the fitted rows
 
+    @property
+    def bounds(self) -> np.ndarray:
+        """The bounds that no later row has broken."""
+        return self.limits.bounds
+
     def part(self, kind: type) -> Any:
         """Its part of this kind, or None."""
-        return next((part for part in self.fit.table.parts if isinstance(part, kind)), None)
+        return next((part for part in self.table.parts if isinstance(part, kind)), None)
 
     @property
     def moves(self) -> bool:
@@ -74,22 +80,22 @@ class SeriesModel:
     @property
     def form(self) -> Form:
         """What the engine knows of its family."""
-        return self.fit.table.family.form
+        return self.table.family.form
 
     @property
     def df(self) -> float:
         """The degrees of freedom of its latent rows: inf unless they are a t's."""
-        return float(getattr(self.fit.law.params, "df", np.inf))
+        return float(getattr(self.law.params, "df", np.inf))
 
     @cached_property
     def member(self) -> Member:
         """The family's law of a row whose state is the typical one, in the data's units."""
-        return self.form.to_member(self.fit.law.params)
+        return self.form.to_member(self.law.params)
 
     @property
     def first_state(self) -> State:
         """That before any row. It comes from the fitted rows alone."""
-        volatility, ones = self.part(Volatility), np.ones(len(self.schema.names))
+        volatility, ones = self.part(Volatility), np.ones(len(self.names))
         variances = ones if volatility is None else volatility.initial
         return State(
             0, self.centre.first, variances, Latent.of(self.member).correlation, Numbering()
@@ -103,7 +109,10 @@ class SeriesModel:
     def later_rows(self, data: TableLike, covariates: TableLike) -> SeriesRows:
         """Read rows that follow the series."""
         timeline, period = self.state.timeline, self.centre.period
-        return later_rows(self.schema, timeline, period, self.state.covariates, data, covariates)
+        rows = later_rows(self.schema, timeline, period, self.state.covariates, data, covariates)
+        if self.state.prices is None:
+            return rows
+        return as_log_returns(rows, self.names, self.state.prices)
 
     def rows_seen(self, purpose: str) -> SeriesRows:
         """Return the series' own rows, or raise a ValueError that says what needed them."""

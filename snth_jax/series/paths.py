@@ -1,6 +1,7 @@
 """A series' future, row by row. The next row has an exact law, and later ones are simulated."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -14,20 +15,20 @@ from snth_jax.distributions.laws.base import Law, tail_of
 from snth_jax.distributions.laws.mapped import Mapped
 from snth_jax.engine.runtime.chunks import in_chunks
 from snth_jax.engine.runtime.progress import counting
-from snth_jax.fitting.law import pure
 from snth_jax.kernels.forms import Form
 from snth_jax.kernels.members import Member
-from snth_jax.results.prediction.risk import measures_of
+from snth_jax.results.prediction.risk import Outlook
 from snth_jax.results.prediction.rows import quietly
 from snth_jax.series import filtering, in_order
 from snth_jax.series.model import SeriesModel
 
 # With the most, a 99% quantile errs by about 1.2%. Wide matrices for each path allow fewer.
 _MOST_PATHS, _FEWEST_PATHS, _MOST_VALUES = 1 << 16, 1 << 13, 1 << 25
+REMEDY = "bounds=, or another family="  # for a tail that has no mean
 
 
 def _path_count(model: SeriesModel) -> int:
-    cost = filtering.row_cost(len(model.schema.names)) if model.moves else 1
+    cost = filtering.row_cost(len(model.names)) if model.moves else 1
     return int(np.clip(_MOST_VALUES // cost, _FEWEST_PATHS, _MOST_PATHS))
 
 
@@ -37,18 +38,18 @@ def _family_rows(form: Form, member: Member, noise: tuple[Array, Array, Array]) 
 
 def _shocks(model: SeriesModel, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draw a shock at the typical spread for each path, under its packed correlation."""
-    count, size = states.shape[1], len(model.schema.names)
+    count, size = states.shape[1], len(model.names)
     factors = np.linalg.cholesky(in_order.correlations(states if model.moves else states[:, :1]))
     noise = np.einsum("...ij,...j->...i", factors, rng.standard_normal((count, size)))
     mixed = np.ones(count) if model.df == np.inf else rng.chisquare(model.df, count) / model.df
     numbers = noise, rng.standard_normal(count), mixed**-0.5
     rows = in_chunks(_family_rows, model.form, model.member, numbers, 8 * size)
-    return Mapped(Law(), model.fit.law.maps()).to_data(rows) - model.member.middle
+    return Mapped(Law(), model.law.maps()).to_data(rows) - model.member.middle
 
 
 def _shifts(model: SeriesModel, known: np.ndarray, lags: np.ndarray) -> np.ndarray:
     """The centre of the next row, for each path's lags."""
-    own, of_lags = np.split(model.fit.law.values["coefficients"], [len(known)])
+    own, of_lags = np.split(model.law.values["coefficients"], [len(known)])
     return model.member.middle + known @ own + np.einsum("...i,ic->...c", lags, of_lags)
 
 
@@ -58,9 +59,12 @@ def next_lags(lags: np.ndarray, row: np.ndarray) -> np.ndarray:
 
 
 def _walk(
-    model: SeriesModel, x: Regressors, count: int, seed: Any
+    model: SeriesModel, x: Regressors, count: int, seed: Any, first: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the next row of so many paths, and its spreads, for each row of covariates."""
+    """Yield the next row of so many paths, and its spreads, for each row of covariates.
+
+    The paths' ``first`` rows are drawn like the others, unless they are given.
+    """
     state, rng, outer = model.state, np.random.default_rng(seed), Mapped(Law(), model.limits.maps)
     lags = np.tile(state.memory.mean, (count, 1))
     if state.memory.covariance.any():  # some of the latest cells were holes
@@ -70,8 +74,13 @@ def _walk(
     )
     for known in model.centre.known(x):
         shocks, spreads = _shocks(model, states, rng), np.sqrt(variances.T)
-        linked = _shifts(model, known, lags) + spreads * shocks
-        yield (y := outer.to_data(linked)), spreads
+        centres = _shifts(model, known, lags)
+        if first is not None:
+            shocks = (model.limits.linked(first) - centres) / spreads
+        linked = centres + spreads * shocks
+        y = outer.to_data(linked) if first is None else first
+        first = None
+        yield y, spreads
         if (piled := model.limits.sides(y).any(axis=0) & model.limits.has_piles).any():
             linked, shocks = np.where(piled, [model.limits.linked(y), np.nan * y], [linked, shocks])
         lags = next_lags(lags, linked)
@@ -101,7 +110,7 @@ def sample(model: SeriesModel, x: Regressors, count: int, seed: int) -> np.ndarr
 def quantiles(model: SeriesModel, x: Regressors, levels: ArrayLike) -> np.ndarray:
     """Each column's quantiles, of shape (levels, rows, p). Each column may have its own levels."""
     levels = np.asarray(levels).reshape(len(np.atleast_1d(levels)), -1)
-    levels = np.broadcast_to(levels, (len(levels), len(model.schema.names)))
+    levels = np.broadcast_to(levels, (len(levels), len(model.names)))
     law = filtering.next_row(model, x).marginal_laws()
     first = law.quantile(*tail_of(levels[:, None]))[:, 0]
 
@@ -118,7 +127,7 @@ def means(model: SeriesModel, x: Regressors) -> np.ndarray:
     if model.limits.maps:
         return np.array([first, *_each_later_row(model, x, lambda rows, _: rows.mean(axis=0))])
     found, lags = [first], model.state.memory.mean
-    shock = model.fit.law.at().mean() - model.member.middle
+    shock = model.law.at().mean() - model.member.middle
     each = np.ones((len(x) - 1, 1))
     if model.has_volatility:
         each = np.array(_each_later_row(model, x, lambda _, spreads: spreads.mean(axis=0)))
@@ -136,16 +145,18 @@ def losing_indices(model: SeriesModel, held: np.ndarray) -> np.ndarray:
 
 
 @quietly
-def risks(
-    model: SeriesModel, x: Regressors, held: np.ndarray, levels: Sequence[np.float64]
+def _totals(
+    model: SeriesModel, x: Regressors, _: np.ndarray, first: np.ndarray | None
 ) -> np.ndarray:
-    """Both measures of the loss over all these rows, of shape (portfolios, levels, 2)."""
-    if len(x) == 1:
-        law = filtering.next_row(model, x).first_law(pure)
-        return np.array([[measures_of(law, own, level) for level in levels] for own in held])
-    steps = _walk(model, x, count := _path_count(model), 0)
-    total = np.zeros((count, held.shape[1]))
-    counting("simulating", lambda _: np.add(total, next(steps)[0], out=total).size, range(len(x)))
-    chances = np.full(count, 1 / count)
-    each = ([risk.of_scenarios(-total @ own, chances, level) for level in levels] for own in held)
-    return np.array(list(each))
+    """Add up the rows of each path, whose covariates are x."""
+    count = _path_count(model)
+    steps = _walk(model, x, count, 0, first)
+    totals = np.zeros((count, len(model.names)))
+    counting("simulating", lambda _: np.add(totals, next(steps)[0], out=totals).size, range(len(x)))
+    return totals
+
+
+def outlook(model: SeriesModel, x: Regressors) -> Outlook:
+    """Describe the coming rows, which have these covariates, for their risk."""
+    next_row = filtering.next_row(model, x).first_model()
+    return Outlook(next_row, len(x), partial(_totals, model, x), _path_count(model), REMEDY)

@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,3 +73,55 @@ def test_a_failed_refit_leaves_the_old_fit_whole(wine):
     with pytest.raises(sj.DataError, match="constant"):
         estimator.fit(pd.DataFrame({"u": wine[:, 0], "v": 1.0}))
     assert list(estimator.feature_names_in_) == list(estimator.result_.names) == list("abc")
+
+
+@pytest.mark.parametrize(
+    ("taker", "fitter", "taken_otherwise"),
+    [
+        (sj.compare, sj.fit, {"family"}),
+        (sj.SNTHEstimator, sj.fit, {"data", "weights"}),
+        (sj.SNTHMixture, sj.fit_mixture, {"data", "weights", "components", "seed"}),
+    ],
+)
+def test_every_option_of_a_fit_is_taken_with_its_default(taker, fitter, taken_otherwise):
+    taken = inspect.signature(taker).parameters
+    for name, option in inspect.signature(fitter).parameters.items():
+        assert name in taken_otherwise or taken[name].default == option.default
+
+
+def test_covariates_are_features_that_the_scores_are_given(wine):
+    estimator = sj.SNTHEstimator(family="normal", covariates=[1]).fit(wine)
+    design = np.c_[np.ones(len(wine)), wine[:, 1]]
+    residuals = wine[:, ::2] - design @ np.linalg.lstsq(design, wine[:, ::2])[0]
+    scores = estimator.transform(wine)
+    np.testing.assert_allclose(scores[:, ::2], residuals / residuals.std(axis=0), atol=1e-4)
+    np.testing.assert_array_equal(scores[:, 1], wine[:, 1])
+    np.testing.assert_allclose(estimator.inverse_transform(scores), wine, 1e-7)
+    noise = stats.multivariate_normal(cov=np.cov(residuals.T, ddof=0))
+    assert estimator.score(wine) == pytest.approx(noise.logpdf(residuals).mean())
+    draws = estimator.sample(20_000, random_state=0)
+    np.testing.assert_allclose(np.corrcoef(draws.T), np.corrcoef(wine.T), atol=0.03)
+
+
+@pytest.mark.slow
+def test_a_mixture_finds_groups_behind_a_covariate(rng):
+    group, x = np.arange(400) % 4 == 0, rng.uniform(0, 30, 400)
+    frame = pd.DataFrame({"x": x, "y": x + 10 * group + rng.normal(size=400)})
+    mixture = sj.SNTHMixture(2, family="normal", covariates=["x"]).fit(frame)
+    np.testing.assert_array_equal(mixture.predict(frame), group)
+    draws, components = mixture.sample(500)
+    assert np.mean((draws[:, 1] - draws[:, 0] > 5) == components) > 0.99
+    assert not hasattr(mixture, "means_")
+
+
+@pytest.mark.slow
+def test_families_are_compared_with_curves_and_held_values(rng, wine):
+    x = rng.uniform(0, 6, 300)
+    options = {"covariates": x, "smooth": "auto", "spread": "auto"}
+    y = 3 * np.sin(x) + np.exp(x / 4) * rng.standard_t(3, 300)
+    comparison = sj.compare(y, families=["normal", "skew-t"], **options)
+    assert comparison.best.loglik == sj.fit(y, family="skew-t", **options).loglik
+    held = sj.compare(wine, families=["normal", "snth"], fixed={"skew": 0})
+    np.testing.assert_array_equal(held["snth"].params.skew, 0)
+    with pytest.raises(ValueError, match="the skew-t family can hold"):
+        sj.compare(wine, fixed={"skew": 0})

@@ -17,7 +17,7 @@ from snth_jax.engine.prior import Shrinkage
 from snth_jax.errors import DataError
 from snth_jax.fitting.families.registry import FAMILIES
 from snth_jax.fitting.law import FittedLaw
-from snth_jax.fitting.model import STATUSES, Candidate, FittedModel, Record, looks_like_prices
+from snth_jax.fitting.model import STATUSES, Candidate, FittedModel, Record
 from snth_jax.fitting.parts import registry
 from snth_jax.fitting.parts.storage import (
     DISCRETE_ENTRIES,
@@ -27,9 +27,8 @@ from snth_jax.fitting.parts.storage import (
     stored_support,
 )
 from snth_jax.fitting.parts.table import ParameterTable
-from snth_jax.results.output import summary
 from snth_jax.results.prediction import estimation_error, overview
-from snth_jax.results.uncertainty import covariance, misfit
+from snth_jax.results.uncertainty import covariance
 
 FORMAT, VERSION = "snth_jax model", 5
 _SCALARS = {
@@ -83,7 +82,7 @@ def contents(fit: FittedModel) -> Document:
         "family": fit.table.family.name,
         **{name: getattr(record, name) for name in _SCALARS},
         "names": schema.names,
-        "covariate_names": schema.covariate_names,
+        "covariate_names": fit.table.covariate_names,
         "params": law.params._asdict(),
         "fixed": np.flatnonzero(record.fixed),
         "covariances": dict(record.covariances),
@@ -94,15 +93,6 @@ def contents(fit: FittedModel) -> Document:
     return document
 
 
-def save(fit: FittedModel, path: str | os.PathLike[str]) -> None:
-    """Write a fit, with its covariance, atomically."""
-    summary.available_errors(fit)
-    misfit.gross_misfit(fit)
-    looks_like_prices(fit)
-    overview.overview(fit)
-    write(contents(fit), path)
-
-
 def write(entries: Document, path: str | os.PathLike[str]) -> None:
     """Write a model's contents, under the format's name, its version and a checksum."""
     document = {"format": FORMAT, "version": VERSION, **_encoded(entries)}
@@ -111,8 +101,8 @@ def write(entries: Document, path: str | os.PathLike[str]) -> None:
     files.write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
-def _sided(kind: Any, stored: dict[str, Any], size: int) -> Any:
-    """A map of one side of the columns."""
+def sided_map(kind: Any, stored: dict[str, Any], size: int) -> Any:
+    """Read a map of one side of the columns: a tempered tail, or a cushion."""
     shapes = dict.fromkeys(stored, (size,)) | {"images": (size, len(KNOTS))}
     arrays = {k: stored_array(v, shapes[k], k) for k, v in stored.items() if k != "sign"}
     return kind(**arrays, sign={-1: -1, 1: 1}[stored["sign"]])
@@ -128,8 +118,8 @@ def _law_with(document: Document, schema: Schema) -> FittedLaw:
         document["params"] | values | ({"proportions": document["proportions"]} if count else {})
     )
     fields = {k: stored_array(v, (table.shapes | shapes)[k], k) for k, v in stored.items()}
-    tails = tuple(_sided(TemperedTail, own, size) for own in document.get("tempered", ()))
-    cushions = tuple(_sided(Cushion, own, size) for own in document.get("cushions", ()))
+    tails = tuple(sided_map(TemperedTail, own, size) for own in document.get("tempered", ()))
+    cushions = tuple(sided_map(Cushion, own, size) for own in document.get("cushions", ()))
     return FittedLaw.of(
         table, fields, stored_support(document), stored_discrete(document), tails, cushions
     )

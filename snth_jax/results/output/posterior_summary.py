@@ -7,7 +7,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from snth_jax.fitting.model import FittedModel
 from snth_jax.fitting.parts.table import ParameterTable
-from snth_jax.results.output.report import Report, report
+from snth_jax.results.output.summary import Description
 from snth_jax.results.uncertainty.sampling import Chains
 
 _MOST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100  # Vehtari and others' (2021) coarser limits
@@ -49,8 +49,8 @@ def doubts(fit: FittedModel, chains: Chains) -> list[str]:
     return found
 
 
-def summary(fit: FittedModel, chains: Chains) -> Report:
-    """Means, standard deviations, 95% intervals and diagnostics."""
+def of_posterior(fit: FittedModel, chains: Chains) -> Description:
+    """Describe a posterior: its means, standard deviations, 95% intervals and diagnostics."""
     draws, effective, r_hat = _diagnosed(fit, chains)
     with np.errstate(invalid="ignore"):
         ends = np.quantile(draws, [0.025, 0.975], axis=0, method="inverted_cdf")
@@ -61,9 +61,8 @@ def summary(fit: FittedModel, chains: Chains) -> Report:
         cells = [*(f"{value:.4g}" for value in own), f"{count:.0f}", f"{ratio:.2f}"]
         table.append([label, *([cells[0], "fixed", *[""] * 4] if np.isnan(count) else cells)])
     count, length = chains.diverging.shape
-    subject = f"{fit.table.family.title} posterior of {fit.record.nobs:.10g} rows"
-    heading = f"{subject}: {count} chain(s) of {length} draws"
-    return report([heading], table, [f"Note: {doubt}." for doubt in doubts(fit, chains)])
+    status = f"{count} chain(s) of {length} draws"
+    return Description("posterior", fit.record.nobs, status, [], [table], doubts(fit, chains))
 
 
 def named_axes(table: ParameterTable) -> tuple[dict[str, list[str]], dict[str, list[str]]]:

@@ -1,7 +1,8 @@
-"""A fit in words and a table."""
+"""The summary of any result, and what a fitted table says of itself there."""
 
 import math
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,42 @@ from snth_jax.data.names import listing
 from snth_jax.fitting.concerns import NOTES
 from snth_jax.fitting.model import FittedModel, on_bound
 from snth_jax.fitting.parts.curves import Curve
-from snth_jax.results.output.report import Report, report
+from snth_jax.results.output.report import Cells, Report, report
 from snth_jax.results.prediction import overview
 from snth_jax.results.uncertainty import covariance, intervals, misfit
 
 _MOST_UNASKED = 1000  # parameters; the information of more takes minutes
+
+
+class Description(NamedTuple):
+    """What one kind of result adds to the size, the missing values and the bounds that all show.
+
+    Attributes:
+        kind: The words after the family's name, such as "series".
+        rows: How many were fitted.
+        status: The words that end the first line, such as "converged".
+        lines: Further lines of the heading.
+        tables: Those that are not empty are shown. The parameters come last.
+        notes: Likewise.
+    """
+
+    kind: str
+    rows: float
+    status: str
+    lines: list[str]
+    tables: list[Cells]
+    notes: list[str]
+
+
+def summary(fit: FittedModel, description: Description) -> Report:
+    """Lay out the summary of a table, a mixture, a series or a posterior."""
+    columns = f"{len(fit.names)} column{'s' * (len(fit.names) > 1)}"
+    title = f"{fit.table.family.title} {description.kind}"
+    heading = f"{title}: {description.rows:.10g} rows, {columns}, {description.status}"
+    notes = [*_table_notes(fit), _bounds_note(fit.names, fit.bounds), *description.notes]
+    *first, parameters = description.tables
+    sentences = [f"Note: {note}." for note in notes if note]
+    return report([heading, *description.lines], parameters, sentences, first)
 
 
 def _is_wide(fit: FittedModel) -> bool:
@@ -39,21 +71,33 @@ def _number(value: float, error: float) -> str:
     return f"{value + 0.0:.{digits}g}"
 
 
-def heading(fit: FittedModel) -> list[str]:
-    """What was fitted, and how well."""
-    how = "maximum likelihood" if fit.record.method == "mle" else "the two-stage method"
-    how += f" with {fit.table.margins.name} margins" if fit.table.margins else ""
-    how += (" and curves" if fit.table.margins else " with curves") * bool(fit.table.smooths)
-    size = f"{fit.record.nobs:.10g} rows, {len(fit.names)} column{'s' * (len(fit.names) > 1)}"
-    how += ", shrunk" if fit.record.shrinkage else ", penalised" * fit.record.penalized
-    title, count = fit.table.family.title, len(fit.law.components)
-    if fit.is_mixture:
-        title += f" mixture of {count} component{'s' * (count > 1)},"
-    return [
-        f"{title} fit by {how}: {size}, {fit.record.status}",
+def criteria(fit: FittedModel) -> str:
+    """The line that says how well a model fits."""
+    return (
         f"log-likelihood {fit.record.loglik:.3f}   AIC {fit.aic:.1f}   BIC {fit.bic:.1f}   "
-        f"parameters {fit.n_params}",
-    ]
+        f"parameters {fit.n_params}"
+    )
+
+
+def _kind_of_fit(fit: FittedModel) -> str:
+    """Say how a table was fitted, as in "fit by maximum likelihood with curves, shrunk"."""
+    method = "maximum likelihood" if fit.record.method == "mle" else "the two-stage method"
+    extras = []
+    if fit.table.margins:
+        extras.append(f"{fit.table.margins.name} margins")
+    if fit.table.smooths:
+        extras.append("curves")
+    words = f"fit by {method}"
+    if extras:
+        words += f" with {' and '.join(extras)}"
+    if fit.record.shrinkage:
+        words += ", shrunk"
+    elif fit.record.penalized:
+        words += ", penalised"
+    if not fit.is_mixture:
+        return words
+    count = len(fit.law.components)
+    return f"mixture of {count} component{'s' * (count > 1)}, {words}"
 
 
 def _labels(fit: FittedModel, marked: np.ndarray) -> str:
@@ -64,7 +108,7 @@ def _marked(fit: FittedModel, columns: np.ndarray) -> str:
     return listing(np.array(fit.names)[columns].tolist())
 
 
-def table_notes(fit: FittedModel) -> list[str]:
+def _table_notes(fit: FittedModel) -> list[str]:
     """What the fit made of the table, which a user may not have meant."""
     record, left_out = fit.record, fit.schema.left_out
     counts = {
@@ -78,7 +122,7 @@ def table_notes(fit: FittedModel) -> list[str]:
     ]
 
 
-def bounds_note(names: tuple[str, ...], bounds: np.ndarray) -> str:
+def _bounds_note(names: tuple[str, ...], bounds: np.ndarray) -> str:
     """The columns that have the same bounds stand together."""
     alike: dict[str, list[str]] = {}
     for name, limits in zip(names, bounds.T, strict=True):
@@ -100,7 +144,7 @@ def _law_notes(fit: FittedModel) -> list[str]:
     tails = " and ".join(f"the {side} tail of {_marked(fit, own)}" for side, own in sides.items())
     lighter = f"beyond the data, {tails} is tempered: lighter than the estimates say"
     lighter += '; extrapolation="model" turns that off'
-    return [bounds_note(fit.names, law.limits), scales * bool(mapped.any()), lighter * bool(tails)]
+    return [scales * bool(mapped.any()), lighter * bool(tails)]
 
 
 def errors_note(fit: FittedModel, errors: np.ndarray | None) -> str:
@@ -117,13 +161,13 @@ def errors_note(fit: FittedModel, errors: np.ndarray | None) -> str:
 
 def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
     """Only what a user must check or act on. The manual explains the parameters."""
-    notes = [*table_notes(fit), fit.record.remarks.get("separation", ""), *_law_notes(fit)]
+    notes = [fit.record.remarks.get("separation", ""), *_law_notes(fit)]
     if fit.record.status != "converged":
         notes.append(NOTES[fit.record.status])
     notes.append(errors_note(fit, errors))
     if gross := misfit.gross_misfit(fit):
         notes.append(f"the model misfits: {gross}; see goodness_of_fit() and select()")
-    return [f"Note: {note}." for note in notes if note]
+    return notes
 
 
 def _by_component(fit: FittedModel, errors: np.ndarray | None) -> list[list[str]]:
@@ -221,7 +265,14 @@ def estimates(fit: FittedModel, errors: np.ndarray | None) -> list[list[str]]:
     return [row[:2] if errors is None else row for row in table]
 
 
-def summary(fit: FittedModel) -> Report:
-    """Estimates, standard errors and 95% intervals."""
-    first, errors = (_columns(fit), _terms(fit)), shown_errors(fit)
-    return report(heading(fit), estimates(fit, errors), _notes(fit, errors), first)
+def of_table(fit: FittedModel) -> Description:
+    """Describe a fitted table or mixture: its estimates, standard errors and 95% intervals."""
+    errors = shown_errors(fit)
+    return Description(
+        kind=_kind_of_fit(fit),
+        rows=fit.record.nobs,
+        status=fit.record.status,
+        lines=[criteria(fit)],
+        tables=[_columns(fit), _terms(fit), estimates(fit, errors)],
+        notes=_notes(fit, errors),
+    )

@@ -83,11 +83,11 @@ def to_normal(fit: FittedModel, rows: NewRows) -> np.ndarray:
 
 
 @quietly
-def from_normal(fit: FittedModel, scores: np.ndarray) -> np.ndarray:
-    """The inverse of :func:`to_normal`, without covariates."""
+def from_normal(fit: FittedModel, scores: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The inverse of :func:`to_normal`, for rows with covariates x."""
     from scipy.special import log_ndtr
 
-    return fit.law.at().quantile(log_ndtr(-np.abs(scores)), np.where(scores > 0, -1.0, 1.0))
+    return fit.law.at(x).quantile(log_ndtr(-np.abs(scores)), np.where(scores > 0, -1.0, 1.0))
 
 
 @quietly

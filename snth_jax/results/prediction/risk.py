@@ -1,10 +1,16 @@
-"""The risk of a portfolio under a fit."""
+"""The value at risk and the expected shortfall of a portfolio, under any fitted model.
+
+One row's loss comes from the weighted scenarios of ``distributions/laws/risk.py``. The loss summed
+over several rows comes from simulated paths.
+"""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from snth_jax.data import matching
 from snth_jax.data.containers import TableLike
@@ -18,83 +24,169 @@ from snth_jax.distributions.laws.base import Law, tail_of
 from snth_jax.engine.runtime import compiling
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import counting
-from snth_jax.errors import DataError, check_level, check_shortfall
+from snth_jax.errors import TEMPERING, DataError, check_level, check_shortfall
+from snth_jax.fitting.hosted import draws_of
 from snth_jax.fitting.law import pure
 from snth_jax.fitting.model import FittedModel, looks_like_prices
-from snth_jax.results.prediction.conditioning import is_one_row, known_rows, law_given
+from snth_jax.results.prediction.conditioning import known_rows, law_given
 from snth_jax.results.prediction.divergence import warn_of_no_mean
 from snth_jax.results.prediction.frames import fitted_frame
-from snth_jax.results.prediction.rows import design_at
+from snth_jax.results.prediction.rows import design_at, draw
+
+_PATHS = 1 << 16  # a 99% quantile then errs by about 1.2%
+Levels = list[np.float64]
 
 
-def _scenarios(_: None, *arguments: Any) -> Any:
-    return risk.scenarios(*arguments)
+class Outlook(NamedTuple):
+    """The coming rows, whose summed loss is measured.
+
+    Attributes:
+        first_row: The model of the first of them.
+        horizon: How many they are.
+        totals: Simulates each column's sum over them, of shape (paths, columns). It takes the
+            covariates of ``first_row``, and each path's first row if that is given.
+        path_count: The number of those paths.
+        remedy: The option that a warning recommends for a tail without a mean.
+    """
+
+    first_row: FittedModel
+    horizon: int
+    totals: Callable[[np.ndarray, np.ndarray | None], np.ndarray]
+    path_count: int = _PATHS
+    remedy: str = TEMPERING
+
+
+class Risks(NamedTuple):
+    """The risks of several cases, each of which is a portfolio at some covariates or a stress."""
+
+    measures: np.ndarray  # the value at risk and the shortfall, of shape (cases, levels, 2)
+    tail_indices: np.ndarray  # of each column on its losing side, of shape (cases, columns)
+
+
+def independent_outlook(fit: FittedModel, horizon: int) -> Outlook:
+    """Describe independent rows, whose covariates stay the same throughout."""
+
+    def totals(x: np.ndarray, first: np.ndarray | None) -> np.ndarray:
+        design = np.broadcast_to(x, (_PATHS, len(x)))
+        summed = draw(fit, design, seed=0) if first is None else first.copy()
+        for step in range(1, horizon):
+            summed += draw(fit, design, seed=0, stream=step)
+        return summed
+
+    return Outlook(fit, horizon, totals)
+
+
+def _scenarios(_: None, law: Law, points: Array, held: Array, level: Array) -> tuple[Array, Array]:
+    return risk.scenarios(law, points, held, level)
+
+
+def _of_one_row(law: Law, held: np.ndarray, levels: Levels) -> np.ndarray:
+    """Find both measures at each level. NumPy sorts the losses ten times faster than JAX."""
+    points = risk.sobol_points(len(held))
+    measures = []
+    for level in levels:
+        losses, chances = compiling.run(_scenarios, None, law, points, held, level)
+        measures.append(risk.of_scenarios(losses, chances, level))
+    return np.array(measures)
+
+
+def _of_paths(totals: np.ndarray, held: np.ndarray, levels: Levels) -> np.ndarray:
+    """Find both measures at each level, from equally likely paths."""
+    losses = -totals[:, held != 0] @ held[held != 0]
+    chances = np.full(len(losses), 1 / len(losses))
+    return np.array([risk.of_scenarios(losses, chances, level) for level in levels])
+
+
+def _case_count(held: np.ndarray, row_count: int, what: str) -> int:
+    """How many answers so many rows and these portfolios have. One of either serves for all."""
+    if 1 not in (len(held), row_count) and len(held) != row_count:
+        raise DataError(f"there are {len(held)} portfolios, but {row_count} rows of {what}")
+    return np.broadcast_shapes((len(held),), (row_count,))[0]
 
 
 @np.errstate(all="ignore")
-def measures_of(law: Law, portfolio: np.ndarray, level: np.float64) -> Any:
-    """Find both measures under one distribution. NumPy sorts ten times faster than JAX."""
-    points = risk.sobol_points(len(portfolio))
-    losses, chances = compiling.run(_scenarios, None, law, points, portfolio, level)
-    return risk.of_scenarios(losses, chances, level)
-
-
-def _paired(held: np.ndarray, count: int, what: str) -> int:
-    """How many answers so many rows and these portfolios have. One of either serves for all."""
-    if 1 not in (len(held), count) and len(held) != count:
-        raise DataError(f"there are {len(held)} portfolios, but {count} rows of {what}")
-    return np.broadcast_shapes((len(held),), (count,))[0]
-
-
-def _at_covariates(fit: FittedModel, held: np.ndarray, x: np.ndarray, levels: list[Any]) -> Any:
-    """Both measures (rows, levels, 2), and the losing tail indices (rows, p)."""
-    size = len(fit.names)
-    x = np.broadcast_to(x, (_paired(held, len(x), "covariates"), x.shape[1]))
-    # Without a map, covariates only shift the loss, so one computation serves all their rows.
-    inside = x * bool(fit.law.maps() or fit.table.is_nonlinear or fit.law.draws)
-    held = np.broadcast_to(held, (len(x), size))
-    cases, which = np.unique(np.hstack([held, inside]), axis=0, return_inverse=True)
-
-    def measured(case: np.ndarray) -> Any:
-        law = fit.law.predictive(case[size:], pure)
-        return [measures_of(law, case[:size], level) for level in levels]
-
-    found = np.array(counting("risk", measured, list(cases)))[which.ravel()]
-    gains = np.sum(held * ((x - inside) @ fit.law.values["coefficients"]), axis=1)
-    indices = risk.losing_indices(fit.law.predictive(), held)
-    return found - gains[:, None, None], indices
-
-
-def _under_stress(fit: FittedModel, held: np.ndarray, rows: NewRows, levels: list[Any]) -> Any:
-    """The same, where some cells are known. They count in the loss."""
-    count, censored = _paired(held, len(rows.y), "given"), is_censored(ends_of(rows.y, rows.ends))
+@precision()
+def at_covariates(outlook: Outlook, held: np.ndarray, x: np.ndarray, levels: Levels) -> Risks:
+    """Find the risks of portfolios at rows of covariates."""
+    fit, covariate_count = outlook.first_row, x.shape[1]
+    count = _case_count(held, len(x), "covariates")
+    x = np.broadcast_to(x, (count, covariate_count))
     held = np.broadcast_to(held, (count, len(fit.names)))
+    # Where covariates only shift the loss, one computation at 0 serves all their rows.
+    only_shifts = not (fit.law.maps() or fit.table.is_nonlinear or fit.law.draws)
+    computed_at = 0 * x if only_shifts else x
+    cases, case_of_row = np.unique(np.hstack([computed_at, held]), axis=0, return_inverse=True)
+
+    @lru_cache(maxsize=1)  # cases with the same covariates follow each other
+    def measurer(covariates: tuple[float, ...]) -> Callable[[np.ndarray, Levels], np.ndarray]:
+        if outlook.horizon > 1:
+            return partial(_of_paths, outlook.totals(np.array(covariates), None))
+        return partial(_of_one_row, fit.law.predictive(np.array(covariates), pure))
+
+    def measured(case: np.ndarray) -> np.ndarray:
+        return measurer(tuple(case[:covariate_count]))(case[covariate_count:], levels)
+
+    measures = np.reshape(counting("risk", measured, list(cases)), (-1, len(levels), 2))
+    shifts = (x - computed_at) @ fit.law.values["coefficients"]
+    gains = outlook.horizon * np.sum(held * shifts, axis=1)
+    indices = risk.losing_indices(fit.law.predictive(), held)
+    return Risks(measures[case_of_row.ravel()] - gains[:, None, None], indices)
+
+
+def _stressed_row(fit: FittedModel, held: np.ndarray, row: NewRows, levels: Levels) -> Risks:
+    """Find the risks of one row, some of whose values are known."""
+    is_free = np.isnan(row.y[0])
+    measures, indices = np.zeros((len(levels), 2)), np.full(len(held), np.inf)
+    if held[is_free].any():
+        law = law_given(fit, row, batched=False)
+        measures = _of_one_row(law, held[is_free], levels)
+        indices[is_free] = risk.losing_indices(law, held[is_free])
+    return Risks(measures - held @ np.nan_to_num(row.y[0]), indices)
+
+
+def _stressed_paths(outlook: Outlook, held: np.ndarray, row: NewRows, levels: Levels) -> Risks:
+    """Find the risks of paths that start with such a row."""
+    fit, is_free = outlook.first_row, np.isnan(row.y[0])
+    first = np.repeat(row.y, outlook.path_count, axis=0)
+    if is_free.any():
+        first[:, is_free] = draws_of(law_given(fit, row, batched=False), outlook.path_count)
+    totals = outlook.totals(row.covariates[0], first)
+    return Risks(_of_paths(totals, held, levels), risk.losing_indices(fit.law.predictive(), held))
+
+
+@np.errstate(all="ignore")
+@precision()
+def _under_stress(outlook: Outlook, held: np.ndarray, rows: NewRows, levels: Levels) -> Risks:
+    """Find the risks where some values of the first row are known. They count in the loss."""
+    fit = outlook.first_row
+    count = _case_count(held, len(rows.y), "given")
+    held = np.broadcast_to(held, (count, len(fit.names)))
+    censored = is_censored(ends_of(rows.y, rows.ends))
+    if outlook.horizon > 1 and censored.any():
+        raise DataError("with a horizon beyond one row, given= needs values, not intervals")
     if len(columns := np.nonzero(censored & (held != 0))[1]):
         raise DataError(
             f"column {fit.names[columns[0]]!r} is held, so given= needs its value, not an interval"
         )
 
-    def measured(index: int) -> tuple[Any, np.ndarray]:
-        row = rows.take([index % len(rows.y)])
-        free, indices = np.isnan(row.y[0]), np.full(len(fit.names), np.inf)
-        found, amounts = np.zeros((len(levels), 2)), held[index, free]
-        if amounts.any():
-            law = law_given(fit, row, batched=False)
-            found = np.array([measures_of(law, amounts, level) for level in levels])
-            indices[free] = risk.losing_indices(law, amounts)
-        return found - held[index] @ np.nan_to_num(row.y[0]), indices
+    def measured(case: int) -> Risks:
+        row = rows.take([case % len(rows.y)])
+        if outlook.horizon > 1:
+            return _stressed_paths(outlook, held[case], row, levels)
+        return _stressed_row(fit, held[case], row, levels)
 
-    return map(np.array, zip(*counting("risk", measured, range(count)), strict=True))
+    return Risks(*map(np.array, zip(*counting("risk", measured, range(count)), strict=True)))
 
 
-def risk_levels(level: Any) -> list[np.float64]:
+def risk_levels(level: ArrayLike) -> Levels:
     """Check one level, or a list of them."""
-    each = list(level) if np.ndim(level) == 1 and len(level) else [level]
-    for own in each:
-        if not isinstance(own, float | np.floating):
-            raise ValueError(f"level must lie in (0, 1), such as 0.99; got {own!r}")
-        check_level(float(own))
-    return list(map(np.float64, each))
+    is_list = np.ndim(level) == 1 and np.size(level)
+    levels: list[Any] = np.array(level, object).tolist() if is_list else [level]
+    for value in levels:
+        if not isinstance(value, float | np.floating):
+            raise ValueError(f"level must lie in (0, 1), such as 0.99; got {value!r}")
+        check_level(float(value))
+    return list(map(np.float64, levels))
 
 
 @np.errstate(all="ignore")
@@ -112,9 +204,9 @@ def refuse_prices(fit: FittedModel, held: np.ndarray, law_of_a_row: Callable[[],
     if is_price.any():
         raise DataError(
             f"column(s) {listing(np.array(fit.names)[is_price].tolist())} wander as prices do, but "
-            "a risk takes each value for a gain. Fit their returns, "
-            "np.diff(np.log(prices), axis=0), or their changes. For a quantile of the values "
-            "themselves, use predict"
+            "a risk takes each value for a gain. Fit their returns, with "
+            "fit_series(log_returns=True) or np.diff(np.log(prices), axis=0), or their changes. "
+            "For a quantile of the values themselves, use predict"
         )
 
 
@@ -131,24 +223,45 @@ def _beside(fit: FittedModel, covariates: TableLike, stress: TableLike, portfoli
     return portfolios if rows is None or rows.row_count <= 1 else paired_with(rows, portfolios)
 
 
-def measure(
-    fit: FittedModel, portfolio: Any, level: Any, covariates: Any, given: Any, shortfall: bool
-) -> Any:
-    """Find the value at risk, or the expected ``shortfall``: a number, or one for each row."""
-    levels = risk_levels(level)
+def lacks_shortfall(
+    fit: FittedModel, indices: np.ndarray, remedy: str, stacklevel: int
+) -> np.ndarray:
+    """Mark the cases that lose in a tail without a mean, and warn of them.
+
+    ``stacklevel`` counts from the caller, as if that gave the warning itself.
+    """
+    least = indices.min(axis=0, initial=np.inf)
+    warn_of_no_mean(fit, least <= 1, "expected shortfall", "value_at_risk", stacklevel + 2, remedy)
+    check_shortfall(least, fit.names, stacklevel + 1, remedy)
+    return np.asarray((indices <= 1).any(axis=1))
+
+
+class Question(NamedTuple):
+    """Which rows a risk is asked of: the ``covariates`` and the stress are the first row's."""
+
+    outlook: Outlook
+    covariates: TableLike
+    given: TableLike
+    is_one_stress: bool  # whether ``given`` came as single numbers, and not as columns
+
+
+def measure(question: Question, portfolio: TableLike, level: ArrayLike, shortfall: bool) -> Any:
+    """Find the value at risk, or the expected ``shortfall``: a number, or one for each case."""
+    outlook, covariates, given, is_one_stress = question
+    fit, levels = outlook.first_row, risk_levels(level)
     amounts = amounts_of(fit.schema, portfolio, partial(_beside, fit, covariates, given))
-    held, by_row = np.atleast_2d(amounts), bool(fit.schema.covariate_names)
+    held = np.atleast_2d(amounts)
     refuse_prices(fit, held, fit.law.at)
-    with precision(), np.errstate(all="ignore"):
-        if given is None:
-            values, indices = _at_covariates(fit, held, design_at(fit, covariates), levels)
-        else:
-            values, indices = _under_stress(fit, held, known_rows(fit, given, covariates), levels)
-            by_row = covariates is not None or not is_one_row(given)
-    values = values[..., int(shortfall)].T
+    if given is None:
+        risks = at_covariates(outlook, held, design_at(fit, covariates), levels)
+        has_rows = bool(fit.schema.covariate_names)
+    else:
+        risks = _under_stress(outlook, held, known_rows(fit, given, covariates), levels)
+        has_rows = covariates is not None or not is_one_stress
+    by_level = risks.measures[..., int(shortfall)].T
     if shortfall:
-        values, index = np.where((indices <= 1).any(axis=1), np.inf, values), indices.min(axis=0)
-        warn_of_no_mean(fit, index <= 1, "expected shortfall", "value_at_risk", stacklevel=4)
-        check_shortfall(index, fit.names, stacklevel=3)
-    every = slice(None)
-    return values[every if np.ndim(level) else 0, every if by_row or amounts.ndim > 1 else 0]
+        is_infinite = lacks_shortfall(fit, risks.tail_indices, outlook.remedy, stacklevel=3)
+        by_level = np.where(is_infinite, np.inf, by_level)
+    if not has_rows and amounts.ndim == 1:
+        by_level = by_level[:, 0]
+    return by_level if np.ndim(level) else by_level[0]

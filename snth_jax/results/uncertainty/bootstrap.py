@@ -1,5 +1,6 @@
 """Fits of data simulated from a fit."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from snth_jax.engine.runtime import batching, layout
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.engine.status import Status
+from snth_jax.errors import FitWarning
 from snth_jax.fitting.model import FittedModel, whole_source_of
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.stages import attempt, refine
@@ -110,7 +112,7 @@ def refitted(fit: FittedModel, data: Observations) -> Outcome:
 
 
 def bootstrap(fit: FittedModel, count: int, seed: int) -> np.ndarray:
-    """One row of estimates per simulated data set; NaN where that fit did not converge."""
+    """One row of estimates per simulated data set; NaN, with a warning, where a fit failed."""
     count, plan = require_count(count, "replicates"), whole_source_of(fit, "a bootstrap").plan
 
     def estimates(data: Observations) -> np.ndarray:
@@ -119,4 +121,8 @@ def bootstrap(fit: FittedModel, count: int, seed: int) -> np.ndarray:
         return np.where(found.status == Status.CONVERGED, fit.table.flatten(found.fields), np.nan)
 
     with activity("refitting"):
-        return np.array(list(replicates(fit, estimates, count, seed)))
+        draws = np.array(list(replicates(fit, estimates, count, seed)))
+    if failed := np.isnan(draws).any(axis=1).sum():
+        message = f"{failed} of {count} bootstrap fits did not converge"
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return draws

@@ -135,8 +135,6 @@ def covariance(fit: FittedModel, kind: str = "observed") -> np.ndarray:
     It is NaN for a parameter that is held, on its bound, or along which the information is
     singular.
     """
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise ValueError(f'kind must be "observed", "expected" or "sandwich", got {kind!r}')
     if why_none(fit):
         return np.broadcast_to(np.nan, (len(fit.record.fixed),) * 2)
     if kind not in fit.record.covariances:

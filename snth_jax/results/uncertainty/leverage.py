@@ -23,13 +23,13 @@ def _lost_shares(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def sandwich_doubt(fit: FittedModel) -> str:
     """A warning that names the coefficients whose sandwich errors are too small; else nothing."""
-    if fit.record.source is None or not fit.schema.covariate_names:
+    if fit.record.source is None or not fit.table.covariate_names:
         return ""
     data = fit.record.source.plan.data
     patterns = np.unique(~np.isnan(data.y), axis=1).T
     lost = np.max([_lost_shares(data.covariates[k], data.weights[k]) for k in patterns], axis=0)
     names = [
-        name for name, own in zip(fit.schema.covariate_names, lost, strict=True) if own > _MOST_LOST
+        name for name, own in zip(fit.table.covariate_names, lost, strict=True) if own > _MOST_LOST
     ]
     return bool(names) * (
         f"the sandwich errors of the coefficients of {listing(names)} are too small, since those "
