@@ -283,15 +283,20 @@ def first_returns(
     data: TableLike, covariates: TableLike, bounds: object, period: float
 ) -> tuple[Observations, SeriesRows]:
     """The same as :func:`first_rows`, for the log returns of prices. The first row has none."""
-    table, rows = first_rows(data, covariates, None, period)
-    rows = as_log_returns(rows, table.names, np.full(len(table.names), np.nan))
-    returns = observations.gather(
-        NamedArray(rows.y, table.names), None, None, "marginalize", bounds
+    prices, rows = first_rows(data, covariates, None, period)
+    rows = as_log_returns(rows, prices.names, np.full(len(prices.names), np.nan))
+    old_rows = rows.caller.series_rows
+    caller = rows.caller._replace(series_rows=np.where(old_rows > 0, old_rows - 1, NO_ROW))
+    rows = rows._replace(y=rows.y[1:], regressors=rows.regressors[1:], caller=caller)
+    named_returns = NamedArray(rows.y, prices.names)
+    returns = observations.gather(named_returns, None, None, "marginalize", bounds)._replace(
+        covariates=rows.regressors.covariates,
+        covariate_names=prices.covariate_names,
+        levels=prices.levels,
+        order=prices.order,
+        frame=None,
     )
-    kept = {
-        name: getattr(table, name) for name in ("covariates", "covariate_names", "levels", "order")
-    }
-    return returns._replace(frame=None, **kept), rows
+    return returns, rows
 
 
 def later_rows(
