@@ -57,6 +57,14 @@ def test_links_lead_somewhere():
     assert [link for page, link in links if not (page.parent / link).exists()] == []
 
 
+def test_the_files_that_the_architecture_names_exist():
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text("utf-8"))
+    folders = ROOT, ROOT / "snth_jax", ROOT / "snth_jax/data"
+    missing = [name for name in named if not any((folder / name).exists() for folder in folders)]
+    assert len(named) > 30
+    assert [name for name in missing if "NAME" not in name] == []
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 @pytest.mark.long

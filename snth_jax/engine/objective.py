@@ -1,7 +1,4 @@
-"""What a search minimises: a point's penalties less its log-likelihood, for each row.
-
-This is the only code in a search that differs from model to model.
-"""
+"""What a search minimises: a point's penalties less its log-likelihood, for each row."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -20,7 +20,7 @@ from snth_jax.kernels.members import Member
 from snth_jax.special.arrays import Values, namespace
 from snth_jax.special.batches import batch_shape, over_batch, unbatched
 from snth_jax.special.elementary import as_floats
-from snth_jax.special.linalg import full_precision
+from snth_jax.special.linalg import full_precision, inverse_factor
 from snth_jax.special.meshes import on_any_mesh
 
 # Lattice points for a row with one interval, and with more. A sampler scores every row at every
@@ -109,7 +109,7 @@ def _for_each(kernel: Callable[..., Any], static: Any, params: Any, *rows: Array
 
 def conditioned(terms: Terms, extension: Array, log_mass: Array) -> Terms:
     """The terms of a law whose hidden variable is cut off at ``extension``, leaving this mass."""
-    whitened = jnp.linalg.solve(terms.whitener.T, terms.slant)
+    whitened = terms.slant @ inverse_factor(terms.whitener)
     offset = extension * jnp.sqrt(1 + whitened @ whitened)
     return terms._replace(offset=offset, constant=terms.constant - math.log(2) - log_mass)
 
