@@ -63,7 +63,7 @@ class Answers(Result):
             table = frames.fitted_frame(model) or as_table(tested.y, "the data")
         else:
             table = matching.table_for(model.schema, data)
-        caller, dates = independent_rows(model.schema, table)
+        labelled_rows, dates = independent_rows(model.schema, table)
         amounts = amounts_of(model.schema, portfolio, lambda held: paired_with(table, held, dates))
         held = np.broadcast_to(amounts, tested.y.shape)
         risk.refuse_prices(model, held, model.law.at)
@@ -79,7 +79,9 @@ class Answers(Result):
 
         lower, upper = ends_of(tested.y, tested.ends)
         exact_values = np.where(lower == upper, tested.y, np.nan)
-        return backtest_of(float(level), held, exact_values, measures[:, 0], measures[:, 1], caller)
+        return backtest_of(
+            float(level), held, exact_values, measures[:, 0], measures[:, 1], labelled_rows
+        )
 
     def _predicted(self, covariates: Any, statistics: list[Any], as_frame: bool) -> list[Any]:
         model, is_mean = self._predicting_model, statistics == ["mean"]

@@ -94,7 +94,7 @@ class Result(Shown):
 
     @property
     def margins(self) -> str:
-        """Either "plain" or "flexible"."""
+        """The kind of margins that was fitted, such as "plain" or "flexible"."""
         return "plain" if self._model.table.margins is None else self._model.table.margins.name
 
     @property

@@ -121,6 +121,7 @@ class DensityEstimator(BaseEstimator):
         """Draw rows with all features. The covariates are those of fitted rows, taken at random."""
         check_is_fitted(self)
         draws = self.result_.sample(count, seed=seed)
+        # The same seed takes the same fitted rows again.
         return self._joined(draws, drawn_design(model_of(self.result_), None, count, seed))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -25,6 +25,7 @@ class Estimates(Result):
 
     _covariance_kinds: tuple[str, ...] = covariance.KINDS
     _interval_methods: tuple[str, ...] = ("wald", "profile", "bootstrap")
+    _scope = ""  # begins a message that refuses one of the others
 
     method: str = from_model("record.method")
     params: Any = from_model("law.params")
@@ -43,7 +44,9 @@ class Estimates(Result):
 
     def _covariance(self, kind: str) -> np.ndarray:
         if not isinstance(kind, str) or kind not in self._covariance_kinds:
-            raise ValueError(f"kind must be {_either(self._covariance_kinds)}, got {kind!r}")
+            raise ValueError(
+                f"{self._scope}kind must be {_either(self._covariance_kinds)}, got {kind!r}"
+            )
         if reason := covariance.why_none(self._model):
             warnings.warn(f"no standard errors: {reason}", FitWarning, stacklevel=3)
         matrix = covariance.covariance(self._model, kind)
@@ -74,7 +77,7 @@ class Estimates(Result):
         """Standard errors from the observed information, named and shaped like the parameters."""
         errors = np.sqrt(np.diagonal(self._covariance("observed")))
         return SimpleNamespace(
-            **{k: v[()] for k, v in self._model.table.unflatten(errors, 0).items()}
+            **{k: v[()] for k, v in self._model.table.unflatten(errors, absent=0).items()}
         )
 
     def _chosen(self, parameters: str | Sequence[str] | None) -> np.ndarray:
@@ -119,7 +122,9 @@ class Estimates(Result):
         """
         alpha, chosen = rows.checked_alpha(alpha), self._chosen(parameters)
         if method not in self._interval_methods:
-            raise ValueError(f"method must be {_either(self._interval_methods)}, got {method!r}")
+            raise ValueError(
+                f"{self._scope}method must be {_either(self._interval_methods)}, got {method!r}"
+            )
         if method == "wald":
             errors = np.sqrt(np.diagonal(self._covariance(kind)))
             return intervals.wald(self._model, errors, alpha)[chosen]

@@ -40,6 +40,7 @@ class SeriesResult(SeriesAnswers, Estimates):
 
     _covariance_kinds = ("observed", "sandwich")
     _interval_methods = ("wald",)
+    _scope = "in a series, "
 
     terms: tuple[str, ...] = from_model("table.covariate_names")
     lags: int = from_model("centre.lags")

@@ -216,7 +216,13 @@ def _add_risk(parser: argparse.ArgumentParser) -> None:
     add("file", nargs="?", metavar="FILE", help="later rows, on which the model is backtested")
     add("--holdings", type=_amounts, required=True, **pairs, help="the amount held of each column")
     add("--level", type=_levels, default=[0.99], metavar="P,Q", help="(default: 0.99)")
-    add("--horizon", type=_whole, metavar="N", help="rows whose loss is summed (default: 1)")
+    add(
+        "--horizon",
+        type=_whole,
+        default=1,
+        metavar="N",
+        help="rows whose loss is summed (default: 1)",
+    )
     add("--given", type=_assignments, **pairs, help="a stress of the first row, and any covariates")
     add("--future", metavar="FILE", help="the covariates of a series' coming rows")
     add("--columns", **_NAMES, help="the file's names for the model's columns, in its order")

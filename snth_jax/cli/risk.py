@@ -63,7 +63,7 @@ def _check_flags(result: Result, options: Namespace) -> None:
         raise DataError("--future is for a series: give a table's covariates with --given")
     if options.plot and len(options.level) > 1:
         raise DataError("--plot draws one backtest, so it takes one --level")
-    series.check_horizon(options.horizon or 1)
+    series.check_horizon(options.horizon)
     commands.check_destinations(options)
 
 
@@ -76,22 +76,26 @@ def _coming_risks(result: Result, holdings: dict[str, float], options: Namespace
         covariates = series.future_covariates(schema, future, options)
         print_notes(future)
     elif schema.sources and not options.given:
-        advice = f"the coming risk needs the covariates {listing(schema.sources)}, in --given"
-        if options.file is None or options.horizon is not None:
+        flags = "--future or --given" if isinstance(result, sj.SeriesResult) else "--given"
+        advice = f"the coming risk needs the covariates {listing(schema.sources)}, in {flags}"
+        if options.file is None or options.horizon != 1:
             raise DataError(advice)
         output.tell("note", advice)
         return []
-    horizon = 1 if options.horizon is None else options.horizon
-    stress = _stress(schema, options)
+    outlook = {
+        "horizon": options.horizon,
+        "covariates": covariates,
+        "given": _stress(schema, options),
+    }
     by_measure = [
-        measure(holdings, options.level, horizon=horizon, covariates=covariates, given=stress)
+        measure(holdings, options.level, **outlook)
         for measure in (result.value_at_risk, result.expected_shortfall)
     ]
     return [_Risk(*numbers) for numbers in zip(options.level, *by_measure, strict=True)]
 
 
 def _print_text(risks: list[_Risk], backtests: list[Backtest], options: Namespace) -> None:
-    rows = "row" if (options.horizon or 1) == 1 else f"{options.horizon} rows"
+    rows = "row" if options.horizon == 1 else f"{options.horizon} rows"
     heading = f"Loss over the next {rows}"
     if options.given:
         heading += ", given " + ", ".join(f"{name} = {value}" for name, value in options.given)
@@ -103,7 +107,7 @@ def _print_text(risks: list[_Risk], backtests: list[Backtest], options: Namespac
 
 
 def _print_json(risks: list[_Risk], backtests: list[Backtest], options: Namespace) -> None:
-    def plain(numbers: dict[str, float]) -> dict[str, float | None]:
+    def for_json(numbers: dict[str, float]) -> dict[str, float | None]:
         return {name: output.plain(value) for name, value in numbers.items()}
 
     def described(backtest: Backtest) -> dict[str, object]:
@@ -112,13 +116,13 @@ def _print_json(risks: list[_Risk], backtests: list[Backtest], options: Namespac
             "level": backtest.level,
             "rows": int(is_tested.sum()),
             "breaches": int(backtest.breaches.sum()),
-            "pvalues": plain(backtest.pvalues),
+            "pvalues": for_json(backtest.pvalues),
         }
 
     output.print_json(
         {
-            "horizon": options.horizon or 1,
-            "risks": [plain(measures._asdict()) for measures in risks],
+            "horizon": options.horizon,
+            "risks": [for_json(measures._asdict()) for measures in risks],
             "backtests": list(map(described, backtests)),
         }
     )

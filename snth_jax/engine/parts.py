@@ -65,10 +65,11 @@ def to_base(parts: Parts, values: Fields, y: Values, design: Values) -> tuple[Va
 def through(parts: Parts, values: Fields, block: Block) -> tuple[Block, Values]:
     """Take a block to the family's scale; also return what that adds to each row's log-density."""
     y, log_slopes = to_base(parts, values, block.y, block.design)
-    censoring, exact = block.censoring, 1 if block.unknown is None else 1 - block.unknown
+    censoring = block.censoring
+    is_exact = 1 if block.unknown is None else 1 - block.unknown
     if censoring is not None and (others := censoring.other_end) is not None:
         xp = namespace(y)
         moved = to_base(parts, values, xp.nan_to_num(others), block.design)[0]
         censoring = censoring._replace(other_end=xp.where(xp.isnan(others), xp.nan, moved))
-    added = sum(column_sums(log_slope * exact) for log_slope in log_slopes)
+    added = sum(column_sums(log_slope * is_exact) for log_slope in log_slopes)
     return block._replace(y=y, censoring=censoring), added

@@ -90,14 +90,23 @@ def _values(setting: Setting, position: Position) -> Fields:
     )
 
 
-def straightened(setting: Setting, position: Position, count: Scalar, power: int) -> Any:
-    """Multiply some coordinates by a power of their ``posterior_spreads``; also give the Jacobian.
+def _spreads(setting: Setting, position: Position, count: Scalar) -> Fields:
+    """The parts' guesses at some posterior spreads. They are the same in either set of units."""
+    return of_each(setting.parts, "posterior_spreads", _values(setting, position), count)
 
-    NUTS moves in the coordinates that a power of −1 gives, and a power of 1 leads back.
-    """
-    spreads = of_each(setting.parts, "posterior_spreads", _values(setting, position), count)
-    scaled = {name: position.values[name] * spreads[name] ** power for name in spreads}
-    log_jacobian = power * sum(jnp.log(spread).sum() for spread in spreads.values())
+
+def to_sampler(setting: Setting, position: Position, count: Scalar) -> Position:
+    """Divide some coordinates by their likely spreads under so many rows. NUTS moves in those."""
+    spreads = _spreads(setting, position, count)
+    scaled = {name: position.values[name] / spread for name, spread in spreads.items()}
+    return position._replace(values=position.values | scaled)
+
+
+def from_sampler(setting: Setting, position: Position, count: Scalar) -> tuple[Position, Array]:
+    """Undo :func:`to_sampler`, and give the log of this map's Jacobian."""
+    spreads = _spreads(setting, position, count)
+    scaled = {name: position.values[name] * spread for name, spread in spreads.items()}
+    log_jacobian = sum((jnp.log(spread).sum() for spread in spreads.values()), jnp.zeros(()))
     return position._replace(values=position.values | scaled), log_jacobian
 
 
@@ -133,7 +142,7 @@ def log_density_and_gradient(model: Model, rows: Rows, setting: Setting, positio
     """The log-density up to a constant, and its gradient, which is summed block by block."""
 
     def build(position: Position) -> tuple[Any, Scalar]:
-        position, log_jacobian = straightened(setting, position, weight_of(rows), 1)
+        position, log_jacobian = from_sampler(setting, position, weight_of(rows))
         point = point_at(model, setting, position)
         at, prior = loglik.prepared(setting.parts, point), _log_prior(position, point.log_shares)
         prior += log_jacobian

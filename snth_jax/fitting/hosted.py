@@ -44,7 +44,7 @@ def _draws(count: int, words: Array, law: Law) -> Array:
 
 def draws_of(law: Law, count: int) -> np.ndarray:
     """Draw so many rows from a law in pure JAX. They are the same in every call."""
-    return padded_draws(_draws, law, RowKey(0, -1, np.arange(count)).words, count)
+    return padded_draws(_draws, law, RowKey(seed=0, stream=-1, rows=np.arange(count)).words, count)
 
 
 def _one_draw_each(_: None, words: Array, rows: tuple[FamilyLaw, Array]) -> Array:
@@ -70,7 +70,9 @@ def _in_batch(arrays: _Arrays, batch: Shape) -> _Arrays:
 
 @pytree
 class Hosted(Law):
-    """One distribution, one for each row, or the members of a mixture. It passes NaN through.
+    """A NumPy interface to a family's compiled distribution. It passes NaN through.
+
+    That is one distribution, one for each row, or the members of a mixture.
 
     Attributes:
         law: The family's distribution, with NumPy's arrays.
@@ -111,7 +113,7 @@ class Hosted(Law):
         member = self.law.member()
         y = (cells.exact - member.loc).T
         ends = None if cells.upper is None else (np.stack(cells.ends) - member.loc).mT
-        block = Block(y, on_host(np.ones(y.shape[1])), y[:0])
+        block = Block(y, weight=on_host(np.ones(y.shape[1])), design=y[:0])
         return self.form or self.law.form, member._replace(loc=0 * member.loc), block, ends
 
     def log_prob(self, cells: Cells) -> np.ndarray:
@@ -161,9 +163,11 @@ class Hosted(Law):
         return in_chunks(_one_draw_each, None, key.words, (self.law, key.rows), cost)
 
     def marginal(self, columns: tuple[int, ...]) -> Law:
-        return self.but(law=self.law.marginal(columns))
+        gaps = None if self.gaps is None else self.gaps[..., list(columns)]
+        return self.but(law=self.law.marginal(columns), gaps=gaps)
 
     def given(self, cells: Cells) -> Law:
+        """Condition on the exact cells. Only :class:`Sampling` conditions on intervals too."""
         shape = np.broadcast_shapes(self.shape, cells.lower.shape)
         y = np.broadcast_to(cells.exact, shape)
         asked = _in_a_row(self.law, shape[:-1]), Cells(y.reshape(-1, shape[-1]))
@@ -189,6 +193,7 @@ class Hosted(Law):
 
     def moment(self, order: int, center: np.ndarray) -> np.ndarray:
         """Of order 1 or 2, which are all that a result asks for."""
+        assert order <= 2
         gap = self._computed("mean") - center
         return gap if order == 1 else self._computed("variance") + gap**2
 
@@ -204,6 +209,7 @@ class Sampling(Hosted):
         if len(self.shape) > 1:
             conditioned = [member.given(rows) for member, rows in self.by_member(cells)]
             return cast(Law, stacked(conditioned))
+        # Each row shifts its lattice by a random number, whose fractional multiples matter.
         shift = 1000 * self.key.uniforms(self.key.seed, 2)[0]
         laid_out = self._laid_out(Cells(*cells.ends))
         draws, weights = scoring.completions(*laid_out, shift, self.points)

@@ -41,8 +41,10 @@ class FittedLaw:
     values: Fields  # of the parts
     support: Support
     discrete: Discrete | None
-    tempered: tuple[TemperedTail, ...] = ()  # for each side on which some tail is
-    cushions: tuple[Cushion, ...] = ()  # in place of piles on bounds that no value touches
+    # Maps that thin the tails beyond the fitted rows, so that means exist; one for each such side.
+    tempered: tuple[TemperedTail, ...] = ()
+    # Maps that spread the point mass (a pile) on a bound that no value touches just inside it.
+    cushions: tuple[Cushion, ...] = ()
     draws: tuple["FittedLaw", ...] = ()  # of a posterior, which answer in its place
 
     @classmethod
@@ -91,6 +93,7 @@ class FittedLaw:
 
     @cached_property
     def _seen_by_parts(self) -> Fields:
+        """The parts' values; and if they need it, the mean that light tails would give."""
         if not any(part.needs_middle for part in self.table.parts):
             return self.values
         each = map(self.table.family.form.to_member, components_of(self.params))
@@ -121,7 +124,10 @@ class FittedLaw:
         return Mapped(base, (*self.tempered, *self.maps(x)))
 
     def as_mixture(self, x: np.ndarray | None = None, wrap: Wrap = Hosted) -> Mixture:
-        """Compose the mixture of every component of every draw, each with its own maps."""
+        """Compose the mixture of every component of every draw, each with its own maps.
+
+        A fit that is no posterior counts as one draw.
+        """
         draws = self.draws or (self,)
         log_shares = np.log(np.concatenate([draw.shares for draw in draws]) / len(draws))
         laws = [law for draw in draws for law in draw.at(x, pure).components()[1]]

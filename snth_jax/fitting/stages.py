@@ -45,8 +45,8 @@ def _with_guess(points: Starts, guess: Point | None) -> Starts:
 def _explored(plan: Plan, _: None, guess: Point | None = None) -> Outcome:
     """Search from all the starts that the sample suggests."""
     if plan.problem.guesses:  # no column is fitted alone, since those are better than such a fit
-        level = lifted(plan, shrinking.first_guess(plan.problem)[0])
-        points = [level, *shrinking.skewed_starts(plan, level)]
+        unskewed = lifted(plan, shrinking.first_guess(plan.problem)[0])
+        points = [unskewed, *shrinking.skewed_starts(plan, unskewed)]
         return searched(plan, _with_guess(starts.listed(points), guess))
 
     def chosen(rows: Rows) -> Starts:
@@ -63,8 +63,8 @@ def _from_sample(plan: Plan, before: Outcome, guess: Point | None) -> Outcome:
     assert before.search is not None
     points = search.survivors(before.search.found, plan.problem.sample.weight.sum())
     if plan.problem.most_intervals:  # made-up values can favour a skew that the intervals do not
-        level = starts.milder(plan.problem.form, before.point.member(0), starts.SLIGHT_SLANT)
-        points = starts.with_guess(points, alone(level, before.point.values))
+        unskewed = starts.milder(plan.problem.form, before.point.member(0), starts.SLIGHT_SLANT)
+        points = starts.with_guess(points, alone(unskewed, before.point.values))
     return searched(plan, _with_guess(points, guess))
 
 
@@ -80,15 +80,16 @@ def _from_plain(plan: Plan, before: Outcome, plain_plan: Plan, guess: Point | No
     usable = (
         plain if plain.status == Status.CONVERGED else attempt(plain_plan._replace(penalty=True))
     )
+    excludes_plain = any(np.any(np.abs(problem.held[k] - at) > 0) for k, at in neutral.items())
     if usable.status > Status.MAX_STEPS:
-        return unchanged
+        return unchanged._replace(status=usable.status) if excludes_plain else unchanged
     first = problem.point(usable.fields | neutral)
     values = first.values | problem.first_values(problem.sample, problem.later_parts)[0]
     others = [alone(own, values) for own in starts.other_skews(problem.form, first.member(0))]
     found = concluded(plan, searched(plan, _with_guess(starts.listed([first, *others]), guess)))
     # The penalty on the slant can trade log-likelihood away, and ties can make a search collapse.
-    is_better = found.status <= Status.MAX_STEPS and found.loglik >= plain.loglik
-    excludes_plain = any(np.any(np.abs(problem.held[k] - at) > 0) for k, at in neutral.items())
+    rival = plain if plain.status <= Status.MAX_STEPS else usable  # a failed fit's is no yardstick
+    is_better = found.status <= Status.MAX_STEPS and found.loglik >= rival.loglik
     return found if is_better or excludes_plain else unchanged._replace(stayed_neutral=True)
 
 
@@ -124,45 +125,58 @@ def _in_two_stages(plan: Plan, _: None) -> Outcome:
 
 
 def stages_of(plan: Plan, guess: Point | None = None) -> list[Stage]:
-    """List the stages that fit a plan. A ``guess`` is one more start."""
+    """List the stages that fit a plan. A ``guess`` is one more start for a single law."""
     is_discrete = plan.data.is_discrete
     is_two_stage = plan.method == "two-stage"
-    is_mixture = plan.is_guarded
+    is_mixture = plan.is_guarded  # by penalties that keep components from collapsing
     is_shrunk = plan.shrink and not is_mixture
     is_usual = not (is_two_stage or is_mixture or is_shrunk)
 
-    # Each of these plans is cheaper than the one before it.
-    exact = plan
+    # Each of these plans is cheaper than the one before it. The `continuous` one has drawn rows:
+    # each discrete cell is replaced by a random value in its interval. The `plain` one lacks the
+    # later parts, such as flexible margins, which are fitted from its optimum.
+    continuous = plan
     if is_discrete:
-        exact = smoothed(plan.on(stand_ins.drawn_rows(plan.problem))._replace(penalty=True))
-    has_later_parts = bool(exact.problem.later_parts)
-    plain = exact
+        continuous = smoothed(plan.on(stand_ins.drawn_rows(plan.problem))._replace(penalty=True))
+    has_later_parts = bool(continuous.problem.later_parts)
+    plain = continuous
     if has_later_parts:
-        plain = exact._replace(problem=exact.problem.with_parts(exact.problem.plain_parts))
+        plain = continuous._replace(
+            problem=continuous.problem.with_parts(continuous.problem.plain_parts)
+        )
     # A sample may lack a finite maximum that all the rows have, so it is always penalised.
     on_sample = plain._replace(on_sample=True, penalty=True)
-    rough = exact._replace(max_steps=min(plan.max_steps, _ROUGH_STEPS))
+    rough = continuous._replace(max_steps=min(plan.max_steps, _ROUGH_STEPS))
 
     needs_sample = is_usual and plain.problem.sample_is_cheaper
     plain_guess = None if has_later_parts else guess
     stages: list[tuple[bool, Plan, Callable[..., Outcome]]] = [
         (is_two_stage, plan, _in_two_stages),
-        (is_mixture, exact, mixtures.raced),
+        (is_mixture, continuous, mixtures.raced),
         # A prior describes the latent rows, which the fit decides. So the two take turns.
         (is_shrunk, rough, _from_columns),
         (is_shrunk and has_later_parts, rough, going_on),
-        (is_shrunk, exact, partial(going_on, explore=True)),
+        (is_shrunk, continuous, partial(going_on, explore=True)),
         (is_usual and not needs_sample, plain, partial(_explored, guess=plain_guess)),
         (needs_sample, on_sample, _explored),
         (needs_sample, plain, partial(_from_sample, guess=plain_guess)),
-        (is_usual and has_later_parts, exact, partial(_from_plain, plain_plan=plain, guess=guess)),
-        (is_discrete, plan, partial(_from_drawn, drawn=exact)),
+        (
+            is_usual and has_later_parts,
+            continuous,
+            partial(_from_plain, plain_plan=plain, guess=guess),
+        ),
+        (is_discrete, plan, partial(_from_drawn, drawn=continuous)),
     ]
     return [Stage(stage_plan, run) for is_needed, stage_plan, run in stages if is_needed]
 
 
 def _run_stages(plan: Plan, guess: Point | None, plain: Outcome | None) -> Outcome:
-    """Run the stages that a ``guess``, or the ``plain`` fit, has not made needless."""
+    """Run the stages that a ``guess``, or the ``plain`` fit, has not made needless.
+
+    A guess replaces the rough stages of a discrete or a shrunk fit. A plain fit leaves only the
+    stage that adds the later parts, which is the last one of a single law on continuous rows.
+    """
+    assert plain is None or not (plan.data.is_discrete or plan.is_guarded or plan.shrink)
     if guess is not None and plan.data.is_discrete:
         return going_on(plan, Outcome(plan, lifted(plan, guess)))
     if guess is not None and plan.shrink:

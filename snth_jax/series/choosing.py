@@ -54,7 +54,7 @@ class Choices(NamedTuple):
 
 
 class _Kind(NamedTuple):
-    """One candidate. Kinds sort from the simplest on."""
+    """One candidate. Kinds sort from the simplest on: a skew-t comes before an SNTH."""
 
     correlation: int  # a position in ``CORRELATIONS``
     volatility: int  # a position in ``VOLATILITIES``
@@ -73,7 +73,7 @@ class _Regression(NamedTuple):
     """The linked rows after the first lags, on their design."""
 
     data: Observations
-    widening: np.ndarray
+    widening: np.ndarray  # the factor by which missing lags widen each cell's spread
     outliers: np.ndarray
     log_slopes: float  # what the link adds to the log-likelihood
 
@@ -138,10 +138,15 @@ def _parts_of(kind: _Kind, margins: str, shape: ShockShape, gjr: Volatility) -> 
 def _trial(
     regression: _Regression, centre: Centre, choices: Choices, start: Trial | None, kind: _Kind
 ) -> Trial:
-    """Fit one candidate. All volatilities share the program of the richest that may be tried."""
+    """Fit one candidate.
+
+    It carries the parts of the richest volatility as ``spare`` ones, which stay inactive, so that
+    all volatilities share one compiled program.
+    """
     shape, gjr = _shock_parts(regression, centre)
     parts = tuple(_parts_of(kind, choices.margins, shape, gjr))
-    problem = SeriesProblem.of(*regression[:3], family_named(kind.family), parts)
+    data, widening, outliers, _ = regression
+    problem = SeriesProblem.of(data, widening, outliers, family_named(kind.family), parts)
     richest = kind._replace(volatility=VOLATILITIES.index(choices.volatilities[-1]))
     if kind != richest:
         if not kind.volatility:  # a recursion without weights must then start, and stay, at 1

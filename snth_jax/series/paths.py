@@ -41,8 +41,10 @@ def _shocks(model: SeriesModel, states: np.ndarray, rng: np.random.Generator) ->
     count, size = states.shape[1], len(model.names)
     factors = np.linalg.cholesky(in_order.correlations(states if model.moves else states[:, :1]))
     noise = np.einsum("...ij,...j->...i", factors, rng.standard_normal((count, size)))
-    mixed = np.ones(count) if model.df == np.inf else rng.chisquare(model.df, count) / model.df
-    numbers = noise, rng.standard_normal(count), mixed**-0.5
+    chi2_over_df = (
+        np.ones(count) if model.df == np.inf else rng.chisquare(model.df, count) / model.df
+    )
+    numbers = noise, rng.standard_normal(count), chi2_over_df**-0.5
     rows = in_chunks(_family_rows, model.form, model.member, numbers, 8 * size)
     return Mapped(Law(), model.law.maps()).to_data(rows) - model.member.middle
 
@@ -81,6 +83,7 @@ def _walk(
         y = outer.to_data(linked) if first is None else first
         first = None
         yield y, spreads
+        # For a value on a bound, the lag takes that bound and the shock counts as missing.
         if (piled := model.limits.sides(y).any(axis=0) & model.limits.has_piles).any():
             linked, shocks = np.where(piled, [model.limits.linked(y), np.nan * y], [linked, shocks])
         lags = next_lags(lags, linked)

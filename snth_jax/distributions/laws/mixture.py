@@ -39,7 +39,8 @@ class Mixture(Law):
         log_shares: Of shape (..., members).
         members: One distribution, each of whose arrays has a first axis of members. After that
             axis, all its arrays have equally many batch axes.
-        per_draw: In a posterior, how many consecutive members belong to each draw; otherwise 0.
+        per_draw: How many consecutive members belong to each draw of the parameters, whose total
+            share no evidence changes. With 0, the members are not grouped so.
     """
 
     log_shares: Values
@@ -153,11 +154,15 @@ class Mixture(Law):
         return _log_sum(below + log_shares), _log_sum(above + log_shares)
 
     def box(self, lower: Values | None, upper: Values | None, effort: float) -> Values:
+        """The probability of a rectangle. ``effort`` scales the points of its integral."""
         boxes = self._ask("box", {"lower": lower, "upper": upper}, _NODES, effort=effort)
         return self._average(boxes, 0)
 
     def solve_for_quantile(self, log_mass: Values, sign: Values) -> Values:
-        """Search between the members' quantiles. The result has no derivatives."""
+        """Find y with log P(Y ≤ y) = ``log_mass`` where ``sign`` is 1, and else log P(Y > y).
+
+        It lies between the members' quantiles. The result has no derivatives.
+        """
         of_members = self._ask("quantile", {"log_mass": log_mass, "sign": sign})
         xp = namespace(of_members)
         shape = np.broadcast_shapes(of_members.shape, (*self.shape, 1))
@@ -213,6 +218,7 @@ class Mixture(Law):
         return left.min(axis=-1), right.min(axis=-1)
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[Values, Values]:
+        """Join the members' quadrature points, and multiply their weights by the shares."""
         values, weights = self.members_for((1,) * rank).nodes(rank + 1, paired)
         xp = namespace(self.log_shares, values)
         new_axes = tuple(range(rank - self.log_shares.ndim))

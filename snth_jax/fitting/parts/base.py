@@ -26,7 +26,7 @@ KINDS: dict[str, type["Part"]] = {}  # by name; a subclass is listed as soon as 
 
 # Where a part stands, counted from the family. The recursions of a series come before all these.
 # A part that follows the covariates changes the ``SPREAD`` or the ``CENTRE``.
-SPREAD, CENTRE, SLOPES, MARGINS, LEVELS = range(5)
+SPREAD, CENTRE, SLOPES, MARGINS, THRESHOLDS = range(5)
 
 
 class Part:
@@ -41,11 +41,15 @@ class Part:
     parameters: ClassVar[Mapping[str, Parameter]]
     place: ClassVar[int]
     in_plain_fit: ClassVar[bool] = False  # otherwise it is fitted from the optimum without it
-    needs_middle: ClassVar[bool] = False  # whether its values include the family's "middle"
+    # Whether its values include "middle": the mean that the family would have without heavy tails.
+    needs_middle: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        if "name" in vars(cls):
-            KINDS[cls.name] = cls
+        if "name" not in vars(cls):
+            return
+        if cls.name in KINDS and KINDS[cls.name].__module__.startswith("snth_jax."):
+            raise TypeError(f"the name {cls.name!r} is taken by a part of snth_jax")
+        KINDS[cls.name] = cls
 
     # What it does to cells.
 
@@ -85,7 +89,7 @@ class Part:
 
     @property
     def smoothed_away(self) -> float:
-        """How many of its parameters its own penalty decides, in effect."""
+        """The effective degrees of freedom that its smoothing penalty removes."""
         return 0.0
 
     def checked_held(self, held: Fields, data: Observations) -> Fields:
@@ -150,11 +154,12 @@ class Part:
 
         Name those whose precision, from so many rows, depends strongly on the part's other
         parameters. NUTS moves them in units of this guess, which straightens the funnel.
+        A guess may depend only on parameters that are not named, or the Jacobian would be wrong.
         """
         return {}
 
     def spared(self, held: Fields) -> int:
-        """Count its free parameters that the penalty of ``shrink=True`` decides, in effect."""
+        """Count the effective degrees of freedom that ``shrink=True`` removes from it."""
         return 0
 
     # How it is saved.

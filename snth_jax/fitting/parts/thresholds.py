@@ -10,7 +10,7 @@ from snth_jax.distributions.laws.discrete import Steps
 from snth_jax.engine.points import Fields
 from snth_jax.engine.settings import Held
 from snth_jax.fitting.families.base import Family, Parameter
-from snth_jax.fitting.parts.base import LEVELS, Axes, Maps, Part
+from snth_jax.fitting.parts.base import THRESHOLDS, Axes, Maps, Part
 from snth_jax.fitting.parts.storage import Document, stored_discrete
 from snth_jax.fitting.parts.units import Units
 from snth_jax.special.arrays import Values, namespace, on_host
@@ -36,7 +36,7 @@ class Thresholds(Part):
     guesses: Values  # (p, most − 1), rising from 0
 
     name = "thresholds"
-    place = LEVELS
+    place = THRESHOLDS
     parameters = {NAME: Parameter(1, holds="nothing")}  # noqa: RUF012
 
     @classmethod

@@ -21,6 +21,7 @@ _Results = list[tuple[Recipe, Trial]]
 
 def _fit_single(recipe: Recipe, contest: Contest, start: Outcome | None) -> Trial:
     """Fit one model. A ``start`` is the fit of its plain form, or of its symmetric one."""
+    # `cut_off` censors each column at its bounds, so that it needs no logarithm.
     data = contest.data if recipe.transforms else cut_off(contest.data)
     options: dict[str, Any] = dict(recipe.options)
     # Wherever flexible margins are tried, their program serves the plain models too.

@@ -90,8 +90,8 @@ def _all_have_failed(contest: Contest) -> bool:
 
 
 def _lacks_light_tails(contest: Contest) -> bool:
-    """Light tails cannot close in on ties, so they show what answers curves may give."""
-    is_tried = any(recipe.label == "skew-normal" for recipe, _ in contest.results)
+    """With curves, a skew-normal is fitted as a reference, since it cannot collapse onto ties."""
+    is_tried = any("skew-normal" in recipe.options.values() for recipe, _ in contest.results)
     return contest.data.terms is not None and not is_tried
 
 
@@ -113,8 +113,9 @@ def _is_flexible(recipe: Recipe) -> bool:
 
 
 def _plain_is_far_behind(contest: Contest, is_rival: Callable[[Recipe], bool]) -> bool:
+    """Whether models without flexible margins have converged, and all trail such a rival."""
     plain = contest.lowest_hqic(lambda recipe: not _is_flexible(recipe))
-    return plain > contest.lowest_hqic(is_rival) + contest.hopeless_gap
+    return np.inf > plain > contest.lowest_hqic(is_rival) + contest.hopeless_gap
 
 
 def _paper_cannot_win(contest: Contest) -> str:
@@ -126,19 +127,23 @@ def _paper_cannot_win(contest: Contest) -> str:
 
 
 def _plain_t_cannot_win(contest: Contest) -> str:
-    if _plain_is_far_behind(contest, lambda recipe: recipe.label.startswith("snth, flexible")):
+    def is_flexible_snth(recipe: Recipe) -> bool:
+        return _is_flexible(recipe) and recipe.options.get("family") == "snth"
+
+    if _plain_is_far_behind(contest, is_flexible_snth):
         return "flexible margins fit far better"
     return _too_wide(contest)
 
 
-# The options. Only the paper's own estimator follows a skew to infinity before it is penalised.
+# The options. With penalty=True, a fit saves following an endless skew before it is penalised.
 
 _SNTH = {"family": "snth", "penalty": True}
 _SKEW_T = {"family": "skew-t", "penalty": True}
 _SKEW_NORMAL = {"family": "skew-normal", "penalty": True}
 _FLEXIBLE: dict[str, object] = {"margins": "flexible"}
 _SHRUNK = {"shrink": True}
-# A mixture's components can shape a narrow table, so its margins only bend their logarithms.
+# A mixture's components can shape a narrow table, so its margins fit only `margin_bend`: how far
+# a column's logarithm is bent back towards the identity.
 _ONLY_BENT = {"fixed": {"margin_asymmetry": 0, "margin_lightness": 1, "margin_width": 1}}
 _PAPER = Recipe("snth", {}, transforms=False)
 _MIXTURES = Recipe("snth, mixtures", {}, is_mixture=True, skip=_too_slow_to_mix)

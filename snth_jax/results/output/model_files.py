@@ -101,7 +101,7 @@ def write(entries: Document, path: str | os.PathLike[str]) -> None:
     files.write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
-def sided_map(kind: Any, stored: dict[str, Any], size: int) -> Any:
+def restored_map(kind: Any, stored: dict[str, Any], size: int) -> Any:
     """Read a map of one side of the columns: a tempered tail, or a cushion."""
     shapes = dict.fromkeys(stored, (size,)) | {"images": (size, len(KNOTS))}
     arrays = {k: stored_array(v, shapes[k], k) for k, v in stored.items() if k != "sign"}
@@ -118,8 +118,8 @@ def _law_with(document: Document, schema: Schema) -> FittedLaw:
         document["params"] | values | ({"proportions": document["proportions"]} if count else {})
     )
     fields = {k: stored_array(v, (table.shapes | shapes)[k], k) for k, v in stored.items()}
-    tails = tuple(sided_map(TemperedTail, own, size) for own in document.get("tempered", ()))
-    cushions = tuple(sided_map(Cushion, own, size) for own in document.get("cushions", ()))
+    tails = tuple(restored_map(TemperedTail, own, size) for own in document.get("tempered", ()))
+    cushions = tuple(restored_map(Cushion, own, size) for own in document.get("cushions", ()))
     return FittedLaw.of(
         table, fields, stored_support(document), stored_discrete(document), tails, cushions
     )

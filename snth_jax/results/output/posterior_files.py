@@ -13,7 +13,7 @@ from snth_jax.results.uncertainty.sampling import Chains
 def _entry(model: PosteriorModel) -> Document:
     return {
         "draws": dict(model.chains.fields),
-        "diverging": 1.0 * model.chains.diverging,
+        "diverging": model.chains.diverging.astype(float),
         "mean_covariates": model.mean_covariates,
         "retempered": {
             str(index): [vars(tail).copy() for tail in tails]
@@ -32,7 +32,7 @@ def _with_entry(fit: FittedModel, entry: Document) -> PosteriorModel:
     shape = (len(fit.table.covariate_names),)
     mean_covariates = stored_array(entry["mean_covariates"], shape, "mean_covariates")
     retempered = {
-        int(index): tuple(model_files.sided_map(TemperedTail, t, len(fit.names)) for t in tails)
+        int(index): tuple(model_files.restored_map(TemperedTail, t, len(fit.names)) for t in tails)
         for index, tails in entry["retempered"].items()
     }
     chains = Chains(fields, diverging)

@@ -99,7 +99,9 @@ def _with_latent_values(base: Any, cells: Cells, stream: int, keep: int | None) 
         return values, weights
     known = np.flatnonzero(~np.isnan(cells.lower).all(axis=0))
     points = _POINTS[int(censored.sum(axis=1).max() > _FEW_INTERVALS)]
-    key = RowKey(stream, -1, np.zeros(len(censored), int))  # a row's place must not matter
+    key = RowKey(
+        seed=stream, stream=-1, rows=np.zeros(len(censored), int)
+    )  # a row's place must not matter
     law = Sampling(base.law.marginal(tuple(known.tolist())), key=key, points=points, form=base.form)
     drawn, weights = law.given(jax.tree.map(lambda end: end[:, known], cells)).nodes(2)
     values, weights = np.repeat(values, points, axis=0), weights[..., 0]
@@ -117,12 +119,14 @@ def _averaged(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mixture
     cells = prediction.cells_of(fit, rows)
     members: Any = mixture.members_for(rows.y.shape)
     keep = _POINTS_OF_A_DRAW if fit.law.draws else None
+    # The number of a member's draw seeds its lattice, so that the draws' errors cancel.
     completed = [
         _with_latent_values(member, on_base, index // mixture.per_draw, keep)
         for index, (member, on_base) in enumerate(members.base.by_member(members.to_base(cells)[0]))
     ]
     values, weights = map(np.concatenate, zip(*completed, strict=True))
-    # Each member becomes one for each of its latent values.
+    # Each member is repeated for each of its latent values, with the share P(member | cells) times
+    # that value's weight.
     origins = np.arange(mixture.member_count).repeat(len(values) // mixture.member_count)
     members = members.at_index(origins)
     log_shares = mixture.log_membership(cells)[:, origins] + np.log(weights).T

@@ -76,46 +76,48 @@ def independent_outlook(fit: FittedModel, horizon: int) -> Outlook:
     return Outlook(fit, horizon, totals)
 
 
-def _scenarios(_: None, law: Law, points: Array, held: Array, level: Array) -> tuple[Array, Array]:
-    return risk.scenarios(law, points, held, level)
+def _scenarios(
+    _: None, law: Law, points: Array, holdings: Array, level: Array
+) -> tuple[Array, Array]:
+    return risk.scenarios(law, points, holdings, level)
 
 
-def _of_one_row(law: Law, held: np.ndarray, levels: Levels) -> np.ndarray:
+def _of_one_row(law: Law, holdings: np.ndarray, levels: Levels) -> np.ndarray:
     """Find both measures at each level. NumPy sorts the losses ten times faster than JAX."""
-    points = risk.sobol_points(len(held))
+    points = risk.sobol_points(len(holdings))
     measures = []
     for level in levels:
-        losses, chances = compiling.run(_scenarios, None, law, points, held, level)
+        losses, chances = compiling.run(_scenarios, None, law, points, holdings, level)
         measures.append(risk.of_scenarios(losses, chances, level))
     return np.array(measures)
 
 
-def _of_paths(totals: np.ndarray, held: np.ndarray, levels: Levels) -> np.ndarray:
+def _of_paths(totals: np.ndarray, holdings: np.ndarray, levels: Levels) -> np.ndarray:
     """Find both measures at each level, from equally likely paths."""
-    losses = -totals[:, held != 0] @ held[held != 0]
+    losses = -totals[:, holdings != 0] @ holdings[holdings != 0]
     chances = np.full(len(losses), 1 / len(losses))
     return np.array([risk.of_scenarios(losses, chances, level) for level in levels])
 
 
-def _case_count(held: np.ndarray, row_count: int, what: str) -> int:
+def _case_count(holdings: np.ndarray, row_count: int, what: str) -> int:
     """How many answers so many rows and these portfolios have. One of either serves for all."""
-    if 1 not in (len(held), row_count) and len(held) != row_count:
-        raise DataError(f"there are {len(held)} portfolios, but {row_count} rows of {what}")
-    return np.broadcast_shapes((len(held),), (row_count,))[0]
+    if 1 not in (len(holdings), row_count) and len(holdings) != row_count:
+        raise DataError(f"there are {len(holdings)} portfolios, but {row_count} rows of {what}")
+    return np.broadcast_shapes((len(holdings),), (row_count,))[0]
 
 
 @np.errstate(all="ignore")
 @precision()
-def at_covariates(outlook: Outlook, held: np.ndarray, x: np.ndarray, levels: Levels) -> Risks:
+def at_covariates(outlook: Outlook, holdings: np.ndarray, x: np.ndarray, levels: Levels) -> Risks:
     """Find the risks of portfolios at rows of covariates."""
     fit, covariate_count = outlook.first_row, x.shape[1]
-    count = _case_count(held, len(x), "covariates")
+    count = _case_count(holdings, len(x), "covariates")
     x = np.broadcast_to(x, (count, covariate_count))
-    held = np.broadcast_to(held, (count, len(fit.names)))
+    holdings = np.broadcast_to(holdings, (count, len(fit.names)))
     # Where covariates only shift the loss, one computation at 0 serves all their rows.
     only_shifts = not (fit.law.maps() or fit.table.is_nonlinear or fit.law.draws)
     computed_at = 0 * x if only_shifts else x
-    cases, case_of_row = np.unique(np.hstack([computed_at, held]), axis=0, return_inverse=True)
+    cases, case_of_row = np.unique(np.hstack([computed_at, holdings]), axis=0, return_inverse=True)
 
     @lru_cache(maxsize=1)  # cases with the same covariates follow each other
     def measurer(covariates: tuple[float, ...]) -> Callable[[np.ndarray, Levels], np.ndarray]:
@@ -128,43 +130,45 @@ def at_covariates(outlook: Outlook, held: np.ndarray, x: np.ndarray, levels: Lev
 
     measures = np.reshape(counting("risk", measured, list(cases)), (-1, len(levels), 2))
     shifts = (x - computed_at) @ fit.law.values["coefficients"]
-    gains = outlook.horizon * np.sum(held * shifts, axis=1)
-    indices = risk.losing_indices(fit.law.predictive(), held)
+    gains = outlook.horizon * np.sum(holdings * shifts, axis=1)
+    indices = risk.losing_indices(fit.law.predictive(), holdings)
     return Risks(measures[case_of_row.ravel()] - gains[:, None, None], indices)
 
 
-def _stressed_row(fit: FittedModel, held: np.ndarray, row: NewRows, levels: Levels) -> Risks:
+def _stressed_row(fit: FittedModel, holdings: np.ndarray, row: NewRows, levels: Levels) -> Risks:
     """Find the risks of one row, some of whose values are known."""
     is_free = np.isnan(row.y[0])
-    measures, indices = np.zeros((len(levels), 2)), np.full(len(held), np.inf)
-    if held[is_free].any():
+    measures, indices = np.zeros((len(levels), 2)), np.full(len(holdings), np.inf)
+    if holdings[is_free].any():
         law = law_given(fit, row, batched=False)
-        measures = _of_one_row(law, held[is_free], levels)
-        indices[is_free] = risk.losing_indices(law, held[is_free])
-    return Risks(measures - held @ np.nan_to_num(row.y[0]), indices)
+        measures = _of_one_row(law, holdings[is_free], levels)
+        indices[is_free] = risk.losing_indices(law, holdings[is_free])
+    return Risks(measures - holdings @ np.nan_to_num(row.y[0]), indices)
 
 
-def _stressed_paths(outlook: Outlook, held: np.ndarray, row: NewRows, levels: Levels) -> Risks:
+def _stressed_paths(outlook: Outlook, holdings: np.ndarray, row: NewRows, levels: Levels) -> Risks:
     """Find the risks of paths that start with such a row."""
     fit, is_free = outlook.first_row, np.isnan(row.y[0])
     first = np.repeat(row.y, outlook.path_count, axis=0)
     if is_free.any():
         first[:, is_free] = draws_of(law_given(fit, row, batched=False), outlook.path_count)
     totals = outlook.totals(row.covariates[0], first)
-    return Risks(_of_paths(totals, held, levels), risk.losing_indices(fit.law.predictive(), held))
+    return Risks(
+        _of_paths(totals, holdings, levels), risk.losing_indices(fit.law.predictive(), holdings)
+    )
 
 
 @np.errstate(all="ignore")
 @precision()
-def _under_stress(outlook: Outlook, held: np.ndarray, rows: NewRows, levels: Levels) -> Risks:
+def _under_stress(outlook: Outlook, holdings: np.ndarray, rows: NewRows, levels: Levels) -> Risks:
     """Find the risks where some values of the first row are known. They count in the loss."""
     fit = outlook.first_row
-    count = _case_count(held, len(rows.y), "given")
-    held = np.broadcast_to(held, (count, len(fit.names)))
+    count = _case_count(holdings, len(rows.y), "given")
+    holdings = np.broadcast_to(holdings, (count, len(fit.names)))
     censored = is_censored(ends_of(rows.y, rows.ends))
     if outlook.horizon > 1 and censored.any():
         raise DataError("with a horizon beyond one row, given= needs values, not intervals")
-    if len(columns := np.nonzero(censored & (held != 0))[1]):
+    if len(columns := np.nonzero(censored & (holdings != 0))[1]):
         raise DataError(
             f"column {fit.names[columns[0]]!r} is held, so given= needs its value, not an interval"
         )
@@ -172,8 +176,8 @@ def _under_stress(outlook: Outlook, held: np.ndarray, rows: NewRows, levels: Lev
     def measured(case: int) -> Risks:
         row = rows.take([case % len(rows.y)])
         if outlook.horizon > 1:
-            return _stressed_paths(outlook, held[case], row, levels)
-        return _stressed_row(fit, held[case], row, levels)
+            return _stressed_paths(outlook, holdings[case], row, levels)
+        return _stressed_row(fit, holdings[case], row, levels)
 
     return Risks(*map(np.array, zip(*counting("risk", measured, range(count)), strict=True)))
 
@@ -190,17 +194,21 @@ def risk_levels(level: ArrayLike) -> Levels:
 
 
 @np.errstate(all="ignore")
-def refuse_prices(fit: FittedModel, held: np.ndarray, law_of_a_row: Callable[[], Law]) -> None:
-    """Raise a DataError if the rows wander and a held column's quartiles have one sign."""
+def refuse_prices(fit: FittedModel, holdings: np.ndarray, law_of_a_row: Callable[[], Law]) -> None:
+    """Raise a DataError if a held column looks like a price, and not like a gain.
+
+    The rows are then strongly autocorrelated, that column's quartiles have one sign, and their
+    midpoint outweighs the interquartile ranges of the other holdings.
+    """
     if not looks_like_prices(fit):
         return
     with precision():
         lower, upper = law_of_a_row().quantile(*tail_of(np.reshape([0.25, 0.75], (2, 1, 1))))
     has_one_sign = np.any((lower > 0) | (upper < 0), axis=0)
     # The return on cash wanders and has one sign too, but is small beside a risky holding's.
-    levels = np.abs(held) @ np.where(has_one_sign, np.abs(lower + upper)[0] / 2, 0)
-    spreads = np.abs(held) @ np.where(has_one_sign, 0, (upper - lower)[0])
-    is_price = has_one_sign & held[levels > spreads].any(axis=0)
+    price_sizes = np.abs(holdings) @ np.where(has_one_sign, np.abs(lower + upper)[0] / 2, 0)
+    spreads = np.abs(holdings) @ np.where(has_one_sign, 0, (upper - lower)[0])
+    is_price = has_one_sign & holdings[price_sizes > spreads].any(axis=0)
     if is_price.any():
         raise DataError(
             f"column(s) {listing(np.array(fit.names)[is_price].tolist())} wander as prices do, but "
@@ -250,13 +258,13 @@ def measure(question: Question, portfolio: TableLike, level: ArrayLike, shortfal
     outlook, covariates, given, is_one_stress = question
     fit, levels = outlook.first_row, risk_levels(level)
     amounts = amounts_of(fit.schema, portfolio, partial(_beside, fit, covariates, given))
-    held = np.atleast_2d(amounts)
-    refuse_prices(fit, held, fit.law.at)
+    holdings = np.atleast_2d(amounts)
+    refuse_prices(fit, holdings, fit.law.at)
     if given is None:
-        risks = at_covariates(outlook, held, design_at(fit, covariates), levels)
+        risks = at_covariates(outlook, holdings, design_at(fit, covariates), levels)
         has_rows = bool(fit.schema.covariate_names)
     else:
-        risks = _under_stress(outlook, held, known_rows(fit, given, covariates), levels)
+        risks = _under_stress(outlook, holdings, known_rows(fit, given, covariates), levels)
         has_rows = covariates is not None or not is_one_stress
     by_level = risks.measures[..., int(shortfall)].T
     if shortfall:

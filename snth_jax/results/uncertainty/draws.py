@@ -61,7 +61,7 @@ class PosteriorModel(FittedModel):
 
     @np.errstate(all="ignore")
     def _with_means(self, index: int, law: FittedLaw) -> FittedLaw:
-        """Temper a draw's tails if one has no mean, since it would decide every average."""
+        """Temper a draw's tails if one has barely a mean or none, which would spoil averages."""
         if self.record.keeps_tails or np.min(law.at().tail_indices()) > _LEAST_INDEX:
             return law
         if index not in self.retempered and self.record.source is not None:
@@ -75,6 +75,7 @@ class PosteriorModel(FittedModel):
     def law_for_predictions(self, index: int) -> FittedLaw:
         """A draw that has a mean even if it is too heavy for the fit's own tempered tails."""
         law = self.law_of_draw(index)
+        # The draw takes the fit's tempering, but its own tail indices decide what that leaves.
         return self._with_means(index, replace(law, tempered=borrowed(self.law, law)))
 
     def retemper_all(self) -> None:

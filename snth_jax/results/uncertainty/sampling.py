@@ -89,7 +89,7 @@ def _points(model: Model, shared: tuple[Setting, _Whitening, Array], xs: Array) 
     setting, whitening, count = shared
 
     def point_at(x: Array) -> Point:
-        position = posterior.straightened(setting, whitening.position(x), count, 1)[0]
+        position = posterior.from_sampler(setting, whitening.position(x), count)[0]
         return posterior.point_at(model, setting, position)
 
     return jax.vmap(point_at)(xs)
@@ -151,7 +151,7 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
     model, setting = plan.model, plan.setting._replace(guard=None)  # its priors take that place
     like = posterior.position_of(model, setting, plan.problem.point(fit.law.fields))
     count = on_host(fit.record.nobs)
-    like = jax.device_get(posterior.straightened(setting, like, count, -1)[0])
+    like = jax.device_get(posterior.to_sampler(setting, like, count))
     if len(start := _flat(like)) > MOST_COORDINATES:
         raise ValueError(
             f"a posterior takes up to {MOST_COORDINATES:,} parameters, not {len(start):,}"

@@ -58,6 +58,16 @@ def test_it_is_fitted_pickled_saved_and_loaded(fit, tmp_path):
         assert "exponent[y0]" in twin.summary()
 
 
+def test_families_are_compared_with_it(fit):
+    comparison = sj.compare(response(), families=["normal"], covariates=DOSE, parts=[PART])
+    np.testing.assert_array_equal(comparison.best.estimates, fit.estimates)
+
+
+def test_a_part_cannot_take_the_name_of_a_built_in_one():
+    with pytest.raises(TypeError, match="'slopes' is taken"):
+        type("Other", (PowerSpread,), {"name": "slopes"})
+
+
 def test_a_bootstrap_refits_it_even_after_a_pickle(fit):
     draws = fit.bootstrap(60)
     error = fit.stderr.exponent[0]

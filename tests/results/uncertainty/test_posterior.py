@@ -149,3 +149,33 @@ def test_a_draw_that_is_heavier_than_the_fit_does_not_decide_the_mean():
     y = np.exp(0.5 * np.random.default_rng(0).standard_t(4, (60, 2)))
     posterior = sj.fit(y, bounds=(0, None), penalty=True).posterior(400)
     np.testing.assert_allclose(posterior.predict(), y.mean(axis=0), rtol=0.25)
+
+
+@pytest.mark.slow
+def test_the_coordinates_of_flexible_margins_leave_the_posterior_as_it_is():
+    """With few rows, draws from the prior that are weighted by the likelihood give it too."""
+    y = np.random.default_rng(0).gamma(3, size=25)
+    fit = sj.fit(y, family="normal", margins="flexible", extrapolation="model")
+    part = model_of(fit).table.margins
+    z = (y - part.center) / part.spread
+    rng = np.random.default_rng(1)
+    asymmetry, log_lightness, log_width = rng.normal(size=(3, 400_000, 1))
+    lightness, t = np.exp(log_lightness), z / np.exp(log_width)
+    angle = lightness * np.arcsinh(t) - asymmetry
+    x = (np.sinh(angle) + np.sinh(asymmetry)) * np.exp(log_width) / (lightness * np.cosh(asymmetry))
+    log_slopes = np.log(np.cosh(angle) / np.cosh(asymmetry) / np.hypot(1, t)).sum(axis=1)
+    # The priors of the mean and the log scale are nearly flat here, so those two integrate out.
+    log_weights = log_slopes - (len(y) - 1) * np.log(x.std(axis=1))
+    log_weights -= (np.log(x.std(axis=1)) / 2) ** 2 / 2 + (x.mean(axis=1) / 5) ** 2 / 2
+    weights = np.exp(log_weights - log_weights.max())
+
+    with warnings.catch_warnings(action="ignore", category=sj.FitWarning):  # of a few divergences
+        samples = fit.posterior(4000).samples
+    drawn = (
+        samples["margin_asymmetry"],
+        *np.log([samples["margin_lightness"], samples["margin_width"]]),
+    )
+    for chain, prior in zip(drawn, (asymmetry, log_lightness, log_width), strict=True):
+        mean = np.average(prior[:, 0], weights=weights)
+        spread = np.average((prior[:, 0] - mean) ** 2, weights=weights) ** 0.5
+        assert (chain.mean(), chain.std()) == pytest.approx((mean, spread), abs=0.08)
