@@ -15,6 +15,7 @@ from snth_jax.data.portfolios import amounts_of, paired_with
 from snth_jax.data.seeds import seed_of
 from snth_jax.data.series import independent_rows
 from snth_jax.errors import TEMPERING
+from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel
 from snth_jax.results.prediction import (
     columns,
@@ -50,8 +51,12 @@ class Answers(Result):
         """The model from which a whole table's gaps are drawn."""
         return self._model
 
+    def _laws_of_paths(self) -> tuple[FittedLaw, ...]:
+        """The laws among which simulated paths are shared out."""
+        return (self._model.law,)
+
     def _question(self, covariates: TableLike, given: TableLike, horizon: int) -> risk.Question:
-        outlook = risk.independent_outlook(self._predicting_model, horizon)
+        outlook = risk.independent_outlook(self._predicting_model, horizon, self._laws_of_paths)
         return risk.Question(outlook, covariates, given, conditioning.is_one_row(given))
 
     def _backtest(
@@ -67,9 +72,10 @@ class Answers(Result):
         amounts = amounts_of(model.schema, portfolio, lambda held: paired_with(table, held, dates))
         held = np.broadcast_to(amounts, tested.y.shape)
         risk.refuse_prices(model, held, model.law.at)
+        risk.refuse_later_prices(model, model.law.at(tested.covariates), held, tested.y)
 
         has_covariates = ~np.isnan(tested.covariates).any(axis=1)
-        outlook = risk.independent_outlook(model, horizon=1)
+        outlook = self._question(None, None, horizon=1).outlook
         x = tested.covariates[has_covariates]
         risks = risk.at_covariates(outlook, held[has_covariates], x, [level])
         is_infinite = risk.lacks_shortfall(model, risks.tail_indices, TEMPERING, stacklevel=3)

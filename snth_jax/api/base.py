@@ -180,7 +180,7 @@ class Result(Shown):
             covariates: In a series, the future values, as in `sample`. Otherwise as in `predict`:
                 each row gives one answer, and holds for the whole horizon.
             given: A stress, as in `given`: those cells of the first row are known, and count in
-                the loss.
+                the loss. Any covariates in it hold for the whole horizon.
 
         Returns:
             A number; or one for each portfolio, or for each row of covariates or `given`. A list

@@ -165,10 +165,18 @@ def compare(
         "max_steps": max_steps,
         "shrink": shrink,
     }
-    plans = [
-        make_plan(observations, family, fixed, margins, dtype, parts=parts, **choices)
-        for family in dict.fromkeys(families)
-    ]
+    plans, refusals = [], {}
+    for family in dict.fromkeys(families):
+        try:
+            plans.append(
+                make_plan(observations, family, fixed, margins, dtype, parts=parts, **choices)
+            )
+        except ValueError as error:
+            refusals[family] = error
+    for family, refusal in refusals.items():
+        if not plans or isinstance(refusal, DataError) or family not in FAMILIES:
+            raise refusal
+        raise ValueError(f"{refusal}; so leave {family} out of families=")
     fits, failures = [], {}
     messages: dict[str, None] = {}  # an ordered set
     for plan in plans:

@@ -82,12 +82,20 @@ class DensityEstimator(BaseEstimator):
         """Those of the fitted X; for an array, the names that a fit gives its columns."""
         return tuple(getattr(self, "feature_names_in_", default_names("y", self.n_features_in_)))
 
+    def _positions(self, features: Sequence[str | int] | None) -> list[int]:
+        """Find some features, which are given by their names or their positions."""
+        keys = np.array([] if features is None else features, object).ravel()
+        return [column_of(key, self._feature_names, "X") for key in keys]
+
     @property
     def _is_covariate(self) -> np.ndarray:
         """Mark the features that ``covariates`` chooses."""
-        names = self._feature_names
-        chosen = np.array([] if self.covariates is None else self.covariates, object).ravel()
-        return np.isin(np.arange(len(names)), [column_of(key, names, "X") for key in chosen])
+        return np.isin(np.arange(self.n_features_in_), self._positions(self.covariates))
+
+    def _is_counted(self, X: Any) -> np.ndarray:
+        """Mark the rows that count in a score: those that the fit would not have dropped."""
+        is_complete = ~np.isnan(self._checked(X, reset=False)).any(axis=1)
+        return np.asarray(is_complete | (self.missing != "drop"))
 
     def _split(self, X: Any, rows: np.ndarray) -> tuple[Any, NamedArray | None]:
         """Split the checked ``rows`` of X into the modelled cells, and any covariates."""
@@ -154,9 +162,11 @@ class DensityEstimator(BaseEstimator):
             rows = self._checked(X, ensure_min_samples=2)
             weights = _weights(X, rows, sample_weight)
             cells, covariates = self._split(X, rows)
-            self.result_ = self._fitted(
-                cells, weights, self.get_params() | {"covariates": covariates}
-            )
+            options = self.get_params() | {"covariates": covariates}
+            for name in "smooth", "spread":
+                if np.ndim(options[name]):  # like the covariates, they may be positions
+                    options[name] = [self._feature_names[j] for j in self._positions(options[name])]
+            self.result_ = self._fitted(cells, weights, options)
         except BaseException:  # checking X has replaced the names, which belong to the old result
             self.__dict__ = before
             raise
@@ -180,7 +190,7 @@ class DensityEstimator(BaseEstimator):
         return self.result_.log_prob(cells, covariates=covariates)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean log-density.
+        """The mean log-density. With `missing="drop"`, it is that of the complete rows.
 
         Args:
             X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
@@ -196,5 +206,5 @@ class DensityEstimator(BaseEstimator):
             -10.17
         """
         density = self.score_samples(X)
-        weights = _weights(X, density, sample_weight)
+        weights = _weights(X, density, sample_weight) * self._is_counted(X)
         return float(np.average(density[weights > 0], weights=weights[weights > 0]))

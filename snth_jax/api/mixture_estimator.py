@@ -244,7 +244,9 @@ class SNTHMixture(DensityEstimator):
             >>> round(e.aic(X) - e.result_.aic)
             0
         """
-        return float(2 * self._result.n_params - 2 * self.score_samples(X).sum())
+        return float(
+            2 * self._result.n_params - 2 * self.score_samples(X)[self._is_counted(X)].sum()
+        )
 
     def bic(self, X: Any) -> float:
         """Schwarz's criterion on these rows.
@@ -260,5 +262,5 @@ class SNTHMixture(DensityEstimator):
             >>> sj.SNTHMixture(2).fit(X).bic(X) < sj.SNTHMixture(3).fit(X).bic(X)
             True
         """
-        density = self.score_samples(X)
+        density = self.score_samples(X)[self._is_counted(X)]
         return float(self._result.n_params * np.log(len(density)) - 2 * density.sum())

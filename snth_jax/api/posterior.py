@@ -10,6 +10,7 @@ from snth_jax.api.drawing import draw
 from snth_jax.data import matching
 from snth_jax.engine.runtime.progress import counting
 from snth_jax.errors import FitWarning, import_extra
+from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel, Shown, looks_like_prices, whole_source_of
 from snth_jax.fitting.parts.storage import Document
 from snth_jax.public import public
@@ -27,7 +28,7 @@ class Posterior(Answers):
     """What `FitResult.posterior` returns: draws of the parameters, and predictions over them.
 
     It answers about rows as a result does, by the even mixture of the laws of 256 draws; `log_prob`
-    uses more.
+    and a risk over several rows use more.
 
     Examples:
         >>> post = sj.fit(sj.datasets.wine()).posterior()
@@ -62,6 +63,9 @@ class Posterior(Answers):
     @property
     def _scoring_model(self) -> FittedModel:
         return self._model.for_scores
+
+    def _laws_of_paths(self) -> tuple[FittedLaw, ...]:
+        return self._model.for_paths
 
     def _drawing_model(self, seed: int) -> FittedModel:
         index = int(np.random.default_rng(seed).integers(self._model.draw_count))

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from snth_jax.api.series_result import SeriesResult
 from snth_jax.data.bounds import guessed_columns
-from snth_jax.data.series import first_returns, first_rows
+from snth_jax.data.series import first_rows
 from snth_jax.distributions.laws.family import FamilyLaw
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
@@ -109,6 +109,7 @@ def fit_series(
         max_steps: As in `fit`.
         log_returns: Whether the columns are prices, whose log returns are to be fitted. Later rows
             are then prices too, while every answer, and a stress, is about their log returns.
+            Covariates are taken as they are.
         **refused: Other options of `fit`, such as `weights` or `mesh`, are a ValueError.
 
     Returns:
@@ -139,8 +140,7 @@ def fit_series(
     )
     if not isinstance(log_returns, bool | np.bool_):
         raise ValueError(f"log_returns must be True or False, got {log_returns!r}")
-    read_rows = first_returns if log_returns else first_rows
-    table, rows = read_rows(data, covariates, bounds, choices.period)
+    table, rows = first_rows(data, covariates, bounds, choices.period, bool(log_returns))
     if len(table.names) == 1:
         if correlation == "dcc" or volatility == "spillover":
             raise ValueError('correlation="dcc" and volatility="spillover" need several columns')
@@ -151,6 +151,8 @@ def fit_series(
     record = model.record
     fitted = table._replace(y=model.rows_seen("").y).used()
     said = of_rows(fitted, record.status, model.table.family.minds_ties)
+    if log_returns:
+        said += doubts.of_covariates_beside_returns(fitted)
     edges = [] if "prices" in record.remarks else doubts.of_edges(model)  # which that explains
     for message in [*said, *record.remarks.values(), *edges]:
         warnings.warn(message, FitWarning, stacklevel=2)

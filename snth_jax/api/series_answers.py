@@ -48,7 +48,7 @@ class SeriesAnswers(Result):
     ) -> filtering.Passage:
         model = self._model
         passage = filtering.passage(model, model.later_rows(data, covariates), model.state)
-        for message in doubts.of_impossible_rows(passage):
+        for message in doubts.of_impossible_rows(passage) + doubts.of_wild_rows(passage):
             warnings.warn(message, FitWarning, stacklevel=stacklevel)
         return passage
 
@@ -332,6 +332,7 @@ class SeriesAnswers(Result):
         amounts = amounts_of(model.schema, portfolio, partial(self._held_on, data))
         held = np.broadcast_to(amounts, (len(caller.series_rows), y.shape[1]))
         risk.refuse_prices(model, held, lambda: passage.marginal_laws().of_rows(np.s_[-1:]))
+        risk.refuse_later_prices(model, passage.marginal_laws().of_rows(np.s_[:1]), held, y)
         indices = paths.losing_indices(model, held)
         is_infinite = risk.lacks_shortfall(model, indices, paths.REMEDY, stacklevel=3)
         risks = backtest.risks(passage, caller.in_series(held, len(y), 0.0), level)

@@ -99,7 +99,8 @@ class SeriesResult(SeriesAnswers, Estimates):
         """The same estimates, carried through later rows. This result stays as it is.
 
         Args:
-            data: The rows that follow the series. Any dates that they skip are missing rows.
+            data: The rows that follow the series. Any dates that they skip are missing rows,
+                except that a market's calendar takes up to six days for holidays.
             covariates: One row for each row of `data`, unless that frame holds them too.
 
         Returns:

@@ -215,7 +215,7 @@ def _add_risk(parser: argparse.ArgumentParser) -> None:
     add("model", metavar="MODEL", help="from the --save of snth fit, select or series")
     add("file", nargs="?", metavar="FILE", help="later rows, on which the model is backtested")
     add("--holdings", type=_amounts, required=True, **pairs, help="the amount held of each column")
-    add("--level", type=_levels, default=[0.99], metavar="P,Q", help="(default: 0.99)")
+    add("--level", type=_levels, action="extend", metavar="P,Q", help="(default: 0.99)")
     add(
         "--horizon",
         type=_whole,

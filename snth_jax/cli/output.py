@@ -41,6 +41,7 @@ _FLAGS = {
     "; predict()": "; snth predict",
     "fit_series(log_returns=True) or np.diff(np.log(prices), axis=0)": "snth series --log-returns",
     "log_returns=True": "--log-returns",
+    "families=": "--families",
     "fit_series()": "snth series",
     "fit_mixture()": "--components auto",
     "goodness_of_fit() and select()": "--check and snth select",

@@ -43,7 +43,7 @@ def sample(options: Namespace) -> int:
     if options.file is not None and not schema.sources:
         raise DataError("this model has no covariates, so it needs no FILE: use -n N")
     if options.file is None and schema.sources:
-        raise DataError(f"this model needs a FILE with its covariates, {list(schema.sources)}")
+        raise DataError(f"this model needs a FILE with its covariates, {listing(schema.sources)}")
     if options.file is None and options.n is None:
         raise DataError("say how many rows to draw, with -n N")
     if (options.n or 0) * len(model.names) > MAX_CELLS:

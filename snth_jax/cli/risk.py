@@ -19,6 +19,7 @@ from snth_jax.fitting.model import model_of
 from snth_jax.results.output.report import report
 
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"  # float() would take "nan", which is no stress
+_USUAL_LEVEL = 0.99
 _Value = TypeVar("_Value")
 
 
@@ -121,6 +122,8 @@ def _print_json(risks: list[_Risk], backtests: list[Backtest], options: Namespac
 
     output.print_json(
         {
+            "holdings": for_json(dict(options.holdings)),
+            "given": dict(options.given or []),
             "horizon": options.horizon,
             "risks": [for_json(measures._asdict()) for measures in risks],
             "backtests": list(map(described, backtests)),
@@ -131,12 +134,16 @@ def _print_json(risks: list[_Risk], backtests: list[Backtest], options: Namespac
 def risk(options: Namespace) -> int:
     """``snth risk``. The risk of a series is that after any later rows."""
     result = sj.load(options.model)
+    options.level = options.level or [_USUAL_LEVEL]
     _check_flags(result, options)
     holdings = _by_name(options.holdings, "--holdings")
     backtests = []
     if options.file is not None:
         file = open_file(options)
-        rows = series.later_rows(model_of(result).schema, file, options)
+        schema = model_of(result).schema
+        rows = series.later_rows(schema, file, options)
+        if lacking := [name for name in schema.sources if not positions_of(name, rows.names or ())]:
+            raise DataError(f"a backtest needs the covariates {listing(lacking)} in {options.file}")
         backtests = [result.backtest(rows, holdings, level) for level in options.level]
         if isinstance(result, sj.SeriesResult):
             result = result.after(rows)

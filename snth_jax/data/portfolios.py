@@ -10,6 +10,7 @@ from snth_jax.data import cells, date_columns, matching, pairing
 from snth_jax.data.columns import Column, Kind
 from snth_jax.data.containers import TableLike, is_frame, row_labels
 from snth_jax.data.dates import Dates
+from snth_jax.data.intervals import ends_of, require_cells
 from snth_jax.data.matching import Schema
 from snth_jax.data.names import column_of, default_names, listing, positions_of
 from snth_jax.data.row_labels import Style
@@ -66,8 +67,9 @@ def amounts_of(
         table = pair(table)
     amounts, ends = table.numbers()
     require_finite(amounts, schema.names)
-    if ends is not None or np.isnan(amounts).any():
-        raise DataError("the portfolio needs a number for each column; 0 is a column not held")
+    is_unknown = np.not_equal(*ends_of(amounts, ends))
+    problem = "the portfolio needs a number for each column. Write 0 where nothing is held"
+    require_cells(is_unknown, schema.names, problem)
     return amounts[0] if is_one else amounts
 
 

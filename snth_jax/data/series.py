@@ -223,6 +223,10 @@ def _require_covariates(x: np.ndarray, names: tuple[str, ...]) -> None:
     require_cells(np.isnan(x), names, "a series needs its covariates in every row that has a value")
 
 
+def _require_prices(prices: np.ndarray, names: tuple[str, ...]) -> None:
+    require_cells(prices <= 0, names, "log returns need prices above 0, and {} is none", prices)
+
+
 def _measurements(table: Table) -> Table:
     """The columns that are neither the dates nor a part of them."""
     sources = date_columns.sources_in(table)
@@ -238,9 +242,13 @@ def _measurements(table: Table) -> Table:
 
 
 def first_rows(
-    data: TableLike, covariates: TableLike, bounds: object, period: float
+    data: TableLike, covariates: TableLike, bounds: object, period: float, log_returns: bool = False
 ) -> tuple[Observations, SeriesRows]:
-    """The rows that are to be fitted, as a table and as a series."""
+    """The rows that are to be fitted, as a table and as a series.
+
+    With ``log_returns`` the data are prices. A return is missing if the price at either of its ends
+    is, and the first row is left out, since it has none.
+    """
     whole = as_table(data, "the data")
     dates = date_columns.dates_of(whole)
     is_beside = covariates is not None and roles.named_in(whole, covariates) is None
@@ -254,6 +262,14 @@ def first_rows(
 
     has_value = ~np.isnan(numbers.values).all(axis=1)
     placed = _placed(Numbering(), whole, dates, has_value, period)
+    last_prices = None
+    if log_returns:
+        _require_prices(numbers.values, names)
+        prices = values_at(numbers.values, placed.placement.caller_rows)
+        last_prices = prices[-1].copy()
+        returns = placed.caller.answers(np.diff(np.log(prices), axis=0, prepend=np.nan))
+        table = as_table(NamedArray(returns, names), table.what)
+        has_value = ~np.isnan(returns).all(axis=1)
     if is_beside:
         covariates = date_columns.without_dates(covariates, None if dates is None else dates.style)
         covariates = placed.paired(whole, covariates, has_value)
@@ -263,40 +279,21 @@ def first_rows(
         table.take(placed.table_rows), None, covariates, "marginalize", bounds
     )
     rows = rows.take(placed.time_order)._replace(order=whole.names or ())
-    regressors = Regressors.of(rows.covariates, placed.placement.positions, None)
-    series_rows = SeriesRows(rows.y, regressors, placed.caller, placed.timeline)
+    caller, positions = placed.caller, placed.placement.positions
+    if log_returns:
+        rows, positions = rows.take(np.arange(1, len(positions))), positions[1:]
+        moved_up = np.where(caller.series_rows > 0, caller.series_rows - 1, NO_ROW)
+        caller = caller._replace(series_rows=moved_up)
+    regressors = Regressors.of(rows.covariates, positions, None)
+    series_rows = SeriesRows(rows.y, regressors, caller, placed.timeline, last_prices)
     return rows._replace(covariates=regressors.covariates), series_rows
 
 
 def as_log_returns(rows: SeriesRows, names: tuple[str, ...], before: np.ndarray) -> SeriesRows:
-    """Turn rows of prices into their log returns. ``before`` are the prices that precede them.
-
-    A return is missing if the price at either of its ends is.
-    """
-    prices = rows.caller.answers(rows.y)
-    require_cells(prices <= 0, names, "log returns need prices above 0, and {} is none", prices)
-    with_earlier = np.vstack([before, rows.y])
-    return rows._replace(y=np.diff(np.log(with_earlier), axis=0), prices=with_earlier[-1].copy())
-
-
-def first_returns(
-    data: TableLike, covariates: TableLike, bounds: object, period: float
-) -> tuple[Observations, SeriesRows]:
-    """The same as :func:`first_rows`, for the log returns of prices. The first row has none."""
-    prices, rows = first_rows(data, covariates, None, period)
-    rows = as_log_returns(rows, prices.names, np.full(len(prices.names), np.nan))
-    old_rows = rows.caller.series_rows
-    caller = rows.caller._replace(series_rows=np.where(old_rows > 0, old_rows - 1, NO_ROW))
-    rows = rows._replace(y=rows.y[1:], regressors=rows.regressors[1:], caller=caller)
-    named_returns = NamedArray(rows.y, prices.names)
-    returns = observations.gather(named_returns, None, None, "marginalize", bounds)._replace(
-        covariates=rows.regressors.covariates,
-        covariate_names=prices.covariate_names,
-        levels=prices.levels,
-        order=prices.order,
-        frame=None,
-    )
-    return returns, rows
+    """Turn later rows of prices into their log returns. ``before`` are the prices that precede."""
+    _require_prices(rows.caller.answers(rows.y), names)
+    prices = np.vstack([before, rows.y])
+    return rows._replace(y=np.diff(np.log(prices), axis=0), prices=prices[-1].copy())
 
 
 def later_rows(

@@ -19,7 +19,7 @@ from snth_jax.errors import DataError
 from snth_jax.fitting import guards, limits
 from snth_jax.fitting.families.registry import family_named
 from snth_jax.fitting.held import held_values
-from snth_jax.fitting.parts import registry
+from snth_jax.fitting.parts import extras, registry
 from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.parts.margins import Margins
 from snth_jax.fitting.parts.slopes import PenalisedSlopes, Slopes
@@ -228,14 +228,16 @@ def make_plan(
     chosen_parts = [Slopes(), *registry.smooths_for(data.terms, len(data.names))]
     if kind is not None:
         chosen_parts.append(registry.margins_for(kind, data, linked))
-    all_parts = registry.for_rows(chosen_parts + registry.checked_extras(parts), data.discrete)
-    registry.require_distinct(all_parts, chosen)
+    all_parts = registry.for_rows(chosen_parts + extras.checked_extras(parts), data.discrete)
+    extras.require_distinct(all_parts, chosen)
     table = ParameterTable(chosen, data.names, data.covariate_names, all_parts)
     plan = Plan(
         Problem(data, table, held_values(table, fixed, data), limits.checked_dtype(dtype)),
         **choices,
     )
     _refuse_clashes(plan)
+    for part in parts:
+        extras.require_consistent(part, data.covariates, plan.problem.units)
     spare_kind = registry.margins_named(spare_margins)
     if spare_kind is None:
         return plan

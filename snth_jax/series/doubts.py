@@ -3,9 +3,10 @@
 import numpy as np
 
 from snth_jax.data.names import listing
+from snth_jax.data.observations import Observations
 from snth_jax.data.series import SeriesRows
 from snth_jax.data.timelines import Schedule
-from snth_jax.fitting.concerns import least_memory_of_prices
+from snth_jax.fitting.concerns import least_memory_of_prices, wanders
 from snth_jax.series import pilot
 from snth_jax.series.dynamics import persistence
 from snth_jax.series.filtering import Passage
@@ -14,6 +15,7 @@ from snth_jax.series.model import SeriesModel
 
 _EDGE = 0.998  # a half-life of 350 rows, which a few thousand cannot tell from an endless one
 _UNIT_ROOT = -3.43  # Dickey and Fuller's 1% point: a random walk stays above it
+_WILDEST = 30  # standard deviations; the crash of October 1987 had about 20
 _WANDERING = 0.9  # a short series may stay above that point with far less of a memory
 
 
@@ -33,6 +35,16 @@ def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
         "are prices, fit their returns, with log_returns=True"
     )
     return [message] * bool(walks.any())
+
+
+def of_covariates_beside_returns(data: Observations) -> list[str]:
+    """The warning for covariates that look like prices, beside columns that became returns."""
+    if not data.covariate_names or not wanders(data._replace(y=data.covariates)):
+        return []
+    return [
+        "log_returns=True leaves the covariates as they are, and some wander as prices do. If they "
+        "are prices, pass their returns"
+    ]
 
 
 def of_dates(rows: SeriesRows) -> list[str]:
@@ -85,6 +97,21 @@ def of_impossible_rows(passage: Passage) -> list[str]:
     else:
         cause = "some values are too large to compute with"
     return [f"{cause}. Their rows have a log-probability of −inf, and then count as missing"]
+
+
+def of_wild_rows(passage: Passage) -> list[str]:
+    """The warning for later values that are far wilder than any crash."""
+    model = passage.model
+    is_wild = np.abs(passage.shocks) > _WILDEST * model.shock_size
+    if not is_wild.any():
+        return []
+    cause = "Are these rows in the units of the fitted ones, and returns if those were?"
+    if model.state.prices is not None:
+        cause = "These are log returns: were the prices split, or rebased?"
+    return [
+        f"{_located(model, passage.rows, is_wild)} lie over {_WILDEST} standard deviations from "
+        f"their forecasts, and move all later ones. {cause}"
+    ]
 
 
 def _largest_root(model: SeriesModel) -> float:

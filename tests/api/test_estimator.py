@@ -103,6 +103,15 @@ def test_covariates_are_features_that_the_scores_are_given(wine):
     np.testing.assert_allclose(np.corrcoef(draws.T), np.corrcoef(wine.T), atol=0.03)
 
 
+def test_dropped_rows_count_in_no_score(wine):
+    holed = wine.copy()
+    holed[:5, 1] = holed[5:10, 0] = np.nan
+    options = {"family": "normal", "covariates": [1]}
+    expected = sj.SNTHEstimator(**options).fit(wine[10:]).score(wine[10:])
+    estimator = sj.SNTHEstimator(missing="drop", **options).fit(holed)
+    assert estimator.score(holed) == pytest.approx(expected)
+
+
 @pytest.mark.slow
 def test_a_mixture_finds_groups_behind_a_covariate(rng):
     group, x = np.arange(400) % 4 == 0, rng.uniform(0, 30, 400)
@@ -121,7 +130,9 @@ def test_families_are_compared_with_curves_and_held_values(rng, wine):
     y = 3 * np.sin(x) + np.exp(x / 4) * rng.standard_t(3, 300)
     comparison = sj.compare(y, families=["normal", "skew-t"], **options)
     assert comparison.best.loglik == sj.fit(y, family="skew-t", **options).loglik
+    estimator = sj.SNTHEstimator(family="normal", covariates=[1], smooth=[1], spread=[1])
+    assert estimator.fit(np.c_[y, x]).result_.loglik == pytest.approx(comparison["normal"].loglik)
     held = sj.compare(wine, families=["normal", "snth"], fixed={"skew": 0})
     np.testing.assert_array_equal(held["snth"].params.skew, 0)
-    with pytest.raises(ValueError, match="the skew-t family can hold"):
+    with pytest.raises(ValueError, match="leave skew-t out of families="):
         sj.compare(wine, fixed={"skew": 0})

@@ -28,7 +28,9 @@ def returns(snth):
 def test_prices_give_the_risk_of_their_returns_and_a_backtest(snth, returns):
     gains = returns @ [600, 400]
     expected = stats.norm(-gains[1:250].mean(), gains[1:250].std()).ppf([0.9, 0.99])
-    code, printed, _ = snth(f"risk series.json later.csv {HOLDINGS} --level 0.9,0.99 --json")
+    code, printed, _ = snth(
+        f"risk series.json later.csv {HOLDINGS} --level 0.9 --level 0.99 --json"
+    )
     answer = json.loads(printed)
     assert code == 0
     np.testing.assert_allclose([risk["value_at_risk"] for risk in answer["risks"]], expected, 2e-3)

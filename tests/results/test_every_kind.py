@@ -171,5 +171,41 @@ def test_a_posterior_keeps_its_parameters_along_a_path():
     posterior = sj.fit(y, family="normal").posterior(4000)
     exact = stats.t(11, 24 * y.mean(), y.std(ddof=1) * np.sqrt(24 + 24**2 / 12))
     assert exact.cdf(-posterior.value_at_risk([1], 0.9, horizon=24)) == pytest.approx(
-        0.1, abs=0.025
+        0.1, abs=0.012
     )
+
+
+def test_prices_where_returns_belong_pass_no_backtest(series, regression, table):
+    prices = 100 + autoregression(20)
+    with pytest.raises(sj.DataError, match="If these are prices"):
+        regression.backtest(table[300:] + np.array([100, 0, 0]), HELD)
+    with pytest.warns(sj.FitWarning, match="standard deviations from their forecasts") as caught:
+        series.after(prices)
+    with pytest.warns(sj.FitWarning), pytest.raises(sj.DataError, match="If these are prices"):
+        series.backtest(prices, HELD)
+    with pytest.warns(sj.FitWarning, match="in the same units") as stress_caught:
+        series.value_at_risk(HELD, given={"y0": 3400})
+    assert caught[0].filename == stress_caught[0].filename == __file__
+
+
+def test_what_a_risk_lacks_is_named(regression, table):
+    with pytest.raises(sj.DataError, match=r"lack the covariate\(s\) 'x'"):
+        regression.value_at_risk(HELD, given={"a": 0})
+    holdings = table[300:310][["a", "b"]].copy()
+    holdings.iloc[4, 1] = np.nan
+    with pytest.raises(sj.DataError, match="column 'b', row 5"):
+        regression.backtest(table[300:310], holdings)
+
+
+def test_the_first_price_needs_no_covariate(table):
+    prices = np.exp(table[:300].cumsum() / 100)
+    returns = np.log(prices).diff()
+    options = {"covariates": "x", "lags": 0, **STEADY}
+    expected = sj.fit_series(returns[1:], **options).estimates
+    fitted = sj.fit_series(prices.assign(x=returns.x), log_returns=True, **options)
+    np.testing.assert_allclose(fitted.estimates, expected, atol=1e-9)
+    options["covariates"] = returns[["x"]][1:]
+    beside = sj.fit_series(prices[["a", "b"]], log_returns=True, **options)
+    np.testing.assert_allclose(beside.estimates, expected, atol=1e-9)
+    with pytest.warns(sj.FitWarning, match="leaves the covariates as they are"):
+        sj.fit_series(prices, log_returns=True, **options | {"covariates": "x"})

@@ -97,12 +97,19 @@ class Part:
         return {}
 
     def to_data(self, fields: Fields, units: Units) -> Fields:
-        """Return the fields that change from standardised units to the data's."""
-        return {}
+        """Return the fields that change from standardised units to the data's.
+
+        By default those are the parameters ``in_units``, whose last axis runs over the columns.
+        """
+        return {name: fields[name] * units.spread for name in self._in_units}
 
     def to_engine(self, fields: Fields, units: Units) -> Fields:
         """Undo :meth:`to_data`. NaN, which marks a free value among held ones, must stay NaN."""
-        return {}
+        return {name: fields[name] / units.spread for name in self._in_units}
+
+    @property
+    def _in_units(self) -> list[str]:
+        return [name for name, spec in self.parameters.items() if spec.in_units]
 
     def for_engine(self, units: Units) -> Self:
         """The part whose constants are in these units."""

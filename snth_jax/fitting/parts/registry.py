@@ -1,6 +1,6 @@
 """Says which parts a model has: those that its rows need, and those that were asked for."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,7 @@ from snth_jax.data.observations import Observations
 from snth_jax.data.terms import Terms
 from snth_jax.engine.points import Fields
 from snth_jax.errors import DataError
-from snth_jax.fitting.families.base import Family
-from snth_jax.fitting.parts.base import CENTRE, KINDS, SPREAD, Part
+from snth_jax.fitting.parts.base import KINDS, Part
 from snth_jax.fitting.parts.curves import Curve, Smooth, Spread
 from snth_jax.fitting.parts.flexible import FlexibleMargins
 from snth_jax.fitting.parts.margins import Margins
@@ -53,27 +52,6 @@ def for_rows(parts: Iterable[Part], discrete: Discrete | None) -> tuple[Part, ..
     kept = [part for part in parts if not isinstance(part, Thresholds)]
     thresholds = Thresholds.of(discrete)
     return in_order(kept if thresholds is None else [*kept, thresholds])
-
-
-def checked_extras(parts: object) -> list[Part]:
-    """Return the parts that a user has added with ``parts=``, or raise a ValueError."""
-    if not isinstance(parts, list | tuple) or not all(isinstance(part, Part) for part in parts):
-        raise ValueError(f"parts must be a list of instances of Part's subclasses, got {parts!r}")
-    for part in parts:
-        if getattr(part, "place", None) not in (SPREAD, CENTRE):
-            raise ValueError(
-                f"the place of {type(part).__name__} must be SPREAD or CENTRE. A map of each "
-                "column on its own is a kind of Margins, which margins= chooses by name"
-            )
-    return list(parts)
-
-
-def require_distinct(parts: Sequence[Part], family: Family) -> None:
-    """Raise a ValueError if two parts have one name, or two parameters do."""
-    of_parts = [name for part in parts for name in part.parameters]
-    for names in [part.name for part in parts], [*family.field_names, *of_parts]:
-        if repeated := sorted({name for name in names if names.count(name) > 1}):
-            raise ValueError(f"parts= repeats the name {listing(repeated)}")
 
 
 def restored(document: Document) -> tuple[tuple[Part, ...], Fields]:

@@ -4,7 +4,8 @@ One row's loss comes from the weighted scenarios of ``distributions/laws/risk.py
 over several rows comes from simulated paths.
 """
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -21,19 +22,23 @@ from snth_jax.data.portfolios import amounts_of, paired_with
 from snth_jax.data.table import Table
 from snth_jax.distributions.laws import risk
 from snth_jax.distributions.laws.base import Law, tail_of
+from snth_jax.distributions.laws.keys import RowKey
 from snth_jax.engine.runtime import compiling
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import counting
-from snth_jax.errors import TEMPERING, DataError, check_level, check_shortfall
+from snth_jax.errors import TEMPERING, DataError, FitWarning, check_level, check_shortfall
 from snth_jax.fitting.hosted import draws_of
-from snth_jax.fitting.law import pure
+from snth_jax.fitting.law import FittedLaw, pure
 from snth_jax.fitting.model import FittedModel, looks_like_prices
 from snth_jax.results.prediction.conditioning import known_rows, law_given
 from snth_jax.results.prediction.divergence import warn_of_no_mean
 from snth_jax.results.prediction.frames import fitted_frame
-from snth_jax.results.prediction.rows import design_at, draw
+from snth_jax.results.prediction.rows import design_at
 
 _PATHS = 1 << 16  # a 99% quantile then errs by about 1.2%
+# In interquartile ranges. No run of so many gains stays so far above the upper quartile; and no
+# crash has come near the last distance.
+_LEAST_RUN, _FAR_RUN, _FAR_STRESS = 3, 5, 50
 Levels = list[np.float64]
 
 
@@ -63,15 +68,35 @@ class Risks(NamedTuple):
     tail_indices: np.ndarray  # of each column on its losing side, of shape (cases, columns)
 
 
-def independent_outlook(fit: FittedModel, horizon: int) -> Outlook:
-    """Describe independent rows, whose covariates stay the same throughout."""
+def _sums(law: Law, path_count: int, step_count: int, first_stream: int) -> np.ndarray:
+    """Add up so many independent rows, for each path."""
+    sums = np.zeros((path_count, law.shape[-1]))
+    at_once = max(_PATHS // path_count, 1)
+    for step in range(0, step_count, at_once):
+        count = path_count * min(at_once, step_count - step)
+        key = RowKey(seed=0, stream=first_stream + step, rows=np.arange(count))
+        sums += law.sample(key, (count,)).reshape(-1, *sums.shape).sum(axis=0)
+    return sums
+
+
+def independent_outlook(
+    fit: FittedModel, horizon: int, laws_of_paths: Callable[[], Sequence[FittedLaw]]
+) -> Outlook:
+    """Describe independent rows, whose covariates stay the same throughout.
+
+    Each path keeps one of the ``laws_of_paths``, which in a posterior are those of its draws.
+    """
 
     def totals(x: np.ndarray, first: np.ndarray | None) -> np.ndarray:
-        design = np.broadcast_to(x, (_PATHS, len(x)))
-        summed = draw(fit, design, seed=0) if first is None else first.copy()
-        for step in range(1, horizon):
-            summed += draw(fit, design, seed=0, stream=step)
-        return summed
+        laws = laws_of_paths()
+        step_count = horizon if first is None else horizon - 1
+        path_counts = np.bincount(np.arange(_PATHS) % len(laws)).tolist()
+
+        def of_law(index: int) -> np.ndarray:
+            return _sums(laws[index].at(x), path_counts[index], step_count, index * horizon)
+
+        sums = np.concatenate(counting("simulating", of_law, range(len(laws))))
+        return sums if first is None else first + sums
 
     return Outlook(fit, horizon, totals)
 
@@ -194,6 +219,13 @@ def risk_levels(level: ArrayLike) -> Levels:
 
 
 @np.errstate(all="ignore")
+@precision()
+def _quartiles(law: Law) -> np.ndarray:
+    """Each column's lower and upper quartile, of shape (2, rows or 1, columns)."""
+    return np.asarray(law.quantile(*tail_of(np.reshape([0.25, 0.75], (2, 1, 1)))))
+
+
+@np.errstate(all="ignore")
 def refuse_prices(fit: FittedModel, holdings: np.ndarray, law_of_a_row: Callable[[], Law]) -> None:
     """Raise a DataError if a held column looks like a price, and not like a gain.
 
@@ -202,8 +234,7 @@ def refuse_prices(fit: FittedModel, holdings: np.ndarray, law_of_a_row: Callable
     """
     if not looks_like_prices(fit):
         return
-    with precision():
-        lower, upper = law_of_a_row().quantile(*tail_of(np.reshape([0.25, 0.75], (2, 1, 1))))
+    lower, upper = _quartiles(law_of_a_row())
     has_one_sign = np.any((lower > 0) | (upper < 0), axis=0)
     # The return on cash wanders and has one sign too, but is small beside a risky holding's.
     price_sizes = np.abs(holdings) @ np.where(has_one_sign, np.abs(lower + upper)[0] / 2, 0)
@@ -216,6 +247,38 @@ def refuse_prices(fit: FittedModel, holdings: np.ndarray, law_of_a_row: Callable
             "fit_series(log_returns=True) or np.diff(np.log(prices), axis=0), or their changes. "
             "For a quantile of the values themselves, use predict"
         )
+
+
+def refuse_later_prices(fit: FittedModel, law: Law, holdings: np.ndarray, y: np.ndarray) -> None:
+    """Raise a DataError if all tested values of a held column lie far above the model's.
+
+    That is how prices look to a model of returns. They would pass a backtest, as they never lose.
+    """
+    lower, upper = _quartiles(law)
+    is_known = ~np.isnan(y + upper)
+    is_far = y > upper + _FAR_RUN * (upper - lower)
+    is_price = np.all(is_far | ~is_known, axis=0) & (is_known.sum(axis=0) >= _LEAST_RUN)
+    is_price &= holdings.any(axis=0) & np.any(upper > lower, axis=0)
+    if is_price.any():
+        raise DataError(
+            f"every tested value of {listing(np.array(fit.names)[is_price].tolist())} lies far above "
+            "the fitted ones. If these are prices and the model is of returns, pass their returns"
+        )
+
+
+def _warn_of_far_stress(fit: FittedModel, rows: NewRows) -> None:
+    """Name a given value that is far beyond any crash, and so is probably in other units."""
+    lower, upper = _quartiles(fit.law.at(rows.covariates))
+    distances = np.abs(rows.y - (lower + upper) / 2)
+    is_far = (distances > _FAR_STRESS * (upper - lower)) & (upper > lower)
+    if is_far.any():
+        row, column = np.argwhere(is_far)[0]
+        usual = np.broadcast_to([lower, upper], (2, *rows.y.shape))[:, row, column]
+        message = (
+            f"the stress {fit.names[column]!r} = {rows.y[row, column]:g} is far beyond the model, "
+            f"whose quartiles are {usual[0]:.3g} and {usual[1]:.3g}: is it in the same units?"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def _beside(fit: FittedModel, covariates: TableLike, stress: TableLike, portfolios: Table) -> Table:
@@ -264,7 +327,9 @@ def measure(question: Question, portfolio: TableLike, level: ArrayLike, shortfal
         risks = at_covariates(outlook, holdings, design_at(fit, covariates), levels)
         has_rows = bool(fit.schema.covariate_names)
     else:
-        risks = _under_stress(outlook, holdings, known_rows(fit, given, covariates), levels)
+        stress = known_rows(fit, given, covariates)
+        _warn_of_far_stress(fit, stress)
+        risks = _under_stress(outlook, holdings, stress, levels)
         has_rows = covariates is not None or not is_one_stress
     by_level = risks.measures[..., int(shortfall)].T
     if shortfall:

@@ -222,11 +222,7 @@ def intervals(fit: FittedModel, x: np.ndarray, alpha: float) -> list[np.ndarray]
 @quietly
 @activity("drawing")
 def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
-    """Draw one row for each row of covariates.
-
-    A posterior first picks a draw of the parameters for each row. That choice depends on the seed
-    alone, so several streams make paths along which the parameters stay the same.
-    """
+    """Draw one row for each row of covariates. A posterior first picks each row's parameters."""
     laws = fit.law.draws or (fit.law,)
     chosen = np.random.default_rng(seed).integers(len(laws), size=len(x))
     values = np.zeros((len(x), len(fit.names)))

@@ -97,6 +97,11 @@ class PosteriorModel(FittedModel):
         return self._mixture_of(_PREDICTING, self.law_for_predictions)
 
     @cached_property
+    def for_paths(self) -> tuple[FittedLaw, ...]:
+        """The laws of more draws, since the parameters' error decides the sum of many rows."""
+        return self._mixture_of(_SCORING, self.law_for_predictions).law.draws
+
+    @cached_property
     def for_scores(self) -> FittedModel:
         """The larger mixture that gives densities."""
         return self._mixture_of(_SCORING, self._law_for_scores)

@@ -7,6 +7,10 @@ import pytest
 from scipy import optimize, stats
 
 import snth_jax as sj
+from snth_jax.distributions.laws.base import pytree
+from snth_jax.distributions.laws.mapped import Shift
+from snth_jax.fitting.families.base import Parameter
+from snth_jax.fitting.parts.base import CENTRE, Part
 from tests.fitting.parts.power_spread import PowerSpread
 from tests.fitting.parts.yeo_johnson import YeoJohnson
 from tests.reference import ROOT
@@ -101,9 +105,50 @@ def test_it_shares_a_design_with_curves_and_has_a_posterior():
     assert curved.posterior(400).samples["exponent"].std() == pytest.approx(error, 0.25)
 
 
+@pytree
+class Logarithm(Part):
+    """Adds a multiple of the first covariate's logarithm to the centre."""
+
+    name = "logarithm"
+    place = CENTRE
+    parameters = {"log_slope": Parameter(1, in_units=True)}  # noqa: RUF012
+
+    def features(self, x):
+        return np.log(x[..., :1])
+
+    def feature_count(self, values):
+        return 1
+
+    def to_base(self, values, y, features):
+        return y - values["log_slope"][:, None] * features, None
+
+    def maps(self, fields, x, outer):
+        return outer if x is None else (Shift(self.features(x) * fields["log_slope"]), *outer)
+
+    def penalty(self, values, weight, count):
+        return 0.0
+
+
+@pytree
+class WithoutUnits(Logarithm):
+    parameters = {"log_slope": Parameter(1)}  # noqa: RUF012
+
+
+def test_a_part_of_the_centre_is_a_term_of_least_squares():
+    y = 100 * (response() + 5 * np.log(DOSE))
+    fitted = sj.fit(y, family="normal", covariates=DOSE, parts=[Logarithm()])
+    design = np.c_[np.ones(len(y)), DOSE, np.log(DOSE)]
+    coefficients = np.linalg.lstsq(design, y)[0]
+    np.testing.assert_allclose(fitted.estimates[-2:], coefficients[1:], 1e-4)
+    np.testing.assert_allclose(fitted.predict()[:, 0], design @ coefficients, 1e-5)
+    with pytest.raises(ValueError, match="needs 1 feature"):
+        sj.fit(y, parts=[Logarithm()])
+
+
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
+        ([WithoutUnits()], "in_units=True"),
         (PART, "must be a list"),
         ([PART, PART], "repeats the name 'power spread'"),
         ([YeoJohnson(np.zeros(1), np.ones(1))], "margins= chooses"),
@@ -116,5 +161,5 @@ def test_wrong_parts_are_named(parts, message):
 
 def test_the_manual_shows_this_part():
     code = (ROOT / "tests/fitting/parts/power_spread.py").read_text("utf-8")
-    shown = code[code.index("@pytree") :].replace("  # noqa: RUF012", "")
+    shown = code[code.index("import numpy") :].replace("  # noqa: RUF012", "")
     assert shown in (ROOT / "docs/architecture.md").read_text("utf-8")

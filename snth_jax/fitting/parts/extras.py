@@ -1,0 +1,64 @@
+"""Checks the parts that a user adds with ``parts=``, before anything is fitted with them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from snth_jax.data.names import listing
+from snth_jax.distributions.laws.base import Law
+from snth_jax.distributions.laws.mapped import Mapped
+from snth_jax.fitting.families.base import Family
+from snth_jax.fitting.parts.base import CENTRE, SPREAD, Part
+from snth_jax.fitting.parts.units import Units
+
+_TRIAL_STEP = 0.3  # from its neutral values, so that a part does something
+_TRIAL_ROWS = 20
+
+
+def checked_extras(parts: object) -> list[Part]:
+    """Return the parts that a user has added with ``parts=``, or raise a ValueError."""
+    if not isinstance(parts, list | tuple) or not all(isinstance(part, Part) for part in parts):
+        raise ValueError(f"parts must be a list of instances of Part's subclasses, got {parts!r}")
+    for part in parts:
+        if getattr(part, "place", None) not in (SPREAD, CENTRE):
+            raise ValueError(
+                f"the place of {type(part).__name__} must be SPREAD or CENTRE. A map of each "
+                "column on its own is a kind of Margins, which margins= chooses by name"
+            )
+    return list(parts)
+
+
+def require_distinct(parts: Sequence[Part], family: Family) -> None:
+    """Raise a ValueError if two parts have one name, or two parameters do."""
+    of_parts = [name for part in parts for name in part.parameters]
+    for names in [part.name for part in parts], [*family.field_names, *of_parts]:
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"parts= repeats the name {listing(repeated)}")
+
+
+def require_consistent(part: Part, covariates: np.ndarray, units: Units) -> None:
+    """Raise a ValueError unless a part's ``to_base`` undoes its ``maps``.
+
+    The search uses the first, and every answer the second. So a part in which they differ would
+    converge, and then predict wrongly.
+    """
+    x, size = covariates[:_TRIAL_ROWS], len(units.spread)
+    position = {name: at + _TRIAL_STEP for name, at in part.unbounded(part.neutral(size)).items()}
+    values = {name: np.asarray(value) for name, value in part.bounded(position).items()}
+    features = part.features(x)
+    if features.shape[1] != part.feature_count(values):
+        raise ValueError(
+            f"the part {part.name!r} needs {part.feature_count(values)} feature(s), and these "
+            f"{x.shape[1]} covariate(s) give it {features.shape[1]}"
+        )
+    fields = values | part.to_data(values, units) | {"middle": units.center}
+    on_base = np.ones((len(x), size))
+    y = Mapped(Law(), part.maps(fields, x, ())).to_data(units.center + units.spread * on_base)
+    standardised = (y - units.center) / units.spread
+    engine_values = values | {"middle": np.zeros(size)}
+    back = part.for_engine(units).to_base(engine_values, standardised.T, features.T)[0]
+    if not np.allclose(back.T, on_base, atol=1e-4):
+        raise ValueError(
+            f"to_base of the part {part.name!r} does not undo its maps. If a parameter is in the "
+            "units of the columns, declare it with Parameter(1, in_units=True)"
+        )
