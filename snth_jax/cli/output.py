@@ -41,6 +41,7 @@ _FLAGS = {
     "; predict()": "; snth predict",
     "fit_series(log_returns=True) or np.diff(np.log(prices), axis=0)": "snth series --log-returns",
     "log_returns=True": "--log-returns",
+    ". Without data, a method answers for the series' own rows": "",
     "families=": "--families",
     "fit_series()": "snth series",
     "fit_mixture()": "--components auto",

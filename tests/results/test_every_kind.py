@@ -189,7 +189,7 @@ def test_prices_where_returns_belong_pass_no_backtest(series, regression, table)
 
 
 def test_what_a_risk_lacks_is_named(regression, table):
-    with pytest.raises(sj.DataError, match=r"lack the covariate\(s\) 'x'"):
+    with pytest.raises(sj.DataError, match="'x' must be given too"):
         regression.value_at_risk(HELD, given={"a": 0})
     holdings = table[300:310][["a", "b"]].copy()
     holdings.iloc[4, 1] = np.nan

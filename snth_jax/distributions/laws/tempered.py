@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import field
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -16,6 +17,7 @@ from snth_jax.special.arrays import Values, namespace
 # Distances beyond a tail's start, as log(1 + distance/unit). The last is 1e147, whose square is
 # still finite. Saved models hold a value for each, so these are part of their format.
 KNOTS = np.r_[0, np.geomspace(0.05, 340, 47)]
+_CELLS_AT_ONCE = 1 << 14  # in NumPy, whose intermediate arrays then stay in the cache
 
 
 def _interpolated(at: Values, knots: Values, values: Values) -> tuple[Values, Values]:
@@ -29,7 +31,7 @@ _interpolated_in_jax = jnp.vectorize(_interpolated, signature="(),(k),(k)->(),()
 
 
 def _interpolated_in_numpy(
-    lines: np.ndarray, u: np.ndarray, knots: np.ndarray, values: np.ndarray
+    lines: np.ndarray, knots: np.ndarray, values: np.ndarray, u: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same for many lines, by bisection. ``lines`` says which one each value of u is on."""
     knots, values = knots.ravel(), values.ravel()
@@ -92,17 +94,16 @@ class TemperedTail(ColumnMap):
             )
             return xp.where(beyond, moved, x), xp.where(beyond, log_slope, 0)
         # Few cells lie beyond, and NumPy can pick them out.
-        moved, log_slope = np.array(np.broadcast_to(x, beyond.shape)), np.zeros(beyond.shape)
-        if beyond.any():
-            numbers = np.arange(self.start.size).reshape(self.start.shape)
-            lines = np.broadcast_to(numbers, beyond.shape)[beyond]
-            moved[beyond], log_slope[beyond] = self._beyond(
-                moved[beyond],
-                self.start.ravel()[lines],
-                self.unit.ravel()[lines],
-                lambda u: _interpolated_in_numpy(lines, u, knots, values),
-            )
-        return moved, log_slope
+        moved, log_slope = np.broadcast_to(x, beyond.shape).flatten(), np.zeros(beyond.size)
+        line_of_cell = np.broadcast_to(np.arange(self.start.size).reshape(self.shape), beyond.shape)
+        far_cells = np.flatnonzero(beyond)
+        for first in range(0, len(far_cells), _CELLS_AT_ONCE):
+            cells = far_cells[first : first + _CELLS_AT_ONCE]
+            lines = line_of_cell.flat[cells]
+            line = partial(_interpolated_in_numpy, lines, knots, values)
+            start, unit = self.start.flat[lines], self.unit.flat[lines]
+            moved[cells], log_slope[cells] = self._beyond(moved[cells], start, unit, line)
+        return moved.reshape(beyond.shape), log_slope.reshape(beyond.shape)
 
     def to_data(self, x: Values) -> Values:
         return self._moved(x, inward=True)[0]

@@ -47,7 +47,7 @@ def known_rows(fit: FittedModel, given: Any, covariates: Any = None) -> NewRows:
         )
     lacking = [name for name in schema.sources if not positions_of(name, frame.names or ())]
     if lacking and frame.names is not None and covariates is None:
-        raise DataError(f"the given values lack the covariate(s) {listing(lacking)}")
+        raise DataError(f"this model needs covariates: {listing(lacking)} must be given too")
     frame = matching.with_absent(schema, frame)
     if frame.row_count == 1 and covariates is not None:  # one stress serves all their rows
         frame = frame.take(np.zeros(len(matching.design_of(schema, covariates)), int))

@@ -260,9 +260,10 @@ def refuse_later_prices(fit: FittedModel, law: Law, holdings: np.ndarray, y: np.
     is_price = np.all(is_far | ~is_known, axis=0) & (is_known.sum(axis=0) >= _LEAST_RUN)
     is_price &= holdings.any(axis=0) & np.any(upper > lower, axis=0)
     if is_price.any():
+        names = listing(np.array(fit.names)[is_price].tolist())
         raise DataError(
-            f"every tested value of {listing(np.array(fit.names)[is_price].tolist())} lies far above "
-            "the fitted ones. If these are prices and the model is of returns, pass their returns"
+            f"every tested value of {names} lies far above the fitted ones. If these are prices "
+            "and the model is of returns, pass their returns"
         )
 
 
