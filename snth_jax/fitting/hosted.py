@@ -25,6 +25,7 @@ from snth_jax.kernels.forms import Form
 from snth_jax.kernels.members import Member
 from snth_jax.kernels.sampling import random_key
 from snth_jax.special.arrays import on_host
+from snth_jax.special.batches import unbatched
 
 _FEW_CELLS = 128  # in a small piece: the search for a mixture's quantile asks about few, and often
 WEIGHTED_DRAWS = 2048  # of each cell, in a law that is conditioned by draws
@@ -36,6 +37,10 @@ _Arrays = TypeVar("_Arrays")
 def answer(method: str, _: None, asked: tuple[Any, ...]) -> Any:
     """The task that calls a method of the first thing ``asked``, with the others."""
     return getattr(asked[0], method)(*asked[1:])
+
+
+def _given(_: None, law: FamilyLaw, y: Array) -> Law:
+    return law.given(Cells(y))
 
 
 def _draws(count: int, words: Array, law: Law) -> Array:
@@ -170,8 +175,13 @@ class Hosted(Law):
         """Condition on the exact cells. Only :class:`Sampling` conditions on intervals too."""
         shape = np.broadcast_shapes(self.shape, cells.lower.shape)
         y = np.broadcast_to(cells.exact, shape)
-        asked = _in_a_row(self.law, shape[:-1]), Cells(y.reshape(-1, shape[-1]))
-        laws = in_chunks(answer, "given", None, asked, self._row_cost)
+        rows = y.reshape(-1, shape[-1])
+        if math.prod(self.shape[:-1]) == 1:  # the rows then share the work on its matrices
+            law = self.law.but(params=unbatched(self.law.params))
+            laws = in_chunks(_given, None, law, rows, self._row_cost)
+        else:
+            asked = _in_a_row(self.law, shape[:-1]), Cells(rows)
+            laws = in_chunks(answer, "given", None, asked, self._row_cost)
         return Hosted(_in_batch(laws, shape[:-1]), gaps=np.isnan(y))
 
     def tail_indices(self) -> Sides:

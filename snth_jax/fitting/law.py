@@ -99,11 +99,16 @@ class FittedLaw:
         each = map(self.table.family.form.to_member, components_of(self.params))
         return self.values | {"middle": self.shares @ np.array([own.middle for own in each])}
 
-    def maps(self, x: np.ndarray | None = None) -> Maps:
-        """List the maps that follow the tempered tails, for rows with these covariates or none."""
+    @cached_property
+    def _unfitted_maps(self) -> Maps:
+        """The links, piles, cushions and grids, which lie nearest to the data."""
         piled, limits = self.visible_support.piled, self.support.limits
         maps = bounded(np.where(piled, limits, self.support.links()), piled)
-        maps += (*self.cushions, *grid_of(self.discrete, limits))
+        return *maps, *self.cushions, *grid_of(self.discrete, limits)
+
+    def maps(self, x: np.ndarray | None = None) -> Maps:
+        """List the maps that follow the tempered tails, for rows with these covariates or none."""
+        maps = self._unfitted_maps
         for part in self.table.parts[::-1]:
             maps = part.maps(self._seen_by_parts, x, maps)
         return maps

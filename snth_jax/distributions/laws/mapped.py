@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import jax
@@ -120,7 +120,7 @@ class Mapped(Law):
     base: Law
     maps: tuple[ColumnMap, ...]
 
-    @property
+    @cached_property
     def shape(self) -> Shape:
         return np.broadcast_shapes(self.base.shape, *(each.shape for each in self.maps))
 

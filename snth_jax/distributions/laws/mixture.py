@@ -8,7 +8,7 @@ code nor a compiled program grows with the number of members.
 import math
 from collections.abc import Sequence
 from dataclasses import field
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import jax
@@ -62,7 +62,7 @@ class Mixture(Law):
         """How many members it has."""
         return int(self.log_shares.shape[-1])
 
-    @property
+    @cached_property
     def shape(self) -> Shape:
         return np.broadcast_shapes((*self.log_shares.shape[:-1], 1), self.members.shape[1:])
 

@@ -19,6 +19,7 @@ from snth_jax.distributions.laws.discrete import ToIntervals
 from snth_jax.distributions.laws.keys import RowKey
 from snth_jax.distributions.laws.mapped import ColumnMap, Mapped, Shift
 from snth_jax.distributions.laws.mixture import Mixture
+from snth_jax.engine.points import taken
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.errors import DataError
@@ -127,14 +128,16 @@ def _averaged(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mixture
         _with_latent_values(member, on_base, index // mixture.per_draw, keep)
         for index, (member, on_base) in enumerate(members.base.by_member(members.to_base(cells)[0]))
     ]
-    values, weights = map(np.concatenate, zip(*completed, strict=True))
-    # Each member is repeated for each of its latent values, with the share P(member | cells) times
+    values, weights = map(np.stack, zip(*completed, strict=True))
+    member_count, point_count, row_count, size = values.shape
+    base = _bare(members.base.given(Cells(values.reshape(member_count, -1, size))), free)
+    # Each member becomes one for each of its latent values, with the share P(member | cells) times
     # that value's weight.
-    origins = np.arange(mixture.member_count).repeat(len(values) // mixture.member_count)
-    members = members.at_index(origins)
-    log_shares = mixture.log_membership(cells)[:, origins] + np.log(weights).T
-    base = _bare(members.base.given(Cells(values)), free)
-    return Mixture(log_shares, Mapped(base, _maps_of(members, free)))
+    origins = np.arange(member_count).repeat(point_count)
+    base = jax.tree.map(lambda a: a.reshape(len(origins), row_count, *a.shape[2:]), base)
+    maps = taken(_maps_of(members, free), origins)
+    log_weights = np.log(weights).reshape(len(origins), row_count).T
+    return Mixture(mixture.log_membership(cells)[:, origins] + log_weights, Mapped(base, maps))
 
 
 def _closed_form(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mapped:
