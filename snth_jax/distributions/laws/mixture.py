@@ -6,10 +6,10 @@ code nor a compiled program grows with the number of members.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import field
-from functools import cached_property, partial, reduce
-from typing import Any
+from functools import cached_property, partial, reduce, wraps
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,22 @@ _UNROLLED = 16  # members; a sum over more is one reduction, which compiles soon
 # into the nodes of an integral, so its groups are smaller.
 _VALUES_ON_HOST, _VALUES_IN_JAX = 1 << 18, 1 << 14
 _NODES = 256  # about the values that the moment of one cell needs
+_Method = TypeVar("_Method", bound=Callable[..., object])
+
+
+def _jitted_unless_on_host(*static_positions: int) -> Callable[[_Method], _Method]:
+    """Compile a method that loops over members. Without ``jit``, each call would compile anew."""
+
+    def decorate(method: _Method) -> _Method:
+        compiled = jax.jit(on_any_mesh(method), static_argnums=static_positions)
+
+        @wraps(method)
+        def dispatch(self: Law, *arguments: object) -> object:
+            return (method if self.runs_on_host else compiled)(self, *arguments)
+
+        return cast(_Method, dispatch)
+
+    return decorate
 
 
 @pytree
@@ -98,25 +114,25 @@ class Mixture(Law):
             return self.members
         return self.members.at_index((slice(None), *[None] * missing_count))
 
-    def _ask(
-        self, method: str, arrays: dict[str, Any], values_per_cell: int = 1, **static: object
-    ) -> Any:
-        """Call a method of every member. The answers run over the members along a new last axis.
+    def _ask(self, question: Callable[[Law], Any], about: object = None, cost: int = 1) -> Any:
+        """Ask every member. The answers run over the members along a new last axis.
 
-        The method's arguments are the ``arrays``, each of shape (..., p), and the ``static`` ones.
+        ``about`` holds the arrays of shape (..., p) that the question is about, and ``cost`` says
+        how many values it needs for each of their cells.
         """
-        shape = np.broadcast_shapes(self.shape, *map(np.shape, jax.tree.leaves(arrays)))
-        values_per_member = max(math.prod(shape), 1) * values_per_cell
+        shape = np.broadcast_shapes(self.shape, *map(np.shape, jax.tree.leaves(about)))
+        values_per_member = max(math.prod(shape), 1) * cost
         if not self.runs_on_host:
             at_once = _largest_divisor(self.member_count, _VALUES_IN_JAX // values_per_member)
-            return _ask_in_jax(method, tuple(static.items()), at_once, self.members, arrays)
+            answers = lax.map(question, self.members, batch_size=at_once if at_once > 1 else None)
+            return jax.tree.map(lambda answer: jnp.moveaxis(answer, 0, -1), answers)
         members = self.members_for(shape)
         at_once = max(_VALUES_ON_HOST // values_per_member, 1)
-        answers = []
-        for first in range(0, self.member_count, at_once):
-            group = members.at_index(slice(first, first + at_once))
-            answers.append(getattr(group, method)(**arrays, **static))
-        return jax.tree.map(lambda *pieces: np.moveaxis(np.concatenate(pieces), 0, -1), *answers)
+        by_group = [
+            question(members.at_index(slice(first, first + at_once)))
+            for first in range(0, self.member_count, at_once)
+        ]
+        return jax.tree.map(lambda *groups: np.moveaxis(np.concatenate(groups), 0, -1), *by_group)
 
     def _average(self, values: Values, event_rank: int) -> Values:
         """Average over the members, which follow the batch axes and ``event_rank`` more."""
@@ -127,11 +143,13 @@ class Mixture(Law):
     # Probabilities.
 
     def _joint(self, cells: Cells) -> Values:
-        return self._ask("log_prob", {"cells": cells}) + self.log_shares
+        return self._ask(lambda member: member.log_prob(cells), cells) + self.log_shares
 
+    @_jitted_unless_on_host()
     def log_prob(self, cells: Cells) -> Values:
         return _log_sum(self._joint(cells))
 
+    @_jitted_unless_on_host()
     def log_membership(self, cells: Cells) -> Values:
         """The log-probability that each row came from each member, along a last axis.
 
@@ -148,14 +166,16 @@ class Mixture(Law):
         within_draw = by_draw - _log_sum(by_draw)[..., None]
         return within_draw.reshape(joint.shape) - math.log(draw_count)
 
+    @_jitted_unless_on_host()
     def log_tails(self, y: Values) -> Sides:
-        below, above = self._ask("log_tails", {"y": y})
+        below, above = self._ask(lambda member: member.log_tails(y), y)
         log_shares = self.log_shares[..., None, :]
         return _log_sum(below + log_shares), _log_sum(above + log_shares)
 
+    @_jitted_unless_on_host(3)
     def box(self, lower: Values | None, upper: Values | None, effort: float) -> Values:
         """The probability of a rectangle. ``effort`` scales the points of its integral."""
-        boxes = self._ask("box", {"lower": lower, "upper": upper}, _NODES, effort=effort)
+        boxes = self._ask(lambda member: member.box(lower, upper, effort), (lower, upper), _NODES)
         return self._average(boxes, 0)
 
     def solve_for_quantile(self, log_mass: Values, sign: Values) -> Values:
@@ -163,7 +183,7 @@ class Mixture(Law):
 
         It lies between the members' quantiles. The result has no derivatives.
         """
-        of_members = self._ask("quantile", {"log_mass": log_mass, "sign": sign})
+        of_members = self._ask(lambda member: member.quantile(log_mass, sign), (log_mass, sign))
         xp = namespace(of_members)
         shape = np.broadcast_shapes(of_members.shape, (*self.shape, 1))
         of_members = xp.moveaxis(xp.broadcast_to(of_members, shape), -1, 0)
@@ -213,8 +233,9 @@ class Mixture(Law):
 
     # Moments.
 
+    @_jitted_unless_on_host()
     def tail_indices(self) -> Sides:
-        left, right = self._ask("tail_indices", {})
+        left, right = self._ask(lambda member: member.tail_indices())
         return left.min(axis=-1), right.min(axis=-1)
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[Values, Values]:
@@ -226,13 +247,17 @@ class Mixture(Law):
         weights = weights * xp.moveaxis(shares, -1, 0)[..., None]
         return values.reshape(-1, *values.shape[2:]), weights.reshape(-1, *weights.shape[2:])
 
+    @_jitted_unless_on_host(1)
     def moment(self, order: int, center: Values) -> Values:
-        return self._average(self._ask("moment", {"center": center}, _NODES, order=order), 1)
+        moments = self._ask(lambda member: member.moment(order, center), center, _NODES)
+        return self._average(moments, 1)
 
+    @_jitted_unless_on_host()
     def covariance(self) -> Values:
-        gaps = self._ask("mean", {}, _NODES) - self.mean()[..., None]
+        gaps = self._ask(lambda member: member.mean(), cost=_NODES) - self.mean()[..., None]
         between = gaps[..., None, :] * gaps[..., None, :, :]
-        return self._average(self._ask("covariance", {}, _NODES**2) + between, 2)
+        within = self._ask(lambda member: member.covariance(), cost=_NODES**2)
+        return self._average(within + between, 2)
 
 
 def _log_sum(terms: Values) -> Values:
@@ -247,24 +272,6 @@ def _log_sum(terms: Values) -> Values:
 def _largest_divisor(count: int, most: int) -> int:
     """Find the largest group size, up to ``most``, that leaves no remainder to compile."""
     return max(size for size in range(1, max(min(most, count), 1) + 1) if count % size == 0)
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-@on_any_mesh
-def _ask_in_jax(
-    method: str,
-    static: tuple[tuple[str, object], ...],
-    at_once: int,
-    members: Law,
-    arrays: dict[str, Any],
-) -> Any:
-    """Loop over the members inside one program, so many ``at_once``."""
-
-    def ask(member: Law) -> Any:
-        return getattr(member, method)(**arrays, **dict(static))
-
-    answers = lax.map(ask, members, batch_size=at_once if at_once > 1 else None)
-    return jax.tree.map(lambda answer: jnp.moveaxis(answer, 0, -1), answers)
 
 
 @jax.jit
