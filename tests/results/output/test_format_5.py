@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import snth_jax as sj
 from tests.reference import ROOT
@@ -36,3 +37,18 @@ def test_a_series_has_its_calendar_and_its_broken_bound(name):
     days = pd.bdate_range("2024-01-01", periods=74, tz="Europe/Berlin", name="day")
     assert (median.index.tolist(), median.index.name) == (days[72:].tolist(), "day")
     assert median.glycerol.iloc[0] == pytest.approx(10.6912616, rel=1e-6)
+
+
+def test_a_posterior_has_its_draws():
+    """It is that of a normal distribution of the first 20 values of glycerol, with 16 draws."""
+    posterior = opened("model_v5_posterior.json")
+    draws = stats.norm(posterior.samples["loc"], posterior.samples["scale"])
+    assert posterior.samples["loc"].shape == (16, 1)
+    assert posterior.log_prob([9.0])[0] == pytest.approx(np.log(draws.pdf(9).mean()))
+
+
+def test_a_series_of_log_returns_has_its_last_price():
+    """Glycerol stands in for a price, whose log returns are independent and normal."""
+    returns = np.diff(np.log(WINE.glycerol))
+    expected = stats.norm(returns.mean(), returns.std()).logpdf(np.log(9 / WINE.glycerol.iloc[-1]))
+    assert opened("model_v5_log_returns.json").log_prob([9.0])[0] == pytest.approx(expected, 1e-4)
