@@ -79,7 +79,7 @@ class DensityEstimator(BaseEstimator):
 
     @property
     def _feature_names(self) -> tuple[str, ...]:
-        """Those of the fitted X; for an array, the names that a fit gives its columns."""
+        """The names of X's columns; for an array, those that a fit would give them."""
         return tuple(getattr(self, "feature_names_in_", default_names("y", self.n_features_in_)))
 
     def _positions(self, features: Sequence[str | int] | None) -> list[int]:

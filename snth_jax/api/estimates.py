@@ -39,7 +39,7 @@ class Estimates(Result):
 
     @property
     def coefficients(self) -> np.ndarray:
-        """Of shape (terms, columns): a row's location is loc + x·coefficients."""
+        """The slopes, of shape (terms, columns): a row's location is loc + x·coefficients."""
         return self._model.law.values["coefficients"]
 
     def _covariance(self, kind: str) -> np.ndarray:

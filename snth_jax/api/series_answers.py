@@ -319,7 +319,8 @@ class SeriesAnswers(Result):
                     "only in a stress of one row"
                 )
             if inside:
-                covariates, given = given.choose(inside), given.without(inside)
+                covariates = given.choose(inside)
+                given = given.without(inside)
         x = self._future(covariates, horizon).regressors
         return risk.Question(paths.outlook(self._model, x), None, given, is_one_stress)
 

@@ -281,7 +281,8 @@ def first_rows(
     rows = rows.take(placed.time_order)._replace(order=whole.names or ())
     caller, positions = placed.caller, placed.placement.positions
     if log_returns:
-        rows, positions = rows.take(np.arange(1, len(positions))), positions[1:]
+        rows = rows.take(np.arange(1, len(positions)))
+        positions = positions[1:]
         moved_up = np.where(caller.series_rows > 0, caller.series_rows - 1, NO_ROW)
         caller = caller._replace(series_rows=moved_up)
     regressors = Regressors.of(rows.covariates, positions, None)

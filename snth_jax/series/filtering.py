@@ -135,7 +135,7 @@ class Passage(NamedTuple):
         return Mapped(base, (*self.model.law.maps(), *own))
 
     def _family_params(self) -> Any:
-        """Those of each row, where the correlation moves."""
+        """The family's parameters in each row, where the correlation moves."""
         cost = row_cost(len(self.model.names))
         return in_chunks(_params, self.model.form, self.model.member, self.correlations, cost)
 

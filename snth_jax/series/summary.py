@@ -6,6 +6,7 @@ import numpy as np
 
 from snth_jax.fitting.concerns import NOTES
 from snth_jax.results.output import summary
+from snth_jax.results.output.report import counted
 from snth_jax.series import doubts
 from snth_jax.series.dynamics import GJR, persistence
 from snth_jax.series.in_order import DCC
@@ -19,12 +20,14 @@ _SPREADS = {
 
 
 def described(model: SeriesModel) -> str:
-    """Its terms and its recursions, in a few words."""
-    centre, count = model.centre, len(model.schema.sources)
+    """Name the terms and the recursions of a series, in a few words."""
+    centre = model.centre
     terms = [] if model.state.prices is None else ["log returns"]
-    terms += [f"{centre.lags} lag{'s' * (centre.lags != 1)}"]
-    terms += [f"seasons of {centre.period:g} rows"] * bool(centre.harmonics)
-    terms += [f"{count} covariate{'s' * (count > 1)}"] * bool(count)
+    terms.append(counted(centre.lags, "lag"))
+    if centre.harmonics:
+        terms.append(f"seasons of {centre.period:g} rows")
+    if model.schema.sources:
+        terms.append(counted(len(model.schema.sources), "covariate"))
     terms.append(_SPREADS[model.volatility])
     if len(model.names) > 1:
         terms.append("DCC correlation" if model.moves else "constant correlation")

@@ -33,8 +33,9 @@ _interpolated_in_jax = jnp.vectorize(_interpolated, signature="(),(k),(k)->(),()
 def _interpolated_in_numpy(
     lines: np.ndarray, knots: np.ndarray, values: np.ndarray, u: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The same for many lines, by bisection. ``lines`` says which one each value of u is on."""
-    knots, values = knots.ravel(), values.ravel()
+    """Evaluate many broken lines by bisection. ``lines`` says which one each value of u is on."""
+    knots = knots.ravel()
+    values = values.ravel()
     piece = lines * len(KNOTS)
     last_piece = piece + len(KNOTS) - 2
     for power in reversed(range(len(KNOTS).bit_length())):
@@ -94,14 +95,16 @@ class TemperedTail(ColumnMap):
             )
             return xp.where(beyond, moved, x), xp.where(beyond, log_slope, 0)
         # Few cells lie beyond, and NumPy can pick them out.
-        moved, log_slope = np.broadcast_to(x, beyond.shape).flatten(), np.zeros(beyond.size)
+        moved = np.broadcast_to(x, beyond.shape).flatten()
+        log_slope = np.zeros(beyond.size)
         line_of_cell = np.broadcast_to(np.arange(self.start.size).reshape(self.shape), beyond.shape)
         far_cells = np.flatnonzero(beyond)
         for first in range(0, len(far_cells), _CELLS_AT_ONCE):
             cells = far_cells[first : first + _CELLS_AT_ONCE]
             lines = line_of_cell.flat[cells]
             line = partial(_interpolated_in_numpy, lines, knots, values)
-            start, unit = self.start.flat[lines], self.unit.flat[lines]
+            start = self.start.flat[lines]
+            unit = self.unit.flat[lines]
             moved[cells], log_slope[cells] = self._beyond(moved[cells], start, unit, line)
         return moved.reshape(beyond.shape), log_slope.reshape(beyond.shape)
 

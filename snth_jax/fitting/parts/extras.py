@@ -42,8 +42,10 @@ def require_consistent(part: Part, covariates: np.ndarray, units: Units) -> None
     The search uses the first, and every answer the second. So a part in which they differ would
     converge, and then predict wrongly.
     """
-    x, size = covariates[:_TRIAL_ROWS], len(units.spread)
-    position = {name: at + _TRIAL_STEP for name, at in part.unbounded(part.neutral(size)).items()}
+    x = covariates[:_TRIAL_ROWS]
+    size = len(units.spread)
+    neutral = part.unbounded(part.neutral(size))
+    position = {name: value + _TRIAL_STEP for name, value in neutral.items()}
     values = {name: np.asarray(value) for name, value in part.bounded(position).items()}
     features = part.features(x)
     if features.shape[1] != part.feature_count(values):
@@ -56,8 +58,8 @@ def require_consistent(part: Part, covariates: np.ndarray, units: Units) -> None
     y = Mapped(Law(), part.maps(fields, x, ())).to_data(units.center + units.spread * on_base)
     standardised = (y - units.center) / units.spread
     engine_values = values | {"middle": np.zeros(size)}
-    back = part.for_engine(units).to_base(engine_values, standardised.T, features.T)[0]
-    if not np.allclose(back.T, on_base, atol=1e-4):
+    undone = part.for_engine(units).to_base(engine_values, standardised.T, features.T)[0]
+    if not np.allclose(undone.T, on_base, atol=1e-4):
         raise ValueError(
             f"to_base of the part {part.name!r} does not undo its maps. If a parameter is in the "
             "units of the columns, declare it with Parameter(1, in_units=True)"

@@ -172,6 +172,6 @@ def usable(tried: list[Trial]) -> list[Trial]:
 
 def simplest_of_the_best(tried: list[Trial]) -> Trial:
     """The first of the trials, which go from simple to complex, that no other clearly beats."""
-    found = usable(tried)
-    scores = np.nan_to_num([each.candidate.hqic for each in found], nan=np.inf)
-    return found[int(np.argmax(scores < scores.min() + CLEARLY_BETTER))]
+    contenders = usable(tried)
+    scores = np.nan_to_num([entry.candidate.hqic for entry in contenders], nan=np.inf)
+    return contenders[int(np.argmax(scores < scores.min() + CLEARLY_BETTER))]

@@ -37,8 +37,8 @@ def _trials(data: Observations, seed: int) -> list[Trial]:
 
 def _best_of(tried: list[Trial]) -> Trial:
     """The winner: the paper's model, unless another fits clearly closer than it does."""
-    found, paper = usable(tried), tried[0]
-    best = min((each.candidate for each in found), key=lambda each: each.hqic)
+    paper = tried[0]
+    best = min((entry.candidate for entry in usable(tried)), key=lambda entry: entry.hqic)
     # On a short table the paper's model fits closer than any shrunk one, by chance.
     is_fair = paper.data is not None and paper.has_converged and not is_short(paper.data)
     if is_fair and 2 * (best.loglik - paper.candidate.loglik) < CLEARLY_BETTER:
@@ -46,16 +46,19 @@ def _best_of(tried: list[Trial]) -> Trial:
     return simplest_of_the_best(tried)
 
 
-def _long_trials(data: Observations, some: Observations, seed: int) -> list[Trial]:
-    """Candidates are fitted to ``some`` rows. The winner there and the best on all are finished."""
-    on_some = _trials(some, seed)
-    tried = side_by_side(partial(scored, data=data, rows=len(some.y)), on_some)
+def _long_trials(data: Observations, subsample: Observations, seed: int) -> list[Trial]:
+    """Candidates are fitted to ``subsample`` rows. The winner there and the best on all are finished."""
+    on_subsample = _trials(subsample, seed)
+    tried = side_by_side(partial(scored, data=data, rows=len(subsample.y)), on_subsample)
     # Finishing gains about half a nat for each parameter and each further sample's worth of rows.
-    gain = data.weights.sum() / some.weights.sum() - 1
-    hopes = [each.candidate.hqic - gain * each.candidate.n_params for each in tried]
-    winner = _best_of(on_some)
-    for index in {[each is winner for each in on_some].index(True), int(np.nanargmin(hopes))}:
-        tried[index] = finished(on_some[index], data)
+    gain = data.weights.sum() / subsample.weights.sum() - 1
+    hopes = [entry.candidate.hqic - gain * entry.candidate.n_params for entry in tried]
+    winner = _best_of(on_subsample)
+    for index in {
+        [entry is winner for entry in on_subsample].index(True),
+        int(np.nanargmin(hopes)),
+    }:
+        tried[index] = finished(on_subsample[index], data)
     return tried
 
 
@@ -68,17 +71,19 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
     most = 1 if plan.data.stepped.all() else int(min(_MOST_DISCRETE, _DISCRETE_WORK // work))
     on_drawn = contest.run(recipes.DISCRETE, Contest(drawn, seed, most))
     note = "compared on a table with a draw in place of each discrete cell"
-    tried = [each.without_fit(note=each.candidate.note or note) for each in on_drawn]
+    tried = [entry.without_fit(note=entry.candidate.note or note) for entry in on_drawn]
     return [*tried, as_given(finished(simplest_of_the_best(on_drawn), smooth), data)]
 
 
 def lost_to_ties(tried: list[Trial]) -> str:
     """A warning if ties kept a whole kind of model from being fitted; else nothing."""
     # A mixture's larger sizes often end on ties, and lose nothing by it.
-    lost = [each.candidate for each in tried if each.cause == Cause.TIES and each.components < 3]
+    lost = [
+        entry.candidate for entry in tried if entry.cause == Cause.TIES and entry.components < 3
+    ]
     if not lost:
         return ""
-    names = listing([each.model for each in lost], 3)
+    names = listing([entry.model for entry in lost], 3)
     return f"{names} could not be fitted, and might have been better: {lost[0].note}"
 
 
@@ -86,8 +91,8 @@ def _best_and_tried(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
     if data.is_discrete:
         tried = _discrete_trials(data, seed)
         return usable(tried[-1:])[0], tried
-    some = some_of(data)
-    tried = _trials(data, seed) if some is None else _long_trials(data, some, seed)
+    subsample = some_of(data)
+    tried = _trials(data, seed) if subsample is None else _long_trials(data, subsample, seed)
     return _best_of(tried), tried
 
 
@@ -105,9 +110,11 @@ def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
         return best, [*tried, skipped("curves", why)]
     rows = data if data.is_discrete else unrounded(data)
     best, tried = _best_and_tried(rows, seed)
-    straight, place = straightened(best), [each is best for each in tried].index(True)
-    tried = [each.named(f"{each.candidate.model}, curves") for each in tried]
-    best, tried = simplest_of_the_best([*straight, tried[place]]), [*tried, *straight]
+    straight = straightened(best)
+    place = [entry is best for entry in tried].index(True)
+    tried = [entry.named(f"{entry.candidate.model}, curves") for entry in tried]
+    best = simplest_of_the_best([*straight, tried[place]])
+    tried += straight
     if np.array_equal(rows.y, data.y, equal_nan=True):
         return best, tried
     # On the rows as given, a curve or a component could close in on the ties after all.

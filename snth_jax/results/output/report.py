@@ -17,6 +17,11 @@ def printable(text: str) -> str:
     )
 
 
+def counted(count: int, noun: str) -> str:
+    """Put a number before a noun, as in "1 column" or "3 columns"."""
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def _lines(table: Cells) -> list[str]:
     table = [[printable(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]

@@ -10,7 +10,7 @@ from snth_jax.data.names import listing
 from snth_jax.fitting.concerns import NOTES
 from snth_jax.fitting.model import FittedModel, on_bound
 from snth_jax.fitting.parts.curves import Curve
-from snth_jax.results.output.report import Cells, Report, report
+from snth_jax.results.output.report import Cells, Report, counted, report
 from snth_jax.results.prediction import overview
 from snth_jax.results.uncertainty import covariance, intervals, misfit
 
@@ -39,7 +39,7 @@ class Description(NamedTuple):
 
 def summary(fit: FittedModel, description: Description) -> Report:
     """Lay out the summary of a table, a mixture, a series or a posterior."""
-    columns = f"{len(fit.names)} column{'s' * (len(fit.names) > 1)}"
+    columns = counted(len(fit.names), "column")
     title = f"{fit.table.family.title} {description.kind}"
     heading = f"{title}: {description.rows:.10g} rows, {columns}, {description.status}"
     notes = [*_table_notes(fit), _bounds_note(fit.names, fit.bounds), *description.notes]
@@ -96,8 +96,7 @@ def _kind_of_fit(fit: FittedModel) -> str:
         words += ", penalised"
     if not fit.is_mixture:
         return words
-    count = len(fit.law.components)
-    return f"mixture of {count} component{'s' * (count > 1)}, {words}"
+    return f"mixture of {counted(len(fit.law.shares), 'component')}, {words}"
 
 
 def _labels(fit: FittedModel, marked: np.ndarray) -> str:

@@ -21,7 +21,7 @@ _LEAST_INDEX = 1.2  # of a draw's tails; just below the least that tempering lea
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PosteriorModel(FittedModel):
-    """Its ``law`` is that of the fit which was sampled.
+    """A posterior, whose ``law`` is that of the fit which was sampled.
 
     Attributes:
         chains: The draws.
