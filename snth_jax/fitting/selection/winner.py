@@ -47,7 +47,7 @@ def _best_of(tried: list[Trial]) -> Trial:
 
 
 def _long_trials(data: Observations, subsample: Observations, seed: int) -> list[Trial]:
-    """Candidates are fitted to ``subsample`` rows. The winner there and the best on all are finished."""
+    """Fit the candidates to a ``subsample``. The winner there and the best on all are finished."""
     on_subsample = _trials(subsample, seed)
     tried = side_by_side(partial(scored, data=data, rows=len(subsample.y)), on_subsample)
     # Finishing gains about half a nat for each parameter and each further sample's worth of rows.
