@@ -32,6 +32,28 @@ def unreshaped(
     return namespace(w).where(infinite, x, center + spread * w)
 
 
+def _linked(y: Values, lower: Values, upper: Values) -> tuple[Values, Values]:
+    """The values on the link's scale, ±inf from a bound on; and the log of the slope."""
+    xp = namespace(y, lower, upper)
+    below, above = xp.isfinite(lower), xp.isfinite(upper)
+    inside = (y > lower) & (y < upper)
+    rise = xp.where(below & inside, y - xp.where(below, lower, 0), 1)
+    room = xp.where(above & inside, xp.where(above, upper, 0) - y, 1)
+    u = xp.where(below | above, xp.log(rise) - xp.log(room), y)
+    log_slope = xp.log(xp.where(below & above, rise + room, 1)) - xp.log(rise) - xp.log(room)
+    outside = xp.where(y <= lower, -xp.inf, xp.where(y >= upper, xp.inf, xp.nan))
+    return xp.where(inside, u, outside.astype(u.dtype)), log_slope
+
+
+def _without_repeats(bound: Values) -> Values:
+    """Keep one copy of a NumPy bound that repeats along its first axis, which still broadcasts.
+
+    The hundreds of draws of a posterior share their bounds, and so can share their logarithms.
+    """
+    is_repeated = isinstance(bound, np.ndarray) and bound.ndim > 1 and (bound == bound[:1]).all()
+    return bound[:1] if is_repeated else bound
+
+
 @stored
 @pytree
 class Warp(ColumnMap):
@@ -48,18 +70,6 @@ class Warp(ColumnMap):
     def bounds(self) -> Sides:
         return self.lower, self.upper
 
-    def _linked(self, y: Values) -> tuple[Values, Values]:
-        """The values on the link's scale, ±inf from a bound on; and the log of the slope."""
-        xp = namespace(y, *self.bounds)
-        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
-        inside = (y > self.lower) & (y < self.upper)
-        rise = xp.where(below & inside, y - xp.where(below, self.lower, 0), 1)
-        room = xp.where(above & inside, xp.where(above, self.upper, 0) - y, 1)
-        u = xp.where(below | above, xp.log(rise) - xp.log(room), y)
-        log_slope = xp.log(xp.where(below & above, rise + room, 1)) - xp.log(rise) - xp.log(room)
-        outside = xp.where(y <= self.lower, -xp.inf, xp.where(y >= self.upper, xp.inf, xp.nan))
-        return xp.where(inside, u, outside.astype(u.dtype)), log_slope
-
     def _unlinked(self, u: Values) -> Values:
         xp = namespace(u, *self.bounds)
         below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
@@ -75,7 +85,9 @@ class Warp(ColumnMap):
         return xp.where(below | above, xp.where(from_lower, lower + gap, upper - gap), u)
 
     def to_base(self, y: Values) -> tuple[Values, Values]:
-        u, log_slope = self._linked(y)
+        shape = np.broadcast_shapes(*map(np.shape, (y, *self.bounds)))
+        linked = _linked(y, *map(_without_repeats, self.bounds))
+        u, log_slope = (namespace(values).broadcast_to(values, shape).copy() for values in linked)
         if (flexible := self.flexible) is None:
             return u, log_slope
         x, own = reshaped(partial(margins.reshape, flexible), flexible.center, flexible.spread, u)
