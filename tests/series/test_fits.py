@@ -124,16 +124,19 @@ def test_holes_are_integrated_out_and_change_little():
 @long
 def test_a_pile_under_a_moving_correlation_has_its_probability():
     y = np.maximum(market(1200)[0] + 1, [0, -np.inf])
-    s = sj.fit_series(y[:1000], lags=1, volatility="gjr", correlation="dcc", family="skew-t")
+    options = {"lags": 1, "volatility": "gjr", "correlation": "dcc", "family": "skew-t"}
+    s = sj.fit_series(y[:1000], **options)
     assert s.bounds == {"y0": (0, None)}
     assert np.nansum(s.log_prob()) == pytest.approx(s.loglik, abs=0.1)
     chance, paths = np.exp(s.log_prob([[0, np.nan]])[0]), s.sample(20_000, horizon=2)
     assert stats.binomtest(int(np.sum(paths[:, 0, 0] == 0)), 20_000, chance).pvalue > 0.01
     assert (paths.min(axis=(0, 1)) < 0).tolist() == [False, True]
-    assert s.log_prob([[-1, 0], [1, 1]]).tolist() == [
-        -np.inf,
-        s.log_prob([[np.nan] * 2, [1, 1]])[1],
-    ]
+    # A guessed bound ends at the first row beyond it. One that the user gave rules that row out.
+    assert np.isfinite(s.log_prob([[-1, 0], [1, 1]])).all()
+    given = sj.fit_series(y[:1000], bounds=s.bounds, **options)
+    with pytest.warns(sj.FitWarning, match="beyond the bounds= that you gave"):
+        densities = given.log_prob([[-1, 0], [1, 1]])
+    assert densities.tolist() == [-np.inf, given.log_prob([[np.nan] * 2, [1, 1]])[1]]
 
 
 def test_a_variance_that_never_returns_is_named():
