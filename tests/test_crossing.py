@@ -200,6 +200,14 @@ def check_expected_shortfall(case):
     np.testing.assert_allclose(law.expected_shortfall(np.array([-1, -2.0]), 0.9), shortfall, 1e-6)
 
 
+def check_backtest(case):
+    rows = case.draws[:20]
+    record = case.fit.backtest(rows, [-1, -2], 0.9, **case.given(rows))
+    assert record.loss.shape == record.value_at_risk.shape == (20,)
+    exceeded = np.mean(case.draws @ [1, 2] > record.value_at_risk[:, None], axis=1)
+    np.testing.assert_allclose(exceeded, 0.1, atol=0.01)
+
+
 def check_cov_params(case):
     observed, sandwich = (np.diagonal(case.fit.cov_params(k)) for k in ("observed", "sandwich"))
     # The penalty on flexible margins narrows the sandwich of all that trades off against them.
