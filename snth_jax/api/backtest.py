@@ -47,10 +47,6 @@ class Backtest:
         return timeline_files.caller_rows_from_document(self._places)
 
     @property
-    def _counted(self) -> np.ndarray:
-        return ~np.isnan(self.loss) & ~np.isnan(self.value_at_risk)
-
-    @property
     def breaches(self) -> np.ndarray:
         """Whether each row lost more than its value at risk."""
         return self.loss > self.value_at_risk
@@ -60,7 +56,8 @@ class Backtest:
         """Those of "kupiec", "christoffersen" and "conditional_coverage"; see `summary`."""
         row_count = self._rows.series_rows.max(initial=-1) + 1
         breaches = self._rows.in_series(self.breaches, row_count, False)
-        return pvalues(breaches, self._rows.in_series(self._counted, row_count, False), self.level)
+        is_tested = self._rows.in_series(tested_rows(self), row_count, False)
+        return pvalues(breaches, is_tested, self.level)
 
     def __repr__(self) -> str:
         return f"<Backtest: {self._counts()}>"
@@ -72,7 +69,7 @@ class Backtest:
         return self.summary()._repr_html_()
 
     def _counts(self) -> str:
-        count = self._counted.sum()
+        count = tested_rows(self).sum()
         expected = f"{count * (1 - self.level):.1f} expected"
         return f"{self.breaches.sum()} breach(es) in {count} rows, {expected}"
 
@@ -92,7 +89,7 @@ class Backtest:
             loss, shortfall = self.loss[hits].mean(), self.expected_shortfall[hits].mean()
             heading.append(f"mean loss in a breach {loss:.4g}, expected {shortfall:.4g}")
         table = [[_QUESTIONS[name], f"{own:.3g}"] for name, own in self.pvalues.items()]
-        count = np.sum(~self._counted)
+        count = np.sum(~tested_rows(self))
         notes = [f"Note: {count} row(s) have no loss or no forecast, and are in no test."]
         return report(heading, [["test", "p-value"], *table], notes * bool(count))
 
@@ -128,6 +125,11 @@ class Backtest:
         from snth_jax.plots import series  # an extra
 
         return series.backtest(self, self._rows, ax)
+
+
+def tested_rows(backtest: Backtest) -> np.ndarray:
+    """Mark the rows that have both a loss and a forecast, and so count in the tests."""
+    return ~np.isnan(backtest.loss) & ~np.isnan(backtest.value_at_risk)
 
 
 def backtest_of(

@@ -165,15 +165,17 @@ def compare(
         "max_steps": max_steps,
         "shrink": shrink,
     }
-    plans, refusals = [], {}
+    plans = []
+    refusals = []
     for family in dict.fromkeys(families):
         try:
             plans.append(
                 make_plan(observations, family, fixed, margins, dtype, parts=parts, **choices)
             )
         except ValueError as error:
-            refusals[family] = error
-    for family, refusal in refusals.items():
+            refusals.append((family, error))
+    if refusals:
+        family, refusal = refusals[0]
         if not plans or isinstance(refusal, DataError) or family not in FAMILIES:
             raise refusal
         raise ValueError(f"{refusal}; so leave {family} out of families=")

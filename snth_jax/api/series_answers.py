@@ -12,7 +12,7 @@ from snth_jax.api.base import Result
 from snth_jax.api.result import whole_distribution
 from snth_jax.data import matching
 from snth_jax.data.containers import TableLike
-from snth_jax.data.names import listing, positions_of
+from snth_jax.data.names import listing
 from snth_jax.data.portfolios import amounts_of, paired_with
 from snth_jax.data.returning import Builder
 from snth_jax.data.row_labels import RowLabels
@@ -312,7 +312,8 @@ class SeriesAnswers(Result):
         schema, is_one_stress = self._model.schema, is_one_row(given)
         if given is not None:
             given = matching.table_for(schema, given)
-            inside = [name for name in schema.sources if positions_of(name, given.names or ())]
+            absent = matching.absent_covariates(schema, given)
+            inside = [name for name in schema.sources if name not in absent]
             if inside and (covariates is not None or given.row_count > 1):
                 raise DataError(
                     f"a series has one future: give {listing(inside)} only in covariates=, or "

@@ -5,14 +5,12 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
-import numpy as np
-
 import snth_jax as sj
-from snth_jax.api.backtest import Backtest
+from snth_jax.api.backtest import Backtest, tested_rows
 from snth_jax.api.base import Result
 from snth_jax.cli import commands, output, series
 from snth_jax.cli.inputs import open_file, print_notes
-from snth_jax.data.matching import Schema
+from snth_jax.data.matching import Schema, absent_covariates
 from snth_jax.data.names import listing, positions_of
 from snth_jax.errors import DataError
 from snth_jax.fitting.model import model_of
@@ -112,10 +110,9 @@ def _print_json(risks: list[_Risk], backtests: list[Backtest], options: Namespac
         return {name: output.plain(value) for name, value in numbers.items()}
 
     def described(backtest: Backtest) -> dict[str, object]:
-        is_tested = ~np.isnan(backtest.loss) & ~np.isnan(backtest.value_at_risk)
         return {
             "level": backtest.level,
-            "rows": int(is_tested.sum()),
+            "rows": int(tested_rows(backtest).sum()),
             "breaches": int(backtest.breaches.sum()),
             "pvalues": for_json(backtest.pvalues),
         }
@@ -142,7 +139,7 @@ def risk(options: Namespace) -> int:
         file = open_file(options)
         schema = model_of(result).schema
         rows = series.later_rows(schema, file, options)
-        if lacking := [name for name in schema.sources if not positions_of(name, rows.names or ())]:
+        if lacking := absent_covariates(schema, rows):
             raise DataError(f"a backtest needs the covariates {listing(lacking)} in {options.file}")
         backtests = [result.backtest(rows, holdings, level) for level in options.level]
         if isinstance(result, sj.SeriesResult):

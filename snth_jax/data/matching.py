@@ -199,6 +199,11 @@ def _are_names(table: Table, covariates: TableLike) -> bool:
     return roles.named_in(table, covariates) is not None
 
 
+def absent_covariates(schema: Schema, table: Table) -> list[str]:
+    """List the model's covariates for which the table has no column of that name."""
+    return [source for source in schema.sources if not positions_of(source, table.names or ())]
+
+
 def _inside(schema: Schema, table: Table) -> list[str]:
     """The model's covariates that the table of rows holds itself."""
     others = [name for name in table.names or () if name not in schema.names]
@@ -211,7 +216,7 @@ def _covariates_for(schema: Schema, table: Table, covariates: TableLike) -> Tabl
     beside = second_table(schema, table, covariates)
     if beside is None:
         return table.choose(schema.sources) if inside else None
-    lacking = [source for source in inside if not positions_of(source, beside.names or ())]
+    lacking = [source for source in absent_covariates(schema, beside) if source in inside]
     if beside.names is None and len(beside.columns) == len(schema.sources):
         lacking = []
     sources = tuple(source for source in schema.sources if source not in lacking)

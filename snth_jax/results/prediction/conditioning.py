@@ -46,7 +46,7 @@ def known_rows(fit: FittedModel, given: Any, covariates: Any = None) -> NewRows:
             f"the model has no column or covariate named {listing(odd)}; it has "
             f"{listing(schema.sources + schema.names)}"
         )
-    lacking = [name for name in schema.sources if not positions_of(name, frame.names or ())]
+    lacking = matching.absent_covariates(schema, frame)
     if lacking and frame.names is not None and covariates is None:
         raise DataError(f"this model needs covariates: {listing(lacking)} must be given too")
     frame = matching.with_absent(schema, frame)
@@ -103,9 +103,8 @@ def _with_latent_values(base: Any, cells: Cells, stream: int, keep: int | None) 
         return values, weights
     known = np.flatnonzero(~np.isnan(cells.lower).all(axis=0))
     points = _POINTS[int(censored.sum(axis=1).max() > _FEW_INTERVALS)]
-    key = RowKey(
-        seed=stream, stream=-1, rows=np.zeros(len(censored), int)
-    )  # a row's place must not matter
+    # A row's place must not matter.
+    key = RowKey(seed=stream, stream=-1, rows=np.zeros(len(censored), int))
     law = Sampling(base.law.marginal(tuple(known.tolist())), key=key, points=points, form=base.form)
     drawn, weights = law.given(jax.tree.map(lambda end: end[:, known], cells)).nodes(2)
     values, weights = np.repeat(values, points, axis=0), weights[..., 0]
