@@ -5,6 +5,7 @@ from operator import attrgetter
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from snth_jax.api.backtest import Backtest
 from snth_jax.data.containers import TableLike
@@ -133,7 +134,7 @@ class Result(Shown):
         """
         model_files.write(self._contents(), path)
 
-    def given(self, values: Any) -> Any:
+    def given(self, values: TableLike) -> Any:
         """The NumPyro distribution of the other columns, at covariates and known cells.
 
         In a series, it is that of the next row.
@@ -163,12 +164,12 @@ class Result(Shown):
 
     def value_at_risk(
         self,
-        portfolio: Any,
-        level: Any = 0.99,
+        portfolio: TableLike,
+        level: ArrayLike = 0.99,
         *,
         horizon: int = 1,
-        covariates: Any = None,
-        given: Any = None,
+        covariates: TableLike = None,
+        given: TableLike = None,
     ) -> Any:
         """The quantile of the loss −portfolio·Y. Only a posterior allows for the estimates' error.
 
@@ -196,12 +197,12 @@ class Result(Shown):
 
     def expected_shortfall(
         self,
-        portfolio: Any,
-        level: Any = 0.99,
+        portfolio: TableLike,
+        level: ArrayLike = 0.99,
         *,
         horizon: int = 1,
-        covariates: Any = None,
-        given: Any = None,
+        covariates: TableLike = None,
+        given: TableLike = None,
     ) -> Any:
         """The mean loss beyond `value_at_risk`; inf, with a warning, if a losing tail has no mean.
 
@@ -225,7 +226,12 @@ class Result(Shown):
         return risk.measure(question, portfolio, level, shortfall=True)
 
     def backtest(
-        self, data: Any, portfolio: Any, level: float = 0.99, *, covariates: Any = None
+        self,
+        data: TableLike,
+        portfolio: TableLike,
+        level: float = 0.99,
+        *,
+        covariates: TableLike = None,
     ) -> Backtest:
         """Compare each row's loss with its risk: at its covariates, and in a series given its past.
 

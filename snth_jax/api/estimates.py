@@ -120,7 +120,8 @@ class Estimates(Result):
             >>> r.conf_int(parameters="loc[magnesium]").round().tolist()
             [[81.0, 88.0]]
         """
-        alpha, chosen = rows.checked_alpha(alpha), self._chosen(parameters)
+        alpha = rows.checked_alpha(alpha)
+        chosen = self._chosen(parameters)
         if method not in self._interval_methods:
             raise ValueError(
                 f"{self._scope}method must be {_either(self._interval_methods)}, got {method!r}"

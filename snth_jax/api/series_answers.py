@@ -35,7 +35,9 @@ class SeriesAnswers(Result):
 
     _model: SeriesModel
 
-    def _passage(self, data: Any, covariates: Any, stacklevel: int = 4) -> filtering.Passage:
+    def _passage(
+        self, data: TableLike, covariates: TableLike, stacklevel: int = 4
+    ) -> filtering.Passage:
         model = self._model
         if data is None and covariates is not None:
             raise DataError("covariates were given without their data")
@@ -217,7 +219,8 @@ class SeriesAnswers(Result):
         if not as_frame:
             return found[:, 0] if horizon is None else found
         columns = zip(model.names, found.reshape(-1, found.shape[2]).T, strict=True)
-        numbers = "path" + "_" * ("path" in model.names), np.repeat(np.arange(n), len(x))
+        heading = "path_" if "path" in model.names else "path"
+        numbers = heading, np.repeat(np.arange(n), len(x))
         labels = labels._replace(values=np.tile(labels.values, n))
         return Builder(model.library).labelled_frame([numbers, *columns], labels)
 

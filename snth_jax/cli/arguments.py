@@ -328,6 +328,6 @@ def parser() -> argparse.ArgumentParser:
     risk = command("risk", "print a portfolio's value at risk, shortfall and backtest", "risk")
     _add_risk(risk)
 
-    for each in (fit, select, compare, score, sample, impute, predict, series, forecast, risk):
-        _add_dialect(each)
+    for parser in (fit, select, compare, score, sample, impute, predict, series, forecast, risk):
+        _add_dialect(parser)
     return top

@@ -81,7 +81,8 @@ def fan(model: SeriesModel, future: Future, columns: Any, ax: Any) -> Any:
     times = _axis(future.labels, model.state.rows + np.arange(horizon))
     (medians,) = paths.quantiles(model, future.regressors, [0.5])
     lower, upper = intervals.intervals(model, future.regressors, _FAN_ALPHAS)
-    chosen, entries = chosen_columns(model, columns), {}
+    chosen = chosen_columns(model, columns)
+    entries = {}
     figure, axes = _panels(ax, [model.names[j] for j in chosen], times)
     for own, j in zip(axes, chosen, strict=True):
         if (seen := model.seen) is not None:

@@ -270,7 +270,7 @@ def fit_series(
         "stale": doubts.of_stale_values(model, given, is_stale),
         "outliers": doubts.of_outliers(model, rows),
     }
-    model.record.remarks.update({key: own[0] for key, own in remarks.items() if own})
+    model.record.remarks.update({key: texts[0] for key, texts in remarks.items() if texts})
     return with_source(model)
 
 

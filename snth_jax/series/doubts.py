@@ -63,7 +63,8 @@ def _located(model: SeriesModel, rows: SeriesRows, marked: np.ndarray) -> str:
     """How many values are marked, and where the first of them stands among the caller's rows."""
     row, column = np.argwhere(marked)[0]
     number = int(np.argmax(rows.caller.series_rows == row)) + 1
-    name, value = model.names[column], rows.y[row, column]
+    name = model.names[column]
+    value = rows.y[row, column]
     return f"{marked.sum()} value(s), of which the first is {value:g} in row {number} of {name!r},"
 
 
@@ -115,7 +116,8 @@ def of_wild_rows(passage: Passage) -> list[str]:
 
 
 def _largest_root(model: SeriesModel) -> float:
-    count, size = len(model.state.memory.mean), len(model.names)
+    count = len(model.state.memory.mean)
+    size = len(model.names)
     if not count:
         return 0.0
     slopes = model.law.values["coefficients"][-count:]

@@ -46,7 +46,9 @@ def contents(model: SeriesModel) -> Document:
 def model_with(document: Document) -> SeriesModel:
     """Rebuild the series that a model file holds."""
     fit, own = model_files.model_with(document), document["series"]
-    size, lags, terms = len(fit.names), int(own["centre"]["lags"]), fit.table.covariate_names
+    size = len(fit.names)
+    lags = int(own["centre"]["lags"])
+    terms = fit.table.covariate_names
 
     def array(entry: Document, name: str, *shape: int) -> np.ndarray:
         return stored_array(entry[name], shape, name)

@@ -61,7 +61,8 @@ def _drawn_errors(
 
 def _simulated_leverages(model: SeriesModel, design: Design, known: np.ndarray) -> np.ndarray:
     """The share that the drawn errors add to the mean squared error of each coming row."""
-    rng, coefficients = np.random.default_rng(0), model.law.values["coefficients"]
+    rng = np.random.default_rng(0)
+    coefficients = model.law.values["coefficients"]
     of_centre, of_coefficients = _drawn_errors(model, design, rng)
     noise_factor, draw_count = np.linalg.cholesky(model.centre.noise), len(of_centre)
     # Each draw has a path with the errors and one without. Both come with the noise and with its
@@ -83,11 +84,12 @@ def _simulated_leverages(model: SeriesModel, design: Design, known: np.ndarray) 
 
 def _leverages(model: SeriesModel, x: Regressors) -> np.ndarray:
     """That of each coming row, in each column."""
-    known, design = model.centre.known(x), estimation_error.design_of(model)
-    latest_lags = np.tile(model.state.memory.mean, (len(known), 1))
-    leverages = estimation_error.leverage(model, np.hstack([known, latest_lags]))
-    if design is not None and model.centre.lags and len(known) > 1:
-        leverages[1:] = _simulated_leverages(model, design, known)[1:]
+    known_terms = model.centre.known(x)
+    design = estimation_error.design_of(model)
+    latest_lags = np.tile(model.state.memory.mean, (len(known_terms), 1))
+    leverages = estimation_error.leverage(model, np.hstack([known_terms, latest_lags]))
+    if design is not None and model.centre.lags and len(known_terms) > 1:
+        leverages[1:] = _simulated_leverages(model, design, known_terms)[1:]
     return leverages
 
 

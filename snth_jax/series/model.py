@@ -95,7 +95,8 @@ class SeriesModel(FittedModel):
     @property
     def first_state(self) -> State:
         """That before any row. It comes from the fitted rows alone."""
-        volatility, ones = self.part(Volatility), np.ones(len(self.names))
+        volatility = self.part(Volatility)
+        ones = np.ones(len(self.names))
         variances = ones if volatility is None else volatility.initial
         return State(
             0, self.centre.first, variances, Latent.of(self.member).correlation, Numbering()

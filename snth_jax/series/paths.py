@@ -38,7 +38,8 @@ def _family_rows(form: Form, member: Member, noise: tuple[Array, Array, Array]) 
 
 def _shocks(model: SeriesModel, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draw a shock at the typical spread for each path, under its packed correlation."""
-    count, size = states.shape[1], len(model.names)
+    count = states.shape[1]
+    size = len(model.names)
     factors = np.linalg.cholesky(in_order.correlations(states if model.moves else states[:, :1]))
     noise = np.einsum("...ij,...j->...i", factors, rng.standard_normal((count, size)))
     chi2_over_df = (
@@ -51,8 +52,8 @@ def _shocks(model: SeriesModel, states: np.ndarray, rng: np.random.Generator) ->
 
 def _shifts(model: SeriesModel, known: np.ndarray, lags: np.ndarray) -> np.ndarray:
     """The centre of the next row, for each path's lags."""
-    own, of_lags = np.split(model.law.values["coefficients"], [len(known)])
-    return model.member.middle + known @ own + np.einsum("...i,ic->...c", lags, of_lags)
+    of_known, of_lags = np.split(model.law.values["coefficients"], [len(known)])
+    return model.member.middle + known @ of_known + np.einsum("...i,ic->...c", lags, of_lags)
 
 
 def next_lags(lags: np.ndarray, row: np.ndarray) -> np.ndarray:

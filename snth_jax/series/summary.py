@@ -41,8 +41,8 @@ def _persistences(model: SeriesModel, has_errors: bool) -> list[list[str]]:
     places = table.unflatten(np.arange(len(table.kinds)), 0)
     units = np.eye(len(table.kinds))
     if model.has_volatility:
-        each = persistence({name: units[places[name]] for name in GJR})
-        sums |= {f"spread of {name}": own for name, own in zip(model.names, each, strict=True)}
+        by_column = persistence({name: units[places[name]] for name in GJR})
+        sums |= dict(zip((f"spread of {name}" for name in model.names), by_column, strict=True))
     if model.moves:
         sums["correlation"] = sum(units[places[name]] for name in DCC)
     rows = [["recursion", "persistence", "std. error", "half-life in rows"]]

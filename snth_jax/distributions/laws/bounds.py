@@ -35,7 +35,8 @@ def unreshaped(
 def _linked(y: Values, lower: Values, upper: Values) -> tuple[Values, Values]:
     """The values on the link's scale, ±inf from a bound on; and the log of the slope."""
     xp = namespace(y, lower, upper)
-    below, above = xp.isfinite(lower), xp.isfinite(upper)
+    below = xp.isfinite(lower)
+    above = xp.isfinite(upper)
     inside = (y > lower) & (y < upper)
     rise = xp.where(below & inside, y - xp.where(below, lower, 0), 1)
     room = xp.where(above & inside, xp.where(above, upper, 0) - y, 1)

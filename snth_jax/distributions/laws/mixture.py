@@ -27,7 +27,8 @@ from snth_jax.special.roots import mixture_quantile
 _UNROLLED = 16  # members; a sum over more is one reduction, which compiles sooner
 # Members are asked in groups that have about so many values. A compiled kernel expands each value
 # into the nodes of an integral, so its groups are smaller.
-_VALUES_ON_HOST, _VALUES_IN_JAX = 1 << 18, 1 << 14
+_VALUES_ON_HOST = 1 << 18
+_VALUES_IN_JAX = 1 << 14
 _NODES = 256  # about the values that the moment of one cell needs
 _Method = TypeVar("_Method", bound=Callable[..., object])
 

@@ -35,7 +35,7 @@ class Slopes(Part):
     parameters = {NAME: Parameter(2)}  # noqa: RUF012
 
     def feature_count(self, values: Fields) -> int:
-        """Its features are the covariates themselves, whitened. They lead every design."""
+        """Count the whitened covariates, which are the first features of every design."""
         return len(values[NAME])
 
     def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, None]:

@@ -118,8 +118,8 @@ def _law_with(document: Document, schema: Schema) -> FittedLaw:
         document["params"] | values | ({"proportions": document["proportions"]} if count else {})
     )
     fields = {k: stored_array(v, (table.shapes | shapes)[k], k) for k, v in stored.items()}
-    tails = tuple(restored_map(TemperedTail, own, size) for own in document.get("tempered", ()))
-    cushions = tuple(restored_map(Cushion, own, size) for own in document.get("cushions", ()))
+    tails = tuple(restored_map(TemperedTail, side, size) for side in document.get("tempered", ()))
+    cushions = tuple(restored_map(Cushion, side, size) for side in document.get("cushions", ()))
     return FittedLaw.of(
         table, fields, stored_support(document), stored_discrete(document), tails, cushions
     )

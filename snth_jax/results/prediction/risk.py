@@ -163,7 +163,8 @@ def at_covariates(outlook: Outlook, holdings: np.ndarray, x: np.ndarray, levels:
 def _stressed_row(fit: FittedModel, holdings: np.ndarray, row: NewRows, levels: Levels) -> Risks:
     """Find the risks of one row, some of whose values are known."""
     is_free = np.isnan(row.y[0])
-    measures, indices = np.zeros((len(levels), 2)), np.full(len(holdings), np.inf)
+    measures = np.zeros((len(levels), 2))
+    indices = np.full(len(holdings), np.inf)
     if holdings[is_free].any():
         law = law_given(fit, row, batched=False)
         measures = _of_one_row(law, holdings[is_free], levels)

@@ -29,7 +29,9 @@ def sandwich_doubt(fit: FittedModel) -> str:
     patterns = np.unique(~np.isnan(data.y), axis=1).T
     lost = np.max([_lost_shares(data.covariates[k], data.weights[k]) for k in patterns], axis=0)
     names = [
-        name for name, own in zip(fit.table.covariate_names, lost, strict=True) if own > _MOST_LOST
+        name
+        for name, share in zip(fit.table.covariate_names, lost, strict=True)
+        if share > _MOST_LOST
     ]
     return bool(names) * (
         f"the sandwich errors of the coefficients of {listing(names)} are too small, since those "

@@ -187,9 +187,9 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
 
     with activity("sampling") as shown:
         xs, diverging = zip(*side_by_side(partial(chain, shown=shown), range(chains)), strict=True)
-    found = in_chunks(_points, model, (setting, whitening, count), np.concatenate(xs), len(mode))
+    points = in_chunks(_points, model, (setting, whitening, count), np.concatenate(xs), len(mode))
     each = [
-        _in_order(fit, plan.problem.fields(taken(found, k), fit.is_mixture))
+        _in_order(fit, plan.problem.fields(taken(points, k), fit.is_mixture))
         for k in range(chains * draws)
     ]
     return Chains(
