@@ -362,6 +362,8 @@ def questions(case):
         yield name, given, False
     yield "given", {"values": {"y0": first_values(case), **case.known}}, False
     yield "sample", {"n": 5, **case.at}, False
+    later = case.draws[:3]
+    yield "backtest", {"data": later, "portfolio": [-1, -2], **case.given(later)}, False
     yield from ((name, {}, False) for name in ("summary", "cov_params", "conf_int"))
     yield "log_prob", {}, True
     yield "bootstrap", {"replicates": 1}, True
@@ -381,6 +383,8 @@ def test_a_pickled_copied_or_saved_result_answers_as_the_original(case, tmp_path
         with warnings.catch_warnings(action="ignore", category=sj.FitWarning):
             found = getattr(fit, name)(**arguments)
         found = list(map(np.asarray, jax.tree.leaves(found))) if name == "given" else found
+        if name == "backtest":
+            return found.loss, found.value_at_risk, found.expected_shortfall
         return found.parts if name == "goodness_of_fit" else found
 
     for name, arguments, needs_rows in questions(case):
