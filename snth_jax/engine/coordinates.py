@@ -39,7 +39,7 @@ def dimension(anchor: Point, concentrated: bool = False) -> int:
     return sum(value.size for value in anchor.values.values()) + count * each
 
 
-def _split(anchor: Point, x: Coordinates) -> tuple[Fields, Array]:
+def split(anchor: Point, x: Coordinates) -> tuple[Fields, Array]:
     """The parts' steps, shaped like their values; and the members' steps, in a row for each."""
     steps, start = {}, 0
     for name, value in sorted(anchor.values.items()):
@@ -51,7 +51,7 @@ def tail_positions(anchor: Point) -> np.ndarray:
     """Say which coordinates move the members' tails, in the shape of those tails."""
     first, last = np.cumsum(_widths(anchor))[1:3]
     positions = on_host(np.arange(dimension(anchor)), float)
-    return np.asarray(_split(anchor, positions)[1][:, first:last], int)
+    return np.asarray(split(anchor, positions)[1][:, first:last], int)
 
 
 def _shares(anchor: Point) -> Array:
@@ -61,7 +61,7 @@ def _shares(anchor: Point) -> Array:
 
 def stiffened(anchor: Point, x: Coordinates, imagined: Array) -> Coordinates:
     """Shorten the steps in Ω, which is stiffer by a prior's ``imagined`` rows for each real one."""
-    xp, own = namespace(x, imagined), _split(anchor, x)[1]
+    xp, own = namespace(x, imagined), split(anchor, x)[1]
     is_matrix = np.arange(own.shape[1])[None] >= sum(_widths(anchor))
     own = own / xp.sqrt(1 + xp.where(is_matrix, imagined / _shares(anchor)[:, None], 0))
     return xp.concatenate([x[: len(x) - own.size], own.ravel()])
@@ -181,7 +181,7 @@ def chart(
     largest = anchor.member(jnp.argmax(anchor.log_shares) if anchor.is_mixture else 0)
 
     def move(x: Coordinates, lift: Array) -> Point:
-        steps, own = _split(anchor, x)
+        steps, own = split(anchor, x)
         # A component's curvature grows with its share of the rows.
         own = own * lax.rsqrt(_shares(anchor))[:, None] if anchor.is_mixture else own
         share, loc, tail, *rest = jnp.split(own, np.cumsum(_widths(anchor)), axis=1)

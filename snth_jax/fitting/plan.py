@@ -10,7 +10,6 @@ from numpy.typing import DTypeLike
 from snth_jax.data import checks
 from snth_jax.data.observations import Observations
 from snth_jax.engine.endings import REVIEW_STEPS
-from snth_jax.engine.points import Fields
 from snth_jax.engine.prior import Prior, Shrinkage
 from snth_jax.engine.rows import Rows
 from snth_jax.engine.runtime.blocks import in_shared_blocks, with_censored_group
@@ -21,10 +20,10 @@ from snth_jax.fitting.families.registry import family_named
 from snth_jax.fitting.held import held_values
 from snth_jax.fitting.parts import extras, registry
 from snth_jax.fitting.parts.base import Part
-from snth_jax.fitting.parts.margins import Margins
 from snth_jax.fitting.parts.slopes import PenalisedSlopes, Slopes
 from snth_jax.fitting.parts.table import ParameterTable
 from snth_jax.fitting.problem import Problem, on_links
+from snth_jax.kernels.cells import Block
 from snth_jax.special.arrays import as_count, on_host
 
 # How near to 0 a gradient must come, in tolerances of 1e-4 standard errors each.
@@ -32,8 +31,6 @@ ROUGH_SLACK = 100  # a prior that the rows choose, or an approximate integral, m
 _MIXTURE_SLACK = 200  # it leaves about 0.01 of log-likelihood
 _FINAL_MIXTURE_SLACK = 20  # without a prior, so that it matters little where the run came from
 
-# Idle margins make a plain search up to three times as dear. Up to here compiling costs more.
-_MOST_SHARING_CELLS = 1 << 14
 _RENEWAL_STEPS = 3 * REVIEW_STEPS + 10  # narrowing components wear a shrunk run's coordinates out
 _SHRUNK_PART_WEIGHT = 0.5  # a standard normal prior
 
@@ -54,7 +51,10 @@ class Plan(NamedTuple):
     firm_guard: bool = False  # whether a mixture's components are kept wide and large by force
     on_sample: bool = False  # whether the problem's sample stands in for its rows
     reruns: bool = True  # whether a run that stops short or is in doubt is followed up
-    spare_margins: Margins | None = None  # of another fit, whose program this one may share
+    # The further parts, in the engine's units, of a larger model in which this one is nested.
+    absent_parts: tuple[Part, ...] = ()
+
+    always_has_design = False
 
     @property
     def data(self) -> Observations:
@@ -76,20 +76,31 @@ class Plan(NamedTuple):
         problem = self.problem.on(data)
         return self._replace(problem=problem, prior=None, shrinkage=None, is_smoothed=False)
 
-    def _for_engine(self, parts: tuple[Part, ...]) -> Any:
-        if self.penalty is not False and (separated := self.problem.separations):
+    def without(self, dropped: Sequence[Part]) -> "Plan":
+        """Make the plan of the nested model that lacks some of its parts."""
+        kept = tuple(part for part in self.table.parts if part not in dropped)
+        absent = (part.for_engine(self.problem.units) for part in dropped)
+        problem = self.problem.with_parts(kept)
+        return self._replace(problem=problem, absent_parts=(*self.absent_parts, *absent))
+
+    @property
+    def engine_parts(self) -> tuple[Part, ...]:
+        """Its parts in the engine's units. The slopes of a regression may get a prior there."""
+        parts = self.table.parts
+        if self.data.covariate_names and not self.always_has_design:
+            separated = () if self.penalty is False else self.problem.separations
             is_separated = np.isin(self.data.names, list(separated))
             slopes = PenalisedSlopes.of(is_separated, self.data.covariates, self.data.weights)
             parts = tuple(slopes if isinstance(part, Slopes) else part for part in parts)
-        own = tuple(part.for_engine(self.problem.units) for part in parts)
-        return jax.tree.map(lambda a: on_host(a, self.problem.dtype), own)
+        return tuple(part.for_engine(self.problem.units) for part in parts)
 
     @property
     def model(self) -> Model:
         """The choices that shape its programs."""
         natural = self.table.family.needs_own_coordinates(self.problem.held)
         form = self.problem.form
-        if any(part.needs_middle for part in self.table.parts):  # Ω then moves the cells too
+        parts = *self.table.parts, *self.absent_parts
+        if any(part.needs_middle for part in parts):  # Ω then moves the cells too
             form = form._replace(concentrates=False)
         if not self.shrink:
             return Model(form, natural)
@@ -99,7 +110,7 @@ class Plan(NamedTuple):
     @property
     def setting(self) -> Setting:
         """All that its objective depends on, besides the rows."""
-        own = Setting(self.problem.engine_held, self._for_engine(self.table.parts), self.prior)
+        own = Setting(self.problem.engine_held, self.engine_parts, self.prior)
         own = jax.tree.map(lambda a: on_host(a, self.problem.dtype), own)
         if not self.is_guarded:
             return own
@@ -124,50 +135,34 @@ class Plan(NamedTuple):
         return Options(*options[:2], *map(as_count, (steps, retries * self.reruns, slack)))
 
     @property
-    def idle_values(self) -> Fields:
-        """The neutral values of the spare margins, if its search is to carry those along."""
-        spare, size = self.spare_margins, len(self.data.names)
-        is_cheap = self.data.y.size <= _MOST_SHARING_CELLS and not self.data.is_discrete
-        if spare is None or self.table.margins is not None or not is_cheap:
-            return {}
-        return {name: on_host(at, self.problem.dtype) for name, at in spare.neutral(size).items()}
-
-    @property
-    def search_parts(self) -> tuple[Part, ...]:
-        """Its parts, with those that the :attr:`idle_values` belong to."""
-        assert self.spare_margins is not None
-        return registry.in_order([*self.table.parts, self.spare_margins])
-
-    @property
-    def search_options(self) -> Options:
-        """The :attr:`options`, with any spare margins held where they change nothing."""
-        options, idle = self.options, self.idle_values
-        if not idle:
-            return options
-        held, parts = options.setting.held, self._for_engine(self.search_parts)
-        held = held._replace(values=held.values | idle)
-        return options._replace(setting=options.setting._replace(held=held, parts=parts))
-
-    @property
     def is_ready_for_holes(self) -> bool:
         """Whether its search is cheap enough to compile for holes too, just in case."""
-        is_plain = self.table.is_plain and not (self.is_guarded or self.shrink or self.idle_values)
+        is_plain = self.table.is_plain and not (self.is_guarded or self.shrink or self.absent_parts)
         return is_plain and self.table.family.is_ready_for_holes
 
-    def rows(self, points: int, ready_for_holes: bool = False) -> Rows:
-        """Lay its rows out in blocks, for a lattice of so many points."""
-        problem, mesh = self.problem, self.data.mesh
-        if self.on_sample:
-            some = problem.sample
-            if self.is_guarded:  # a guard then has the same strength as on all the rows
-                some = some._replace(
-                    weight=some.weight * self.data.weights.sum() / some.weight.sum()
-                )
-            return in_shared_blocks(some, ready_for_holes)
-        whole, ends = problem.in_units(problem.linked.own())
+    @property
+    def cells(self) -> tuple[Block, np.ndarray | None]:
+        """The rows that it searches, in the engine's units; and their ends, if any is needed."""
+        if not self.on_sample:
+            return self.problem.in_units(self.problem.linked.own())
+        sample = self.problem.sample
+        if self.is_guarded:  # a guard then has the same strength as on all the rows
+            weight = sample.weight * self.data.weights.sum() / sample.weight.sum()
+            sample = sample._replace(weight=weight)
+        return sample, None
+
+    def laid_out(
+        self, cells: Block, ends: np.ndarray | None, points: int, ready_for_holes: bool = False
+    ) -> Rows:
+        """Lay such :attr:`cells` out in blocks, for a lattice of so many points."""
+        mesh = None if self.on_sample else self.data.mesh
         if ends is None:
-            return in_shared_blocks(whole, ready_for_holes, mesh)
-        return with_censored_group(whole, ends, problem.form._replace(points=points), mesh)
+            return in_shared_blocks(cells, ready_for_holes, mesh)
+        return with_censored_group(cells, ends, self.problem.form._replace(points=points), mesh)
+
+    def rows(self, points: int) -> Rows:
+        """Its own :attr:`cells`, laid out in blocks."""
+        return self.laid_out(*self.cells, points)
 
 
 def _checked_shrink(shrink: Any, method: str, penalty: Any) -> bool:
@@ -208,7 +203,6 @@ def make_plan(
     fixed: Mapping[str, Any] | None = None,
     margins: str = "plain",
     dtype: DTypeLike = "float64",
-    spare_margins: str = "plain",
     parts: Sequence[Part] = (),
     **choices: Any,
 ) -> Plan:
@@ -238,7 +232,4 @@ def make_plan(
     _refuse_clashes(plan)
     for part in parts:
         extras.require_consistent(part, data.covariates, plan.problem.units)
-    spare_kind = registry.margins_named(spare_margins)
-    if spare_kind is None:
-        return plan
-    return plan._replace(spare_margins=registry.margins_for(spare_kind, data, linked))
+    return plan

@@ -1,23 +1,22 @@
 """Runs the engine's one search on a plan's rows, for a single law and a mixture alike."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from snth_jax.engine import coordinates, objective, search, starts
-from snth_jax.engine.fallback import Result
 from snth_jax.engine.optimizer import DENSE_LIMIT, Run
 from snth_jax.engine.parts import of_each
-from snth_jax.engine.points import Fields, Point, taken
+from snth_jax.engine.points import Point, taken
 from snth_jax.engine.rows import Rows
 from snth_jax.engine.runtime import driver, processes
 from snth_jax.engine.runtime.blocks import on_device
 from snth_jax.engine.search import Attempt, Starts
-from snth_jax.engine.settings import Model
+from snth_jax.engine.settings import Model, Options
 from snth_jax.engine.status import Status
 from snth_jax.fitting import shrinking
+from snth_jax.fitting.embedding import Embedding
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
 from snth_jax.special.arrays import on_host
@@ -27,41 +26,29 @@ _ROOMS = (4, 8)
 _MOST_SHRUNK_ROOM = 4000  # coordinates; up to there, spare ones cost less than another program
 
 
-def _rows(plan: Plan, model: Model) -> Rows:
-    return on_device(plan.rows(model.form.points, plan.is_ready_for_holes))
-
-
-def _without(idle: Fields, result: Result) -> Result:
-    """Take the idle values out of every point that a search has found."""
-
-    def own(node: Any) -> Any:
-        if not isinstance(node, Point):
-            return node
-        return node._replace(values={k: v for k, v in node.values.items() if k not in idle})
-
-    return jax.tree.map(own, result, is_leaf=lambda node: isinstance(node, Point))
+def _rows(larger: Embedding, model: Model) -> Rows:
+    """Lay a plan's rows out, with the design of the larger model."""
+    plan = larger.plan
+    cells, ends = plan.cells
+    rows = plan.laid_out(larger.cells(cells), ends, model.form.points, plan.is_ready_for_holes)
+    return on_device(rows)
 
 
 def searched(
-    plan: Plan, points: Starts | Callable[[Rows], Starts], attempt: Attempt | None = None
+    plan: Plan, points: Starts | Callable[[Rows, Options], Starts], attempt: Attempt | None = None
 ) -> Outcome:
-    """Search from these starts to the end. They may be chosen once the rows are laid out.
+    """Search from these starts to the end. They may be chosen while the search is compiled.
 
     A mixture's outcome holds an ``attempt``, with which a later search can go on.
     """
-    model, rows = plan.model, _rows(plan, plan.model)
-    points = points if isinstance(points, Starts) else points(rows)
-    idle, count = plan.idle_values, len(points.points.log_shares)
-    values = points.points.values | {k: np.stack([at] * count) for k, at in idle.items()}
-    cast = jax.tree.map(
-        lambda a: on_host(a, plan.problem.dtype), points.points._replace(values=values)
-    )
+    model, larger = plan.model, Embedding(plan)
+    rows, options = _rows(larger, model), larger.options
+    points = points if isinstance(points, Starts) else points(rows, options)
+    embedded = jax.tree.map(lambda a: on_host(a, plan.problem.dtype), larger.points(points.points))
     if attempt is None and plan.is_guarded:
-        attempt = search.attempt_from(model, rows, taken(cast, 0))
-    result = driver.run_search(
-        model, rows, points._replace(points=cast), plan.search_options, attempt
-    )
-    result = _without(idle, result) if idle else result
+        attempt = search.attempt_from(model, rows, taken(embedded, 0))
+    result = driver.run_search(model, rows, points._replace(points=embedded), options, attempt)
+    result = result._replace(found=larger.own_points(result.found))
     if plan.on_sample:  # each process has searched alone, and all must take the same next step
         result = processes.of_first(plan.data.mesh, result)
     point, status = result.found.best.point, Status(int(result.found.status))
@@ -103,18 +90,24 @@ def probe_of(
     """Make a function that evaluates the objective at coordinates around an anchor like ``point``.
 
     For the plan's own ``model`` its search has compiled the program already. Any spare members come
-    last in the answer.
+    last in the answer's point.
     """
-    rows, points, options = _rows(plan, model), _as_starts(plan, [point]), plan.options
+    larger = Embedding(plan)
+    rows, options = _rows(larger, model), larger.options
+    points = larger.points(_as_starts(plan, [point]))
+    positions = larger.own_coordinates(point)
     model = objective.with_free_scatter(model, rows, point)
     state = search.begin(model, rows, points, on_host(penalized))
 
     def probe(anchor: Point, x: np.ndarray) -> Run:
-        run = state.attempt.run
-        run = run._replace(x=on_host(np.pad(x, (0, len(run.x) - len(x)))))
-        anchor = _with_room(plan, anchor) if plan.is_guarded else anchor
-        own = state._replace(attempt=state.attempt._replace(run=run, anchor=anchor))
-        return driver.evaluated(model, rows, points, options, own)
+        embedded_x = np.zeros(len(state.attempt.run.x))
+        embedded_x[positions] = x
+        attempt = state.attempt._replace(
+            run=state.attempt.run._replace(x=on_host(embedded_x)),
+            anchor=larger.points(_with_room(plan, anchor) if plan.is_guarded else anchor),
+        )
+        run = driver.evaluated(model, rows, points, options, state._replace(attempt=attempt))
+        return run._replace(gradient=run.gradient[positions], kept=larger.own_points(run.kept))
 
     return probe
 

@@ -20,8 +20,10 @@ from snth_jax.engine.runtime.blocks import padded
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.engine.search import Starts
+from snth_jax.engine.settings import Options
 from snth_jax.engine.status import Status
 from snth_jax.fitting import mixtures, shrinking, stand_ins
+from snth_jax.fitting.embedding import Embedding
 from snth_jax.fitting.outcome import Outcome, concluded
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.searching import going_on, lifted, searched, searched_from
@@ -49,11 +51,12 @@ def _explored(plan: Plan, _: None, guess: Point | None = None) -> Outcome:
         points = [unskewed, *shrinking.skewed_starts(plan, unskewed)]
         return searched(plan, _with_guess(starts.listed(points), guess))
 
-    def chosen(rows: Rows) -> Starts:
-        found = driver.joint_starts(
-            plan.model, rows, plan.problem.sample, plan.setting, plan.search_options
-        )
-        return _with_guess(found, guess)
+    def chosen(rows: Rows, options: Options) -> Starts:
+        # The columns' own fits would set absent parts free, so they get only the wider design.
+        wider = Embedding(plan._replace(absent_parts=()))
+        sample, setting = wider.cells(plan.problem.sample), wider.options.setting
+        found = driver.joint_starts(plan.model, rows, sample, setting, options)
+        return _with_guess(wider.own_points(found), guess)
 
     return searched(plan, chosen)
 
@@ -139,11 +142,7 @@ def stages_of(plan: Plan, guess: Point | None = None) -> list[Stage]:
     if is_discrete:
         continuous = smoothed(plan.on(stand_ins.drawn_rows(plan.problem))._replace(penalty=True))
     has_later_parts = bool(continuous.problem.later_parts)
-    plain = continuous
-    if has_later_parts:
-        plain = continuous._replace(
-            problem=continuous.problem.with_parts(continuous.problem.plain_parts)
-        )
+    plain = continuous.without(continuous.problem.later_parts) if has_later_parts else continuous
     # A sample may lack a finite maximum that all the rows have, so it is always penalised.
     on_sample = plain._replace(on_sample=True, penalty=True)
     rough = continuous._replace(max_steps=min(plan.max_steps, _ROUGH_STEPS))

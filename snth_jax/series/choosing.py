@@ -148,11 +148,14 @@ def _trial(
     data, widening, outliers, _ = regression
     problem = SeriesProblem.of(data, widening, outliers, family_named(kind.family), parts)
     richest = kind._replace(volatility=VOLATILITIES.index(choices.volatilities[-1]))
-    if kind != richest:
-        if not kind.volatility:  # a recursion without weights must then start, and stay, at 1
-            gjr = replace(gjr, initial=gjr.gain)
-        problem = replace(problem, spare=tuple(_parts_of(richest, choices.margins, shape, gjr)))
-    plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps)
+    gjr = replace(gjr, initial=gjr.gain)  # a recursion without weights must start, and stay, at 1
+    present = {part.name for part in parts}
+    absent = tuple(
+        part.for_engine(problem.units)
+        for part in _parts_of(richest, choices.margins, shape, gjr)
+        if part.name not in present
+    )
+    plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps, absent_parts=absent)
     return trial(kind.label, plan.data, lambda: _fitted(plan, regression.log_slopes, start))
 
 

@@ -9,7 +9,7 @@ from snth_jax.data import checks
 from snth_jax.data.observations import Observations
 from snth_jax.engine import starts
 from snth_jax.engine.parts import of_each
-from snth_jax.engine.points import Fields, Point, alone
+from snth_jax.engine.points import Point, alone
 from snth_jax.engine.rows import Rows
 from snth_jax.engine.runtime.blocks import in_time_order
 from snth_jax.engine.settings import Options
@@ -20,6 +20,7 @@ from snth_jax.fitting.parts.table import ParameterTable
 from snth_jax.fitting.plan import ROUGH_SLACK, Plan
 from snth_jax.fitting.problem import Problem
 from snth_jax.fitting.shrinking import covariance_with_holes
+from snth_jax.kernels.cells import Block
 from snth_jax.kernels.forms import Form
 from snth_jax.series import in_order
 from snth_jax.series.dynamics import Dynamics
@@ -35,7 +36,6 @@ class SeriesProblem(Problem):
 
     widening: np.ndarray = field(kw_only=True)  # of each cell, by the holes among its lags
     outliers: np.ndarray = field(kw_only=True)  # the values that are no news of the volatility
-    spare: tuple[Dynamics, ...] = ()  # parts of another fit, whose program this one shares
 
     @classmethod
     def of(
@@ -70,22 +70,20 @@ class SeriesPlan(Plan):
 
     __slots__ = ()
     problem: SeriesProblem
+    always_has_design = True
 
     @property
     def options(self) -> Options:
         return super().options._replace(slack=as_count(ROUGH_SLACK))
 
     @property
-    def idle_values(self) -> Fields:
-        each = of_each(self.problem.spare, "neutral", len(self.data.names))
-        return {name: at for name, at in each.items() if name not in self.table.parameters}
+    def cells(self) -> tuple[Block, np.ndarray | None]:
+        return self.problem.in_units(self.data)
 
-    @property
-    def search_parts(self) -> tuple[Any, ...]:
-        return *self.problem.spare, Slopes()
-
-    def rows(self, points: int, ready_for_holes: bool = False) -> Rows:
-        return in_time_order(*self.problem.in_units(self.data))
+    def laid_out(
+        self, cells: Block, ends: np.ndarray | None, points: int, ready_for_holes: bool = False
+    ) -> Rows:
+        return in_time_order(cells, ends)
 
 
 def first_point(problem: SeriesProblem) -> Point:

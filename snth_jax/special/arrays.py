@@ -34,6 +34,12 @@ def power_of_two(least: int) -> int:
     return 1 << max(least - 1, 0).bit_length()
 
 
+def round_size(least: int) -> int:
+    """Round a size up by less than a quarter: to 8, 10, 12, 14, 16, 20, 24, and so on."""
+    unit = max(power_of_two(least) // 8, 1)
+    return -(-least // unit) * unit
+
+
 def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: Any) -> tuple[Any, Any]:
     """``lax.scan``, or the same as a plain loop where the carry is NumPy's."""
     if namespace(*jax.tree.leaves(carry)) is jnp:

@@ -43,6 +43,9 @@ class Part:
     in_plain_fit: ClassVar[bool] = False  # otherwise it is fitted from the optimum without it
     # Whether its values include "middle": the mean that the family would have without heavy tails.
     needs_middle: ClassVar[bool] = False
+    # A part whose parameters are coefficients, of shape (features, columns), may be searched with
+    # further features that are all 0. It then gets room for at least so many coefficients.
+    least_room: ClassVar[int] = 0
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
@@ -72,6 +75,10 @@ class Part:
     def feature_count(self, values: Fields) -> int:
         """How many :meth:`features` it has."""
         return 0
+
+    def with_room(self, features: int) -> Self:
+        """The part for so many features, of which its own come first. See ``least_room``."""
+        return self
 
     # Its parameters.
 

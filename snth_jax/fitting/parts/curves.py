@@ -66,6 +66,10 @@ class Smooth(Part):
     def feature_count(self, values: Fields) -> int:
         return len(self.precision)
 
+    def with_room(self, features: int) -> Self:
+        spare = (0, features - len(self.precision)), (0, 0)
+        return replace(self, **{name: np.pad(getattr(self, name), spare) for name in _ARRAYS})
+
     def _effect(self, fields: Fields, x: np.ndarray) -> np.ndarray:
         return (self.features(np.atleast_2d(x)) @ fields[self.name]).reshape(*x.shape[:-1], -1)
 
@@ -133,6 +137,7 @@ class Curve(Smooth):
     name = "curve"
     place = CENTRE
     goes_on = True
+    least_room = 72  # four splines, each with as many knots as it can have
     parameters = {"curve": Parameter(2, holds="nothing")}  # noqa: RUF012
 
     def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, None]:
@@ -163,6 +168,7 @@ class Spread(Smooth):
     name = "spread"
     place = SPREAD
     goes_on = False
+    least_room = 32  # the same, with their lines and a few levels
     needs_middle = True
     parameters = {"spread": Parameter(2, holds="nothing")}  # noqa: RUF012
 

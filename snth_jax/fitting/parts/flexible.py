@@ -60,6 +60,11 @@ class FlexibleMargins(Margins):
     def about(cls, center: np.ndarray, spread: np.ndarray, links: np.ndarray) -> Self:
         return cls(center, spread, margins.leaning_of(links[0], links[1], center))
 
+    @classmethod
+    def unanchored(cls, size: int) -> Self:
+        """Make the part for so many columns that it leaves as they are, whatever their units."""
+        return cls(np.zeros(size), np.ones(size), np.zeros(size))
+
     def _at(self, values: Fields) -> Flexible:
         return Flexible(_shape(values), self.center, self.spread, self.leaning)
 

@@ -32,6 +32,7 @@ class Slopes(Part):
     name = "slopes"
     place = SLOPES
     in_plain_fit = True
+    least_room = 32  # so few cost a search next to nothing
     parameters = {NAME: Parameter(2)}  # noqa: RUF012
 
     def feature_count(self, values: Fields) -> int:
@@ -96,12 +97,19 @@ class PenalisedSlopes(Slopes):
     @classmethod
     def of(cls, is_separated: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Self:
         """An effect is that of a binary covariate's step, or else of two standard deviations."""
+        offset = np.zeros((x.shape[1], len(is_separated)))
+        if not is_separated.any():
+            return cls(1.0 * is_separated, np.zeros((x.shape[1], x.shape[1])), offset)
         centred = x - np.average(x, axis=0, weights=weights)
         deviations = np.sqrt(np.average(centred**2, axis=0, weights=weights))
         is_binary = np.all((x == x.min(axis=0)) | (x == x.max(axis=0)), axis=0)
         steps = np.where(is_binary, np.ptp(x, axis=0), 2 * deviations)
-        offset = np.zeros((len(steps), len(is_separated)))
         return cls(1.0 * is_separated, np.diag(steps / _CAUCHY_SCALE), offset)
+
+    def with_room(self, features: int) -> Self:
+        spare = 0, features - len(self.offset)
+        offset = np.pad(self.offset, (spare, (0, 0)))
+        return replace(self, to_effects=np.pad(self.to_effects, spare), offset=offset)
 
     def for_engine(self, units: Units) -> Self:
         offset = self.to_effects @ units.trend / units.spread

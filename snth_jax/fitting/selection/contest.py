@@ -4,11 +4,13 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+from snth_jax.data.observations import Observations
 from snth_jax.engine.runtime.threads import side_by_side
 from snth_jax.errors import DataError
 from snth_jax.fitting.concerns import has_chance_edge
 from snth_jax.fitting.outcome import Outcome
-from snth_jax.fitting.plan import make_plan
+from snth_jax.fitting.parts.flexible import FlexibleMargins
+from snth_jax.fitting.plan import Plan, make_plan
 from snth_jax.fitting.selection.finishing import cut_off
 from snth_jax.fitting.selection.recipes import MOST_VARIED, Contest, Line, Recipe
 from snth_jax.fitting.selection.trials import FOR_DENSITY, Trial, growing_mixtures, skipped, trial
@@ -19,16 +21,22 @@ _CHEAP_WORK = 150_000  # rows × columns²: a mixture then takes about a second
 _Results = list[tuple[Recipe, Trial]]
 
 
+def _plan_of(data: Observations, options: dict[str, Any]) -> Plan:
+    """Make a candidate's plan. Plain margins are nested in flexible ones, if those are tried."""
+    plan, size = make_plan(data, **options), len(data.names)
+    if plan.table.margins is not None or size > MOST_VARIED or data.stepped.all():
+        return plan
+    return plan._replace(absent_parts=(FlexibleMargins.unanchored(size),))
+
+
 def _fit_single(recipe: Recipe, contest: Contest, start: Outcome | None) -> Trial:
     """Fit one model. A ``start`` is the fit of its plain form, or of its symmetric one."""
     # `cut_off` censors each column at its bounds, so that it needs no logarithm.
     data = contest.data if recipe.transforms else cut_off(contest.data)
     options: dict[str, Any] = dict(recipe.options)
-    # Wherever flexible margins are tried, their program serves the plain models too.
-    tries_flexible = len(data.names) <= MOST_VARIED and not data.stepped.all()
 
     def work() -> Outcome:
-        plan = make_plan(data, spare_margins="flexible" if tries_flexible else "plain", **options)
+        plan = _plan_of(data, options)
         if start is not None and plan.shrink:
             return solve(plan, guess=start.point)
         return solve(plan, plain=start)
@@ -44,7 +52,7 @@ def _fit_mixtures(recipe: Recipe, contest: Contest) -> list[Trial]:
     data = contest.data
     options: dict[str, Any] = dict(recipe.options)
     try:
-        plan = make_plan(data, seed=contest.seed, **options)
+        plan = _plan_of(data, options)._replace(seed=contest.seed)
     except DataError as error:
         return [skipped(recipe.label, str(error))]
     # With many columns a start often misses a group, so a cheap table gets a second chance.

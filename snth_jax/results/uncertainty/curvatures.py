@@ -91,7 +91,7 @@ def by_differences(plan: Plan, optimum: Optimum) -> Curvature:
         members, steps = point.members._replace(tail=tail + unit * x[tails]), x / shortened
         steps[tails] = 0
         run = probe(point._replace(members=members), steps)
-        gradient, moved = run.gradient[: len(x)] / shortened, run.kept.point
+        gradient, moved = run.gradient / shortened, run.kept.point
         gradient[tails] = np.where(tail > 0, run.kept.tail_gradient[: len(tail)] * of_member, 0)
         params = stacked([form.to_params(moved.member(k)) for k in range(len(tail))])
         parameters = np.exp(moved.log_shares[: len(tail)]), params, moved.values
