@@ -31,6 +31,7 @@ class _BFGSState(NamedTuple):
     params: Array
     gradient: Coordinates
     inverse_hessian: Array
+    newton_step: Coordinates  # the inverse Hessian times the gradient
 
 
 def _scale_by_bfgs() -> optax.GradientTransformation:
@@ -42,18 +43,23 @@ def _scale_by_bfgs() -> optax.GradientTransformation:
 
     def init(params: Any) -> _BFGSState:
         xp = namespace(params)
-        return _BFGSState(params, xp.zeros_like(params), xp.eye(len(params), dtype=params.dtype))
+        zeros = xp.zeros_like(params)
+        return _BFGSState(params, zeros, xp.eye(len(params), dtype=params.dtype), zeros)
 
     def update(gradient: Any, state: Any, params: Any = None) -> tuple[Array, _BFGSState]:
         step, change = params - state.params, gradient - state.gradient
         curvature = jnp.sum(step * change)
         rho = jnp.where(curvature > 0, 1 / curvature, 0.0)
-        image = jnp.sum(state.inverse_hessian * change[None], axis=1)
+        # One product with the matrix gives both its image of the change, and the next step.
+        product = jnp.sum(state.inverse_hessian * gradient[None], axis=1)
+        image = product - state.newton_step
         ratio = rho * jnp.sum(change * image)  # 1 where the curvature is as expected
         growth = jnp.where(ratio > 0, jnp.clip(1 / ratio, 1, _MOST_GROWTH), 1.0)
         half = rho * (0.5 * (1 + growth * ratio) * step - growth * image)
         inverse = growth * state.inverse_hessian + jnp.outer(half, step) + jnp.outer(step, half)
-        return jnp.sum(inverse * gradient[None], axis=1), _BFGSState(params, gradient, inverse)
+        correction = half * jnp.sum(step * gradient) + step * jnp.sum(half * gradient)
+        newton_step = growth * product + correction
+        return newton_step, _BFGSState(params, gradient, inverse, newton_step)
 
     return optax.GradientTransformation(init, update)
 
@@ -144,14 +150,14 @@ def after_trial(run: Run, value: Scalar, gradient: Coordinates, kept: Any) -> Ru
     step = jnp.where(jnp.isinf(high), 3 * run.step, low + share * (high - low))
     searching = run._replace(step=step, low=low, high=high, tries=run.tries + 1)
 
-    direction: Any
-    direction, memory = _direction_rule(run.is_dense).update(gradient, run.memory, x)
-    direction = jnp.where(jnp.sum(direction * gradient) < 0, direction, -gradient)
-    reach = 0.5 + jnp.max(jnp.abs(x))  # keeps an early step from leaping to another basin
-    step = jnp.minimum(1.0, reach / jnp.max(jnp.abs(direction)))
-    zero = jnp.zeros_like(step)
-    moved = Run(
-        x, value, gradient, kept, memory, direction, step, zero, zero + jnp.inf, 0 * run.tries,
-        run.steps,
-    )  # fmt: skip
-    return select(accept, moved, searching)._replace(steps=run.steps + 1)
+    def moved() -> Run:
+        direction: Any
+        direction, memory = _direction_rule(run.is_dense).update(gradient, run.memory, x)
+        direction = jnp.where(jnp.sum(direction * gradient) < 0, direction, -gradient)
+        reach = 0.5 + jnp.max(jnp.abs(x))  # keeps an early step from leaping to another basin
+        step = jnp.minimum(1.0, reach / jnp.max(jnp.abs(direction)))
+        zero = jnp.zeros_like(step)
+        line_search = step, zero, zero + jnp.inf, 0 * run.tries
+        return Run(x, value, gradient, kept, memory, direction, *line_search, run.steps)
+
+    return jax.lax.cond(accept, moved, lambda: searching)._replace(steps=run.steps + 1)

@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 
 from snth_jax.kernels.blocks import accumulate, block_rows
 from snth_jax.kernels.cells import Block
-from snth_jax.special.arrays import namespace
+from snth_jax.special.arrays import aligned_zeros, namespace
 from snth_jax.special.shapes import Count
 
 _KEPT_CELLS = 1 << 17  # more would leave the cache, and add to a long table's memory
@@ -59,10 +59,18 @@ def cut(block: Block, size: int, count: int) -> Block:
     """``count`` blocks of ``size`` rows, padded with zeros."""
 
     def stacked(array: Any) -> Any:
+        *leading, rows = array.shape
         xp = namespace(array)
-        padding = xp.zeros((*array.shape[:-1], count * size - array.shape[-1]), array.dtype)
+        # On the host the spare blocks are often most of them, and untouched zeros cost nothing.
+        used = count if xp is jnp else -(-rows // size)
+        padding = xp.zeros((*leading, used * size - rows), array.dtype)
         filled = xp.concatenate([array, padding], axis=-1)
-        return xp.moveaxis(filled.reshape(*array.shape[:-1], count, size), -2, 0)
+        blocks = xp.moveaxis(filled.reshape(*leading, used, size), -2, 0)
+        if xp is jnp:
+            return blocks
+        every = aligned_zeros((count, *leading, size), array.dtype)
+        every[:used] = blocks
+        return every
 
     return jax.tree.map(stacked, block)
 

@@ -29,6 +29,9 @@ from snth_jax.fitting.plan import Plan
 from snth_jax.kernels.cells import Block
 from snth_jax.special.arrays import on_host, round_size
 
+# An optimiser's step costs the square of its coordinates. With so few, the rows still cost more.
+_FEW_COEFFICIENTS = 112
+
 _Tree = TypeVar("_Tree")
 
 
@@ -63,17 +66,19 @@ class Embedding:
     @cached_property
     def _rooms(self) -> dict[str, int]:
         """For each part that has a design of any width, how many features it gets room for."""
-        data, rooms = self.plan.data, {}
-        for part in self._parts:
-            if not part.least_room:
-                continue
-            count = part.feature_count(self._held)
-            # On a long table, idle features would cost more time and memory than compiling does.
-            is_short = data.used_count <= SHARED_ROWS
-            has_design = count > 0 or self.plan.always_has_design
-            least = part.least_room // len(data.names) if is_short and has_design else 0
-            rooms[part.name] = max(round_size(count), least)
-        return rooms
+        data = self.plan.data
+        widened = [part for part in self._parts if part.least_room]
+        counts = {part.name: part.feature_count(self._held) for part in widened}
+        has_design = any(counts.values()) or self.plan.always_has_design
+        # On a long table, idle features would cost more time and memory than compiling does.
+        if not has_design or data.used_count > SHARED_ROWS:
+            return {name: round_size(count) for name, count in counts.items()}
+        least_coefficients = len(data.names) * sum(part.least_room for part in widened)
+        affordable = min(_FEW_COEFFICIENTS / least_coefficients, 1)
+        return {
+            part.name: max(round_size(counts[part.name]), int(affordable * part.least_room))
+            for part in widened
+        }
 
     @cached_property
     def _neutral(self) -> Fields:

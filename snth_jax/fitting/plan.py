@@ -76,12 +76,10 @@ class Plan(NamedTuple):
         problem = self.problem.on(data)
         return self._replace(problem=problem, prior=None, shrinkage=None, is_smoothed=False)
 
-    def without(self, dropped: Sequence[Part]) -> "Plan":
-        """Make the plan of the nested model that lacks some of its parts."""
-        kept = tuple(part for part in self.table.parts if part not in dropped)
-        absent = (part.for_engine(self.problem.units) for part in dropped)
-        problem = self.problem.with_parts(kept)
-        return self._replace(problem=problem, absent_parts=(*self.absent_parts, *absent))
+    def nested_in(self, further_parts: Sequence[Part]) -> "Plan":
+        """Make the plan that shares the program of the model which has these parts too."""
+        absent = (part.for_engine(self.problem.units) for part in further_parts)
+        return self._replace(absent_parts=(*self.absent_parts, *absent))
 
     @property
     def engine_parts(self) -> tuple[Part, ...]:

@@ -20,6 +20,7 @@ MOST_STARTS = 3  # a symmetric one, and two skewed
 _SKEWED_ROWS = 3  # for each column; with fewer, no skew can outweigh its penalty
 _FIRST_SLANT = 3.0
 _TAILS = np.r_[0, np.geomspace(0.01, 3, 13)]  # those tried in a standardised column on its own
+_CELLS_AT_ONCE = 1 << 17  # of a small table, all those tails then take one compiled call
 _MILD_TAIL = 0.05  # where later parts start, which can take over any tail
 # An estimated tail has a variance of about (0.17 + 2.5·tail)/rows; the normal's is 1/6.
 _TAIL_VARIANCE = 0.17, 2.5
@@ -34,9 +35,10 @@ def _inverted(_: None, __: None, cells: tuple[Array, Array]) -> tuple[Array, Arr
 
 def _untailed(x: np.ndarray, tail: Values) -> list[np.ndarray]:
     """τ⁻¹ of the cells and the log of τ's slope there; NaN in a hole."""
-    flat = tuple(np.ravel(a).astype(float) for a in np.broadcast_arrays(np.nan_to_num(x), tail))
+    cells, tails = np.broadcast_arrays(np.nan_to_num(x), tail)
+    flat = cells.astype(float).ravel(), tails.astype(float).ravel()
     found = in_chunks(_inverted, None, None, flat, 1)
-    return [np.where(np.isnan(x), np.nan, a.reshape(x.shape)) for a in found]
+    return [np.where(np.isnan(x), np.nan, a.reshape(cells.shape)) for a in found]
 
 
 def _residuals(problem: Problem, point: Point) -> np.ndarray:
@@ -48,11 +50,14 @@ def _residuals(problem: Problem, point: Point) -> np.ndarray:
 
 def _column_tails(x: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The k and the latent variance of the symmetric law that fits each column best."""
-    counts, logliks, variances = ~np.isnan(x) @ weight, [], []
-    for tail in _TAILS:
-        z, log_stretch = map(np.nan_to_num, _untailed(x, tail))
-        variances.append(np.maximum(z**2 @ weight / counts, _LEAST_VARIANCE))
-        logliks.append(-counts / 2 * np.log(variances[-1]) - log_stretch @ weight)
+    counts, variances, stretches = ~np.isnan(x) @ weight, [], []
+    at_once = max(_CELLS_AT_ONCE // x.size, 1)
+    for first in range(0, len(_TAILS), at_once):
+        tails = _TAILS[first : first + at_once, None, None]
+        z, log_stretch = map(np.nan_to_num, _untailed(x, tails))
+        variances.extend(np.maximum(z**2 @ weight / counts, _LEAST_VARIANCE))
+        stretches.extend(log_stretch @ weight)
+    logliks = -counts / 2 * np.log(variances) - np.array(stretches)
     best = np.argmax(logliks, axis=0)
     return _TAILS[best], np.array(variances)[best, np.arange(len(x))]
 

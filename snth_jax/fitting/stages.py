@@ -142,7 +142,11 @@ def stages_of(plan: Plan, guess: Point | None = None) -> list[Stage]:
     if is_discrete:
         continuous = smoothed(plan.on(stand_ins.drawn_rows(plan.problem))._replace(penalty=True))
     has_later_parts = bool(continuous.problem.later_parts)
-    plain = continuous.without(continuous.problem.later_parts) if has_later_parts else continuous
+    plain = continuous
+    if has_later_parts:
+        plain = continuous._replace(
+            problem=continuous.problem.with_parts(continuous.problem.plain_parts)
+        )
     # A sample may lack a finite maximum that all the rows have, so it is always penalised.
     on_sample = plain._replace(on_sample=True, penalty=True)
     rough = continuous._replace(max_steps=min(plan.max_steps, _ROUGH_STEPS))

@@ -8,7 +8,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from snth_jax import migration
 from snth_jax.public import stored
@@ -57,13 +59,30 @@ def leaning_of(lower: Any, upper: Any, center: Any) -> Any:
     return xp.where(xp.isinf(upper), 0.0, xp.where(xp.isinf(lower), 1.0, between))
 
 
-def _arcsinh(t: Any) -> Any:
+@jax.custom_jvp
+def _traced_arcsinh(t: Array) -> tuple[Array, Array]:
     """To an absolute error of 1e-15, up to 1e300. XLA's own keeps a CPU's loop off its vectors."""
-    if (xp := namespace(t)) is np:
-        return np.arcsinh(t)
-    side = xp.where(t < 0, -1, 1).astype(t.dtype)
-    size = xp.minimum(side * t, np.finfo(t.dtype).max ** 0.975)
-    return side * logarithm(size + xp.hypot(1, size))
+    largest = np.finfo(t.dtype).max
+    side = jnp.where(t < 0, -1, 1).astype(t.dtype)
+    size = jnp.minimum(side * t, largest**0.975)
+    # Where the square would overflow, the root is the size itself.
+    bounded = jnp.minimum(size, largest**0.475)
+    root = jnp.where(size > bounded, size, jnp.sqrt(1 + bounded * bounded))
+    return side * logarithm(size + root), root
+
+
+@_traced_arcsinh.defjvp
+def _traced_arcsinh_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    angle, root = _traced_arcsinh(*primals)
+    turn = tangents[0] * (1 / root)
+    return (angle, root), (turn, primals[0] * turn)
+
+
+def _arcsinh(t: Any) -> tuple[Any, Any]:
+    """The inverse hyperbolic sine of t, and its hyperbolic cosine √(1 + t²)."""
+    return (np.arcsinh(t), np.hypot(1, t)) if namespace(t) is np else _traced_arcsinh(t)
 
 
 def _bent(flexible: Flexible, w: Any) -> tuple[Any, Any]:
@@ -104,16 +123,17 @@ def _unbent(flexible: Flexible, v: Any) -> Any:
 def sinh_arcsinh(asymmetry: Any, lightness: Any, t: Any) -> tuple[Any, Any]:
     """Jones and Pewsey's map of finite values, moved to have slope 1 at 0; and its slope."""
     xp = namespace(t, asymmetry, lightness)
-    rising = xp.exp(lightness * _arcsinh(t) - asymmetry)
-    falling, level = 1 / rising, xp.cosh(asymmetry)
-    x = ((rising - falling) / 2 + xp.sinh(asymmetry)) / (lightness * level)
-    return x, (rising + falling) / (2 * level * xp.hypot(1, t))
+    angle, root = _arcsinh(t)
+    rising = xp.exp(lightness * angle - asymmetry)
+    falling, flattening = 1 / rising, 1 / xp.cosh(asymmetry)
+    x = ((rising - falling) / 2 + xp.sinh(asymmetry)) * (flattening / lightness)
+    return x, (rising + falling) * (flattening / 2) * (1 / root)
 
 
 def sinh_arcsinh_inverse(asymmetry: Any, lightness: Any, x: Any) -> Any:
     """The inverse of :func:`sinh_arcsinh`."""
     xp = namespace(x, asymmetry, lightness)
-    inner = _arcsinh(x * lightness * xp.cosh(asymmetry) - xp.sinh(asymmetry))
+    inner = _arcsinh(x * lightness * xp.cosh(asymmetry) - xp.sinh(asymmetry))[0]
     largest = np.log(np.finfo(inner.dtype).max) / 2
     rising = xp.exp(xp.clip((inner + asymmetry) / lightness, -largest, largest))
     return (rising - 1 / rising) / 2

@@ -37,6 +37,8 @@ from snth_jax.series.model import CORRELATIONS, VOLATILITIES, SeriesModel
 from snth_jax.series.plan import SeriesPlan, SeriesProblem, first_point
 
 MOST_COLUMNS = 40  # a moving correlation costs the cube of that in every row
+# With up to so many, a constant correlation takes little longer by the program of a moving one.
+_MOST_NESTED_COLUMNS = 6
 FAMILIES = "skew-t", "snth"  # the first has fewer parameters
 _LEAST_ROWS, _SPARE_ROWS = 30, 10  # in all; and beyond each column's coefficients
 
@@ -135,27 +137,30 @@ def _parts_of(kind: _Kind, margins: str, shape: ShockShape, gjr: Volatility) -> 
     return [*parts, Widening()]
 
 
+def _absent_parts(
+    kind: _Kind, choices: Choices, shape: ShockShape, gjr: Volatility
+) -> list[Dynamics]:
+    """List the parts that a candidate lacks of the richest model, in which it is nested."""
+    richest = kind._replace(volatility=VOLATILITIES.index(choices.volatilities[-1]))
+    if len(shape.width) <= _MOST_NESTED_COLUMNS:
+        richest = richest._replace(correlation=CORRELATIONS.index(choices.correlations[-1]))
+    present = {part.name for part in _parts_of(kind, choices.margins, shape, gjr)}
+    # A recursion without weights must start at 1, and it then stays there.
+    resting = replace(gjr, initial=np.ones_like(gjr.initial))
+    every = _parts_of(richest, choices.margins, shape, resting)
+    return [part for part in every if part.name not in present]
+
+
 def _trial(
     regression: _Regression, centre: Centre, choices: Choices, start: Trial | None, kind: _Kind
 ) -> Trial:
-    """Fit one candidate.
-
-    It carries the parts of the richest volatility as ``spare`` ones, which stay inactive, so that
-    all volatilities share one compiled program.
-    """
+    """Fit one candidate, from the optimum of another if there is such a ``start``."""
     shape, gjr = _shock_parts(regression, centre)
     parts = tuple(_parts_of(kind, choices.margins, shape, gjr))
     data, widening, outliers, _ = regression
     problem = SeriesProblem.of(data, widening, outliers, family_named(kind.family), parts)
-    richest = kind._replace(volatility=VOLATILITIES.index(choices.volatilities[-1]))
-    gjr = replace(gjr, initial=gjr.gain)  # a recursion without weights must start, and stay, at 1
-    present = {part.name for part in parts}
-    absent = tuple(
-        part.for_engine(problem.units)
-        for part in _parts_of(richest, choices.margins, shape, gjr)
-        if part.name not in present
-    )
-    plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps, absent_parts=absent)
+    plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps)
+    plan = plan.nested_in(_absent_parts(kind, choices, shape, gjr))
     return trial(kind.label, plan.data, lambda: _fitted(plan, regression.log_slopes, start))
 
 

@@ -104,6 +104,9 @@ class MovingCorrelation(Dynamics):
     def axes(self, names: tuple[str, ...], covariate_names: tuple[str, ...]) -> Axes:
         return {}
 
+    def neutral(self, size: int) -> Fields:
+        return self.first(size) | {DCC[0]: np.array(0.0)}
+
     def first(self, size: int) -> Fields:
         return dict(zip(DCC, map(np.array, _FIRST_DCC), strict=True))
 
@@ -213,7 +216,8 @@ class Volatility(Dynamics):
         shocks = y - values["middle"][:, None]
         update = self.update(values, shocks, features if len(features) else 0)
         variances = recursions.states(update, self.initial)[:, :-1]
-        return y + shocks * (variances**-0.5 - 1), -logarithm(variances) / 2
+        log_slope = -logarithm(variances) / 2
+        return y + shocks * (namespace(log_slope).exp(log_slope) - 1), log_slope
 
     def first(self, size: int) -> Fields:
         return {name: np.full(size, at) for name, at in zip(GJR, _FIRST_GJR, strict=True)}

@@ -4,12 +4,15 @@ Given the rows, each is linear:  state after a row = kept · state before it + a
 that one product is computed for every row at once.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from snth_jax.special.arrays import Values, namespace, scan
+from snth_jax.special.arrays import Values, namespace
 
 
 class Update(NamedTuple):
@@ -23,31 +26,59 @@ class Update(NamedTuple):
         return self.kept * state + self.added
 
 
-def _in_turn(update: Update, first: Values) -> Values:
-    xp = namespace(*update, first)
-    kept, added = (xp.moveaxis(a, -1, 0) for a in update)
-    each = (kept, added) if xp is jnp else zip(kept, added, strict=True)
-    after = scan(lambda state, own: (Update(*own).of(state),) * 2, first, each)[1]
-    return xp.moveaxis(after.reshape(added.shape), 0, -1)
+def _in_turn(update: Update, reverse: bool) -> Array:
+    """The state after each row, starting from 0. In ``reverse`` the last row comes first."""
+
+    def step(state: Array, row: Update) -> tuple[Array, Array]:
+        return row.of(state), row.of(state)
+
+    rows = Update(*(jnp.moveaxis(a, -1, 0) for a in update))
+    after = lax.scan(step, jnp.zeros_like(rows.added[0]), rows, reverse=reverse)[1]
+    return jnp.moveaxis(after, 0, -1)
 
 
-def _by_halves(update: Update, first: Array) -> Array:
+def _by_halves(update: Update, reverse: bool) -> Array:
     """The same in log(rows) steps: an accelerator pays microseconds for each step of a loop."""
 
     def joined(early: Update, late: Update) -> Update:
         return Update(late.kept * early.kept, late.of(early.added))
 
-    return lax.associative_scan(joined, update, axis=first.ndim).of(first[..., None])
+    return lax.associative_scan(joined, update, reverse, axis=update.added.ndim - 1).added
+
+
+@partial(jax.jit, static_argnums=1)
+def _from_zero(update: Update, reverse: bool) -> Array:
+    on_cpu, elsewhere = partial(_in_turn, reverse=reverse), partial(_by_halves, reverse=reverse)
+    return lax.platform_dependent(update, cpu=on_cpu, default=elsewhere)
+
+
+def _solved(update: Update, first: Array) -> Array:
+    """The states, as the solution of  state − kept · previous state = added.
+
+    The derivative of such a system is the same recursion, run backwards. That compiles and runs
+    quicker than differentiating each step of a loop.
+    """
+    # The first state is what a row before all others adds to a state of 0.
+    added = jnp.concatenate([first[..., None], update.added], axis=-1)
+    nothing = jnp.zeros_like(update.kept[..., :1])
+    kept = jnp.concatenate([nothing, update.kept], axis=-1)
+    kept_by_next = jnp.concatenate([update.kept, nothing], axis=-1)
+    return lax.custom_linear_solve(
+        lambda states: states - kept * jnp.roll(states, 1, axis=-1),
+        added,
+        solve=lambda _, given: _from_zero(Update(kept, given), False),
+        transpose_solve=lambda _, given: _from_zero(Update(kept_by_next, given), True),
+    )
 
 
 def states(update: Update, first: Values) -> Values:
     """The state before each row, and after the last."""
-    if (xp := namespace(*update, first)) is jnp:
-        first = jnp.asarray(first, update.added.dtype)
-        after = lax.platform_dependent(update, first, cpu=_in_turn, default=_by_halves)
-    else:
-        after = _in_turn(update, first) if update.added.size else update.added
-    return xp.concatenate([first[..., None], after], axis=-1)
+    if namespace(*update, first) is jnp:
+        return _solved(update, jnp.asarray(first, update.added.dtype))
+    each = [first]
+    for row in zip(*(np.moveaxis(a, -1, 0) for a in update), strict=True):
+        each.append(Update(*row).of(each[-1]))
+    return np.moveaxis(np.array(each), 0, -1)
 
 
 def squares(shocks: Values) -> Values:

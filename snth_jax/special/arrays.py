@@ -1,5 +1,6 @@
 """Lets one formula run in NumPy on the host, with no compiler, and in JAX under ``jit``."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, cast
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 # An array of NumPy or of JAX. A formula that takes either gives back the same kind.
 Values: TypeAlias = Any
 
+_ALIGNMENT = 64  # bytes, as XLA wants them
 _HOST_TYPES = (np.ndarray, np.generic, float, int)
 
 
@@ -27,6 +29,14 @@ def on_host(value: ArrayLike, dtype: DTypeLike | None = None) -> jax.Array:
 def as_count(value: ArrayLike) -> jax.Array:
     """The same for a count or a code, in the integer type of the compiled programs."""
     return on_host(value, np.int32)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """NumPy's zeros, at an address from which JAX can use them on a CPU without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def power_of_two(least: int) -> int:

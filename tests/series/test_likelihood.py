@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from scipy import stats
 
 import snth_jax as sj
@@ -79,8 +80,19 @@ def test_what_it_cannot_use_is_named(arguments, weights, error, message):
 
 def test_an_accelerator_s_recursion_is_the_loop(rng):
     update, first = recursions.Update(*rng.random((2, 3, 11))), rng.random(3)
-    halved = jax.jit(recursions._by_halves)(update, first)
-    np.testing.assert_allclose(halved, recursions.states(update, first)[:, 1:], rtol=1e-12)
+    for reverse, order in (False, np.s_[:, :]), (True, np.s_[:, ::-1]):
+        halved = jax.jit(recursions._by_halves, static_argnums=1)(update, reverse)
+        in_order = recursions.Update(update.kept[order], update.added[order])
+        looped = recursions.states(in_order, 0 * first)[:, 1:]
+        np.testing.assert_allclose(halved[order], looped, rtol=1e-12)
+
+
+def test_the_recursion_s_gradient_is_that_of_differences(rng):
+    def total(kept, added, first):
+        return (recursions.states(recursions.Update(kept, added), first) ** 2).sum()
+
+    arguments = *rng.random((2, 3, 11)), rng.random(3)
+    check_grads(jax.jit(total), arguments, order=2)
 
 
 def test_packed_matrices_give_numpy_s_forms_and_determinants(rng):

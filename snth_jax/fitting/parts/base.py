@@ -44,7 +44,7 @@ class Part:
     # Whether its values include "middle": the mean that the family would have without heavy tails.
     needs_middle: ClassVar[bool] = False
     # A part whose parameters are coefficients, of shape (features, columns), may be searched with
-    # further features that are all 0. It then gets room for at least so many coefficients.
+    # further features that are all 0. On a small table it gets room for at least so many.
     least_room: ClassVar[int] = 0
 
     def __init_subclass__(cls) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from snth_jax.data.observations import Observations
 from snth_jax.distributions.laws.base import tail_of
+from snth_jax.fitting.parts.curves import Smooth
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection.finishing import cut_off, is_linked
 from snth_jax.fitting.selection.trials import Trial, hqic_price, trial
@@ -83,6 +84,7 @@ def straightened(best: Trial) -> list[Trial]:
     problem = found.plan.problem
     if sum(part.freedom.sum() for part in problem.table.smooths) > _DOUBTFUL * len(data.names):
         return []
-    plan = found.plan.without(problem.table.smooths)
-    plan = plan._replace(problem=replace(plan.problem, guesses={}))
+    parts = tuple(part for part in problem.table.parts if not isinstance(part, Smooth))
+    plan = found.plan.nested_in(problem.table.smooths)
+    plan = plan._replace(problem=replace(problem.with_parts(parts), guesses={}))
     return [trial(best.candidate.model, data, partial(refine, plan, found.fields))]
