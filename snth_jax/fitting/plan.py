@@ -12,7 +12,7 @@ from snth_jax.data.observations import Observations
 from snth_jax.engine.endings import REVIEW_STEPS
 from snth_jax.engine.prior import Prior, Shrinkage
 from snth_jax.engine.rows import Rows
-from snth_jax.engine.runtime.blocks import in_shared_blocks, with_censored_group
+from snth_jax.engine.runtime.blocks import SHARED_ROWS, in_shared_blocks, with_censored_group
 from snth_jax.engine.settings import RETRIES, Model, Options, Setting
 from snth_jax.errors import DataError
 from snth_jax.fitting import guards, limits
@@ -73,8 +73,10 @@ class Plan(NamedTuple):
 
     def on(self, data: Observations) -> "Plan":
         """Make the same plan for other rows, which choose their own prior and smoothness."""
-        problem = self.problem.on(data)
-        return self._replace(problem=problem, prior=None, shrinkage=None, is_smoothed=False)
+        # A longer table needs a program of its own anyway, in which absent parts only cost time.
+        absent = self.absent_parts if data.used_count <= SHARED_ROWS else ()
+        moved = self._replace(problem=self.problem.on(data), absent_parts=absent)
+        return moved._replace(prior=None, shrinkage=None, is_smoothed=False)
 
     def nested_in(self, further_parts: Sequence[Part]) -> "Plan":
         """Make the plan that shares the program of the model which has these parts too."""

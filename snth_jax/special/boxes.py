@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from snth_jax.special import lattice, student
-from snth_jax.special.elementary import log1mexp, quick_log
+from snth_jax.special.elementary import decayed_share, quick_log
 from snth_jax.special.normal import log_ndtr, ndtri_exp
 from snth_jax.special.student_polynomial import quick_log_t_cdf
 
@@ -46,7 +46,7 @@ class _Interval(NamedTuple):
 
     log_mass: Array
     top: Array | None = None  # log Φ at its upper end
-    fall: Array | None = None  # from there to its lower end
+    share: Array | None = None  # of that probability, which lies inside the interval
     mirror: Array | None = None
 
 
@@ -58,7 +58,8 @@ def _interval(
     mirror = low + high > 0  # Φ is accurate on the left
     top = log_cdf(jnp.where(mirror, -low, high))
     fall = jnp.minimum(log_cdf(jnp.where(mirror, -high, low)) - top, -jnp.finfo(top.dtype).eps)
-    return _Interval(top + log1mexp(fall), top, fall, mirror)
+    share = decayed_share(-fall, jnp.exp(fall))
+    return _Interval(top + quick_log(share), top, share, mirror)
 
 
 def _value_at(interval: Any, position: Array) -> Array:
@@ -67,7 +68,7 @@ def _value_at(interval: Any, position: Array) -> Array:
         return ndtri_exp(interval.log_mass + quick_log(position))
     # Mirroring the position too keeps the integrand continuous.
     above = jnp.where(interval.mirror, position, 1 - position)
-    value = ndtri_exp(interval.top + quick_log(1 + above * jnp.expm1(interval.fall)))
+    value = ndtri_exp(interval.top + quick_log(1 - above * interval.share))
     return jnp.where(interval.mirror, -value, value)
 
 

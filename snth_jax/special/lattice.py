@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from snth_jax.special.elementary import quick_log
+from snth_jax.special.elementary import quick_log, stored_apart
 
 _CANDIDATES = 256  # for each component; a full search gains little more
 _SMOOTHED_POINTS = 8  # per axis: with fewer, the smoothing's own Jacobian is the larger error
@@ -47,7 +47,9 @@ def rule(dimensions: int, count: int, shift: Array) -> tuple[Array, Array]:
         return points, jnp.full_like(x[0], -math.log(count))
     # ±sin πx and ±cos πx by the addition theorem, which needs no sine for each point of each row.
     own_sine, own_cosine = (f(np.pi * base).astype(x.dtype) for f in (np.sin, np.cos))
-    turn_sine, turn_cosine = jnp.sin(np.pi * offset), jnp.cos(np.pi * offset)
+    # Without the barrier, XLA would compute these again for every point.
+    turn = jnp.sin(np.pi * offset), jnp.cos(np.pi * offset)
+    turn_sine, turn_cosine = map(stored_apart, turn)
     sine = own_sine * turn_cosine + own_cosine * turn_sine
     cosine = own_cosine * turn_cosine - own_sine * turn_sine
     weights = jnp.prod(sine * sine, axis=0) + least**2

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from snth_jax.special.arrays import namespace
-from snth_jax.special.elementary import finite_log, horner, quick_log, stored_apart
+from snth_jax.special.elementary import decayed_share, finite_log, horner, quick_log, stored_apart
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _FAR_LEFT = -3.0  # a mean below which a truncated normal's quantile would lose digits
@@ -119,7 +119,8 @@ def isf_exp(log_mass: Array) -> Array:
 def ndtri_exp(log_mass: Array) -> Array:
     """The x with log Φ(x) = ``log_mass`` < 0, to 1e-9."""
     upper = log_mass > -math.log(2)
-    rest = jnp.maximum(-jnp.expm1(log_mass), jnp.finfo(log_mass.dtype).tiny)
+    rest = decayed_share(-log_mass, jnp.exp(log_mass))
+    rest = jnp.maximum(rest, jnp.finfo(log_mass.dtype).tiny)
     size = isf_exp(jnp.where(upper, finite_log(rest), log_mass))
     return jnp.where(upper, size, -size)
 

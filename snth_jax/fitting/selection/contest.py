@@ -17,16 +17,19 @@ from snth_jax.fitting.selection.trials import FOR_DENSITY, Trial, growing_mixtur
 from snth_jax.fitting.stages import solve
 
 _CHEAP_WORK = 150_000  # rows × columns²: a mixture then takes about a second
+# A search with idle margins takes up to three times as long. Up to here, compiling takes longer.
+_MOST_NESTED_CELLS = 1 << 14
 
 _Results = list[tuple[Recipe, Trial]]
 
 
 def _plan_of(data: Observations, options: dict[str, Any]) -> Plan:
-    """Make a candidate's plan. Plain margins are nested in flexible ones, if those are tried."""
+    """Make a candidate's plan. On a small table, plain margins are nested in flexible ones."""
     plan, size = make_plan(data, **options), len(data.names)
-    if plan.table.margins is not None or size > MOST_VARIED or data.stepped.all():
+    is_small = size <= MOST_VARIED and data.y.size <= _MOST_NESTED_CELLS
+    if plan.table.margins is not None or not is_small or data.stepped.all():
         return plan
-    return plan._replace(absent_parts=(FlexibleMargins.unanchored(size),))
+    return plan.nested_in([FlexibleMargins.unanchored(size)])
 
 
 def _fit_single(recipe: Recipe, contest: Contest, start: Outcome | None) -> Trial:

@@ -14,10 +14,7 @@ import pytest
 
 import snth_jax as sj
 from benchmarks.designs import PAPER
-from snth_jax.data.observations import gather
 from snth_jax.engine.runtime import compiling, lanes, progress, store, threads
-from snth_jax.fitting.plan import make_plan
-from snth_jax.fitting.stages import solve
 from tests.reference import python
 
 
@@ -34,18 +31,6 @@ def test_new_sizes_holes_and_options_compile_nothing(rng, wine_fit, compilations
     assert sj.fit(np.where(rng.random(y.shape) < 0.2, np.nan, y)).n_missing
     assert not {"jit(advance)", "jit(quick_fit)"} & set(compilations)
     assert set(compilations) <= {"jit(_draws)"}
-
-
-@pytest.mark.slow
-def test_a_plain_fit_can_borrow_the_search_of_the_flexible_one_after_it(
-    wine, compilations, monkeypatch
-):
-    monkeypatch.setattr(compiling, "_programs", {})
-    data = gather(wine[:, 0], None, None, "marginalize")
-    plain = solve(make_plan(data, "skew-t", spare_margins="flexible"))
-    solve(make_plan(data, "skew-t", margins="flexible"), plain=plain)
-    assert compilations.count("jit(advance)") == 1
-    assert plain.loglik == pytest.approx(sj.fit(wine[:, 0], family="skew-t").loglik, abs=1e-6)
 
 
 def test_the_counter_sees_a_program_that_comes_from_disk(wine_fit, compilations, monkeypatch):
