@@ -69,9 +69,8 @@ class Embedding:
         data = self.plan.data
         widened = [part for part in self._parts if part.least_room]
         counts = {part.name: part.feature_count(self._held) for part in widened}
-        has_design = any(counts.values()) or self.plan.always_has_design
         # On a long table, idle features would cost more time and memory than compiling does.
-        if not has_design or data.used_count > SHARED_ROWS:
+        if not self.plan.has_design or data.used_count > SHARED_ROWS:
             return {name: round_size(count) for name, count in counts.items()}
         least_coefficients = len(data.names) * sum(part.least_room for part in widened)
         affordable = min(_FEW_COEFFICIENTS / least_coefficients, 1)
@@ -119,10 +118,10 @@ class Embedding:
     def own_coordinates(self, point: Point) -> np.ndarray:
         """Say where each coordinate around a point of the plan's own model lies in the larger."""
         larger = self.points(point)
-        positions = on_host(np.arange(coordinates.dimension(larger)))
+        positions = on_host(np.arange(coordinates.dimension(larger)), float)
         of_parts, of_members = coordinates.split(larger, positions)
         own = [of_parts[name][self._own_entries(name)].ravel() for name in sorted(self._held)]
-        return np.concatenate([*own, of_members.ravel()])
+        return np.concatenate([*own, of_members.ravel()]).astype(int)
 
     def cells(self, block: Block) -> Block:
         """Follow each part's features with the zeros that fill its room."""

@@ -27,11 +27,15 @@ def least_rows(columns: int, shrink: bool) -> int:
 
 
 def _resolution(problem: Problem) -> np.ndarray:
-    """The resolution of each column in the engine's units, at a typical value."""
+    """The resolution of each column in the engine's units, at a typical value.
+
+    That of a discrete column is 0. Its cells have probabilities, which no spike can inflate.
+    """
     data = problem.data.sample()
     some, links = data.some(), Warp(*data.support.links())
     typical = robust.center_and_spread(some.y, some.weights)[0]
-    return resolution_of(data) * np.exp(links.to_base(typical)[1]) / problem.units.spread
+    resolution = resolution_of(data) * np.exp(links.to_base(typical)[1]) / problem.units.spread
+    return resolution if data.discrete is None else np.where(data.discrete.columns, 0, resolution)
 
 
 def guard_of(problem: Problem, components: int, shrink: bool, is_firm: bool) -> Guard:

@@ -54,8 +54,6 @@ class Plan(NamedTuple):
     # The further parts, in the engine's units, of a larger model in which this one is nested.
     absent_parts: tuple[Part, ...] = ()
 
-    always_has_design = False
-
     @property
     def data(self) -> Observations:
         """The rows of positive weight."""
@@ -70,6 +68,11 @@ class Plan(NamedTuple):
     def is_guarded(self) -> bool:
         """Whether it is searched for as a mixture. One component is, once it has collapsed."""
         return self.components > 1 or self.firm_guard
+
+    @property
+    def has_design(self) -> bool:
+        """Whether it is searched for as a regression."""
+        return bool(self.data.covariate_names)
 
     def on(self, data: Observations) -> "Plan":
         """Make the same plan for other rows, which choose their own prior and smoothness."""
@@ -87,7 +90,7 @@ class Plan(NamedTuple):
     def engine_parts(self) -> tuple[Part, ...]:
         """Its parts in the engine's units. The slopes of a regression may get a prior there."""
         parts = self.table.parts
-        if self.data.covariate_names and not self.always_has_design:
+        if self.has_design:
             separated = () if self.penalty is False else self.problem.separations
             is_separated = np.isin(self.data.names, list(separated))
             slopes = PenalisedSlopes.of(is_separated, self.data.covariates, self.data.weights)

@@ -70,7 +70,11 @@ class SeriesPlan(Plan):
 
     __slots__ = ()
     problem: SeriesProblem
-    always_has_design = True
+
+    @property
+    def has_design(self) -> bool:
+        """A series without lags is a regression too, so that it shares the program of any other."""
+        return True
 
     @property
     def options(self) -> Options:
