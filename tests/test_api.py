@@ -118,7 +118,6 @@ def test_docstrings_give_arguments_returns_and_an_example():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_docstring_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)

@@ -319,13 +319,7 @@ def test_every_method_is_crossed():
     assert {name for name in methods if name[0] != "_"} <= set(CHECKS)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        pytest.param(name, marks=[pytest.mark.long] * (name in ("posterior", "given")))
-        for name in CHECKS
-    ],
-)
+@pytest.mark.parametrize("method", CHECKS)
 def test_each_model_with_each_method(case, method, tmp_path):
     if method in ("membership", "classify") and "mixture" not in case.kind:
         with pytest.raises(AttributeError, match=method):

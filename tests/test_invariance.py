@@ -18,13 +18,8 @@ pytestmark = pytest.mark.slow
 NAMES, DOSES = ["y0", "y1"], np.array([-1.0, 0.0, 1.5])
 DRAWS = 200  # two posteriors' widest centiles then differ by about 0.04, a quarter of the limit
 WITH_COVARIATES = dict.fromkeys(k if "covariates" in k else f"{k} covariates" for k in KINDS)
-# Unless they are long, they use programs that other tests compile anyway.
 CASES = [
-    pytest.param(
-        (kind, which),
-        marks=[pytest.mark.long] * (which != "fit" or kind not in KINDS),
-        id=f"{kind}, {which}",
-    )
+    pytest.param((kind, which), id=f"{kind}, {which}")
     for kind in WITH_COVARIATES
     for which in ("fit", "posterior")
 ]

@@ -12,6 +12,7 @@ Held values have no gradient, so the larger model has the same likelihood and th
 Only the search sees it: points are embedded on their way in, and cut back on their way out.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -21,6 +22,7 @@ import numpy as np
 
 from snth_jax.engine import coordinates
 from snth_jax.engine.points import Fields, Point
+from snth_jax.engine.rows import Rows
 from snth_jax.engine.runtime.blocks import SHARED_ROWS
 from snth_jax.engine.settings import Options, Setting
 from snth_jax.fitting.parts import registry
@@ -35,7 +37,7 @@ _FEW_COEFFICIENTS = 112
 _Tree = TypeVar("_Tree")
 
 
-def _for_points(change: Any, tree: _Tree) -> _Tree:
+def _for_points(change: Callable[[Point], Fields], tree: _Tree) -> _Tree:
     """Apply a function to the parts' values of every point in a pytree."""
 
     def is_point(node: object) -> bool:
@@ -68,16 +70,16 @@ class Embedding:
         """For each part that has a design of any width, how many features it gets room for."""
         data = self.plan.data
         widened = [part for part in self._parts if part.least_room]
-        counts = {part.name: part.feature_count(self._held) for part in widened}
-        # On a long table, idle features would cost more time and memory than compiling does.
-        if not self.plan.has_design or data.used_count > SHARED_ROWS:
-            return {name: round_size(count) for name, count in counts.items()}
         least_coefficients = len(data.names) * sum(part.least_room for part in widened)
         affordable = min(_FEW_COEFFICIENTS / least_coefficients, 1)
-        return {
-            part.name: max(round_size(counts[part.name]), int(affordable * part.least_room))
-            for part in widened
-        }
+        # On a long table, many idle features would cost more time and memory than compiling does.
+        if not self.plan.has_design or data.used_count > SHARED_ROWS:
+            affordable = 0
+        rooms = {}
+        for part in widened:
+            count, least = part.feature_count(self._held), int(affordable * part.least_room)
+            rooms[part.name] = least if count <= least else round_size(count)
+        return rooms
 
     @cached_property
     def _neutral(self) -> Fields:
@@ -107,13 +109,13 @@ class Embedding:
         """Embed every point in a pytree."""
         return _for_points(lambda at: self._filled(at.values, at.log_shares.shape[:-1]), tree)
 
+    def own_values(self, values: Fields) -> Fields:
+        """Cut the larger model's values back to those of the plan's own."""
+        return {name: values[name][self._own_entries(name)] for name in self._held}
+
     def own_points(self, tree: _Tree) -> _Tree:
         """Undo :meth:`points`."""
-
-        def cut_back(point: Point) -> Fields:
-            return {name: point.values[name][self._own_entries(name)] for name in self._held}
-
-        return _for_points(cut_back, tree)
+        return _for_points(lambda point: self.own_values(point.values), tree)
 
     def own_coordinates(self, point: Point) -> np.ndarray:
         """Say where each coordinate around a point of the plan's own model lies in the larger."""
@@ -125,6 +127,8 @@ class Embedding:
 
     def cells(self, block: Block) -> Block:
         """Follow each part's features with the zeros that fill its room."""
+        if not any(self._rooms.values()):
+            return block
         absent = {part.name for part in self.plan.absent_parts}
         pieces, rest = [], block.design
         for part in reversed(self._parts):  # the order of the design
@@ -133,6 +137,11 @@ class Embedding:
             pieces += [rest[:count], np.zeros((spare, rest.shape[1]), rest.dtype)]
             rest = rest[count:]
         return block._replace(design=on_host(np.concatenate([*pieces, rest])))
+
+    def rows(self, points: int, ready_for_holes: bool = False) -> Rows:
+        """Lay the plan's rows out as :meth:`Plan.laid_out` does, with the larger model's design."""
+        cells, ends = self.plan.cells
+        return self.plan.laid_out(self.cells(cells), ends, points, ready_for_holes)
 
     def setting(self, own: Setting) -> Setting:
         """Embed what the objective depends on besides its rows."""

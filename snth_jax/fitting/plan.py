@@ -163,10 +163,6 @@ class Plan(NamedTuple):
             return in_shared_blocks(cells, ready_for_holes, mesh)
         return with_censored_group(cells, ends, self.problem.form._replace(points=points), mesh)
 
-    def rows(self, points: int) -> Rows:
-        """Its own :attr:`cells`, laid out in blocks."""
-        return self.laid_out(*self.cells, points)
-
 
 def _checked_shrink(shrink: Any, method: str, penalty: Any) -> bool:
     if not isinstance(shrink, bool | np.bool_):

@@ -27,11 +27,7 @@ _MOST_SHRUNK_ROOM = 4000  # coordinates; up to there, spare ones cost less than 
 
 
 def _rows(larger: Embedding, model: Model) -> Rows:
-    """Lay a plan's rows out, with the design of the larger model."""
-    plan = larger.plan
-    cells, ends = plan.cells
-    rows = plan.laid_out(larger.cells(cells), ends, model.form.points, plan.is_ready_for_holes)
-    return on_device(rows)
+    return on_device(larger.rows(model.form.points, larger.plan.is_ready_for_holes))
 
 
 def searched(

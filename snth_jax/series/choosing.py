@@ -19,6 +19,7 @@ from snth_jax.errors import DataError
 from snth_jax.fitting.families.registry import family_named
 from snth_jax.fitting.model import Candidate, Source
 from snth_jax.fitting.outcome import Outcome
+from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.searching import lifted, searched
 from snth_jax.fitting.selection.trials import Trial, simplest_of_the_best, trial
 from snth_jax.results.prediction import estimation_error
@@ -106,7 +107,7 @@ def _shock_parts(regression: _Regression, centre: Centre) -> tuple[ShockShape, V
     return ShockShape.of(shocks), Volatility.of(shocks)
 
 
-def _fitted(plan: SeriesPlan, log_slopes: float, before: Trial | None) -> Outcome:
+def _fitted(plan: Plan, log_slopes: float, before: Trial | None) -> Outcome:
     """Search from the first point, or from the optimum of a neighbouring model."""
     problem, point = plan.problem, first_point(plan.problem)
     if before is not None and before.outcome is not None:
@@ -159,7 +160,7 @@ def _trial(
     parts = tuple(_parts_of(kind, choices.margins, shape, gjr))
     data, widening, outliers, _ = regression
     problem = SeriesProblem.of(data, widening, outliers, family_named(kind.family), parts)
-    plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps)
+    plan: Plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps)
     plan = plan.nested_in(_absent_parts(kind, choices, shape, gjr))
     return trial(kind.label, plan.data, lambda: _fitted(plan, regression.log_slopes, start))
 

@@ -90,7 +90,7 @@ class SeriesPlan(Plan):
         return in_time_order(cells, ends)
 
 
-def first_point(problem: SeriesProblem) -> Point:
+def first_point(problem: Problem) -> Point:
     """Start with the shocks' own mean and covariance, slightly skewed the way that they lean."""
     whole = problem.in_units(problem.data)[0]
     size, shocks = len(whole.y), robust.tamed(whole.y)

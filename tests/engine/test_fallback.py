@@ -44,7 +44,9 @@ def test_each_course_of_a_fit(wine_fit, penalty, rounds, searches, result):
         return state._replace(found=found, course=state.course._replace(phase=phase))
 
     options = plan.options._replace(penalty=as_count(penalty))
-    final = fallback.finish(plan.model, plan.rows(1), starts.listed([point]), options, advance)
+    final = fallback.finish(
+        plan.model, plan.laid_out(*plan.cells, 1), starts.listed([point]), options, advance
+    )
     assert (seen, final.found.value) == (searches.split(), result)
 
 

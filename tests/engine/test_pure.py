@@ -104,7 +104,7 @@ def test_the_optimiser_solves_rosenbrocks_problem(size):
 @pytest.mark.slow
 def test_a_lane_that_is_done_does_not_keep_a_batch_descending(wine):
     plan = make_plan(model_of(sj.fit(wine[:, 0])).record.source.data)
-    model, rows, options = plan.model, plan.rows(1), plan.options
+    model, rows, options = plan.model, plan.laid_out(*plan.cells, 1), plan.options
     points = engine.joint_starts(model, plan.problem.sample, plan.setting, HostDriver())
     first, calls, judged = search.begin(model, rows, points, np.False_), [], findings.judge
 

@@ -20,7 +20,7 @@ def regression(rng, rows, covariates):
 
 
 def searches(compilations):
-    return [name for name in compilations if name in ("jit(advance)", "jit(quick_fit)")]
+    return {"jit(advance)", "jit(quick_fit)", "jit(hessian_column)"} & set(compilations)
 
 
 def test_a_round_size_is_less_than_a_quarter_larger():
@@ -37,6 +37,8 @@ def test_any_few_covariates_share_a_search_and_give_least_squares(rng, compilati
         fit, reference = sj.fit(y, covariates=x, family="normal"), sm.OLS(y, sm.add_constant(x))
         np.testing.assert_allclose(fit.coefficients[:, 0], reference.fit().params[1:], atol=1e-5)
         assert fit.loglik == pytest.approx(reference.fit().llf, abs=1e-6)
+        errors = reference.fit().bse[1:] * np.sqrt(1 - (count + 1) / len(y))
+        np.testing.assert_allclose(np.sqrt(np.diagonal(fit.cov_params()))[-count:], errors, 1e-4)
         assert count == 1 or not searches(compilations)
         compilations.clear()
 

@@ -68,7 +68,8 @@ class Smooth(Part):
 
     def with_room(self, features: int) -> Self:
         spare = (0, features - len(self.precision)), (0, 0)
-        return replace(self, **{name: np.pad(getattr(self, name), spare) for name in _ARRAYS})
+        padded: Fields = {name: np.pad(getattr(self, name), spare) for name in _ARRAYS}
+        return replace(self, **padded)
 
     def _effect(self, fields: Fields, x: np.ndarray) -> np.ndarray:
         return (self.features(np.atleast_2d(x)) @ fields[self.name]).reshape(*x.shape[:-1], -1)

@@ -7,13 +7,12 @@ import numpy as np
 
 from snth_jax.distributions.laws.bounds import Warp
 from snth_jax.engine import curvature
-from snth_jax.engine.rows import Rows
-from snth_jax.engine.runtime.blocks import in_shared_blocks
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.fitting.families.base import components_of
 from snth_jax.fitting.model import FittedModel, on_bound, source_of, whole_source_of
 from snth_jax.fitting.problem import Problem
+from snth_jax.kernels.cells import Block
 from snth_jax.results.uncertainty import curvatures
 from snth_jax.results.uncertainty.bootstrap import simulated
 from snth_jax.special.arrays import on_host
@@ -48,7 +47,7 @@ def _jacobian(fit: FittedModel, problem: Problem, changes: list) -> np.ndarray:
     return np.nan_to_num(np.stack(columns, axis=1), posinf=0, neginf=0)
 
 
-def _imagined_rows(fit: FittedModel, problem: Problem) -> Rows:
+def _imagined_rows(fit: FittedModel, problem: Problem) -> Block:
     """Draws from the fit with the rows' covariates and holes, and together the rows' weight."""
     count = _EXPECTATION_ROWS
     like = problem.data.at_even_steps(count)
@@ -58,9 +57,7 @@ def _imagined_rows(fit: FittedModel, problem: Problem) -> Rows:
     )
     linked = Warp(*links.limits).to_base(simulated(fit.with_law(support=links), like, 0, 0).y)[0]
     weights = np.full(count, fit.record.nobs / count)
-    return in_shared_blocks(
-        problem.in_units(like._replace(y=linked, weights=weights, ends=None))[0]
-    )
+    return problem.in_units(like._replace(y=linked, weights=weights, ends=None))[0]
 
 
 def _expected(fit: FittedModel, problem: Problem, jacobian: np.ndarray) -> np.ndarray:

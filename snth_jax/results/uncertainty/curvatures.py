@@ -18,11 +18,13 @@ from snth_jax.engine.curvature import Optimum
 from snth_jax.engine.points import Point, stacked
 from snth_jax.engine.rows import Rows
 from snth_jax.engine.runtime import batching, processes
-from snth_jax.engine.runtime.blocks import SHARED_ROWS, is_short, on_device
+from snth_jax.engine.runtime.blocks import SHARED_ROWS, in_shared_blocks, is_short, on_device
 from snth_jax.engine.runtime.progress import counting
 from snth_jax.engine.settings import Model
+from snth_jax.fitting.embedding import Embedding
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.searching import probe_of
+from snth_jax.kernels.cells import Block
 from snth_jax.kernels.forms import SEARCH_POINTS
 from snth_jax.special.arrays import on_host
 
@@ -53,14 +55,19 @@ def _model(plan: Plan) -> Model:
     return model._replace(form=form._replace(points=_POINTS)) if is_coarse else model
 
 
-def _by_autodiff(task: Any, plan: Plan, optimum: Optimum, rows: Rows | None = None) -> list[Any]:
-    """Run a task of ``engine/curvature.py`` along each coordinate."""
-    model, (count, size) = _model(plan), plan.data.y.shape
-    rows = rows or plan.rows(model.form.points)
+def _by_autodiff(
+    task: Callable[..., Any], larger: Embedding, optimum: Optimum, rows: Rows
+) -> list[Any]:
+    """Run a task of ``engine/curvature.py`` in the larger model, along the plan's coordinates."""
+    plan = larger.plan
+    count, size = plan.data.y.shape
     brief = _is_plain(plan, optimum.point) and not plan.data.covariates.size and is_short(rows)
     brief &= count <= SHARED_ROWS and size <= _BRIEF_COLUMNS
-    along = partial(batching.run, task, model, on_device(rows), optimum, brief=brief)
-    return _for_each(along, np.eye(coordinates.dimension(optimum.point)))
+    point = larger.points(optimum.point)
+    embedded = Optimum(point, larger.setting(optimum.setting), optimum.penalized)
+    along = partial(batching.run, task, _model(plan), on_device(rows), embedded, brief=brief)
+    directions = np.eye(coordinates.dimension(point))[larger.own_coordinates(optimum.point)]
+    return _for_each(along, directions)
 
 
 def stiffness(plan: Plan, point: Point) -> np.ndarray:
@@ -72,8 +79,14 @@ def stiffness(plan: Plan, point: Point) -> np.ndarray:
 
 def exact(plan: Plan, optimum: Optimum) -> Curvature:
     """Find the curvature by forward-over-reverse autodiff."""
-    products, changes = zip(*_by_autodiff(curvature.hessian_column, plan, optimum), strict=True)
-    return np.stack(products), list(changes)
+    larger = Embedding(plan)
+    rows = larger.rows(_model(plan).form.points)
+    columns = _by_autodiff(curvature.hessian_column, larger, optimum, rows)
+    hessian = np.stack([product for product, _ in columns])
+    changes = [
+        (shares, params, larger.own_values(values)) for _, (shares, params, values) in columns
+    ]
+    return hessian[:, larger.own_coordinates(optimum.point)], changes
 
 
 @np.errstate(all="ignore")  # an infinite df has no difference
@@ -124,6 +137,12 @@ def observed(plan: Plan, optimum: Optimum) -> Curvature:
     return exact(plan, optimum) if by_autodiff else by_differences(plan, optimum)
 
 
-def of_scores(plan: Plan, optimum: Optimum, rows: Rows | None = None) -> np.ndarray:
+def of_scores(plan: Plan, optimum: Optimum, cells: Block | None = None) -> np.ndarray:
     """Add up weight·score·scoreᵀ over these rows, or else over the plan's."""
-    return np.stack(_by_autodiff(curvature.score_column, plan, optimum, rows))
+    larger = Embedding(plan)
+    if cells is None:
+        rows = larger.rows(_model(plan).form.points)
+    else:
+        rows = in_shared_blocks(larger.cells(cells))
+    products = np.stack(_by_autodiff(curvature.score_column, larger, optimum, rows))
+    return products[:, larger.own_coordinates(optimum.point)]

@@ -156,7 +156,7 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
         raise ValueError(
             f"a posterior takes up to {MOST_COORDINATES:,} parameters, not {len(start):,}"
         )
-    given = blocks.on_device(plan.rows(model.form.points)), setting
+    given = blocks.on_device(plan.laid_out(*plan.cells, model.form.points)), setting
 
     def energy(flat: np.ndarray) -> tuple[float, np.ndarray]:
         check_interrupt()
