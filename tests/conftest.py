@@ -11,15 +11,19 @@ import pytest
 from jax.experimental import serialize_executable
 
 import snth_jax as sj
+from snth_jax.engine.runtime import compiling
 
-# Each compiled program holds memory maps, and XLA aborts at Linux's usual limit of 65,530.
-MAPS, MOST_MAPS = Path("/proc/self/maps"), 50_000
+# Compiled programs hold memory maps. At so many, a worker's memory is about 3 GB.
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 22_000
 
 
 @pytest.fixture(autouse=True)
 def _room_to_compile(request):
-    is_slow = request.node.get_closest_marker("slow") is not None
-    if is_slow and MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+    """Forget all programs now and then, unless a test counts them. Fits find theirs on disk."""
+    if "compilations" in request.fixturenames or request.node.get_closest_marker("slow") is None:
+        return
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        compiling._programs.clear()
         jax.clear_caches()
         gc.collect()
 

@@ -24,6 +24,11 @@ KINDS = [
 ]
 
 
+def has_intervals(kind):
+    """Whether its likelihood is an integral, so that a posterior of it takes minutes."""
+    return bool({"bounds", "censored", "discrete"} & set(kind))
+
+
 def table_of(kind):
     """The rows, their covariate or None, their weights, and the function that fits them.
 

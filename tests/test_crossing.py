@@ -9,7 +9,7 @@ import copy
 import inspect
 import pickle
 import warnings
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ import pytest
 from scipy import stats
 
 import snth_jax as sj
-from tests.kinds import KINDS, ROWS, table_of
+from tests.kinds import KINDS, ROWS, has_intervals, table_of
 
 pytestmark = pytest.mark.slow
 DRAWS = 40_000
@@ -59,12 +59,17 @@ class Case(NamedTuple):
         return {} if self.x is None else {"covariates": np.zeros((len(rows), 1))}
 
 
-@pytest.fixture(scope="module", params=KINDS)
-def case(request):
-    kind = request.param.split()
+@cache
+def case_of(name):
+    kind = name.split()
     y, x, weights, fitter = table_of(kind)
     fitter = partial(fitter, covariates=x)
     return Case(kind, fitter(y, weights=weights), y, weights, x, fitter)
+
+
+@pytest.fixture(params=KINDS)
+def case(request):
+    return case_of(request.param)
 
 
 def check_log_prob(case):
@@ -319,8 +324,16 @@ def test_every_method_is_crossed():
     assert {name for name in methods if name[0] != "_"} <= set(CHECKS)
 
 
-@pytest.mark.parametrize("method", CHECKS)
-def test_each_model_with_each_method(case, method, tmp_path):
+def crossed(kind, method):
+    is_long = method == "posterior" and has_intervals(kind.split())
+    return pytest.param(kind, method, marks=[pytest.mark.long] * is_long)
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"), [crossed(kind, method) for kind in KINDS for method in CHECKS]
+)
+def test_each_model_with_each_method(kind, method, tmp_path):
+    case = case_of(kind)
     if method in ("membership", "classify") and "mixture" not in case.kind:
         with pytest.raises(AttributeError, match=method):
             getattr(case.fit, method)

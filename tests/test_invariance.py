@@ -12,14 +12,18 @@ import pandas as pd
 import pytest
 
 import snth_jax as sj
-from tests.kinds import KINDS, table_of
+from tests.kinds import KINDS, has_intervals, table_of
 
 pytestmark = pytest.mark.slow
 NAMES, DOSES = ["y0", "y1"], np.array([-1.0, 0.0, 1.5])
 DRAWS = 200  # two posteriors' widest centiles then differ by about 0.04, a quarter of the limit
 WITH_COVARIATES = dict.fromkeys(k if "covariates" in k else f"{k} covariates" for k in KINDS)
 CASES = [
-    pytest.param((kind, which), id=f"{kind}, {which}")
+    pytest.param(
+        (kind, which),
+        marks=[pytest.mark.long] * (which == "posterior" and has_intervals(kind.split())),
+        id=f"{kind}, {which}",
+    )
     for kind in WITH_COVARIATES
     for which in ("fit", "posterior")
 ]

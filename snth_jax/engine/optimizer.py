@@ -50,7 +50,7 @@ def _scale_by_bfgs() -> optax.GradientTransformation:
         step, change = params - state.params, gradient - state.gradient
         curvature = jnp.sum(step * change)
         rho = jnp.where(curvature > 0, 1 / curvature, 0.0)
-        # One product with the matrix gives both its image of the change, and the next step.
+        # H·change = H·gradient − H·(the last gradient), so one product with H is enough.
         product = jnp.sum(state.inverse_hessian * gradient[None], axis=1)
         image = product - state.newton_step
         ratio = rho * jnp.sum(change * image)  # 1 where the curvature is as expected

@@ -10,6 +10,7 @@ shapes repeat from fit to fit:
 
 Held values have no gradient, so the larger model has the same likelihood and the same optimum.
 Only the search sees it: points are embedded on their way in, and cut back on their way out.
+But a mixture's paused run stays embedded, to go on in a later stage with the same parts.
 """
 
 from collections.abc import Callable
@@ -32,7 +33,7 @@ from snth_jax.kernels.cells import Block
 from snth_jax.special.arrays import on_host, round_size
 
 # An optimiser's step costs the square of its coordinates. With so few, the rows still cost more.
-_FEW_COEFFICIENTS = 112
+_COEFFICIENT_BUDGET = 112
 
 _Tree = TypeVar("_Tree")
 
@@ -67,30 +68,34 @@ class Embedding:
 
     @cached_property
     def _rooms(self) -> dict[str, int]:
-        """For each part that has a design of any width, how many features it gets room for."""
+        """For each part that can take further features, how many it gets in all.
+
+        The parts get their usual room, or equal shares of it if that would exceed the budget.
+        A part with more features than that has their number rounded up.
+        """
         data = self.plan.data
-        widened = [part for part in self._parts if part.least_room]
-        least_coefficients = len(data.names) * sum(part.least_room for part in widened)
-        affordable = min(_FEW_COEFFICIENTS / least_coefficients, 1)
-        # On a long table, many idle features would cost more time and memory than compiling does.
+        widened = [part for part in self._parts if part.usual_room]
+        usual_coefficients = len(data.names) * sum(part.usual_room for part in widened)
+        share = min(_COEFFICIENT_BUDGET / usual_coefficients, 1)
+        # On a long table, so many idle features would cost more than compiling does.
         if not self.plan.has_design or data.used_count > SHARED_ROWS:
-            affordable = 0
+            share = 0
         rooms = {}
         for part in widened:
-            count, least = part.feature_count(self._held), int(affordable * part.least_room)
-            rooms[part.name] = least if count <= least else round_size(count)
+            count, granted = part.feature_count(self._held), int(share * part.usual_room)
+            rooms[part.name] = granted if count <= granted else round_size(count)
         return rooms
 
     @cached_property
-    def _neutral(self) -> Fields:
-        """The larger model's values, wherever the plan's own model has none."""
-        size, neutral = len(self.plan.data.names), dict(self._held)
+    def _template(self) -> Fields:
+        """The larger model's parameters, whose entries are neutral outside the plan's own model."""
+        size, template = len(self.plan.data.names), dict(self._held)
         for part in self.plan.absent_parts:
-            neutral |= part.neutral(size)
+            template |= part.neutral(size)
         for part in self._parts:
             if part.name in self._rooms:
-                neutral |= dict.fromkeys(part.parameters, np.zeros((self._rooms[part.name], size)))
-        return neutral
+                template |= dict.fromkeys(part.parameters, np.zeros((self._rooms[part.name], size)))
+        return template
 
     def _own_entries(self, name: str) -> tuple[Any, ...]:
         """Index a parameter of the larger model where the plan's own model lies."""
@@ -99,8 +104,8 @@ class Embedding:
     def _filled(self, values: Fields, batch: tuple[int, ...] = ()) -> Fields:
         """Complete the values of the plan's own model, which may have leading ``batch`` axes."""
         filled = {}
-        for name, neutral in self._neutral.items():
-            filled[name] = np.full(batch + neutral.shape, neutral, self.plan.problem.dtype)
+        for name, blank in self._template.items():
+            filled[name] = np.full(batch + blank.shape, blank, self.plan.problem.dtype)
             if name in self._held:
                 filled[name][self._own_entries(name)] = values[name]
         return filled
@@ -127,16 +132,15 @@ class Embedding:
 
     def cells(self, block: Block) -> Block:
         """Follow each part's features with the zeros that fill its room."""
-        if not any(self._rooms.values()):
-            return block
         absent = {part.name for part in self.plan.absent_parts}
-        pieces, rest = [], block.design
+        positions, end = [], 0
         for part in reversed(self._parts):  # the order of the design
             count = 0 if part.name in absent else part.feature_count(self._held)
-            spare = self._rooms.get(part.name, count) - count
-            pieces += [rest[:count], np.zeros((spare, rest.shape[1]), rest.dtype)]
-            rest = rest[count:]
-        return block._replace(design=on_host(np.concatenate([*pieces, rest])))
+            end += count
+            positions += [end] * (self._rooms.get(part.name, count) - count)
+        if not positions:
+            return block
+        return block._replace(design=on_host(np.insert(block.design, positions, 0, axis=0)))
 
     def rows(self, points: int, ready_for_holes: bool = False) -> Rows:
         """Lay the plan's rows out as :meth:`Plan.laid_out` does, with the larger model's design."""

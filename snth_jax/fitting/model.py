@@ -184,7 +184,7 @@ def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
         n_censored=int(censored),
         shrinkage=plan.shrinkage,
         remarks={"separation": ". ".join(endless_effects(plan))} if problem.separations else {},
-        # A borrowed program would slow a bootstrap, and put idle coordinates in the curvature.
+        # Absent parts would slow a bootstrap, and a pickle does not keep them.
         source=Source(data, plan._replace(absent_parts=()), outcome.point),
     )
     schema = Schema(

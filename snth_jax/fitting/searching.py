@@ -61,7 +61,7 @@ def lifted(plan: Plan, point: Point) -> Point:
 def _with_room(plan: Plan, point: Point) -> Point:
     """Follow a mixture's members with spare copies."""
     count = plan.components
-    each = coordinates.dimension(point) / len(point.log_shares)
+    each = coordinates.dimension(Embedding(plan).points(point)) / len(point.log_shares)
     most = _MOST_SHRUNK_ROOM if plan.shrink else DENSE_LIMIT
     slots = np.arange(next((r for r in _ROOMS if r >= count and r * each <= most), count))
     log_shares, members = taken(point[:2], slots % count)

@@ -52,11 +52,11 @@ def _explored(plan: Plan, _: None, guess: Point | None = None) -> Outcome:
         return searched(plan, _with_guess(starts.listed(points), guess))
 
     def chosen(rows: Rows, options: Options) -> Starts:
-        # The columns' own fits would set absent parts free, so they get only the wider design.
-        wider = Embedding(plan._replace(absent_parts=()))
-        sample, setting = wider.cells(plan.problem.sample), wider.options.setting
+        # The columns' own fits would estimate the absent parts, so they get only the zeros.
+        padded_only = Embedding(plan._replace(absent_parts=()))
+        sample, setting = padded_only.cells(plan.problem.sample), padded_only.options.setting
         found = driver.joint_starts(plan.model, rows, sample, setting, options)
-        return _with_guess(wider.own_points(found), guess)
+        return _with_guess(padded_only.own_points(found), guess)
 
     return searched(plan, chosen)
 

@@ -146,7 +146,7 @@ def _absent_parts(
     if len(shape.width) <= _MOST_NESTED_COLUMNS:
         richest = richest._replace(correlation=CORRELATIONS.index(choices.correlations[-1]))
     present = {part.name for part in _parts_of(kind, choices.margins, shape, gjr)}
-    # A recursion without weights must start at 1, and it then stays there.
+    # With alpha = gamma = 0, a variance stays at 1 only if it starts there.
     resting = replace(gjr, initial=np.ones_like(gjr.initial))
     every = _parts_of(richest, choices.margins, shape, resting)
     return [part for part in every if part.name not in present]

@@ -60,7 +60,7 @@ def _solved(update: Update, first: Array) -> Array:
     """
     # The first state is what a row before all others adds to a state of 0.
     added = jnp.concatenate([first[..., None], update.added], axis=-1)
-    nothing = jnp.zeros_like(update.kept[..., :1])
+    nothing = jnp.zeros((*update.kept.shape[:-1], 1), update.kept.dtype)
     kept = jnp.concatenate([nothing, update.kept], axis=-1)
     kept_by_next = jnp.concatenate([update.kept, nothing], axis=-1)
     return lax.custom_linear_solve(

@@ -40,11 +40,12 @@ def _between(low: Array, high: Array) -> tuple[_Moments, _End, _End]:
     low, high = jnp.where(mirror, -high, low), jnp.minimum(jnp.where(mirror, -low, high), _FAR)
     low = jnp.maximum(low, jnp.minimum(high, 0) - _FAR)
     ends = jnp.stack([low, high])  # each function is then compiled once
-    (bottom, top), pulls = log_ndtr(ends), mills(ends)
-    fall = jnp.minimum(bottom - top, -jnp.finfo(high.dtype).eps)
-    remaining = jnp.exp(fall)
-    inside = decayed_share(-fall, remaining)
-    at_low, at_high = pulls[0] * remaining / inside, pulls[1] / inside
+    (bottom, top), ratios = log_ndtr(ends), mills(ends)  # log Φ, and φ/Φ
+    # Of the mass Φ(high), one share lies below the interval, and the rest inside it.
+    log_below = jnp.minimum(bottom - top, -jnp.finfo(high.dtype).eps)
+    below = jnp.exp(log_below)
+    inside = decayed_share(-log_below, below)
+    at_low, at_high = ratios[0] * below / inside, ratios[1] / inside
     mean = at_low - at_high
     variance = 1 + (low - mean) * at_low - (high - mean) * at_high
     moments = top + quick_log(inside), jnp.where(mirror, -mean, mean), variance

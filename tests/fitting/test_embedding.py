@@ -69,7 +69,7 @@ def test_room_changes_neither_estimates_nor_standard_errors(rng, monkeypatch):
 def test_a_nested_fit_shares_the_search_of_the_larger_one(wine, compilations, monkeypatch):
     monkeypatch.setattr(compiling, "_programs", {})
     data = gather(wine[:, 0], None, None, "marginalize")
-    plain = solve(make_plan(data, "skew-t").nested_in([FlexibleMargins.unanchored(1)]))
+    plain = solve(make_plan(data, "skew-t").nested_in([FlexibleMargins.placeholder(1)]))
     solve(make_plan(data, "skew-t", margins="flexible"), plain=plain)
     assert compilations.count("jit(advance)") == 1
     assert plain.loglik == pytest.approx(sj.fit(wine[:, 0], family="skew-t").loglik, abs=1e-6)

@@ -44,8 +44,8 @@ class Part:
     # Whether its values include "middle": the mean that the family would have without heavy tails.
     needs_middle: ClassVar[bool] = False
     # A part whose parameters are coefficients, of shape (features, columns), may be searched with
-    # further features that are all 0. On a small table it gets room for at least so many.
-    least_room: ClassVar[int] = 0
+    # further features that are all 0. With few columns and rows it gets so many in all.
+    usual_room: ClassVar[int] = 0
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
@@ -73,11 +73,14 @@ class Part:
         return x[:, :0]
 
     def feature_count(self, values: Fields) -> int:
-        """How many :meth:`features` it has."""
+        """How many :meth:`features` it has.
+
+        Count them from its own constants or parameters: a search may widen another part's.
+        """
         return 0
 
     def with_room(self, features: int) -> Self:
-        """The part for so many features, of which its own come first. See ``least_room``."""
+        """The part for so many features, of which its own come first. See ``usual_room``."""
         return self
 
     # Its parameters.

@@ -138,7 +138,7 @@ class Curve(Smooth):
     name = "curve"
     place = CENTRE
     goes_on = True
-    least_room = 72  # four splines, each with as many knots as it can have
+    usual_room = 72  # four splines, each with as many knots as it can have
     parameters = {"curve": Parameter(2, holds="nothing")}  # noqa: RUF012
 
     def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, None]:
@@ -169,7 +169,7 @@ class Spread(Smooth):
     name = "spread"
     place = SPREAD
     goes_on = False
-    least_room = 32  # the same, with their lines and a few levels
+    usual_room = 32  # the same, with their lines and a few levels
     needs_middle = True
     parameters = {"spread": Parameter(2, holds="nothing")}  # noqa: RUF012
 

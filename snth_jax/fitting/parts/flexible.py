@@ -61,8 +61,8 @@ class FlexibleMargins(Margins):
         return cls(center, spread, margins.leaning_of(links[0], links[1], center))
 
     @classmethod
-    def unanchored(cls, size: int) -> Self:
-        """Make the part for so many columns that it leaves as they are, whatever their units."""
+    def placeholder(cls, size: int) -> Self:
+        """Make a part for so many columns, to be held at its neutral values, in any units."""
         return cls(np.zeros(size), np.ones(size), np.zeros(size))
 
     def _at(self, values: Fields) -> Flexible:

@@ -32,7 +32,7 @@ class Slopes(Part):
     name = "slopes"
     place = SLOPES
     in_plain_fit = True
-    least_room = 8
+    usual_room = 8
     parameters = {NAME: Parameter(2)}  # noqa: RUF012
 
     def feature_count(self, values: Fields) -> int:

@@ -29,7 +29,7 @@ def _plan_of(data: Observations, options: dict[str, Any]) -> Plan:
     is_small = size <= MOST_VARIED and data.y.size <= _MOST_NESTED_CELLS
     if plan.table.margins is not None or not is_small or data.stepped.all():
         return plan
-    return plan.nested_in([FlexibleMargins.unanchored(size)])
+    return plan.nested_in([FlexibleMargins.placeholder(size)])
 
 
 def _fit_single(recipe: Recipe, contest: Contest, start: Outcome | None) -> Trial:

@@ -57,8 +57,11 @@ def _model(plan: Plan) -> Model:
 
 def _by_autodiff(
     task: Callable[..., Any], larger: Embedding, optimum: Optimum, rows: Rows
-) -> list[Any]:
-    """Run a task of ``engine/curvature.py`` in the larger model, along the plan's coordinates."""
+) -> Callable[[int], Any]:
+    """Make the function that runs a task of ``engine/curvature.py`` along one coordinate.
+
+    The coordinate, and the task's answer, are those of the larger model.
+    """
     plan = larger.plan
     count, size = plan.data.y.shape
     brief = _is_plain(plan, optimum.point) and not plan.data.covariates.size and is_short(rows)
@@ -66,8 +69,8 @@ def _by_autodiff(
     point = larger.points(optimum.point)
     embedded = Optimum(point, larger.setting(optimum.setting), optimum.penalized)
     along = partial(batching.run, task, _model(plan), on_device(rows), embedded, brief=brief)
-    directions = np.eye(coordinates.dimension(point))[larger.own_coordinates(optimum.point)]
-    return _for_each(along, directions)
+    every = np.arange(coordinates.dimension(point))
+    return lambda position: along(1.0 * (every == position))
 
 
 def stiffness(plan: Plan, point: Point) -> np.ndarray:
@@ -81,12 +84,15 @@ def exact(plan: Plan, optimum: Optimum) -> Curvature:
     """Find the curvature by forward-over-reverse autodiff."""
     larger = Embedding(plan)
     rows = larger.rows(_model(plan).form.points)
-    columns = _by_autodiff(curvature.hessian_column, larger, optimum, rows)
-    hessian = np.stack([product for product, _ in columns])
-    changes = [
-        (shares, params, larger.own_values(values)) for _, (shares, params, values) in columns
-    ]
-    return hessian[:, larger.own_coordinates(optimum.point)], changes
+    along = _by_autodiff(curvature.hessian_column, larger, optimum, rows)
+    positions = larger.own_coordinates(optimum.point)
+
+    def column(position: int) -> tuple[np.ndarray, Any]:
+        product, (shares, params, values) = along(position)
+        return product[positions], (shares, params, larger.own_values(values))
+
+    products, changes = zip(*_for_each(column, positions), strict=True)
+    return np.stack(products), list(changes)
 
 
 @np.errstate(all="ignore")  # an infinite df has no difference
@@ -144,5 +150,6 @@ def of_scores(plan: Plan, optimum: Optimum, cells: Block | None = None) -> np.nd
         rows = larger.rows(_model(plan).form.points)
     else:
         rows = in_shared_blocks(larger.cells(cells))
-    products = np.stack(_by_autodiff(curvature.score_column, larger, optimum, rows))
-    return products[:, larger.own_coordinates(optimum.point)]
+    along = _by_autodiff(curvature.score_column, larger, optimum, rows)
+    positions = larger.own_coordinates(optimum.point)
+    return np.stack(_for_each(lambda position: along(position)[positions], positions))
