@@ -14,18 +14,26 @@ import snth_jax as sj
 from snth_jax.engine.runtime import compiling
 
 # Compiled programs hold memory maps. At so many, a worker's memory is about 3 GB.
-MAPS, MOST_MAPS = Path("/proc/self/maps"), 22_000
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 26_000
 
 
-@pytest.fixture(autouse=True)
-def _room_to_compile(request):
-    """Forget all programs now and then, unless a test counts them. Fits find theirs on disk."""
-    if "compilations" in request.fixturenames or request.node.get_closest_marker("slow") is None:
-        return
+def make_room():
+    """Forget all programs if there are many. Fits find theirs again on disk."""
     if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
         compiling._programs.clear()
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_a_module():
+    make_room()
+
+
+@pytest.fixture(autouse=True)
+def _room_for_a_slow_test(request):
+    if request.node.get_closest_marker("slow"):
+        make_room()
 
 
 @pytest.fixture(autouse=True)

@@ -31,6 +31,7 @@ def test_a_normal_regression_has_students_interval(rng, tmp_path, alpha):
             np.testing.assert_allclose(np.hstack(ends), expected.conf_int(True, alpha), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_column_has_the_leverage_of_its_own_rows(rng, tmp_path):
     x = np.linspace(0, 10, 60)
     y = x[:, None] + rng.normal(size=(60, 2))
@@ -154,6 +155,7 @@ def test_a_factor_in_place_of_the_matrix_gives_nan_under_jit(wine_fit, wine):
     assert not np.isfinite(skew_t(params.correlation_cholesky))
 
 
+@pytest.mark.slow
 def test_a_transform_passes_over_the_holes_of_an_expanded_or_mixed_distribution():
     rows, each = (
         np.array([[np.nan, 2.0], [0.5, np.nan]]),

@@ -41,6 +41,7 @@ def test_wine_gives_table_s3(wine, wine_fit):
     np.testing.assert_allclose(wine_fit.estimates[8:], printed[8:], atol=0.006)
 
 
+@pytest.mark.slow
 def test_two_stage_gives_table_s3(wine):
     fit = sj.fit(wine, method="two-stage")
     assert (round(fit.loglik, 1), fit.status) == (-731.6, "converged")
@@ -88,6 +89,7 @@ def test_input_types_and_the_callers_precision(wine, x64, convert):
     assert all(type(field) is np.ndarray and field.dtype == np.float64 for field in fit.params)
 
 
+@pytest.mark.slow
 def test_float32_option(wine):
     assert sj.fit(wine, dtype="float32").loglik == pytest.approx(WINE_LOGLIK, abs=1e-3)
 
@@ -275,6 +277,7 @@ def test_the_normal_family_has_its_closed_form(wine):
     np.testing.assert_allclose(fit.stderr.loc, wine.std(0) / 71**0.5, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fixed", "held"),
     [

@@ -35,6 +35,7 @@ def given_first(mean, covariance, value):
     )
 
 
+@pytest.mark.slow
 def test_a_conditional_normal(normal):
     law = normal.given({"age": [4, 7], "A": 5.5})
     each = [given_first(*moments(normal, age), 5.5) for age in (4, 7)]

@@ -62,6 +62,7 @@ def test_each_row_contributes_its_marginal_density(holed):
     assert fit.loglik == pytest.approx(sum(expected))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["snth", pytest.param("skew-t", marks=pytest.mark.slow)])
 def test_wide_rows_with_any_number_of_holes(rng, family):
     y = wide(9).draw(rng, 600)

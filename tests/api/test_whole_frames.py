@@ -191,6 +191,7 @@ def test_public_tables_come_back_whole(name):
     pd.testing.assert_frame_equal(back.mask(holed.isna()), holed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
 def test_a_pickle_holds_no_column_that_the_model_left_out(library):
     frame = farms().assign(name=[f"patient {k}" for k in range(300)]).reset_index(drop=True)

@@ -107,6 +107,7 @@ def test_the_second_run_reuses_its_programs_and_survives_damage(tmp_path):
     assert run()
 
 
+@pytest.mark.slow
 def test_categorical_covariates(snth):
     frame = pd.read_csv("wine.csv").assign(
         cask=np.arange(71) % 2 + 7, farm=list("ab" * 18 + "c" * 35)
@@ -132,6 +133,7 @@ def test_redirected_draws_are_utf8_whatever_the_code_page(snth, tmp_path, monkey
     assert (code, len(out.splitlines()), err) == (0, 6, "")
 
 
+@pytest.mark.slow
 def test_bounds_and_detection_limits(snth):
     path = ROOT / "tests/data/inputs/nondetects.csv"
     code, out, err = snth(
@@ -144,6 +146,7 @@ def test_bounds_and_detection_limits(snth):
     assert "beyond the bound 1" in snth(f"fit {path} --bounds ph=0:1")[2]
 
 
+@pytest.mark.slow
 def test_a_mixture_is_fitted_and_scored_and_a_fit_is_checked(snth):
     y, labels = two_groups()
     pd.DataFrame(y, columns=["a", "b"]).to_csv("groups.csv", index=False)

@@ -23,6 +23,7 @@ def fit(request):
     return sj.fit(sj.datasets.wine(), bounds={0: (0, None), 2: (0, 30)}, penalty=True)
 
 
+@pytest.mark.slow
 def test_it_can_be_a_latent_site(fit):
     law = fit.distribution
     far = np.outer([-5.0, 0, 5], np.ones(law.event_shape))

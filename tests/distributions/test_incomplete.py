@@ -22,6 +22,7 @@ ROWS = np.array([[0.3, 0.2], [NAN, 0.2], [-2.0, 0.2], [-1.0, 1.5], [NAN, 7.0], [
 LIMITS = {"lower": [-1.0, None], "upper": [None, 1.5]}
 
 
+@pytest.mark.slow
 def test_the_normal_case_by_scipy():
     both, one = stats.multivariate_normal(cov=MATRIX), stats.norm
     expected = [
@@ -100,6 +101,7 @@ def test_batches_scan_and_transforms():
     )
 
 
+@pytest.mark.slow
 def test_the_ready_model_takes_holes(wine):
     holed, fit = wine.copy(), sj.fit(wine)
     holed[::3, 0] = holed[1::5, 2] = NAN
@@ -127,6 +129,7 @@ def normal_by_scipy(rows, loc, scale=1.0):
     return np.nansum(stats.norm(loc, scale).logpdf(rows), axis=1)
 
 
+@pytest.mark.slow
 def test_a_hole_is_integrated_out_inside_numpyros_mixtures():
     locs, shares = np.array([[0.0, 0.0], [2.0, 1.0]]), dist.Categorical(np.array([0.3, 0.7]))
     expected = np.log([0.3, 0.7] @ np.exp([normal_by_scipy(HOLED, loc) for loc in locs]))

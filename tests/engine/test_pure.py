@@ -19,6 +19,7 @@ from snth_jax.kernels.cells import Block
 from tests.reference import WINE_LOGLIK, params_of
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_with_a_status_for_each(wine):
     spoiled, tied = wine.copy(), wine.copy()
     spoiled[0, 0], tied[:60, 1] = np.nan, 50.0
@@ -48,6 +49,7 @@ def test_the_estimate_is_differentiable_in_the_data(wine):
     assert gradient[3] == pytest.approx((above - below) / 2e-3, rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["density", "gradient", "sampler", "fit"])
 def test_it_lowers_for_cuda_without_host_callbacks(name):
     params, y = jax.device_put(params_of(PAPER)), jax.ShapeDtypeStruct((100_000, 3), jnp.float64)

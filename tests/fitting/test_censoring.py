@@ -35,6 +35,7 @@ def fit():
     return sj.fit(weather(), bounds=BOUNDS, penalty=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["snth", pytest.param("skew-t", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("lower", "upper"),
@@ -67,6 +68,7 @@ def test_the_likelihood_is_the_integral_over_the_intervals(wine, family, lower, 
         assert np.all((lower <= filled) & (filled <= upper) | np.isnan(lower) & np.isfinite(filled))
 
 
+@pytest.mark.slow
 def test_interval_regression_equals_survreg(wine):
     """R's survreg(Surv(lo, hi, type = "interval2") ~ magnesium, dist = "gaussian")."""
     y, cases = wine[:, 2], [wine[:, 2] < 7, wine[:, 2] > 9.5, wine[:, 2] > 8]
@@ -103,6 +105,7 @@ def test_parameters_are_recovered_with_censoring_and_holes(rng):
     )
 
 
+@pytest.mark.slow
 def test_results_are_on_the_datas_scale(fit):
     y, draws = weather().to_numpy(), fit.sample(20_000)
     assert (fit.bounds, fit.n_censored) == (BOUNDS, np.sum(y == 0))

@@ -103,6 +103,7 @@ def test_answers_follow_the_units_and_weights_count_rows(normal):
     np.testing.assert_allclose(found, normal.predict(GRID, 0.9), atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_law_at_a_row_and_its_risk_have_the_spread(normal):
     law = normal.given({"x": 0.9})
     mean, sd = float(law.mean[0]), float(law.covariance_matrix[0, 0]) ** 0.5

@@ -56,6 +56,7 @@ def test_the_map_gives_known_laws():
         sj.MarginTransform(bend=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", ["snth", *(pytest.param(f, marks=pytest.mark.slow) for f in ("normal", "skew-t"))]
 )

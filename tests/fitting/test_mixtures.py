@@ -68,6 +68,7 @@ def test_normal_components_reach_the_maximum_that_em_finds(rng):
     assert ours.bic == pytest.approx(theirs.bic(y), abs=0.2)
 
 
+@pytest.mark.slow
 def test_far_outliers_do_not_leave_overlapping_groups_below_the_true_likelihood():
     for rng in map(np.random.default_rng, range(50)):
         y = np.r_[OVERLAPPING[0].draw(rng, 600), OVERLAPPING[1].draw(rng, 400)]

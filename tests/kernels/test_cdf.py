@@ -107,6 +107,7 @@ def one_factor_cdf(loadings, skew, z):
     return integrate.quad(given, 0, 9, epsabs=1e-11, limit=200)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "tolerance"), [(2, 1e-8), (3, 1e-6), (4, 1e-4), (10, 1e-4)])
 def test_cdf_and_exceedance(rng, size, tolerance):
     for _ in range(8):

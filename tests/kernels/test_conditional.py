@@ -16,6 +16,7 @@ def joint_density(others, given):
     return np.exp(yardstick.log_prob(np.insert(others, 1, given, axis=1), *DESIGN))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [8.0, -25.0, -400.0])
 def test_against_quadrature_of_the_joint_density(given):
     y, weights = whole_space(DESIGN, [0, 2], nodes=500)

@@ -62,6 +62,7 @@ def test_derivatives_at_awkward_points():
     assert second(-1e5, 1.0, 0.0) == pytest.approx(-0.9999999999, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_differences(rng):
     design = random_design(rng, 3)
     params, y = jax.device_put((params_of(design), design.draw(rng, 5)))

@@ -22,6 +22,7 @@ def by_quadrature(distribution):
     return -np.sum(mass * log_density)
 
 
+@pytest.mark.slow
 def test_entropies_that_scipy_knows():
     skews = np.array([0.0, 0.3, -2, 40])
     expected = [stats.skewnorm(skew, scale=2 * np.hypot(1, skew)).entropy() for skew in skews]

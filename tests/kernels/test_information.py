@@ -24,6 +24,7 @@ def test_proposition_11_needs_every_tail_positive():
     assert abs(eigenvalues(symmetric([0.0, 0.2]))[0]) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tail", [[0.1, 0.2, 0.3], [0.1, 0.2, 0.3, 0.15]])
 def test_the_conjecture_for_more_columns(tail):
     assert eigenvalues(symmetric(tail))[0] > 0.01

@@ -11,6 +11,7 @@ from snth_jax.kernels.extended import Extended
 from tests.reference import random_design, whole_space
 
 
+@pytest.mark.slow
 def test_moments_against_quadrature_of_the_density(rng):
     for _ in range(3):
         design = random_design(rng, 2, tail=0.03, skew=1.0)

@@ -68,6 +68,7 @@ def test_independent_rows_add_up_over_a_horizon(regression):
         regression.value_at_risk({"b": 1}, horizon=2, given={"x": 2, "a": "<0"})
 
 
+@pytest.mark.slow
 def test_a_stress_of_a_series_moves_its_next_row_and_the_later_ones(series):
     covariance = covariance_of(series)
     means = series.predict(horizon=2)
@@ -123,6 +124,7 @@ def test_a_regression_is_backtested_at_each_rows_covariates(regression, table):
     assert regression.backtest(None, HELD).to_frame().index.equals(table.index[:300])
 
 
+@pytest.mark.slow
 def test_a_series_of_log_returns_takes_prices_throughout(tmp_path):
     returns = 0.01 * autoregression(300)
     days = pd.bdate_range("2020-01-01", periods=300)

@@ -69,6 +69,7 @@ def test_a_day_that_is_never_seen_costs_a_harmonic():
     assert forecast[forecast.index.day_of_week != 6].idxmax().day_name() == "Saturday"
 
 
+@pytest.mark.slow
 def test_a_daily_cycle_survives_the_change_to_summer_time(rng):
     hours = pd.date_range("2024-03-18", periods=600, freq="h", tz="Europe/Berlin")
     frame = pd.DataFrame({"y": 30 * np.sin(hours.hour * np.pi / 12) + rng.normal(size=600)}, hours)

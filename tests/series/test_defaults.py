@@ -41,6 +41,7 @@ BREAKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("past", "later"), BREAKS.values(), ids=BREAKS)
 def test_a_guessed_bound_gives_way_to_later_rows(past, later, tmp_path):
     series = quietly_fitted(past, **NORMAL)
@@ -160,6 +161,7 @@ def test_the_risk_of_prices_is_refused(tmp_path):
             each.backtest(prices[500:], [1])
 
 
+@pytest.mark.slow
 def test_the_next_row_of_an_autoregression_has_students_interval(tmp_path):
     import statsmodels.api as sm
 
@@ -200,6 +202,7 @@ def test_christoffersens_test_is_that_of_shuffling(rng):
     assert pvalues(breaches, counted, 0.95)["christoffersen"] == pytest.approx(share, rel=0.2)
 
 
+@pytest.mark.slow
 def test_runs_of_breaches_are_rejected_and_a_true_model_seldom_is(rng):
     counted = np.ones(300, bool)
     found = pvalues(np.arange(300) < 3, counted, 0.99)

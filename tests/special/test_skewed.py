@@ -80,6 +80,7 @@ def test_the_cdf_is_that_of_mpmath(rng, kind):
     np.testing.assert_allclose(jax.vmap(log_cdf)(x, shapes), expected, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-9), (np.float32, 1e-3)])
 def test_the_quantile_undoes_the_cdf(rng, kind, dtype, error):

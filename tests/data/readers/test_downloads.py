@@ -155,6 +155,7 @@ def mutated(rng, samples):
     return text.encode(rng.choice(["utf-8", "utf-8", "utf-16", "cp1252"]), "replace")
 
 
+@pytest.mark.slow
 def test_any_text_gives_a_table_or_a_data_error(rng, file):
     paths = [path for path in sorted(INPUTS.iterdir()) if path.suffix in ".csv .tsv .rdb .dat"]
     samples, tables = [TEXT, *(path.read_text() for path in paths)], 0

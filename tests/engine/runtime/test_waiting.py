@@ -19,7 +19,7 @@ from tests.reference import python
 
 
 def test_new_sizes_holes_and_options_compile_nothing(rng, wine_fit, compilations):
-    wine_fit.summary()
+    sj.fit(sj.datasets.wine()).summary()
     jax.jit(lambda x: x + 1)(1.0)
     assert compilations, "the counter must see a compilation"
     compilations.clear()
@@ -50,7 +50,7 @@ def test_one_program_gives_the_quantiles_of_any_table(wine_fit, wine, compilatio
 
 
 def test_the_summary_of_a_short_table_draws_with_the_smallest_program(rng, wine_fit, compilations):
-    wine_fit.summary(), wine_fit.sample(5)
+    sj.fit(sj.datasets.wine()).summary(), wine_fit.sample(5)
     compilations.clear()
     for rows in (100, 400, 1000):
         sj.fit(PAPER.draw(rng, rows)).summary()

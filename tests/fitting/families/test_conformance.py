@@ -44,6 +44,7 @@ def test_a_change_of_units_changes_the_density_by_its_jacobian(fit, wine):
     )
 
 
+@pytest.mark.slow
 def test_margins_match_the_density_and_the_draws(fit):
     law, draws = model_of(fit).law.at(), fit.sample(1000)
     below, above = law.log_tails(draws)
@@ -62,6 +63,7 @@ def test_distances_follow_their_law(fit):
     assert stats.kstest(10 ** -fit.outlier_score(fit.sample(2000)), "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_conditional_medians_split_the_density(fit):
     x = 60 + 10 * np.sinh(np.linspace(-9, 9, 8001))
     density = np.exp(fit.log_prob(np.c_[np.full_like(x, 100), x, np.full_like(x, 9)]))

@@ -89,6 +89,7 @@ def test_the_skew_t_wins_on_its_own_data(rng):
     assert "Best by AIC: skew-t" in str(sj.compare(y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("df", "cdf", "quantiles"),
     [

@@ -72,6 +72,7 @@ def test_a_part_cannot_take_the_name_of_a_built_in_one():
         type("Other", (PowerSpread,), {"name": "slopes"})
 
 
+@pytest.mark.slow
 def test_a_bootstrap_refits_it_even_after_a_pickle(fit):
     draws = fit.bootstrap(60)
     error = fit.stderr.exponent[0]

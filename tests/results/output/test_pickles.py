@@ -29,6 +29,7 @@ def test_a_result_opens_with_its_data(wine_fit):
     np.testing.assert_allclose(*(np.diag(f.cov_params("sandwich")) for f in (fit, wine_fit)), 1e-3)
 
 
+@pytest.mark.slow
 def test_holes_covariates_weights_and_held_values_survive():
     fit = released("skew_t_regression")
     assert (fit.params.df, fit.n_missing, fit.nobs, fit.n_params) == (4, 8, 106, 9)

@@ -8,6 +8,7 @@ import snth_jax as sj
 from benchmarks.designs import PAPER
 
 
+@pytest.mark.slow
 def test_wine_is_doubtful_only_in_its_magnesium_and_the_summary_is_silent(wine_fit):
     check = wine_fit.goodness_of_fit()
     # Magnesium has many ties. Its p-value is near 0.05, on either side by the seed.
@@ -56,6 +57,7 @@ def test_two_clusters_are_rejected(rng):
     assert (check.pvalue, "fit_mixture()" in check.summary()) == (0.025, True)
 
 
+@pytest.mark.slow
 def test_joint_extremes_are_counted(rng):
     y = stats.multivariate_t(shape=0.3 + 0.7 * np.eye(3), df=3).rvs(5000, rng)
     check = sj.fit(y, penalty=True).goodness_of_fit(39)

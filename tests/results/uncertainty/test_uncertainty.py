@@ -19,6 +19,7 @@ def test_wine_standard_errors(wine_fit):
     np.testing.assert_allclose(corrected, [0.2057, 0.1744, 0.1828], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_three_covariances(wine, wine_fit):
     def scores(at):
         return differences(lambda vector: vector_log_prob(wine, vector), at, 1e-4)
@@ -112,6 +113,7 @@ def test_normality_is_bonferroni_over_the_columns(wine):
     assert test.pvalue == 3 * min(pvalue for _, pvalue in test.columns.values())
 
 
+@pytest.mark.slow
 def test_light_tails_turn_the_skewness_test_to_a_bootstrap(rng, wine):
     y = rng.uniform(-1, 1, (120, 3, 3)).sum(2)
     test = sj.skewness_test(y, replicates=39)
