@@ -185,7 +185,7 @@ def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
         shrinkage=plan.shrinkage,
         remarks={"separation": ". ".join(endless_effects(plan))} if problem.separations else {},
         # Absent parts would slow a bootstrap, and a pickle does not keep them.
-        source=Source(data, plan._replace(absent_parts=()), outcome.point),
+        source=Source(data, plan._replace(kept_parts=()), outcome.point),
     )
     schema = Schema(
         data.names, data.covariate_names, data.levels, dict(data.categories), {}, {}, data.order

@@ -51,8 +51,8 @@ class Plan(NamedTuple):
     firm_guard: bool = False  # whether a mixture's components are kept wide and large by force
     on_sample: bool = False  # whether the problem's sample stands in for its rows
     reruns: bool = True  # whether a run that stops short or is in doubt is followed up
-    # The further parts, in the engine's units, of a larger model in which this one is nested.
-    absent_parts: tuple[Part, ...] = ()
+    # Parts, in the engine's units, that its searches keep even in a stage whose model lacks them.
+    kept_parts: tuple[Part, ...] = ()
 
     @property
     def data(self) -> Observations:
@@ -77,14 +77,20 @@ class Plan(NamedTuple):
     def on(self, data: Observations) -> "Plan":
         """Make the same plan for other rows, which choose their own prior and smoothness."""
         # A longer table needs a program of its own anyway, in which absent parts only cost time.
-        absent = self.absent_parts if data.used_count <= SHARED_ROWS else ()
-        moved = self._replace(problem=self.problem.on(data), absent_parts=absent)
+        kept = self.kept_parts if data.used_count <= SHARED_ROWS else ()
+        moved = self._replace(problem=self.problem.on(data), kept_parts=kept)
         return moved._replace(prior=None, shrinkage=None, is_smoothed=False)
 
     def nested_in(self, further_parts: Sequence[Part]) -> "Plan":
         """Make the plan that shares the program of the model which has these parts too."""
-        absent = (part.for_engine(self.problem.units) for part in further_parts)
-        return self._replace(absent_parts=(*self.absent_parts, *absent))
+        further = (part.for_engine(self.problem.units) for part in further_parts)
+        return self._replace(kept_parts=(*self.kept_parts, *further))
+
+    @property
+    def absent_parts(self) -> tuple[Part, ...]:
+        """The parts that its model lacks of the larger one in which it is nested."""
+        present = {part.name for part in self.table.parts}
+        return tuple(part for part in self.kept_parts if part.name not in present)
 
     @property
     def engine_parts(self) -> tuple[Part, ...]:

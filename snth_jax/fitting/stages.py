@@ -53,7 +53,7 @@ def _explored(plan: Plan, _: None, guess: Point | None = None) -> Outcome:
 
     def chosen(rows: Rows, options: Options) -> Starts:
         # The columns' own fits would estimate the absent parts, so they get only the zeros.
-        padded_only = Embedding(plan._replace(absent_parts=()))
+        padded_only = Embedding(plan._replace(kept_parts=()))
         sample, setting = padded_only.cells(plan.problem.sample), padded_only.options.setting
         found = driver.joint_starts(plan.model, rows, sample, setting, options)
         return _with_guess(padded_only.own_points(found), guess)

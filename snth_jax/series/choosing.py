@@ -138,18 +138,16 @@ def _parts_of(kind: _Kind, margins: str, shape: ShockShape, gjr: Volatility) -> 
     return [*parts, Widening()]
 
 
-def _absent_parts(
+def _richest_parts(
     kind: _Kind, choices: Choices, shape: ShockShape, gjr: Volatility
 ) -> list[Dynamics]:
-    """List the parts that a candidate lacks of the richest model, in which it is nested."""
+    """List the parts of the richest model in which a candidate is nested."""
     richest = kind._replace(volatility=VOLATILITIES.index(choices.volatilities[-1]))
     if len(shape.width) <= _MOST_NESTED_COLUMNS:
         richest = richest._replace(correlation=CORRELATIONS.index(choices.correlations[-1]))
-    present = {part.name for part in _parts_of(kind, choices.margins, shape, gjr)}
     # With alpha = gamma = 0, a variance stays at 1 only if it starts there.
     resting = replace(gjr, initial=np.ones_like(gjr.initial))
-    every = _parts_of(richest, choices.margins, shape, resting)
-    return [part for part in every if part.name not in present]
+    return _parts_of(richest, choices.margins, shape, resting)
 
 
 def _trial(
@@ -161,7 +159,7 @@ def _trial(
     data, widening, outliers, _ = regression
     problem = SeriesProblem.of(data, widening, outliers, family_named(kind.family), parts)
     plan: Plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps)
-    plan = plan.nested_in(_absent_parts(kind, choices, shape, gjr))
+    plan = plan.nested_in(_richest_parts(kind, choices, shape, gjr))
     return trial(kind.label, plan.data, lambda: _fitted(plan, regression.log_slopes, start))
 
 

@@ -151,7 +151,9 @@ def with_censored_group(
 
 def in_time_order(whole: Block, ends: np.ndarray | None) -> Rows:
     """All rows of a series in one block, as ``series/in_order.py`` takes it."""
-    unit, censoring = max(_SMALL_BLOCK, power_of_two(len(whole.weight)) // 8), None
+    # Padding adds under half to the rows of a short series, and under a quarter to a long one's.
+    steps = 4 if len(whole.weight) <= SHARED_ROWS else 8
+    unit, censoring = max(_SMALL_BLOCK, power_of_two(len(whole.weight)) // steps), None
     if ends is not None:
         counts = interval_counts(ends)
         index = np.resize(np.flatnonzero(counts), power_of_two(int(np.sum(counts > 0))))

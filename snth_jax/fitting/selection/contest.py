@@ -27,7 +27,7 @@ def _plan_of(data: Observations, options: dict[str, Any]) -> Plan:
     """Make a candidate's plan. On a small table, plain margins are nested in flexible ones."""
     plan, size = make_plan(data, **options), len(data.names)
     is_small = size <= MOST_VARIED and data.y.size <= _MOST_NESTED_CELLS
-    if plan.table.margins is not None or not is_small or data.stepped.all():
+    if not is_small or data.stepped.all():
         return plan
     return plan.nested_in([FlexibleMargins.placeholder(size)])
 
