@@ -10,9 +10,10 @@ from snth_jax.data.observations import Observations
 from snth_jax.fitting.parts.table import ParameterTable
 
 
-def _index(key: Any, names: tuple[str, ...], parameter: str) -> int:
+def _index(key: Any, axis: str, names: tuple[str, ...], parameter: str) -> int:
     if isinstance(key, str) or str(key) in names:
-        return find_column(str(key), names, f"for fixed[{parameter!r}], the table")
+        table = "table of covariates" if axis == "covariate" else "table"
+        return find_column(str(key), names, f"for fixed[{parameter!r}], the {table}")
     if isinstance(key, int | np.integer) and -len(names) <= key < len(names):
         return int(key)
     raise ValueError(f"fixed[{parameter!r}] has no component {key!r}; there are {listing(names)}")
@@ -34,9 +35,8 @@ def _field(table: ParameterTable, name: str, value: Any) -> np.ndarray:
         keys = key if isinstance(key, tuple) else (key,)
         if len(keys) > len(shape) or (table.is_symmetric(name) and len(keys) != 2):
             raise ValueError(f"fixed[{name!r}] has shape {shape}, and no entry {key!r}")
-        field[
-            tuple(_index(k, axis, name) for k, axis in zip(keys, table.axes(name), strict=False))
-        ] = number
+        along_axes = zip(keys, table.named_axes(name).items(), strict=False)
+        field[tuple(_index(k, axis, labels, name) for k, (axis, labels) in along_axes)] = number
     return field
 
 

@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
 def _widened(plan: Plan, point: Point) -> Point:
     """Stretch the members about their middle, by what fitting curves takes from the residuals."""
     problem, members = plan.problem, point.members
-    if not plan.table.smooths or plan.model.natural:  # a scale may be held
+    if not plan.table.smooths:
         return point
     curves = sum(part.freedom.sum(axis=0) for part in plan.table.smooths)
     # Dependence hardly narrows a column, so a matrix's entries do not count.
@@ -50,9 +50,9 @@ def _widened(plan: Plan, point: Point) -> Point:
     skipped += [part.name for part in plan.table.smooths]
     others = np.sum(np.isnan(problem.fixed) & ~np.isin(plan.table.kinds, skipped))
     counts = plan.data.weights @ ~np.isnan(plan.data.y)
-    factor = np.where(
-        plan.data.stepped, 1, 1 + (_CURVES_COUNT * curves + others / len(counts)) / counts
-    )
+    has_held_scale = plan.data.stepped | ~np.isnan(problem.engine_held.scale)
+    widening = (_CURVES_COUNT * curves + others / len(counts)) / counts
+    factor = np.where(has_held_scale, 1, 1 + widening)
     loc = members.loc + (factor - 1) * (members.loc - point.middle)
     tail = members.tail / factor**2 if problem.form.tail_has_units else members.tail
     loc = hold(problem.engine_held.loc, loc)

@@ -68,6 +68,18 @@ def test_known_curves_are_recovered(normal):
     assert "curve[" not in normal.summary()
 
 
+@pytest.mark.slow
+def test_a_held_skew_is_widened_like_any_other_and_profiles_are_near_wald(normal):
+    none, slight = (
+        sj.fit(table(), covariates="x", family="skew-normal", fixed={"skew": skew}, **BOTH)
+        for skew in (0, 1e-6)
+    )
+    np.testing.assert_allclose(slight.params.scale, none.params.scale, rtol=1e-4)
+    assert slight.loglik == pytest.approx(none.loglik, abs=1e-3)
+    wald, profile = (normal.conf_int(method=m, parameters=["scale"]) for m in ("wald", "profile"))
+    np.testing.assert_allclose(profile, wald, rtol=0.005)
+
+
 def test_mcycle_agrees_with_mgcv():
     """``gam(list(accel ~ s(times, k = 20), ~ s(times)), family = gaulss())`` in mgcv 1.9."""
     theirs = json.loads((ROOT / "tests/data/mgcv_mcycle.json").read_text())

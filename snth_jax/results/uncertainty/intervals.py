@@ -44,7 +44,9 @@ def _objective(outcome: Outcome, count: Any) -> float:
         share = on_host(outcome.penalized, float)
         plan = outcome.plan
         cost = objective.with_cost(plan.model, plan.setting, outcome.point, share, count)[1]
-    return outcome.loglik - float(cost)
+        # With curves, an outcome's own log-likelihood is that of the widened distribution.
+        loglik = plan.problem.scored(outcome.point) if plan.table.smooths else outcome.loglik
+    return loglik - float(cost)
 
 
 def _crossing(excess: Callable[[float], float], center: float, step: float, floor: float) -> float:
@@ -90,10 +92,14 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
         table.ranges,
         _critical(alpha),
     )
-    best, centers = (
-        _objective(attempt(plan, point), fit.record.nobs),
-        ranges.apply("opened", fit.law.estimates),
-    )
+    best = _objective(attempt(plan, point), fit.record.nobs)
+    centers = ranges.apply("opened", fit.law.estimates)
+    # A fit with curves is widened from its maximum. Its intervals move as its estimates do.
+    widening = np.zeros(len(centers))
+    if table.smooths:
+        at_maximum = ranges.apply("opened", table.flatten(problem.fields(point, False)))
+        np.subtract(centers, at_maximum, out=widening, where=centers != at_maximum)
+        centers = at_maximum
     steps = critical * covariance.standard_errors(fit) * ranges.apply("rate", fit.law.estimates)
     # Without a standard error: a guess from the sample size, in the data's units where it has any.
     spreads = dict.fromkeys(problem.held, 1.0) | {"loc": problem.units.spread}
@@ -122,8 +128,9 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
             return [np.nan, np.nan]
         sides = (sign * steps[index] for sign in (-1, 1))
         floor = ranges.each("floor")[index]
-        found = [value_at(_crossing(excess, centers[index], side, floor)) for side in sides]
-        falling = value_at(centers[index] + steps[index]) < fit.law.estimates[index]
+        crossings = (_crossing(excess, centers[index], side, floor) for side in sides)
+        found = [value_at(at if at == floor else at + widening[index]) for at in crossings]
+        falling = value_at(centers[index] + steps[index]) < value_at(centers[index])
         return found[::-1] if falling else found
 
     return np.array(counting("profiling", ends, chosen.tolist()))
