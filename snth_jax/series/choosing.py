@@ -13,6 +13,7 @@ from snth_jax.data.observations import Observations
 from snth_jax.data.series import SeriesRows
 from snth_jax.engine import starts
 from snth_jax.engine.points import Point
+from snth_jax.engine.runtime.blocks import SHARED_ROWS
 from snth_jax.engine.runtime.threads import side_by_side
 from snth_jax.engine.status import Status
 from snth_jax.errors import DataError
@@ -139,11 +140,11 @@ def _parts_of(kind: _Kind, margins: str, shape: ShockShape, gjr: Volatility) -> 
 
 
 def _richest_parts(
-    kind: _Kind, choices: Choices, shape: ShockShape, gjr: Volatility
+    kind: _Kind, choices: Choices, shape: ShockShape, gjr: Volatility, rows: int
 ) -> list[Dynamics]:
     """List the parts of the richest model in which a candidate is nested."""
     richest = kind._replace(volatility=VOLATILITIES.index(choices.volatilities[-1]))
-    if len(shape.width) <= _MOST_NESTED_COLUMNS:
+    if len(shape.width) <= _MOST_NESTED_COLUMNS and rows <= SHARED_ROWS:
         richest = richest._replace(correlation=CORRELATIONS.index(choices.correlations[-1]))
     # With alpha = gamma = 0, a variance stays at 1 only if it starts there.
     resting = replace(gjr, initial=np.ones_like(gjr.initial))
@@ -159,7 +160,7 @@ def _trial(
     data, widening, outliers, _ = regression
     problem = SeriesProblem.of(data, widening, outliers, family_named(kind.family), parts)
     plan: Plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps)
-    plan = plan.nested_in(_richest_parts(kind, choices, shape, gjr))
+    plan = plan.nested_in(_richest_parts(kind, choices, shape, gjr, len(data.y)))
     return trial(kind.label, plan.data, lambda: _fitted(plan, regression.log_slopes, start))
 
 

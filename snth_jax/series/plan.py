@@ -99,7 +99,8 @@ def first_point(problem: Problem) -> Point:
         covariance_with_holes(np.where(np.isnan(whole.y), np.nan, shocks), whole.weight),
     )
     factor = np.linalg.cholesky(covariance)
-    lean = np.linalg.solve(factor, np.mean((shocks - mean[:, None]) ** 3, axis=1))
+    centred = shocks - mean[:, None]
+    lean = np.linalg.solve(factor, np.mean(centred * np.square(centred), axis=1))
     lean = lean / (np.linalg.norm(lean) or 1)
     member = starts.skewed_start(problem.form, mean, factor, lean, _FIRST_SLANT, _FIRST_TAIL)
     values = of_each(problem.table.parts[:-1], "first", size)
