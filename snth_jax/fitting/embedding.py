@@ -127,8 +127,8 @@ class Embedding:
         larger = self.points(point)
         positions = on_host(np.arange(coordinates.dimension(larger)), float)
         of_parts, of_members = coordinates.split(larger, positions)
-        own = [of_parts[name][self._own_entries(name)].ravel() for name in sorted(self._held)]
-        return np.concatenate([*own, of_members.ravel()]).astype(int)
+        in_parts = [of_parts[name][self._own_entries(name)].ravel() for name in sorted(self._held)]
+        return np.concatenate([*in_parts, of_members.ravel()]).astype(int)
 
     def cells(self, block: Block) -> Block:
         """Follow each part's features with the zeros that fill its room."""
@@ -159,5 +159,5 @@ class Embedding:
     @property
     def options(self) -> Options:
         """The plan's options, for the larger model."""
-        own = self.plan.options
-        return own._replace(setting=self.setting(own.setting))
+        options = self.plan.options
+        return options._replace(setting=self.setting(options.setting))

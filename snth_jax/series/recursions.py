@@ -38,7 +38,7 @@ def _in_turn(update: Update, reverse: bool) -> Array:
 
 
 def _by_halves(update: Update, reverse: bool) -> Array:
-    """The same in log(rows) steps: an accelerator pays microseconds for each step of a loop."""
+    """As :func:`_in_turn`, in log(rows) steps: an accelerator pays for each step of a loop."""
 
     def joined(early: Update, late: Update) -> Update:
         return Update(late.kept * early.kept, late.of(early.added))
