@@ -20,11 +20,12 @@ from snth_jax.engine.runtime.blocks import padded
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.engine.search import Starts
-from snth_jax.engine.settings import Options
+from snth_jax.engine.settings import Options, Setting
 from snth_jax.engine.status import Status
 from snth_jax.fitting import mixtures, shrinking, stand_ins
 from snth_jax.fitting.embedding import Embedding
 from snth_jax.fitting.outcome import Outcome, concluded
+from snth_jax.fitting.parts.slopes import Slopes
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.searching import going_on, lifted, searched, searched_from
 from snth_jax.fitting.smoothing import smoothed, within_priors
@@ -44,6 +45,12 @@ def _with_guess(points: Starts, guess: Point | None) -> Starts:
     return points if guess is None else starts.with_guess(points, guess)
 
 
+def _by_column(setting: Setting) -> Setting:
+    """Drop the slopes' prior, which the fit of one column of exact values never needs."""
+    parts = tuple(Slopes() if isinstance(part, Slopes) else part for part in setting.parts)
+    return setting._replace(parts=parts)
+
+
 def _explored(plan: Plan, _: None, guess: Point | None = None) -> Outcome:
     """Search from all the starts that the sample suggests."""
     if plan.problem.guesses:  # no column is fitted alone, since those are better than such a fit
@@ -54,7 +61,10 @@ def _explored(plan: Plan, _: None, guess: Point | None = None) -> Outcome:
     def chosen(rows: Rows, options: Options) -> Starts:
         # The columns' own fits would estimate the absent parts, so they get only the zeros.
         padded_only = Embedding(plan._replace(kept_parts=()))
-        sample, setting = padded_only.cells(plan.problem.sample), padded_only.options.setting
+        sample, setting = (
+            padded_only.cells(plan.problem.sample),
+            _by_column(padded_only.options.setting),
+        )
         found = driver.joint_starts(plan.model, rows, sample, setting, options)
         return _with_guess(padded_only.own_points(found), guess)
 
@@ -121,7 +131,8 @@ def _in_two_stages(plan: Plan, _: None) -> Outcome:
     """Run the paper's quick estimator, which fits each column and then their dependence."""
     problem = plan.problem
     whole = padded(problem.in_units(problem.linked)[0])
-    found = engine.two_stage(plan.model, whole, plan.options, driver.HostDriver())
+    options = plan.options._replace(setting=_by_column(plan.setting))
+    found = engine.two_stage(plan.model, whole, options, driver.HostDriver())
     outcome = Outcome(plan, found.point, Status(int(found.status)), bool(found.penalized))
     fields = problem.fields(found.point, False, found.params)
     return outcome._replace(fields=fields, loglik=problem.loglik(found.loglik))

@@ -43,6 +43,15 @@ def test_any_few_covariates_share_a_search_and_give_least_squares(rng, compilati
         compilations.clear()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("columns", "method"), [(9, "mle"), (3, "two-stage")])
+def test_more_columns_than_covariates_give_least_squares(rng, columns, method):
+    x = rng.normal(size=(200, 1))
+    y = x * np.arange(columns) + rng.normal(size=(200, columns))
+    fit = sj.fit(y, covariates=x, family="normal", method=method)
+    np.testing.assert_allclose(fit.coefficients[0], np.polyfit(x[:, 0], y, 1)[0], atol=1e-4)
+
+
 def test_curves_with_other_knots_and_covariates_compile_no_search(rng, compilations):
     for rows, count in (120, 1), (400, 2), (900, 4):
         compilations.clear()
