@@ -61,10 +61,11 @@ def _shares(anchor: Point) -> Array:
 
 def stiffened(anchor: Point, x: Coordinates, imagined: Array) -> Coordinates:
     """Shorten the steps in Ω, which is stiffer by a prior's ``imagined`` rows for each real one."""
-    xp, own = namespace(x, imagined), split(anchor, x)[1]
-    is_matrix = np.arange(own.shape[1])[None] >= sum(_widths(anchor))
-    own = own / xp.sqrt(1 + xp.where(is_matrix, imagined / _shares(anchor)[:, None], 0))
-    return xp.concatenate([x[: len(x) - own.size], own.ravel()])
+    xp = namespace(x, imagined)
+    steps = split(anchor, x)[1]
+    is_matrix = np.arange(steps.shape[1])[None] >= sum(_widths(anchor))
+    steps = steps / xp.sqrt(1 + xp.where(is_matrix, imagined / _shares(anchor)[:, None], 0))
+    return xp.concatenate([x[: len(x) - steps.size], steps.ravel()])
 
 
 def _move_loc(anchor: Member, held: Held, steps: Array) -> Array:
@@ -181,10 +182,11 @@ def chart(
     largest = anchor.member(jnp.argmax(anchor.log_shares) if anchor.is_mixture else 0)
 
     def move(x: Coordinates, lift: Array) -> Point:
-        steps, own = split(anchor, x)
+        steps, by_member = split(anchor, x)
         # A component's curvature grows with its share of the rows.
-        own = own * lax.rsqrt(_shares(anchor))[:, None] if anchor.is_mixture else own
-        share, loc, tail, *rest = jnp.split(own, np.cumsum(_widths(anchor)), axis=1)
+        if anchor.is_mixture:
+            by_member = by_member * lax.rsqrt(_shares(anchor))[:, None]
+        share, loc, tail, *rest = jnp.split(by_member, np.cumsum(_widths(anchor)), axis=1)
         tail, lift = (jnp.zeros_like(tail), tail) if linear_tails else (tail, lift)
         moved = of_each(setting.parts, "moved", anchor.values, steps, largest.factor)
         values = {name: hold(setting.held.values[name], value) for name, value in moved.items()}

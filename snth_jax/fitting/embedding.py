@@ -82,14 +82,16 @@ class Embedding:
             share = 0
         rooms = {}
         for part in widened:
-            count, granted = part.feature_count(self._held), int(share * part.usual_room)
+            count = part.feature_count(self._held)
+            granted = int(share * part.usual_room)
             rooms[part.name] = granted if count <= granted else round_size(count)
         return rooms
 
     @cached_property
     def _template(self) -> Fields:
         """The larger model's parameters, whose entries are neutral outside the plan's own model."""
-        size, template = len(self.plan.data.names), dict(self._held)
+        size = len(self.plan.data.names)
+        template = dict(self._held)
         for part in self.plan.absent_parts:
             template |= part.neutral(size)
         for part in self._parts:

@@ -94,7 +94,7 @@ class Plan(NamedTuple):
 
     @property
     def engine_parts(self) -> tuple[Part, ...]:
-        """Its parts in the engine's units. The slopes of a regression may get a prior there."""
+        """The model's parts in the engine's units, with any prior that the slopes need."""
         parts = self.table.parts
         if self.has_design:
             separated = () if self.penalty is False else self.problem.separations
@@ -119,12 +119,12 @@ class Plan(NamedTuple):
     @property
     def setting(self) -> Setting:
         """All that its objective depends on, besides the rows."""
-        own = Setting(self.problem.engine_held, self.engine_parts, self.prior)
-        own = jax.tree.map(lambda a: on_host(a, self.problem.dtype), own)
+        setting = Setting(self.problem.engine_held, self.engine_parts, self.prior)
+        setting = jax.tree.map(lambda a: on_host(a, self.problem.dtype), setting)
         if not self.is_guarded:
-            return own
+            return setting
         guard = guards.guard_of(self.problem, self.components, self.shrink, self.firm_guard)
-        return own._replace(guard=guard)
+        return setting._replace(guard=guard)
 
     @property
     def options(self) -> Options:

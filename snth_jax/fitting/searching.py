@@ -61,9 +61,9 @@ def lifted(plan: Plan, point: Point) -> Point:
 def _with_room(plan: Plan, point: Point) -> Point:
     """Follow a mixture's members with spare copies."""
     count = plan.components
-    each = coordinates.dimension(Embedding(plan).points(point)) / len(point.log_shares)
+    per_member = coordinates.dimension(Embedding(plan).points(point)) / len(point.log_shares)
     most = _MOST_SHRUNK_ROOM if plan.shrink else DENSE_LIMIT
-    slots = np.arange(next((r for r in _ROOMS if r >= count and r * each <= most), count))
+    slots = np.arange(next((r for r in _ROOMS if r >= count and r * per_member <= most), count))
     log_shares, members = taken(point[:2], slots % count)
     return Point(on_host(np.where(slots < count, log_shares, -np.inf)), members, point.values)
 

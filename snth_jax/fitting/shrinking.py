@@ -50,7 +50,9 @@ def _residuals(problem: Problem, point: Point) -> np.ndarray:
 
 def _column_tails(x: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The k and the latent variance of the symmetric law that fits each column best."""
-    counts, variances, stretches = ~np.isnan(x) @ weight, [], []
+    counts = ~np.isnan(x) @ weight
+    variances: list[np.ndarray] = []
+    stretches: list[np.ndarray] = []
     at_once = max(_CELLS_AT_ONCE // x.size, 1)
     for first in range(0, len(_TAILS), at_once):
         tails = _TAILS[first : first + at_once, None, None]

@@ -61,12 +61,10 @@ def _explored(plan: Plan, _: None, guess: Point | None = None) -> Outcome:
     def chosen(rows: Rows, options: Options) -> Starts:
         # The columns' own fits would estimate the absent parts, so they get only the zeros.
         padded_only = Embedding(plan._replace(kept_parts=()))
-        sample, setting = (
-            padded_only.cells(plan.problem.sample),
-            _by_column(padded_only.options.setting),
-        )
-        found = driver.joint_starts(plan.model, rows, sample, setting, options)
-        return _with_guess(padded_only.own_points(found), guess)
+        sample = padded_only.cells(plan.problem.sample)
+        setting = _by_column(padded_only.options.setting)
+        points = driver.joint_starts(plan.model, rows, sample, setting, options)
+        return _with_guess(padded_only.own_points(points), guess)
 
     return searched(plan, chosen)
 
@@ -132,10 +130,10 @@ def _in_two_stages(plan: Plan, _: None) -> Outcome:
     problem = plan.problem
     whole = padded(problem.in_units(problem.linked)[0])
     options = plan.options._replace(setting=_by_column(plan.setting))
-    found = engine.two_stage(plan.model, whole, options, driver.HostDriver())
-    outcome = Outcome(plan, found.point, Status(int(found.status)), bool(found.penalized))
-    fields = problem.fields(found.point, False, found.params)
-    return outcome._replace(fields=fields, loglik=problem.loglik(found.loglik))
+    estimate = engine.two_stage(plan.model, whole, options, driver.HostDriver())
+    outcome = Outcome(plan, estimate.point, Status(int(estimate.status)), bool(estimate.penalized))
+    fields = problem.fields(estimate.point, False, estimate.params)
+    return outcome._replace(fields=fields, loglik=problem.loglik(estimate.loglik))
 
 
 def stages_of(plan: Plan, guess: Point | None = None) -> list[Stage]:

@@ -125,7 +125,8 @@ def sinh_arcsinh(asymmetry: Any, lightness: Any, t: Any) -> tuple[Any, Any]:
     xp = namespace(t, asymmetry, lightness)
     angle, root = _arcsinh(t)
     rising = xp.exp(lightness * angle - asymmetry)
-    falling, flattening = 1 / rising, 1 / xp.cosh(asymmetry)
+    falling = 1 / rising
+    flattening = 1 / xp.cosh(asymmetry)
     x = ((rising - falling) / 2 + xp.sinh(asymmetry)) * (flattening / lightness)
     return x, (rising + falling) * (flattening / 2) * (1 / root)
 

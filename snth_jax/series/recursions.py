@@ -48,7 +48,8 @@ def _by_halves(update: Update, reverse: bool) -> Array:
 
 @partial(jax.jit, static_argnums=1)
 def _from_zero(update: Update, reverse: bool) -> Array:
-    on_cpu, elsewhere = partial(_in_turn, reverse=reverse), partial(_by_halves, reverse=reverse)
+    on_cpu = partial(_in_turn, reverse=reverse)
+    elsewhere = partial(_by_halves, reverse=reverse)
     return lax.platform_dependent(update, cpu=on_cpu, default=elsewhere)
 
 
@@ -75,10 +76,10 @@ def states(update: Update, first: Values) -> Values:
     """The state before each row, and after the last."""
     if namespace(*update, first) is jnp:
         return _solved(update, jnp.asarray(first, update.added.dtype))
-    each = [first]
+    history = [first]
     for row in zip(*(np.moveaxis(a, -1, 0) for a in update), strict=True):
-        each.append(Update(*row).of(each[-1]))
-    return np.moveaxis(np.array(each), 0, -1)
+        history.append(Update(*row).of(history[-1]))
+    return np.moveaxis(np.array(history), 0, -1)
 
 
 def squares(shocks: Values) -> Values:

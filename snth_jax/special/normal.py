@@ -119,9 +119,9 @@ def isf_exp(log_mass: Array) -> Array:
 def ndtri_exp(log_mass: Array) -> Array:
     """The x with log Φ(x) = ``log_mass`` < 0, to 1e-9."""
     upper = log_mass > -math.log(2)
-    rest = decayed_share(-log_mass, jnp.exp(log_mass))
-    rest = jnp.maximum(rest, jnp.finfo(log_mass.dtype).tiny)
-    size = isf_exp(jnp.where(upper, finite_log(rest), log_mass))
+    survival = decayed_share(-log_mass, jnp.exp(log_mass))
+    survival = jnp.maximum(survival, jnp.finfo(log_mass.dtype).tiny)
+    size = isf_exp(jnp.where(upper, finite_log(survival), log_mass))
     return jnp.where(upper, size, -size)
 
 

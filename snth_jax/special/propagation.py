@@ -40,12 +40,14 @@ def _between(low: Array, high: Array) -> tuple[_Moments, _End, _End]:
     low, high = jnp.where(mirror, -high, low), jnp.minimum(jnp.where(mirror, -low, high), _FAR)
     low = jnp.maximum(low, jnp.minimum(high, 0) - _FAR)
     ends = jnp.stack([low, high])  # each function is then compiled once
-    (bottom, top), ratios = log_ndtr(ends), mills(ends)  # log Φ, and φ/Φ
+    bottom, top = log_ndtr(ends)
+    ratios = mills(ends)  # φ/Φ
     # Of the mass Φ(high), one share lies below the interval, and the rest inside it.
     log_below = jnp.minimum(bottom - top, -jnp.finfo(high.dtype).eps)
     below = jnp.exp(log_below)
     inside = decayed_share(-log_below, below)
-    at_low, at_high = ratios[0] * below / inside, ratios[1] / inside
+    at_low = ratios[0] * below / inside
+    at_high = ratios[1] / inside
     mean = at_low - at_high
     variance = 1 + (low - mean) * at_low - (high - mean) * at_high
     moments = top + quick_log(inside), jnp.where(mirror, -mean, mean), variance
@@ -73,7 +75,8 @@ def _truncated_jvp(
     _, mean, variance = moments
 
     def changes(end: _End, outwards: Array) -> _Moments:
-        added, distance = end.density * outwards, end.place - mean
+        added = end.density * outwards
+        distance = end.place - mean
         return added, added * distance, added * (distance * distance - variance)
 
     total = changes(upper, tangents[1])
@@ -109,13 +112,15 @@ def _updated(
     def renewed(old: Array, new: Array) -> Array:
         return jnp.where(is_chosen, new[None], old)
 
-    precision, pull, constant = map(chosen, before.sites)
+    precision, weighted_mean, constant = map(chosen, before.sites)
     column = chosen(before.covariance)
-    mean, variance = chosen(before.means), chosen(column)
+    mean = chosen(before.means)
+    variance = chosen(column)
 
     # The cavity: this variable's distribution under all sites but its own.
     kept = jnp.maximum(1 - precision * variance, least)
-    cavity_mean, cavity_variance = (mean - pull * variance) / kept, variance / kept
+    cavity_mean = (mean - weighted_mean * variance) / kept
+    cavity_variance = variance / kept
     deviation = jnp.sqrt(cavity_variance)
     low = None if lower is None else (lower - cavity_mean) / deviation
     log_inside, shift, share = _truncated(low, (upper - cavity_mean) / deviation)

@@ -25,7 +25,8 @@ _Results = list[tuple[Recipe, Trial]]
 
 def _plan_of(data: Observations, options: dict[str, Any]) -> Plan:
     """Make a candidate's plan. On a small table, plain margins are nested in flexible ones."""
-    plan, size = make_plan(data, **options), len(data.names)
+    plan = make_plan(data, **options)
+    size = len(data.names)
     is_small = size <= MOST_VARIED and data.y.size <= _MOST_NESTED_CELLS
     if not is_small or data.stepped.all():
         return plan

@@ -129,8 +129,8 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
         sides = (sign * steps[index] for sign in (-1, 1))
         floor = ranges.each("floor")[index]
         crossings = (_crossing(excess, centers[index], side, floor) for side in sides)
-        found = [value_at(at if at == floor else at + widening[index]) for at in crossings]
+        limits = [value_at(end if end == floor else end + widening[index]) for end in crossings]
         falling = value_at(centers[index] + steps[index]) < value_at(centers[index])
-        return found[::-1] if falling else found
+        return limits[::-1] if falling else limits
 
     return np.array(counting("profiling", ends, chosen.tolist()))

@@ -156,12 +156,12 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
         raise ValueError(
             f"a posterior takes up to {MOST_COORDINATES:,} parameters, not {len(start):,}"
         )
-    given = blocks.on_device(plan.laid_out(*plan.cells, model.form.points)), setting
+    fixed_arguments = blocks.on_device(plan.laid_out(*plan.cells, model.form.points)), setting
 
     def energy(flat: np.ndarray) -> tuple[float, np.ndarray]:
         check_interrupt()
         task = posterior.log_density_and_gradient
-        value, slope = compiling.run(task, model, *given, _shaped(like, flat))
+        value, slope = compiling.run(task, model, *fixed_arguments, _shaped(like, flat))
         return -float(value), -_flat(slope)
 
     if not np.isfinite(energy(start)[0]):
@@ -176,12 +176,12 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
         key, version = rng.integers(2**32, size=2, dtype=np.uint32), numpyro.__version__
         state = compiling.run(_begin, version, x, key, brief=True)
         state = state._replace(potential_energy=np.float64(value), z_grad=axes @ slope)
-        arguments = *given, whitening, state
+        arguments = *fixed_arguments, whitening, state
         advance = compiling.program(_advance, (model, version), *arguments, one_core=True)
         for done in range(-_WARM_UP, draws, _STRETCH):
             check_interrupt()
             shown.text = f"sampling: {(done + _WARM_UP) / (draws + _WARM_UP):.0%}"
-            state, found = jax.device_get(advance(*given, whitening, state))
+            state, found = jax.device_get(advance(*fixed_arguments, whitening, state))
             stretches += [found] * (done >= 0)
         return [np.concatenate(pieces)[:draws] for pieces in zip(*stretches, strict=True)]
 
