@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from snth_jax.api.mixture_result import MixtureResult, result_of
 from snth_jax.api.result import FitResult
 from snth_jax.data.covariates import GAP
+from snth_jax.data.interactions import Interactions
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations, with_terms
 from snth_jax.data.redundant import redundant_columns
@@ -23,10 +24,12 @@ from snth_jax.engine.runtime.progress import activity
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import concerns
+from snth_jax.fitting.interactions import with_interactions
 from snth_jax.fitting.model import FittedModel
 from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection import trials, winner
+from snth_jax.fitting.selection.finishing import cut_off, is_linked
 from snth_jax.fitting.selection.trials import Trial
 from snth_jax.fitting.tempering import check_extrapolation, cushioned, tempered
 from snth_jax.public import public
@@ -84,6 +87,7 @@ def fit_mixture(
     covariates: Any = None,
     smooth: Any = None,
     spread: Any = None,
+    interactions: Interactions = None,
     mesh: Mesh | None = None,
     parts: Sequence[Part] = (),
 ) -> MixtureResult:
@@ -105,6 +109,7 @@ def fit_mixture(
         covariates: As in `fit`; the components share their coefficients.
         smooth: As in `fit`; the components share the curves.
         spread: As in `fit`; it stretches the whole mixture about its middle.
+        interactions: As in `fit`; the components share them.
         mesh: As in `fit`.
         parts: As in `fit`; the components share them.
 
@@ -123,7 +128,8 @@ def fit_mixture(
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh)
     observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    observations, seed = with_terms(observations, smooth, spread), _shared_seed(seed, mesh)
+    observations = with_interactions(with_terms(observations, smooth, spread), interactions)
+    seed = _shared_seed(seed, mesh)
     plan = make_plan(
         observations, family, None, margins, max_steps=max_steps, shrink=shrink, parts=parts
     )
@@ -147,6 +153,7 @@ def select(
     discrete: Any = "auto",
     smooth: Any = "auto",
     spread: Any = "auto",
+    interactions: Interactions = "auto",
     mesh: Mesh | None = None,
 ) -> FitResult:
     """Model a table: find its bounds, try SNTH, the skew-t and mixtures, and return the best.
@@ -167,6 +174,7 @@ def select(
         discrete: As in `fit`; None for none.
         smooth: As in `fit`; None for none. Curves are kept only if they are clearly better.
         spread: Likewise.
+        interactions: Likewise.
         mesh: As in `fit`. A long table's candidates are compared on some rows, on one device.
 
     Returns:
@@ -189,9 +197,12 @@ def select(
     seed = _shared_seed(seed, mesh)
     observations, others = _without_redundant(observations, table)
     if not observations.covariate_names or observations.is_digest:  # "auto" then finds nothing
-        smooth, spread = (None if str(own) == "auto" else own for own in (smooth, spread))
+        choices = smooth, spread, interactions
+        smooth, spread, interactions = (None if str(own) == "auto" else own for own in choices)
     observations = with_terms(observations, smooth, spread)
     with activity("selecting"), precision(), np.errstate(all="ignore"):
+        unlinked = [cut_off(observations)] if is_linked(observations) else []
+        observations = with_interactions(observations, interactions, unlinked)
         best, tried = winner.best_model(observations, seed)
     if lost := winner.lost_to_ties(tried):
         warnings.warn(lost, FitWarning, stacklevel=2)

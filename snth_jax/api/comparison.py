@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from snth_jax.api.drawing import draw
 from snth_jax.api.mixture_result import result_of
 from snth_jax.api.result import FitResult
+from snth_jax.data.interactions import Interactions
 from snth_jax.data.observations import with_terms
 from snth_jax.data.sharing import gather
 from snth_jax.engine.runtime.progress import activity
@@ -16,6 +17,7 @@ from snth_jax.errors import DataError, FitWarning
 from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import concerns
 from snth_jax.fitting.families.registry import FAMILIES
+from snth_jax.fitting.interactions import with_interactions
 from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.plan import make_plan
@@ -115,6 +117,7 @@ def compare(
     discrete: Any = None,
     smooth: Any = None,
     spread: Any = None,
+    interactions: Interactions = None,
     method: str = "mle",
     fixed: Mapping[str, Any] | None = None,
     max_steps: int = limits.MAX_STEPS,
@@ -138,6 +141,7 @@ def compare(
         discrete: As in `fit`.
         smooth: As in `fit`.
         spread: As in `fit`.
+        interactions: As in `fit`.
         method: As in `fit`. For "two-stage", leave the skew-t out of `families`.
         fixed: As in `fit`. Every one of the `families` must be able to hold these values.
         max_steps: As in `fit`.
@@ -158,7 +162,7 @@ def compare(
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh, method)
     observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    observations = with_terms(observations, smooth, spread)
+    observations = with_interactions(with_terms(observations, smooth, spread), interactions)
     choices: dict[str, Any] = {
         "method": method,
         "penalty": penalty,

@@ -163,9 +163,10 @@ class DensityEstimator(BaseEstimator):
             weights = _weights(X, rows, sample_weight)
             cells, covariates = self._split(X, rows)
             options = self.get_params() | {"covariates": covariates}
-            for name in "smooth", "spread":
-                if np.ndim(options[name]):  # like the covariates, they may be positions
-                    options[name] = [self._feature_names[j] for j in self._positions(options[name])]
+            for name in "smooth", "spread", "interactions":
+                if shape := np.array(options[name], object).shape:  # they may be positions
+                    features = [self._feature_names[j] for j in self._positions(options[name])]
+                    options[name] = np.reshape(features, shape).tolist()
             self.result_ = self._fitted(cells, weights, options)
         except BaseException:  # checking X has replaced the names, which belong to the old result
             self.__dict__ = before

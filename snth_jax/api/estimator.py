@@ -46,6 +46,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
             given those features, which `transform` passes on as they are.
         smooth: As in `fit`.
         spread: As in `fit`.
+        interactions: As in `fit`.
         mesh: As in `fit`.
         parts: As in `fit`.
 
@@ -73,6 +74,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         covariates: Sequence[str | int] | None = None,
         smooth: Any = None,
         spread: Any = None,
+        interactions: Any = None,
         mesh: Mesh | None = None,
         parts: Sequence[Part] = (),
     ) -> None:
@@ -91,6 +93,7 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         self.covariates = covariates
         self.smooth = smooth
         self.spread = spread
+        self.interactions = interactions
         self.mesh = mesh
         self.parts = parts
 

@@ -11,11 +11,13 @@ from snth_jax.api.base import Result
 from snth_jax.api.mixture_result import result_of
 from snth_jax.api.result import FitResult
 from snth_jax.api.series_result import SeriesResult
+from snth_jax.data.interactions import Interactions
 from snth_jax.data.observations import with_terms
 from snth_jax.data.sharing import gather
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import chance_edge, concerns, has_chance_edge, no_maximum
+from snth_jax.fitting.interactions import with_interactions
 from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.parts.storage import Document
@@ -47,6 +49,7 @@ def fit(
     discrete: Any = None,
     smooth: Any = None,
     spread: Any = None,
+    interactions: Interactions = None,
     mesh: Mesh | None = None,
     parts: Sequence[Part] = (),
 ) -> FitResult:
@@ -84,6 +87,9 @@ def fit(
             column's centre. The rows choose how smooth it is, and remove it if a line will do.
         spread: "auto" for all covariates, or some names. Each column's log spread then follows
             them, by lines, by levels, and by splines of those in `smooth`.
+        interactions: Pairs of covariates, such as `[("age", "sex")]`, or "auto" for those that the
+            data call for. Each level then has its own line, or its own spline of a covariate in
+            `smooth`, shrunk towards the common one. The spread has them too if it follows both.
         mesh: A `jax.sharding.Mesh` with one axis, over whose devices the rows are sharded. If it
             spans processes, each makes the same call with its own rows.
         parts: Further fitted maps that you have written; see "Adding a part" in the manual.
@@ -102,7 +108,7 @@ def fit(
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh, method)
     observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    observations = with_terms(observations, smooth, spread)
+    observations = with_interactions(with_terms(observations, smooth, spread), interactions)
     plan = make_plan(
         observations,
         family,

@@ -42,6 +42,7 @@ class SNTHMixture(DensityEstimator):
             memberships are then given those features.
         smooth: As in `fit_mixture`.
         spread: As in `fit_mixture`.
+        interactions: As in `fit_mixture`.
         mesh: As in `fit_mixture`.
         parts: As in `fit_mixture`.
         random_state: A seed or a NumPy generator, for the starts and `sample`. Without one the
@@ -70,6 +71,7 @@ class SNTHMixture(DensityEstimator):
         covariates: Sequence[str | int] | None = None,
         smooth: Any = None,
         spread: Any = None,
+        interactions: Any = None,
         mesh: Mesh | None = None,
         parts: Sequence[Part] = (),
         random_state: Any = None,
@@ -86,6 +88,7 @@ class SNTHMixture(DensityEstimator):
         self.covariates = covariates
         self.smooth = smooth
         self.spread = spread
+        self.interactions = interactions
         self.mesh = mesh
         self.parts = parts
         self.random_state = random_state

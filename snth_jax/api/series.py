@@ -35,6 +35,7 @@ _REFUSALS = {
 } | dict.fromkeys(
     (
         "smooth",
+        "interactions",
         "discrete",
         "shrink",
         "fixed",

@@ -55,6 +55,12 @@ def covariates_of(file: TableFile, options: Namespace) -> Table | None:
     return file.covariates(options.covariates, options.categorical).unlabelled()
 
 
+def _pair_of(text: str) -> list[str]:
+    if text.count(":") != 1:
+        raise DataError(f"--interactions takes pairs with one colon, as in age:sex; got {text!r}")
+    return text.split(":")
+
+
 def _fitting_arguments(options: Namespace) -> dict[str, Any]:
     check_destinations(options)
     table = open_file(options)
@@ -80,9 +86,11 @@ def _fitting_arguments(options: Namespace) -> dict[str, Any]:
         "bounds": bounds_of(options),
         "extrapolation": options.extrapolation,
     }
-    for option in "discrete", "smooth", "spread":
+    for option in "discrete", "smooth", "spread", "interactions":
         if (named := getattr(options, option)) is not None:
             arguments[option] = {"auto": "auto", "none": None}.get(",".join(named), named)
+    if isinstance(arguments.get("interactions"), list):
+        arguments["interactions"] = list(map(_pair_of, arguments["interactions"]))
     if options.command == "select":
         arguments["bounds"] = arguments["bounds"] or "auto"
     else:

@@ -108,6 +108,12 @@ class Observations(NamedTuple):
         return np.zeros(len(self.names), bool) if own is None else own.counts > 0
 
     @property
+    def coefficient_count(self) -> int:
+        """How many coefficients its ``terms`` have, in all columns together."""
+        terms = () if self.terms is None else (*self.terms.centre, *self.terms.spread)
+        return len(self.names) * sum(len(term.labels) for term in terms)
+
+    @property
     def open_ends(self) -> np.ndarray | None:
         """The cells' ends, with a pile as a half-line; None if no cell is censored or discrete."""
         if self.ends is None and not self.support.piled.any() and not self.is_discrete:

@@ -1,4 +1,4 @@
-"""The terms of ``smooth=`` and ``spread=``: each turns one covariate into a few features.
+"""The terms of ``smooth=`` and ``spread=``: each turns a covariate into a few features.
 
 A spline's features are orthonormal on the fitted rows, and orthogonal to its covariate's line. They
 are also those in which its roughness is a plain weighted sum of squares (Demmler and Reinsch).
@@ -43,12 +43,58 @@ class Term(NamedTuple):
         beyond = spline(inside, 1) * (own - inside)[:, None] if goes_on else 0
         return spline(inside) + beyond
 
+    @property
+    def factors(self) -> tuple["Term", ...]:
+        """The terms of which it is a product: only itself."""
+        return (self,)
+
+    @property
+    def description(self) -> str:
+        """What a summary calls it, such as "spline of age"."""
+        return f"{self.kind} of {self.source}"
+
+
+class Interaction(NamedTuple):
+    """A tensor product: every feature of one covariate's term times every feature of another's."""
+
+    first: Term
+    second: Term
+
+    def features(self, x: np.ndarray, goes_on: bool) -> np.ndarray:
+        """Those of a design's rows, as in :meth:`Term.features`."""
+        first, second = self.first.features(x, goes_on), self.second.features(x, goes_on)
+        return (first[:, :, None] * second[:, None, :]).reshape(len(x), len(self.roughness))
+
+    @property
+    def roughness(self) -> np.ndarray:
+        """The penalty of each feature, relative to that of the smoothest."""
+        return np.outer(self.first.roughness, self.second.roughness).ravel()
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The names of the features, such as "age 2:sex 1"."""
+        return tuple(f"{a}:{b}" for a in self.first.labels for b in self.second.labels)
+
+    @property
+    def factors(self) -> tuple[Term, ...]:
+        """The terms of which it is a product."""
+        return self.first, self.second
+
+    @property
+    def description(self) -> str:
+        """What a summary calls it, such as "spline of age by levels of sex"."""
+        return f"{self.first.description} by {self.second.description}"
+
 
 class Terms(NamedTuple):
-    """All the terms of a model."""
+    """All the terms of a model. Interactions come last."""
 
-    centre: tuple[Term, ...]
-    spread: tuple[Term, ...]
+    centre: tuple[Term | Interaction, ...] = ()
+    spread: tuple[Term | Interaction, ...] = ()
+
+    def joined(self, later: "Terms") -> "Terms":
+        """Follow these terms with some more."""
+        return Terms(self.centre + later.centre, self.spread + later.spread)
 
 
 def _spline(knots: np.ndarray, values: np.ndarray) -> Any:
@@ -57,7 +103,7 @@ def _spline(knots: np.ndarray, values: np.ndarray) -> Any:
     return CubicSpline(knots, values, bc_type="natural")
 
 
-def _line(source: str, column: int, x: np.ndarray, shares: np.ndarray) -> Term:
+def line_of(source: str, column: int, x: np.ndarray, shares: np.ndarray) -> Term:
     """The covariate in standard deviations from its mean."""
     knots, mean = np.array([x.min(), x.max()]), shares @ x
     values = (knots[:, None] - mean) / np.sqrt(shares @ np.square(x - mean))
@@ -79,7 +125,7 @@ def _distinct(x: np.ndarray) -> np.ndarray:
     return values[np.diff(values, prepend=-np.inf) > _RESOLVED * bulk]
 
 
-def _bends(source: str, column: int, x: np.ndarray, shares: np.ndarray, most: int) -> Term:
+def bends_of(source: str, column: int, x: np.ndarray, shares: np.ndarray, most: int) -> Term:
     """What a spline adds to a line, with knots at quantiles of the covariate's different values."""
     distinct = _distinct(x)
     knots = np.quantile(distinct, np.linspace(0, 1, min(most, len(distinct))), method="nearest")
@@ -137,9 +183,9 @@ def terms_of(
             columns = tuple(map(names.index, indicator_names(name, levels[name])))
             spreads.append(_levels(name, columns, levels[name], own, shares))
         elif name in varied and np.ptp(own) > 0:  # a constant is refused later, with its cause
-            spreads.append(_line(name, names.index(name), own, shares))
+            spreads.append(line_of(name, names.index(name), own, shares))
         if name in curved and name not in stiff:
-            centre.append(_bends(name, names.index(name), own, shares, knots))
+            centre.append(bends_of(name, names.index(name), own, shares, knots))
             if name in varied:
-                spreads.append(_bends(name, names.index(name), own, shares, _SPREAD_KNOTS))
+                spreads.append(bends_of(name, names.index(name), own, shares, _SPREAD_KNOTS))
     return Terms(tuple(centre), tuple(spreads)) if centre or spreads else None

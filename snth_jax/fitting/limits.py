@@ -15,6 +15,7 @@ from snth_jax.errors import DataError
 from snth_jax.special.arrays import as_count
 
 MAX_STEPS = 2000
+MOST_CURVE_COEFFICIENTS = 1000  # of all terms and columns; more are too slow to fit unasked
 MAX_INTERVALS = 40  # in one row; the work grows as the cube, and no more were measured
 MAX_COLUMNS = {"mle": 200, "two-stage": 2000}
 MAX_SHRUNK_COLUMNS = 500  # a step then takes a tenth of a second, and the work grows as the cube

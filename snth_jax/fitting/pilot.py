@@ -50,6 +50,13 @@ class Pilot(NamedTuple):
     spread: Estimate
     tilt: np.ndarray  # what the centre's fitting takes from the spread's score
     loglik: float
+    scores: (
+        np.ndarray
+    )  # (2, rows): the slope of each row's loglik in its centre, and in its log spread
+
+    def criterion(self, price: float) -> float:
+        """The information criterion that has this price for each effective parameter."""
+        return price * (self.centre.freedom.sum() + self.spread.freedom.sum()) - 2 * self.loglik
 
 
 class _Side:
@@ -139,4 +146,7 @@ def pilot(
         if max(np.abs(after - before).max(), change) < _SETTLED:
             break
     loglik = float(logliks.max() - weights @ log_spread)
-    return Pilot(middle.estimate, width.estimate, z.T @ leverage, loglik)
+    standardised = residuals * np.exp(-log_spread)  # the scores are in these units
+    centre_score = (df + 1) / (df + standardised**2) * standardised
+    scores = np.array([centre_score, centre_score * standardised - 1])
+    return Pilot(middle.estimate, width.estimate, z.T @ leverage, loglik, scores)

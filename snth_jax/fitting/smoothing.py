@@ -17,7 +17,7 @@ from snth_jax.fitting.problem import Problem
 _PLAUSIBLE = 4.0  # prior standard deviations, within which a start's coefficients are put
 
 
-def _pilots(problem: Problem, fields: Fields | None, is_straight: bool = False) -> list[Pilot]:
+def pilots(problem: Problem, fields: Fields | None, is_straight: bool = False) -> list[Pilot]:
     """Fit each column, after any margins: at these estimates, or else where a search starts."""
     whole, ends = replace(problem, dtype="float64").in_units(problem.linked)
     whole, margins = (
@@ -43,7 +43,10 @@ def _pilots(problem: Problem, fields: Fields | None, is_straight: bool = False) 
     def one(column: np.ndarray) -> Pilot:
         seen = np.isfinite(column)
         sides = Penalised(x[seen], centre), Penalised(z[seen], spread)
-        return pilot(column[seen], np.asarray(whole.weight)[seen], *sides, is_normal)
+        fit = pilot(column[seen], np.asarray(whole.weight)[seen], *sides, is_normal)
+        scores = np.zeros((2, len(column)))
+        scores[:, seen] = fit.scores
+        return fit._replace(scores=scores)
 
     return counting("smoothing", one, list(np.asarray(y)))
 
@@ -57,7 +60,7 @@ def smoothed(plan: Plan, fields: Fields | None = None) -> Plan:
     problem = plan.problem
     if plan.is_smoothed or not problem.table.smooths:
         return plan
-    found, count = _pilots(problem, fields), len(problem.data.covariate_names)
+    found, count = pilots(problem, fields), len(problem.data.covariate_names)
     centre = _side_by_side([own.centre for own in found])
     spread = _side_by_side([own.spread for own in found])
     guesses: Fields = {"loc": centre.values[0], slopes.NAME: centre.values[1 : 1 + count]}
@@ -86,9 +89,6 @@ def within_priors(plan: Plan, fields: Fields) -> Fields:
 
 def gain_of_curves(problem: Problem, price: float) -> float:
     """About how far curves would lower a criterion that has this price for a parameter."""
-
-    def criterion(own: Pilot) -> float:
-        return price * (own.centre.freedom.sum() + own.spread.freedom.sum()) - 2 * own.loglik
-
-    each = zip(_pilots(problem, None, is_straight=True), _pilots(problem, None), strict=True)
-    return sum(max(criterion(straight) - criterion(curved), 0) for straight, curved in each)
+    each = zip(pilots(problem, None, is_straight=True), pilots(problem, None), strict=True)
+    gains = [straight.criterion(price) - curved.criterion(price) for straight, curved in each]
+    return sum(max(gain, 0) for gain in gains)

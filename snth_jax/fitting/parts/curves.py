@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from snth_jax.data.terms import SPLINE, Term
+from snth_jax.data.terms import SPLINE, Interaction, Term
 from snth_jax.distributions.laws.base import STATIC, pytree
 from snth_jax.distributions.laws.mapped import Shift, Stretch
 from snth_jax.engine.points import Fields
@@ -43,13 +43,14 @@ class Smooth(Part):
     reach: Values  # the step that costs about half a nat for each row
     tilt: Values  # what the penalty takes off, for each unit of the entry
     freedom: Values  # the share of each entry that the rows decide, and not the prior
-    terms: tuple[Term, ...] = field(metadata=STATIC)  # none in the engine, which has the features
+    # The engine has the features, and so needs no terms.
+    terms: tuple[Term | Interaction, ...] = field(metadata=STATIC)
 
     in_plain_fit = True
     goes_on: ClassVar[bool]  # beyond the covariates' range, as a line
 
     @classmethod
-    def of(cls, terms: tuple[Term, ...], size: int) -> Self | None:
+    def of(cls, terms: tuple[Term | Interaction, ...], size: int) -> Self | None:
         """Make the part for so many columns, with a penalty that is yet to be chosen."""
         ones = np.ones((sum(len(term.labels) for term in terms), size))
         return cls(ones, ones, 0 * ones, ones, terms) if terms else None
@@ -59,6 +60,13 @@ class Smooth(Part):
         """Where each term's features lie."""
         ends = np.cumsum([0, *(len(term.labels) for term in self.terms)]).tolist()
         return list(map(slice, ends[:-1], ends[1:]))
+
+    def without_interactions(self) -> Self | None:
+        """Keep only the terms of single covariates, whose features come first; None if none."""
+        terms = tuple(term for term in self.terms if isinstance(term, Term))
+        count = sum(len(term.labels) for term in terms)
+        arrays: Fields = {name: getattr(self, name)[:count] for name in _ARRAYS}
+        return replace(self, **arrays, terms=terms) if terms else None
 
     def features(self, x: np.ndarray) -> np.ndarray:
         return np.hstack([term.features(x, self.goes_on) for term in self.terms])
@@ -79,8 +87,9 @@ class Smooth(Part):
         return {f"{self.name}_feature": labels, "column": names}
 
     def is_readable(self, shape: tuple[int, ...]) -> np.ndarray:
-        own = [term.kind != SPLINE for term in self.terms for _ in term.labels]
-        return np.broadcast_to(np.array(own)[:, None], shape)
+        readable = [isinstance(term, Term) and term.kind != SPLINE for term in self.terms]
+        by_feature = np.repeat(readable, [len(term.labels) for term in self.terms])
+        return np.broadcast_to(by_feature[:, None], shape)
 
     def neutral(self, size: int) -> Fields:
         return {self.name: np.zeros(self.precision.shape)}
@@ -111,7 +120,7 @@ class Smooth(Part):
 
     def stored(self, fields: Fields) -> Document:
         own = {name: getattr(self, name) for name in _ARRAYS}
-        terms = [term._asdict() for term in self.terms]
+        terms = [_entries_of(term) for term in self.terms]
         return {"parts": {self.name: own | {"terms": terms, "values": fields[self.name]}}}
 
     @classmethod
@@ -124,7 +133,19 @@ class Smooth(Part):
         return cls(**arrays, terms=terms), {cls.name: own["values"]}
 
 
-def _stored_term(own: Document) -> Term:
+def _entries_of(term: Term | Interaction) -> Document:
+    if isinstance(term, Interaction):
+        return {"factors": [factor._asdict() for factor in term.factors]}
+    return term._asdict()
+
+
+def _stored_term(entries: Document) -> Term | Interaction:
+    if "factors" in entries:
+        return Interaction(*map(_stored_factor, entries["factors"]))
+    return _stored_factor(entries)
+
+
+def _stored_factor(own: Document) -> Term:
     labels, knots = tuple(map(str, own["labels"])), np.array(own["knots"], float)
     values = stored_array(own["values"], (len(knots), len(labels)), "values")
     roughness, columns = stored_array(own["roughness"], (len(labels),), "roughness"), own["columns"]

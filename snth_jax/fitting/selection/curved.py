@@ -1,22 +1,25 @@
 """What ``select`` asks of curves: whether to try them, to trust them, and to keep them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from snth_jax.data.observations import Observations
+from snth_jax.data.terms import Interaction
 from snth_jax.distributions.laws.base import tail_of
+from snth_jax.fitting.criteria import hqic_price
+from snth_jax.fitting.limits import MOST_CURVE_COEFFICIENTS
+from snth_jax.fitting.parts import registry
 from snth_jax.fitting.parts.curves import Smooth
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection.finishing import cut_off, is_linked
-from snth_jax.fitting.selection.trials import Trial, hqic_price, trial
+from snth_jax.fitting.selection.trials import Trial, trial
 from snth_jax.fitting.smoothing import gain_of_curves
 from snth_jax.fitting.stages import refine
 
-_MOST_COEFFICIENTS = 1000  # of all terms and columns
 _PROMISING = 2.0  # a gain in HQIC that a quick fit shows; the full one must then gain clearly
 _DOUBTFUL = 6  # effective parameters of curves, for each column
 _SCORES = np.linspace(-3.2, 3.2, 25)  # normal ones, out to about the last of 1,500 rows
@@ -25,10 +28,8 @@ _WORSE = {"means": 0.15, "centiles": 0.02}  # by so large a share of the best er
 
 def why_no_curves(data: Observations) -> str:
     """A quick fit of each column, on each link, shows whether curves could win; if so, nothing."""
-    assert data.terms is not None
-    count = len(data.names) * sum(len(term.labels) for term in chain(*data.terms))
-    if count > _MOST_COEFFICIENTS:
-        return f"too slow with more than {_MOST_COEFFICIENTS} coefficients"
+    if data.coefficient_count > MOST_CURVE_COEFFICIENTS:
+        return f"too slow with more than {MOST_CURVE_COEFFICIENTS} coefficients"
     price, each = hqic_price(data.weights.sum()), [data, *[cut_off(data)] * is_linked(data)]
     gains = (gain_of_curves(make_plan(own, shrink=True).problem, price) for own in each)
     return "" if any(gain > _PROMISING for gain in gains) else "lines with one spread fit as well"
@@ -76,15 +77,40 @@ def with_sound_answers(tried: list[Trial]) -> list[Trial]:
     return tried
 
 
-def straightened(best: Trial) -> list[Trial]:
-    """The winner without its curves, unless those are too many to be chance."""
-    found, data = best.outcome, best.data
-    assert found is not None
-    assert data is not None
-    problem = found.plan.problem
-    if sum(part.freedom.sum() for part in problem.table.smooths) > _DOUBTFUL * len(data.names):
-        return []
-    parts = tuple(part for part in problem.table.parts if not isinstance(part, Smooth))
-    plan = found.plan.nested_in(problem.table.smooths)
-    plan = plan._replace(problem=replace(problem.with_parts(parts), guesses={}))
-    return [trial(best.candidate.model, data, partial(refine, plan, found.fields))]
+def label_of_curves(smooths: Sequence[Smooth]) -> str:
+    """What follows a candidate's label if it has these curves."""
+    interacts = any(isinstance(term, Interaction) for part in smooths for term in part.terms)
+    return ", curves" * bool(smooths) + ", interactions" * interacts
+
+
+def _with_fewer_terms(best: Trial, smooths: list[Smooth]) -> Trial:
+    """Refit the winner with these curves, whose terms are the first of its own."""
+    assert best.outcome is not None
+    assert best.data is not None
+    plan, estimates = best.outcome.plan, best.outcome.fields
+    others = [part for part in plan.table.parts if not isinstance(part, Smooth)]
+    table = replace(plan.table, parts=registry.in_order([*others, *smooths]))
+    kept = {part.name: estimates[part.name][: len(part.precision)] for part in smooths}
+    held = plan.problem.held | {name: np.nan * values for name, values in kept.items()}
+    problem = replace(plan.problem, table=table, fixed=table.flatten(held), guesses={})
+    smaller = plan.nested_in(plan.table.smooths)._replace(problem=problem)
+    label = best.candidate.model + label_of_curves(smooths)
+    return trial(label, best.data, partial(refine, smaller, estimates | kept))
+
+
+def simplified(best: Trial) -> list[Trial]:
+    """Try the winner without its curves, and without its interactions.
+
+    Either is left untried if it would lose too many effective parameters for those to be chance.
+    """
+    assert best.outcome is not None
+    table = best.outcome.plan.table
+    additive = [own for part in table.smooths if (own := part.without_interactions()) is not None]
+    has_both_kinds = additive and label_of_curves(additive) != label_of_curves(table.smooths)
+    freedom = sum(part.freedom.sum() for part in table.smooths)
+    simpler = []
+    for smooths in [[], additive] if has_both_kinds else [[]]:
+        lost = freedom - sum(part.freedom.sum() for part in smooths)
+        if lost <= _DOUBTFUL * len(table.names):
+            simpler.append(_with_fewer_terms(best, smooths))
+    return simpler

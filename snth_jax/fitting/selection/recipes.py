@@ -12,8 +12,9 @@ import numpy as np
 
 from snth_jax.data.observations import Observations
 from snth_jax.fitting.concerns import is_short
+from snth_jax.fitting.criteria import CLEARLY_BETTER
 from snth_jax.fitting.selection.finishing import is_linked
-from snth_jax.fitting.selection.trials import CLEARLY_BETTER, MOST_COMPONENTS, Trial
+from snth_jax.fitting.selection.trials import MOST_COMPONENTS, Trial
 
 _MOST_UNSHRUNK = 6  # columns; a wider table gets shrunk candidates, however many rows it has
 _MOST_MIXED = 64  # columns for which mixtures are quick enough

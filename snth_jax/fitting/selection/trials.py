@@ -12,6 +12,7 @@ from snth_jax.data.observations import Observations
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.engine.status import Status
 from snth_jax.errors import DataError
+from snth_jax.fitting.criteria import CLEARLY_BETTER, hqic_price
 from snth_jax.fitting.guards import least_rows
 from snth_jax.fitting.model import Candidate, FittedModel, fitted_model
 from snth_jax.fitting.outcome import Outcome
@@ -19,7 +20,6 @@ from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.stages import solve
 
 MOST_COMPONENTS = 8  # when the number is chosen; a given one may be larger
-CLEARLY_BETTER = 6.0  # in twice the log-likelihood: Kass and Raftery's "strong" evidence
 
 
 class _Rule(NamedTuple):
@@ -72,11 +72,6 @@ class Trial(NamedTuple):
     def is_usable(self) -> bool:
         """Whether the candidate has a maximum, or at least came near one."""
         return self.outcome is not None and self.outcome.status <= Status.MAX_STEPS
-
-
-def hqic_price(rows: float) -> float:
-    """Hannan and Quinn's price of a parameter: between AIC's and BIC's, and at least AIC's."""
-    return 2 * np.log(max(np.log(rows), np.e))
 
 
 def judged(label: str, fit: FittedModel, note: str) -> Candidate:

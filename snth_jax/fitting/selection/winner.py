@@ -10,13 +10,18 @@ from snth_jax.data.resolution import unrounded
 from snth_jax.engine.runtime.threads import side_by_side
 from snth_jax.fitting import stand_ins
 from snth_jax.fitting.concerns import is_short
+from snth_jax.fitting.criteria import CLEARLY_BETTER
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection import contest, recipes
-from snth_jax.fitting.selection.curved import straightened, why_no_curves, with_sound_answers
+from snth_jax.fitting.selection.curved import (
+    label_of_curves,
+    simplified,
+    why_no_curves,
+    with_sound_answers,
+)
 from snth_jax.fitting.selection.finishing import as_given, finished, scored, some_of
 from snth_jax.fitting.selection.recipes import Contest
 from snth_jax.fitting.selection.trials import (
-    CLEARLY_BETTER,
     Cause,
     Trial,
     simplest_of_the_best,
@@ -110,11 +115,11 @@ def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
         return best, [*tried, skipped("curves", why)]
     rows = data if data.is_discrete else unrounded(data)
     best, tried = _best_and_tried(rows, seed)
-    straight = straightened(best)
+    simpler, suffix = simplified(best), label_of_curves(best.model.table.smooths)
     place = [entry is best for entry in tried].index(True)
-    tried = [entry.named(f"{entry.candidate.model}, curves") for entry in tried]
-    best = simplest_of_the_best([*straight, tried[place]])
-    tried += straight
+    tried = [entry.named(entry.candidate.model + suffix) for entry in tried]
+    best = simplest_of_the_best([*simpler, tried[place]])
+    tried += simpler
     if np.array_equal(rows.y, data.y, equal_nan=True):
         return best, tried
     # On the rows as given, a curve or a component could close in on the ties after all.

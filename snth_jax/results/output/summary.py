@@ -231,7 +231,7 @@ def _terms(fit: FittedModel) -> list[list[str]]:
     names = fit.names[: overview.MOST_COLUMNS]
     rows = [
         [
-            f"{'centre' if isinstance(part, Curve) else 'spread'}: {term.kind} of {term.source}",
+            f"{'centre' if isinstance(part, Curve) else 'spread'}: {term.description}",
             *(f"{own:.1f}" for own in part.freedom[span, : len(names)].sum(axis=0)),
         ]
         for part in fit.table.smooths[::-1]

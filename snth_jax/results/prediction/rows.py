@@ -36,10 +36,10 @@ def pieces(row_count: int, at_once: int) -> list[slice]:
 
 def checked_range(fit: FittedModel, x: np.ndarray) -> np.ndarray:
     """Return a design, after a warning if it has rows beyond those that shaped the curves."""
+    factors = [f for part in fit.table.smooths for term in part.terms for f in term.factors]
     beyond = {
         f"{term.source!r} ({term.knots[0]:.4g} to {term.knots[-1]:.4g})": None
-        for part in fit.table.smooths
-        for term in part.terms
+        for term in factors
         if term.kind != LEVELS
         and np.any((x[:, term.columns] < term.knots[0]) | (x[:, term.columns] > term.knots[-1]))
     }

@@ -1,0 +1,120 @@
+"""Finds the pairs of covariates that interact, for ``interactions="auto"``.
+
+This is forward selection on the quick fits of ``pilot.py``. Score tests on the residuals of the
+additive model rank the pairs. The most promising are then added one by one, and each stays if it
+clearly lowers the Hannan–Quinn criterion.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from snth_jax.data.interactions import (
+    Interactions,
+    Pair,
+    is_auto,
+    pairs_of,
+    terms_of_pair,
+    with_pair,
+)
+from snth_jax.data.observations import Observations
+from snth_jax.errors import DataError
+from snth_jax.fitting.criteria import CLEARLY_BETTER, hqic_price
+from snth_jax.fitting.limits import MOST_CURVE_COEFFICIENTS
+from snth_jax.fitting.pilot import Pilot
+from snth_jax.fitting.plan import make_plan
+from snth_jax.fitting.smoothing import pilots
+
+_PROMISING_SCORE = 3.0  # standard deviations of a score statistic above what chance gives it
+_MOST_TRIED = 6  # pairs, each of which costs a quick fit; that is all the pairs of four covariates
+_SCORED_ROWS = 8192  # enough to rank the pairs; whether one stays is decided on all the rows
+_RANK_TOLERANCE = 1e-6  # of a feature's length: what is left of it beside the others is rounding
+
+
+def _pilots_of(data: Observations) -> list[Pilot]:
+    return pilots(make_plan(data, shrink=True).problem, None)
+
+
+def _criterion(data: Observations, fits: list[Pilot]) -> float:
+    price = hqic_price(data.weights.sum())
+    return sum(fit.criterion(price) for fit in fits)
+
+
+def _basis(features: np.ndarray, scale: float) -> np.ndarray:
+    """Find orthonormal columns that span these, leaving out directions that are only rounding."""
+    vectors, lengths, _ = np.linalg.svd(features, full_matrices=False)
+    return vectors[:, lengths > _RANK_TOLERANCE * scale]
+
+
+def _ranked(data: Observations, fits: list[Pilot], pairs: list[Pair]) -> list[Pair]:
+    """List the pairs whose terms explain some of the residuals, the most promising first."""
+    rows = data.used()
+    some = np.unique(np.linspace(0, len(rows.y) - 1, _SCORED_ROWS).astype(int))
+    x, root_weights = rows.covariates[some], np.sqrt(rows.weights[some])[:, None]
+    length = float(np.linalg.norm(root_weights))  # of a feature whose mean square is 1
+    # Both scores have a last axis of columns. A missing value has a score of 0.
+    scores = np.transpose([fit.scores[:, some] for fit in fits], (1, 2, 0)) * root_weights
+    scores /= np.sqrt(np.mean(scores**2, axis=1, keepdims=True)) + np.finfo(float).tiny
+
+    additive = data.terms or ((), ())
+    lines = [np.ones((len(x), 1)), (x - x.mean(axis=0)) / (x.std(axis=0) + np.finfo(float).tiny)]
+    bases = [
+        _basis(np.hstack([*lines, *(t.features(x, True) for t in terms)]) * root_weights, length)
+        for terms in additive
+    ]
+
+    def promise(pair: Pair) -> float:
+        best = 0.0
+        for terms, basis, score in zip(terms_of_pair(data, pair), bases, scores, strict=True):
+            for term in terms:
+                features = term.features(x, True) * root_weights
+                new = _basis(features - basis @ (basis.T @ features), length)
+                degrees = max(new.shape[1], 1)
+                statistic = np.sum((new.T @ score) ** 2, axis=0).max()
+                best = max(best, (statistic - degrees) / np.sqrt(2 * degrees))
+        return best
+
+    promises = {pair: promise(pair) for pair in pairs}
+    promising = [pair for pair in pairs if promises[pair] > _PROMISING_SCORE]
+    return sorted(promising, key=promises.__getitem__, reverse=True)
+
+
+def _fits_the_limit(data: Observations) -> bool:
+    return data.coefficient_count <= MOST_CURVE_COEFFICIENTS
+
+
+def _found(data: Observations, pairs: list[Pair]) -> list[Pair]:
+    """Select among the pairs, on the scale that these rows' links give their columns."""
+    fits = _pilots_of(data)
+    lowest, kept = _criterion(data, fits), []
+    for pair in _ranked(data, fits, pairs)[:_MOST_TRIED]:
+        larger = with_pair(data, pair)
+        if not _fits_the_limit(larger):
+            continue
+        criterion = _criterion(larger, _pilots_of(larger))
+        if criterion < lowest - CLEARLY_BETTER:
+            data, lowest = larger, criterion
+            kept.append(pair)
+    return kept
+
+
+def with_interactions(
+    data: Observations, choice: Interactions, other_scales: Sequence[Observations] = ()
+) -> Observations:
+    """Add the terms that ``interactions=`` asks for.
+
+    Effects that add on one scale interact on another. So "auto" also keeps the pairs that interact
+    on ``other_scales``: the same rows, under the other links that will be tried.
+    """
+    pairs = pairs_of(choice, data)
+    if pairs and data.is_digest:
+        raise DataError("interactions= is not available where a mesh spans processes")
+    if pairs and is_auto(choice):
+        scales = [data, *other_scales] if _fits_the_limit(data) else []
+        with np.errstate(all="ignore"):
+            pairs = list(dict.fromkeys(pair for rows in scales for pair in _found(rows, pairs)))
+    for pair in pairs:
+        larger = with_pair(data, pair)
+        if _fits_the_limit(larger) or not is_auto(choice):
+            data = larger
+    return data
