@@ -110,17 +110,17 @@ class Answers(Result):
         elif as_frame or schema.relations:
             table = frames.fitted_frame(model)
         found = filling.fill(model, table, rows.rows_of(model, data, covariates), statistics, seed)
+        filling.warn_of_gaps(schema, found, table if as_frame else None)
         if not as_frame:
             return [own.values for own in found]
-        filling.warn_of_gaps(found)
         framer = frames.Framer(model, table)
-        return [framer.of_filled(*own) for own in found]
+        return [framer.of_filled(own.values, own.new) for own in found]
 
     def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's log-density of its exact cells, plus the log-probability of its intervals.
 
-        Missing cells are left out. A value on a bound counts by the probability that lies there,
-        and one beyond a bound has density 0.
+        Missing cells are left out, and a missing category is averaged over. A value on a bound
+        counts by the probability that lies there, and one beyond a bound has density 0.
 
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default
@@ -232,7 +232,9 @@ class Answers(Result):
     ) -> Any:
         """Fill each missing or censored cell from its law given the rest of its row.
 
-        A value that the model rules out stays, counts as missing, and is named in a warning.
+        A missing category gets its likeliest level, or with "draw" a level that is drawn jointly
+        with the row's numbers. Only a frame shows it. A missing numeric covariate is not filled.
+        A value that the model rules out stays, and counts as missing. A warning names both.
 
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default

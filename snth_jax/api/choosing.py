@@ -10,7 +10,6 @@ from jax.sharding import Mesh
 
 from snth_jax.api.mixture_result import MixtureResult, result_of
 from snth_jax.api.result import FitResult
-from snth_jax.data.covariates import GAP
 from snth_jax.data.interactions import Interactions
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations, with_terms
@@ -25,11 +24,12 @@ from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import concerns
 from snth_jax.fitting.interactions import with_interactions
+from snth_jax.fitting.missing_categories import roughly_completed
 from snth_jax.fitting.model import FittedModel
 from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection import trials, winner
-from snth_jax.fitting.selection.finishing import cut_off, is_linked
+from snth_jax.fitting.selection.finishing import cut_off, is_linked, with_missing_categories
 from snth_jax.fitting.selection.trials import Trial
 from snth_jax.fitting.tempering import check_extrapolation, cushioned, tempered
 from snth_jax.public import public
@@ -51,17 +51,28 @@ def _chosen(best: Trial, tried: list[Trial]) -> FittedModel:
     return model
 
 
+def _with_known_design(data: Observations) -> Observations:
+    """The rows in which a relation between columns is looked for: those with all categories.
+
+    If they are the minority, they may show one by chance, so the covariates are left out instead.
+    """
+    is_lacking = data.lacks_category
+    if not is_lacking.any():
+        return data
+    if data.weights @ is_lacking < data.weights.sum() / 2:
+        return data.take(~is_lacking)
+    return data._replace(covariates=data.covariates[:, :0], covariate_names=(), levels={})
+
+
 def _without_redundant(data: Observations, table: Sorted) -> tuple[Observations, dict[str, Any]]:
     """The columns that add something, and a schema's entries on the rest. It warns of all that."""
-    found, names = redundant_columns(data), table.names or data.names
+    found, names = redundant_columns(_with_known_design(data)), table.names or data.names
     reasons = table.left_out | {name: why for name, (why, _) in found.items()}
     left_out = {name: (at, reasons[name]) for at, name in enumerate(names) if name in reasons}
     each = "; ".join(f"{name!r} is {why}" for name, (_, why) in left_out.items())
     done = [f"left out {len(left_out)} column(s): {each}"] * bool(left_out)
     if table.taken:
         done.insert(0, f"took {listing(table.taken, len(table.taken))} as categorical covariates")
-    if gaps := [name for name, levels in data.levels.items() if GAP in levels]:
-        done.insert(bool(table.taken), f"made the gaps in {listing(gaps)} a level of their own")
     if done:
         warnings.warn(", and ".join(done), FitWarning, stacklevel=3)
     relations = {name: own for name, (_, own) in found.items() if name not in data.covariate_names}
@@ -106,7 +117,8 @@ def fit_mixture(
         extrapolation: As in `fit`.
         shrink: As in `fit`; the components' scatters are also drawn towards their pooled one.
         discrete: As in `fit`.
-        covariates: As in `fit`; the components share their coefficients.
+        covariates: As in `fit`; the components share their coefficients. Their proportions follow
+            the covariates too, where BIC prefers that.
         smooth: As in `fit`; the components share the curves.
         spread: As in `fit`; it stretches the whole mixture about its middle.
         interactions: As in `fit`; the components share them.
@@ -127,7 +139,8 @@ def fit_mixture(
     count = None if components is None else require_count(components, "components")
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh)
-    observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    given = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    observations = roughly_completed(given)
     observations = with_interactions(with_terms(observations, smooth, spread), interactions)
     seed = _shared_seed(seed, mesh)
     plan = make_plan(
@@ -137,6 +150,8 @@ def fit_mixture(
         best, tried = trials.best_mixture(observations, plan._replace(seed=seed), count)
     if best.outcome is not None and best.outcome.plan.firm_guard:
         warnings.warn(best.candidate.note, FitWarning, stacklevel=2)
+    if (last := with_missing_categories(best, given.covariates)) is not None:
+        best, tried = last, [*tried, last]
     return result_of(tempered(_chosen(best, tried), extrapolation))
 
 
@@ -162,7 +177,7 @@ def select(
 
     Args:
         data: As in `fit`, or a whole frame. Text with few values becomes a categorical covariate,
-            whose gaps are a level of their own. Identifiers, dates, free text, and columns that are
+            which may have missing values. Identifiers, dates, free text, and columns that are
             constant or an exact function of others are left out. One warning lists all of that.
         covariates: As in `fit`.
         weights: As in `fit`.
@@ -191,11 +206,10 @@ def select(
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh)
     table = sorted_columns(mesh, data, covariates, weights, missing)
-    observations = gather(
-        mesh, table.data, weights, table.covariates, missing, bounds, discrete, gaps=True
-    )
+    given = gather(mesh, table.data, weights, table.covariates, missing, bounds, discrete)
     seed = _shared_seed(seed, mesh)
-    observations, others = _without_redundant(observations, table)
+    given, others = _without_redundant(given, table)
+    observations = roughly_completed(given)
     if not observations.covariate_names or observations.is_digest:  # "auto" then finds nothing
         choices = smooth, spread, interactions
         smooth, spread, interactions = (None if str(own) == "auto" else own for own in choices)
@@ -204,6 +218,10 @@ def select(
         unlinked = [cut_off(observations)] if is_linked(observations) else []
         observations = with_interactions(observations, interactions, unlinked)
         best, tried = winner.best_model(observations, seed)
+        # On tied values, a curve or a component could close in on them.
+        is_flexible = bool(best.model.table.smooths) or best.model.is_mixture
+        if (last := with_missing_categories(best, given.covariates, is_flexible)) is not None:
+            best, tried = last, [*tried, last]
     if lost := winner.lost_to_ties(tried):
         warnings.warn(lost, FitWarning, stacklevel=2)
     model = cushioned(_chosen(best, tried), observations)

@@ -18,6 +18,7 @@ from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import concerns
 from snth_jax.fitting.families.registry import FAMILIES
 from snth_jax.fitting.interactions import with_interactions
+from snth_jax.fitting.missing_categories import maximised, roughly_completed
 from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.plan import make_plan
@@ -161,7 +162,8 @@ def compare(
         raise ValueError(f"families must be a list of one or more families, got {families!r}")
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh, method)
-    observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    given = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    observations = roughly_completed(given, method)
     observations = with_interactions(with_terms(observations, smooth, spread), interactions)
     choices: dict[str, Any] = {
         "method": method,
@@ -187,7 +189,7 @@ def compare(
     messages: dict[str, None] = {}  # an ordered set
     for plan in plans:
         try:
-            model = fitted_model(observations, solve(plan))
+            model = fitted_model(given, maximised(solve(plan), given))
             fits.append(result_of(tempered(model, extrapolation)))
         except DataError as error:
             failures[plan.table.family.name] = str(error)

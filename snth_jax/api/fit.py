@@ -18,6 +18,7 @@ from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import chance_edge, concerns, has_chance_edge, no_maximum
 from snth_jax.fitting.interactions import with_interactions
+from snth_jax.fitting.missing_categories import maximised, roughly_completed
 from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.parts.storage import Document
@@ -67,8 +68,8 @@ def fit(
         covariates: The names of some of the frame's columns, or a table with one row per
             observation. The location is then loc + covariates·coefficients. Text and
             categories get a coefficient for each level after the first.
-        missing: "marginalize" uses each row's observed cells, "drop" only complete rows, and
-            "raise" refuses missing cells.
+        missing: "marginalize" uses each row's observed cells, and averages over the levels of a
+            missing category. "drop" uses only complete rows, and "raise" refuses missing cells.
         max_steps: The most evaluations of the likelihood from any one start.
         dtype: "float64", or "float32" for a device on which float64 is slow.
         bounds: Limits of columns, such as `{"rain": (0, None)}`; one pair for all; or "auto". If
@@ -107,7 +108,8 @@ def fit(
     """
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh, method)
-    observations = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    given = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    observations = roughly_completed(given, method)
     observations = with_interactions(with_terms(observations, smooth, spread), interactions)
     plan = make_plan(
         observations,
@@ -121,8 +123,8 @@ def fit(
         max_steps=max_steps,
         shrink=shrink,
     )
-    outcome = solve(plan)
-    result = result_of(tempered(fitted_model(observations, outcome), extrapolation))
+    outcome = maximised(solve(plan), given)
+    result = result_of(tempered(fitted_model(given, outcome), extrapolation))
     messages = [no_maximum(outcome)] if result.penalized and plan.penalty == "auto" else []
     # A user who chose the penalty has seen the edge, or wants it.
     if plan.penalty == "auto" and has_chance_edge(outcome):

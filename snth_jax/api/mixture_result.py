@@ -32,8 +32,18 @@ class MixtureResult(FitResult):
 
     @property
     def proportions(self) -> np.ndarray:
-        """Each component's share of the rows, falling."""
+        """Each component's share of the rows, falling; with `log_odds`, its average share."""
         return self._model.law.shares.copy()
+
+    @property
+    def log_odds(self) -> np.ndarray:
+        """The slopes of each later component's log-odds against component 0, in the covariates.
+
+        Its shape is (terms, components − 1). It is 0 unless BIC prefers proportions that follow
+        the covariates.
+        """
+        shape = len(self.covariate_names), len(self.proportions) - 1
+        return np.array(self._model.law.values.get("log_odds", np.zeros(shape)))
 
     @property
     def components(self) -> tuple[Any, ...]:
@@ -50,7 +60,7 @@ class MixtureResult(FitResult):
 
         Returns:
             An array of shape (rows, components), whose rows add up to 1. A row with a missing
-            covariate is NaN.
+            numeric covariate is NaN.
 
         Examples:
             >>> y = np.random.default_rng(0).normal([0] * 300 + [8] * 100)
@@ -59,7 +69,7 @@ class MixtureResult(FitResult):
         """
         given = rows.rows_of(self._model, data, covariates)
         rows.require_possible(self._model, given)
-        return rows.membership(self._model, given)
+        return rows.membership(self._model, rows.with_likeliest_levels(self._model, given))
 
     def classify(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's likeliest component.
@@ -69,7 +79,7 @@ class MixtureResult(FitResult):
             covariates: Likewise.
 
         Returns:
-            One integer for each row, from 0. If some row has a missing covariate, it is NaN, and
+            One integer for each row, from 0. If some row lacks a numeric covariate, it is NaN, and
             the others are floats.
 
         Examples:

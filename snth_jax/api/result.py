@@ -180,7 +180,8 @@ class FitResult(Answers, Estimates):
             >>> r.residuals()[0].round(1).tolist()[0]
             3.6
         """
-        return rows.residuals(self._model, rows.rows_of(self._model, data, covariates))
+        given = rows.rows_of(self._model, data, covariates)
+        return rows.residuals(self._model, rows.with_likeliest_levels(self._model, given))
 
     def outlier_score(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """−log₁₀ of the chance of a row this far out, by its latent Mahalanobis distance.
@@ -200,7 +201,8 @@ class FitResult(Answers, Estimates):
             >>> (r.outlier_score([[90, 60, 8], [90, 60, 80]]) > 3).tolist()
             [False, True]
         """
-        return imputation.outlier_score(self._model, rows.rows_of(self._model, data, covariates))
+        given = rows.rows_of(self._model, data, covariates)
+        return imputation.outlier_score(self._model, rows.with_likeliest_levels(self._model, given))
 
     def plot(self, kind: str = "pairs", data: Any = None, **options: Any) -> Any:
         """Draw the fit against the data. It needs the `plot` extra.

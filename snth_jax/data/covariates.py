@@ -15,7 +15,7 @@ from snth_jax.errors import DataError
 Levels = Mapping[str, tuple[str, ...]]  # of each categorical covariate
 _INTERCEPTS = ("intercept", "(intercept)", "const")  # as patsy, formulaic, R and statsmodels say
 _MOST_LEVELS = 1000  # more would be an identifier, and its design would not fit in memory
-GAP = "(missing)"  # the level of a categorical covariate's gaps, where a model gives them one
+GAP = "(missing)"  # the level that a model of file format 4 or older gives a missing category
 
 
 class Coded(NamedTuple):
@@ -36,6 +36,25 @@ def sources_of(design_names: Sequence[str], levels: Levels) -> tuple[str, ...]:
     """The covariates, as users give them, behind these design columns."""
     source = {n: name for name, own in levels.items() for n in indicator_names(name, own)}
     return tuple(dict.fromkeys(source.get(name, name) for name in design_names))
+
+
+def indicator_columns(design_names: Sequence[str], levels: Levels) -> dict[str, list[int]]:
+    """The positions of each categorical covariate's columns in a design."""
+    positions = {name: position for position, name in enumerate(design_names)}
+    return {
+        source: [positions[name] for name in indicator_names(source, labels)]
+        for source, labels in levels.items()
+    }
+
+
+def lack_only_categories(x: np.ndarray, design_names: Sequence[str], levels: Levels) -> np.ndarray:
+    """Mark the rows of a design that lack a category, but have every numeric covariate."""
+    indicators = [
+        j for columns in indicator_columns(design_names, levels).values() for j in columns
+    ]
+    is_missing = np.isnan(x[:, indicators]).any(axis=1)
+    is_missing[is_missing] = ~np.isnan(np.delete(x[is_missing], indicators, axis=1)).any(axis=1)
+    return np.asarray(is_missing)
 
 
 def level_rows(
@@ -90,13 +109,8 @@ def _is_categorical(column: Column) -> bool:
     return column.categories is not None or column.first_word is not None
 
 
-def coded(
-    table: Table, sources: tuple[str, ...], known: Levels | None = None, gaps: bool = False
-) -> Coded:
-    """Convert the covariates. Unless the levels are ``known``, text and categories define them.
-
-    With ``gaps``, the missing cells of such a column are one more level.
-    """
+def coded(table: Table, sources: tuple[str, ...], known: Levels | None = None) -> Coded:
+    """Convert the covariates. Unless the levels are ``known``, text and categories define them."""
     if table.has_upper_ends and known is None:
         raise DataError("covariates must be exact values, not Intervals")
     table.require_distinct_names()
@@ -110,8 +124,6 @@ def coded(
             if known is None:
                 levels[name] = _levels(column, labels, name)
                 declared[name] = _declared(column)
-                if gaps and GAP not in levels[name] and None in set(labels):
-                    levels[name] += (GAP,)
             converted.append(_codes(labels, levels[name], name))
         else:
             converted.append(column.numbers(what))
@@ -120,7 +132,7 @@ def coded(
     return Coded(np.stack(converted, axis=1), sources, levels, declared)
 
 
-def for_fitting(table: Table, gaps: bool = False) -> Coded | None:
+def for_fitting(table: Table) -> Coded | None:
     """The covariates less a formula's intercept, since every model has its own; None if no more."""
 
     def is_intercept(position: int) -> bool:
@@ -130,7 +142,7 @@ def for_fitting(table: Table, gaps: bool = False) -> Coded | None:
 
     table = table.only([j for j in range(len(table.columns)) if not is_intercept(j)])
     sources = table.names or default_names("x", len(table.columns))
-    return coded(table, sources, gaps=gaps) if sources else None
+    return coded(table, sources) if sources else None
 
 
 def levels_in(given: Coded, used: np.ndarray) -> Levels:

@@ -108,6 +108,12 @@ class Observations(NamedTuple):
         return np.zeros(len(self.names), bool) if own is None else own.counts > 0
 
     @property
+    def lacks_category(self) -> np.ndarray:
+        """Which rows of positive weight have a missing value in a categorical covariate."""
+        lacking = designs.lack_only_categories(self.covariates, self.covariate_names, self.levels)
+        return np.asarray(lacking & (self.weights > 0))
+
+    @property
     def coefficient_count(self) -> int:
         """How many coefficients its ``terms`` have, in all columns together."""
         terms = () if self.terms is None else (*self.terms.centre, *self.terms.spread)
@@ -229,8 +235,8 @@ def given_rows(
 ) -> tuple[Observations, designs.Coded]:
     """Convert and match the user's rows, and apply the rule for missing cells.
 
-    The covariates come beside them, not yet as a design. With ``gaps``, the missing cells of a
-    categorical one are a level, unless such rows are to be dropped or refused.
+    The covariates come beside them, not yet as a design. With ``gaps``, a categorical one may have
+    missing values, unless such rows are to be dropped or refused.
     """
     if not isinstance(missing, str) or missing not in MISSING:
         raise ValueError(f'missing must be "marginalize", "drop" or "raise", got {missing!r}')
@@ -239,7 +245,7 @@ def given_rows(
     coded = designs.Coded(y[:, :0], (), {})
     if covariates is not None and covariates.columns:
         covariates = pairing.paired(table, covariates, "covariates")
-        coded = designs.for_fitting(covariates, gaps and missing == "marginalize") or coded
+        coded = designs.for_fitting(covariates) or coded
     x = coded.values
     require_finite(y, names)
     require_finite(x, coded.sources, "covariate")
@@ -250,8 +256,10 @@ def given_rows(
     if missing == "drop":
         left_out = holes.any(axis=1) | np.isnan(x).any(axis=1)
     dropped, counts = int(np.sum(left_out & (counts > 0))), np.where(left_out, 0.0, counts)
+    may_have_gaps = list(coded.levels) if gaps and missing == "marginalize" else []
+    required = np.where([name in may_have_gaps for name in coded.sources], 0, x)
     advice = '; covariates must be complete, or choose missing="drop"'
-    _refuse_holes(x, coded.sources, counts > 0, advice)
+    _refuse_holes(required, coded.sources, counts > 0, advice)
     # A copy, because standard errors are computed later, when the user's arrays may have changed.
     rows = Observations(
         np.array(y),

@@ -129,11 +129,13 @@ def gather(
     missing: str,
     bounds: Any,
     discrete: Any,
-    gaps: bool = False,
 ) -> Observations:
-    """``observations.gather``, for rows that are to be sharded over the mesh, if there is one."""
+    """``observations.gather``, for rows that are to be sharded over the mesh, if there is one.
+
+    A categorical covariate may have missing values, unless the mesh spans processes.
+    """
     if not processes.are_several(mesh):
-        found = observations.gather(data, weights, covariates, missing, bounds, discrete, gaps)
+        found = observations.gather(data, weights, covariates, missing, bounds, discrete, gaps=True)
         return found if mesh is None else found._replace(shards=Shards(mesh))
     assert mesh is not None
     if len({device.process_index for device in mesh.devices.flat}) < jax.process_count():
@@ -141,7 +143,7 @@ def gather(
 
     def read() -> tuple[Observations, designs.Coded]:
         y, counts, x = map(_own_part, (data, weights, covariates))
-        found, coded = observations.given_rows(y, counts, x, missing, gaps)
+        found, coded = observations.given_rows(y, counts, x, missing)
         observations.with_bounds(found, bounds)  # so that an error names this process's row
         return found, coded
 

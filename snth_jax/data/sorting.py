@@ -50,11 +50,15 @@ def _why_no_measurement(name: str, column: Column) -> str:
 def _why_no_covariate(name: str, column: Column) -> str:
     """Why a column of text cannot be a covariate, whatever the others hold; or empty."""
     labels = column.labels(f"column {name!r}")
-    if (count := len(distinct := set(labels))) == 1:
-        return "empty" if distinct == {None} else "constant"
+    if (count := len(set(labels) - {None})) < 2:
+        return "constant" if count else "empty"
     if count <= min(_MOST_LEVELS, len(labels) / _ROWS_PER_LEVEL):
         return ""
-    return "an identifier" if count == len(labels) else f"text with {count} different values"
+    return (
+        "an identifier"
+        if len(set(labels)) == len(labels)
+        else f"text with {count} different values"
+    )
 
 
 def _why_not_estimable(rows: observations.Observations, coded: designs.Coded) -> str:
@@ -65,10 +69,16 @@ def _why_not_estimable(rows: observations.Observations, coded: designs.Coded) ->
     used = observations.with_design(rows, designs.on_rows(coded, seen)).used()
     if len(used.y) < _ROWS_PER_LEVEL * used.covariates.shape[1]:
         return "text with more levels than the rows can support beside the other covariates"
-    if not checks.has_full_rank(used.covariates):
+    # A missing category would hide that one grouping follows from another. A level that occurs
+    # only beside missing ones has a constant indicator here, and says nothing of that.
+    complete = used.covariates[~used.lacks_category]
+    varying = complete[:, np.any(complete != complete[:1], axis=0)]
+    design = np.nan_to_num(used.covariates)
+    shows_nesting = len(complete) > 2 * design.shape[1] and not checks.has_full_rank(varying)
+    if shows_nesting or not checks.has_full_rank(design):
         return "a grouping that follows from the other covariates"
     for name, has_value in zip(used.names, ~np.isnan(used.y.T), strict=True):
-        x = used.covariates[has_value]
+        x = design[has_value]
         if not has_value.all() and not (len(x) > 2 * x.shape[1] and checks.has_full_rank(x)):
             return f"a grouping in some of whose levels {name!r} has too few values"
     return ""

@@ -105,6 +105,19 @@ def guesses_with_slopes(
     return _distinct(_em(y, weight, np.concatenate(list(each)), design))
 
 
+def guesses_in_covariates(
+    y: np.ndarray, design: np.ndarray, weight: np.ndarray, count: int, rng: Any
+) -> list[Guess]:
+    """Distinct guesses at groups that differ in the design too, best first.
+
+    They come from clustering the responses and the covariates together. Unlike those of
+    :func:`guesses_with_slopes`, they need not suit proportions that are the same in every row.
+    """
+    together = guesses(np.r_[y, design], weight, count, rng)
+    slopes = _within_slopes(y, design, np.array(together) * weight)
+    return list(map(Guess, together, slopes))
+
+
 def leading_directions(y: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
     """The rows along their first principal components, where few rows can still show groups."""
     softened = 2 * np.arcsinh(y / 2)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from snth_jax.engine.parts import Parts, through, values_at
+from snth_jax.engine.parts import Parts, share_changes, through, values_at
 from snth_jax.engine.points import Fields, Point, for_members, taken
 from snth_jax.engine.rows import Rows, batch_of, total
 from snth_jax.kernels import likelihood
@@ -36,6 +36,12 @@ def prepared(parts: Parts, point: Point) -> Prepared:
     return Prepared(point.log_shares, terms, values_at(parts, point))
 
 
+def _joint(log_shares: Array, changes: Array | None, log_densities: Array) -> Array:
+    """The log of each component's share of each row, times its density there."""
+    joint = log_shares[:, None] + log_densities
+    return joint if changes is None else joint + changes
+
+
 def row_log_prob(form: Form, parts: Parts, at: Prepared, block: Block) -> PerRow:
     """Each row's log-likelihood."""
     block, added = through(parts, at.values, block)
@@ -44,7 +50,8 @@ def row_log_prob(form: Form, parts: Parts, at: Prepared, block: Block) -> PerRow
     if len(at.log_shares) == 1:
         return likelihood.row_log_prob(form, taken(at.terms, 0), block) + added
     each = lax.map(lambda terms: likelihood.row_log_prob(form, terms, block), at.terms)
-    return jax.nn.logsumexp(each + at.log_shares[:, None], axis=0) + added
+    joint = _joint(at.log_shares, share_changes(parts, at.values, block.design), each)
+    return jax.nn.logsumexp(joint, axis=0) + added
 
 
 def _memberships(joint: Array, weight: Array) -> tuple[Scalar, Array]:
@@ -67,10 +74,11 @@ def _of_mixture(form: Form, parts: Parts, at: Prepared, rows: Rows) -> tuple[Sca
     is_moved = any(value.size for value in at.values.values())
 
     def of_block(block: Block) -> tuple[Scalar, Prepared]:
-        def mapped(values: Fields) -> tuple[Any, Scalar]:
+        def mapped(values: Fields) -> tuple[Any, Scalar, Array | None]:
             moved, added = through(parts, values, block)
             cells = moved.y, moved.censoring and moved.censoring.other_end
-            return cells if is_moved else None, jnp.sum(block.weight * added)
+            changes = share_changes(parts, values, block.design)
+            return cells if is_moved else None, jnp.sum(block.weight * added), changes
 
         def score(terms: likelihood.Terms, cells: Any) -> Array:
             if cells is None:
@@ -79,11 +87,12 @@ def _of_mixture(form: Form, parts: Parts, at: Prepared, rows: Rows) -> tuple[Sca
             moved = block._replace(y=cells[0], censoring=censoring)
             return likelihood.row_log_prob(form, terms, moved)
 
-        (cells, added), pull = jax.vjp(mapped, at.values)
+        (cells, added, changes), pull = jax.vjp(mapped, at.values)
         each, back = jax.vjp(partial(_of_components, score, rows=rows), at.terms, cells)
-        loglik, held = _memberships(at.log_shares[:, None] + each, block.weight)
+        loglik, held = _memberships(_joint(at.log_shares, changes, each), block.weight)
         along_terms, along_cells = back(held)
-        (along_values,) = pull((along_cells, jnp.ones_like(added)))
+        along_changes = None if changes is None else held
+        (along_values,) = pull((along_cells, jnp.ones_like(added), along_changes))
         return added + loglik, Prepared(held.sum(axis=1), along_terms, along_values)
 
     return total(of_block, rows)

@@ -12,12 +12,14 @@ class EnginePart(Protocol):
     """The methods of a part that compiled programs call."""
 
     needs_middle: ClassVar[bool]
+    moves_shares: ClassVar[bool]
 
     def feature_count(self, values: Fields) -> int: ...
 
     def to_base(
         self, values: Fields, y: Values, features: Values
     ) -> tuple[Values, Values | None]: ...
+    def share_changes(self, values: Fields, features: Values) -> Values: ...
     def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields: ...
     def penalty(self, values: Fields, weight: float, count: Values) -> Values: ...
     def bounded(self, position: Fields) -> Fields: ...
@@ -36,9 +38,13 @@ def of_each(parts: Parts, method: str, *arguments: Any) -> Fields:
 
 
 def values_at(parts: Parts, point: Point) -> Fields:
-    """What the parts get to see of a point: their values, and its middle if one needs that."""
-    is_needed = any(part.needs_middle for part in parts)
-    return point.values | {"middle": point.middle} if is_needed else point.values
+    """What the parts get to see of a point: their values, and its middle or shares if needed."""
+    values = dict(point.values)
+    if any(part.needs_middle for part in parts):
+        values["middle"] = point.middle
+    if any(part.moves_shares for part in parts):
+        values["log_shares"] = point.log_shares
+    return values
 
 
 def split_design(parts: Parts, values: Fields, design: Values) -> list[Values]:
@@ -49,6 +55,14 @@ def split_design(parts: Parts, values: Fields, design: Values) -> list[Values]:
         features.append(design[start:end])
         start = end
     return features[::-1]
+
+
+def share_changes(parts: Parts, values: Fields, design: Values) -> Values | None:
+    """What the parts add to each member's log share in each row; None if shares are constant."""
+    for part, features in zip(parts, split_design(parts, values, design), strict=True):
+        if part.moves_shares:
+            return part.share_changes(values, features)
+    return None
 
 
 def to_base(parts: Parts, values: Fields, y: Values, design: Values) -> tuple[Values, list[Values]]:

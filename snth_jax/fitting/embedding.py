@@ -33,7 +33,7 @@ from snth_jax.kernels.cells import Block
 from snth_jax.special.arrays import on_host, round_size
 
 # An optimiser's step costs the square of its coordinates. With so few, the rows still cost more.
-_COEFFICIENT_BUDGET = 112
+_COEFFICIENT_BUDGET = 120
 
 _Tree = TypeVar("_Tree")
 
@@ -96,7 +96,7 @@ class Embedding:
             template |= part.neutral(size)
         for part in self._parts:
             if part.name in self._rooms:
-                template |= dict.fromkeys(part.parameters, np.zeros((self._rooms[part.name], size)))
+                template |= part.zeros_with_room(self._rooms[part.name], size)
         return template
 
     def _own_entries(self, name: str) -> tuple[Any, ...]:

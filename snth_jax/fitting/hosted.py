@@ -244,8 +244,14 @@ class _WeightedDraws(Law):
         return self.values.shape[:-1]
 
     def log_tails(self, y: np.ndarray) -> Sides:
-        is_below = self.values <= y[..., None]
-        below = np.einsum("...pn,...n->...p", is_below, self.weights[..., 0, :]).clip(0, 1)
+        # The search for a mixture's quantile asks about few cells, and gives NaN for the rest.
+        shape = np.broadcast_shapes(y.shape, self.shape)
+        y, draws_shape = np.broadcast_to(y, shape), (*shape, self.values.shape[-1])
+        is_asked = ~np.isnan(y)
+        is_below = np.broadcast_to(self.values, draws_shape)[is_asked] <= y[is_asked][:, None]
+        weights = np.broadcast_to(self.weights, draws_shape)[is_asked]
+        below = np.full(shape, np.nan)
+        below[is_asked] = np.einsum("cn,cn->c", is_below, weights).clip(0, 1)
         return np.log(below), np.log1p(-below)
 
     def _passing(self, share: np.ndarray, by_size: bool) -> np.ndarray:

@@ -21,6 +21,7 @@ from snth_jax.fitting.hosted import Hosted
 from snth_jax.fitting.parts.base import Maps
 from snth_jax.fitting.parts.table import ParameterTable
 from snth_jax.fitting.problem import DISCRETE_ON_LATTICE
+from snth_jax.special.logit import log_chances
 
 Wrap = Callable[[FamilyLaw], Law]  # says how the family's law is computed
 _MOST_VALUES = 1 << 22  # in memory at one time
@@ -113,6 +114,20 @@ class FittedLaw:
             maps = part.maps(self._seen_by_parts, x, maps)
         return maps
 
+    def log_shares_at(self, x: np.ndarray | None) -> np.ndarray:
+        """The components' log shares, along a last axis; without covariates, their averages."""
+        log_shares, part = np.log(self.shares), self.table.proportions
+        if part is None or x is None or len(log_shares) == 1:
+            return log_shares
+        return log_chances(x, part.as_logit(log_shares, self.values))
+
+    def pooled(self, x: np.ndarray) -> Mapped:
+        """Compose the law of all rows' residuals, moved to the covariates ``x``.
+
+        It differs from :meth:`at` only where a mixture's proportions follow the covariates.
+        """
+        return self.at(x).but(base=self.at().base)
+
     def _wrapped(self, law: FamilyLaw, wrap: Wrap) -> Law:
         wrapped = wrap(law)
         if not (isinstance(wrapped, Hosted) and self.discrete_columns.any()):
@@ -123,7 +138,7 @@ class FittedLaw:
         """Compose the law of rows with covariates ``x``, or with no effect of any."""
         family = self.table.family
         if len(self.shares) > 1:
-            base: Law = Mixture(np.log(self.shares), self._wrapped(family.law(self.params), wrap))
+            base: Law = Mixture(self.log_shares_at(x), self._wrapped(family.law(self.params), wrap))
         else:
             base = self._wrapped(family.law(components_of(self.params)[0]), wrap)
         return Mapped(base, (*self.tempered, *self.maps(x)))
@@ -134,7 +149,8 @@ class FittedLaw:
         A fit that is no posterior counts as one draw.
         """
         draws = self.draws or (self,)
-        log_shares = np.log(np.concatenate([draw.shares for draw in draws]) / len(draws))
+        log_shares = np.concatenate([draw.log_shares_at(x) for draw in draws], axis=-1)
+        log_shares -= np.log(len(draws))
         laws = [law for draw in draws for law in draw.at(x, pure).components()[1]]
         mixture = Mixture.of(log_shares, laws, per_draw=len(self.shares))
         members: Any = mixture.members

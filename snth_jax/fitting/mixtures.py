@@ -11,7 +11,8 @@ from snth_jax.engine.points import Point, taken
 from snth_jax.engine.runtime import batching
 from snth_jax.engine.status import Status
 from snth_jax.errors import DataError
-from snth_jax.fitting import shrinking
+from snth_jax.fitting import gating, shrinking
+from snth_jax.fitting.gating import Start
 from snth_jax.fitting.guards import least_rows
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.parts import slopes
@@ -26,8 +27,11 @@ _GUESSED_ROWS = 1024  # enough to see a group of 2%
 _HEAT_STEPS = REVIEW_STEPS  # by then a start has found its groups, and the leader usually stays so
 
 
-def _starts(plan: Plan) -> list[Point]:
-    """Guess at the groups in several ways, and make a mixture of each guess."""
+def _starts(plan: Plan) -> tuple[list[Point], list[Point]]:
+    """Guess at the groups in several ways, and make a mixture of each guess.
+
+    The second list has further starts, for proportions that follow the covariates.
+    """
     problem, count, shrink = plan.problem, plan.components, plan.shrink
     sample, units = problem.sample, problem.units
     filled = sample._replace(y=on_host(np.nan_to_num(sample.y)))
@@ -47,6 +51,7 @@ def _starts(plan: Plan) -> list[Point]:
         found = [*groups.guesses(leading, weight, count, rng)[: _STARTS - 1], *found]
     rough = values[slopes.NAME]
     guessed = [groups.Guess(own, 0 * rough.T) for own in found[:_STARTS]]
+    for_gates = []
     if len(x):
         raw = y + (rough + np.linalg.solve(units.whitener, units.trend / units.spread)).T @ x
         center, spread = robust.center_and_spread(raw.T, weight)
@@ -54,12 +59,13 @@ def _starts(plan: Plan) -> list[Point]:
         if shrink:
             views = [groups.leading_directions(own, weight, count + 2) for own in views]
         guessed += groups.guesses_with_slopes(y, x, views, weight, count, rng)[:_STARTS_WITH_SLOPES]
-    return [
-        groups.suggested(
-            problem.form, y - own @ x, pulls * weight, values | {slopes.NAME: rough + own.T}, shrink
-        )
-        for pulls, own in guessed
-    ]
+        for_gates = groups.guesses_in_covariates(y, x, weight, count, rng)[:_STARTS_WITH_SLOPES]
+
+    def mixture_of(guess: groups.Guess) -> Point:
+        residuals, of_parts = y - guess.slopes @ x, values | {slopes.NAME: rough + guess.slopes.T}
+        return groups.suggested(problem.form, residuals, guess.pulls * weight, of_parts, shrink)
+
+    return list(map(mixture_of, guessed)), list(map(mixture_of, for_gates))
 
 
 def _failure(outcome: Outcome) -> DataError | None:
@@ -84,19 +90,54 @@ def _handicap(heat: Outcome) -> float:
     return float(np.nan_to_num(heat.search.found.value, nan=np.inf))
 
 
-def raced(plan: Plan, _: Outcome | None) -> Outcome:
+def _race(entrants: list[Start]) -> Outcome | DataError:
     """Give each start a short heat, and finish them from the winner down until one is sound.
 
-    If none is, a DataError says how the last one collapsed.
+    If none is, the result is the error that says how the last one collapsed.
     """
-    points = _starts(plan)
-    short = shrinking.with_prior(plan, points[0])._replace(
-        max_steps=_HEAT_STEPS, reruns=False, on_sample=plan.problem.sample_is_cheaper
-    )
-    heats = batching.together(lambda point: searched_from(short, [point]), points)
-    for heat in sorted(heats, key=_handicap):
-        last = going_on(plan, heat, may_give_up=True)
+    prior = shrinking.with_prior(*entrants[0]).prior
+
+    def heat_of(start: Start) -> Outcome:
+        on_sample = start.plan.problem.sample_is_cheaper
+        short = start.plan._replace(max_steps=_HEAT_STEPS, reruns=False, on_sample=on_sample)
+        return searched_from(short._replace(prior=prior), [start.point])
+
+    heats = batching.together(heat_of, entrants)
+    for heat, start in sorted(zip(heats, entrants, strict=True), key=lambda run: _handicap(run[0])):
+        last = going_on(start.plan, heat, may_give_up=True)
         if (failure := _failure(last)) is None:
             return last
     assert failure is not None
-    raise failure
+    return failure
+
+
+def _deviance(outcome: Outcome | DataError) -> float:
+    """−2 log-likelihood, in the engine's units; inf for a mixture that has collapsed."""
+    if isinstance(outcome, DataError) or _failure(outcome):
+        return np.inf
+    assert outcome.search is not None
+    return -2 * float(outcome.search.found.best.loglik)
+
+
+def _with_gate_if_better(
+    plan: Plan, guesses: list[Point], constant: Outcome | DataError
+) -> Outcome | DataError:
+    """Try proportions that follow the covariates, against the fit with ``constant`` ones."""
+    optimum = None if isinstance(constant, DataError) else constant.point
+    if not (entrants := gating.promising_starts(plan, optimum, guesses)):
+        return constant
+    gated, to_beat = _race(entrants), _deviance(constant) - gating.price(plan)
+    if isinstance(gated, Outcome) and _deviance(gated) < to_beat:
+        gated = gating.recentred(gated, by_size=True)
+    return gated if _deviance(gated) < to_beat else constant
+
+
+def raced(plan: Plan, _: Outcome | None) -> Outcome:
+    """Fit a mixture from several starts, or raise a DataError that says how it collapses."""
+    guesses, for_gates = _starts(plan)
+    best = _race([Start(plan, point) for point in guesses])
+    if plan.has_design and plan.components > 1:
+        best = _with_gate_if_better(plan, guesses + for_gates, best)
+    if isinstance(best, DataError):
+        raise best
+    return best

@@ -18,6 +18,7 @@ from snth_jax.fitting.parts.curves import Curve
 from snth_jax.fitting.parts.table import ParameterTable
 from snth_jax.fitting.parts.thresholds import unseen_in_levels
 from snth_jax.fitting.plan import Plan
+from snth_jax.fitting.problem import on_links
 from snth_jax.public import public
 
 STATUSES = ("converged", "boundary", "max_steps", "non_finite")
@@ -64,6 +65,7 @@ class Record:
     # What has been computed from the rows on demand. It is saved, since the rows are not.
     covariances: dict[str, np.ndarray] = field(default_factory=dict)  # by kind
     design: dict[str, np.ndarray] = field(default_factory=dict)  # for the leverage of new rows
+    level_logits: dict[str, np.ndarray] = field(default_factory=dict)  # see ``levels.py``
     remarks: dict[str, str] = field(default_factory=dict)
     overview: list[np.ndarray] = field(default_factory=list)
 
@@ -158,7 +160,9 @@ def _with_freedom_in_mixture(table: ParameterTable, point: Point) -> ParameterTa
 def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
     """Make the model that a concluded outcome is. ``data`` has the unused rows too."""
     plan, problem = outcome.plan, outcome.plan.problem
-    table, own = replace(plan.table, components=plan.components), problem.linked.own()
+    table = replace(plan.table, components=plan.components)
+    # The plan has a row with a missing category once for each level, but here it counts once.
+    own = on_links(data.used()) if data.lacks_category.any() else problem.linked.own()
     if plan.components > 1:
         table = _with_freedom_in_mixture(table, outcome.point)
     held = {name: ~np.isnan(values) for name, values in problem.held.items()}

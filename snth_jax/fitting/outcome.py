@@ -64,11 +64,13 @@ def concluded(plan: Plan, last: Outcome, by_size: bool = True) -> Outcome:
     """Complete the last stage's outcome with its estimates and their log-likelihood.
 
     A mixture loses its spare members, and the others are put in order of size if that is wanted.
+    Proportions that follow covariates depend on that order, and ``gating.py`` has set it already.
     """
     if last.fields:
         return last
     assert last.search is not None
     problem, (log_shares, members, values) = last.plan.problem, last.point
+    by_size = by_size and problem.table.proportions is None
     order = np.argsort(-log_shares[last.point.in_use] * by_size, kind="stable")
     point = Point(log_shares[order], taken(members, order), values)
     # A mixture's run that was given up still has a likelihood, and only stopped short.

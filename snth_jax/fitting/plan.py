@@ -20,6 +20,7 @@ from snth_jax.fitting.families.registry import family_named
 from snth_jax.fitting.held import held_values
 from snth_jax.fitting.parts import extras, registry
 from snth_jax.fitting.parts.base import Part
+from snth_jax.fitting.parts.proportions import Proportions
 from snth_jax.fitting.parts.slopes import PenalisedSlopes, Slopes
 from snth_jax.fitting.parts.table import ParameterTable
 from snth_jax.fitting.problem import Problem, on_links
@@ -81,6 +82,11 @@ class Plan(NamedTuple):
         moved = self._replace(problem=self.problem.on(data), kept_parts=kept)
         return moved._replace(prior=None, shrinkage=None, is_smoothed=False)
 
+    def with_part(self, part: Part) -> "Plan":
+        """Make the plan that has this part, in place of any that has its name."""
+        others = [other for other in self.table.parts if other.name != part.name]
+        return self._replace(problem=self.problem.with_parts(registry.in_order([*others, part])))
+
     def nested_in(self, further_parts: Sequence[Part]) -> "Plan":
         """Make the plan that shares the program of the model which has these parts too."""
         further = (part.for_engine(self.problem.units) for part in further_parts)
@@ -90,7 +96,11 @@ class Plan(NamedTuple):
     def absent_parts(self) -> tuple[Part, ...]:
         """The parts that its model lacks of the larger one in which it is nested."""
         present = {part.name for part in self.table.parts}
-        return tuple(part for part in self.kept_parts if part.name not in present)
+        kept = self.kept_parts
+        # A mixture of regressions may go on with varying proportions, in the same program.
+        if self.components > 1 and self.has_design and self.data.used_count <= SHARED_ROWS:
+            kept += (Proportions.placeholder(len(self.data.covariate_names), self.components),)
+        return tuple(part for part in kept if part.name not in present)
 
     @property
     def engine_parts(self) -> tuple[Part, ...]:

@@ -12,7 +12,7 @@ from snth_jax.data import checks, separation
 from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
 from snth_jax.distributions.laws.bounds import Warp
-from snth_jax.engine.parts import split_design, through, values_at
+from snth_jax.engine.parts import share_changes, split_design, through, values_at
 from snth_jax.engine.points import Fields, Point, stacked
 from snth_jax.engine.runtime import processes
 from snth_jax.engine.settings import Held, hold
@@ -260,9 +260,12 @@ class Problem:
     def by_member(self, point: Point, whole: Block, ends: np.ndarray | None = None) -> np.ndarray:
         """Score rows accurately: the log of each member's share times its likelihood of each."""
         point, whole = jax.tree.map(lambda a: np.asarray(a, float), (point, whole))
-        move = partial(through, self.table.parts, values_at(self.table.parts, point))
+        values = values_at(self.table.parts, point)
+        move = partial(through, self.table.parts, values)
         each = [scoring.score(self.form, p.member(0), whole, ends, move)[0] for p in point.each()]
-        return point.log_shares[point.in_use, None] + np.array(each)
+        changes = share_changes(self.table.parts, values, whole.design)
+        log_shares = point.log_shares[:, None] + (0 if changes is None else changes)
+        return log_shares[point.in_use] + np.array(each)
 
     def scored(self, point: Point) -> float:
         """Find a point's log-likelihood on a finer lattice than a search can afford."""

@@ -22,7 +22,7 @@ from snth_jax.engine.runtime.progress import activity
 from snth_jax.engine.search import Starts
 from snth_jax.engine.settings import Options, Setting
 from snth_jax.engine.status import Status
-from snth_jax.fitting import mixtures, shrinking, stand_ins
+from snth_jax.fitting import gating, mixtures, shrinking, stand_ins
 from snth_jax.fitting.embedding import Embedding
 from snth_jax.fitting.outcome import Outcome, concluded
 from snth_jax.fitting.parts.slopes import Slopes
@@ -224,7 +224,8 @@ def refine(
             target, estimates = stand_ins.carried_over(plan, estimates, target)
         target = smoothed(target, estimates)
         start = lifted(target, target.problem.point(within_priors(target, estimates)))
-        return concluded(target, going_on(target, Outcome(target, start)), by_size)
+        optimum = gating.recentred(going_on(target, Outcome(target, start)), by_size)
+        return concluded(target, optimum, by_size)
 
 
 def solve(plan: Plan, guess: Point | None = None, plain: Outcome | None = None) -> Outcome:

@@ -136,7 +136,7 @@ def _of_widest_row(fit: FittedModel, data: Observations) -> Mapped:
 
     Through a logarithm a wider row has a heavier tail, so a mean that exists here exists in all.
     """
-    law = fit.law.at(np.average(data.covariates, axis=0, weights=data.weights))
+    law = fit.law.pooled(np.average(data.covariates, axis=0, weights=data.weights))
     every = fit.law.maps(data.covariates) if fit.table.is_nonlinear else law.maps
     return law.but(
         maps=tuple(

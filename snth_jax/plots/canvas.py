@@ -15,7 +15,7 @@ from snth_jax.fitting.families.registry import FAMILIES
 from snth_jax.fitting.model import FittedModel, Shown, model_of, source_of
 from snth_jax.results.output.report import printable
 from snth_jax.results.prediction import imputation
-from snth_jax.results.prediction.rows import quietly, rows_of, unmapped
+from snth_jax.results.prediction.rows import quietly, rows_of, unmapped, with_likeliest_levels
 from snth_jax.special.robust import center_and_spread
 
 MOST_POINTS = 5000
@@ -45,7 +45,7 @@ class View(NamedTuple):
 
     def law(self, fit: FittedModel, columns: Sequence[int]) -> Mapped:
         """The law that :meth:`values` should follow in these columns."""
-        return fit.law.at(self._reference(fit)).marginal(tuple(columns))
+        return fit.law.pooled(self._reference(fit)).marginal(tuple(columns))
 
     @quietly
     def values(self, fit: FittedModel) -> np.ndarray:
@@ -89,7 +89,7 @@ def shown(fits: Any, data: Any, covariates: Any) -> View:
     )
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({index + 1})" for index, label in enumerate(labels)]
-    rows = rows_of(models[0], data, covariates)
+    rows = with_likeliest_levels(models[0], rows_of(models[0], data, covariates))
     weights = (
         source_of(models[0], "a plot").data.own().weights if data is None else np.ones(len(rows.y))
     )

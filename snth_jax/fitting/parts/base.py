@@ -43,6 +43,8 @@ class Part:
     in_plain_fit: ClassVar[bool] = False  # otherwise it is fitted from the optimum without it
     # Whether its values include "middle": the mean that the family would have without heavy tails.
     needs_middle: ClassVar[bool] = False
+    # Whether it has :meth:`share_changes`. Its values then include a mixture's "log_shares".
+    moves_shares: ClassVar[bool] = False
     # A part whose parameters are coefficients, of shape (features, columns), may be searched with
     # further features that are all 0. With few columns and rows it gets so many in all.
     usual_room: ClassVar[int] = 0
@@ -68,6 +70,10 @@ class Part:
         """Add its map, for rows with covariates x, to those that lie nearer to the data."""
         raise NotImplementedError
 
+    def share_changes(self, values: Fields, features: Values) -> Values:
+        """Say what it adds to each component's log share in each row: (components, rows)."""
+        raise NotImplementedError
+
     def features(self, x: np.ndarray) -> np.ndarray:
         """Compute what it needs to know of each row's covariates, of shape (rows, count)."""
         return x[:, :0]
@@ -82,6 +88,10 @@ class Part:
     def with_room(self, features: int) -> Self:
         """The part for so many features, of which its own come first. See ``usual_room``."""
         return self
+
+    def zeros_with_room(self, features: int, size: int) -> Fields:
+        """Coefficients of 0 for so many features, in a model of so many columns."""
+        return dict.fromkeys(self.parameters, np.zeros((features, size)))
 
     # Its parameters.
 

@@ -13,6 +13,7 @@ from snth_jax.fitting.families.ranges import Range, Ranges
 from snth_jax.fitting.parts.base import CENTRE, SLOPES, SPREAD, Axes, Part
 from snth_jax.fitting.parts.curves import Smooth
 from snth_jax.fitting.parts.margins import Margins
+from snth_jax.fitting.parts.proportions import Proportions
 
 _PROPORTIONS = Parameter(0, ranges.SHARE)
 
@@ -36,6 +37,11 @@ class ParameterTable:
     def smooths(self) -> tuple[Smooth, ...]:
         """The parts of ``smooth=`` and ``spread=``."""
         return tuple(part for part in self.parts if isinstance(part, Smooth))
+
+    @property
+    def proportions(self) -> Proportions | None:
+        """The part by which a mixture's proportions follow the covariates, if they do."""
+        return next((part for part in self.parts if isinstance(part, Proportions)), None)
 
     @property
     def is_plain(self) -> bool:

@@ -102,6 +102,7 @@ def simplified(best: Trial) -> list[Trial]:
     """Try the winner without its curves, and without its interactions.
 
     Either is left untried if it would lose too many effective parameters for those to be chance.
+    But those are counted without components, whose varying proportions can pass for a curve.
     """
     assert best.outcome is not None
     table = best.outcome.plan.table
@@ -111,6 +112,6 @@ def simplified(best: Trial) -> list[Trial]:
     simpler = []
     for smooths in [[], additive] if has_both_kinds else [[]]:
         lost = freedom - sum(part.freedom.sum() for part in smooths)
-        if lost <= _DOUBTFUL * len(table.names):
+        if lost <= _DOUBTFUL * len(table.names) or table.proportions is not None:
             simpler.append(_with_fewer_terms(best, smooths))
     return simpler

@@ -1,5 +1,7 @@
 """Carries a trial from the cheaper rows on which it was compared to the table itself."""
 
+from functools import partial
+
 import numpy as np
 
 from snth_jax.data.observations import Observations
@@ -7,6 +9,7 @@ from snth_jax.distributions.laws.base import Cells
 from snth_jax.engine.runtime import processes
 from snth_jax.engine.runtime.blocks import SHARED_ROWS
 from snth_jax.errors import DataError
+from snth_jax.fitting import missing_categories
 from snth_jax.fitting.model import FittedModel
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import make_plan
@@ -73,6 +76,17 @@ def finished(tried: Trial, data: Observations) -> Trial:
         return refined._replace(plan=refined.plan._replace(max_steps=plan.max_steps))
 
     return trial(tried.candidate.model, data, work)
+
+
+def with_missing_categories(best: Trial, x: np.ndarray, is_unrounded: bool = False) -> Trial | None:
+    """Carry a trial on drawn categories on to the design x; None if that has no gaps."""
+    assert best.outcome is not None
+    assert best.data is not None
+    data = best.data._replace(covariates=x)
+    if not data.lacks_category.any():
+        return None
+    work = partial(missing_categories.maximised, best.outcome, data, is_unrounded)
+    return trial(f"{best.candidate.model}, over missing categories", data, work)
 
 
 def some_of(data: Observations) -> Observations | None:

@@ -107,7 +107,9 @@ def _room_for(plan: Plan) -> tuple[int, int]:
 
 def _of_count(data: Observations, plan: Plan, count: int, suffix: str = "") -> Trial:
     label = f"{plan.table.family.name}, {count} component{'s' * (count > 1)}{suffix}"
-    return trial(label, data, partial(solve, plan._replace(components=count)))
+    tried = trial(label, data, partial(solve, plan._replace(components=count)))
+    is_gated = tried.outcome is not None and tried.outcome.plan.table.proportions is not None
+    return tried.named(f"{label}, varying proportions") if is_gated else tried
 
 
 def growing_mixtures(

@@ -15,6 +15,8 @@ from snth_jax.data.relations import Relation
 from snth_jax.distributions.laws.tempered import KNOTS, Cushion, TemperedTail
 from snth_jax.engine.prior import Shrinkage
 from snth_jax.errors import DataError
+from snth_jax.fitting import levels as level_models
+from snth_jax.fitting import missing_categories
 from snth_jax.fitting.families.registry import FAMILIES
 from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import STATUSES, Candidate, FittedModel, Record
@@ -74,6 +76,7 @@ def contents(fit: FittedModel) -> Document:
         "order": schema.whole_names != schema._replace(order=()).whole_names and schema.order,
         "shrinkage": record.shrinkage and record.shrinkage._asdict(),
         "levels": dict(schema.levels),
+        "level_logits": dict(missing_categories.level_logits(fit)),
         "n_censored": record.n_censored,
         "bounds": np.isfinite(law.support.limits).any() and law.support._asdict(),
     }
@@ -131,6 +134,7 @@ def _record_with(document: Document, table: ParameterTable) -> Record:
     size, terms = len(table.names), len(table.covariate_names)
     sets = len(document.get("design", {}).get("means", ()))
     design_shapes = {"counts": (size,), "means": (sets, terms), "whiteners": (sets, terms, terms)}
+    logit_shapes = level_models.chain_shapes(table.covariate_names, document.get("levels", {}))
     return Record(
         **{name: kind(document[name]) for name, kind in _SCALARS.items()},
         fixed=np.isin(np.arange(count), document["fixed"]),
@@ -145,6 +149,10 @@ def _record_with(document: Document, table: ParameterTable) -> Record:
         },
         design={
             k: stored_array(v, design_shapes[k], k) for k, v in document.get("design", {}).items()
+        },
+        level_logits={
+            name: stored_array(logits, logit_shapes[name], name)
+            for name, logits in document.get("level_logits", {}).items()
         },
         remarks={str(key): str(text) for key, text in document.get("remarks", {}).items()},
         overview=[stored_array(own, shown, "overview") for own in document.get("overview", ())],

@@ -18,6 +18,7 @@ from snth_jax.results.output import model_files
 
 VERSION = 4
 _CHOICES = ("method", "penalty", "max_steps", "firm_guard", "shrink")
+_OF_EACH_ROW = ("y", "weights", "covariates", "ends")
 
 
 def state_of(fit: FittedModel) -> dict[str, Any]:
@@ -41,6 +42,8 @@ def state_of(fit: FittedModel) -> dict[str, Any]:
         # Near an edge, the estimates have fewer digits than this.
         "optimum": point._asdict() | {"members": point.members._asdict()},
     }
+    if data.lacks_category.any():  # the fit then has such a row once for each level
+        state["source"]["fitted_rows"] = {name: getattr(plan.data, name) for name in _OF_EACH_ROW}
     return state
 
 
@@ -71,9 +74,9 @@ def model_with(state: dict[str, Any]) -> FittedModel:
         )
     parts = registry.for_rows(fit.table.parts, data.discrete)
     table = replace(fit.table, parts=parts, components=0)
-    problem = Problem(
-        data.used(), table, stored["fixed"], stored["dtype"], source.get("guesses", {})
-    )
+    fitted_rows = data.used()._replace(**source.get("fitted_rows", {}))
+    guesses = source.get("guesses", {})
+    problem = Problem(fitted_rows, table, stored["fixed"], stored["dtype"], guesses)
     plan = Plan(
         problem,
         **{name: stored[name] for name in _CHOICES if name in stored},

@@ -9,7 +9,14 @@ from snth_jax.distributions.laws.mapped import Mapped
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.fitting.model import FittedModel
-from snth_jax.results.prediction.rows import cells_of, pieces, quietly, require_possible, unmapped
+from snth_jax.results.prediction.over_levels import row_by_row
+from snth_jax.results.prediction.rows import (
+    cells_of,
+    lack_covariates,
+    quietly,
+    require_possible,
+    unmapped,
+)
 
 _KNOTS, _ROWS_PER_KNOT = 48, 200  # more rows resolve a finer misfit, and so need finer scores
 
@@ -38,18 +45,17 @@ def centiles(fit: FittedModel, rows: NewRows) -> np.ndarray:
     lower, upper = ends_of(rows.y, rows.ends)
 
     def below(y: np.ndarray) -> np.ndarray:
-        by_piece = [
-            chance_below(fit.law.predictive(rows.covariates[piece]), y[piece])
-            for piece in pieces(len(y), fit.law.rows_at_once(2))
-        ]
-        return np.concatenate(by_piece)
+        def of_some(law: Law, some: np.ndarray) -> np.ndarray:
+            return chance_below(law, y[some])
+
+        return row_by_row(fit, rows.covariates, of_some, fit.law.rows_at_once(2))
 
     found = below(upper)
     if rows.ends is not None:
         found = np.where(
             lower < upper, (below(np.where(lower < upper, lower, np.nan)) + found) / 2, found
         )
-    return np.where(np.isnan(rows.covariates).any(axis=1, keepdims=True), np.nan, found)
+    return np.where(lack_covariates(fit, rows.covariates)[:, None], np.nan, found)
 
 
 def _normal_scores(below: np.ndarray, above: np.ndarray) -> np.ndarray:
@@ -59,13 +65,13 @@ def _normal_scores(below: np.ndarray, above: np.ndarray) -> np.ndarray:
     return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
 
 
-def _interpolated_scores(fit: FittedModel, values: np.ndarray) -> np.ndarray:
+def _interpolated_scores(fit: FittedModel, values: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Normal scores on the family's scale; in a long table, to about 0.001 between exact ones."""
     from scipy.special import ndtr  # a slow import that only this needs
 
     half = _KNOTS + len(values) // _ROWS_PER_KNOT
-    if len(values) <= 2 * half:
-        return _normal_scores(*fit.law.at().base.log_tails(values))
+    if len(values) <= 2 * half or fit.table.proportions is not None:  # the rows then differ
+        return _normal_scores(*fit.law.at(x).base.log_tails(values))
     # Half the knots follow the ranks, far into the tails. The rest span any gap between groups.
     shares, knots = np.r_[0, ndtr(np.linspace(-3, 3, half - 2)), 1], []
     for column, middle in zip(values.T, np.atleast_2d(fit.law.params.loc)[0], strict=True):
@@ -97,8 +103,9 @@ def randomised_scores(fit: FittedModel, rows: NewRows, rng: np.random.Generator)
 
     cells = unmapped(fit, rows)
     if not (censored := is_censored(ends := np.stack(cells.ends))).any():
-        return _interpolated_scores(fit, cells.exact)
-    low, high = _interpolated_scores(fit, np.concatenate(ends)).reshape(ends.shape)
+        return _interpolated_scores(fit, cells.exact, rows.covariates)
+    for_both_ends = np.tile(rows.covariates, (2, 1))
+    low, high = _interpolated_scores(fit, np.concatenate(ends), for_both_ends).reshape(ends.shape)
     side, position = np.where(low + high > 0, -1, 1), rng.random(low.shape)
     drawn = side * ndtri(position * ndtr(side * low) + (1 - position) * ndtr(side * high))
     return np.where(censored, drawn, np.where(np.isnan(cells.exact), np.nan, low))

@@ -153,7 +153,8 @@ def _closed_form(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mapp
 def _only_row(law: Law) -> Law:
     """A batch of one row's law as that law."""
     if isinstance(law, Mixture):
-        return Mixture(law.log_shares[0], law.members.at_index(np.s_[:, 0]))
+        members = law.members.at_index(np.s_[:, 0]) if len(law.members.shape) > 2 else law.members
+        return Mixture(law.log_shares[0], members)
     if isinstance(law, Mapped):
         return law.of_rows(0).but(base=_only_row(law.base) if law.base.shape[:-1] else law.base)
     return law.at_index(0)

@@ -145,12 +145,17 @@ def moved_apart(ends: np.ndarray, leverages: np.ndarray) -> np.ndarray:
     return np.array([ends[0] - added, ends[1] + added])
 
 
+def both_ends(tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The arguments of ``Law.quantile`` for the lower and the upper end, along a first axis."""
+    log_mass = np.array([np.log(np.atleast_2d(tails))] * 2)
+    return log_mass, np.broadcast_to([[[1.0]], [[-1.0]]], log_mass.shape)
+
+
 def interval_ends(
     fit: FittedModel, law: Mapped, tails: np.ndarray, leverages: np.ndarray
 ) -> np.ndarray:
     """Both steps, for the fit's distribution of some rows. The two ends lie along a first axis."""
     tempered_count = len(fit.law.tempered)  # those maps come before the covariates' effects
     noise = law.but(maps=law.maps[:tempered_count])
-    log_tails = np.log(np.atleast_2d(tails))
-    ends = np.array([noise.quantile(log_tails, np.full_like(log_tails, side)) for side in (1, -1)])
+    ends = np.array([noise.quantile(*end) for end in zip(*both_ends(tails), strict=True)])
     return np.asarray(law.but(maps=law.maps[tempered_count:]).to_data(moved_apart(ends, leverages)))

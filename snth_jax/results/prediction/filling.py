@@ -1,4 +1,4 @@
-"""Fills the gaps of a whole table: the model's columns, and those that are functions of them."""
+"""Fills the gaps of a whole table: its categories, the model's columns, and functions of those."""
 
 import warnings
 from typing import NamedTuple
@@ -6,13 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from snth_jax.data import matching
+from snth_jax.data.covariates import GAP, undesigned
 from snth_jax.data.intervals import ends_of
 from snth_jax.data.matching import NewRows, Schema
-from snth_jax.data.names import listing
+from snth_jax.data.names import listing, positions_of
 from snth_jax.data.table import Table
 from snth_jax.errors import FitWarning
+from snth_jax.fitting import missing_categories
 from snth_jax.fitting.model import FittedModel
 from snth_jax.results.prediction import imputation
+from snth_jax.results.prediction.rows import generator_of_levels, impossible
 
 _CENTRAL = 0.5, "mean", "draw"  # statistics at which a filled row should add up
 
@@ -22,6 +25,7 @@ class Filled(NamedTuple):
 
     values: np.ndarray  # of the model's columns
     new: dict[str, np.ndarray]  # by name, each of the table's columns that had gaps
+    x: np.ndarray  # the design, with its categories filled
 
 
 def _unknown(rows: NewRows) -> np.ndarray:
@@ -44,6 +48,23 @@ def _functions(
     return {name: found[name] for name, own in given.items() if np.isnan(own).any()}
 
 
+def _with_categories(fit: FittedModel, rows: NewRows, is_draw: bool, seed: int) -> np.ndarray:
+    """The rows' design, with each missing category at its likeliest level or at a draw."""
+    if not missing_categories.completable(fit, rows.covariates).any():
+        return rows.covariates
+    is_ruled_out = impossible(fit, rows)  # such a value counts as missing
+    ends = None if rows.ends is None else np.where(is_ruled_out, np.nan, rows.ends)
+    evidence = NewRows(np.where(is_ruled_out, np.nan, rows.y), rows.covariates, ends)
+    rng = generator_of_levels(seed) if is_draw else None
+    return missing_categories.filled_design(fit, evidence, rng)
+
+
+def _categories(schema: Schema, given: np.ndarray, filled: np.ndarray) -> dict[str, np.ndarray]:
+    """For each categorical covariate that had gaps, the positions of its levels once filled."""
+    before, after = (undesigned(x, schema.covariate_names, schema.levels) for x in (given, filled))
+    return {name: after[name] for name in schema.levels if np.isnan(before[name]).any()}
+
+
 def fill(
     fit: FittedModel,
     table: Table | None,
@@ -51,27 +72,55 @@ def fill(
     statistics: imputation.Statistics,
     seed: int,
 ) -> list[Filled]:
-    """Fill the ``given`` rows. Their ``table`` may decide some gaps exactly, as a sum does."""
+    """Fill the ``given`` rows. Their ``table`` may decide some gaps exactly, as a sum does.
+
+    A draw takes a row's categories first, and its numbers given those. Any other statistic of a
+    number averages over the levels that its row may have.
+    """
     schema, gaps = fit.schema, np.flatnonzero(_unknown(given).any(axis=0))
     functions = {} if table is None else matching.functions_in(schema, table)
     rows = matching.deduced(schema, given, functions)
-    each = zip(imputation.impute(fit, rows, statistics, seed), statistics, strict=True)
-    return [
-        Filled(
-            values,
-            {schema.names[j]: values[:, j] for j in gaps}
-            | (_functions(schema, functions, rows, values, level) if functions else {}),
-        )
-        for values, level in each
-    ]
+    is_draw = "draw" in statistics
+    completed = rows._replace(covariates=_with_categories(fit, rows, is_draw, seed))
+    categories = _categories(schema, rows.covariates, completed.covariates)
+    tables = imputation.impute(fit, completed if is_draw else rows, statistics, seed)
+    filled = []
+    for values, statistic in zip(tables, statistics, strict=True):
+        new = categories | {schema.names[j]: values[:, j] for j in gaps}
+        if functions:
+            new |= _functions(schema, functions, completed, values, statistic)
+        filled.append(Filled(values, new, completed.covariates))
+    return filled
 
 
-def warn_of_gaps(filled: list[Filled]) -> None:
-    """Name the columns that are still not whole. It is called from a result's own helper."""
-    left = {name: None for own in filled for name, new in own.new.items() if np.isnan(new).any()}
-    if left:
-        message = (
-            f"some cells of {listing(list(left))} stay empty: their rows lack a covariate, or the "
-            "column is a function of others whose quantiles do not give its own"
+def _has_gaps(table: Table, name: str) -> bool:
+    columns = [table.columns[position] for position in positions_of(name, table.names or ())]
+    return any(None in set(column.labels(name)) for column in columns)
+
+
+def warn_of_gaps(schema: Schema, filled: list[Filled], table: Table | None) -> None:
+    """Say what stays missing in the filled rows, or in the whole ``table`` if that is returned."""
+    causes = []
+    lacking = []
+    for name, values in undesigned(filled[0].x, schema.covariate_names, schema.levels).items():
+        labels = schema.levels.get(name, ())
+        if np.isnan(values).any() or (GAP in labels and np.any(values == labels.index(GAP))):
+            lacking.append(name)
+    if lacking:
+        causes.append(
+            f"the model has no distribution of the covariate(s) {listing(lacking)}, so their gaps "
+            "stay, as do others in a row that lacks a numeric one. To fill a numeric covariate, "
+            "make it one of the modelled columns"
         )
-        warnings.warn(message, FitWarning, stacklevel=4)
+    if table is not None:
+        unfilled = {name for own in filled for name, new in own.new.items() if np.isnan(new).any()}
+        if functions := [name for name in schema.relations if name in unfilled]:
+            causes.append(
+                f"some cells of {listing(functions)} stay empty, since the column is a function of "
+                "others whose quantiles do not give its own"
+            )
+        unknown = [name for name in schema.left_out if name not in schema.relations]
+        if left_out := [name for name in unknown if _has_gaps(table, name)]:
+            causes.append(f"the gaps in {listing(left_out)} stay, since the fit left that out")
+    if causes:
+        warnings.warn("; ".join(causes), FitWarning, stacklevel=4)

@@ -11,16 +11,19 @@ from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.matching import NewRows
 from snth_jax.distributions.laws.base import Cells, Law, tail_of
 from snth_jax.distributions.laws.keys import RowKey
+from snth_jax.distributions.laws.mapped import Mapped
 from snth_jax.engine.points import taken
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.errors import DataError, FitWarning
+from snth_jax.fitting import missing_categories
 from snth_jax.fitting.hosted import WEIGHTED_DRAWS, Hosted, Sampling
-from snth_jax.fitting.law import FittedLaw
+from snth_jax.fitting.law import FittedLaw, Wrap
 from snth_jax.fitting.model import FittedModel
 from snth_jax.results.prediction import estimation_error
 from snth_jax.results.prediction import rows as prediction
 from snth_jax.results.prediction.divergence import warn_of_no_mean
+from snth_jax.results.prediction.over_levels import OverLevels, completions_in_pieces
 from snth_jax.results.prediction.rows import ROWS_AT_ONCE, quietly
 
 Statistics = Sequence[str | float]  # "mean", "draw", or probabilities
@@ -70,22 +73,39 @@ def _filled(
     # No formula conditions on an interval, so rows that have one are conditioned by draws.
     sampled = is_censored(np.stack(prediction.unmapped(fit, rows).ends)).any(axis=1)
     cells, values = prediction.cells_of(fit, rows), np.array([rows.y] * len(statistics))
+    is_lacking = missing_categories.completable(fit, rows.covariates)
+
+    def wrap_for(some: np.ndarray, by_draws: bool) -> Wrap:
+        return partial(Sampling, key=RowKey(seed, -1, some)) if by_draws else Hosted
+
+    def fill(some: np.ndarray, law: Law) -> None:
+        """Fill some rows from their distribution given their known cells."""
+        gaps = np.isnan(taken(cells, some).exact)
+        if tails is None:
+            key = RowKey(seed, -1, some)
+            values[:, some] = [_statistic(law, gaps, statistic, key) for statistic in statistics]
+            return
+        of_gaps = np.where(gaps, tails[some], np.nan)
+        if isinstance(law, Mapped):
+            leverages = estimation_error.leverage(fit, rows.covariates[some])
+            values[:, some] = estimation_error.interval_ends(fit, law, of_gaps, leverages)
+        else:  # beside the doubt about a row's category, its leverage does not count
+            values[:, some] = law.quantile(*estimation_error.both_ends(of_gaps))
+
     for by_draws in True, False:
         at_once = _rows_at_once(fit.law, statistics, by_draws)
-        for some in _pieces(wanted & (sampled == by_draws), at_once):
-            key, own = RowKey(seed, -1, some), taken(cells, some)
-            wrap = partial(Sampling, key=key) if by_draws else Hosted
-            x, gaps = rows.covariates[some], np.isnan(own.exact)
-            if tails is None:
-                law = fit.law.predictive(x, wrap).given(own)
-                values[:, some] = [_statistic(law, gaps, s, key) for s in statistics]
-            else:
-                values[:, some] = estimation_error.interval_ends(
-                    fit,
-                    fit.law.at(x, wrap).given(own),
-                    np.where(gaps, tails[some], np.nan),
-                    estimation_error.leverage(fit, x),
-                )
+        is_due = wanted & (sampled == by_draws)
+        for some in _pieces(is_due & ~is_lacking, at_once):
+            law = fit.law.predictive(rows.covariates[some], wrap_for(some, by_draws))
+            fill(some, law.given(taken(cells, some)))
+        if not len(lacking := np.flatnonzero(is_due & is_lacking)):
+            continue
+        possible = missing_categories.given_rows(fit, rows.take(lacking))
+        possible = missing_categories.without_negligible(possible)
+        for places, completions in completions_in_pieces(possible, at_once):
+            some = lacking[places]
+            law = OverLevels.of(fit, completions, wrap_for(some[completions.rows], by_draws))
+            fill(some, law.given(taken(cells, some)))
     return values
 
 
@@ -123,7 +143,7 @@ def impute(fit: FittedModel, rows: NewRows, statistics: Statistics, seed: int = 
     values = _filled(fit, statistics, seed, _without_impossible(fit, rows, wanted), wanted)
     if "mean" in statistics:
         endless = (lower != upper) & ~np.isfinite(values).all(axis=0)
-        endless &= ~np.isnan(rows.covariates).any(axis=1, keepdims=True)
+        endless &= ~prediction.lack_covariates(fit, rows.covariates)[:, None]
         warn_of_no_mean(fit, endless.any(axis=0), "mean", 'statistic="median"', stacklevel=6)
     else:
         values = prediction.rounded(fit, values)

@@ -18,20 +18,16 @@ from snth_jax.engine.points import taken
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.errors import DataError, FitWarning
-from snth_jax.fitting import limits
+from snth_jax.fitting import limits, missing_categories
 from snth_jax.fitting.model import FittedModel, source_of
 from snth_jax.results.prediction import estimation_error
 from snth_jax.results.prediction.divergence import warn_of_no_mean
+from snth_jax.results.prediction.over_levels import row_by_row
 
 ROWS_AT_ONCE = 256  # where each row has a quadrature's nodes, or thousands of weighted draws
 
 VALUES_IN_A_SEARCH = 8  # that a member of a mixture holds for each cell whose quantile is sought
 quietly = np.errstate(all="ignore")  # a decorator: laws compute with inf and NaN on purpose
-
-
-def pieces(row_count: int, at_once: int) -> list[slice]:
-    """Split so many rows into pieces that fit in memory. No rows still make one piece."""
-    return [slice(first, first + at_once) for first in range(0, max(row_count, 1), at_once)]
 
 
 def checked_range(fit: FittedModel, x: np.ndarray) -> np.ndarray:
@@ -61,6 +57,16 @@ def rows_of(fit: FittedModel, data: Any, covariates: Any) -> NewRows:
         raise DataError("covariates were given without their data")
     observations = source_of(fit, "this call").data.own()
     return NewRows(observations.y, observations.covariates, observations.ends)
+
+
+def with_likeliest_levels(fit: FittedModel, rows: NewRows) -> NewRows:
+    """Give each row that lacks a category its likeliest one, for answers that need just one."""
+    return rows._replace(covariates=missing_categories.filled_design(fit, rows))
+
+
+def lack_covariates(fit: FittedModel, x: np.ndarray) -> np.ndarray:
+    """Mark the rows that have no distribution, since they lack a numeric covariate."""
+    return np.asarray(np.isnan(x).any(axis=1) & ~missing_categories.completable(fit, x))
 
 
 def cells_of(fit: FittedModel, rows: NewRows) -> Cells:
@@ -110,21 +116,21 @@ def typical_values(fit: FittedModel, rows: NewRows) -> np.ndarray:
 @activity("scoring")
 @precision()
 def log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
-    """Each row's log-likelihood; NaN where its covariates are missing."""
+    """Each row's log-likelihood; NaN where a numeric covariate is missing."""
     cells = cells_of(fit, rows)
-    densities = [
-        fit.law.predictive(rows.covariates[piece]).log_prob(taken(cells, piece))
-        for piece in pieces(len(rows.y), fit.law.rows_at_once(1))
-    ]
-    density = np.concatenate(densities)
-    return np.where(np.isnan(rows.covariates).any(axis=1), np.nan, density)
+
+    def of_some(law: Law, some: np.ndarray) -> np.ndarray:
+        return law.log_prob(taken(cells, some))
+
+    density = row_by_row(fit, rows.covariates, of_some, fit.law.rows_at_once(1))
+    return np.where(lack_covariates(fit, rows.covariates), np.nan, density)
 
 
 @quietly
 def membership(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """Each row's chance of each component; NaN where its covariates are missing."""
     chances = np.ones((len(rows.y), 1))
-    if isinstance(law := fit.law.at().base, Mixture):
+    if isinstance(law := fit.law.at(rows.covariates).base, Mixture):
         chances = np.exp(law.log_membership(unmapped(fit, rows)))
     return np.where(np.isnan(rows.covariates).any(axis=1, keepdims=True), np.nan, chances)
 
@@ -183,14 +189,15 @@ def _by_row(fit: FittedModel, x: np.ndarray, values: np.ndarray) -> np.ndarray:
 def means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
     """Find each column's mean at these covariates, and warn where it does not exist."""
     at_once = fit.law.rows_at_once(1) if fit.law.at().is_affine else ROWS_AT_ONCE
+
+    def of_some(law: Law, some: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(law.mean(), (len(some), len(fit.names)))
+
     with np.errstate(all="ignore"), activity("predicting"), precision():
-        by_piece = [
-            _by_row(fit, x[piece], fit.law.predictive(x[piece]).mean())
-            for piece in pieces(len(x), at_once)
-        ]
+        values = row_by_row(fit, x, of_some, at_once)
         endless = np.minimum(*fit.law.predictive().tail_indices()) <= 1
     warn_of_no_mean(fit, endless, "mean", 'statistic="median"')
-    return np.concatenate(by_piece)
+    return _by_row(fit, x, values)
 
 
 @quietly
@@ -199,11 +206,20 @@ def means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
 def quantiles(fit: FittedModel, x: np.ndarray, levels: Sequence[float]) -> list[np.ndarray]:
     """Find each column's quantile at these covariates, for each of the levels."""
     log_mass, sign = tail_of(np.reshape(levels, (-1, 1, 1)))
-    by_piece = []
-    for piece in pieces(len(x), fit.law.rows_at_once(len(levels) * VALUES_IN_A_SEARCH)):
-        by_level = fit.law.predictive(x[piece]).quantile(log_mass, sign)
-        by_piece.append([_by_row(fit, x[piece], values) for values in by_level])
-    return list(map(np.concatenate, zip(*by_piece, strict=True)))
+    return _at_tails(fit, x, log_mass, sign)
+
+
+def _at_tails(
+    fit: FittedModel, x: np.ndarray, log_mass: np.ndarray, sign: np.ndarray
+) -> list[np.ndarray]:
+    """Find quantiles as ``Law.quantile`` does, for each entry along a first axis."""
+
+    def of_some(law: Law, some: np.ndarray) -> np.ndarray:
+        shape = len(log_mass), len(some), len(fit.names)
+        return np.broadcast_to(law.quantile(log_mass, sign), shape).swapaxes(0, 1)
+
+    values = row_by_row(fit, x, of_some, fit.law.rows_at_once(len(log_mass) * VALUES_IN_A_SEARCH))
+    return [_by_row(fit, x, at_level) for at_level in values.swapaxes(0, 1)]
 
 
 @quietly
@@ -216,6 +232,9 @@ def intervals(fit: FittedModel, x: np.ndarray, alpha: float) -> list[np.ndarray]
     tails = estimation_error.tail_probabilities(fit, alpha)
     leverages = estimation_error.leverage(fit, x)
     ends = estimation_error.interval_ends(fit, fit.law.at(x), tails, leverages)
+    # Beside the doubt about a row's category, its leverage does not count.
+    if (is_lacking := missing_categories.completable(fit, x)).any():
+        ends[:, is_lacking] = _at_tails(fit, x[is_lacking], *estimation_error.both_ends(tails))
     return [_by_row(fit, x, end) for end in ends]
 
 
@@ -235,8 +254,8 @@ def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndar
     return values
 
 
-def drawn_design(fit: FittedModel, covariates: Any, count: int | None, seed: int) -> np.ndarray:
-    """The design of draws. Without covariates, that of fitted rows: all, or so many at random."""
+def _design_of_draws(fit: FittedModel, covariates: Any, count: int | None, seed: int) -> np.ndarray:
+    """The design of these covariates; or else of the fitted rows: all, or so many at random."""
     if covariates is not None or not fit.schema.covariate_names or fit.record.source is None:
         return checked_range(fit, matching.design_of(fit.schema, covariates, count))
     data = fit.record.source.data.own()
@@ -244,6 +263,18 @@ def drawn_design(fit: FittedModel, covariates: Any, count: int | None, seed: int
         return data.covariates
     chances = data.weights / data.weights.sum()
     return data.covariates[np.random.default_rng([seed, 1]).choice(len(chances), count, p=chances)]
+
+
+def drawn_design(fit: FittedModel, covariates: Any, count: int | None, seed: int) -> np.ndarray:
+    """The design at which rows are drawn, in which any missing category is drawn first."""
+    x = _design_of_draws(fit, covariates, count, seed)
+    no_values = np.broadcast_to(np.nan, (len(x), len(fit.names)))
+    return missing_categories.filled_design(fit, NewRows(no_values, x), generator_of_levels(seed))
+
+
+def generator_of_levels(seed: int) -> np.random.Generator:
+    """Make random numbers for missing categories, independent of this seed's other draws."""
+    return np.random.default_rng([seed, 2])
 
 
 def rounded(fit: FittedModel, values: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.engine.status import Status
 from snth_jax.errors import FitWarning
+from snth_jax.fitting import missing_categories
 from snth_jax.fitting.model import FittedModel, whole_source_of
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.stages import attempt, refine
@@ -94,7 +95,8 @@ def replicates(
     like: Observations | None = None,
 ) -> Iterator[Any]:
     """``work`` on ``count`` data sets like the fitted one, or ``like``, several at a time."""
-    data = like or unweighted(whole_source_of(fit, "a bootstrap").plan.data)
+    whole_source_of(fit, "a bootstrap")
+    data = like or unweighted(missing_categories.completed_rows(fit, "a bootstrap"))
     at_once = _IN_A_BATCH if layout.is_accelerator() else _AT_ONCE
     for first in range(0, count, at_once):
         with activity(f"bootstrap: {first / count:.0%}"), precision():
@@ -114,6 +116,7 @@ def refitted(fit: FittedModel, data: Observations) -> Outcome:
 def bootstrap(fit: FittedModel, count: int, seed: int) -> np.ndarray:
     """One row of estimates per simulated data set; NaN, with a warning, where a fit failed."""
     count, plan = require_count(count, "replicates"), whole_source_of(fit, "a bootstrap").plan
+    missing_categories.require_few_missing(fit, "a bootstrap")
 
     def estimates(data: Observations) -> np.ndarray:
         # Other starts could renumber a mixture's components.

@@ -1,6 +1,7 @@
 """The covariance of the estimates, from the observed or expected information, or the sandwich."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -9,12 +10,13 @@ from snth_jax.distributions.laws.bounds import Warp
 from snth_jax.engine import curvature
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
-from snth_jax.fitting.families.base import components_of
+from snth_jax.fitting.families.base import Fields, components_of
 from snth_jax.fitting.model import FittedModel, on_bound, source_of, whole_source_of
 from snth_jax.fitting.problem import Problem
 from snth_jax.kernels.cells import Block
 from snth_jax.results.uncertainty import curvatures
 from snth_jax.results.uncertainty.bootstrap import simulated
+from snth_jax.results.uncertainty.missing_information import missing_information
 from snth_jax.special.arrays import on_host
 
 KINDS = ("observed", "expected", "sandwich")
@@ -35,16 +37,27 @@ def why_none(fit: FittedModel) -> str | None:
     return None
 
 
-def _jacobian(fit: FittedModel, problem: Problem, changes: list) -> np.ndarray:
-    """Differentiate the parameter vector in the data's units: (parameters, coordinates)."""
-    columns, at = [], components_of(fit.law.params)
+def _in_data_units(fit: FittedModel, problem: Problem, changes: list) -> list[Fields]:
+    """Differentiate the parameters, by name and in the data's units, along each coordinate."""
+    derivatives, at = [], components_of(fit.law.params)
     for shares, params, values in changes:
         each = list(map(fit.table.family.field_changes, at, components_of(params)))
         shares = shares if fit.is_mixture else None
-        fields = problem.in_data_units(each, values, shares, problem.units.of_changes)
-        columns.append(fit.table.flatten(fields))
+        derivatives.append(problem.in_data_units(each, values, shares, problem.units.of_changes))
     # An infinite df is held, and has no derivative.
-    return np.nan_to_num(np.stack(columns, axis=1), posinf=0, neginf=0)
+    return jax.tree.map(partial(np.nan_to_num, posinf=0, neginf=0), derivatives)
+
+
+def _with_average_shares(fit: FittedModel, problem: Problem, derivatives: Fields) -> Fields:
+    """Where proportions follow the covariates, differentiate their average over the fitted rows."""
+    if (part := fit.table.proportions) is None:
+        return derivatives
+    rows = problem.data
+    shares = np.exp(fit.law.log_shares_at(rows.covariates))
+    of_slopes = part.features(rows.covariates) @ np.pad(derivatives["log_odds"], ((0, 0), (1, 0)))
+    of_logits = derivatives["proportions"] / fit.law.shares + of_slopes
+    of_shares = shares * (of_logits - np.sum(shares * of_logits, axis=1, keepdims=True))
+    return derivatives | {"proportions": np.average(of_shares, axis=0, weights=rows.weights)}
 
 
 def _imagined_rows(fit: FittedModel, problem: Problem) -> Block:
@@ -101,12 +114,17 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
         raise ValueError('the expected information has no penalty of curves: use kind="observed"')
     optimum = curvature.Optimum(point, plan.setting, on_host(fit.record.penalized))
     information, changes = curvatures.observed(plan, optimum)
-    jacobian = _jacobian(fit, problem, changes)
+    derivatives = _in_data_units(fit, problem, changes)
+    reported = [_with_average_shares(fit, problem, fields) for fields in derivatives]
+    jacobian = np.stack([fit.table.flatten(fields) for fields in reported], axis=1)
+    missing = missing_information(fit, derivatives)
     if kind == "expected" and (fit.record.n_missing or not fit.table.is_plain or fit.is_mixture):
         information = curvatures.of_scores(plan, optimum, _imagined_rows(fit, problem))
     elif kind == "expected":
         information = _expected(fit, problem, jacobian)
-    elif plan.prior is not None:  # its covariance comes from these same rows, and tells nothing new
+    information = information - missing
+    # A prior's covariance comes from these same rows, and tells nothing new.
+    if kind != "expected" and plan.prior is not None:
         own = curvatures.stiffness(plan, point)
         information = information * np.outer(own, own)
     if not np.isfinite(information).all():
@@ -118,7 +136,7 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     loads = jacobian @ vectors
     unknown = np.linalg.norm(loads[:, flat], axis=1) > 0.02 * np.linalg.norm(loads, axis=1)
     influence = loads[:, ~flat] / values[~flat] @ vectors[:, ~flat].T
-    middle = curvatures.of_scores(plan, optimum) if kind == "sandwich" else information
+    middle = curvatures.of_scores(plan, optimum) - missing if kind == "sandwich" else information
     matrix = influence @ middle @ influence.T
     matrix = matrix / 2 + matrix.T / 2
     unknown |= fit.record.fixed | on_bound(fit)

@@ -6,6 +6,7 @@ import numpy as np
 
 from snth_jax.data.observations import Observations
 from snth_jax.engine.status import Status
+from snth_jax.fitting.missing_categories import completed_rows
 from snth_jax.fitting.model import FittedModel, fitted_model, whole_source_of
 from snth_jax.fitting.problem import on_links
 from snth_jax.fitting.samples import standing_in
@@ -45,7 +46,8 @@ def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
     )
     if fit.record.status == "non_finite":
         raise ValueError("goodness_of_fit needs a fit whose likelihood is finite")
-    data, in_order = bootstrap.unweighted(plan.data), has_order(plan.data)
+    fitted_rows = completed_rows(fit, "goodness_of_fit")
+    data, in_order = bootstrap.unweighted(fitted_rows), has_order(fitted_rows)
     found = misfits(fit, data, seed, in_order)
     # The statistics' laws have settled long before, so replicates need not be as long as the data.
     some = standing_in(plan.problem.in_units(on_links(data))[0], len(data.covariate_names))

@@ -11,6 +11,7 @@ from snth_jax.engine import objective
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import counting
 from snth_jax.engine.status import Status
+from snth_jax.fitting.missing_categories import require_few_missing
 from snth_jax.fitting.model import FittedModel, source_of
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.stages import attempt
@@ -76,6 +77,7 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
     Each trial value is a full fit, with the estimate as one more start.
     """
     _, plan, point = source_of(fit, "a profile interval")
+    require_few_missing(fit, "a profile interval")
     if (
         reason := covariance.why_none(fit)
         or "a mixture has Wald and bootstrap ones" * fit.is_mixture

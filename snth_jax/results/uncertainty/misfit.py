@@ -14,6 +14,7 @@ from snth_jax.data.intervals import is_censored
 from snth_jax.data.matching import NewRows
 from snth_jax.data.observations import Observations
 from snth_jax.engine.runtime.chunks import FEWEST_DRAWS
+from snth_jax.fitting.missing_categories import completed_rows, new_rows_of
 from snth_jax.fitting.model import FittedModel
 from snth_jax.fitting.parts.curves import Curve, Spread
 from snth_jax.results.prediction import columns
@@ -157,10 +158,6 @@ def _extremes(fit: FittedModel, ranks: np.ndarray, drawn: np.ndarray) -> Misfit:
     return Misfit("joint extremes", np.sqrt(max(deviance[at], 0)), gap, text, advice)
 
 
-def _as_rows(data: Observations) -> NewRows:
-    return NewRows(data.y, data.covariates, data.ends)
-
-
 def _beside_draws(fit: FittedModel, data: Observations, seed: int, times: int, pieces: int) -> Any:
     """The residuals of the rows, and of ``pieces`` sets of ``times`` as many draws.
 
@@ -169,7 +166,7 @@ def _beside_draws(fit: FittedModel, data: Observations, seed: int, times: int, p
     stream, like = zlib.crc32(data.y.tobytes()), data.take(np.tile(np.arange(len(data.y)), times))
 
     def residuals(rows: Observations) -> np.ndarray:
-        return typical_values(fit.as_fitted, _as_rows(rows))
+        return typical_values(fit.as_fitted, new_rows_of(rows))
 
     drawn = [residuals(simulated(fit, like, seed, stream ^ piece)) for piece in range(pieces)]
     return residuals(data), np.concatenate(drawn), np.random.default_rng([seed, stream])
@@ -186,9 +183,10 @@ def _pattern_scores(fit: FittedModel, data: Observations, rng: np.random.Generat
     """Normal scores of the residuals' ranks, so that a misfit of the margins shows no pattern."""
     from scipy.special import ndtri  # a slow import that only this needs
 
-    rows = _as_rows(data)
-    if data.covariate_names and is_censored(np.stack(unmapped(fit, rows).ends)).any():
-        # An interval's typical residual would follow the covariates.
+    rows = new_rows_of(data)
+    has_intervals = data.covariate_names and is_censored(np.stack(unmapped(fit, rows).ends)).any()
+    # An interval's typical residual follows the covariates, and so does a row's component.
+    if has_intervals or fit.table.proportions is not None:
         return ndtri(_ranks(columns.randomised_scores(fit, rows, rng), rng).T)
     return ndtri(_ranks(typical_values(fit.as_fitted, rows), rng).T)
 
@@ -199,13 +197,14 @@ def _along_covariates(fit: FittedModel, data: Observations, rng: Any) -> list[Mi
     scores = _pattern_scores(fit, data, rng)
     has = {part.name for part in fit.table.smooths}
     advice = (
-        "products of covariates" if Curve.name in has else 'smooth="auto"',
+        "more covariates" if Curve.name in has else 'smooth="auto"',
         "a fit for each group" if Spread.name in has else 'spread="auto"',
     )
-    return [
-        Misfit(part, *patterns.along_covariates(data, scores, part == "spread"), own)
-        for part, own in zip(("centre", "spread"), advice, strict=True)
-    ]
+    misfits = []
+    for part, usual in zip(("centre", "spread"), advice, strict=True):
+        pattern, is_interaction = patterns.along_covariates(data, scores, part == "spread")
+        misfits.append(Misfit(part, *pattern, 'interactions="auto"' if is_interaction else usual))
+    return misfits
 
 
 def _along_rows(fit: FittedModel, data: Observations, rng: Any) -> Misfit:
@@ -224,7 +223,7 @@ def misfits(fit: FittedModel, data: Observations, seed: int, in_order: bool) -> 
     """The misfit of each part of the model. Rows have weight 1, and may be ``in_order``."""
     times = int(np.clip(_MOST_DRAWS // len(data.y), 1, _DRAWS_PER_ROW))
     values, drawn, rng = _beside_draws(fit, data, seed, times, pieces=1)
-    marginals, joint = _marginals(fit, _as_rows(data), rng), _joint(fit, values, drawn, rng)
+    marginals, joint = _marginals(fit, new_rows_of(data), rng), _joint(fit, values, drawn, rng)
     along = _along_covariates(fit, data, rng) + ([_along_rows(fit, data, rng)] if in_order else [])
     return marginals + along + joint
 
@@ -270,7 +269,7 @@ def _quick_check(fit: FittedModel, whole: Observations) -> str:
     chance = 5 * np.log(max(len(fit.names) / _QUICK_COLUMNS, 1))
     thresholds = (_GROSS_DEPENDENCE[0] + chance, _GROSS_DEPENDENCE[1]), _GROSS_EXTREMES
     found += zip(_joint(fit, values, drawn, rng), thresholds, strict=False)
-    tests = len(fit.names) * max(len(fit.schema.sources), 1)
+    tests = len(fit.names) * max(patterns.count_of_tests(len(fit.schema.sources)), 1)
     pattern = _GROSS_PATTERN[0] + 2 * np.log(tests), _GROSS_PATTERN[1]
     along = _along_covariates(fit, data, rng)
     along += [_along_rows(fit, whole, rng)] if has_order(whole) else []
@@ -286,5 +285,5 @@ def gross_misfit(fit: FittedModel) -> str:
         and fit.record.status != "non_finite"
     ):
         with np.errstate(all="ignore"):
-            fit.record.remarks["misfit"] = _quick_check(fit, fit.record.source.plan.data)
+            fit.record.remarks["misfit"] = _quick_check(fit, completed_rows(fit, "the check"))
     return fit.record.remarks.get("misfit", "")

@@ -1,11 +1,13 @@
 """Finds patterns in normal scores, which under a right model are independent of everything.
 
-A column's centre or spread may follow a covariate, or its rows may follow each other. Each
+A column's centre or spread may follow a covariate or two, or its rows may follow each other. Each
 statistic is −2 log p of a classical test, so that different kinds can be compared.
 """
 
+import math
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,10 @@ from snth_jax.data.observations import Observations
 from snth_jax.special.chi_square import log_chi2_tail
 
 HALF_MEAN_ABSOLUTE = 0.4  # of a standard normal: from a density's relative error to total variation
-_QUARTERS = ("lowest", "second", "third", "highest")
+_BANDS = 4  # into which a message cuts a numeric covariate
+# Interactions are looked for among the first few covariates, and in pairs with few enough products
+# of features. That bounds the work, which grows with the square of either number.
+_MOST_PAIRED, _MOST_PRODUCTS = 8, 64
 _OUTER_TENTH = 1.645  # the score beyond which a cell is outside its 90% interval
 # Rows are compared within stretches, each less its own line, so that the slow drift of a sorted
 # table does not count. Calm and wild spells last longer than a stretch, and have longer ones.
@@ -47,57 +52,110 @@ def explained(values: np.ndarray, features: np.ndarray) -> tuple[float, int]:
     return len(values) * (features @ slopes) @ values / max(values @ values, 1e-300), int(rank)
 
 
-def _groupings(data: Observations) -> Iterator[tuple[str, np.ndarray, np.ndarray, list[str]]]:
-    """Each covariate's name, its features, each row's group, and the groups in words."""
-    for name, values in undesigned(data.covariates, data.covariate_names, data.levels).items():
-        distinct, groups, counts = np.unique(values, return_inverse=True, return_counts=True)
-        if name in data.levels or len(distinct) <= len(_QUARTERS):
-            own = data.levels.get(name)
-            labels = [repr(own[int(k)]) if own else f"{k:g}" for k in distinct]
-            features = 1.0 * (groups[:, None] == np.arange(len(distinct)))
-            yield name, features, groups, [f"where {name!r} is {label}" for label in labels]
-        else:
-            ranks = ((counts.cumsum() - counts / 2) / len(values))[groups]
-            places = [f"in the {own} quarter of {name!r}" for own in _QUARTERS]
-            features = np.column_stack(legendre(ranks))
-            yield name, features, (ranks * len(_QUARTERS)).astype(int), places
+class _Grouping(NamedTuple):
+    """A covariate as a test sees it, and as a message describes it."""
+
+    name: str
+    features: np.ndarray  # (rows, count), centred
+    groups: np.ndarray  # of each row: its level, or its quarter of the covariate's values
+    places: list[str]  # each group in words, such as "where 'age' is 6 to 9"
+    is_categorical: bool
 
 
-def _in_words(scores: np.ndarray, groups: np.ndarray, places: list[str], of_spread: bool) -> str:
-    """The two groups of rows that differ most, where a small group counts for less."""
+def _grouping(name: str, values: np.ndarray, labels: tuple[str, ...] | None) -> _Grouping:
+    distinct, groups, counts = np.unique(values, return_inverse=True, return_counts=True)
+    is_categorical = labels is not None or len(distinct) <= _BANDS
+    if is_categorical:
+        features = 1.0 * (groups[:, None] == np.arange(1, len(distinct)))
+        spans = [repr(labels[int(value)]) if labels else f"{value:g}" for value in distinct]
+    else:
+        ranks = ((counts.cumsum() - counts / 2) / len(values))[groups]
+        features = np.column_stack(legendre(ranks))
+        groups = np.unique((ranks * _BANDS).astype(int), return_inverse=True)[1]
+        spans = [_span(values[groups == group]) for group in range(groups.max() + 1)]
+    places = [f"where {name!r} is {span}" for span in spans]
+    return _Grouping(name, features - features.mean(axis=0), groups, places, is_categorical)
+
+
+def _span(values: np.ndarray) -> str:
+    return " to ".join(f"{end:.6g}" for end in np.unique([values.min(), values.max()]))
+
+
+def _contrast(
+    scores: np.ndarray, groups: np.ndarray, places: list[str], of_spread: bool
+) -> tuple[float, str]:
+    """Find the two groups of rows that differ most, where a small group counts for less.
+
+    It returns the size of their difference, and its description.
+    """
     hits, fitted = (np.abs(scores) < _OUTER_TENTH, 0.9) if of_spread else (scores > 0, 0.5)
     counts = np.bincount(groups)
     shares = np.bincount(groups, hits) / np.maximum(counts, 1)
     evidence = np.where(counts > 0, (shares - fitted) * np.sqrt(counts), np.nan)
     first, second = sorted([np.nanargmax(evidence), np.nanargmin(evidence)])
     what = "inside the model's 90% interval" if of_spread else "above the model's median"
-    return (
+    words = (
         f"{shares[first]:.0%} of its values lie {what} {places[first]}, and "
         f"{shares[second]:.0%} {places[second]}"
     )
+    return abs(evidence[first] - evidence[second]), words
 
 
-def along_covariates(data: Observations, scores: np.ndarray, of_spread: bool) -> Pattern:
-    """Find the column whose centre, or spread, follows a covariate most unlike the model's."""
-    best = Pattern()
-    for source, features, groups, places in _groupings(data):
-        for name, own in zip(data.names, scores.T, strict=True):
-            seen = ~np.isnan(own)
-            if seen.sum() <= features.shape[1]:
+def _in_words(scores: np.ndarray, involved: tuple[_Grouping, ...], of_spread: bool) -> str:
+    """Say where one covariate shows a pattern; or of two, where the second's groups differ most."""
+    seen, compared = ~np.isnan(scores), involved[-1]
+    if len(involved) == 1:
+        words = _contrast(scores[seen], compared.groups[seen], compared.places, of_spread)[1]
+        return f"does not follow {compared.name!r} as in the model: {words}"
+    held, contrasts = involved[0], []
+    for group in np.unique(held.groups[seen]):
+        rows = seen & (held.groups == group)
+        size, words = _contrast(scores[rows], compared.groups[rows], compared.places, of_spread)
+        contrasts.append((size, f"{held.places[group]}, {words}"))
+    return f"shows an interaction of {held.name!r} and {compared.name!r}: {max(contrasts)[1]}"
+
+
+def count_of_tests(covariate_count: int) -> int:
+    """How many covariates, and pairs of them, :func:`along_covariates` tests for each column."""
+    return covariate_count + math.comb(min(covariate_count, _MOST_PAIRED), 2)
+
+
+def _tests(data: Observations) -> Iterator[tuple[tuple[_Grouping, ...], np.ndarray]]:
+    """List each covariate and each pair of them, with the features that test it."""
+    sources = undesigned(data.covariates, data.covariate_names, data.levels)
+    groupings = [_grouping(name, values, data.levels.get(name)) for name, values in sources.items()]
+    for grouping in groupings:
+        yield (grouping,), grouping.features
+    numeric_first = sorted(groupings[:_MOST_PAIRED], key=lambda grouping: grouping.is_categorical)
+    for first, second in combinations(numeric_first, 2):
+        if first.features.shape[1] * second.features.shape[1] <= _MOST_PRODUCTS:
+            products = first.features[:, :, None] * second.features[:, None, :]
+            yield (first, second), products.reshape(len(products), -1)
+
+
+def along_covariates(
+    data: Observations, scores: np.ndarray, of_spread: bool
+) -> tuple[Pattern, bool]:
+    """Find the column whose centre, or spread, follows the covariates most unlike the model's.
+
+    It also says whether that pattern is an interaction of two covariates.
+    """
+    best, is_interaction = Pattern(), False
+    for involved, features in _tests(data):
+        for name, column in zip(data.names, scores.T, strict=True):
+            seen = ~np.isnan(column)
+            if not 0 < features.shape[1] < seen.sum() - 1:
                 continue
-            statistic, df = explained(own[seen] ** (1 + of_spread), features[seen])
-            if (
-                df
-                and (surprise := -2 * float(log_chi2_tail(max(statistic, 0), df))) > best.statistic
-            ):
-                text = (
-                    f"the {'spread' if of_spread else 'centre'} of column {name!r} does not follow "
-                    f"{source!r} as in the model: "
-                    + _in_words(own[seen], groups[seen], places, of_spread)
-                )
+            statistic, df = explained(column[seen] ** (1 + of_spread), features[seen])
+            surprise = -2 * float(log_chi2_tail(max(statistic, 0), df)) if df else 0.0
+            if surprise > best.statistic:
+                subject = f"the {'spread' if of_spread else 'centre'} of column {name!r}"
                 size = HALF_MEAN_ABSOLUTE * np.sqrt(max(statistic - df, 0) / seen.sum())
-                best = Pattern(surprise, size, text)
-    return best
+                best = Pattern(
+                    surprise, size, f"{subject} {_in_words(column, involved, of_spread)}"
+                )
+                is_interaction = len(involved) > 1
+    return best, is_interaction
 
 
 @lru_cache(maxsize=8)

@@ -23,6 +23,7 @@ from snth_jax.engine.runtime.progress import activity
 from snth_jax.engine.runtime.threads import check_interrupt, side_by_side
 from snth_jax.engine.settings import Model, Setting
 from snth_jax.fitting.families.base import Fields
+from snth_jax.fitting.missing_categories import require_few_missing
 from snth_jax.fitting.model import FittedModel, whole_source_of
 from snth_jax.fitting.plan import Plan
 from snth_jax.special.arrays import on_host
@@ -137,7 +138,8 @@ def _mode_and_axes(energy: Any, start: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _in_order(fit: FittedModel, fields: Fields) -> Fields:
     """A draw's components, each under the name of the fitted one that it is nearest to."""
-    if len(fit.law.components) < 2:
+    # Proportions that follow covariates have a reference component, which fixes the names.
+    if len(fit.law.components) < 2 or fit.table.proportions is not None:
         return fields
     variances = [fit.table.family.latent_variances(each) for each in (fit.law.fields, fields)]
     gaps = np.square(fit.law.fields["loc"][:, None] - fields["loc"]) / variances[0].mean(axis=0)
@@ -200,6 +202,7 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
 def sample(fit: FittedModel, draws: int, chains: int, seed: int) -> Chains:
     """So many draws in each chain, in the data's units."""
     plan = whole_source_of(fit, "a posterior").plan
+    require_few_missing(fit, "a posterior")
     plan = plan._replace(problem=replace(plan.problem, dtype="float64"))
     # The chains' keys are made for this generator, so a seed means the same under any default.
     generator = jax.default_prng_impl("threefry2x32")

@@ -1,0 +1,197 @@
+"""Fits a table in which some values of categorical covariates are missing at random.
+
+Such a row has the likelihood Σ P(level | its other covariates) · f(its values | level). That is
+maximised by EM, in Ibrahim's (1990) method of weights: the row is given once for each level, with
+the level's probability given the whole row as its weight, and the model is refitted. The first fit,
+and any choice among models, uses a table with one rough draw of each missing category.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from snth_jax.data.covariates import lack_only_categories
+from snth_jax.data.matching import NewRows
+from snth_jax.data.observations import Observations
+from snth_jax.data.resolution import unrounded
+from snth_jax.distributions.laws.base import Cells
+from snth_jax.engine.runtime.precision import precision
+from snth_jax.engine.runtime.progress import activity
+from snth_jax.engine.status import Status
+from snth_jax.errors import DataError
+from snth_jax.fitting import levels
+from snth_jax.fitting.levels import Completions
+from snth_jax.fitting.model import FittedModel, fitted_model, source_of
+from snth_jax.fitting.outcome import Outcome
+from snth_jax.fitting.stages import refine
+
+_MOST_ROUNDS = 25  # of EM; that is enough where up to four fifths of the information is missing
+# EM ends when the squared changes of the levels' probabilities add up to less than this. Its last
+# round has then moved the estimates by under a tenth of a standard error.
+_SETTLED = 1e-3
+_LOG_NEGLIGIBLE = np.log(1e-3)  # a level that is so much less likely than the best gets no row
+# Methods that take the weights of EM as known are refused beyond this share of rows with a missing
+# category. Up to it, their intervals are typically under 3% too short.
+_MOST_IGNORED_SHARE = 0.05
+
+
+def _normal_scores(y: np.ndarray) -> np.ndarray:
+    """Those of each column's ranks; NaN stays NaN."""
+    from scipy.special import ndtri  # slow imports that only this needs
+    from scipy.stats import rankdata
+
+    ranks = rankdata(y, axis=0, nan_policy="omit")
+    return np.asarray(ndtri((ranks - 0.5) / np.sum(~np.isnan(y), axis=0)))
+
+
+def roughly_completed(data: Observations, method: str = "mle") -> Observations:
+    """Draw each missing category from a logit on the rest of its row, modelled columns included."""
+    is_lacking = data.lacks_category
+    if not is_lacking.any():
+        return data
+    if method == "two-stage":
+        raise DataError('method="two-stage" needs complete rows: choose missing="drop"')
+    with_scores = np.hstack([data.covariates, np.nan_to_num(_normal_scores(data.y))])
+    design = data.covariate_names, data.levels
+    logits = levels.fit_chain(with_scores, data.weights, *design)
+    possible = levels.completions(with_scores[is_lacking], logits, *design)
+    x = data.covariates.copy()
+    x[is_lacking] = possible.drawn(np.random.default_rng(0))[:, : x.shape[1]]
+    return data._replace(covariates=x)
+
+
+def level_logits(fit: FittedModel) -> dict[str, np.ndarray]:
+    """Fit the distribution of a model's categories, once. An old saved model has none."""
+    stored, source = fit.record.level_logits, fit.record.source
+    if fit.schema.levels and not stored and source is not None:
+        rows = source.plan.data
+        stored |= levels.fit_chain(rows.covariates, rows.weights, rows.covariate_names, rows.levels)
+    return stored
+
+
+def completable(fit: FittedModel, x: np.ndarray) -> np.ndarray:
+    """Mark the rows of a design whose missing categories the model can average over."""
+    is_lacking = lack_only_categories(x, fit.schema.covariate_names, fit.schema.levels)
+    return is_lacking & bool(is_lacking.any() and level_logits(fit))
+
+
+def given_covariates(fit: FittedModel, x: np.ndarray) -> Completions:
+    """List the completions of some :func:`completable` rows, given only their covariates."""
+    return levels.completions(x, level_logits(fit), fit.schema.covariate_names, fit.schema.levels)
+
+
+@np.errstate(all="ignore")
+@precision()
+def log_likelihoods(fit: FittedModel, rows: NewRows, possible: Completions) -> np.ndarray:
+    """The log-likelihood of each completion of these rows."""
+    completed, at_once = rows.take(possible.rows), fit.law.rows_at_once(1)
+    by_piece = []
+    for first in range(0, len(possible.rows), at_once):
+        piece = slice(first, first + at_once)
+        some = completed.take(piece)
+        cells = Cells(some.y) if some.ends is None else Cells(*some.ends)
+        by_piece.append(fit.law.predictive(possible.x[piece]).log_prob(cells))
+    return np.concatenate(by_piece)
+
+
+@np.errstate(all="ignore")
+def given_rows(fit: FittedModel, rows: NewRows) -> Completions:
+    """List the completions of some :func:`completable` rows, given their values too."""
+    possible = given_covariates(fit, rows.covariates)
+    return possible.given(log_likelihoods(fit, rows, possible))
+
+
+def without_negligible(possible: Completions) -> Completions:
+    """Drop the completions that are so unlikely that they would only cost time."""
+    best = possible.likeliest().log_chances[possible.rows]
+    return possible.only(possible.log_chances > best + _LOG_NEGLIGIBLE).normalised()
+
+
+def filled_design(
+    fit: FittedModel, rows: NewRows, rng: np.random.Generator | None = None
+) -> np.ndarray:
+    """Give each row its likeliest categories; or with a generator, a draw of them."""
+    is_lacking = completable(fit, rows.covariates)
+    if not is_lacking.any():
+        return rows.covariates
+    possible = given_rows(fit, rows.take(is_lacking))
+    x = np.array(rows.covariates)
+    x[is_lacking] = possible.likeliest().x if rng is None else possible.drawn(rng)
+    return x
+
+
+def new_rows_of(data: Observations) -> NewRows:
+    """View fitted rows as the rows that a model is asked about."""
+    return NewRows(data.y, data.covariates, data.ends)
+
+
+def completed_rows(fit: FittedModel, purpose: str) -> Observations:
+    """The fitted rows, each once, with a draw of any missing category."""
+    data, plan, _ = source_of(fit, purpose)
+    if not data.lacks_category.any():
+        return plan.data
+    rows = data.used()
+    return rows._replace(covariates=filled_design(fit, new_rows_of(rows), np.random.default_rng(0)))
+
+
+def require_few_missing(fit: FittedModel, purpose: str) -> None:
+    """Raise a ValueError if a method that takes the categories as known would be overconfident."""
+    data = source_of(fit, purpose).data
+    share = data.weights @ data.lacks_category / data.weights.sum()
+    if share > _MOST_IGNORED_SHARE:
+        raise ValueError(
+            f"{purpose} cannot allow for missing categories, and {share:.0%} of the rows lack one. "
+            'Standard errors do allow for them; or choose missing="drop", or fit imputed tables'
+        )
+
+
+def _weighted(rows: Observations, possible: Completions) -> Observations:
+    """Follow the complete rows with each completion of the others, at its share of their weight."""
+    complete, lacking = np.flatnonzero(~rows.lacks_category), np.flatnonzero(rows.lacks_category)
+    repeated = rows.take(np.r_[complete, lacking[possible.rows]])
+    return repeated._replace(
+        covariates=np.vstack([rows.covariates[complete], possible.x]),
+        weights=repeated.weights * np.r_[np.ones(len(complete)), np.exp(possible.log_chances)],
+        shards=rows.shards,
+    )
+
+
+def _expectation(outcome: Outcome, lacking: Observations) -> Completions:
+    """EM's E-step: the completions of some rows that count under a fit."""
+    fit = fitted_model(outcome.plan.data, outcome)
+    return without_negligible(given_rows(fit, new_rows_of(lacking)))
+
+
+def _loglik(outcome: Outcome, rows: Observations) -> float:
+    """The log-likelihood of some rows, given the covariates that they have."""
+    fit = fitted_model(outcome.plan.data, outcome)
+    possible = given_covariates(fit, rows.covariates)
+    of_completions = log_likelihoods(fit, new_rows_of(rows), possible)
+    return float(rows.weights @ possible.log_totals(of_completions))
+
+
+def maximised(outcome: Outcome, data: Observations, is_unrounded: bool = False) -> Outcome:
+    """Carry the fit of a :func:`roughly_completed` table on to the ``data`` with their gaps.
+
+    A fit that ``is_unrounded`` has each tied value moved within its rounding, and keeps that.
+    """
+    if not data.lacks_category.any() or outcome.status > Status.MAX_STEPS:
+        return outcome
+    given = data.used()
+    rows = unrounded(given) if is_unrounded else given
+    lacking = rows.take(rows.lacks_category)
+    with activity("missing categories"), np.errstate(all="ignore"):
+        possible = _expectation(outcome, lacking)
+        for _ in range(_MOST_ROUNDS):
+            refitted = refine(outcome.plan, outcome.fields, _weighted(rows, possible))
+            if refitted.status > Status.MAX_STEPS:
+                break
+            outcome, before = refitted, possible
+            possible = _expectation(outcome, lacking)
+            changes = possible.averages(possible.x) - before.averages(before.x)
+            if lacking.weights @ np.sum(changes**2, axis=1) < _SETTLED * lacking.weights.mean():
+                break
+        problem = replace(outcome.plan.problem, data=_weighted(given, possible))
+        plan = outcome.plan._replace(problem=problem)
+        outcome = outcome._replace(plan=plan, point=problem.point(outcome.fields))
+        return outcome._replace(loglik=_loglik(outcome, given))
