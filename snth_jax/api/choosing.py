@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,13 +15,14 @@ from snth_jax.data.interactions import Interactions
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations, with_terms
 from snth_jax.data.redundant import redundant_columns
+from snth_jax.data.relations import Relation
 from snth_jax.data.seeds import seed_of
 from snth_jax.data.sharing import gather, sorted_columns
 from snth_jax.data.sorting import Sorted
 from snth_jax.engine.runtime import processes
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
-from snth_jax.errors import FitWarning
+from snth_jax.errors import DataError, FitWarning
 from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import concerns
 from snth_jax.fitting.interactions import with_interactions
@@ -51,22 +53,24 @@ def _chosen(best: Trial, tried: list[Trial]) -> FittedModel:
     return model
 
 
-def _with_known_design(data: Observations) -> Observations:
-    """The rows in which a relation between columns is looked for: those with all categories.
-
-    If they are the minority, they may show one by chance, so the covariates are left out instead.
-    """
+def _redundant(data: Observations) -> dict[str, tuple[str, Relation]]:
+    """Find the columns that add nothing, as ``redundant_columns`` does in a complete design."""
     is_lacking = data.lacks_category
     if not is_lacking.any():
-        return data
+        return redundant_columns(data)
+    # A drawn category would hide a column that is a function of it. So the rows that have their
+    # categories are searched first, unless they are few, or lack a level.
+    found = {}
     if data.weights @ is_lacking < data.weights.sum() / 2:
-        return data.take(~is_lacking)
-    return data._replace(covariates=data.covariates[:, :0], covariate_names=(), levels={})
+        with suppress(DataError):
+            found = redundant_columns(data.take(~is_lacking))
+    others = [index for index, name in enumerate(data.names) if name not in found]
+    return found | redundant_columns(roughly_completed(data.columns(others)))
 
 
 def _without_redundant(data: Observations, table: Sorted) -> tuple[Observations, dict[str, Any]]:
     """The columns that add something, and a schema's entries on the rest. It warns of all that."""
-    found, names = redundant_columns(_with_known_design(data)), table.names or data.names
+    found, names = _redundant(data), table.names or data.names
     reasons = table.left_out | {name: why for name, (why, _) in found.items()}
     left_out = {name: (at, reasons[name]) for at, name in enumerate(names) if name in reasons}
     each = "; ".join(f"{name!r} is {why}" for name, (_, why) in left_out.items())
@@ -76,6 +80,7 @@ def _without_redundant(data: Observations, table: Sorted) -> tuple[Observations,
     if done:
         warnings.warn(", and ".join(done), FitWarning, stacklevel=3)
     relations = {name: own for name, (_, own) in found.items() if name not in data.covariate_names}
+    relations |= table.groupings
     kept = [index for index, name in enumerate(data.names) if name not in found]
     return data.columns(kept) if found else data, {"left_out": left_out, "relations": relations}
 

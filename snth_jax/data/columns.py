@@ -64,8 +64,18 @@ def are_numbers_as_text(labels: set[str]) -> bool:
     return are_measured and 2 * len(numbers) > len(labels)
 
 
+def are_two_sides(labels: set[str]) -> bool:
+    """Whether the only labels are the two sides of one number, such as "<40" and ">=40"."""
+    if len(labels) != 2:
+        return False
+    first, second = (cells.LIMIT.fullmatch(label.strip()) for label in labels)
+    return first is not None and second is not None and first[2] == second[2]
+
+
 def _have_limits(labels: set[str]) -> bool:
     """Whether text such as "<0.7" stands among numbers. Beside "20-30", "<20" is a level."""
+    if are_two_sides(labels):  # no scale could be fitted to them, so they name two groups
+        return False
     matches = [cells.LIMIT.fullmatch(label.strip()) for label in labels]
     limit_count = sum(match is not None and number_of(match[2]) is not None for match in matches)
     has_numbers = any(number_of(label) is not None for label in labels)

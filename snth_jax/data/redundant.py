@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from snth_jax.data import checks
+from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations
 from snth_jax.data.relations import Relation
 
@@ -61,27 +62,53 @@ def _logarithms(data: Observations) -> Iterator[tuple[str, str]]:
                 yield name, positive[j]
 
 
+def _linear_functions(data: Observations, candidates: list[int]) -> dict[str, tuple[str, Relation]]:
+    """Find the columns that are constant, or linear in the covariates and in earlier candidates."""
+    found: dict[str, tuple[str, Relation]] = {}
+    while kept := [j for j in candidates if data.names[j] not in found]:
+        try:
+            checks.require_independent(data.columns(kept))
+        except checks.RedundantColumnError as error:
+            if len(kept) == 1:  # nothing would be left
+                raise
+            found[error.column] = error.relation, _relation(data, error.column, error.others)
+        else:
+            break
+    return found
+
+
+def _products(data: Observations, candidates: list[int]) -> dict[str, tuple[str, Relation]]:
+    """Find the positive columns that are products of powers of earlier ones, such as a ratio."""
+    is_varied = [len(np.unique(column[column > 0])) >= _LEAST_VALUES for column in data.some().y.T]
+    positive = [j for j in candidates if is_varied[j] and np.nanmin(data.y[:, j]) > 0]
+    if len(positive) < 2:
+        return {}
+
+    def logged(rows: Observations) -> Observations:
+        no_design = {"covariates": rows.covariates[:, :0], "covariate_names": (), "levels": {}}
+        return rows._replace(y=np.log(rows.y), ends=None, **no_design)
+
+    products = {}
+    for name, (_, relation) in _linear_functions(data.each(logged), positive).items():
+        words = f"an exact product of powers of {listing(list(relation.slopes))}"
+        products[name] = words, relation._replace(of_logarithms=True, is_logarithm=True)
+    return products
+
+
 @np.errstate(all="ignore")
 def redundant_columns(data: Observations) -> dict[str, tuple[str, Relation]]:
     """Those that are constant or an exact function of others, in words and as a relation.
 
-    Of linearly related columns, the one with the fewest values goes; or the last, if they have as
-    many. Of a column and its logarithm, the logarithm goes.
+    Of related columns, the one with the fewest values goes; or the last, if they have as many. Of
+    a column and its logarithm, the logarithm goes.
     """
-    found: dict[str, tuple[str, Relation]] = {}
     used = data.used()
     fullest_first = np.argsort(data.weights @ np.isnan(data.y), kind="stable").tolist()
-    while kept := [j for j in fullest_first if data.names[j] not in found]:
-        try:
-            checks.require_independent(used.columns(kept))
-        except checks.RedundantColumnError as error:
-            if len(kept) == 1:  # nothing would be left
-                raise
-            found[error.column] = error.relation, _relation(used, error.column, error.others)
-        else:
-            break
+    found = _linear_functions(used, fullest_first)
+    kept = [j for j in fullest_first if data.names[j] not in found]
     for name, source in _logarithms(used.columns(kept)):
         if name not in found and source not in found:
             relation = _relation(used, name, [source], of_logarithms=True)
             found[name] = f"an exact function of the logarithm of {source!r}", relation
+    found |= _products(used, [j for j in kept if data.names[j] not in found])
     return {name: found[name] for name in data.names if name in found}

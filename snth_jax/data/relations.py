@@ -14,7 +14,8 @@ class Relation(NamedTuple):
     intercept: float
     slopes: dict[str, float]
     of_logarithms: bool = False  # whether each source counts by its logarithm
-    labels: tuple[str, ...] = ()  # if the column is an ordered category, whose values are positions
+    labels: tuple[str, ...] = ()  # if the column is a category, whose values are positions
+    is_logarithm: bool = False  # whether the column counts by its logarithm, as a ratio does
 
 
 @np.errstate(all="ignore")
@@ -23,14 +24,14 @@ def _solve(name: str, relation: Relation, columns: dict[str, np.ndarray]) -> Non
     names, slopes = [name, *relation.slopes], np.array([-1.0, *relation.slopes.values()])
     values = np.array([columns[own] for own in names])
     is_last = np.isnan(values) & (np.isnan(values).sum(axis=0) == 1)
-    if relation.of_logarithms:
-        values[1:] = np.log(values[1:])
+    is_logged = np.array([relation.is_logarithm] + [relation.of_logarithms] * len(relation.slopes))
+    values[is_logged] = np.log(values[is_logged])
     terms = np.where(is_last, 0, slopes[:, None] * values)
     largest = np.abs(terms).max(axis=0) + abs(relation.intercept)
     for index in np.flatnonzero(is_last.any(axis=1)):
         found = -(relation.intercept + terms.sum(axis=0)) / slopes[index]
         slack = _WHOLE * largest / abs(slopes[index])
-        if relation.of_logarithms and index:
+        if is_logged[index]:
             found, slack = np.exp(found), np.exp(found) * slack
         found = np.where(np.abs(found - np.round(found)) < slack, np.round(found) + 0.0, found)
         columns[names[index]] = np.where(is_last[index], found, columns[names[index]])

@@ -10,6 +10,7 @@ from snth_jax.data import covariates as designs
 from snth_jax.data.columns import Column, Kind
 from snth_jax.data.containers import TableLike
 from snth_jax.data.names import default_names, positions_of
+from snth_jax.data.relations import Relation
 from snth_jax.data.table import Table
 from snth_jax.errors import DataError
 
@@ -26,6 +27,7 @@ class Sorted(NamedTuple):
     taken: tuple[str, ...] = ()  # the text columns that became covariates
     left_out: dict[str, str] = {}  # noqa: RUF012  (each with what it is)
     names: tuple[str, ...] = ()  # of the modelled columns and those left out, in the table's order
+    groupings: dict[str, Relation] = {}  # noqa: RUF012  (left-out text that merges another's levels)
 
 
 def _why_no_measurement(name: str, column: Column) -> str:
@@ -84,6 +86,34 @@ def _why_not_estimable(rows: observations.Observations, coded: designs.Coded) ->
     return ""
 
 
+def _merged_levels(coarse: Column, fine: Column) -> dict[str, str] | None:
+    """The level of ``coarse`` at each level of ``fine``; None unless there is just one for each."""
+    fine_labels = fine.labels("a column")
+    pairs = set(zip(fine_labels, coarse.labels("a column"), strict=True))
+    known = [(level, group) for level, group in pairs if level is not None and group is not None]
+    is_function = len(dict(known)) == len(known) == len(set(fine_labels) - {None})
+    return dict(known) if is_function else None
+
+
+def _is_coarser(text: Column, others: list[Column]) -> bool:
+    """Whether a column of text merges some levels of another."""
+    mappings = (_merged_levels(text, other) for other in others)
+    return any(mapping and len(set(mapping.values())) < len(mapping) for mapping in mappings)
+
+
+def _as_function(text: Column, covariates: Table, levels: designs.Levels) -> Relation | None:
+    """Express a column of text by the indicators of a covariate whose levels it merges, if any."""
+    for source, fine_levels in levels.items():
+        groups = _merged_levels(text, covariates.choose([source]).columns[0])
+        if groups is not None and set(fine_levels) <= set(groups):
+            labels = tuple(sorted(set(groups.values())))
+            first, *later = (float(labels.index(groups[level])) for level in fine_levels)
+            indicators = designs.indicator_names(source, fine_levels)
+            slopes = {name: at - first for name, at in zip(indicators, later, strict=True)}
+            return Relation(first, slopes, labels=labels)
+    return None
+
+
 def sort_columns(
     data: TableLike, covariates: TableLike, weights: TableLike, missing: str
 ) -> Sorted:
@@ -122,15 +152,22 @@ def sort_columns(
             covariates.names or default_names("x", len(covariates.columns))
         )
     uncopied = replace(modelled, frame=None)  # a trial needs no snapshot of the frame
-    for position in texts:
+    groupings = {}
+    # Of two nested groupings, the finer becomes the covariate, and the coarser follows from it.
+    all_texts = [table.columns[position] for position in texts]
+    for position in sorted(texts, key=lambda at: _is_coarser(table.columns[at], all_texts)):
         text = roles.as_covariates(table.only([position]))
         with_text = text if covariates is None else covariates.joined(text)
         rows, coded = observations.given_rows(uncopied, weights, with_text, missing, gaps=True)
         if why := _why_not_estimable(rows, coded):
             left_out[names[position]] = why
+            levels = designs.levels_in(coded, rows.weights > 0)
+            del levels[names[position]]
+            if relation := _as_function(table.columns[position], with_text, levels):
+                groupings[names[position]] = relation
         else:
             covariates = with_text
     taken = tuple(names[position] for position in texts if names[position] not in left_out)
     others = tuple(name for j, name in enumerate(names) if j in kept or name in left_out)
     left_out = {name: left_out[name] for name in others if name in left_out}
-    return Sorted(modelled, covariates, taken, left_out, others)
+    return Sorted(modelled, covariates, taken, left_out, others, groupings)

@@ -6,6 +6,7 @@ the level's probability given the whole row as its weight, and the model is refi
 and any choice among models, uses a table with one rough draw of each missing category.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -107,14 +108,33 @@ def without_negligible(possible: Completions) -> Completions:
     return possible.only(possible.log_chances > best + _LOG_NEGLIGIBLE).normalised()
 
 
+def _agreeing(fit: FittedModel, possible: Completions, name: str, known: np.ndarray) -> Completions:
+    """Rule out the completions that contradict a left-out function of the covariates alone."""
+    relation, design_names = fit.schema.relations[name], fit.schema.covariate_names
+    if relation.of_logarithms or not set(relation.slopes) <= set(design_names):
+        return possible
+    slopes = [relation.slopes.get(column, 0) for column in design_names]
+    implied, stated = relation.intercept + possible.x @ slopes, known[possible.rows]
+    return possible.given(np.where(np.isnan(stated) | np.isclose(implied, stated), 0, -np.inf))
+
+
+@np.errstate(invalid="ignore")
 def filled_design(
-    fit: FittedModel, rows: NewRows, rng: np.random.Generator | None = None
+    fit: FittedModel,
+    rows: NewRows,
+    rng: np.random.Generator | None = None,
+    functions: Mapping[str, np.ndarray] | None = None,
 ) -> np.ndarray:
-    """Give each row its likeliest categories; or with a generator, a draw of them."""
+    """Give each row its likeliest categories; or with a generator, a draw of them.
+
+    ``functions`` are the rows' values in left-out columns, such as a coarser grouping.
+    """
     is_lacking = completable(fit, rows.covariates)
     if not is_lacking.any():
         return rows.covariates
     possible = given_rows(fit, rows.take(is_lacking))
+    for name, known in (functions or {}).items():
+        possible = _agreeing(fit, possible, name, known[is_lacking])
     x = np.array(rows.covariates)
     x[is_lacking] = possible.likeliest().x if rng is None else possible.drawn(rng)
     return x

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from snth_jax.data.cells import Labels
-from snth_jax.data.columns import Column, Kind, are_dates, values_at
+from snth_jax.data.columns import Column, Kind, are_dates, are_two_sides, values_at
 from snth_jax.data.containers import Categories
 from snth_jax.data.readers import categories, codes, numerals
 from snth_jax.data.readers.formats import Dialect
@@ -93,6 +93,8 @@ class FileColumn(Column):
         if self.name in grid.text_names:
             return True
         filled = [cell for cell in self._cells if not dialect.is_missing(cell)]
+        if are_two_sides(set(filled)):
+            return True
         sample = filled[:: len(filled) // _SAMPLED_CELLS + 1]
         if grid.is_typed and any(self._cells) and not categories.are_measured(sample):
             return True

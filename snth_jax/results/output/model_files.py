@@ -162,7 +162,8 @@ def _record_with(document: Document, table: ParameterTable) -> Record:
 def _relation_with(stored: Document) -> Relation:
     slopes = {str(name): float(slope) for name, slope in stored["slopes"].items()}
     labels = tuple(map(str, stored["labels"]))
-    return Relation(float(stored["intercept"]), slopes, bool(stored["of_logarithms"]), labels)
+    intercept, is_logarithm = float(stored["intercept"]), bool(stored.get("is_logarithm"))
+    return Relation(intercept, slopes, bool(stored["of_logarithms"]), labels, is_logarithm)
 
 
 def model_with(document: Document) -> FittedModel:

@@ -48,15 +48,13 @@ def _functions(
     return {name: found[name] for name, own in given.items() if np.isnan(own).any()}
 
 
-def _with_categories(fit: FittedModel, rows: NewRows, is_draw: bool, seed: int) -> np.ndarray:
-    """The rows' design, with each missing category at its likeliest level or at a draw."""
+def _evidence(fit: FittedModel, rows: NewRows) -> NewRows:
+    """The rows as they speak for a category: a value that the model rules out counts as missing."""
     if not missing_categories.completable(fit, rows.covariates).any():
-        return rows.covariates
-    is_ruled_out = impossible(fit, rows)  # such a value counts as missing
+        return rows
+    is_ruled_out = impossible(fit, rows)
     ends = None if rows.ends is None else np.where(is_ruled_out, np.nan, rows.ends)
-    evidence = NewRows(np.where(is_ruled_out, np.nan, rows.y), rows.covariates, ends)
-    rng = generator_of_levels(seed) if is_draw else None
-    return missing_categories.filled_design(fit, evidence, rng)
+    return NewRows(np.where(is_ruled_out, np.nan, rows.y), rows.covariates, ends)
 
 
 def _categories(schema: Schema, given: np.ndarray, filled: np.ndarray) -> dict[str, np.ndarray]:
@@ -81,15 +79,17 @@ def fill(
     functions = {} if table is None else matching.functions_in(schema, table)
     rows = matching.deduced(schema, given, functions)
     is_draw = "draw" in statistics
-    completed = rows._replace(covariates=_with_categories(fit, rows, is_draw, seed))
-    categories = _categories(schema, rows.covariates, completed.covariates)
+    rng = generator_of_levels(seed) if is_draw else None
+    x = missing_categories.filled_design(fit, _evidence(fit, rows), rng, functions)
+    completed = rows._replace(covariates=x)
+    categories = _categories(schema, rows.covariates, x)
     tables = imputation.impute(fit, completed if is_draw else rows, statistics, seed)
     filled = []
     for values, statistic in zip(tables, statistics, strict=True):
         new = categories | {schema.names[j]: values[:, j] for j in gaps}
         if functions:
             new |= _functions(schema, functions, completed, values, statistic)
-        filled.append(Filled(values, new, completed.covariates))
+        filled.append(Filled(values, new, x))
     return filled
 
 
