@@ -107,7 +107,7 @@ class Answers(Result):
         if data is not None:
             table = matching.table_for(schema, data)
             table = data = matching.with_absent(schema, table) if as_frame else table
-        elif as_frame or schema.relations:
+        elif as_frame or schema.left_out:
             table = frames.fitted_frame(model)
         found = filling.fill(model, table, rows.rows_of(model, data, covariates), statistics, seed)
         filling.warn_of_gaps(schema, found, table if as_frame else None)

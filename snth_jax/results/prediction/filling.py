@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from snth_jax.data import matching
-from snth_jax.data.covariates import GAP, undesigned
+from snth_jax.data.columns import Column
+from snth_jax.data.covariates import GAP, Coded, design, undesigned
 from snth_jax.data.intervals import ends_of
 from snth_jax.data.matching import NewRows, Schema
 from snth_jax.data.names import listing, positions_of
+from snth_jax.data.panels import copied_within_units
 from snth_jax.data.table import Table
 from snth_jax.errors import FitWarning
 from snth_jax.fitting import missing_categories
@@ -48,6 +50,27 @@ def _functions(
     return {name: found[name] for name, own in given.items() if np.isnan(own).any()}
 
 
+def _as_key(column: Column, name: str) -> np.ndarray:
+    """Number a column's different values; NaN where it has none."""
+    labels = column.labels(name)
+    numbers = {label: float(number) for number, label in enumerate(dict.fromkeys(labels))}
+    return np.array(list(map((numbers | {None: np.nan}).get, labels)))
+
+
+def _within_units(schema: Schema, table: Table | None, rows: NewRows) -> NewRows:
+    """Copy each missing category that another row of the same unit shows, as in panel data."""
+    covariates = undesigned(rows.covariates, schema.covariate_names, schema.levels)
+    if not (with_gaps := [name for name in schema.levels if np.isnan(covariates[name]).any()]):
+        return rows
+    keys = [*rows.y.T, *(covariates[name] for name in covariates if name not in schema.levels)]
+    if table is not None:
+        left_out = [name for name in schema.left_out if positions_of(name, table.names or ())]
+        keys += [_as_key(table.choose([name]).columns[0], name) for name in left_out]
+    covariates |= {name: copied_within_units(covariates[name], keys) for name in with_gaps}
+    coded = Coded(np.column_stack(list(covariates.values())), schema.sources, schema.levels)
+    return rows._replace(covariates=design(coded)[0])
+
+
 def _evidence(fit: FittedModel, rows: NewRows) -> NewRows:
     """The rows as they speak for a category: a value that the model rules out counts as missing."""
     if not missing_categories.completable(fit, rows.covariates).any():
@@ -77,12 +100,12 @@ def fill(
     """
     schema, gaps = fit.schema, np.flatnonzero(_unknown(given).any(axis=0))
     functions = {} if table is None else matching.functions_in(schema, table)
-    rows = matching.deduced(schema, given, functions)
+    rows = matching.deduced(schema, _within_units(schema, table, given), functions)
     is_draw = "draw" in statistics
     rng = generator_of_levels(seed) if is_draw else None
     x = missing_categories.filled_design(fit, _evidence(fit, rows), rng, functions)
     completed = rows._replace(covariates=x)
-    categories = _categories(schema, rows.covariates, x)
+    categories = _categories(schema, given.covariates, x)
     tables = imputation.impute(fit, completed if is_draw else rows, statistics, seed)
     filled = []
     for values, statistic in zip(tables, statistics, strict=True):
