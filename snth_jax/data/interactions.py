@@ -92,7 +92,7 @@ def _products(rows: Observations, pair: Pair, knots: dict[str, int]) -> tuple[In
     first, second = (_factors(rows, source, knots.get(source)) for source in pair)
     if pair[0] in rows.levels:  # so that it reads as "age by sex"
         first, second = second, first
-    return tuple(Interaction(*factors) for factors in product(first, second))
+    return tuple(Interaction.of(*factors) for factors in product(first, second))
 
 
 def terms_of_pair(data: Observations, pair: Pair) -> Terms:

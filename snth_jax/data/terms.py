@@ -43,6 +43,12 @@ class Term(NamedTuple):
         beyond = spline(inside, 1) * (own - inside)[:, None] if goes_on else 0
         return spline(inside) + beyond
 
+    def only(self, features: np.ndarray) -> "Term":
+        """Keep the features with these numbers."""
+        labels = tuple(self.labels[number] for number in features)
+        values, roughness = self.values[:, features], self.roughness[features]
+        return self._replace(values=values, roughness=roughness, labels=labels)
+
     @property
     def factors(self) -> tuple["Term", ...]:
         """The terms of which it is a product: only itself."""
@@ -55,25 +61,36 @@ class Term(NamedTuple):
 
 
 class Interaction(NamedTuple):
-    """A tensor product: every feature of one covariate's term times every feature of another's."""
+    """A tensor product: features of one covariate's term times features of another's."""
 
     first: Term
     second: Term
+    pairs: np.ndarray  # (2, features): the number of each product's feature in either term
+
+    @classmethod
+    def of(cls, first: Term, second: Term) -> "Interaction":
+        """Multiply every feature of one term by every feature of the other."""
+        pairs = np.indices((len(first.labels), len(second.labels))).reshape(2, -1)
+        return cls(first, second, pairs)
 
     def features(self, x: np.ndarray, goes_on: bool) -> np.ndarray:
         """Those of a design's rows, as in :meth:`Term.features`."""
         first, second = self.first.features(x, goes_on), self.second.features(x, goes_on)
-        return (first[:, :, None] * second[:, None, :]).reshape(len(x), len(self.roughness))
+        return first[:, self.pairs[0]] * second[:, self.pairs[1]]
 
     @property
     def roughness(self) -> np.ndarray:
         """The penalty of each feature, relative to that of the smoothest."""
-        return np.outer(self.first.roughness, self.second.roughness).ravel()
+        return self.first.roughness[self.pairs[0]] * self.second.roughness[self.pairs[1]]
 
     @property
     def labels(self) -> tuple[str, ...]:
         """The names of the features, such as "age 2:sex 1"."""
-        return tuple(f"{a}:{b}" for a in self.first.labels for b in self.second.labels)
+        return tuple(f"{self.first.labels[i]}:{self.second.labels[j]}" for i, j in self.pairs.T)
+
+    def only(self, features: np.ndarray) -> "Interaction":
+        """Keep the features with these numbers."""
+        return self._replace(pairs=self.pairs[:, features])
 
     @property
     def factors(self) -> tuple[Term, ...]:

@@ -2,7 +2,8 @@
 
 This is forward selection on the quick fits of ``pilot.py``. Score tests on the residuals of the
 additive model rank the pairs. The most promising are then added one by one, and each stays if it
-clearly lowers the Hannan–Quinn criterion.
+lowers the Hannan–Quinn criterion. Last, features that their penalties leave next to nothing are
+dropped, until the model has no more than a compiled search usually has room for.
 """
 
 from collections.abc import Sequence
@@ -18,16 +19,20 @@ from snth_jax.data.interactions import (
     with_pair,
 )
 from snth_jax.data.observations import Observations
+from snth_jax.data.terms import Interaction, Term, Terms
 from snth_jax.errors import DataError
-from snth_jax.fitting.criteria import CLEARLY_BETTER, hqic_price
+from snth_jax.fitting.criteria import hqic_price
 from snth_jax.fitting.limits import MOST_CURVE_COEFFICIENTS
+from snth_jax.fitting.parts.curves import Curve, Spread
 from snth_jax.fitting.pilot import Pilot
 from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.smoothing import pilots
 
-_PROMISING_SCORE = 3.0  # standard deviations of a score statistic above what chance gives it
+_PROMISING_SCORE = 2.0  # standard deviations of a score statistic above what chance gives it
+_LEAST_GAIN = 2.0  # in the criterion. A kept pair is still shrunk, and `select` asks for more
 _MOST_TRIED = 6  # pairs, each of which costs a quick fit; that is all the pairs of four covariates
 _SCORED_ROWS = 8192  # enough to rank the pairs; whether one stays is decided on all the rows
+_MOST_LOST_FREEDOM = 2.0  # effective parameters in a column, that dropped features may have had
 _RANK_TOLERANCE = 1e-6  # of a feature's length: what is left of it beside the others is rounding
 
 
@@ -92,10 +97,54 @@ def _found(data: Observations, pairs: list[Pair]) -> list[Pair]:
         if not _fits_the_limit(larger):
             continue
         criterion = _criterion(larger, _pilots_of(larger))
-        if criterion < lowest - CLEARLY_BETTER:
+        if criterion < lowest - _LEAST_GAIN:
             data, lowest = larger, criterion
             kept.append(pair)
     return kept
+
+
+def _thinned(
+    terms: tuple[Term | Interaction, ...], freedoms: list[np.ndarray], room: int
+) -> tuple[Term | Interaction, ...]:
+    """Keep as many features as there is room for, if the others hardly count in any fit.
+
+    The ``freedoms`` of a fit are the effective parameters of its coefficients; the terms' are last.
+    """
+    sizes = [len(term.labels) for term in terms]
+    if sum(sizes) <= room:
+        return terms
+    of_features = np.array([freedom[-sum(sizes) :] for freedom in freedoms])
+    ranked = np.argsort(-of_features.max(axis=0), kind="stable")
+    if of_features[:, ranked[room:]].sum(axis=1).max() > _MOST_LOST_FREEDOM:
+        return terms
+    by_term = np.split(np.isin(np.arange(sum(sizes)), ranked[:room]), np.cumsum(sizes)[:-1])
+    each = zip(terms, by_term, strict=True)
+    return tuple(term.only(np.flatnonzero(is_kept)) for term, is_kept in each if is_kept.any())
+
+
+def _within_usual_room(terms: Terms, scales: list[Observations]) -> Terms:
+    """Thin the terms so that the model needs no compiled search of its own."""
+    counts = [sum(len(term.labels) for term in side) for side in terms]
+    if counts[0] <= Curve.usual_room and counts[1] <= Spread.usual_room:
+        return terms
+    fits = [fit for rows in scales for fit in _pilots_of(rows._replace(terms=terms))]
+    centre = _thinned(terms.centre, [fit.centre.freedom for fit in fits], Curve.usual_room)
+    spread = _thinned(terms.spread, [fit.spread.freedom for fit in fits], Spread.usual_room)
+    return Terms(centre, spread)
+
+
+@np.errstate(all="ignore")
+def _with_those_found(scales: list[Observations], pairs: list[Pair]) -> Observations:
+    """Give the first of these tables the pairs that interact on any of them."""
+    data = additive = scales[0]
+    if not _fits_the_limit(data):
+        return data
+    for pair in dict.fromkeys(pair for rows in scales for pair in _found(rows, pairs)):
+        if _fits_the_limit(larger := with_pair(data, pair)):
+            data = larger
+    if data is additive or data.terms is None:
+        return data
+    return data._replace(terms=_within_usual_room(data.terms, scales))
 
 
 def with_interactions(
@@ -110,11 +159,7 @@ def with_interactions(
     if pairs and data.is_digest:
         raise DataError("interactions= is not available where a mesh spans processes")
     if pairs and is_auto(choice):
-        scales = [data, *other_scales] if _fits_the_limit(data) else []
-        with np.errstate(all="ignore"):
-            pairs = list(dict.fromkeys(pair for rows in scales for pair in _found(rows, pairs)))
+        return _with_those_found([data, *other_scales], pairs)
     for pair in pairs:
-        larger = with_pair(data, pair)
-        if _fits_the_limit(larger) or not is_auto(choice):
-            data = larger
+        data = with_pair(data, pair)
     return data

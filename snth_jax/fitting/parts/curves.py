@@ -135,13 +135,14 @@ class Smooth(Part):
 
 def _entries_of(term: Term | Interaction) -> Document:
     if isinstance(term, Interaction):
-        return {"factors": [factor._asdict() for factor in term.factors]}
+        return {"factors": [factor._asdict() for factor in term.factors], "pairs": term.pairs}
     return term._asdict()
 
 
 def _stored_term(entries: Document) -> Term | Interaction:
     if "factors" in entries:
-        return Interaction(*map(_stored_factor, entries["factors"]))
+        first, second = map(_stored_factor, entries["factors"])
+        return Interaction(first, second, np.array(entries["pairs"], int))
     return _stored_factor(entries)
 
 

@@ -206,5 +206,5 @@ def read(path: str | os.PathLike[str], build: Callable[[Document], Any]) -> Any:
         return build(document)
     except DataError as error:
         raise DataError(f"{name} cannot be opened: {error}") from None
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise DataError(f"{name} is damaged: {error!r}") from None
