@@ -18,6 +18,7 @@ KINDS = [
     "mixture bounds holes weights",
     "shrink holes weights",
     "mixture covariates",
+    "mixture covariates apart",
     "discrete",
     "select positive",
     "covariates curves holes weights",
@@ -42,6 +43,8 @@ def table_of(kind):
         y[::3] += [2, 9]
     if "covariates" in kind:
         x = rng.normal(size=(ROWS, 1))
+        if "apart" in kind:  # the groups differ in the covariate, so the proportions follow it
+            x[::3] += 1.5
         if "curves" in kind:
             x = np.clip(x, -2, 2)
             y = y * np.exp(0.4 * x) + np.sin(2 * x)

@@ -250,7 +250,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--smooth", **_NAMES, help=which.format("get splines"))
     add("--spread", **_NAMES, help=which.format("the spread follows"))
     pairs = "auto, none, or pairs of covariates, as in age:sex (default: auto in select)"
-    add("--interactions", **_NAMES | {"metavar": "A:B"}, help=pairs)
+    add("--interactions", type=_names, action="extend", metavar="A:B", help=pairs)
     tails = "whether tails beyond the rows are tempered, or the model's own (default: auto)"
     add("--extrapolation", choices=["auto", "tempered", "model"], default="auto", help=tails)
 

@@ -85,8 +85,8 @@ def _products(data: Observations, candidates: list[int]) -> dict[str, tuple[str,
         return {}
 
     def logged(rows: Observations) -> Observations:
-        no_design = {"covariates": rows.covariates[:, :0], "covariate_names": (), "levels": {}}
-        return rows._replace(y=np.log(rows.y), ends=None, **no_design)
+        rows = rows._replace(covariates=rows.covariates[:, :0], covariate_names=(), levels={})
+        return rows._replace(y=np.log(rows.y), ends=None)
 
     products = {}
     for name, (_, relation) in _linear_functions(data.each(logged), positive).items():

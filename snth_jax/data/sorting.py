@@ -79,9 +79,12 @@ def _why_not_estimable(rows: observations.Observations, coded: designs.Coded) ->
     shows_nesting = len(complete) > 2 * design.shape[1] and not checks.has_full_rank(varying)
     if shows_nesting or not checks.has_full_rank(design):
         return "a grouping that follows from the other covariates"
+    level = coded.values[rows.weights > 0, -1]
     for name, has_value in zip(used.names, ~np.isnan(used.y.T), strict=True):
         x = design[has_value]
-        if not has_value.all() and not (len(x) > 2 * x.shape[1] and checks.has_full_rank(x)):
+        has_every_level = set(level[has_value]) >= set(level[~np.isnan(level)])
+        is_estimable = has_every_level and len(x) > 2 * x.shape[1] and checks.has_full_rank(x)
+        if not has_value.all() and not is_estimable:
             return f"a grouping in some of whose levels {name!r} has too few values"
     return ""
 
@@ -161,7 +164,7 @@ def sort_columns(
         rows, coded = observations.given_rows(uncopied, weights, with_text, missing, gaps=True)
         if why := _why_not_estimable(rows, coded):
             left_out[names[position]] = why
-            levels = designs.levels_in(coded, rows.weights > 0)
+            levels = dict(designs.levels_in(coded, rows.weights > 0))
             del levels[names[position]]
             if relation := _as_function(table.columns[position], with_text, levels):
                 groupings[names[position]] = relation

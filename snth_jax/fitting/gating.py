@@ -13,6 +13,7 @@ from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.parts.proportions import Proportions
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.searching import going_on
+from snth_jax.special.arrays import on_host
 from snth_jax.special.logit import fit_logit, log_chances
 
 # A gate is searched for if it earns this share of its price with the components held as they are.
@@ -50,17 +51,20 @@ def _start_with(plan: Plan, point: Point, coefficients: np.ndarray) -> Start:
     """Give a point the gate that has these coefficients."""
     rows = plan.data
     part, log_shares, values = Proportions.of_logit(coefficients, rows.covariates, rows.weights)
-    return Start(plan.with_part(part), Point(log_shares, point.members, point.values | values))
+    return Start(
+        plan.with_part(part), Point(on_host(log_shares), point.members, point.values | values)
+    )
 
 
 def _guess(plan: Plan, point: Point) -> _Guess:
     sample, units = plan.problem.sample, plan.problem.units
     whitened = np.asarray(sample.design[: len(units.origin)], float).T
     x, weights = whitened @ np.linalg.inv(units.whitener) + units.origin, np.asarray(sample.weight)
-    log_densities = plan.problem.by_member(point, sample).T - point.log_shares
+    log_shares = np.asarray(point.log_shares)
+    log_densities = plan.problem.by_member(point, sample).T - log_shares
 
     def fitted(predictors: np.ndarray) -> tuple[float, np.ndarray]:
-        coefficients = fit_logit(predictors, log_densities, weights, point.log_shares)
+        coefficients = fit_logit(predictors, log_densities, weights, log_shares)
         joint = log_chances(predictors, coefficients) + log_densities
         return float(weights @ np.logaddexp.reduce(joint, axis=1)), coefficients
 
@@ -90,7 +94,7 @@ def recentred(outcome: Outcome, by_size: bool) -> Outcome:
     if part is None or not np.isfinite(outcome.point.members.loc).all():
         return outcome
     point = _without_spares(outcome.point)
-    coefficients = part.as_logit(point.log_shares, point.values)
+    coefficients = part.as_logit(np.asarray(point.log_shares), point.values)
     chances = np.exp(log_chances(plan.data.covariates, coefficients))
     shares = np.average(chances, axis=0, weights=plan.data.weights)
     order = np.argsort(-shares * by_size, kind="stable")

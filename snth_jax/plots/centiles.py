@@ -68,7 +68,8 @@ class _Panel(NamedTuple):
 
 def _panels_of(fit: FittedModel) -> list[_Panel]:
     """List a panel for each covariate, or one for each level with which it interacts."""
-    levels, groupings = fit.schema.levels, {}
+    levels = fit.schema.levels
+    groupings: dict[tuple[str, str], None] = {}  # an ordered set
     for part in fit.table.smooths:
         for term in part.terms:
             if isinstance(term, Interaction) and term.second.source in levels:

@@ -172,8 +172,8 @@ def test_select_says_what_it_did_in_one_warning(loaded):
     with pytest.warns(sj.FitWarning) as caught:
         fit = sj.select(frame.drop(columns="dose"), covariates=frame.dose.to_numpy())
     (message,) = (str(each.message) for each in caught)
-    assert all(word in message for word in ("took 'farm'", "gaps in 'farm'", *loaded.left_out))
-    assert (fit.left_out, fit.levels) == (loaded.left_out, {"farm": ("hill", "lake", "(missing)")})
+    assert all(word in message for word in ("took 'farm'", *loaded.left_out))
+    assert (fit.left_out, fit.levels) == (loaded.left_out, {"farm": ("hill", "lake")})
     np.testing.assert_array_equal(fit.cdf(frame, covariates=frame.dose.to_numpy()), fit.cdf())
 
 

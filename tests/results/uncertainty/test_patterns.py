@@ -24,7 +24,7 @@ def test_the_spread_part_is_breusch_and_pagans_test(rng):
     x = rng.uniform(size=300)
     residuals = rng.normal(size=(300, 1)) * (1 + x[:, None])
     design = np.vander(stats.rankdata(x) / 300, 4)
-    ours = patterns.along_covariates(gather(residuals, None, x, "raise"), residuals, True)
+    ours, _ = patterns.along_covariates(gather(residuals, None, x, "raise"), residuals, True)
     assert pvalue(ours) == pytest.approx(diagnostic.het_breuschpagan(residuals[:, 0], design)[1])
 
 
