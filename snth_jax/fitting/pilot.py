@@ -16,6 +16,7 @@ from snth_jax.special.linalg import apply, cross_products
 
 _DFS = np.array([5, 8, 13, 25, 1000.0])  # with fewer, a real bend could pass for outliers
 _ROUNDS, _SETTLED = 60, 2e-3  # the change in a term's freedom, and in a log spread, that ends them
+_FIXED_ROUNDS = 2  # in which the first penalties stay, so that the spread can find its level
 _FIRST_PENALTY = 1e-3  # of the information in a term's smoothest feature
 _GONE, _MOST_PENALTY = (
     0.02,
@@ -120,20 +121,21 @@ def pilot(
     residuals, log_spread, df = y, np.zeros(len(y)), dfs[len(dfs) // 2]
     gram = cross_products(z.T, weights)
     for turn in range(_ROUNDS):
+        adapts = turn >= _FIXED_ROUNDS
         before = np.r_[middle.estimate.freedom, width.estimate.freedom]
         inverse_variance = np.exp(-2 * log_spread)
         trust = (df + 1) / (df + residuals**2 * inverse_variance)
         # EM's weights always climb, and are the information but for this factor.
         pull, efficiency = weights * trust * inverse_variance, (df + 1) / (df + 3)
         information = efficiency * cross_products(x.T, pull)
-        inverse = middle.step(information, x.T @ (pull * residuals), turn > 1)
+        inverse = middle.step(information, x.T @ (pull * residuals), adapts)
         residuals = y - x @ middle.estimate.values
         # A row that the centre follows closely has a small residual, but no small spread.
         leverage = np.minimum(efficiency * pull * np.sum(apply(x, inverse) * x, axis=1), weights)
         squares = residuals**2 * inverse_variance
         score = z.T @ (weights * ((df + 1) / (df + squares) * squares - 1) + leverage)
         last = width.estimate.values
-        width.step(2 * df / (df + 3) * gram, score, turn > 1)
+        width.step(2 * df / (df + 3) * gram, score, adapts)
         change = np.abs(z @ (width.estimate.values - last)).max()
         values = last + (width.estimate.values - last) * min(1, _LONGEST_STEP / (change + 1e-300))
         width.estimate, log_spread = (
@@ -141,9 +143,9 @@ def pilot(
             width.log_spread(values),
         )
         logliks = _logliks(residuals**2 * np.exp(-2 * log_spread), weights, dfs)
-        df = dfs[logliks.argmax()] if turn > 1 else df
+        df = dfs[logliks.argmax()] if adapts else df
         after = np.r_[middle.estimate.freedom, width.estimate.freedom]
-        if max(np.abs(after - before).max(), change) < _SETTLED:
+        if adapts and max(np.abs(after - before).max(), change) < _SETTLED:
             break
     loglik = float(logliks.max() - weights @ log_spread)
     standardised = residuals * np.exp(-log_spread)  # the scores are in these units

@@ -91,3 +91,18 @@ def test_curves_have_their_flags(snth):
     Path("new.csv").write_text("x\n0.5\n7\n")
     assert "beyond the fitted range of 'x'" in snth("predict m.json new.csv")[2]
     assert "--smooth needs covariates" in snth("fit t.csv --smooth auto")[2]
+
+
+@pytest.mark.slow
+def test_categories_are_filled_and_interact(snth):
+    rng = np.random.default_rng(0)
+    x, is_old = rng.normal(size=300), np.arange(300) % 2
+    bands = np.where(np.arange(300) % 7 == 0, "", np.where(is_old, ">=40", "<40"))
+    y = rng.normal(8 * is_old + x * is_old, 0.5)
+    pd.DataFrame({"y": y, "x": x, "age": bands}).to_csv("t.csv", index=False)
+    fitting = "fit t.csv --covariates x,age --family normal --save m.json --interactions"
+    code, out, _ = snth(f"{fitting} x:age")
+    assert (code, "line of x by levels of age" in out) == (0, True)
+    assert "one colon" in snth(f"{fitting} x,age")[2]
+    filled = pd.read_csv(io.StringIO(snth("impute m.json t.csv")[1]))
+    np.testing.assert_array_equal(filled.age == ">=40", is_old)
