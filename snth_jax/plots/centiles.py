@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import pyplot as plt
+from matplotlib.ticker import MaxNLocator
 
 from snth_jax.data.covariates import indicator_names, undesigned
 from snth_jax.data.matching import NewRows
@@ -91,6 +92,15 @@ def _moved(fit: FittedModel, rows: NewRows, x: np.ndarray) -> np.ndarray:
     return from_normal(fit, randomised_scores(fit, rows, np.random.default_rng(0)), x)
 
 
+def _rule(ax: Any) -> None:
+    """Add round ticks and faint lines, by which a value can be read off the chart."""
+    for axis in ax.xaxis, ax.yaxis:
+        if axis.get_scale() == "linear":
+            axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
+    ax.grid(color="0.92", linewidth=0.6)
+    ax.set_axisbelow(True)
+
+
 def _draw_panel(
     view: View, panel: _Panel, axes: Any, chosen: list[int], levels: list[float]
 ) -> None:
@@ -129,6 +139,7 @@ def _draw_panel(
             np.r_[y[:, column], np.quantile(centiles[..., column], _BAND, axis=0).ravel()]
         ).apply(ax, "y")
         ax.margins(x=0.07)
+        _rule(ax)
         ax.set_xlabel(printable(source) + ", others typical" * has_others, **AS_TEXT)
         ax.set_ylabel(printable(fit.names[column]), **AS_TEXT)
         if labels:
