@@ -1,5 +1,6 @@
 """Tests run in float64 unless they say otherwise. Each fitted shape compiles, so they share few."""
 
+import ctypes
 import gc
 import re
 from pathlib import Path
@@ -23,6 +24,8 @@ def make_room():
         compiling._programs.clear()
         jax.clear_caches()
         gc.collect()
+        # glibc keeps what the compiler has freed, unless it is told to give that back.
+        getattr(ctypes.CDLL(None), "malloc_trim", lambda padding: None)(0)
 
 
 @pytest.fixture(autouse=True, scope="module")
