@@ -1,6 +1,6 @@
 """Coverage of pooled 95% intervals, when a category is missing more often for a high response.
 
-    python -m benchmarks.categories [--replicates 400]
+    python -m benchmarks.categories [--replicates 300]
 
 The analysis is a least-squares regression on a number and the category. It is run on the complete
 rows, and on 20 imputed tables that are pooled by Rubin's rules. Those come from one fit, or each
@@ -65,7 +65,7 @@ def _intervals(table: pd.DataFrame, rng: np.random.Generator) -> dict[str, tuple
 def main() -> None:
     """Print each method's mean estimates and coverage."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=400)
+    parser.add_argument("--replicates", type=int, default=300)
     rng = np.random.default_rng(0)
     runs = [_intervals(simulated(rng), rng) for _ in range(parser.parse_args().replicates)]
     print("intercept, slope and effect; the truth is", TRUTH)

@@ -233,8 +233,10 @@ class Answers(Result):
         """Fill each missing or censored cell from its law given the rest of its row.
 
         A missing category gets its likeliest level, or with "draw" a level that is drawn jointly
-        with the row's numbers. Only a frame shows it. A missing numeric covariate is not filled.
-        A value that the model rules out stays, and counts as missing. A warning names both.
+        with the row's numbers. In panel data it is copied from the same unit's other rows, if it
+        never changes within units. Only a frame shows it. A missing numeric covariate is not
+        filled, and a value that the model rules out stays and counts as missing; a warning names
+        either.
 
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default

@@ -64,6 +64,8 @@ def _redundant(data: Observations) -> dict[str, tuple[str, Relation]]:
     if data.weights @ is_lacking < data.weights.sum() / 2:
         with suppress(DataError):
             found = redundant_columns(data.take(~is_lacking))
+    design_names = set(data.covariate_names)
+    found = {name: entry for name, entry in found.items() if design_names & set(entry[1].slopes)}
     others = [index for index, name in enumerate(data.names) if name not in found]
     return found | redundant_columns(roughly_completed(data.columns(others)))
 
@@ -223,9 +225,8 @@ def select(
         unlinked = [cut_off(observations)] if is_linked(observations) else []
         observations = with_interactions(observations, interactions, unlinked)
         best, tried = winner.best_model(observations, seed)
-        # On tied values, a curve or a component could close in on them.
-        is_flexible = bool(best.model.table.smooths) or best.model.is_mixture
-        if (last := with_missing_categories(best, given.covariates, is_flexible)) is not None:
+        last = with_missing_categories(best, given.covariates, winner.stays_unrounded(best))
+        if last is not None:
             best, tried = last, [*tried, last]
     if lost := winner.lost_to_ties(tried):
         warnings.warn(lost, FitWarning, stacklevel=2)

@@ -18,7 +18,7 @@ from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import concerns
 from snth_jax.fitting.families.registry import FAMILIES
 from snth_jax.fitting.interactions import with_interactions
-from snth_jax.fitting.missing_categories import maximised, roughly_completed
+from snth_jax.fitting.missing_categories import fitted_by_em, roughly_completed
 from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.plan import make_plan
@@ -189,7 +189,7 @@ def compare(
     messages: dict[str, None] = {}  # an ordered set
     for plan in plans:
         try:
-            model = fitted_model(given, maximised(solve(plan), given))
+            model = fitted_model(given, fitted_by_em(solve(plan), given))
             fits.append(result_of(tempered(model, extrapolation)))
         except DataError as error:
             failures[plan.table.family.name] = str(error)

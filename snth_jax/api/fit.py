@@ -18,7 +18,7 @@ from snth_jax.errors import FitWarning
 from snth_jax.fitting import limits
 from snth_jax.fitting.concerns import chance_edge, concerns, has_chance_edge, no_maximum
 from snth_jax.fitting.interactions import with_interactions
-from snth_jax.fitting.missing_categories import maximised, roughly_completed
+from snth_jax.fitting.missing_categories import fitted_by_em, roughly_completed
 from snth_jax.fitting.model import fitted_model
 from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.parts.storage import Document
@@ -123,7 +123,7 @@ def fit(
         max_steps=max_steps,
         shrink=shrink,
     )
-    outcome = maximised(solve(plan), given)
+    outcome = fitted_by_em(solve(plan), given)
     result = result_of(tempered(fitted_model(given, outcome), extrapolation))
     messages = [no_maximum(outcome)] if result.penalized and plan.penalty == "auto" else []
     # A user who chose the penalty has seen the edge, or wants it.

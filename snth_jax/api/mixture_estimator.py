@@ -230,7 +230,9 @@ class SNTHMixture(DensityEstimator):
         """
         seed = self._seed()
         draws = self._draws(n_samples, seed)
-        return draws, rows.drawn_components(model_of(self._result), n_samples, seed)
+        model = model_of(self._result)
+        x = rows.drawn_design(model, None, n_samples, seed)  # the same seed takes the same rows
+        return draws, rows.drawn_components(model, x, seed)
 
     def aic(self, X: Any) -> float:
         """Akaike's criterion on these rows.

@@ -7,6 +7,7 @@ import numpy as np
 from snth_jax.api.result import FitResult, whole_distribution
 from snth_jax.data.names import listing
 from snth_jax.fitting.model import FittedModel
+from snth_jax.fitting.parts import proportions
 from snth_jax.public import public
 from snth_jax.results.output import summary
 from snth_jax.results.prediction import rows
@@ -43,7 +44,7 @@ class MixtureResult(FitResult):
         the covariates.
         """
         shape = len(self.covariate_names), len(self.proportions) - 1
-        return np.array(self._model.law.values.get("log_odds", np.zeros(shape)))
+        return np.array(self._model.law.values.get(proportions.NAME, np.zeros(shape)))
 
     @property
     def components(self) -> tuple[Any, ...]:
@@ -59,8 +60,8 @@ class MixtureResult(FitResult):
             covariates: One row for each row of `data`, unless that frame holds them too.
 
         Returns:
-            An array of shape (rows, components), whose rows add up to 1. A row with a missing
-            numeric covariate is NaN.
+            An array of shape (rows, components), whose rows add up to 1. A row that lacks a
+            numeric covariate is NaN, and a missing category is averaged over.
 
         Examples:
             >>> y = np.random.default_rng(0).normal([0] * 300 + [8] * 100)
@@ -69,7 +70,7 @@ class MixtureResult(FitResult):
         """
         given = rows.rows_of(self._model, data, covariates)
         rows.require_possible(self._model, given)
-        return rows.membership(self._model, rows.with_likeliest_levels(self._model, given))
+        return rows.membership(self._model, given)
 
     def classify(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's likeliest component.

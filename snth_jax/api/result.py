@@ -186,7 +186,8 @@ class FitResult(Answers, Estimates):
     def outlier_score(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """−log₁₀ of the chance of a row this far out, by its latent Mahalanobis distance.
 
-        A score of 3 occurs once in a thousand rows of the fitted law.
+        A score of 3 occurs once in a thousand rows of the fitted law. A missing category counts at
+        its likeliest level.
 
         Args:
             data: Rows with the model's columns, matched by name where both have names; by default

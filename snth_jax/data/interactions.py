@@ -11,7 +11,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from snth_jax.data.covariates import indicator_names, sources_of, undesigned
+from snth_jax.data.covariates import indicator_columns, sources_of, undesigned
 from snth_jax.data.names import find_column
 from snth_jax.data.observations import Observations
 from snth_jax.data.terms import LEVELS, SPLINE, Interaction, Term, Terms, bends_of, line_of
@@ -78,7 +78,7 @@ def _factors(rows: Observations, source: str, knots: int | None) -> list[Term]:
     values = undesigned(rows.covariates, names, rows.levels)[source]
     shares = rows.weights / rows.weights.sum()
     if levels is not None:
-        columns = tuple(names.index(name) for name in indicator_names(source, levels))
+        columns = tuple(indicator_columns(names, rows.levels)[source])
         return [_contrasts(source, columns, np.bincount(values.astype(int), shares, len(levels)))]
     if np.ptp(values) == 0:  # a constant is refused later, with its cause
         return []
@@ -112,6 +112,7 @@ def terms_of_pair(data: Observations, pair: Pair) -> Terms:
     centre = _products(rows, pair, dict.fromkeys(curved, _KNOTS if has_all_knots else _FEW_KNOTS))
     if not in_spread.issuperset(pair):
         return Terms(centre)
+    # The rows show less of a spread, so where the centre has few knots, it has only lines.
     spread = _products(rows, pair, dict.fromkeys(curved, _FEW_KNOTS) if has_all_knots else {})
     return Terms(centre, spread)
 

@@ -117,7 +117,7 @@ class Observations(NamedTuple):
     def coefficient_count(self) -> int:
         """How many coefficients its ``terms`` have, in all columns together."""
         terms = () if self.terms is None else (*self.terms.centre, *self.terms.spread)
-        return len(self.names) * sum(len(term.labels) for term in terms)
+        return len(self.names) * sum(len(term.roughness) for term in terms)
 
     @property
     def open_ends(self) -> np.ndarray | None:
@@ -259,6 +259,11 @@ def given_rows(
     may_have_gaps = list(coded.levels) if gaps and missing == "marginalize" else []
     required = np.where([name in may_have_gaps for name in coded.sources], 0, x)
     advice = '; covariates must be complete, or choose missing="drop"'
+    if gaps and missing == "marginalize":
+        advice = (
+            '; numeric covariates must be complete, or choose missing="drop". A flag or a code may '
+            "have gaps if it is made a category"
+        )
     _refuse_holes(required, coded.sources, counts > 0, advice)
     # A copy, because standard errors are computed later, when the user's arrays may have changed.
     rows = Observations(

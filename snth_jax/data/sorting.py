@@ -52,7 +52,10 @@ def _why_no_measurement(name: str, column: Column) -> str:
 def _why_no_covariate(name: str, column: Column) -> str:
     """Why a column of text cannot be a covariate, whatever the others hold; or empty."""
     labels = column.labels(f"column {name!r}")
-    if (count := len(set(labels) - {None})) < 2:
+    count = len(set(labels) - {None})
+    if count == 1 and None in set(labels):
+        return "one label and gaps (if a gap is a level, give it a label)"
+    if count < 2:
         return "constant" if count else "empty"
     if count <= min(_MOST_LEVELS, len(labels) / _ROWS_PER_LEVEL):
         return ""
@@ -75,7 +78,7 @@ def _why_not_estimable(rows: observations.Observations, coded: designs.Coded) ->
     # only beside missing ones has a constant indicator here, and says nothing of that.
     complete = used.covariates[~used.lacks_category]
     varying = complete[:, np.any(complete != complete[:1], axis=0)]
-    design = np.nan_to_num(used.covariates)
+    design = np.nan_to_num(used.covariates)  # a missing category counts as the first level
     shows_nesting = len(complete) > 2 * design.shape[1] and not checks.has_full_rank(varying)
     if shows_nesting or not checks.has_full_rank(design):
         return "a grouping that follows from the other covariates"

@@ -44,6 +44,7 @@ def price(plan: Plan) -> float:
 
 
 def _without_spares(point: Point) -> Point:
+    """Drop the components of share 0, with which a search is padded to a standard size."""
     return Point(point.log_shares[point.in_use], taken(point.members, point.in_use), point.values)
 
 
@@ -75,8 +76,9 @@ def _guess(plan: Plan, point: Point) -> _Guess:
 
 def promising_starts(plan: Plan, optimum: Point | None, guesses: list[Point]) -> list[Start]:
     """Add a gate to the ``optimum`` without one, and to the best guess, if it promises a gain."""
+    optima = [] if optimum is None else [_without_spares(optimum)]
     starts = []
-    for points in [] if optimum is None else [_without_spares(optimum)], guesses:
+    for points in optima, guesses:
         gated = [_guess(plan, point) for point in points]
         promising = [guess for guess in gated if guess.gain > _PROMISING_SHARE * price(plan)]
         if promising:
@@ -97,12 +99,13 @@ def recentred(outcome: Outcome, by_size: bool) -> Outcome:
     coefficients = part.as_logit(np.asarray(point.log_shares), point.values)
     chances = np.exp(log_chances(plan.data.covariates, coefficients))
     shares = np.average(chances, axis=0, weights=plan.data.weights)
-    order = np.argsort(-shares * by_size, kind="stable")
+    order = np.argsort(-shares, kind="stable") if by_size else np.arange(len(shares))
     if np.abs(shares[order] - np.exp(point.log_shares)).max() < _SHARE_TOLERANCE and np.all(
         np.diff(order) > 0
     ):
         return outcome
     reordered = point._replace(members=taken(point.members, order))
     plan, point = _start_with(plan, reordered, coefficients[:, order])
-    # The rows' shares are as before. But the guard and any spread see the average ones.
+    # Each row's shares are as before. But the penalties against a collapse, and the middle about
+    # which a spread stretches, depend on the average shares, so the optimum moves a little.
     return going_on(plan, Outcome(plan, point))

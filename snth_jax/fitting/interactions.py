@@ -2,8 +2,11 @@
 
 This is forward selection on the quick fits of ``pilot.py``. Score tests on the residuals of the
 additive model rank the pairs. The most promising are then added one by one, and each stays if it
-lowers the Hannan–Quinn criterion. Last, features that their penalties leave next to nothing are
-dropped, until the model has no more than a compiled search usually has room for.
+lowers the Hannan–Quinn criterion.
+
+The optimiser is compiled for a fixed number of features, its "usual room". A model with more would
+compile anew for each table. So its least used features are dropped, those of main effects too, if
+together they have hardly any effective degrees of freedom.
 """
 
 from collections.abc import Sequence
@@ -45,10 +48,10 @@ def _criterion(data: Observations, fits: list[Pilot]) -> float:
     return sum(fit.criterion(price) for fit in fits)
 
 
-def _basis(features: np.ndarray, scale: float) -> np.ndarray:
+def _basis(features: np.ndarray, usual_length: float) -> np.ndarray:
     """Find orthonormal columns that span these, leaving out directions that are only rounding."""
     vectors, lengths, _ = np.linalg.svd(features, full_matrices=False)
-    return vectors[:, lengths > _RANK_TOLERANCE * scale]
+    return vectors[:, lengths > _RANK_TOLERANCE * usual_length]
 
 
 def _ranked(data: Observations, fits: list[Pilot], pairs: list[Pair]) -> list[Pair]:
@@ -89,7 +92,10 @@ def _fits_the_limit(data: Observations) -> bool:
 
 
 def _found(data: Observations, pairs: list[Pair]) -> list[Pair]:
-    """Select among the pairs, on the scale that these rows' links give their columns."""
+    """Select among the pairs, with each column on the scale that its bounds give it."""
+    pairs = [pair for pair in pairs if _fits_the_limit(with_pair(data, pair))]
+    if not pairs:
+        return []
     fits = _pilots_of(data)
     lowest, kept = _criterion(data, fits), []
     for pair in _ranked(data, fits, pairs)[:_MOST_TRIED]:
@@ -137,8 +143,6 @@ def _within_usual_room(terms: Terms, scales: list[Observations]) -> Terms:
 def _with_those_found(scales: list[Observations], pairs: list[Pair]) -> Observations:
     """Give the first of these tables the pairs that interact on any of them."""
     data = additive = scales[0]
-    if not _fits_the_limit(data):
-        return data
     for pair in dict.fromkeys(pair for rows in scales for pair in _found(rows, pairs)):
         if _fits_the_limit(larger := with_pair(data, pair)):
             data = larger
@@ -153,7 +157,7 @@ def with_interactions(
     """Add the terms that ``interactions=`` asks for.
 
     Effects that add on one scale interact on another. So "auto" also keeps the pairs that interact
-    on ``other_scales``: the same rows, under the other links that will be tried.
+    on ``other_scales``: the same rows, with the other transformations that will be tried.
     """
     pairs = pairs_of(choice, data)
     if pairs and data.is_digest:
@@ -161,5 +165,11 @@ def with_interactions(
     if pairs and is_auto(choice):
         return _with_those_found([data, *other_scales], pairs)
     for pair in pairs:
+        count = max(sum(len(term.roughness) for term in side) for side in terms_of_pair(data, pair))
+        if count > MOST_CURVE_COEFFICIENTS:
+            raise DataError(
+                f"the interaction of {pair[0]!r} and {pair[1]!r} has {count:,} coefficients; "
+                f"the limit is {MOST_CURVE_COEFFICIENTS:,}: merge some levels"
+            )
         data = with_pair(data, pair)
     return data

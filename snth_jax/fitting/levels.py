@@ -75,7 +75,7 @@ class Completions(NamedTuple):
         return self._replace(log_chances=self.log_chances + noise).likeliest().x
 
 
-class _Link(NamedTuple):
+class _Logit(NamedTuple):
     """One logit of the chain, by the columns of the design that it involves."""
 
     source: str
@@ -83,16 +83,19 @@ class _Link(NamedTuple):
     predictors: list[int]
 
 
-def _chain(design_names: Sequence[str], levels: Levels, width: int) -> list[_Link]:
-    """Order the categorical covariates. The other columns of a design so wide are numeric."""
+def _chain(design_names: Sequence[str], levels: Levels, width: int) -> list[_Logit]:
+    """Order the categorical covariates. The other columns of a design so wide are numeric.
+
+    Those with the most levels come first, so that the largest logits have the fewest predictors.
+    """
     indicators = indicator_columns(design_names, levels)
     categorical = {column for columns in indicators.values() for column in columns}
     predictors = [column for column in range(width) if column not in categorical]
-    links = []
+    logits = []
     for source in sorted(levels, key=lambda name: (-len(levels[name]), name)):
-        links.append(_Link(source, indicators[source], predictors))
+        logits.append(_Logit(source, indicators[source], predictors))
         predictors = predictors + indicators[source]
-    return links
+    return logits
 
 
 def _level_of(indicators: np.ndarray) -> np.ndarray:
@@ -122,8 +125,10 @@ def fit_chain(
 
 def chain_shapes(design_names: Sequence[str], levels: Levels) -> dict[str, tuple[int, int]]:
     """The shape of the coefficients of each logit."""
-    links = _chain(design_names, levels, len(design_names))
-    return {link.source: (1 + len(link.predictors), 1 + len(link.indicators)) for link in links}
+    logits = _chain(design_names, levels, len(design_names))
+    return {
+        logit.source: (1 + len(logit.predictors), 1 + len(logit.indicators)) for logit in logits
+    }
 
 
 def completions(

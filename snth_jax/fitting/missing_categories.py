@@ -6,16 +6,16 @@ the level's probability given the whole row as its weight, and the model is refi
 and any choice among models, uses a table with one rough draw of each missing category.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from snth_jax.data.covariates import lack_only_categories
+from snth_jax.data.covariates import lack_only_categories, sources_of
 from snth_jax.data.matching import NewRows
 from snth_jax.data.observations import Observations
 from snth_jax.data.resolution import unrounded
 from snth_jax.distributions.laws.base import Cells
+from snth_jax.engine.points import taken
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.engine.status import Status
@@ -26,7 +26,11 @@ from snth_jax.fitting.model import FittedModel, fitted_model, source_of
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.stages import refine
 
-_MOST_ROUNDS = 25  # of EM; that is enough where up to four fifths of the information is missing
+# By name, the rows' values in columns that were left out as functions of others, such as a region
+# that follows from the town.
+Functions = dict[str, np.ndarray] | None
+
+_MOST_ROUNDS = 50  # of EM; that is enough where up to nine tenths of the information is missing
 # EM ends when the squared changes of the levels' probabilities add up to less than this. Its last
 # round has then moved the estimates by under a tenth of a standard error.
 _SETTLED = 1e-3
@@ -34,6 +38,8 @@ _LOG_NEGLIGIBLE = np.log(1e-3)  # a level that is so much less likely than the b
 # Methods that take the weights of EM as known are refused beyond this share of rows with a missing
 # category. Up to it, their intervals are typically under 3% too short.
 _MOST_IGNORED_SHARE = 0.05
+_ROWS_PER_PREDICTOR = 10  # that an average level needs, before the rough logit gets products too
+_MOST_PRODUCTS = 36  # those of eight variables; more would cost a long table much memory
 
 
 def _normal_scores(y: np.ndarray) -> np.ndarray:
@@ -45,6 +51,22 @@ def _normal_scores(y: np.ndarray) -> np.ndarray:
     return np.asarray(ndtri((ranks - 0.5) / np.sum(~np.isnan(y), axis=0)))
 
 
+def _rough_predictors(data: Observations) -> np.ndarray:
+    """The columns' normal scores; and with enough rows, products of those and of any covariates.
+
+    The products tell apart levels that differ in a spread, a slope or a correlation.
+    """
+    scores = np.nan_to_num(_normal_scores(data.y))
+    sources = sources_of(data.covariate_names, data.levels)
+    numeric = [j for j, name in enumerate(data.covariate_names) if name in sources]
+    factors = np.hstack([scores, np.nan_to_num(_normal_scores(data.covariates[:, numeric]))])
+    first, second = np.triu_indices(factors.shape[1])
+    rows_per_level = data.used_count / max(map(len, data.levels.values()))
+    if len(first) > min(rows_per_level / _ROWS_PER_PREDICTOR, _MOST_PRODUCTS):
+        return scores
+    return np.hstack([scores, factors[:, first] * factors[:, second]])
+
+
 def roughly_completed(data: Observations, method: str = "mle") -> Observations:
     """Draw each missing category from a logit on the rest of its row, modelled columns included."""
     is_lacking = data.lacks_category
@@ -52,7 +74,7 @@ def roughly_completed(data: Observations, method: str = "mle") -> Observations:
         return data
     if method == "two-stage":
         raise DataError('method="two-stage" needs complete rows: choose missing="drop"')
-    with_scores = np.hstack([data.covariates, np.nan_to_num(_normal_scores(data.y))])
+    with_scores = np.hstack([data.covariates, _rough_predictors(data)])
     design = data.covariate_names, data.levels
     logits = levels.fit_chain(with_scores, data.weights, *design)
     possible = levels.completions(with_scores[is_lacking], logits, *design)
@@ -62,7 +84,10 @@ def roughly_completed(data: Observations, method: str = "mle") -> Observations:
 
 
 def level_logits(fit: FittedModel) -> dict[str, np.ndarray]:
-    """Fit the distribution of a model's categories, once. An old saved model has none."""
+    """Return the distribution of a model's categories, which its record keeps once it is fitted.
+
+    A model that was saved in format 4 or older has none.
+    """
     stored, source = fit.record.level_logits, fit.record.source
     if fit.schema.levels and not stored and source is not None:
         rows = source.plan.data
@@ -96,10 +121,13 @@ def log_likelihoods(fit: FittedModel, rows: NewRows, possible: Completions) -> n
 
 
 @np.errstate(all="ignore")
-def given_rows(fit: FittedModel, rows: NewRows) -> Completions:
+def given_rows(fit: FittedModel, rows: NewRows, functions: Functions = None) -> Completions:
     """List the completions of some :func:`completable` rows, given their values too."""
     possible = given_covariates(fit, rows.covariates)
-    return possible.given(log_likelihoods(fit, rows, possible))
+    possible = possible.given(log_likelihoods(fit, rows, possible))
+    for name, known in (functions or {}).items():
+        possible = _given_function(fit, possible, name, known)
+    return possible
 
 
 def without_negligible(possible: Completions) -> Completions:
@@ -108,7 +136,9 @@ def without_negligible(possible: Completions) -> Completions:
     return possible.only(possible.log_chances > best + _LOG_NEGLIGIBLE).normalised()
 
 
-def _agreeing(fit: FittedModel, possible: Completions, name: str, known: np.ndarray) -> Completions:
+def _given_function(
+    fit: FittedModel, possible: Completions, name: str, known: np.ndarray
+) -> Completions:
     """Rule out the completions that contradict a left-out function of the covariates alone."""
     relation, design_names = fit.schema.relations[name], fit.schema.covariate_names
     if relation.of_logarithms or not set(relation.slopes) <= set(design_names):
@@ -118,23 +148,17 @@ def _agreeing(fit: FittedModel, possible: Completions, name: str, known: np.ndar
     return possible.given(np.where(np.isnan(stated) | np.isclose(implied, stated), 0, -np.inf))
 
 
-@np.errstate(invalid="ignore")
 def filled_design(
     fit: FittedModel,
     rows: NewRows,
     rng: np.random.Generator | None = None,
-    functions: Mapping[str, np.ndarray] | None = None,
+    functions: Functions = None,
 ) -> np.ndarray:
-    """Give each row its likeliest categories; or with a generator, a draw of them.
-
-    ``functions`` are the rows' values in left-out columns, such as a coarser grouping.
-    """
+    """Give each row its likeliest categories; or with a generator, a draw of them."""
     is_lacking = completable(fit, rows.covariates)
     if not is_lacking.any():
         return rows.covariates
-    possible = given_rows(fit, rows.take(is_lacking))
-    for name, known in (functions or {}).items():
-        possible = _agreeing(fit, possible, name, known[is_lacking])
+    possible = given_rows(fit, rows.take(is_lacking), taken(functions, is_lacking))
     x = np.array(rows.covariates)
     x[is_lacking] = possible.likeliest().x if rng is None else possible.drawn(rng)
     return x
@@ -165,7 +189,7 @@ def require_few_missing(fit: FittedModel, purpose: str) -> None:
         )
 
 
-def _weighted(rows: Observations, possible: Completions) -> Observations:
+def _with_weighted_copies(rows: Observations, possible: Completions) -> Observations:
     """Follow the complete rows with each completion of the others, at its share of their weight."""
     complete, lacking = np.flatnonzero(~rows.lacks_category), np.flatnonzero(rows.lacks_category)
     repeated = rows.take(np.r_[complete, lacking[possible.rows]])
@@ -177,7 +201,10 @@ def _weighted(rows: Observations, possible: Completions) -> Observations:
 
 
 def _expectation(outcome: Outcome, lacking: Observations) -> Completions:
-    """EM's E-step: the completions of some rows that count under a fit."""
+    """EM's E-step: the completions of some rows that count under a fit.
+
+    The new model also refits the levels' logits, on the weighted rows of the last M-step.
+    """
     fit = fitted_model(outcome.plan.data, outcome)
     return without_negligible(given_rows(fit, new_rows_of(lacking)))
 
@@ -190,28 +217,34 @@ def _loglik(outcome: Outcome, rows: Observations) -> float:
     return float(rows.weights @ possible.log_totals(of_completions))
 
 
-def maximised(outcome: Outcome, data: Observations, is_unrounded: bool = False) -> Outcome:
+def fitted_by_em(outcome: Outcome, data: Observations, is_unrounded: bool = False) -> Outcome:
     """Carry the fit of a :func:`roughly_completed` table on to the ``data`` with their gaps.
 
     A fit that ``is_unrounded`` has each tied value moved within its rounding, and keeps that.
     """
     if not data.lacks_category.any() or outcome.status > Status.MAX_STEPS:
         return outcome
-    given = data.used()
-    rows = unrounded(given) if is_unrounded else given
-    lacking = rows.take(rows.lacks_category)
+    recorded = data.used()
+    rows = unrounded(recorded) if is_unrounded else recorded
+    lacking, has_settled = rows.take(rows.lacks_category), False
     with activity("missing categories"), np.errstate(all="ignore"):
         possible = _expectation(outcome, lacking)
         for _ in range(_MOST_ROUNDS):
-            refitted = refine(outcome.plan, outcome.fields, _weighted(rows, possible))
+            refitted = refine(outcome.plan, outcome.fields, _with_weighted_copies(rows, possible))
             if refitted.status > Status.MAX_STEPS:
                 break
             outcome, before = refitted, possible
             possible = _expectation(outcome, lacking)
             changes = possible.averages(possible.x) - before.averages(before.x)
-            if lacking.weights @ np.sum(changes**2, axis=1) < _SETTLED * lacking.weights.mean():
+            mean_square = np.average(np.sum(changes**2, axis=1), weights=lacking.weights)
+            if has_settled := mean_square * len(changes) < _SETTLED:
                 break
-        problem = replace(outcome.plan.problem, data=_weighted(given, possible))
-        plan = outcome.plan._replace(problem=problem)
-        outcome = outcome._replace(plan=plan, point=problem.point(outcome.fields))
-        return outcome._replace(loglik=_loglik(outcome, given))
+        # The last weights change the standardised units, in which the optimum is kept.
+        optimum = outcome.plan.problem.fields(outcome.point, outcome.plan.components > 0)
+        problem = replace(outcome.plan.problem, data=_with_weighted_copies(recorded, possible))
+        outcome = outcome._replace(
+            plan=outcome.plan._replace(problem=problem),
+            point=problem.point(optimum),
+            status=outcome.status if has_settled else Status.MAX_STEPS,
+        )
+        return outcome._replace(loglik=_loglik(outcome, recorded))

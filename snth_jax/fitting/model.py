@@ -157,6 +157,16 @@ def _with_freedom_in_mixture(table: ParameterTable, point: Point) -> ParameterTa
     return replace(table, parts=tuple(parts))
 
 
+def _remarks(data: Observations, plan: Plan) -> dict[str, str]:
+    """What a summary has to say about the rows, which a saved model no longer has."""
+    remarks = {}
+    if plan.problem.separations:
+        remarks["separation"] = ". ".join(endless_effects(plan))
+    if count := np.sum(data.lacks_category):
+        remarks["categories"] = f"{count} row(s) lack a category, and are averaged over its levels"
+    return remarks
+
+
 def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
     """Make the model that a concluded outcome is. ``data`` has the unused rows too."""
     plan, problem = outcome.plan, outcome.plan.problem
@@ -187,7 +197,7 @@ def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
         n_dropped=int(dropped),
         n_censored=int(censored),
         shrinkage=plan.shrinkage,
-        remarks={"separation": ". ".join(endless_effects(plan))} if problem.separations else {},
+        remarks=_remarks(data, plan),
         # Absent parts would slow a bootstrap, and a pickle does not keep them.
         source=Source(data, plan._replace(kept_parts=()), outcome.point),
     )

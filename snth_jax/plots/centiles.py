@@ -92,6 +92,10 @@ def _moved(fit: FittedModel, rows: NewRows, x: np.ndarray) -> np.ndarray:
     return from_normal(fit, randomised_scores(fit, rows, np.random.default_rng(0)), x)
 
 
+def _commonest(positions: np.ndarray) -> int:
+    return int(np.bincount(positions.astype(int)).argmax())
+
+
 def _rule(ax: Any) -> None:
     """Add round ticks and faint lines, by which a value can be read off the chart."""
     for axis in ax.xaxis, ax.yaxis:
@@ -108,7 +112,12 @@ def _draw_panel(
     fit, schema, source = view.first, view.first.schema, panel.source
     is_shown = (view.weights > 0) & ~np.isnan(view.rows.covariates).any(axis=1)
     every = undesigned(view.rows.covariates, schema.covariate_names, schema.levels)
+    typical = {
+        name: _commonest(values[is_shown]) if name in schema.levels else np.median(values[is_shown])
+        for name, values in every.items()
+    }
     if panel.by is not None:
+        typical[panel.by] = panel.level
         is_shown &= every[panel.by] == panel.level
         title = f"{panel.by}: {schema.levels[panel.by][panel.level]}"
         for ax in axes:
@@ -116,10 +125,6 @@ def _draw_panel(
     if not len(used := np.flatnonzero(is_shown)):
         return
     every = {name: values[used] for name, values in every.items()}
-    typical = {
-        name: np.bincount(own.astype(int)).argmax() if name in schema.levels else np.median(own)
-        for name, own in every.items()
-    }
     some = robust.subsample(len(used), canvas.MOST_POINTS)
     rows, own = view.rows.take(used[some]), every[source][some]
     y = _moved(fit, rows, _design(fit, typical | {source: own}))

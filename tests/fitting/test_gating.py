@@ -33,6 +33,12 @@ def test_a_gap_between_groups_is_not_taken_for_a_slope(tmp_path):
         np.testing.assert_array_equal(copy.cdf(y, covariates=x), fit.cdf())
 
 
+def test_the_estimator_labels_its_draws_by_their_own_proportions():
+    y, x, _ = two_groups(apart=4)
+    draws, labels = sj.SNTHMixture(2, covariates=[2]).fit(np.c_[y, x]).sample(500)
+    assert np.mean((draws[:, 0] - 0.5 * draws[:, 2] < -3) == labels) > 0.98
+
+
 def test_proportions_stay_constant_where_the_groups_share_their_covariates():
     y, x, _ = two_groups(apart=0)
     fit = sj.fit_mixture(y, 2, covariates=x)

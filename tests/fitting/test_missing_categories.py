@@ -13,9 +13,11 @@ from statsmodels.tools.numdiff import approx_hess
 
 import snth_jax as sj
 from benchmarks.categories import TRUTH, pooled, simulated
+from snth_jax.data.observations import gather
 from snth_jax.data.panels import copied_within_units
 from snth_jax.data.sorting import sort_columns
 from snth_jax.fitting import levels
+from snth_jax.fitting.missing_categories import roughly_completed
 from snth_jax.special.logit import fit_logit, log_chances
 
 slow = pytest.mark.slow
@@ -106,8 +108,26 @@ def test_other_frames_and_stored_models_are_filled_alike(fit, library, tmp_path)
         )
 
 
+@slow
+def test_an_interval_is_filled_from_every_level(fit):
+    means = fit.predict({"x": 0.0, "group": ["a", "b", None]})[:, 0]
+    second = (means[2] - means[0]) / (means[1] - means[0])
+    below = stats.norm(means[:2], fit.params.scale).cdf
+    median = fit.impute({"y": ["<0.5"], "x": 0.0, "group": [None]})[0, 0]
+    shares = np.array([1 - second, second])
+    assert shares @ below(median) / (shares @ below(0.5)) == pytest.approx(0.5, abs=0.005)
+
+
+def test_a_rough_draw_sees_levels_that_differ_only_in_a_slope(rng):
+    x, is_second = rng.normal(size=1000), rng.random(1000) < 0.5
+    group = np.where(rng.random(1000) < 0.4, None, np.where(is_second, "b", "a"))
+    frame = pd.DataFrame({"y": rng.normal(np.where(is_second, x, -x), 0.2), "x": x, "g": group})
+    drawn = roughly_completed(gather(frame, None, ["x", "g"], "marginalize", gaps=True))
+    assert np.mean((drawn.covariates[:, 1] == is_second)[frame.g.isna()]) > 0.85
+
+
 def test_a_missing_numeric_covariate_is_named(fit):
-    with pytest.warns(sj.FitWarning, match="covariate.s. 'x', so their gaps stay"):
+    with pytest.warns(sj.FitWarning, match="lack the numeric covariate 'x' are not filled"):
         assert np.isnan(fit.impute({"y": [np.nan], "x": [np.nan], "group": ["a"]})).all()
 
 
@@ -151,11 +171,36 @@ def test_nested_groupings_and_ratios_stay_consistent(rng):
     best = quietly(sj.select, holed, spread=None)
     assert set(best.levels) == {"town"}
     assert len(best.left_out) == 2
+    by_town = best.impute({"town": list("abcd")}, as_frame=True)[best.names[0]]
+    by_region = best.impute({"town": None, "region": ["north", "south"]}, as_frame=True)
+    assert by_region[best.names[0]].between(by_town[::2].to_numpy(), by_town[1::2].to_numpy()).all()
     for statistic in "median", "draw":
         filled = best.impute(holed, statistic, as_frame=True)
         np.testing.assert_array_equal(filled.region == "north", filled.town.isin(["a", "b"]))
         follows = holed.density.isna() | holed.people.notna() | holed.area.notna()
         np.testing.assert_allclose(filled.density[follows], (filled.people / filled.area)[follows])
+
+
+@slow
+def test_a_true_model_with_curves_passes_its_check(rng):
+    x, is_second = rng.uniform(-2, 2, 1500), rng.random(1500) < 0.5
+    group = np.where(rng.random(1500) < 0.3, None, np.where(is_second, "b", "a"))
+    frame = pd.DataFrame({"y": rng.normal(np.sin(x + 2 * is_second), 0.4), "x": x, "group": group})
+    options = {"smooth": "auto", "spread": "auto", "interactions": "auto", "family": "normal"}
+    fit = sj.fit(frame, covariates=["x", "group"], **options)
+    assert fit.goodness_of_fit(replicates=59).pvalue > 0.02
+    assert f"{frame.group.isna().sum()} row(s) lack a category" in fit.summary()
+    middle = np.mean(np.sin([1, 3]))  # no row of this question has its category
+    assert fit.predict({"x": [1], "group": [None]})[0, 0] == pytest.approx(middle, abs=0.1)
+
+
+@slow
+def test_membership_averages_over_the_levels(rng):
+    group = rng.choice(["a", "b"], 600)
+    y = rng.normal(5 * (rng.random(600) < np.where(group == "a", 0.1, 0.8)))
+    fit = sj.fit_mixture({"y": y, "group": group}, 2, covariates="group", family="normal")
+    chances = fit.membership({"y": np.nan, "group": [None]})[0]
+    np.testing.assert_allclose(chances, fit.proportions, atol=0.003)
 
 
 def test_the_two_sides_of_one_number_are_a_category(rng):
@@ -171,7 +216,9 @@ def test_a_category_is_copied_only_within_evident_units(rng):
     changing = np.where(np.arange(300) == 0, (truth + 1) % 3, holed)
     few_repeats = np.where(unit < 2, unit, np.arange(300) + 2.0)
     for known, key in (changing, unit), (holed, few_repeats):
-        np.testing.assert_array_equal(copied_within_units(known, [key]), known)
+        np.testing.assert_array_equal(copied_within_units(known, [key, np.arange(300.0)]), known)
+    # Rows that were entered several times are no units.
+    np.testing.assert_array_equal(copied_within_units(holed, [unit, 2 * unit]), holed)
 
 
 def test_the_logit_is_that_of_statsmodels(rng):

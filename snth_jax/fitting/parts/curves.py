@@ -61,6 +61,11 @@ class Smooth(Part):
         ends = np.cumsum([0, *(len(term.labels) for term in self.terms)]).tolist()
         return list(map(slice, ends[:-1], ends[1:]))
 
+    @property
+    def has_interactions(self) -> bool:
+        """Whether some term is a product of two covariates' terms."""
+        return any(isinstance(term, Interaction) for term in self.terms)
+
     def without_interactions(self) -> Self | None:
         """Keep only the terms of single covariates, whose features come first; None if none."""
         terms = tuple(term for term in self.terms if isinstance(term, Term))
@@ -80,7 +85,8 @@ class Smooth(Part):
         return replace(self, **padded)
 
     def _effect(self, fields: Fields, x: np.ndarray) -> np.ndarray:
-        return (self.features(np.atleast_2d(x)) @ fields[self.name]).reshape(*x.shape[:-1], -1)
+        effects = self.features(np.atleast_2d(x)) @ fields[self.name]
+        return effects.reshape(*x.shape[:-1], effects.shape[1])
 
     def axes(self, names: tuple[str, ...], covariate_names: tuple[str, ...]) -> Axes:
         labels = tuple(label for term in self.terms for label in term.labels)

@@ -20,8 +20,10 @@ from snth_jax.special.linalg import apply
 from snth_jax.special.logit import PRIOR_DEVIATION, log_chances
 
 NAME = "log_odds"
-_REACH = 3.0  # a row's information about its log-odds is at most 1/4, and typically half of that
-_USUAL_COMPONENTS = 8  # a search has room for so many, so that their number needs no program
+# The optimiser's unit step, which is best near 1/√information. A row's information about its
+# log-odds is p(1 − p), which is typically about 1/9.
+_REACH = 3.0
+_USUAL_COMPONENTS = 8  # the optimiser is compiled for so many, so that it serves any smaller number
 
 
 @pytree
@@ -34,7 +36,7 @@ class Proportions(Part):
     component_count: Values
 
     name = "proportions"
-    place = SPREAD
+    place = SPREAD  # any place among the parts that follow covariates would do
     in_plain_fit = moves_shares = True
     usual_room = 8
     parameters = {NAME: Parameter(2, holds="nothing")}  # noqa: RUF012
@@ -68,6 +70,7 @@ class Proportions(Part):
         return np.vstack([intercepts, slopes])
 
     def share_changes(self, values: Fields, features: Values) -> Values:
+        """The engine adds the mixture's own "log_shares" to the ``values`` of such a part."""
         xp, log_shares = namespace(features, values[NAME]), values["log_shares"]
         tilts = self.offsets[:, None] + apply(values[NAME].T, features)
         # The part and the point may have room for different numbers of spare components.

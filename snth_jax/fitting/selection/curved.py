@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from snth_jax.data.observations import Observations
-from snth_jax.data.terms import Interaction
 from snth_jax.distributions.laws.base import tail_of
 from snth_jax.fitting.criteria import hqic_price
 from snth_jax.fitting.limits import MOST_CURVE_COEFFICIENTS
@@ -79,7 +78,7 @@ def with_sound_answers(tried: list[Trial]) -> list[Trial]:
 
 def label_of_curves(smooths: Sequence[Smooth]) -> str:
     """What follows a candidate's label if it has these curves."""
-    interacts = any(isinstance(term, Interaction) for part in smooths for term in part.terms)
+    interacts = any(part.has_interactions for part in smooths)
     return ", curves" * bool(smooths) + ", interactions" * interacts
 
 
@@ -102,12 +101,13 @@ def simplified(best: Trial) -> list[Trial]:
     """Try the winner without its curves, and without its interactions.
 
     Either is left untried if it would lose too many effective parameters for those to be chance.
-    But those are counted without components, whose varying proportions can pass for a curve.
+    A mixture whose proportions follow the covariates always tries both: the quick fit that counts
+    those parameters has no components, and so takes a change of component for a curve.
     """
     assert best.outcome is not None
     table = best.outcome.plan.table
     additive = [own for part in table.smooths if (own := part.without_interactions()) is not None]
-    has_both_kinds = additive and label_of_curves(additive) != label_of_curves(table.smooths)
+    has_both_kinds = additive and any(part.has_interactions for part in table.smooths)
     freedom = sum(part.freedom.sum() for part in table.smooths)
     simpler = []
     for smooths in [[], additive] if has_both_kinds else [[]]:

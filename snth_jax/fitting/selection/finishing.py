@@ -13,7 +13,7 @@ from snth_jax.fitting import missing_categories
 from snth_jax.fitting.model import FittedModel
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import make_plan
-from snth_jax.fitting.selection.trials import Trial, judged, trial
+from snth_jax.fitting.selection.trials import Trial, judged, trial, usable
 from snth_jax.fitting.stages import refine, solve
 
 _DISCRETE_STEPS = 400  # from so near a start, a run that needs more is creeping
@@ -46,7 +46,9 @@ def as_given(tried: Trial, data: Observations) -> Trial:
     plan = tried.outcome.plan._replace(problem=tried.outcome.plan.problem.on(data.used()))
     outcome = tried.outcome._replace(plan=plan)
     if not np.array_equal(data.y, smooth.y, equal_nan=True):
-        point = plan.problem.point(outcome.fields)
+        # The optimum, and not the estimates, which are widened from it if there are curves.
+        optimum = tried.outcome.plan.problem.fields(outcome.point, plan.components > 0)
+        point = plan.problem.point(optimum)
         outcome = outcome._replace(loglik=_loglik(tried.model, data), point=point)
     return trial(f"{tried.candidate.model}, finished", data, lambda: outcome)
 
@@ -85,8 +87,8 @@ def with_missing_categories(best: Trial, x: np.ndarray, is_unrounded: bool = Fal
     data = best.data._replace(covariates=x)
     if not data.lacks_category.any():
         return None
-    work = partial(missing_categories.maximised, best.outcome, data, is_unrounded)
-    return trial(f"{best.candidate.model}, over missing categories", data, work)
+    work = partial(missing_categories.fitted_by_em, best.outcome, data, is_unrounded)
+    return usable([trial(f"{best.candidate.model}, over missing categories", data, work)])[0]
 
 
 def some_of(data: Observations) -> Observations | None:

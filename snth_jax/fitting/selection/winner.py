@@ -101,6 +101,16 @@ def _best_and_tried(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
     return _best_of(tried), tried
 
 
+def stays_unrounded(best: Trial) -> bool:
+    """Whether a winner's estimates are those of rows whose ties were moved within their rounding.
+
+    On the rows as given, a curve, or a component beside one, could close in on the ties.
+    """
+    assert best.data is not None
+    is_flexible = bool(best.model.table.smooths) or best.model.is_mixture
+    return best.data.is_discrete or (best.data.terms is not None and is_flexible)
+
+
 def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
     """The winner, and all that were tried. It runs under ``precision()``.
 
@@ -122,7 +132,5 @@ def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
     tried += simpler
     if np.array_equal(rows.y, data.y, equal_nan=True):
         return best, tried
-    # On the rows as given, a curve or a component could close in on the ties after all.
-    is_flexible = bool(best.model.table.smooths) or best.model.is_mixture
-    last = as_given(best, data) if is_flexible else finished(best, data)
+    last = as_given(best, data) if stays_unrounded(best) else finished(best, data)
     return usable([last, best])[0], [*tried, last]

@@ -160,7 +160,8 @@ def errors_note(fit: FittedModel, errors: np.ndarray | None) -> str:
 
 def _notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
     """Only what a user must check or act on. The manual explains the parameters."""
-    notes = [fit.record.remarks.get("separation", ""), *_law_notes(fit)]
+    notes = [fit.record.remarks.get(kind, "") for kind in ("separation", "categories")]
+    notes += _law_notes(fit)
     if fit.record.status != "converged":
         notes.append(NOTES[fit.record.status])
     notes.append(errors_note(fit, errors))

@@ -11,6 +11,7 @@ import numpy as np
 
 from snth_jax.data import matching
 from snth_jax.data.containers import row_labels
+from snth_jax.data.covariates import sources_of
 from snth_jax.data.intervals import is_censored
 from snth_jax.data.matching import NewRows, Schema
 from snth_jax.data.names import listing, positions_of
@@ -56,8 +57,9 @@ def known_rows(fit: FittedModel, given: Any, covariates: Any = None) -> NewRows:
     rows = matching.deduced(schema, prediction.rows_of(fit, frame, covariates), functions)
     _require_used(schema, rows, functions)
     if np.isnan(rows.covariates).any():
-        row = np.isnan(rows.covariates).any(axis=1).argmax() + 1
-        raise DataError(f"row {row} lacks a covariate; the model needs {listing(schema.sources)}")
+        row, column = np.argwhere(np.isnan(rows.covariates))[0]
+        missing = sources_of([schema.covariate_names[column]], schema.levels)
+        raise DataError(f"row {row + 1} lacks a covariate: it needs {listing(missing)}")
     prediction.require_possible(fit, rows)
     return rows
 

@@ -108,7 +108,9 @@ def leverage(fit: FittedModel, x: np.ndarray) -> np.ndarray:
     total = counts.intercept + distances * counts.slopes / max(x.shape[1], 1)
     if not fit.table.smooths:
         return np.asarray(total / counts.rows)
-    for part in fit.table.smooths:  # a term's features are orthonormal on the fitted rows
+    # A term's features are orthonormal on the fitted rows. An interaction's are only if its two
+    # covariates are independent, so otherwise this is an approximation.
+    for part in fit.table.smooths:
         total = total + part.features(x) ** 2 @ part.freedom
     average = counts.intercept + counts.slopes + counts.curves
     return np.asarray(np.maximum(total - average, 0) / counts.rows)

@@ -106,7 +106,7 @@ def fill(
     x = missing_categories.filled_design(fit, _evidence(fit, rows), rng, functions)
     completed = rows._replace(covariates=x)
     categories = _categories(schema, given.covariates, x)
-    tables = imputation.impute(fit, completed if is_draw else rows, statistics, seed)
+    tables = imputation.impute(fit, completed if is_draw else rows, statistics, seed, functions)
     filled = []
     for values, statistic in zip(tables, statistics, strict=True):
         new = categories | {schema.names[j]: values[:, j] for j in gaps}
@@ -121,20 +121,34 @@ def _has_gaps(table: Table, name: str) -> bool:
     return any(None in set(column.labels(name)) for column in columns)
 
 
+def _unfilled_covariates(schema: Schema, x: np.ndarray) -> list[str]:
+    """Say which covariates of a filled design are still missing, and why."""
+    covariates = undesigned(x, schema.covariate_names, schema.levels)
+    numeric = [name for name in covariates if name not in schema.levels]
+    causes = []
+    if lacking := [name for name in numeric if np.isnan(covariates[name]).any()]:
+        causes.append(
+            f"the rows that lack the numeric covariate {listing(lacking)} are not filled: to have "
+            "them filled, make that a modelled column"
+        )
+    numeric_columns = [schema.covariate_names.index(name) for name in numeric]
+    has_numbers = ~np.isnan(x[:, numeric_columns]).any(axis=1)
+    categories = []
+    for name, labels in schema.levels.items():
+        positions = covariates[name][has_numbers]
+        if np.isnan(positions).any() or (GAP in labels and labels.index(GAP) in positions):
+            categories.append(name)
+    if categories:
+        causes.append(
+            f"the gaps in {listing(categories)} stay, since the model was stored by a release "
+            "that could not fill categories: fit it again"
+        )
+    return causes
+
+
 def warn_of_gaps(schema: Schema, filled: list[Filled], table: Table | None) -> None:
     """Say what stays missing in the filled rows, or in the whole ``table`` if that is returned."""
-    causes = []
-    lacking = []
-    for name, values in undesigned(filled[0].x, schema.covariate_names, schema.levels).items():
-        labels = schema.levels.get(name, ())
-        if np.isnan(values).any() or (GAP in labels and np.any(values == labels.index(GAP))):
-            lacking.append(name)
-    if lacking:
-        causes.append(
-            f"the model has no distribution of the covariate(s) {listing(lacking)}, so their gaps "
-            "stay, as do others in a row that lacks a numeric one. To fill a numeric covariate, "
-            "make it one of the modelled columns"
-        )
+    causes = _unfilled_covariates(schema, filled[0].x)
     if table is not None:
         unfilled = {name for own in filled for name, new in own.new.items() if np.isnan(new).any()}
         if functions := [name for name in schema.relations if name in unfilled]:

@@ -19,6 +19,7 @@ from snth_jax.errors import DataError, FitWarning
 from snth_jax.fitting import missing_categories
 from snth_jax.fitting.hosted import WEIGHTED_DRAWS, Hosted, Sampling
 from snth_jax.fitting.law import FittedLaw, Wrap
+from snth_jax.fitting.missing_categories import Functions
 from snth_jax.fitting.model import FittedModel
 from snth_jax.results.prediction import estimation_error
 from snth_jax.results.prediction import rows as prediction
@@ -62,7 +63,12 @@ def _rows_at_once(law: FittedLaw, statistics: Statistics, by_draws: bool) -> int
 @activity("imputing")
 @precision()
 def _filled(
-    fit: FittedModel, statistics: Statistics, seed: int, rows: NewRows, wanted: np.ndarray
+    fit: FittedModel,
+    statistics: Statistics,
+    seed: int,
+    rows: NewRows,
+    wanted: np.ndarray,
+    functions: Functions,
 ) -> np.ndarray:
     """Compute each statistic of the unknown cells in the ``wanted`` rows. Others hold anything."""
     tails = None
@@ -71,7 +77,8 @@ def _filled(
         alpha = 2 * statistics[0]
         tails = estimation_error.tail_probabilities(fit, alpha, share_given[:, None].clip(max=1))
     # No formula conditions on an interval, so rows that have one are conditioned by draws.
-    sampled = is_censored(np.stack(prediction.unmapped(fit, rows).ends)).any(axis=1)
+    at_any_level = rows._replace(covariates=np.nan_to_num(rows.covariates))
+    sampled = is_censored(np.stack(prediction.unmapped(fit, at_any_level).ends)).any(axis=1)
     cells, values = prediction.cells_of(fit, rows), np.array([rows.y] * len(statistics))
     is_lacking = missing_categories.completable(fit, rows.covariates)
 
@@ -100,7 +107,7 @@ def _filled(
             fill(some, law.given(taken(cells, some)))
         if not len(lacking := np.flatnonzero(is_due & is_lacking)):
             continue
-        possible = missing_categories.given_rows(fit, rows.take(lacking))
+        possible = missing_categories.given_rows(fit, rows.take(lacking), taken(functions, lacking))
         possible = missing_categories.without_negligible(possible)
         for places, completions in completions_in_pieces(possible, at_once):
             some = lacking[places]
@@ -136,11 +143,18 @@ def _without_impossible(fit: FittedModel, rows: NewRows, wanted: np.ndarray) -> 
     return rows
 
 
-def impute(fit: FittedModel, rows: NewRows, statistics: Statistics, seed: int = 0) -> np.ndarray:
+def impute(
+    fit: FittedModel,
+    rows: NewRows,
+    statistics: Statistics,
+    seed: int = 0,
+    functions: Functions = None,
+) -> np.ndarray:
     """Replace each hole and interval, in a table for each statistic. A value on a bound stays."""
     lower, upper = ends_of(rows.y, rows.ends)
     wanted = (lower != upper).any(axis=1)
-    values = _filled(fit, statistics, seed, _without_impossible(fit, rows, wanted), wanted)
+    possible = _without_impossible(fit, rows, wanted)
+    values = _filled(fit, statistics, seed, possible, wanted, functions)
     if "mean" in statistics:
         endless = (lower != upper) & ~np.isfinite(values).all(axis=0)
         endless &= ~prediction.lack_covariates(fit, rows.covariates)[:, None]

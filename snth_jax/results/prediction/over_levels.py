@@ -58,7 +58,7 @@ class OverLevels(Law):
         return snapped(self.maps, mixture_quantile(self.log_tails, bracket, log_mass, sign))
 
     def given(self, cells: Cells) -> "OverLevels":
-        """Condition each completion on its row's cells, which their probabilities must reflect."""
+        """Condition on each row's cells. The completions must be conditioned on them already."""
         repeated = taken(cells, self.completions.rows)
         return replace(self, of_completions=self.of_completions.given(repeated))
 
@@ -90,7 +90,7 @@ def row_by_row(
 
 
 def pieces(numbers: np.ndarray, at_once: int) -> list[np.ndarray]:
-    """Split the numbers of some rows into pieces of at most so many. None still make one piece."""
+    """Split the numbers of some rows into pieces of at most so many. There is always one."""
     return np.split(numbers, range(at_once, len(numbers), at_once))
 
 

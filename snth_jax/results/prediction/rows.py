@@ -56,7 +56,7 @@ def rows_of(fit: FittedModel, data: Any, covariates: Any) -> NewRows:
     if covariates is not None:
         raise DataError("covariates were given without their data")
     observations = source_of(fit, "this call").data.own()
-    return NewRows(observations.y, observations.covariates, observations.ends)
+    return missing_categories.new_rows_of(observations)
 
 
 def with_likeliest_levels(fit: FittedModel, rows: NewRows) -> NewRows:
@@ -128,11 +128,17 @@ def log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
 
 @quietly
 def membership(fit: FittedModel, rows: NewRows) -> np.ndarray:
-    """Each row's chance of each component; NaN where its covariates are missing."""
+    """Each row's chance of each component; NaN where a numeric covariate is missing."""
     chances = np.ones((len(rows.y), 1))
     if isinstance(law := fit.law.at(rows.covariates).base, Mixture):
         chances = np.exp(law.log_membership(unmapped(fit, rows)))
-    return np.where(np.isnan(rows.covariates).any(axis=1, keepdims=True), np.nan, chances)
+    chances = np.where(np.isnan(rows.covariates).any(axis=1, keepdims=True), np.nan, chances)
+    if (is_lacking := missing_categories.completable(fit, rows.covariates)).any():
+        lacking = rows.take(is_lacking)
+        possible = missing_categories.given_rows(fit, lacking)
+        completed = lacking.take(possible.rows)._replace(covariates=possible.x)
+        chances[is_lacking] = possible.averages(membership(fit, completed))
+    return chances
 
 
 def residuals(fit: FittedModel, rows: NewRows) -> np.ndarray:
@@ -287,7 +293,7 @@ def rounded(fit: FittedModel, values: np.ndarray) -> np.ndarray:
     return np.where(fit.law.discrete.whole, np.clip(np.round(values), least, largest) + 0.0, values)
 
 
-def drawn_components(fit: FittedModel, count: int, seed: int) -> np.ndarray:
-    """The component of each of the draws with this seed."""
-    law = Mixture(np.log(fit.law.shares), Law())
-    return law.chosen(RowKey(seed, 0, np.arange(count)), (count,))
+def drawn_components(fit: FittedModel, x: np.ndarray, seed: int) -> np.ndarray:
+    """The component of each of the draws at this design, with this seed."""
+    law = Mixture(fit.law.log_shares_at(x), Law())
+    return law.chosen(RowKey(seed, 0, np.arange(len(x))), (len(x),))

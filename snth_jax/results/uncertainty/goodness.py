@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snth_jax.data.observations import Observations
+from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.status import Status
 from snth_jax.fitting.missing_categories import completed_rows
 from snth_jax.fitting.model import FittedModel, fitted_model, whole_source_of
@@ -48,6 +49,9 @@ def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
         raise ValueError("goodness_of_fit needs a fit whose likelihood is finite")
     fitted_rows = completed_rows(fit, "goodness_of_fit")
     data, in_order = bootstrap.unweighted(fitted_rows), has_order(fitted_rows)
+    if fitted_rows is not plan.data:  # they have drawn categories, and a replicate is refitted too
+        with precision():
+            fit = fitted_model(fitted_rows, bootstrap.refitted(fit, fitted_rows))
     found = misfits(fit, data, seed, in_order)
     # The statistics' laws have settled long before, so replicates need not be as long as the data.
     some = standing_in(plan.problem.in_units(on_links(data))[0], len(data.covariate_names))

@@ -200,10 +200,12 @@ def _along_covariates(fit: FittedModel, data: Observations, rng: Any) -> list[Mi
         "more covariates" if Curve.name in has else 'smooth="auto"',
         "a fit for each group" if Spread.name in has else 'spread="auto"',
     )
+    has_interactions = any(part.has_interactions for part in fit.table.smooths)
+    for_pairs = "that pair in interactions=" if has_interactions else 'interactions="auto"'
     misfits = []
     for part, usual in zip(("centre", "spread"), advice, strict=True):
         pattern, is_interaction = patterns.along_covariates(data, scores, part == "spread")
-        misfits.append(Misfit(part, *pattern, 'interactions="auto"' if is_interaction else usual))
+        misfits.append(Misfit(part, *pattern, for_pairs if is_interaction else usual))
     return misfits
 
 

@@ -2,7 +2,8 @@
 
 The fit has such a row once for each level, with the level's probability as its weight. So the
 curvature of its objective is that of a complete table. The information in the rows themselves is
-less, by the variance of each row's score over its levels.
+less, by the variance of each row's score over its levels. The logits that give the levels' shares
+are taken as known, which leaves a standard error a few percent too small where much is missing.
 """
 
 import numpy as np

@@ -138,7 +138,8 @@ def _mode_and_axes(energy: Any, start: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _in_order(fit: FittedModel, fields: Fields) -> Fields:
     """A draw's components, each under the name of the fitted one that it is nearest to."""
-    # Proportions that follow covariates have a reference component, which fixes the names.
+    # A logit of the proportions cannot be renumbered so. Its chains start at the fitted components,
+    # and a swap would show in R-hat.
     if len(fit.law.components) < 2 or fit.table.proportions is not None:
         return fields
     variances = [fit.table.family.latent_variances(each) for each in (fit.law.fields, fields)]
