@@ -114,7 +114,7 @@ class Answers(Result):
         if not as_frame:
             return [own.values for own in found]
         framer = frames.Framer(model, table)
-        return [framer.of_filled(own.values, own.new) for own in found]
+        return [framer.of_filled(filled.values, filled.new) for filled in found]
 
     def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
         """Each row's log-density of its exact cells, plus the log-probability of its intervals.

@@ -60,14 +60,16 @@ def _redundant(data: Observations) -> dict[str, tuple[str, Relation]]:
         return redundant_columns(data)
     # A drawn category would hide a column that is a function of it. So the rows that have their
     # categories are searched first, unless they are few, or lack a level.
-    found = {}
+    of_categories = {}
     if data.weights @ is_lacking < data.weights.sum() / 2:
         with suppress(DataError):
-            found = redundant_columns(data.take(~is_lacking))
+            of_categories = redundant_columns(data.take(~is_lacking))
     design_names = set(data.covariate_names)
-    found = {name: entry for name, entry in found.items() if design_names & set(entry[1].slopes)}
-    others = [index for index, name in enumerate(data.names) if name not in found]
-    return found | redundant_columns(roughly_completed(data.columns(others)))
+    of_categories = {
+        name: entry for name, entry in of_categories.items() if design_names & set(entry[1].slopes)
+    }
+    others = [index for index, name in enumerate(data.names) if name not in of_categories]
+    return of_categories | redundant_columns(roughly_completed(data.columns(others)))
 
 
 def _without_redundant(data: Observations, table: Sorted) -> tuple[Observations, dict[str, Any]]:
@@ -146,8 +148,8 @@ def fit_mixture(
     count = None if components is None else require_count(components, "components")
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh)
-    given = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    observations = roughly_completed(given)
+    with_gaps = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    observations = roughly_completed(with_gaps)
     observations = with_interactions(with_terms(observations, smooth, spread), interactions)
     seed = _shared_seed(seed, mesh)
     plan = make_plan(
@@ -157,7 +159,7 @@ def fit_mixture(
         best, tried = trials.best_mixture(observations, plan._replace(seed=seed), count)
     if best.outcome is not None and best.outcome.plan.firm_guard:
         warnings.warn(best.candidate.note, FitWarning, stacklevel=2)
-    if (last := with_missing_categories(best, given.covariates)) is not None:
+    if (last := with_missing_categories(best, with_gaps.covariates)) is not None:
         best, tried = last, [*tried, last]
     return result_of(tempered(_chosen(best, tried), extrapolation))
 
@@ -213,10 +215,10 @@ def select(
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh)
     table = sorted_columns(mesh, data, covariates, weights, missing)
-    given = gather(mesh, table.data, weights, table.covariates, missing, bounds, discrete)
+    with_gaps = gather(mesh, table.data, weights, table.covariates, missing, bounds, discrete)
     seed = _shared_seed(seed, mesh)
-    given, others = _without_redundant(given, table)
-    observations = roughly_completed(given)
+    with_gaps, others = _without_redundant(with_gaps, table)
+    observations = roughly_completed(with_gaps)
     if not observations.covariate_names or observations.is_digest:  # "auto" then finds nothing
         choices = smooth, spread, interactions
         smooth, spread, interactions = (None if str(own) == "auto" else own for own in choices)
@@ -225,7 +227,7 @@ def select(
         unlinked = [cut_off(observations)] if is_linked(observations) else []
         observations = with_interactions(observations, interactions, unlinked)
         best, tried = winner.best_model(observations, seed)
-        last = with_missing_categories(best, given.covariates, winner.stays_unrounded(best))
+        last = with_missing_categories(best, with_gaps.covariates, winner.stays_unrounded(best))
         if last is not None:
             best, tried = last, [*tried, last]
     if lost := winner.lost_to_ties(tried):

@@ -162,8 +162,8 @@ def compare(
         raise ValueError(f"families must be a list of one or more families, got {families!r}")
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh, method)
-    given = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    observations = roughly_completed(given, method)
+    with_gaps = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    observations = roughly_completed(with_gaps, method)
     observations = with_interactions(with_terms(observations, smooth, spread), interactions)
     choices: dict[str, Any] = {
         "method": method,
@@ -189,7 +189,7 @@ def compare(
     messages: dict[str, None] = {}  # an ordered set
     for plan in plans:
         try:
-            model = fitted_model(given, fitted_by_em(solve(plan), given))
+            model = fitted_model(with_gaps, fitted_by_em(solve(plan), with_gaps))
             fits.append(result_of(tempered(model, extrapolation)))
         except DataError as error:
             failures[plan.table.family.name] = str(error)

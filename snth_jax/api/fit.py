@@ -108,8 +108,8 @@ def fit(
     """
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh, method)
-    given = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    observations = roughly_completed(given, method)
+    with_gaps = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    observations = roughly_completed(with_gaps, method)
     observations = with_interactions(with_terms(observations, smooth, spread), interactions)
     plan = make_plan(
         observations,
@@ -123,8 +123,8 @@ def fit(
         max_steps=max_steps,
         shrink=shrink,
     )
-    outcome = fitted_by_em(solve(plan), given)
-    result = result_of(tempered(fitted_model(given, outcome), extrapolation))
+    outcome = fitted_by_em(solve(plan), with_gaps)
+    result = result_of(tempered(fitted_model(with_gaps, outcome), extrapolation))
     messages = [no_maximum(outcome)] if result.penalized and plan.penalty == "auto" else []
     # A user who chose the penalty has seen the edge, or wants it.
     if plan.penalty == "auto" and has_chance_edge(outcome):

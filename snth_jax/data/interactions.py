@@ -38,16 +38,16 @@ def pairs_of(choice: Interactions, rows: Observations) -> list[Pair]:
         return []
     if is_auto(choice):
         return list(combinations(sources, 2))
-    given = np.array(choice, object)
-    if given.size and (given.shape[-1:] != (2,) or not all(isinstance(n, str) for n in given.flat)):
+    named = np.array(choice, object)
+    if named.size and (named.shape[-1:] != (2,) or not all(isinstance(n, str) for n in named.flat)):
         raise ValueError(
             f'interactions must be "auto", None, or pairs of covariates such as [("age", "sex")]; '
             f"got {choice!r}"
         )
-    if given.size and not sources:
+    if named.size and not sources:
         raise DataError("interactions= needs covariates, and there are none")
     positions = set()
-    for names in given.reshape(-1, 2):
+    for names in named.reshape(-1, 2):
         what = "for interactions=, the table of covariates"
         first, second = sorted(find_column(name, sources, what) for name in names)
         if first == second:

@@ -74,7 +74,7 @@ class Interaction(NamedTuple):
         return cls(first, second, pairs)
 
     def features(self, x: np.ndarray, goes_on: bool) -> np.ndarray:
-        """Those of a design's rows, as in :meth:`Term.features`."""
+        """Compute the products for a design's rows. See :meth:`Term.features` for ``goes_on``."""
         first, second = self.first.features(x, goes_on), self.second.features(x, goes_on)
         return first[:, self.pairs[0]] * second[:, self.pairs[1]]
 

@@ -57,11 +57,11 @@ def _basis(features: np.ndarray, usual_length: float) -> np.ndarray:
 def _ranked(data: Observations, fits: list[Pilot], pairs: list[Pair]) -> list[Pair]:
     """List the pairs whose terms explain some of the residuals, the most promising first."""
     rows = data.used()
-    some = np.unique(np.linspace(0, len(rows.y) - 1, _SCORED_ROWS).astype(int))
-    x, root_weights = rows.covariates[some], np.sqrt(rows.weights[some])[:, None]
+    scored_rows = np.unique(np.linspace(0, len(rows.y) - 1, _SCORED_ROWS).astype(int))
+    x, root_weights = rows.covariates[scored_rows], np.sqrt(rows.weights[scored_rows])[:, None]
     length = float(np.linalg.norm(root_weights))  # of a feature whose mean square is 1
     # Both scores have a last axis of columns. A missing value has a score of 0.
-    scores = np.transpose([fit.scores[:, some] for fit in fits], (1, 2, 0)) * root_weights
+    scores = np.transpose([fit.scores[:, scored_rows] for fit in fits], (1, 2, 0)) * root_weights
     scores /= np.sqrt(np.mean(scores**2, axis=1, keepdims=True)) + np.finfo(float).tiny
 
     additive = data.terms or ((), ())
@@ -124,8 +124,8 @@ def _thinned(
     if of_features[:, ranked[room:]].sum(axis=1).max() > _MOST_LOST_FREEDOM:
         return terms
     by_term = np.split(np.isin(np.arange(sum(sizes)), ranked[:room]), np.cumsum(sizes)[:-1])
-    each = zip(terms, by_term, strict=True)
-    return tuple(term.only(np.flatnonzero(is_kept)) for term, is_kept in each if is_kept.any())
+    marked = zip(terms, by_term, strict=True)
+    return tuple(term.only(np.flatnonzero(is_kept)) for term, is_kept in marked if is_kept.any())
 
 
 def _within_usual_room(terms: Terms, scales: list[Observations]) -> Terms:

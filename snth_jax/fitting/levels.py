@@ -114,12 +114,14 @@ def fit_chain(
         known_weights = np.where(np.isnan(x[:, indicators[0]]), 0, weights)
         log_shares = np.log(np.bincount(level, known_weights, level_count) / known_weights.sum())
 
-        known = np.flatnonzero(known_weights)
-        some, some_weights = robust.by_weight(weights[known], _MOST_FITTED_VALUES // level_count)
-        rows = known[some]
-        given = np.where(np.isnan(x[rows]), typical, x[rows])[:, predictors]
+        with_level = np.flatnonzero(known_weights)
+        chosen, row_weights = robust.by_weight(
+            weights[with_level], _MOST_FITTED_VALUES // level_count
+        )
+        rows = with_level[chosen]
+        row_predictors = np.where(np.isnan(x[rows]), typical, x[rows])[:, predictors]
         log_evidence = np.where(level[rows, None] == np.arange(level_count), 0, -np.inf)
-        coefficients[source] = fit_logit(given, log_evidence, some_weights, log_shares)
+        coefficients[source] = fit_logit(row_predictors, log_evidence, row_weights, log_shares)
     return coefficients
 
 

@@ -43,7 +43,7 @@ _MOST_PRODUCTS = 36  # those of eight variables; more would cost a long table mu
 
 
 def _normal_scores(y: np.ndarray) -> np.ndarray:
-    """Those of each column's ranks; NaN stays NaN."""
+    """Turn each column's ranks into standard normal quantiles; NaN stays NaN."""
     from scipy.special import ndtri  # slow imports that only this needs
     from scipy.stats import rankdata
 

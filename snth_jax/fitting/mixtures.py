@@ -30,7 +30,7 @@ _HEAT_STEPS = REVIEW_STEPS  # by then a start has found its groups, and the lead
 def _starts(plan: Plan) -> tuple[list[Point], list[Point]]:
     """Guess at the groups in several ways, and make a mixture of each guess.
 
-    The second list has further starts, for proportions that follow the covariates.
+    The second list has the starts for proportions that follow the covariates.
     """
     problem, count, shrink = plan.problem, plan.components, plan.shrink
     sample, units = problem.sample, problem.units
@@ -137,7 +137,7 @@ def raced(plan: Plan, _: Outcome | None) -> Outcome:
     guesses, for_gates = _starts(plan)
     best = _race([Start(plan, point) for point in guesses])
     if plan.has_design and plan.components > 1:
-        best = _with_gate_if_better(plan, guesses + for_gates, best)
+        best = _with_gate_if_better(plan, for_gates, best)
     if isinstance(best, DataError):
         raise best
     return best

@@ -145,7 +145,7 @@ def _draw_panel(
         ).apply(ax, "y")
         ax.margins(x=0.07)
         _rule(ax)
-        ax.set_xlabel(printable(source) + ", others typical" * has_others, **AS_TEXT)
+        ax.set_xlabel(printable(f"{source}, others typical" if has_others else source), **AS_TEXT)
         ax.set_ylabel(printable(fit.names[column]), **AS_TEXT)
         if labels:
             ax.set_xticks(range(len(labels)), list(map(printable, labels)), **AS_TEXT)

@@ -49,8 +49,8 @@ def fit_logit(
         total = relative.sum(axis=1, keepdims=True)
         loglik = weights @ (largest + np.log(total))[:, 0]
         residuals = weights[:, None] * (relative / total - np.exp(log_prior))
-        pull = flat / PRIOR_DEVIATION**2
-        return flat @ pull / 2 - loglik, pull - (design.T @ residuals).ravel()
+        of_prior = flat / PRIOR_DEVIATION**2
+        return flat @ of_prior / 2 - loglik, of_prior - (design.T @ residuals).ravel()
 
     options = {"maxiter": _MOST_STEPS, "gtol": _GRADIENT_TOLERANCE, "ftol": 1e-12}
     start = np.zeros(shape).ravel()

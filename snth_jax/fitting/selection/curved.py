@@ -79,7 +79,9 @@ def with_sound_answers(tried: list[Trial]) -> list[Trial]:
 def label_of_curves(smooths: Sequence[Smooth]) -> str:
     """What follows a candidate's label if it has these curves."""
     interacts = any(part.has_interactions for part in smooths)
-    return ", curves" * bool(smooths) + ", interactions" * interacts
+    if interacts:
+        return ", curves, interactions"
+    return ", curves" if smooths else ""
 
 
 def _with_fewer_terms(best: Trial, smooths: list[Smooth]) -> Trial:
@@ -106,7 +108,7 @@ def simplified(best: Trial) -> list[Trial]:
     """
     assert best.outcome is not None
     table = best.outcome.plan.table
-    additive = [own for part in table.smooths if (own := part.without_interactions()) is not None]
+    additive = list(filter(None, (part.without_interactions() for part in table.smooths)))
     has_both_kinds = additive and any(part.has_interactions for part in table.smooths)
     freedom = sum(part.freedom.sum() for part in table.smooths)
     simpler = []

@@ -52,9 +52,14 @@ class OverLevels(Law):
     def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
         if np.ndim(log_mass) > 2:  # several probabilities, along a first axis
             return np.array([self.quantile(*asked) for asked in zip(log_mass, sign, strict=True)])
-        each = self.of_completions.quantile(*map(self._for_completions, (log_mass, sign)))
+        of_completions = self.of_completions.quantile(*map(self._for_completions, (log_mass, sign)))
         firsts = self.completions.firsts
-        bracket = np.array([np.minimum.reduceat(each, firsts), np.maximum.reduceat(each, firsts)])
+        bracket = np.array(
+            [
+                np.minimum.reduceat(of_completions, firsts),
+                np.maximum.reduceat(of_completions, firsts),
+            ]
+        )
         return snapped(self.maps, mixture_quantile(self.log_tails, bracket, log_mass, sign))
 
     def given(self, cells: Cells) -> "OverLevels":
@@ -76,15 +81,15 @@ def row_by_row(
     """
     is_lacking = missing_categories.completable(fit, x)
     numbers, answers = [], []
-    for some in pieces(np.flatnonzero(~is_lacking), at_once):
-        numbers.append(some)
-        answers.append(question(fit.law.predictive(x[some]), some))
+    for piece in pieces(np.flatnonzero(~is_lacking), at_once):
+        numbers.append(piece)
+        answers.append(question(fit.law.predictive(x[piece]), piece))
     if is_lacking.any():
         lacking = np.flatnonzero(is_lacking)
         possible = missing_categories.given_covariates(fit, x[lacking])
-        for some, completions in completions_in_pieces(possible, at_once):
-            numbers.append(lacking[some])
-            answers.append(question(OverLevels.of(fit, completions), lacking[some]))
+        for piece, completions in completions_in_pieces(possible, at_once):
+            numbers.append(lacking[piece])
+            answers.append(question(OverLevels.of(fit, completions), lacking[piece]))
     joined = np.concatenate(answers)
     return joined[np.argsort(np.concatenate(numbers))] if is_lacking.any() else joined
 
@@ -103,6 +108,6 @@ def completions_in_pieces(
     for piece in np.unique(piece_of_row):
         rows = np.flatnonzero(piece_of_row == piece)
         first, end = np.searchsorted(possible.rows, [rows[0], rows[-1] + 1])
-        some = possible.only(np.arange(first, end))
-        split.append((rows, some._replace(rows=some.rows - rows[0])))
+        in_piece = possible.only(np.arange(first, end))
+        split.append((rows, in_piece._replace(rows=in_piece.rows - rows[0])))
     return split
