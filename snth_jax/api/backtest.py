@@ -86,7 +86,8 @@ class Backtest:
         """
         heading = [f"Backtest of the {100 * self.level:g}% value at risk: {self._counts()}"]
         if (hits := self.breaches).any():
-            loss, shortfall = self.loss[hits].mean(), self.expected_shortfall[hits].mean()
+            loss = self.loss[hits].mean()
+            shortfall = self.expected_shortfall[hits].mean()
             heading.append(f"mean loss in a breach {loss:.4g}, expected {shortfall:.4g}")
         table = [[_QUESTIONS[name], f"{own:.3g}"] for name, own in self.pvalues.items()]
         count = np.sum(~tested_rows(self))

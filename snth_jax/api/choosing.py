@@ -74,7 +74,8 @@ def _redundant(data: Observations) -> dict[str, tuple[str, Relation]]:
 
 def _without_redundant(data: Observations, table: Sorted) -> tuple[Observations, dict[str, Any]]:
     """The columns that add something, and a schema's entries on the rest. It warns of all that."""
-    found, names = _redundant(data), table.names or data.names
+    found = _redundant(data)
+    names = table.names or data.names
     reasons = table.left_out | {name: why for name, (why, _) in found.items()}
     left_out = {name: (at, reasons[name]) for at, name in enumerate(names) if name in reasons}
     each = "; ".join(f"{name!r} is {why}" for name, (_, why) in left_out.items())

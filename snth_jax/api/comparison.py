@@ -185,7 +185,8 @@ def compare(
         if not plans or isinstance(refusal, DataError) or family not in FAMILIES:
             raise refusal
         raise ValueError(f"{refusal}; so leave {family} out of families=")
-    fits, failures = [], {}
+    fits = []
+    failures = {}
     messages: dict[str, None] = {}  # an ordered set
     for plan in plans:
         try:

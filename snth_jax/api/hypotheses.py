@@ -83,7 +83,8 @@ class _Ratio(NamedTuple):
 def _ratio(data: Observations, margins: str, **null_values: float) -> _Ratio:
     wide = make_plan(data, margins=margins, penalty=False)
     narrow = wide._replace(problem=wide.problem.holding(**null_values))
-    null, best = solve(narrow), solve(wide)
+    null = solve(narrow)
+    best = solve(wide)
     if best.loglik < null.loglik:
         best = solve(wide, null.point)
     if Status.NON_FINITE in (null.status, best.status):
@@ -171,7 +172,8 @@ def skewness_test(
         >>> round(test.statistic, 2), f"{test.pvalue:.1e}"
         (24.93, '1.6e-05')
     """
-    calibration, seed = _calibration(calibration, replicates, margins), seed_of(seed)
+    calibration = _calibration(calibration, replicates, margins)
+    seed = seed_of(seed)
     if method not in ("lrt", "wald") or (method, calibration) == ("wald", "bootstrap"):
         raise ValueError(f'method must be "lrt", or "wald" without a bootstrap; got {method!r}')
     observations, found = gather(data, weights, covariates, missing, bounds), None
@@ -227,7 +229,8 @@ def tail_test(
         >>> round(sj.tail_test(sj.datasets.wine()).statistic, 1)
         66.4
     """
-    calibration, seed = _calibration(calibration, replicates, margins), seed_of(seed)
+    calibration = _calibration(calibration, replicates, margins)
+    seed = seed_of(seed)
     ratio = _ratio(gather(data, weights, covariates, missing, bounds), margins, tail=0)
     if calibration == "bootstrap":
         pvalue = ratio.bootstrap(replicates, seed)
@@ -278,8 +281,10 @@ def normality_test(
         >>> sj.normality_test(sj.datasets.wine()).pvalue < 0.001
         True
     """
-    calibration, seed = _calibration(calibration, replicates, margins), seed_of(seed)
-    observations, columns = gather(data, weights, covariates, missing, bounds), {}
+    calibration = _calibration(calibration, replicates, margins)
+    seed = seed_of(seed)
+    observations = gather(data, weights, covariates, missing, bounds)
+    columns = {}
     mixture = np.array([0, 0, 1] if calibration == "chi2" else [0, 0.5, 0.5])
     for index, name in enumerate(observations.names):
         ratio = _ratio(observations.columns([index]), margins, skew=0, tail=0)

@@ -89,7 +89,8 @@ class MixtureResult(FitResult):
             [1, 0]
         """
         chances = self.membership(data, covariates=covariates)
-        likeliest, unknown = chances.argmax(axis=1), np.isnan(chances).any(axis=1)
+        likeliest = chances.argmax(axis=1)
+        unknown = np.isnan(chances).any(axis=1)
         return np.where(unknown, np.nan, likeliest) if unknown.any() else likeliest
 
 

@@ -60,7 +60,8 @@ def _solve(settings: _Settings, y: Array, weights: Array) -> Solution:
     chosen = (
         robust.subsample(len(y), max(robust.SAMPLE_ROWS // devices, 1)) if large else slice(None)
     )
-    some, some_weights = y[chosen], weights[chosen]
+    some = y[chosen]
+    some_weights = weights[chosen]
     if mesh is not None:
         some, some_weights = lax.all_gather((some, some_weights), mesh.axis_names, tiled=True)
     center, spread = robust.center_and_spread(jnp.where(some_weights[:, None] > 0, some, jnp.nan))
@@ -104,7 +105,8 @@ def _fit_jvp(settings: _Settings, data: Any, tangents: Any) -> tuple[Any, Any]:
     """By the implicit function theorem: the gradient stays 0, and a tail on its bound stays."""
     if settings.method != "mle":
         raise NotImplementedError('fit_params is differentiable only with method="mle"')
-    solution, size = _fit(settings, *data), data[0].shape[1]
+    solution = _fit(settings, *data)
+    size = data[0].shape[1]
     vector = solution.params.to_vector()
 
     loc, scale = (field[None] for field in solution.params[:2])
@@ -184,7 +186,8 @@ def fit_params(
         (-721.8, 'CONVERGED')
     """
     limits.check_method(method)
-    y, weights = jnp.asarray(y), None if weights is None else jnp.asarray(weights)
+    y = jnp.asarray(y)
+    weights = None if weights is None else jnp.asarray(weights)
     sharding = None if isinstance(y, jax.core.Tracer) else y.sharding
     if mesh is None and isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated:
         mesh = sharding.mesh if isinstance(sharding.mesh, Mesh) else None

@@ -65,7 +65,8 @@ def impute(options: Namespace) -> int:
     model = inputs.saved_model(options)
     table = inputs.rows_for(model_of(model).schema, file)
     complete = model.impute(table, options.statistic, seed=options.seed or 0, as_frame=True)
-    changed, added = {}, {}
+    changed = {}
+    added = {}
     for position, (name, values) in enumerate(complete.items()):
         if position >= len(file.columns):
             added[name] = output.spelled(values, file.decimal_mark)

@@ -70,7 +70,8 @@ def _evident(ends: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     low, high = piles_of(np.where(ends[0] == ends[1], ends[0], np.nan), weights)
     values = ends[np.isfinite(ends)]
     # An interval beyond the pile shows that it is no bound.
-    low, high = low if values.min() >= low else -np.inf, high if values.max() <= high else np.inf
+    low = low if values.min() >= low else -np.inf
+    high = high if values.max() <= high else np.inf
     if values.min() < 0 or np.any((ends[0] == -np.inf) & (ends[1] == 0)):
         return low, high
     if not np.any(ends[1] == np.inf):

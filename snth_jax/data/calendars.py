@@ -119,7 +119,8 @@ class Match(NamedTuple):
     @property
     def is_usable(self) -> bool:
         """Whether the dates can be said to follow the calendar."""
-        clashes, neighbours = np.mean(self.steps == 0), np.mean(self.steps == 1)
+        clashes = np.mean(self.steps == 0)
+        neighbours = np.mean(self.steps == 1)
         is_dense = self.steps.sum() <= _MOST_ABSENT * len(self.steps)
         return bool(clashes <= _MOST_CLASHES and neighbours >= _FEWEST_NEIGHBOURS and is_dense)
 
@@ -221,7 +222,8 @@ def _once_a_day(dates: Dates) -> Iterator[ClockDays]:
         day_of_month = _commonest(pd.DatetimeIndex(days.astype("M8[D]")).day.to_numpy())
         first_of_month = daily.origin - (first_day.day - 1) * DAY
         yield ClockDays(first_of_month, f"{months}MS", daily.times, day_of_month=day_of_month)
-        week, weekday = min((first_day.day - 1) // 7 + 1, 4), first_day.day_name()[:3].upper()
+        week = min((first_day.day - 1) // 7 + 1, 4)
+        weekday = first_day.day_name()[:3].upper()
         yield anchored(f"{months}WOM-{week}{weekday}")  # such as the third Friday
 
 

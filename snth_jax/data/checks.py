@@ -92,7 +92,8 @@ def collapse_error(data: Observations, scales: np.ndarray) -> DataError:
     """
     small = np.flatnonzero(scales <= max(scales.min(), 0.05))
     shares = [tie_share(exact_values(data)[:, column], data.weights)[1] for column in small]
-    column, pair = small[np.argmax(shares)], _monotone_pair(data, small)
+    column = small[np.argmax(shares)]
+    pair = _monotone_pair(data, small)
     if pair and max(shares) < 0.3:
         return DataError(
             f"columns {listing(pair)} are functions of each other, so their scales collapse and "
@@ -171,7 +172,8 @@ def _telling_rows(data: Observations, kept: Any, enough: int) -> float:
         values = np.column_stack([data.covariates[kept][some], data.y[kept][some]])
         if (count := len(distinct := np.unique(np.nan_to_num(values, nan=np.pi), axis=0))) > enough:
             return count
-    total, levels = data.weights[kept].sum(), [len(np.unique(own)) for own in distinct.T]
+    total = data.weights[kept].sum()
+    levels = [len(np.unique(own)) for own in distinct.T]
     return total if np.median(levels) <= 2 and total >= _FLAG_REPEATS * count else count
 
 
@@ -188,12 +190,14 @@ def _require_every_level(data: Observations, column: int, kept: Any) -> None:
 
 def _require_independent_with_holes(data: Observations, seen: np.ndarray) -> None:
     """A relation makes the likelihood unbounded if it holds wherever its columns are all seen."""
-    count, size = len(data.covariate_names), len(data.names)
+    count = len(data.covariate_names)
+    size = len(data.names)
 
     def check(columns: list[int]) -> None:
         kept = seen[:, columns].all(axis=1)
         values = np.column_stack([data.covariates[kept], data.y[:, columns][kept]])
-        names, width = (*data.covariate_names, *(data.names[j] for j in columns)), values.shape[1]
+        names = (*data.covariate_names, *(data.names[j] for j in columns))
+        width = values.shape[1]
         if len(columns) == 1 and kept.any():
             _require_every_level(data, columns[0], kept)
             _require_independent(values, names, count, f" where {names[-1]!r} has values")
@@ -215,7 +219,8 @@ def _require_independent_with_holes(data: Observations, seen: np.ndarray) -> Non
 
 def require_independent(data: Observations) -> None:
     """Raise a DataError for a covariate or column that is constant, or follows from others."""
-    count, seen = len(data.covariate_names), ~np.isnan(data.y)
+    count = len(data.covariate_names)
+    seen = ~np.isnan(data.y)
     # With more columns than rows, which a prior allows, some always depend on the others.
     if seen.all() and has_rows_to_spare(data):
         values = np.column_stack([data.covariates, data.y]) if count else data.y
@@ -235,7 +240,8 @@ def require_support(data: Observations, extra: int) -> None:
 
     A column with holes needs ``extra`` values more than there are covariates.
     """
-    count, seen = len(data.covariate_names), ~np.isnan(data.y)
+    count = len(data.covariate_names)
+    seen = ~np.isnan(data.y)
     for name, cells, complete in zip(
         data.names, data.weights @ seen, seen.all(axis=0), strict=True
     ):

@@ -32,7 +32,8 @@ def _wrapped(values: Any) -> Any:
     import narwhals.stable.v2 as nw
 
     # narwhals takes whole columns and tables, and not the pieces that they are made of.
-    pandas, arrow = nw.dependencies.get_pandas(), nw.dependencies.get_pyarrow()
+    pandas = nw.dependencies.get_pandas()
+    arrow = nw.dependencies.get_pyarrow()
     if pandas and isinstance(values, pandas.api.extensions.ExtensionArray | pandas.Index):
         values = pandas.Series(values)
     elif arrow and isinstance(values, arrow.Array):

@@ -156,7 +156,8 @@ def levels_in(given: Coded, used: np.ndarray) -> Levels:
 
 def on_rows(given: Coded, *seen: Levels) -> Coded:
     """Keep the levels that some part of the table has ``seen``. Any other becomes a hole."""
-    values, levels = given.values.copy(), {}
+    values = given.values.copy()
+    levels = {}
     for name, own in given.levels.items():
         kept = {level for piece in seen for level in piece[name]}
         if len(kept) < 2:
@@ -170,7 +171,8 @@ def on_rows(given: Coded, *seen: Levels) -> Coded:
 
 def design(given: Coded) -> tuple[np.ndarray, tuple[str, ...]]:
     """The design matrix, and the names of its columns."""
-    pieces, names = [given.values[:, :0]], []
+    pieces = [given.values[:, :0]]
+    names = []
     for name, column in zip(given.sources, given.values.T[:, :, None], strict=True):
         own = given.levels.get(name)
         names += [name] if own is None else indicator_names(name, own)

@@ -34,7 +34,8 @@ _LEAST_SERIAL_DATE = 10_000  # days or seconds since an epoch; a year or a day o
 _COMPACT_FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # Spreadsheets count days from 1899, and R and Stata from 1970 and 1960. Only a spreadsheet's
 # count lies in this range, which runs from 1982 to 2173.
-_SPREADSHEET_DAYS, _SPREADSHEET_EPOCH = (30_000, 100_000), np.datetime64("1899-12-30", "us")
+_SPREADSHEET_DAYS = (30_000, 100_000)
+_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 _LEAST_UNIX_TIME = {"ns": 1e17, "us": 1e14, "ms": 1e11, "s": 1e8}  # each is a day in 1973
 _PARTS = {
     "year": (1000, 2200), "quarter": (1, 4), "month": (1, 12), "day": (1, 31), "hour": (0, 24),
@@ -323,7 +324,8 @@ def _of_parts(parts: Sources, what: str) -> Dates:
     weeks = fields.pop("week", None)
     if weeks is not None and "day" not in fields:
         is_known = ~np.isnan(fields["year"] + weeks)
-        years, weeks = fields["year"][is_known].astype(int), weeks[is_known].astype(int)
+        years = fields["year"][is_known].astype(int)
+        weeks = weeks[is_known].astype(int)
         instants = np.full(len(is_known), np.datetime64("NaT", "us"))
         instants[is_known] = first_days_of_weeks(years, weeks)
         return Dates.at(instants, Style("parts", "date"))

@@ -100,7 +100,8 @@ def _clock_times(text: pd.Series, style: Style, what: str) -> tuple[np.ndarray, 
             f"{unlike.iloc[0]!r}. {_ADVICE}"
         )
     if text.str.fullmatch(_QUARTER).all():
-        years, quarters = text.str.extract(r"(\d{4})")[0], text.str.extract(r"[qQ](\d)")[0]
+        years = text.str.extract(r"(\d{4})")[0]
+        quarters = text.str.extract(r"[qQ](\d)")[0]
         return _as_array(pd.PeriodIndex(years + "Q" + quarters, freq="Q").to_timestamp()), style
     if (weeks := text.str.extract(_WEEK)).notna().all(axis=None):
         return first_days_of_weeks(*weeks.to_numpy(int).T), style

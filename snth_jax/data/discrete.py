@@ -52,7 +52,8 @@ class Discrete(NamedTuple):
 
     def widened(self, limits: np.ndarray) -> np.ndarray:
         """Bounds (2, p) half a step beyond a grid's outer points. Levels need none."""
-        sign, step = np.array([[-1], [1]]), np.where(self.step > 0, self.step, 1)
+        sign = np.array([[-1], [1]])
+        step = np.where(self.step > 0, self.step, 1)
         outer = sign * np.floor(sign * (limits - self.origin) / step + _OFF_GRID)
         limits = np.where(self.step > 0, self.origin + step * (outer + sign / 2), limits)
         return np.where(self.counts > 0, sign * np.inf, limits)
@@ -99,17 +100,23 @@ def discrete_of(
     choice: Any, ends: np.ndarray, weights: np.ndarray, names: tuple[str, ...], ordered: Categories
 ) -> Discrete | None:
     """What ``discrete=`` makes of the used rows' cells, of shape (2, rows, p)."""
-    named, size = _named(() if choice is None else choice, names), len(names)
-    step, origin, whole, found = np.zeros(size), np.zeros(size), np.zeros(size, bool), {}
+    named = _named(() if choice is None else choice, names)
+    size = len(names)
+    step = np.zeros(size)
+    origin = np.zeros(size)
+    whole = np.zeros(size, bool)
+    found = {}
     for j, name in enumerate(names):
         if named is not None and j not in named:
             if name in ordered:
                 raise DataError(f'column {name!r} holds ordered categories: choose discrete="auto"')
             continue
         lower, upper = ends[:, weights > 0, j]
-        seen, is_exact = ~np.isnan(lower), not np.any(lower < upper)
+        seen = ~np.isnan(lower)
+        is_exact = not np.any(lower < upper)
         values, level = np.unique(lower[seen], return_inverse=True)
-        counts, asked = np.bincount(level, weights[weights > 0][seen]), named is not None
+        counts = np.bincount(level, weights[weights > 0][seen])
+        asked = named is not None
         if not is_exact and asked:
             raise DataError(f"column {name!r} has censored cells, so it cannot be discrete")
         if not is_exact or len(values) < 2:
@@ -133,7 +140,8 @@ def discrete_of(
     if not (found or step.any() or whole.any()):
         return None
     room = max([FEW, *(len(values) for values, _ in found.values())])
-    levels, cuts = np.full((room, size), np.nan), np.repeat(np.arange(room - 1.0)[:, None], size, 1)
+    levels = np.full((room, size), np.nan)
+    cuts = np.repeat(np.arange(room - 1.0)[:, None], size, 1)
     for j, (values, counts) in found.items():
         levels[: len(values), j], cuts[:, j] = values, _cuts(counts, room - 1)
     return Discrete(levels, cuts, step, origin * (step > 0), whole)

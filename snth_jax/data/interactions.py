@@ -65,7 +65,8 @@ def _contrasts(source: str, columns: tuple[int, ...], level_shares: np.ndarray) 
     deviations = np.eye(count) - level_shares
     variances, directions = np.linalg.eigh(deviations.T * level_shares @ deviations)
     # The least variance is 0, since the deviations of all levels add up to nothing.
-    variances, directions = variances[:0:-1], directions[:, :0:-1]
+    variances = variances[:0:-1]
+    directions = directions[:, :0:-1]
     values = deviations @ directions / np.sqrt(variances)
     labels = tuple(f"{source} {index}" for index in range(1, count))
     positions = np.arange(1.0 * count)
@@ -100,7 +101,8 @@ def terms_of_pair(data: Observations, pair: Pair) -> Terms:
 
     They interact in the spread too if that follows both of them.
     """
-    rows, main = data.used(), data.terms or Terms()
+    rows = data.used()
+    main = data.terms or Terms()
     splines = {
         term.source for term in main.centre if isinstance(term, Term) and term.kind == SPLINE
     }

@@ -161,7 +161,8 @@ class Observations(NamedTuple):
         return self.each(lambda rows: rows._columns(chosen))
 
     def _columns(self, chosen: list[int]) -> "Observations":
-        y, names = self.y[:, chosen], tuple(self.names[index] for index in chosen)
+        y = self.y[:, chosen]
+        names = tuple(self.names[index] for index in chosen)
         ends, limits, piled = (
             None if a is None else a[..., chosen] for a in (self.ends, self.limits, self.piled)
         )
@@ -249,13 +250,15 @@ def given_rows(
     x = coded.values
     require_finite(y, names)
     require_finite(x, coded.sources, "covariate")
-    counts, holes = weights_for(table, weights), np.isnan(y)
+    counts = weights_for(table, weights)
+    holes = np.isnan(y)
     if missing == "raise":
         _refuse_holes(y, names, counts > 0, "")
     left_out = holes.all(axis=1)
     if missing == "drop":
         left_out = holes.any(axis=1) | np.isnan(x).any(axis=1)
-    dropped, counts = int(np.sum(left_out & (counts > 0))), np.where(left_out, 0.0, counts)
+    dropped = int(np.sum(left_out & (counts > 0)))
+    counts = np.where(left_out, 0.0, counts)
     may_have_gaps = list(coded.levels) if gaps and missing == "marginalize" else []
     required = np.where([name in may_have_gaps for name in coded.sources], 0, x)
     advice = '; covariates must be complete, or choose missing="drop"'
@@ -303,7 +306,8 @@ def with_bounds(rows: Observations, bounds: Any) -> Observations:
         return rows
     limits, piled = support_of(bounds, ends_of(rows.y, rows.ends), rows.weights, rows.names)
     if rows.discrete is not None:
-        limits, piled = rows.discrete.widened(limits), piled & ~rows.discrete.columns
+        limits = rows.discrete.widened(limits)
+        piled = piled & ~rows.discrete.columns
     return rows._replace(limits=limits, piled=piled) if np.isfinite(limits).any() else rows
 
 

@@ -48,12 +48,15 @@ def _logarithms(data: Observations) -> Iterator[tuple[str, str]]:
     some = _columns(data.some(_SCREENED_ROWS))
     if not positive:
         return
-    first, second = np.array([some[n] for n in data.names]), np.log([some[n] for n in positive])
+    first = np.array([some[n] for n in data.names])
+    second = np.log([some[n] for n in positive])
     (a, has_a), (b, has_b) = (
         (np.nan_to_num(own - np.nan_to_num(own).mean(axis=1, keepdims=True)), 1.0 * (own == own))
         for own in (first, second)
     )
-    count, sum_a, sum_b = has_a @ has_b.T, a @ has_b.T, has_a @ b.T
+    count = has_a @ has_b.T
+    sum_a = a @ has_b.T
+    sum_b = has_a @ b.T
     squares = (count * (a * a @ has_b.T) - sum_a**2) * (count * (has_a @ (b * b).T) - sum_b**2)
     for i, j in np.argwhere((count * (a @ b.T) - sum_a * sum_b) ** 2 > (1 - _NEAR_ONE) * squares):
         if (name := data.names[i]) != positive[j]:

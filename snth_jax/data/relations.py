@@ -21,7 +21,8 @@ class Relation(NamedTuple):
 @np.errstate(all="ignore")
 def _solve(name: str, relation: Relation, columns: dict[str, np.ndarray]) -> None:
     """Fill in each cell that is the only unknown one among its row's terms."""
-    names, slopes = [name, *relation.slopes], np.array([-1.0, *relation.slopes.values()])
+    names = [name, *relation.slopes]
+    slopes = np.array([-1.0, *relation.slopes.values()])
     values = np.array([columns[own] for own in names])
     is_last = np.isnan(values) & (np.isnan(values).sum(axis=0) == 1)
     is_logged = np.array([relation.is_logarithm] + [relation.of_logarithms] * len(relation.slopes))

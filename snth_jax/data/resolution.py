@@ -37,9 +37,11 @@ def unrounded(data: Observations) -> Observations:
 
     Intervals, discrete columns and values on a bound stay as they are.
     """
-    moves, rng = np.zeros(data.y.shape), np.random.default_rng(0)
+    moves = np.zeros(data.y.shape)
+    rng = np.random.default_rng(0)
     for column, resolution in enumerate(resolution_of(data)):
-        values, (lower, upper) = data.y[:, column], data.support.limits[:, column]
+        values = data.y[:, column]
+        lower, upper = data.support.limits[:, column]
         is_discrete = data.discrete is not None and data.discrete.columns[column]
         seen = values[~np.isnan(values)]
         if not is_discrete and len(np.unique(seen)) < _MOST_DISTINCT * len(seen):

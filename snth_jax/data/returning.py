@@ -64,7 +64,8 @@ class Builder(NamedTuple):
 
     def numbers(self, values: np.ndarray, original: Any = None) -> Any:
         """A column with the original's type if that can hold the values, and else of float64."""
-        values, kind = np.array(values, float), self._type_of(original)
+        values = np.array(values, float)
+        kind = self._type_of(original)
         if kind is not None and containers.is_numeric(original):
             is_float = str(kind).lower().startswith("float")
             with suppress(Exception), np.errstate(all="ignore"):  # each library has its own error
@@ -85,7 +86,9 @@ class Builder(NamedTuple):
         self, positions: np.ndarray, labels: Sequence[str], is_ordered: bool, original: Any = None
     ) -> Any:
         """The labels at these positions, with the original's type if that has them all."""
-        every, labels, levels = [*labels, GAP], [own for own in labels if own != GAP], None
+        every = [*labels, GAP]
+        labels = [own for own in labels if own != GAP]
+        levels = None
         moved = np.array([[*labels, GAP].index(own) for own in every])  # a gap is None, at the end
         index = moved[np.nan_to_num(positions, nan=-1).astype(int)]
         if (kind := self._type_of(original)) is not None:

@@ -57,7 +57,8 @@ def _separating(x: np.ndarray, ends: np.ndarray, has_levels: bool) -> np.ndarray
 def _cause(data: Observations, column: int, ends: np.ndarray, free: np.ndarray) -> str | None:
     """In words, what separates this column's cells; None if nothing does."""
     seen = np.isfinite(ends).any(axis=0)
-    x, ends = data.covariates[seen], ends[:, seen]
+    x = data.covariates[seen]
+    ends = ends[:, seen]
     if np.isfinite(ends).all() or not free.any():
         return None
     marked = _separating(x[:, free], ends, bool(data.stepped[column]))

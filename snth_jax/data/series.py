@@ -205,7 +205,8 @@ def _placed(
         placement, timeline = timeline.placed(next_dates, has_value)
     else:
         labels = timeline.labels(count) if table.index is None else labels_of(table.index)
-        placement, timeline = timeline.coming(count), timeline.after(labels)
+        placement = timeline.coming(count)
+        timeline = timeline.after(labels)
 
     series_rows = np.full(count, NO_ROW)
     is_given = placement.caller_rows != NO_ROW

@@ -38,7 +38,8 @@ class Term(NamedTuple):
         """Those of a design's rows. Beyond the knots they go on as lines, or stay as they are."""
         if self.kind == LEVELS:
             return self.values[0] + x[:, self.columns] @ (self.values[1:] - self.values[0])
-        own, spline = x[:, self.columns[0]], _spline(self.knots, self.values)
+        own = x[:, self.columns[0]]
+        spline = _spline(self.knots, self.values)
         inside = np.clip(own, self.knots[0], self.knots[-1])
         beyond = spline(inside, 1) * (own - inside)[:, None] if goes_on else 0
         return spline(inside) + beyond
@@ -46,7 +47,8 @@ class Term(NamedTuple):
     def only(self, features: np.ndarray) -> "Term":
         """Keep the features with these numbers."""
         labels = tuple(self.labels[number] for number in features)
-        values, roughness = self.values[:, features], self.roughness[features]
+        values = self.values[:, features]
+        roughness = self.roughness[features]
         return self._replace(values=values, roughness=roughness, labels=labels)
 
     @property
@@ -75,7 +77,8 @@ class Interaction(NamedTuple):
 
     def features(self, x: np.ndarray, goes_on: bool) -> np.ndarray:
         """Compute the products for a design's rows. See :meth:`Term.features` for ``goes_on``."""
-        first, second = self.first.features(x, goes_on), self.second.features(x, goes_on)
+        first = self.first.features(x, goes_on)
+        second = self.second.features(x, goes_on)
         return first[:, self.pairs[0]] * second[:, self.pairs[1]]
 
     @property
@@ -122,7 +125,8 @@ def _spline(knots: np.ndarray, values: np.ndarray) -> Any:
 
 def line_of(source: str, column: int, x: np.ndarray, shares: np.ndarray) -> Term:
     """The covariate in standard deviations from its mean."""
-    knots, mean = np.array([x.min(), x.max()]), shares @ x
+    knots = np.array([x.min(), x.max()])
+    mean = shares @ x
     values = (knots[:, None] - mean) / np.sqrt(shares @ np.square(x - mean))
     return Term(source, LINE, (column,), knots, values, np.ones(1), (source,))
 
@@ -154,10 +158,12 @@ def bends_of(source: str, column: int, x: np.ndarray, shares: np.ndarray, most: 
     rest = np.linalg.svd((root @ np.vander(place, 2)).T)[2][2:].T  # orthogonal to every line
     rest = np.linalg.solve(root, rest)
     # The second derivative is a broken line, so its square has a closed integral.
-    second, gaps = cardinal(place, 2), np.diff(place)[:, None] ** (1 + _STIFFENING)
+    second = cardinal(place, 2)
+    gaps = np.diff(place)[:, None] ** (1 + _STIFFENING)
     pieces = (second[1:] + second[:-1]) / 2, (second[1:] - second[:-1]) / 12**0.5
     _, roots, turn = np.linalg.svd(np.vstack([own * np.sqrt(gaps) for own in pieces]) @ rest)
-    values, roughness = (rest @ turn.T)[:, ::-1], np.square(roots / roots[-1])[::-1]
+    values = (rest @ turn.T)[:, ::-1]
+    roughness = np.square(roots / roots[-1])[::-1]
     labels = tuple(f"{source} {index}" for index in range(1, len(roughness) + 1))
     return Term(source, SPLINE, (column,), knots, values * np.sign(values[-1]), roughness, labels)
 
@@ -187,14 +193,18 @@ def terms_of(
 ) -> Terms | None:
     """The terms that the two options ask for, on a design with these names; None if none."""
     used = weights > 0
-    given, shares = undesigned(x[used], names, levels), weights[used] / weights.sum()
-    curved, varied = _chosen("smooth", smooth, list(given)), _chosen("spread", spread, list(given))
+    given = undesigned(x[used], names, levels)
+    shares = weights[used] / weights.sum()
+    curved = _chosen("smooth", smooth, list(given))
+    varied = _chosen("spread", spread, list(given))
     stiff = [n for n in curved if n in levels or len(_distinct(given[n])) < _LEAST_VALUES]
     if stiff and not (isinstance(smooth, str) and smooth == "auto"):
         raise DataError(
             f"smooth= needs numbers with {_LEAST_VALUES} or more values, unlike {listing(stiff)}"
         )
-    centre, spreads, knots = [], [], int(np.clip(weights.sum() / _ROWS_PER_KNOT, *_CENTRE_KNOTS))
+    centre = []
+    spreads = []
+    knots = int(np.clip(weights.sum() / _ROWS_PER_KNOT, *_CENTRE_KNOTS))
     for name, own in given.items():
         if name in levels and name in varied:
             columns = tuple(map(names.index, indicator_names(name, levels[name])))

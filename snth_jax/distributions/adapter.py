@@ -40,7 +40,8 @@ class LawDistribution(Distribution):
         return vectors if self.event_shape else vectors[..., 0]
 
     def _as_vectors(self, value: ArrayLike, name: str = "value") -> Array:
-        (value,), size = as_floats(value), (*self.event_shape, 1)[0]
+        (value,) = as_floats(value)
+        size = (*self.event_shape, 1)[0]
         vectors = jnp.atleast_1d(value) if self.event_shape else value[..., None]
         if vectors.shape[-1] != size:
             raise ValueError(f"{name} must have shape (..., {size}), got {value.shape}")

@@ -45,7 +45,8 @@ def between(lower: Any, upper: Any, *, closed: bool) -> Any:
     """NumPyro's own constraint if all values have bounds on the same sides; else ``Between``."""
     if is_traced((lower, upper)):
         return Between(lower, upper)
-    below, above = np.isfinite(lower), np.isfinite(upper)
+    below = np.isfinite(lower)
+    above = np.isfinite(upper)
     if below.any() != below.all() or above.any() != above.all():
         return Between(lower, upper)
     if below.all() and above.all():

@@ -52,7 +52,8 @@ def joined(fits: Points) -> tuple[Members, Fields]:
 
 def column_starts(columns: Separate, held: Held, slant: float) -> Points:
     """A start for each standardised column. Bounded scores keep outliers from deciding it."""
-    xp, (y, weights) = namespace(columns.y), columns[:2]
+    xp = namespace(columns.y)
+    y, weights = columns[:2]
     share = weights / weights.sum(axis=1, keepdims=True)
     bounded = y / xp.sqrt(1 + y * y / 9)
     centered = bounded - (share * bounded).sum(axis=1, keepdims=True)
@@ -78,7 +79,8 @@ def quick_fit(
     model: Model, column: Rows, parts: Parts, anchor: Point, flat: Flag
 ) -> tuple[Point, Array]:
     """One penalised run, good enough for a start; and the latent column. A ``flat`` tail is 0."""
-    count, free = weight_of(column), jnp.full_like(anchor.log_shares, jnp.nan)
+    count = weight_of(column)
+    free = jnp.full_like(anchor.log_shares, jnp.nan)
     values = jax.tree.map(lambda a: a * jnp.nan, anchor.values)
     held = Held(free, free, free, jnp.where(flat, 0.0, free), free[None], values)
     step = objective.step_around(

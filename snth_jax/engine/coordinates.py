@@ -134,7 +134,8 @@ def correlation_factor(angles: Matrix, held: Array) -> Matrix:
 
 def partial_angles(factor: Matrix) -> Matrix:
     """The artanh of the partial correlations that a correlation's Cholesky factor has."""
-    xp, below = namespace(factor), np.tri(len(factor), k=-1, dtype=bool)
+    xp = namespace(factor)
+    below = np.tri(len(factor), k=-1, dtype=bool)
     after = xp.sqrt(xp.square(factor) @ below.astype(factor.dtype))
     return xp.where(below, xp.arcsinh(factor / xp.where(below, after, 1.0)), 0.0)
 

@@ -57,7 +57,8 @@ def _step(fit: Regression) -> dict[str, Array]:
     """The fields that one EM step changes."""
     xp = namespace(fit.white)
     errors, scale = fit.errors()
-    slanted, shrink = errors * fit.size / fit.noise, fit.noise / scale
+    slanted = errors * fit.size / fit.noise
+    shrink = fit.noise / scale
     excess = gap(slanted)
     first, second = shrink * excess, shrink**2 * (1 + slanted * excess)  # moments of |U|
     pull = fit.size * xp.sum(fit.white * (fit.share * first)[None], axis=1)
@@ -96,7 +97,8 @@ def finish(start: Regression, count: Scalar, options: Options) -> tuple[Regressi
 
     def loss(x: Array, penalized: Array) -> Array:
         fit = moved(x)
-        (errors, scale), slant = fit.errors(), fit.size / fit.noise
+        errors, scale = fit.errors()
+        slant = fit.size / fit.noise
         loglik = fit.share @ (log_ndtr(slant * errors) - errors**2 / 2) - jnp.log(scale)
         return jnp.where(penalized, objective.penalty(slant**2) / count, 0.0) - loglik
 

@@ -89,7 +89,8 @@ def ending_of(run: Run, count: Scalar, options: Options, slack: Scalar) -> Count
     steepest = jnp.max(jnp.abs(run.gradient / limit))
     stopped = run.stalled | (run.steps >= options.max_steps)
     stationary = _is_stationary(run, limit, slack) | (stopped & (steepest < 1))
-    resting, flat = stopped | stationary, steepest < _FLAT_GRADIENT
+    resting = stopped | stationary
+    flat = steepest < _FLAT_GRADIENT
     return first_that_holds(
         (run.steps == 0, Ending.RUNNING),
         (~jnp.isfinite(run.value), Ending.NON_FINITE),
@@ -122,7 +123,9 @@ def settle_tails(form: Form, kept: Kept, held: Held, count: Scalar) -> tuple[Poi
     does, so the one-sided derivative decides. Also returns whether nothing had to change.
     """
     members, gradient = kept.point.members, kept.tail_gradient
-    tail, unit, limit = members.tail, for_members(form.tail_unit, members.factor), tolerance(count)
+    tail = members.tail
+    unit = for_members(form.tail_unit, members.factor)
+    limit = tolerance(count)
     small = jnp.isnan(held.tail)[None] & (tail < _SMALL_TAIL * limit * unit)
     pressing = small & (gradient > 0) & (tail > 0) & (tail < gradient * unit)
     leaving = small & (gradient < -_SMALL_TAIL * limit)

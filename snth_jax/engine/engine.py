@@ -77,7 +77,8 @@ def joint(model: Model, sample: Block, rows: Rows | None, options: Options) -> E
 
     These are the stages of a plain fit in ``fitting/stages.py``, which cannot be traced.
     """
-    points, some = joint_starts(model, sample, options.setting, Driver()), in_even_blocks(sample)
+    points = joint_starts(model, sample, options.setting, Driver())
+    some = in_even_blocks(sample)
     if rows is not None:
         found = fallback.finish(
             model, some, points, options._replace(penalty=as_count(Penalty.ALWAYS))

@@ -64,7 +64,8 @@ class Result(NamedTuple):
 def next_state(fit: Fit, penalty: Count) -> Count:
     """The transition that is due after a round."""
     xp, status = namespace(fit.state), fit.current.found.status
-    ended, on_edge = fit.current.course.phase == Phase.DONE, status == Ending.BOUNDARY
+    ended = fit.current.course.phase == Phase.DONE
+    on_edge = status == Ending.BOUNDARY
     has_rival = (status == Ending.CONVERGED) & (fit.plain.course.phase != Phase.DONE)
     transitions = (
         (State.FIRST, on_edge & (penalty == Penalty.AUTO), State.PENALIZED),
@@ -117,7 +118,8 @@ def finish(
     advance = advance or partial(search.advance, model, rows, starts, options)
 
     def one_round(fit: Fit) -> Fit:
-        xp, rival = namespace(fit.state), fit.state == State.RIVAL
+        xp = namespace(fit.state)
+        rival = fit.state == State.RIVAL
         end = xp.where(rival, fit.current.course.start + 1, search.round_end(fit.current, starts))
         share = Share(search.WHOLE.steps, xp.asarray(rival, np.int32), end.astype(np.int32))
         fit = fit._replace(current=advance(fit.current, share))

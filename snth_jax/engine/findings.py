@@ -77,7 +77,8 @@ def _first_members(points: Points) -> Members:
 
 
 def _is_known(found: Findings, run: Run, count: Scalar) -> Flag:
-    member, behind = run.kept.point.member(0), (run.value - found.values) * count
+    member = run.kept.point.member(0)
+    behind = (run.value - found.values) * count
     gaps = _first_members(found.reached).slant - member.slant[None]
     near = _is_same_slant((gaps[:, :, None] * member.factor[None]).sum(axis=1), member.strength)
     return jnp.any(near & (behind > _NOT_ABOVE) & (behind < _JUST_BELOW))
@@ -158,9 +159,11 @@ def _repeats(reached: Members, values: PerStart, rank: Array, count: Scalar) -> 
 
 def merged(before: Findings, lanes: OfLanes, end: Count, count: Scalar) -> Findings:
     """What lanes have found since ``before``, up to start ``end``."""
-    xp, starts = namespace(lanes.value), np.arange(len(before.values))
+    xp = namespace(lanes.value)
+    starts = np.arange(len(before.values))
     leader = xp.lexsort((lanes.status == Ending.NON_FINITE, lanes.value))[0]
-    found, owner = taken(lanes, leader), xp.argmin(lanes.values, axis=0)
+    found = taken(lanes, leader)
+    owner = xp.argmin(lanes.values, axis=0)
     reached, values = taken((lanes.reached, lanes.values), (owner, starts))
     rank = xp.where(xp.isfinite(found.values), -1, starts)  # the leader's optima all stay
     values = xp.where(_repeats(_first_members(reached), values, rank, count), xp.inf, values)

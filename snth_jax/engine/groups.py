@@ -31,7 +31,9 @@ class Guess(NamedTuple):
 
 def _seeded(y: np.ndarray, share: np.ndarray, count: int, rng: Any) -> np.ndarray:
     """Memberships of the nearest of some rows, each drawn far from those before it."""
-    softened, distances, chance = np.arcsinh(y / 2), [], share
+    softened = np.arcsinh(y / 2)
+    distances = []
+    chance = share
     for _ in range(count):
         row = rng.choice(len(share), p=chance / chance.sum())
         distances.append(np.sum(np.square(softened - softened[:, [row]]), axis=0))
@@ -52,9 +54,11 @@ def _em(
     rows: np.ndarray, weight: np.ndarray, members: np.ndarray, design: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """For several guesses at once: memberships, the rows' pull, log-likelihoods and slopes."""
-    size, pull = len(rows), 1 / (1 + np.mean(rows * rows, axis=0) / _DF)
+    size = len(rows)
+    pull = 1 / (1 + np.mean(rows * rows, axis=0) / _DF)
     for _ in range(_EM_STEPS):
-        counts, held = members @ weight + 1e-9, members * (weight * pull)
+        counts = members @ weight + 1e-9
+        held = members * (weight * pull)
         slopes = _within_slopes(rows, design, held)
         y = rows - slopes @ design
         mean = held @ y.mT / (held.sum(axis=-1, keepdims=True) + 1e-9)
@@ -70,7 +74,8 @@ def _em(
         level = np.log(counts) - np.log(np.diagonal(factor, 0, -2, -1)).sum(axis=-1)
         joint = level[..., None] - (_DF + size) / 2 * np.log(growth)
         largest = joint.max(axis=1, keepdims=True)
-        members, pull = np.exp(joint - largest), (1 + size / _DF) / growth
+        members = np.exp(joint - largest)
+        pull = (1 + size / _DF) / growth
         summed = members.sum(axis=1, keepdims=True)
         members /= summed
     return members, pull, (largest + np.log(summed))[:, 0] @ weight, slopes
@@ -130,7 +135,8 @@ def _component(
     form: Form, y: np.ndarray, weight: np.ndarray, pooled: np.ndarray, imagined: float
 ) -> Member:
     """A skew-normal with a group's mean and covariance, which leans where its third moments do."""
-    count, mean = weight.sum() + 1e-9, y @ weight / (weight.sum() + 1e-9)
+    count = weight.sum() + 1e-9
+    mean = y @ weight / (weight.sum() + 1e-9)
     centered = y - mean[:, None]
     scatter = (centered * weight) @ centered.T + imagined * pooled
     factor = np.linalg.cholesky(scatter / (count + imagined))

@@ -96,7 +96,8 @@ def _concentrated(
     q = rate·slantᵀ·S·slant and γ = 2·share·weight/n. At a maximum Ω adds nothing to the gradient,
     so it is held constant. If some rows have holes, Ω has no closed form, and stays free.
     """
-    member, complete = point.member(0), jnp.equal(sum(each.used for each in rows[1:]), 0)
+    member = point.member(0)
+    complete = jnp.equal(sum(each.used for each in rows[1:]), 0)
     fixed, values = lax.stop_gradient((member, point.values))
 
     def latent_of(block: Block) -> Array:
@@ -109,7 +110,8 @@ def _concentrated(
         count += setting.prior.rows
     slant, scatter = fixed.slant, scatter / count
     pull = jnp.sum(scatter * slant[None], axis=1)
-    q, gamma = _RATE * jnp.sum(slant * pull), share * model.slant_weight * (2 * _WEIGHT / count)
+    q = _RATE * jnp.sum(slant * pull)
+    gamma = share * model.slant_weight * (2 * _WEIGHT / count)
     # (1 − r)/q, in the form that neither cancels nor divides by q.
     shrink = 2 * gamma / (1 + q + 2 * q * gamma + jnp.sqrt(jnp.square(1 + q) + 4 * q * gamma))
     factor = cholesky(scatter - _RATE * shrink * jnp.outer(pull, pull))
@@ -136,7 +138,8 @@ def start_run(model: Model, rows: Rows, anchor: Point) -> Run:
     """Make a run that starts at ``anchor``."""
     size = coordinates.dimension(anchor, _can_concentrate(model, rows, anchor) and len(rows) == 1)
     xp, dtype = namespace(*anchor.members), anchor.members.loc.dtype
-    unknown, flaw = xp.full((), xp.nan, dtype), xp.zeros((), xp.int32)
+    unknown = xp.full((), xp.nan, dtype)
+    flaw = xp.zeros((), xp.int32)
     gradient = xp.zeros_like(anchor.members.tail)
     kept = Kept(anchor, unknown, gradient, unknown, flaw if anchor.is_mixture else None)
     # A group that is there just in case belongs to a table too narrow for this to matter.
@@ -158,7 +161,8 @@ def step_around(
         def build(x: Coordinates, lift: Array) -> tuple[tuple[Prepared, Array], Any]:
             if setting.prior is not None:
                 x = coordinates.stiffened(anchor, x, setting.prior.rows / count)
-            point, solved = move(x, lift), (rows[0]._replace(room=room), *rows[1:])
+            point = move(x, lift)
+            solved = (rows[0]._replace(room=room), *rows[1:])
             if _can_concentrate(model, rows, anchor):
                 point, solved = _concentrated(model, setting, point, solved, count, share)
             return with_cost(model, setting, point, share, count), (point, solved)

@@ -47,7 +47,8 @@ def _scale_by_bfgs() -> optax.GradientTransformation:
         return _BFGSState(params, zeros, xp.eye(len(params), dtype=params.dtype), zeros)
 
     def update(gradient: Any, state: Any, params: Any = None) -> tuple[Array, _BFGSState]:
-        step, change = params - state.params, gradient - state.gradient
+        step = params - state.params
+        change = gradient - state.gradient
         curvature = jnp.sum(step * change)
         rho = jnp.where(curvature > 0, 1 / curvature, 0.0)
         # H·change = H·gradient − H·(the last gradient), so one product with H is enough.
@@ -113,7 +114,9 @@ def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
 def start_run(x: Coordinates, kept: Any, is_dense: bool = True) -> Run:
     """A run that will start by evaluating x, which is all zeros."""
     xp = namespace(x)
-    zero, never, count = xp.zeros((), x.dtype), xp.full((), xp.inf, x.dtype), xp.zeros((), xp.int32)
+    zero = xp.zeros((), x.dtype)
+    never = xp.full((), xp.inf, x.dtype)
+    count = xp.zeros((), xp.int32)
     memory = jax.tree.map(
         lambda a: xp.asarray(a, x.dtype if jnp.issubdtype(a.dtype, jnp.floating) else a.dtype),
         _direction_rule(is_dense).init(x),
@@ -134,7 +137,8 @@ def iterate(objective: Objective, run: Run) -> Run:
 def after_trial(run: Run, value: Scalar, gradient: Coordinates, kept: Any) -> Run:
     """Accept the trial point under the weak Wolfe conditions, or adjust the step."""
     x = run.trial
-    slope, first_slope = jnp.sum(gradient * run.direction), -2 * run.predicted_gain
+    slope = jnp.sum(gradient * run.direction)
+    first_slope = -2 * run.predicted_gain
     # Near a minimum the value changes by less than its rounding error, but the slope still tells.
     noise = 50 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(run.value))
     lower = (value <= run.value + _SUFFICIENT * run.step * first_slope) | (
@@ -143,7 +147,8 @@ def after_trial(run: Run, value: Scalar, gradient: Coordinates, kept: Any) -> Ru
     lower &= jnp.isfinite(value) & jnp.isfinite(slope)
     accept = lower & ((slope >= _CURVATURE * first_slope) | (run.tries >= 4))
 
-    low, high = jnp.where(lower, run.step, run.low), jnp.where(lower, run.high, run.step)
+    low = jnp.where(lower, run.step, run.low)
+    high = jnp.where(lower, run.high, run.step)
     excess = value - run.value - first_slope * run.step
     share = jnp.where(~lower & (low == 0), -0.5 * first_slope * run.step / excess, 0.5)
     share = jnp.where(share > 0.1, jnp.minimum(share, 0.5), 0.1)

@@ -67,7 +67,8 @@ def _natural_member(own: Own, held: Held) -> Member:
 
 
 def _centered_member(own: Own, held: Held, tail_has_units: bool) -> Member:
-    size, width = len(own.center), jnp.exp(own.log_width)
+    size = len(own.center)
+    width = jnp.exp(own.log_width)
     angles = coordinates.triangle(own.angles, size, -1)
     left = jnp.exp(-_log_cosh(angles) @ np.tri(size, k=-1).T)  # of each row's unit length
     root = width[:, None] * left * (jnp.tanh(angles) + np.eye(size))
@@ -144,7 +145,8 @@ def log_density_and_gradient(model: Model, rows: Rows, setting: Setting, positio
     def build(position: Position) -> tuple[Any, Scalar]:
         position, log_jacobian = from_sampler(setting, position, weight_of(rows))
         point = point_at(model, setting, position)
-        at, prior = loglik.prepared(setting.parts, point), _log_prior(position, point.log_shares)
+        at = loglik.prepared(setting.parts, point)
+        prior = _log_prior(position, point.log_shares)
         prior += log_jacobian
         if setting.prior is not None:
             prior -= objective.member_costs(model, setting, point, at, jnp.ones(())).sum()
@@ -161,7 +163,9 @@ def _own_of(model: Model, member: Member) -> Own:
         center, width, root, lean, tail = snth_params(member)
     else:
         level = starts.milder(model.form, member, 0.0)
-        center, width, root = level.loc, row_norms(level.factor), unit_rows(level.factor)
+        center = level.loc
+        width = row_norms(level.factor)
+        root = unit_rows(level.factor)
         lean = member.slant @ level.factor
         lean *= min(float(member.strength), _SHARPEST_START) ** 0.5 / (
             np.linalg.norm(lean) + 1e-300

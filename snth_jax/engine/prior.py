@@ -50,7 +50,8 @@ def cost(prior: Prior, member: Member, whitener: Matrix) -> Scalar:
     lean = _lean(prior, member.slant)[1]
     trace = jnp.sum(apply(whitener, imagined_scatter(prior, member.slant)) * whitener)
     divergence = trace - len(whitener) - 2 * jnp.sum(jnp.log(diagonal(whitener))) - jnp.log1p(lean)
-    tails, drawn = member.tail * prior.tail_weights, prior.tail_weights > 0
+    tails = member.tail * prior.tail_weights
+    drawn = prior.tail_weights > 0
     tails = jnp.where(
         drawn, tails - tails.sum() / jnp.maximum(drawn.sum(), 1).astype(tails.dtype), 0
     )

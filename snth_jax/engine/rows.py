@@ -91,7 +91,8 @@ def _group_total(function: Callable[[Block], Any], group: Group, start: Any) -> 
         return function(_block(group, index))
 
     if group.used is None:
-        count, most = len(group.blocks.y), max(_AT_ONCE_CELLS // group.blocks.y[0].size, 1)
+        count = len(group.blocks.y)
+        most = max(_AT_ONCE_CELLS // group.blocks.y[0].size, 1)
 
         def at_once() -> Any:
             each = lax.map(function, group.blocks, batch_size=min(most, count))

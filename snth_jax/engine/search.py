@@ -160,7 +160,8 @@ def _doubt(
 ) -> tuple[Point, Flag, Flag]:
     """Where a check would start, whether one is due, and whether a tail is still unsettled."""
     found, checks = state.found, state.course.checks
-    converged, at_edge = found.status == Ending.CONVERGED, _seeks_supremum(found, options)
+    converged = found.status == Ending.CONVERGED
+    at_edge = _seeks_supremum(found, options)
     latest = select(at_edge & braked, state.attempt.run.kept, found.best)
     anchor, unchanged = endings.settle_tails(model.form, latest, options.setting.held, count)
     anchor = select(at_edge & ~braked, _blunted(model, found.best.point, count), anchor)
@@ -182,7 +183,8 @@ def _transition(
 ) -> Search:
     """Record the run that has ended, and take one of the transitions above."""
     (run, anchor, ending, _), course = state.attempt, state.course
-    braked, exploring = _brake(state, options, count) > 0, course.phase == Phase.EXPLORING
+    braked = _brake(state, options, count) > 0
+    exploring = course.phase == Phase.EXPLORING
     found = findings.record(state.found, run, ending, course.start, exploring, braked, count)
     state = state._replace(found=found)
 
@@ -190,7 +192,8 @@ def _transition(
     explore |= stride > 0
     doubted, due, unsettled = _doubt(model, state, options, braked, count)
     retry = ~explore & (found.status == Ending.MAX_STEPS) & (course.retries < options.retries)
-    check, done = ~explore & (due | retry), ~explore & ~(due | retry)
+    check = ~explore & (due | retry)
+    done = ~explore & ~(due | retry)
     phase = jnp.where(check, int(Phase.CHECKING), int(Phase.DONE))
     course = course._replace(
         phase=jnp.where(explore, int(Phase.EXPLORING), phase).astype(jnp.int32),
@@ -236,7 +239,8 @@ def advance(
             return (carry[1] == Ending.RUNNING) & has_budget & is_wanted
 
         def step(carry: tuple[Run, Count, Scalar, Any]) -> tuple[Run, Count, Scalar, Any]:
-            (run, room), mark = descend(carry[0], carry[3]), carry[2]
+            run, room = descend(carry[0], carry[3])
+            mark = carry[2]
             ending = findings.judge(state.found, run, anchor, exploring, count, options)
             if (guard := options.setting.guard) is not None:
                 ending, mark = endings.reviewed(run, ending, mark, guard, count)

@@ -94,7 +94,8 @@ def skewed_start(
     form: Form, mean: Any, factor: Any, direction: Any, slant: float, tail: float
 ) -> Member:
     """On the host: the skew-normal with this mean and covariance factor, plus some tail units."""
-    cloud, slants = _Cloud(mean, factor, inverse_factor(factor), factor), np.array([slant])
+    cloud = _Cloud(mean, factor, inverse_factor(factor), factor)
+    slants = np.array([slant])
     loc, factor, raw = (
         a[0] for a in cloud.skew_normals(direction[None], _mean_distance(slants), slants)
     )
@@ -138,7 +139,8 @@ def _edges(cloud: _Cloud) -> tuple[Array, Array, Array]:
     """
 
     # A start needs few digits, and float32 halves the time.
-    xp, white = namespace(cloud.white), cloud.white.astype(np.float32)
+    xp = namespace(cloud.white)
+    white = cloud.white.astype(np.float32)
 
     def tilt(normals: Array, sharpness: Array) -> tuple[Array, tuple[Array, Array]]:
         """Turn each plane away from the rows that stick out furthest behind it."""
@@ -176,9 +178,11 @@ def _repeated(count: int, tree: Any) -> Any:
 
 def starts_for(form: Form, whole: Block, setting: Setting, fits: Points, latent: Columns) -> Starts:
     """The starts for these rows, given each column's quick fit and latent values."""
-    xp, (y, weights, design, *_) = namespace(latent), column_fits.as_columns(whole)
+    xp = namespace(latent)
+    y, weights, design, *_ = column_fits.as_columns(whole)
     marginals, values = column_fits.joined(fits)
-    size, count = len(y), whole.weight.sum()
+    size = len(y)
+    count = whole.weight.sum()
     share = whole.weight / count
     paper, gaussianized = _paper_start(marginals, latent, weights, share)
     tail = form.pool_tails(paper.tail, xp.square(marginals.factor[:, 0, 0]))
@@ -252,7 +256,8 @@ def milder(form: Form, member: Member, slant: float) -> Member:
     def mean_of(squared: Any) -> Any:
         return _HALF_NORMAL_MEAN * np.sqrt(squared / (1 + squared))
 
-    old, new = mean_of(strength), mean_of(np.minimum(strength, slant**2))
+    old = mean_of(strength)
+    new = mean_of(np.minimum(strength, slant**2))
     # Along the lean, Ω is the covariance over 1 − mean².
     growth = np.sqrt((1 - old**2) / (1 - new**2))
     factor = cholesky(gram(member.factor) + (growth**2 - 1) * np.outer(lean, lean))

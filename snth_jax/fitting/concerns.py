@@ -45,7 +45,8 @@ def _has_spike(values: np.ndarray, weights: np.ndarray) -> bool:
 
 
 def _ties(data: Observations, minds_ties: bool) -> list[str]:
-    some, messages = data.some(), []
+    some = data.some()
+    messages = []
     for column, values in enumerate(checks.exact_values(some).T):
         share = checks.tie_share(values, some.weights)[1] * minds_ties
         if share >= _NOTABLE_PILE and (option := checks.pile_advice(some, column)):
@@ -97,7 +98,8 @@ def least_memory_of_prices(y: np.ndarray, usual: float) -> np.ndarray:
 
 def wanders(data: Observations) -> bool:
     """Whether some column stays near its previous row, as prices do and returns do not."""
-    steps, whole = np.diff(data.y, axis=0), data.y - np.nanmean(data.y, axis=0)
+    steps = np.diff(data.y, axis=0)
+    whole = data.y - np.nanmean(data.y, axis=0)
     # Half the mean squared step is the variance times one less the correlation.
     rough, variance = (np.nansum(np.square(a), axis=0) for a in (steps, whole))
     is_sorted = ~(np.any(steps > 0, axis=0) & np.any(steps < 0, axis=0))
@@ -131,7 +133,8 @@ def no_maximum(outcome: Outcome) -> str:
     plan, member = outcome.plan, outcome.point.member(0)
     data, lean = plan.data, member.slant * np.linalg.norm(member.factor, axis=1)
     column = int(np.argmax(np.abs(lean)))
-    name, options = data.names[column], []
+    name = data.names[column]
+    options = []
     if np.isinf(data.support.limits[:, column]).all():
         least = np.nanmin(data.y[:, column])
         at_zero = checks.bounds_option(name, 0, np.inf) if lean[column] > 0 <= least else None

@@ -50,7 +50,8 @@ def log_evidence(scatter: np.ndarray, count: float, target: np.ndarray) -> np.nd
     from scipy.linalg import eigh
     from scipy.special import gammaln
 
-    size, rows = len(target), strengths(len(target))[:, None]
+    size = len(target)
+    rows = strengths(len(target))[:, None]
     ratios = np.maximum(eigh(scatter, target, eigvals_only=True), 0)
     half = (rows + size + 1 - np.arange(size)) / 2
     each = gammaln(half + count / 2) - gammaln(half) - count / 2 * np.log(rows)
@@ -65,9 +66,12 @@ def strengths(size: int) -> np.ndarray:
 
 def best_target(scatter: np.ndarray, count: float) -> Target:
     """The factor model and the strength with the best evidence, less the price of the loadings."""
-    size, spread = len(scatter), np.sqrt(np.diagonal(scatter))
-    correlation, rows = scatter / np.outer(spread, spread), strengths(size)
-    tried, unique = [], np.ones(size)
+    size = len(scatter)
+    spread = np.sqrt(np.diagonal(scatter))
+    correlation = scatter / np.outer(spread, spread)
+    rows = strengths(size)
+    tried = []
+    unique = np.ones(size)
     for factors in _FACTORS:
         free = loadings_count(size, factors)
         if factors and (

@@ -60,7 +60,8 @@ def _start_with(plan: Plan, point: Point, coefficients: np.ndarray) -> Start:
 def _guess(plan: Plan, point: Point) -> _Guess:
     sample, units = plan.problem.sample, plan.problem.units
     whitened = np.asarray(sample.design[: len(units.origin)], float).T
-    x, weights = whitened @ np.linalg.inv(units.whitener) + units.origin, np.asarray(sample.weight)
+    x = whitened @ np.linalg.inv(units.whitener) + units.origin
+    weights = np.asarray(sample.weight)
     log_shares = np.asarray(point.log_shares)
     log_densities = plan.problem.by_member(point, sample).T - log_shares
 

@@ -32,7 +32,8 @@ def _resolution(problem: Problem) -> np.ndarray:
     That of a discrete column is 0. Its cells have probabilities, which no spike can inflate.
     """
     data = problem.data.sample()
-    some, links = data.some(), Warp(*data.support.links())
+    some = data.some()
+    links = Warp(*data.support.links())
     typical = robust.center_and_spread(some.y, some.weights)[0]
     resolution = resolution_of(data) * np.exp(links.to_base(typical)[1]) / problem.units.spread
     return resolution if data.discrete is None else np.where(data.discrete.columns, 0, resolution)
@@ -41,7 +42,8 @@ def _resolution(problem: Problem) -> np.ndarray:
 def guard_of(problem: Problem, components: int, shrink: bool, is_firm: bool) -> Guard:
     """Make the guard for so many components. It blurs each cell by its column's rounding."""
     y, weight = map(np.asarray, problem.sample[:2])
-    count, size = float(problem.data.weights.sum()), len(y)
+    count = float(problem.data.weights.sum())
+    size = len(y)
     left = problem.first_values(problem.sample, problem.plain_parts)[1] if problem.guesses else y
     covariance = np.cov(robust.tamed(left), aweights=weight, ddof=0) + 1e-12 * np.eye(size)
     blur = np.nan_to_num(_resolution(problem)) / 12**0.5  # that of a uniform rounding error

@@ -64,7 +64,8 @@ def held_values(
             raise ValueError(
                 f"fixed has {name!r}; the {table.family.name} family can hold {listing(known)}"
             )
-        spec, field = table.parameters[name], _field(table, name, value)
+        spec = table.parameters[name]
+        field = _field(table, name, value)
         fields[name] = field = _symmetric(field) if table.is_symmetric(name) else field
         free = np.isnan(field)
         if spec.holds == "zero" and not np.all(free | (field == 0)):

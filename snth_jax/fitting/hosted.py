@@ -246,7 +246,8 @@ class _WeightedDraws(Law):
     def log_tails(self, y: np.ndarray) -> Sides:
         # The search for a mixture's quantile asks about few cells, and gives NaN for the rest.
         shape = np.broadcast_shapes(y.shape, self.shape)
-        y, draws_shape = np.broadcast_to(y, shape), (*shape, self.values.shape[-1])
+        y = np.broadcast_to(y, shape)
+        draws_shape = (*shape, self.values.shape[-1])
         is_asked = ~np.isnan(y)
         is_below = np.broadcast_to(self.values, draws_shape)[is_asked] <= y[is_asked][:, None]
         weights = np.broadcast_to(self.weights, draws_shape)[is_asked]

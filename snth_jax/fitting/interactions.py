@@ -58,7 +58,8 @@ def _ranked(data: Observations, fits: list[Pilot], pairs: list[Pair]) -> list[Pa
     """List the pairs whose terms explain some of the residuals, the most promising first."""
     rows = data.used()
     scored_rows = np.unique(np.linspace(0, len(rows.y) - 1, _SCORED_ROWS).astype(int))
-    x, root_weights = rows.covariates[scored_rows], np.sqrt(rows.weights[scored_rows])[:, None]
+    x = rows.covariates[scored_rows]
+    root_weights = np.sqrt(rows.weights[scored_rows])[:, None]
     length = float(np.linalg.norm(root_weights))  # of a feature whose mean square is 1
     # Both scores have a last axis of columns. A missing value has a score of 0.
     scores = np.transpose([fit.scores[:, scored_rows] for fit in fits], (1, 2, 0)) * root_weights
@@ -97,7 +98,8 @@ def _found(data: Observations, pairs: list[Pair]) -> list[Pair]:
     if not pairs:
         return []
     fits = _pilots_of(data)
-    lowest, kept = _criterion(data, fits), []
+    lowest = _criterion(data, fits)
+    kept = []
     for pair in _ranked(data, fits, pairs)[:_MOST_TRIED]:
         larger = with_pair(data, pair)
         if not _fits_the_limit(larger):

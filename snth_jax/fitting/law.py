@@ -51,10 +51,8 @@ class FittedLaw:
     @classmethod
     def of(cls, table: ParameterTable, fields: Fields, *others: Any) -> "FittedLaw":
         """Make the law that has these parameters by name. The ``others`` are its later fields."""
-        shares, values = (
-            fields.get("proportions", np.ones(1)),
-            {k: fields[k] for k in table.part_of},
-        )
+        shares = fields.get("proportions", np.ones(1))
+        values = {k: fields[k] for k in table.part_of}
         return cls(table, table.family.params(fields), shares, values, *others)
 
     @property

@@ -110,7 +110,8 @@ def fit_chain(
     typical = np.nanmean(x, axis=0)
     coefficients = {}
     for source, indicators, predictors in _chain(design_names, levels, x.shape[1]):
-        level, level_count = _level_of(x[:, indicators]), len(levels[source])
+        level = _level_of(x[:, indicators])
+        level_count = len(levels[source])
         known_weights = np.where(np.isnan(x[:, indicators[0]]), 0, weights)
         log_shares = np.log(np.bincount(level, known_weights, level_count) / known_weights.sum())
 

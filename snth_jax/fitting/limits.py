@@ -93,7 +93,8 @@ def options_of(setting: Setting, penalty: bool | str, max_steps: int) -> Options
 
 def check_rows(data: Observations, method: str, extra: int, shrink: bool) -> None:
     """:func:`check_size` for observations, with the reason why rows may not count."""
-    rows, extra = data.weights.sum(), extra + len(data.covariate_names)
+    rows = data.weights.sum()
+    extra = extra + len(data.covariate_names)
     try:
         if shrink:
             _check_shrunk_size(rows, len(data.names), extra)

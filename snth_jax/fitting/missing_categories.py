@@ -110,7 +110,8 @@ def given_covariates(fit: FittedModel, x: np.ndarray) -> Completions:
 @precision()
 def log_likelihoods(fit: FittedModel, rows: NewRows, possible: Completions) -> np.ndarray:
     """The log-likelihood of each completion of these rows."""
-    completed, at_once = rows.take(possible.rows), fit.law.rows_at_once(1)
+    completed = rows.take(possible.rows)
+    at_once = fit.law.rows_at_once(1)
     by_piece = []
     for first in range(0, len(possible.rows), at_once):
         piece = slice(first, first + at_once)
@@ -144,7 +145,8 @@ def _given_function(
     if relation.of_logarithms or not set(relation.slopes) <= set(design_names):
         return possible
     slopes = [relation.slopes.get(column, 0) for column in design_names]
-    implied, stated = relation.intercept + possible.x @ slopes, known[possible.rows]
+    implied = relation.intercept + possible.x @ slopes
+    stated = known[possible.rows]
     return possible.given(np.where(np.isnan(stated) | np.isclose(implied, stated), 0, -np.inf))
 
 
@@ -191,7 +193,8 @@ def require_few_missing(fit: FittedModel, purpose: str) -> None:
 
 def _with_weighted_copies(rows: Observations, possible: Completions) -> Observations:
     """Follow the complete rows with each completion of the others, at its share of their weight."""
-    complete, lacking = np.flatnonzero(~rows.lacks_category), np.flatnonzero(rows.lacks_category)
+    complete = np.flatnonzero(~rows.lacks_category)
+    lacking = np.flatnonzero(rows.lacks_category)
     repeated = rows.take(np.r_[complete, lacking[possible.rows]])
     return repeated._replace(
         covariates=np.vstack([rows.covariates[complete], possible.x]),

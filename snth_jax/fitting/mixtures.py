@@ -39,11 +39,9 @@ def _starts(plan: Plan) -> tuple[list[Point], list[Point]]:
     some, weight = robust.by_weight(
         np.asarray(sample.weight), max(_GUESSED_ROWS, 4 * count * len(y))
     )
-    y, x, rng = (
-        y[:, some],
-        np.asarray(sample.design)[: len(units.trend), some],
-        np.random.default_rng([plan.seed, count]),
-    )
+    y = y[:, some]
+    x = np.asarray(sample.design)[: len(units.trend), some]
+    rng = np.random.default_rng([plan.seed, count])
     is_too_wide = shrink and weight.sum() < 2 * count * len(y)
     found = [] if is_too_wide else groups.guesses(y, weight, count, rng)
     if shrink:
@@ -62,7 +60,8 @@ def _starts(plan: Plan) -> tuple[list[Point], list[Point]]:
         for_gates = groups.guesses_in_covariates(y, x, weight, count, rng)[:_STARTS_WITH_SLOPES]
 
     def mixture_of(guess: groups.Guess) -> Point:
-        residuals, of_parts = y - guess.slopes @ x, values | {slopes.NAME: rough + guess.slopes.T}
+        residuals = y - guess.slopes @ x
+        of_parts = values | {slopes.NAME: rough + guess.slopes.T}
         return groups.suggested(problem.form, residuals, guess.pulls * weight, of_parts, shrink)
 
     return list(map(mixture_of, guessed)), list(map(mixture_of, for_gates))
@@ -126,7 +125,8 @@ def _with_gate_if_better(
     optimum = None if isinstance(constant, DataError) else constant.point
     if not (entrants := gating.promising_starts(plan, optimum, guesses)):
         return constant
-    gated, to_beat = _race(entrants), _deviance(constant) - gating.price(plan)
+    gated = _race(entrants)
+    to_beat = _deviance(constant) - gating.price(plan)
     if isinstance(gated, Outcome) and _deviance(gated) < to_beat:
         gated = gating.recentred(gated, by_size=True)
     return gated if _deviance(gated) < to_beat else constant

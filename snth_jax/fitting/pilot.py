@@ -116,9 +116,12 @@ def pilot(
     y: np.ndarray, weights: np.ndarray, centre: Penalised, spread: Penalised, is_normal: bool
 ) -> Pilot:
     """Fit a column of standardised values, with normal errors if the model ``is_normal``."""
-    middle, width = _Side(centre, 0.0), _Side(spread, _WIDEST_SPREAD**-2)
+    middle = _Side(centre, 0.0)
+    width = _Side(spread, _WIDEST_SPREAD**-2)
     x, z, dfs = centre.design, spread.design, _DFS[-1:] if is_normal else _DFS
-    residuals, log_spread, df = y, np.zeros(len(y)), dfs[len(dfs) // 2]
+    residuals = y
+    log_spread = np.zeros(len(y))
+    df = dfs[len(dfs) // 2]
     gram = cross_products(z.T, weights)
     for turn in range(_ROUNDS):
         adapts = turn >= _FIXED_ROUNDS
@@ -126,7 +129,8 @@ def pilot(
         inverse_variance = np.exp(-2 * log_spread)
         trust = (df + 1) / (df + residuals**2 * inverse_variance)
         # EM's weights always climb, and are the information but for this factor.
-        pull, efficiency = weights * trust * inverse_variance, (df + 1) / (df + 3)
+        pull = weights * trust * inverse_variance
+        efficiency = (df + 1) / (df + 3)
         information = efficiency * cross_products(x.T, pull)
         inverse = middle.step(information, x.T @ (pull * residuals), adapts)
         residuals = y - x @ middle.estimate.values

@@ -222,14 +222,16 @@ def make_plan(
     **choices: Any,
 ) -> Plan:
     """Check a user's choices against each other and against the data, and make their plan."""
-    kind, chosen = registry.margins_named(margins), family_named(family)
+    kind = registry.margins_named(margins)
+    chosen = family_named(family)
     limits.check_method(method := choices.get("method", "mle"))
     if shrink := _checked_shrink(choices.get("shrink", False), method, choices.get("penalty")):
         choices |= {"penalty": True, "shrink": True}
     ends = data.open_ends
     limits.check_intervals(None if ends is None else np.where(data.weights[:, None] > 0, ends, 0))
     data = data.used()
-    linked, spare = on_links(data), chosen.spare_rows + (len(kind.parameters) if kind else 0)
+    linked = on_links(data)
+    spare = chosen.spare_rows + (len(kind.parameters) if kind else 0)
     limits.check_rows(data, method, spare, shrink)
     checks.require_support(linked, spare)
     if not shrink:

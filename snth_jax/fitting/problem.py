@@ -172,7 +172,8 @@ class Problem:
     @cached_property
     def engine_held(self) -> Held:
         """The held values in the engine's terms."""
-        own, free = self._standardized(self.held), np.full((len(self.data.names),) * 2, np.nan)
+        own = self._standardized(self.held)
+        free = np.full((len(self.data.names),) * 2, np.nan)
         named: dict[str, Any] = {"loc": own["loc"], "scale": free[0], "correlation": free}
         named |= self.table.family.held(own) | {"values": {k: own[k] for k in self.table.part_of}}
         return held_under_levels(Held(**named), self.data.stepped)

@@ -27,12 +27,15 @@ def completed(whole: Any, ends: np.ndarray) -> Any:
 
     The draws follow a normal regression on the other columns, which is refitted in each sweep.
     """
-    rng, holes = np.random.default_rng(0), np.isnan(whole.y)
-    y, censored = np.where(holes, 0.0, whole.y), (ends[0] < ends[1]) & ~holes
+    rng = np.random.default_rng(0)
+    holes = np.isnan(whole.y)
+    y = np.where(holes, 0.0, whole.y)
+    censored = (ends[0] < ends[1]) & ~holes
     share = whole.weight / whole.weight.sum()
     for column in np.tile(np.flatnonzero(censored.any(axis=1)), _SWEEPS):
         # Bounded scores keep outliers from deciding the regression.
-        bounded, rows = robust.tamed(y), censored[column]
+        bounded = robust.tamed(y)
+        rows = censored[column]
         x = np.vstack([np.ones_like(share), whole.design, np.delete(bounded, column, axis=0)])
         slopes = np.linalg.solve(
             (x * share) @ x.T + _RIDGE * np.eye(len(x)), x @ (share * bounded[column])

@@ -88,7 +88,8 @@ def score(
     ``calls`` says how many members are about to score the same rows.
     """
     (size, count), holes = whole.y.shape, np.isnan(whole.y).sum(axis=0)
-    found, intervals = np.zeros((2, count)), np.zeros(count, int)
+    found = np.zeros((2, count))
+    intervals = np.zeros(count, int)
     if ends is not None:
         intervals = interval_counts(ends)
         # Rows with one interval are the commonest, and far cheaper.
@@ -114,7 +115,8 @@ def completions(
     form: Form, member: Member, whole: Block, ends: Any, shift: np.ndarray, points: int
 ) -> Any:
     """Draws (rows, p, points) of every cell that is not exact, and their weights (rows, points)."""
-    size, form = len(whole.y), form._replace(points=points)
+    size = len(whole.y)
+    form = form._replace(points=points)
     slots = slots_for(int(np.sum(ends[0] != ends[1], axis=0).max()), size)
     rows = _rows_first(with_intervals(whole, ends, slots, shift, holes_too=True))
     draws, log_weights = in_chunks(_complete, form, member, rows, 4 * form.points * (slots + size))

@@ -73,15 +73,19 @@ def _tail_spread(tails: np.ndarray, count: float) -> tuple[float, float]:
 
 def covariance_with_holes(z: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Of rows (p, rows) about their mean. Holes count by a few steps of EM."""
-    holes, size, count = np.isnan(z), len(z), weight.sum()
+    holes = np.isnan(z)
+    size = len(z)
+    count = weight.sum()
     mean = np.nan_to_num(z) @ weight / (~holes @ weight + 1e-300)
-    z, unseen = np.where(holes, 0, z - mean[:, None]), np.zeros((size, size))
+    z = np.where(holes, 0, z - mean[:, None])
+    unseen = np.zeros((size, size))
     for step in range(_FILLS * holes.any() + 1):
         covariance = ((z * weight) @ z.T + unseen) / count + _LEAST_VARIANCE * np.eye(size)
         if step == _FILLS * holes.any():
             break
         ridge = _FILL_SHRINKAGE * size / count * np.diag(np.diagonal(covariance))
-        precision, unseen = np.linalg.inv(covariance + ridge), np.zeros((size, size))
+        precision = np.linalg.inv(covariance + ridge)
+        unseen = np.zeros((size, size))
         pulls = precision @ np.where(holes, 0, z)
         for row in np.flatnonzero(holes.any(axis=0)):
             block = np.ix_(holes[:, row], holes[:, row])
@@ -93,7 +97,9 @@ def covariance_with_holes(z: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 def _latent(problem: Problem, point: Point) -> tuple[np.ndarray, np.ndarray]:
     """Find the latent rows, and how much each counts in their scatter: under a t, far ones less."""
-    x, mixing, member = _residuals(problem, point), problem.form.mixing, point.member(0)
+    x = _residuals(problem, point)
+    mixing = problem.form.mixing
+    member = point.member(0)
     if mixing is None:
         return _untailed(x, member.tail[:, None])[0], np.ones(x.shape[1])
     distances = np.sum(np.square(inverse_factor(member.factor) @ np.nan_to_num(x)), axis=0)
@@ -104,7 +110,9 @@ def _prior(
     problem: Problem, scatters: list[np.ndarray], counts: np.ndarray, tails: np.ndarray
 ) -> tuple[Prior, Shrinkage]:
     """Choose the prior for groups with these latent covariances, counts and columns' tails."""
-    size, count, total = len(tails), counts.sum(), problem.data.weights.sum()
+    size = len(tails)
+    count = counts.sum()
+    total = problem.data.weights.sum()
     pooled = np.tensordot(counts / count, scatters, 1)
     covariance, rows, factor_count = factors.best_target(pooled, count)
     pairs, held = size * (size - 1) / 2, problem.engine_held
@@ -134,7 +142,9 @@ def with_prior(plan: Plan, point: Point) -> Plan:
     """Give a plan the prior for a fit near this point. One that needs none is returned as it is."""
     if not plan.shrink or plan.prior is not None:
         return plan
-    problem, scatters, tails = plan.problem, [], []
+    problem = plan.problem
+    scatters = []
+    tails = []
     weights = np.asarray(problem.sample.weight, float)[None]
     if point.is_mixture:
         joint = problem.by_member(point, problem.sample)
@@ -156,15 +166,18 @@ def first_guess(problem: Problem) -> tuple[Point, Prior]:
     """Guess a symmetric point from each column on its own, and the prior that goes with it."""
     values, x = problem.first_values(problem.sample, problem.plain_parts)
     values |= problem.first_values(problem.sample, problem.later_parts)[0]
-    weight, loc = np.asarray(problem.sample.weight, float), problem.engine_guesses["loc"]
+    weight = np.asarray(problem.sample.weight, float)
+    loc = problem.engine_guesses["loc"]
     x = x - loc[:, None]
     tail, variance = _column_tails(x, weight)
-    tail, count = np.where(problem.engine_held.tail == 0, 0, tail), weight.sum()
+    tail = np.where(problem.engine_held.tail == 0, 0, tail)
+    count = weight.sum()
     scatter = covariance_with_holes(_untailed(x, tail[:, None])[0], weight)
     prior = _prior(problem, [scatter], weight.sum(keepdims=True), tail * variance)[0]
     omega = (count * scatter + prior.rows * prior.covariance) / (count + prior.rows)
     tail = np.minimum(tail, _MILD_TAIL / variance) if problem.later_parts else tail
-    zeros, tails = np.zeros(len(x)), problem.form.pool_tails(on_host(tail), on_host(variance))
+    zeros = np.zeros(len(x))
+    tails = problem.form.pool_tails(on_host(tail), on_host(variance))
     return alone(Member._make([loc, tails, np.linalg.cholesky(omega), zeros]), values), prior
 
 
@@ -180,7 +193,8 @@ def skewed_starts(plan: Plan, point: Point) -> list[Point]:
         return []
     level = starts.milder(form, point.member(0), 0.0)
     z, counted = _latent(problem, alone(level, point.values))
-    whitener, z = inverse_factor(level.factor), np.nan_to_num(z) * np.sqrt(counted)
+    whitener = inverse_factor(level.factor)
+    z = np.nan_to_num(z) * np.sqrt(counted)
     white = whitener @ z
     leans = white @ (weight * np.sum(white**2, axis=0)), whitener @ np.cbrt(z**3 @ weight)
     directions = (lean / (np.linalg.norm(lean) + 1e-300) for lean in leans)

@@ -60,7 +60,8 @@ def smoothed(plan: Plan, fields: Fields | None = None) -> Plan:
     problem = plan.problem
     if plan.is_smoothed or not problem.table.smooths:
         return plan
-    found, count = pilots(problem, fields), len(problem.data.covariate_names)
+    found = pilots(problem, fields)
+    count = len(problem.data.covariate_names)
     centre = _side_by_side([own.centre for own in found])
     spread = _side_by_side([own.spread for own in found])
     guesses: Fields = {"loc": centre.values[0], slopes.NAME: centre.values[1 : 1 + count]}
@@ -69,7 +70,8 @@ def smoothed(plan: Plan, fields: Fields | None = None) -> Plan:
     def chosen(part: Any) -> Any:
         if not isinstance(part, Smooth):
             return part
-        side, size = spread if isinstance(part, Spread) else centre, len(part.precision)
+        side = spread if isinstance(part, Spread) else centre
+        size = len(part.precision)
         guesses[part.name], precision, information, freedom = (own[-size:] for own in side)
         reach = np.sqrt(problem.data.weights.sum() / (information + precision))
         tilt = tilts[-size:] if isinstance(part, Spread) else part.tilt

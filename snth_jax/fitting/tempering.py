@@ -62,7 +62,8 @@ def _outer_excesses(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray
     """How far the largest values lie above the next, falling; and their weights."""
     seen = np.isfinite(values)
     order = np.argsort(-values[seen])
-    values, weights = values[seen][order], weights[seen][order]
+    values = values[seen][order]
+    weights = weights[seen][order]
     excess = values - values[np.argmax(np.cumsum(weights) > _outer_weight(weights))]
     return excess[excess > 0], weights[excess > 0]
 
@@ -98,14 +99,16 @@ def _tail(law: Mapped, ends: np.ndarray, weights: np.ndarray, sign: int) -> Any:
     ``ends`` are those of the rows on the family's scale, and ``law`` is that of a typical row.
     """
     outward = np.where(np.isfinite(ends), sign * ends, np.nan)
-    extreme, values = np.nanmax(outward, axis=(0, 1)), typical(ends)
+    extreme = np.nanmax(outward, axis=(0, 1))
+    values = typical(ends)
     middle, spread = robust.center_and_spread(values, weights)
     unit = np.maximum(extreme - sign * middle, spread) / 4
     unit = np.where(unit > 0, unit, 1.0)
     start = extreme + _CLEARANCE * unit + 8 * np.spacing(np.abs(extreme))
     x = sign * (start + unit * np.expm1(KNOTS)[:, None])
     log_mass = law.base.log_tails(x)[sign > 0]
-    fall, y = log_mass[0] - log_mass, sign * law.to_data(x)
+    fall = log_mass[0] - log_mass
+    y = sign * law.to_data(x)
 
     each = zip(sign * law.to_data(values).T, np.exp(log_mass[0]), strict=True)
     shape, scale = np.transpose([pareto_tail(column, weights, mass) for column, mass in each])
@@ -198,9 +201,12 @@ def borrowed(fitted: FittedLaw, other: FittedLaw) -> tuple[TemperedTail, ...]:
 
 def cushioned(fit: FittedModel, data: Observations) -> FittedModel:
     """The model without a pile on any bound that none of these rows touches."""
-    untouched, used, cushions = fit.law.support.piled & ~data.support.piled, data.used(), []
+    untouched = fit.law.support.piled & ~data.support.piled
+    used = data.used()
+    cushions = []
     untouched &= ~fit.law.discrete_columns  # a grid's outer cell takes what lies beyond it
-    ends, spread = ends_of(used.y, used.ends), robust.center_and_spread(used.y, used.weights)[1]
+    ends = ends_of(used.y, used.ends)
+    spread = robust.center_and_spread(used.y, used.weights)[1]
     for sign, limits, wanted in zip((-1, 1), fit.law.support.limits, untouched, strict=True):
         if wanted.any():
             with np.errstate(invalid="ignore"):

@@ -41,16 +41,15 @@ def with_intervals(
     In JAX, the caller says whether an interval can be ``two_sided``; in NumPy that is seen.
     """
     xp, (lower, upper), dtype = namespace(ends), ends, block.y.dtype
-    exact, below = lower == upper, xp.isfinite(upper)
+    exact = lower == upper
+    below = xp.isfinite(upper)
     censored = ~exact & (below | xp.isfinite(lower))
     order = xp.argsort(2 * exact + ~censored, axis=0, stable=True)[:slots]
     chosen = (order[:, None] == xp.arange(len(lower))[:, None]) & (
         ~exact if holes_too else censored
     )
-    y, closed = (
-        xp.where(below, upper, xp.where(censored, lower, 0)),
-        censored & below & xp.isfinite(lower),
-    )
+    y = xp.where(below, upper, xp.where(censored, lower, 0))
+    closed = censored & below & xp.isfinite(lower)
     other_end = (
         xp.where(closed, lower, xp.nan) if two_sided or (xp is np and closed.any()) else None
     )

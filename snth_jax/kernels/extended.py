@@ -91,7 +91,8 @@ def given(law: Extended, y: Vector) -> Extended:
 
 def conditional(law: Extended, values: Array, columns: Sequence[int]) -> Extended:
     """The law of the other components when these ``columns`` equal ``values``."""
-    count, size = len(columns), len(law.loc)
+    count = len(columns)
+    size = len(law.loc)
     law = marginal(law, [*columns, *(index for index in range(size) if index not in columns)])
     law = condition_leading(law, jnp.pad(values, (0, size - count)), jnp.arange(size) < count)
     loc, scale, rows, skew, tail, shift = (field[count:] for field in law[:-1])

@@ -41,7 +41,8 @@ class ExtendedT(NamedTuple):
 @full_precision
 def law_of(params: SkewTParams) -> ExtendedT:
     """The skew-t as a :class:`ExtendedT`."""
-    xp, slant = namespace(*params), skew_t.raw_slant(params)
+    xp = namespace(*params)
+    slant = skew_t.raw_slant(params)
     pull = (params.scale_matrix * slant[..., None, :]).sum(axis=-1)
     lean = pull / xp.sqrt(1 + (pull * slant).sum(axis=-1, keepdims=True))
     return ExtendedT(params.loc, params.scale_matrix, lean, xp.zeros_like(params.df), 1 / params.df)
@@ -66,10 +67,12 @@ def given(law: ExtendedT, y: Vector) -> ExtendedT:
     known = ~jnp.isnan(y)
     seen = known.astype(y.dtype)
     whitener = inverse_factor(cholesky(law.omega * jnp.outer(seen, seen) + jnp.diag(1 - seen)))
-    white, direction = whitener @ jnp.where(known, y - law.loc, 0), whitener @ (law.lean * seen)
+    white = whitener @ jnp.where(known, y - law.loc, 0)
+    direction = whitener @ (law.lean * seen)
     loads = whitener @ (law.omega * seen[:, None])
     inverse_df, growth = skew_t.given_distance(white @ white, law.inverse_df, seen.sum())
-    spread, free = jnp.sqrt(growth * (1 - direction @ direction)), 1 - seen
+    spread = jnp.sqrt(growth * (1 - direction @ direction))
+    free = 1 - seen
     return ExtendedT(
         law.loc + white @ loads,
         growth * (law.omega - loads.T @ loads) * jnp.outer(free, free) + jnp.diag(seen),
@@ -138,7 +141,8 @@ def moments(law: ExtendedT) -> tuple[Vector, Matrix, Vector, Vector]:
     """
     (_, w1, w2, w3, w4), r, lean = _hidden_moments(law), law.inverse_df, law.lean
     noise = (law.omega - jnp.outer(lean, lean)) / _room(r, 1)
-    own, first = diagonal(noise), lean * w1
+    own = diagonal(noise)
+    first = lean * w1
     covariance = noise * (1 + r * w2) + jnp.outer(lean, lean) * (w2 - w1 * w1)
     second = diagonal(covariance) + first**2
     third = lean**3 * w3 + 3 * lean * own * (w1 + r * w3)

@@ -122,7 +122,8 @@ def _t_to_params(member: Member) -> SkewTParams:
 
 
 def _t_to_member(params: SkewTParams) -> Member:
-    factor, tail = cholesky(params.scale_matrix), 1 / params.df.reshape(1)
+    factor = cholesky(params.scale_matrix)
+    tail = 1 / params.df.reshape(1)
     return Member(params.loc, tail, factor, skew_t.raw_slant(params))
 
 

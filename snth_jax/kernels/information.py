@@ -83,9 +83,11 @@ def expected_information(rough: bool, params: Params) -> Array:
     points, weights = _canonical_rule(size, strength, rough)
     y = params.scale[None] * tukey_h(jnp.linalg.solve(whitening, points.T).T, params.tail[None])
     usable = jnp.isfinite(y).all(axis=1)  # far corners overflow when the tail is very heavy
-    y, weights = jnp.where(usable[:, None], y, 0.0), jnp.where(usable, weights, 0.0)
+    y = jnp.where(usable[:, None], y, 0.0)
+    weights = jnp.where(usable, weights, 0.0)
     padding = -len(y) % _CHUNK
-    y, weights = jnp.pad(y, ((0, padding), (0, 0))), jnp.pad(weights, (0, padding))
+    y = jnp.pad(y, ((0, padding), (0, 0)))
+    weights = jnp.pad(weights, (0, padding))
     score = jax.vmap(jax.grad(lambda at, row: log_prob(Params.from_vector(at), row)), (None, 0))
 
     def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:

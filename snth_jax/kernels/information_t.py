@@ -47,7 +47,8 @@ def _angles(size: int) -> tuple[np.ndarray, np.ndarray]:
 def expected_information(params: SkewTParams) -> Array:
     """Of one row, over loc, the upper triangle of the scale matrix by rows, slant and df."""
     size, dtype = len(params.loc), params.loc.dtype
-    upper, factor = np.triu_indices(size), cholesky(params.scale_matrix)
+    upper = np.triu_indices(size)
+    factor = cholesky(params.scale_matrix)
 
     def log_density(vector: Array, rows: Array) -> Array:
         loc, entries, slant, df = jnp.split(vector, np.cumsum([size, len(upper[0]), size]))
@@ -61,9 +62,11 @@ def expected_information(params: SkewTParams) -> Array:
     )
     lean = skew_t.raw_slant(params) @ factor
     basis = jnp.linalg.qr(jnp.column_stack([lean, jnp.eye(size, dtype=dtype)]))[0]
-    (angles, log_shares), (rests, rest_weights) = _angles(size), _sphere(size - 1)
+    angles, log_shares = _angles(size)
+    rests, rest_weights = _sphere(size - 1)
     logs = np.sinh(_RADII) * 0.5 + np.log(size) / 2
-    lengths, log_steps = np.exp(logs), size * logs + np.log(np.cosh(_RADII))
+    lengths = np.exp(logs)
+    log_steps = size * logs + np.log(np.cosh(_RADII))
 
     def add(total: Array, direction: tuple[Array, Array]) -> tuple[Array, None]:
         rest, weight = direction
@@ -73,7 +76,8 @@ def expected_information(params: SkewTParams) -> Array:
         y = (lengths.astype(dtype)[:, None, None] * units[None]).reshape(-1, size) @ (
             factor @ basis
         ).T
-        density, scores = log_density(vector, y), jax.jacfwd(log_density)(vector, y)
+        density = log_density(vector, y)
+        scores = jax.jacfwd(log_density)(vector, y)
         chances = jax.nn.softmax(density + (log_steps[:, None] + log_shares).ravel().astype(dtype))
         return total + weight * cross_products(
             jnp.where(chances[:, None] > 0, scores, 0).T, chances

@@ -39,7 +39,8 @@ class Terms(NamedTuple):
 
 def terms_of(member: Member) -> Terms:
     """Do the matrix work once, for all blocks."""
-    whitener, edge = inverse_factor(member.factor), jnp.zeros((), member.loc.dtype)
+    whitener = inverse_factor(member.factor)
+    edge = jnp.zeros((), member.loc.dtype)
     return Terms(member.loc, member.tail, whitener, member.slant, log_normalizer(whitener), edge)
 
 
@@ -66,7 +67,8 @@ class _Exact(NamedTuple):
 
 def _exact(form: Form, terms: Terms, block: Any) -> _Exact:
     z, log_stretch = latent_cells(form, terms, block.y, block.latent)
-    known, count = 1 - block.unknown, column_sums(block.unknown)
+    known = 1 - block.unknown
+    count = column_sums(block.unknown)
     slots = None if block.censoring is None else block.censoring.slots
     given = holes.condition(terms.whitener, terms.slant, z * known, block.unknown, slots)
     constant = terms.constant + LOG_SQRT_2PI * count - given.log_determinant / 2
@@ -90,7 +92,8 @@ def score_rows(form: Form, terms: Terms, block: Block) -> tuple[PerRow, Columns]
     """Each row's log-likelihood, and its whitened exact cells. Holes are integrated out."""
     if block.unknown is None:
         z, log_stretch = latent_cells(form, terms, block.y, block.latent)
-        white, slanted = apply(terms.whitener, z), terms.slanted(z) + terms.edge
+        white = apply(terms.whitener, z)
+        slanted = terms.slanted(z) + terms.edge
         return terms.constant + form.log_kernel(
             white, slanted, log_stretch, terms.tail, len(z)
         ), white

@@ -100,7 +100,8 @@ def _unbent_at_most(flexible: Flexible, v: Any) -> Any:
     """Where the link's share or the data's would give v alone, whichever lies nearer to 0."""
     xp, share, leaning = namespace(v, *flexible.shape), flexible.shape.bend, flexible.leaning
     own = v * flexible.spread / xp.where(share > 0, share, 1)
-    rise, fall = 1 + own * (1 - leaning), 1 - own * leaning
+    rise = 1 + own * (1 - leaning)
+    fall = 1 - own * leaning
     is_reached = (share > 0) & (rise > 0) & (fall > 0)
     ratio = xp.where(is_reached, rise, 1) / xp.where(is_reached, fall, 1)
     bent = logarithm(xp.clip(ratio, np.finfo(v.dtype).tiny, np.finfo(v.dtype).max / 4))

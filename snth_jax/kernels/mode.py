@@ -20,11 +20,13 @@ def mode(law: Extended) -> Vector:
     two peaks, so the climb starts both at 0 and at the latent mean.
     """
     prepared = prepare(law)
-    whitener, slant = prepared.projection[:-1], prepared.projection[-1]
+    whitener = prepared.projection[:-1]
+    slant = prepared.projection[-1]
 
     def step(z: Vector, _: None) -> tuple[Array, None]:
         projected = prepared.projection @ z - prepared.offset
-        pull, rate = mills(projected[-1]), law.tail * (1 + 2 / (1 + law.tail * z * z))
+        pull = mills(projected[-1])
+        rate = law.tail * (1 + 2 / (1 + law.tail * z * z))
         gradient = pull * slant - projected[:-1] @ whitener - rate * z
         bend = pull * gap(projected[-1]) * jnp.outer(slant, slant)
         return z + jnp.linalg.solve(whitener.T @ whitener + jnp.diag(rate) + bend, gradient), None

@@ -37,7 +37,8 @@ def _tilt(pair: _Pair, rates: Array) -> tuple[Array, _Pair, Array]:
     (a, b), (c, d) = jnp.eye(2, dtype=rates.dtype) - pair.psi * rates[None]
     determinant = a * d - b * c
     growth = jnp.array([[d, -b], [-c, a]]) / determinant
-    shift, skew = growth @ pair.shift, growth @ pair.skew
+    shift = growth @ pair.shift
+    skew = growth @ pair.skew
     precision = 1 - (rates * pair.skew) @ skew  # of V
     extension = (pair.extension + (rates * pair.skew) @ shift) / jnp.sqrt(precision)
     exponent = 0.5 * (rates * pair.shift) @ shift + log_mills(pair.extension) - log_mills(extension)
@@ -93,14 +94,16 @@ def mean(law: Extended) -> Vector:
 
 def variance(law: Extended) -> Vector:
     """Var Y; inf where it diverges, NaN where the mean is undefined."""
-    (first, mean_flag), (second, flag) = _raw_moment(law, 1), _raw_moment(law, 2)
+    first, mean_flag = _raw_moment(law, 1)
+    second, flag = _raw_moment(law, 2)
     flag = jnp.where(jnp.isnan(mean_flag), jnp.nan, flag)
     return _flagged(law.scale**2 * (second - first**2), flag)
 
 
 def covariance(law: Extended) -> Matrix:
     """Cov Y; off the diagonal ±inf where it diverges, NaN where a mean is not finite."""
-    psi, (first, mean_flag) = gram(law.factor), _raw_moment(law, 1)
+    psi = gram(law.factor)
+    first, mean_flag = _raw_moment(law, 1)
 
     def one(i: Count, j: Count) -> Array:
         mass, z, finite = _tilt(_pair(law, psi, i, j), jnp.stack([law.tail[i], law.tail[j]]))
@@ -130,6 +133,8 @@ def standardized_moment(law: Extended, order: int) -> Vector:
 @np.errstate(divide="ignore")  # a tail of 0 has every moment
 def tail_indices(law: Extended) -> tuple[Array, Array]:
     """The orders from which each component's moments diverge: on the left, and on the right."""
-    xp, own = namespace(*law), (law.factor**2).sum(axis=-1)
-    left, right = xp.minimum(law.skew, 0), xp.maximum(law.skew, 0)
+    xp = namespace(*law)
+    own = (law.factor**2).sum(axis=-1)
+    left = xp.minimum(law.skew, 0)
+    right = xp.maximum(law.skew, 0)
     return 1 / (law.tail * (own + left**2)), 1 / (law.tail * (own + right**2))

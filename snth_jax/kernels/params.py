@@ -101,13 +101,16 @@ def batch_and_size(
     if matrix_shape is not None:
         if len(matrix_shape) < 2 or matrix_shape[-1] != matrix_shape[-2]:
             raise ValueError(f"{matrix_name} must have shape (..., p, p), got {matrix_shape}")
-        source, size, batches = matrix_name, matrix_shape[-1], {matrix_name: matrix_shape[:-2]}
+        source = matrix_name
+        size = matrix_shape[-1]
+        batches = {matrix_name: matrix_shape[:-2]}
     for name, shape in vector_shapes.items():
         batches[name] = shape[:-1]
         if shape and shape[-1] != 1:
             if source and shape[-1] != size:
                 raise ValueError(f"{name} has {shape[-1]} components, but {source} has {size}")
-            source, size = source or name, shape[-1]
+            source = source or name
+            size = shape[-1]
     try:
         return np.broadcast_shapes(*batches.values()), size
     except ValueError:
@@ -156,7 +159,8 @@ def to_azzalini(psi: ArrayLike, eta: ArrayLike) -> tuple[Array, Array]:
     """
     psi, eta = as_floats(psi, eta)
     batch, size = batch_and_size("psi", psi.shape, eta=eta.shape)
-    psi, eta = jnp.broadcast_to(psi, (*batch, size, size)), jnp.broadcast_to(eta, (*batch, size))
+    psi = jnp.broadcast_to(psi, (*batch, size, size))
+    eta = jnp.broadcast_to(eta, (*batch, size))
     omega = psi + eta[..., :, None] * eta[..., None, :]
     solved = cho_solve((cholesky(psi), True), eta[..., None])[..., 0]
     spread = 1 + jnp.sum(eta * solved, -1, keepdims=True)

@@ -39,7 +39,9 @@ def _box(
     low, high = (None if y is None else standardized(y) for y in (lower, upper))
     if high is None:  # an exceedance is the cdf of the mirrored law
         assert low is not None
-        high, low, rows = -low, None, jnp.concatenate([rows[:1], -rows[1:]])
+        high = -low
+        low = None
+        rows = jnp.concatenate([rows[:1], -rows[1:]])
     floor = jnp.full_like(high, -far) if low is None else low
     high = jnp.maximum(high, floor)
 
@@ -95,7 +97,8 @@ def box_probability(
 
     def one(law: Extended, *ends: Array) -> Array:
         ends = tuple(jnp.broadcast_to(end, (size,)) for end in ends)
-        low, high = None if lower is None else ends[0], None if upper is None else ends[-1]
+        low = None if lower is None else ends[0]
+        high = None if upper is None else ends[-1]
         if size == 1:
             return _interval(law, low, high, extended)
         return _box(law, low, high, effort, extended)

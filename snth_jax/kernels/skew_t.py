@@ -83,7 +83,8 @@ def marginal(params: SkewTParams, columns: Sequence[int]) -> SkewTParams:
     """The law of the listed components, in that order. Nothing cancels when all are kept."""
     (loc, omega, _, df), kept = params, np.asarray(columns)
     hidden = raw_slant(params) * ~np.isin(np.arange(len(loc)), kept)
-    pull, own = omega @ hidden, omega[kept][:, kept]
+    pull = omega @ hidden
+    own = omega[kept][:, kept]
     whitener = inverse_factor(cholesky(own))
     explained = whitener @ pull[kept]
     spread = 1 + hidden @ pull - explained @ explained

@@ -28,7 +28,8 @@ def _solve_jvp(primals: Triple, tangents: Triple) -> tuple[Triple, Triple]:
     (_, tail, _), (dx, dtail, _) = primals, tangents
     z, w, decay = _solve(*primals)
     damping = 1 / (1 + w)
-    along_x, along_tail = (decay * damping) * dx, (z * z * damping) * dtail
+    along_x = (decay * damping) * dx
+    along_tail = (z * z * damping) * dtail
     dw = (2 * tail * z) * along_x + along_tail
     return (z, w, decay), (along_x - (0.5 * z) * along_tail, dw, (-0.5 * decay) * dw)
 

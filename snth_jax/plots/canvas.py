@@ -151,7 +151,8 @@ class Scale:
         self._center, spread = (a[0] for a in center_and_spread(values[:, None]))
         self._spread = spread or 1.0
         self._linear = np.abs(values - self._center).max() <= _LINEAR_REACH * self._spread
-        low, high = self.forward(values.min()), self.forward(values.max())
+        low = self.forward(values.min())
+        high = self.forward(values.max())
         pad = margin * (high - low or 1.0)
         self._ends = np.array([low - pad, high + pad])
 

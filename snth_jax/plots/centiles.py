@@ -126,7 +126,8 @@ def _draw_panel(
         return
     every = {name: values[used] for name, values in every.items()}
     some = robust.subsample(len(used), canvas.MOST_POINTS)
-    rows, own = view.rows.take(used[some]), every[source][some]
+    rows = view.rows.take(used[some])
+    own = every[source][some]
     y = _moved(fit, rows, _design(fit, typical | {source: own}))
     at = grid = np.linspace(every[source].min(), every[source].max(), _POINTS)
     if labels := schema.levels.get(source):
@@ -199,7 +200,8 @@ def curves(
     view = canvas.shown(fit, data, covariates)
     if len(view.fits) > 1 or not view.first.schema.sources:
         raise ValueError('plot("curves") takes one fit, which must have covariates')
-    chosen, levels = canvas.chosen_columns(view.first, columns), levels_of(levels, ())[0]
+    chosen = canvas.chosen_columns(view.first, columns)
+    levels = levels_of(levels, ())[0]
     panels = _panels_of(view.first)
     count = len(chosen) * len(panels)
     # Each column has a row of panels, but those of a single column may go on in further rows.

@@ -24,7 +24,8 @@ def _ranked(values: np.ndarray, weights: np.ndarray) -> Points:
     rows = np.flatnonzero(np.isfinite(values) & (weights > 0))
     rows = rows[np.argsort(values[rows], kind="stable")]
     positions = (np.cumsum(weights[rows]) - weights[rows] / 2) / weights[rows].sum()
-    rank, step = np.arange(len(rows)), len(rows) // 1000 + 1
+    rank = np.arange(len(rows))
+    step = len(rows) // 1000 + 1
     kept = (rank % step == 0) | (rank < 250) | (rank >= len(rows) - 250)
     return rows[kept], positions[kept]
 
@@ -129,7 +130,8 @@ def pp(
     @quietly
     def points(law: Mapped, values: np.ndarray, positions: np.ndarray) -> Points:
         cells, impossible = law.to_base(Cells(values[:, None]))[0].without_impossible()
-        positions, piled = positions.copy(), np.isnan(cells.exact[:, 0]) & ~impossible
+        positions = positions.copy()
+        piled = np.isnan(cells.exact[:, 0]) & ~impossible
         for limit in np.unique(values[piled]):  # a pile is one point, at its middle
             pile = values == limit
             positions[pile] = (positions[pile].min() + positions[pile].max()) / 2
@@ -165,7 +167,8 @@ def mahalanobis(fits: Any, data: Any = None, *, covariates: Any = None, ax: Any 
 
     view = canvas.shown(fits, data, covariates)
     figure, (panel,) = canvas.axes_grid(ax, 1, 1, 4.5, 1)
-    reference, sets = stats.chi2(len(view.first.names)), {}
+    reference = stats.chi2(len(view.first.names))
+    sets = {}
     limit = reference.isf(_FAMILYWISE / view.weights.sum())
     for label, fit in view.fits.items():
         scores = imputation.outlier_score(fit, view.rows)

@@ -64,15 +64,12 @@ def _marginal(ax: Any, view: View, values: np.ndarray, column: int, scale: Scale
 
     A pile is a dark bar as high as a bin with its mass, with a mark at each fitted mass.
     """
-    seen, support = (
-        np.isfinite(values) & (view.weights > 0),
-        view.first.law.visible_support.only([column]),
-    )
-    piles, shares = support.limits[support.piled], view.weights / view.weights[seen].sum()
-    edges, spread = (
-        scale.grid(int(np.clip(2.5 * seen.sum() ** 0.4, 8, 60)) + 1),
-        seen & ~np.isin(values, piles),
-    )
+    seen = np.isfinite(values) & (view.weights > 0)
+    support = view.first.law.visible_support.only([column])
+    piles = support.limits[support.piled]
+    shares = view.weights / view.weights[seen].sum()
+    edges = scale.grid(int(np.clip(2.5 * seen.sum() ** 0.4, 8, 60)) + 1)
+    spread = seen & ~np.isin(values, piles)
     bins = len(edges) - 1
     edges = np.unique(np.clip(edges, *support.limits[:, 0]))
     mass = np.histogram(values[spread], edges, weights=shares[spread])[0]
@@ -82,7 +79,8 @@ def _marginal(ax: Any, view: View, values: np.ndarray, column: int, scale: Scale
         ax.vlines(pile, 0, bins * shares[seen & (values == pile)].sum(), color="0.45", lw=5)
     grid = scale.grid(512)
     for index, fit in enumerate(view.fits.values()):
-        law, colour = view.law(fit, [column]), canvas.colour(view, index)
+        law = view.law(fit, [column])
+        colour = canvas.colour(view, index)
         density = np.exp(_log_density(law, grid[:, None]))
         ax.plot(grid, density * np.gradient(grid) * (len(grid) - 1), color=colour, lw=1.4)
         if len(own := fit.law.support.limits[fit.law.visible_support.piled[:, column], column]):
@@ -163,7 +161,8 @@ def pairs(
         raise ValueError(f"coverage must hold probabilities in (0, 1), got {coverage}")
     view = canvas.shown(fits, data, covariates)
     chosen = canvas.chosen_columns(view.first, columns)
-    size, values = len(chosen), view.values(view.first)
+    size = len(chosen)
+    values = view.values(view.first)
     figure, axes = canvas.axes_grid(ax, size, size, 2.5 if size < 5 else 1.8, size * size)
     room = np.where(view.first.law.discrete_columns, 0.35, 0.08)  # for the outer bars
     scales = [Scale(values[view.weights > 0, column], room[column]) for column in chosen]

@@ -102,8 +102,10 @@ def fan(model: SeriesModel, future: Future, columns: Any, ax: Any) -> Any:
 def backtest(test: Any, caller: CallerRows, ax: Any) -> Any:
     """Each row's loss, under its value at risk and its expected shortfall."""
     order, times = _in_time_order(caller)
-    loss, breaches = test.loss[order], test.breaches[order]
-    value_at_risk, shortfall = test.value_at_risk[order], test.expected_shortfall[order]
+    loss = test.loss[order]
+    breaches = test.breaches[order]
+    value_at_risk = test.value_at_risk[order]
+    shortfall = test.expected_shortfall[order]
     figure, (own,) = _panels(ax, ["loss"], times)
     marked = times[breaches], loss[breaches]
     entries = {

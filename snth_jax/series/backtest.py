@@ -39,7 +39,8 @@ def _scenarios(size: int, df: float, level: float) -> _Scenarios:
     from scipy import special  # a slow import that only this needs
 
     points, mixed = risk.sobol_points(size)[:_SCENARIOS].T, np.ones(_SCENARIOS)
-    reach, chance = max(special.stdtrit(df, level), 0), mixed / _SCENARIOS
+    reach = max(special.stdtrit(df, level), 0)
+    chance = mixed / _SCENARIOS
     if df < np.inf:  # given a loss beyond that reach, χ² is smaller by this factor
         factor = 1 + reach**2 / df
         mixed = special.gammaincinv(df / 2, points[0]) * 2 / (df * factor)
@@ -56,7 +57,8 @@ def _row_losses(form: Form, shared: Any, row: Any) -> tuple[Array, Array]:
     def losses(*numbers: Array) -> Array:
         return -held[:, None] * maps.to_data(in_order.family_rows(form, member, *numbers))
 
-    sides, steps = jnp.where(held > 0, -1.0, 1.0), np.array([[0, _PROBE]], held.dtype)
+    sides = jnp.where(held > 0, -1.0, 1.0)
+    steps = np.array([[0, _PROBE]], held.dtype)
     probed = losses(sides[:, None] * steps, 0 * steps[0] + in_order.HALF_NORMAL_MEAN, steps[0] ** 0)
     slopes = sides * (probed[:, 1] - probed[:, 0] + np.finfo(held.dtype).tiny ** 0.25)
     slopes = slopes / jnp.abs(slopes).max()

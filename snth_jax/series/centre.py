@@ -60,9 +60,11 @@ class Centre(NamedTuple):
         lags = (
             sliding_window_view(rows, self.lags, axis=0).mT[:, ::-1].reshape(count + 1, -1).copy()
         )
-        slopes, seen = self.slopes[-len(mean) :], np.vstack([~np.isnan(y), np.zeros(size, bool)])
+        slopes = self.slopes[-len(mean) :]
+        seen = np.vstack([~np.isnan(y), np.zeros(size, bool)])
         holed, row = np.flatnonzero(~seen.all(axis=1)), 0
-        known, effects = self.known(regressors), self.slopes[1 : 1 + len(self.covariate_steps)]
+        known = self.known(regressors)
+        effects = self.slopes[1 : 1 + len(self.covariate_steps)]
         while True:
             if not covariance.any():  # nothing is in doubt until the next hole
                 row = holed[np.searchsorted(holed, row)]
@@ -84,9 +86,7 @@ def _given(memory: Memory, seen: np.ndarray, row: np.ndarray, kept: int) -> Memo
     """Condition on the ``seen`` cells of the latest row, and keep so many entries."""
     mean, covariance = memory
     gain = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen])
-    mean, covariance = (
-        mean + (row - mean[: len(row)])[seen] @ gain,
-        covariance - covariance[seen].T @ gain,
-    )
+    mean = mean + (row - mean[: len(row)])[seen] @ gain
+    covariance = covariance - covariance[seen].T @ gain
     mean[seen], covariance[seen], covariance[:, seen] = row[seen], 0, 0
     return Memory(mean[:kept], covariance[:kept, :kept])

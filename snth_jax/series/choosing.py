@@ -87,15 +87,15 @@ def _regression(
 ) -> _Regression:
     linked, first = limits.linked(rows.y), centre.lags
     design, widening = pilot.design_of(centre, np.where(outliers, np.nan, linked), rows.regressors)
-    y, sides, added = linked[first:], limits.sides(rows.y[first:]), 0.0
+    y = linked[first:]
+    sides = limits.sides(rows.y[first:])
+    added = 0.0
     ends = np.where(sides, np.array([-np.inf, np.inf])[:, None, None], y) if sides.any() else None
     if limits.link is not None:
         is_exact = ~(np.isnan(y) | sides.any(axis=0))
         added = float(limits.link.to_base(rows.y[first:])[1][is_exact].sum())
-    weights, names = (
-        1.0 * ~np.isnan(y).all(axis=1),
-        schema.covariate_names + centre.labels(schema.names),
-    )
+    weights = 1.0 * ~np.isnan(y).all(axis=1)
+    names = schema.covariate_names + centre.labels(schema.names)
     data = Observations(y, weights, design[first:], schema.names, names, ends=ends)
     return _Regression(data, widening[first:], outliers[first:], added)
 

@@ -31,7 +31,9 @@ _CORRELATION, _SHOCK, _VOLATILITY, _SPILLOVER, _WIDENING = range(-5, 0)  # their
 GJR = "alpha", "gamma", "beta"
 _SHAPE = "shock_asymmetry", "shock_lightness"
 # As daily returns have them.
-_FIRST_GJR, _FIRST_DCC, _FIRST_SPILLOVER = (0.05, 0.04, 0.88), (0.015, 0.95), 0.2
+_FIRST_GJR = (0.05, 0.04, 0.88)
+_FIRST_DCC = (0.015, 0.95)
+_FIRST_SPILLOVER = 0.2
 _LIFT = 0.05  # of the way back to those, so that a weight can leave 0
 _NO_WEIGHT = 1e-4  # a coordinate only approaches 0; no series could tell so little from none
 _WEIGHT = ranges.Range("at least 0 and below 1", lambda v: (v >= 0) & (v < 1), floor=0.0)
@@ -141,7 +143,8 @@ class ShockShape(Dynamics):
         return cls(robust.center_and_spread(shocks)[1])
 
     def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, Values]:
-        middle, width = values["middle"][:, None], self.width[:, None]
+        middle = values["middle"][:, None]
+        width = self.width[:, None]
         asymmetry, lightness = (values[name][:, None] for name in _SHAPE)
         x, slope = margins.sinh_arcsinh(asymmetry, lightness, (y - middle) / width)
         return middle + width * x, logarithm(slope)
@@ -186,8 +189,10 @@ class Volatility(Dynamics):
     @classmethod
     def of(cls, shocks: Values) -> Self:
         """Anchor it on rough shocks (rows, p). It starts near the mean of the first squares."""
-        xp, known = namespace(shocks), shocks == shocks
-        count, shocks = known.sum(axis=0), xp.where(known, shocks, 0)
+        xp = namespace(shocks)
+        known = shocks == shocks
+        count = known.sum(axis=0)
+        shocks = xp.where(known, shocks, 0)
         shocks = known * (shocks - (shocks.sum(axis=0) / count)[None])
         typical = xp.sqrt(xp.sum(shocks**2, axis=0) / count)
         shocks = shocks / typical[None]
@@ -206,7 +211,8 @@ class Volatility(Dynamics):
         news = recursions.squares(shocks)
         if (share := fields.get(Spillover.name)) is not None:
             news = news + share * (recursions.row_squares(shocks, known) / self.common - news)
-        alpha, gamma = fields["alpha"] / self.gain, fields["gamma"] / self.gain
+        alpha = fields["alpha"] / self.gain
+        gamma = fields["gamma"] / self.gain
         return recursions.gjr(alpha, gamma, fields["beta"], news, known)
 
     def feature_count(self, values: Fields) -> int:

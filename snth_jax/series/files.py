@@ -45,7 +45,8 @@ def contents(model: SeriesModel) -> Document:
 
 def model_with(document: Document) -> SeriesModel:
     """Rebuild the series that a model file holds."""
-    fit, own = model_files.model_with(document), document["series"]
+    fit = model_files.model_with(document)
+    own = document["series"]
     size = len(fit.names)
     lags = int(own["centre"]["lags"])
     terms = fit.table.covariate_names
@@ -69,7 +70,8 @@ def model_with(document: Document) -> SeriesModel:
     support = Support(array(bounds, "limits", 2, size), array(bounds, "piled", 2, size) > 0)
     # Format 4 does not say who chose a bound. By default it was a guess, which loses no later row.
     bounds = {"guessed": np.ones(size), "broken": np.zeros((2, size))} | bounds
-    is_guessed, is_broken = array(bounds, "guessed", size) > 0, array(bounds, "broken", 2, size) > 0
+    is_guessed = array(bounds, "guessed", size) > 0
+    is_broken = array(bounds, "broken", 2, size) > 0
     pilot = array(centre, "slopes", 1 + len(terms), size), array(centre, "noise", size, size)
     recursions = (
         array(state, "variances", size),
@@ -110,7 +112,8 @@ def pickled(model: SeriesModel) -> dict[str, Any]:
 def unpickled(state: dict[str, Any]) -> SeriesModel:
     """Undo :func:`pickled`, of this or an earlier release."""
     migration.require_known(state["version"], _PICKLE_VERSION)
-    model, rows = model_with(state["model"]), state["rows"]
+    model = model_with(state["model"])
+    rows = state["rows"]
     if rows is None:
         return model
     if state["version"] > 1:

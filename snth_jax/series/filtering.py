@@ -62,10 +62,12 @@ class _RowLaws(Hosted):
 
     def log_prob(self, cells: Cells) -> np.ndarray:
         cells, impossible = cells.without_impossible()
-        ends, found = np.stack(cells.ends), np.zeros(len(impossible))
+        ends = np.stack(cells.ends)
+        found = np.zeros(len(impossible))
         counts = interval_counts(ends.mT)
         for rows in filter(np.any, (counts == 0, counts > 0)):
-            most, holes = int(counts[rows].max()), bool(np.isnan(ends[:, rows]).any())
+            most = int(counts[rows].max())
+            holes = bool(np.isnan(ends[:, rows]).any())
             some = Cells(ends[0, rows], ends[1, rows], holes, most)
             cost = _INTERVAL_COST if most else row_cost(self.shape[-1])
             found[rows] = in_chunks(answer, "log_prob", None, (taken(self.law, rows), some), cost)
@@ -215,7 +217,8 @@ def passage(
     linked = limits.linked(rows.y)
     is_far = np.abs(linked - member.loc) > _FARTHEST * member.factor.diagonal()
     impossible = np.any(limits.rules_out(rows.y) | is_far, axis=1)
-    linked, known = np.where(impossible[:, None], np.nan, linked), centre.known(rows.regressors)
+    linked = np.where(impossible[:, None], np.nan, linked)
+    known = centre.known(rows.regressors)
     passed_on = np.where(outliers, np.nan, linked)
     lags, widening, memory = centre.lagged(passed_on, rows.regressors, state.memory)
     shifts = np.hstack([known, lags[:-1]]) @ model.law.values["coefficients"]

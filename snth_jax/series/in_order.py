@@ -127,8 +127,10 @@ def _moving_rows(
         states = jnp.where(
             packed.outer(known, known) > 0, states, packed.on_diagonal(size)[:, None]
         )
-        vectors, size = vectors * known[None], column_sums(known)
-        log_slopes, stretch = log_slopes * known, stretch * known
+        vectors = vectors * known[None]
+        size = column_sums(known)
+        log_slopes = log_slopes * known
+        stretch = stretch * known
     forms, log_determinant = packed.quadratic_forms(states, vectors)
     slanted = forms[0, 1] * jax.lax.rsqrt(1 + forms[1, 1])
     length = jnp.sqrt(jnp.maximum(forms[0, 0] - slanted**2, jnp.finfo(z.dtype).tiny))
@@ -149,7 +151,8 @@ def row_log_prob(form: Form, terms: Terms, values: Fields, block: Block) -> PerR
     censoring, block = block.censoring, block._replace(censoring=None)
     if moves := DCC[0] in values:
         member = Member(terms.loc, terms.tail, inverse_factor(terms.whitener), terms.slant)
-        latent, (z, stretch) = Latent.of(member), likelihood.latent_cells(form, terms, block.y)
+        latent = Latent.of(member)
+        z, stretch = likelihood.latent_cells(form, terms, block.y)
         news = products(form, member, z, block.unknown)
         update = recursions.dcc(values[DCC[0]], values[DCC[1]], latent.correlation, news)
         states = recursions.states(update, latent.correlation)[:, :-1]

@@ -28,7 +28,8 @@ _GROWTH_STEPS = 100  # after so many rows, a root of 1.01 shows
 def _growth(lag_coefficients: np.ndarray) -> np.ndarray:
     """For each draw, the factor by which a disturbance grows in a row, in the long run."""
     draw_count, lag_count = lag_coefficients.shape[:2]
-    lags, log_growth = np.ones((draw_count, lag_count)), np.zeros((_GROWTH_STEPS, draw_count))
+    lags = np.ones((draw_count, lag_count))
+    log_growth = np.zeros((_GROWTH_STEPS, draw_count))
     for step in range(_GROWTH_STEPS):
         lags = paths.next_lags(lags, np.einsum("di,dic->dc", lags, lag_coefficients))
         sizes = np.linalg.norm(lags, axis=1) + np.finfo(float).tiny
@@ -64,7 +65,8 @@ def _simulated_leverages(model: SeriesModel, design: Design, known: np.ndarray) 
     rng = np.random.default_rng(0)
     coefficients = model.law.values["coefficients"]
     of_centre, of_coefficients = _drawn_errors(model, design, rng)
-    noise_factor, draw_count = np.linalg.cholesky(model.centre.noise), len(of_centre)
+    noise_factor = np.linalg.cholesky(model.centre.noise)
+    draw_count = len(of_centre)
     # Each draw has a path with the errors and one without. Both come with the noise and with its
     # mirror image, so that chance products of noise and error cancel.
     lags = np.tile(model.state.memory.mean, (2, 2, draw_count, 1))

@@ -33,7 +33,8 @@ def _are_allowed(values: Fields) -> Array:
 def row_log_prob(has_holes: bool, law: FamilyLaw, shocks: Array, given: Fields) -> Array:
     """Each row's log-density given those before it. A part acts if its values are ``given``."""
     shocks, *fields = as_floats(shocks, *law.params)
-    law, size = law.but(params=law.params._make(fields)), shocks.shape[1]
+    law = law.but(params=law.params._make(fields))
+    size = shocks.shape[1]
     values: Fields = {"middle": law.member().middle}
     kinds = ShockShape, Volatility
     own = tuple(kind.of(shocks) for kind in kinds if set(kind.parameters) & set(given))

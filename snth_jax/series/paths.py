@@ -23,7 +23,9 @@ from snth_jax.series import filtering, in_order
 from snth_jax.series.model import SeriesModel
 
 # With the most, a 99% quantile errs by about 1.2%. Wide matrices for each path allow fewer.
-_MOST_PATHS, _FEWEST_PATHS, _MOST_VALUES = 1 << 16, 1 << 13, 1 << 25
+_MOST_PATHS = 1 << 16
+_FEWEST_PATHS = 1 << 13
+_MOST_VALUES = 1 << 25
 REMEDY = "bounds=, or another family="  # for a tail that has no mean
 
 
@@ -68,7 +70,9 @@ def _walk(
 
     The paths' ``first`` rows are drawn like the others, unless they are given.
     """
-    state, rng, outer = model.state, np.random.default_rng(seed), Mapped(Law(), model.limits.maps)
+    state = model.state
+    rng = np.random.default_rng(seed)
+    outer = Mapped(Law(), model.limits.maps)
     lags = np.tile(state.memory.mean, (count, 1))
     if state.memory.covariance.any():  # some of the latest cells were holes
         lags = rng.multivariate_normal(*state.memory, count, check_valid="ignore", method="eigh")
@@ -76,7 +80,8 @@ def _walk(
         np.broadcast_to(a[:, None], (len(a), count)) for a in (state.variances, state.correlation)
     )
     for known in model.centre.known(x):
-        shocks, spreads = _shocks(model, states, rng), np.sqrt(variances.T)
+        shocks = _shocks(model, states, rng)
+        spreads = np.sqrt(variances.T)
         centres = _shifts(model, known, lags)
         if first is not None:
             shocks = (model.limits.linked(first) - centres) / spreads

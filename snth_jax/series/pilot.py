@@ -28,16 +28,19 @@ def _regressed(
     y: np.ndarray, design: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each column's slopes on a constant and the design, from its own rows; and the residuals."""
-    origin, unit = design.mean(axis=0), design.std(axis=0) + 1e-300
+    origin = design.mean(axis=0)
+    unit = design.std(axis=0) + 1e-300
     terms = np.column_stack([np.ones(len(y)), (design - origin) / unit])
-    weighted, holes = terms * weights[:, None], np.isnan(y)
+    weighted = terms * weights[:, None]
+    holes = np.isnan(y)
     # einsum wakes no BLAS thread, which would spin on the cores that the search needs.
     whole = np.einsum("ri,rj->ij", weighted, terms) + _RIDGE * len(y) * np.eye(terms.shape[1])
     grams = np.array([whole - weighted[own].T @ terms[own] for own in holes.T])
     level = np.nanmean(y, axis=0)
     pulls = np.einsum("ri,rc->ci", weighted, np.nan_to_num(y - level))
     slopes = np.linalg.solve(grams, pulls[..., None])[..., 0].T
-    residuals, own = y - level - np.einsum("ri,ic->rc", terms, slopes), slopes[1:] / unit[:, None]
+    residuals = y - level - np.einsum("ri,ic->rc", terms, slopes)
+    own = slopes[1:] / unit[:, None]
     return np.vstack([level + slopes[0] - origin @ own, own]), residuals
 
 
@@ -76,7 +79,8 @@ def _covariate_steps(x: Regressors) -> np.ndarray:
 
 def _bare(y: np.ndarray, x: Regressors, lags: int, period: float, harmonics: int) -> Centre:
     """A centre that is not fitted yet: it takes each hole for its column's mean."""
-    mean, variance = np.nanmean(y, axis=0), np.nanvar(y, axis=0)
+    mean = np.nanmean(y, axis=0)
+    variance = np.nanvar(y, axis=0)
     first = Memory(np.tile(mean, lags), np.diag(np.tile(variance, lags)))
     centre = Centre(
         lags, period, harmonics, mean[None], np.diag(variance), first, _covariate_steps(x)
@@ -93,7 +97,8 @@ def design_of(centre: Centre, y: np.ndarray, x: Regressors) -> tuple[np.ndarray,
 
 def fitted(y: np.ndarray, x: Regressors, lags: int, period: float, harmonics: int) -> Centre:
     """Fit the pilot. With holes among the lags, it fills them once and is fitted again."""
-    centre, ones = _bare(y, x, lags, period, harmonics), np.ones(len(y) - lags)
+    centre = _bare(y, x, lags, period, harmonics)
+    ones = np.ones(len(y) - lags)
     for _ in range(1 + (lags > 0 and np.isnan(y).any())):
         design, widening = (a[lags:] for a in design_of(centre, y, x))
         slopes, residuals = _regressed(y[lags:], design, np.mean(widening, axis=1) ** -2)
@@ -133,7 +138,8 @@ def _are_distinct(waves: np.ndarray) -> bool:
 
 def order_of(y: np.ndarray, x: Regressors, lags: int | None, period: float) -> Order:
     """Choose the harmonics, and the lags unless given, by BIC on the same rows."""
-    size, rows = y.shape[1], int(np.sum(~np.isnan(y), axis=0).min())
+    size = y.shape[1]
+    rows = int(np.sum(~np.isnan(y), axis=0).min())
     most = min(MOST_LAGS, rows // (_ROWS_PER_TERM * size)) if lags is None else lags
     waves = _most_harmonics(y, x, period)
     if waves <= 1 and (lags is not None or not most):
@@ -177,7 +183,8 @@ def link_of(data: Observations, x: Regressors, period: float) -> Warp | None:
         return None
     inside = np.where((y == limits[:, None]).any(axis=0), np.nan, y)
     gaps = np.where(piled, _PILE_GAP * np.nanmedian(np.abs(inside - limits[:, None]), axis=1), 0)
-    limits, logliks = limits + np.array([[-1], [1]]) * gaps, np.zeros((len(_BENDS), len(bounded)))
+    limits = limits + np.array([[-1], [1]]) * gaps
+    logliks = np.zeros((len(_BENDS), len(bounded)))
     known = _bare(y, x, 0, period, int(period > 0)).known(x)[1:]
     for index, bend in enumerate(_BENDS):
         linked, log_slopes = _warp(limits, y, bend * bounded).to_base(y)

@@ -93,11 +93,10 @@ class SeriesPlan(Plan):
 def first_point(problem: Problem) -> Point:
     """Start with the shocks' own mean and covariance, slightly skewed the way that they lean."""
     whole = problem.in_units(problem.data)[0]
-    size, shocks = len(whole.y), robust.tamed(whole.y)
-    mean, covariance = (
-        shocks.mean(axis=1),
-        covariance_with_holes(np.where(np.isnan(whole.y), np.nan, shocks), whole.weight),
-    )
+    size = len(whole.y)
+    shocks = robust.tamed(whole.y)
+    mean = shocks.mean(axis=1)
+    covariance = covariance_with_holes(np.where(np.isnan(whole.y), np.nan, shocks), whole.weight)
     factor = np.linalg.cholesky(covariance)
     centred = shocks - mean[:, None]
     lean = np.linalg.solve(factor, np.mean(centred * np.square(centred), axis=1))

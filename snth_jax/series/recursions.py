@@ -89,7 +89,8 @@ def squares(shocks: Values) -> Values:
 
 def row_squares(shocks: Values, known: Values) -> Values:
     """The same for each whole row, from its mean size, which one wild column moves but little."""
-    xp, sizes = namespace(shocks), known * abs(shocks)
+    xp = namespace(shocks)
+    sizes = known * abs(shocks)
     means = xp.stack([sizes, (shocks < 0) * sizes]).sum(axis=1) / xp.maximum(known.sum(0), 1)[None]
     return (means * means[:1])[:, None]
 
@@ -100,8 +101,11 @@ def gjr(alpha: Values, gamma: Values, beta: Values, news: Values, known: Values)
     ``news`` (2, p, rows) are the :func:`squares` of shocks with a mean square of 1. One that is not
     ``known`` counts as what was expected.
     """
-    alpha, gamma, beta = alpha[:, None], gamma[:, None], beta[:, None]
-    kept, added = beta + (alpha + gamma / 2) * (1 - known), alpha * news[0] + gamma * news[1]
+    alpha = alpha[:, None]
+    gamma = gamma[:, None]
+    beta = beta[:, None]
+    kept = beta + (alpha + gamma / 2) * (1 - known)
+    added = alpha * news[0] + gamma * news[1]
     return Update(kept, 1 - alpha - gamma / 2 - beta + known * added)
 
 

@@ -58,7 +58,8 @@ def broadcast(
             a.reshape(tuple(n for n in batch if n != 1) + event)
             for a, batch, event in zip(arrays, batches, events, strict=True)
         ]
-        outputs, mapped = function(*squeezed), sum(n != 1 for n in shape)
+        outputs = function(*squeezed)
+        mapped = sum(n != 1 for n in shape)
     return jax.tree.map(lambda out: out.reshape(shape + out.shape[mapped:]), outputs)
 
 
@@ -66,6 +67,7 @@ def over_batch(
     function: Callable[..., Any], law: Any, *vectors: ArrayLike, group: int | None = None
 ) -> Any:
     """Apply ``function(law, *vectors)`` over the batch axes of the law and the vectors."""
-    count, dims = len(law), law.event_dims + (1,) * len(vectors)
+    count = len(law)
+    dims = law.event_dims + (1,) * len(vectors)
     arrays = as_floats(*law, *vectors)
     return broadcast(lambda *a: function(law._make(a[:count]), *a[count:]), arrays, dims, group)

@@ -119,7 +119,9 @@ def _drawn(walk: _Walk, position: Array, may_idle: Array) -> _Walk:
         value, log_weight = (jnp.where(idle[None], 0.0, a) for a in (value, log_weight))
         used = jnp.where(idle, 0.0, r)
         growth = jnp.sqrt((1 + used[None] * value * value) / (1 + used[None]))
-        value, stretch, r = value * stretch, stretch * growth, r / (1 + used)
+        value = value * stretch
+        stretch = stretch * growth
+        r = r / (1 + used)
         log_weights += log_weight
     column = covariance[:, 0] / root[None]
     centers = jnp.roll(centers + column[:, None] * value[None], -1, axis=0)

@@ -10,6 +10,7 @@ def log_chi2_tail(x: Any, degrees: Any) -> np.ndarray:
     from scipy.special import chdtrc, gammaln  # a slow import that only this needs
 
     with np.errstate(all="ignore"):
-        tail, half = chdtrc(degrees, x), np.divide(degrees, 2)
+        tail = chdtrc(degrees, x)
+        half = np.divide(degrees, 2)
         leading = (half - 1) * np.log(x / 2) - x / 2 - gammaln(half)
         return np.where((tail == 0) & np.isfinite(x), leading, np.log(tail))

@@ -17,11 +17,13 @@ _EDGE = 1e-15  # keeps a point off the faces, where a quantile is infinite
 @cache
 def lattice(dimensions: int, count: int) -> np.ndarray:
     """Points of shape (dimensions, count), built component by component; count is a power of 2."""
-    index, odd = np.arange(count), np.arange(1, count // 2, 2)
+    index = np.arange(count)
+    odd = np.arange(1, count // 2, 2)
     candidates = np.random.default_rng(0).permutation(odd)[:_CANDIDATES]
     x = index / count
     roughness = (2 * np.pi**2 * (x * x - x + 1 / 6))[np.outer(candidates, index) % count]
-    product, chosen = 1 + 2 * np.pi**2 * (x * x - x + 1 / 6), [1]
+    product = 1 + 2 * np.pi**2 * (x * x - x + 1 / 6)
+    chosen = [1]
     for axis in range(1, dimensions):
         best = np.argmin(roughness @ product)
         product = product * (1 + roughness[best] / (1 + axis))  # later variables matter less
@@ -36,12 +38,11 @@ def rule(dimensions: int, count: int, shift: Array) -> tuple[Array, Array]:
     in many dimensions, by the tent map.
     """
     irrational = np.sqrt(np.arange(dimensions) + math.pi).astype(shift.dtype)
-    base, offset = (
-        lattice(dimensions, count)[..., None],
-        irrational[:, None, None] * shift[None, None] % 1,
-    )
+    base = lattice(dimensions, count)[..., None]
+    offset = irrational[:, None, None] * shift[None, None] % 1
     x = base.astype(shift.dtype) + offset
-    x, least = x - (x >= 1).astype(x.dtype), max(_EDGE, float(jnp.finfo(shift.dtype).eps))
+    x = x - (x >= 1).astype(x.dtype)
+    least = max(_EDGE, float(jnp.finfo(shift.dtype).eps))
     if count < _SMOOTHED_POINTS**dimensions:
         points = jnp.clip(1 - jnp.abs(2 * x - 1), least, 1 - least)
         return points, jnp.full_like(x[0], -math.log(count))

@@ -57,7 +57,8 @@ def _cdf_given_first(limits: Array, correlation: Array, nodes: int) -> Array:
     orders = np.array([[j, *(i for i in range(size - 1) if i != j)] for j in range(size - 1)])
 
     def rate(remaining: Array, order: Array) -> Array:
-        links, others = correlation[1:, 0][order], correlation[1:, 1:][order][:, order]
+        links = correlation[1:, 0][order]
+        others = correlation[1:, 1:][order][:, order]
         shifted = limits[1:][order] - (1 - remaining) * links * limits[0]
         outer = jnp.outer(links, links)
         covariance = (others - outer) + remaining * (2 - remaining) * outer
@@ -104,12 +105,14 @@ def _interval(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
 def _priority(first: Array, lower: Array, upper: Array, covariance: Array) -> Array:
     """Genz's order, the least likely interval first given the means of those before it."""
     size, tiny = len(lower), jnp.finfo(lower.dtype).tiny
-    lower, upper = jnp.append(jnp.minimum(first, 0) - FAR, lower), jnp.append(first, upper)
+    lower = jnp.append(jnp.minimum(first, 0) - FAR, lower)
+    upper = jnp.append(first, upper)
 
     def choose(state: tuple[Array, Array, Array], step: Array) -> tuple[tuple[Array, ...], Array]:
         mean, covariance, used = state
         deviation = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), tiny))
-        low, high = (lower - mean) / deviation, (upper - mean) / deviation
+        low = (lower - mean) / deviation
+        high = (upper - mean) / deviation
         mass = _interval(low, high)[2]
         # The conditioning variable leads: only then is its mass, which may be tiny, divided out.
         j = jnp.where(step == 0, 0, jnp.argmin(jnp.where(used, 2.0, mass)))
@@ -127,7 +130,8 @@ def box_by_sobol(first: Array, lower: Array, upper: Array, rows: Array, log2_cou
     dtype, info = rows.dtype, jnp.finfo(rows.dtype)
     order = _priority(*lax.stop_gradient((first, lower, upper, rows @ rows.T)))
     factor = lower_factor(rows[order])
-    lower, upper = jnp.append(-FAR, lower)[order], jnp.append(first, upper)[order]
+    lower = jnp.append(-FAR, lower)[order]
+    upper = jnp.append(first, upper)[order]
     points = jnp.asarray(sobol_points(len(order), log2_count), dtype)
 
     @jax.checkpoint

@@ -49,8 +49,10 @@ def _swept(packed: Array) -> tuple[Array, Array]:
     size = _size(packed)
 
     def sweep(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrices, unit = state[0], (jnp.arange(size) == index).astype(packed.dtype)[:, None]
-        pivot, column = matrices[index, index], matrices[index] - unit
+        matrices = state[0]
+        unit = (jnp.arange(size) == index).astype(packed.dtype)[:, None]
+        pivot = matrices[index, index]
+        column = matrices[index] - unit
         change = (column / pivot[None])[:, None] * column[None] + 2 * unit[:, None] * unit[None]
         return matrices - change, state[1] + jnp.log(pivot)
 

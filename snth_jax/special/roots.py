@@ -24,7 +24,8 @@ def newton(function: Callable[[Any], tuple[Any, Any]], target: Any, far: Any) ->
     def step(state: Any) -> Any:
         x, low, high, _, count = state
         value, slope = function(x)
-        low, high = xp.where(value < target, x, low), xp.where(value < target, high, x)
+        low = xp.where(value < target, x, low)
+        high = xp.where(value < target, high, x)
         moved = x - (value - target) / slope
         moved = xp.where((moved >= low) & (moved <= high), moved, low / 2 + high / 2)
         return moved, low, high, xp.any(abs(moved - x) > _LAST_NEWTON_STEP * abs(x)), count + 1
@@ -82,7 +83,8 @@ def mixture_quantile(
     limits = np.finfo(of_components.dtype)
     within = xp.clip(xp.nan_to_num(of_components), -(limits.max**0.5), limits.max**0.5)
     is_known = ~xp.isnan(of_components).any(axis=0)
-    low, high = within.min(axis=0), within.max(axis=0)
+    low = within.min(axis=0)
+    high = within.max(axis=0)
     center = xp.take_along_axis(within, xp.argmin(abs(within), axis=0)[None], axis=0)[0]
     unit = _FINEST * xp.minimum(high - low, 1) + limits.tiny**0.25
 

@@ -26,7 +26,8 @@ _SLIGHT_STRETCH, _STRETCH_SERIES = 0.05, (1 / 30240, -1 / 720, 1 / 12)
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x)/x, which is 1 at 0, to 1e-14. The series' remainder is below 2e-17."""
     small = x < _SMALL
-    series, large = horner(_LOG_SERIES, jnp.where(small, x, 0.0)), jnp.where(small, 1.0, x)
+    series = horner(_LOG_SERIES, jnp.where(small, x, 0.0))
+    large = jnp.where(small, 1.0, x)
     # With the division last, XLA stores the result, and does not repeat the work for each column.
     return jnp.where(small, series, quick_log(1 + large)) / large
 
@@ -49,7 +50,8 @@ def log_constant(r: Array, size: Array | float) -> Array:
     half_df = 0.5 / jnp.where(near_normal, 1.0, r)
     direct = gammaln(half_df + size / 2) - gammaln(half_df) - size / 2 * jnp.log(half_df)
     r = jnp.where(near_normal, r, 0.0)
-    wide, narrow = 2 * r, 2 * r / (1 + size * r)
+    wide = 2 * r
+    narrow = 2 * r / (1 + size * r)
     series = narrow * horner(_STIRLING, narrow**2) - wide * horner(_STIRLING, wide**2)
     leading = size / 2 * (log1p_ratio(size * r) - 1) + (size - 1) / 2 * jnp.log1p(size * r)
     return jnp.where(near_normal, leading + series, direct)
@@ -79,7 +81,8 @@ def _stretch(s: Array) -> Array:
 def _stretch_slope(s: Array, stretch: Array) -> Array:
     """The derivative of :func:`_stretch`, given its value. The series' remainder is below 1e-15."""
     small = s < _SLIGHT_STRETCH
-    large, little = jnp.where(small, 1.0, s), jnp.where(small, s, 0.0)
+    large = jnp.where(small, 1.0, s)
+    little = jnp.where(small, s, 0.0)
     series = 1 / 2 - little * horner(_STRETCH_SERIES, little * little)
     return stretch / 2 * jnp.where(small, series, 1 + (1 - stretch * stretch) / large)
 
@@ -101,8 +104,10 @@ def _beyond(start: Array, r: Array) -> tuple[Array, Array]:
     length = 64 / (start + jnp.sqrt(start * start + 64))  # beyond it φ has fallen by e⁻³²
     nodes, weights = (jnp.asarray(a / 2, start.dtype) for a in (_NODES + 1, _WEIGHTS))
     offset = length[None] * nodes[:, None]
-    square, fall = jnp.square(start[None] + offset), jnp.exp(-offset * (start[None] + offset / 2))
-    stretch, fall = stored_apart(_stretch(r[None] * square)), stored_apart(fall)
+    square = jnp.square(start[None] + offset)
+    fall = jnp.exp(-offset * (start[None] + offset / 2))
+    stretch = stored_apart(_stretch(r[None] * square))
+    fall = stored_apart(fall)
     slope = square * _stretch_slope(r[None] * square, stretch)
     return length * apply(weights, stretch * fall), length * apply(weights, slope * fall)
 
@@ -128,7 +133,8 @@ def log_t_cdf(x: Array, r: Array) -> Array:
     With v² = ν·log(1 + t²/ν) the density becomes φ(v)·√(s/(1 − e⁻ˢ)), s = v²/ν. That is nearly
     Gaussian for every ν, so one Gauss–Legendre rule integrates the tail.
     """
-    constant, (x, r) = log_constant(r, 1.0), jnp.broadcast_arrays(x, r)
+    constant = log_constant(r, 1.0)
+    x, r = jnp.broadcast_arrays(x, r)
     start = to_near_normal(jnp.where(x < 0, -x, x), r)
     beyond = _log_beyond(start.ravel(), r.ravel()).reshape(x.shape)
     log_tail = jnp.broadcast_to(constant, x.shape) + log_npdf(start) + beyond

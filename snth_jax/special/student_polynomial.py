@@ -52,8 +52,10 @@ def _through_knots(values: np.ndarray) -> np.ndarray:
 @cache
 def _coefficients() -> np.ndarray:
     """Those of (t + middle)·R, and of its derivatives in the two places: (3, t's power, r's)."""
-    t, r = chebyshev.chebpts1(_TERMS_IN_T), chebyshev.chebpts1(_TERMS_IN_R)
-    t, r = _MIDDLE_T * (1 + t) / (1 - t), _MIDDLE_R * (1 + r) / (1 - (1 - 2 * _MIDDLE_R) * r)
+    t = chebyshev.chebpts1(_TERMS_IN_T)
+    r = chebyshev.chebpts1(_TERMS_IN_R)
+    t = _MIDDLE_T * (1 + t) / (1 - t)
+    r = _MIDDLE_R * (1 + r) / (1 - (1 - 2 * _MIDDLE_R) * r)
     factor = _integral(t, r) / (2 * _integral(np.zeros(1), r))  # half lies beyond 0
     own = _through_knots(_through_knots((t[:, None] + _MIDDLE_T) * factor).T).T
     along_t, along_r = (polynomial.polyder(own, axis=axis) for axis in (0, 1))

@@ -44,7 +44,8 @@ def _spelled_periods(column: Any, pandas_type: str) -> list[str]:
 
 def read_parquet(content: bytes) -> Grid:
     """The columns; numeric ones as arrays. A stored pandas index is marked as one."""
-    arrow, parquet = import_extra("pyarrow", "parquet"), import_extra("pyarrow.parquet", "parquet")
+    arrow = import_extra("pyarrow", "parquet")
+    parquet = import_extra("pyarrow.parquet", "parquet")
 
     def cells(column: Any, pandas_type: str) -> Any:
         if pandas_type.startswith("period["):
@@ -121,7 +122,8 @@ def read_statistical(content: bytes, encoding: str | None, notes: list[str]) -> 
 
     def cells(name: str) -> Any:
         values: list[Any] = [None if value != value else value for value in table[name]]
-        labels, seen = about.variable_value_labels.get(name, {}), set(values) - {None}
+        labels = about.variable_value_labels.get(name, {})
+        seen = set(values) - {None}
         if seen and seen <= set(labels):
             labelled.add(name)
             return [spelled(labels.get(value)) for value in values]

@@ -216,7 +216,8 @@ class FileColumn(Column):
 
     def _without_limits(self, cells: Sequence[str]) -> tuple[Sequence[str], np.ndarray]:
         """The cells less any "<" or ">" before a number, and the side that each sign gives."""
-        bare, sides = list(cells), np.zeros(len(cells), np.int8)
+        bare = list(cells)
+        sides = np.zeros(len(cells), np.int8)
         if _LIMITS.search("".join(cells)):
             for row, cell in enumerate(cells):
                 if numerals.is_number(cell) and not self._reading.dialect.is_missing(cell):

@@ -152,7 +152,8 @@ def find_delimiter(text: str, decimal: str | None) -> tuple[str, str]:
         # Tabs that only pad the columns of another delimiter, or align them, do not count.
         if share > 0.6 and numbers and not (delimiter == "\t" and _is_aligned(head)):
             return delimiter, text
-    (rows, numbers, share), (_, spaced, spaced_share) = _shape(head, ","), _shape(head, WHITESPACE)
+    rows, numbers, share = _shape(head, ",")
+    _, spaced, spaced_share = _shape(head, WHITESPACE)
     if spaced_share > 0.6 and spaced > numbers:
         return WHITESPACE, text
     if share > 0 and _is_one_column_with_commas(rows, decimal):
@@ -162,7 +163,8 @@ def find_delimiter(text: str, decimal: str | None) -> tuple[str, str]:
 
 def _is_aligned(head: str) -> bool:
     """Whether runs of tabs and spaces, or commas, give more regular rows than single tabs."""
-    (rows, numbers, _), (spaced_rows, spaced, _) = _shape(head, "\t"), _shape(head, WHITESPACE)
+    rows, numbers, _ = _shape(head, "\t")
+    spaced_rows, spaced, _ = _shape(head, WHITESPACE)
     widths = [{len(cells) for _, cells in some[len(some) // 3 :]} for some in (rows, spaced_rows)]
     padded = re.search(r"[,;]\t", head) is not None and _shape(head, ",")[1] > numbers
     return padded or (len(widths[0]) > 1 and len(widths[1]) == 1 and spaced >= numbers)

@@ -45,7 +45,8 @@ def names_from(levels: list[list[str]], numeric: Sequence[int]) -> tuple[list[st
     last = len(levels) - 1
     while last and is_units([levels[last][j] for j in numeric]):
         last -= 1
-    names, used = levels[last], [last]
+    names = levels[last]
+    used = [last]
     for above in reversed(range(last)):
         if _are_distinct(names, numeric):
             break

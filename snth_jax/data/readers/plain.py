@@ -77,7 +77,8 @@ def _split_off_dates(body: bytes, delimiter: str) -> tuple[list[str], bytes]:
         return [], body
     date_cell = re.compile(rb"\n(%b)%b" % (_ISO_DATE, re.escape(delimiter.encode())))
     pieces = date_cell.split(b"\n" + body)
-    dates, rests = pieces[1::2], pieces[2::2]
+    dates = pieces[1::2]
+    rests = pieces[2::2]
     if len(dates) != _count(body, "\n") + 1:
         return [], body
     return list(map(bytes.decode, dates)), b"\n".join(rests)

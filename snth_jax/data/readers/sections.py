@@ -74,7 +74,8 @@ def without_undated(body: list[Row], is_word: Callable[[str], bool], notes: list
     def odd_run(rows: list[Row]) -> int:
         return next((index for index, row in enumerate(rows) if not is_odd(row)), 0)
 
-    head, foot = odd_run(body[: _MOST_ODD_ROWS + 1]), odd_run(body[: -_MOST_ODD_ROWS - 2 : -1])
+    head = odd_run(body[: _MOST_ODD_ROWS + 1])
+    foot = odd_run(body[: -_MOST_ODD_ROWS - 2 : -1])
     rest = body[head : len(body) - foot]
     if not head + foot or len(rest) < _LEAST_ROWS:
         return body
@@ -172,7 +173,8 @@ def with_blank_rows(
     Returns:
         All the rows, and how many lines of bare delimiters were skipped below them.
     """
-    width, last_line = len(body[0][1]), body[-1][0]
+    width = len(body[0][1])
+    last_line = body[-1][0]
     delimited = [row for row in blanks if len(row[1]) >= min(width, 2)]
     inside = [row for row in delimited if top_line < row[0] < last_line]
     empty_lines = [row for row in blanks if not row[1] and body[0][0] < row[0] < last_line]

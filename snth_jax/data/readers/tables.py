@@ -117,7 +117,8 @@ class TableFile:
 
     def covariates(self, names: Sequence[str], categorical: Sequence[str] = ()) -> Table:
         """These columns, of which text and those named ``categorical`` are read as labels."""
-        positions, coded = self.positions(names), [self.position(name) for name in categorical]
+        positions = self.positions(names)
+        coded = [self.position(name) for name in categorical]
         if stray := [self.names[position] for position in coded if position not in positions]:
             raise DataError(
                 f"--categorical names {listing(stray)}, which is not a chosen covariate"

@@ -56,7 +56,8 @@ def _xlsx_values(content: bytes, name: str | None, notes: list[str]) -> Iterator
         sheet.reset_dimensions()  # some writers state them wrongly
     sheets: dict[str, Any] = {s.title: lambda s=s: s.values for s in values.worksheets}
     first_formula: dict[int, str] = {}
-    title, calculated = _choose(sheets, name, notes), set()
+    title = _choose(sheets, name, notes)
+    calculated = set()
     for row, sources in zip(values[title].iter_rows(), formulas[title].iter_rows(), strict=True):
         for cell, source in zip(row, sources, strict=True):
             if source.data_type != "f":

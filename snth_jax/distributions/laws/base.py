@@ -165,7 +165,8 @@ class Law:
         return moment_of(*self.nodes(max(len(self.shape), np.ndim(center))), order, center)
 
     def _moment_about(self, order: int, center: Values) -> Values:
-        xp, sides = namespace(center), [order >= index for index in self.tail_indices()]
+        xp = namespace(center)
+        sides = [order >= index for index in self.tail_indices()]
         value = self.moment(order, xp.where(xp.isfinite(center), center, 0.0))
         return namespace(value).where(
             xp.isnan(center), np.nan, with_divergence(value, sides, order)
@@ -189,7 +190,9 @@ class Law:
 
     def covariance(self) -> Values:
         """The covariance matrix, to about three digits; NaN beside an infinite variance."""
-        mean, variance, size = self.mean(), self.variance(), self.shape[-1]
+        mean = self.mean()
+        variance = self.variance()
+        size = self.shape[-1]
         xp = namespace(mean)
 
         def entry(i: int, j: int) -> Values:

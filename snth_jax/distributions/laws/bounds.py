@@ -73,8 +73,10 @@ class Warp(ColumnMap):
 
     def _unlinked(self, u: Values) -> Values:
         xp = namespace(u, *self.bounds)
-        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
-        lower, upper = xp.where(below, self.lower, 0), xp.where(above, self.upper, 0)
+        below = xp.isfinite(self.lower)
+        above = xp.isfinite(self.upper)
+        lower = xp.where(below, self.lower, 0)
+        upper = xp.where(above, self.upper, 0)
         # Measured from the nearer bound, where rounding matters.
         from_lower = below & (~above | (u < 0))
         gap = xp.exp(xp.where(below | above, xp.where(from_lower, u, -u), 0))
@@ -102,7 +104,8 @@ class Warp(ColumnMap):
     def tail_indices(self, indices: Sides) -> Sides:
         xp = namespace(*indices, *self.bounds)
         shape = margins.IDENTITY if self.flexible is None else self.flexible.shape
-        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
+        below = xp.isfinite(self.lower)
+        above = xp.isfinite(self.upper)
 
         def own(index: Values, closed: Values) -> Values:
             # Undoing a logarithm takes exp of the tail, which only a nearly normal one survives.
@@ -143,7 +146,8 @@ class ContinuedWarp(ColumnMap):
         return y + xp.where(x == inside, 0, x - inside) * xp.exp(-log_slope)
 
     def tail_indices(self, indices: Sides) -> Sides:
-        xp, warped = namespace(self.low, *indices), self.warp.tail_indices(indices)
+        xp = namespace(self.low, *indices)
+        warped = self.warp.tail_indices(indices)
         left = xp.where(xp.isinf(self.low), warped[0], indices[0])
         return left, xp.where(xp.isinf(self.high), warped[1], indices[1])
 
@@ -211,7 +215,8 @@ def bounded(
 ) -> tuple[ColumnMap, ...]:
     """The maps of columns with these ``limits`` (2, p), of which some are ``piled``."""
     none = np.array([[-np.inf], [np.inf]])
-    links, piles = np.where(piled, none, limits), np.where(piled, limits, none)
+    links = np.where(piled, none, limits)
+    piles = np.where(piled, limits, none)
     warp = (
         [Warp(links[0], links[1], flexible)]
         if flexible is not None or np.isfinite(links).any()

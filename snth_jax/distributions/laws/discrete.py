@@ -36,7 +36,8 @@ class ToIntervals(ColumnMap):
         return x, namespace(x).zeros_like(x)
 
     def cells(self, cells: Cells) -> tuple[Cells, Values]:
-        lower, upper = self.below(cells.ends[0], True), self.below(cells.ends[1], False)
+        lower = self.below(cells.ends[0], True)
+        upper = self.below(cells.ends[1], False)
         xp = namespace(lower, upper)
         empty = self.columns & (lower == upper)  # it holds no value that the column takes
         ends = {"lower": xp.where(empty, xp.inf, lower), "upper": xp.where(empty, xp.inf, upper)}
@@ -63,7 +64,8 @@ class Steps(ToIntervals):
 
     @property
     def bounds(self) -> Sides:
-        xp, (least, largest) = namespace(self.levels), (self.levels[..., k] for k in (0, -1))
+        xp = namespace(self.levels)
+        least, largest = (self.levels[..., k] for k in (0, -1))
         return xp.where(self.columns, least, -xp.inf), xp.where(self.columns, largest, xp.inf)
 
     @property
@@ -127,7 +129,8 @@ class Grid(ToIntervals):
         return xp.where(self.columns, xp.clip(nearest, self.lower, self.upper) + 0.0, x)
 
     def below(self, y: Values, strictly: bool) -> Values:
-        xp, position = namespace(y, self.step), self._position(y)
+        xp = namespace(y, self.step)
+        position = self._position(y)
         edge = (
             xp.ceil(position - _ON_GRID) - 0.5 if strictly else xp.floor(position + _ON_GRID) + 0.5
         )

@@ -125,7 +125,8 @@ def _censored_rows(form: Form, terms: Terms, cells: Cells, ends: Array) -> Array
     """
     size, count = ends.shape[1:]
     counts = interval_counts(ends)
-    order, width = jnp.argsort(-counts), min(_ROWS_AT_ONCE, count)
+    order = jnp.argsort(-counts)
+    width = min(_ROWS_AT_ONCE, count)
     groups = jnp.pad(order, (0, -count % width), mode="edge").reshape(-1, width)
 
     def with_slots(slots: int, ends: Array) -> Array:
@@ -145,7 +146,8 @@ def _censored_rows(form: Form, terms: Terms, cells: Cells, ends: Array) -> Array
 
 def _table(law: FamilyLaw, cells: Cells, lower: Array, upper: Array) -> Array:
     """The log-likelihood of rows of shape (rows, p), under one law."""
-    terms, ends = law.terms(), jnp.stack([lower.T, upper.T])
+    terms = law.terms()
+    ends = jnp.stack([lower.T, upper.T])
     nowhere = jnp.isinf(ends[0]) & (ends[0] == ends[1])
     ends = jnp.where(nowhere[None], 0.0, ends)  # infinities would spoil the gradient
 
@@ -168,7 +170,8 @@ def _log_prob(law: FamilyLaw, cells: Cells) -> Array:
     shape = np.broadcast_shapes(law.shape, lower.shape, upper.shape)
     # Without its location, the law of a regression is the same for all rows.
     lower, upper, loc = (jnp.broadcast_to(a, shape) for a in (lower, upper, params.loc))
-    ends, params = (lower - loc, upper - loc), params._replace(loc=jnp.zeros(shape[-1], loc.dtype))
+    ends = (lower - loc, upper - loc)
+    params = params._replace(loc=jnp.zeros(shape[-1], loc.dtype))
     if math.prod(batch_shape(params)) == 1:
         rows = (end.reshape(-1, shape[-1]) for end in ends)
         return _table(law.but(params=unbatched(params)), cells, *rows).reshape(shape[:-1])

@@ -226,7 +226,8 @@ class Mapped(Law):
         if self.is_affine:
             return self.base.moment(order, self.threshold(center)) * self._factor**order
         values, weights = self.nodes(max(len(self.shape), np.ndim(center)))
-        xp, found = namespace(values, weights), moment_of(values, weights, order, center)
+        xp = namespace(values, weights)
+        found = moment_of(values, weights, order, center)
         if self.base.is_sampled:
             return found
         # Quadrature misplaces each jump by up to 1% of the mass, so the jumps are put right.
@@ -252,7 +253,8 @@ class Mapped(Law):
         self, atoms: Values, values: Values, weights: Values, order: int, center: Values
     ) -> Values:
         """What the nodes miss of a moment, by having the wrong weight below each of the atoms."""
-        xp, unused = namespace(atoms, values), namespace(atoms).isnan(atoms)
+        xp = namespace(atoms, values)
+        unused = namespace(atoms).isnan(atoms)
         # NumPy skips a NaN, which saves the work; in JAX it would spoil the gradient.
         asked = atoms if xp is np else xp.where(unused, 0, atoms)
         halfway = asked[:-1] / 2 + asked[1:] / 2

@@ -66,10 +66,8 @@ def _directions(row: Callable[..., Any], portfolio: Array, radii: Array) -> Arra
     first = jnp.pad(sides, ((0, 0), (2, 0)))
     first = jnp.concatenate([first.sum(axis=0, keepdims=True) / size**0.5, first])
     # A column's own direction is found on the family's scale, where no pile is flat.
-    mapped, own = (
-        jnp.zeros_like(first[:, 2:]).at[0].set(-portfolio),
-        jnp.pad(sides, ((1, 0), (0, 0))),
-    )
+    mapped = jnp.zeros_like(first[:, 2:]).at[0].set(-portfolio)
+    own = jnp.pad(sides, ((1, 0), (0, 0)))
 
     def one(radius: Array, start: Array, mapped: Array, own: Array) -> Array:
         def loss(normal: Array) -> Array:
@@ -94,7 +92,8 @@ def _moved(points: Array, directions: Array, near: Array) -> tuple[Array, Array]
     shifts = jnp.where(is_far, near + _FAR_SHIFT, near).at[0].set(0)
     spreads = jnp.asarray(np.where(is_far, _FAR_SPREAD, 1), points.dtype)
     kind = jnp.sum(points[:, :1] > jnp.cumsum(shares)[None, :-1], axis=1)
-    axis, plain = axes[kind], points[:, 2:]
+    axis = axes[kind]
+    plain = points[:, 2:]
     along = shifts[kind] + spreads[kind] * points[:, 1]
     normal = plain + (along - jnp.sum(plain * axis, axis=1))[:, None] * axis
     t = normal @ axes.T

@@ -81,7 +81,8 @@ class TemperedTail(ColumnMap):
         return start + self.sign * unit * xp.expm1(t), xp.log(slope) + t - u
 
     def _moved(self, x: Values, inward: bool) -> Sides:
-        xp, knots = namespace(x, self.start), KNOTS.astype(self.images.dtype) + 0 * self.images
+        xp = namespace(x, self.start)
+        knots = KNOTS.astype(self.images.dtype) + 0 * self.images
         knots, values = (knots, self.images) if inward else (self.images, knots)
         # An infinite value of the family is an overflow, which this map brings back.
         beyond = (self.sign * x > self.sign * self.start) & (inward | xp.isfinite(x))
@@ -141,7 +142,8 @@ class Cushion(ColumnMap):
     @property
     def least_indices(self) -> Sides:
         xp = namespace(self.bound)
-        own, none = xp.where(xp.isfinite(self.bound), xp.inf, 0), xp.zeros_like(self.bound)
+        own = xp.where(xp.isfinite(self.bound), xp.inf, 0)
+        none = xp.zeros_like(self.bound)
         return (own, none) if self.sign < 0 else (none, own)
 
     def _gaps(self, values: Values) -> tuple[Values, Values, Values]:
@@ -158,7 +160,8 @@ class Cushion(ColumnMap):
 
     def to_base(self, y: Values) -> Sides:
         near, gap, bound = self._gaps(y)
-        xp, inside = namespace(gap), gap > 0
+        xp = namespace(gap)
+        inside = gap > 0
         gap = xp.where(inside, gap, 1)
         x = xp.where(inside, bound - self.sign * self.width * (2 - 1 / gap), self.sign * xp.inf)
         return xp.where(near, x, y), -2 * xp.log(gap)

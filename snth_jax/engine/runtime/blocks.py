@@ -49,7 +49,8 @@ def _for_cache(
     columns = len(block.y)
     if block.censoring is not None:
         each = points if points != PROPAGATED else power_of_two(2 * columns)
-        size, room = max(_LATTICE_BLOCK // each, 1), max(power_of_two(rows), _SHARED_CENSORED_ROWS)
+        size = max(_LATTICE_BLOCK // each, 1)
+        room = max(power_of_two(rows), _SHARED_CENSORED_ROWS)
         return size, room // size
     size, room = small, SHARED_ROWS
     if table_rows > SHARED_ROWS:
@@ -105,10 +106,8 @@ def in_shared_blocks(whole: Block, ready_for_holes: bool = False, mesh: Mesh | N
     # Sorted, because each block works for as long as its row with the most holes.
     order = np.split(np.argsort(holes, kind="stable"), [count * stand_apart])
     complete, holed = (jax.tree.map(lambda a, k=some: a[..., k], whole) for some in order)
-    last, small = (
-        _group(with_holes(holed), rows, mesh),
-        _PLAIN_BLOCK if ready_for_holes else _SMALL_BLOCK,
-    )
+    last = _group(with_holes(holed), rows, mesh)
+    small = _PLAIN_BLOCK if ready_for_holes else _SMALL_BLOCK
     return (_group(complete, rows, mesh, small=small), last) if stand_apart else (last,)
 
 
@@ -157,7 +156,8 @@ def in_time_order(whole: Block, ends: np.ndarray | None) -> Rows:
     if ends is not None:
         counts = interval_counts(ends)
         index = np.resize(np.flatnonzero(counts), power_of_two(int(np.sum(counts > 0))))
-        slots, some = slots_for(counts.max(), len(whole.y)), whole._replace(y=whole.y[:, index])
+        slots = slots_for(counts.max(), len(whole.y))
+        some = whole._replace(y=whole.y[:, index])
         censoring = with_intervals(some, ends[..., index], slots, index).censoring
     if ends is not None or np.isnan(whole.y).any():
         unknown = np.isnan(whole.y) if ends is None else ends[0] != ends[1]

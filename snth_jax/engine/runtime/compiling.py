@@ -56,7 +56,8 @@ def _collector_paused() -> Iterator[None]:
 @cache
 def _known_options(platform: str) -> dict[str, Any]:
     """The platform's compiler options, of those above, that the installed XLA accepts."""
-    lowered, known = jax.jit(lambda: ()).lower(), {}
+    lowered = jax.jit(lambda: ()).lower()
+    known = {}
     for name, value in {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}.get(platform, {}).items():
         try:
             lowered.compile({name: value})
@@ -105,7 +106,8 @@ def _lasting_name(key: tuple[Any, ...]) -> str | None:
     pieces, tree = jax.tree.flatten(key[:2])
     for index, piece in enumerate(pieces):
         if callable(piece):
-            module, name = getattr(piece, "__module__", ""), getattr(piece, "__qualname__", "")
+            module = getattr(piece, "__module__", "")
+            name = getattr(piece, "__qualname__", "")
             if not (module.startswith("snth_jax") and name.isidentifier()):
                 return None
             pieces[index] = module, name
@@ -114,7 +116,8 @@ def _lasting_name(key: tuple[Any, ...]) -> str | None:
 
 def _new_program(key: tuple[Any, ...], arguments: Any, *tuning: bool) -> Callable[..., Any]:
     # A new function: JAX would reuse a trace made under another generator.
-    function, mesh = partial(key[0], key[1]), sharding.mesh_of(arguments)
+    function = partial(key[0], key[1])
+    mesh = sharding.mesh_of(arguments)
 
     def build(function: Callable[..., Any]) -> Any:
         with _tracing, _collector_paused():

@@ -49,7 +49,8 @@ class HostSearch:
         )
         while True:
             check_interrupt()
-            begun, stretch = time.monotonic(), share._replace(steps=as_count(budget))
+            begun = time.monotonic()
+            stretch = share._replace(steps=as_count(budget))
             state = jax.tree.map(np.asarray, self._advance(*self._arguments, state, stretch))
             if search.has_had(state, share):
                 return state

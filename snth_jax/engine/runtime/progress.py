@@ -78,7 +78,9 @@ def _draw(show: Callable[[str], None], outermost: Activity, over: threading.Even
 @contextmanager
 def activity(text: str) -> Iterator[Activity]:
     """Name the work inside. The line appears once the outermost has lasted two seconds."""
-    own, over, drawer = Activity(text), threading.Event(), None
+    own = Activity(text)
+    over = threading.Event()
+    drawer = None
     _going_on.append(own)
     is_outermost = not is_worker() and _drawing.acquire(blocking=False)
     try:

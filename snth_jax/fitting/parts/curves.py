@@ -153,9 +153,11 @@ def _stored_term(entries: Document) -> Term | Interaction:
 
 
 def _stored_factor(own: Document) -> Term:
-    labels, knots = tuple(map(str, own["labels"])), np.array(own["knots"], float)
+    labels = tuple(map(str, own["labels"]))
+    knots = np.array(own["knots"], float)
     values = stored_array(own["values"], (len(knots), len(labels)), "values")
-    roughness, columns = stored_array(own["roughness"], (len(labels),), "roughness"), own["columns"]
+    roughness = stored_array(own["roughness"], (len(labels),), "roughness")
+    columns = own["columns"]
     return Term(str(own["source"]), own["kind"], tuple(columns), knots, values, roughness, labels)
 
 

@@ -106,7 +106,8 @@ class FlexibleMargins(Margins):
         return _named(jax.nn.sigmoid(bend), asymmetry, *map(jnp.exp, logs))
 
     def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
-        at, step = _shape(values), _shape(steps)
+        at = _shape(values)
+        step = _shape(steps)
         odds = jnp.square(jnp.sqrt(at.bend / (1 - at.bend)) + step.bend)
         return _named(
             odds / (1 + odds),

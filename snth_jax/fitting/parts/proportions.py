@@ -71,7 +71,8 @@ class Proportions(Part):
 
     def share_changes(self, values: Fields, features: Values) -> Values:
         """The engine adds the mixture's own "log_shares" to the ``values`` of such a part."""
-        xp, log_shares = namespace(features, values[NAME]), values["log_shares"]
+        xp = namespace(features, values[NAME])
+        log_shares = values["log_shares"]
         tilts = self.offsets[:, None] + apply(values[NAME].T, features)
         # The part and the point may have room for different numbers of spare components.
         spare = max(len(log_shares) - 1 - len(tilts), 0)

@@ -33,7 +33,8 @@ def stored_discrete(document: Document) -> Discrete | None:
     """Read the columns' levels and grids. The cuts between levels are the fitted thresholds."""
     if (stored := document.get("discrete")) is None:
         return None
-    size, most = len(document["names"]), len(stored["levels"])
+    size = len(document["names"])
+    most = len(stored["levels"])
     shapes = (most, size), (most - 1, size), (size,), (size,), (size,)
     each = zip(DISCRETE_ENTRIES, shapes, strict=True)
     *own, whole = (stored_array(stored[k], shape, k) for k, shape in each)

@@ -105,7 +105,8 @@ class ParameterTable:
         """The inverse of :meth:`flatten`. A cell with no entry of its own is ``absent``."""
         fields, start = {}, 0
         for name, own in self._entries.items():
-            field, values = np.full(own.shape, absent, vector.dtype), vector[start:][: own.sum()]
+            field = np.full(own.shape, absent, vector.dtype)
+            values = vector[start:][: own.sum()]
             field[own] = values
             if self.is_symmetric(name):
                 field.swapaxes(-1, -2)[own] = values

@@ -56,7 +56,8 @@ class Thresholds(Part):
 
     def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, None]:
         xp = namespace(y, self.guesses, values[NAME])
-        guessed, starts = xp.diff(self.guesses).T[..., None], self.guesses.T[:-1, :, None]
+        guessed = xp.diff(self.guesses).T[..., None]
+        starts = self.guesses.T[:-1, :, None]
         growth = self._gaps(values).T[..., None] / guessed - 1
         return y + xp.sum(growth * xp.clip(y[None] - starts, 0, guessed), axis=0), None
 

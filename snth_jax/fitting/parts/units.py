@@ -37,7 +37,8 @@ class Units(NamedTuple):
 def _robust_slopes(y: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Huber's regression of one column, so that the spread is that of its residuals."""
     seen = ~np.isnan(y)
-    y, weights = y[seen] - robust.center_and_spread(y[:, None], weights)[0], weights[seen]
+    y = y[seen] - robust.center_and_spread(y[:, None], weights)[0]
+    weights = weights[seen]
     design, residuals = np.column_stack([np.ones(len(y)), design[seen]]), y
     for _ in range(_HUBER_STEPS):
         limit = 1.5 * robust.center_and_spread(residuals[:, None], weights)[1][0] + 1e-300
@@ -54,7 +55,8 @@ def _center_and_spread(y: np.ndarray, residuals: np.ndarray, weights: np.ndarray
     """
     center, spread = robust.center_and_spread(residuals, weights)
     tied = y == (center if residuals is y else robust.center_and_spread(y, weights)[0])
-    in_ties, in_all = weights @ tied, weights @ ~np.isnan(y)
+    in_ties = weights @ tied
+    in_all = weights @ ~np.isnan(y)
     for j in np.flatnonzero((in_all / 2 < in_ties) & (in_ties < in_all)):
         distances = np.where(tied[:, j], np.nan, np.abs(residuals[:, j] - center[j]))
         spread[j] = max(spread[j], robust.center_and_spread(distances[:, None], weights)[0][0])
@@ -83,6 +85,7 @@ def units_of(data: Observations, fixed: Fields, anchors: np.ndarray) -> Units:
     trend = np.zeros((count, len(data.names)))
     if count:
         slopes = np.stack([_robust_slopes(c, design, some.weights) for c in y.T], axis=1)
-        y, trend = y - design @ slopes, whitener @ slopes
+        y = y - design @ slopes
+        trend = whitener @ slopes
     center, spread = np.where(anchored, anchors, _center_and_spread(some.y, y, some.weights))
     return Units(center, spread, origin, whitener, np.where(anchored, 0, trend))

@@ -29,7 +29,8 @@ def why_no_curves(data: Observations) -> str:
     """A quick fit of each column, on each link, shows whether curves could win; if so, nothing."""
     if data.coefficient_count > MOST_CURVE_COEFFICIENTS:
         return f"too slow with more than {MOST_CURVE_COEFFICIENTS} coefficients"
-    price, each = hqic_price(data.weights.sum()), [data, *[cut_off(data)] * is_linked(data)]
+    price = hqic_price(data.weights.sum())
+    each = [data, *[cut_off(data)] * is_linked(data)]
     gains = (gain_of_curves(make_plan(own, shrink=True).problem, price) for own in each)
     return "" if any(gain > _PROMISING for gain in gains) else "lines with one spread fit as well"
 
@@ -39,7 +40,8 @@ def _known_range(rows: Observations) -> tuple[Any, Any]:
     if rows.ends is None:
         return -np.inf, np.inf
     lower, upper = rows.ends
-    below, above = np.isneginf(lower) & np.isfinite(upper), np.isposinf(upper) & np.isfinite(lower)
+    below = np.isneginf(lower) & np.isfinite(upper)
+    above = np.isposinf(upper) & np.isfinite(lower)
     return np.where(below, upper, -np.inf).max(axis=0), np.where(above, lower, np.inf).min(axis=0)
 
 
@@ -48,7 +50,8 @@ def _log_errors(tried: Trial) -> np.ndarray:
     from scipy.special import ndtr  # a slow import that only this needs
 
     assert tried.outcome is not None
-    rows, levels = tried.outcome.plan.data.some(), ndtr(_SCORES)[:, None, None]
+    rows = tried.outcome.plan.data.some()
+    levels = ndtr(_SCORES)[:, None, None]
     shares = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
     centiles = tried.model.law.at(rows.covariates).quantile(*tail_of(levels))
     limits = _known_range(rows)

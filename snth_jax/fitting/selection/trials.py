@@ -28,7 +28,8 @@ class _Rule(NamedTuple):
 
 
 # BIC counts groups better, and HQIC predicts held-out rows better.
-_FOR_GROUPS, FOR_DENSITY = _Rule("bic", 2), _Rule("hqic", 1)
+_FOR_GROUPS = _Rule("bic", 2)
+FOR_DENSITY = _Rule("hqic", 1)
 
 
 class Cause(enum.Enum):
@@ -125,7 +126,8 @@ def growing_mixtures(
         tried = _of_count(data, plan, count, ", shrunk" * plan.shrink)
         yield tried._replace(components=count)
         value = getattr(tried.candidate, rule.criterion) if tried.has_converged else np.nan
-        idle, lowest = 0 if value < lowest else idle + 1, np.fmin(lowest, value)
+        idle = 0 if value < lowest else idle + 1
+        lowest = np.fmin(lowest, value)
         if idle >= rule.patience:
             return
 

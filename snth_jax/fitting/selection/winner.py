@@ -125,7 +125,8 @@ def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
         return best, [*tried, skipped("curves", why)]
     rows = data if data.is_discrete else unrounded(data)
     best, tried = _best_and_tried(rows, seed)
-    simpler, suffix = simplified(best), label_of_curves(best.model.table.smooths)
+    simpler = simplified(best)
+    suffix = label_of_curves(best.model.table.smooths)
     place = [entry is best for entry in tried].index(True)
     tried = [entry.named(entry.candidate.model + suffix) for entry in tried]
     best = simplest_of_the_best([*simpler, tried[place]])

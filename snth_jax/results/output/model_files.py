@@ -113,7 +113,8 @@ def restored_map(kind: Any, stored: dict[str, Any], size: int) -> Any:
 
 def _law_with(document: Document, schema: Schema) -> FittedLaw:
     parts, values = registry.restored(document)
-    size, count = len(schema.names), len(document.get("proportions", ()))
+    size = len(schema.names)
+    count = len(document.get("proportions", ()))
     table = ParameterTable(FAMILIES[document["family"]], *schema[:2], parts, count)
     leading = (count,) if count else ()
     shapes = {k: leading + shape for k, shape in table.family.stored_shapes(size).items()}
@@ -129,9 +130,11 @@ def _law_with(document: Document, schema: Schema) -> FittedLaw:
 
 
 def _record_with(document: Document, table: ParameterTable) -> Record:
-    count, stored = len(table.kinds), document["covariances"]
+    count = len(table.kinds)
+    stored = document["covariances"]
     shown = 2 + len(overview.LEVELS), min(len(table.names), overview.MOST_COLUMNS)
-    size, terms = len(table.names), len(table.covariate_names)
+    size = len(table.names)
+    terms = len(table.covariate_names)
     sets = len(document.get("design", {}).get("means", ()))
     design_shapes = {"counts": (size,), "means": (sets, terms), "whiteners": (sets, terms, terms)}
     logit_shapes = level_models.chain_shapes(table.covariate_names, document.get("levels", {}))
@@ -162,7 +165,8 @@ def _record_with(document: Document, table: ParameterTable) -> Record:
 def _relation_with(stored: Document) -> Relation:
     slopes = {str(name): float(slope) for name, slope in stored["slopes"].items()}
     labels = tuple(map(str, stored["labels"]))
-    intercept, is_logarithm = float(stored["intercept"]), bool(stored.get("is_logarithm"))
+    intercept = float(stored["intercept"])
+    is_logarithm = bool(stored.get("is_logarithm"))
     return Relation(intercept, slopes, bool(stored["of_logarithms"]), labels, is_logarithm)
 
 
@@ -185,7 +189,8 @@ def model_with(document: Document) -> FittedModel:
 
 def read(path: str | os.PathLike[str], build: Callable[[Document], Any]) -> Any:
     """What ``build`` makes of a file's contents, or a DataError."""
-    content, name = files.read_bytes(path), os.fspath(path)
+    content = files.read_bytes(path)
+    name = os.fspath(path)
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:

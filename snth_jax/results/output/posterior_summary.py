@@ -28,7 +28,9 @@ def _diagnosed(fit: FittedModel, chains: Chains) -> tuple[np.ndarray, ...]:
 
 def doubts(fit: FittedModel, chains: Chains) -> list[str]:
     """What to warn of, each with what to do."""
-    (_, effective, r_hat), labels, found = _diagnosed(fit, chains), fit.table.labels, []
+    _, effective, r_hat = _diagnosed(fit, chains)
+    labels = fit.table.labels
+    found = []
     simpler = "fit a simpler model: fewer components, plain margins, or shrink=True"
     if chains.diverging.mean() > _MOST_DIVERGING:
         found.append(

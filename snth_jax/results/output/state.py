@@ -65,7 +65,8 @@ def model_with(state: dict[str, Any]) -> FittedModel:
     fit = model_files.model_with(state["model"])
     if (source := state["source"]) is None:
         return fit
-    data, stored = Observations(**source["data"]), source["plan"]
+    data = Observations(**source["data"])
+    stored = source["plan"]
     if (own := source["data"].get("discrete")) is not None:
         data = data._replace(discrete=Discrete(**own))
     if (frame := source["data"].get("frame")) is not None:  # up to version 3, the whole frame

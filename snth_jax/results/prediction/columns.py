@@ -73,7 +73,8 @@ def _interpolated_scores(fit: FittedModel, values: np.ndarray, x: np.ndarray) ->
     if len(values) <= 2 * half or fit.table.proportions is not None:  # the rows then differ
         return _normal_scores(*fit.law.at(x).base.log_tails(values))
     # Half the knots follow the ranks, far into the tails. The rest span any gap between groups.
-    shares, knots = np.r_[0, ndtr(np.linspace(-3, 3, half - 2)), 1], []
+    shares = np.r_[0, ndtr(np.linspace(-3, 3, half - 2)), 1]
+    knots = []
     for column, middle in zip(values.T, np.atleast_2d(fit.law.params.loc)[0], strict=True):
         ranked = np.quantile(np.r_[middle, column[np.isfinite(column)]], shares)
         knots.append(np.sort(np.r_[ranked, np.linspace(ranked[1], ranked[-2], half)]))
@@ -106,6 +107,7 @@ def randomised_scores(fit: FittedModel, rows: NewRows, rng: np.random.Generator)
         return _interpolated_scores(fit, cells.exact, rows.covariates)
     for_both_ends = np.tile(rows.covariates, (2, 1))
     low, high = _interpolated_scores(fit, np.concatenate(ends), for_both_ends).reshape(ends.shape)
-    side, position = np.where(low + high > 0, -1, 1), rng.random(low.shape)
+    side = np.where(low + high > 0, -1, 1)
+    position = rng.random(low.shape)
     drawn = side * ndtri(position * ndtr(side * low) + (1 - position) * ndtr(side * high))
     return np.where(censored, drawn, np.where(np.isnan(cells.exact), np.nan, low))

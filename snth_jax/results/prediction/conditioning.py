@@ -100,7 +100,8 @@ def _with_latent_values(base: Any, cells: Cells, stream: int, keep: int | None) 
     With ``keep``, only so many points stay, at even steps of their weights.
     """
     censored = is_censored(np.stack(cells.ends))
-    values, weights = cells.exact[None], np.ones((1, len(censored)))
+    values = cells.exact[None]
+    weights = np.ones((1, len(censored)))
     if not censored.any():
         return values, weights
     known = np.flatnonzero(~np.isnan(cells.lower).all(axis=0))
@@ -109,7 +110,8 @@ def _with_latent_values(base: Any, cells: Cells, stream: int, keep: int | None) 
     key = RowKey(seed=stream, stream=-1, rows=np.zeros(len(censored), int))
     law = Sampling(base.law.marginal(tuple(known.tolist())), key=key, points=points, form=base.form)
     drawn, weights = law.given(jax.tree.map(lambda end: end[:, known], cells)).nodes(2)
-    values, weights = np.repeat(values, points, axis=0), weights[..., 0]
+    values = np.repeat(values, points, axis=0)
+    weights = weights[..., 0]
     values[..., known] = np.where(censored[:, known], drawn, values[..., known])
     if keep is None:
         return values, weights

@@ -72,9 +72,12 @@ class _Counts(NamedTuple):
 
 
 def _counts_of(fit: FittedModel) -> _Counts:
-    table, design, size = fit.table, design_of(fit), len(fit.names)
+    table = fit.table
+    design = design_of(fit)
+    size = len(fit.names)
     is_free = table.unflatten(1.0 * ~fit.record.fixed, 0.0)
-    intercept, linear = np.atleast_2d(is_free["loc"])[0], is_free[slopes.NAME].sum(axis=0)
+    intercept = np.atleast_2d(is_free["loc"])[0]
+    linear = is_free[slopes.NAME].sum(axis=0)
     curves = sum((part.freedom.sum(axis=0) for part in table.smooths), np.zeros(size))
 
     components = len(fit.law.shares)
@@ -100,7 +103,8 @@ def leverage(fit: FittedModel, x: np.ndarray) -> np.ndarray:
 
     A fit with curves has been widened by the average row's leverage, so it gets only the excess.
     """
-    counts, design = _counts_of(fit), design_of(fit)
+    counts = _counts_of(fit)
+    design = design_of(fit)
     distances = np.full((len(x), 1), float(x.shape[1]))  # the fitted rows' average
     if design is not None:
         each = zip(design.means, design.whiteners, strict=True)

@@ -79,7 +79,8 @@ def _filled(
     # No formula conditions on an interval, so rows that have one are conditioned by draws.
     at_any_level = rows._replace(covariates=np.nan_to_num(rows.covariates))
     sampled = is_censored(np.stack(prediction.unmapped(fit, at_any_level).ends)).any(axis=1)
-    cells, values = prediction.cells_of(fit, rows), np.array([rows.y] * len(statistics))
+    cells = prediction.cells_of(fit, rows)
+    values = np.array([rows.y] * len(statistics))
     is_lacking = missing_categories.completable(fit, rows.covariates)
 
     def wrap_for(some: np.ndarray, by_draws: bool) -> Wrap:
@@ -120,7 +121,8 @@ def within_intervals(fitted: FittedLaw, cells: Cells, statistic: str | float) ->
     """Turn cells of the family's scale into values, each interval at its statistic. Holes stay."""
     values, censored = cells.exact, is_censored(np.stack(cells.ends))
     for some in _pieces(censored.any(axis=1), ROWS_AT_ONCE):
-        key, own = RowKey(0, -1, some), taken(cells, some)
+        key = RowKey(0, -1, some)
+        own = taken(cells, some)
         law = fitted.at(wrap=partial(Sampling, key=key)).base.given(own)
         found = _statistic(law, np.isnan(own.exact), statistic, key)
         values[some] = np.where(censored[some], found, values[some])
@@ -169,10 +171,8 @@ def impute(
 def _log_distance_tail(component: FittedLaw, cells: Cells) -> np.ndarray:
     """Find the log of the chance of a larger latent distance, under one component."""
     family, y = component.table.family, within_intervals(component, cells, 0.5)
-    counts, distance = (
-        np.sum(~np.isnan(y), axis=1),
-        Hosted(family.law(component.params)).distance(y),
-    )
+    counts = np.sum(~np.isnan(y), axis=1)
+    distance = Hosted(family.law(component.params)).distance(y)
     tail = family.log_distance_tail(component.params, distance, counts.clip(1))
     return np.where(counts > 0, tail, np.nan)
 

@@ -80,7 +80,8 @@ def row_by_row(
     rows along a first axis. A row that lacks a numeric covariate is asked with NaN.
     """
     is_lacking = missing_categories.completable(fit, x)
-    numbers, answers = [], []
+    numbers = []
+    answers = []
     for piece in pieces(np.flatnonzero(~is_lacking), at_once):
         numbers.append(piece)
         answers.append(question(fit.law.predictive(x[piece]), piece))

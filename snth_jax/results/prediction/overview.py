@@ -18,7 +18,8 @@ _DRAWS = 16_384  # with covariates; they place a mean to 1% of the standard devi
 def _of_column(values: np.ndarray, weights: np.ndarray) -> list[float]:
     seen = ~np.isnan(values)
     order = np.argsort(values[seen])
-    values, weights = values[seen][order], weights[seen][order]
+    values = values[seen][order]
+    weights = weights[seen][order]
     mean = np.average(values, weights=weights)
     quantiles = values[np.searchsorted(np.cumsum(weights), LEVELS * weights.sum())]
     return [mean, np.sqrt(np.average(np.square(values - mean), weights=weights)), *quantiles]

@@ -50,10 +50,13 @@ def _censored_like(data: Observations, y: np.ndarray) -> np.ndarray:
     cleared. A cell with two ends is rounded to a grid of that width.
     """
     assert data.ends is not None
-    (lower, upper), ends = data.support.opened(data.ends), np.stack([y, y])
+    lower, upper = data.support.opened(data.ends)
+    ends = np.stack([y, y])
     censored = is_censored(np.stack([lower, upper])) & (data.ends[0] < data.ends[1])
     for j in np.flatnonzero(censored.any(axis=0)):
-        low, high, draws = lower[:, j], upper[:, j], y[:, j]
+        low = lower[:, j]
+        high = upper[:, j]
+        draws = y[:, j]
         binned = censored[:, j] & np.isfinite(high - low)
         never_exact = not np.any(low == high)
         if binned.any():

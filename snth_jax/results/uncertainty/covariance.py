@@ -39,7 +39,8 @@ def why_none(fit: FittedModel) -> str | None:
 
 def _in_data_units(fit: FittedModel, problem: Problem, changes: list) -> list[Fields]:
     """Differentiate the parameters, by name and in the data's units, along each coordinate."""
-    derivatives, at = [], components_of(fit.law.params)
+    derivatives = []
+    at = components_of(fit.law.params)
     for shares, params, values in changes:
         each = list(map(fit.table.family.field_changes, at, components_of(params)))
         shares = shares if fit.is_mixture else None
@@ -101,10 +102,8 @@ def _compute(fit: FittedModel, kind: str) -> np.ndarray:
     problem = replace(plan.problem, dtype="float64").holding(
         **{k: still[k] for k in fit.table.part_of}
     )
-    plan, point = (
-        plan._replace(problem=problem),
-        jax.tree.map(lambda a: np.asarray(a, float), point),
-    )
+    plan = plan._replace(problem=problem)
+    point = jax.tree.map(lambda a: np.asarray(a, float), point)
     if kind == "expected" and problem.most_intervals:
         raise ValueError(
             "the expected information needs exact cells, and some of these are censored, discrete "

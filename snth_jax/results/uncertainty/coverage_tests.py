@@ -29,7 +29,8 @@ def _ratio_of_runs(share: np.ndarray, doubles: np.ndarray, pair_count: int) -> n
 
     The same ``share`` of the pairs begins with a breach, and ends with one.
     """
-    after_breach, all_pairs = share * pair_count, np.asarray(pair_count)
+    after_breach = share * pair_count
+    all_pairs = np.asarray(pair_count)
     doubles = np.clip(doubles, 2 * after_breach - pair_count, after_breach)
     after_none = all_pairs - after_breach
     singles = np.minimum(after_breach - doubles, after_none)
@@ -62,9 +63,12 @@ def pvalues(breaches: np.ndarray, counted: np.ndarray, level: float) -> dict[str
     from scipy.stats import binom  # a slow import that only this needs
 
     found = dict.fromkeys(("kupiec", "christoffersen", "conditional_coverage"), np.nan)
-    breaches, chance = breaches & counted, 1 - level
-    row_count, pair_count = int(counted.sum()), int(np.sum(counted[:-1] & counted[1:]))
-    count, doubles = np.asarray(breaches.sum()), np.asarray(np.sum(breaches[:-1] & breaches[1:]))
+    breaches = breaches & counted
+    chance = 1 - level
+    row_count = int(counted.sum())
+    pair_count = int(np.sum(counted[:-1] & counted[1:]))
+    count = np.asarray(breaches.sum())
+    doubles = np.asarray(np.sum(breaches[:-1] & breaches[1:]))
     if row_count:
         possible = np.arange(row_count + 1)
         ratios = _ratio_of_number(possible, row_count, chance)

@@ -102,12 +102,14 @@ def by_differences(plan: Plan, optimum: Optimum) -> Curvature:
     probe = probe_of(plan, _model(plan), point, bool(optimum.penalized))
     shortened = stiffness(plan, point)
     # A search's coordinate is a tail's root. Here it is linear, so it moves the anchor instead.
-    tails, of_member = coordinates.tail_positions(point), np.exp(-point.log_shares / 2)[:, None]
+    tails = coordinates.tail_positions(point)
+    of_member = np.exp(-point.log_shares / 2)[:, None]
     tail, unit = point.members.tail, form.tail_unit(point.members.factor) * of_member
 
     @np.errstate(all="ignore")
     def at(x: np.ndarray) -> tuple[np.ndarray, Any]:
-        members, steps = point.members._replace(tail=tail + unit * x[tails]), x / shortened
+        members = point.members._replace(tail=tail + unit * x[tails])
+        steps = x / shortened
         steps[tails] = 0
         run = probe(point._replace(members=members), steps)
         gradient, moved = run.gradient / shortened, run.kept.point
@@ -126,7 +128,8 @@ def by_differences(plan: Plan, optimum: Optimum) -> Curvature:
 
     # At a point that is in no way special, only a held coordinate has a gradient of exactly 0.
     anywhere = at(steps * np.random.default_rng(0).uniform(-1, 1, len(steps)))
-    free, still = np.flatnonzero(anywhere[0]).tolist(), jax.tree.map(np.zeros_like, anywhere)
+    free = np.flatnonzero(anywhere[0]).tolist()
+    still = jax.tree.map(np.zeros_like, anywhere)
     found = dict(zip(free, _for_each(column, free), strict=True))
     products, changes = zip(*(found.get(k, still) for k in range(len(steps))), strict=True)
     return np.stack(products), list(changes)

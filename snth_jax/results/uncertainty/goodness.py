@@ -48,7 +48,8 @@ def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
     if fit.record.status == "non_finite":
         raise ValueError("goodness_of_fit needs a fit whose likelihood is finite")
     fitted_rows = completed_rows(fit, "goodness_of_fit")
-    data, in_order = bootstrap.unweighted(fitted_rows), has_order(fitted_rows)
+    data = bootstrap.unweighted(fitted_rows)
+    in_order = has_order(fitted_rows)
     if fitted_rows is not plan.data:  # they have drawn categories, and a replicate is refitted too
         with precision():
             fit = fitted_model(fitted_rows, bootstrap.refitted(fit, fitted_rows))
@@ -62,13 +63,16 @@ def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
             return None
         return _statistics(misfits(fitted_model(simulated, again), simulated, seed, in_order))
 
-    statistics, failures, like = [_statistics(found)], 0, data if some is None else data.take(some)
+    statistics = [_statistics(found)]
+    failures = 0
+    like = data if some is None else data.take(some)
     for each in bootstrap.replicates(fit, replicate, count, seed, like):
         if each is None or not np.isfinite(each).all():
             failures += 1
             continue
         statistics.append(each)
-        scores, drawn = _scores(np.array(statistics)), len(statistics) - 1
+        scores = _scores(np.array(statistics))
+        drawn = len(statistics) - 1
         worst = scores[1:].max(axis=1)
         exceeding = np.sum(worst[:, None] >= scores[0], axis=0)
         if exceeding.min() >= _ENOUGH and drawn >= _LEAST_REPLICATES:  # Besag and Clifford's rule

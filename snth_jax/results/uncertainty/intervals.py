@@ -89,11 +89,9 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
         holdable = [name for name in holdable if name in ("loc", "coefficients", "df")]
     if not np.isin(table.kinds[chosen[~fit.record.fixed[chosen]]], holdable).all():
         raise ValueError(f"a {fit.table.family.name} is profiled in parameters={holdable} only")
-    plan, ranges, critical = (
-        plan._replace(penalty=fit.record.penalized),
-        table.ranges,
-        _critical(alpha),
-    )
+    plan = plan._replace(penalty=fit.record.penalized)
+    ranges = table.ranges
+    critical = _critical(alpha)
     best = _objective(attempt(plan, point), fit.record.nobs)
     centers = ranges.apply("opened", fit.law.estimates)
     # A fit with curves is widened from its maximum. Its intervals move as its estimates do.

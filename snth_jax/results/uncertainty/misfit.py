@@ -34,7 +34,9 @@ _WIDER = 2.5  # a second share, whose larger counts show a shortfall that chance
 # The quick check has no bootstrap. It speaks of a misfit that is both large and far beyond chance.
 _QUICK_ROWS, _QUICK_DRAWS = (100, 4096), 32  # fewer rows show nothing; and draws for each row
 _QUICK_COLUMNS = 10  # for which these thresholds hold
-_GROSS_MARGIN, _GROSS_DEPENDENCE, _GROSS_EXTREMES = (3.0, 0.03), (40.0, 0.08), (3.3, 0.5)
+_GROSS_MARGIN = (3.0, 0.03)
+_GROSS_DEPENDENCE = (40.0, 0.08)
+_GROSS_EXTREMES = (3.3, 0.5)
 _GROSS_PATTERN = 18.4, 0.05  # −2 log p for p = 1e-4, before allowing for the number of tests
 
 
@@ -66,9 +68,11 @@ def _marginal(
     """A column's misfit, from the shares of its values ``below`` some fitted quantiles."""
     gaps = below - levels
     worst = int(np.argmax(np.abs(gaps) / np.sqrt(levels * (1 - levels))))
-    level, left = levels[worst], levels[worst] <= 0.5
+    level = levels[worst]
+    left = levels[worst] <= 0.5
     seen, fitted = (below[worst], level) if left else (1 - below[worst], 1 - level)
-    side, weight = "left" if left else "right", "heavier" if seen > fitted else "lighter"
+    side = "left" if left else "right"
+    weight = "heavier" if seen > fitted else "lighter"
     in_tail = fitted < 0.2
     shape = f"a {weight} {side} tail than the model" if in_tail else "another shape than the model"
     text = (
@@ -104,14 +108,18 @@ def _ranks(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def _pair_moments(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Mean products (3, p, 3, p) of Legendre's first polynomials of the ranks; and their counts."""
-    each, seen, size = patterns.legendre(ranks), np.isfinite(ranks) * 1.0, len(ranks)
-    features, counts = np.nan_to_num(np.concatenate(each)), np.maximum(seen @ seen.T, 1)
+    each = patterns.legendre(ranks)
+    seen = np.isfinite(ranks) * 1.0
+    size = len(ranks)
+    features = np.nan_to_num(np.concatenate(each))
+    counts = np.maximum(seen @ seen.T, 1)
     return (features @ features.T).reshape(3, size, 3, size) / counts[:, None], counts
 
 
 def _dependence(fit: FittedModel, ranks: np.ndarray, drawn: np.ndarray) -> Misfit:
     """Kallenberg and Ledwina's smooth statistic, for the pair of columns where it is largest."""
-    (seen, count), (fitted, draws) = _pair_moments(ranks), _pair_moments(drawn)
+    seen, count = _pair_moments(ranks)
+    fitted, draws = _pair_moments(drawn)
     squares = np.triu(np.square(seen - fitted).sum(axis=(0, 2)), 1)
     statistics = squares / (1 / count + 1 / draws)
     i, j = np.unravel_index(statistics.argmax(), statistics.shape)
@@ -144,7 +152,8 @@ def _extremes(fit: FittedModel, ranks: np.ndarray, drawn: np.ndarray) -> Misfit:
         return np.array([np.bincount(c, minlength=size + 1)[::-1].cumsum()[-3::-1] for c in cells])
 
     ratio = count / drawn.shape[1]
-    seen, fitted = counts(ranks), (counts(drawn) + 0.5) * ratio
+    seen = counts(ranks)
+    fitted = (counts(drawn) + 0.5) * ratio
     deviance = 2 * (seen * np.log(np.maximum(seen, 1e-9) / fitted) - seen + fitted) / (1 + ratio)
     at = np.unravel_index(
         np.argmax(np.where(fitted >= min(1, fitted.max()), deviance, 0)), seen.shape
@@ -163,7 +172,8 @@ def _beside_draws(fit: FittedModel, data: Observations, seed: int, times: int, p
 
     The third result is a generator of their own.
     """
-    stream, like = zlib.crc32(data.y.tobytes()), data.take(np.tile(np.arange(len(data.y)), times))
+    stream = zlib.crc32(data.y.tobytes())
+    like = data.take(np.tile(np.arange(len(data.y)), times))
 
     def residuals(rows: Observations) -> np.ndarray:
         return typical_values(fit.as_fitted, new_rows_of(rows))
@@ -225,7 +235,8 @@ def misfits(fit: FittedModel, data: Observations, seed: int, in_order: bool) -> 
     """The misfit of each part of the model. Rows have weight 1, and may be ``in_order``."""
     times = int(np.clip(_MOST_DRAWS // len(data.y), 1, _DRAWS_PER_ROW))
     values, drawn, rng = _beside_draws(fit, data, seed, times, pieces=1)
-    marginals, joint = _marginals(fit, new_rows_of(data), rng), _joint(fit, values, drawn, rng)
+    marginals = _marginals(fit, new_rows_of(data), rng)
+    joint = _joint(fit, values, drawn, rng)
     along = _along_covariates(fit, data, rng) + ([_along_rows(fit, data, rng)] if in_order else [])
     return marginals + along + joint
 
@@ -238,7 +249,8 @@ def _quick_marginal(fit: FittedModel, column: int, values: np.ndarray, drawn: np
         np.searchsorted(each, points, "right") / max(len(each), 1) for each in (values, drawn)
     )
     inside = (levels < 1) & (len(values) >= _QUICK_ROWS[0])
-    below, levels = np.r_[0.5, below[inside]], np.r_[0.5, levels[inside]]
+    below = np.r_[0.5, below[inside]]
+    levels = np.r_[0.5, levels[inside]]
     statistic = len(values) * np.mean(np.square(below - levels) / (levels * (1 - levels)))
     return _marginal(fit, column, statistic, below, levels)
 

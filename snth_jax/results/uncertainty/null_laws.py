@@ -31,7 +31,8 @@ def chi_bar_sf(statistic: float, weights: np.ndarray) -> float:
 
 def _orthant(covariance: np.ndarray) -> float:
     """The chance that up to three centred normal variables are all positive (Sheppard)."""
-    size, spread = len(covariance), np.sqrt(np.diagonal(covariance))
+    size = len(covariance)
+    spread = np.sqrt(np.diagonal(covariance))
     correlations = (covariance / np.outer(spread, spread))[np.triu_indices(size, 1)]
     return float((1 + 2 / np.pi * np.arcsin(np.clip(correlations, -1, 1)).sum()) / 2**size)
 
@@ -42,7 +43,8 @@ def orthant_weights(root: np.ndarray) -> np.ndarray:
     if size in (2, 3):
         # The even weights add up to ½, and so do the odd ones.
         information = root.T @ root
-        none, every = _orthant(information), _orthant(np.linalg.inv(information))
+        none = _orthant(information)
+        every = _orthant(np.linalg.inv(information))
         return np.array([none, *([0.5] if size == 2 else [0.5 - every, 0.5 - none]), every])
     from scipy.optimize import nnls  # a slow import that only this needs
 
@@ -66,7 +68,8 @@ def tail_weights(null: Params) -> np.ndarray:
         information = compiling.run(expected_information, True, unit, brief=size <= _BRIEF_COLUMNS)
     information = information / np.sqrt(np.outer(*[np.diagonal(information)] * 2))
     tail = np.arange(len(information)) // size == 3
-    cross, nuisance = information[tail][:, ~tail], information[~tail][:, ~tail]
+    cross = information[tail][:, ~tail]
+    nuisance = information[~tail][:, ~tail]
     efficient = information[tail][:, tail] - cross @ np.linalg.lstsq(nuisance, cross.T, 1e-12)[0]
     try:
         return orthant_weights(np.linalg.cholesky(efficient).T)

@@ -47,7 +47,8 @@ def legendre(ranks: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def explained(values: np.ndarray, features: np.ndarray) -> tuple[float, int]:
     """Lagrange's n·R² and its degrees of freedom. Of squares, it is Breusch and Pagan's test."""
-    values, features = values - values.mean(), features - features.mean(axis=0)
+    values = values - values.mean()
+    features = features - features.mean(axis=0)
     slopes, _, rank, _ = np.linalg.lstsq(features, values, rcond=1e-8)
     return len(values) * (features @ slopes) @ values / max(values @ values, 1e-300), int(rank)
 
@@ -103,11 +104,13 @@ def _contrast(
 
 def _in_words(scores: np.ndarray, involved: tuple[_Grouping, ...], of_spread: bool) -> str:
     """Say where one covariate shows a pattern; or of two, where the second's groups differ most."""
-    seen, compared = ~np.isnan(scores), involved[-1]
+    seen = ~np.isnan(scores)
+    compared = involved[-1]
     if len(involved) == 1:
         words = _contrast(scores[seen], compared.groups[seen], compared.places, of_spread)[1]
         return f"does not follow {compared.name!r} as in the model: {words}"
-    held, contrasts = involved[0], []
+    held = involved[0]
+    contrasts = []
     for group in np.unique(held.groups[seen]):
         rows = seen & (held.groups == group)
         size, words = _contrast(scores[rows], compared.groups[rows], compared.places, of_spread)
@@ -166,8 +169,10 @@ def _within(length: int, lags: int) -> tuple[np.ndarray, np.ndarray, float, floa
     as Durbin and Watson gave them.
     """
     line = np.linalg.qr(np.vander(np.arange(length), 2))[0]
-    rest, apart = np.eye(length) - line @ line.T, abs(np.subtract(*np.indices((length, length))))
-    products, free = ((apart > 0) & (apart <= lags)) / (2 * lags), length - 2
+    rest = np.eye(length) - line @ line.T
+    apart = abs(np.subtract(*np.indices((length, length))))
+    products = ((apart > 0) & (apart <= lags)) / (2 * lags)
+    free = length - 2
     mean = np.trace(own := rest @ products) / free
     return rest, products, mean, 2 * (np.sum(own * own.T) - free * mean**2) / (free * (free + 2))
 
@@ -206,7 +211,8 @@ def along_rows(data: Observations, scores: np.ndarray) -> Pattern:
 
     sources = undesigned(data.covariates, data.covariate_names, data.levels).values()
     is_sorted, is_time = np.transpose([_keys(own) for own in (*data.y.T, *sources)])
-    best, skipped = Pattern(), is_time if is_time.any() else is_sorted
+    best = Pattern()
+    skipped = is_time if is_time.any() else is_sorted
     # In a sorted or grouped table the spread may just differ from one end or group to the next.
     has_spells = is_time.any() or not (is_sorted.any() or any(map(_drifts, scores.T)))
     for name, own, is_key in zip(data.names, scores.T, skipped, strict=False):

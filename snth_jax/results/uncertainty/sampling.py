@@ -173,7 +173,8 @@ def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -
     whitening = _Whitening(_shaped(like, mode), _shaped(like, axes))
 
     def chain(index: int, shown: Any) -> Any:
-        rng, stretches = np.random.default_rng([seed, index]), []
+        rng = np.random.default_rng([seed, index])
+        stretches = []
         x = 0.3 * rng.standard_normal(len(mode))
         value, slope = energy(mode + x @ axes)
         key, version = rng.integers(2**32, size=2, dtype=np.uint32), numpyro.__version__
