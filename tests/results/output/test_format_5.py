@@ -52,3 +52,12 @@ def test_a_series_of_log_returns_has_its_last_price():
     returns = np.diff(np.log(WINE.glycerol))
     expected = stats.norm(returns.mean(), returns.std()).logpdf(np.log(9 / WINE.glycerol.iloc[-1]))
     assert opened("model_v5_log_returns.json").log_prob([9.0])[0] == pytest.approx(expected, 1e-4)
+
+
+def test_a_mixture_keeps_its_interaction_its_logit_and_its_levels_shares():
+    """Its 1,500 rows had y = ±x by level, plus 12 with log-odds x, and noise of 0.5."""
+    model = opened("model_v5_groups.json")
+    means = model.predict({"x": 1.5, "g": ["a", "b", None]})[:, 0]
+    np.testing.assert_allclose(means, 12 / (1 + np.exp(-1.5)) + np.array([1.5, -1.5, 0]), atol=0.5)
+    filled = model.impute({"y": [13.5, 10.5, -1.5], "x": 1.5, "g": None}, as_frame=True)
+    assert filled.g.tolist() == ["a", "b", "b"]
