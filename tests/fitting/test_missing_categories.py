@@ -12,7 +12,7 @@ from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_hess
 
 import snth_jax as sj
-from benchmarks.categories import TRUTH, pooled, simulated
+from benchmarks.pooling import TRUTH, pooled, simulated
 from snth_jax.data.observations import gather
 from snth_jax.data.panels import copied_within_units
 from snth_jax.data.sorting import sort_columns
