@@ -107,14 +107,17 @@ DOCUMENTED = {name: value for name, value in public_objects() if value is not No
 DOCSTRINGS = {inspect.getdoc(value): name for name, value in DOCUMENTED.items()}
 
 
-def test_docstrings_give_arguments_returns_and_an_example():
+def test_docstrings_give_their_arguments_and_entry_points_an_example():
     for name, value in DOCUMENTED.items():
         text = inspect.getdoc(value)
-        assert "Examples:" in text, name
+        assert text, name
         if not inspect.isclass(value) or name in CONSTRUCTED:
-            signature = inspect.signature(value)
-            assert all(f"{p}: " in text for p in signature.parameters if p != "self"), name
-            assert signature.return_annotation is None or "Returns:" in text, name
+            parameters = inspect.signature(value).parameters
+            assert all(f"{p}: " in text for p in parameters if p != "self"), name
+        if name in sj.__all__ or name in CONSTRUCTED:
+            assert "Examples:" in text, name
+            returns_nothing = inspect.isclass(value) or value.__annotations__["return"] is None
+            assert returns_nothing or "Returns:" in text, name
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import numpy as np
 from snth_jax.api.backtest import Backtest, backtest_of
 from snth_jax.api.base import Result
 from snth_jax.data import matching
-from snth_jax.data.containers import TableLike
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.door import as_table
 from snth_jax.data.intervals import ends_of
 from snth_jax.data.portfolios import amounts_of, paired_with

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snth_jax.api.backtest import Backtest
-from snth_jax.data.containers import TableLike
+from snth_jax.data.argument_types import TableLike
 from snth_jax.fitting.model import Shown
 from snth_jax.fitting.parts.storage import Document
 from snth_jax.results.output import model_files, summary

@@ -11,7 +11,7 @@ from snth_jax.api.backtest import Backtest, backtest_of
 from snth_jax.api.base import Result
 from snth_jax.api.result import whole_distribution
 from snth_jax.data import matching
-from snth_jax.data.containers import TableLike
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.names import listing
 from snth_jax.data.portfolios import amounts_of, paired_with
 from snth_jax.data.returning import Builder

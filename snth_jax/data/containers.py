@@ -5,15 +5,11 @@ narwhals is imported only when something other than an array, a list or a dict c
 
 import sys
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from snth_jax.errors import DataError
-
-# What a user may pass as a table: an array, a list of rows, a dict of columns, ``Intervals``, or a
-# frame or series of pandas, polars or Arrow. Those libraries share no type.
-TableLike: TypeAlias = Any
 
 _PLAIN = (np.ndarray, np.generic, list, tuple, Mapping, int, float, str, type(None))
 
@@ -48,7 +44,7 @@ def _wrapped(values: Any) -> Any:
     return None if found is values and not hasattr(found, "to_native") else found
 
 
-def without_views(column: TableLike) -> TableLike:
+def without_views(column: Any) -> Any:
     """An Arrow column of string views as ordinary strings, for which Arrow has all its kernels."""
     arrow = sys.modules.get("pyarrow")
     if not (arrow and isinstance(column, arrow.ChunkedArray) and "string_view" in str(column.type)):
@@ -89,7 +85,7 @@ def named_columns(data: Any, what: str) -> list[tuple[Any, Any]] | None:
     return list(data.items()) if hasattr(data, "columns") and hasattr(data, "items") else None
 
 
-def is_frame(values: TableLike) -> bool:
+def is_frame(values: Any) -> bool:
     """Whether this is a frame. Its columns may be of types that no one array can hold."""
     return hasattr(_wrapped(values), "columns")
 
@@ -116,13 +112,13 @@ def is_numeric(column: Any) -> bool:
     return _series(column).dtype.is_numeric() or str(_series(column).dtype) == "Boolean"
 
 
-def zone_of(column: TableLike) -> object:
+def zone_of(column: Any) -> object:
     """The time zone of a frame's column of times, as its library gives it; None if it has none."""
     pandas_zone = getattr(getattr(column, "dtype", None), "tz", None)
     return pandas_zone or getattr(getattr(_series(column), "dtype", None), "time_zone", None)
 
 
-def holds_days(column: TableLike) -> bool:
+def holds_days(column: Any) -> bool:
     """Whether the type of a frame's column is one of dates that have no time of day."""
     return str(getattr(_series(column), "dtype", None)) == "Date"
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from snth_jax.data import cells, containers, pairing
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.columns import Column
-from snth_jax.data.containers import TableLike
 from snth_jax.data.intervals import Intervals
 from snth_jax.data.names import NamedArray, NamedColumns
 from snth_jax.data.table import Table

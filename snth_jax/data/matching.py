@@ -10,8 +10,9 @@ import numpy as np
 
 from snth_jax.data import covariates as designs
 from snth_jax.data import date_columns, grades, pairing, roles
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.columns import Column
-from snth_jax.data.containers import TableLike, row_labels
+from snth_jax.data.containers import row_labels
 from snth_jax.data.door import as_table
 from snth_jax.data.intervals import Intervals, ends_of, is_censored
 from snth_jax.data.names import NamedColumns, default_names, listing, positions_of

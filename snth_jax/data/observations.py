@@ -7,8 +7,8 @@ import numpy as np
 
 from snth_jax.data import covariates as designs
 from snth_jax.data import date_columns, grades, pairing, roles
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.bounds import Support, support_of, unbounded
-from snth_jax.data.containers import TableLike
 from snth_jax.data.discrete import Discrete, discrete_of
 from snth_jax.data.door import as_table
 from snth_jax.data.intervals import ends_of, is_censored

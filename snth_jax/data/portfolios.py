@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from snth_jax.data import cells, date_columns, matching, pairing
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.columns import Column, Kind
-from snth_jax.data.containers import TableLike, is_frame, row_labels
+from snth_jax.data.containers import is_frame, row_labels
 from snth_jax.data.dates import Dates
 from snth_jax.data.intervals import ends_of, require_cells
 from snth_jax.data.matching import Schema

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snth_jax.data import cells, containers
-from snth_jax.data.containers import TableLike
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.covariates import GAP
 from snth_jax.data.labels import label_of
 from snth_jax.data.row_labels import RowLabels

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from snth_jax.data import containers
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.columns import Column, Kind
-from snth_jax.data.containers import TableLike
 from snth_jax.data.door import as_table
 from snth_jax.data.names import find_column, positions_of
 from snth_jax.data.table import Table

@@ -1,8 +1,19 @@
 """Whatever a user passes as a seed, as one integer."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+# An integer, a JAX key (which is an array), one of NumPy's sources, or None for a fresh seed.
+Seed: TypeAlias = (
+    ArrayLike
+    | np.random.Generator
+    | np.random.BitGenerator
+    | np.random.SeedSequence
+    | np.random.RandomState
+    | None
+)
 
 _NUMPY_SOURCES = (np.random.Generator, np.random.BitGenerator, np.random.SeedSequence)
 

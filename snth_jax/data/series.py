@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from snth_jax.data import containers, date_columns, matching, observations, pairing, roles
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.columns import NO_ROW, values_at
-from snth_jax.data.containers import TableLike
 from snth_jax.data.dates import Dates
 from snth_jax.data.door import as_table
 from snth_jax.data.intervals import is_censored, require_cells

@@ -7,8 +7,8 @@ import numpy as np
 
 from snth_jax.data import checks, date_columns, observations, pairing, roles
 from snth_jax.data import covariates as designs
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.columns import Column, Kind
-from snth_jax.data.containers import TableLike
 from snth_jax.data.names import default_names, positions_of
 from snth_jax.data.relations import Relation
 from snth_jax.data.table import Table

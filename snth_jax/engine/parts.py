@@ -4,7 +4,7 @@ from typing import Any, ClassVar, Protocol
 
 from snth_jax.engine.points import Fields, Point
 from snth_jax.kernels.cells import Block
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 from snth_jax.special.linalg import column_sums
 
 
@@ -17,16 +17,16 @@ class EnginePart(Protocol):
     def feature_count(self, values: Fields) -> int: ...
 
     def to_base(
-        self, values: Fields, y: Values, features: Values
-    ) -> tuple[Values, Values | None]: ...
-    def share_changes(self, values: Fields, features: Values) -> Values: ...
-    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields: ...
-    def penalty(self, values: Fields, weight: float, count: Values) -> Values: ...
+        self, values: Fields, y: AnyArray, features: AnyArray
+    ) -> tuple[AnyArray, AnyArray | None]: ...
+    def share_changes(self, values: Fields, features: AnyArray) -> AnyArray: ...
+    def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields: ...
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray: ...
     def bounded(self, position: Fields) -> Fields: ...
     def unbounded(self, values: Fields) -> Fields: ...
-    def log_prior(self, position: Fields) -> Values: ...
+    def log_prior(self, position: Fields) -> AnyArray: ...
 
-    def posterior_spreads(self, values: Fields, count: Values) -> Fields: ...
+    def posterior_spreads(self, values: Fields, count: AnyArray) -> Fields: ...
 
 
 Parts = tuple[EnginePart, ...]  # from the family outwards, in the order of a law's maps
@@ -47,7 +47,7 @@ def values_at(parts: Parts, point: Point) -> Fields:
     return values
 
 
-def split_design(parts: Parts, values: Fields, design: Values) -> list[Values]:
+def split_design(parts: Parts, values: Fields, design: AnyArray) -> list[AnyArray]:
     """Give each part its features. Those of the part that is nearest to the data come first."""
     features, start = [], 0
     for part in reversed(parts):
@@ -57,7 +57,7 @@ def split_design(parts: Parts, values: Fields, design: Values) -> list[Values]:
     return features[::-1]
 
 
-def share_changes(parts: Parts, values: Fields, design: Values) -> Values | None:
+def share_changes(parts: Parts, values: Fields, design: AnyArray) -> AnyArray | None:
     """What the parts add to each member's log share in each row; None if shares are constant."""
     for part, features in zip(parts, split_design(parts, values, design), strict=True):
         if part.moves_shares:
@@ -65,7 +65,9 @@ def share_changes(parts: Parts, values: Fields, design: Values) -> Values | None
     return None
 
 
-def to_base(parts: Parts, values: Fields, y: Values, design: Values) -> tuple[Values, list[Values]]:
+def to_base(
+    parts: Parts, values: Fields, y: AnyArray, design: AnyArray
+) -> tuple[AnyArray, list[AnyArray]]:
     """Take cells through all parts to the family's scale; also list the logs of the slopes."""
     log_slopes = []
     with_features = list(zip(parts, split_design(parts, values, design), strict=True))
@@ -76,7 +78,7 @@ def to_base(parts: Parts, values: Fields, y: Values, design: Values) -> tuple[Va
     return y, log_slopes
 
 
-def through(parts: Parts, values: Fields, block: Block) -> tuple[Block, Values]:
+def through(parts: Parts, values: Fields, block: Block) -> tuple[Block, AnyArray]:
     """Take a block to the family's scale; also return what that adds to each row's log-density."""
     y, log_slopes = to_base(parts, values, block.y, block.design)
     censoring = block.censoring

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from snth_jax.kernels.members import Member, Members
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 from snth_jax.special.shapes import Scalar, Vector
 
-Fields = dict[str, Values]  # arrays by the names of their parameters
+Fields = dict[str, AnyArray]  # arrays by the names of their parameters
 
 
 class Point(NamedTuple):

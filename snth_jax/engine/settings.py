@@ -7,7 +7,7 @@ from snth_jax.engine.parts import Parts
 from snth_jax.engine.points import Fields
 from snth_jax.engine.prior import Prior
 from snth_jax.kernels.forms import Form
-from snth_jax.special.arrays import Values, as_count, namespace
+from snth_jax.special.arrays import AnyArray, as_count, namespace
 from snth_jax.special.shapes import Count, Matrix, Tails, Vector
 
 RETRIES = 2  # of a run that stopped short; fresh coordinates help at once, or not at all
@@ -53,7 +53,7 @@ class Options(NamedTuple):
     slack: Count = as_count(0)  # so many tolerances of gradient are close enough; 0 for all digits
 
 
-def hold(held: Values, free: Values) -> Values:
+def hold(held: AnyArray, free: AnyArray) -> AnyArray:
     """Take the held values, and the free ones where those are NaN."""
     xp = namespace(held, free)
     return xp.where(xp.isnan(held), free, held)

@@ -25,7 +25,7 @@ from snth_jax.fitting.parts.thresholds import held_under_levels
 from snth_jax.fitting.parts.units import Units, units_of
 from snth_jax.kernels.cells import Block
 from snth_jax.kernels.forms import PROPAGATED, SEARCH_POINTS, Form
-from snth_jax.special.arrays import Values, on_host
+from snth_jax.special.arrays import AnyArray, on_host
 
 # How a row's intervals are integrated.
 DISCRETE_ON_LATTICE = 3  # intervals in a row; every row has some, so more would take minutes
@@ -194,7 +194,7 @@ class Problem:
             fields = fields | part.to_engine(fields, self.units)
         return fields | {"loc": (fields["loc"] - self.units.center) / self.units.spread}
 
-    def features(self, cells: Block) -> dict[str, Values]:
+    def features(self, cells: Block) -> dict[str, AnyArray]:
         """Split the design of some rows among the parts, by their names."""
         parts = self.table.parts
         by_part = split_design(parts, self.held, cells.design)

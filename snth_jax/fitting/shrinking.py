@@ -13,7 +13,7 @@ from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.problem import Problem
 from snth_jax.kernels.members import Member
 from snth_jax.kernels.transform import invert
-from snth_jax.special.arrays import Values, on_host
+from snth_jax.special.arrays import AnyArray, on_host
 from snth_jax.special.linalg import inverse_factor
 
 MOST_STARTS = 3  # a symmetric one, and two skewed
@@ -33,7 +33,7 @@ def _inverted(_: None, __: None, cells: tuple[Array, Array]) -> tuple[Array, Arr
     return invert(*cells)
 
 
-def _untailed(x: np.ndarray, tail: Values) -> list[np.ndarray]:
+def _untailed(x: np.ndarray, tail: AnyArray) -> list[np.ndarray]:
     """τ⁻¹ of the cells and the log of τ's slope there; NaN in a hole."""
     cells, tails = np.broadcast_arrays(np.nan_to_num(x), tail)
     flat = cells.astype(float).ravel(), tails.astype(float).ravel()

@@ -24,7 +24,7 @@ from snth_jax.kernels import margins
 from snth_jax.series import recursions
 from snth_jax.series.in_order import DCC
 from snth_jax.special import robust
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 from snth_jax.special.elementary import logarithm
 
 _CORRELATION, _SHOCK, _VOLATILITY, _SPILLOVER, _WIDENING = range(-5, 0)  # their places
@@ -44,7 +44,7 @@ _SPILLOVER_PRIOR = 4  # Beta(1, 5): a short series would otherwise find a large 
 _LEAST_NEWS = 0.01  # weights below it count as alike
 
 
-def _moved(weights: list[Values], memory: Values, steps: list[Values]) -> list[Values]:
+def _moved(weights: list[AnyArray], memory: AnyArray, steps: list[AnyArray]) -> list[AnyArray]:
     """Move weights that add up to 1 with the ``memory``, and return all but the last of them.
 
     Each one's ratio to the memory is the square of a coordinate, so it can reach 0.
@@ -58,12 +58,12 @@ def _moved(weights: list[Values], memory: Values, steps: list[Values]) -> list[V
     return [*(own / whole for own in ratios[:-1]), 1 / whole]
 
 
-def _off_the_walls(memory: Values, persistence: Values) -> Values:
+def _off_the_walls(memory: AnyArray, persistence: AnyArray) -> AnyArray:
     """A weak penalty. It decides the memory if news has no weight, and keeps a floor above 0."""
     return -jnp.sum(jnp.log(memory) + jnp.log1p(-persistence))
 
 
-def _apart(values: Fields) -> Values:
+def _apart(values: Fields) -> AnyArray:
     """The cost of columns whose recursions differ: a t prior, on log ratios to their memory.
 
     One column's rows say little of its three weights, and the columns of a table are mostly alike.
@@ -80,7 +80,9 @@ class Dynamics(Part):
 
     in_plain_fit = needs_middle = True
 
-    def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, Values | None]:
+    def to_base(
+        self, values: Fields, y: AnyArray, features: AnyArray
+    ) -> tuple[AnyArray, AnyArray | None]:
         return y, None
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
@@ -115,12 +117,12 @@ class MovingCorrelation(Dynamics):
     def settled(self, values: Fields) -> Fields:
         return {DCC[0]: np.asarray((values[DCC[0]] >= _NO_WEIGHT) * values[DCC[0]])}
 
-    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
+    def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
         reach = 1 / len(factor)  # every pair of columns tells of these two
         found = _moved([values[DCC[0]]], values[DCC[1]], [reach * steps[name] for name in DCC])
         return dict(zip(DCC, found, strict=True))
 
-    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
         return weight * _off_the_walls(values[DCC[1]], values[DCC[0]] + values[DCC[1]])
 
 
@@ -128,7 +130,7 @@ class MovingCorrelation(Dynamics):
 class ShockShape(Dynamics):
     """Flexible margins of the shocks: a sinh-arcsinh map about the family's middle."""
 
-    width: Values  # of each column's typical shock
+    width: AnyArray  # of each column's typical shock
 
     name = "shock shape"
     place = _SHOCK
@@ -138,11 +140,11 @@ class ShockShape(Dynamics):
     }
 
     @classmethod
-    def of(cls, shocks: Values) -> Self:
+    def of(cls, shocks: AnyArray) -> Self:
         """Anchor it on rough shocks (rows, p), which are NaN in holes."""
         return cls(robust.center_and_spread(shocks)[1])
 
-    def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, Values]:
+    def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, AnyArray]:
         middle = values["middle"][:, None]
         width = self.width[:, None]
         asymmetry, lightness = (values[name][:, None] for name in _SHAPE)
@@ -161,7 +163,7 @@ class ShockShape(Dynamics):
     def bounded(self, position: Fields) -> Fields:
         return {_SHAPE[0]: position[_SHAPE[0]], _SHAPE[1]: jnp.exp(position[_SHAPE[1]])}
 
-    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
         return super().penalty(values, 0.5 / _SHAPE_SPREAD**2, count)
 
 
@@ -173,10 +175,10 @@ class Volatility(Dynamics):
     square. Users see alpha and gamma as they are usually defined: multiplied by ``gain``.
     """
 
-    typical: Values  # the shocks' root mean square
-    initial: Values  # the recursion's first value
-    common: Values  # the mean news of a whole row, against which a spillover is measured
-    gain: Values  # the mean square of the shocks once they are stretched back, over that before
+    typical: AnyArray  # the shocks' root mean square
+    initial: AnyArray  # the recursion's first value
+    common: AnyArray  # the mean news of a whole row, against which a spillover is measured
+    gain: AnyArray  # the mean square of the shocks once they are stretched back, over that before
 
     name = "gjr"
     place = _VOLATILITY
@@ -187,7 +189,7 @@ class Volatility(Dynamics):
     }
 
     @classmethod
-    def of(cls, shocks: Values) -> Self:
+    def of(cls, shocks: AnyArray) -> Self:
         """Anchor it on rough shocks (rows, p). It starts near the mean of the first squares."""
         xp = namespace(shocks)
         known = shocks == shocks
@@ -202,7 +204,7 @@ class Volatility(Dynamics):
         common = recursions.row_squares(shocks.T, known.T)[0].mean()
         return cls(typical, initial, xp.asarray(common), xp.ones_like(typical))
 
-    def update(self, fields: Fields, shocks: Values, unknown: Values) -> recursions.Update:
+    def update(self, fields: Fields, shocks: AnyArray, unknown: AnyArray) -> recursions.Update:
         """What these shocks (p, rows) do to the recursion."""
         shocks, known = (
             shocks / self.typical[:, None],
@@ -218,7 +220,7 @@ class Volatility(Dynamics):
     def feature_count(self, values: Fields) -> int:
         return len(self.typical)
 
-    def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, Values]:
+    def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, AnyArray]:
         shocks = y - values["middle"][:, None]
         update = self.update(values, shocks, features if len(features) else 0)
         variances = recursions.states(update, self.initial)[:, :-1]
@@ -241,12 +243,12 @@ class Volatility(Dynamics):
         alpha = (values["alpha"] >= _NO_WEIGHT) * values["alpha"]
         return {"alpha": alpha, "gamma": values["gamma"] + values["alpha"] - alpha}
 
-    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
+    def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
         alpha, gamma, beta = (values[name] for name in GJR)
         up, down, beta = _moved([alpha / 2, (alpha + gamma) / 2], beta, [steps[k] for k in GJR])
         return {"alpha": 2 * up, "gamma": 2 * (down - up), "beta": beta}
 
-    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
         return weight * _off_the_walls(values["beta"], persistence(values)) + _apart(values)
 
 
@@ -270,10 +272,10 @@ class Spillover(Dynamics):
     def settled(self, values: Fields) -> Fields:
         return {self.name: np.asarray((values[self.name] >= _NO_WEIGHT) * values[self.name])}
 
-    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
+    def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
         return {self.name: 1 - _moved([], 1 - values[self.name], [steps[self.name]])[0]}
 
-    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
         return -_SPILLOVER_PRIOR * jnp.log1p(-values[self.name])
 
 
@@ -288,13 +290,15 @@ class Widening(Dynamics):
     def feature_count(self, values: Fields) -> int:
         return values[slopes.NAME].shape[1]
 
-    def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, Values | None]:
+    def to_base(
+        self, values: Fields, y: AnyArray, features: AnyArray
+    ) -> tuple[AnyArray, AnyArray | None]:
         if not len(features):
             return y, None
         middle = values["middle"][:, None]
         return middle + (y - middle) * namespace(y).exp(-features), -features
 
 
-def persistence(fields: Fields) -> Values:
+def persistence(fields: Fields) -> AnyArray:
     """The share of a variance's excess that is expected to be left one row later."""
     return fields["alpha"] + fields["gamma"] / 2 + fields["beta"]

@@ -29,7 +29,7 @@ from snth_jax.kernels.members import Member
 from snth_jax.kernels.params import factor_and_skew, gram
 from snth_jax.series import recursions
 from snth_jax.special import packed
-from snth_jax.special.arrays import Values
+from snth_jax.special.arrays import AnyArray
 from snth_jax.special.linalg import apply, cholesky, column_sums, inverse_factor, row_norms
 from snth_jax.special.normal import LOG_SQRT_2PI
 from snth_jax.special.shapes import Columns, Matrix, PerRow, Vector
@@ -53,12 +53,12 @@ class Latent(NamedTuple):
         return cls(scale, skew / scale, factor / scale[:, None])
 
     @property
-    def correlation(self) -> Values:
+    def correlation(self) -> AnyArray:
         """Packed. It is where a moving one starts, and what that is drawn back to."""
         return packed.pack(gram(self.factor))
 
 
-def correlations(states: Values) -> Values:
+def correlations(states: AnyArray) -> AnyArray:
     """Turn the recursion's packed states into matrices, of shape (rows, p, p)."""
     root = packed.diagonal(states) ** 0.5
     return packed.unpack(states / packed.outer(root, root)).T
@@ -88,7 +88,7 @@ def products(form: Form, member: Member, z: Columns, unknown: Columns | None) ->
     cells count by their mean and covariance given the others.
     """
     scale, skew, factor = Latent.of(member)
-    size: Values = len(z)
+    size: AnyArray = len(z)
     whitener = inverse_factor(factor)
     lean = apply(whitener, skew)
     growth = jnp.sqrt(1 + (1 - HALF_NORMAL_MEAN**2) * jnp.sum(lean * lean))
@@ -120,7 +120,7 @@ def _moving_rows(
     """Each row's log-density of its exact cells, where its correlation is that of its state."""
     unit = jnp.sqrt(packed.diagonal(states)) / latent.scale[:, None]
     vectors = jnp.stack([z * unit, (latent.skew * latent.scale)[:, None] * unit])
-    size: Values = len(z)
+    size: AnyArray = len(z)
     log_slopes = jnp.log(unit) - LOG_SQRT_2PI
     if block.unknown is not None:
         known = 1 - block.unknown

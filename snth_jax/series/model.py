@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snth_jax.data.containers import TableLike
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.series import SeriesRows, as_log_returns, later_rows
 from snth_jax.data.timelines import Numbering, Timeline
 from snth_jax.fitting.model import FittedModel

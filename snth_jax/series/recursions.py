@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 
 
 class Update(NamedTuple):
     """What each row does to a state."""
 
-    kept: Values
-    added: Values
+    kept: AnyArray
+    added: AnyArray
 
-    def of(self, state: Values) -> Values:
+    def of(self, state: AnyArray) -> AnyArray:
         """The states that follow these, if each has a row of its own."""
         return self.kept * state + self.added
 
@@ -72,7 +72,7 @@ def _solved(update: Update, first: Array) -> Array:
     )
 
 
-def states(update: Update, first: Values) -> Values:
+def states(update: Update, first: AnyArray) -> AnyArray:
     """The state before each row, and after the last."""
     if namespace(*update, first) is jnp:
         return _solved(update, jnp.asarray(first, update.added.dtype))
@@ -82,12 +82,12 @@ def states(update: Update, first: Values) -> Values:
     return np.moveaxis(np.array(history), 0, -1)
 
 
-def squares(shocks: Values) -> Values:
+def squares(shocks: AnyArray) -> AnyArray:
     """Each cell's news: its square, and along a new first axis the part that is from a fall."""
     return namespace(shocks).stack([shocks * shocks, (shocks < 0) * shocks * shocks])
 
 
-def row_squares(shocks: Values, known: Values) -> Values:
+def row_squares(shocks: AnyArray, known: AnyArray) -> AnyArray:
     """The same for each whole row, from its mean size, which one wild column moves but little."""
     xp = namespace(shocks)
     sizes = known * abs(shocks)
@@ -95,7 +95,9 @@ def row_squares(shocks: Values, known: Values) -> Values:
     return (means * means[:1])[:, None]
 
 
-def gjr(alpha: Values, gamma: Values, beta: Values, news: Values, known: Values) -> Update:
+def gjr(
+    alpha: AnyArray, gamma: AnyArray, beta: AnyArray, news: AnyArray, known: AnyArray
+) -> Update:
     """Glosten, Jagannathan and Runkle's recursion, of a variance that is 1 on average.
 
     ``news`` (2, p, rows) are the :func:`squares` of shocks with a mean square of 1. One that is not
@@ -109,7 +111,7 @@ def gjr(alpha: Values, gamma: Values, beta: Values, news: Values, known: Values)
     return Update(kept, 1 - alpha - gamma / 2 - beta + known * added)
 
 
-def dcc(a: Values, b: Values, target: Values, products: Values) -> Update:
+def dcc(a: AnyArray, b: AnyArray, target: AnyArray, products: AnyArray) -> Update:
     """Engle's recursion of a packed matrix, from each row's packed ``products``."""
     kept = b * namespace(b, products).ones_like(products[:1])
     return Update(kept, (1 - a - b) * target[:, None] + a * products)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-# An array of NumPy or of JAX. A formula that takes either gives back the same kind.
-Values: TypeAlias = Any
+# A NumPy array or a JAX array. A formula that accepts both returns the kind that it was given.
+AnyArray: TypeAlias = np.ndarray | jax.Array
 
 _ALIGNMENT = 64  # bytes, as XLA wants them
 _HOST_TYPES = (np.ndarray, np.generic, float, int)

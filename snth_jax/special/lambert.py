@@ -104,7 +104,7 @@ def lambertw(x: ArrayLike) -> Array:
     iteration is never differentiated.
 
     Args:
-        x: Values of at least −1/e.
+        x: AnyArray of at least −1/e.
 
     Returns:
         W₀(x), shaped like x.

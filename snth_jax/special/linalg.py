@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SERIAL_WORK = 40_000  # matrices × p³; jaxlib turns to its thread pool at 200,000 operations
@@ -43,7 +43,7 @@ def _on_this_core(matrix: Any, block: Any) -> Any:
     return matrix @ block
 
 
-def apply(matrix: Values, block: Values) -> Values:
+def apply(matrix: AnyArray, block: AnyArray) -> AnyArray:
     """matrix @ block, at full precision on every device."""
     if matrix.shape[-1] == 1:
         return matrix * block
@@ -52,7 +52,7 @@ def apply(matrix: Values, block: Values) -> Values:
     return jnp.matmul(matrix, block, precision="highest")
 
 
-def cross_products(block: Values, weight: Values) -> Values:
+def cross_products(block: AnyArray, weight: AnyArray) -> AnyArray:
     """Σ weight·x·xᵀ over the columns x of a (components, rows) block."""
     if len(block) == 1:
         return (block * block * weight[None]).sum(keepdims=True)

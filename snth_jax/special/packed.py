@@ -7,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from snth_jax.special.arrays import Values
+from snth_jax.special.arrays import AnyArray
 
 _CACHED_ROWS = 64  # whose matrices a CPU inverts at once; that is twice as quick as all of them
 
 
-def _size(packed: Values) -> int:
+def _size(packed: AnyArray) -> int:
     return math.isqrt(2 * len(packed))
 
 
-def pack(matrices: Values) -> Values:
+def pack(matrices: AnyArray) -> AnyArray:
     """Take the lower triangle along the first two axes."""
     return matrices[np.tril_indices(len(matrices))]
 
 
-def unpack(packed: Values) -> Values:
+def unpack(packed: AnyArray) -> AnyArray:
     """Undo :func:`pack`."""
     lower = np.zeros((_size(packed),) * 2, int)
     lower[np.tril_indices(len(lower))] = np.arange(len(packed))
@@ -33,12 +33,12 @@ def on_diagonal(size: int) -> np.ndarray:
     return pack(np.eye(size, dtype=bool))
 
 
-def diagonal(packed: Values) -> Values:
+def diagonal(packed: AnyArray) -> AnyArray:
     """The diagonals, of shape (p, rows)."""
     return packed[np.flatnonzero(on_diagonal(_size(packed)))]
 
 
-def outer(first: Values, second: Values) -> Values:
+def outer(first: AnyArray, second: AnyArray) -> AnyArray:
     """The lower triangle of first·secondᵀ, for vectors of shape (p, rows)."""
     left, right = np.tril_indices(len(first))
     return first[left] * second[right]

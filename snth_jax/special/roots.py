@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snth_jax.special.arrays import Values, namespace, while_loop
+from snth_jax.special.arrays import AnyArray, namespace, while_loop
 
 # The arsinh scale is linear within this share of a bracket's width, or of 1 if that is less.
 _FINEST = 1e-6
@@ -37,16 +37,16 @@ def newton(function: Callable[[Any], tuple[Any, Any]], target: Any, far: Any) ->
 class _Trial(NamedTuple):
     """A value, and by how much it overshoots the probability that is wanted."""
 
-    value: Values
-    excess: Values
+    value: AnyArray
+    excess: AnyArray
 
 
-def _either(condition: Values, first: _Trial, second: _Trial) -> _Trial:
+def _either(condition: AnyArray, first: _Trial, second: _Trial) -> _Trial:
     where = namespace(condition).where
     return _Trial(*(where(condition, *pair) for pair in zip(first, second, strict=True)))
 
 
-def _interpolated(newest: _Trial, opposite: _Trial, dropped: _Trial) -> Values:
+def _interpolated(newest: _Trial, opposite: _Trial, dropped: _Trial) -> AnyArray:
     """The root of the inverse quadratic through three trials; NaN unless that is monotone.
 
     This is the step of Chandrupatla (1997). The root lies between the first two trials.
@@ -65,13 +65,16 @@ class _Bracket(NamedTuple):
 
     newest: _Trial
     opposite: _Trial
-    candidate: Values
-    trial_count: Values
+    candidate: AnyArray
+    trial_count: AnyArray
 
 
 def mixture_quantile(
-    log_tails: Callable[[Values], Any], of_components: Values, log_mass: Values, sign: Values
-) -> Values:
+    log_tails: Callable[[AnyArray], Any],
+    of_components: AnyArray,
+    log_mass: AnyArray,
+    sign: AnyArray,
+) -> AnyArray:
     """The least value with this log-probability below (sign 1) or above (−1), under a mixture.
 
     It lies between the quantiles ``of_components``, which run along the first axis. Where
@@ -88,11 +91,11 @@ def mixture_quantile(
     center = xp.take_along_axis(within, xp.argmin(abs(within), axis=0)[None], axis=0)[0]
     unit = _FINEST * xp.minimum(high - low, 1) + limits.tiny**0.25
 
-    def tried(value: Values) -> _Trial:
+    def tried(value: AnyArray) -> _Trial:
         below, above = log_tails(value)
         return _Trial(value, xp.where(sign > 0, below - log_mass, log_mass - above))
 
-    def next_inside(first: Values, second: Values, proposed: Values) -> Values:
+    def next_inside(first: AnyArray, second: AnyArray, proposed: AnyArray) -> AnyArray:
         """The proposed value, or else the middle; but a tolerance away from both ends."""
         start = xp.minimum(first, second)
         end = xp.maximum(first, second)
@@ -118,7 +121,7 @@ def mixture_quantile(
         candidate = xp.where(is_open, next_inside(newest.value, opposite.value, proposed), np.nan)
         return _Bracket(newest, opposite, candidate, trial_count + 1)
 
-    def is_unsettled(bracket: _Bracket) -> Values:
+    def is_unsettled(bracket: _Bracket) -> AnyArray:
         return ~xp.isnan(bracket.candidate).all() & (bracket.trial_count < _MOST_TRIALS)
 
     # Of the ends' excesses only the signs are known.

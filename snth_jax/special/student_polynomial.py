@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev, polynomial
 
-from snth_jax.special.arrays import Values
+from snth_jax.special.arrays import AnyArray
 from snth_jax.special.elementary import horner, quick_log
 from snth_jax.special.linalg import apply
 from snth_jax.special.student import log1p_ratio
@@ -22,12 +22,12 @@ _MIDDLE_T, _MIDDLE_R = 1.5, 0.35
 _TERMS_IN_T, _TERMS_IN_R = 30, 20
 
 
-def _place_of_t(t: Values) -> Values:
+def _place_of_t(t: AnyArray) -> AnyArray:
     """Maps t from [0, ∞] to [−1, 1]."""
     return 1 - 2 * _MIDDLE_T / (t + _MIDDLE_T)
 
 
-def _place_of_r(r: Values) -> Values:
+def _place_of_r(r: AnyArray) -> AnyArray:
     """Maps r from [0, 1] to [−1, 1]."""
     return (r - _MIDDLE_R) / (_MIDDLE_R + (1 - 2 * _MIDDLE_R) * r)
 

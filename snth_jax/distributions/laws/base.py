@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from snth_jax.kernels.quadrature import with_divergence
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 
 Shape: TypeAlias = tuple[int, ...]
-Sides: TypeAlias = tuple[Values, Values]  # the left or lower one, and the right or upper one
+Sides: TypeAlias = tuple[AnyArray, AnyArray]  # the left or lower one, and the right or upper one
 
 STATIC = {"static": True}  # the metadata of a field that shapes a compiled program
 
@@ -30,8 +30,8 @@ class Cells:
     be inspected, so the last three fields say what a compiled program must be ready for.
     """
 
-    lower: Values
-    upper: Values | None = None  # None if no cell is an interval
+    lower: AnyArray
+    upper: AnyArray | None = None  # None if no cell is an interval
     holes: bool = field(default=False, metadata=STATIC)
     intervals: int = field(default=0, metadata=STATIC)  # the most in one row
     two_sided: bool = field(default=False, metadata=STATIC)  # whether one can have two finite ends
@@ -42,11 +42,11 @@ class Cells:
         return self.lower, self.lower if self.upper is None else self.upper
 
     @property
-    def exact(self) -> Values:
+    def exact(self) -> AnyArray:
         """The exact values, with NaN in every other cell."""
         return namespace(*self.ends).where(self.ends[0] == self.ends[1], self.lower, np.nan)
 
-    def without_impossible(self) -> tuple["Cells", Values]:
+    def without_impossible(self) -> tuple["Cells", AnyArray]:
         """Holes in place of the cells that lie at infinity; and which rows had such a cell."""
         xp, (lower, upper) = namespace(*self.ends), self.ends
         nowhere = xp.isinf(lower) & (lower == upper)
@@ -87,26 +87,26 @@ class Law:
         """Give each of its arrays so many batch axes, by adding axes of length 1 in front."""
         raise NotImplementedError
 
-    def log_prob(self, cells: Cells) -> Values:
+    def log_prob(self, cells: Cells) -> AnyArray:
         """Each row's log-density of its exact cells, plus the log-probability of its intervals."""
         raise NotImplementedError
 
-    def log_tails(self, y: Values) -> Sides:
+    def log_tails(self, y: AnyArray) -> Sides:
         """log P(Y ≤ y) and log P(Y > y), in each column on its own."""
         raise NotImplementedError
 
-    def quantile(self, log_mass: Values, sign: Values) -> Values:
+    def quantile(self, log_mass: AnyArray, sign: AnyArray) -> AnyArray:
         """Each column's value with this log-probability below it (sign 1) or above it (−1).
 
         The smaller tail is the one to give, as :func:`tail_of` does, so that no digits are lost.
         """
         raise NotImplementedError
 
-    def box(self, lower: Values | None, upper: Values | None, effort: float) -> Values:
+    def box(self, lower: AnyArray | None, upper: AnyArray | None, effort: float) -> AnyArray:
         """P(lower < Y ≤ upper in every column); None is an open side."""
         raise NotImplementedError
 
-    def sample(self, key: Any, shape: Shape) -> Values:
+    def sample(self, key: Any, shape: Shape) -> AnyArray:
         """Draws of shape ``shape + (p,)``, where ``shape`` ends with the batch shape."""
         raise NotImplementedError
 
@@ -114,7 +114,7 @@ class Law:
         """The law of these columns, in this order."""
         raise NotImplementedError
 
-    def conditional(self, columns: tuple[int, ...], values: Values) -> "Law":
+    def conditional(self, columns: tuple[int, ...], values: AnyArray) -> "Law":
         """The law of the other columns, given that these have these values."""
         raise NotImplementedError
 
@@ -129,29 +129,29 @@ class Law:
         """The orders from which each column's moments diverge, on the left and on the right."""
         raise NotImplementedError
 
-    def entropy(self) -> Values:
+    def entropy(self) -> AnyArray:
         """The differential entropy, in nats."""
         raise NotImplementedError(
             "entropy has no formula for a mixture, or for bounded, discrete or flexible margins. "
             "Estimate it from draws, as -d.log_prob(d.sample(key, (100_000,))).mean(axis=0)"
         )
 
-    def nodes(self, rank: int, paired: bool = False) -> tuple[Values, Values]:
+    def nodes(self, rank: int, paired: bool = False) -> tuple[AnyArray, AnyArray]:
         """Values and weights, along a first axis before ``rank`` more, that integrate each column.
 
         ``paired`` ones, of a law of two columns, also integrate functions of both.
         """
         raise NotImplementedError
 
-    def from_normal(self, normal: Values) -> tuple[Values, Values, Values]:
+    def from_normal(self, normal: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The row that p + 2 normal numbers give, that row before any map, and a log-weight."""
         raise NotImplementedError
 
-    def components(self) -> tuple[Values, tuple["Law", ...]]:
+    def components(self) -> tuple[AnyArray, tuple["Law", ...]]:
         """The log-proportions and laws of a mixture's components. Any other law is its only one."""
         return np.zeros(1), (self,)
 
-    def stacked(self) -> tuple[Values, "Law"]:
+    def stacked(self) -> tuple[AnyArray, "Law"]:
         """The :meth:`components`, as one law whose arrays run over them along a first axis."""
         log_shares, components = self.components()
         return log_shares, jax.tree.map(lambda *own: jnp.stack(own), *components)
@@ -160,11 +160,11 @@ class Law:
         """The same law with some fields changed."""
         return replace(cast(Any, self), **changes)
 
-    def moment(self, order: int, center: Values) -> Values:
+    def moment(self, order: int, center: AnyArray) -> AnyArray:
         """E(Y − center)^order in each column; it means nothing where that diverges."""
         return moment_of(*self.nodes(max(len(self.shape), np.ndim(center))), order, center)
 
-    def _moment_about(self, order: int, center: Values) -> Values:
+    def _moment_about(self, order: int, center: AnyArray) -> AnyArray:
         xp = namespace(center)
         sides = [order >= index for index in self.tail_indices()]
         value = self.moment(order, xp.where(xp.isfinite(center), center, 0.0))
@@ -172,30 +172,30 @@ class Law:
             xp.isnan(center), np.nan, with_divergence(value, sides, order)
         )
 
-    def mean(self) -> Values:
+    def mean(self) -> AnyArray:
         """Each column's mean; ±inf where one tail diverges, NaN where both do."""
         return self._moment_about(1, np.zeros((), np.float32))
 
-    def variance(self) -> Values:
+    def variance(self) -> AnyArray:
         """Each column's variance; inf where it diverges, NaN where the mean is undefined."""
         return self._moment_about(2, self.mean())
 
-    def skewness(self) -> Values:
+    def skewness(self) -> AnyArray:
         """Each column's skewness; NaN where the variance is not finite."""
         return self._moment_about(3, self.mean()) / self.variance() ** 1.5
 
-    def excess_kurtosis(self) -> Values:
+    def excess_kurtosis(self) -> AnyArray:
         """Each column's excess kurtosis; NaN where the variance is not finite."""
         return self._moment_about(4, self.mean()) / self.variance() ** 2 - 3
 
-    def covariance(self) -> Values:
+    def covariance(self) -> AnyArray:
         """The covariance matrix, to about three digits; NaN beside an infinite variance."""
         mean = self.mean()
         variance = self.variance()
         size = self.shape[-1]
         xp = namespace(mean)
 
-        def entry(i: int, j: int) -> Values:
+        def entry(i: int, j: int) -> AnyArray:
             values, weights = self.marginal((i, j)).nodes(len(self.shape), paired=True)
             gaps = values - mean[..., [i, j]]
             product = xp.sum(weights[..., 0] * gaps[..., 0] * gaps[..., 1], axis=0)
@@ -207,18 +207,18 @@ class Law:
         return xp.stack(flat, axis=-1).reshape(*variance.shape, size)
 
 
-def with_rank(array: Values, rank: int) -> Values:
+def with_rank(array: AnyArray, rank: int) -> AnyArray:
     """Add axes of length 1 in front of an array, until it has so many."""
     return array.reshape((1,) * (rank - array.ndim) + array.shape)
 
 
-def moment_of(values: Values, weights: Values, order: int, center: Values) -> Values:
+def moment_of(values: AnyArray, weights: AnyArray, order: int, center: AnyArray) -> AnyArray:
     """The moment about ``center`` that a law's :meth:`Law.nodes` give."""
     xp = namespace(values, weights)
     return xp.sum(weights * xp.where(weights > 0, values - center, 0) ** order, axis=0)
 
 
-def tail_of(q: Values, side: int = 1) -> tuple[Values, Values]:
+def tail_of(q: AnyArray, side: int = 1) -> tuple[AnyArray, AnyArray]:
     """A probability below (side 1) or above (−1), as :meth:`Law.quantile` takes it."""
     xp = namespace(q)
     return xp.log(xp.where(q > 0.5, 1 - q, q)), xp.where(q > 0.5, -side, side).astype(q.dtype)

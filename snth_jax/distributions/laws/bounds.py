@@ -11,11 +11,11 @@ from snth_jax.distributions.laws.mapped import ColumnMap
 from snth_jax.kernels import margins
 from snth_jax.kernels.margins import Flexible
 from snth_jax.public import stored
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 
 
 def reshaped(
-    reshape: Callable[[Values], Sides], center: Values, spread: Values, u: Values
+    reshape: Callable[[AnyArray], Sides], center: AnyArray, spread: AnyArray, u: AnyArray
 ) -> Sides:
     """Apply a map of finite standardised values to any values; also give the log of its slope."""
     finite = namespace(u).isfinite(u)
@@ -24,15 +24,15 @@ def reshaped(
 
 
 def unreshaped(
-    undo: Callable[[Values], Values], center: Values, spread: Values, x: Values
-) -> Values:
+    undo: Callable[[AnyArray], AnyArray], center: AnyArray, spread: AnyArray, x: AnyArray
+) -> AnyArray:
     """Undo :func:`reshaped`, given the inverse of its map."""
     infinite = namespace(x).isinf(x)
     w = undo((namespace(x, center).where(infinite, center, x) - center) / spread)
     return namespace(w).where(infinite, x, center + spread * w)
 
 
-def _linked(y: Values, lower: Values, upper: Values) -> tuple[Values, Values]:
+def _linked(y: AnyArray, lower: AnyArray, upper: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The values on the link's scale, ±inf from a bound on; and the log of the slope."""
     xp = namespace(y, lower, upper)
     below = xp.isfinite(lower)
@@ -46,7 +46,7 @@ def _linked(y: Values, lower: Values, upper: Values) -> tuple[Values, Values]:
     return xp.where(inside, u, outside.astype(u.dtype)), log_slope
 
 
-def _without_repeats(bound: Values) -> Values:
+def _without_repeats(bound: AnyArray) -> AnyArray:
     """Keep one copy of a NumPy bound that repeats along its first axis, which still broadcasts.
 
     The hundreds of draws of a posterior share their bounds, and so can share their logarithms.
@@ -63,15 +63,15 @@ class Warp(ColumnMap):
     The link is the logarithm or logit that takes the values between two bounds to the whole line.
     """
 
-    lower: Values  # infinite where there is no bound
-    upper: Values
+    lower: AnyArray  # infinite where there is no bound
+    upper: AnyArray
     flexible: Flexible | None = None
 
     @property
     def bounds(self) -> Sides:
         return self.lower, self.upper
 
-    def _unlinked(self, u: Values) -> Values:
+    def _unlinked(self, u: AnyArray) -> AnyArray:
         xp = namespace(u, *self.bounds)
         below = xp.isfinite(self.lower)
         above = xp.isfinite(self.upper)
@@ -87,7 +87,7 @@ class Warp(ColumnMap):
         gap = xp.where(xp.isinf(u), gap, xp.maximum(gap, least + np.finfo(gap.dtype).tiny))
         return xp.where(below | above, xp.where(from_lower, lower + gap, upper - gap), u)
 
-    def to_base(self, y: Values) -> tuple[Values, Values]:
+    def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
         shape = np.broadcast_shapes(*map(np.shape, (y, *self.bounds)))
         linked = _linked(y, *map(_without_repeats, self.bounds))
         u, log_slope = (namespace(values).broadcast_to(values, shape).copy() for values in linked)
@@ -96,7 +96,7 @@ class Warp(ColumnMap):
         x, own = reshaped(partial(margins.reshape, flexible), flexible.center, flexible.spread, u)
         return x, log_slope + own
 
-    def to_data(self, x: Values) -> Values:
+    def to_data(self, x: AnyArray) -> AnyArray:
         if (own := self.flexible) is not None:
             x = unreshaped(partial(margins.unreshape, own), own.center, own.spread, x)
         return self._unlinked(x)
@@ -107,7 +107,7 @@ class Warp(ColumnMap):
         below = xp.isfinite(self.lower)
         above = xp.isfinite(self.upper)
 
-        def own(index: Values, closed: Values) -> Values:
+        def own(index: AnyArray, closed: AnyArray) -> AnyArray:
             # Undoing a logarithm takes exp of the tail, which only a nearly normal one survives.
             survivor = xp.where(xp.isfinite(index) | (shape.lightness <= 0.5), 0, xp.inf)
             index = xp.where((below | above) & (shape.bend == 0), survivor, index * shape.lightness)
@@ -122,8 +122,8 @@ class ContinuedWarp(ColumnMap):
     """A warp that goes on along its tangent below ``low`` and above ``high``, through any bound."""
 
     warp: Warp
-    low: Values  # strictly inside the warp's bounds; infinite where the warp stays as it is
-    high: Values
+    low: AnyArray  # strictly inside the warp's bounds; infinite where the warp stays as it is
+    high: AnyArray
 
     @property
     def bounds(self) -> Sides:
@@ -131,14 +131,14 @@ class ContinuedWarp(ColumnMap):
         lower = xp.where(xp.isinf(self.low), self.warp.lower, -xp.inf)
         return lower, xp.where(xp.isinf(self.high), self.warp.upper, xp.inf)
 
-    def to_base(self, y: Values) -> tuple[Values, Values]:
+    def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
         xp = namespace(y, self.low)
         inside = xp.clip(y, self.low, self.high)
         x, log_slope = self.warp.to_base(inside)
         slope = xp.exp(xp.where(y == inside, 0, log_slope))
         return x + xp.where(y == inside, 0, y - inside) * slope, log_slope
 
-    def to_data(self, x: Values) -> Values:
+    def to_data(self, x: AnyArray) -> AnyArray:
         xp = namespace(x, self.low)
         inside = xp.clip(x, self.warp.to_base(self.low)[0], self.warp.to_base(self.high)[0])
         y = self.warp.to_data(inside)
@@ -157,16 +157,16 @@ class ContinuedWarp(ColumnMap):
 class SinhArcsinh(ColumnMap):
     """The flexible margin of a series' shocks, which have no link to bend."""
 
-    center: Values
-    width: Values
-    asymmetry: Values
-    lightness: Values
+    center: AnyArray
+    width: AnyArray
+    asymmetry: AnyArray
+    lightness: AnyArray
 
-    def to_base(self, y: Values) -> tuple[Values, Values]:
+    def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
         own = partial(margins.sinh_arcsinh, self.asymmetry, self.lightness)
         return reshaped(own, self.center, self.width, y)
 
-    def to_data(self, x: Values) -> Values:
+    def to_data(self, x: AnyArray) -> AnyArray:
         own = partial(margins.sinh_arcsinh_inverse, self.asymmetry, self.lightness)
         return unreshaped(own, self.center, self.width, x)
 
@@ -179,23 +179,23 @@ class SinhArcsinh(ColumnMap):
 class Piles(ColumnMap):
     """Puts all mass beyond a bound on that bound, as in a Tobit model."""
 
-    lower: Values  # infinite where there is no pile
-    upper: Values
+    lower: AnyArray  # infinite where there is no pile
+    upper: AnyArray
     count: int = field(metadata=STATIC)  # of the columns that have a pile, at most
 
     @property
     def bounds(self) -> Sides:
         return self.lower, self.upper
 
-    def to_data(self, x: Values) -> Values:
+    def to_data(self, x: AnyArray) -> AnyArray:
         return namespace(x, *self.bounds).clip(x, *self.bounds)
 
-    def to_base(self, y: Values) -> tuple[Values, Values]:
+    def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
         xp = namespace(y, *self.bounds)
         x = xp.where(y < self.lower, -xp.inf, xp.where(y >= self.upper, xp.inf, y))
         return x, xp.zeros_like(x)
 
-    def cells(self, cells: Cells) -> tuple[Cells, Values]:
+    def cells(self, cells: Cells) -> tuple[Cells, AnyArray]:
         """A cell that touches a pile reaches beyond it."""
         xp, (lower, upper) = namespace(*cells.ends, *self.bounds), cells.ends
         lower = xp.where(lower <= self.lower, -xp.inf, xp.where(lower > self.upper, xp.inf, lower))
@@ -211,7 +211,7 @@ class Piles(ColumnMap):
 
 
 def bounded(
-    limits: Values, piled: np.ndarray, flexible: Flexible | None = None
+    limits: AnyArray, piled: np.ndarray, flexible: Flexible | None = None
 ) -> tuple[ColumnMap, ...]:
     """The maps of columns with these ``limits`` (2, p), of which some are ``piled``."""
     none = np.array([[-np.inf], [np.inf]])

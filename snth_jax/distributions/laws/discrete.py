@@ -9,7 +9,7 @@ import numpy as np
 from snth_jax.distributions.laws.base import STATIC, Cells, Shape, Sides, pytree
 from snth_jax.distributions.laws.mapped import ColumnMap
 from snth_jax.public import stored
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 
 _ON_GRID = 1e-4  # of a step or a gap: a value so near a point is that point, rounded
 # A moment is summed over so many of a grid's points. A law that reaches beyond them is so wide
@@ -22,20 +22,20 @@ class ToIntervals(ColumnMap):
 
     count: int  # of the columns that it makes discrete, at most
 
-    def below(self, y: Values, strictly: bool) -> Values:
+    def below(self, y: AnyArray, strictly: bool) -> AnyArray:
         """The x for which X ≤ x is Y ≤ y, or ``strictly`` Y < y."""
         raise NotImplementedError
 
     @property
-    def columns(self) -> Values:
+    def columns(self) -> AnyArray:
         """Which columns it makes discrete."""
         raise NotImplementedError
 
-    def to_base(self, y: Values) -> Sides:
+    def to_base(self, y: AnyArray) -> Sides:
         x = self.below(y, strictly=False)
         return x, namespace(x).zeros_like(x)
 
-    def cells(self, cells: Cells) -> tuple[Cells, Values]:
+    def cells(self, cells: Cells) -> tuple[Cells, AnyArray]:
         lower = self.below(cells.ends[0], True)
         upper = self.below(cells.ends[1], False)
         xp = namespace(lower, upper)
@@ -50,8 +50,8 @@ class ToIntervals(ColumnMap):
 class Steps(ToIntervals):
     """Gives a column the level that has as many levels below it as x has thresholds."""
 
-    levels: Values  # (p, most), rising; the last is repeated, and a continuous column has zeros
-    thresholds: Values  # (p, most − 1); inf after the last
+    levels: AnyArray  # (p, most), rising; the last is repeated, and a continuous column has zeros
+    thresholds: AnyArray  # (p, most − 1); inf after the last
     count: int = field(metadata=STATIC)
 
     @property
@@ -59,7 +59,7 @@ class Steps(ToIntervals):
         return self.levels.shape[:-1]
 
     @property
-    def columns(self) -> Values:
+    def columns(self) -> AnyArray:
         return self.thresholds[..., 0] < np.inf
 
     @property
@@ -73,7 +73,7 @@ class Steps(ToIntervals):
         own = namespace(self.levels).where(self.columns, np.inf, 0)
         return own, own
 
-    def atoms(self, middle: Values) -> Values:
+    def atoms(self, middle: AnyArray) -> AnyArray:
         xp = namespace(middle, self.levels)
         levels = xp.moveaxis(self.levels + xp.zeros_like(middle)[..., None], -1, 0)
         return xp.where(self.columns, levels, xp.nan)
@@ -81,12 +81,12 @@ class Steps(ToIntervals):
     def only(self, columns: Any) -> Self:
         return jax.tree.map(lambda a: a[..., np.array(columns), :], self)
 
-    def to_data(self, x: Values) -> Values:
+    def to_data(self, x: AnyArray) -> AnyArray:
         xp = namespace(x, self.levels)
         level = xp.where(x[..., None] > self.thresholds, self.levels[..., 1:], -xp.inf).max(axis=-1)
         return xp.where(self.columns & ~xp.isnan(x), xp.maximum(level, self.levels[..., 0]), x)
 
-    def below(self, y: Values, strictly: bool) -> Values:
+    def below(self, y: AnyArray, strictly: bool) -> AnyArray:
         xp, levels = namespace(y, self.levels), self.levels
         gaps = xp.diff(levels, axis=-1)
         slack = _ON_GRID * xp.where(gaps > 0, gaps, 1).min(axis=-1, keepdims=True)
@@ -100,35 +100,35 @@ class Steps(ToIntervals):
 class Grid(ToIntervals):
     """Rounds a column to the nearest point of its grid, within its bounds."""
 
-    step: Values  # 0 in a continuous column
-    origin: Values
-    lower: Values  # the first point and the last; infinite where there is none
-    upper: Values
+    step: AnyArray  # 0 in a continuous column
+    origin: AnyArray
+    lower: AnyArray  # the first point and the last; infinite where there is none
+    upper: AnyArray
     count: int = field(metadata=STATIC)
 
     @property
-    def columns(self) -> Values:
+    def columns(self) -> AnyArray:
         return self.step > 0
 
     @property
     def bounds(self) -> Sides:
         return self.lower, self.upper
 
-    def atoms(self, middle: Values) -> Values:
+    def atoms(self, middle: AnyArray) -> AnyArray:
         xp = namespace(middle, self.step)
         first = xp.maximum(middle - _SUMMED_POINTS // 2 * self.step, self.lower)
         steps = np.arange(_SUMMED_POINTS + 1, dtype=np.float32).reshape(-1, *[1] * middle.ndim)
         return xp.where(self.columns, xp.minimum(first + steps * self.step, self.upper), xp.nan)
 
-    def _position(self, y: Values) -> Values:
+    def _position(self, y: AnyArray) -> AnyArray:
         return (y - self.origin) / namespace(self.step).where(self.columns, self.step, 1)
 
-    def to_data(self, x: Values) -> Values:
+    def to_data(self, x: AnyArray) -> AnyArray:
         xp = namespace(x, self.step)
         nearest = self.origin + xp.where(self.columns, self.step, 1) * xp.round(self._position(x))
         return xp.where(self.columns, xp.clip(nearest, self.lower, self.upper) + 0.0, x)
 
-    def below(self, y: Values, strictly: bool) -> Values:
+    def below(self, y: AnyArray, strictly: bool) -> AnyArray:
         xp = namespace(y, self.step)
         position = self._position(y)
         edge = (
@@ -139,7 +139,7 @@ class Grid(ToIntervals):
         return xp.where(self.columns, x, y)
 
 
-def snapped(maps: tuple[ColumnMap, ...], values: Values) -> Values:
+def snapped(maps: tuple[ColumnMap, ...], values: AnyArray) -> AnyArray:
     """Move each value that a root search has left near a discrete one onto that one."""
     for step in (own for own in maps if isinstance(own, ToIntervals)):
         lower, upper = step.cells(Cells(values))[0].ends

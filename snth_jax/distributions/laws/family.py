@@ -17,7 +17,7 @@ from snth_jax.kernels.cells import Block, interval_counts, with_holes, with_inte
 from snth_jax.kernels.forms import Form
 from snth_jax.kernels.likelihood import Terms, row_log_prob, terms_of
 from snth_jax.kernels.members import Member
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 from snth_jax.special.batches import batch_shape, over_batch, unbatched
 from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import full_precision, inverse_factor
@@ -76,7 +76,7 @@ class FamilyLaw(Law):
     def log_prob(self, cells: Cells) -> Array:
         return _log_prob(self, cells)
 
-    def nodes(self, rank: int, paired: bool = False) -> tuple[Values, Values]:
+    def nodes(self, rank: int, paired: bool = False) -> tuple[AnyArray, AnyArray]:
         rule = (a.reshape(-1, *[1] * rank) for a in quadrature.RULES[paired])
         log_mass, sign, weights, _ = as_floats(*rule, self.params.loc)
         if not paired:  # in float32 the outer nodes have no weight, and may overflow
@@ -86,7 +86,7 @@ class FamilyLaw(Law):
         both = jnp.concatenate(jnp.broadcast_arrays(first, second), axis=-1)
         return lax.collapse(both, 0, 2), lax.collapse(weights * weights[:, None], 0, 2)
 
-    def moment(self, order: int, center: Values) -> Values:
+    def moment(self, order: int, center: AnyArray) -> AnyArray:
         """From the family's closed forms, by the binomial theorem."""
         gap = self.mean() - center
         if order == 1:

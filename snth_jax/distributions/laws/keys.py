@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from snth_jax.special.arrays import Values
+from snth_jax.special.arrays import AnyArray
 
 
 class RowKey(NamedTuple):
@@ -27,7 +27,7 @@ class RowKey(NamedTuple):
         return generator.random((last + 1 - first, width))[self.rows - first].T
 
 
-def uniform_choices(key: Any, shape: tuple[int, ...]) -> Values:
+def uniform_choices(key: Any, shape: tuple[int, ...]) -> AnyArray:
     """Uniform numbers that are independent of a law's own draws with this key, of either kind."""
     if isinstance(key, RowKey):
         return key.uniforms(key.words.astype(np.uint64), 1)[0]

@@ -10,7 +10,7 @@ import numpy as np
 
 from snth_jax.distributions.laws.base import Cells, Law, Shape, Sides, moment_of, pytree, with_rank
 from snth_jax.public import stored
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 
 
 class ColumnMap:
@@ -34,18 +34,18 @@ class ColumnMap:
         """The tail indices that it guarantees on the data's scale, whatever maps follow it."""
         return 0, 0
 
-    def atoms(self, middle: Values) -> Values | None:
+    def atoms(self, middle: AnyArray) -> AnyArray | None:
         """The separate values that it gives about ``middle``, rising along a new first axis.
 
         They are NaN in a continuous column, and None if all columns are.
         """
         return None
 
-    def to_data(self, x: Values) -> Values:
+    def to_data(self, x: AnyArray) -> AnyArray:
         """The map itself."""
         raise NotImplementedError
 
-    def to_base(self, y: Values) -> tuple[Values, Values]:
+    def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The x for which Y ≤ y is X ≤ x, and the log of its slope in y. NaN stays NaN."""
         raise NotImplementedError
 
@@ -53,7 +53,7 @@ class ColumnMap:
         """What becomes of :meth:`Law.tail_indices`."""
         return indices
 
-    def cells(self, cells: Cells) -> tuple[Cells, Values]:
+    def cells(self, cells: Cells) -> tuple[Cells, AnyArray]:
         """Cells on the base's scale, and what the exact ones add to each row's log-density."""
         lower, log_slope = self.to_base(cells.lower)
         upper = None if cells.upper is None else self.to_base(cells.upper)[0]
@@ -64,7 +64,7 @@ class ColumnMap:
         """Give each of its arrays so many batch axes, by adding axes of length 1 in front."""
         present = len(self.shape) - 1
 
-        def padded(array: Values) -> Values:
+        def padded(array: AnyArray) -> AnyArray:
             event_rank = max(array.ndim - present, 1)
             return with_rank(array, rank + event_rank)
 
@@ -89,12 +89,12 @@ def bounds_of(maps: tuple[ColumnMap, ...]) -> Sides:
 class Shift(ColumnMap):
     """Adds the effect of covariates, which can differ from row to row."""
 
-    offset: Values
+    offset: AnyArray
 
-    def to_data(self, x: Values) -> Values:
+    def to_data(self, x: AnyArray) -> AnyArray:
         return x + self.offset
 
-    def to_base(self, y: Values) -> tuple[Values, Values]:
+    def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
         return y - self.offset, namespace(y, self.offset).zeros_like(self.offset)
 
 
@@ -103,13 +103,13 @@ class Shift(ColumnMap):
 class Stretch(ColumnMap):
     """Multiplies each row's distance from a pivot by that row's spread."""
 
-    factor: Values
-    pivot: Values
+    factor: AnyArray
+    pivot: AnyArray
 
-    def to_data(self, x: Values) -> Values:
+    def to_data(self, x: AnyArray) -> AnyArray:
         return self.pivot + self.factor * (x - self.pivot)
 
-    def to_base(self, y: Values) -> tuple[Values, Values]:
+    def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
         return self.pivot + (y - self.pivot) / self.factor, -namespace(self.factor).log(self.factor)
 
 
@@ -138,7 +138,7 @@ class Mapped(Law):
         return all(isinstance(each, Shift | Stretch) for each in self.maps)
 
     @property
-    def _factor(self) -> Values:
+    def _factor(self) -> AnyArray:
         """The slope of maps that are all affine."""
         factors = [each.factor for each in self.maps if isinstance(each, Stretch)]
         return math.prod(factors, start=np.ones(1, np.float32))
@@ -147,11 +147,11 @@ class Mapped(Law):
     def bounds(self) -> Sides:
         return bounds_of(self.maps)
 
-    def to_data(self, x: Values) -> Values:
+    def to_data(self, x: AnyArray) -> AnyArray:
         """Values of the base on the data's scale."""
         return reduce(lambda x, each: each.to_data(x), self.maps, x)
 
-    def to_base(self, cells: Cells) -> tuple[Cells, Values]:
+    def to_base(self, cells: Cells) -> tuple[Cells, AnyArray]:
         """Cells on the base's scale, and what the maps add to each row's log-density.
 
         A cell beyond a bound comes out at infinity.
@@ -162,7 +162,7 @@ class Mapped(Law):
             log_slope = log_slope + own
         return cells, log_slope
 
-    def threshold(self, y: Values | None) -> Values | None:
+    def threshold(self, y: AnyArray | None) -> AnyArray | None:
         """The x for which Y ≤ y is X ≤ x in the base."""
         return y if y is None else reduce(lambda y, each: each.to_base(y)[0], self.maps[::-1], y)
 
@@ -177,29 +177,29 @@ class Mapped(Law):
     def _only(self, columns: Any, base: Law) -> "Mapped":
         return Mapped(base, tuple(each.only(columns) for each in self.maps))
 
-    def log_prob(self, cells: Cells) -> Values:
+    def log_prob(self, cells: Cells) -> AnyArray:
         cells, log_slope = self.to_base(cells)
         return self.base.log_prob(cells) + log_slope
 
-    def log_tails(self, y: Values) -> Sides:
+    def log_tails(self, y: AnyArray) -> Sides:
         return self.base.log_tails(self.threshold(y))
 
-    def quantile(self, log_mass: Values, sign: Values) -> Values:
+    def quantile(self, log_mass: AnyArray, sign: AnyArray) -> AnyArray:
         values = self.to_data(self.base.quantile(log_mass, sign))
         xp = namespace(values)  # a map may take an infinite value for an overflow
         ends = xp.where(sign > 0, *self.bounds).astype(values.dtype)
         return xp.where(log_mass == -np.inf, ends, values)
 
-    def box(self, lower: Values | None, upper: Values | None, effort: float) -> Values:
+    def box(self, lower: AnyArray | None, upper: AnyArray | None, effort: float) -> AnyArray:
         return self.base.box(self.threshold(lower), self.threshold(upper), effort)
 
-    def sample(self, key: Any, shape: Shape) -> Values:
+    def sample(self, key: Any, shape: Shape) -> AnyArray:
         return self.to_data(self.base.sample(key, shape))
 
     def marginal(self, columns: tuple[int, ...]) -> "Mapped":
         return self._only(columns, self.base.marginal(columns))
 
-    def conditional(self, columns: tuple[int, ...], values: Values) -> "Mapped":
+    def conditional(self, columns: tuple[int, ...], values: AnyArray) -> "Mapped":
         known = self._only(columns, self.base).to_base(Cells(values))[0].without_impossible()[0]
         spans = known.ends[0] < known.ends[1]
         if known.two_sided and not isinstance(spans, jax.core.Tracer) and spans.any():
@@ -218,11 +218,11 @@ class Mapped(Law):
         left, right = (reduce(namespace(*side).maximum, side) for side in sides)
         return left, right
 
-    def nodes(self, rank: int, paired: bool = False) -> tuple[Values, Values]:
+    def nodes(self, rank: int, paired: bool = False) -> tuple[AnyArray, AnyArray]:
         values, weights = self.base.nodes(rank, paired)
         return self.to_data(values), weights
 
-    def moment(self, order: int, center: Values) -> Values:
+    def moment(self, order: int, center: AnyArray) -> AnyArray:
         if self.is_affine:
             return self.base.moment(order, self.threshold(center)) * self._factor**order
         values, weights = self.nodes(max(len(self.shape), np.ndim(center)))
@@ -237,21 +237,21 @@ class Mapped(Law):
                 found = found + self._missed_at(atoms, values, weights, order, center)
         return found
 
-    def entropy(self) -> Values:
+    def entropy(self) -> AnyArray:
         if not self.is_affine:
             return super().entropy()
         xp = namespace(of_base := self.base.entropy())
         return of_base + xp.log(xp.broadcast_to(self._factor, self.shape)).sum(axis=-1)
 
-    def covariance(self) -> Values:
+    def covariance(self) -> AnyArray:
         if not self.is_affine:
             return super().covariance()
         own = self.base.covariance() * self._factor[..., None] * self._factor[..., None, :]
         return namespace(own).broadcast_to(own, (*self.shape, self.shape[-1]))
 
     def _missed_at(
-        self, atoms: Values, values: Values, weights: Values, order: int, center: Values
-    ) -> Values:
+        self, atoms: AnyArray, values: AnyArray, weights: AnyArray, order: int, center: AnyArray
+    ) -> AnyArray:
         """What the nodes miss of a moment, by having the wrong weight below each of the atoms."""
         xp = namespace(atoms, values)
         unused = namespace(atoms).isnan(atoms)
@@ -263,10 +263,10 @@ class Mapped(Law):
         jumps = xp.diff((asked - center) ** order, axis=0)
         return xp.sum(xp.where(unused[1:], 0, (of_nodes - below) * jumps), axis=0)
 
-    def from_normal(self, normal: Values) -> tuple[Values, Values, Values]:
+    def from_normal(self, normal: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         row, *rest = self.base.from_normal(normal)
         return self.to_data(row), *rest
 
-    def components(self) -> tuple[Values, tuple[Law, ...]]:
+    def components(self) -> tuple[AnyArray, tuple[Law, ...]]:
         log_shares, components = self.base.components()
         return log_shares, tuple(self.but(base=component) for component in components)

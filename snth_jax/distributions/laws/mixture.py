@@ -20,7 +20,7 @@ from snth_jax.distributions.laws.base import STATIC, Cells, Law, Shape, Sides, p
 from snth_jax.distributions.laws.discrete import snapped
 from snth_jax.distributions.laws.keys import RowKey, uniform_choices
 from snth_jax.distributions.laws.mapped import Mapped
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 from snth_jax.special.meshes import on_any_mesh
 from snth_jax.special.roots import mixture_quantile
 
@@ -60,16 +60,16 @@ class Mixture(Law):
             share no evidence changes. With 0, the members are not grouped so.
     """
 
-    log_shares: Values
+    log_shares: AnyArray
     members: Law
     per_draw: int = field(default=0, metadata=STATIC)
 
     @classmethod
-    def of(cls, log_shares: Values, laws: Sequence[Law], per_draw: int = 0) -> "Mixture":
+    def of(cls, log_shares: AnyArray, laws: Sequence[Law], per_draw: int = 0) -> "Mixture":
         """Make the mixture of separate distributions, which are of one kind and one shape."""
         template = laws[0].with_batch_rank(len(laws[0].shape) - 1)
 
-        def stack(like: Values, *arrays: Values) -> Values:
+        def stack(like: AnyArray, *arrays: AnyArray) -> AnyArray:
             return namespace(*arrays).stack(arrays).reshape(len(laws), *like.shape)
 
         return cls(log_shares, jax.tree.map(stack, template, *laws), per_draw)
@@ -100,10 +100,10 @@ class Mixture(Law):
     def bounds(self) -> Sides:
         return self._first.bounds
 
-    def components(self) -> tuple[Values, tuple[Law, ...]]:
+    def components(self) -> tuple[AnyArray, tuple[Law, ...]]:
         return self.log_shares, tuple(map(self.members.at_index, range(self.member_count)))
 
-    def stacked(self) -> tuple[Values, Law]:
+    def stacked(self) -> tuple[AnyArray, Law]:
         return self.log_shares, self.members
 
     # Asking the members.
@@ -135,7 +135,7 @@ class Mixture(Law):
         ]
         return jax.tree.map(lambda *groups: np.moveaxis(np.concatenate(groups), 0, -1), *by_group)
 
-    def _average(self, values: Values, event_rank: int) -> Values:
+    def _average(self, values: AnyArray, event_rank: int) -> AnyArray:
         """Average over the members, which follow the batch axes and ``event_rank`` more."""
         xp = namespace(self.log_shares)
         shares = xp.expand_dims(xp.exp(self.log_shares), tuple(range(-1 - event_rank, -1)))
@@ -143,15 +143,15 @@ class Mixture(Law):
 
     # Probabilities.
 
-    def _joint(self, cells: Cells) -> Values:
+    def _joint(self, cells: Cells) -> AnyArray:
         return self._ask(lambda member: member.log_prob(cells), cells) + self.log_shares
 
     @_jitted_unless_on_host()
-    def log_prob(self, cells: Cells) -> Values:
+    def log_prob(self, cells: Cells) -> AnyArray:
         return _log_sum(self._joint(cells))
 
     @_jitted_unless_on_host()
-    def log_membership(self, cells: Cells) -> Values:
+    def log_membership(self, cells: Cells) -> AnyArray:
         """The log-probability that each row came from each member, along a last axis.
 
         A posterior's draws stay equally likely. That is exact for the rows that were fitted, and a
@@ -168,18 +168,18 @@ class Mixture(Law):
         return within_draw.reshape(joint.shape) - math.log(draw_count)
 
     @_jitted_unless_on_host()
-    def log_tails(self, y: Values) -> Sides:
+    def log_tails(self, y: AnyArray) -> Sides:
         below, above = self._ask(lambda member: member.log_tails(y), y)
         log_shares = self.log_shares[..., None, :]
         return _log_sum(below + log_shares), _log_sum(above + log_shares)
 
     @_jitted_unless_on_host(3)
-    def box(self, lower: Values | None, upper: Values | None, effort: float) -> Values:
+    def box(self, lower: AnyArray | None, upper: AnyArray | None, effort: float) -> AnyArray:
         """The probability of a rectangle. ``effort`` scales the points of its integral."""
         boxes = self._ask(lambda member: member.box(lower, upper, effort), (lower, upper), _NODES)
         return self._average(boxes, 0)
 
-    def solve_for_quantile(self, log_mass: Values, sign: Values) -> Values:
+    def solve_for_quantile(self, log_mass: AnyArray, sign: AnyArray) -> AnyArray:
         """Find y with log P(Y ≤ y) = ``log_mass`` where ``sign`` is 1, and else log P(Y > y).
 
         It lies between the members' quantiles. The result has no derivatives.
@@ -192,7 +192,7 @@ class Mixture(Law):
         of_members = xp.where(xp.isnan(self.log_shares[..., :1]), np.nan, of_members)
         return mixture_quantile(self.log_tails, of_members, log_mass, sign)
 
-    def quantile(self, log_mass: Values, sign: Values) -> Values:
+    def quantile(self, log_mass: AnyArray, sign: AnyArray) -> AnyArray:
         solve = Mixture.solve_for_quantile if self.runs_on_host else _differentiable_quantile
         roots = solve(self, log_mass, sign)
         if not isinstance(self.members, Mapped):
@@ -201,12 +201,12 @@ class Mixture(Law):
 
     # Draws.
 
-    def chosen(self, key: Array | RowKey, shape: Shape) -> Values:
+    def chosen(self, key: Array | RowKey, shape: Shape) -> AnyArray:
         """The member of each of the draws that :meth:`sample` makes with this key."""
         passed = namespace(self.log_shares).exp(self.log_shares).cumsum(axis=-1)[..., :-1]
         return (uniform_choices(key, shape)[..., None] > passed).sum(axis=-1)
 
-    def sample(self, key: Array | RowKey, shape: Shape) -> Values:
+    def sample(self, key: Array | RowKey, shape: Shape) -> AnyArray:
         chosen = self.chosen(key, shape)
         if not isinstance(key, RowKey):
             return _draws_in_jax(self.members, chosen, key)
@@ -223,7 +223,7 @@ class Mixture(Law):
             return Mixture.of(self.log_shares, marginals, self.per_draw)
         return self.but(members=self.members.marginal(columns))
 
-    def conditional(self, columns: tuple[int, ...], values: Values) -> "Mixture":
+    def conditional(self, columns: tuple[int, ...], values: AnyArray) -> "Mixture":
         members = self.members_for(values.shape).conditional(columns, values)
         log_shares = self.marginal(columns).log_membership(Cells(values))
         return self.but(log_shares=log_shares, members=members)
@@ -239,7 +239,7 @@ class Mixture(Law):
         left, right = self._ask(lambda member: member.tail_indices())
         return left.min(axis=-1), right.min(axis=-1)
 
-    def nodes(self, rank: int, paired: bool = False) -> tuple[Values, Values]:
+    def nodes(self, rank: int, paired: bool = False) -> tuple[AnyArray, AnyArray]:
         """Join the members' quadrature points, and multiply their weights by the shares."""
         values, weights = self.members_for((1,) * rank).nodes(rank + 1, paired)
         xp = namespace(self.log_shares, values)
@@ -249,19 +249,19 @@ class Mixture(Law):
         return values.reshape(-1, *values.shape[2:]), weights.reshape(-1, *weights.shape[2:])
 
     @_jitted_unless_on_host(1)
-    def moment(self, order: int, center: Values) -> Values:
+    def moment(self, order: int, center: AnyArray) -> AnyArray:
         moments = self._ask(lambda member: member.moment(order, center), center, _NODES)
         return self._average(moments, 1)
 
     @_jitted_unless_on_host()
-    def covariance(self) -> Values:
+    def covariance(self) -> AnyArray:
         gaps = self._ask(lambda member: member.mean(), cost=_NODES) - self.mean()[..., None]
         between = gaps[..., None, :] * gaps[..., None, :, :]
         within = self._ask(lambda member: member.covariance(), cost=_NODES**2)
         return self._average(within + between, 2)
 
 
-def _log_sum(terms: Values) -> Values:
+def _log_sum(terms: AnyArray) -> AnyArray:
     """log Σ exp over the last axis."""
     if namespace(terms) is np:
         return np.logaddexp.reduce(terms, axis=-1)

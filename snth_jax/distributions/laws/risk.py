@@ -17,7 +17,7 @@ from jax.scipy.special import ndtri
 
 from snth_jax.distributions.laws.base import Law
 from snth_jax.distributions.laws.mixture import Mixture
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 from snth_jax.special.linalg import full_precision
 
 _SCENARIOS = 1 << 16
@@ -117,7 +117,7 @@ def _scenarios(points: Array, portfolio: Array, level: Array, law: Law) -> tuple
     return -(y @ portfolio), jax.nn.softmax(log_weight + log_ratio)
 
 
-def losing_indices(law: Law, portfolio: Values) -> Values:
+def losing_indices(law: Law, portfolio: AnyArray) -> AnyArray:
     """Each column's tail index on the side where it loses; inf if it is not held."""
     left, right = law.tail_indices()
     xp = namespace(left, portfolio)
@@ -144,14 +144,14 @@ def scenarios(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[
     return losses.ravel(), (chances * shares[:, None]).ravel()
 
 
-def of_scenarios(losses: Values, chances: Values, level: Values) -> tuple[Values, Values]:
+def of_scenarios(losses: AnyArray, chances: AnyArray, level: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Both measures of the weighted losses along the last axis, in NumPy or in JAX."""
     xp = namespace(losses)
     order = xp.argsort(-losses)
     losses, chances = (xp.take_along_axis(a, order, axis=-1) for a in (losses, chances))
     beyond = xp.cumsum(chances, axis=-1)
 
-    def mean_under(share: Values) -> Values:
+    def mean_under(share: AnyArray) -> AnyArray:
         """``share`` is how much of the weight lies on each loss and the larger ones."""
         return xp.sum(losses * xp.diff(share, prepend=0), axis=-1)
 

@@ -12,7 +12,7 @@ import numpy as np
 from snth_jax.distributions.laws.base import STATIC, Shape, Sides, pytree
 from snth_jax.distributions.laws.mapped import ColumnMap
 from snth_jax.public import stored
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 
 # Distances beyond a tail's start, as log(1 + distance/unit). The last is 1e147, whose square is
 # still finite. Saved models hold a value for each, so these are part of their format.
@@ -20,7 +20,7 @@ KNOTS = np.r_[0, np.geomspace(0.05, 340, 47)]
 _CELLS_AT_ONCE = 1 << 14  # in NumPy, whose intermediate arrays then stay in the cache
 
 
-def _interpolated(at: Values, knots: Values, values: Values) -> tuple[Values, Values]:
+def _interpolated(at: AnyArray, knots: AnyArray, values: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The broken line through one column's (knots, values), which has no end; and its slope."""
     piece = jnp.searchsorted(knots[1:-1], at, side="right")
     slope = (jnp.diff(values) / jnp.diff(knots))[piece]
@@ -53,10 +53,10 @@ class TemperedTail(ColumnMap):
     It is a broken line on the scale of ``KNOTS``, so it is cheap in both directions.
     """
 
-    start: Values  # infinite in a column that it leaves alone
-    unit: Values
-    index: Values  # the tail index that it leaves on the data's scale, at least
-    images: Values  # where the knots go, of shape (p, knots)
+    start: AnyArray  # infinite in a column that it leaves alone
+    unit: AnyArray
+    index: AnyArray  # the tail index that it leaves on the data's scale, at least
+    images: AnyArray  # where the knots go, of shape (p, knots)
     sign: int = field(metadata=STATIC)  # −1 for the left tail, 1 for the right
 
     @property
@@ -71,7 +71,9 @@ class TemperedTail(ColumnMap):
     def only(self, columns: Any) -> Self:
         return jax.tree.map(lambda a: a.take(np.array(columns), self.start.ndim - 1), self)
 
-    def _beyond(self, x: Values, start: Values, unit: Values, line: Callable[..., Sides]) -> Sides:
+    def _beyond(
+        self, x: AnyArray, start: AnyArray, unit: AnyArray, line: Callable[..., Sides]
+    ) -> Sides:
         """Values that all lie beyond their start, through the line; and the log of its slope."""
         xp, largest = namespace(x, start), np.finfo(x.dtype).max
         u = xp.log1p(xp.minimum(self.sign * (x - start) / unit, largest))
@@ -80,7 +82,7 @@ class TemperedTail(ColumnMap):
         t = t.astype(x.dtype)
         return start + self.sign * unit * xp.expm1(t), xp.log(slope) + t - u
 
-    def _moved(self, x: Values, inward: bool) -> Sides:
+    def _moved(self, x: AnyArray, inward: bool) -> Sides:
         xp = namespace(x, self.start)
         knots = KNOTS.astype(self.images.dtype) + 0 * self.images
         knots, values = (knots, self.images) if inward else (self.images, knots)
@@ -109,10 +111,10 @@ class TemperedTail(ColumnMap):
             moved[cells], log_slope[cells] = self._beyond(moved[cells], start, unit, line)
         return moved.reshape(beyond.shape), log_slope.reshape(beyond.shape)
 
-    def to_data(self, x: Values) -> Values:
+    def to_data(self, x: AnyArray) -> AnyArray:
         return self._moved(x, inward=True)[0]
 
-    def to_base(self, y: Values) -> Sides:
+    def to_base(self, y: AnyArray) -> Sides:
         return self._moved(y, inward=False)
 
 
@@ -130,8 +132,8 @@ class Cushion(ColumnMap):
     A value that is d widths short of the cushion's inner end goes to width/(1 + d) from the bound.
     """
 
-    bound: Values  # infinite in a column that it leaves alone
-    width: Values
+    bound: AnyArray  # infinite in a column that it leaves alone
+    width: AnyArray
     sign: int = field(metadata=STATIC)  # −1 for a lower bound, 1 for an upper one
 
     @property
@@ -146,7 +148,7 @@ class Cushion(ColumnMap):
         none = xp.zeros_like(self.bound)
         return (own, none) if self.sign < 0 else (none, own)
 
-    def _gaps(self, values: Values) -> tuple[Values, Values, Values]:
+    def _gaps(self, values: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """Which values it moves, their distances from the bound in widths, and a finite bound."""
         xp = namespace(values, self.bound)
         near = xp.isfinite(self.bound) & (self.sign * values > self.sign * self.bound - self.width)
@@ -154,11 +156,11 @@ class Cushion(ColumnMap):
         gap = self.sign * (bound - xp.where(near, values, 0)) / self.width
         return near, xp.where(near, gap, 1), bound
 
-    def to_data(self, x: Values) -> Values:
+    def to_data(self, x: AnyArray) -> AnyArray:
         near, gap, bound = self._gaps(x)
         return namespace(gap).where(near, bound - self.sign * self.width / (2 - gap), x)
 
-    def to_base(self, y: Values) -> Sides:
+    def to_base(self, y: AnyArray) -> Sides:
         near, gap, bound = self._gaps(y)
         xp = namespace(gap)
         inside = gap > 0

@@ -17,7 +17,7 @@ from snth_jax.fitting.families.base import Parameter
 from snth_jax.fitting.parts.storage import Document
 from snth_jax.fitting.parts.units import Units
 from snth_jax.kernels.cells import Block
-from snth_jax.special.arrays import Values
+from snth_jax.special.arrays import AnyArray
 
 Axes = dict[str, tuple[str, ...]]  # the labels along each axis, by the name of that axis
 Maps = tuple[ColumnMap, ...]  # from the family towards the data
@@ -58,7 +58,9 @@ class Part:
 
     # What it does to cells.
 
-    def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, Values | None]:
+    def to_base(
+        self, values: Fields, y: AnyArray, features: AnyArray
+    ) -> tuple[AnyArray, AnyArray | None]:
         """Take standardised cells (p, rows) towards the family, in NumPy or in JAX.
 
         The ``features`` are of shape (count, rows). It also returns the log of the map's slope,
@@ -70,7 +72,7 @@ class Part:
         """Add its map, for rows with covariates x, to those that lie nearer to the data."""
         raise NotImplementedError
 
-    def share_changes(self, values: Fields, features: Values) -> Values:
+    def share_changes(self, values: Fields, features: AnyArray) -> AnyArray:
         """Say what it adds to each component's log share in each row: (components, rows)."""
         raise NotImplementedError
 
@@ -161,22 +163,22 @@ class Part:
         """Undo :meth:`unbounded`."""
         return {name: position[name] + spec.neutral for name, spec in self.parameters.items()}
 
-    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
+    def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
         """Take the optimiser's steps from these values. ``factor`` is that of the family's Ω.
 
         A search is quickest if a step of 1 costs about half a nat for each row.
         """
         return self.bounded({name: at + steps[name] for name, at in self.unbounded(values).items()})
 
-    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
         """The cost, in a fit of so many rows, that keeps it identified beside the family."""
         return weight * sum((at * at).sum() for at in self.unbounded(values).values())
 
-    def log_prior(self, position: Fields) -> Values:
+    def log_prior(self, position: Fields) -> AnyArray:
         """The posterior's prior, up to a constant, as a density on the unbounded scales."""
         return -sum((position[name] ** 2).sum() for name in self.parameters) / 2
 
-    def posterior_spreads(self, values: Fields, count: Values) -> Fields:
+    def posterior_spreads(self, values: Fields, count: AnyArray) -> Fields:
         """Guess the posterior standard deviation, on the unbounded scale, of some parameters.
 
         Name those whose precision, from so many rows, depends strongly on the part's other

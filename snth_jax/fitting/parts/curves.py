@@ -19,7 +19,7 @@ from snth_jax.fitting.families.base import Parameter
 from snth_jax.fitting.parts.base import CENTRE, SPREAD, Axes, Maps, Part
 from snth_jax.fitting.parts.storage import Document, stored_array
 from snth_jax.fitting.parts.units import Units
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 from snth_jax.special.linalg import apply
 
 # No row's spread is further than e⁵ = 148 times from the typical one, so that none collapses onto
@@ -28,7 +28,7 @@ _MOST_LOG_SPREAD = 5.0
 _ARRAYS = ("precision", "reach", "tilt", "freedom")
 
 
-def limited(log_spread: Values) -> Values:
+def limited(log_spread: AnyArray) -> AnyArray:
     """Bend a log spread smoothly into its limits."""
     xp = namespace(log_spread)
     power = xp.square(xp.square(xp.square(log_spread / _MOST_LOG_SPREAD)))
@@ -39,10 +39,10 @@ def limited(log_spread: Values) -> Values:
 class Smooth(Part):
     """Terms with one parameter, of shape (features, columns), and a penalty for each entry."""
 
-    precision: Values  # of the prior
-    reach: Values  # the step that costs about half a nat for each row
-    tilt: Values  # what the penalty takes off, for each unit of the entry
-    freedom: Values  # the share of each entry that the rows decide, and not the prior
+    precision: AnyArray  # of the prior
+    reach: AnyArray  # the step that costs about half a nat for each row
+    tilt: AnyArray  # what the penalty takes off, for each unit of the entry
+    freedom: AnyArray  # the share of each entry that the rows decide, and not the prior
     # The engine has the features, and so needs no terms.
     terms: tuple[Term | Interaction, ...] = field(metadata=STATIC)
 
@@ -113,10 +113,10 @@ class Smooth(Part):
     def bounded(self, position: Fields) -> Fields:
         return {self.name: position[self.name] / self.precision**0.5}
 
-    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
+    def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
         return {self.name: values[self.name] + self.reach * steps[self.name]}
 
-    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
         own = values[self.name]
         return (own * (self.precision * own / 2 - self.tilt)).sum()
 
@@ -171,7 +171,7 @@ class Curve(Smooth):
     usual_room = 72  # four splines, each with as many knots as it can have
     parameters = {"curve": Parameter(2, holds="nothing")}  # noqa: RUF012
 
-    def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, None]:
+    def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, None]:
         return y - apply(values[self.name].T, features), None
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
@@ -203,7 +203,7 @@ class Spread(Smooth):
     needs_middle = True
     parameters = {"spread": Parameter(2, holds="nothing")}  # noqa: RUF012
 
-    def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, Values]:
+    def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, AnyArray]:
         middle = values["middle"][:, None]
         log_slope = -limited(apply(values[self.name].T, features))
         return middle + (y - middle) * namespace(log_slope).exp(log_slope), log_slope

@@ -19,7 +19,7 @@ from snth_jax.fitting.parts.units import Units
 from snth_jax.kernels import margins
 from snth_jax.kernels.cells import Block
 from snth_jax.kernels.margins import IDENTITY, Flexible, Shape
-from snth_jax.special.arrays import Values
+from snth_jax.special.arrays import AnyArray
 
 _NAMES = _BEND, _ASYMMETRY, _LIGHTNESS, _WIDTH = tuple(f"margin_{k}" for k in Shape._fields)
 _RANGES = ranges.BEND, ranges.REAL, ranges.POSITIVE, ranges.POSITIVE
@@ -41,7 +41,7 @@ def _shape(values: Fields) -> Shape:
     return Shape(*(values[name] for name in _NAMES))
 
 
-def _named(*shape: Values) -> Fields:
+def _named(*shape: AnyArray) -> Fields:
     return dict(zip(_NAMES, shape, strict=True))
 
 
@@ -49,7 +49,7 @@ def _named(*shape: Values) -> Fields:
 class FlexibleMargins(Margins):
     """Bends a column's link back towards the identity, and applies a sinh-arcsinh map."""
 
-    leaning: Values  # where the centre lies between the bounds, from 0 to 1
+    leaning: AnyArray  # where the centre lies between the bounds, from 0 to 1
 
     name = "flexible"
     parameters = _named(
@@ -68,7 +68,7 @@ class FlexibleMargins(Margins):
     def _at(self, values: Fields) -> Flexible:
         return Flexible(_shape(values), self.center, self.spread, self.leaning)
 
-    def reshape(self, values: Fields, w: Values) -> tuple[Values, Values]:
+    def reshape(self, values: Fields, w: AnyArray) -> tuple[AnyArray, AnyArray]:
         return margins.reshape(self._at(values), w)
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
@@ -105,7 +105,7 @@ class FlexibleMargins(Margins):
         bend, asymmetry, *logs = _shape(position)
         return _named(jax.nn.sigmoid(bend), asymmetry, *map(jnp.exp, logs))
 
-    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
+    def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
         at = _shape(values)
         step = _shape(steps)
         odds = jnp.square(jnp.sqrt(at.bend / (1 - at.bend)) + step.bend)
@@ -116,19 +116,19 @@ class FlexibleMargins(Margins):
             at.width * jnp.exp(_WIDTH_REACH * step.width),
         )
 
-    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
         at = _shape(values)
         away = jnp.stack([at.asymmetry, jnp.log(at.lightness), jnp.log(at.width)])
         weak = weight * (jnp.sum(away * away) - jnp.sum(jnp.log1p(-at.bend)))
         return weak + count * jnp.sum((away / _WALL) ** _WALL_POWER)
 
-    def log_prior(self, position: Fields) -> Values:
+    def log_prior(self, position: Fields) -> AnyArray:
         """The bend is uniform, and the others are standard normal."""
         logit, *others = _shape(position)
         uniform = jax.nn.log_sigmoid(logit) + jax.nn.log_sigmoid(-logit)
         return uniform.sum() - jnp.sum(jnp.stack(others) ** 2) / 2
 
-    def posterior_spreads(self, values: Fields, count: Values) -> Fields:
+    def posterior_spreads(self, values: Fields, count: AnyArray) -> Fields:
         """A wide middle leaves few rows on which the asymmetry and the lightness show.
 
         The asymmetry's effect falls as 1/width, and the lightness's as 1/width². The prior adds a

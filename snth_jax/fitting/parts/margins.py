@@ -14,7 +14,7 @@ from snth_jax.distributions.laws.mapped import ColumnMap
 from snth_jax.engine.points import Fields
 from snth_jax.fitting.parts.base import MARGINS, Maps, Part
 from snth_jax.public import stored
-from snth_jax.special.arrays import Values
+from snth_jax.special.arrays import AnyArray
 from snth_jax.special.elementary import logarithm
 
 
@@ -26,8 +26,8 @@ class Margins(Part):
     methods that raise here. Their formulas work entry by entry, in NumPy and in JAX.
     """
 
-    center: Values  # of each column, on its link's scale
-    spread: Values
+    center: AnyArray  # of each column, on its link's scale
+    spread: AnyArray
 
     place = MARGINS
 
@@ -36,11 +36,11 @@ class Margins(Part):
         """Make the part for columns with this centre and spread, between these ``links`` (2, p)."""
         return cls(center, spread)
 
-    def reshape(self, values: Fields, w: Values) -> tuple[Values, Values]:
+    def reshape(self, values: Fields, w: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Map the whole line onto itself, from the data towards the family; and give the slope."""
         raise NotImplementedError
 
-    def unreshape(self, values: Fields, x: Values) -> Values:
+    def unreshape(self, values: Fields, x: AnyArray) -> AnyArray:
         """Undo :meth:`reshape`."""
         raise NotImplementedError
 
@@ -48,7 +48,7 @@ class Margins(Part):
         """Given the orders from which the family's moments diverge, return those of the data."""
         raise NotImplementedError
 
-    def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, Values]:
+    def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, AnyArray]:
         own = self, {name: values[name] for name in self.parameters}
         part, values = jax.tree.map(lambda a: a[:, None], own)
         y, slope = part.reshape(values, y)
@@ -75,13 +75,15 @@ class Reshaping(ColumnMap):
     part: Margins
     values: Fields
 
-    def _about_center(self, outer: Callable[..., Any], inner: Callable[..., Any], y: Values) -> Any:
+    def _about_center(
+        self, outer: Callable[..., Any], inner: Callable[..., Any], y: AnyArray
+    ) -> Any:
         return outer(partial(inner, self.values), self.part.center, self.part.spread, y)
 
-    def to_base(self, y: Values) -> tuple[Values, Values]:
+    def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
         return self._about_center(reshaped, self.part.reshape, y)
 
-    def to_data(self, x: Values) -> Values:
+    def to_data(self, x: AnyArray) -> AnyArray:
         return self._about_center(unreshaped, self.part.unreshape, x)
 
     def tail_indices(self, indices: Sides) -> Sides:

@@ -15,7 +15,7 @@ from snth_jax.distributions.laws.base import pytree
 from snth_jax.engine.points import Fields
 from snth_jax.fitting.families.base import Parameter
 from snth_jax.fitting.parts.base import SPREAD, Axes, Maps, Part
-from snth_jax.special.arrays import Values, namespace
+from snth_jax.special.arrays import AnyArray, namespace
 from snth_jax.special.linalg import apply
 from snth_jax.special.logit import PRIOR_DEVIATION, log_chances
 
@@ -30,10 +30,10 @@ _USUAL_COMPONENTS = 8  # the optimiser is compiled for so many, so that it serve
 class Proportions(Part):
     """Changes each row's shares of the components, and leaves its cells as they are."""
 
-    origin: Values  # of the covariates
-    deviation: Values  # each covariate's standard deviation
-    offsets: Values  # of each component after the first
-    component_count: Values
+    origin: AnyArray  # of the covariates
+    deviation: AnyArray  # each covariate's standard deviation
+    offsets: AnyArray  # of each component after the first
+    component_count: AnyArray
 
     name = "proportions"
     place = SPREAD  # any place among the parts that follow covariates would do
@@ -69,7 +69,7 @@ class Proportions(Part):
         intercepts = log_shares + np.r_[0, self.offsets] - self.origin @ slopes
         return np.vstack([intercepts, slopes])
 
-    def share_changes(self, values: Fields, features: Values) -> Values:
+    def share_changes(self, values: Fields, features: AnyArray) -> AnyArray:
         """The engine adds the mixture's own "log_shares" to the ``values`` of such a part."""
         xp = namespace(features, values[NAME])
         log_shares = values["log_shares"]
@@ -81,7 +81,7 @@ class Proportions(Part):
         largest = logits.max(axis=0)
         return tilts - (largest + xp.log(xp.exp(logits - largest[None]).sum(axis=0)))[None]
 
-    def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, None]:
+    def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, None]:
         return y, None
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
@@ -119,14 +119,14 @@ class Proportions(Part):
     def bounded(self, position: Fields) -> Fields:
         return {NAME: position[NAME] / self.deviation[:, None]}
 
-    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
+    def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
         return super().moved(values, {NAME: _REACH * steps[NAME]}, factor)
 
-    def log_prior(self, position: Fields) -> Values:
+    def log_prior(self, position: Fields) -> AnyArray:
         """A normal prior on every component's slopes about their mean, so that none is special."""
         slopes = position[NAME]
         squares = (slopes**2).sum() - (slopes.sum(axis=1) ** 2).sum() / self.component_count
         return -squares / (2 * PRIOR_DEVIATION**2)
 
-    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
         return -self.log_prior(self.unbounded(values))

@@ -16,7 +16,7 @@ from snth_jax.fitting.parts.storage import Document
 from snth_jax.fitting.parts.units import Units
 from snth_jax.kernels.cells import Block
 from snth_jax.special import robust
-from snth_jax.special.arrays import Values
+from snth_jax.special.arrays import AnyArray
 from snth_jax.special.linalg import apply
 
 NAME = "coefficients"
@@ -39,7 +39,7 @@ class Slopes(Part):
         """Count the whitened covariates, which are the first features of every design."""
         return len(values[NAME])
 
-    def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, None]:
+    def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, None]:
         return y - apply(values[NAME].T, features) if len(features) else y, None
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
@@ -65,14 +65,14 @@ class Slopes(Part):
         slopes = sample.design @ weighted.T
         return {NAME: np.asarray(slopes, float) * ~units.trend.any(axis=0)}
 
-    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
+    def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
         own = values[NAME]
         return {NAME: own + apply(factor, steps[NAME].T).T if len(own) else own}
 
-    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
         return 0.0
 
-    def log_prior(self, position: Fields) -> Values:
+    def log_prior(self, position: Fields) -> AnyArray:
         return super().log_prior(position) / CENTER_SPREAD**2
 
     def stored(self, fields: Fields) -> Document:
@@ -90,9 +90,9 @@ class PenalisedSlopes(Slopes):
     Such a column is *separated*, and without the prior its coefficients would grow for ever.
     """
 
-    is_separated: Values  # 1 for each column whose coefficients get the prior
-    to_effects: Values  # takes coefficients to effects in units of the prior's scale
-    offset: Values  # the effects at coefficients of 0
+    is_separated: AnyArray  # 1 for each column whose coefficients get the prior
+    to_effects: AnyArray  # takes coefficients to effects in units of the prior's scale
+    offset: AnyArray  # the effects at coefficients of 0
 
     @classmethod
     def of(cls, is_separated: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Self:
@@ -115,6 +115,6 @@ class PenalisedSlopes(Slopes):
         offset = self.to_effects @ units.trend / units.spread
         return replace(self, to_effects=self.to_effects @ units.whitener, offset=offset)
 
-    def penalty(self, values: Fields, weight: float, count: Values) -> Values:
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
         effects = apply(self.to_effects, values[NAME]) + self.offset
         return jnp.sum(jnp.log1p(effects**2) * self.is_separated[None])

@@ -13,13 +13,13 @@ from snth_jax.fitting.families.base import Family, Parameter
 from snth_jax.fitting.parts.base import THRESHOLDS, Axes, Maps, Part
 from snth_jax.fitting.parts.storage import Document, stored_discrete
 from snth_jax.fitting.parts.units import Units
-from snth_jax.special.arrays import Values, namespace, on_host
+from snth_jax.special.arrays import AnyArray, namespace, on_host
 
 NAME = "thresholds"
 _GAP_REACH = 2.0  # a level with a quarter of the rows then has a curvature near 1
 
 
-def _with_first(thresholds: Values) -> Values:
+def _with_first(thresholds: AnyArray) -> AnyArray:
     """The first threshold lies at 0, and is no parameter."""
     return namespace(thresholds).pad(thresholds, ((0, 0), (1, 0)))
 
@@ -32,8 +32,8 @@ class Thresholds(Part):
     part is the broken line that takes those guesses to the fitted values.
     """
 
-    levels: Values  # (p, most), rising, and then NaN
-    guesses: Values  # (p, most − 1), rising from 0
+    levels: AnyArray  # (p, most), rising, and then NaN
+    guesses: AnyArray  # (p, most − 1), rising from 0
 
     name = "thresholds"
     place = THRESHOLDS
@@ -47,14 +47,14 @@ class Thresholds(Part):
         return cls(discrete.levels.T, discrete.cuts.T)
 
     @property
-    def _is_used(self) -> Values:
+    def _is_used(self) -> AnyArray:
         """Which of the parameter's entries have a level above them."""
         return namespace(self.levels).isfinite(self.levels[:, 2:])
 
-    def _gaps(self, values: Fields) -> Values:
+    def _gaps(self, values: Fields) -> AnyArray:
         return namespace(values[NAME]).diff(_with_first(values[NAME]))
 
-    def to_base(self, values: Fields, y: Values, features: Values) -> tuple[Values, None]:
+    def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, None]:
         xp = namespace(y, self.guesses, values[NAME])
         guessed = xp.diff(self.guesses).T[..., None]
         starts = self.guesses.T[:-1, :, None]
@@ -90,10 +90,10 @@ class Thresholds(Part):
         gaps = xp.diff(self.guesses) * xp.exp(xp.where(self._is_used, position[NAME], 0))
         return {NAME: xp.cumsum(gaps, axis=1)}
 
-    def moved(self, values: Fields, steps: Fields, factor: Values) -> Fields:
+    def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
         return super().moved(values, {NAME: _GAP_REACH * steps[NAME]}, factor)
 
-    def penalty(self, values: Fields, weight: float, count: Values) -> float:
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> float:
         return 0.0
 
     def stored(self, fields: Fields) -> Document:

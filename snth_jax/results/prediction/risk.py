@@ -14,7 +14,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from snth_jax.data import matching
-from snth_jax.data.containers import TableLike
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.matching import NewRows
 from snth_jax.data.names import listing
