@@ -30,6 +30,7 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - other-libraries.md
   - fitting.md
   - bayes.md
   - tables.md

@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from snth_jax.results.output.candidates import Candidates as Candidates
     from snth_jax.special.lambert import lambertw
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # The estimators and plots are public too; they need extras, which a star import must not.
 __all__ = [

@@ -50,10 +50,12 @@ def test_a_row_without_its_covariate_gets_no_answer():
     y, x, _ = groups_behind_a_covariate(0)
     fit, at = sj.fit_mixture(y, 2, covariates=x), {"covariates": [np.nan, x[1]]}
     holed = y[:2] * [1, np.nan]
+    with pytest.warns(sj.FitWarning, match="lack the numeric covariate 'x0'"):
+        imputed = [fit.impute(holed, statistic, **at) for statistic in ("median", "mean", "draw")]
     for answer in (
         *(getattr(fit, name)(y[:2], **at) for name in ("membership", "classify", "log_prob")),
         *(getattr(fit, name)(y[:2], **at) for name in ("outlier_score", "residuals")),
-        *(fit.impute(holed, statistic, **at)[:, 1] for statistic in ("median", "mean", "draw")),
+        *(rows[:, 1] for rows in imputed),
         fit.predict(**at),
         fit.sample(**at),
         fit.value_at_risk([1, 1], **at),

@@ -80,7 +80,7 @@ def test_intervals_from_forty_rows_cover(rng):
 
 @slow
 def test_no_component_lines_a_few_heights_up():
-    table = pd.read_csv(ROOT / "tests/data/inputs/children.csv")
+    table = pd.read_csv(ROOT / "notebooks/data/children.csv")
     is_fitted = np.random.default_rng(0).random(len(table)) < 0.7
     girls = table[table.sex == "Female"][["age", "height"]]
     fitted, others = girls[is_fitted[girls.index]], girls[~is_fitted[girls.index]]

@@ -13,7 +13,7 @@ from snth_jax.data.observations import gather, with_terms
 from snth_jax.fitting.interactions import with_interactions
 from tests.reference import ROOT
 
-CHILDREN = pd.read_csv(ROOT / "tests/data/inputs/children.csv")
+CHILDREN = pd.read_csv(ROOT / "notebooks/data/children.csv")
 CURVED = {"smooth": "auto", "spread": "auto", "family": "normal"}
 
 
