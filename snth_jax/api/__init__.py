@@ -1,1 +1,1 @@
-"""What users call, and what they get back."""
+"""The functions that users call, and the result classes that those return."""

@@ -1,18 +1,24 @@
-"""The questions about independent rows, which a fitted table and a posterior both answer."""
+"""Densities, predictions, imputations and samples for models of independent rows.
+
+``FitResult``, ``MixtureResult`` and ``Posterior`` inherit these methods from ``Answers``. Each
+checks its arguments and calls ``results/prediction`` with a ``FittedModel``, which holds the fitted
+distribution (``law``), the description of the columns and covariates (``schema``), and the
+``record`` of the fit. A design, ``x``, is the covariates coded as numbers, of shape (rows, terms).
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from snth_jax.api.backtest import Backtest, backtest_of
 from snth_jax.api.base import Result
 from snth_jax.data import matching
-from snth_jax.data.argument_types import TableLike
+from snth_jax.data.argument_types import Portfolio, Statistic, TableLike
 from snth_jax.data.door import as_table
 from snth_jax.data.intervals import ends_of
 from snth_jax.data.portfolios import amounts_of, paired_with
-from snth_jax.data.seeds import seed_of
+from snth_jax.data.seeds import Seed, seed_of
 from snth_jax.data.series import independent_rows
 from snth_jax.errors import TEMPERING
 from snth_jax.fitting.law import FittedLaw
@@ -30,37 +36,53 @@ from snth_jax.results.uncertainty import bootstrap
 
 
 def as_asked(answers: list[Any], is_list: bool, as_frame: bool) -> Any:
-    """The one answer; or those to a list of levels, along a leading axis or as a list of frames."""
-    return (answers if as_frame else np.array(answers)) if is_list else answers[0]
+    """Shape the answers, one per statistic, to match how the statistics were requested.
+
+    A single statistic gives its answer alone. A list of quantile levels gives a list of frames, or
+    one array with a leading axis of levels.
+    """
+    if not is_list:
+        return answers[0]
+    return answers if as_frame else np.array(answers)
 
 
 class Answers(Result):
-    """Passes each question to the law of a model. A posterior's is the mixture of its draws."""
+    """The methods of a result that describe independent rows.
+
+    A point estimate uses one model for every purpose. A posterior overrides the first four members
+    below, to use mixtures of its draws or a single draw.
+    """
 
     @property
     def _predicting_model(self) -> FittedModel:
-        """The model whose means, quantiles, draws and risks are given."""
+        """The model that supplies means, quantiles, samples and risk measures."""
         return self._model
 
     @property
     def _scoring_model(self) -> FittedModel:
-        """The model whose density is given."""
+        """The model that supplies log-densities."""
         return self._model
 
     def _drawing_model(self, seed: int) -> FittedModel:
-        """The model from which a whole table's gaps are drawn."""
+        """Return the model from which all missing values of one imputed table are drawn."""
         return self._model
 
     def _laws_of_paths(self) -> tuple[FittedLaw, ...]:
-        """The laws among which simulated paths are shared out."""
+        """Return the distributions among which the simulated paths of a risk are divided."""
         return (self._model.law,)
 
-    def _question(self, covariates: TableLike, given: TableLike, horizon: int) -> risk.Question:
+    def _question(
+        self, covariates: TableLike | None, given: TableLike | None, horizon: int
+    ) -> risk.Question:
         outlook = risk.independent_outlook(self._predicting_model, horizon, self._laws_of_paths)
         return risk.Question(outlook, covariates, given, conditioning.is_one_row(given))
 
     def _backtest(
-        self, data: TableLike, portfolio: TableLike, level: np.float64, covariates: TableLike
+        self,
+        data: TableLike | None,
+        portfolio: Portfolio,
+        level: np.float64,
+        covariates: TableLike | None,
     ) -> Backtest:
         model = self._predicting_model
         tested = rows.rows_of(model, data, covariates)
@@ -69,66 +91,107 @@ class Answers(Result):
         else:
             table = matching.table_for(model.schema, data)
         labelled_rows, dates = independent_rows(model.schema, table)
-        amounts = amounts_of(model.schema, portfolio, lambda held: paired_with(table, held, dates))
-        held = np.broadcast_to(amounts, tested.y.shape)
-        risk.refuse_prices(model, held, model.law.at)
-        risk.refuse_later_prices(model, model.law.at(tested.covariates), held, tested.y)
 
+        amounts = amounts_of(
+            model.schema, portfolio, lambda portfolios: paired_with(table, portfolios, dates)
+        )
+        holdings = np.broadcast_to(amounts, tested.y.shape)
+        risk.refuse_prices(model, holdings, model.law.at)
+        risk.refuse_later_prices(model, model.law.at(tested.covariates), holdings, tested.y)
+
+        # A row that lacks a covariate gets no forecast: its risk measures stay NaN.
         has_covariates = ~np.isnan(tested.covariates).any(axis=1)
         outlook = self._question(None, None, horizon=1).outlook
         x = tested.covariates[has_covariates]
-        risks = risk.at_covariates(outlook, held[has_covariates], x, [level])
+        risks = risk.at_covariates(outlook, holdings[has_covariates], x, [level])
         is_infinite = risk.lacks_shortfall(model, risks.tail_indices, TEMPERING, stacklevel=3)
         risks.measures[is_infinite, :, 1] = np.inf
-        measures = np.full((len(held), 2), np.nan)
+        measures = np.full((len(holdings), 2), np.nan)
         measures[has_covariates] = risks.measures[:, 0]
+        value_at_risk = measures[:, 0]
+        shortfall = measures[:, 1]
 
+        # A censored value gives no exact loss, so it counts as missing.
         lower, upper = ends_of(tested.y, tested.ends)
         exact_values = np.where(lower == upper, tested.y, np.nan)
         return backtest_of(
-            float(level), held, exact_values, measures[:, 0], measures[:, 1], labelled_rows
+            float(level), holdings, exact_values, value_at_risk, shortfall, labelled_rows
         )
 
-    def _predicted(self, covariates: Any, statistics: list[Any], as_frame: bool) -> list[Any]:
-        model, is_mean = self._predicting_model, statistics == ["mean"]
-        x = rows.design_at(model, covariates)
-        found = [rows.means(model, x)] if is_mean else rows.quantiles(model, x, statistics)
-        return self._framed(found, covariates, are_cells=not is_mean) if as_frame else found
-
-    def _framed(self, answers: list[np.ndarray], covariates: Any, are_cells: bool) -> list[Any]:
-        framer = frames.at_covariates(self._predicting_model, covariates)
-        return [framer.of_columns(answer, are_cells=are_cells) for answer in answers]
-
-    def _imputed(
-        self, data: Any, covariates: Any, statistics: Sequence[Any], seed: int, as_frame: bool
+    def _predictions(
+        self, covariates: TableLike | None, statistics: Sequence[Statistic], as_frame: bool
     ) -> list[Any]:
+        """Return an array or a frame for each statistic: the mean alone, or quantile levels."""
+        model = self._predicting_model
+        is_mean = statistics == ["mean"]
+        x = rows.design_at(model, covariates)
+        if is_mean:
+            predictions = [rows.means(model, x)]
+        else:
+            predictions = rows.quantiles(model, x, cast("list[float]", statistics))
+        if not as_frame:
+            return predictions
+        return self._as_frames(predictions, covariates, are_cells=not is_mean)
+
+    def _as_frames(
+        self, predictions: list[np.ndarray], covariates: TableLike | None, are_cells: bool
+    ) -> list[Any]:
+        """Turn predictions into frames that are labelled like the rows of the covariates.
+
+        ``are_cells`` says that they are values which the columns can take, as quantiles are and
+        means are not. An ordered category is then shown by its labels.
+        """
+        framer = frames.at_covariates(self._predicting_model, covariates)
+        return [framer.of_columns(values, are_cells=are_cells) for values in predictions]
+
+    def _imputations(
+        self,
+        data: TableLike | None,
+        covariates: TableLike | None,
+        statistics: imputation.Statistics,
+        seed: int,
+        as_frame: bool,
+    ) -> list[Any]:
+        """Return a completed copy of the rows, as an array or a frame, for each statistic."""
         model = self._drawing_model(seed) if statistics == ["draw"] else self._predicting_model
-        schema, table = model.schema, None
+        schema = model.schema
+
+        # The table has all of the caller's columns, including those that the model does not know.
+        table = None
         if data is not None:
             table = matching.table_for(schema, data)
-            table = data = matching.with_absent(schema, table) if as_frame else table
+            if as_frame:
+                table = matching.with_absent(schema, table)
+            data = table
         elif as_frame or schema.left_out:
             table = frames.fitted_frame(model)
-        found = filling.fill(model, table, rows.rows_of(model, data, covariates), statistics, seed)
-        filling.warn_of_gaps(schema, found, table if as_frame else None)
+
+        incomplete_rows = rows.rows_of(model, data, covariates)
+        imputations = filling.fill(model, table, incomplete_rows, statistics, seed)
+        filling.warn_of_gaps(schema, imputations, table if as_frame else None)
         if not as_frame:
-            return [own.values for own in found]
+            return [filled.values for filled in imputations]
         framer = frames.Framer(model, table)
-        return [framer.of_filled(filled.values, filled.new) for filled in found]
+        return [framer.of_filled(filled.values, filled.new) for filled in imputations]
 
-    def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
-        """Each row's log-density of its exact cells, plus the log-probability of its intervals.
+    def log_prob(
+        self, data: TableLike | None = None, *, covariates: TableLike | None = None
+    ) -> np.ndarray:
+        """Return each row's log-likelihood under the model.
 
-        Missing cells are left out, and a missing category is averaged over. A value on a bound
-        counts by the probability that lies there, and one beyond a bound has density 0.
+        It is the log-density of the row's exact values, plus the log-probability of its censored or
+        discrete values given those. Missing values are marginalised, and so is a missing category
+        of a covariate. A value on a bound counts by the point mass there, and a value beyond a
+        bound has density 0.
 
         Args:
-            data: Rows with the model's columns, matched by name where both have names; by default
-                the fitted rows.
-            covariates: One row for each row of `data`, unless that frame holds them too.
+            data: Rows with the model's columns, which are matched by name where both have names.
+                The default is the fitted rows.
+            covariates: One row for each row of `data`. Not needed if `data` contains the
+                covariates.
 
         Returns:
-            One value for each row.
+            An array of shape (rows,).
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -138,21 +201,30 @@ class Answers(Result):
         model = self._scoring_model
         return rows.log_prob(model, rows.rows_of(model, data, covariates))
 
-    def cdf(self, data: Any = None, *, covariates: Any = None, as_frame: bool = False) -> Any:
-        """Each cell's centile, from 0 to 1: P(Y ≤ y) in its own column, given the covariates.
+    def cdf(
+        self,
+        data: TableLike | None = None,
+        *,
+        covariates: TableLike | None = None,
+        as_frame: bool = False,
+    ) -> Any:
+        """Return each value's centile: its column's marginal cdf, P(Y ≤ y), given the covariates.
 
-        A censored cell gets the middle of its range, and a missing one NaN. For a centile given
-        the row's other cells too, use `given`.
+        This is the probability integral transform (PIT), from 0 to 1. Its normal quantile,
+        `scipy.stats.norm.ppf(r.cdf())`, is the z-score of a growth chart, or the quantile residual.
+        A censored value gets the midpoint of its range of probabilities, and a missing value NaN.
+        To condition on the row's other values too, use `given`.
 
         Args:
-            data: Rows with the model's columns, matched by name where both have names; by default
-                the fitted rows.
-            covariates: One row for each row of `data`, unless that frame holds them too.
+            data: Rows with the model's columns, which are matched by name where both have names.
+                The default is the fitted rows.
+            covariates: One row for each row of `data`. Not needed if `data` contains the
+                covariates.
             as_frame: Whether to return the kind of frame that came in, with its index, order of
-                columns and labels; pandas if none did.
+                columns and labels. If no frame came in, it is a pandas frame.
 
         Returns:
-            An array shaped like the rows, or a frame of the model's columns.
+            An array of shape (rows, columns), or a frame of the model's columns.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -160,29 +232,39 @@ class Answers(Result):
             [[0.9, 0.9, 0.9]]
         """
         model = self._predicting_model
-        found = columns.centiles(model, rows.rows_of(model, data, covariates))
+        centiles = columns.centiles(model, rows.rows_of(model, data, covariates))
         if not as_frame:
-            return found
-        table = (
-            frames.fitted_frame(model) if data is None else matching.table_for(model.schema, data)
-        )
-        return frames.Framer(model, table).of_columns(found, are_cells=False)
+            return centiles
+        if data is None:
+            table = frames.fitted_frame(model)
+        else:
+            table = matching.table_for(model.schema, data)
+        return frames.Framer(model, table).of_columns(centiles, are_cells=False)
 
     def predict(
-        self, covariates: Any = None, statistic: Any = "mean", *, as_frame: bool = False
+        self,
+        covariates: TableLike | None = None,
+        statistic: Statistic | Sequence[float] = "mean",
+        *,
+        as_frame: bool = False,
     ) -> Any:
-        """Each column's mean or quantile. A result takes its estimates as exact.
+        """Return each column's mean or quantile, given the covariates.
+
+        Quantiles along a covariate are centile curves. A point estimate's predictions are plug-in
+        values, which take the parameters as known. A posterior's are those of the posterior
+        predictive distribution.
 
         Args:
-            covariates: The rows to predict at, if the model has covariates; by default the fitted
-                ones.
-            statistic: "mean", "median", a probability for that quantile, or a list of those
-                probabilities. A mean that does not exist is inf or NaN, with a warning.
-            as_frame: As in `cdf`.
+            covariates: The rows to predict at, if the model has covariates. The default is the
+                fitted ones.
+            statistic: "mean", "median", the level of a quantile, or a list of such levels. A mean
+                that does not exist is inf or NaN, with a warning.
+            as_frame: Whether to return a frame of the library that the data came in, or else of
+                pandas.
 
         Returns:
-            One value for each column; with covariates, one row of them for each row. A list of
-            probabilities adds a leading axis, or gives a list of frames.
+            An array of shape (columns,), or (rows, columns) with covariates; or a frame. A list of
+            levels adds a leading axis, or gives a list of frames.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -190,23 +272,27 @@ class Answers(Result):
             (3,)
         """
         statistics, is_list = rows.levels_of(statistic, ("mean",))
-        return as_asked(self._predicted(covariates, statistics, as_frame), is_list, as_frame)
+        predictions = self._predictions(covariates, statistics, as_frame)
+        return as_asked(predictions, is_list, as_frame)
 
     def predict_interval(
-        self, covariates: Any = None, alpha: float = 0.05, *, as_frame: bool = False
+        self, covariates: TableLike | None = None, alpha: float = 0.05, *, as_frame: bool = False
     ) -> tuple[Any, Any]:
-        """The lower and upper ends of each column's central 1 − alpha prediction interval.
+        """Return each column's central 1 − alpha prediction interval.
 
-        It includes the error of the estimates, so it is wider than two quantiles of `predict`. For
-        a normal regression it is Student's interval.
+        It allows for the uncertainty of the estimates, so it is wider than two quantiles from
+        `predict`. For a normal linear regression it is the exact Student's t interval. Other point
+        estimates get the same corrections, for degrees of freedom and for leverage. A posterior
+        needs none.
 
         Args:
-            covariates: As in `predict`.
-            alpha: 0.05 gives 95% intervals.
-            as_frame: As in `cdf`.
+            covariates: The rows to predict at, as in `predict`.
+            alpha: The probability outside the interval: 0.05 gives 95% intervals.
+            as_frame: Whether to return a frame of the library that the data came in, or else of
+                pandas.
 
         Returns:
-            The lower and the upper ends, each shaped as in `predict`.
+            The lower and the upper limits, each shaped like the result of `predict`.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -215,44 +301,51 @@ class Answers(Result):
             True
         """
         alpha = rows.checked_alpha(alpha)
-        ends = rows.intervals(
-            self._predicting_model, rows.design_at(self._predicting_model, covariates), alpha
-        )
-        lower, upper = self._framed(ends, covariates, are_cells=True) if as_frame else ends
+        model = self._predicting_model
+        x = rows.design_at(model, covariates)
+        limits = rows.intervals(model, x, alpha)
+        if as_frame:
+            limits = self._as_frames(limits, covariates, are_cells=True)
+        lower, upper = limits
         return lower, upper
 
     def impute(
         self,
-        data: Any = None,
-        statistic: Any = "median",
+        data: TableLike | None = None,
+        statistic: Statistic | Sequence[float] = "median",
         *,
-        covariates: Any = None,
-        seed: Any = 0,
+        covariates: TableLike | None = None,
+        seed: Seed = 0,
         as_frame: bool = False,
     ) -> Any:
-        """Fill each missing or censored cell from its law given the rest of its row.
+        """Impute missing and censored values from their distribution given the rest of the row.
 
-        A missing category gets its likeliest level, or with "draw" a level that is drawn jointly
-        with the row's numbers. In panel data it is copied from the same unit's other rows, if it
-        never changes within units. Only a frame shows it. A missing numeric covariate is not
-        filled, and a value that the model rules out stays and counts as missing; a warning names
-        either.
+        For multiple imputation, call it with `statistic="draw"` and a different seed for each
+        table. A `Posterior` then draws new parameters for each table too, which makes the
+        imputations proper in Rubin's sense.
+
+        A missing category gets its most probable level, or with "draw" a level that is drawn
+        jointly with the row's numbers. In panel data it is copied from the same unit's other rows,
+        if it never changes within units. Only a frame shows imputed categories.
+
+        A missing numeric covariate is not imputed. A value that the model rules out is kept, but is
+        treated as missing when the others are imputed. Both give a warning.
 
         Args:
-            data: Rows with the model's columns, matched by name where both have names; by default
-                the fitted rows.
-            statistic: "median", "mean", a probability for that quantile, a list of probabilities,
-                or "draw" for a joint random draw, which keeps the spread of the data. A posterior
-                takes one draw of the parameters for the whole table, so each seed gives one table.
-            covariates: One row for each row of `data`, unless that frame holds them too.
-            seed: For "draw".
+            data: Rows with the model's columns, which are matched by name where both have names.
+                The default is the fitted rows.
+            statistic: "median", "mean", the level of a quantile, a list of such levels, or "draw".
+                Only "draw", a joint random draw, preserves the variability of the data.
+            covariates: One row for each row of `data`. Not needed if `data` contains the
+                covariates.
+            seed: The random seed for "draw".
             as_frame: Whether to return the whole frame, of the kind that came in. Columns that the
-                model does not know are passed on, those that `select` left out as functions of
-                others are filled too, and an absent column counts as missing.
+                model does not know are passed through. Columns that `select` left out as functions
+                of others are imputed too, and an absent column counts as missing.
 
         Returns:
-            A copy of the rows, with every missing cell filled. A list of probabilities adds a
-            leading axis, or gives a list of frames.
+            A completed copy of the rows. A list of levels adds a leading axis, or gives a list of
+            frames.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -261,30 +354,32 @@ class Answers(Result):
             (True, [60.0, 8.0])
         """
         statistics, is_list = rows.levels_of(statistic, ("mean", "draw"))
-        found = self._imputed(data, covariates, statistics, seed_of(seed), as_frame)
-        return as_asked(found, is_list, as_frame)
+        imputations = self._imputations(data, covariates, statistics, seed_of(seed), as_frame)
+        return as_asked(imputations, is_list, as_frame)
 
     def impute_interval(
         self,
-        data: Any = None,
+        data: TableLike | None = None,
         alpha: float = 0.05,
         *,
-        covariates: Any = None,
+        covariates: TableLike | None = None,
         as_frame: bool = False,
     ) -> tuple[Any, Any]:
-        """The rows with each missing cell at the lower, and the upper, end of its interval.
+        """Return a central 1 − alpha prediction interval for each missing value.
 
-        As in `predict_interval`, that includes the error of the estimates.
+        The interval is conditional on the rest of the row. Like `predict_interval`, it allows for
+        the uncertainty of the estimates.
 
         Args:
-            data: Rows with the model's columns, matched by name where both have names; by default
-                the fitted rows.
-            alpha: 0.05 gives 95% intervals.
-            covariates: One row for each row of `data`, unless that frame holds them too.
-            as_frame: As in `impute`.
+            data: Rows with the model's columns, which are matched by name where both have names.
+                The default is the fitted rows.
+            alpha: The probability outside the interval: 0.05 gives 95% intervals.
+            covariates: One row for each row of `data`. Not needed if `data` contains the
+                covariates.
+            as_frame: Whether to return whole frames, as in `impute`.
 
         Returns:
-            Two copies of the rows.
+            Two copies of the rows, completed with the lower limits and with the upper limits.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -293,21 +388,26 @@ class Answers(Result):
             [[True, False, False]]
         """
         interval = imputation.Interval(rows.tails_of(alpha))
-        lower, upper = self._imputed(data, covariates, interval, 0, as_frame)
+        lower, upper = self._imputations(data, covariates, interval, seed=0, as_frame=as_frame)
         return lower, upper
 
     def sample(
-        self, n: int | None = None, *, covariates: Any = None, seed: Any = 0, as_frame: bool = False
+        self,
+        n: int | None = None,
+        *,
+        covariates: TableLike | None = None,
+        seed: Seed = 0,
+        as_frame: bool = False,
     ) -> Any:
-        """`n` draws, or one for each row of `covariates`.
+        """Simulate `n` rows from the model, or one row for each row of `covariates`.
 
         Args:
-            n: How many rows.
-            covariates: One row for all draws, or one for each. By default those of `n` fitted
-                rows, taken at random.
+            n: The number of rows to draw.
+            covariates: One row for all draws, or one row for each. By default they are resampled
+                from the fitted rows.
             seed: The same integer or JAX key gives the same draws. None or a NumPy generator gives
-                fresh ones. Every other `seed` takes the same.
-            as_frame: Whether to return a frame like the fitted one, with the covariates too.
+                fresh ones. Every `seed` in the library takes these values.
+            as_frame: Whether to return a frame like the fitted one, which includes the covariates.
 
         Returns:
             An array of shape (rows, columns), or a frame.
@@ -318,13 +418,16 @@ class Answers(Result):
             (5, 3)
         """
         count = None if n is None else bootstrap.require_count(n, "n", least=0)
-        model, seed = self._predicting_model, seed_of(seed)
+        model = self._predicting_model
+        seed = seed_of(seed)
         x = rows.drawn_design(model, covariates, count, seed)
         draws = rows.rounded(model, rows.draw(model, x, seed))
         if not as_frame:
             return draws
-        has_own_rows = covariates is not None or n is None
-        framer = (
-            frames.at_covariates(model, covariates) if has_own_rows else frames.Framer(model, None)
-        )
+        # Draws at resampled covariates belong to no particular rows, so they take no row labels.
+        has_row_labels = covariates is not None or n is None
+        if has_row_labels:
+            framer = frames.at_covariates(model, covariates)
+        else:
+            framer = frames.Framer(model, None)
         return framer.of_draws(draws, x)

@@ -1,14 +1,20 @@
-"""What every result has: that of a table, a mixture, a series or a posterior."""
+"""``Result``: the attributes and methods that every kind of fitted model has.
+
+A result is a thin public wrapper of a ``FittedModel``, its ``_model``. That holds the fitted
+distribution (``law``), the list of parameters (``table``), the description of the columns and
+covariates (``schema``), and the ``record`` of how the fit went. The results of tables, mixtures,
+series and posteriors all derive from ``Result``.
+"""
 
 import os
 from operator import attrgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from snth_jax.api.backtest import Backtest
-from snth_jax.data.argument_types import TableLike
+from snth_jax.data.argument_types import Portfolio, TableLike
 from snth_jax.fitting.model import Shown
 from snth_jax.fitting.parts.storage import Document
 from snth_jax.results.output import model_files, summary
@@ -18,14 +24,17 @@ from snth_jax.results.prediction import conditioning, risk
 from snth_jax.results.prediction.single_precision import require_resolved
 from snth_jax.results.uncertainty.bootstrap import require_count
 
+if TYPE_CHECKING:
+    from snth_jax.distributions.adapter import LawDistribution
+
 
 def from_model(name: str) -> Any:
-    """Make a read-only attribute that the result's model supplies."""
+    """Make a read-only attribute from a dotted path in the model, such as "record.nobs"."""
     return property(attrgetter(f"_model.{name}"))
 
 
 class Result(Shown):
-    """Each kind of result supplies the four methods that raise here."""
+    """The base of all results. A subclass implements the four methods that raise here."""
 
     family: str = from_model("table.family.name")
     names: tuple[str, ...] = from_model("names")
@@ -38,21 +47,33 @@ class Result(Shown):
     parameter_names: tuple[str, ...] = from_model("table.labels")
 
     def _description(self) -> summary.Description:
-        """Say what its kind adds to the summary."""
+        """Return what this kind of result adds to the summary."""
         raise NotImplementedError
 
     def _contents(self) -> Document:
-        """Collect its model file, after computing whatever a loaded model will need of the rows."""
+        """Return the contents of the model file.
+
+        A loaded model has no data, so this first computes whatever it will need from them.
+        """
         raise NotImplementedError
 
-    def _question(self, covariates: TableLike, given: TableLike, horizon: int) -> risk.Question:
-        """Describe the next so many rows, with what is known of the first."""
+    def _question(
+        self, covariates: TableLike | None, given: TableLike | None, horizon: int
+    ) -> risk.Question:
+        """Describe the next ``horizon`` rows, for a risk measure or a conditional distribution.
+
+        ``given`` holds any values of the first row that are known: the stress scenario.
+        """
         raise NotImplementedError
 
     def _backtest(
-        self, data: TableLike, portfolio: TableLike, level: np.float64, covariates: TableLike
+        self,
+        data: TableLike | None,
+        portfolio: Portfolio,
+        level: np.float64,
+        covariates: TableLike | None,
     ) -> Backtest:
-        """Do the work of `backtest`."""
+        """Do the work of `backtest`, once its level has been checked."""
         raise NotImplementedError
 
     def __str__(self) -> str:
@@ -63,53 +84,61 @@ class Result(Shown):
 
     @property
     def bounds(self) -> dict[str, tuple[float | None, float | None]]:
-        """The lower and upper bound of each column that has one; None is an open side.
+        """The (lower, upper) bounds of each column that has any. None is an unbounded side.
 
-        A series loses a bound that it had guessed, once a later row has passed it.
+        A series drops a bound that it had found automatically, once a later row has passed it.
         """
         bounds = self._model.bounds
-        pairs = zip(self.names, np.where(np.isinf(bounds), np.array(None), bounds).T, strict=True)
-        return {name: (low, high) for name, (low, high) in pairs if (low, high) != (None, None)}
+        with_none = np.where(np.isinf(bounds), np.array(None), bounds)
+        return {
+            name: (lower, upper)
+            for name, (lower, upper) in zip(self.names, with_none.T, strict=True)
+            if (lower, upper) != (None, None)
+        }
 
     @property
     def discrete(self) -> dict[str, Any]:
-        """Each discrete column's levels, as a tuple; or the step of its grid.
+        """For each discrete column, a tuple of its levels, or the step of its grid.
 
-        An ordered category has its labels here, and their positions in every array.
+        An ordered category is listed here by its labels. In arrays it is coded by their positions.
         """
-        if (own := self._model.law.discrete) is None:
+        discrete = self._model.law.discrete
+        if discrete is None:
             return {}
-        each = zip(self.names, own.levels.T, own.step.tolist(), own.columns, strict=True)
+        labels = self._model.schema.categories
+        columns = zip(
+            self.names, discrete.levels.T, discrete.step.tolist(), discrete.columns, strict=True
+        )
+        # A column with levels has a step of 0, and its levels are padded with NaN.
         return {
-            name: self._model.schema.categories.get(name)
-            or step
-            or tuple(levels[~np.isnan(levels)].tolist())
-            for name, levels, step, is_discrete in each
+            name: labels.get(name) or step or tuple(levels[~np.isnan(levels)].tolist())
+            for name, levels, step, is_discrete in columns
             if is_discrete
         }
 
     @property
     def left_out(self) -> dict[str, str]:
-        """The columns that `select` left out, each with what it is, such as "constant"."""
-        return {name: why for name, (_, why) in self._model.schema.left_out.items()}
+        """The columns that `select` left out, each with the reason, such as "constant"."""
+        return {name: reason for name, (_, reason) in self._model.schema.left_out.items()}
 
     @property
     def margins(self) -> str:
         """The kind of margins that was fitted, such as "plain" or "flexible"."""
-        return "plain" if self._model.table.margins is None else self._model.table.margins.name
+        margins = self._model.table.margins
+        return "plain" if margins is None else margins.name
 
     @property
     def candidates(self) -> Candidates:
-        """The models that this one was chosen from, as by `select`; otherwise empty."""
+        """The models from which this one was chosen, as by `select`. Empty without a choice."""
         return Candidates(self._model.record.tried)
 
     def summary(self) -> Report:
-        """A string with the estimates and their uncertainty, and notes on anything doubtful.
+        """Report the estimates and their uncertainty, with notes on anything doubtful.
 
-        A series adds its persistences, and a posterior the diagnostics of its chains.
+        A series adds the persistence of its volatility, and a posterior its MCMC diagnostics.
 
         Returns:
-            Text that a notebook shows as a table.
+            A string, which a notebook shows as a table.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -121,10 +150,10 @@ class Result(Shown):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, without its data, as JSON that `load` reads back exactly.
 
-        A series keeps its latest state, and a posterior its draws.
+        The file of a series includes its latest state, and that of a posterior its draws.
 
         Args:
-            path: The file, which is replaced in one step.
+            path: The file to write. An existing file is replaced atomically.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -134,18 +163,19 @@ class Result(Shown):
         """
         model_files.write(self._contents(), path)
 
-    def given(self, values: TableLike) -> Any:
-        """The NumPyro distribution of the other columns, at covariates and known cells.
+    def given(self, values: TableLike) -> "LawDistribution":
+        """Return the conditional distribution of the other columns, given some values.
 
-        In a series, it is that of the next row.
+        In a series, it is the conditional distribution of the next row.
 
         Args:
-            values: A dict or a frame, by name: every covariate, and any of the model's columns.
-                Those may be discrete, on a bound, or censored as in "<0.7".
+            values: A dict or a frame with every covariate, and any of the model's columns, by name.
+                A column's value may be discrete, on a bound, or censored as in "<0.7".
 
         Returns:
-            The law of the columns that have no value, in the model's order, in JAX's current
-            precision. It has a batch axis of rows, unless every value is a single number or label.
+            The NumPyro distribution of the columns that have no value, in the model's order and in
+            JAX's current precision. It has a batch axis of rows, unless every value is a single
+            number or label.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -157,34 +187,40 @@ class Result(Shown):
 
         question = self._question(None, values, horizon=1)
         model = question.outlook.first_row
-        rows = conditioning.known_rows(model, question.given)
-        is_free = np.isnan(rows.y).all(axis=0)
-        require_resolved(model.law, model.law.at(rows.covariates).maps, is_free)
-        return distribution_of(conditioning.law_given(model, rows, not question.is_one_stress))
+        known_rows = conditioning.known_rows(model, question.given)
+        is_free = np.isnan(known_rows.y).all(axis=0)
+        transformations = model.law.at(known_rows.covariates).maps
+        require_resolved(model.law, transformations, is_free)  # float32 may be too coarse
+        has_batch_axis = not question.is_one_stress
+        return distribution_of(conditioning.law_given(model, known_rows, has_batch_axis))
 
     def value_at_risk(
         self,
-        portfolio: TableLike,
+        portfolio: Portfolio,
         level: ArrayLike = 0.99,
         *,
         horizon: int = 1,
-        covariates: TableLike = None,
-        given: TableLike = None,
+        covariates: TableLike | None = None,
+        given: TableLike | None = None,
     ) -> Any:
-        """The quantile of the loss −portfolio·Y. Only a posterior allows for the estimates' error.
+        """Return the value at risk (VaR): a quantile of the portfolio's loss, −portfolio·Y.
+
+        It is computed from a fixed set of simulated scenarios, so it is deterministic. Only a
+        posterior allows for the uncertainty of the parameters.
 
         Args:
             portfolio: The amount held of each column: a list, a dict or Series by name, or a table
                 with one portfolio in each row.
             level: The probability that the loss is no larger, or a list of such levels.
-            horizon: The number of coming rows over which the loss is summed.
-            covariates: In a series, the future values, as in `sample`. Otherwise as in `predict`:
-                each row gives one answer, and holds for the whole horizon.
-            given: A stress, as in `given`: those cells of the first row are known, and count in
-                the loss. Any covariates in it hold for the whole horizon.
+            horizon: The number of future rows over which the loss is summed.
+            covariates: In a series, their future values, as in `sample`. Otherwise each row of
+                covariates gives one answer, and holds for the whole horizon.
+            given: A stress scenario, in the form that the method `given` takes. These values of the
+                first row are known, and count in the loss. Any covariates among them hold for the
+                whole horizon.
 
         Returns:
-            A number; or one for each portfolio, or for each row of covariates or `given`. A list
+            A number; or one for each portfolio, or for each row of `covariates` or `given`. A list
             of levels adds a leading axis.
 
         Examples:
@@ -197,24 +233,27 @@ class Result(Shown):
 
     def expected_shortfall(
         self,
-        portfolio: TableLike,
+        portfolio: Portfolio,
         level: ArrayLike = 0.99,
         *,
         horizon: int = 1,
-        covariates: TableLike = None,
-        given: TableLike = None,
+        covariates: TableLike | None = None,
+        given: TableLike | None = None,
     ) -> Any:
-        """The mean loss beyond `value_at_risk`; inf, with a warning, if a losing tail has no mean.
+        """Return the expected shortfall (ES, or CVaR): the mean loss beyond the value at risk.
+
+        It is inf, with a warning, if a held column has no mean in its losing tail.
 
         Args:
-            portfolio: As in `value_at_risk`.
-            level: The probability of the losses that are left out, or a list of such levels.
-            horizon: As in `value_at_risk`.
-            covariates: Likewise.
-            given: Likewise.
+            portfolio: The amount held of each column, as in `value_at_risk`.
+            level: The level of the value at risk, or a list of levels. 0.99 averages the worst 1%
+                of losses.
+            horizon: The number of future rows over which the loss is summed.
+            covariates: The covariates of those rows, as in `value_at_risk`.
+            given: A stress scenario for the first row, as in `value_at_risk`.
 
         Returns:
-            A number; or one for each portfolio, or for each row of covariates or `given`. A list
+            A number; or one for each portfolio, or for each row of `covariates` or `given`. A list
             of levels adds a leading axis.
 
         Examples:
@@ -227,24 +266,28 @@ class Result(Shown):
 
     def backtest(
         self,
-        data: TableLike,
-        portfolio: TableLike,
+        data: TableLike | None,
+        portfolio: Portfolio,
         level: float = 0.99,
         *,
-        covariates: TableLike = None,
+        covariates: TableLike | None = None,
     ) -> Backtest:
-        """Compare each row's loss with its risk: at its covariates, and in a series given its past.
+        """Backtest the value at risk, with Kupiec's and Christoffersen's tests of coverage.
+
+        Each row's loss is compared with the forecast at its covariates. In a series the forecast is
+        one step ahead, given the earlier rows. The model is not refitted.
 
         Args:
-            data: New rows; for a series, those that follow it. None takes the fitted rows, which
+            data: New rows, which for a series must follow it. None tests the fitted rows, which
                 flatters the model.
-            portfolio: As in `value_at_risk`; a table has one portfolio for each row of `data`,
-                matched by date or label if both have them.
+            portfolio: The amount held of each column, as in `value_at_risk`. A table has one
+                portfolio for each row of `data`, matched by date or label if both have them.
             level: The probability that a loss is no larger than its value at risk.
-            covariates: As in `log_prob`.
+            covariates: One row for each row of `data`. Not needed if `data` contains the
+                covariates.
 
         Returns:
-            Each row's loss and risks, the breaches, and their tests.
+            A `Backtest` with each row's loss and risk measures, the breaches, and their tests.
 
         Examples:
             >>> y = np.random.default_rng(0).standard_t(5, (400, 2))

@@ -1,22 +1,29 @@
-"""``fit_mixture`` and ``select``: the entry points that try several models."""
+"""``fit_mixture`` and ``select``: the entry points that fit several models and choose one.
+
+Both check the data, let ``fitting/selection`` fit and compare the candidates, and wrap the winner
+in a result. A ``Trial`` is one candidate model with the outcome of its fit. ``Observations`` are
+the checked rows, weights and covariates. Candidates are compared with any missing categories of
+covariates filled by random draws, and only the winner is then refitted with those marginalised.
+"""
 
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from jax.sharding import Mesh
 
 from snth_jax.api.mixture_result import MixtureResult, result_of
 from snth_jax.api.result import FitResult
+from snth_jax.data.argument_types import Bounds, ColumnChoice, Covariates, TableLike, Weights
 from snth_jax.data.interactions import Interactions
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations, with_terms
 from snth_jax.data.redundant import redundant_columns
 from snth_jax.data.relations import Relation
-from snth_jax.data.seeds import seed_of
+from snth_jax.data.seeds import Seed, seed_of
 from snth_jax.data.sharing import gather, sorted_columns
 from snth_jax.data.sorting import Sorted
 from snth_jax.engine.runtime import processes
@@ -37,176 +44,237 @@ from snth_jax.fitting.tempering import check_extrapolation, cushioned, tempered
 from snth_jax.public import public
 from snth_jax.results.uncertainty.bootstrap import require_count
 
+_Choice = TypeVar("_Choice")
 
-def _shared_seed(seed: Any, mesh: Mesh | None) -> int:
-    """The first process's seed, since a fresh one would differ in each."""
+
+def _none_if_auto(choice: _Choice) -> _Choice | None:
+    """Replace "auto" by None, and leave an explicit choice as it is."""
+    return None if str(choice) == "auto" else choice
+
+
+def _shared_seed(seed: Seed, mesh: Mesh | None) -> int:
+    """Return the first process's seed, since a fresh seed would differ between processes."""
     return int(processes.stacked(mesh, np.uint64(seed_of(seed)))[0])
 
 
-def _chosen(best: Trial, tried: list[Trial]) -> FittedModel:
-    """The best trial's model, after any warnings about it."""
+def _winning_model(best: Trial, tried: list[Trial]) -> FittedModel:
+    """Return the best trial's model with the list of all candidates, and warn about its fit."""
     assert best.outcome is not None
-    listed = tuple(each.candidate._replace(chosen=each is best) for each in tried)
-    model = best.model.with_record(tried=listed)
+    candidates = tuple(trial.candidate._replace(chosen=trial is best) for trial in tried)
+    model = best.model.with_record(tried=candidates)
     for message in concerns(best.outcome.plan, model.record.status):
         warnings.warn(message, FitWarning, stacklevel=3)
     return model
 
 
-def _redundant(data: Observations) -> dict[str, tuple[str, Relation]]:
-    """Find the columns that add nothing, as ``redundant_columns`` does in a complete design."""
-    is_lacking = data.lacks_category
-    if not is_lacking.any():
+def _find_redundant_columns(data: Observations) -> dict[str, tuple[str, Relation]]:
+    """Find the columns that are constant or functions of others, even if categories are missing.
+
+    Each is returned by name, with the reason in words and the relation that reproduces it.
+    """
+    lacks_category = data.lacks_category
+    if not lacks_category.any():
         return redundant_columns(data)
-    # A drawn category would hide a column that is a function of it. So the rows that have their
-    # categories are searched first, unless they are few, or lack a level.
-    of_categories = {}
-    if data.weights @ is_lacking < data.weights.sum() / 2:
+
+    # A randomly filled category would hide a column that is a function of it. So the rows that have
+    # their categories are searched first, unless they are half of the data or less, or lack a level
+    # (which is a DataError).
+    in_complete_rows = {}
+    if data.weights @ lacks_category < data.weights.sum() / 2:
         with suppress(DataError):
-            of_categories = redundant_columns(data.take(~is_lacking))
-    design_names = set(data.covariate_names)
-    of_categories = {
-        name: entry for name, entry in of_categories.items() if design_names & set(entry[1].slopes)
+            in_complete_rows = redundant_columns(data.take(~lacks_category))
+    covariate_names = set(data.covariate_names)
+    functions_of_covariates = {
+        name: (reason, relation)
+        for name, (reason, relation) in in_complete_rows.items()
+        if covariate_names & set(relation.slopes)
     }
-    others = [index for index, name in enumerate(data.names) if name not in of_categories]
-    return of_categories | redundant_columns(roughly_completed(data.columns(others)))
+
+    other_positions = [
+        position for position, name in enumerate(data.names) if name not in functions_of_covariates
+    ]
+    other_columns = roughly_completed(data.columns(other_positions))
+    return functions_of_covariates | redundant_columns(other_columns)
 
 
-def _without_redundant(data: Observations, table: Sorted) -> tuple[Observations, dict[str, Any]]:
-    """The columns that add something, and a schema's entries on the rest. It warns of all that."""
-    found = _redundant(data)
+def _without_redundant_columns(
+    data: Observations, table: Sorted
+) -> tuple[Observations, dict[str, Any]]:
+    """Drop the redundant columns, and give one warning about all that was done to the table.
+
+    ``table`` says which columns were already left out, or taken as categorical covariates. The
+    second result holds the schema's fields ``left_out`` and ``relations``, from which ``impute``
+    can later fill the dropped columns.
+    """
+    redundant = _find_redundant_columns(data)
     names = table.names or data.names
-    reasons = table.left_out | {name: why for name, (why, _) in found.items()}
-    left_out = {name: (at, reasons[name]) for at, name in enumerate(names) if name in reasons}
-    each = "; ".join(f"{name!r} is {why}" for name, (_, why) in left_out.items())
-    done = [f"left out {len(left_out)} column(s): {each}"] * bool(left_out)
+    reasons = table.left_out | {name: reason for name, (reason, _) in redundant.items()}
+    left_out = {
+        name: (position, reasons[name]) for position, name in enumerate(names) if name in reasons
+    }
+
+    actions = []
     if table.taken:
-        done.insert(0, f"took {listing(table.taken, len(table.taken))} as categorical covariates")
-    if done:
-        warnings.warn(", and ".join(done), FitWarning, stacklevel=3)
-    relations = {name: own for name, (_, own) in found.items() if name not in data.covariate_names}
+        actions.append(f"took {listing(table.taken, len(table.taken))} as categorical covariates")
+    if left_out:
+        explanation = "; ".join(f"{name!r} is {reason}" for name, (_, reason) in left_out.items())
+        actions.append(f"left out {len(left_out)} column(s): {explanation}")
+    if actions:
+        warnings.warn(", and ".join(actions), FitWarning, stacklevel=3)
+
+    relations = {
+        name: relation
+        for name, (_, relation) in redundant.items()
+        if name not in data.covariate_names
+    }
     relations |= table.groupings
-    kept = [index for index, name in enumerate(data.names) if name not in found]
-    return data.columns(kept) if found else data, {"left_out": left_out, "relations": relations}
+    if redundant:
+        kept = [position for position, name in enumerate(data.names) if name not in redundant]
+        data = data.columns(kept)
+    return data, {"left_out": left_out, "relations": relations}
 
 
 @public
 def fit_mixture(
-    data: Any,
+    data: TableLike,
     components: int | None = None,
     *,
     family: str = "snth",
-    bounds: Any = None,
+    bounds: Bounds = None,
     margins: str = "plain",
-    weights: Any = None,
+    weights: Weights = None,
     missing: str = "marginalize",
     max_steps: int = limits.MAX_STEPS,
-    seed: Any = 0,
+    seed: Seed = 0,
     extrapolation: str = "auto",
     shrink: bool = False,
-    discrete: Any = None,
-    covariates: Any = None,
-    smooth: Any = None,
-    spread: Any = None,
+    discrete: ColumnChoice = None,
+    covariates: Covariates = None,
+    smooth: ColumnChoice = None,
+    spread: ColumnChoice = None,
     interactions: Interactions = None,
     mesh: Mesh | None = None,
     parts: Sequence[Part] = (),
 ) -> MixtureResult:
-    """Fit a mixture, for a table that holds several groups. Each may be skewed and heavy-tailed.
+    """Fit a finite mixture of skewed, heavy-tailed components, for model-based clustering.
+
+    The likelihood is maximised from several starts. Weak penalties, which `loglik` leaves out, keep
+    a component from degenerating onto ties or a few rows.
 
     Args:
-        data: As in `fit`.
-        components: How many; by default the number from 1 to 8 with the lowest BIC.
-        family: That of every component, as in `fit`.
-        bounds: As in `fit`; the components share them.
-        margins: As in `fit`; the components share them.
-        weights: As in `fit`.
-        missing: As in `fit`.
-        max_steps: As in `fit`.
-        seed: Of the starts. The same seed gives the same result.
-        extrapolation: As in `fit`.
-        shrink: As in `fit`; the components' scatters are also drawn towards their pooled one.
-        discrete: As in `fit`.
-        covariates: As in `fit`; the components share their coefficients. Their proportions follow
-            the covariates too, where BIC prefers that.
-        smooth: As in `fit`; the components share the curves.
-        spread: As in `fit`; it stretches the whole mixture about its middle.
-        interactions: As in `fit`; the components share them.
-        mesh: As in `fit`.
-        parts: As in `fit`; the components share them.
+        data: The observations, one per row, as in `fit`.
+        components: The number of components. By default it is chosen by BIC, from 1 to 8.
+        family: The family of every component, as in `fit`.
+        bounds: Bounds of the columns, as in `fit`. The components share them.
+        margins: Plain or flexible margins, as in `fit`. The components share them.
+        weights: Frequency weights, as in `fit`.
+        missing: How missing values are treated, as in `fit`.
+        max_steps: The limit on likelihood evaluations from one start, as in `fit`.
+        seed: The random seed of the starts. The same seed gives the same result.
+        extrapolation: Whether tails are tempered outside the range of the data, as in `fit`.
+        shrink: Whether to use shrinkage priors, as in `fit`. The components' scatter matrices are
+            also shrunk towards the pooled one.
+        discrete: The binary, ordinal and count columns, as in `fit`.
+        covariates: Covariates of the location, as in `fit`. The components share their
+            coefficients. If BIC prefers it, the mixing proportions depend on the covariates too, by
+            a multinomial logit.
+        smooth: The covariates that get penalised splines, as in `fit`. The components share the
+            splines.
+        spread: Covariates of the log scale (heteroscedasticity), as in `fit`. The whole mixture is
+            stretched about its middle, which is its mean before any heavy tail is applied.
+        interactions: Pairs of covariates that interact, as in `fit`. The components share them.
+        mesh: The devices over which rows are sharded, as in `fit`.
+        parts: Your own fitted transformations, as in `fit`. The components share them.
 
     Returns:
         The fitted mixture.
 
     Raises:
-        DataError: If the data cannot be fitted; the message names the cause.
+        DataError: If the data cannot be fitted. The message names the cause.
 
     Examples:
         >>> y = np.random.default_rng(0).normal([0] * 300 + [20] * 100)
         >>> np.bincount(sj.fit_mixture(y).classify()).tolist()
         [300, 100]
     """
-    count = None if components is None else require_count(components, "components")
+    component_count = None if components is None else require_count(components, "components")
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh)
-    with_gaps = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    observations = roughly_completed(with_gaps)
-    observations = with_interactions(with_terms(observations, smooth, spread), interactions)
+    original = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    observations = roughly_completed(original)
+    observations = with_terms(observations, smooth, spread)
+    observations = with_interactions(observations, interactions)
     seed = _shared_seed(seed, mesh)
     plan = make_plan(
         observations, family, None, margins, max_steps=max_steps, shrink=shrink, parts=parts
     )
+
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
-        best, tried = trials.best_mixture(observations, plan._replace(seed=seed), count)
+        best, tried = trials.best_mixture(observations, plan._replace(seed=seed), component_count)
+    # The requested number of components degenerated, and was refitted under a stronger penalty.
     if best.outcome is not None and best.outcome.plan.firm_guard:
         warnings.warn(best.candidate.note, FitWarning, stacklevel=2)
-    if (last := with_missing_categories(best, with_gaps.covariates)) is not None:
-        best, tried = last, [*tried, last]
-    return result_of(tempered(_chosen(best, tried), extrapolation))
+
+    refitted = with_missing_categories(best, original.covariates)
+    if refitted is not None:
+        best = refitted
+        tried = [*tried, refitted]
+    model = _winning_model(best, tried)
+    return cast(MixtureResult, result_of(tempered(model, extrapolation)))
 
 
 @public
 def select(
-    data: Any,
+    data: TableLike,
     *,
-    covariates: Any = None,
-    weights: Any = None,
+    covariates: Covariates = None,
+    weights: Weights = None,
     missing: str = "marginalize",
-    bounds: Any = "auto",
-    seed: Any = 0,
+    bounds: Bounds = "auto",
+    seed: Seed = 0,
     extrapolation: str = "auto",
-    discrete: Any = "auto",
-    smooth: Any = "auto",
-    spread: Any = "auto",
+    discrete: ColumnChoice = "auto",
+    smooth: ColumnChoice = "auto",
+    spread: ColumnChoice = "auto",
     interactions: Interactions = "auto",
     mesh: Mesh | None = None,
 ) -> FitResult:
-    """Model a table: find its bounds, try SNTH, the skew-t and mixtures, and return the best.
+    """Select a model for a table automatically, among SNTH, the skew-t and mixtures.
 
-    The best has the lowest Hannan–Quinn criterion, unless a simpler model is close to it.
+    It finds the columns' bounds and the discrete columns. It then fits candidates with and without
+    log transformations, flexible margins and, if there are covariates, splines. The winner has the
+    lowest Hannan–Quinn information criterion (HQIC), unless a simpler model comes close to it. The
+    aim is a good density, so the components of a mixture need not be real groups.
 
     Args:
-        data: As in `fit`, or a whole frame. Text with few values becomes a categorical covariate,
-            which may have missing values. Identifiers, dates, free text, and columns that are
-            constant or an exact function of others are left out. One warning lists all of that.
-        covariates: As in `fit`.
-        weights: As in `fit`.
-        missing: As in `fit`.
-        bounds: As in `fit`; None for none.
-        seed: Of the mixtures' starts.
-        extrapolation: As in `fit`, but "auto" tempers every tail that has no variance or goes far
-            beyond what the rows allow. So every mean is finite.
-        discrete: As in `fit`; None for none.
-        smooth: As in `fit`; None for none. Curves are kept only if they are clearly better.
-        spread: Likewise.
-        interactions: Likewise.
-        mesh: As in `fit`. A long table's candidates are compared on some rows, on one device.
+        data: The observations, as in `fit`, or a whole frame. Text with few distinct values becomes
+            a categorical covariate, which may have missing values. Identifiers, dates, free text,
+            and columns that are constant or an exact function of others are left out. One warning
+            lists all of that.
+        covariates: Covariates of the location, as in `fit`.
+        weights: Frequency weights, as in `fit`.
+        missing: How missing values are treated, as in `fit`.
+        bounds: Bounds of the columns, as in `fit`. None leaves all columns unbounded.
+        seed: The random seed of the mixtures' starts.
+        extrapolation: Whether tails are tempered outside the range of the data, as in `fit`. Here
+            "auto" tempers every tail that has no variance or reaches much further than the data
+            support, so every mean is finite.
+        discrete: The binary, ordinal and count columns, as in `fit`. None treats all columns as
+            continuous.
+        smooth: The covariates that get penalised splines, as in `fit`. Splines are kept only if
+            they are clearly better. None tries none.
+        spread: Covariates of the log scale (heteroscedasticity), as in `fit`. They are kept only if
+            they are clearly better. None tries none.
+        interactions: Pairs of covariates that interact, as in `fit`. They are kept only if they are
+            clearly better. None tries none.
+        mesh: The devices over which rows are sharded, as in `fit`. The candidates for a long table
+            are compared on a subsample, on one device.
 
     Returns:
         A `FitResult` or a `MixtureResult`, whose `candidates` shows what was tried.
 
     Raises:
-        DataError: If no model can be fitted; the message names the cause.
+        DataError: If no model can be fitted. The message names the cause.
 
     Examples:
         >>> best = sj.select(sj.datasets.wine())
@@ -216,23 +284,33 @@ def select(
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh)
     table = sorted_columns(mesh, data, covariates, weights, missing)
-    with_gaps = gather(mesh, table.data, weights, table.covariates, missing, bounds, discrete)
+    original = gather(mesh, table.data, weights, table.covariates, missing, bounds, discrete)
     seed = _shared_seed(seed, mesh)
-    with_gaps, others = _without_redundant(with_gaps, table)
-    observations = roughly_completed(with_gaps)
-    if not observations.covariate_names or observations.is_digest:  # "auto" then finds nothing
-        choices = smooth, spread, interactions
-        smooth, spread, interactions = (None if str(own) == "auto" else own for own in choices)
+    original, schema_fields = _without_redundant_columns(original, table)
+    observations = roughly_completed(original)
+    # Splines need covariates. They are also unavailable on a mesh that spans processes, where the
+    # observations are a digest: a weighted subsample that stands for the rows of all processes.
+    if not observations.covariate_names or observations.is_digest:
+        smooth = _none_if_auto(smooth)
+        spread = _none_if_auto(spread)
+        interactions = _none_if_auto(interactions)
     observations = with_terms(observations, smooth, spread)
+
     with activity("selecting"), precision(), np.errstate(all="ignore"):
-        unlinked = [cut_off(observations)] if is_linked(observations) else []
-        observations = with_interactions(observations, interactions, unlinked)
+        # If a column has a log or logit link, interactions are also sought without the links.
+        without_links = [cut_off(observations)] if is_linked(observations) else []
+        observations = with_interactions(observations, interactions, without_links)
         best, tried = winner.best_model(observations, seed)
-        last = with_missing_categories(best, with_gaps.covariates, winner.stays_unrounded(best))
-        if last is not None:
-            best, tried = last, [*tried, last]
-    if lost := winner.lost_to_ties(tried):
-        warnings.warn(lost, FitWarning, stacklevel=2)
-    model = cushioned(_chosen(best, tried), observations)
-    model = replace(model, schema=model.schema._replace(**others))
+        refitted = with_missing_categories(best, original.covariates, winner.stays_unrounded(best))
+        if refitted is not None:
+            best = refitted
+            tried = [*tried, refitted]
+    ties_warning = winner.lost_to_ties(tried)
+    if ties_warning:
+        warnings.warn(ties_warning, FitWarning, stacklevel=2)
+
+    model = _winning_model(best, tried)
+    # Squeeze any probability beyond a bound that no value touches into the space just inside it.
+    model = cushioned(model, observations)
+    model = replace(model, schema=model.schema._replace(**schema_fields))
     return result_of(tempered(model, extrapolation, wherever_needed=True))

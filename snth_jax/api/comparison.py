@@ -1,14 +1,20 @@
-"""``compare``: the families side by side."""
+"""``compare``: fits several families to the same data, and ranks them by AIC.
+
+Each family is fitted by the steps of ``api/fit.py``. A ``Plan`` holds the checked data, one
+family's parameters and the options of its fit.
+"""
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jax.sharding import Mesh
+from numpy.typing import DTypeLike
 
 from snth_jax.api.drawing import draw
 from snth_jax.api.mixture_result import result_of
 from snth_jax.api.result import FitResult
+from snth_jax.data.argument_types import Bounds, ColumnChoice, Covariates, TableLike, Weights
 from snth_jax.data.interactions import Interactions
 from snth_jax.data.observations import with_terms
 from snth_jax.data.sharing import gather
@@ -27,10 +33,16 @@ from snth_jax.fitting.tempering import check_extrapolation, tempered
 from snth_jax.public import public
 from snth_jax.results.output.report import Report, report
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 @public
 class Comparison(Mapping[str, FitResult]):
-    """Fits by family, from the lowest AIC up. `failures` says why a family has no fit.
+    """What `compare` returns: a mapping from family to `FitResult`, from the lowest AIC up.
+
+    Attributes:
+        failures: For each family that could not be fitted, the reason.
 
     Examples:
         >>> c = sj.compare(sj.datasets.wine(), families=["normal", "snth"])
@@ -40,7 +52,8 @@ class Comparison(Mapping[str, FitResult]):
 
     def __init__(self, fits: Sequence[FitResult], failures: dict[str, str]) -> None:
         ranked = sorted(fits, key=lambda fit: (fit.status == "non_finite", fit.aic))
-        self._fits, self.failures = {fit.family: fit for fit in ranked}, failures
+        self._fits = {fit.family: fit for fit in ranked}
+        self.failures = failures
 
     def __getitem__(self, family: str) -> FitResult:
         return self._fits[family]
@@ -63,10 +76,10 @@ class Comparison(Mapping[str, FitResult]):
         return next(iter(self.values()))
 
     def summary(self) -> Report:
-        """A string with the table, and which family wins.
+        """Tabulate each family's log-likelihood, AIC and BIC, and name the best by each.
 
         Returns:
-            Text that a notebook shows as a table.
+            A string, which a notebook shows as a table.
 
         Examples:
             >>> c = sj.compare(sj.datasets.wine(), families=["normal", "snth"])
@@ -75,20 +88,29 @@ class Comparison(Mapping[str, FitResult]):
         """
         table = [["family", "log-likelihood", "parameters", "AIC", "BIC", "penalised", "status"]]
         for fit in self.values():
-            numbers = f"{fit.loglik:.3f}", str(fit.n_params), f"{fit.aic:.1f}", f"{fit.bic:.1f}"
-            table.append([fit.family, *numbers, "yes" if fit.penalized else "no", fit.status])
-        by_bic = min(self.values(), key=lambda fit: fit.bic)
-        notes = [f"Best by AIC: {self.best.family}. Best by BIC: {by_bic.family}."]
+            table.append(
+                [
+                    fit.family,
+                    f"{fit.loglik:.3f}",
+                    str(fit.n_params),
+                    f"{fit.aic:.1f}",
+                    f"{fit.bic:.1f}",
+                    "yes" if fit.penalized else "no",
+                    fit.status,
+                ]
+            )
+        best_by_bic = min(self.values(), key=lambda fit: fit.bic)
+        notes = [f"Best by AIC: {self.best.family}. Best by BIC: {best_by_bic.family}."]
         notes += [f"No {family} fit: {reason}." for family, reason in self.failures.items()]
         return report([], table, notes)
 
-    def plot(self, kind: str = "pairs", data: Any = None, **options: Any) -> Any:
-        """A figure with the fits overlaid; see `FitResult.plot`.
+    def plot(self, kind: str = "pairs", data: TableLike | None = None, **options: Any) -> "Figure":
+        """Plot all the fits over the data in one figure. It needs the `plot` extra.
 
         Args:
-            kind: "pairs", "qq", "pp" or "mahalanobis".
-            data: The rows to show; by default the fitted ones.
-            **options: Those of that function in `snth_jax.plots`, such as `ax`.
+            kind: "pairs", "qq", "pp" or "mahalanobis"; see `FitResult.plot`.
+            data: The rows to show. The default is the fitted rows.
+            **options: Passed to the function of that name in `snth_jax.plots`, such as `ax`.
 
         Returns:
             A matplotlib figure.
@@ -104,54 +126,56 @@ class Comparison(Mapping[str, FitResult]):
 @public
 @activity("comparing")
 def compare(
-    data: Any,
+    data: TableLike,
     *,
     families: Sequence[str] = tuple(FAMILIES),
     penalty: bool | str = "auto",
-    weights: Any = None,
-    covariates: Any = None,
+    weights: Weights = None,
+    covariates: Covariates = None,
     missing: str = "marginalize",
-    bounds: Any = None,
+    bounds: Bounds = None,
     margins: str = "plain",
     extrapolation: str = "auto",
     shrink: bool = False,
-    discrete: Any = None,
-    smooth: Any = None,
-    spread: Any = None,
+    discrete: ColumnChoice = None,
+    smooth: ColumnChoice = None,
+    spread: ColumnChoice = None,
     interactions: Interactions = None,
     method: str = "mle",
     fixed: Mapping[str, Any] | None = None,
     max_steps: int = limits.MAX_STEPS,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     mesh: Mesh | None = None,
     parts: Sequence[Part] = (),
 ) -> Comparison:
-    """Fit the normal, skew-normal, skew-t and SNTH families to the same rows.
+    """Fit the normal, skew-normal, skew-t and SNTH families to one table, and rank them by AIC.
 
     Args:
-        data: As in `fit`.
+        data: The observations, one per row, as in `fit`.
         families: The families to fit.
-        penalty: As in `fit`.
-        weights: As in `fit`.
-        covariates: As in `fit`.
-        missing: As in `fit`.
-        bounds: As in `fit`.
-        margins: As in `fit`.
-        extrapolation: As in `fit`.
-        shrink: As in `fit`.
-        discrete: As in `fit`.
-        smooth: As in `fit`.
-        spread: As in `fit`.
-        interactions: As in `fit`.
-        method: As in `fit`. For "two-stage", leave the skew-t out of `families`.
-        fixed: As in `fit`. Every one of the `families` must be able to hold these values.
-        max_steps: As in `fit`.
-        dtype: As in `fit`.
-        mesh: As in `fit`.
-        parts: As in `fit`.
+        penalty: Whether to penalise the skewness, as in `fit`.
+        weights: Frequency weights, as in `fit`.
+        covariates: Covariates of the location, as in `fit`.
+        missing: How missing values are treated, as in `fit`.
+        bounds: Bounds of the columns, as in `fit`.
+        margins: Plain or flexible margins, as in `fit`.
+        extrapolation: Whether tails are tempered outside the range of the data, as in `fit`.
+        shrink: Whether to use shrinkage priors, as in `fit`.
+        discrete: The binary, ordinal and count columns, as in `fit`.
+        smooth: The covariates that get penalised splines, as in `fit`.
+        spread: Covariates of the log scale (heteroscedasticity), as in `fit`.
+        interactions: Pairs of covariates that interact, as in `fit`.
+        method: The estimation method, as in `fit`. For "two-stage", leave the skew-t out of
+            `families`.
+        fixed: Parameters to hold at given values, as in `fit`. Every one of the `families` must be
+            able to hold these values.
+        max_steps: The limit on likelihood evaluations from one start, as in `fit`.
+        dtype: The floating-point precision, as in `fit`.
+        mesh: The devices over which rows are sharded, as in `fit`.
+        parts: Your own fitted transformations, as in `fit`.
 
     Returns:
-        The fits by family, from the lowest AIC up.
+        A `Comparison`, which maps each family to its fit, from the lowest AIC up.
 
     Examples:
         >>> comparison = sj.compare(sj.datasets.wine())
@@ -162,10 +186,13 @@ def compare(
         raise ValueError(f"families must be a list of one or more families, got {families!r}")
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh, method)
-    with_gaps = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    observations = roughly_completed(with_gaps, method)
-    observations = with_interactions(with_terms(observations, smooth, spread), interactions)
-    choices: dict[str, Any] = {
+    original = gather(mesh, data, weights, covariates, missing, bounds, discrete)
+    observations = roughly_completed(original, method)  # fills missing categories, until the EM
+    observations = with_terms(observations, smooth, spread)
+    observations = with_interactions(observations, interactions)
+
+    # Check the options against every family before any time is spent on fitting.
+    plan_options: dict[str, Any] = {
         "method": method,
         "penalty": penalty,
         "max_steps": max_steps,
@@ -176,29 +203,34 @@ def compare(
     for family in dict.fromkeys(families):
         try:
             plans.append(
-                make_plan(observations, family, fixed, margins, dtype, parts=parts, **choices)
+                make_plan(observations, family, fixed, margins, dtype, parts=parts, **plan_options)
             )
         except ValueError as error:
             refusals.append((family, error))
     if refusals:
         family, refusal = refusals[0]
+        # Advise leaving the family out only if it is a real family that cannot take an option.
         if not plans or isinstance(refusal, DataError) or family not in FAMILIES:
             raise refusal
         raise ValueError(f"{refusal}; so leave {family} out of families=")
+
     fits = []
     failures = {}
-    messages: dict[str, None] = {}  # an ordered set
+    messages: dict[str, None] = {}  # an ordered set, since the families share many warnings
     for plan in plans:
         try:
-            model = fitted_model(with_gaps, fitted_by_em(solve(plan), with_gaps))
+            outcome = fitted_by_em(solve(plan), original)
+            model = fitted_model(original, outcome)
             fits.append(result_of(tempered(model, extrapolation)))
         except DataError as error:
-            failures[plan.table.family.name] = str(error)
-            messages[f"no {plan.table.family.name} fit: {error}"] = None
+            family = plan.table.family.name
+            failures[family] = str(error)
+            messages[f"no {family} fit: {error}"] = None
         else:
             messages |= dict.fromkeys(concerns(plan, fits[-1].status))
     if not fits:
-        raise DataError(next(iter(failures.values())))
+        first_failure = next(iter(failures.values()))
+        raise DataError(first_failure)
     for message in messages:
         warnings.warn(message, FitWarning, stacklevel=3)
     return Comparison(fits, failures)

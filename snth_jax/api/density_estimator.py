@@ -1,23 +1,30 @@
-"""What the scikit-learn estimators share: their checks, their state and their scores."""
+"""The base class of the scikit-learn estimators: input checks, pickling and scores.
+
+scikit-learn passes one matrix ``X`` of features. Some of those may be named as covariates, and the
+others are the modelled columns. ``DensityEstimator`` validates ``X`` as scikit-learn expects,
+splits it in two, and passes the pieces to the library's own functions and results.
+"""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 from numbers import Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from snth_jax import migration
 from snth_jax.api.result import FitResult
+from snth_jax.data.argument_types import ColumnChoice, TableLike
 from snth_jax.data.cells import as_array
 from snth_jax.data.containers import row_labels
 from snth_jax.data.door import as_table
 from snth_jax.data.intervals import Intervals, is_censored, require_cells
 from snth_jax.data.names import NamedArray, column_of, default_names
 from snth_jax.data.observations import weights_for
-from snth_jax.data.seeds import seed_of
+from snth_jax.data.seeds import Seed, seed_of
 from snth_jax.data.table import Numbers
 from snth_jax.errors import FitWarning, import_extra
 from snth_jax.fitting.model import model_of
@@ -28,23 +35,37 @@ import_extra("sklearn", "sklearn")
 from sklearn.base import BaseEstimator  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
 
-_STATE_VERSION = 1
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
+
+_STATE_VERSION = 1  # of a pickled estimator's attributes
 
 
-def _censored(X: Any) -> Numbers | None:
-    """X as a table, if it is ``Intervals`` or a frame with text such as "<0.7"."""
+def _censored_table(X: TableLike) -> Numbers | None:
+    """Return X as a table if it has censored values, and otherwise None.
+
+    Censored values come as ``Intervals``, or in a frame as text such as "<0.7".
+    """
     if not isinstance(X, Intervals) and not hasattr(X, "columns"):
         return None
     table = as_table(X, "X")
-    return None if all(column.ends("X") is None for column in table.columns) else table.numbers()
+    if all(column.ends("X") is None for column in table.columns):
+        return None
+    return table.numbers()
 
 
-def _weights(X: Any, rows: np.ndarray, sample_weight: Any) -> np.ndarray:
-    """One weight for each row. A number serves for all of them."""
+def _row_weights(X: TableLike, rows: np.ndarray, sample_weight: ArrayLike | None) -> np.ndarray:
+    """Return one weight for each row, matched by label if X and the weights both have labels.
+
+    ``rows`` is an array with as many rows as X. A single number is the weight of every row.
+    """
     if isinstance(sample_weight, Real):
         sample_weight = np.full(len(rows), sample_weight)
-    weights = weights_for(replace(as_table(rows, "X"), index=row_labels(X)), sample_weight)
-    if row_labels(sample_weight) is not None and np.any(weights != np.ravel(sample_weight)):
+    labelled_rows = replace(as_table(rows, "X"), index=row_labels(X))
+    weights = weights_for(labelled_rows, sample_weight)
+    if row_labels(sample_weight) is not None and np.any(
+        weights != np.ravel(cast(ArrayLike, sample_weight))
+    ):
         warnings.warn(
             "sample_weight was matched to the rows by its labels, whose order differs from X's; "
             "other steps of a pipeline go by position. Pass sample_weight.loc[X.index] to agree",
@@ -55,24 +76,29 @@ def _weights(X: Any, rows: np.ndarray, sample_weight: Any) -> np.ndarray:
 
 
 class DensityEstimator(BaseEstimator):
-    """After fitting, ``result_`` is the result."""
+    """What `SNTHEstimator` and `SNTHMixture` share. After `fit`, `result_` holds the result."""
 
     missing: str
     covariates: Sequence[str | int] | None
 
-    def _fitted(self, cells: Any, weights: np.ndarray, options: dict[str, Any]) -> FitResult:
+    def _fit_result(
+        self, modelled: TableLike, weights: np.ndarray, options: dict[str, Any]
+    ) -> FitResult:
+        """Fit the modelled columns. ``options`` are the constructor's arguments, by name."""
         raise NotImplementedError
 
     def _defaults(self) -> dict[str, Any]:
+        """Return the default of each of the constructor's arguments."""
         raise NotImplementedError
 
     @property
-    def _takes_holes(self) -> bool:
+    def _allows_missing(self) -> bool:
+        """Whether X may contain NaN."""
         return self.missing != "raise"
 
     @staticmethod
-    def _seed_of(random_state: Any) -> int:
-        """What scikit-learn takes keeps its meaning there: None is NumPy's global generator."""
+    def _seed_of(random_state: Seed) -> int:
+        """Return an integer seed. As in scikit-learn, None draws on NumPy's global generator."""
         if random_state is None or isinstance(random_state, Real | np.random.RandomState):
             return int(check_random_state(random_state).randint(2**31 - 1))
         return seed_of(random_state)
@@ -82,38 +108,42 @@ class DensityEstimator(BaseEstimator):
         """The names of X's columns; for an array, those that a fit would give them."""
         return tuple(getattr(self, "feature_names_in_", default_names("y", self.n_features_in_)))
 
-    def _positions(self, features: Sequence[str | int] | None) -> list[int]:
-        """Find some features, which are given by their names or their positions."""
+    def _feature_positions(self, features: ColumnChoice) -> list[int]:
+        """Return the positions in X of features that are given by name or by position."""
         keys = np.array([] if features is None else features, object).ravel()
         return [column_of(key, self._feature_names, "X") for key in keys]
 
     @property
     def _is_covariate(self) -> np.ndarray:
         """Mark the features that ``covariates`` chooses."""
-        return np.isin(np.arange(self.n_features_in_), self._positions(self.covariates))
+        return np.isin(np.arange(self.n_features_in_), self._feature_positions(self.covariates))
 
-    def _is_counted(self, X: Any) -> np.ndarray:
+    def _is_counted(self, X: TableLike) -> np.ndarray:
         """Mark the rows that count in a score: those that the fit would not have dropped."""
-        is_complete = ~np.isnan(self._checked(X, reset=False)).any(axis=1)
+        is_complete = ~np.isnan(self._validated(X, reset=False)).any(axis=1)
         return np.asarray(is_complete | (self.missing != "drop"))
 
-    def _split(self, X: Any, rows: np.ndarray) -> tuple[Any, NamedArray | None]:
-        """Split the checked ``rows`` of X into the modelled cells, and any covariates."""
+    def _split(
+        self, X: TableLike, rows: np.ndarray
+    ) -> tuple[NamedArray | Intervals, NamedArray | None]:
+        """Split the validated ``rows`` of X into the modelled columns and any covariates."""
         is_covariate = self._is_covariate
 
-        def features(values: np.ndarray, chosen: np.ndarray) -> NamedArray:
-            return NamedArray(values[:, chosen], tuple(compress(self._feature_names, chosen)))
+        def features(values: np.ndarray, is_chosen: np.ndarray) -> NamedArray:
+            names = tuple(compress(self._feature_names, is_chosen))
+            return NamedArray(values[:, is_chosen], names)
 
         covariates = features(rows, is_covariate) if is_covariate.any() else None
-        if (table := _censored(X)) is None or table.ends is None:
+        table = _censored_table(X)
+        if table is None or table.ends is None:
             return features(rows, ~is_covariate), covariates
-        require_cells(
-            is_censored(table.ends) & is_covariate, self._feature_names, "a covariate must be exact"
-        )
-        return Intervals(*(features(end, ~is_covariate) for end in table.ends)), covariates
+        is_censored_covariate = is_censored(table.ends) & is_covariate
+        require_cells(is_censored_covariate, self._feature_names, "a covariate must be exact")
+        lower, upper = (features(limit, ~is_covariate) for limit in table.ends)
+        return Intervals(lower, upper), covariates
 
-    def _joined(self, modelled: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
-        """Undo :meth:`_split`, for any values of the modelled features."""
+    def _join(self, modelled: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
+        """Put modelled columns and covariates back together, in the order of X's features."""
         if covariates is None:
             return modelled
         features = np.empty((len(modelled), self.n_features_in_))
@@ -121,16 +151,18 @@ class DensityEstimator(BaseEstimator):
         features[:, ~self._is_covariate] = modelled
         return features
 
-    def _new_rows(self, X: Any) -> tuple[Any, NamedArray | None]:
+    def _new_rows(self, X: TableLike) -> tuple[NamedArray | Intervals, NamedArray | None]:
+        """Validate rows for a fitted estimator, and split off their covariates."""
         check_is_fitted(self)
-        return self._split(X, self._checked(X, reset=False))
+        return self._split(X, self._validated(X, reset=False))
 
-    def _draws(self, count: int, seed: int) -> np.ndarray:
-        """Draw rows with all features. The covariates are those of fitted rows, taken at random."""
+    def _sample_rows(self, count: int, seed: int) -> np.ndarray:
+        """Draw rows with all features. The covariates are resampled from the fitted rows."""
         check_is_fitted(self)
         draws = self.result_.sample(count, seed=seed)
-        # The same seed takes the same fitted rows again.
-        return self._joined(draws, drawn_design(model_of(self.result_), None, count, seed))
+        # The same seed resamples the same covariates as `sample` did.
+        covariates = drawn_design(model_of(self.result_), None, count, seed)
+        return self._join(draws, covariates)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_state_version": _STATE_VERSION}
@@ -141,43 +173,53 @@ class DensityEstimator(BaseEstimator):
         self.__dict__.update(self._defaults())  # for an option that a pickle predates
         super().__setstate__(state)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> "Tags":
         tags = super().__sklearn_tags__()
         tags.estimator_type = "density_estimator"
-        tags.input_tags.allow_nan = self._takes_holes
+        tags.input_tags.allow_nan = self._allows_missing
         return tags
 
-    def _checked(self, X: Any, **options: Any) -> np.ndarray:
-        finite = "allow-nan" if self._takes_holes else True
-        if (table := _censored(X)) is not None:  # scikit-learn checks its shape and names only
-            ends = X.lower if isinstance(X, Intervals) else X
-            validate_data(self, ends, skip_check_array=True, reset=options.get("reset", True))
-            return table.values
-        X = as_array(X, "X") if np.ma.isMaskedArray(X) else X
-        return validate_data(self, X, dtype=np.float64, ensure_all_finite=finite, **options)
+    def _validated(self, X: TableLike, **options: int | bool) -> np.ndarray:
+        """Return X as float64, after scikit-learn's ``validate_data`` with these options.
 
-    def _fit(self, X: Any, sample_weight: Any = None) -> Self:
-        before = dict(vars(self))
+        Unless ``reset=False``, that also records the number and the names of the features.
+        """
+        ensure_finite = "allow-nan" if self._allows_missing else True
+        table = _censored_table(X)
+        if table is not None:  # scikit-learn can check only the shape and names of censored data
+            stand_in = X.lower if isinstance(X, Intervals) else X
+            validate_data(self, stand_in, skip_check_array=True, reset=options.get("reset", True))
+            return table.values
+        if np.ma.isMaskedArray(X):
+            X = as_array(X, "X")
+        return validate_data(self, X, dtype=np.float64, ensure_all_finite=ensure_finite, **options)
+
+    def _fit(self, X: TableLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Do the work of `fit`. If it fails, the estimator stays as it was."""
+        previous_state = dict(vars(self))
         try:
-            rows = self._checked(X, ensure_min_samples=2)
-            weights = _weights(X, rows, sample_weight)
-            cells, covariates = self._split(X, rows)
+            rows = self._validated(X, ensure_min_samples=2)
+            weights = _row_weights(X, rows, sample_weight)
+            modelled, covariates = self._split(X, rows)
             options = self.get_params() | {"covariates": covariates}
-            for name in "smooth", "spread", "interactions":
-                if shape := np.array(options[name], object).shape:  # they may be positions
-                    features = [self._feature_names[j] for j in self._positions(options[name])]
-                    options[name] = np.reshape(features, shape).tolist()
-            self.result_ = self._fitted(cells, weights, options)
-        except BaseException:  # checking X has replaced the names, which belong to the old result
-            self.__dict__ = before
+            # These options may list features by their positions in X, but a fit needs their names.
+            for option in "smooth", "spread", "interactions":
+                shape = np.array(options[option], object).shape
+                if shape:
+                    positions = self._feature_positions(options[option])
+                    names = [self._feature_names[position] for position in positions]
+                    options[option] = np.reshape(names, shape).tolist()
+            self.result_ = self._fit_result(modelled, weights, options)
+        except BaseException:  # validation has replaced the feature names of the old result
+            self.__dict__ = previous_state
             raise
         return self
 
-    def score_samples(self, X: Any) -> np.ndarray:
-        """Each row's log-density.
+    def score_samples(self, X: TableLike) -> np.ndarray:
+        """Return each row's log-density, with missing values marginalised.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
+            X: Rows of shape (n_samples, n_features). NaN marks a missing value.
 
         Returns:
             One value for each row.
@@ -187,14 +229,16 @@ class DensityEstimator(BaseEstimator):
             >>> e.score_samples([[90, 60, 8]]).shape
             (1,)
         """
-        cells, covariates = self._new_rows(X)
-        return self.result_.log_prob(cells, covariates=covariates)
+        modelled, covariates = self._new_rows(X)
+        return self.result_.log_prob(modelled, covariates=covariates)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean log-density. With `missing="drop"`, it is that of the complete rows.
+    def score(
+        self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return the mean log-density. With `missing="drop"`, only complete rows count.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
+            X: Rows of shape (n_samples, n_features). NaN marks a missing value.
             y: Not used; scikit-learn passes it.
             sample_weight: The rows' weights in the mean.
 
@@ -206,6 +250,7 @@ class DensityEstimator(BaseEstimator):
             >>> round(e.score(sj.datasets.wine()), 2)
             -10.17
         """
-        density = self.score_samples(X)
-        weights = _weights(X, density, sample_weight) * self._is_counted(X)
-        return float(np.average(density[weights > 0], weights=weights[weights > 0]))
+        log_density = self.score_samples(X)
+        weights = _row_weights(X, log_density, sample_weight) * self._is_counted(X)
+        has_weight = weights > 0  # a weight of 0 times a log-density of −inf would be NaN
+        return float(np.average(log_density[has_weight], weights=weights[has_weight]))

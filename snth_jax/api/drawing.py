@@ -1,14 +1,26 @@
-"""Finds a plot by its name. matplotlib is imported only then."""
+"""Looks up a function of ``snth_jax.plots`` by name, for the results' ``plot`` methods.
 
-from typing import Any
+matplotlib is optional, and is imported only when a plot is drawn.
+"""
 
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.names import listing
+from snth_jax.fitting.model import Shown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def draw(fits: Any, kind: str, data: Any, options: dict[str, Any]) -> Any:
-    """Call the function of ``snth_jax.plots`` that is named ``kind``."""
-    from snth_jax import plots  # an extra
+def draw(
+    fits: Shown | Mapping[str, Shown], kind: str, data: TableLike | None, options: dict[str, Any]
+) -> "Figure":
+    """Draw one result, or several by name, with the plot function that is named ``kind``."""
+    from snth_jax import plots  # needs the optional matplotlib
 
     if kind not in plots.__all__:
         raise ValueError(f"kind must be one of {listing(plots.__all__)}, got {kind!r}")
-    return getattr(plots, kind)(fits, data, **options)
+    plot_function = getattr(plots, kind)
+    return plot_function(fits, data, **options)

@@ -1,4 +1,9 @@
-"""What a result with point estimates has: their values, their standard errors and intervals."""
+"""Point estimates, with their standard errors and confidence intervals.
+
+``FitResult``, ``MixtureResult`` and ``SeriesResult`` inherit these from ``Estimates``; a posterior
+has draws instead. The work is done in ``results/uncertainty``. The model's ``table`` lists its
+parameters, and maps between one flat vector and arrays by name.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -8,24 +13,25 @@ from typing import Any
 import numpy as np
 
 from snth_jax.api.base import Result, from_model
-from snth_jax.data.seeds import seed_of
+from snth_jax.data.seeds import Seed, seed_of
 from snth_jax.errors import FitWarning
 from snth_jax.results.prediction import rows
 from snth_jax.results.uncertainty import bootstrap, covariance, intervals, leverage
 
 
-def _either(choices: Sequence[str]) -> str:
+def _alternatives(choices: Sequence[str]) -> str:
     """List choices for a message, as in: "a", "b" or "c"."""
     *others, last = (f'"{choice}"' for choice in choices)
     return f"{', '.join(others)} or {last}" if others else last
 
 
 class Estimates(Result):
-    """The part that the results of tables, mixtures and series share, and a posterior lacks."""
+    """The attributes and methods of every result that has point estimates."""
 
+    # A subclass that offers fewer of these choices says why in the prefix of its error messages.
     _covariance_kinds: tuple[str, ...] = covariance.KINDS
     _interval_methods: tuple[str, ...] = ("wald", "profile", "bootstrap")
-    _scope = ""  # begins a message that refuses one of the others
+    _message_prefix = ""
 
     method: str = from_model("record.method")
     params: Any = from_model("law.params")
@@ -39,31 +45,39 @@ class Estimates(Result):
 
     @property
     def coefficients(self) -> np.ndarray:
-        """The slopes, of shape (terms, columns): a row's location is loc + x·coefficients."""
+        """The regression slopes, of shape (terms, columns).
+
+        A row with covariates x has the location loc + x·coefficients.
+        """
         return self._model.law.values["coefficients"]
 
     def _covariance(self, kind: str) -> np.ndarray:
+        """Return the covariance of the estimates, and warn if it is unavailable or unreliable."""
         if not isinstance(kind, str) or kind not in self._covariance_kinds:
-            raise ValueError(
-                f"{self._scope}kind must be {_either(self._covariance_kinds)}, got {kind!r}"
-            )
-        if reason := covariance.why_none(self._model):
+            choices = _alternatives(self._covariance_kinds)
+            raise ValueError(f"{self._message_prefix}kind must be {choices}, got {kind!r}")
+        reason = covariance.why_none(self._model)
+        if reason:
             warnings.warn(f"no standard errors: {reason}", FitWarning, stacklevel=3)
         matrix = covariance.covariance(self._model, kind)
-        if kind == "sandwich" and (doubt := leverage.sandwich_doubt(self._model)):
-            warnings.warn(doubt, FitWarning, stacklevel=3)
+        if kind == "sandwich":
+            doubt = leverage.sandwich_doubt(self._model)
+            if doubt:
+                warnings.warn(doubt, FitWarning, stacklevel=3)
         return matrix
 
     def cov_params(self, kind: str = "observed") -> np.ndarray:
-        """The covariance of `estimates`.
+        """Return the asymptotic covariance matrix of `estimates`.
 
         Args:
-            kind: "observed"; "expected", for exact cells; or "sandwich", which does not assume
-                that the model is right. A series has no "expected" one.
+            kind: "observed" inverts the observed information. "expected" inverts the Fisher
+                information, and is not available for censored or discrete values or for a series.
+                "sandwich" is the robust (Huber–White) covariance, which does not assume that the
+                model is correctly specified.
 
         Returns:
-            A square matrix in the order of `parameter_names`. A parameter that is held, on its
-            bound or not identified has NaN in its row and column.
+            A square matrix in the order of `parameter_names`. A parameter that is held fixed, lies
+            on its bound or is not identified has NaN in its row and column.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -76,20 +90,23 @@ class Estimates(Result):
     def stderr(self) -> SimpleNamespace:
         """Standard errors from the observed information, named and shaped like the parameters."""
         errors = np.sqrt(np.diagonal(self._covariance("observed")))
-        return SimpleNamespace(
-            **{k: v[()] for k, v in self._model.table.unflatten(errors, absent=0).items()}
-        )
+        by_name = self._model.table.unflatten(errors, absent=0)
+        # Indexing by () turns an array without axes into a scalar, and leaves others as they are.
+        return SimpleNamespace(**{name: values[()] for name, values in by_name.items()})
 
-    def _chosen(self, parameters: str | Sequence[str] | None) -> np.ndarray:
-        labels, kinds = np.array(self.parameter_names), self._model.table.kinds
-        chosen: list[int] = []
+    def _parameter_positions(self, parameters: str | Sequence[str] | None) -> np.ndarray:
+        """Find parameters in `estimates`, by label ("tail[chloride]") or by kind ("tail")."""
+        labels = np.array(self.parameter_names)
+        kinds = self._model.table.kinds
         if parameters is None:
             return np.arange(len(labels))
-        for name in [parameters] if isinstance(parameters, str) else parameters:
+        names = [parameters] if isinstance(parameters, str) else parameters
+        positions: list[int] = []
+        for name in names:
             if name not in labels and name not in self._model.table.shapes:
                 raise ValueError(f"no parameter is named {name!r}; see parameter_names")
-            chosen.extend(np.flatnonzero((labels == name) | (kinds == name)))
-        return np.array(chosen, int)
+            positions.extend(np.flatnonzero((labels == name) | (kinds == name)))
+        return np.array(positions, int)
 
     def conf_int(
         self,
@@ -99,21 +116,23 @@ class Estimates(Result):
         parameters: str | Sequence[str] | None = None,
         kind: str = "observed",
         replicates: int = 1000,
-        seed: Any = 0,
+        seed: Seed = 0,
     ) -> np.ndarray:
-        """1 − alpha confidence intervals, one row per parameter, each inside its range.
+        """Return 1 − alpha confidence intervals, each inside its parameter's range.
 
         Args:
             alpha: 0.05 gives 95% intervals.
-            method: "wald"; or for small samples "profile", or "bootstrap" for percentiles.
-                A series has only "wald".
-            parameters: Names such as "tail", or entries of `parameter_names`; by default all.
+            method: "wald" for Wald intervals, which are symmetric on a transformed scale, such as
+                the logarithm of a scale parameter. For small samples, "profile" gives
+                profile-likelihood intervals, and "bootstrap" the percentile intervals of a
+                parametric bootstrap. A series has only "wald".
+            parameters: Names such as "tail", or entries of `parameter_names`. The default is all.
             kind: The covariance that "wald" uses; see `cov_params`.
-            replicates: For "bootstrap".
-            seed: For "bootstrap".
+            replicates: The number of data sets that "bootstrap" simulates.
+            seed: The random seed for "bootstrap".
 
         Returns:
-            The lower and upper ends, of shape (parameters, 2).
+            The lower and upper limits, of shape (parameters, 2).
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -121,16 +140,16 @@ class Estimates(Result):
             [[81.0, 88.0]]
         """
         alpha = rows.checked_alpha(alpha)
-        chosen = self._chosen(parameters)
+        positions = self._parameter_positions(parameters)
         if method not in self._interval_methods:
-            raise ValueError(
-                f"{self._scope}method must be {_either(self._interval_methods)}, got {method!r}"
-            )
+            choices = _alternatives(self._interval_methods)
+            raise ValueError(f"{self._message_prefix}method must be {choices}, got {method!r}")
         if method == "wald":
             errors = np.sqrt(np.diagonal(self._covariance(kind)))
-            return intervals.wald(self._model, errors, alpha)[chosen]
+            return intervals.wald(self._model, errors, alpha)[positions]
         if method == "profile":
-            return intervals.profile(self._model, chosen, alpha)
-        draws = bootstrap.bootstrap(self._model, replicates, seed_of(seed))[:, chosen]
-        ends = np.nanquantile(draws, rows.tails_of(alpha), axis=0, method="nearest").T
-        return np.where(self._model.record.fixed[chosen, None], np.nan, ends)
+            return intervals.profile(self._model, positions, alpha)
+        draws = bootstrap.bootstrap(self._model, replicates, seed_of(seed))[:, positions]
+        limits = np.nanquantile(draws, rows.tails_of(alpha), axis=0, method="nearest").T
+        is_fixed = self._model.record.fixed[positions, None]
+        return np.where(is_fixed, np.nan, limits)

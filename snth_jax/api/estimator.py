@@ -1,4 +1,8 @@
-"""SNTH as a scikit-learn estimator."""
+"""``SNTHEstimator``: ``fit`` as a scikit-learn density estimator and transformer.
+
+Input checks and scores are inherited from ``DensityEstimator``. scikit-learn is optional, so this
+module is imported only when the class is first used.
+"""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -6,10 +10,14 @@ from typing import Any, Self
 
 import numpy as np
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike, DTypeLike
 
 from snth_jax.api.density_estimator import DensityEstimator
 from snth_jax.api.fit import fit
 from snth_jax.api.result import FitResult
+from snth_jax.data.argument_types import Bounds, ColumnChoice, TableLike
+from snth_jax.data.interactions import Interactions
+from snth_jax.data.seeds import Seed
 from snth_jax.errors import import_extra
 from snth_jax.fitting import limits
 from snth_jax.fitting.model import model_of
@@ -25,30 +33,32 @@ from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
 @public
 class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
-    """A density estimator, and a transformer that makes each column standard normal.
+    """A scikit-learn density estimator, and a transformer to normal scores (z-scores).
 
-    After fitting, `result_` is the `FitResult`. Missing cells stay missing.
+    `transform` makes each column standard normal under the fitted model, like a parametric
+    `QuantileTransformer`. Missing values stay missing. After fitting, `result_` is the `FitResult`.
 
     Args:
-        method: As in `fit`.
-        penalty: As in `fit`.
-        fixed: As in `fit`.
-        bounds: As in `fit`. Values on a bound get the score of the middle of their share.
-        margins: As in `fit`.
-        extrapolation: As in `fit`.
-        shrink: As in `fit`.
-        discrete: As in `fit`.
-        family: As in `fit`.
-        dtype: As in `fit`.
-        missing: As in `fit`.
-        max_steps: As in `fit`.
-        covariates: Names or positions of the features that explain the others. Scores are then
-            given those features, which `transform` passes on as they are.
-        smooth: As in `fit`.
-        spread: As in `fit`.
-        interactions: As in `fit`.
-        mesh: As in `fit`.
-        parts: As in `fit`.
+        method: The estimation method, as in `fit`.
+        penalty: Whether to penalise the skewness, as in `fit`.
+        fixed: Parameters to hold at given values, as in `fit`.
+        bounds: Bounds of the columns, as in `fit`. A value on a bound gets the normal score at the
+            midpoint of the point mass there.
+        margins: Plain or flexible margins, as in `fit`.
+        extrapolation: Whether tails are tempered outside the range of the data, as in `fit`.
+        shrink: Whether to use shrinkage priors, as in `fit`.
+        discrete: The binary, ordinal and count columns, as in `fit`.
+        family: The family of distributions, as in `fit`.
+        dtype: The floating-point precision, as in `fit`.
+        missing: How missing values are treated, as in `fit`.
+        max_steps: The limit on likelihood evaluations from one start, as in `fit`.
+        covariates: Names or positions of the features that explain the others. Densities and
+            normal scores are then conditional on those, which `transform` passes through.
+        smooth: The covariates that get penalised splines, as in `fit`.
+        spread: Covariates of the log scale (heteroscedasticity), as in `fit`.
+        interactions: Pairs of covariates that interact, as in `fit`.
+        mesh: The devices over which rows are sharded, as in `fit`.
+        parts: Your own fitted transformations, as in `fit`.
 
     Examples:
         >>> scores = sj.SNTHEstimator().fit_transform(sj.datasets.wine())
@@ -62,19 +72,19 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         method: str = "mle",
         penalty: bool | str = "auto",
         fixed: Mapping[str, Any] | None = None,
-        bounds: Any = None,
+        bounds: Bounds = None,
         margins: str = "plain",
         extrapolation: str = "auto",
         shrink: bool = False,
-        discrete: Any = None,
+        discrete: ColumnChoice = None,
         family: str = "snth",
-        dtype: Any = "float64",
+        dtype: DTypeLike = "float64",
         missing: str = "marginalize",
         max_steps: int = limits.MAX_STEPS,
         covariates: Sequence[str | int] | None = None,
-        smooth: Any = None,
-        spread: Any = None,
-        interactions: Any = None,
+        smooth: ColumnChoice = None,
+        spread: ColumnChoice = None,
+        interactions: Interactions = None,
         mesh: Mesh | None = None,
         parts: Sequence[Part] = (),
     ) -> None:
@@ -97,23 +107,26 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         self.mesh = mesh
         self.parts = parts
 
-    def _fitted(self, cells: Any, weights: np.ndarray, options: dict[str, Any]) -> FitResult:
-        return fit(cells, weights=weights, **options)
+    def _fit_result(
+        self, modelled: TableLike, weights: np.ndarray, options: dict[str, Any]
+    ) -> FitResult:
+        return fit(modelled, weights=weights, **options)
 
     def _defaults(self) -> dict[str, Any]:
         return SNTHEstimator().get_params()
 
     @property
-    def _takes_holes(self) -> bool:
-        return self.missing == "drop" or (self.method == "mle" and super()._takes_holes)
+    def _allows_missing(self) -> bool:
+        # The two-stage method cannot marginalise missing values.
+        return self.missing == "drop" or (self.method == "mle" and super()._allows_missing)
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the rows of X.
+    def fit(self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the distribution to the rows of X.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
+            X: Rows of shape (n_samples, n_features). NaN marks a missing value.
             y: Not used; scikit-learn passes it.
-            sample_weight: How many times each row was observed.
+            sample_weight: Frequency weights: how many times each row was observed.
 
         Returns:
             The estimator.
@@ -125,11 +138,11 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         """
         return self._fit(X, sample_weight)
 
-    def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
-        """Random rows.
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> np.ndarray:
+        """Simulate rows from the fitted model. Covariates are resampled from the fitted rows.
 
         Args:
-            n_samples: How many rows.
+            n_samples: The number of rows to draw.
             random_state: A seed, a NumPy generator or a JAX key.
 
         Returns:
@@ -140,13 +153,13 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
             >>> e.sample(2, random_state=0).shape
             (2, 3)
         """
-        return self._draws(n_samples, self._seed_of(random_state))
+        return self._sample_rows(n_samples, self._seed_of(random_state))
 
-    def transform(self, X: Any) -> np.ndarray:
-        """Normal scores Φ⁻¹(F(x)), column by column.
+    def transform(self, X: TableLike) -> np.ndarray:
+        """Return the normal scores, or z-scores, Φ⁻¹(F(x)), with F each column's fitted cdf.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
+            X: Rows of shape (n_samples, n_features). NaN marks a missing value.
 
         Returns:
             An array shaped like X.
@@ -156,13 +169,13 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
             >>> np.sign(e.transform([[200, 10, 20]])).tolist()
             [[1.0, -1.0, 1.0]]
         """
-        cells, covariates = self._new_rows(X)
+        modelled, covariates = self._new_rows(X)
         model = model_of(self.result_)
-        scores = columns.to_normal(model, rows.rows_of(model, cells, covariates))
-        return self._joined(scores, covariates)
+        scores = columns.to_normal(model, rows.rows_of(model, modelled, covariates))
+        return self._join(scores, covariates)
 
-    def inverse_transform(self, X: Any) -> np.ndarray:
-        """The values that have these normal scores.
+    def inverse_transform(self, X: TableLike) -> np.ndarray:
+        """Return the values that have these normal scores, which undoes `transform`.
 
         Args:
             X: Normal scores of shape (n_samples, n_features).
@@ -178,7 +191,8 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         check_is_fitted(self)
         with warnings.catch_warnings():  # whether scores have names depends on `set_output`
             warnings.filterwarnings("ignore", "X (does not have valid|has) feature names")
-            scores = self._checked(X, reset=False)
-        x = scores[:, self._is_covariate]
-        values = columns.from_normal(model_of(self.result_), scores[:, ~self._is_covariate], x)
-        return self._joined(values, x)
+            scores = self._validated(X, reset=False)
+        covariates = scores[:, self._is_covariate]
+        modelled_scores = scores[:, ~self._is_covariate]
+        values = columns.from_normal(model_of(self.result_), modelled_scores, covariates)
+        return self._join(values, covariates)

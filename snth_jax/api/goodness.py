@@ -1,4 +1,8 @@
-"""The result of a goodness-of-fit test."""
+"""The result of ``FitResult.goodness_of_fit``, and its summary.
+
+The test is a parametric bootstrap, which ``results/uncertainty/goodness.py`` computes. Here a
+"part" is one aspect of the model that is tested, such as one margin or the dependence.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,14 +13,27 @@ from snth_jax.public import public
 from snth_jax.results.output.report import Report, report
 from snth_jax.results.uncertainty import goodness
 
-_LEVEL = 0.05
-_MANY_ROWS = 5000  # from here on a misfit of about 1% of the rows is significant
-_SLIGHT, _SLIGHT_EXTREMES = 0.02, 0.2
+_SIGNIFICANCE_LEVEL = 0.05
+
+# With so many rows, even a misfit of about 1% is significant. The summary then says whether the
+# misfit is slight. That of the joint extremes is a relative error of a count, and has its own
+# limit.
+_MANY_ROWS = 5000
+_SLIGHT_MISFIT = 0.02
+_SLIGHT_MISFIT_OF_EXTREMES = 0.2
 
 
 @public
 class PartOfFit(NamedTuple):
-    """One part of a `GoodnessOfFit`."""
+    """The test of one aspect of a model, within a `GoodnessOfFit`.
+
+    Attributes:
+        statistic: The test statistic.
+        misfit: The effect size: roughly the share of rows that the model misplaces.
+        pvalue: The p-value, adjusted for testing several parts.
+        description: How the data depart from the model, in words.
+        advice: The options that may fit better.
+    """
 
     statistic: float
     misfit: float
@@ -26,23 +43,26 @@ class PartOfFit(NamedTuple):
 
 
 def _is_slight(name: str, part: PartOfFit) -> bool:
-    return part.misfit < (_SLIGHT_EXTREMES if name == "joint extremes" else _SLIGHT)
+    """Return whether a misfit is too small to matter in practice, even if it is significant."""
+    limit = _SLIGHT_MISFIT_OF_EXTREMES if name == "joint extremes" else _SLIGHT_MISFIT
+    return part.misfit < limit
 
 
 @public
 @dataclass(frozen=True, repr=False)
 class GoodnessOfFit:
-    """What `FitResult.goodness_of_fit` returns.
+    """A parametric-bootstrap goodness-of-fit test, as `FitResult.goodness_of_fit` returns it.
 
     Attributes:
-        pvalue: Of the whole model.
-        parts: For "margin of NAME", "centre" and "spread" along the covariates, "previous row",
-            "dependence" and "joint extremes", as far as they apply: named tuples of `statistic`,
-            `misfit`, `pvalue`, `description` and `advice`. These p-values allow for there being
-            several parts, so the least is `pvalue`.
-        replicates: How many simulated tables were refitted.
-        failures: How many more could not be.
-        nobs: The rows that were tested.
+        pvalue: The p-value of the whole model, which is the smallest of the parts' p-values.
+        parts: The test of each aspect that applies, by name: "margin of NAME"; "centre" and
+            "spread" for the location and the scale along the covariates; "previous row" for serial
+            dependence; "dependence"; and "joint extremes". Each is a named tuple of `statistic`,
+            `misfit`, `pvalue`, `description` and `advice`. Their p-values are adjusted for multiple
+            testing.
+        replicates: The number of simulated tables that were refitted.
+        failures: The number of further simulated tables that could not be refitted.
+        nobs: The number of rows that were tested.
 
     Examples:
         >>> check = sj.fit(sj.datasets.wine()).goodness_of_fit()
@@ -63,43 +83,50 @@ class GoodnessOfFit:
         return self.summary()._repr_html_()
 
     def _heading(self, failing: dict[str, PartOfFit]) -> list[str]:
-        answer = "is rejected" if failing else "is not rejected"
-        lines = [f"The model {answer} at 5%: p = {self.pvalue:.2g}, from {self.replicates} refits."]
+        """State the verdict and, for a large table, the size of the worst significant misfit."""
+        verdict = "is rejected" if failing else "is not rejected"
+        lines = [
+            f"The model {verdict} at 5%: p = {self.pvalue:.2g}, from {self.replicates} refits."
+        ]
         if failing and self.nobs >= _MANY_ROWS:
-            name = max(
-                failing,
-                key=lambda name: (not _is_slight(name, failing[name]), failing[name].misfit),
-            )
+
+            def severity(name: str) -> tuple[bool, float]:
+                return not _is_slight(name, failing[name]), failing[name].misfit
+
+            worst_name = max(failing, key=severity)
+            worst = failing[worst_name]
+            size = "slight" if _is_slight(worst_name, worst) else "large"
             lines.append(
                 f"With {self.nobs:,.0f} rows nearly any model is, so judge by the misfit's size. "
-                f"It is {'slight' if _is_slight(name, failing[name]) else 'large'}: "
-                f"{failing[name].misfit:.1%} in the {name}."
+                f"It is {size}: {worst.misfit:.1%} in the {worst_name}."
             )
         return lines
 
     def summary(self) -> Report:
-        """A string that says which parts fail, how and by how much, and what may help.
+        """Report which parts of the model fail, how and by how much, and what may help.
 
         Returns:
-            Text that a notebook shows as a table.
+            A string, which a notebook shows as a table.
 
         Examples:
             >>> check = sj.fit(sj.datasets.wine()).goodness_of_fit()
             >>> check.summary().startswith("The model is")
             True
         """
-        failing = {name: part for name, part in self.parts.items() if part.pvalue <= _LEVEL}
-        table = [["part", "misfit", "p-value", ""]] + [
-            [name, f"{part.misfit:.1%}", f"{part.pvalue:.2g}", "fails" * (name in failing)]
-            for name, part in self.parts.items()
-        ]
+        failing = {
+            name: part for name, part in self.parts.items() if part.pvalue <= _SIGNIFICANCE_LEVEL
+        }
+        table = [["part", "misfit", "p-value", ""]]
+        for name, part in self.parts.items():
+            mark = "fails" if name in failing else ""
+            table.append([name, f"{part.misfit:.1%}", f"{part.pvalue:.2g}", mark])
         notes = [
             f"{part.description[0].upper()}{part.description[1:]}. Try {part.advice}."
             for part in failing.values()
         ]
         notes.append(
             "The misfit is about the share of rows that the model misplaces; for joint extremes, "
-            "the gap between their count and the model's, over the larger."
+            "the difference between their count and the model's, divided by the larger."
         )
         if self.failures:
             notes.append(f"{self.failures} more simulated table(s) could not be refitted.")
@@ -107,13 +134,19 @@ class GoodnessOfFit:
 
 
 def goodness_of_fit(fit: FittedModel, replicates: int, seed: int) -> GoodnessOfFit:
-    """Test a fit on its own rows."""
+    """Test a model on the rows that it was fitted to, with at most ``replicates`` refits."""
     with activity("checking the fit"):
-        found = goodness.verdict(fit, replicates, seed)
-    parts = {
-        m.part: PartOfFit(float(m.statistic), float(m.size), float(p), m.description, m.advice)
-        for m, p in zip(found.misfits, found.pvalues, strict=True)
-    }
+        verdict = goodness.verdict(fit, replicates, seed)
+    parts = {}
+    for misfit, pvalue in zip(verdict.misfits, verdict.pvalues, strict=True):
+        parts[misfit.part] = PartOfFit(
+            statistic=float(misfit.statistic),
+            misfit=float(misfit.size),
+            pvalue=float(pvalue),
+            description=misfit.description,
+            advice=misfit.advice,
+        )
+    overall_pvalue = float(verdict.pvalues.min())
     return GoodnessOfFit(
-        float(found.pvalues.min()), parts, found.replicates, found.failures, fit.record.nobs
+        overall_pvalue, parts, verdict.replicates, verdict.failures, fit.record.nobs
     )

@@ -1,15 +1,24 @@
-"""The three tests of §4.3, as likelihood ratios between the true suprema."""
+"""The tests of skewness, heavy tails and normality from §4.3 of Mondal and Genton's paper.
+
+Each is a likelihood-ratio test between the suprema of the unpenalised likelihoods, even where a
+supremum needs an infinite skew. The usual χ² null distribution often fails here: tail = 0 lies on
+the boundary of the parameter space, and the information is singular at skew = 0 if a tail is 0. The
+"calibration" is the null distribution that is used instead; see
+``results/uncertainty/null_laws.py``. A ``Plan`` holds the data, a model's parameters and the
+options of its fit.
+"""
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
 from snth_jax.api.result import FitResult
+from snth_jax.data.argument_types import Bounds, Covariates, TableLike, Weights
 from snth_jax.data.observations import Observations, gather
-from snth_jax.data.seeds import seed_of
+from snth_jax.data.seeds import Seed, seed_of
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.engine.status import Status
 from snth_jax.errors import DataError, FitWarning
@@ -18,22 +27,32 @@ from snth_jax.fitting.plan import Plan, make_plan
 from snth_jax.fitting.stages import solve
 from snth_jax.public import public
 from snth_jax.results.output.report import Report, report
-from snth_jax.results.uncertainty import null_laws as laws
+from snth_jax.results.uncertainty import null_laws
 from snth_jax.results.uncertainty.bootstrap import can_simulate, require_count
 
+# The skewness test skips its bootstrap if an upper bound on the p-value is decisively small, and
+# there are enough rows to trust that bound. Otherwise the bootstrap stops early, as clearly not
+# significant, once enough simulated statistics have reached the observed one.
+_DECISIVE_PVALUE = 1e-5
+_LEAST_ROWS_PER_COLUMN = 20
 _ENOUGH_EXCEEDANCES = 10
-_DECISIVE = 1e-5  # a p-value bound below this needs no bootstrap
-_ROWS_PER_COLUMN = 20  # with fewer, that bound is not trusted
+
+# A smaller statistic is below the optimiser's resolution: the fits are equal, and the p-value is 1.
+_LEAST_STATISTIC = 1e-6
 
 
 @public
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
-    """A test's outcome.
+    """The outcome of `skewness_test`, `tail_test` or `normality_test`.
 
-    `calibration` names the null law behind `pvalue`: "chi2", "chi-bar2", "bootstrap", or
-    "bound" for an upper bound. `columns` holds the normality test's (statistic, unadjusted
-    p-value) for each column.
+    Attributes:
+        hypothesis: The null hypothesis, such as "skew = 0".
+        statistic: The likelihood-ratio or Wald statistic.
+        pvalue: The p-value.
+        calibration: The null distribution behind `pvalue`: "chi2", "chi-bar2" (a mixture of χ²
+            distributions) or "bootstrap". "bound" means that `pvalue` is an upper bound.
+        columns: For the normality test, each column's statistic and unadjusted p-value.
 
     Examples:
         >>> test = sj.skewness_test(sj.datasets.wine())
@@ -48,10 +67,10 @@ class HypothesisTest:
     columns: dict[str, tuple[float, float]]
 
     def summary(self) -> Report:
-        """A string with the table.
+        """Tabulate the statistic and its p-value, with those of any single columns.
 
         Returns:
-            Text that a notebook shows as a table.
+            A string, which a notebook shows as a table.
 
         Examples:
             >>> test = sj.skewness_test(sj.datasets.wine())
@@ -59,7 +78,8 @@ class HypothesisTest:
             True
         """
         rows = {f"column {name}": values for name, values in self.columns.items()}
-        rows["Bonferroni" if rows else "all columns"] = (self.statistic, self.pvalue)
+        overall_label = "Bonferroni" if rows else "all columns"
+        rows[overall_label] = (self.statistic, self.pvalue)
         table = [[name, f"{value:.3f}", f"{pvalue:.3g}"] for name, (value, pvalue) in rows.items()]
         heading = f"Null hypothesis: {self.hypothesis} (calibration: {self.calibration})"
         return report([heading], [["", "statistic", "p-value"], *table])
@@ -72,62 +92,76 @@ class HypothesisTest:
 
 
 class _Ratio(NamedTuple):
+    """A likelihood-ratio statistic, with all that a parametric bootstrap of it needs."""
+
     statistic: float
-    null: FittedModel
-    plans: tuple[Plan, Plan]
+    null: FittedModel  # the fit under the null hypothesis
+    plans: tuple[Plan, Plan]  # of the null model and of the full model
 
     def bootstrap(self, replicates: int, seed: int, enough: float = np.inf) -> float:
-        return laws.bootstrap_pvalue(*self, replicates, seed, enough)
+        """Return the bootstrap p-value, stopping once ``enough`` statistics are as large."""
+        return null_laws.bootstrap_pvalue(*self, replicates, seed, enough)
 
 
-def _ratio(data: Observations, margins: str, **null_values: float) -> _Ratio:
-    wide = make_plan(data, margins=margins, penalty=False)
-    narrow = wide._replace(problem=wide.problem.holding(**null_values))
-    null = solve(narrow)
-    best = solve(wide)
-    if best.loglik < null.loglik:
-        best = solve(wide, null.point)
-    if Status.NON_FINITE in (null.status, best.status):
+def _likelihood_ratio(data: Observations, margins: str, **null_values: float) -> _Ratio:
+    """Fit SNTH with and without holding some parameters at ``null_values``, and compare."""
+    full_plan = make_plan(data, margins=margins, penalty=False)
+    null_plan = full_plan._replace(problem=full_plan.problem.holding(**null_values))
+    null = solve(null_plan)
+    full = solve(full_plan)
+    if full.loglik < null.loglik:  # a lesser local maximum, so restart from the null estimates
+        full = solve(full_plan, null.point)
+    if Status.NON_FINITE in (null.status, full.status):
         raise DataError("the likelihood is not finite at any start; look for extreme values")
-    if Status.MAX_STEPS in (null.status, best.status):
+    if Status.MAX_STEPS in (null.status, full.status):
         message = "a fit stopped before it converged, so the statistic is approximate"
         warnings.warn(message, FitWarning, stacklevel=4)
-    statistic = 2 * (best.loglik - null.loglik)
-    # Below the optimiser's resolution the two fits are one, and the p-value is exactly 1.
-    return _Ratio(statistic if statistic > 1e-6 else 0.0, fitted_model(data, null), (narrow, wide))
+    statistic = 2 * (full.loglik - null.loglik)
+    statistic = statistic if statistic > _LEAST_STATISTIC else 0.0
+    return _Ratio(statistic, fitted_model(data, null), (null_plan, full_plan))
 
 
-def _calibration(calibration: Any, replicates: Any, margins: Any) -> str:
-    """The checked choice. Flexible margins mimic skew and tail, so no χ² law fits with them."""
+def _checked_calibration(calibration: str, replicates: int, margins: str) -> str:
+    """Check the calibration and the number of replicates, and return the calibration to use.
+
+    Flexible margins mimic skew and tail, so no χ² distribution fits, and "auto" becomes a
+    bootstrap.
+    """
     if not isinstance(calibration, str) or calibration not in ("auto", "chi2", "bootstrap"):
         raise ValueError(f'calibration must be "auto", "chi2" or "bootstrap", got {calibration!r}')
     require_count(replicates, "replicates")
     return "bootstrap" if calibration == "auto" and margins != "plain" else calibration
 
 
-def _wald(data: Observations, margins: str) -> tuple[float, bool]:
-    """The Wald statistic for skew = 0, and whether χ² fits it."""
+def _wald_statistic(data: Observations, margins: str) -> tuple[float, bool]:
+    """Return the Wald statistic for skew = 0, and whether its null distribution is near χ²."""
     plan = make_plan(data, margins=margins)
     fit = FitResult(fitted_model(data, solve(plan)))
-    skew = plan.table.kinds == "skew"
-    usable = fit.status == "converged" and not fit.penalized
-    if not usable or np.isnan(matrix := fit.cov_params()[np.ix_(skew, skew)]).any():
-        raise DataError(
-            'a Wald test needs a finite MLE with a regular information: use method="lrt"'
-        )
-    statistic = float(fit.params.skew @ np.linalg.solve(matrix, fit.params.skew))
-    return statistic, laws.skew_is_regular(np.append(fit.params.tail, 0), fit.nobs)
+    is_skew = plan.table.kinds == "skew"
+    refusal = 'a Wald test needs a finite MLE with a regular information: use method="lrt"'
+    if fit.status != "converged" or fit.penalized:
+        raise DataError(refusal)
+    covariance = fit.cov_params()[np.ix_(is_skew, is_skew)]
+    if np.isnan(covariance).any():
+        raise DataError(refusal)
+    skew = fit.params.skew
+    statistic = float(skew @ np.linalg.solve(covariance, skew))
+    # A likelihood ratio tolerates one tail near 0, but Wald's statistic none. The extra 0 uses up
+    # that allowance.
+    is_regular = null_laws.skew_is_regular(np.append(fit.params.tail, 0), fit.nobs)
+    return statistic, is_regular
 
 
 def _skewness_pvalue(ratio: _Ratio, replicates: int, seed: int) -> tuple[float, str] | None:
-    """The default p-value where χ² does not fit; None where it does."""
+    """Return the default p-value and its calibration where χ² fails, or None where χ² holds."""
     null = ratio.null
-    size = len(null.names)
-    if laws.skew_is_regular(null.law.params.tail, null.record.nobs):
+    column_count = len(null.names)
+    row_count = null.record.nobs
+    if null_laws.skew_is_regular(null.law.params.tail, row_count):
         return None
-    bound = laws.skew_tail_bound(ratio.statistic, size)
-    decisive = bound < _DECISIVE and null.record.nobs >= _ROWS_PER_COLUMN * size
-    if decisive or not can_simulate(ratio.plans[0].data):
+    bound = null_laws.skew_tail_bound(ratio.statistic, column_count)
+    is_decisive = bound < _DECISIVE_PVALUE and row_count >= _LEAST_ROWS_PER_COLUMN * column_count
+    if is_decisive or not can_simulate(ratio.plans[0].data):
         return bound, "bound"
     return ratio.bootstrap(replicates, seed, _ENOUGH_EXCEEDANCES), "bootstrap"
 
@@ -135,164 +169,188 @@ def _skewness_pvalue(ratio: _Ratio, replicates: int, seed: int) -> tuple[float, 
 @public
 @activity("testing")
 def skewness_test(
-    data: Any,
+    data: TableLike,
     *,
     method: str = "lrt",
     calibration: str = "auto",
     replicates: int = 199,
-    seed: Any = 0,
-    weights: Any = None,
-    covariates: Any = None,
+    seed: Seed = 0,
+    weights: Weights = None,
+    covariates: Covariates = None,
     missing: str = "marginalize",
-    bounds: Any = None,
+    bounds: Bounds = None,
     margins: str = "plain",
 ) -> HypothesisTest:
-    """Test skew = 0, by the likelihood ratio or by Wald's statistic.
+    """Test for symmetry, skew = 0, by a likelihood-ratio test or a Wald test.
 
-    χ² with p degrees of freedom needs heavy tails. Where two or more are near 0, "auto" turns to a
-    parametric bootstrap.
+    The χ² null distribution, with one degree of freedom per column, needs heavy tails. Where two or
+    more tail parameters are near 0, "auto" uses a parametric bootstrap instead. If the statistic is
+    overwhelming or the weights are fractional, it gives an upper bound on the p-value.
 
     Args:
-        data: As in `fit`.
-        method: "lrt" or "wald".
-        calibration: "auto"; "chi2", the paper's choice; or "bootstrap", for small samples.
+        data: The observations, one per row, as in `fit`.
+        method: "lrt" for the likelihood-ratio test, or "wald".
+        calibration: The null distribution: "auto"; "chi2", as in the paper; or "bootstrap", a
+            parametric bootstrap for small samples.
         replicates: The most data sets that a bootstrap simulates.
-        seed: For a bootstrap.
-        weights: As in `fit`.
-        covariates: As in `fit`.
-        missing: As in `fit`.
-        bounds: As in `fit`.
-        margins: As in `fit`.
+        seed: The random seed of a bootstrap.
+        weights: Frequency weights, as in `fit`.
+        covariates: Covariates of the location, as in `fit`.
+        missing: How missing values are treated, as in `fit`.
+        bounds: Bounds of the columns, as in `fit`.
+        margins: Plain or flexible margins, as in `fit`.
 
     Returns:
-        The statistic and its p-value.
+        A `HypothesisTest` with the statistic and its p-value.
 
     Examples:
         >>> test = sj.skewness_test(sj.datasets.wine())
         >>> round(test.statistic, 2), f"{test.pvalue:.1e}"
         (24.93, '1.6e-05')
     """
-    calibration = _calibration(calibration, replicates, margins)
+    calibration = _checked_calibration(calibration, replicates, margins)
     seed = seed_of(seed)
     if method not in ("lrt", "wald") or (method, calibration) == ("wald", "bootstrap"):
         raise ValueError(f'method must be "lrt", or "wald" without a bootstrap; got {method!r}')
-    observations, found = gather(data, weights, covariates, missing, bounds), None
+    observations = gather(data, weights, covariates, missing, bounds)
+
+    calibrated = None  # the p-value and the name of its null distribution, unless that is χ²
     if method == "wald":
-        statistic, regular = _wald(observations, margins)
-        if not regular and calibration == "auto":
+        statistic, is_regular = _wald_statistic(observations, margins)
+        if not is_regular and calibration == "auto":
             message = 'a tail is near 0, where the Wald test rejects too often: use method="lrt"'
             warnings.warn(message, FitWarning, stacklevel=3)
     else:
-        ratio = _ratio(observations, margins, skew=0)
+        ratio = _likelihood_ratio(observations, margins, skew=0)
         statistic = ratio.statistic
         if calibration == "auto":
-            found = _skewness_pvalue(ratio, replicates, seed)
+            calibrated = _skewness_pvalue(ratio, replicates, seed)
         elif calibration == "bootstrap":
-            found = ratio.bootstrap(replicates, seed), "bootstrap"
-    pvalue, law = found or (float(chdtrc(len(observations.names), statistic)), "chi2")
-    return HypothesisTest("skew = 0", statistic, pvalue, law, {})
+            calibrated = ratio.bootstrap(replicates, seed), "bootstrap"
+
+    if calibrated is None:
+        pvalue = float(chdtrc(len(observations.names), statistic))
+        calibration = "chi2"
+    else:
+        pvalue, calibration = calibrated
+    return HypothesisTest("skew = 0", statistic, pvalue, calibration, {})
 
 
 @public
 @activity("testing")
 def tail_test(
-    data: Any,
+    data: TableLike,
     *,
     calibration: str = "auto",
     replicates: int = 199,
-    seed: Any = 0,
-    weights: Any = None,
-    covariates: Any = None,
+    seed: Seed = 0,
+    weights: Weights = None,
+    covariates: Covariates = None,
     missing: str = "marginalize",
-    bounds: Any = None,
+    bounds: Bounds = None,
     margins: str = "plain",
 ) -> HypothesisTest:
-    """Test tail = 0, the skew-normal, by the likelihood ratio.
+    """Test for heavy tails by a likelihood ratio. The null, tail = 0, is the skew-normal.
 
-    0 is on the bound, so "auto" uses a χ̄² mixture; the paper's "chi2" rejects too seldom.
+    0 lies on the boundary of the parameter space, so "auto" uses a chi-bar-squared (χ̄²)
+    distribution, which is a mixture of χ² distributions. The paper's "chi2" is conservative.
 
     Args:
-        data: As in `fit`.
-        calibration: "auto"; "chi2", the paper's choice; or "bootstrap", for small samples.
+        data: The observations, one per row, as in `fit`.
+        calibration: The null distribution: "auto"; "chi2", as in the paper; or "bootstrap", a
+            parametric bootstrap for small samples.
         replicates: The most data sets that a bootstrap simulates.
-        seed: For a bootstrap.
-        weights: As in `fit`.
-        covariates: As in `fit`.
-        missing: As in `fit`.
-        bounds: As in `fit`.
-        margins: As in `fit`.
+        seed: The random seed of a bootstrap.
+        weights: Frequency weights, as in `fit`.
+        covariates: Covariates of the location, as in `fit`.
+        missing: How missing values are treated, as in `fit`.
+        bounds: Bounds of the columns, as in `fit`.
+        margins: Plain or flexible margins, as in `fit`.
 
     Returns:
-        The statistic and its p-value.
+        A `HypothesisTest` with the statistic and its p-value.
 
     Examples:
         >>> round(sj.tail_test(sj.datasets.wine()).statistic, 1)
         66.4
     """
-    calibration = _calibration(calibration, replicates, margins)
+    calibration = _checked_calibration(calibration, replicates, margins)
     seed = seed_of(seed)
-    ratio = _ratio(gather(data, weights, covariates, missing, bounds), margins, tail=0)
+    observations = gather(data, weights, covariates, missing, bounds)
+    ratio = _likelihood_ratio(observations, margins, tail=0)
     if calibration == "bootstrap":
         pvalue = ratio.bootstrap(replicates, seed)
     elif calibration == "chi2":
         pvalue = float(chdtrc(len(ratio.null.names), ratio.statistic))
     else:
-        null = ratio.null.law.params
-        if ratio.null.record.status != "converged":  # the information needs a finite point
-            narrow = ratio.plans[0]._replace(penalty=True)
-            null = fitted_model(narrow.data, solve(narrow)).law.params
-        pvalue, calibration = laws.chi_bar_sf(ratio.statistic, laws.tail_weights(null)), "chi-bar2"
+        # The χ̄² weights come from the information under the null, which needs a finite skew.
+        null_params = ratio.null.law.params
+        if ratio.null.record.status != "converged":
+            penalized_plan = ratio.plans[0]._replace(penalty=True)
+            null_params = fitted_model(penalized_plan.data, solve(penalized_plan)).law.params
+        pvalue = null_laws.chi_bar_sf(ratio.statistic, null_laws.tail_weights(null_params))
+        calibration = "chi-bar2"
     return HypothesisTest("tail = 0", ratio.statistic, pvalue, calibration, {})
 
 
 @public
 @activity("testing")
 def normality_test(
-    data: Any,
+    data: TableLike,
     *,
     calibration: str = "auto",
     replicates: int = 199,
-    seed: Any = 0,
-    weights: Any = None,
-    covariates: Any = None,
+    seed: Seed = 0,
+    weights: Weights = None,
+    covariates: Covariates = None,
     missing: str = "marginalize",
-    bounds: Any = None,
+    bounds: Bounds = None,
     margins: str = "plain",
 ) -> HypothesisTest:
-    """Test skew = 0 and tail = 0 in each column, with Bonferroni's correction.
+    """Test each column for normality, skew = 0 and tail = 0, with Bonferroni's correction.
 
-    "auto" compares each statistic with an even mixture of χ²₁ and χ²₂, and "chi2" with χ²₂.
+    Each column gets a likelihood-ratio test. "auto" compares its statistic with the mixture ½χ²₁ +
+    ½χ²₂, and "chi2" with χ²₂.
 
     Args:
-        data: As in `fit`.
-        calibration: "auto"; "chi2", the paper's choice; or "bootstrap", for small samples.
+        data: The observations, one per row, as in `fit`.
+        calibration: The null distribution: "auto"; "chi2", as in the paper; or "bootstrap", a
+            parametric bootstrap for small samples.
         replicates: The most data sets that a bootstrap simulates.
-        seed: For a bootstrap.
-        weights: As in `fit`.
-        covariates: As in `fit`.
-        missing: As in `fit`.
-        bounds: As in `fit`.
-        margins: As in `fit`.
+        seed: The random seed of a bootstrap.
+        weights: Frequency weights, as in `fit`.
+        covariates: Covariates of the location, as in `fit`.
+        missing: How missing values are treated, as in `fit`.
+        bounds: Bounds of the columns, as in `fit`.
+        margins: Plain or flexible margins, as in `fit`.
 
     Returns:
-        The largest of the columns' statistics, its adjusted p-value, and each column's own.
+        A `HypothesisTest` with the largest of the columns' statistics and the adjusted p-value. Its
+        `columns` has the test of each column.
 
     Examples:
         >>> sj.normality_test(sj.datasets.wine()).pvalue < 0.001
         True
     """
-    calibration = _calibration(calibration, replicates, margins)
+    calibration = _checked_calibration(calibration, replicates, margins)
     seed = seed_of(seed)
     observations = gather(data, weights, covariates, missing, bounds)
+    # The weights of χ² with 0, 1 and 2 degrees of freedom.
+    chi2_weights = np.array([0, 0, 1] if calibration == "chi2" else [0, 0.5, 0.5])
+
     columns = {}
-    mixture = np.array([0, 0, 1] if calibration == "chi2" else [0, 0.5, 0.5])
-    for index, name in enumerate(observations.names):
-        ratio = _ratio(observations.columns([index]), margins, skew=0, tail=0)
+    for position, name in enumerate(observations.names):
+        ratio = _likelihood_ratio(observations.columns([position]), margins, skew=0, tail=0)
         if calibration == "bootstrap":
-            columns[name] = ratio.statistic, ratio.bootstrap(replicates, seed)
+            pvalue = ratio.bootstrap(replicates, seed)
         else:
-            columns[name] = ratio.statistic, laws.chi_bar_sf(ratio.statistic, mixture)
+            pvalue = null_laws.chi_bar_sf(ratio.statistic, chi2_weights)
+        columns[name] = ratio.statistic, pvalue
+
     statistics, pvalues = zip(*columns.values(), strict=True)
-    law = "chi-bar2" if calibration == "auto" else calibration
-    pvalue = min(len(columns) * min(pvalues), 1.0)
-    return HypothesisTest("skew = 0 and tail = 0", max(statistics), pvalue, law, columns)
+    adjusted_pvalue = min(len(columns) * min(pvalues), 1.0)
+    if calibration == "auto":
+        calibration = "chi-bar2"
+    return HypothesisTest(
+        "skew = 0 and tail = 0", max(statistics), adjusted_pvalue, calibration, columns
+    )

@@ -1,4 +1,8 @@
-"""A mixture as a scikit-learn estimator."""
+"""``SNTHMixture``: ``fit_mixture`` as a scikit-learn estimator, for model-based clustering.
+
+Input checks and scores are inherited from ``DensityEstimator``. scikit-learn is optional, so this
+module is imported only when the class is first used.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,9 +10,14 @@ from typing import Any, Self
 
 import numpy as np
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from snth_jax.api.choosing import fit_mixture
 from snth_jax.api.density_estimator import DensityEstimator
+from snth_jax.api.mixture_result import MixtureResult
+from snth_jax.data.argument_types import Bounds, ColumnChoice, TableLike
+from snth_jax.data.interactions import Interactions
+from snth_jax.data.seeds import Seed
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.errors import import_extra
 from snth_jax.fitting import limits
@@ -24,29 +33,31 @@ from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
 @public
 class SNTHMixture(DensityEstimator):
-    """A mixture of skewed, heavy-tailed groups, in the shape of scikit-learn's `GaussianMixture`.
+    """A mixture of skewed, heavy-tailed components, with the interface of `GaussianMixture`.
 
-    After fitting, `result_` is the `MixtureResult`.
+    It is a scikit-learn estimator for clustering and density estimation. After fitting, `result_`
+    is the `MixtureResult`.
 
     Args:
-        n_components: How many; by default the number with the lowest BIC.
-        family: As in `fit_mixture`.
-        bounds: As in `fit_mixture`.
-        margins: As in `fit_mixture`.
-        extrapolation: As in `fit_mixture`.
-        shrink: As in `fit_mixture`.
-        discrete: As in `fit_mixture`.
-        missing: As in `fit_mixture`.
-        max_steps: As in `fit_mixture`.
-        covariates: Names or positions of the features that explain the others. Scores and
-            memberships are then given those features.
-        smooth: As in `fit_mixture`.
-        spread: As in `fit_mixture`.
-        interactions: As in `fit_mixture`.
-        mesh: As in `fit_mixture`.
-        parts: As in `fit_mixture`.
+        n_components: The number of components. By default it is chosen by BIC.
+        family: The family of distributions, as in `fit_mixture`.
+        bounds: Bounds of the columns, as in `fit_mixture`.
+        margins: Plain or flexible margins, as in `fit_mixture`.
+        extrapolation: Whether tails are tempered outside the range of the data, as in
+            `fit_mixture`.
+        shrink: Whether to use shrinkage priors, as in `fit_mixture`.
+        discrete: The binary, ordinal and count columns, as in `fit_mixture`.
+        missing: How missing values are treated, as in `fit_mixture`.
+        max_steps: The limit on likelihood evaluations from one start, as in `fit_mixture`.
+        covariates: Names or positions of the features that explain the others. Densities and
+            membership probabilities are then conditional on those.
+        smooth: The covariates that get penalised splines, as in `fit_mixture`.
+        spread: Covariates of the log scale (heteroscedasticity), as in `fit_mixture`.
+        interactions: Pairs of covariates that interact, as in `fit_mixture`.
+        mesh: The devices over which rows are sharded, as in `fit_mixture`.
+        parts: Your own fitted transformations, as in `fit_mixture`.
         random_state: A seed or a NumPy generator, for the starts and `sample`. Without one the
-            fit uses seed 0, so it repeats.
+            fit uses seed 0, so it is reproducible.
 
     Examples:
         >>> X = np.random.default_rng(0).normal([[0]] * 300 + [[20]] * 100)
@@ -54,27 +65,27 @@ class SNTHMixture(DensityEstimator):
         [0.75, 0.25]
     """
 
-    result_: Any
+    result_: MixtureResult
 
     def __init__(
         self,
         n_components: int | None = None,
         *,
         family: str = "snth",
-        bounds: Any = None,
+        bounds: Bounds = None,
         margins: str = "plain",
         extrapolation: str = "auto",
         shrink: bool = False,
-        discrete: Any = None,
+        discrete: ColumnChoice = None,
         missing: str = "marginalize",
         max_steps: int = limits.MAX_STEPS,
         covariates: Sequence[str | int] | None = None,
-        smooth: Any = None,
-        spread: Any = None,
-        interactions: Any = None,
+        smooth: ColumnChoice = None,
+        spread: ColumnChoice = None,
+        interactions: Interactions = None,
         mesh: Mesh | None = None,
         parts: Sequence[Part] = (),
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.family = family
@@ -97,60 +108,70 @@ class SNTHMixture(DensityEstimator):
         return SNTHMixture().get_params()
 
     def _seed(self) -> int:
+        """Return a seed. An integer is kept, so it gives the same fit as in `fit_mixture`."""
         if isinstance(self.random_state, int | np.integer):
             return int(self.random_state)
         return self._seed_of(self.random_state)
 
-    def _fitted(self, cells: Any, weights: np.ndarray, options: dict[str, Any]) -> Any:
+    def _fit_result(
+        self, modelled: TableLike, weights: np.ndarray, options: dict[str, Any]
+    ) -> MixtureResult:
         del options["n_components"], options["random_state"]
         seed = 0 if self.random_state is None else self._seed()
-        return fit_mixture(cells, self.n_components, weights=weights, seed=seed, **options)
+        return fit_mixture(modelled, self.n_components, weights=weights, seed=seed, **options)
 
     @property
-    def _result(self) -> Any:
+    def _result(self) -> MixtureResult:
+        """The fitted result. Before `fit`, this raises scikit-learn's ``NotFittedError``."""
         check_is_fitted(self)
         return self.result_
 
     @property
     def n_components_(self) -> int:
-        """How many components were fitted."""
+        """The number of fitted components."""
         return len(self.weights_)
 
     @property
     def weights_(self) -> np.ndarray:
-        """The components' proportions, from the largest down."""
+        """The mixing proportions, from the largest down."""
         return self._result.proportions
 
     @property
     def means_(self) -> np.ndarray:
-        """Component means, of shape (components, n_features); inf or NaN where there is none."""
+        """The components' means, of shape (components, n_features).
+
+        A mean that does not exist is inf or NaN. A model with covariates has no such attribute.
+        """
         model = model_of(self._result)
         if model.schema.covariate_names:
             raise AttributeError("means_ depend on the covariates: see result_.params")
-        return np.array(
-            [rows.means(replace(model, law=own), np.zeros((1, 0))) for own in model.law.components]
-        )
+        no_covariates = np.zeros((1, 0))
+        components = [replace(model, law=component) for component in model.law.components]
+        return np.array([rows.means(component, no_covariates) for component in components])
 
     @property
     def covariances_(self) -> np.ndarray:
-        """The components' covariance matrices; inf or NaN where there is none."""
+        """The components' covariances, of shape (components, n_features, n_features).
+
+        An entry that does not exist is inf or NaN. A model with covariates has no such attribute.
+        """
         if self._result.covariate_names:
             raise AttributeError("covariances_ may depend on the covariates: see result_.params")
         with precision():
-            return np.array([each.covariance_matrix for each in self._result.components])
+            return np.array([component.covariance_matrix for component in self._result.components])
 
     @property
     def converged_(self) -> bool:
-        """Whether the search converged."""
+        """Whether the optimiser converged."""
         return self._result.status == "converged"
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the rows of X.
+    def fit(self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the mixture to the rows of X.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
+            X: Rows of shape (n_samples, n_features). NaN marks a missing value.
             y: Not used; scikit-learn passes it.
-            sample_weight: How many times each row was observed.
+            sample_weight: Frequency weights: how many times each row was observed.
 
         Returns:
             The estimator.
@@ -162,11 +183,11 @@ class SNTHMixture(DensityEstimator):
         """
         return self._fit(X, sample_weight)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Each row's probability of coming from each component.
+    def predict_proba(self, X: TableLike) -> np.ndarray:
+        """Return each row's posterior probability of each component (the responsibilities).
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
+            X: Rows of shape (n_samples, n_features). NaN marks a missing value.
 
         Returns:
             An array of shape (n_samples, components).
@@ -176,14 +197,14 @@ class SNTHMixture(DensityEstimator):
             >>> sj.SNTHMixture(2).fit(X).predict_proba([[20]]).round(2).tolist()
             [[0.0, 1.0]]
         """
-        cells, covariates = self._new_rows(X)
-        return self._result.membership(cells, covariates=covariates)
+        modelled, covariates = self._new_rows(X)
+        return self._result.membership(modelled, covariates=covariates)
 
-    def predict(self, X: Any) -> np.ndarray:
-        """Each row's likeliest component.
+    def predict(self, X: TableLike) -> np.ndarray:
+        """Return each row's cluster: the number of its most probable component.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
+            X: Rows of shape (n_samples, n_features). NaN marks a missing value.
 
         Returns:
             One integer for each row.
@@ -193,16 +214,18 @@ class SNTHMixture(DensityEstimator):
             >>> sj.SNTHMixture(2).fit(X).predict([[20], [0]]).tolist()
             [1, 0]
         """
-        cells, covariates = self._new_rows(X)
-        return self._result.classify(cells, covariates=covariates)
+        modelled, covariates = self._new_rows(X)
+        return self._result.classify(modelled, covariates=covariates)
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
-        """`fit`, and then `predict` on the same rows.
+    def fit_predict(
+        self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Fit the mixture to the rows of X, and return each row's most probable component.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
+            X: Rows of shape (n_samples, n_features). NaN marks a missing value.
             y: Not used; scikit-learn passes it.
-            sample_weight: How many times each row was observed.
+            sample_weight: Frequency weights: how many times each row was observed.
 
         Returns:
             One integer for each row.
@@ -215,10 +238,10 @@ class SNTHMixture(DensityEstimator):
         return self.fit(X, sample_weight=sample_weight).predict(X)
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Random rows.
+        """Simulate rows from the mixture. Covariates are resampled from the fitted rows.
 
         Args:
-            n_samples: How many rows.
+            n_samples: The number of rows to draw.
 
         Returns:
             The rows, and the component of each.
@@ -229,16 +252,17 @@ class SNTHMixture(DensityEstimator):
             [(5, 1), (5,)]
         """
         seed = self._seed()
-        draws = self._draws(n_samples, seed)
+        draws = self._sample_rows(n_samples, seed)
         model = model_of(self._result)
-        x = rows.drawn_design(model, None, n_samples, seed)  # the same seed takes the same rows
-        return draws, rows.drawn_components(model, x, seed)
+        # The same seed reproduces the covariates and the components behind those draws.
+        covariates = rows.drawn_design(model, None, n_samples, seed)
+        return draws, rows.drawn_components(model, covariates, seed)
 
-    def aic(self, X: Any) -> float:
-        """Akaike's criterion on these rows.
+    def aic(self, X: TableLike) -> float:
+        """Return Akaike's information criterion (AIC) of the fitted mixture on these rows.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
+            X: Rows of shape (n_samples, n_features). NaN marks a missing value.
 
         Returns:
             A number; lower is better.
@@ -249,15 +273,15 @@ class SNTHMixture(DensityEstimator):
             >>> round(e.aic(X) - e.result_.aic)
             0
         """
-        return float(
-            2 * self._result.n_params - 2 * self.score_samples(X)[self._is_counted(X)].sum()
-        )
+        parameter_count = self._result.n_params
+        log_density = self.score_samples(X)[self._is_counted(X)]
+        return float(2 * parameter_count - 2 * log_density.sum())
 
-    def bic(self, X: Any) -> float:
-        """Schwarz's criterion on these rows.
+    def bic(self, X: TableLike) -> float:
+        """Return the Bayesian information criterion (BIC) of the fitted mixture on these rows.
 
         Args:
-            X: Rows of shape (n_samples, n_features); NaN marks a missing cell.
+            X: Rows of shape (n_samples, n_features). NaN marks a missing value.
 
         Returns:
             A number; lower is better.
@@ -267,5 +291,5 @@ class SNTHMixture(DensityEstimator):
             >>> sj.SNTHMixture(2).fit(X).bic(X) < sj.SNTHMixture(3).fit(X).bic(X)
             True
         """
-        density = self.score_samples(X)[self._is_counted(X)]
-        return float(self._result.n_params * np.log(len(density)) - 2 * density.sum())
+        log_density = self.score_samples(X)[self._is_counted(X)]
+        return float(self._result.n_params * np.log(len(log_density)) - 2 * log_density.sum())

@@ -1,13 +1,19 @@
-"""The posterior of a fit's parameters, and what it predicts."""
+"""``Posterior``: MCMC draws of a fit's parameters, and the posterior predictive distribution.
+
+``FitResult.posterior`` calls ``posterior_of``, which runs NUTS. The methods for predictions and
+risks are inherited from ``Answers``. This class only tells them which mixture of the draws'
+distributions to use.
+"""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from snth_jax.api.answers import Answers
 from snth_jax.api.drawing import draw
 from snth_jax.data import matching
+from snth_jax.data.argument_types import TableLike
 from snth_jax.engine.runtime.progress import counting
 from snth_jax.errors import FitWarning, import_extra
 from snth_jax.fitting.law import FittedLaw
@@ -20,15 +26,19 @@ from snth_jax.results.prediction import rows
 from snth_jax.results.uncertainty import bootstrap, sampling
 from snth_jax.results.uncertainty.draws import PosteriorModel
 
-_LEAST_DRAWS = 4  # in a chain, for its diagnostics
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEAST_DRAWS = 4  # in each chain; the convergence diagnostics need so many
 
 
 @public
 class Posterior(Answers):
-    """What `FitResult.posterior` returns: draws of the parameters, and predictions over them.
+    """Draws from the posterior of a model's parameters, as `FitResult.posterior` returns them.
 
-    It answers about rows as a result does, by the even mixture of the laws of 256 draws; `log_prob`
-    and a risk over several rows use more.
+    Its predictions, imputations and risk measures use the posterior predictive distribution, so
+    they allow for the uncertainty of the parameters. That is an equal mixture of the distributions
+    of 256 draws. `log_prob`, and a risk over several rows, use more draws.
 
     Examples:
         >>> post = sj.fit(sj.datasets.wine()).posterior()
@@ -51,7 +61,7 @@ class Posterior(Answers):
         return posterior_summary.of_posterior(self._model, self._model.chains)
 
     def _contents(self) -> Document:
-        # Both keep their answers in the model, for the file.
+        # Both calls need the data, and cache their results in the model, whose file includes them.
         looks_like_prices(self._model)
         self._model.retemper_all()
         return posterior_files.contents(self._model)
@@ -68,21 +78,27 @@ class Posterior(Answers):
         return self._model.for_paths
 
     def _drawing_model(self, seed: int) -> FittedModel:
+        # One draw of the parameters for a whole table makes multiple imputation proper.
         index = int(np.random.default_rng(seed).integers(self._model.draw_count))
         return self._model.with_parameters_of(self._model.law_for_predictions(index))
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
-        """The draws, named as in `stderr`, chain after chain along a leading axis."""
+        """The draws of each parameter, named as in `FitResult.stderr`.
+
+        The chains follow one another along the leading axis.
+        """
         return {name: self._model.chains.fields[name].copy() for name in self._model.table.shapes}
 
-    def plot(self, kind: str = "curves", data: Any = None, **options: Any) -> Any:
-        """Draw the centiles along each covariate, each in its 95% band. It needs the `plot` extra.
+    def plot(self, kind: str = "curves", data: TableLike | None = None, **options: Any) -> "Figure":
+        """Plot centile curves along each covariate, each with its 95% credible band.
+
+        It needs the `plot` extra.
 
         Args:
-            kind: Only "curves"; the fit has the other plots.
-            data: The rows to show; by default the fitted ones.
-            **options: Those of `snth_jax.plots.curves`.
+            kind: Only "curves". The other plots are those of the `FitResult`.
+            data: The rows to show. The default is the fitted rows.
+            **options: Passed to `snth_jax.plots.curves`.
 
         Returns:
             A matplotlib figure.
@@ -97,56 +113,56 @@ class Posterior(Answers):
         return draw(Shown(self._predicting_model), kind, data, options)
 
     def to_arviz(self) -> Any:
-        """The draws and each fitted row's log-likelihood, for ArviZ. It needs the `arviz` extra.
+        """Export the draws and the pointwise log-likelihood to ArviZ, as for PSIS-LOO.
+
+        It needs the `arviz` extra.
 
         Returns:
-            What `arviz.from_dict` gives. A row with a weight counts once, times that weight.
+            The result of `arviz.from_dict`. A weighted row appears once, with its log-likelihood
+            multiplied by its weight.
 
         Examples:
             >>> post = sj.fit(sj.datasets.wine()).posterior()
             >>> post.to_arviz().posterior["loc"].dims
             ('chain', 'draw', 'column')
         """
-        with warnings.catch_warnings(
-            action="ignore", category=FutureWarning
-        ):  # of its next version
+        # ArviZ warns of its next version when it is imported.
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
             arviz = import_extra("arviz", "arviz", "to_arviz")
-        data, shape = (
-            whole_source_of(self._model, "to_arviz").data,
-            self._model.chains.diverging.shape,
-        )
+        data = whole_source_of(self._model, "to_arviz").data
+        chain_count, draw_count = self._model.chains.diverging.shape
         used = data.used()
-        given = matching.NewRows(used.y, used.covariates, used.ends)
+        fitted_rows = matching.NewRows(used.y, used.covariates, used.ends)
 
-        def logliks(index: int) -> np.ndarray:
-            drawn = self._model.with_parameters_of(self._model.law_of_draw(index))
-            return used.weights * rows.log_prob(drawn, given)
+        def pointwise_loglik(index: int) -> np.ndarray:
+            model_of_draw = self._model.with_parameters_of(self._model.law_of_draw(index))
+            return used.weights * rows.log_prob(model_of_draw, fitted_rows)
 
-        each = np.array(counting("scoring", logliks, range(shape[0] * shape[1])))
+        logliks = np.array(counting("scoring", pointwise_loglik, range(chain_count * draw_count)))
         groups: dict[str, Any] = {
             "posterior": {
-                k: v.reshape(*shape, *v.shape[1:]) for k, v in self.samples.items() if v.size
+                name: draws.reshape(chain_count, draw_count, *draws.shape[1:])
+                for name, draws in self.samples.items()
+                if draws.size
             },
-            "log_likelihood": {"y": each.reshape(*shape, -1)},
+            "log_likelihood": {"y": logliks.reshape(chain_count, draw_count, -1)},
             "sample_stats": {"diverging": self._model.chains.diverging},
         }
         dims, coords = posterior_summary.named_axes(self._model.table)
-        names = {
+        axis_labels = {
             "dims": dims | {"y": ["row"]},
             "coords": coords | {"row": np.flatnonzero(data.weights)},
         }
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, **names)
-        return arviz.from_dict(groups, **names)
+            return arviz.from_dict(**groups, **axis_labels)
+        return arviz.from_dict(groups, **axis_labels)
 
 
-def posterior_of(fit: FittedModel, draws: Any, chains: Any, seed: int) -> Posterior:
-    """Sample, and warn of anything that makes the draws doubtful."""
-    counts = (
-        bootstrap.require_count(draws, "draws", _LEAST_DRAWS),
-        bootstrap.require_count(chains, "chains"),
-    )
-    found = sampling.sample(fit, *counts, seed)
-    for message in posterior_summary.doubts(fit, found):
+def posterior_of(fit: FittedModel, draws: int, chains: int, seed: int) -> Posterior:
+    """Sample a fit's posterior by NUTS, and warn of anything that makes the draws doubtful."""
+    draw_count = bootstrap.require_count(draws, "draws", _LEAST_DRAWS)
+    chain_count = bootstrap.require_count(chains, "chains")
+    sampled_chains = sampling.sample(fit, draw_count, chain_count, seed)
+    for message in posterior_summary.doubts(fit, sampled_chains):
         warnings.warn(message, FitWarning, stacklevel=3)
-    return Posterior(PosteriorModel.of(fit, found))
+    return Posterior(PosteriorModel.of(fit, sampled_chains))

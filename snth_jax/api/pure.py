@@ -1,7 +1,16 @@
-"""``fit_params``: the whole fit as one pure function."""
+"""``fit_params``: the SNTH fit of complete rows as one pure JAX function.
+
+``fit`` steers its optimiser from Python, and so cannot be traced. Here the whole fit is traced, so
+it works under ``jit`` and ``vmap``. ``grad`` differentiates the estimates with respect to the data
+and the weights by the implicit function theorem, and not through the optimiser's steps.
+
+The calls nest as ``fit_params`` → ``_checked_fit`` (shapes) → ``_fit`` (devices and the derivative)
+→ ``_solve`` (the estimation). A ``Block`` holds rows transposed, as (columns, rows), with their
+weights and their covariates.
+"""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +34,20 @@ from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import full_precision
 from snth_jax.special.meshes import on_any_mesh
 
-_WILD = 1e4  # scales from the location; within it, no derivative overflows even in float32
+# Within so many scales of the location, no derivative of the density overflows, even in float32.
+_SAFE_DISTANCE = 1e4
 
 
 @public
 class Solution(NamedTuple):
-    """What `fit_params` returns; every field is an array.
+    """What `fit_params` returns: a pytree of arrays.
+
+    Attributes:
+        params: The estimates.
+        loglik: The log-likelihood, which never includes the penalty.
+        status: A code of `Status`; 0 means converged.
+        penalized: Whether the skewness was penalised.
+        steps: The number of evaluations of the likelihood.
 
     Examples:
         >>> sj.fit_params(sj.datasets.wine()).params.tail.shape
@@ -38,13 +55,15 @@ class Solution(NamedTuple):
     """
 
     params: Params
-    loglik: Array  # never includes the penalty
-    status: Array  # a code of ``Status``; 0 is converged
+    loglik: Array
+    status: Array
     penalized: Array
-    steps: Array  # evaluations of the likelihood
+    steps: Array
 
 
 class _Settings(NamedTuple):
+    """The options of a fit. They are static under ``jit``."""
+
     method: str
     penalty: bool | str
     max_steps: int
@@ -52,41 +71,54 @@ class _Settings(NamedTuple):
 
 
 def _solve(settings: _Settings, y: Array, weights: Array) -> Solution:
-    """The fit of one device's rows, together with the others of the mesh."""
-    mesh, size = settings.mesh, y.shape[1]
+    """Fit the rows. On a mesh, ``y`` is one device's shard, and all devices fit together."""
+    mesh = settings.mesh
+    column_count = y.shape[1]
     y = jnp.where(weights[:, None] == 0, 0.0, y)  # padding may hold anything
-    devices = 1 if mesh is None else mesh.size
-    large = len(y) * devices > 2 * robust.SAMPLE_ROWS
-    chosen = (
-        robust.subsample(len(y), max(robust.SAMPLE_ROWS // devices, 1)) if large else slice(None)
-    )
-    some = y[chosen]
-    some_weights = weights[chosen]
+
+    # Starting points are compared on a sample, of which every device gets a copy. A small table is
+    # sampled whole, so that afterwards no device waits for another.
+    device_count = 1 if mesh is None else mesh.size
+    is_large = len(y) * device_count > 2 * robust.SAMPLE_ROWS
+    sample_size = max(robust.SAMPLE_ROWS // device_count, 1)
+    sampled = robust.subsample(len(y), sample_size) if is_large else slice(None)
+    sample_y = y[sampled]
+    sample_weights = weights[sampled]
     if mesh is not None:
-        some, some_weights = lax.all_gather((some, some_weights), mesh.axis_names, tiled=True)
-    center, spread = robust.center_and_spread(jnp.where(some_weights[:, None] > 0, some, jnp.nan))
+        sample_y, sample_weights = lax.all_gather(
+            (sample_y, sample_weights), mesh.axis_names, tiled=True
+        )
+    without_padding = jnp.where(sample_weights[:, None] > 0, sample_y, jnp.nan)
+    location, scale = robust.center_and_spread(without_padding)
 
-    def in_units(y: Array, weights: Array) -> Block:
-        standardized = jnp.where(weights[:, None] == 0, 0.0, (y - center[None]) / spread[None])
-        return Block(standardized.T, weights, jnp.zeros((0, len(y)), y.dtype))
+    def standardized(y: Array, weights: Array) -> Block:
+        values = jnp.where(weights[:, None] == 0, 0.0, (y - location[None]) / scale[None])
+        return Block(values.T, weights, jnp.zeros((0, len(y)), y.dtype))  # no covariates
 
-    free = jnp.full((size, size), jnp.nan, y.dtype)
-    setting = Setting(Held(free[0], free[0], free[0], free[0], free, {}))
-    options = jax.tree.map(jnp.asarray, limits.options_of(setting, *settings[1:3]))
+    # No parameter is held fixed: NaN marks a free one.
+    free = jnp.full((column_count, column_count), jnp.nan, y.dtype)
+    held = Held(loc=free[0], scale=free[0], skew=free[0], tail=free[0], correlation=free, values={})
+    options = limits.options_of(Setting(held), settings.penalty, settings.max_steps)
+    options = jax.tree.map(jnp.asarray, options)
     if settings.method == "two-stage":
-        fit = engine.two_stage(Model(SNTH), in_units(y, weights), options, engine.Driver())
-    else:  # a small table is all in the sample, so that no device waits for another
-        rest = rows.in_even_blocks(in_units(y, weights), mesh) if large else None
-        fit = engine.joint(Model(SNTH), in_units(some, some_weights), rest, options)
-    count = rows.Placement(mesh).summed(weights.sum())
-    loglik = fit.loglik - count * jnp.log(spread).sum()
-    return Solution(rescaled(fit.params, center, spread), loglik, *fit[3:])
+        fit = engine.two_stage(Model(SNTH), standardized(y, weights), options, engine.Driver())
+    else:
+        all_rows = rows.in_even_blocks(standardized(y, weights), mesh) if is_large else None
+        fit = engine.joint(Model(SNTH), standardized(sample_y, sample_weights), all_rows, options)
+
+    # Return to the data's units. The log-likelihood gains the Jacobian of the standardisation.
+    total_weight = rows.Placement(mesh).summed(weights.sum())
+    loglik = fit.loglik - total_weight * jnp.log(scale).sum()
+    status, penalized, steps = fit[3:]
+    return Solution(rescaled(fit.params, location, scale), loglik, status, penalized, steps)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @full_precision
 def _fit(settings: _Settings, y: Array, weights: Array) -> Solution:
-    if (mesh := settings.mesh) is None:
+    """Run ``_solve`` on one device, or on each device's shard of the rows."""
+    mesh = settings.mesh
+    if mesh is None:
         return in_turn_on_cpu(jax.jit(partial(_solve, settings)))(y, weights)
     by_rows = PartitionSpec(*mesh.axis_names)
     sharded = jax.shard_map(
@@ -101,47 +133,63 @@ def _fit(settings: _Settings, y: Array, weights: Array) -> Solution:
 
 @_fit.defjvp
 @full_precision
-def _fit_jvp(settings: _Settings, data: Any, tangents: Any) -> tuple[Any, Any]:
-    """By the implicit function theorem: the gradient stays 0, and a tail on its bound stays."""
+def _fit_jvp(
+    settings: _Settings, data: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Solution, Solution]:
+    """Differentiate the fit with respect to ``data``, which is (y, weights).
+
+    At a maximum the score is 0, and it stays 0 as the data move. By the implicit function theorem,
+    the estimates therefore change by −Hessian⁻¹ · (the change of the score at fixed estimates). A
+    tail parameter on its bound of 0 stays there.
+    """
     if settings.method != "mle":
         raise NotImplementedError('fit_params is differentiable only with method="mle"')
-    solution = _fit(settings, *data)
-    size = data[0].shape[1]
-    vector = solution.params.to_vector()
+    y, weights = data
+    solution = _fit(settings, y, weights)
+    column_count = y.shape[1]
+    estimates = solution.params.to_vector()
 
-    loc, scale = (field[None] for field in solution.params[:2])
-    # Padding may hold anything, and 0 times an overflow is NaN.
-    tame = jnp.all(jnp.abs(data[0] - loc) < _WILD * scale, axis=1) | (data[1] != 0)
+    # Padding may hold anything, and 0 times an overflow is NaN. So distant padding is replaced.
+    loc = solution.params.loc[None]
+    scale = solution.params.scale[None]
+    is_near = jnp.all(jnp.abs(y - loc) < _SAFE_DISTANCE * scale, axis=1)
+    is_kept = is_near | (weights != 0)
 
     def loglik(vector: Array, y: Array, weights: Array) -> Array:
-        density = log_prob(Params.from_vector(vector), jnp.where(tame[:, None], y, loc))
-        return jnp.where(tame, weights, 0) @ density
+        log_density = log_prob(Params.from_vector(vector), jnp.where(is_kept[:, None], y, loc))
+        return jnp.where(is_kept, weights, 0) @ log_density
 
     def criterion(vector: Array, y: Array, weights: Array) -> Array:
+        """Return what the fit maximised: the log-likelihood, less any penalty on the skew."""
         params = Params.from_vector(vector)
-        cost = objective.penalty(latent_of(params.correlation_cholesky, params.skew)[1])
-        return loglik(vector, y, weights) - jnp.where(solution.penalized, cost, 0.0)
+        penalty = objective.penalty(latent_of(params.correlation_cholesky, params.skew)[1])
+        return loglik(vector, y, weights) - jnp.where(solution.penalized, penalty, 0.0)
 
-    free = jnp.ones(len(vector), bool).at[3 * size : 4 * size].set(solution.params.tail > 0)
-    hessian = jax.hessian(criterion)(vector, *data)
-    hessian = jnp.where(
-        free[:, None] & free[None], hessian, jnp.eye(len(vector), dtype=vector.dtype)
-    )
-    push = jax.jvp(partial(jax.grad(criterion), vector), data, tangents)[1]
-    # Without a maximum the gradient does not stay 0, and the theorem says nothing.
-    known = jnp.where(solution.status == Status.CONVERGED, 1, jnp.nan).astype(vector.dtype)
-    change = -known * jnp.linalg.solve(hessian, jnp.where(free, push, 0))
-    return solution, Solution(
-        jax.jvp(Params.from_vector, (vector,), (change,))[1],
-        jax.jvp(loglik, (vector, *data), (change, *tangents))[1],
-        *(np.zeros((), jax.dtypes.float0) for _ in range(3)),  # type: ignore[arg-type]
-    )
+    # The vector holds loc, scale, skew and tail, in that order, and then the correlations.
+    tails = slice(3 * column_count, 4 * column_count)
+    is_free = jnp.ones(len(estimates), bool).at[tails].set(solution.params.tail > 0)
+    hessian = jax.hessian(criterion)(estimates, y, weights)
+    are_both_free = is_free[:, None] & is_free[None]
+    hessian = jnp.where(are_both_free, hessian, jnp.eye(len(estimates), dtype=estimates.dtype))
+    score = partial(jax.grad(criterion), estimates)
+    score_tangent = jax.jvp(score, data, tangents)[1]
+
+    # Without a maximum the score does not stay 0, and the theorem says nothing.
+    is_converged = solution.status == Status.CONVERGED
+    one_or_nan = jnp.where(is_converged, 1, jnp.nan).astype(estimates.dtype)
+    change = -one_or_nan * jnp.linalg.solve(hessian, jnp.where(is_free, score_tangent, 0))
+    params_tangent = jax.jvp(Params.from_vector, (estimates,), (change,))[1]
+    loglik_tangent = jax.jvp(loglik, (estimates, *data), (change, *tangents))[1]
+    # The status, `penalized` and the steps are discrete, so their tangents have the dtype float0.
+    no_tangents = (cast(Array, np.zeros((), jax.dtypes.float0)) for _ in range(3))
+    return solution, Solution(params_tangent, loglik_tangent, *no_tangents)
 
 
 @partial(jax.jit, static_argnums=0)
 @on_any_mesh
 @full_precision
 def _checked_fit(settings: _Settings, y: Array, weights: Array | None) -> Solution:
+    """Check the shapes of the rows and the weights, and fit them."""
     (y,) = as_floats(y[:, None] if y.ndim == 1 else y)
     if y.ndim != 2 or y.shape[1] == 0:
         raise ValueError(f"y must have shape (rows, columns), got {y.shape}")
@@ -162,23 +210,26 @@ def fit_params(
     max_steps: int = limits.MAX_STEPS,
     mesh: Mesh | None = None,
 ) -> Solution:
-    """Fit SNTH to complete rows `y`, under `jit`, `vmap` or `grad`, in y's own dtype.
+    """Fit SNTH to complete rows as a pure function, which works under `jit`, `vmap` and `grad`.
 
-    It checks shapes but not values: read `.status`, a code of `Status`. A row of weight
-    0 is ignored, so it can serve as padding. Rows sharded over a one-axis `mesh` are fitted
-    where they lie; outside `jit` the mesh is read from `y`.
-    Derivatives are NaN unless the fit converged.
+    It computes in the dtype of `y`. It checks shapes but not values, and gives no warnings, so read
+    the result's `status`, a code of `Status`. A row of weight 0 is ignored, and can serve as
+    padding. Derivatives come from the implicit function theorem, and are NaN unless the fit
+    converged.
+
+    Rows that are sharded over a one-axis `mesh` are fitted where they lie. Outside `jit`, the mesh
+    is read from `y`.
 
     Args:
         y: Complete rows, of shape (rows, columns).
-        weights: How many times each row was observed.
-        method: As in `fit`.
-        penalty: As in `fit`.
-        max_steps: As in `fit`.
+        weights: Frequency weights: how many times each row was observed.
+        method: The estimation method, as in `fit`.
+        penalty: Whether to penalise the skewness, as in `fit`.
+        max_steps: The limit on likelihood evaluations from one start, as in `fit`.
         mesh: The one-axis mesh over which the rows are sharded.
 
     Returns:
-        The parameters, log-likelihood and status, all as arrays.
+        A `Solution` with the parameters, the log-likelihood and the status, all as arrays.
 
     Examples:
         >>> solution = sj.fit_params(sj.datasets.wine())

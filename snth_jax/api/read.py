@@ -1,4 +1,9 @@
-"""``read``: the command's file reader, for programs."""
+"""``read``: the file reader of the ``snth`` command, for use from Python.
+
+``data/readers`` parses the file into a ``Table``. This module turns that into NumPy arrays with
+named columns, and rewords the reader's messages. The file's dates travel with the result, though
+not among its columns, so that ``fit_series`` can use them; a table keeps such columns ``aside``.
+"""
 
 import os
 import re
@@ -20,48 +25,57 @@ from snth_jax.data.table import Table
 from snth_jax.errors import DataError
 from snth_jax.public import public
 
-_SAMPLED_DATES = 1000  # as many as show which way a long file runs
-_FLAGS = r"--(delimiter|decimal|header|encoding|sheet|na|columns|categorical)\b"
+_SAMPLED_DATES = 1000  # enough to tell whether a long file runs forwards or backwards in time
+_READER_FLAGS = r"--(delimiter|decimal|header|encoding|sheet|na|columns|categorical)\b"
 
 
-def _for_python(message: object) -> str:
-    """The reader's advice names the command's flags; here they are arguments."""
-    text = str(message).replace("--header none", "header=0").replace("--decimal ,", 'decimal=","')
-    text = re.sub(r"--header (\d+|LINE)", r"header=\1", text).replace("--decimal .", 'decimal="."')
-    return re.sub(_FLAGS, r"\1=", text)
+def _with_python_arguments(message: object) -> str:
+    """Respell the command's flags in a message as arguments of ``read``."""
+    text = str(message).replace("--header none", "header=0")
+    text = text.replace("--decimal ,", 'decimal=","')
+    text = re.sub(r"--header (\d+|LINE)", r"header=\1", text)
+    text = text.replace("--decimal .", 'decimal="."')
+    return re.sub(_READER_FLAGS, r"\1=", text)
 
 
-def _texts(given: Any) -> tuple[str, ...]:
-    return tuple(map(str, [given] if isinstance(given, str | int | float) else given))
+def _as_strings(values: Sequence[str | float] | str | float) -> tuple[str, ...]:
+    """Return one value, or a sequence of values, as a tuple of strings."""
+    if isinstance(values, str | int | float):
+        values = [values]
+    return tuple(map(str, values))
 
 
 def _as_array(column: Column) -> np.ndarray:
+    """Return a column's values. Dates are marked, so that they are recognised again later."""
     return column.values.view(DateLabels) if column.kind is Kind.DATES else column.values
 
 
-def _returned(table: Table) -> NamedArray | NamedColumns | Intervals:
-    """A file's table in the form that users get, which carries the file's dates along."""
+def _as_user_table(table: Table) -> NamedArray | NamedColumns | Intervals:
+    """Convert a file's table to what ``read`` returns, with the file's dates attached."""
     names = table.names or ()
     dates = {name: _as_array(column) for name, column in table.aside.items()}
     if all(column.categories is None for column in table.columns):
-        values, ends = table.numbers()
-        if ends is None:
+        values, interval_limits = table.numbers()
+        if interval_limits is None:
             return NamedArray(values, names, dates)
-        return Intervals(*(NamedArray(end, names, dates) for end in ends))
+        return Intervals(*(NamedArray(limit, names, dates) for limit in interval_limits))
     for name, column in zip(names, table.columns, strict=True):
         if column.upper is not None:
-            raise DataError(f"column {name!r} has censored cells, so it cannot stand beside text")
+            raise DataError(f"column {name!r} has censored values, so it cannot stand beside text")
     columns = NamedColumns(zip(names, map(_as_array, table.columns), strict=True))
     columns.dates = dates
     return columns
 
 
 def _is_newest_first(table: Table) -> bool:
-    with suppress(DataError):  # only a series needs dates that can be read
-        step = table.row_count // _SAMPLED_DATES + 1
-        sample = np.arange(0, table.row_count, step)
-        aside = {name: Column(_as_array(c)[sample]) for name, c in table.aside.items()}
-        dates = date_columns.dates_of(Table(table.what, (), (), aside=aside)) if aside else None
+    """Return whether the file's dates decrease, judging by evenly spaced rows."""
+    with suppress(DataError):  # unreadable dates matter only to a series
+        stride = table.row_count // _SAMPLED_DATES + 1
+        sampled = np.arange(0, table.row_count, stride)
+        aside = {name: Column(_as_array(column)[sampled]) for name, column in table.aside.items()}
+        if not aside:
+            return False
+        dates = date_columns.dates_of(Table(table.what, (), (), aside=aside))
         if dates is not None:
             steps = np.diff(dates.microseconds[~np.isnat(dates.instants)])
             return len(steps) > 0 and bool(np.all(steps < 0))
@@ -81,27 +95,32 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Any:
-    """Read a table as the `snth` command does. What it skips or assumes comes as a `UserWarning`.
+    """Read a data file as the `snth` command does.
+
+    Whatever it skips or assumes is reported in a `UserWarning`.
 
     Args:
-        path: Delimited text, a workbook, Parquet, or a Stata, SPSS or SAS file; it may be zipped.
-        columns: Their names. By default every measurement: no text, dates, row labels or constants.
-        categorical: Those among `columns` whose numbers are codes of categories.
-        na: More spellings of a missing cell. A number matches by its value.
-        delimiter: One character. This and the following are found out unless given.
-        decimal: The decimal mark, "." or ",".
-        header: The line of the names, counted from 1; 0 if there is none.
-        encoding: Such as "cp1251".
+        path: Delimited text such as CSV, a workbook, Parquet, or a Stata, SPSS or SAS file. It may
+            be zipped.
+        columns: The names of the columns to read. The default is every measurement, which leaves
+            out text, dates, row labels and constants.
+        categorical: The names, among `columns`, of those whose numbers are codes of categories.
+        na: Further spellings of a missing value. A number matches by its value.
+        delimiter: The character between fields. It is detected by default.
+        decimal: The decimal mark, "." or ",". It is detected by default.
+        header: The line with the column names, counted from 1, or 0 if there is none. It is
+            detected by default.
+        encoding: The text encoding, such as "cp1251". It is detected by default.
         sheet: The name of a workbook's sheet.
 
     Returns:
-        A NumPy array with `columns`, in which `table["name"]` is a column. If a chosen column
-            is text or categorical, a dict of columns, which serves as `covariates`. With cells
-            such as "<0.7", `Intervals` of two such arrays. Each carries the file's dates along, for
-            `fit_series`; so do an array's rows and columns, but not what is computed from it.
+        A NumPy array with `columns`, in which `table["name"]` is a column. If a chosen column is
+            text or categorical, a dict of columns, which can serve as `covariates`. With censored
+            values such as "<0.7", `Intervals` of two such arrays. Each carries the file's dates
+            for `fit_series`. Slices of an array keep them, but what is computed from it does not.
 
     Raises:
-        DataError: If the file is no table, or could be read in two ways.
+        DataError: If the file is not a table, or could be read in two ways.
 
     Examples:
         >>> import pathlib
@@ -119,19 +138,20 @@ def read(
     if categorical and columns is None:
         raise ValueError("categorical needs columns, among which it chooses")
     try:
-        file = TableFile(path, Dialect(delimiter, decimal, header, encoding, sheet, _texts(na)))
-        chosen = None if columns is None else _texts(columns)
-        table = (
-            file.measurements() if chosen is None else file.covariates(chosen, _texts(categorical))
-        )
+        dialect = Dialect(delimiter, decimal, header, encoding, sheet, _as_strings(na))
+        file = TableFile(path, dialect)
+        if columns is None:
+            table = file.measurements()
+        else:  # named columns may hold text, so they are read as covariates are
+            table = file.covariates(_as_strings(columns), _as_strings(categorical))
         if _is_newest_first(table):
             file.notes.append(
                 "the newest row comes first. fit_series follows the dates, but an array that is "
                 "computed from this one has none: reverse the rows with [::-1] before np.diff"
             )
-        returned = _returned(table)
+        user_table = _as_user_table(table)
     except DataError as error:
-        raise DataError(_for_python(error)) from None
+        raise DataError(_with_python_arguments(error)) from None
     for _, message in file.remarks():
-        warnings.warn(_for_python(message), stacklevel=2)
-    return returned
+        warnings.warn(_with_python_arguments(message), stacklevel=2)
+    return user_table

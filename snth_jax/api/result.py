@@ -1,4 +1,10 @@
-"""The result of fitting a table: a thin face over the modules that do the work."""
+"""``FitResult``: a model of independent rows, fitted by ``fit``, ``select`` or ``compare``.
+
+It wraps a ``FittedModel``, whose ``law`` is the fitted distribution. Predictions and imputations
+are inherited from ``Answers``, standard errors from ``Estimates``, and risk measures from
+``Result``. This module adds the bootstrap, the posterior and the diagnostics, each of which is
+computed in ``snth_jax/results``.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,8 +14,9 @@ from snth_jax.api.answers import Answers
 from snth_jax.api.drawing import draw
 from snth_jax.api.estimates import Estimates
 from snth_jax.api.goodness import GoodnessOfFit, goodness_of_fit
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.names import listing
-from snth_jax.data.seeds import seed_of
+from snth_jax.data.seeds import Seed, seed_of
 from snth_jax.distributions.laws.mixture import Mixture
 from snth_jax.errors import DataError
 from snth_jax.fitting.law import pure
@@ -22,46 +29,57 @@ from snth_jax.results.prediction.single_precision import require_resolved
 from snth_jax.results.uncertainty import bootstrap, misfit
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from snth_jax.api.posterior import Posterior
+    from snth_jax.distributions.adapter import LawDistribution
 
 
-def whole_distribution(model: FittedModel) -> Any:
-    """The NumPyro distribution of a model that has no covariates."""
+def whole_distribution(model: FittedModel) -> "LawDistribution":
+    """Return the joint NumPyro distribution of all columns. A regression raises a DataError."""
     from snth_jax.distributions.registry import distribution_of  # NumPyro is slow to import
 
-    if sources := model.schema.sources:
-        example = ", ".join(f"{name!r}: …" for name in sources[:3])
+    covariates = model.schema.sources
+    if covariates:
+        example = ", ".join(f"{name!r}: …" for name in covariates[:3])
         raise DataError(
             "a regression has one distribution for each value of its covariates: ask for "
             f"given({{{example}}})"
         )
     law = model.law.at(None, pure)
-    require_resolved(model.law, law.maps)
-    if model.is_mixture:  # even of one component
+    require_resolved(model.law, law.maps)  # float32 may be too coarse
+    if model.is_mixture:  # it stays a mixture even if it has only one component
         law = law.but(base=Mixture.of(*law.base.components()))
     return distribution_of(law)
 
 
 @public
 class FitResult(Answers, Estimates):
-    """What `fit` and `load` return. Every array is NumPy float64.
+    """A fitted model of independent rows, as `fit` and `load` return it.
+
+    Its arrays of estimates are NumPy float64. Methods that take `data` use the fitted rows by
+    default, and match a frame's columns by name.
 
     Attributes:
-        params: `Params`; for a skew-t, the named tuple (loc, scale_matrix, slant, df). They
-            describe the columns after their maps, if they have bounds or flexible margins.
-        loglik: The log-likelihood, never with the penalty.
-        status: "converged", "boundary", "max_steps" or "non_finite".
+        params: The estimates, as `Params`; for a skew-t, the named tuple (loc, scale_matrix, slant,
+            df). With bounds or flexible margins, they describe the transformed columns.
+        loglik: The log-likelihood, which never includes a penalty.
+        status: "converged"; "boundary" if the skewness parameter diverges, so that no finite MLE
+            exists; "max_steps" if the optimiser stopped early; or "non_finite".
         penalized: Whether the skew was penalised. `summary` names any prior on the coefficients.
-        family, method, names, covariate_names: What was fitted.
-        levels: The levels of each categorical covariate. The first is the baseline, and each
-            other has a row of `coefficients`.
-        n_censored: Cells that are intervals, or lie on a bound.
-        nobs, n_missing, n_dropped: Rows used (by weight), their missing cells, rows left out.
-        estimates: All parameters as one vector, held ones included.
-        parameter_names: A label for each of those, and for each row of `cov_params` and `conf_int`.
-        n_params: How many parameters were estimated; with `shrink`, how many are free in effect.
-        aic, bic: Akaike's and Schwarz's criteria; lower is better.
-    Methods that take `data` use the fitted rows by default, and match frames by column name.
+        family, method, names, covariate_names: The family, the estimation method, and the names of
+            the columns and of the coded covariates.
+        levels: The levels of each categorical covariate. The first is the baseline, and each of the
+            others has a row of `coefficients`.
+        n_censored: The number of values that are intervals or lie on a bound.
+        nobs, n_missing, n_dropped: The number of rows used (the sum of their weights), of missing
+            values in those, and of rows left out.
+        estimates: All parameters as one vector, including those held fixed.
+        parameter_names: A label for each entry of `estimates`, and for each row of `cov_params` and
+            `conf_int`.
+        n_params: The number of estimated parameters. With `shrink` or splines, it is their
+            effective number.
+        aic, bic: Akaike's and the Bayesian information criterion; lower is better.
 
     Examples:
         >>> r = sj.fit(sj.datasets.wine())
@@ -83,7 +101,7 @@ class FitResult(Answers, Estimates):
         return summary.of_table(self._model)
 
     def _contents(self) -> Document:
-        # Each of these keeps its answer in the model's record, which the file holds.
+        # Each call needs the data, and caches its result in the model's record, which is saved.
         summary.available_errors(self._model)
         misfit.gross_misfit(self._model)
         looks_like_prices(self._model)
@@ -91,29 +109,30 @@ class FitResult(Answers, Estimates):
         return model_files.contents(self._model)
 
     @property
-    def distribution(self) -> Any:
+    def distribution(self) -> "LawDistribution":
         """The fitted NumPyro distribution, in JAX's current precision.
 
-        It is an `SNTH` or a `SkewT`; or with bounds, flexible margins or tempered tails, that law
-        on the data's scale. That of a mixture is a NumPyro `MixtureGeneral` with the same methods.
+        It is an `SNTH` or a `SkewT`. With bounds, flexible margins or tempered tails, it is that
+        distribution transformed to the data's scale. A mixture gives a NumPyro `MixtureGeneral`
+        with the same methods.
 
         Raises:
-            DataError: For a regression, whose distributions come from `given`; or if float32 is
-                in use and cannot resolve a column's spread.
+            DataError: For a regression, whose distributions come from `given`; or if float32 is in
+                use and is too coarse for a column's scale.
         """
         return whole_distribution(self._model)
 
-    def bootstrap(self, replicates: int = 1000, *, seed: Any = 0) -> np.ndarray:
-        """The parametric bootstrap: one row of `estimates` per simulated data set.
+    def bootstrap(self, replicates: int = 1000, *, seed: Seed = 0) -> np.ndarray:
+        """Run a parametric bootstrap: simulate data sets from the fit, and refit each.
 
-        A fit that does not converge gives a row of NaN, and a warning.
+        A refit that does not converge gives a row of NaN, and a warning.
 
         Args:
-            replicates: How many data sets to simulate and fit.
+            replicates: The number of data sets to simulate and refit.
             seed: The same seed gives the same draws.
 
         Returns:
-            An array of shape (replicates, parameters).
+            The `estimates` of each refit, of shape (replicates, parameters).
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -122,18 +141,20 @@ class FitResult(Answers, Estimates):
         """
         return bootstrap.bootstrap(self._model, replicates, seed_of(seed))
 
-    def posterior(self, draws: int = 1000, chains: int = 2, seed: Any = 0) -> "Posterior":
-        """Sample the parameters by NUTS, under weak priors that follow the data's units.
+    def posterior(self, draws: int = 1000, chains: int = 2, seed: Seed = 0) -> "Posterior":
+        """Sample the Bayesian posterior of the parameters by MCMC, with the No-U-Turn Sampler.
 
-        Divergences, chains that disagree, or few effective draws give a warning.
+        The priors are weakly informative, and scaled to the data's units. Divergences, chains that
+        disagree, or a small effective sample size give a warning.
 
         Args:
-            draws: In each chain, after a short warm-up.
-            chains: How many; they run side by side.
+            draws: The number of draws in each chain, after a short warm-up.
+            chains: The number of chains, which run in parallel.
             seed: The same seed gives the same draws.
 
         Returns:
-            The draws, with predictions, imputations and risks that carry their uncertainty.
+            A `Posterior`, whose predictions, imputations and risk measures allow for the
+            uncertainty of the parameters.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -144,15 +165,20 @@ class FitResult(Answers, Estimates):
 
         return posterior_of(self._model, draws, chains, seed_of(seed))
 
-    def goodness_of_fit(self, replicates: int = 199, *, seed: Any = 0) -> GoodnessOfFit:
-        """Test the margins, their covariates, the order of rows and the dependence, by refitting.
+    def goodness_of_fit(self, replicates: int = 199, *, seed: Seed = 0) -> GoodnessOfFit:
+        """Test whether the model fits its data, by a parametric bootstrap with refitting.
+
+        It tests each margin by the Anderson–Darling statistic, the location and scale along the
+        covariates, serial dependence between rows, the dependence between columns, and the number
+        of joint extremes.
 
         Args:
             replicates: The most tables to simulate. It stops sooner if the answer is clear.
             seed: The same seed gives the same answer.
 
         Returns:
-            One `pvalue`, and a summary of what fails, by how much, and what may help.
+            A `GoodnessOfFit` with one overall `pvalue`, and a summary of what fails, by how much,
+            and what may help.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
@@ -161,57 +187,70 @@ class FitResult(Answers, Estimates):
         """
         return goodness_of_fit(self._model, replicates, seed_of(seed))
 
-    def residuals(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
-        """The rows less their locations. Where there is skew, their mean is not 0.
+    def residuals(
+        self, data: TableLike | None = None, *, covariates: TableLike | None = None
+    ) -> np.ndarray:
+        """Return each value minus its fitted location. With skew, their mean is not 0.
 
-        They are on the family's scale, after any map of the columns and at a typical spread. A
-        censored cell is NaN. In a mixture, the location is that of the row's likeliest component.
+        They are on the family's scale: after any transformation of the columns, and rescaled to a
+        typical row if the scale depends on covariates. A censored value gives NaN. In a mixture,
+        the location is that of the row's most probable component. For quantile residuals, or
+        z-scores, see `cdf`.
 
         Args:
-            data: Rows with the model's columns, matched by name where both have names; by default
-                the fitted rows.
-            covariates: One row for each row of `data`, unless that frame holds them too.
+            data: Rows with the model's columns, which are matched by name where both have names.
+                The default is the fitted rows.
+            covariates: One row for each row of `data`. Not needed if `data` contains the
+                covariates.
 
         Returns:
-            An array shaped like the rows.
+            An array of shape (rows, columns).
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
             >>> r.residuals()[0].round(1).tolist()[0]
             3.6
         """
-        given = rows.rows_of(self._model, data, covariates)
-        return rows.residuals(self._model, rows.with_likeliest_levels(self._model, given))
+        new_rows = rows.rows_of(self._model, data, covariates)
+        new_rows = rows.with_likeliest_levels(self._model, new_rows)
+        return rows.residuals(self._model, new_rows)
 
-    def outlier_score(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
-        """−log₁₀ of the chance of a row this far out, by its latent Mahalanobis distance.
+    def outlier_score(
+        self, data: TableLike | None = None, *, covariates: TableLike | None = None
+    ) -> np.ndarray:
+        """Return each row's outlier score: −log₁₀ of the p-value of its Mahalanobis distance.
 
-        A score of 3 occurs once in a thousand rows of the fitted law. A missing category counts at
-        its likeliest level.
+        The distance is measured on the latent scale, with any transformations undone. Under the
+        fitted model, one row in a thousand scores above 3. A missing category counts at its most
+        probable level.
 
         Args:
-            data: Rows with the model's columns, matched by name where both have names; by default
-                the fitted rows.
-            covariates: One row for each row of `data`, unless that frame holds them too.
+            data: Rows with the model's columns, which are matched by name where both have names.
+                The default is the fitted rows.
+            covariates: One row for each row of `data`. Not needed if `data` contains the
+                covariates.
 
         Returns:
-            One score for each row; NaN for a row without values.
+            One score for each row. It is NaN for a row without values.
 
         Examples:
             >>> r = sj.fit(sj.datasets.wine())
             >>> (r.outlier_score([[90, 60, 8], [90, 60, 80]]) > 3).tolist()
             [False, True]
         """
-        given = rows.rows_of(self._model, data, covariates)
-        return imputation.outlier_score(self._model, rows.with_likeliest_levels(self._model, given))
+        new_rows = rows.rows_of(self._model, data, covariates)
+        new_rows = rows.with_likeliest_levels(self._model, new_rows)
+        return imputation.outlier_score(self._model, new_rows)
 
-    def plot(self, kind: str = "pairs", data: Any = None, **options: Any) -> Any:
-        """Draw the fit against the data. It needs the `plot` extra.
+    def plot(self, kind: str = "pairs", data: TableLike | None = None, **options: Any) -> "Figure":
+        """Plot the fit against the data. It needs the `plot` extra.
 
         Args:
-            kind: "pairs", "qq", "pp" or "mahalanobis"; with covariates, also "curves".
-            data: The rows to show; by default the fitted ones.
-            **options: Those of that function in `snth_jax.plots`, such as `ax`.
+            kind: "pairs" for a scatterplot matrix; "qq" or "pp" for Q–Q or P–P plots of the
+                columns; "mahalanobis" for the rows' distances; or, with covariates, "curves" for
+                centile curves.
+            data: The rows to show. The default is the fitted rows.
+            **options: Passed to the function of that name in `snth_jax.plots`, such as `ax`.
 
         Returns:
             A matplotlib figure.

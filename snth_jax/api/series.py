@@ -1,8 +1,16 @@
-"""``fit_series``, and the same likelihood for a NumPyro model."""
+"""``fit_series``, which fits a multivariate time series, and ``series_log_prob``, its likelihood.
+
+The location is a vector autoregression (VAR) with seasonal terms and covariates. Each column's
+volatility may follow a GJR-GARCH(1, 1) model (Glosten, Jagannathan and Runkle, 1993), and the
+correlation a DCC model (Engle, 2002). The innovations, which arguments call "shocks", have one of
+the library's families. This module checks the arguments and gives the warnings, and
+``snth_jax/series`` does the work.
+"""
 
 import warnings
+from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +19,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from snth_jax.api.series_result import SeriesResult
+from snth_jax.data.argument_types import Bounds, Covariates, TableLike
 from snth_jax.data.bounds import guessed_columns
 from snth_jax.data.series import first_rows
 from snth_jax.distributions.laws.family import FamilyLaw
@@ -27,10 +36,16 @@ from snth_jax.series.dynamics import GJR, ShockShape, Spillover
 from snth_jax.series.in_order import DCC
 from snth_jax.series.model import CORRELATIONS, VOLATILITIES
 
-_REFUSALS = {
+if TYPE_CHECKING:
+    from snth_jax.distributions.adapter import LawDistribution
+
+_Meaning = TypeVar("_Meaning")
+
+# The options of `fit` that a series does not take, each with the reason.
+_REFUSED_OPTIONS = {
     "weights": "each row counts once, in its place in time",
     "mesh": "each row needs those before it, so they stay on one device",
-    "missing": "missing cells are always integrated out",
+    "missing": "missing values are always marginalised",
     "spread": "see volatility=",
 } | dict.fromkeys(
     (
@@ -49,75 +64,88 @@ _REFUSALS = {
 )
 
 
-def _one_of(name: str, value: Any, options: dict[Any, Any]) -> Any:
+def _look_up(name: str, value: object, options: Mapping[str | None, _Meaning]) -> _Meaning:
+    """Return what the value of the argument ``name`` stands for, or raise a ValueError."""
     if not isinstance(value, str | None) or value not in options:
-        choices = ", ".join(f'"{own}"' for own in options if own)
+        choices = ", ".join(f'"{option}"' for option in options if option)
         raise ValueError(f"{name} must be one of {choices}; got {value!r}")
     return options[value]
 
 
-def _tried(name: str, value: Any, kinds: tuple[str, ...]) -> Any:
-    """The ``kinds`` of a recursion that are to be tried. The first of them is none at all."""
-    return _one_of(name, value, {"auto": kinds, None: kinds[:1]} | {own: (own,) for own in kinds})
+def _models_to_try(name: str, value: str | None, models: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the volatility or correlation models that an argument asks for.
+
+    "auto" asks for all ``models``, and None for the first of them, which is the constant one.
+    """
+    options: dict[str | None, tuple[str, ...]] = {"auto": models, None: models[:1]}
+    options |= {model: (model,) for model in models}
+    return _look_up(name, value, options)
 
 
-def _period(period: Any) -> float:
+def _checked_period(period: float | None) -> float:
+    """Return the seasonal period in rows, or 0 for no seasonality."""
     if period is not None and not (isinstance(period, Real) and 2 <= float(period) < np.inf):
         raise ValueError(f"period must be a number of rows, at least 2, or None; got {period!r}")
     return float(period or 0)
 
 
-def _is_auto(value: Any) -> bool:
+def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
 @public
 def fit_series(
-    data: Any,
+    data: TableLike,
     period: float | None = None,
     *,
-    covariates: Any = None,
+    covariates: Covariates = None,
     lags: int | str = "auto",
     volatility: str | None = "auto",
     correlation: str | None = "auto",
     family: str = "auto",
-    bounds: Any = "auto",
+    bounds: Bounds = "auto",
     margins: str = "auto",
     max_steps: int = limits.MAX_STEPS,
     log_returns: bool = False,
-    **refused: Any,
+    **refused: object,
 ) -> SeriesResult:
-    """Fit a time series, in which each row's centre and spread follow the rows before it.
+    """Fit a multivariate time series: a VAR with GJR-GARCH volatility and DCC correlation.
 
-    Each "auto" is chosen by the rows, and the result's `candidates` says how.
+    The location of each row is a vector autoregression (VAR) with seasonal terms and covariates.
+    The innovations may be skewed and heavy-tailed. With "auto", the lags are chosen by BIC, and the
+    volatility, the correlation and the family by the Hannan–Quinn criterion. The result's
+    `candidates` lists the models that were compared.
 
     Args:
-        data: One row for each time, and up to 40 columns. NaN marks a missing cell. Dates, in the
+        data: One row for each time, and up to 40 columns. NaN marks a missing value. Dates, in the
             index or in a column, put the rows in order, and an absent date is a missing row.
             Without dates, the oldest row comes first.
-        period: The rows in a season's cycle, such as 12 for months or 365.25 for days.
-        covariates: As in `fit`. They enter the centre, and a forecast needs their future values.
-            A table of them that has dates is matched by date.
-        lags: How many earlier rows, of all columns, enter the centre.
-        volatility: "constant"; "gjr" for a recursion of each column's spread; or "spillover" for
-            one that the other columns' shocks feed too.
-        correlation: "dcc" for a recursion of the latent correlation, or "constant".
-        family: That of the shocks, as in `fit`; "auto" tries the skew-t and SNTH.
-        bounds: As in `fit`; None for none. One that "auto" finds holds only until a later row
-            passes it.
-        margins: Those of the shocks, "plain" or "flexible". "auto" is flexible, unless the family
-            is the normal or the skew-normal.
-        max_steps: As in `fit`.
-        log_returns: Whether the columns are prices, whose log returns are to be fitted. Later rows
-            are then prices too, while every answer, and a stress, is about their log returns.
+        period: The length of a seasonal cycle in rows, such as 12 for months or 365.25 for days.
+            The seasonality is a sum of Fourier terms.
+        covariates: Exogenous regressors of the location, as in `fit`. A forecast needs their future
+            values. A table of them that has dates is matched by date.
+        lags: The order of the VAR: how many earlier rows, of all columns, enter the location.
+        volatility: "constant"; "gjr" for a GJR-GARCH(1, 1) model of each column, in which a fall
+            can move the volatility differently from a rise; or "spillover" for one in which the
+            other columns' innovations raise it too.
+        correlation: "constant", or "dcc" for Engle's dynamic conditional correlation, which acts on
+            the latent normal part of the innovations.
+        family: The family of the innovations, as in `fit`. "auto" tries the skew-t and SNTH.
+        bounds: Bounds of the columns, as in `fit`, or None for none. A bound that "auto" finds
+            holds only until a later row passes it.
+        margins: "plain", or "flexible" for a sinh-arcsinh transformation of the innovations. "auto"
+            is flexible, unless the family is the normal or the skew-normal.
+        max_steps: The limit on likelihood evaluations from one start, as in `fit`.
+        log_returns: Whether the columns are prices, whose log returns are to be modelled. Later
+            rows must then be prices too, while all results and stress scenarios are in log returns.
             Covariates are taken as they are.
-        **refused: Other options of `fit`, such as `weights` or `mesh`, are a ValueError.
+        **refused: Other options of `fit`, such as `weights` or `mesh`, raise a ValueError.
 
     Returns:
-        The fitted series, which forecasts.
+        A `SeriesResult`, for forecasts, risk measures and backtests.
 
     Raises:
-        DataError: If the data cannot be fitted; the message names the cause.
+        DataError: If the data cannot be fitted. The message names the cause.
 
     Examples:
         >>> y = np.random.default_rng(0).standard_t(5, (300, 2))
@@ -126,58 +154,71 @@ def fit_series(
         (0, 'constant', 'constant')
     """
     for name, value in refused.items():
-        if name not in _REFUSALS:
+        if name not in _REFUSED_OPTIONS:
             raise TypeError(f"fit_series() got an unexpected keyword argument {name!r}")
         if value is not None:
-            raise ValueError(f"a series takes no {name}=: {_REFUSALS[name]}")
+            raise ValueError(f"a series takes no {name}=: {_REFUSED_OPTIONS[name]}")
     choices = choosing.Choices(
-        _period(period),
-        None if _is_auto(lags) else require_count(lags, 'lags, unless "auto",', least=0),
-        choosing.FAMILIES if _is_auto(family) else (family_named(family).name,),
-        _tried("volatility", volatility, VOLATILITIES),
-        _tried("correlation", correlation, CORRELATIONS),
-        _one_of("margins", margins, {own: own for own in ("auto", "plain", "flexible")}),
-        require_count(max_steps, "max_steps"),
+        period=_checked_period(period),
+        lags=None if _is_auto(lags) else require_count(lags, 'lags, unless "auto",', least=0),
+        families=choosing.FAMILIES if _is_auto(family) else (family_named(family).name,),
+        volatilities=_models_to_try("volatility", volatility, VOLATILITIES),
+        correlations=_models_to_try("correlation", correlation, CORRELATIONS),
+        margins=_look_up(
+            "margins", margins, {kind: kind for kind in ("auto", "plain", "flexible")}
+        ),
+        max_steps=require_count(max_steps, "max_steps"),
     )
     if not isinstance(log_returns, bool | np.bool_):
         raise ValueError(f"log_returns must be True or False, got {log_returns!r}")
-    table, rows = first_rows(data, covariates, bounds, choices.period, bool(log_returns))
-    if len(table.names) == 1:
+
+    observations, rows = first_rows(data, covariates, bounds, choices.period, bool(log_returns))
+    if len(observations.names) == 1:
         if correlation == "dcc" or volatility == "spillover":
             raise ValueError('correlation="dcc" and volatility="spillover" need several columns')
-        alone = tuple(own for own in choices.volatilities if own != "spillover")
-        choices = choices._replace(correlations=("constant",), volatilities=alone)
+        univariate = tuple(kind for kind in choices.volatilities if kind != "spillover")
+        choices = choices._replace(correlations=("constant",), volatilities=univariate)
     with activity("fitting a series"), precision(), np.errstate(all="ignore"):
-        model = choosing.fit_series(table, rows, guessed_columns(bounds, table.names), choices)
+        has_guessed_bounds = guessed_columns(bounds, observations.names)
+        model = choosing.fit_series(observations, rows, has_guessed_bounds, choices)
+
     record = model.record
-    fitted = table._replace(y=model.rows_seen("").y).used()
-    said = of_rows(fitted, record.status, model.table.family.minds_ties)
+    fitted_rows = observations._replace(y=model.rows_seen("").y).used()
+    messages = of_rows(fitted_rows, record.status, model.table.family.minds_ties)
     if log_returns:
-        said += doubts.of_covariates_beside_returns(fitted)
-    edges = [] if "prices" in record.remarks else doubts.of_edges(model)  # which that explains
-    for message in [*said, *record.remarks.values(), *edges]:
+        messages += doubts.of_covariates_beside_returns(fitted_rows)
+    # A remark that the columns look like prices already explains a nearly nonstationary fit.
+    stationarity_messages = [] if "prices" in record.remarks else doubts.of_edges(model)
+    for message in [*messages, *record.remarks.values(), *stationarity_messages]:
         warnings.warn(message, FitWarning, stacklevel=2)
     return SeriesResult(model)
 
 
 @public
-def series_log_prob(shocks: Any, y: ArrayLike, centre: ArrayLike = 0.0, **weights: Any) -> Array:
-    """The likelihood of `fit_series`, under `jit`, `vmap` or `grad`: for `numpyro.factor`.
+def series_log_prob(
+    shocks: "LawDistribution", y: ArrayLike, centre: ArrayLike = 0.0, **weights: ArrayLike
+) -> Array:
+    """Return the GJR-GARCH and DCC log-likelihood of `fit_series`, as a pure JAX function.
 
-    The spreads are measured against the variance of `y − centre`, and start from its first rows.
+    It works under `jit`, `vmap` and `grad`, so a NumPyro model can pass it to `numpyro.factor`. The
+    volatility is relative to the sample variance of `y − centre` (variance targeting), and its
+    initial value comes from the first rows.
 
     Args:
-        shocks: An `SNTH` or a `SkewT`: the law of `y − centre` at the typical spread.
-        y: The rows, the oldest first. NaN marks a missing cell.
-        centre: What lags and covariates add to each row. It must be finite.
-        **weights: Named as in a result's `dynamics`. `alpha` and `beta` give GJR spreads, to
-            which `gamma` and `spillover` may add; `dcc_a` and `dcc_b` a moving correlation; and
-            `shock_asymmetry` or `shock_lightness` flexible margins.
+        shocks: The distribution of the innovations, `y − centre`, at the typical volatility: an
+            `SNTH` or a `SkewT`.
+        y: The series, of shape (rows, columns), with the oldest row first. NaN marks a missing
+            value.
+        centre: The part of each row's location that comes from lags and covariates. It must be
+            finite.
+        **weights: The parameters of the dynamics, named as in a result's `dynamics`. `alpha` and
+            `beta` give GARCH(1, 1) volatility, to which `gamma` adds the GJR asymmetry and
+            `spillover` the other columns' innovations. `dcc_a` and `dcc_b` give DCC correlation.
+            `shock_asymmetry` and `shock_lightness` give flexible margins.
 
     Returns:
-        Each row's log-density given the rows before it. It is NaN unless every weight is at least
-        0, as is alpha + gamma, and alpha + gamma/2 + beta, spillover and dcc_a + dcc_b are at
-        most 1.
+        Each row's log-density given the earlier rows. It is NaN unless every weight is at least 0,
+        as is alpha + gamma, and alpha + gamma/2 + beta, spillover and dcc_a + dcc_b are at most 1.
 
     Examples:
         >>> law = sj.SNTH(np.zeros(2), np.ones(2), np.eye(2), np.zeros(2), np.full(2, 0.1))
@@ -187,17 +228,26 @@ def series_log_prob(shocks: Any, y: ArrayLike, centre: ArrayLike = 0.0, **weight
     """
     from snth_jax.distributions.adapter import law_of  # NumPyro is slow to import
 
+    # A law is the plain pytree inside one of the library's NumPyro distributions.
     law = law_of(shocks) if hasattr(shocks, "_law") else None
     if not isinstance(law, FamilyLaw) or not hasattr(law, "form") or len(law.shape) > 1:
         raise ValueError("shocks must be one SNTH or SkewT, with no batch axis")
-    if unknown := set(weights) - {*GJR, Spillover.name, *DCC, *ShockShape.parameters}:
-        raise TypeError(f"series_log_prob() got an unexpected keyword argument {min(unknown)!r}")
-    for own, needed in ((*GJR, Spillover.name), GJR[::2]), (DCC, DCC):
-        if set(own) & set(weights) and not set(needed) <= set(weights):
-            raise ValueError(f"a recursion needs both {' and '.join(needed)}")
+
+    volatility_names = (*GJR, Spillover.name)
+    unknown_names = set(weights) - {*volatility_names, *DCC, *ShockShape.parameters}
+    if unknown_names:
+        raise TypeError(
+            f"series_log_prob() got an unexpected keyword argument {min(unknown_names)!r}"
+        )
+    alpha_and_beta = GJR[::2]
+    for names, required in (volatility_names, alpha_and_beta), (DCC, DCC):
+        if set(names) & set(weights) and not set(required) <= set(weights):
+            raise ValueError(f"a GARCH or DCC model needs both {' and '.join(required)}")
+
     rows = y if isinstance(y, jax.Array) else np.asarray(y, float)
     if rows.shape[1:] != law.shape:
         raise ValueError(f"y must have shape (rows, {law.shape[0]}), got {rows.shape}")
-    has_holes = isinstance(rows, jax.core.Tracer) or bool(np.isnan(rows).any())
-    given = {name: jnp.asarray(own) for name, own in weights.items()}
-    return likelihood.row_log_prob(has_holes, law, jnp.asarray(rows) - centre, given)
+    may_have_missing = isinstance(rows, jax.core.Tracer) or bool(np.isnan(rows).any())
+    parameters = {name: jnp.asarray(value) for name, value in weights.items()}
+    innovations = jnp.asarray(rows) - centre
+    return likelihood.row_log_prob(may_have_missing, law, innovations, parameters)

@@ -1,8 +1,17 @@
-"""What a fitted series says of later rows, and of its future."""
+"""Filtering, forecasts, risk measures and backtests of a fitted time series.
+
+``SeriesResult`` inherits these methods. Those that take ``data`` filter it: they run the model
+through the rows, which gives a ``Passage``, in which each row has its one-step-ahead distribution.
+The series has a row for every date of its calendar, in time order, whereas the caller's rows may
+skip dates or come in any order. ``passage.rows.caller`` maps between the two.
+
+Forecasts of the next row are exact, and those further ahead come from simulated paths.
+"""
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -11,12 +20,12 @@ from snth_jax.api.backtest import Backtest, backtest_of
 from snth_jax.api.base import Result
 from snth_jax.api.result import whole_distribution
 from snth_jax.data import matching
-from snth_jax.data.argument_types import TableLike
+from snth_jax.data.argument_types import Portfolio, Statistic, TableLike
 from snth_jax.data.names import listing
 from snth_jax.data.portfolios import amounts_of, paired_with
 from snth_jax.data.returning import Builder
 from snth_jax.data.row_labels import RowLabels
-from snth_jax.data.seeds import seed_of
+from snth_jax.data.seeds import Seed, seed_of
 from snth_jax.data.series import Future, SeriesRows, dated_table, future_rows
 from snth_jax.data.table import Table
 from snth_jax.engine.runtime.precision import precision
@@ -29,15 +38,19 @@ from snth_jax.results.uncertainty.bootstrap import require_count
 from snth_jax.series import backtest, doubts, filtering, intervals, paths
 from snth_jax.series.model import SeriesModel
 
+if TYPE_CHECKING:
+    from snth_jax.distributions.adapter import LawDistribution
+
 
 class SeriesAnswers(Result):
-    """Passes each question to a model. Its `data` are rows that follow the series."""
+    """The methods of a fitted series that filter later rows and forecast future ones."""
 
     _model: SeriesModel
 
     def _passage(
-        self, data: TableLike, covariates: TableLike, stacklevel: int = 4
+        self, data: TableLike | None, covariates: TableLike | None, stacklevel: int = 4
     ) -> filtering.Passage:
+        """Filter rows that follow the series or, without ``data``, the fitted rows."""
         model = self._model
         if data is None and covariates is not None:
             raise DataError("covariates were given without their data")
@@ -46,40 +59,47 @@ class SeriesAnswers(Result):
         return self._later_passage(data, covariates, stacklevel)
 
     def _later_passage(
-        self, data: TableLike, covariates: TableLike, stacklevel: int
+        self, data: TableLike, covariates: TableLike | None, stacklevel: int
     ) -> filtering.Passage:
+        """Filter rows that follow the series, and warn of impossible or extreme ones."""
         model = self._model
         passage = filtering.passage(model, model.later_rows(data, covariates), model.state)
         for message in doubts.of_impossible_rows(passage) + doubts.of_wild_rows(passage):
             warnings.warn(message, FitWarning, stacklevel=stacklevel)
         return passage
 
-    def _future(self, covariates: Any, horizon: Any) -> Future:
+    def _future(self, covariates: TableLike | None, horizon: int | None) -> Future:
+        """Return the regressors and the labels of the next rows. No horizon means one row."""
         count = 1 if horizon is None else require_count(horizon, "horizon")
         return future_rows(self._model.schema, self._model.state.timeline, covariates, count)
 
-    def _framed(self, values: np.ndarray, labels: RowLabels, library: str) -> TableLike:
+    def _as_frame(self, values: np.ndarray, labels: RowLabels, library: str) -> TableLike:
+        """Make a frame of the model's columns, from values of shape (rows, columns)."""
         columns = list(zip(self._model.names, values.T, strict=True))
         return Builder(library).labelled_frame(columns, labels)
 
-    def _shown(self, values: np.ndarray, rows: SeriesRows, as_frame: bool) -> TableLike:
-        """An answer about each row of the series, for the rows that the caller gave."""
-        values = rows.caller.answers(values)
-        return self._framed(values, rows.caller.labels, rows.caller.library) if as_frame else values
+    def _for_caller_rows(self, values: np.ndarray, rows: SeriesRows, as_frame: bool) -> TableLike:
+        """Take values for each row of the series, and return those of the caller's rows."""
+        caller = rows.caller
+        values = caller.answers(values)
+        return self._as_frame(values, caller.labels, caller.library) if as_frame else values
 
-    def log_prob(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
-        """Each row's log-density given all rows before it.
+    def log_prob(
+        self, data: TableLike | None = None, *, covariates: TableLike | None = None
+    ) -> np.ndarray:
+        """Return each row's one-step-ahead predictive log-density, given all earlier rows.
 
-        Missing cells are left out. A row beyond a bound that you gave has −inf, with a warning,
-        and then counts as missing.
+        Missing values are marginalised. A row beyond a bound that you gave scores −inf, with a
+        warning, and is treated as missing for the rows after it.
 
         Args:
-            data: The rows that follow the series. By default its own, of which the first `lags`
-                have NaN.
-            covariates: One row for each row of `data`, unless that frame holds them too.
+            data: Rows that follow the series. The default is the fitted rows, of which the first
+                `lags` get NaN.
+            covariates: One row for each row of `data`. Not needed if `data` contains the
+                covariates.
 
         Returns:
-            One value for each row.
+            An array of shape (rows,).
 
         Examples:
             >>> y = np.random.default_rng(0).standard_t(5, (400, 2))
@@ -89,17 +109,26 @@ class SeriesAnswers(Result):
         passage = self._passage(data, covariates)
         return passage.rows.caller.answers(passage.log_prob(), blank=0.0)
 
-    def cdf(self, data: Any = None, *, covariates: Any = None, as_frame: bool = False) -> Any:
-        """Each cell's centile in its own column, given the earlier rows. They should be uniform.
+    def cdf(
+        self,
+        data: TableLike | None = None,
+        *,
+        covariates: TableLike | None = None,
+        as_frame: bool = False,
+    ) -> Any:
+        """Return each value's centile under its column's one-step-ahead forecast.
+
+        This is the probability integral transform (PIT), which is uniform if the model is right.
 
         Args:
-            data: As in `log_prob`.
-            covariates: Likewise.
-            as_frame: Whether to return a frame of the kind that came in, or else of pandas, with
-                the rows' own dates or labels.
+            data: Rows that follow the series. The default is the fitted rows.
+            covariates: One row for each row of `data`. Not needed if `data` contains the
+                covariates.
+            as_frame: Whether to return a frame with the rows' own dates or labels, of the library
+                that the data came in, or else of pandas.
 
         Returns:
-            An array shaped like the rows, or a frame.
+            An array of shape (rows, columns), or a frame.
 
         Examples:
             >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
@@ -107,20 +136,29 @@ class SeriesAnswers(Result):
             [[0.9, 0.9]]
         """
         passage = self._passage(data, covariates)
-        return self._shown(passage.centiles(), passage.rows, as_frame)
+        return self._for_caller_rows(passage.centiles(), passage.rows, as_frame)
 
-    def residuals(self, data: Any = None, *, covariates: Any = None, as_frame: bool = False) -> Any:
-        """The rows less their centres, over their `spreads`. Fitted ones have a mean square of 1.
+    def residuals(
+        self,
+        data: TableLike | None = None,
+        *,
+        covariates: TableLike | None = None,
+        as_frame: bool = False,
+    ) -> Any:
+        """Return the standardised residuals: each innovation divided by its volatility.
 
-        A bounded column is first transformed, and a cell on its bound is NaN.
+        Over the fitted rows, each column's mean square is 1. A bounded column is transformed first,
+        and a value on its bound gives NaN.
 
         Args:
-            data: As in `log_prob`.
-            covariates: Likewise.
-            as_frame: As in `cdf`.
+            data: Rows that follow the series. The default is the fitted rows.
+            covariates: One row for each row of `data`. Not needed if `data` contains the
+                covariates.
+            as_frame: Whether to return a frame with the rows' own dates or labels, of the library
+                that the data came in, or else of pandas.
 
         Returns:
-            An array shaped like the rows, or a frame.
+            An array of shape (rows, columns), or a frame.
 
         Examples:
             >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
@@ -128,36 +166,50 @@ class SeriesAnswers(Result):
             [1.0, 1.0]
         """
         passage = self._passage(data, covariates)
-        found = passage.scored(passage.shocks / self._model.shock_size)
-        return self._shown(found, passage.rows, as_frame)
+        standardized = passage.scored(passage.shocks / self._model.shock_size)
+        return self._for_caller_rows(standardized, passage.rows, as_frame)
 
-    def spreads(self, data: Any = None, *, covariates: Any = None, as_frame: bool = False) -> Any:
-        """Each cell's volatility, given the earlier rows: the typical size of its shock.
+    def spreads(
+        self,
+        data: TableLike | None = None,
+        *,
+        covariates: TableLike | None = None,
+        as_frame: bool = False,
+    ) -> Any:
+        """Return the conditional volatility of each value, given the earlier rows.
 
-        That of a bounded column is on the scale to which it was transformed.
+        It is the typical size of the innovation, by which `residuals` divides. For a bounded column
+        it is on the transformed scale.
 
         Args:
-            data: As in `log_prob`.
-            covariates: Likewise.
-            as_frame: As in `cdf`.
+            data: Rows that follow the series. The default is the fitted rows.
+            covariates: One row for each row of `data`. Not needed if `data` contains the
+                covariates.
+            as_frame: Whether to return a frame with the rows' own dates or labels, of the library
+                that the data came in, or else of pandas.
 
         Returns:
-            An array shaped like the rows, or a frame.
+            An array of shape (rows, columns), or a frame.
 
         Examples:
             >>> sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2))).spreads().shape
             (300, 2)
         """
         passage = self._passage(data, covariates)
-        found = passage.scored(passage.spreads * self._model.shock_size)
-        return self._shown(found, passage.rows, as_frame)
+        volatilities = passage.scored(passage.spreads * self._model.shock_size)
+        return self._for_caller_rows(volatilities, passage.rows, as_frame)
 
-    def correlations(self, data: Any = None, *, covariates: Any = None) -> np.ndarray:
-        """The correlation of each latent row, given the earlier rows.
+    def correlations(
+        self, data: TableLike | None = None, *, covariates: TableLike | None = None
+    ) -> np.ndarray:
+        """Return each row's conditional correlation matrix, which varies over time under DCC.
+
+        It is the correlation of the latent innovations, given the earlier rows.
 
         Args:
-            data: As in `log_prob`.
-            covariates: Likewise.
+            data: Rows that follow the series. The default is the fitted rows.
+            covariates: One row for each row of `data`. Not needed if `data` contains the
+                covariates.
 
         Returns:
             An array of shape (rows, columns, columns).
@@ -169,11 +221,11 @@ class SeriesAnswers(Result):
         passage = self._passage(data, covariates)
         return passage.rows.caller.answers(passage.latent_correlations())
 
-    def forecast(self, covariates: Any = None) -> Any:
-        """The NumPyro distribution of the next row.
+    def forecast(self, covariates: TableLike | None = None) -> "LawDistribution":
+        """Return the one-step-ahead predictive distribution, as a NumPyro distribution.
 
         Args:
-            covariates: Those of that row, if the model has any.
+            covariates: The covariates of the next row, if the model has any.
 
         Returns:
             A distribution with the methods of `SNTH`, in JAX's current precision.
@@ -183,27 +235,30 @@ class SeriesAnswers(Result):
             >>> s.forecast().event_shape
             (2,)
         """
-        x = self._future(covariates, None).regressors
-        return whole_distribution(filtering.next_row(self._model, x).first_model())
+        regressors = self._future(covariates, None).regressors
+        next_row = filtering.next_row(self._model, regressors)
+        return whole_distribution(next_row.first_model())
 
     def sample(
         self,
         n: int,
         horizon: int | None = None,
         *,
-        covariates: Any = None,
-        seed: Any = 0,
+        covariates: TableLike | None = None,
+        seed: Seed = 0,
         as_frame: bool = False,
     ) -> Any:
-        """`n` paths into the future.
+        """Simulate future paths of the series.
 
         Args:
-            n: How many.
-            horizon: Their number of rows. By default they are the next row, with no such axis.
-            covariates: The future values: one row for each step, or one row for all. If they have
+            n: The number of paths.
+            horizon: The number of rows in a path. By default only the next row is drawn, and the
+                result has no axis for the horizon.
+            covariates: Their future values: one row for each step, or one row for all. If they have
                 dates, the rows for the next dates are taken.
             seed: The same seed gives the same paths.
-            as_frame: As in `cdf`. The paths then follow each other, numbered in a first column.
+            as_frame: Whether to return a frame labelled by the future dates. The paths then follow
+                one another, and are numbered in a first column.
 
         Returns:
             An array of shape (n, horizon, columns), or a frame.
@@ -213,59 +268,74 @@ class SeriesAnswers(Result):
             >>> s.sample(1000, horizon=10).shape
             (1000, 10, 2)
         """
-        model, n = self._model, require_count(n, "n", least=0)
-        x, labels = self._future(covariates, horizon)
-        found = paths.sample(model, x, n, seed_of(seed))
-        if not as_frame:
-            return found[:, 0] if horizon is None else found
-        columns = zip(model.names, found.reshape(-1, found.shape[2]).T, strict=True)
-        heading = "path_" if "path" in model.names else "path"
-        numbers = heading, np.repeat(np.arange(n), len(x))
-        labels = labels._replace(values=np.tile(labels.values, n))
-        return Builder(model.library).labelled_frame([numbers, *columns], labels)
-
-    def _predicted(self, covariates: Any, statistics: Any, horizon: Any, as_frame: bool) -> Any:
         model = self._model
-        x, labels = self._future(covariates, horizon)
+        n = require_count(n, "n", least=0)
+        regressors, labels = self._future(covariates, horizon)
+        draws = paths.sample(model, regressors, n, seed_of(seed))
+        if not as_frame:
+            return draws[:, 0] if horizon is None else draws
+        stacked_paths = draws.reshape(-1, draws.shape[2])
+        columns = zip(model.names, stacked_paths.T, strict=True)
+        heading = "path_" if "path" in model.names else "path"
+        path_column = heading, np.repeat(np.arange(n), len(regressors))
+        labels = labels._replace(values=np.tile(labels.values, n))
+        return Builder(model.library).labelled_frame([path_column, *columns], labels)
+
+    def _predictions(
+        self,
+        covariates: TableLike | None,
+        statistics: Sequence[Statistic],
+        horizon: int | None,
+        as_frame: bool,
+    ) -> list[Any]:
+        """Return an array or a frame for each statistic: the mean alone, or quantile levels."""
+        model = self._model
+        regressors, labels = self._future(covariates, horizon)
         with precision():
             if statistics == ["mean"]:
-                both = np.array([[1.0], [-1.0]]) * np.ones(len(model.names))
-                endless = np.any(paths.losing_indices(model, both) <= 1, axis=0)
-                found = paths.means(model, x)[None]
-                warn_of_no_mean(model, endless, "mean", 'statistic="median"', 4, paths.REMEDY)
-                found = np.where(endless, found[:, :1], found)
+                # A long and a short holding of every column give the indices of both its tails.
+                long_and_short = np.array([[1.0], [-1.0]]) * np.ones(len(model.names))
+                tail_indices = paths.losing_indices(model, long_and_short)
+                lacks_mean = np.any(tail_indices <= 1, axis=0)
+                means = paths.means(model, regressors)[None]
+                warn_of_no_mean(model, lacks_mean, "mean", 'statistic="median"', 4, paths.REMEDY)
+                # A simulated mean is always finite. So a column without a mean repeats the exact
+                # answer of the first step, which is inf or NaN.
+                forecasts = np.where(lacks_mean, means[:, :1], means)
             else:
-                found = paths.quantiles(model, x, statistics)
-        return self._forecasts(found, labels, horizon, as_frame)
+                forecasts = paths.quantiles(model, regressors, cast("list[float]", statistics))
+        return self._shaped_forecasts(forecasts, labels, horizon, as_frame)
 
-    def _forecasts(
-        self, found: np.ndarray, labels: RowLabels, horizon: int | None, as_frame: bool
+    def _shaped_forecasts(
+        self, forecasts: np.ndarray, labels: RowLabels, horizon: int | None, as_frame: bool
     ) -> list[Any]:
-        """Shape each of some answers about the coming rows as it was asked for."""
+        """Split forecasts of shape (statistics, horizon, columns) into arrays or frames."""
         if as_frame:
-            return [self._framed(rows, labels, self._model.library) for rows in found]
-        return list(found[:, 0] if horizon is None else found)
+            return [self._as_frame(values, labels, self._model.library) for values in forecasts]
+        return list(forecasts[:, 0] if horizon is None else forecasts)
 
     def predict(
         self,
-        covariates: Any = None,
-        statistic: Any = "mean",
+        covariates: TableLike | None = None,
+        statistic: Statistic | Sequence[float] = "mean",
         *,
         horizon: int | None = None,
         as_frame: bool = False,
     ) -> Any:
-        """Each column's mean or quantile in the next rows. The estimates are taken as exact.
+        """Forecast each column's mean or quantile in the next rows.
+
+        These are plug-in forecasts, which take the estimates as exact.
 
         Args:
-            covariates: As in `sample`.
-            statistic: "mean", "median", a probability for that quantile, or a list of those
-                probabilities.
-            horizon: How many rows. By default the next one, with no such axis.
-            as_frame: As in `cdf`. Each row is labelled by the date that it is for.
+            covariates: Their future values, as in `sample`.
+            statistic: "mean", "median", the level of a quantile, or a list of such levels.
+            horizon: The number of rows to forecast. By default it is the next row only, and the
+                result has no axis for the horizon.
+            as_frame: Whether to return a frame, in which each row is labelled by its date.
 
         Returns:
-            An array of shape (horizon, columns), or a frame. A list of probabilities adds a
-            leading axis, or gives a list of frames.
+            An array of shape (horizon, columns), or a frame. A list of levels adds a leading axis,
+            or gives a list of frames.
 
         Examples:
             >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
@@ -273,29 +343,30 @@ class SeriesAnswers(Result):
             (5, 2)
         """
         statistics, is_list = levels_of(statistic, ("mean",))
-        found = self._predicted(covariates, statistics, horizon, as_frame)
-        return as_asked(found, is_list, as_frame)
+        predictions = self._predictions(covariates, statistics, horizon, as_frame)
+        return as_asked(predictions, is_list, as_frame)
 
     def predict_interval(
         self,
-        covariates: Any = None,
+        covariates: TableLike | None = None,
         alpha: float = 0.05,
         *,
         horizon: int | None = None,
         as_frame: bool = False,
     ) -> tuple[Any, Any]:
-        """The ends of each column's central 1 − alpha prediction interval, in the next rows.
+        """Return each column's central 1 − alpha prediction interval in the next rows.
 
-        It includes the error of the estimates, so it is wider than two quantiles of `predict`.
+        It allows for the uncertainty of the estimates, so it is wider than two quantiles from
+        `predict`.
 
         Args:
-            covariates: As in `sample`.
-            alpha: 0.05 gives 95% intervals.
-            horizon: As in `predict`.
-            as_frame: Likewise.
+            covariates: Their future values, as in `sample`.
+            alpha: The probability outside the interval: 0.05 gives 95% intervals.
+            horizon: The number of rows to forecast, as in `predict`.
+            as_frame: Whether to return frames, in which each row is labelled by its date.
 
         Returns:
-            The lower and the upper ends, each shaped as in `predict`.
+            The lower and the upper limits, each shaped like the result of `predict`.
 
         Examples:
             >>> s = sj.fit_series(np.random.default_rng(0).standard_t(5, (300, 2)))
@@ -304,52 +375,69 @@ class SeriesAnswers(Result):
             True
         """
         alpha = checked_alpha(alpha)
-        x, labels = self._future(covariates, horizon)
+        regressors, labels = self._future(covariates, horizon)
         with precision():
-            ends = intervals.intervals(self._model, x, [alpha])[:, 0]
-        lower, upper = self._forecasts(ends, labels, horizon, as_frame)
+            limits = intervals.intervals(self._model, regressors, [alpha])[:, 0]
+        lower, upper = self._shaped_forecasts(limits, labels, horizon, as_frame)
         return lower, upper
 
-    def _question(self, covariates: TableLike, given: TableLike, horizon: int) -> risk.Question:
-        """A stress may hold the covariates too, as it does for any other result."""
-        schema, is_one_stress = self._model.schema, is_one_row(given)
+    def _question(
+        self, covariates: TableLike | None, given: TableLike | None, horizon: int
+    ) -> risk.Question:
+        """Describe the next ``horizon`` rows, with any stress scenario ``given`` for the first.
+
+        As with any other result, the scenario may contain the covariates. Here they are split off,
+        because they enter the whole simulated future.
+        """
+        schema = self._model.schema
+        is_one_stress = is_one_row(given)
+        stress = None
         if given is not None:
-            given = matching.table_for(schema, given)
-            absent = matching.absent_covariates(schema, given)
-            inside = [name for name in schema.sources if name not in absent]
-            if inside and (covariates is not None or given.row_count > 1):
-                raise DataError(
-                    f"a series has one future: give {listing(inside)} only in covariates=, or "
-                    "only in a stress of one row"
-                )
-            if inside:
-                covariates = given.choose(inside)
-                given = given.without(inside)
-        x = self._future(covariates, horizon).regressors
-        return risk.Question(paths.outlook(self._model, x), None, given, is_one_stress)
+            stress = matching.table_for(schema, given)
+            absent = matching.absent_covariates(schema, stress)
+            in_stress = [name for name in schema.sources if name not in absent]
+            if in_stress:
+                if covariates is not None or stress.row_count > 1:
+                    raise DataError(
+                        f"a series has one future: give {listing(in_stress)} only in covariates=, "
+                        "or only in a stress of one row"
+                    )
+                covariates = stress.choose(in_stress)
+                stress = stress.without(in_stress)
+        regressors = self._future(covariates, horizon).regressors
+        return risk.Question(paths.outlook(self._model, regressors), None, stress, is_one_stress)
 
     def _backtest(
-        self, data: TableLike, portfolio: TableLike, level: np.float64, covariates: TableLike
+        self,
+        data: TableLike | None,
+        portfolio: Portfolio,
+        level: np.float64,
+        covariates: TableLike | None,
     ) -> Backtest:
         model = self._model
         passage = self._passage(data, covariates, stacklevel=5)
-        caller, y = passage.rows.caller, passage.rows.y
-        amounts = amounts_of(model.schema, portfolio, partial(self._held_on, data))
-        held = np.broadcast_to(amounts, (len(caller.series_rows), y.shape[1]))
-        risk.refuse_prices(model, held, lambda: passage.marginal_laws().of_rows(np.s_[-1:]))
-        risk.refuse_later_prices(model, passage.marginal_laws().of_rows(np.s_[:1]), held, y)
-        indices = paths.losing_indices(model, held)
-        is_infinite = risk.lacks_shortfall(model, indices, paths.REMEDY, stacklevel=3)
-        risks = backtest.risks(passage, caller.in_series(held, len(y), 0.0), level)
+        caller = passage.rows.caller
+        y = passage.rows.y
+        amounts = amounts_of(model.schema, portfolio, partial(self._portfolios_for, data))
+        holdings = np.broadcast_to(amounts, (len(caller.series_rows), y.shape[1]))
+        risk.refuse_prices(model, holdings, lambda: passage.marginal_laws().of_rows(np.s_[-1:]))
+        risk.refuse_later_prices(model, passage.marginal_laws().of_rows(np.s_[:1]), holdings, y)
+        tail_indices = paths.losing_indices(model, holdings)
+        is_infinite = risk.lacks_shortfall(model, tail_indices, paths.REMEDY, stacklevel=3)
+
+        # The holdings are in the order of the caller's rows, and the filter in that of the series.
+        risks = backtest.risks(passage, caller.in_series(holdings, len(y), 0.0), level)
         value_at_risk, shortfall = map(caller.answers, risks)
         shortfall += np.where(is_infinite, np.inf, 0)
-        return backtest_of(float(level), held, caller.answers(y), value_at_risk, shortfall, caller)
+        return backtest_of(
+            float(level), holdings, caller.answers(y), value_at_risk, shortfall, caller
+        )
 
-    def _held_on(self, data: TableLike, portfolios: Table) -> Table:
-        """Put portfolios in the order of some later rows, or else of the series' own."""
+    def _portfolios_for(self, data: TableLike | None, portfolios: Table) -> Table:
+        """Pair a table of portfolios with the rows of ``data``, or else with the fitted rows."""
         model = self._model
         if data is None:
-            seen = model.rows_seen("a call without data")
-            data = self._shown(seen.y, seen, as_frame=True)
+            fitted_rows = model.rows_seen("a call without data")
+            data = self._for_caller_rows(fitted_rows.y, fitted_rows, as_frame=True)
         rows, dates = dated_table(model.schema, model.state.timeline, data)
         return paired_with(rows, portfolios, dates)

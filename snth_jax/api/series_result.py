@@ -1,13 +1,20 @@
-"""The result of fitting a series."""
+"""``SeriesResult``: a fitted time series, with its dynamics and its latest state.
 
-from typing import Any
+It wraps a ``SeriesModel``. Forecasts and filtered values are inherited from ``SeriesAnswers``,
+standard errors from ``Estimates``, and risk measures from ``Result``.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from snth_jax.api.base import from_model
 from snth_jax.api.estimates import Estimates
 from snth_jax.api.series_answers import SeriesAnswers
+from snth_jax.data.argument_types import ColumnChoice, TableLike
 from snth_jax.data.names import listing
+from snth_jax.engine.points import Fields
 from snth_jax.fitting.parts.storage import Document
 from snth_jax.public import public
 from snth_jax.results.output import summary
@@ -16,20 +23,30 @@ from snth_jax.series import filtering
 from snth_jax.series import summary as series_summary
 from snth_jax.series.dynamics import persistence
 
-_FAN_ROWS = 20
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_FAN_ROWS = 20  # the default horizon of a fan chart
 
 
 @public
 class SeriesResult(SeriesAnswers, Estimates):
-    """What `fit_series` returns. It stands at the end of its rows; `after` moves it on.
+    """A fitted time series, as `fit_series` returns it.
+
+    Its forecasts start after the last fitted row. `after` moves that origin on, without refitting.
 
     Attributes:
-        params: Those of the shocks' family, as in `FitResult`, at the typical spread.
-        terms: A label for each row of `coefficients`: the covariates, the seasons, and the lags.
-        lags: How many earlier rows enter the centre.
-        family, names, covariate_names: What was fitted.
-        loglik: The sum of `log_prob` over the fitted rows, but for the first `lags`.
-        nobs: How many of those rows hold a value.
+        params: The parameters of the innovations' distribution at the typical volatility, in the
+            form of `FitResult.params`.
+        terms: A label for each row of `coefficients`: the covariates, the seasonal terms and the
+            lags.
+        lags: The order of the vector autoregression.
+        family, names, covariate_names: The innovations' family, and the names of the columns and of
+            the coded covariates.
+        loglik: The log-likelihood conditional on the first `lags` rows: the sum of `log_prob` over
+            the other fitted rows.
+        nobs: The number of those rows that hold a value.
         status, estimates, parameter_names, n_params, aic, bic: As in `FitResult`.
 
     Examples:
@@ -40,7 +57,7 @@ class SeriesResult(SeriesAnswers, Estimates):
 
     _covariance_kinds = ("observed", "sandwich")
     _interval_methods = ("wald",)
-    _scope = "in a series, "
+    _message_prefix = "in a series, "
 
     terms: tuple[str, ...] = from_model("table.covariate_names")
     lags: int = from_model("centre.lags")
@@ -59,52 +76,62 @@ class SeriesResult(SeriesAnswers, Estimates):
         return series_summary.of_series(self._model)
 
     def _contents(self) -> Document:
-        summary.available_errors(self._model)  # the model's record keeps them, for the file
+        summary.available_errors(self._model)  # caches them in the record, which is saved
         return series_files.contents(self._model)
 
     @property
     def log_returns(self) -> bool:
-        """Whether it takes rows of prices, and describes their log returns."""
+        """Whether the model takes rows of prices, and describes their log returns."""
         return self._model.state.prices is not None
 
     @property
     def volatility(self) -> str:
-        """One of "constant", "gjr" and "spillover"."""
+        """The volatility model: "constant", "gjr" for GJR-GARCH(1, 1), or "spillover"."""
         return self._model.volatility
 
     @property
     def correlation(self) -> str:
-        """Either "dcc" or "constant"."""
+        """The correlation model: "constant", or "dcc" for dynamic conditional correlation."""
         return "dcc" if self._model.moves else "constant"
 
     @property
     def margins(self) -> str:
-        """Those of the shocks: "plain" or "flexible"."""
+        """The margins of the innovations: "plain", or "flexible" for a sinh-arcsinh shape."""
         return "flexible" if self._model.is_flexible else "plain"
 
     @property
     def dynamics(self) -> dict[str, np.ndarray]:
-        """The weights of its recursions and the shape of its shocks, by name."""
+        """The estimated parameters of the volatility, the correlation and the margins, by name.
+
+        As far as the model has them, they are `alpha`, `gamma` and `beta` of GJR-GARCH;
+        `spillover`; `dcc_a` and `dcc_b` of DCC; and `shock_asymmetry` and `shock_lightness` of
+        flexible margins.
+        """
         values = self._model.law.values
-        return {name: np.array(own) for name, own in values.items() if name != "coefficients"}
+        return {name: np.array(value) for name, value in values.items() if name != "coefficients"}
 
     @property
     def persistence(self) -> np.ndarray:
-        """For each column, the share of a variance's excess that is left one row later."""
-        return (
-            persistence(self.dynamics) if self._model.has_volatility else np.zeros(len(self.names))
-        )
+        """Each column's GARCH persistence, alpha + gamma/2 + beta; 0 for constant volatility.
 
-    def after(self, data: Any, *, covariates: Any = None) -> "SeriesResult":
-        """The same estimates, carried through later rows. This result stays as it is.
+        It is the share of a variance's excess over its long-run level that is expected to remain
+        one row later.
+        """
+        if not self._model.has_volatility:
+            return np.zeros(len(self.names))
+        return cast(np.ndarray, persistence(cast("Fields", self.dynamics)))
+
+    def after(self, data: TableLike, *, covariates: TableLike | None = None) -> "SeriesResult":
+        """Update the series with later rows, without refitting. This result is not changed.
 
         Args:
-            data: The rows that follow the series. Any dates that they skip are missing rows,
-                except that a market's calendar takes up to six days for holidays.
-            covariates: One row for each row of `data`, unless that frame holds them too.
+            data: Rows that follow the series. Any dates that they skip are missing rows, except
+                that on a market's calendar up to six days are taken for holidays.
+            covariates: One row for each row of `data`. Not needed if `data` contains the
+                covariates.
 
         Returns:
-            A result whose next row is the one after those.
+            A result with the same estimates, whose forecasts start after those rows.
 
         Examples:
             >>> y = np.random.default_rng(0).standard_t(5, (400, 2))
@@ -112,27 +139,29 @@ class SeriesResult(SeriesAnswers, Estimates):
             >>> np.allclose(s.after(y[300:399]).log_prob(y[399:]), s.log_prob(y[300:])[-1])
             True
         """
-        return SeriesResult(filtering.after(self._later_passage(data, covariates, stacklevel=3)))
+        passage = self._later_passage(data, covariates, stacklevel=3)
+        return SeriesResult(filtering.after(passage))
 
     def plot(
         self,
         kind: str = "spread",
-        data: Any = None,
+        data: TableLike | None = None,
         *,
         horizon: int | None = None,
-        covariates: Any = None,
-        columns: Any = None,
-        ax: Any = None,
-    ) -> Any:
-        """Draw the series. It needs the `plot` extra.
+        covariates: TableLike | None = None,
+        columns: ColumnChoice = None,
+        ax: "Axes | Sequence[Axes] | np.ndarray | None" = None,
+    ) -> "Figure":
+        """Plot the series with its prediction intervals. It needs the `plot` extra.
 
         Args:
-            kind: "spread" for each row in the interval that it had; or "fan" for a forecast.
-            data: For "spread", as in `log_prob`.
-            horizon: The rows of a fan; by default 20.
-            covariates: Those of `data`, or of the fan's rows.
-            columns: Names or positions; by default the first ten.
-            ax: One for each column; by default a new figure.
+            kind: "spread" shows each row in its one-step-ahead 95% interval. "fan" is a fan chart
+                of the forecast.
+            data: For "spread", rows that follow the series. The default is the fitted rows.
+            horizon: For "fan", the number of rows to forecast. The default is 20.
+            covariates: The covariates of `data`, or of the forecast rows.
+            columns: The names or positions of the columns to show. The default is the first ten.
+            ax: Matplotlib axes, one for each column. By default a new figure is made.
 
         Returns:
             A matplotlib figure.
@@ -142,7 +171,7 @@ class SeriesResult(SeriesAnswers, Estimates):
             >>> len(s.plot("fan", horizon=5).axes)
             2
         """
-        from snth_jax.plots import series  # an extra
+        from snth_jax.plots import series  # needs the optional matplotlib
 
         if kind == "spread" and horizon is None:
             return series.spread(self._passage(data, covariates), columns, ax)

@@ -1,4 +1,11 @@
-"""Opens the file that a command names, and finds a saved model's columns in it."""
+"""Opens the files that a command names, and finds a saved model's columns in a data file.
+
+A ``TableFile`` is a parsed file, which collects notes on whatever was skipped or assumed. A
+``Schema`` describes a model's inputs: ``names`` are its modelled columns, ``sources`` its
+covariates, ``relations`` the left-out columns that are functions of others, and ``table_names`` all
+columns of the fitted table. Columns are matched by name if both sides have names, and otherwise by
+position.
+"""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -17,34 +24,43 @@ from snth_jax.errors import DataError
 
 
 def open_file(options: Namespace, path: str | None = None) -> TableFile:
-    """Parse the file at this path; by default the command's own file, or its example."""
+    """Parse the file at this path. The default is the command's FILE, or its ``--example``."""
     path = path or options.file
     if getattr(options, "example", None):
         path = str(resources.files("snth_jax.data") / "examples" / f"{options.example}.csv")
-    settings = (options.delimiter, options.decimal, options.header, options.encoding, options.sheet)
-    return TableFile(path, Dialect(*settings, tuple(options.na)))
+    dialect = Dialect(
+        options.delimiter,
+        options.decimal,
+        options.header,
+        options.encoding,
+        options.sheet,
+        tuple(options.na),
+    )
+    return TableFile(path, dialect)
 
 
 def saved_model(options: Namespace, is_series: bool = False) -> Any:
-    """Load the model, which must be of the kind that the command takes."""
-    if isinstance(model := sj.load(options.model), sj.SeriesResult) != is_series:
-        kind = "a series: use snth forecast or snth risk"
+    """Load the command's MODEL: a series if ``is_series``, and otherwise a fit or a posterior."""
+    model = sj.load(options.model)
+    if isinstance(model, sj.SeriesResult) != is_series:
         if is_series:
             kind = "no series: fit one with snth series"
+        else:
+            kind = "a series: use snth forecast or snth risk"
         raise DataError(f"snth {options.command} cannot use {options.model}, which is {kind}")
     return model
 
 
 def print_notes(table: TableFile) -> None:
-    """Say what was skipped or is doubtful in all that has been read."""
+    """Print, on standard error, what was skipped or is doubtful in the columns read so far."""
     for kind, text in table.remarks():
         output.tell(kind, text)
 
 
-def _by_name(file: TableFile, names: Sequence[str]) -> dict[int, str]:
-    """The position of each of these columns that the file has.
+def _match_by_name(file: TableFile, names: Sequence[str]) -> dict[int, str]:
+    """Find those of these columns that the file has, and return their names by position.
 
-    The command itself writes an apostrophe before a name that looks like a formula.
+    A name may follow an apostrophe, which the command writes before any that looks like a formula.
     """
     positions = {}
     for name in names:
@@ -54,51 +70,66 @@ def _by_name(file: TableFile, names: Sequence[str]) -> dict[int, str]:
     return positions
 
 
-def _has_names(file: TableFile, names: tuple[str, ...], prefix: str) -> bool:
-    """Whether a model's columns are found by name, which needs names in the model and the file."""
+def _can_match_by_name(file: TableFile, names: tuple[str, ...], prefix: str) -> bool:
+    """Return whether both the model's columns and the file's have real names.
+
+    A model of an unnamed array has default names, such as y0 and y1 for the ``prefix`` "y". Those
+    count as real only if the file has all of them.
+    """
     is_unnamed = names == default_names(prefix, len(names)) and not set(names) <= set(file.names)
     return file.is_named and not is_unnamed
 
 
-def _in_order(positions: list[int], *choices: Sequence[str]) -> dict[int, str]:
-    """Give some columns the first of these lists of names that is as long as they are many."""
-    for names in choices:
+def _name_positions(positions: list[int], *name_lists: Sequence[str]) -> dict[int, str]:
+    """Name the columns at these positions, from the first list that has the right length."""
+    for names in name_lists:
         if len(names) == len(positions):
             return dict(zip(positions, names, strict=True))
-    raise DataError(f"the table must have the columns {listing(choices[0])}, got {len(positions)}")
+    raise DataError(
+        f"the table must have the columns {listing(name_lists[0])}, got {len(positions)}"
+    )
 
 
-def _by_position(
-    file: TableFile, besides: Sequence[str], *choices: Sequence[str]
+def _match_by_position(
+    file: TableFile, besides: Sequence[str], *name_lists: Sequence[str]
 ) -> dict[int, str]:
+    """Name the file's numeric columns in their order, skipping those named in ``besides``."""
     file.notes.append("columns were matched to the model's by position")
-    return _in_order(file.measured_positions(besides, keeps_constants=True), *choices)
+    positions = file.measured_positions(besides, keeps_constants=True)
+    return _name_positions(positions, *name_lists)
 
 
-def _renamed(file: TableFile, names: dict[int, str]) -> Table:
-    """The whole file, in which these columns have the model's names and no other column has."""
-    others = ["" if positions_of(name, list(names.values())) else name for name in file.names]
+def _renamed_table(file: TableFile, names: dict[int, str]) -> Table:
+    """Return the whole file as a table, with the model's ``names`` at their positions.
+
+    Any other column that has one of those names loses it, so that it cannot be matched instead.
+    """
+    other_names = ["" if positions_of(name, list(names.values())) else name for name in file.names]
     for position in names:
-        with suppress(DataError):  # the model may take the column as labels
+        with suppress(DataError):  # not numeric, but the model may take the column as labels
             file.columns[position].note_suspects()
-    return file.whole().named([names.get(position, name) for position, name in enumerate(others)])
+    new_names = [names.get(position, name) for position, name in enumerate(other_names)]
+    return file.whole().named(new_names)
 
 
 def rows_for(schema: Schema, file: TableFile, chosen: Sequence[str] | None = None) -> Table:
-    """The whole file, under the model's names. ``chosen`` are the file's names for its columns."""
+    """Return the whole file as a table in which columns and covariates have the model's names.
+
+    ``chosen`` comes from ``--columns``: the file's names for the model's columns, in their order.
+    """
     if chosen:
-        names = _in_order(file.positions(chosen), schema.names, schema.table_names)
-    elif _has_names(file, schema.names, "y"):
-        names = _by_name(file, (*schema.names, *schema.relations))
+        names = _name_positions(file.positions(chosen), schema.names, schema.table_names)
+    elif _can_match_by_name(file, schema.names, "y"):
+        names = _match_by_name(file, (*schema.names, *schema.relations))
         if not names and not schema.sources:
             raise DataError(f"the file has none of the model's columns, {listing(schema.names)}")
     else:
-        names = _by_position(file, schema.sources, schema.names, schema.table_names)
-    return _renamed(file, _by_name(file, schema.sources) | names)
+        names = _match_by_position(file, schema.sources, schema.names, schema.table_names)
+    return _renamed_table(file, _match_by_name(file, schema.sources) | names)
 
 
 def covariates_for(schema: Schema, file: TableFile) -> Table:
-    """The whole file, in which the model's covariates have the model's names."""
-    if schema.levels or _has_names(file, schema.sources, "x"):
-        return _renamed(file, _by_name(file, schema.sources))
-    return _renamed(file, _by_position(file, (), schema.sources))
+    """Return the whole file as a table in which the covariates have the model's names."""
+    if schema.levels or _can_match_by_name(file, schema.sources, "x"):
+        return _renamed_table(file, _match_by_name(file, schema.sources))
+    return _renamed_table(file, _match_by_position(file, (), schema.sources))

@@ -1,4 +1,8 @@
-"""The entry point: turns errors and warnings into single lines, and into exit codes."""
+"""The entry point of the ``snth`` command.
+
+It parses the arguments and calls the function of the chosen command. Warnings and expected errors
+become single lines on standard error, and errors become exit codes.
+"""
 
 import gc
 import importlib
@@ -11,20 +15,26 @@ from typing import NoReturn
 
 from snth_jax.cli import arguments
 
-FAILED, INTERRUPTED, BROKEN_PIPE = 1, 130, 141
+# Exit codes. By the shell's convention, a signal gives 128 plus its number.
+FAILED = 1
+INTERRUPTED = 130
+BROKEN_PIPE = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, and return its exit code."""
     options = arguments.parser().parse_args(argv)
-    from snth_jax.cli import output  # not for --help, which should be instant
+    from snth_jax.cli import output  # imported after parsing, so that --help is instant
+
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        output.tell("warning", output.with_flags(message))
 
     try:
         with warnings.catch_warnings(action="default"):
-            warnings.showwarning = lambda message, *_, **__: output.tell(
-                "warning", output.with_flags(message)
-            )
-            code: int = getattr(importlib.import_module(options.module), options.command)(options)
+            warnings.showwarning = show_warning
+            module = importlib.import_module(options.module)
+            command = getattr(module, options.command)
+            code: int = command(options)
         sys.stdout.flush()
     except BrokenPipeError:
         return BROKEN_PIPE
@@ -41,8 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> NoReturn:
-    """The console script."""
-    gc.set_threshold(200_000)  # importing and tracing make many objects and little garbage
+    """Run ``main`` as the console script, and end the process with its exit code."""
+    # Importing and tracing make many objects and little garbage, so collect it seldom.
+    gc.set_threshold(200_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     code = main()
@@ -51,4 +62,5 @@ def run() -> NoReturn:
             stream.flush()
         except OSError:
             code = code or BROKEN_PIPE
-    os._exit(code)  # every file is closed, and tearing JAX down takes a noticeable moment
+    # Skip Python's clean-up: every file is closed, and tearing JAX down takes a noticeable moment.
+    os._exit(code)

@@ -1,4 +1,9 @@
-"""What the command prints: notes, JSON and CSV."""
+"""What the ``snth`` command prints: notes on standard error, and JSON or CSV on standard output.
+
+The library's messages give advice in terms of Python arguments, which are respelled here as flags.
+Names and labels come from the user's files, so the CSV is written in such a way that neither a
+spreadsheet nor a terminal will run them as code.
+"""
 
 import csv
 import io
@@ -11,6 +16,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from snth_jax.data.readers import numerals
 from snth_jax.data.readers.tables import Written
@@ -19,9 +25,15 @@ from snth_jax.results.output.report import printable
 if TYPE_CHECKING:
     import pandas as pd
 
+    from snth_jax.api.goodness import GoodnessOfFit
+    from snth_jax.api.posterior import Posterior
     from snth_jax.api.result import FitResult
+    from snth_jax.api.series_result import SeriesResult
+    from snth_jax.fitting.model import FittedModel
 
-_FLAGS = {
+# Pieces of the library's messages, each with its replacement. They are applied in this order, so a
+# piece must come before any shorter one that it contains.
+_FLAG_SPELLINGS = {
     'margins="flexible"': "--margins flexible",
     'extrapolation="model"': "--extrapolation model",
     'extrapolation="tempered"': "--extrapolation tempered",
@@ -52,32 +64,34 @@ _FLAGS = {
 
 
 def tell(kind: str, message: object) -> None:
-    """One line on standard error."""
-    print(f"snth: {kind}: {printable(' '.join(str(message).splitlines()))}", file=sys.stderr)
+    """Print a message as one line on standard error. Its kind is, say, "note" or "error"."""
+    line = " ".join(str(message).splitlines())
+    print(f"snth: {kind}: {printable(line)}", file=sys.stderr)
 
 
 def with_flags(message: object) -> str:
-    """The library's advice, with its arguments spelled as the command's flags."""
+    """Return one of the library's messages with its Python arguments respelled as flags."""
 
-    def flag(match: re.Match[str]) -> str:
-        return "--bounds " + shlex.quote(
-            f"{match[2]}={match[3]}:{match[4]}".replace("=None:", "=:").removesuffix("None")
-        )
+    def bounds_flag(match: re.Match[str]) -> str:
+        """Turn bounds={"rain": (0, None)} into --bounds rain=0:."""
+        _, column, lower, upper = match.groups()
+        value = f"{column}={lower}:{upper}".replace("=None:", "=:").removesuffix("None")
+        return "--bounds " + shlex.quote(value)
 
-    text = re.sub(r"""bounds=\{(['"])(.*?)\1: \((\S+), (\S+)\)\}""", flag, str(message))
-    for argument, spelled in _FLAGS.items():
-        text = text.replace(argument, spelled)
+    text = re.sub(r"""bounds=\{(['"])(.*?)\1: \((\S+), (\S+)\)\}""", bounds_flag, str(message))
+    for argument, flag in _FLAG_SPELLINGS.items():
+        text = text.replace(argument, flag)
     return text
 
 
-def plain(values: Any) -> Any:
-    """Nested lists, with null for what JSON cannot hold."""
+def json_numbers(values: ArrayLike) -> Any:
+    """Return a number or nested lists, with None for NaN and ±inf, which JSON cannot hold."""
     return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
 
-def overview(fit: "FitResult") -> dict[str, Any]:
-    """The fields that both ``fit`` and ``compare`` print."""
-    fields = {name: plain(getattr(fit, name)) for name in ("loglik", "aic", "bic")}
+def overview_fields(fit: "FitResult") -> dict[str, Any]:
+    """Return the JSON fields that both ``snth fit`` and ``snth compare`` print of a fit."""
+    fields = {name: json_numbers(getattr(fit, name)) for name in ("loglik", "aic", "bic")}
     names = (
         "family",
         "method",
@@ -94,19 +108,22 @@ def overview(fit: "FitResult") -> dict[str, Any]:
     return fields | {name: getattr(fit, name) for name in names}
 
 
-def _estimates(result: Any, fit: Any) -> dict[str, Any]:
-    """The fields that a table and a series share."""
+def _estimate_fields(result: "FitResult | SeriesResult", model: "FittedModel") -> dict[str, Any]:
+    """Return the JSON fields for the candidates, the estimates and their standard errors."""
     from snth_jax.results.output.summary import available_errors
 
     def by_name(vector: np.ndarray, diagonal: float) -> dict[str, Any]:
-        return {name: plain(v) for name, v in fit.table.unflatten(vector, diagonal).items()}
+        """Shape a vector like the parameters. ``diagonal`` is that of a correlation matrix."""
+        arrays = model.table.unflatten(vector, diagonal)
+        return {name: json_numbers(values) for name, values in arrays.items()}
 
-    errors = available_errors(fit)
+    errors = available_errors(model)
+    candidates = []
+    for candidate in result.candidates:
+        criteria = {key: json_numbers(getattr(candidate, key)) for key in ("loglik", "bic", "hqic")}
+        candidates.append(candidate._asdict() | criteria)
     return {
-        "candidates": [
-            each._asdict() | {key: plain(getattr(each, key)) for key in ("loglik", "bic", "hqic")}
-            for each in result.candidates
-        ],
+        "candidates": candidates,
         "names": result.names,
         "covariate_names": result.covariate_names,
         "params": by_name(result.estimates, 1),
@@ -114,104 +131,113 @@ def _estimates(result: Any, fit: Any) -> dict[str, Any]:
     }
 
 
-def details(fit: "FitResult") -> dict[str, Any]:
-    """The overview, the estimates and their standard errors."""
+def fit_fields(fit: "FitResult") -> dict[str, Any]:
+    """Return the JSON document of ``snth fit`` and ``snth select``."""
     from snth_jax.fitting.model import model_of
 
-    own = {name: getattr(fit, name) for name in ("levels", "discrete", "left_out")}
-    own["components"] = len(model_of(fit).law.shares)
-    return overview(fit) | own | _estimates(fit, model_of(fit))
+    model = model_of(fit)
+    structure = {name: getattr(fit, name) for name in ("levels", "discrete", "left_out")}
+    structure["components"] = len(model.law.shares)
+    return overview_fields(fit) | structure | _estimate_fields(fit, model)
 
 
-def of_series(result: Any) -> dict[str, Any]:
-    """The same of a series."""
+def series_fields(result: "SeriesResult") -> dict[str, Any]:
+    """Return the JSON document of ``snth series``."""
     from snth_jax.fitting.model import model_of
 
     numbers = {
-        name: plain(getattr(result, name)) for name in ("loglik", "aic", "bic", "persistence")
+        name: json_numbers(getattr(result, name))
+        for name in ("loglik", "aic", "bic", "persistence")
     }
     names = (
         "family status n_params nobs bounds margins lags volatility correlation terms log_returns"
     )
-    own = {name: getattr(result, name) for name in names.split()}
-    return numbers | own | _estimates(result, model_of(result))
+    structure = {name: getattr(result, name) for name in names.split()}
+    return numbers | structure | _estimate_fields(result, model_of(result))
 
 
-def checked(check: Any) -> dict[str, Any]:
-    """The field that ``--check`` adds, if it has a result."""
+def check_fields(check: "GoodnessOfFit | None") -> dict[str, Any]:
+    """Return the JSON field of the goodness-of-fit test, or no field if there was no test."""
     if check is None:
         return {}
     parts = {name: part._asdict() for name, part in check.parts.items()}
     return {"check": {"pvalue": check.pvalue, "replicates": check.replicates, "parts": parts}}
 
 
-def sampled(posterior: Any) -> dict[str, Any]:
-    """The field that ``--posterior`` adds, if it has a result."""
+def posterior_fields(posterior: "Posterior | None") -> dict[str, Any]:
+    """Return the JSON field with posterior medians and 95% credible intervals, if any."""
     if posterior is None:
         return {}
     levels = {"2.5%": 0.025, "median": 0.5, "97.5%": 0.975}
 
-    def described(draws: np.ndarray) -> dict[str, Any]:
+    def quantiles(draws: np.ndarray) -> dict[str, Any]:
         ordered = np.sort(draws, axis=0)
-        return {label: plain(ordered[int(q * len(draws))]) for label, q in levels.items()}
+        return {
+            label: json_numbers(ordered[int(level * len(draws))]) for label, level in levels.items()
+        }
 
-    return {"posterior": {name: described(draws) for name, draws in posterior.samples.items()}}
+    return {"posterior": {name: quantiles(draws) for name, draws in posterior.samples.items()}}
 
 
 def print_json(document: dict[str, Any]) -> None:
-    """Strict JSON on standard output."""
+    """Print strict JSON, which has no NaN or infinity, on standard output."""
     print(json.dumps(document, indent=2, allow_nan=False))
 
 
-def _guarded(text: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running a name or a label as a formula."""
+def _escape_formula(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def _line(texts: Sequence[str], delimiter: str) -> str:
-    """Quoted, a text stays one cell also in a spreadsheet that splits at another sign."""
-    other_signs = r"[;\t\r\n]" if delimiter == "," else r"[,;\t]\s*[-+=@]|[\r\n]"
-    may_split = re.search(other_signs, "\0".join(texts))
+def _csv_line(texts: Sequence[str], delimiter: str) -> str:
+    """Join fields into one line of CSV.
+
+    A spreadsheet may split the line at another delimiter than this one, and so expose a formula
+    inside a field. Where that could happen, every field is quoted.
+    """
+    risky_pattern = r"[;\t\r\n]" if delimiter == "," else r"[,;\t]\s*[-+=@]|[\r\n]"
+    may_split = re.search(risky_pattern, "\0".join(texts))
     quoting: Literal[0, 1] = csv.QUOTE_ALL if may_split else csv.QUOTE_MINIMAL
     line = io.StringIO()
     csv.writer(line, delimiter=delimiter, lineterminator="", quoting=quoting).writerow(texts)
     return line.getvalue()
 
 
-def _as_it_came(cell: str) -> str:
-    """A user's cell. Numbers and signs for a missing value are no formulas."""
-    guarded = _guarded(cell)
-    if guarded is cell or numerals.is_missing(cell.strip()) or numerals.is_number(cell.strip()):
-        return cell
-    return guarded
+def _safe_field(text: str) -> str:
+    """Escape a field that looks like a formula, unless it is a number or a missing-value sign."""
+    escaped = _escape_formula(text)
+    if escaped is text or numerals.is_missing(text.strip()) or numerals.is_number(text.strip()):
+        return text
+    return escaped
 
 
 def _use_utf8() -> None:
+    """Write UTF-8 to a file or a pipe, whatever the system's default encoding is."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # a code page could not hold every name
 
 
 def print_table(table: Written) -> None:
-    """Print a table as CSV. Only a terminal gets its control characters spelled out."""
+    """Print a table as CSV. Control characters are escaped only if it goes to a terminal."""
     _use_utf8()
     is_terminal = sys.stdout.isatty()
     header = [table.header] if table.header else []
     blank_rows = [[""] * len(table.columns)] * table.blank_rows
     for row in itertools.chain(header, zip(*table.columns, strict=True), blank_rows):
-        line = _line([_as_it_came(cell) for cell in row], table.delimiter)
+        line = _csv_line([_safe_field(field) for field in row], table.delimiter)
         if is_terminal:
             line = re.sub(r"[^\t\n]+", lambda text: printable(text[0]), line)
         sys.stdout.write(line + "\n")
 
 
-def spelled(values: "pd.Series | np.ndarray", point: str = ".") -> list[str]:
-    """A column of new values as text: labels as they are, and numbers with all their digits."""
+def as_text(values: "pd.Series | np.ndarray", decimal_mark: str = ".") -> list[str]:
+    """Format a column for CSV: labels as they are, and numbers with all their digits."""
     return [
-        value if isinstance(value, str) else numerals.shortest(value, point)
+        value if isinstance(value, str) else numerals.shortest(value, decimal_mark)
         for value in values.tolist()
     ]
 
 
 def rounded(value: float) -> str:
-    """Spell a number to four significant digits, with no exponent, as suits amounts of money."""
+    """Format a number to four significant digits, with no exponent, as suits money."""
     return np.format_float_positional(value, 4, unique=False, fractional=False, trim="-")

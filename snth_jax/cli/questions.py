@@ -1,4 +1,9 @@
-"""The commands that ask a saved model about a file's rows. Each returns its exit code."""
+"""The commands that use a saved model of independent rows: score, sample, impute and predict.
+
+Each takes the parsed flags as ``options``, prints a table as CSV, and returns its exit code. A
+model's ``schema`` describes its columns, and ``schema.sources`` are the names of its covariates.
+``Written`` is a table of text that is ready to be printed.
+"""
 
 from argparse import Namespace
 
@@ -15,7 +20,7 @@ from snth_jax.fitting.model import model_of
 
 
 def score(options: Namespace) -> int:
-    """``snth score``."""
+    """Run ``snth score``: print each row's log-density, outlier score and any component."""
     file = open_file(options)
     model = inputs.saved_model(options)
     if not isinstance(model, sj.FitResult):
@@ -28,16 +33,17 @@ def score(options: Namespace) -> int:
         "outlier_score": model.outlier_score(table),
     }
     if isinstance(model, sj.MixtureResult):
+        # A row beyond a bound, or without its covariates, belongs to no component.
         possible_rows = np.flatnonzero(np.isfinite(log_density))
         scores["component"] = np.full(len(log_density), np.nan)
         scores["component"][possible_rows] = model.classify(table.take(possible_rows))
     print_notes(file)
-    output.print_table(Written(list(scores), [*map(output.spelled, scores.values())]))
+    output.print_table(Written(list(scores), [*map(output.as_text, scores.values())]))
     return 0
 
 
 def sample(options: Namespace) -> int:
-    """``snth sample``."""
+    """Run ``snth sample``: print ``-n`` random rows, or one for each row of covariates."""
     model = inputs.saved_model(options)
     schema = model_of(model).schema
     if options.file is not None and not schema.sources:
@@ -53,24 +59,24 @@ def sample(options: Namespace) -> int:
     draws = model.sample(options.n, covariates=covariates, seed=options.seed, as_frame=True)
     if file is not None:
         print_notes(file)
-    output.print_table(Written(model.names, [output.spelled(draws[name]) for name in model.names]))
+    output.print_table(Written(model.names, [output.as_text(draws[name]) for name in model.names]))
     return 0
 
 
 def impute(options: Namespace) -> int:
-    """``snth impute``."""
+    """Run ``snth impute``: print the file with its missing values imputed."""
     if options.seed is not None and options.statistic != "draw":
         raise DataError("--seed is for --statistic draw: no other statistic is random")
     file = open_file(options)
     model = inputs.saved_model(options)
     table = inputs.rows_for(model_of(model).schema, file)
     complete = model.impute(table, options.statistic, seed=options.seed or 0, as_frame=True)
-    changed = {}
-    added = {}
+    changed = {}  # the file's own columns that were imputed, by position
+    added = {}  # the model's columns that the file lacks, by name
     for position, (name, values) in enumerate(complete.items()):
         if position >= len(file.columns):
-            added[name] = output.spelled(values, file.decimal_mark)
-        elif values.dtype in ("float64", "category"):  # a column that was passed on is still text
+            added[name] = output.as_text(values, file.decimal_mark)
+        elif values.dtype in ("float64", "category"):  # the other columns are still text
             changed[position] = file.columns[position].filled_from(values)
     if added:
         file.notes.append(f"the file lacks {listing(list(added))}, which is added")
@@ -80,12 +86,12 @@ def impute(options: Namespace) -> int:
 
 
 def column_name(name: str, statistic: str | float) -> str:
-    """The name of the printed column that holds a statistic of one of the model's columns."""
+    """Return the heading for a statistic of a column, such as "dax_median" or "dax_0.95"."""
     return f"{name}_{'median' if statistic == 0.5 else statistic}"
 
 
 def predict(options: Namespace) -> int:
-    """``snth predict``."""
+    """Run ``snth predict``: print the file with a new column for each prediction."""
     file = open_file(options)
     model = inputs.saved_model(options)
     schema = model_of(model).schema
@@ -96,10 +102,13 @@ def predict(options: Namespace) -> int:
     for statistic in options.statistic:
         predictions = model.predict(covariates, statistic, as_frame=True)
         for name in model.names:
-            cells = output.spelled(predictions[name], file.decimal_mark)
-            added[column_name(name, statistic)] = cells if covariates else cells * len(file.lines)
-    if taken := [name for name in added if name in file.names]:
-        raise DataError(f"the file has a column named {listing(taken)} already: rename it")
+            texts = output.as_text(predictions[name], file.decimal_mark)
+            if not covariates:  # the one prediction is repeated for every row
+                texts = texts * len(file.lines)
+            added[column_name(name, statistic)] = texts
+    clashing = [name for name in added if name in file.names]
+    if clashing:
+        raise DataError(f"the file has a column named {listing(clashing)} already: rename it")
     print_notes(file)
     output.print_table(file.written(added, {}))
     return 0

@@ -1,4 +1,9 @@
-"""``snth risk``: a portfolio's value at risk and shortfall under a saved model, and a backtest."""
+"""``snth risk``: a portfolio's value at risk and expected shortfall under a saved model.
+
+If a FILE of later rows is given, the value at risk is also backtested on them. ``options`` are the
+parsed flags. A model's ``schema`` describes its columns, and ``schema.sources`` are the names of
+its covariates.
+"""
 
 import re
 from argparse import Namespace
@@ -16,21 +21,22 @@ from snth_jax.errors import DataError
 from snth_jax.fitting.model import model_of
 from snth_jax.results.output.report import report
 
-_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"  # float() would take "nan", which is no stress
-_USUAL_LEVEL = 0.99
+# Stricter than float(), which would accept "nan" and so silently drop a value from the scenario.
+_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+_DEFAULT_LEVEL = 0.99
 _Value = TypeVar("_Value")
 
 
 class _Risk(NamedTuple):
-    """Both measures of the loss, at one level."""
+    """The two risk measures of a loss, at one level."""
 
     level: float
     value_at_risk: float
     expected_shortfall: float
 
 
-def _by_name(pairs: Sequence[tuple[str, _Value]], flag: str) -> dict[str, _Value]:
-    """Turn a flag's pairs into a dict. A name that comes twice would lose one of its values."""
+def _as_dict(pairs: Sequence[tuple[str, _Value]], flag: str) -> dict[str, _Value]:
+    """Turn a flag's NAME=VALUE pairs into a dict. A repeated name is refused, not overwritten."""
     names = [name for name, _ in pairs]
     for name in names:
         if len(positions_of(name, names)) > 1:
@@ -38,12 +44,12 @@ def _by_name(pairs: Sequence[tuple[str, _Value]], flag: str) -> dict[str, _Value
     return dict(pairs)
 
 
-def _stress(schema: Schema, options: Namespace) -> dict[str, float | str] | None:
-    """Read ``--given``. A level of a category stays text, and so does an interval such as <0."""
-    labelled = [*schema.levels, *schema.categories]
+def _stress_scenario(schema: Schema, options: Namespace) -> dict[str, float | str] | None:
+    """Read ``--given``. Labels of categories and censored values, such as <0, stay text."""
+    categorical_names = [*schema.levels, *schema.categories]
     stress: dict[str, float | str] = {}
-    for name, text in _by_name(options.given or [], "--given").items():
-        if positions_of(name, labelled) or text.startswith(("<", ">")):
+    for name, text in _as_dict(options.given or [], "--given").items():
+        if positions_of(name, categorical_names) or text.startswith(("<", ">")):
             stress[name] = text
         elif re.fullmatch(_NUMBER, text):
             stress[name] = float(text)
@@ -66,8 +72,12 @@ def _check_flags(result: Result, options: Namespace) -> None:
     commands.check_destinations(options)
 
 
-def _coming_risks(result: Result, holdings: dict[str, float], options: Namespace) -> list[_Risk]:
-    """Measure the risk of the next rows. There is none if only a backtest can be given."""
+def _forecast_risks(result: Result, holdings: dict[str, float], options: Namespace) -> list[_Risk]:
+    """Return the risk measures of the next rows, at each level.
+
+    If the covariates of those rows are not given but a backtest can still be printed, the list is
+    empty, and a note says why.
+    """
     schema = model_of(result).schema
     covariates = None
     if options.future is not None:
@@ -81,19 +91,19 @@ def _coming_risks(result: Result, holdings: dict[str, float], options: Namespace
             raise DataError(advice)
         output.tell("note", advice)
         return []
-    outlook = {
+    conditions = {
         "horizon": options.horizon,
         "covariates": covariates,
-        "given": _stress(schema, options),
+        "given": _stress_scenario(schema, options),
     }
-    by_measure = [
-        measure(holdings, options.level, **outlook)
-        for measure in (result.value_at_risk, result.expected_shortfall)
-    ]
-    return [_Risk(*numbers) for numbers in zip(options.level, *by_measure, strict=True)]
+    values_at_risk = result.value_at_risk(holdings, options.level, **conditions)
+    shortfalls = result.expected_shortfall(holdings, options.level, **conditions)
+    by_level = zip(options.level, values_at_risk, shortfalls, strict=True)
+    return [_Risk(*numbers) for numbers in by_level]
 
 
 def _print_text(risks: list[_Risk], backtests: list[Backtest], options: Namespace) -> None:
+    """Print a table of the risk measures, and then the summary of each backtest."""
     rows = "row" if options.horizon == 1 else f"{options.horizon} rows"
     heading = f"Loss over the next {rows}"
     if options.given:
@@ -106,47 +116,53 @@ def _print_text(risks: list[_Risk], backtests: list[Backtest], options: Namespac
 
 
 def _print_json(risks: list[_Risk], backtests: list[Backtest], options: Namespace) -> None:
-    def for_json(numbers: dict[str, float]) -> dict[str, float | None]:
-        return {name: output.plain(value) for name, value in numbers.items()}
+    """Print the portfolio, the risk measures and the backtests as one JSON document."""
 
-    def described(backtest: Backtest) -> dict[str, object]:
+    def json_fields(numbers: dict[str, float]) -> dict[str, float | None]:
+        return {name: output.json_numbers(value) for name, value in numbers.items()}
+
+    def backtest_fields(backtest: Backtest) -> dict[str, object]:
         return {
             "level": backtest.level,
             "rows": int(tested_rows(backtest).sum()),
             "breaches": int(backtest.breaches.sum()),
-            "pvalues": for_json(backtest.pvalues),
+            "pvalues": json_fields(backtest.pvalues),
         }
 
     output.print_json(
         {
-            "holdings": for_json(dict(options.holdings)),
+            "holdings": json_fields(dict(options.holdings)),
             "given": dict(options.given or []),
             "horizon": options.horizon,
-            "risks": [for_json(measures._asdict()) for measures in risks],
-            "backtests": list(map(described, backtests)),
+            "risks": [json_fields(measures._asdict()) for measures in risks],
+            "backtests": list(map(backtest_fields, backtests)),
         }
     )
 
 
 def risk(options: Namespace) -> int:
-    """``snth risk``. The risk of a series is that after any later rows."""
+    """Run ``snth risk``. A series is first updated with any later rows, and then forecast."""
     result = sj.load(options.model)
-    options.level = options.level or [_USUAL_LEVEL]
+    options.level = options.level or [_DEFAULT_LEVEL]
     _check_flags(result, options)
-    holdings = _by_name(options.holdings, "--holdings")
+    holdings = _as_dict(options.holdings, "--holdings")
     backtests = []
     if options.file is not None:
         file = open_file(options)
         schema = model_of(result).schema
         rows = series.later_rows(schema, file, options)
-        if lacking := absent_covariates(schema, rows):
+        lacking = absent_covariates(schema, rows)
+        if lacking:
             raise DataError(f"a backtest needs the covariates {listing(lacking)} in {options.file}")
         backtests = [result.backtest(rows, holdings, level) for level in options.level]
         if isinstance(result, sj.SeriesResult):
             result = result.after(rows)
         print_notes(file)
-    risks = _coming_risks(result, holdings, options)
-    (_print_json if options.json else _print_text)(risks, backtests, options)
+    risks = _forecast_risks(result, holdings, options)
+    if options.json:
+        _print_json(risks, backtests, options)
+    else:
+        _print_text(risks, backtests, options)
     if backtests:
         commands.write_plot(backtests[0], options.plot)
     return 0

@@ -1,4 +1,9 @@
-"""The commands for a time series. Each returns its exit code."""
+"""The commands for a time series: ``snth series`` fits one, and ``snth forecast`` continues it.
+
+Each takes the parsed flags as ``options``, and returns its exit code. The helpers that read later
+rows and future covariates also serve ``snth risk``. A model's ``schema`` describes its columns, and
+``schema.sources`` are the names of its covariates.
+"""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -20,11 +25,11 @@ from snth_jax.errors import DataError
 if TYPE_CHECKING:
     import pandas as pd
 
-_LONGEST_HORIZON = 10_000  # rows; that takes minutes already
+_LONGEST_HORIZON = 10_000  # in rows; simulating so many already takes minutes
 
 
 def _date_names(file: TableFile, options: Namespace) -> tuple[str, ...]:
-    """The columns that date the rows: the one that ``--dates`` names, or else the file's own."""
+    """Return the names of the date columns: that of ``--dates``, or else those detected."""
     if options.dates is None:
         return file.date_names()
     if options.dates == "none" and "none" not in file.names:
@@ -35,42 +40,50 @@ def _date_names(file: TableFile, options: Namespace) -> tuple[str, ...]:
     return (column.name,)
 
 
-def _dated(table: Table, file: TableFile, options: Namespace) -> Table:
-    """A table from the file, with the dates that the flags choose."""
+def _with_dates(table: Table, file: TableFile, options: Namespace) -> Table:
+    """Attach the file's date columns to a table of its rows, beside the modelled columns."""
     names = _date_names(file, options)
     dates = {name: file.columns[file.position(name)] for name in names}
     return replace(table, aside=dates, date_names=names)
 
 
-def _applies_to(future: TableFile, options: Namespace) -> bool:
-    """Whether ``--dates`` is meant for the future covariates, and not only for the later rows."""
-    is_there = options.dates == "none" or bool(positions_of(options.dates, future.names))
-    return is_there or options.file is None
+def _dates_flag_applies_to(future: TableFile, options: Namespace) -> bool:
+    """Return whether ``--dates`` is meant for the ``--future`` file, and not only for FILE."""
+    suits_future = options.dates == "none" or bool(positions_of(options.dates, future.names))
+    return suits_future or options.file is None
 
 
 def series(options: Namespace) -> int:
-    """``snth series``."""
+    """Run ``snth series``: fit the file, and print, save and plot the model."""
     commands.check_destinations(options)
     file = open_file(options)
     covariates = commands.covariates_of(file, options)
-    others = [*_date_names(file, options), *(options.covariates or [])]
-    table = file.numbers(options.columns) if options.columns else file.measurements(others)
+    unmodelled_names = [*_date_names(file, options), *(options.covariates or [])]
+    table = (
+        file.numbers(options.columns) if options.columns else file.measurements(unmodelled_names)
+    )
     print_notes(file)
-    chosen = "lags", "volatility", "correlation", "family", "margins", "max_steps"
+
+    # A flag that was not given keeps the default of `fit_series`.
+    model_options = {}
+    for name in "lags", "volatility", "correlation", "family", "margins", "max_steps":
+        value = getattr(options, name)
+        if value is not None:
+            model_options[name] = value
     result = sj.fit_series(
-        table if options.dates is None else _dated(table, file, options),
+        table if options.dates is None else _with_dates(table, file, options),
         options.period,
         covariates=covariates,
         bounds=commands.bounds_of(options) or "auto",
         log_returns=options.log_returns,
-        **{name: own for name in chosen if (own := getattr(options, name)) is not None},
+        **model_options,
     )
     try:
         if options.save is not None:
             result.save(options.save)
-    finally:  # a full disk must not cost the estimates
+    finally:  # print the estimates even if the disk is full
         if options.json:
-            output.print_json(output.of_series(result))
+            output.print_json(output.series_fields(result))
         else:
             print(result.candidates, output.with_flags(result.summary()), sep="\n\n", flush=True)
     commands.write_plot(result, options.plot)
@@ -78,18 +91,18 @@ def series(options: Namespace) -> int:
 
 
 def later_rows(schema: Schema, file: TableFile, options: Namespace) -> Table:
-    """A file's rows under the model's names, with the dates that the flags choose."""
+    """Return a file's rows under the model's names, with the dates that the flags choose."""
     table = inputs.rows_for(schema, file, options.columns)
-    return table if options.dates is None else _dated(table, file, options)
+    return table if options.dates is None else _with_dates(table, file, options)
 
 
 def future_covariates(schema: Schema, future: TableFile, options: Namespace) -> Table:
-    """The covariates in the file that ``--future`` names."""
+    """Return the covariates in the ``--future`` file, under the model's names."""
     if not schema.sources:
         raise DataError("this model has no covariates for --future")
     covariates = inputs.covariates_for(schema, future)
-    if options.dates is not None and _applies_to(future, options):
-        return _dated(covariates, future, options)
+    if options.dates is not None and _dates_flag_applies_to(future, options):
+        return _with_dates(covariates, future, options)
     return covariates
 
 
@@ -100,10 +113,13 @@ def check_horizon(horizon: int) -> None:
 
 
 def _label_column(index: "pd.Index") -> dict[str, list[str]]:
-    """The dates of a forecast's rows in ISO 8601; or their numbers, from 1 like a file's lines."""
+    """Return the first column of a printed forecast, under its heading.
+
+    It holds the dates in ISO 8601 or, for a series without dates, row numbers counted from 1.
+    """
     if index.name == "row":
         return {"row": [str(number + 1) for number in index]}
-    if index.dtype.kind != "M":
+    if index.dtype.kind != "M":  # not timestamps, but periods or years, say
         return {"date": [str(label) for label in index]}
     if (index == index.normalize()).all() and str(index.tz) in ("None", "UTC"):
         return {"date": [str(time.date()) for time in index]}
@@ -111,7 +127,7 @@ def _label_column(index: "pd.Index") -> dict[str, list[str]]:
 
 
 def forecast(options: Namespace) -> int:
-    """``snth forecast``."""
+    """Run ``snth forecast``: update a saved series with any later rows, and print forecasts."""
     result = inputs.saved_model(options, is_series=True)
     schema = result._model.schema
     if options.file is not None:
@@ -130,6 +146,8 @@ def forecast(options: Namespace) -> int:
         timeline = result._model.state.timeline
         horizon = 1 if covariates is None else max(future_row_count(timeline, covariates), 1)
     check_horizon(horizon)
+
+    # One frame for each statistic. The default is the median with the 95% prediction interval.
     predict = partial(result.predict, covariates, horizon=horizon, as_frame=True)
     statistics = options.statistic or [0.5]
     levels = [statistic for statistic in statistics if statistic != "mean"]
@@ -143,9 +161,10 @@ def forecast(options: Namespace) -> int:
         )
     if future is not None:
         print_notes(future)
+
     columns = _label_column(frames[statistics[0]].index)
     for statistic in statistics:
         for name in result.names:
-            columns[column_name(name, statistic)] = output.spelled(frames[statistic][name])
+            columns[column_name(name, statistic)] = output.as_text(frames[statistic][name])
     output.print_table(Written(list(columns), list(columns.values())))
     return 0
