@@ -1,6 +1,6 @@
 """Names for the kinds of argument that the public functions take."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -15,11 +15,11 @@ TableLike: TypeAlias = ArrayLike | Sequence[Any] | Mapping[Any, Any] | Intervals
 # A column, by its name or by its position.
 ColumnKey: TypeAlias = str | int
 
-# One column, several columns, the word "auto", or None for no column.
-ColumnChoice: TypeAlias = ColumnKey | Sequence[ColumnKey] | None
+# One column, several columns (in a list, a set or an array), the word "auto", or None for none.
+ColumnChoice: TypeAlias = ColumnKey | Collection[ColumnKey] | None
 
 # The names of the data's columns that are covariates, or a table with one row per observation.
-Covariates: TypeAlias = ColumnChoice | TableLike
+Covariates: TypeAlias = str | Sequence[str] | TableLike | None
 
 # The name of the data's column that holds frequency weights, or one weight for each row.
 Weights: TypeAlias = str | TableLike | None

@@ -1,16 +1,21 @@
-"""Reads one column of any container as numbers, or as the ends of intervals."""
+"""Converts the values in a user's column, whatever its container, to a NumPy array.
+
+:func:`as_array` keeps their type, :func:`as_numbers` insists on real numbers, and :func:`as_ends`
+also reads censored values that are written as text, such as "<0.7". ``Column`` and ``Table`` call
+these. Throughout, ``what`` is how an error message refers to the values, such as "column 'age'".
+"""
 
 import datetime
 import re
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from snth_jax.data import containers
 from snth_jax.errors import DataError
 
-LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")  # a censored value
-_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")  # a censored value; its groups are the sign and the limit
+_TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 class Labels(np.ndarray):
@@ -18,7 +23,7 @@ class Labels(np.ndarray):
 
 
 def dates_error(what: str) -> DataError:
-    """The refusal of a column of dates or durations, with the ways out."""
+    """Return the error that refuses a column of dates or durations, and says what to do instead."""
     return DataError(
         f"{what} holds dates or durations: turn them into numbers, such as days since the first. "
         "For a covariate with one level for each, make it a category; in a file, name it in "
@@ -26,22 +31,24 @@ def dates_error(what: str) -> DataError:
     )
 
 
-def as_array(values: Any, what: str) -> np.ndarray:
-    """A NumPy array of any type, in which every kind of missing cell is NaN or None."""
+def as_array(values: object, what: str) -> np.ndarray:
+    """Return a NumPy array of any dtype, in which every kind of missing value is NaN or None."""
     values = containers.unpacked(values)
     if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
         values = [as_array(row, what) for row in values]
-    if np.ma.isMaskedArray(values):
-        data = values.data if values.dtype.kind in "biufc" else values.data.astype(object)
+    if isinstance(values, np.ma.MaskedArray):
+        is_numeric = values.dtype.kind in "biufc"
+        data = values.data if is_numeric else values.data.astype(object)
         return np.where(np.ma.getmaskarray(values), np.nan, data)
     try:
         array = np.asarray(values)
         if array.dtype.kind == "U" and not isinstance(values, np.ndarray):
-            array = np.asarray(values, object)  # else a NaN among words would become a word
+            array = np.asarray(values, object)  # or else a NaN among strings would become "nan"
     except ValueError:
         raise DataError(f"the rows of {what} differ in length") from None
     except TypeError as error:
-        if not type(error).__module__.startswith("jax"):
+        is_jax_tracer = type(error).__module__.startswith("jax")
+        if not is_jax_tracer:
             raise
         raise DataError(
             f"{what} must be concrete: under jit, vmap or grad, use fit_params and log_prob"
@@ -50,58 +57,70 @@ def as_array(values: Any, what: str) -> np.ndarray:
 
 
 def first_word(array: np.ndarray) -> str | None:
-    """The first cell that is text, if any."""
-    cells = array.flat if array.dtype.kind in "OUST" else ()
-    return next((str(cell) for cell in cells if isinstance(cell, str | bytes)), None)
+    """Return the first value that is text; None if there is no text."""
+    if array.dtype.kind not in "OUST":  # only objects, strings and bytes can be text
+        return None
+    return next((str(value) for value in array.flat if isinstance(value, str | bytes)), None)
 
 
 def has_dates(array: np.ndarray) -> bool:
-    """Whether some cell is a date, a time, a duration, or a period, which has a ``start_time``."""
-    cells = array.flat if array.dtype.kind in "MmO" else ()
-    return any(isinstance(cell, _TIMES) or hasattr(cell, "start_time") for cell in cells)
+    """Whether some value is a date, a time, a duration or a pandas period."""
+    if array.dtype.kind not in "MmO":
+        return False
+    # A period is recognised by its ``start_time``, so that pandas need not be imported.
+    return any(
+        isinstance(value, _TIME_TYPES) or hasattr(value, "start_time") for value in array.flat
+    )
 
 
-def as_numbers(values: Any, what: str) -> np.ndarray:
-    """Float64 values, or a DataError that says what they are instead."""
+def as_numbers(values: object, what: str) -> np.ndarray:
+    """Return the values as float64, or raise a DataError that says what they are instead."""
     array = as_array(values, what)
-    if (word := first_word(array)) is not None:
-        kind = f"text, such as {word!r}"
+    word = first_word(array)
+    if word is not None:
+        contents = f"text, such as {word!r}"
     elif has_dates(array):
         raise dates_error(what)
     elif array.dtype.kind == "c":
-        kind = "complex numbers"
+        contents = "complex numbers"
     else:
         try:
             return array.astype(np.float64, copy=False)
         except (TypeError, ValueError, OverflowError):
-            kind = "values that are not numbers"
-    raise DataError(f"{what} holds {kind}; only real numbers can be used")
+            contents = "values that are not numbers"
+    raise DataError(f"{what} holds {contents}; only real numbers can be used")
 
 
-def _limit_ends(cell: Any) -> tuple[float, float]:
-    match = LIMIT.fullmatch(cell.strip()) if isinstance(cell, str) else None
+def _interval_of(value: object) -> tuple[float, float]:
+    """Return one value's lower and upper limit: "<0.7" gives (−inf, 0.7), and 2 gives (2, 2)."""
+    match = LIMIT.fullmatch(value.strip()) if isinstance(value, str) else None
     if match is None:
-        value = (
-            np.nan if cell is None or (isinstance(cell, str) and not cell.strip()) else float(cell)
-        )
-        return value, value
-    return (-np.inf, float(match[2])) if match[1] in "<≤" else (float(match[2]), np.inf)
+        is_missing = value is None or (isinstance(value, str) and not value.strip())
+        number = np.nan if is_missing else float(cast("str | float", value))
+        return number, number
+    is_left_censored = match[1] in "<≤"
+    limit = float(match[2])
+    return (-np.inf, limit) if is_left_censored else (limit, np.inf)
 
 
-def as_ends(values: Any, what: str) -> np.ndarray | None:
-    """The ends (2, ...) of cells among which some are text such as "<0.7"; None if none is."""
+def as_ends(values: object, what: str) -> np.ndarray | None:
+    """Read values among which some are censored and written as text, such as "<0.7".
+
+    Returns their lower and upper limits, stacked along a new first axis; or None if no value is
+    written in that way.
+    """
     array = as_array(values, what)
-    words = (
-        (cell for cell in array.flat if isinstance(cell, str)) if array.dtype.kind in "OUT" else ()
-    )
+    if array.dtype.kind not in "OUT":  # only objects and strings can be such text
+        return None
+    words = (value for value in array.flat if isinstance(value, str))
     if not any(LIMIT.fullmatch(word.strip()) for word in words):
         return None
     ends = np.empty((2, array.size))
-    for index, cell in enumerate(array.flat):
+    for index, value in enumerate(array.flat):
         try:
-            ends[:, index] = _limit_ends(cell)
+            ends[:, index] = _interval_of(value)
         except (TypeError, ValueError):
             raise DataError(
-                f"{what} holds {str(cell)!r}, which is neither a number nor a limit"
+                f"{what} holds {str(value)!r}, which is neither a number nor a limit"
             ) from None
     return ends.reshape(2, *array.shape)

@@ -1,4 +1,9 @@
-"""One column of a user's table: what kind of values it holds, and those values as arrays."""
+"""One column of a user's table: what kind of values it holds, and those values as arrays.
+
+A ``Table`` is a tuple of ``Column`` objects. Each decides once whether it holds measurements,
+categories or dates: from its type where that says so, and otherwise from how its text is spelled.
+A *label* is a value written as text, as the level of a category is.
+"""
 
 import copy
 import re
@@ -17,6 +22,8 @@ from snth_jax.data.labels import DateLabels, as_labels, number_of
 MOST_CODES = 20  # more distinct numbers stored as text are a measurement, and not codes
 NO_ROW = -1  # in a list of rows, this stands for a row in which every value is missing
 
+# The usual spellings of dates, months, quarters, weeks, times and durations. The pattern only
+# recognises them; ``date_text.py`` parses them.
 _CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?"
 _MONTH = r"""(jan(uary)? | feb(ruary)? | mar(ch)? | apr(il)? | may | june? | july? | aug(ust)?
     | sep(t|tember)? | oct(ober)? | nov(ember)? | dec(ember)?)\.?"""
@@ -33,8 +40,8 @@ _DATE = re.compile(
     | date\ -?\d+  # how the readers spell what Python cannot hold""",
     re.IGNORECASE | re.VERBOSE,
 )
-_SAMPLED_LABELS = 1000  # as many as show whether a long column holds dates
-_LONGEST_DATE = 60  # characters; the pattern is not run on more of a cell
+_SAMPLED_LABELS = 1000  # enough to show whether a long column holds dates
+_LONGEST_DATE = 60  # characters; the pattern is not run on more of a value
 
 
 class Kind(Enum):
@@ -53,12 +60,16 @@ def is_date(text: str) -> bool:
 def are_dates(labels: Iterable[str | None]) -> bool:
     """Whether most of a column's distinct labels are dates, times or durations."""
     distinct = [label for label in dict.fromkeys(labels) if label is not None]
-    distinct = distinct[:: len(distinct) // _SAMPLED_LABELS + 1]
-    return 2 * sum(map(is_date, distinct)) > len(distinct)
+    stride = len(distinct) // _SAMPLED_LABELS + 1
+    sampled = distinct[::stride]
+    return 2 * sum(map(is_date, sampled)) > len(sampled)
 
 
 def are_numbers_as_text(labels: set[str]) -> bool:
-    """Whether most of these distinct labels spell numbers, and those numbers are no codes."""
+    """Whether most of these distinct labels spell numbers that look like measurements.
+
+    A few whole numbers are taken for the codes of a category instead.
+    """
     numbers = [number for number in map(number_of, labels) if number is not None]
     are_measured = len(numbers) > MOST_CODES or not all(map(float.is_integer, numbers))
     return are_measured and 2 * len(numbers) > len(labels)
@@ -72,8 +83,11 @@ def are_two_sides(labels: set[str]) -> bool:
     return first is not None and second is not None and first[2] == second[2]
 
 
-def _have_limits(labels: set[str]) -> bool:
-    """Whether text such as "<0.7" stands among numbers. Beside "20-30", "<20" is a level."""
+def _are_censored_measurements(labels: set[str]) -> bool:
+    """Whether the labels are censored measurements: text such as "<0.7", alone or among numbers.
+
+    Beside other text only, such as "20-30", a label like "<20" is the level of a category.
+    """
     if are_two_sides(labels):  # no scale could be fitted to them, so they name two groups
         return False
     matches = [cells.LIMIT.fullmatch(label.strip()) for label in labels]
@@ -83,13 +97,14 @@ def _have_limits(labels: set[str]) -> bool:
 
 
 class Column:
-    """A column from any container. It is converted when first asked, since many never are.
+    """A column from any container. It is converted on first use, since many columns never are.
 
     A method's ``what`` is how its error messages refer to the column.
 
     Attributes:
         original: The column as the user gave it.
-        upper: The upper ends, if the column came from ``Intervals`` and holds the lower ones.
+        upper: The upper limits, if the column came from ``Intervals``. The column itself then
+            holds the lower limits.
     """
 
     def __init__(self, original: object, upper: "Column | None" = None) -> None:
@@ -101,7 +116,7 @@ class Column:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The number of rows, unless each value is itself a list."""
+        """The shape of the values, which is (rows,) unless each value is itself a list."""
         return self.values.shape
 
     @cached_property
@@ -133,35 +148,39 @@ class Column:
         if self.first_word is None:
             return Kind.MEASUREMENT
         distinct = set(self.labels("a column")) - {None, ""}
-        if _have_limits(distinct):
+        if _are_censored_measurements(distinct):
             return Kind.MEASUREMENT
         if are_dates(distinct):
             return Kind.DATES
         return Kind.MEASUREMENT if are_numbers_as_text(distinct) else Kind.CATEGORY
 
     def numbers(self, what: str) -> np.ndarray:
-        """The values as floats, or a DataError that says what they are instead."""
+        """Return the values as floats, or raise a DataError that says what they are instead."""
         return cells.as_numbers(self.values, what)
 
     def ends(self, what: str) -> np.ndarray | None:
-        """The lower and upper ends, of shape (2, rows); None if the values are plain numbers."""
+        """Return the lower and upper limits, of shape (2, rows); None if there are no intervals."""
         if self.upper is not None:
             return np.stack([self.numbers(what), self.upper.numbers(what)])
         return cells.as_ends(self.values, what)
 
     def labels(self, what: str, levels: Sequence[str] = ()) -> Labels:
-        """The values as the labels of categories. ``levels`` are those that a model expects."""
+        """Return the values as the labels of categories.
+
+        ``levels`` are those that a model expects. They are ignored here, and are for a file's
+        column, which overrides this method.
+        """
         return as_labels(self.values, what)
 
     @property
     def lower(self) -> Self:
-        """The column without its upper ends."""
+        """A copy of the column without its upper limits."""
         lower = copy.copy(self)
         lower.upper = None
         return lower
 
     def take(self, rows: np.ndarray) -> Self:
-        """The same kind of column with only these rows, among which may be ``NO_ROW``."""
+        """Return a column of the same kind with these rows; ``NO_ROW`` gives a missing value."""
         taken = copy.copy(self)
         taken.upper = None if self.upper is None else self.upper.take(rows)
         taken.values = values_at(self.values, rows)
@@ -172,7 +191,7 @@ def values_at(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Index an array by its rows, with a missing value for each ``NO_ROW``."""
     if not np.any(rows == NO_ROW):
         return values[rows]
-    if values.dtype.kind not in "fMm":
+    if values.dtype.kind not in "fMm":  # only floats and times have a missing value of their own
         values = values.astype(object)
-    blank = np.full((1, *values.shape[1:]), None).astype(values.dtype)
-    return np.concatenate([values, blank])[rows]
+    missing_row = np.full((1, *values.shape[1:]), None).astype(values.dtype)
+    return np.concatenate([values, missing_row])[rows]  # NO_ROW is −1, so it picks the last row

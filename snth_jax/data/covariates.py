@@ -1,4 +1,12 @@
-"""Covariates as a design matrix. A categorical one has a column for each level after its first."""
+"""Turns a table of covariates into a design matrix, and back.
+
+A categorical covariate gets treatment (dummy) coding: an indicator column, named like "sex[male]",
+for each level after the first. The design has no intercept, since every model has its own location.
+
+The conversion has two steps, so that unused levels can be dropped between them: :func:`coded` gives
+one column of numbers for each covariate, and :func:`design` expands the categorical ones. A
+*source* is a covariate as the user gave it, as opposed to one of the design's columns.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -12,34 +20,47 @@ from snth_jax.data.names import default_names, listing
 from snth_jax.data.table import Table
 from snth_jax.errors import DataError
 
-Levels = Mapping[str, tuple[str, ...]]  # of each categorical covariate
-_INTERCEPTS = ("intercept", "(intercept)", "const")  # as patsy, formulaic, R and statsmodels say
+Levels = Mapping[str, tuple[str, ...]]  # the levels of each categorical covariate, by its name
+
+# What patsy, formulaic, R and statsmodels call the column of ones in a design.
+_INTERCEPT_NAMES = ("intercept", "(intercept)", "const")
 _MOST_LEVELS = 1000  # more would be an identifier, and its design would not fit in memory
 GAP = "(missing)"  # the level that a model of file format 4 or older gives a missing category
 
 
 class Coded(NamedTuple):
-    """Covariates with one column each: a categorical one holds the positions of its levels."""
+    """Covariates with one column each, before categories are expanded into indicators.
 
-    values: np.ndarray  # (rows, covariates)
+    Attributes:
+        values: Of shape (rows, covariates). A category holds the positions of its levels.
+        sources: The covariates' names.
+        levels: The levels of each categorical covariate.
+        declared: The order that each categorical covariate's type gives its levels, if any.
+    """
+
+    values: np.ndarray
     sources: tuple[str, ...]
     levels: Levels
-    declared: Levels = {}  # noqa: RUF012  (the order that each one's type gives its levels, if any)
+    declared: Levels = {}  # noqa: RUF012
 
 
 def indicator_names(source: str, levels: Sequence[str]) -> list[str]:
-    """The design columns of a categorical covariate."""
+    """Return the names of a categorical covariate's columns in the design."""
     return [f"{source}[{level}]" for level in levels[1:]]
 
 
 def sources_of(design_names: Sequence[str], levels: Levels) -> tuple[str, ...]:
-    """The covariates, as users give them, behind these design columns."""
-    source = {n: name for name, own in levels.items() for n in indicator_names(name, own)}
-    return tuple(dict.fromkeys(source.get(name, name) for name in design_names))
+    """Return the names of the covariates behind these design columns, each once and in order."""
+    source_of_indicator = {
+        indicator: source
+        for source, labels in levels.items()
+        for indicator in indicator_names(source, labels)
+    }
+    return tuple(dict.fromkeys(source_of_indicator.get(name, name) for name in design_names))
 
 
 def indicator_columns(design_names: Sequence[str], levels: Levels) -> dict[str, list[int]]:
-    """The positions of each categorical covariate's columns in a design."""
+    """Return the positions of each categorical covariate's columns in a design."""
     positions = {name: position for position, name in enumerate(design_names)}
     return {
         source: [positions[name] for name in indicator_names(source, labels)]
@@ -49,82 +70,98 @@ def indicator_columns(design_names: Sequence[str], levels: Levels) -> dict[str, 
 
 def lack_only_categories(x: np.ndarray, design_names: Sequence[str], levels: Levels) -> np.ndarray:
     """Mark the rows of a design that lack a category, but have every numeric covariate."""
-    indicators = [
-        j for columns in indicator_columns(design_names, levels).values() for j in columns
-    ]
-    is_missing = np.isnan(x[:, indicators]).any(axis=1)
-    is_missing[is_missing] = ~np.isnan(np.delete(x[is_missing], indicators, axis=1)).any(axis=1)
-    return np.asarray(is_missing)
+    columns_by_source = indicator_columns(design_names, levels)
+    indicators = [column for columns in columns_by_source.values() for column in columns]
+    is_marked = np.isnan(x[:, indicators]).any(axis=1)
+    numeric_values = np.delete(x[is_marked], indicators, axis=1)
+    is_marked[is_marked] = ~np.isnan(numeric_values).any(axis=1)
+    return np.asarray(is_marked)
 
 
 def level_rows(
     x: np.ndarray, design_names: Sequence[str], levels: Levels
 ) -> Iterator[tuple[str, str, np.ndarray]]:
-    """Each categorical covariate with each of its levels, and which rows of the design have it."""
-    for source, own in levels.items():
-        marks = x[:, [design_names.index(name) for name in indicator_names(source, own)]] > 0
-        for level, rows in zip(own, [~marks.any(axis=1), *marks.T], strict=True):
-            yield source, level, np.asarray(rows)
+    """Yield (covariate, level, mask of the design's rows at that level) for every level."""
+    for source, labels in levels.items():
+        columns = [design_names.index(name) for name in indicator_names(source, labels)]
+        indicators = x[:, columns] > 0
+        is_baseline = ~indicators.any(axis=1)
+        for level, has_level in zip(labels, [is_baseline, *indicators.T], strict=True):
+            yield source, level, np.asarray(has_level)
 
 
-def _declared(column: Column) -> tuple[str, ...]:
-    """The levels that a column's type lists, in their order."""
+def _declared_levels(column: Column) -> tuple[str, ...]:
+    """Return the levels that a column's type lists, in their order; () if it lists none."""
     levels = [] if column.categories is None else column.categories.levels
     return tuple(str(label_of(level)) for level in levels)
 
 
-def _in_order(seen: set[str], declared: Sequence[str]) -> tuple[str, ...]:
-    """The levels in their declared order, or else sorted: by value, if all are numbers."""
-    ordered = sorted(seen)
-    if None not in map(number_of, seen):
+def _sorted_levels(present: set[str], declared: Sequence[str]) -> tuple[str, ...]:
+    """Put levels in their declared order. Others follow, sorted by value if all are numbers."""
+    ordered = sorted(present)
+    are_all_numbers = None not in map(number_of, present)
+    if are_all_numbers:
         ordered.sort(key=lambda label: number_of(label) or 0)
-    return tuple(str(level) for level in dict.fromkeys([*declared, *ordered]) if level in seen)
+    candidates = dict.fromkeys([*declared, *ordered])
+    return tuple(str(level) for level in candidates if level in present)
 
 
-def _levels(column: Column, labels: cells.Labels, name: str) -> tuple[str, ...]:
-    """The levels that occur, unless they cannot be those of a category."""
+def _checked_levels(column: Column, labels: cells.Labels, name: str) -> tuple[str, ...]:
+    """Return the levels that occur, or raise a DataError if the column cannot be a category."""
     if column.categories is not None and column.kind is Kind.DATES:  # a file's dates
         raise cells.dates_error(f"covariate {name!r}")
-    seen = set(labels) - {None}
-    if column.categories is None and are_numbers_as_text(seen):
+    present = set(labels) - {None}
+    if column.categories is None and are_numbers_as_text(present):
         raise DataError(
             f"covariate {name!r} holds numbers as text: convert it to numbers, or to a category"
         )
-    if len(seen) > _MOST_LEVELS:
-        raise DataError(f"covariate {name!r} has {len(seen)} levels; the limit is {_MOST_LEVELS}")
-    return _in_order(seen, _declared(column))
+    if len(present) > _MOST_LEVELS:
+        raise DataError(
+            f"covariate {name!r} has {len(present)} levels; the limit is {_MOST_LEVELS}"
+        )
+    return _sorted_levels(present, _declared_levels(column))
 
 
-def _codes(labels: cells.Labels, levels: Sequence[str], name: str) -> np.ndarray:
-    code = codes_of(labels, levels) | ({None: levels.index(GAP)} if GAP in levels else {})
-    if unseen := sorted(set(labels) - set(code)):
+def _level_positions(labels: cells.Labels, levels: Sequence[str], name: str) -> np.ndarray:
+    """Return each label's position among the levels, or raise a DataError for a new level."""
+    position_of = codes_of(labels, levels)
+    if GAP in levels:
+        position_of[None] = levels.index(GAP)
+    unseen = sorted(set(labels) - set(position_of))
+    if unseen:
         raise DataError(
             f"covariate {name!r} has the level {unseen[0]!r}, which the fit has not seen; "
             f"its levels are {listing(levels)}"
         )
-    return np.array([code[label] for label in labels], float)
+    return np.array([position_of[label] for label in labels], float)
 
 
 def _is_categorical(column: Column) -> bool:
+    """Whether a covariate has a categorical type, or holds any text."""
     return column.categories is not None or column.first_word is not None
 
 
-def coded(table: Table, sources: tuple[str, ...], known: Levels | None = None) -> Coded:
-    """Convert the covariates. Unless the levels are ``known``, text and categories define them."""
-    if table.has_upper_ends and known is None:
+def coded(table: Table, sources: tuple[str, ...], fitted_levels: Levels | None = None) -> Coded:
+    """Convert covariates, whose names are ``sources``, to one column of numbers each.
+
+    For new rows, ``fitted_levels`` are the model's, and say which covariates are categorical.
+    Without them, every column of text or of categories is, with the levels that occur in it.
+    """
+    is_fitting = fitted_levels is None
+    if table.has_upper_ends and is_fitting:
         raise DataError("covariates must be exact values, not Intervals")
     table.require_distinct_names()
-    levels = dict(known or {})
+    levels = dict(fitted_levels or {})
     declared = {}
     converted = []
     for name, column in zip(sources, table.columns, strict=True):
         what = f"covariate {name!r}"
-        if name in levels or (known is None and _is_categorical(column)):
+        if name in levels or (is_fitting and _is_categorical(column)):
             labels = column.labels(what, levels.get(name, ()))
-            if known is None:
-                levels[name] = _levels(column, labels, name)
-                declared[name] = _declared(column)
-            converted.append(_codes(labels, levels[name], name))
+            if is_fitting:
+                levels[name] = _checked_levels(column, labels, name)
+                declared[name] = _declared_levels(column)
+            converted.append(_level_positions(labels, levels[name], name))
         else:
             converted.append(column.numbers(what))
     if len({values.shape for values in converted}) > 1 or converted[0].ndim > 1:
@@ -133,10 +170,13 @@ def coded(table: Table, sources: tuple[str, ...], known: Levels | None = None) -
 
 
 def for_fitting(table: Table) -> Coded | None:
-    """The covariates less a formula's intercept, since every model has its own; None if no more."""
+    """Convert the covariates of a fit; return None if there are none but an intercept.
+
+    The column of ones that a formula library adds is dropped, since every model has an intercept.
+    """
 
     def is_intercept(position: int) -> bool:
-        if table.names is None or table.names[position].lower() not in _INTERCEPTS:
+        if table.names is None or table.names[position].lower() not in _INTERCEPT_NAMES:
             return False
         return set(table.columns[position].labels(table.what)) - {None} == {"1"}
 
@@ -145,50 +185,64 @@ def for_fitting(table: Table) -> Coded | None:
     return coded(table, sources) if sources else None
 
 
-def levels_in(given: Coded, used: np.ndarray) -> Levels:
-    """The levels that occur in the used rows."""
-    found = {}
-    for name, own in given.levels.items():
-        codes = given.values[used, given.sources.index(name)]
-        found[name] = tuple(own[int(code)] for code in np.unique(codes[~np.isnan(codes)]))
-    return found
+def levels_in(covariates: Coded, is_used: np.ndarray) -> Levels:
+    """Return the levels of each categorical covariate that occur in the marked rows."""
+    present = {}
+    for name, labels in covariates.levels.items():
+        codes = covariates.values[is_used, covariates.sources.index(name)]
+        distinct_codes = np.unique(codes[~np.isnan(codes)])
+        present[name] = tuple(labels[int(code)] for code in distinct_codes)
+    return present
 
 
-def on_rows(given: Coded, *seen: Levels) -> Coded:
-    """Keep the levels that some part of the table has ``seen``. Any other becomes a hole."""
-    values = given.values.copy()
+def on_rows(covariates: Coded, *present: Levels) -> Coded:
+    """Recode the covariates to the levels that occur in the fitted rows. Others become missing.
+
+    ``present`` has one result of :func:`levels_in` for each process that holds some of the rows.
+    """
+    values = covariates.values.copy()
     levels = {}
-    for name, own in given.levels.items():
-        kept = {level for piece in seen for level in piece[name]}
+    for name, old_levels in covariates.levels.items():
+        kept = {level for in_process in present for level in in_process[name]}
         if len(kept) < 2:
             raise DataError(f"the design is rank-deficient: covariate {name!r} is constant")
-        levels[name] = _in_order(kept, own if len(seen) == 1 else given.declared[name])
-        moved = [levels[name].index(level) if level in kept else np.nan for level in own]
-        codes = values[:, given.sources.index(name)]
-        codes[:] = np.r_[moved, np.nan][np.nan_to_num(codes, nan=len(own)).astype(int)]
-    return Coded(values, given.sources, levels)
+        # Several processes must agree on the order, so none can use that of its own rows.
+        order = old_levels if len(present) == 1 else covariates.declared[name]
+        levels[name] = _sorted_levels(kept, order)
+
+        new_codes = [levels[name].index(level) if level in kept else np.nan for level in old_levels]
+        column = covariates.sources.index(name)
+        # A missing value looks up the NaN that is appended to the new codes.
+        old_codes = np.nan_to_num(values[:, column], nan=len(old_levels)).astype(int)
+        values[:, column] = np.r_[new_codes, np.nan][old_codes]
+    return Coded(values, covariates.sources, levels)
 
 
-def design(given: Coded) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The design matrix, and the names of its columns."""
-    pieces = [given.values[:, :0]]
+def design(covariates: Coded) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return the design matrix, and the names of its columns."""
+    blocks = [covariates.values[:, :0]]  # so that no covariates give a design of no columns
     names = []
-    for name, column in zip(given.sources, given.values.T[:, :, None], strict=True):
-        own = given.levels.get(name)
-        names += [name] if own is None else indicator_names(name, own)
-        pieces.append(column if own is None else (column == np.arange(1, len(own))) + 0 * column)
+    for source, column in zip(covariates.sources, covariates.values.T[:, :, None], strict=True):
+        labels = covariates.levels.get(source)
+        if labels is None:
+            names.append(source)
+            blocks.append(column)
+        else:
+            names += indicator_names(source, labels)
+            indicators = column == np.arange(1, len(labels))
+            blocks.append(indicators + 0 * column)  # a missing category is NaN in all of them
     if len(set(names)) < len(names):
         raise DataError(f"the covariates give one name to two columns: {listing(names)}")
-    return np.concatenate(pieces, axis=1), tuple(names)
+    return np.concatenate(blocks, axis=1), tuple(names)
 
 
 def undesigned(x: np.ndarray, design_names: Sequence[str], levels: Levels) -> dict[str, np.ndarray]:
-    """The covariates behind a design; a categorical one as the positions of its levels."""
+    """Recover each covariate from a design, by name. A category holds its levels' positions."""
 
-    def own(source: str) -> np.ndarray:
+    def values_of(source: str) -> np.ndarray:
         if source not in levels:
             return x[:, design_names.index(source)]
-        marks = x[:, [design_names.index(n) for n in indicator_names(source, levels[source])]]
-        return marks @ np.arange(1, len(levels[source]))
+        columns = [design_names.index(name) for name in indicator_names(source, levels[source])]
+        return x[:, columns] @ np.arange(1, len(levels[source]))
 
-    return {source: own(source) for source in sources_of(design_names, levels)}
+    return {source: values_of(source) for source in sources_of(design_names, levels)}

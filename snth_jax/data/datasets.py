@@ -1,4 +1,4 @@
-"""Example data."""
+"""The example data that ship with the package, as ``snth_jax.datasets``."""
 
 from importlib import resources
 

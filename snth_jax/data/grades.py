@@ -1,4 +1,9 @@
-"""Turns ordered categories, such as poor < good < great, into their positions from 0."""
+"""Turns ordered categories, such as poor < good < great, into their positions 0, 1, 2, ….
+
+An ordinal response is modelled through these positions. A fit reads the levels (the *grades*) from
+the columns' types with :func:`declared_in`. Both the fitted rows and any new rows are then
+converted by :func:`as_positions`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,7 +18,10 @@ from snth_jax.errors import DataError
 
 
 def declared_in(table: Table) -> dict[int, tuple[str, ...]]:
-    """The labels of each column that is an ordered category; a DataError names an unordered one."""
+    """Return the levels of each ordered category, by the column's position in the table.
+
+    A category without an order cannot be a response, so it raises a DataError.
+    """
     grades = {}
     for position, column in enumerate(table.columns):
         if column.categories is None:
@@ -27,13 +35,18 @@ def declared_in(table: Table) -> dict[int, tuple[str, ...]]:
     return grades
 
 
-def _positions(column: Column, levels: Sequence[str], what: str) -> Column:
-    """One column's labels as positions. Any other number is kept, unless it would pass for one."""
+def _column_of_positions(column: Column, levels: Sequence[str], what: str) -> Column:
+    """Replace one column's labels by their positions among the ``levels``.
+
+    A number that is not a level stays as it is, unless it would be mistaken for a position. That
+    case, and any other unknown label, raises a DataError.
+    """
     labels = column.labels(what, levels)
     codes = codes_of(labels, levels)
     positions = range(len(levels))
-    # Where no label could be taken for a position, a frame may hold positions, as draws do.
-    has_no_level = len(codes) == 1
+    # A frame may already hold positions, as draws do. That is accepted only if the column has none
+    # of the levels, and no level is spelled like a position.
+    has_no_level = len(codes) == 1  # the one entry is that of a missing value
     may_be_positions = has_no_level and not any(number_of(level) in positions for level in levels)
     for label in sorted(set(labels) - set(codes)):
         if not isinstance(label, Numeral) or (label.value in positions and not may_be_positions):
@@ -42,19 +55,21 @@ def _positions(column: Column, levels: Sequence[str], what: str) -> Column:
                 "a bare array holds their positions"
             )
         codes[label] = label.value
-    upper = None if column.upper is None else _positions(column.upper, levels, what)
+    upper = None if column.upper is None else _column_of_positions(column.upper, levels, what)
     return Column(np.array([codes[label] for label in labels]), upper)
 
 
 def as_positions(table: Table, grades: Mapping[int, Sequence[str]]) -> Table:
-    """The table with the categories in some columns as their positions among these ``grades``.
+    """Return the table with each ordered category replaced by the positions of its levels.
 
-    The numbers of a bare array are such positions already, as a model's draws are.
+    ``grades`` has the levels of those columns, by the column's position. The numbers in a plain
+    array are taken to be positions already, as a model's draws are.
     """
     if not grades:
         return table
     columns = list(table.columns)
     for position, levels in grades.items():
         if not table.is_bare or columns[position].first_word is not None:
-            columns[position] = _positions(columns[position], levels, table.describe(position))
+            what = table.describe(position)
+            columns[position] = _column_of_positions(columns[position], levels, what)
     return replace(table, columns=tuple(columns), matrix=None)

@@ -1,9 +1,14 @@
-"""The terms of ``interactions=``: how one covariate's effect changes with another's value.
+"""The terms of ``interactions=``, by which one covariate's effect changes with another's value.
 
-A covariate has one or two factors: a line, and a spline if ``smooth=`` names it; or else the
-contrasts between its levels. An interaction is every product of one covariate's factors with the
-other's. Each product has a penalty of its own, which shrinks it towards 0. So a level's curve is
-shrunk towards the common curve, and an interaction that is not needed goes away.
+An interaction is a tensor product, as in a generalised additive model (Wood, 2006). Each covariate
+has one or two *factors*: a line, and also a spline if ``smooth=`` names it; or, for a category, the
+contrasts between its levels. The interaction has every product of one covariate's factors with the
+other's.
+
+Each product has a penalty of its own, which shrinks it towards 0. So a level's curve is shrunk
+towards the common curve, and an interaction that is not needed vanishes. A ``Term`` is a group of
+basis functions of one covariate, and ``Terms`` lists them for the location (``centre``) and for the
+scale (``spread``). ``fitting/interactions.py`` calls this file, and chooses the pairs for "auto".
 """
 
 from collections.abc import Sequence
@@ -21,34 +26,38 @@ Pair = tuple[str, str]  # the names of two covariates
 Interactions = str | Sequence[str] | Sequence[Sequence[str]] | None  # what `interactions=` takes
 
 # A difference between curves is usually smoother than they are, so its spline has fewer knots. It
-# has fewer still in the spread, and where it is multiplied by many levels or by another spline.
-_KNOTS, _FEW_KNOTS = 10, 5
+# has fewer still in the scale, and where it is multiplied by many levels or by another spline.
+_KNOTS = 10
+_FEW_KNOTS = 5
 _MOST_LEVELS_WITH_ALL_KNOTS = 5
 
 
 def is_auto(choice: Interactions) -> bool:
-    """Whether the user has left it to the data which pairs interact."""
+    """Whether ``interactions=`` is "auto", so that the pairs are to be chosen from the data."""
     return isinstance(choice, str) and choice == "auto"
 
 
 def pairs_of(choice: Interactions, rows: Observations) -> list[Pair]:
-    """List the pairs that the option names, in the order of the covariates; for "auto", all."""
+    """List the pairs that ``interactions=`` names, in the covariates' order; for "auto", all."""
     sources = sources_of(rows.covariate_names, rows.levels)
     if choice is None:
         return []
     if is_auto(choice):
         return list(combinations(sources, 2))
-    named = np.array(choice, object)
-    if named.size and (named.shape[-1:] != (2,) or not all(isinstance(n, str) for n in named.flat)):
+
+    named = np.array(choice, object)  # of shape (2,) for one pair, or (pairs, 2)
+    are_pairs = named.shape[-1:] == (2,) and all(isinstance(name, str) for name in named.flat)
+    if named.size and not are_pairs:
         raise ValueError(
             f'interactions must be "auto", None, or pairs of covariates such as [("age", "sex")]; '
             f"got {choice!r}"
         )
     if named.size and not sources:
         raise DataError("interactions= needs covariates, and there are none")
+
+    what = "for interactions=, the table of covariates"
     positions = set()
     for names in named.reshape(-1, 2):
-        what = "for interactions=, the table of covariates"
         first, second = sorted(find_column(name, sources, what) for name in names)
         if first == second:
             raise DataError(f"interactions= pairs {names[0]!r} with itself: name it in smooth=")
@@ -57,9 +66,10 @@ def pairs_of(choice: Interactions, rows: Observations) -> list[Pair]:
 
 
 def _contrasts(source: str, columns: tuple[int, ...], level_shares: np.ndarray) -> Term:
-    """Make contrasts between the levels that are orthonormal on the fitted rows.
+    """Make contrasts between a category's levels that are orthonormal on the fitted rows.
 
-    Their roughness is such that the penalty treats every level's deviation alike.
+    They are the principal components of the centred indicators. Their penalties (``roughness``) are
+    such that every level's deviation is shrunk alike.
     """
     count = len(level_shares)
     deviations = np.eye(count) - level_shares
@@ -74,22 +84,28 @@ def _contrasts(source: str, columns: tuple[int, ...], level_shares: np.ndarray) 
 
 
 def _factors(rows: Observations, source: str, knots: int | None) -> list[Term]:
-    """List a covariate's contrasts; or its line, and its spline if that is given ``knots``."""
-    names, levels = rows.covariate_names, rows.levels.get(source)
+    """List a category's contrasts; or a numeric covariate's line, and a spline if given knots."""
+    names = rows.covariate_names
+    levels = rows.levels.get(source)
     values = undesigned(rows.covariates, names, rows.levels)[source]
-    shares = rows.weights / rows.weights.sum()
+    row_shares = rows.weights / rows.weights.sum()
     if levels is not None:
         columns = tuple(indicator_columns(names, rows.levels)[source])
-        return [_contrasts(source, columns, np.bincount(values.astype(int), shares, len(levels)))]
+        level_shares = np.bincount(values.astype(int), row_shares, len(levels))
+        return [_contrasts(source, columns, level_shares)]
     if np.ptp(values) == 0:  # a constant is refused later, with its cause
         return []
-    line = line_of(source, names.index(source), values, shares)
+    line = line_of(source, names.index(source), values, row_shares)
     if knots is None:
         return [line]
-    return [line, bends_of(source, names.index(source), values, shares, knots)]
+    return [line, bends_of(source, names.index(source), values, row_shares, knots)]
 
 
 def _products(rows: Observations, pair: Pair, knots: dict[str, int]) -> tuple[Interaction, ...]:
+    """Multiply every factor of one covariate by every factor of the other.
+
+    ``knots`` has the number of knots for each covariate that is to have a spline.
+    """
     first, second = (_factors(rows, source, knots.get(source)) for source in pair)
     if pair[0] in rows.levels:  # so that it reads as "age by sex"
         first, second = second, first
@@ -97,28 +113,32 @@ def _products(rows: Observations, pair: Pair, knots: dict[str, int]) -> tuple[In
 
 
 def terms_of_pair(data: Observations, pair: Pair) -> Terms:
-    """Make the terms by which two covariates interact, beside the ``data``'s own terms.
+    """Make the terms by which two covariates interact, to go beside the main effects in ``data``.
 
-    They interact in the spread too if that follows both of them.
+    They always interact in the location, and also in the scale if that depends on both of them.
     """
     rows = data.used()
-    main = data.terms or Terms()
-    splines = {
-        term.source for term in main.centre if isinstance(term, Term) and term.kind == SPLINE
+    main_effects = data.terms or Terms()
+    smooth_sources = {
+        term.source
+        for term in main_effects.centre
+        if isinstance(term, Term) and term.kind == SPLINE
     }
-    in_spread = {term.source for term in main.spread if isinstance(term, Term)}
-    curved = [source for source in pair if source in splines]
+    scale_sources = {term.source for term in main_effects.spread if isinstance(term, Term)}
+    curved = [source for source in pair if source in smooth_sources]
     level_count = max(len(rows.levels.get(source, ())) for source in pair)
 
     has_all_knots = len(curved) == 1 and level_count <= _MOST_LEVELS_WITH_ALL_KNOTS
-    centre = _products(rows, pair, dict.fromkeys(curved, _KNOTS if has_all_knots else _FEW_KNOTS))
-    if not in_spread.issuperset(pair):
-        return Terms(centre)
-    # The rows show less of a spread, so where the centre has few knots, it has only lines.
-    spread = _products(rows, pair, dict.fromkeys(curved, _FEW_KNOTS) if has_all_knots else {})
-    return Terms(centre, spread)
+    location_knots = dict.fromkeys(curved, _KNOTS if has_all_knots else _FEW_KNOTS)
+    location_terms = _products(rows, pair, location_knots)
+    if not scale_sources.issuperset(pair):
+        return Terms(location_terms)
+    # Data say less about a scale, so where the location has few knots, the scale has only lines.
+    scale_knots = dict.fromkeys(curved, _FEW_KNOTS) if has_all_knots else {}
+    return Terms(location_terms, _products(rows, pair, scale_knots))
 
 
 def with_pair(data: Observations, pair: Pair) -> Observations:
     """Add the interaction of two covariates to the terms that are to be fitted."""
-    return data._replace(terms=(data.terms or Terms()).joined(terms_of_pair(data, pair)))
+    earlier_terms = data.terms or Terms()
+    return data._replace(terms=earlier_terms.joined(terms_of_pair(data, pair)))

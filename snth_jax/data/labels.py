@@ -1,10 +1,15 @@
-"""Reads a column as the labels of categories, and matches them to the levels of a model."""
+"""Reads a column as the labels of categories, and matches them to the levels of a model.
+
+A *label* is a value written as text, or None if it is missing. One level may come back in several
+spellings, since containers and file formats convert among types: 1, 1.0 and "1", or a date with and
+without a time. The functions here treat those as one level, for categorical covariates and for
+ordinal responses.
+"""
 
 import datetime
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +24,7 @@ class DateLabels(Labels):
 
 
 class Numeral(str):
-    """A label that came as a number, or as a file's cell that can be read as one.
+    """A label that came as a number, or as a file's text that can be read as one.
 
     Such a label has no fixed spelling: a level "01" comes back from pandas' reader as 1.
     """
@@ -36,40 +41,42 @@ class Numeral(str):
 
 
 def _date_label(date: str | datetime.date | np.datetime64) -> str:
-    """One spelling for an instant, whatever its unit: ISO 8601, with no time at midnight."""
+    """Spell an instant in one way, whatever its unit: ISO 8601, with no time at midnight."""
     import pandas as pd
 
     return str(pd.Timestamp(date).isoformat(" ")).removesuffix(" 00:00:00")
 
 
-def label_of(cell: Any) -> str | None:
-    """A level's name. 1, 1.0 and "1" are one level, since containers convert among them."""
-    if cell is None or cell != cell:
+def label_of(value: object) -> str | None:
+    """Return the label of one value; None if it is missing. 1, 1.0 and "1" all give "1"."""
+    if value is None or value != value:  # NaN and NaT differ from themselves
         return None
-    if isinstance(cell, float | np.floating):
-        return Numeral(str(int(cell) if cell.is_integer() else cell), float(cell))
-    if isinstance(cell, int | np.integer | np.bool_):
-        return Numeral(str(cell), float(cell))
-    if isinstance(cell, datetime.date | np.datetime64):
-        return _date_label(cell)
-    if isinstance(cell, bytes):
-        return cell.decode(errors="replace")
-    return cell if isinstance(cell, Numeral) else str(cell)
+    if isinstance(value, float | np.floating):
+        text = str(int(value) if value.is_integer() else value)
+        return Numeral(text, float(value))
+    if isinstance(value, int | np.integer | np.bool_):
+        return Numeral(str(value), float(value))
+    if isinstance(value, datetime.date | np.datetime64):
+        return _date_label(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value if isinstance(value, Numeral) else str(value)
 
 
-def as_labels(values: Any, what: str) -> Labels:
-    """Any column, read as categories."""
-    cells = np.atleast_1d(as_array(values, what))
-    if cells.ndim != 1:
-        raise DataError(f"{what} must be a vector, got shape {cells.shape}")
-    which: Any = slice(None)
-    if cells.dtype.kind in "biufM":  # a long column has few distinct codes
-        cells, which = np.unique(cells, return_inverse=True)
-    return np.array([label_of(cell) for cell in cells], object)[which].view(Labels)
+def as_labels(values: object, what: str) -> Labels:
+    """Return the label of every value in a column. Errors refer to the column as ``what``."""
+    array = np.atleast_1d(as_array(values, what))
+    if array.ndim != 1:
+        raise DataError(f"{what} must be a vector, got shape {array.shape}")
+    to_rows: np.ndarray | slice = slice(None)
+    if array.dtype.kind in "biufM":  # a long column has few distinct codes, so label each once
+        array, to_rows = np.unique(array, return_inverse=True)
+    labels = np.array([label_of(value) for value in array], object)
+    return labels[to_rows].view(Labels)
 
 
 def number_of(label: str) -> float | None:
-    """The number that a label spells, if any."""
+    """Return the number that a label spells; None if it spells none."""
     try:
         return label.value if isinstance(label, Numeral) else float(label)
     except ValueError:
@@ -77,7 +84,7 @@ def number_of(label: str) -> float | None:
 
 
 def _instant_of(label: str) -> object:
-    """The instant that a label spells in ISO 8601; None if it spells none."""
+    """Return the pandas timestamp that a label spells in ISO 8601; None if it spells none."""
     if _ISO_DATE.fullmatch(label):
         import pandas as pd
 
@@ -87,7 +94,7 @@ def _instant_of(label: str) -> object:
 
 
 def _levels_like(label: str, levels: Sequence[str]) -> list[str]:
-    """The levels that are the same number or the same instant as a label, in another spelling."""
+    """List the levels that are the same number or instant as a label, however they are spelled."""
     if isinstance(label, Numeral):
         return [level for level in levels if number_of(level) == label.value]
     instant = _instant_of(label)
@@ -95,10 +102,10 @@ def _levels_like(label: str, levels: Sequence[str]) -> list[str]:
 
 
 def codes_of(labels: Labels, levels: Sequence[str]) -> dict[str | None, float]:
-    """The position among ``levels`` of each of the labels that is one; NaN for a missing label.
+    """Map each label that matches one of the ``levels`` to that level's position, and None to NaN.
 
     A number or a date also matches the one level that spells it differently, unless that would
-    merge two labels.
+    merge two labels. Labels that match no level are left out, for the caller to judge.
     """
     distinct = [label for label in dict.fromkeys(labels) if label is not None]
     position = {level: float(index) for index, level in enumerate(levels)}

@@ -1,16 +1,25 @@
-"""New rows for a fitted model: their columns are matched to the model's."""
+"""Matches new rows, and their covariates, to the columns of a fitted model.
+
+Every method of a result that takes data comes through here, mostly by :func:`match`. A ``Schema``
+records what the model was fitted to, and a ``Table`` is the user's container taken apart into
+columns. Columns are matched by name where both sides have names, and otherwise by position.
+Covariates may come in a second table, among the columns of the first, or partly in each.
+
+``select`` leaves out *derived* columns, which are exact functions of others, such as a total. The
+last three functions use those relations to deduce missing values.
+"""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence, Sized
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
 from snth_jax.data import covariates as designs
 from snth_jax.data import date_columns, grades, pairing, roles
-from snth_jax.data.argument_types import TableLike
+from snth_jax.data.argument_types import Covariates, TableLike
 from snth_jax.data.columns import Column
 from snth_jax.data.containers import row_labels
 from snth_jax.data.door import as_table
@@ -20,90 +29,135 @@ from snth_jax.data.relations import Relation, completed
 from snth_jax.data.table import Numbers, Table, require_finite
 from snth_jax.errors import DataError, FitWarning
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from numpy.typing import ArrayLike
+
 
 class Schema(NamedTuple):
-    """What a model expects of a table."""
+    """The columns and covariates that a model was fitted to, and so expects of new rows.
+
+    Attributes:
+        names: The names of the modelled columns.
+        covariate_names: The names of the design matrix's columns.
+        levels: The levels of each categorical covariate.
+        categories: The levels of each modelled column that is an ordered category.
+        left_out: For each column of the fitted table that the model lacks, its position in that
+            table and why it was left out.
+        relations: For each left-out column that is an exact function of others, that function.
+        order: The names of the fitted table's columns, if it held covariates too.
+    """
 
     names: tuple[str, ...]
-    covariate_names: tuple[str, ...]  # of the design's columns
+    covariate_names: tuple[str, ...]
     levels: designs.Levels
-    categories: designs.Levels = {}  # noqa: RUF012  (of the columns that are ordered ones)
-    # The fitted table's columns that the model lacks: where each stood, and why it was left out.
+    categories: designs.Levels = {}  # noqa: RUF012
     left_out: dict[str, tuple[int, str]] = {}  # noqa: RUF012
-    relations: dict[str, Relation] = {}  # noqa: RUF012  (of those that are functions of others)
-    order: tuple[str, ...] = ()  # of the fitted table's columns, if it held covariates too
+    relations: dict[str, Relation] = {}  # noqa: RUF012
+    order: tuple[str, ...] = ()
 
     @property
     def table_names(self) -> tuple[str, ...]:
-        """The names of all the fitted table's columns, those that were left out included."""
+        """The names of the modelled and the left-out columns, in the fitted table's order."""
         names = list(self.names)
-        for name, (position, _) in sorted(self.left_out.items(), key=lambda item: item[1]):
+        by_position = sorted(self.left_out.items(), key=lambda item: item[1])
+        for name, (position, _) in by_position:
             names.insert(position, name)
         return tuple(names)
 
     @property
     def sources(self) -> tuple[str, ...]:
-        """The covariates as users give them."""
+        """The covariates' names as users give them, with one name for a whole category."""
         return designs.sources_of(self.covariate_names, self.levels)
 
     @property
     def whole_names(self) -> tuple[str, ...]:
-        """The fitted table's names in their order, after any covariates that came beside it."""
-        own = self.order or self.table_names
-        return tuple(name for name in self.sources if name not in own) + own
+        """The names of any covariates that came separately, and then those of the fitted table."""
+        in_table = self.order or self.table_names
+        separate = tuple(name for name in self.sources if name not in in_table)
+        return separate + in_table
 
 
 class NewRows(NamedTuple):
-    """Rows in the order of a model's columns."""
+    """New rows as arrays, in the order of a model's columns.
+
+    Attributes:
+        y: Of shape (rows, p), with NaN for a missing value and a typical value for a censored one.
+        covariates: The design matrix, of shape (rows, q).
+        ends: The lower and upper limits, of shape (2, rows, p); None if no value is censored.
+    """
 
     y: np.ndarray
     covariates: np.ndarray
-    ends: np.ndarray | None = None  # as in ``Observations``
+    ends: np.ndarray | None = None
 
-    def take(self, rows: Any) -> "NewRows":
-        """Those with these numbers."""
+    def take(self, rows: np.ndarray | Sequence[int] | slice) -> "NewRows":
+        """Return the rows that these numbers, this mask or this slice pick."""
         ends = None if self.ends is None else self.ends[:, rows]
         return NewRows(self.y[rows], self.covariates[rows], ends)
 
 
-def _is_row(series: Any, names: tuple[str, ...]) -> bool:
-    """Whether a pandas Series is one row, and not one column."""
+def _is_row(series: "pd.Series", names: tuple[str, ...]) -> bool:
+    """Whether a pandas Series is one row, and not one column, of a table with these names.
+
+    If the table has a single column, the Series is a row only if that column's name is in its
+    index, and is not its own name.
+    """
     keys = [str(key) for key in series.index]
     return len(names) > 1 or (series.name != names[0] and bool(positions_of(names[0], keys)))
 
 
-def _repeated(columns: Mapping[Any, Any]) -> Mapping[Any, Any]:
-    """Columns among which a single value serves for all rows."""
-    count = max((len(own) for own in columns.values() if not is_single(own)), default=1)
-    return {name: [own] * count if is_single(own) else own for name, own in columns.items()}
+def _broadcast_scalars(columns: Mapping[Any, object]) -> Mapping[Any, object]:
+    """Repeat each single value in a dict of columns to the length of the longest column."""
+    lengths = (len(cast(Sized, column)) for column in columns.values() if not is_single(column))
+    row_count = max(lengths, default=1)
+    return {
+        name: [column] * row_count if is_single(column) else column
+        for name, column in columns.items()
+    }
 
 
-def is_single(value: Any) -> bool:
-    """Whether this is one number or label, and no column."""
+def is_single(value: object) -> bool:
+    """Whether this is a single number, label or None, as opposed to a column."""
     return value is None or np.isscalar(value) or getattr(value, "shape", None) == ()
 
 
 def _as_rows(data: TableLike, names: tuple[str, ...], what: str) -> Table:
-    """A table for a model with these columns, where a vector or a pandas Series may be one row."""
+    """Make a table of rows for a model whose columns have these names.
+
+    Unlike in a fit, a vector, a pandas Series or a dict of single values may be one row.
+    """
     if isinstance(data, Table):
         return data
     if isinstance(data, Mapping) and not isinstance(data, NamedColumns):
-        data = _repeated(data)
-    if row_labels(data) is not None and data.ndim == 1 and _is_row(data, names):
-        row = data.to_frame().T
-        data = {key: cell.to_numpy() for key, cell in row.items()} if data.name is None else row
+        data = _broadcast_scalars(data)
+    if row_labels(data) is not None:
+        series = cast("pd.Series", data)
+        if series.ndim == 1 and _is_row(series, names):
+            row = series.to_frame().T
+            if series.name is None:  # the row has no label, so it must not get pandas' default
+                data = {key: column.to_numpy() for key, column in row.items()}
+            else:
+                data = row
+
     table = as_table(data, what).numbered_for(names)
     if table.names is not None or len(table.columns) != 1 or len(names) == 1:
         return table
-    is_vector = np.ndim(data.lower if isinstance(data, Intervals) else data) == 1
+    values = data.lower if isinstance(data, Intervals) else data
+    is_vector = np.ndim(cast("ArrayLike", values)) == 1
     if not is_vector or table.row_count != len(names):
         return table
-    columns = tuple(table.columns[0].take(np.array([row])) for row in range(len(names)))
+    # An unnamed vector with one value for each of the model's columns is one row.
+    vector = table.columns[0]
+    columns = tuple(vector.take(np.array([position])) for position in range(len(names)))
     return replace(table.unlabelled(), columns=columns, labels=(), matrix=None)
 
 
-def _matched(table: Table, names: tuple[str, ...], prefix: str) -> Table:
-    """The columns in the model's order: by name where both have names, else by position."""
+def _in_model_order(table: Table, names: tuple[str, ...], prefix: str) -> Table:
+    """Pick the columns with these names: by name where both sides have names, else by position.
+
+    A model of unnamed columns calls them by ``prefix`` and a number, such as "y0".
+    """
     is_unnamed_model = names == default_names(prefix, len(names))
     if table.names is not None and (not is_unnamed_model or set(names) <= set(table.names)):
         return table.choose(names)
@@ -113,12 +167,15 @@ def _matched(table: Table, names: tuple[str, ...], prefix: str) -> Table:
         raise DataError(
             f"{table.what} must have the columns {listing(names)}, got {len(table.columns)}"
         )
+
+    # A column that is labelled 1 but stands first suggests that positions are not what is meant.
     numbers = default_names("", len(names))
     pairs = zip(table.names or numbers, numbers, strict=True)
-    if moved := [name for name, number in pairs if name != number and name in numbers]:
+    misplaced = [name for name, number in pairs if name != number and name in numbers]
+    if misplaced:
         warnings.warn(
             f"{table.what} is matched to the model's columns by position, though its column "
-            f"{moved[0]} does not stand at that position; pass an array if that is meant",
+            f"{misplaced[0]} does not stand at that position; pass an array if that is meant",
             FitWarning,
             stacklevel=2,
         )
@@ -126,17 +183,20 @@ def _matched(table: Table, names: tuple[str, ...], prefix: str) -> Table:
 
 
 def covariate_table(schema: Schema, covariates: TableLike) -> Table:
-    """Covariates that come on their own, as a table that still has all its columns."""
+    """Convert covariates that come on their own to a table, which keeps any other columns too."""
     return _as_rows(covariates, schema.sources, "the table of covariates")
 
 
 def model_covariates(schema: Schema, covariates: TableLike) -> Table:
-    """The table's columns that are the model's covariates, in the model's order."""
-    return _matched(covariate_table(schema, covariates), schema.sources, "x")
+    """Return the columns of a table that are the model's covariates, in the model's order."""
+    return _in_model_order(covariate_table(schema, covariates), schema.sources, "x")
 
 
-def design_of(schema: Schema, covariates: TableLike, count: int | None = None) -> np.ndarray:
-    """The design of some covariates, for ``count`` rows. One row of them serves for all."""
+def design_of(schema: Schema, covariates: Covariates, count: int | None = None) -> np.ndarray:
+    """Return the model's design matrix for some covariates, which has no columns if it has none.
+
+    If ``count`` is given, the design has that many rows, and a single row is repeated.
+    """
     if not schema.covariate_names:
         if covariates is not None:
             raise DataError("this model was fitted without covariates")
@@ -152,18 +212,23 @@ def design_of(schema: Schema, covariates: TableLike, count: int | None = None) -
 
 
 def table_for(schema: Schema, data: TableLike) -> Table:
-    """New rows as a table. Unnamed columns that are as many as the fitted table's get its names."""
+    """Convert new rows to a table.
+
+    An unnamed table that is wider than the model, but as wide as the fitted table, gets the fitted
+    table's names. The model's columns can then be picked from it.
+    """
     table = _as_rows(data, schema.names, "the table")
-    for names in schema.table_names, schema.whole_names if schema.levels else ():
+    names_with_covariates = schema.whole_names if schema.levels else ()
+    for names in schema.table_names, names_with_covariates:
         if table.names is None and len(schema.names) < len(names) == len(table.columns):
             return table.named(names)
     return table
 
 
 def with_absent(schema: Schema, table: Table) -> Table:
-    """The table, with a column of missing values for each of the model's columns that it lacks.
+    """Add a column of missing values for each of the model's columns that the table lacks.
 
-    Names that are all unknown to the model are left for :func:`match` to judge.
+    A table whose names are all unknown to the model stays as it is, for :func:`match` to judge.
     """
     names = table.names or ()
     if not any(positions_of(name, names) for name in schema.whole_names):
@@ -176,28 +241,29 @@ def with_absent(schema: Schema, table: Table) -> Table:
 
 
 def model_columns(schema: Schema, table: Table) -> Table:
-    """The table's columns that are the model's, in the model's order."""
-    return _matched(table, schema.names, "y")
+    """Return the columns of a table that the model describes, in the model's order."""
+    return _in_model_order(table, schema.names, "y")
 
 
 def needed_columns(schema: Schema, table: Table) -> Table:
-    """The model's columns under the model's names, and any of its covariates that the table has."""
+    """Return the modelled columns under the model's names, and any covariates among the others."""
     columns = model_columns(schema, table).named(schema.names)
-    inside = _inside(schema, table)
+    inside = _covariates_inside(schema, table)
     return columns.joined(table.choose(inside)) if inside else columns
 
 
-def second_table(schema: Schema, table: Table, covariates: TableLike) -> Table | None:
-    """The covariates that are given beside some rows; None if there are none, or only names."""
-    if covariates is None or (_inside(schema, table) and _are_names(table, covariates)):
+def second_table(schema: Schema, table: Table, covariates: Covariates) -> Table | None:
+    """Return the covariates that are passed separately from the rows in ``table``.
+
+    The result is None if there are none, or if ``covariates`` only names columns of that table.
+    """
+    if covariates is None:
+        return None
+    if _covariates_inside(schema, table) and roles.named_in(table, covariates) is not None:
         return None
     if not schema.covariate_names:
         raise DataError("this model was fitted without covariates")
     return covariate_table(schema, covariates)
-
-
-def _are_names(table: Table, covariates: TableLike) -> bool:
-    return roles.named_in(table, covariates) is not None
 
 
 def absent_covariates(schema: Schema, table: Table) -> list[str]:
@@ -205,55 +271,60 @@ def absent_covariates(schema: Schema, table: Table) -> list[str]:
     return [source for source in schema.sources if not positions_of(source, table.names or ())]
 
 
-def _inside(schema: Schema, table: Table) -> list[str]:
-    """The model's covariates that the table of rows holds itself."""
+def _covariates_inside(schema: Schema, table: Table) -> list[str]:
+    """List the model's covariates that are among the columns of the table of rows itself."""
     others = [name for name in table.names or () if name not in schema.names]
     return [source for source in schema.sources if positions_of(source, others)]
 
 
-def _covariates_for(schema: Schema, table: Table, covariates: TableLike) -> Table | None:
-    """One row of covariates for each row: those given beside the table, and any that it holds."""
-    inside = _inside(schema, table)
-    beside = second_table(schema, table, covariates)
-    if beside is None:
+def _covariates_for(schema: Schema, table: Table, covariates: Covariates) -> Table | None:
+    """Collect one row of covariates for each row of the table; None if none were given.
+
+    Covariates that are passed separately take precedence. The table itself supplies any others.
+    """
+    inside = _covariates_inside(schema, table)
+    separate = second_table(schema, table, covariates)
+    if separate is None:
         return table.choose(schema.sources) if inside else None
-    lacking = [source for source in absent_covariates(schema, beside) if source in inside]
-    if beside.names is None and len(beside.columns) == len(schema.sources):
-        lacking = []
-    sources = tuple(source for source in schema.sources if source not in lacking)
-    beside = _matched(beside, sources, "x").named(sources)
-    if beside.row_count == 1 != table.row_count:  # one row serves for all
-        beside = beside.take(np.zeros(table.row_count, int))
+
+    from_table = [source for source in absent_covariates(schema, separate) if source in inside]
+    if separate.names is None and len(separate.columns) == len(schema.sources):
+        from_table = []  # an unnamed array of full width holds all the covariates
+    sources = tuple(source for source in schema.sources if source not in from_table)
+    separate = _in_model_order(separate, sources, "x").named(sources)
+    if separate.row_count == 1 and table.row_count != 1:  # one row serves for all
+        separate = separate.take(np.zeros(table.row_count, int))
     else:
-        beside = pairing.paired(table, beside, "covariates")
-    return beside.joined(table.choose(lacking)) if lacking else beside
+        separate = pairing.paired(table, separate, "covariates")
+    return separate.joined(table.choose(from_table)) if from_table else separate
 
 
 def _numbers(table: Table, labels: list[tuple[str, ...] | None]) -> Numbers:
-    """A table's values, where a column that has labels is an ordered category."""
+    """Convert a table to floats. ``labels`` has the levels of each column that is ordinal."""
     graded = {position: levels for position, levels in enumerate(labels) if levels}
     return grades.as_positions(table, graded).numbers()
 
 
 def responses(schema: Schema, table: Table) -> Numbers:
-    """The values of the model's columns in a table, in the model's order."""
+    """Return the values of the model's columns in a table, in the model's order."""
     labels = [schema.categories.get(name) for name in schema.names]
     numbers = _numbers(model_columns(schema, table), labels)
     require_finite(numbers.values, schema.names)
     return numbers
 
 
-def match(schema: Schema, data: TableLike, covariates: TableLike) -> NewRows:
-    """New rows and their covariates, with the columns in the model's order."""
+def match(schema: Schema, data: TableLike, covariates: Covariates) -> NewRows:
+    """Convert a user's new rows and their covariates to arrays in the model's order."""
     table = table_for(schema, data)
     y, ends = responses(schema, table)
-    return NewRows(y, design_of(schema, _covariates_for(schema, table, covariates), len(y)), ends)
+    x = design_of(schema, _covariates_for(schema, table, covariates), len(y))
+    return NewRows(y, x, ends)
 
 
 def functions_in(schema: Schema, table: Table) -> dict[str, np.ndarray]:
-    """The values of each column that was left out as a function of others, if the table has it.
+    """Return the values of each derived column that the table has, with NaN unless they are exact.
 
-    A column that cannot be read is not among them, since the model does not need it.
+    A derived column that cannot be read is skipped, since the model does not need it.
     """
     functions = {}
     for name, relation in schema.relations.items():
@@ -264,19 +335,31 @@ def functions_in(schema: Schema, table: Table) -> dict[str, np.ndarray]:
     return functions
 
 
-def related(schema: Schema, rows: NewRows, functions: dict[str, np.ndarray]) -> dict[str, Any]:
-    """Each column by name, the ``functions`` too, with all that their relations decide."""
+def related(
+    schema: Schema, rows: NewRows, functions: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Return the design's, derived and modelled columns by name, completed by the relations.
+
+    ``functions`` has the values of any derived columns that were observed. A censored value counts
+    as unknown, and whatever the relations do not determine is NaN.
+    """
     exact = np.where(is_censored(ends_of(rows.y, rows.ends)), np.nan, rows.y)
-    known = dict(zip(schema.covariate_names, rows.covariates.T, strict=True))
-    known |= dict.fromkeys(schema.relations, np.full(len(exact), np.nan)) | functions
-    return completed(schema.relations, known | dict(zip(schema.names, exact.T, strict=True)))
+    columns = dict(zip(schema.covariate_names, rows.covariates.T, strict=True))
+    columns |= dict.fromkeys(schema.relations, np.full(len(exact), np.nan))
+    columns |= functions
+    columns |= dict(zip(schema.names, exact.T, strict=True))
+    return completed(schema.relations, columns)
 
 
 def deduced(schema: Schema, rows: NewRows, functions: dict[str, np.ndarray]) -> NewRows:
-    """The rows with each hole filled that a left-out column decides, as a sum does a last term."""
+    """Fill each missing value that the observed derived columns (``functions``) determine.
+
+    For example, a total determines the one term of its sum that is missing.
+    """
     if not functions:
         return rows
-    found = related(schema, rows, functions)
-    y = np.where(np.isnan(rows.y), np.transpose([found[name] for name in schema.names]), rows.y)
+    columns = related(schema, rows, functions)
+    deduced_y = np.transpose([columns[name] for name in schema.names])
+    y = np.where(np.isnan(rows.y), deduced_y, rows.y)
     ends = None if rows.ends is None else np.where(np.isnan(rows.y), y, rows.ends)
     return rows._replace(y=y, ends=ends)

@@ -1,7 +1,11 @@
-"""The names of columns: in messages, in look-ups, and on arrays."""
+"""The names of columns: how they are listed in messages, looked up, and attached to arrays.
+
+A name matches exactly if it can, and otherwise regardless of letter case and surrounding spaces.
+Throughout, ``what`` is how an error message refers to the table, such as "the data".
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, SupportsIndex
 
 import numpy as np
 
@@ -10,36 +14,42 @@ from snth_jax.public import public
 
 
 def listing(names: Sequence[str], most: int = 8) -> str:
-    """Quoted names for a message."""
+    """Quote the first ``most`` names for a message, and say how many more there are."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + more
 
 
 def default_names(prefix: str, count: int) -> tuple[str, ...]:
-    """Names for unnamed columns; the number is the column's index."""
+    """Return names for unnamed columns, such as "y0", "y1", …, numbered by position."""
     return tuple(f"{prefix}{index}" for index in range(count))
 
 
 def positions_of(name: str, names: Sequence[str]) -> list[int]:
-    """Where a name stands: its exact matches, or else those in another letter case."""
-    found = [index for index, other in enumerate(names) if other == name]
+    """List the positions of a name's exact matches, or else of matches in any letter case."""
+    exact_matches = [index for index, other in enumerate(names) if other == name]
     folded = name.strip().casefold()
-    return found or [i for i, other in enumerate(names) if other.strip().casefold() == folded]
+    if exact_matches:
+        return exact_matches
+    return [index for index, other in enumerate(names) if other.strip().casefold() == folded]
 
 
 def find_column(name: str, names: Sequence[str], what: str) -> int:
-    """The one position of a name, or a DataError."""
-    found = positions_of(name, names)
-    if len(found) != 1:
-        count = "more than one column" if found else "no column"
+    """Return the position of a name, or raise a DataError unless it matches exactly one column."""
+    positions = positions_of(name, names)
+    if len(positions) != 1:
+        count = "more than one column" if positions else "no column"
         raise DataError(f"{what} has {count} named {name!r}; its columns are {listing(names)}")
-    return found[0]
+    return positions[0]
 
 
-def column_of(key: Any, names: Sequence[str], what: str) -> int:
-    """The column that a name or a number means. A number is a position unless it is a name."""
-    is_number = isinstance(key, int | np.integer) and str(key) not in names
-    return int(key) if is_number and 0 <= key < len(names) else find_column(str(key), names, what)
+def column_of(key: object, names: Sequence[str], what: str) -> int:
+    """Return the position of the column that a name or an integer means.
+
+    An integer is a position, unless some column has that integer as its name.
+    """
+    if isinstance(key, int | np.integer) and str(key) not in names and 0 <= key < len(names):
+        return int(key)
+    return find_column(str(key), names, what)
 
 
 @public
@@ -65,33 +75,39 @@ class NamedArray(np.ndarray):
         return array
 
     def __getitem__(self, index: Any) -> Any:
+        """Index as NumPy does, or pick a column by its name. Dates stay with their rows."""
         if isinstance(index, str):
             index = slice(None), find_column(index, self.columns or (), "the table")
         values = np.asarray(self)[index]
         if not self.dates or np.ndim(values) == 0:
             return values
-        rows, *chosen_columns = index if isinstance(index, tuple) and index else (index,)
+
+        indices = index if isinstance(index, tuple) and index else (index,)
+        rows, *chosen_columns = indices
         keeps_rows = isinstance(rows, slice) or (np.ndim(rows) == 1 and not chosen_columns)
         if not keeps_rows:
             return values
         dates = {name: column[rows] for name, column in self.dates.items()}
         return NamedArray(values, None if chosen_columns else self.columns, dates)
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(
+        self, array: np.ndarray, context: object = None, return_scalar: bool = False
+    ) -> Any:
+        """Make the result of any NumPy function a plain array, since the names may not fit it."""
         return array[()] if return_scalar else np.asarray(array)
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[type, tuple[object, ...]]:
         dates = {name: np.asarray(column) for name, column in (self.dates or {}).items()}
         return NamedArray, (np.asarray(self), self.columns, dates)
 
-    def copy(self, order: Any = "C") -> "NamedArray":
+    def copy(self, order: Literal["K", "A", "C", "F"] | None = "C") -> "NamedArray":
         """A copy with the same names and dates."""
         return NamedArray(np.array(self, order=order), self.columns, self.dates)
 
     def __copy__(self) -> "NamedArray":
         return self.copy()
 
-    def __deepcopy__(self, memo: Any) -> "NamedArray":
+    def __deepcopy__(self, memo: object) -> "NamedArray":
         return self.copy()
 
 

@@ -1,13 +1,22 @@
-"""The rows that a fit uses: data, weights and covariates, gathered and matched up."""
+"""The rows that a fit uses: the data, weights and covariates, as checked and aligned arrays.
+
+:func:`gather` turns the user's arguments into ``Observations``, which all the fitting code reads.
+The ``with_…`` functions add what an option says: the design matrix, discrete columns, bounds, and
+spline terms.
+
+When the rows are spread over several processes, each process holds a *digest* in place of the whole
+table: a short, weighted summary that is the same in all of them (see ``sharing.py``). Its own rows
+are then kept in ``Shards``.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from snth_jax.data import covariates as designs
 from snth_jax.data import date_columns, grades, pairing, roles
-from snth_jax.data.argument_types import TableLike
+from snth_jax.data.argument_types import Bounds, ColumnChoice, Covariates, TableLike, Weights
 from snth_jax.data.bounds import Support, support_of, unbounded
 from snth_jax.data.discrete import Discrete, discrete_of
 from snth_jax.data.door import as_table
@@ -19,70 +28,112 @@ from snth_jax.data.terms import Terms, terms_of
 from snth_jax.errors import DataError
 from snth_jax.special import robust
 
-MISSING = ("marginalize", "drop", "raise")
+if TYPE_CHECKING:
+    from jax.sharding import Mesh
+
+MISSING = ("marginalize", "drop", "raise")  # the choices for ``missing=``
 
 
 class Shards(NamedTuple):
-    """The mesh over which a table's rows are fitted. Across processes, see ``sharing.py``."""
+    """The mesh of devices over which a table's rows are fitted.
 
-    mesh: Any
-    own: "Observations | None" = None  # this process's rows, if others hold the rest
-    sample: "Observations | None" = None  # the digest's even sample, with the rows' own weights
-    used_count: int = 0  # of the rows of all processes
+    Attributes:
+        mesh: The mesh. The other fields are set only if it spans several processes.
+        own: The rows that this process holds.
+        sample: The digest's systematic sample of all rows, with their original weights.
+        used_count: The number of rows of positive weight in all processes together.
+    """
+
+    mesh: "Mesh"
+    own: "Observations | None" = None
+    sample: "Observations | None" = None
+    used_count: int = 0
 
 
 class Observations(NamedTuple):
-    """Every row as it was given. A row that the fit leaves out has weight 0."""
+    """Every row that was passed to a fit. A row that the fit leaves out has weight 0.
 
-    y: np.ndarray  # (rows, p), NaN where missing
+    Attributes:
+        y: Of shape (rows, p), with NaN for a missing value. A censored value is represented by its
+            midpoint, or by its only finite limit.
+        weights: The frequency weight of each row.
+        covariates: The design matrix, of shape (rows, q), without an intercept.
+        names: The names of the columns of ``y``.
+        covariate_names: The names of the design's columns.
+        dropped: How many rows were left out because of their missing values.
+        levels: The levels of each categorical covariate.
+        ends: The lower and upper limits, of shape (2, rows, p); None if no value is censored.
+        limits: The columns' bounds, of shape (2, p); None if no column has one. A grid's bounds
+            lie half a step beyond its outermost points.
+        piled: Whether each of those bounds has a point mass.
+        discrete: Which columns are ordinal, or lie on a grid.
+        categories: The levels of each ordered category, whose values in ``y`` are their positions.
+        shards: The mesh over which the rows are fitted, if any.
+        terms: The basis functions of ``smooth=``, ``spread=`` and ``interactions=``.
+        frame: A copy of the whole frame that the rows came in, if they came in one.
+        order: The names of that table's columns, covariates included.
+    """
+
+    y: np.ndarray
     weights: np.ndarray
-    covariates: np.ndarray  # (rows, q)
+    covariates: np.ndarray
     names: tuple[str, ...]
     covariate_names: tuple[str, ...]
-    dropped: int = 0  # rows left out for their missing cells
+    dropped: int = 0
     levels: designs.Levels = {}  # noqa: RUF012
-    ends: np.ndarray | None = None  # (2, rows, p), if some cell is an interval; its y is typical
-    limits: np.ndarray | None = None  # with ``piled``, the ``Support`` if a column has a bound
+    ends: np.ndarray | None = None
+    limits: np.ndarray | None = None
     piled: np.ndarray | None = None
-    discrete: Discrete | None = None  # a grid's bounds lie half a step beyond its outer points
-    categories: designs.Levels = {}  # noqa: RUF012  (of ordered ones, whose values are positions)
+    discrete: Discrete | None = None
+    categories: designs.Levels = {}  # noqa: RUF012
     shards: Shards | None = None
-    terms: Terms | None = None  # of the curves that are to be fitted
-    frame: Snapshot | None = None  # a copy of the whole frame that the rows came in
-    order: tuple[str, ...] = ()  # the names of that table's columns, covariates included
+    terms: Terms | None = None
+    frame: Snapshot | None = None
+    order: tuple[str, ...] = ()
 
     @property
-    def mesh(self) -> Any:
-        """That over which the rows are fitted, or None."""
-        return self.shards and self.shards.mesh
+    def mesh(self) -> "Mesh | None":
+        """The mesh of devices over which the rows are fitted; None for a single device."""
+        return None if self.shards is None else self.shards.mesh
 
     @property
     def is_digest(self) -> bool:
-        """Whether these rows stand for those of several processes."""
+        """Whether these rows are a weighted summary of the rows of several processes."""
         return self.shards is not None and self.shards.own is not None
 
     @property
     def used_count(self) -> int:
-        """How many rows of the whole table have a positive weight."""
-        return (self.shards and self.shards.used_count) or int(np.count_nonzero(self.weights))
+        """How many rows of the whole table, in all processes, have a positive weight."""
+        if self.shards is not None and self.shards.used_count:
+            return self.shards.used_count
+        return int(np.count_nonzero(self.weights))
 
     def _with_rows(self, rows: "Observations | None") -> "Observations":
+        """Swap in other rows, but keep the names, bounds and options. None changes nothing."""
         if rows is None:
             return self
-        ends = None if self.ends is None else ends_of(rows.y, rows.ends)
-        cells = {name: getattr(rows, name) for name in ("y", "weights", "covariates", "dropped")}
-        return self._replace(**cells, ends=ends, shards=None)
+        return self._replace(
+            y=rows.y,
+            weights=rows.weights,
+            covariates=rows.covariates,
+            dropped=rows.dropped,
+            ends=None if self.ends is None else ends_of(rows.y, rows.ends),
+            shards=None,
+        )
 
     def own(self) -> "Observations":
-        """The rows that this process holds: all, unless this is a digest."""
-        return self._with_rows(self.shards and self.shards.own)
+        """Return the rows that this process holds, which are all rows unless this is a digest."""
+        return self._with_rows(None if self.shards is None else self.shards.own)
 
     def sample(self) -> "Observations":
-        """Typical rows that every process holds: all, unless this is a digest."""
-        return self._with_rows(self.shards and self.shards.sample)
+        """Return representative rows that every process holds: all, unless this is a digest."""
+        return self._with_rows(None if self.shards is None else self.shards.sample)
 
     def each(self, change: Callable[["Observations"], "Observations"]) -> "Observations":
-        """The changed table, still on its mesh; a digest's other rows are changed alike."""
+        """Apply ``change`` to the table, and keep the result on the same mesh.
+
+        For a digest, it is also applied to this process's own rows and to the sample.
+        """
         shards = self.shards
         if shards is not None and self.is_digest:
             shards = shards._replace(own=change(self.own()), sample=change(self.sample()))
@@ -90,38 +141,43 @@ class Observations(NamedTuple):
 
     @property
     def support(self) -> Support:
-        """Each column's bounds, and whether values pile up on them."""
+        """Each column's bounds, and whether they have point masses."""
         if self.limits is None or self.piled is None:
             return unbounded(len(self.names))
         return Support(self.limits, self.piled)
 
     @property
     def is_discrete(self) -> bool:
-        """Whether some column's values stand for intervals."""
-        own = self.discrete
-        return own is not None and not own.drawn and bool(own.columns.any())
+        """Whether some column is discrete, and its values have not been replaced by draws."""
+        discrete = self.discrete
+        return discrete is not None and not discrete.drawn and bool(discrete.columns.any())
 
     @property
     def stepped(self) -> np.ndarray:
-        """Which columns have levels."""
-        own = self.discrete
-        return np.zeros(len(self.names), bool) if own is None else own.counts > 0
+        """Whether each column is ordinal, so that thresholds cut it into levels."""
+        if self.discrete is None:
+            return np.zeros(len(self.names), bool)
+        return self.discrete.counts > 0
 
     @property
     def lacks_category(self) -> np.ndarray:
-        """Which rows of positive weight have a missing value in a categorical covariate."""
+        """Whether each row has positive weight, and lacks a category but no numeric covariate."""
         lacking = designs.lack_only_categories(self.covariates, self.covariate_names, self.levels)
         return np.asarray(lacking & (self.weights > 0))
 
     @property
     def coefficient_count(self) -> int:
-        """How many coefficients its ``terms`` have, in all columns together."""
+        """How many coefficients the ``terms`` have, in all columns together."""
         terms = () if self.terms is None else (*self.terms.centre, *self.terms.spread)
         return len(self.names) * sum(len(term.roughness) for term in terms)
 
     @property
     def open_ends(self) -> np.ndarray | None:
-        """The cells' ends, with a pile as a half-line; None if no cell is censored or discrete."""
+        """The interval of each latent value, of shape (2, rows, p); None if none is censored.
+
+        Unlike ``ends``, this also has a discrete value as its interval, and a value on a bound as
+        the half-line beyond that bound.
+        """
         if self.ends is None and not self.support.piled.any() and not self.is_discrete:
             return None
         ends = ends_of(self.y, self.ends)
@@ -131,13 +187,13 @@ class Observations(NamedTuple):
         return ends if is_censored(ends).any() else None
 
     def used(self) -> "Observations":
-        """The rows of positive weight."""
+        """Return the rows of positive weight."""
         if self.own().weights.all() and self.weights.all():
             return self
         return self.each(lambda rows: rows.take(rows.weights > 0))
 
     def take(self, rows: np.ndarray) -> "Observations":
-        """The same observations, reduced to the rows with these numbers, on one device."""
+        """Return the rows that these numbers or this mask pick, with no mesh."""
         return self._replace(
             y=self.y[rows],
             weights=self.weights[rows],
@@ -147,39 +203,44 @@ class Observations(NamedTuple):
         )
 
     def some(self, size: int = robust.SAMPLE_ROWS) -> "Observations":
-        """At most so many of the rows, counted by their weights, spread evenly over the table."""
+        """Return a systematic subsample of at most ``size`` rows, for work that needs no more.
+
+        A row with a whole-number weight counts as that many repeated rows.
+        """
         rows, weights = robust.by_weight(self.sample().weights, size)
         return self.sample().take(rows)._replace(weights=weights)
 
-    def at_even_steps(self, count: int, offsets: Any = 0.5) -> "Observations":
-        """One row from each of so many equal shares of the weight, at these offsets within them."""
-        steps = (np.arange(count) + offsets) * (self.weights.sum() / count)
-        return self.take(np.searchsorted(np.cumsum(self.weights)[:-1], steps))
+    def at_even_steps(self, count: int, offsets: float | np.ndarray = 0.5) -> "Observations":
+        """Resample ``count`` rows in proportion to their weights, by stratified sampling.
+
+        The cumulative weight is cut into ``count`` equal strata, and one row is taken from each.
+        The ``offsets``, between 0 and 1, say where in its stratum. Rows keep their weights.
+        """
+        targets = (np.arange(count) + offsets) * (self.weights.sum() / count)
+        return self.take(np.searchsorted(np.cumsum(self.weights)[:-1], targets))
 
     def columns(self, chosen: list[int]) -> "Observations":
-        """Some columns, on the rows where any of them is observed."""
+        """Return the chosen columns. A row in which none of them is observed gets weight 0."""
         return self.each(lambda rows: rows._columns(chosen))
 
     def _columns(self, chosen: list[int]) -> "Observations":
+        """Pick the columns in these rows alone, and not in a digest's other rows."""
         y = self.y[:, chosen]
         names = tuple(self.names[index] for index in chosen)
-        ends, limits, piled = (
-            None if a is None else a[..., chosen] for a in (self.ends, self.limits, self.piled)
-        )
         return self._replace(
             y=y,
             weights=np.where(np.isnan(y).all(axis=1), 0.0, self.weights),
             names=names,
-            ends=ends,
-            limits=limits,
-            piled=piled,
+            ends=None if self.ends is None else self.ends[..., chosen],
+            limits=None if self.limits is None else self.limits[..., chosen],
+            piled=None if self.piled is None else self.piled[..., chosen],
             discrete=None if self.discrete is None else self.discrete.only(chosen),
-            categories={name: own for name, own in self.categories.items() if name in names},
+            categories={name: levels for name, levels in self.categories.items() if name in names},
         )
 
 
 def measurements(data: TableLike) -> tuple[Numbers, tuple[str, ...], designs.Levels]:
-    """The columns to be modelled, their names, and the labels of any ordered categories."""
+    """Return the values to be modelled, their names, and any ordered categories' levels."""
     table = as_table(data, "the data")
     roles.require_measurements(table)
     labels = grades.declared_in(table)
@@ -190,118 +251,153 @@ def measurements(data: TableLike) -> tuple[Numbers, tuple[str, ...], designs.Lev
     return numbers, names, {names[position]: levels for position, levels in labels.items()}
 
 
-def weights_for(data: Table, weights: TableLike) -> np.ndarray:
-    """One checked weight for each row."""
-    rows = data.row_count
+def weights_for(data: Table, weights: Weights) -> np.ndarray:
+    """Return a finite, non-negative weight for each row of the data; all 1 if none are given."""
+    row_count = data.row_count
     if weights is None:
-        return np.ones(rows)
+        return np.ones(row_count)
     table = date_columns.without_dates(as_table(weights, "weights"))
     if len(table.columns) != 1:
         shape = table.row_count, len(table.columns)
-        raise DataError(f"weights must have shape ({rows},), got {shape}")
+        raise DataError(f"weights must have shape ({row_count},), got {shape}")
     if table.has_upper_ends:
         raise DataError("weights must be exact values, not Intervals")
+
     (column,) = pairing.paired(data, table, "weights").columns
     values = column.numbers(table.describe(0))[:, None]
-    bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
-    if len(bad):
+    is_valid = np.isfinite(values) & (values >= 0)
+    invalid_rows = np.flatnonzero(~is_valid)
+    if len(invalid_rows):
+        row = invalid_rows[0]
         raise DataError(
-            f"weights must be finite and at least 0, but row {bad[0] + 1} has {values[bad[0], 0]}"
+            f"weights must be finite and at least 0, but row {row + 1} has {values[row, 0]}"
         )
-    if rows and not values.any():
+    if row_count and not values.any():
         raise DataError("all weights are zero")
     return values[:, 0]
 
 
-def _refuse_holes(
-    values: np.ndarray, names: tuple[str, ...], used: np.ndarray, advice: str
+def _require_complete(
+    values: np.ndarray, names: tuple[str, ...], is_used: np.ndarray, advice: str
 ) -> None:
-    holes = np.isnan(values) & used[:, None]
-    if holes.any():
-        row, column = np.argwhere(holes)[0]
+    """Raise a DataError, which ends with ``advice``, if a used row has a missing value."""
+    is_missing = np.isnan(values) & is_used[:, None]
+    if is_missing.any():
+        row, column = np.argwhere(is_missing)[0]
         raise DataError(
-            f"{holes.sum()} cell(s) are missing, the first in column {names[column]!r}, "
+            f"{is_missing.sum()} value(s) are missing, the first in column {names[column]!r}, "
             f"row {row + 1}{advice}"
         )
 
 
+def _require_complete_covariates(
+    coded: designs.Coded, is_used: np.ndarray, allows_missing_categories: bool
+) -> None:
+    """Raise a DataError if a used row lacks a covariate that the fit cannot do without."""
+    if allows_missing_categories:
+        exempt = list(coded.levels)
+        advice = (
+            '; numeric covariates must be complete, or choose missing="drop". A binary variable or '
+            "a code may have missing values if it is made a category"
+        )
+    else:
+        exempt = []
+        advice = '; covariates must be complete, or choose missing="drop"'
+    required = np.where([name in exempt for name in coded.sources], 0, coded.values)
+    _require_complete(required, coded.sources, is_used, advice)
+
+
 def require_values(y: np.ndarray, names: tuple[str, ...]) -> None:
-    """Raise a DataError for a column in which every cell is missing."""
-    if len(empty := np.flatnonzero(np.isnan(y).all(axis=0))):
-        raise DataError(f"column {names[empty[0]]!r} has no values: every cell is missing")
+    """Raise a DataError for a column in which every value is missing."""
+    empty_columns = np.flatnonzero(np.isnan(y).all(axis=0))
+    if len(empty_columns):
+        raise DataError(f"column {names[empty_columns[0]]!r} has no values: all are missing")
 
 
 def given_rows(
-    data: Any, weights: Any, covariates: Any, missing: str, gaps: bool = False
+    data: TableLike, weights: Weights, covariates: Covariates, missing: str, gaps: bool = False
 ) -> tuple[Observations, designs.Coded]:
-    """Convert and match the user's rows, and apply the rule for missing cells.
+    """Convert and align the user's rows, and apply the rule for missing values.
 
-    The covariates come beside them, not yet as a design. With ``gaps``, a categorical one may have
-    missing values, unless such rows are to be dropped or refused.
+    Args:
+        data: The user's table.
+        weights: The user's ``weights=``.
+        covariates: The user's ``covariates=``.
+        missing: The user's ``missing=``. A row with no value at all is never fitted.
+        gaps: Whether a categorical covariate may have missing values under "marginalize".
+
+    Returns:
+        The rows, as yet without covariates; and the covariates, as yet with one column each.
+        They are not a design matrix yet, because its levels depend on the rows that are used.
     """
     if not isinstance(missing, str) or missing not in MISSING:
         raise ValueError(f'missing must be "marginalize", "drop" or "raise", got {missing!r}')
-    table, covariates = roles.parted(data, covariates)
+    table, covariate_table = roles.parted(data, covariates)
     (y, ends), names, categories = measurements(table)
     coded = designs.Coded(y[:, :0], (), {})
-    if covariates is not None and covariates.columns:
-        covariates = pairing.paired(table, covariates, "covariates")
-        coded = designs.for_fitting(covariates) or coded
+    if covariate_table is not None and covariate_table.columns:
+        covariate_table = pairing.paired(table, covariate_table, "covariates")
+        coded = designs.for_fitting(covariate_table) or coded
     x = coded.values
     require_finite(y, names)
     require_finite(x, coded.sources, "covariate")
-    counts = weights_for(table, weights)
-    holes = np.isnan(y)
+    row_weights = weights_for(table, weights)
+
+    is_missing = np.isnan(y)
     if missing == "raise":
-        _refuse_holes(y, names, counts > 0, "")
-    left_out = holes.all(axis=1)
+        _require_complete(y, names, row_weights > 0, "")
     if missing == "drop":
-        left_out = holes.any(axis=1) | np.isnan(x).any(axis=1)
-    dropped = int(np.sum(left_out & (counts > 0)))
-    counts = np.where(left_out, 0.0, counts)
-    may_have_gaps = list(coded.levels) if gaps and missing == "marginalize" else []
-    required = np.where([name in may_have_gaps for name in coded.sources], 0, x)
-    advice = '; covariates must be complete, or choose missing="drop"'
-    if gaps and missing == "marginalize":
-        advice = (
-            '; numeric covariates must be complete, or choose missing="drop". A flag or a code may '
-            "have gaps if it is made a category"
-        )
-    _refuse_holes(required, coded.sources, counts > 0, advice)
-    # A copy, because standard errors are computed later, when the user's arrays may have changed.
+        is_left_out = is_missing.any(axis=1) | np.isnan(x).any(axis=1)
+    else:
+        is_left_out = is_missing.all(axis=1)
+    dropped = int(np.sum(is_left_out & (row_weights > 0)))
+    row_weights = np.where(is_left_out, 0.0, row_weights)
+    allows_missing_categories = gaps and missing == "marginalize"
+    _require_complete_covariates(coded, row_weights > 0, allows_missing_categories)
+
     rows = Observations(
-        np.array(y),
-        counts,
-        x[:, :0],
-        names,
-        (),
-        dropped,
+        # A copy, since standard errors are computed later, when the user's array may have changed.
+        y=np.array(y),
+        weights=row_weights,
+        covariates=x[:, :0],
+        names=names,
+        covariate_names=(),
+        dropped=dropped,
         ends=ends,
         categories=categories,
         frame=snapshot_of(table.frame),
-        order=() if table.frame is None else as_table(table.frame, "").names or (),
+        order=_names_in_frame(table),
     )
     return rows, coded
 
 
+def _names_in_frame(table: Table) -> tuple[str, ...]:
+    """Return the names of all columns in the container that a table was taken from, if any."""
+    if table.frame is None:
+        return ()
+    return as_table(cast(TableLike, table.frame), "").names or ()
+
+
 def with_design(rows: Observations, coded: designs.Coded) -> Observations:
-    """The rows with these covariates."""
+    """Attach the design matrix of these covariates to the rows."""
     x, names = designs.design(coded)
     return rows._replace(covariates=x, covariate_names=names, levels=coded.levels)
 
 
-def with_discrete(rows: Observations, discrete: Any) -> Observations:
-    """The rows with the discrete columns that the user's choice gives them."""
-    if discrete is None and not rows.categories:
+def with_discrete(rows: Observations, choice: ColumnChoice) -> Observations:
+    """Record which columns are discrete, according to the user's ``discrete=``."""
+    if choice is None and not rows.categories:
         return rows
     ends = ends_of(rows.y, rows.ends)
-    return rows._replace(
-        discrete=discrete_of(discrete, ends, rows.weights, rows.names, rows.categories)
-    )
+    discrete = discrete_of(choice, ends, rows.weights, rows.names, rows.categories)
+    return rows._replace(discrete=discrete)
 
 
-def with_bounds(rows: Observations, bounds: Any) -> Observations:
-    """The rows with the bounds that the user's choice gives them."""
+def with_bounds(rows: Observations, bounds: Bounds) -> Observations:
+    """Record the columns' bounds, according to the user's ``bounds=``.
+
+    Call this after :func:`with_discrete`, since a discrete column's bounds have to be adjusted.
+    """
     if bounds is None:
         return rows
     limits, piled = support_of(bounds, ends_of(rows.y, rows.ends), rows.weights, rows.names)
@@ -311,27 +407,34 @@ def with_bounds(rows: Observations, bounds: Any) -> Observations:
     return rows._replace(limits=limits, piled=piled) if np.isfinite(limits).any() else rows
 
 
-def with_terms(rows: Observations, smooth: Any, spread: Any) -> Observations:
-    """The rows with the terms that the user's choices give their covariates."""
+def with_terms(rows: Observations, smooth: ColumnChoice, spread: ColumnChoice) -> Observations:
+    """Record the basis functions that the user's ``smooth=`` and ``spread=`` ask for."""
     if smooth is None and spread is None:
         return rows
-    if rows.is_digest:  # so few rows cannot show how smooth a curve of them all is
+    if rows.is_digest:  # its few rows cannot show how smooth a curve through all rows should be
         raise DataError("smooth= and spread= are not available where a mesh spans processes")
-    design = rows.covariates, rows.weights, rows.covariate_names, rows.levels
-    return rows._replace(terms=terms_of(smooth, spread, *design))
+    terms = terms_of(
+        smooth, spread, rows.covariates, rows.weights, rows.covariate_names, rows.levels
+    )
+    return rows._replace(terms=terms)
 
 
 def gather(
-    data: Any,
-    weights: Any,
-    covariates: Any,
+    data: TableLike,
+    weights: Weights,
+    covariates: Covariates,
     missing: str,
-    bounds: Any = None,
-    discrete: Any = None,
+    bounds: Bounds = None,
+    discrete: ColumnChoice = None,
     gaps: bool = False,
 ) -> Observations:
-    """The table that the user's arguments describe."""
+    """Turn the user's arguments to a fit into checked ``Observations``.
+
+    With ``gaps`` and ``missing="marginalize"``, a categorical covariate may have missing values.
+    """
     rows, coded = given_rows(data, weights, covariates, missing, gaps)
     require_values(rows.y, rows.names)
-    rows = with_design(rows, designs.on_rows(coded, designs.levels_in(coded, rows.weights > 0)))
-    return with_bounds(with_discrete(rows, discrete), bounds)
+    used_levels = designs.levels_in(coded, rows.weights > 0)
+    rows = with_design(rows, designs.on_rows(coded, used_levels))
+    rows = with_discrete(rows, discrete)
+    return with_bounds(rows, bounds)

@@ -1,7 +1,8 @@
 """Pairs the rows of a second table, such as covariates, weights or holdings, with the data's.
 
 Rows are paired by their dates where both tables have dates, else by their labels where both have
-a pandas index, and else by position.
+a pandas index, and else by position. A pairing is an array with the second table's row number for
+each row of the data. In it, ``NO_ROW`` stands for a row in which every value is missing.
 """
 
 from typing import TYPE_CHECKING
@@ -27,34 +28,41 @@ def paired(
     dates: Dates | None = None,
     needed: np.ndarray | None = None,
 ) -> Table:
-    """The rows of ``second`` that belong to the rows of ``data``, in the order of those.
+    """Return the rows of ``second`` that belong to the rows of ``data``, in the data's order.
 
     Args:
         data: The first table.
-        second: The other one. If it has dates, it may have more of them than the data.
-        what: How messages refer to it, such as "covariates".
-        dates: Those of a series' rows. Beyond the data's own, they may go on with absent dates.
+        second: The other table. If it has dates, it may have more of them than the data.
+        what: How messages refer to the second table, such as "covariates".
+        dates: For a time series, the dates of the data's rows. They may be followed by dates of
+            the calendar that the data lack, and the result then has a row for those too.
         needed: Whether each of those dates must be in ``second``; by default all must.
     """
     if dates is None:
         rows = _by_shared_dates(data, second, what)
-    elif (second_dates := date_columns.dates_of(second, like=dates.style)) is not None:
-        rows = by_dates(dates, second_dates, what, needed)
-    else:
-        absent = np.full(len(dates) - data.row_count, NO_ROW)
-        rows = np.r_[_by_labels_or_position(data, second, what), absent]
-    return second.take(_by_labels_or_position(data, second, what) if rows is None else rows)
+        if rows is None:
+            rows = _by_labels_or_position(data, second, what)
+        return second.take(rows)
+
+    second_dates = date_columns.dates_of(second, like=dates.style)
+    if second_dates is not None:
+        return second.take(by_dates(dates, second_dates, what, needed))
+    absent = np.full(len(dates) - data.row_count, NO_ROW)
+    return second.take(np.r_[_by_labels_or_position(data, second, what), absent])
 
 
 def by_dates(dates: Dates, second: Dates, what: str, needed: np.ndarray | None) -> np.ndarray:
-    """The row of ``second`` that has each of the ``dates``; ``NO_ROW`` where none has it."""
+    """Return the position in ``second`` of each of the ``dates``, or ``NO_ROW`` if it is absent.
+
+    An absent date raises a DataError if ``needed`` marks it, or if ``needed`` is None.
+    """
     import pandas as pd
 
     second = second.comparable_with(dates.style, f"the {what}")
     dated_rows = np.flatnonzero(~np.isnat(second.instants))
     second.take(dated_rows).require_distinct(f"the {what}", dated_rows)
     positions = pd.Index(second.microseconds[dated_rows]).get_indexer(dates.microseconds)
-    rows = np.r_[dated_rows, NO_ROW][positions]
+    rows = np.r_[dated_rows, NO_ROW][positions]  # pandas gives −1 for an absent date
     is_lacking = (rows == NO_ROW) & (True if needed is None else needed)
     if is_lacking.any():
         raise DataError(
@@ -65,7 +73,10 @@ def by_dates(dates: Dates, second: Dates, what: str, needed: np.ndarray | None) 
 
 
 def by_labels(labels: "pd.Index", second: "pd.Index", what: str) -> np.ndarray | slice:
-    """The positions that put rows labelled ``second`` in the order of ``labels``."""
+    """Return the positions that put rows labelled ``second`` in the order of ``labels``.
+
+    Unless the two indexes are equal, they must hold the same labels, each once.
+    """
     if labels.equals(second):
         return slice(None)
     advice = f"reindex them, {_BY_POSITION}"
@@ -83,6 +94,7 @@ def by_labels(labels: "pd.Index", second: "pd.Index", what: str) -> np.ndarray |
 
 
 def _by_labels_or_position(data: Table, second: Table, what: str) -> np.ndarray:
+    """Pair two tables of equal length by pandas index if both have one, and else by position."""
     if second.row_count != data.row_count:
         raise DataError(
             f"the {what} have {second.row_count} rows, but the data have {data.row_count}"
@@ -94,31 +106,36 @@ def _by_labels_or_position(data: Table, second: Table, what: str) -> np.ndarray:
 
 
 def _by_shared_dates(data: Table, second: Table, what: str) -> np.ndarray | None:
-    """Pair two tables that are no series by a column of dates that they share, if they do.
+    """Pair two tables that are not time series by a shared column of dates; None if none does it.
 
-    The dates of a table may repeat, as a panel's do. They cannot place its rows then, but they
-    must agree once the rows are paired in another way.
+    A table's dates may repeat, as those of panel data do. They cannot identify its rows then, but
+    they must agree once the rows are paired in another way.
     """
     for shared in date_columns.shared_by(data, second):
-        if (rows := _by_column(data, second, what, shared)) is not None:
+        rows = _by_date_column(data, second, what, shared)
+        if rows is not None:
             return rows
     return None
 
 
-def _by_column(
+def _by_date_column(
     data: Table, second: Table, what: str, shared: tuple[Column, Column]
 ) -> np.ndarray | None:
-    """The pairing that one shared column gives; None if its dates repeat, and agree."""
-    data_values, second_values = (column.values.tolist() for column in shared)
-    if shared[0].values.dtype == shared[1].values.dtype and data_values == second_values:
-        are_distinct = len(set(data_values)) == len(data_values)  # no spelling has to be understood
+    """Pair two tables by one column of dates from each; None if the dates repeat, but agree."""
+    data_column, second_column = shared
+    data_values = data_column.values.tolist()
+    second_values = second_column.values.tolist()
+    if data_column.values.dtype == second_column.values.dtype and data_values == second_values:
+        # Identical columns need no parsing, so their spelling does not have to be understood.
+        are_distinct = len(set(data_values)) == len(data_values)
         return np.arange(data.row_count) if are_distinct else None
 
-    dates = date_columns.parsed(shared[0], "the data")
-    second_dates = date_columns.parsed(shared[1], f"the {what}")
+    dates = date_columns.parsed(data_column, "the data")
+    second_dates = date_columns.parsed(second_column, f"the {what}")
     second_dates = second_dates.comparable_with(dates.style, f"the {what}")
     if len(np.unique(second_dates.microseconds)) == len(second_dates):
         return by_dates(dates, second_dates, what, None)
+
     rows = _by_labels_or_position(data, second, what)
     differs = dates.microseconds != second_dates.microseconds[rows]
     if differs.any():

@@ -1,8 +1,10 @@
-"""How finely a table's values were recorded, and a table with its rounding undone at random.
+"""Measures how finely a table's values were recorded, and undoes their rounding by jittering.
 
-A recorded value stands for an interval of about this width, so no density should be rewarded for
-finer detail. It is measured on the values as they were given: a logarithm or a regression on
-covariates would break the ties and hide it.
+A recorded value stands for an interval about as wide as this *resolution*, so no density should be
+rewarded for finer detail. A mixture's penalty against degenerate components uses the resolution,
+and ``select`` jitters tied values before it compares models. The resolution is measured on the
+values as they were given: a logarithm or a regression on covariates would break the ties and hide
+it.
 """
 
 import numpy as np
@@ -10,44 +12,47 @@ import numpy as np
 from snth_jax.data.observations import Observations
 from snth_jax.special import robust
 
-_MOST_DISTINCT = (
-    0.5  # of the values; a column with more different values has too few ties to matter
-)
+# A column with a larger share of distinct values than this has too few ties to matter.
+_MOST_DISTINCT_SHARE = 0.5
 
 
 def resolution_of(data: Observations) -> np.ndarray:
-    """For each column, the typical gap between a value and the nearest different one."""
-    some = data.some()
-    return np.array([_typical_gap(values, some.weights) for values in some.y.T])
+    """Return each column's median distance from a value to the nearest different value."""
+    subsample = data.some()
+    return np.array([_median_spacing(values, subsample.weights) for values in subsample.y.T])
 
 
-def _typical_gap(values: np.ndarray, weights: np.ndarray) -> float:
-    is_seen = ~np.isnan(values)
-    distinct, which = np.unique(values[is_seen], return_inverse=True)
+def _median_spacing(values: np.ndarray, weights: np.ndarray) -> float:
+    """Return the weighted median distance to the nearest different value; 0 if there is none."""
+    is_observed = ~np.isnan(values)
+    distinct, value_index = np.unique(values[is_observed], return_inverse=True)
     if len(distinct) < 2:
         return 0.0
-    gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
-    to_nearest = np.minimum(gaps[:-1], gaps[1:])[which]
-    medians, _ = robust.center_and_spread(to_nearest[:, None], weights[is_seen])
+    spacings = np.diff(distinct, prepend=-np.inf, append=np.inf)
+    to_nearest = np.minimum(spacings[:-1], spacings[1:])[value_index]
+    medians, _ = robust.center_and_spread(to_nearest[:, None], weights[is_observed])
     return float(medians[0])
 
 
 def unrounded(data: Observations) -> Observations:
-    """Move each value of a column with many ties to a random place within its resolution.
+    """Jitter each column that has many ties, by uniform noise as wide as its resolution.
 
-    Intervals, discrete columns and values on a bound stay as they are.
+    Intervals, discrete columns and values on a bound stay as they are, and no value crosses a
+    bound. The seed is fixed, so the same data always get the same noise.
     """
-    moves = np.zeros(data.y.shape)
+    jitter = np.zeros(data.y.shape)
     rng = np.random.default_rng(0)
     for column, resolution in enumerate(resolution_of(data)):
         values = data.y[:, column]
         lower, upper = data.support.limits[:, column]
         is_discrete = data.discrete is not None and data.discrete.columns[column]
-        seen = values[~np.isnan(values)]
-        if not is_discrete and len(np.unique(seen)) < _MOST_DISTINCT * len(seen):
-            room = np.minimum(values - lower, upper - values)
-            moves[:, column] = np.fmin(resolution, room) * rng.uniform(-0.5, 0.5, len(values))
+        observed = values[~np.isnan(values)]
+        if not is_discrete and len(np.unique(observed)) < _MOST_DISTINCT_SHARE * len(observed):
+            distance_to_bound = np.minimum(values - lower, upper - values)
+            width = np.fmin(resolution, distance_to_bound)
+            jitter[:, column] = width * rng.uniform(-0.5, 0.5, len(values))
     if data.ends is None:
-        return data._replace(y=data.y + moves)
-    moves *= data.ends[0] == data.ends[1]
-    return data._replace(y=data.y + moves, ends=data.ends + moves)
+        return data._replace(y=data.y + jitter)
+    is_exact = data.ends[0] == data.ends[1]
+    jitter *= is_exact
+    return data._replace(y=data.y + jitter, ends=data.ends + jitter)

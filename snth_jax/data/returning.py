@@ -1,80 +1,116 @@
 """Builds a frame of the user's own library, with the types of the user's own columns.
 
+Results use this to return predictions, draws and imputed rows in the form that the data came in.
 narwhals has no type for pandas' nullable numbers or Arrow's ordered dictionaries, so this file
-speaks to pandas, polars and Arrow itself.
+calls pandas, polars and Arrow directly. Their columns, types and frames have no common class, and
+are annotated as ``Any`` where their methods are needed.
 """
 
 import importlib
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from snth_jax.data import cells, containers
-from snth_jax.data.argument_types import TableLike
 from snth_jax.data.covariates import GAP
 from snth_jax.data.labels import label_of
 from snth_jax.data.row_labels import RowLabels
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _is_unordered(values: TableLike) -> bool:
-    """Whether a pandas array is of categories without an order, of which any may be dropped."""
+
+def _is_unordered(values: object) -> bool:
+    """Whether a pandas array is an unordered category, whose unused levels may be dropped."""
     return getattr(values, "ordered", True) is False
 
 
+def _levels_as_in(original: object, labels: Sequence[str]) -> list[object] | None:
+    """Return the values by which a user's column writes these labels, such as 1 for "1".
+
+    The result is None if the column lacks one of them. A column of text that declares no levels can
+    take any label, so it never gives None.
+    """
+    categories = containers.categories_of(original)
+    declared_levels = [] if categories is None else categories.levels
+    values = cells.as_array(original, "")
+    levels = declared_levels or dict.fromkeys(values.tolist())
+    value_of = {label_of(level): level for level in levels}
+    takes_any_label = not declared_levels and cells.first_word(values)
+    if takes_any_label or set(labels) <= set(value_of):
+        return [value_of.get(label, label) for label in labels]
+    return None
+
+
 class Builder(NamedTuple):
-    """Makes the columns and frames of one library. A column may take after an ``original``."""
+    """Makes the columns and frames of one library.
+
+    Several methods take the user's ``original`` column, and give the new column its type if they
+    can.
+    """
 
     library: str  # "pandas", "polars" or "pyarrow"
 
     @classmethod
-    def like(cls, *tables: Any) -> "Builder":
-        """That of the first of these that is a frame or a series; pandas if none is."""
-        return cls(next(filter(None, map(containers.library_of, tables)), "pandas"))
+    def like(cls, *tables: object) -> "Builder":
+        """Return the builder for the first of these that is a frame or a series, or for pandas."""
+        libraries = filter(None, map(containers.library_of, tables))
+        return cls(next(libraries, "pandas"))
 
     @property
-    def _module(self) -> Any:
+    def _module(self) -> ModuleType:
+        """The library itself, which is imported on first use."""
         return importlib.import_module(self.library)
 
-    def _type_of(self, original: Any) -> Any:
-        """The type of a column of this library; None for anything else."""
+    def _type_of(self, original: Any) -> object:
+        """Return the data type of a column of this library; None for anything else."""
         if containers.library_of(original) != self.library:
             return None
-        return (
-            containers.without_views(original).type if self.library == "pyarrow" else original.dtype
-        )
+        if self.library == "pyarrow":
+            return containers.without_views(original).type
+        return original.dtype
 
-    def _column(self, values: Any, kind: Any = None) -> Any:
-        """A column in which NaN is missing."""
+    def _column(self, values: np.ndarray | Sequence[object], dtype: Any = None) -> Any:
+        """Make a column of this library, in which NaN is missing.
+
+        Numbers and times come as an array, and labels or other Python objects as a list.
+        """
         if self.library == "pandas":
             column = self._module.Series(values, dtype=object if isinstance(values, list) else None)
-            return (column if kind is None else column.astype(kind)).array
+            if dtype is not None:
+                column = column.astype(dtype)
+            return column.array
         if self.library == "polars":
             column = self._module.Series(values, nan_to_null=True)
-            return column if kind is None else column.cast(kind)
-        if isinstance(values, list) and hasattr(kind, "index_type"):  # a dictionary of levels
-            coded = self._module.array(values, kind.value_type).dictionary_encode()
-            indices = coded.indices.cast(kind.index_type)
-            return coded.from_arrays(indices, coded.dictionary, ordered=kind.ordered)
-        if isinstance(values, list):
-            return self._module.array(values, kind)
-        column = self._module.array(values, from_pandas=True)
-        return column if kind is None else column.cast(kind)
+            return column if dtype is None else column.cast(dtype)
 
-    def numbers(self, values: np.ndarray, original: Any = None) -> Any:
-        """A column with the original's type if that can hold the values, and else of float64."""
+        if isinstance(values, list) and hasattr(dtype, "index_type"):  # Arrow's categorical type
+            coded = self._module.array(values, dtype.value_type).dictionary_encode()
+            indices = coded.indices.cast(dtype.index_type)
+            return coded.from_arrays(indices, coded.dictionary, ordered=dtype.ordered)
+        if isinstance(values, list):
+            return self._module.array(values, dtype)
+        column = self._module.array(values, from_pandas=True)
+        return column if dtype is None else column.cast(dtype)
+
+    def numbers(self, values: np.ndarray, original: object = None) -> object:
+        """Make a column of the original's type if that can hold the values, and else of float64."""
         values = np.array(values, float)
-        kind = self._type_of(original)
-        if kind is not None and containers.is_numeric(original):
-            is_float = str(kind).lower().startswith("float")
+        dtype = self._type_of(original)
+        if dtype is not None and containers.is_numeric(original):
+            is_float = str(dtype).lower().startswith("float")
             with suppress(Exception), np.errstate(all="ignore"):  # each library has its own error
-                column = self._column(values, kind)
+                column = self._column(values, dtype)
+                # A narrower float may round the values, but any other type must keep them exactly.
                 if is_float or np.array_equal(cells.as_numbers(column, ""), values, equal_nan=True):
                     return column
         return self._column(values)
 
-    def _category(self, labels: Sequence[str], is_ordered: bool) -> Any:
+    def _categorical_type(self, labels: Sequence[str], is_ordered: bool) -> object:
+        """Return this library's data type for a category with these levels."""
         module = self._module
         if self.library == "pandas":
             return module.CategoricalDtype(labels, is_ordered)
@@ -83,48 +119,65 @@ class Builder(NamedTuple):
         return module.dictionary(module.int32(), module.string(), is_ordered)
 
     def labelled(
-        self, positions: np.ndarray, labels: Sequence[str], is_ordered: bool, original: Any = None
-    ) -> Any:
-        """The labels at these positions, with the original's type if that has them all."""
-        every = [*labels, GAP]
-        labels = [own for own in labels if own != GAP]
-        levels = None
-        moved = np.array([[*labels, GAP].index(own) for own in every])  # a gap is None, at the end
-        index = moved[np.nan_to_num(positions, nan=-1).astype(int)]
-        if (kind := self._type_of(original)) is not None:
-            declared = containers.categories_of(original)
-            cells_seen = cells.as_array(original, "")
-            own = (declared and declared.levels) or dict.fromkeys(cells_seen.tolist())
-            spelled = {label_of(level): level for level in own}
-            takes_any = not (declared and declared.levels) and cells.first_word(cells_seen)
-            if takes_any or set(labels) <= set(spelled):
-                levels = [spelled.get(label, label) for label in labels]
+        self,
+        positions: np.ndarray,
+        labels: Sequence[str],
+        is_ordered: bool,
+        original: object = None,
+    ) -> object:
+        """Make a column of the labels at these positions, where NaN is a missing value.
+
+        It has the original's type if that can hold every label, and else a categorical type.
+        """
+        # Old model files have a level, GAP, for a missing category. It and NaN both get the
+        # position after the last real level, where None is put below.
+        real_labels = [label for label in labels if label != GAP]
+        new_order = [*real_labels, GAP]
+        new_positions = np.array([new_order.index(label) for label in [*labels, GAP]])
+        index = new_positions[np.nan_to_num(positions, nan=-1).astype(int)]
+
+        dtype = self._type_of(original)
+        levels = None if dtype is None else _levels_as_in(original, real_labels)
         if levels is None:
-            levels, kind = labels, self._category(labels, is_ordered)
-        column = self._column(levels + [None] * bool(np.any(index == len(labels))), kind)
+            levels = list(real_labels)
+            dtype = self._categorical_type(real_labels, is_ordered)
+        has_missing = np.any(index == len(real_labels))
+        if has_missing:
+            levels.append(None)
+        column = self._column(levels, dtype)
         return column.gather(index) if self.library == "polars" else column.take(index)
 
-    def passed(self, original: Any) -> Any:
-        """A column as it came."""
+    def passed(self, original: object) -> object:
+        """Return a user's column with its values unchanged, in a form that this library takes."""
         if self._type_of(original) is not None:
             return original
         values = containers.unpacked(original)
         return values if self.library == "pandas" else self._column(np.asarray(values).tolist())
 
-    def frame(self, columns: Sequence[tuple[Any, Any]], index: Any, like: Any = None) -> Any:
-        """A frame of (label, column) pairs. In pandas, its header may be ``like`` another's."""
-        labels, each = zip(*columns, strict=True)
+    def frame(
+        self,
+        columns: Sequence[tuple[Hashable, object]],
+        index: "pd.Index | None",
+        like: object = None,
+    ) -> Any:
+        """Make a frame of (label, column) pairs.
+
+        Only pandas uses ``index`` and ``like``. If the frame ``like`` has the same labels, its
+        header is reused, which keeps that header's name and type.
+        """
+        labels, arrays = zip(*columns, strict=True)
         if self.library == "pandas":
-            frame = self._module.DataFrame(dict(enumerate(each)), index=index)
-            header: Any = getattr(like, "columns", None)
+            # The labels may repeat, so the columns are numbered at first.
+            frame = self._module.DataFrame(dict(enumerate(arrays)), index=index)
+            header = getattr(like, "columns", ())
             is_same = containers.is_index(header) and tuple(header) == labels
             return frame.set_axis(header if is_same else self._module.Index(labels), axis=1)
         if self.library == "polars":
-            return self._module.DataFrame(dict(zip(map(str, labels), each, strict=True)))
-        return self._module.table(list(each), list(map(str, labels)))
+            return self._module.DataFrame(dict(zip(map(str, labels), arrays, strict=True)))
+        return self._module.table(list(arrays), list(map(str, labels)))
 
-    def detached(self, original: TableLike) -> TableLike:
-        """A copy of a column that shares no memory with rows or columns outside it."""
+    def detached(self, original: Any) -> object:
+        """Copy a column so that it holds nothing of any other rows or columns, for a pickle."""
         if self.library == "pandas":
             copy = original.array.take(np.arange(len(original)))
             return copy.remove_unused_categories() if _is_unordered(copy) else copy
@@ -132,40 +185,43 @@ class Builder(NamedTuple):
             return self._module.Series(original.to_list(), dtype=original.dtype)
         return self._column(original.to_pylist(), self._type_of(original))
 
-    def detached_index(self, index: TableLike) -> TableLike:
-        """A copy of a pandas index, which may remember the labels of rows that it has lost."""
+    def detached_index(self, index: "pd.Index | None") -> "pd.Index | None":
+        """Copy a pandas index, without the labels of dropped rows that it may still remember."""
+        if index is None:
+            return None
         if getattr(index, "nlevels", 1) > 1:
             levels = [self.detached(index.get_level_values(k)) for k in range(index.nlevels)]
             return self._module.MultiIndex.from_arrays(levels, names=index.names)
         if _is_unordered(index):
             return index.remove_unused_categories()
-        if index is None or isinstance(index, self._module.RangeIndex):
+        if isinstance(index, self._module.RangeIndex):
             return index
         return index.take(np.arange(len(index)))
 
-    def labelled_frame(
-        self, columns: Sequence[tuple[str, np.ndarray]], labels: RowLabels
-    ) -> TableLike:
-        """A frame whose row labels are its index in pandas, and else its first column."""
+    def labelled_frame(self, columns: Sequence[tuple[str, np.ndarray]], labels: RowLabels) -> Any:
+        """Make a frame whose row labels are its index in pandas, and else its first column."""
         if self.library == "pandas":
             return self.frame(columns, labels.to_pandas())
-        name = str(labels.style.name or ("row" if labels.style.kind == "label" else "date"))
+        default_name = "row" if labels.style.kind == "label" else "date"
+        name = str(labels.style.name or default_name)
         if any(name == label for label, _ in columns):
             name += "_"
         others = [(label, self._column(values)) for label, values in columns]
-        return self.frame([(name, self._times(labels)), *others], None)
+        return self.frame([(name, self._row_label_column(labels)), *others], None)
 
-    def _times(self, labels: RowLabels) -> TableLike:
-        """Row labels as a column of polars or Arrow, in their zone."""
-        values, zone = labels.values, labels.style.zone
+    def _row_label_column(self, labels: RowLabels) -> object:
+        """Make a column of polars or Arrow from row labels, in their time zone if they have one."""
+        values = labels.values
+        zone = labels.style.zone
         if self.library == "polars" and values.dtype.kind in "Mm" and "[s]" in values.dtype.name:
             values = values.astype(f"{values.dtype.kind}8[ms]")  # polars has no coarser unit
         column = self._column(values)
         if not zone:
             return column
-        offset = zone.removeprefix("UTC") or zone
+        offset = zone.removeprefix("UTC") or zone  # "UTC+01:00" gives "+01:00"; a name stays
         if self.library == "pyarrow":
             return column.cast(self._module.timestamp(column.type.unit, offset))
-        if offset != zone:  # polars knows fixed offsets only by the names of whole hours
+        # polars knows fixed offsets only by the names of whole hours, whose sign is reversed.
+        if offset != zone:
             zone = f"Etc/GMT{-int(offset[:3]):+}" if offset.endswith(":00") else "UTC"
         return column.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)

@@ -1,12 +1,18 @@
-"""Tells the parts of a whole table apart: measurements, covariates and identifiers."""
+"""Separates a table's columns by their role: responses, covariates and identifiers.
+
+``covariates=`` may be a table of its own, or the names of some of the data's columns.
+:func:`parted` tells which, and returns two tables either way.
+"""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from snth_jax.data import containers
-from snth_jax.data.argument_types import TableLike
+from snth_jax.data.argument_types import Covariates, TableLike
 from snth_jax.data.columns import Column, Kind
 from snth_jax.data.door import as_table
 from snth_jax.data.names import find_column, positions_of
@@ -26,7 +32,9 @@ def are_named_identifiers(name: str, column: Column) -> bool:
 def require_measurements(table: Table) -> None:
     """Raise a DataError that says what to do with a table's column of text or dates."""
     advice = "or leave it out; select() sorts the columns of a whole frame by itself"
-    for position, column in enumerate(() if table.is_bare else table.columns):
+    if table.is_bare:  # an array is checked as a whole, when it is converted
+        return
+    for position, column in enumerate(table.columns):
         what = table.describe(position)
         if column.kind is Kind.DATES:
             raise DataError(
@@ -40,13 +48,18 @@ def require_measurements(table: Table) -> None:
             )
 
 
-def named_in(table: Table, covariates: TableLike) -> list[int] | None:
-    """The columns that ``covariates=`` names; None if it holds values, such as a row's labels."""
-    names = [covariates] if isinstance(covariates, str) else covariates
-    is_list = isinstance(names, list | tuple) or containers.is_index(names)
+def named_in(table: Table, covariates: Covariates) -> list[int] | None:
+    """Return the positions of the columns that ``covariates=`` names; None if it holds values.
+
+    A list of strings is ambiguous: it may be names, or one categorical covariate's label for each
+    row. If it is as long as the table, it counts as names only if they are distinct columns.
+    """
+    entries = [covariates] if isinstance(covariates, str) else covariates
+    is_list = isinstance(entries, list | tuple) or containers.is_index(entries)
+    names = cast("Sequence[str]", entries)
     if not is_list or not all(isinstance(name, str) for name in names):
         return None
-    if len(names) > 2 * len(table.columns):  # labels, though not as many as there are rows
+    if len(names) > 2 * len(table.columns):  # too many for names, even if not one for each row
         return None
     are_all_columns = all(positions_of(name, table.names or ()) for name in names)
     is_one_for_each_row = len(names) > 1 and len(names) == table.row_count
@@ -57,21 +70,26 @@ def named_in(table: Table, covariates: TableLike) -> list[int] | None:
     return list(dict.fromkeys(find_column(name, table.names or (), table.what) for name in names))
 
 
-def parted(data: TableLike, covariates: TableLike) -> tuple[Table, Table | None]:
-    """The columns to be modelled, and the covariates, which may be named among the data's."""
+def parted(data: TableLike, covariates: Covariates) -> tuple[Table, Table | None]:
+    """Return the columns to be modelled, and the covariates, which may be among the data's."""
     table = as_table(data, "the data")
     if covariates is None:
         return table, None
-    if (named := named_in(table, covariates)) is None:
+    named = named_in(table, covariates)
+    if named is None:
         return table, as_table(covariates, "covariates")
     others = [position for position in range(len(table.columns)) if position not in named]
     if not others:
         raise DataError("covariates= names every column, so none is left to be modelled")
-    return table.only(others), as_covariates(table.only(named)) if named else None
+    responses = table.only(others)
+    return responses, as_covariates(table.only(named)) if named else None
 
 
 def as_covariates(table: Table) -> Table:
-    """Some of the data's own columns as covariates. Of intervals, both ends must be equal."""
+    """Turn some of the data's own columns into a table of covariates, which pairs by position.
+
+    A covariate must be exact, so a column that came from ``Intervals`` must have equal limits.
+    """
     columns = []
     for position, column in enumerate(table.columns):
         what = table.describe(position)

@@ -1,4 +1,8 @@
-"""The labels of a series' rows, kept as plain arrays so that any release can store them."""
+"""The labels of a series' rows, such as its dates, and how the user wrote them.
+
+They are kept as plain NumPy arrays, and not as a pandas index, so that any release can store them.
+Forecasts and other results turn them back into an index of the user's own type.
+"""
 
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -20,10 +24,10 @@ LabelKind = Literal[
 
 
 class Style(NamedTuple):
-    """How the user wrote the labels of the rows. Answers are labelled in the same way."""
+    """How the user wrote the labels of the rows, so that results can be labelled alike."""
 
     kind: LabelKind = "datetime"
-    name: Hashable = None  # of the index or the column
+    name: Hashable = None  # of the index or the column; a list of names for a MultiIndex
     zone: str = ""  # such as "Europe/Berlin", or "UTC+01:00" where only the offset is known
     unit: str = "us"  # of a time, as NumPy spells it; of a period, its pandas frequency
     order: str = ""  # of the fields in text such as 31/01/2024, which is "dmy"
@@ -33,13 +37,13 @@ ROW_NUMBERS = Style("label", "row")
 
 
 class RowLabels(NamedTuple):
-    """One label for each row. Times that have a zone are held in UTC."""
+    """The labels of some rows, with their style. Times that have a zone are held in UTC."""
 
     values: np.ndarray
     style: Style = ROW_NUMBERS
 
     def to_pandas(self) -> "pd.Index":
-        """The labels as an index of the user's type."""
+        """Return the labels as a pandas index of the user's type."""
         import pandas as pd
 
         index = pd.Index(self.values.astype("M8[s]") if self.style.kind == "date" else self.values)
@@ -54,14 +58,15 @@ class RowLabels(NamedTuple):
         return index.rename(self.style.name)
 
     def followed_by(self, later: "RowLabels") -> "RowLabels":
-        """These labels and the later ones; the rows' numbers if they are of different types."""
-        are_alike = self.values.dtype.kind == later.values.dtype.kind
-        if not are_alike or isinstance(self.style.name, list) != isinstance(later.style.name, list):
+        """Append later labels. If the two differ in type, all rows are numbered from 0 instead."""
+        have_same_dtype = self.values.dtype.kind == later.values.dtype.kind
+        is_multi_index = isinstance(self.style.name, list)
+        if not have_same_dtype or is_multi_index != isinstance(later.style.name, list):
             return RowLabels(np.arange(len(self.values) + len(later.values)))
         return RowLabels(np.concatenate([self.values, later.values]), self.style)
 
 
 def labels_of(index: "pd.Index") -> RowLabels:
-    """The labels in a pandas index that holds no dates."""
+    """Copy the labels out of a pandas index that holds no dates."""
     name = list(index.names) if index.nlevels > 1 else index.name
     return RowLabels(index.to_numpy(copy=True), Style("label", name))  # type: ignore[arg-type]

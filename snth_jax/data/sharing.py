@@ -1,13 +1,17 @@
-"""A table whose rows lie in several processes.
+"""Prepares a table whose rows are spread over several JAX processes.
 
-Every process gets the same short digest of it: an even sample, and the rows at the extremes,
-weighted so that they stand for all. Every choice is made on that, so all processes make the same.
-Only the likelihood and its derivatives are sums over the processes' own rows.
+No process can see all the rows, so each gets the same short *digest* of them: a systematic sample,
+plus the rows at the extremes, weighted so that together they stand for the whole table. Every
+choice is made on the digest, so all processes make the same choices. Only the likelihood and its
+derivatives are sums over the processes' local rows.
+
+The functions of ``processes`` are collective: every process must call them, in the same order. With
+no mesh, or a mesh within one process, the functions here fall back on their ordinary versions.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +19,7 @@ from jax.sharding import Mesh
 
 from snth_jax.data import covariates as designs
 from snth_jax.data import observations
+from snth_jax.data.argument_types import Bounds, ColumnChoice, Covariates, TableLike, Weights
 from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.names import listing
 from snth_jax.data.observations import Observations, Shards
@@ -24,169 +29,219 @@ from snth_jax.errors import DataError
 from snth_jax.special import robust
 
 _SAMPLED_ROWS = 2 * robust.SAMPLE_ROWS  # as many as ``select`` compares its candidates on
-_EXTREME_ROWS = 16  # at each end of a column; a rarer level, or a column with fewer cells, is whole
+# Each process adds about this many rows from either extreme of each column. So the digest has every
+# row of a rarer level, and every value of a column that has fewer.
+_EXTREME_ROWS = 16
+
+_Argument = TypeVar("_Argument")
 
 
-def _own_part(given: Any) -> Any:
-    """Of an array that is sharded by rows over the processes, those that this one holds."""
-    if not isinstance(given, jax.Array) or given.is_fully_addressable:
-        return given
-    shards = sorted(given.addressable_shards, key=lambda shard: shard.index[0].start or 0)
-    if (
-        any(shard.replica_id for shard in given.global_shards)
-        or shards[0].data.shape[1:] != given.shape[1:]
-    ):
+def _local_rows(argument: _Argument) -> _Argument | np.ndarray:
+    """Return this process's rows of a JAX array that spans processes; anything else as it is."""
+    if not isinstance(argument, jax.Array) or argument.is_fully_addressable:
+        return argument
+    shards = sorted(argument.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+    is_replicated = any(shard.replica_id for shard in argument.global_shards)
+    if is_replicated or shards[0].data.shape[1:] != argument.shape[1:]:
         raise DataError("an array that spans processes must be sharded by its rows alone")
     return np.concatenate([shard.data for shard in shards])
 
 
 def _outermost(keys: np.ndarray, weights: np.ndarray, most: float) -> np.ndarray:
-    """Which rows are, by some column of ``keys``, within so much weight of either end."""
-    marked = np.zeros(len(keys), bool)
+    """Mark the rows that have a weight of at most ``most`` beyond them, in some column of keys."""
+    is_outermost = np.zeros(len(keys), bool)
     for key in keys.T:
-        order = np.argsort(key)
-        order = order[np.isfinite(key[order])]
-        for side in order, order[::-1]:
-            marked[side[np.cumsum(weights[side]) - weights[side] <= most]] = True
-    return marked
+        rising = np.argsort(key)
+        rising = rising[np.isfinite(key[rising])]
+        for order in rising, rising[::-1]:
+            weight_beyond = np.cumsum(weights[order]) - weights[order]
+            is_outermost[order[weight_beyond <= most]] = True
+    return is_outermost
 
 
-def _joined(mesh: Mesh, rows: Observations, with_ends: bool) -> Observations:
+def _concatenated(mesh: Mesh, rows: Observations, with_ends: bool) -> Observations:
+    """Concatenate the ``rows`` of all processes; ``with_ends``, their intervals' limits too."""
     join = partial(processes.joined, mesh)
-    ends = join(np.moveaxis(ends_of(rows.y, rows.ends), 0, 1)).swapaxes(0, 1) if with_ends else None
+    ends = None
+    if with_ends:
+        rows_first = np.moveaxis(ends_of(rows.y, rows.ends), 0, 1)
+        ends = join(rows_first).swapaxes(0, 1)
     return rows._replace(
         y=join(rows.y), weights=join(rows.weights), covariates=join(rows.covariates), ends=ends
     )
 
 
-def digest(mesh: Mesh, own: Observations, extreme: np.ndarray) -> Observations:
-    """The digest of every process's ``own`` rows. An ``extreme`` one stands only for itself."""
-    used = own.used()
-    counts = processes.stacked(mesh, len(used.y))
-    positions = (
-        robust.subsample(int(counts.sum()), _SAMPLED_ROWS) - counts[: jax.process_index()].sum()
-    )
-    sampled = np.isin(np.arange(len(used.y)), positions)
-    with_ends = bool(processes.largest(mesh, own.ends is not None))
-    shared = _joined(mesh, used.take(sampled | extreme), with_ends)
-    marks = np.column_stack([sampled, extreme])[sampled | extreme]
-    others = processes.summed(mesh, used.weights[~extreme].sum())
-    sampled, extreme = processes.joined(mesh, marks).T
-    sample = shared.take(sampled)
-    is_thin = np.sum(~np.isnan(sample.y), axis=0).min() < robust.LEAST_SAMPLED_CELLS
-    if is_thin or not np.ptp(sample.covariates, axis=0).all():
+def digest(mesh: Mesh, local: Observations, extreme: np.ndarray) -> Observations:
+    """Build the digest from every process's ``local`` rows.
+
+    ``extreme`` marks those of the local rows of positive weight that must be in it. They keep their
+    weights, while the other sampled rows are weighted up to stand for all the rest.
+    """
+    used = local.used()
+    row_counts = processes.stacked(mesh, len(used.y))
+    sampled_positions = robust.subsample(int(row_counts.sum()), _SAMPLED_ROWS)
+    first_local_position = row_counts[: jax.process_index()].sum()
+    is_sampled = np.isin(np.arange(len(used.y)), sampled_positions - first_local_position)
+    is_contributed = is_sampled | extreme
+
+    with_ends = bool(processes.largest(mesh, local.ends is not None))
+    shared = _concatenated(mesh, used.take(is_contributed), with_ends)
+    local_marks = np.column_stack([is_sampled, extreme])[is_contributed]
+    ordinary_weight = processes.summed(mesh, used.weights[~extreme].sum())
+    shared_is_sampled, shared_is_extreme = processes.joined(mesh, local_marks).T
+
+    sample = shared.take(shared_is_sampled)
+    fewest_values = np.sum(~np.isnan(sample.y), axis=0).min()
+    if fewest_values < robust.LEAST_SAMPLED_CELLS or not np.ptp(sample.covariates, axis=0).all():
         sample = shared  # a rare column or covariate shows only at the extremes
-    growth = others / max(shared.weights[~extreme].sum(), np.finfo(float).tiny)
+
+    sampled_weight = shared.weights[~shared_is_extreme].sum()
+    expansion = ordinary_weight / max(sampled_weight, np.finfo(float).tiny)
     return shared._replace(
-        weights=np.where(extreme, 1, growth) * shared.weights,
-        shards=Shards(mesh, own, sample, int(counts.sum())),
+        weights=np.where(shared_is_extreme, 1, expansion) * shared.weights,
+        shards=Shards(mesh, local, sample, int(row_counts.sum())),
     )
 
 
 def with_outer_rows(
     data: Observations, keys: Callable[[Observations], np.ndarray], most: float
 ) -> Observations:
-    """A digest that has every row within so much weight of either end of each of its ``keys``."""
+    """Rebuild a digest so that it holds the tails in full. Any other table is returned as it is.
+
+    ``keys`` computes an array of shape (rows, keys). The new digest has every row that is within a
+    weight of ``most`` from either extreme of any key.
+    """
     if not data.is_digest:
         return data
-    own = data.own().used()
-    return digest(data.mesh, own, _outermost(keys(own), own.weights, most))
+    assert data.mesh is not None
+    local = data.own().used()
+    return digest(data.mesh, local, _outermost(keys(local), local.weights, most))
 
 
-def _telling_rows(rows: Observations) -> np.ndarray:
-    """Those that show a column's bounds, a rare covariate, or the most holes and intervals."""
+def _extreme_rows(rows: Observations) -> np.ndarray:
+    """Mark the rows that a sample might miss, but that decide what model is needed.
+
+    They show a column's bounds or a rare covariate, or have the most missing or censored values.
+    """
     ends = ends_of(rows.y, rows.ends)
-    unknown = np.isnan(rows.y).sum(axis=1), is_censored(ends).sum(axis=1)
-    keys = np.column_stack(
-        [rows.y, *(() if rows.ends is None else ends), rows.covariates, *unknown]
-    )
+    missing_counts = np.isnan(rows.y).sum(axis=1)
+    censored_counts = is_censored(ends).sum(axis=1)
+    limits = () if rows.ends is None else ends
+    keys = np.column_stack([rows.y, *limits, rows.covariates, missing_counts, censored_counts])
     return _outermost(keys, np.ones(len(keys)), _EXTREME_ROWS)
 
 
-def _require_alike(mesh: Mesh, what: str, own: Any) -> None:
-    first, *others = processes.values(mesh, own)
+def _require_alike(mesh: Mesh, what: str, local_value: object) -> None:
+    """Raise a DataError, in every process, unless all of them pass an equal value."""
+    first, *others = processes.values(mesh, local_value)
     for index, other in enumerate(others, 1):
         if other != first:
             raise DataError(f"{what} differ: {first} in process 0, and {other} in process {index}")
 
 
 def sorted_columns(
-    mesh: Mesh | None, data: Any, covariates: Any, weights: Any, missing: str
+    mesh: Mesh | None, data: TableLike, covariates: Covariates, weights: Weights, missing: str
 ) -> Sorted:
-    """``sort_columns`` of this process's rows. ``gather`` checks that all decide alike."""
+    """Decide for ``select`` which columns are modelled, are covariates, or are left out.
 
-    def own() -> Sorted:
-        return sort_columns(_own_part(data), _own_part(covariates), _own_part(weights), missing)
+    Each process decides on its own rows. :func:`gather` later checks that they all agree.
+    """
 
-    return processes.in_each(mesh, own)
+    def sort_locally() -> Sorted:
+        return sort_columns(
+            _local_rows(data), _local_rows(covariates), _local_rows(weights), missing
+        )
+
+    return processes.in_each(mesh, sort_locally)
 
 
 def gather(
     mesh: Mesh | None,
-    data: Any,
-    weights: Any,
-    covariates: Any,
+    data: TableLike,
+    weights: Weights,
+    covariates: Covariates,
     missing: str,
-    bounds: Any,
-    discrete: Any,
+    bounds: Bounds,
+    discrete: ColumnChoice,
 ) -> Observations:
-    """``observations.gather``, for rows that are to be sharded over the mesh, if there is one.
+    """Turn the user's arguments into ``Observations`` that are to be fitted on the mesh, if any.
 
-    A categorical covariate may have missing values, unless the mesh spans processes.
+    If the mesh spans processes, the result is a digest. Discrete columns are then refused, and so
+    are missing values in a categorical covariate.
     """
     if not processes.are_several(mesh):
-        found = observations.gather(data, weights, covariates, missing, bounds, discrete, gaps=True)
-        return found if mesh is None else found._replace(shards=Shards(mesh))
+        rows = observations.gather(data, weights, covariates, missing, bounds, discrete, gaps=True)
+        return rows if mesh is None else rows._replace(shards=Shards(mesh))
     assert mesh is not None
     if len({device.process_index for device in mesh.devices.flat}) < jax.process_count():
         raise ValueError("a mesh must have devices of every process, or of this one only")
 
-    def read() -> tuple[Observations, designs.Coded]:
-        y, counts, x = map(_own_part, (data, weights, covariates))
-        found, coded = observations.given_rows(y, counts, x, missing)
-        observations.with_bounds(found, bounds)  # so that an error names this process's row
-        return found, coded
+    def read_locally() -> tuple[Observations, designs.Coded]:
+        local, coded = observations.given_rows(
+            _local_rows(data), _local_rows(weights), _local_rows(covariates), missing
+        )
+        observations.with_bounds(local, bounds)  # only so that an error names this process's row
+        return local, coded
 
-    own, coded = processes.in_each(mesh, read)
-    _require_alike(mesh, "the columns", own.names)
+    local, coded = processes.in_each(mesh, read_locally)
+    _require_alike(mesh, "the columns", local.names)
     _require_alike(mesh, "the covariates", [coded.sources, coded.declared])
-    seen = processes.values(mesh, designs.levels_in(coded, own.weights > 0))
-    own = observations.with_design(own, designs.on_rows(coded, *seen))
-    found = digest(mesh, own, _telling_rows(own.used()))
-    observations.require_values(found.y, found.names)
-    found = observations.with_bounds(observations.with_discrete(found, discrete), bounds)
-    if found.discrete is not None and found.is_discrete:
-        names = listing(np.array(found.names)[found.discrete.columns].tolist())
+    levels_by_process = processes.values(mesh, designs.levels_in(coded, local.weights > 0))
+    local = observations.with_design(local, designs.on_rows(coded, *levels_by_process))
+
+    rows = digest(mesh, local, _extreme_rows(local.used()))
+    observations.require_values(rows.y, rows.names)
+    rows = observations.with_discrete(rows, discrete)
+    rows = observations.with_bounds(rows, bounds)
+    if rows.discrete is not None and rows.is_discrete:
+        names = listing(np.array(rows.names)[rows.discrete.columns].tolist())
         raise DataError(
             f"discrete columns ({names}) cannot be sharded across processes: make them covariates, "
             "or choose discrete=None"
         )
-    return found
+    return rows
+
+
+def _float_of_key(keys: np.ndarray) -> np.ndarray:
+    """Convert unsigned 64-bit integers to float64 values, so that the values rise with the keys.
+
+    Keys with the top bit set are the positive floats. The others are the negative floats, whose
+    bits are inverted because their order is the reverse.
+    """
+    return np.where(keys >> 63, keys ^ np.uint64(1 << 63), ~keys).view(float)
 
 
 def center_and_spread(data: Observations) -> np.ndarray:
-    """``robust.center_and_spread`` of all the rows, of shape (2, p).
+    """Return each column's median and normal-consistent interquartile range, in shape (2, p).
 
-    Across processes, the quartiles are found by bisection on their bits, and so are exact.
+    Across processes, the quartiles of all rows are found by bisection on their 64 bits. They are
+    therefore exact, though the processes exchange only sums of weights.
     """
-    rough = np.array(robust.center_and_spread(data.y, data.weights))
+    from_rows_at_hand = np.array(robust.center_and_spread(data.y, data.weights))
     if not data.is_digest:
-        return rough
-    own = data.own()
-    order = np.argsort(own.y, axis=0)
-    ordered = np.take_along_axis(own.y, order, axis=0)
-    passed = np.pad(np.cumsum(own.weights[order] * ~np.isnan(ordered), axis=0), ((1, 0), (0, 0)))
-    ranks = robust.quartile_ranks(processes.summed(data.mesh, passed[-1]))
+        return from_rows_at_hand
 
-    def value_of(bits: np.ndarray) -> np.ndarray:
-        """The float64 values, in rising order, as the unsigned integers rise."""
-        return np.where(bits >> 63, bits ^ np.uint64(1 << 63), ~bits).view(float)
+    local = data.own()
+    order = np.argsort(local.y, axis=0)
+    sorted_values = np.take_along_axis(local.y, order, axis=0)
+    cumulative_weights = np.cumsum(local.weights[order] * ~np.isnan(sorted_values), axis=0)
+    cumulative_weights = np.pad(cumulative_weights, ((1, 0), (0, 0)))  # to start at 0
+    ranks = robust.quartile_ranks(processes.summed(data.mesh, cumulative_weights[-1]))
 
-    bits = np.zeros(ranks.shape, np.uint64)
+    # From the highest bit down, keep a bit if the weight below the trial value is within the rank.
+    keys = np.zeros(ranks.shape, np.uint64)
     for bit in np.uint64(1) << np.arange(64, dtype=np.uint64)[::-1]:
-        each = zip(passed.T, ordered.T, value_of(bits | bit).T, strict=True)
-        below = np.transpose([sums[np.searchsorted(values, at)] for sums, values, at in each])
-        bits = np.where(processes.summed(data.mesh, below) <= ranks, bits | bit, bits)
-    quartiles = value_of(bits)
-    center, spread = robust.center_and_spread(quartiles)
-    return np.array([center, np.where(quartiles[-1] > quartiles[0], spread, rough[1])])
+        trial_keys = keys | bit
+        trial_values = _float_of_key(trial_keys)
+        columns = zip(cumulative_weights.T, sorted_values.T, trial_values.T, strict=True)
+        local_weight_below = np.transpose(
+            [cumulative[np.searchsorted(values, trials)] for cumulative, values, trials in columns]
+        )
+        weight_below = processes.summed(data.mesh, local_weight_below)
+        keys = np.where(weight_below <= ranks, trial_keys, keys)
+
+    quartiles = _float_of_key(keys)
+    location, scale = robust.center_and_spread(quartiles)
+    # Where ties make the interquartile range 0, the digest's estimate of the scale stands in.
+    has_range = quartiles[-1] > quartiles[0]
+    return np.array([location, np.where(has_range, scale, from_rows_at_hand[1])])

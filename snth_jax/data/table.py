@@ -1,7 +1,8 @@
 """The table that every array, frame and file becomes on its way in.
 
 A ``Table`` has typed columns, the labels of its rows, and the frame that it came as. ``door.py``
-makes one from what a user passes, and ``readers/`` from a file.
+makes one from what a user passes, and ``readers/`` from a file. It is immutable, and converts no
+values until they are needed, so picking or renaming columns is cheap.
 """
 
 from collections import Counter
@@ -21,14 +22,20 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-_OBJECT_OR_TEXT = "O", "U", "T"  # NumPy's kinds of type
+_OBJECT_OR_TEXT = "O", "U", "T"  # the dtype kinds that can hold text, such as "<0.7"
 
 
 class Numbers(NamedTuple):
-    """A table's values as floats."""
+    """A table's values as floats.
 
-    values: np.ndarray  # (rows, columns); NaN if missing, and a typical value for an interval
-    ends: np.ndarray | None = None  # (2, rows, columns), if some value is an interval
+    Attributes:
+        values: Of shape (rows, columns), with NaN for a missing value. A censored value is
+            represented by its midpoint, or by its only finite limit.
+        ends: The lower and upper limits, of shape (2, rows, columns); None if none is censored.
+    """
+
+    values: np.ndarray
+    ends: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,19 +84,19 @@ class Table:
 
     @property
     def has_upper_ends(self) -> bool:
-        """Whether it came as ``Intervals``."""
+        """Whether the table came as ``Intervals``, so that its columns have upper limits too."""
         return any(column.upper is not None for column in self.columns)
 
     def describe(self, position: int) -> str:
-        """How messages refer to one of the columns."""
+        """Return how messages refer to one of the columns, such as "column 'age'"."""
         return self.what if self.names is None else f"column {self.names[position]!r}"
 
     def named(self, names: Sequence[str] | None) -> "Table":
-        """The same columns under other names."""
+        """Return the table with its columns under other names, or under none."""
         return replace(self, names=None if names is None else tuple(names))
 
     def only(self, positions: Sequence[int]) -> "Table":
-        """These columns, in this order. The others are set aside."""
+        """Return the columns at these positions, in this order. The others go to ``aside``."""
         if list(positions) == list(range(len(self.columns))):
             return self
         return replace(
@@ -102,27 +109,30 @@ class Table:
         )
 
     def choose(self, wanted: Sequence[str]) -> "Table":
-        """The wanted columns, by their exact names or else whatever the letter case."""
+        """Return the columns with these names, which match exactly or else in any letter case."""
         return self.only([find_column(name, self.names or (), self.what) for name in wanted])
 
     def without(self, unwanted: Sequence[str]) -> "Table":
-        """All columns but those with these exact names."""
+        """Return all columns but those with exactly these names."""
         if self.names is None:
             return self
         return self.only([j for j, name in enumerate(self.names) if name not in unwanted])
 
     def joined(self, other: "Table") -> "Table":
-        """These columns, followed by another table's. Both have names, and their rows agree."""
+        """Append another table's columns. Both must have names, and their rows must agree."""
         names = (self.names or ()) + (other.names or ())
         columns = self.columns + other.columns
         return replace(self, columns=columns, names=names, is_bare=False, matrix=None)
 
     def unlabelled(self) -> "Table":
-        """The table without its row labels and dates, so that its rows count by position."""
+        """Drop the row labels and the dates, so that the rows are paired by position."""
         return replace(self, index=None, aside={}, date_names=())
 
     def take(self, rows: np.ndarray) -> "Table":
-        """These rows, among which may be ``NO_ROW``. They count by position from then on."""
+        """Return the rows with these numbers, where ``NO_ROW`` gives a row of missing values.
+
+        The result has no row labels, so it is paired with other tables by position.
+        """
         if np.array_equal(rows, np.arange(self.row_count)):
             return self.unlabelled()
         self.require_vectors()
@@ -139,7 +149,8 @@ class Table:
         if self.is_bare or sorted(self.names or numbers) != sorted(numbers):
             return self
         ordered = self if self.names is None else self.choose(numbers)
-        return ordered.named(numbers if names and set(names) <= set(numbers) else None)
+        is_model_numbered = names and set(names) <= set(numbers)
+        return ordered.named(numbers if is_model_numbered else None)
 
     def require_vectors(self) -> None:
         """Raise a DataError unless the columns are vectors of one length."""
@@ -149,25 +160,32 @@ class Table:
 
     def require_distinct_names(self) -> None:
         """Raise a DataError if two columns have one name."""
-        if repeated := [name for name, count in Counter(self.names or ()).items() if count > 1]:
+        repeated = [name for name, count in Counter(self.names or ()).items() if count > 1]
+        if repeated:
             raise DataError(f"{self.what} has more than one column named {listing(repeated)}")
 
     def numbers(self) -> Numbers:
-        """The values as floats. Text such as "<0.7" is an interval, and other text is refused."""
+        """Convert the values to floats. Text such as "<0.7" is censored; other text is refused."""
         self.require_distinct_names()
         if self.matrix is not None and self.matrix.dtype.kind not in _OBJECT_OR_TEXT:
             return Numbers(cells.as_numbers(self.matrix, self.what))
         if not self.columns:
             return Numbers(np.zeros((0, 0)))
-        described = [(column, self.describe(j)) for j, column in enumerate(self.columns)]
-        intervals = [column.ends(what) for column, what in described]
+
+        # Each column becomes limits of shape (2, rows) if it has intervals, and else a vector.
+        descriptions = [self.describe(position) for position in range(len(self.columns))]
+        limits = [
+            column.ends(what) for column, what in zip(self.columns, descriptions, strict=True)
+        ]
         converted = [
             column.numbers(what) if ends is None else ends
-            for (column, what), ends in zip(described, intervals, strict=True)
+            for column, what, ends in zip(self.columns, descriptions, limits, strict=True)
         ]
         self.require_vectors()
-        if all(ends is None for ends in intervals):
+        if all(ends is None for ends in limits):
             return Numbers(np.stack(converted, axis=1))
+
+        # An exact value is its own lower and upper limit.
         both_ends = [np.broadcast_to(values, (2, self.row_count)) for values in converted]
         all_ends = np.stack(both_ends, axis=2)
         require_intervals(all_ends, self.names or default_names("y", len(self.columns)))
