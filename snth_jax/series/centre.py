@@ -1,10 +1,11 @@
-"""The design of a series' centre: its covariates, seasons and lags.
+"""The design matrix of a series' conditional location: covariates, Fourier terms and VAR lags.
 
-A lag that is a hole is replaced by its mean given all earlier cells, and the row's spread grows by
-what is not known of it. Both come from Kalman's filter under a normal autoregression, the pilot.
+A missing lag is replaced by its conditional mean given all earlier values, and the scale of the
+row's innovation is widened by the uncertainty that remains. Both come from the Kalman filter of a
+Gaussian VAR, whose coefficients are those of the preliminary least-squares fit in ``pilot.py``.
 
-A row without values may lack its covariates too. It gets those of the row before, and the doubt
-about it grows by how much covariates change from one row to the next.
+A row without any value may lack its covariates too. It is given those of the row before, and its
+forecast variance grows by as much as the covariates' usual change from row to row would add.
 """
 
 from typing import NamedTuple
@@ -16,77 +17,130 @@ from snth_jax.data.series import Regressors
 
 
 class Memory(NamedTuple):
-    """What is known of the latest rows: the last one comes first."""
+    """The Kalman filter's state: a normal distribution of the latest rows, the newest first."""
 
     mean: np.ndarray  # (lags·p,)
-    covariance: np.ndarray  # 0 but for holes
+    covariance: np.ndarray  # (lags·p, lags·p); 0 except among missing values
 
 
 class Centre(NamedTuple):
-    """Which terms a centre has, with the pilot's estimates."""
+    """The terms of the conditional location, with the estimates of the preliminary Gaussian VAR.
+
+    The estimates here serve to fill missing lags. The model's final coefficients are in its fit.
+
+    Attributes:
+        lags: The order of the VAR.
+        period: The length of the seasonal cycle in rows; 0 if there is none.
+        harmonics: The number of Fourier frequencies.
+        slopes: The coefficients of a constant, the covariates, the Fourier terms and the lags, in
+            that order, of shape (1 + terms, p).
+        noise: The covariance matrix of the residuals.
+        first: The filter's state before any row, which has each column's mean and variance.
+        covariate_steps: The mean outer product of the covariates' change from one row to the next.
+    """
 
     lags: int
-    period: float  # in rows; 0 for none
+    period: float
     harmonics: int
-    slopes: np.ndarray  # of a constant, the covariates, the seasons and the lags
-    noise: np.ndarray  # the covariance of its residuals
-    first: Memory  # before any row: each column's mean and variance
-    covariate_steps: np.ndarray  # the mean square of the covariates' change between two rows
+    slopes: np.ndarray
+    noise: np.ndarray
+    first: Memory
+    covariate_steps: np.ndarray
 
-    def _waves(self) -> list[tuple[str, int]]:
-        each = ((kind, k) for k in range(1, self.harmonics + 1) for kind in ("cos", "sin"))
-        return [(kind, k) for kind, k in each if kind == "cos" or 2 * k != self.period]
+    def _fourier_terms(self) -> list[tuple[str, int]]:
+        """List the Fourier terms, each as "cos" or "sin" and the number of its harmonic."""
+        terms = []
+        for harmonic in range(1, self.harmonics + 1):
+            terms.append(("cos", harmonic))
+            if 2 * harmonic != self.period:  # at the Nyquist frequency the sine is 0 in every row
+                terms.append(("sin", harmonic))
+        return terms
 
     def labels(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        """Name the design's columns that follow the covariates."""
-        lags = (f"{name} lag {lag}" for lag in range(1, self.lags + 1) for name in names)
-        return *(f"season {kind} {k}" for kind, k in self._waves()), *lags
+        """Return the names of the Fourier terms and of the lags, for columns with these names."""
+        seasonal = (f"season {function} {harmonic}" for function, harmonic in self._fourier_terms())
+        lagged = (f"{name} lag {lag}" for lag in range(1, self.lags + 1) for name in names)
+        return *seasonal, *lagged
 
-    def known(self, regressors: Regressors) -> np.ndarray:
-        """The design's columns of the covariates and the seasons."""
-        turns = 2 * np.pi * regressors.positions
-        waves = (getattr(np, kind)(turns * k / self.period) for kind, k in self._waves())
-        return np.column_stack([regressors.covariates, *waves])
+    def exogenous(self, regressors: Regressors) -> np.ndarray:
+        """Return the design's columns that need no earlier row: covariates, then Fourier terms."""
+        angles = 2 * np.pi * regressors.positions
+        fourier_columns = (
+            getattr(np, function)(angles * harmonic / self.period)
+            for function, harmonic in self._fourier_terms()
+        )
+        return np.column_stack([regressors.covariates, *fourier_columns])
 
     def lagged(
         self, y: np.ndarray, regressors: Regressors, memory: Memory
     ) -> tuple[np.ndarray, np.ndarray, Memory]:
-        """Find the lags of each row and of the next, how much holes widen those, and the memory."""
-        (count, size), (mean, covariance) = y.shape, memory
-        widening = np.ones((count + 1, size))
+        """Build the lags of some consecutive rows, and fill those that are missing.
+
+        Args:
+            y: The rows, of shape (rows, p), with NaN for a missing value.
+            regressors: Their covariates and their positions in the seasonal cycle.
+            memory: The filter's state before the first of them.
+
+        Returns:
+            The lags of each row and of the one after the last, of shape (rows + 1, lags·p). Then
+            the factor by which missing lags widen each innovation's standard deviation, of shape
+            (rows + 1, p). Last, the filter's state after these rows.
+        """
+        row_count, column_count = y.shape
+        mean, covariance = memory
+        widening = np.ones((row_count + 1, column_count))
         if not self.lags:
             return widening[:, :0], widening, memory
-        rows = np.vstack([mean.reshape(self.lags, size)[::-1], y])
-        lags = (
-            sliding_window_view(rows, self.lags, axis=0).mT[:, ::-1].reshape(count + 1, -1).copy()
-        )
-        slopes = self.slopes[-len(mean) :]
-        seen = np.vstack([~np.isnan(y), np.zeros(size, bool)])
-        holed, row = np.flatnonzero(~seen.all(axis=1)), 0
-        known = self.known(regressors)
-        effects = self.slopes[1 : 1 + len(self.covariate_steps)]
+
+        earlier_rows = mean.reshape(self.lags, column_count)[::-1]
+        windows = sliding_window_view(np.vstack([earlier_rows, y]), self.lags, axis=0)
+        lags = windows.mT[:, ::-1].reshape(row_count + 1, -1).copy()  # the newest lag first
+        lag_slopes = self.slopes[-len(mean) :]
+        covariate_slopes = self.slopes[1 : 1 + len(self.covariate_steps)]
+        exogenous = self.exogenous(regressors)
+        # The row after the last counts as missing, so the loop always reaches it and ends there.
+        is_observed = np.vstack([~np.isnan(y), np.zeros(column_count, bool)])
+        incomplete_rows = np.flatnonzero(~is_observed.all(axis=1))
+
+        row = 0
         while True:
-            if not covariance.any():  # nothing is in doubt until the next hole
-                row = holed[np.searchsorted(holed, row)]
+            if not covariance.any():  # every lag is observed, so skip to the next missing value
+                row = incomplete_rows[np.searchsorted(incomplete_rows, row)]
                 mean = lags[row].copy()
-            lags[row], cross = mean, covariance @ slopes
-            spread = slopes.T @ cross + self.noise
-            widening[row] = np.sqrt(spread.diagonal() / self.noise.diagonal())
-            if row == count:
+            lags[row] = mean
+            cross_covariance = covariance @ lag_slopes  # between the lags and this row
+            forecast_covariance = lag_slopes.T @ cross_covariance + self.noise
+            widening[row] = np.sqrt(forecast_covariance.diagonal() / self.noise.diagonal())
+            if row == row_count:
                 return lags, widening, Memory(mean, covariance)
-            centre = np.r_[1, known[row], mean] @ self.slopes
+
+            forecast = np.r_[1, exogenous[row], mean] @ self.slopes
             if regressors.is_guessed[row]:
-                spread = spread + effects.T @ self.covariate_steps @ effects
-            both = Memory(np.r_[centre, mean], np.block([[spread, cross.T], [cross, covariance]]))
-            mean, covariance = _given(both, np.flatnonzero(seen[row]), y[row], len(mean))
+                from_covariates = covariate_slopes.T @ self.covariate_steps @ covariate_slopes
+                forecast_covariance = forecast_covariance + from_covariates
+            joint_covariance = np.block(
+                [[forecast_covariance, cross_covariance.T], [cross_covariance, covariance]]
+            )
+            predicted = Memory(np.r_[forecast, mean], joint_covariance)
+            observed_columns = np.flatnonzero(is_observed[row])
+            mean, covariance = _kalman_update(predicted, observed_columns, y[row], len(mean))
             row += 1
 
 
-def _given(memory: Memory, seen: np.ndarray, row: np.ndarray, kept: int) -> Memory:
-    """Condition on the ``seen`` cells of the latest row, and keep so many entries."""
-    mean, covariance = memory
-    gain = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen])
-    mean = mean + (row - mean[: len(row)])[seen] @ gain
-    covariance = covariance - covariance[seen].T @ gain
-    mean[seen], covariance[seen], covariance[:, seen] = row[seen], 0, 0
-    return Memory(mean[:kept], covariance[:kept, :kept])
+def _kalman_update(
+    predicted: Memory, observed: np.ndarray, row: np.ndarray, state_size: int
+) -> Memory:
+    """Condition the joint distribution of a row and its lags on the row's ``observed`` columns.
+
+    Only the first ``state_size`` entries are returned, which drops the oldest lag.
+    """
+    mean, covariance = predicted
+    gain = np.linalg.solve(covariance[np.ix_(observed, observed)], covariance[observed])
+    forecast_errors = row - mean[: len(row)]
+    mean = mean + forecast_errors[observed] @ gain
+    covariance = covariance - covariance[observed].T @ gain
+    # Remove the rounding error: an observed value is exact.
+    mean[observed] = row[observed]
+    covariance[observed] = 0
+    covariance[:, observed] = 0
+    return Memory(mean[:state_size], covariance[:state_size, :state_size])

@@ -1,4 +1,9 @@
-"""Reasons to doubt a fitted series, in words."""
+"""The warnings about a fitted series, and about later rows that it is run through.
+
+Each function ``of_...`` checks for one problem. It returns a list with the warning's text, or an
+empty list if all is well, so callers can add the lists up. A ``Passage`` is the filter's output
+for some rows.
+"""
 
 import numpy as np
 
@@ -13,32 +18,52 @@ from snth_jax.series.filtering import Passage
 from snth_jax.series.in_order import DCC
 from snth_jax.series.model import SeriesModel
 
-_EDGE = 0.998  # a half-life of 350 rows, which a few thousand cannot tell from an endless one
-_UNIT_ROOT = -3.43  # Dickey and Fuller's 1% point: a random walk stays above it
-_WILDEST = 30  # standard deviations; the crash of October 1987 had about 20
-_WANDERING = 0.9  # a short series may stay above that point with far less of a memory
+# A column may be a random walk if it passes both of these tests. The first is the 1% critical
+# value of the Dickey-Fuller statistic. A short series may stay above that with little
+# autocorrelation, so its AR(1) coefficient must be large too.
+_DICKEY_FULLER_CRITICAL = -3.43
+_LEAST_AR_COEFFICIENT = 0.9
+
+# This persistence is a half-life of 350 rows, which a few thousand cannot tell from a unit root.
+_NEAR_UNIT_ROOT = 0.998
+_LARGEST_PLAUSIBLE_INNOVATION = 30  # standard deviations; the crash of October 1987 had about 20
 
 
-def _marked(model: SeriesModel, columns: np.ndarray) -> str:
-    return listing(np.array(model.names)[columns].tolist())
+def _column_names(model: SeriesModel, is_marked: np.ndarray) -> str:
+    """List the names of the marked columns, for a message."""
+    return listing(np.array(model.names)[is_marked].tolist())
+
+
+def _count_and_first(model: SeriesModel, rows: SeriesRows, is_marked: np.ndarray) -> str:
+    """Say how many values are marked, and where the first of them is in the user's table."""
+    row, column = np.argwhere(is_marked)[0]
+    row_number = int(np.argmax(rows.caller.series_rows == row)) + 1
+    name = model.names[column]
+    value = rows.y[row, column]
+    return (
+        f"{is_marked.sum()} value(s), of which the first is {value:g} in row {row_number} of "
+        f"{name!r},"
+    )
 
 
 def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
-    """The warning for columns that could be random walks."""
-    known = model.centre.known(rows.regressors)
-    ordinary = rows.y if model.outliers is None else np.where(model.outliers, np.nan, rows.y)
-    slopes, errors = pilot.own_lag(model.limits.linked(ordinary), known)
-    least = least_memory_of_prices(ordinary, _WANDERING)
-    walks = (slopes > least) & (slopes - 1 > _UNIT_ROOT * errors)
-    message = (
-        f"{_marked(model, walks)} wander(s) as prices do, with no level to return to. If these "
-        "are prices, fit their returns, with log_returns=True"
-    )
-    return [message] * bool(walks.any())
+    """Return a warning if some columns could be random walks, by the Dickey-Fuller test."""
+    exogenous = model.centre.exogenous(rows.regressors)
+    y = rows.y if model.outliers is None else np.where(model.outliers, np.nan, rows.y)
+    coefficients, errors = pilot.ar1_coefficients(model.limits.linked(y), exogenous)
+    least_coefficient = least_memory_of_prices(y, _LEAST_AR_COEFFICIENT)
+    may_have_unit_root = coefficients - 1 > _DICKEY_FULLER_CRITICAL * errors
+    is_random_walk = (coefficients > least_coefficient) & may_have_unit_root
+    if not is_random_walk.any():
+        return []
+    return [
+        f"{_column_names(model, is_random_walk)} wander(s) as prices do, with no level to return "
+        "to. If these are prices, fit their returns, with log_returns=True"
+    ]
 
 
 def of_covariates_beside_returns(data: Observations) -> list[str]:
-    """The warning for covariates that look like prices, beside columns that became returns."""
+    """Return a warning if covariates look like prices, in a fit to the columns' log returns."""
     if not data.covariate_names or not wanders(data._replace(y=data.covariates)):
         return []
     return [
@@ -48,7 +73,7 @@ def of_covariates_beside_returns(data: Observations) -> list[str]:
 
 
 def of_dates(rows: SeriesRows) -> list[str]:
-    """The warning for dates that follow no calendar."""
+    """Return a warning if the rows have dates that follow no calendar."""
     if not isinstance(rows.timeline, Schedule) or rows.timeline.gaps != "unknown":
         return []
     times = rows.caller.labels.to_pandas().dropna().sort_values()
@@ -59,82 +84,83 @@ def of_dates(rows: SeriesRows) -> list[str]:
     ]
 
 
-def _located(model: SeriesModel, rows: SeriesRows, marked: np.ndarray) -> str:
-    """How many values are marked, and where the first of them stands among the caller's rows."""
-    row, column = np.argwhere(marked)[0]
-    number = int(np.argmax(rows.caller.series_rows == row)) + 1
-    name = model.names[column]
-    value = rows.y[row, column]
-    return f"{marked.sum()} value(s), of which the first is {value:g} in row {number} of {name!r},"
-
-
 def of_stale_values(model: SeriesModel, rows: SeriesRows, is_stale: np.ndarray) -> list[str]:
-    """The warning for values that were fitted as missing."""
+    """Return a warning if values were taken as carried forward, and so fitted as missing."""
     if not is_stale.any():
         return []
     return [
-        f"{_located(model, rows, is_stale)} repeat the one before for far longer than other "
-        "values do. They were taken as carried forward, and fitted as missing"
+        f"{_count_and_first(model, rows, is_stale)} repeat the one before for far longer than "
+        "other values do. They were taken as carried forward, and fitted as missing"
     ]
 
 
 def of_outliers(model: SeriesModel, rows: SeriesRows) -> list[str]:
-    """The warning for additive outliers."""
+    """Return a warning if the fitted rows have additive outliers."""
     if model.outliers is None or not model.outliers.any():
         return []
     return [
-        f"{_located(model, rows, model.outliers)} lie far from all their neighbours. They count in "
-        "the tails, but do not move later rows. If they are codes for no value, make them missing"
+        f"{_count_and_first(model, rows, model.outliers)} lie far from all their neighbours. They "
+        "count in the tails, but do not move later rows. If they are codes for no value, make "
+        "them missing"
     ]
 
 
 def of_impossible_rows(passage: Passage) -> list[str]:
-    """The warning for later rows that the model rules out."""
+    """Return a warning if some later rows have a probability of 0 under the model."""
     if not passage.impossible.any():
         return []
     model, rows = passage.model, passage.rows
-    if (is_beyond := model.limits.rules_out(rows.y)).any():
-        cause = f"{_located(model, rows, is_beyond)} lie beyond the bounds= that you gave"
+    is_out_of_bounds = model.limits.rules_out(rows.y)
+    if is_out_of_bounds.any():
+        values = _count_and_first(model, rows, is_out_of_bounds)
+        cause = f"{values} lie beyond the bounds= that you gave"
     else:
         cause = "some values are too large to compute with"
     return [f"{cause}. Their rows have a log-probability of −inf, and then count as missing"]
 
 
 def of_wild_rows(passage: Passage) -> list[str]:
-    """The warning for later values that are far wilder than any crash."""
+    """Return a warning if later innovations are far larger than those of any market crash."""
     model = passage.model
-    is_wild = np.abs(passage.shocks) > _WILDEST * model.shock_size
-    if not is_wild.any():
+    is_extreme = np.abs(passage.shocks) > _LARGEST_PLAUSIBLE_INNOVATION * model.shock_size
+    if not is_extreme.any():
         return []
-    cause = "Are these rows in the units of the fitted ones, and returns if those were?"
+    question = "Are these rows in the units of the fitted ones, and returns if those were?"
     if model.state.prices is not None:
-        cause = "These are log returns: were the prices split, or rebased?"
+        question = "These are log returns: were the prices split, or rebased?"
+    values = _count_and_first(model, passage.rows, is_extreme)
     return [
-        f"{_located(model, passage.rows, is_wild)} lie over {_WILDEST} standard deviations from "
-        f"their forecasts, and move all later ones. {cause}"
+        f"{values} lie over {_LARGEST_PLAUSIBLE_INNOVATION} standard deviations from "
+        f"their forecasts, and move all later ones. {question}"
     ]
 
 
 def _largest_root(model: SeriesModel) -> float:
-    count = len(model.state.memory.mean)
-    size = len(model.names)
-    if not count:
+    """Return the spectral radius of the VAR's companion matrix; below 1, the VAR is stationary."""
+    lag_term_count = len(model.state.memory.mean)
+    column_count = len(model.names)
+    if not lag_term_count:
         return 0.0
-    slopes = model.law.values["coefficients"][-count:]
-    return float(np.abs(np.linalg.eigvals(np.c_[slopes, np.eye(count, count - size)])).max())
+    lag_coefficients = model.law.values["coefficients"][-lag_term_count:]
+    companion = np.c_[lag_coefficients, np.eye(lag_term_count, lag_term_count - column_count)]
+    return float(np.abs(np.linalg.eigvals(companion)).max())
 
 
 def of_edges(model: SeriesModel) -> list[str]:
-    """The warning for recursions that hardly return to a level."""
-    values, slow = model.law.values, []
-    if _largest_root(model) >= _EDGE:
-        slow.append("the centre")
-    if model.has_volatility and (columns := persistence(values) >= _EDGE).any():
-        slow.append(f"the spread of {_marked(model, columns)}")
-    if model.moves and sum(values[name] for name in DCC) >= _EDGE:
-        slow.append("the correlation")
-    message = (
-        f"the fit is on the edge of stationarity in {' and in '.join(slow)}: a shock there hardly "
-        "fades, so distrust far forecasts, and look for a trend or a break"
-    )
-    return [message] * bool(slow)
+    """Return a warning if the VAR, GJR-GARCH or DCC is barely stationary, or not at all."""
+    values = model.law.values
+    persistent = []
+    if _largest_root(model) >= _NEAR_UNIT_ROOT:
+        persistent.append("the autoregression")
+    if model.has_volatility:
+        is_persistent = persistence(values) >= _NEAR_UNIT_ROOT
+        if is_persistent.any():
+            persistent.append(f"the volatility of {_column_names(model, is_persistent)}")
+    if model.moves and sum(values[name] for name in DCC) >= _NEAR_UNIT_ROOT:
+        persistent.append("the correlation")
+    if not persistent:
+        return []
+    return [
+        f"the fit is on the edge of stationarity in {' and in '.join(persistent)}: the effect of "
+        "an innovation hardly fades, so distrust far forecasts, and look for a trend or a break"
+    ]

@@ -1,6 +1,11 @@
-"""A series as plain values: a model file with one more entry, and a pickle with the rows too."""
+"""Turns a fitted series into plain values and back, for model files and for pickles.
 
-from typing import Any
+The model file of a series is that of an ordinary fit with one more entry, "series". That holds
+the bounds, the link, the design of the conditional location and the filter's latest state, so a
+loaded model can forecast. It does not hold the rows. A pickle holds the same and the rows too.
+"""
+
+from typing import cast
 
 import numpy as np
 
@@ -17,100 +22,138 @@ from snth_jax.series.limits import Limits
 from snth_jax.series.model import SeriesModel, State
 
 _PICKLE_VERSION = 2
+# A link is stored as one array with a column for each of the series. Its rows are the two bounds,
+# the four parameters of the shape, and the location, scale and leaning.
+_LINK_ROWS = 9
+
+
+def _link_to_array(link: Warp | None) -> np.ndarray | None:
+    """Return a link's parameters as the rows of one array; None if the series has no link."""
+    if link is None:
+        return None
+    flexible = cast(Flexible, link.flexible)  # a series' link always has this Box-Cox-like step
+    return np.array([*link.bounds, *flexible.shape, *flexible[1:]])
 
 
 def contents(model: SeriesModel) -> Document:
-    """Turn a series, with its latest state but without its rows, into plain values."""
+    """Return the contents of a series' model file: its latest state, but not its rows."""
     limits, centre, state = model.limits, model.centre, model.state
-    link = limits.link
-    flexible: Any = link and link.flexible
-    own = {
+    bounds = limits.support._asdict() | {"guessed": limits.is_guessed, "broken": limits.is_broken}
+    nested_in_state = {
+        "memory": state.memory._asdict(),
+        "timeline": timeline_files.timeline_to_document(state.timeline),
+    }
+    series = {
         "covariates": len(model.schema.covariate_names),
         "levels": dict(model.schema.levels),
         "order": model.schema.order,
-        "bounds": limits.support._asdict()
-        | {"guessed": limits.is_guessed, "broken": limits.is_broken},
-        "link": link and np.array([*link.bounds, *flexible.shape, *flexible[1:]]),
+        "bounds": bounds,
+        "link": _link_to_array(limits.link),
         "centre": centre._asdict() | {"first": centre.first._asdict()},
         "fitted_rows": model.fitted_rows,
         "shock_size": model.shock_size,
-        "state": state._asdict()
-        | {
-            "memory": state.memory._asdict(),
-            "timeline": timeline_files.timeline_to_document(state.timeline),
-        },
+        "state": state._asdict() | nested_in_state,
     }
-    return model_files.contents(model) | {"series": own}
+    return model_files.contents(model) | {"series": series}
+
+
+def _read_array(entry: Document, name: str, *shape: int) -> np.ndarray:
+    """Return the array that is stored under ``name``, which must have this shape."""
+    return stored_array(entry[name], shape, name)
+
+
+def _read_memory(entry: Document, lag_term_count: int) -> Memory:
+    """Return a stored state of the Kalman filter: the mean and covariance of the latest lags."""
+    mean = _read_array(entry, "mean", lag_term_count)
+    covariance = _read_array(entry, "covariance", lag_term_count, lag_term_count)
+    return Memory(mean, covariance)
+
+
+def _read_limits(series: Document, column_count: int) -> Limits:
+    """Return the stored bounds and link of a series."""
+    bounds = series["bounds"]
+    link = None
+    if series["link"] is not None:
+        rows = _read_array(series, "link", _LINK_ROWS, column_count)
+        link = Warp(rows[0], rows[1], Flexible(Shape(*rows[2:6]), *rows[6:]))
+    limits = _read_array(bounds, "limits", 2, column_count)
+    has_point_mass = _read_array(bounds, "piled", 2, column_count) > 0
+    # Format 4 does not say who chose a bound. It counts as guessed, which rules out no later row.
+    bounds = {"guessed": np.ones(column_count), "broken": np.zeros((2, column_count))} | bounds
+    is_guessed = _read_array(bounds, "guessed", column_count) > 0
+    is_broken = _read_array(bounds, "broken", 2, column_count) > 0
+    return Limits(Support(limits, has_point_mass), link, is_guessed, is_broken)
+
+
+def _read_centre(series: Document, column_count: int, term_count: int) -> Centre:
+    """Return the stored design of the conditional location, with its preliminary estimates."""
+    centre = series["centre"]
+    lags = int(centre["lags"])
+    slopes = _read_array(centre, "slopes", 1 + term_count, column_count)
+    noise = _read_array(centre, "noise", column_count, column_count)
+    # Format 4 does not hold the covariates' changes from row to row.
+    covariate_steps = np.zeros((int(series["covariates"]),) * 2)
+    if len(covariate_steps) and "covariate_steps" in centre:
+        covariate_steps = _read_array(centre, "covariate_steps", *covariate_steps.shape)
+    harmonics = int(centre["harmonics"])
+    first = _read_memory(centre["first"], lags * column_count)
+    return Centre(lags, centre["period"], harmonics, slopes, noise, first, covariate_steps)
+
+
+def _read_state(state: Document, centre: Centre, column_count: int) -> State:
+    """Return the stored state of the filter after the latest row."""
+    variances = _read_array(state, "variances", column_count)
+    correlation = _read_array(state, "correlation", column_count * (column_count + 1) // 2)
+    covariates = None  # format 4 does not hold those of the latest row
+    if state.get("covariates") is not None:
+        covariates = _read_array(state, "covariates", len(centre.covariate_steps))
+    prices = None
+    if state.get("prices") is not None:
+        prices = _read_array(state, "prices", column_count)
+    timeline = timeline_files.timeline_from_document(state, centre.period)
+    row_count = int(state["rows"])
+    memory = _read_memory(state["memory"], centre.lags * column_count)
+    return State(row_count, memory, variances, correlation, timeline, covariates, prices)
 
 
 def model_with(document: Document) -> SeriesModel:
     """Rebuild the series that a model file holds."""
     fit = model_files.model_with(document)
-    own = document["series"]
-    size = len(fit.names)
-    lags = int(own["centre"]["lags"])
-    terms = fit.table.covariate_names
-
-    def array(entry: Document, name: str, *shape: int) -> np.ndarray:
-        return stored_array(entry[name], shape, name)
-
-    def memory(entry: Document) -> Memory:
-        count = lags * size
-        return Memory(array(entry, "mean", count), array(entry, "covariance", count, count))
-
+    series = document["series"]
+    column_count = len(fit.names)
+    # The fit's covariates are the whole design. The user's come first, before seasons and lags.
+    term_names = fit.table.covariate_names
     schema = fit.schema._replace(
-        covariate_names=terms[: int(own["covariates"])],
-        levels={name: tuple(each) for name, each in own["levels"].items()},
-        order=tuple(own["order"]),
+        covariate_names=term_names[: int(series["covariates"])],
+        levels={name: tuple(levels) for name, levels in series["levels"].items()},
+        order=tuple(series["order"]),
     )
-    link, (bounds, centre, state) = None, (own[k] for k in ("bounds", "centre", "state"))
-    if own["link"] is not None:
-        rows = array(own, "link", 9, size)
-        link = Warp(rows[0], rows[1], Flexible(Shape(*rows[2:6]), *rows[6:]))
-    support = Support(array(bounds, "limits", 2, size), array(bounds, "piled", 2, size) > 0)
-    # Format 4 does not say who chose a bound. By default it was a guess, which loses no later row.
-    bounds = {"guessed": np.ones(size), "broken": np.zeros((2, size))} | bounds
-    is_guessed = array(bounds, "guessed", size) > 0
-    is_broken = array(bounds, "broken", 2, size) > 0
-    pilot = array(centre, "slopes", 1 + len(terms), size), array(centre, "noise", size, size)
-    recursions = (
-        array(state, "variances", size),
-        array(state, "correlation", size * (size + 1) // 2),
-    )
-    # Format 4 has neither the covariates' steps nor their latest values.
-    steps = np.zeros((int(own["covariates"]),) * 2)
-    if len(steps) and "covariate_steps" in centre:
-        steps = array(centre, "covariate_steps", *steps.shape)
-    latest = None if state.get("covariates") is None else array(state, "covariates", len(steps))
-    prices = None if state.get("prices") is None else array(state, "prices", size)
-    timeline = timeline_files.timeline_from_document(state, centre["period"])
-    harmonics = int(centre["harmonics"])
+    limits = _read_limits(series, column_count)
+    centre = _read_centre(series, column_count, len(term_names))
+    state = _read_state(series["state"], centre, column_count)
+    fitted_rows = int(series["fitted_rows"])
+    innovation_size = _read_array(series, "shock_size", column_count)
     return SeriesModel(
-        fit.law,
-        schema,
-        fit.record,
-        Limits(support, link, is_guessed, is_broken),
-        Centre(lags, centre["period"], harmonics, *pilot, memory(centre["first"]), steps),
-        int(own["fitted_rows"]),
-        array(own, "shock_size", size),
-        State(int(state["rows"]), memory(state["memory"]), *recursions, timeline, latest, prices),
+        fit.law, schema, fit.record, limits, centre, fitted_rows, innovation_size, state
     )
 
 
-def pickled(model: SeriesModel) -> dict[str, Any]:
-    """Collect what the model file holds, and the rows behind it."""
+def pickled(model: SeriesModel) -> Document:
+    """Return what a pickle holds: the model file's contents, and the rows if the model has them."""
     seen = model.seen
-    rows = seen and {
-        "y": seen.y,
-        "outliers": model.outliers,
-        "regressors": vars(seen.regressors),
-        "caller": timeline_files.caller_rows_to_document(seen.caller),
-    }
+    rows = None
+    if seen is not None:
+        rows = {
+            "y": seen.y,
+            "outliers": model.outliers,
+            "regressors": vars(seen.regressors),
+            "caller": timeline_files.caller_rows_to_document(seen.caller),
+        }
     return {"version": _PICKLE_VERSION, "model": contents(model), "rows": rows}
 
 
-def unpickled(state: dict[str, Any]) -> SeriesModel:
-    """Undo :func:`pickled`, of this or an earlier release."""
+def unpickled(state: Document) -> SeriesModel:
+    """Rebuild a series from what :func:`pickled` returned, in this release or an earlier one."""
     migration.require_known(state["version"], _PICKLE_VERSION)
     model = model_with(state["model"])
     rows = state["rows"]
@@ -119,11 +162,11 @@ def unpickled(state: dict[str, Any]) -> SeriesModel:
     if state["version"] > 1:
         regressors = Regressors(**rows["regressors"])
         caller = timeline_files.caller_rows_from_document(rows["caller"])
-    else:  # the rows stood as they came, and seasons counted them
-        count = len(rows["y"])
-        regressors = Regressors.of(rows["x"], np.arange(count, dtype=float), None)
+    else:  # version 1 kept the rows in the user's order, and the seasons counted them from 0
+        row_count = len(rows["y"])
+        regressors = Regressors.of(rows["x"], np.arange(row_count, dtype=float), None)
         dates = rows["dates"] and (rows["dates"]["times"], rows["dates"]["zone"])
-        places = {"start": 0, "rows": count, "dates": dates, "library": rows["library"]}
-        caller = timeline_files.caller_rows_from_document(places)
+        caller_entry = {"start": 0, "rows": row_count, "dates": dates, "library": rows["library"]}
+        caller = timeline_files.caller_rows_from_document(caller_entry)
     seen = SeriesRows(rows["y"], regressors, caller, model.state.timeline)
     return with_source(model.but(seen=seen, outliers=rows.get("outliers")))

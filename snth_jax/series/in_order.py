@@ -1,19 +1,24 @@
-"""The likelihood of rows in time order, whose latent correlation may move.
+"""The conditional likelihood of rows in time order, with a constant or a DCC correlation.
 
-A latent row is skew·|U| + N(0, Ψ), over √(χ²/ν) in a t. Only the correlation of Ψ moves, so each
-column keeps its own law. With w = Ψ⁻¹·skew and q = skew·w,
+The optimiser calls :func:`row_log_prob` once the conditional location and scale have been removed
+from the rows. Arrays of data have shape (p, rows), and a symmetric matrix for each row is *packed*
+as its lower triangle, of shape (pairs, rows).
+
+Before any heavy tail is applied, a *latent* row is skew·|U| + N(0, Ψ), where U is standard normal.
+In the skew-t it is also divided by √(χ²/ν). DCC moves only the correlation of Ψ, so each column
+keeps its marginal distribution. A ``Member`` holds the same distribution in Azzalini's form, with
+a scale matrix Ω and a skewness vector called the *slant*. With w = Ψ⁻¹·skew and q = skew·w,
 
     Ω = Ψ + skew·skewᵀ,    slant = w/√(1 + q),    zᵀΩ⁻¹z = zᵀΨ⁻¹z − (slant·z)²
 
-and a hole is integrated out by leaving its row and column out of Ψ.
-
-All rows are one block. Only its few censored rows have ``censoring``, whose ``shift`` is each
-one's number.
+A missing value is marginalised by leaving its row and column out of Ψ. A ``Form`` holds the
+functions in which the SNTH and the skew-t differ, and ``Terms`` is a member that has been prepared
+for the likelihood.
 """
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,142 +33,192 @@ from snth_jax.kernels.likelihood import Terms
 from snth_jax.kernels.members import Member
 from snth_jax.kernels.params import factor_and_skew, gram
 from snth_jax.series import recursions
+from snth_jax.series.recursions import ArrayT
 from snth_jax.special import packed
 from snth_jax.special.arrays import AnyArray
 from snth_jax.special.linalg import apply, cholesky, column_sums, inverse_factor, row_norms
 from snth_jax.special.normal import LOG_SQRT_2PI
 from snth_jax.special.shapes import Columns, Matrix, PerRow, Vector
 
-DCC = "dcc_a", "dcc_b"  # the names of the two values that move a correlation
-HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
+DCC = "dcc_a", "dcc_b"  # the names of DCC's weights on the latest row and on the previous state
+HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)  # of |U|
+HALF_NORMAL_VARIANCE = 1 - HALF_NORMAL_MEAN**2
 
 
 class Latent(NamedTuple):
-    """A member's latent law in the paper's form: scale·(skew·|U| + N(0, factor·factorᵀ))."""
+    """A latent distribution in the paper's form: scale·(skew·|U| + N(0, factor·factorᵀ))."""
 
     scale: Vector
     skew: Vector
-    factor: Matrix  # of the correlation
+    factor: Matrix  # the Cholesky factor of the normal noise's correlation matrix
 
     @classmethod
     def of(cls, member: Member) -> "Latent":
-        """Convert a member, in NumPy or in JAX."""
+        """Convert from Azzalini's form, in NumPy or in JAX."""
         factor, skew = factor_and_skew(member.factor, member.slant)
         scale = row_norms(factor)
         return cls(scale, skew / scale, factor / scale[:, None])
 
     @property
     def correlation(self) -> AnyArray:
-        """Packed. It is where a moving one starts, and what that is drawn back to."""
+        """The packed correlation matrix, which is both the first state of DCC and its target."""
         return packed.pack(gram(self.factor))
 
 
-def correlations(states: AnyArray) -> AnyArray:
-    """Turn the recursion's packed states into matrices, of shape (rows, p, p)."""
-    root = packed.diagonal(states) ** 0.5
-    return packed.unpack(states / packed.outer(root, root)).T
+def correlations(states: ArrayT) -> ArrayT:
+    """Normalise DCC's packed states (pairs, rows) to correlation matrices (rows, p, p)."""
+    standard_deviations = packed.diagonal(states) ** 0.5
+    normalised = states / packed.outer(standard_deviations, standard_deviations)
+    return cast(ArrayT, packed.unpack(normalised).T)
 
 
 def with_correlation(member: Member, correlation: Matrix) -> Member:
-    """Make the member that has another latent correlation, and the same law in each column."""
+    """Return the distribution with the same marginals and this correlation of the normal noise."""
     scale, skew, _ = Latent.of(member)
     factor = cholesky(correlation + jnp.outer(skew, skew))
     whitener = inverse_factor(cholesky(correlation))
-    white = apply(whitener, skew)
-    slant = apply(whitener.T, white) / jnp.sqrt(1 + jnp.sum(white * white))
+    white_skew = apply(whitener, skew)
+    slant = apply(whitener.T, white_skew) / jnp.sqrt(1 + jnp.sum(white_skew * white_skew))
     return member._replace(factor=factor * scale[:, None], slant=slant / scale)
 
 
-def family_rows(form: Form, member: Member, noise: Columns, u: PerRow, stretch: PerRow) -> Columns:
-    """The rows that come from correlated normal ``noise``, U, and a t's √(ν/χ²)."""
+def family_rows(
+    form: Form, member: Member, noise: AnyArray, u: AnyArray, t_factor: AnyArray
+) -> Columns:
+    """Turn random inputs into draws from the family's distribution, of shape (p, rows).
+
+    ``noise`` (p, rows) is normal with the wanted correlation, ``u`` (rows,) is standard normal,
+    and ``t_factor`` (rows,) is √(ν/χ²) for the skew-t and 1 for the SNTH.
+    """
     scale, skew, _ = Latent.of(member)
-    z = scale[:, None] * (skew[:, None] * jnp.abs(u)[None] + noise) * stretch[None]
+    skew_normal = skew[:, None] * jnp.abs(u)[None] + noise
+    z = scale[:, None] * skew_normal * t_factor[None]
     return member.loc[:, None] + form.residual(z, member.tail)
 
 
-def products(form: Form, member: Member, z: Columns, unknown: Columns | None) -> Array:
-    """What each latent row says of the correlation, packed; under the member, that on average.
+def products(form: Form, member: Member, z: Columns, is_missing: Columns | None) -> Array:
+    """Return the packed outer product by which each latent row in ``z`` drives DCC.
 
-    So rows lose the mean and the spread that skew adds, and far rows of a t count less. Unknown
-    cells count by their mean and covariance given the others.
+    The products are built to average to the noise's correlation under ``member``, which is DCC's
+    target. So the mean and the covariance that skewness adds are removed first, and a skew-t's far
+    rows are weighted down. A missing value, marked by 1 in ``is_missing``, counts by its
+    conditional mean and covariance given the row's other values.
     """
     scale, skew, factor = Latent.of(member)
-    size: AnyArray = len(z)
+    column_count = len(z)
+
+    # Skewness adds Var|U|·skew·skewᵀ to the covariance. The matrix I − skew·correctionᵀ takes it
+    # out again, by shrinking the one direction in which the standard deviation has grown.
     whitener = inverse_factor(factor)
-    lean = apply(whitener, skew)
-    growth = jnp.sqrt(1 + (1 - HALF_NORMAL_MEAN**2) * jnp.sum(lean * lean))
-    pull = (1 - HALF_NORMAL_MEAN**2) / (growth * (1 + growth)) * apply(whitener.T, lean)
-    unskewing = np.eye(size, dtype=z.dtype) - jnp.outer(skew, pull)
+    white_skew = apply(whitener, skew)
+    growth = jnp.sqrt(1 + HALF_NORMAL_VARIANCE * jnp.sum(white_skew * white_skew))
+    correction = HALF_NORMAL_VARIANCE / (growth * (1 + growth)) * apply(whitener.T, white_skew)
+    unskewing = np.eye(column_count, dtype=z.dtype) - jnp.outer(skew, correction)
     whitener = apply(whitener, unskewing)
-    gaps, unseen = z / scale[:, None] - HALF_NORMAL_MEAN * skew[:, None], 0.0
-    if unknown is not None:
-        each = jnp.broadcast_to(unskewing[..., None], (size, *z.shape))
-        given = holes.condition(whitener, skew, gaps * (1 - unknown), unknown, each)
-        gaps, size = given.filled, size - column_sums(unknown)
-        unseen = packed.pack(jnp.matmul(unskewing[None], given.columns[1:], precision="highest"))
-    level = apply(unskewing, gaps)
-    if form.mixing is not None:
-        distance = column_sums(jnp.square(apply(whitener, gaps)))
-        level = level * jax.lax.rsqrt(form.mixing(distance, member.tail, size)[1])[None]
-    return packed.outer(level, level) + unseen
+
+    centred = z / scale[:, None] - HALF_NORMAL_MEAN * skew[:, None]
+    observed_count: Array | int = column_count
+    missing_covariance: AnyArray | float = 0.0
+    if is_missing is not None:
+        unskewing_by_row = jnp.broadcast_to(unskewing[..., None], (column_count, *z.shape))
+        zero_filled = centred * (1 - is_missing)
+        conditional = holes.condition(whitener, skew, zero_filled, is_missing, unskewing_by_row)
+        centred = conditional.filled
+        observed_count = column_count - column_sums(is_missing)
+        covariances = jnp.matmul(unskewing[None], conditional.columns[1:], precision="highest")
+        missing_covariance = packed.pack(covariances)
+
+    standardised = apply(unskewing, centred)
+    if form.mixing is not None:  # the skew-t, in which a far row suggests a small χ²
+        squared_distance = column_sums(jnp.square(apply(whitener, centred)))
+        _, inflation = form.mixing(squared_distance, member.tail, cast(Array, observed_count))
+        standardised = standardised * jax.lax.rsqrt(inflation)[None]
+    return cast(Array, packed.outer(standardised, standardised) + missing_covariance)
 
 
-def _moving_rows(
+def _dcc_log_densities(
     form: Form,
     terms: Terms,
     latent: Latent,
     states: Array,
     block: Block,
     z: Columns,
-    stretch: Array,
+    log_stretch: Array,
 ) -> PerRow:
-    """Each row's log-density of its exact cells, where its correlation is that of its state."""
-    unit = jnp.sqrt(packed.diagonal(states)) / latent.scale[:, None]
-    vectors = jnp.stack([z * unit, (latent.skew * latent.scale)[:, None] * unit])
-    size: AnyArray = len(z)
-    log_slopes = jnp.log(unit) - LOG_SQRT_2PI
+    """Return the log-density of each row's exact values, under that row's state of DCC.
+
+    ``z`` holds the latent rows, and ``log_stretch`` the log of the slope of each value's heavy-tail
+    transformation. The states are not normalised to correlations. Instead, z and the skew are
+    rescaled to the states' diagonals, and the formulas at the top of this file are applied.
+    """
+    rescaling = jnp.sqrt(packed.diagonal(states)) / latent.scale[:, None]
+    z_and_skew = jnp.stack([z * rescaling, (latent.skew * latent.scale)[:, None] * rescaling])
+    observed_count: Array | int = len(z)
+    log_constants = jnp.log(rescaling) - LOG_SQRT_2PI
     if block.unknown is not None:
-        known = 1 - block.unknown
-        states = jnp.where(
-            packed.outer(known, known) > 0, states, packed.on_diagonal(size)[:, None]
-        )
-        vectors = vectors * known[None]
-        size = column_sums(known)
-        log_slopes = log_slopes * known
-        stretch = stretch * known
-    forms, log_determinant = packed.quadratic_forms(states, vectors)
-    slanted = forms[0, 1] * jax.lax.rsqrt(1 + forms[1, 1])
-    length = jnp.sqrt(jnp.maximum(forms[0, 0] - slanted**2, jnp.finfo(z.dtype).tiny))
-    constant = (
-        math.log(2) + column_sums(log_slopes) - (log_determinant + jnp.log1p(forms[1, 1])) / 2
+        # A missing value gets the row and column of the identity matrix, and adds nothing else.
+        is_observed = 1 - block.unknown
+        is_observed_pair = packed.outer(is_observed, is_observed) > 0
+        identity = packed.on_diagonal(len(z))[:, None]
+        states = jnp.where(is_observed_pair, states, identity)
+        z_and_skew = z_and_skew * is_observed[None]
+        observed_count = column_sums(is_observed)
+        log_constants = log_constants * is_observed
+        log_stretch = log_stretch * is_observed
+
+    # The entries [0, 0], [0, 1] and [1, 1] are zᵀΨ⁻¹z, z·w and q.
+    quadratics, log_determinant = packed.quadratic_forms(states, z_and_skew)
+    slant_dot_z = quadratics[0, 1] * jax.lax.rsqrt(1 + quadratics[1, 1])
+    squared_distance = quadratics[0, 0] - slant_dot_z**2
+    distance = jnp.sqrt(jnp.maximum(squared_distance, jnp.finfo(z.dtype).tiny))
+    log_det_omega = log_determinant + jnp.log1p(quadratics[1, 1])
+    log_constant = math.log(2) + column_sums(log_constants) - log_det_omega / 2
+    total_log_stretch = column_sums(log_stretch)[None]
+    log_kernel = form.log_kernel(
+        distance[None], slant_dot_z + terms.edge, total_log_stretch, terms.tail, observed_count
     )
-    stretch = column_sums(stretch)[None]
-    return constant + form.log_kernel(length[None], slanted + terms.edge, stretch, terms.tail, size)
+    return log_constant + log_kernel
 
 
-def _own_row(form: Form, member: Member, correlation: Matrix, row: Any) -> Array:
+def _censored_row_log_prob(form: Form, member: Member, correlation: Matrix, row: Block) -> Array:
+    """Return the log-likelihood of a single row, which has no axis of rows, at its correlation."""
     terms = likelihood.terms_of(with_correlation(member, correlation))
-    return likelihood.row_log_prob(form, terms, jax.tree.map(lambda a: a[..., None], row))[0]
+    one_row_block = jax.tree.map(lambda values: values[..., None], row)
+    return likelihood.row_log_prob(form, terms, one_row_block)[0]
 
 
 def row_log_prob(form: Form, terms: Terms, values: Fields, block: Block) -> PerRow:
-    """Each row's log-likelihood given those before it. The ``values`` may move the correlation."""
-    censoring, block = block.censoring, block._replace(censoring=None)
-    if moves := DCC[0] in values:
+    """Return each row's log-likelihood given the rows before it.
+
+    The correlation follows DCC if ``values`` has DCC's weights, and is constant otherwise.
+
+    ``block`` holds all the rows in time order. Its ``censoring`` describes only the few rows that
+    have a censored value, and ``censoring.shift`` holds their row numbers. Their log-likelihoods
+    are computed separately, and written over the others.
+    """
+    censoring = block.censoring
+    block = block._replace(censoring=None)
+    a_name, b_name = DCC
+    has_dcc = a_name in values
+    if has_dcc:
         member = Member(terms.loc, terms.tail, inverse_factor(terms.whitener), terms.slant)
         latent = Latent.of(member)
-        z, stretch = likelihood.latent_cells(form, terms, block.y)
-        news = products(form, member, z, block.unknown)
-        update = recursions.dcc(values[DCC[0]], values[DCC[1]], latent.correlation, news)
-        states = recursions.states(update, latent.correlation)[:, :-1]
-        found = _moving_rows(form, terms, latent, states, block, z, stretch)
+        z, log_stretch = likelihood.latent_cells(form, terms, block.y)
+        outer_products = products(form, member, z, block.unknown)
+        update = recursions.dcc(values[a_name], values[b_name], latent.correlation, outer_products)
+        states = cast(Array, recursions.states(update, latent.correlation))[:, :-1]
+        log_probs = _dcc_log_densities(form, terms, latent, states, block, z, log_stretch)
     else:
-        found = likelihood.row_log_prob(form, terms, block)
+        log_probs = likelihood.row_log_prob(form, terms, block)
     if censoring is None:
-        return found
-    index = censoring.shift.astype(jnp.int32)
-    some = jax.tree.map(lambda a: a[..., index], block)._replace(censoring=censoring)
-    if not moves:
-        return found.at[index].set(likelihood.row_log_prob(form, terms, some))
-    each = jax.vmap(partial(_own_row, form, member), (0, -1))
-    return found.at[index].set(each(correlations(states[:, index]), some))
+        return log_probs
+
+    row_numbers = censoring.shift.astype(jnp.int32)
+    censored_rows = jax.tree.map(lambda array: array[..., row_numbers], block)
+    censored_rows = censored_rows._replace(censoring=censoring)
+    if has_dcc:
+        row_by_row = jax.vmap(partial(_censored_row_log_prob, form, member), (0, -1))
+        censored_log_probs = row_by_row(correlations(states[:, row_numbers]), censored_rows)
+    else:
+        censored_log_probs = likelihood.row_log_prob(form, terms, censored_rows)
+    return log_probs.at[row_numbers].set(censored_log_probs)

@@ -1,9 +1,13 @@
-"""A series' prediction intervals, which include the error of the estimates.
+"""Prediction intervals for a series, which allow for the error of the estimates.
 
-They take the two steps of ``results/prediction/estimation_error.py``. But beyond the next row, the
-error of a lag's coefficient compounds. So the leverage of those rows is simulated in a linear
-normal autoregression, with coefficients drawn about their estimates, as under a flat prior. The
-draws are corrected for the bias of a root, and kept from exploding.
+They take the two steps of ``results/prediction/estimation_error.py``, which imitate Student's exact
+interval in a regression. The forecast's quantiles are taken further out in the tails, and the two
+limits are then moved apart by the factor √(1 + leverage).
+
+For the next row, the leverage is that of an ordinary regression. Further ahead, the error of the
+VAR's coefficients compounds. So there the leverage is simulated in a Gaussian VAR, whose
+coefficients are drawn about their estimates, as under a flat prior. The draws are corrected for
+the downward bias of an autoregressive root, and kept from being explosive.
 """
 
 from collections.abc import Sequence
@@ -19,87 +23,115 @@ from snth_jax.results.prediction.rows import quietly
 from snth_jax.series import paths
 from snth_jax.series.model import SeriesModel
 
-# With the most draws, a leverage is right to about 3%. Fewer keep each array within 64 MB.
-_MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 2048, 64, 1 << 23
-_BIAS_OF_ROOT = 4  # over n: Kendall's bias is −(1 + 3·root)/n, which matters for a root near 1
-_GROWTH_STEPS = 100  # after so many rows, a root of 1.01 shows
+# With the most draws, a leverage is right to about 3%. A large model gets fewer, so that an array
+# of drawn coefficients stays within 64 MB.
+_MOST_DRAWS = 2048
+_FEWEST_DRAWS = 64
+_MOST_VALUES = 1 << 23
+
+# Kendall's (1954) bias of a root is −(1 + 3·root)/n. It matters near 1, where it is −4/n.
+_ROOT_BIAS_TIMES_ROWS = 4
+_POWER_ITERATIONS = 100  # enough for a root of 1.01 to show
 
 
-def _growth(lag_coefficients: np.ndarray) -> np.ndarray:
-    """For each draw, the factor by which a disturbance grows in a row, in the long run."""
-    draw_count, lag_count = lag_coefficients.shape[:2]
-    lags = np.ones((draw_count, lag_count))
-    log_growth = np.zeros((_GROWTH_STEPS, draw_count))
-    for step in range(_GROWTH_STEPS):
-        lags = paths.next_lags(lags, np.einsum("di,dic->dc", lags, lag_coefficients))
-        sizes = np.linalg.norm(lags, axis=1) + np.finfo(float).tiny
-        lags, log_growth[step] = lags / sizes[:, None], np.log(sizes)
-    return np.exp(log_growth[_GROWTH_STEPS // 2 :].mean(axis=0))
+def _spectral_radii(lag_coefficients: np.ndarray) -> np.ndarray:
+    """Return the largest root of each drawn VAR: the long-run growth of a disturbance per row.
+
+    ``lag_coefficients`` has shape (draws, lags·p, p). The roots are found by power iteration, and
+    the growth is averaged over the second half of the iterations.
+    """
+    draw_count, lag_term_count = lag_coefficients.shape[:2]
+    lags = np.ones((draw_count, lag_term_count))
+    log_growth = np.zeros((_POWER_ITERATIONS, draw_count))
+    for step in range(_POWER_ITERATIONS):
+        next_rows = np.einsum("di,dic->dc", lags, lag_coefficients)
+        lags = paths.next_lags(lags, next_rows)
+        norms = np.linalg.norm(lags, axis=1) + np.finfo(float).tiny
+        lags = lags / norms[:, None]
+        log_growth[step] = np.log(norms)
+    return np.exp(log_growth[_POWER_ITERATIONS // 2 :].mean(axis=0))
 
 
-def _drawn_errors(
+def _draw_estimation_errors(
     model: SeriesModel, design: Design, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Errors of the centre at the mean design, and of the coefficients, for each draw."""
+    """Draw errors of the regression's estimates, from their least-squares distribution.
+
+    It returns the errors of the location at the mean of the design, of shape (draws, p), and those
+    of the coefficients, of shape (draws, terms, p).
+    """
     coefficients = model.law.values["coefficients"]
-    term_count, size = coefficients.shape
+    term_count, column_count = coefficients.shape
     draw_count = int(np.clip(_MOST_VALUES // coefficients.size, _FEWEST_DRAWS, _MOST_DRAWS))
     noise_factor = np.linalg.cholesky(model.centre.noise)
-    errors = rng.standard_normal((draw_count, 1 + term_count, size)) @ noise_factor.T
+    errors = rng.standard_normal((draw_count, 1 + term_count, column_count)) @ noise_factor.T
     errors /= np.sqrt(design.counts)
-    errors[0] = 0  # the estimates themselves
+    errors[0] = 0  # the first draw is the estimate itself
     drawn = coefficients + design.whiteners[0] @ errors[:, 1:]
 
     # The roots are moved out by their bias, but never so far that a draw explodes: it grows no
     # faster than a random walk, or than the fit.
     lag_terms = np.s_[:, -len(model.state.memory.mean) :]
-    growth = _growth(drawn[lag_terms])
-    factors = np.minimum(1 + _BIAS_OF_ROOT / design.counts.min(), max(growth[0], 1) / growth)
-    lag_numbers = np.repeat(np.arange(1, model.centre.lags + 1), size)
-    drawn[lag_terms] *= (factors[:, None] ** lag_numbers)[..., None]
+    radii = _spectral_radii(drawn[lag_terms])
+    bias_correction = 1 + _ROOT_BIAS_TIMES_ROWS / design.counts.min()
+    largest_radius = max(radii[0], 1)
+    root_factors = np.minimum(bias_correction, largest_radius / radii)
+    # Multiplying the coefficients of lag k by c**k multiplies every root by c.
+    lag_numbers = np.repeat(np.arange(1, model.centre.lags + 1), column_count)
+    drawn[lag_terms] *= (root_factors[:, None] ** lag_numbers)[..., None]
     return errors[:, 0], drawn - coefficients
 
 
-def _simulated_leverages(model: SeriesModel, design: Design, known: np.ndarray) -> np.ndarray:
-    """The share that the drawn errors add to the mean squared error of each coming row."""
+def _simulated_leverages(model: SeriesModel, design: Design, exogenous: np.ndarray) -> np.ndarray:
+    """Return the share that estimation error adds to each forecast's mean squared error.
+
+    ``exogenous`` holds the covariates and Fourier terms of the coming rows. The result has shape
+    (rows, p).
+    """
     rng = np.random.default_rng(0)
     coefficients = model.law.values["coefficients"]
-    of_centre, of_coefficients = _drawn_errors(model, design, rng)
+    location_errors, coefficient_errors = _draw_estimation_errors(model, design, rng)
     noise_factor = np.linalg.cholesky(model.centre.noise)
-    draw_count = len(of_centre)
-    # Each draw has a path with the errors and one without. Both come with the noise and with its
-    # mirror image, so that chance products of noise and error cancel.
+    draw_count = len(location_errors)
+    # Each draw has four paths. The first axis is without and with the estimation errors. The second
+    # is the noise and its negative, so that chance products of noise and error cancel.
     lags = np.tile(model.state.memory.mean, (2, 2, draw_count, 1))
     leverages = []
-    for terms in known:
-        terms = np.concatenate([np.broadcast_to(terms, (*lags.shape[:-1], len(terms))), lags], -1)
-        noise = rng.standard_normal(of_centre.shape) @ noise_factor.T
+    for exogenous_row in exogenous:
+        for_all_paths = np.broadcast_to(exogenous_row, (*lags.shape[:-1], len(exogenous_row)))
+        terms = np.concatenate([for_all_paths, lags], -1)
+        noise = rng.standard_normal(location_errors.shape) @ noise_factor.T
         rows = model.member.middle + terms @ coefficients + np.array([noise, -noise])
-        rows[1] += of_centre + np.einsum(
-            "mdi,dic->mdc", terms[1] - design.means[0], of_coefficients
-        )
-        exact, erring = np.mean((rows - rows[0].mean(axis=(0, 1))) ** 2, axis=(1, 2))
-        leverages.append(np.maximum(erring / exact - 1, 0))
+        centred_terms = terms[1] - design.means[0]
+        rows[1] += location_errors + np.einsum("mdi,dic->mdc", centred_terms, coefficient_errors)
+        forecast = rows[0].mean(axis=(0, 1))
+        mse_without_errors, mse_with_errors = np.mean((rows - forecast) ** 2, axis=(1, 2))
+        leverages.append(np.maximum(mse_with_errors / mse_without_errors - 1, 0))
         lags = paths.next_lags(lags, rows)
     return np.array(leverages)
 
 
 def _leverages(model: SeriesModel, x: Regressors) -> np.ndarray:
-    """That of each coming row, in each column."""
-    known_terms = model.centre.known(x)
+    """Return the leverage of each coming row in each column; simulated where lags compound it."""
+    exogenous = model.centre.exogenous(x)
     design = estimation_error.design_of(model)
-    latest_lags = np.tile(model.state.memory.mean, (len(known_terms), 1))
-    leverages = estimation_error.leverage(model, np.hstack([known_terms, latest_lags]))
-    if design is not None and model.centre.lags and len(known_terms) > 1:
-        leverages[1:] = _simulated_leverages(model, design, known_terms)[1:]
+    latest_lags = np.tile(model.state.memory.mean, (len(exogenous), 1))
+    leverages = estimation_error.leverage(model, np.hstack([exogenous, latest_lags]))
+    if design is not None and model.centre.lags and len(exogenous) > 1:
+        leverages[1:] = _simulated_leverages(model, design, exogenous)[1:]
     return leverages
 
 
 @quietly
 def intervals(model: SeriesModel, x: Regressors, alphas: Sequence[float]) -> np.ndarray:
-    """The ends of the central 1 − alpha intervals, of shape (2, alphas, rows, columns)."""
+    """Return the lower and upper limits of central 1 − alpha intervals for the coming rows.
+
+    ``x`` holds those rows' regressors. The result has shape (2, alphas, rows, columns).
+    """
     tails = np.array([estimation_error.tail_probabilities(model, alpha) for alpha in alphas])
-    ends = paths.quantiles(model, x, np.vstack([tails, 1 - tails]))
-    linked = model.limits.linked(ends.reshape(2, len(alphas), *ends.shape[1:]))
+    quantiles = paths.quantiles(model, x, np.vstack([tails, 1 - tails]))
+    lower_and_upper = quantiles.reshape(2, len(alphas), *quantiles.shape[1:])
+    # The limits are moved apart on the link's scale, where the regression acts.
+    linked = model.limits.linked(lower_and_upper)
     widened = estimation_error.moved_apart(linked, _leverages(model, x))
     return np.asarray(Mapped(Law(), model.limits.maps).to_data(widened))

@@ -1,6 +1,12 @@
-"""A series' likelihood as a pure function of its parameters, for a model with its own priors."""
+"""The likelihood of a series as a pure JAX function, for users who write their own priors.
+
+It applies the same GJR-GARCH, flexible margins and DCC as a fit does, to innovations that the user
+has formed. Each of those is a *part* (see ``dynamics.py``), and a ``FamilyLaw`` is the skew-t or
+SNTH distribution of the innovations.
+"""
 
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,34 +22,56 @@ from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import full_precision
 from snth_jax.special.meshes import on_any_mesh
 
-_BY_COLUMN = *ShockShape.parameters, *GJR
+_PER_COLUMN = *ShockShape.parameters, *GJR  # the parameters that have a value for each column
 
 
-def _are_allowed(values: Fields) -> Array:
-    """Whether the weights keep every variance positive."""
+def _are_admissible(values: Fields) -> Array:
+    """Return whether the weights keep every conditional variance and correlation valid.
+
+    No weight may be negative, and no persistence or share may exceed 1. An absent weight is 0.
+    """
     names = *GJR, Spillover.name, *in_order.DCC
-    alpha, gamma, beta, shared, a, b = (values.get(name, 0.0) for name in names)
-    rests = 1 - persistence(dict.fromkeys(GJR, 0.0) | values), 1 - shared, 1 - a - b
-    return jnp.min(jnp.hstack([alpha, alpha + gamma, beta, shared, a, b, *rests])) >= 0
+    alpha, gamma, beta, spillover, a, b = (values.get(name, 0.0) for name in names)
+    garch = cast("dict[str, Array]", {"alpha": alpha, "gamma": gamma, "beta": beta})
+    weights = alpha, alpha + gamma, beta, spillover, a, b
+    remainders = 1 - persistence(garch), 1 - spillover, 1 - a - b
+    return jnp.min(jnp.hstack([*weights, *remainders])) >= 0
 
 
 @partial(jax.jit, static_argnums=0)
 @on_any_mesh
 @full_precision
-def row_log_prob(has_holes: bool, law: FamilyLaw, shocks: Array, given: Fields) -> Array:
-    """Each row's log-density given those before it. A part acts if its values are ``given``."""
-    shocks, *fields = as_floats(shocks, *law.params)
-    law = law.but(params=law.params._make(fields))
-    size = shocks.shape[1]
+def row_log_prob(has_holes: bool, law: FamilyLaw, innovations: Array, dynamics: Fields) -> Array:
+    """Return each row's log-density given the rows before it; NaN if a weight is inadmissible.
+
+    Args:
+        has_holes: Whether the innovations may hold NaN. Those missing values are marginalised.
+        law: The distribution of a row whose conditional variances are 1.
+        innovations: The rows minus their conditional location, of shape (rows, p), in time order.
+        dynamics: The parameters of GJR-GARCH, spillover, DCC and the flexible margins, by name. A
+            part acts only if some of its parameters are here.
+    """
+    innovations, *family_params = as_floats(innovations, *law.params)
+    law = law.but(params=law.params._make(family_params))
+    column_count = innovations.shape[1]
     values: Fields = {"middle": law.member().middle}
-    kinds = ShockShape, Volatility
-    own = tuple(kind.of(shocks) for kind in kinds if set(kind.parameters) & set(given))
-    for name, value in (parts.of_each(own, "neutral", size) | given).items():
-        values[name] = jnp.broadcast_to(value, size if name in _BY_COLUMN else ())
-    values = {name: jnp.asarray(value, shocks.dtype) for name, value in values.items()}
-    block = Block(shocks.T, jnp.ones_like(shocks[:, 0]), shocks.T[:0])
+    part_classes = ShockShape, Volatility
+    active_parts = tuple(
+        part_class.of(innovations)
+        for part_class in part_classes
+        if set(part_class.parameters) & set(dynamics)
+    )
+    defaults = parts.of_each(active_parts, "neutral", column_count)
+    for name, value in (defaults | dynamics).items():
+        values[name] = jnp.broadcast_to(value, column_count if name in _PER_COLUMN else ())
+    values = {name: jnp.asarray(value, innovations.dtype) for name, value in values.items()}
+
+    row_weights = jnp.ones_like(innovations[:, 0])
+    empty_design = innovations.T[:0]
+    block = Block(innovations.T, row_weights, empty_design)
     if has_holes:
-        block = with_holes(block._replace(design=jnp.isnan(block.y).astype(shocks.dtype)))
-    block, log_slopes = parts.through(own, values, block)
-    found = in_order.row_log_prob(law.form, law.terms(), values, block) + log_slopes
-    return jnp.where(_are_allowed(values), found, jnp.nan)
+        is_missing = jnp.isnan(block.y).astype(innovations.dtype)
+        block = with_holes(block._replace(design=is_missing))
+    block, log_jacobian = parts.through(active_parts, values, block)
+    log_densities = in_order.row_log_prob(law.form, law.terms(), values, block) + log_jacobian
+    return jnp.where(_are_admissible(values), log_densities, jnp.nan)

@@ -1,11 +1,16 @@
-"""A series' bounds, and the link that takes bounded columns to the scale of its recursions.
+"""The bounds of a series' columns, and the link that takes them to an unbounded scale.
 
-A bound that the user gave holds for good. One that was only guessed from the fitted rows holds
-until a later row breaks it. From then on the link goes on as a straight line on that side,
-from one robust standard deviation off the centre of the fitted values. Nothing is refitted.
+The VAR and GJR-GARCH act on the link's scale. The link of a bounded column is a logarithm or a
+logit that is bent towards the identity, as in the Box-Cox family. A bound that the fitted values
+touch carries a point mass.
+
+A bound that the user gave always holds. One that was only guessed from the fitted rows holds until
+a later row *breaks* it by lying beyond it. From then on, the link is continued on that side as a
+straight line, from one robust standard deviation off the fitted values' centre. Nothing is
+refitted.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -18,11 +23,12 @@ class Limits(NamedTuple):
     """The bounds of each column. An axis of length 2 is for the lower and the upper side.
 
     Attributes:
-        support: The bounds with which the series was fitted.
-        link: The map of the bounded columns; None if there is none.
+        support: The bounds with which the series was fitted, and which of them have a point mass.
+        link: The transformation of the bounded columns; None if no column is bounded.
         is_guessed: For each column, whether its bounds came from the data.
         is_broken: Whether a row has passed each bound, of shape (2, columns). While later rows are
-            filtered it may have shape (2, rows, columns), and so may every map.
+            filtered it may have shape (2, rows, columns), and the transformations then differ from
+            row to row too.
     """
 
     support: Support
@@ -32,71 +38,83 @@ class Limits(NamedTuple):
 
     @property
     def as_fitted(self) -> "Limits":
-        """The limits before any later row."""
+        """The limits as they were at the fit, before any later row broke a bound."""
         return self._replace(is_broken=np.zeros_like(self.support.piled))
 
     @property
     def bounds(self) -> np.ndarray:
-        """The bounds that still hold; infinite where none does."""
-        lower, upper = self.support.limits
-        return np.array(
-            [
-                np.where(self.is_broken[0], -np.inf, lower),
-                np.where(self.is_broken[1], np.inf, upper),
-            ]
-        )
+        """The lower and upper bounds that still hold; infinite where there is none."""
+        fitted_lower, fitted_upper = self.support.limits
+        lower = np.where(self.is_broken[0], -np.inf, fitted_lower)
+        upper = np.where(self.is_broken[1], np.inf, fitted_upper)
+        return np.array([lower, upper])
 
     @property
     def has_piles(self) -> np.ndarray:
-        """Mark the columns whose fitted values touched a bound."""
+        """For each column, whether it has a point mass on either bound."""
         return np.logical_or(*self.support.piled)
 
     @property
-    def _open_link(self) -> Warp | ContinuedWarp | None:
-        """The link, which is straight towards a broken bound from the edge of the usual values.
+    def _current_link(self) -> Warp | ContinuedWarp | None:
+        """The link, continued as a straight line on each side whose bound is broken.
 
-        Nearer to the bound it is so steep that the new values would get almost no spread.
+        The line starts at the edge of the usual values. Nearer to the bound the link is so steep
+        that values beyond it would get almost no variance.
         """
         if self.link is None or not self.is_broken.any():
             return self.link
-        usual = self.link.flexible
-        assert usual is not None  # a series' link always has the bend of Box and Cox
-        bare_link = Warp(self.link.lower, self.link.upper)
-        low = np.where(self.is_broken[0], bare_link.to_data(usual.center - usual.spread), -np.inf)
-        high = np.where(self.is_broken[1], bare_link.to_data(usual.center + usual.spread), np.inf)
-        return ContinuedWarp(self.link, low, high)
+        flexible = self.link.flexible
+        assert flexible is not None  # a series' link always has the Box-Cox-like step
+        log_or_logit = Warp(self.link.lower, self.link.upper)
+        lowest_usual = log_or_logit.to_data(flexible.center - flexible.spread)
+        highest_usual = log_or_logit.to_data(flexible.center + flexible.spread)
+        straight_below = np.where(self.is_broken[0], lowest_usual, -np.inf)
+        straight_above = np.where(self.is_broken[1], highest_usual, np.inf)
+        return ContinuedWarp(self.link, straight_below, straight_above)
 
     @property
     def maps(self) -> Maps:
-        """From the scale of the recursions to the data's."""
-        link = self._open_link
-        if link is None or not self.has_piles.any():
-            return () if link is None else (link,)
+        """The transformations from the link's scale to the data's: the link, then point masses."""
+        link = self._current_link
+        if link is None:
+            return ()
+        if not self.has_piles.any():
+            return (link,)
         lower = np.where(self.support.piled[0], self.bounds[0], -np.inf)
         upper = np.where(self.support.piled[1], self.bounds[1], np.inf)
         return link, Piles(lower, upper, int(self.has_piles.sum()))
 
     def linked(self, y: np.ndarray) -> np.ndarray:
-        """Take values to the scale of the recursions."""
-        link = self._open_link
-        return y if link is None else link.to_base(y)[0]
+        """Return these values on the link's scale."""
+        link = self._current_link
+        if link is None:
+            return y
+        return cast(np.ndarray, link.to_base(y)[0])
 
     def sides(self, y: np.ndarray) -> np.ndarray:
-        """Mark the values that lie on a lower bound, and those on an upper one."""
+        """Mark the values on a lower bound and those on an upper one: (2, rows, columns)."""
         return np.array([y == bound for bound in self.bounds])
 
     def _are_beyond(self, y: np.ndarray) -> np.ndarray:
-        """Mark the values that each fitted bound excludes, of shape (2, rows, columns)."""
-        (lower, upper), piled = self.support
-        below = np.where(piled[0], y < lower, y <= lower)
-        return np.array([below, np.where(piled[1], y > upper, y >= upper)])
+        """Mark the values that each fitted bound excludes, of shape (2, rows, columns).
+
+        A value exactly on a bound is excluded too, unless that bound has a point mass.
+        """
+        (lower, upper), has_point_mass = self.support
+        is_below = np.where(has_point_mass[0], y < lower, y <= lower)
+        is_above = np.where(has_point_mass[1], y > upper, y >= upper)
+        return np.array([is_below, is_above])
 
     def rules_out(self, y: np.ndarray) -> np.ndarray:
-        """Mark the values beyond a bound that the user gave."""
+        """Mark the impossible values, which are those beyond a bound that the user gave."""
         return np.asarray(self._are_beyond(y).any(axis=0) & ~self.is_guessed)
 
     def history(self, y: np.ndarray) -> np.ndarray:
-        """Which bounds are broken before each of these rows, and after the last."""
+        """Mark the bounds that are broken before each of these rows, and after the last.
+
+        The result has shape (2, rows + 1, columns). An impossible row breaks no bound.
+        """
         is_possible = ~self.rules_out(y).any(axis=1, keepdims=True)
         breaks = self._are_beyond(y) & self.is_guessed & is_possible
-        return np.logical_or.accumulate(np.hstack([self.is_broken[:, None], breaks]), axis=1)
+        earlier_and_new = np.hstack([self.is_broken[:, None], breaks])
+        return np.logical_or.accumulate(earlier_and_new, axis=1)

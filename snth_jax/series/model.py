@@ -1,8 +1,14 @@
-"""A fitted series is a fitted model and a state, which is what it remembers of the rows so far."""
+"""A fitted series: the estimates of an ordinary fitted model, and the state of its filter.
+
+The state is what the VAR, GJR-GARCH and DCC remember of the rows so far. ``choosing.py`` makes a
+``SeriesModel``, ``filtering.py`` moves its state on, and a ``SeriesResult`` shows it to the user.
+Which dynamics it has is told by its *parts*, the fitted steps between the innovations' family and
+the data (see ``dynamics.py``).
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -17,98 +23,123 @@ from snth_jax.series.dynamics import MovingCorrelation, ShockShape, Spillover, V
 from snth_jax.series.in_order import Latent
 from snth_jax.series.limits import Limits
 
-VOLATILITIES = "constant", "gjr", "spillover"  # each adds to the one before
+# In both, each model contains the one before it.
+VOLATILITIES = "constant", "gjr", "spillover"
 CORRELATIONS = "constant", "dcc"
+
+_PartT = TypeVar("_PartT")
 
 
 class State(NamedTuple):
-    """All that the next row's law needs of the rows before it."""
+    """Everything about the earlier rows that the next row's distribution depends on.
+
+    Attributes:
+        rows: How many rows have been filtered.
+        memory: The VAR's latest lags, with the uncertainty of any that are missing.
+        variances: The next row's conditional variances under GJR-GARCH, where 1 is the usual level.
+        correlation: The next row's state of DCC, as the lower triangle of its matrix.
+        timeline: The date or number that the series has reached.
+        covariates: The latest row's covariates, which stand in for missing ones in the next.
+        prices: The latest prices, if the model is of their log returns.
+    """
 
     rows: int
     memory: Memory
-    variances: np.ndarray  # of the GJR recursion
-    correlation: np.ndarray  # of the DCC recursion, packed
+    variances: np.ndarray
+    correlation: np.ndarray
     timeline: Timeline
-    covariates: np.ndarray | None = None  # those of the latest row
-    prices: np.ndarray | None = None  # likewise, if the series is of their log returns
+    covariates: np.ndarray | None = None
+    prices: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SeriesModel(FittedModel):
-    """A regression of the linked rows on their covariates, seasons and lags.
+    """A regression of the rows, on the link's scale, on covariates, Fourier terms and lags.
 
     Its ``schema`` describes the user's table, and its ``table`` names every term of the design.
+
+    Attributes:
+        limits: The columns' bounds and their link.
+        centre: The terms of the conditional location.
+        fitted_rows: The number of rows that it was fitted to.
+        shock_size: The root mean square of each column's fitted innovations, after division by
+            their conditional scale.
+        state: The filter's state after the latest row.
+        seen: The fitted rows and any later ones; None in a model that was loaded from a file.
+        outliers: Marks the additive outliers among the fitted rows.
     """
 
     limits: Limits
     centre: Centre
     fitted_rows: int
-    shock_size: np.ndarray  # the root mean square of the fitted shocks, stretched back
+    shock_size: np.ndarray
     state: State
-    seen: SeriesRows | None = None  # the fitted rows and any later ones; a saved model has none
-    outliers: np.ndarray | None = None  # marks the additive outliers among the fitted rows
+    seen: SeriesRows | None = None
+    outliers: np.ndarray | None = None
 
     @property
     def bounds(self) -> np.ndarray:
-        """The bounds that no later row has broken."""
+        """The lower and upper bounds that no later row has broken."""
         return self.limits.bounds
 
-    def part(self, kind: type) -> Any:
-        """Its part of this kind, or None."""
+    def part(self, kind: type[_PartT]) -> _PartT | None:
+        """Return the model's part of this class, or None if it has no such part."""
         return next((part for part in self.table.parts if isinstance(part, kind)), None)
 
     @property
     def moves(self) -> bool:
-        """Whether its correlation does."""
+        """Whether the correlation follows DCC, and is not constant."""
         return self.part(MovingCorrelation) is not None
 
     @property
     def volatility(self) -> str:
-        """One of ``VOLATILITIES``."""
-        return VOLATILITIES[self.has_volatility + (self.part(Spillover) is not None)]
+        """The name of the volatility's model, which is one of ``VOLATILITIES``."""
+        has_spillover = self.part(Spillover) is not None
+        return VOLATILITIES[self.has_volatility + has_spillover]
 
     @property
     def has_volatility(self) -> bool:
-        """Whether its spreads follow a recursion."""
+        """Whether the conditional variances follow GJR-GARCH, and are not constant."""
         return self.part(Volatility) is not None
 
     @property
     def is_flexible(self) -> bool:
-        """Whether its shocks have flexible margins."""
+        """Whether the innovations have flexible margins: a sinh-arcsinh step in each column."""
         return self.part(ShockShape) is not None
 
     @property
     def form(self) -> Form:
-        """What the engine knows of its family."""
+        """The functions through which the kernels work with the innovations' family."""
         return self.table.family.form
 
     @property
     def df(self) -> float:
-        """The degrees of freedom of its latent rows: inf unless they are a t's."""
+        """The degrees of freedom of skew-t innovations; infinite for the SNTH."""
         return float(getattr(self.law.params, "df", np.inf))
 
     @cached_property
     def member(self) -> Member:
-        """The family's law of a row whose state is the typical one, in the data's units."""
+        """The family's distribution at the long-run variance and correlation.
+
+        It is in the data's units, and in the parametrisation that the kernels use.
+        """
         return self.form.to_member(self.law.params)
 
     @property
     def first_state(self) -> State:
-        """That before any row. It comes from the fitted rows alone."""
-        volatility = self.part(Volatility)
-        ones = np.ones(len(self.names))
-        variances = ones if volatility is None else volatility.initial
-        return State(
-            0, self.centre.first, variances, Latent.of(self.member).correlation, Numbering()
-        )
+        """The filter's state before the first row. Only the fitted rows have gone into it."""
+        gjr = self.part(Volatility)
+        variances = np.ones(len(self.names)) if gjr is None else cast(np.ndarray, gjr.initial)
+        correlation = cast(np.ndarray, Latent.of(self.member).correlation)
+        return State(0, self.centre.first, variances, correlation, Numbering())
 
     @property
     def library(self) -> str:
-        """That of the frame which was fitted. Forecasts come back in it."""
+        """The library of the data frame that was fitted, in which forecasts are returned too."""
         return self.seen.caller.library if self.seen else "pandas"
 
     def later_rows(self, data: TableLike, covariates: TableLike) -> SeriesRows:
-        """Read rows that follow the series."""
+        """Read a user's table of later rows, as log returns if the model is of log returns."""
         timeline, period = self.state.timeline, self.centre.period
         rows = later_rows(self.schema, timeline, period, self.state.covariates, data, covariates)
         if self.state.prices is None:
@@ -116,11 +147,11 @@ class SeriesModel(FittedModel):
         return as_log_returns(rows, self.names, self.state.prices)
 
     def rows_seen(self, purpose: str) -> SeriesRows:
-        """Return the series' own rows, or raise a ValueError that says what needed them."""
+        """Return the model's rows, or raise a ValueError which says that ``purpose`` needs them."""
         if self.seen is None:
             raise ValueError(f"{purpose} needs the series' rows, which a saved model does not hold")
         return self.seen
 
     def but(self, **changes: Any) -> "SeriesModel":
-        """The same model with some fields changed."""
+        """Return a copy of the model with these fields replaced."""
         return replace(self, **changes)

@@ -1,9 +1,18 @@
-"""A series' future, row by row. The next row has an exact law, and later ones are simulated."""
+"""Forecasts of a series: simulated paths, quantiles, means, and sums over a horizon.
 
-from collections.abc import Iterator
+The next row's distribution is exact, and comes from the filter. Later rows are simulated: each
+path draws an innovation, and then updates its own lags, conditional variances and DCC state.
+
+In every function, ``x`` holds the regressors of the rows that are to be forecast. The model's
+``member`` is the innovations' distribution in the form that the kernels use, and its *middle* is
+the mean that it would have without heavy tails. ``Mapped(Law(), maps)`` has no distribution of its
+own: it only serves to apply the column transformations ``maps`` in turn.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import cast
 
 import numpy as np
 from jax import Array
@@ -22,150 +31,220 @@ from snth_jax.results.prediction.rows import quietly
 from snth_jax.series import filtering, in_order
 from snth_jax.series.model import SeriesModel
 
-# With the most, a 99% quantile errs by about 1.2%. Wide matrices for each path allow fewer.
+# With the most paths, a 99% quantile errs by about 1.2%. Under DCC each path has its own matrices,
+# so a series of many columns gets fewer paths, to hold no more than about _MOST_VALUES numbers.
 _MOST_PATHS = 1 << 16
 _FEWEST_PATHS = 1 << 13
 _MOST_VALUES = 1 << 25
-REMEDY = "bounds=, or another family="  # for a tail that has no mean
+REMEDY = "bounds=, or another family="  # what a warning recommends for a tail that has no mean
 
 
 def _path_count(model: SeriesModel) -> int:
-    cost = filtering.row_cost(len(model.names)) if model.moves else 1
-    return int(np.clip(_MOST_VALUES // cost, _FEWEST_PATHS, _MOST_PATHS))
+    """Return how many paths of this model are simulated at once."""
+    values_per_path = filtering.row_cost(len(model.names)) if model.moves else 1
+    return int(np.clip(_MOST_VALUES // values_per_path, _FEWEST_PATHS, _MOST_PATHS))
 
 
-def _family_rows(form: Form, member: Member, noise: tuple[Array, Array, Array]) -> Array:
-    return in_order.family_rows(form, member, noise[0].T, *noise[1:]).T
+def _family_rows(form: Form, member: Member, inputs: tuple[Array, Array, Array]) -> Array:
+    """Turn random inputs, with the paths along their first axis, into draws from the family."""
+    noise, u, t_factor = inputs
+    return in_order.family_rows(form, member, noise.T, u, t_factor).T
 
 
-def _shocks(model: SeriesModel, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw a shock at the typical spread for each path, under its packed correlation."""
-    count = states.shape[1]
-    size = len(model.names)
-    factors = np.linalg.cholesky(in_order.correlations(states if model.moves else states[:, :1]))
-    noise = np.einsum("...ij,...j->...i", factors, rng.standard_normal((count, size)))
-    chi2_over_df = (
-        np.ones(count) if model.df == np.inf else rng.chisquare(model.df, count) / model.df
-    )
-    numbers = noise, rng.standard_normal(count), chi2_over_df**-0.5
-    rows = in_chunks(_family_rows, model.form, model.member, numbers, 8 * size)
-    return Mapped(Law(), model.law.maps()).to_data(rows) - model.member.middle
+def _draw_innovations(
+    model: SeriesModel, dcc_states: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw an innovation for each path at a conditional variance of 1, of shape (paths, p).
+
+    ``dcc_states`` (pairs, paths) holds the lower triangle of each path's DCC matrix.
+    """
+    path_count = dcc_states.shape[1]
+    column_count = len(model.names)
+    distinct_states = dcc_states if model.moves else dcc_states[:, :1]
+    factors = np.linalg.cholesky(in_order.correlations(distinct_states))
+    white_noise = rng.standard_normal((path_count, column_count))
+    noise = np.einsum("...ij,...j->...i", factors, white_noise)
+    chi2_over_df: np.ndarray
+    if model.df == np.inf:
+        chi2_over_df = np.ones(path_count)
+    else:
+        chi2_over_df = rng.chisquare(model.df, size=path_count) / model.df
+    u = rng.standard_normal(path_count)  # its absolute value carries the skewness
+    inputs = noise, u, chi2_over_df**-0.5
+    rows = in_chunks(_family_rows, model.form, model.member, inputs, 8 * column_count)
+    flexible_margins = Mapped(Law(), model.law.maps())
+    return cast(np.ndarray, flexible_margins.to_data(rows) - model.member.middle)
 
 
-def _shifts(model: SeriesModel, known: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """The centre of the next row, for each path's lags."""
-    of_known, of_lags = np.split(model.law.values["coefficients"], [len(known)])
-    return model.member.middle + known @ of_known + np.einsum("...i,ic->...c", lags, of_lags)
+def _conditional_locations(
+    model: SeriesModel, exogenous_row: np.ndarray, lags: np.ndarray
+) -> np.ndarray:
+    """Return the next row's location for each path's ``lags``, on the link's scale."""
+    coefficients = model.law.values["coefficients"]
+    exogenous_coefficients, lag_coefficients = np.split(coefficients, [len(exogenous_row)])
+    from_lags = np.einsum("...i,ic->...c", lags, lag_coefficients)
+    return model.member.middle + exogenous_row @ exogenous_coefficients + from_lags
 
 
 def next_lags(lags: np.ndarray, row: np.ndarray) -> np.ndarray:
-    """The lags of the row that follows this one."""
+    """Return the lags after ``row``: it becomes the first lag, and the oldest is dropped."""
     return np.concatenate([row, lags], axis=-1)[..., : lags.shape[-1]]
 
 
-def _walk(
-    model: SeriesModel, x: Regressors, count: int, seed: Any, first: np.ndarray | None = None
+def _simulate(
+    model: SeriesModel,
+    x: Regressors,
+    path_count: int,
+    seed: int | Sequence[int],
+    first_rows: np.ndarray | None = None,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the next row of so many paths, and its spreads, for each row of covariates.
+    """Yield, for each row of ``x``, every path's values and conditional scales, each (paths, p).
 
-    The paths' ``first`` rows are drawn like the others, unless they are given.
+    The paths start with ``first_rows`` if those are given, as in a stress test. Otherwise their
+    first rows are drawn like the later ones.
     """
     state = model.state
     rng = np.random.default_rng(seed)
-    outer = Mapped(Law(), model.limits.maps)
-    lags = np.tile(state.memory.mean, (count, 1))
-    if state.memory.covariance.any():  # some of the latest cells were holes
-        lags = rng.multivariate_normal(*state.memory, count, check_valid="ignore", method="eigh")
-    variances, states = (
-        np.broadcast_to(a[:, None], (len(a), count)) for a in (state.variances, state.correlation)
-    )
-    for known in model.centre.known(x):
-        shocks = _shocks(model, states, rng)
-        spreads = np.sqrt(variances.T)
-        centres = _shifts(model, known, lags)
-        if first is not None:
-            shocks = (model.limits.linked(first) - centres) / spreads
-        linked = centres + spreads * shocks
-        y = outer.to_data(linked) if first is None else first
-        first = None
-        yield y, spreads
-        # For a value on a bound, the lag takes that bound and the shock counts as missing.
-        if (piled := model.limits.sides(y).any(axis=0) & model.limits.has_piles).any():
-            linked, shocks = np.where(piled, [model.limits.linked(y), np.nan * y], [linked, shocks])
+    inverse_link = Mapped(Law(), model.limits.maps)
+    lags = np.tile(state.memory.mean, (path_count, 1))
+    if state.memory.covariance.any():  # some of the latest values are missing, so draw them
+        lags = rng.multivariate_normal(
+            *state.memory, path_count, check_valid="ignore", method="eigh"
+        )
+
+    def for_each_path(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values[:, None], (len(values), path_count))
+
+    variances = for_each_path(state.variances)
+    dcc_states = for_each_path(state.correlation)
+    for exogenous_row in model.centre.exogenous(x):
+        standardised = _draw_innovations(model, dcc_states, rng)
+        scales = np.sqrt(variances.T)
+        locations = _conditional_locations(model, exogenous_row, lags)
+        if first_rows is not None:
+            standardised = (model.limits.linked(first_rows) - locations) / scales
+        linked = locations + scales * standardised
+        y = cast(np.ndarray, inverse_link.to_data(linked)) if first_rows is None else first_rows
+        first_rows = None
+        yield y, scales
+
+        # For a value on a bound, the lag is that bound and the innovation counts as missing.
+        is_on_bound = model.limits.sides(y).any(axis=0) & model.limits.has_piles
+        if is_on_bound.any():
+            if_on_bound = [model.limits.linked(y), np.nan * y]
+            linked, standardised = np.where(is_on_bound, if_on_bound, [linked, standardised])
         lags = next_lags(lags, linked)
-        variances = filtering.variance_update(model, spreads * shocks).of(variances)
-        states = filtering.correlation_update(model, shocks).of(states) if model.moves else states
+        variances = filtering.variance_update(model, scales * standardised).of(variances)
+        if model.moves:
+            dcc_states = filtering.correlation_update(model, standardised).of(dcc_states)
 
 
-def _each_later_row(model: SeriesModel, x: Regressors, work: Any) -> list[Any]:
-    """``work(rows, spreads)`` at each step but the first. The paths are the same in every call."""
-    steps = islice(_walk(model, x, _path_count(model), 0), 1, None)
-    return counting("simulating", lambda _: work(*next(steps)), range(len(x) - 1))
+def _summarise_later_rows(
+    model: SeriesModel, x: Regressors, summarise: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> list[np.ndarray]:
+    """Return ``summarise(values, scales)`` of the simulated paths, at each step but the first.
+
+    The seed is fixed, so every call sees the same paths.
+    """
+    steps = islice(_simulate(model, x, _path_count(model), 0), 1, None)
+    return counting("simulating", lambda _: summarise(*next(steps)), range(len(x) - 1))
 
 
 @quietly
 def sample(model: SeriesModel, x: Regressors, count: int, seed: int) -> np.ndarray:
-    """Draw paths, of shape (count, rows, p)."""
-    most = _path_count(model)
+    """Draw ``count`` future paths, of shape (count, rows, p). Many paths are drawn in batches."""
+    batch_size = _path_count(model)
 
-    def some(start: int) -> np.ndarray:
-        steps = _walk(model, x, min(most, max(count - start, 1)), [seed, start])
+    def draw_batch(start: int) -> np.ndarray:
+        path_count = min(batch_size, max(count - start, 1))
+        steps = _simulate(model, x, path_count, [seed, start])
         return np.stack([rows for rows, _ in steps], axis=1)
 
-    return np.concatenate(counting("drawing", some, range(0, max(count, 1), most)))[:count]
+    # Even a count of 0 draws one path, so that the empty result has the right shape.
+    batches = counting("drawing", draw_batch, range(0, max(count, 1), batch_size))
+    return np.concatenate(batches)[:count]
 
 
 @quietly
 def quantiles(model: SeriesModel, x: Regressors, levels: ArrayLike) -> np.ndarray:
-    """Each column's quantiles, of shape (levels, rows, p). Each column may have its own levels."""
-    levels = np.asarray(levels).reshape(len(np.atleast_1d(levels)), -1)
-    levels = np.broadcast_to(levels, (len(levels), len(model.names)))
-    law = filtering.next_row(model, x).marginal_laws()
-    first = law.quantile(*tail_of(levels[:, None]))[:, 0]
+    """Return each column's forecast quantiles, of shape (levels, rows, p).
 
-    def of_paths(rows: np.ndarray, _: np.ndarray) -> np.ndarray:
-        return np.transpose([np.quantile(*column) for column in zip(rows.T, levels.T, strict=True)])
+    ``levels`` is a vector, or has shape (levels, p) to give each column its own.
+    """
+    level_count = len(np.atleast_1d(levels))
+    level_rows = np.asarray(levels).reshape(level_count, -1)
+    column_levels = np.broadcast_to(level_rows, (level_count, len(model.names)))
+    next_distribution = filtering.next_row(model, x).marginal_laws()
+    exact = next_distribution.quantile(*tail_of(column_levels[:, None]))[:, 0]
 
-    return np.stack([first, *_each_later_row(model, x, of_paths)], axis=1)
+    def empirical_quantiles(rows: np.ndarray, _: np.ndarray) -> np.ndarray:
+        columns = zip(rows.T, column_levels.T, strict=True)
+        return np.transpose([np.quantile(values, wanted) for values, wanted in columns])
+
+    simulated = _summarise_later_rows(model, x, empirical_quantiles)
+    return np.stack([exact, *simulated], axis=1)
 
 
 @quietly
 def means(model: SeriesModel, x: Regressors) -> np.ndarray:
-    """Each column's mean, of shape (rows, p). Without bounds, only the spreads are simulated."""
-    first = filtering.next_row(model, x).marginal_laws().mean()[0]
+    """Return each column's forecast mean, of shape (rows, p).
+
+    With a link, the means after the first are averages of simulated paths. Without one the model
+    is linear, so they follow the VAR's recursion, and only the mean conditional scale is simulated.
+    """
+    next_mean = cast(np.ndarray, filtering.next_row(model, x).marginal_laws().mean()[0])
     if model.limits.maps:
-        return np.array([first, *_each_later_row(model, x, lambda rows, _: rows.mean(axis=0))])
-    found, lags = [first], model.state.memory.mean
-    shock = model.law.at().mean() - model.member.middle
-    each = np.ones((len(x) - 1, 1))
+        later_means = _summarise_later_rows(model, x, lambda rows, _: rows.mean(axis=0))
+        return np.array([next_mean, *later_means])
+
+    # Skewed heavy tails move the mean away from the middle, in proportion to the scale.
+    mean_innovation = model.law.at().mean() - model.member.middle
+    mean_scales = np.ones((len(x) - 1, 1))
     if model.has_volatility:
-        each = np.array(_each_later_row(model, x, lambda _, spreads: spreads.mean(axis=0)))
-    for known, spread in zip(model.centre.known(x)[1:], each, strict=True):
-        lags = next_lags(lags, found[-1])
-        found.append(_shifts(model, known, lags) + spread * shock)
-    return np.array(found)
+        mean_scales = np.array(
+            _summarise_later_rows(model, x, lambda _, scales: scales.mean(axis=0))
+        )
+    row_means = [next_mean]
+    lags = model.state.memory.mean
+    for exogenous_row, scale in zip(model.centre.exogenous(x)[1:], mean_scales, strict=True):
+        lags = next_lags(lags, row_means[-1])
+        location = _conditional_locations(model, exogenous_row, lags)
+        row_means.append(location + scale * mean_innovation)
+    return np.array(row_means)
 
 
 @quietly
 def losing_indices(model: SeriesModel, held: np.ndarray) -> np.ndarray:
-    """Each column's tail index on the side where it loses. No state or covariate changes it."""
-    x = Regressors.of(np.zeros((1, len(model.schema.covariate_names))), np.zeros(1), None)
-    return risk.losing_indices(filtering.next_row(model, x).marginal_laws(), held)
+    """Return each column's tail index on the side where the portfolio ``held`` loses.
+
+    No state or covariate changes a tail index, so it is read from a next row with covariates of 0.
+    """
+    covariates = np.zeros((1, len(model.schema.covariate_names)))
+    x = Regressors.of(covariates, np.zeros(1), None)
+    next_distribution = filtering.next_row(model, x).marginal_laws()
+    return cast(np.ndarray, risk.losing_indices(next_distribution, held))
 
 
 @quietly
-def _totals(
-    model: SeriesModel, x: Regressors, _: np.ndarray, first: np.ndarray | None
+def _path_totals(
+    model: SeriesModel, x: Regressors, _: np.ndarray, first_rows: np.ndarray | None
 ) -> np.ndarray:
-    """Add up the rows of each path, whose covariates are x."""
-    count = _path_count(model)
-    steps = _walk(model, x, count, 0, first)
-    totals = np.zeros((count, len(model.names)))
-    counting("simulating", lambda _: np.add(totals, next(steps)[0], out=totals).size, range(len(x)))
+    """Return each simulated path's sum over the rows of ``x``, of shape (paths, p).
+
+    An ``Outlook`` also passes the first row's covariates. They are ignored, since ``x`` has them.
+    """
+    path_count = _path_count(model)
+    steps = _simulate(model, x, path_count, 0, first_rows)
+    totals = np.zeros((path_count, len(model.names)))
+
+    def add_next_row(_: int) -> None:
+        np.add(totals, next(steps)[0], out=totals)
+
+    counting("simulating", add_next_row, range(len(x)))
     return totals
 
 
 def outlook(model: SeriesModel, x: Regressors) -> Outlook:
-    """Describe the coming rows, which have these covariates, for their risk."""
+    """Return what a risk over a horizon needs: the next row's model, and a simulator of sums."""
     next_row = filtering.next_row(model, x).first_model()
-    return Outlook(next_row, len(x), partial(_totals, model, x), _path_count(model), REMEDY)
+    return Outlook(next_row, len(x), partial(_path_totals, model, x), _path_count(model), REMEDY)

@@ -1,7 +1,17 @@
-"""Least squares in NumPy, which choose a series' links, seasons and lags before the search."""
+"""The preliminary fit of a series: a Gaussian VAR by least squares, in NumPy.
+
+``choosing.py`` runs it before any likelihood is maximised. It settles what all candidates share:
+
+- :func:`link_of` chooses the link of the bounded columns, by the method of Box and Cox (1964).
+- :func:`order_of` chooses the number of Fourier harmonics and the order of the VAR, by BIC.
+- :func:`fitted` estimates the VAR whose Kalman filter fills missing lags.
+
+Here ``y`` has shape (rows, p) with NaN for a missing value, and ``x`` holds the rows' covariates
+and their positions in the seasonal cycle. A ``Centre`` describes the conditional location.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,102 +24,144 @@ from snth_jax.kernels import margins
 from snth_jax.series.centre import Centre, Memory
 from snth_jax.special import robust
 
-MOST_LAGS, _MOST_HARMONICS = 12, 6  # a year of months, and each of them on its own
-_ROWS_PER_TERM = 10  # the longest autoregression that is tried has at least so many
-_RIDGE = 1e-10  # of standardised terms, so that ones which repeat each other can be solved for
-_ROBUST_DF, _REWEIGHTINGS = 4, 3  # turbulent rows would otherwise show lags by chance
-# No bend is 0, since a logarithm's inverse would leave heavy shocks without a mean.
+# The largest design that is tried. Monthly data can have a year of lags, and an effect for each
+# month. A short series gets less, so that each term has some rows.
+MOST_LAGS = 12
+_MOST_HARMONICS = 6
+_ROWS_PER_TERM = 10
+_LEAST_FOURIER_RANGE = 1e-6  # a sine or cosine that varies less is constant but for rounding
+
+_RIDGE = 1e-10  # on standardised terms, so that a collinear design can be solved too
+_TINY = 1e-300  # added to a scale that may be 0, before dividing by it
+
+# The order is chosen by iteratively reweighted least squares, with the weights of Student's t.
+# Turbulent rows would otherwise show lags by chance.
+_ROBUST_DF = 4
+_REWEIGHTINGS = 3
+
+# How far a link may be bent from the logarithm (0) towards the identity (1), like Box and Cox's
+# power. None is 0, since the exponential of a heavy-tailed innovation has no mean.
 _BENDS = 0.02, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.98
-_LEAST_SWING = 1e-6  # a wave of height 1 that varies less than this is constant but for rounding
-_PILE_GAP = 0.1  # a logarithm starts this share of the median distance behind a touched bound
+# Where values lie on a bound, the logarithm's pole is put behind that bound, by this share of the
+# other values' median distance from it.
+_POLE_OFFSET = 0.1
 
 
-def _regressed(
+def _weighted_least_squares(
     y: np.ndarray, design: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's slopes on a constant and the design, from its own rows; and the residuals."""
-    origin = design.mean(axis=0)
-    unit = design.std(axis=0) + 1e-300
-    terms = np.column_stack([np.ones(len(y)), (design - origin) / unit])
+    """Regress each column on a constant and the design, using the rows in which it is observed.
+
+    It returns the coefficients, of shape (1 + terms, p) with the intercept first, and the
+    residuals, which are NaN where ``y`` is.
+    """
+    design_mean = design.mean(axis=0)
+    design_scale = design.std(axis=0) + _TINY
+    terms = np.column_stack([np.ones(len(y)), (design - design_mean) / design_scale])
     weighted = terms * weights[:, None]
-    holes = np.isnan(y)
-    # einsum wakes no BLAS thread, which would spin on the cores that the search needs.
-    whole = np.einsum("ri,rj->ij", weighted, terms) + _RIDGE * len(y) * np.eye(terms.shape[1])
-    grams = np.array([whole - weighted[own].T @ terms[own] for own in holes.T])
-    level = np.nanmean(y, axis=0)
-    pulls = np.einsum("ri,rc->ci", weighted, np.nan_to_num(y - level))
-    slopes = np.linalg.solve(grams, pulls[..., None])[..., 0].T
-    residuals = y - level - np.einsum("ri,ic->rc", terms, slopes)
-    own = slopes[1:] / unit[:, None]
-    return np.vstack([level + slopes[0] - origin @ own, own]), residuals
+    is_missing = np.isnan(y)
+
+    # Each column's Gram matrix is that of all rows, minus that of the rows which it lacks.
+    # einsum wakes no BLAS thread, which would spin on the cores that the optimiser needs.
+    ridge = _RIDGE * len(y) * np.eye(terms.shape[1])
+    full_gram = np.einsum("ri,rj->ij", weighted, terms) + ridge
+    grams = np.array([full_gram - weighted[lacked].T @ terms[lacked] for lacked in is_missing.T])
+    y_mean = np.nanmean(y, axis=0)
+    cross_products = np.einsum("ri,rc->ci", weighted, np.nan_to_num(y - y_mean))
+    standardised_slopes = np.linalg.solve(grams, cross_products[..., None])[..., 0].T
+    residuals = y - y_mean - np.einsum("ri,ic->rc", terms, standardised_slopes)
+
+    slopes = standardised_slopes[1:] / design_scale[:, None]
+    intercept = y_mean + standardised_slopes[0] - design_mean @ slopes
+    return np.vstack([intercept, slopes]), residuals
 
 
-def own_lag(y: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's slope on its last row, beside the ``known`` terms; and its standard error."""
-    rest = _regressed(y, known, np.ones(len(y)))[1]
-    is_pair = ~np.isnan(rest[:-1] + rest[1:])
-    last, now = np.where(is_pair, [rest[:-1], rest[1:]], 0)
-    squares = np.sum(last**2, axis=0)
-    slopes = np.sum(last * now, axis=0) / squares
-    return slopes, np.sqrt(np.sum((now - slopes * last) ** 2, axis=0) / is_pair.sum(0) / squares)
+def ar1_coefficients(y: np.ndarray, exogenous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's AR(1) coefficient and its standard error, for a unit-root test.
+
+    The ``exogenous`` terms and a constant are regressed out first.
+    """
+    _, residuals = _weighted_least_squares(y, exogenous, np.ones(len(y)))
+    is_complete_pair = ~np.isnan(residuals[:-1] + residuals[1:])
+    previous, current = np.where(is_complete_pair, [residuals[:-1], residuals[1:]], 0)
+    sum_of_squares = np.sum(previous**2, axis=0)
+    coefficients = np.sum(previous * current, axis=0) / sum_of_squares
+    errors = current - coefficients * previous
+    error_variance = np.sum(errors**2, axis=0) / is_complete_pair.sum(0)
+    return coefficients, np.sqrt(error_variance / sum_of_squares)
 
 
 def _scatter(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    own = np.nan_to_num(residuals)
-    scatter = np.einsum("ri,rj->ij", own * weights[:, None], own) / len(own)
-    return scatter + np.diag(_RIDGE * scatter.diagonal() + 1e-300)
+    """Return the residuals' weighted scatter matrix, with a ridge. A missing one counts as 0."""
+    zero_filled = np.nan_to_num(residuals)
+    scatter = np.einsum("ri,rj->ij", zero_filled * weights[:, None], zero_filled) / len(zero_filled)
+    return scatter + np.diag(_RIDGE * scatter.diagonal() + _TINY)
 
 
 def _robust_weights(y: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """The weights that a t gives the rows of this regression."""
+    """Return each row's weight in a regression with multivariate t errors, by a few EM steps."""
     weights = np.ones(len(y))
     for _ in range(_REWEIGHTINGS):
-        residuals = np.nan_to_num(_regressed(y, design, weights)[1])
+        residuals = np.nan_to_num(_weighted_least_squares(y, design, weights)[1])
         precision = np.linalg.inv(_scatter(residuals, weights))
-        distances = np.einsum("ri,ij,rj->r", residuals, precision, residuals)
-        weights = (_ROBUST_DF + y.shape[1]) / (_ROBUST_DF + distances)
+        squared_distances = np.einsum("ri,ij,rj->r", residuals, precision, residuals)
+        weights = (_ROBUST_DF + y.shape[1]) / (_ROBUST_DF + squared_distances)
     return weights
 
 
 def _covariate_steps(x: Regressors) -> np.ndarray:
-    """The mean square of the change from each row with known covariates to the next."""
-    steps = np.diff(x.covariates[~x.is_guessed], axis=0)
-    return np.asarray(np.einsum("ri,rj->ij", steps, steps) / max(len(steps), 1))
+    """Return the mean outer product of the change from each row of real covariates to the next."""
+    changes = np.diff(x.covariates[~x.is_guessed], axis=0)
+    return np.asarray(np.einsum("ri,rj->ij", changes, changes) / max(len(changes), 1))
 
 
-def _bare(y: np.ndarray, x: Regressors, lags: int, period: float, harmonics: int) -> Centre:
-    """A centre that is not fitted yet: it takes each hole for its column's mean."""
+def _unfitted(y: np.ndarray, x: Regressors, lags: int, period: float, harmonics: int) -> Centre:
+    """Return a ``Centre`` with slopes of 0, which fills a missing lag with the column's mean."""
     mean = np.nanmean(y, axis=0)
     variance = np.nanvar(y, axis=0)
     first = Memory(np.tile(mean, lags), np.diag(np.tile(variance, lags)))
     centre = Centre(
         lags, period, harmonics, mean[None], np.diag(variance), first, _covariate_steps(x)
     )
-    count = x.covariates.shape[1] + len(centre.labels(("",) * len(mean)))
-    return centre._replace(slopes=np.vstack([mean, np.zeros((count, len(mean)))]))
+    column_count = len(mean)
+    seasonal_and_lag_terms = centre.labels(("",) * column_count)
+    term_count = x.covariates.shape[1] + len(seasonal_and_lag_terms)
+    return centre._replace(slopes=np.vstack([mean, np.zeros((term_count, column_count))]))
 
 
 def design_of(centre: Centre, y: np.ndarray, x: Regressors) -> tuple[np.ndarray, np.ndarray]:
-    """The design of a series from its first row on, and how much holes widen each cell."""
+    """Return the design matrix of a series from its first row on, with missing lags filled.
+
+    It also returns the factor by which missing lags widen the scale of each value.
+    """
     lags, widening, _ = centre.lagged(y, x, centre.first)
-    return np.hstack([centre.known(x), lags[:-1]]), widening[:-1]
+    return np.hstack([centre.exogenous(x), lags[:-1]]), widening[:-1]
 
 
 def fitted(y: np.ndarray, x: Regressors, lags: int, period: float, harmonics: int) -> Centre:
-    """Fit the pilot. With holes among the lags, it fills them once and is fitted again."""
-    centre = _bare(y, x, lags, period, harmonics)
-    ones = np.ones(len(y) - lags)
-    for _ in range(1 + (lags > 0 and np.isnan(y).any())):
-        design, widening = (a[lags:] for a in design_of(centre, y, x))
-        slopes, residuals = _regressed(y[lags:], design, np.mean(widening, axis=1) ** -2)
-        unit = np.sqrt(np.nanmean(residuals**2, axis=0)) + 1e-300
-        noise = covariance_with_holes((residuals / widening / unit).T, ones) * np.outer(unit, unit)
+    """Fit the Gaussian VAR with these lags and harmonics, by weighted least squares.
+
+    Missing lags are first filled with their column's mean. The VAR is then fitted a second time,
+    with the lags that the first fit's Kalman filter gives.
+    """
+    centre = _unfitted(y, x, lags, period, harmonics)
+    equal_weights = np.ones(len(y) - lags)
+    has_missing_lags = lags > 0 and np.isnan(y).any()
+    for _ in range(2 if has_missing_lags else 1):
+        design, widening = design_of(centre, y, x)
+        design = design[lags:]
+        widening = widening[lags:]
+        weights = np.mean(widening, axis=1) ** -2
+        slopes, residuals = _weighted_least_squares(y[lags:], design, weights)
+        scale = np.sqrt(np.nanmean(residuals**2, axis=0)) + _TINY
+        standardised = residuals / widening / scale
+        noise = covariance_with_holes(standardised.T, equal_weights) * np.outer(scale, scale)
         centre = centre._replace(slopes=slopes, noise=noise)
     return centre
 
 
 class Order(NamedTuple):
-    """The chosen lags and harmonics, and the most of each that were tried."""
+    """The chosen numbers of lags and harmonics, and the largest of each that was tried."""
 
     lags: int
     harmonics: int
@@ -118,80 +170,116 @@ class Order(NamedTuple):
 
 
 def _most_harmonics(y: np.ndarray, x: Regressors, period: float) -> int:
-    """As many harmonics as every column's rows can tell apart.
+    """Return the largest number of harmonics that every column's observed rows can identify.
 
-    That is fewer than the period allows if a part of the cycle, such as Sunday, is never seen.
+    That is fewer than the period allows if a part of the cycle, such as Sunday, is never observed.
     """
-    is_seen = ~np.isnan(y)
-    affordable = max(is_seen.sum(axis=0).min() // (2 * _ROWS_PER_TERM), 1)
-    for harmonics in range(int(min(period // 2, _MOST_HARMONICS, affordable)), 0, -1):
-        waves = _bare(y, x, 0, period, harmonics).known(x)[:, x.covariates.shape[1] :]
-        if all(_are_distinct(waves[rows]) for rows in is_seen.T):
+    is_observed = ~np.isnan(y)
+    # A harmonic has two terms, a sine and a cosine.
+    allowed_by_rows = max(is_observed.sum(axis=0).min() // (2 * _ROWS_PER_TERM), 1)
+    largest = int(min(period // 2, _MOST_HARMONICS, allowed_by_rows))
+    for harmonics in range(largest, 0, -1):
+        exogenous = _unfitted(y, x, 0, period, harmonics).exogenous(x)
+        fourier_terms = exogenous[:, x.covariates.shape[1] :]
+        if all(_are_identifiable(fourier_terms[rows]) for rows in is_observed.T):
             return harmonics
     return 0
 
 
-def _are_distinct(waves: np.ndarray) -> bool:
-    """Whether none of these sines and cosines is constant, or follows from the others."""
-    return bool(np.ptp(waves, axis=0).min() > _LEAST_SWING) and checks.has_full_rank(waves)
+def _are_identifiable(fourier_terms: np.ndarray) -> bool:
+    """Return whether none of these sines and cosines is constant, or collinear with the others."""
+    all_vary = bool(np.ptp(fourier_terms, axis=0).min() > _LEAST_FOURIER_RANGE)
+    return all_vary and checks.has_full_rank(fourier_terms)
 
 
 def order_of(y: np.ndarray, x: Regressors, lags: int | None, period: float) -> Order:
-    """Choose the harmonics, and the lags unless given, by BIC on the same rows."""
-    size = y.shape[1]
-    rows = int(np.sum(~np.isnan(y), axis=0).min())
-    most = min(MOST_LAGS, rows // (_ROWS_PER_TERM * size)) if lags is None else lags
-    waves = _most_harmonics(y, x, period)
-    if waves <= 1 and (lags is not None or not most):
-        return Order(most, waves, most, waves)
-    longest = fitted(y, x, most, period, waves)
-    past = design_of(longest, y, x)[0][most:, len(longest.slopes) - 1 - most * size :]
+    """Choose the number of harmonics by BIC, and then the VAR's order unless ``lags`` is given.
 
-    def design(lags: int, harmonics: int) -> np.ndarray:
-        known = longest._replace(harmonics=harmonics).known(x[most:])
-        return np.hstack([known, past[:, : lags * size]])
-
-    weights = _robust_weights(y[most:], design(min(most, 1), min(waves, 1)))
-    count = np.sum(~np.isnan(y[most:])) / size
-
-    def bic(lags: int, harmonics: int) -> float:
-        slopes, residuals = _regressed(y[most:], design(lags, harmonics), weights)
-        fit = count * np.linalg.slogdet(_scatter(residuals, weights))[1]
-        return float(fit + slopes.size * np.log(count))
-
-    first = min(most, 1) if lags is None else lags
-    harmonics = min(range(min(waves, 1), waves + 1), key=lambda own: bic(first, own))
+    All the candidates are compared on the same rows, with the same robust weights.
+    """
+    column_count = y.shape[1]
+    fewest_observed = int(np.sum(~np.isnan(y), axis=0).min())
     if lags is None:
-        lags = min(range(most + 1), key=lambda own: bic(own, harmonics))
-    return Order(lags, harmonics, most, waves)
+        most_lags = min(MOST_LAGS, fewest_observed // (_ROWS_PER_TERM * column_count))
+    else:
+        most_lags = lags
+    most_harmonics = _most_harmonics(y, x, period)
+    if most_harmonics <= 1 and (lags is not None or not most_lags):  # there is nothing to choose
+        return Order(most_lags, most_harmonics, most_lags, most_harmonics)
+
+    # The largest model fills the missing lags for all the others.
+    largest = fitted(y, x, most_lags, period, most_harmonics)
+    exogenous_count = len(largest.slopes) - 1 - most_lags * column_count
+    all_lags = design_of(largest, y, x)[0][most_lags:, exogenous_count:]
+    responses = y[most_lags:]
+
+    def design(lag_count: int, harmonics: int) -> np.ndarray:
+        exogenous = largest._replace(harmonics=harmonics).exogenous(x[most_lags:])
+        return np.hstack([exogenous, all_lags[:, : lag_count * column_count]])
+
+    one_lag = min(most_lags, 1)
+    fewest_harmonics = min(most_harmonics, 1)
+    weights = _robust_weights(responses, design(one_lag, fewest_harmonics))
+    effective_rows = np.sum(~np.isnan(responses)) / column_count
+
+    def bic(lag_count: int, harmonics: int) -> float:
+        slopes, residuals = _weighted_least_squares(
+            responses, design(lag_count, harmonics), weights
+        )
+        deviance = effective_rows * np.linalg.slogdet(_scatter(residuals, weights))[1]
+        return float(deviance + slopes.size * np.log(effective_rows))
+
+    provisional_lags = one_lag if lags is None else lags
+    harmonic_counts = range(fewest_harmonics, most_harmonics + 1)
+    harmonics = min(harmonic_counts, key=lambda count: bic(provisional_lags, count))
+    if lags is None:
+        lags = min(range(most_lags + 1), key=lambda count: bic(count, harmonics))
+    return Order(lags, harmonics, most_lags, most_harmonics)
 
 
-def _warp(limits: np.ndarray, y: np.ndarray, bends: Sequence[float] | np.ndarray) -> Warp:
-    center, spread = robust.center_and_spread(Warp(*limits).to_base(y)[0])
+def _bent_link(limits: np.ndarray, y: np.ndarray, bends: Sequence[float] | np.ndarray) -> Warp:
+    """Return the logarithm or logit for these limits (2, p), bent by ``bends`` in each column.
+
+    The bend is anchored at the robust location and scale that ``y`` has under the unbent link.
+    """
+    unbent, _ = Warp(*limits).to_base(y)
+    location, scale = robust.center_and_spread(unbent)
     shape = margins.Shape(*np.broadcast_arrays(bends, *margins.IDENTITY[1:]))
-    leaning = margins.leaning_of(limits[0], limits[1], center)
-    return Warp(limits[0], limits[1], margins.Flexible(shape, center, spread, leaning))
+    leaning = margins.leaning_of(limits[0], limits[1], location)
+    return Warp(limits[0], limits[1], margins.Flexible(shape, location, scale, leaning))
 
 
 def link_of(data: Observations, x: Regressors, period: float) -> Warp | None:
-    """Choose how far each bounded column's logarithm or logit is bent back towards the identity.
+    """Choose the link of the bounded columns; None if no column is bounded.
 
-    That is Box and Cox's choice, in a regression on the column's last row and the first harmonic.
+    A column's logarithm or logit is bent towards the identity by the amount in ``_BENDS`` that
+    maximises the Box-Cox profile likelihood. That is the likelihood of a normal regression on the
+    covariates, the first harmonic and the column's own previous value.
     """
-    (limits, piled), y = data.support, data.y
-    if not (bounded := np.isfinite(limits).any(axis=0)).any():
+    bounds, has_point_mass = data.support
+    y = data.y
+    is_bounded = np.isfinite(bounds).any(axis=0)
+    if not is_bounded.any():
         return None
-    inside = np.where((y == limits[:, None]).any(axis=0), np.nan, y)
-    gaps = np.where(piled, _PILE_GAP * np.nanmedian(np.abs(inside - limits[:, None]), axis=1), 0)
-    limits = limits + np.array([[-1], [1]]) * gaps
-    logliks = np.zeros((len(_BENDS), len(bounded)))
-    known = _bare(y, x, 0, period, int(period > 0)).known(x)[1:]
+
+    is_on_bound = (y == bounds[:, None]).any(axis=0)
+    interior = np.where(is_on_bound, np.nan, y)
+    median_distances = np.nanmedian(np.abs(interior - bounds[:, None]), axis=1)
+    offsets = np.where(has_point_mass, _POLE_OFFSET * median_distances, 0)
+    poles = bounds + np.array([[-1], [1]]) * offsets
+
+    logliks = np.zeros((len(_BENDS), len(is_bounded)))  # per row, and up to a constant
+    exogenous = _unfitted(y, x, 0, period, int(period > 0)).exogenous(x)[1:]
     for index, bend in enumerate(_BENDS):
-        linked, log_slopes = _warp(limits, y, bend * bounded).to_base(y)
-        last = np.asarray(np.where(np.isnan(y), np.nanmean(linked, axis=0), linked))[:-1]
-        for j in np.flatnonzero(bounded):
-            seen = ~np.isnan(inside[1:, j])
-            design = np.column_stack([known, last[:, j]])[seen]
-            residuals = _regressed(linked[1:][seen, j, None], design, np.ones(len(design)))[1]
-            logliks[index, j] = log_slopes[1:][seen, j].mean() - np.log(residuals.std())
-    return _warp(limits, y, np.array(_BENDS)[logliks.argmax(axis=0)] * bounded)
+        linked, log_slopes = _bent_link(poles, y, bend * is_bounded).to_base(y)
+        mean_filled = np.where(np.isnan(y), np.nanmean(linked, axis=0), linked)
+        previous = np.asarray(mean_filled)[:-1]
+        for column in np.flatnonzero(is_bounded):
+            is_used = ~np.isnan(interior[1:, column])
+            design = np.column_stack([exogenous, previous[:, column]])[is_used]
+            response = cast(np.ndarray, linked[1:][is_used, column, None])
+            _, residuals = _weighted_least_squares(response, design, np.ones(len(design)))
+            log_jacobian = log_slopes[1:][is_used, column].mean()
+            logliks[index, column] = log_jacobian - np.log(residuals.std())
+    best_bends = np.array(_BENDS)[logliks.argmax(axis=0)]
+    return _bent_link(poles, y, best_bends * is_bounded)

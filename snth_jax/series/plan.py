@@ -1,9 +1,16 @@
-"""A series as the engine fits it: a regression on its design, whose rows stay in time order."""
+"""Presents a series to the optimiser, as a regression whose rows must stay in time order.
+
+A ``Problem`` holds the data, the parameters and their standardised units, and a ``Plan`` says how
+to fit it. The subclasses here change what a series needs changed, and ``choosing.py`` makes one of
+each for every candidate. A *part* is a fitted step between the innovations' family and the data,
+such as GJR-GARCH. The *slant* is the skewness vector in Azzalini's parametrisation.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import cast
 
 import numpy as np
+from jax import Array
 
 from snth_jax.data import checks
 from snth_jax.data.observations import Observations
@@ -27,15 +34,24 @@ from snth_jax.series.dynamics import Dynamics
 from snth_jax.special import robust
 from snth_jax.special.arrays import as_count
 
-_FIRST_SLANT, _FIRST_TAIL = 1.0, 0.1  # α*; and in the family's unit
+_START_SLANT = 1.0  # Azzalini's α*, the length of the whitened slant
+_START_TAIL = 0.1  # in the family's own unit of tail weight
 
 
 @dataclass(frozen=True, eq=False)
 class SeriesProblem(Problem):
-    """Its data are linked already, and a cell on a bound holds that bound and has open ends."""
+    """The estimation problem of one candidate model of a series.
 
-    widening: np.ndarray = field(kw_only=True)  # of each cell, by the holes among its lags
-    outliers: np.ndarray = field(kw_only=True)  # the values that are no news of the volatility
+    The data are already on the link's scale. A value on a bound holds that bound, and is censored
+    to the interval from there outwards.
+
+    Attributes:
+        widening: The factor by which missing lags widen each value's scale, of shape (rows, p).
+        outliers: Marks the additive outliers, which GJR-GARCH treats as missing.
+    """
+
+    widening: np.ndarray = field(kw_only=True)
+    outliers: np.ndarray = field(kw_only=True)
 
     @classmethod
     def of(
@@ -46,61 +62,86 @@ class SeriesProblem(Problem):
         family: Family,
         parts: tuple[Dynamics, ...],
     ) -> "SeriesProblem":
-        """Make the problem in which nothing is held but what the family holds."""
+        """Make the problem in which every parameter is free, except any that the family fixes."""
         table = ParameterTable(family, data.names, data.covariate_names, (*parts, Slopes()))
-        return cls(
-            data, table, held_values(table, None, data), widening=widening, outliers=outliers
-        )
+        held = held_values(table, None, data)
+        return cls(data, table, held, widening=widening, outliers=outliers)
 
     @property
     def form(self) -> Form:
+        """The family's functions, with the likelihood of dependent rows in place of the usual one.
+
+        The scale matrix then has no closed-form maximum, so it is not concentrated out.
+        """
         return super().form._replace(concentrates=False, in_order=in_order.row_log_prob)
 
-    def in_units(self, linked: Observations) -> tuple[Any, np.ndarray | None]:
-        whole, ends = super().in_units(linked)
-        unknown = np.isnan(checks.exact_values(linked)) | self.outliers
-        if unknown.any() or np.any(self.widening != 1):
-            design = np.vstack([whole.design, np.log(self.widening.T), unknown.T])
-            whole = whole._replace(design=design)
-        return whole, ends
+    def in_units(self, linked: Observations) -> tuple[Block, np.ndarray | None]:
+        """Return the standardised rows, and the limits of their intervals if any is censored.
+
+        Where they are needed, two blocks of p features are appended to the design: the log of the
+        widening, and a 1 for each value that GJR-GARCH is to treat as missing.
+        """
+        block, interval_limits = super().in_units(linked)
+        is_unusable = np.isnan(checks.exact_values(linked)) | self.outliers
+        if is_unusable.any() or np.any(self.widening != 1):
+            design = np.vstack([block.design, np.log(self.widening.T), is_unusable.T])
+            block = block._replace(design=cast(Array, design))
+        return block, interval_limits
 
 
 class SeriesPlan(Plan):
-    """The slant is always penalised, and a search ends a hundredth of a standard error short."""
+    """How a series is fitted: on all its rows in time order, and to a looser tolerance.
+
+    The optimiser stops about a hundredth of a standard error short of the optimum. Callers always
+    turn on the penalty that keeps the slant finite.
+    """
 
     __slots__ = ()
     problem: SeriesProblem
 
     @property
     def has_design(self) -> bool:
-        """A series without lags is a regression too, so that it shares the program of any other."""
+        """Always true, so that a series without lags shares the compiled program of any other."""
         return True
 
     @property
     def options(self) -> Options:
+        """The optimiser's usual settings, with the looser tolerance."""
         return super().options._replace(slack=as_count(ROUGH_SLACK))
 
     @property
     def cells(self) -> tuple[Block, np.ndarray | None]:
+        """All the standardised rows, with the limits of their intervals if any is censored."""
         return self.problem.in_units(self.data)
 
     def laid_out(
         self, cells: Block, ends: np.ndarray | None, points: int, ready_for_holes: bool = False
     ) -> Rows:
+        """Return the rows as one block in time order, where independent rows would be regrouped."""
         return in_time_order(cells, ends)
 
 
 def first_point(problem: Problem) -> Point:
-    """Start with the shocks' own mean and covariance, slightly skewed the way that they lean."""
-    whole = problem.in_units(problem.data)[0]
-    size = len(whole.y)
-    shocks = robust.tamed(whole.y)
-    mean = shocks.mean(axis=1)
-    covariance = covariance_with_holes(np.where(np.isnan(whole.y), np.nan, shocks), whole.weight)
-    factor = np.linalg.cholesky(covariance)
-    centred = shocks - mean[:, None]
-    lean = np.linalg.solve(factor, np.mean(centred * np.square(centred), axis=1))
-    lean = lean / (np.linalg.norm(lean) or 1)
-    member = starts.skewed_start(problem.form, mean, factor, lean, _FIRST_SLANT, _FIRST_TAIL)
-    values = of_each(problem.table.parts[:-1], "first", size)
-    return alone(member, {NAME: np.zeros(problem.table.shapes[NAME]), **values})
+    """Return the parameter values at which the optimiser starts, in standardised units.
+
+    The innovations start with the mean and covariance of a robust regression's residuals, once
+    their extreme values are tamed, and with a slight skewness in the direction of their third
+    moments. The dynamics start at their usual values.
+    """
+    block, _ = problem.in_units(problem.data)
+    column_count = len(block.y)
+    residuals = robust.tamed(block.y)
+    mean = residuals.mean(axis=1)
+    with_missing = np.where(np.isnan(block.y), np.nan, residuals)
+    factor = np.linalg.cholesky(covariance_with_holes(with_missing, block.weight))
+
+    centred = residuals - mean[:, None]
+    third_moments = np.mean(centred * np.square(centred), axis=1)
+    direction = np.linalg.solve(factor, third_moments)
+    direction = direction / (np.linalg.norm(direction) or 1)
+    member = starts.skewed_start(problem.form, mean, factor, direction, _START_SLANT, _START_TAIL)
+
+    dynamics = of_each(problem.table.parts[:-1], "first", column_count)
+    # A robust regression has been taken out of the standardised rows, so its slopes start at 0.
+    coefficients = np.zeros(problem.table.shapes[NAME])
+    return alone(member, {NAME: coefficients, **dynamics})
