@@ -1,15 +1,23 @@
-"""What every one of our NumPyro distributions does: it passes each question to its ``Law``."""
+"""The base class of our NumPyro distributions, which passes each question on to a ``Law``.
+
+A ``Law`` (``laws/base.py``) is a distribution in pure JAX. It always has an axis of columns, and
+knows nothing of NumPyro. :class:`LawDistribution` adds NumPyro's conventions for shapes and
+validation. :func:`law_of` and :func:`distribution_of` convert between the two.
+
+The decorator ``lenient`` lets a method broadcast ranks and mix types, whatever the caller's JAX
+settings forbid.
+"""
 
 import copy
 from functools import partial, singledispatch
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import validate_sample
 
@@ -17,39 +25,57 @@ from snth_jax.distributions.arguments import is_traced
 from snth_jax.distributions.laws import risk
 from snth_jax.distributions.laws.base import Cells, Law
 from snth_jax.errors import check_level, check_shortfall
+from snth_jax.special.arrays import AnyArray
 from snth_jax.special.batches import broadcast
 from snth_jax.special.elementary import as_floats, lenient
 
 
 @jax.jit
-def _measures(law: Law, points: Array, *asked: Array) -> tuple[Array, Array]:
-    return broadcast(partial(risk.measures, law, points), asked, (1, 0), 1)
+def _risk_measures(
+    law: Law, points: Array, portfolios: Array, levels: Array
+) -> tuple[Array, Array]:
+    """Return the value at risk and the expected shortfall, broadcast over portfolios and levels."""
+    event_ranks = (1, 0)  # a portfolio is a vector, and a level is a scalar
+    measures = partial(risk.measures, law, points)
+    at_once = 1  # the scenarios of one portfolio already take much memory
+    return broadcast(measures, (portfolios, levels), event_ranks, at_once)
 
 
 class LawDistribution(Distribution):
-    """A scalar event is a row of one column. Nothing is cached, so the pytree never changes."""
+    """A NumPyro distribution that computes its answers with the ``Law`` in its property ``_law``.
 
-    batch_shape: Any
-    event_shape: Any
+    The law treats a scalar event as a row of one column. Nothing is cached, so the structure of the
+    pytree never changes.
+    """
+
+    batch_shape: tuple[int, ...]
+    event_shape: tuple[int, ...]
 
     @property
-    def _law(self) -> Any:
+    def _law(self) -> Law:
+        """This distribution in pure JAX, which a subclass builds from its parameters."""
         raise NotImplementedError
 
-    def _as_event(self, vectors: Array) -> Array:
-        return vectors if self.event_shape else vectors[..., 0]
+    def _as_event(self, vectors: AnyArray) -> Array:
+        """Drop the last axis, of columns, if the events are scalars."""
+        return cast(Array, vectors if self.event_shape else vectors[..., 0])
 
     def _as_vectors(self, value: ArrayLike, name: str = "value") -> Array:
+        """Convert the user's argument ``name`` to floats with a last axis of columns."""
         (value,) = as_floats(value)
-        size = (*self.event_shape, 1)[0]
-        vectors = jnp.atleast_1d(value) if self.event_shape else value[..., None]
-        if vectors.shape[-1] != size:
-            raise ValueError(f"{name} must have shape (..., {size}), got {value.shape}")
+        if self.event_shape:
+            column_count = self.event_shape[0]
+            vectors = jnp.atleast_1d(value)
+        else:
+            column_count = 1
+            vectors = value[..., None]
+        if vectors.shape[-1] != column_count:
+            raise ValueError(f"{name} must have shape (..., {column_count}), got {value.shape}")
         return vectors
 
     @lenient
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Reparameterised draws.
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw random values. They are reparameterised, so gradients pass through them.
 
         Args:
             key: A JAX random key.
@@ -63,56 +89,57 @@ class LawDistribution(Distribution):
             >>> d.sample(jax.random.key(0), (5,)).shape
             (5, 2)
         """
-        return self._as_event(self._law.sample(key, (*sample_shape, *self.batch_shape)))
+        draws = self._law.sample(key, (*sample_shape, *self.batch_shape))
+        return self._as_event(draws)
 
     @lenient
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log-density.
+        """Evaluate the logarithm of the density.
 
         Args:
             value: Points, whose leading axes broadcast with the batch.
 
         Returns:
-            One value for each point.
+            The log-density at each point.
 
         Examples:
             >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
             >>> round(float(d.log_prob(np.zeros(2))), 3)
             -1.838
         """
-        return self._law.log_prob(Cells(self._as_vectors(value)))
+        return cast(Array, self._law.log_prob(Cells(self._as_vectors(value))))
 
     @property
     @lenient
     def mean(self) -> Array:
-        """The mean; ±inf where one tail diverges, NaN where both do."""
+        """The mean. It is ±inf where one tail is too heavy for it, and NaN where both are."""
         return self._as_event(self._law.mean())
 
     @property
     @lenient
     def variance(self) -> Array:
-        """The variance; inf where it diverges, NaN where the mean is undefined."""
+        """The variance. It is inf where it diverges, and NaN where the mean is undefined."""
         return self._as_event(self._law.variance())
 
     @property
     @lenient
     def skewness(self) -> Array:
-        """Pearson's skewness of each component; NaN where the variance is not finite."""
+        """Pearson's skewness of each column. It is NaN where the variance is not finite."""
         return self._as_event(self._law.skewness())
 
     @property
     @lenient
     def excess_kurtosis(self) -> Array:
-        """Pearson's excess kurtosis of each component; NaN where the variance is not finite."""
+        """Pearson's excess kurtosis of each column. It is NaN where the variance is not finite."""
         return self._as_event(self._law.excess_kurtosis())
 
     @lenient
     def entropy(self) -> Array:
-        """The differential entropy −E log f(Y), in nats. It works under `jit`, `vmap` and `grad`.
+        """Compute the differential entropy −E log f(Y). It works under `jit`, `vmap` and `grad`.
 
         Returns:
-            One value for each distribution of the batch.
+            The entropy in nats, for each distribution of the batch.
 
         Raises:
             NotImplementedError: For a mixture, and for bounded, discrete or flexible margins.
@@ -121,87 +148,108 @@ class LawDistribution(Distribution):
             >>> round(float(sj.UnivariateSNTH().entropy()), 3)
             1.419
         """
-        return self._law.entropy()
+        return cast(Array, self._law.entropy())
 
     @lenient
     def _risk(self, portfolio: ArrayLike, level: ArrayLike) -> tuple[Array, Array]:
+        """Check the arguments, and return the value at risk and the expected shortfall."""
         if self.batch_shape:
-            raise ValueError("risk needs one law, not a batch of them: map over it with jax.vmap")
+            raise ValueError(
+                "risk needs one distribution, not a batch of them: map over it with jax.vmap"
+            )
         if isinstance(level, int | float):
             check_level(level)
-        leaves, tree = jax.tree.flatten(self._law)
-        *leaves, held, level = as_floats(*leaves, self._as_vectors(portfolio, "portfolio"), level)
-        points = risk.sobol_points(held.shape[-1]).astype(held.dtype, copy=False)
-        return _measures(jax.tree.unflatten(tree, leaves), points, held, level)
+        # The parameters and the arguments are brought to one floating type.
+        parameters, structure = jax.tree.flatten(self._law)
+        amounts = self._as_vectors(portfolio, "portfolio")
+        *parameters, amounts, level = as_floats(*parameters, amounts, level)
+        law = jax.tree.unflatten(structure, parameters)
+        points = risk.sobol_points(amounts.shape[-1]).astype(amounts.dtype, copy=False)
+        return _risk_measures(law, points, amounts, level)
 
     def value_at_risk(self, portfolio: ArrayLike, level: ArrayLike = 0.99) -> Array:
-        """The quantile of the loss −portfolio·Y. It is deterministic, and works under `grad`.
+        """Compute the value at risk (VaR): a quantile of the loss −portfolio·Y.
+
+        It is deterministic, and works under `grad`. Its gradient times the portfolio is each
+        column's contribution to it.
 
         Args:
-            portfolio: The amount held of each column; leading axes give several portfolios.
-            level: The probability that the loss is no larger.
+            portfolio: The amount held of each column. Leading axes give several portfolios.
+            level: The probability that the loss is no larger than the result.
 
         Returns:
-            One value for each portfolio. Its gradient times the portfolio is each column's share.
+            The value at risk of each portfolio.
 
         Examples:
             >>> d = sj.SNTH([0.0, 0.0])
             >>> round(float(d.value_at_risk(np.array([0.6, 0.8]))), 2)
             2.33
         """
-        return self._risk(portfolio, level)[0]
+        value_at_risk, _ = self._risk(portfolio, level)
+        return value_at_risk
 
     @lenient
     def expected_shortfall(self, portfolio: ArrayLike, level: ArrayLike = 0.99) -> Array:
-        """The mean loss beyond `value_at_risk`. It is deterministic, and works under `grad`.
+        """Compute the expected shortfall (CVaR): the mean loss beyond the `value_at_risk`.
+
+        It is deterministic, and works under `grad`.
 
         Args:
-            portfolio: The amount held of each column; leading axes give several portfolios.
-            level: The probability of the losses that are left out.
+            portfolio: The amount held of each column. Leading axes give several portfolios.
+            level: The level of the value at risk. At 0.99, the worst 1% of losses are averaged.
 
         Returns:
-            One value for each portfolio; inf if a column has no mean on the side that loses.
+            The expected shortfall of each portfolio. It is inf if a column has no mean on the side
+                where the portfolio loses.
 
         Examples:
             >>> d = sj.SNTH([0.0, 0.0])
             >>> round(float(d.expected_shortfall(np.array([0.6, 0.8]))), 1)
             2.7
         """
-        shortfall = self._risk(portfolio, level)[1]
+        _, shortfall = self._risk(portfolio, level)
         if not is_traced(shortfall):
-            indices = np.asarray(risk.losing_indices(self._law, self._as_vectors(portfolio)))
-            least = indices.reshape(-1, indices.shape[-1]).min(axis=0, initial=np.inf)
-            check_shortfall(least, range(len(least)), stacklevel=3)
+            # The user is warned of a tail that is too heavy, in any of the portfolios.
+            tail_indices = np.asarray(risk.losing_indices(self._law, self._as_vectors(portfolio)))
+            by_portfolio = tail_indices.reshape(-1, tail_indices.shape[-1])
+            least_indices = by_portfolio.min(axis=0, initial=np.inf)
+            check_shortfall(least_indices, range(len(least_indices)), stacklevel=3)
         return shortfall
 
 
-def law_of(distribution: Any) -> Law:
-    """The law behind a distribution."""
+def law_of(distribution: LawDistribution) -> Law:
+    """Return the pure JAX distribution behind one of our NumPyro distributions."""
     return distribution._law
 
 
 @singledispatch
-def distribution_of(law: Law, scalar: bool = False) -> Any:
-    """The NumPyro distribution that shows a law; with ``scalar``, one column gets scalar events.
+def distribution_of(law: Law, scalar: bool = False) -> LawDistribution:
+    """Wrap a pure JAX distribution in its NumPyro class.
 
-    The module of each distribution registers the kind of law that it shows.
+    With ``scalar``, a distribution of one column gets scalar events. The module of each NumPyro
+    class registers the kind of ``Law`` that it wraps.
     """
-    raise TypeError(f"no distribution shows a {type(law).__name__}")
+    raise TypeError(f"no NumPyro distribution is registered for a {type(law).__name__}")
 
 
 class Composite(Distribution):
-    """A distribution that holds others, and so has no arguments that show its batch shape."""
+    """A distribution that is built from others, and so has no parameters of its own.
 
-    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    After ``scan`` has stacked distributions, NumPyro reads their new batch shape off their
+    parameters. For these classes it is read off ``_current_batch_shape`` instead.
+    """
+
+    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
 
     @property
-    def _whole_batch(self) -> tuple[int, ...]:
-        """The batch shape that its arrays have now."""
+    def _current_batch_shape(self) -> tuple[int, ...]:
+        """The batch shape that its arrays have now, which may be longer than the stored one."""
         return law_of(self).shape[:-1]
 
 
 @promote_batch_shape.register
-def _after_scan(distribution: Composite) -> Composite:
-    promoted = copy.copy(distribution)
-    promoted._batch_shape = distribution._whole_batch
-    return promoted
+def _update_batch_shape(distribution: Composite) -> Composite:
+    """Return a copy whose batch shape includes the axis that ``scan`` has added to its arrays."""
+    updated = copy.copy(distribution)
+    updated._batch_shape = distribution._current_batch_shape
+    return updated

@@ -1,8 +1,12 @@
-"""Constructor arguments and component indices, checked the same way for every distribution."""
+"""Checks and conversions of users' arguments, shared by our NumPyro distributions and transforms.
+
+An argument is concrete if its value is known, and traced if it stands for a value inside ``jit``,
+``vmap`` or ``grad``. Only a concrete one can be refused with an error.
+"""
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -12,64 +16,87 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.util import lazy_property
 
+from snth_jax.kernels.extended import Extended
+from snth_jax.kernels.extended_t import ExtendedT
 from snth_jax.special.elementary import as_floats
 
-_ROUNDING = 1e-3  # of a correlation; float32 and finite differences stay well within it
+# How far an entry may be off, on the scale of a correlation, before a matrix counts as wrong.
+# Rounding in float32, and the steps of finite differences, stay well within it.
+_CORRELATION_TOLERANCE = 1e-3
 
 positive_vector = constraints.independent(constraints.positive, 1)
 nonnegative_vector = constraints.independent(constraints.nonnegative, 1)
 
 
 class Derived(lazy_property):
-    """An argument that follows from the stored ones. It is not cached, so ``get_args`` omits it."""
+    """Decorates a distribution's parameter that is computed from the stored ones.
 
-    def __get__(self, instance: Any, owner: Any = None) -> Any:
+    NumPyro takes it for a lazy property. But it is never cached, so ``get_args`` omits it.
+    """
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
         return self if instance is None else self.wrapped(instance)
 
 
 def promoted(value: ArrayLike, batch_rank: int, event: tuple[int, ...]) -> Array:
-    """A float array with its full event shape, and every batch axis at least at length 1.
+    """Return a float array with the full ``event`` shape, and with ``batch_rank`` batch axes.
 
-    Equal ranks keep the arguments aligned when ``scan`` or ``vmap`` adds an axis in front.
-    A constant stays concrete under ``jit``, so that it can be validated.
+    Missing batch axes are added with length 1. Equal ranks keep the arguments aligned when ``scan``
+    or ``vmap`` adds an axis in front. A constant stays concrete under ``jit``, so that it can be
+    validated.
     """
     with jax.ensure_compile_time_eval():
         array = jnp.asarray(value)
         if not jnp.issubdtype(array.dtype, jnp.floating):
             array = array * 1.0
         batch = array.shape[: max(array.ndim - len(event), 0)]
-        return jnp.broadcast_to(array, (1,) * (batch_rank - len(batch)) + batch + event)
+        new_axes = (1,) * (batch_rank - len(batch))
+        return jnp.broadcast_to(array, new_axes + batch + event)
 
 
-def field_constraints(kind: Any) -> dict[str, Any]:
-    """Constraints that only give each field its number of event axes."""
+def field_constraints(kind: type[Extended | ExtendedT]) -> dict[str, constraints.Constraint]:
+    """Return ``arg_constraints`` for the fields of a named tuple of parameters.
+
+    They restrict no values, and only tell NumPyro how many event axes each field has.
+    """
+    event_ranks = vars(kind)["event_dims"].fget(None)  # the property needs no instance
     return {
-        name: constraints.independent(constraints.real, dims) if dims else constraints.real
-        for name, dims in zip(kind._fields, kind.event_dims.fget(None), strict=True)
+        name: constraints.independent(constraints.real, rank) if rank else constraints.real
+        for name, rank in zip(kind._fields, event_ranks, strict=True)
     }
 
 
-def shape_of(value: Any) -> Any:
-    """The shape of an array-like, or None for None."""
+@overload
+def shape_of(value: ArrayLike) -> tuple[int, ...]: ...
+
+
+@overload
+def shape_of(value: None) -> None: ...
+
+
+def shape_of(value: ArrayLike | None) -> tuple[int, ...] | None:
+    """Return the shape of an array or nested list, or None for an argument that was left out."""
     return None if value is None else jnp.asarray(value).shape
 
 
-def is_traced(value: Any) -> bool:
-    """Whether some part of a value is unknown until a compiled program runs."""
+def is_traced(value: object) -> bool:
+    """Say whether any array in a pytree is unknown until a compiled program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], wording: str) -> None:
-    """Raise a ValueError if a concrete argument is out of its range."""
-    if not is_traced(value) and not np.all(holds(np.asarray(value))):
+def require(
+    name: str, value: ArrayLike, is_valid: Callable[[np.ndarray], ArrayLike], wording: str
+) -> None:
+    """Raise a ValueError, "``name`` must be ``wording``", if a concrete argument is invalid."""
+    if not is_traced(value) and not np.all(is_valid(np.asarray(value))):
         raise ValueError(f"{name} must be {wording}, got {value}")
 
 
 def require_correlation(matrix: ArrayLike, owner: str) -> None:
-    """Raise a ValueError if a concrete matrix is no correlation matrix."""
+    """Raise a ValueError that names the class ``owner`` if a concrete matrix is no correlation."""
     with jax.ensure_compile_time_eval():
-        valid = constraints.corr_matrix(*as_floats(matrix))
-    if not isinstance(valid, jax.core.Tracer) and not np.asarray(valid).all():
+        is_valid = constraints.corr_matrix(*as_floats(matrix))
+    if not isinstance(is_valid, jax.core.Tracer) and not np.asarray(is_valid).all():
         raise ValueError(
             f"{owner} got an invalid correlation_matrix: it must be symmetric and positive "
             "definite, with ones on its diagonal"
@@ -77,40 +104,49 @@ def require_correlation(matrix: ArrayLike, owner: str) -> None:
 
 
 def symmetric_or_nan(matrix: Array, has_unit_diagonal: bool = False) -> Array:
-    """A traced matrix with NaN throughout if it is not symmetric, as a Cholesky factor is not.
+    """Fill a traced matrix with NaN if it is not symmetric, or lacks a required unit diagonal.
 
-    Under ``jit`` no error can be raised, and only one triangle would be read.
+    The likely mistake is to pass a Cholesky factor. Under ``jit`` no error can be raised, and only
+    one triangle would be read, so the mistake would go unnoticed.
     """
     if not is_traced(matrix) or matrix.ndim < 2:
         return matrix
     diagonal = jnp.diagonal(matrix, axis1=-2, axis2=-1)
-    units = jnp.sqrt(jnp.abs(diagonal[..., None] * diagonal[..., None, :]))
-    is_wrong = jnp.any(jnp.abs(matrix - matrix.mT) > _ROUNDING * units, axis=(-2, -1))
+    entry_scales = jnp.sqrt(jnp.abs(diagonal[..., None] * diagonal[..., None, :]))
+    asymmetry = jnp.abs(matrix - matrix.mT)
+    is_wrong = jnp.any(asymmetry > _CORRELATION_TOLERANCE * entry_scales, axis=(-2, -1))
     if has_unit_diagonal:
-        is_wrong |= jnp.any(jnp.abs(diagonal - 1) > _ROUNDING, axis=-1)
+        is_wrong |= jnp.any(jnp.abs(diagonal - 1) > _CORRELATION_TOLERANCE, axis=-1)
     return matrix * jnp.where(is_wrong, jnp.nan, 1.0)[..., None, None]
 
 
-def component_indices(indices: int | Sequence[int], size: int) -> tuple[tuple[int, ...], bool]:
-    """Distinct indices in ``range(size)``, and whether a single number was given."""
-    single = np.ndim(indices) == 0
+def column_indices(indices: int | Sequence[int], size: int) -> tuple[tuple[int, ...], bool]:
+    """Check a user's choice among ``size`` columns, in which negative indices count from the end.
+
+    Returns distinct indices in ``range(size)``, and whether a single number was given, not a list.
+    """
+    is_single = np.ndim(indices) == 0
     try:
-        listed = [operator.index(index) for index in np.atleast_1d(indices)]
+        integers = [operator.index(index) for index in np.atleast_1d(indices)]
     except TypeError:
         raise ValueError(f"indices must be integers, got {indices!r}") from None
-    if not listed or any(not -size <= index < size for index in listed):
+    if not integers or any(not -size <= index < size for index in integers):
         raise ValueError(f"indices must be one or more of 0 to {size - 1}, got {indices!r}")
-    chosen = tuple(index % size for index in listed)
-    if len(set(chosen)) < len(chosen):
+    columns = tuple(index % size for index in integers)
+    if len(set(columns)) < len(columns):
         raise ValueError(f"indices must be distinct, got {indices!r}")
-    return chosen, single
+    return columns, is_single
 
 
-def same(one: Any, other: object, static: bool) -> Any:
-    """NumPyro's ``eq`` for a transform or constraint; if ``static``, without reading values."""
+def are_equal(one: object, other: object, static: bool) -> bool | Array:
+    """Compare two transforms or constraints, as NumPyro's method ``eq`` does.
+
+    They must have one type and equal arrays. If ``static``, no values are read, so the arrays must
+    be the very same objects.
+    """
     if type(other) is not type(one):
         return False
-    pairs = list(zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True))
+    leaf_pairs = list(zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True))
     if static:
-        return all(a is b for a, b in pairs)
-    return jnp.array([jnp.array_equal(*pair) for pair in pairs]).all()
+        return all(first is second for first, second in leaf_pairs)
+    return jnp.array([jnp.array_equal(*pair) for pair in leaf_pairs]).all()

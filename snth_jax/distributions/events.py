@@ -1,8 +1,16 @@
-"""The methods that follow from a law's tails and boxes, for scalar and for vector events."""
+"""The probabilities, quantiles, marginals and conditionals of our NumPyro distributions.
+
+These methods differ between a distribution of one variable (:class:`ScalarEvents`) and one of rows
+(:class:`VectorEvents`). Every concrete class inherits one of the two. They compute with the
+property ``_law``: the same distribution in pure JAX, which always has an axis of columns.
+
+The decorator ``lenient`` lets a method broadcast ranks and mix types, whatever the caller's JAX
+settings forbid.
+"""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,158 +20,175 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from snth_jax.distributions.adapter import LawDistribution, distribution_of
-from snth_jax.distributions.arguments import component_indices, is_traced
+from snth_jax.distributions.arguments import column_indices, is_traced
 from snth_jax.distributions.laws.base import tail_of
+from snth_jax.kernels.extended import Extended
+from snth_jax.kernels.extended_t import ExtendedT
 from snth_jax.special.elementary import as_floats, lenient
 
+# The positions of the two tails in the result of ``Law.log_tails``.
+_LOWER_TAIL = 0
+_UPPER_TAIL = 1
 
-# Each of these is one program, where its steps one by one would each be dispatched and compiled.
-@partial(jax.jit, static_argnames=("side", "in_logs"))
-def _tail(distribution: LawDistribution, value: Array, side: int, in_logs: bool) -> Array:
-    log_tail = distribution._law.log_tails(value[..., None])[side][..., 0]
-    return log_tail if in_logs else jnp.exp(log_tail)
+
+# These two are compiled as a whole. Step by step, each operation would be compiled and dispatched.
+@partial(jax.jit, static_argnames=("tail", "in_logs"))
+def _tail_probabilities(
+    distribution: LawDistribution, value: Array, tail: int, in_logs: bool
+) -> Array:
+    """Return the probability of the lower or the upper tail at scalar values, or its logarithm."""
+    log_tails = distribution._law.log_tails(value[..., None])
+    log_probability = cast(Array, log_tails[tail][..., 0])
+    return log_probability if in_logs else jnp.exp(log_probability)
 
 
 @partial(jax.jit, static_argnames="side")
 def _quantiles(distribution: LawDistribution, q: Array, side: int) -> Array:
-    return distribution._as_event(distribution._law.quantile(*tail_of(q[..., None], side)))
+    """Return each column's value that has probability q below it (side 1) or above it (−1)."""
+    law = distribution._law
+    log_mass, sign = tail_of(q[..., None], side)
+    return distribution._as_event(law.quantile(log_mass, sign))
 
 
 class ScalarEvents(LawDistribution):
-    """A law on the line."""
+    """The methods of a distribution of one variable."""
 
-    support: Any = constraints.real
+    support: constraints.Constraint = constraints.real
 
     @lenient
-    def _tail(self, value: ArrayLike, side: int, *, in_logs: bool) -> Array:
-        return _tail(self, as_floats(value)[0], side, in_logs)
+    def _tail_probability(self, value: ArrayLike, tail: int, *, in_logs: bool) -> Array:
+        (value,) = as_floats(value)
+        return _tail_probabilities(self, value, tail, in_logs)
 
     @lenient
     def _quantile(self, q: ArrayLike, side: int) -> Array:
-        return _quantiles(self, as_floats(q)[0], side)
+        (q,) = as_floats(q)
+        return _quantiles(self, q, side)
 
     def log_cdf(self, value: ArrayLike) -> Array:
-        """log P(Y ≤ value).
+        """Evaluate the logarithm of the cumulative distribution function.
 
         Args:
             value: Points, whose leading axes broadcast with the batch.
 
         Returns:
-            One value for each point.
+            log P(Y ≤ value) at each point.
 
         Examples:
             >>> u = sj.UnivariateSNTH(tail=0.1)
             >>> round(float(u.log_cdf(0.0)), 3)
             -0.693
         """
-        return self._tail(value, 0, in_logs=True)
+        return self._tail_probability(value, _LOWER_TAIL, in_logs=True)
 
     def log_sf(self, value: ArrayLike) -> Array:
-        """log P(Y > value).
+        """Evaluate the logarithm of the survival function.
 
         Args:
             value: Points, whose leading axes broadcast with the batch.
 
         Returns:
-            One value for each point.
+            log P(Y > value) at each point.
 
         Examples:
             >>> u = sj.UnivariateSNTH(tail=0.1)
             >>> round(float(u.log_sf(0.0)), 3)
             -0.693
         """
-        return self._tail(value, 1, in_logs=True)
+        return self._tail_probability(value, _UPPER_TAIL, in_logs=True)
 
     def cdf(self, value: ArrayLike) -> Array:
-        """P(Y ≤ value).
+        """Evaluate the cumulative distribution function.
 
         Args:
             value: Points, whose leading axes broadcast with the batch.
 
         Returns:
-            One value for each point.
+            P(Y ≤ value) at each point.
 
         Examples:
             >>> u = sj.UnivariateSNTH(tail=0.1)
             >>> round(float(u.cdf(0.0)), 3)
             0.5
         """
-        return self._tail(value, 0, in_logs=False)
+        return self._tail_probability(value, _LOWER_TAIL, in_logs=False)
 
     def sf(self, value: ArrayLike) -> Array:
-        """P(Y > value).
+        """Evaluate the survival function, which keeps its digits where 1 − cdf would not.
 
         Args:
             value: Points, whose leading axes broadcast with the batch.
 
         Returns:
-            One value for each point.
+            P(Y > value) at each point.
 
         Examples:
             >>> u = sj.UnivariateSNTH(tail=0.1)
             >>> round(float(u.sf(0.0)), 3)
             0.5
         """
-        return self._tail(value, 1, in_logs=False)
+        return self._tail_probability(value, _UPPER_TAIL, in_logs=False)
 
     def icdf(self, q: ArrayLike) -> Array:
-        """The quantile function.
+        """Evaluate the quantile function, which is the inverse of `cdf`.
 
         Args:
             q: Probabilities, which broadcast with the batch.
 
         Returns:
-            The quantiles; NaN outside [0, 1].
+            The quantiles. They are NaN where q lies outside [0, 1].
 
         Examples:
             >>> u = sj.UnivariateSNTH(tail=0.1)
             >>> round(float(u.icdf(0.975)), 3)
             2.375
         """
-        return self._quantile(q, 1)
+        return self._quantile(q, side=1)
 
     def isf(self, q: ArrayLike) -> Array:
-        """The value exceeded with probability q.
+        """Find the value that is exceeded with probability q. This is the inverse of `sf`.
 
         Args:
             q: Probabilities, which broadcast with the batch.
 
         Returns:
-            The quantiles; NaN outside [0, 1].
+            The quantiles. They are NaN where q lies outside [0, 1].
 
         Examples:
             >>> u = sj.UnivariateSNTH(tail=0.1)
             >>> round(float(u.isf(0.025)), 3)
             2.375
         """
-        return self._quantile(q, -1)
+        return self._quantile(q, side=-1)
 
 
 class VectorEvents(LawDistribution):
-    """A law of rows."""
+    """The methods of a multivariate distribution, whose events are rows of one or more columns."""
 
-    support: Any = constraints.real_vector
+    support: constraints.Constraint = constraints.real_vector
 
     @lenient
     def _box(self, lower: ArrayLike | None, upper: ArrayLike | None, effort: float) -> Array:
-        ends = (None if end is None else as_floats(end)[0] for end in (lower, upper))
-        return self._law.box(*ends, effort)
+        """Return the probability of a rectangle. None leaves that side unbounded."""
+        lower_corner = None if lower is None else as_floats(lower)[0]
+        upper_corner = None if upper is None else as_floats(upper)[0]
+        return cast(Array, self._law.box(lower_corner, upper_corner, effort))
 
     @property
     @lenient
     def covariance_matrix(self) -> Array:
-        """The covariance; an entry that does not exist is ±inf or NaN."""
-        return self._law.covariance()
+        """The covariance matrix. An entry that does not exist is ±inf or NaN."""
+        return cast(Array, self._law.covariance())
 
     def cdf(self, value: ArrayLike, *, effort: float = 1) -> Array:
-        """P(Y ≤ value in every component).
+        """Evaluate the joint cumulative distribution function, by numerical integration.
 
         Args:
             value: Points, whose leading axes broadcast with the batch.
-            effort: From 1/64 to 64; it multiplies the work, for more digits.
+            effort: A factor on the work, from 1/64 to 64. More gives more digits.
 
         Returns:
-            One value for each point.
+            P(Y ≤ value in every column) at each point.
 
         Examples:
             >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
@@ -173,14 +198,14 @@ class VectorEvents(LawDistribution):
         return self._box(None, value, effort)
 
     def sf(self, value: ArrayLike, *, effort: float = 1) -> Array:
-        """The joint exceedance P(Y > value in every component); not 1 − cdf.
+        """Evaluate the joint survival function. For several columns it is not 1 − cdf.
 
         Args:
             value: Points, whose leading axes broadcast with the batch.
-            effort: From 1/64 to 64; it multiplies the work, for more digits.
+            effort: A factor on the work, from 1/64 to 64. More gives more digits.
 
         Returns:
-            One value for each point.
+            P(Y > value in every column) at each point.
 
         Examples:
             >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
@@ -190,15 +215,15 @@ class VectorEvents(LawDistribution):
         return self._box(value, None, effort)
 
     def box_probability(self, lower: ArrayLike, upper: ArrayLike, *, effort: float = 1) -> Array:
-        """P(lower < Y ≤ upper in every component). Bounds may be infinite.
+        """Compute the probability that a row lies in a box. The limits may be infinite.
 
         Args:
             lower: The boxes' lower corners.
-            upper: Their upper corners.
-            effort: From 1/64 to 64; it multiplies the work, for more digits.
+            upper: The boxes' upper corners.
+            effort: A factor on the work, from 1/64 to 64. More gives more digits.
 
         Returns:
-            One probability for each box.
+            P(lower < Y ≤ upper in every column), for each box.
 
         Examples:
             >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
@@ -209,84 +234,95 @@ class VectorEvents(LawDistribution):
 
     @lenient
     def marginal_icdf(self, q: ArrayLike) -> Array:
-        """Each component's own q-quantile, along a new last axis.
+        """Find the q-quantile of each column's marginal distribution.
 
         Args:
             q: Probabilities, which broadcast with the batch.
 
         Returns:
-            The quantiles.
+            The quantiles, with the columns along a new last axis.
 
         Examples:
             >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
             >>> d.marginal_icdf(np.array([0.05, 0.5, 0.95])).shape
             (3, 2)
         """
-        return _quantiles(self, as_floats(q)[0], 1)
+        (q,) = as_floats(q)
+        return _quantiles(self, q, 1)
 
-    def marginal(self, indices: int | Sequence[int]) -> Any:
-        """The law of one component (scalar events), or of a list of them in that order.
+    def marginal(self, indices: int | Sequence[int]) -> "ScalarEvents | VectorEvents":
+        """Return the marginal distribution of one column, or of several in the order given.
 
         Args:
             indices: A position, or a list of distinct positions.
 
         Returns:
-            A distribution of the same kind.
+            A distribution of the same family. A single position gives scalar events, and a list
+                gives vector events.
 
         Examples:
             >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
             >>> d.marginal(0).event_shape, d.marginal([1]).event_shape
             ((), (1,))
         """
-        chosen, single = component_indices(indices, self.event_shape[0])
-        return distribution_of(self._law.marginal(chosen), single)
+        columns, is_single = column_indices(indices, self.event_shape[0])
+        return distribution_of(self._law.marginal(columns), is_single)
 
     @lenient
-    def conditional(self, indices: int | Sequence[int], values: ArrayLike) -> Any:
-        """The law of the other components, in their order, given those at `indices`.
+    def conditional(self, indices: int | Sequence[int], values: ArrayLike) -> "VectorEvents":
+        """Return the conditional distribution of the other columns, given the values of some.
 
         Args:
-            indices: A position, or a list of distinct positions.
-            values: Of shape (..., len(indices)); its leading axes become batch axes.
+            indices: The position of the known column, or a list of distinct positions.
+            values: The known values, of shape (..., len(indices)). Leading axes become batch axes.
 
         Returns:
-            A distribution with vector events.
+            A distribution with vector events, in which the other columns keep their order.
 
         Examples:
             >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
             >>> d.conditional([1], [[0.5], [2.0]]).batch_shape
             (2,)
         """
-        given, single = component_indices(indices, self.event_shape[0])
-        if len(given) == self.event_shape[0]:
+        known_columns, is_single = column_indices(indices, self.event_shape[0])
+        known_count = len(known_columns)
+        if known_count == self.event_shape[0]:
             raise ValueError("indices must leave at least one component free")
         (values,) = as_floats(values)
-        values = values[..., None] if single or values.ndim == 0 else values
-        if values.shape[-1] != len(given):
-            raise ValueError(f"values must have shape (..., {len(given)}), got {values.shape}")
-        law = self._law.conditional(given, values)
-        if not is_traced((law, values)):
-            low, high = (
-                np.broadcast_to(end, self._law.shape)[..., given] for end in self._law.bounds
+        if is_single or values.ndim == 0:
+            values = values[..., None]
+        if values.shape[-1] != known_count:
+            raise ValueError(f"values must have shape (..., {known_count}), got {values.shape}")
+
+        conditional_law = self._law.conditional(known_columns, values)
+        if not is_traced((conditional_law, values)):
+            lower, upper = (
+                np.broadcast_to(bound, self._law.shape)[..., known_columns]
+                for bound in self._law.bounds
             )
-            if np.any(np.isfinite(values) & ((values <= low) | (values >= high))):
+            if np.any(np.isfinite(values) & ((values <= lower) | (values >= upper))):
                 raise ValueError(
                     "conditional needs values strictly between the bounds; on a bound, use impute"
                 )
-        return distribution_of(law)
+        return distribution_of(conditional_law)
 
 
 class StoredFields(LawDistribution):
-    """A conditional law, which keeps the fields of its family's kernel as they are."""
+    """The base of the conditional distributions, whose parameters users do not write by hand.
 
-    _kind: ClassVar[Any]  # their named tuple
+    It stores each field of the family's named tuple of parameters as an attribute, unchanged.
+    """
+
+    _kind: ClassVar[type[Extended | ExtendedT]]  # the class of that named tuple
 
     def __init__(self, *fields: Array, validate_args: bool | None = None, **named: Array) -> None:
-        self.__dict__.update(self._kind(*fields, **named)._asdict())
-        *batch, size = self._law.shape
-        event = (size,) if isinstance(self, VectorEvents) else ()
-        super().__init__(tuple(batch), event, validate_args=validate_args)
+        params = self._kind(*fields, **named)
+        self.__dict__.update(params._asdict())
+        *batch_shape, column_count = self._law.shape
+        event_shape = (column_count,) if isinstance(self, VectorEvents) else ()
+        super().__init__(tuple(batch_shape), event_shape, validate_args=validate_args)
 
     @property
-    def _params(self) -> Any:
+    def _params(self) -> Extended | ExtendedT:
+        """The stored fields, gathered into their named tuple again."""
         return self._kind._make(getattr(self, name) for name in self._kind._fields)

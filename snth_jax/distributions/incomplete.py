@@ -1,7 +1,12 @@
-"""Holes and detection limits in a NumPyro likelihood."""
+"""Missing values and limits of detection in a NumPyro likelihood.
+
+:class:`Incomplete` wraps one of our distributions. It marginalises missing values and integrates
+over censored ones, by passing the observations to the distribution's ``Law``, its twin in pure JAX.
+They go there as ``Cells``: a lower and an upper limit for each value, which are equal if it is
+exact. ``around_holes.py`` explains why the class derives from ``TransformedDistribution``.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +19,7 @@ from numpyro.distributions import (
     TransformedDistribution,
     constraints,
 )
+from numpyro.distributions.transforms import Transform
 
 from snth_jax.distributions.adapter import Composite, law_of
 from snth_jax.distributions.arguments import is_traced, promoted
@@ -24,57 +30,75 @@ from snth_jax.distributions.laws.mapped import Mapped
 from snth_jax.distributions.margin_transform import MarginTransform, warp_of
 from snth_jax.distributions.supports import as_bound, or_missing
 from snth_jax.public import public
-from snth_jax.special.arrays import namespace
+from snth_jax.special.arrays import AnyArray, namespace
 from snth_jax.special.elementary import as_floats, lenient
 
 
-def _law_behind(d: Any) -> Law:
-    if isinstance(d, VectorEvents):
-        return law_of(d)
-    if isinstance(d, ExpandedDistribution):
-        return _law_behind(d.base_dist)
-    if isinstance(d, TransformedDistribution) and {*map(type, d.transforms)} == {MarginTransform}:
-        maps = tuple(warp_of(each, jnp.zeros(d.event_shape))[0] for each in d.transforms)
-        return Mapped(_law_behind(d.base_dist), maps)
+def _law_behind(distribution: Distribution) -> Law:
+    """Return the pure JAX form of a distribution that ``Incomplete`` accepts, or raise an error."""
+    if isinstance(distribution, VectorEvents):
+        return law_of(distribution)
+    if isinstance(distribution, ExpandedDistribution):
+        return _law_behind(distribution.base_dist)
+    if isinstance(distribution, TransformedDistribution):
+        transforms = distribution.transforms
+        if set(map(type, transforms)) == {MarginTransform}:
+            event_shape = distribution.event_shape
+            warps = tuple(warp_of(transform, jnp.zeros(event_shape))[0] for transform in transforms)
+            return Mapped(_law_behind(distribution.base_dist), warps)
     raise TypeError(
         "Incomplete needs one of snth_jax's distributions with vector events, perhaps expanded or "
-        f"under a MarginTransform; got a {type(d).__name__}"
+        f"under a MarginTransform; got a {type(distribution).__name__}"
     )
 
 
-def _with_leading_axes(d: Distribution, count: int) -> Distribution:
-    """The same distribution with so many more batch axes, each of length 1."""
-    inner = promoted_d = jax.tree.map(lambda a: jnp.asarray(a)[(None,) * count], d)
-    while inner is not None:  # a batch shape is static, so it does not follow the arrays
-        inner._batch_shape = (1,) * count + inner._batch_shape
-        inner = vars(inner).get("base_dist")
-    return promoted_d
+def _with_leading_axes(distribution: Distribution, count: int) -> Distribution:
+    """Return a copy of a distribution with ``count`` more batch axes in front, of length 1."""
+    new_axes = (None,) * count
+    padded = jax.tree.map(lambda array: jnp.asarray(array)[new_axes], distribution)
+    # A batch shape is static, so it does not follow the arrays. Each nested one is set by hand.
+    nested = padded
+    while nested is not None:
+        nested._batch_shape = (1,) * count + nested._batch_shape
+        nested = vars(nested).get("base_dist")
+    return padded
 
 
-def _limit(name: str, value: Any, default: float, size: int) -> Any:
-    """An array whose last axis is the columns'. None, also inside a list, is no limit."""
-    filled = jax.tree.map(lambda a: default if a is None else a, value, is_leaf=lambda a: a is None)
-    xp = namespace(limit := as_bound(filled))
-    limit = xp.where(xp.isnan(limit), default, limit)
-    if limit.shape[-1:] not in ((), (1,), (size,)):
-        raise ValueError(f"{name} must have shape (..., {size}), got {limit.shape}")
+def _checked_limit(
+    name: str, value: ArrayLike | None, no_limit: float, column_count: int
+) -> AnyArray:
+    """Convert the user's argument ``name`` to an array that broadcasts against the columns.
+
+    None, also inside a list, and NaN are replaced by the infinite value ``no_limit``.
+    """
+    without_none = jax.tree.map(
+        lambda item: no_limit if item is None else item, value, is_leaf=lambda item: item is None
+    )
+    limit = as_bound(without_none)
+    xp = namespace(limit)
+    limit = xp.where(xp.isnan(limit), no_limit, limit)
+    if limit.shape[-1:] not in ((), (1,), (column_count,)):
+        raise ValueError(f"{name} must have shape (..., {column_count}), got {limit.shape}")
     return limit
 
 
 @public
 class Incomplete(Composite, TransformedDistribution):
-    """Rows of `d` in which cells may be missing, or cut off at a limit of detection.
+    """The distribution of rows of `d` in which values may be missing, or censored at a limit.
 
-    Its `log_prob` is their exact likelihood, so a model needs no latent cells. NaN is missing, and
-    is integrated out. A value at or beyond a limit counts by the probability of lying there.
+    Its `log_prob` is the exact likelihood of such rows, so a model needs no latent variables for
+    the unknown values. NaN is a missing value, and is marginalised. A value at or beyond a limit of
+    detection is censored, and counts by the probability of lying there.
+
     It may be a component of NumPyro's mixtures, or the base of an elementwise transform.
 
     Args:
         d: `SNTH`, `SkewT`, a result's `distribution`, or a marginal or conditional of those, with
             vector events. It may be expanded, or transformed by a `MarginTransform`.
-        lower: The limits at or below which values are censored. They broadcast against the rows;
+        lower: The limits at or below which values are censored. They broadcast against the rows.
             None, NaN or -inf is no limit.
-        upper: Likewise, from above.
+        upper: The limits at or above which values are censored. They broadcast against the rows.
+            None, NaN or inf is no limit.
 
     Examples:
         >>> d = sj.Incomplete(sj.SNTH([0.0, 0.0]), lower=[0.0, None])
@@ -86,65 +110,77 @@ class Incomplete(Composite, TransformedDistribution):
     pytree_aux_fields = ("_most_censored",)
 
     def __init__(
-        self, d: Any, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+        self, d: Distribution, lower: ArrayLike | None = None, upper: ArrayLike | None = None
     ) -> None:
-        size = _law_behind(d).shape[-1]
-        limits = _limit("lower", lower, -np.inf, size), _limit("upper", upper, np.inf, size)
-        batch = np.broadcast_shapes(d.batch_shape, *(limit.shape[:-1] for limit in limits))
-        self._most_censored = size
-        if not is_traced(limits):
-            if np.any(limits[0] >= limits[1]):
+        column_count = _law_behind(d).shape[-1]
+        lower_limit = _checked_limit("lower", lower, -np.inf, column_count)
+        upper_limit = _checked_limit("upper", upper, np.inf, column_count)
+        batch_shape = np.broadcast_shapes(
+            d.batch_shape, lower_limit.shape[:-1], upper_limit.shape[:-1]
+        )
+
+        # The likelihood is compiled for the most values that can be censored in one row. Traced
+        # limits do not show that, so then every column counts.
+        self._most_censored = column_count
+        if not is_traced((lower_limit, upper_limit)):
+            if np.any(lower_limit >= upper_limit):
                 raise ValueError(f"lower must be below upper, got {lower} and {upper}")
-            limited = np.isfinite(limits[0]) | np.isfinite(limits[1]) | np.zeros(size, bool)
-            self._most_censored = int(limited.sum(axis=-1).max(initial=0))
+            has_limit = np.isfinite(lower_limit) | np.isfinite(upper_limit)
+            has_limit_by_column = has_limit | np.zeros(column_count, bool)
+            self._most_censored = int(has_limit_by_column.sum(axis=-1).max(initial=0))
+
         # Equal ranks keep the arrays aligned when scan adds an axis in front.
-        axes = len(batch) + 1 - len(_law_behind(d).shape)
+        batch_rank = len(batch_shape)
+        event_shape = (column_count,)
+        new_axis_count = batch_rank + 1 - len(_law_behind(d).shape)
         while isinstance(d, ExpandedDistribution):
             d = d.base_dist
-        self.base_dist = _with_leading_axes(d, axes) if axes else d
-        self.lower, self.upper = (promoted(limit, len(batch), (size,)) for limit in limits)
-        Distribution.__init__(self, batch, (size,), validate_args=False)
+        self.base_dist = _with_leading_axes(d, new_axis_count) if new_axis_count else d
+        self.lower = promoted(lower_limit, batch_rank, event_shape)
+        self.upper = promoted(upper_limit, batch_rank, event_shape)
+        Distribution.__init__(self, batch_shape, event_shape, validate_args=False)
 
     @property
-    def transforms(self) -> list[Any]:
-        """What a `TransformedDistribution` puts between `d` and its own transforms."""
+    def transforms(self) -> list[Transform]:
+        """The steps that a `TransformedDistribution` puts between `d` and its own transforms."""
         return AroundHoles([Observing(self, has_limits=self._most_censored > 0)])
 
     @transforms.setter
     def transforms(self, _: None) -> None:
-        """NumPyro sets every field when it rebuilds a pytree, and this one is derived."""
+        """Do nothing. NumPyro sets every field when it rebuilds a pytree, but this is derived."""
 
     @property
-    def _whole_batch(self) -> tuple[int, ...]:
+    def _current_batch_shape(self) -> tuple[int, ...]:
+        """The batch shape that its arrays have now, which may be longer than the stored one."""
         shapes = _law_behind(self.base_dist).shape, self.lower.shape, self.upper.shape
         return np.broadcast_shapes(*shapes, (*self.batch_shape, 1))[:-1]
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
-    def support(self) -> Any:
-        """The support of `d`, and NaN in any cell."""
+    def support(self) -> constraints.Constraint:
+        """The support of `d`, in which any value may also be NaN."""
         return or_missing(self.base_dist.support)
 
     def expand(self, batch_shape: Sequence[int]) -> "Incomplete":
-        """The same distribution with a larger batch, which can still be transformed around holes.
+        """Broadcast the distribution to a larger batch.
 
         Args:
-            batch_shape: One to which its own batch shape broadcasts.
+            batch_shape: The new batch shape, to which the present one must broadcast.
 
         Returns:
-            Another `Incomplete`.
+            Another `Incomplete`, so that transforms of it still pass over missing values.
 
         Examples:
             >>> sj.Incomplete(sj.SNTH([0.0, 0.0])).expand([5]).batch_shape
             (5,)
         """
-        batch = super().expand(batch_shape).batch_shape
-        expanded = Incomplete(self.base_dist.expand(batch), self.lower, self.upper)
+        expanded_shape = super().expand(batch_shape).batch_shape
+        expanded = Incomplete(self.base_dist.expand(expanded_shape), self.lower, self.upper)
         expanded._most_censored = self._most_censored  # which traced limits would not show
         return expanded
 
     @lenient
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draws of `d`, clipped to the limits. No cell is missing.
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw from `d`, and clip the draws to the limits. No value is missing.
 
         Args:
             key: A JAX random key.
@@ -159,35 +195,34 @@ class Incomplete(Composite, TransformedDistribution):
             0.0
         """
         draws = _law_behind(self.base_dist).sample(key, (*sample_shape, *self.batch_shape))
-        return jnp.fmin(jnp.fmax(draws, self.lower), self.upper).astype(draws.dtype)
+        clipped = jnp.fmin(jnp.fmax(draws, self.lower), self.upper)
+        return clipped.astype(draws.dtype)
 
     rsample = sample
 
-    def sample_with_intermediates(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
-        """The draws of `sample`, in the form that `numpyro.sample` asks for.
+    def sample_with_intermediates(
+        self, key: Array, sample_shape: tuple[int, ...] = ()
+    ) -> tuple[Array, list[Array]]:
+        """Return the draws of `sample` and an empty list, which is what `numpyro.sample` asks for.
 
         Args:
             key: A JAX random key.
             sample_shape: The leading shape of the draws.
-
-        Returns:
-            The draws, and an empty list.
-
-        Examples:
-            >>> sj.Incomplete(sj.SNTH([0.0, 0.0])).sample_with_intermediates(jax.random.key(0))[1]
-            []
         """
         return self.sample(key, sample_shape), []
 
     @lenient
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log-density of each row's exact cells, plus the log-probability of its censored ones.
+        """Evaluate the log-likelihood of rows with missing or censored values.
+
+        That is the log-density of a row's exact values, plus the conditional log-probability of its
+        censored ones.
 
         Args:
             value: Rows, whose leading axes broadcast with the batch.
 
         Returns:
-            One value for each row; 0 for a row without values.
+            The log-likelihood of each row. It is 0 for a row in which all values are missing.
 
         Examples:
             >>> d = sj.Incomplete(sj.SNTH([0.0, 0.0]))
@@ -198,9 +233,14 @@ class Incomplete(Composite, TransformedDistribution):
         if y.shape[-1:] != self.event_shape:
             raise ValueError(f"value must have shape (..., {self.event_shape[0]}), got {y.shape}")
         # In y's own precision, a value that was clipped to a limit equals it.
-        low, high = (limit.astype(y.dtype) for limit in (self.lower, self.upper))
-        lower = jnp.where(y <= low, -jnp.inf, jnp.where(y >= high, high, y))
-        upper = jnp.where(y >= high, jnp.inf, jnp.where(y <= low, low, y))
+        lower_limit = self.lower.astype(y.dtype)
+        upper_limit = self.upper.astype(y.dtype)
+        is_left_censored = y <= lower_limit
+        is_right_censored = y >= upper_limit
+
+        # Each value becomes an interval: a half-line if it is censored, and else a single point.
+        lower = jnp.where(is_left_censored, -jnp.inf, jnp.where(is_right_censored, upper_limit, y))
+        upper = jnp.where(is_right_censored, jnp.inf, jnp.where(is_left_censored, lower_limit, y))
         cells = Cells(lower, upper, holes=True, intervals=self._most_censored)
-        found = _law_behind(self.base_dist).log_prob(cells)
-        return jnp.broadcast_to(found, np.broadcast_shapes(found.shape, self.batch_shape))
+        log_prob = _law_behind(self.base_dist).log_prob(cells)
+        return jnp.broadcast_to(log_prob, np.broadcast_shapes(log_prob.shape, self.batch_shape))

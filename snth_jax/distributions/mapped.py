@@ -1,4 +1,12 @@
-"""Distributions on the data's scale, which are seen through the maps of their columns."""
+"""The NumPyro distributions of models whose columns are transformed.
+
+A fitted model is a family, such as SNTH, under increasing transformations of its columns: links for
+bounds, flexible margins, rounding, and the effects of covariates. Each is a ``ColumnMap``. The
+classes here hold the family's NumPyro distribution (``base``) and the transformations (``maps``).
+They compute through their ``Law``, the same distribution in pure JAX (``laws/mapped.py``).
+
+Users do not construct them. They come from a result, by way of ``distribution_of``.
+"""
 
 from typing import Any
 
@@ -17,44 +25,53 @@ from snth_jax.distributions.laws.mixture import Mixture
 from snth_jax.distributions.mixture import of_components
 from snth_jax.distributions.supports import between
 from snth_jax.public import stored
+from snth_jax.special.arrays import AnyArray
 from snth_jax.special.elementary import lenient
 
 
-def _promoted(own: ColumnMap, batch_rank: int) -> ColumnMap:
-    first = len(own.shape) - 1  # the axis of the columns
-    return jax.tree.map(lambda a: promoted(a, batch_rank, a.shape[min(first, a.ndim - 1) :]), own)
+def _with_batch_rank(transformation: ColumnMap, batch_rank: int) -> ColumnMap:
+    """Convert a transformation's arrays to JAX floats that all have ``batch_rank`` batch axes."""
+    column_axis = len(transformation.shape) - 1
+
+    def promote(array: AnyArray) -> jax.Array:
+        first_event_axis = min(column_axis, array.ndim - 1)
+        return promoted(array, batch_rank, array.shape[first_event_axis:])
+
+    return jax.tree.map(promote, transformation)
 
 
 class _WithinBounds(Composite, LawDistribution):
-    """A distribution whose law has maps, which may bound its columns."""
+    """A distribution whose transformations may bound its columns."""
 
     @constraints.dependent_property(is_discrete=False)
     @lenient
-    def support(self) -> Any:
-        """The box between the bounds."""
+    def support(self) -> constraints.Constraint:
+        """The values between each column's bounds."""
         with jax.ensure_compile_time_eval():
-            each = between(*map(self._as_event, self._law.bounds), closed=True)
-        return constraints.independent(each, 1) if self.event_shape else each
+            lower, upper = map(self._as_event, self._law.bounds)
+            elementwise = between(lower, upper, closed=True)
+        return constraints.independent(elementwise, 1) if self.event_shape else elementwise
 
 
 class _Mapped(_WithinBounds):
+    """The distribution of a draw from ``base`` after each of the ``maps`` in turn."""
+
     pytree_data_fields = ("base", "maps")
 
     def __init__(self, base: LawDistribution, maps: tuple[ColumnMap, ...]) -> None:
         self.base = base
-        batch = np.broadcast_shapes(base.batch_shape, *(each.shape[:-1] for each in maps))
-        self.maps = tuple(_promoted(each, len(batch)) for each in maps)
+        map_batches = (transformation.shape[:-1] for transformation in maps)
+        batch = np.broadcast_shapes(base.batch_shape, *map_batches)
+        self.maps = tuple(_with_batch_rank(transformation, len(batch)) for transformation in maps)
         super().__init__(batch, base.event_shape, validate_args=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if "margins" in state:  # version 0.2.0 kept the bounds apart from the margins
-            limits, piled, margins, _ = map(
-                self.__dict__.pop, ("limits", "piled", "margins", "form")
-            )
-            _Mapped.__init__(
-                self, state["base"], bounded(limits, np.array(piled), margins.flexible)
-            )
+        if "margins" in state:  # a pickle of version 0.2.0 keeps the bounds apart from the margins
+            old_attributes = ("limits", "piled", "margins", "form")
+            limits, piled, margins, _ = map(self.__dict__.pop, old_attributes)
+            maps = bounded(limits, np.array(piled), margins.flexible)
+            _Mapped.__init__(self, state["base"], maps)
 
     @property
     def _law(self) -> mapped.Mapped:
@@ -63,53 +80,63 @@ class _Mapped(_WithinBounds):
 
 @stored
 class Mapped(_Mapped, VectorEvents):
-    """What a result's ``distribution`` is with bounds or flexible margins."""
+    """The ``distribution`` of a result with transformed columns, such as bounded ones."""
 
 
 @stored
 class UnivariateMapped(_Mapped, ScalarEvents):
-    """One column of a :class:`Mapped`."""
+    """The marginal distribution of one column of a :class:`Mapped`."""
 
 
 @distribution_of.register
 def _of_mapped(law: mapped.Mapped, scalar: bool = False) -> LawDistribution:
+    """Wrap a transformed distribution in its NumPyro class."""
     if isinstance(law.base, Mixture):
         return of_components(law, scalar)
-    inner = distribution_of(law.base, scalar)
-    return (UnivariateMapped if scalar else Mapped)(inner, law.maps) if law.maps else inner
+    base = distribution_of(law.base, scalar)
+    if not law.maps:
+        return base
+    mapped_class = UnivariateMapped if scalar else Mapped
+    return mapped_class(base, law.maps)
 
 
 class _Stack(_WithinBounds):
-    """A mixture whose members have maps of their own.
+    """A mixture in which each component has transformations of its own.
 
-    It has hundreds, which NumPyro's mixture would list one by one.
+    It may have hundreds of components, which NumPyro's mixture would list one by one. Here they
+    are stacked along the first axis of ``base`` and of the ``maps``.
     """
 
     pytree_data_fields = ("log_shares", "base", "maps")
 
     def __init__(self, law: Mixture, event_shape: tuple[int, ...]) -> None:
         assert isinstance(law.members, mapped.Mapped)
-        self.log_shares, self.maps = law.log_shares, law.members.maps
+        self.log_shares = law.log_shares
+        self.maps = law.members.maps
         self.base = distribution_of(law.members.base)
         super().__init__(law.shape[:-1], event_shape, validate_args=False)
 
     @property
     def _law(self) -> Mixture:
-        return Mixture(self.log_shares, mapped.Mapped(law_of(self.base), self.maps))
+        components = mapped.Mapped(law_of(self.base), self.maps)
+        return Mixture(self.log_shares, components)
 
 
 @stored
 class Stack(_Stack, VectorEvents):
-    """What ``given`` returns beside an interval or a discrete cell, or under a posterior."""
+    """The distribution that ``given`` returns for a censored or discrete value, or a posterior."""
 
 
 @stored
 class UnivariateStack(_Stack, ScalarEvents):
-    """One column of a :class:`Stack`."""
+    """The marginal distribution of one column of a :class:`Stack`."""
 
 
 @distribution_of.register
 def _of_mixture(law: Mixture, scalar: bool = False) -> LawDistribution:
+    """Wrap a mixture in its NumPyro class, which depends on whether its components are mapped."""
     if not isinstance(law.members, mapped.Mapped):
         return of_components(law, scalar)
-    return UnivariateStack(law, ()) if scalar else Stack(law, law.shape[-1:])
+    if scalar:
+        return UnivariateStack(law, event_shape=())
+    return Stack(law, event_shape=law.shape[-1:])

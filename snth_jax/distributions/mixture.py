@@ -1,6 +1,9 @@
-"""A mixture: NumPyro's own class and its way to draw, with all the methods of a law."""
+"""The NumPyro distribution of a fitted mixture.
 
-from typing import Any
+It is a subclass of NumPyro's ``MixtureGeneral``, and keeps that class's support and its way to
+draw. Its other methods (density, cdf, quantiles, moments, marginals, conditionals and risks) come
+from its ``Law``, the same distribution in pure JAX (``laws/mixture.py``).
+"""
 
 import jax
 import jax.numpy as jnp
@@ -18,41 +21,46 @@ from snth_jax.special.elementary import lenient
 
 
 class _Mixture(Composite, LawDistribution):
-    """Its components share their maps, which its law applies only once."""
+    """What the mixtures with vector events and with scalar events have in common."""
 
     support = vars(MixtureGeneral)["support"]
     sample = lenient(MixtureGeneral.sample)
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
-        """The log-density. It does not need the components that NumPyro passes after a draw."""
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        """Evaluate the log-density. The component labels that NumPyro passes are not needed."""
         return super().log_prob(value)
 
     @property
     def _law(self) -> Law:
         log_shares = jax.nn.log_softmax(self.mixing_distribution.logits)
         components = tuple(map(law_of, self.component_distributions))
-        mapped = [component for component in components if isinstance(component, Mapped)]
-        if not mapped:
+        transformed = [component for component in components if isinstance(component, Mapped)]
+        if not transformed:
             return mixture.Mixture.of(log_shares, components)
-        return mapped[0].but(
-            base=mixture.Mixture.of(log_shares, [component.base for component in mapped])
-        )
+        # The components share the transformations of their columns, so those are applied only
+        # once, around the mixture of the untransformed components.
+        untransformed = [component.base for component in transformed]
+        return transformed[0].but(base=mixture.Mixture.of(log_shares, untransformed))
 
 
 @stored
 class Mixture(_Mixture, VectorEvents, MixtureGeneral):
-    """What the ``distribution`` of a fitted mixture is."""
+    """The ``distribution`` of a fitted mixture."""
 
 
 @stored
 class UnivariateMixture(_Mixture, ScalarEvents, MixtureGeneral):
-    """One column of a :class:`Mixture`."""
+    """The marginal distribution of one column of a :class:`Mixture`."""
 
 
 def of_components(law: Law, scalar: bool = False) -> LawDistribution:
-    """NumPyro's mixture of a law's components, each of which has the law's maps."""
-    log_shares, components = law.components()
-    each = [distribution_of(component, scalar) for component in components]
-    logits = jnp.broadcast_to(log_shares, (*law.shape[:-1], len(each)))
-    mixing = CategoricalLogits(logits, validate_args=False)
-    return (UnivariateMixture if scalar else Mixture)(mixing, each, validate_args=False)
+    """Wrap a mixture in its NumPyro class, with scalar events if ``scalar``.
+
+    If the mixture's columns are transformed, each NumPyro component gets those transformations.
+    """
+    log_shares, component_laws = law.components()
+    components = [distribution_of(component_law, scalar) for component_law in component_laws]
+    logits = jnp.broadcast_to(log_shares, (*law.shape[:-1], len(components)))
+    mixing_distribution = CategoricalLogits(logits, validate_args=False)
+    mixture_class = UnivariateMixture if scalar else Mixture
+    return mixture_class(mixing_distribution, components, validate_args=False)

@@ -1,6 +1,10 @@
-"""Finds the NumPyro distribution of any law. Importing this module imports NumPyro."""
+"""Offers ``distribution_of``, with all of our NumPyro classes registered.
 
-# Each of these modules registers its classes with ``distribution_of``.
+That function wraps a pure JAX distribution (a ``Law``) in the matching NumPyro class. Results
+import it from here when a user first asks for a distribution, because NumPyro is slow to load.
+"""
+
+# Importing each of these modules registers its classes with ``distribution_of``.
 from snth_jax.distributions import mapped, skew_t, snth
 from snth_jax.distributions.adapter import distribution_of
 

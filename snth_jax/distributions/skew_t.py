@@ -1,4 +1,8 @@
-"""Azzalini's multivariate skew-t for NumPyro."""
+"""The multivariate skew-t of Azzalini and Capitanio (2003), and its conditionals, for NumPyro.
+
+These classes only check and hold the parameters. Their methods come from ``adapter.py`` and
+``events.py``, and compute with ``_law``, the same distribution in pure JAX (``laws/skew_t.py``).
+"""
 
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
@@ -17,6 +21,8 @@ Shape = tuple[int, ...]
 
 
 class _SkewTBase(LawDistribution):
+    """Holds the parameters of a skew-t. They have an axis of columns even for scalar events."""
+
     arg_constraints = {  # noqa: RUF012
         "loc": constraints.real_vector,
         "scale_matrix": constraints.positive_definite,
@@ -34,24 +40,28 @@ class _SkewTBase(LawDistribution):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        values = (loc, scale_matrix, slant, df)
-        batch, event = self.infer_shapes(*map(shape_of, values))
-        self.loc, self.slant = (promoted(vector, len(batch), event) for vector in (loc, slant))
-        self.scale_matrix = symmetric_or_nan(promoted(scale_matrix, len(batch), event * 2))
-        self.df = promoted(df, len(batch), ())
-        super().__init__(batch, event * isinstance(self, VectorEvents), validate_args=validate_args)
+        shapes = (shape_of(value) for value in (loc, scale_matrix, slant, df))
+        batch_shape, vector_shape = self.infer_shapes(*shapes)
+        batch_rank = len(batch_shape)
+        matrix_shape = vector_shape * 2
+        self.loc = promoted(loc, batch_rank, vector_shape)
+        self.slant = promoted(slant, batch_rank, vector_shape)
+        self.scale_matrix = symmetric_or_nan(promoted(scale_matrix, batch_rank, matrix_shape))
+        self.df = promoted(df, batch_rank, ())
+        event_shape = vector_shape if isinstance(self, VectorEvents) else ()
+        super().__init__(batch_shape, event_shape, validate_args=validate_args)
 
     @classmethod
     def infer_shapes(
         cls, loc: Shape, scale_matrix: Shape, slant: Shape, df: Shape
     ) -> tuple[Shape, Shape]:
-        """The batch and event shapes that arguments of these shapes give.
+        """Work out the shapes of the distribution from the shapes of its arguments.
 
         Args:
-            loc: Its shape.
-            scale_matrix: Its shape.
-            slant: Its shape.
-            df: Its shape.
+            loc: The shape of the location.
+            scale_matrix: The shape of the scale matrix.
+            slant: The shape of the slant.
+            df: The shape of the degrees of freedom.
 
         Returns:
             The batch shape and the event shape.
@@ -60,14 +70,15 @@ class _SkewTBase(LawDistribution):
             >>> sj.SkewT.infer_shapes((5, 2), (2, 2), (2,), ())
             ((5,), (2,))
         """
-        batch, size = batch_and_size(
-            "scale_matrix", scale_matrix, loc=loc, slant=slant, df=(*df, 1)
+        df_as_vector = (*df, 1)
+        batch_shape, column_count = batch_and_size(
+            "scale_matrix", scale_matrix, loc=loc, slant=slant, df=df_as_vector
         )
-        return batch, (size,)
+        return batch_shape, (column_count,)
 
     @property
     def params(self) -> SkewTParams:
-        """The parameters as a named tuple."""
+        """The parameters, as a named tuple of arrays of one floating type."""
         return SkewTParams(*as_floats(self.loc, self.scale_matrix, self.slant, self.df))
 
     @property
@@ -77,18 +88,20 @@ class _SkewTBase(LawDistribution):
 
 @stored
 class UnivariateSkewT(_SkewTBase, ScalarEvents):
-    """One column of a :class:`SkewT`."""
+    """The marginal distribution of one column of a :class:`SkewT`."""
 
 
 @public
 class SkewT(_SkewTBase, VectorEvents):
-    """Azzalini's skew-t, with the ξ, Ω, α and ν of R's `sn`. `df=inf` is the skew-normal.
+    """Azzalini's multivariate skew-t distribution, with the ξ, Ω, α and ν of R's package `sn`.
+
+    With `df=inf` it is the skew-normal distribution.
 
     Args:
-        loc: ξ.
-        scale_matrix: Ω, positive definite.
-        slant: α.
-        df: ν, positive.
+        loc: The location ξ.
+        scale_matrix: The scale matrix Ω, which must be positive definite.
+        slant: The skewness parameter α. With zeros, the distribution is Student's t.
+        df: The degrees of freedom ν, which must be positive.
         validate_args: Whether to check the arguments and values, as in NumPyro.
 
     Examples:
@@ -99,7 +112,10 @@ class SkewT(_SkewTBase, VectorEvents):
 
 
 class _Conditional(StoredFields):
-    _kind, arg_constraints = ExtendedT, field_constraints(ExtendedT)
+    """Holds the parameters of an extended skew-t, with either kind of events."""
+
+    _kind = ExtendedT
+    arg_constraints = field_constraints(ExtendedT)
     reparametrized_params = list(ExtendedT._fields)  # noqa: RUF012
 
     @property
@@ -109,22 +125,26 @@ class _Conditional(StoredFields):
 
 @stored
 class ConditionalT(_Conditional, VectorEvents):
-    """What ``SkewT.conditional`` returns: an extended skew-t."""
+    """The extended skew-t distribution that ``SkewT.conditional`` returns."""
 
 
 @stored
 class UnivariateConditionalT(_Conditional, ScalarEvents):
-    """One column of a :class:`ConditionalT`."""
+    """The marginal distribution of one column of a :class:`ConditionalT`."""
 
 
 @distribution_of.register
 def _of_skew_t(law: SkewTLaw, scalar: bool = False) -> LawDistribution:
-    return (UnivariateSkewT if scalar else SkewT)(*law.params, validate_args=False)
+    """Wrap a skew-t in its NumPyro class."""
+    distribution_class = UnivariateSkewT if scalar else SkewT
+    return distribution_class(*law.params, validate_args=False)
 
 
 @distribution_of.register
 def _of_conditional(law: ExtendedTLaw, scalar: bool = False) -> LawDistribution:
-    return (UnivariateConditionalT if scalar else ConditionalT)(*law.params, validate_args=False)
+    """Wrap an extended skew-t in its NumPyro class."""
+    distribution_class = UnivariateConditionalT if scalar else ConditionalT
+    return distribution_class(*law.params, validate_args=False)
 
 
-_UnivariateSkewT = UnivariateSkewT  # as pickles of 0.1.0 and 0.2.0 name it
+_UnivariateSkewT = UnivariateSkewT  # pickles of versions 0.1.0 and 0.2.0 use this name

@@ -1,6 +1,13 @@
-"""The SNTH distribution for NumPyro."""
+"""The skew-normal-Tukey-h (SNTH) distribution of Mondal and Genton, for NumPyro.
+
+:class:`SNTH` has vector events, :class:`UnivariateSNTH` has scalar ones, and :class:`Conditional`
+is SNTH given some of its columns. The classes check and hold the parameters. Most of their methods
+come from ``adapter.py`` and ``events.py``, and compute with ``_law``, the same distribution in pure
+JAX (``laws/snth.py``).
+"""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,32 +32,39 @@ Shape = tuple[int, ...]
 
 
 class _TukeyH(LawDistribution):
-    """The methods that SNTH and its conditionals have beyond those of other families."""
+    """The methods that SNTH and its conditionals have, but other families lack."""
 
-    def _componentwise(self, kernel: Callable[..., Array], value: ArrayLike) -> Array:
-        return self._as_event(self._law.each(kernel, self._as_vectors(value)))
+    @property
+    def _law(self) -> SNTHLaw:
+        raise NotImplementedError
+
+    def _transform_points(self, kernel: Callable[..., Array], value: ArrayLike) -> Array:
+        """Broadcast ``kernel(parameters, point)`` over the batch and over the user's points."""
+        return self._as_event(self._law.apply_kernel(kernel, self._as_vectors(value)))
 
     def to_latent(self, value: ArrayLike) -> Array:
-        """The skew-normal value τ⁻¹((value − loc)/scale) behind an observation.
+        """Recover the skew-normal value z = τ⁻¹((value − loc)/scale) behind an observation.
+
+        Here τ(z) = z·exp(tail·z²/2) is Tukey's h transformation.
 
         Args:
             value: Points, whose leading axes broadcast with the batch.
 
         Returns:
-            The latent values.
+            The latent skew-normal values, with the tails' stretching undone.
 
         Examples:
             >>> u = sj.UnivariateSNTH(tail=0.1)
             >>> round(float(u.to_latent(u.from_latent(2.0))), 3)
             2.0
         """
-        return self._componentwise(extended.to_latent, value)
+        return self._transform_points(extended.to_latent, value)
 
     def from_latent(self, value: ArrayLike) -> Array:
-        """The inverse of `to_latent`.
+        """Turn a latent skew-normal value z into loc + scale·τ(z). This inverts `to_latent`.
 
         Args:
-            value: Latent values.
+            value: Latent values, whose leading axes broadcast with the batch.
 
         Returns:
             Values on the data's scale.
@@ -60,28 +74,31 @@ class _TukeyH(LawDistribution):
             >>> round(float(u.from_latent(2.0)), 3)
             2.443
         """
-        return self._componentwise(extended.from_latent, value)
+        return self._transform_points(extended.from_latent, value)
 
     @property
     def mode(self) -> Array:
         """The point of highest density."""
-        return self._as_event(self._law.each(mode))
+        return self._as_event(self._law.apply_kernel(mode))
 
 
 @public
 class SNTH(VectorEvents, _TukeyH):
-    """The multivariate skew-normal-Tukey-h law of Mondal and Genton.
+    """The multivariate skew-normal-Tukey-h distribution of Mondal and Genton.
 
-    Y = loc + scale·τ(Z), where τ(z) = z·exp(tail·z²/2) and Z = skew·|U| + N(0, correlation).
-    Scalars broadcast. Give `correlation_matrix` or `correlation_cholesky`; with neither, the
-    correlation is the identity.
+    It is the distribution of Y = loc + scale·τ(Z). The latent Z = skew·|U| + N(0, correlation) is
+    skew-normal, where U is standard normal. Tukey's h transformation τ(z) = z·exp(tail·z²/2) then
+    makes the tails of each column heavier.
+
+    A scalar argument applies to every column. Give `correlation_matrix` or `correlation_cholesky`;
+    with neither, the correlation is the identity.
 
     Args:
-        loc: ξ; it is the mean only without skew.
-        scale: ω, positive.
-        correlation_matrix: Ψ̄.
-        skew: η.
-        tail: h, at least 0.
+        loc: The location ξ. It is the mean only without skew.
+        scale: The scale ω, which must be positive.
+        correlation_matrix: The correlation matrix Ψ̄ of the latent normal term.
+        skew: The skewness parameter η. A positive value lengthens a column's right tail.
+        tail: The tail parameter h, which must be at least 0. At 0 a column is skew-normal.
         correlation_cholesky: The lower Cholesky factor of Ψ̄.
         validate_args: Whether to check the arguments and values, as in NumPyro.
 
@@ -115,23 +132,33 @@ class SNTH(VectorEvents, _TukeyH):
         correlation_cholesky: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        values = (loc, scale, correlation_matrix, skew, tail, correlation_cholesky)
-        batch, event = self.infer_shapes(*map(shape_of, values))
+        batch_shape, event_shape = self.infer_shapes(
+            shape_of(loc),
+            shape_of(scale),
+            shape_of(correlation_matrix),
+            shape_of(skew),
+            shape_of(tail),
+            shape_of(correlation_cholesky),
+        )
         if correlation_matrix is not None:
-            if self._validate_args if validate_args is None else validate_args:
+            should_validate = self._validate_args if validate_args is None else validate_args
+            if should_validate:
                 arguments.require_correlation(correlation_matrix, "SNTH")
             (matrix,) = as_floats(correlation_matrix)
             matrix = arguments.symmetric_or_nan(matrix, has_unit_diagonal=True)
             correlation_cholesky = cholesky(matrix)
         elif correlation_cholesky is None:
-            correlation_cholesky = jnp.eye(
-                event[0], dtype=as_floats(loc, scale, skew, tail)[0].dtype
-            )
-        self.loc, self.scale, self.skew, self.tail = (
-            promoted(vector, len(batch), event) for vector in (loc, scale, skew, tail)
-        )
-        self.correlation_cholesky = promoted(correlation_cholesky, len(batch), event * 2)
-        super().__init__(batch, event, validate_args=validate_args)
+            common_dtype = as_floats(loc, scale, skew, tail)[0].dtype
+            correlation_cholesky = jnp.eye(event_shape[0], dtype=common_dtype)
+
+        batch_rank = len(batch_shape)
+        matrix_shape = event_shape * 2
+        self.loc = promoted(loc, batch_rank, event_shape)
+        self.scale = promoted(scale, batch_rank, event_shape)
+        self.skew = promoted(skew, batch_rank, event_shape)
+        self.tail = promoted(tail, batch_rank, event_shape)
+        self.correlation_cholesky = promoted(correlation_cholesky, batch_rank, matrix_shape)
+        super().__init__(batch_shape, event_shape, validate_args=validate_args)
 
     @classmethod
     def infer_shapes(
@@ -143,15 +170,15 @@ class SNTH(VectorEvents, _TukeyH):
         tail: Shape = (),
         correlation_cholesky: Shape | None = None,
     ) -> tuple[Shape, Shape]:
-        """The batch and event shapes that arguments of these shapes give.
+        """Work out the shapes of the distribution from the shapes of its arguments.
 
         Args:
-            loc: Its shape.
-            scale: Its shape.
-            correlation_matrix: Its shape.
-            skew: Its shape.
-            tail: Its shape.
-            correlation_cholesky: Its shape.
+            loc: The shape of the location.
+            scale: The shape of the scale.
+            correlation_matrix: The shape of the correlation matrix, or None if it is not given.
+            skew: The shape of the skewness parameter.
+            tail: The shape of the tail parameter.
+            correlation_cholesky: The shape of the Cholesky factor, or None if it is not given.
 
         Returns:
             The batch shape and the event shape.
@@ -162,21 +189,23 @@ class SNTH(VectorEvents, _TukeyH):
         """
         if correlation_matrix is not None and correlation_cholesky is not None:
             raise ValueError("give correlation_matrix or correlation_cholesky, not both")
-        name = "correlation_cholesky" if correlation_matrix is None else "correlation_matrix"
-        matrix = correlation_cholesky if correlation_matrix is None else correlation_matrix
-        batch, size = batch_and_size(name, matrix, loc=loc, scale=scale, skew=skew, tail=tail)
-        return batch, (size,)
+        matrix_name = "correlation_cholesky" if correlation_matrix is None else "correlation_matrix"
+        matrix_shape = correlation_cholesky if correlation_matrix is None else correlation_matrix
+        batch_shape, column_count = batch_and_size(
+            matrix_name, matrix_shape, loc=loc, scale=scale, skew=skew, tail=tail
+        )
+        return batch_shape, (column_count,)
 
     @classmethod
     def from_params(cls, params: Params, *, validate_args: bool | None = None) -> "SNTH":
-        """The distribution with these `Params`.
+        """Make the distribution from a named tuple of its parameters.
 
         Args:
-            params: The law.
+            params: The `Params`, such as those of a fit.
             validate_args: Whether to check the arguments and values, as in NumPyro.
 
         Returns:
-            The distribution.
+            The `SNTH` with those parameters.
 
         Examples:
             >>> params = sj.Params([0.0], [1.0], [[1.0]], [0.0], [0.5])
@@ -190,12 +219,12 @@ class SNTH(VectorEvents, _TukeyH):
 
     @property
     def params(self) -> Params:
-        """The parameters, for the pure kernels."""
+        """The parameters as a named tuple, which the pure JAX functions take."""
         return Params(self.loc, self.scale, self.correlation_cholesky, self.skew, self.tail)
 
     @arguments.Derived
     def correlation_matrix(self) -> Array:
-        """Ψ̄: the correlation of the latent normal part, not of Y."""
+        """The correlation matrix Ψ̄ of the latent normal term. It is not the correlation of Y."""
         return self.params.correlation_matrix
 
     @property
@@ -203,45 +232,46 @@ class SNTH(VectorEvents, _TukeyH):
         return SNTHLaw(law_of(self.params))
 
     def canonical(self) -> "SNTH":
-        """The canonical form: standardised, independent, and skewed in the first component only.
+        """Return the canonical form, in which only the first column is skewed.
+
+        Its columns are also standardised and independent.
 
         Returns:
-            An `SNTH`.
+            An `SNTH` with location 0, scale 1, the identity as correlation, and the same tails.
 
         Examples:
             >>> np.asarray(sj.SNTH(skew=[3.0, 4.0]).canonical().skew).tolist()
             [5.0, 0.0]
         """
-        return SNTH(
-            skew=self._law.each(canonical.canonical_skew), tail=self.tail, validate_args=False
-        )
+        canonical_skew = self._law.apply_kernel(canonical.canonical_skew)
+        return SNTH(skew=canonical_skew, tail=self.tail, validate_args=False)
 
     def to_canonical(self, value: ArrayLike) -> Array:
-        """Map draws of this law to draws of `canonical`.
+        """Transform draws of this distribution into draws of its `canonical` form.
 
         Args:
             value: Points, whose leading axes broadcast with the batch.
 
         Returns:
-            The mapped points.
+            The points in the canonical coordinates.
 
         Examples:
             >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
             >>> d.to_canonical(np.ones((4, 2))).shape
             (4, 2)
         """
-        return self._componentwise(canonical.to_canonical, value)
+        return self._transform_points(canonical.to_canonical, value)
 
 
 @public
 class UnivariateSNTH(ScalarEvents, _TukeyH):
-    """SNTH with scalar events.
+    """The skew-normal-Tukey-h distribution of one variable, with scalar events.
 
     Args:
-        loc: ξ.
-        scale: ω, positive.
-        skew: η.
-        tail: h, at least 0.
+        loc: The location ξ.
+        scale: The scale ω, which must be positive.
+        skew: The skewness parameter η. A positive value lengthens the right tail.
+        tail: The tail parameter h, which must be at least 0. At 0 the variable is skew-normal.
         validate_args: Whether to check the arguments and values, as in NumPyro.
 
     Examples:
@@ -267,37 +297,42 @@ class UnivariateSNTH(ScalarEvents, _TukeyH):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        values = dict(zip(self.arg_constraints, (loc, scale, skew, tail), strict=True))
-        shapes = {name: jnp.asarray(value).shape for name, value in values.items()}
+        parameters = dict(zip(self.arg_constraints, (loc, scale, skew, tail), strict=True))
+        shapes = {name: jnp.asarray(value).shape for name, value in parameters.items()}
         try:
-            batch = np.broadcast_shapes(*shapes.values())
+            batch_shape = np.broadcast_shapes(*shapes.values())
         except ValueError:
             raise ValueError(f"the shapes do not broadcast: {shapes}") from None
         self.loc, self.scale, self.skew, self.tail = (
-            promoted(value, len(batch), ()) for value in values.values()
+            promoted(value, len(batch_shape), ()) for value in parameters.values()
         )
-        super().__init__(batch, validate_args=validate_args)
+        super().__init__(batch_shape, validate_args=validate_args)
 
     @property
     def _law(self) -> SNTHLaw:
-        loc, scale, skew, tail = (
-            a[..., None] for a in (self.loc, self.scale, self.skew, self.tail)
-        )
-        return SNTHLaw(law_of(Params(loc, scale, jnp.full((1, 1), 1.0), skew, tail)))
+        scalars = (self.loc, self.scale, self.skew, self.tail)
+        loc, scale, skew, tail = (scalar[..., None] for scalar in scalars)
+        correlation_cholesky = jnp.full((1, 1), 1.0)
+        return SNTHLaw(law_of(Params(loc, scale, correlation_cholesky, skew, tail)))
 
 
 class _Conditional(StoredFields, _TukeyH):
-    _kind, arg_constraints = Extended, arguments.field_constraints(Extended)
+    """Holds the parameters of SNTH given some of its columns, with either kind of events."""
+
+    _kind = Extended
+    arg_constraints = arguments.field_constraints(Extended)
     reparametrized_params = list(Extended._fields)  # noqa: RUF012
 
     @property
     def _law(self) -> SNTHLaw:
-        return SNTHLaw(self._params, is_conditional=True)
+        return SNTHLaw(cast(Extended, self._params), is_conditional=True)
 
 
 @public
 class Conditional(_Conditional, VectorEvents):
-    """What `SNTH.conditional` returns: the Tukey-h transform of an extended skew-normal.
+    """The distribution of some columns of an `SNTH` given the others.
+
+    `SNTH.conditional` returns it. It is the Tukey-h transformation of an extended skew-normal.
 
     Examples:
         >>> d = sj.SNTH([0.0, 0.0], tail=0.1)
@@ -308,14 +343,18 @@ class Conditional(_Conditional, VectorEvents):
 
 @stored
 class UnivariateConditional(_Conditional, ScalarEvents):
-    """One column of a :class:`Conditional`."""
+    """The marginal distribution of one column of a :class:`Conditional`."""
 
 
 @distribution_of.register
 def _of_snth(law: SNTHLaw, scalar: bool = False) -> LawDistribution:
-    loc, scale, _, skew, tail, *_ = params = law.params
+    """Wrap SNTH, or one of its conditional distributions, in its NumPyro class."""
     if law.is_conditional:
-        return (UnivariateConditional if scalar else Conditional)(*params, validate_args=False)
+        conditional_class = UnivariateConditional if scalar else Conditional
+        return conditional_class(*law.params, validate_args=False)
+    loc, scale, correlation_cholesky, skew, tail, *_ = law.params
     if scalar:
-        return UnivariateSNTH(*(a[..., 0] for a in (loc, scale, skew, tail)), validate_args=False)
-    return SNTH.from_params(Params(*params[:5]), validate_args=False)
+        scalars = (vector[..., 0] for vector in (loc, scale, skew, tail))
+        return UnivariateSNTH(*scalars, validate_args=False)
+    params = Params(loc, scale, correlation_cholesky, skew, tail)
+    return SNTH.from_params(params, validate_args=False)

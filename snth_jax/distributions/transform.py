@@ -1,6 +1,8 @@
-"""The Tukey-h transform as a NumPyro bijection."""
+"""Tukey's h transformation as a NumPyro bijection, for users' own models.
 
-from typing import Any
+It is the step by which SNTH gets its heavy tails. Its inverse uses the Lambert W function (Goerg,
+2015). The formulas are in ``kernels/transform.py``.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,8 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
-from snth_jax.distributions.arguments import require, same
-from snth_jax.distributions.supports import or_missing
+from snth_jax.distributions.arguments import are_equal, require
+from snth_jax.distributions.supports import Flattened, or_missing
 from snth_jax.kernels.transform import log_stretch, tukey_h, tukey_h_inverse
 from snth_jax.public import public
 from snth_jax.special.elementary import as_floats
@@ -18,12 +20,13 @@ from snth_jax.special.elementary import as_floats
 
 @public
 class TukeyHTransform(Transform):
-    """z ↦ z·exp(tail·z²/2): gives any real-valued distribution heavier tails.
+    """Tukey's h transformation τ(z) = z·exp(tail·z²/2), which makes a distribution's tails heavier.
 
-    NaN, which is a missing value, stays NaN and adds nothing to a density.
+    It applies elementwise, to any real-valued distribution. NaN, which is a missing value, stays
+    NaN and adds nothing to a density.
 
     Args:
-        tail: h, at least 0.
+        tail: The tail parameter h, which must be at least 0. At 0 the transform is the identity.
 
     Examples:
         >>> import numpyro.distributions as dist
@@ -36,79 +39,58 @@ class TukeyHTransform(Transform):
     codomain = or_missing(constraints.real)
 
     def __init__(self, tail: ArrayLike) -> None:
-        require("tail", tail, lambda v: v >= 0, "at least 0")
+        require("tail", tail, lambda values: values >= 0, "at least 0")
         self.tail = jnp.asarray(tail)
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         return tukey_h(x, self.tail)
 
-    def _inverse(self, y: Any) -> Array:
-        is_missing = jnp.isnan(y)  # a NaN inside would spoil the gradient
-        return jnp.where(is_missing, y, tukey_h_inverse(jnp.where(is_missing, 0, y), self.tail))
+    def _inverse(self, y: ArrayLike) -> Array:
+        is_missing = jnp.isnan(y)
+        filled_y = jnp.where(is_missing, 0, y)  # a NaN inside would spoil the gradient
+        return jnp.where(is_missing, y, tukey_h_inverse(filled_y, self.tail))
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
-        """log τ′(x), elementwise.
+    def log_abs_det_jacobian(
+        self, x: ArrayLike, y: ArrayLike, intermediates: object = None
+    ) -> Array:
+        """Evaluate the logarithm of the derivative of the transformation, elementwise.
 
         Args:
             x: The inputs.
             y: The outputs, which are not needed.
-            intermediates: Not needed either.
+            intermediates: Accepted for NumPyro, and ignored.
 
         Returns:
-            One value for each input.
+            log τ′(x) for each input, and 0 for a missing one.
 
         Examples:
             >>> t = sj.TukeyHTransform(0.5)
             >>> round(float(t.log_abs_det_jacobian(1.0, t(1.0))), 3)
             0.655
         """
-        z, tail = as_floats(jnp.where(jnp.isnan(x), 0, x), self.tail)
+        filled_x = jnp.where(jnp.isnan(x), 0, x)
+        z, tail = as_floats(filled_x, self.tail)
         return log_stretch(tail * z * z)
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The shape after broadcasting with `tail`.
+        """Return the shape of the output, which is the input's broadcast with `tail`.
 
         Args:
-            shape: That of an input.
-
-        Returns:
-            That of the output.
-
-        Examples:
-            >>> t = sj.TukeyHTransform(0.5)
-            >>> t.forward_shape((3,))
-            (3,)
+            shape: The shape of an input.
         """
         return np.broadcast_shapes(shape, self.tail.shape)
 
     inverse_shape = forward_shape
 
-    def tree_flatten(self) -> Any:
-        """The pytree protocol of NumPyro's transforms.
-
-        Returns:
-            The leaves, and what rebuilds the transform.
-
-        Examples:
-            >>> t = sj.TukeyHTransform(0.5)
-            >>> len(jax.tree.leaves(t))
-            1
-        """
+    def tree_flatten(self) -> Flattened:
+        """Return the arrays and their names, from which JAX can rebuild the transform."""
         return (self.tail,), (("tail",), {})
 
-    def eq(self, other: object, static: bool = False) -> Any:
-        """Whether `other` is the same transform; if `static`, without reading values.
+    def eq(self, other: object, static: bool = False) -> bool | Array:
+        """Say whether `other` is the same transform, with equal parameters.
 
         Args:
-            other: Anything.
-            static: Whether to compare by identity only.
-
-        Returns:
-            A truth value.
-
-        Examples:
-            >>> t = sj.TukeyHTransform(0.5)
-            >>> bool(t.eq(sj.TukeyHTransform(0.5)))
-            True
+            other: The object to compare with.
+            static: Whether to compare the parameters by identity, without reading their values.
         """
-        return same(self, other, static)
+        return are_equal(self, other, static)

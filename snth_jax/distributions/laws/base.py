@@ -1,7 +1,14 @@
-"""What every law answers, and the rows that it is asked about."""
+"""The interface that all distributions share, and the observations that they are asked about.
+
+A :class:`Law` is a multivariate distribution, or a batch of them, held as a JAX pytree. Its
+subclasses are the families (SNTH and the skew-t), mixtures, and transformed distributions. The
+results of fits and the NumPyro classes both compute their answers through this interface.
+
+:class:`Cells` holds rows of observations, in which a value may be exact, missing or censored.
+"""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeAlias, cast, dataclass_transform
+from typing import Any, Self, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -11,52 +18,76 @@ from snth_jax.kernels.quadrature import with_divergence
 from snth_jax.special.arrays import AnyArray, namespace
 
 Shape: TypeAlias = tuple[int, ...]
-Sides: TypeAlias = tuple[AnyArray, AnyArray]  # the left or lower one, and the right or upper one
 
-STATIC = {"static": True}  # the metadata of a field that shapes a compiled program
+# A pair of arrays: for the left and the right tail, or for the lower and the upper limit.
+Sides: TypeAlias = tuple[AnyArray, AnyArray]
+
+# The metadata of a dataclass field that is not traced. Each of its values compiles a new program.
+STATIC = {"static": True}
+
+_Instance = TypeVar("_Instance")
 
 
 @dataclass_transform(frozen_default=True)
-def pytree(kind: Any) -> Any:
+def pytree(cls: type[_Instance]) -> type[_Instance]:
     """Make a class a frozen dataclass that ``jit``, ``vmap`` and ``grad`` can take."""
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(kind))
+    frozen_class = dataclass(frozen=True, eq=False)(cls)
+    return jax.tree_util.register_dataclass(frozen_class)
 
 
 @pytree
 class Cells:
-    """Rows of shape (..., p), as the two ends of each cell.
+    """Rows of observations, of shape (..., p), with each value given as the limits of an interval.
 
-    Equal ends are an exact value, NaN is a hole, and an infinite end is open. Traced values cannot
-    be inspected, so the last three fields say what a compiled program must be ready for.
+    Equal limits are an exact value, NaN is a missing value, and an interval with an infinite limit
+    is censored on one side only. Traced values cannot be inspected, so the last three fields say
+    what a compiled program must be ready for.
+
+    Attributes:
+        lower: The lower limits.
+        upper: The upper limits, or None if every value is exact or missing.
+        holes: Whether some values may be missing.
+        intervals: The largest number of censored values that one row may have.
+        two_sided: Whether a censored value may have two finite limits.
     """
 
     lower: AnyArray
-    upper: AnyArray | None = None  # None if no cell is an interval
+    upper: AnyArray | None = None
     holes: bool = field(default=False, metadata=STATIC)
-    intervals: int = field(default=0, metadata=STATIC)  # the most in one row
-    two_sided: bool = field(default=False, metadata=STATIC)  # whether one can have two finite ends
+    intervals: int = field(default=0, metadata=STATIC)
+    two_sided: bool = field(default=False, metadata=STATIC)
 
     @property
     def ends(self) -> Sides:
-        """The lower and the upper ends."""
-        return self.lower, self.lower if self.upper is None else self.upper
+        """The lower and the upper limits, which are the same array if nothing is censored."""
+        upper = self.lower if self.upper is None else self.upper
+        return self.lower, upper
 
     @property
     def exact(self) -> AnyArray:
-        """The exact values, with NaN in every other cell."""
-        return namespace(*self.ends).where(self.ends[0] == self.ends[1], self.lower, np.nan)
+        """The exactly observed values, with NaN wherever a value is missing or censored."""
+        lower, upper = self.ends
+        return namespace(lower, upper).where(lower == upper, lower, np.nan)
 
     def without_impossible(self) -> tuple["Cells", AnyArray]:
-        """Holes in place of the cells that lie at infinity; and which rows had such a cell."""
-        xp, (lower, upper) = namespace(*self.ends), self.ends
-        nowhere = xp.isinf(lower) & (lower == upper)
-        return jax.tree.map(lambda end: xp.where(nowhere, np.nan, end), self), nowhere.any(axis=-1)
+        """Mark as missing the values that are exactly ±inf, and say which rows had one.
+
+        A value outside the support becomes infinite when it is transformed to the family's scale.
+        Its row has probability 0.
+        """
+        lower, upper = self.ends
+        xp = namespace(lower, upper)
+        is_impossible = xp.isinf(lower) & (lower == upper)
+        possible_cells = jax.tree.map(lambda limit: xp.where(is_impossible, np.nan, limit), self)
+        return possible_cells, is_impossible.any(axis=-1)
 
 
 class Law:
-    """A distribution of rows, or a batch of them. Columns run along the last axis.
+    """A distribution of rows of p columns, or a batch of such distributions.
 
-    A subclass supplies the methods that raise here, and inherits the moments.
+    Columns run along the last axis of every argument and result. A subclass supplies the methods
+    that raise ``NotImplementedError`` here. It inherits the moments, which are computed by
+    quadrature from :meth:`nodes`.
     """
 
     @property
@@ -66,159 +97,200 @@ class Law:
 
     @property
     def bounds(self) -> Sides:
-        """The least and the largest value of each column."""
-        return -np.inf, np.inf
+        """The lower and the upper bound of each column's support. They may be scalars."""
+        return cast(Sides, (-np.inf, np.inf))
 
     @property
     def is_sampled(self) -> bool:
-        """Whether its :meth:`nodes` are the law itself, and not a rule for smooth functions."""
+        """Whether the distribution is a set of weighted draws, which :meth:`nodes` then returns.
+
+        Otherwise the nodes are a quadrature rule, which is accurate only for smooth functions.
+        """
         return False
 
     @property
     def runs_on_host(self) -> bool:
-        """Whether it takes and gives NumPy's arrays, and so cannot be traced by JAX."""
+        """Whether its methods take and return NumPy arrays, and so cannot be traced by JAX."""
         return False
 
     def at_index(self, index: object) -> Self:
-        """Index the leading axes of all its arrays alike."""
+        """Select from the batch, by indexing the leading axes of all its arrays alike."""
         return cast(Self, jax.tree.map(lambda array: array[index], self))
 
     def with_batch_rank(self, rank: int) -> Self:
-        """Give each of its arrays so many batch axes, by adding axes of length 1 in front."""
+        """Give each of its arrays ``rank`` batch axes, by adding axes of length 1 in front."""
         raise NotImplementedError
 
     def log_prob(self, cells: Cells) -> AnyArray:
-        """Each row's log-density of its exact cells, plus the log-probability of its intervals."""
+        """Return each row's log-likelihood.
+
+        That is the log-density of its exact values, plus the conditional log-probability of its
+        censored ones. Missing values are marginalised.
+        """
         raise NotImplementedError
 
     def log_tails(self, y: AnyArray) -> Sides:
-        """log P(Y ≤ y) and log P(Y > y), in each column on its own."""
+        """Return log P(Y ≤ y) and log P(Y > y) under each column's marginal distribution."""
         raise NotImplementedError
 
     def quantile(self, log_mass: AnyArray, sign: AnyArray) -> AnyArray:
-        """Each column's value with this log-probability below it (sign 1) or above it (−1).
+        """Return the marginal quantile of each column that cuts off a tail of this probability.
 
-        The smaller tail is the one to give, as :func:`tail_of` does, so that no digits are lost.
+        ``log_mass`` is the log-probability below the quantile where ``sign`` is 1, and above it
+        where ``sign`` is −1. Give the smaller tail, as :func:`tail_of` does, to lose no digits.
         """
         raise NotImplementedError
 
     def box(self, lower: AnyArray | None, upper: AnyArray | None, effort: float) -> AnyArray:
-        """P(lower < Y ≤ upper in every column); None is an open side."""
+        """Return the probability of a rectangle, P(lower < Y ≤ upper in every column).
+
+        None leaves that side unbounded. ``effort`` multiplies the number of integration points.
+        """
         raise NotImplementedError
 
     def sample(self, key: Any, shape: Shape) -> AnyArray:
-        """Draws of shape ``shape + (p,)``, where ``shape`` ends with the batch shape."""
+        """Return draws of shape ``shape + (p,)``, where ``shape`` ends with the batch shape.
+
+        The kind of ``key`` depends on the subclass: a ``RowKey`` if :attr:`runs_on_host`, and
+        otherwise a JAX key.
+        """
         raise NotImplementedError
 
     def marginal(self, columns: tuple[int, ...]) -> "Law":
-        """The law of these columns, in this order."""
+        """Return the joint distribution of these columns, in this order."""
         raise NotImplementedError
 
     def conditional(self, columns: tuple[int, ...], values: AnyArray) -> "Law":
-        """The law of the other columns, given that these have these values."""
+        """Return the distribution of the other columns, given that these have these values."""
         raise NotImplementedError
 
     def given(self, cells: Cells) -> "Law":
-        """For each row, the law of its unknown cells given the rest. Known ones are void in it.
+        """Return, for each row, the distribution of its unobserved values given the observed ones.
 
-        In JAX an interval counts as a hole here. ``fitting.hosted.Sampling`` conditions on it.
+        Unlike :meth:`conditional`, it lets each row have its own pattern of missing values. So the
+        result keeps all p columns, and what it says of the observed ones is meaningless.
+
+        In JAX a censored value counts as missing here. ``fitting.hosted.Sampling`` conditions on
+        its interval.
         """
         raise NotImplementedError
 
     def tail_indices(self) -> Sides:
-        """The orders from which each column's moments diverge, on the left and on the right."""
+        """Return each column's left and right tail index: the order from which moments diverge."""
         raise NotImplementedError
 
     def entropy(self) -> AnyArray:
-        """The differential entropy, in nats."""
+        """Return the differential entropy, in nats."""
         raise NotImplementedError(
             "entropy has no formula for a mixture, or for bounded, discrete or flexible margins. "
             "Estimate it from draws, as -d.log_prob(d.sample(key, (100_000,))).mean(axis=0)"
         )
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[AnyArray, AnyArray]:
-        """Values and weights, along a first axis before ``rank`` more, that integrate each column.
+        """Return the nodes and weights of a quadrature rule for expectations over each column.
 
-        ``paired`` ones, of a law of two columns, also integrate functions of both.
+        The nodes run along a first axis, which ``rank`` more axes follow. With ``paired``, which
+        is for a distribution of two columns, the rule also integrates functions of both.
         """
         raise NotImplementedError
 
     def from_normal(self, normal: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """The row that p + 2 normal numbers give, that row before any map, and a log-weight."""
+        """Turn p + 2 standard normal numbers into one draw, differentiably.
+
+        Returns the drawn row, the same row before any transformation of its columns, and the
+        logarithm of its importance weight, which is not normalised.
+        """
         raise NotImplementedError
 
     def components(self) -> tuple[AnyArray, tuple["Law", ...]]:
-        """The log-proportions and laws of a mixture's components. Any other law is its only one."""
+        """Return a mixture's log-proportions and components. Any other is its only component."""
         return np.zeros(1), (self,)
 
     def stacked(self) -> tuple[AnyArray, "Law"]:
-        """The :meth:`components`, as one law whose arrays run over them along a first axis."""
+        """Return the log-proportions, and the components as one batch along a new first axis."""
         log_shares, components = self.components()
-        return log_shares, jax.tree.map(lambda *own: jnp.stack(own), *components)
+        return log_shares, jax.tree.map(lambda *arrays: jnp.stack(arrays), *components)
 
     def but(self, **changes: Any) -> Self:
-        """The same law with some fields changed."""
+        """Return a copy in which some fields are replaced."""
         return replace(cast(Any, self), **changes)
 
     def moment(self, order: int, center: AnyArray) -> AnyArray:
-        """E(Y − center)^order in each column; it means nothing where that diverges."""
-        return moment_of(*self.nodes(max(len(self.shape), np.ndim(center))), order, center)
+        """Return E(Y − center)^order in each column. It is meaningless where that diverges."""
+        rank = max(len(self.shape), np.ndim(center))
+        values, weights = self.nodes(rank)
+        return moment_of(values, weights, order, center)
 
     def _moment_about(self, order: int, center: AnyArray) -> AnyArray:
+        """Return :meth:`moment`, with ±inf or NaN where the tail indices say that it diverges."""
         xp = namespace(center)
-        sides = [order >= index for index in self.tail_indices()]
-        value = self.moment(order, xp.where(xp.isfinite(center), center, 0.0))
-        return namespace(value).where(
-            xp.isnan(center), np.nan, with_divergence(value, sides, order)
-        )
+        diverging_tails = [order >= index for index in self.tail_indices()]
+        finite_center = xp.where(xp.isfinite(center), center, 0.0)
+        moment = self.moment(order, finite_center)
+        is_undefined = xp.isnan(center)
+        checked_moment = with_divergence(moment, diverging_tails, order)
+        return namespace(moment).where(is_undefined, np.nan, checked_moment)
 
     def mean(self) -> AnyArray:
-        """Each column's mean; ±inf where one tail diverges, NaN where both do."""
+        """Return each column's mean; ±inf where one tail diverges, NaN where both do."""
         return self._moment_about(1, np.zeros((), np.float32))
 
     def variance(self) -> AnyArray:
-        """Each column's variance; inf where it diverges, NaN where the mean is undefined."""
+        """Return each column's variance; inf where it diverges, NaN where the mean is undefined."""
         return self._moment_about(2, self.mean())
 
     def skewness(self) -> AnyArray:
-        """Each column's skewness; NaN where the variance is not finite."""
+        """Return each column's skewness; NaN where the variance is not finite."""
         return self._moment_about(3, self.mean()) / self.variance() ** 1.5
 
     def excess_kurtosis(self) -> AnyArray:
-        """Each column's excess kurtosis; NaN where the variance is not finite."""
+        """Return each column's excess kurtosis; NaN where the variance is not finite."""
         return self._moment_about(4, self.mean()) / self.variance() ** 2 - 3
 
     def covariance(self) -> AnyArray:
-        """The covariance matrix, to about three digits; NaN beside an infinite variance."""
+        """Return the covariance matrix, by quadrature over each pair, to about three digits.
+
+        The covariance of two columns is NaN if either has no finite variance.
+        """
         mean = self.mean()
         variance = self.variance()
-        size = self.shape[-1]
+        column_count = self.shape[-1]
         xp = namespace(mean)
 
-        def entry(i: int, j: int) -> AnyArray:
+        def of_pair(i: int, j: int) -> AnyArray:
             values, weights = self.marginal((i, j)).nodes(len(self.shape), paired=True)
-            gaps = values - mean[..., [i, j]]
-            product = xp.sum(weights[..., 0] * gaps[..., 0] * gaps[..., 1], axis=0)
-            return xp.where(xp.isfinite(variance[..., i] + variance[..., j]), product, np.nan)
+            deviations = values - mean[..., [i, j]]
+            covariance = xp.sum(weights[..., 0] * deviations[..., 0] * deviations[..., 1], axis=0)
+            exists = xp.isfinite(variance[..., i] + variance[..., j])
+            return xp.where(exists, covariance, np.nan)
 
-        upper = {(i, j): entry(i, j) for j in range(size) for i in range(j)}
-        upper |= {(j, j): variance[..., j] for j in range(size)}
-        flat = [upper[min(pair), max(pair)] for pair in np.ndindex(size, size)]
-        return xp.stack(flat, axis=-1).reshape(*variance.shape, size)
+        upper_triangle = {(i, j): of_pair(i, j) for j in range(column_count) for i in range(j)}
+        upper_triangle |= {(j, j): variance[..., j] for j in range(column_count)}
+        all_pairs = np.ndindex(column_count, column_count)
+        entries = [upper_triangle[min(pair), max(pair)] for pair in all_pairs]
+        return xp.stack(entries, axis=-1).reshape(*variance.shape, column_count)
 
 
 def with_rank(array: AnyArray, rank: int) -> AnyArray:
-    """Add axes of length 1 in front of an array, until it has so many."""
-    return array.reshape((1,) * (rank - array.ndim) + array.shape)
+    """Add axes of length 1 in front of an array, until it has ``rank`` axes."""
+    new_axes = (1,) * (rank - array.ndim)
+    return array.reshape(new_axes + array.shape)
 
 
 def moment_of(values: AnyArray, weights: AnyArray, order: int, center: AnyArray) -> AnyArray:
-    """The moment about ``center`` that a law's :meth:`Law.nodes` give."""
+    """Return the moment about ``center`` from quadrature nodes and weights along a first axis."""
     xp = namespace(values, weights)
-    return xp.sum(weights * xp.where(weights > 0, values - center, 0) ** order, axis=0)
+    deviations = xp.where(weights > 0, values - center, 0)  # a node of no weight may be infinite
+    return xp.sum(weights * deviations**order, axis=0)
 
 
 def tail_of(q: AnyArray, side: int = 1) -> tuple[AnyArray, AnyArray]:
-    """A probability below (side 1) or above (−1), as :meth:`Law.quantile` takes it."""
+    """Convert a probability into the ``log_mass`` and ``sign`` that :meth:`Law.quantile` takes.
+
+    ``q`` is the probability below the quantile if ``side`` is 1, and above it if ``side`` is −1.
+    The result describes whichever of the two tails is smaller.
+    """
     xp = namespace(q)
-    return xp.log(xp.where(q > 0.5, 1 - q, q)), xp.where(q > 0.5, -side, side).astype(q.dtype)
+    log_mass = xp.log(xp.where(q > 0.5, 1 - q, q))
+    sign = xp.where(q > 0.5, -side, side).astype(q.dtype)
+    return log_mass, sign

@@ -1,4 +1,14 @@
-"""The maps of bounded and flexible columns."""
+"""The transformations of bounded columns and of flexible margins.
+
+Each is a ``ColumnMap``: an increasing function of each column. Its ``to_data`` goes from the base
+scale x, where a family such as SNTH lives, to the data's scale y. Its ``to_base`` goes back, and
+also returns log dx/dy. Its ``tail_indices`` gives the tail indices of Y from those of X.
+
+A bound that the data never touch is removed by a link, the logarithm or the logit (:class:`Warp`).
+A bound on which values lie gets a point mass, as in a Tobit model (:class:`Piles`). A flexible
+margin is a fitted transformation that adapts a column's shape. It is built on the sinh-arcsinh
+transformation of Jones and Pewsey (2009).
+"""
 
 from collections.abc import Callable
 from dataclasses import field, replace
@@ -13,37 +23,59 @@ from snth_jax.kernels.margins import Flexible
 from snth_jax.public import stored
 from snth_jax.special.arrays import AnyArray, namespace
 
+# A flexible margin with this lightness turns a normal tail into an exponential one. Only a tail
+# that is lighter than that keeps all its moments when it is exponentiated.
+_EXPONENTIAL_LIGHTNESS = 0.5
+
 
 def reshaped(
-    reshape: Callable[[AnyArray], Sides], center: AnyArray, spread: AnyArray, u: AnyArray
-) -> Sides:
-    """Apply a map of finite standardised values to any values; also give the log of its slope."""
-    finite = namespace(u).isfinite(u)
-    x, slope = reshape((namespace(u, center).where(finite, u, center) - center) / spread)
-    return namespace(x).where(finite, center + spread * x, u), namespace(x).log(slope)
+    reshape: Callable[[AnyArray], tuple[AnyArray, AnyArray]],
+    center: AnyArray,
+    spread: AnyArray,
+    u: AnyArray,
+) -> tuple[AnyArray, AnyArray]:
+    """Standardise u, apply ``reshape``, and restore the units. Also return the log of the slope.
+
+    ``reshape`` returns its values and its slopes. It sees only finite numbers: ±inf and NaN pass
+    through unchanged.
+    """
+    is_finite = namespace(u).isfinite(u)
+    finite_u = namespace(u, center).where(is_finite, u, center)
+    standardised_x, slope = reshape((finite_u - center) / spread)
+    xp = namespace(standardised_x)
+    x = xp.where(is_finite, center + spread * standardised_x, u)
+    return x, xp.log(slope)
 
 
 def unreshaped(
     undo: Callable[[AnyArray], AnyArray], center: AnyArray, spread: AnyArray, x: AnyArray
 ) -> AnyArray:
-    """Undo :func:`reshaped`, given the inverse of its map."""
-    infinite = namespace(x).isinf(x)
-    w = undo((namespace(x, center).where(infinite, center, x) - center) / spread)
-    return namespace(w).where(infinite, x, center + spread * w)
+    """Invert :func:`reshaped`, where ``undo`` inverts its ``reshape``. ±inf stays as it is."""
+    is_infinite = namespace(x).isinf(x)
+    finite_x = namespace(x, center).where(is_infinite, center, x)
+    standardised_u = undo((finite_x - center) / spread)
+    return namespace(standardised_u).where(is_infinite, x, center + spread * standardised_u)
 
 
-def _linked(y: AnyArray, lower: AnyArray, upper: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The values on the link's scale, ±inf from a bound on; and the log of the slope."""
+def _link(y: AnyArray, lower: AnyArray, upper: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return log(y − lower) − log(upper − y), and the log of its slope.
+
+    The term of an infinite bound is left out, and a column without bounds stays as it is. A value
+    on or beyond a bound gives ±inf.
+    """
     xp = namespace(y, lower, upper)
-    below = xp.isfinite(lower)
-    above = xp.isfinite(upper)
-    inside = (y > lower) & (y < upper)
-    rise = xp.where(below & inside, y - xp.where(below, lower, 0), 1)
-    room = xp.where(above & inside, xp.where(above, upper, 0) - y, 1)
-    u = xp.where(below | above, xp.log(rise) - xp.log(room), y)
-    log_slope = xp.log(xp.where(below & above, rise + room, 1)) - xp.log(rise) - xp.log(room)
-    outside = xp.where(y <= lower, -xp.inf, xp.where(y >= upper, xp.inf, xp.nan))
-    return xp.where(inside, u, outside.astype(u.dtype)), log_slope
+    has_lower = xp.isfinite(lower)
+    has_upper = xp.isfinite(upper)
+    is_inside = (y > lower) & (y < upper)
+    # A distance of 1 drops out of the logarithms.
+    to_lower = xp.where(has_lower & is_inside, y - xp.where(has_lower, lower, 0), 1)
+    to_upper = xp.where(has_upper & is_inside, xp.where(has_upper, upper, 0) - y, 1)
+    u = xp.where(has_lower | has_upper, xp.log(to_lower) - xp.log(to_upper), y)
+
+    log_width = xp.log(xp.where(has_lower & has_upper, to_lower + to_upper, 1))
+    log_slope = log_width - xp.log(to_lower) - xp.log(to_upper)
+    u_if_outside = xp.where(y <= lower, -xp.inf, xp.where(y >= upper, xp.inf, xp.nan))
+    return xp.where(is_inside, u, u_if_outside.astype(u.dtype)), log_slope
 
 
 def _without_repeats(bound: AnyArray) -> AnyArray:
@@ -58,12 +90,18 @@ def _without_repeats(bound: AnyArray) -> AnyArray:
 @stored
 @pytree
 class Warp(ColumnMap):
-    """A flexible margin, if there is one, and then the inverse of a link.
+    """Applies a flexible margin, if there is one, and then the inverse of a link.
 
-    The link is the logarithm or logit that takes the values between two bounds to the whole line.
+    The link is the logarithm or logit that takes the values within the bounds to the whole line.
+    Values on the link's scale are called u.
+
+    Attributes:
+        lower: Each column's lower bound, or −inf.
+        upper: Each column's upper bound, or inf.
+        flexible: The parameters of the flexible margins.
     """
 
-    lower: AnyArray  # infinite where there is no bound
+    lower: AnyArray
     upper: AnyArray
     flexible: Flexible | None = None
 
@@ -71,91 +109,127 @@ class Warp(ColumnMap):
     def bounds(self) -> Sides:
         return self.lower, self.upper
 
-    def _unlinked(self, u: AnyArray) -> AnyArray:
+    def _inverse_link(self, u: AnyArray) -> AnyArray:
+        """Take values from the link's scale to the data's. Finite ones stay strictly in bounds."""
         xp = namespace(u, *self.bounds)
-        below = xp.isfinite(self.lower)
-        above = xp.isfinite(self.upper)
-        lower = xp.where(below, self.lower, 0)
-        upper = xp.where(above, self.upper, 0)
-        # Measured from the nearer bound, where rounding matters.
-        from_lower = below & (~above | (u < 0))
-        gap = xp.exp(xp.where(below | above, xp.where(from_lower, u, -u), 0))
-        small = xp.minimum(gap, 1)
-        gap = xp.where(below & above, (upper - lower) * small / (1 + small), gap)
+        has_lower = xp.isfinite(self.lower)
+        has_upper = xp.isfinite(self.upper)
+        lower = xp.where(has_lower, self.lower, 0)
+        upper = xp.where(has_upper, self.upper, 0)
+
+        # The distance is measured from the nearer bound, where rounding matters.
+        is_nearer_lower = has_lower & (~has_upper | (u < 0))
+        log_distance = xp.where(has_lower | has_upper, xp.where(is_nearer_lower, u, -u), 0)
+        distance = xp.exp(log_distance)
+        odds = xp.minimum(distance, 1)
+        distance = xp.where(has_lower & has_upper, (upper - lower) * odds / (1 + odds), distance)
+
         # Rounding must not put a value on a bound, which has no mass.
-        least = xp.abs(xp.where(from_lower, lower, upper)) * np.finfo(gap.dtype).eps
-        gap = xp.where(xp.isinf(u), gap, xp.maximum(gap, least + np.finfo(gap.dtype).tiny))
-        return xp.where(below | above, xp.where(from_lower, lower + gap, upper - gap), u)
+        float_info = np.finfo(distance.dtype)
+        rounding_error = xp.abs(xp.where(is_nearer_lower, lower, upper)) * float_info.eps
+        least_distance = rounding_error + float_info.tiny
+        distance = xp.where(xp.isinf(u), distance, xp.maximum(distance, least_distance))
+
+        y = xp.where(is_nearer_lower, lower + distance, upper - distance)
+        return xp.where(has_lower | has_upper, y, u)
 
     def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
         shape = np.broadcast_shapes(*map(np.shape, (y, *self.bounds)))
-        linked = _linked(y, *map(_without_repeats, self.bounds))
-        u, log_slope = (namespace(values).broadcast_to(values, shape).copy() for values in linked)
-        if (flexible := self.flexible) is None:
-            return u, log_slope
-        x, own = reshaped(partial(margins.reshape, flexible), flexible.center, flexible.spread, u)
-        return x, log_slope + own
+        linked = _link(y, *map(_without_repeats, self.bounds))
+        u, link_log_slope = (namespace(array).broadcast_to(array, shape).copy() for array in linked)
+        flexible = self.flexible
+        if flexible is None:
+            return u, link_log_slope
+        reshape = partial(margins.reshape, flexible)
+        x, margin_log_slope = reshaped(reshape, flexible.center, flexible.spread, u)
+        return x, link_log_slope + margin_log_slope
 
     def to_data(self, x: AnyArray) -> AnyArray:
-        if (own := self.flexible) is not None:
-            x = unreshaped(partial(margins.unreshape, own), own.center, own.spread, x)
-        return self._unlinked(x)
+        flexible = self.flexible
+        if flexible is None:
+            return self._inverse_link(x)
+        undo = partial(margins.unreshape, flexible)
+        u = unreshaped(undo, flexible.center, flexible.spread, x)
+        return self._inverse_link(u)
 
     def tail_indices(self, indices: Sides) -> Sides:
         xp = namespace(*indices, *self.bounds)
-        shape = margins.IDENTITY if self.flexible is None else self.flexible.shape
-        below = xp.isfinite(self.lower)
-        above = xp.isfinite(self.upper)
+        margin = margins.IDENTITY if self.flexible is None else self.flexible.shape
+        has_lower = xp.isfinite(self.lower)
+        has_upper = xp.isfinite(self.upper)
 
-        def own(index: AnyArray, closed: AnyArray) -> AnyArray:
-            # Undoing a logarithm takes exp of the tail, which only a nearly normal one survives.
-            survivor = xp.where(xp.isfinite(index) | (shape.lightness <= 0.5), 0, xp.inf)
-            index = xp.where((below | above) & (shape.bend == 0), survivor, index * shape.lightness)
-            return xp.where(closed, xp.inf, index)
+        def index_of_side(base_index: AnyArray, is_bounded: AnyArray) -> AnyArray:
+            # Undoing a logarithm exponentiates the tail, unless the margin bends the link back
+            # towards the identity. Only a nearly normal tail then keeps any moments.
+            is_too_heavy = xp.isfinite(base_index) | (margin.lightness <= _EXPONENTIAL_LIGHTNESS)
+            exponentiated_index = xp.where(is_too_heavy, 0, xp.inf)
+            is_exponentiated = (has_lower | has_upper) & (margin.bend == 0)
+            index = xp.where(is_exponentiated, exponentiated_index, base_index * margin.lightness)
+            return xp.where(is_bounded, xp.inf, index)
 
-        return own(indices[0], below), own(indices[1], above)
+        return index_of_side(indices[0], has_lower), index_of_side(indices[1], has_upper)
 
 
 @stored
 @pytree
 class ContinuedWarp(ColumnMap):
-    """A warp that goes on along its tangent below ``low`` and above ``high``, through any bound."""
+    """A :class:`Warp` that is extrapolated linearly, along its tangent, even through its bounds.
+
+    Attributes:
+        warp: The transformation between ``low`` and ``high``.
+        low: The value on the data's scale below which the tangent is used. It lies strictly inside
+            the warp's bounds, or is −inf to leave that side of the warp as it is.
+        high: The value above which the tangent is used, or inf.
+    """
 
     warp: Warp
-    low: AnyArray  # strictly inside the warp's bounds; infinite where the warp stays as it is
+    low: AnyArray
     high: AnyArray
 
     @property
     def bounds(self) -> Sides:
         xp = namespace(self.low, self.high)
         lower = xp.where(xp.isinf(self.low), self.warp.lower, -xp.inf)
-        return lower, xp.where(xp.isinf(self.high), self.warp.upper, xp.inf)
+        upper = xp.where(xp.isinf(self.high), self.warp.upper, xp.inf)
+        return lower, upper
 
     def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
         xp = namespace(y, self.low)
-        inside = xp.clip(y, self.low, self.high)
-        x, log_slope = self.warp.to_base(inside)
-        slope = xp.exp(xp.where(y == inside, 0, log_slope))
-        return x + xp.where(y == inside, 0, y - inside) * slope, log_slope
+        clipped_y = xp.clip(y, self.low, self.high)
+        clipped_x, log_slope = self.warp.to_base(clipped_y)
+        tangent_slope = xp.exp(xp.where(y == clipped_y, 0, log_slope))
+        overshoot = xp.where(y == clipped_y, 0, y - clipped_y)
+        return clipped_x + overshoot * tangent_slope, log_slope
 
     def to_data(self, x: AnyArray) -> AnyArray:
         xp = namespace(x, self.low)
-        inside = xp.clip(x, self.warp.to_base(self.low)[0], self.warp.to_base(self.high)[0])
-        y = self.warp.to_data(inside)
-        log_slope = xp.where(x == inside, 0, self.warp.to_base(y)[1])
-        return y + xp.where(x == inside, 0, x - inside) * xp.exp(-log_slope)
+        low_x, _ = self.warp.to_base(self.low)
+        high_x, _ = self.warp.to_base(self.high)
+        clipped_x = xp.clip(x, low_x, high_x)
+        clipped_y = self.warp.to_data(clipped_x)
+        tangent_log_slope = xp.where(x == clipped_x, 0, self.warp.to_base(clipped_y)[1])
+        overshoot = xp.where(x == clipped_x, 0, x - clipped_x)
+        return clipped_y + overshoot * xp.exp(-tangent_log_slope)
 
     def tail_indices(self, indices: Sides) -> Sides:
         xp = namespace(self.low, *indices)
-        warped = self.warp.tail_indices(indices)
-        left = xp.where(xp.isinf(self.low), warped[0], indices[0])
-        return left, xp.where(xp.isinf(self.high), warped[1], indices[1])
+        warped_left, warped_right = self.warp.tail_indices(indices)
+        left = xp.where(xp.isinf(self.low), warped_left, indices[0])
+        right = xp.where(xp.isinf(self.high), warped_right, indices[1])
+        return left, right
 
 
 @stored
 @pytree
 class SinhArcsinh(ColumnMap):
-    """The flexible margin of a series' shocks, which have no link to bend."""
+    """The flexible margin of a time series' innovations, which have no bounds and so no link.
+
+    Attributes:
+        center: The point that stays in place.
+        width: The scale of the central region, in which the transformation is nearly linear.
+        asymmetry: A positive value lengthens the right tail.
+        lightness: Above 1 it makes both tails lighter, and below 1 heavier.
+    """
 
     center: AnyArray
     width: AnyArray
@@ -163,25 +237,32 @@ class SinhArcsinh(ColumnMap):
     lightness: AnyArray
 
     def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
-        own = partial(margins.sinh_arcsinh, self.asymmetry, self.lightness)
-        return reshaped(own, self.center, self.width, y)
+        reshape = partial(margins.sinh_arcsinh, self.asymmetry, self.lightness)
+        return reshaped(reshape, self.center, self.width, y)
 
     def to_data(self, x: AnyArray) -> AnyArray:
-        own = partial(margins.sinh_arcsinh_inverse, self.asymmetry, self.lightness)
-        return unreshaped(own, self.center, self.width, x)
+        undo = partial(margins.sinh_arcsinh_inverse, self.asymmetry, self.lightness)
+        return unreshaped(undo, self.center, self.width, x)
 
     def tail_indices(self, indices: Sides) -> Sides:
-        return indices[0] * self.lightness, indices[1] * self.lightness
+        left, right = indices
+        return left * self.lightness, right * self.lightness
 
 
 @stored
 @pytree
 class Piles(ColumnMap):
-    """Puts all mass beyond a bound on that bound, as in a Tobit model."""
+    """Puts all the mass beyond a bound on that bound, as a point mass. This is the Tobit model.
 
-    lower: AnyArray  # infinite where there is no pile
+    Attributes:
+        lower: Each column's lower bound, or −inf if it has no point mass there.
+        upper: Each column's upper bound, or inf.
+        count: An upper bound on the number of columns that have a point mass.
+    """
+
+    lower: AnyArray
     upper: AnyArray
-    count: int = field(metadata=STATIC)  # of the columns that have a pile, at most
+    count: int = field(metadata=STATIC)
 
     @property
     def bounds(self) -> Sides:
@@ -191,36 +272,48 @@ class Piles(ColumnMap):
         return namespace(x, *self.bounds).clip(x, *self.bounds)
 
     def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Return the x for which Y ≤ y is the event X ≤ x, and a log-slope of 0."""
         xp = namespace(y, *self.bounds)
         x = xp.where(y < self.lower, -xp.inf, xp.where(y >= self.upper, xp.inf, y))
         return x, xp.zeros_like(x)
 
     def cells(self, cells: Cells) -> tuple[Cells, AnyArray]:
-        """A cell that touches a pile reaches beyond it."""
-        xp, (lower, upper) = namespace(*cells.ends, *self.bounds), cells.ends
+        """Take observations, given as lower and upper limits, to the base scale.
+
+        One that touches a bound becomes censored: it stands for all base values beyond the bound.
+        The log-Jacobian that is returned with them is 0.
+        """
+        lower, upper = cells.ends
+        xp = namespace(lower, upper, *self.bounds)
         lower = xp.where(lower <= self.lower, -xp.inf, xp.where(lower > self.upper, xp.inf, lower))
-        ends = {"lower": lower, "upper": self.to_base(upper)[0]}
-        nothing = np.zeros((), np.float32)
-        return replace(cells, **ends, intervals=cells.intervals + self.count), nothing
+        upper, _ = self.to_base(upper)
+        most_intervals = cells.intervals + self.count
+        base_cells = replace(cells, lower=lower, upper=upper, intervals=most_intervals)
+        return base_cells, np.zeros((), np.float32)
 
     def tail_indices(self, indices: Sides) -> Sides:
         xp = namespace(*indices, *self.bounds)
-        each = zip(self.bounds, indices, strict=True)
-        left, right = (xp.where(xp.isinf(bound), index, xp.inf) for bound, index in each)
+        left = xp.where(xp.isinf(self.lower), indices[0], xp.inf)
+        right = xp.where(xp.isinf(self.upper), indices[1], xp.inf)
         return left, right
 
 
 def bounded(
     limits: AnyArray, piled: np.ndarray, flexible: Flexible | None = None
 ) -> tuple[ColumnMap, ...]:
-    """The maps of columns with these ``limits`` (2, p), of which some are ``piled``."""
-    none = np.array([[-np.inf], [np.inf]])
-    links = np.where(piled, none, limits)
-    piles = np.where(piled, limits, none)
-    warp = (
-        [Warp(links[0], links[1], flexible)]
-        if flexible is not None or np.isfinite(links).any()
-        else []
-    )
-    count = int(np.any(piled, axis=0).sum())
-    return (*warp, *[Piles(piles[0], piles[1], count)] * (count > 0))
+    """Return the transformations that keep columns within their bounds, from the base outwards.
+
+    ``limits`` has shape (2, p), and holds the lower and the upper bounds. ``piled`` has the same
+    shape, and marks the bounds that get a point mass. The other finite ones get a link.
+    """
+    unbounded = np.array([[-np.inf], [np.inf]])
+    linked_bounds = np.where(piled, unbounded, limits)
+    piled_bounds = np.where(piled, limits, unbounded)
+
+    maps: list[ColumnMap] = []
+    if flexible is not None or np.isfinite(linked_bounds).any():
+        maps.append(Warp(linked_bounds[0], linked_bounds[1], flexible))
+    piled_column_count = int(np.any(piled, axis=0).sum())
+    if piled_column_count > 0:
+        maps.append(Piles(piled_bounds[0], piled_bounds[1], piled_column_count))
+    return tuple(maps)

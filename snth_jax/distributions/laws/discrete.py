@@ -1,7 +1,16 @@
-"""The maps of discrete columns. Each turns a value into the interval that leads to it."""
+"""The transformations that make a continuous latent variable X into a discrete column Y.
 
+:class:`Steps` cuts X at thresholds, as an ordered probit model does, for binary and ordinal
+columns. :class:`Grid` rounds it, for counts and coarsely recorded values. Either way, an observed
+value stands for an interval of X, so its likelihood is that of a censored value.
+
+Both are kinds of ``ColumnMap``, whose ``to_data`` goes from X to Y, and both leave continuous
+columns as they are. ``Cells`` holds observations as lower and upper limits.
+"""
+
+from collections.abc import Sequence
 from dataclasses import field, replace
-from typing import Any, Self
+from typing import Protocol, Self
 
 import jax
 import numpy as np
@@ -11,47 +20,71 @@ from snth_jax.distributions.laws.mapped import ColumnMap
 from snth_jax.public import stored
 from snth_jax.special.arrays import AnyArray, namespace
 
-_ON_GRID = 1e-4  # of a step or a gap: a value so near a point is that point, rounded
-# A moment is summed over so many of a grid's points. A law that reaches beyond them is so wide
-# that its other jumps move a mean by under a thousandth of its spread.
-_SUMMED_POINTS = 64
+# A number counts as a discrete value if it is this close to it, as a share of the spacing between
+# the values. The difference is then rounding error.
+_ROUNDING_TOLERANCE = 1e-4
+
+# A moment is summed exactly over this many steps of a grid. A distribution that reaches beyond them
+# is so wide that its other jumps move a mean by under a thousandth of its scale.
+_SUMMED_STEPS = 64
 
 
 class ToIntervals(ColumnMap):
-    """A map that gives a column separate values, each of which stands for an interval."""
+    """A transformation that gives a column discrete values, each of which stands for an interval.
 
-    count: int  # of the columns that it makes discrete, at most
+    Attributes:
+        count: An upper bound on the number of columns that it makes discrete.
+    """
+
+    count: int
 
     def below(self, y: AnyArray, strictly: bool) -> AnyArray:
-        """The x for which X ≤ x is Y ≤ y, or ``strictly`` Y < y."""
+        """Return the x for which X ≤ x is the event Y ≤ y, or with ``strictly`` the event Y < y."""
         raise NotImplementedError
 
     @property
     def columns(self) -> AnyArray:
-        """Which columns it makes discrete."""
+        """A boolean mask of the columns that it makes discrete."""
         raise NotImplementedError
 
-    def to_base(self, y: AnyArray) -> Sides:
+    def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Return the x for which X ≤ x is the event Y ≤ y, and a log-slope of 0."""
         x = self.below(y, strictly=False)
         return x, namespace(x).zeros_like(x)
 
     def cells(self, cells: Cells) -> tuple[Cells, AnyArray]:
-        lower = self.below(cells.ends[0], True)
-        upper = self.below(cells.ends[1], False)
+        """Turn observations into the intervals of X that lead to them, with a log-Jacobian of 0."""
+        lower = self.below(cells.ends[0], strictly=True)
+        upper = self.below(cells.ends[1], strictly=False)
         xp = namespace(lower, upper)
-        empty = self.columns & (lower == upper)  # it holds no value that the column takes
-        ends = {"lower": xp.where(empty, xp.inf, lower), "upper": xp.where(empty, xp.inf, upper)}
-        changed = replace(cells, **ends, intervals=cells.intervals + self.count, two_sided=True)
-        return changed, np.zeros((), np.float32)
+        # An observation that holds none of the column's values is put at infinity, where the
+        # likelihood is 0. Equal finite limits would be read as an exact value.
+        is_impossible = self.columns & (lower == upper)
+        latent_cells = replace(
+            cells,
+            lower=xp.where(is_impossible, xp.inf, lower),
+            upper=xp.where(is_impossible, xp.inf, upper),
+            intervals=cells.intervals + self.count,
+            two_sided=True,
+        )
+        return latent_cells, np.zeros((), np.float32)
 
 
 @stored
 @pytree
 class Steps(ToIntervals):
-    """Gives a column the level that has as many levels below it as x has thresholds."""
+    """Gives a column its level number k, counted from 0, where X exceeds exactly k thresholds.
 
-    levels: AnyArray  # (p, most), rising; the last is repeated, and a continuous column has zeros
-    thresholds: AnyArray  # (p, most − 1); inf after the last
+    Attributes:
+        levels: The values of each column in increasing order, of shape (p, most levels). A shorter
+            list is padded with its last value, and a continuous column has zeros.
+        thresholds: The cut points between the levels, of shape (p, most levels − 1). They are
+            padded with inf.
+        count: An upper bound on the number of discrete columns.
+    """
+
+    levels: AnyArray
+    thresholds: AnyArray
     count: int = field(metadata=STATIC)
 
     @property
@@ -65,44 +98,65 @@ class Steps(ToIntervals):
     @property
     def bounds(self) -> Sides:
         xp = namespace(self.levels)
-        least, largest = (self.levels[..., k] for k in (0, -1))
-        return xp.where(self.columns, least, -xp.inf), xp.where(self.columns, largest, xp.inf)
+        lower = xp.where(self.columns, self.levels[..., 0], -xp.inf)
+        upper = xp.where(self.columns, self.levels[..., -1], xp.inf)
+        return lower, upper
 
     @property
     def least_indices(self) -> Sides:
-        own = namespace(self.levels).where(self.columns, np.inf, 0)
-        return own, own
+        """Lower bounds on the tail indices. A column with finitely many values has all moments."""
+        index = namespace(self.levels).where(self.columns, np.inf, 0)
+        return index, index
 
     def atoms(self, middle: AnyArray) -> AnyArray:
+        """Return all levels along a first axis, before the shape of ``middle``; NaN if none."""
         xp = namespace(middle, self.levels)
-        levels = xp.moveaxis(self.levels + xp.zeros_like(middle)[..., None], -1, 0)
-        return xp.where(self.columns, levels, xp.nan)
+        broadcast_levels = self.levels + xp.zeros_like(middle)[..., None]
+        levels_first = xp.moveaxis(broadcast_levels, -1, 0)
+        return xp.where(self.columns, levels_first, xp.nan)
 
-    def only(self, columns: Any) -> Self:
-        return jax.tree.map(lambda a: a[..., np.array(columns), :], self)
+    def only(self, columns: Sequence[int] | np.ndarray) -> Self:
+        return jax.tree.map(lambda array: array[..., np.array(columns), :], self)
 
     def to_data(self, x: AnyArray) -> AnyArray:
         xp = namespace(x, self.levels)
-        level = xp.where(x[..., None] > self.thresholds, self.levels[..., 1:], -xp.inf).max(axis=-1)
-        return xp.where(self.columns & ~xp.isnan(x), xp.maximum(level, self.levels[..., 0]), x)
+        is_exceeded = x[..., None] > self.thresholds
+        highest_reached = xp.where(is_exceeded, self.levels[..., 1:], -xp.inf).max(axis=-1)
+        level = xp.maximum(highest_reached, self.levels[..., 0])
+        return xp.where(self.columns & ~xp.isnan(x), level, x)
 
     def below(self, y: AnyArray, strictly: bool) -> AnyArray:
-        xp, levels = namespace(y, self.levels), self.levels
-        gaps = xp.diff(levels, axis=-1)
-        slack = _ON_GRID * xp.where(gaps > 0, gaps, 1).min(axis=-1, keepdims=True)
-        passed = levels + slack < y[..., None] if strictly else levels - slack <= y[..., None]
-        x = xp.where(passed[..., :-1], self.thresholds, -xp.inf).max(axis=-1)
-        return xp.where(self.columns & ~xp.isnan(y), xp.where(passed[..., -1], xp.inf, x), y)
+        """Return the threshold above the highest level that is ≤ y, or ``strictly`` < y."""
+        levels = self.levels
+        xp = namespace(y, levels)
+        spacings = xp.diff(levels, axis=-1)
+        least_spacing = xp.where(spacings > 0, spacings, 1).min(axis=-1, keepdims=True)
+        tolerance = _ROUNDING_TOLERANCE * least_spacing
+        if strictly:
+            is_included = levels + tolerance < y[..., None]
+        else:
+            is_included = levels - tolerance <= y[..., None]
+        x = xp.where(is_included[..., :-1], self.thresholds, -xp.inf).max(axis=-1)
+        x = xp.where(is_included[..., -1], xp.inf, x)
+        return xp.where(self.columns & ~xp.isnan(y), x, y)
 
 
 @stored
 @pytree
 class Grid(ToIntervals):
-    """Rounds a column to the nearest point of its grid, within its bounds."""
+    """Rounds a column to the nearest point of an evenly spaced grid, within its bounds.
 
-    step: AnyArray  # 0 in a continuous column
+    Attributes:
+        step: The spacing of each column's grid, or 0 for a continuous column.
+        origin: Any one point of the grid.
+        lower: The first point of the grid, or −inf.
+        upper: The last point of the grid, or inf.
+        count: An upper bound on the number of discrete columns.
+    """
+
+    step: AnyArray
     origin: AnyArray
-    lower: AnyArray  # the first point and the last; infinite where there is none
+    lower: AnyArray
     upper: AnyArray
     count: int = field(metadata=STATIC)
 
@@ -115,41 +169,79 @@ class Grid(ToIntervals):
         return self.lower, self.upper
 
     def atoms(self, middle: AnyArray) -> AnyArray:
+        """Return the grid's points around the point ``middle``, along a first axis; NaN if none."""
         xp = namespace(middle, self.step)
-        first = xp.maximum(middle - _SUMMED_POINTS // 2 * self.step, self.lower)
-        steps = np.arange(_SUMMED_POINTS + 1, dtype=np.float32).reshape(-1, *[1] * middle.ndim)
-        return xp.where(self.columns, xp.minimum(first + steps * self.step, self.upper), xp.nan)
+        first_point = xp.maximum(middle - _SUMMED_STEPS // 2 * self.step, self.lower)
+        step_numbers = np.arange(_SUMMED_STEPS + 1, dtype=np.float32)
+        step_numbers = step_numbers.reshape(-1, *[1] * middle.ndim)
+        points = xp.minimum(first_point + step_numbers * self.step, self.upper)
+        return xp.where(self.columns, points, xp.nan)
 
-    def _position(self, y: AnyArray) -> AnyArray:
-        return (y - self.origin) / namespace(self.step).where(self.columns, self.step, 1)
+    def _steps_from_origin(self, y: AnyArray) -> AnyArray:
+        """Return the position of y on the grid, which is a whole number at the grid's points."""
+        nonzero_step = namespace(self.step).where(self.columns, self.step, 1)
+        return (y - self.origin) / nonzero_step
 
     def to_data(self, x: AnyArray) -> AnyArray:
         xp = namespace(x, self.step)
-        nearest = self.origin + xp.where(self.columns, self.step, 1) * xp.round(self._position(x))
-        return xp.where(self.columns, xp.clip(nearest, self.lower, self.upper) + 0.0, x)
+        nonzero_step = xp.where(self.columns, self.step, 1)
+        nearest_point = self.origin + nonzero_step * xp.round(self._steps_from_origin(x))
+        y = xp.clip(nearest_point, self.lower, self.upper) + 0.0  # the sum turns −0.0 into 0.0
+        return xp.where(self.columns, y, x)
 
     def below(self, y: AnyArray, strictly: bool) -> AnyArray:
+        """Return the value half a step above the last point that is ≤ y, or ``strictly`` < y."""
         xp = namespace(y, self.step)
-        position = self._position(y)
-        edge = (
-            xp.ceil(position - _ON_GRID) - 0.5 if strictly else xp.floor(position + _ON_GRID) + 0.5
-        )
-        x = self.origin + xp.where(self.columns, self.step, 1) * edge
+        position = self._steps_from_origin(y)
+        if strictly:
+            cut_position = xp.ceil(position - _ROUNDING_TOLERANCE) - 0.5
+        else:
+            cut_position = xp.floor(position + _ROUNDING_TOLERANCE) + 0.5
+        nonzero_step = xp.where(self.columns, self.step, 1)
+        x = self.origin + nonzero_step * cut_position
+        # The first and the last point also take all the mass beyond them.
         x = xp.where(x < self.lower, -xp.inf, xp.where(x > self.upper, xp.inf, x))
         return xp.where(self.columns, x, y)
 
 
 def snapped(maps: tuple[ColumnMap, ...], values: AnyArray) -> AnyArray:
-    """Move each value that a root search has left near a discrete one onto that one."""
-    for step in (own for own in maps if isinstance(own, ToIntervals)):
-        lower, upper = step.cells(Cells(values))[0].ends
-        values = namespace(lower).where(step.columns, step.to_data(lower / 2 + upper / 2), values)
+    """Move each value of a discrete column onto the discrete value that it lies next to.
+
+    A mixture's quantile comes from a root search, which ends near a jump of the cdf but not on it.
+    """
+    for transformation in maps:
+        if not isinstance(transformation, ToIntervals):
+            continue
+        latent_cells, _ = transformation.cells(Cells(values))
+        lower, upper = latent_cells.ends
+        discrete_values = transformation.to_data(lower / 2 + upper / 2)
+        values = namespace(lower).where(transformation.columns, discrete_values, values)
     return values
 
 
-def grid_of(discrete: Any, limits: np.ndarray) -> tuple[ColumnMap, ...]:
-    """Make the map of a ``Discrete``'s grids, if it has any. They lie inside the ``limits``."""
-    if discrete is None or not (on_grid := discrete.step > 0).any():
+class _MeasuredGrids(Protocol):
+    """What :func:`grid_of` reads of a ``data.discrete.Discrete``, which it may not import."""
+
+    @property
+    def step(self) -> np.ndarray:
+        """The spacing of each column's grid, or 0 if it has none."""
+
+    @property
+    def origin(self) -> np.ndarray:
+        """Any one point of each column's grid."""
+
+
+def grid_of(discrete: _MeasuredGrids | None, limits: np.ndarray) -> tuple[ColumnMap, ...]:
+    """Return a tuple with the :class:`Grid` that was found in the data, or an empty one.
+
+    ``limits`` has shape (2, p). It holds the bounds of the latent variable, which lie half a step
+    outside a grid's first and last points.
+    """
+    if discrete is None:
         return ()
-    ends = np.where(on_grid, limits + [[0.5], [-0.5]] * discrete.step, [[-np.inf], [np.inf]])
-    return (Grid(discrete.step, discrete.origin, ends[0], ends[1], int(on_grid.sum())),)
+    has_grid = discrete.step > 0
+    if not has_grid.any():
+        return ()
+    outer_points = limits + [[0.5], [-0.5]] * discrete.step
+    lower, upper = np.where(has_grid, outer_points, [[-np.inf], [np.inf]])
+    return (Grid(discrete.step, discrete.origin, lower, upper, int(has_grid.sum())),)

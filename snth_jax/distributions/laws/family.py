@@ -1,10 +1,21 @@
-"""What the laws of all families share: batches, quadrature, and the one row likelihood."""
+"""What the SNTH and skew-t distributions share: batching, quadrature, and the likelihood of rows.
+
+The formulas of a family are its kernels (``snth_jax.kernels``): functions of a named tuple of
+parameters that describes one distribution. :class:`FamilyLaw` maps them over batch axes, and so
+offers the ``Law`` interface that results and NumPyro classes use.
+
+Both families get their skewness by hidden truncation: a symmetric vector is observed only where a
+hidden variable exceeds a cut-off. The cut-off is 0 in the family itself. Conditioning on some
+columns moves it, which gives the "extended" version of the family.
+
+``Cells`` holds observations as lower and upper limits, so they may be exact, missing or censored.
+"""
 
 import math
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,160 +34,257 @@ from snth_jax.special.elementary import as_floats
 from snth_jax.special.linalg import full_precision, inverse_factor
 from snth_jax.special.meshes import on_any_mesh
 
-# Lattice points for a row with one interval, and with more. A sampler scores every row at every
-# step, so these are fewer than a result uses; docs/bayes.md gives their errors.
-_POINTS = 256, 2048
-_ROWS_AT_ONCE = 16  # with intervals: their lattices then stay in the cache
+# A row's censored values are integrated by a lattice rule with this many points. A sampler scores
+# every row at every step, so these are fewer than a result uses; docs/bayes.md gives their errors.
+_POINTS_FOR_ONE_INTERVAL = 256
+_POINTS_FOR_SEVERAL_INTERVALS = 2048
+
+# Censored rows are scored in groups of this size, so that their lattices stay in the cache.
+_ROWS_AT_ONCE = 16
+
+_Result = TypeVar("_Result")
 
 
 class FamilyLaw(Law):
-    """A member of a family. A subclass ties the family's kernels to the methods of a law."""
+    """A distribution of one family, or a batch of them. A subclass supplies the family's kernels.
 
-    params: Any  # a named tuple with ``loc`` and ``event_dims``, as ``over_batch`` takes it
+    Attributes:
+        params: The family's named tuple of parameters. It has a field ``loc``, and its
+            ``event_dims`` says how many last axes of each field belong to one distribution.
+        form: The family's formulas, as the row likelihood takes them.
+        kernels: The module whose function ``marginal`` takes ``params``.
+        is_conditional: Whether the hidden variable's cut-off may differ from 0. That needs more
+            work.
+    """
+
+    params: Any
     form: Form
-    kernels: ModuleType  # its ``marginal`` takes the params
-    is_conditional: bool  # else its hidden variable is cut off at 0, which needs less work
+    kernels: ModuleType
+    is_conditional: bool
 
     @property
     def shape(self) -> Shape:
         return (*batch_shape(self.params), self.params.loc.shape[-1])
 
     def with_batch_rank(self, rank: int) -> Self:
-        ranks = (rank + event_rank for event_rank in self.params.event_dims)
-        return self.but(params=self.params._make(map(with_rank, self.params, ranks)))
+        field_ranks = (rank + event_rank for event_rank in self.params.event_dims)
+        padded_fields = map(with_rank, self.params, field_ranks)
+        return self.but(params=self.params._make(padded_fields))
 
     def member(self) -> Member:
-        """One law in the engine's form."""
+        """Return an unbatched distribution in the parametrisation that the likelihood uses.
+
+        That has a location, tail parameters, the Cholesky factor of a scale matrix, and a slant,
+        which is the skewness parameter in Azzalini's form.
+        """
         raise NotImplementedError
 
     def terms(self) -> Terms:
-        """What the row likelihood needs of one law."""
+        """Do the matrix work of an unbatched distribution once, for the likelihood of all rows."""
         return terms_of(self.member())
 
     def columns(self) -> "FamilyLaw":
-        """The law of each column on its own, along a new last batch axis."""
+        """Return the univariate marginal distributions, along a new last batch axis."""
         raise NotImplementedError
 
-    def each(self, kernel: Callable[..., Any], *rows: Array, **static: Any) -> Any:
-        """``kernel(params, *rows, **static)``, which takes one law, over all batch axes."""
-        return _for_each(kernel, tuple(static.items()), self.params, *rows)
+    def apply_kernel(
+        self, kernel: Callable[..., _Result], *rows: AnyArray, **options: object
+    ) -> _Result:
+        """Compile ``kernel(params, *rows, **options)``, and map it over all batch axes.
 
-    def log_tails(self, y: Array) -> Sides:
-        return self.columns().each(univariate.log_tails, y[..., None], extended=self.is_conditional)
+        The kernel takes one distribution, and one vector for each of the ``rows``. The options are
+        static. The option ``group`` is not passed on, but limits how many run at a time.
+        """
+        return _for_each(kernel, tuple(options.items()), self.params, *rows)
 
-    def quantile(self, log_mass: Array, sign: Array) -> Array:
-        pairs = jnp.stack(jnp.broadcast_arrays(log_mass, sign), axis=-1)
-        return self.columns().each(univariate.quantile, pairs, extended=self.is_conditional)
+    def log_tails(self, y: AnyArray) -> Sides:
+        """Return log P(Y ≤ y) and log P(Y > y) under each column's marginal distribution."""
+        marginals = self.columns()
+        return marginals.apply_kernel(
+            univariate.log_tails, y[..., None], extended=self.is_conditional
+        )
+
+    def quantile(self, log_mass: AnyArray, sign: AnyArray) -> Array:
+        """Return each column's value with this log-probability below (sign 1) or above it (−1)."""
+        mass_and_sign = jnp.stack(jnp.broadcast_arrays(log_mass, sign), axis=-1)
+        marginals = self.columns()
+        return marginals.apply_kernel(
+            univariate.quantile, mass_and_sign, extended=self.is_conditional
+        )
 
     def marginal(self, columns: tuple[int, ...]) -> Self:
-        if namespace(*self.params) is np and len(self.shape) == 1:  # it then needs no compiler
+        """Return the joint distribution of these columns, which is of the same family."""
+        needs_no_compiler = namespace(*self.params) is np and len(self.shape) == 1
+        if needs_no_compiler:
             return self.but(params=self.kernels.marginal(self.params, columns))
-        return self.but(params=self.each(self.kernels.marginal, columns=columns))
+        return self.but(params=self.apply_kernel(self.kernels.marginal, columns=columns))
 
     def log_prob(self, cells: Cells) -> Array:
+        """Return the log-likelihood of each row, whose values may be missing or censored."""
         return _log_prob(self, cells)
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[AnyArray, AnyArray]:
-        rule = (a.reshape(-1, *[1] * rank) for a in quadrature.RULES[paired])
-        log_mass, sign, weights, _ = as_floats(*rule, self.params.loc)
-        if not paired:  # in float32 the outer nodes have no weight, and may overflow
-            return self.quantile(jnp.where(weights > 0, log_mass, -1.0), sign), weights
+        """Return quadrature nodes, which are the quantiles at evenly spaced normal scores.
+
+        The nodes and their weights run along a first axis, which ``rank`` more axes follow. A
+        ``paired`` rule combines each quantile of the first column with the conditional quantiles
+        of the second.
+        """
+        single_rule, pair_rule = quadrature.RULES
+        rule = pair_rule if paired else single_rule
+        shaped_rule = (array.reshape(-1, *[1] * rank) for array in rule)
+        # The location is passed only for its floating type.
+        log_mass, sign, weights, _ = as_floats(*shaped_rule, self.params.loc)
+        if not paired:
+            # In float32 the outer nodes have no weight, and their quantiles may overflow.
+            safe_log_mass = jnp.where(weights > 0, log_mass, -1.0)
+            return self.quantile(safe_log_mass, sign), weights
+
         first = self.marginal((0,)).quantile(log_mass, sign)
         second = self.conditional((0,), first).quantile(log_mass[:, None], sign[:, None])
-        both = jnp.concatenate(jnp.broadcast_arrays(first, second), axis=-1)
-        return lax.collapse(both, 0, 2), lax.collapse(weights * weights[:, None], 0, 2)
+        pairs = jnp.concatenate(jnp.broadcast_arrays(first, second), axis=-1)
+        pair_weights = weights * weights[:, None]
+        return lax.collapse(pairs, 0, 2), lax.collapse(pair_weights, 0, 2)
 
     def moment(self, order: int, center: AnyArray) -> AnyArray:
-        """From the family's closed forms, by the binomial theorem."""
-        gap = self.mean() - center
+        """Return E(Y − center)^order, from the central moments by the binomial theorem.
+
+        The family has closed forms for those up to order 4.
+        """
+        offset = self.mean() - center
         if order == 1:
-            return gap
+            return offset
         variance = self.variance()
-        central = [1, 0, variance]
-        central += [self.skewness() * variance**1.5] if order > 2 else []
-        central += [(self.excess_kurtosis() + 3) * variance**2] if order > 3 else []
-        return sum(math.comb(order, k) * own * gap ** (order - k) for k, own in enumerate(central))
+        central_moments: list[AnyArray | int] = [1, 0, variance]
+        if order > 2:
+            central_moments.append(self.skewness() * variance**1.5)
+        if order > 3:
+            central_moments.append((self.excess_kurtosis() + 3) * variance**2)
+        binomial_terms = (
+            math.comb(order, k) * central_moment * offset ** (order - k)
+            for k, central_moment in enumerate(central_moments)
+        )
+        return cast(AnyArray, sum(binomial_terms))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 @on_any_mesh
 @full_precision
-def _for_each(kernel: Callable[..., Any], static: Any, params: Any, *rows: Array) -> Any:
-    options = dict(static)
-    group = options.pop("group", None)  # how many at a time, as in ``over_batch``
-    return over_batch(partial(kernel, **options), params, *rows, group=group)
+def _for_each(
+    kernel: Callable[..., _Result],
+    static_options: tuple[tuple[str, Any], ...],
+    params: Any,
+    *rows: Array,
+) -> _Result:
+    """Apply a kernel to each distribution of a batch. The options come as hashable pairs."""
+    options = dict(static_options)
+    group_size = options.pop("group", None)
+    return over_batch(partial(kernel, **options), params, *rows, group=group_size)
 
 
-def conditioned(terms: Terms, extension: Array, log_mass: Array) -> Terms:
-    """The terms of a law whose hidden variable is cut off at ``extension``, leaving this mass."""
-    whitened = terms.slant @ inverse_factor(terms.whitener)
-    offset = extension * jnp.sqrt(1 + whitened @ whitened)
-    return terms._replace(offset=offset, constant=terms.constant - math.log(2) - log_mass)
+def with_cut_off(terms: Terms, extension: Array, log_mass: Array) -> Terms:
+    """Adjust the likelihood's terms for a hidden variable that is cut off at −``extension``.
 
-
-def _block(y: Array) -> Block:
-    return Block(y, jnp.ones_like(y[0]), y[:0])
-
-
-def _censored_rows(form: Form, terms: Terms, cells: Cells, ends: Array) -> Array:
-    """The log-likelihood of each row that has an interval. Others get a finite number.
-
-    Rows are sorted by their number of intervals, so that each group does only the work it needs.
+    The truncation then keeps the probability exp(``log_mass``). That replaces the 1/2 which a
+    cut-off at 0 keeps, in the normalising constant.
     """
-    size, count = ends.shape[1:]
-    counts = interval_counts(ends)
-    order = jnp.argsort(-counts)
-    width = min(_ROWS_AT_ONCE, count)
-    groups = jnp.pad(order, (0, -count % width), mode="edge").reshape(-1, width)
-
-    def with_slots(slots: int, ends: Array) -> Array:
-        shift = jnp.zeros_like(ends[0, 0])
-        block = with_intervals(_block(ends[0]), ends, slots, shift, two_sided=cells.two_sided)
-        return row_log_prob(form._replace(points=_POINTS[slots > 1]), terms, block)
-
-    routes: list[Callable[[Array], Array]] = [lambda ends: jnp.zeros_like(ends[0, 0])]
-    routes += [partial(with_slots, slots) for slots in sorted({1, min(cells.intervals, size)})]
-
-    @jax.checkpoint  # recomputing a lattice beats storing it
-    def group(rows: Array) -> Array:
-        return lax.switch(counts[rows[0]], routes, ends[..., rows])
-
-    return lax.map(group, groups).ravel()[jnp.argsort(order)]
+    whitened_slant = terms.slant @ inverse_factor(terms.whitener)
+    offset = extension * jnp.sqrt(1 + whitened_slant @ whitened_slant)
+    constant = terms.constant - math.log(2) - log_mass
+    return terms._replace(offset=offset, constant=constant)
 
 
-def _table(law: FamilyLaw, cells: Cells, lower: Array, upper: Array) -> Array:
-    """The log-likelihood of rows of shape (rows, p), under one law."""
+def _plain_block(y: Array) -> Block:
+    """Wrap values of shape (p, rows) for the row likelihood, with weights 1 and no covariates."""
+    weights = jnp.ones_like(y[0])
+    empty_design = y[:0]
+    return Block(y, weights, empty_design)
+
+
+def _censored_log_prob(form: Form, terms: Terms, cells: Cells, limits: Array) -> Array:
+    """Return the log-likelihood of each row that has a censored value. Others get a finite number.
+
+    ``limits`` has shape (2, p, rows), and of ``cells`` only the static fields are read. The rows
+    are sorted by their number of censored values, so that each group does only the work it needs.
+    """
+    column_count, row_count = limits.shape[1:]
+    censored_counts = interval_counts(limits)
+    most_censored_first = jnp.argsort(-censored_counts)
+    group_size = min(_ROWS_AT_ONCE, row_count)
+    padding = -row_count % group_size
+    groups = jnp.pad(most_censored_first, (0, padding), mode="edge").reshape(-1, group_size)
+
+    def skip(group_limits: Array) -> Array:
+        return jnp.zeros_like(group_limits[0, 0])
+
+    def integrate(slots: int, group_limits: Array) -> Array:
+        """Score rows that each have at most ``slots`` censored values."""
+        lattice_shift = jnp.zeros_like(group_limits[0, 0])
+        block = _plain_block(group_limits[0])
+        block = with_intervals(block, group_limits, slots, lattice_shift, two_sided=cells.two_sided)
+        points = _POINTS_FOR_SEVERAL_INTERVALS if slots > 1 else _POINTS_FOR_ONE_INTERVAL
+        return row_log_prob(form._replace(points=points), terms, block)
+
+    # The branches are for no censored value, for one, and, if there can be more, for any number.
+    most_slots = min(cells.intervals, column_count)
+    branches: list[Callable[[Array], Array]] = [skip]
+    branches += [partial(integrate, slots) for slots in sorted({1, most_slots})]
+
+    @jax.checkpoint  # recomputing a lattice for the gradient beats storing it
+    def score_group(rows: Array) -> Array:
+        largest_count = censored_counts[rows[0]]
+        return lax.switch(largest_count, branches, limits[..., rows])
+
+    sorted_log_prob = lax.map(score_group, groups).ravel()
+    return sorted_log_prob[jnp.argsort(most_censored_first)]
+
+
+def _unbatched_log_prob(law: FamilyLaw, cells: Cells, lower: Array, upper: Array) -> Array:
+    """Return the log-likelihood, under one distribution, of rows with limits of shape (rows, p).
+
+    Of ``cells`` only the static fields are read, which say whether any value can be missing or
+    censored.
+    """
     terms = law.terms()
-    ends = jnp.stack([lower.T, upper.T])
-    nowhere = jnp.isinf(ends[0]) & (ends[0] == ends[1])
-    ends = jnp.where(nowhere[None], 0.0, ends)  # infinities would spoil the gradient
+    limits = jnp.stack([lower.T, upper.T])
+    is_impossible = jnp.isinf(limits[0]) & (limits[0] == limits[1])
+    limits = jnp.where(is_impossible[None], 0.0, limits)  # infinities would spoil the gradient
 
-    block = _block(ends[0])
+    block = _plain_block(limits[0])
     if cells.holes or cells.intervals:
-        block = with_holes(_block(jnp.where(ends[0] == ends[1], ends[0], jnp.nan)))
-    found = row_log_prob(law.form, terms, block)
+        exact_values = jnp.where(limits[0] == limits[1], limits[0], jnp.nan)
+        block = with_holes(_plain_block(exact_values))
+    log_prob = row_log_prob(law.form, terms, block)
+
     if cells.intervals and len(lower):
-        censored = _censored_rows(law.form, terms, cells, ends)
-        found = jnp.where(interval_counts(ends) > 0, censored, found)
-    return jnp.where(nowhere.any(axis=0), -jnp.inf, found)
+        censored_log_prob = _censored_log_prob(law.form, terms, cells, limits)
+        log_prob = jnp.where(interval_counts(limits) > 0, censored_log_prob, log_prob)
+    return jnp.where(is_impossible.any(axis=0), -jnp.inf, log_prob)
 
 
 @jax.jit
 @on_any_mesh
 @full_precision
 def _log_prob(law: FamilyLaw, cells: Cells) -> Array:
+    """Return the log-likelihood of rows that broadcast against a batch of distributions."""
     *fields, lower, upper = as_floats(*law.params, *cells.ends)
     params = law.params._make(fields)
     shape = np.broadcast_shapes(law.shape, lower.shape, upper.shape)
-    # Without its location, the law of a regression is the same for all rows.
-    lower, upper, loc = (jnp.broadcast_to(a, shape) for a in (lower, upper, params.loc))
-    ends = (lower - loc, upper - loc)
-    params = params._replace(loc=jnp.zeros(shape[-1], loc.dtype))
+    column_count = shape[-1]
+
+    # Once the location is subtracted, all rows of a regression have the same distribution, and
+    # can share its matrix work.
+    lower, upper, loc = (jnp.broadcast_to(array, shape) for array in (lower, upper, params.loc))
+    centred_limits = (lower - loc, upper - loc)
+    params = params._replace(loc=jnp.zeros(column_count, loc.dtype))
     if math.prod(batch_shape(params)) == 1:
-        rows = (end.reshape(-1, shape[-1]) for end in ends)
-        return _table(law.but(params=unbatched(params)), cells, *rows).reshape(shape[:-1])
+        shared_law = law.but(params=unbatched(params))
+        flat_limits = (limit.reshape(-1, column_count) for limit in centred_limits)
+        return _unbatched_log_prob(shared_law, cells, *flat_limits).reshape(shape[:-1])
 
-    def one_row(params: Any, lower: Array, upper: Array) -> Array:
-        return _table(law.but(params=params), cells, lower[None], upper[None])[0]
+    def score_row(row_params: tuple[Array, ...], lower: Array, upper: Array) -> Array:
+        row_law = law.but(params=row_params)
+        return _unbatched_log_prob(row_law, cells, lower[None], upper[None])[0]
 
-    return over_batch(one_row, params, *ends, group=_ROWS_AT_ONCE if cells.intervals else None)
+    group_size = _ROWS_AT_ONCE if cells.intervals else None
+    return over_batch(score_row, params, *centred_limits, group=group_size)

@@ -1,93 +1,116 @@
-"""A law seen through increasing maps of its columns."""
+"""A distribution whose columns pass through increasing transformations.
+
+A :class:`ColumnMap` is one such transformation, Y = f(X), applied to each column separately. X is
+on the "base" scale, where a family such as SNTH describes it, and Y is on the data's scale.
+:class:`Mapped` is the distribution of Y after a chain of them. It offers the ``Law`` interface that
+all our distributions share, and its density follows by the change of variables.
+
+Location and scale regression (:class:`Shift` and :class:`Stretch`) are here. Links, point masses,
+rounding and tempered tails are in the neighbouring files. ``Cells`` holds observations as lower and
+upper limits, so they may be exact, missing or censored.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
-from typing import Any, Self
+from typing import Self, cast, overload
 
 import jax
 import numpy as np
 
 from snth_jax.distributions.laws.base import Cells, Law, Shape, Sides, moment_of, pytree, with_rank
+from snth_jax.distributions.laws.keys import RowKey
 from snth_jax.public import stored
 from snth_jax.special.arrays import AnyArray, namespace
 
 
 class ColumnMap:
-    """An increasing map of each column, from a law's scale towards the data's.
+    """An increasing transformation of each column, from the base scale towards the data's.
 
     Its arrays have the columns along their last axis. Its formulas run in NumPy or in JAX.
     """
 
     @property
     def bounds(self) -> Sides:
-        """The least and the largest value that it gives."""
-        return -np.inf, np.inf
+        """The least and the largest value that it can give. They may be scalars."""
+        return cast(Sides, (-np.inf, np.inf))
 
     @property
     def shape(self) -> Shape:
-        """Its batch shape, followed by the number of columns."""
-        return np.broadcast_shapes(*(a.shape for a in jax.tree.leaves(self)))
+        """The batch shape, followed by the number of columns."""
+        return np.broadcast_shapes(*(array.shape for array in jax.tree.leaves(self)))
 
     @property
     def least_indices(self) -> Sides:
-        """The tail indices that it guarantees on the data's scale, whatever maps follow it."""
-        return 0, 0
+        """Lower bounds on the left and right tail indices on the data's scale.
+
+        They hold whatever transformations follow this one.
+        """
+        return cast(Sides, (0, 0))
 
     def atoms(self, middle: AnyArray) -> AnyArray | None:
-        """The separate values that it gives about ``middle``, rising along a new first axis.
+        """Return the discrete values that it can give, in increasing order along a new first axis.
 
-        They are NaN in a continuous column, and None if all columns are.
+        If there are too many to list, those around ``middle`` are chosen. They are NaN in a
+        continuous column, and the result is None if all columns are continuous.
         """
         return None
 
     def to_data(self, x: AnyArray) -> AnyArray:
-        """The map itself."""
+        """Apply the transformation to values on the base scale."""
         raise NotImplementedError
 
     def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The x for which Y ≤ y is X ≤ x, and the log of its slope in y. NaN stays NaN."""
+        """Invert the transformation, and return x with log dx/dy. NaN stays NaN.
+
+        Where there is no unique inverse, x is the value for which Y ≤ y is the event X ≤ x.
+        """
         raise NotImplementedError
 
     def tail_indices(self, indices: Sides) -> Sides:
-        """What becomes of :meth:`Law.tail_indices`."""
+        """Return the left and right tail indices of Y, given those of X."""
         return indices
 
     def cells(self, cells: Cells) -> tuple[Cells, AnyArray]:
-        """Cells on the base's scale, and what the exact ones add to each row's log-density."""
+        """Take observations to the base scale, and also return each row's log-Jacobian.
+
+        Only exact values add to the Jacobian, since a censored one counts by its probability.
+        """
         lower, log_slope = self.to_base(cells.lower)
         upper = None if cells.upper is None else self.to_base(cells.upper)[0]
-        log_slope = namespace(lower).where(cells.ends[0] == cells.ends[1], log_slope, 0)
-        return replace(cells, lower=lower, upper=upper), log_slope.sum(axis=-1)
+        is_exact = cells.ends[0] == cells.ends[1]
+        log_jacobian = namespace(lower).where(is_exact, log_slope, 0).sum(axis=-1)
+        return replace(cells, lower=lower, upper=upper), log_jacobian
 
     def with_batch_rank(self, rank: int) -> Self:
-        """Give each of its arrays so many batch axes, by adding axes of length 1 in front."""
-        present = len(self.shape) - 1
+        """Give each of its arrays ``rank`` batch axes, by adding axes of length 1 in front."""
+        current_rank = len(self.shape) - 1
 
         def padded(array: AnyArray) -> AnyArray:
-            event_rank = max(array.ndim - present, 1)
+            event_rank = max(array.ndim - current_rank, 1)
             return with_rank(array, rank + event_rank)
 
         return jax.tree.map(padded, self)
 
-    def only(self, columns: Any) -> Self:
-        """The map of some columns."""
-        return jax.tree.map(lambda a: a[..., np.array(columns)], self)
+    def only(self, columns: Sequence[int] | np.ndarray) -> Self:
+        """Return the transformation of these columns alone."""
+        return jax.tree.map(lambda array: array[..., np.array(columns)], self)
 
 
 def bounds_of(maps: tuple[ColumnMap, ...]) -> Sides:
-    """The narrowest of these maps' bounds."""
-    lower, upper = zip(
-        np.array([[-np.inf], [np.inf]], np.float32), *(m.bounds for m in maps), strict=True
-    )
-    xp = namespace(*lower, *upper)
-    return reduce(xp.maximum, lower), reduce(xp.minimum, upper)
+    """Return the intersection of the transformations' bounds, which is infinite if none has any."""
+    unbounded = np.array([[-np.inf], [np.inf]], np.float32)
+    all_bounds = (transformation.bounds for transformation in maps)
+    lower_bounds, upper_bounds = zip(unbounded, *all_bounds, strict=True)
+    xp = namespace(*lower_bounds, *upper_bounds)
+    return reduce(xp.maximum, lower_bounds), reduce(xp.minimum, upper_bounds)
 
 
 @stored
 @pytree
 class Shift(ColumnMap):
-    """Adds the effect of covariates, which can differ from row to row."""
+    """Adds an offset, which can differ from row to row: the covariates' effect on the location."""
 
     offset: AnyArray
 
@@ -95,13 +118,17 @@ class Shift(ColumnMap):
         return x + self.offset
 
     def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
-        return y - self.offset, namespace(y, self.offset).zeros_like(self.offset)
+        log_slope = namespace(y, self.offset).zeros_like(self.offset)
+        return y - self.offset, log_slope
 
 
 @stored
 @pytree
 class Stretch(ColumnMap):
-    """Multiplies each row's distance from a pivot by that row's spread."""
+    """Multiplies the distance from a pivot by a factor, which can differ from row to row.
+
+    It gives a heteroscedastic model its scale.
+    """
 
     factor: AnyArray
     pivot: AnyArray
@@ -110,163 +137,235 @@ class Stretch(ColumnMap):
         return self.pivot + self.factor * (x - self.pivot)
 
     def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
-        return self.pivot + (y - self.pivot) / self.factor, -namespace(self.factor).log(self.factor)
+        x = self.pivot + (y - self.pivot) / self.factor
+        log_slope = -namespace(self.factor).log(self.factor)
+        return x, log_slope
 
 
 @pytree
 class Mapped(Law):
-    """The law of ``base`` after each of the ``maps`` in turn."""
+    """The distribution of a draw from ``base`` after each of the ``maps`` in turn."""
 
     base: Law
     maps: tuple[ColumnMap, ...]
 
     @cached_property
     def shape(self) -> Shape:
-        return np.broadcast_shapes(self.base.shape, *(each.shape for each in self.maps))
+        map_shapes = (transformation.shape for transformation in self.maps)
+        return np.broadcast_shapes(self.base.shape, *map_shapes)
 
     @property
     def runs_on_host(self) -> bool:
         return self.base.runs_on_host
 
     def with_batch_rank(self, rank: int) -> Self:
-        maps = tuple(step.with_batch_rank(rank) for step in self.maps)
+        maps = tuple(transformation.with_batch_rank(rank) for transformation in self.maps)
         return self.but(base=self.base.with_batch_rank(rank), maps=maps)
 
     @property
     def is_affine(self) -> bool:
-        """Whether the maps leave the base's shape as it is, so that its closed forms hold."""
-        return all(isinstance(each, Shift | Stretch) for each in self.maps)
+        """Whether the transformations only shift and scale, so the base's closed forms hold."""
+        return all(isinstance(transformation, Shift | Stretch) for transformation in self.maps)
 
     @property
-    def _factor(self) -> AnyArray:
-        """The slope of maps that are all affine."""
-        factors = [each.factor for each in self.maps if isinstance(each, Stretch)]
+    def _affine_slope(self) -> AnyArray:
+        """The slope of the whole chain of transformations, provided that it is affine."""
+        factors = [stretch.factor for stretch in self.maps if isinstance(stretch, Stretch)]
         return math.prod(factors, start=np.ones(1, np.float32))
 
     @property
     def bounds(self) -> Sides:
         return bounds_of(self.maps)
 
+    # Between the two scales.
+
     def to_data(self, x: AnyArray) -> AnyArray:
-        """Values of the base on the data's scale."""
-        return reduce(lambda x, each: each.to_data(x), self.maps, x)
+        """Take values from the base scale to the data's."""
+        for transformation in self.maps:
+            x = transformation.to_data(x)
+        return x
 
     def to_base(self, cells: Cells) -> tuple[Cells, AnyArray]:
-        """Cells on the base's scale, and what the maps add to each row's log-density.
+        """Take observations to the base scale, and also return each row's log-Jacobian.
 
-        A cell beyond a bound comes out at infinity.
+        A value outside the bounds comes out infinite.
         """
-        log_slope = np.zeros((), np.float32)
-        for each in reversed(self.maps):
-            cells, own = each.cells(cells)
-            log_slope = log_slope + own
-        return cells, log_slope
+        total_log_jacobian: AnyArray = np.zeros((), np.float32)
+        for transformation in reversed(self.maps):
+            cells, log_jacobian = transformation.cells(cells)
+            total_log_jacobian = total_log_jacobian + log_jacobian
+        return cells, total_log_jacobian
+
+    @overload
+    def threshold(self, y: AnyArray) -> AnyArray: ...
+
+    @overload
+    def threshold(self, y: None) -> None: ...
 
     def threshold(self, y: AnyArray | None) -> AnyArray | None:
-        """The x for which Y ≤ y is X ≤ x in the base."""
-        return y if y is None else reduce(lambda y, each: each.to_base(y)[0], self.maps[::-1], y)
+        """Return the x on the base scale for which Y ≤ y is the event X ≤ x. None stays None."""
+        if y is None:
+            return None
+        x = y
+        for transformation in reversed(self.maps):
+            x = transformation.to_base(x)[0]
+        return x
 
-    def of_rows(self, index: Any) -> "Mapped":
-        """The law of some rows, where the rows differ only in their maps."""
-
-        def own(each: ColumnMap) -> ColumnMap:
-            return each if len(each.shape) < 2 else jax.tree.map(lambda a: a[index], each)
-
-        return self.but(maps=tuple(map(own, self.maps)))
-
-    def _only(self, columns: Any, base: Law) -> "Mapped":
-        return Mapped(base, tuple(each.only(columns) for each in self.maps))
+    # Probabilities and draws.
 
     def log_prob(self, cells: Cells) -> AnyArray:
-        cells, log_slope = self.to_base(cells)
-        return self.base.log_prob(cells) + log_slope
+        base_cells, log_jacobian = self.to_base(cells)
+        return self.base.log_prob(base_cells) + log_jacobian
 
     def log_tails(self, y: AnyArray) -> Sides:
+        """Return log P(Y ≤ y) and log P(Y > y) under each column's marginal distribution."""
         return self.base.log_tails(self.threshold(y))
 
     def quantile(self, log_mass: AnyArray, sign: AnyArray) -> AnyArray:
-        values = self.to_data(self.base.quantile(log_mass, sign))
-        xp = namespace(values)  # a map may take an infinite value for an overflow
-        ends = xp.where(sign > 0, *self.bounds).astype(values.dtype)
-        return xp.where(log_mass == -np.inf, ends, values)
+        """Return each column's value with this log-probability below (sign 1) or above it (−1)."""
+        quantiles = self.to_data(self.base.quantile(log_mass, sign))
+        xp = namespace(quantiles)
+        # At a probability of 0 the base's quantile is infinite. A transformation may take that
+        # for an overflow and make it finite, so the bound is put in directly.
+        bound = xp.where(sign > 0, *self.bounds).astype(quantiles.dtype)
+        return xp.where(log_mass == -np.inf, bound, quantiles)
 
     def box(self, lower: AnyArray | None, upper: AnyArray | None, effort: float) -> AnyArray:
+        """Return P(lower < Y ≤ upper in every column), which is a rectangle's in the base too."""
         return self.base.box(self.threshold(lower), self.threshold(upper), effort)
 
-    def sample(self, key: Any, shape: Shape) -> AnyArray:
+    def sample(self, key: jax.Array | RowKey, shape: Shape) -> AnyArray:
         return self.to_data(self.base.sample(key, shape))
 
+    def from_normal(self, normal: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """Turn normal numbers into a draw, the same before any transformation, and a log-weight."""
+        base_row, untransformed_row, log_weight = self.base.from_normal(normal)
+        return self.to_data(base_row), untransformed_row, log_weight
+
+    # Related distributions.
+
+    def of_rows(self, index: int | slice | AnyArray) -> "Mapped":
+        """Return the distributions of some rows, where rows differ only in the transformations."""
+
+        def for_rows(transformation: ColumnMap) -> ColumnMap:
+            is_shared_by_rows = len(transformation.shape) < 2
+            if is_shared_by_rows:
+                return transformation
+            return jax.tree.map(lambda array: array[index], transformation)
+
+        return self.but(maps=tuple(map(for_rows, self.maps)))
+
+    def _with_maps_of(self, columns: Sequence[int], base: Law) -> "Mapped":
+        """Put the transformations of these columns around another base distribution."""
+        maps = tuple(transformation.only(columns) for transformation in self.maps)
+        return Mapped(base, maps)
+
     def marginal(self, columns: tuple[int, ...]) -> "Mapped":
-        return self._only(columns, self.base.marginal(columns))
+        return self._with_maps_of(columns, self.base.marginal(columns))
 
     def conditional(self, columns: tuple[int, ...], values: AnyArray) -> "Mapped":
-        known = self._only(columns, self.base).to_base(Cells(values))[0].without_impossible()[0]
-        spans = known.ends[0] < known.ends[1]
-        if known.two_sided and not isinstance(spans, jax.core.Tracer) and spans.any():
+        """Return the distribution of the other columns, given that these have these values.
+
+        A discrete value stands for an interval on the base scale. The family has no formula for
+        conditioning on that, so it is refused, unless the values are traced.
+        """
+        base_cells, _ = self._with_maps_of(columns, self.base).to_base(Cells(values))
+        base_cells, _ = base_cells.without_impossible()
+        lower, upper = base_cells.ends
+        is_interval = lower < upper
+        is_concrete = not isinstance(is_interval, jax.core.Tracer)
+        if base_cells.two_sided and is_concrete and is_interval.any():
             raise ValueError(
-                "conditional takes no value of a discrete column, or on a pile: use impute"
+                "conditional takes no value of a discrete column, or on a point mass: use impute"
             )
-        free = [j for j in range(self.shape[-1]) if j not in columns]
-        return self._only(free, self.base.conditional(columns, known.exact))
+        free_columns = [j for j in range(self.shape[-1]) if j not in columns]
+        return self._with_maps_of(free_columns, self.base.conditional(columns, base_cells.exact))
 
     def given(self, cells: Cells) -> "Mapped":
-        return self.but(base=self.base.given(self.to_base(cells)[0]))
+        """Condition each row on its observed values. The result keeps all the columns."""
+        base_cells, _ = self.to_base(cells)
+        return self.but(base=self.base.given(base_cells))
+
+    def components(self) -> tuple[AnyArray, tuple[Law, ...]]:
+        """Return the base's log-proportions, and its components under the transformations."""
+        log_shares, components = self.base.components()
+        return log_shares, tuple(self.but(base=component) for component in components)
+
+    # Moments.
 
     def tail_indices(self) -> Sides:
-        own = reduce(lambda own, each: each.tail_indices(own), self.maps, self.base.tail_indices())
-        sides = zip(own, *(each.least_indices for each in self.maps), strict=True)
-        left, right = (reduce(namespace(*side).maximum, side) for side in sides)
+        """Pass the base's tail indices through the chain, and apply the guaranteed minima."""
+        indices = self.base.tail_indices()
+        for transformation in self.maps:
+            indices = transformation.tail_indices(indices)
+        guarantees = (transformation.least_indices for transformation in self.maps)
+        left_candidates, right_candidates = zip(indices, *guarantees, strict=True)
+        left = reduce(namespace(*left_candidates).maximum, left_candidates)
+        right = reduce(namespace(*right_candidates).maximum, right_candidates)
         return left, right
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[AnyArray, AnyArray]:
+        """Return the base's quadrature nodes on the data's scale, and their weights."""
         values, weights = self.base.nodes(rank, paired)
         return self.to_data(values), weights
 
     def moment(self, order: int, center: AnyArray) -> AnyArray:
+        """Return E(Y − center)^order, from the base's if that is exact, and else by quadrature."""
         if self.is_affine:
-            return self.base.moment(order, self.threshold(center)) * self._factor**order
-        values, weights = self.nodes(max(len(self.shape), np.ndim(center)))
+            return self.base.moment(order, self.threshold(center)) * self._affine_slope**order
+        rank = max(len(self.shape), np.ndim(center))
+        values, weights = self.nodes(rank)
         xp = namespace(values, weights)
-        found = moment_of(values, weights, order, center)
-        if self.base.is_sampled:
-            return found
-        # Quadrature misplaces each jump by up to 1% of the mass, so the jumps are put right.
-        middle = xp.take_along_axis(values, xp.argmax(weights + 0 * found, axis=0)[None], 0)[0]
-        for atoms in (each.atoms(middle + xp.zeros_like(found)) for each in self.maps):
+        moment = moment_of(values, weights, order, center)
+        if self.base.is_sampled:  # weighted draws are the distribution itself
+            return moment
+
+        # In a discrete column, quadrature misplaces each jump by up to 1% of the mass. So the jumps
+        # around the node of largest weight, which lies in the bulk, are put right.
+        broadcast_weights = weights + 0 * moment
+        heaviest_node = xp.argmax(broadcast_weights, axis=0)
+        central_value = xp.take_along_axis(values, heaviest_node[None], 0)[0]
+        for transformation in self.maps:
+            atoms = transformation.atoms(central_value + xp.zeros_like(moment))
             if atoms is not None:
-                found = found + self._missed_at(atoms, values, weights, order, center)
-        return found
+                moment = moment + self._jump_correction(atoms, values, weights, order, center)
+        return moment
 
-    def entropy(self) -> AnyArray:
-        if not self.is_affine:
-            return super().entropy()
-        xp = namespace(of_base := self.base.entropy())
-        return of_base + xp.log(xp.broadcast_to(self._factor, self.shape)).sum(axis=-1)
-
-    def covariance(self) -> AnyArray:
-        if not self.is_affine:
-            return super().covariance()
-        own = self.base.covariance() * self._factor[..., None] * self._factor[..., None, :]
-        return namespace(own).broadcast_to(own, (*self.shape, self.shape[-1]))
-
-    def _missed_at(
+    def _jump_correction(
         self, atoms: AnyArray, values: AnyArray, weights: AnyArray, order: int, center: AnyArray
     ) -> AnyArray:
-        """What the nodes miss of a moment, by having the wrong weight below each of the atoms."""
+        """Return what quadrature misses of a moment of a column that takes the values ``atoms``.
+
+        By summation by parts, that is a sum over neighbouring atoms: the error in the probability
+        up to the lower one, times the jump in (y − center)^order between the two. ``values`` and
+        ``weights`` are the quadrature rule, and the atoms are NaN in a continuous column.
+        """
         xp = namespace(atoms, values)
-        unused = namespace(atoms).isnan(atoms)
-        # NumPy skips a NaN, which saves the work; in JAX it would spoil the gradient.
-        asked = atoms if xp is np else xp.where(unused, 0, atoms)
-        halfway = asked[:-1] / 2 + asked[1:] / 2
-        below = xp.exp(self.log_tails(asked[:-1])[0])
-        of_nodes = xp.sum(xp.where(values[:, None] <= halfway, weights[:, None], 0), axis=0)
-        jumps = xp.diff((asked - center) ** order, axis=0)
-        return xp.sum(xp.where(unused[1:], 0, (of_nodes - below) * jumps), axis=0)
+        is_continuous = namespace(atoms).isnan(atoms)
+        # NumPy skips a NaN, which saves the work. In JAX it would spoil the gradient.
+        if xp is not np:
+            atoms = xp.where(is_continuous, 0, atoms)
+        midpoints = atoms[:-1] / 2 + atoms[1:] / 2
+        exact_cdf = xp.exp(self.log_tails(atoms[:-1])[0])
+        quadrature_cdf = xp.sum(xp.where(values[:, None] <= midpoints, weights[:, None], 0), axis=0)
+        jumps = xp.diff((atoms - center) ** order, axis=0)
+        corrections = xp.where(is_continuous[1:], 0, (quadrature_cdf - exact_cdf) * jumps)
+        return xp.sum(corrections, axis=0)
 
-    def from_normal(self, normal: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        row, *rest = self.base.from_normal(normal)
-        return self.to_data(row), *rest
+    def entropy(self) -> AnyArray:
+        """Return the differential entropy, which has a formula only under an affine chain."""
+        if not self.is_affine:
+            return super().entropy()
+        base_entropy = self.base.entropy()
+        xp = namespace(base_entropy)
+        slopes = xp.broadcast_to(self._affine_slope, self.shape)
+        return base_entropy + xp.log(slopes).sum(axis=-1)
 
-    def components(self) -> tuple[AnyArray, tuple[Law, ...]]:
-        log_shares, components = self.base.components()
-        return log_shares, tuple(self.but(base=component) for component in components)
+    def covariance(self) -> AnyArray:
+        """Return the covariance matrix: the base's, rescaled, or else by quadrature."""
+        if not self.is_affine:
+            return super().covariance()
+        base_covariance = self.base.covariance()
+        slope = self._affine_slope
+        covariance = base_covariance * slope[..., None] * slope[..., None, :]
+        return namespace(covariance).broadcast_to(covariance, (*self.shape, self.shape[-1]))

@@ -1,98 +1,149 @@
-"""The law of Azzalini's skew-t and of its conditionals."""
+"""The multivariate skew-t (Azzalini and Capitanio, 2003) and its conditional distributions.
 
-from typing import Any
+Given some of its columns, a skew-t is an extended skew-t. Most formulas in ``snth_jax.kernels`` are
+written for that wider family, so :class:`ExtendedTLaw` has the methods, and :class:`SkewTLaw`
+converts its parameters for them. Both offer the ``Law`` interface that results and NumPyro classes
+use. ``Cells`` holds rows whose values may be missing or censored, and the slant is Azzalini's
+skewness parameter.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from snth_jax.distributions.laws.base import Cells, Shape, Sides, pytree
-from snth_jax.distributions.laws.family import FamilyLaw, conditioned
+from snth_jax.distributions.laws.family import FamilyLaw, with_cut_off
 from snth_jax.kernels import entropy, extended_t, extended_t_sampling, forms, skew_t
 from snth_jax.kernels.extended_t import ExtendedT
 from snth_jax.kernels.likelihood import Terms
 from snth_jax.kernels.members import Member
 from snth_jax.kernels.probability import checked_bounds
+from snth_jax.special.arrays import AnyArray
 from snth_jax.special.linalg import cholesky, inverse_factor
 from snth_jax.special.student import log_t_cdf
+
+_BOXES_AT_ONCE = 4  # each rectangle's integral holds thousands of lattice points in memory
+
+_Result = TypeVar("_Result")
 
 
 @pytree
 class ExtendedTLaw(FamilyLaw):
-    """A skew-t given some of its columns."""
+    """An extended skew-t distribution, or a batch of them: a skew-t given some of its columns.
+
+    It is the distribution of loc + X given W + extension > 0, where (X, W) is multivariate t.
+
+    Attributes:
+        params: An ``ExtendedT`` here, and a ``SkewTParams`` in the subclass.
+    """
 
     params: Any
 
-    form, kernels, is_conditional = forms.SKEW_T, extended_t, True
+    form = forms.SKEW_T
+    kernels = extended_t
+    is_conditional = True
 
     @property
     def _extended(self) -> ExtendedT:
+        """The parameters in the extended form. The subclass has to convert its own."""
         return self.params
 
-    def _each(self, *arguments: Any, **static: Any) -> Any:
-        return ExtendedTLaw(self._extended).each(*arguments, **static)
+    def _apply_to_extended(
+        self, kernel: Callable[..., _Result], *rows: AnyArray, **options: object
+    ) -> _Result:
+        """Map a formula for one extended skew-t over the batch."""
+        return ExtendedTLaw(self._extended).apply_kernel(kernel, *rows, **options)
 
     def member(self) -> Member:
-        loc, omega, lean, _, inverse_df = self._extended
-        whitener = inverse_factor(factor := cholesky(omega))
-        direction = whitener @ lean
+        """Convert the parameters to Azzalini's form, which the likelihood uses."""
+        loc, scale_matrix, hidden_covariance, _, inverse_df = self._extended
+        factor = cholesky(scale_matrix)
+        whitener = inverse_factor(factor)
+        direction = whitener @ hidden_covariance
         slant = direction @ whitener / (1 - direction @ direction) ** 0.5
         return Member(loc, inverse_df[None], factor, slant)
 
     def terms(self) -> Terms:
+        """Do the likelihood's matrix work, and allow for the extension."""
         *_, extension, inverse_df = self._extended
-        return conditioned(super().terms(), extension, log_t_cdf(extension, inverse_df))
+        return with_cut_off(super().terms(), extension, log_t_cdf(extension, inverse_df))
 
     def columns(self) -> "ExtendedTLaw":
+        """Return the univariate marginal distributions, along a new last batch axis."""
         return ExtendedTLaw(extended_t.components(self._extended))
 
-    def box(self, lower: Array | None, upper: Array | None, effort: float) -> Array:
-        size = self.shape[-1]
-        sign = -1 if upper is None else 1
-        bounds = checked_bounds(size, effort, lower, upper)
-        ends = [jnp.broadcast_to(end, (*end.shape[:-1], size)) for end in bounds]
-        return self._each(extended_t.box_probability, *ends, sign=sign, effort=effort, group=4)
+    def box(self, lower: AnyArray | None, upper: AnyArray | None, effort: float) -> Array:
+        """Return P(lower < Y ≤ upper in every column). ``effort`` scales the integral's points."""
+        column_count = self.shape[-1]
+        sign = -1 if upper is None else 1  # tells the kernel whether a lone limit is a lower one
+        limits = checked_bounds(column_count, effort, lower, upper)
+        limits = [jnp.broadcast_to(limit, (*limit.shape[:-1], column_count)) for limit in limits]
+        return self._apply_to_extended(
+            extended_t.box_probability, *limits, sign=sign, effort=effort, group=_BOXES_AT_ONCE
+        )
 
     def sample(self, key: Array, shape: Shape) -> Array:
         return extended_t_sampling.sample(key, self.params, shape)
 
-    def conditional(self, columns: tuple[int, ...], values: Array) -> "ExtendedTLaw":
-        return ExtendedTLaw(self._each(extended_t.conditional, values, columns=columns))
+    def conditional(self, columns: tuple[int, ...], values: AnyArray) -> "ExtendedTLaw":
+        """Return the distribution of the other columns, given that these have these values."""
+        params = self._apply_to_extended(extended_t.conditional, values, columns=columns)
+        return ExtendedTLaw(params)
 
     def given(self, cells: Cells) -> "ExtendedTLaw":
-        return ExtendedTLaw(self._each(extended_t.given, cells.exact))
+        """Condition each row on its exact values. The result keeps all the columns."""
+        params = self._apply_to_extended(extended_t.given, cells.exact)
+        return ExtendedTLaw(params)
 
     def tail_indices(self) -> Sides:
-        index = 1 / self._extended.inverse_df[..., None] + 0 * self.params.loc
+        """Return the degrees of freedom, which are both tail indices of every column."""
+        df = 1 / self._extended.inverse_df[..., None]
+        index = df + 0 * self.params.loc  # broadcast to the columns
         return index, index
 
-    def from_normal(self, normal: Array) -> tuple[Array, Array, Array]:
-        row, log_weight = extended_t_sampling.from_normal(self._extended, normal)
+    def from_normal(self, normal: AnyArray) -> tuple[Array, Array, Array]:
+        """Turn p + 2 standard normal numbers into a draw and its log importance weight.
+
+        The draw is returned twice, for after and before the transformations, of which it has none.
+        """
+        row, log_weight = extended_t_sampling.from_normal(self._extended, cast(Array, normal))
         return row, row, log_weight
 
     def entropy(self) -> Array:
-        return self._each(entropy.of_skew_t)
+        return self._apply_to_extended(entropy.of_skew_t)
 
     def mean(self) -> Array:
-        return self._each(extended_t.moments)[0]
+        mean, _, _, _ = self._apply_to_extended(extended_t.moments)
+        return mean
 
     def covariance(self) -> Array:
-        return self._each(extended_t.moments)[1]
+        _, covariance, _, _ = self._apply_to_extended(extended_t.moments)
+        return covariance
 
     def variance(self) -> Array:
         return jnp.diagonal(self.covariance(), axis1=-2, axis2=-1)
 
     def skewness(self) -> Array:
-        return self._each(extended_t.moments)[2]
+        _, _, skewness, _ = self._apply_to_extended(extended_t.moments)
+        return skewness
 
     def excess_kurtosis(self) -> Array:
-        return self._each(extended_t.moments)[3]
+        _, _, _, excess_kurtosis = self._apply_to_extended(extended_t.moments)
+        return excess_kurtosis
 
 
 @pytree
 class SkewTLaw(ExtendedTLaw):
-    """The skew-t itself. It keeps Azzalini's parameters, which lose no digits at a large slant."""
+    """A skew-t distribution, or a batch of them.
 
-    kernels, terms, is_conditional = skew_t, FamilyLaw.terms, False
+    It keeps Azzalini's parameters, which lose no digits at a large slant.
+    """
+
+    kernels = skew_t
+    is_conditional = False
+    terms = FamilyLaw.terms  # there is no extension to allow for
 
     @property
     def _extended(self) -> ExtendedT:
