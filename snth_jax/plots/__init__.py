@@ -1,7 +1,7 @@
-"""Figures of fits, with matplotlib. Each function takes ``ax`` and returns the figure.
+"""Diagnostic figures of fits, drawn with matplotlib.
 
-They show the fitted rows unless given ``data``; with covariates, all but ``curves`` show the
-residuals.
+Each function takes ``ax`` and returns the figure. It shows the fitted rows, unless it is given
+``data``. For a fit with covariates, all but ``curves`` show the residuals.
 """
 
 from snth_jax.errors import import_extra

@@ -1,13 +1,22 @@
-"""What the figures share: their rows, their axes, and a scale that copes with heavy tails."""
+"""What all figures share: the rows to show, a grid of axes, and a scale for heavy tails.
+
+:class:`View` pairs one or more fits with the rows that they are compared with. A user's result is a
+``Shown``, and the model inside it is a ``FittedModel``. That model is a family, such as SNTH, under
+increasing transformations of the columns, and a ``Mapped`` is such a distribution.
+"""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib import ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
+from snth_jax.data.argument_types import ColumnChoice, ColumnKey, Covariates, TableLike
 from snth_jax.data.matching import NewRows
 from snth_jax.data.names import find_column
 from snth_jax.distributions.laws.mapped import Mapped
@@ -18,17 +27,40 @@ from snth_jax.results.prediction import imputation
 from snth_jax.results.prediction.rows import quietly, rows_of, unmapped, with_likeliest_levels
 from snth_jax.special.robust import center_and_spread
 
-MOST_POINTS = 5000
-_MOST_COLUMNS = 10
-_LINEAR_REACH = 12  # robust standard deviations; beyond, an axis is compressed
+# The result of one fit, a list of results, or a dict of them by their labels.
+Fits: TypeAlias = Shown | Iterable[Shown] | Mapping[Any, Shown]
+
+# Where to draw: on one axes that is subdivided, on one axes for each panel, or on a new figure.
+AxesChoice: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
+
+# Options that make matplotlib print a user's name as it is, even if it holds a dollar sign.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+MOST_POINTS = 5000  # a scatter plot of more rows shows a subsample
+_MOST_COLUMNS = 10  # unless the user chooses them
+
+_LEAST_FIGURE_WIDTH = 4.5  # inches
+_LEAST_FIGURE_HEIGHT = 3.4
+
+# An axis is compressed if a value lies more robust standard deviations than this from the median.
+_LINEAR_REACH = 12
+_LARGEST_SINH_ARGUMENT = 700  # a little more overflows
+_TICK_INTERVALS = 4.2  # along a compressed axis, which then gets four or five ticks
 
 
-def _is_mapped(fit: FittedModel) -> bool:
+def _is_transformed(fit: FittedModel) -> bool:
+    """Say whether a fit has more than a linear shift by covariates around its family."""
     return bool(fit.law.maps() or fit.table.is_nonlinear)
 
 
 class View(NamedTuple):
-    """Fits by label, and the rows that they are compared with."""
+    """Some fits, and the rows that a figure compares them with.
+
+    Attributes:
+        fits: The fitted models, by their labels in the legend.
+        rows: The rows' values and covariates.
+        weights: The frequency weight of each row.
+    """
 
     fits: dict[str, FittedModel]
     rows: NewRows
@@ -36,151 +68,203 @@ class View(NamedTuple):
 
     @property
     def first(self) -> FittedModel:
+        """The first fit, which supplies the names and whatever is drawn only once."""
         return next(iter(self.fits.values()))
 
-    def _reference(self, fit: FittedModel) -> np.ndarray:
-        """The covariates at which rows are shown. Through a map, 0 could lie far off the page."""
+    def _reference_covariates(self, fit: FittedModel) -> np.ndarray:
+        """Return the common covariates to which all rows are moved.
+
+        Zeros give the usual residuals. But through a transformation those could lie far off the
+        page, so the covariates' means are used then.
+        """
         x = self.rows.covariates[self.weights > 0]
-        return np.nanmean(x, axis=0) if _is_mapped(fit) else np.zeros(x.shape[1])
+        return np.nanmean(x, axis=0) if _is_transformed(fit) else np.zeros(x.shape[1])
 
     def law(self, fit: FittedModel, columns: Sequence[int]) -> Mapped:
-        """The law that :meth:`values` should follow in these columns."""
-        return fit.law.pooled(self._reference(fit)).marginal(tuple(columns))
+        """Return the distribution that these columns of :meth:`values` follow under the fit."""
+        of_all_columns = fit.law.pooled(self._reference_covariates(fit))
+        return of_all_columns.marginal(tuple(columns))
 
     @quietly
     def values(self, fit: FittedModel) -> np.ndarray:
-        """The rows as they are drawn: at common covariates, and an interval at a draw in it."""
+        """Return the rows as they are plotted, of shape (rows, columns).
+
+        Each row is moved to the common covariates, and a censored value is replaced by a random
+        draw from its interval.
+        """
         if not fit.schema.covariate_names and self.rows.ends is None:
             return self.rows.y
-        cells = unmapped(fit, self.rows)
-        drawn = imputation.within_intervals(fit.law, cells, "draw")
-        return fit.law.at(self._reference(fit)).to_data(drawn)
+        residual_limits = unmapped(fit, self.rows)
+        residuals = imputation.within_intervals(fit.law, residual_limits, "draw")
+        at_reference = fit.law.at(self._reference_covariates(fit))
+        return cast(np.ndarray, at_reference.to_data(residuals))
 
     def label(self, column: int) -> str:
-        moved = " at mean covariates" if _is_mapped(self.first) else " less covariates"
-        return printable(self.first.names[column]) + moved * bool(self.first.schema.covariate_names)
+        """Return a column's name, with a note on how the covariates' effect was removed."""
+        name = printable(self.first.names[column])
+        if not self.first.schema.covariate_names:
+            return name
+        return name + (" at mean covariates" if _is_transformed(self.first) else " less covariates")
 
 
 def colour(view: View, index: int) -> str:
-    """A family keeps its colour from plot to plot; a second fit of it takes a spare one."""
-    families = [fit.table.family.name for fit in view.fits.values()]
-    repeated = families[index] in families[:index]
-    return f"C{len(FAMILIES) + index if repeated else list(FAMILIES)[::-1].index(families[index])}"
+    """Return the colour of the view's fit number ``index``.
+
+    A family keeps its colour from plot to plot. A second fit of the same family takes a spare one.
+    """
+    family_names = [fit.table.family.name for fit in view.fits.values()]
+    family_name = family_names[index]
+    if family_name in family_names[:index]:
+        colour_number = len(FAMILIES) + index
+    else:
+        colour_number = list(FAMILIES)[::-1].index(family_name)
+    return f"C{colour_number}"
 
 
-def shown(fits: Any, data: Any, covariates: Any) -> View:
-    """Accept one fit, a list, or a mapping from labels to fits."""
-    listed = (
-        [fits]
-        if isinstance(fits, Shown)
-        else list(fits.values() if isinstance(fits, Mapping) else fits)
-    )
-    if not listed or not all(isinstance(fit, Shown) for fit in listed):
+def view_of(fits: Fits, data: TableLike | None, covariates: Covariates) -> View:
+    """Check a user's fits, and pair them with ``data``, or else with the first one's own rows."""
+    if isinstance(fits, Shown):
+        results = [fits]
+    elif isinstance(fits, Mapping):
+        results = list(fits.values())
+    else:
+        results = list(fits)
+    if not results or not all(isinstance(result, Shown) for result in results):
         raise ValueError("expected the result of snth_jax.fit, or a list or dict of them")
-    models = list(map(model_of, listed))
+    models = list(map(model_of, results))
     if any(type(model) is not FittedModel for model in models):
         raise ValueError("a series or a posterior is drawn by its own plot()")
-    if len({(fit.names, fit.schema.covariate_names) for fit in models}) > 1:
+    if len({(model.names, model.schema.covariate_names) for model in models}) > 1:
         raise ValueError("fits that share a figure must have the same columns and covariates")
-    labels = (
-        [str(key) for key in fits]
-        if isinstance(fits, Mapping)
-        else [f.table.family.name for f in models]
-    )
+
+    if isinstance(fits, Mapping):
+        labels = [str(key) for key in fits]
+    else:
+        labels = [model.table.family.name for model in models]
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({index + 1})" for index, label in enumerate(labels)]
-    rows = with_likeliest_levels(models[0], rows_of(models[0], data, covariates))
-    weights = (
-        source_of(models[0], "a plot").data.own().weights if data is None else np.ones(len(rows.y))
-    )
+
+    first_model = models[0]
+    rows = rows_of(first_model, data, covariates)
+    rows = with_likeliest_levels(first_model, rows)  # fills missing categorical covariates
+    if data is None:
+        weights = source_of(first_model, "a plot").data.own().weights
+    else:
+        weights = np.ones(len(rows.y))
     return View(dict(zip(labels, models, strict=True)), rows, weights)
 
 
-def chosen_columns(fit: FittedModel, columns: Sequence[str | int] | None) -> list[int]:
-    """The positions of the columns to draw."""
+def chosen_columns(fit: FittedModel, columns: ColumnChoice) -> list[int]:
+    """Return the positions of the columns to draw: the user's choice, or else the first few."""
+    column_count = len(fit.names)
     if columns is None:
-        if len(fit.names) > _MOST_COLUMNS:
+        if column_count > _MOST_COLUMNS:
             message = f"only the first {_MOST_COLUMNS} columns are drawn; choose with columns="
             warnings.warn(message, stacklevel=3)
-        return list(range(min(len(fit.names), _MOST_COLUMNS)))
-    return [
-        find_column(column, fit.names, "the fit")
-        if isinstance(column, str)
-        else range(len(fit.names))[column]
-        for column in ([columns] if isinstance(columns, str | int) else columns)
-    ]
+        return list(range(min(column_count, _MOST_COLUMNS)))
+
+    def position(column: ColumnKey) -> int:
+        if isinstance(column, str):
+            return find_column(column, fit.names, "the fit")
+        return range(column_count)[column]  # a negative position counts from the end
+
+    keys = [columns] if isinstance(columns, str | int) else columns
+    return [position(key) for key in keys]
 
 
 def axes_grid(
-    ax: Any, rows: int, columns: int, inches: float, needed: int
-) -> tuple[Any, np.ndarray]:
-    """A figure and ``needed`` axes: new ones, the user's, or a grid in place of the user's one."""
+    ax: AxesChoice, rows: int, columns: int, inches: float, needed: int
+) -> tuple[Figure, np.ndarray]:
+    """Return a figure, and a flat array of ``needed`` axes that lie in a grid on it.
+
+    Without ``ax`` the figure is new, and each panel is ``inches`` wide and high. A single ``ax`` is
+    subdivided if more are needed. Otherwise the user must supply exactly as many as are needed.
+    """
     if ax is None:
-        size = max(columns * inches, 4.5), max(rows * inches, 3.4)
-        axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1]
-    elif np.size(ax) == 1 and needed > 1 and np.ravel(ax)[0].get_subplotspec() is not None:
-        holder = np.ravel(ax)[0]
-        holder.set_axis_off()
-        axes = holder.get_subplotspec().subgridspec(rows, columns).subplots(squeeze=False)
-    elif np.size(ax) == needed:
-        axes = np.ravel(ax)
+        width = max(columns * inches, _LEAST_FIGURE_WIDTH)
+        height = max(rows * inches, _LEAST_FIGURE_HEIGHT)
+        _, axes = plt.subplots(
+            rows, columns, figsize=(width, height), squeeze=False, layout="constrained"
+        )
     else:
-        raise ValueError(f"ax must hold {needed} axes, got {np.size(ax)}")
+        supplied = np.ravel(cast(np.ndarray, ax))
+        if supplied.size == 1 and needed > 1 and supplied[0].get_subplotspec() is not None:
+            holder = supplied[0]
+            holder.set_axis_off()
+            axes = holder.get_subplotspec().subgridspec(rows, columns).subplots(squeeze=False)
+        elif supplied.size == needed:
+            axes = supplied
+        else:
+            raise ValueError(f"ax must hold {needed} axes, got {supplied.size}")
     for spare in axes.ravel()[needed:]:
         spare.remove()
     return axes.flat[0].figure, axes.ravel()[:needed]
 
 
-def add_legend(ax: Any, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
-    """A legend whose labels stay text."""
-    legend = ax.legend(
-        handles, list(map(printable, labels)), frameon=False, fontsize="small", **options
-    )
+def add_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options: Any) -> None:
+    """Add a legend whose labels are printed as they are, and never read as mathematics."""
+    printable_labels = list(map(printable, labels))
+    legend = ax.legend(handles, printable_labels, frameon=False, fontsize="small", **options)
     for text in legend.get_texts():
         text.set(**AS_TEXT)
 
 
-AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
-
-
 class Scale:
-    """Linear for moderate values; for heavy tails, arsinh around the median."""
+    """The scale of an axis that shows some values, even if their tails are very heavy.
+
+    It is linear for moderate values. If some lie far out, it is the arsinh of the distance from
+    the median, which is linear in the centre and logarithmic in the tails. A "position" is a place
+    along the axis, so that equal steps in it are equally long on the page.
+    """
 
     def __init__(self, values: np.ndarray, margin: float = 0.08) -> None:
+        """Fit the scale to the values, with this share of their extent left free at each end."""
         values = values[np.isfinite(values)]
-        self._center, spread = (a[0] for a in center_and_spread(values[:, None]))
-        self._spread = spread or 1.0
+        centers, spreads = center_and_spread(values[:, None])
+        self._center = centers[0]
+        self._spread = spreads[0] or 1.0
         self._linear = np.abs(values - self._center).max() <= _LINEAR_REACH * self._spread
-        low = self.forward(values.min())
-        high = self.forward(values.max())
-        pad = margin * (high - low or 1.0)
-        self._ends = np.array([low - pad, high + pad])
+        lowest_position = self.forward(values.min())
+        highest_position = self.forward(values.max())
+        padding = margin * (highest_position - lowest_position or 1.0)
+        self._ends = np.array([lowest_position - padding, highest_position + padding])
 
-    def forward(self, x: Any) -> Any:
-        t = (x - self._center) / self._spread
-        return t if self._linear else np.arcsinh(t)
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        """Convert values to positions along the axis."""
+        standardised = (values - self._center) / self._spread
+        return standardised if self._linear else np.arcsinh(standardised)
 
-    def backward(self, t: Any) -> Any:
-        return self._center + self._spread * (t if self._linear else np.sinh(np.clip(t, -700, 700)))
+    def backward(self, positions: np.ndarray) -> np.ndarray:
+        """Convert positions along the axis to values."""
+        if self._linear:
+            standardised = positions
+        else:
+            limit = _LARGEST_SINH_ARGUMENT
+            standardised = np.sinh(np.clip(positions, -limit, limit))
+        return self._center + self._spread * standardised
 
     def grid(self, count: int) -> np.ndarray:
-        """Values that are evenly spaced on the page."""
+        """Return ``count`` values that span the axis, and are evenly spaced on the page."""
         return self.backward(np.linspace(self._ends[0], self._ends[1], count))
 
     def _ticks(self) -> np.ndarray:
-        """Round values, evenly spaced on the page, one of them at the centre."""
-        step = np.ptp(self._ends) / 4.2
-        ticks = self.backward(step * np.arange(*np.ceil(self._ends / step)))
-        unit = 10 ** np.floor(np.log10(np.maximum(np.abs(ticks - self._center), self._spread)))
-        return np.unique(np.round(ticks / unit) * unit) + 0.0
+        """Return round values that are about evenly spaced on the page, one of them central."""
+        step = np.ptp(self._ends) / _TICK_INTERVALS
+        step_numbers = np.arange(*np.ceil(self._ends / step))
+        ticks = self.backward(step * step_numbers)
+        # Each tick is rounded to the leading digit of its distance from the centre.
+        distance = np.maximum(np.abs(ticks - self._center), self._spread)
+        unit = 10 ** np.floor(np.log10(distance))
+        return np.unique(np.round(ticks / unit) * unit) + 0.0  # the sum turns −0.0 into 0.0
 
-    def apply(self, ax: Any, which: str) -> None:
-        """Give the "x" or "y" axis this scale."""
-        axis = getattr(ax, f"{which}axis")
+    def apply(self, ax: Axes, which: Literal["x", "y"]) -> None:
+        """Give the horizontal or the vertical axis this scale, with its ticks and its limits."""
+        axis = ax.xaxis if which == "x" else ax.yaxis
         if self._linear:
             axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
         else:
-            getattr(ax, f"set_{which}scale")("function", functions=(self.forward, self.backward))
+            set_scale: Callable[..., None] = ax.set_xscale if which == "x" else ax.set_yscale
+            set_scale("function", functions=(self.forward, self.backward))
             axis.set_major_locator(ticker.FixedLocator(self._ticks().tolist()))
             axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         ax.set(**{f"{which}lim": self.backward(self._ends)})

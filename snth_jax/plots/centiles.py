@@ -1,12 +1,23 @@
-"""The centile chart: each column's quantiles along each covariate, over the rows."""
+"""The centile chart, or growth chart: each column's fitted quantiles along each covariate.
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+The curves are drawn over a scatter plot of the rows. For a posterior they are medians over its
+draws, with pointwise credible bands.
+
+A ``View`` (``canvas.py``) holds the fit and the rows to show. A "source" is a covariate as the user
+gave it, before a categorical one is expanded into the indicator columns of a design matrix. A
+categorical value is held here as the position of its level.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from snth_jax.data.argument_types import ColumnChoice, Covariates, TableLike
 from snth_jax.data.covariates import indicator_names, undesigned
 from snth_jax.data.matching import NewRows
 from snth_jax.data.terms import Interaction
@@ -14,89 +25,135 @@ from snth_jax.distributions.laws.base import tail_of
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.fitting.model import FittedModel
 from snth_jax.plots import canvas
-from snth_jax.plots.canvas import AS_TEXT, View
+from snth_jax.plots.canvas import AS_TEXT, AxesChoice, Fits, View
 from snth_jax.results.output.report import printable
 from snth_jax.results.prediction import imputation
 from snth_jax.results.prediction.columns import from_normal, randomised_scores
 from snth_jax.results.prediction.rows import levels_of, quietly, unmapped
 from snth_jax.special import robust
 
-_LEVELS = 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97  # those of the usual growth chart
-_POINTS, _BAND = 120, (0.025, 0.975)
-_MOST_LETTERS = 24  # of all levels, that fit side by side
-_MOST_SIDE_BY_SIDE = 4  # panels
-_HALF_LEVEL = 0.35  # the half-width of a level's marks
+_LEVELS = 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97  # the centiles of the usual growth chart
+_CURVE_POINTS = 120
+_CREDIBLE_BAND = 0.025, 0.975
+_MOST_PANELS_SIDE_BY_SIDE = 4
 
+# A category lies at a whole number on the axis, and its centiles reach this far to either side.
+_CATEGORY_HALF_WIDTH = 0.35
+# The names of the categories are slanted if together they have more letters than this.
+_MOST_LETTERS = 24
 
-def _design(fit: FittedModel, values: dict[str, Any]) -> np.ndarray:
-    """That of rows with these covariates, where a categorical one is the position of its level."""
-    levels = fit.schema.levels
-    found: dict[str, Any] = {}
-    for name, own in values.items():
-        marks = indicator_names(name, levels[name]) if name in levels else None
-        found |= {name: own} if marks is None else {m: own == k for k, m in enumerate(marks, 1)}
-    columns = [found[name] for name in fit.schema.covariate_names]
-    return np.column_stack(np.broadcast_arrays(*columns)) * 1.0
-
-
-def _centiles(fit: FittedModel, x: np.ndarray, levels: list[float]) -> np.ndarray:
-    """Of shape (draws or 1, levels, rows, columns)."""
-    asked = tail_of(np.reshape(levels, (-1, 1, 1)))
-    return np.array([own.at(x).quantile(*asked) for own in fit.law.draws or [fit.law]])
-
-
-def _draw(ax: Any, at: np.ndarray, centiles: np.ndarray, levels: list[float]) -> None:
-    """Lines of shape (draws, levels, points), with their levels at the roomier end."""
-    first, last = np.flatnonzero(np.isfinite(at))[[0, -1]]
-    end = max(last, first, key=lambda index: np.ptp(centiles[0, :, index]))
-    side: dict[str, Any] = {"xytext": (3, 0)} if end == last else {"xytext": (-3, 0), "ha": "right"}
-    for level, own in zip(levels, centiles.swapaxes(0, 1), strict=True):
-        middle = np.median(own, axis=0)
-        ax.plot(at, middle, color="C0", lw=1.8 if level == 0.5 else 0.9)
-        if len(own) > 1:
-            ax.fill_between(at, *np.quantile(own, _BAND, axis=0), color="C0", alpha=0.15, lw=0)
-        style = side | {"textcoords": "offset points", "va": "center", "fontsize": "x-small"}
-        ax.annotate(f"{100 * level:g}", (at[end], middle[end]), color="C0", **style)
+# A covariate's value for each row, or one value for all rows.
+_Covariate: TypeAlias = np.ndarray | float
 
 
 class _Panel(NamedTuple):
-    """A covariate along which centiles are drawn, for all rows or for one level of another."""
+    """What one chart of each column shows.
+
+    Attributes:
+        source: The covariate along the horizontal axis.
+        by: A categorical covariate with which it interacts, or None if the chart is of all rows.
+        level: The position of the level of ``by`` to which the chart is restricted.
+    """
 
     source: str
-    by: str | None = None  # a categorical covariate with which it interacts
+    by: str | None = None
     level: int = 0
 
 
 def _panels_of(fit: FittedModel) -> list[_Panel]:
     """List a panel for each covariate, or one for each level with which it interacts."""
-    levels = fit.schema.levels
-    groupings: dict[tuple[str, str], None] = {}  # an ordered set
-    for part in fit.table.smooths:
-        for term in part.terms:
-            if isinstance(term, Interaction) and term.second.source in levels:
-                groupings[term.first.source, term.second.source] = None
+    categories = fit.schema.levels
+    interactions: dict[tuple[str, str], None] = {}  # an ordered set of (source, by)
+    for smooth in fit.table.smooths:
+        for term in smooth.terms:
+            if isinstance(term, Interaction) and term.second.source in categories:
+                interactions[term.first.source, term.second.source] = None
+
     panels = []
     for source in fit.schema.sources:
-        partners = [by for along, by in groupings if along == source]
-        panels += [_Panel(source, by, k) for by in partners for k in range(len(levels[by]))]
-        if not any(source in pair for pair in groupings):
+        partners = [by for along, by in interactions if along == source]
+        for by in partners:
+            panels += [_Panel(source, by, level) for level in range(len(categories[by]))]
+        if not any(source in pair for pair in interactions):
             panels.append(_Panel(source))
     return panels
 
 
-def _moved(fit: FittedModel, rows: NewRows, x: np.ndarray) -> np.ndarray:
-    """Put each row where its own centile lies at other covariates. An interval gets a draw."""
+def _design_matrix(fit: FittedModel, covariates: Mapping[str, _Covariate]) -> np.ndarray:
+    """Return the design matrix of rows with these covariates, which broadcast together."""
+    categories = fit.schema.levels
+    design_columns: dict[str, _Covariate] = {}
+    for source, values in covariates.items():
+        if source in categories:
+            names = indicator_names(source, categories[source])  # the first level has none
+            for level, name in enumerate(names, 1):
+                design_columns[name] = values == level
+        else:
+            design_columns[source] = values
+    ordered_columns = [design_columns[name] for name in fit.schema.covariate_names]
+    return np.column_stack(np.broadcast_arrays(*ordered_columns)) * 1.0
+
+
+def _centiles(fit: FittedModel, x: np.ndarray, probabilities: list[float]) -> np.ndarray:
+    """Return the fitted quantiles at each row of the design matrix x.
+
+    The shape is (draws, probabilities, rows, columns). A fit that is no posterior has one draw.
+    """
+    log_mass, sign = tail_of(np.reshape(probabilities, (-1, 1, 1)))
+    draws = fit.law.draws or [fit.law]
+    return np.array([draw.at(x).quantile(log_mass, sign) for draw in draws])
+
+
+def _moved_to_covariates(fit: FittedModel, rows: NewRows, x: np.ndarray) -> np.ndarray:
+    """Return the values that would put the rows on their present centiles at the covariates x.
+
+    A censored value is replaced by a random draw from its interval.
+    """
     if fit.table.proportions is None:  # the rows' residuals then all have one distribution
         residuals = imputation.within_intervals(fit.law, unmapped(fit, rows), "draw")
-        return fit.law.at(x).to_data(residuals)
-    return from_normal(fit, randomised_scores(fit, rows, np.random.default_rng(0)), x)
+        return cast(np.ndarray, fit.law.at(x).to_data(residuals))
+    # A mixture's proportions depend on the covariates, so the rows go by way of their z-scores.
+    z_scores = randomised_scores(fit, rows, np.random.default_rng(0))
+    return from_normal(fit, z_scores, x)
 
 
-def _commonest(positions: np.ndarray) -> int:
-    return int(np.bincount(positions.astype(int)).argmax())
+def _typical_value(values: np.ndarray, is_categorical: bool) -> float:
+    """Return a covariate's median, or the position of its commonest level."""
+    if is_categorical:
+        return int(np.bincount(values.astype(int)).argmax())
+    return np.median(values)
 
 
-def _rule(ax: Any) -> None:
+def _plot_curves(
+    ax: Axes, positions: np.ndarray, centiles: np.ndarray, probabilities: list[float]
+) -> None:
+    """Plot one column's centiles, of shape (draws, probabilities, points), at these positions.
+
+    The curves are labelled at the end where they lie further apart. A NaN position breaks them.
+    """
+    first, last = np.flatnonzero(np.isfinite(positions))[[0, -1]]
+    labelled_end = max(last, first, key=lambda point: np.ptp(centiles[0, :, point]))
+    placement: dict[str, Any] = (
+        {"xytext": (3, 0)} if labelled_end == last else {"xytext": (-3, 0), "ha": "right"}
+    )
+    for probability, curve_draws in zip(probabilities, centiles.swapaxes(0, 1), strict=True):
+        curve = np.median(curve_draws, axis=0)
+        ax.plot(positions, curve, color="C0", lw=1.8 if probability == 0.5 else 0.9)
+        if len(curve_draws) > 1:
+            lower, upper = np.quantile(curve_draws, _CREDIBLE_BAND, axis=0)
+            ax.fill_between(positions, lower, upper, color="C0", alpha=0.15, lw=0)
+        ax.annotate(
+            f"{100 * probability:g}",
+            (positions[labelled_end], curve[labelled_end]),
+            color="C0",
+            textcoords="offset points",
+            va="center",
+            fontsize="x-small",
+            **placement,
+        )
+
+
+def _add_grid_lines(ax: Axes) -> None:
     """Add round ticks and faint lines, by which a value can be read off the chart."""
     for axis in ax.xaxis, ax.yaxis:
         if axis.get_scale() == "linear":
@@ -105,77 +162,102 @@ def _rule(ax: Any) -> None:
     ax.set_axisbelow(True)
 
 
+def _label_categories(ax: Axes, names: Sequence[str]) -> None:
+    """Put the names of a categorical covariate's levels along the horizontal axis."""
+    ax.set_xticks(range(len(names)), list(map(printable, names)), **AS_TEXT)
+    if sum(map(len, names)) > _MOST_LETTERS:
+        plt.setp(ax.get_xticklabels(), rotation=30, ha="right", fontsize="small")
+
+
 def _draw_panel(
-    view: View, panel: _Panel, axes: Any, chosen: list[int], levels: list[float]
+    view: View, panel: _Panel, axes: np.ndarray, columns: list[int], probabilities: list[float]
 ) -> None:
-    """Draw a panel for each column. Covariates that it does not show are at typical values."""
-    fit, schema, source = view.first, view.first.schema, panel.source
+    """Draw a panel for each column, with the other covariates held at typical values."""
+    fit = view.first
+    schema = fit.schema
+    source = panel.source
+
+    # Choose the rows, and the values at which the other covariates are held.
     is_shown = (view.weights > 0) & ~np.isnan(view.rows.covariates).any(axis=1)
-    every = undesigned(view.rows.covariates, schema.covariate_names, schema.levels)
-    typical = {
-        name: _commonest(values[is_shown]) if name in schema.levels else np.median(values[is_shown])
-        for name, values in every.items()
+    covariates = undesigned(view.rows.covariates, schema.covariate_names, schema.levels)
+    typical_values = {
+        name: _typical_value(values[is_shown], is_categorical=name in schema.levels)
+        for name, values in covariates.items()
     }
     if panel.by is not None:
-        typical[panel.by] = panel.level
-        is_shown &= every[panel.by] == panel.level
+        typical_values[panel.by] = panel.level
+        is_shown &= covariates[panel.by] == panel.level
         title = f"{panel.by}: {schema.levels[panel.by][panel.level]}"
         for ax in axes:
             ax.set_title(printable(title), fontsize="medium", **AS_TEXT)
-    if not len(used := np.flatnonzero(is_shown)):
+    shown_rows = np.flatnonzero(is_shown)
+    if not len(shown_rows):
         return
-    every = {name: values[used] for name, values in every.items()}
-    some = robust.subsample(len(used), canvas.MOST_POINTS)
-    rows = view.rows.take(used[some])
-    own = every[source][some]
-    y = _moved(fit, rows, _design(fit, typical | {source: own}))
-    at = grid = np.linspace(every[source].min(), every[source].max(), _POINTS)
-    if labels := schema.levels.get(source):
-        grid = np.arange(len(labels)).repeat(3)
-        at = grid + np.tile([-_HALF_LEVEL, _HALF_LEVEL, np.nan], len(labels))
-        own = own + 0.8 * _HALF_LEVEL * np.random.default_rng(0).uniform(-1, 1, len(own))
-    centiles = _centiles(fit, _design(fit, typical | {source: grid}), levels)
-    has_others = bool(set(every) - {source, panel.by})
-    for ax, column in zip(axes, chosen, strict=True):
-        ax.plot(
-            own, y[:, column], ".", color="0.45", ms=3, alpha=min(1, 25 / len(own) ** 0.5) * 0.7
-        )
-        _draw(ax, at, centiles[..., column], levels)
-        canvas.Scale(
-            np.r_[y[:, column], np.quantile(centiles[..., column], _BAND, axis=0).ravel()]
-        ).apply(ax, "y")
+
+    def design_along_source(values: np.ndarray) -> np.ndarray:
+        return _design_matrix(fit, {**typical_values, source: values})
+
+    # The points of the scatter plot.
+    source_values = covariates[source][shown_rows]
+    sampled = robust.subsample(len(shown_rows), canvas.MOST_POINTS)
+    sampled_rows = view.rows.take(shown_rows[sampled])
+    point_x = source_values[sampled]
+    point_y = _moved_to_covariates(fit, sampled_rows, design_along_source(point_x))
+
+    # The curves are evaluated at ``grid``, and drawn at ``curve_x``.
+    category_names = schema.levels.get(source)
+    if category_names:
+        # Each category gets a short flat line: its two ends, and then a NaN to lift the pen.
+        category_count = len(category_names)
+        grid = np.arange(category_count).repeat(3)
+        offsets = [-_CATEGORY_HALF_WIDTH, _CATEGORY_HALF_WIDTH, np.nan]
+        curve_x = grid + np.tile(offsets, category_count)
+        jitter = np.random.default_rng(0).uniform(-1, 1, len(point_x))
+        point_x = point_x + 0.8 * _CATEGORY_HALF_WIDTH * jitter
+    else:
+        grid = curve_x = np.linspace(source_values.min(), source_values.max(), _CURVE_POINTS)
+    centiles = _centiles(fit, design_along_source(grid), probabilities)
+
+    has_other_covariates = bool(set(covariates) - {source, panel.by})
+    x_label = f"{source}, others typical" if has_other_covariates else source
+    point_opacity = min(1, 25 / len(point_x) ** 0.5) * 0.7
+    for ax, column in zip(axes, columns, strict=True):
+        ax.plot(point_x, point_y[:, column], ".", color="0.45", ms=3, alpha=point_opacity)
+        _plot_curves(ax, curve_x, centiles[..., column], probabilities)
+        band_limits = np.quantile(centiles[..., column], _CREDIBLE_BAND, axis=0)
+        all_heights = np.r_[point_y[:, column], band_limits.ravel()]
+        canvas.Scale(all_heights).apply(ax, "y")
         ax.margins(x=0.07)
-        _rule(ax)
-        ax.set_xlabel(printable(f"{source}, others typical" if has_others else source), **AS_TEXT)
+        _add_grid_lines(ax)
+        ax.set_xlabel(printable(x_label), **AS_TEXT)
         ax.set_ylabel(printable(fit.names[column]), **AS_TEXT)
-        if labels:
-            ax.set_xticks(range(len(labels)), list(map(printable, labels)), **AS_TEXT)
-            if sum(map(len, labels)) > _MOST_LETTERS:
-                plt.setp(ax.get_xticklabels(), rotation=30, ha="right", fontsize="small")
+        if category_names:
+            _label_categories(ax, category_names)
 
 
-def _give_one_range(axes: Sequence[Any]) -> None:
+def _share_limits(axes: np.ndarray) -> None:
     """Give the panels of one covariate's levels the same limits, so that they can be compared."""
-    drawn = [ax for ax in axes if ax.has_data()]
-    if not drawn:
+    drawn_axes = [ax for ax in axes if ax.has_data()]
+    if not drawn_axes:
         return
-    x_ends, y_ends = np.array([(ax.get_xlim(), ax.get_ylim()) for ax in drawn]).swapaxes(0, 1)
+    x_limits = np.array([ax.get_xlim() for ax in drawn_axes])
+    y_limits = np.array([ax.get_ylim() for ax in drawn_axes])
     for ax in axes:
-        ax.set(xlim=(x_ends.min(), x_ends.max()), ylim=(y_ends.min(), y_ends.max()))
+        ax.set(xlim=(x_limits.min(), x_limits.max()), ylim=(y_limits.min(), y_limits.max()))
 
 
 @quietly
 @precision()
 def curves(
-    fit: Any,
-    data: Any = None,
+    fit: Fits,
+    data: TableLike | None = None,
     *,
-    covariates: Any = None,
-    columns: Sequence[str | int] | None = None,
+    covariates: Covariates = None,
+    columns: ColumnChoice = None,
     levels: Sequence[float] = _LEVELS,
-    ax: Any = None,
-) -> Any:
-    """Centiles over the rows, for each column and each covariate.
+    ax: AxesChoice = None,
+) -> Figure:
+    """Draw a centile chart for each column and each covariate, over a scatter plot of the rows.
 
     A covariate that interacts with a categorical one gets a chart for each level. The other
     covariates are held at their medians or commonest levels, and each row is moved to where its
@@ -183,11 +265,11 @@ def curves(
 
     Args:
         fit: One fit with covariates.
-        data: The rows to show; by default the fitted ones.
-        covariates: Those of `data`.
-        columns: Names or positions; by default the first ten.
+        data: The rows to show. By default they are the fitted ones.
+        covariates: The covariates of `data`.
+        columns: The names or positions of the columns to show. By default they are the first ten.
         levels: The probabilities of the centiles.
-        ax: One axes to subdivide, or one for each panel.
+        ax: One matplotlib axes to subdivide, or one for each panel. By default the figure is new.
 
     Returns:
         The matplotlib figure.
@@ -197,20 +279,25 @@ def curves(
         >>> len(sj.plots.curves(r).axes)
         2
     """
-    view = canvas.shown(fit, data, covariates)
+    view = canvas.view_of(fit, data, covariates)
     if len(view.fits) > 1 or not view.first.schema.sources:
         raise ValueError('plot("curves") takes one fit, which must have covariates')
     chosen = canvas.chosen_columns(view.first, columns)
-    levels = levels_of(levels, ())[0]
+    probabilities = cast("list[float]", levels_of(levels, ())[0])
     panels = _panels_of(view.first)
-    count = len(chosen) * len(panels)
+
     # Each column has a row of panels, but those of a single column may go on in further rows.
-    width = len(panels) if len(chosen) > 1 else min(len(panels), _MOST_SIDE_BY_SIDE)
-    figure, axes = canvas.axes_grid(ax, -(-count // width), width, 3.6, count)
-    grid = np.reshape(axes, (len(chosen), len(panels)))
-    for panel, of_columns in zip(panels, grid.T, strict=True):
-        _draw_panel(view, panel, of_columns, chosen, levels)
-    for pair in {panel[:2] for panel in panels if panel.by is not None}:
-        for of_levels in grid[:, [panel[:2] == pair for panel in panels]]:
-            _give_one_range(of_levels)
+    axes_count = len(chosen) * len(panels)
+    width = len(panels) if len(chosen) > 1 else min(len(panels), _MOST_PANELS_SIDE_BY_SIDE)
+    height = -(-axes_count // width)
+    figure, axes = canvas.axes_grid(ax, height, width, inches=3.6, needed=axes_count)
+    axes_by_column = np.reshape(axes, (len(chosen), len(panels)))
+    for panel, panel_axes in zip(panels, axes_by_column.T, strict=True):
+        _draw_panel(view, panel, panel_axes, chosen, probabilities)
+
+    interactions = {(panel.source, panel.by) for panel in panels if panel.by is not None}
+    for interaction in interactions:
+        in_interaction = [(panel.source, panel.by) == interaction for panel in panels]
+        for axes_of_levels in axes_by_column[:, in_interaction]:
+            _share_limits(axes_of_levels)
     return figure

@@ -1,152 +1,197 @@
-"""The pairs plot: data, fitted margins, and contours that hold a stated probability."""
+"""The pairs plot: histograms with fitted densities, and scatter plots with fitted contours.
+
+Each contour encloses a highest-density region of a stated probability, whose height is estimated
+from draws (Hyndman, 1996).
+
+A ``View`` (``canvas.py``) holds the fits and the rows that they are compared with, and a ``Scale``
+lays values out along an axis. A ``Mapped`` is a fitted distribution on the data's scale, and
+``Cells`` wraps the observations that are passed to it.
+"""
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
+from typing import cast
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from snth_jax.data.argument_types import ColumnChoice, Covariates, TableLike
 from snth_jax.distributions.laws.base import Cells
 from snth_jax.distributions.laws.keys import RowKey
 from snth_jax.distributions.laws.mapped import Mapped
 from snth_jax.plots import canvas
-from snth_jax.plots.canvas import AS_TEXT, Scale, View
+from snth_jax.plots.canvas import AS_TEXT, AxesChoice, Fits, Scale, View
 from snth_jax.results.prediction.rows import quietly
 from snth_jax.special.robust import subsample
 
 _DRAWS = 2**15  # a contour's coverage then has a standard error below 0.003
-_GRID = 181
-_STYLES = ("solid", "dashed", "dotted", "dashdot")
+_CONTOUR_GRID = 181  # points along each axis
+_CURVE_POINTS = 512
+_CONTOUR_STYLES = ("solid", "dashed", "dotted", "dashdot")  # from the innermost contour outwards
+
+# The share of an axis that is left free at each end. A discrete column's outer bars need more.
+_MARGIN = 0.08
+_DISCRETE_MARGIN = 0.35
 
 
 @quietly
 def _log_density(law: Mapped, y: np.ndarray) -> np.ndarray:
-    """That of the part between the bounds; NaN on and beyond them."""
-    low, high = law.bounds
-    inside = np.all((y > low) & (y < high), axis=1)
-    return np.where(inside, law.log_prob(Cells(np.where(inside[:, None], y, np.nan))), np.nan)
+    """Return the log-density at each row of y that lies strictly within the bounds; else NaN."""
+    lower, upper = law.bounds
+    is_inside = np.all((y > lower) & (y < upper), axis=1)
+    inside_rows = np.where(is_inside[:, None], y, np.nan)
+    return np.where(is_inside, law.log_prob(Cells(inside_rows)), np.nan)
 
 
 @quietly
 def density_levels(law: Mapped, coverage: Sequence[float]) -> np.ndarray:
-    """The log-densities above which a law has these shares of its probability off the piles."""
-    draws = law.sample(RowKey(0, 0, np.arange(_DRAWS)), (_DRAWS,))
+    """Return the log-density on the contour that encloses each of the probabilities ``coverage``.
+
+    The probabilities are shares of the continuous part, without any point masses on the bounds.
+    """
+    key = RowKey(seed=0, stream=0, rows=np.arange(_DRAWS))
+    draws = cast(np.ndarray, law.sample(key, (_DRAWS,)))
     return np.nanquantile(_log_density(law, draws), 1 - np.asarray(coverage))
 
 
 @quietly
-def _bars(ax: Any, view: View, values: np.ndarray, column: int) -> None:
-    """A discrete column: the share of each value, with a mark at each fitted probability."""
-    seen = np.isfinite(values) & (view.weights > 0)
-    levels, level = np.unique(values[seen], return_inverse=True)
-    shares = np.bincount(level, view.weights[seen]) / view.weights[seen].sum()
-    ax.bar(levels, shares, 0.6 * np.diff(levels).min(initial=np.ptp(levels) or 1), color="0.85")
+def _plot_bars(ax: Axes, view: View, values: np.ndarray, column: int) -> None:
+    """Plot the share of each value of a discrete column, with a mark at each fitted probability."""
+    is_observed = np.isfinite(values) & (view.weights > 0)
+    weights = view.weights[is_observed]
+    levels, level_of_row = np.unique(values[is_observed], return_inverse=True)
+    shares = np.bincount(level_of_row, weights) / weights.sum()
+    least_spacing = np.diff(levels).min(initial=np.ptp(levels) or 1)
+    ax.bar(levels, shares, 0.6 * least_spacing, color="0.85")
     for index, fit in enumerate(view.fits.values()):
-        fitted = np.exp(view.law(fit, [column]).log_prob(Cells(levels[:, None])))
-        ax.plot(levels, fitted, "o", color=canvas.colour(view, index), ms=5)
+        probabilities = np.exp(view.law(fit, [column]).log_prob(Cells(levels[:, None])))
+        ax.plot(levels, probabilities, "o", color=canvas.colour(view, index), ms=5)
     ax.set_yticks([])
 
 
-def _jittered(view: View, values: np.ndarray, pair: list[int]) -> np.ndarray:
-    """Points moved a little along a discrete axis, so that they do not hide each other."""
-    noise = np.random.default_rng(0).uniform(-0.2, 0.2, values.shape)
-    gaps = [
-        np.diff(np.unique(own[~np.isnan(own)])).min(initial=np.nanmax(np.abs(own)))
-        for own in values.T
-    ]
-    return values + noise * gaps * view.first.law.discrete_columns[pair]
-
-
 @quietly
-def _marginal(ax: Any, view: View, values: np.ndarray, column: int, scale: Scale) -> None:
-    """Heights are densities per unit of the page, so that areas are probabilities on any scale.
+def _plot_histogram(ax: Axes, view: View, values: np.ndarray, column: int, scale: Scale) -> None:
+    """Plot the histogram of a continuous column, with each fit's marginal density.
 
-    A pile is a dark bar as high as a bin with its mass, with a mark at each fitted mass.
+    Heights are densities per width of the panel, so that areas are probabilities on any scale.
+    A point mass on a bound is a dark bar, as high as a bin with that mass would be, with a mark at
+    each fitted mass.
     """
-    seen = np.isfinite(values) & (view.weights > 0)
+    is_observed = np.isfinite(values) & (view.weights > 0)
     support = view.first.law.visible_support.only([column])
-    piles = support.limits[support.piled]
-    shares = view.weights / view.weights[seen].sum()
-    edges = scale.grid(int(np.clip(2.5 * seen.sum() ** 0.4, 8, 60)) + 1)
-    spread = seen & ~np.isin(values, piles)
-    bins = len(edges) - 1
-    edges = np.unique(np.clip(edges, *support.limits[:, 0]))
-    mass = np.histogram(values[spread], edges, weights=shares[spread])[0]
-    widths = np.diff(scale.forward(edges))
-    ax.stairs(mass * bins * widths.max() / widths, edges, fill=True, color="0.85")
-    for pile in piles:
-        ax.vlines(pile, 0, bins * shares[seen & (values == pile)].sum(), color="0.45", lw=5)
-    grid = scale.grid(512)
+    mass_points = support.limits[support.piled]
+    row_shares = view.weights / view.weights[is_observed].sum()
+
+    bin_count = int(np.clip(2.5 * is_observed.sum() ** 0.4, 8, 60))
+    edges = scale.grid(bin_count + 1)
+    edges = np.unique(np.clip(edges, *support.limits[:, 0]))  # a bound cuts its bin short
+    is_binned = is_observed & ~np.isin(values, mass_points)
+    bin_shares, _ = np.histogram(values[is_binned], edges, weights=row_shares[is_binned])
+    widths_on_page = np.diff(scale.forward(edges))
+    heights = bin_shares * bin_count * widths_on_page.max() / widths_on_page
+    ax.stairs(heights, edges, fill=True, color="0.85")
+    for mass_point in mass_points:
+        share = row_shares[is_observed & (values == mass_point)].sum()
+        ax.vlines(mass_point, 0, bin_count * share, color="0.45", lw=5)
+
+    grid = scale.grid(_CURVE_POINTS)
     for index, fit in enumerate(view.fits.values()):
         law = view.law(fit, [column])
         colour = canvas.colour(view, index)
         density = np.exp(_log_density(law, grid[:, None]))
-        ax.plot(grid, density * np.gradient(grid) * (len(grid) - 1), color=colour, lw=1.4)
-        if len(own := fit.law.support.limits[fit.law.visible_support.piled[:, column], column]):
-            fitted = np.exp(law.log_prob(Cells(own[:, None])))
-            ax.plot(own, bins * fitted, "o", color=colour, ms=5)
+        density_on_page = density * np.gradient(grid) * (len(grid) - 1)
+        ax.plot(grid, density_on_page, color=colour, lw=1.4)
+
+        has_point_mass = fit.law.visible_support.piled[:, column]  # at the lower and upper bound
+        fitted_mass_points = fit.law.support.limits[has_point_mass, column]
+        if len(fitted_mass_points):
+            fitted_masses = np.exp(law.log_prob(Cells(fitted_mass_points[:, None])))
+            ax.plot(fitted_mass_points, bin_count * fitted_masses, "o", color=colour, ms=5)
     ax.set_yticks([])
 
 
-def _pair(
-    ax: Any,
-    view: View,
-    shown: np.ndarray,
-    pair: list[int],
-    scales: list[Scale],
-    coverage: Sequence[float],
-) -> None:
+def _least_spacing(values: np.ndarray) -> float:
+    """Return the least distance between distinct values, capped at the largest absolute value."""
+    distinct_values = np.unique(values[~np.isnan(values)])
+    return np.diff(distinct_values).min(initial=np.nanmax(np.abs(values)))
+
+
+def _jittered(view: View, points: np.ndarray, pair: list[int]) -> np.ndarray:
+    """Move points a little along each discrete axis, so that they do not hide each other."""
+    noise = np.random.default_rng(0).uniform(-0.2, 0.2, points.shape)
+    spacings = [_least_spacing(coordinates) for coordinates in points.T]
+    is_discrete = view.first.law.discrete_columns[pair]
+    return points + noise * spacings * is_discrete
+
+
+def _plot_scatter(ax: Axes, view: View, values: np.ndarray, pair: list[int]) -> None:
+    """Plot two columns of ``values``, with each point's area in proportion to its row's weight."""
     rows = np.flatnonzero(view.weights > 0)
-    values = _jittered(view, shown[rows][:, pair], pair)
-    some = subsample(len(rows), canvas.MOST_POINTS)
-    some = np.union1d(some, [*np.nanargmin(values, axis=0), *np.nanargmax(values, axis=0)])
-    weights = view.weights[rows[some]]
-    area = np.clip(80 / len(some) ** 0.5, 1.5, 9) * weights / weights.mean()
-    ax.scatter(*values[some].T, s=np.minimum(area, 200), color="0.35", alpha=0.7, linewidths=0)
-    mesh = np.stack(np.meshgrid(*(scale.grid(_GRID) for scale in scales)), axis=-1)
+    points = _jittered(view, values[rows][:, pair], pair)
+    # A long table is subsampled, but its most extreme points are always shown.
+    sampled = subsample(len(rows), canvas.MOST_POINTS)
+    extremes = [*np.nanargmin(points, axis=0), *np.nanargmax(points, axis=0)]
+    plotted = np.union1d(sampled, extremes)
+
+    weights = view.weights[rows[plotted]]
+    mean_area = np.clip(80 / len(plotted) ** 0.5, 1.5, 9)
+    areas = np.minimum(mean_area * weights / weights.mean(), 200)
+    x, y = points[plotted].T
+    ax.scatter(x, y, s=areas, color="0.35", alpha=0.7, linewidths=0)
+
+
+def _plot_contours(
+    ax: Axes, view: View, pair: list[int], scales: list[Scale], coverage: Sequence[float]
+) -> None:
+    """Plot each fit's contours for two columns. ``coverage`` holds increasing probabilities."""
+    axis_grids = (scale.grid(_CONTOUR_GRID) for scale in scales)
+    mesh = np.stack(np.meshgrid(*axis_grids), axis=-1)
     for index, fit in enumerate(view.fits.values()):
-        if fit.law.discrete_columns[pair].any():  # it has no density to draw contours of
+        if fit.law.discrete_columns[pair].any():  # there is no density to draw contours of
             continue
         law = view.law(fit, pair)
-        heights = _log_density(law, mesh.reshape(-1, 2))
+        log_density = _log_density(law, mesh.reshape(-1, 2))
+        # matplotlib wants increasing levels, which start with the largest region.
         ax.contour(
             mesh[..., 0],
             mesh[..., 1],
-            heights.reshape(_GRID, _GRID),
+            log_density.reshape(_CONTOUR_GRID, _CONTOUR_GRID),
             levels=density_levels(law, coverage)[::-1],
             colors=canvas.colour(view, index),
-            linestyles=np.resize(_STYLES, len(coverage))[::-1].tolist(),
+            linestyles=np.resize(_CONTOUR_STYLES, len(coverage))[::-1].tolist(),
             linewidths=1.1,
         )
 
 
-def _legend(ax: Any, view: View, coverage: Sequence[float]) -> None:
+def _add_legend(ax: Axes, view: View, coverage: Sequence[float]) -> None:
+    """Add a legend with each fit's colour and each contour's line style."""
     handles = [Line2D([], [], color=canvas.colour(view, index)) for index in range(len(view.fits))]
-    styles = np.resize(_STYLES, len(coverage)).tolist()
+    styles = np.resize(_CONTOUR_STYLES, len(coverage)).tolist()
     handles += [Line2D([], [], color="0.3", linestyle=style) for style in styles]
     labels = [*view.fits, *(f"holds {100 * share:g}%" for share in coverage)]
     canvas.add_legend(ax, handles, labels, loc="upper right")
 
 
 def pairs(
-    fits: Any,
-    data: Any = None,
+    fits: Fits,
+    data: TableLike | None = None,
     *,
-    covariates: Any = None,
-    columns: Sequence[str | int] | None = None,
+    covariates: Covariates = None,
+    columns: ColumnChoice = None,
     coverage: Sequence[float] = (0.5, 0.9),
-    ax: Any = None,
-) -> Any:
-    """Histograms with fitted margins, and below them scatter plots with fitted contours.
+    ax: AxesChoice = None,
+) -> Figure:
+    """Draw histograms with fitted densities, and below them scatter plots with fitted contours.
 
     Args:
         fits: One fit, or a list or dict of several to overlay.
-        data: The rows to show; by default the fitted ones.
-        covariates: Those of `data`.
-        columns: Names or positions; by default the first ten.
+        data: The rows to show. By default they are the fitted ones.
+        covariates: The covariates of `data`.
+        columns: The names or positions of the columns to show. By default they are the first ten.
         coverage: Each contour encloses the smallest region that holds one of these probabilities.
-        ax: One axes to subdivide, or one for each panel.
+        ax: One matplotlib axes to subdivide, or one for each panel. By default the figure is new.
 
     Returns:
         The matplotlib figure.
@@ -159,29 +204,42 @@ def pairs(
     coverage = sorted(set(np.atleast_1d(coverage).tolist()))
     if not coverage or not all(0 < share < 1 for share in coverage):
         raise ValueError(f"coverage must hold probabilities in (0, 1), got {coverage}")
-    view = canvas.shown(fits, data, covariates)
+    view = canvas.view_of(fits, data, covariates)
     chosen = canvas.chosen_columns(view.first, columns)
     size = len(chosen)
     values = view.values(view.first)
-    figure, axes = canvas.axes_grid(ax, size, size, 2.5 if size < 5 else 1.8, size * size)
-    room = np.where(view.first.law.discrete_columns, 0.35, 0.08)  # for the outer bars
-    scales = [Scale(values[view.weights > 0, column], room[column]) for column in chosen]
+    panel_inches = 2.5 if size < 5 else 1.8
+    figure, axes = canvas.axes_grid(ax, size, size, panel_inches, needed=size * size)
+    is_discrete = view.first.law.discrete_columns
+    margins = np.where(is_discrete, _DISCRETE_MARGIN, _MARGIN)
+    scales = [Scale(values[view.weights > 0, column], margins[column]) for column in chosen]
+
+    # The panel in row i and column j of the grid shows chosen[i] against chosen[j].
     for panel, (i, j) in zip(axes, product(range(size), repeat=2), strict=True):
         if j > i:
             panel.set_axis_off()
             continue
-        if i == j and view.first.law.discrete_columns[chosen[j]]:
-            _bars(panel, view, values[:, chosen[j]], chosen[j])
+        x_column = chosen[j]
+        y_column = chosen[i]
+        if i == j and is_discrete[x_column]:
+            _plot_bars(panel, view, values[:, x_column], x_column)
         elif i == j:
-            _marginal(panel, view, values[:, chosen[j]], chosen[j], scales[j])
+            _plot_histogram(panel, view, values[:, x_column], x_column, scales[j])
         else:
-            _pair(panel, view, values, [chosen[j], chosen[i]], [scales[j], scales[i]], coverage)
+            pair = [x_column, y_column]
+            _plot_scatter(panel, view, values, pair)
+            _plot_contours(panel, view, pair, [scales[j], scales[i]], coverage)
             scales[i].apply(panel, "y")
         scales[j].apply(panel, "x")
-        panel.tick_params(labelbottom=i == size - 1, labelleft=j == 0, labelsize="small")
-        if i == size - 1:
-            panel.set_xlabel(view.label(chosen[j]), **AS_TEXT)
-        if j == 0:
-            panel.set_ylabel(view.label(chosen[i]) if i else "density", **AS_TEXT)
-    _legend(axes[size - 1], view, coverage if size > 1 else ())
+
+        is_at_bottom = i == size - 1
+        is_at_left = j == 0
+        panel.tick_params(labelbottom=is_at_bottom, labelleft=is_at_left, labelsize="small")
+        if is_at_bottom:
+            panel.set_xlabel(view.label(x_column), **AS_TEXT)
+        if is_at_left:
+            panel.set_ylabel(view.label(y_column) if i else "density", **AS_TEXT)
+
+    top_right_panel = axes[size - 1]
+    _add_legend(top_right_panel, view, coverage if size > 1 else ())
     return figure
