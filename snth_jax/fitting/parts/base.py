@@ -1,12 +1,18 @@
-"""A part is one fitted map of the cells, with everything that there is to know about it.
+"""The base class of a part, which is one fitted transformation of a model's columns.
 
-    family's law  →  part  →  part  →  links, piles and grids  →  data
+    family's distribution  →  part  →  part  →  links, point masses and grids  →  data
 
-Searches, standard errors, posteriors and model files use parts only through this class.
+The family, such as SNTH or the skew-t, is called the *base*. A part holds all that there is to know
+about its transformation: the formula in both directions, the parameters' names and ranges, their
+starting values, penalty and prior, and their entries in a model file. The optimiser, standard
+errors, posteriors and model files use parts only through this class.
+
+Throughout, p is the number of columns, and the *engine* is the optimiser, which works on
+standardised columns (see ``units.py``).
 """
 
 from collections.abc import Mapping
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 
@@ -19,189 +25,217 @@ from snth_jax.fitting.parts.units import Units
 from snth_jax.kernels.cells import Block
 from snth_jax.special.arrays import AnyArray
 
-Axes = dict[str, tuple[str, ...]]  # the labels along each axis, by the name of that axis
-Maps = tuple[ColumnMap, ...]  # from the family towards the data
+Axes = dict[str, tuple[str, ...]]  # the labels along each axis of an array, by the axis's name
+Maps = tuple[ColumnMap, ...]  # transformations, in order from the family towards the data
 
-KINDS: dict[str, type["Part"]] = {}  # by name; a subclass is listed as soon as it is defined
+# Every kind of part, by its name. A subclass is listed as soon as it is defined.
+KINDS: dict[str, type["Part"]] = {}
 
-# Where a part stands, counted from the family. The recursions of a series come before all these.
-# A part that follows the covariates changes the ``SPREAD`` or the ``CENTRE``.
+# The places at which a part can stand, counted from the family. The GJR-GARCH and DCC parts of a
+# time series come before all of these. A part that depends on the covariates changes either the
+# scale (``SPREAD``) or the location (``CENTRE``).
 SPREAD, CENTRE, SLOPES, MARGINS, THRESHOLDS = range(5)
 
 
 class Part:
-    """A subclass is a ``@pytree`` of constants, which stay as they are while it is fitted.
+    """One fitted transformation of the columns.
 
-    Its parameters are not among its fields. Methods get them by name: as ``values`` in the
-    engine's standardised units, and as ``fields`` in the data's own. By default a parameter may
-    be any real number, and its prior is standard normal about its neutral value.
+    A subclass is a ``@pytree`` dataclass of constants, which do not change while it is fitted. Its
+    parameters are not stored on it. Methods receive them in a dict by name, which is called
+    ``values`` in the engine's standardised units, ``fields`` in the data's units, and ``position``
+    on the unconstrained scale of :meth:`unbounded`.
+
+    A parameter's *neutral* value is the one at which the part is the identity. By default a
+    parameter may be any real number, and its prior is standard normal about its neutral value.
     """
 
     name: ClassVar[str]
     parameters: ClassVar[Mapping[str, Parameter]]
     place: ClassVar[int]
-    in_plain_fit: ClassVar[bool] = False  # otherwise it is fitted from the optimum without it
+    # Whether it is fitted from the first stage on. If not, the model is first fitted without it
+    # (the "plain" fit), and that optimum starts the fit with it.
+    in_plain_fit: ClassVar[bool] = False
     # Whether its values include "middle": the mean that the family would have without heavy tails.
     needs_middle: ClassVar[bool] = False
     # Whether it has :meth:`share_changes`. Its values then include a mixture's "log_shares".
     moves_shares: ClassVar[bool] = False
-    # A part whose parameters are coefficients, of shape (features, columns), may be searched with
-    # further features that are all 0. With few columns and rows it gets so many in all.
+    # If its parameters are coefficients of shape (features, columns), its design may be padded with
+    # features that are all 0, so that many fits share one compiled program. This is the padded
+    # number of features for a table with few columns and rows; 0 means that it is never padded.
     usual_room: ClassVar[int] = 0
 
     def __init_subclass__(cls) -> None:
+        """List a named subclass in ``KINDS``, so that ``margins=`` and model files can find it."""
         if "name" not in vars(cls):
             return
         if cls.name in KINDS and KINDS[cls.name].__module__.startswith("snth_jax."):
             raise TypeError(f"the name {cls.name!r} is taken by a part of snth_jax")
         KINDS[cls.name] = cls
 
-    # What it does to cells.
+    # The transformation.
 
     def to_base(
         self, values: Fields, y: AnyArray, features: AnyArray
     ) -> tuple[AnyArray, AnyArray | None]:
-        """Take standardised cells (p, rows) towards the family, in NumPy or in JAX.
+        """Transform standardised observations towards the family, in NumPy or in JAX.
 
-        The ``features`` are of shape (count, rows). It also returns the log of the map's slope,
-        or None if that is 0.
+        ``y`` has shape (p, rows), and ``features`` has shape (features, rows). The result is the
+        transformed ``y`` and the log of the transformation's derivative, or None if that log is 0.
         """
         raise NotImplementedError
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
-        """Add its map, for rows with covariates x, to those that lie nearer to the data."""
+        """Return the ``outer`` transformations, which lie nearer the data, with this one added.
+
+        The fitted distribution is composed of these. ``x`` holds the rows' covariates; None asks
+        for the distribution without any effect of the covariates.
+        """
         raise NotImplementedError
 
     def share_changes(self, values: Fields, features: AnyArray) -> AnyArray:
-        """Say what it adds to each component's log share in each row: (components, rows)."""
+        """Return what is added to a mixture's log proportions, of shape (components, rows)."""
         raise NotImplementedError
 
     def features(self, x: np.ndarray) -> np.ndarray:
-        """Compute what it needs to know of each row's covariates, of shape (rows, count)."""
+        """Return the part's design matrix for the covariates ``x``, of shape (rows, features)."""
         return x[:, :0]
 
     def feature_count(self, values: Fields) -> int:
-        """How many :meth:`features` it has.
+        """Return the number of columns in the part's design matrix.
 
-        Count them from its own constants or parameters: a search may widen another part's.
+        Count them from this part's constants or parameters, since another part's may be padded.
         """
         return 0
 
     def with_room(self, features: int) -> Self:
-        """The part for so many features, of which its own come first. See ``usual_room``."""
+        """Return the part padded to this many features, the real ones first. See ``usual_room``."""
         return self
 
     def zeros_with_room(self, features: int, size: int) -> Fields:
-        """Coefficients of 0 for so many features, in a model of so many columns."""
+        """Return coefficients of 0 for this many features and ``size`` columns."""
         return dict.fromkeys(self.parameters, np.zeros((features, size)))
 
-    # Its parameters.
+    # The parameters.
 
     def axes(self, names: tuple[str, ...], covariate_names: tuple[str, ...]) -> Axes:
-        """Label the axes that each of its parameters has."""
+        """Return the names and labels of the axes that each of its parameters has."""
         return {"column": names}
 
     def entries(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Mark the entries of a parameter's array that mean something."""
+        """Return a mask of the entries of a parameter's array that are in use, and not padding."""
         return np.ones(shape, bool)
 
     def is_readable(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Mark the entries that mean something one by one, and so belong in a summary."""
+        """Return a mask of the entries that can be interpreted singly, which a summary shows."""
         return np.ones(shape, bool)
 
     @property
     def smoothed_away(self) -> float:
-        """The effective degrees of freedom that its smoothing penalty removes."""
+        """The effective degrees of freedom that the part's smoothing penalty removes."""
         return 0.0
 
     def checked_held(self, held: Fields, data: Observations) -> Fields:
-        """Return what it must hold for these rows. It raises if ``held`` contradicts that."""
+        """Return the values at which its parameters must be held for these data; NaN where free.
+
+        ``held`` is what the user has fixed. A ValueError is raised if that contradicts them.
+        """
         return {}
 
     def to_data(self, fields: Fields, units: Units) -> Fields:
-        """Return the fields that change from standardised units to the data's.
+        """Convert parameters from standardised units to the data's, and return those that change.
 
-        By default those are the parameters ``in_units``, whose last axis runs over the columns.
+        By default these are the parameters declared ``in_units``, whose last axis is the columns'.
         """
-        return {name: fields[name] * units.spread for name in self._in_units}
+        return {name: fields[name] * units.spread for name in self._names_in_units}
 
     def to_engine(self, fields: Fields, units: Units) -> Fields:
         """Undo :meth:`to_data`. NaN, which marks a free value among held ones, must stay NaN."""
-        return {name: fields[name] / units.spread for name in self._in_units}
+        return {name: fields[name] / units.spread for name in self._names_in_units}
 
     @property
-    def _in_units(self) -> list[str]:
+    def _names_in_units(self) -> list[str]:
+        """The names of the parameters that are measured in the units of their columns."""
         return [name for name, spec in self.parameters.items() if spec.in_units]
 
     def for_engine(self, units: Units) -> Self:
-        """The part whose constants are in these units."""
+        """Return the part with its constants converted to these standardised units."""
         return self
 
-    # How it is searched for.
+    # Optimisation and sampling.
 
     def neutral(self, size: int) -> Fields:
-        """The values at which it leaves so many columns as they are."""
+        """Return the values at which the part is the identity on ``size`` columns."""
         return {name: np.full(size, spec.neutral) for name, spec in self.parameters.items()}
 
     def start(self, sample: Block, units: Units) -> Fields:
-        """Guess its values from a sample of the cells that reach it."""
+        """Return starting values from a sample that has passed the parts nearer to the data."""
         return self.neutral(len(sample.y))
 
     def lifted(self, values: Fields) -> Fields:
-        """Return the values that must be moved off a bound before a search can start there."""
+        """Return new values for parameters that lie on a bound, which the optimiser can't leave."""
         return {}
 
     def settled(self, values: Fields) -> Fields:
-        """Return the values that a search has brought so near a bound that they belong on it."""
+        """Return new values for parameters that ended so near a bound that they belong on it."""
         return {}
 
     def unbounded(self, values: Fields) -> Fields:
-        """Put each parameter on a scale that has no limits, and on which 0 is neutral."""
+        """Return each parameter on an unconstrained scale, on which 0 is its neutral value."""
         return {name: values[name] - spec.neutral for name, spec in self.parameters.items()}
 
     def bounded(self, position: Fields) -> Fields:
-        """Undo :meth:`unbounded`."""
+        """Return the parameters' values at an unconstrained position: undo :meth:`unbounded`."""
         return {name: position[name] + spec.neutral for name, spec in self.parameters.items()}
 
     def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
-        """Take the optimiser's steps from these values. ``factor`` is that of the family's Ω.
+        """Return the values that the optimiser reaches by taking ``steps`` from ``values``.
 
-        A search is quickest if a step of 1 costs about half a nat for each row.
+        ``factor`` is the Cholesky factor of the family's scatter matrix Ω. The optimiser is
+        quickest if a step of 1 lowers the log-likelihood by about ½ for each row.
         """
-        return self.bounded({name: at + steps[name] for name, at in self.unbounded(values).items()})
+        position = self.unbounded(values)
+        new_position = {name: origin + steps[name] for name, origin in position.items()}
+        return self.bounded(new_position)
 
-    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
-        """The cost, in a fit of so many rows, that keeps it identified beside the family."""
-        return weight * sum((at * at).sum() for at in self.unbounded(values).values())
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray | float:
+        """Return the penalty, in a fit of ``count`` rows, that keeps the part identified.
+
+        The default is a ridge penalty of this ``weight`` on the unconstrained scale.
+        """
+        position = self.unbounded(values)
+        return weight * sum((array * array).sum() for array in position.values())
 
     def log_prior(self, position: Fields) -> AnyArray:
-        """The posterior's prior, up to a constant, as a density on the unbounded scales."""
-        return -sum((position[name] ** 2).sum() for name in self.parameters) / 2
+        """Return a posterior's log prior density on the unconstrained scale, up to a constant."""
+        sum_of_squares = sum((position[name] ** 2).sum() for name in self.parameters)
+        return cast(AnyArray, -sum_of_squares / 2)
 
     def posterior_spreads(self, values: Fields, count: AnyArray) -> Fields:
-        """Guess the posterior standard deviation, on the unbounded scale, of some parameters.
+        """Guess the posterior standard deviation, on the unconstrained scale, of some parameters.
 
-        Name those whose precision, from so many rows, depends strongly on the part's other
+        Name those whose precision, given ``count`` rows, depends strongly on the part's other
         parameters. NUTS moves them in units of this guess, which straightens the funnel.
         A guess may depend only on parameters that are not named, or the Jacobian would be wrong.
         """
         return {}
 
     def spared(self, held: Fields) -> int:
-        """Count the effective degrees of freedom that ``shrink=True`` removes from it."""
+        """Return the effective degrees of freedom that ``shrink=True`` removes from the part."""
         return 0
 
-    # How it is saved.
+    # Model files.
 
     def stored(self, fields: Fields) -> Document:
-        """Return its entries in a model file."""
-        own = {"constants": dict(vars(self)), "fields": {k: fields[k] for k in self.parameters}}
-        return {"parts": {self.name: own}}
+        """Return the part's entries in a model file: its constants and its estimates."""
+        constants = dict(vars(self))
+        estimates = {name: fields[name] for name in self.parameters}
+        return {"parts": {self.name: {"constants": constants, "fields": estimates}}}
 
     @classmethod
     def restored(cls, document: Document) -> tuple[Self, Fields] | None:
-        """Read the part and its fields from a model file; None if that has no such part."""
-        if (own := document.get("parts", {}).get(cls.name)) is None:
+        """Read the part and its estimates from a model file; None if the file has no such part."""
+        entry = document.get("parts", {}).get(cls.name)
+        if entry is None:
             return None
-        constants = {name: np.array(value, float) for name, value in own["constants"].items()}
-        return cls(**constants), own["fields"]
+        constants = {name: np.array(value, float) for name, value in entry["constants"].items()}
+        return cls(**constants), entry["fields"]

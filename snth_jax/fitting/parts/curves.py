@@ -1,13 +1,17 @@
-"""The parts that let a row's centre and spread follow its covariates, through penalised terms.
+"""Penalised additive terms for the location and the scale of each column, as in GAMLSS.
 
     column = middle + x·coefficients + curve(x) + exp(spread(x))·(family's column − middle)
 
-Each is linear in its terms' features. Its penalty is a normal prior, whose precision
-``fitting/smoothing.py`` takes from the rows.
+The *middle* is the mean that the family would have without heavy tails. :class:`Curve` and
+:class:`Spread` are parts: fitted transformations between the family's distribution and the data.
+Each is linear in its *features*, the columns of its terms' design matrices, such as a spline's
+basis functions. Its penalty is a normal prior on each coefficient, whose precision
+``fitting/smoothing.py`` estimates from the data before the fit.
 """
 
 from dataclasses import field, replace
-from typing import ClassVar, Self
+from itertools import pairwise
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -22,44 +26,52 @@ from snth_jax.fitting.parts.units import Units
 from snth_jax.special.arrays import AnyArray, namespace
 from snth_jax.special.linalg import apply
 
-# No row's spread is further than e⁵ = 148 times from the typical one, so that none collapses onto
-# tied values. Up to e³ the limit changes a log spread by under 0.2%.
-_MOST_LOG_SPREAD = 5.0
-_ARRAYS = ("precision", "reach", "tilt", "freedom")
+# No row's scale differs from the typical one by more than a factor of e⁵ = 148, so that none
+# collapses onto tied values. Up to a factor of e³ the limit changes a log scale by under 0.2%.
+_MOST_LOG_SCALE = 5.0
+_ARRAY_FIELDS = ("precision", "reach", "tilt", "freedom")  # of a :class:`Smooth`
 
 
 def limited(log_spread: AnyArray) -> AnyArray:
-    """Bend a log spread smoothly into its limits."""
+    """Return a log scale s, squeezed smoothly into its limits ±m as s/(1 + (s/m)⁸)^(1/8)."""
     xp = namespace(log_spread)
-    power = xp.square(xp.square(xp.square(log_spread / _MOST_LOG_SPREAD)))
-    return log_spread / xp.sqrt(xp.sqrt(xp.sqrt(1 + power)))
+    eighth_power = xp.square(xp.square(xp.square(log_spread / _MOST_LOG_SCALE)))
+    return log_spread / xp.sqrt(xp.sqrt(xp.sqrt(1 + eighth_power)))
 
 
 @pytree
 class Smooth(Part):
-    """Terms with one parameter, of shape (features, columns), and a penalty for each entry."""
+    """Penalised terms, whose coefficients are one parameter of shape (features, columns).
 
-    precision: AnyArray  # of the prior
-    reach: AnyArray  # the step that costs about half a nat for each row
-    tilt: AnyArray  # what the penalty takes off, for each unit of the entry
-    freedom: AnyArray  # the share of each entry that the rows decide, and not the prior
-    # The engine has the features, and so needs no terms.
+    The four arrays have that shape too, and describe one coefficient in each entry.
+    """
+
+    precision: AnyArray  # of the coefficient's normal prior
+    reach: AnyArray  # the optimiser's unit step, which costs about ½ of log-likelihood per row
+    # The slope of a linear term that the penalty subtracts. For the scale it is the REML-like
+    # correction for having fitted the location, and for the location it is 0.
+    tilt: AnyArray
+    freedom: AnyArray  # the coefficient's effective degrees of freedom, from 0 to 1
+    # Empty in the optimiser, which is given the features and so needs no terms.
     terms: tuple[Term | Interaction, ...] = field(metadata=STATIC)
 
     in_plain_fit = True
-    goes_on: ClassVar[bool]  # beyond the covariates' range, as a line
+    # Whether a term continues as a line outside the range of the data, or else stays constant.
+    goes_on: ClassVar[bool]
 
     @classmethod
     def of(cls, terms: tuple[Term | Interaction, ...], size: int) -> Self | None:
-        """Make the part for so many columns, with a penalty that is yet to be chosen."""
-        ones = np.ones((sum(len(term.labels) for term in terms), size))
+        """Make the part for ``size`` columns, its penalty yet to be chosen; None without terms."""
+        feature_count = sum(len(term.labels) for term in terms)
+        ones = np.ones((feature_count, size))
         return cls(ones, ones, 0 * ones, ones, terms) if terms else None
 
     @property
     def spans(self) -> list[slice]:
-        """Where each term's features lie."""
-        ends = np.cumsum([0, *(len(term.labels) for term in self.terms)]).tolist()
-        return list(map(slice, ends[:-1], ends[1:]))
+        """For each term, the slice of the features that belong to it."""
+        sizes = (len(term.labels) for term in self.terms)
+        boundaries = np.cumsum([0, *sizes]).tolist()
+        return [slice(start, stop) for start, stop in pairwise(boundaries)]
 
     @property
     def has_interactions(self) -> bool:
@@ -67,11 +79,12 @@ class Smooth(Part):
         return any(isinstance(term, Interaction) for term in self.terms)
 
     def without_interactions(self) -> Self | None:
-        """Keep only the terms of single covariates, whose features come first; None if none."""
-        terms = tuple(term for term in self.terms if isinstance(term, Term))
-        count = sum(len(term.labels) for term in terms)
-        arrays: Fields = {name: getattr(self, name)[:count] for name in _ARRAYS}
-        return replace(self, **arrays, terms=terms) if terms else None
+        """Return the part with only its main effects; None if it has none."""
+        main_effects = tuple(term for term in self.terms if isinstance(term, Term))
+        # The features of the main effects come first.
+        count = sum(len(term.labels) for term in main_effects)
+        arrays = {name: getattr(self, name)[:count] for name in _ARRAY_FIELDS}
+        return replace(self, **arrays, terms=main_effects) if main_effects else None
 
     def features(self, x: np.ndarray) -> np.ndarray:
         return np.hstack([term.features(x, self.goes_on) for term in self.terms])
@@ -80,11 +93,14 @@ class Smooth(Part):
         return len(self.precision)
 
     def with_room(self, features: int) -> Self:
-        spare = (0, features - len(self.precision)), (0, 0)
-        padded: Fields = {name: np.pad(getattr(self, name), spare) for name in _ARRAYS}
+        padding = (0, features - len(self.precision)), (0, 0)
+        padded: dict[str, Any] = {
+            name: np.pad(getattr(self, name), padding) for name in _ARRAY_FIELDS
+        }
         return replace(self, **padded)
 
-    def _effect(self, fields: Fields, x: np.ndarray) -> np.ndarray:
+    def _effect(self, fields: Fields, x: np.ndarray) -> AnyArray:
+        """Return the sum of the terms at the covariates of one row or of many: shape (..., p)."""
         effects = self.features(np.atleast_2d(x)) @ fields[self.name]
         return effects.reshape(*x.shape[:-1], effects.shape[1])
 
@@ -93,21 +109,23 @@ class Smooth(Part):
         return {f"{self.name}_feature": labels, "column": names}
 
     def is_readable(self, shape: tuple[int, ...]) -> np.ndarray:
-        readable = [isinstance(term, Term) and term.kind != SPLINE for term in self.terms]
-        by_feature = np.repeat(readable, [len(term.labels) for term in self.terms])
+        """Mark the coefficients of lines and levels, but not those of splines or interactions."""
+        by_term = [isinstance(term, Term) and term.kind != SPLINE for term in self.terms]
+        by_feature = np.repeat(by_term, [len(term.labels) for term in self.terms])
         return np.broadcast_to(by_feature[:, None], shape)
 
     def neutral(self, size: int) -> Fields:
         return {self.name: np.zeros(self.precision.shape)}
 
     def rescaled(self, factor: np.ndarray) -> Self:
-        """The part for columns that are multiplied by these factors."""
+        """Return the equivalent part for columns that have been multiplied by these factors."""
         return self
 
     def for_engine(self, units: Units) -> Self:
         return replace(self.rescaled(1 / units.spread), terms=())
 
     def unbounded(self, values: Fields) -> Fields:
+        """Return the coefficients in units of their prior standard deviations."""
         return {self.name: values[self.name] * self.precision**0.5}
 
     def bounded(self, position: Fields) -> Fields:
@@ -117,68 +135,78 @@ class Smooth(Part):
         return {self.name: values[self.name] + self.reach * steps[self.name]}
 
     def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
-        own = values[self.name]
-        return (own * (self.precision * own / 2 - self.tilt)).sum()
+        coefficients = values[self.name]
+        return (coefficients * (self.precision * coefficients / 2 - self.tilt)).sum()
 
     @property
     def smoothed_away(self) -> float:
         return float(np.sum(1 - self.freedom))
 
     def stored(self, fields: Fields) -> Document:
-        own = {name: getattr(self, name) for name in _ARRAYS}
-        terms = [_entries_of(term) for term in self.terms]
-        return {"parts": {self.name: own | {"terms": terms, "values": fields[self.name]}}}
+        arrays = {name: getattr(self, name) for name in _ARRAY_FIELDS}
+        terms = [_term_to_document(term) for term in self.terms]
+        return {"parts": {self.name: arrays | {"terms": terms, "values": fields[self.name]}}}
 
     @classmethod
     def restored(cls, document: Document) -> tuple[Self, Fields] | None:
-        if (own := document.get("parts", {}).get(cls.name)) is None:
+        entry = document.get("parts", {}).get(cls.name)
+        if entry is None:
             return None
-        terms = tuple(map(_stored_term, own["terms"]))
+        terms = tuple(map(_read_term, entry["terms"]))
         shape = sum(len(term.labels) for term in terms), len(document["names"])
-        arrays = {name: stored_array(own[name], shape, name) for name in _ARRAYS}
-        return cls(**arrays, terms=terms), {cls.name: own["values"]}
+        arrays = {name: stored_array(entry[name], shape, name) for name in _ARRAY_FIELDS}
+        return cls(**arrays, terms=terms), {cls.name: entry["values"]}
 
 
-def _entries_of(term: Term | Interaction) -> Document:
+def _term_to_document(term: Term | Interaction) -> Document:
+    """Return a term's entry in a model file."""
     if isinstance(term, Interaction):
         return {"factors": [factor._asdict() for factor in term.factors], "pairs": term.pairs}
     return term._asdict()
 
 
-def _stored_term(entries: Document) -> Term | Interaction:
-    if "factors" in entries:
-        first, second = map(_stored_factor, entries["factors"])
-        return Interaction(first, second, np.array(entries["pairs"], int))
-    return _stored_factor(entries)
+def _read_term(entry: Document) -> Term | Interaction:
+    """Read a main effect or an interaction from its entry in a model file."""
+    if "factors" in entry:
+        first, second = map(_read_main_effect, entry["factors"])
+        return Interaction(first, second, np.array(entry["pairs"], int))
+    return _read_main_effect(entry)
 
 
-def _stored_factor(own: Document) -> Term:
-    labels = tuple(map(str, own["labels"]))
-    knots = np.array(own["knots"], float)
-    values = stored_array(own["values"], (len(knots), len(labels)), "values")
-    roughness = stored_array(own["roughness"], (len(labels),), "roughness")
-    columns = own["columns"]
-    return Term(str(own["source"]), own["kind"], tuple(columns), knots, values, roughness, labels)
+def _read_main_effect(entry: Document) -> Term:
+    """Read the term of a single covariate from its entry in a model file."""
+    labels = tuple(map(str, entry["labels"]))
+    knots = np.array(entry["knots"], float)
+    values = stored_array(entry["values"], (len(knots), len(labels)), "values")
+    roughness = stored_array(entry["roughness"], (len(labels),), "roughness")
+    columns = tuple(entry["columns"])
+    return Term(str(entry["source"]), entry["kind"], columns, knots, values, roughness, labels)
 
 
 @pytree
 class Curve(Smooth):
-    """Adds to the centre what splines add to the covariates' lines."""
+    """The terms that are added to the location, beyond the covariates' linear effects."""
 
     name = "curve"
     place = CENTRE
     goes_on = True
-    usual_room = 72  # four splines, each with as many knots as it can have
+    usual_room = 72  # features: four splines, each with as many knots as it can have
     parameters = {"curve": Parameter(2, holds="nothing")}  # noqa: RUF012
 
     def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, None]:
         return y - apply(values[self.name].T, features), None
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
-        return outer if x is None else (Shift(self._effect(fields, x)), *outer)
+        if x is None:
+            return outer
+        return Shift(self._effect(fields, x)), *outer
 
     def better_informed(self, ratios: np.ndarray) -> Self:
-        """The part whose rows hold so many times the information that its penalties assumed."""
+        """Return the part with its effective degrees of freedom recounted for more information.
+
+        Each column has ``ratios`` times the information that was assumed when its penalties were
+        chosen. A coefficient's degrees of freedom are information/(information + precision).
+        """
         freedom = self.freedom.clip(0, 1)
         return replace(self, freedom=ratios * freedom / (ratios * freedom + 1 - freedom))
 
@@ -194,19 +222,23 @@ class Curve(Smooth):
 
 @pytree
 class Spread(Smooth):
-    """Stretches each row about the family's middle. The log of its factor averages 0."""
+    """The terms of the log scale, which stretch each row about the family's middle.
+
+    The terms average 0 over the fitted rows, so the family's scale is the typical one.
+    """
 
     name = "spread"
     place = SPREAD
     goes_on = False
-    usual_room = 32  # the same, with their lines and a few levels
+    usual_room = 32  # features: four splines with their linear terms, and a few levels
     needs_middle = True
     parameters = {"spread": Parameter(2, holds="nothing")}  # noqa: RUF012
 
     def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, AnyArray]:
         middle = values["middle"][:, None]
-        log_slope = -limited(apply(values[self.name].T, features))
-        return middle + (y - middle) * namespace(log_slope).exp(log_slope), log_slope
+        log_derivative = -limited(apply(values[self.name].T, features))
+        xp = namespace(log_derivative)
+        return middle + (y - middle) * xp.exp(log_derivative), log_derivative
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
         if x is None:

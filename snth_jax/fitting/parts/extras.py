@@ -1,4 +1,8 @@
-"""Checks the parts that a user adds with ``parts=``, before anything is fitted with them."""
+"""Checks the parts that a user adds with ``parts=``, before anything is fitted with them.
+
+A part is one fitted transformation between the family's distribution and the data. Users may write
+their own, as subclasses of ``Part``; ``make_plan`` calls these checks on them.
+"""
 
 from collections.abc import Sequence
 
@@ -7,11 +11,13 @@ import numpy as np
 from snth_jax.data.names import listing
 from snth_jax.distributions.laws.base import Law
 from snth_jax.distributions.laws.mapped import Mapped
+from snth_jax.engine.points import Fields
 from snth_jax.fitting.families.base import Family
 from snth_jax.fitting.parts.base import CENTRE, SPREAD, Part
 from snth_jax.fitting.parts.units import Units
 
-_TRIAL_STEP = 0.3  # from its neutral values, so that a part does something
+# A part is tested on a few rows, with its parameters moved so that it is not the identity.
+_TRIAL_STEP = 0.3
 _TRIAL_ROWS = 20
 
 
@@ -22,44 +28,52 @@ def checked_extras(parts: object) -> list[Part]:
     for part in parts:
         if getattr(part, "place", None) not in (SPREAD, CENTRE):
             raise ValueError(
-                f"the place of {type(part).__name__} must be SPREAD or CENTRE. A map of each "
-                "column on its own is a kind of Margins, which margins= chooses by name"
+                f"the place of {type(part).__name__} must be SPREAD or CENTRE. A transformation of "
+                "each column on its own is a kind of Margins, which margins= chooses by name"
             )
     return list(parts)
 
 
 def require_distinct(parts: Sequence[Part], family: Family) -> None:
-    """Raise a ValueError if two parts have one name, or two parameters do."""
+    """Raise a ValueError if two parts have the same name, or two parameters do."""
+    part_names = [part.name for part in parts]
     of_parts = [name for part in parts for name in part.parameters]
-    for names in [part.name for part in parts], [*family.field_names, *of_parts]:
-        if repeated := sorted({name for name in names if names.count(name) > 1}):
+    parameter_names = [*family.field_names, *of_parts]
+    for names in part_names, parameter_names:
+        repeated = sorted({name for name in names if names.count(name) > 1})
+        if repeated:
             raise ValueError(f"parts= repeats the name {listing(repeated)}")
 
 
 def require_consistent(part: Part, covariates: np.ndarray, units: Units) -> None:
-    """Raise a ValueError unless a part's ``to_base`` undoes its ``maps``.
+    """Raise a ValueError unless a part's ``to_base`` is the inverse of its ``maps``.
 
-    The search uses the first, and every answer the second. So a part in which they differ would
-    converge, and then predict wrongly.
+    The optimiser uses the first, and every prediction the second. So a part in which they disagree
+    would converge, and then predict wrongly.
     """
     x = covariates[:_TRIAL_ROWS]
     size = len(units.spread)
     neutral = part.unbounded(part.neutral(size))
     position = {name: value + _TRIAL_STEP for name, value in neutral.items()}
-    values = {name: np.asarray(value) for name, value in part.bounded(position).items()}
+    values: Fields = {name: np.asarray(value) for name, value in part.bounded(position).items()}
     features = part.features(x)
     if features.shape[1] != part.feature_count(values):
         raise ValueError(
             f"the part {part.name!r} needs {part.feature_count(values)} feature(s), and these "
             f"{x.shape[1]} covariate(s) give it {features.shape[1]}"
         )
+
+    # Transform standardised values of 1 to the data's scale, as a prediction does.
     fields = values | part.to_data(values, units) | {"middle": units.center}
     on_base = np.ones((len(x), size))
-    y = Mapped(Law(), part.maps(fields, x, ())).to_data(units.center + units.spread * on_base)
+    transformed = Mapped(Law(), part.maps(fields, x, ()))
+    y = transformed.to_data(units.center + units.spread * on_base)
+
+    # Transform them back, as the optimiser does.
     standardised = (y - units.center) / units.spread
     engine_values = values | {"middle": np.zeros(size)}
-    undone = part.for_engine(units).to_base(engine_values, standardised.T, features.T)[0]
-    if not np.allclose(undone.T, on_base, atol=1e-4):
+    recovered = part.for_engine(units).to_base(engine_values, standardised.T, features.T)[0]
+    if not np.allclose(recovered.T, on_base, atol=1e-4):
         raise ValueError(
             f"to_base of the part {part.name!r} does not undo its maps. If a parameter is in the "
             "units of the columns, declare it with Parameter(1, in_units=True)"

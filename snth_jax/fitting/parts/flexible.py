@@ -1,6 +1,18 @@
-"""The part that ``margins="flexible"`` adds. Its formulas are in ``kernels/margins.py``."""
+"""The fitted transformation of each column that ``margins="flexible"`` adds.
 
-from typing import Self
+A column with bounds is modelled through a link: a logarithm or a logit. A flexible margin first
+*bends* that link back towards the identity, and then applies a sinh-arcsinh transformation (Jones
+and Pewsey, 2009). Each column has four parameters:
+
+- ``bend`` runs from the link, at 0, towards the identity, at 1;
+- ``asymmetry`` lengthens the data's right tail if it is positive;
+- ``lightness`` above 1 makes the data's tails lighter than the family's;
+- ``width`` is that of the central region, which the transformation leaves nearly linear.
+
+The formulas are in ``kernels/margins.py``. This module says how the parameters are fitted.
+"""
+
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,39 +33,50 @@ from snth_jax.kernels.cells import Block
 from snth_jax.kernels.margins import IDENTITY, Flexible, Shape
 from snth_jax.special.arrays import AnyArray
 
-_NAMES = _BEND, _ASYMMETRY, _LIGHTNESS, _WIDTH = tuple(f"margin_{k}" for k in Shape._fields)
+_NAMES = tuple(f"margin_{name}" for name in Shape._fields)
+_BEND, _ASYMMETRY, _LIGHTNESS, _WIDTH = _NAMES
 _RANGES = ranges.BEND, ranges.REAL, ranges.POSITIVE, ranges.POSITIVE
 
-# A bend's odds are the square of a coordinate. So it can reach 0, but never leaves it.
-_FIRST_BEND = 0.3  # from which it can move either way
-_SLIGHT_BEND = 0.01  # where one that was 0 starts again
-_NO_BEND = 1e-7  # the coordinate only approaches 0
-_SAMPLED_BENDS = 0.02, 0.98  # a posterior's chain, which moves in its logit, starts within these
+# The optimiser's coordinate for a bend is the square root of its odds. So a bend can reach 0, but
+# has no gradient there and never leaves it.
+_FIRST_BEND = 0.3  # the starting value, from which it can move either way
+_SLIGHT_BEND = 0.01  # a bend that was 0 starts again from here
+_NO_BEND = 1e-7  # a smaller bend is set to 0, which the optimiser only approaches
+_SAMPLED_BENDS = 0.02, 0.98  # a posterior's chain, which moves in the logit, starts within these
 
-_WIDTH_REACH = 3.0  # the likelihood is about ten times flatter along a log width
-_INFORMATION = 0.5  # of a row, on an asymmetry or a log lightness, where the middle is narrow
-# A wall in the penalty grows with the rows, as a spike's gain on tied values does. It is felt only
-# where a parameter passes e^±2.
-_WALL, _WALL_POWER = 4.0, 12
+_LOG_WIDTH_PER_STEP = 3.0  # the likelihood is about ten times flatter along a log width
+_ROW_INFORMATION = 0.5  # about an asymmetry or a log lightness, where the width is small
+# On tied values a spike in the density gains in proportion to the number of rows. So the penalty
+# has a steep wall that also grows with the rows. It is felt only where the asymmetry passes ±2, or
+# the lightness or the width passes e^±2.
+_WALL = 4.0
+_WALL_POWER = 12
+
+_Entry = TypeVar("_Entry")
 
 
-def _shape(values: Fields) -> Shape:
+def _shape_of(values: Fields) -> Shape:
+    """Return the four parameters as a named tuple."""
     return Shape(*(values[name] for name in _NAMES))
 
 
-def _named(*shape: AnyArray) -> Fields:
-    return dict(zip(_NAMES, shape, strict=True))
+def _by_name(*entries: _Entry) -> dict[str, _Entry]:
+    """Key four entries, for the bend, asymmetry, lightness and width, by the parameters' names."""
+    return dict(zip(_NAMES, entries, strict=True))
 
 
 @pytree
 class FlexibleMargins(Margins):
-    """Bends a column's link back towards the identity, and applies a sinh-arcsinh map."""
+    """Bends each column's link towards the identity, and applies a sinh-arcsinh transformation."""
 
-    leaning: AnyArray  # where the centre lies between the bounds, from 0 to 1
+    leaning: AnyArray  # where each column's location lies between its bounds, from 0 to 1
 
     name = "flexible"
-    parameters = _named(
-        *(Parameter(1, own, neutral=at) for own, at in zip(_RANGES, IDENTITY, strict=True))
+    parameters = _by_name(
+        *(
+            Parameter(1, allowed, neutral=identity)
+            for allowed, identity in zip(_RANGES, IDENTITY, strict=True)
+        )
     )
 
     @classmethod
@@ -62,97 +85,117 @@ class FlexibleMargins(Margins):
 
     @classmethod
     def placeholder(cls, size: int) -> Self:
-        """Make a part for so many columns, to be held at its neutral values, in any units."""
+        """Make a part for ``size`` columns that is to be held at the identity, in any units.
+
+        With it, a fit with plain margins shares the compiled program of a flexible one.
+        """
         return cls(np.zeros(size), np.ones(size), np.zeros(size))
 
-    def _at(self, values: Fields) -> Flexible:
-        return Flexible(_shape(values), self.center, self.spread, self.leaning)
+    def _transformation(self, values: Fields) -> Flexible:
+        """Return the parameters together with the part's constants, as the formulas take them."""
+        return Flexible(_shape_of(values), self.center, self.spread, self.leaning)
 
     def reshape(self, values: Fields, w: AnyArray) -> tuple[AnyArray, AnyArray]:
-        return margins.reshape(self._at(values), w)
+        return margins.reshape(self._transformation(values), w)
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
-        """It is one map with the link, because a bend decides which moments survive that."""
-        if outer and isinstance(link := outer[0], Warp):
-            return Warp(link.lower, link.upper, self._at(fields)), *outer[1:]
-        unbounded = np.full(len(self.center), np.inf)
-        return Warp(-unbounded, unbounded, self._at(fields)), *outer
+        """Add the transformation, merged with the link where there is one.
+
+        The two must be one object, because the bend decides which moments survive the link.
+        """
+        link = outer[0] if outer else None
+        if isinstance(link, Warp):
+            return Warp(link.lower, link.upper, self._transformation(fields)), *outer[1:]
+        infinity = np.full(len(self.center), np.inf)
+        return Warp(-infinity, infinity, self._transformation(fields)), *outer
 
     def checked_held(self, held: Fields, data: Observations) -> Fields:
-        """Only a column with a logarithm or a logit has anything to bend."""
-        linked = np.isfinite(data.support.links()).any(axis=0)
-        if np.any(held[_BEND][~linked] > 0):
+        """Hold the bend at 0 in each column that has no logarithm or logit to bend."""
+        has_link = np.isfinite(data.support.links()).any(axis=0)
+        if np.any(held[_BEND][~has_link] > 0):
             raise ValueError(
                 f"fixed[{_BEND!r}] must be 0 in a column that has no logarithm or logit"
             )
-        return super().checked_held(held | {_BEND: np.where(linked, held[_BEND], 0)}, data)
+        held_bend = np.where(has_link, held[_BEND], 0)
+        return super().checked_held(held | {_BEND: held_bend}, data)
 
     def start(self, sample: Block, units: Units) -> Fields:
-        return self.neutral(len(sample.y)) | {_BEND: np.full(len(sample.y), _FIRST_BEND)}
+        size = len(sample.y)
+        return self.neutral(size) | {_BEND: np.full(size, _FIRST_BEND)}
 
     def lifted(self, values: Fields) -> Fields:
         return {_BEND: np.maximum(values[_BEND], _SLIGHT_BEND)}
 
     def settled(self, values: Fields) -> Fields:
-        return {_BEND: (values[_BEND] >= _NO_BEND) * values[_BEND]}
+        is_bent = values[_BEND] >= _NO_BEND
+        return {_BEND: is_bent * values[_BEND]}
 
     def unbounded(self, values: Fields) -> Fields:
-        bend, asymmetry, *positive = _shape(values)
+        """Return the logit of the bend, the asymmetry, and the logs of lightness and width."""
+        bend, asymmetry, *lightness_and_width = _shape_of(values)
         bend = np.clip(bend, *_SAMPLED_BENDS)
-        return _named(np.log(bend / (1 - bend)), asymmetry, *np.log(positive))
+        return _by_name(np.log(bend / (1 - bend)), asymmetry, *np.log(lightness_and_width))
 
     def bounded(self, position: Fields) -> Fields:
-        bend, asymmetry, *logs = _shape(position)
-        return _named(jax.nn.sigmoid(bend), asymmetry, *map(jnp.exp, logs))
+        logit_bend, asymmetry, log_lightness, log_width = _shape_of(position)
+        return _by_name(
+            jax.nn.sigmoid(logit_bend), asymmetry, jnp.exp(log_lightness), jnp.exp(log_width)
+        )
 
     def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
-        at = _shape(values)
-        step = _shape(steps)
-        odds = jnp.square(jnp.sqrt(at.bend / (1 - at.bend)) + step.bend)
-        return _named(
-            odds / (1 + odds),
-            at.asymmetry + step.asymmetry,
-            at.lightness * jnp.exp(step.lightness),
-            at.width * jnp.exp(_WIDTH_REACH * step.width),
+        shape = _shape_of(values)
+        step = _shape_of(steps)
+        root_odds = jnp.sqrt(shape.bend / (1 - shape.bend))
+        new_odds = jnp.square(root_odds + step.bend)
+        return _by_name(
+            new_odds / (1 + new_odds),
+            shape.asymmetry + step.asymmetry,
+            shape.lightness * jnp.exp(step.lightness),
+            shape.width * jnp.exp(_LOG_WIDTH_PER_STEP * step.width),
         )
 
     def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
-        at = _shape(values)
-        away = jnp.stack([at.asymmetry, jnp.log(at.lightness), jnp.log(at.width)])
-        weak = weight * (jnp.sum(away * away) - jnp.sum(jnp.log1p(-at.bend)))
-        return weak + count * jnp.sum((away / _WALL) ** _WALL_POWER)
+        """Return a weak penalty towards the identity, plus the wall that rules out spikes."""
+        shape = _shape_of(values)
+        departures = jnp.stack([shape.asymmetry, jnp.log(shape.lightness), jnp.log(shape.width)])
+        weak = weight * (jnp.sum(departures * departures) - jnp.sum(jnp.log1p(-shape.bend)))
+        wall = count * jnp.sum((departures / _WALL) ** _WALL_POWER)
+        return weak + wall
 
     def log_prior(self, position: Fields) -> AnyArray:
-        """The bend is uniform, and the others are standard normal."""
-        logit, *others = _shape(position)
-        uniform = jax.nn.log_sigmoid(logit) + jax.nn.log_sigmoid(-logit)
-        return uniform.sum() - jnp.sum(jnp.stack(others) ** 2) / 2
+        """Return the log prior: a uniform bend, and the other three standard normal."""
+        logit_bend, *others = _shape_of(position)
+        log_jacobian = jax.nn.log_sigmoid(logit_bend) + jax.nn.log_sigmoid(-logit_bend)
+        return log_jacobian.sum() - jnp.sum(jnp.stack(others) ** 2) / 2
 
     def posterior_spreads(self, values: Fields, count: AnyArray) -> Fields:
-        """A wide middle leaves few rows on which the asymmetry and the lightness show.
+        """Guess the posterior standard deviations of the asymmetry and the log lightness.
 
-        The asymmetry's effect falls as 1/width, and the lightness's as 1/width². The prior adds a
-        precision of 1 to each.
+        A large width leaves few rows on which those two show. The asymmetry's effect falls as
+        1/width, and the lightness's as 1/width². The prior adds a precision of 1 to each.
         """
         fading = 1 / (1 + values[_WIDTH] ** 2)
         return {
-            _ASYMMETRY: (1 + _INFORMATION * count * fading) ** -0.5,
-            _LIGHTNESS: (1 + _INFORMATION * count * fading**2) ** -0.5,
+            _ASYMMETRY: (1 + _ROW_INFORMATION * count * fading) ** -0.5,
+            _LIGHTNESS: (1 + _ROW_INFORMATION * count * fading**2) ** -0.5,
         }
 
     def spared(self, held: Fields) -> int:
-        """The likelihood is nearly flat along a width."""
+        """Count the free widths. The likelihood is nearly flat in them, so the prior sets them."""
         return int(np.isnan(held[_WIDTH]).sum())
 
     def stored(self, fields: Fields) -> Document:
-        anchors = {"center": self.center, "spread": self.spread}
-        return {"margins": _shape(fields)._asdict() | anchors}
+        constants = {"center": self.center, "spread": self.spread}
+        return {"margins": _shape_of(fields)._asdict() | constants}
 
     @classmethod
     def restored(cls, document: Document) -> tuple[Self, Fields] | None:
-        if (own := document.get("margins")) is None:
+        entry = document.get("margins")
+        if entry is None:
             return None
         size = len(document["names"])
-        center, spread = (stored_array(own[k], (size,), k) for k in ("center", "spread"))
+        location = stored_array(entry["center"], (size,), "center")
+        scale = stored_array(entry["spread"], (size,), "spread")
         links = stored_support(document).links()
-        return cls.about(center, spread, links), _named(*(own[k] for k in Shape._fields))
+        part = cls.about(location, scale, links)
+        return part, _by_name(*(entry[name] for name in Shape._fields))

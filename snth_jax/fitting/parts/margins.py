@@ -1,8 +1,12 @@
-"""The kind of part that ``margins=`` chooses: an increasing map that reshapes each column."""
+"""The base class for what ``margins=`` chooses: a fitted increasing transformation of each column.
 
-from collections.abc import Callable
+:class:`Margins` is the part that the optimiser fits, and :class:`Reshaping` is the transformation
+that it becomes in the fitted distribution. In both, *base* means the scale of the family, such as
+SNTH, as opposed to that of the data.
+"""
+
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -20,71 +24,85 @@ from snth_jax.special.elementary import logarithm
 
 @pytree
 class Margins(Part):
-    """Reshapes each standardised column, or its logarithm or logit where it has bounds.
+    """Transforms each standardised column, after its link (a logarithm or logit) if it has bounds.
 
-    A subclass names its parameters, each with one entry for a column, and supplies the three
-    methods that raise here. Their formulas work entry by entry, in NumPy and in JAX.
+    A subclass names its parameters, each of which has one entry per column, and supplies the three
+    methods that raise here. Their formulas must work entry by entry, in NumPy and in JAX.
     """
 
-    center: AnyArray  # of each column, on its link's scale
+    # The location and scale that standardise each column, after its link.
+    center: AnyArray
     spread: AnyArray
 
     place = MARGINS
 
     @classmethod
     def about(cls, center: np.ndarray, spread: np.ndarray, links: np.ndarray) -> Self:
-        """Make the part for columns with this centre and spread, between these ``links`` (2, p)."""
+        """Make the part for columns with this location and scale.
+
+        ``links``, of shape (2, p), are the bounds of each column's link; infinite if it has none.
+        """
         return cls(center, spread)
 
     def reshape(self, values: Fields, w: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Map the whole line onto itself, from the data towards the family; and give the slope."""
+        """Transform standardised data ``w`` towards the family; also return the derivative.
+
+        The transformation must be increasing, and take the whole real line onto itself.
+        """
         raise NotImplementedError
 
     def unreshape(self, values: Fields, x: AnyArray) -> AnyArray:
-        """Undo :meth:`reshape`."""
+        """Transform ``x`` from the family towards the data: the inverse of :meth:`reshape`."""
         raise NotImplementedError
 
     def tail_indices(self, values: Fields, indices: Sides) -> Sides:
-        """Given the orders from which the family's moments diverge, return those of the data."""
+        """Return the data's left and right tail indices, given those of the family.
+
+        A tail index is the order from which the moments diverge.
+        """
         raise NotImplementedError
 
     def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, AnyArray]:
-        own = self, {name: values[name] for name in self.parameters}
-        part, values = jax.tree.map(lambda a: a[:, None], own)
-        y, slope = part.reshape(values, y)
-        return y, logarithm(slope)
+        values = {name: values[name] for name in self.parameters}
+        # The constants and the parameters get shape (p, 1), to broadcast against y of (p, rows).
+        part, values = jax.tree.map(lambda array: array[:, None], (self, values))
+        y, derivative = part.reshape(values, y)
+        return y, logarithm(derivative)
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
         return Reshaping(self, {name: fields[name] for name in self.parameters}), *outer
 
     def checked_held(self, held: Fields, data: Observations) -> Fields:
-        """A column with levels has no shape to fit."""
+        """Hold the transformation at the identity in columns with levels, which have no shape."""
         for name, spec in self.parameters.items():
             if np.any(np.abs(held[name][data.stepped] - spec.neutral) > 0):
                 raise ValueError(
                     f"fixed[{name!r}] must be {spec.neutral:g} in a column that has levels"
                 )
-        return {k: np.where(data.stepped, s.neutral, held[k]) for k, s in self.parameters.items()}
+        return {
+            name: np.where(data.stepped, spec.neutral, held[name])
+            for name, spec in self.parameters.items()
+        }
 
 
 @stored
 @pytree
 class Reshaping(ColumnMap):
-    """The map that fitted :class:`Margins` are in a law."""
+    """Fitted :class:`Margins`, as a transformation of a distribution in the data's units.
+
+    It standardises each column, applies the part's formula, and undoes the standardisation.
+    """
 
     part: Margins
-    values: Fields
-
-    def _about_center(
-        self, outer: Callable[..., Any], inner: Callable[..., Any], y: AnyArray
-    ) -> Any:
-        return outer(partial(inner, self.values), self.part.center, self.part.spread, y)
+    values: Fields  # the part's estimates
 
     def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
-        return self._about_center(reshaped, self.part.reshape, y)
+        formula = partial(self.part.reshape, self.values)
+        return reshaped(formula, self.part.center, self.part.spread, y)
 
     def to_data(self, x: AnyArray) -> AnyArray:
-        return self._about_center(unreshaped, self.part.unreshape, x)
+        formula = partial(self.part.unreshape, self.values)
+        return unreshaped(formula, self.part.center, self.part.spread, x)
 
     def tail_indices(self, indices: Sides) -> Sides:
         return self.part.tail_indices(self.values, indices)

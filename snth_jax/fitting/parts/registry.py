@@ -1,7 +1,10 @@
-"""Says which parts a model has: those that its rows need, and those that were asked for."""
+"""Assembles a model's parts: those that its data need, and those that the user has asked for.
+
+A part is one fitted transformation between the family's distribution and the data. A model lists
+its parts in order from the family towards the data.
+"""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -20,8 +23,8 @@ from snth_jax.fitting.parts.storage import Document
 from snth_jax.fitting.parts.thresholds import Thresholds
 
 
-def margins_named(name: Any) -> type[Margins] | None:
-    """Find the kind of part that ``margins=`` asks for; None for "plain"."""
+def margins_named(name: object) -> type[Margins] | None:
+    """Return the class that ``margins=`` names, or None for "plain"; else raise a ValueError."""
     kinds: dict[str, type[Margins] | None] = {"plain": None, FlexibleMargins.name: FlexibleMargins}
     kinds |= {key: kind for key, kind in KINDS.items() if issubclass(kind, Margins)}
     if not isinstance(name, str) or name not in kinds:
@@ -31,35 +34,48 @@ def margins_named(name: Any) -> type[Margins] | None:
 
 
 def margins_for(kind: type[Margins], data: Observations, linked: Observations) -> Margins:
-    """Anchor margins of this kind on the ``linked`` rows. A column with levels keeps its units."""
-    center, spread = np.where(data.stepped, [[0], [1]], sharing.center_and_spread(linked))
-    return kind.about(center, spread, data.support.links())
+    """Make margins of this kind, standardised by the robust location and scale of each column.
+
+    ``linked`` is the data after the logarithm or logit of any bounded column. A column with levels
+    gets location 0 and scale 1, and so keeps its latent units.
+    """
+    location, scale = np.where(data.stepped, [[0], [1]], sharing.center_and_spread(linked))
+    return kind.about(location, scale, data.support.links())
 
 
 def smooths_for(terms: Terms | None, size: int) -> tuple[Smooth, ...]:
-    """Make the parts that these terms need, for so many columns."""
-    each = () if terms is None else (Spread.of(terms.spread, size), Curve.of(terms.centre, size))
-    return tuple(part for part in each if part is not None)
+    """Make the parts for the penalised terms of the scale and the location of ``size`` columns."""
+    if terms is None:
+        return ()
+    parts = Spread.of(terms.spread, size), Curve.of(terms.centre, size)
+    return tuple(part for part in parts if part is not None)
 
 
 def in_order(parts: Iterable[Part]) -> tuple[Part, ...]:
-    """List parts from the family towards the data."""
+    """Sort parts from the family towards the data."""
     return tuple(sorted(parts, key=lambda part: (part.place, part.name)))
 
 
 def for_rows(parts: Iterable[Part], discrete: Discrete | None) -> tuple[Part, ...]:
-    """List the parts that fit rows with these discrete columns. Only the thresholds change."""
-    kept = [part for part in parts if not isinstance(part, Thresholds)]
+    """Return the parts in order, with the thresholds that these discrete columns need, if any."""
+    others = [part for part in parts if not isinstance(part, Thresholds)]
     thresholds = Thresholds.of(discrete)
-    return in_order(kept if thresholds is None else [*kept, thresholds])
+    return in_order(others if thresholds is None else [*others, thresholds])
 
 
 def restored(document: Document) -> tuple[tuple[Part, ...], Fields]:
-    """Read all parts and their fields from a model file."""
-    if unknown := set(document.get("parts", ())) - set(KINDS):
+    """Read all the parts of a model file, and their estimates by name."""
+    unknown = set(document.get("parts", ())) - set(KINDS)
+    if unknown:
         raise DataError(
             f"it has the part {listing(sorted(unknown))}: import the module that defines that first"
         )
-    fields_of = dict(filter(None, (kind.restored(document) for kind in KINDS.values())))
-    fields = {name: field for stored in fields_of.values() for name, field in stored.items()}
-    return in_order(fields_of), fields
+    parts = []
+    fields: Fields = {}
+    for kind in KINDS.values():
+        part_and_fields = kind.restored(document)
+        if part_and_fields is not None:
+            part, part_fields = part_and_fields
+            parts.append(part)
+            fields |= part_fields
+    return in_order(parts), fields

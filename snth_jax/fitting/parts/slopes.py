@@ -1,4 +1,9 @@
-"""The part that shifts each row along a straight line in its covariates."""
+"""The linear regression of each column's location on the covariates.
+
+It is a part: one of the fitted transformations between the family's distribution and the data. The
+optimiser (the *engine*) sees whitened covariates, and columns from which a robust trend has been
+removed already; ``to_data`` and ``to_engine`` convert the coefficients.
+"""
 
 from dataclasses import replace
 from typing import Self
@@ -27,7 +32,10 @@ _CAUCHY_SCALE = 2.5 / 1.7
 
 @pytree
 class Slopes(Part):
-    """Adds x·coefficients to each row. Every model has it, if only with no covariates."""
+    """Adds x·coefficients to each row, for coefficients of shape (covariates, p).
+
+    Every model has this part. Without covariates its coefficients are an empty array.
+    """
 
     name = "slopes"
     place = SLOPES
@@ -40,39 +48,52 @@ class Slopes(Part):
         return len(values[NAME])
 
     def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, None]:
-        return y - apply(values[NAME].T, features) if len(features) else y, None
+        if not len(features):
+            return y, None
+        return y - apply(values[NAME].T, features), None
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
-        return (Shift(x @ fields[NAME]), *outer) if x is not None and x.size else outer
+        if x is None or not x.size:
+            return outer
+        return Shift(x @ fields[NAME]), *outer
 
     def axes(self, names: tuple[str, ...], covariate_names: tuple[str, ...]) -> Axes:
         return {"covariate": covariate_names, "column": names}
 
     def to_data(self, fields: Fields, units: Units) -> Fields:
+        """Return the coefficients in the data's units, and loc as the intercept at x = 0."""
         slopes = units.whitener @ fields[NAME] * units.spread + units.trend
         return {NAME: slopes, "loc": fields["loc"] - units.origin @ slopes}
 
     def to_engine(self, fields: Fields, units: Units) -> Fields:
-        # Where anything is held, the units neither rotate the design nor mix a slope into loc.
-        known = np.nan_to_num(fields[NAME])
-        slopes = np.linalg.solve(units.whitener, (known - units.trend) / units.spread)
-        loc = fields["loc"] + units.origin @ known
+        """Undo :meth:`to_data`, and keep NaN, which marks the free values among held ones."""
+        # NaN can safely count as 0: where anything is held, the units neither rotate the design
+        # nor mix a slope into loc.
+        without_nan = np.nan_to_num(fields[NAME])
+        slopes = np.linalg.solve(units.whitener, (without_nan - units.trend) / units.spread)
+        loc = fields["loc"] + units.origin @ without_nan
         return {NAME: np.where(np.isnan(fields[NAME]), np.nan, slopes), "loc": loc}
 
     def start(self, sample: Block, units: Units) -> Fields:
-        """Least squares in the whitened design, for the columns whose units hold no trend yet."""
-        weighted = robust.tamed(sample.y) * sample.weight / sample.weight.sum()
-        slopes = sample.design @ weighted.T
-        return {NAME: np.asarray(slopes, float) * ~units.trend.any(axis=0)}
+        """Start from least squares; or from 0 in a column whose trend the units have removed."""
+        # The design is whitened, so least squares is a weighted cross-product.
+        weighted_y = robust.tamed(sample.y) * sample.weight / sample.weight.sum()
+        slopes = sample.design @ weighted_y.T
+        lacks_trend = ~units.trend.any(axis=0)
+        return {NAME: np.asarray(slopes, float) * lacks_trend}
 
     def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
-        own = values[NAME]
-        return {NAME: own + apply(factor, steps[NAME].T).T if len(own) else own}
+        """Take steps that the Cholesky ``factor`` of Ω gives the columns' scale and correlation."""
+        slopes = values[NAME]
+        if not len(slopes):
+            return {NAME: slopes}
+        return {NAME: slopes + apply(factor, steps[NAME].T).T}
 
-    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
+    def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray | float:
         return 0.0
 
     def log_prior(self, position: Fields) -> AnyArray:
+        """Return a normal log prior, whose standard deviation is ``CENTER_SPREAD``."""
         return super().log_prior(position) / CENTER_SPREAD**2
 
     def stored(self, fields: Fields) -> Document:
@@ -87,34 +108,38 @@ class Slopes(Part):
 class PenalisedSlopes(Slopes):
     """Slopes with a Cauchy prior in the columns that the covariates predict perfectly somewhere.
 
-    Such a column is *separated*, and without the prior its coefficients would grow for ever.
+    Such a column is *separated*, and without the prior its coefficients would grow for ever. The
+    prior is on each covariate's *effect*: the change over a binary covariate's two values, or over
+    two standard deviations of any other covariate.
     """
 
-    is_separated: AnyArray  # 1 for each column whose coefficients get the prior
-    to_effects: AnyArray  # takes coefficients to effects in units of the prior's scale
-    offset: AnyArray  # the effects at coefficients of 0
+    is_separated: AnyArray  # (p,): 1 for each column whose coefficients get the prior
+    to_effects: AnyArray  # the matrix that takes coefficients to effects, in prior scales
+    offset: AnyArray  # (covariates, p): the effects when the coefficients are 0
 
     @classmethod
     def of(cls, is_separated: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Self:
-        """An effect is that of a binary covariate's step, or else of two standard deviations."""
-        offset = np.zeros((x.shape[1], len(is_separated)))
+        """Make the part, in the data's units, for rows with these covariates and weights."""
+        covariate_count = x.shape[1]
+        offset = np.zeros((covariate_count, len(is_separated)))
         if not is_separated.any():
-            return cls(1.0 * is_separated, np.zeros((x.shape[1], x.shape[1])), offset)
+            return cls(1.0 * is_separated, np.zeros((covariate_count, covariate_count)), offset)
         centred = x - np.average(x, axis=0, weights=weights)
         deviations = np.sqrt(np.average(centred**2, axis=0, weights=weights))
         is_binary = np.all((x == x.min(axis=0)) | (x == x.max(axis=0)), axis=0)
-        steps = np.where(is_binary, np.ptp(x, axis=0), 2 * deviations)
-        return cls(1.0 * is_separated, np.diag(steps / _CAUCHY_SCALE), offset)
+        typical_changes = np.where(is_binary, np.ptp(x, axis=0), 2 * deviations)
+        return cls(1.0 * is_separated, np.diag(typical_changes / _CAUCHY_SCALE), offset)
 
     def with_room(self, features: int) -> Self:
-        spare = 0, features - len(self.offset)
-        offset = np.pad(self.offset, (spare, (0, 0)))
-        return replace(self, to_effects=np.pad(self.to_effects, spare), offset=offset)
+        padding = 0, features - len(self.offset)
+        offset = np.pad(self.offset, (padding, (0, 0)))
+        return replace(self, to_effects=np.pad(self.to_effects, padding), offset=offset)
 
     def for_engine(self, units: Units) -> Self:
         offset = self.to_effects @ units.trend / units.spread
         return replace(self, to_effects=self.to_effects @ units.whitener, offset=offset)
 
     def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
+        """Return the negative log density of the Cauchy prior, up to a constant."""
         effects = apply(self.to_effects, values[NAME]) + self.offset
         return jnp.sum(jnp.log1p(effects**2) * self.is_separated[None])

@@ -1,19 +1,26 @@
-"""Reads the entries of a model file that several parts need."""
+"""Reads those entries of a model file that are needed in several places.
+
+A model file is JSON, so its arrays arrive as nested lists whose shapes have to be checked.
+"""
 
 import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from snth_jax.data.bounds import Support, unbounded
 from snth_jax.data.discrete import Discrete
 
-Document = dict[str, Any]  # the content of a model file
-DISCRETE_ENTRIES = Discrete._fields[:-1]
+Document = dict[str, Any]  # the content of a model file, or of one object in it
+DISCRETE_ENTRIES = Discrete._fields[:-1]  # all but ``drawn``, which a saved model never is
 
 
-def stored_array(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
-    """Read an array, or raise a ValueError if it has another shape."""
+def stored_array(values: ArrayLike, shape: tuple[int, ...], name: str) -> np.ndarray:
+    """Return an entry as an array of floats, or raise a ValueError if it has another shape.
+
+    Any empty entry may stand for an empty shape, since nested lists lose the shape of such arrays.
+    """
     array = np.array(values, float)
     if array.shape != shape and (array.size or math.prod(shape)):
         raise ValueError(f"{name} has shape {array.shape}, not {shape}")
@@ -21,21 +28,29 @@ def stored_array(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
 
 
 def stored_support(document: Document) -> Support:
-    """Read the columns' bounds."""
+    """Read each column's bounds, and which of them carry a point mass."""
     size = len(document["names"])
     if "bounds" not in document:
         return unbounded(size)
-    limits, piled = (stored_array(document["bounds"][k], (2, size), k) for k in Support._fields)
-    return Support(limits, piled > 0)
+    limits, has_point_mass = (
+        stored_array(document["bounds"][name], (2, size), name) for name in Support._fields
+    )
+    return Support(limits, has_point_mass > 0)
 
 
 def stored_discrete(document: Document) -> Discrete | None:
-    """Read the columns' levels and grids. The cuts between levels are the fitted thresholds."""
-    if (stored := document.get("discrete")) is None:
+    """Read the levels and grids of the discrete columns; None if the model has none.
+
+    The ``cuts`` between the levels are the fitted thresholds.
+    """
+    stored = document.get("discrete")
+    if stored is None:
         return None
     size = len(document["names"])
-    most = len(stored["levels"])
-    shapes = (most, size), (most - 1, size), (size,), (size,), (size,)
-    each = zip(DISCRETE_ENTRIES, shapes, strict=True)
-    *own, whole = (stored_array(stored[k], shape, k) for k, shape in each)
-    return Discrete._make([*own, whole > 0, False])
+    most_levels = len(stored["levels"])
+    shapes = (most_levels, size), (most_levels - 1, size), (size,), (size,), (size,)
+    levels, cuts, step, origin, is_integer = (
+        stored_array(stored[name], shape, name)
+        for name, shape in zip(DISCRETE_ENTRIES, shapes, strict=True)
+    )
+    return Discrete(levels, cuts, step, origin, is_integer > 0, drawn=False)

@@ -1,11 +1,16 @@
-"""The order of a model's parameters in vectors and matrices, their labels and their ranges."""
+"""The layout of a model's parameters in one flat vector, with their labels and ranges.
+
+A model's parameters are those of its family, such as SNTH, and those of its parts, which are the
+fitted transformations between the family and the data. Most code holds them as *fields*: a dict of
+arrays by name. Estimates, covariance matrices and summaries use the vector that is defined here.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from snth_jax.fitting.families import ranges
 from snth_jax.fitting.families.base import Family, Fields, Parameter
@@ -23,128 +28,147 @@ class ParameterTable:
     """The parameters that a family and its parts have for some columns and covariates."""
 
     family: Family
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # of the columns
     covariate_names: tuple[str, ...]
     parts: tuple[Part, ...]  # from the family towards the data
-    components: int = 0  # of a mixture; each has the family's parameters, along a leading axis
+    # The number of a mixture's components, or 0 for any other model. Each component has the
+    # family's parameters, along a leading axis.
+    components: int = 0
 
     @property
     def margins(self) -> Margins | None:
-        """The part that ``margins=`` chose; None if they are plain."""
+        """The part that ``margins=`` chose; None if the margins are plain."""
         return next((part for part in self.parts if isinstance(part, Margins)), None)
 
     @property
     def smooths(self) -> tuple[Smooth, ...]:
-        """The parts of ``smooth=`` and ``spread=``."""
+        """The parts that hold the penalised terms of ``smooth=`` and ``spread=``."""
         return tuple(part for part in self.parts if isinstance(part, Smooth))
 
     @property
     def proportions(self) -> Proportions | None:
-        """The part by which a mixture's proportions follow the covariates, if they do."""
+        """The part by which a mixture's proportions depend on covariates; None if they do not."""
         return next((part for part in self.parts if isinstance(part, Proportions)), None)
 
     @property
     def is_plain(self) -> bool:
-        """Whether it has no part but the slopes."""
+        """Whether the model's only part is the regression slopes, which every model has."""
         return len(self.parts) == 1
 
     @property
     def is_nonlinear(self) -> bool:
-        """Whether the covariates act through some part besides their straight lines."""
+        """Whether the covariates act through some part besides the linear regression."""
         return any(part.place in (SPREAD, CENTRE) for part in self.parts)
 
     @cached_property
     def part_of(self) -> dict[str, Part]:
-        """For each parameter that is not the family's, the part that it belongs to."""
-        # Model files rely on this order, in which the coefficients come first.
+        """The part that each parameter belongs to, for those that are not the family's."""
+        # Model files rely on this order, in which the regression coefficients come first.
         parts = sorted(self.parts, key=lambda part: (part.place != SLOPES, part.needs_middle))
         return {name: part for part in parts for name in part.parameters}
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
-        """Every parameter, in the order of the vector."""
-        shares = {"proportions": _PROPORTIONS} if self.components else {}
+        """Every parameter's specification by name, in the order of the vector."""
+        of_mixture = {"proportions": _PROPORTIONS} if self.components else {}
         of_parts = {name: part.parameters[name] for name, part in self.part_of.items()}
-        return {**shares, **self.family.parameters, **of_parts}
+        return {**of_mixture, **self.family.parameters, **of_parts}
 
     def named_axes(self, name: str) -> Axes:
-        """The name of each axis of a parameter, with the labels along it."""
+        """Return the name of each axis of a parameter, with the labels along that axis."""
         if name in self.part_of:
             return self.part_of[name].axes(self.names, self.covariate_names)
-        leading = {"component": tuple(map(str, range(self.components)))} if self.components else {}
-        own = ("column", "other_column")[: self.parameters[name].rank]
-        return leading | dict.fromkeys(own, self.names)
+        component_axis = {}
+        if self.components:
+            component_axis["component"] = tuple(map(str, range(self.components)))
+        column_axes = ("column", "other_column")[: self.parameters[name].rank]
+        return component_axis | dict.fromkeys(column_axes, self.names)
 
     def axes(self, name: str) -> tuple[tuple[str, ...], ...]:
-        """The labels along each axis of a parameter."""
+        """Return the labels along each axis of a parameter."""
         return tuple(self.named_axes(name).values())
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Each parameter's shape."""
+        """The shape of each parameter's array, by name."""
         return {name: tuple(map(len, self.axes(name))) for name in self.parameters}
 
     def is_symmetric(self, name: str) -> bool:
-        """Whether a parameter is a symmetric matrix."""
+        """Return whether a parameter is a symmetric matrix."""
         return name not in self.part_of and self.parameters[name].rank == 2
 
     @cached_property
     def _entries(self) -> dict[str, np.ndarray]:
-        """Where a parameter has entries of its own: of a symmetric matrix, the upper triangle."""
-        entries = {name: np.ones(shape, bool) for name, shape in self.shapes.items()}
-        for name in filter(self.is_symmetric, entries):
-            entries[name] = np.triu(entries[name], int(self.parameters[name].diagonal is None))
-        return entries | {k: part.entries(self.shapes[k]) for k, part in self.part_of.items()}
+        """For each parameter, a mask of the entries of its array that the vector contains.
 
-    def flatten(self, fields: Mapping[str, Any]) -> np.ndarray:
-        """The vector of all parameters; leading axes of the fields are kept."""
-        each = [np.asarray(fields[name])[..., own] for name, own in self._entries.items()]
-        return np.concatenate(each, axis=-1)
+        Of a symmetric matrix these are the upper triangle, without the diagonal if that is 1 by
+        definition.
+        """
+        masks = {name: np.ones(shape, bool) for name, shape in self.shapes.items()}
+        for name in filter(self.is_symmetric, masks):
+            has_unit_diagonal = self.parameters[name].diagonal is None
+            masks[name] = np.triu(masks[name], int(has_unit_diagonal))
+        for name, part in self.part_of.items():
+            masks[name] = part.entries(self.shapes[name])
+        return masks
+
+    def flatten(self, fields: Mapping[str, ArrayLike]) -> np.ndarray:
+        """Return the vector of all parameters. Leading axes, such as one of draws, are kept."""
+        pieces = [np.asarray(fields[name])[..., mask] for name, mask in self._entries.items()]
+        return np.concatenate(pieces, axis=-1)
 
     def unflatten(self, vector: np.ndarray, absent: float) -> Fields:
-        """The inverse of :meth:`flatten`. A cell with no entry of its own is ``absent``."""
-        fields, start = {}, 0
-        for name, own in self._entries.items():
-            field = np.full(own.shape, absent, vector.dtype)
-            values = vector[start:][: own.sum()]
-            field[own] = values
+        """Return a vector's parameters by name, which undoes :meth:`flatten`.
+
+        Entries that the vector lacks, such as a correlation matrix's diagonal, become ``absent``.
+        """
+        fields: Fields = {}
+        start = 0
+        for name, mask in self._entries.items():
+            field = np.full(mask.shape, absent, vector.dtype)
+            values = vector[start:][: mask.sum()]
+            field[mask] = values
             if self.is_symmetric(name):
-                field.swapaxes(-1, -2)[own] = values
-            fields[name], start = field, start + len(values)
+                field.swapaxes(-1, -2)[mask] = values
+            fields[name] = field
+            start += len(values)
         return fields
 
     @cached_property
     def kinds(self) -> np.ndarray:
-        """For each entry of the vector, the parameter that it belongs to."""
-        return np.repeat(list(self._entries), [own.sum() for own in self._entries.values()])
+        """For each entry of the vector, the name of the parameter that it belongs to."""
+        entry_counts = [mask.sum() for mask in self._entries.values()]
+        return np.repeat(list(self._entries), entry_counts)
 
     @cached_property
     def readable(self) -> np.ndarray:
         """For each entry of the vector, whether a summary shows it."""
-        marks = {name: np.ones(shape, bool) for name, shape in self.shapes.items()}
-        return self.flatten(
-            marks | {k: p.is_readable(self.shapes[k]) for k, p in self.part_of.items()}
-        )
+        masks = {name: np.ones(shape, bool) for name, shape in self.shapes.items()}
+        for name, part in self.part_of.items():
+            masks[name] = part.is_readable(self.shapes[name])
+        return self.flatten(masks)
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
         """For each entry of the vector, a label such as ``skew[chloride]``."""
         labels = []
-        for name, own in self._entries.items():
-            for index in np.argwhere(own):
-                inside = ", ".join(axis[i] for axis, i in zip(self.axes(name), index, strict=True))
-                labels.append(f"{name.removesuffix('_matrix')}[{inside}]" if inside else name)
+        for name, mask in self._entries.items():
+            for index in np.argwhere(mask):
+                along_axes = zip(self.axes(name), index, strict=True)
+                subscript = ", ".join(axis[position] for axis, position in along_axes)
+                labels.append(f"{name.removesuffix('_matrix')}[{subscript}]" if subscript else name)
         return tuple(labels)
 
     @cached_property
     def ranges(self) -> Ranges:
-        """The range of each entry of the vector."""
-        distinct: list[Range] = []
-        positions = {}
+        """The range of values that each entry of the vector may take."""
+        listed_ranges: list[Range] = []
+        positions = {}  # for each entry of each parameter, where its range is in that list
         for name, spec in self.parameters.items():
-            positions[name] = np.full(self.shapes[name], len(distinct))
-            distinct.append(spec.range)
+            positions[name] = np.full(self.shapes[name], len(listed_ranges))
+            listed_ranges.append(spec.range)
             if spec.diagonal is not None:
-                positions[name][..., np.eye(len(self.names), dtype=bool)] = len(distinct)
-                distinct.append(spec.diagonal)
-        return Ranges(tuple(distinct), self.flatten(positions))
+                on_diagonal = np.eye(len(self.names), dtype=bool)
+                positions[name][..., on_diagonal] = len(listed_ranges)
+                listed_ranges.append(spec.diagonal)
+        return Ranges(tuple(listed_ranges), self.flatten(positions))

@@ -1,6 +1,12 @@
-"""The part that cuts a column into its levels, and what levels leave unknown of that column."""
+"""The thresholds of ordinal and binary columns, as in an ordered probit model.
 
-from typing import Self
+Such a column, which the code calls *stepped*, shows only between which two thresholds a latent
+variable lies. The thresholds are a part: a fitted transformation between the family's distribution
+and the data. The levels say nothing of the latent variable's scale, skew or tail, so this module
+also holds those fixed.
+"""
+
+from typing import Self, cast
 
 import numpy as np
 
@@ -16,24 +22,28 @@ from snth_jax.fitting.parts.units import Units
 from snth_jax.special.arrays import AnyArray, namespace, on_host
 
 NAME = "thresholds"
-_GAP_REACH = 2.0  # a level with a quarter of the rows then has a curvature near 1
+# The change in the log of a level's width for an optimiser's step of 1. A level with a quarter of
+# the rows then has a curvature near 1.
+_LOG_WIDTH_PER_STEP = 2.0
 
 
 def _with_first(thresholds: AnyArray) -> AnyArray:
-    """The first threshold lies at 0, and is no parameter."""
+    """Prepend each column's first threshold, which lies at 0 and is not a parameter."""
     return namespace(thresholds).pad(thresholds, ((0, 0), (1, 0)))
 
 
 @pytree
 class Thresholds(Part):
-    """Threshold k lies above level k. The gaps between thresholds move by proportion.
+    """The thresholds of all columns that have levels. Threshold k lies above level k.
 
-    The cells' ends lie on first guesses at the thresholds, and stay there throughout a fit. The
-    part is the broken line that takes those guesses to the fitted values.
+    Each observation is an interval between two first guesses at the thresholds, and those limits
+    stay the same throughout a fit. The part is the piecewise linear function that takes the guesses
+    to the fitted thresholds. The optimiser moves the logs of the widths between thresholds, which
+    keeps the thresholds in order.
     """
 
-    levels: AnyArray  # (p, most), rising, and then NaN
-    guesses: AnyArray  # (p, most − 1), rising from 0
+    levels: AnyArray  # (p, most levels): increasing, and then NaN
+    guesses: AnyArray  # (p, most levels − 1): increasing from 0
 
     name = "thresholds"
     place = THRESHOLDS
@@ -41,57 +51,72 @@ class Thresholds(Part):
 
     @classmethod
     def of(cls, discrete: Discrete | None) -> Self | None:
-        """Make the part for rows with these discrete columns; None if they have no levels."""
+        """Make the part for these discrete columns; None if there are no thresholds to fit.
+
+        There are none if no column has levels, or if random draws have replaced the levels.
+        """
         if discrete is None or discrete.drawn or not discrete.counts.any():
             return None
         return cls(discrete.levels.T, discrete.cuts.T)
 
     @property
     def _is_used(self) -> AnyArray:
-        """Which of the parameter's entries have a level above them."""
+        """A mask of the free thresholds that have a level above them. The others are padding."""
         return namespace(self.levels).isfinite(self.levels[:, 2:])
 
-    def _gaps(self, values: Fields) -> AnyArray:
+    def _widths(self, values: Fields) -> AnyArray:
+        """Return the distances between neighbouring thresholds, of shape (p, most levels − 2)."""
         return namespace(values[NAME]).diff(_with_first(values[NAME]))
 
     def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, None]:
+        """Move the limits of the intervals from the guessed thresholds to the fitted ones."""
         xp = namespace(y, self.guesses, values[NAME])
-        guessed = xp.diff(self.guesses).T[..., None]
-        starts = self.guesses.T[:-1, :, None]
-        growth = self._gaps(values).T[..., None] / guessed - 1
-        return y + xp.sum(growth * xp.clip(y[None] - starts, 0, guessed), axis=0), None
+        # These three have shape (inner levels, p, 1).
+        guessed_widths = xp.diff(self.guesses).T[..., None]
+        lower_limits = self.guesses.T[:-1, :, None]
+        growth = self._widths(values).T[..., None] / guessed_widths - 1
+        length_below_y = xp.clip(y[None] - lower_limits, 0, guessed_widths)
+        return y + xp.sum(growth * length_below_y, axis=0), None
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
-        counts = np.isfinite(self.levels).sum(axis=1)
-        levels = np.nan_to_num(np.fmax.accumulate(self.levels[:, : counts.max()], axis=1))
-        own = np.where(np.isnan(self.levels[:, 1:]), np.inf, _with_first(fields[NAME]))
-        return *outer, Steps(levels, own[:, : counts.max() - 1], int(np.count_nonzero(counts)))
+        """Add the step function from latent values to levels, as the last transformation."""
+        level_counts = np.isfinite(self.levels).sum(axis=1)
+        most_levels = level_counts.max()
+        # A column with fewer levels repeats its highest, beyond thresholds at infinity.
+        levels = np.nan_to_num(np.fmax.accumulate(self.levels[:, :most_levels], axis=1))
+        thresholds = np.where(np.isnan(self.levels[:, 1:]), np.inf, _with_first(fields[NAME]))
+        stepped_count = int(np.count_nonzero(level_counts))
+        return *outer, Steps(levels, thresholds[:, : most_levels - 1], stepped_count)
 
     def axes(self, names: tuple[str, ...], covariate_names: tuple[str, ...]) -> Axes:
-        return {"column": names, "threshold": tuple(map(str, range(1, self.guesses.shape[1])))}
+        numbers = range(1, self.guesses.shape[1])
+        return {"column": names, "threshold": tuple(map(str, numbers))}
 
     def entries(self, shape: tuple[int, ...]) -> np.ndarray:
-        return self._is_used
+        return cast(np.ndarray, self._is_used)
 
     def to_engine(self, fields: Fields, units: Units) -> Fields:
-        """Entries without a level above them keep the gaps of their guesses."""
-        gaps = np.where(self._is_used, self._gaps(fields), np.diff(self.guesses))
-        return {NAME: np.cumsum(gaps, axis=1)}
+        """Fill the padding with the guessed widths. The thresholds themselves have no units."""
+        widths = np.where(self._is_used, self._widths(fields), np.diff(self.guesses))
+        return {NAME: np.cumsum(widths, axis=1)}
 
     def neutral(self, size: int) -> Fields:
         return {NAME: self.guesses[:, 1:]}
 
     def unbounded(self, values: Fields) -> Fields:
+        """Return the log of each level's width, relative to its guessed width."""
         xp = namespace(values[NAME], self.guesses)
-        return {NAME: xp.log(self._gaps(values) / xp.diff(self.guesses))}
+        return {NAME: xp.log(self._widths(values) / xp.diff(self.guesses))}
 
     def bounded(self, position: Fields) -> Fields:
         xp = namespace(position[NAME], self.guesses)
-        gaps = xp.diff(self.guesses) * xp.exp(xp.where(self._is_used, position[NAME], 0))
-        return {NAME: xp.cumsum(gaps, axis=1)}
+        guessed_widths = xp.diff(self.guesses)
+        log_ratios = xp.where(self._is_used, position[NAME], 0)
+        widths = guessed_widths * xp.exp(log_ratios)
+        return {NAME: xp.cumsum(widths, axis=1)}
 
     def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
-        return super().moved(values, {NAME: _GAP_REACH * steps[NAME]}, factor)
+        return super().moved(values, {NAME: _LOG_WIDTH_PER_STEP * steps[NAME]}, factor)
 
     def penalty(self, values: Fields, weight: float, count: AnyArray) -> float:
         return 0.0
@@ -101,26 +126,38 @@ class Thresholds(Part):
 
     @classmethod
     def restored(cls, document: Document) -> tuple[Self, Fields] | None:
+        """Read the part. Its guesses are the fitted thresholds, so its values are neutral."""
         part = cls.of(stored_discrete(document))
         return None if part is None else (part, part.neutral(0))
 
 
 def held_under_levels(held: Held, stepped: np.ndarray) -> Held:
-    """Also hold what the ``stepped`` columns cannot show: their skew, tail and latent scale.
+    """Add to the held values those that columns with levels cannot identify.
 
-    Rows with a draw in place of each level have no thresholds, and do show that scale.
+    In each ``stepped`` column the skew and the tail are held at 0, and the latent variance at 1.
+    The variance stays free where random draws have replaced the levels: such data have no
+    thresholds, and do identify it.
     """
     if not stepped.any():
         return held
-    in_vain = stepped if len(held.tail) == len(stepped) else stepped.all()
+    # One tail for all columns, as the skew-t has, is identified by any column without levels.
+    has_tail_per_column = len(held.tail) == len(stepped)
+    is_tail_unidentified = stepped if has_tail_per_column else stepped.all()
     return held._replace(
         skew=on_host(np.where(stepped, 0, held.skew)),
-        tail=on_host(np.where(in_vain & np.isnan(held.tail), 0, held.tail)),
+        tail=on_host(np.where(is_tail_unidentified & np.isnan(held.tail), 0, held.tail)),
         unit_variance=on_host(stepped, float) if NAME in held.values else None,
     )
 
 
-def unseen_in_levels(family: Family, stepped: np.ndarray) -> Fields:
-    """Mark the family's entries that are held for that reason: all of such a column but its loc."""
-    by_rank = stepped.all(), stepped, np.diag(stepped)
-    return {name: by_rank[spec.rank] for name, spec in family.parameters.items() if name != "loc"}
+def unseen_in_levels(family: Family, stepped: np.ndarray) -> dict[str, np.ndarray | np.bool_]:
+    """Return, by parameter, a mask of the family's entries that levels cannot identify.
+
+    These are all the marginal parameters of a ``stepped`` column except its loc. A fit reports
+    them as held.
+    """
+    # For a scalar parameter, a vector and a matrix.
+    mask_by_rank = stepped.all(), stepped, np.diag(stepped)
+    return {
+        name: mask_by_rank[spec.rank] for name, spec in family.parameters.items() if name != "loc"
+    }

@@ -1,4 +1,9 @@
-"""Standardised units, in which every data set looks alike to the optimiser."""
+"""Standardised units, in which every data set looks alike to the optimiser.
+
+Each column loses a robust (Huber) regression on the covariates, and is then centred and scaled by
+the median and the interquartile range of the residuals. The covariates are centred and whitened.
+``Problem.units`` calls :func:`units_of` once for each table that is fitted.
+"""
 
 from typing import NamedTuple
 
@@ -8,20 +13,24 @@ from snth_jax.data.observations import Observations
 from snth_jax.engine.points import Fields
 from snth_jax.special import robust
 
-_HUBER_STEPS = 8
+_HUBER_STEPS = 8  # of iteratively reweighted least squares
+_HUBER_LIMIT = 1.5  # robust standard deviations, beyond which a residual gets less weight
 
 
 class Units(NamedTuple):
-    """y ↦ (y − center − (x − origin)·trend)/spread, and x ↦ (x − origin)·whitener."""
+    """The standardisation of p columns y and q covariates x.
 
-    center: np.ndarray
-    spread: np.ndarray
-    origin: np.ndarray
-    whitener: np.ndarray
-    trend: np.ndarray
+    y ↦ (y − center − (x − origin)·trend)/spread,    x ↦ (x − origin)·whitener
+    """
+
+    center: np.ndarray  # (p,)
+    spread: np.ndarray  # (p,)
+    origin: np.ndarray  # (q,)
+    whitener: np.ndarray  # (q, q)
+    trend: np.ndarray  # (q, p)
 
     def standardize(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Convert rows and their covariates to these units."""
+        """Return observations (..., rows, p) and their covariates (rows, q) in these units."""
         y = y - self.center
         if x.shape[1]:
             y -= (x - self.origin) @ self.trend
@@ -30,62 +39,82 @@ class Units(NamedTuple):
 
     @property
     def of_changes(self) -> "Units":
-        """The units without their offsets, which convert changes in the parameters."""
+        """The units without their additive offsets, which convert differences of parameters."""
         return self._replace(center=0 * self.center, trend=0 * self.trend)
 
 
-def _robust_slopes(y: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Huber's regression of one column, so that the spread is that of its residuals."""
-    seen = ~np.isnan(y)
-    y = y[seen] - robust.center_and_spread(y[:, None], weights)[0]
-    weights = weights[seen]
-    design, residuals = np.column_stack([np.ones(len(y)), design[seen]]), y
+def _huber_slopes(y: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the slopes of Huber's regression of one column, whose residuals then set its scale."""
+    observed = ~np.isnan(y)
+    median = robust.center_and_spread(y[:, None], weights)[0]
+    y = y[observed] - median
+    weights = weights[observed]
+    design = np.column_stack([np.ones(len(y)), design[observed]])
+    residuals = y
     for _ in range(_HUBER_STEPS):
-        limit = 1.5 * robust.center_and_spread(residuals[:, None], weights)[1][0] + 1e-300
-        root = np.sqrt(weights * limit / np.maximum(np.abs(residuals), limit))
-        solution = np.linalg.lstsq(design * root[:, None], y * root, rcond=None)[0]
+        scale = robust.center_and_spread(residuals[:, None], weights)[1][0]
+        limit = _HUBER_LIMIT * scale + 1e-300
+        root_weights = np.sqrt(weights * limit / np.maximum(np.abs(residuals), limit))
+        solution = np.linalg.lstsq(design * root_weights[:, None], y * root_weights, rcond=None)[0]
         residuals = y - design @ solution
     return solution[1:]
 
 
-def _center_and_spread(y: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of the residuals. Where most cells are tied, as on a limit, the others set a least spread.
+def _location_and_scale(y: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the robust location and scale of each column's residuals, of shape (2, p).
 
-    Both quartiles can lie among those ties, and then differ by nothing but a slight trend.
+    Where most values of ``y`` are tied, as at a detection limit, both quartiles can lie among the
+    ties, and then differ by nothing but a slight trend. So there the scale is at least the median
+    distance of the other values from the location.
     """
-    center, spread = robust.center_and_spread(residuals, weights)
-    tied = y == (center if residuals is y else robust.center_and_spread(y, weights)[0])
-    in_ties = weights @ tied
-    in_all = weights @ ~np.isnan(y)
-    for j in np.flatnonzero((in_all / 2 < in_ties) & (in_ties < in_all)):
-        distances = np.where(tied[:, j], np.nan, np.abs(residuals[:, j] - center[j]))
-        spread[j] = max(spread[j], robust.center_and_spread(distances[:, None], weights)[0][0])
-    return np.array([center, spread])
+    location, scale = robust.center_and_spread(residuals, weights)
+    median = location if residuals is y else robust.center_and_spread(y, weights)[0]
+    is_tied = y == median
+    tied_weight = weights @ is_tied
+    total_weight = weights @ ~np.isnan(y)
+    is_mostly_tied = (total_weight / 2 < tied_weight) & (tied_weight < total_weight)
+    for j in np.flatnonzero(is_mostly_tied):
+        distances = np.where(is_tied[:, j], np.nan, np.abs(residuals[:, j] - location[j]))
+        median_distance = robust.center_and_spread(distances[:, None], weights)[0][0]
+        scale[j] = max(scale[j], median_distance)
+    return np.array([location, scale])
 
 
 def units_of(data: Observations, fixed: Fields, anchors: np.ndarray) -> Units:
-    """Choose robust units for these rows. Columns with ``anchors`` (2, p) keep those, and no trend.
+    """Choose robust units for these data.
 
-    A held loc or coefficient must remain one coordinate, so the design is then left uncentred or
-    unrotated. NaN marks a column without anchors.
+    ``anchors``, of shape (2, p), prescribe the location and scale of some columns, which then get
+    no trend; NaN marks the other columns. ``fixed`` has the held parameters, with NaN where free.
+    A held loc or coefficient must remain a single coordinate of the optimiser, so the design is
+    then left uncentred or unrotated.
     """
-    x, count = data.covariates, len(data.covariate_names)
-    shares = data.weights / data.weights.sum()
-    origin = shares @ x if np.isnan(fixed["loc"]).all() else np.zeros(count)
-    whitener = np.diag(1 / np.sqrt(shares @ np.square(x - origin)))
-    if count and np.isnan(fixed["coefficients"]).all():
-        upper = np.linalg.qr((x - origin) @ whitener * np.sqrt(shares)[:, None], mode="r")
-        whitener = whitener @ np.linalg.inv(upper * np.sign(np.diagonal(upper))[:, None])
-    if (anchored := ~np.isnan(anchors[0])).all():
-        return Units(anchors[0], anchors[1], origin, whitener, np.zeros((count, len(data.names))))
-    some = data.some(4 * robust.SAMPLE_ROWS)
-    if not np.all(np.fmax.reduce(some.y) > np.fmin.reduce(some.y)):
-        some = data
-    y, design = some.y, (some.covariates - origin) @ whitener
-    trend = np.zeros((count, len(data.names)))
-    if count:
-        slopes = np.stack([_robust_slopes(c, design, some.weights) for c in y.T], axis=1)
-        y = y - design @ slopes
+    x = data.covariates
+    covariate_count = len(data.covariate_names)
+    row_shares = data.weights / data.weights.sum()
+    origin = row_shares @ x if np.isnan(fixed["loc"]).all() else np.zeros(covariate_count)
+    whitener = np.diag(1 / np.sqrt(row_shares @ np.square(x - origin)))
+    if covariate_count and np.isnan(fixed["coefficients"]).all():
+        weighted_design = (x - origin) @ whitener * np.sqrt(row_shares)[:, None]
+        triangle = np.linalg.qr(weighted_design, mode="r")
+        signs = np.sign(np.diagonal(triangle))
+        whitener = whitener @ np.linalg.inv(triangle * signs[:, None])
+
+    trend = np.zeros((covariate_count, len(data.names)))
+    is_anchored = ~np.isnan(anchors[0])
+    if is_anchored.all():
+        return Units(anchors[0], anchors[1], origin, whitener, trend)
+
+    sample = data.some(4 * robust.SAMPLE_ROWS)
+    every_column_varies = np.all(np.fmax.reduce(sample.y) > np.fmin.reduce(sample.y))
+    if not every_column_varies:
+        sample = data
+    residuals = sample.y
+    design = (sample.covariates - origin) @ whitener
+    if covariate_count:
+        by_column = [_huber_slopes(column, design, sample.weights) for column in sample.y.T]
+        slopes = np.stack(by_column, axis=1)
+        residuals = residuals - design @ slopes
         trend = whitener @ slopes
-    center, spread = np.where(anchored, anchors, _center_and_spread(some.y, y, some.weights))
-    return Units(center, spread, origin, whitener, np.where(anchored, 0, trend))
+    estimated = _location_and_scale(sample.y, residuals, sample.weights)
+    location, scale = np.where(is_anchored, anchors, estimated)
+    return Units(location, scale, origin, whitener, np.where(is_anchored, 0, trend))
