@@ -1,4 +1,4 @@
-"""The library's own exception and warning, and the message for a missing extra."""
+"""The library's exception and warning, and checks whose messages several callers share."""
 
 import importlib
 import warnings
@@ -7,7 +7,9 @@ from types import ModuleType
 
 from snth_jax.public import public
 
-_SAFE_INDEX = 1.099  # a `tail` of 0.91; up to 0.9 the shortfall errs by under 0.1%
+# Below this tail index, an expected shortfall is unreliable. It stands for a `tail` of 0.91, and
+# up to a `tail` of 0.9 the shortfall errs by under 0.1%.
+_SAFE_INDEX = 1.099
 TEMPERING = 'extrapolation="tempered"'  # the usual remedy for a tail that is too heavy
 
 
@@ -34,7 +36,7 @@ class FitWarning(UserWarning):
 
 
 def import_extra(module: str, extra: str, purpose: str = "this") -> ModuleType:
-    """Import an optional dependency, or name the extra that provides it."""
+    """Import an optional dependency. If it is absent, name the extra that provides it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -46,7 +48,7 @@ def import_extra(module: str, extra: str, purpose: str = "this") -> ModuleType:
 
 
 def check_level(level: float) -> None:
-    """Refuse a risk level that is no probability, or that is given as its complement."""
+    """Raise a ValueError unless a risk level lies in [0.5, 1). A lower one is likely 1 − level."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie in (0, 1), such as 0.99; got {level!r}")
     if level < 0.5:
@@ -59,11 +61,19 @@ def check_level(level: float) -> None:
 def check_shortfall(
     indices: Sequence[float], names: Sequence[object], stacklevel: int, remedy: str = TEMPERING
 ) -> None:
-    """Warn if a shortfall exists, but a column's losing tail is too heavy to compute it well."""
-    barely = [name for name, index in zip(names, indices, strict=True) if index < _SAFE_INDEX]
-    if barely and min(indices) > 1:
+    """Warn if an expected shortfall is finite, but a tail is too heavy to compute it well.
+
+    Args:
+        indices: The tail index of each column on the side on which it causes losses. A mean exists
+            only if this exceeds 1.
+        names: The columns' names, for the message.
+        stacklevel: As the caller would pass it to ``warnings.warn``.
+        remedy: The option of a fit that the message recommends.
+    """
+    too_heavy = [name for name, index in zip(names, indices, strict=True) if index < _SAFE_INDEX]
+    if too_heavy and min(indices) > 1:
         message = (
-            f"the expected shortfall may be too low by 1% or far more: column {barely[0]!r} "
+            f"the expected shortfall may be too low by 1% or far more: column {too_heavy[0]!r} "
             "barely has a mean, and much of the loss lies beyond the scenarios. Use value_at_risk, "
             f"or a fit with {remedy}"
         )

@@ -1,4 +1,4 @@
-"""Reading with a size limit, and writing that never leaves half a file."""
+"""Reads files up to a size limit, and writes them so that a failure never leaves half a file."""
 
 import os
 import secrets
@@ -12,7 +12,7 @@ MAX_BYTES = 500_000_000
 
 
 def require_size(size: int, what: str) -> None:
-    """Raise a DataError for more than ``MAX_BYTES``."""
+    """Raise a DataError if ``size`` exceeds ``MAX_BYTES``. ``what`` names the input in its text."""
     if size > MAX_BYTES:
         raise DataError(
             f"{what} is larger than the limit of {MAX_BYTES // 10**6} MB; "
@@ -21,7 +21,7 @@ def require_size(size: int, what: str) -> None:
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
-    """A file's content; "-" is standard input."""
+    """Return a file's content, or raise a DataError if it is too large. "-" is standard input."""
     if path == "-":
         content = sys.stdin.buffer.read(MAX_BYTES + 1)
     else:
@@ -33,12 +33,17 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
-    """Replace the file in one step, so that a failure leaves the old one whole."""
-    given = Path(path)
-    if given.exists() and not given.is_file():  # a pipe or a device must not be replaced
-        given.write_bytes(content)
+    """Write a temporary file and then rename it, so that a failure leaves the old file intact.
+
+    A symbolic link is followed, and an existing file keeps its permissions.
+    """
+    destination = Path(path)
+    if (
+        destination.exists() and not destination.is_file()
+    ):  # a pipe or a device must not be replaced
+        destination.write_bytes(content)
         return
-    target = given.resolve()
+    target = destination.resolve()
     temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
         with open(temporary, "xb") as file:
@@ -49,6 +54,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
     except OSError as error:
+        # Name the file that the user asked for, and not the temporary one.
         raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         temporary.unlink(missing_ok=True)

@@ -1,7 +1,9 @@
 """Opens the pickles of earlier releases, which name the private modules of their time.
 
-A name that still exists is looked up where it is now. Any other class becomes a plain stand-in,
-which :func:`versioned` or a class's ``__setstate__`` turns into today's state.
+A pickle stores each class by its module and name. :class:`OldModules` lets Python import the
+modules that no longer exist, and :func:`old_name` supplies their contents. A name that still exists
+is looked up where it is now. Any other class becomes a plain stand-in, which :func:`versioned` or a
+class's ``__setstate__`` converts to the current state.
 """
 
 import importlib
@@ -11,6 +13,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
+# The submodules that each package used to have, separated by spaces.
 _OLD_MODULES = {
     "snth_jax.distributions": "model base extended_t",
     "snth_jax.estimation": "families forms problem pure",
@@ -20,6 +23,7 @@ _OLD_MODULES = {
     "snth_jax": "estimation families inference io",
     "snth_jax.io": "datasets models",
 }
+# The fields of the named tuples that old pickles hold.
 _OLD_TUPLES = {
     "Form": "latent log_kernel concentrates tail_unit pool_tails to_params to_point residual "
     "mixing points",
@@ -30,6 +34,7 @@ _OLD_TUPLES = {
     "Source": "data task point",
     "Units": "center spread origin whitener trend",
 }
+# Classes that were renamed, with the names that the top-level package now has for them.
 _NEW_NAMES = {
     "ExtendedT": "_ConditionalT",
     "UnivariateConditional": "_UnivariateConditional",
@@ -40,11 +45,12 @@ _UNUSED_FUNCTIONS = (
     "_latent _log_kernel _mixing _pool_tails _tail_unit _to_params _to_point first_argument "
     "_snth_latent _snth_log_kernel _snth_residual _snth_tail_unit snth_params snth_point"
 )
+# The options of a fit that a result of 0.1.0 recorded.
 _OLD_CHOICES = ("fixed", "method", "penalty", "max_steps", "dtype")
 
 
-def old_name(name: str) -> Any:
-    """What an old pickle gets for a name: the ``__getattr__`` of a module that has lost it."""
+def old_name(name: str) -> object:
+    """Return what an old pickle gets for a name, as a module's ``__getattr__``."""
     if name.startswith("__"):
         raise AttributeError(name)
     if name in _UNUSED_FUNCTIONS.split():
@@ -54,27 +60,38 @@ def old_name(name: str) -> Any:
     package = importlib.import_module(__package__)
     if name == "wine":
         return package.datasets.wine
-    return SimpleNamespace if name == "Task" else getattr(package, _NEW_NAMES.get(name, name))
+    if name == "Task":
+        return SimpleNamespace
+    return getattr(package, _NEW_NAMES.get(name, name))
 
 
 class OldModules:
-    """An import hook of last resort: it is asked only for modules that no longer exist."""
+    """An import hook that makes an empty stand-in for each module that no longer exists.
 
-    def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> Any:
+    It is both a finder and a loader in the sense of ``importlib``. It is asked last, so it never
+    hides a real module.
+    """
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        """Claim a module if it is one of the old ones, and otherwise return None."""
         parent, _, child = name.rpartition(".")
         if child not in _OLD_MODULES.get(parent, "").split():
             return None
         return ModuleSpec(name, self, is_package=name in _OLD_MODULES)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
-        return None
+        """Leave it to Python to create a plain empty module."""
+        return
 
     def exec_module(self, module: ModuleType) -> None:
+        """Make every name in the empty module resolve through :func:`old_name`."""
         vars(module)["__getattr__"] = old_name
 
 
 def require_known(version: int, newest: int) -> None:
-    """Raise a ValueError for a pickle from a later release."""
+    """Raise a ValueError for a pickle from a later release, whose state this one cannot read."""
     if version > newest:
         raise ValueError(
             f"this pickle has state version {version}, which is newer than this snth_jax reads "
@@ -83,25 +100,32 @@ def require_known(version: int, newest: int) -> None:
 
 
 def _from_0_1_0(state: dict[str, Any]) -> dict[str, Any]:
+    """Convert the ``__dict__`` of a result of release 0.1.0 to a state of version 1."""
     model = state | {
         "params": state["params"]._asdict(),
         "fixed": state["_fixed"].nonzero()[0],
         "covariances": state["_covariances"],
     }
-    if (source := state["_source"]) is not None:
+    source = state["_source"]  # the data and the options that a refit needs
+    if source is not None:
         choices = {name: getattr(source.task, name) for name in _OLD_CHOICES}
         source = {"data": source.data._asdict(), "plan": choices}
     return {"version": 1, "model": model, "source": source}
 
 
 def versioned(state: dict[str, Any], newest: int) -> dict[str, Any]:
-    """A result's state in today's layout. One without a version is the ``__dict__`` of 0.1.0."""
-    state = state if "version" in state else _from_0_1_0(state)
+    """Convert a pickled result's state to the current layout, whose version is ``newest``.
+
+    A state without a version is the ``__dict__`` of a result of release 0.1.0.
+    """
+    if "version" not in state:
+        state = _from_0_1_0(state)
     require_known(state["version"], newest)
-    if state["version"] > 1 or (source := state["source"]) is None:
+    if state["version"] > 1 or state["source"] is None:
         return state
-    # Its point was in units that ignored the weights, and a mixture's penalty meant the firm guard.
-    firm = "proportions" in state["model"] and source["plan"]["penalty"] is True
-    return state | {
-        "source": {"data": source["data"], "plan": source["plan"] | {"firm_guard": firm}}
-    }
+    # Version 1 also kept the optimiser's parameters, but in units that ignored the weights, so they
+    # are dropped. And in a mixture, penalty=True meant the firm penalty on degenerate components.
+    source = state["source"]
+    has_firm_penalty = "proportions" in state["model"] and source["plan"]["penalty"] is True
+    plan = source["plan"] | {"firm_guard": has_firm_penalty}
+    return state | {"source": {"data": source["data"], "plan": plan}}

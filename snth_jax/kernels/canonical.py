@@ -1,4 +1,9 @@
-"""The canonical form (Prop. 10)."""
+"""The canonical form of SNTH (Prop. 10 of the paper), in which only the first variable is skewed.
+
+SNTH is Y = loc + scale·τ(Z), for the Tukey-h transformation τ and a latent skew-normal Z with
+correlation matrix Ψ̄ and skewness parameter η. A linear transformation H* makes the variables of Z
+independent, and leaves all the skewness in the first. ``Extended`` holds the parameters.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,29 +14,31 @@ from snth_jax.special.linalg import inverse_factor
 from snth_jax.special.shapes import Vector
 
 
-def rotation(law: Extended) -> tuple[Array, Array]:
-    """H* with H*·Z ~ SN(0, I, (η*, 0, …, 0)), and η*.
+def rotation(dist: Extended) -> tuple[Array, Array]:
+    """Return the matrix H* with H*·Z ~ SN(0, I, (η*, 0, …, 0)), and the canonical skewness η*.
 
     The paper's eigenproblem has one simple eigenvalue, and any basis serves for the repeated one.
-    Whitening by Ψ̄ and reflecting the skew onto the first axis picks one smoothly.
+    Whitening by Ψ̄, and a Householder reflection of the skew onto the first axis, pick one
+    smoothly.
     """
-    whitener = inverse_factor(law.factor)
-    direction = whitener @ law.skew
+    whitener = inverse_factor(dist.factor)
+    direction = whitener @ dist.skew
     identity = jnp.eye(len(direction), dtype=direction.dtype)
-    skewed = jnp.any(direction != 0)
-    direction = jnp.where(skewed, direction, identity[0])
+    is_skewed = jnp.any(direction != 0)
+    direction = jnp.where(is_skewed, direction, identity[0])
     length = jnp.linalg.norm(direction)
     sign = jnp.where(direction[0] < 0, -1, 1).astype(direction.dtype)
     normal = direction / length + sign * identity[0]  # Householder's choice: no cancellation
     reflection = identity - 2 * jnp.outer(normal, normal) / (normal @ normal)
-    return reflection.at[0].multiply(-sign) @ whitener, jnp.where(skewed, length, 0.0)
+    orthogonal = reflection.at[0].multiply(-sign)  # so that η* ≥ 0
+    return orthogonal @ whitener, jnp.where(is_skewed, length, 0.0)
 
 
-def canonical_skew(law: Extended) -> Vector:
-    """(η*, 0, …, 0), with η*² = ηᵀΨ̄⁻¹η."""
-    return jnp.zeros_like(law.skew).at[0].set(rotation(law)[1])
+def canonical_skew(dist: Extended) -> Vector:
+    """Return the canonical form's skewness parameter (η*, 0, …, 0), where η*² = ηᵀΨ̄⁻¹η."""
+    return jnp.zeros_like(dist.skew).at[0].set(rotation(dist)[1])
 
 
-def to_canonical(law: Extended, y: Vector) -> Vector:
-    """τ(H*·τ⁻¹((y − loc)/scale)), which follows the canonical law if y follows this one."""
-    return tukey_h(rotation(law)[0] @ to_latent(law, y), law.tail)
+def to_canonical(dist: Extended, y: Vector) -> Vector:
+    """Return τ(H*·τ⁻¹((y − loc)/scale)), which has the canonical distribution if y has ``dist``."""
+    return tukey_h(rotation(dist)[0] @ to_latent(dist, y), dist.tail)

@@ -1,58 +1,93 @@
-"""Rows as the row likelihood reads them, with their missing and censored values marked."""
+"""Lays out rows for the likelihood, with their missing and censored values marked.
 
-from typing import Any, NamedTuple
+A value is *exact*, *missing*, or *censored*, which means known only to lie in an interval. Missing
+and censored values together are *unknown*. An array of ``limits``, of shape (2, p, rows), holds
+each value's lower and upper limit: they are equal for an exact value, and neither is finite for a
+missing one. The functions run in NumPy or in JAX.
+"""
+
+from typing import Annotated, NamedTuple, cast
 
 import jax
 import numpy as np
 
 from snth_jax.kernels.censoring import Censoring
-from snth_jax.special.arrays import namespace
+from snth_jax.special.arrays import AnyArray, SameArray, namespace
 from snth_jax.special.shapes import Columns, Design, PerRow
 
 
 class Block(NamedTuple):
-    """Some rows. Padding has weight 0, and a missing cell holds 0."""
+    """Some rows of data, transposed so that the rows run along the last axis.
 
-    y: Columns
+    Rows that only pad the block to a standard length have weight 0.
+    """
+
+    y: Columns  # a missing value is 0, and a censored one is a finite limit of its interval
     weight: PerRow
-    design: Design
-    unknown: Columns | None = None  # 1 in each cell that is missing or censored
+    design: Design  # the covariates' features
+    unknown: Columns | None = None  # 1 for each missing or censored value; None if all are exact
     censoring: Censoring | None = None
-    latent: Columns | None = None  # at the point in hand, if an earlier pass kept them
+    latent: Columns | None = None  # y on the latent scale at the current parameters, if kept
 
 
-def with_holes(block: Any) -> Block:
-    """A block whose NaN cells are marked as unknown."""
+# A block in an argument whose array shapes the tests do not check.
+AnyBlock = Annotated[Block, "of any shapes"]
+
+
+def with_holes(block: AnyBlock) -> Block:
+    """Mark the block's NaN values as unknown, and replace them by 0."""
     xp = namespace(block.y)
-    holes = xp.isnan(block.y)
-    return block._replace(y=xp.where(holes, 0, block.y), unknown=holes.astype(block.y.dtype))
+    is_missing = xp.isnan(block.y)
+    y = xp.where(is_missing, 0, block.y)
+    return block._replace(y=y, unknown=is_missing.astype(block.y.dtype))
 
 
-def interval_counts(ends: Any) -> Any:
-    """How many cells of each row are censored, from their ends of shape (2, p, rows)."""
-    return ((ends[0] < ends[1]) & namespace(ends).isfinite(ends).any(axis=0)).sum(axis=0)
+def interval_counts(limits: SameArray) -> SameArray:
+    """Count the censored values in each row, from ``limits`` of shape (2, p, rows)."""
+    is_interval = limits[0] < limits[1]
+    has_finite_limit = namespace(limits).isfinite(limits).any(axis=0)
+    return cast(SameArray, (is_interval & has_finite_limit).sum(axis=0))
 
 
 def with_intervals(
-    block: Any, ends: Any, slots: int, shift: Any, holes_too: bool = False, two_sided: bool = False
+    block: AnyBlock,
+    limits: AnyArray,
+    slots: int,
+    shift: AnyArray,
+    holes_too: bool = False,
+    two_sided: bool = False,
 ) -> Block:
-    """A block for cells with these ``ends``, of shape (2, p, rows). Each interval gets a slot.
+    """Replace the block's values by those with these limits, and describe their censoring.
 
-    In JAX, the caller says whether an interval can be ``two_sided``; in NumPy that is seen.
+    Args:
+        block: The rows, whose weights and covariates are kept.
+        limits: The lower and upper limit of each value, of shape (2, p, rows).
+        slots: How many intervals a row may have. Each gets a slot, which is one variable of the
+            box whose probability the likelihood computes.
+        shift: For each row, the shift of the lattice rule that integrates its box.
+        holes_too: Whether missing values get slots too, so that they can be drawn.
+        two_sided: Whether an interval may have two finite limits. NumPy arrays are inspected for
+            that, but with JAX arrays the caller has to say so.
     """
-    xp, (lower, upper), dtype = namespace(ends), ends, block.y.dtype
-    exact = lower == upper
-    below = xp.isfinite(upper)
-    censored = ~exact & (below | xp.isfinite(lower))
-    order = xp.argsort(2 * exact + ~censored, axis=0, stable=True)[:slots]
-    chosen = (order[:, None] == xp.arange(len(lower))[:, None]) & (
-        ~exact if holes_too else censored
-    )
-    y = xp.where(below, upper, xp.where(censored, lower, 0))
-    closed = censored & below & xp.isfinite(lower)
-    other_end = (
-        xp.where(closed, lower, xp.nan) if two_sided or (xp is np and closed.any()) else None
-    )
-    arrays = chosen * xp.where(below, 1, -1), ~(chosen & censored).any(axis=1), shift, other_end
-    censoring = Censoring(*jax.tree.map(lambda a: a.astype(dtype), arrays))
-    return block._replace(y=y.astype(dtype), unknown=(~exact).astype(dtype), censoring=censoring)
+    xp = namespace(limits)
+    lower, upper = limits
+    dtype = block.y.dtype
+    is_exact = lower == upper
+    has_upper = xp.isfinite(upper)
+    is_censored = ~is_exact & (has_upper | xp.isfinite(lower))
+
+    # The slots go to a row's censored values first, then to its missing ones, then to exact ones.
+    slot_columns = xp.argsort(2 * is_exact + ~is_censored, axis=0, stable=True)[:slots]
+    is_slot_column = slot_columns[:, None] == xp.arange(len(lower))[:, None]
+    in_slot = is_slot_column & (~is_exact if holes_too else is_censored)  # (slots, p, rows)
+
+    y = xp.where(has_upper, upper, xp.where(is_censored, lower, 0))
+    has_two_limits = is_censored & has_upper & xp.isfinite(lower)
+    other_end = None
+    if two_sided or (xp is np and has_two_limits.any()):
+        other_end = xp.where(has_two_limits, lower, xp.nan)
+    signed_slots = in_slot * xp.where(has_upper, 1, -1)
+    is_free = ~(in_slot & is_censored).any(axis=1)
+    fields = signed_slots, is_free, shift, other_end
+    censoring = Censoring(*jax.tree.map(lambda field: field.astype(dtype), fields))
+    return block._replace(y=y.astype(dtype), unknown=(~is_exact).astype(dtype), censoring=censoring)

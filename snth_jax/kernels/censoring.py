@@ -1,7 +1,9 @@
-"""The probability of a row's intervals, given its exact cells.
+"""Expresses the probability of a row's censored values, given its exact ones, as that of a box.
 
-Given those, the censored latent cells and the hidden variable that skews the law are jointly
-normal, or t. So the skewing factor of the density becomes the probability of one box.
+A skew-normal or skew-t vector z is a symmetric one, given that a hidden variable slant·z + noise is
+positive. (The *slant* is the skewness parameter in Azzalini's form.) Given the exact values, the
+censored latent values and that hidden variable are jointly normal, or t. So the skewing factor of
+the density becomes the probability of one box, which ``likelihood.py`` computes.
 """
 
 from typing import NamedTuple
@@ -16,43 +18,64 @@ from snth_jax.special.shapes import Columns, PerRow, Vector
 
 
 class Censoring(NamedTuple):
-    """The intervals of a block. Each has one finite end in the block's own cell."""
+    """The intervals of a block of rows. The block's ``y`` holds one finite limit of each.
 
-    slots: Array  # (slots, p, rows): 1 at a cell that lies below its end, −1 above; or all 0
-    free: Array  # (slots, rows): 1 where a slot is empty, or its cell could be anything
-    shift: PerRow  # of the row's lattice, so that the rows' errors cancel
-    other_end: Columns | None = None  # the lower end of a cell that has two; NaN if it has one
+    Every row has the same number of *slots*, and each of its censored values takes one.
+    """
+
+    # Of shape (slots, p, rows). A slot has one nonzero entry, in the column of its value: 1 if the
+    # value lies below the limit in ``y``, and −1 if above. An empty slot is all 0.
+    slots: Array
+    free: Array  # (slots, rows): 1 where a slot is empty or holds a missing value
+    shift: PerRow  # of each row's lattice rule, so that the rows' errors cancel
+    other_end: Columns | None = None  # the lower limit of an interval that has two, and else NaN
 
 
 def box_of(
     censoring: Censoring,
-    given: Given,
+    conditional: Given,
     slant: Vector,
     slanted: PerRow,
-    ends: Columns,
-    others: Columns | None,
+    limits: Columns,
+    lower_limits: Columns | None,
 ) -> Box:
-    """The box of the slots' deviations from their means, with minus the hidden variable last.
+    """Return each row's box. Its variables are the slots and, last, minus the hidden variable.
 
-    ``ends`` and ``others`` are the intervals' ends on the latent scale, and ``slanted`` is how far
-    inside the law's edge the filled rows lie.
+    Each variable is centred at its conditional mean. A value that lies above its limit is negated,
+    so that one-sided intervals need only upper limits.
+
+    Args:
+        censoring: Which values are censored, and on which side.
+        conditional: The conditional means and covariances of the unknown latent values.
+        slant: The coefficients of z in the hidden variable.
+        slanted: The conditional mean of the hidden variable in each row.
+        limits: The block's ``y`` on the latent scale.
+        lower_limits: ``censoring.other_end`` on the latent scale, if there is one.
     """
-    slots, pull = censoring.slots, given.columns[0]
+    slots = censoring.slots
+    covariance_with_hidden = conditional.columns[0]
 
-    def in_slots(cells: Array) -> Array:
-        return jnp.sum(slots * cells[None], axis=1)
+    def in_slots(values: Array) -> Array:
+        """Pick each slot's signed entry from an array of shape (p, rows)."""
+        return jnp.sum(slots * values[None], axis=1)
 
-    covariance = jnp.sum(slots[:, None] * given.columns[None, 1:], axis=2)
-    empty = 1 - jnp.abs(slots).sum(axis=1)
-    covariance += jnp.eye(len(slots), dtype=slots.dtype)[:, :, None] * empty[None]
-    cross = jnp.concatenate([-in_slots(pull), 1 + apply(slant[None], pull)])
-    covariance = jnp.concatenate(
-        [jnp.concatenate([covariance, cross[None, :-1]]), cross[:, None]], 1
-    )
-    upper = jnp.where(censoring.free > 0, OPEN, in_slots(ends - given.filled))
+    covariance = jnp.sum(slots[:, None] * conditional.columns[None, 1:], axis=2)
+    # An empty slot becomes an independent variable of variance 1.
+    is_empty = 1 - jnp.abs(slots).sum(axis=1)
+    covariance += jnp.eye(len(slots), dtype=slots.dtype)[:, :, None] * is_empty[None]
+
+    # Border the matrix with the covariances and the variance of minus the hidden variable.
+    cross_covariance = -in_slots(covariance_with_hidden)
+    hidden_variance = 1 + apply(slant[None], covariance_with_hidden)
+    border = jnp.concatenate([cross_covariance, hidden_variance])
+    covariance = jnp.concatenate([covariance, border[None, :-1]])
+    covariance = jnp.concatenate([covariance, border[:, None]], 1)
+
+    upper = jnp.where(censoring.free > 0, OPEN, in_slots(limits - conditional.filled))
     upper = jnp.concatenate([upper, slanted[None]])
-    if others is None or censoring.other_end is None:
+    if lower_limits is None or censoring.other_end is None:
         return Box(None, upper, covariance)
-    two_sided = in_slots(jnp.isfinite(censoring.other_end).astype(slots.dtype)) > 0
-    lower = jnp.where(two_sided, in_slots(others - given.filled), -OPEN)
-    return Box(jnp.concatenate([lower, jnp.full_like(lower[:1], -OPEN)]), upper, covariance)
+    is_two_sided = in_slots(jnp.isfinite(censoring.other_end).astype(slots.dtype)) > 0
+    lower = jnp.where(is_two_sided, in_slots(lower_limits - conditional.filled), -OPEN)
+    lower = jnp.concatenate([lower, jnp.full_like(lower[:1], -OPEN)])
+    return Box(lower, upper, covariance)

@@ -1,4 +1,12 @@
-"""The log-density (Prop. 1), on blocks laid out (components, rows)."""
+"""The SNTH log-density (Prop. 1 of the paper), and the log-likelihood of complete rows.
+
+SNTH is Y = loc + scale·τ(Z), for the Tukey-h transformation τ and a latent skew-normal Z. Its
+density is that of Z over the Jacobian. The density of Z is evaluated in Azzalini's form 2·φ(z;
+Ω)·Φ(slant·z), in which the skewness parameter is called the *slant*.
+
+``Params`` holds the paper's parameters, and ``Extended`` adds the two that a conditional
+distribution needs. Rows that share their parameters are handled in blocks of shape (p, rows).
+"""
 
 import math
 from typing import NamedTuple
@@ -30,106 +38,116 @@ class Latent(NamedTuple):
 
 
 def latent_of(factor: Matrix, skew: Vector) -> tuple[Latent, Array]:
-    """The latent density for Ψ = factor·factorᵀ and η = skew, and α*² = ηᵀΨ⁻¹η.
+    """Convert Ψ = factor·factorᵀ and η = skew to Azzalini's form, and also return α*² = ηᵀΨ⁻¹η.
 
-    Ω = L(I + ddᵀ)Lᵀ with d = L⁻¹η, and the middle factor has a closed-form inverse Cholesky
-    factor. So Ψ is never refactored, and nothing cancels when the skew is large.
+    With L the factor, Ω = L(I + ddᵀ)Lᵀ for d = L⁻¹η, and I + ddᵀ has a closed-form inverse Cholesky
+    factor. So Ψ is never factorised again, and nothing cancels when the skew is large.
     """
     xp = namespace(factor, skew)
     inverse = inverse_factor(factor)
     direction = inverse @ skew
-    below = np.tri(len(skew), k=-1, dtype=skew.dtype)
-    before = 1 + below @ xp.square(direction)
-    through = before + xp.square(direction)
-    inner = xp.diag(before) - below * xp.outer(direction, direction)
-    whitener = (inner / xp.sqrt(before * through)[:, None]) @ inverse
-    return Latent(whitener, direction @ inverse / xp.sqrt(through[-1])), direction @ direction
+    strictly_lower = np.tri(len(skew), k=-1, dtype=skew.dtype)
+    # For each i, these are 1 + Σ dⱼ² over j < i, and over j ≤ i.
+    sums_before = 1 + strictly_lower @ xp.square(direction)
+    sums_through = sums_before + xp.square(direction)
+    inner = xp.diag(sums_before) - strictly_lower * xp.outer(direction, direction)
+    whitener = (inner / xp.sqrt(sums_before * sums_through)[:, None]) @ inverse
+    slant = direction @ inverse / xp.sqrt(sums_through[-1])
+    return Latent(whitener, slant), direction @ direction
 
 
 def log_normalizer(whitener: Matrix) -> Scalar:
-    """log(2 / √det(2πΩ))."""
+    """Return log(2/√det(2πΩ)), the skew-normal's log-constant, where Ω⁻¹ = whitenerᵀ·whitener."""
     return math.log(2) - len(whitener) * LOG_SQRT_2PI + jnp.sum(jnp.log(diagonal(whitener)))
 
 
 def log_kernel(white: Columns, slanted: PerRow, log_stretch: Columns) -> PerRow:
-    """Per row, the log-density less its constant, from whitener·z, slant·z and log τ′(z)."""
+    """Return each row's log-density less its constant, from whitener·z, slant·z and log τ′(z)."""
     return log_ndtr(slanted) - column_sums(0.5 * white * white + log_stretch)
 
 
 class Prepared(NamedTuple):
-    """What the density needs of a law, so that no block repeats the matrix work."""
+    """A distribution with its matrix work done, so that no block of rows has to repeat it."""
 
     loc: Vector
     scale: Vector
     tail: Vector
-    projection: Array  # the whitener, with the slant as one more row
-    offset: Array
-    constant: Scalar
+    projection: Array  # (p + 1, p): the whitener, with the slant as one more row
+    offset: Array  # (p + 1,): subtracted from projection·z; it is 0 except for a conditional
+    constant: Scalar  # the log of the normalising constant
 
 
-def prepare(law: Extended) -> Prepared:
-    (whitener, slant), strength = latent_of(law.factor, law.skew)
-    white_center = whitener @ (law.shift + law.extension * law.skew)
-    threshold = slant @ law.shift - law.extension / jnp.sqrt(1 + strength)
-    mass = math.log(2) + log_ndtr(law.extension)
+def prepare(dist: Extended) -> Prepared:
+    """Do the work on one distribution's parameters that all rows share."""
+    (whitener, slant), strength = latent_of(dist.factor, dist.skew)
+    white_center = whitener @ (dist.shift + dist.extension * dist.skew)
+    threshold = slant @ dist.shift - dist.extension / jnp.sqrt(1 + strength)
+    # The hidden variable is positive with probability Φ(extension), where the constant assumes ½.
+    log_selection_ratio = math.log(2) + log_ndtr(dist.extension)
     return Prepared(
-        law.loc,
-        law.scale,
-        law.tail,
+        dist.loc,
+        dist.scale,
+        dist.tail,
         jnp.concatenate([whitener, slant[None]]),
         jnp.append(white_center, threshold),
-        log_normalizer(whitener) - jnp.sum(jnp.log(law.scale)) - mass,
+        log_normalizer(whitener) - jnp.sum(jnp.log(dist.scale)) - log_selection_ratio,
     )
 
 
 def _to_latent(y: Columns, loc: Vector, scale: Vector, tail: Vector) -> tuple[Columns, Columns]:
-    """The latent values z, and log τ′(z), which is infinite where y is."""
+    """Return the latent values z of a block, and log τ′(z), which is infinite where y is."""
     # Infinite values are kept out of the arithmetic, where they would turn into NaN.
-    endless = jnp.isinf(y)
-    x = (jnp.where(endless, 0.0, y) - loc[:, None]) * (1 / scale)[:, None]
+    is_infinite_y = jnp.isinf(y)
+    x = (jnp.where(is_infinite_y, 0.0, y) - loc[:, None]) * (1 / scale)[:, None]
     # With a division last, XLA stores the result, and so reads the rows across only once.
-    x = jnp.where(endless, 1.0, x) / (~endless).astype(x.dtype)
-    infinite = jnp.isinf(x)
-    z, log_stretch = invert(jnp.where(infinite, 0.0, x), tail[:, None])
-    return z, jnp.where(infinite, jnp.inf, log_stretch)
+    x = jnp.where(is_infinite_y, 1.0, x) / (~is_infinite_y).astype(x.dtype)
+    is_infinite = jnp.isinf(x)
+    z, log_stretch = invert(jnp.where(is_infinite, 0.0, x), tail[:, None])
+    return z, jnp.where(is_infinite, jnp.inf, log_stretch)
 
 
-def _block_log_prob(law: Prepared, y: Columns) -> PerRow:
-    z, log_stretch = _to_latent(y, law.loc, law.scale, law.tail)
-    projected = apply(law.projection, z) - law.offset[:, None]
-    return law.constant + log_kernel(projected[:-1], projected[-1], log_stretch)
+def _block_log_prob(dist: Prepared, y: Columns) -> PerRow:
+    """Return the log-density of each row of a block of shape (p, rows)."""
+    z, log_stretch = _to_latent(y, dist.loc, dist.scale, dist.tail)
+    projected = apply(dist.projection, z) - dist.offset[:, None]
+    return dist.constant + log_kernel(projected[:-1], projected[-1], log_stretch)
 
 
-def _row_log_prob(law: Extended, y: Vector) -> Scalar:
-    """The log-density of a row that has its own parameters, such as a neural network gives.
+def _row_log_prob(dist: Extended, y: Vector) -> Scalar:
+    """Return the log-density of a row that has its own parameters, such as a neural network gives.
 
     The latent row is skew·V + factor·N(0, I), for a hidden V. It is whitened by the factor alone,
-    so rows that share the factor share its inverse, and each costs p² operations. The Mahalanobis
-    distance is then the least sum of squares of the noise and of V, over all values of V.
+    so rows that share the factor share its inverse, and each costs p² operations. The squared
+    Mahalanobis distance is then the least sum of squares of the noise and of V, over all values of
+    V.
     """
-    z, log_stretch = (a[:, 0] for a in _to_latent(y[:, None], law.loc, law.scale, law.tail))
-    inverse = inverse_factor(law.factor)
-    white = inverse @ (z - law.shift)
-    direction = inverse @ law.skew
+    z, log_stretch = _to_latent(y[:, None], dist.loc, dist.scale, dist.tail)
+    z = z[:, 0]
+    log_stretch = log_stretch[:, 0]
+    inverse = inverse_factor(dist.factor)
+    white = inverse @ (z - dist.shift)
+    direction = inverse @ dist.skew
     # The hidden variable, before it is cut off, has this precision and this mean given the row.
     precision = 1 + jnp.sum(direction * direction)
-    hidden = (law.extension + jnp.sum(direction * white)) / precision
-    noise = white - hidden * direction
-    distance = jnp.sum(noise * noise) + jnp.square(hidden - law.extension)
-    log_skewing = log_ndtr(hidden * jnp.sqrt(precision)) - log_ndtr(law.extension)
-    log_jacobian = jnp.sum(jnp.log(diagonal(inverse))) - jnp.sum(log_stretch + _log(law.scale))
-    log_normal = -(distance + quick_log(precision)) / 2 - len(y) * LOG_SQRT_2PI
+    hidden_mean = (dist.extension + jnp.sum(direction * white)) / precision
+    noise = white - hidden_mean * direction
+    squared_distance = jnp.sum(noise * noise) + jnp.square(hidden_mean - dist.extension)
+    log_skewing = log_ndtr(hidden_mean * jnp.sqrt(precision)) - log_ndtr(dist.extension)
+    log_whitening = jnp.sum(jnp.log(diagonal(inverse)))
+    log_jacobian = log_whitening - jnp.sum(log_stretch + _log_scale(dist.scale))
+    log_normal = -(squared_distance + quick_log(precision)) / 2 - len(y) * LOG_SQRT_2PI
     return log_normal + log_skewing + log_jacobian
 
 
-def _log(scale: Vector) -> Vector:
-    """A quick logarithm that is NaN for a scale that is not positive."""
+def _log_scale(scale: Vector) -> Vector:
+    """Return log(scale) by the quick logarithm, but NaN for a scale that is not positive."""
     return jnp.where(scale > 0, quick_log(scale), jnp.nan)
 
 
-def _checked_points(law: Extended, y: ArrayLike) -> tuple[Extended, Array]:
-    *fields, y = as_floats(*law, y)
-    size = law.loc.shape[-1]
+def _checked_points(dist: Extended, y: ArrayLike) -> tuple[Extended, Array]:
+    """Convert the parameters and y to one floating type, and check that y has shape (..., p)."""
+    *fields, y = as_floats(*dist, y)
+    size = dist.loc.shape[-1]
     if y.ndim == 0 and size == 1:
         y = y[None]
     if y.shape[-1:] != (size,):
@@ -140,17 +158,18 @@ def _checked_points(law: Extended, y: ArrayLike) -> tuple[Extended, Array]:
 @jax.jit
 @on_any_mesh
 @full_precision
-def law_log_prob(law: Extended, y: ArrayLike) -> Scalars:
-    """The log-density of a law, with full broadcasting."""
-    law, y = _checked_points(law, y)
-    if math.prod(batch_shape(law._replace(loc=law.scale))) != 1:
-        return over_batch(_row_log_prob, law, y)
-    shape = np.broadcast_shapes(batch_shape(law), y.shape[:-1])
-    if law.loc.size != y.shape[-1]:  # a regression: only the location varies
-        y = jnp.subtract(*jnp.broadcast_arrays(y, law.loc))
-        law = law._replace(loc=jnp.zeros(y.shape[-1], y.dtype))
+def law_log_prob(dist: Extended, y: ArrayLike) -> Scalars:
+    """Return the log-density at y, of shape (..., p), broadcast against any batch axes."""
+    dist, y = _checked_points(dist, y)
+    batch_apart_from_loc = batch_shape(dist._replace(loc=dist.scale))
+    if math.prod(batch_apart_from_loc) != 1:
+        return over_batch(_row_log_prob, dist, y)
+    shape = np.broadcast_shapes(batch_shape(dist), y.shape[:-1])
+    if dist.loc.size != y.shape[-1]:  # a regression: only the location varies
+        y = jnp.subtract(*jnp.broadcast_arrays(y, dist.loc))
+        dist = dist._replace(loc=jnp.zeros(y.shape[-1], y.dtype))
     rows = y.reshape(-1, y.shape[-1])
-    return map_blocks(_block_log_prob, prepare(unbatched(law)), rows).reshape(shape)
+    return map_blocks(_block_log_prob, prepare(unbatched(dist)), rows).reshape(shape)
 
 
 @jax.jit
@@ -163,11 +182,11 @@ def log_prob(params: Params, y: ArrayLike) -> Scalars:
     log-density of z less Σ[log scale + w/2 + log(1 + w)].
 
     Args:
-        params: The law.
+        params: The parameters of the distribution.
         y: Points of shape (..., p).
 
     Returns:
-        An array of the broadcast leading shape.
+        One log-density for each point, in an array of the broadcast leading shape.
 
     Examples:
         >>> params = sj.Params([0.0], [1.0], [[1.0]], [0.0], [0.5])
@@ -182,29 +201,30 @@ def log_prob(params: Params, y: ArrayLike) -> Scalars:
 @on_any_mesh
 @full_precision
 def _log_likelihood(params: Params, y: ArrayLike) -> Scalar:
+    """Sum the log-density over all points, block by block unless the parameters have batch axes."""
     *fields, y = as_floats(*params, y)
-    law, y = _checked_points(law_of(Params(*fields)), y)
-    if batch_shape(law):
-        return law_log_prob(law, y).sum()
-    return sum_blocks(_block_log_prob, prepare(law), y.reshape(-1, y.shape[-1]))
+    dist, y = _checked_points(law_of(Params(*fields)), y)
+    if batch_shape(dist):
+        return law_log_prob(dist, y).sum()
+    return sum_blocks(_block_log_prob, prepare(dist), y.reshape(-1, y.shape[-1]))
 
 
 def log_likelihood(params: Params, y: ArrayLike) -> Scalar:
     """`log_prob(params, y).sum()`, with a faster gradient that stores nothing per row.
 
     Args:
-        params: The law.
+        params: The parameters of the distribution.
         y: Points of shape (..., p).
 
     Returns:
-        A scalar.
+        The log-likelihood of all the points, as a scalar.
 
     Examples:
         >>> params = sj.Params([0.0], [1.0], [[1.0]], [0.0], [0.5])
         >>> round(float(sj.log_likelihood(params, [[0.0], [0.0]])), 4)
         -1.8379
     """
-    # Outside jit and set_mesh, JAX can differentiate no number that lies on explicit axes.
+    # Outside jit and set_mesh, JAX can differentiate no number that lies on explicit mesh axes.
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params))
     if is_traced and jax.sharding.get_abstract_mesh().empty:
         y = with_automatic_axes(y)

@@ -1,7 +1,9 @@
-"""The differential entropy, −E log f(Y), of both families and of their conditionals.
+"""The differential entropy −E log f(Y) of SNTH, of the skew-t, and of their conditionals.
 
-After whitening, a distribution is skewed along one axis only. So each expectation is over one
-variable, or for the t over two, and is taken by the trapezoid rule on a scale where it is smooth.
+After whitening, such a distribution is skewed along one axis only. So each expectation is over one
+variable, or for the t over two, and is taken by the trapezoid rule on a scale where the integrand
+is smooth. ``Extended`` and ``ExtendedT`` hold the parameters of the two families, and ``Skewed``
+those of one standardised variable. W is the hidden variable whose truncation causes the skew.
 """
 
 import math
@@ -23,7 +25,7 @@ from snth_jax.special.student import log_constant
 from snth_jax.special.student_polynomial import quick_log_t_cdf
 from snth_jax.special.wedges import log_survival
 
-_NORMAL_ENTROPY = LOG_SQRT_2PI + 0.5
+_NORMAL_ENTROPY = LOG_SQRT_2PI + 0.5  # of one standard normal variable
 # Normal scores up to ±8 leave out a mass of 1e-15, and an integrand here grows only as a square.
 _SCORES = quadrature.rule_of_scores(reach=8, count=96)
 # The log of a squared radius is its centre plus its width times the sinh of these. They reach 37
@@ -31,9 +33,12 @@ _SCORES = quadrature.rule_of_scores(reach=8, count=96)
 _RADIUS_STEPS = np.linspace(-4.3, 4.3, 112)
 
 
-def _nodes(shape: Skewed) -> tuple[Array, Array]:
-    """Values of a standard skewed variable, and weights that give its expectations."""
-    log_masses, signs, weights = (jnp.asarray(a, shape.slant.dtype) for a in _SCORES)
+def _expectation_rule(shape: Skewed) -> tuple[Array, Array]:
+    """Return values of a standard skewed variable, and weights that give its expectations.
+
+    The values are its quantiles at evenly spaced normal scores.
+    """
+    log_masses, signs, weights = (jnp.asarray(array, shape.slant.dtype) for array in _SCORES)
 
     def value_at(log_mass: Array, sign: Array) -> Array:
         return sign * skewed.quantile(log_mass, shape.mirrored(sign))
@@ -41,76 +46,85 @@ def _nodes(shape: Skewed) -> tuple[Array, Array]:
     return jax.vmap(value_at)(log_masses, signs), weights
 
 
-def _length(squared_length: Scalar) -> Scalar:
-    """A square root with a finite derivative at 0, where the entropy is flat in it."""
+def _smooth_sqrt(squared_length: Scalar) -> Scalar:
+    """Return a square root with a finite derivative at 0, where the entropy is flat in it."""
     return jnp.sqrt(squared_length + jnp.finfo(squared_length.dtype).eps)
 
 
-def of_snth(law: Extended) -> Scalar:
-    """The entropy of the latent skew-normal, plus the mean log-slope of each column's transform."""
-    direction = inverse_factor(law.factor) @ law.skew
-    strength = direction @ direction
-    noise = row_norms(law.factor)
+def of_snth(dist: Extended) -> Scalar:
+    """Return the entropy of an SNTH distribution, or of a conditional of one.
+
+    It is the entropy of the latent skew-normal, plus the mean log-derivative of each column's
+    transformation from the latent scale.
+    """
+    direction = inverse_factor(dist.factor) @ dist.skew
+    squared_slant = direction @ direction
+    noise_scale = row_norms(dist.factor)
     # The first of these is the skewed axis, and the others are the latent columns.
-    slants = jnp.append(_length(strength), law.skew / noise)
-    values, weights = jax.vmap(lambda slant: _nodes(Skewed(slant, law.extension)))(slants)
-    log_densities = jax.vmap(skewed.log_density, (0, None))(
-        values[0], Skewed(slants[0], law.extension)
-    )
-    of_axis = jnp.log1p(strength) / 2 - weights[0] @ log_densities
-    of_other_axes = (len(law.loc) - 1) * _NORMAL_ENTROPY
-    latent_entropy = of_axis + of_other_axes + jnp.sum(jnp.log(diagonal(law.factor)))
+    slants = jnp.append(_smooth_sqrt(squared_slant), dist.skew / noise_scale)
+    rule_for_slants = jax.vmap(lambda slant: _expectation_rule(Skewed(slant, dist.extension)))
+    values, weights = rule_for_slants(slants)
+    axis_shape = Skewed(slants[0], dist.extension)
+    log_densities = jax.vmap(skewed.log_density, (0, None))(values[0], axis_shape)
+    skewed_axis_entropy = jnp.log1p(squared_slant) / 2 - weights[0] @ log_densities
+    other_axes_entropy = (len(dist.loc) - 1) * _NORMAL_ENTROPY
+    white_entropy = skewed_axis_entropy + other_axes_entropy
+    latent_entropy = white_entropy + jnp.sum(jnp.log(diagonal(dist.factor)))
 
     # Tukey's transform z·exp(tail·z²/2) has the log-slope w/2 + log(1 + w), where w = tail·z².
-    center = law.shift + law.skew * law.extension
-    spread = jnp.hypot(noise, law.skew)
-    stretch = law.tail[:, None] * jnp.square(center[:, None] + spread[:, None] * values[1:])
-    log_slopes = (stretch / 2 + jnp.log1p(stretch)) @ weights[0]
-    return latent_entropy + jnp.sum(log_slopes + jnp.log(law.scale))
+    center = dist.shift + dist.skew * dist.extension
+    latent_scale = jnp.hypot(noise_scale, dist.skew)
+    w = dist.tail[:, None] * jnp.square(center[:, None] + latent_scale[:, None] * values[1:])
+    log_slopes = (w / 2 + jnp.log1p(w)) @ weights[0]
+    return latent_entropy + jnp.sum(log_slopes + jnp.log(dist.scale))
 
 
-def _log_t_kernel(x: Array, rest: Array, shape: Skewed, size: int) -> Array:
-    """The log-density less its constant, at x on the skewed axis and a squared distance from it."""
+def _log_t_kernel(x: Array, off_axis: Array, shape: Skewed, size: int) -> Array:
+    """Return the whitened skew-t's log-density less its constant, in ``size`` dimensions.
+
+    The point lies at x along the skewed axis, and at the squared distance ``off_axis`` from that
+    axis.
+    """
     slant, extension, r = shape
     assert extension is not None
     assert r is not None
-    distance = x * x + rest
+    squared_distance = x * x + off_axis
     growth = 1 + size * r
     limit = slant * x + jnp.sqrt(1 + slant * slant) * extension
-    skewing = quick_log_t_cdf(limit * jnp.sqrt(growth / (1 + r * distance)), r / growth)
-    return growth * log_survival(distance, r) + skewing
+    log_skewing = quick_log_t_cdf(limit * jnp.sqrt(growth / (1 + r * squared_distance)), r / growth)
+    return growth * log_survival(squared_distance, r) + log_skewing
 
 
 def _mean_log_t_kernel(x: Array, shape: Skewed, r: Scalar, size: int) -> Array:
-    """The mean of :func:`_log_t_kernel` over the other axes, given each x.
+    """Return the mean of :func:`_log_t_kernel` over the other axes, given each x.
 
-    Their squared distance is then roughly a scaled F variable, whose logarithm has the centre and
-    the width that are used here. The nodes are weighted by the density, and normalised.
+    The squared distance from the skewed axis is then roughly a scaled F variable, whose logarithm
+    has the centre and the width that are used here. The nodes are weighted by the density, and the
+    weights are normalised.
     """
     if size == 1:
         return _log_t_kernel(x, jnp.zeros_like(x), shape, size)
-    others = size - 1
+    other_axes = size - 1
     steps = jnp.asarray(_RADIUS_STEPS, x.dtype)[:, None]
-    width = jnp.sqrt(2 / others + 2 * r / (1 + r))
-    log_rest = jnp.log(others * (1 + r * x * x) / (1 + r)) + width * jnp.sinh(steps)
-    most = math.log(jnp.finfo(x.dtype).max) * 0.9  # leaves room for the factors of the radius
-    log_kernel = _log_t_kernel(x, jnp.exp(jnp.minimum(log_rest, most)), shape, size)
-    log_volume = others / 2 * jnp.minimum(log_rest, most) + jnp.log(jnp.cosh(steps))
+    width = jnp.sqrt(2 / other_axes + 2 * r / (1 + r))
+    log_off_axis = jnp.log(other_axes * (1 + r * x * x) / (1 + r)) + width * jnp.sinh(steps)
+    largest = math.log(jnp.finfo(x.dtype).max) * 0.9  # leaves room for the factors of the radius
+    log_kernel = _log_t_kernel(x, jnp.exp(jnp.minimum(log_off_axis, largest)), shape, size)
+    log_volume = other_axes / 2 * jnp.minimum(log_off_axis, largest) + jnp.log(jnp.cosh(steps))
     return jnp.sum(jax.nn.softmax(log_kernel + log_volume, axis=0) * log_kernel, axis=0)
 
 
-def of_skew_t(law: ExtendedT) -> Scalar:
-    """The entropy of an extended skew-t."""
-    size = len(law.loc)
-    r = law.inverse_df
-    factor = cholesky(law.omega)
-    direction = inverse_factor(factor) @ law.lean
+def of_skew_t(dist: ExtendedT) -> Scalar:
+    """Return the entropy of a skew-t distribution, or of a conditional of one."""
+    size = len(dist.loc)
+    r = dist.inverse_df
+    factor = cholesky(dist.omega)
+    direction = inverse_factor(factor) @ dist.lean
     explained = direction @ direction  # the squared correlation of the skewed axis with W
     unexplained = jnp.maximum(1 - explained, jnp.finfo(r.dtype).eps / 4)
-    shape = Skewed(_length(explained / unexplained), law.extension, r)
-    values, weights = _nodes(shape)
+    shape = Skewed(_smooth_sqrt(explained / unexplained), dist.extension, r)
+    values, weights = _expectation_rule(shape)
     log_normalizer = log_constant(r, size) - size * LOG_SQRT_2PI
-    log_normalizer -= jnp.sum(jnp.log(diagonal(factor))) + skewed.log_symmetric_cdf(
-        law.extension, r
-    )
+    half_log_determinant = jnp.sum(jnp.log(diagonal(factor)))
+    log_normalizer -= half_log_determinant + skewed.log_symmetric_cdf(dist.extension, r)
     return -log_normalizer - weights @ _mean_log_t_kernel(values, shape, r, size)

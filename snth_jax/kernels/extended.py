@@ -1,4 +1,10 @@
-"""The Tukey-h of an extended skew-normal: one law that covers SNTH and its conditionals."""
+"""The Tukey-h transformation of an extended skew-normal, which covers SNTH and its conditionals.
+
+Conditioning a skew-normal on some of its variables gives an *extended* skew-normal, whose hidden
+variable is truncated at a point other than its mean. That family is closed under marginalising and
+conditioning, so one set of formulas serves all cases. τ(z) = z·exp(tail·z²/2) is the Tukey-h
+transformation, and "Prop." refers to the paper.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,10 +20,11 @@ from snth_jax.special.shapes import Mask, Matrices, Scalars, Vector, Vectors
 
 
 class Extended(NamedTuple):
-    """Y = loc + scale·τ(Z), with Z = shift + skew·V + factor·N(0, I).
+    """The parameters of Y = loc + scale·τ(Z), where Z = shift + skew·V + factor·N(0, I).
 
-    V is N(extension, 1) cut off below 0, and ``factor`` is lower triangular. SNTH has shift 0
-    and extension 0. Functions of a ``Extended`` take one law; ``over_batch`` adds batches.
+    The hidden variable V is N(extension, 1) truncated below at 0, and ``factor`` is lower
+    triangular. SNTH has shift 0 and extension 0. Most functions of an ``Extended`` take a single
+    distribution, and ``over_batch`` applies them to a batch.
     """
 
     loc: Vectors
@@ -30,77 +37,86 @@ class Extended(NamedTuple):
 
     @property
     def event_dims(self) -> tuple[int, ...]:
+        """How many trailing axes of each field belong to one distribution, and not to a batch."""
         return (1, 1, 2, 1, 1, 1, 0)
 
 
 def law_of(params: Params) -> Extended:
-    """SNTH as the :class:`Extended` law whose shift and extension are 0."""
+    """Check the shapes of SNTH parameters, and return them with a shift and an extension of 0."""
     params = checked(params)
     dtype = params.loc.dtype
     return Extended(*params, jnp.zeros(params.loc.shape[-1], dtype), jnp.zeros((), dtype))
 
 
-def to_latent(law: Extended, y: Vector) -> Vector:
-    """The latent skew-normal value behind y."""
-    infinite = jnp.isinf(y)  # kept out of the arithmetic, where it would spoil the gradient
-    x = (jnp.where(infinite, 0.0, y) - law.loc) / law.scale
-    return jnp.where(infinite, y, tukey_h_inverse(x, law.tail))
+def to_latent(dist: Extended, y: Vector) -> Vector:
+    """Return the latent value τ⁻¹((y − loc)/scale). Infinite values stay as they are."""
+    is_infinite = jnp.isinf(y)  # kept out of the arithmetic, where it would spoil the gradient
+    x = (jnp.where(is_infinite, 0.0, y) - dist.loc) / dist.scale
+    return jnp.where(is_infinite, y, tukey_h_inverse(x, dist.tail))
 
 
-def from_latent(law: Extended, z: Vector) -> Vector:
-    """The value on the data's scale that the latent z gives."""
-    infinite = jnp.isinf(z)
-    y = law.loc + law.scale * tukey_h(jnp.where(infinite, 0.0, z), law.tail)
-    return jnp.where(infinite, z, y)
+def from_latent(dist: Extended, z: Vector) -> Vector:
+    """Return the observed value loc + scale·τ(z). Infinite values stay as they are."""
+    is_infinite = jnp.isinf(z)
+    y = dist.loc + dist.scale * tukey_h(jnp.where(is_infinite, 0.0, z), dist.tail)
+    return jnp.where(is_infinite, z, y)
 
 
-def marginal(law: Extended, columns: Sequence[int] | Array) -> Extended:
-    """The law of the listed components, in that order (Prop. 3)."""
+def marginal(dist: Extended, columns: Sequence[int] | Array) -> Extended:
+    """Return the marginal distribution of the listed columns, in that order (Prop. 3)."""
     chosen = columns if isinstance(columns, Array) else np.asarray(columns)
-    loc, scale, rows, skew, tail, shift = (field[chosen] for field in law[:-1])
-    return Extended(loc, scale, lower_factor(rows), skew, tail, shift, law.extension)
+    loc, scale, factor_rows, skew, tail, shift = (field[chosen] for field in dist[:-1])
+    return Extended(loc, scale, lower_factor(factor_rows), skew, tail, shift, dist.extension)
 
 
-def condition_leading(law: Extended, y: Vector, known: Mask) -> Extended:
-    """Condition on the components where ``known`` is true, which must come first (Prop. 6).
+def condition_leading(dist: Extended, y: Vector, is_observed: Mask) -> Extended:
+    """Condition on the columns where ``is_observed`` is true, which must come first (Prop. 6).
 
-    The result keeps its size, so that one program serves every count; the known ones are void.
+    The result keeps its size, so that one compiled program serves any number of observed columns.
+    Its entries for those columns are meaningless.
     """
-    z = to_latent(law, jnp.where(known, y, law.loc)) - law.shift
-    solved = apply(inverse_factor(law.factor), jnp.stack([z, law.skew], 1))
-    white, direction = jnp.where(known[:, None], solved, 0).T
-    spread = jnp.sqrt(1 + direction @ direction)
-    return law._replace(
-        factor=jnp.where(known[None], jnp.eye(len(z), dtype=z.dtype), law.factor),
-        skew=(law.skew - law.factor @ direction) / spread,
-        shift=law.shift + law.factor @ white,
-        extension=(law.extension + direction @ white) / spread,
+    z = to_latent(dist, jnp.where(is_observed, y, dist.loc)) - dist.shift
+    # The factor is triangular, so whitening the leading entries does not involve the others.
+    solved = apply(inverse_factor(dist.factor), jnp.stack([z, dist.skew], 1))
+    white, direction = jnp.where(is_observed[:, None], solved, 0).T
+    hidden_scale = jnp.sqrt(1 + direction @ direction)
+    return dist._replace(
+        factor=jnp.where(is_observed[None], jnp.eye(len(z), dtype=z.dtype), dist.factor),
+        skew=(dist.skew - dist.factor @ direction) / hidden_scale,
+        shift=dist.shift + dist.factor @ white,
+        extension=(dist.extension + direction @ white) / hidden_scale,
     )
 
 
-def given(law: Extended, y: Vector) -> Extended:
-    """The law of y's NaN components given the others, which stay in the result but are void.
+def given(dist: Extended, y: Vector) -> Extended:
+    """Return the distribution of the columns where y is NaN, given its other values.
 
-    Its factor's rows are out of triangular order, which only a density would mind.
+    The observed columns stay in the result, but their entries are meaningless. The rows of the
+    factor are out of triangular order, so the result serves for everything but a density.
     """
-    order = jnp.argsort(jnp.isnan(y), stable=True)
-    law = condition_leading(marginal(law, order), jnp.nan_to_num(y[order]), ~jnp.isnan(y[order]))
-    loc, scale, rows, skew, tail, shift = (field[jnp.argsort(order)] for field in law[:-1])
-    return Extended(loc, scale, rows, skew, tail, shift, law.extension)
+    order = jnp.argsort(jnp.isnan(y), stable=True)  # the observed columns first
+    reordered = marginal(dist, order)
+    values = jnp.nan_to_num(y[order])
+    is_observed = ~jnp.isnan(y[order])
+    dist = condition_leading(reordered, values, is_observed)
+    # Put the columns back in their original order.
+    loc, scale, factor_rows, skew, tail, shift = (field[jnp.argsort(order)] for field in dist[:-1])
+    return Extended(loc, scale, factor_rows, skew, tail, shift, dist.extension)
 
 
-def conditional(law: Extended, values: Array, columns: Sequence[int]) -> Extended:
-    """The law of the other components when these ``columns`` equal ``values``."""
+def conditional(dist: Extended, values: Array, columns: Sequence[int]) -> Extended:
+    """Return the distribution of the other columns, given that ``columns`` equal ``values``."""
     count = len(columns)
-    size = len(law.loc)
-    law = marginal(law, [*columns, *(index for index in range(size) if index not in columns)])
-    law = condition_leading(law, jnp.pad(values, (0, size - count)), jnp.arange(size) < count)
-    loc, scale, rows, skew, tail, shift = (field[count:] for field in law[:-1])
-    return Extended(loc, scale, rows[:, count:], skew, tail, shift, law.extension)
+    size = len(dist.loc)
+    other_columns = [index for index in range(size) if index not in columns]
+    dist = marginal(dist, [*columns, *other_columns])
+    dist = condition_leading(dist, jnp.pad(values, (0, size - count)), jnp.arange(size) < count)
+    loc, scale, factor_rows, skew, tail, shift = (field[count:] for field in dist[:-1])
+    return Extended(loc, scale, factor_rows[:, count:], skew, tail, shift, dist.extension)
 
 
-def components(law: Extended) -> Extended:
-    """Every one-component marginal, along a new last batch axis."""
-    deviation = row_norms(law.factor)
-    loc, scale, _, skew, tail, shift, extension = (field[..., None] for field in law)
+def components(dist: Extended) -> Extended:
+    """Return the univariate marginal of every column, along a new last batch axis."""
+    deviation = row_norms(dist.factor)
+    loc, scale, _, skew, tail, shift, extension = (field[..., None] for field in dist)
     return Extended(loc, scale, deviation[..., None, None], skew, tail, shift, extension)

@@ -1,4 +1,10 @@
-"""The extended skew-t: one law that covers Azzalini's skew-t and its conditionals."""
+"""The extended skew-t, which covers Azzalini's multivariate skew-t and its conditionals.
+
+A skew-t is a t vector X, given that a correlated hidden variable W is positive. Conditioning on
+some columns moves the point at which W is truncated, and gives the *extended* skew-t of
+Arellano-Valle and Genton (2010). This file has its marginals, conditionals, probabilities of boxes
+and moments. The degrees of freedom are held as r = 1/ν, so that r = 0 is the normal limit.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,144 +24,172 @@ from snth_jax.special.shapes import Matrices, Matrix, Scalar, Scalars, Vector, V
 from snth_jax.special.skewed import log_symmetric_cdf
 from snth_jax.special.student import log1p_ratio, log_constant, log_t_cdf
 
-# Lattice points at effort 1. Up to four columns the rule is smoothed, and converges much faster.
+# The number of lattice points for a box's probability, at effort 1. Up to four columns the rule is
+# smoothed, and converges much faster.
 _FEW_COLUMNS = 4
 _POINTS_FOR_FEW = 1 << 12
 _POINTS_FOR_MANY = 1 << 14
 
 
 class ExtendedT(NamedTuple):
-    """Y = loc + X given W + extension > 0, where (X, W) is t with scale 1 for W."""
+    """The parameters of Y = loc + X given W + extension > 0, for a t vector (X, W).
+
+    W has scale 1.
+    """
 
     loc: Vectors
     omega: Matrices  # the scale matrix of X
-    lean: Vectors  # its entries for X and W
+    lean: Vectors  # the entries of the joint scale matrix that link X with W
     extension: Scalars
     inverse_df: Scalars
 
     @property
     def event_dims(self) -> tuple[int, ...]:
+        """How many trailing axes of each field belong to one distribution, and not to a batch."""
         return (1, 2, 1, 0, 0)
 
 
 @full_precision
 def law_of(params: SkewTParams) -> ExtendedT:
-    """The skew-t as a :class:`ExtendedT`."""
+    """Return a skew-t's parameters as an :class:`ExtendedT`, whose extension is 0."""
     xp = namespace(*params)
     slant = skew_t.raw_slant(params)
-    pull = (params.scale_matrix * slant[..., None, :]).sum(axis=-1)
-    lean = pull / xp.sqrt(1 + (pull * slant).sum(axis=-1, keepdims=True))
+    omega_slant = (params.scale_matrix * slant[..., None, :]).sum(axis=-1)
+    lean = omega_slant / xp.sqrt(1 + (omega_slant * slant).sum(axis=-1, keepdims=True))
     return ExtendedT(params.loc, params.scale_matrix, lean, xp.zeros_like(params.df), 1 / params.df)
 
 
-def marginal(law: ExtendedT, columns: Sequence[int]) -> ExtendedT:
-    """The law of the listed components, in that order."""
+def marginal(dist: ExtendedT, columns: Sequence[int]) -> ExtendedT:
+    """Return the marginal distribution of the listed columns, in that order."""
     chosen = np.asarray(columns)
-    omega = law.omega[..., chosen[:, None], chosen[None]]
-    return law._replace(loc=law.loc[..., chosen], omega=omega, lean=law.lean[..., chosen])
+    omega = dist.omega[..., chosen[:, None], chosen[None]]
+    return dist._replace(loc=dist.loc[..., chosen], omega=omega, lean=dist.lean[..., chosen])
 
 
-def components(law: ExtendedT) -> ExtendedT:
-    """Every one-component marginal, along a new last batch axis."""
-    loc, _, lean, extension, inverse_df = (field[..., None] for field in law)
-    variances = law.omega.diagonal(axis1=-2, axis2=-1)
+def components(dist: ExtendedT) -> ExtendedT:
+    """Return the univariate marginal of every column, along a new last batch axis."""
+    loc, _, lean, extension, inverse_df = (field[..., None] for field in dist)
+    variances = dist.omega.diagonal(axis1=-2, axis2=-1)
     return ExtendedT(loc, variances[..., None, None], lean, extension, inverse_df)
 
 
-def given(law: ExtendedT, y: Vector) -> ExtendedT:
-    """The law of y's NaN components given the others, which stay in the result but are void."""
-    known = ~jnp.isnan(y)
-    seen = known.astype(y.dtype)
-    whitener = inverse_factor(cholesky(law.omega * jnp.outer(seen, seen) + jnp.diag(1 - seen)))
-    white = whitener @ jnp.where(known, y - law.loc, 0)
-    direction = whitener @ (law.lean * seen)
-    loads = whitener @ (law.omega * seen[:, None])
-    inverse_df, growth = skew_t.given_distance(white @ white, law.inverse_df, seen.sum())
-    spread = jnp.sqrt(growth * (1 - direction @ direction))
-    free = 1 - seen
-    return ExtendedT(
-        law.loc + white @ loads,
-        growth * (law.omega - loads.T @ loads) * jnp.outer(free, free) + jnp.diag(seen),
-        growth * (law.lean - direction @ loads) * free / spread,
-        (law.extension + direction @ white) / spread,
-        inverse_df,
-    )
+def given(dist: ExtendedT, y: Vector) -> ExtendedT:
+    """Return the distribution of the columns where y is NaN, given its other values.
 
-
-def conditional(law: ExtendedT, values: Array, columns: tuple[int, ...]) -> ExtendedT:
-    """The law of the other components when these ``columns`` equal ``values``."""
-    y = jnp.full_like(law.loc, jnp.nan).at[np.array(columns)].set(values)
-    found = marginal(given(law, y), [j for j in range(len(y)) if j not in columns])
-    return found._replace(loc=found.loc + 0 * values.sum())  # a NaN among the values is no hole
-
-
-def _centered(end: Vector, loc: Vector) -> Vector:
-    """A box's end less the location. An infinite one stays open, and has no derivative."""
-    is_open = jnp.isinf(end)
-    moved = jnp.where(is_open, end, jnp.where(is_open, 0, end) - loc)
-    return jnp.clip(moved, -boxes.OPEN, boxes.OPEN)
-
-
-def box_probability(law: ExtendedT, *ends: Vector, sign: int, effort: float) -> Scalar:
-    """P(lower < Y ≤ upper in every component), for two ``ends``.
-
-    With one end it is P(Y ≤ end) for a ``sign`` of 1, and P(Y > end) for −1, which is less work.
-    A lattice rule estimates it, on a number of points that ``effort`` multiplies.
+    The observed columns stay in the result, but their entries are meaningless.
     """
-    *lower, upper = (sign * _centered(end, law.loc) for end in ends)
+    is_observed = ~jnp.isnan(y)
+    observed = is_observed.astype(y.dtype)
+    # The identity stands in for the missing columns, so that the matrix keeps its size.
+    observed_omega = dist.omega * jnp.outer(observed, observed) + jnp.diag(1 - observed)
+    whitener = inverse_factor(cholesky(observed_omega))
+    white = whitener @ jnp.where(is_observed, y - dist.loc, 0)
+    # These are the coefficients of W, and of every column, on the whitened observed values.
+    direction = whitener @ (dist.lean * observed)
+    loadings = whitener @ (dist.omega * observed[:, None])
+    inverse_df, growth = skew_t.given_distance(white @ white, dist.inverse_df, observed.sum())
+    hidden_scale = jnp.sqrt(growth * (1 - direction @ direction))
+    missing = 1 - observed
+    loc = dist.loc + white @ loadings
+    omega = growth * (dist.omega - loadings.T @ loadings) * jnp.outer(missing, missing)
+    omega = omega + jnp.diag(observed)
+    lean = growth * (dist.lean - direction @ loadings) * missing / hidden_scale
+    extension = (dist.extension + direction @ white) / hidden_scale
+    return ExtendedT(loc, omega, lean, extension, inverse_df)
+
+
+def conditional(dist: ExtendedT, values: Array, columns: tuple[int, ...]) -> ExtendedT:
+    """Return the distribution of the other columns, given that ``columns`` equal ``values``."""
+    y = jnp.full_like(dist.loc, jnp.nan).at[np.array(columns)].set(values)
+    other_columns = [j for j in range(len(y)) if j not in columns]
+    conditioned = marginal(given(dist, y), other_columns)
+    # A NaN among the values has to give NaN, and must not pass for a missing value.
+    return conditioned._replace(loc=conditioned.loc + 0 * values.sum())
+
+
+def _centered_limit(limit: Vector, loc: Vector) -> Vector:
+    """Return a box's limit less the location. An infinite limit stays open, with derivative 0."""
+    is_open = jnp.isinf(limit)
+    centered = jnp.where(is_open, limit, jnp.where(is_open, 0, limit) - loc)
+    return jnp.clip(centered, -boxes.OPEN, boxes.OPEN)
+
+
+def box_probability(dist: ExtendedT, *limits: Vector, sign: int, effort: float) -> Scalar:
+    """Return P(lower < Y ≤ upper in every column), if two ``limits`` are given.
+
+    With one limit it is P(Y ≤ limit) for a ``sign`` of 1, and P(Y > limit) for −1, which is less
+    work. A lattice rule estimates it, on a number of points that ``effort`` multiplies.
+    """
+    *lower, upper = (sign * _centered_limit(limit, dist.loc) for limit in limits)
     is_empty = jnp.any(upper <= (lower[0] if lower else -boxes.OPEN))
     # The last variable is −W, which lies below the extension. An empty box gets stand-in limits.
-    high = jnp.append(jnp.where(is_empty, 1.0, upper), law.extension)[:, None]
-    low = jnp.append(jnp.where(is_empty, -1.0, lower[0]), -boxes.OPEN)[:, None] if lower else None
-    cross = -sign * law.lean
+    high = jnp.append(jnp.where(is_empty, 1.0, upper), dist.extension)[:, None]
+    low = None
+    if lower:
+        low = jnp.append(jnp.where(is_empty, -1.0, lower[0]), -boxes.OPEN)[:, None]
+    cross = -sign * dist.lean
     one = jnp.ones((1, 1), upper.dtype)
-    joint = jnp.block([[law.omega, cross[:, None]], [cross[None], one]])
-    box = boxes.likeliest_last(boxes.Box(low, high, joint[..., None], law.inverse_df[None]))
-    points = _POINTS_FOR_FEW if len(upper) <= _FEW_COLUMNS else _POINTS_FOR_MANY
-    log_inside = boxes.log_t_probability(box, 1 << round(np.log2(points * effort)))
-    probability = jnp.exp(log_inside - log_symmetric_cdf(law.extension, law.inverse_df))
+    joint = jnp.block([[dist.omega, cross[:, None]], [cross[None], one]])
+    box = boxes.likeliest_last(boxes.Box(low, high, joint[..., None], dist.inverse_df[None]))
+    point_count = _POINTS_FOR_FEW if len(upper) <= _FEW_COLUMNS else _POINTS_FOR_MANY
+    point_count = 1 << round(np.log2(point_count * effort))
+    log_inside = boxes.log_t_probability(box, point_count)
+    probability = jnp.exp(log_inside - log_symmetric_cdf(dist.extension, dist.inverse_df))
     return jnp.where(is_empty, 0.0, jnp.minimum(probability, 1))
 
 
-def _hidden_moments(law: ExtendedT) -> list[Scalar]:
-    """E Wᵏ for k up to 4; one that does not exist is merely finite."""
-    edge, r = -law.extension, law.inverse_df
-    log_density = (
-        log_constant(r, 1.0) + log_npdf(0 * r) - (1 + r) / 2 * edge**2 * log1p_ratio(r * edge**2)
-    )
-    pressure = (1 + r * edge**2) * jnp.exp(log_density - log_t_cdf(law.extension, r))
-    moments = [0 * r, 1 + 0 * r]
+def _hidden_moments(dist: ExtendedT) -> list[Scalar]:
+    """Return E Wᵏ after truncation, for k from 0 to 4.
+
+    Integration by parts gives a recurrence in k. A moment that does not exist gets a meaningless
+    finite value.
+    """
+    cutoff = -dist.extension
+    r = dist.inverse_df
+    log_peak = log_constant(r, 1.0) + log_npdf(0 * r)
+    log_density = log_peak - (1 + r) / 2 * cutoff**2 * log1p_ratio(r * cutoff**2)
+    boundary_term = (1 + r * cutoff**2) * jnp.exp(log_density - log_t_cdf(dist.extension, r))
+    moments = [0 * r, 1 + 0 * r]  # a placeholder for k = −1, and the moment of order 0
     for k in range(4):
-        moments.append((k * moments[-2] + edge**k * pressure) / _room(r, k + 1))
+        moments.append((k * moments[-2] + cutoff**k * boundary_term) / _moment_divisor(r, k + 1))
     return moments[1:]
 
 
-def _room(r: Scalar, order: int) -> Scalar:
+def _moment_divisor(r: Scalar, order: int) -> Scalar:
+    """Return 1 − order/ν, or 1 where that is not positive and the moment does not exist."""
     return jnp.where(order * r < 1, 1 - order * r, 1.0)
 
 
-def moments(law: ExtendedT) -> tuple[Vector, Matrix, Vector, Vector]:
-    """The mean, covariance matrix, skewness and excess kurtosis; inf or NaN where there is none.
+def moments(dist: ExtendedT) -> tuple[Vector, Matrix, Vector, Vector]:
+    """Return the mean, the covariance matrix, and each column's skewness and excess kurtosis.
 
-    Given W, the rest of X is a t whose squared scale grows as 1 + W²/ν.
+    A moment that does not exist is inf or NaN. X is lean·W plus noise, and given W the noise is a t
+    whose squared scale grows as 1 + W²/ν.
     """
-    (_, w1, w2, w3, w4), r, lean = _hidden_moments(law), law.inverse_df, law.lean
-    noise = (law.omega - jnp.outer(lean, lean)) / _room(r, 1)
-    own = diagonal(noise)
+    _, w1, w2, w3, w4 = _hidden_moments(dist)
+    r = dist.inverse_df
+    lean = dist.lean
+    noise_covariance = (dist.omega - jnp.outer(lean, lean)) / _moment_divisor(r, 1)  # at W = 0
+    noise_variance = diagonal(noise_covariance)
+
+    # The first four raw moments of X.
     first = lean * w1
-    covariance = noise * (1 + r * w2) + jnp.outer(lean, lean) * (w2 - w1 * w1)
+    covariance = noise_covariance * (1 + r * w2) + jnp.outer(lean, lean) * (w2 - w1 * w1)
     second = diagonal(covariance) + first**2
-    third = lean**3 * w3 + 3 * lean * own * (w1 + r * w3)
-    fourth = lean**4 * w4 + 6 * lean**2 * own * (w2 + r * w4)
-    fourth += 3 * own**2 * (1 + 2 * r * w2 + r * r * w4) * _room(r, 1) / _room(r, 3)
+    third = lean**3 * w3 + 3 * lean * noise_variance * (w1 + r * w3)
+    fourth = lean**4 * w4 + 6 * lean**2 * noise_variance * (w2 + r * w4)
+    noise_fourth = 3 * noise_variance**2 * (1 + 2 * r * w2 + r * r * w4)
+    fourth += noise_fourth * _moment_divisor(r, 1) / _moment_divisor(r, 3)
+
     variance = diagonal(covariance)
     skewness = (third - 3 * first * second + 2 * first**3) / variance**1.5
     kurtosis = (fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4) / variance**2
-    # Both tails are equally heavy, so an odd moment that diverges has no sign.
-    infinite = jnp.where(r < 1, jnp.inf, jnp.nan) * jax.lax.stop_gradient(jnp.sign(law.omega))
+    # A moment of order k exists if k·r < 1. Both tails are equally heavy, so an odd moment that
+    # diverges has no sign.
+    divergent = jnp.where(r < 1, jnp.inf, jnp.nan) * jax.lax.stop_gradient(jnp.sign(dist.omega))
     return (
-        jnp.where(r < 1, law.loc + first, jnp.nan),
-        jnp.where(2 * r < 1, covariance, infinite),
+        jnp.where(r < 1, dist.loc + first, jnp.nan),
+        jnp.where(2 * r < 1, covariance, divergent),
         jnp.where(3 * r < 1, skewness, jnp.nan),
         jnp.where(4 * r < 1, kurtosis - 3, jnp.where(2 * r < 1, jnp.inf, jnp.nan)),
     )

@@ -1,4 +1,8 @@
-"""Draws of an extended skew-t, which is a skew-t given some of its columns."""
+"""Draws from an extended skew-t, which is a skew-t conditioned on some of its columns.
+
+In the terms of ``ExtendedT``, a row is loc + lean·W + noise. The hidden variable W is Student's t
+truncated to W > −extension, and r = 1/ν is the inverse of its degrees of freedom.
+"""
 
 import math
 from functools import partial
@@ -16,49 +20,62 @@ from snth_jax.special.elementary import log1mexp
 from snth_jax.special.linalg import cholesky, full_precision
 from snth_jax.special.normal import log_ndtr
 
-_LEAST_INVERSE_DF = 1e-12  # keeps the root differentiable at the normal limit
+_LEAST_INVERSE_DF = 1e-12  # keeps a square root differentiable at the normal limit
+_SERIES_LIMIT = 0.03  # below this |x|, a series for (eˣ − 1 − x)/x² has a remainder under 3e-7
 
 
-def _draw(law: ExtendedT, uniform: Array, normal: Array, log_mixing: Array) -> Array:
-    """W by its quantile, and then the rest, which given W is a t with one more degree."""
-    r = law.inverse_df
-    log_above = jnp.log(uniform[0]) + skewed.log_symmetric_cdf(law.extension, r)
-    is_high = log_above < -math.log(2)
-    log_tail = jnp.where(is_high, log_above, log1mexp(log_above))
-    in_tail = skewed.student_isf(log_tail, r)  # ν ≥ 1, since each given column adds 1 to it
-    hidden = jnp.where(is_high, in_tail, -in_tail)
-    noise = cholesky(law.omega - jnp.outer(law.lean, law.lean)) @ normal
-    stretch = jnp.sqrt(given_distance(hidden * hidden, r, 1.0)[1]) * jnp.exp(-0.5 * log_mixing[0])
-    return law.loc + law.lean * hidden + noise * stretch
+def _draw(dist: ExtendedT, uniform: Array, normal: Array, log_mixing: Array) -> Array:
+    """Turn one uniform number, p normal ones and the log of a χ²/df variable into a row.
+
+    W is drawn by inverting its cdf. Given W, the noise is a t with ν + 1 degrees of freedom.
+    """
+    r = dist.inverse_df
+    log_above = jnp.log(uniform[0]) + skewed.log_symmetric_cdf(dist.extension, r)
+    is_positive = log_above < -math.log(2)
+    log_tail = jnp.where(is_positive, log_above, log1mexp(log_above))
+    magnitude = skewed.student_isf(log_tail, r)  # ν ≥ 1, since each given column adds 1 to it
+    hidden = jnp.where(is_positive, magnitude, -magnitude)
+    noise = cholesky(dist.omega - jnp.outer(dist.lean, dist.lean)) @ normal
+    _, growth = given_distance(hidden * hidden, r, 1.0)
+    stretch = jnp.sqrt(growth) * jnp.exp(-0.5 * log_mixing[0])
+    return dist.loc + dist.lean * hidden + noise * stretch
 
 
 @partial(jax.jit, static_argnames="shape")
 @full_precision
-def sample(key: Array, law: ExtendedT, shape: tuple[int, ...]) -> Array:
-    """Draws of the given sample and batch shape."""
-    keys, dtype, r = jax.random.split(key, 3), law.loc.dtype, law.inverse_df
+def sample(key: Array, dist: ExtendedT, shape: tuple[int, ...]) -> Array:
+    """Return draws of shape ``(*shape, p)``, where ``shape`` includes any batch axes."""
+    keys = jax.random.split(key, 3)
+    dtype = dist.loc.dtype
+    r = dist.inverse_df
     uniform = jax.random.uniform(keys[0], (*shape, 1), dtype, jnp.finfo(dtype).eps)
-    normal = jax.random.normal(keys[1], (*shape, law.loc.shape[-1]), dtype)
+    normal = jax.random.normal(keys[1], (*shape, dist.loc.shape[-1]), dtype)
+    # The noise is divided by the root of χ²/df with df = ν + 1, which is 1 at the normal limit.
     half_df = (1 + 1 / jnp.where(r > 0, r, 1.0)) / 2
     log_mixing = jax.random.loggamma(keys[2], half_df, shape, dtype) - jnp.log(half_df)
-    return over_batch(_draw, law, uniform, normal, jnp.where(r > 0, log_mixing, 0.0)[..., None])
+    log_mixing = jnp.where(r > 0, log_mixing, 0.0)
+    return over_batch(_draw, dist, uniform, normal, log_mixing[..., None])
 
 
-def from_normal(law: ExtendedT, normal: Array) -> tuple[Array, Array]:
-    """The row that p + 2 standard normal numbers stand for, and its log-weight.
+def from_normal(dist: ExtendedT, normal: Array) -> tuple[Array, Array]:
+    """Turn p + 2 standard normal numbers into a row, and return it with its log-weight.
 
-    The first number gives W, the second the χ²/ν that divides the row, and the others the
-    noise. JAX has no quantile of χ² with a derivative in ν. So the divisor's logarithm x comes from
-    a simple map, and the weight makes up the difference. Weights must be normalised over the rows.
+    The first number gives W, the second the χ²/ν whose root divides the row, and the others the
+    noise. JAX has no quantile of χ² with a derivative in ν. So x = log(χ²/ν) comes from a simple
+    transformation, and the weight makes up the difference. The weights must be normalised over the
+    rows.
     """
-    eta = normal[1] * jnp.sqrt(2 * law.inverse_df + _LEAST_INVERSE_DF)
-    below = jnp.minimum(eta, 0)
-    x = eta * (1 - below / 2)
-    small = jnp.abs(x) < 0.03  # the series' remainder is then below 3e-7
-    large = jnp.where(small, 1.0, x)
-    excess = jnp.where(small, 0.5 + x / 6 + x * x / 24, (jnp.expm1(large) - large) / large**2)
-    log_weight = normal[1] ** 2 * (0.5 - excess * (1 - below / 2) ** 2) + jnp.log1p(-below)
-    mean = law.extension * jnp.exp(x / 2)
-    noise = cholesky(law.omega - jnp.outer(law.lean, law.lean)) @ normal[2:]
-    row = law.lean * (truncated_of(normal[0], mean) - mean) + noise
-    return law.loc + row * jnp.exp(-x / 2), log_weight + log_ndtr(mean)
+    scaled_normal = normal[1] * jnp.sqrt(2 * dist.inverse_df + _LEAST_INVERSE_DF)
+    negative_side = jnp.minimum(scaled_normal, 0)
+    x = scaled_normal * (1 - negative_side / 2)
+    is_small = jnp.abs(x) < _SERIES_LIMIT
+    safe_x = jnp.where(is_small, 1.0, x)
+    series = 0.5 + x / 6 + x * x / 24
+    excess = jnp.where(is_small, series, (jnp.expm1(safe_x) - safe_x) / safe_x**2)
+    # The weight is the density of log(χ²/ν) over the normal density, times the Jacobian.
+    log_density_ratio = normal[1] ** 2 * (0.5 - excess * (1 - negative_side / 2) ** 2)
+    log_weight = log_density_ratio + jnp.log1p(-negative_side)
+    mean = dist.extension * jnp.exp(x / 2)
+    noise = cholesky(dist.omega - jnp.outer(dist.lean, dist.lean)) @ normal[2:]
+    row = dist.lean * (truncated_of(normal[0], mean) - mean) + noise
+    return dist.loc + row * jnp.exp(-x / 2), log_weight + log_ndtr(mean)

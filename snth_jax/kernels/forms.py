@@ -1,4 +1,10 @@
-"""What the engine needs to know of each family: its density, and its parameters as a member."""
+"""The functions in which the SNTH and skew-t families differ, gathered in one ``Form`` for each.
+
+The likelihood and the optimiser are written once for both families. They hold a distribution as a
+``Member``: a location, tail parameters, the Cholesky factor of a scale matrix Ω, and a *slant*,
+which is the skewness parameter in Azzalini's form. A *residual* is y − loc. Its *latent* value z is
+the residual with any Tukey-h transformation undone, and z is skew-normal or skew-t.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,68 +21,92 @@ from snth_jax.kernels.transform import invert, tukey_h
 from snth_jax.special.linalg import cholesky, column_sums, inverse_factor, row_norms
 from snth_jax.special.shapes import Matrices, Vectors
 
-SEARCH_POINTS = 32  # of a row's lattice in a search, where the rows' errors cancel
+# The lattice points for each censored row during optimisation. Few will do, as the errors cancel.
+SEARCH_POINTS = 32
 PROPAGATED = 1  # as ``Form.points``: expectation propagation, in place of a lattice
 
 
 class Form(NamedTuple):
-    """What the engine needs to know of a family. No field is a lambda, which would not pickle."""
+    """What the likelihood and the optimiser need to know of a family.
 
-    # (residuals, tail, the latent rows if known) -> those, and the log of the map's stretch
+    No field may be a lambda, which would not pickle. Data have shape (p, rows).
+    """
+
+    # (residuals, tail, their latent values if already computed) -> the latent values, and the log
+    # of the derivative of each residual in its latent value
     latent: Callable[[Array, Array, Array | None], tuple[Array, Array]]
-    # (whitened rows, slant·rows, log stretch, tail, cells per row) -> log-density less a constant
+    # (whitened z, slant·z, those log-derivatives, tail, exact values per row) -> each row's
+    # log-density less a constant
     log_kernel: Callable[[Array, Array, Array, Array, Array | float], Array]
-    concentrates: bool  # whether the latent rows' mean cross-product is the best Ω
-    tail_unit: Callable[[Array], Any]  # from Ω's factor: a tail that changes the fit markedly
-    pool_tails: Callable[[Array, Array], Array]  # (marginal k, their variances) -> a start
+    # Whether Ω can be profiled out: its maximum is then the mean of z·zᵀ.
+    concentrates: bool
+    # Ω's factor -> the size of a tail parameter that changes the fit markedly
+    tail_unit: Callable[[Array], Any]
+    # (each column's tail from a univariate SNTH fit, its latent variance) -> a starting tail
+    pool_tails: Callable[[Array, Array], Array]
+    # These convert between a Member and the family's public parameters, Params or SkewTParams.
     to_params: Callable[[Member], Any]
     to_member: Callable[[Any], Member]
-    residual: Callable[[Array, Array], Array]  # the inverse of ``latent``
-    tail_has_units: bool  # whether a tail is measured against its column's latent variance
-    has_normal_boxes: bool  # whether unknown cells are normal given the rest, as propagation needs
-    # (squared distance, tail, cells) -> 1/ν and the growth of Ω given those cells; None if normal
+    # (latent values, tail) -> residuals, which inverts ``latent``
+    residual: Callable[[Array, Array], Array]
+    # Whether a tail parameter is measured against its column's latent variance.
+    tail_has_units: bool
+    # Whether censored values are normal given the exact ones, as expectation propagation needs.
+    has_normal_boxes: bool
+    # (squared Mahalanobis distance of the exact values, tail, their number) -> the conditional 1/ν,
+    # and the factor on the conditional scale matrix. It is None for a normal latent distribution.
     mixing: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None
-    points: int = SEARCH_POINTS  # of the lattice on which a row's intervals are integrated
-    most_on_lattice: int = 12  # intervals in a row of a result; more are propagated, if normal
-    # (form, terms, the parts' values, block) -> log-likelihoods; None if rows are independent
+    # The size of the lattice rule that integrates a row's censored values, or PROPAGATED.
+    points: int = SEARCH_POINTS
+    # When a fitted model scores rows, those with more censored values than this use expectation
+    # propagation, if the family allows it.
+    most_on_lattice: int = 12
+    # For a time series: (form, terms, the values of its other parameters, block) -> each row's
+    # log-likelihood given the rows before it. It is None if the rows are independent.
     in_order: Callable[..., Array] | None = None
 
 
 def _snth_tail_unit(factor: Matrices) -> Vectors:
-    """1/variance, and less in a nearly dependent column, where any bend breaks the dependence."""
+    """Return, for each column, the size of a Tukey-h parameter that changes the fit markedly.
+
+    It is 1/variance, and less in a column that is nearly collinear with the others, where any
+    nonlinearity breaks that dependence.
+    """
     return 1 / (row_norms(factor) ** 3 * row_norms(inverse_factor(factor).mT))
 
 
 def snth_params(member: Members) -> Params:
-    """The paper's parameters of a member, or of several."""
+    """Convert a ``Member``, or several along a leading axis, to the paper's SNTH parameters."""
     factor, skew = params.factor_and_skew(member.factor, member.slant)
     scale = row_norms(factor)
-    return Params(
-        member.loc, scale, factor / scale[..., None], skew / scale, member.tail * scale**2
-    )
+    correlation_cholesky = factor / scale[..., None]
+    return Params(member.loc, scale, correlation_cholesky, skew / scale, member.tail * scale**2)
 
 
-def snth_member(law: Params) -> Member:
-    """The member that has the paper's parameters."""
-    factor = law.correlation_cholesky * law.scale[:, None]
-    (whitener, slant), _ = density.latent_of(factor, law.skew * law.scale)
-    return Member(law.loc, law.tail / law.scale**2, inverse_factor(whitener), slant)
+def snth_member(paper: Params) -> Member:
+    """Convert the paper's SNTH parameters to a ``Member``, which inverts :func:`snth_params`."""
+    factor = paper.correlation_cholesky * paper.scale[:, None]
+    (whitener, slant), _ = density.latent_of(factor, paper.skew * paper.scale)
+    return Member(paper.loc, paper.tail / paper.scale**2, inverse_factor(whitener), slant)
 
 
-def _snth_latent(x: Array, tail: Array, known: Array | None) -> tuple[Array, Array]:
-    return invert(x, tail[:, None], known)
+def _snth_latent(x: Array, tail: Array, cached_latent: Array | None) -> tuple[Array, Array]:
+    """Undo the Tukey-h transformation τ of residuals x, and return z and log τ′(z)."""
+    return invert(x, tail[:, None], cached_latent)
 
 
-def _snth_log_kernel(white: Array, slanted: Array, stretch: Array, *_: Any) -> Array:
-    return density.log_kernel(white, slanted, stretch)
+def _snth_log_kernel(white: Array, slanted: Array, log_stretch: Array, *_: object) -> Array:
+    """Return the SNTH log-density less its constant. It ignores the tail and the dimension."""
+    return density.log_kernel(white, slanted, log_stretch)
 
 
 def _snth_residual(z: Array, tail: Array) -> Array:
+    """Apply the Tukey-h transformation to latent values of shape (p, rows)."""
     return tukey_h(z, tail[:, None])
 
 
 def first_argument(first: Array, _: Array) -> Array:
-    """Stands in a form for a step that changes nothing."""
+    """Return the first argument, as a form's function for a step that changes nothing."""
     return first
 
 
@@ -95,33 +125,40 @@ SNTH = Form(
 
 
 def _t_log_kernel(
-    white: Array, slanted: Array, log_stretch: Array, tail: Array, size: Any
+    white: Array, slanted: Array, log_stretch: Array, tail: Array, size: Array | float
 ) -> Array:
+    """Return the skew-t log-density less its constant. ``tail`` holds 1/ν as its only entry."""
     return skew_t.log_kernel(white, slanted, tail[0], size) - column_sums(log_stretch)
 
 
 def _t_latent(x: Array, *_: Array | None) -> tuple[Array, Array]:
+    """Return the residuals and log-derivatives of 0: a skew-t has no transformation."""
     return x, jnp.zeros_like(x)
 
 
 def _t_tail_unit(factor: Array) -> np.ndarray:
+    """Return 1 for each distribution, since 1/ν does not depend on the scale."""
     return np.ones((*factor.shape[:-2], 1), factor.dtype)
 
 
 def _t_pool_tails(tails: Array, variances: Array) -> Array:
+    """Return a starting 1/ν: the mean of the columns' Tukey-h parameters, made free of scale."""
     return (tails * variances).mean(keepdims=True)
 
 
-def _t_mixing(distance: Array, tail: Array, size: Array) -> tuple[Array, Array]:
-    return skew_t.given_distance(distance, tail[0], size)
+def _t_mixing(squared_distance: Array, tail: Array, size: Array) -> tuple[Array, Array]:
+    """Return the conditional 1/ν and the factor on Ω, given ``size`` exact values."""
+    return skew_t.given_distance(squared_distance, tail[0], size)
 
 
 def _t_to_params(member: Member) -> SkewTParams:
+    """Convert a ``Member`` to Azzalini's parameters ξ, Ω, α and ν."""
     slant = member.slant * row_norms(member.factor)
     return SkewTParams(member.loc, gram(member.factor), slant, 1 / member.tail[0])
 
 
 def _t_to_member(params: SkewTParams) -> Member:
+    """Convert Azzalini's parameters ξ, Ω, α and ν to a ``Member``."""
     factor = cholesky(params.scale_matrix)
     tail = 1 / params.df.reshape(1)
     return Member(params.loc, tail, factor, skew_t.raw_slant(params))

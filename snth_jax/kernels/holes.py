@@ -1,11 +1,15 @@
-"""Integrates a row's unknown cells out of a skew-elliptical density.
+"""Marginalises each row's unknown (missing or censored) values out of a skew-elliptical density.
 
-Given the other cells, the unknown ones have the inverse of their block of the precision matrix
-as their covariance. For m cells it is a sum of m products v·vᵀ. These vectors are built for each
-row, one cell at a time: O(m·p²), with no table of patterns.
+The latent row z has the density 2·φ(z; Ω)·Φ(slant·z), or its t analogue, where the *slant* is the
+skewness parameter in Azzalini's form. Under φ, and given the exact values, the covariance of the
+unknown ones is the inverse of their block of the precision matrix Ω⁻¹.
+
+For m unknown values that covariance is a sum of m products v·vᵀ. The vectors v, called *roots*
+here, come from Gram–Schmidt in the inner product of the precision. They are built for each row, one
+unknown value at a time. That takes O(m·p²) operations, and no table of missingness patterns.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,53 +21,65 @@ from snth_jax.special.shapes import Columns, Count, Matrix, PerRow, Vector
 
 
 class Given(NamedTuple):
-    """What the known cells of each row give."""
+    """The distribution of each row's unknown latent values given its exact ones, before skewing."""
 
-    filled: Columns  # the unknown cells at their conditional mean, apart from the skew
-    columns: Array  # (1 + slots, p, rows): their covariance with slant·z, and with each slot
-    log_determinant: PerRow  # of their precision
+    filled: Columns  # z, with each unknown value replaced by its conditional mean
+    # Of shape (1 + slots, p, rows): the conditional covariance of z with slant·z, and then with the
+    # signed value in each of the row's slots for censored values.
+    columns: Array
+    log_determinant: PerRow  # of the unknown values' block of the precision matrix
 
 
-def _times(roots: Array, count: Count, vectors: Array) -> Array:
-    """Σ v·vᵀ over the first ``count`` roots v, times ``vectors`` (any, p, rows)."""
+def _covariance_times(roots: Array, count: Count, vectors: Array) -> Array:
+    """Multiply ``vectors`` (any, p, rows) by Σ v·vᵀ, summed over the first ``count`` roots v."""
 
-    def add(index: Count, sofar: Array) -> Array:
+    def add(index: Count, total: Array) -> Array:
         root = roots[index][None]
-        return sofar + root * jax.vmap(column_sums)(root * vectors)[:, None]
+        return total + root * jax.vmap(column_sums)(root * vectors)[:, None]
 
     return lax.fori_loop(jnp.int32(0), count, add, jnp.zeros_like(vectors))
 
 
 @custom_vmap
-def _largest(counts: Array) -> Count:
-    """Under ``vmap`` it is that of the whole batch: JAX cannot reverse a branch for each lane."""
+def _batch_maximum(counts: Array) -> Count:
+    """Return the largest count, which under ``vmap`` is that of the whole batch.
+
+    All elements of a batch must take the same branch, since JAX cannot differentiate in reverse
+    mode through a branch that differs among them.
+    """
     return counts.max()
 
 
-_largest.def_vmap(lambda _, __, counts: (_largest(counts), False))
+_batch_maximum.def_vmap(lambda _, __, counts: (_batch_maximum(counts), False))
 
 
-def _roots(precision: Matrix, unknown: Columns) -> tuple[Array, Count, PerRow]:
-    """The covariance's vectors (p, p, rows), how many are in use, and the log-determinant."""
+def _covariance_roots(precision: Matrix, unknown: Columns) -> tuple[Array, Count, PerRow]:
+    """Return the roots (p, p, rows), how many of them are in use, and each row's log-determinant.
+
+    The first axis runs over the roots. A row with fewer unknown values than others gets roots of 0.
+    """
+    # Each row's unknown values are numbered 1, 2, …, and its exact values get 0.
     rank = apply(jnp.tri(len(unknown), dtype=unknown.dtype), unknown) * unknown
 
-    def add_cell(index: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add_root(index: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
         roots, log_determinant = state
-        chosen = (rank == (index + 1).astype(rank.dtype)).astype(rank.dtype)
-        column = apply(precision, chosen)
-        fresh = chosen - _times(roots, index, column[None])[0]
-        pivot = column_sums(fresh * column) + (1 - column_sums(chosen))  # 1 if none is left
-        roots = lax.dynamic_update_index_in_dim(roots, fresh / jnp.sqrt(pivot)[None], index, 0)
+        unit = (rank == (index + 1).astype(rank.dtype)).astype(rank.dtype)
+        column = apply(precision, unit)
+        orthogonal = unit - _covariance_times(roots, index, column[None])[0]
+        pivot = column_sums(orthogonal * column) + (1 - column_sums(unit))  # 1 if none is left
+        root = orthogonal / jnp.sqrt(pivot)[None]
+        roots = lax.dynamic_update_index_in_dim(roots, root, index, 0)
         return roots, log_determinant + jnp.log(pivot)
 
-    count = _largest(rank.astype(jnp.int32))
-    start = jnp.zeros((len(unknown), *unknown.shape), unknown.dtype), jnp.zeros_like(unknown[0])
-    roots, log_determinant = lax.fori_loop(jnp.int32(0), count, add_cell, start)
+    count = _batch_maximum(rank.astype(jnp.int32))
+    no_roots = jnp.zeros((len(unknown), *unknown.shape), unknown.dtype)
+    start = no_roots, jnp.zeros_like(unknown[0])
+    roots, log_determinant = lax.fori_loop(jnp.int32(0), count, add_root, start)
     return roots, count, log_determinant
 
 
 def _trace(roots: Array, count: Count, matrix: Matrix) -> PerRow:
-    """Σ vᵀ·matrix·v over the first ``count`` roots v."""
+    """Return each row's tr(covariance·matrix): Σ vᵀ·matrix·v over the first ``count`` roots."""
 
     def add_square(trace: PerRow, index: Count) -> tuple[PerRow, None]:
         def square() -> PerRow:
@@ -77,43 +93,59 @@ def _trace(roots: Array, count: Count, matrix: Matrix) -> PerRow:
 
 @jax.custom_jvp
 def solve(precision: Matrix, unknown: Columns, vectors: Array) -> tuple[Array, PerRow]:
-    """The unknown cells' covariance times ``vectors`` (count, p, rows), and the log-determinant."""
-    roots, count, log_determinant = _roots(precision, unknown)
-    return _times(roots, count, vectors), log_determinant
+    """Multiply ``vectors`` (any, p, rows) by each row's conditional covariance of unknown values.
+
+    The second result is the log-determinant of the unknown values' block of the precision matrix.
+    """
+    roots, count, log_determinant = _covariance_roots(precision, unknown)
+    return _covariance_times(roots, count, vectors), log_determinant
 
 
 @solve.defjvp
 @full_precision
-def _solve_jvp(primals: Any, tangents: Any) -> Any:
-    # A loop of run-time length cannot be reversed. A symmetric solve is its own reverse, and a
-    # loop that skips its idle turns has a fixed length.
-    (precision, unknown, vectors), (change, _, moved) = primals, tangents
-    roots, count, log_determinant = _roots(precision, unknown)
+def _solve_jvp(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # Reverse mode cannot differentiate a loop whose length is known only at run time. This rule
+    # avoids that: a symmetric solve is its own transpose, and the loop in `_trace` has a fixed
+    # length, since it skips its idle turns.
+    precision, unknown, vectors = primals
+    precision_change, _, vectors_change = tangents
+    roots, count, log_determinant = _covariance_roots(precision, unknown)
 
-    def within(matrix: Matrix, columns: Array) -> Array:
+    def masked_product(matrix: Matrix, columns: Array) -> Array:
         return unknown[None] * jnp.einsum("qp,kpr->kqr", matrix, columns)
 
-    def divided(columns: Array) -> Array:
+    def solve_for(columns: Array) -> Array:
         return lax.custom_linear_solve(
-            lambda x: within(precision, x),
+            lambda x: masked_product(precision, x),
             columns,
-            lambda _, given: _times(roots, count, given),
+            lambda _, right_side: _covariance_times(roots, count, right_side),
             symmetric=True,
         )
 
-    # The trace is linear, so it is its own derivative. Older JAX reverses a scan only in that form.
-    trace = jax.jvp(lambda matrix: _trace(roots, count, matrix), (precision,), (change,))[1]
-    solved = divided(vectors)
-    return (solved, log_determinant), (divided(moved - within(change, solved)), trace)
+    # The change in log det A is the trace of A⁻¹·dA. That is linear in dA, so it is its own
+    # derivative, and older JAX transposes a scan only when it is written as one.
+    _, log_determinant_change = jax.jvp(
+        lambda matrix: _trace(roots, count, matrix), (precision,), (precision_change,)
+    )
+    solved = solve_for(vectors)
+    solved_change = solve_for(vectors_change - masked_product(precision_change, solved))
+    return (solved, log_determinant), (solved_change, log_determinant_change)
 
 
 @full_precision
 def condition(
     whitener: Matrix, slant: Vector, z: Columns, unknown: Columns, slots: Array | None
 ) -> Given:
-    """Condition latent rows ``z``, which hold 0 where ``unknown`` is 1, on their other cells."""
+    """Condition latent rows ``z``, which hold 0 where ``unknown`` is 1, on their exact values.
+
+    The precision matrix is whitenerᵀ·whitener. ``slots``, of shape (slots, p, rows), picks out each
+    censored value with a sign, and is None if no value is censored.
+    """
     precision = apply(whitener.T, whitener)
     vectors = jnp.stack([apply(precision, z), jnp.broadcast_to(slant[:, None], z.shape)])
-    vectors = vectors if slots is None else jnp.concatenate([vectors, slots])
+    if slots is not None:
+        vectors = jnp.concatenate([vectors, slots])
     solved, log_determinant = solve(precision, unknown, vectors)
     return Given(z - solved[0], solved[1:], log_determinant)

@@ -1,12 +1,21 @@
-"""The row likelihood of one member: the density of exact cells, times the chance of intervals."""
+"""The likelihood of rows that may have missing and censored values, under one SNTH or skew-t.
+
+A row's likelihood is the marginal density of its exact values, times the conditional probability of
+its censored ones. Fits, standard errors and predictions all use it.
+
+A ``Form`` holds the functions of the family, a ``Member`` the parameters, and a ``Block`` the rows,
+with shape (p, rows). The *latent* row z is y − loc with any Tukey-h transformation undone. Its
+density is 2·φ(z; Ω)·Φ(slant·z) or the t analogue, where the *slant* is the skewness parameter.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
 from snth_jax.kernels import censoring, holes
-from snth_jax.kernels.cells import Block
+from snth_jax.kernels.cells import AnyBlock, Block
 from snth_jax.kernels.density import log_normalizer
 from snth_jax.kernels.forms import PROPAGATED, Form
 from snth_jax.kernels.members import Member
@@ -15,115 +24,145 @@ from snth_jax.special.linalg import apply, column_sums, inverse_factor
 from snth_jax.special.normal import LOG_SQRT_2PI
 from snth_jax.special.shapes import Columns, Matrix, PerRow, Scalar, Tails, Vector
 
-CAREFUL_POINTS = 256  # from here on a box is also reordered, which is not smooth in the parameters
+# With at least this many lattice points, a box's variables are also reordered. That is more
+# accurate, but not smooth in the parameters.
+CAREFUL_POINTS = 256
 
 
 class Terms(NamedTuple):
-    """A member with its matrix work done, so that scoring a block of rows repeats none of it."""
+    """A distribution with its matrix work done, so that no block of rows has to repeat it."""
 
     loc: Vector
     tail: Tails
-    whitener: Matrix
+    whitener: Matrix  # Ω⁻¹ = whitenerᵀ·whitener
     slant: Vector
-    constant: Scalar
-    edge: Scalar  # added to slant·z, and always 0: its gradient is how hard rows press on the edge
-    # Only a conditional law has these: the latent rows' centre, and what is added to slant·z.
+    constant: Scalar  # the log of the normalising constant
+    # This is added to slant·z, and is always 0. The gradient in it shows how hard the rows press on
+    # the plane slant·z = 0, which becomes a boundary of the support as the slant diverges.
+    edge: Scalar
+    # Only a conditional distribution has these: the centre of z, and what is added to slant·z.
     center: Vector | None = None
     offset: Scalar | None = None
 
     def slanted(self, z: Columns) -> PerRow:
-        """How far inside the law's edge each latent row lies."""
-        inside = apply(self.slant[None], z)[0]
-        return inside if self.offset is None else inside + self.offset
+        """Return slant·z plus any offset, which is the argument of the skewing factor Φ."""
+        projection = apply(self.slant[None], z)[0]
+        return projection if self.offset is None else projection + self.offset
 
 
 def terms_of(member: Member) -> Terms:
-    """Do the matrix work once, for all blocks."""
+    """Invert the distribution's Cholesky factor and compute its constant, once for all blocks."""
     whitener = inverse_factor(member.factor)
     edge = jnp.zeros((), member.loc.dtype)
     return Terms(member.loc, member.tail, whitener, member.slant, log_normalizer(whitener), edge)
 
 
 def latent_cells(
-    form: Form, at: Member | Terms, y: Columns, known: Columns | None = None
+    form: Form, dist: Member | Terms, y: Columns, cached_latent: Columns | None = None
 ) -> tuple[Columns, Columns]:
-    """Take cells to the latent scale, unless that is ``known``; with the log of the stretch."""
-    z, log_stretch = form.latent(y - at.loc[:, None], at.tail, known)
-    if isinstance(at, Terms) and at.center is not None:
-        z = z - at.center[:, None]
+    """Return the latent values z of y, and the log of the derivative dy/dz of each.
+
+    If the latent values were computed before, ``cached_latent`` saves inverting the transformation.
+    """
+    z, log_stretch = form.latent(y - dist.loc[:, None], dist.tail, cached_latent)
+    if isinstance(dist, Terms) and dist.center is not None:
+        z = z - dist.center[:, None]
     return z, log_stretch
 
 
 class _Exact(NamedTuple):
-    """The exact cells of a block with unknown ones."""
+    """What the exact values contribute, in a block that also has missing or censored ones."""
 
-    latent: Columns  # of every cell, as it stands in the block
-    given: holes.Given
-    white: Columns
-    log_stretch: Columns
-    size: PerRow
-    constant: PerRow
+    latent: Columns  # of every entry of the block's y, and so also of the intervals' limits
+    given: holes.Given  # the distribution of the unknown values given the exact ones
+    white: Columns  # its squares sum to the exact values' squared Mahalanobis distance
+    log_stretch: Columns  # log dy/dz, and 0 for an unknown value
+    size: PerRow  # the number of exact values
+    constant: PerRow  # the log of the normalising constant of their marginal density
 
 
-def _exact(form: Form, terms: Terms, block: Any) -> _Exact:
+def _condition_on_exact(form: Form, terms: Terms, block: AnyBlock) -> _Exact:
+    """Split each row into the marginal of its exact values, and the conditional of the others."""
+    assert block.unknown is not None
     z, log_stretch = latent_cells(form, terms, block.y, block.latent)
-    known = 1 - block.unknown
-    count = column_sums(block.unknown)
+    is_exact = 1 - block.unknown
+    unknown_count = column_sums(block.unknown)
     slots = None if block.censoring is None else block.censoring.slots
-    given = holes.condition(terms.whitener, terms.slant, z * known, block.unknown, slots)
-    constant = terms.constant + LOG_SQRT_2PI * count - given.log_determinant / 2
-    white = apply(terms.whitener, given.filled)
-    return _Exact(z, given, white, log_stretch * known, len(z) - count, constant)
+    conditional = holes.condition(terms.whitener, terms.slant, z * is_exact, block.unknown, slots)
+    constant = terms.constant + LOG_SQRT_2PI * unknown_count - conditional.log_determinant / 2
+    white = apply(terms.whitener, conditional.filled)
+    return _Exact(z, conditional, white, log_stretch * is_exact, len(z) - unknown_count, constant)
 
 
-def _box(form: Form, terms: Terms, block: Any, exact: _Exact) -> boxes.Box:
-    others = block.censoring.other_end
-    if others is not None:
-        others = latent_cells(form, terms, jnp.nan_to_num(others))[0]
+def _censored_box(form: Form, terms: Terms, block: AnyBlock, exact: _Exact) -> boxes.Box:
+    """Return each row's box for its censored values and the hidden variable behind the skew."""
+    assert block.censoring is not None
+    lower_limits = block.censoring.other_end
+    if lower_limits is not None:
+        lower_limits, _ = latent_cells(form, terms, jnp.nan_to_num(lower_limits))
     slanted = terms.slanted(exact.given.filled) + terms.edge
-    box = censoring.box_of(block.censoring, exact.given, terms.slant, slanted, exact.latent, others)
+    box = censoring.box_of(
+        block.censoring, exact.given, terms.slant, slanted, exact.latent, lower_limits
+    )
     if form.mixing is None:
         return box
+    # Given the exact values, a t has more degrees of freedom, and a scale that grows with them.
     inverse_df, growth = form.mixing(column_sums(exact.white**2), terms.tail, exact.size)
     return box._replace(covariance=box.covariance * growth[None, None], inverse_df=inverse_df)
 
 
 def score_rows(form: Form, terms: Terms, block: Block) -> tuple[PerRow, Columns]:
-    """Each row's log-likelihood, and its whitened exact cells. Holes are integrated out."""
-    if block.unknown is None:
+    """Return each row's log-likelihood, and its whitened latent values.
+
+    Missing values are marginalised, and censored ones are integrated over their intervals. The
+    whitened values' sum of squares is the squared Mahalanobis distance of the row's exact values.
+    """
+    if block.unknown is None:  # all values are exact
         z, log_stretch = latent_cells(form, terms, block.y, block.latent)
         white = apply(terms.whitener, z)
         slanted = terms.slanted(z) + terms.edge
-        return terms.constant + form.log_kernel(
-            white, slanted, log_stretch, terms.tail, len(z)
-        ), white
-    _, given, white, log_stretch, size, constant = exact = _exact(form, terms, block)
+        log_kernel = form.log_kernel(white, slanted, log_stretch, terms.tail, len(z))
+        return terms.constant + log_kernel, white
+
+    exact = _condition_on_exact(form, terms, block)
+    _, conditional, white, log_stretch, size, constant = exact
     if block.censoring is None:
-        spread = jnp.sqrt(1 + apply(terms.slant[None], given.columns[0])[0])
-        slanted = terms.slanted(given.filled) / spread + terms.edge
+        # The missing values add the conditional variance of slant·z to the skewing factor's noise.
+        noise_scale = jnp.sqrt(1 + apply(terms.slant[None], conditional.columns[0])[0])
+        slanted = terms.slanted(conditional.filled) / noise_scale + terms.edge
         return constant + form.log_kernel(white, slanted, log_stretch, terms.tail, size), white
-    box, shift = _box(form, terms, block, exact), block.censoring.shift
-    # The box takes the place of the skewing factor, which is ½ without a slant.
-    symmetric = form.log_kernel(white, jnp.zeros_like(size), log_stretch, terms.tail, size)
+
+    box = _censored_box(form, terms, block, exact)
+    shift = block.censoring.shift
+    # The box takes the place of the skewing factor. That is ½ here, hence the log 2 below.
+    symmetric_kernel = form.log_kernel(white, jnp.zeros_like(size), log_stretch, terms.tail, size)
     if form.points == PROPAGATED:
-        inside = propagation.log_probability(box)
+        log_box = propagation.log_probability(box)
     elif form.points >= CAREFUL_POINTS:
-        inside = boxes.log_probability(boxes.likeliest_last(box), form.points, shift)
+        log_box = boxes.log_probability(boxes.likeliest_last(box), form.points, shift)
     else:
-        is_open = jnp.pad(block.censoring.free > 0, ((0, 1), (0, 0)))
-        inside = boxes.log_probability(box, form.points, shift, is_open)
-    return constant + symmetric + math.log(2) + inside, white
+        is_open = jnp.pad(block.censoring.free > 0, ((0, 1), (0, 0)))  # the hidden one is not open
+        log_box = boxes.log_probability(box, form.points, shift, is_open)
+    return constant + symmetric_kernel + math.log(2) + log_box, white
 
 
 def row_log_prob(form: Form, terms: Terms, block: Block) -> PerRow:
-    """Each row's log-likelihood."""
+    """Return each row's log-likelihood, with missing and censored values integrated out."""
     return score_rows(form, terms, block)[0]
 
 
-def completions(form: Form, terms: Terms, block: Any) -> tuple[Any, Any]:
-    """Draws (p, points, rows) of the residuals in the slots given the rest, and log-weights."""
-    exact, slots = _exact(form, terms, block), block.censoring.slots
-    box = _box(form, terms, block, exact)
+def completions(form: Form, terms: Terms, block: AnyBlock) -> tuple[Array, Array]:
+    """Draw the unknown values that have slots in ``block.censoring``, given the exact ones.
+
+    These are importance samples, for imputation. The draws are residuals y − loc of shape
+    (p, points, rows), and their log-weights have shape (points, rows).
+    """
+    assert block.censoring is not None
+    exact = _condition_on_exact(form, terms, block)
+    slots = block.censoring.slots
+    box = _censored_box(form, terms, block, exact)
     draws, log_weights = boxes.weighted_draws(box, form.points, block.censoring.shift)
+    # The last variable of the box is the hidden one, which is dropped.
     z = exact.given.filled[:, None] + jnp.einsum("kpr,knr->pnr", slots, draws[:-1])
-    return form.residual(z.reshape(len(z), -1), terms.tail).reshape(z.shape), log_weights
+    residuals = form.residual(z.reshape(len(z), -1), terms.tail)
+    return residuals.reshape(z.shape), log_weights

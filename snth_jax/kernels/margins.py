@@ -1,11 +1,14 @@
-"""Flexible margins: an increasing map of each column, whose shape is fitted with the family.
+"""Flexible margins: an increasing transformation of each column, fitted along with the family.
 
-It standardises the column, or its logarithm or logit, bends that back towards the identity, and
-passes it through a sinh-arcsinh map. Columns run along the last axis, in NumPy or in JAX.
+A column is first put on the scale of its *link*, which is a logarithm or a logit if it is bounded,
+and standardised to w. Two steps follow. The *bend* is a weighted mean of w and the data's original
+scale, so it can undo a link that is too strong. The sinh-arcsinh transformation of Jones and Pewsey
+(2009) then adjusts the asymmetry and the tails. Columns run along the last axis, and the functions
+run in NumPy or in JAX.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,32 +17,40 @@ from jax import Array
 
 from snth_jax import migration
 from snth_jax.public import stored
-from snth_jax.special.arrays import namespace
+from snth_jax.special.arrays import AnyArray, SameArray, namespace
 from snth_jax.special.elementary import logarithm
 from snth_jax.special.roots import newton
 
-_FAR = 60.0  # where a column that is not bent stops computing the exponential that it ignores
-_OVERFLOW_SHARE = 0.6  # of the largest exponent; the sinh-arcsinh map's values stay within half
+# The exponent in the bend is clipped. A column with no bend ignores the exponential, and clips at a
+# fixed value. Otherwise the limit is a share of the largest exponent that does not overflow, a
+# little above the half within which the sinh-arcsinh transformation's values stay.
+_FAR = 60.0
+_OVERFLOW_SHARE = 0.6
 
 
 @stored
 class Shape(NamedTuple):
-    """The parameters of a flexible margin; 0, 0, 1, 1 is the identity."""
+    """The fitted parameters of a flexible margin. The values 0, 0, 1, 1 give the identity.
 
-    bend: Any  # from the link, at 0, towards the identity, at 1
+    Each field is a number, or a NumPy or JAX array with one entry for each column.
+    """
+
+    bend: Any  # the weight of the data's original scale; 0 leaves the link's scale as it is
     asymmetry: Any  # a positive one lengthens the data's right tail
     lightness: Any  # above 1 the data's tails are lighter than the family's
-    width: Any  # of the middle, which the map leaves nearly straight
+    width: Any  # of the central range, in which the transformation is nearly linear
 
 
 IDENTITY = Shape(0.0, 0.0, 1.0, 1.0)
 
 
 class _FlexibleFields(NamedTuple):
+    """The fields of :class:`Flexible`, apart because a NamedTuple cannot define ``__new__``."""
+
     shape: Shape
-    center: Any  # on the link's scale, like the spread
-    spread: Any
-    leaning: Any  # 0 for a lower bound, 1 for an upper, and between them for both
+    center: Any  # the location that standardises the column, on the link's scale
+    spread: Any  # the scale that standardises it
+    leaning: Any  # which link it has: see `leaning_of`
 
 
 @stored
@@ -52,8 +63,12 @@ class Flexible(_FlexibleFields):
         return super().__new__(cls, *fields[:4])  # pickles of 0.3.0 hold an empty fifth
 
 
-def leaning_of(lower: Any, upper: Any, center: Any) -> Any:
-    """``Flexible.leaning``: where the centre lies between the bounds."""
+def leaning_of(lower: AnyArray | float, upper: AnyArray | float, center: SameArray) -> SameArray:
+    """Return where each column's centre lies between its bounds, as ``Flexible.leaning``.
+
+    It is 0 for a column with no upper bound, 1 for one with only an upper bound, and with two
+    bounds the inverse logit of ``center``. The bend needs it to undo the link.
+    """
     xp = namespace(lower, upper, center)
     between = 0.5 + 0.5 * xp.tanh(center / 2)
     return xp.where(xp.isinf(upper), 0.0, xp.where(xp.isinf(lower), 1.0, between))
@@ -61,14 +76,17 @@ def leaning_of(lower: Any, upper: Any, center: Any) -> Any:
 
 @jax.custom_jvp
 def _traced_arcsinh(t: Array) -> tuple[Array, Array]:
-    """To an absolute error of 1e-15, up to 1e300. XLA's own keeps a CPU's loop off its vectors."""
+    """Return arsinh t and √(1 + t²) in JAX, to an absolute error of 1e-15, for |t| up to 1e300.
+
+    XLA's own arsinh would keep a CPU's loop from using vector instructions.
+    """
     largest = np.finfo(t.dtype).max
-    side = jnp.where(t < 0, -1, 1).astype(t.dtype)
-    size = jnp.minimum(side * t, largest**0.975)
-    # Where the square would overflow, the root is the size itself.
-    bounded = jnp.minimum(size, largest**0.475)
-    root = jnp.where(size > bounded, size, jnp.sqrt(1 + bounded * bounded))
-    return side * logarithm(size + root), root
+    sign = jnp.where(t < 0, -1, 1).astype(t.dtype)
+    magnitude = jnp.minimum(sign * t, largest**0.975)
+    # Where the square would overflow, the root is the magnitude itself.
+    bounded = jnp.minimum(magnitude, largest**0.475)
+    root = jnp.where(magnitude > bounded, magnitude, jnp.sqrt(1 + bounded * bounded))
+    return sign * logarithm(magnitude + root), root
 
 
 @_traced_arcsinh.defjvp
@@ -76,82 +94,113 @@ def _traced_arcsinh_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     angle, root = _traced_arcsinh(*primals)
-    turn = tangents[0] * (1 / root)
-    return (angle, root), (turn, primals[0] * turn)
+    angle_change = tangents[0] * (1 / root)
+    return (angle, root), (angle_change, primals[0] * angle_change)
 
 
-def _arcsinh(t: Any) -> tuple[Any, Any]:
-    """The inverse hyperbolic sine of t, and its hyperbolic cosine √(1 + t²)."""
-    return (np.arcsinh(t), np.hypot(1, t)) if namespace(t) is np else _traced_arcsinh(t)
+def _arcsinh(t: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return the inverse hyperbolic sine of t, and its hyperbolic cosine √(1 + t²)."""
+    if namespace(t) is np:
+        return np.arcsinh(t), np.hypot(1, t)
+    return _traced_arcsinh(t)
 
 
-def _bent(flexible: Flexible, w: Any) -> tuple[Any, Any]:
-    """A mixture of the link's scale and the data's own, both with slope 1 at 0; and its slope."""
-    xp, share, leaning = namespace(w, *flexible.shape), flexible.shape.bend, flexible.leaning
-    u = w * flexible.spread
-    far = xp.where(share > 0, _OVERFLOW_SHARE * np.log(np.finfo(u.dtype).max).item(), _FAR)
-    growth = xp.exp(xp.clip(u, -far, far))
+def _bend(flexible: Flexible, w: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return a weighted mean of w and the data's original scale, and its derivative in w.
+
+    The original scale is shifted and rescaled so that, like w, it is 0 with slope 1 at w = 0.
+    """
+    xp = namespace(w, *flexible.shape)
+    bend = flexible.shape.bend
+    leaning = flexible.leaning
+    exponent = w * flexible.spread
+    largest_exponent = np.log(np.finfo(exponent.dtype).max).item()
+    limit = xp.where(bend > 0, _OVERFLOW_SHARE * largest_exponent, _FAR)
+    growth = xp.exp(xp.clip(exponent, -limit, limit))
     damping = 1 / (1 - leaning + leaning * growth)
-    own = (growth - 1) * damping / flexible.spread
-    return w + share * (own - w), 1 + share * (growth * damping * damping - 1)
+    original = (growth - 1) * damping / flexible.spread
+    value = w + bend * (original - w)
+    slope = 1 + bend * (growth * damping * damping - 1)
+    return value, slope
 
 
-def _unbent_at_most(flexible: Flexible, v: Any) -> Any:
-    """Where the link's share or the data's would give v alone, whichever lies nearer to 0."""
-    xp, share, leaning = namespace(v, *flexible.shape), flexible.shape.bend, flexible.leaning
-    own = v * flexible.spread / xp.where(share > 0, share, 1)
-    rise = 1 + own * (1 - leaning)
-    fall = 1 - own * leaning
-    is_reached = (share > 0) & (rise > 0) & (fall > 0)
-    ratio = xp.where(is_reached, rise, 1) / xp.where(is_reached, fall, 1)
-    bent = logarithm(xp.clip(ratio, np.finfo(v.dtype).tiny, np.finfo(v.dtype).max / 4))
-    bent = bent / flexible.spread
-    straight = v / (1 - share)
-    return xp.where(is_reached & (abs(bent) < abs(straight)), bent, straight)
+def _unbend_bound(flexible: Flexible, v: AnyArray) -> AnyArray:
+    """Return a bound on the w that :func:`_bend` takes to v: the solution lies between it and 0.
+
+    The bend is a sum of two increasing terms. The bound is the w at which one of them alone would
+    reach v, whichever lies nearer to 0.
+    """
+    xp = namespace(v, *flexible.shape)
+    bend = flexible.shape.bend
+    leaning = flexible.leaning
+    original = v * flexible.spread / xp.where(bend > 0, bend, 1)
+    numerator = 1 + original * (1 - leaning)
+    denominator = 1 - original * leaning
+    # The term of the original scale is bounded where the column is, so it may never reach v.
+    is_reached = (bend > 0) & (numerator > 0) & (denominator > 0)
+    growth = xp.where(is_reached, numerator, 1) / xp.where(is_reached, denominator, 1)
+    exponent = logarithm(xp.clip(growth, np.finfo(v.dtype).tiny, np.finfo(v.dtype).max / 4))
+    by_original = exponent / flexible.spread
+    by_link = v / (1 - bend)
+    return xp.where(is_reached & (abs(by_original) < abs(by_link)), by_original, by_link)
 
 
-def _unbent(flexible: Flexible, v: Any) -> Any:
-    fixed, target = (flexible, v)
+def _unbend(flexible: Flexible, v: AnyArray) -> AnyArray:
+    """Invert :func:`_bend` by Newton's method. Only the last two steps are differentiated."""
+    fixed, target = flexible, v
     if namespace(v, *flexible.shape) is not np:
         fixed, target = jax.lax.stop_gradient((flexible, v))
-    w = newton(partial(_bent, fixed), target, _unbent_at_most(fixed, target))
-    for _ in range(2):  # these add the last digits, and carry two derivatives
-        value, slope = _bent(flexible, w)
+    w = newton(partial(_bend, fixed), target, _unbend_bound(fixed, target))
+    for _ in range(2):  # these add the last digits, and make two derivatives right
+        value, slope = _bend(flexible, w)
         w = w - (value - v) / slope
     return w
 
 
-def sinh_arcsinh(asymmetry: Any, lightness: Any, t: Any) -> tuple[Any, Any]:
-    """Jones and Pewsey's map of finite values, moved to have slope 1 at 0; and its slope."""
+def sinh_arcsinh(
+    asymmetry: AnyArray | float, lightness: AnyArray | float, t: SameArray
+) -> tuple[SameArray, SameArray]:
+    """Return the sinh-arcsinh transformation of finite values t, and its derivative.
+
+    It is sinh(lightness·arsinh t − asymmetry), shifted and rescaled to be 0 with slope 1 at t = 0.
+    """
     xp = namespace(t, asymmetry, lightness)
     angle, root = _arcsinh(t)
     rising = xp.exp(lightness * angle - asymmetry)
     falling = 1 / rising
     flattening = 1 / xp.cosh(asymmetry)
     x = ((rising - falling) / 2 + xp.sinh(asymmetry)) * (flattening / lightness)
-    return x, (rising + falling) * (flattening / 2) * (1 / root)
+    slope = (rising + falling) * (flattening / 2) * (1 / root)
+    return x, slope
 
 
-def sinh_arcsinh_inverse(asymmetry: Any, lightness: Any, x: Any) -> Any:
-    """The inverse of :func:`sinh_arcsinh`."""
+def sinh_arcsinh_inverse(
+    asymmetry: AnyArray | float, lightness: AnyArray | float, x: SameArray
+) -> SameArray:
+    """Return the t that :func:`sinh_arcsinh` takes to x, clipped so that it stays finite."""
     xp = namespace(x, asymmetry, lightness)
-    inner = _arcsinh(x * lightness * xp.cosh(asymmetry) - xp.sinh(asymmetry))[0]
-    largest = np.log(np.finfo(inner.dtype).max) / 2
-    rising = xp.exp(xp.clip((inner + asymmetry) / lightness, -largest, largest))
+    angle = _arcsinh(x * lightness * xp.cosh(asymmetry) - xp.sinh(asymmetry))[0]
+    largest_exponent = np.log(np.finfo(angle.dtype).max) / 2
+    rising = xp.exp(xp.clip((angle + asymmetry) / lightness, -largest_exponent, largest_exponent))
     return (rising - 1 / rising) / 2
 
 
-def reshape(flexible: Flexible, w: Any) -> tuple[Any, Any]:
-    """Finite standardised values through the bend and the sinh-arcsinh map; and the slope."""
-    (_, asymmetry, lightness, width), (v, slope) = flexible.shape, _bent(flexible, w)
-    x, own = sinh_arcsinh(asymmetry, lightness, v / width)
-    return width * x, slope * own
+def reshape(flexible: Flexible, w: SameArray) -> tuple[SameArray, SameArray]:
+    """Apply the bend and then the sinh-arcsinh transformation to finite standardised values.
 
-
-def unreshape(flexible: Flexible, x: Any) -> Any:
-    """The inverse of :func:`reshape`."""
+    The second result is the derivative in w, which the density needs as its Jacobian.
+    """
     _, asymmetry, lightness, width = flexible.shape
-    return _unbent(flexible, width * sinh_arcsinh_inverse(asymmetry, lightness, x / width))
+    v, bend_slope = _bend(flexible, w)
+    x, sinh_slope = sinh_arcsinh(asymmetry, lightness, v / width)
+    return width * x, cast(SameArray, bend_slope * sinh_slope)
+
+
+def unreshape(flexible: Flexible, x: SameArray) -> SameArray:
+    """Return the standardised values that :func:`reshape` takes to x."""
+    _, asymmetry, lightness, width = flexible.shape
+    v = width * sinh_arcsinh_inverse(asymmetry, lightness, x / width)
+    return cast(SameArray, _unbend(flexible, v))
 
 
 __getattr__ = migration.old_name  # pickles of 0.2.0 name a class that stood here

@@ -1,4 +1,4 @@
-"""The mode, which has no closed form."""
+"""The mode of an SNTH distribution, or of a conditional of one, by numerical maximisation."""
 
 import jax
 import jax.numpy as jnp
@@ -9,28 +9,34 @@ from snth_jax.kernels.extended import Extended, from_latent
 from snth_jax.special.normal import gap, mills
 from snth_jax.special.shapes import Vector
 
-_STEPS = 300
+_STEPS = 300  # of each climb
 
 
-def mode(law: Extended) -> Vector:
-    """The point of highest density, found by climbing in the latent variable.
+def mode(dist: Extended) -> Vector:
+    """Return the point of highest density, found by climbing in the latent skew-normal variable z.
 
-    The term −log(1 + tail·z²) is not concave. Its tangent in z² is a concave lower bound, and
-    each step is a Newton step on that bound. A conditional law far from its location can have
-    two peaks, so the climb starts both at 0 and at the latent mean.
+    The Jacobian's term −log(1 + tail·z²) is not concave. Its tangent in z² is a concave lower
+    bound, and each step is a Newton step on that bound, as in a minorise–maximise algorithm. A
+    conditional distribution far from its location can have two peaks, so the climb starts both at 0
+    and at the latent mean.
     """
-    prepared = prepare(law)
+    prepared = prepare(dist)
     whitener = prepared.projection[:-1]
     slant = prepared.projection[-1]
 
     def step(z: Vector, _: None) -> tuple[Array, None]:
-        projected = prepared.projection @ z - prepared.offset
-        pull = mills(projected[-1])
-        rate = law.tail * (1 + 2 / (1 + law.tail * z * z))
-        gradient = pull * slant - projected[:-1] @ whitener - rate * z
-        bend = pull * gap(projected[-1]) * jnp.outer(slant, slant)
-        return z + jnp.linalg.solve(whitener.T @ whitener + jnp.diag(rate) + bend, gradient), None
+        projected = prepared.projection @ z - prepared.offset  # the whitened z, and then slant·z
+        mills_ratio = mills(projected[-1])
+        tail_curvature = dist.tail * (1 + 2 / (1 + dist.tail * z * z))
+        gradient = mills_ratio * slant - projected[:-1] @ whitener - tail_curvature * z
+        skew_curvature = mills_ratio * gap(projected[-1]) * jnp.outer(slant, slant)
+        curvature = whitener.T @ whitener + jnp.diag(tail_curvature) + skew_curvature
+        return z + jnp.linalg.solve(curvature, gradient), None
 
-    starts = jnp.stack([jnp.zeros_like(law.shift), law.shift + law.skew * gap(law.extension)])
-    peaks = jax.vmap(lambda z: from_latent(law, lax.scan(step, z, length=_STEPS)[0]))(starts)
-    return peaks[jnp.argmax(law_log_prob(law, peaks))]
+    def climb(start: Array) -> Array:
+        z, _ = lax.scan(step, start, length=_STEPS)
+        return from_latent(dist, z)
+
+    starts = jnp.stack([jnp.zeros_like(dist.shift), dist.shift + dist.skew * gap(dist.extension)])
+    peaks = jax.vmap(climb)(starts)
+    return peaks[jnp.argmax(law_log_prob(dist, peaks))]

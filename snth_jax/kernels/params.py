@@ -1,4 +1,9 @@
-"""The parameters of an SNTH law, and their other spellings."""
+"""The parameters of an SNTH distribution, checks of their shapes, and conversions.
+
+The paper writes the latent skew-normal as η·|U| + N(0, Ψ), for a standard normal U. Azzalini writes
+its density as 2·φ(z; Ω)·Φ(slant·z), with Ω = Ψ + ηηᵀ. His α is this *slant* times the square roots
+of Ω's diagonal. The functions at the end of the file convert between the two forms.
+"""
 
 import math
 from typing import NamedTuple
@@ -20,8 +25,9 @@ from snth_jax.special.shapes import Matrices, Vector, Vectors
 class Params(NamedTuple):
     """Parameters of Y = loc + scale·τ(Z), with Z = skew·|U| + N(0, Ψ̄).
 
-    The paper calls them ξ, ω, the lower Cholesky factor of Ψ̄, η and h. Vectors have shape
-    `(..., p)` and the factor `(..., p, p)`; leading axes broadcast.
+    Here τ(z) = z·exp(tail·z²/2) is the Tukey-h transformation, U is standard normal, and Ψ̄ is a
+    correlation matrix. The paper calls the fields ξ, ω, the lower Cholesky factor of Ψ̄, η and h.
+    Vectors have shape `(..., p)` and the factor `(..., p, p)`; leading axes broadcast.
 
     Examples:
         >>> params = sj.Params([0.0], [1.0], [[1.0]], [0.0], [0.5])
@@ -37,7 +43,7 @@ class Params(NamedTuple):
 
     @property
     def correlation_matrix(self) -> Array:
-        """Ψ̄."""
+        """Ψ̄, the correlation matrix of the normal term of Z, of shape `(..., p, p)`."""
         return gram(self.correlation_cholesky)
 
     def to_vector(self) -> Array:
@@ -76,19 +82,20 @@ class Params(NamedTuple):
         """
         (values,) = as_floats(vector)
         length = values.shape[-1] if values.ndim else 0
-        size = (math.isqrt(49 + 8 * length) - 7) // 2
+        size = (math.isqrt(49 + 8 * length) - 7) // 2  # solves length = 4p + p(p − 1)/2
         if size < 1 or length != 4 * size + size * (size - 1) // 2:
             raise ValueError(
                 "the vector of p columns has 4p + p(p - 1)/2 entries, such as 4, 9 or 15; "
                 f"got shape {values.shape}"
             )
         loc, scale, skew, tail, upper = jnp.split(values, size * np.arange(1, 5), axis=-1)
-        return cls(loc, scale, cholesky(symmetric(upper, jnp.ones_like(loc))), skew, tail)
+        correlation = symmetric(upper, jnp.ones_like(loc))
+        return cls(loc, scale, cholesky(correlation), skew, tail)
 
 
 @full_precision
 def gram(factor: Array) -> Array:
-    """factor·factorᵀ, in NumPy for NumPy input so that float64 results stay float64."""
+    """Return factor·factorᵀ. NumPy input gives NumPy output, so that float64 stays float64."""
     factor = np.asarray(factor) if isinstance(factor, list | tuple) else factor
     return factor @ factor.swapaxes(-1, -2)
 
@@ -96,45 +103,54 @@ def gram(factor: Array) -> Array:
 def batch_and_size(
     matrix_name: str, matrix_shape: tuple[int, ...] | None, **vector_shapes: tuple[int, ...]
 ) -> tuple[tuple[int, ...], int]:
-    """The batch shape and number of components; a ValueError names the argument that is off."""
-    source, size, batches = "", 1, {}
+    """Return the batch shape and the number of variables p that these parameter shapes imply.
+
+    A vector of length 1, or a scalar, fits any p. If the shapes disagree, a ValueError names the
+    argument at fault.
+    """
+    size = 1
+    size_source = ""  # the name of the argument that settled the size
+    batch_shapes = {}
     if matrix_shape is not None:
         if len(matrix_shape) < 2 or matrix_shape[-1] != matrix_shape[-2]:
             raise ValueError(f"{matrix_name} must have shape (..., p, p), got {matrix_shape}")
-        source = matrix_name
+        size_source = matrix_name
         size = matrix_shape[-1]
-        batches = {matrix_name: matrix_shape[:-2]}
+        batch_shapes = {matrix_name: matrix_shape[:-2]}
     for name, shape in vector_shapes.items():
-        batches[name] = shape[:-1]
+        batch_shapes[name] = shape[:-1]
         if shape and shape[-1] != 1:
-            if source and shape[-1] != size:
-                raise ValueError(f"{name} has {shape[-1]} components, but {source} has {size}")
-            source = source or name
+            if size_source and shape[-1] != size:
+                raise ValueError(f"{name} has {shape[-1]} components, but {size_source} has {size}")
+            size_source = size_source or name
             size = shape[-1]
     try:
-        return np.broadcast_shapes(*batches.values()), size
+        return np.broadcast_shapes(*batch_shapes.values()), size
     except ValueError:
-        raise ValueError(f"the batch shapes do not broadcast: {batches}") from None
+        raise ValueError(f"the batch shapes do not broadcast: {batch_shapes}") from None
 
 
 def checked(params: Params) -> Params:
-    """Check the shapes, and return arrays of one floating type with p components each."""
+    """Check the shapes, and return arrays of one floating type, with p entries in each vector."""
     loc, scale, factor, skew, tail = as_floats(*params)
     vectors = {"loc": loc, "scale": scale, "skew": skew, "tail": tail}
     shapes = {name: vector.shape for name, vector in vectors.items()}
     _, size = batch_and_size("correlation_cholesky", factor.shape, **shapes)
-    loc, scale, skew, tail = (jnp.broadcast_to(v, (*v.shape[:-1], size)) for v in vectors.values())
+    loc, scale, skew, tail = (
+        jnp.broadcast_to(vector, (*vector.shape[:-1], size)) for vector in vectors.values()
+    )
     return Params(loc, scale, factor, skew, tail)
 
 
 def rescaled(params: Params, center: Vector, spread: Vector) -> Params:
-    """The parameters of center + spread·Y."""
+    """Return the parameters of center + spread·Y, where Y has these parameters and spread > 0."""
     return params._replace(loc=center + spread * params.loc, scale=spread * params.scale)
 
 
 def symmetric(upper: Array, diagonal: Vectors) -> Matrices:
-    """The symmetric matrix with this strict upper triangle (by rows) and this diagonal."""
+    """Build the symmetric matrix with this strict upper triangle (by rows) and this diagonal."""
     size = diagonal.shape[-1]
+    # For each element of the upper triangle, find its index in `entries`.
     position = np.diag(upper.shape[-1] + np.arange(size))
     position[np.triu_indices(size, 1)] = np.arange(upper.shape[-1])
     entries = jnp.concatenate([upper, diagonal], axis=-1)
@@ -146,11 +162,11 @@ def to_azzalini(psi: ArrayLike, eta: ArrayLike) -> tuple[Array, Array]:
     """Convert a skew-normal's (Ψ, η) to Azzalini's (Ω, α), as R's `sn` has them.
 
     Args:
-        psi: The covariance of the normal part.
-        eta: The skew.
+        psi: The covariance matrix of the normal term.
+        eta: The skewness parameter, as in the paper.
 
     Returns:
-        Ω and α.
+        The scale matrix Ω, and the slant α, which is Azzalini's skewness parameter.
 
     Examples:
         >>> omega, alpha = sj.to_azzalini([[1.0, 0.4], [0.4, 1.0]], [-1.0, 2.0])
@@ -163,8 +179,8 @@ def to_azzalini(psi: ArrayLike, eta: ArrayLike) -> tuple[Array, Array]:
     eta = jnp.broadcast_to(eta, (*batch, size))
     omega = psi + eta[..., :, None] * eta[..., None, :]
     solved = cho_solve((cholesky(psi), True), eta[..., None])[..., 0]
-    spread = 1 + jnp.sum(eta * solved, -1, keepdims=True)
-    return omega, solved * jnp.sqrt(jnp.diagonal(omega, axis1=-2, axis2=-1) / spread)
+    squared_divisor = 1 + jnp.sum(eta * solved, -1, keepdims=True)
+    return omega, solved * jnp.sqrt(jnp.diagonal(omega, axis1=-2, axis2=-1) / squared_divisor)
 
 
 @full_precision
@@ -173,10 +189,10 @@ def from_azzalini(omega: ArrayLike, alpha: ArrayLike) -> tuple[Array, Array]:
 
     Args:
         omega: The scale matrix.
-        alpha: The slant.
+        alpha: The slant, which is Azzalini's skewness parameter.
 
     Returns:
-        Ψ and η.
+        The covariance matrix Ψ of the normal term, and the paper's skewness parameter η.
 
     Examples:
         >>> psi, eta = sj.from_azzalini([[2.0]], [1.0])
@@ -192,18 +208,21 @@ def from_azzalini(omega: ArrayLike, alpha: ArrayLike) -> tuple[Array, Array]:
 
 
 def factor_and_skew(omega_factor: Matrices, slant: Vectors) -> tuple[Array, Array]:
-    """Ψ's Cholesky factor and η, for the density 2·φ(z; Ω)·Φ(slant·z).
+    """Return Ψ's Cholesky factor and η, for the density 2·φ(z; Ω)·Φ(slant·z).
 
-    Ψ = Ω − ηηᵀ cancels when the slant is large, so this uses the closed-form factor of
-    (I + bbᵀ)⁻¹, with b the whitened slant, which stays accurate for any b.
+    Ψ = Ω − ηηᵀ cancels when the slant is large. So this uses the closed-form Cholesky factor of (I
+    + bbᵀ)⁻¹, where b is the whitened slant, which stays accurate for any b.
     """
     xp = namespace(omega_factor, slant)
-    white = xp.einsum("...ji,...j->...i", omega_factor, slant)
-    size = white.shape[-1]
-    below = np.tri(size, k=-1, dtype=white.dtype)
-    after = 1 + xp.square(white) @ below
-    through = after + xp.square(white)
-    inner = -below * white[..., :, None] * white[..., None, :]
-    inner = inner + xp.broadcast_to(np.eye(size, dtype=white.dtype), inner.shape) * after[..., None]
-    factor = omega_factor @ (inner / xp.sqrt(after * through)[..., None, :])
-    return factor, xp.einsum("...ij,...j->...i", omega_factor, white) / xp.sqrt(through[..., :1])
+    white_slant = xp.einsum("...ji,...j->...i", omega_factor, slant)
+    size = white_slant.shape[-1]
+    strictly_lower = np.tri(size, k=-1, dtype=white_slant.dtype)
+    # For each i, these are 1 + Σ bⱼ² over j > i, and over j ≥ i.
+    sums_after = 1 + xp.square(white_slant) @ strictly_lower
+    sums_from = sums_after + xp.square(white_slant)
+    inner = -strictly_lower * white_slant[..., :, None] * white_slant[..., None, :]
+    identity = xp.broadcast_to(np.eye(size, dtype=white_slant.dtype), inner.shape)
+    inner = inner + identity * sums_after[..., None]
+    factor = omega_factor @ (inner / xp.sqrt(sums_after * sums_from)[..., None, :])
+    omega_slant = xp.einsum("...ij,...j->...i", omega_factor, white_slant)
+    return factor, omega_slant / xp.sqrt(sums_from[..., :1])

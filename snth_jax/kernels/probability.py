@@ -1,4 +1,10 @@
-"""Probabilities of boxes (Prop. 2): the cdf, joint exceedances, and everything between."""
+"""Probabilities of boxes under SNTH (Prop. 2 of the paper): the cdf, joint exceedances, and more.
+
+Each column is an increasing transformation of a latent Z = shift + skew·V + factor·N(0, I), where V
+is N(extension, 1) truncated below at 0. So a box for Y is a box for Z, and its probability is that
+of a normal vector of p + 1 variables, given V > 0. ``extended`` says whether the extension may
+differ from 0, as it does in a conditional distribution. ``effort`` scales the work of integration.
+"""
 
 import math
 from functools import partial
@@ -16,66 +22,81 @@ from snth_jax.special.meshes import on_any_mesh
 from snth_jax.special.multivariate import FAR, box_by_quadrature, box_by_sobol
 from snth_jax.special.shapes import Scalar, Scalars, Vector
 
-_NODES = 64  # of Plackett's integrals, at effort 1
-_LOG2_POINTS = 17  # Sobol points, at effort 1
-_DEEP = -8.0  # below this extension Plackett's integrand is too peaked for its rule
+# Quadrature of Plackett's identity serves up to so many columns, unless the extension is so low
+# that its integrand is too peaked. Sobol points serve otherwise.
+_MOST_QUADRATURE_COLUMNS = 3
+_LEAST_QUADRATURE_EXTENSION = -8.0
+
+# The work at effort 1.
+_NODES = 64  # of the quadrature
+_LOG2_POINTS = 17  # the base-2 logarithm of the number of Sobol points
 
 
-def _box(
-    law: Extended, lower: Array | None, upper: Array | None, effort: float, extended: bool
+def _multivariate_probability(
+    dist: Extended, lower: Array | None, upper: Array | None, effort: float, extended: bool
 ) -> Scalar:
-    size = len(law.loc)
-    # (−V, Z) is jointly normal before V is cut off: these are its standardised rows.
-    rows = jnp.concatenate([law.skew[:, None], law.factor], axis=1)
-    deviation = row_norms(rows)
-    rows = jnp.concatenate([-jnp.eye(1, size + 1, dtype=rows.dtype), rows / deviation[:, None]])
-    far = FAR + jnp.abs(law.extension)
+    """Return the probability of one box in two or more columns. One of its limits may be None."""
+    size = len(dist.loc)
+    # (−V, Z) is jointly normal before V is cut off. Its standardised variables are these
+    # loadings times independent standard normals.
+    loadings = jnp.concatenate([dist.skew[:, None], dist.factor], axis=1)
+    deviation = row_norms(loadings)
+    loadings = jnp.concatenate(
+        [-jnp.eye(1, size + 1, dtype=loadings.dtype), loadings / deviation[:, None]]
+    )
+    far = FAR + jnp.abs(dist.extension)
 
     def standardized(y: Vector) -> Array:
-        z = to_latent(law, y)
-        x = (jnp.where(jnp.isinf(z), 0.0, z) - law.shift - law.extension * law.skew) / deviation
+        z = to_latent(dist, y)
+        x = (jnp.where(jnp.isinf(z), 0.0, z) - dist.shift - dist.extension * dist.skew) / deviation
         return jnp.clip(jnp.where(jnp.isinf(z), z, x), -far, far)
 
     low, high = (None if y is None else standardized(y) for y in (lower, upper))
-    if high is None:  # an exceedance is the cdf of the mirrored law
+    if high is None:  # an exceedance is the cdf of the mirrored distribution
         assert low is not None
         high = -low
         low = None
-        rows = jnp.concatenate([rows[:1], -rows[1:]])
-    floor = jnp.full_like(high, -far) if low is None else low
-    high = jnp.maximum(high, floor)
+        loadings = jnp.concatenate([loadings[:1], -loadings[1:]])
+    finite_low = jnp.full_like(high, -far) if low is None else low
+    high = jnp.maximum(high, finite_low)
 
-    def sobol() -> Array:
+    def by_sobol() -> Array:
         log2_count = _LOG2_POINTS + round(math.log2(effort))
-        return box_by_sobol(law.extension, floor, high, rows, log2_count)
+        return box_by_sobol(dist.extension, finite_low, high, loadings, log2_count)
 
-    if size > 3:
-        probability = sobol()
+    if size > _MOST_QUADRATURE_COLUMNS:
+        probability = by_sobol()
     else:
-        correlation = jnp.matmul(rows, rows.T, precision="highest")
+        correlation = jnp.matmul(loadings, loadings.T, precision="highest")
         nodes = max(8, round(_NODES * effort**0.5))
-        probability = box_by_quadrature(law.extension, low, high, correlation, nodes)
+        probability = box_by_quadrature(dist.extension, low, high, correlation, nodes)
         if extended:
-            probability = jax.lax.cond(law.extension < _DEEP, sobol, lambda: probability)
+            is_too_peaked = dist.extension < _LEAST_QUADRATURE_EXTENSION
+            probability = jax.lax.cond(is_too_peaked, by_sobol, lambda: probability)
     return jnp.where(jnp.isnan(high).any(), jnp.nan, jnp.clip(probability, 0, 1))
 
 
-def _interval(law: Extended, lower: Array | None, upper: Array | None, extended: bool) -> Scalar:
-    """One component: differences of whichever tail is the smaller."""
+def _univariate_probability(
+    dist: Extended, lower: Array | None, upper: Array | None, extended: bool
+) -> Scalar:
+    """Return the probability of an interval in one column, as a difference in the smaller tail."""
     log_tails = partial(univariate.log_tails, extended=extended)
     if lower is None:
         assert upper is not None
-        return jnp.exp(log_tails(law, upper)[0])
+        return jnp.exp(log_tails(dist, upper)[0])
     if upper is None:
-        return jnp.exp(log_tails(law, lower)[1])
-    below, above = map(jnp.exp, over_batch(log_tails, law, jnp.stack([lower, upper])))
-    return jnp.maximum(jnp.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1]), 0)
+        return jnp.exp(log_tails(dist, lower)[1])
+    cdf, survival = map(jnp.exp, over_batch(log_tails, dist, jnp.stack([lower, upper])))
+    return jnp.maximum(jnp.where(cdf[0] < 0.5, cdf[1] - cdf[0], survival[0] - survival[1]), 0)
 
 
 def checked_bounds(
     size: int, effort: float, lower: ArrayLike | None, upper: ArrayLike | None
 ) -> list[Array]:
-    """The bounds that are given, as vectors; or a ValueError."""
+    """Return those bounds that are not None, as arrays with a last axis of length 1 or ``size``.
+
+    A ValueError is raised for any other shape, or for an ``effort`` that is out of range.
+    """
     if not 1 / 64 <= effort <= 64:
         raise ValueError(f"effort must lie between 1/64 and 64, got {effort}")
     bounds = [jnp.atleast_1d(jnp.asarray(bound)) for bound in (lower, upper) if bound is not None]
@@ -89,18 +110,28 @@ def checked_bounds(
 @on_any_mesh
 @full_precision
 def box_probability(
-    law: Extended, lower: ArrayLike | None, upper: ArrayLike | None, effort: float, extended: bool
+    dist: Extended, lower: ArrayLike | None, upper: ArrayLike | None, effort: float, extended: bool
 ) -> Scalars:
-    """P(lower < Y ≤ upper) in every component; one of the bounds may be None."""
-    size = law.loc.shape[-1]
+    """Return P(lower < Y ≤ upper in every column). One of the two bounds may be None.
+
+    The bounds have shape (..., p), and their leading axes broadcast with the parameters'.
+    """
+    size = dist.loc.shape[-1]
     bounds = checked_bounds(size, effort, lower, upper)
 
-    def one(law: Extended, *ends: Array) -> Array:
-        ends = tuple(jnp.broadcast_to(end, (size,)) for end in ends)
-        low = None if lower is None else ends[0]
-        high = None if upper is None else ends[-1]
+    def of_one_box(dist: Extended, *limits: Array) -> Array:
+        limits = tuple(jnp.broadcast_to(limit, (size,)) for limit in limits)
+        low = None if lower is None else limits[0]
+        high = None if upper is None else limits[-1]
         if size == 1:
-            return _interval(law, low, high, extended)
-        return _box(law, low, high, effort, extended)
+            return _univariate_probability(dist, low, high, extended)
+        return _multivariate_probability(dist, low, high, effort, extended)
 
-    return over_batch(one, law, *bounds, group=None if size == 1 else 16 if size <= 3 else 1)
+    # Integration takes much memory, so a batch of boxes is worked through in small groups.
+    if size == 1:
+        group = None
+    elif size <= _MOST_QUADRATURE_COLUMNS:
+        group = 16
+    else:
+        group = 1
+    return over_batch(of_one_box, dist, *bounds, group=group)

@@ -1,32 +1,46 @@
-"""Expectations over a column, by the trapezoid rule on a scale where its law is nearly normal.
+"""Expectations over one column, as weighted sums of its quantiles at evenly spaced normal scores.
 
-That is exact to rounding for a smooth map, and to about 1e-4 of the spread across a pile's kink.
-It ends at a probability of 1e-57, so a moment that barely exists comes out too small.
+This is the trapezoid rule on a scale where the column is standard normal. It is exact to rounding
+for a smooth transformation, and to about 1e-4 of the column's scale across the kink that a point
+mass makes. It ends at a probability of 1e-57, so a moment that barely exists comes out too small.
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from snth_jax.special.arrays import namespace
+from snth_jax.special.arrays import AnyArray, SameArray, namespace
 
 
 def rule_of_scores(reach: float, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The nodes as ``Law.quantile`` takes them, and their weights."""
+    """Return the quantile levels at ``count`` normal scores between ±``reach``, and their weights.
+
+    A level is given as the quantile functions take it, by two arrays: the log-probability of the
+    smaller tail, and a sign that is 1 for the lower tail and −1 for the upper.
+    """
     scores = np.linspace(-reach, reach, count)
     log_mass = np.log([math.erfc(abs(score) / math.sqrt(2)) / 2 for score in scores])
-    return log_mass, -np.sign(scores), np.exp(-0.5 * scores**2) / np.exp(-0.5 * scores**2).sum()
+    density = np.exp(-0.5 * scores**2)
+    return log_mass, -np.sign(scores), density / density.sum()
 
 
-# Over quantiles, by their normal scores: for one column; and for a pair, which needs their square.
+# The rule for one column; and a coarser one for each axis of a pair, whose nodes form a grid.
 RULES = rule_of_scores(16, 512), rule_of_scores(6, 48)
 
 
-def with_divergence(value: Any, sides: Any, order: int) -> Any:
-    """A moment that is ±inf or NaN where it diverges on the left or the right of ``sides``."""
-    xp, (left, right) = namespace(value, *sides), sides
-    infinite = (
-        xp.where(left & right, xp.nan, xp.where(left, -xp.inf, xp.inf)) if order % 2 else xp.inf
-    )
-    return xp.where(left | right, infinite, value)
+def with_divergence(
+    value: SameArray, sides: Sequence[AnyArray] | AnyArray, order: int
+) -> SameArray:
+    """Replace a computed moment of this order by ±inf or NaN where it does not exist.
+
+    ``sides`` holds two masks, which mark where the left and where the right tail makes it diverge.
+    An odd moment that diverges on both sides is undefined.
+    """
+    xp = namespace(value, *sides)
+    left, right = sides
+    if order % 2:
+        divergent = xp.where(left & right, xp.nan, xp.where(left, -xp.inf, xp.inf))
+    else:
+        divergent = xp.inf
+    return xp.where(left | right, divergent, value)

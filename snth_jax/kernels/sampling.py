@@ -1,4 +1,9 @@
-"""Reparameterised sampling, by the stochastic representation."""
+"""Draws from SNTH and its conditionals, which are differentiable in the parameters.
+
+They use the stochastic representation Y = loc + scale·τ(Z), where τ is the Tukey-h transformation
+and Z = shift + skew·V + factor·N(0, I). The hidden variable V is N(extension, 1) truncated below at
+0. SNTH itself has shift 0 and extension 0, so that V is half-normal.
+"""
 
 from functools import partial
 
@@ -20,7 +25,10 @@ from snth_jax.special.shapes import Matrices, Vectors
 def sample_latent(
     key: Array, factor: Matrices, skew: Vectors, extension: Array | None, shape: tuple[int, ...]
 ) -> Vectors:
-    """Draws of skew·V + factor·N(0, I); V is half-normal where there is no ``extension``."""
+    """Draw skew·V + factor·N(0, I), with shape ``(*shape, p)``.
+
+    If ``extension`` is None, V is half-normal, which is quicker to draw.
+    """
     normal_key, truncated_key = jax.random.split(key)
     normal = noise.normal(normal_key, (*shape, skew.shape[-1]), skew.dtype)
     if extension is None:
@@ -34,11 +42,15 @@ def sample_latent(
 
 @partial(jax.jit, static_argnames=("shape", "extended"))
 @full_precision
-def sample_law(key: Array, law: Extended, shape: tuple[int, ...], extended: bool) -> Vectors:
-    """Draws of the given sample and batch shape."""
-    z = sample_latent(key, law.factor, law.skew, law.extension if extended else None, shape)
+def sample_law(key: Array, dist: Extended, shape: tuple[int, ...], extended: bool) -> Vectors:
+    """Return draws of shape ``(*shape, p)``, where ``shape`` includes any batch axes.
+
+    If ``extended`` is false, the extension is taken to be 0.
+    """
+    extension = dist.extension if extended else None
+    z = sample_latent(key, dist.factor, dist.skew, extension, shape)
     loc, scale, tail, shift = (
-        jnp.broadcast_to(a, z.shape) for a in (law.loc, law.scale, law.tail, law.shift)
+        jnp.broadcast_to(field, z.shape) for field in (dist.loc, dist.scale, dist.tail, dist.shift)
     )
     return loc + scale * tukey_h(shift + z, tail)
 
@@ -48,11 +60,11 @@ def sample(key: Array, params: Params, sample_shape: int | tuple[int, ...] = ())
 
     Args:
         key: A JAX random key.
-        params: The law.
+        params: The parameters of the distribution.
         sample_shape: The leading shape of the draws.
 
     Returns:
-        The draws.
+        The draws, with the p variables along the last axis.
 
     Examples:
         >>> params = sj.Params([0.0, 0.0], 1.0, np.eye(2), [1.0, -2.0], [0.1, 0.3])
@@ -60,23 +72,30 @@ def sample(key: Array, params: Params, sample_shape: int | tuple[int, ...] = ())
         (5, 2)
     """
     shape = tuple(int(length) for length in np.atleast_1d(sample_shape))
-    law = law_of(params)
-    return sample_law(key, law, shape + batch_shape(law), extended=False)
+    dist = law_of(params)
+    return sample_law(key, dist, shape + batch_shape(dist), extended=False)
 
 
-def from_normal(law: Extended, normal: Array) -> Array:
-    """The row that p + 2 standard normal numbers stand for."""
-    z = law.shift + law.skew * truncated_of(normal[0], law.extension) + law.factor @ normal[2:]
-    return law.loc + law.scale * tukey_h(z, law.tail)
+def from_normal(dist: Extended, normal: Array) -> Array:
+    """Turn p + 2 standard normal numbers into one row, for quasi-Monte Carlo.
+
+    The first number gives V, and the last p the noise. The second is unused: the skew-t needs it
+    for its χ² variable, and both families take the same input.
+    """
+    z = dist.shift + dist.skew * truncated_of(normal[0], dist.extension) + dist.factor @ normal[2:]
+    return dist.loc + dist.scale * tukey_h(z, dist.tail)
 
 
 def truncated_of(normal: Array, mean: Array) -> Array:
-    """The quantile of N(mean, 1) cut off below 0 that matches a normal number, to 1e-9."""
+    """Turn a standard normal number into N(mean, 1) truncated below at 0, by matching quantiles.
+
+    The result is accurate to 1e-9.
+    """
     return mean - ndtri_exp(log_ndtr(-normal) + log_ndtr(mean))
 
 
 def random_key(seed_and_stream: Array) -> Array:
-    """The key of a seed, folded with the stream unless that is negative."""
+    """Make a JAX key from a pair of integers: a seed, and a stream that is ignored if negative."""
     seed, stream = seed_and_stream
     key = jax.random.key(seed)
     return jnp.where(stream < 0, key, jax.random.fold_in(key, jnp.maximum(stream, 0)))

@@ -1,4 +1,9 @@
-"""Azzalini's multivariate skew-t: the kernel of its density, sampling and marginals."""
+"""The multivariate skew-t of Azzalini and Capitanio (2003): its density, draws and marginals.
+
+A skew-t vector is loc + Z/√(χ²/ν), where Z is skew-normal with the scale matrix Ω. Its skewness
+parameter α is called the *slant*, and ω holds the square roots of Ω's diagonal. The density takes
+the degrees of freedom as 1/ν, so that 0 is the skew-normal limit.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -33,7 +38,10 @@ from snth_jax.special.student_polynomial import quick_log_t_cdf
 
 @public
 class SkewTParams(NamedTuple):
-    """The ξ, Ω, α and ν of R's ``sn``. ``df`` may be inf, which is the skew-normal."""
+    """The skew-t's parameters ξ, Ω, α and ν, as R's ``sn`` has them.
+
+    ``df`` may be inf, which gives the skew-normal. Leading axes are batch axes, and broadcast.
+    """
 
     loc: Vectors
     scale_matrix: Matrices
@@ -42,34 +50,46 @@ class SkewTParams(NamedTuple):
 
     @property
     def event_dims(self) -> tuple[int, ...]:
+        """How many trailing axes of each field belong to one distribution, and not to a batch."""
         return (1, 2, 1, 0)
 
 
 def log_kernel(white: Columns, slanted: PerRow, inverse_df: Scalar, size: Array | float) -> PerRow:
-    """Per row, the log-density less the skew-normal's constant, in ``size`` dimensions."""
-    distance = column_sums(white * white)
+    """Return each row's log-density, less the skew-normal's constant log(2/√det(2πΩ)).
+
+    ``white`` holds the whitened y − ξ, and ``slanted`` is (α/ω)·(y − ξ). ``size`` is the number of
+    dimensions, which differs from row to row if values are missing.
+    """
+    squared_distance = column_sums(white * white)
     growth = 1 + size * inverse_df
-    radial = -0.5 * growth * distance * log1p_ratio(inverse_df * distance)
-    argument = slanted * jnp.sqrt(growth / (1 + inverse_df * distance))
-    log_cdf = log_t_cdf if jnp.ndim(growth) else quick_log_t_cdf  # holes give each row its own ν
-    return log_constant(inverse_df, size) + radial + log_cdf(argument, inverse_df / growth)
+    log_radial = -0.5 * growth * squared_distance * log1p_ratio(inverse_df * squared_distance)
+    argument = slanted * jnp.sqrt(growth / (1 + inverse_df * squared_distance))
+    # The skewing factor is a t cdf with ν + size degrees of freedom. The quick one takes one ν.
+    log_cdf = log_t_cdf if jnp.ndim(growth) else quick_log_t_cdf
+    return log_constant(inverse_df, size) + log_radial + log_cdf(argument, inverse_df / growth)
 
 
-def given_distance(distance: Array, inverse_df: Array, size: Array | float) -> tuple[Array, Array]:
-    """The 1/ν of the other components, and the factor on their Ω, given ``size`` of them."""
+def given_distance(
+    squared_distance: Array, inverse_df: Array, size: Array | float
+) -> tuple[Array, Array]:
+    """Return the conditional 1/ν of a t, and the factor on its conditional scale matrix.
+
+    The condition is on ``size`` variables with this squared Mahalanobis distance d². The others
+    then have ν + size degrees of freedom, and the factor is (ν + d²)/(ν + size).
+    """
     growth = 1 + size * inverse_df
-    return inverse_df / growth, (1 + inverse_df * distance) / growth
+    return inverse_df / growth, (1 + inverse_df * squared_distance) / growth
 
 
 def raw_slant(params: SkewTParams) -> Array:
-    """α/ω: the coefficients of y − ξ in the skewing factor."""
+    """Return α/ω, the coefficients of y − ξ in the density's skewing factor."""
     return params.slant / params.scale_matrix.diagonal(axis1=-2, axis2=-1) ** 0.5
 
 
 @partial(jax.jit, static_argnames="shape")
 @full_precision
 def sample(key: Array, params: SkewTParams, shape: tuple[int, ...]) -> Vectors:
-    """Draws of the given sample and batch shape: a skew-normal over √(χ²/ν)."""
+    """Return draws of shape ``(*shape, p)``, where ``shape`` includes any batch axes."""
     normal_key, mixing_key = jax.random.split(key)
     factor, skew = factor_and_skew(cholesky(params.scale_matrix), raw_slant(params))
     z = sample_latent(normal_key, factor, skew, None, shape)
@@ -80,32 +100,39 @@ def sample(key: Array, params: SkewTParams, shape: tuple[int, ...]) -> Vectors:
 
 
 def marginal(params: SkewTParams, columns: Sequence[int]) -> SkewTParams:
-    """The law of the listed components, in that order. Nothing cancels when all are kept."""
-    (loc, omega, _, df), kept = params, np.asarray(columns)
-    hidden = raw_slant(params) * ~np.isin(np.arange(len(loc)), kept)
-    pull = omega @ hidden
-    own = omega[kept][:, kept]
-    whitener = inverse_factor(cholesky(own))
-    explained = whitener @ pull[kept]
-    spread = 1 + hidden @ pull - explained @ explained
-    raw = (raw_slant(params)[kept] + explained @ whitener) / spread**0.5
-    return SkewTParams(loc[kept], own, raw * own.diagonal() ** 0.5, df)
+    """Return the marginal distribution of the listed columns, in that order.
+
+    The dropped columns' share of the skewing factor is regressed on the kept columns. Written this
+    way, nothing cancels when all columns are kept.
+    """
+    loc, omega, _, df = params
+    kept = np.asarray(columns)
+    dropped_slant = raw_slant(params) * ~np.isin(np.arange(len(loc)), kept)
+    covariances = omega @ dropped_slant  # of each column with dropped_slant·y
+    kept_omega = omega[kept][:, kept]
+    whitener = inverse_factor(cholesky(kept_omega))
+    explained = whitener @ covariances[kept]
+    noise_variance = 1 + dropped_slant @ covariances - explained @ explained
+    kept_slant = (raw_slant(params)[kept] + explained @ whitener) / noise_variance**0.5
+    return SkewTParams(loc[kept], kept_omega, kept_slant * kept_omega.diagonal() ** 0.5, df)
 
 
 @full_precision
 def components(params: SkewTParams) -> SkewTParams:
-    """Every one-component marginal, along a new last batch axis, in NumPy or in JAX.
+    """Return the univariate marginal of every column, along a new last batch axis.
 
-    A column's own slant is kept out of the difference below, where a large one would cancel.
+    It runs in NumPy or in JAX. A column's own slant is kept out of the difference below, where a
+    large one would cancel.
     """
     xp = namespace(*params)
-    (loc, omega, _, df) = params
+    loc, omega, _, df = params
     slant = raw_slant(params)
     variances = omega.diagonal(axis1=-2, axis2=-1)
     others = slant[..., None, :] * (1 - np.eye(slant.shape[-1], dtype=slant.dtype))
-    # Row j of `others` combines the other columns. This is its variance given column j.
+    # Row j of `others` is a linear combination of the columns other than j. These are its
+    # covariance with column j, and its variance given column j.
     covariances = (others * omega).sum(axis=-1)
     unexplained = ((others @ omega) * others).sum(axis=-1) - covariances**2 / variances
-    raw = (slant + covariances / variances) / xp.sqrt(1 + xp.maximum(unexplained, 0))
-    slants = raw * xp.sqrt(variances)
+    raw_slants = (slant + covariances / variances) / xp.sqrt(1 + xp.maximum(unexplained, 0))
+    slants = raw_slants * xp.sqrt(variances)
     return SkewTParams(loc[..., None], variances[..., None, None], slants[..., None], df[..., None])

@@ -1,4 +1,9 @@
-"""The Tukey-h transform τ(z) = z·exp(tail·z²/2) and its inverse."""
+"""The Tukey-h transformation τ(z) = z·exp(tail·z²/2), its inverse, and their derivatives.
+
+The transformation makes tails heavier. Its inverse is z = x·exp(−w/2), where w = W(tail·x²) is a
+value of Lambert's W function, and equals tail·z². The *stretch* is the derivative τ′(z), by which a
+density is divided.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -13,30 +18,38 @@ Triple = tuple[Array, Array, Array]
 
 
 @jax.custom_jvp
-def _solve(x: Array, tail: Array, known: Array | None = None) -> Triple:
-    """Return z = τ⁻¹(x), w = tail·z² and exp(−w/2)."""
-    if known is not None:
-        w = tail * known * known
-        return known, w, jnp.exp(-0.5 * w)
+def _solve(x: Array, tail: Array, cached_z: Array | None = None) -> Triple:
+    """Return z = τ⁻¹(x), w = tail·z² and exp(−w/2).
+
+    If z was computed before, ``cached_z`` saves Lambert's W. The derivatives in x and in the tail
+    stay the same.
+    """
+    if cached_z is not None:
+        w = tail * cached_z * cached_z
+        return cached_z, w, jnp.exp(-0.5 * w)
     w, decay = lambertw_of_square(x, tail)
     return x * decay, w, decay
 
 
 @_solve.defjvp
 def _solve_jvp(primals: Triple, tangents: Triple) -> tuple[Triple, Triple]:
-    # Written in z, not x, so nothing overflows and nothing is singular at x = 0 or tail = 0.
-    (_, tail, _), (dx, dtail, _) = primals, tangents
+    # This differentiates τ(z) = x implicitly. It is written in z, not x, so that nothing overflows
+    # and nothing is singular at x = 0 or tail = 0.
+    _, tail, _ = primals
+    dx, dtail, _ = tangents
     z, w, decay = _solve(*primals)
     damping = 1 / (1 + w)
     along_x = (decay * damping) * dx
     along_tail = (z * z * damping) * dtail
     dw = (2 * tail * z) * along_x + along_tail
-    return (z, w, decay), (along_x - (0.5 * z) * along_tail, dw, (-0.5 * decay) * dw)
+    dz = along_x - (0.5 * z) * along_tail
+    ddecay = (-0.5 * decay) * dw
+    return (z, w, decay), (dz, dw, ddecay)
 
 
 @jax.custom_jvp
 def log_stretch(w: Array) -> Array:
-    """log τ′(z), given w = tail·z²."""
+    """Return log τ′(z), given w = tail·z²."""
     return 0.5 * w + finite_log(1 + w)
 
 
@@ -45,9 +58,9 @@ def _log_stretch_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
     return log_stretch(*primals), tangents[0] * (0.5 + 1 / (1 + primals[0]))
 
 
-def invert(x: Array, tail: Array, known: Array | None = None) -> Pair:
-    """Return z = τ⁻¹(x) and log τ′(z), for finite x. A ``known`` z saves Lambert's W."""
-    z, w, _ = _solve(x, tail, known)
+def invert(x: Array, tail: Array, cached_z: Array | None = None) -> Pair:
+    """Return z = τ⁻¹(x) and log τ′(z), for finite x. Passing ``cached_z`` saves Lambert's W."""
+    z, w, _ = _solve(x, tail, cached_z)
     return z, log_stretch(w)
 
 
@@ -57,10 +70,10 @@ def tukey_h(z: ArrayLike, tail: ArrayLike) -> Array:
 
     Args:
         z: Any real values.
-        tail: It broadcasts with z.
+        tail: The parameter h. A larger one gives heavier tails. It broadcasts with z.
 
     Returns:
-        τ(z).
+        The transformed values τ(z).
 
     Examples:
         >>> round(float(sj.tukey_h(2.0, 0.5)), 4)
@@ -73,11 +86,11 @@ def tukey_h(z: ArrayLike, tail: ArrayLike) -> Array:
 
 @jax.jit
 def tukey_h_inverse(x: ArrayLike, tail: ArrayLike) -> Array:
-    """The inverse transform x·exp(−W(tail·x²)/2), for tail ≥ 0.
+    """The inverse Tukey-h transform x·exp(−W(tail·x²)/2), for tail ≥ 0 and Lambert's W.
 
     Args:
         x: Any real values.
-        tail: It broadcasts with x.
+        tail: The parameter h of `tukey_h`. It broadcasts with x.
 
     Returns:
         τ⁻¹(x); NaN for a negative tail.
@@ -87,6 +100,7 @@ def tukey_h_inverse(x: ArrayLike, tail: ArrayLike) -> Array:
         2.0
     """
     x, tail = as_floats(x, tail)
-    infinite = jnp.isinf(x)
-    z = jnp.where(infinite, x, _solve(jnp.where(infinite, 0.0, x), tail)[0])
+    is_infinite = jnp.isinf(x)
+    z, _, _ = _solve(jnp.where(is_infinite, 0.0, x), tail)
+    z = jnp.where(is_infinite, x, z)
     return jnp.where(tail >= 0, z, jnp.nan)

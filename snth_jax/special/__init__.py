@@ -1,1 +1,4 @@
-"""Special functions in pure JAX: Lambert W, logarithms, normal and t probabilities."""
+"""Numerical building blocks: Lambert W, normal and t probabilities, and small linear algebra.
+
+Nothing here knows of models or fits. Most of it is JAX, and some also runs in NumPy.
+"""

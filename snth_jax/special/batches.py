@@ -1,12 +1,13 @@
-"""Applies a function of one law to a batch of them.
+"""Applies a function that is written for one distribution to a batch of distributions.
 
-A law is a named tuple of arrays here, whose ``event_dims`` says how many last axes of each field
-belong to one law. The axes before those are batch axes, and broadcast.
+The parameters of a distribution are a named tuple of arrays here. Its ``event_dims`` says how many
+trailing axes of each field belong to one distribution: 1 for a location vector, 2 for a matrix. The
+axes before those are batch axes, and broadcast against each other as in NumPy.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,57 +18,93 @@ from jax.typing import ArrayLike
 from snth_jax.special.elementary import as_floats
 
 
-def batch_shape(law: Any) -> tuple[int, ...]:
-    """The broadcast shape of the law's batch axes."""
-    each = zip(law, law.event_dims, strict=True)
-    return np.broadcast_shapes(*(a.shape[: a.ndim - dims] for a, dims in each))
+class _Parameters(Protocol):
+    """A named tuple of a distribution's parameters, such as ``Extended`` or ``SkewTParams``."""
+
+    @property
+    def event_dims(self) -> tuple[int, ...]: ...
+
+    def __iter__(self) -> Iterator[Array]: ...
+
+    def __len__(self) -> int: ...
 
 
-def unbatched(law: Any) -> Any:
-    """A batch of one law as that law."""
-    each = zip(law, law.event_dims, strict=True)
-    return law._make(a.reshape(a.shape[a.ndim - dims :]) for a, dims in each)
+_SameParameters = TypeVar("_SameParameters", bound=_Parameters)
+_Result = TypeVar("_Result")
+
+
+def batch_shape(dist: _Parameters) -> tuple[int, ...]:
+    """Return the shape to which the batch axes of all the parameters broadcast."""
+    fields = zip(dist, dist.event_dims, strict=True)
+    return np.broadcast_shapes(*(field.shape[: field.ndim - dims] for field, dims in fields))
+
+
+def unbatched(dist: _SameParameters) -> _SameParameters:
+    """Drop the batch axes, which must all have length 1, from a distribution's parameters."""
+    fields = zip(dist, dist.event_dims, strict=True)
+    without_batch = (field.reshape(field.shape[field.ndim - dims :]) for field, dims in fields)
+    return type(dist)(*without_batch)
 
 
 def broadcast(
-    function: Callable[..., Any],
+    function: Callable[..., _Result],
     arrays: Sequence[Array],
     dims: Sequence[int],
     group: int | None = None,
-) -> Any:
-    """Map ``function`` over the broadcast batch axes, all but the last ``dims`` of each array.
+) -> _Result:
+    """Map ``function`` over the batch axes, which are all but the last ``dims`` of each array.
 
-    An array is never copied along an axis it lacks, so shared work is done once. A function
-    that needs much memory gives a ``group``, and runs on so many elements at a time.
+    Each output gains the broadcast batch shape as its leading axes. An array is not copied along
+    an axis that it lacks, so work that the batch shares is done once. For a function that needs
+    much memory, give ``group``: a larger batch is then flattened, and run so many at a time.
     """
-    batches = [a.shape[: a.ndim - d] for a, d in zip(arrays, dims, strict=True)]
-    events = [a.shape[len(batch) :] for a, batch in zip(arrays, batches, strict=True)]
-    shape = np.broadcast_shapes(*batches)
+    batch_shapes = [
+        array.shape[: array.ndim - event_dims]
+        for array, event_dims in zip(arrays, dims, strict=True)
+    ]
+    event_shapes = [
+        array.shape[len(batch) :] for array, batch in zip(arrays, batch_shapes, strict=True)
+    ]
+    shape = np.broadcast_shapes(*batch_shapes)
     if group is not None and math.prod(shape) > group:
-        flat = [
-            jnp.broadcast_to(a, shape + event).reshape(-1, *event)
-            for a, event in zip(arrays, events, strict=True)
+        flattened = [
+            jnp.broadcast_to(array, shape + event).reshape(-1, *event)
+            for array, event in zip(arrays, event_shapes, strict=True)
         ]
-        outputs, mapped = jax.lax.map(lambda args: function(*args), flat, batch_size=group), 1
+        outputs = jax.lax.map(lambda args: function(*args), flattened, batch_size=group)
+        mapped_rank = 1
     else:
-        padded = [(1,) * (len(shape) - len(batch)) + batch for batch in batches]
+        # There is one vmap for each axis longer than 1. It skips the arrays that lack that axis.
+        padded_shapes = [(1,) * (len(shape) - len(batch)) + batch for batch in batch_shapes]
         for axis in reversed(range(len(shape))):
             if shape[axis] != 1:
-                function = jax.vmap(function, [None if b[axis] == 1 else 0 for b in padded])
+                in_axes = [None if padded[axis] == 1 else 0 for padded in padded_shapes]
+                function = jax.vmap(function, in_axes)
         squeezed = [
-            a.reshape(tuple(n for n in batch if n != 1) + event)
-            for a, batch, event in zip(arrays, batches, events, strict=True)
+            array.reshape(tuple(length for length in batch if length != 1) + event)
+            for array, batch, event in zip(arrays, batch_shapes, event_shapes, strict=True)
         ]
         outputs = function(*squeezed)
-        mapped = sum(n != 1 for n in shape)
-    return jax.tree.map(lambda out: out.reshape(shape + out.shape[mapped:]), outputs)
+        mapped_rank = sum(length != 1 for length in shape)
+    return jax.tree.map(lambda output: output.reshape(shape + output.shape[mapped_rank:]), outputs)
 
 
 def over_batch(
-    function: Callable[..., Any], law: Any, *vectors: ArrayLike, group: int | None = None
-) -> Any:
-    """Apply ``function(law, *vectors)`` over the batch axes of the law and the vectors."""
-    count = len(law)
-    dims = law.event_dims + (1,) * len(vectors)
-    arrays = as_floats(*law, *vectors)
-    return broadcast(lambda *a: function(law._make(a[:count]), *a[count:]), arrays, dims, group)
+    function: Callable[..., _Result],
+    dist: _Parameters,
+    *vectors: ArrayLike,
+    group: int | None = None,
+) -> _Result:
+    """Apply ``function(dist, *vectors)`` over the batch axes of the distribution and the vectors.
+
+    Each vector has shape (..., length). All arguments are first converted to one floating type.
+    ``group`` limits how many elements of the batch are computed at a time, to save memory.
+    """
+    field_count = len(dist)
+    dims = dist.event_dims + (1,) * len(vectors)
+    arrays = as_floats(*dist, *vectors)
+
+    def on_one_element(*arguments: Array) -> _Result:
+        return function(type(dist)(*arguments[:field_count]), *arguments[field_count:])
+
+    return broadcast(on_one_element, arrays, dims, group)

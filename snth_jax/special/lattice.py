@@ -1,4 +1,9 @@
-"""Rank-1 lattice rules on the unit cube, which converge fast for smooth, periodic integrands."""
+"""Rank-1 lattice rules: quasi-Monte Carlo integration over the unit cube (Sloan and Joe, 1994).
+
+The k-th of n points is k·g/n modulo 1, for a generating vector g of integers. Such a rule converges
+fast for smooth periodic integrands, so a change of variables first makes the integrand periodic.
+``boxes.py`` uses these rules for the probabilities of boxes.
+"""
 
 import math
 from functools import cache
@@ -9,50 +14,63 @@ from jax import Array
 
 from snth_jax.special.elementary import quick_log, stored_apart
 
-_CANDIDATES = 256  # for each component; a full search gains little more
-_SMOOTHED_POINTS = 8  # per axis: with fewer, the smoothing's own Jacobian is the larger error
-_EDGE = 1e-15  # keeps a point off the faces, where a quantile is infinite
+_CANDIDATES = 256  # values tried for each entry of the generating vector; all would gain little
+# The sine transformation needs so many points per axis: with fewer, its Jacobian is the main error.
+_SMOOTHED_POINTS = 8
+_FACE_MARGIN = 1e-15  # keeps a point off the faces of the cube, where a quantile is infinite
 
 
 @cache
 def lattice(dimensions: int, count: int) -> np.ndarray:
-    """Points of shape (dimensions, count), built component by component; count is a power of 2."""
+    """Return lattice points of shape (dimensions, count), where ``count`` is a power of 2.
+
+    The generating vector is built component by component. Each entry minimises the worst-case error
+    for smooth periodic integrands, which is a sum of products of the Bernoulli polynomial x² − x +
+    1/6.
+    """
     index = np.arange(count)
     odd = np.arange(1, count // 2, 2)
     candidates = np.random.default_rng(0).permutation(odd)[:_CANDIDATES]
     x = index / count
     roughness = (2 * np.pi**2 * (x * x - x + 1 / 6))[np.outer(candidates, index) % count]
     product = 1 + 2 * np.pi**2 * (x * x - x + 1 / 6)
-    chosen = [1]
+    generating_vector = [1]
     for axis in range(1, dimensions):
         best = np.argmin(roughness @ product)
         product = product * (1 + roughness[best] / (1 + axis))  # later variables matter less
-        chosen.append(candidates[best])
-    return (np.outer(chosen, index) % count + 0.5) / count
+        generating_vector.append(candidates[best])
+    return (np.outer(generating_vector, index) % count + 0.5) / count
 
 
 def rule(dimensions: int, count: int, shift: Array) -> tuple[Array, Array]:
-    """Points (dimensions, count, rows) and their log-weights, moved by each row's own ``shift``.
+    """Return points of shape (dimensions, count, rows), and log-weights of shape (count, rows).
 
-    The integrand is made periodic by Sidi's sine map, which also reaches far into the tails; or,
-    in many dimensions, by the tent map.
+    Each row gets a copy of the lattice that is moved by its entry of ``shift``, and its weights sum
+    to 1. The integrand is made periodic by the sine transformation of Sidi (1993), which also
+    reaches far into the tails. If there are too few points for so many dimensions, the tent
+    transformation is used.
     """
     irrational = np.sqrt(np.arange(dimensions) + math.pi).astype(shift.dtype)
     base = lattice(dimensions, count)[..., None]
     offset = irrational[:, None, None] * shift[None, None] % 1
     x = base.astype(shift.dtype) + offset
-    x = x - (x >= 1).astype(x.dtype)
-    least = max(_EDGE, float(jnp.finfo(shift.dtype).eps))
+    x = x - (x >= 1).astype(x.dtype)  # modulo 1
+    margin = max(_FACE_MARGIN, float(jnp.finfo(shift.dtype).eps))
     if count < _SMOOTHED_POINTS**dimensions:
-        points = jnp.clip(1 - jnp.abs(2 * x - 1), least, 1 - least)
+        points = jnp.clip(1 - jnp.abs(2 * x - 1), margin, 1 - margin)
         return points, jnp.full_like(x[0], -math.log(count))
+
     # ±sin πx and ±cos πx by the addition theorem, which needs no sine for each point of each row.
-    own_sine, own_cosine = (f(np.pi * base).astype(x.dtype) for f in (np.sin, np.cos))
-    # Without the barrier, XLA would compute these again for every point.
-    turn = jnp.sin(np.pi * offset), jnp.cos(np.pi * offset)
-    turn_sine, turn_cosine = map(stored_apart, turn)
-    sine = own_sine * turn_cosine + own_cosine * turn_sine
-    cosine = own_cosine * turn_cosine - own_sine * turn_sine
-    weights = jnp.prod(sine * sine, axis=0) + least**2
-    points = jnp.clip(x - sine * cosine / np.pi, least, 1 - least)
+    base_sine = np.sin(np.pi * base).astype(x.dtype)
+    base_cosine = np.cos(np.pi * base).astype(x.dtype)
+    offset_sine = jnp.sin(np.pi * offset)
+    offset_cosine = jnp.cos(np.pi * offset)
+    # Unless they are stored, XLA would compute these two again for every point.
+    offset_sine = stored_apart(offset_sine)
+    offset_cosine = stored_apart(offset_cosine)
+    sine = base_sine * offset_cosine + base_cosine * offset_sine
+    cosine = base_cosine * offset_cosine - base_sine * offset_sine
+    # The transformation is x − sin(2πx)/2π, whose derivative is proportional to sin² πx.
+    weights = jnp.prod(sine * sine, axis=0) + margin**2
+    points = jnp.clip(x - sine * cosine / np.pi, margin, 1 - margin)
     return points, quick_log(weights / weights.sum(axis=0, keepdims=True))

@@ -1,4 +1,9 @@
-"""Multinomial logistic regression with a weak ridge penalty, in NumPy and SciPy."""
+"""Multinomial logistic regression with a weak ridge penalty, in NumPy and SciPy.
+
+It models the levels of a categorical covariate that has missing values, and gives first estimates
+of mixing proportions that depend on covariates. A row's class need not be observed: it is enough to
+know the row's likelihood under each class.
+"""
 
 import numpy as np
 
@@ -6,7 +11,7 @@ import numpy as np
 # It keeps the estimates finite where the predictors separate the classes, and does little else.
 PRIOR_DEVIATION = 5.0
 _MOST_STEPS = 200
-_GRADIENT_TOLERANCE = 1e-3  # in rows: the fitted counts of the classes are then so close
+_GRADIENT_TOLERANCE = 1e-3  # in rows: the classes' fitted counts are then right to this much
 
 
 def log_softmax(logits: np.ndarray) -> np.ndarray:
@@ -16,7 +21,10 @@ def log_softmax(logits: np.ndarray) -> np.ndarray:
 
 
 def log_chances(x: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Each row's log-probability of each class. The first row of coefficients are intercepts."""
+    """Return the log-probability of each class at each row of x, with shape (rows, classes).
+
+    The first row of ``coefficients`` holds the intercepts, and the other rows hold the slopes.
+    """
     return log_softmax(coefficients[0] + x @ coefficients[1:])
 
 
@@ -29,32 +37,37 @@ def fit_logit(
         x: The predictors, of shape (rows, predictors).
         log_evidence: Each row's log-likelihood under each class. For a class that was observed,
             it is 0 there and −inf elsewhere.
-        weights: Of the rows.
-        log_shares: The classes' overall shares, towards which the penalty pulls.
+        weights: The frequency weight of each row.
+        log_shares: The logarithms of the classes' overall proportions. The penalty shrinks the
+            fitted probabilities towards these proportions.
     """
     from scipy.optimize import minimize  # a slow import that only this needs
 
     mean = np.average(x, axis=0, weights=weights)
     deviation = np.sqrt(np.average((x - mean) ** 2, axis=0, weights=weights))
-    deviation = np.where(np.ptp(x, axis=0) > 0, deviation, np.inf)
+    deviation = np.where(np.ptp(x, axis=0) > 0, deviation, np.inf)  # a constant gets slope 0
     design = np.column_stack([np.ones(len(x)), (x - mean) / deviation])
     shape = design.shape[1], len(log_shares)
 
     def loss_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
         standardised = flat.reshape(shape)
         log_prior = log_softmax(log_shares + design @ standardised)
-        joint = log_prior + log_evidence
-        largest = joint.max(axis=1, keepdims=True)
-        relative = np.exp(joint - largest)
-        total = relative.sum(axis=1, keepdims=True)
+        log_joint = log_prior + log_evidence
+        largest = log_joint.max(axis=1, keepdims=True)
+        scaled_joint = np.exp(log_joint - largest)
+        total = scaled_joint.sum(axis=1, keepdims=True)
         loglik = weights @ (largest + np.log(total))[:, 0]
-        residuals = weights[:, None] * (relative / total - np.exp(log_prior))
-        of_prior = flat / PRIOR_DEVIATION**2
-        return flat @ of_prior / 2 - loglik, of_prior - (design.T @ residuals).ravel()
+        # The score is driven by each class's posterior probability less its prior probability.
+        residuals = weights[:, None] * (scaled_joint / total - np.exp(log_prior))
+        penalty_gradient = flat / PRIOR_DEVIATION**2
+        loss = flat @ penalty_gradient / 2 - loglik
+        gradient = penalty_gradient - (design.T @ residuals).ravel()
+        return loss, gradient
 
     options = {"maxiter": _MOST_STEPS, "gtol": _GRADIENT_TOLERANCE, "ftol": 1e-12}
     start = np.zeros(shape).ravel()
     optimum = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
     standardised = optimum.x.reshape(shape)
     slopes = standardised[1:] / deviation[:, None]
-    return np.vstack([log_shares + standardised[0] - mean @ slopes, slopes])
+    intercepts = log_shares + standardised[0] - mean @ slopes
+    return np.vstack([intercepts, slopes])

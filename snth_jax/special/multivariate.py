@@ -1,7 +1,9 @@
-"""Normal probabilities of boxes, conditional on the first variable lying below its limit.
+"""Multivariate normal probabilities of boxes, given that the first variable is below its limit.
 
-Up to four variables, Plackett's identity reduces the cdf to smooth one-dimensional integrals.
-Beyond that, Genz's separation of variables is averaged over fixed Sobol points.
+A skew-normal vector is a normal one given such an event, so these are the probabilities behind the
+SNTH cdf. Up to four variables, the identity of Plackett (1954) reduces the cdf to smooth
+one-dimensional integrals. Beyond that, the separation of variables of Genz (1992) is averaged over
+fixed Sobol points.
 """
 
 import itertools
@@ -21,17 +23,19 @@ FAR = 40.0  # standard deviations; Φ(−40) underflows, so this stands for infi
 
 
 def _ndtr(x: Array) -> Array:
+    """Return the standard normal cdf Φ(x)."""
     return lax.erfc(-x * math.sqrt(0.5)) / 2
 
 
-def _given(limits: Array, covariance: Array) -> tuple[Array, Array]:
-    """The limits and covariance of the others, given that the first equals its limit."""
-    pull = covariance[1:, 0] / covariance[0, 0]
-    return limits[1:] - pull * limits[0], covariance[1:, 1:] - jnp.outer(pull, covariance[0, 1:])
+def _condition_on_first(limits: Array, covariance: Array) -> tuple[Array, Array]:
+    """Return the other variables' centred limits and covariance, given the first at its limit."""
+    slopes = covariance[1:, 0] / covariance[0, 0]
+    centered_limits = limits[1:] - slopes * limits[0]
+    return centered_limits, covariance[1:, 1:] - jnp.outer(slopes, covariance[0, 1:])
 
 
 def _cdf(limits: Array, covariance: Array, nodes: int) -> Array:
-    """Φ(limits; covariance) in any number of dimensions, by recursion."""
+    """Return P(X < limits) for X ~ N(0, covariance), by recursion on the number of variables."""
     if len(limits) == 0:
         return jnp.ones((), limits.dtype)
     deviation = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), jnp.finfo(limits.dtype).eps ** 2))
@@ -41,11 +45,13 @@ def _cdf(limits: Array, covariance: Array, nodes: int) -> Array:
 
 
 def _cdf_given_first(limits: Array, correlation: Array, nodes: int) -> Array:
-    """P(the others are below their limits | the first is), for standard normals.
+    """Return P(the other variables are below their limits | the first is), for standard normals.
 
-    The first variable's correlations are scaled by t from 0 to 1. The derivative in t is a sum of
+    The first variable's correlations are multiplied by t, which runs from 0, where that variable is
+    independent of the others, to 1. By Plackett's identity, the derivative in t is a sum of
     bivariate densities times cdfs in two dimensions fewer. It is singular at t = 1 if the matrix
-    is, so 1 − t is the sixth power of the Gauss–Legendre variable.
+    is, so 1 − t is taken as the sixth power of the variable of a Gauss–Legendre rule with so many
+    ``nodes``.
     """
     size = len(limits)
     independent = _cdf(limits[1:], correlation[1:, 1:], nodes)
@@ -53,82 +59,113 @@ def _cdf_given_first(limits: Array, correlation: Array, nodes: int) -> Array:
         return independent
     points, masses = np.polynomial.legendre.leggauss(nodes)
     points = (points + 1) / 2
-    remaining, weights = (jnp.asarray(a, limits.dtype) for a in (points**6, 3 * points**5 * masses))
+    remaining = jnp.asarray(points**6, limits.dtype)  # 1 − t
+    weights = jnp.asarray(3 * points**5 * masses, limits.dtype)
+    # Each other variable has one term in the derivative, for which it is moved to the front.
     orders = np.array([[j, *(i for i in range(size - 1) if i != j)] for j in range(size - 1)])
 
-    def rate(remaining: Array, order: Array) -> Array:
-        links = correlation[1:, 0][order]
+    def derivative_term(remaining: Array, order: Array) -> Array:
+        with_first = correlation[1:, 0][order]
         others = correlation[1:, 1:][order][:, order]
-        shifted = limits[1:][order] - (1 - remaining) * links * limits[0]
-        outer = jnp.outer(links, links)
+        shifted = limits[1:][order] - (1 - remaining) * with_first * limits[0]
+        outer = jnp.outer(with_first, with_first)
         covariance = (others - outer) + remaining * (2 - remaining) * outer
         variance = jnp.maximum(covariance[0, 0], jnp.finfo(limits.dtype).eps ** 2)
         density = jnp.exp(log_npdf(shifted[0] * lax.rsqrt(variance))) * lax.rsqrt(variance)
-        return links[0] * density * _cdf(*_given(shifted, covariance.at[0, 0].set(variance)), nodes)
+        weight = with_first[0] * density
+        conditional = _condition_on_first(shifted, covariance.at[0, 0].set(variance))
+        return weight * _cdf(*conditional, nodes)
 
-    rates = jax.vmap(jax.vmap(rate, (0, None)), (None, 0))(remaining, jnp.asarray(orders))
-    return independent + mills(limits[0]) * jnp.sum(rates @ weights)
+    over_nodes = jax.vmap(derivative_term, (0, None))
+    derivative_terms = jax.vmap(over_nodes, (None, 0))(remaining, jnp.asarray(orders))
+    return independent + mills(limits[0]) * jnp.sum(derivative_terms @ weights)
 
 
 def box_by_quadrature(
     first: Array, lower: Array | None, upper: Array, correlation: Array, nodes: int
 ) -> Array:
-    """P(lower < X[1:] < upper | X[0] < first), to about 1e-12 absolute unless first ≪ 0."""
+    """Return P(lower < X[1:] < upper | X[0] < first) for standard normals with this correlation.
 
-    def corner(limits: Array) -> Array:
+    ``lower`` is None if there are no lower limits. The absolute error is about 1e-12, unless
+    ``first`` is far below 0.
+    """
+
+    def cdf_at(limits: Array) -> Array:
         return _cdf_given_first(jnp.append(first, limits), correlation, nodes)
 
     if lower is None:
-        return corner(upper)
+        return cdf_at(upper)
+    # Inclusion and exclusion over the corners of the box.
     at_lower = np.array(list(itertools.product([False, True], repeat=len(upper))))
     signs = np.where(at_lower.sum(1) % 2, -1, 1).astype(upper.dtype)
-    return signs @ jax.vmap(corner)(jax.vmap(jnp.where, (0, None, None))(at_lower, lower, upper))
+    corners = jax.vmap(jnp.where, (0, None, None))(at_lower, lower, upper)
+    return signs @ jax.vmap(cdf_at)(corners)
 
 
 @cache
 def sobol_points(dimensions: int, log2_count: int) -> np.ndarray:
-    """Scrambled Sobol points of shape (dimensions, count), the same at every call."""
+    """Return scrambled Sobol points of shape (dimensions, count), the same at every call."""
     from scipy.stats import qmc  # a slow import that only this needs
 
     points = qmc.Sobol(dimensions, seed=0, bits=30).random_base2(log2_count).T
-    return points + 2.0**-31
+    return points + 2.0**-31  # half a step of the 30-bit grid, so that no coordinate is 0
 
 
-def _interval(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """Mirror the interval to the left, where Φ is accurate: the sign, Φ at its start, its mass."""
+def _mirrored_interval(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """Return an interval's sign, Φ at its lower limit, and its standard normal probability.
+
+    An interval that lies mostly right of 0 is first mirrored to the left, where Φ is accurate. Its
+    sign is then −1.
+    """
     mirror = lower + upper > 0
     start = _ndtr(jnp.where(mirror, -upper, lower))
     mass = _ndtr(jnp.where(mirror, -lower, upper)) - start
     return jnp.where(mirror, -1, 1).astype(start.dtype), start, mass
 
 
-def _priority(first: Array, lower: Array, upper: Array, covariance: Array) -> Array:
-    """Genz's order, the least likely interval first given the means of those before it."""
-    size, tiny = len(lower), jnp.finfo(lower.dtype).tiny
+def _integration_order(first: Array, lower: Array, upper: Array, covariance: Array) -> Array:
+    """Order the variables by Genz's rule, which makes the integrand vary least.
+
+    The next variable is always the one with the least likely interval, given that the variables
+    before it equal their truncated means. Variable 0, whose upper limit is ``first``, stays in
+    front.
+    """
+    size = len(lower)
+    tiny = jnp.finfo(lower.dtype).tiny
     lower = jnp.append(jnp.minimum(first, 0) - FAR, lower)
     upper = jnp.append(first, upper)
 
-    def choose(state: tuple[Array, Array, Array], step: Array) -> tuple[tuple[Array, ...], Array]:
-        mean, covariance, used = state
+    def choose(
+        state: tuple[Array, Array, Array], step: Array
+    ) -> tuple[tuple[Array, Array, Array], Array]:
+        mean, covariance, is_placed = state
         deviation = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), tiny))
         low = (lower - mean) / deviation
         high = (upper - mean) / deviation
-        mass = _interval(low, high)[2]
+        mass = _mirrored_interval(low, high)[2]
         # The conditioning variable leads: only then is its mass, which may be tiny, divided out.
-        j = jnp.where(step == 0, 0, jnp.argmin(jnp.where(used, 2.0, mass)))
-        inside = (jnp.exp(log_npdf(low[j])) - jnp.exp(log_npdf(high[j]))) / (mass[j] + tiny)
-        column = covariance[:, j] / deviation[j]
-        mean = mean + column * jnp.clip(inside, low[j], high[j])
-        return (mean, covariance - jnp.outer(column, column), used.at[j].set(True)), j
+        j = jnp.where(step == 0, 0, jnp.argmin(jnp.where(is_placed, 2.0, mass)))
+        truncated_mean = (jnp.exp(log_npdf(low[j])) - jnp.exp(log_npdf(high[j]))) / (mass[j] + tiny)
+        loadings = covariance[:, j] / deviation[j]
+        mean = mean + loadings * jnp.clip(truncated_mean, low[j], high[j])
+        covariance = covariance - jnp.outer(loadings, loadings)
+        return (mean, covariance, is_placed.at[j].set(True)), j
 
     start = jnp.zeros_like(lower), covariance, jnp.zeros(size + 1, bool)
-    return lax.scan(choose, start, jnp.arange(size + 1))[1]  # type: ignore[arg-type]
+    _, order = lax.scan(choose, start, jnp.arange(size + 1))
+    return order
 
 
 def box_by_sobol(first: Array, lower: Array, upper: Array, rows: Array, log2_count: int) -> Array:
-    """The probability of :func:`box_by_quadrature` for X = rows·N(0, I), with rows of length 1."""
-    dtype, info = rows.dtype, jnp.finfo(rows.dtype)
-    order = _priority(*lax.stop_gradient((first, lower, upper, rows @ rows.T)))
+    """Estimate P(lower < X[1:] < upper | X[0] < first), from 2^``log2_count`` Sobol points.
+
+    Here X = rows·N(0, I), and each of the ``rows`` has length 1. Each variable in turn is drawn
+    inside its interval given those before it, and the estimate is the mean product of the
+    intervals' probabilities.
+    """
+    dtype = rows.dtype
+    info = jnp.finfo(rows.dtype)
+    order = _integration_order(*lax.stop_gradient((first, lower, upper, rows @ rows.T)))
     factor = lower_factor(rows[order])
     lower = jnp.append(-FAR, lower)[order]
     upper = jnp.append(first, upper)[order]
@@ -138,14 +175,16 @@ def box_by_sobol(first: Array, lower: Array, upper: Array, rows: Array, log2_cou
     def step(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
         draws, weight = state
         mean = factor[j] @ draws
-        sign, start, mass = _interval(
-            *((bound[j] - mean) / factor[j, j] for bound in (lower, upper))
-        )
+        low = (lower[j] - mean) / factor[j, j]
+        high = (upper[j] - mean) / factor[j, j]
+        sign, start, mass = _mirrored_interval(low, high)
         # Mirroring the point too keeps the integrand continuous.
         position = start + mass * jnp.where(sign < 0, 1 - points[j], points[j])
         draw = sign * ndtri(jnp.clip(position, info.tiny**0.5, 1 - info.eps))
         return (draws.at[j].set(draw), weight * mass), None
 
+    # The first variable is drawn below its limit with weight 1, since that event is the condition.
     leading = first - truncated_isf(points[0], jnp.broadcast_to(first, points[0].shape))
     start = jnp.zeros_like(points).at[0].set(leading), jnp.ones_like(points[0])
-    return lax.scan(step, start, jnp.arange(1, len(order)))[0][1].mean()
+    (_, weights), _ = lax.scan(step, start, jnp.arange(1, len(order)))
+    return weights.mean()

@@ -1,4 +1,4 @@
-"""Standard normal draws, in arithmetic that XLA can vectorise."""
+"""Standard normal draws by inversion of the cdf, in arithmetic that XLA can vectorise."""
 
 import math
 
@@ -13,10 +13,10 @@ from snth_jax.special.normal import isf_exp
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """The draws of ``jax.random.normal``, to 1e-9, without its slow float64 logarithm."""
+    """Return the draws of ``jax.random.normal``, to 1e-9, without its slow float64 logarithm."""
     if dtype != jnp.float64:
         return jax.random.normal(key, shape, dtype)
     # They are drawn flat, since a short last axis is vectorised badly.
     uniform = jax.random.uniform(key, (math.prod(shape),), dtype, np.nextafter(-1, 0), 1)
-    size = isf_exp(finite_log((1 - jnp.abs(uniform)) / 2))
-    return jnp.where(uniform < 0, -size, size).reshape(shape)
+    magnitude = isf_exp(finite_log((1 - jnp.abs(uniform)) / 2))
+    return jnp.where(uniform < 0, -magnitude, magnitude).reshape(shape)

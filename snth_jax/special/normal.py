@@ -1,8 +1,12 @@
-"""The standard normal law, with values and derivatives that stay right in the far tail.
+"""The standard normal distribution, with values and derivatives that stay accurate in the far tail.
 
-Everything rests on gap(x) = x + φ(x)/Φ(x), the mean of N(x, 1) cut off below 0. For x ≪ 0 that
-sum cancels, so it is approximated directly: with t = −x, (t + 4)·gap is a polynomial in
+Here φ is the density, Φ the cdf, and φ/Φ the inverse Mills ratio. Everything rests on
+gap(x) = x + φ(x)/Φ(x), which is the mean of N(x, 1) truncated below at 0. For x ≪ 0 that sum
+cancels, so it is approximated directly: with t = −x, (t + 4)·gap is close to a polynomial in
 (t − 4)/(t + 4) on the whole half-line.
+
+The names follow SciPy: ``ndtr`` is Φ, ``ndtri`` its inverse, ``isf`` the inverse survival function,
+and ``_exp`` marks a function that takes the logarithm of a probability.
 """
 
 import math
@@ -13,12 +17,19 @@ import numpy as np
 from jax import Array, lax
 
 from snth_jax.special.arrays import namespace
-from snth_jax.special.elementary import decayed_share, finite_log, horner, quick_log, stored_apart
+from snth_jax.special.elementary import (
+    SMALL_PROBABILITY,
+    decayed_share,
+    finite_log,
+    horner,
+    quick_log,
+    stored_apart,
+)
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _FAR_LEFT = -3.0  # a mean below which a truncated normal's quantile would lose digits
 
-# Chebyshev interpolants of that function (mpmath.chebyfit at 60 digits), highest power first.
+# Chebyshev interpolants of (t + 4)·gap(−t) (mpmath.chebyfit at 60 digits), highest power first.
 _GAP_FLOAT64 = (  # error 5.0e-17
     1.6032788795386732e-08, -2.0720960346813525e-08, -1.4360935380845031e-07,
     2.5575598560518874e-07, 5.856091601311411e-07, -1.6907513438144842e-06,
@@ -41,54 +52,61 @@ _GAP_FLOAT32 = (  # error 1.0e-8
 
 
 def log_npdf(x: Array) -> Array:
-    """log φ(x)."""
+    """Return log φ(x), the standard normal log-density."""
     return -0.5 * x * x - LOG_SQRT_2PI
 
 
-def _fold(x: Array) -> tuple[Array, Array, Array]:
-    """Return t = |x|, gap(−t) and φ(t)."""
-    return _folded(x) if namespace(x) is np else _folded_once(x)
+def _tail_terms(x: Array) -> tuple[Array, Array, Array]:
+    """Return t = |x|, gap(−t) and φ(t), from which the functions of x follow, in NumPy or JAX."""
+    return _compute_tail_terms(x) if namespace(x) is np else _jitted_tail_terms(x)
 
 
-def _folded(x: Array) -> tuple[Array, Array, Array]:
+def _compute_tail_terms(x: Array) -> tuple[Array, Array, Array]:
+    """Evaluate t = |x|, the polynomial approximation of gap(−t), and φ(t)."""
     xp = namespace(x)
     t = xp.where(x < 0, -x, x)
     inverse = stored_apart(1 / (t + 4))
     coefficients = _GAP_FLOAT64 if x.dtype == xp.float64 else _GAP_FLOAT32
-    return t, horner(coefficients, 1 - 8 * inverse) * inverse, xp.exp(log_npdf(t))
+    left_gap = horner(coefficients, 1 - 8 * inverse) * inverse  # 1 − 8/(t + 4) = (t − 4)/(t + 4)
+    return t, left_gap, xp.exp(log_npdf(t))
 
 
-_folded_once = jax.jit(_folded)  # traced once for each shape
+_jitted_tail_terms = jax.jit(_compute_tail_terms)  # traced once for each shape
 
 
 def mills(x: Array) -> Array:
-    """The inverse Mills ratio φ(x)/Φ(x), which is the derivative of log Φ."""
-    return _mills(x, *_fold(x))
+    """Return the inverse Mills ratio φ(x)/Φ(x), which is the derivative of log Φ."""
+    return _mills_from_terms(x, *_tail_terms(x))
 
 
-def _mills(x: Array, t: Array, left_gap: Array, density: Array) -> Array:
-    left = t + left_gap
-    return namespace(x).where(x < 0, left, density / (1 - density / left))
+def _mills_from_terms(x: Array, t: Array, left_gap: Array, density: Array) -> Array:
+    """Return φ(x)/Φ(x), given t = |x|, ``left_gap`` = gap(−t) and ``density`` = φ(t)."""
+    left_ratio = t + left_gap
+    return namespace(x).where(x < 0, left_ratio, density / (1 - density / left_ratio))
 
 
 def gap(x: Array) -> Array:
-    """x + φ(x)/Φ(x), without cancellation."""
-    folded = _fold(x)
-    return namespace(x).where(x < 0, folded[1], x + _mills(x, *folded))
+    """Return x + φ(x)/Φ(x), the mean of N(x, 1) truncated below at 0, without cancellation."""
+    t, left_gap, density = _tail_terms(x)
+    return namespace(x).where(x < 0, left_gap, x + _mills_from_terms(x, t, left_gap, density))
 
 
 @jax.custom_jvp
 @jax.jit
 def log_ndtr(x: Array) -> Array:
-    """log Φ(x), to a few ulp for x < 0 and x² ulp above; derivatives of any order are right."""
-    t, left_gap, density = _folded_once(x)
-    left = t + left_gap
-    upper = density / left
-    # For small Φ(−x), 1 − Φ(−x) rounds; its series then has a remainder below 1e-17.
-    small = upper < 2.0**-7
-    series = -upper * horner([1 / k for k in range(8, 0, -1)], upper)
-    logarithm = finite_log(jnp.where(x < 0, left, 1 - upper))
-    return jnp.where(x >= 0, jnp.where(small, series, logarithm), log_npdf(x) - logarithm)
+    """Return log Φ(x), with accurate derivatives of every order.
+
+    The error is a few units in the last place for x < 0, and about x² such units above 0.
+    """
+    t, left_gap, density = _jitted_tail_terms(x)
+    left_ratio = t + left_gap  # φ(t)/Φ(−t)
+    tail = density / left_ratio  # Φ(−t)
+    # For a small tail, 1 − tail rounds, so its logarithm comes from a series.
+    is_small = tail < SMALL_PROBABILITY
+    series = -tail * horner([1 / k for k in range(8, 0, -1)], tail)
+    # One logarithm serves both signs of x.
+    logarithm = finite_log(jnp.where(x < 0, left_ratio, 1 - tail))
+    return jnp.where(x >= 0, jnp.where(is_small, series, logarithm), log_npdf(x) - logarithm)
 
 
 @log_ndtr.defjvp
@@ -97,9 +115,9 @@ def _log_ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 def rough_isf_exp(log_mass: Array) -> Array:
-    """The x with log Φ(−x) = ``log_mass``, by Hastings' formula.
+    """Approximate the x with log Φ(−x) = ``log_mass``, by the formula of Hastings (1955).
 
-    It errs by under 0.0005 up to a mass of ½, and by 0.04 at a mass of 0.9.
+    The error is under 0.0005 up to a probability of ½, and 0.04 at a probability of 0.9.
     """
     root = jnp.sqrt(-2 * log_mass)
     numerator = horner((0.010328, 0.802853, 2.515517), root)
@@ -107,22 +125,25 @@ def rough_isf_exp(log_mass: Array) -> Array:
 
 
 def isf_exp(log_mass: Array) -> Array:
-    """:func:`rough_isf_exp` after a Halley step: to 1e-9, for a mass of at most ½."""
-    t, left_gap, _ = _folded_once(rough_isf_exp(log_mass))
-    rate = t + left_gap
-    excess = log_npdf(t) - finite_log(rate) - log_mass
-    return t + excess / (rate + 0.5 * excess * left_gap)
+    """Return the x with log Φ(−x) = ``log_mass``, to 1e-9, for a probability of at most ½.
+
+    It takes one step of Halley's method from :func:`rough_isf_exp`.
+    """
+    t, left_gap, _ = _jitted_tail_terms(rough_isf_exp(log_mass))
+    hazard = t + left_gap
+    excess = log_npdf(t) - finite_log(hazard) - log_mass
+    return t + excess / (hazard + 0.5 * excess * left_gap)
 
 
 @jax.custom_jvp
 @jax.jit
 def ndtri_exp(log_mass: Array) -> Array:
-    """The x with log Φ(x) = ``log_mass`` < 0, to 1e-9."""
-    upper = log_mass > -math.log(2)
+    """Return the standard normal quantile x with log Φ(x) = ``log_mass`` < 0, to 1e-9."""
+    is_above_median = log_mass > -math.log(2)
     survival = decayed_share(-log_mass, jnp.exp(log_mass))
     survival = jnp.maximum(survival, jnp.finfo(log_mass.dtype).tiny)
-    size = isf_exp(jnp.where(upper, finite_log(survival), log_mass))
-    return jnp.where(upper, size, -size)
+    magnitude = isf_exp(jnp.where(is_above_median, finite_log(survival), log_mass))
+    return jnp.where(is_above_median, magnitude, -magnitude)
 
 
 @ndtri_exp.defjvp
@@ -132,32 +153,37 @@ def _ndtri_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
 
 
 def log_mills(x: Array) -> Array:
-    """log(φ(x)/Φ(x)); the direct difference would cancel on the left."""
+    """Return log(φ(x)/Φ(x)).
+
+    For x < 0 it avoids a difference of logarithms, which would cancel.
+    """
     left = jnp.log(mills(jnp.where(x < 0, x, 0.0)))
     return jnp.where(x < 0, left, log_npdf(x) - log_ndtr(x))
 
 
 def truncated_isf(survival: Array, mean: Array) -> Array:
-    """The value that N(mean, 1), cut off below 0, exceeds with probability ``survival``.
+    """Return the value that N(mean, 1), truncated below at 0, exceeds with this probability.
 
-    Far to the left mean − Φ⁻¹(·) cancels. There the equation is solved
-    for the excess itself, by Newton steps from the root of its quadratic part.
+    For a mean far below 0, the direct formula mean − Φ⁻¹(survival·Φ(mean)) cancels. There Newton's
+    method finds the value at which the cumulative hazard is −log(survival), starting from the root
+    of a quadratic approximation.
     """
     is_far = mean < _FAR_LEFT
-    target = -quick_log(survival)
-    near = mean - ndtri_exp(log_ndtr(mean) - target)
+    target_hazard = -quick_log(survival)
+    direct = mean - ndtri_exp(log_ndtr(mean) - target_hazard)
     depth = -jnp.where(is_far, mean, _FAR_LEFT)
 
-    def with_far_ones() -> Array:
+    def with_newton_steps() -> Array:
         hazard_at_zero = mills(-depth)
 
         def step(excess: Array, _: None) -> tuple[Array, None]:
             hazard = mills(-depth - excess)
-            reached = excess * (depth + excess / 2) + quick_log(hazard / hazard_at_zero)
-            return excess - (reached - target) / hazard, None
+            cumulative_hazard = excess * (depth + excess / 2) + quick_log(hazard / hazard_at_zero)
+            return excess - (cumulative_hazard - target_hazard) / hazard, None
 
         # The start is within 1%, and each step squares the error.
-        start = 2 * target / (hazard_at_zero + jnp.sqrt(hazard_at_zero**2 + 2 * target))
-        return jnp.where(is_far, lax.scan(step, start, length=3)[0], near)
+        numerator = 2 * target_hazard
+        start = numerator / (hazard_at_zero + jnp.sqrt(hazard_at_zero**2 + 2 * target_hazard))
+        return jnp.where(is_far, lax.scan(step, start, length=3)[0], direct)
 
-    return jnp.maximum(lax.cond(is_far.any(), with_far_ones, lambda: near), 0)
+    return jnp.maximum(lax.cond(is_far.any(), with_newton_steps, lambda: direct), 0)

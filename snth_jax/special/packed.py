@@ -1,92 +1,115 @@
-"""A symmetric matrix for each row, held as its lower triangle: of shape (pairs, rows)."""
+"""A symmetric p × p matrix for each row of the data, stored as its lower triangle.
+
+A *packed* array has shape (pairs, rows), with p(p + 1)/2 pairs in the order of ``np.tril_indices``.
+A time series with dynamic conditional correlation (DCC) has such a matrix at every time, and its
+likelihood needs their quadratic forms and log-determinants.
+"""
 
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from snth_jax.special.arrays import AnyArray
+from snth_jax.special.arrays import AnyArray, SameArray
 
-_CACHED_ROWS = 64  # whose matrices a CPU inverts at once; that is twice as quick as all of them
+# A CPU inverts the matrices of this many rows at a time, which is twice as quick as all at once.
+_CACHED_ROWS = 64
 
 
 def _size(packed: AnyArray) -> int:
+    """Return p, the order of the matrices, from the number p(p + 1)/2 of pairs."""
     return math.isqrt(2 * len(packed))
 
 
-def pack(matrices: AnyArray) -> AnyArray:
-    """Take the lower triangle along the first two axes."""
-    return matrices[np.tril_indices(len(matrices))]
+def pack(matrices: SameArray) -> SameArray:
+    """Keep the lower triangle of an array of shape (p, p, ...), which gives (pairs, ...)."""
+    return cast(SameArray, matrices[np.tril_indices(len(matrices))])
 
 
-def unpack(packed: AnyArray) -> AnyArray:
-    """Undo :func:`pack`."""
-    lower = np.zeros((_size(packed),) * 2, int)
-    lower[np.tril_indices(len(lower))] = np.arange(len(packed))
-    return packed[np.maximum(lower, lower.T)]
+def unpack(packed: SameArray) -> SameArray:
+    """Expand an array of shape (pairs, ...) to the symmetric matrices, of shape (p, p, ...)."""
+    pair_index = np.zeros((_size(packed),) * 2, int)
+    pair_index[np.tril_indices(len(pair_index))] = np.arange(len(packed))
+    return cast(SameArray, packed[np.maximum(pair_index, pair_index.T)])
 
 
 def on_diagonal(size: int) -> np.ndarray:
-    """Mark the pairs that lie on the diagonal."""
+    """Return a mask of shape (pairs,) that marks the diagonal of a matrix of this size."""
     return pack(np.eye(size, dtype=bool))
 
 
-def diagonal(packed: AnyArray) -> AnyArray:
-    """The diagonals, of shape (p, rows)."""
-    return packed[np.flatnonzero(on_diagonal(_size(packed)))]
+def diagonal(packed: SameArray) -> SameArray:
+    """Return the diagonals of packed matrices, with shape (p, rows)."""
+    return cast(SameArray, packed[np.flatnonzero(on_diagonal(_size(packed)))])
 
 
-def outer(first: AnyArray, second: AnyArray) -> AnyArray:
-    """The lower triangle of first·secondᵀ, for vectors of shape (p, rows)."""
+def outer(first: SameArray, second: AnyArray) -> SameArray:
+    """Return the packed lower triangle of first·secondᵀ, for vectors of shape (p, rows)."""
     left, right = np.tril_indices(len(first))
-    return first[left] * second[right]
+    return cast(SameArray, first[left] * second[right])
 
 
-def _swept(packed: Array) -> tuple[Array, Array]:
-    """Invert by Goodnight's sweep, which needs no pivoting on a positive definite matrix."""
+def _invert_by_sweep(packed: Array) -> tuple[Array, Array]:
+    """Return the inverses, of shape (p, p, rows), and the log-determinants of packed matrices.
+
+    The sweep operator (Goodnight, 1979) needs no pivoting on a positive definite matrix. Sweeping
+    every index gives minus the inverse, and the product of the pivots is the determinant.
+    """
     size = _size(packed)
 
     def sweep(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrices = state[0]
+        matrices, log_determinant = state
         unit = (jnp.arange(size) == index).astype(packed.dtype)[:, None]
         pivot = matrices[index, index]
         column = matrices[index] - unit
         change = (column / pivot[None])[:, None] * column[None] + 2 * unit[:, None] * unit[None]
-        return matrices - change, state[1] + jnp.log(pivot)
+        return matrices - change, log_determinant + jnp.log(pivot)
 
     swept, log_determinant = lax.fori_loop(0, size, sweep, (unpack(packed), 0 * packed[0]))
     return -swept, log_determinant
 
 
-def _solved(packed: Array, vectors: Array) -> tuple[Array, Array, Array]:
-    """The inverses, their products with the vectors, and the log-determinants."""
+def _solve(packed: Array, vectors: Array) -> tuple[Array, Array, Array]:
+    """Return the packed inverses, their products with the vectors, and the log-determinants."""
 
     def at_once(packed: Array, vectors: Array) -> tuple[Array, Array, Array]:
-        inverse, log_determinant = _swept(packed)
+        inverse, log_determinant = _invert_by_sweep(packed)
         solved = sum(inverse[None, j] * vectors[:, j, None] for j in range(len(inverse)))
         return pack(inverse), jnp.asarray(solved), log_determinant
 
     def in_turn(*arrays: Array) -> tuple[Array, Array, Array]:
-        cut = (jnp.moveaxis(a.reshape(*a.shape[:-1], -1, _CACHED_ROWS), -2, 0) for a in arrays)
-        found = lax.map(lambda own: at_once(*own), tuple(cut))
-        return jax.tree.map(lambda a: lax.collapse(jnp.moveaxis(a, 0, -2), -2), found)
+        def split_rows(array: Array) -> Array:
+            return jnp.moveaxis(array.reshape(*array.shape[:-1], -1, _CACHED_ROWS), -2, 0)
+
+        def join_rows(array: Array) -> Array:
+            return lax.collapse(jnp.moveaxis(array, 0, -2), -2)
+
+        chunks = tuple(split_rows(array) for array in arrays)
+        results = lax.map(lambda chunk: at_once(*chunk), chunks)
+        return jax.tree.map(join_rows, results)
 
     if packed.shape[-1] % _CACHED_ROWS:
         return at_once(packed, vectors)
     return lax.platform_dependent(packed, vectors, cpu=in_turn, default=at_once)
 
 
-def _dots(first: Array, second: Array) -> Array:
+def _inner_products(first: Array, second: Array) -> Array:
+    """Return each row's inner products of two sets of vectors, both of shape (count, p, rows)."""
     return jnp.sum(first[:, None] * second[None], axis=2)
 
 
 @jax.custom_jvp
 def quadratic_forms(packed: Array, vectors: Array) -> tuple[Array, Array]:
-    """uᵀ·A⁻¹·v for each two of the ``vectors`` (count, p, rows); and log det A."""
-    _, solved, log_determinant = _solved(packed, vectors)
-    return _dots(solved, vectors), log_determinant
+    """Return uᵀ·A⁻¹·v for every two of the ``vectors``, and log det A, for each row's matrix A.
+
+    The vectors have shape (count, p, rows). The results have shapes (count, count, rows) and
+    (rows,).
+    """
+    _, solved, log_determinant = _solve(packed, vectors)
+    return _inner_products(solved, vectors), log_determinant
 
 
 @quadratic_forms.defjvp
@@ -94,10 +117,14 @@ def _quadratic_forms_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     # With the inverse at hand, a derivative costs p² for each row, and not the sweep's p³ again.
-    inverse, solved, log_determinant = _solved(*primals)
-    counts = np.where(on_diagonal(solved.shape[1]), 1, 2).astype(inverse.dtype)
-    change = counts[:, None] * tangents[0]
-    along_matrix = jnp.array([[(outer(u, v) * change).sum(0) for v in solved] for u in solved])
-    half = _dots(solved, tangents[1]) - along_matrix / 2
-    moved = half + half.swapaxes(0, 1), jnp.sum(inverse * change, axis=0)
-    return (_dots(solved, primals[1]), log_determinant), moved
+    inverse, solved, log_determinant = _solve(*primals)
+    multiplicity = np.where(on_diagonal(solved.shape[1]), 1, 2).astype(inverse.dtype)
+    matrix_change = multiplicity[:, None] * tangents[0]
+    along_matrix = jnp.array(
+        [[(outer(u, v) * matrix_change).sum(0) for v in solved] for u in solved]
+    )
+    half = _inner_products(solved, tangents[1]) - along_matrix / 2
+    forms_change = half + half.swapaxes(0, 1)
+    log_determinant_change = jnp.sum(inverse * matrix_change, axis=0)
+    forms = _inner_products(solved, primals[1])
+    return (forms, log_determinant), (forms_change, log_determinant_change)

@@ -1,8 +1,10 @@
 """Normal probabilities of boxes by expectation propagation (Cunningham and others, 2011).
 
-Each interval in turn is replaced by the normal factor that gives its variable the same mean and
-variance. That takes two normal cdfs a variable and pass, and is smooth in the box. It is exact for
-independent variables; ``docs/methods.md`` gives its errors otherwise. The last axis is the row.
+The likelihood uses this for rows with many censored values, in place of a lattice rule. Each
+interval in turn is replaced by a *site*: the normal factor that gives its variable the same mean
+and variance as the interval does. That takes two normal cdfs per variable and pass, and is smooth
+in the box. It is exact for independent variables, and ``docs/methods.md`` gives its errors
+otherwise. Rows run along the last axis of every array.
 """
 
 from typing import NamedTuple
@@ -15,68 +17,79 @@ from snth_jax.special.boxes import Box
 from snth_jax.special.elementary import decayed_share, quick_log
 from snth_jax.special.normal import log_ndtr, mills
 
-_PASSES = 2  # a third changes less than the approximation errs by
-_FAR = 12.0  # standard deviations beyond the mean, or beyond the other end: no mass is left there
+_PASSES = 2  # over all variables; a third pass changes less than the approximation's own error
+_FAR = 12.0  # standard deviations beyond the mean, or beyond the other limit: no mass is left there
 
 
 _Moments = tuple[Array, Array, Array]  # the log of an interval's mass, its mean, and its variance
 
 
 class _End(NamedTuple):
-    """One end of an interval, and the truncated normal's density there."""
+    """One limit of an interval, and the density of the truncated standard normal at that limit."""
 
     place: Array
     density: Array
 
 
-def _below(high: Array) -> tuple[_Moments, None, _End]:
+def _truncated_above(high: Array) -> tuple[_Moments, None, _End]:
+    """Return the moments and the limits of a standard normal that is truncated only above."""
     high = jnp.minimum(high, _FAR)
     density = mills(high)
-    return (log_ndtr(high), -density, 1 - density * (high + density)), None, _End(high, density)
+    log_mass = log_ndtr(high)
+    mean = -density
+    variance = 1 - density * (high + density)
+    return (log_mass, mean, variance), None, _End(high, density)
 
 
-def _between(low: Array, high: Array) -> tuple[_Moments, _End, _End]:
-    mirror = low + high > 0  # Φ is accurate on the left
-    low, high = jnp.where(mirror, -high, low), jnp.minimum(jnp.where(mirror, -low, high), _FAR)
-    low = jnp.maximum(low, jnp.minimum(high, 0) - _FAR)
-    ends = jnp.stack([low, high])  # each function is then compiled once
-    bottom, top = log_ndtr(ends)
-    ratios = mills(ends)  # φ/Φ
-    # Of the mass Φ(high), one share lies below the interval, and the rest inside it.
-    log_below = jnp.minimum(bottom - top, -jnp.finfo(high.dtype).eps)
-    below = jnp.exp(log_below)
-    inside = decayed_share(-log_below, below)
-    at_low = ratios[0] * below / inside
-    at_high = ratios[1] / inside
-    mean = at_low - at_high
-    variance = 1 + (low - mean) * at_low - (high - mean) * at_high
-    moments = top + quick_log(inside), jnp.where(mirror, -mean, mean), variance
-    lower = _End(jnp.where(mirror, -high, low), jnp.where(mirror, at_high, at_low))
-    upper = _End(jnp.where(mirror, -low, high), jnp.where(mirror, at_low, at_high))
-    return moments, lower, upper
+def _truncated_between(low: Array, high: Array) -> tuple[_Moments, _End, _End]:
+    """Return the moments and the limits of a standard normal that is truncated on both sides."""
+    # An interval that lies mostly right of 0 is mirrored to the left, where Φ is accurate.
+    mirror = low + high > 0
+    left = jnp.where(mirror, -high, low)
+    right = jnp.minimum(jnp.where(mirror, -low, high), _FAR)
+    left = jnp.maximum(left, jnp.minimum(right, 0) - _FAR)
+    limits = jnp.stack([left, right])  # stacked, so that each function is compiled only once
+    log_cdf_left, log_cdf_right = log_ndtr(limits)
+    ratios = mills(limits)  # φ/Φ
+    # Of the probability Φ(right), one share lies below the interval, and the remainder inside it.
+    log_share_below = jnp.minimum(log_cdf_left - log_cdf_right, -jnp.finfo(right.dtype).eps)
+    share_below = jnp.exp(log_share_below)
+    share_inside = decayed_share(-log_share_below, share_below)
+    left_density = ratios[0] * share_below / share_inside
+    right_density = ratios[1] / share_inside
+    mean = left_density - right_density
+    variance = 1 + (left - mean) * left_density - (right - mean) * right_density
+    log_mass = log_cdf_right + quick_log(share_inside)
+
+    # Undo the mirroring.
+    mean = jnp.where(mirror, -mean, mean)
+    lower = _End(jnp.where(mirror, -right, left), jnp.where(mirror, right_density, left_density))
+    upper = _End(jnp.where(mirror, -left, right), jnp.where(mirror, left_density, right_density))
+    return (log_mass, mean, variance), lower, upper
 
 
-def _with_ends(low: Array | None, high: Array) -> tuple[_Moments, _End | None, _End]:
-    return _below(high) if low is None else _between(low, high)
+def _moments_and_limits(low: Array | None, high: Array) -> tuple[_Moments, _End | None, _End]:
+    """Return a truncated standard normal's moments, and the limits that their derivatives need."""
+    return _truncated_above(high) if low is None else _truncated_between(low, high)
 
 
 @jax.custom_jvp
-def _truncated(low: Array | None, high: Array) -> _Moments:
-    """The log-mass, mean and variance of a standard normal within an interval."""
-    return _with_ends(low, high)[0]
+def _truncated_moments(low: Array | None, high: Array) -> _Moments:
+    """Return the log-probability, mean and variance of a standard normal within an interval."""
+    return _moments_and_limits(low, high)[0]
 
 
-@_truncated.defjvp
-def _truncated_jvp(
+@_truncated_moments.defjvp
+def _truncated_moments_jvp(
     primals: tuple[Array | None, Array], tangents: tuple[Array | None, Array]
 ) -> tuple[_Moments, _Moments]:
-    # Moving an end outwards adds mass at that end, in proportion to the density there.
-    moments, lower, upper = _with_ends(*primals)
+    # Moving a limit outwards adds mass at that limit, in proportion to the density there.
+    moments, lower, upper = _moments_and_limits(*primals)
     _, mean, variance = moments
 
-    def changes(end: _End, outwards: Array) -> _Moments:
-        added = end.density * outwards
-        distance = end.place - mean
+    def changes(limit: _End, outwards: Array) -> _Moments:
+        added = limit.density * outwards
+        distance = limit.place - mean
         return added, added * distance, added * (distance * distance - variance)
 
     total = changes(upper, tangents[1])
@@ -86,68 +99,74 @@ def _truncated_jvp(
 
 
 def _log_partition(mean: Array, variance: Array) -> Array:
+    """Return the log-normaliser of N(mean, variance) as an exponential family, less a constant."""
     return (quick_log(variance) + mean * mean / variance) / 2
 
 
 class _Approximation(NamedTuple):
-    """A normal distribution times one normal factor, or site, for each variable."""
+    """The normal distribution times the sites, which is again normal up to its total mass."""
 
-    means: Array
-    covariance: Array
-    log_mass: Array
+    means: Array  # (variables, rows)
+    covariance: Array  # (variables, variables, rows)
+    log_mass: Array  # (rows,): the estimate of the box's log-probability
     sites: tuple[Array, Array, Array]  # their precisions, precisions × means, and log constants
 
 
-def _updated(
+def _update_site(
     before: _Approximation, variable: tuple[Array, Array | None, Array]
 ) -> tuple[_Approximation, None]:
-    """Renew the site of one variable, which is given as its index and its two limits."""
+    """Refit the site of one variable, which is given as its index and its two limits."""
     index, lower, upper = variable
-    least = jnp.finfo(upper.dtype).eps ** 0.5  # of a variance, as a share of what it was
+    least_share = jnp.finfo(upper.dtype).eps ** 0.5  # that a variance or a precision may shrink to
     is_chosen = (jnp.arange(len(before.means), dtype=index.dtype) == index)[:, None]
 
-    def chosen(values: Array) -> Array:
+    def of_variable(values: Array) -> Array:
         return lax.dynamic_index_in_dim(values, index, keepdims=False)
 
-    def renewed(old: Array, new: Array) -> Array:
+    def replace_entry(old: Array, new: Array) -> Array:
         return jnp.where(is_chosen, new[None], old)
 
-    precision, weighted_mean, constant = map(chosen, before.sites)
-    column = chosen(before.covariance)
-    mean = chosen(before.means)
-    variance = chosen(column)
+    precision, weighted_mean, constant = map(of_variable, before.sites)
+    column = of_variable(before.covariance)
+    mean = of_variable(before.means)
+    variance = of_variable(column)
 
     # The cavity: this variable's distribution under all sites but its own.
-    kept = jnp.maximum(1 - precision * variance, least)
-    cavity_mean = (mean - weighted_mean * variance) / kept
-    cavity_variance = variance / kept
+    precision_share = jnp.maximum(1 - precision * variance, least_share)
+    cavity_mean = (mean - weighted_mean * variance) / precision_share
+    cavity_variance = variance / precision_share
+
+    # Truncate the cavity to the interval. The new site makes the normal match these moments.
     deviation = jnp.sqrt(cavity_variance)
     low = None if lower is None else (lower - cavity_mean) / deviation
-    log_inside, shift, share = _truncated(low, (upper - cavity_mean) / deviation)
-    new_mean = cavity_mean + deviation * shift
-    new_variance = cavity_variance * jnp.maximum(share, least)
+    high = (upper - cavity_mean) / deviation
+    log_inside, standard_mean, standard_variance = _truncated_moments(low, high)
+    new_mean = cavity_mean + deviation * standard_mean
+    new_variance = cavity_variance * jnp.maximum(standard_variance, least_share)
 
-    with_cavity = log_inside + _log_partition(cavity_mean, cavity_variance)
+    log_tilted_mass = log_inside + _log_partition(cavity_mean, cavity_variance)
     site = (
         1 / new_variance - 1 / cavity_variance,
         new_mean / new_variance - cavity_mean / cavity_variance,
-        with_cavity - _log_partition(new_mean, new_variance),
+        log_tilted_mass - _log_partition(new_mean, new_variance),
     )
+    # The other variables follow by their regression on this one, which is a rank-one update.
     narrowing = (variance - new_variance) / variance**2
     after = _Approximation(
         before.means + column * ((new_mean - mean) / variance)[None],
         before.covariance - column[:, None] * (column * narrowing[None])[None],
-        before.log_mass + with_cavity - constant - _log_partition(mean, variance),
-        jax.tree.map(renewed, before.sites, site),
+        before.log_mass + log_tilted_mass - constant - _log_partition(mean, variance),
+        jax.tree.map(replace_entry, before.sites, site),
     )
     return after, None
 
 
 def log_probability(box: Box) -> Array:
-    """The log-probability of each row's box, which must be a normal one."""
+    """Approximate the log-probability of each row's box, which must be normal and not t."""
     zeros = jnp.zeros_like(box.upper)
     start = _Approximation(zeros, box.covariance, zeros[0], (zeros, zeros, zeros))
     variables = jnp.arange(len(zeros)), box.lower, box.upper
-    passes = jax.tree.map(lambda a: jnp.concatenate([a] * _PASSES), variables)
+    updates = jax.tree.map(lambda array: jnp.concatenate([array] * _PASSES), variables)
     # A gradient repeats each update. Storing its fifty intermediate arrays would take longer.
-    return lax.scan(jax.checkpoint(_updated, prevent_cse=False), start, passes)[0].log_mass
+    final, _ = lax.scan(jax.checkpoint(_update_site, prevent_cse=False), start, updates)
+    return final.log_mass

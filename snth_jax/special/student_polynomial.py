@@ -1,7 +1,8 @@
-"""Student's cdf at many values for one ν ≥ 1, as the skew-t's density of complete rows needs it.
+"""Student's cdf at many values for a single ν ≥ 1, as the skew-t density of complete rows needs it.
 
-With r = 1/ν, the tail beyond t ≥ 0 is R(t, r)·(1 + r·t²)^((1 − ν)/2). The factor R is smooth up to
-t = ∞ and ν = ∞, so one polynomial in two variables gives it, at a fraction of a quadrature's cost.
+With r = 1/ν, the probability beyond t ≥ 0 is R(t, r)·(1 + r·t²)^((1 − ν)/2). The *tail factor* R is
+smooth up to t = ∞ and ν = ∞. So t and r are each mapped to [−1, 1], and one Chebyshev interpolant
+in these two variables gives R, at a fraction of the cost of a quadrature.
 """
 
 from functools import cache, reduce
@@ -12,86 +13,109 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev, polynomial
 
-from snth_jax.special.arrays import AnyArray
 from snth_jax.special.elementary import horner, quick_log
 from snth_jax.special.linalg import apply
 from snth_jax.special.student import log1p_ratio
 
-# The polynomial's variables are 0 at these t and r, with which it needs the fewest terms.
-_MIDDLE_T, _MIDDLE_R = 1.5, 0.35
-_TERMS_IN_T, _TERMS_IN_R = 30, 20
+# These values of t and r are mapped to 0. With this choice the polynomial needs the fewest terms.
+_MIDDLE_T = 1.5
+_MIDDLE_R = 0.35
+_TERMS_IN_T = 30
+_TERMS_IN_R = 20
 
 
-def _place_of_t(t: AnyArray) -> AnyArray:
-    """Maps t from [0, ∞] to [−1, 1]."""
+def _mapped_t(t: Array) -> Array:
+    """Map t from [0, ∞] to [−1, 1], which gives the polynomial's first variable."""
     return 1 - 2 * _MIDDLE_T / (t + _MIDDLE_T)
 
 
-def _place_of_r(r: AnyArray) -> AnyArray:
-    """Maps r from [0, 1] to [−1, 1]."""
+def _mapped_r(r: Array) -> Array:
+    """Map r from [0, 1] to [−1, 1], which gives the polynomial's second variable."""
     return (r - _MIDDLE_R) / (_MIDDLE_R + (1 - 2 * _MIDDLE_R) * r)
 
 
-def _integral(t: np.ndarray, r: np.ndarray) -> np.ndarray:
-    """R up to a factor in r: the mean of (t² + ν·(1 − exp(−y²/ν)))^−½ for a Rayleigh y."""
-    square = np.exp(2 * np.arange(-38, 2.3, 0.1))  # of y; a trapezoid rule in log y, to 1e-16
-    spread = -np.expm1(-np.outer(r, square)) / r[:, None]
-    return (square * np.exp(-square / 2) / np.sqrt(t[:, None, None] ** 2 + spread)).sum(axis=-1)
+def _unnormalized_factor(t: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """Return R on the grid of these t and r, up to a factor that depends on r alone.
+
+    It is the mean of (t² + ν·(1 − exp(−y²/ν)))^−½ for a Rayleigh variable y.
+    """
+    y_squared = np.exp(2 * np.arange(-38, 2.3, 0.1))  # a trapezoid rule in log y, to 1e-16
+    added_variance = -np.expm1(-np.outer(r, y_squared)) / r[:, None]
+    weights = y_squared * np.exp(-y_squared / 2)
+    return (weights / np.sqrt(t[:, None, None] ** 2 + added_variance)).sum(axis=-1)
 
 
-def _through_knots(values: np.ndarray) -> np.ndarray:
-    """For each column of values at Chebyshev's points, the coefficients of rising powers."""
+def _interpolating_coefficients(values: np.ndarray) -> np.ndarray:
+    """Interpolate each column of values at Chebyshev's points, and return the coefficients.
+
+    They are those of 1, x, x², …, along the first axis.
+    """
     knots = chebyshev.chebpts1(len(values))
     series = np.linalg.solve(chebyshev.chebvander(knots, len(knots) - 1), values)
-    powers = np.zeros((len(knots), len(knots)))
+    to_powers = np.zeros((len(knots), len(knots)))
     for degree in range(len(knots)):
-        powers[: degree + 1, degree] = chebyshev.cheb2poly([0] * degree + [1])
-    return powers @ series  # one matrix for both steps would magnify its own rounding
+        to_powers[: degree + 1, degree] = chebyshev.cheb2poly([0] * degree + [1])
+    return to_powers @ series  # one matrix for both steps would magnify its own rounding
 
 
 @cache
 def _coefficients() -> np.ndarray:
-    """Those of (t + middle)·R, and of its derivatives in the two places: (3, t's power, r's)."""
-    t = chebyshev.chebpts1(_TERMS_IN_T)
-    r = chebyshev.chebpts1(_TERMS_IN_R)
-    t = _MIDDLE_T * (1 + t) / (1 - t)
-    r = _MIDDLE_R * (1 + r) / (1 - (1 - 2 * _MIDDLE_R) * r)
-    factor = _integral(t, r) / (2 * _integral(np.zeros(1), r))  # half lies beyond 0
-    own = _through_knots(_through_knots((t[:, None] + _MIDDLE_T) * factor).T).T
-    along_t, along_r = (polynomial.polyder(own, axis=axis) for axis in (0, 1))
-    return np.array([own, np.pad(along_t, ((0, 1), (0, 0))), np.pad(along_r, ((0, 0), (0, 1)))])
+    """Return the coefficients of (t + _MIDDLE_T)·R, and of its derivatives in the mapped t and r.
+
+    The result has shape (3, powers of t, powers of r).
+    """
+    mapped_t = chebyshev.chebpts1(_TERMS_IN_T)
+    mapped_r = chebyshev.chebpts1(_TERMS_IN_R)
+    t = _MIDDLE_T * (1 + mapped_t) / (1 - mapped_t)
+    r = _MIDDLE_R * (1 + mapped_r) / (1 - (1 - 2 * _MIDDLE_R) * mapped_r)
+    # R is normalised by the fact that half of the probability lies beyond 0.
+    factor = _unnormalized_factor(t, r) / (2 * _unnormalized_factor(np.zeros(1), r))
+    in_t = _interpolating_coefficients((t[:, None] + _MIDDLE_T) * factor)
+    coefficients = _interpolating_coefficients(in_t.T).T
+    along_t = np.pad(polynomial.polyder(coefficients, axis=0), ((0, 1), (0, 0)))
+    along_r = np.pad(polynomial.polyder(coefficients, axis=1), ((0, 0), (0, 1)))
+    return np.array([coefficients, along_t, along_r])
 
 
 def _powers(x: Array, count: int) -> Array:
-    """1, x, x², …, by products, whose derivatives are finite at 0 too."""
+    """Return 1, x, x², … for a scalar x, as products, whose derivatives are finite at 0 too."""
     bits = [1 << place for place in range(count.bit_length())]
-    return reduce(jnp.multiply, (jnp.where(np.arange(count) & bit > 0, x**bit, 1) for bit in bits))
+    # The k-th power is the product of x**bit over the binary digits of k.
+    factors = (jnp.where(np.arange(count) & bit > 0, x**bit, 1) for bit in bits)
+    return reduce(jnp.multiply, factors)
 
 
-def _evaluated(coefficients: np.ndarray, t: Array, r: Array) -> list[Array]:
-    """The value of each of these polynomials at every t."""
-    in_t = apply(jnp.asarray(coefficients, r.dtype), _powers(_place_of_r(r), _TERMS_IN_R))
-    return [horner(jnp.unstack(each)[::-1], _place_of_t(t)) for each in jnp.unstack(in_t)]
+def _evaluate_polynomials(coefficients: np.ndarray, t: Array, r: Array) -> list[Array]:
+    """Evaluate each of these polynomials at every t, for a scalar r."""
+    in_t = apply(jnp.asarray(coefficients, r.dtype), _powers(_mapped_r(r), _TERMS_IN_R))
+    return [horner(jnp.unstack(rising)[::-1], _mapped_t(t)) for rising in jnp.unstack(in_t)]
 
 
 @jax.custom_jvp
 def tail_factor(t: Array, r: Array) -> Array:
-    """R. Differentiating the polynomial itself would sum over all t for each coefficient."""
-    return _evaluated(_coefficients()[:1], t, r)[0] / (t + _MIDDLE_T)
+    """Return the tail factor R(t, r), for t ≥ 0 and a scalar r ≤ 1.
+
+    It has a derivative rule, since differentiating the polynomial itself would sum over all t for
+    each coefficient.
+    """
+    return _evaluate_polynomials(_coefficients()[:1], t, r)[0] / (t + _MIDDLE_T)
 
 
 @tail_factor.defjvp
-def _factor_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (t, r), shifted = primals, primals[0] + _MIDDLE_T
-    value, along_t, along_r = _evaluated(_coefficients(), t, r)
+def _tail_factor_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    t, r = primals
+    shifted = t + _MIDDLE_T
+    value, along_t, along_r = _evaluate_polynomials(_coefficients(), t, r)
     # With the division last, XLA stores each result, and does not repeat it for each column.
     along_t = (2 * _MIDDLE_T * along_t - value * shifted) / shifted**3
-    moved_r = jax.jvp(_place_of_r, (r,), (tangents[1],))[1]
-    return value / shifted, along_t * tangents[0] + along_r / shifted * moved_r
+    mapped_r_change = jax.jvp(_mapped_r, (r,), (tangents[1],))[1]
+    return value / shifted, along_t * tangents[0] + along_r / shifted * mapped_r_change
 
 
 def quick_log_t_cdf(x: Array, r: Array) -> Array:
-    """The log-cdf of Student's t for a scalar r = 1/ν ≤ 1.
+    """Return the log-cdf of Student's t at every x, for a scalar r = 1/ν ≤ 1.
 
     Its absolute error is about 1e-12, and each derivative loses some two digits more.
     """
@@ -99,5 +123,6 @@ def quick_log_t_cdf(x: Array, r: Array) -> Array:
     t = jnp.where(is_left, -x, x)
     factor = tail_factor(t, r)
     log_power = 0.5 * (r - 1) * t * t * log1p_ratio(r * t * t)
-    rest = jnp.where(is_left, factor, 1 - factor * jnp.exp(log_power))
-    return jnp.where(is_left, log_power, 0) + quick_log(rest)
+    # On the left the power is kept as a logarithm, since it may underflow.
+    scaled_cdf = jnp.where(is_left, factor, 1 - factor * jnp.exp(log_power))
+    return jnp.where(is_left, log_power, 0) + quick_log(scaled_cdf)
