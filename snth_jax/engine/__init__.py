@@ -1,1 +1,1 @@
-"""The fitting engine, in pure JAX and optax."""
+"""The optimiser and the multi-start search that maximise a likelihood, in pure JAX and optax."""

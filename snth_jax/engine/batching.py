@@ -1,15 +1,17 @@
-"""How a whole fit is mapped over a batch."""
+"""A custom ``vmap`` rule, with which ``fit_params`` fits a batch of data sets efficiently."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+_Result = TypeVar("_Result")
 
-def in_turn_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make ``vmap`` run the elements one after another on a CPU, and in lockstep elsewhere.
+
+def in_turn_on_cpu(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Wrap a function so that ``vmap`` runs it in a loop on a CPU, and in lockstep elsewhere.
 
     In lockstep every fit takes as many steps as the slowest, and the batch outgrows the cache.
     That pays on an accelerator only.
@@ -17,19 +19,23 @@ def in_turn_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
-    def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        leaves, tree = jax.tree.flatten(arguments)
-        flags = jax.tree.leaves(batched)
+    def rule(size: int, batched: object, *arguments: object) -> tuple[_Result, object]:
+        leaves, structure = jax.tree.flatten(arguments)
+        leaf_flags = list(zip(leaves, jax.tree.leaves(batched), strict=True))
 
-        def one(varying: list[Any]) -> Any:
-            remaining = iter(varying)
-            merged = [next(remaining) if f else a for a, f in zip(leaves, flags, strict=True)]
-            return function(*jax.tree.unflatten(tree, merged))
+        def call_on_element(element: list[Array]) -> _Result:
+            """Call the function on one element of the batched leaves, and on the shared ones."""
+            remaining = iter(element)
+            merged = [next(remaining) if is_batched else leaf for leaf, is_batched in leaf_flags]
+            return function(*jax.tree.unflatten(structure, merged))
 
-        varying = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+        batched_leaves = [leaf for leaf, is_batched in leaf_flags if is_batched]
         outputs = lax.platform_dependent(
-            varying, cpu=lambda varying: lax.map(one, varying), default=jax.vmap(one)
+            batched_leaves,
+            cpu=lambda batch: lax.map(call_on_element, batch),
+            default=jax.vmap(call_on_element),
         )
-        return outputs, jax.tree.map(lambda _: True, outputs)
+        all_are_batched = jax.tree.map(lambda _: True, outputs)
+        return outputs, all_are_batched
 
     return wrapped

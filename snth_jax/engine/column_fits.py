@@ -1,4 +1,12 @@
-"""The first stage of the paper's estimator (§4.1): each column on its own."""
+"""Fits each column on its own: the first stage of Mondal and Genton's estimator (§4.1).
+
+``engine.py`` maps these fits over the columns. The two-stage estimator needs thorough ones, and
+the joint fit makes its starting points from quick ones.
+
+A ``Point`` holds a model's parameters: a ``Member``, which is the distribution itself, and the
+values of the parts, which are fitted transformations such as a regression on covariates. The slant
+is Azzalini's skewness parameter. A latent value is a residual with its heavy tail removed.
+"""
 
 from typing import NamedTuple
 
@@ -19,90 +27,131 @@ from snth_jax.kernels.members import Member, Members
 from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Columns, Count, Design, Flag
 
-_QUICK_STEPS, _QUICK_GAIN = 40, 0.01  # a start needs no more, and no smaller gain, than this
-_LEAST_SCALE = 0.01  # a margin that collapses on ties is no guide to the joint fit
-SLANTS = (1.5, -1.5, 6.0, -6.0)  # the starts of a thorough fit, towards the column's skew first
+# A quick fit only has to give a start, so it ends after so many steps, or when about so little
+# log-likelihood is left to gain.
+_QUICK_STEPS = 40
+_QUICK_GAIN = 0.01
+_LEAST_SCALE = 0.01  # a column whose fit collapses onto tied values is no guide to the joint fit
+
+SLANTS = (1.5, -1.5, 6.0, -6.0)  # the starts of a thorough fit; positive is towards the skewness
+_FIRST_TAIL = 0.1  # Tukey's h at a start
 
 
 class Separate(NamedTuple):
-    """Columns that are fitted on their own, so that each cell has its own weight."""
+    """Columns that are fitted on their own, so that each value has its own weight."""
 
-    y: Columns
+    y: Columns  # of shape (p, rows)
     weight: Columns
-    design: Design
+    design: Design  # of shape (features, rows), shared by all columns
 
 
-def as_columns(whole: Block) -> Separate:
-    """Separate the columns of some rows. A hole gets the weight 0."""
-    xp = namespace(whole.y)
-    seen = ~xp.isnan(whole.y)
-    return Separate(xp.where(seen, whole.y, 0), seen * whole.weight[None], whole.design)
+def as_columns(data: Block) -> Separate:
+    """Separate the columns of some rows. A missing value becomes a 0 with the weight 0."""
+    xp = namespace(data.y)
+    is_observed = ~xp.isnan(data.y)
+    y = xp.where(is_observed, data.y, 0)
+    return Separate(y, is_observed * data.weight[None], data.design)
 
 
 def by_column(values: Fields) -> Fields:
-    """Give each column its own values, along a leading axis, as those of a one-column table."""
-    return {k: namespace(v).moveaxis(v, -1, 0)[..., None] for k, v in values.items()}
+    """Split the parts' values into those of one-column tables: (..., p) becomes (p, ..., 1)."""
+    return {
+        name: namespace(value).moveaxis(value, -1, 0)[..., None] for name, value in values.items()
+    }
 
 
 def joined(fits: Points) -> tuple[Members, Fields]:
-    """The members that the columns' fits have, and their parts' values as those of one table."""
-    values = {k: namespace(v).moveaxis(v[..., 0], 0, -1) for k, v in fits.values.items()}
+    """Return the columns' fitted distributions, and their parts' values as those of one table.
+
+    For the values this undoes :func:`by_column`.
+    """
+    values = {
+        name: namespace(value).moveaxis(value[..., 0], 0, -1) for name, value in fits.values.items()
+    }
     return taken(fits.members, np.s_[:, 0]), values
 
 
 def column_starts(columns: Separate, held: Held, slant: float) -> Points:
-    """A start for each standardised column. Bounded scores keep outliers from deciding it."""
+    """Return a start for each standardised column, with this slant towards the column's skewness.
+
+    The sign of the skewness is taken from bounded scores, so that outliers do not decide it.
+    """
     xp = namespace(columns.y)
-    y, weights = columns[:2]
-    share = weights / weights.sum(axis=1, keepdims=True)
-    bounded = y / xp.sqrt(1 + y * y / 9)
+    y = columns.y
+    share = columns.weight / columns.weight.sum(axis=1, keepdims=True)
+    bounded = y / xp.sqrt(1 + y * y / 9)  # between -3 and 3
     centered = bounded - (share * bounded).sum(axis=1, keepdims=True)
-    lean = (share * centered * centered * centered).sum(axis=1, keepdims=True)
-    slants = xp.where(lean < 0, -slant, slant).astype(y.dtype)
+    third_moment = (share * centered * centered * centered).sum(axis=1, keepdims=True)
+    slants = xp.where(third_moment < 0, -slant, slant).astype(y.dtype)
+
+    # A skew-normal with a variance of about 1 (0.63 is about 2/π), and centred near 0.
     delta = slants / xp.sqrt(1 + slants * slants)
     omega = 1 / xp.sqrt(1 - 0.63 * delta * delta)
-    members = Member(-0.7 * omega * delta, 0.1 / omega**2, omega[..., None], slants / omega)
-    return each_alone(members, jax.tree.map(xp.zeros_like, by_column(held.values)))
+    members = Member(
+        loc=-0.7 * omega * delta,
+        tail=_FIRST_TAIL / omega**2,
+        factor=omega[..., None],
+        slant=slants / omega,
+    )
+    values = jax.tree.map(xp.zeros_like, by_column(held.values))
+    return each_alone(members, values)
 
 
-def _latent(parts: Parts, point: Point, column: Rows) -> Array:
-    """The column on its own latent scale, with the padding of its blocks."""
+def _latent_values(parts: Parts, point: Point, column: Rows) -> Array:
+    """Return a column's latent values under its own fit, followed by its blocks' padding."""
 
-    def of(block: Block) -> Array:
-        y = to_base(parts, point.values, block.y, block.design)[0]
+    def block_latent(block: Block) -> Array:
+        y, _ = to_base(parts, point.values, block.y, block.design)
         return likelihood.latent_cells(SNTH, point.member(0), y)[0]
 
-    return jax.vmap(of)(column[0].blocks).ravel()
+    return jax.vmap(block_latent)(column[0].blocks).ravel()
 
 
 def quick_fit(
-    model: Model, column: Rows, parts: Parts, anchor: Point, flat: Flag
+    model: Model, column: Rows, parts: Parts, anchor: Point, has_zero_tail: Flag
 ) -> tuple[Point, Array]:
-    """One penalised run, good enough for a start; and the latent column. A ``flat`` tail is 0."""
+    """Return a rough fit of one column, which is good enough for a start, and its latent values.
+
+    It is a single short run from ``anchor``, with the slant penalised. All parameters are free,
+    except for a tail that is fixed at 0.
+    """
     count = weight_of(column)
-    free = jnp.full_like(anchor.log_shares, jnp.nan)
-    values = jax.tree.map(lambda a: a * jnp.nan, anchor.values)
-    held = Held(free, free, free, jnp.where(flat, 0.0, free), free[None], values)
-    step = objective.step_around(
-        model, Setting(held, parts), column, count, anchor, jnp.ones((), bool)
+    free = jnp.full_like(anchor.log_shares, jnp.nan)  # NaN marks a free parameter
+    free_values = jax.tree.map(lambda value: value * jnp.nan, anchor.values)
+    held = Held(
+        loc=free,
+        scale=free,
+        skew=free,
+        tail=jnp.where(has_zero_tail, 0.0, free),
+        correlation=free[None],
+        values=free_values,
     )
+    full_penalty = jnp.ones((), bool)
+    step = objective.step_around(model, Setting(held, parts), column, count, anchor, full_penalty)
 
-    def going(run: optimizer.Run) -> Flag:
-        steep = jnp.sum(jnp.square(run.gradient)) * count > _QUICK_GAIN
-        return (run.steps == 0) | (steep & (run.steps < _QUICK_STEPS))
+    def is_running(run: optimizer.Run) -> Flag:
+        is_steep = jnp.sum(jnp.square(run.gradient)) * count > _QUICK_GAIN
+        return (run.steps == 0) | (is_steep & (run.steps < _QUICK_STEPS))
 
-    run = objective.start_run(model, column, anchor)
-    point = lax.while_loop(going, lambda run: step(run, None)[0], run).kept.point
-    point = optimizer.select((point.members.factor[0, 0, 0] > _LEAST_SCALE) | flat, point, anchor)
-    return point, _latent(parts, point, column)
+    first_run = objective.start_run(model, column, anchor)
+    last_run = lax.while_loop(is_running, lambda run: step(run, None)[0], first_run)
+    point = last_run.kept.point
+    is_usable = (point.members.factor[0, 0, 0] > _LEAST_SCALE) | has_zero_tail
+    point = optimizer.select(is_usable, point, anchor)
+    return point, _latent_values(parts, point, column)
 
 
 def thorough_fit(
     model: Model, column: Rows, points: Points, options: Options
 ) -> tuple[Point, Array, Count, Flag, Count]:
-    """A column's marginal MLE: its point, latent values, status, use of the penalty, and steps."""
-    count = jnp.asarray(len(points.log_shares), jnp.int32)
-    starts = search.Starts(points, count - 1, count)
-    found, penalized, steps, _ = fallback.finish(model, column, starts, options)
-    latent = _latent(options.setting.parts, found.best.point, column)
-    return found.best.point, latent, found.status, penalized, steps
+    """Find a column's marginal maximum-likelihood estimate, by a search from these starts.
+
+    Returns the estimate, the column's latent values, the status code, whether the slant was
+    penalised, and the number of evaluations.
+    """
+    start_count = jnp.asarray(len(points.log_shares), jnp.int32)
+    starts = search.Starts(points, least=start_count - 1, most=start_count)
+    result = fallback.finish(model, column, starts, options)
+    point = result.found.best.point
+    latent = _latent_values(options.setting.parts, point, column)
+    return point, latent, result.found.status, result.penalized, result.steps

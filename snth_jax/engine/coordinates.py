@@ -1,10 +1,17 @@
-"""Coordinates around an anchor point, scaled so that the curvature starts near the identity.
+"""The optimiser's coordinates: a local parameterisation around an anchor point.
 
-First come the steps of the parts' parameters. Then each member has those of its log share (in a
-mixture), loc, tail, slant, and Ω unless that is concentrated out.
+A run of the optimiser starts at a ``Point``, its anchor, where all coordinates are 0. They are
+scaled so that the Hessian of the mean log-likelihood starts near the identity. A chart is the
+function that takes coordinates back to parameters.
 
-A tail is the square of a coordinate, so it can reach 0. ``lift`` is added to the tails and is 0 in
-a search: the gradient with respect to it is the one-sided derivative at the bound.
+The vector of coordinates begins with the steps in the parameters of the parts, which are the
+fitted transformations of the data. Then each component (``Member``) has the steps in its log
+proportion (in a mixture), its location, its tails, its slant (Azzalini's skewness vector), and
+its scale matrix Ω unless that is concentrated out. α*² is slantᵀ·Ω·slant.
+
+A tail parameter is the square of a coordinate, so it can reach its bound of 0. ``lift`` is added
+to the tails and is 0 in a search: the gradient with respect to it is the one-sided derivative at
+the bound.
 """
 
 from collections.abc import Callable
@@ -23,141 +30,180 @@ from snth_jax.special.arrays import namespace, on_host
 from snth_jax.special.linalg import apply, inverse_factor, row_norms
 from snth_jax.special.shapes import Coordinates, Matrix, Tails
 
-_MemberChart = Callable[[list[Array], Array], Member]  # (steps by kind, lift) -> member
+# ([the steps in location, tails, slant and Ω], lift) -> the component that they lead to
+_ComponentChart = Callable[[list[Array], Array], Member]
 
 
-def _widths(anchor: Point) -> list[int]:
-    """How many coordinates a member has for its share, loc, tail and slant."""
-    size = anchor.members.loc.shape[1]
-    return [int(anchor.is_mixture), size, anchor.members.tail.shape[1], size]
+def _vector_sizes(anchor: Point) -> list[int]:
+    """Return how many coordinates a component has for its proportion, location, tails and slant."""
+    column_count = anchor.members.loc.shape[1]
+    tail_count = anchor.members.tail.shape[1]
+    return [int(anchor.is_mixture), column_count, tail_count, column_count]
 
 
 def dimension(anchor: Point, concentrated: bool = False) -> int:
-    """The number of coordinates, held ones included."""
-    count, size = anchor.members.loc.shape
-    each = sum(_widths(anchor)) + (0 if concentrated else size * (size + 1) // 2)
-    return sum(value.size for value in anchor.values.values()) + count * each
+    """Return the number of coordinates, including those of fixed parameters.
+
+    If Ω is ``concentrated`` out of the likelihood, it has none.
+    """
+    component_count, column_count = anchor.members.loc.shape
+    matrix_size = 0 if concentrated else column_count * (column_count + 1) // 2
+    per_component = sum(_vector_sizes(anchor)) + matrix_size
+    part_count = sum(value.size for value in anchor.values.values())
+    return part_count + component_count * per_component
 
 
 def split(anchor: Point, x: Coordinates) -> tuple[Fields, Array]:
-    """The parts' steps, shaped like their values; and the members' steps, in a row for each."""
-    steps, start = {}, 0
+    """Split a vector of coordinates into the parts' steps and the components' steps.
+
+    The parts' steps are shaped like their parameters. The components' steps form a matrix with one
+    row for each component.
+    """
+    part_steps: Fields = {}
+    start = 0
     for name, value in sorted(anchor.values.items()):
-        steps[name], start = x[start : start + value.size].reshape(value.shape), start + value.size
-    return steps, x[start:].reshape(len(anchor.log_shares), -1)
+        end = start + value.size
+        part_steps[name] = x[start:end].reshape(value.shape)
+        start = end
+    return part_steps, x[start:].reshape(len(anchor.log_shares), -1)
 
 
 def tail_positions(anchor: Point) -> np.ndarray:
-    """Say which coordinates move the members' tails, in the shape of those tails."""
-    first, last = np.cumsum(_widths(anchor))[1:3]
+    """Return the indices of the coordinates that move the tails, as (components, tails)."""
+    first, last = np.cumsum(_vector_sizes(anchor))[1:3]
     positions = on_host(np.arange(dimension(anchor)), float)
-    return np.asarray(split(anchor, positions)[1][:, first:last], int)
+    _, by_component = split(anchor, positions)
+    return np.asarray(by_component[:, first:last], int)
 
 
-def _shares(anchor: Point) -> Array:
+def _proportions(anchor: Point) -> Array:
+    """Return the mixing proportions, with 1 for a spare component so that they can divide."""
     xp = namespace(anchor.log_shares)
     return xp.exp(xp.where(anchor.in_use, anchor.log_shares, 0))
 
 
 def stiffened(anchor: Point, x: Coordinates, imagined: Array) -> Coordinates:
-    """Shorten the steps in Ω, which is stiffer by a prior's ``imagined`` rows for each real one."""
+    """Shorten the steps in Ω, to offset the curvature that a shrinkage prior adds there.
+
+    ``imagined`` is the prior's number of pseudo-observations for each real row.
+    """
     xp = namespace(x, imagined)
-    steps = split(anchor, x)[1]
-    is_matrix = np.arange(steps.shape[1])[None] >= sum(_widths(anchor))
-    steps = steps / xp.sqrt(1 + xp.where(is_matrix, imagined / _shares(anchor)[:, None], 0))
-    return xp.concatenate([x[: len(x) - steps.size], steps.ravel()])
+    _, steps = split(anchor, x)
+    is_matrix_step = np.arange(steps.shape[1])[None] >= sum(_vector_sizes(anchor))
+    added_curvature = xp.where(is_matrix_step, imagined / _proportions(anchor)[:, None], 0)
+    steps = steps / xp.sqrt(1 + added_curvature)
+    part_steps = x[: len(x) - steps.size]
+    return xp.concatenate([part_steps, steps.ravel()])
 
 
 def _move_loc(anchor: Member, held: Held, steps: Array) -> Array:
-    return hold(held.loc, anchor.loc + apply(anchor.factor, steps[:, None])[:, 0])
+    """Return the location after whitened steps, with its fixed entries in place."""
+    shift = apply(anchor.factor, steps[:, None])[:, 0]
+    return hold(held.loc, anchor.loc + shift)
 
 
 def _move_tail(form: Form, anchor: Member, steps: Array, lift: Tails) -> Tails:
+    """Return the tails after steps in their square roots, measured in the family's tail unit."""
     unit = form.tail_unit(anchor.factor)
-    return unit * (jnp.square(jnp.sqrt(anchor.tail / unit) + 0.5 * steps) + lift)
+    root = jnp.sqrt(anchor.tail / unit) + 0.5 * steps
+    return unit * (jnp.square(root) + lift)
 
 
 def triangle(values: Array, size: int, offset: int) -> Array:
-    """A lower triangular matrix filled by rows."""
-    position = np.full((size, size), len(values))
-    position[np.tril_indices(size, offset)] = np.arange(len(values))
-    return jnp.append(values, jnp.zeros(1, values.dtype))[position]
+    """Return a lower triangular matrix that is filled with the values, row by row.
+
+    The triangle includes the diagonal if ``offset`` is 0, and lies below it if that is -1.
+    """
+    index = np.full((size, size), len(values))  # outside the triangle, the index of an appended 0
+    index[np.tril_indices(size, offset)] = np.arange(len(values))
+    return jnp.append(values, jnp.zeros(1, values.dtype))[index]
 
 
-def _slant_chart(form: Form, anchor: Member, held: Held) -> _MemberChart:
-    """Steps in (loc, k, slant, Ω), whitened by the anchor's Ω.
+def _slant_chart(form: Form, anchor: Member, held: Held) -> _ComponentChart:
+    """Return the usual chart: steps in (location, tails, slant, Ω), whitened by the anchor's Ω.
 
-    It can hold loc, k (so a tail of 0, or df), and slants at 0.
+    It can fix the location, slants at 0, and the component's own tail parameter. For SNTH that is
+    h/scale², so only a tail of 0 can be fixed; for the skew-t it is 1/df.
     """
     # A large slant moves by proportion, and the curvature along it falls off accordingly.
-    reach = inverse_factor(anchor.factor).T * (1 + anchor.strength) ** 0.25
+    slant_basis = inverse_factor(anchor.factor).T * (1 + anchor.strength) ** 0.25
 
     def move(steps: list[Array], lift: Tails) -> Member:
-        (loc, tail, slant, matrix), factor = steps, anchor.factor
-        if len(matrix):
-            step = triangle(matrix, len(factor), 0)
-            factor = factor @ jnp.where(np.eye(len(factor), dtype=bool), jnp.exp(step), step)
+        loc_steps, tail_steps, slant_steps, matrix_steps = steps
+        factor = anchor.factor
+        if len(matrix_steps):
+            change = triangle(matrix_steps, len(factor), 0)
+            is_diagonal = np.eye(len(factor), dtype=bool)
+            factor = factor @ jnp.where(is_diagonal, jnp.exp(change), change)
         if held.unit_variance is not None:
             factor = factor / jnp.where(held.unit_variance > 0, row_norms(factor), 1)[:, None]
-        return Member(
-            _move_loc(anchor, held, loc),
-            hold(held.tail, _move_tail(form, anchor, tail, lift)),
-            factor,
-            hold(held.skew, anchor.slant + jnp.sum(reach * slant[None], axis=1)),
-        )
+        loc = _move_loc(anchor, held, loc_steps)
+        tail = hold(held.tail, _move_tail(form, anchor, tail_steps, lift))
+        slant = anchor.slant + jnp.sum(slant_basis * slant_steps[None], axis=1)
+        return Member(loc, tail, factor, hold(held.skew, slant))
 
     return move
 
 
 def correlation_factor(angles: Matrix, held: Array) -> Matrix:
-    """A correlation's Cholesky factor from partial correlations tanh(angles), column by column.
+    """Return a correlation matrix's Cholesky factor, given the partial correlations tanh(angles).
 
-    A held correlation decides its entry of the factor instead. The result is NaN where no
-    correlation matrix agrees with both.
+    This is the C-vine construction of Lewandowski, Kurowicka and Joe (2009), column by column.
+    Where ``held`` is not NaN, that fixed correlation decides the entry of the factor instead. The
+    result is NaN if no correlation matrix agrees with both.
     """
     size = len(angles)
     rows = jnp.arange(size)
 
-    def fill(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
-        factor, length = state  # length: what is left of each row's unit length
-        is_held = ~jnp.isnan(held[:, j]) & (rows > j)
-        needed = (jnp.nan_to_num(held[:, j]) - factor @ factor[j]) / (length[j] * length)
-        needed = jnp.where(is_held, needed, 0.0)
-        partial = jnp.where(is_held, needed, jnp.tanh(angles[:, j]))
-        left = jnp.where(is_held, jnp.sqrt(1 - needed**2), 1 / jnp.cosh(angles[:, j]))
-        column = length * jnp.where(rows == j, 1.0, partial)
-        return (factor.at[:, j].set(column), length * left), None
+    def fill_column(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
+        factor, length = state  # length: what the earlier columns leave of each row's unit length
+        is_fixed = ~jnp.isnan(held[:, j]) & (rows > j)
+        unexplained = jnp.nan_to_num(held[:, j]) - factor @ factor[j]
+        needed = jnp.where(is_fixed, unexplained / (length[j] * length), 0.0)
+        partial_correlation = jnp.where(is_fixed, needed, jnp.tanh(angles[:, j]))
+        # Either branch is √(1 − partial_correlation²).
+        remaining = jnp.where(is_fixed, jnp.sqrt(1 - needed**2), 1 / jnp.cosh(angles[:, j]))
+        column = length * jnp.where(rows == j, 1.0, partial_correlation)
+        return (factor.at[:, j].set(column), length * remaining), None
 
-    start = jnp.zeros_like(angles), jnp.ones(size, angles.dtype)
-    return lax.scan(fill, start, rows)[0][0]
+    empty_factor = jnp.zeros_like(angles)
+    unit_lengths = jnp.ones(size, angles.dtype)
+    (full_factor, _), _ = lax.scan(fill_column, (empty_factor, unit_lengths), rows)
+    return full_factor
 
 
 def partial_angles(factor: Matrix) -> Matrix:
-    """The artanh of the partial correlations that a correlation's Cholesky factor has."""
+    """Return the artanh of the partial correlations, given a correlation's Cholesky factor.
+
+    They lie below the diagonal. This undoes :func:`correlation_factor`.
+    """
     xp = namespace(factor)
-    below = np.tri(len(factor), k=-1, dtype=bool)
-    after = xp.sqrt(xp.square(factor) @ below.astype(factor.dtype))
-    return xp.where(below, xp.arcsinh(factor / xp.where(below, after, 1.0)), 0.0)
+    is_below = np.tri(len(factor), k=-1, dtype=bool)
+    length_to_the_right = xp.sqrt(xp.square(factor) @ is_below.astype(factor.dtype))
+    angles = xp.arcsinh(factor / xp.where(is_below, length_to_the_right, 1.0))
+    return xp.where(is_below, angles, 0.0)
 
 
-def _natural_chart(anchor: Member, held: Held) -> _MemberChart:
-    """Steps in SNTH's own parameters, any of which can be held at any value."""
+def _natural_chart(anchor: Member, held: Held) -> _ComponentChart:
+    """Return a chart with steps in SNTH's own parameters, so any can be fixed at any value."""
     start = snth_params(anchor)
     size = len(start.loc)
-    factor = start.correlation_cholesky
-    angles = partial_angles(factor)
-    # An anchor that contradicts the held correlations falls back to no partial correlation.
-    feasible = jnp.isfinite(correlation_factor(angles, held.correlation)).all()
-    angles = jnp.where(feasible, angles, 0.0)
-    skew_reach = factor * (1 + anchor.strength) ** 0.25
+    angles = partial_angles(start.correlation_cholesky)
+    # An anchor that contradicts the fixed correlations falls back to no partial correlation.
+    is_feasible = jnp.isfinite(correlation_factor(angles, held.correlation)).all()
+    angles = jnp.where(is_feasible, angles, 0.0)
+    skew_basis = start.correlation_cholesky * (1 + anchor.strength) ** 0.25
 
     def move(steps: list[Array], lift: Tails) -> Member:
-        loc, tail, skew, rest = steps
-        scale = hold(held.scale, start.scale * jnp.exp(rest[:size]))
-        skew = hold(held.skew, (start.skew + skew_reach @ skew) * start.scale / scale)
-        tail = hold(held.tail, scale**2 * _move_tail(SNTH, anchor, tail, lift))
-        moved = correlation_factor(angles + triangle(rest[size:], size, -1), held.correlation)
-        return snth_member(Params(_move_loc(anchor, held, loc), scale, moved, skew, tail))
+        loc_steps, tail_steps, skew_steps, matrix_steps = steps
+        # The steps in Ω are those of the log scales, followed by those of the angles.
+        scale = hold(held.scale, start.scale * jnp.exp(matrix_steps[:size]))
+        skew = hold(held.skew, (start.skew + skew_basis @ skew_steps) * start.scale / scale)
+        tail = hold(held.tail, scale**2 * _move_tail(SNTH, anchor, tail_steps, lift))
+        moved_angles = angles + triangle(matrix_steps[size:], size, -1)
+        factor = correlation_factor(moved_angles, held.correlation)
+        loc = _move_loc(anchor, held, loc_steps)
+        return snth_member(Params(loc, scale, factor, skew, tail))
 
     return move
 
@@ -165,12 +211,13 @@ def _natural_chart(anchor: Member, held: Held) -> _MemberChart:
 def chart(
     model: Model, setting: Setting, anchor: Point, linear_tails: bool = False
 ) -> Callable[[Coordinates, Array], Point]:
-    """Make the function that takes coordinates and a lift to a point near ``anchor``.
+    """Return the function that takes coordinates and a lift to a point near ``anchor``.
 
-    With ``linear_tails``, as a curvature needs, a tail's step is its lift, and a 0 stays put.
+    With ``linear_tails``, which an information matrix needs, a tail's coordinate is added to it
+    in place of the lift, and a tail of 0 is fixed there.
     """
 
-    def member_chart(member: Member) -> _MemberChart:
+    def component_chart(member: Member) -> _ComponentChart:
         held = setting.held
         if linear_tails:
             held = held._replace(tail=jnp.where(member.tail == 0, 0.0, held.tail))
@@ -178,29 +225,33 @@ def chart(
             return _natural_chart(member, held)
         return _slant_chart(model.form, member, held)
 
-    # A single law's chart is made here, once for all the steps of a run.
-    only = None if anchor.is_mixture else member_chart(anchor.member(0))
+    def move_component(member: Member, steps: list[Array], lift: Array) -> Member:
+        return component_chart(member)(steps, lift)
+
+    # A single distribution's chart is made here, once for all the steps of a run.
+    single_chart = None if anchor.is_mixture else component_chart(anchor.member(0))
     largest = anchor.member(jnp.argmax(anchor.log_shares) if anchor.is_mixture else 0)
 
     def move(x: Coordinates, lift: Array) -> Point:
-        steps, by_member = split(anchor, x)
-        # A component's curvature grows with its share of the rows.
-        if anchor.is_mixture:
-            by_member = by_member * lax.rsqrt(_shares(anchor))[:, None]
-        share, loc, tail, *rest = jnp.split(by_member, np.cumsum(_widths(anchor)), axis=1)
-        tail, lift = (jnp.zeros_like(tail), tail) if linear_tails else (tail, lift)
-        moved = of_each(setting.parts, "moved", anchor.values, steps, largest.factor)
-        values = {name: hold(setting.held.values[name], value) for name, value in moved.items()}
-        if only is not None:
-            member = only(*taken(([loc, tail, *rest], lift), 0))
-            return Point(anchor.log_shares, taken(member, None), values)
-        members = for_members(
-            lambda member, *its: member_chart(member)(*its),
-            anchor.members,
-            [loc, tail, *rest],
-            lift,
+        part_steps, by_component = split(anchor, x)
+        if anchor.is_mixture:  # a component's curvature grows with its proportion of the rows
+            by_component = by_component * lax.rsqrt(_proportions(anchor))[:, None]
+        share_steps, loc_steps, tail_steps, slant_steps, matrix_steps = jnp.split(
+            by_component, np.cumsum(_vector_sizes(anchor)), axis=1
         )
-        logits = anchor.log_shares + share[:, 0]
-        return Point(logits - jnp.log(jnp.exp(logits).sum()), members, values)
+        if linear_tails:
+            lift = tail_steps
+            tail_steps = jnp.zeros_like(tail_steps)
+        steps = [loc_steps, tail_steps, slant_steps, matrix_steps]
+
+        moved = of_each(setting.parts, "moved", anchor.values, part_steps, largest.factor)
+        values = {name: hold(setting.held.values[name], value) for name, value in moved.items()}
+        if single_chart is not None:
+            member = single_chart(*taken((steps, lift), 0))
+            return Point(anchor.log_shares, taken(member, None), values)
+        members = for_members(move_component, anchor.members, steps, lift)
+        logits = anchor.log_shares + share_steps[:, 0]
+        log_shares = logits - jnp.log(jnp.exp(logits).sum())
+        return Point(log_shares, members, values)
 
     return move

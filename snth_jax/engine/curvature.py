@@ -1,9 +1,14 @@
-"""The information at a fit, one column at a time, by forward-over-reverse autodiff.
+"""The observed information of a fit and the outer product of its scores, one column at a time.
 
-It is taken in the optimiser's whitened coordinates, where collinear columns do not look singular,
-but linear in the tails. The derivative of the parameters comes with each column.
+``results/uncertainty/curvatures.py`` assembles the matrices, for standard errors. The Hessian is
+computed by forward-over-reverse autodiff.
+
+Both are taken in the optimiser's whitened coordinates, where collinear columns do not look
+singular, but linear in the tail parameters. The derivative of the model's parameters comes with
+each column of the Hessian, for the delta method.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,11 +17,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from snth_jax.engine import coordinates, loglik, objective
-from snth_jax.engine.points import Point, for_members
+from snth_jax.engine.loglik import Prepared
+from snth_jax.engine.points import Fields, Point, for_members
 from snth_jax.engine.rows import Rows, total, weight_of
 from snth_jax.engine.settings import Model, Setting
 from snth_jax.kernels.cells import Block
 from snth_jax.special.shapes import Coordinates, Flag
+
+# The mixing proportions, the family's named tuple of parameters (by component), and the parameters
+# of the parts, which are the fitted transformations of the data.
+_Parameters = tuple[Array, Any, Fields]
 
 
 class Optimum(NamedTuple):
@@ -24,13 +34,19 @@ class Optimum(NamedTuple):
 
     point: Point
     setting: Setting
-    penalized: Flag
+    penalized: Flag  # whether that objective penalises the skewness parameter
 
 
-def _built(model: Model, rows: Rows, optimum: Optimum, x: Coordinates) -> tuple[Any, Any]:
-    """At x: the prepared point with its penalties; and the shares, params and parts' values."""
+def _model_at(
+    model: Model, rows: Rows, optimum: Optimum, x: Coordinates
+) -> tuple[tuple[Prepared, Array], _Parameters]:
+    """Return the likelihood's inputs with the total penalty, and the parameters, at coordinates x.
+
+    The optimum is at x = 0.
+    """
     anchor, setting, penalized = optimum
-    point = coordinates.chart(model, setting, anchor, linear_tails=True)(x, anchor.members.tail)
+    move = coordinates.chart(model, setting, anchor, linear_tails=True)
+    point = move(x, anchor.members.tail)  # with linear tails, the second argument is ignored
     params = for_members(model.form.to_params, point.members)
     parameters = jnp.exp(point.log_shares), params, point.values
     return objective.with_cost(model, setting, point, penalized, weight_of(rows)), parameters
@@ -38,27 +54,43 @@ def _built(model: Model, rows: Rows, optimum: Optimum, x: Coordinates) -> tuple[
 
 def hessian_column(
     model: Model, rows: Rows, optimum: Optimum, direction: Coordinates
-) -> tuple[Array, tuple[Any, ...]]:
-    """The objective's Hessian times ``direction``; and how the parameters change along that."""
+) -> tuple[Array, _Parameters]:
+    """Return the Hessian of (penalties − log-likelihood) times ``direction``.
 
-    def gradient(x: Coordinates) -> tuple[Array, tuple[Any, ...]]:
-        build = partial(_built, model, rows, optimum)
-        (at, cost), pull, parameters = jax.vjp(build, x, has_aux=True)
-        slope = loglik.with_gradient(model.form, optimum.setting.parts, at, rows)[1]
-        return -pull((slope, -jnp.ones_like(cost)))[0], parameters
+    The second result is the derivative of the parameters in that direction.
+    """
 
-    return jax.jvp(gradient, (jnp.zeros_like(direction),), (direction,))[1]
+    def gradient_and_parameters(x: Coordinates) -> tuple[Array, _Parameters]:
+        model_at: Callable[..., Any] = partial(_model_at, model, rows, optimum)
+        (prepared, cost), model_vjp, parameters = jax.vjp(model_at, x, has_aux=True)
+        _, score = loglik.with_gradient(model.form, optimum.setting.parts, prepared, rows)
+        (penalized_score,) = model_vjp((score, -jnp.ones_like(cost)))
+        return -penalized_score, parameters
+
+    origin = jnp.zeros_like(direction)
+    _, derivatives = jax.jvp(gradient_and_parameters, (origin,), (direction,))
+    return derivatives
 
 
 def score_column(model: Model, rows: Rows, optimum: Optimum, direction: Coordinates) -> Coordinates:
-    """Σ weight·score·scoreᵀ times ``direction``, without storing the rows' scores."""
+    """Return Σ weight·score·scoreᵀ times ``direction``, without storing the rows' scores.
+
+    That matrix is the middle factor of the sandwich covariance.
+    """
+
+    def prepared_at(x: Coordinates) -> Prepared:
+        (prepared, _), _ = _model_at(model, rows, optimum, x)
+        return prepared
+
     origin = jnp.zeros_like(direction)
-    at, push = jax.linearize(lambda x: _built(model, rows, optimum, x)[0][0], origin)
-    change = push(direction)
+    prepared, prepared_jvp = jax.linearize(prepared_at, origin)
+    prepared_change = prepared_jvp(direction)
 
-    def term(block: Block) -> Any:
-        of_rows = partial(loglik.row_log_prob, model.form, optimum.setting.parts, block=block)
-        _, scores = jax.linearize(of_rows, at)
-        return jax.linear_transpose(scores, at)(block.weight * scores(change))[0]
+    def block_product(block: Block) -> Prepared:
+        row_logliks = partial(loglik.row_log_prob, model.form, optimum.setting.parts, block=block)
+        _, rows_jvp = jax.linearize(row_logliks, prepared)
+        weighted_scores = block.weight * rows_jvp(prepared_change)  # along the direction
+        return jax.linear_transpose(rows_jvp, prepared)(weighted_scores)[0]
 
-    return jax.linear_transpose(push, direction)(total(term, rows))[0]
+    product = total(block_product, rows)
+    return jax.linear_transpose(prepared_jvp, direction)(product)[0]

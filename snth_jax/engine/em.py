@@ -1,8 +1,12 @@
-"""The paper's EM algorithm (§4.2) for a skew-normal's Ψ, with location 0 and η known.
+"""Mondal and Genton's EM algorithm (§4.2) for a skew-normal's Ψ, with location 0 and η known.
+
+It is the second stage of the two-stage estimator, and it gives the joint fit its first start. The
+rows are z = η·|U| + N(0, Ψ), where U is standard normal and |U| is the missing datum.
 
 Whitened by their scatter, the rows are skewed along one axis only. All that is left to estimate
 is the regression of that axis on the others, with the error size·|U| + noise·N(0, 1). So a step
-costs one pass over the rows, and no factorisation.
+costs one pass over the rows, and no factorisation. That error's skewness parameter, its slant, is
+size/noise, and it diverges as Ψ becomes singular.
 """
 
 from functools import partial
@@ -22,107 +26,129 @@ from snth_jax.special.linalg import apply
 from snth_jax.special.normal import gap, log_ndtr
 from snth_jax.special.shapes import Columns, Matrix, PerRow, Scalar, Vector
 
-_RUNAWAY_SLANT = 100  # times the rows: the likelihood is then within 0.03 of its supremum
-_LEAST_VARIANCE, _FIRST_VARIANCE = 1e-6, 0.1  # of the noise: keep a step, and the start, regular
+# A slant of this times the number of rows has diverged: the log-likelihood is then within 0.03 of
+# its supremum.
+_RUNAWAY_SLANT = 100
+# Floors on the noise's variance, which keep Ψ regular after a step and at the start.
+_LEAST_VARIANCE = 1e-6
+_LEAST_FIRST_VARIANCE = 0.1
 
 
 class Regression(NamedTuple):
-    """The whitened problem, and an estimate of it."""
+    """The whitened problem, with an estimate of its unknowns ``slopes`` and ``noise``."""
 
     root: Matrix  # the Cholesky factor of the rows' scatter
-    white: Columns  # (p, rows)
-    share: PerRow  # of the total weight, by row
+    white: Columns  # the whitened rows, of shape (p, rows)
+    share: PerRow  # each row's share of the total weight
     axis: Vector  # a unit vector along the whitened η
     size: Scalar  # the length of the whitened η
-    slopes: Vector  # orthogonal to the axis
-    noise: Scalar
+    slopes: Vector  # the regression's coefficients, orthogonal to the axis
+    noise: Scalar  # the standard deviation of the error's normal term
 
     def across(self, vector: Vector) -> Vector:
-        """The part of a vector that is orthogonal to the axis."""
+        """Return the component of a vector that is orthogonal to the axis."""
         return vector - self.axis * (self.axis * vector).sum()
 
     def errors(self) -> tuple[Array, Array]:
-        """The regression's errors over their scale, and that scale."""
+        """Return the regression's residuals divided by their skew-normal scale, and that scale."""
         scale = (self.size**2 + self.noise**2) ** 0.5
-        return apply((self.axis - self.slopes)[None], self.white)[0] / scale, scale
+        residuals = apply((self.axis - self.slopes)[None], self.white)[0]
+        return residuals / scale, scale
 
     def covariance_root(self) -> Matrix:
-        """A matrix A with A·Aᵀ = Ψ."""
+        """Return a matrix A with A·Aᵀ = Ψ. It is not triangular."""
         xp = namespace(self.root)
-        lean = self.slopes + (self.noise - 1) * self.axis
-        return self.root + xp.outer(self.root @ self.axis, lean)
+        change_along_axis = self.slopes + (self.noise - 1) * self.axis
+        return self.root + xp.outer(self.root @ self.axis, change_along_axis)
 
 
-def _step(fit: Regression) -> dict[str, Array]:
-    """The fields that one EM step changes."""
+def _em_step(fit: Regression) -> dict[str, Array]:
+    """Return the regression's ``slopes`` and ``noise`` after one EM step."""
     xp = namespace(fit.white)
+
+    # The E-step. Given its row, |U| is a normal that is truncated at 0.
     errors, scale = fit.errors()
-    slanted = errors * fit.size / fit.noise
-    shrink = fit.noise / scale
-    excess = gap(slanted)
-    first, second = shrink * excess, shrink**2 * (1 + slanted * excess)  # moments of |U|
-    pull = fit.size * xp.sum(fit.white * (fit.share * first)[None], axis=1)
-    slopes = -fit.across(pull)
-    variance = 1 - 2 * pull @ fit.axis + fit.size**2 * (fit.share @ second) - slopes @ slopes
+    standardized_mean = errors * fit.size / fit.noise
+    conditional_scale = fit.noise / scale
+    truncated_mean = gap(standardized_mean)  # x + φ(x)/Φ(x)
+    first_moment = conditional_scale * truncated_mean
+    second_moment = conditional_scale**2 * (1 + standardized_mean * truncated_mean)
+
+    # The M-step is least squares, in which the whitened rows' cross-product is the identity.
+    cross_moment = fit.size * xp.sum(fit.white * (fit.share * first_moment)[None], axis=1)
+    slopes = -fit.across(cross_moment)
+    mean_square = 1 - 2 * cross_moment @ fit.axis + fit.size**2 * (fit.share @ second_moment)
+    variance = mean_square - slopes @ slopes
     return {"slopes": slopes, "noise": xp.sqrt(xp.maximum(variance, _LEAST_VARIANCE))}
 
 
 def iterate(z: Columns, weight: PerRow, skew: Vector, steps: int) -> Regression:
-    """So many EM steps on latent rows z of shape (p, rows)."""
+    """Return the estimate after ``steps`` of EM, for z of shape (p, rows) and η = ``skew``."""
     xp = namespace(z)
     share = weight / weight.sum()
     root = linalg.cholesky(linalg.cross_products(z, share))
     whitener = linalg.inverse_factor(root)
-    direction = whitener @ skew
-    size = linalg.row_norms(direction)
-    noise = xp.sqrt(xp.maximum(1 - size**2, _FIRST_VARIANCE))
-    axis = xp.where(size > 0, direction / size, xp.eye(len(z), dtype=z.dtype)[0])
-    regression = partial(Regression, root, apply(whitener, z), share, axis, size)
+    whitened_skew = whitener @ skew
+    size = linalg.row_norms(whitened_skew)
+    noise = xp.sqrt(xp.maximum(1 - size**2, _LEAST_FIRST_VARIANCE))
+    # Without any skewness, every axis serves.
+    axis = xp.where(size > 0, whitened_skew / size, xp.eye(len(z), dtype=z.dtype)[0])
+    regression_with = partial(Regression, root, apply(whitener, z), share, axis, size)
+
+    def step(unknowns: dict[str, Array], _: object) -> tuple[dict[str, Array], None]:
+        return _em_step(regression_with(**unknowns)), None
+
     start = {"slopes": xp.zeros_like(axis), "noise": noise}
-    return regression(
-        **scan(lambda at, _: (_step(regression(**at)), None), start, np.arange(steps))[0]
-    )
+    estimates, _ = scan(step, start, np.arange(steps))
+    return regression_with(**estimates)
 
 
 def finish(start: Regression, count: Scalar, options: Options) -> tuple[Regression, Array, Array]:
-    """EM's limit, its status, and whether it is penalised.
+    """Return EM's limit for ``count`` rows, its status code, and whether the slant was penalised.
 
     EM slows down without end as Ψ nears singularity, so quasi-Newton steps on the same likelihood
-    complete it. Where it does end singular, the penalty is the fallback, as in the joint fit.
+    complete it. Where Ψ does end singular, the penalty is the fallback, as in the joint fit.
     """
 
-    def moved(x: Array) -> Regression:
+    def regression_at(x: Array) -> Regression:
+        """Return the estimate at x: the change in log(noise), and then those in the slopes."""
         slopes = start.slopes + start.across(x[1:])
         return start._replace(slopes=slopes, noise=start.noise * jnp.exp(x[0]))
 
     def loss(x: Array, penalized: Array) -> Array:
-        fit = moved(x)
+        fit = regression_at(x)
         errors, scale = fit.errors()
         slant = fit.size / fit.noise
-        loglik = fit.share @ (log_ndtr(slant * errors) - errors**2 / 2) - jnp.log(scale)
-        return jnp.where(penalized, objective.penalty(slant**2) / count, 0.0) - loglik
+        mean_loglik = fit.share @ (log_ndtr(slant * errors) - errors**2 / 2) - jnp.log(scale)
+        return jnp.where(penalized, objective.penalty(slant**2) / count, 0.0) - mean_loglik
 
-    def status(run: optimizer.Run) -> Array:
-        stopped = run.stalled | (run.steps >= options.max_steps)
-        flat = (run.steps > 0) & (jnp.max(jnp.abs(run.gradient)) < endings.tolerance(count))
-        edge = jnp.where(
-            stopped | flat, jnp.maximum(count, endings.STUCK_SLANT), _RUNAWAY_SLANT * count
+    def ending_of(run: optimizer.Run) -> Array:
+        has_stopped = run.stalled | (run.steps >= options.max_steps)
+        is_flat = (run.steps > 0) & (jnp.max(jnp.abs(run.gradient)) < endings.tolerance(count))
+        is_resting = has_stopped | is_flat
+        slant_limit = jnp.where(
+            is_resting, jnp.maximum(count, endings.STUCK_SLANT), _RUNAWAY_SLANT * count
         )
+        slant = start.size / regression_at(run.x).noise
         return endings.first_that_holds(
-            (start.size / moved(run.x).noise > edge, Ending.BOUNDARY),
-            (flat, Ending.CONVERGED),
-            (stopped, Ending.MAX_STEPS),
+            (slant > slant_limit, Ending.BOUNDARY),
+            (is_flat, Ending.CONVERGED),
+            (has_stopped, Ending.MAX_STEPS),
         )
 
-    fresh = optimizer.start_run(jnp.zeros(len(start.axis) + 1, start.axis.dtype), None)
+    fresh_run = optimizer.start_run(jnp.zeros(len(start.axis) + 1, start.axis.dtype), None)
+
+    def is_running(state: tuple[optimizer.Run, Array]) -> Array:
+        return ending_of(state[0]) == Ending.RUNNING
 
     def step(state: tuple[optimizer.Run, Array]) -> tuple[optimizer.Run, Array]:
         run, penalized = state
         evaluate = jax.value_and_grad(partial(loss, penalized=penalized))
         run = optimizer.iterate(lambda x: (*evaluate(x), None), run)
-        again = (status(run) == Ending.BOUNDARY) & ~penalized & (options.penalty == Penalty.AUTO)
-        return optimizer.select(again, fresh, run), penalized | again
+        has_diverged = ending_of(run) == Ending.BOUNDARY
+        restarts_penalized = has_diverged & ~penalized & (options.penalty == Penalty.AUTO)
+        return optimizer.select(restarts_penalized, fresh_run, run), penalized | restarts_penalized
 
-    first = fresh, jnp.asarray(options.penalty == Penalty.ALWAYS)
-    run, penalized = lax.while_loop(lambda s: status(s[0]) == Ending.RUNNING, step, first)
-    return moved(run.x), status(run), penalized
+    starts_penalized = jnp.asarray(options.penalty == Penalty.ALWAYS)
+    run, penalized = lax.while_loop(is_running, step, (fresh_run, starts_penalized))
+    return regression_at(run.x), ending_of(run), penalized

@@ -1,7 +1,11 @@
-"""When a run has ended, and why.
+"""The stopping rules of one run of the optimiser: whether it has ended, and why.
 
 Gradients are those of the mean log-likelihood in whitened coordinates, and their thresholds are
-multiples of :func:`tolerance`. α* is the length of the whitened slant, and n the number of rows.
+multiples of :func:`tolerance`. ``count``, or n, is the number of rows.
+
+The slant is Azzalini's skewness vector, and α* its whitened length. As α* grows without limit, the
+distribution is cut off at a plane, its truncation plane. A run that heads there ends as a boundary
+estimate. The pressure is the log-likelihood's derivative for an outward shift of that plane.
 """
 
 import jax.numpy as jnp
@@ -19,37 +23,55 @@ from snth_jax.special.shapes import Count, Flag, Scalar
 
 _RESOLUTION = 1e-4  # in standard errors; it leaves about 1e-8 of log-likelihood to gain
 _ROUNDING_ULPS = 1000  # what summing and whitening add to a gradient's rounding error
-_COLLAPSED_SCALE = 1e-6  # of the column's robust spread: no measurement is that fine
+_COLLAPSED_SCALE = 1e-6  # relative to the column's robust scale: no measurement is that fine
 
 # Along very stiff directions, rounding keeps the gradient up although nothing is left to gain.
 # Such a run ends by its predicted gain, in squared tolerances, if its gradient is not wild.
-_NO_GAIN, _STIFF_GRADIENT = 1e-4, 1e3
-_STALLED_GAIN, _STALLED_GRADIENT = 1e2, 1e4  # wider, once the line search has failed too
+_NO_GAIN = 1e-4
+_STIFF_GRADIENT = 1e3
+# Both limits are wider once the line search has failed too.
+_STALLED_GAIN = 1e2
+_STALLED_GRADIENT = 1e4
 
-# About n/α* rows lie within the law's edge. Far below one, none holds the slant back, and the
+# The values of α* beyond which a run is a boundary estimate. About n/α* rows lie where the density
+# falls off at the truncation plane. If that is far below one, no row holds the slant back, and the
 # log-likelihood is within about 3n/α* of its supremum.
-_LARGEST_SLANT = 1e6  # Ψ̄ is then singular to 1e-12
+_LARGEST_SLANT = 1e6  # the correlation matrix Ψ̄ is then singular to 1e-12
 _RUNAWAY_SLANT = 1000  # times n: within 0.003 of the supremum, so the run need not go on
 _RESTING_SLANT = 10  # times n: a run that rests here has a tenth of a row to hold it
-STUCK_SLANT = 100  # or n, if larger: a run that gives up beyond it was climbing an edge
-# One row behind the edge presses on it with at least 0.8.
-_SLACK_PRESSURE = 0.05  # at rest with less, every row is inside, and a steeper edge is better
-_NO_PRESSURE, _FLAT_GRADIENT = 1e-5, 100  # the same, before the run has quite come to rest
+STUCK_SLANT = 100  # or n, if larger: a run that gives up beyond it was heading for the boundary
 
-REVIEW_STEPS = 40  # by then a mixture has found its groups, so a flaw in them is no passing one
+# One row on the wrong side of the truncation plane gives a pressure of at least 0.8. If a run is at
+# rest with much less, every row is on the right side, and a larger slant is better.
+_LOW_PRESSURE = 0.05
+# A still lower pressure shows that already when the gradient is merely small.
+_NO_PRESSURE = 1e-5
+_FLAT_GRADIENT = 100
+
+# A mixture's run is reviewed after every so many steps. By then it has found its groups, so a
+# degenerate component is no passing state.
+REVIEW_STEPS = 40
 
 _SMALL_TAIL = 100  # tolerances: below, a tail's squared coordinate no longer shows its slope
-_LIFT_RATE, _LEAST_LIFT, _MOST_LIFT = 0.1, 200, 0.01  # a cautious step that clears _SMALL_TAIL
+# A tail that should leave 0 is raised by a cautious gradient step, which clears _SMALL_TAIL.
+_LIFT_RATE = 0.1
+_LEAST_LIFT = 200  # tolerances
+_MOST_LIFT = 0.01  # in the family's tail unit
 
 
 def tolerance(count: Scalar) -> Scalar:
-    """The largest gradient that counts as 0, where the floating type resolves that much."""
+    """Return the largest gradient that counts as 0 for so many rows.
+
+    It is a small fraction of a standard error, unless the floating type cannot resolve that much.
+    """
     xp = namespace(count)
-    return xp.maximum(_RESOLUTION / xp.sqrt(count), _ROUNDING_ULPS * xp.finfo(count.dtype).eps)
+    statistical = _RESOLUTION / xp.sqrt(count)
+    rounding = _ROUNDING_ULPS * xp.finfo(count.dtype).eps
+    return xp.maximum(statistical, rounding)
 
 
 def first_that_holds(*cases: tuple[Flag, Ending]) -> Count:
-    """The ending of the first case that holds, or else ``RUNNING``."""
+    """Return the ending of the first (condition, ending) pair that holds, or else ``RUNNING``."""
     code = jnp.full((), int(Ending.RUNNING), jnp.int32)
     for condition, ending in reversed(cases):
         code = jnp.where(condition, int(ending), code)
@@ -58,77 +80,93 @@ def first_that_holds(*cases: tuple[Flag, Ending]) -> Count:
 
 def _is_stationary(run: Run, limit: Scalar, slack: Scalar) -> Flag:
     """Whether a run's gradient is below ``slack`` × ``limit``, or nothing is left to gain."""
-    scaled = run._replace(gradient=run.gradient / limit, direction=run.direction / limit)
-    steepest, gain = abs(scaled.gradient).max(), scaled.predicted_gain
-    exhausted = (gain < _NO_GAIN) & (steepest < _STIFF_GRADIENT)
-    exhausted |= run.stalled & (gain < _STALLED_GAIN) & (steepest < _STALLED_GRADIENT)
-    return (steepest < slack) | exhausted
+    in_tolerances = run._replace(gradient=run.gradient / limit, direction=run.direction / limit)
+    steepest = abs(in_tolerances.gradient).max()
+    gain = in_tolerances.predicted_gain
+    is_exhausted = (gain < _NO_GAIN) & (steepest < _STIFF_GRADIENT)
+    is_exhausted |= run.stalled & (gain < _STALLED_GAIN) & (steepest < _STALLED_GRADIENT)
+    return (steepest < slack) | is_exhausted
 
 
-def _is_at_edge(
-    kept: Kept, count: Scalar, options: Options, stopped: Flag, resting: Flag, flat: Flag
+def _is_diverging(
+    kept: Kept, count: Scalar, options: Options, has_stopped: Flag, is_resting: Flag, is_flat: Flag
 ) -> Flag:
-    """Whether the slant is on its way to infinity."""
-    slant, held = jnp.sqrt(kept.point.edge_strength), options.setting.held
+    """Whether the slant is on its way to infinity: it is huge already, or no row opposes it.
+
+    A run ``has_stopped`` if it can take no more steps, ``is_resting`` if it has stopped or is
+    stationary, and ``is_flat`` if its gradient is small.
+    """
+    slant = jnp.sqrt(kept.point.edge_strength)
     largest = min(_LARGEST_SLANT, float(jnp.finfo(count.dtype).eps) ** -0.5)
+    runaway_limit = jnp.minimum(_RUNAWAY_SLANT * count, largest)
     # Where no penalised fit follows, the supremum is the result, so the run goes all the way.
-    enough = jnp.minimum(_RUNAWAY_SLANT * count, largest)
-    steep = slant > jnp.where(options.penalty == Penalty.NEVER, largest, enough)
-    steep |= resting & (slant > jnp.minimum(_RESTING_SLANT * count, largest / _RESTING_SLANT))
-    steep |= stopped & (slant > jnp.maximum(count, STUCK_SLANT))
-    free = jnp.isnan(held.skew).all() & jnp.isnan(held.scale).all()
-    free &= jnp.isnan(held.correlation).all()
-    unopposed = resting & (kept.pressure < _SLACK_PRESSURE)
-    unopposed |= flat & (kept.pressure < _NO_PRESSURE)
-    return steep | (free & unopposed)
+    is_huge = slant > jnp.where(options.penalty == Penalty.NEVER, largest, runaway_limit)
+    resting_limit = jnp.minimum(_RESTING_SLANT * count, largest / _RESTING_SLANT)
+    is_huge |= is_resting & (slant > resting_limit)
+    is_huge |= has_stopped & (slant > jnp.maximum(count, STUCK_SLANT))
+
+    held = options.setting.held
+    is_free = jnp.isnan(held.skew).all() & jnp.isnan(held.scale).all()
+    is_free &= jnp.isnan(held.correlation).all()
+    is_unopposed = is_resting & (kept.pressure < _LOW_PRESSURE)
+    is_unopposed |= is_flat & (kept.pressure < _NO_PRESSURE)
+    return is_huge | (is_free & is_unopposed)
 
 
 def ending_of(run: Run, count: Scalar, options: Options, slack: Scalar) -> Count:
-    """The run's :class:`Ending`, if it aims at a gradient of ``slack`` tolerances."""
+    """Return the code of the run's ``Ending``, if it aims at a gradient of ``slack`` tolerances."""
     limit = tolerance(count)
     steepest = jnp.max(jnp.abs(run.gradient / limit))
-    stopped = run.stalled | (run.steps >= options.max_steps)
-    stationary = _is_stationary(run, limit, slack) | (stopped & (steepest < 1))
-    resting = stopped | stationary
-    flat = steepest < _FLAT_GRADIENT
+    has_stopped = run.stalled | (run.steps >= options.max_steps)
+    is_stationary = _is_stationary(run, limit, slack) | (has_stopped & (steepest < 1))
+    is_resting = has_stopped | is_stationary
+    is_flat = steepest < _FLAT_GRADIENT
+    smallest_scale = jnp.min(row_norms(run.kept.point.members.factor))
+    is_diverging = _is_diverging(run.kept, count, options, has_stopped, is_resting, is_flat)
     return first_that_holds(
         (run.steps == 0, Ending.RUNNING),
         (~jnp.isfinite(run.value), Ending.NON_FINITE),
-        (jnp.min(row_norms(run.kept.point.members.factor)) < _COLLAPSED_SCALE, Ending.COLLAPSED),
-        (_is_at_edge(run.kept, count, options, stopped, resting, flat), Ending.BOUNDARY),
-        (stationary, Ending.CONVERGED),
-        (stopped, Ending.MAX_STEPS),
+        (smallest_scale < _COLLAPSED_SCALE, Ending.COLLAPSED),
+        (is_diverging, Ending.BOUNDARY),
+        (is_stationary, Ending.CONVERGED),
+        (has_stopped, Ending.MAX_STEPS),
     )
 
 
 def reviewed(
     run: Run, ending: Count, mark: Scalar, guard: Guard, count: Scalar
 ) -> tuple[Count, Scalar]:
-    """End a guarded run that has collapsed, or is idle since its value was ``mark``.
+    """End a mixture's run if a component is degenerate, or if the run has stopped gaining.
 
-    That is looked at only every so many steps. Also returns the mark for the next review.
+    That is looked at only every ``REVIEW_STEPS`` steps, and ``mark`` is the run's value at the
+    last review. Returns the ending, and the mark for the next review.
     """
-    due = (run.steps % REVIEW_STEPS == 0) & (ending == Ending.RUNNING)
-    found = first_that_holds(
-        (jnp.asarray(run.kept.flaw, bool), Ending.COLLAPSED),
-        ((mark - run.value) * count < guard.idle_gain, Ending.CONVERGED),
+    is_due = (run.steps % REVIEW_STEPS == 0) & (ending == Ending.RUNNING)
+    is_degenerate = jnp.asarray(run.kept.flaw, bool)
+    loglik_gain = (mark - run.value) * count
+    verdict = first_that_holds(
+        (is_degenerate, Ending.COLLAPSED),
+        (loglik_gain < guard.idle_gain, Ending.CONVERGED),
     )
-    return jnp.where(due, found, ending), jnp.where(due, run.value, mark)
+    return jnp.where(is_due, verdict, ending), jnp.where(is_due, run.value, mark)
 
 
 def settle_tails(form: Form, kept: Kept, held: Held, count: Scalar) -> tuple[Point, Flag]:
-    """Put on its bound each tail that presses against it, and lift each that should leave it.
+    """Set to 0 each small tail that presses against 0, and raise each that should leave it.
 
-    A squared coordinate only approaches 0, and is stationary there whatever the likelihood
-    does, so the one-sided derivative decides. Also returns whether nothing had to change.
+    The optimiser moves a tail's square root. That only approaches 0, and is stationary there
+    whatever the likelihood does, so the one-sided derivative decides (the Karush–Kuhn–Tucker
+    condition). Returns the new point, and whether nothing had to change.
     """
-    members, gradient = kept.point.members, kept.tail_gradient
+    members = kept.point.members
+    gradient = kept.tail_gradient  # positive where a smaller tail is better
     tail = members.tail
     unit = for_members(form.tail_unit, members.factor)
     limit = tolerance(count)
-    small = jnp.isnan(held.tail)[None] & (tail < _SMALL_TAIL * limit * unit)
-    pressing = small & (gradient > 0) & (tail > 0) & (tail < gradient * unit)
-    leaving = small & (gradient < -_SMALL_TAIL * limit)
+    is_small = jnp.isnan(held.tail)[None] & (tail < _SMALL_TAIL * limit * unit)
+    is_pressing = is_small & (gradient > 0) & (tail > 0) & (tail < gradient * unit)
+    is_leaving = is_small & (gradient < -_SMALL_TAIL * limit)
     lifted = tail + unit * jnp.clip(-_LIFT_RATE * gradient, _LEAST_LIFT * limit, _MOST_LIFT)
-    members = members._replace(tail=jnp.where(pressing, 0.0, jnp.where(leaving, lifted, tail)))
-    return kept.point._replace(members=members), ~jnp.any(pressing | leaving)
+    settled_tail = jnp.where(is_pressing, 0.0, jnp.where(is_leaving, lifted, tail))
+    settled_point = kept.point._replace(members=members._replace(tail=settled_tail))
+    return settled_point, ~jnp.any(is_pressing | is_leaving)

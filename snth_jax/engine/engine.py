@@ -1,18 +1,26 @@
-"""The paper's two estimators, from standardised rows: the joint fit's starts, and two stages.
+"""Mondal and Genton's two estimators on standardised rows: the joint MLE, and the two-stage one.
 
-Under ``jit`` a fit is one program. On the host, a :class:`Driver` runs the long tasks as programs
-of their own, and the rest in NumPy.
+Both begin by fitting each column on its own. The joint fit makes its starting points from those
+fits. The two-stage estimator keeps them, and estimates only the correlation matrix Ψ̄, by EM.
+
+Under ``jit`` a fit is one compiled program. On the host, which is plain Python outside ``jit``, a
+:class:`Driver` runs the long tasks as programs of their own, and the rest in NumPy.
+
+A ``Block`` holds rows with the shape (columns, rows). The latent values are the residuals with
+their heavy tails removed, and the slant is Azzalini's skewness parameter.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from snth_jax.engine import column_fits, em, fallback, loglik, search, starts
-from snth_jax.engine.points import Point, alone, taken
+from snth_jax.engine.column_fits import Separate
+from snth_jax.engine.points import Point, Points, alone, taken
 from snth_jax.engine.rows import Rows, in_even_blocks, total
 from snth_jax.engine.search import Starts
 from snth_jax.engine.settings import Model, Options, Setting
@@ -23,100 +31,146 @@ from snth_jax.special.arrays import as_count, namespace
 from snth_jax.special.linalg import lower_factor, unit_rows
 from snth_jax.special.shapes import Count, Flag, Scalar
 
-_COLUMNS_AT_ONCE = 8  # in one vmap: few wait for the slowest, and memory does not grow with p
+_Result = TypeVar("_Result")
+
+# So many columns are fitted in one ``vmap``. Few then wait for the slowest, and the memory does not
+# grow with the number of columns.
+_COLUMNS_AT_ONCE = 8
 
 
 class Estimate(NamedTuple):
     """A fit in standardised units."""
 
-    params: Any
-    point: Point
+    params: Any  # the family's own named tuple of parameters
+    point: Point  # the same estimate in the optimiser's parameterisation
     loglik: Scalar
-    status: Count
-    penalized: Flag
-    steps: Count
+    status: Count  # a code of ``Status``
+    penalized: Flag  # whether the slant was penalised
+    steps: Count  # evaluations of the likelihood
 
 
 class Driver:
-    """Runs the tasks straight through, as tracing needs. The host has a subclass."""
+    """Calls a fit's tasks directly, as tracing needs. The host's subclass compiles each one."""
 
-    def call(self, task: Callable[..., Any], model: Model, *arguments: Any) -> Any:
-        """Run one task."""
+    def call(self, task: Callable[..., _Result], model: Model, *arguments: object) -> _Result:
+        """Return ``task(model, *arguments)``."""
         return task(model, *arguments)
 
-    def each_column(self, task: Callable[..., Any], model: Model, block: Any, *own: Any) -> Any:
-        """``task(model, rows, *own)`` for each column, with its own weights and arguments."""
+    def each_column(
+        self, task: Callable[..., _Result], model: Model, columns: Separate, *arguments: object
+    ) -> _Result:
+        """Return ``task(model, rows, *arguments)`` for each column, stacked along a leading axis.
 
-        def one(column: Any) -> Any:
-            y, weight, *rest = column
-            return task(model, in_even_blocks(Block(y[None], weight, block.design)), *rest)
+        ``rows`` holds one column with its own weights. The arrays in ``arguments`` have a leading
+        axis of columns, and the task gets that column's entries.
+        """
 
-        columns = block.y, block.weight, *own
-        if len(block.y) <= _COLUMNS_AT_ONCE:
-            return jax.vmap(one)(columns)
+        def on_column(column_inputs: tuple[Any, ...]) -> _Result:
+            y, weight, *column_arguments = column_inputs
+            rows = in_even_blocks(Block(y[None], weight, columns.design))
+            return task(model, rows, *column_arguments)
+
+        inputs = columns.y, columns.weight, *arguments
+        column_count = len(columns.y)
+        if column_count <= _COLUMNS_AT_ONCE:
+            return jax.vmap(on_column)(inputs)
+
         # Equal groups, of which the last wraps around, so that the task is traced once.
-        size = len(block.y)
-        groups = np.resize(np.arange(size), (-(-size // _COLUMNS_AT_ONCE), _COLUMNS_AT_ONCE))
-        found = jax.lax.map(jax.vmap(one), taken(columns, groups))
-        return jax.tree.map(lambda a: a.reshape(groups.size, *a.shape[2:])[:size], found)
+        group_count = -(-column_count // _COLUMNS_AT_ONCE)
+        groups = np.resize(np.arange(column_count), (group_count, _COLUMNS_AT_ONCE))
+        by_group = jax.lax.map(jax.vmap(on_column), taken(inputs, groups))
+        return jax.tree.map(
+            lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[:column_count], by_group
+        )
 
 
-def joint_starts(model: Model, whole: Block, setting: Setting, driver: Driver) -> Starts:
-    """Fit each column quickly, and from those fits make the starts of the joint one."""
-    columns, (size, count), held = column_fits.as_columns(whole), whole.y.shape, setting.held
+def joint_starts(model: Model, data: Block, setting: Setting, driver: Driver) -> Starts:
+    """Return the starting points of the joint fit, which come from a quick fit of each column."""
+    columns = column_fits.as_columns(data)
+    column_count, row_count = data.y.shape
+    held = setting.held
     anchors = column_fits.column_starts(columns, held, column_fits.SLANTS[0])
-    flat = namespace(held.tail).broadcast_to(held.tail == 0, size)
+    has_zero_tail = namespace(held.tail).broadcast_to(held.tail == 0, column_count)
     fits, latent = driver.each_column(
-        column_fits.quick_fit, Model(SNTH), columns, setting.parts, anchors, flat
+        column_fits.quick_fit, Model(SNTH), columns, setting.parts, anchors, has_zero_tail
     )
-    return starts.starts_for(model.form, whole, setting, fits, latent[:, :count])
+    return starts.starts_for(model.form, data, setting, fits, latent[:, :row_count])
 
 
 def joint(model: Model, sample: Block, rows: Rows | None, options: Options) -> Estimate:
-    """Make the joint fit of a ``sample``, under ``jit``; and go on to any ``rows`` that it is of.
+    """Return the joint maximum-likelihood estimate, as a function that ``jit`` can trace.
+
+    If ``rows`` is None, the ``sample`` is all the data. Otherwise it is a subsample of those rows:
+    the starts are first compared on it, and the best optima go on to all the rows.
 
     These are the stages of a plain fit in ``fitting/stages.py``, which cannot be traced.
     """
     points = joint_starts(model, sample, options.setting, Driver())
-    some = in_even_blocks(sample)
+    sample_rows = in_even_blocks(sample)
     if rows is not None:
-        found = fallback.finish(
-            model, some, points, options._replace(penalty=as_count(Penalty.ALWAYS))
-        ).found
-        points = search.survivors(found, sample.weight.sum())
-    found, penalized, steps, _ = fallback.finish(model, rows or some, points, options)
-    point, value, *_ = found.best
+        always_penalized = options._replace(penalty=as_count(Penalty.ALWAYS))
+        on_sample = fallback.finish(model, sample_rows, points, always_penalized)
+        points = search.survivors(on_sample.found, sample.weight.sum())
+    result = fallback.finish(model, rows or sample_rows, points, options)
+    best = result.found.best
+    params = model.form.to_params(best.point.member(0))
     return Estimate(
-        model.form.to_params(point.member(0)), point, value, found.status, penalized, steps
+        params, best.point, best.loglik, result.found.status, result.penalized, result.steps
     )
 
 
-def _join_marginals(model: Model, whole: Block, options: Options, fits: Any) -> Estimate:
-    points, latent, status, penalized, steps = fits
-    marginals, values = column_fits.joined(points)
-    params, regression = starts.em_on_marginals(marginals, latent, whole.weight)
-    regression, of_em, penalized_jointly = em.finish(regression, whole.weight.sum(), options)
+def _join_marginals(
+    model: Model, data: Block, options: Options, fits: tuple[Points, Array, Array, Array, Array]
+) -> Estimate:
+    """Do the second stage: estimate the correlation matrix, given each column's own fit.
+
+    ``fits`` holds the results of ``column_fits.thorough_fit``, stacked by column.
+    """
+    column_points, latent, column_statuses, column_penalized, column_steps = fits
+    marginals, values = column_fits.joined(column_points)
+    params, regression = starts.em_on_marginals(marginals, latent, data.weight)
+    regression, em_status, em_penalized = em.finish(regression, data.weight.sum(), options)
     factor = lower_factor(unit_rows(regression.covariance_root()))
     params = params._replace(correlation_cholesky=factor)
     point = alone(snth_member(params), values)
-    terms = model.form, options.setting.parts, loglik.prepared(options.setting.parts, point)
-    value = total(lambda b: b.weight @ loglik.row_log_prob(*terms, b), in_even_blocks(whole))
-    of_em = jnp.where(jnp.isfinite(value), of_em, int(Status.NON_FINITE))
-    status = jnp.where(status.max() > 0, status.max(), of_em.astype(jnp.int32))
-    penalized = penalized.any() | penalized_jointly
-    return Estimate(params, point, value, status, penalized, steps.sum(dtype=jnp.int32))
+
+    parts = options.setting.parts
+    prepared = loglik.prepared(parts, point)
+
+    def block_loglik(block: Block) -> Array:
+        return block.weight @ loglik.row_log_prob(model.form, parts, prepared, block)
+
+    value = total(block_loglik, in_even_blocks(data))
+    em_status = jnp.where(jnp.isfinite(value), em_status, int(Status.NON_FINITE))
+    # A column that did not converge decides the status; the code of convergence is 0.
+    has_failed_column = column_statuses.max() > 0
+    status = jnp.where(has_failed_column, column_statuses.max(), em_status.astype(jnp.int32))
+    penalized = column_penalized.any() | em_penalized
+    return Estimate(params, point, value, status, penalized, column_steps.sum(dtype=jnp.int32))
 
 
-def two_stage(model: Model, whole: Block, options: Options, driver: Driver) -> Estimate:
-    """The marginal MLEs, then EM for Ψ̄ (§4.1, §4.2), on complete rows."""
-    xp, (size, count), held = namespace(whole.y), whole.y.shape, options.setting.held
-    columns = column_fits.as_columns(whole)
-    each = (column_fits.column_starts(columns, held, slant) for slant in column_fits.SLANTS)
-    points = jax.tree.map(lambda *leaves: xp.stack(leaves, axis=1), *each)
-    own = taken(held._replace(correlation=held.correlation[:, :1], values={}), np.s_[:, None])
-    setting = options.setting._replace(held=own._replace(values=column_fits.by_column(held.values)))
-    by_column = Options(setting, *(xp.full(size, choice) for choice in options[1:]))
-    fits, latent, *rest = driver.each_column(
-        column_fits.thorough_fit, model, columns, points, by_column
+def two_stage(model: Model, data: Block, options: Options, driver: Driver) -> Estimate:
+    """Return the two-stage estimate for complete rows: the marginal MLEs, then EM for Ψ̄.
+
+    These are §4.1 and §4.2 of the paper.
+    """
+    xp = namespace(data.y)
+    column_count, row_count = data.y.shape
+    held = options.setting.held
+    columns = column_fits.as_columns(data)
+    by_slant = (column_fits.column_starts(columns, held, slant) for slant in column_fits.SLANTS)
+    points = jax.tree.map(lambda *leaves: xp.stack(leaves, axis=1), *by_slant)  # (columns, starts)
+
+    # Each column gets the options of a one-column table, along a leading axis.
+    column_held = held._replace(correlation=held.correlation[:, :1], values={})
+    column_held = taken(column_held, np.s_[:, None])
+    column_held = column_held._replace(values=column_fits.by_column(held.values))
+    column_setting = options.setting._replace(held=column_held)
+    repeated_choices = (xp.full(column_count, choice) for choice in options[1:])
+    column_options = Options(column_setting, *repeated_choices)
+
+    column_points, latent, statuses, penalized, steps = driver.each_column(
+        column_fits.thorough_fit, model, columns, points, column_options
     )
-    return driver.call(_join_marginals, model, whole, options, (fits, latent[:, :count], *rest))
+    fits = column_points, latent[:, :row_count], statuses, penalized, steps
+    return driver.call(_join_marginals, model, data, options, fits)

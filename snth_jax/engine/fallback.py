@@ -1,18 +1,24 @@
-"""Chooses between the plain optimum and the penalised one. Every fit follows these states.
+"""Chooses between the plain maximum-likelihood estimate and the penalised one, for every fit.
 
-Once an edge leads the plain search, its other starts could only show a higher finite maximum, and
-most would crawl up the edge again. Such a maximum would also lead under the penalty. So with
-``penalty="auto"`` the penalised search comes first, and the plain one goes on only if that finds
-a rival. After each round of starts, a fit takes one of these transitions, or stays::
+The slant, Azzalini's skewness vector, may diverge. The plain estimate is then a boundary estimate,
+and ``penalty="auto"`` falls back on a penalty that keeps the slant finite. A ``Search`` runs the
+optimiser from several starts, in rounds, with the penalty or without.
 
-    FIRST     → PENALIZED   an edge leads, and the penalty is "auto"
+Once a boundary estimate leads the plain search, its other starts could only show a higher finite
+maximum, and most would crawl towards the boundary again. Such a maximum would also lead under the
+penalty. So the penalised search comes first, and the plain one goes on only if that finds a rival.
+After each round of starts, a fit takes one of these transitions, or stays::
+
+    FIRST     → PENALIZED   a boundary estimate leads, and the penalty is "auto"
     FIRST     → DONE        otherwise, when the search ends
     PENALIZED → RIVAL       it converged, and the plain search has starts left
     PENALIZED → DONE        otherwise, when it ends
-    RIVAL     → RESUMED     one plain run from the penalised optimum beat the edge
+    RIVAL     → RESUMED     one plain run from the penalised optimum beat the boundary estimate
     RIVAL     → FALLEN      it did not: the penalised optimum is the result
     RESUMED   → DONE        the plain search ended at a finite maximum
-    RESUMED   → FALLEN      it ended on an edge after all
+    RESUMED   → FALLEN      it ended at a boundary estimate after all
+
+The same code runs under ``jit`` and, as a plain loop in NumPy, outside it.
 """
 
 import enum
@@ -33,7 +39,7 @@ from snth_jax.special.shapes import Count, Flag
 
 
 class State(enum.IntEnum):
-    """Where a fit stands; the diagram above shows the transitions."""
+    """Where a fit stands; the diagram above shows the transitions. The last two states end it."""
 
     FIRST = 0
     PENALIZED = 1
@@ -46,64 +52,73 @@ class State(enum.IntEnum):
 class Fit(NamedTuple):
     """The search in progress, and the two that may have been set aside."""
 
-    state: Count
+    state: Count  # a code of ``State``
     current: Search
     plain: Search
     penalized: Search
 
 
 class Result(NamedTuple):
-    """What the last search found, whether it was penalised, and the evaluations of them all."""
+    """The outcome of a fit's searches."""
 
-    found: Findings
-    penalized: Flag
-    steps: Count
-    attempt: Attempt | None = None  # to go on with, if the search was given one
+    found: Findings  # what the chosen search found
+    penalized: Flag  # whether that search had the slant penalty
+    steps: Count  # evaluations of the likelihood, in all searches together
+    attempt: Attempt | None = None  # the last run, to be resumed; only if the fit was given one
 
 
 def next_state(fit: Fit, penalty: Count) -> Count:
-    """The transition that is due after a round."""
-    xp, status = namespace(fit.state), fit.current.found.status
-    ended = fit.current.course.phase == Phase.DONE
-    on_edge = status == Ending.BOUNDARY
+    """Return the state that follows a round of starts; ``penalty`` is a code of ``Penalty``."""
+    xp = namespace(fit.state)
+    status = fit.current.found.status
+    has_ended = fit.current.course.phase == Phase.DONE
+    at_boundary = status == Ending.BOUNDARY
     has_rival = (status == Ending.CONVERGED) & (fit.plain.course.phase != Phase.DONE)
     transitions = (
-        (State.FIRST, on_edge & (penalty == Penalty.AUTO), State.PENALIZED),
-        (State.PENALIZED, ended & has_rival, State.RIVAL),
-        (State.RIVAL, on_edge, State.FALLEN),
-        (State.RIVAL, ~on_edge, State.RESUMED),
-        (State.RESUMED, ended & on_edge, State.FALLEN),
+        (State.FIRST, at_boundary & (penalty == Penalty.AUTO), State.PENALIZED),
+        (State.PENALIZED, has_ended & has_rival, State.RIVAL),
+        (State.RIVAL, at_boundary, State.FALLEN),
+        (State.RIVAL, ~at_boundary, State.RESUMED),
+        (State.RESUMED, has_ended & at_boundary, State.FALLEN),
     )
-    state = xp.where(ended, int(State.DONE), fit.state)
-    for before, holds, after in transitions:
-        state = xp.where((fit.state == before) & holds, int(after), state)
+    state = xp.where(has_ended, int(State.DONE), fit.state)
+    for before, condition, after in transitions:
+        state = xp.where((fit.state == before) & condition, int(after), state)
     return state.astype(np.int32)
 
 
-def _entered(model: Model, rows: Rows, starts: Starts, fit: Fit, state: Count) -> Fit:
-    """The fit with the search that this state works on, unless it is the present state."""
-    xp, (_, current, plain, penalized) = namespace(state), fit
+def _enter_state(model: Model, rows: Rows, starts: Starts, fit: Fit, state: Count) -> Fit:
+    """Return the fit in this state, with the search that the state works on as its current one."""
+    xp = namespace(state)
+    _, current, plain, penalized = fit
 
-    def going_on(other: Search) -> Search:
-        steps = current.steps - other.attempt.run.steps  # all evaluations count
-        return other._replace(course=other.course._replace(steps=steps))
+    def with_all_steps(successor: Search) -> Search:
+        """Hand the count of all evaluations so far to the search that takes over."""
+        steps = current.steps - successor.attempt.run.steps
+        return successor._replace(course=successor.course._replace(steps=steps))
 
-    def penalize() -> Fit:
-        anew = search.begin(model, rows, starts, xp.ones((), bool))
-        return Fit(state, going_on(anew), current, penalized)
+    def keep_search() -> Fit:
+        return fit._replace(state=state)
+
+    def begin_penalized() -> Fit:
+        fresh = search.begin(model, rows, starts, penalized=xp.ones((), bool))
+        return Fit(state, with_all_steps(fresh), plain=current, penalized=penalized)
 
     def try_rival() -> Fit:
         attempt = search.attempt_from(model, rows, current.found.best.point)
-        return Fit(state, going_on(plain._replace(attempt=attempt)), plain, current)
+        rival = plain._replace(attempt=attempt)
+        return Fit(state, with_all_steps(rival), plain=plain, penalized=current)
 
-    branches = (
-        lambda: fit._replace(state=state),
-        penalize,
-        try_rival,
-        lambda: Fit(state, going_on(plain), plain, penalized),
-        lambda: Fit(state, going_on(penalized), plain, penalized),
-    )
-    return switch(xp.where((state == fit.state) | (state == State.DONE), 0, state), branches)
+    def resume_plain() -> Fit:
+        return Fit(state, with_all_steps(plain), plain, penalized)
+
+    def fall_back() -> Fit:
+        return Fit(state, with_all_steps(penalized), plain, penalized)
+
+    # A state's code is the index of its branch. No transition leads to FIRST, so index 0 is free.
+    branches = keep_search, begin_penalized, try_rival, resume_plain, fall_back
+    keeps_search = (state == fit.state) | (state == State.DONE)
+    return switch(xp.where(keeps_search, 0, state), branches)
 
 
 def finish(
@@ -114,18 +129,27 @@ def finish(
     advance: Callable[[Search, Share], Search] | None = None,
     attempt: Attempt | None = None,
 ) -> Result:
-    """Go through the states to the end. A caller with lanes passes its way to ``advance``."""
+    """Run all the searches that a fit needs, and return what the chosen one found.
+
+    A caller that runs starts in parallel passes its own ``advance``, in place of
+    ``search.advance``. The ``attempt`` of an earlier fit takes the place of the first start.
+    """
     advance = advance or partial(search.advance, model, rows, starts, options)
 
     def one_round(fit: Fit) -> Fit:
         xp = namespace(fit.state)
-        rival = fit.state == State.RIVAL
-        end = xp.where(rival, fit.current.course.start + 1, search.round_end(fit.current, starts))
-        share = Share(search.WHOLE.steps, xp.asarray(rival, np.int32), end.astype(np.int32))
+        # The rival's round is a single run. A stride of 1 keeps any checks from following it.
+        is_rival = fit.state == State.RIVAL
+        after_one_run = fit.current.course.start + 1
+        end = xp.where(is_rival, after_one_run, search.round_end(fit.current, starts))
+        stride = xp.asarray(is_rival, np.int32)
+        share = Share(search.WHOLE.steps, stride, end.astype(np.int32))
         fit = fit._replace(current=advance(fit.current, share))
-        return _entered(model, rows, starts, fit, next_state(fit, options.penalty))
+        return _enter_state(model, rows, starts, fit, next_state(fit, options.penalty))
 
     first = search.begin(model, rows, starts, options.penalty == Penalty.ALWAYS, attempt)
-    fit = Fit(first.course.start + int(State.FIRST), first, first, first)
+    first_state = first.course.start + int(State.FIRST)  # adding to a 0 gives the right array type
+    fit = Fit(first_state, first, first, first)
     last = while_loop(lambda fit: fit.state < State.FALLEN, one_round, fit).current
-    return Result(last.found, last.course.penalized, last.steps, attempt and last.attempt)
+    last_attempt = None if attempt is None else last.attempt
+    return Result(last.found, last.course.penalized, last.steps, last_attempt)

@@ -1,9 +1,15 @@
-"""Seeded guesses at a table's groups, and the mixtures that they suggest as starts. All in NumPy.
+"""Starting points for a mixture, from seeded guesses at the groups in the data. All in NumPy.
 
-The guesses come from a few EM steps for a mixture of t laws, which outliers do not capture.
+A guess begins with k-means++ seeding (Arthur and Vassilvitskii, 2007). It is refined by a few EM
+steps for a mixture of t distributions, which outliers do not capture. ``fitting/mixtures.py`` asks
+for guesses, and :func:`suggested` turns each into a start.
+
+The data y have the shape (p, rows), and a design matrix has the shape (covariates, rows). Several
+guesses are refined at once, so memberships have the shape (guesses, groups, rows). α* is the
+whitened length of the slant, which is Azzalini's skewness vector.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,152 +18,226 @@ from snth_jax.engine.starts import MILD_SLANT, skewed_start
 from snth_jax.kernels.forms import Form
 from snth_jax.kernels.members import Member
 
-_DF = 6.0  # of the t laws: outliers weigh little, and a normal group still fits well
-_TRIES, _EM_STEPS = 6, 16
+# The guesses.
+_SEEDINGS = 6
+_EM_STEPS = 16
+_DF = 6.0  # of the t distributions: outliers weigh little, and a normal group still fits well
 _SHRINKAGE = 0.02  # rows' worth of the pooled scatter in each group's, so that none is singular
 _RIDGE = 1e-3  # rows' worth; a covariate that is constant within the groups then gets no slope
-_SAME_GROUPS = 0.5  # log-likelihoods so close belong to one guess
-_FIRST_TAIL = 0.05  # of the form's unit
-_SKEWNESS_OF_MILD = 0.45  # that of a skew-normal with α* = MILD_SLANT
+_SAME_GROUPS = 0.5  # guesses whose log-likelihoods are so close count as one
+
+# The components that a guess suggests.
+_FIRST_TAIL = 0.05  # in the family's tail unit
+_SKEWNESS_OF_MILD = 0.45  # the skewness of a skew-normal with α* = MILD_SLANT
 _FAR_OUT = 1.0  # standard deviations beyond √p, where under 8% of a normal group's rows lie
 
 
 class Guess(NamedTuple):
-    """Groups of rows, and what the covariates do within them."""
+    """Groups of rows, and the effect of the covariates within them."""
 
-    pulls: np.ndarray  # (groups, rows): each row's membership, and less for an outlier
-    slopes: np.ndarray  # (p, covariates)
+    pulls: np.ndarray  # (groups, rows): each row's membership probability, reduced for an outlier
+    slopes: np.ndarray  # (p, covariates): regression coefficients, which all groups share
 
 
-def _seeded(y: np.ndarray, share: np.ndarray, count: int, rng: Any) -> np.ndarray:
-    """Memberships of the nearest of some rows, each drawn far from those before it."""
-    softened = np.arcsinh(y / 2)
-    distances = []
+class _Clusterings(NamedTuple):
+    """The results of EM for several guesses, along a leading axis."""
+
+    memberships: np.ndarray  # (guesses, groups, rows)
+    robust_weights: np.ndarray  # (guesses, groups, rows): the t's weights, small for an outlier
+    logliks: np.ndarray  # (guesses,), up to a constant
+    slopes: np.ndarray  # (guesses, p, covariates)
+
+
+def _seed_groups(
+    y: np.ndarray, share: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw ``count`` rows that lie far apart as centres, and assign every row to the nearest.
+
+    ``share`` is each row's share of the weight. The result holds 0 or 1, as (groups, rows).
+    """
+    compressed = np.arcsinh(y / 2)  # so that outliers are not drawn for their distance alone
+    squared_distances = []
     chance = share
     for _ in range(count):
-        row = rng.choice(len(share), p=chance / chance.sum())
-        distances.append(np.sum(np.square(softened - softened[:, [row]]), axis=0))
-        chance = share * (np.min(distances, axis=0) + 1e-12)
-    return np.eye(count)[:, np.argmin(distances, axis=0)]
+        center = rng.choice(len(share), p=chance / chance.sum())
+        squared_distances.append(np.sum(np.square(compressed - compressed[:, [center]]), axis=0))
+        chance = share * (np.min(squared_distances, axis=0) + 1e-12)
+    nearest = np.argmin(squared_distances, axis=0)
+    return np.eye(count)[:, nearest]
 
 
-def _within_slopes(y: np.ndarray, design: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """For each guess, least squares on the covariates with an intercept for each of its groups."""
-    means = held @ design.T / (held.sum(axis=-1, keepdims=True) + 1e-9)
+def _first_memberships(
+    y: np.ndarray, weight: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the memberships of several random seedings with ``count`` groups, for EM to refine."""
+    return np.array([_seed_groups(y, weight / weight.sum(), count, rng) for _ in range(_SEEDINGS)])
+
+
+def _within_slopes(y: np.ndarray, design: np.ndarray, group_weights: np.ndarray) -> np.ndarray:
+    """Return each guess's least-squares slopes, with a separate intercept for each of its groups.
+
+    ``group_weights`` is (guesses, groups, rows), and the result is (guesses, p, covariates).
+    """
+    means = group_weights @ design.T / (group_weights.sum(axis=-1, keepdims=True) + 1e-9)
     centered = design - means[..., None]
-    weighted = centered * held[..., None, :]
+    weighted = centered * group_weights[..., None, :]
     scatter = (weighted @ centered.mT).sum(axis=1) + _RIDGE * np.eye(len(design))
-    return np.linalg.solve(scatter, weighted.sum(axis=1) @ y.T).mT
+    cross_products = weighted.sum(axis=1) @ y.T
+    return np.linalg.solve(scatter, cross_products).mT
 
 
-def _em(
-    rows: np.ndarray, weight: np.ndarray, members: np.ndarray, design: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """For several guesses at once: memberships, the rows' pull, log-likelihoods and slopes."""
-    size = len(rows)
-    pull = 1 / (1 + np.mean(rows * rows, axis=0) / _DF)
+def _t_mixture_em(
+    y: np.ndarray, weight: np.ndarray, memberships: np.ndarray, design: np.ndarray
+) -> _Clusterings:
+    """Refine several guesses at once, by EM for a t mixture whose groups share their slopes."""
+    column_count = len(y)
+    robust_weights = 1 / (1 + np.mean(y * y, axis=0) / _DF)
     for _ in range(_EM_STEPS):
-        counts = members @ weight + 1e-9
-        held = members * (weight * pull)
-        slopes = _within_slopes(rows, design, held)
-        y = rows - slopes @ design
-        mean = held @ y.mT / (held.sum(axis=-1, keepdims=True) + 1e-9)
-        centered = y[:, None] - mean[..., None]
-        scatter = (centered * held[..., None, :]) @ centered.mT
-        pooled = scatter.sum(axis=1, keepdims=True) / weight.sum() + 1e-10 * np.eye(size)
-        imagined = _SHRINKAGE * size + size / (1 + counts[..., None, None] / size)
-        factor = np.linalg.cholesky(
-            (scatter + imagined * pooled) / (counts[..., None, None] + imagined)
-        )
+        # The M-step.
+        counts = memberships @ weight + 1e-9
+        group_weights = memberships * (weight * robust_weights)
+        slopes = _within_slopes(y, design, group_weights)
+        residuals = y - slopes @ design
+        means = group_weights @ residuals.mT / (group_weights.sum(axis=-1, keepdims=True) + 1e-9)
+        centered = residuals[:, None] - means[..., None]
+        scatter = (centered * group_weights[..., None, :]) @ centered.mT
+
+        # Each group's scatter is shrunk towards the pooled one, and most in a small group.
+        pooled = scatter.sum(axis=1, keepdims=True) / weight.sum() + 1e-10 * np.eye(column_count)
+        group_sizes = counts[..., None, None]
+        pseudo_rows = _SHRINKAGE * column_count + column_count / (1 + group_sizes / column_count)
+        factor = np.linalg.cholesky((scatter + pseudo_rows * pooled) / (group_sizes + pseudo_rows))
+
+        # The E-step.
         white = np.linalg.inv(factor) @ centered
-        growth = 1 + np.einsum("tkpr,tkpr->tkr", white, white) / _DF
-        level = np.log(counts) - np.log(np.diagonal(factor, 0, -2, -1)).sum(axis=-1)
-        joint = level[..., None] - (_DF + size) / 2 * np.log(growth)
-        largest = joint.max(axis=1, keepdims=True)
-        members = np.exp(joint - largest)
-        pull = (1 + size / _DF) / growth
-        summed = members.sum(axis=1, keepdims=True)
-        members /= summed
-    return members, pull, (largest + np.log(summed))[:, 0] @ weight, slopes
+        t_kernel = 1 + np.einsum("tkpr,tkpr->tkr", white, white) / _DF
+        log_constant = np.log(counts) - np.log(np.diagonal(factor, 0, -2, -1)).sum(axis=-1)
+        log_joint = log_constant[..., None] - (_DF + column_count) / 2 * np.log(t_kernel)
+        largest = log_joint.max(axis=1, keepdims=True)
+        memberships = np.exp(log_joint - largest)
+        robust_weights = (1 + column_count / _DF) / t_kernel
+        row_totals = memberships.sum(axis=1, keepdims=True)
+        memberships /= row_totals
+    logliks = (largest + np.log(row_totals))[:, 0] @ weight
+    return _Clusterings(memberships, robust_weights, logliks, slopes)
 
 
-def _first_members(y: np.ndarray, weight: np.ndarray, count: int, rng: Any) -> np.ndarray:
-    return np.array([_seeded(y, weight / weight.sum(), count, rng) for _ in range(_TRIES)])
+def _cluster(
+    y: np.ndarray, weight: np.ndarray, count: int, rng: np.random.Generator
+) -> _Clusterings:
+    """Cluster the rows into ``count`` groups from several seedings, without covariates."""
+    memberships = _first_memberships(y, weight, count, rng)
+    no_covariates = y[:0]
+    return _t_mixture_em(y, weight, memberships, no_covariates)
 
 
-def _distinct(found: tuple[np.ndarray, ...]) -> list[Guess]:
-    members, pull, logliks, slopes = found
-    order = np.argsort(-logliks)
-    distinct = np.diff(-logliks[order], prepend=-np.inf) > _SAME_GROUPS
-    return [Guess(members[k] * np.minimum(pull[k], 1), slopes[k]) for k in order[distinct]]
+def _distinct_guesses(clusterings: _Clusterings) -> list[Guess]:
+    """Return the guesses best first, without those whose log-likelihood repeats the one before."""
+    memberships, robust_weights, logliks, slopes = clusterings
+    best_first = np.argsort(-logliks)
+    is_distinct = np.diff(-logliks[best_first], prepend=-np.inf) > _SAME_GROUPS
+    return [
+        Guess(memberships[k] * np.minimum(robust_weights[k], 1), slopes[k])
+        for k in best_first[is_distinct]
+    ]
 
 
-def guesses(y: np.ndarray, weight: np.ndarray, count: int, rng: Any) -> list[np.ndarray]:
-    """Distinct guesses for y (p, rows), best first: each row's pull on each of the groups."""
-    found = _em(y, weight, _first_members(y, weight, count, rng), y[:0])
-    return [guess.pulls for guess in _distinct(found)]
+def guesses(
+    y: np.ndarray, weight: np.ndarray, count: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Return distinct guesses at ``count`` groups, best first.
+
+    Each is the rows' membership probabilities, reduced for outliers, as (groups, rows).
+    """
+    clusterings = _cluster(y, weight, count, rng)
+    return [guess.pulls for guess in _distinct_guesses(clusterings)]
 
 
 def guesses_with_slopes(
-    y: np.ndarray, design: np.ndarray, views: list[np.ndarray], weight: np.ndarray, *seeding: Any
+    y: np.ndarray,
+    design: np.ndarray,
+    views: list[np.ndarray],
+    weight: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
 ) -> list[Guess]:
-    """Distinct guesses at groups that share their slopes on the design, best first.
+    """Return distinct guesses at ``count`` groups that share their slopes, best first.
 
-    Where a covariate differs between groups, a pooled regression takes their gap for its effect,
-    and the residuals y hide them. So the groups are first sought in other ``views`` of the rows.
+    Where a covariate differs between groups, a pooled regression takes the difference between the
+    groups for its effect, and the residuals y hide them. So the groups are first sought in
+    ``views``, which are other variables of the same rows.
     """
-    each = (_em(own, weight, _first_members(own, weight, *seeding), own[:0])[0] for own in views)
-    return _distinct(_em(y, weight, np.concatenate(list(each)), design))
+    by_view = [_cluster(view, weight, count, rng).memberships for view in views]
+    clusterings = _t_mixture_em(y, weight, np.concatenate(by_view), design)
+    return _distinct_guesses(clusterings)
 
 
 def guesses_in_covariates(
-    y: np.ndarray, design: np.ndarray, weight: np.ndarray, count: int, rng: Any
+    y: np.ndarray, design: np.ndarray, weight: np.ndarray, count: int, rng: np.random.Generator
 ) -> list[Guess]:
-    """Distinct guesses at groups that differ in the design too, best first.
+    """Return distinct guesses at ``count`` groups that differ in their covariates too, best first.
 
     They come from clustering the responses and the covariates together. Unlike those of
     :func:`guesses_with_slopes`, they need not suit proportions that are the same in every row.
     """
-    together = guesses(np.r_[y, design], weight, count, rng)
-    slopes = _within_slopes(y, design, np.array(together) * weight)
-    return list(map(Guess, together, slopes))
+    memberships = guesses(np.r_[y, design], weight, count, rng)
+    slopes = _within_slopes(y, design, np.array(memberships) * weight)
+    return list(map(Guess, memberships, slopes))
 
 
 def leading_directions(y: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
-    """The rows along their first principal components, where few rows can still show groups."""
-    softened = 2 * np.arcsinh(y / 2)
-    softened -= np.average(softened, axis=1, weights=weight)[:, None]
-    axes = np.linalg.eigh((softened * weight) @ softened.T)[1][:, ::-1]
-    return axes[:, :count].T @ softened
+    """Return the rows' scores on their first ``count`` principal components, as (count, rows).
+
+    In so few dimensions, even few rows can show groups. Outliers are compressed first.
+    """
+    compressed = 2 * np.arcsinh(y / 2)
+    compressed -= np.average(compressed, axis=1, weights=weight)[:, None]
+    _, ascending_axes = np.linalg.eigh((compressed * weight) @ compressed.T)
+    axes = ascending_axes[:, ::-1]
+    return axes[:, :count].T @ compressed
 
 
 def _component(
-    form: Form, y: np.ndarray, weight: np.ndarray, pooled: np.ndarray, imagined: float
+    form: Form, y: np.ndarray, weight: np.ndarray, pooled: np.ndarray, pseudo_rows: float
 ) -> Member:
-    """A skew-normal with a group's mean and covariance, which leans where its third moments do."""
+    """Return a start with one group's mean and covariance, skewed as its third moments are.
+
+    ``weight`` is each row's weight in the group. The covariance is shrunk towards the ``pooled``
+    one by ``pseudo_rows`` pseudo-observations, and α* is divided by their number.
+    """
     count = weight.sum() + 1e-9
-    mean = y @ weight / (weight.sum() + 1e-9)
+    mean = y @ weight / count
     centered = y - mean[:, None]
-    scatter = (centered * weight) @ centered.T + imagined * pooled
-    factor = np.linalg.cholesky(scatter / (count + imagined))
+    scatter = (centered * weight) @ centered.T + pseudo_rows * pooled
+    factor = np.linalg.cholesky(scatter / (count + pseudo_rows))
     white = np.linalg.solve(factor, centered)
-    # Else one outlier leans every group its way, and a run cannot carry a skew across 0.
-    white /= np.maximum(np.linalg.norm(white, axis=0) / (np.sqrt(len(y)) + _FAR_OUT), 1)
+
+    # Distant rows are pulled in. Otherwise one outlier skews every group its way, and the optimiser
+    # cannot carry a skewness across 0.
+    radius = np.sqrt(len(y)) + _FAR_OUT
+    white /= np.maximum(np.linalg.norm(white, axis=0) / radius, 1)
     white -= (white @ weight / count)[:, None]
-    lean = white @ (weight * np.sum(white * white, axis=0)) / count + 1e-9
-    skewness = np.linalg.norm(lean)
-    slant = MILD_SLANT * min(skewness / _SKEWNESS_OF_MILD, 1) ** (1 / 3) / imagined
-    return skewed_start(form, mean, factor, lean / skewness, slant, _FIRST_TAIL)
+    skewness_vector = white @ (weight * np.sum(white * white, axis=0)) / count + 1e-9
+    skewness = np.linalg.norm(skewness_vector)
+    # A small skewness grows with the cube of α*.
+    slant = MILD_SLANT * min(skewness / _SKEWNESS_OF_MILD, 1) ** (1 / 3) / pseudo_rows
+    return skewed_start(form, mean, factor, skewness_vector / skewness, slant, _FIRST_TAIL)
 
 
 def suggested(
     form: Form, y: np.ndarray, weights: np.ndarray, values: Fields, shrink: bool
 ) -> Point:
-    """The mixture of groups that hold the rows with these ``weights``, of shape (groups, rows)."""
+    """Return the mixture whose groups hold the rows with these ``weights``, as (groups, rows).
+
+    ``values`` are the parameters of the model's fitted transformations, and are passed on. With
+    ``shrink``, each group's covariance is drawn much further towards the pooled one.
+    """
     counts = weights.sum(axis=1) + 1
-    centered = y[None] - (weights @ y.T / counts[:, None])[..., None]
+    means = weights @ y.T / counts[:, None]
+    centered = y[None] - means[..., None]
     pooled = ((centered * weights[:, None]) @ centered.mT).sum(axis=0) / counts.sum()
-    imagined = len(y) if shrink else 1
-    pooled += np.diag(1e-10 + shrink * np.diagonal(pooled) * imagined / counts.sum() / 4)
-    members = [_component(form, y, own, pooled, imagined) for own in weights]
+    pseudo_rows = len(y) if shrink else 1
+    ridge = shrink * np.diagonal(pooled) * pseudo_rows / counts.sum() / 4  # 0 without ``shrink``
+    pooled += np.diag(1e-10 + ridge)
+    members = [_component(form, y, group_weight, pooled, pseudo_rows) for group_weight in weights]
     return Point(np.log(counts / counts.sum()), stacked(members), values)

@@ -1,4 +1,13 @@
-"""Keeps a mixture's components from collapsing, and tells when one has collapsed all the same."""
+"""A mixture's penalty against degenerate components, and the test for a collapse in spite of it.
+
+A mixture's likelihood is unbounded, because a component can shrink onto a few rows or onto tied
+values. The penalty adds a fixed matrix to each component's sum of squares, adds the variance of
+rounding (the blur) to each value, and puts a Dirichlet prior on the proportions.
+``objective.py`` calls both functions at each evaluation.
+
+A whitener is the inverse of the Cholesky factor of a component's scale matrix Ω. ``whiteners`` has
+the shape (components, p, p).
+"""
 
 import enum
 from typing import NamedTuple
@@ -9,49 +18,60 @@ from jax import Array
 from snth_jax.special.linalg import apply
 from snth_jax.special.shapes import Count, Flag, Matrix, Scalar, Vector
 
-# A component has collapsed if more of its variance than this is the guard's scatter, or its blur.
-# At the second share its scale is 0.8 of the data's resolution. A skewed component any narrower
-# would have a peak so high that one recorded value got a probability above 1.
-_MOST_SCATTERED, _MOST_BLURRED = 0.1, 0.125
+# A component has collapsed if more than this share of its variance comes from the added scatter,
+# or from the blur. At the second share its scale is 0.8 of the data's resolution. A narrower skewed
+# component would have a peak so high that one recorded value got a probability above 1.
+_MOST_FROM_SCATTER = 0.1
+_MOST_FROM_BLUR = 0.125
 
 
 class Guard(NamedTuple):
-    """The penalties on a mixture's components, and the limits at which its run is given up."""
+    """The penalties on a mixture's components, and the limits at which the optimiser gives up."""
 
-    rows: Scalar  # imagined ones that each component has, besides its share of the data
-    scatter: Matrix  # a factor of what is added to each component's sum of squares
-    blur: Vector  # a standard deviation that is added to each cell
-    least_rows: Scalar  # that a component must hold
+    rows: Scalar  # the pseudo-observations that each component has, besides its share of the data
+    scatter: Matrix  # a square root of the matrix that is added to each component's sum of squares
+    blur: Vector  # by column, the standard deviation of the noise that is added to each value
+    least_rows: Scalar  # the fewest rows that a component may hold
     is_firm: Flag  # whether the penalties rule a collapse out, so that none is looked for
-    idle_gain: Scalar  # in log-likelihood: a run that gains less between two reviews has converged
+    idle_gain: Scalar  # a run that gains less log-likelihood between two reviews has converged
 
 
 class Flaw(enum.IntEnum):
     """How a mixture has collapsed."""
 
     NONE = 0
-    FEW_ROWS = 1
-    TIES = 2
+    FEW_ROWS = 1  # a component holds too few rows
+    TIES = 2  # a component has shrunk onto tied values
 
 
-def _squeeze(guard: Guard, whiteners: Array, counts: Array) -> tuple[Array, Array]:
-    """How much of each component's variance is the guard's scatter, and by column its blur."""
-    scattered = (apply(whiteners, guard.scatter[None]) ** 2).sum((1, 2))
-    return scattered / counts, ((whiteners * guard.blur[None, None]) ** 2).sum(axis=1)
+def _added_variance_shares(guard: Guard, whiteners: Array, counts: Array) -> tuple[Array, Array]:
+    """Return the shares of each component's variance that come from the scatter and from the blur.
+
+    The first has the shape (components,), and the second (components, p). ``counts`` are the
+    numbers of rows that the components hold.
+    """
+    whitened_scatter = (apply(whiteners, guard.scatter[None]) ** 2).sum((1, 2))
+    from_scatter = whitened_scatter / counts
+    from_blur = ((whiteners * guard.blur[None, None]) ** 2).sum(axis=1)
+    return from_scatter, from_blur
 
 
 def cost(guard: Guard, whiteners: Array, log_shares: Array, count: Scalar) -> Array:
-    """Each component's penalty for being narrow or small."""
+    """Return each component's penalty for being narrow or small, in a sample of ``count`` rows."""
     counts = count * jnp.exp(log_shares)
-    scattered, blurred = _squeeze(guard, whiteners, counts)
-    return counts * (scattered + blurred.sum(axis=1)) / 2 - guard.rows * log_shares
+    from_scatter, from_blur = _added_variance_shares(guard, whiteners, counts)
+    narrowness = counts * (from_scatter + from_blur.sum(axis=1)) / 2
+    return narrowness - guard.rows * log_shares
 
 
 def flaw_of(guard: Guard, whiteners: Array, counts: Array, in_use: Array) -> Count:
-    """The :class:`Flaw` of components that hold these counts of rows."""
-    scattered, blurred = _squeeze(guard, whiteners, counts)
-    narrow = (scattered > _MOST_SCATTERED) | (blurred.max(axis=1) > _MOST_BLURRED)
-    minded = in_use & ~guard.is_firm
-    flaw = jnp.where(jnp.any(minded & narrow), int(Flaw.TIES), int(Flaw.NONE))
-    few = jnp.any(minded & (counts < guard.least_rows))
-    return jnp.where(few, int(Flaw.FEW_ROWS), flaw).astype(jnp.int32)
+    """Return the code of a mixture's :class:`Flaw`, given the rows that each component holds.
+
+    Components that are not ``in_use`` are padding, and are not checked.
+    """
+    from_scatter, from_blur = _added_variance_shares(guard, whiteners, counts)
+    is_narrow = (from_scatter > _MOST_FROM_SCATTER) | (from_blur.max(axis=1) > _MOST_FROM_BLUR)
+    is_checked = in_use & ~guard.is_firm
+    flaw = jnp.where(jnp.any(is_checked & is_narrow), int(Flaw.TIES), int(Flaw.NONE))
+    has_few_rows = jnp.any(is_checked & (counts < guard.least_rows))
+    return jnp.where(has_few_rows, int(Flaw.FEW_ROWS), flaw).astype(jnp.int32)

@@ -1,7 +1,11 @@
-"""Deals a round of starts to lanes: copies of the search that only explore, at the same time.
+"""Runs the optimiser from several starting points in parallel, and merges what they found.
 
-On a CPU the host runs each lane on a core. On an accelerator they are one batch, and the whole
-search is one program.
+A ``Search`` works through its starts in rounds, and a ``Share`` says where the present round ends.
+A lane is a copy of the search that takes some of the round's starts, at the same time as the other
+lanes. It only explores: the checks of the best point are left to the search itself.
+
+On a CPU, ``runtime/lanes.py`` runs each lane on a core. On an accelerator the lanes are one
+``vmap``, and the whole search is one compiled program, :func:`whole_search`.
 """
 
 from functools import partial
@@ -23,29 +27,31 @@ from snth_jax.special.arrays import namespace
 from snth_jax.special.shapes import Count, Flag, Scalar
 
 
-def are_due(state: Search, share: Share) -> Flag:
-    """Whether the round has several starts left."""
+def has_several_starts_left(state: Search, share: Share) -> Flag:
+    """Whether the round has more than one start left, so that lanes are of use."""
     return share.end - state.course.start > 1
 
 
 def at_start(model: Model, rows: Rows, starts: Starts, state: Search, start: Count) -> Search:
-    """A lane of the search, about to run this start."""
+    """Return a copy of the search that is about to run from the start with this index."""
     attempt = search.attempt_from(model, rows, taken(starts.points, start))
     return Search(attempt, state.found, state.course._replace(start=start))
 
 
 def after_round(
-    state: Search, found: findings.OfLanes, steps: Array, end: Count, count: Scalar
+    state: Search, lane_findings: findings.OfLanes, lane_steps: Array, end: Count, count: Scalar
 ) -> Search:
-    """The search as if it had just dropped the round's last start itself.
+    """Return the search with the results of its lanes, which ran the starts before ``end``.
 
-    The lanes' findings and their counts of ``steps`` lie along a leading axis.
+    The search looks as if it had just abandoned the round's last start itself, so its next
+    transition records nothing more. The lanes' findings and their counts of evaluations lie along
+    a leading axis, and ``count`` is the number of rows.
     """
-    steps = state.steps + (steps - state.steps).sum(dtype=np.int32)
+    steps = state.steps + (lane_steps - state.steps).sum(dtype=np.int32)
     dropped = namespace(steps).full_like(steps, int(Ending.DROPPED))
     return Search(
         state.attempt._replace(ending=dropped),
-        findings.merged(state.found, found, end, count),
+        findings.merged(state.found, lane_findings, end, count),
         state.course._replace(start=end - 1, steps=steps),
     )
 
@@ -55,41 +61,54 @@ def _advance_in_batch(
     rows: Rows,
     starts: Starts,
     options: Options,
-    width: int,
+    lane_count: int,
     state: Search,
     share: Share,
 ) -> Search:
-    """As ``search.advance``, with the starts that are due in so many lanes.
+    """Advance the search by one round, whose starts are dealt to a ``vmap`` of lanes.
 
-    The search then goes on in the first lane, while the others idle. A copy of ``advance`` for
-    that would double the compiling, and a short table leaves an accelerator room to spare.
+    That takes two turns. In the first the lanes explore; it is skipped unless several starts are
+    left. In the second the search itself goes on in lane 0, while the others idle. A separate copy
+    of ``search.advance`` for that would double the compiling, and a short table leaves an
+    accelerator capacity to spare.
     """
     advance = partial(search.advance, model, rows, starts, options)
 
     def one_turn(carry: tuple[Search, Count]) -> tuple[Search, Count]:
-        state, turns = carry
-        is_dealt = turns > 1
-        own_share = share._replace(stride=jnp.where(is_dealt, jnp.int32(width), share.stride))
+        state, turns_left = carry
+        is_dealt = turns_left > 1
+        stride = jnp.where(is_dealt, jnp.int32(lane_count), share.stride)
+        lane_share = share._replace(stride=stride)
 
-        def lane(index: Count) -> Search:
+        def run_lane(index: Count) -> Search:
             start = state.course.start + index
-            own = select(is_dealt, at_start(model, rows, starts, state, start), state)
-            is_wanted = jnp.where(is_dealt, start < share.end, index == 0)
-            phase = jnp.where(is_wanted, own.course.phase, int(Phase.DONE))
-            return advance(own._replace(course=own.course._replace(phase=phase)), own_share)
+            lane = select(is_dealt, at_start(model, rows, starts, state, start), state)
+            has_work = jnp.where(is_dealt, start < share.end, index == 0)
+            phase = jnp.where(has_work, lane.course.phase, int(Phase.DONE))
+            lane = lane._replace(course=lane.course._replace(phase=phase))
+            return advance(lane, lane_share)
 
-        ended = jax.vmap(lane)(jnp.arange(width, dtype=jnp.int32))
-        joined = after_round(state, ended.found, ended.steps, share.end, weight_of(rows))
-        return select(is_dealt, joined, jax.tree.map(lambda a: a[0], ended)), turns - 1
+        lanes = jax.vmap(run_lane)(jnp.arange(lane_count, dtype=jnp.int32))
+        merged = after_round(state, lanes.found, lanes.steps, share.end, weight_of(rows))
+        first_lane = jax.tree.map(lambda by_lane: by_lane[0], lanes)
+        return select(is_dealt, merged, first_lane), turns_left - 1
 
-    first = jax.tree.map(jnp.asarray, state), 1 + jnp.asarray(are_due(state, share), jnp.int32)
-    return lax.while_loop(lambda carry: carry[1] > 0, one_turn, first)[0]
+    initial_state = jax.tree.map(jnp.asarray, state)
+    turns = 1 + jnp.asarray(has_several_starts_left(state, share), jnp.int32)
+    final_state, _ = lax.while_loop(lambda carry: carry[1] > 0, one_turn, (initial_state, turns))
+    return final_state
 
 
 def whole_search(
     static: tuple[Model, int], rows: Rows, starts: Starts, options: Options, attempt: Attempt | None
 ) -> Result:
-    """A model's search from its first start to its end, in a batch of so many lanes."""
-    model, width = static
-    advance = partial(_advance_in_batch, model, rows, starts, options, width)
-    return fallback.finish(model, rows, starts, options, advance if width > 1 else None, attempt)
+    """Run a search from its first start to its end, as one program for an accelerator.
+
+    ``static`` is the model and the number of lanes. An ``attempt`` from an earlier search takes
+    the place of the first start.
+    """
+    model, lane_count = static
+    advance = None
+    if lane_count > 1:
+        advance = partial(_advance_in_batch, model, rows, starts, options, lane_count)
+    return fallback.finish(model, rows, starts, options, advance, attempt)

@@ -1,8 +1,16 @@
-"""The log-likelihood of a whole model: rows pass through its parts, and then meet its members."""
+"""The log-likelihood of a whole model, and its gradient, for the optimiser and for NUTS.
+
+A ``Block`` of rows first passes through the model's parts, which are fitted transformations such
+as a regression on covariates. It is then scored under each component of the mixture; a single
+distribution has one component. The ``Form`` supplies the family's density.
+
+A component's ``Terms`` are its parameters with the matrix work done. They include the whitener,
+which is the inverse of the Cholesky factor of the scale matrix Ω.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,104 +22,151 @@ from snth_jax.engine.rows import Rows, batch_of, total
 from snth_jax.kernels import likelihood
 from snth_jax.kernels.cells import Block
 from snth_jax.kernels.forms import Form
+from snth_jax.special.arrays import AnyArray
 from snth_jax.special.linalg import apply
 from snth_jax.special.shapes import PerRow, Scalar
 
-# (a member's terms, the cells that parts have moved) -> each row's log-likelihood
-_Score = Callable[[likelihood.Terms, Any], Array]
-_EachTerms = Annotated[likelihood.Terms, "along a leading axis"]
+_StackedTerms = Annotated[likelihood.Terms, "along a leading axis"]
+# A block's values after the parts, with the other limits of its two-sided intervals if it has any.
+# None stands for the block's own values, where the parts have no parameters.
+_Transformed = tuple[Array, Array | None] | None
+# (a component's terms, the transformed values) -> each row's log-density under that component
+_LogDensity = Callable[[likelihood.Terms, _Transformed], Array]
 
 
 class Prepared(NamedTuple):
-    """A point whose members have their matrix work done. Gradients are taken with respect to it."""
+    """A model's parameters with the matrix work done. Gradients are taken with respect to these."""
 
-    log_shares: Array
-    terms: _EachTerms
-    values: Fields
+    log_shares: Array  # the logs of the mixing proportions
+    terms: _StackedTerms
+    values: Fields  # what the parts' methods are given
 
 
 def prepared(parts: Parts, point: Point) -> Prepared:
-    """Do the matrix work of every member."""
+    """Do every component's matrix work once, so that no block of rows has to repeat it."""
     terms = for_members(likelihood.terms_of, point.members)
     return Prepared(point.log_shares, terms, values_at(parts, point))
 
 
-def _joint(log_shares: Array, changes: Array | None, log_densities: Array) -> Array:
-    """The log of each component's share of each row, times its density there."""
-    joint = log_shares[:, None] + log_densities
-    return joint if changes is None else joint + changes
+def _log_joint(log_shares: Array, changes: AnyArray | None, log_densities: Array) -> Array:
+    """Return log(proportion × density) for each component and row, as (components, rows).
+
+    ``changes`` is what covariates add to the log proportions, if anything.
+    """
+    log_joint = log_shares[:, None] + log_densities
+    return log_joint if changes is None else log_joint + changes
 
 
-def row_log_prob(form: Form, parts: Parts, at: Prepared, block: Block) -> PerRow:
-    """Each row's log-likelihood."""
-    block, added = through(parts, at.values, block)
-    if form.in_order is not None:
-        return form.in_order(form, taken(at.terms, 0), at.values, block) + added
-    if len(at.log_shares) == 1:
-        return likelihood.row_log_prob(form, taken(at.terms, 0), block) + added
-    each = lax.map(lambda terms: likelihood.row_log_prob(form, terms, block), at.terms)
-    joint = _joint(at.log_shares, share_changes(parts, at.values, block.design), each)
-    return jax.nn.logsumexp(joint, axis=0) + added
+def row_log_prob(form: Form, parts: Parts, parameters: Prepared, block: Block) -> PerRow:
+    """Return each row's log-likelihood under the whole model, without its weight."""
+    block, log_jacobian = through(parts, parameters.values, block)
+    if form.in_order is not None:  # a time series, whose rows depend on those before them
+        single_terms = taken(parameters.terms, 0)
+        return form.in_order(form, single_terms, parameters.values, block) + log_jacobian
+    if len(parameters.log_shares) == 1:
+        single_terms = taken(parameters.terms, 0)
+        return likelihood.row_log_prob(form, single_terms, block) + log_jacobian
+    log_densities = lax.map(
+        lambda terms: likelihood.row_log_prob(form, terms, block), parameters.terms
+    )
+    changes = share_changes(parts, parameters.values, block.design)
+    log_joint = _log_joint(parameters.log_shares, changes, log_densities)
+    return jax.nn.logsumexp(log_joint, axis=0) + log_jacobian
 
 
-def _memberships(joint: Array, weight: Array) -> tuple[Scalar, Array]:
-    """The rows' log-likelihood, and the weight of each that each component holds."""
-    largest = joint.max(axis=0)
-    relative = jnp.exp(joint - largest[None])
-    summed = relative.sum(axis=0)
-    return jnp.sum(weight * (largest + jnp.log(summed))), relative * (weight / summed)[None]
+def _loglik_and_memberships(log_joint: Array, weight: Array) -> tuple[Scalar, Array]:
+    """Return a block's weighted log-likelihood, and the memberships of its rows.
+
+    A membership is a row's weight times the posterior probability of a component, as in EM's
+    E-step. They have the shape (components, rows).
+    """
+    largest = log_joint.max(axis=0)
+    relative = jnp.exp(log_joint - largest[None])
+    relative_total = relative.sum(axis=0)
+    loglik = jnp.sum(weight * (largest + jnp.log(relative_total)))
+    memberships = relative * (weight / relative_total)[None]
+    return loglik, memberships
 
 
-def _of_components(score: _Score, terms: _EachTerms, cells: Any, rows: Rows) -> Array:
-    """Score all components at once, or in turn if an accelerator has no room for them all."""
+def _component_log_densities(
+    log_density: _LogDensity, terms: _StackedTerms, transformed: _Transformed, rows: Rows
+) -> Array:
+    """Return each row's log-density under each component, as (components, rows).
+
+    The components are scored at once, or in turn if an accelerator lacks the memory for them all.
+    """
     if 0 < batch_of(rows) < len(terms.loc):
-        return lax.map(jax.checkpoint(lambda own: score(own, cells)), terms)
-    return jax.vmap(score, (0, None))(terms, cells)
+        recomputed = jax.checkpoint(lambda component: log_density(component, transformed))
+        return lax.map(recomputed, terms)
+    return jax.vmap(log_density, (0, None))(terms, transformed)
 
 
-def _of_mixture(form: Form, parts: Parts, at: Prepared, rows: Rows) -> tuple[Scalar, Prepared]:
-    """Each component's gradient is that of its rows, weighted by membership (Fisher's identity)."""
-    is_moved = any(value.size for value in at.values.values())
+def _mixture_with_gradient(
+    form: Form, parts: Parts, parameters: Prepared, rows: Rows
+) -> tuple[Scalar, Prepared]:
+    """Return a mixture's log-likelihood and its gradient, by Fisher's identity.
 
-    def of_block(block: Block) -> tuple[Scalar, Prepared]:
-        def mapped(values: Fields) -> tuple[Any, Scalar, Array | None]:
-            moved, added = through(parts, values, block)
-            cells = moved.y, moved.censoring and moved.censoring.other_end
+    A component's gradient is that of its own log-density, with each row weighted by its membership.
+    """
+    parts_have_parameters = any(value.size for value in parameters.values.values())
+
+    def block_with_gradient(block: Block) -> tuple[Scalar, Prepared]:
+        def apply_parts(values: Fields) -> tuple[_Transformed, Scalar, AnyArray | None]:
+            base, row_log_jacobians = through(parts, values, block)
+            other_limit = None if base.censoring is None else base.censoring.other_end
             changes = share_changes(parts, values, block.design)
-            return cells if is_moved else None, jnp.sum(block.weight * added), changes
+            transformed = (base.y, other_limit) if parts_have_parameters else None
+            return transformed, jnp.sum(block.weight * row_log_jacobians), changes
 
-        def score(terms: likelihood.Terms, cells: Any) -> Array:
-            if cells is None:
+        def log_density(terms: likelihood.Terms, transformed: _Transformed) -> Array:
+            if transformed is None:
                 return likelihood.row_log_prob(form, terms, block)
-            censoring = block.censoring and block.censoring._replace(other_end=cells[1])
-            moved = block._replace(y=cells[0], censoring=censoring)
-            return likelihood.row_log_prob(form, terms, moved)
+            y, other_limit = transformed
+            censoring = block.censoring
+            if censoring is not None:
+                censoring = censoring._replace(other_end=other_limit)
+            return likelihood.row_log_prob(form, terms, block._replace(y=y, censoring=censoring))
 
-        (cells, added, changes), pull = jax.vjp(mapped, at.values)
-        each, back = jax.vjp(partial(_of_components, score, rows=rows), at.terms, cells)
-        loglik, held = _memberships(_joint(at.log_shares, changes, each), block.weight)
-        along_terms, along_cells = back(held)
-        along_changes = None if changes is None else held
-        (along_values,) = pull((along_cells, jnp.ones_like(added), along_changes))
-        return added + loglik, Prepared(held.sum(axis=1), along_terms, along_values)
+        (transformed, log_jacobian, changes), parts_vjp = jax.vjp(apply_parts, parameters.values)
+        score_components = partial(_component_log_densities, log_density, rows=rows)
+        log_densities, components_vjp = jax.vjp(score_components, parameters.terms, transformed)
+        log_joint = _log_joint(parameters.log_shares, changes, log_densities)
+        loglik, memberships = _loglik_and_memberships(log_joint, block.weight)
 
-    return total(of_block, rows)
+        # The memberships are the gradient of the log-likelihood with respect to ``log_joint``.
+        terms_gradient, transformed_gradient = components_vjp(memberships)
+        changes_gradient = None if changes is None else memberships
+        cotangents = transformed_gradient, jnp.ones_like(log_jacobian), changes_gradient
+        (values_gradient,) = parts_vjp(cotangents)
+        value = log_jacobian + loglik
+        return value, Prepared(memberships.sum(axis=1), terms_gradient, values_gradient)
+
+    return total(block_with_gradient, rows)
 
 
-def with_gradient(form: Form, parts: Parts, at: Prepared, rows: Rows) -> tuple[Scalar, Prepared]:
-    """The weighted log-likelihood; each block is differentiated while it is in the cache."""
-    if len(at.log_shares) > 1:
-        return _of_mixture(form, parts, at, rows)
-    scatter, whitener = rows[0].scatter, at.terms.whitener
+def with_gradient(
+    form: Form, parts: Parts, parameters: Prepared, rows: Rows
+) -> tuple[Scalar, Prepared]:
+    """Return the weighted log-likelihood of all rows, and its gradient in the ``parameters``.
 
-    def of_block(at: Prepared, block: Block) -> Scalar:
+    Each block is differentiated while it is still in the CPU's cache.
+    """
+    if len(parameters.log_shares) > 1:
+        return _mixture_with_gradient(form, parts, parameters, rows)
+
+    # Complete rows meet the whitener only in −½·trace(whitener·scatter·whitenerᵀ). If an earlier
+    # pass has summed their scatter, autodiff treats the whitener as a constant for those rows, and
+    # that term's gradient is added in closed form.
+    scatter = rows[0].scatter
+    constant_whitener = parameters.terms.whitener
+
+    def block_loglik(varied: Prepared, block: Block) -> Scalar:
         if scatter is not None and block.unknown is None:
-            at = at._replace(terms=at.terms._replace(whitener=whitener))
-        return jnp.sum(block.weight * row_log_prob(form, parts, at, block))
+            varied = varied._replace(terms=varied.terms._replace(whitener=constant_whitener))
+        return jnp.sum(block.weight * row_log_prob(form, parts, varied, block))
 
-    loglik, slope = total(lambda block: jax.value_and_grad(of_block)(at, block), rows)
+    loglik, gradient = total(partial(jax.value_and_grad(block_loglik), parameters), rows)
     if scatter is None:
-        return loglik, slope
-    # The complete rows meet the whitener only in −½·trace(whitener·scatter·whitenerᵀ).
-    along_whitener = slope.terms.whitener - apply(whitener[0], scatter)[None]
-    return loglik, slope._replace(terms=slope.terms._replace(whitener=along_whitener))
+        return loglik, gradient
+    whitener_gradient = gradient.terms.whitener - apply(constant_whitener[0], scatter)[None]
+    return loglik, gradient._replace(terms=gradient.terms._replace(whitener=whitener_gradient))

@@ -1,7 +1,19 @@
-"""What a search minimises: a point's penalties less its log-likelihood, for each row."""
+"""The function that a search minimises: (penalties − log-likelihood) / the number of rows.
+
+A run is the optimiser's path from one ``Point`` of parameters, its anchor. :func:`start_run` and
+:func:`step_around` join this objective to the optimiser.
+
+The slant is Azzalini's skewness vector, Ω his scale matrix, and α*² = slantᵀ·Ω·slant. The slant's
+estimate can diverge. The distribution is then cut off at a plane, its truncation plane, and the
+fit is a boundary estimate. A penalty on α*² prevents that. The latent rows are the residuals with
+their heavy tails removed, and a part is a fitted transformation of the data.
+
+For a single SNTH distribution on complete rows, Ω has a closed-form maximum given the other
+parameters. It is then concentrated (profiled) out.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,162 +33,225 @@ from snth_jax.special.arrays import namespace
 from snth_jax.special.linalg import cholesky, cross_products
 from snth_jax.special.shapes import Coordinates, Count, Scalar
 
-# Azzalini and Arellano-Valle (2013): the penalty is _WEIGHT·log(1 + _RATE·α*²).
-_WEIGHT, _RATE = 0.875912613, 0.8562498
+# Azzalini and Arellano-Valle (2013): the slant penalty is _WEIGHT·log(1 + _RATE·α*²).
+_WEIGHT = 0.875912613
+_RATE = 0.8562498
 
 
 class Kept(NamedTuple):
-    """What a run remembers of its accepted point."""
+    """What a run remembers about the latest point that its line search accepted."""
 
     point: Point
-    loglik: Scalar
-    tail_gradient: Array  # for each member
-    pressure: Scalar  # of the rows on the law's edge; one row behind it gives at least 0.8
-    flaw: Count | None  # of a mixture
+    loglik: Scalar  # without penalties
+    tail_gradient: Array  # the objective's one-sided derivatives in each component's tails
+    # The log-likelihood's derivative for an outward shift of the truncation plane. A single row on
+    # the wrong side of the plane makes it at least 0.8.
+    pressure: Scalar
+    flaw: Count | None  # a code of ``guard.Flaw``; None unless the model is a mixture
 
 
 def penalty(strength: Array) -> Array:
-    """The penalty that keeps a slant finite, at α*² = ``strength``."""
+    """Return the penalty that keeps a slant finite, at α*² = ``strength``."""
     return _WEIGHT * jnp.log1p(_RATE * strength)
 
 
 def freedom_of_slant(strength: Array) -> Array:
-    """The share of its pull at a slant of 0 that the penalty has lost at α*² = ``strength``."""
+    """Return how far the penalty has let go of the slant at α*² = ``strength``, from 0 to 1.
+
+    It is the share of the penalty's slope in α*² that has been lost since a slant of 0.
+    """
     return _RATE * strength / (1 + _RATE * strength)
 
 
-def member_costs(model: Model, setting: Setting, point: Point, at: Prepared, share: Array) -> Array:
-    """Each member's penalties: this ``share`` of the one on its slant, and any prior's."""
+def member_costs(
+    model: Model, setting: Setting, point: Point, prepared: Prepared, penalty_share: Array
+) -> Array:
+    """Return each component's penalty: a share of the slant penalty, plus any shrinkage prior's."""
 
-    def own(member: Member, whitener: Array) -> Scalar:
-        cost = jnp.where(share > 0, share * model.slant_weight * penalty(member.strength), 0.0)
-        return cost if setting.prior is None else cost + prior.cost(setting.prior, member, whitener)
+    def component_cost(member: Member, whitener: Array) -> Scalar:
+        is_penalized = penalty_share > 0
+        slant_cost = penalty_share * model.slant_weight * penalty(member.strength)
+        slant_cost = jnp.where(is_penalized, slant_cost, 0.0)
+        if setting.prior is None:
+            return slant_cost
+        return slant_cost + prior.cost(setting.prior, member, whitener)
 
-    return for_members(own, point.members, at.terms.whitener)
+    return for_members(component_cost, point.members, prepared.terms.whitener)
 
 
 def with_cost(
-    model: Model, setting: Setting, point: Point, share: Array, count: Scalar
+    model: Model, setting: Setting, point: Point, penalty_share: Array, count: Scalar
 ) -> tuple[Prepared, Scalar]:
-    """Prepare a point for the likelihood, and add up all its penalties for so many rows."""
-    at = loglik.prepared(setting.parts, point)
-    costs = member_costs(model, setting, point, at, share)
+    """Return the point prepared for the likelihood, and the sum of all its penalties.
+
+    ``penalty_share`` multiplies the slant penalty, and ``count`` is the number of rows.
+    """
+    prepared = loglik.prepared(setting.parts, point)
+    costs = member_costs(model, setting, point, prepared, penalty_share)
     if setting.guard is not None:
         log_shares = jnp.where(point.in_use, point.log_shares, 0)
-        costs += guard.cost(setting.guard, at.terms.whitener, log_shares, count)
+        costs += guard.cost(setting.guard, prepared.terms.whitener, log_shares, count)
         costs = jnp.where(point.in_use, costs, 0)
-    of_parts = (part.penalty(point.values, model.part_weight, count) for part in setting.parts)
-    return at, sum(of_parts, costs.sum())
+    part_costs = (part.penalty(point.values, model.part_weight, count) for part in setting.parts)
+    return prepared, cast(Array, sum(part_costs, costs.sum()))
 
 
-def _with_scatter(latent_of: Callable[[Block], Array], rows: Rows, complete: Array) -> Any:
-    """The first group's scatter, at least if it is ``complete``; and that group, with its sums."""
+def _latent_scatter(
+    latent_of: Callable[[Block], Array], rows: Rows, all_complete: Array
+) -> tuple[Array, Group]:
+    """Return Σ weight·z·zᵀ over the latent rows z of the first group, and that group updated.
+
+    The group keeps whatever the gradient's pass can reuse: this sum, and the latent values if they
+    are few. Unless the table's rows are ``all_complete`` the sum is not needed, and may be left 0.
+    """
     group: Group = rows[0]
 
-    def products(block: Block) -> tuple[Array, Array]:
+    def scatter_and_latent(block: Block) -> tuple[Array, Array]:
         latent = latent_of(block)
         return cross_products(latent, block.weight), latent
 
     if can_keep_latent(group):
-        zeros = jnp.zeros((group.blocks.y.shape[1],) * 2, group.blocks.y.dtype)
-        scatter, group = total_keeping_latent(products, group, zeros)
+        column_count = group.blocks.y.shape[1]
+        zeros = jnp.zeros((column_count, column_count), group.blocks.y.dtype)
+        scatter, group = total_keeping_latent(scatter_and_latent, group, zeros)
         return scatter, group._replace(scatter=scatter)
-    needed = group if len(rows) == 1 else group._replace(used=jnp.where(complete, group.used, 0))
-    scatter = total(lambda block: products(block)[0], (needed,))
-    return scatter, group._replace(scatter=scatter if len(rows) == 1 else None)
+
+    is_only_group = len(rows) == 1
+    needed = group
+    if not is_only_group:
+        needed = group._replace(used=jnp.where(all_complete, cast(Array, group.used), 0))
+    scatter = total(lambda block: scatter_and_latent(block)[0], (needed,))
+    return scatter, group._replace(scatter=scatter if is_only_group else None)
 
 
 def _concentrated(
-    model: Model, setting: Setting, point: Point, rows: Rows, count: Scalar, share: Array
+    model: Model, setting: Setting, point: Point, rows: Rows, count: Scalar, penalty_share: Array
 ) -> tuple[Point, Rows]:
-    """Replace Ω by its maximiser given the rest. The rows come back with what this pass found.
+    """Return the point with Ω at its maximum given the rest, and the rows with this pass's sums.
 
-    That is the mean cross-product S of the latent rows, with a prior's imagined ones. The penalty
-    shrinks S along the slant by the ratio r that solves q(1 + γ)r² + (1 − q)r = 1, with
-    q = rate·slantᵀ·S·slant and γ = 2·share·weight/n. At a maximum Ω adds nothing to the gradient,
-    so it is held constant. If some rows have holes, Ω has no closed form, and stays free.
+    Without the slant penalty, the maximiser is the mean cross-product S of the latent rows, with a
+    prior's pseudo-observations among them. The penalty shrinks S along the slant by the ratio r
+    that solves q(1 + γ)r² + (1 − q)r = 1, with q = rate·slantᵀ·S·slant and γ = 2·share·weight/n.
+
+    At a maximum Ω adds nothing to the gradient (the envelope theorem), so it is held constant. If
+    some rows have missing values, Ω has no closed form, and stays free.
     """
     member = point.member(0)
-    complete = jnp.equal(sum(each.used for each in rows[1:]), 0)
-    fixed, values = lax.stop_gradient((member, point.values))
+    incomplete_blocks = sum(cast(Array, group.used) for group in rows[1:])
+    all_complete = jnp.equal(incomplete_blocks, 0)
+    constant_member, constant_values = lax.stop_gradient((member, point.values))
 
     def latent_of(block: Block) -> Array:
-        y = to_base(setting.parts, values, block.y, block.design)[0]
-        return latent_cells(model.form, fixed, y)[0]
+        y, _ = to_base(setting.parts, constant_values, block.y, block.design)
+        return latent_cells(model.form, constant_member, y)[0]
 
-    scatter, group = _with_scatter(latent_of, rows, complete)
+    scatter, first_group = _latent_scatter(latent_of, rows, all_complete)
+    slant = constant_member.slant
     if setting.prior is not None:
-        scatter += setting.prior.rows * prior.imagined_scatter(setting.prior, fixed.slant)
+        scatter += setting.prior.rows * prior.imagined_scatter(setting.prior, slant)
         count += setting.prior.rows
-    slant, scatter = fixed.slant, scatter / count
-    pull = jnp.sum(scatter * slant[None], axis=1)
-    q = _RATE * jnp.sum(slant * pull)
-    gamma = share * model.slant_weight * (2 * _WEIGHT / count)
+    scatter = scatter / count
+
+    scatter_slant = jnp.sum(scatter * slant[None], axis=1)
+    q = _RATE * jnp.sum(slant * scatter_slant)
+    gamma = penalty_share * model.slant_weight * (2 * _WEIGHT / count)
     # (1 − r)/q, in the form that neither cancels nor divides by q.
     shrink = 2 * gamma / (1 + q + 2 * q * gamma + jnp.sqrt(jnp.square(1 + q) + 4 * q * gamma))
-    factor = cholesky(scatter - _RATE * shrink * jnp.outer(pull, pull))
-    factor = jnp.where(complete, factor, member.factor) if len(rows) > 1 else factor
-    return alone(member._replace(factor=factor), point.values), (group, *rows[1:])
+    factor = cholesky(scatter - _RATE * shrink * jnp.outer(scatter_slant, scatter_slant))
+    if len(rows) > 1:
+        factor = jnp.where(all_complete, factor, member.factor)
+    best_point = alone(member._replace(factor=factor), point.values)
+    return best_point, (first_group, *rows[1:])
 
 
 def _can_concentrate(model: Model, rows: Rows, point: Point) -> bool:
-    """Whether Ω may have its closed form, which needs a single law and complete rows."""
-    others_may_be_empty = all(g.used is not None and g.blocks.censoring is None for g in rows[1:])
+    """Whether Ω may have its closed form, which needs a single distribution and complete rows.
+
+    This is decided from shapes alone. A group for rows with missing values does not rule it out if
+    that group may turn out to be empty at run time.
+    """
+    others_may_be_empty = all(
+        group.used is not None and group.blocks.censoring is None for group in rows[1:]
+    )
     is_usual = not (model.natural or point.is_mixture)
     has_complete = rows[0].blocks.unknown is None
     return model.form.concentrates and is_usual and has_complete and others_may_be_empty
 
 
 def with_free_scatter(model: Model, rows: Rows, point: Point) -> Model:
-    """On the host: the model whose objective has Ω among its coordinates, on these rows."""
+    """Return a model whose objective on these rows does not concentrate Ω out.
+
+    It is the same model if that holds already. The rows must be concrete, not traced.
+    """
     if _can_concentrate(model, rows, point) and not any(group.used for group in rows[1:]):
         return model._replace(form=model.form._replace(concentrates=False))
     return model
 
 
 def start_run(model: Model, rows: Rows, anchor: Point) -> Run:
-    """Make a run that starts at ``anchor``."""
-    size = coordinates.dimension(anchor, _can_concentrate(model, rows, anchor) and len(rows) == 1)
-    xp, dtype = namespace(*anchor.members), anchor.members.loc.dtype
-    unknown = xp.full((), xp.nan, dtype)
-    flaw = xp.zeros((), xp.int32)
-    gradient = xp.zeros_like(anchor.members.tail)
-    kept = Kept(anchor, unknown, gradient, unknown, flaw if anchor.is_mixture else None)
-    # A group that is there just in case belongs to a table too narrow for this to matter.
-    is_dear = rows[-1].blocks.unknown is not None
-    limit = optimizer.DEAR_DENSE_LIMIT if is_dear else optimizer.DENSE_LIMIT
-    return optimizer.start_run(xp.zeros(size, dtype), kept, size <= limit)
+    """Return a run of the optimiser that starts at ``anchor`` and has evaluated nothing yet."""
+    is_concentrated = _can_concentrate(model, rows, anchor) and len(rows) == 1
+    size = coordinates.dimension(anchor, is_concentrated)
+    xp = namespace(*anchor.members)
+    dtype = anchor.members.loc.dtype
+    not_evaluated = xp.full((), xp.nan, dtype)
+    no_flaw = xp.zeros((), xp.int32)
+    kept = Kept(
+        point=anchor,
+        loglik=not_evaluated,
+        tail_gradient=xp.zeros_like(anchor.members.tail),
+        pressure=not_evaluated,
+        flaw=no_flaw if anchor.is_mixture else None,
+    )
+    # Missing or censored values make an evaluation costly. An empty group for them is mistaken for
+    # that, but only a table too narrow to reach either limit has one.
+    is_costly = rows[-1].blocks.unknown is not None
+    dense_limit = optimizer.COSTLY_DENSE_LIMIT if is_costly else optimizer.DENSE_LIMIT
+    return optimizer.start_run(xp.zeros(size, dtype), kept, size <= dense_limit)
 
 
 def step_around(
-    model: Model, setting: Setting, rows: Rows, count: Scalar, anchor: Point, share: Array
-) -> Callable[[Run, Any], tuple[Run, Any]]:
-    """Make the step of a run from ``anchor``, with this ``share`` of the penalty on the slant.
+    model: Model, setting: Setting, rows: Rows, count: Scalar, anchor: Point, penalty_share: Array
+) -> Callable[[Run, Array | None], tuple[Run, Array | None]]:
+    """Return the function that advances a run from ``anchor`` by one evaluation of the objective.
 
-    Beside the run, the step takes and returns :func:`rows.room_for_latent`.
+    ``count`` is the number of rows, and ``penalty_share`` multiplies the slant penalty. Beside the
+    run, the function takes and returns the buffer of :func:`rows.latent_buffer`.
     """
     move = coordinates.chart(model, setting, anchor)
 
-    def step(run: Run, room: Any) -> tuple[Run, Any]:
-        def build(x: Coordinates, lift: Array) -> tuple[tuple[Prepared, Array], Any]:
+    def step(run: Run, buffer: Array | None) -> tuple[Run, Array | None]:
+        def prepare(
+            x: Coordinates, lift: Array
+        ) -> tuple[tuple[Prepared, Array], tuple[Point, Rows]]:
             if setting.prior is not None:
                 x = coordinates.stiffened(anchor, x, setting.prior.rows / count)
             point = move(x, lift)
-            solved = (rows[0]._replace(room=room), *rows[1:])
+            rows_with_sums = (rows[0]._replace(room=buffer), *rows[1:])
             if _can_concentrate(model, rows, anchor):
-                point, solved = _concentrated(model, setting, point, solved, count, share)
-            return with_cost(model, setting, point, share, count), (point, solved)
+                point, rows_with_sums = _concentrated(
+                    model, setting, point, rows_with_sums, count, penalty_share
+                )
+            return with_cost(model, setting, point, penalty_share, count), (point, rows_with_sums)
 
-        level = jnp.zeros_like(anchor.members.tail)
-        (at, cost), pull, (point, solved) = jax.vjp(build, run.trial, level, has_aux=True)
-        value, slope = loglik.with_gradient(model.form, setting.parts, at, solved)
-        along_x, along_tail = pull((slope, -jnp.ones_like(cost)))
-        # The slope along a component's log share is the weight of the rows that it holds.
-        flaw = setting.guard and guard.flaw_of(
-            setting.guard, at.terms.whitener, slope.log_shares, point.in_use
+        # The chain rule takes two steps, so that the data are differentiated block by block.
+        no_lift = jnp.zeros_like(anchor.members.tail)
+        (prepared, cost), prepare_vjp, (point, rows_with_sums) = jax.vjp(
+            prepare, run.trial, no_lift, has_aux=True
         )
-        kept = Kept(point, value, -along_tail / count, slope.terms.edge.sum(), flaw)
-        found = (cost - value) / count, -along_x / count, kept
-        return optimizer.after_trial(run, *found), solved[0].room
+        log_likelihood, score = loglik.with_gradient(
+            model.form, setting.parts, prepared, rows_with_sums
+        )
+        x_score, tail_score = prepare_vjp((score, -jnp.ones_like(cost)))
+
+        flaw = None
+        if setting.guard is not None:
+            # The derivative in a component's log proportion is the weight of its rows.
+            counts = score.log_shares
+            flaw = guard.flaw_of(setting.guard, prepared.terms.whitener, counts, point.in_use)
+        kept = Kept(point, log_likelihood, -tail_score / count, score.terms.edge.sum(), flaw)
+        value = (cost - log_likelihood) / count
+        gradient = -x_score / count
+        return optimizer.after_trial(run, value, gradient, kept), rows_with_sums[0].room
 
     return step

@@ -1,7 +1,13 @@
-"""The values that a search moves: members of a family, their shares, and the parts' values."""
+"""A point in a model's parameter space, as the optimiser sees it, and helpers for such pytrees.
+
+Every model is treated as a mixture, and a single distribution is one with a single component.
+A component is a ``Member``: a location, tail parameters, the Cholesky factor of the scale matrix
+Ω, and Azzalini's skewness vector, the slant. A part is a fitted transformation of the data, such
+as a regression on covariates. The host is plain Python and NumPy, outside compiled code.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -13,75 +19,92 @@ from snth_jax.special.shapes import Scalar, Vector
 
 Fields = dict[str, AnyArray]  # arrays by the names of their parameters
 
+_Tree = TypeVar("_Tree")
+
 
 class Point(NamedTuple):
-    """All the parameters of a model, in standardised units. A single law has one member.
+    """All the parameters of a model, in standardised units.
 
-    A mixture may have spare members after its own, so that one program serves several counts of
-    components. Their share is 0, and they never move.
+    A mixture may be padded with spare components after its real ones, so that one compiled program
+    serves several numbers of components. Their proportion is 0, and they never move.
     """
 
-    log_shares: Array
-    members: Members
-    values: Fields  # of the parts, which all members share
+    log_shares: Array  # the logs of the mixing proportions, of shape (components,)
+    members: Members  # the components, along a leading axis
+    values: Fields  # the parts' parameters, which all components share
 
     @property
     def is_mixture(self) -> bool:
-        """Whether it has room for several members."""
+        """Whether there is more than one component, counting the spare ones."""
         return len(self.log_shares) > 1
 
     @property
     def in_use(self) -> Array:
-        """Which members are not spare ones."""
+        """A mask that is true for the real components and false for the spare ones."""
         return self.log_shares != -np.inf
 
     @property
     def edge_strength(self) -> Scalar:
-        """α*² of a single law. It is 0 for a mixture, whose penalties rule out an edge."""
+        """α*² = slantᵀ·Ω·slant, which diverges at a boundary estimate.
+
+        It is 0 for a mixture, whose penalties rule a boundary estimate out.
+        """
         return self.member(0).strength * (not self.is_mixture)
 
     @property
     def middle(self) -> Vector:
-        """The mean of its members' middles."""
+        """The mean that the mixture would have without heavy tails."""
         shares = namespace(self.log_shares).exp(self.log_shares)
-        each = [self.member(k).middle for k in range(len(shares))]
-        return (shares[:, None] * namespace(*each).stack(each)).sum(axis=0)
+        middles = [self.member(k).middle for k in range(len(shares))]
+        return (shares[:, None] * namespace(*middles).stack(middles)).sum(axis=0)
 
-    def member(self, index: Any) -> Member:
-        """One of the members."""
+    def member(self, index: int | np.integer | AnyArray) -> Member:
+        """Return the component at this position."""
         return taken(self.members, index)
 
     def each(self) -> list["Point"]:
-        """On the host: every member in use as a single law, under the same parts."""
+        """Return each real component as a single distribution with the same parts, on the host."""
         return [alone(self.member(k), self.values) for k in np.flatnonzero(self.in_use)]
 
 
 Points = Annotated[Point, "along a leading axis"]
 
 
-def taken(tree: Any, index: Any) -> Any:
-    """Index the leading axis of every array in a pytree."""
-    return jax.tree.map(lambda a: a[index], tree)
+def taken(tree: _Tree, index: object) -> _Tree:
+    """Return the pytree with each array replaced by ``array[index]``.
+
+    An integer picks one item of a batch, and ``None`` makes a batch of one.
+    """
+    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def stacked(trees: Sequence[Any]) -> Any:
-    """On the host: join like pytrees along a new leading axis."""
+def stacked(trees: Sequence[object]) -> Any:
+    """Stack pytrees of one structure along a new leading axis, in NumPy."""
     return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
 
 
 def alone(member: Member, values: Fields) -> Point:
-    """Make the point of a single law."""
-    return Point(namespace(*member).zeros(1, member.loc.dtype), taken(member, None), values)
+    """Return the point of a single distribution, given its one component and the parts' values."""
+    log_shares = namespace(*member).zeros(1, member.loc.dtype)
+    return Point(log_shares, taken(member, None), values)
 
 
 def each_alone(members: Members, values: Fields) -> Points:
-    """Make a single law of each of several members. The ``values`` have the same leading axis."""
+    """Return a batch of single distributions, one for each of the components.
+
+    The arrays in ``values`` have the same leading axis as the ``members``.
+    """
     log_shares = namespace(*members).zeros_like(members.loc[:, :1])
     return Point(log_shares, taken(members, np.s_[:, None]), values)
 
 
-def for_members(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Map a function over the leading axis. A lone member skips ``vmap``, which is slower."""
-    if len(jax.tree.leaves(arguments)[0]) > 1:
+def for_members(function: Callable[..., _Tree], *arguments: object) -> _Tree:
+    """Map a function over the arguments' leading axis of components.
+
+    A single component is passed to the function directly, because ``vmap`` is slower.
+    """
+    component_count = len(jax.tree.leaves(arguments)[0])
+    if component_count > 1:
         return jax.vmap(function)(*arguments)
-    return taken(function(*taken(arguments, 0)), None)
+    result = function(*taken(arguments, 0))
+    return taken(result, None)

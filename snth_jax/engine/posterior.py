@@ -1,12 +1,18 @@
-"""The posterior density that NUTS samples: the one row likelihood, and weak priors.
+"""The posterior density that NUTS samples: the fit's own likelihood, under weak priors.
 
-Its coordinates are the mean and the covariance of the latent rows, which stay put when the skew
-changes. They are in the engine's standardised units, so the priors follow the data's own.
-``docs/methods.md`` lists the priors.
+``results/uncertainty/sampling.py`` runs the sampler, and ``docs/methods.md`` lists the priors.
+
+The coordinates are the mean and the covariance of the latent rows, which are the residuals with
+their heavy tails removed. As in Azzalini's centred parameterisation, these stay put when the
+skewness changes. They are in standardised units, so the priors follow the data's own scale.
+
+A ``Point`` holds the parameters as the likelihood takes them. Each of its components is a
+``Member``: a location, tails, the Cholesky factor of the scale matrix Ω, and the slant, which is
+Azzalini's skewness vector. A part is a fitted transformation of the data, with priors of its own.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,160 +30,217 @@ from snth_jax.kernels.params import Params, gram
 from snth_jax.special.linalg import cholesky, inverse_factor, row_norms, unit_rows
 from snth_jax.special.shapes import Scalar
 
-CENTER_SPREAD, _LOG_WIDTH_SPREAD, _TAIL_SPREAD = 5.0, 2.0, 0.3
-_SLANT_SCALE, _SLANT_DF = 2.5, 4  # of a t law, which lets clear evidence have a sharp edge
-_CONCENTRATION = 2  # of the proportions' Dirichlet law, which keeps them off 0
+# The standard deviations of the normal priors on a mean and on a log standard deviation, and the
+# scale of the half-normal prior on a tail.
+CENTER_SPREAD = 5.0
+_LOG_WIDTH_SPREAD = 2.0
+_TAIL_SPREAD = 0.3
+# The whitened slant has a multivariate t prior, so that clear evidence can make it very large.
+_SLANT_SCALE = 2.5
+_SLANT_DF = 4
+_CONCENTRATION = 2  # of the proportions' Dirichlet prior, which keeps them off 0
+
 _SMALL_TAIL = 0.02  # a tail's coordinate is its logarithm below this, and the tail itself above
-_SHARPEST_START = 1e4  # α*², where a fit has run up its edge
-_HALF_VARIANCE = 1 - 2 / math.pi  # the variance of a half-normal
+_LEAST_START_TAIL = 0.5  # times _SMALL_TAIL, for a chain's start: a tail of 0 has no coordinate
+_MOST_START_STRENGTH = 1e4  # slantᵀ·Ω·slant at a chain's start, if the fit's slant has diverged
+_HALF_NORMAL_VARIANCE = 1 - 2 / math.pi
 
 
 class Own(NamedTuple):
-    """The coordinates of one component, or of several along a leading axis."""
+    """The unconstrained coordinates of one component, or of several along a leading axis.
 
-    center: Any
-    log_width: Any
-    angles: Any  # the partial correlations' artanh, by rows of the lower triangle
-    lean: Any  # the whitened slant; or SNTH's own skew, where a held value needs that
-    tail: Any
+    If a fixed value needs SNTH's own parameters (``Model.natural``), these stand for its location,
+    log scale, correlation, skew and tail instead.
+    """
+
+    center: Array  # the mean of the latent rows, plus the location
+    log_width: Array  # the logs of their standard deviations
+    angles: Array  # the artanh of their partial correlations, by rows of the lower triangle
+    lean: Array  # the whitened slant
+    tail: Array  # the tails, before a softplus
 
 
 class Position(NamedTuple):
-    """All coordinates. One that is held has its prior, and no effect."""
+    """All coordinates of a model. A fixed parameter's follows its prior, and has no effect."""
 
-    own: Own
-    logits: Any  # of each component but the first, against that one
-    values: Fields  # the parts' parameters, on their unbounded scales
+    own: Own  # the components' coordinates
+    logits: Array  # the log proportion of each component but the first, relative to the first
+    values: Fields  # the parts' parameters, on their unconstrained scales
 
 
 def _log_cosh(x: Array) -> Array:
+    """Return log(cosh(x)), without overflow."""
     return jnp.logaddexp(x, -x) - math.log(2)
 
 
-def _tail(own: Own) -> Array:
-    return _SMALL_TAIL * jax.nn.softplus(own.tail)
+def _positive_tail(component: Own) -> Array:
+    """Return the tails that a component's coordinates stand for."""
+    return _SMALL_TAIL * jax.nn.softplus(component.tail)
 
 
-def _natural_member(own: Own, held: Held) -> Member:
-    angles = coordinates.triangle(own.angles, len(own.center), -1)
+def _natural_member(component: Own, held: Held) -> Member:
+    """Return the distribution for coordinates that stand for SNTH's own parameters."""
+    angles = coordinates.triangle(component.angles, len(component.center), -1)
     factor = coordinates.correlation_factor(angles, held.correlation)
-    free = own.center, jnp.exp(own.log_width), own.lean, _tail(own)
-    loc, scale, skew, tail = map(hold, (held.loc, held.scale, held.skew, held.tail), free)
+    free_scale = jnp.exp(component.log_width)
+    free_tail = _positive_tail(component)
+    loc = hold(held.loc, component.center)
+    scale = hold(held.scale, free_scale)
+    skew = hold(held.skew, component.lean)
+    tail = hold(held.tail, free_tail)
     return snth_member(Params(loc, scale, factor, skew, tail))
 
 
-def _centered_member(own: Own, held: Held, tail_has_units: bool) -> Member:
-    size = len(own.center)
-    width = jnp.exp(own.log_width)
-    angles = coordinates.triangle(own.angles, size, -1)
-    left = jnp.exp(-_log_cosh(angles) @ np.tri(size, k=-1).T)  # of each row's unit length
-    root = width[:, None] * left * (jnp.tanh(angles) + np.eye(size))
-    slant = hold(held.skew, own.lean @ inverse_factor(root))
-    lean = slant @ root
-    strength = lean @ lean
-    mean = root @ lean * jnp.sqrt((1 - _HALF_VARIANCE) / (1 + _HALF_VARIANCE * strength))
-    factor = cholesky(gram(root) + jnp.outer(mean, mean))
-    slant *= jnp.sqrt((1 + _HALF_VARIANCE * strength) / (1 + strength))
+def _centered_member(component: Own, held: Held, tail_has_units: bool) -> Member:
+    """Return the distribution for coordinates that stand for the latent mean and covariance.
+
+    If the family's ``tail_has_units``, as SNTH's does, it is divided by the latent variance.
+    """
+    size = len(component.center)
+    width = jnp.exp(component.log_width)
+    angles = coordinates.triangle(component.angles, size, -1)
+    # What the earlier columns of the correlation's Cholesky factor leave of each row's unit length.
+    remaining_length = jnp.exp(-_log_cosh(angles) @ np.tri(size, k=-1).T)
+    covariance_root = width[:, None] * remaining_length * (jnp.tanh(angles) + np.eye(size))
+
+    slant = hold(held.skew, component.lean @ inverse_factor(covariance_root))
+    white_slant = slant @ covariance_root
+    strength = white_slant @ white_slant
+    direction = covariance_root @ white_slant
+    latent_mean = direction * jnp.sqrt(
+        (1 - _HALF_NORMAL_VARIANCE) / (1 + _HALF_NORMAL_VARIANCE * strength)
+    )
+    # Ω is the second moment about the location. The slant is rescaled so that slantᵀ·Ω·slant is the
+    # strength above.
+    factor = cholesky(gram(covariance_root) + jnp.outer(latent_mean, latent_mean))
+    slant *= jnp.sqrt((1 + _HALF_NORMAL_VARIANCE * strength) / (1 + strength))
     if held.unit_variance is not None:
         factor /= jnp.where(held.unit_variance > 0, row_norms(factor), 1)[:, None]
-    tail = _tail(own) / (width**2 if tail_has_units else 1)
-    return Member(hold(held.loc, own.center - mean), hold(held.tail, tail), factor, slant)
+
+    tail = _positive_tail(component) / (width**2 if tail_has_units else 1)
+    loc = hold(held.loc, component.center - latent_mean)
+    return Member(loc, hold(held.tail, tail), factor, slant)
 
 
-def _values(setting: Setting, position: Position) -> Fields:
-    """The parts' values at a position, with the held ones in their places."""
-    return jax.tree.map(
-        hold, setting.held.values, of_each(setting.parts, "bounded", position.values)
-    )
+def _part_values(setting: Setting, position: Position) -> Fields:
+    """Return the parts' parameters at a position, with the fixed ones in their places."""
+    free_values = of_each(setting.parts, "bounded", position.values)
+    return jax.tree.map(hold, setting.held.values, free_values)
 
 
-def _spreads(setting: Setting, position: Position, count: Scalar) -> Fields:
-    """The parts' guesses at some posterior spreads. They are the same in either set of units."""
-    return of_each(setting.parts, "posterior_spreads", _values(setting, position), count)
+def _part_spreads(setting: Setting, position: Position, count: Scalar) -> Fields:
+    """Return the parts' rough posterior standard deviations for some of their parameters.
+
+    They are the same whether or not the position has been scaled by :func:`to_sampler`.
+    """
+    return of_each(setting.parts, "posterior_spreads", _part_values(setting, position), count)
 
 
 def to_sampler(setting: Setting, position: Position, count: Scalar) -> Position:
-    """Divide some coordinates by their likely spreads under so many rows. NUTS moves in those."""
-    spreads = _spreads(setting, position, count)
+    """Return a position in the coordinates in which NUTS moves.
+
+    Some of the parts' coordinates are divided by their rough posterior standard deviations for
+    ``count`` rows.
+    """
+    spreads = _part_spreads(setting, position, count)
     scaled = {name: position.values[name] / spread for name, spread in spreads.items()}
     return position._replace(values=position.values | scaled)
 
 
 def from_sampler(setting: Setting, position: Position, count: Scalar) -> tuple[Position, Array]:
-    """Undo :func:`to_sampler`, and give the log of this map's Jacobian."""
-    spreads = _spreads(setting, position, count)
+    """Undo :func:`to_sampler`, and also return the log-Jacobian of this transformation."""
+    spreads = _part_spreads(setting, position, count)
     scaled = {name: position.values[name] * spread for name, spread in spreads.items()}
     log_jacobian = sum((jnp.log(spread).sum() for spread in spreads.values()), jnp.zeros(()))
     return position._replace(values=position.values | scaled), log_jacobian
 
 
 def point_at(model: Model, setting: Setting, position: Position) -> Point:
-    """The point that these coordinates stand for."""
+    """Return the model's parameters that these coordinates stand for."""
 
-    def member(own: Own) -> Member:
+    def member_of(component: Own) -> Member:
         if model.natural:
-            return _natural_member(own, setting.held)
-        return _centered_member(own, setting.held, model.form.tail_has_units)
+            return _natural_member(component, setting.held)
+        return _centered_member(component, setting.held, model.form.tail_has_units)
 
     log_shares = jax.nn.log_softmax(jnp.pad(position.logits, (1, 0)))
-    return Point(log_shares, for_members(member, position.own), _values(setting, position))
+    members = for_members(member_of, position.own)
+    return Point(log_shares, members, _part_values(setting, position))
 
 
 def _log_prior(position: Position, log_shares: Array) -> Scalar:
-    """The members' prior, as a density of the coordinates: so with the Jacobians of their maps."""
-    own, size = position.own, position.own.center.shape[1]
-    normal = (
-        own.center / CENTER_SPREAD,
-        own.log_width / _LOG_WIDTH_SPREAD,
-        _tail(own) / _TAIL_SPREAD,
+    """Return the log prior of the components and their proportions, up to a constant.
+
+    It is a density of the unconstrained coordinates, so it includes their Jacobians.
+    """
+    components = position.own
+    size = components.center.shape[1]
+    z_scores = (
+        components.center / CENTER_SPREAD,
+        components.log_width / _LOG_WIDTH_SPREAD,
+        _positive_tail(components) / _TAIL_SPREAD,
     )
-    total = -sum(jnp.sum(each * each) for each in normal) / 2 + jax.nn.log_sigmoid(own.tail).sum()
-    # A uniform correlation matrix has independent partial correlations, with symmetric beta laws.
-    total -= jnp.sum((size - np.tril_indices(size, -1)[1]) * _log_cosh(own.angles))
-    strength = jnp.sum(own.lean**2, axis=1) * size / (_SLANT_DF * _SLANT_SCALE**2)
-    total -= (_SLANT_DF + size) / 2 * jnp.log1p(strength).sum()
-    return total + _CONCENTRATION * log_shares.sum()
+    log_prior = -sum(jnp.sum(z * z) for z in z_scores) / 2
+    log_prior += jax.nn.log_sigmoid(components.tail).sum()  # the Jacobian of the softplus
+
+    # A uniform correlation matrix (LKJ with shape 1) has independent partial correlations, with
+    # symmetric beta distributions.
+    angle_columns = np.tril_indices(size, -1)[1]
+    log_prior -= jnp.sum((size - angle_columns) * _log_cosh(components.angles))
+
+    scaled_strength = jnp.sum(components.lean**2, axis=1) * size / (_SLANT_DF * _SLANT_SCALE**2)
+    log_prior -= (_SLANT_DF + size) / 2 * jnp.log1p(scaled_strength).sum()
+    return log_prior + _CONCENTRATION * log_shares.sum()
 
 
-def log_density_and_gradient(model: Model, rows: Rows, setting: Setting, position: Position) -> Any:
-    """The log-density up to a constant, and its gradient, which is summed block by block."""
+def log_density_and_gradient(
+    model: Model, rows: Rows, setting: Setting, position: Position
+) -> tuple[Array, Position]:
+    """Return the log posterior density up to a constant, and its gradient, in NUTS's coordinates.
 
-    def build(position: Position) -> tuple[Any, Scalar]:
+    The chain rule is applied in two steps, so that the data are differentiated block by block.
+    """
+
+    def prepared_and_prior(position: Position) -> tuple[loglik.Prepared, Scalar]:
         position, log_jacobian = from_sampler(setting, position, weight_of(rows))
         point = point_at(model, setting, position)
-        at = loglik.prepared(setting.parts, point)
-        prior = _log_prior(position, point.log_shares)
-        prior += log_jacobian
-        if setting.prior is not None:
-            prior -= objective.member_costs(model, setting, point, at, jnp.ones(())).sum()
-        return at, sum((part.log_prior(position.values) for part in setting.parts), prior)
+        prepared = loglik.prepared(setting.parts, point)
+        log_prior = _log_prior(position, point.log_shares)
+        log_prior += log_jacobian
+        if setting.prior is not None:  # the penalties of ``shrink=True`` act as a further prior
+            log_prior -= objective.member_costs(model, setting, point, prepared, jnp.ones(())).sum()
+        part_priors = (part.log_prior(position.values) for part in setting.parts)
+        return prepared, cast(Array, sum(part_priors, log_prior))
 
-    (at, prior), pull = jax.vjp(build, position)
-    value, slope = loglik.with_gradient(model.form, setting.parts, at, rows)
-    return value + prior, pull((slope, jnp.ones_like(prior)))[0]
+    (prepared, log_prior), position_vjp = jax.vjp(prepared_and_prior, position)
+    log_likelihood, score = loglik.with_gradient(model.form, setting.parts, prepared, rows)
+    log_density = log_likelihood + log_prior
+    (gradient,) = position_vjp((score, jnp.ones_like(log_prior)))
+    return log_density, gradient
 
 
-def _own_of(model: Model, member: Member) -> Own:
-    """On the host: the coordinates of a member, with a tail of 0 moved off its bound."""
+def _coordinates_of(model: Model, member: Member) -> Own:
+    """Return a component's coordinates in NumPy, with a tail of 0 or a huge slant moved inside."""
     if model.natural:
-        center, width, root, lean, tail = snth_params(member)
+        center, width, correlation_root, lean, tail = snth_params(member)
     else:
-        level = starts.milder(model.form, member, 0.0)
-        center = level.loc
-        width = row_norms(level.factor)
-        root = unit_rows(level.factor)
-        lean = member.slant @ level.factor
-        lean *= min(float(member.strength), _SHARPEST_START) ** 0.5 / (
-            np.linalg.norm(lean) + 1e-300
-        )
+        symmetric = starts.milder(model.form, member, 0.0)  # the same latent mean and covariance
+        center = symmetric.loc
+        width = row_norms(symmetric.factor)
+        correlation_root = unit_rows(symmetric.factor)
+        lean = member.slant @ symmetric.factor
+        wanted_length = min(float(member.strength), _MOST_START_STRENGTH) ** 0.5
+        lean *= wanted_length / (np.linalg.norm(lean) + 1e-300)
         tail = member.tail * (width**2 if model.form.tail_has_units else 1)
-    angles = np.asarray(coordinates.partial_angles(root))[np.tril_indices(len(root), -1)]
-    soft = np.maximum(tail / _SMALL_TAIL, 0.5)
-    return Own(center, np.log(width), angles, lean, soft + np.log(-np.expm1(-soft)))
+    angle_matrix = np.asarray(coordinates.partial_angles(correlation_root))
+    angles = angle_matrix[np.tril_indices(len(correlation_root), -1)]
+    relative_tail = np.maximum(tail / _SMALL_TAIL, _LEAST_START_TAIL)
+    tail_coordinate = relative_tail + np.log(-np.expm1(-relative_tail))  # the inverse of softplus
+    return Own._make([center, np.log(width), angles, lean, tail_coordinate])
 
 
 def position_of(model: Model, setting: Setting, point: Point) -> Position:
-    """On the host: the coordinates of a point, or of one near it if it lies on a bound."""
-    own = stacked([_own_of(model, each.member(0)) for each in point.each()])
+    """Return the coordinates of a point in NumPy, or of one near it if it lies on a bound."""
+    components = stacked([_coordinates_of(model, single.member(0)) for single in point.each()])
     logits = point.log_shares[1:] - point.log_shares[0]
-    return Position(own, logits, of_each(setting.parts, "unbounded", point.values))
+    return Position(components, logits, of_each(setting.parts, "unbounded", point.values))

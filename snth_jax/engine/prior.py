@@ -1,4 +1,12 @@
-"""The penalty of ``shrink=True``. ``fitting/shrinking.py`` chooses its targets and strengths."""
+"""The shrinkage penalty of ``shrink=True``, which ``objective.py`` adds for each component.
+
+It draws the scale matrix Ω towards a target by adding pseudo-observations, as an inverse Wishart
+prior does, and it draws the tail parameters towards each other. ``fitting/shrinking.py`` chooses
+the target and the strengths.
+
+A ``Member`` is one component, and its slant is Azzalini's skewness vector. The latent rows are the
+residuals with their heavy tails removed.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,48 +19,56 @@ from snth_jax.special.shapes import Matrix, Scalar, Tails, Vector
 
 
 class Prior(NamedTuple):
-    """What a member is drawn towards, in the engine's units."""
+    """What a component is shrunk towards, in standardised units."""
 
-    rows: Scalar  # imagined ones, which have the covariance below
-    covariance: Matrix  # of the latent rows
-    tail_weights: Tails  # times a tail, that tail in units of its prior spread; 0 if held
+    rows: Scalar  # the number of pseudo-observations
+    covariance: Matrix  # their covariance, on the scale of the latent rows
+    tail_weights: Tails  # these put each tail in units of its prior standard deviation; 0 if fixed
 
 
 class Shrinkage(NamedTuple):
-    """What a result says of the prior that its rows chose."""
+    """What a result reports about the prior that was chosen from its data."""
 
-    rows: float  # imagined ones
-    factors: int
-    spared: float  # how many parameters the prior decides, in effect
+    rows: float  # the number of pseudo-observations
+    factors: int  # the number of factors in the target covariance
+    spared: float  # the effective number of parameters that the prior decides
 
 
-def _lean(prior: Prior, slant: Vector) -> tuple[Matrix, Scalar]:
-    """m·mᵀ and m's squared whitened length, for the latent mean m that goes with this slant.
+def _implied_mean_products(prior: Prior, slant: Vector) -> tuple[Matrix, Scalar]:
+    """Return m·mᵀ and mᵀ·C⁻¹·m, for the latent mean m that goes with this slant.
 
-    That is the mean of a skew-normal with the prior's covariance: exact at a slant of 0 and of ∞.
+    m is the mean of a skew-normal with the prior's covariance C. The formula is exact at a slant
+    of 0 and of ∞.
     """
-    pull = jnp.sum(prior.covariance * slant[None], axis=1)
-    strength = jnp.sum(pull * slant)
-    share = 2 / (math.pi + (math.pi - 2) * strength)
-    return share * jnp.outer(pull, pull), share * strength
+    direction = jnp.sum(prior.covariance * slant[None], axis=1)
+    strength = jnp.sum(direction * slant)
+    multiplier = 2 / (math.pi + (math.pi - 2) * strength)
+    return multiplier * jnp.outer(direction, direction), multiplier * strength
 
 
 def imagined_scatter(prior: Prior, slant: Vector) -> Matrix:
-    """The imagined rows' mean cross-product. They lean as the law does, so they oppose no skew."""
-    return prior.covariance + _lean(prior, slant)[0]
+    """Return the pseudo-observations' mean cross-product about the location.
+
+    They are given the mean that the slant implies, so that they do not oppose any skewness.
+    """
+    mean_outer, _ = _implied_mean_products(prior, slant)
+    return prior.covariance + mean_outer
 
 
 def cost(prior: Prior, member: Member, whitener: Matrix) -> Scalar:
-    """The imagined rows' Kullback–Leibler divergence from Ω, and the tails' spread.
+    """Return a component's shrinkage penalty; ``whitener`` is the inverse of Ω's Cholesky factor.
 
-    The first leaves out a constant, the log-determinant of the prior's covariance.
+    The penalty on Ω is the pseudo-observations' Kullback–Leibler divergence from it, less a
+    constant: the log-determinant of the prior's covariance. The penalty on the free tails is half
+    their sum of squares about their mean.
     """
-    lean = _lean(prior, member.slant)[1]
+    _, squared_mean = _implied_mean_products(prior, member.slant)
     trace = jnp.sum(apply(whitener, imagined_scatter(prior, member.slant)) * whitener)
-    divergence = trace - len(whitener) - 2 * jnp.sum(jnp.log(diagonal(whitener))) - jnp.log1p(lean)
+    log_det_precision = 2 * jnp.sum(jnp.log(diagonal(whitener)))
+    twice_divergence = trace - len(whitener) - log_det_precision - jnp.log1p(squared_mean)
+
     tails = member.tail * prior.tail_weights
-    drawn = prior.tail_weights > 0
-    tails = jnp.where(
-        drawn, tails - tails.sum() / jnp.maximum(drawn.sum(), 1).astype(tails.dtype), 0
-    )
-    return (prior.rows * divergence + jnp.sum(tails * tails)) / 2
+    is_shrunk = prior.tail_weights > 0
+    mean_tail = tails.sum() / jnp.maximum(is_shrunk.sum(), 1).astype(tails.dtype)
+    deviations = jnp.where(is_shrunk, tails - mean_tail, 0)
+    return (prior.rows * twice_divergence + jnp.sum(deviations * deviations)) / 2

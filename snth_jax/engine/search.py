@@ -1,45 +1,64 @@
-"""The search over starts, as one resumable state machine for a single law and for a mixture.
+"""Multi-start optimisation, as one resumable state machine for single distributions and mixtures.
 
-The optimiser is compiled once, and a caller on the host can pause it to show progress or to
-stop. Each time a run ends, the search takes one of these transitions::
+A run is the optimiser's path from one starting point, and a search is the runs from all starts. It
+first explores one start after another, and then checks the best point by running again from it.
+
+The optimiser is compiled once, and a caller in Python can pause it to show progress or to stop.
+Each time a run ends, the search takes one of these transitions::
 
     EXPLORING → EXPLORING   another start is wanted
-    EXPLORING → CHECKING    the best point is in doubt: a tail must settle, its run stopped
-    CHECKING  → CHECKING      short, or it is on an edge whose supremum is the result
+    EXPLORING → CHECKING    the best point is in doubt: a tail must settle on or off its bound, its
+    CHECKING  → CHECKING      run stopped short, or it is a boundary estimate that will be reported
     either    → DONE        otherwise
 
-``lanes.py`` deals a round of starts to copies of the search that work at the same time.
-``fallback.py`` decides which searches a fit needs, with the penalty or without.
+At a boundary estimate the slant, Azzalini's skewness vector, diverges, so the likelihood has a
+supremum but no maximum. The slant penalty prevents that. α* is the length of the whitened slant.
+``count`` is always the number of rows.
+
+``lanes.py`` deals a round of starts to lanes: copies of the search that work at the same time.
+``fallback.py`` decides which searches a fit needs, with the slant penalty or without.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from snth_jax.engine import endings, findings, objective
 from snth_jax.engine.findings import Findings
 from snth_jax.engine.optimizer import Run, resumed, select
 from snth_jax.engine.points import Point, Points, for_members, taken
-from snth_jax.engine.rows import Rows, room_for_latent, weight_of
+from snth_jax.engine.rows import Rows, latent_buffer, weight_of
 from snth_jax.engine.settings import Model, Options
 from snth_jax.engine.status import Ending, Penalty, Phase
 from snth_jax.special.arrays import as_count, namespace
 from snth_jax.special.shapes import Count, Flag, Scalar
 
-FIRST_ROUND = 4  # mild starts, which always run
-# For each further optimum found, since disagreement hints at yet another. On 790 real and simulated
-# tables, six led to no higher maximum than two.
+# Exploring.
+FIRST_ROUND = 4  # mildly skewed starts, which always run
+# So many more starts run for each further optimum that is found, since disagreement hints at yet
+# another. On 790 real and simulated tables, six led to no higher maximum than two.
 _MORE_STARTS = 2
+
+# Checking.
 _MOST_CHECKS = 6  # tails that have not settled after so many runs go in circles
-_EDGE_RERUNS = 3  # the last leaves the supremum about 0.001 short
-_BRAKE, _BRAKE_DECAY = 1e-3, 0.1  # share of the penalty per row, and its fall with each rerun
-_BRAKED_ROWS = 500  # a stronger brake could hold the slant so low that it passes for finite
-_LEAST_TAIL = 1e-3  # of the form's unit: a tail that starts at 0 stays there
-# On a subsample, the log-likelihood ratio of two optima has a standard deviation of a few units.
-_CLOSE_ON_SAMPLE, _MOST_SURVIVORS = 25, 6
+_BOUNDARY_RERUNS = 3  # the last ends about 0.001 short of the log-likelihood's supremum
+_LEAST_TAIL = 1e-3  # in the family's tail unit, for a rerun: a tail that starts at 0 stays there
+
+# The brake is the small share of the slant penalty under which a boundary estimate is rerun.
+_BRAKE_PER_ROW = 1e-3
+_BRAKE_DECAY = 0.1  # the factor by which it falls with each rerun
+_MOST_BRAKED_ROWS = 500  # a stronger brake could hold the slant so low that it passes for finite
+
+# Which optima of a subsample go on to all the rows. On a subsample, the log-likelihood ratio of two
+# optima has a standard deviation of a few units.
+_CLOSE_ON_SAMPLE = 25
+_MOST_SURVIVORS = 6
+
+# The run, its ending, its value at the latest review, and the buffer for latent values.
+_RunState = tuple[Run, Array, Array, Array | None]
 
 
 class Starts(NamedTuple):
@@ -47,38 +66,38 @@ class Starts(NamedTuple):
 
     points: Points
     least: Count  # how many are always tried
-    most: Count  # how many are usable
+    most: Count  # how many are usable; the others are padding
 
 
 class Share(NamedTuple):
     """How much of the search one call of :func:`advance` does."""
 
-    steps: Count  # evaluations, at most
-    stride: Count  # a lane takes every so-manyth start; 0 for the search itself
-    end: Count  # it stops before exploring this start, or a later one
+    steps: Count  # the most evaluations of the likelihood
+    stride: Count  # a lane moves on by so many starts at a time; 0 for the search itself
+    end: Count  # the call stops before it explores the start with this index, or a later one
 
 
-_ALL = as_count(2**31 - 1)
-WHOLE = Share(_ALL, 0 * _ALL, _ALL)
+_UNLIMITED = as_count(2**31 - 1)
+WHOLE = Share(steps=_UNLIMITED, stride=0 * _UNLIMITED, end=_UNLIMITED)
 
 
 class Attempt(NamedTuple):
     """The run in progress. When a search is done, it is ready to go on from the last run's end."""
 
     run: Run
-    anchor: Point  # where it began
-    ending: Count
-    mark: Scalar  # its value at the latest review
+    anchor: Point  # where the run began, which is the origin of its coordinates
+    ending: Count  # a code of ``Ending``
+    mark: Scalar  # the run's value at the latest periodic review of a mixture's progress
 
 
 class Course(NamedTuple):
     """How far the search has come."""
 
-    phase: Count
-    start: Count  # the index of the latest one
-    checks: Count  # reruns from the best point, to settle its tails or to follow its edge
+    phase: Count  # a code of ``Phase``
+    start: Count  # the index of the latest start
+    checks: Count  # reruns from the best point, to settle its tails or to approach its supremum
     retries: Count  # reruns from a point at which a run stopped short
-    penalized: Flag
+    penalized: Flag  # whether this search has the slant penalty
     steps: Count  # evaluations in the runs that have ended
 
 
@@ -86,17 +105,17 @@ class Search(NamedTuple):
     """All that is needed to pause a search and to go on with it."""
 
     attempt: Attempt
-    found: Findings
+    found: Findings  # the best point so far, and where each start led
     course: Course
 
     @property
     def steps(self) -> Count:
-        """Evaluations of the likelihood so far."""
+        """The number of evaluations of the likelihood so far."""
         return self.course.steps + self.attempt.run.steps
 
 
 def attempt_from(model: Model, rows: Rows, anchor: Point) -> Attempt:
-    """A run about to leave ``anchor``."""
+    """Return a run that is about to leave ``anchor``."""
     run = objective.start_run(model, rows, anchor)
     running = namespace(run.x).full((), int(Ending.RUNNING), np.int32)
     return Attempt(run, anchor, running, run.value)
@@ -105,71 +124,95 @@ def attempt_from(model: Model, rows: Rows, anchor: Point) -> Attempt:
 def begin(
     model: Model, rows: Rows, starts: Starts, penalized: Flag, attempt: Attempt | None = None
 ) -> Search:
-    """A search about to run its first start, or in its place the ``attempt`` of an earlier one."""
+    """Return a search that is about to run its first start.
+
+    The ``attempt`` of an earlier search, if one is given, takes the place of that start.
+    """
     xp = namespace(starts.points.log_shares)
-    attempt = attempt or attempt_from(model, rows, taken(starts.points, 0))
+    if attempt is None:
+        attempt = attempt_from(model, rows, taken(starts.points, 0))
     zero = xp.zeros((), xp.int32)
-    course = Course(xp.int32(Phase.EXPLORING), zero, zero, zero, xp.asarray(penalized), zero)
+    course = Course(
+        phase=xp.int32(Phase.EXPLORING),
+        start=zero,
+        checks=zero,
+        retries=zero,
+        penalized=xp.asarray(penalized),
+        steps=zero,
+    )
     return Search(attempt, findings.nothing_yet(attempt.run, starts.points), course)
 
 
-def _seeks_supremum(found: Findings, options: Options) -> Flag:
-    """Whether the best point is on an edge, and no penalised fit will replace it."""
-    return (found.status == Ending.BOUNDARY) & (options.penalty == Penalty.NEVER)
+def _seeks_supremum(so_far: Findings, options: Options) -> Flag:
+    """Whether the best point is a boundary estimate that no penalised fit will replace."""
+    return (so_far.status == Ending.BOUNDARY) & (options.penalty == Penalty.NEVER)
 
 
 def _brake(state: Search, options: Options, count: Scalar) -> Scalar:
-    """The share of the penalty in a rerun of an edge; 0 in any other run.
+    """Return the share of the slant penalty in a rerun of a boundary estimate; 0 in any other run.
 
-    Unchecked, the slant reaches its limit before the rest is in place, and rounding decides how
-    far short the run ends. Like an interior-point barrier, a small share gives the run a maximum
-    to converge to. That lies about twice the share below the supremum.
+    Unchecked, the slant reaches its limit before the other parameters are in place, and rounding
+    decides how far short the run ends. Like an interior-point barrier, a small share gives the run
+    a maximum to converge to. That lies about twice the share below the supremum.
     """
-    rerun = _seeks_supremum(state.found, options) & (state.course.phase == Phase.CHECKING)
+    is_rerun = _seeks_supremum(state.found, options) & (state.course.phase == Phase.CHECKING)
     decay = _BRAKE_DECAY ** state.course.checks.astype(count.dtype)
-    return jnp.where(rerun, _BRAKE * jnp.minimum(count, _BRAKED_ROWS) * decay, 0.0)
+    share = _BRAKE_PER_ROW * jnp.minimum(count, _MOST_BRAKED_ROWS) * decay
+    return jnp.where(is_rerun, share, 0.0)
 
 
-def _blunted(model: Model, point: Point, count: Scalar) -> Point:
-    """A point whose edge may have turned sharp too early, eased so that the rest can move again."""
-    members, shrink = point.members, jnp.minimum(count * lax.rsqrt(point.edge_strength), 1)
-    tail = jnp.maximum(
-        members.tail, _LEAST_TAIL * for_members(model.form.tail_unit, members.factor)
-    )
+def _eased_off_boundary(model: Model, point: Point, count: Scalar) -> Point:
+    """Return the point with α* at most the number of rows, and with its tails off 0.
+
+    The slant may have diverged too early. From here the other parameters can move again.
+    """
+    members = point.members
+    shrink = jnp.minimum(count * lax.rsqrt(point.edge_strength), 1)
+    least_tail = _LEAST_TAIL * for_members(model.form.tail_unit, members.factor)
+    tail = jnp.maximum(members.tail, least_tail)
     return point._replace(members=members._replace(slant=shrink * members.slant, tail=tail))
 
 
-def _wanted(found: Findings, starts: Starts) -> Count:
-    """How many starts the findings so far call for."""
-    more = _MORE_STARTS * abs(found.optima - 1)
-    return namespace(more, starts.most).minimum(starts.least + more, starts.most)
+def _starts_wanted(so_far: Findings, starts: Starts) -> Count:
+    """Return how many starts to try in all: more than the least, unless all led to one optimum."""
+    extra = _MORE_STARTS * abs(so_far.optima - 1)
+    return namespace(extra, starts.most).minimum(starts.least + extra, starts.most)
 
 
 def has_failed(state: Search) -> Flag:
-    """Whether the fit has collapsed, so that no further start matters."""
+    """Whether the fit has collapsed onto tied values or a few rows, so no further start matters."""
     return state.found.value == -jnp.inf
 
 
 def wants_another(state: Search, starts: Starts) -> Flag:
     """Whether the findings call for a start after the latest one."""
-    return (state.course.start + 1 < _wanted(state.found, starts)) & ~has_failed(state)
+    has_more = state.course.start + 1 < _starts_wanted(state.found, starts)
+    return has_more & ~has_failed(state)
 
 
-def _doubt(
-    model: Model, state: Search, options: Options, braked: Flag, count: Scalar
+def _next_check(
+    model: Model, state: Search, options: Options, was_braked: Flag, count: Scalar
 ) -> tuple[Point, Flag, Flag]:
-    """Where a check would start, whether one is due, and whether a tail is still unsettled."""
-    found, checks = state.found, state.course.checks
-    converged = found.status == Ending.CONVERGED
-    at_edge = _seeks_supremum(found, options)
-    latest = select(at_edge & braked, state.attempt.run.kept, found.best)
-    anchor, unchanged = endings.settle_tails(model.form, latest, options.setting.held, count)
-    anchor = select(at_edge & ~braked, _blunted(model, found.best.point, count), anchor)
-    has_settled = (options.slack > 0) & (checks > 0)  # once is close enough
-    unsettled = converged & ~unchanged & ~has_settled & (options.retries > 0)
-    due = unsettled | (at_edge & (checks < _EDGE_RERUNS))
-    due |= braked & converged  # a finite maximum after all, to be found without the brake
-    return anchor, due & (checks < _MOST_CHECKS), unsettled
+    """Decide whether the best point needs another run, after one that ``was_braked`` or not.
+
+    Returns where that run would start, whether it is due, and whether a tail is still unsettled.
+    """
+    so_far = state.found
+    checks = state.course.checks
+    converged = so_far.status == Ending.CONVERGED
+    at_boundary = _seeks_supremum(so_far, options)
+
+    # The first rerun of a boundary estimate eases the best point, and later ones continue the last.
+    latest = select(at_boundary & was_braked, state.attempt.run.kept, so_far.best)
+    anchor, tails_unchanged = endings.settle_tails(model.form, latest, options.setting.held, count)
+    is_first_rerun = at_boundary & ~was_braked
+    anchor = select(is_first_rerun, _eased_off_boundary(model, so_far.best.point, count), anchor)
+
+    is_close_enough = (options.slack > 0) & (checks > 0)  # a rough fit settles its tails only once
+    is_unsettled = converged & ~tails_unchanged & ~is_close_enough & (options.retries > 0)
+    is_due = is_unsettled | (at_boundary & (checks < _BOUNDARY_RERUNS))
+    is_due |= was_braked & converged  # a finite maximum after all, to be found without the brake
+    return anchor, is_due & (checks < _MOST_CHECKS), is_unsettled
 
 
 def _transition(
@@ -181,96 +224,128 @@ def _transition(
     state: Search,
     stride: Count,
 ) -> Search:
-    """Record the run that has ended, and take one of the transitions above."""
-    (run, anchor, ending, _), course = state.attempt, state.course
-    braked = _brake(state, options, count) > 0
-    exploring = course.phase == Phase.EXPLORING
-    found = findings.record(state.found, run, ending, course.start, exploring, braked, count)
-    state = state._replace(found=found)
+    """Record the run that has ended, and return the search in its next phase with its next run."""
+    run, anchor, ending, _ = state.attempt
+    course = state.course
+    was_braked = _brake(state, options, count) > 0
+    was_exploring = course.phase == Phase.EXPLORING
+    so_far = findings.record(
+        state.found, run, ending, course.start, was_exploring, was_braked, count
+    )
+    state = state._replace(found=so_far)
 
-    explore = exploring & wants_another(state, starts)
-    explore |= stride > 0
-    doubted, due, unsettled = _doubt(model, state, options, braked, count)
-    retry = ~explore & (found.status == Ending.MAX_STEPS) & (course.retries < options.retries)
-    check = ~explore & (due | retry)
-    done = ~explore & ~(due | retry)
-    phase = jnp.where(check, int(Phase.CHECKING), int(Phase.DONE))
+    will_explore = was_exploring & wants_another(state, starts)
+    will_explore |= stride > 0  # a lane only explores
+    check_anchor, is_check_due, is_unsettled = _next_check(model, state, options, was_braked, count)
+    will_retry = (
+        ~will_explore & (so_far.status == Ending.MAX_STEPS) & (course.retries < options.retries)
+    )
+    will_check = ~will_explore & (is_check_due | will_retry)
+    is_done = ~will_explore & ~(is_check_due | will_retry)
+
+    phase_after_exploring = jnp.where(will_check, int(Phase.CHECKING), int(Phase.DONE))
+    phase = jnp.where(will_explore, int(Phase.EXPLORING), phase_after_exploring)
     course = course._replace(
-        phase=jnp.where(explore, int(Phase.EXPLORING), phase).astype(jnp.int32),
-        start=course.start + jnp.where(explore, jnp.maximum(stride, 1), 0),
-        checks=course.checks + (check & ~retry).astype(jnp.int32),
-        retries=course.retries + retry.astype(jnp.int32),
+        phase=phase.astype(jnp.int32),
+        start=course.start + jnp.where(will_explore, jnp.maximum(stride, 1), 0),
+        checks=course.checks + (will_check & ~will_retry).astype(jnp.int32),
+        retries=course.retries + will_retry.astype(jnp.int32),
         steps=state.steps,
     )
-    fresh = jax.tree.map(
-        lambda a: lax.dynamic_index_in_dim(a, course.start, 0, False), starts.points
+    next_start = jax.tree.map(
+        lambda by_start: lax.dynamic_index_in_dim(by_start, course.start, 0, keepdims=False),
+        starts.points,
     )
-    found = found._replace(status=jnp.where(done & unsettled, int(Ending.MAX_STEPS), found.status))
-    attempt = attempt_from(model, rows, select(explore, fresh, select(done, anchor, doubted)))
-    return Search(attempt._replace(run=select(done, resumed(run), attempt.run)), found, course)
+    # A fit whose tails never settled has not converged.
+    status = jnp.where(is_done & is_unsettled, int(Ending.MAX_STEPS), so_far.status)
+    so_far = so_far._replace(status=status)
+
+    # A search that is done keeps its last run, so that a later search can resume it.
+    next_anchor = select(will_explore, next_start, select(is_done, anchor, check_anchor))
+    attempt = attempt_from(model, rows, next_anchor)
+    attempt = attempt._replace(run=select(is_done, resumed(run), attempt.run))
+    return Search(attempt, so_far, course)
 
 
-def has_had(state: Search, share: Share) -> Flag:
+def has_finished_share(state: Search, share: Share) -> Flag:
     """Whether the search is done, or is about to explore a start that is not in its share."""
-    fresh = (state.course.phase == Phase.EXPLORING) & (state.attempt.run.steps == 0)
-    beyond = (state.course.start >= share.end) | has_failed(state)
-    return (state.course.phase == Phase.DONE) | (fresh & beyond)
+    is_at_new_start = (state.course.phase == Phase.EXPLORING) & (state.attempt.run.steps == 0)
+    is_past_end = (state.course.start >= share.end) | has_failed(state)
+    return (state.course.phase == Phase.DONE) | (is_at_new_start & is_past_end)
 
 
 def advance(
     model: Model, rows: Rows, starts: Starts, options: Options, state: Search, share: Share
 ) -> Search:
-    """Continue the search until it is done, or has had its ``share``.
+    """Continue the search until it is done, or has used up its ``share`` of starts or evaluations.
 
     A run that takes the share's last evaluation is left as it stands, even if it has ended.
     """
-    count, begun, budget = weight_of(rows), state.steps, share.steps
+    count = weight_of(rows)
+    steps_before = state.steps
+    budget = share.steps
 
     def one_run(carry: tuple[Search, Flag]) -> tuple[Search, Flag]:
-        state, is_wanted = carry
-        anchor, course = state.attempt.anchor, state.course
-        penalty = jnp.where(course.penalized, 1.0, _brake(state, options, count))
-        descend = objective.step_around(model, options.setting, rows, count, anchor, penalty)
-        exploring = course.phase == Phase.EXPLORING
+        state, is_active = carry
+        attempt = state.attempt
+        anchor = attempt.anchor
+        course = state.course
+        penalty_share = jnp.where(course.penalized, 1.0, _brake(state, options, count))
+        descend = objective.step_around(model, options.setting, rows, count, anchor, penalty_share)
+        is_exploring = course.phase == Phase.EXPLORING
 
-        def going(carry: tuple[Run, Count, Scalar, Any]) -> Flag:
-            # Under vmap, this loop also runs for lanes that are done.
-            has_budget = course.steps + carry[0].steps - begun < budget
-            return (carry[1] == Ending.RUNNING) & has_budget & is_wanted
+        def is_running(run_state: _RunState) -> Flag:
+            run, ending, _, _ = run_state
+            has_budget = course.steps + run.steps - steps_before < budget
+            # Under vmap, this loop is also entered by lanes that are no longer active.
+            return (ending == Ending.RUNNING) & has_budget & is_active
 
-        def step(carry: tuple[Run, Count, Scalar, Any]) -> tuple[Run, Count, Scalar, Any]:
-            run, room = descend(carry[0], carry[3])
-            mark = carry[2]
-            ending = findings.judge(state.found, run, anchor, exploring, count, options)
-            if (guard := options.setting.guard) is not None:
+        def step(run_state: _RunState) -> _RunState:
+            run, _, mark, buffer = run_state
+            run, buffer = descend(run, buffer)
+            ending = findings.judge(state.found, run, anchor, is_exploring, count, options)
+            guard = options.setting.guard
+            if guard is not None:
                 ending, mark = endings.reviewed(run, ending, mark, guard, count)
-            return run, ending, mark, room
+            return run, ending, mark, buffer
 
-        first = state.attempt.run, *state.attempt[2:], room_for_latent(rows)
-        run, ending, mark, _ = lax.while_loop(going, step, first)
+        initial = attempt.run, attempt.ending, attempt.mark, latent_buffer(rows)
+        run, ending, mark, _ = lax.while_loop(is_running, step, initial)
         paused = state._replace(attempt=Attempt(run, anchor, ending, mark))
+        must_pause = (ending == Ending.RUNNING) | (paused.steps - steps_before >= budget)
         state = lax.cond(
-            (ending == Ending.RUNNING) | (paused.steps - begun >= budget),
+            must_pause,
             lambda: paused,
             lambda: _transition(model, rows, starts, options, count, paused, share.stride),
         )
-        return state, ~has_had(state, share) & (state.steps - begun < budget)
+        goes_on = ~has_finished_share(state, share) & (state.steps - steps_before < budget)
+        return state, goes_on
 
-    first = jax.tree.map(jnp.asarray, state), state.course.phase != Phase.DONE
-    return lax.while_loop(lambda carry: carry[1], one_run, first)[0]
+    initial_state = jax.tree.map(jnp.asarray, state)
+    has_work = state.course.phase != Phase.DONE
+    final_state, _ = lax.while_loop(lambda carry: carry[1], one_run, (initial_state, has_work))
+    return final_state
 
 
 def round_end(state: Search, starts: Starts) -> Count:
-    """The start before which the next round ends."""
+    """Return the index of the start before which the next round of starts ends.
+
+    The first round has only a few. Each later one has all that the findings so far call for.
+    """
     xp = namespace(state.course.start)
-    first = xp.minimum(FIRST_ROUND, starts.least)
-    return xp.where(state.course.start == 0, first, _wanted(state.found, starts))
+    first_round_end = xp.minimum(FIRST_ROUND, starts.least)
+    is_first_round = state.course.start == 0
+    return xp.where(is_first_round, first_round_end, _starts_wanted(state.found, starts))
 
 
-def survivors(found: Findings, count: Scalar) -> Starts:
-    """The optima of a search on a subsample that could still win on all the rows."""
-    xp = namespace(found.values)
-    order = xp.argsort(found.values)
-    close = (found.values - found.values.min()) * count < _CLOSE_ON_SAMPLE
-    kept = xp.clip(xp.sum(close, dtype=xp.int32), 1, _MOST_SURVIVORS)
-    return Starts(taken(found.reached, order), kept, kept)
+def survivors(on_sample: Findings, count: Scalar) -> Starts:
+    """Return as starts those optima of a subsample that could still win on all the rows.
+
+    ``count`` is the total weight of the subsample.
+    """
+    xp = namespace(on_sample.values)
+    best_first = xp.argsort(on_sample.values)
+    loglik_deficits = (on_sample.values - on_sample.values.min()) * count
+    is_close = loglik_deficits < _CLOSE_ON_SAMPLE
+    survivor_count = xp.clip(xp.sum(is_close, dtype=xp.int32), 1, _MOST_SURVIVORS)
+    return Starts(taken(on_sample.reached, best_first), survivor_count, survivor_count)

@@ -1,6 +1,14 @@
-"""What a search is told: the model, the values that stay as they are, and when to stop."""
+"""The inputs of a search besides its data: the model, the fixed parameters, and when to stop.
 
-from typing import NamedTuple
+A search runs the optimiser from several starting points. ``fitting`` builds these inputs for it.
+Only a :class:`Model` is static under ``jit``. The other classes hold arrays, so a change in their
+values compiles nothing.
+
+The slant is Azzalini's skewness parameter, and Ω his scale matrix. A part is a fitted
+transformation of the data, such as a regression on covariates.
+"""
+
+from typing import NamedTuple, TypeVar
 
 from snth_jax.engine.guard import Guard
 from snth_jax.engine.parts import Parts
@@ -10,50 +18,56 @@ from snth_jax.kernels.forms import Form
 from snth_jax.special.arrays import AnyArray, as_count, namespace
 from snth_jax.special.shapes import Count, Matrix, Tails, Vector
 
-RETRIES = 2  # of a run that stopped short; fresh coordinates help at once, or not at all
+_Array = TypeVar("_Array", bound=AnyArray)
+
+# How often a run that stopped short of convergence is restarted where it stopped. A restart has
+# fresh coordinates, which help at once or not at all.
+RETRIES = 2
 
 
 class Model(NamedTuple):
-    """The choices that shape a compiled program."""
+    """The static choices of a fit. Each combination of them is compiled separately."""
 
-    form: Form
-    natural: bool = False  # some held value needs SNTH's own parameters as coordinates
-    slant_weight: int = 1  # how many times a member pays the penalty on its slant
-    part_weight: float = 0.1  # of a part's squared distance from changing nothing; it identifies it
+    form: Form  # the family's density and parameterisation
+    natural: bool = False  # whether a fixed value needs SNTH's own parameters as coordinates
+    slant_weight: int = 1  # the multiple of the slant penalty that each component pays
+    # The weight of a ridge penalty that draws each part towards the identity, to identify it.
+    part_weight: float = 0.1
 
 
 class Held(NamedTuple):
-    """The values at which parameters are held, in standardised units; NaN marks a free one."""
+    """The values at which parameters are fixed, in standardised units. NaN marks a free one."""
 
     loc: Vector
     scale: Vector
     skew: Vector
     tail: Tails
     correlation: Matrix
-    values: Fields  # of the parts
-    unit_variance: Vector | None = None  # 1 in each column whose entry of Ω is held at 1
+    values: Fields  # the parts' parameters, by name
+    unit_variance: Vector | None = None  # 1 in each column whose diagonal entry of Ω is fixed at 1
 
 
 class Setting(NamedTuple):
-    """What an objective depends on besides its rows. It is data, so a change compiles nothing."""
+    """Everything that the objective function depends on besides the model and the data."""
 
     held: Held
     parts: Parts = ()
-    prior: Prior | None = None  # of ``shrink=True``
-    guard: Guard | None = None  # of a mixture
+    prior: Prior | None = None  # the shrinkage penalty of ``shrink=True``
+    guard: Guard | None = None  # a mixture's penalty against degenerate components
 
 
 class Options(NamedTuple):
-    """An objective's setting, and how hard a search works on it. These are data too."""
+    """The setting of an objective function, and how hard a search works to minimise it."""
 
     setting: Setting
-    penalty: Count  # a ``Penalty``
-    max_steps: Count  # of one run
+    penalty: Count  # a code of ``Penalty``, which says when the slant is penalised
+    max_steps: Count  # the most evaluations in one run of the optimiser
     retries: Count = as_count(RETRIES)  # with 0, no run follows the one from each start
-    slack: Count = as_count(0)  # so many tolerances of gradient are close enough; 0 for all digits
+    # A gradient below this multiple of the tolerance counts as converged; 0 asks for all digits.
+    slack: Count = as_count(0)
 
 
-def hold(held: AnyArray, free: AnyArray) -> AnyArray:
-    """Take the held values, and the free ones where those are NaN."""
+def hold(held: AnyArray, free: _Array) -> _Array:
+    """Return the fixed value from ``held`` wherever it has one, and ``free`` where it is NaN."""
     xp = namespace(held, free)
     return xp.where(xp.isnan(held), free, held)

@@ -1,1 +1,1 @@
-"""Running JAX from the host: precision, compiling, stored programs, chunks and progress."""
+"""Runs JAX from plain Python (the host): precision, compiling, devices, threads and progress."""

@@ -1,12 +1,20 @@
-"""Lays rows out so that tables of different lengths, with or without holes, share one program.
+"""Cuts a table into padded blocks of standard shapes, so that similar tables share a program.
+
+JAX compiles a program for each set of array shapes, which takes far longer than a small fit. So
+tables of different lengths, with or without missing values, are laid out alike. A ``Block`` holds
+values with the shape (columns, rows), and padding has weight 0. A ``Group`` is a stack of blocks
+with one kind of row: complete, with missing values, or censored. ``Rows`` is a tuple of groups.
 
 On a CPU the blocks fit its cache, and the number in use is a run-time value. On an accelerator
-each kind of row is one block, as far as memory allows. On a mesh, every block is a slice for each
+each kind of row is one block, as far as memory allows. On a mesh, every block has a slice for each
 device, and the processes agree on the shapes.
+
+``limits`` are the lower and upper limits of every value, of shape (2, columns, rows). They are
+equal for an exact value. A censored row's probability is integrated on a lattice of points.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -19,170 +27,246 @@ from snth_jax.kernels.cells import Block, interval_counts, with_holes, with_inte
 from snth_jax.kernels.forms import PROPAGATED, SEARCH_POINTS, Form
 from snth_jax.special.arrays import on_host, power_of_two
 
-SHARED_ROWS = 8192  # up to so many rows share a program; beyond, the capacity doubles
-SHARED_COLUMNS = 8  # with more, a program that also takes holes would slow complete tables down
-_FEW_CELLS = 4096  # so few gain less from a quicker group than its compiling costs
-_SMALL_BLOCK = 256  # rows: smaller blocks cost more in overhead than they save in padding
+# Which tables share a program.
+SHARED_ROWS = 8192  # all tables up to this length; beyond it, the capacity doubles
+_SHARED_CENSORED_ROWS = 2048  # fewer than other rows, since each needs much more memory
+SHARED_COLUMNS = 8  # with more, a program that also takes missing values would slow complete tables
+_FEW_VALUES = 4096  # so few gain less from a quicker group of their own than its compiling costs
+
+# The rows in a block.
+_SMALL_BLOCK = 256  # smaller blocks cost more in overhead than they save in padding
 _PLAIN_BLOCK = 128  # but not in the plain fit, which tries the most starts on the fewest rows
-_LATTICE_BLOCK = 2048  # points in a block of censored rows
-_SHARED_CENSORED_ROWS = 2048  # fewer than other rows, since each holds much more
-_SHIFTS = 1021  # distinct lattices; float32 could not tell many more apart
-_LARGE_BLOCK, _LEAST_LARGE_BLOCKS = 8192, 8
-_MOST_RUNS = 256  # in a batch: a bootstrap's 32 fits, each in 8 lanes
+_LARGE_BLOCK = 8192  # the most, for a long table
+_LEAST_LARGE_BLOCKS = 8  # a long table has the capacity for at least so many blocks
+_LATTICE_BLOCK = 2048  # lattice points in a block of censored rows
+
+_LATTICE_SHIFTS = 1021  # distinct lattices for the rows; float32 could not tell many more apart
+_MOST_RUNS = 256  # in an accelerator's batch: a bootstrap's 32 fits, each from 8 starts at once
 
 
 def slots_for(intervals: int, columns: int) -> int:
-    """Room for so many intervals in a row, rounded up so that similar tables share a program."""
-    return min(intervals if intervals <= 4 else intervals + intervals % 2, columns)
+    """Return the padded number of censored values in a row, given the most that any row has.
+
+    Above 4 it is rounded up to an even number, so that similar tables share a program.
+    """
+    rounded = intervals if intervals <= 4 else intervals + intervals % 2
+    return min(rounded, columns)
 
 
 def _rounded(rows: int) -> int:
-    """At least so many rows, and a round number, so that similar sizes share a program."""
-    unit = max(_SMALL_BLOCK, power_of_two(rows) // (1 if rows <= SHARED_ROWS else 8))
+    """Round a number of rows up, so that similar sizes share a program.
+
+    A short table gets a power of two, and a long one a multiple of an eighth of that.
+    """
+    divisions = 1 if rows <= SHARED_ROWS else 8
+    unit = max(_SMALL_BLOCK, power_of_two(rows) // divisions)
     return max(-(-rows // unit), 1) * unit
 
 
-def _for_cache(
-    block: Block, rows: int, table_rows: int, points: int, small: int
+def _select_rows(block: Block, index: np.ndarray) -> Block:
+    """Return the block's rows that an array of positions or a mask selects."""
+    return jax.tree.map(lambda array: array[..., index], block)
+
+
+def _cpu_layout(
+    block: Block, rows: int, table_rows: int, points: int, small_size: int
 ) -> tuple[int, int]:
-    """The rows in a block and the number of blocks, for a CPU that holds so many such rows."""
+    """Return the rows in a block and the number of blocks, for a group of ``rows`` on a CPU.
+
+    ``table_rows`` counts the rows of all groups, ``points`` is the size of a censored row's
+    lattice, and ``small_size`` is the block size for a short table.
+    """
     columns = len(block.y)
     if block.censoring is not None:
-        each = points if points != PROPAGATED else power_of_two(2 * columns)
-        size = max(_LATTICE_BLOCK // each, 1)
-        room = max(power_of_two(rows), _SHARED_CENSORED_ROWS)
-        return size, room // size
-    size, room = small, SHARED_ROWS
+        # Expectation propagation has no lattice; it counts as one with two points for each column.
+        points_per_row = points if points != PROPAGATED else power_of_two(2 * columns)
+        size = max(_LATTICE_BLOCK // points_per_row, 1)
+        capacity = max(power_of_two(rows), _SHARED_CENSORED_ROWS)
+        return size, capacity // size
+    size = small_size
+    capacity = SHARED_ROWS
     if table_rows > SHARED_ROWS:
         size = min(2 * block_rows(columns), _LARGE_BLOCK)
-        room = max(power_of_two(rows), _LEAST_LARGE_BLOCKS * size)
-    if block.unknown is not None:  # it holds a matrix for each row
+        capacity = max(power_of_two(rows), _LEAST_LARGE_BLOCKS * size)
+    if block.unknown is not None:  # marginalising missing values takes a matrix for each row
         size = min(size, block_rows(columns**2))
-    return size, room // size
+    return size, capacity // size
 
 
-def _for_accelerator(block: Block, rows: int, points: int, room: int) -> tuple[int, int, int]:
-    """The same for an accelerator with ``room`` for so many values; and how many runs then fit."""
+def _accelerator_layout(
+    block: Block, rows: int, points: int, capacity: int
+) -> tuple[int, int, int]:
+    """Lay a group of ``rows`` out for an accelerator that can work on ``capacity`` values at once.
+
+    Returns the rows in a block, the number of blocks, and how many runs of the optimiser then fit
+    in the memory together.
+    """
     columns = len(block.y)
-    values = columns * (1 if block.unknown is None else max(columns, points))  # in a row
-    most = max(room // values, _SMALL_BLOCK)
-    count = max(-(-rows // most), 1)
-    size = _rounded(-(-rows // count))
-    return size, count, min(power_of_two(most // size + 1) // 2 or 1, _MOST_RUNS)
+    values_per_row = columns * (1 if block.unknown is None else max(columns, points))
+    most_rows = max(capacity // values_per_row, _SMALL_BLOCK)
+    block_count = max(-(-rows // most_rows), 1)
+    size = _rounded(-(-rows // block_count))
+    runs = power_of_two(most_rows // size + 1) // 2 or 1  # rounded down to a power of two
+    return size, block_count, min(runs, _MOST_RUNS)
 
 
-def _group(
-    block: Block, table_rows: int, mesh: Mesh | None, points: int = 1, small: int = _SMALL_BLOCK
+def _as_group(
+    block: Block,
+    table_rows: int,
+    mesh: Mesh | None,
+    points: int = 1,
+    small_size: int = _SMALL_BLOCK,
 ) -> Group:
+    """Cut rows of one kind into a group of blocks that suits the device, and place it on any mesh.
+
+    ``table_rows`` counts the rows of all groups, and ``points`` is the size of a censored row's
+    lattice.
+    """
     devices = 1 if mesh is None else len(mesh.local_devices)
-    rows, table_rows = (
-        processes.largest(mesh, -(-own // devices)) for own in (len(block.weight), table_rows)
-    )
+    rows_per_device = processes.largest(mesh, -(-len(block.weight) // devices))
+    table_rows_per_device = processes.largest(mesh, -(-table_rows // devices))
     if layout.is_accelerator(mesh):
-        room = -processes.largest(mesh, -layout.capacity(mesh))  # the least, so that shapes agree
-        (size, count, batch), used = _for_accelerator(block, rows, points, room), None
+        # The least capacity of any process, so that their shapes agree.
+        capacity = -processes.largest(mesh, -layout.capacity(mesh))
+        size, count, batch = _accelerator_layout(block, rows_per_device, points, capacity)
+        used = None
     else:
-        (size, count), batch = _for_cache(block, rows, table_rows, points, small), 0
-        used = np.int32(-(-rows // size))
+        size, count = _cpu_layout(block, rows_per_device, table_rows_per_device, points, small_size)
+        batch = 0
+        used = cast(jax.Array, np.int32(-(-rows_per_device // size)))
     blocks = cut(block, size * devices, count)
-    blocks = blocks if mesh is None else jax.tree.map(partial(sharding.placed, mesh), blocks)
+    if mesh is not None:
+        blocks = jax.tree.map(partial(sharding.placed, mesh), blocks)
     return Group(blocks, used, placement=Placement(mesh, batch))
 
 
-def in_shared_blocks(whole: Block, ready_for_holes: bool = False, mesh: Mesh | None = None) -> Rows:
-    """The complete rows, and any with NaN cells.
+def in_shared_blocks(data: Block, ready_for_holes: bool = False, mesh: Mesh | None = None) -> Rows:
+    """Lay out uncensored rows: a group of complete rows, a group with missing values, or both.
 
-    Each group adds to the time that compiling takes, so a few complete rows join the others.
-    But a small table on one CPU that is ``ready_for_holes`` has both groups, even if empty.
+    NaN marks a missing value. Each group adds to the time that compiling takes, so a few complete
+    rows join the others. But with ``ready_for_holes``, a small table on one CPU has both groups
+    even if one is empty, so that one program serves it with and without missing values.
     """
-    (columns, rows), holes = whole.y.shape, np.isnan(whole.y).sum(axis=0)
+    columns, rows = data.y.shape
+    missing_counts = np.isnan(data.y).sum(axis=0)
     ready_for_holes &= mesh is None and not layout.is_accelerator()
     ready_for_holes &= 1 < columns <= SHARED_COLUMNS and rows <= SHARED_ROWS
-    if not processes.largest(mesh, holes.any()) and not ready_for_holes:
-        return (_group(whole, rows, mesh),)
-    count = np.sum(holes == 0)
-    are_many = 2 * count > rows and count * columns > _FEW_CELLS
-    stand_apart = ready_for_holes or processes.largest(mesh, are_many)
-    # Sorted, because each block works for as long as its row with the most holes.
-    order = np.split(np.argsort(holes, kind="stable"), [count * stand_apart])
-    complete, holed = (jax.tree.map(lambda a, k=some: a[..., k], whole) for some in order)
-    last = _group(with_holes(holed), rows, mesh)
-    small = _PLAIN_BLOCK if ready_for_holes else _SMALL_BLOCK
-    return (_group(complete, rows, mesh, small=small), last) if stand_apart else (last,)
+    if not processes.largest(mesh, missing_counts.any()) and not ready_for_holes:
+        return (_as_group(data, rows, mesh),)
+
+    complete_count = np.sum(missing_counts == 0)
+    are_many = 2 * complete_count > rows and complete_count * columns > _FEW_VALUES
+    has_two_groups = ready_for_holes or processes.largest(mesh, are_many)
+    # Sorted, because each block works for as long as its row with the most missing values.
+    order = np.argsort(missing_counts, kind="stable")
+    complete_index, other_index = np.split(order, [complete_count if has_two_groups else 0])
+    complete = _select_rows(data, complete_index)
+    others = _select_rows(data, other_index)
+    missing_group = _as_group(with_holes(others), rows, mesh)
+    if not has_two_groups:
+        return (missing_group,)
+    small_size = _PLAIN_BLOCK if ready_for_holes else _SMALL_BLOCK
+    return _as_group(complete, rows, mesh, small_size=small_size), missing_group
 
 
-def _merged(block: Block, ends: np.ndarray) -> tuple[Block, np.ndarray]:
-    """Equal rows as one; sorted, since a block works as long as its row with most unknowns."""
-    cells = np.vstack(
-        [np.sum(ends[0] != ends[1], axis=0), *np.nan_to_num(ends, nan=np.pi), block.design]
-    )
-    _, first, which = np.unique(cells.T, return_index=True, return_inverse=True, axis=0)
-    weight = on_host(np.bincount(which.ravel(), block.weight), block.weight.dtype)
-    return jax.tree.map(lambda a: a[..., first], block)._replace(weight=weight), ends[..., first]
+def _merge_equal_rows(block: Block, limits: np.ndarray) -> tuple[Block, np.ndarray]:
+    """Return the distinct rows with their summed weights, and the limits of those rows.
+
+    They are sorted by their number of inexact values, since a block works for as long as its row
+    with the most.
+    """
+    inexact_counts = np.sum(limits[0] != limits[1], axis=0)
+    comparable_limits = np.nan_to_num(limits, nan=np.pi)  # NaN would equal nothing
+    keys = np.vstack([inexact_counts, *comparable_limits, block.design])
+    _, first, inverse = np.unique(keys.T, return_index=True, return_inverse=True, axis=0)
+    weight = on_host(np.bincount(inverse.ravel(), block.weight), block.weight.dtype)
+    return _select_rows(block, first)._replace(weight=weight), limits[..., first]
 
 
 def with_censored_group(
-    whole: Block, ends: np.ndarray, form: Form, mesh: Mesh | None = None
+    data: Block, limits: np.ndarray, form: Form, mesh: Mesh | None = None
 ) -> Rows:
-    """Like :func:`in_shared_blocks`, with one more group for the rows that have intervals.
+    """Lay out a table with censored values, whose censored rows form the last group.
 
-    A few other rows join that group, if its integral is exact for a row without intervals.
+    The other rows are laid out by :func:`in_shared_blocks`. If they are few they join the last
+    group instead, provided that the family's integral is exact for a row without intervals.
     """
-    counts, points = interval_counts(ends), form.points
-    count = np.sum(counts == 0)
-    are_many = 2 * count > len(counts) and count * len(whole.y) > _FEW_CELLS
-    apart = (counts == 0) & bool(processes.largest(mesh, are_many) or not form.has_normal_boxes)
-    plain, some = (jax.tree.map(lambda a, k=k: a[..., k], whole) for k in (apart, ~apart))
-    ends = ends[..., ~apart]
-    # On the search's coarse lattice, equal rows must err apart.
-    if points != SEARCH_POINTS and counts.any():
-        some, ends = _merged(some, ends)
-    slots = slots_for(processes.largest(mesh, counts.max()), len(whole.y))
-    two_sided = processes.largest(mesh, np.any(np.isfinite(ends).all(axis=0) & (ends[0] < ends[1])))
-    shift = np.arange(len(some.weight)) % _SHIFTS
-    block = with_intervals(some, ends, slots, shift, two_sided=bool(two_sided))
+    censored_counts = interval_counts(limits)
+    row_count = len(censored_counts)
+    uncensored_count = np.sum(censored_counts == 0)
+    are_many = 2 * uncensored_count > row_count and uncensored_count * len(data.y) > _FEW_VALUES
+    keeps_them_apart = bool(processes.largest(mesh, are_many) or not form.has_normal_boxes)
+    is_apart = (censored_counts == 0) & keeps_them_apart
+    uncensored = _select_rows(data, is_apart)
+    censored = _select_rows(data, ~is_apart)
+    limits = limits[..., ~is_apart]
+
+    # On the search's coarse lattice equal rows stay separate, so that their errors average out.
+    if form.points != SEARCH_POINTS and censored_counts.any():
+        censored, limits = _merge_equal_rows(censored, limits)
+    slots = slots_for(processes.largest(mesh, censored_counts.max()), len(data.y))
+    is_two_sided = np.isfinite(limits).all(axis=0) & (limits[0] < limits[1])
+    has_two_sided = processes.largest(mesh, np.any(is_two_sided))
+    shift = np.arange(len(censored.weight)) % _LATTICE_SHIFTS
+    block = with_intervals(censored, limits, slots, shift, two_sided=bool(has_two_sided))
     # Sorted, because each block works for as long as its row with the most intervals.
-    order = np.argsort(interval_counts(ends), kind="stable")
-    block = jax.tree.map(lambda a: a[..., order], block)
-    others = in_shared_blocks(plain, mesh=mesh) if processes.largest(mesh, plain.y.size) else ()
-    return *others, _group(block, len(counts), mesh, points)
+    order = np.argsort(interval_counts(limits), kind="stable")
+    block = jax.tree.map(lambda array: array[..., order], block)
+
+    other_groups: Rows = ()
+    if processes.largest(mesh, uncensored.y.size):
+        other_groups = in_shared_blocks(uncensored, mesh=mesh)
+    return *other_groups, _as_group(block, row_count, mesh, form.points)
 
 
-def in_time_order(whole: Block, ends: np.ndarray | None) -> Rows:
-    """All rows of a series in one block, as ``series/in_order.py`` takes it."""
+def in_time_order(data: Block, limits: np.ndarray | None) -> Rows:
+    """Lay out a time series as a single block in its own order, as ``series/in_order.py`` needs.
+
+    The block's ``censoring`` describes only the censored rows, repeated up to a power of two. It
+    holds their positions in the series as their lattice shifts.
+    """
+    row_count = len(data.weight)
     # Padding adds under half to the rows of a short series, and under a quarter to a long one's.
-    steps = 4 if len(whole.weight) <= SHARED_ROWS else 8
-    unit, censoring = max(_SMALL_BLOCK, power_of_two(len(whole.weight)) // steps), None
-    if ends is not None:
-        counts = interval_counts(ends)
-        index = np.resize(np.flatnonzero(counts), power_of_two(int(np.sum(counts > 0))))
-        slots = slots_for(counts.max(), len(whole.y))
-        some = whole._replace(y=whole.y[:, index])
-        censoring = with_intervals(some, ends[..., index], slots, index).censoring
-    if ends is not None or np.isnan(whole.y).any():
-        unknown = np.isnan(whole.y) if ends is None else ends[0] != ends[1]
-        whole = with_holes(whole)._replace(unknown=on_host(unknown, whole.y.dtype))
-    block = cut(whole, -(-len(whole.weight) // unit) * unit, 1)
-    block = block._replace(censoring=jax.tree.map(lambda a: a[None], censoring))
-    return (Group(block, placement=Placement(batch=int(layout.is_accelerator()))),)
+    divisions = 4 if row_count <= SHARED_ROWS else 8
+    unit = max(_SMALL_BLOCK, power_of_two(row_count) // divisions)
+
+    censoring = None
+    if limits is not None:
+        censored_counts = interval_counts(limits)
+        padded_count = power_of_two(int(np.sum(censored_counts > 0)))
+        index = np.resize(np.flatnonzero(censored_counts), padded_count)
+        slots = slots_for(censored_counts.max(), len(data.y))
+        censored = data._replace(y=data.y[:, index])
+        censoring = with_intervals(censored, limits[..., index], slots, index).censoring
+    if limits is not None or np.isnan(data.y).any():
+        is_inexact = np.isnan(data.y) if limits is None else limits[0] != limits[1]
+        data = with_holes(data)._replace(unknown=on_host(is_inexact, data.y.dtype))
+
+    padded_rows = -(-row_count // unit) * unit
+    blocks = cut(data, padded_rows, 1)
+    blocks = blocks._replace(censoring=jax.tree.map(lambda array: array[None], censoring))
+    return (Group(blocks, placement=Placement(batch=int(layout.is_accelerator()))),)
 
 
-def rows_in(rows: Any) -> int:
-    """How many rows the blocks in use hold, with their padding."""
-    return sum(
-        group.blocks.weight.size
-        if group.used is None
-        else int(group.used) * group.blocks.weight.shape[1]
-        for group in rows
-    )
+def rows_in(rows: Rows) -> int:
+    """Return how many rows the blocks in use hold, including their padding."""
+    row_count = 0
+    for group in rows:
+        if group.used is None:
+            row_count += group.blocks.weight.size
+        else:
+            row_count += int(group.used) * group.blocks.weight.shape[1]
+    return row_count
 
 
-def weight_in(rows: Rows) -> Any:
-    """``rows.weight_of`` on the host."""
-    weights, mesh = [group.blocks.weight for group in rows], rows[0].placement.mesh
+def weight_in(rows: Rows) -> jax.Array:
+    """Return the total weight of the rows in all processes, computed in NumPy without compiling."""
+    weights = [group.blocks.weight for group in rows]
+    mesh = rows[0].placement.mesh
     if mesh is not None:
-        weights = [shard.data for each in weights for shard in each.addressable_shards]
-    return processes.summed(mesh, sum(np.asarray(each).sum() for each in weights))
+        weights = [shard.data for weight in weights for shard in weight.addressable_shards]
+    local_weight = sum(np.asarray(weight).sum() for weight in weights)
+    return processes.summed(mesh, local_weight)
 
 
 def is_short(rows: Rows) -> bool:
@@ -191,20 +275,22 @@ def is_short(rows: Rows) -> bool:
 
 
 def tuning_for(rows: Rows) -> dict[str, Any]:
-    """Say how a search of these rows is compiled, as ``compiling.program`` takes it."""
+    """Return the keyword arguments of ``compiling.program`` that suit a search on these rows."""
     return {"one_core": is_short(rows), "has_boxes": rows[-1].blocks.censoring is not None}
 
 
 def on_device(rows: Rows) -> Rows:
-    """Rows that stay on the device between calls, so that a long table is not held twice.
+    """Move the rows to the device for all coming calls, so that a long table is not held twice.
 
-    Those of a batch's members stay on the host, and go there in one piece.
+    In a thread that works in a batch they stay in NumPy, since all the batch's rows go to the
+    device in one piece.
     """
     if isinstance(rows[0].blocks.y, jax.Array) or batching.is_member():
         return rows
     return tuple(group._replace(blocks=jax.device_put(group.blocks)) for group in rows)
 
 
-def padded(whole: Block) -> Block:
-    """The rows in one piece, with weight 0 up to a round number."""
-    return jax.tree.map(lambda a: a[0], cut(whole, _rounded(len(whole.weight)), 1))
+def padded(data: Block) -> Block:
+    """Return the rows as one block, padded with rows of weight 0 up to a standard length."""
+    stack_of_one = cut(data, _rounded(len(data.weight)), 1)
+    return jax.tree.map(lambda array: array[0], stack_of_one)

@@ -1,49 +1,74 @@
-"""Every program that the host runs comes from here: from memory, from disk, or compiled."""
+"""Compiles functions ahead of time, and keeps the programs in memory and on disk.
+
+Fits and their results get their compiled code from here, and not from a plain ``jax.jit``. That
+lets the package choose XLA's options, hear Ctrl-C while XLA works, and skip even the tracing in a
+later process.
+
+A task is a function ``task(static, *arguments)``, whose first argument is hashable and whose others
+are pytrees of arrays. A program is a task compiled for one value of ``static`` and one set of array
+shapes. Any thread may ask for one.
+"""
 
 import gc
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
 
 from snth_jax.engine.runtime import layout, sharding, store
 from snth_jax.engine.runtime.progress import activity
 from snth_jax.engine.runtime.threads import interruptibly
 
-_LEVEL, _SKIPPED = "xla_backend_optimization_level", "xla_disable_hlo_passes"
-_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"  # what XLA hands to its library of kernels
+_Options = dict[str, Any]  # XLA's options, by name
+# What identifies a program: the task, its static argument, the arguments' tree structure, their
+# shapes and dtypes, the tuning flags, the device, and JAX's settings for random numbers.
+_Key = tuple[Any, ...]
+
+_OPTIMIZATION_LEVEL = "xla_backend_optimization_level"
+_SKIPPED_PASSES = "xla_disable_hlo_passes"
+_LIBRARY_FUSIONS = "xla_cpu_experimental_ynn_fusion_type"  # what XLA hands to its kernel library
+
 # These programs are many small loops. XLA's older CPU emitters, where it still has them, compile
 # those in two thirds of the time. Level 1 runs as fast as the default, given wide vectors.
-_CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: _Options = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
     # These passes take a fifth of the time on nested loops, whose invariants are outside already.
-    _SKIPPED: "while-loop-invariant-code-motion,simplify-while-loops",
-    "xla_cpu_parallel_codegen_split_count": store.cores(),  # each part costs a copy
-    _LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    _SKIPPED_PASSES: "while-loop-invariant-code-motion,simplify-while-loops",
+    "xla_cpu_parallel_codegen_split_count": store.cores(),  # each piece costs a copy
+    _LIBRARY_FUSIONS: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # Triton's products are tuned for each shape while a program compiles, and XLA finds no tiles for
 # some of ours, such as a batch of curves. cuBLAS takes them all.
-_GPU_OPTIONS: dict[str, Any] = {"xla_gpu_enable_triton_gemm": False}
-_KNOWN_PACKAGES = {"builtins", "snth_jax", "optax", "numpyro"}  # their versions name a program
-# A search holds some 300 memory maps, and XLA aborts at Linux's usual limit of 65,530.
+_GPU_OPTIONS: _Options = {"xla_gpu_enable_triton_gemm": False}
+
+# A program on disk may hold classes from these packages, since a new version gives it a new name.
+_KNOWN_PACKAGES = {"builtins", "snth_jax", "optax", "numpyro"}
+
+# A fit's program holds some 300 memory maps, and XLA aborts at Linux's usual limit of 65,530.
 _MOST_PROGRAMS = 192
-_programs: dict[Any, Callable[..., Any]] = {}  # the one that was used last comes last
-_reordering = threading.Lock()
-_under_way: dict[Any, threading.Lock] = {}  # programs that some thread is building
-# Tracing holds Python's lock. Taken in turns, one program compiles while the next is traced.
-_tracing = threading.RLock()
+_programs: dict[_Key, Callable[..., Any]] = {}  # the one that was used last comes last
+_programs_lock = threading.Lock()
+_being_built: dict[_Key, threading.Lock] = {}  # programs that some thread is building
+# Tracing holds Python's global lock. If threads trace in turn, one program compiles while the next
+# is traced.
+_tracing_lock = threading.RLock()
 
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """Tracing makes so many lasting objects that Python would search its whole heap repeatedly."""
+    """Pause Python's garbage collector.
+
+    Tracing makes so many lasting objects that the collector would search the whole heap repeatedly.
+    """
     was_running = gc.isenabled()
     gc.disable()
     try:
@@ -54,56 +79,70 @@ def _collector_paused() -> Iterator[None]:
 
 
 @cache
-def _known_options(platform: str) -> dict[str, Any]:
-    """The platform's compiler options, of those above, that the installed XLA accepts."""
-    lowered = jax.jit(lambda: ()).lower()
-    known = {}
-    for name, value in {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}.get(platform, {}).items():
+def _accepted_options(platform: str) -> _Options:
+    """Return those of this platform's options that the installed XLA accepts, by trying each."""
+    empty_program = jax.jit(lambda: ()).lower()
+    wanted = {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}.get(platform, {})
+    accepted = {}
+    for name, value in wanted.items():
         try:
-            lowered.compile({name: value})
-            known[name] = value
+            empty_program.compile({name: value})
+            accepted[name] = value
         except jax.errors.JaxRuntimeError:
             continue
-    return known
+    return accepted
 
 
 def options_for(
     platform: str, brief: bool = False, one_core: bool = False, has_boxes: bool = False
-) -> dict[str, Any]:
-    """What XLA is told when it compiles a :func:`program` for this kind of device."""
-    options = dict(_known_options(platform))
+) -> _Options:
+    """Return XLA's options for this kind of device, under the tuning flags of :func:`program`.
+
+    An option that the user has set in ``XLA_FLAGS`` is left out, so that the user's value holds.
+    """
+    options = dict(_accepted_options(platform))
     if platform == "cpu":
-        options[_LEVEL] = int(not brief)
-    if one_core and _SKIPPED in options:
-        options[_SKIPPED] += ",cpu-parallel-task-assigner"
-    if not has_boxes:  # that library's sums are quick, except over the inner axes of small boxes
-        options.pop(_LIBRARY, None)
+        options[_OPTIMIZATION_LEVEL] = int(not brief)
+    if one_core and _SKIPPED_PASSES in options:
+        options[_SKIPPED_PASSES] += ",cpu-parallel-task-assigner"
+    # The kernel library's sums are quick, except over the short inner axes of censored rows'
+    # integrals. So only those programs restrict it to matrix products.
+    if not has_boxes:
+        options.pop(_LIBRARY_FUSIONS, None)
     chosen_by_user = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in options.items() if name not in chosen_by_user}
 
 
-def signature(task: Callable[..., Any], static: Any, arguments: Any) -> tuple[Any, ...]:
-    """What calls have in common if one program can make them."""
-    leaves, tree = jax.tree.flatten(arguments)
-    return task, static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+def signature(task: Callable[..., Any], static: Hashable, arguments: object) -> tuple[Any, ...]:
+    """Return a hashable value that is equal for calls which one program can make."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return task, static, structure, shapes
 
 
-def _key(task: Callable[..., Any], static: Any, arguments: Any, *tuning: bool) -> tuple[Any, ...]:
+def _key(task: Callable[..., Any], static: Hashable, arguments: object, *tuning: bool) -> _Key:
+    """Return the key under which this call's program is kept in memory."""
     return *signature(task, static, arguments), tuning, store.device(), store.random_settings()
 
 
-def _has_foreign_code(tree: Any) -> bool:
-    """Whether a pytree holds a class from outside, such as a user's part, whose code may change."""
-    kind = (tree.node_data() or (tuple,))[0]
-    is_known = kind.__module__.partition(".")[0] in _KNOWN_PACKAGES
-    return not is_known or any(map(_has_foreign_code, tree.children()))
+def _has_foreign_code(structure: PyTreeDef) -> bool:
+    """Whether a pytree holds a class from outside, such as a user's, whose code may change."""
+    node_data = structure.node_data()  # None for a leaf
+    node_class = tuple if node_data is None else node_data[0]
+    package = node_class.__module__.partition(".")[0]
+    return package not in _KNOWN_PACKAGES or any(map(_has_foreign_code, structure.children()))
 
 
-def _lasting_name(key: tuple[Any, ...]) -> str | None:
-    """What another process knows a program by; None unless names alone identify its functions."""
-    if _has_foreign_code(key[2]):
+def _lasting_name(key: _Key) -> str | None:
+    """Return a name by which another process can find this program on disk.
+
+    It is None unless names identify all of the program's code. They do not if it holds a foreign
+    class, a function from another package, a lambda or a closure.
+    """
+    task, static, structure, shapes, tuning, *_ = key
+    if _has_foreign_code(structure):
         return None
-    pieces, tree = jax.tree.flatten(key[:2])
+    pieces, static_structure = jax.tree.flatten((task, static))
     for index, piece in enumerate(pieces):
         if callable(piece):
             module = getattr(piece, "__module__", "")
@@ -111,76 +150,95 @@ def _lasting_name(key: tuple[Any, ...]) -> str | None:
             if not (module.startswith("snth_jax") and name.isidentifier()):
                 return None
             pieces[index] = module, name
-    return repr((pieces, tree, key[2:5]))
+    return repr((pieces, static_structure, (structure, shapes, tuning)))
 
 
-def _new_program(key: tuple[Any, ...], arguments: Any, *tuning: bool) -> Callable[..., Any]:
-    # A new function: JAX would reuse a trace made under another generator.
-    function = partial(key[0], key[1])
+def _new_program(key: _Key, arguments: tuple[object, ...], *tuning: bool) -> Callable[..., Any]:
+    """Load a program that is not in memory from disk, or else compile it."""
+    task, static, *_ = key
+    # This is a new function each time: JAX would reuse a trace made under another random generator.
+    function = partial(task, static)
     mesh = sharding.mesh_of(arguments)
 
-    def build(function: Callable[..., Any]) -> Any:
-        with _tracing, _collector_paused():
+    def compile_function(function: Callable[..., Any]) -> Compiled:
+        with _tracing_lock, _collector_paused():
             lowered = jax.jit(function).lower(*arguments)
             options = options_for(layout.device_of(mesh).platform, *tuning)
         return interruptibly(lambda: lowered.compile(options))
 
     if mesh is not None:
-        return sharding.one_at_a_time(build(sharding.over(mesh, function, arguments)))
+        sharded = sharding.over(mesh, function, arguments)
+        return sharding.one_at_a_time(compile_function(sharded))
     name = _lasting_name(key)
-    return build(function) if name is None else store.kept(name, partial(build, function))
+    if name is None:
+        return compile_function(function)
+    return store.kept(name, partial(compile_function, function))
 
 
-def _recalled(key: Any) -> Callable[..., Any] | None:
-    with _reordering:
-        if (found := _programs.pop(key, None)) is not None:
-            _programs[key] = found
-        return found
+def _recall(key: _Key) -> Callable[..., Any] | None:
+    """Return a program from memory and mark it as the last one used; None if it is not there."""
+    with _programs_lock:
+        compiled = _programs.pop(key, None)
+        if compiled is not None:
+            _programs[key] = compiled
+        return compiled
 
 
-def _remember(key: Any, found: Callable[..., Any]) -> None:
+def _remember(key: _Key, compiled: Callable[..., Any]) -> None:
     """Keep a program in memory, if need be in place of the one that has been idle longest."""
-    with _reordering:
-        _programs[key] = found
+    with _programs_lock:
+        _programs[key] = compiled
         if len(_programs) > _MOST_PROGRAMS:
             del _programs[next(iter(_programs))]
 
 
 def program(
     task: Callable[..., Any],
-    static: Any,
-    *arguments: Any,
+    static: Hashable,
+    *arguments: object,
     brief: bool = False,
     one_core: bool = False,
     has_boxes: bool = False,
 ) -> Callable[..., Any]:
-    """The compiled ``task(static, *arguments)``, as a function of such arguments.
+    """Return ``task(static, *arguments)`` compiled, as a function of arguments with these shapes.
 
-    A program for ``brief`` work is not optimised: it compiles in a third of the time, and runs
-    about three times slower. One for ``one_core`` does not hand parts of its loops to others.
-    One that ``has_boxes`` integrates intervals.
+    Args:
+        task: The function to compile.
+        static: Its first argument, which is built into the program.
+        *arguments: Examples of its other arguments.
+        brief: Whether the work is too short to repay optimising. The program then compiles in a
+            third of the time, and runs about three times slower.
+        one_core: Whether to keep XLA from splitting loops between cores.
+        has_boxes: Whether the task integrates over the intervals of censored values.
     """
     key = _key(task, static, arguments, brief, one_core, has_boxes)
-    if (found := _recalled(key)) is not None:
-        return found
-    with activity("compiling"), _under_way.setdefault(key, threading.Lock()):
+    compiled = _recall(key)
+    if compiled is not None:
+        return compiled
+    with activity("compiling"), _being_built.setdefault(key, threading.Lock()):
         try:
-            if (found := _recalled(key)) is None:
-                found = _new_program(key, arguments, brief, one_core, has_boxes)
-                _remember(key, found)
+            compiled = _recall(key)  # another thread may have built it while this one waited
+            if compiled is None:
+                compiled = _new_program(key, arguments, brief, one_core, has_boxes)
+                _remember(key, compiled)
         finally:
-            _under_way.pop(key, None)
-    return found
+            _being_built.pop(key, None)
+    return compiled
 
 
 def is_prepared(
-    task: Callable[..., Any], static: Any, *arguments: Any, one_core: bool, has_boxes: bool = False
+    task: Callable[..., Any],
+    static: Hashable,
+    *arguments: object,
+    one_core: bool,
+    has_boxes: bool = False,
 ) -> bool:
     """Whether this optimised :func:`program` is in memory, or another thread is building it."""
     key = _key(task, static, arguments, False, one_core, has_boxes)
-    return key in _under_way or _recalled(key) is not None
+    return key in _being_built or _recall(key) is not None
 
 
-def run(task: Callable[..., Any], static: Any, *arguments: Any, **tuning: bool) -> Any:
-    """``task(static, *arguments)`` by its compiled :func:`program`, as NumPy arrays."""
-    return jax.tree.map(np.asarray, program(task, static, *arguments, **tuning)(*arguments))
+def run(task: Callable[..., Any], static: Hashable, *arguments: object, **tuning: bool) -> Any:
+    """Return ``task(static, *arguments)`` by its compiled :func:`program`, as NumPy arrays."""
+    compiled = program(task, static, *arguments, **tuning)
+    return jax.tree.map(np.asarray, compiled(*arguments))

@@ -1,13 +1,19 @@
-"""Runs the engine's tasks from the host, as compiled programs."""
+"""Runs the engine from the host, which is plain Python outside ``jit``. ``fitting`` enters here.
+
+The long tasks of a fit run as compiled programs, and the rest in NumPy. The longest is the search,
+which runs the optimiser from several starting points. A lane is a copy of the search that takes
+some of those starts, in parallel with the other lanes.
+"""
 
 from collections.abc import Callable
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from snth_jax.engine import engine, fallback, lanes, search, starts
+from snth_jax.engine.column_fits import Separate
 from snth_jax.engine.optimizer import Run
 from snth_jax.engine.points import stacked, taken
 from snth_jax.engine.rows import Rows, batch_of
@@ -22,42 +28,61 @@ from snth_jax.engine.status import Penalty
 from snth_jax.kernels.cells import Block
 from snth_jax.special.arrays import as_count
 
-_COLUMNS_AT_ONCE = 16  # between two updates of the progress line
-_BATCHED_LANES = 8  # most rounds have no more starts
+_Result = TypeVar("_Result")
+
+_COLUMNS_AT_ONCE = 16  # so many columns are fitted between two updates of the progress line
+_BATCHED_LANES = 8  # on an accelerator; most rounds of a search have no more starts
 
 
 class HostDriver(engine.Driver):
-    """Runs each task as a stored program, and the columns side by side."""
+    """Runs each of a fit's tasks as a compiled program of its own, and the columns in parallel."""
 
-    def call(self, task: Callable[..., Any], model: Model, *arguments: Any) -> Any:
+    def call(self, task: Callable[..., _Result], model: Model, *arguments: object) -> _Result:
+        """Return ``task(model, *arguments)`` by a compiled program, as NumPy arrays."""
         return compiling.run(task, model, *arguments)
 
-    def each_column(self, task: Callable[..., Any], model: Model, block: Any, *own: Any) -> Any:
-        def one(column: int) -> Any:
-            y, weight, *rest = taken((block.y, block.weight, *own), column)
-            rows = in_shared_blocks(Block(y[None], weight, block.design))
-            return batching.run(task, model, rows, *rest)
+    def each_column(
+        self, task: Callable[..., _Result], model: Model, columns: Separate, *arguments: object
+    ) -> _Result:
+        """Return ``task(model, rows, *arguments)`` for each column, stacked along a leading axis.
 
-        size = len(block.y)
-        groups = np.array_split(np.arange(size), -(-size // _COLUMNS_AT_ONCE))
-        found = chain(*counting("fitting each column", partial(batching.together, one), groups))
-        return stacked(list(found))
+        All columns share one compiled program. The arrays in ``arguments`` have a leading axis of
+        columns, and the task gets that column's entries.
+        """
+
+        def on_column(column: int) -> _Result:
+            inputs: tuple[Any, ...] = columns.y, columns.weight, *arguments
+            y, weight, *column_arguments = taken(inputs, column)
+            rows = in_shared_blocks(Block(y[None], weight, columns.design))
+            return batching.run(task, model, rows, *column_arguments)
+
+        column_count = len(columns.y)
+        group_count = -(-column_count // _COLUMNS_AT_ONCE)
+        groups = np.array_split(np.arange(column_count), group_count)
+        by_group = counting("fitting each column", partial(batching.together, on_column), groups)
+        return stacked(list(chain(*by_group)))
 
 
 def joint_starts(
     model: Model, rows: Rows, sample: Block, setting: Setting, options: Options
 ) -> Starts:
-    """Choose starts on a ``sample``; meanwhile compile the ``rows``' search with these options."""
-    choose = partial(engine.joint_starts, model, sample, setting, HostDriver())
-    if batch_of(rows):
-        return choose()
-    points = starts.placeholders(options.setting.held)
-    state = search.begin(model, rows, points, options.penalty == Penalty.ALWAYS)
-    arguments = search.advance, model, rows, points, options, state, search.WHOLE
-    if compiling.is_prepared(*arguments, **tuning_for(rows)):
-        return choose()
-    both: list[Any] = [partial(compiling.program, *arguments, **tuning_for(rows)), choose]
-    return side_by_side(lambda work: work(), both)[1]
+    """Return the starting points of a joint fit, chosen on a ``sample`` under this ``setting``.
+
+    On a CPU, another thread meanwhile compiles the search of the ``rows`` with these ``options``,
+    which will be needed next.
+    """
+    choose_starts = partial(engine.joint_starts, model, sample, setting, HostDriver())
+    if batch_of(rows):  # the rows are laid out for an accelerator
+        return choose_starts()
+    placeholders = starts.placeholders(options.setting.held)
+    state = search.begin(model, rows, placeholders, options.penalty == Penalty.ALWAYS)
+    search_call = search.advance, model, rows, placeholders, options, state, search.WHOLE
+    if compiling.is_prepared(*search_call, **tuning_for(rows)):
+        return choose_starts()
+    compile_search = partial(compiling.program, *search_call, **tuning_for(rows))
+    jobs: list[Callable[[], Any]] = [compile_search, choose_starts]
+    _, chosen = side_by_side(lambda job: job(), jobs)
+    return chosen
 
 
 def run_search(
@@ -68,19 +93,26 @@ def run_search(
     On a CPU it uses two cores, and returns to Python a few times a second. On an accelerator it is
     one call, whose state never leaves the device.
     """
-    mesh, (count, members) = rows[0].placement.mesh, points.points.log_shares.shape
+    mesh = rows[0].placement.mesh
+    start_count, component_count = points.points.log_shares.shape
     points, options, attempt = processes.of_first(mesh, (points, options, attempt))
-    with activity("fitting") as shown:
-        if batch_of(rows):
-            width = min(batch_of(rows), _BATCHED_LANES, count) if suits_lanes(rows) else 1
-            arguments = lanes.whole_search, (model, width), rows, points, options, attempt
-            return interruptibly(lambda: batching.run(*arguments, runs=width * members))
-        host = HostSearch(model, rows, points, options, shown)
-        return fallback.finish(model, rows, points, options, host.advance, attempt)
+    with activity("fitting") as progress:
+        if batch_of(rows):  # the rows are laid out for an accelerator
+            lane_count = 1
+            if suits_lanes(rows):
+                lane_count = min(batch_of(rows), _BATCHED_LANES, start_count)
+            search_call = lanes.whole_search, (model, lane_count), rows, points, options, attempt
+            runs = lane_count * component_count
+            return interruptibly(lambda: batching.run(*search_call, runs=runs))
+        host_search = HostSearch(model, rows, points, options, progress)
+        return fallback.finish(model, rows, points, options, host_search.advance, attempt)
 
 
 def evaluated(model: Model, rows: Rows, points: Starts, options: Options, state: Search) -> Run:
-    """Evaluate the objective at a fresh run's point, by the program that searches on a CPU."""
-    once = search.WHOLE._replace(steps=as_count(1))
-    arguments = search.advance, model, rows, points, options, state, once
-    return batching.run(*arguments, **tuning_for(rows)).attempt.run
+    """Return the search's fresh run after one evaluation, with the objective's value and gradient.
+
+    It uses the program that searches on a CPU, so a fit there has compiled it already.
+    """
+    one_evaluation = search.WHOLE._replace(steps=as_count(1))
+    search_call = search.advance, model, rows, points, options, state, one_evaluation
+    return batching.run(*search_call, **tuning_for(rows)).attempt.run

@@ -1,4 +1,10 @@
-"""Drives the search on a CPU: in stretches, and with a lane on each core."""
+"""Drives a search on a CPU from Python: in short stretches, and on two cores.
+
+A ``Search`` runs the optimiser from several starting points, in rounds, and a ``Share`` says how
+much of it one call does. The compiled search returns to Python after each stretch of evaluations,
+so that progress is shown and Ctrl-C is heard. A lane is a copy of the search that takes every
+second start of a round, in a thread of its own.
+"""
 
 import time
 from functools import partial
@@ -17,59 +23,70 @@ from snth_jax.engine.search import Search, Share, Starts
 from snth_jax.engine.settings import Model, Options
 from snth_jax.special.arrays import as_count, on_host
 
-_FIRST_STRETCH_VALUES = 2e7  # evaluations × data values before the first pause
-_PAUSE_SECONDS = 0.25
 _LANES = 2  # fixed, so that the result is the same on any number of cores
+
+# The length of a stretch. The first is guessed from the size of the data, and later ones are timed.
+_FIRST_STRETCH_VALUES = 2e7  # evaluations × data values
+_LEAST_CENSORED_COST = 8  # a censored value counts as its lattice's points, and at least so many
+_STRETCH_SECONDS = 0.25
+_STRETCH_CHANGE_LIMITS = 0.5, 4  # of the ratio of a stretch's length to the one before
+_LONGEST_STRETCH = 1e6  # evaluations
 
 
 def suits_lanes(rows: Rows) -> bool:
-    """Whether the table is short. A long one's blocks keep the whole device busy by themselves."""
+    """Whether the table is short enough for lanes. A long one keeps the device busy by itself."""
     return rows_in(rows) <= 2 * SHARED_ROWS
 
 
 class HostSearch:
-    """A search on fixed rows and starts."""
+    """The compiled search for one set of rows and starts, with the Python loop that calls it."""
 
     def __init__(
-        self, model: Model, rows: Rows, starts: Starts, options: Options, shown: Activity
+        self, model: Model, rows: Rows, starts: Starts, options: Options, progress: Activity
     ) -> None:
-        self._model, self._rows, self._starts, self._options = model, rows, starts, options
-        self._shown, self._arguments = shown, (on_device(rows), starts, options)
-        state = search.begin(model, rows, starts, on_host(False))
+        self._model = model
+        self._rows = rows
+        self._starts = starts
+        self._options = options
+        self._shown = progress
+        self._arguments = on_device(rows), starts, options
+        example_state = search.begin(model, rows, starts, on_host(False))
         self._advance = compiling.program(
-            search.advance, model, *self._arguments, state, search.WHOLE, **tuning_for(rows)
+            search.advance, model, *self._arguments, example_state, search.WHOLE, **tuning_for(rows)
         )
 
     def _run(self, state: Search, share: Share) -> Search:
-        """Advance in stretches, between which Ctrl-C is heard. They do not change the course."""
-        censored = self._rows[-1].blocks.censoring is not None
-        values = rows_in(self._rows) * state.attempt.anchor.members.loc.size
-        budget = 1 + _FIRST_STRETCH_VALUES / values / (
-            max(self._model.form.points, 8) if censored else 1
-        )
+        """Advance a search through its share, in stretches that do not change its result."""
+        is_censored = self._rows[-1].blocks.censoring is not None
+        value_count = rows_in(self._rows) * state.attempt.anchor.members.loc.size
+        cost_per_value = max(self._model.form.points, _LEAST_CENSORED_COST) if is_censored else 1
+        evaluations = 1 + _FIRST_STRETCH_VALUES / value_count / cost_per_value
         while True:
             check_interrupt()
-            begun = time.monotonic()
-            stretch = share._replace(steps=as_count(budget))
+            start_time = time.monotonic()
+            stretch = share._replace(steps=as_count(evaluations))
             state = jax.tree.map(np.asarray, self._advance(*self._arguments, state, stretch))
-            if search.has_had(state, share):
+            if search.has_finished_share(state, share):
                 return state
             self._shown.text = f"start {state.course.start + 1}, {state.steps} evaluations"
-            if not must_keep_order():  # no two processes have the same clock
-                pace = _PAUSE_SECONDS / (time.monotonic() - begun + 1e-6)
-                budget = min(1 + budget * np.clip(pace, 0.5, 4), 1e6)
+            # Several processes must pause alike, and no two of them have the same clock.
+            if not must_keep_order():
+                seconds = time.monotonic() - start_time + 1e-6
+                change = np.clip(_STRETCH_SECONDS / seconds, *_STRETCH_CHANGE_LIMITS)
+                evaluations = min(1 + evaluations * change, _LONGEST_STRETCH)
 
     def advance(self, state: Search, share: Share) -> Search:
-        """As ``search.advance``, with the starts that are due dealt to the lanes."""
+        """Advance the search by one round, whose starts are dealt to the lanes if that pays."""
         model, rows, starts = self._model, self._rows, self._starts
-        if lanes.are_due(state, share) and suits_lanes(rows):
-            first = state.course.start + np.arange(_LANES, dtype=np.int32)
-            ended = side_by_side(
-                partial(self._run, share=share._replace(stride=as_count(_LANES))),
-                (lanes.at_start(model, rows, starts, state, start) for start in first),
+        if lanes.has_several_starts_left(state, share) and suits_lanes(rows):
+            first_starts = state.course.start + np.arange(_LANES, dtype=np.int32)
+            lane_share = share._replace(stride=as_count(_LANES))
+            finished_lanes = side_by_side(
+                partial(self._run, share=lane_share),
+                (lanes.at_start(model, rows, starts, state, start) for start in first_starts),
             )
-            found, steps = stacked([(lane.found, lane.steps) for lane in ended])
-            state = lanes.after_round(state, found, steps, share.end, weight_in(rows))
-            if search.wants_another(state, starts):  # the host can take this turn without a call
+            findings, steps = stacked([(lane.found, lane.steps) for lane in finished_lanes])
+            state = lanes.after_round(state, findings, steps, share.end, weight_in(rows))
+            if search.wants_another(state, starts):  # this transition needs no compiled call
                 return lanes.at_start(model, rows, starts, state, share.end)
         return self._run(state, share)

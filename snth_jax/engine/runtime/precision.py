@@ -1,4 +1,8 @@
-"""The settings under which host code runs JAX."""
+"""The JAX settings under which a fit and its results compute, whatever the user has configured.
+
+They apply to host code, which is plain Python outside ``jit``, and only within a ``with`` block, so
+JAX's global configuration is never changed.
+"""
 
 import os
 import threading
@@ -7,12 +11,15 @@ from contextlib import contextmanager
 
 import jax
 
-_first_process: int | None = None  # to have run JAX through this library
-_entered = threading.local()
+_first_process: int | None = None  # the id of the first process to run JAX through this library
+_entered = threading.local()  # its ``dtype`` is that of the thread's innermost ``precision`` block
 
 
 def _refuse_a_fork() -> None:
-    """A forked process has JAX's locks but none of its threads, so it would wait for ever."""
+    """Raise an error in a forked process, which has JAX's locks but none of its threads.
+
+    Such a process would otherwise wait for ever.
+    """
     global _first_process
     _first_process = _first_process or os.getpid()
     if _first_process != os.getpid():
@@ -24,9 +31,13 @@ def _refuse_a_fork() -> None:
 
 @contextmanager
 def precision(dtype: str = "float64") -> Iterator[None]:
-    """JAX's settings for host code; the caller's own are back afterwards."""
+    """Run a block under the package's JAX settings, and restore the caller's afterwards.
+
+    It raises an error in a forked process, and under ``jit``.
+    """
     _refuse_a_fork()
-    if (outer := getattr(_entered, "dtype", None)) == dtype:  # all is set and checked already
+    outer_dtype = getattr(_entered, "dtype", None)
+    if outer_dtype == dtype:  # an enclosing block has set and checked everything
         yield
         return
     with settings(dtype):
@@ -39,12 +50,12 @@ def precision(dtype: str = "float64") -> Iterator[None]:
         try:
             yield
         finally:
-            _entered.dtype = outer
+            _entered.dtype = outer_dtype
 
 
 @contextmanager
 def settings(dtype: str) -> Iterator[None]:
-    """The same for a thread of our own, which needs no check that it is on the host."""
+    """Apply the package's JAX settings without any checks, as its own worker threads do."""
     with (
         jax.enable_x64(dtype == "float64"),
         jax.default_matmul_precision("highest"),

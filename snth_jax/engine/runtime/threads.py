@@ -1,6 +1,7 @@
 """Runs compiled programs on several cores. The results never depend on how many there are.
 
-Each call starts its own threads. A pool would refuse work once the main script has ended.
+The work is done by worker threads, while the calling thread waits and listens for Ctrl-C. Each call
+starts its own workers, because a thread pool would refuse work once the main script has ended.
 """
 
 import contextlib
@@ -18,28 +19,33 @@ from snth_jax.engine.runtime.precision import settings
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-_MOST_THREADS = 4  # beyond, they mostly wait for Python's lock
+
+_MOST_THREADS = 4  # more would mostly wait for Python's global lock
 _LISTENING_SECONDS = 0.1  # on Windows, a wait without a limit hears no Ctrl-C
-_worker = threading.local()
+_worker = threading.local()  # in a worker, ``abandoned`` is set once its caller stops waiting
 
 
 def is_worker() -> bool:
-    """Whether this thread is one of ours."""
+    """Whether this thread is a worker that this module started."""
     return hasattr(_worker, "abandoned")
 
 
 def check_interrupt() -> None:
-    """Stop a thread whose caller has given up, as after Ctrl-C."""
+    """Raise ``KeyboardInterrupt`` in a worker whose caller has given up, as after Ctrl-C."""
     if is_worker() and _worker.abandoned.is_set():
         raise KeyboardInterrupt
 
 
-def _as_here(function: Callable[[], None]) -> Callable[[], None]:
-    """The function under this thread's JAX settings, which other threads do not share."""
-    dtype, device = jax.dtypes.canonicalize_dtype(float).name, store.device()
+def _with_callers_settings(function: Callable[[], None]) -> Callable[[], None]:
+    """Wrap a function so that another thread runs it under this thread's JAX settings.
+
+    Those settings are thread-local, so a new thread does not inherit them.
+    """
+    dtype = jax.dtypes.canonicalize_dtype(float).name
+    device = store.device()
     generator, partitionable = store.random_settings()
 
-    def there() -> None:
+    def wrapped() -> None:
         with (
             settings(dtype),
             jax.default_device(device),
@@ -49,19 +55,27 @@ def _as_here(function: Callable[[], None]) -> Callable[[], None]:
         ):
             function()
 
-    return there
+    return wrapped
 
 
 def awaited(future: Future[_Result]) -> _Result:
-    """The future's result, while this thread listens for Ctrl-C."""
+    """Wait for a future and return its result, while this thread listens for Ctrl-C."""
     while not wait([future], _LISTENING_SECONDS).done:
         check_interrupt()
     return future.result()
 
 
 def _on_threads(
-    function: Callable[[_Item], _Result], items: list[_Item], wanted: int, needed: int = 0
+    function: Callable[[_Item], _Result],
+    items: list[_Item],
+    wanted_threads: int,
+    needed_threads: int = 0,
 ) -> list[_Result]:
+    """Return ``function(item)`` for each item, computed by workers that share a queue of items.
+
+    It is an error if fewer than ``needed_threads`` can be started. If none is needed and none can
+    be started, this thread does the work itself.
+    """
     futures: list[Future[_Result]] = [Future() for _ in items]
     waiting: SimpleQueue[int] = SimpleQueue()
     abandoned = threading.Event()
@@ -79,11 +93,11 @@ def _on_threads(
                     futures[index].set_exception(error)
 
     try:
-        for started in range(wanted):
+        for started in range(wanted_threads):
             try:
-                threading.Thread(target=_as_here(work), name="snth_jax").start()
-            except RuntimeError:  # some Pythons start none after the main script's end
-                if started < needed:
+                threading.Thread(target=_with_callers_settings(work), name="snth_jax").start()
+            except RuntimeError:  # some Pythons start no thread after the main script's end
+                if started < needed_threads:
                     raise
                 if not started:
                     return [function(item) for item in items]
@@ -98,19 +112,29 @@ def must_keep_order() -> bool:
 
 
 def side_by_side(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-    """``function`` of each item. Inside such a call, the items of another take turns."""
+    """Return ``function(item)`` for each item, computed in parallel on the available cores.
+
+    The items run one after another if this is a worker already, or if there are other processes.
+    """
     items = list(items)
     if len(items) < 2 or is_worker() or must_keep_order():
         return [function(item) for item in items]
-    return _on_threads(function, items, min(len(items), store.cores(), _MOST_THREADS))
+    thread_count = min(len(items), store.cores(), _MOST_THREADS)
+    return _on_threads(function, items, thread_count)
 
 
 def all_at_once(function: Callable[[_Item], _Result], items: list[_Item]) -> list[_Result]:
-    """``function`` of each item in a thread of its own, so that they can wait for each other."""
-    return _on_threads(function, items, len(items), len(items))
+    """Return ``function(item)`` for each item, each in its own thread so it can wait for others."""
+    return _on_threads(function, items, wanted_threads=len(items), needed_threads=len(items))
 
 
 def interruptibly(work: Callable[[], _Result]) -> _Result:
-    """Do work that hears no Ctrl-C, such as compiling, while this thread listens for it."""
+    """Return ``work()``, for work that hears no Ctrl-C itself, such as compiling.
+
+    A worker does it while this thread listens, unless this thread is a worker already.
+    """
     check_interrupt()
-    return work() if is_worker() else _on_threads(lambda each: each(), [work], 1)[0]
+    if is_worker():
+        return work()
+    (result,) = _on_threads(lambda job: job(), [work], wanted_threads=1)
+    return result

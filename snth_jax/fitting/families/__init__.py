@@ -1,1 +1,1 @@
-"""One module for each family, with all that the layers above need of it."""
+"""The families of distributions that can be fitted, with their parameters' names and ranges."""

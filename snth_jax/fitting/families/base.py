@@ -1,4 +1,13 @@
-"""What a family supplies. Nothing outside a family's module asks which family it has."""
+"""The interface of a family of distributions, such as SNTH or the skew-t.
+
+Fits, standard errors, summaries and model files use a family only through :class:`Family`. Nothing
+outside a family's own module asks which family it has.
+
+A family's parameters come in two shapes. ``params`` is the named tuple that its formulas take.
+``fields`` is a dict by name, which also has the parameters that users see, such as a correlation
+matrix beside its Cholesky factor. The engine, which is the optimiser, has a parameterisation of its
+own with a scale matrix Ω, and the family's ``Form`` converts to that.
+"""
 
 import abc
 from collections.abc import Mapping
@@ -12,41 +21,52 @@ from snth_jax.fitting.families.ranges import REAL, Range
 from snth_jax.kernels.forms import Form
 from snth_jax.kernels.information import fisher_information
 
-Fields = dict[str, np.ndarray]  # parameter name -> array
+Fields = dict[str, np.ndarray]  # arrays by the names of their parameters
 
 
 class Parameter(NamedTuple):
-    """A number, a vector with one entry for each column, or a symmetric matrix."""
+    """Describes one parameter: a number, a vector with an entry for each column, or a matrix.
 
-    rank: int
-    range: Range = REAL
-    diagonal: Range | None = None  # of a matrix; None where it is 1 by definition
+    The parts, which are the fitted transformations of the data, describe theirs this way too.
+    """
+
+    rank: int  # 0 for a number, 1 for a vector, and 2 for a symmetric matrix
+    range: Range = REAL  # of its entries; for a matrix, of those off the diagonal
+    diagonal: Range | None = None  # the range of a matrix's diagonal; None if that is always 1
     in_units: bool = False  # whether each index brings a factor of its column's unit
-    holds: Literal["anything", "zero", "nothing"] = "anything"  # what ``fixed=`` may ask
-    neutral: float = 0.0  # of a part: the value at which it leaves the cells as they are
+    holds: Literal["anything", "zero", "nothing"] = "anything"  # the values that ``fixed=`` may set
+    neutral: float = 0.0  # for a part: the value at which it leaves the data as they are
 
 
 def components_of(params: Any) -> list[Any]:
-    """Split a mixture's named tuple into those of its components. A single law has one."""
-    return [params] if params.loc.ndim == 1 else list(map(params._make, zip(*params, strict=True)))
+    """Split a mixture's named tuple of parameters into one for each component.
+
+    A single distribution gives a list of one.
+    """
+    if params.loc.ndim == 1:
+        return [params]
+    by_component = zip(*params, strict=True)
+    return list(map(params._make, by_component))
 
 
 class Family(abc.ABC):
-    """How a family's parameters are named, held and scaled. The first of them is ``loc``.
+    """How a family's parameters are named, fixed and rescaled. The first of them is ``loc``.
 
-    Methods take and return NumPy float64.
+    Methods take and return NumPy float64. Each family has its own class of ``params``.
     """
 
-    name: str
-    title: str
-    form: Form
-    params_type: Any  # a named tuple
+    name: str  # as users pass it in ``family=``
+    title: str  # as summaries print it
+    form: Form  # its density, as the engine uses it
+    params_type: type[Any]  # the class of the named tuple
     parameters: Mapping[str, Parameter]  # as users see them, in the order of ``estimates``
-    at_zero: tuple[str, ...] = ()  # parameters that the family itself holds at 0
+    at_zero: tuple[str, ...] = ()  # parameters that the family itself fixes at 0
     spare_rows = 4  # it needs so many more rows than columns: one for each parameter of a margin
     minds_ties = True  # whether its shape can bend towards tied values
-    has_two_stage = False
-    is_ready_for_holes = False  # whether its kernel is cheap enough to compile twice, just in case
+    has_two_stage = False  # whether the paper's two-stage estimator applies
+    # Whether its likelihood is so cheap to compile that a fit of complete rows can also include the
+    # code for missing values, and share its program with tables that have some.
+    is_ready_for_holes = False
 
     @property
     def field_names(self) -> set[str]:
@@ -54,52 +74,66 @@ class Family(abc.ABC):
         return {*self.parameters, *self.params_type._fields}
 
     def params(self, fields: Mapping[str, Any]) -> Any:
-        """The named tuple of parameters."""
+        """Return the named tuple of parameters. An array without axes becomes a NumPy scalar."""
         return self.params_type(*(fields[name][()] for name in self.params_type._fields))
 
     def fields(self, params: Any) -> Fields:
-        """The tuple's fields, and every other entry of ``parameters``."""
+        """Return the named tuple's entries by name, with every other entry of ``parameters``."""
         return {name: np.asarray(field) for name, field in params._asdict().items()}
 
     def field_changes(self, params: Any, change: Any) -> Fields:
-        """The derivative of :meth:`fields`, in the direction of ``change``."""
+        """Return the derivative of :meth:`fields` along ``change``, for the delta method."""
         return self.fields(change)
 
     def stored_shapes(self, size: int) -> dict[str, tuple[int, ...]]:
-        """The shapes of the tuple's fields."""
-        return {name: (size,) * spec.rank for name, spec in self.parameters.items()}
+        """Return the shapes of the fields, by name, for a table of ``size`` columns."""
+        return {name: (size,) * parameter.rank for name, parameter in self.parameters.items()}
 
     def rescaled(self, fields: Fields, spread: np.ndarray) -> Fields:
-        """The fields when each column is multiplied by its ``spread``; others pass through."""
-        factors = [1.0, spread, np.outer(spread, spread)]
-        in_units = {name: spec for name, spec in self.parameters.items() if spec.in_units}
-        return fields | {name: fields[name] * factors[s.rank] for name, s in in_units.items()}
+        """Return the fields for data whose columns are multiplied by the factors in ``spread``.
+
+        Entries that have no units, or are not the family's, pass through.
+        """
+        factor_by_rank = [1.0, spread, np.outer(spread, spread)]
+        with_units = {
+            name: fields[name] * factor_by_rank[parameter.rank]
+            for name, parameter in self.parameters.items()
+            if parameter.in_units
+        }
+        return fields | with_units
 
     def needs_own_coordinates(self, held: Fields) -> bool:
-        """Whether the engine's usual coordinates cannot hold these values."""
+        """Whether the optimiser must work in the family's own parameters to fix these values.
+
+        NaN in ``held`` marks a free parameter.
+        """
         return False
 
     def information(self, params: Any) -> np.ndarray:
-        """The expected information of one complete row."""
+        """Return the expected Fisher information of one complete row."""
         with precision():
             return np.asarray(fisher_information(params))
 
     @abc.abstractmethod
     def law(self, params: Any) -> FamilyLaw:
-        """The law with these parameters, which answers every question about rows."""
+        """Return the distribution with these parameters, for densities, quantiles and draws."""
 
     @abc.abstractmethod
     def held(self, fields: Fields) -> Fields:
-        """Held values as the engine names them: any of scale, skew, tail and correlation."""
+        """Return fixed values by the engine's names: any of scale, skew, tail and correlation."""
 
     @abc.abstractmethod
     def latent_variances(self, fields: Fields) -> np.ndarray:
-        """The diagonal of the engine's Ω; of a mixture, for each component."""
+        """Return the diagonal of the engine's scale matrix Ω; in a mixture, for each component."""
 
     @abc.abstractmethod
     def scales(self, fields: Fields) -> np.ndarray:
-        """Each column's scale, which shrinks to 0 where the likelihood is unbounded."""
+        """Return each column's scale, which shrinks to 0 where the likelihood is unbounded."""
 
     @abc.abstractmethod
     def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The log-probability of a larger squared latent distance over so many cells."""
+        """Return the log-probability of a squared Mahalanobis distance larger than ``distance``.
+
+        The distance is that of a row's latent values under Ω, and ``cells`` is how many of the
+        row's values it covers. This is the log p-value of the row as an outlier.
+        """

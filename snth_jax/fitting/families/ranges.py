@@ -1,4 +1,9 @@
-"""The ranges in which parameters lie, each with a scale on which it has no upper limit."""
+"""The ranges in which parameters lie, each with a transformation for confidence intervals.
+
+A Wald interval is built on the range's open scale, such as the logarithm of a scale or Fisher's z
+of a correlation, and is then transformed back. So it stays inside the range. The open scale has no
+upper limit, but it may have a floor.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,57 +14,86 @@ Elementwise = Callable[[np.ndarray], np.ndarray]
 
 
 class Range(NamedTuple):
-    """Intervals are built on the open scale, so they stay inside the range."""
+    """The values that a parameter may take, and the transformation to its open scale."""
 
-    wording: str
-    contains: Elementwise
-    opened: Elementwise = np.positive
+    wording: str  # describes the range in an error message
+    contains: Elementwise  # whether each value lies in the range
+    opened: Elementwise = np.positive  # to the open scale; the identity by default
     closed: Elementwise = np.positive  # the inverse of ``opened``
-    rate: Elementwise = np.ones_like  # the size of the derivative of ``opened``
+    rate: Elementwise = np.ones_like  # the absolute derivative of ``opened``, for the delta method
     floor: float = -np.inf  # the least value on the open scale, which an estimate can take
     error_grows: bool = False  # whether the standard error rises in step with the estimate
 
 
-REAL = Range("finite", np.isfinite)
-POSITIVE = Range("positive", lambda v: (v > 0) & (v < np.inf), np.log, np.exp, np.reciprocal)
-TAIL = Range("at least 0", lambda v: (v >= 0) & (v < np.inf), floor=0.0, error_grows=True)
-CORRELATION = Range(
-    "between -1 and 1", lambda v: np.abs(v) < 1, np.arctanh, np.tanh, lambda r: 1 / (1 - r * r)
+REAL = Range("finite", contains=np.isfinite)
+POSITIVE = Range(
+    "positive",
+    contains=lambda value: (value > 0) & (value < np.inf),
+    opened=np.log,
+    closed=np.exp,
+    rate=np.reciprocal,
 )
+# Tukey's h.
+TAIL = Range(
+    "at least 0",
+    contains=lambda value: (value >= 0) & (value < np.inf),
+    floor=0.0,
+    error_grows=True,
+)
+CORRELATION = Range(
+    "between -1 and 1",
+    contains=lambda value: np.abs(value) < 1,
+    opened=np.arctanh,
+    closed=np.tanh,
+    rate=lambda value: 1 / (1 - value * value),
+)
+# A fraction that can be 0 but not 1.
 BEND = Range(
     "at least 0 and below 1",
-    lambda v: (v >= 0) & (v < 1),
-    lambda v: -np.log1p(-v),
-    lambda t: -np.expm1(-t),
-    lambda v: 1 / (1 - v),
-    0.0,
+    contains=lambda value: (value >= 0) & (value < 1),
+    opened=lambda value: -np.log1p(-value),
+    closed=lambda opened: -np.expm1(-opened),
+    rate=lambda value: 1 / (1 - value),
+    floor=0.0,
 )
+# A proportion, whose open scale is its logit.
 SHARE = Range(
     "between 0 and 1",
-    lambda v: (v > 0) & (v <= 1),
-    lambda v: np.log(v / (1 - v)),
-    lambda t: 1 / (1 + np.exp(-t)),
-    lambda v: 1 / (v * (1 - v)),
+    contains=lambda value: (value > 0) & (value <= 1),
+    opened=lambda value: np.log(value / (1 - value)),
+    closed=lambda logit: 1 / (1 + np.exp(-logit)),
+    rate=lambda value: 1 / (value * (1 - value)),
 )
-DEGREES = Range("positive", lambda v: v > 0, np.reciprocal, np.reciprocal, lambda v: v**-2.0, 0.0)
+# Degrees of freedom. Their open scale is 1/df, whose floor of 0 stands for infinitely many.
+DEGREES = Range(
+    "positive",
+    contains=lambda value: value > 0,
+    opened=np.reciprocal,
+    closed=np.reciprocal,
+    rate=lambda value: value**-2.0,
+    floor=0.0,
+)
 
 
 class Ranges(NamedTuple):
     """The range of each entry of a parameter vector."""
 
     distinct: tuple[Range, ...]
-    chosen: np.ndarray
+    chosen: np.ndarray  # for each entry of the vector, the index of its range in ``distinct``
 
     def apply(self, function: str, vector: np.ndarray) -> np.ndarray:
-        """Each entry through that function of its own range."""
+        """Pass each entry of a vector through its own range's function of this name."""
+        # Every range's function sees the whole vector, including entries outside that range.
         with np.errstate(all="ignore"):
-            values = np.stack([getattr(each, function)(vector) for each in self.distinct])
-        return values[self.chosen, np.arange(len(vector))]
+            by_range = np.stack([getattr(range_, function)(vector) for range_ in self.distinct])
+        return by_range[self.chosen, np.arange(len(vector))]
 
     def each(self, field: str) -> np.ndarray:
-        """That field of each entry's range."""
-        return np.array([getattr(each, field) for each in self.distinct])[self.chosen]
+        """Return the named attribute, such as "floor", of each entry's range."""
+        by_range = np.array([getattr(range_, field) for range_ in self.distinct])
+        return by_range[self.chosen]
 
     def close(self, opened: np.ndarray) -> np.ndarray:
-        """Values on the open scales, cut at their floors and mapped back."""
-        return self.apply("closed", np.maximum(opened, self.each("floor")))
+        """Transform values back from their open scales, after raising each to its floor."""
+        floored = np.maximum(opened, self.each("floor"))
+        return self.apply("closed", floored)

@@ -1,6 +1,4 @@
-"""The families by name."""
-
-from typing import Any
+"""The families of distributions, by the names that users pass as ``family=``."""
 
 from snth_jax.fitting.families.base import Family
 from snth_jax.fitting.families.skew_t import SkewTFamily
@@ -12,8 +10,9 @@ FAMILIES: dict[str, Family] = {
 }
 
 
-def family_named(name: Any) -> Family:
-    """The family, or a ValueError that lists them."""
+def family_named(name: object) -> Family:
+    """Return the family of this name, or raise a ValueError that lists the valid names."""
     if not isinstance(name, str) or name not in FAMILIES:
-        raise ValueError(f"family must be one of {', '.join(map(repr, FAMILIES))}, got {name!r}")
+        valid_names = ", ".join(map(repr, FAMILIES))
+        raise ValueError(f"family must be one of {valid_names}, got {name!r}")
     return FAMILIES[name]

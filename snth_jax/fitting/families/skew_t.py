@@ -1,6 +1,8 @@
-"""Azzalini's skew-t."""
+"""The multivariate skew-t of Azzalini and Capitanio (2003), as a family that can be fitted.
 
-from typing import Any
+Its parameters are a location, a scale matrix Ω, a skewness vector (the slant), and the degrees of
+freedom. ``fields`` is a dict of them by name.
+"""
 
 import numpy as np
 
@@ -11,11 +13,15 @@ from snth_jax.kernels import forms
 from snth_jax.kernels.skew_t import SkewTParams
 from snth_jax.special.chi_square import log_chi2_tail
 
-_NORMAL_DF = 1e8  # beyond, SciPy's F law loses more digits than it differs from χ²
+# Beyond this df, SciPy's F distribution loses more digits than it differs from χ².
+_NORMAL_DF = 1e8
 
 
 class SkewTFamily(Family):
-    name, title = "skew-t", "Skew-t"
+    """The skew-t, whose columns all share one number of degrees of freedom."""
+
+    name = "skew-t"
+    title = "Skew-t"
     form = forms.SKEW_T
     params_type = SkewTParams
     parameters = {  # noqa: RUF012
@@ -26,21 +32,32 @@ class SkewTFamily(Family):
     }
 
     def law(self, params: SkewTParams) -> SkewTLaw:
+        """Return the skew-t distribution with these parameters."""
         return SkewTLaw(params)
 
     def held(self, fields: Fields) -> Fields:
+        """Return fixed values under the optimiser's names. Its tail parameter is 1/df."""
         return {"skew": fields["slant"], "tail": 1 / fields["df"][None]}
 
     def latent_variances(self, fields: Fields) -> np.ndarray:
+        """Return the diagonal of the scale matrix Ω."""
         return np.diagonal(fields["scale_matrix"], axis1=-2, axis2=-1)
 
     def scales(self, fields: Fields) -> np.ndarray:
+        """Return each column's scale, the square root of its diagonal entry of Ω."""
         return np.sqrt(self.latent_variances(fields))
 
-    def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def log_distance_tail(
+        self, params: SkewTParams, distance: np.ndarray, cells: np.ndarray
+    ) -> np.ndarray:
+        """Return the log-probability of a larger squared Mahalanobis distance in ``cells`` values.
+
+        distance/cells has the distribution F(cells, df). Its χ² limit is used where df is huge, or
+        where the F tail underflows.
+        """
         from scipy.special import fdtrc  # a slow import that only this needs
 
-        normal = log_chi2_tail(distance, cells)
+        log_chi2 = log_chi2_tail(distance, cells)
         with np.errstate(all="ignore"):
-            tail = np.log(fdtrc(cells, min(params.df, _NORMAL_DF), distance / cells))
-        return np.where((params.df > _NORMAL_DF) | np.isinf(tail), normal, tail)
+            log_f = np.log(fdtrc(cells, min(params.df, _NORMAL_DF), distance / cells))
+        return np.where((params.df > _NORMAL_DF) | np.isinf(log_f), log_chi2, log_f)

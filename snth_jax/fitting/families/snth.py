@@ -1,6 +1,9 @@
-"""SNTH, and the skew-normal and normal laws, which hold its tail and skew at 0."""
+"""The skew-normal-Tukey-h (SNTH) family, and its special cases, the skew-normal and the normal.
 
-from typing import Any
+In Mondal and Genton's notation, ``loc``, ``scale``, ``correlation_matrix``, ``skew`` and ``tail``
+are ξ, ω, Ψ̄, η and h. The named tuple ``Params`` holds the correlation matrix as its Cholesky
+factor. ``fields`` is a dict by name, which has both.
+"""
 
 import numpy as np
 
@@ -14,7 +17,10 @@ from snth_jax.special.chi_square import log_chi2_tail
 
 
 class SNTHFamily(Family):
-    name, title = "snth", "SNTH"
+    """SNTH, in which each column has its own skewness and its own tail parameter."""
+
+    name = "snth"
+    title = "SNTH"
     form = forms.SNTH
     params_type = Params
     parameters = {  # noqa: RUF012
@@ -24,51 +30,84 @@ class SNTHFamily(Family):
         "tail": Parameter(1, ranges.TAIL),
         "correlation_matrix": Parameter(2, ranges.CORRELATION),
     }
-    has_two_stage = is_ready_for_holes = True
+    has_two_stage = True
+    is_ready_for_holes = True
 
     def law(self, params: Params) -> SNTHLaw:
+        """Return the SNTH distribution with these parameters.
+
+        It is held as an extended SNTH, the form of its conditionals, whose two further parameters
+        are 0.
+        """
         shift = np.zeros(params.loc.shape)
         extension = np.zeros(params.loc.shape[:-1])
         return SNTHLaw(Extended._make([*params, shift, extension]))
 
     def fields(self, params: Params) -> Fields:
-        return super().fields(params) | {
-            "correlation_matrix": np.asarray(params.correlation_matrix)
-        }
+        """Return the parameters by name, with the correlation matrix beside its Cholesky factor."""
+        fields = super().fields(params)
+        return fields | {"correlation_matrix": np.asarray(params.correlation_matrix)}
 
     def field_changes(self, params: Params, change: Params) -> Fields:
+        """Return the derivative of :meth:`fields` in the direction ``change``.
+
+        The correlation matrix L·Lᵀ changes by dL·Lᵀ and its transpose.
+        """
         half = np.asarray(change.correlation_cholesky) @ params.correlation_cholesky.T
         return super().fields(change) | {"correlation_matrix": half + half.T}
 
     def stored_shapes(self, size: int) -> dict[str, tuple[int, ...]]:
+        """Return the shapes of the fields, the Cholesky factor among them, for ``size`` columns."""
         return super().stored_shapes(size) | {"correlation_cholesky": (size, size)}
 
     def needs_own_coordinates(self, held: Fields) -> bool:
-        whole_skew = np.isnan(held["skew"]).all() or np.all(held["skew"] == 0)
-        all_free = np.isnan(held["scale"]).all() and np.isnan(held["correlation_matrix"]).all()
-        return not (whole_skew and all_free) or bool(np.any(held["tail"] > 0))
+        """Whether the optimiser must work in SNTH's own parameters to fix these values.
+
+        Its usual coordinates can fix only locations, tails at 0, and the whole skew at 0. NaN in
+        ``held`` marks a free parameter.
+        """
+        skew_is_free_or_zero = np.isnan(held["skew"]).all() or np.all(held["skew"] == 0)
+        matrix_is_free = (
+            np.isnan(held["scale"]).all() and np.isnan(held["correlation_matrix"]).all()
+        )
+        return not (skew_is_free_or_zero and matrix_is_free) or bool(np.any(held["tail"] > 0))
 
     def held(self, fields: Fields) -> Fields:
-        same = {name: fields[name] for name in ("scale", "skew", "tail")}
-        return same | {"correlation": fields["correlation_matrix"]}
+        """Return fixed values by the optimiser's names, of which only the correlation's differs."""
+        same_names = {name: fields[name] for name in ("scale", "skew", "tail")}
+        return same_names | {"correlation": fields["correlation_matrix"]}
 
     def latent_variances(self, fields: Fields) -> np.ndarray:
+        """Return the diagonal of Azzalini's scale matrix Ω = ω·(Ψ̄ + η·ηᵀ)·ω."""
         return fields["scale"] ** 2 * (1 + fields["skew"] ** 2)
 
     def scales(self, fields: Fields) -> np.ndarray:
+        """Return each column's scale ω."""
         return fields["scale"]
 
-    def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def log_distance_tail(
+        self, params: Params, distance: np.ndarray, cells: np.ndarray
+    ) -> np.ndarray:
+        """Return the log-probability of a larger squared Mahalanobis distance in ``cells`` values.
+
+        With its heavy tails removed a row is skew-normal, so that distance is χ² whatever the skew.
+        """
         return log_chi2_tail(distance, cells)
 
 
 class SkewNormalFamily(SNTHFamily):
-    name, title = "skew-normal", "Skew-normal"
+    """The skew-normal, which is SNTH with every tail fixed at 0."""
+
+    name = "skew-normal"
+    title = "Skew-normal"
     at_zero = ("tail",)
 
 
 class NormalFamily(SNTHFamily):
-    name, title = "normal", "Normal"
+    """The normal distribution, which is SNTH with every skew and tail fixed at 0."""
+
+    name = "normal"
+    title = "Normal"
     at_zero = ("skew", "tail")
     spare_rows = 1
     minds_ties = False
