@@ -1,4 +1,7 @@
-"""``fixed=``: which parameters are held, and at what values."""
+"""Reads the argument ``fixed=``, which holds some parameters at given values during a fit.
+
+The result is a vector in the order of the model's ``ParameterTable``, with NaN for each free entry.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,10 +10,12 @@ import numpy as np
 
 from snth_jax.data.names import find_column, listing
 from snth_jax.data.observations import Observations
+from snth_jax.engine.points import Fields
 from snth_jax.fitting.parts.table import ParameterTable
 
 
-def _index(key: Any, axis: str, names: tuple[str, ...], parameter: str) -> int:
+def _position(key: object, axis: str, names: tuple[str, ...], parameter: str) -> int:
+    """Return the position along one axis of a parameter that the user's label or number means."""
     if isinstance(key, str) or str(key) in names:
         table = "table of covariates" if axis == "covariate" else "table"
         return find_column(str(key), names, f"for fixed[{parameter!r}], the {table}")
@@ -19,8 +24,8 @@ def _index(key: Any, axis: str, names: tuple[str, ...], parameter: str) -> int:
     raise ValueError(f"fixed[{parameter!r}] has no component {key!r}; there are {listing(names)}")
 
 
-def _field(table: ParameterTable, name: str, value: Any) -> np.ndarray:
-    """One parameter's held values, NaN where it is free."""
+def _as_array(table: ParameterTable, name: str, value: object) -> np.ndarray:
+    """Turn the user's number, array or dict for one parameter into its array; NaN where free."""
     shape = table.shapes[name]
     if not isinstance(value, Mapping):
         try:
@@ -30,50 +35,63 @@ def _field(table: ParameterTable, name: str, value: Any) -> np.ndarray:
                 f"fixed[{name!r}] must be a number, an array of shape {shape} with None or NaN "
                 f"where it is free, or a dict by column; got {value!r}"
             ) from None
-    field = np.full(shape, np.nan)
+    array = np.full(shape, np.nan)
     for key, number in value.items():
         keys = key if isinstance(key, tuple) else (key,)
         if len(keys) > len(shape) or (table.is_symmetric(name) and len(keys) != 2):
             raise ValueError(f"fixed[{name!r}] has shape {shape}, and no entry {key!r}")
+        # With fewer keys than axes, a whole slice is held.
         along_axes = zip(keys, table.named_axes(name).items(), strict=False)
-        field[tuple(_index(k, axis, labels, name) for k, (axis, labels) in along_axes)] = number
-    return field
+        index = tuple(_position(label, axis, labels, name) for label, (axis, labels) in along_axes)
+        array[index] = number
+    return array
 
 
-def _symmetric(field: np.ndarray) -> np.ndarray:
-    if np.any(np.abs(field - field.T) > 1e-12):
+def _checked_correlations(matrix: np.ndarray) -> np.ndarray:
+    """Check held correlations, and return them in both triangles, with NaN on the diagonal."""
+    if np.any(np.abs(matrix - matrix.T) > 1e-12):
         raise ValueError("fixed['correlation_matrix'] must be symmetric")
-    field = np.where(np.isnan(field), field.T, field)
-    np.fill_diagonal(field, 1)
-    if not np.isnan(field).any() and np.linalg.eigvalsh(field)[0] <= 0:
+    matrix = np.where(np.isnan(matrix), matrix.T, matrix)
+    np.fill_diagonal(matrix, 1)
+    if not np.isnan(matrix).any() and np.linalg.eigvalsh(matrix)[0] <= 0:
         raise ValueError("fixed['correlation_matrix'] must be positive definite")
-    np.fill_diagonal(field, np.nan)
-    return field
+    np.fill_diagonal(matrix, np.nan)
+    return matrix
+
+
+def _checked_parameter(table: ParameterTable, name: str, value: object) -> np.ndarray:
+    """Return one parameter's held values, or raise a ValueError if it cannot be held at them."""
+    spec = table.parameters[name]
+    array = _as_array(table, name, value)
+    if table.is_symmetric(name):
+        array = _checked_correlations(array)
+    is_free = np.isnan(array)
+    if spec.holds == "zero" and not np.all(is_free | (array == 0)):
+        raise ValueError(f"fixed[{name!r}] must be 0, got {value!r}")
+    if spec.holds == "zero" and is_free.any() and not is_free.all():
+        raise ValueError(f"fixed[{name!r}] must hold every component, or none")
+    if not np.all(is_free | spec.range.contains(array)):
+        raise ValueError(f"fixed[{name!r}] must be {spec.range.wording}, got {value!r}")
+    return array
 
 
 def held_values(
     table: ParameterTable, fixed: Mapping[str, Any] | None, data: Observations
 ) -> np.ndarray:
-    """Check ``fixed``, and add what the family and the parts hold. NaN marks a free parameter."""
+    """Check ``fixed``, and return the vector of held values, with NaN for each free parameter.
+
+    It includes what the model itself holds: the skew-normal's tail of 0, for example.
+    """
     if fixed is not None and not isinstance(fixed, Mapping):
         raise ValueError(f'fixed must be a dict such as {{"skew": 0}}, got {fixed!r}')
-    fields = {name: np.full(shape, np.nan) for name, shape in table.shapes.items()}
-    known = [name for name, spec in table.parameters.items() if spec.holds != "nothing"]
+    fields: Fields = {name: np.full(shape, np.nan) for name, shape in table.shapes.items()}
+    holdable = [name for name, spec in table.parameters.items() if spec.holds != "nothing"]
     for name, value in (fixed or {}).items():
-        if name not in known:
+        if name not in holdable:
             raise ValueError(
-                f"fixed has {name!r}; the {table.family.name} family can hold {listing(known)}"
+                f"fixed has {name!r}; the {table.family.name} family can hold {listing(holdable)}"
             )
-        spec = table.parameters[name]
-        field = _field(table, name, value)
-        fields[name] = field = _symmetric(field) if table.is_symmetric(name) else field
-        free = np.isnan(field)
-        if spec.holds == "zero" and not np.all(free | (field == 0)):
-            raise ValueError(f"fixed[{name!r}] must be 0, got {value!r}")
-        if spec.holds == "zero" and free.any() and not free.all():
-            raise ValueError(f"fixed[{name!r}] must hold every component, or none")
-        if not np.all(free | spec.range.contains(field)):
-            raise ValueError(f"fixed[{name!r}] must be {spec.range.wording}, got {value!r}")
+        fields[name] = _checked_parameter(table, name, value)
     for name in table.family.at_zero:
         if np.any(np.abs(fields[name]) > 0):
             raise ValueError(

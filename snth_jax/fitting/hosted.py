@@ -1,6 +1,13 @@
-"""A family's law as a result uses it: NumPy in and out, through a few stored programs.
+"""A family's distribution as a result uses it: NumPy in and out, through a few compiled programs.
 
-The maps and the mixture around it run in NumPy as they are, and compile nothing.
+The *host* is Python and NumPy, outside any compiled *program*. :class:`Hosted` sends each question
+to a program that is stored on disk, in pieces of a standard size (``in_chunks``), so that new data
+compile nothing. The transformations and the mixture around it run in NumPy as they are.
+
+The code calls a distribution a ``Law``, and a mixture's component a *member*. ``Cells`` are rows of
+shape (..., p) with the lower and upper limit (the *ends*) of each value: equal limits are an exact
+value, and NaN is a missing one. A *task* is a function that is compiled. It takes a static
+argument, an argument that all rows share, and the rows.
 """
 
 import math
@@ -24,65 +31,73 @@ from snth_jax.kernels.cells import Block
 from snth_jax.kernels.forms import Form
 from snth_jax.kernels.members import Member
 from snth_jax.kernels.sampling import random_key
-from snth_jax.special.arrays import on_host
+from snth_jax.special.arrays import AnyArray, on_host
 from snth_jax.special.batches import unbatched
 
-_FEW_CELLS = 128  # in a small piece: the search for a mixture's quantile asks about few, and often
-WEIGHTED_DRAWS = 2048  # of each cell, in a law that is conditioned by draws
-_CELL_COST = 128  # the work of one cell's cdf or quantile, as `in_chunks` counts it
+WEIGHTED_DRAWS = 2048  # of each unknown value, in a distribution that is conditioned by sampling
+_VALUE_COST = 128  # the work of one cdf or quantile, as `in_chunks` counts it
+# The size of a small piece. Solving for a mixture's quantile asks about few values, and often.
+_FEW_VALUES = 128
 _ALL = slice(None)  # as an index, it copies nothing
 _Arrays = TypeVar("_Arrays")
 
 
 def answer(method: str, _: None, asked: tuple[Any, ...]) -> Any:
-    """The task that calls a method of the first thing ``asked``, with the others."""
-    return getattr(asked[0], method)(*asked[1:])
+    """Call the named method of ``asked[0]`` with the other entries as its arguments: a task."""
+    distribution, *arguments = asked
+    return getattr(distribution, method)(*arguments)
 
 
 def _given(_: None, law: FamilyLaw, y: Array) -> Law:
+    """Condition one distribution on the observed values in each row of y: a task."""
     return law.given(Cells(y))
 
 
-def _draws(count: int, words: Array, law: Law) -> Array:
+def _draws(count: int, words: Array, law: Law) -> AnyArray:
+    """Draw ``count`` rows with the random key that has these integer ``words``: a task."""
     return law.sample(random_key(words), (count,))
 
 
 def draws_of(law: Law, count: int) -> np.ndarray:
-    """Draw so many rows from a law in pure JAX. They are the same in every call."""
-    return padded_draws(_draws, law, RowKey(seed=0, stream=-1, rows=np.arange(count)).words, count)
+    """Draw ``count`` rows from a distribution that JAX can trace, the same ones in every call."""
+    key = RowKey(seed=0, stream=-1, rows=np.arange(count))
+    return padded_draws(_draws, law, key.words, count)
 
 
-def _one_draw_each(_: None, words: Array, rows: tuple[FamilyLaw, Array]) -> Array:
-    return jax.vmap(lambda law, row: law.sample(jax.random.fold_in(random_key(words), row), ()))(
-        *rows
-    )
+def _one_draw_each(_: None, words: Array, rows: tuple[FamilyLaw, Array]) -> AnyArray:
+    """Draw once from each row's distribution, with a key that depends on its number: a task."""
+
+    def draw(law: FamilyLaw, row_number: Array) -> AnyArray:
+        return law.sample(jax.random.fold_in(random_key(words), row_number), ())
+
+    return jax.vmap(draw)(*rows)
 
 
-def _in_a_row(law: FamilyLaw, batch: Shape, chosen: slice | np.ndarray = _ALL) -> FamilyLaw:
+def _flattened(law: FamilyLaw, batch: Shape, chosen: slice | np.ndarray = _ALL) -> FamilyLaw:
     """Broadcast a distribution to this batch, and list the ``chosen`` entries along one axis."""
 
-    def listed(values: np.ndarray, event_rank: int) -> np.ndarray:
+    def flatten(values: np.ndarray, event_rank: int) -> np.ndarray:
         event = values.shape[values.ndim - event_rank :]
         return np.broadcast_to(values, batch + event).reshape(math.prod(batch), *event)[chosen]
 
-    return law.but(params=law.params._make(map(listed, law.params, law.params.event_dims)))
+    return law.but(params=law.params._make(map(flatten, law.params, law.params.event_dims)))
 
 
-def _in_batch(arrays: _Arrays, batch: Shape) -> _Arrays:
-    """Undo :func:`_in_a_row`, for any arrays that have its one axis."""
-    return cast(_Arrays, jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), arrays))
+def _unflattened(arrays: _Arrays, batch: Shape) -> _Arrays:
+    """Reshape the leading axis of every array in a pytree to this batch shape."""
+    return cast(_Arrays, jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), arrays))
 
 
 @pytree
 class Hosted(Law):
     """A NumPy interface to a family's compiled distribution. It passes NaN through.
 
-    That is one distribution, one for each row, or the members of a mixture.
+    It holds one distribution, one for each row, or the components of a mixture.
 
     Attributes:
         law: The family's distribution, with NumPy's arrays.
         form: How intervals are integrated, if not as the family usually does.
-        gaps: In a conditional distribution, the cells that were not given.
+        gaps: In a conditional distribution, a mask of the values that were not given.
     """
 
     law: FamilyLaw
@@ -100,71 +115,76 @@ class Hosted(Law):
 
     @property
     def _row_cost(self) -> int:
-        return self.shape[-1] * (32 + self.shape[-1])
+        """The work on one row's matrices, as ``in_chunks`` counts it."""
+        column_count = self.shape[-1]
+        return column_count * (32 + column_count)
 
     def by_member(self, cells: Cells) -> list[tuple["Hosted", Cells]]:
-        """Pair each member of a mixture with its cells, which are of shape (rows, p).
+        """Pair each component of a mixture with its rows, which have shape (rows, p).
 
-        The row likelihood takes one member at a time, so that its rows share their matrix work.
+        The likelihood takes one component at a time, so that the rows share its matrix work.
         """
-        count = self.shape[0]
+        component_count = self.shape[0]
         shape = np.broadcast_shapes(self.shape, *map(np.shape, cells.ends))
         cells = jax.tree.map(lambda end: np.broadcast_to(end, shape), cells)
-        members = self.but(law=_in_a_row(self.law, self.shape[:-1]))
-        return [(members.at_index(k), taken(cells, k)) for k in range(count)]
+        components = self.but(law=_flattened(self.law, self.shape[:-1]))
+        return [(components.at_index(k), taken(cells, k)) for k in range(component_count)]
 
-    def _laid_out(self, cells: Cells) -> tuple[Form, Member, Block, np.ndarray | None]:
-        """The law and the cells less its location, as ``scoring`` takes them."""
+    def _for_scoring(self, cells: Cells) -> tuple[Form, Member, Block, np.ndarray | None]:
+        """Return the first four arguments of ``scoring.score``, with the location moved to 0."""
         member = self.law.member()
-        y = (cells.exact - member.loc).T
+        y = cast(Array, (cells.exact - member.loc).T)
         ends = None if cells.upper is None else (np.stack(cells.ends) - member.loc).mT
         block = Block(y, weight=on_host(np.ones(y.shape[1])), design=y[:0])
-        return self.form or self.law.form, member._replace(loc=0 * member.loc), block, ends
+        centred = member._replace(loc=0 * member.loc)
+        return self.form or self.law.form, centred, block, ends
 
     def log_prob(self, cells: Cells) -> np.ndarray:
-        cells, impossible = cells.without_impossible()
+        cells, is_impossible = cells.without_impossible()
         is_single = len(self.shape) == 1
         pairs = [(self, cells)] if is_single else self.by_member(cells)
-        densities = [
-            scoring.score(*law._laid_out(rows), calls=len(pairs))[0] for law, rows in pairs
+        logliks = [
+            scoring.score(*component._for_scoring(rows), calls=len(pairs))[0]
+            for component, rows in pairs
         ]
-        return np.where(impossible, -np.inf, densities[0] if is_single else densities)
+        return np.where(is_impossible, -np.inf, logliks[0] if is_single else logliks)
 
     def distance(self, y: np.ndarray) -> np.ndarray:
-        """The squared latent Mahalanobis distance of each row's values."""
-        return scoring.score(*self._laid_out(Cells(y)))[1]
+        """Return the squared Mahalanobis distance of each row's latent values."""
+        return scoring.score(*self._for_scoring(Cells(y)))[1]
 
-    def _cell_by_cell(self, method: str, *tables: np.ndarray) -> Any:
-        """Call a method of each cell's own distribution, except where the first table is NaN.
+    def _value_by_value(self, method: str, *tables: AnyArray) -> Any:
+        """Call a method of each entry's marginal distribution, except where ``tables[0]`` is NaN.
 
-        All cells go through one program, which so serves tables of every width.
+        The ``tables`` are the method's arguments, and the result is a table or a tuple of tables.
+        All entries go through one univariate program, which so serves tables of every width.
         """
         shape = np.broadcast_shapes(self.shape, *map(np.shape, tables))
-        wanted = ~np.isnan(np.broadcast_to(tables[0], shape))
-        chosen = _ALL if wanted.all() else np.flatnonzero(wanted)
-        laws = _in_a_row(self.law.columns(), shape, chosen)
+        is_wanted = ~np.isnan(np.broadcast_to(tables[0], shape))
+        chosen = _ALL if is_wanted.all() else np.flatnonzero(is_wanted)
+        marginals = _flattened(self.law.columns(), shape, chosen)
         arguments = (np.broadcast_to(table, shape).reshape(-1, 1)[chosen] for table in tables)
-        asked = laws, *arguments
-        by_cell = in_chunks(answer, method, None, asked, _CELL_COST, _FEW_CELLS * _CELL_COST)
+        asked = marginals, *arguments
+        answers = in_chunks(answer, method, None, asked, _VALUE_COST, _FEW_VALUES * _VALUE_COST)
 
-        def placed(values: np.ndarray) -> np.ndarray:
+        def as_table(values: np.ndarray) -> np.ndarray:
             table = np.full(shape, np.nan)
-            table[wanted] = values[:, 0]
+            table[is_wanted] = values[:, 0]
             return table
 
-        return jax.tree.map(placed, by_cell)
+        return jax.tree.map(as_table, answers)
 
-    def log_tails(self, y: np.ndarray) -> Sides:
-        below, above = self._cell_by_cell("log_tails", y)
+    def log_tails(self, y: AnyArray) -> Sides:
+        below, above = self._value_by_value("log_tails", y)
         return below, above
 
-    def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
-        return np.asarray(self._cell_by_cell("quantile", log_mass, sign))
+    def quantile(self, log_mass: AnyArray, sign: AnyArray) -> np.ndarray:
+        return np.asarray(self._value_by_value("quantile", log_mass, sign))
 
     def sample(self, key: RowKey, shape: Shape) -> np.ndarray:
         if len(self.shape) == 1:
             return padded_draws(_draws, self.law, key.words, shape[0])
-        cost = self._row_cost + _CELL_COST
+        cost = self._row_cost + _VALUE_COST
         return in_chunks(_one_draw_each, None, key.words, (self.law, key.rows), cost)
 
     def marginal(self, columns: tuple[int, ...]) -> Law:
@@ -172,57 +192,69 @@ class Hosted(Law):
         return self.but(law=self.law.marginal(columns), gaps=gaps)
 
     def given(self, cells: Cells) -> Law:
-        """Condition on the exact cells. Only :class:`Sampling` conditions on intervals too."""
+        """Condition on each row's exact values. Only :class:`Sampling` uses its intervals too."""
         shape = np.broadcast_shapes(self.shape, cells.lower.shape)
         y = np.broadcast_to(cells.exact, shape)
         rows = y.reshape(-1, shape[-1])
         if math.prod(self.shape[:-1]) == 1:  # the rows then share the work on its matrices
-            law = self.law.but(params=unbatched(self.law.params))
-            laws = in_chunks(_given, None, law, rows, self._row_cost)
+            single = self.law.but(params=unbatched(self.law.params))
+            conditionals = in_chunks(_given, None, single, rows, self._row_cost)
         else:
-            asked = _in_a_row(self.law, shape[:-1]), Cells(rows)
-            laws = in_chunks(answer, "given", None, asked, self._row_cost)
-        return Hosted(_in_batch(laws, shape[:-1]), gaps=np.isnan(y))
+            asked = _flattened(self.law, shape[:-1]), Cells(rows)
+            conditionals = in_chunks(answer, "given", None, asked, self._row_cost)
+        return Hosted(_unflattened(conditionals, shape[:-1]), gaps=np.isnan(y))
 
     def tail_indices(self) -> Sides:
         return self.law.tail_indices()
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The quantiles that a distribution uses too, so that the two have equal means."""
-        log_mass, sign, weights = (a.reshape(-1, *[1] * rank) for a in quadrature.RULES[0])
+        """Return quadrature nodes and weights for each column.
+
+        The nodes are the quantiles that the NumPyro classes use too, so that their means agree.
+        """
+        shape = (-1,) + (1,) * rank
+        log_mass, sign, weights = (array.reshape(shape) for array in quadrature.RULES[0])
         if self.gaps is not None:
             log_mass = np.where(self.gaps, log_mass, np.nan)
         return self.quantile(log_mass, sign), weights
 
-    def _computed(self, method: str) -> np.ndarray:
-        if batch := self.shape[:-1]:
-            laws = _in_a_row(self.law, batch)
-            return _in_batch(in_chunks(answer, method, None, (laws,), self._row_cost), batch)
+    def _call_compiled(self, method: str) -> np.ndarray:
+        """Call a method of the family's distribution that has no arguments, such as "mean"."""
+        batch = self.shape[:-1]
+        if batch:
+            asked = (_flattened(self.law, batch),)
+            return _unflattened(in_chunks(answer, method, None, asked, self._row_cost), batch)
         with precision():
             return compiling.run(answer, method, None, (self.law,), brief=True)
 
-    def moment(self, order: int, center: np.ndarray) -> np.ndarray:
-        """Of order 1 or 2, which are all that a result asks for."""
+    def moment(self, order: int, center: AnyArray) -> AnyArray:
+        """Return E(Y − center)^order for an order of 1 or 2, which is all that a result needs."""
         assert order <= 2
-        gap = self._computed("mean") - center
-        return gap if order == 1 else self._computed("variance") + gap**2
+        offset = self._call_compiled("mean") - center
+        return offset if order == 1 else self._call_compiled("variance") + offset**2
 
 
 @pytree
 class Sampling(Hosted):
-    """It conditions by weighted draws, which serve where no formula does, as beside an interval."""
+    """A :class:`Hosted` distribution that conditions by importance sampling.
+
+    That serves where there is no formula, as when one of the given values is an interval.
+    """
 
     key: RowKey = field(metadata=STATIC)
-    points: int = field(default=WEIGHTED_DRAWS, metadata=STATIC)
+    points: int = field(default=WEIGHTED_DRAWS, metadata=STATIC)  # the draws for each row
 
     def given(self, cells: Cells) -> Law:
+        """Condition on each row's exact values and intervals, as weighted draws of the others."""
         if len(self.shape) > 1:
-            conditioned = [member.given(rows) for member, rows in self.by_member(cells)]
-            return cast(Law, stacked(conditioned))
-        # Each row shifts its lattice by a random number, whose fractional multiples matter.
+            conditionals = [component.given(rows) for component, rows in self.by_member(cells)]
+            return cast(Law, stacked(conditionals))
+        # The draws are quasi-random. Each row shifts its lattice by the fractional parts of the
+        # multiples of a random number.
         shift = 1000 * self.key.uniforms(self.key.seed, 2)[0]
-        laid_out = self._laid_out(Cells(*cells.ends))
-        draws, weights = scoring.completions(*laid_out, shift, self.points)
+        form, member, block, ends = self._for_scoring(Cells(*cells.ends))
+        assert ends is not None
+        draws, weights = scoring.completions(form, member, block, ends, shift, self.points)
         values = draws + self.law.params.loc[:, None]
         source = Hosted(self.law.with_batch_rank(1))
         return _WeightedDraws(values, weights[:, None], source, cells)
@@ -230,10 +262,10 @@ class Sampling(Hosted):
 
 @pytree
 class _WeightedDraws(Law):
-    """The ``source`` given some cells, as draws of shape (..., p, draws) with their weights."""
+    """The distribution ``source`` given the rows in ``cells``, represented by weighted draws."""
 
-    values: np.ndarray
-    weights: np.ndarray  # of shape (..., 1, draws)
+    values: np.ndarray  # of shape (..., p, draws)
+    weights: np.ndarray  # of shape (..., 1, draws), adding up to 1
     source: Hosted
     cells: Cells
 
@@ -243,42 +275,53 @@ class _WeightedDraws(Law):
     def shape(self) -> Shape:
         return self.values.shape[:-1]
 
-    def log_tails(self, y: np.ndarray) -> Sides:
-        # The search for a mixture's quantile asks about few cells, and gives NaN for the rest.
+    def log_tails(self, y: AnyArray) -> Sides:
+        # Solving for a mixture's quantile asks about few entries, and gives NaN for the others.
         shape = np.broadcast_shapes(y.shape, self.shape)
-        y = np.broadcast_to(y, shape)
+        limits = np.broadcast_to(y, shape)
         draws_shape = (*shape, self.values.shape[-1])
-        is_asked = ~np.isnan(y)
-        is_below = np.broadcast_to(self.values, draws_shape)[is_asked] <= y[is_asked][:, None]
+        is_asked = ~np.isnan(limits)
+        is_below = np.broadcast_to(self.values, draws_shape)[is_asked] <= limits[is_asked][:, None]
         weights = np.broadcast_to(self.weights, draws_shape)[is_asked]
-        below = np.full(shape, np.nan)
-        below[is_asked] = np.einsum("cn,cn->c", is_below, weights).clip(0, 1)
-        return np.log(below), np.log1p(-below)
+        cdf = np.full(shape, np.nan)
+        cdf[is_asked] = np.einsum("cn,cn->c", is_below, weights).clip(0, 1)
+        return np.log(cdf), np.log1p(-cdf)
 
-    def _passing(self, share: np.ndarray, by_size: bool) -> np.ndarray:
-        """Find where the weights pass a share of their sum, in order of size or as drawn."""
+    def _draw_at_weight(self, share: np.ndarray, by_size: bool) -> np.ndarray:
+        """Return, for each unknown value, the draw at which the cumulative weight passes a share.
+
+        With ``by_size`` the draws are sorted first, which gives a quantile. Otherwise all columns
+        of a row take the same draw, which resamples their joint distribution.
+        """
         share = np.broadcast_to(share, self.shape)
-        wanted = ~np.isnan(share) & np.isnan(self.cells.exact)
-        values = self.values[wanted]
-        weights = np.broadcast_to(self.weights, self.values.shape)[wanted]
+        is_wanted = ~np.isnan(share) & np.isnan(self.cells.exact)
+        values = self.values[is_wanted]
+        weights = np.broadcast_to(self.weights, self.values.shape)[is_wanted]
         if by_size:
             order = np.argsort(values)
-            values, weights = (np.take_along_axis(a, order, 1) for a in (values, weights))
-        passed = weights.cumsum(axis=1)
-        index = np.argmax(passed >= share[wanted][:, None] * passed[:, -1:], axis=1)
+            values = np.take_along_axis(values, order, 1)
+            weights = np.take_along_axis(weights, order, 1)
+        cumulative = weights.cumsum(axis=1)
+        needed_weight = share[is_wanted][:, None] * cumulative[:, -1:]
+        index = np.argmax(cumulative >= needed_weight, axis=1)
         table = np.full(self.shape, np.nan)
-        table[wanted] = values[np.arange(len(values)), index]
+        table[is_wanted] = values[np.arange(len(values)), index]
         return table
 
-    def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
-        return self._passing(np.where(sign > 0, np.exp(log_mass), -np.expm1(log_mass)), True)
+    def quantile(self, log_mass: AnyArray, sign: AnyArray) -> np.ndarray:
+        probability_below = np.where(sign > 0, np.exp(log_mass), -np.expm1(log_mass))
+        return self._draw_at_weight(probability_below, by_size=True)
 
     def sample(self, key: RowKey, shape: Shape) -> np.ndarray:
-        return self._passing(key.uniforms(key.seed, 2)[1][:, None], False)
+        uniform_by_row = key.uniforms(key.seed, 2)[1]
+        return self._draw_at_weight(uniform_by_row[:, None], by_size=False)
 
     def tail_indices(self) -> Sides:
-        sides = zip(self.cells.ends, self.source.given(self.cells).tail_indices(), strict=True)
-        left, right = (np.where(np.isfinite(end), np.inf, index) for end, index in sides)
+        """Return the tail indices given the exact values; infinite where a limit cuts the tail."""
+        lower, upper = self.cells.ends
+        left, right = self.source.given(self.cells).tail_indices()
+        left = np.where(np.isfinite(lower), np.inf, left)
+        right = np.where(np.isfinite(upper), np.inf, right)
         return left, right
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[np.ndarray, np.ndarray]:

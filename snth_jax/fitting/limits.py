@@ -1,6 +1,4 @@
-"""What the engine can be asked for, checked on the host."""
-
-from typing import Any
+"""Checks the options of a fit and the size of its table, before anything is compiled."""
 
 import numpy as np
 from jax.sharding import Mesh
@@ -28,30 +26,33 @@ def check_method(method: str) -> None:
 
 
 def checked_dtype(dtype: DTypeLike) -> str:
-    """Return the name of a precision that a fit can have, or raise a ValueError."""
+    """Return the name of a floating-point type that a fit can use, or raise a ValueError."""
     name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
     if name not in ("float64", "float32"):
         raise ValueError(f'dtype must be "float64" or "float32", got {dtype!r}')
     return name
 
 
-def checked_mesh(mesh: Any, method: str = "mle") -> Mesh | None:
-    """The user's mesh, or None; a ValueError if rows cannot be sharded over it."""
-    if mesh is not None and not isinstance(mesh, Mesh):
+def checked_mesh(mesh: object, method: str = "mle") -> Mesh | None:
+    """Return the mesh to shard the rows over, or None; raise a ValueError if it cannot be used."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
         raise ValueError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
-    if mesh is not None and (len(mesh.axis_names) != 1 or method != "mle"):
+    if len(mesh.axis_names) != 1 or method != "mle":
         raise ValueError('a sharded fit needs a mesh with one axis, and method="mle"')
-    return mesh and Mesh(mesh.devices, mesh.axis_names)  # its axis is then not an explicit one
+    # In the new mesh the axis has JAX's default type, even if the user's was an explicit one.
+    return Mesh(mesh.devices, mesh.axis_names)
 
 
 def check_size(count: float, columns: int, method: str, extra: int = 4) -> None:
-    """Raise a DataError for too many columns, or fewer rows than the columns and ``extra``."""
-    shrinks = count >= least_shrunk_rows(extra) and columns <= MAX_SHRUNK_COLUMNS
-    remedy = "; shrink=True fits such a table" * bool(shrinks and method == "mle")
+    """Raise a DataError for too many columns, or if ``count`` rows are under columns + extra."""
+    could_shrink = count >= least_shrunk_rows(extra) and columns <= MAX_SHRUNK_COLUMNS
+    remedy = "; shrink=True fits such a table" if could_shrink and method == "mle" else ""
     if columns > MAX_COLUMNS[method]:
         largest = MAX_COLUMNS["two-stage"]
-        helps = columns <= largest and count >= columns + extra
-        advice = f'; method="two-stage" takes up to {largest}' if helps else ""
+        two_stage_helps = columns <= largest and count >= columns + extra
+        advice = f'; method="two-stage" takes up to {largest}' if two_stage_helps else ""
         raise DataError(
             f"too many columns: {columns}, and the limit is {MAX_COLUMNS[method]}{advice}{remedy}"
         )
@@ -64,11 +65,12 @@ def check_size(count: float, columns: int, method: str, extra: int = 4) -> None:
 
 
 def least_shrunk_rows(extra: int) -> int:
-    """With a prior on the dependence, a table needs only the rows that one column does."""
+    """Return the rows that ``shrink=True`` needs: with its prior, only those of a single column."""
     return 1 + extra
 
 
 def _check_shrunk_size(count: float, columns: int, extra: int) -> None:
+    """Raise a DataError if a table has too many columns or too few rows even for shrink=True."""
     if columns > MAX_SHRUNK_COLUMNS:
         raise DataError(
             f"too many columns: {columns}, and even with shrink=True the limit is "
@@ -79,7 +81,7 @@ def _check_shrunk_size(count: float, columns: int, extra: int) -> None:
 
 
 def options_of(setting: Setting, penalty: bool | str, max_steps: int) -> Options:
-    """The user's choices, checked and turned into arrays."""
+    """Check the user's ``penalty`` and ``max_steps``, and return the optimiser's options."""
     if isinstance(penalty, bool | np.bool_):
         mode = Penalty.ALWAYS if penalty else Penalty.NEVER
     elif isinstance(penalty, str) and penalty == "auto":
@@ -92,17 +94,20 @@ def options_of(setting: Setting, penalty: bool | str, max_steps: int) -> Options
 
 
 def check_rows(data: Observations, method: str, extra: int, shrink: bool) -> None:
-    """:func:`check_size` for observations, with the reason why rows may not count."""
-    rows = data.weights.sum()
+    """Raise a DataError if the table's size rules a fit out, and say why rows may not count.
+
+    The model needs ``extra`` more rows than columns, and one more for each covariate.
+    """
+    row_count = data.weights.sum()
     extra = extra + len(data.covariate_names)
     try:
         if shrink:
-            _check_shrunk_size(rows, len(data.names), extra)
+            _check_shrunk_size(row_count, len(data.names), extra)
         else:
-            check_size(rows, len(data.names), method, extra)
+            check_size(row_count, len(data.names), method, extra)
     except DataError as error:
-        hint = f" ({data.dropped} rows with missing cells were left out)" if data.dropped else ""
-        if data.weights.sum() < len(data.y):
+        hint = f" ({data.dropped} rows with missing values were left out)" if data.dropped else ""
+        if row_count < len(data.y):
             hint += " (weights count rows, so they are not rescaled)"
         raise DataError(f"{error}{hint}") from None
 
@@ -117,10 +122,10 @@ def check_distinct_rows(data: Observations) -> None:
 
 
 def check_intervals(ends: np.ndarray | None) -> None:
-    """Raise a DataError for a row with too many censored cells."""
+    """Raise a DataError for a row with too many intervals, given their limits (2, rows, p)."""
     counts = np.zeros(0) if ends is None else is_censored(ends).sum(axis=1)
     if np.any(counts > MAX_INTERVALS):
         raise DataError(
-            f"row {counts.argmax() + 1} has {counts.max()} cells that are censored, discrete "
+            f"row {counts.argmax() + 1} has {counts.max()} values that are censored, discrete "
             f"or on a bound, and the limit is {MAX_INTERVALS}; choose fewer columns"
         )

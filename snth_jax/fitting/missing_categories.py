@@ -4,6 +4,9 @@ Such a row has the likelihood Σ P(level | its other covariates) · f(its values
 maximised by EM, in Ibrahim's (1990) method of weights: the row is given once for each level, with
 the level's probability given the whole row as its weight, and the model is refitted. The first fit,
 and any choice among models, uses a table with one rough draw of each missing category.
+
+A *completion* is one way to fill in a row's missing categories. ``levels.py`` lists the completions
+with their probabilities, from a chain of multinomial logits. Predictions for new rows use them too.
 """
 
 from dataclasses import replace
@@ -26,19 +29,21 @@ from snth_jax.fitting.model import FittedModel, fitted_model, source_of
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.stages import refine
 
-# By name, the rows' values in columns that were left out as functions of others, such as a region
-# that follows from the town.
+# By name, the rows' values in columns that the model left out because they are functions of others,
+# such as a region that follows from the town.
 Functions = dict[str, np.ndarray] | None
 
 _MOST_ROUNDS = 50  # of EM; that is enough where up to nine tenths of the information is missing
 # EM ends when the squared changes of the levels' probabilities add up to less than this. Its last
 # round has then moved the estimates by under a tenth of a standard error.
-_SETTLED = 1e-3
-_LOG_NEGLIGIBLE = np.log(1e-3)  # a level that is so much less likely than the best gets no row
+_TOLERANCE = 1e-3
+_LOG_NEGLIGIBLE = np.log(1e-3)  # a level that is this much less likely than the best gets no row
 # Methods that take the weights of EM as known are refused beyond this share of rows with a missing
 # category. Up to it, their intervals are typically under 3% too short.
 _MOST_IGNORED_SHARE = 0.05
-_ROWS_PER_PREDICTOR = 10  # that an average level needs, before the rough logit gets products too
+# The logit of the rough draws also gets products of its predictors, if an average level has this
+# many rows for each product, and if they are few.
+_ROWS_PER_PRODUCT = 10
 _MOST_PRODUCTS = 36  # those of eight variables; more would cost a long table much memory
 
 
@@ -48,51 +53,58 @@ def _normal_scores(y: np.ndarray) -> np.ndarray:
     from scipy.stats import rankdata
 
     ranks = rankdata(y, axis=0, nan_policy="omit")
-    return np.asarray(ndtri((ranks - 0.5) / np.sum(~np.isnan(y), axis=0)))
+    observed_counts = np.sum(~np.isnan(y), axis=0)
+    return np.asarray(ndtri((ranks - 0.5) / observed_counts))
 
 
 def _rough_predictors(data: Observations) -> np.ndarray:
-    """The columns' normal scores; and with enough rows, products of those and of any covariates.
+    """Return the predictors of a missing category that come from the modelled columns.
 
-    The products tell apart levels that differ in a spread, a slope or a correlation.
+    They are the columns' normal scores. With enough rows, the squares and products of those and of
+    the numeric covariates follow, which tell apart levels that differ in a scale, a slope or a
+    correlation.
     """
     scores = np.nan_to_num(_normal_scores(data.y))
     sources = sources_of(data.covariate_names, data.levels)
     numeric = [j for j, name in enumerate(data.covariate_names) if name in sources]
-    factors = np.hstack([scores, np.nan_to_num(_normal_scores(data.covariates[:, numeric]))])
+    covariate_scores = np.nan_to_num(_normal_scores(data.covariates[:, numeric]))
+    factors = np.hstack([scores, covariate_scores])
     first, second = np.triu_indices(factors.shape[1])
     rows_per_level = data.used_count / max(map(len, data.levels.values()))
-    if len(first) > min(rows_per_level / _ROWS_PER_PREDICTOR, _MOST_PRODUCTS):
+    if len(first) > min(rows_per_level / _ROWS_PER_PRODUCT, _MOST_PRODUCTS):
         return scores
     return np.hstack([scores, factors[:, first] * factors[:, second]])
 
 
 def roughly_completed(data: Observations, method: str = "mle") -> Observations:
-    """Draw each missing category from a logit on the rest of its row, modelled columns included."""
+    """Impute each missing category once, by a draw from a logit on all the rest of its row."""
     is_lacking = data.lacks_category
     if not is_lacking.any():
         return data
     if method == "two-stage":
         raise DataError('method="two-stage" needs complete rows: choose missing="drop"')
-    with_scores = np.hstack([data.covariates, _rough_predictors(data)])
-    design = data.covariate_names, data.levels
-    logits = levels.fit_chain(with_scores, data.weights, *design)
-    possible = levels.completions(with_scores[is_lacking], logits, *design)
+    predictors = np.hstack([data.covariates, _rough_predictors(data)])
+    logits = levels.fit_chain(predictors, data.weights, data.covariate_names, data.levels)
+    possible = levels.completions(predictors[is_lacking], logits, data.covariate_names, data.levels)
     x = data.covariates.copy()
     x[is_lacking] = possible.drawn(np.random.default_rng(0))[:, : x.shape[1]]
     return data._replace(covariates=x)
 
 
 def level_logits(fit: FittedModel) -> dict[str, np.ndarray]:
-    """Return the distribution of a model's categories, which its record keeps once it is fitted.
+    """Return the coefficients of the logits of a model's categorical covariates, by name.
 
-    A model that was saved in format 4 or older has none.
+    They are fitted on first use, and then kept in the model's record. A model that was saved in
+    format 4 or older has none.
     """
-    stored, source = fit.record.level_logits, fit.record.source
-    if fit.schema.levels and not stored and source is not None:
+    logits = fit.record.level_logits
+    source = fit.record.source
+    if fit.schema.levels and not logits and source is not None:
         rows = source.plan.data
-        stored |= levels.fit_chain(rows.covariates, rows.weights, rows.covariate_names, rows.levels)
-    return stored
+        logits.update(
+            levels.fit_chain(rows.covariates, rows.weights, rows.covariate_names, rows.levels)
+        )
+    return logits
 
 
 def completable(fit: FittedModel, x: np.ndarray) -> np.ndarray:
@@ -102,52 +114,57 @@ def completable(fit: FittedModel, x: np.ndarray) -> np.ndarray:
 
 
 def given_covariates(fit: FittedModel, x: np.ndarray) -> Completions:
-    """List the completions of some :func:`completable` rows, given only their covariates."""
+    """List the completions of :func:`completable` rows, given only their other covariates."""
     return levels.completions(x, level_logits(fit), fit.schema.covariate_names, fit.schema.levels)
 
 
 @np.errstate(all="ignore")
 @precision()
 def log_likelihoods(fit: FittedModel, rows: NewRows, possible: Completions) -> np.ndarray:
-    """The log-likelihood of each completion of these rows."""
-    completed = rows.take(possible.rows)
-    at_once = fit.law.rows_at_once(1)
+    """Return, for each completion, the log-likelihood of its row's values at its covariates."""
+    repeated_rows = rows.take(possible.rows)
+    rows_at_once = fit.law.rows_at_once(1)
     by_piece = []
-    for first in range(0, len(possible.rows), at_once):
-        piece = slice(first, first + at_once)
-        some = completed.take(piece)
-        cells = Cells(some.y) if some.ends is None else Cells(*some.ends)
-        by_piece.append(fit.law.predictive(possible.x[piece]).log_prob(cells))
+    for first in range(0, len(possible.rows), rows_at_once):
+        piece = slice(first, first + rows_at_once)
+        piece_rows = repeated_rows.take(piece)
+        values = Cells(piece_rows.y) if piece_rows.ends is None else Cells(*piece_rows.ends)
+        by_piece.append(fit.law.predictive(possible.x[piece]).log_prob(values))
     return np.concatenate(by_piece)
 
 
 @np.errstate(all="ignore")
 def given_rows(fit: FittedModel, rows: NewRows, functions: Functions = None) -> Completions:
-    """List the completions of some :func:`completable` rows, given their values too."""
+    """List the completions of :func:`completable` rows, given their modelled values too."""
     possible = given_covariates(fit, rows.covariates)
     possible = possible.given(log_likelihoods(fit, rows, possible))
-    for name, known in (functions or {}).items():
-        possible = _given_function(fit, possible, name, known)
+    for name, values in (functions or {}).items():
+        possible = _given_function(fit, possible, name, values)
     return possible
 
 
 def without_negligible(possible: Completions) -> Completions:
     """Drop the completions that are so unlikely that they would only cost time."""
-    best = possible.likeliest().log_chances[possible.rows]
-    return possible.only(possible.log_chances > best + _LOG_NEGLIGIBLE).normalised()
+    best_of_row = possible.likeliest().log_chances[possible.rows]
+    return possible.only(possible.log_chances > best_of_row + _LOG_NEGLIGIBLE).normalised()
 
 
 def _given_function(
-    fit: FittedModel, possible: Completions, name: str, known: np.ndarray
+    fit: FittedModel, possible: Completions, name: str, values: np.ndarray
 ) -> Completions:
-    """Rule out the completions that contradict a left-out function of the covariates alone."""
-    relation, design_names = fit.schema.relations[name], fit.schema.covariate_names
+    """Rule out the completions that contradict the rows' ``values`` in a left-out column.
+
+    That applies only if the column is a linear function of the covariates alone.
+    """
+    relation = fit.schema.relations[name]
+    design_names = fit.schema.covariate_names
     if relation.of_logarithms or not set(relation.slopes) <= set(design_names):
         return possible
     slopes = [relation.slopes.get(column, 0) for column in design_names]
     implied = relation.intercept + possible.x @ slopes
-    stated = known[possible.rows]
-    return possible.given(np.where(np.isnan(stated) | np.isclose(implied, stated), 0, -np.inf))
+    stated = values[possible.rows]
+    is_consistent = np.isnan(stated) | np.isclose(implied, stated)
+    return possible.given(np.where(is_consistent, 0, -np.inf))
 
 
 def filled_design(
@@ -156,7 +173,7 @@ def filled_design(
     rng: np.random.Generator | None = None,
     functions: Functions = None,
 ) -> np.ndarray:
-    """Give each row its likeliest categories; or with a generator, a draw of them."""
+    """Return the rows' design with their likeliest categories, or with ``rng`` a draw of them."""
     is_lacking = completable(fit, rows.covariates)
     if not is_lacking.any():
         return rows.covariates
@@ -167,12 +184,15 @@ def filled_design(
 
 
 def new_rows_of(data: Observations) -> NewRows:
-    """View fitted rows as the rows that a model is asked about."""
+    """Return fitted rows in the form in which a model takes the rows that it is asked about."""
     return NewRows(data.y, data.covariates, data.ends)
 
 
 def completed_rows(fit: FittedModel, purpose: str) -> Observations:
-    """The fitted rows, each once, with a draw of any missing category."""
+    """Return the fitted rows, each once, with a draw of any missing category.
+
+    ``purpose`` names the caller in the error for a saved model, which has no rows.
+    """
     data, plan, _ = source_of(fit, purpose)
     if not data.lacks_category.any():
         return plan.data
@@ -192,19 +212,23 @@ def require_few_missing(fit: FittedModel, purpose: str) -> None:
 
 
 def _with_weighted_copies(rows: Observations, possible: Completions) -> Observations:
-    """Follow the complete rows with each completion of the others, at its share of their weight."""
+    """Return the table of the M-step: the complete rows, and then each completion of the others.
+
+    A completion has its row's weight times its probability.
+    """
     complete = np.flatnonzero(~rows.lacks_category)
     lacking = np.flatnonzero(rows.lacks_category)
     repeated = rows.take(np.r_[complete, lacking[possible.rows]])
+    probabilities = np.r_[np.ones(len(complete)), np.exp(possible.log_chances)]
     return repeated._replace(
         covariates=np.vstack([rows.covariates[complete], possible.x]),
-        weights=repeated.weights * np.r_[np.ones(len(complete)), np.exp(possible.log_chances)],
+        weights=repeated.weights * probabilities,
         shards=rows.shards,
     )
 
 
-def _expectation(outcome: Outcome, lacking: Observations) -> Completions:
-    """EM's E-step: the completions of some rows that count under a fit.
+def _e_step(outcome: Outcome, lacking: Observations) -> Completions:
+    """Return the completions of the ``lacking`` rows that are not negligible under a fit.
 
     The new model also refits the levels' logits, on the weighted rows of the last M-step.
     """
@@ -212,8 +236,8 @@ def _expectation(outcome: Outcome, lacking: Observations) -> Completions:
     return without_negligible(given_rows(fit, new_rows_of(lacking)))
 
 
-def _loglik(outcome: Outcome, rows: Observations) -> float:
-    """The log-likelihood of some rows, given the covariates that they have."""
+def _observed_loglik(outcome: Outcome, rows: Observations) -> float:
+    """Return the log-likelihood of the rows, with their missing categories marginalised."""
     fit = fitted_model(outcome.plan.data, outcome)
     possible = given_covariates(fit, rows.covariates)
     of_completions = log_likelihoods(fit, new_rows_of(rows), possible)
@@ -221,33 +245,38 @@ def _loglik(outcome: Outcome, rows: Observations) -> float:
 
 
 def fitted_by_em(outcome: Outcome, data: Observations, is_unrounded: bool = False) -> Outcome:
-    """Carry the fit of a :func:`roughly_completed` table on to the ``data`` with their gaps.
+    """Run EM on ``data`` with missing categories, from the fit of :func:`roughly_completed` rows.
 
-    A fit that ``is_unrounded`` has each tied value moved within its rounding, and keeps that.
+    If that fit ``is_unrounded``, its tied values were jittered within their rounding error, and EM
+    jitters them too.
     """
     if not data.lacks_category.any() or outcome.status > Status.MAX_STEPS:
         return outcome
     recorded = data.used()
     rows = unrounded(recorded) if is_unrounded else recorded
-    lacking, has_settled = rows.take(rows.lacks_category), False
+    lacking = rows.take(rows.lacks_category)
+    has_converged = False
     with activity("missing categories"), np.errstate(all="ignore"):
-        possible = _expectation(outcome, lacking)
+        possible = _e_step(outcome, lacking)
         for _ in range(_MOST_ROUNDS):
             refitted = refine(outcome.plan, outcome.fields, _with_weighted_copies(rows, possible))
             if refitted.status > Status.MAX_STEPS:
                 break
-            outcome, before = refitted, possible
-            possible = _expectation(outcome, lacking)
-            changes = possible.averages(possible.x) - before.averages(before.x)
+            outcome = refitted
+            previous = possible
+            possible = _e_step(outcome, lacking)
+            # The expected indicators of a row are the probabilities of its levels.
+            changes = possible.averages(possible.x) - previous.averages(previous.x)
             mean_square = np.average(np.sum(changes**2, axis=1), weights=lacking.weights)
-            if has_settled := mean_square * len(changes) < _SETTLED:
+            has_converged = mean_square * len(changes) < _TOLERANCE
+            if has_converged:
                 break
-        # The last weights change the standardised units, in which the optimum is kept.
+        # The last weights change the standardised units, so the optimum is converted to the new.
         optimum = outcome.plan.problem.fields(outcome.point, outcome.plan.components > 0)
         problem = replace(outcome.plan.problem, data=_with_weighted_copies(recorded, possible))
         outcome = outcome._replace(
             plan=outcome.plan._replace(problem=problem),
             point=problem.point(optimum),
-            status=outcome.status if has_settled else Status.MAX_STEPS,
+            status=outcome.status if has_converged else Status.MAX_STEPS,
         )
-        return outcome._replace(loglik=_loglik(outcome, recorded))
+        return outcome._replace(loglik=_observed_loglik(outcome, recorded))

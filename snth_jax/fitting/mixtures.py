@@ -1,4 +1,14 @@
-"""Finds the starts of a mixture, and races them: the first to finish without collapsing wins."""
+"""Fits a mixture from several starting values, which race each other.
+
+Quick clusterings of a subsample give the starts. Each start gets a short run of the optimiser,
+called its *heat*. They are then run to convergence one at a time, the best first, until one ends
+without a degenerate component. With covariates, proportions that depend on them (a *gate*) are
+tried afterwards, and kept if BIC prefers them.
+
+A ``Point`` holds all the parameters in standardised units, and calls the components *members*.
+"""
+
+from typing import cast
 
 import numpy as np
 
@@ -22,54 +32,75 @@ from snth_jax.special import robust
 from snth_jax.special.arrays import on_host
 from snth_jax.special.linalg import inverse_factor
 
-_STARTS, _STARTS_WITH_SLOPES = 3, 2  # from a pooled regression; and with slopes of their own
-_GUESSED_ROWS = 1024  # enough to see a group of 2%
+_STARTS = 3  # from clustering the residuals of a pooled regression
+_STARTS_WITH_SLOPES = 2  # from clusterings that estimate the slopes within the groups
+_CLUSTERED_ROWS = 1024  # enough to see a group of 2%
 _HEAT_STEPS = REVIEW_STEPS  # by then a start has found its groups, and the leader usually stays so
 
 
 def _starts(plan: Plan) -> tuple[list[Point], list[Point]]:
-    """Guess at the groups in several ways, and make a mixture of each guess.
+    """Cluster a subsample in several ways, and make a mixture of each clustering.
 
-    The second list has the starts for proportions that follow the covariates.
+    The first list has the starts for constant proportions, and the second those for a gate.
     """
-    problem, count, shrink = plan.problem, plan.components, plan.shrink
-    sample, units = problem.sample, problem.units
+    problem = plan.problem
+    group_count = plan.components
+    sample = problem.sample
+    units = problem.units
+    # Missing values are filled with 0, the centre of a standardised column.
     filled = sample._replace(y=on_host(np.nan_to_num(sample.y)))
-    values, y = problem.first_values(filled, plan.table.parts)
-    some, weight = robust.by_weight(
-        np.asarray(sample.weight), max(_GUESSED_ROWS, 4 * count * len(y))
-    )
-    y = y[:, some]
-    x = np.asarray(sample.design)[: len(units.trend), some]
-    rng = np.random.default_rng([plan.seed, count])
-    is_too_wide = shrink and weight.sum() < 2 * count * len(y)
-    found = [] if is_too_wide else groups.guesses(y, weight, count, rng)
-    if shrink:
-        leading = groups.leading_directions(y, weight, count + 2)
-        found = [*groups.guesses(leading, weight, count, rng)[: _STARTS - 1], *found]
-    rough = values[slopes.NAME]
-    guessed = [groups.Guess(own, 0 * rough.T) for own in found[:_STARTS]]
-    for_gates = []
+    values, residuals = problem.first_values(filled, plan.table.parts)
+    column_count = len(residuals)
+    most_rows = max(_CLUSTERED_ROWS, 4 * group_count * column_count)
+    rows, weight = robust.by_weight(np.asarray(sample.weight), most_rows)
+    y = residuals[:, rows]
+    x = np.asarray(sample.design)[: len(units.trend), rows]
+    rng = np.random.default_rng([plan.seed, group_count])
+
+    # A shrunk fit may have so few rows for its columns that only the leading principal components
+    # can show groups.
+    direction_count = group_count + 2
+    is_too_wide = plan.shrink and weight.sum() < 2 * group_count * column_count
+    clusterings = [] if is_too_wide else groups.guesses(y, weight, group_count, rng)
+    if plan.shrink:
+        leading = groups.leading_directions(y, weight, direction_count)
+        of_leading = groups.guesses(leading, weight, group_count, rng)
+        clusterings = [*of_leading[: _STARTS - 1], *clusterings]
+    pooled_slopes = cast(np.ndarray, values[slopes.NAME])
+    guesses = [
+        groups.Guess(memberships, 0 * pooled_slopes.T) for memberships in clusterings[:_STARTS]
+    ]
+
+    guesses_for_gate = []
     if len(x):
-        raw = y + (rough + np.linalg.solve(units.whitener, units.trend / units.spread)).T @ x
-        center, spread = robust.center_and_spread(raw.T, weight)
-        views = [((raw.T - center) / spread).T, np.r_[y, x]]
-        if shrink:
-            views = [groups.leading_directions(own, weight, count + 2) for own in views]
-        guessed += groups.guesses_with_slopes(y, x, views, weight, count, rng)[:_STARTS_WITH_SLOPES]
-        for_gates = groups.guesses_in_covariates(y, x, weight, count, rng)[:_STARTS_WITH_SLOPES]
+        # A pooled regression can hide groups that differ in a covariate. So they are also sought
+        # in the columns with their trend put back, and in residuals and covariates together.
+        removed_trend = np.linalg.solve(units.whitener, units.trend / units.spread)
+        with_trend = y + (pooled_slopes + removed_trend).T @ x
+        location, scale = robust.center_and_spread(with_trend.T, weight)
+        views = [((with_trend.T - location) / scale).T, np.r_[y, x]]
+        if plan.shrink:
+            views = [groups.leading_directions(view, weight, direction_count) for view in views]
+        with_slopes = groups.guesses_with_slopes(y, x, views, weight, group_count, rng)
+        guesses += with_slopes[:_STARTS_WITH_SLOPES]
+        in_covariates = groups.guesses_in_covariates(y, x, weight, group_count, rng)
+        guesses_for_gate = in_covariates[:_STARTS_WITH_SLOPES]
 
     def mixture_of(guess: groups.Guess) -> Point:
-        residuals = y - guess.slopes @ x
-        of_parts = values | {slopes.NAME: rough + guess.slopes.T}
-        return groups.suggested(problem.form, residuals, guess.pulls * weight, of_parts, shrink)
+        within_groups = y - guess.slopes @ x
+        part_values = values | {slopes.NAME: pooled_slopes + guess.slopes.T}
+        group_weights = guess.pulls * weight
+        return groups.suggested(
+            problem.form, within_groups, group_weights, part_values, plan.shrink
+        )
 
-    return list(map(mixture_of, guessed)), list(map(mixture_of, for_gates))
+    return list(map(mixture_of, guesses)), list(map(mixture_of, guesses_for_gate))
 
 
 def _failure(outcome: Outcome) -> DataError | None:
-    """Make the error that says how a mixture has collapsed; None if it has not."""
-    plan, point = outcome[:2]
+    """Return the error that says how a mixture has degenerated; None if it has not."""
+    plan = outcome.plan
+    point = outcome.point
     mixture = f"with {plan.components} components"
     if outcome.status == Status.NON_FINITE:
         return DataError(f"{mixture}, the likelihood is not finite")
@@ -78,22 +109,26 @@ def _failure(outcome: Outcome) -> DataError | None:
         return DataError(f"{mixture}, a component holds fewer than {least} rows")
     if outcome.flaw == Flaw.NONE and outcome.status != Status.COLLAPSED:
         return None
+    # The error names the column in which some component has the least conditional variance.
     whiteners = inverse_factor(taken(point.members, point.in_use).factor)
-    column = int(np.linalg.norm(whiteners, axis=1).max(axis=0).argmax())
-    ties = checks.describe_ties(plan.data, column)
+    root_precisions = np.linalg.norm(whiteners, axis=1)
+    narrowest_column = int(root_precisions.max(axis=0).argmax())
+    ties = checks.describe_ties(plan.data, narrowest_column)
     return TiesError(f"{mixture}, a component shrinks onto ties ({ties})")
 
 
-def _handicap(heat: Outcome) -> float:
+def _objective(heat: Outcome) -> float:
+    """Return the objective that a heat has reached, where lower is better; inf if it is NaN."""
     assert heat.search is not None
     return float(np.nan_to_num(heat.search.found.value, nan=np.inf))
 
 
 def _race(entrants: list[Start]) -> Outcome | DataError:
-    """Give each start a short heat, and finish them from the winner down until one is sound.
+    """Give each start a short run, and finish them from the best down until one is sound.
 
-    If none is, the result is the error that says how the last one collapsed.
+    If none is, the result is the error that says how the last one degenerated.
     """
+    # All heats share the prior of the first start, so that their objectives can be compared.
     prior = shrinking.with_prior(*entrants[0]).prior
 
     def heat_of(start: Start) -> Outcome:
@@ -102,16 +137,18 @@ def _race(entrants: list[Start]) -> Outcome | DataError:
         return searched_from(short._replace(prior=prior), [start.point])
 
     heats = batching.together(heat_of, entrants)
-    for heat, start in sorted(zip(heats, entrants, strict=True), key=lambda run: _handicap(run[0])):
-        last = going_on(start.plan, heat, may_give_up=True)
-        if (failure := _failure(last)) is None:
-            return last
+    ranked = sorted(zip(heats, entrants, strict=True), key=lambda pair: _objective(pair[0]))
+    for heat, start in ranked:
+        finished = going_on(start.plan, heat, may_give_up=True)
+        failure = _failure(finished)
+        if failure is None:
+            return finished
     assert failure is not None
     return failure
 
 
 def _deviance(outcome: Outcome | DataError) -> float:
-    """−2 log-likelihood, in the engine's units; inf for a mixture that has collapsed."""
+    """Return −2 log-likelihood in standardised units; inf for a mixture that has degenerated."""
     if isinstance(outcome, DataError) or _failure(outcome):
         return np.inf
     assert outcome.search is not None
@@ -121,23 +158,28 @@ def _deviance(outcome: Outcome | DataError) -> float:
 def _with_gate_if_better(
     plan: Plan, guesses: list[Point], constant: Outcome | DataError
 ) -> Outcome | DataError:
-    """Try proportions that follow the covariates, against the fit with ``constant`` ones."""
+    """Return the fit with a gate if BIC prefers it, and else that with ``constant`` proportions."""
     optimum = None if isinstance(constant, DataError) else constant.point
-    if not (entrants := gating.promising_starts(plan, optimum, guesses)):
+    entrants = gating.promising_starts(plan, optimum, guesses)
+    if not entrants:
         return constant
     gated = _race(entrants)
     to_beat = _deviance(constant) - gating.price(plan)
     if isinstance(gated, Outcome) and _deviance(gated) < to_beat:
+        # This optimises once more, so the comparison has to be made again.
         gated = gating.recentred(gated, by_size=True)
     return gated if _deviance(gated) < to_beat else constant
 
 
 def raced(plan: Plan, _: Outcome | None) -> Outcome:
-    """Fit a mixture from several starts, or raise a DataError that says how it collapses."""
-    guesses, for_gates = _starts(plan)
+    """Fit a mixture from several starts, or raise a DataError that says how it degenerates.
+
+    This is the first stage of a fit, so it ignores the outcome of the stage before.
+    """
+    guesses, guesses_for_gate = _starts(plan)
     best = _race([Start(plan, point) for point in guesses])
     if plan.has_design and plan.components > 1:
-        best = _with_gate_if_better(plan, for_gates, best)
+        best = _with_gate_if_better(plan, guesses_for_gate, best)
     if isinstance(best, DataError):
         raise best
     return best

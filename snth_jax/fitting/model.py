@@ -1,7 +1,13 @@
-"""A fitted model is a law, the schema of its table, and a record of the fit."""
+"""A fitted model: its distribution, the schema of its table, and a record of how the fit went.
+
+The results that users hold, such as ``FitResult``, wrap a :class:`FittedModel`, and
+:func:`fitted_model` makes one from the outcome of a fit. The code calls a distribution a *law*. A
+*part* is one fitted transformation between the family's distribution and the data, and a *plan* is
+a table and a model together with the choices of how to fit them.
+"""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -12,6 +18,7 @@ from snth_jax.engine.points import Point
 from snth_jax.engine.prior import Shrinkage
 from snth_jax.engine.runtime import processes
 from snth_jax.fitting.concerns import endless_effects, wanders
+from snth_jax.fitting.families.base import Fields
 from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.parts.curves import Curve
@@ -25,11 +32,11 @@ STATUSES = ("converged", "boundary", "max_steps", "non_finite")
 
 
 class Source(NamedTuple):
-    """Where a fit came from. A saved model has none: it holds no data."""
+    """What a fit came from, which standard errors and refits need. A saved model has none."""
 
-    data: Observations  # every row, the unused ones too
+    data: Observations  # every row, including those that the fit left out
     plan: Plan
-    point: Point
+    point: Point  # the optimum, in the optimiser's standardised units
 
 
 @public
@@ -47,191 +54,228 @@ class Candidate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """How a fit went. No answer about a row depends on it."""
+    """How a fit went, as opposed to the distribution that it found."""
 
     method: str
-    status: str
+    status: str  # one of ``STATUSES``
     loglik: float
     penalized: bool
     fixed: np.ndarray  # whether each parameter was held
     nobs: float  # the sum of the weights
-    n_missing: int  # cells, in the rows used
-    n_dropped: int  # rows
-    n_censored: int  # cells, those on a bound included
-    shrinkage: Shrinkage | None = None
+    n_missing: int  # missing values in the rows that were used
+    n_dropped: int  # rows that were left out
+    n_censored: int  # censored values, including those on a bound
+    shrinkage: Shrinkage | None = None  # describes the prior of ``shrink=True``
     source: Source | None = None
     tried: tuple[Candidate, ...] = ()  # the models that this one was chosen from
-    keeps_tails: bool = False  # whether the user has ruled tempering out
-    # What has been computed from the rows on demand. It is saved, since the rows are not.
-    covariances: dict[str, np.ndarray] = field(default_factory=dict)  # by kind
+    keeps_tails: bool = False  # whether the user has ruled out tempering (thinning) the far tails
+    # The remaining fields cache what is computed from the data on demand. They are saved with the
+    # model, since the data are not.
+    covariances: dict[str, np.ndarray] = field(default_factory=dict)  # of the estimates, by kind
     design: dict[str, np.ndarray] = field(default_factory=dict)  # for the leverage of new rows
     level_logits: dict[str, np.ndarray] = field(default_factory=dict)  # see ``levels.py``
-    remarks: dict[str, str] = field(default_factory=dict)
+    remarks: dict[str, str] = field(default_factory=dict)  # for the summary, by topic
     overview: list[np.ndarray] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedModel:
-    """All that a result holds. A series adds its state to this, and a posterior its draws."""
+    """All that a result holds. A time series adds its state to this, and a posterior its draws."""
 
-    law: FittedLaw
-    schema: Schema
+    law: FittedLaw  # the fitted distribution
+    schema: Schema  # the columns and covariates that new rows are matched to
     record: Record
 
     def with_law(self, **changes: Any) -> Self:
-        """Make the model whose law has these changes."""
+        """Return a copy in which these fields of the distribution are replaced."""
         return replace(self, law=replace(self.law, **changes))
 
     def with_record(self, **changes: Any) -> Self:
-        """Make the model whose record has these changes."""
+        """Return a copy in which these fields of the record are replaced."""
         return replace(self, record=replace(self.record, **changes))
 
     @property
     def as_fitted(self) -> "FittedModel":
-        """The model whose likelihood was maximised, with the family's own law beyond the rows."""
+        """The model whose likelihood was maximised.
+
+        It lacks the changes that ``tempering.py`` makes outside the range of the data.
+        """
         return self.with_law(tempered=(), cushions=())
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The names of its columns."""
+        """The names of the modelled columns."""
         return self.schema.names
 
     @property
     def table(self) -> ParameterTable:
-        """The order, labels and ranges of its parameters."""
+        """The order, labels and ranges of the model's parameters."""
         return self.law.table
 
     @property
     def bounds(self) -> np.ndarray:
-        """The columns' bounds, of shape (2, p); infinite where there is none."""
+        """The columns' lower and upper bounds, of shape (2, p); infinite where there is none."""
         return self.law.limits
 
     @property
     def is_mixture(self) -> bool:
-        """Whether it has a list of components, even of one."""
+        """Whether it was fitted as a mixture, even one with a single component."""
         return self.table.components > 0
 
     @property
     def n_params(self) -> int:
-        """The number of parameters that were estimated, less those that a prior has decided."""
-        free = float(np.sum(~self.record.fixed)) - self.is_mixture  # proportions add up to 1
+        """The effective number of parameters: the free ones, less what penalties take away."""
+        free = float(np.sum(~self.record.fixed))
+        if self.is_mixture:
+            free -= 1  # the proportions add up to 1
         free -= sum(part.smoothed_away for part in self.table.parts)
-        return round(free - (self.record.shrinkage.spared if self.record.shrinkage else 0))
+        if self.record.shrinkage:
+            free -= self.record.shrinkage.spared
+        return round(free)
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion; lower is better."""
+        """Akaike's information criterion; lower is better."""
         return 2 * self.n_params - 2 * self.record.loglik
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion; lower is better."""
+        """Schwarz's Bayesian information criterion; lower is better."""
         return self.n_params * float(np.log(self.record.nobs)) - 2 * self.record.loglik
 
 
 class Shown:
-    """What users hold: a result, whose public methods ask its model."""
+    """The base class of the results that users hold, each of which wraps a fitted model."""
 
     def __init__(self, model: FittedModel) -> None:
         self._model = model
 
 
 def model_of(result: Shown) -> FittedModel:
-    """Return the model behind a result."""
+    """Return the model that a result wraps."""
     return result._model
 
 
 def _with_freedom_in_mixture(table: ParameterTable, point: Point) -> ParameterTable:
-    """Count the effective parameters that a curve has under this mixture.
+    """Recount the effective degrees of freedom of the location's splines under a mixture.
 
-    Its penalties were chosen for one pooled variance. Under distinct components, its information
-    is larger by that variance times their mean precision. Without this count, a narrow component
-    could bend the curve through a few rows at no cost.
+    Their penalties were chosen for one pooled variance. Under distinct components, their
+    information is larger by that variance times the components' mean precision. Without this
+    recount, a narrow component could bend a curve through a few rows at no cost in the criteria.
     """
     shares = np.exp(point.log_shares)
     variances = np.sum(point.members.factor**2, axis=-1)
-    middles = np.array([member.middle for member in point.each()])
+    # A middle is the mean that a distribution would have without heavy tails.
+    middles = np.array([component.middle for component in point.each()])
     pooled_variance = shares @ (variances + (middles - point.middle) ** 2)
-    ratios = pooled_variance * (shares @ (1 / variances))
-    parts = (p.better_informed(ratios) if isinstance(p, Curve) else p for p in table.parts)
-    return replace(table, parts=tuple(parts))
+    mean_precision = shares @ (1 / variances)
+    ratios = pooled_variance * mean_precision
+    parts = tuple(
+        part.better_informed(ratios) if isinstance(part, Curve) else part for part in table.parts
+    )
+    return replace(table, parts=parts)
 
 
 def _remarks(data: Observations, plan: Plan) -> dict[str, str]:
-    """What a summary has to say about the rows, which a saved model no longer has."""
+    """Return a summary's remarks on the data, which a saved model could not work out later."""
     remarks = {}
     if plan.problem.separations:
         remarks["separation"] = ". ".join(endless_effects(plan))
-    if count := np.sum(data.lacks_category):
+    count = np.sum(data.lacks_category)
+    if count:
         remarks["categories"] = f"{count} row(s) lack a category, and are averaged over its levels"
     return remarks
 
 
+def _held_mask(table: ParameterTable, data: Observations, outcome: Outcome) -> np.ndarray:
+    """Return, for each entry of the parameter vector, whether it was held and not estimated."""
+    problem = outcome.plan.problem
+    is_held: dict[str, np.ndarray | np.bool_] = {
+        name: ~np.isnan(values) for name, values in problem.held.items()
+    }
+    for name, is_unidentified in unseen_in_levels(table.family, data.stepped).items():
+        is_held[name] = is_held[name] | is_unidentified
+    if outcome.stayed_neutral:
+        is_held |= {name: np.True_ for part in problem.later_parts for name in part.parameters}
+    masks = {
+        name: np.broadcast_to(is_held.get(name, False), shape)
+        for name, shape in table.shapes.items()
+    }
+    return table.flatten(masks)
+
+
 def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
-    """Make the model that a concluded outcome is. ``data`` has the unused rows too."""
-    plan, problem = outcome.plan, outcome.plan.problem
+    """Make the model from an outcome that ``concluded`` has completed.
+
+    ``data`` has all the rows, including those that the fit left out.
+    """
+    plan = outcome.plan
     table = replace(plan.table, components=plan.components)
-    # The plan has a row with a missing category once for each level, but here it counts once.
-    own = on_links(data.used()) if data.lacks_category.any() else problem.linked.own()
     if plan.components > 1:
         table = _with_freedom_in_mixture(table, outcome.point)
-    held = {name: ~np.isnan(values) for name, values in problem.held.items()}
-    for name, unseen in unseen_in_levels(table.family, data.stepped).items():
-        held[name] = held[name] | unseen
-    if outcome.stayed_neutral:
-        held |= {name: np.True_ for part in problem.later_parts for name in part.parameters}
-    fixed = {k: np.broadcast_to(held.get(k, False), shape) for k, shape in table.shapes.items()}
-    discrete = None if data.discrete is None or data.discrete.drawn else data.discrete
+
+    # The plan has a row with a missing category once for each level, but here it counts once.
+    # If several processes share the table, each counts its own rows.
+    rows = on_links(data.used()) if data.lacks_category.any() else plan.problem.linked.own()
     is_continuous = np.s_[:] if data.discrete is None else ~data.discrete.columns
-    censored = 0 if own.ends is None else is_censored(own.ends)[:, is_continuous].sum()
-    counts = own.weights.sum(), np.isnan(own.y).sum(), data.own().dropped, censored
-    nobs, missing, dropped, censored = processes.summed(data.mesh, counts)
+    local_censored = 0 if rows.ends is None else is_censored(rows.ends)[:, is_continuous].sum()
+    local_counts = rows.weights.sum(), np.isnan(rows.y).sum(), data.own().dropped, local_censored
+    nobs, missing, dropped, censored = processes.summed(data.mesh, local_counts)
+
     record = Record(
         method=plan.method,
         status=outcome.status.name.lower(),
         loglik=outcome.loglik,
         penalized=outcome.penalized,
-        fixed=table.flatten(fixed),
+        fixed=_held_mask(table, data, outcome),
         nobs=float(nobs),
         n_missing=int(missing),
         n_dropped=int(dropped),
         n_censored=int(censored),
         shrinkage=plan.shrinkage,
         remarks=_remarks(data, plan),
-        # Absent parts would slow a bootstrap, and a pickle does not keep them.
+        # Parts that were kept only to share a compiled program would slow a bootstrap, and a
+        # pickle does not keep them.
         source=Source(data, plan._replace(kept_parts=()), outcome.point),
     )
     schema = Schema(
         data.names, data.covariate_names, data.levels, dict(data.categories), {}, {}, data.order
     )
-    return FittedModel(FittedLaw.of(table, outcome.fields, data.support, discrete), schema, record)
+    discrete = None if data.discrete is None or data.discrete.drawn else data.discrete
+    distribution = FittedLaw.of(table, cast(Fields, outcome.fields), data.support, discrete)
+    return FittedModel(distribution, schema, record)
 
 
 def on_bound(fit: FittedModel) -> np.ndarray:
-    """Mark the estimates at the end of their range, as a tail of 0 or an infinite df is."""
+    """Mark the estimates that lie at the end of their range, like a tail of 0 or an infinite df."""
     ranges = fit.table.ranges
     floor = ranges.each("floor")
-    is_there = ranges.apply("opened", fit.law.estimates) == floor
-    return is_there & np.isfinite(floor) & ~fit.record.fixed
+    is_at_floor = ranges.apply("opened", fit.law.estimates) == floor
+    return is_at_floor & np.isfinite(floor) & ~fit.record.fixed
 
 
 def source_of(fit: FittedModel, purpose: str) -> Source:
-    """Return where a fit came from, or raise a ValueError that says what needed its data."""
+    """Return a fit's data, plan and optimum; or raise a ValueError that ``purpose`` needs them."""
     if fit.record.source is None:
         raise ValueError(f"{purpose} needs the data, which a saved model does not hold")
     return fit.record.source
 
 
 def whole_source_of(fit: FittedModel, purpose: str) -> Source:
-    """Return where a fit came from, for work that needs all its rows in one process."""
-    if (source := source_of(fit, purpose)).data.is_digest:
+    """Return :func:`source_of` a fit, for work that needs all the rows in one process."""
+    source = source_of(fit, purpose)
+    if source.data.is_digest:
         raise ValueError(f"{purpose} is not available for a fit whose mesh spans processes")
     return source
 
 
 def looks_like_prices(fit: FittedModel) -> bool:
-    """Say whether the fitted rows wander as prices do. A saved model remembers it."""
-    source, remarks = fit.record.source, fit.record.remarks
+    """Return whether the fitted rows are strongly autocorrelated, as prices are and returns not.
+
+    The answer is kept among the record's remarks, so that a saved model remembers it.
+    """
+    source = fit.record.source
+    remarks = fit.record.remarks
     if source is not None and not fit.table.covariate_names and wanders(source.plan.data.own()):
         remarks["prices"] = "the rows follow each other closely"
     return "prices" in remarks

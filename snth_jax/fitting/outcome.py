@@ -1,8 +1,14 @@
-"""What each stage of a fit hands to the next, and what the last one makes of it."""
+"""What each stage of a fit hands to the next, and how the last one becomes the estimates.
 
-from typing import NamedTuple
+A ``Point`` holds all the parameters in the optimiser's standardised units: the log proportions, the
+components (called *members*; a single distribution has one), and the values of the *parts*, which
+are the fitted transformations between the family's distribution and the data.
+"""
+
+from typing import NamedTuple, cast
 
 import numpy as np
+from jax import Array
 
 from snth_jax.engine.fallback import Result
 from snth_jax.engine.guard import Flaw
@@ -12,78 +18,103 @@ from snth_jax.engine.status import Status
 from snth_jax.fitting.plan import Plan
 from snth_jax.kernels.members import Member
 
-# A fit with k parameters lies nearer to its n rows than to new ones, by a share k/n of the spread.
-# A curve's effective parameters count twice, since its smoothness was chosen too: on 90 public
+# A fit with k parameters lies nearer to its n rows than to new ones, by a share k/n of the scale.
+# A spline's effective parameters count twice, since its smoothness was estimated too: on 90 public
 # regressions, 90% intervals held 88% of new rows as fitted, 89% counting once, and 90% twice.
-_CURVES_COUNT = 2
-_CHOSEN_BY_ROWS = "problem", "is_smoothed", "prior", "shrinkage"  # of a plan, in some stage
+_CURVE_PARAMETER_WEIGHT = 2
+# The fields of a plan that a stage may estimate from the data, and that the result has to keep.
+_ESTIMATED_BY_STAGES = "problem", "is_smoothed", "prior", "shrinkage"
 
 
 class Outcome(NamedTuple):
-    """A point in the units of a plan, and how it was reached."""
+    """A point in the standardised units of a plan, and how it was reached."""
 
     plan: Plan
     point: Point
     status: Status = Status.CONVERGED
     penalized: bool = False
-    search: Result | None = None  # None for a point that is only a start
-    # The rest is known once it is :func:`concluded`.
-    fields: Fields = {}  # noqa: RUF012  (the estimates in the data's units)
+    search: Result | None = None  # the optimiser's result; None if the point is only a start
+    # The remaining fields are filled in by :func:`concluded`.
+    fields: Fields = {}  # noqa: RUF012  (the estimates by name, in the data's units)
     loglik: float = np.nan
-    stayed_neutral: bool = False  # whether the later parts were left out, since they fit worse
+    # Whether parts such as flexible margins were left at the identity, since their fit was worse.
+    stayed_neutral: bool = False
 
     @property
     def flaw(self) -> Flaw:
-        """How a mixture has collapsed."""
-        found = None if self.search is None else self.search.found.best.flaw
-        return Flaw.NONE if found is None else Flaw(int(found))
+        """The way in which a mixture's component has degenerated, or else ``Flaw.NONE``."""
+        code = None if self.search is None else self.search.found.best.flaw
+        return Flaw.NONE if code is None else Flaw(int(code))
 
 
-def _widened(plan: Plan, point: Point) -> Point:
-    """Stretch the members about their middle, by what fitting curves takes from the residuals."""
-    problem, members = plan.problem, point.members
-    if not plan.table.smooths:
+def _with_scale_corrected(plan: Plan, point: Point) -> Point:
+    """Widen a fit with splines, whose residuals understate the errors of new rows.
+
+    The components are stretched about the *middle*, the mean without heavy tails. A point without
+    splines is returned as it is.
+    """
+    problem = plan.problem
+    table = plan.table
+    if not table.smooths:
         return point
-    curves = sum(part.freedom.sum(axis=0) for part in plan.table.smooths)
-    # Dependence hardly narrows a column, so a matrix's entries do not count.
-    skipped = [k for k in plan.table.parameters if plan.table.is_symmetric(k)]
-    skipped += [part.name for part in plan.table.smooths]
-    others = np.sum(np.isnan(problem.fixed) & ~np.isin(plan.table.kinds, skipped))
-    counts = plan.data.weights @ ~np.isnan(plan.data.y)
+    curve_parameters = sum(part.freedom.sum(axis=0) for part in table.smooths)
+    # Fitting the dependence hardly narrows a column, so a matrix's entries do not count.
+    skipped = [name for name in table.parameters if table.is_symmetric(name)]
+    skipped += [part.name for part in table.smooths]
+    other_parameters = np.sum(np.isnan(problem.fixed) & ~np.isin(table.kinds, skipped))
+    observed_counts = plan.data.weights @ ~np.isnan(plan.data.y)
+    others_per_column = other_parameters / len(observed_counts)
+    widening = (_CURVE_PARAMETER_WEIGHT * curve_parameters + others_per_column) / observed_counts
     has_held_scale = plan.data.stepped | ~np.isnan(problem.engine_held.scale)
-    widening = (_CURVES_COUNT * curves + others / len(counts)) / counts
-    factor = np.where(has_held_scale, 1, 1 + widening)
-    loc = members.loc + (factor - 1) * (members.loc - point.middle)
-    tail = members.tail / factor**2 if problem.form.tail_has_units else members.tail
-    loc = hold(problem.engine_held.loc, loc)
-    wider = Member(loc, tail, members.factor * factor[:, None], members.slant / factor)
+    stretch = np.where(has_held_scale, 1, 1 + widening)
+
+    components = point.members
+    loc = components.loc + (stretch - 1) * (components.loc - point.middle)
+    wider = Member(
+        loc=cast(Array, hold(problem.engine_held.loc, loc)),
+        tail=components.tail / stretch**2 if problem.form.tail_has_units else components.tail,
+        factor=components.factor * stretch[:, None],
+        slant=components.slant / stretch,
+    )
     return point._replace(members=wider)
 
 
 def concluded(plan: Plan, last: Outcome, by_size: bool = True) -> Outcome:
-    """Complete the last stage's outcome with its estimates and their log-likelihood.
+    """Complete the ``last`` stage's outcome with the estimates and their log-likelihood.
 
-    A mixture loses its spare members, and the others are put in order of size if that is wanted.
-    Proportions that follow covariates depend on that order, and ``gating.py`` has set it already.
+    A mixture loses the unused components that padded it. With ``by_size`` the others are put in
+    order, the largest first. Proportions that depend on covariates depend on that order too, so
+    there ``gating.py`` has set it already.
     """
     if last.fields:
         return last
     assert last.search is not None
-    problem, (log_shares, members, values) = last.plan.problem, last.point
-    by_size = by_size and problem.table.proportions is None
-    order = np.argsort(-log_shares[last.point.in_use] * by_size, kind="stable")
-    point = Point(log_shares[order], taken(members, order), values)
+    problem = last.plan.problem
+    log_shares, components, values = last.point
+    used_log_shares = log_shares[last.point.in_use]
+    if by_size and problem.table.proportions is None:
+        order = np.argsort(-used_log_shares, kind="stable")
+    else:
+        order = np.arange(len(used_log_shares))
+    point = Point(log_shares[order], taken(components, order), values)
+
     # A mixture's run that was given up still has a likelihood, and only stopped short.
     status = Status.MAX_STEPS if last.flaw and last.status == Status.COLLAPSED else last.status
-    estimate = _widened(last.plan, point) if status <= Status.MAX_STEPS else point
-    is_rough = status <= Status.MAX_STEPS and (problem.most_intervals > 0 or estimate is not point)
+    is_usable = status <= Status.MAX_STEPS
+    estimate = _with_scale_corrected(last.plan, point) if is_usable else point
+    fields = problem.fields(estimate, plan.components > 0)
+    # The optimiser's own value is rough if it integrated over intervals, or if the point has moved.
+    if is_usable and (problem.most_intervals > 0 or estimate is not point):
+        loglik = problem.scored(estimate)
+    else:
+        loglik = problem.loglik(last.search.found.best.loglik)
+
+    estimated = {name: getattr(last.plan, name) for name in _ESTIMATED_BY_STAGES}
     return last._replace(
-        plan=plan._replace(**{name: getattr(last.plan, name) for name in _CHOSEN_BY_ROWS}),
+        plan=plan._replace(**estimated),
         point=point,
         status=status,
         search=None,
-        fields=problem.fields(estimate, plan.components > 0),
-        loglik=problem.scored(estimate)
-        if is_rough
-        else problem.loglik(last.search.found.best.loglik),
+        fields=fields,
+        loglik=loglik,
     )

@@ -1,7 +1,15 @@
-"""A plan says how a problem is fitted, and turns that into the engine's options."""
+"""A plan says how a model is fitted to a table, and turns that into the optimiser's options.
+
+:func:`make_plan` checks the user's choices and makes the first plan. Each *stage* of a fit (see
+``stages.py``) then works with a copy that may have cheaper rows or a simpler model.
+
+A *part* is one fitted transformation between the family's distribution and the data. The *engine*
+is the optimiser. A *search* is its runs from all starting values, and is compiled into a *program*.
+A mixture's *guard* is its penalty against degenerate components (see ``guards.py``).
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -16,6 +24,7 @@ from snth_jax.engine.runtime.blocks import SHARED_ROWS, in_shared_blocks, with_c
 from snth_jax.engine.settings import RETRIES, Model, Options, Setting
 from snth_jax.errors import DataError
 from snth_jax.fitting import guards, limits
+from snth_jax.fitting.families.base import Fields
 from snth_jax.fitting.families.registry import family_named
 from snth_jax.fitting.held import held_values
 from snth_jax.fitting.parts import extras, registry
@@ -27,32 +36,35 @@ from snth_jax.fitting.problem import Problem, on_links
 from snth_jax.kernels.cells import Block
 from snth_jax.special.arrays import as_count, on_host
 
-# How near to 0 a gradient must come, in tolerances of 1e-4 standard errors each.
-ROUGH_SLACK = 100  # a prior that the rows choose, or an approximate integral, moves a fit by more
-_MIXTURE_SLACK = 200  # it leaves about 0.01 of log-likelihood
-_FINAL_MIXTURE_SLACK = 20  # without a prior, so that it matters little where the run came from
+# The slack says how near to 0 the gradient must come, in units of 1e-4 standard errors.
+ROUGH_SLACK = 100  # an estimated prior, or an approximate integral, moves a fit by more than this
+_MIXTURE_SLACK = 200  # this leaves about 0.01 of log-likelihood
+_FINAL_MIXTURE_SLACK = 20  # for a mixture without a prior, so that the start hardly matters
 
-_RENEWAL_STEPS = 3 * REVIEW_STEPS + 10  # narrowing components wear a shrunk run's coordinates out
-_SHRUNK_PART_WEIGHT = 0.5  # a standard normal prior
+# A shrunk mixture starts afresh after this many steps, because the optimiser's coordinates stop
+# suiting its components as they narrow.
+_RESTART_STEPS = 3 * REVIEW_STEPS + 10
+_SHRUNK_PART_WEIGHT = 0.5  # the parts' ridge penalty under shrink=True: a standard normal prior
 
 
 class Plan(NamedTuple):
-    """A problem, with the user's choices of how to fit it, and those of the stage in hand."""
+    """A problem, with the user's choices of how to fit it, and those of the current stage."""
 
     problem: Problem
     method: str = "mle"
-    penalty: bool | str = "auto"
+    penalty: bool | str = "auto"  # on the skewness; "auto" only where there is no finite maximum
     max_steps: int = limits.MAX_STEPS
     shrink: bool = False
-    prior: Prior | None = None  # that of ``shrink``, once the rows have chosen it
-    shrinkage: Shrinkage | None = None  # what a result says of that prior
-    is_smoothed: bool = False  # whether the rows have chosen the penalties of any curves
+    prior: Prior | None = None  # the prior of ``shrink``, once it has been estimated
+    shrinkage: Shrinkage | None = None  # what a result reports of that prior
+    is_smoothed: bool = False  # whether the smoothing penalties of any splines have been estimated
     components: int = 0  # of a mixture, which may have only one; 0 for any other model
-    seed: int = 0  # of a mixture's starts
+    seed: int = 0  # for a mixture's starting values
     firm_guard: bool = False  # whether a mixture's components are kept wide and large by force
-    on_sample: bool = False  # whether the problem's sample stands in for its rows
-    reruns: bool = True  # whether a run that stops short or is in doubt is followed up
-    # Parts, in the engine's units, that its searches keep even in a stage whose model lacks them.
+    on_sample: bool = False  # whether the problem's cheap sample stands in for its rows
+    reruns: bool = True  # whether a run that stops short, or is in doubt, is followed by another
+    # Parts, in the engine's units, that a search keeps even in a stage whose model lacks them. They
+    # are held at the identity, and let the stage reuse the larger model's program.
     kept_parts: tuple[Part, ...] = ()
 
     @property
@@ -62,49 +74,53 @@ class Plan(NamedTuple):
 
     @property
     def table(self) -> ParameterTable:
-        """The parameters of a single law, or of one component."""
+        """The parameters of a single distribution, or of one component of a mixture."""
         return self.problem.table
 
     @property
     def is_guarded(self) -> bool:
-        """Whether it is searched for as a mixture. One component is, once it has collapsed."""
+        """Whether it is fitted as a mixture, with the penalty against degenerate components.
+
+        A mixture of one component gets that penalty only after it has collapsed without it.
+        """
         return self.components > 1 or self.firm_guard
 
     @property
     def has_design(self) -> bool:
-        """Whether it is searched for as a regression."""
+        """Whether it is a regression on covariates."""
         return bool(self.data.covariate_names)
 
     def on(self, data: Observations) -> "Plan":
-        """Make the same plan for other rows, which choose their own prior and smoothness."""
+        """Return the plan for other rows, from which its prior and smoothing are estimated anew."""
         # A longer table needs a program of its own anyway, in which absent parts only cost time.
-        kept = self.kept_parts if data.used_count <= SHARED_ROWS else ()
-        moved = self._replace(problem=self.problem.on(data), kept_parts=kept)
+        kept_parts = self.kept_parts if data.used_count <= SHARED_ROWS else ()
+        moved = self._replace(problem=self.problem.on(data), kept_parts=kept_parts)
         return moved._replace(prior=None, shrinkage=None, is_smoothed=False)
 
     def with_part(self, part: Part) -> "Plan":
-        """Make the plan that has this part, in place of any that has its name."""
+        """Return the plan whose model has this part, in place of any part of the same name."""
         others = [other for other in self.table.parts if other.name != part.name]
-        return self._replace(problem=self.problem.with_parts(registry.in_order([*others, part])))
+        parts = registry.in_order([*others, part])
+        return self._replace(problem=self.problem.with_parts(parts))
 
     def nested_in(self, further_parts: Sequence[Part]) -> "Plan":
-        """Make the plan that shares the program of the model which has these parts too."""
-        further = (part.for_engine(self.problem.units) for part in further_parts)
-        return self._replace(kept_parts=(*self.kept_parts, *further))
+        """Return the plan that shares the program of the model which has these parts too."""
+        in_engine_units = (part.for_engine(self.problem.units) for part in further_parts)
+        return self._replace(kept_parts=(*self.kept_parts, *in_engine_units))
 
     @property
     def absent_parts(self) -> tuple[Part, ...]:
-        """The parts that its model lacks of the larger one in which it is nested."""
+        """The parts that the plan's model lacks, of the larger model whose program it shares."""
         present = {part.name for part in self.table.parts}
         kept = self.kept_parts
-        # A mixture of regressions may go on with varying proportions, in the same program.
+        # A mixture of regressions may go on to try varying proportions, in the same program.
         if self.components > 1 and self.has_design and self.data.used_count <= SHARED_ROWS:
             kept += (Proportions.placeholder(len(self.data.covariate_names), self.components),)
         return tuple(part for part in kept if part.name not in present)
 
     @property
     def engine_parts(self) -> tuple[Part, ...]:
-        """The model's parts in the engine's units, with any prior that the slopes need."""
+        """The model's parts in the engine's units, with a prior on any separated slopes."""
         parts = self.table.parts
         if self.has_design:
             separated = () if self.penalty is False else self.problem.separations
@@ -115,22 +131,25 @@ class Plan(NamedTuple):
 
     @property
     def model(self) -> Model:
-        """The choices that shape its programs."""
-        natural = self.table.family.needs_own_coordinates(self.problem.held)
+        """The static choices, any change in which needs another compiled program."""
+        natural = self.table.family.needs_own_coordinates(cast(Fields, self.problem.held))
         form = self.problem.form
         parts = *self.table.parts, *self.absent_parts
-        if any(part.needs_middle for part in parts):  # Ω then moves the cells too
+        # Such a part's transformation depends on the scatter matrix Ω, which then has no
+        # closed-form maximum.
+        if any(part.needs_middle for part in parts):
             form = form._replace(concentrates=False)
         if not self.shrink:
             return Model(form, natural)
-        # Chance can find an edge in any direction, so each column adds to the slant's penalty.
-        return Model(form, natural, len(self.data.names), _SHRUNK_PART_WEIGHT)
+        # By chance the skewness can diverge in any direction, so each column adds to its penalty.
+        slant_weight = len(self.data.names)
+        return Model(form, natural, slant_weight, _SHRUNK_PART_WEIGHT)
 
     @property
     def setting(self) -> Setting:
-        """All that its objective depends on, besides the rows."""
+        """All that the objective depends on besides the rows: held values, parts and penalties."""
         setting = Setting(self.problem.engine_held, self.engine_parts, self.prior)
-        setting = jax.tree.map(lambda a: on_host(a, self.problem.dtype), setting)
+        setting = jax.tree.map(lambda array: on_host(array, self.problem.dtype), setting)
         if not self.is_guarded:
             return setting
         guard = guards.guard_of(self.problem, self.components, self.shrink, self.firm_guard)
@@ -138,34 +157,47 @@ class Plan(NamedTuple):
 
     @property
     def options(self) -> Options:
-        """The setting, the penalty, and how hard a search works."""
+        """The setting, when the skewness is penalised, and the rules for ending a search."""
         is_mixture = self.is_guarded
-        options = limits.options_of(self.setting, is_mixture or self.penalty, self.max_steps)
-        steps, retries = self.max_steps, RETRIES
-        slack = ROUGH_SLACK * (self.shrink or self.problem.is_approximate)
+        penalty = True if is_mixture else self.penalty
+        checked = limits.options_of(self.setting, penalty, self.max_steps)
+
+        steps = self.max_steps
+        retries = RETRIES
+        slack = ROUGH_SLACK if self.shrink or self.problem.is_approximate else 0
         if is_mixture and self.shrink:
-            steps, slack = min(steps, _RENEWAL_STEPS), _MIXTURE_SLACK
+            steps = min(steps, _RESTART_STEPS)
             retries = self.max_steps // steps - 1 or RETRIES
+            slack = _MIXTURE_SLACK
         elif is_mixture and (self.on_sample or not self.reruns):
-            # A rerun would forget the curvature, with which the next stage goes on.
-            retries, slack = 0, _MIXTURE_SLACK
+            # A rerun would forget the estimated Hessian, with which the next stage goes on.
+            retries = 0
+            slack = _MIXTURE_SLACK
         elif is_mixture:
             slack = _FINAL_MIXTURE_SLACK
-        return Options(*options[:2], *map(as_count, (steps, retries * self.reruns, slack)))
+        if not self.reruns:
+            retries = 0
+        return Options(
+            checked.setting, checked.penalty, as_count(steps), as_count(retries), as_count(slack)
+        )
 
     @property
     def is_ready_for_holes(self) -> bool:
-        """Whether its search is cheap enough to compile for holes too, just in case."""
+        """Whether the search is so cheap to compile that it allows for missing values anyway."""
         is_plain = self.table.is_plain and not (self.is_guarded or self.shrink or self.absent_parts)
         return is_plain and self.table.family.is_ready_for_holes
 
     @property
     def cells(self) -> tuple[Block, np.ndarray | None]:
-        """The rows that it searches, in the engine's units; and their ends, if any is needed."""
+        """The rows that are fitted, in the engine's units, and the limits of their intervals.
+
+        The limits have shape (2, p, rows), and are None if no value is an interval.
+        """
         if not self.on_sample:
             return self.problem.in_units(self.problem.linked.own())
         sample = self.problem.sample
-        if self.is_guarded:  # a guard then has the same strength as on all the rows
+        if self.is_guarded:
+            # With the table's total weight, the guard is as strong as it is on all the rows.
             weight = sample.weight * self.data.weights.sum() / sample.weight.sum()
             sample = sample._replace(weight=weight)
         return sample, None
@@ -173,14 +205,18 @@ class Plan(NamedTuple):
     def laid_out(
         self, cells: Block, ends: np.ndarray | None, points: int, ready_for_holes: bool = False
     ) -> Rows:
-        """Lay such :attr:`cells` out in blocks, for a lattice of so many points."""
+        """Arrange rows, as :attr:`cells` gives them, in the padded blocks that a program takes.
+
+        ``points`` is the size of the lattice rule that integrates over a row's intervals.
+        """
         mesh = None if self.on_sample else self.data.mesh
         if ends is None:
             return in_shared_blocks(cells, ready_for_holes, mesh)
         return with_censored_group(cells, ends, self.problem.form._replace(points=points), mesh)
 
 
-def _checked_shrink(shrink: Any, method: str, penalty: Any) -> bool:
+def _checked_shrink(shrink: object, method: str, penalty: object) -> bool:
+    """Return ``shrink`` as a bool, or raise a ValueError if it clashes with the other choices."""
     if not isinstance(shrink, bool | np.bool_):
         raise ValueError(f"shrink must be True or False, got {shrink!r}")
     if shrink and (method != "mle" or penalty not in (None, True, "auto")):
@@ -192,7 +228,7 @@ def _checked_shrink(shrink: Any, method: str, penalty: Any) -> bool:
 
 
 def _refuse_clashes(plan: Plan) -> None:
-    """Raise an error for choices that rule each other out, or that the rows rule out."""
+    """Raise an error for choices that rule each other out, or that the data rule out."""
     problem = plan.problem
     if plan.data.stepped.any() and plan.model.natural:
         raise ValueError(
@@ -206,7 +242,7 @@ def _refuse_clashes(plan: Plan) -> None:
     if not plan.table.is_plain or problem.linked.ends is not None:
         raise ValueError(
             'method="two-stage" fits no curves, flexible margins or other parts, and no censored '
-            "or discrete cells"
+            "or discrete values"
         )
     if np.isnan(plan.data.y).any():
         raise DataError('method="two-stage" needs complete rows: choose missing="drop"')
@@ -221,32 +257,41 @@ def make_plan(
     parts: Sequence[Part] = (),
     **choices: Any,
 ) -> Plan:
-    """Check a user's choices against each other and against the data, and make their plan."""
-    kind = registry.margins_named(margins)
-    chosen = family_named(family)
-    limits.check_method(method := choices.get("method", "mle"))
-    if shrink := _checked_shrink(choices.get("shrink", False), method, choices.get("penalty")):
+    """Check a user's choices against each other and against the data, and make their plan.
+
+    The other ``choices`` are fields of :class:`Plan`, such as ``method`` and ``shrink``.
+    """
+    margins_kind = registry.margins_named(margins)
+    chosen_family = family_named(family)
+    method = choices.get("method", "mle")
+    limits.check_method(method)
+    shrink = _checked_shrink(choices.get("shrink", False), method, choices.get("penalty"))
+    if shrink:
         choices |= {"penalty": True, "shrink": True}
+
     ends = data.open_ends
-    limits.check_intervals(None if ends is None else np.where(data.weights[:, None] > 0, ends, 0))
+    if ends is not None:
+        # Unused rows count as exact but stay in place, so that the error names the right row.
+        ends = np.where(data.weights[:, None] > 0, ends, 0)
+    limits.check_intervals(ends)
     data = data.used()
     linked = on_links(data)
-    spare = chosen.spare_rows + (len(kind.parameters) if kind else 0)
-    limits.check_rows(data, method, spare, shrink)
-    checks.require_support(linked, spare)
+    extra_rows = chosen_family.spare_rows + (len(margins_kind.parameters) if margins_kind else 0)
+    limits.check_rows(data, method, extra_rows, shrink)
+    checks.require_support(linked, extra_rows)
     if not shrink:
         limits.check_distinct_rows(linked)
-    chosen_parts = [Slopes(), *registry.smooths_for(data.terms, len(data.names))]
-    if kind is not None:
-        chosen_parts.append(registry.margins_for(kind, data, linked))
-    all_parts = registry.for_rows(chosen_parts + extras.checked_extras(parts), data.discrete)
-    extras.require_distinct(all_parts, chosen)
-    table = ParameterTable(chosen, data.names, data.covariate_names, all_parts)
-    plan = Plan(
-        Problem(data, table, held_values(table, fixed, data), limits.checked_dtype(dtype)),
-        **choices,
-    )
+
+    built_in_parts = [Slopes(), *registry.smooths_for(data.terms, len(data.names))]
+    if margins_kind is not None:
+        built_in_parts.append(registry.margins_for(margins_kind, data, linked))
+    all_parts = registry.for_rows(built_in_parts + extras.checked_extras(parts), data.discrete)
+    extras.require_distinct(all_parts, chosen_family)
+
+    table = ParameterTable(chosen_family, data.names, data.covariate_names, all_parts)
+    problem = Problem(data, table, held_values(table, fixed, data), limits.checked_dtype(dtype))
+    plan = Plan(problem, **choices)
     _refuse_clashes(plan)
     for part in parts:
-        extras.require_consistent(part, data.covariates, plan.problem.units)
+        extras.require_consistent(part, data.covariates, problem.units)
     return plan

@@ -1,4 +1,13 @@
-"""Runs the engine's one search on a plan's rows, for a single law and a mixture alike."""
+"""Runs the optimiser on a plan's rows, for a single distribution and for a mixture alike.
+
+A *search* is the optimiser's runs from all its starting values. It is compiled into a *program* for
+the shapes of its arrays, so the model is first padded to standard shapes (see ``embedding.py``),
+and the padding is removed from the answer. An ``Attempt`` is the state of one run, with its BFGS
+estimate of the Hessian, from which a later search can go on.
+
+A ``Point`` holds all the parameters in standardised units: the log proportions, the components
+(called *members*), and the values of the *parts*, which are the model's fitted transformations.
+"""
 
 from collections.abc import Callable
 
@@ -21,89 +30,111 @@ from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
 from snth_jax.special.arrays import on_host
 
-# A mixture's program has room for spare components, so that several counts share it.
-_ROOMS = (4, 8)
-_MOST_SHRUNK_ROOM = 4000  # coordinates; up to there, spare ones cost less than another program
+# A mixture is padded to one of these numbers of components, so that several share one program.
+_PADDED_COMPONENT_COUNTS = (4, 8)
+# Up to this many coordinates, a shrunk mixture's padding costs less than another program would.
+_MOST_SHRUNK_COORDINATES = 4000
 
 
-def _rows(larger: Embedding, model: Model) -> Rows:
-    return on_device(larger.rows(model.form.points, larger.plan.is_ready_for_holes))
+def _device_rows(embedding: Embedding, model: Model) -> Rows:
+    """Return the plan's rows with their padded design, on the device that runs the search."""
+    return on_device(embedding.rows(model.form.points, embedding.plan.is_ready_for_holes))
 
 
 def searched(
     plan: Plan, points: Starts | Callable[[Rows, Options], Starts], attempt: Attempt | None = None
 ) -> Outcome:
-    """Search from these starts to the end. They may be chosen while the search is compiled.
+    """Run a search from these starting values to its end, and return the best optimum.
 
-    A mixture's outcome holds an ``attempt``, with which a later search can go on.
+    ``points`` may be a function, which can then choose them while the search is being compiled. A
+    mixture's outcome holds an ``attempt``, with which a later search can go on.
     """
-    model, larger = plan.model, Embedding(plan)
-    rows, options = _rows(larger, model), larger.options
-    points = points if isinstance(points, Starts) else points(rows, options)
-    embedded = jax.tree.map(lambda a: on_host(a, plan.problem.dtype), larger.points(points.points))
+    model = plan.model
+    embedding = Embedding(plan)
+    rows = _device_rows(embedding, model)
+    options = embedding.options
+    if not isinstance(points, Starts):
+        points = points(rows, options)
+    padded = embedding.points(points.points)
+    padded = jax.tree.map(lambda array: on_host(array, plan.problem.dtype), padded)
     if attempt is None and plan.is_guarded:
-        attempt = search.attempt_from(model, rows, taken(embedded, 0))
-    result = driver.run_search(model, rows, points._replace(points=embedded), options, attempt)
-    result = result._replace(found=larger.own_points(result.found))
+        attempt = search.attempt_from(model, rows, taken(padded, 0))
+
+    result = driver.run_search(model, rows, points._replace(points=padded), options, attempt)
+    result = result._replace(found=embedding.own_points(result.found))
     if plan.on_sample:  # each process has searched alone, and all must take the same next step
         result = processes.of_first(plan.data.mesh, result)
-    point, status = result.found.best.point, Status(int(result.found.status))
+
+    point = result.found.best.point
+    status = Status(int(result.found.status))
+    # Values that have come very near a bound are put on it.
     values = point.values | of_each(plan.table.parts, "settled", point.values)
     return Outcome(plan, point._replace(values=values), status, bool(result.penalized), result)
 
 
 def lifted(plan: Plan, point: Point) -> Point:
-    """Move a point's parameters off their bounds, which a search could not leave."""
+    """Move a point's parameters off their bounds, which the optimiser could not leave."""
     values = point.values | of_each(plan.table.parts, "lifted", point.values)
     return Point(point.log_shares, starts.lifted(plan.problem.form, point.members), values)
 
 
-def _with_room(plan: Plan, point: Point) -> Point:
-    """Follow a mixture's members with spare copies."""
+def _with_padded_components(plan: Plan, point: Point) -> Point:
+    """Pad a mixture with copies of its components at proportion 0, if that is cheap enough."""
     count = plan.components
-    per_member = coordinates.dimension(Embedding(plan).points(point)) / len(point.log_shares)
-    most = _MOST_SHRUNK_ROOM if plan.shrink else DENSE_LIMIT
-    slots = np.arange(next((r for r in _ROOMS if r >= count and r * per_member <= most), count))
-    log_shares, members = taken(point[:2], slots % count)
-    return Point(on_host(np.where(slots < count, log_shares, -np.inf)), members, point.values)
+    dimension = coordinates.dimension(Embedding(plan).points(point))
+    coordinates_per_component = dimension / len(point.log_shares)
+    most_coordinates = _MOST_SHRUNK_COORDINATES if plan.shrink else DENSE_LIMIT
+    affordable_counts = (
+        padded_count
+        for padded_count in _PADDED_COMPONENT_COUNTS
+        if padded_count >= count and padded_count * coordinates_per_component <= most_coordinates
+    )
+    slots = np.arange(next(affordable_counts, count))
+    log_shares, components = taken((point.log_shares, point.members), slots % count)
+    return Point(on_host(np.where(slots < count, log_shares, -np.inf)), components, point.values)
 
 
 def _as_starts(plan: Plan, points: list[Point]) -> Starts:
-    """List points in the shapes that the plan's other searches have."""
+    """Stack points in the shapes that the plan's other searches have. A mixture takes only one."""
     if plan.is_guarded:
-        return starts.listed([_with_room(plan, points[0])], 1)
+        return starts.listed([_with_padded_components(plan, points[0])], 1)
     return starts.listed(points, shrinking.MOST_STARTS if plan.shrink else starts.MOST)
 
 
 def searched_from(plan: Plan, points: list[Point], attempt: Attempt | None = None) -> Outcome:
-    """Search from just these points."""
-    return searched(plan, _as_starts(plan, [lifted(plan, point) for point in points]), attempt)
+    """Run a search from just these points, after moving them off any bounds."""
+    inside_bounds = [lifted(plan, point) for point in points]
+    return searched(plan, _as_starts(plan, inside_bounds), attempt)
 
 
 def probe_of(
     plan: Plan, model: Model, point: Point, penalized: bool
 ) -> Callable[[Point, np.ndarray], Run]:
-    """Make a function that evaluates the objective at coordinates around an anchor like ``point``.
+    """Return a function that evaluates the objective and its gradient, for standard errors.
 
-    For the plan's own ``model`` its search has compiled the program already. Any spare members come
-    last in the answer's point.
+    That function takes an anchor, which is a point with the shapes of ``point``, and the
+    optimiser's coordinates x around it. For the plan's own ``model``, the search has compiled the
+    program already. Any components that pad a mixture come last in the answer's point.
     """
-    larger = Embedding(plan)
-    rows, options = _rows(larger, model), larger.options
-    points = larger.points(_as_starts(plan, [point]))
-    positions = larger.own_coordinates(point)
+    embedding = Embedding(plan)
+    rows = _device_rows(embedding, model)
+    options = embedding.options
+    points = embedding.points(_as_starts(plan, [point]))
+    positions = embedding.own_coordinates(point)
     model = objective.with_free_scatter(model, rows, point)
     state = search.begin(model, rows, points, on_host(penalized))
 
     def probe(anchor: Point, x: np.ndarray) -> Run:
-        embedded_x = np.zeros(len(state.attempt.run.x))
-        embedded_x[positions] = x
+        padded_x = np.zeros(len(state.attempt.run.x))
+        padded_x[positions] = x
+        if plan.is_guarded:
+            anchor = _with_padded_components(plan, anchor)
         attempt = state.attempt._replace(
-            run=state.attempt.run._replace(x=on_host(embedded_x)),
-            anchor=larger.points(_with_room(plan, anchor) if plan.is_guarded else anchor),
+            run=state.attempt.run._replace(x=on_host(padded_x)),
+            anchor=embedding.points(anchor),
         )
         run = driver.evaluated(model, rows, points, options, state._replace(attempt=attempt))
-        return run._replace(gradient=run.gradient[positions], kept=larger.own_points(run.kept))
+        return run._replace(gradient=run.gradient[positions], kept=embedding.own_points(run.kept))
 
     return probe
 
@@ -111,20 +142,28 @@ def probe_of(
 def going_on(
     plan: Plan, before: Outcome, explore: bool = False, may_give_up: bool = False
 ) -> Outcome:
-    """Carry an earlier stage's point to the optimum that it leads to.
+    """Optimise a plan from the point that an earlier stage has reached.
 
-    If the plan has a prior to choose, that follows the point. To ``explore`` is to try skewed
-    starts too. A mixture goes to its sample's optimum first, where it ``may_give_up`` on a flaw,
-    and keeps the curvature that it has learnt from one search to the next.
+    If the plan still needs a shrinkage prior, that is estimated at the point. With ``explore``,
+    skewed starts are tried too. A mixture is optimised on its subsample first, and keeps the
+    estimated Hessian from one search to the next. If it ``may_give_up``, it stops as soon as a
+    component has degenerated.
     """
-    chosen, last = shrinking.with_prior(plan, before.point), before
-    attempt = before.search.attempt if before.search and chosen is plan else None
-    others = shrinking.skewed_starts(chosen, before.point) if explore else []
-    # Drawn values say nothing of thresholds, so those move only on the cells themselves.
+    with_prior = shrinking.with_prior(plan, before.point)
+    has_new_prior = with_prior is not plan
+    # A new prior changes the objective, so the earlier run cannot be continued.
+    attempt = before.search.attempt if before.search and not has_new_prior else None
+    other_starts = shrinking.skewed_starts(with_prior, before.point) if explore else []
+    # The subsample's drawn values say nothing of thresholds, so a discrete table skips it.
     sample_first = plan.is_guarded and plan.problem.sample_is_cheaper and not plan.data.is_discrete
-    for on_sample in [True] * sample_first + [False]:
-        if may_give_up and (last.flaw or last.status == Status.NON_FINITE):
-            return last
-        last = searched_from(chosen._replace(on_sample=on_sample), [last.point, *others], attempt)
-        attempt = last.search and last.search.attempt
-    return last if chosen is plan else last._replace(plan=shrinking.with_skews(chosen, last.point))
+
+    latest = before
+    for on_sample in (True, False) if sample_first else (False,):
+        if may_give_up and (latest.flaw or latest.status == Status.NON_FINITE):
+            return latest
+        points = [latest.point, *other_starts]
+        latest = searched_from(with_prior._replace(on_sample=on_sample), points, attempt)
+        attempt = latest.search.attempt if latest.search else None
+    if has_new_prior:
+        return latest._replace(plan=shrinking.with_skews(with_prior, latest.point))
+    return latest

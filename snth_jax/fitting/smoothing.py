@@ -1,7 +1,11 @@
-"""Chooses the penalties of a plan's curves from its rows, and first guesses at their values."""
+"""Estimates the smoothing penalties of a model's splines, and starting values for them.
+
+Both come from a preliminary fit of each column on its own (a *pilot*; see ``pilot.py``), and the
+penalties then stay fixed in the joint fit. The penalised terms belong to two *parts*, or fitted
+transformations: ``Curve`` for the location and ``Spread`` for the log scale.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -9,88 +13,125 @@ from snth_jax.engine.points import Fields
 from snth_jax.engine.runtime.progress import counting
 from snth_jax.fitting import samples
 from snth_jax.fitting.parts import slopes
+from snth_jax.fitting.parts.base import Part
 from snth_jax.fitting.parts.curves import Curve, Smooth, Spread
 from snth_jax.fitting.pilot import Estimate, Penalised, Pilot, pilot
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.problem import Problem
 
-_PLAUSIBLE = 4.0  # prior standard deviations, within which a start's coefficients are put
+_PLAUSIBLE_DEVIATIONS = 4.0  # of the prior, within which a start's coefficients are kept
 
 
 def pilots(problem: Problem, fields: Fields | None, is_straight: bool = False) -> list[Pilot]:
-    """Fit each column, after any margins: at these estimates, or else where a search starts."""
-    whole, ends = replace(problem, dtype="float64").in_units(problem.linked)
-    whole, margins = (
-        whole if ends is None else samples.completed(whole, ends),
-        problem.table.margins,
-    )
-    y = np.asarray(whole.y)
+    """Return the preliminary fit of each column; with ``is_straight``, without penalised terms.
+
+    The columns first pass through any fitted margins, at the estimates in ``fields`` or else at
+    their starting values. Intervals are replaced by random draws.
+    """
+    block, ends = replace(problem, dtype="float64").in_units(problem.linked)
+    if ends is not None:
+        block = samples.completed(block, ends)
+    y = np.asarray(block.y)
+    margins = problem.table.margins
     if margins is not None:
         values = fields or problem.first_values(problem.sample, [margins])[0]
-        y = margins.to_base(values, y, whole.design[:0])[0]
-    kinds = {type(part): part for part in problem.table.smooths if not is_straight}
-    centre, spread = (
-        [t.roughness for t in kinds[k].terms] if k in kinds else [] for k in (Curve, Spread)
-    )
-    features = problem.features(whole)
-    ones = np.ones(len(whole.weight))
-    of_curves = {kind: features[part.name].T for kind, part in kinds.items()}
-    nothing = np.zeros((len(ones), 0))
-    x = np.column_stack([ones, features[slopes.Slopes.name].T, of_curves.get(Curve, nothing)])
-    z = np.column_stack([ones, of_curves.get(Spread, nothing)])
+        y = np.asarray(margins.to_base(values, y, block.design[:0])[0])
+
+    smooths = {} if is_straight else {type(part): part for part in problem.table.smooths}
+    features = problem.features(block)
+    intercept = np.ones(len(block.weight))
+
+    def penalised_terms(kind: type[Smooth]) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return the design (rows, features) of this kind of part, and each term's roughness."""
+        if kind not in smooths:
+            return np.zeros((len(intercept), 0)), []
+        part = smooths[kind]
+        return np.asarray(features[part.name].T), [term.roughness for term in part.terms]
+
+    location_terms, location_roughness = penalised_terms(Curve)
+    scale_terms, scale_roughness = penalised_terms(Spread)
+    location_design = np.column_stack([intercept, features[slopes.Slopes.name].T, location_terms])
+    scale_design = np.column_stack([intercept, scale_terms])
     is_normal = "tail" in problem.table.family.at_zero
 
-    def one(column: np.ndarray) -> Pilot:
-        seen = np.isfinite(column)
-        sides = Penalised(x[seen], centre), Penalised(z[seen], spread)
-        fit = pilot(column[seen], np.asarray(whole.weight)[seen], *sides, is_normal)
+    def fit_column(column: np.ndarray) -> Pilot:
+        observed = np.isfinite(column)
+        location = Penalised(location_design[observed], location_roughness)
+        scale = Penalised(scale_design[observed], scale_roughness)
+        weights = np.asarray(block.weight)[observed]
+        fit = pilot(column[observed], weights, location, scale, is_normal)
+        # A row whose value is missing gets scores of 0.
         scores = np.zeros((2, len(column)))
-        scores[:, seen] = fit.scores
+        scores[:, observed] = fit.scores
         return fit._replace(scores=scores)
 
-    return counting("smoothing", one, list(np.asarray(y)))
+    return counting("smoothing", fit_column, list(y))
 
 
-def _side_by_side(each: list[Estimate]) -> Estimate:
-    return Estimate(*np.transpose(each, (1, 2, 0)))
+def _side_by_side(by_column: list[Estimate]) -> Estimate:
+    """Join the columns' estimates into one whose arrays have shape (coefficients, columns)."""
+    return Estimate(*np.transpose(by_column, (1, 2, 0)))
 
 
 def smoothed(plan: Plan, fields: Fields | None = None) -> Plan:
-    """Give a plan's curves their penalties, unless they have them. ``fields`` place any margins."""
+    """Return the plan with smoothing penalties and starting values for its splines.
+
+    A plan that has those already, or has no splines, is returned as it is. ``fields`` are estimates
+    that say how any fitted margins transform the columns.
+    """
     problem = plan.problem
     if plan.is_smoothed or not problem.table.smooths:
         return plan
-    found = pilots(problem, fields)
-    count = len(problem.data.covariate_names)
-    centre = _side_by_side([own.centre for own in found])
-    spread = _side_by_side([own.spread for own in found])
-    guesses: Fields = {"loc": centre.values[0], slopes.NAME: centre.values[1 : 1 + count]}
-    tilts = np.transpose([own.tilt for own in found])
+    fits = pilots(problem, fields)
+    location = _side_by_side([fit.centre for fit in fits])
+    scale = _side_by_side([fit.spread for fit in fits])
+    tilts = np.transpose([fit.tilt for fit in fits])
+    covariate_count = len(problem.data.covariate_names)
+    guesses: Fields = {
+        "loc": location.values[0],
+        slopes.NAME: location.values[1 : 1 + covariate_count],
+    }
 
-    def chosen(part: Any) -> Any:
+    parts: list[Part] = []
+    for part in problem.table.parts:
         if not isinstance(part, Smooth):
-            return part
-        side = spread if isinstance(part, Spread) else centre
-        size = len(part.precision)
-        guesses[part.name], precision, information, freedom = (own[-size:] for own in side)
-        reach = np.sqrt(problem.data.weights.sum() / (information + precision))
-        tilt = tilts[-size:] if isinstance(part, Spread) else part.tilt
-        freedom = np.ascontiguousarray(freedom)  # as when it is loaded, so that sums round alike
-        own = replace(part, precision=precision, reach=reach, tilt=tilt, freedom=freedom)
-        return own.rescaled(problem.units.spread)
+            parts.append(part)
+            continue
+        estimate = scale if isinstance(part, Spread) else location
+        # The penalised coefficients are the last ones of the preliminary fit.
+        count = len(part.precision)
+        values, precision, information, freedom = (array[-count:] for array in estimate)
+        guesses[part.name] = values
+        with_penalty = replace(
+            part,
+            precision=precision,
+            reach=np.sqrt(problem.data.weights.sum() / (information + precision)),
+            tilt=tilts[-count:] if isinstance(part, Spread) else part.tilt,
+            freedom=np.ascontiguousarray(freedom),  # as when it is loaded, so that sums round alike
+        )
+        parts.append(with_penalty.rescaled(problem.units.spread))
 
-    problem = problem.with_parts(tuple(map(chosen, problem.table.parts)))
+    problem = problem.with_parts(tuple(parts))
     return plan._replace(problem=problem.guessing(guesses), is_smoothed=True)
 
 
 def within_priors(plan: Plan, fields: Fields) -> Fields:
-    """Estimates from other penalties, less the bends that this plan's rule out."""
-    limits = {part.name: _PLAUSIBLE / np.sqrt(part.precision) for part in plan.table.smooths}
-    return fields | {name: np.clip(fields[name], -own, own) for name, own in limits.items()}
+    """Clip spline coefficients, estimated under other penalties, to what this plan's allow."""
+    limits = {
+        part.name: _PLAUSIBLE_DEVIATIONS / np.sqrt(part.precision) for part in plan.table.smooths
+    }
+    return fields | {name: np.clip(fields[name], -limit, limit) for name, limit in limits.items()}
 
 
 def gain_of_curves(problem: Problem, price: float) -> float:
-    """About how far curves would lower a criterion that has this price for a parameter."""
-    each = zip(pilots(problem, None, is_straight=True), pilots(problem, None), strict=True)
-    gains = [straight.criterion(price) - curved.criterion(price) for straight, curved in each]
+    """Estimate how far the penalised terms would lower an information criterion.
+
+    The criterion charges ``price`` for each parameter. A column that would lose counts as 0.
+    """
+    linear_fits = pilots(problem, None, is_straight=True)
+    smooth_fits = pilots(problem, None)
+    gains = [
+        linear.criterion(price) - smooth.criterion(price)
+        for linear, smooth in zip(linear_fits, smooth_fits, strict=True)
+    ]
     return sum(max(gain, 0) for gain in gains)

@@ -1,16 +1,20 @@
-"""A table with draws in place of its discrete and censored cells, on which fits are far cheaper.
+"""A continuous stand-in for a discrete table, on which fits are far cheaper.
 
-Such a fit starts that of the cells themselves, and ``select`` compares its candidates there.
+Each discrete or censored value is an interval of a latent variable, and the stand-in has a random
+draw from that interval in its place. These are called the *drawn* rows. Their fit starts the
+fit of the intervals themselves, and ``select`` compares its candidates on them.
 """
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from snth_jax.data.observations import Observations
 from snth_jax.distributions.laws.bounds import Warp
+from snth_jax.engine.points import Fields
 from snth_jax.engine.prior import Prior
-from snth_jax.fitting.families.base import Fields
+from snth_jax.fitting.families.base import Fields as NumpyFields
 from snth_jax.fitting.parts import registry
 from snth_jax.fitting.parts.curves import Curve, Smooth
 from snth_jax.fitting.plan import Plan
@@ -19,17 +23,19 @@ from snth_jax.fitting.samples import completed
 
 
 def drawn_rows(problem: Problem) -> Observations:
-    """Put a plausible value in each interval of a problem's rows, which so have no piles."""
-    data, units = problem.data, problem.units
-    whole, ends = replace(problem, dtype="float64").in_units(problem.linked)
+    """Return the problem's data with a draw in place of each interval, and so no point masses."""
+    data = problem.data
+    units = problem.units
+    block, ends = replace(problem, dtype="float64").in_units(problem.linked)
     assert data.discrete is not None
     assert ends is not None
-    whole = completed(whole, ends)
-    linked = (
-        whole.y.T * units.spread + units.center + (data.covariates - units.origin) @ units.trend
-    )
+    standardised = completed(block, ends).y.T
+    # Undo the standardisation, and then the logarithm or logit of any bounded column.
+    trend = (data.covariates - units.origin) @ units.trend
+    linked = standardised * units.spread + units.center + trend
     links = data.support.links()
-    y = np.where(ends[0].T < ends[1].T, Warp(*links).to_data(linked), data.y)
+    is_interval = ends[0].T < ends[1].T
+    y = np.where(is_interval, Warp(*links).to_data(linked), data.y)
     discrete = data.discrete._replace(drawn=True)
     return data._replace(
         y=y, ends=None, limits=links, piled=np.zeros(links.shape, bool), discrete=discrete
@@ -37,33 +43,44 @@ def drawn_rows(problem: Problem) -> Observations:
 
 
 def carried_over(drawn: Plan, fields: Fields, plan: Plan) -> tuple[Plan, Fields]:
-    """Give a plan the prior of the fit of its ``drawn`` rows, and make a start of its estimates.
+    """Carry a fit of drawn rows over to the ``plan`` for the discrete data themselves.
 
-    Both get a latent scale of 1 under levels. Other draws would not suit these estimates, so the
-    prior is not chosen anew.
+    ``drawn`` and ``fields`` are that fit's plan and estimates. The result is ``plan`` with the same
+    prior and smoothing penalties, and starting values. All are rescaled so that a column with
+    levels has a latent variance of 1. The prior is not estimated anew, since that would need other
+    draws, which would not suit these estimates.
     """
     assert plan.data.discrete is not None
     family = plan.table.family
-    variances = fields.get("proportions", np.ones(1)) @ np.atleast_2d(
-        family.latent_variances(fields)
-    )
-    spread = np.where(plan.data.stepped, np.sqrt(variances), 1)
-    moved = {
-        "coefficients": fields["coefficients"] / spread,
-        "thresholds": plan.data.discrete.cuts[1:].T / spread[:, None],
+    estimates = cast(NumpyFields, fields)
+    proportions = estimates.get("proportions", np.ones(1))
+    variances = proportions @ np.atleast_2d(family.latent_variances(estimates))
+    scale = np.where(plan.data.stepped, np.sqrt(variances), 1)
+    part_values = {
+        "coefficients": estimates["coefficients"] / scale,
+        "thresholds": plan.data.discrete.cuts[1:].T / scale[:, None],
     }
-    if smooths := [part.rescaled(1 / spread) for part in drawn.table.smooths]:
+
+    smooths = [part.rescaled(1 / scale) for part in drawn.table.smooths]
+    if smooths:
         others = [part for part in plan.table.parts if not isinstance(part, Smooth)]
         parts = registry.in_order([*others, *smooths])
         plan = plan._replace(problem=plan.problem.with_parts(parts), is_smoothed=True)
-        moved |= {name: fields[name] / spread for name in {Curve.name} & set(fields)}
+        if Curve.name in estimates:
+            part_values[Curve.name] = estimates[Curve.name] / scale
+
     if drawn.prior is not None:
-        rows, covariance, weights = drawn.prior
-        unit = np.where(
+        # A prior is in its plan's standardised units, which differ between the two plans.
+        imagined_rows, covariance, tail_weights = drawn.prior
+        factor = np.where(
             plan.data.stepped,
             np.diagonal(covariance) ** -0.5,
             drawn.problem.units.spread / plan.problem.units.spread,
         )
-        prior = Prior(rows, covariance * np.outer(unit, unit), weights * unit[: len(weights)] ** 2)
+        prior = Prior(
+            imagined_rows,
+            covariance * np.outer(factor, factor),
+            tail_weights * factor[: len(tail_weights)] ** 2,
+        )
         plan = plan._replace(prior=prior, shrinkage=drawn.shrinkage)
-    return plan, family.rescaled(fields, 1 / spread) | moved
+    return plan, cast(Fields, family.rescaled(estimates, 1 / scale) | part_values)

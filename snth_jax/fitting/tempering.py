@@ -1,11 +1,19 @@
-"""Decides what a model says beyond its rows, where they give no evidence for the fitted shape.
+"""Decides what a model says outside the range of its data, where nothing supports the fitted shape.
 
-Each tail goes on from the most extreme row with the model's own mass there, but no more heavily
-than a generalised Pareto law that is fitted to the outer rows on the data's scale.
+A *tempered tail* starts at a column's most extreme value, and keeps the model's probability beyond
+it. But it falls no more slowly than a generalised Pareto distribution that is fitted to the outer
+values on the data's scale (peaks over threshold). It is a piecewise linear transformation of the
+family's variable, and leaves the likelihood of the fitted rows as it is.
+
+A *cushion* is for a bound that no value touches. It moves the model's probability beyond that bound
+into the gap just inside it, where there would otherwise be a point mass on the bound.
+
+The *base* is the family's distribution, before the transformations that lead to the data. A *tail
+index* is the order from which moments diverge. The *ends* of a value are its lower and upper limit.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -14,7 +22,7 @@ from snth_jax.data.intervals import ends_of, typical
 from snth_jax.data.observations import Observations
 from snth_jax.distributions.laws.base import Cells
 from snth_jax.distributions.laws.discrete import ToIntervals
-from snth_jax.distributions.laws.mapped import Mapped, Stretch
+from snth_jax.distributions.laws.mapped import ColumnMap, Mapped, Stretch
 from snth_jax.distributions.laws.tempered import KNOTS, Cushion, TemperedTail
 from snth_jax.fitting.law import FittedLaw
 from snth_jax.fitting.model import FittedModel
@@ -22,26 +30,37 @@ from snth_jax.special import robust
 
 EXTRAPOLATIONS = ("auto", "tempered", "model")
 
-# The Pareto shape is a posterior mean on this grid, under a normal prior: most measured things
-# have a nearly exponential tail, and it takes about 25 outer rows to outweigh that.
-_SHAPES, _PRIOR_SHAPE, _PRIOR_SPREAD = np.linspace(-0.475, 1.225, 35), 0.0, 0.2
-_LOG_SCALES = np.linspace(-2.5, 2.5, 41)  # about the median excess
-_LEAST_SHAPE, _MOST_SHAPE = 0.1, 0.8  # no new row is nearly impossible; and the mean exists
-_OUTER_SHARE, _OUTER_ROOTS = 0.2, 3  # outer rows: at most that share, and so many times √rows
+# The Pareto shape and scale are posterior means on a grid. The shape has a normal prior: most
+# measured things have a nearly exponential tail, and it takes about 25 outer rows to outweigh that.
+_SHAPES = np.linspace(-0.475, 1.225, 35)
+_LOG_SCALES = np.linspace(-2.5, 2.5, 41)  # relative to the median excess
+_PRIOR_SHAPE = 0.0
+_PRIOR_DEVIATION = 0.2
+_LEAST_SHAPE = 0.1  # so that no new row is nearly impossible
+_MOST_SHAPE = 0.8  # so that the mean exists
+
+# Of n rows, the outer min(0.2·n, 3·√n) show the shape of a tail.
+_OUTER_SHARE = 0.2
+_OUTER_ROOTS = 3
 _LEAST_OUTER = 3  # distinct values; fewer show no shape
-_STRAY_ROWS = 0.2  # the largest row is a stray if the Pareto law expects fewer rows so far out
+_STRAY_ROWS = 0.2  # the largest value is an outlier if the Pareto tail expects fewer so far out
 
-# A tail is wild if, before it has fallen to a thousandth, it is thrice as far out as rows allow.
-_WILD_FALL, _WILD_RATIO = np.log(1000), 3
-_LEAST_SLOPE = 1e-4  # of the map, per unit of its knots' logarithm; it stays invertible in float32
-# The density may jump where a map starts. So that rounding, even in float32, cannot put the extreme
-# row beyond that point, it lies this share of the map's unit further out.
+# A tail is "wild" if, before its probability has fallen to a thousandth, it lies three times as far
+# out as the Pareto tail allows.
+_WILD_LOG_DROP = np.log(1000)
+_WILD_RATIO = 3
+_VARIANCE_ORDER = 2  # a tail whose index is at most this has no variance
+
+# The transformation's least slope, per unit of its knots' logarithm: invertible even in float32.
+_LEAST_SLOPE = 1e-4
+# The density may jump where the transformation starts. So that rounding, even in float32, cannot
+# put the extreme value beyond that point, it lies this share of the tail's unit further out.
 _CLEARANCE = 1e-4
-_CUSHION = 0.5  # of a column's spread, where the rows leave that much room
+_CUSHION_WIDTH = 0.5  # as a share of the column's scale, where the data leave so wide a gap
 
 
-def check_extrapolation(extrapolation: Any) -> None:
-    """Raise a ValueError for an unknown choice."""
+def check_extrapolation(extrapolation: object) -> None:
+    """Raise a ValueError for an unknown choice of ``extrapolation=``."""
     if not isinstance(extrapolation, str) or extrapolation not in EXTRAPOLATIONS:
         raise ValueError(
             f'extrapolation must be "auto", "tempered" or "model", got {extrapolation!r}'
@@ -49,171 +68,239 @@ def check_extrapolation(extrapolation: Any) -> None:
 
 
 def _outer_weight(weights: np.ndarray) -> float:
-    """That of the rows which show the shape of a tail."""
-    return min(_OUTER_SHARE * weights.sum(), _OUTER_ROOTS * np.sqrt(weights.sum()))
+    """Return the total weight of the outer rows, to which one Pareto tail is fitted."""
+    total = weights.sum()
+    return min(_OUTER_SHARE * total, _OUTER_ROOTS * np.sqrt(total))
 
 
-def _on_base(fit: FittedModel, rows: Observations) -> np.ndarray:
-    """The rows' ends on the family's scale."""
-    return np.stack(fit.law.at(rows.covariates).to_base(Cells(*ends_of(rows.y, rows.ends)))[0].ends)
+def _ends_on_base(fit: FittedModel, rows: Observations) -> np.ndarray:
+    """Return the limits of the rows' values on the family's scale, of shape (2, rows, p)."""
+    values = Cells(*ends_of(rows.y, rows.ends))
+    on_base = fit.law.at(rows.covariates).to_base(values)[0]
+    return np.stack(on_base.ends)
 
 
 def _outer_excesses(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How far the largest values lie above the next, falling; and their weights."""
-    seen = np.isfinite(values)
-    order = np.argsort(-values[seen])
-    values = values[seen][order]
-    weights = weights[seen][order]
-    excess = values - values[np.argmax(np.cumsum(weights) > _outer_weight(weights))]
+    """Return the outer values' excesses over the next value, largest first, and their weights."""
+    is_finite = np.isfinite(values)
+    order = np.argsort(-values[is_finite])
+    values = values[is_finite][order]
+    weights = weights[is_finite][order]
+    threshold = values[np.argmax(np.cumsum(weights) > _outer_weight(weights))]
+    excess = values - threshold
     return excess[excess > 0], weights[excess > 0]
 
 
 @np.errstate(invalid="ignore", divide="ignore")
 def pareto_tail(values: np.ndarray, weights: np.ndarray, mass: float = 0) -> tuple[float, float]:
-    """The shape and the scale with which the values go on beyond their largest.
+    """Return the shape and scale of a generalised Pareto tail beyond the largest of these values.
 
-    ``mass`` is the probability that a model has there.
+    ``mass`` is the probability that a model has there. The scale is infinite if the outer values
+    are too few to show a shape.
     """
-    beyond = np.fmax(mass * weights[np.isfinite(values)].sum(), _STRAY_ROWS)
+    expected_beyond = np.fmax(mass * weights[np.isfinite(values)].sum(), _STRAY_ROWS)
     excess, weights = _outer_excesses(values, weights)
     if len(np.unique(excess)) < _LEAST_OUTER:
         return _LEAST_SHAPE, np.inf
-    scales = excess[np.argmax(np.cumsum(weights) >= weights.sum() / 2)] * np.exp(_LOG_SCALES)
+
+    # The posterior on a grid of shape (shapes, scales).
+    median_excess = excess[np.argmax(np.cumsum(weights) >= weights.sum() / 2)]
+    scales = median_excess * np.exp(_LOG_SCALES)
     shapes = _SHAPES[:, None]
-    growth = np.log1p((shapes / scales)[..., None] * excess) @ weights
-    loglik = -weights.sum() * np.log(scales) - (1 + 1 / shapes) * growth
+    sum_of_logs = np.log1p((shapes / scales)[..., None] * excess) @ weights
+    loglik = -weights.sum() * np.log(scales) - (1 + 1 / shapes) * sum_of_logs
     loglik = np.where(np.isfinite(loglik), loglik, -np.inf)
-    posterior = loglik - np.square((shapes - _PRIOR_SHAPE) / _PRIOR_SPREAD) / 2
-    posterior = np.exp(posterior - posterior.max())
-    shape, scale = (np.sum(posterior * a) / posterior.sum() for a in (shapes, scales))
+    log_posterior = loglik - np.square((shapes - _PRIOR_SHAPE) / _PRIOR_DEVIATION) / 2
+    posterior = np.exp(log_posterior - log_posterior.max())
+    shape = np.sum(posterior * shapes) / posterior.sum()
+    scale = np.sum(posterior * scales) / posterior.sum()
     shape = np.clip(shape, _LEAST_SHAPE, _MOST_SHAPE)
-    # A Pareto law widens outwards. Its width is taken where it has so many rows beyond, unless
-    # the rows end sooner: else one stray row would carry all of the model's mass far out.
-    likely = scale * np.expm1(shape * np.log(max(weights.sum() / beyond, 1))) / shape
-    return shape, scale + shape * min(excess[0], likely)
+
+    # Beyond an excess u, a Pareto tail has the scale `scale + shape·u`. That is taken where the
+    # tail leaves the expected number of rows beyond it, unless the values end sooner. Otherwise one
+    # outlier would carry all of the model's probability far out.
+    return_period = max(weights.sum() / expected_beyond, 1)
+    likely_excess = scale * np.expm1(shape * np.log(return_period)) / shape
+    return shape, scale + shape * min(excess[0], likely_excess)
 
 
-def _tail(law: Mapped, ends: np.ndarray, weights: np.ndarray, sign: int) -> Any:
-    """One side's map for every column, and which columns are wild without it.
+def _strictly_increasing(images: np.ndarray) -> np.ndarray:
+    """Adjust the images (knots, p) of the ``KNOTS`` so that the transformation can be inverted.
 
-    ``ends`` are those of the rows on the family's scale, and ``law`` is that of a typical row.
+    Each is first lowered to the least of those beyond it, and then kept a small step above the one
+    before it. None may exceed its knot, which would lengthen the tail.
     """
+    floor = _LEAST_SLOPE * np.log1p(KNOTS)[:, None] * (1 + images[1] / KNOTS[1])
+    lowered = np.minimum.accumulate(images[::-1])[::-1]
+    separated = np.maximum.accumulate(np.maximum(lowered - floor, 0)) + floor
+    return np.minimum(separated, KNOTS[:, None])
+
+
+def _is_wild(y: np.ndarray, allowed: np.ndarray, log_drop: np.ndarray) -> np.ndarray:
+    """Mark the columns whose fitted tail soon reaches much further out than the Pareto tail.
+
+    The arguments have shape (knots, p). They are the quantiles of the model and of the Pareto tail,
+    and how far the log of the tail probability has dropped since the first knot.
+    """
+    log_ratios = np.log((y - y[0]) / (allowed - y[0]))[1:].T
+    later_drops = log_drop[1:].T
+    at_limit = [
+        np.interp(_WILD_LOG_DROP, drops, ratios)
+        for drops, ratios in zip(later_drops, log_ratios, strict=True)
+    ]
+    before_limit = np.where(later_drops < _WILD_LOG_DROP, log_ratios, -np.inf)
+    largest = np.maximum(at_limit, np.fmax.reduce(before_limit, axis=1))
+    # Written as a negation, so that a ratio of NaN counts as wild.
+    return ~(largest < np.log(_WILD_RATIO)) & np.isfinite(log_drop).any(axis=0)
+
+
+def _tempered_side(
+    distribution: Mapped, ends: np.ndarray, weights: np.ndarray, sign: int
+) -> tuple[TemperedTail, np.ndarray]:
+    """Return the tempered tail of every column on one side, and which columns are wild without it.
+
+    ``sign`` is −1 for the left side and 1 for the right. ``ends`` are the limits of the rows'
+    values on the family's scale, and ``distribution`` is that of a typical row.
+    """
+    # Place the knots on the family's scale. Times `sign`, a larger value is always further out.
     outward = np.where(np.isfinite(ends), sign * ends, np.nan)
     extreme = np.nanmax(outward, axis=(0, 1))
     values = typical(ends)
-    middle, spread = robust.center_and_spread(values, weights)
-    unit = np.maximum(extreme - sign * middle, spread) / 4
+    median, spread = robust.center_and_spread(values, weights)
+    unit = np.maximum(extreme - sign * median, spread) / 4
     unit = np.where(unit > 0, unit, 1.0)
     start = extreme + _CLEARANCE * unit + 8 * np.spacing(np.abs(extreme))
     x = sign * (start + unit * np.expm1(KNOTS)[:, None])
-    log_mass = law.base.log_tails(x)[sign > 0]
-    fall = log_mass[0] - log_mass
-    y = sign * law.to_data(x)
 
-    each = zip(sign * law.to_data(values).T, np.exp(log_mass[0]), strict=True)
-    shape, scale = np.transpose([pareto_tail(column, weights, mass) for column, mass in each])
-    # Where the outermost cell is open on this side, the rows end before their tail does.
-    is_open = np.any(np.isinf(ends[int(sign > 0)]) & (np.fmax(*outward) == extreme), axis=0)
-    scale = np.fmin((y[1] - y[0]) / fall[1], np.where(is_open, np.inf, scale))
-    allowed = y[0] + scale * np.expm1(shape * fall) / shape
-    target = sign * law.to_base(Cells(sign * allowed))[0].lower
+    # Find the model's tail probability at each knot, and where the knot lies on the data's scale.
+    log_mass = cast(np.ndarray, distribution.base.log_tails(x)[sign > 0])
+    log_drop = log_mass[0] - log_mass
+    y = sign * cast(np.ndarray, distribution.to_data(x))
+
+    # Find the Pareto tail's quantiles for the same probabilities.
+    columns = sign * cast(np.ndarray, distribution.to_data(values)).T
+    pareto_fits = [
+        pareto_tail(column, weights, mass)
+        for column, mass in zip(columns, np.exp(log_mass[0]), strict=True)
+    ]
+    shape, scale = np.transpose(pareto_fits)
+    # Where the outermost value is censored on this side, the data end before their tail does.
+    is_outermost = np.fmax(*outward) == extreme
+    is_open = np.any(np.isinf(ends[int(sign > 0)]) & is_outermost, axis=0)
+    model_scale = (y[1] - y[0]) / log_drop[1]
+    scale = np.fmin(model_scale, np.where(is_open, np.inf, scale))
+    allowed = y[0] + scale * np.expm1(shape * log_drop) / shape
+
+    # Take those back to the family's scale. A knot is only ever moved inwards.
+    target = sign * distribution.to_base(Cells(sign * allowed))[0].lower
     images = np.fmin(KNOTS[:, None], np.log1p(np.maximum(target - start, 0) / unit))
-    # Each image must lie below the next: from the far end inwards, and then by a least step.
-    floor = _LEAST_SLOPE * np.log1p(KNOTS)[:, None] * (1 + images[1] / KNOTS[1])
-    images = np.minimum.accumulate(images[::-1])[::-1]
-    images = np.minimum(
-        np.maximum.accumulate(np.maximum(images - floor, 0)) + floor, KNOTS[:, None]
-    )
-
-    further = np.log((y - y[0]) / (allowed - y[0]))[1:].T
-    wild = np.maximum(
-        [np.interp(_WILD_FALL, *own) for own in zip(fall[1:].T, further, strict=True)],
-        np.fmax.reduce(np.where(fall[1:].T < _WILD_FALL, further, -np.inf), axis=1),
-    )
+    images = _strictly_increasing(images)
     tail = TemperedTail(sign * start, unit, 1 / shape, images.T, sign)
-    return tail, ~(wild < np.log(_WILD_RATIO)) & np.isfinite(fall).any(axis=0)
+    return tail, _is_wild(y, allowed, log_drop)
 
 
 def _of_widest_row(fit: FittedModel, data: Observations) -> Mapped:
-    """The law at typical covariates, but with each column's largest spread.
+    """Return the distribution at the mean covariates, but with each column's largest scale.
 
     Through a logarithm a wider row has a heavier tail, so a mean that exists here exists in all.
     """
-    law = fit.law.pooled(np.average(data.covariates, axis=0, weights=data.weights))
-    every = fit.law.maps(data.covariates) if fit.table.is_nonlinear else law.maps
-    return law.but(
-        maps=tuple(
-            Stretch(rows.factor.max(axis=0), rows.pivot[0]) if isinstance(rows, Stretch) else own
-            for own, rows in zip(law.maps, every, strict=True)
-        )
-    )
+    at_mean = fit.law.pooled(np.average(data.covariates, axis=0, weights=data.weights))
+    maps_of_all_rows = fit.law.maps(data.covariates) if fit.table.is_nonlinear else at_mean.maps
+    maps: list[ColumnMap] = []
+    for of_mean_row, of_all_rows in zip(at_mean.maps, maps_of_all_rows, strict=True):
+        if isinstance(of_all_rows, Stretch):
+            maps.append(Stretch(of_all_rows.factor.max(axis=0), of_all_rows.pivot[0]))
+        else:
+            maps.append(of_mean_row)
+    return at_mean.but(maps=tuple(maps))
 
 
 def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False) -> FittedModel:
-    """The model with its tails tempered as ``extrapolation`` asks.
+    """Return the model with its tails tempered as ``extrapolation`` asks.
 
-    "auto" tempers a tail that a column's map has left without a variance; or ``wherever_needed``,
-    any tail that has none or is wild.
+    "model" tempers no tail, and "tempered" all. "auto" tempers a tail that has no variance, in a
+    column with a link or with fitted margins. With ``wherever_needed``, it tempers a tail of any
+    column if that has no variance or is wild.
     """
-    mapped = np.isfinite(fit.law.support.links()).any(axis=0) | (fit.table.margins is not None)
+    has_link = np.isfinite(fit.law.support.links()).any(axis=0)
+    is_transformed = has_link | (fit.table.margins is not None)
     is_auto = extrapolation == "auto"
     if extrapolation == "model":
         return fit.with_record(keeps_tails=True)
     if fit.record.source is None or not np.isfinite(fit.record.loglik):
         return fit
-    if is_auto and not wherever_needed and not mapped.any():
+    if is_auto and not wherever_needed and not is_transformed.any():
         return fit
-    data, tails = fit.record.source.plan.data, []
+
+    data = fit.record.source.plan.data
+    tails = []
     with np.errstate(all="ignore"):
-        law = _of_widest_row(fit, data)
-        law = law.but(maps=tuple(own for own in law.maps if not isinstance(own, ToIntervals)))
-        data = sharing.with_outer_rows(
-            data, lambda rows: np.hstack(list(_on_base(fit, rows))), _outer_weight(data.weights)
+        widest = _of_widest_row(fit, data)
+        continuous_maps = tuple(step for step in widest.maps if not isinstance(step, ToIntervals))
+        widest = widest.but(maps=continuous_maps)
+        # If several processes share the table, each needs the outer rows of all.
+        with_outer_rows = sharing.with_outer_rows(
+            data,
+            lambda rows: np.hstack(list(_ends_on_base(fit, rows))),
+            _outer_weight(data.weights),
         )
-        ends = _on_base(fit, data)
-        for side, (sign, index) in enumerate(zip((-1, 1), law.tail_indices(), strict=True)):
-            needed = (index <= 2) & (mapped | wherever_needed) | (not is_auto)
-            if not needed.any() and not wherever_needed:
+        ends = _ends_on_base(fit, with_outer_rows)
+        for side, (sign, index) in enumerate(zip((-1, 1), widest.tail_indices(), strict=True)):
+            lacks_variance = index <= _VARIANCE_ORDER
+            is_needed = (lacks_variance & (is_transformed | wherever_needed)) | (not is_auto)
+            if not is_needed.any() and not wherever_needed:
                 continue
-            tail, wild = _tail(law, ends, data.weights, sign)
-            needed = (needed | wild & wherever_needed) & ~fit.law.visible_support.piled[side]
-            needed &= ~fit.record.source.plan.data.stepped
-            needed &= (index <= 2) | np.any(tail.images < KNOTS, axis=1)
-            if needed.any():
-                tails.append(replace(tail, start=np.where(needed, tail.start, sign * np.inf)))
+            tail, is_wild = _tempered_side(widest, ends, with_outer_rows.weights, sign)
+            is_needed = is_needed | (is_wild & wherever_needed)
+            # There is no tail beyond a point mass, or in a column with levels.
+            is_needed &= ~fit.law.visible_support.piled[side]
+            is_needed &= ~data.stepped
+            moves_a_knot = np.any(tail.images < KNOTS, axis=1)
+            is_needed &= lacks_variance | moves_a_knot
+            if is_needed.any():
+                # An infinite start leaves a column's tail as it is.
+                tails.append(replace(tail, start=np.where(is_needed, tail.start, sign * np.inf)))
     return fit.with_law(tempered=tuple(tails))
+
+
+def _untempered_indices(law: FittedLaw) -> np.ndarray:
+    """Return the tail indices, of shape (2, sides, p), of the data and of the family's variable."""
+    untempered = replace(law, tempered=(), cushions=()).at()
+    return np.array([untempered.tail_indices(), untempered.base.tail_indices()])
 
 
 @np.errstate(all="ignore")
 def borrowed(fitted: FittedLaw, other: FittedLaw) -> tuple[TemperedTail, ...]:
-    """Correct the indices of the tempered tails that ``other`` has taken from a fit.
+    """Return the tempered tails that ``other`` has copied from ``fitted``, with corrected indices.
 
-    Their maps stay as they are, so a tail that is heavier before one is as much heavier after it.
-    Undoing a logarithm leaves no moments, and then only the family's own index shows that.
+    The transformations stay as they are, so a tail that is heavier before one is as much heavier
+    after it. Undoing a logarithm leaves no moments, and then only the family's index shows that.
     """
     if not other.tempered:
         return ()
-    laws = (replace(law, tempered=(), cushions=()).at() for law in (other, fitted))
-    own, theirs = (np.array([law.tail_indices(), law.base.tail_indices()]) for law in laws)
-    ratio = np.fmin.reduce(own / theirs, axis=0, initial=1.0)
-    return tuple(replace(t, index=t.index * ratio[int(t.sign > 0)]) for t in other.tempered)
+    ratios = _untempered_indices(other) / _untempered_indices(fitted)
+    ratio_by_side = np.fmin.reduce(ratios, axis=0, initial=1.0)
+    return tuple(
+        replace(tail, index=tail.index * ratio_by_side[int(tail.sign > 0)])
+        for tail in other.tempered
+    )
 
 
 def cushioned(fit: FittedModel, data: Observations) -> FittedModel:
-    """The model without a pile on any bound that none of these rows touches."""
-    untouched = fit.law.support.piled & ~data.support.piled
+    """Return the model with a cushion for the point mass on each bound that no value touches."""
+    is_untouched = fit.law.support.piled & ~data.support.piled
+    is_untouched &= ~fit.law.discrete_columns  # a grid's outermost value takes what lies beyond it
     used = data.used()
-    cushions = []
-    untouched &= ~fit.law.discrete_columns  # a grid's outer cell takes what lies beyond it
     ends = ends_of(used.y, used.ends)
-    spread = robust.center_and_spread(used.y, used.weights)[1]
-    for sign, limits, wanted in zip((-1, 1), fit.law.support.limits, untouched, strict=True):
-        if wanted.any():
-            with np.errstate(invalid="ignore"):
-                gaps = sign * (limits - ends)
-            room = np.where(gaps > 0, gaps, np.inf).min(axis=(0, 1))
-            width = np.where(
-                wanted, np.minimum(room, np.where(spread > 0, _CUSHION * spread, room)), 1
-            )
-            cushions.append(Cushion(np.where(wanted, limits, sign * np.inf), width, sign))
+    scale = robust.center_and_spread(used.y, used.weights)[1]
+    cushions = []
+    for sign, limits, is_wanted in zip((-1, 1), fit.law.support.limits, is_untouched, strict=True):
+        if not is_wanted.any():
+            continue
+        with np.errstate(invalid="ignore"):
+            distances = sign * (limits - ends)
+        gap = np.where(distances > 0, distances, np.inf).min(axis=(0, 1))  # to the nearest value
+        usual_width = np.where(scale > 0, _CUSHION_WIDTH * scale, gap)
+        width = np.where(is_wanted, np.minimum(gap, usual_width), 1)
+        cushions.append(Cushion(np.where(is_wanted, limits, sign * np.inf), width, sign))
     return fit.with_law(cushions=tuple(cushions))
