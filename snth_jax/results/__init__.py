@@ -1,1 +1,1 @@
-"""What a fitted model says: its predictions, their uncertainty, its summary and its file."""
+"""What is computed from a fitted model: predictions, uncertainty, summaries and model files."""

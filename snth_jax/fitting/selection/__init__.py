@@ -1,1 +1,1 @@
-"""Tries several models on one table, and chooses among them."""
+"""Model selection: fits several candidate models to one table, and chooses among them."""

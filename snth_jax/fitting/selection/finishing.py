@@ -1,4 +1,14 @@
-"""Carries a trial from the cheaper rows on which it was compared to the table itself."""
+"""Carries a candidate from the substitute data on which it was compared to the user's data.
+
+To save time or to avoid ties, ``select`` often compares its candidates on a substitute:
+
+- a subsample of a long table;
+- "unrounded" rows, whose tied values have been jittered within their rounding;
+- rows with a random draw in place of each discrete value or missing category.
+
+A ``Trial`` is one fitted candidate. To "finish" it is to refit it to the real data, starting from
+the estimates that it has.
+"""
 
 from functools import partial
 
@@ -16,88 +26,117 @@ from snth_jax.fitting.plan import make_plan
 from snth_jax.fitting.selection.trials import Trial, judged, trial, usable
 from snth_jax.fitting.stages import refine, solve
 
-_DISCRETE_STEPS = 400  # from so near a start, a run that needs more is creeping
-_LONG = 2 * SHARED_ROWS  # a longer table's candidates are compared on half so many rows
+# The optimiser's steps on discrete data. From so near a start, a run that needs more is creeping.
+_MOST_DISCRETE_STEPS = 400
+# The candidates of a table with more rows than this are compared on a subsample of half so many.
+_LONG_TABLE_ROWS = 2 * SHARED_ROWS
 
 
 def is_linked(data: Observations) -> bool:
-    """Whether some column has a logarithm or a logit."""
+    """Say whether some bounded column is modelled through a logarithm or a logit."""
     return bool(np.isfinite(data.support.links()).any())
 
 
 def cut_off(data: Observations) -> Observations:
-    """With every bound as a pile, the likelihood is that of a fit without the logarithms."""
-    return data._replace(piled=np.isfinite(data.support.limits)) if is_linked(data) else data
+    """Return the data for a fit that censors each column at its bounds, without any link.
+
+    Every bound is marked as having a point mass. The likelihood is then that of a fit without the
+    logarithms and logits.
+    """
+    if not is_linked(data):
+        return data
+    return data._replace(piled=np.isfinite(data.support.limits))
 
 
 def _loglik(fit: FittedModel, data: Observations) -> float:
-    used = data.used().own()
-    cells = Cells(used.y) if used.ends is None else Cells(*used.ends)
-    return float(
-        processes.summed(data.mesh, used.weights @ fit.law.at(used.covariates).log_prob(cells))
-    )
+    """Evaluate the weighted log-likelihood of a fitted model on these data, over all processes."""
+    local_rows = data.used().own()
+    values = Cells(local_rows.y) if local_rows.ends is None else Cells(*local_rows.ends)
+    row_logliks = fit.law.at(local_rows.covariates).log_prob(values)
+    return float(processes.summed(data.mesh, local_rows.weights @ row_logliks))
 
 
 def as_given(tried: Trial, data: Observations) -> Trial:
-    """Move a trial on unrounded rows, with its estimates, to the rows as they were given."""
-    if tried.outcome is None or (smooth := tried.data) is None:
+    """Attach a trial on unrounded rows to the user's ``data``, without changing its estimates.
+
+    Its log-likelihood becomes that of ``data``.
+    """
+    unrounded_data = tried.data
+    if tried.outcome is None or unrounded_data is None:
         return tried
-    data = data._replace(piled=smooth.piled)
-    plan = tried.outcome.plan._replace(problem=tried.outcome.plan.problem.on(data.used()))
+    data = data._replace(piled=unrounded_data.piled)
+    unrounded_plan = tried.outcome.plan
+    plan = unrounded_plan._replace(problem=unrounded_plan.problem.on(data.used()))
     outcome = tried.outcome._replace(plan=plan)
-    if not np.array_equal(data.y, smooth.y, equal_nan=True):
-        # The optimum, and not the estimates, which are widened from it if there are curves.
-        optimum = tried.outcome.plan.problem.fields(outcome.point, plan.components > 0)
+    if not np.array_equal(data.y, unrounded_data.y, equal_nan=True):
+        # The optimiser's point is in standardised units, which depend on the rows. It is converted
+        # itself, and not rebuilt from the estimates, whose scale is inflated if there are curves.
+        optimum = unrounded_plan.problem.fields(outcome.point, plan.components > 0)
         point = plan.problem.point(optimum)
         outcome = outcome._replace(loglik=_loglik(tried.model, data), point=point)
     return trial(f"{tried.candidate.model}, finished", data, lambda: outcome)
 
 
-def scored(tried: Trial, data: Observations, rows: int) -> Trial:
-    """Judge a trial on so many rows by the log-likelihood that its estimates give all of them."""
+def scored(tried: Trial, data: Observations, subsample_size: int) -> Trial:
+    """Judge a trial on a subsample by the log-likelihood that its estimates give all the ``data``.
+
+    The result lists those criteria but has no fit, so it cannot win unless it is finished.
+    """
     if not tried.is_usable:
         return tried.without_fit(loglik=np.nan, bic=np.nan, hqic=np.nan)
-    fit, note = tried.model, f"fitted to {rows:,} rows and scored on all; not finished"
+    fit = tried.model
     fit = fit.with_record(nobs=data.weights.sum(), loglik=_loglik(fit, data))
+    note = f"fitted to {subsample_size:,} rows and scored on all; not finished"
     return Trial(judged(tried.candidate.model, fit, note))
 
 
 def finished(tried: Trial, data: Observations) -> Trial:
-    """Carry a trial on stand-ins for these rows on to the rows themselves."""
+    """Refit to ``data`` a trial that was fitted to a substitute for them."""
     assert tried.outcome is not None
-    plan, estimates = tried.outcome.plan, tried.outcome.fields
-    if np.any(plan.data.support.piled > data.support.piled):
+    plan = tried.outcome.plan
+    estimates = tried.outcome.fields
+    was_censored_at_bounds = np.any(plan.data.support.piled > data.support.piled)
+    if was_censored_at_bounds:
         data = cut_off(data)
     rows = data.used()
-    steps = _DISCRETE_STEPS if rows.is_discrete else plan.max_steps
+    max_steps = _MOST_DISCRETE_STEPS if rows.is_discrete else plan.max_steps
 
-    def work() -> Outcome:
-        if plan.penalty == "auto" and not plan.components:  # it is the paper's own estimator
+    def refit() -> Outcome:
+        # The paper's own estimator is run afresh, so that the result is that of `fit`.
+        if plan.penalty == "auto" and not plan.components:
             return solve(plan.on(rows))
-        refined = refine(plan._replace(max_steps=steps), estimates, rows)
+        refined = refine(plan._replace(max_steps=max_steps), estimates, rows)
         return refined._replace(plan=refined.plan._replace(max_steps=plan.max_steps))
 
-    return trial(tried.candidate.model, data, work)
+    return trial(tried.candidate.model, data, refit)
 
 
 def with_missing_categories(best: Trial, x: np.ndarray, is_unrounded: bool = False) -> Trial | None:
-    """Carry a trial on drawn categories on to the design x; None if that has no gaps."""
+    """Refit a trial on drawn categories by the EM algorithm, which marginalises the missing ones.
+
+    ``x`` is the design matrix as the user gave it. The result is None if it lacks no category.
+    """
     assert best.outcome is not None
     assert best.data is not None
     data = best.data._replace(covariates=x)
     if not data.lacks_category.any():
         return None
-    work = partial(missing_categories.fitted_by_em, best.outcome, data, is_unrounded)
-    return usable([trial(f"{best.candidate.model}, over missing categories", data, work)])[0]
+    refit = partial(missing_categories.fitted_by_em, best.outcome, data, is_unrounded)
+    refitted = trial(f"{best.candidate.model}, over missing categories", data, refit)
+    return usable([refitted])[0]  # this raises a DataError if the fit failed
 
 
-def some_of(data: Observations) -> Observations | None:
-    """Rows that can stand in for a long table. A rare covariate or column may need them all."""
-    if data.used_count <= _LONG:
+def subsample_of(data: Observations) -> Observations | None:
+    """Return a subsample on which to compare the candidates of a long table, or else None.
+
+    A long table also gets None if its subsample cannot be fitted, as may happen with a rare level
+    of a covariate or a rarely observed column.
+    """
+    if data.used_count <= _LONG_TABLE_ROWS:
         return None
-    some = data.used().some(SHARED_ROWS)
+    subsample = data.used().some(SHARED_ROWS)
     try:
-        make_plan(some, shrink=True)
+        make_plan(subsample, shrink=True)
     except DataError:
         return None
-    return some
+    return subsample

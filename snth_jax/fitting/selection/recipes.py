@@ -1,8 +1,13 @@
-"""The models that ``select`` tries, as three tables, and the rules by which it skips some.
+"""The candidate models of ``select``, as three tables, and the rules by which it skips some.
+
+``NARROW`` is for continuous data with few columns and enough rows, ``WIDE`` for other continuous
+data, and ``DISCRETE`` for data with discrete columns. A "shrunk" candidate is fitted with the prior
+of ``shrink=True``. Candidates are compared by Hannan and Quinn's criterion (HQIC).
 
 A table is a list of lines. The recipes of one line are fitted in turn, and the lines of one round
-side by side. Candidates are reported in the table's order, which goes from the paper's model and
-the simplest ones on. What is skipped depends on the data and on earlier rounds, never on the clock.
+in parallel; ``contest.py`` does that. Candidates are reported in the table's order, which begins
+with the model of Mondal and Genton's paper and the simplest ones. What is skipped depends on the
+data and on earlier rounds, never on the clock.
 """
 
 from collections.abc import Callable, Mapping
@@ -16,14 +21,22 @@ from snth_jax.fitting.criteria import CLEARLY_BETTER
 from snth_jax.fitting.selection.finishing import is_linked
 from snth_jax.fitting.selection.trials import MOST_COMPONENTS, Trial
 
-_MOST_UNSHRUNK = 6  # columns; a wider table gets shrunk candidates, however many rows it has
-_MOST_MIXED = 64  # columns for which mixtures are quick enough
+_MOST_UNSHRUNK_COLUMNS = 6  # a wider table gets shrunk candidates, however many rows it has
+_MOST_MIXTURE_COLUMNS = 64  # up to here, mixtures are quick enough
 MOST_VARIED = 100  # columns for which the skew-t and flexible margins are quick enough
-_HOPELESS = 0.1  # in HQIC for each row: a variant of a model so far behind does not catch up
+# If a model trails by this much HQIC for each row, no variant of it catches up.
+_HOPELESS_GAP_PER_ROW = 0.1
 
 
 class Contest(NamedTuple):
-    """The data, and the models that earlier rounds have tried on them."""
+    """The state of a selection, which the rules of a recipe may inspect.
+
+    Attributes:
+        data: The rows on which the candidates are compared.
+        seed: The seed of the mixtures' random starting values.
+        most_components: The largest number of components that a mixture may have.
+        results: The trials of earlier rounds, each with the recipe that it came from.
+    """
 
     data: Observations
     seed: int
@@ -31,14 +44,14 @@ class Contest(NamedTuple):
     results: tuple[tuple["Recipe", Trial], ...] = ()
 
     def lowest_hqic(self, is_included: Callable[["Recipe"], bool]) -> float:
-        """The best criterion among the converged fits of some recipes; inf if there is none."""
+        """Return the best HQIC among the converged fits of some recipes; inf if there is none."""
         fits = [tried for recipe, tried in self.results if is_included(recipe)]
         return min((fit.candidate.hqic for fit in fits if fit.has_converged), default=np.inf)
 
     @property
     def hopeless_gap(self) -> float:
-        """The gap in HQIC that no variant of a model closes."""
-        return float(_HOPELESS * self.data.weights.sum() + CLEARLY_BETTER)
+        """The difference in HQIC that no variant of a trailing model makes up."""
+        return float(_HOPELESS_GAP_PER_ROW * self.data.weights.sum() + CLEARLY_BETTER)
 
 
 class Recipe(NamedTuple):
@@ -46,7 +59,7 @@ class Recipe(NamedTuple):
 
     Attributes:
         label: Its name in the result's ``candidates``.
-        options: Those of ``make_plan``.
+        options: The keyword arguments of ``make_plan``, which define the model.
         transforms: Whether bounded columns get a logarithm or logit; else they are censored there.
         continues: Whether it starts from the latest fit of its line.
         is_mixture: Whether it is a sequence of mixtures.
@@ -70,10 +83,11 @@ class Line(NamedTuple):
     recipes: list[Recipe]
 
 
-# The rules.
+# The rules. One for `only_if` returns a bool; one for `skip` returns a reason, or "" for none.
 
 
 def _has_links(contest: Contest) -> bool:
+    """Say whether some bounded column can be modelled through a logarithm or a logit."""
     return is_linked(contest.data)
 
 
@@ -82,7 +96,7 @@ def _has_no_links(contest: Contest) -> bool:
 
 
 def _has_shapes(contest: Contest) -> bool:
-    """Whether some column has a shape to fit, which one with only a few levels has not."""
+    """Say whether some column has a marginal shape to fit. A binary or ordinal one has none."""
     return not contest.data.stepped.all()
 
 
@@ -91,21 +105,26 @@ def _all_have_failed(contest: Contest) -> bool:
 
 
 def _lacks_light_tails(contest: Contest) -> bool:
-    """With curves, a skew-normal is fitted as a reference, since it cannot collapse onto ties."""
+    """Say whether the model has curves, and no skew-normal has been tried yet.
+
+    The skew-normal then serves as a reference, since it cannot collapse onto tied values.
+    """
     is_tried = any("skew-normal" in recipe.options.values() for recipe, _ in contest.results)
     return contest.data.terms is not None and not is_tried
 
 
 def _too_wide(contest: Contest) -> str:
+    """Give the reason to skip a slow candidate on a very wide table."""
     is_too_wide = len(contest.data.names) > MOST_VARIED
     return f"too slow with more than {MOST_VARIED} columns" if is_too_wide else ""
 
 
 def _too_slow_to_mix(contest: Contest) -> str:
+    """Give the reason to skip the mixtures, if they would take too long."""
     if contest.most_components < 2:
-        return "too slow with so many discrete cells"
-    if len(contest.data.names) > _MOST_MIXED:
-        return f"too slow with more than {_MOST_MIXED} columns"
+        return "too slow with so many discrete values"
+    if len(contest.data.names) > _MOST_MIXTURE_COLUMNS:
+        return f"too slow with more than {_MOST_MIXTURE_COLUMNS} columns"
     return ""
 
 
@@ -114,20 +133,27 @@ def _is_flexible(recipe: Recipe) -> bool:
 
 
 def _plain_is_far_behind(contest: Contest, is_rival: Callable[[Recipe], bool]) -> bool:
-    """Whether models without flexible margins have converged, and all trail such a rival."""
-    plain = contest.lowest_hqic(lambda recipe: not _is_flexible(recipe))
-    return np.inf > plain > contest.lowest_hqic(is_rival) + contest.hopeless_gap
+    """Say whether the best model without flexible margins trails the best rival hopelessly.
+
+    The answer is False until some model without flexible margins has converged.
+    """
+    plain_hqic = contest.lowest_hqic(lambda recipe: not _is_flexible(recipe))
+    return np.inf > plain_hqic > contest.lowest_hqic(is_rival) + contest.hopeless_gap
 
 
 def _paper_cannot_win(contest: Contest) -> str:
-    if reason := _too_wide(contest):
+    """Give the reason to skip the paper's unshrunk SNTH, if it is too slow or cannot win."""
+    reason = _too_wide(contest)
+    if reason:
         return reason
-    if is_short(contest.data) and len(contest.data.names) > _MOST_UNSHRUNK:
+    if is_short(contest.data) and len(contest.data.names) > _MOST_UNSHRUNK_COLUMNS:
         return "so few rows need shrinking"
     return "its shrunk form is far behind" if _plain_is_far_behind(contest, _is_flexible) else ""
 
 
 def _plain_t_cannot_win(contest: Contest) -> str:
+    """Give the reason to skip a skew-t with plain margins, if it is too slow or cannot win."""
+
     def is_flexible_snth(recipe: Recipe) -> bool:
         return _is_flexible(recipe) and recipe.options.get("family") == "snth"
 
@@ -136,33 +162,38 @@ def _plain_t_cannot_win(contest: Contest) -> str:
     return _too_wide(contest)
 
 
-# The options. With penalty=True, a fit saves following an endless skew before it is penalised.
+# The options. With penalty=True the skewness is penalised from the start. That saves the time in
+# which an unpenalised fit would first follow a skewness parameter that diverges.
 
 _SNTH = {"family": "snth", "penalty": True}
 _SKEW_T = {"family": "skew-t", "penalty": True}
 _SKEW_NORMAL = {"family": "skew-normal", "penalty": True}
 _FLEXIBLE: dict[str, object] = {"margins": "flexible"}
 _SHRUNK = {"shrink": True}
-# A mixture's components can shape a narrow table, so its margins fit only `margin_bend`: how far
-# a column's logarithm is bent back towards the identity.
+# With few columns, a mixture's components can model the marginal shapes themselves. So its margins
+# estimate only `margin_bend`: how far a column's logarithm is bent back towards the identity.
 _ONLY_BENT = {"fixed": {"margin_asymmetry": 0, "margin_lightness": 1, "margin_width": 1}}
 _PAPER = Recipe("snth", {}, transforms=False)
 _MIXTURES = Recipe("snth, mixtures", {}, is_mixture=True, skip=_too_slow_to_mix)
 _SHRUNK_MIXTURES = _MIXTURES._replace(options=_FLEXIBLE | _SHRUNK)
-_LIGHT = Recipe("skew-normal", _SKEW_NORMAL, transforms=False, only_if=_lacks_light_tails)
+_LIGHT_TAILED = Recipe("skew-normal", _SKEW_NORMAL, transforms=False, only_if=_lacks_light_tails)
 
 
-def _pair(label: str, options: Mapping[str, object], **rules: Any) -> list[Recipe]:
-    """A shrunk model without skew, and the same with its skew set free, which goes on from it."""
+def _shrunk_pair(label: str, options: Mapping[str, object], **rules: Any) -> list[Recipe]:
+    """Make two shrunk recipes: a symmetric model, and the skewed one that starts from its fit.
+
+    ``rules`` are further fields of both recipes.
+    """
     shrunk = {**options, **_SHRUNK}
-    no_skew = {"fixed": {"slant" if options["family"] == "skew-t" else "skew": 0}}
+    skewness_parameter = "slant" if options["family"] == "skew-t" else "skew"
+    no_skew = {"fixed": {skewness_parameter: 0}}
     return [
         Recipe(f"{label}, symmetric, shrunk", shrunk | no_skew, **rules),
         Recipe(f"{label}, shrunk", shrunk, continues=True, **rules),
     ]
 
 
-# The tables.
+# The tables. The first entry of each line is its round.
 # fmt: off
 NARROW = [
     Line(0, [_PAPER,
@@ -175,27 +206,27 @@ NARROW = [
              _MIXTURES._replace(options=_FLEXIBLE | _ONLY_BENT, only_if=_has_links)]),
     Line(1, [Recipe("skew-normal", {"family": "skew-normal"}, only_if=_all_have_failed)]),
     Line(2, [Recipe("normal", {"family": "normal"}, only_if=_all_have_failed)]),
-    Line(3, [_LIGHT]),
+    Line(3, [_LIGHT_TAILED]),
 ]
 
 WIDE = [
     Line(1, [_PAPER._replace(skip=_paper_cannot_win)]),
     Line(0, [Recipe("normal, shrunk", {"family": "normal", **_SHRUNK}, transforms=False),
-             *_pair("snth", _SNTH, transforms=False),
-             *_pair("snth of logarithms", _SNTH, only_if=_has_links)]),
-    Line(1, [*_pair("skew-t", _SKEW_T, transforms=False, skip=_plain_t_cannot_win),
-             *_pair("skew-t of logarithms", _SKEW_T, only_if=_has_links,
-                    skip=_plain_t_cannot_win)]),
-    Line(0, _pair("snth, flexible", _SNTH | _FLEXIBLE, skip=_too_wide)),
-    Line(0, _pair("skew-t, flexible", _SKEW_T | _FLEXIBLE, skip=_too_wide)),
+             *_shrunk_pair("snth", _SNTH, transforms=False),
+             *_shrunk_pair("snth of logarithms", _SNTH, only_if=_has_links)]),
+    Line(1, [*_shrunk_pair("skew-t", _SKEW_T, transforms=False, skip=_plain_t_cannot_win),
+             *_shrunk_pair("skew-t of logarithms", _SKEW_T, only_if=_has_links,
+                           skip=_plain_t_cannot_win)]),
+    Line(0, _shrunk_pair("snth, flexible", _SNTH | _FLEXIBLE, skip=_too_wide)),
+    Line(0, _shrunk_pair("skew-t, flexible", _SKEW_T | _FLEXIBLE, skip=_too_wide)),
     Line(0, [_SHRUNK_MIXTURES]),
-    Line(2, [_LIGHT._replace(options=_SKEW_NORMAL | _SHRUNK)]),
+    Line(2, [_LIGHT_TAILED._replace(options=_SKEW_NORMAL | _SHRUNK)]),
 ]
 
 # All these are shrunk, since binary and ordinal columns often separate each other perfectly.
 DISCRETE = [
-    Line(0, [*_pair("snth", _SNTH, transforms=False),
-             *_pair("snth, flexible", _SNTH | _FLEXIBLE, only_if=_has_shapes)]),
+    Line(0, [*_shrunk_pair("snth", _SNTH, transforms=False),
+             *_shrunk_pair("snth, flexible", _SNTH | _FLEXIBLE, only_if=_has_shapes)]),
     Line(0, [_SHRUNK_MIXTURES]),
 ]
 # fmt: on
@@ -203,5 +234,5 @@ DISCRETE = [
 
 def table_for(data: Observations) -> list[Line]:
     """Choose the table of candidates for continuous data."""
-    needs_shrinking = len(data.names) > _MOST_UNSHRUNK or is_short(data)
+    needs_shrinking = len(data.names) > _MOST_UNSHRUNK_COLUMNS or is_short(data)
     return WIDE if needs_shrinking else NARROW

@@ -1,4 +1,11 @@
-"""Chooses the winner of ``select``, and carries it from any stand-ins on to the rows themselves."""
+"""Chooses the model that ``select`` returns. :func:`best_model` is the entry point.
+
+Each candidate is fitted as a ``Trial``, and the trials are compared by Hannan and Quinn's criterion
+(HQIC), with a preference for the simpler ones and for the plain SNTH of Mondal and Genton's paper.
+Long, discrete or rounded data are compared on a substitute: a subsample, a table of random draws,
+or "unrounded" rows whose ties have been jittered. The winner is then "finished", which means
+refitted to the data themselves. "Curves" are smooth effects of covariates on location or scale.
+"""
 
 from functools import partial
 
@@ -19,7 +26,7 @@ from snth_jax.fitting.selection.curved import (
     why_no_curves,
     with_sound_answers,
 )
-from snth_jax.fitting.selection.finishing import as_given, finished, scored, some_of
+from snth_jax.fitting.selection.finishing import as_given, finished, scored, subsample_of
 from snth_jax.fitting.selection.recipes import Contest
 from snth_jax.fitting.selection.trials import (
     Cause,
@@ -29,109 +36,141 @@ from snth_jax.fitting.selection.trials import (
     usable,
 )
 
-# Components × rows × columns² × intervals in a row: a step then takes about 50 ms.
-_DISCRETE_WORK = 2e6
-_MOST_DISCRETE = 4  # components: more need a second program, and mostly chase ties
+# Two limits on the components of a mixture for discrete data. The first is on components × rows ×
+# columns² × intervals in a row, and lets a step of the optimiser take about 50 ms.
+_MOST_DISCRETE_WORK = 2e6
+_MOST_DISCRETE_COMPONENTS = 4  # more need a second compiled program, and mostly chase ties
 
 
-def _trials(data: Observations, seed: int) -> list[Trial]:
-    """Try every candidate for continuous data, from the paper's and the simplest on."""
+def _continuous_trials(data: Observations, seed: int) -> list[Trial]:
+    """Fit every candidate for continuous data. The paper's model comes first in the result."""
     tried = contest.run(recipes.table_for(data), Contest(data, seed))
-    return tried if data.terms is None else with_sound_answers(tried)
+    has_curves = data.terms is not None
+    return with_sound_answers(tried) if has_curves else tried
 
 
 def _best_of(tried: list[Trial]) -> Trial:
-    """The winner: the paper's model, unless another fits clearly closer than it does."""
+    """Choose among the trials of continuous data, the first of which is the paper's model.
+
+    That one wins unless the model of the lowest HQIC has a clearly higher log-likelihood.
+    """
     paper = tried[0]
-    best = min((entry.candidate for entry in usable(tried)), key=lambda entry: entry.hqic)
-    # On a short table the paper's model fits closer than any shrunk one, by chance.
+    best = min((entry.candidate for entry in usable(tried)), key=lambda candidate: candidate.hqic)
+    # On a short table the paper's model overfits, and so fits closer than any shrunk one.
     is_fair = paper.data is not None and paper.has_converged and not is_short(paper.data)
     if is_fair and 2 * (best.loglik - paper.candidate.loglik) < CLEARLY_BETTER:
         return paper
     return simplest_of_the_best(tried)
 
 
+def _position_of(target: Trial, tried: list[Trial]) -> int:
+    """Find a trial in a list by identity, since trials hold arrays and cannot be compared."""
+    return [entry is target for entry in tried].index(True)
+
+
 def _long_trials(data: Observations, subsample: Observations, seed: int) -> list[Trial]:
-    """Fit the candidates to a ``subsample``. The winner there and the best on all are finished."""
-    on_subsample = _trials(subsample, seed)
-    tried = side_by_side(partial(scored, data=data, rows=len(subsample.y)), on_subsample)
-    # Finishing gains about half a nat for each parameter and each further sample's worth of rows.
-    gain = data.weights.sum() / subsample.weights.sum() - 1
-    hopes = [entry.candidate.hqic - gain * entry.candidate.n_params for entry in tried]
-    winner = _best_of(on_subsample)
-    for index in {
-        [entry is winner for entry in on_subsample].index(True),
-        int(np.nanargmin(hopes)),
-    }:
+    """Fit the candidates to a ``subsample`` of a long table, and score them on all its rows.
+
+    At most two are finished: the winner on the subsample, and the one that promises the lowest HQIC
+    on all rows.
+    """
+    on_subsample = _continuous_trials(subsample, seed)
+    tried = side_by_side(partial(scored, data=data, subsample_size=len(subsample.y)), on_subsample)
+    # Finishing raises the log-likelihood by about a half, and so lowers the HQIC by about 1, for
+    # each parameter and each further subsample's worth of rows.
+    gain_per_parameter = data.weights.sum() / subsample.weights.sum() - 1
+    expected_hqics = [
+        entry.candidate.hqic - gain_per_parameter * entry.candidate.n_params for entry in tried
+    ]
+    subsample_winner = _position_of(_best_of(on_subsample), on_subsample)
+    most_promising = int(np.nanargmin(expected_hqics))
+    for index in {subsample_winner, most_promising}:
         tried[index] = finished(on_subsample[index], data)
     return tried
 
 
 def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
-    """Candidates are compared on drawn rows, and the winner is finished on the cells themselves."""
-    smooth = unrounded(data)
-    plan = make_plan(some_of(smooth) or smooth, shrink=True)
-    drawn = stand_ins.drawn_rows(plan.problem)
-    work = len(data.y) * len(data.names) ** 2 * (1 + plan.problem.most_intervals)
-    most = 1 if plan.data.stepped.all() else int(min(_MOST_DISCRETE, _DISCRETE_WORK // work))
-    on_drawn = contest.run(recipes.DISCRETE, Contest(drawn, seed, most))
-    note = "compared on a table with a draw in place of each discrete cell"
+    """Fit the candidates for discrete data. The last trial of the result is the finished winner.
+
+    The exact likelihood of discrete values is slow. So the candidates are compared on a table with
+    a random draw from the latent interval of each such value.
+    """
+    unrounded_data = unrounded(data)
+    plan = make_plan(subsample_of(unrounded_data) or unrounded_data, shrink=True)
+    drawn_data = stand_ins.drawn_rows(plan.problem)
+    work_per_component = len(data.y) * len(data.names) ** 2 * (1 + plan.problem.most_intervals)
+    if plan.data.stepped.all():  # every column is binary or ordinal
+        most_components = 1
+    else:
+        affordable_components = _MOST_DISCRETE_WORK // work_per_component
+        most_components = int(min(_MOST_DISCRETE_COMPONENTS, affordable_components))
+    on_drawn = contest.run(recipes.DISCRETE, Contest(drawn_data, seed, most_components))
+
+    note = "compared on a table with a draw in place of each discrete value"
     tried = [entry.without_fit(note=entry.candidate.note or note) for entry in on_drawn]
-    return [*tried, as_given(finished(simplest_of_the_best(on_drawn), smooth), data)]
+    winner = finished(simplest_of_the_best(on_drawn), unrounded_data)
+    return [*tried, as_given(winner, data)]
 
 
 def lost_to_ties(tried: list[Trial]) -> str:
-    """A warning if ties kept a whole kind of model from being fitted; else nothing."""
-    # A mixture's larger sizes often end on ties, and lose nothing by it.
+    """Return a warning if tied values kept a whole kind of model from being fitted, or else ""."""
+    # Mixtures of three or more components often collapse onto ties, and nothing is lost by it.
     lost = [
         entry.candidate for entry in tried if entry.cause == Cause.TIES and entry.components < 3
     ]
     if not lost:
         return ""
-    names = listing([entry.model for entry in lost], 3)
+    names = listing([candidate.model for candidate in lost], 3)
     return f"{names} could not be fitted, and might have been better: {lost[0].note}"
 
 
 def _best_and_tried(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
+    """Run the selection that suits these data, and return the winner and all the trials."""
     if data.is_discrete:
         tried = _discrete_trials(data, seed)
         return usable(tried[-1:])[0], tried
-    subsample = some_of(data)
-    tried = _trials(data, seed) if subsample is None else _long_trials(data, subsample, seed)
+    subsample = subsample_of(data)
+    if subsample is None:
+        tried = _continuous_trials(data, seed)
+    else:
+        tried = _long_trials(data, subsample, seed)
     return _best_of(tried), tried
 
 
 def stays_unrounded(best: Trial) -> bool:
-    """Whether a winner's estimates are those of rows whose ties were moved within their rounding.
+    """Say whether a winner keeps the estimates from rows whose ties were jittered.
 
-    On the rows as given, a curve, or a component beside one, could close in on the ties.
+    On the rows as given, a curve, or a mixture's component beside one, could close in on the ties.
     """
     assert best.data is not None
-    is_flexible = bool(best.model.table.smooths) or best.model.is_mixture
-    return best.data.is_discrete or (best.data.terms is not None and is_flexible)
+    could_chase_ties = bool(best.model.table.smooths) or best.model.is_mixture
+    return best.data.is_discrete or (best.data.terms is not None and could_chase_ties)
 
 
 def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
-    """The winner, and all that were tried. It runs under ``precision()``.
+    """Return the winner of ``select``, and all the trials. Call it under ``precision()``.
 
     Curves can shrink to lines. So where they promise anything, every candidate has them, and only
-    the winner is tried without. They are fitted to unrounded rows, so that no spread closes in on
-    tied values.
+    the winner is tried without. They are fitted to unrounded rows, so that the fitted scale cannot
+    close in on tied values.
     """
     if data.terms is None:
         return _best_and_tried(data, seed)
-    if why := why_no_curves(data):
+    reason_against_curves = why_no_curves(data)
+    if reason_against_curves:
         best, tried = _best_and_tried(data._replace(terms=None), seed)
-        return best, [*tried, skipped("curves", why)]
-    rows = data if data.is_discrete else unrounded(data)
-    best, tried = _best_and_tried(rows, seed)
-    simpler = simplified(best)
+        return best, [*tried, skipped("curves", reason_against_curves)]
+
+    compared_data = data if data.is_discrete else unrounded(data)
+    best, tried = _best_and_tried(compared_data, seed)
+    simpler_trials = simplified(best)
     suffix = label_of_curves(best.model.table.smooths)
-    place = [entry is best for entry in tried].index(True)
+    best_position = _position_of(best, tried)
     tried = [entry.named(entry.candidate.model + suffix) for entry in tried]
-    best = simplest_of_the_best([*simpler, tried[place]])
-    tried += simpler
-    if np.array_equal(rows.y, data.y, equal_nan=True):
+    best = simplest_of_the_best([*simpler_trials, tried[best_position]])
+    tried += simpler_trials
+
+    if np.array_equal(compared_data.y, data.y, equal_nan=True):  # there were no ties to jitter
         return best, tried
-    last = as_given(best, data) if stays_unrounded(best) else finished(best, data)
-    return usable([last, best])[0], [*tried, last]
+    final = as_given(best, data) if stays_unrounded(best) else finished(best, data)
+    return usable([final, best])[0], [*tried, final]

@@ -1,1 +1,1 @@
-"""Summaries and model files."""
+"""Turns a fitted model into text or plain values: summaries, model files and pickles."""

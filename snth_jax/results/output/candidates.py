@@ -23,22 +23,23 @@ class Candidates(tuple[Candidate, ...]):
     __slots__ = ()
 
     def _report(self) -> Report:
+        """Lay out one line for each candidate. Below it, candidates with one note share a line."""
         table = [["model", "log-likelihood", "parameters", "BIC", "HQIC", ""]]
-        for each in self:
-            numbers = [
-                f"{each.loglik:.3f}",
-                str(each.n_params),
-                f"{each.bic:.1f}",
-                f"{each.hqic:.1f}",
-            ]
-            failed = math.isnan(each.bic)
-            table.append([each.model, *(["–"] * 4 if failed else numbers), "chosen" * each.chosen])
-        alike: dict[str, list[str]] = {}
-        for each in self:
-            alike.setdefault(each.note, []).append(each.model)
-        return report(
-            [], table, [f"{'; '.join(own)}: {note}." for note, own in alike.items() if note]
-        )
+        models_by_note: dict[str, list[str]] = {}
+        for candidate in self:
+            if math.isnan(candidate.bic):  # it failed or was skipped
+                figures = ["–"] * 4
+            else:
+                figures = [
+                    f"{candidate.loglik:.3f}",
+                    str(candidate.n_params),
+                    f"{candidate.bic:.1f}",
+                    f"{candidate.hqic:.1f}",
+                ]
+            table.append([candidate.model, *figures, "chosen" if candidate.chosen else ""])
+            models_by_note.setdefault(candidate.note, []).append(candidate.model)
+        notes = [f"{'; '.join(models)}: {note}." for note, models in models_by_note.items() if note]
+        return report([], table, notes)
 
     def __repr__(self) -> str:
         return str(self._report())

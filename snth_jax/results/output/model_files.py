@@ -1,11 +1,20 @@
-"""Saved models: versioned JSON. Python writes each float with digits that read back exactly."""
+"""Model files: a fitted model, without its data, as versioned JSON with a checksum.
+
+``save`` calls :func:`contents` and :func:`write`, and ``load`` calls :func:`read` and
+:func:`model_with`. Python writes each float with digits that read back exactly.
+
+A model has three pieces: its distribution (``FittedLaw``), the description of its table's columns
+(``Schema``), and the ``Record`` of how the fit went. All go into one flat ``Document``, a dict of
+plain values. Each "part" of the model (a fitted transformation, such as flexible margins or the
+covariates' effects) writes and reads its own entries. Reading checks the shape of every array.
+"""
 
 import hashlib
 import json
 import math
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -13,6 +22,7 @@ from snth_jax import files
 from snth_jax.data.matching import Schema
 from snth_jax.data.relations import Relation
 from snth_jax.distributions.laws.tempered import KNOTS, Cushion, TemperedTail
+from snth_jax.engine.points import Fields
 from snth_jax.engine.prior import Shrinkage
 from snth_jax.errors import DataError
 from snth_jax.fitting import levels as level_models
@@ -32,26 +42,38 @@ from snth_jax.fitting.parts.table import ParameterTable
 from snth_jax.results.prediction import estimation_error, overview
 from snth_jax.results.uncertainty import covariance
 
-FORMAT, VERSION = "snth_jax model", 5
+FORMAT = "snth_jax model"
+VERSION = 5
+# The fields of a Record that are stored as they are, with their types.
 _SCALARS = {
     "method": str, "status": str, "penalized": bool, "nobs": float,
     "n_missing": int, "n_dropped": int, "loglik": float,
 }  # fmt: skip
 
+_Built = TypeVar("_Built")
+_SideMap = TypeVar("_SideMap", TemperedTail, Cushion)
 
-def _encoded(value: Any) -> Any:
-    """Arrays as nested lists. JSON has no inf or NaN: those are "inf", "-inf" and "nan"."""
+
+def _encoded(value: object) -> object:
+    """Convert a value to what JSON can hold. Arrays become nested lists.
+
+    JSON has no infinity or NaN, so those become the strings "inf", "-inf" and "nan".
+    """
     if isinstance(value, dict):
         return {key: _encoded(item) for key, item in value.items()}
     if isinstance(value, np.ndarray) and np.isfinite(value).all():
         return value.tolist()
     if isinstance(value, np.ndarray | list | tuple):
-        return [_encoded(item) for item in value] if np.iterable(value) else str(float(value))
-    return str(float(value)) if isinstance(value, float) and not math.isfinite(value) else value
+        if np.iterable(value):
+            return [_encoded(item) for item in value]
+        return str(float(value))  # an array without axes, which is not finite
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(float(value))
+    return value
 
 
-def _checksum(document: dict[str, Any]) -> str:
-    """SHA-256 of the content, whatever the file's spacing, key order or spelling of numbers."""
+def _checksum(document: Document) -> str:
+    """Return the content's SHA-256, whatever the file's spacing, key order or form of numbers."""
     content = {key: value for key, value in document.items() if key != "checksum"}
     canonical = json.dumps(json.loads(json.dumps(content), parse_int=float), sort_keys=True)
     return hashlib.sha256(canonical.encode()).hexdigest()
@@ -61,19 +83,21 @@ def contents(fit: FittedModel) -> Document:
     """Turn a model, without its data, into plain values and arrays."""
     law, schema, record = fit.law, fit.schema, fit.record
     design = estimation_error.design_of(fit)
+    has_usual_order = schema.whole_names == schema._replace(order=()).whole_names
+    # An entry that is empty, None, False or 0 is left out of the file.
     optional = {
         "design": design and design._asdict(),
         "proportions": fit.is_mixture and law.shares.tolist(),
-        "candidates": [each._asdict() for each in record.tried],
+        "candidates": [candidate._asdict() for candidate in record.tried],
         "remarks": {key: text for key, text in record.remarks.items() if text},
-        "tempered": [vars(each).copy() for each in law.tempered],
-        "cushions": [vars(each).copy() for each in law.cushions],
+        "tempered": [vars(tail).copy() for tail in law.tempered],
+        "cushions": [vars(cushion).copy() for cushion in law.cushions],
         "overview": list(record.overview),
         "discrete": law.discrete and {k: 1.0 * getattr(law.discrete, k) for k in DISCRETE_ENTRIES},
         "categories": dict(schema.categories),
         "left_out": dict(schema.left_out),
-        "relations": {name: own._asdict() for name, own in schema.relations.items()},
-        "order": schema.whole_names != schema._replace(order=()).whole_names and schema.order,
+        "relations": {name: relation._asdict() for name, relation in schema.relations.items()},
+        "order": None if has_usual_order else schema.order,
         "shrinkage": record.shrinkage and record.shrinkage._asdict(),
         "levels": dict(schema.levels),
         "level_logits": dict(missing_categories.level_logits(fit)),
@@ -91,78 +115,114 @@ def contents(fit: FittedModel) -> Document:
         "covariances": dict(record.covariances),
     }
     for part in fit.table.parts:
-        for key, own in part.stored(law.values).items():
-            document[key] = document[key] | own if key in document else own
+        for key, entry in part.stored(cast(Fields, law.values)).items():
+            # Several parts may add to one dict.
+            document[key] = document[key] | entry if key in document else entry
     return document
 
 
 def write(entries: Document, path: str | os.PathLike[str]) -> None:
     """Write a model's contents, under the format's name, its version and a checksum."""
-    document = {"format": FORMAT, "version": VERSION, **_encoded(entries)}
+    document = {"format": FORMAT, "version": VERSION, **cast(Document, _encoded(entries))}
     document["checksum"] = _checksum(document)
     lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
     files.write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
-def restored_map(kind: Any, stored: dict[str, Any], size: int) -> Any:
-    """Read a map of one side of the columns: a tempered tail, or a cushion."""
-    shapes = dict.fromkeys(stored, (size,)) | {"images": (size, len(KNOTS))}
-    arrays = {k: stored_array(v, shapes[k], k) for k, v in stored.items() if k != "sign"}
-    return kind(**arrays, sign={-1: -1, 1: 1}[stored["sign"]])
+def restored_map(kind: type[_SideMap], stored: Document, column_count: int) -> _SideMap:
+    """Read a transformation of one side of the columns: a tempered tail, or a cushion.
+
+    A tempered tail makes a distribution lighter outside the range of the data. A cushion squeezes
+    the mass beyond a bound that no value has reached into the gap beside it.
+    """
+    shapes = dict.fromkeys(stored, (column_count,)) | {"images": (column_count, len(KNOTS))}
+    arrays = {
+        name: stored_array(values, shapes[name], name)
+        for name, values in stored.items()
+        if name != "sign"
+    }
+    sign = {-1: -1, 1: 1}[stored["sign"]]  # any other raises a KeyError: the file is damaged
+    return kind(**arrays, sign=sign)
 
 
-def _law_with(document: Document, schema: Schema) -> FittedLaw:
-    parts, values = registry.restored(document)
-    size = len(schema.names)
-    count = len(document.get("proportions", ()))
-    table = ParameterTable(FAMILIES[document["family"]], *schema[:2], parts, count)
-    leading = (count,) if count else ()
-    shapes = {k: leading + shape for k, shape in table.family.stored_shapes(size).items()}
-    stored = (
-        document["params"] | values | ({"proportions": document["proportions"]} if count else {})
+def _stored_law(document: Document, schema: Schema) -> FittedLaw:
+    """Read the fitted distribution: the family's parameters, the parts', and any bounds."""
+    parts, part_values = registry.restored(document)
+    column_count = len(schema.names)
+    component_count = len(document.get("proportions", ()))  # 0 if it is no mixture
+    family = FAMILIES[document["family"]]
+    table = ParameterTable(family, schema.names, schema.covariate_names, parts, component_count)
+
+    component_axis = (component_count,) if component_count else ()
+    shapes = table.shapes | {
+        name: component_axis + shape for name, shape in family.stored_shapes(column_count).items()
+    }
+    stored = document["params"] | part_values
+    if component_count:
+        stored["proportions"] = document["proportions"]
+    fields = {name: stored_array(values, shapes[name], name) for name, values in stored.items()}
+
+    tails = tuple(
+        restored_map(TemperedTail, side, column_count) for side in document.get("tempered", ())
     )
-    fields = {k: stored_array(v, (table.shapes | shapes)[k], k) for k, v in stored.items()}
-    tails = tuple(restored_map(TemperedTail, side, size) for side in document.get("tempered", ()))
-    cushions = tuple(restored_map(Cushion, side, size) for side in document.get("cushions", ()))
+    cushions = tuple(
+        restored_map(Cushion, side, column_count) for side in document.get("cushions", ())
+    )
     return FittedLaw.of(
         table, fields, stored_support(document), stored_discrete(document), tails, cushions
     )
 
 
-def _record_with(document: Document, table: ParameterTable) -> Record:
-    count = len(table.kinds)
-    stored = document["covariances"]
-    shown = 2 + len(overview.LEVELS), min(len(table.names), overview.MOST_COLUMNS)
-    size = len(table.names)
-    terms = len(table.covariate_names)
-    sets = len(document.get("design", {}).get("means", ()))
-    design_shapes = {"counts": (size,), "means": (sets, terms), "whiteners": (sets, terms, terms)}
+def _stored_candidate(stored: Document) -> Candidate:
+    """Read one candidate of a selection. Its criteria may be the string "nan"."""
+    criteria: Document = {key: float(stored[key]) for key in ("loglik", "bic", "hqic")}
+    return Candidate(**stored | criteria)
+
+
+def _stored_record(document: Document, table: ParameterTable) -> Record:
+    """Read how the fit went, and what had been computed from its rows before it was saved."""
+    parameter_count = len(table.kinds)
+    column_count = len(table.names)
+    covariate_count = len(table.covariate_names)
+    covariances = document["covariances"]
+    design = document.get("design", {})
+    summary_count = len(design.get("means", ()))  # one for each column, or one for all
+    design_shapes = {
+        "counts": (column_count,),
+        "means": (summary_count, covariate_count),
+        "whiteners": (summary_count, covariate_count, covariate_count),
+    }
     logit_shapes = level_models.chain_shapes(table.covariate_names, document.get("levels", {}))
+    # The mean, the standard deviation and some quantiles, of the first columns.
+    overview_shape = 2 + len(overview.LEVELS), min(column_count, overview.MOST_COLUMNS)
     return Record(
         **{name: kind(document[name]) for name, kind in _SCALARS.items()},
-        fixed=np.isin(np.arange(count), document["fixed"]),
+        fixed=np.isin(np.arange(parameter_count), document["fixed"]),
         n_censored=int(document.get("n_censored", 0)),
         shrinkage=Shrinkage(**document["shrinkage"]) if "shrinkage" in document else None,
-        tried=tuple(
-            Candidate(**each | {key: float(each[key]) for key in ("loglik", "bic", "hqic")})
-            for each in document.get("candidates", ())
-        ),
+        tried=tuple(_stored_candidate(stored) for stored in document.get("candidates", ())),
         covariances={
-            k: stored_array(stored[k], (count, count), k) for k in covariance.KINDS if k in stored
+            kind: stored_array(covariances[kind], (parameter_count, parameter_count), kind)
+            for kind in covariance.KINDS
+            if kind in covariances
         },
         design={
-            k: stored_array(v, design_shapes[k], k) for k, v in document.get("design", {}).items()
+            name: stored_array(values, design_shapes[name], name) for name, values in design.items()
         },
         level_logits={
             name: stored_array(logits, logit_shapes[name], name)
             for name, logits in document.get("level_logits", {}).items()
         },
         remarks={str(key): str(text) for key, text in document.get("remarks", {}).items()},
-        overview=[stored_array(own, shown, "overview") for own in document.get("overview", ())],
+        overview=[
+            stored_array(statistics, overview_shape, "overview")
+            for statistics in document.get("overview", ())
+        ],
     )
 
 
-def _relation_with(stored: Document) -> Relation:
+def _stored_relation(stored: Document) -> Relation:
+    """Read the formula of a derived column, which the fit left out as a function of others."""
     slopes = {str(name): float(slope) for name, slope in stored["slopes"].items()}
     labels = tuple(map(str, stored["labels"]))
     intercept = float(stored["intercept"])
@@ -170,25 +230,37 @@ def _relation_with(stored: Document) -> Relation:
     return Relation(intercept, slopes, bool(stored["of_logarithms"]), labels, is_logarithm)
 
 
+def _stored_schema(document: Document) -> Schema:
+    """Read the description of the fitted table's columns and covariates."""
+    names = tuple(map(str, document["names"]))
+    covariate_names = tuple(map(str, document["covariate_names"]))
+    levels = {name: tuple(labels) for name, labels in document.get("levels", {}).items()}
+    categories = {name: tuple(labels) for name, labels in document.get("categories", {}).items()}
+    left_out = {
+        name: (int(position), str(reason))
+        for name, (position, reason) in document.get("left_out", {}).items()
+    }
+    relations = {
+        name: _stored_relation(stored) for name, stored in document.get("relations", {}).items()
+    }
+    order = tuple(map(str, document.get("order", ())))
+    return Schema(names, covariate_names, levels, categories, left_out, relations, order)
+
+
 def model_with(document: Document) -> FittedModel:
     """Rebuild the model that has these :func:`contents`."""
     if document["family"] not in FAMILIES or document["status"] not in STATUSES:
         raise ValueError("its family or status is unknown")
-    names, covariate_names = (tuple(map(str, document[k])) for k in ("names", "covariate_names"))
-    levels, categories = (
-        {name: tuple(own) for name, own in document.get(key, {}).items()}
-        for key in ("levels", "categories")
-    )
-    left_out = {k: (int(at), str(why)) for k, (at, why) in document.get("left_out", {}).items()}
-    relations = {name: _relation_with(own) for name, own in document.get("relations", {}).items()}
-    order = tuple(map(str, document.get("order", ())))
-    schema = Schema(names, covariate_names, levels, categories, left_out, relations, order)
-    law = _law_with(document, schema)
-    return FittedModel(law, schema, _record_with(document, law.table))
+    schema = _stored_schema(document)
+    law = _stored_law(document, schema)
+    return FittedModel(law, schema, _stored_record(document, law.table))
 
 
-def read(path: str | os.PathLike[str], build: Callable[[Document], Any]) -> Any:
-    """What ``build`` makes of a file's contents, or a DataError."""
+def read(path: str | os.PathLike[str], build: Callable[[Document], _Built]) -> _Built:
+    """Check a model file's format, version and checksum, and return what ``build`` makes of it.
+
+    Any flaw in the file, including one that ``build`` meets, raises a DataError.
+    """
     content = files.read_bytes(path)
     name = os.fspath(path)
     try:

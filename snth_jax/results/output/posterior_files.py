@@ -1,4 +1,9 @@
-"""A posterior as plain values: the one entry that it adds to a model file, and its pickle."""
+"""Converts a posterior to plain values and back, for model files and pickles.
+
+A posterior is stored as the fit that was sampled, plus one entry named "posterior". That holds the
+draws, and the tempered tails of those draws that would otherwise have no mean. (A tempered tail is
+made lighter outside the range of the data.) A ``Document`` is a dict of plain values and arrays.
+"""
 
 import numpy as np
 
@@ -10,7 +15,8 @@ from snth_jax.results.uncertainty.draws import PosteriorModel
 from snth_jax.results.uncertainty.sampling import Chains
 
 
-def _entry(model: PosteriorModel) -> Document:
+def _posterior_entry(model: PosteriorModel) -> Document:
+    """Collect what a posterior holds beyond its fit."""
     return {
         "draws": dict(model.chains.fields),
         "diverging": model.chains.diverging.astype(float),
@@ -22,17 +28,22 @@ def _entry(model: PosteriorModel) -> Document:
     }
 
 
-def _with_entry(fit: FittedModel, entry: Document) -> PosteriorModel:
+def _posterior_from(fit: FittedModel, entry: Document) -> PosteriorModel:
+    """Join a fit to its stored "posterior" entry, and check the shapes of that entry's arrays."""
     diverging = np.array(entry["diverging"], float) > 0
-    chain_count, length = diverging.shape
+    chain_count, chain_length = diverging.shape
+    draw_count = chain_count * chain_length
     fields = {
-        name: stored_array(entry["draws"][name], (chain_count * length, *np.shape(estimate)), name)
+        name: stored_array(entry["draws"][name], (draw_count, *np.shape(estimate)), name)
         for name, estimate in fit.law.fields.items()
     }
     shape = (len(fit.table.covariate_names),)
     mean_covariates = stored_array(entry["mean_covariates"], shape, "mean_covariates")
+    column_count = len(fit.names)
     retempered = {
-        int(index): tuple(model_files.restored_map(TemperedTail, t, len(fit.names)) for t in tails)
+        int(index): tuple(
+            model_files.restored_map(TemperedTail, tail, column_count) for tail in tails
+        )
         for index, tails in entry["retempered"].items()
     }
     chains = Chains(fields, diverging)
@@ -41,22 +52,22 @@ def _with_entry(fit: FittedModel, entry: Document) -> PosteriorModel:
 
 def contents(model: PosteriorModel) -> Document:
     """Turn a posterior, with its draws but without its rows, into plain values."""
-    return model_files.contents(model) | {"posterior": _entry(model)}
+    return model_files.contents(model) | {"posterior": _posterior_entry(model)}
 
 
 def model_with(document: Document) -> PosteriorModel:
     """Rebuild the posterior that a model file holds."""
-    return _with_entry(model_files.model_with(document), document["posterior"])
+    return _posterior_from(model_files.model_with(document), document["posterior"])
 
 
 def pickled(model: PosteriorModel) -> Document:
-    """Collect what the model file holds, and the rows behind it."""
-    return {"fit": state.state_of(model), "posterior": _entry(model)}
+    """Return the state to pickle: what a model file holds, and the data behind it."""
+    return {"fit": state.state_of(model), "posterior": _posterior_entry(model)}
 
 
 def unpickled(stored: Document) -> PosteriorModel:
-    """Undo :func:`pickled`. Up to release 0.4.0, a pickle held only the fit and its chains."""
+    """Rebuild a pickled posterior. Up to release 0.4.0, a pickle held only the fit and chains."""
     fit = state.model_with(stored["fit"])
     if "chains" in stored:
         return PosteriorModel.of(fit, Chains(**stored["chains"]))
-    return _with_entry(fit, stored["posterior"])
+    return _posterior_from(fit, stored["posterior"])

@@ -1,4 +1,9 @@
-"""A posterior in words and a table, and what makes its draws doubtful."""
+"""The summary of a posterior, and the warnings from its MCMC diagnostics.
+
+The diagnostics are the share of divergent transitions, and the split R-hat and effective sample
+size of each parameter's ranks, after Vehtari and others (2021). ``Chains`` holds the draws by the
+names of their parameters, and ``fit`` is the point estimate from which the sampler started.
+"""
 
 from itertools import compress
 
@@ -10,65 +15,85 @@ from snth_jax.fitting.parts.table import ParameterTable
 from snth_jax.results.output.summary import Description
 from snth_jax.results.uncertainty.sampling import Chains
 
-_MOST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100  # Vehtari and others' (2021) coarser limits
-_MOST_DIVERGING = 0.002  # a share so small moves no 95% interval
+# The limits beyond which a posterior warns. The first two are Vehtari and others' coarser ones.
+_MOST_R_HAT = 1.05
+_LEAST_EFFECTIVE_DRAWS = 100
+_MOST_DIVERGING_SHARE = 0.002  # a share so small moves no 95% interval
 
 
-def _diagnosed(fit: FittedModel, chains: Chains) -> tuple[np.ndarray, ...]:
-    """The draws of ``estimates``; and each entry's effective draws and R-hat, NaN if it is held."""
+def _diagnostics(fit: FittedModel, chains: Chains) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the draws (draws, parameters), and each parameter's effective sample size and R-hat.
+
+    The last two are NaN for a parameter that is held fixed.
+    """
     draws = fit.table.flatten(chains.fields)
-    moving = ~fit.record.fixed & (draws.min(axis=0) < draws.max(axis=0))
-    ranks = draws[:, moving].argsort(axis=0).argsort(axis=0)  # a df has no variance, but these do
-    by_chain = ranks.reshape(*chains.diverging.shape, -1).astype(float)
-    found = np.full((2, len(moving)), np.nan)
+    varies = ~fit.record.fixed & (draws.min(axis=0) < draws.max(axis=0))
+    # The draws of a skew-t's df may have no variance, but their ranks do.
+    ranks = draws[:, varies].argsort(axis=0).argsort(axis=0)
+    ranks_by_chain = ranks.reshape(*chains.diverging.shape, -1).astype(float)
+    effective_sizes = np.full(len(varies), np.nan)
+    r_hats = np.full(len(varies), np.nan)
     with np.errstate(all="ignore"):
-        found[:, moving] = effective_sample_size(by_chain), split_gelman_rubin(by_chain)
-    return draws, *found
+        effective_sizes[varies] = effective_sample_size(ranks_by_chain)
+        r_hats[varies] = split_gelman_rubin(ranks_by_chain)
+    return draws, effective_sizes, r_hats
 
 
 def doubts(fit: FittedModel, chains: Chains) -> list[str]:
-    """What to warn of, each with what to do."""
-    _, effective, r_hat = _diagnosed(fit, chains)
+    """Return a warning, with its remedy, for each diagnostic that the draws fail."""
+    _, effective_sizes, r_hats = _diagnostics(fit, chains)
     labels = fit.table.labels
-    found = []
     simpler = "fit a simpler model: fewer components, plain margins, or shrink=True"
-    if chains.diverging.mean() > _MOST_DIVERGING:
-        found.append(
+    messages = []
+    if chains.diverging.mean() > _MOST_DIVERGING_SHARE:
+        messages.append(
             f"{chains.diverging.sum()} of {chains.diverging.size} draws diverged, so the posterior "
             f"may miss sharp edges or narrow groups; give the columns' bounds, or {simpler}"
         )
-    if np.any(r_hat > _MOST_R_HAT):
-        worst = int(np.nanargmax(r_hat))
-        found.append(
-            f"the chains disagree (R-hat {r_hat[worst]:.2f} for {labels[worst]}): raise draws. If "
+    if np.any(r_hats > _MOST_R_HAT):
+        worst = int(np.nanargmax(r_hats))
+        messages.append(
+            f"the chains disagree (R-hat {r_hats[worst]:.2f} for {labels[worst]}): raise draws. If "
             f"that does not help, there are several modes; {simpler}"
         )
-    elif np.any(effective < _LEAST_EFFECTIVE):
-        worst = int(np.nanargmin(effective))
-        found.append(
-            f"{labels[worst]} has only {effective[worst]:.0f} effective draws: raise draws"
+    elif np.any(effective_sizes < _LEAST_EFFECTIVE_DRAWS):
+        worst = int(np.nanargmin(effective_sizes))
+        messages.append(
+            f"{labels[worst]} has only {effective_sizes[worst]:.0f} effective draws: raise draws"
         )
-    return found
+    return messages
 
 
 def of_posterior(fit: FittedModel, chains: Chains) -> Description:
     """Describe a posterior: its means, standard deviations, 95% intervals and diagnostics."""
-    draws, effective, r_hat = _diagnosed(fit, chains)
+    draws, effective_sizes, r_hats = _diagnostics(fit, chains)
     with np.errstate(invalid="ignore"):
-        ends = np.quantile(draws, [0.025, 0.975], axis=0, method="inverted_cdf")
-        figures = np.array([draws.mean(axis=0), draws.std(axis=0), *ends]).T
+        limits = np.quantile(draws, [0.025, 0.975], axis=0, method="inverted_cdf")
+        statistics = np.array([draws.mean(axis=0), draws.std(axis=0), *limits]).T
     table = [["parameter", "mean", "std. dev.", "2.5%", "97.5%", "effective", "R-hat"]]
-    each = zip(fit.table.labels, figures, effective, r_hat, strict=True)
-    for label, own, count, ratio in compress(each, fit.table.readable):
-        cells = [*(f"{value:.4g}" for value in own), f"{count:.0f}", f"{ratio:.2f}"]
-        table.append([label, *([cells[0], "fixed", *[""] * 4] if np.isnan(count) else cells)])
-    count, length = chains.diverging.shape
-    status = f"{count} chain(s) of {length} draws"
+    parameters = zip(fit.table.labels, statistics, effective_sizes, r_hats, strict=True)
+    for label, values, effective_size, r_hat in compress(parameters, fit.table.readable):
+        figures = [f"{value:.4g}" for value in values]
+        if np.isnan(effective_size):
+            table.append([label, figures[0], "fixed", *[""] * 4])
+        else:
+            table.append([label, *figures, f"{effective_size:.0f}", f"{r_hat:.2f}"])
+    chain_count, chain_length = chains.diverging.shape
+    status = f"{chain_count} chain(s) of {chain_length} draws"
     return Description("posterior", fit.record.nobs, status, [], [table], doubts(fit, chains))
 
 
 def named_axes(table: ParameterTable) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
-    """The names of each parameter's axes, and the labels along each."""
-    each = {name: table.named_axes(name) for name in table.parameters}
-    coords = {dim: list(axis) for own in each.values() for dim, axis in own.items() if axis}
-    return {name: list(own) for name, own in each.items()}, coords
+    """Return the ``dims`` and ``coords`` by which ArviZ labels the draws.
+
+    The first names the axes of each parameter, and the second gives the labels along each axis.
+    """
+    axes_by_parameter = {name: table.named_axes(name) for name in table.parameters}
+    dims = {name: list(axes) for name, axes in axes_by_parameter.items()}
+    coords = {
+        dim: list(labels)
+        for axes in axes_by_parameter.values()
+        for dim, labels in axes.items()
+        if labels
+    }
+    return dims, coords

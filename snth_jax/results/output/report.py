@@ -1,17 +1,26 @@
-"""Text that prints as aligned columns in a terminal, and as a table in a notebook."""
+"""Text that prints as aligned columns in a terminal, and as an HTML table in a notebook.
+
+Summaries and lists of candidates are built with :func:`report`.
+"""
 
 import html
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol
 
 from snth_jax.public import public
 
-Cells = Sequence[Sequence[str]]  # the first row is the header
+Cells = Sequence[Sequence[str]]  # a table of text, whose first row is the header
+
+
+class _PrettyPrinter(Protocol):
+    """What IPython passes to ``_repr_pretty_``."""
+
+    def text(self, text: str) -> None: ...
 
 
 def printable(text: str) -> str:
-    """Text with its control characters spelled out, so that a terminal obeys none of them."""
+    """Spell out the control characters in a text, so that a terminal obeys none of them."""
     return "".join(
         ascii(letter)[1:-1] if unicodedata.category(letter) == "Cc" else letter for letter in text
     )
@@ -22,7 +31,8 @@ def counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
-def _lines(table: Cells) -> list[str]:
+def _text_lines(table: Cells) -> list[str]:
+    """Lay a table out as lines of text. The first column is aligned left, and the others right."""
     table = [[printable(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return [
@@ -31,7 +41,9 @@ def _lines(table: Cells) -> list[str]:
     ]
 
 
-def _markup(table: Cells) -> str:
+def _html_table(table: Cells) -> str:
+    """Lay a table out as HTML."""
+
     def row(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
@@ -49,21 +61,30 @@ class Report(str):
     def _repr_html_(self) -> str:
         return self._html
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+    def _repr_pretty_(self, printer: _PrettyPrinter, cycle: bool) -> None:
         printer.text(str(self))
 
 
 def report(
     heading: Sequence[str], table: Cells, notes: Sequence[str] = (), first: Sequence[Cells] = ()
 ) -> Report:
-    """Lines above a table, and notes below it. Other tables may come ``first``."""
-    tables = [each for each in (*first, table) if each]
-    pieces = [list(map(printable, heading)), *map(_lines, tables), list(map(printable, notes))]
-    text = Report("\n\n".join("\n".join(lines) for lines in pieces if lines))
-    above, below = ("<br>".join(map(html.escape, lines)) for lines in (heading, notes))
+    """Make a report of the ``heading`` lines, any tables that come ``first``, a table, and notes.
+
+    Empty tables are left out.
+    """
+    tables = [cells for cells in (*first, table) if cells]
+    paragraphs = [
+        list(map(printable, heading)),
+        *map(_text_lines, tables),
+        list(map(printable, notes)),
+    ]
+    text = Report("\n\n".join("\n".join(lines) for lines in paragraphs if lines))
+    heading_html = "<br>".join(map(html.escape, heading))
+    tables_html = "".join(map(_html_table, tables))
+    notes_html = "<br>".join(map(html.escape, notes))
     # These classes keep MathJax away from dollar signs in column names.
     text._html = (
         '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<p>{above}</p>{''.join(map(_markup, tables))}<p>{below}</p></div>"
+        f"<p>{heading_html}</p>{tables_html}<p>{notes_html}</p></div>"
     )
     return text

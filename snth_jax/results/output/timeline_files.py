@@ -1,4 +1,9 @@
-"""A series' timeline and row labels as plain values, for model files and pickles."""
+"""Converts a time series' timeline and row labels to plain values and back, for files and pickles.
+
+A ``Timeline`` tells a saved model how to label its forecasts. It is a ``Schedule`` on a calendar if
+the series had dates, and otherwise a ``Numbering``. ``CallerRows`` holds the labels of the user's
+own rows, and their places in the series. A ``Document`` is a dict of plain values.
+"""
 
 from dataclasses import asdict, replace
 
@@ -13,16 +18,16 @@ from snth_jax.fitting.parts.storage import Document
 
 
 def timeline_to_document(timeline: Timeline) -> Document:
-    """A timeline as values that JSON can hold."""
+    """Convert a timeline to values that JSON can hold."""
     name = timeline.style.name
     style = timeline.style._replace(name=name if isinstance(name, str | None) else str(name))
     return asdict(timeline) | {"style": style._asdict()}
 
 
 def timeline_from_document(state: Document, period: float) -> Timeline:
-    """The timeline in a series' stored state. ``period`` is that of its seasons."""
+    """Read the timeline from a series' stored state. ``period`` is the length of its season."""
     if "timeline" not in state:
-        return _of_format_4(state, period)
+        return _timeline_of_format_4(state, period)
     stored = state["timeline"] | {"style": Style(**state["timeline"]["style"])}
     if "calendar" not in stored:
         return Numbering(**stored)
@@ -35,12 +40,17 @@ def timeline_from_document(state: Document, period: float) -> Timeline:
 
 
 def _dates_of_format_4(times: object, zone: str) -> Dates:
+    """Read dates as release 0.4.0 stored them, where a zone could be an offset such as "+01:00"."""
     zone = f"UTC{zone}" if zone.startswith(("+", "-")) else zone
     return Dates.at(np.array(times, "M8[us]"), Style(name="date", zone=zone))
 
 
-def _of_format_4(state: Document, period: float) -> Timeline:
-    """Model files of release 0.4.0 held the latest 32 dates, and its seasons counted the rows."""
+def _timeline_of_format_4(state: Document, period: float) -> Timeline:
+    """Infer the timeline of a model file of release 0.4.0.
+
+    Such a file held only the latest 32 dates, and its seasons counted the rows. So the calendar is
+    inferred from those dates, and its phase is set to continue that count.
+    """
     row_count = int(state["rows"])
     if state["dates"] is None:
         return Numbering(row_count, row_count)
@@ -52,7 +62,7 @@ def _of_format_4(state: Document, period: float) -> Timeline:
 
 
 def caller_rows_to_document(caller: CallerRows) -> Document:
-    """The caller's rows as arrays, for a pickle."""
+    """Convert the labels and places of the user's rows to arrays, for a pickle."""
     return {
         "labels": caller.labels.values,
         "style": caller.labels.style._asdict(),
@@ -62,7 +72,10 @@ def caller_rows_to_document(caller: CallerRows) -> Document:
 
 
 def caller_rows_from_document(stored: Document) -> CallerRows:
-    """Read the caller's rows back. Release 0.4.0 stored a first row, a count and any dates."""
+    """Read back the labels and places of the user's rows.
+
+    Release 0.4.0 stored only the number of the first row, a count, and any dates.
+    """
     if "labels" in stored:
         labels = RowLabels(stored["labels"], Style(**stored["style"]))
         return CallerRows(labels, stored["series_rows"], stored["library"])

@@ -1,1 +1,1 @@
-"""What a fitted model says of rows."""
+"""Predictions of a fitted model: densities, means, quantiles, draws, imputations and risks."""

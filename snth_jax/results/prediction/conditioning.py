@@ -1,15 +1,24 @@
-"""The law of a row's other columns, given its covariates and the cells that are known.
+"""The distribution of a row's other columns, given its covariates and the values that are known.
 
-Given exact cells, a family's law has a closed form. A known interval or discrete value leaves its
-latent value open, so that law is averaged over lattice points inside the interval.
+A result's ``given`` returns this distribution, and a risk under a stress is computed from it. Given
+exact values, it has a closed form. A censored or discrete value confines its latent value only to
+an interval, so the distribution is then a mixture over quasi-random lattice points in that
+interval.
+
+A ``Law`` is a distribution or a batch of them. A ``Mapped`` one is a family's distribution (its
+``base``) followed by transformations of each column (its ``maps``). A ``Mixture`` holds its
+components (``members``) as one batch. Inside a result, the family's distribution is wrapped in
+``Hosted``, which evaluates it from NumPy; what is returned here is unwrapped, so JAX can trace it.
+The "free" columns are those that are not given.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from snth_jax.data import matching
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.containers import row_labels
 from snth_jax.data.covariates import sources_of
 from snth_jax.data.intervals import is_censored
@@ -29,33 +38,45 @@ from snth_jax.fitting.law import pure
 from snth_jax.fitting.model import FittedModel
 from snth_jax.results.prediction import rows as prediction
 
-# Lattice points inside a row's intervals, where it has up to two and where it has more. With one
-# interval, a probability is then right to about 0.001.
-_POINTS, _FEW_INTERVALS = (256, 1024), 2
-_POINTS_OF_A_DRAW = 4  # kept for each draw of a posterior, whose number makes up for the rest
+# The lattice points inside a row's intervals, where it has few intervals and where it has more.
+# With one interval, a probability is then right to about 0.001.
+_FEW_INTERVALS = 2
+_POINTS_FOR_FEW = 256
+_POINTS_FOR_MANY = 1024
+_POINTS_PER_DRAW = 4  # are kept for each draw of a posterior, since there are many draws
 
 
-def known_rows(fit: FittedModel, given: Any, covariates: Any = None) -> NewRows:
-    """Read covariates and known cells by name. Every other cell is a hole."""
+def known_rows(fit: FittedModel, given: TableLike, covariates: TableLike | None = None) -> NewRows:
+    """Read the covariates and the known values that a user has ``given`` by name.
+
+    Every other value of the rows is NaN. A DataError names an unknown column, a missing covariate,
+    or a value that the model rules out.
+    """
     schema = fit.schema
-    frame = matching.table_for(schema, given)
-    if not len(frame.columns):
+    table = matching.table_for(schema, given)
+    if not len(table.columns):
         x = prediction.checked_range(fit, matching.design_of(schema, covariates))
         return NewRows(np.full((len(x), len(schema.names)), np.nan), x)
-    if odd := [name for name in frame.names or () if not positions_of(name, schema.whole_names)]:
+    unknown_names = [
+        name for name in table.names or () if not positions_of(name, schema.whole_names)
+    ]
+    if unknown_names:
         raise DataError(
-            f"the model has no column or covariate named {listing(odd)}; it has "
+            f"the model has no column or covariate named {listing(unknown_names)}; it has "
             f"{listing(schema.sources + schema.names)}"
         )
-    lacking = matching.absent_covariates(schema, frame)
-    if lacking and frame.names is not None and covariates is None:
-        raise DataError(f"this model needs covariates: {listing(lacking)} must be given too")
-    frame = matching.with_absent(schema, frame)
-    if frame.row_count == 1 and covariates is not None:  # one stress serves all their rows
-        frame = frame.take(np.zeros(len(matching.design_of(schema, covariates)), int))
-    functions = matching.functions_in(schema, frame)
-    rows = matching.deduced(schema, prediction.rows_of(fit, frame, covariates), functions)
-    _require_used(schema, rows, functions)
+    absent = matching.absent_covariates(schema, table)
+    if absent and table.names is not None and covariates is None:
+        raise DataError(f"this model needs covariates: {listing(absent)} must be given too")
+    table = matching.with_absent(schema, table)
+    if table.row_count == 1 and covariates is not None:  # one stress serves all their rows
+        row_count = len(matching.design_of(schema, covariates))
+        table = table.take(np.zeros(row_count, int))
+
+    # A derived column, such as a total, decides one of its terms if the others are known.
+    derived = matching.functions_in(schema, table)
+    rows = matching.deduced(schema, prediction.rows_of(fit, table, covariates), derived)
+    _require_used(schema, rows, derived)
     if np.isnan(rows.covariates).any():
         row, column = np.argwhere(np.isnan(rows.covariates))[0]
         missing = sources_of([schema.covariate_names[column]], schema.levels)
@@ -64,11 +85,11 @@ def known_rows(fit: FittedModel, given: Any, covariates: Any = None) -> NewRows:
     return rows
 
 
-def _require_used(schema: Schema, rows: NewRows, functions: dict[str, np.ndarray]) -> None:
-    """Refuse a known function of several unknown columns, rather than ignore it."""
-    found = matching.related(schema, rows, {})
-    for name, values in functions.items():
-        if np.any(np.isnan(found[name]) & ~np.isnan(values)):
+def _require_used(schema: Schema, rows: NewRows, derived: dict[str, np.ndarray]) -> None:
+    """Refuse a given derived column that has several unknown terms, rather than ignore it."""
+    recomputed = matching.related(schema, rows, {})
+    for name, values in derived.items():
+        if np.any(np.isnan(recomputed[name]) & ~np.isnan(values)):
             raise DataError(
                 f"{name!r} cannot be given while several of its terms are unknown: it was left out "
                 f"because it is {schema.left_out[name][1]}"
@@ -76,91 +97,120 @@ def _require_used(schema: Schema, rows: NewRows, functions: dict[str, np.ndarray
 
 
 def is_one_row(given: Any) -> bool:
-    """Whether the known values came as single numbers and labels, and not as columns."""
+    """Say whether the known values came as single numbers and labels, and not as columns.
+
+    They did if they are a dict of such, or a pandas Series whose index is not of integers.
+    """
     if isinstance(given, dict):
         return all(map(matching.is_single, given.values()))
     return row_labels(given) is not None and given.ndim == 1 and given.index.dtype.kind not in "iu"
 
 
-def _bare(law: Law, free: tuple[int, ...]) -> Any:
-    """The family's law inside a hosted one, of some columns, with NumPy's arrays."""
+def _unwrapped_marginal(law: Law, free: tuple[int, ...]) -> Law:
+    """Take the family's distribution out of ``Hosted``, for the free columns, with NumPy arrays."""
     assert isinstance(law, Hosted)
     return jax.tree.map(np.asarray, law.law.marginal(free))
 
 
 def _maps_of(law: Mapped, free: tuple[int, ...]) -> tuple[ColumnMap, ...]:
-    """The maps of the free columns. One that rounds none of them would hide their closed forms."""
+    """Return the transformations of the free columns.
+
+    A discretisation that affects none of them is dropped, since it would hide their closed forms.
+    """
     maps = (step.only(free) for step in law.maps)
     return tuple(step for step in maps if not isinstance(step, ToIntervals) or step.columns.any())
 
 
-def _with_latent_values(base: Any, cells: Cells, stream: int, keep: int | None) -> Any:
-    """Rows (points, rows, p) with a value inside each interval, and their weights (points, rows).
+def _with_latent_values(
+    component: Hosted, cells: Cells, seed: int, kept_count: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Copy the rows once for each lattice point, with a latent value inside each interval.
 
-    With ``keep``, only so many points stay, at even steps of their weights.
+    The results are those rows (points, rows, p) and their weights (points, rows) under one
+    component. With ``kept_count``, so many equally weighted points are kept by systematic
+    resampling.
     """
     censored = is_censored(np.stack(cells.ends))
-    values = cells.exact[None]
-    weights = np.ones((1, len(censored)))
+    values = cast(np.ndarray, cells.exact)[None]
     if not censored.any():
+        return values, np.ones((1, len(censored)))
+    given_columns = np.flatnonzero(~np.isnan(cells.lower).all(axis=0))
+    has_many = censored.sum(axis=1).max() > _FEW_INTERVALS
+    point_count = _POINTS_FOR_MANY if has_many else _POINTS_FOR_FEW
+    # Every row gets the same lattice, so that its answer does not depend on its place in the table.
+    key = RowKey(seed=seed, stream=-1, rows=np.zeros(len(censored), int))
+    marginal = component.law.marginal(tuple(given_columns.tolist()))
+    sampler = Sampling(marginal, key=key, points=point_count, form=component.form)
+    given_cells = jax.tree.map(lambda end: end[:, given_columns], cells)
+    latent_values, weights_by_column = sampler.given(given_cells).nodes(2)
+    weights = cast(np.ndarray, weights_by_column)[..., 0]
+    values = np.repeat(values, point_count, axis=0)
+    values[..., given_columns] = np.where(
+        censored[:, given_columns], latent_values, values[..., given_columns]
+    )
+    if kept_count is None:
         return values, weights
-    known = np.flatnonzero(~np.isnan(cells.lower).all(axis=0))
-    points = _POINTS[int(censored.sum(axis=1).max() > _FEW_INTERVALS)]
-    # A row's place must not matter.
-    key = RowKey(seed=stream, stream=-1, rows=np.zeros(len(censored), int))
-    law = Sampling(base.law.marginal(tuple(known.tolist())), key=key, points=points, form=base.form)
-    drawn, weights = law.given(jax.tree.map(lambda end: end[:, known], cells)).nodes(2)
-    values = np.repeat(values, points, axis=0)
-    weights = weights[..., 0]
-    values[..., known] = np.where(censored[:, known], drawn, values[..., known])
-    if keep is None:
-        return values, weights
-    steps = (np.arange(keep) + np.random.default_rng(stream).random()) / keep
-    chosen = np.argmax(weights.cumsum(axis=0) >= steps[:, None, None], axis=1)
-    return np.take_along_axis(values, chosen[..., None], 0), np.full(chosen.shape, 1 / keep)
+    levels = (np.arange(kept_count) + np.random.default_rng(seed).random()) / kept_count
+    kept = np.argmax(weights.cumsum(axis=0) >= levels[:, None, None], axis=1)
+    return np.take_along_axis(values, kept[..., None], 0), np.full(kept.shape, 1 / kept_count)
 
 
-def _averaged(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mixture:
-    """Mix over a posterior's draws, a model's components, and the latent values in intervals."""
+def _as_mixture(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mixture:
+    """Return the conditional distribution as a mixture, for each row.
+
+    It mixes over a posterior's draws, a model's components, and the latent values in intervals.
+    """
     mixture = fit.law.as_mixture(rows.covariates)
     cells = prediction.cells_of(fit, rows)
-    members: Any = mixture.members_for(rows.y.shape)
-    keep = _POINTS_OF_A_DRAW if fit.law.draws else None
-    # The number of a member's draw seeds its lattice, so that the draws' errors cancel.
+    components: Any = mixture.members_for(rows.y.shape)  # Mapped, around a Hosted batch
+    kept_count = _POINTS_PER_DRAW if fit.law.draws else None
+    on_family_scale = components.to_base(cells)[0]
+    # The number of a component's draw seeds its lattice, so that the draws' errors cancel.
     completed = [
-        _with_latent_values(member, on_base, index // mixture.per_draw, keep)
-        for index, (member, on_base) in enumerate(members.base.by_member(members.to_base(cells)[0]))
+        _with_latent_values(component, component_cells, index // mixture.per_draw, kept_count)
+        for index, (component, component_cells) in enumerate(
+            components.base.by_member(on_family_scale)
+        )
     ]
     values, weights = map(np.stack, zip(*completed, strict=True))
-    member_count, point_count, row_count, size = values.shape
-    base = _bare(members.base.given(Cells(values.reshape(member_count, -1, size))), free)
-    # Each member becomes one for each of its latent values, with the share P(member | cells) times
-    # that value's weight.
-    origins = np.arange(member_count).repeat(point_count)
-    base = jax.tree.map(lambda a: a.reshape(len(origins), row_count, *a.shape[2:]), base)
-    maps = taken(_maps_of(members, free), origins)
+    component_count, point_count, row_count, column_count = values.shape
+    exact_cells = Cells(values.reshape(component_count, -1, column_count))
+    base = _unwrapped_marginal(components.base.given(exact_cells), free)
+
+    # Each component becomes one for each of its latent values. Its proportion is P(component | the
+    # given values) times that latent value's weight.
+    origins = np.arange(component_count).repeat(point_count)
+    base = jax.tree.map(
+        lambda array: array.reshape(len(origins), row_count, *array.shape[2:]), base
+    )
+    maps = taken(_maps_of(components, free), origins)
     log_weights = np.log(weights).reshape(len(origins), row_count).T
     return Mixture(mixture.log_membership(cells)[:, origins] + log_weights, Mapped(base, maps))
 
 
 def _closed_form(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mapped:
+    """Return the conditional distribution under point estimates, given exact values only."""
     if np.isnan(rows.y).all():
         return fit.law.at(rows.covariates, pure).marginal(free)
     law = fit.law.at(rows.covariates).given(prediction.cells_of(fit, rows))
+    base: Law
     if isinstance(law.base, Mixture):
-        base = law.base.but(members=_bare(law.base.members, free))
+        base = law.base.but(members=_unwrapped_marginal(law.base.members, free))
     else:
-        base = _bare(law.base, free)
+        base = _unwrapped_marginal(law.base, free)
     return Mapped(base, _maps_of(law, free))
 
 
-def _only_row(law: Law) -> Law:
-    """A batch of one row's law as that law."""
+def _without_row_axis(law: Law) -> Law:
+    """Turn a batch that holds the distribution of a single row into that distribution."""
     if isinstance(law, Mixture):
-        members = law.members.at_index(np.s_[:, 0]) if len(law.members.shape) > 2 else law.members
-        return Mixture(law.log_shares[0], members)
+        components = law.members
+        if len(components.shape) > 2:  # (components, rows, columns)
+            components = components.at_index(np.s_[:, 0])
+        return Mixture(law.log_shares[0], components)
     if isinstance(law, Mapped):
-        return law.of_rows(0).but(base=_only_row(law.base) if law.base.shape[:-1] else law.base)
+        is_base_batched = bool(law.base.shape[:-1])
+        return law.of_rows(0).but(base=_without_row_axis(law.base) if is_base_batched else law.base)
     return law.at_index(0)
 
 
@@ -168,12 +218,23 @@ def _only_row(law: Law) -> Law:
 @activity("conditioning")
 @precision()
 def law_given(fit: FittedModel, rows: NewRows, batched: bool) -> Law:
-    """The law of the columns that no row knows: of each row if ``batched``, or of the only one."""
-    if not (free := tuple(np.flatnonzero(np.isnan(rows.y).all(axis=0)).tolist())):
+    """Return the conditional distribution of the columns that no row gives.
+
+    If ``batched``, it is a batch with one distribution for each row. Otherwise one row is given.
+    """
+    free = tuple(np.flatnonzero(np.isnan(rows.y).all(axis=0)).tolist())
+    if not free:
         raise DataError("every column is given, so none is left to have a distribution")
     has_intervals = is_censored(np.stack(prediction.unmapped(fit, rows).ends)).any()
-    law: Any = (_averaged if has_intervals or fit.law.draws else _closed_form)(fit, rows, free)
+    law: Mixture | Mapped
+    if has_intervals or fit.law.draws:
+        law = _as_mixture(fit, rows, free)
+    else:
+        law = _closed_form(fit, rows, free)
     if not batched:
-        return _only_row(law)
-    rowwise = Shift(np.zeros((len(rows.y), len(free))))  # where nothing else differs by row
-    return law if len(law.shape) > 1 else law.but(maps=(*law.maps, rowwise))
+        return _without_row_axis(law)
+    if len(law.shape) > 1:
+        return law
+    # Nothing differs by row, so a shift of 0 for each row supplies the batch axis.
+    zero_shift = Shift(np.zeros((len(rows.y), len(free))))
+    return law.but(maps=(*cast(Mapped, law).maps, zero_shift))

@@ -1,4 +1,4 @@
-"""Warns where a mean or a shortfall that was asked for does not exist."""
+"""Warns where a mean or an expected shortfall does not exist, since a fitted tail is too heavy."""
 
 import warnings
 
@@ -17,9 +17,14 @@ def warn_of_no_mean(
     stacklevel: int = 5,
     remedy: str = TEMPERING,
 ) -> None:
-    """Name the marked columns, and the ways out. It is called from a result's own helper."""
+    """Warn that the marked ``columns`` have no mean, if there are any.
+
+    The warning names the statistic that was ``asked`` for, one to ask for ``instead``, and the
+    option of the fit that is a ``remedy``. The default ``stacklevel`` points at the user's line
+    when a result's method has reached the caller through one function of its own.
+    """
     if columns.any():
-        names = listing([name for name, own in zip(fit.names, columns, strict=True) if own])
+        names = listing([name for name, marked in zip(fit.names, columns, strict=True) if marked])
         warnings.warn(
             f"the {asked} does not exist: the fitted tail of column(s) {names} is too heavy to "
             f"have a mean. Fit with {remedy}, or ask for {instead}",

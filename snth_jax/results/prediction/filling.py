@@ -1,4 +1,13 @@
-"""Fills the gaps of a whole table: its categories, the model's columns, and functions of those."""
+"""Imputes a whole table: its categorical covariates, the model's columns, and derived columns.
+
+``imputation.py`` imputes the model's own columns. This file adds what a user's ``Table`` has beside
+them. A derived column (a "function" in the names here) is one that the fit left out because it is
+an exact function of others, as a total is; ``schema.relations`` holds its formula. It may decide a
+missing term exactly, and it is recomputed from the imputed values.
+
+``NewRows`` holds the values of the model's columns as ``y``, and the design matrix of the
+covariates, in which a missing category is NaN.
+"""
 
 import warnings
 from typing import NamedTuple
@@ -6,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snth_jax.data import matching
+from snth_jax.data.argument_types import Statistic
 from snth_jax.data.columns import Column
 from snth_jax.data.covariates import GAP, Coded, design, undesigned
 from snth_jax.data.intervals import ends_of
@@ -19,60 +29,80 @@ from snth_jax.fitting.model import FittedModel
 from snth_jax.results.prediction import imputation
 from snth_jax.results.prediction.rows import generator_of_levels, impossible
 
-_CENTRAL = 0.5, "mean", "draw"  # statistics at which a filled row should add up
+# With these statistics, a derived column is always computed from the imputed values, so that each
+# filled row adds up.
+_CENTRAL_STATISTICS = 0.5, "mean", "draw"
 
 
 class Filled(NamedTuple):
-    """One statistic of a table's gaps."""
+    """A table whose missing values have been replaced by one statistic, such as their median."""
 
-    values: np.ndarray  # of the model's columns
-    new: dict[str, np.ndarray]  # by name, each of the table's columns that had gaps
-    x: np.ndarray  # the design, with its categories filled
+    values: np.ndarray  # of the model's columns, of shape (rows, p)
+    new: dict[str, np.ndarray]  # by name, each of the table's columns that had missing values
+    x: np.ndarray  # the design matrix, with its categories filled
 
 
-def _unknown(rows: NewRows) -> np.ndarray:
+def _is_unknown(rows: NewRows) -> np.ndarray:
+    """Mark the values that are missing or censored."""
     return np.not_equal(*ends_of(rows.y, rows.ends))
 
 
-def _functions(
-    schema: Schema, given: dict[str, np.ndarray], rows: NewRows, filled: np.ndarray, level: object
+def _filled_derived_columns(
+    schema: Schema,
+    derived: dict[str, np.ndarray],
+    rows: NewRows,
+    imputed: np.ndarray,
+    statistic: Statistic,
 ) -> dict[str, np.ndarray]:
-    """The ``given`` columns that are functions of others and have gaps, from the filled rows.
+    """Fill those ``derived`` columns that have missing values, from the ``imputed`` model columns.
 
-    A function's quantile follows from another's only if it rises with its one unknown source.
+    A derived column gets a quantile other than the median only where at most one of its terms is
+    unknown and it increases with that term, and only if no term is itself derived. Elsewhere its
+    quantile does not follow from those of its terms, so it stays missing.
     """
-    found = matching.related(schema, NewRows(filled, rows.covariates), given)
-    for name in given if level not in _CENTRAL else ():
-        slopes = np.array([schema.relations[name].slopes.get(own, 0) for own in schema.names])
-        is_exact = (_unknown(rows) @ (1 * (slopes != 0)) <= 1) & ~(_unknown(rows) @ (slopes < 0))
-        is_exact &= not set(schema.relations[name].slopes) & set(schema.relations)
-        found[name] = np.where(is_exact, found[name], given[name])
-    return {name: found[name] for name, own in given.items() if np.isnan(own).any()}
+    filled = matching.related(schema, NewRows(imputed, rows.covariates), derived)
+    if statistic not in _CENTRAL_STATISTICS:
+        for name in derived:
+            slope_by_term = schema.relations[name].slopes
+            slopes = np.array([slope_by_term.get(column, 0) for column in schema.names])
+            is_unknown = _is_unknown(rows)
+            unknown_term_counts = is_unknown @ (1 * (slopes != 0))
+            falls_with_unknown_term = is_unknown @ (slopes < 0)
+            has_derived_term = set(slope_by_term) & set(schema.relations)
+            is_exact = (unknown_term_counts <= 1) & ~falls_with_unknown_term
+            is_exact &= not has_derived_term
+            filled[name] = np.where(is_exact, filled[name], derived[name])
+    return {name: filled[name] for name, values in derived.items() if np.isnan(values).any()}
 
 
-def _as_key(column: Column, name: str) -> np.ndarray:
-    """Number a column's different values; NaN where it has none."""
+def _as_codes(column: Column, name: str) -> np.ndarray:
+    """Number a column's distinct values, and return each row's number; NaN where it is missing."""
     labels = column.labels(name)
-    numbers = {label: float(number) for number, label in enumerate(dict.fromkeys(labels))}
-    return np.array(list(map((numbers | {None: np.nan}).get, labels)))
+    codes = {label: float(number) for number, label in enumerate(dict.fromkeys(labels))}
+    codes[None] = np.nan
+    return np.array(list(map(codes.get, labels)))
 
 
-def _within_units(schema: Schema, table: Table | None, rows: NewRows) -> NewRows:
-    """Copy each missing category that another row of the same unit shows, as in panel data."""
+def _with_categories_of_units(schema: Schema, table: Table | None, rows: NewRows) -> NewRows:
+    """Copy each missing category that another row of the same unit shows, as in panel data.
+
+    Any modelled column, numeric covariate or left-out column might identify the units.
+    """
     covariates = undesigned(rows.covariates, schema.covariate_names, schema.levels)
-    if not (with_gaps := [name for name in schema.levels if np.isnan(covariates[name]).any()]):
+    incomplete_names = [name for name in schema.levels if np.isnan(covariates[name]).any()]
+    if not incomplete_names:
         return rows
     keys = [*rows.y.T, *(covariates[name] for name in covariates if name not in schema.levels)]
     if table is not None:
         left_out = [name for name in schema.left_out if positions_of(name, table.names or ())]
-        keys += [_as_key(table.choose([name]).columns[0], name) for name in left_out]
-    covariates |= {name: copied_within_units(covariates[name], keys) for name in with_gaps}
+        keys += [_as_codes(table.choose([name]).columns[0], name) for name in left_out]
+    covariates |= {name: copied_within_units(covariates[name], keys) for name in incomplete_names}
     coded = Coded(np.column_stack(list(covariates.values())), schema.sources, schema.levels)
     return rows._replace(covariates=design(coded)[0])
 
 
-def _evidence(fit: FittedModel, rows: NewRows) -> NewRows:
-    """The rows as they speak for a category: a value that the model rules out counts as missing."""
+def _evidence_on_categories(fit: FittedModel, rows: NewRows) -> NewRows:
+    """Return the rows from which to infer missing categories, with impossible values as missing."""
     if not missing_categories.completable(fit, rows.covariates).any():
         return rows
     is_ruled_out = impossible(fit, rows)
@@ -80,84 +110,106 @@ def _evidence(fit: FittedModel, rows: NewRows) -> NewRows:
     return NewRows(np.where(is_ruled_out, np.nan, rows.y), rows.covariates, ends)
 
 
-def _categories(schema: Schema, given: np.ndarray, filled: np.ndarray) -> dict[str, np.ndarray]:
-    """For each categorical covariate that had gaps, the positions of its levels once filled."""
-    before, after = (undesigned(x, schema.covariate_names, schema.levels) for x in (given, filled))
+def _filled_categories(
+    schema: Schema, original_x: np.ndarray, filled_x: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return each categorical covariate that had missing values, as the positions of its levels."""
+    before = undesigned(original_x, schema.covariate_names, schema.levels)
+    after = undesigned(filled_x, schema.covariate_names, schema.levels)
     return {name: after[name] for name in schema.levels if np.isnan(before[name]).any()}
 
 
 def fill(
     fit: FittedModel,
     table: Table | None,
-    given: NewRows,
+    incomplete: NewRows,
     statistics: imputation.Statistics,
     seed: int,
 ) -> list[Filled]:
-    """Fill the ``given`` rows. Their ``table`` may decide some gaps exactly, as a sum does.
+    """Impute the ``incomplete`` rows, once for each of the ``statistics``.
+
+    ``table`` is the user's table that they came from. It may decide some missing values exactly, as
+    a total does.
 
     A draw takes a row's categories first, and its numbers given those. Any other statistic of a
-    number averages over the levels that its row may have.
+    number is that of the mixture over the levels that its row may have.
     """
-    schema, gaps = fit.schema, np.flatnonzero(_unknown(given).any(axis=0))
-    functions = {} if table is None else matching.functions_in(schema, table)
-    rows = matching.deduced(schema, _within_units(schema, table, given), functions)
+    schema = fit.schema
+    incomplete_columns = np.flatnonzero(_is_unknown(incomplete).any(axis=0))
+    derived = {} if table is None else matching.functions_in(schema, table)
+    rows = matching.deduced(schema, _with_categories_of_units(schema, table, incomplete), derived)
+
     is_draw = "draw" in statistics
-    rng = generator_of_levels(seed) if is_draw else None
-    x = missing_categories.filled_design(fit, _evidence(fit, rows), rng, functions)
-    completed = rows._replace(covariates=x)
-    categories = _categories(schema, given.covariates, x)
-    tables = imputation.impute(fit, completed if is_draw else rows, statistics, seed, functions)
+    rng = generator_of_levels(seed) if is_draw else None  # without one, the likeliest are taken
+    x = missing_categories.filled_design(fit, _evidence_on_categories(fit, rows), rng, derived)
+    with_categories = rows._replace(covariates=x)
+    categories = _filled_categories(schema, incomplete.covariates, x)
+
+    conditions = with_categories if is_draw else rows
+    imputed_tables = imputation.impute(fit, conditions, statistics, seed, derived)
     filled = []
-    for values, statistic in zip(tables, statistics, strict=True):
-        new = categories | {schema.names[j]: values[:, j] for j in gaps}
-        if functions:
-            new |= _functions(schema, functions, completed, values, statistic)
+    for values, statistic in zip(imputed_tables, statistics, strict=True):
+        new = categories | {schema.names[j]: values[:, j] for j in incomplete_columns}
+        if derived:
+            new |= _filled_derived_columns(schema, derived, with_categories, values, statistic)
         filled.append(Filled(values, new, x))
     return filled
 
 
-def _has_gaps(table: Table, name: str) -> bool:
+def _has_missing_values(table: Table, name: str) -> bool:
+    """Say whether the table has a column of this name in which some value is missing."""
     columns = [table.columns[position] for position in positions_of(name, table.names or ())]
     return any(None in set(column.labels(name)) for column in columns)
 
 
 def _unfilled_covariates(schema: Schema, x: np.ndarray) -> list[str]:
-    """Say which covariates of a filled design are still missing, and why."""
+    """Say which covariates of a filled design matrix are still missing, and why."""
     covariates = undesigned(x, schema.covariate_names, schema.levels)
-    numeric = [name for name in covariates if name not in schema.levels]
+    numeric_names = [name for name in covariates if name not in schema.levels]
     causes = []
-    if lacking := [name for name in numeric if np.isnan(covariates[name]).any()]:
+    missing_numeric = [name for name in numeric_names if np.isnan(covariates[name]).any()]
+    if missing_numeric:
         causes.append(
-            f"the rows that lack the numeric covariate {listing(lacking)} are not filled: to have "
-            "them filled, make that a modelled column"
+            f"the rows that lack the numeric covariate {listing(missing_numeric)} are not filled: "
+            "to have them filled, make that a modelled column"
         )
-    numeric_columns = [schema.covariate_names.index(name) for name in numeric]
+    numeric_columns = [schema.covariate_names.index(name) for name in numeric_names]
     has_numbers = ~np.isnan(x[:, numeric_columns]).any(axis=1)
-    categories = []
+    missing_categorical = []
     for name, labels in schema.levels.items():
         positions = covariates[name][has_numbers]
+        # An older model treats "missing" as one more level, whose label is GAP.
         if np.isnan(positions).any() or (GAP in labels and labels.index(GAP) in positions):
-            categories.append(name)
-    if categories:
+            missing_categorical.append(name)
+    if missing_categorical:
         causes.append(
-            f"the gaps in {listing(categories)} stay, since the model was stored by a release "
-            "that could not fill categories: fit it again"
+            f"the missing values in {listing(missing_categorical)} stay, since the model was "
+            "stored by a release that could not fill categories: fit it again"
         )
     return causes
 
 
 def warn_of_gaps(schema: Schema, filled: list[Filled], table: Table | None) -> None:
-    """Say what stays missing in the filled rows, or in the whole ``table`` if that is returned."""
+    """Warn of what stays missing in the filled rows, or in the whole ``table`` if there is one."""
     causes = _unfilled_covariates(schema, filled[0].x)
     if table is not None:
-        unfilled = {name for own in filled for name, new in own.new.items() if np.isnan(new).any()}
-        if functions := [name for name in schema.relations if name in unfilled]:
+        unfilled_names = {
+            name
+            for version in filled
+            for name, values in version.new.items()
+            if np.isnan(values).any()
+        }
+        unfilled_derived = [name for name in schema.relations if name in unfilled_names]
+        if unfilled_derived:
             causes.append(
-                f"some cells of {listing(functions)} stay empty, since the column is a function of "
-                "others whose quantiles do not give its own"
+                f"some values of {listing(unfilled_derived)} stay empty, since the column is a "
+                "function of others whose quantiles do not give its own"
             )
-        unknown = [name for name in schema.left_out if name not in schema.relations]
-        if left_out := [name for name in unknown if _has_gaps(table, name)]:
-            causes.append(f"the gaps in {listing(left_out)} stay, since the fit left that out")
+        unmodelled = [name for name in schema.left_out if name not in schema.relations]
+        incomplete = [name for name in unmodelled if _has_missing_values(table, name)]
+        if incomplete:
+            causes.append(
+                f"the missing values in {listing(incomplete)} stay, since the fit left that out"
+            )
     if causes:
         warnings.warn("; ".join(causes), FitWarning, stacklevel=4)

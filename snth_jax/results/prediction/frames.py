@@ -1,10 +1,17 @@
-"""A model's answers as frames: the caller's kind, with its index, its order and its labels."""
+"""Returns a model's predictions as data frames that take after the user's own.
 
-from typing import Any
+A frame is of the user's library (pandas, polars or Arrow), and has the user's index, order of
+columns, column labels and categories. A ``Table`` is this package's view of such a frame, and a
+``Schema`` records the columns and covariates that a model was fitted to.
+"""
+
+from collections.abc import Hashable
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from snth_jax.data import matching
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.covariates import undesigned
 from snth_jax.data.matching import NewRows
 from snth_jax.data.names import positions_of
@@ -12,96 +19,124 @@ from snth_jax.data.returning import Builder
 from snth_jax.data.table import Table
 from snth_jax.fitting.model import FittedModel
 
+# The user's label of a column, and the column as a series of the user's library.
+_LabelledColumn: TypeAlias = tuple[Hashable, Any]
+
 
 def fitted_frame(fit: FittedModel) -> Table | None:
-    """The whole frame that a model was fitted to; None if it was an array, or is not at hand."""
-    kept = fit.record.source and fit.record.source.data.frame
-    return None if kept is None else matching.table_for(fit.schema, kept.table())
+    """Return the frame that a model was fitted to; None if that was an array, or is not kept."""
+    snapshot = fit.record.source and fit.record.source.data.frame
+    return None if snapshot is None else matching.table_for(fit.schema, snapshot.table())
 
 
 class Framer:
-    """Turns arrays into frames that take after the caller's table, or else the fitted one."""
+    """Turns arrays into frames that take after the caller's ``table``, or else the fitted one."""
 
     def __init__(self, fit: FittedModel, table: Table | None) -> None:
-        self._schema, self._table = fit.schema, table
-        self._models = [own for own in (table, fitted_frame(fit)) if own is not None]
-        self._builder = Builder.like(*(own.frame for own in self._models))
+        self._schema = fit.schema
+        self._table = table
+        self._templates = [frame for frame in (table, fitted_frame(fit)) if frame is not None]
+        self._builder = Builder.like(*(template.frame for template in self._templates))
 
-    def _original(self, name: str) -> tuple[Any, Any]:
-        """The label that the user gave a column, and that column; None if no frame has it."""
-        for frame in self._models:
-            whole = self._named(frame)
-            if found := positions_of(name, whole.names or ()):
-                return whole.header[found[0]], whole.columns[found[0]].original
+    def _original(self, name: str) -> _LabelledColumn:
+        """Return the user's label for a column, and the column; (name, None) if none has it."""
+        for template in self._templates:
+            named = self._with_model_names(template)
+            positions = positions_of(name, named.names or ())
+            if positions:
+                return named.header[positions[0]], named.columns[positions[0]].original
         return name, None
 
-    def _named(self, frame: Table) -> Table:
-        """A frame whose columns were matched by position, with the model's names."""
+    def _with_model_names(self, frame: Table) -> Table:
+        """Give a frame the model's column names, if it was matched to them by position."""
         names = self._schema.names
-        by_name = any(positions_of(own, frame.names or ()) for own in self._schema.whole_names)
+        by_name = any(positions_of(name, frame.names or ()) for name in self._schema.whole_names)
         return frame.named(names) if not by_name and len(frame.columns) == len(names) else frame
 
-    def _index(self, count: int) -> Any:
+    def _index(self, row_count: int) -> Any:
+        """Return the caller's pandas index if it has so many rows, and otherwise None."""
         index = None if self._table is None else self._table.index
-        return index if index is not None and len(index) == count else None
+        return index if index is not None and len(index) == row_count else None
 
-    def _column(self, name: str, values: np.ndarray) -> tuple[Any, Any]:
-        """A column of the user's kind of values, with its label."""
-        schema, (label, original) = self._schema, self._original(name)
-        if name in schema.levels:
+    def _column(self, name: str, values: np.ndarray) -> _LabelledColumn:
+        """Build a column of the user's type. The positions of categories become their labels."""
+        schema = self._schema
+        label, original = self._original(name)
+        if name in schema.levels:  # a categorical covariate, whose levels have no order
             return label, self._builder.labelled(values, schema.levels[name], False, original)
-        relation = schema.relations.get(name)
-        if not (labels := relation.labels if relation else schema.categories.get(name)):
+        relation = schema.relations.get(name)  # a column that is a function of others has one
+        ordered_labels = relation.labels if relation else schema.categories.get(name)
+        if not ordered_labels:
             return label, self._builder.numbers(values, original)
-        if len(odd := np.setdiff1d(values[~np.isnan(values)], np.arange(len(labels)))):
+        unlabelled = np.setdiff1d(values[~np.isnan(values)], np.arange(len(ordered_labels)))
+        if len(unlabelled):
             raise ValueError(
                 f"column {name!r} is an ordered category, and has no label for a mean such as "
-                f'{odd[0]:g}: ask for statistic="median", or for as_frame=False'
+                f'{unlabelled[0]:g}: ask for statistic="median", or for as_frame=False'
             )
-        return label, self._builder.labelled(values, labels, True, original)
+        return label, self._builder.labelled(values, ordered_labels, True, original)
 
     def of_columns(self, values: np.ndarray, are_cells: bool) -> Any:
-        """A frame of the model's columns. Only values that ``are_cells`` get labels."""
-        names, values = self._schema.names, np.atleast_2d(values)
-        given = () if self._table is None else self._named(self._table).names or ()
-        order = sorted(
-            range(len(names)), key=lambda j: positions_of(names[j], given) or [len(given)]
-        )
-        columns = [
-            self._column(names[j], values[:, j])
-            if are_cells and names[j] in self._schema.categories
-            else (self._original(names[j])[0], self._builder.numbers(values[:, j]))
-            for j in order
-        ]
+        """Make a frame of the model's columns, in the caller's order, from ``values`` (rows, p).
+
+        ``are_cells`` says that these are values of the columns, such as predictions, and not
+        probabilities or scores. Only then does an ordered category get its labels.
+        """
+        names = self._schema.names
+        values = np.atleast_2d(values)
+        caller_names: tuple[str, ...] = ()
+        if self._table is not None:
+            caller_names = self._with_model_names(self._table).names or ()
+
+        def caller_position(j: int) -> list[int]:
+            """Locate a column in the caller's table. One that is absent from it goes last."""
+            return positions_of(names[j], caller_names) or [len(caller_names)]
+
+        columns = []
+        for j in sorted(range(len(names)), key=caller_position):
+            if are_cells and names[j] in self._schema.categories:
+                columns.append(self._column(names[j], values[:, j]))
+            else:
+                label, _ = self._original(names[j])
+                columns.append((label, self._builder.numbers(values[:, j])))
         return self._builder.frame(columns, self._index(len(values)))
 
     def of_draws(self, draws: np.ndarray, x: np.ndarray) -> Any:
-        """Draws with their covariates and the columns that follow from them, in fitted order."""
+        """Make a frame of draws, their covariates, and any columns that are functions of those.
+
+        ``x`` is the design matrix of the draws. The columns are in the fitted table's order.
+        """
         schema = self._schema
-        found = undesigned(x, schema.covariate_names, schema.levels)
-        found |= matching.related(schema, NewRows(draws, x), {})
-        columns = [self._column(name, found[name]) for name in schema.whole_names if name in found]
+        by_name = undesigned(x, schema.covariate_names, schema.levels)
+        by_name |= matching.related(schema, NewRows(draws, x), {})
+        columns = [
+            self._column(name, by_name[name]) for name in schema.whole_names if name in by_name
+        ]
         return self._builder.frame(columns, self._index(len(draws)))
 
     def of_filled(self, values: np.ndarray, new: dict[str, np.ndarray]) -> Any:
-        """The whole table with these ``new`` columns; without a table, the model's ``values``."""
+        """Return the caller's whole table, with the imputed columns in ``new`` put in their places.
+
+        Without a table, the frame holds only ``values``, which are the model's columns.
+        """
         if self._table is None:
             return self.of_columns(values, are_cells=True)
-        table = self._named(self._table)
-        if table.is_bare or table.has_upper_ends:
+        table = self._with_model_names(self._table)
+        if table.is_bare or table.has_upper_ends:  # an array or intervals: no column passes through
             new = dict(zip(self._schema.names, values.T, strict=True)) | new
-        changed = {positions_of(name, table.names or ())[0]: name for name in new}
-        columns = [
-            self._column(changed[j], new[changed[j]])
-            if j in changed
-            else (label, self._builder.passed(table.columns[j].original))
-            for j, label in enumerate(table.header)
-        ]
+        replaced = {positions_of(name, table.names or ())[0]: name for name in new}
+        columns = []
+        for position, label in enumerate(table.header):
+            if position in replaced:
+                name = replaced[position]
+                columns.append(self._column(name, new[name]))
+            else:
+                columns.append((label, self._builder.passed(table.columns[position].original)))
         return self._builder.frame(columns, self._index(len(values)), table.frame)
 
 
-def at_covariates(fit: FittedModel, covariates: Any) -> Framer:
-    """The framer of answers that have a row for each of these covariates, or each fitted row."""
+def at_covariates(fit: FittedModel, covariates: TableLike | None) -> Framer:
+    """Make the framer of predictions at these covariates, or by default at the fitted rows."""
     if not fit.schema.covariate_names:
         return Framer(fit, None)
     if covariates is None:

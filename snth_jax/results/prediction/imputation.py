@@ -1,12 +1,23 @@
-"""Missing and censored cells from their law given the rest of the row; and outlier scores."""
+"""Imputes missing and censored values from their conditional distribution; and scores outliers.
+
+Each unknown value gets a statistic of its distribution given the rest of its row: the mean, a
+quantile, or a random draw. Given exact values that distribution has a closed form, which ``Hosted``
+evaluates. Given a censored or discrete value it has none, and ``Sampling`` represents it by
+weighted draws. A row that lacks a category gets a mixture over that covariate's levels.
+
+A ``Law`` is a distribution, and ``Cells`` holds the lower and upper limits of values. "The family's
+scale" is the scale before the model's transformations and covariate effects. A ``RowKey`` seeds
+each row's random numbers by its number, so that they do not depend on how rows are batched.
+"""
 
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 
+from snth_jax.data.argument_types import Statistic
 from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.matching import NewRows
 from snth_jax.distributions.laws.base import Cells, Law, tail_of
@@ -26,43 +37,49 @@ from snth_jax.results.prediction import rows as prediction
 from snth_jax.results.prediction.divergence import warn_of_no_mean
 from snth_jax.results.prediction.over_levels import OverLevels, completions_in_pieces
 from snth_jax.results.prediction.rows import ROWS_AT_ONCE, quietly
+from snth_jax.special.arrays import AnyArray
 
-Statistics = Sequence[str | float]  # "mean", "draw", or probabilities
+Statistics = Sequence[Statistic]  # each is "mean", "draw", or the level of a quantile
 
 
 class Interval(tuple[float, float]):
-    """The two probabilities of an interval, whose ends are to include the estimates' error."""
+    """The two levels of a prediction interval.
+
+    Unlike a plain pair of levels, it asks for limits that allow for the error of the estimates.
+    """
 
 
-def _pieces(rows: Any, most: int) -> list[np.ndarray]:
-    """Split the numbers of the marked rows into equal pieces of at most so many."""
-    return (
-        np.array_split(np.flatnonzero(rows), -(-rows.sum() // max(most, 1))) if rows.any() else []
-    )
+def _batches(is_marked: np.ndarray, batch_size: int) -> list[np.ndarray]:
+    """Split the numbers of the marked rows into nearly equal batches of at most this size."""
+    if not is_marked.any():
+        return []
+    batch_count = -(-is_marked.sum() // max(batch_size, 1))  # rounded up
+    return np.array_split(np.flatnonzero(is_marked), batch_count)
 
 
-def _statistic(law: Law, gaps: np.ndarray, statistic: str | float, key: RowKey) -> np.ndarray:
-    """Compute a statistic of the ``gaps`` in the key's rows, from their law given the rest."""
+def _statistic_of(law: Law, is_unknown: np.ndarray, statistic: Statistic, key: RowKey) -> AnyArray:
+    """Compute a statistic of a batch's conditional distribution, for its unknown values."""
     if isinstance(statistic, float):
-        return law.quantile(*tail_of(np.where(gaps, statistic, np.nan)))
+        return law.quantile(*tail_of(np.where(is_unknown, statistic, np.nan)))
     return law.mean() if statistic == "mean" else law.sample(key, key.rows.shape)
 
 
-def _rows_at_once(law: FittedLaw, statistics: Statistics, by_draws: bool) -> int:
-    """How many rows fit in memory together, with weighted draws for each or without."""
-    is_mapped = not all(drawn.at().is_affine for drawn in law.draws or [law])
-    needs_nodes = is_mapped and "mean" in statistics  # no formula gives a mean through a map
+def _batch_size(law: FittedLaw, statistics: Statistics, by_draws: bool) -> int:
+    """Say how many rows fit in memory together, with weighted draws for each or without."""
+    is_nonlinear = not all(drawn.at().is_affine for drawn in law.draws or [law])
+    # No formula gives a mean through a nonlinear transformation.
+    needs_quadrature = is_nonlinear and "mean" in statistics
     # Each row's conditional distribution holds a matrix.
     at_once = law.rows_at_once(max(len(law.table.names), prediction.VALUES_IN_A_SEARCH))
     if by_draws and law.draws:
         return law.rows_at_once(WEIGHTED_DRAWS)
-    return min(at_once, ROWS_AT_ONCE) if by_draws or needs_nodes else at_once
+    return min(at_once, ROWS_AT_ONCE) if by_draws or needs_quadrature else at_once
 
 
 @quietly
 @activity("imputing")
 @precision()
-def _filled(
+def _conditional_statistics(
     fit: FittedModel,
     statistics: Statistics,
     seed: int,
@@ -70,78 +87,95 @@ def _filled(
     wanted: np.ndarray,
     functions: Functions,
 ) -> np.ndarray:
-    """Compute each statistic of the unknown cells in the ``wanted`` rows. Others hold anything."""
-    tails = None
-    if isinstance(statistics, Interval) and not fit.law.draws:  # a posterior's draws have it
-        share_given = np.sum(~np.isnan(rows.y), axis=1) / max(len(fit.names) - 1, 1)
+    """Compute each statistic of the unknown values in the ``wanted`` rows.
+
+    The result has the shape (statistics, rows, p). Its other entries may hold anything.
+    """
+    tails = None  # for an Interval, the probability beyond each of its limits, by row and column
+    if isinstance(statistics, Interval) and not fit.law.draws:  # a posterior's draws hold the error
+        share_observed = np.sum(~np.isnan(rows.y), axis=1) / max(len(fit.names) - 1, 1)
         alpha = 2 * statistics[0]
-        tails = estimation_error.tail_probabilities(fit, alpha, share_given[:, None].clip(max=1))
-    # No formula conditions on an interval, so rows that have one are conditioned by draws.
+        tails = estimation_error.tail_probabilities(fit, alpha, share_observed[:, None].clip(max=1))
+    # No formula conditions on an interval, so rows that have one are conditioned by draws. Which
+    # rows those are does not depend on the covariates, so missing ones are set to 0 here.
     at_any_level = rows._replace(covariates=np.nan_to_num(rows.covariates))
-    sampled = is_censored(np.stack(prediction.unmapped(fit, at_any_level).ends)).any(axis=1)
+    needs_draws = is_censored(np.stack(prediction.unmapped(fit, at_any_level).ends)).any(axis=1)
     cells = prediction.cells_of(fit, rows)
     values = np.array([rows.y] * len(statistics))
-    is_lacking = missing_categories.completable(fit, rows.covariates)
+    lacks_category = missing_categories.completable(fit, rows.covariates)
 
-    def wrap_for(some: np.ndarray, by_draws: bool) -> Wrap:
-        return partial(Sampling, key=RowKey(seed, -1, some)) if by_draws else Hosted
+    def evaluator(row_numbers: np.ndarray, by_draws: bool) -> Wrap:
+        return partial(Sampling, key=RowKey(seed, -1, row_numbers)) if by_draws else Hosted
 
-    def fill(some: np.ndarray, law: Law) -> None:
-        """Fill some rows from their distribution given their known cells."""
-        gaps = np.isnan(taken(cells, some).exact)
+    def fill(batch: np.ndarray, conditional: Law) -> None:
+        """Store the statistics of a batch of rows, from their conditional distribution."""
+        is_unknown = np.isnan(taken(cells, batch).exact)
         if tails is None:
-            key = RowKey(seed, -1, some)
-            values[:, some] = [_statistic(law, gaps, statistic, key) for statistic in statistics]
+            key = RowKey(seed, -1, batch)
+            values[:, batch] = [
+                _statistic_of(conditional, is_unknown, statistic, key) for statistic in statistics
+            ]
             return
-        of_gaps = np.where(gaps, tails[some], np.nan)
-        if isinstance(law, Mapped):
-            leverages = estimation_error.leverage(fit, rows.covariates[some])
-            values[:, some] = estimation_error.interval_ends(fit, law, of_gaps, leverages)
-        else:  # beside the doubt about a row's category, its leverage does not count
-            values[:, some] = law.quantile(*estimation_error.both_ends(of_gaps))
+        batch_tails = np.where(is_unknown, tails[batch], np.nan)
+        if isinstance(conditional, Mapped):
+            leverages = estimation_error.leverage(fit, rows.covariates[batch])
+            values[:, batch] = estimation_error.interval_ends(
+                fit, conditional, batch_tails, leverages
+            )
+        else:  # beside the uncertainty about a row's missing category, its leverage is negligible
+            values[:, batch] = conditional.quantile(*estimation_error.both_ends(batch_tails))
 
     for by_draws in True, False:
-        at_once = _rows_at_once(fit.law, statistics, by_draws)
-        is_due = wanted & (sampled == by_draws)
-        for some in _pieces(is_due & ~is_lacking, at_once):
-            law = fit.law.predictive(rows.covariates[some], wrap_for(some, by_draws))
-            fill(some, law.given(taken(cells, some)))
-        if not len(lacking := np.flatnonzero(is_due & is_lacking)):
+        batch_size = _batch_size(fit.law, statistics, by_draws)
+        is_due = wanted & (needs_draws == by_draws)
+        for batch in _batches(is_due & ~lacks_category, batch_size):
+            law = fit.law.predictive(rows.covariates[batch], evaluator(batch, by_draws))
+            fill(batch, law.given(taken(cells, batch)))
+
+        without_category = np.flatnonzero(is_due & lacks_category)
+        if not len(without_category):
             continue
-        possible = missing_categories.given_rows(fit, rows.take(lacking), taken(functions, lacking))
-        possible = missing_categories.without_negligible(possible)
-        for places, completions in completions_in_pieces(possible, at_once):
-            some = lacking[places]
-            law = OverLevels.of(fit, completions, wrap_for(some[completions.rows], by_draws))
-            fill(some, law.given(taken(cells, some)))
+        # A "completion" is one way to fill a row's categories, with its probability given the row.
+        all_completions = missing_categories.given_rows(
+            fit, rows.take(without_category), taken(functions, without_category)
+        )
+        all_completions = missing_categories.without_negligible(all_completions)
+        for positions, completions in completions_in_pieces(all_completions, batch_size):
+            batch = without_category[positions]
+            law = OverLevels.of(fit, completions, evaluator(batch[completions.rows], by_draws))
+            fill(batch, law.given(taken(cells, batch)))
     return values
 
 
-def within_intervals(fitted: FittedLaw, cells: Cells, statistic: str | float) -> np.ndarray:
-    """Turn cells of the family's scale into values, each interval at its statistic. Holes stay."""
-    values, censored = cells.exact, is_censored(np.stack(cells.ends))
-    for some in _pieces(censored.any(axis=1), ROWS_AT_ONCE):
-        key = RowKey(0, -1, some)
-        own = taken(cells, some)
-        law = fitted.at(wrap=partial(Sampling, key=key)).base.given(own)
-        found = _statistic(law, np.isnan(own.exact), statistic, key)
-        values[some] = np.where(censored[some], found, values[some])
+def within_intervals(fitted: FittedLaw, cells: Cells, statistic: Statistic) -> np.ndarray:
+    """Replace each interval by a statistic of its conditional distribution, on the family's scale.
+
+    Exact values stay as they are, and missing ones stay NaN.
+    """
+    values = cast(np.ndarray, cells.exact)
+    censored = is_censored(np.stack(cells.ends))
+    for batch in _batches(np.any(censored, axis=1), ROWS_AT_ONCE):
+        key = RowKey(0, -1, batch)
+        batch_cells = taken(cells, batch)
+        conditional = fitted.at(wrap=partial(Sampling, key=key)).base.given(batch_cells)
+        imputed = _statistic_of(conditional, np.isnan(batch_cells.exact), statistic, key)
+        values[batch] = np.where(censored[batch], imputed, values[batch])
     return values
 
 
 def _without_impossible(fit: FittedModel, rows: NewRows, wanted: np.ndarray) -> NewRows:
-    """The rows with a hole in place of each cell that the model rules out, after a warning."""
+    """Treat as missing each value of the ``wanted`` rows that the model rules out, and warn."""
     try:
         prediction.require_possible(fit, rows, wanted[:, None])
     except DataError as error:
-        beyond = prediction.impossible(fit, rows) & wanted[:, None]
+        is_impossible = prediction.impossible(fit, rows) & wanted[:, None]
         message = (
-            f"{error}. So {beyond.sum()} such cell(s) stay as they are, and their rows are filled "
-            "from the other cells"
+            f"{error}. So {is_impossible.sum()} such value(s) stay as they are, and their rows are "
+            "filled from the other values"
         )
         warnings.warn(message, FitWarning, stacklevel=6)
-        ends = None if rows.ends is None else np.where(beyond, np.nan, rows.ends)
-        return rows._replace(y=np.where(beyond, np.nan, rows.y), ends=ends)
+        ends = None if rows.ends is None else np.where(is_impossible, np.nan, rows.ends)
+        return rows._replace(y=np.where(is_impossible, np.nan, rows.y), ends=ends)
     return rows
 
 
@@ -152,41 +186,49 @@ def impute(
     seed: int = 0,
     functions: Functions = None,
 ) -> np.ndarray:
-    """Replace each hole and interval, in a table for each statistic. A value on a bound stays."""
+    """Replace each missing or censored value, and return tables of shape (statistics, rows, p).
+
+    An exact value stays, even on a bound. ``functions`` are the values of any derived columns, such
+    as totals, which may rule out some levels of a missing category.
+    """
     lower, upper = ends_of(rows.y, rows.ends)
-    wanted = (lower != upper).any(axis=1)
-    possible = _without_impossible(fit, rows, wanted)
-    values = _filled(fit, statistics, seed, possible, wanted, functions)
+    is_unknown = lower != upper  # which NaN is too
+    wanted = is_unknown.any(axis=1)
+    possible_rows = _without_impossible(fit, rows, wanted)
+    values = _conditional_statistics(fit, statistics, seed, possible_rows, wanted, functions)
     if "mean" in statistics:
-        endless = (lower != upper) & ~np.isfinite(values).all(axis=0)
-        endless &= ~prediction.lack_covariates(fit, rows.covariates)[:, None]
-        warn_of_no_mean(fit, endless.any(axis=0), "mean", 'statistic="median"', stacklevel=6)
+        has_no_mean = is_unknown & ~np.isfinite(values).all(axis=0)
+        has_no_mean &= ~prediction.lack_covariates(fit, rows.covariates)[:, None]
+        warn_of_no_mean(fit, has_no_mean.any(axis=0), "mean", 'statistic="median"', stacklevel=6)
     else:
         values = prediction.rounded(fit, values)
-    # Rounding in the maps must not move a value out of its interval.
-    inside = np.where(np.isnan(lower), values, np.clip(values, lower, upper))
-    return np.where(lower == upper, rows.y, inside)
+    # Rounding errors in the transformations must not move a value out of its interval.
+    clipped = np.where(np.isnan(lower), values, np.clip(values, lower, upper))
+    return np.where(lower == upper, rows.y, clipped)
 
 
 def _log_distance_tail(component: FittedLaw, cells: Cells) -> np.ndarray:
-    """Find the log of the chance of a larger latent distance, under one component."""
-    family, y = component.table.family, within_intervals(component, cells, 0.5)
-    counts = np.sum(~np.isnan(y), axis=1)
-    distance = Hosted(family.law(component.params)).distance(y)
-    tail = family.log_distance_tail(component.params, distance, counts.clip(1))
-    return np.where(counts > 0, tail, np.nan)
+    """Return each row's log-probability of a larger latent distance, under one component."""
+    family = component.table.family
+    y = within_intervals(component, cells, 0.5)
+    observed_counts = np.sum(~np.isnan(y), axis=1)
+    distances = Hosted(family.law(component.params)).distance(y)
+    log_tails = family.log_distance_tail(component.params, distances, observed_counts.clip(1))
+    return np.where(observed_counts > 0, log_tails, np.nan)
 
 
 @quietly
 @activity("scoring")
 def outlier_score(fit: FittedModel, rows: NewRows) -> np.ndarray:
-    """−log₁₀ of the chance of a larger latent distance; NaN for a row without values.
+    """Return −log₁₀ of each row's chance of a larger Mahalanobis distance on the latent scale.
 
-    A censored cell counts at its conditional median. A mixture averages that chance over the
-    row's memberships.
+    A censored value counts at its conditional median. A mixture averages the chance over its
+    components, by the row's membership probabilities. The score is NaN for a row without values,
+    and infinite for one that the model rules out.
     """
     cells = prediction.unmapped(fit, rows)
-    each = [_log_distance_tail(own, cells) for own in fit.law.components]
-    log_tail = np.logaddexp.reduce(np.log(prediction.membership(fit, rows)).T + each)
-    impossible = prediction.impossible(fit, rows).any(axis=1)
-    return np.where(impossible, np.inf, np.abs(log_tail) / np.log(10))
+    by_component = [_log_distance_tail(component, cells) for component in fit.law.components]
+    log_memberships = np.log(prediction.membership(fit, rows)).T
+    log_tails = np.logaddexp.reduce(log_memberships + by_component)
+    is_impossible = prediction.impossible(fit, rows).any(axis=1)
+    return np.where(is_impossible, np.inf, np.abs(log_tails) / np.log(10))

@@ -1,7 +1,16 @@
-"""The distribution of rows that lack a category: a mixture over the levels that it may have."""
+"""The distribution of rows that lack a categorical covariate: a mixture over its possible levels.
+
+A "completion" of a row is one way to fill its missing categories. ``Completions`` lists those of
+several rows, one row after another, each with its design ``x`` and its probability. A ``Law`` is a
+distribution or a batch of them, and ``Cells`` holds values, which may be missing or intervals.
+
+:func:`row_by_row` is the general way to ask a fitted model about many rows. It uses the mixture
+for the rows that need it, and the ordinary distribution for all others.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -14,56 +23,69 @@ from snth_jax.fitting.hosted import Hosted
 from snth_jax.fitting.law import Wrap
 from snth_jax.fitting.levels import Completions
 from snth_jax.fitting.model import FittedModel
+from snth_jax.special.arrays import AnyArray
 from snth_jax.special.roots import mixture_quantile
 
 
 @dataclass(frozen=True)
 class OverLevels(Law):
-    """Mixes the distributions of each row's completions, of which rows have different numbers.
+    """For each row, the mixture of its completions' distributions. Their number differs by row.
 
-    It runs on the host, and answers for values of shape (rows, columns).
+    It computes in NumPy and cannot be traced by JAX. It takes values of shape (rows, columns).
     """
 
     completions: Completions
     of_completions: Law  # a batch, with one distribution for each completion
-    maps: tuple[ColumnMap, ...]  # the model's, which say what values a discrete column takes
+    maps: tuple[
+        ColumnMap, ...
+    ]  # the model's transformations, which give a discrete column's values
 
     @classmethod
     def of(cls, fit: FittedModel, completions: Completions, wrap: Wrap = Hosted) -> "OverLevels":
-        """Make the distribution that a model gives the rows with these completions."""
+        """Make the distribution that a model gives the rows with these completions.
+
+        ``wrap`` chooses how the family's distribution is evaluated: by formulas, or by draws.
+        """
         return cls(completions, fit.law.predictive(completions.x, wrap), fit.law.maps())
 
-    def _for_completions(self, values: np.ndarray) -> np.ndarray:
-        """Repeat each row's values for each of its completions. One row serves for all."""
+    def _for_completions(self, values: AnyArray) -> np.ndarray:
+        """Repeat each row's values for each of its completions. A single row serves for all."""
         shape = len(self.completions.firsts), self.of_completions.shape[-1]
         return np.broadcast_to(values, shape)[self.completions.rows]
 
+    def _log_mixture(self, log_values: AnyArray) -> np.ndarray:
+        """Mix the completions' log-densities or log-probabilities into one for each row."""
+        return self.completions.log_totals(cast(np.ndarray, log_values))
+
     def log_prob(self, cells: Cells) -> np.ndarray:
         repeated = taken(cells, self.completions.rows)
-        return self.completions.log_totals(self.of_completions.log_prob(repeated))
+        return self._log_mixture(self.of_completions.log_prob(repeated))
 
-    def log_tails(self, y: np.ndarray) -> Sides:
-        below, above = self.of_completions.log_tails(self._for_completions(y))
-        return self.completions.log_totals(below), self.completions.log_totals(above)
+    def log_tails(self, y: AnyArray) -> Sides:
+        log_below, log_above = self.of_completions.log_tails(self._for_completions(y))
+        return self._log_mixture(log_below), self._log_mixture(log_above)
 
     def mean(self) -> np.ndarray:
-        return self.completions.averages(self.of_completions.mean())
+        return self.completions.averages(cast(np.ndarray, self.of_completions.mean()))
 
-    def quantile(self, log_mass: np.ndarray, sign: np.ndarray) -> np.ndarray:
+    def quantile(self, log_mass: AnyArray, sign: AnyArray) -> AnyArray:
         if np.ndim(log_mass) > 2:  # several probabilities, along a first axis
-            return np.array([self.quantile(*asked) for asked in zip(log_mass, sign, strict=True)])
-        of_completions = self.of_completions.quantile(*map(self._for_completions, (log_mass, sign)))
-        firsts = self.completions.firsts
-        bracket = np.array(
-            [
-                np.minimum.reduceat(of_completions, firsts),
-                np.maximum.reduceat(of_completions, firsts),
-            ]
+            return np.array([self.quantile(*tail) for tail in zip(log_mass, sign, strict=True)])
+        # A mixture's quantile lies between the least and the largest of its components'.
+        quantiles = self.of_completions.quantile(
+            self._for_completions(log_mass), self._for_completions(sign)
         )
+        firsts = self.completions.firsts
+        least = np.minimum.reduceat(quantiles, firsts)
+        largest = np.maximum.reduceat(quantiles, firsts)
+        bracket = np.array([least, largest])
         return snapped(self.maps, mixture_quantile(self.log_tails, bracket, log_mass, sign))
 
     def given(self, cells: Cells) -> "OverLevels":
-        """Condition on each row's cells. The completions must be conditioned on them already."""
+        """Condition each row on its observed values.
+
+        The completions' probabilities are not updated: they must be conditional on those already.
+        """
         repeated = taken(cells, self.completions.rows)
         return replace(self, of_completions=self.of_completions.given(repeated))
 
@@ -71,44 +93,51 @@ class OverLevels(Law):
 def row_by_row(
     fit: FittedModel,
     x: np.ndarray,
-    question: Callable[[Law, np.ndarray], np.ndarray],
+    question: Callable[[Law, np.ndarray], AnyArray],
     at_once: int,
 ) -> np.ndarray:
-    """Ask the distribution of each row of a design, in pieces that fit in memory.
+    """Evaluate a ``question`` on the distribution of each row of the design matrix ``x``.
 
-    The ``question`` gets the distribution of some rows and their numbers. It answers with those
-    rows along a first axis. A row that lacks a numeric covariate is asked with NaN.
+    The rows are taken in batches of about ``at_once``, so that they fit in memory. The question
+    gets the distribution of a batch and the numbers of its rows, and answers with those rows along
+    a first axis. A row that lacks a numeric covariate is asked with NaN.
     """
-    is_lacking = missing_categories.completable(fit, x)
-    numbers = []
+    lacks_category = missing_categories.completable(fit, x)
+    answered_rows = []
     answers = []
-    for piece in pieces(np.flatnonzero(~is_lacking), at_once):
-        numbers.append(piece)
-        answers.append(question(fit.law.predictive(x[piece]), piece))
-    if is_lacking.any():
-        lacking = np.flatnonzero(is_lacking)
-        possible = missing_categories.given_covariates(fit, x[lacking])
-        for piece, completions in completions_in_pieces(possible, at_once):
-            numbers.append(lacking[piece])
-            answers.append(question(OverLevels.of(fit, completions), lacking[piece]))
-    joined = np.concatenate(answers)
-    return joined[np.argsort(np.concatenate(numbers))] if is_lacking.any() else joined
+    for batch in _batches(np.flatnonzero(~lacks_category), at_once):
+        answered_rows.append(batch)
+        answers.append(question(fit.law.predictive(x[batch]), batch))
+    if not lacks_category.any():
+        return np.concatenate(answers)
+
+    incomplete_rows = np.flatnonzero(lacks_category)
+    all_completions = missing_categories.given_covariates(fit, x[incomplete_rows])
+    for positions, completions in completions_in_pieces(all_completions, at_once):
+        batch = incomplete_rows[positions]
+        answered_rows.append(batch)
+        answers.append(question(OverLevels.of(fit, completions), batch))
+    original_order = np.argsort(np.concatenate(answered_rows))
+    return np.concatenate(answers)[original_order]
 
 
-def pieces(numbers: np.ndarray, at_once: int) -> list[np.ndarray]:
-    """Split the numbers of some rows into pieces of at most so many. There is always one."""
-    return np.split(numbers, range(at_once, len(numbers), at_once))
+def _batches(rows: np.ndarray, at_once: int) -> list[np.ndarray]:
+    """Split row numbers into batches of at most so many. No rows give one empty batch."""
+    return np.split(rows, range(at_once, len(rows), at_once))
 
 
 def completions_in_pieces(
-    possible: Completions, at_once: int
+    completions: Completions, at_once: int
 ) -> list[tuple[np.ndarray, Completions]]:
-    """Split completions between rows, into pieces of about so many. Each comes with its rows."""
-    piece_of_row = possible.firsts // at_once
-    split = []
-    for piece in np.unique(piece_of_row):
-        rows = np.flatnonzero(piece_of_row == piece)
-        first, end = np.searchsorted(possible.rows, [rows[0], rows[-1] + 1])
-        in_piece = possible.only(np.arange(first, end))
-        split.append((rows, in_piece._replace(rows=in_piece.rows - rows[0])))
-    return split
+    """Split completions into pieces of about so many, without splitting those of any row.
+
+    Each piece comes after the numbers of its rows. Within the piece, they are numbered from 0.
+    """
+    piece_of_row = completions.firsts // at_once
+    pieces = []
+    for piece_number in np.unique(piece_of_row):
+        rows = np.flatnonzero(piece_of_row == piece_number)
+        start, stop = np.searchsorted(completions.rows, [rows[0], rows[-1] + 1])
+        piece = completions.only(np.arange(start, stop))
+        pieces.append((rows, piece._replace(rows=piece.rows - rows[0])))
+    return pieces

@@ -1,4 +1,9 @@
-"""Each column of the rows beside the model's, on the data's scale."""
+"""Descriptive statistics of each column, in the data and under the model, for a fit's summary.
+
+The parameters of a mixture, or of transformed columns, say little about the columns themselves. So
+the summary of such a model sets its means, standard deviations and extreme quantiles beside those
+of the data, on the data's scale.
+"""
 
 import numpy as np
 
@@ -10,52 +15,62 @@ from snth_jax.fitting.model import FittedModel
 from snth_jax.kernels.quadrature import with_divergence
 from snth_jax.results.prediction.rows import draw, quietly
 
-LEVELS = np.array([0.01, 0.99])
+LEVELS = np.array([0.01, 0.99])  # of the quantiles
 MOST_COLUMNS = 12  # a longer table would not be read
-_DRAWS = 16_384  # with covariates; they place a mean to 1% of the standard deviation
+_DRAWS = 16_384  # for a model with covariates; they place a mean to 1% of the standard deviation
 
 
-def _of_column(values: np.ndarray, weights: np.ndarray) -> list[float]:
-    seen = ~np.isnan(values)
-    order = np.argsort(values[seen])
-    values = values[seen][order]
-    weights = weights[seen][order]
+def _column_statistics(values: np.ndarray, weights: np.ndarray) -> list[float]:
+    """Return the weighted mean, standard deviation and quantiles of a column's observed values."""
+    is_observed = ~np.isnan(values)
+    order = np.argsort(values[is_observed])
+    values = values[is_observed][order]
+    weights = weights[is_observed][order]
     mean = np.average(values, weights=weights)
+    variance = np.average(np.square(values - mean), weights=weights)
     quantiles = values[np.searchsorted(np.cumsum(weights), LEVELS * weights.sum())]
-    return [mean, np.sqrt(np.average(np.square(values - mean), weights=weights)), *quantiles]
+    return [mean, np.sqrt(variance), *quantiles]
 
 
-def _of_rows(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.transpose([_of_column(column, weights) for column in y.T[:MOST_COLUMNS]])
+def _sample_statistics(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the four statistics of the first columns of a table, of shape (4, columns)."""
+    return np.transpose([_column_statistics(column, weights) for column in y.T[:MOST_COLUMNS]])
 
 
 @activity("describing the columns")
 @precision()
-def _of_model(fit: FittedModel, data: Observations) -> np.ndarray:
-    law = fit.law.at()
-    law = law.marginal(tuple(range(len(fit.names))[:MOST_COLUMNS]))
+def _model_statistics(fit: FittedModel, data: Observations) -> np.ndarray:
+    """Return the four statistics of the first columns under the model, of shape (4, columns).
+
+    With covariates, they come from draws at the covariates of the fitted rows.
+    """
+    shown_columns = tuple(range(len(fit.names))[:MOST_COLUMNS])
+    law = fit.law.at().marginal(shown_columns)
     if not fit.schema.covariate_names:
         return np.vstack(
             [law.mean(), law.variance() ** 0.5, law.quantile(*tail_of(LEVELS[:, None]))]
         )
     x = data.at_even_steps(_DRAWS).covariates
-    found = _of_rows(draw(fit, x, 0), np.ones(_DRAWS))
+    statistics = _sample_statistics(draw(fit, x, 0), np.ones(_DRAWS))
+    # Draws have a finite mean and variance even where the distribution has not.
     for order in 1, 2:
-        sides = [order >= index for index in law.tail_indices()]
-        found[order - 1] = with_divergence(found[order - 1], sides, order)
-    return found
+        diverges_by_side = [order >= tail_index for tail_index in law.tail_indices()]
+        statistics[order - 1] = with_divergence(statistics[order - 1], diverges_by_side, order)
+    return statistics
 
 
 @quietly
 def overview(fit: FittedModel) -> np.ndarray | None:
-    """Mean, standard deviation and the quantiles at ``LEVELS``: (rows or model, 4, columns).
+    """Return the statistics of the data and then of the model, of shape (2, 4, columns).
 
-    It is computed once, and only where the parameters do not describe the columns directly.
+    They are the mean, the standard deviation and the quantiles at ``LEVELS``. They are computed
+    once, and kept with the fit. The result is None if the parameters describe the columns directly.
     """
-    wanted = (fit.law.maps() or fit.law.tempered or fit.is_mixture) and np.isfinite(
-        fit.record.loglik
-    )
-    if wanted and not fit.record.overview and fit.record.source is not None:
-        data = fit.record.source.plan.data
-        fit.record.overview.extend([_of_rows(data.y, data.weights), _of_model(fit, data)])
-    return np.array(fit.record.overview) if fit.record.overview else None
+    record = fit.record
+    is_indirect = fit.law.maps() or fit.law.tempered or fit.is_mixture
+    is_wanted = is_indirect and np.isfinite(record.loglik)
+    if is_wanted and not record.overview and record.source is not None:
+        data = record.source.plan.data
+        of_data = _sample_statistics(data.y, data.weights)
+        record.overview.extend([of_data, _model_statistics(fit, data)])
+    return np.array(record.overview) if record.overview else None

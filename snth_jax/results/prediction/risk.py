@@ -1,20 +1,26 @@
 """The value at risk and the expected shortfall of a portfolio, under any fitted model.
 
-One row's loss comes from the weighted scenarios of ``distributions/laws/risk.py``. The loss summed
-over several rows comes from simulated paths.
+Each column is a gain per unit held, and ``holdings`` are the amounts held, so a row's loss is
+−holdings · row. One row's loss distribution comes from the weighted quasi-Monte Carlo scenarios of
+``distributions/laws/risk.py``. The loss summed over several rows comes from simulated paths.
+
+A "stress" gives some values of the first row, and the risk is conditional on them. A "case" is one
+portfolio at one row of covariates or of stresses. A ``Law`` is a distribution, and a "tail index"
+is the order from which a tail's moments diverge, so that a shortfall needs an index above 1.
+:func:`measure` is the entry point of a result's ``value_at_risk`` and ``expected_shortfall``.
 """
 
 import warnings
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from snth_jax.data import matching
-from snth_jax.data.argument_types import TableLike
+from snth_jax.data.argument_types import Portfolio, TableLike
 from snth_jax.data.intervals import ends_of, is_censored
 from snth_jax.data.matching import NewRows
 from snth_jax.data.names import listing
@@ -36,9 +42,13 @@ from snth_jax.results.prediction.frames import fitted_frame
 from snth_jax.results.prediction.rows import design_at
 
 _PATHS = 1 << 16  # a 99% quantile then errs by about 1.2%
-# In interquartile ranges. No run of so many gains stays so far above the upper quartile; and no
-# crash has come near the last distance.
-_LEAST_RUN, _FAR_RUN, _FAR_STRESS = 3, 5, 50
+
+# Signs of values in the wrong units. No run of so many gains stays so many interquartile ranges
+# above the upper quartile.
+_LEAST_RUN = 3
+_FAR_RUN = 5
+_FAR_STRESS = 50  # interquartile ranges from the quartiles' midpoint; no crash has come near it
+
 Levels = list[np.float64]
 
 
@@ -46,8 +56,8 @@ class Outlook(NamedTuple):
     """The coming rows, whose summed loss is measured.
 
     Attributes:
-        first_row: The model of the first of them.
-        horizon: How many they are.
+        first_row: The model of the first coming row.
+        horizon: The number of coming rows.
         totals: Simulates each column's sum over them, of shape (paths, columns). It takes the
             covariates of ``first_row``, and each path's first row if that is given.
         path_count: The number of those paths.
@@ -68,8 +78,11 @@ class Risks(NamedTuple):
     tail_indices: np.ndarray  # of each column on its losing side, of shape (cases, columns)
 
 
-def _sums(law: Law, path_count: int, step_count: int, first_stream: int) -> np.ndarray:
-    """Add up so many independent rows, for each path."""
+def _path_sums(law: Law, path_count: int, step_count: int, first_stream: int) -> np.ndarray:
+    """Add up ``step_count`` independent rows for each path, and return sums (paths, columns).
+
+    The random numbers come from at most ``step_count`` streams, which begin at ``first_stream``.
+    """
     sums = np.zeros((path_count, law.shape[-1]))
     at_once = max(_PATHS // path_count, 1)
     for step in range(0, step_count, at_once):
@@ -82,21 +95,22 @@ def _sums(law: Law, path_count: int, step_count: int, first_stream: int) -> np.n
 def independent_outlook(
     fit: FittedModel, horizon: int, laws_of_paths: Callable[[], Sequence[FittedLaw]]
 ) -> Outlook:
-    """Describe independent rows, whose covariates stay the same throughout.
+    """Make the outlook of ``horizon`` independent rows, whose covariates stay the same throughout.
 
-    Each path keeps one of the ``laws_of_paths``, which in a posterior are those of its draws.
+    Each path keeps one of the distributions that ``laws_of_paths`` returns. A fit has just one, and
+    a posterior has one for each draw of its parameters.
     """
 
-    def totals(x: np.ndarray, first: np.ndarray | None) -> np.ndarray:
+    def totals(x: np.ndarray, first_rows: np.ndarray | None) -> np.ndarray:
         laws = laws_of_paths()
-        step_count = horizon if first is None else horizon - 1
+        step_count = horizon if first_rows is None else horizon - 1
         path_counts = np.bincount(np.arange(_PATHS) % len(laws)).tolist()
 
-        def of_law(index: int) -> np.ndarray:
-            return _sums(laws[index].at(x), path_counts[index], step_count, index * horizon)
+        def sums_under_law(index: int) -> np.ndarray:
+            return _path_sums(laws[index].at(x), path_counts[index], step_count, index * horizon)
 
-        sums = np.concatenate(counting("simulating", of_law, range(len(laws))))
-        return sums if first is None else first + sums
+        sums = np.concatenate(counting("simulating", sums_under_law, range(len(laws))))
+        return sums if first_rows is None else first_rows + sums
 
     return Outlook(fit, horizon, totals)
 
@@ -104,28 +118,40 @@ def independent_outlook(
 def _scenarios(
     _: None, law: Law, points: Array, holdings: Array, level: Array
 ) -> tuple[Array, Array]:
+    """Return losses and their weights. A compiled task needs a first, static argument."""
     return risk.scenarios(law, points, holdings, level)
 
 
-def _of_one_row(law: Law, holdings: np.ndarray, levels: Levels) -> np.ndarray:
-    """Find both measures at each level. NumPy sorts the losses ten times faster than JAX."""
+def _one_row_measures(law: Law, holdings: np.ndarray, levels: Levels) -> np.ndarray:
+    """Return the value at risk and the shortfall of one row, of shape (levels, 2).
+
+    Only the scenarios are compiled, since NumPy sorts their losses ten times faster than JAX.
+    """
     points = risk.sobol_points(len(holdings))
     measures = []
     for level in levels:
         losses, chances = compiling.run(_scenarios, None, law, points, holdings, level)
-        measures.append(risk.of_scenarios(losses, chances, level))
+        measures.append(risk.of_scenarios(losses, chances, cast(np.ndarray, level)))
     return np.array(measures)
 
 
-def _of_paths(totals: np.ndarray, holdings: np.ndarray, levels: Levels) -> np.ndarray:
-    """Find both measures at each level, from equally likely paths."""
-    losses = -totals[:, holdings != 0] @ holdings[holdings != 0]
+def _path_measures(totals: np.ndarray, holdings: np.ndarray, levels: Levels) -> np.ndarray:
+    """Return the value at risk and the shortfall (levels, 2), from equally likely paths' totals."""
+    is_held = holdings != 0  # an infinite total of another column must not turn the loss into NaN
+    losses = -totals[:, is_held] @ holdings[is_held]
     chances = np.full(len(losses), 1 / len(losses))
-    return np.array([risk.of_scenarios(losses, chances, level) for level in levels])
+    return np.array(
+        [risk.of_scenarios(losses, chances, cast(np.ndarray, level)) for level in levels]
+    )
+
+
+def _losing_tail_indices(fit: FittedModel, holdings: np.ndarray) -> np.ndarray:
+    """Return each column's tail index on the side where these holdings lose."""
+    return cast(np.ndarray, risk.losing_indices(fit.law.predictive(), holdings))
 
 
 def _case_count(holdings: np.ndarray, row_count: int, what: str) -> int:
-    """How many answers so many rows and these portfolios have. One of either serves for all."""
+    """Count the cases that pair portfolios with rows of ``what``. A single one serves for all."""
     if 1 not in (len(holdings), row_count) and len(holdings) != row_count:
         raise DataError(f"there are {len(holdings)} portfolios, but {row_count} rows of {what}")
     return np.broadcast_shapes((len(holdings),), (row_count,))[0]
@@ -134,82 +160,87 @@ def _case_count(holdings: np.ndarray, row_count: int, what: str) -> int:
 @np.errstate(all="ignore")
 @precision()
 def at_covariates(outlook: Outlook, holdings: np.ndarray, x: np.ndarray, levels: Levels) -> Risks:
-    """Find the risks of portfolios at rows of covariates."""
-    fit, covariate_count = outlook.first_row, x.shape[1]
+    """Compute the risks of portfolios at the rows of the design matrix x, without any stress."""
+    fit = outlook.first_row
+    covariate_count = x.shape[1]
     count = _case_count(holdings, len(x), "covariates")
     x = np.broadcast_to(x, (count, covariate_count))
     holdings = np.broadcast_to(holdings, (count, len(fit.names)))
     # Where covariates only shift the loss, one computation at 0 serves all their rows.
     only_shifts = not (fit.law.maps() or fit.table.is_nonlinear or fit.law.draws)
     computed_at = 0 * x if only_shifts else x
+    # Each distinct pair of covariates and holdings is computed once.
     cases, case_of_row = np.unique(np.hstack([computed_at, holdings]), axis=0, return_inverse=True)
 
     @lru_cache(maxsize=1)  # cases with the same covariates follow each other
-    def measurer(covariates: tuple[float, ...]) -> Callable[[np.ndarray, Levels], np.ndarray]:
+    def measurer_at(covariates: tuple[float, ...]) -> Callable[[np.ndarray, Levels], np.ndarray]:
+        """Prepare the paths or the distribution at these covariates, for any portfolio."""
         if outlook.horizon > 1:
-            return partial(_of_paths, outlook.totals(np.array(covariates), None))
-        return partial(_of_one_row, fit.law.predictive(np.array(covariates), pure))
+            return partial(_path_measures, outlook.totals(np.array(covariates), None))
+        return partial(_one_row_measures, fit.law.predictive(np.array(covariates), pure))
 
-    def measured(case: np.ndarray) -> np.ndarray:
-        return measurer(tuple(case[:covariate_count]))(case[covariate_count:], levels)
+    def measure_case(case: np.ndarray) -> np.ndarray:
+        measure_portfolio = measurer_at(tuple(case[:covariate_count]))
+        return measure_portfolio(case[covariate_count:], levels)
 
-    measures = np.reshape(counting("risk", measured, list(cases)), (-1, len(levels), 2))
+    measures = np.reshape(counting("risk", measure_case, list(cases)), (-1, len(levels), 2))
     shifts = (x - computed_at) @ fit.law.values["coefficients"]
     gains = outlook.horizon * np.sum(holdings * shifts, axis=1)
-    indices = risk.losing_indices(fit.law.predictive(), holdings)
-    return Risks(measures[case_of_row.ravel()] - gains[:, None, None], indices)
+    tail_indices = _losing_tail_indices(fit, holdings)
+    return Risks(measures[case_of_row.ravel()] - gains[:, None, None], tail_indices)
 
 
 def _stressed_row(fit: FittedModel, holdings: np.ndarray, row: NewRows, levels: Levels) -> Risks:
-    """Find the risks of one row, some of whose values are known."""
+    """Compute the risks of one portfolio over one row, some of whose values are given."""
     is_free = np.isnan(row.y[0])
     measures = np.zeros((len(levels), 2))
     indices = np.full(len(holdings), np.inf)
     if holdings[is_free].any():
         law = law_given(fit, row, batched=False)
-        measures = _of_one_row(law, holdings[is_free], levels)
+        measures = _one_row_measures(law, holdings[is_free], levels)
         indices[is_free] = risk.losing_indices(law, holdings[is_free])
-    return Risks(measures - holdings @ np.nan_to_num(row.y[0]), indices)
+    known_gain = holdings @ np.nan_to_num(row.y[0])
+    return Risks(measures - known_gain, indices)
 
 
 def _stressed_paths(outlook: Outlook, holdings: np.ndarray, row: NewRows, levels: Levels) -> Risks:
-    """Find the risks of paths that start with such a row."""
-    fit, is_free = outlook.first_row, np.isnan(row.y[0])
-    first = np.repeat(row.y, outlook.path_count, axis=0)
+    """Compute the risks of one portfolio over paths whose first row has some given values."""
+    fit = outlook.first_row
+    is_free = np.isnan(row.y[0])
+    first_rows = np.repeat(row.y, outlook.path_count, axis=0)
     if is_free.any():
-        first[:, is_free] = draws_of(law_given(fit, row, batched=False), outlook.path_count)
-    totals = outlook.totals(row.covariates[0], first)
-    return Risks(
-        _of_paths(totals, holdings, levels), risk.losing_indices(fit.law.predictive(), holdings)
-    )
+        first_rows[:, is_free] = draws_of(law_given(fit, row, batched=False), outlook.path_count)
+    totals = outlook.totals(row.covariates[0], first_rows)
+    return Risks(_path_measures(totals, holdings, levels), _losing_tail_indices(fit, holdings))
 
 
 @np.errstate(all="ignore")
 @precision()
 def _under_stress(outlook: Outlook, holdings: np.ndarray, rows: NewRows, levels: Levels) -> Risks:
-    """Find the risks where some values of the first row are known. They count in the loss."""
+    """Compute the risks where some values of the first row are given. They count in the loss."""
     fit = outlook.first_row
     count = _case_count(holdings, len(rows.y), "given")
     holdings = np.broadcast_to(holdings, (count, len(fit.names)))
     censored = is_censored(ends_of(rows.y, rows.ends))
     if outlook.horizon > 1 and censored.any():
         raise DataError("with a horizon beyond one row, given= needs values, not intervals")
-    if len(columns := np.nonzero(censored & (holdings != 0))[1]):
-        raise DataError(
-            f"column {fit.names[columns[0]]!r} is held, so given= needs its value, not an interval"
-        )
+    _, held_censored_columns = np.nonzero(censored & (holdings != 0))
+    if len(held_censored_columns):
+        name = fit.names[held_censored_columns[0]]
+        raise DataError(f"column {name!r} is held, so given= needs its value, not an interval")
 
-    def measured(case: int) -> Risks:
+    def measure_case(case: int) -> Risks:
         row = rows.take([case % len(rows.y)])
         if outlook.horizon > 1:
             return _stressed_paths(outlook, holdings[case], row, levels)
         return _stressed_row(fit, holdings[case], row, levels)
 
-    return Risks(*map(np.array, zip(*counting("risk", measured, range(count)), strict=True)))
+    measures, tail_indices = zip(*counting("risk", measure_case, range(count)), strict=True)
+    return Risks(np.array(measures), np.array(tail_indices))
 
 
 def risk_levels(level: ArrayLike) -> Levels:
-    """Check one level, or a list of them."""
+    """Check a user's level, such as 0.99, or a list of them, and return them as a list."""
     is_list = np.ndim(level) == 1 and np.size(level)
     levels: list[Any] = np.array(level, object).tolist() if is_list else [level]
     for value in levels:
@@ -222,7 +253,7 @@ def risk_levels(level: ArrayLike) -> Levels:
 @np.errstate(all="ignore")
 @precision()
 def _quartiles(law: Law) -> np.ndarray:
-    """Each column's lower and upper quartile, of shape (2, rows or 1, columns)."""
+    """Return each column's lower and upper quartile, of shape (2, rows or 1, columns)."""
     return np.asarray(law.quantile(*tail_of(np.reshape([0.25, 0.75], (2, 1, 1)))))
 
 
@@ -231,16 +262,19 @@ def refuse_prices(fit: FittedModel, holdings: np.ndarray, law_of_a_row: Callable
     """Raise a DataError if a held column looks like a price, and not like a gain.
 
     The rows are then strongly autocorrelated, that column's quartiles have one sign, and their
-    midpoint outweighs the interquartile ranges of the other holdings.
+    midpoint outweighs the interquartile ranges of the other holdings. ``law_of_a_row`` returns a
+    row's distribution, and is called only for such rows.
     """
     if not looks_like_prices(fit):
         return
     lower, upper = _quartiles(law_of_a_row())
     has_one_sign = np.any((lower > 0) | (upper < 0), axis=0)
     # The return on cash wanders and has one sign too, but is small beside a risky holding's.
-    price_sizes = np.abs(holdings) @ np.where(has_one_sign, np.abs(lower + upper)[0] / 2, 0)
-    spreads = np.abs(holdings) @ np.where(has_one_sign, 0, (upper - lower)[0])
-    is_price = has_one_sign & holdings[price_sizes > spreads].any(axis=0)
+    midpoints = np.abs(lower + upper)[0] / 2
+    interquartile_ranges = (upper - lower)[0]
+    price_sizes = np.abs(holdings) @ np.where(has_one_sign, midpoints, 0)
+    risky_sizes = np.abs(holdings) @ np.where(has_one_sign, 0, interquartile_ranges)
+    is_price = has_one_sign & holdings[price_sizes > risky_sizes].any(axis=0)
     if is_price.any():
         raise DataError(
             f"column(s) {listing(np.array(fit.names)[is_price].tolist())} wander as prices do, but "
@@ -269,22 +303,28 @@ def refuse_later_prices(fit: FittedModel, law: Law, holdings: np.ndarray, y: np.
 
 
 def _warn_of_far_stress(fit: FittedModel, rows: NewRows) -> None:
-    """Name a given value that is far beyond any crash, and so is probably in other units."""
+    """Warn of a given value that is far beyond any crash, and so is probably in other units."""
     lower, upper = _quartiles(fit.law.at(rows.covariates))
     distances = np.abs(rows.y - (lower + upper) / 2)
     is_far = (distances > _FAR_STRESS * (upper - lower)) & (upper > lower)
     if is_far.any():
         row, column = np.argwhere(is_far)[0]
-        usual = np.broadcast_to([lower, upper], (2, *rows.y.shape))[:, row, column]
+        low, high = np.broadcast_to([lower, upper], (2, *rows.y.shape))[:, row, column]
         message = (
             f"the stress {fit.names[column]!r} = {rows.y[row, column]:g} is far beyond the model, "
-            f"whose quartiles are {usual[0]:.3g} and {usual[1]:.3g}: is it in the same units?"
+            f"whose quartiles are {low:.3g} and {high:.3g}: is it in the same units?"
         )
         warnings.warn(message, FitWarning, stacklevel=4)
 
 
-def _beside(fit: FittedModel, covariates: TableLike, stress: TableLike, portfolios: Table) -> Table:
-    """Put several portfolios in the order of the rows that the risk is asked at, if any."""
+def _paired_portfolios(
+    fit: FittedModel, covariates: TableLike | None, stress: TableLike | None, portfolios: Table
+) -> Table:
+    """Put several portfolios in the order of the rows at which the risk is asked, if any.
+
+    Those are the rows of the stress if it has several, or else of the covariates, which by default
+    are the fitted ones.
+    """
     rows = None
     if stress is not None:
         rows = matching.table_for(fit.schema, stress)
@@ -299,41 +339,57 @@ def _beside(fit: FittedModel, covariates: TableLike, stress: TableLike, portfoli
 def lacks_shortfall(
     fit: FittedModel, indices: np.ndarray, remedy: str, stacklevel: int
 ) -> np.ndarray:
-    """Mark the cases that lose in a tail without a mean, and warn of them.
+    """Mark the cases whose expected shortfall is infinite, and warn of them.
 
-    ``stacklevel`` counts from the caller, as if that gave the warning itself.
+    Those lose in a tail without a mean. ``indices`` are the tail indices (cases, columns) on the
+    losing side. ``stacklevel`` counts from the caller, as if that gave the warning itself.
     """
-    least = indices.min(axis=0, initial=np.inf)
-    warn_of_no_mean(fit, least <= 1, "expected shortfall", "value_at_risk", stacklevel + 2, remedy)
-    check_shortfall(least, fit.names, stacklevel + 1, remedy)
+    heaviest = indices.min(axis=0, initial=np.inf)
+    has_no_mean = heaviest <= 1
+    warn_of_no_mean(fit, has_no_mean, "expected shortfall", "value_at_risk", stacklevel + 2, remedy)
+    check_shortfall(heaviest, fit.names, stacklevel + 1, remedy)
     return np.asarray((indices <= 1).any(axis=1))
 
 
 class Question(NamedTuple):
-    """Which rows a risk is asked of: the ``covariates`` and the stress are the first row's."""
+    """The rows of which a risk is asked.
+
+    Attributes:
+        outlook: The model of the coming rows.
+        covariates: The user's covariates of the first row, if any.
+        given: The user's stress, if any: the values of the first row that are taken as known.
+        is_one_stress: Whether ``given`` came as single numbers, and not as columns.
+    """
 
     outlook: Outlook
-    covariates: TableLike
-    given: TableLike
-    is_one_stress: bool  # whether ``given`` came as single numbers, and not as columns
+    covariates: TableLike | None
+    given: TableLike | None
+    is_one_stress: bool
 
 
-def measure(question: Question, portfolio: TableLike, level: ArrayLike, shortfall: bool) -> Any:
-    """Find the value at risk, or the expected ``shortfall``: a number, or one for each case."""
-    outlook, covariates, given, is_one_stress = question
-    fit, levels = outlook.first_row, risk_levels(level)
-    amounts = amounts_of(fit.schema, portfolio, partial(_beside, fit, covariates, given))
+def measure(question: Question, portfolio: Portfolio, level: ArrayLike, shortfall: bool) -> Any:
+    """Return the value at risk, or the expected ``shortfall``, as a number or an array.
+
+    An array has an axis of levels if ``level`` is a list. After that, it has an axis of cases if
+    there are rows of covariates, of stresses or of portfolios.
+    """
+    outlook, covariates, stress, is_one_stress = question
+    fit = outlook.first_row
+    levels = risk_levels(level)
+    amounts = amounts_of(
+        fit.schema, portfolio, partial(_paired_portfolios, fit, covariates, stress)
+    )
     holdings = np.atleast_2d(amounts)
     refuse_prices(fit, holdings, fit.law.at)
-    if given is None:
+    if stress is None:
         risks = at_covariates(outlook, holdings, design_at(fit, covariates), levels)
         has_rows = bool(fit.schema.covariate_names)
     else:
-        stress = known_rows(fit, given, covariates)
-        _warn_of_far_stress(fit, stress)
-        risks = _under_stress(outlook, holdings, stress, levels)
+        stressed_rows = known_rows(fit, stress, covariates)
+        _warn_of_far_stress(fit, stressed_rows)
+        risks = _under_stress(outlook, holdings, stressed_rows, levels)
         has_rows = covariates is not None or not is_one_stress
-    by_level = risks.measures[..., int(shortfall)].T
+    by_level = risks.measures[..., int(shortfall)].T  # (levels, cases)
     if shortfall:
         is_infinite = lacks_shortfall(fit, risks.tail_indices, outlook.remedy, stacklevel=3)
         by_level = np.where(is_infinite, np.inf, by_level)

@@ -1,12 +1,20 @@
-"""What a fit says of rows: likelihoods, predictions and draws."""
+"""What a fitted model says of rows: their likelihoods, residuals, predictions and random draws.
+
+The methods of a result call these functions, which take and return NumPy arrays. ``NewRows`` holds
+a user's rows after they have been matched to the model's columns, and ``x`` is a design matrix of
+covariates. ``fit.law.at(x)`` is the distribution (a ``Law``) at those covariates. It is a family's
+distribution, such as the SNTH, followed by transformations of each column: covariate effects,
+flexible margins, links and rounding. "The family's scale" is the scale before all of those.
+"""
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from snth_jax.data import matching
+from snth_jax.data.argument_types import TableLike
 from snth_jax.data.intervals import ends_of, require_cells, typical
 from snth_jax.data.matching import NewRows
 from snth_jax.data.names import listing
@@ -23,33 +31,45 @@ from snth_jax.fitting.model import FittedModel, source_of
 from snth_jax.results.prediction import estimation_error
 from snth_jax.results.prediction.divergence import warn_of_no_mean
 from snth_jax.results.prediction.over_levels import row_by_row
+from snth_jax.special.arrays import AnyArray
 
-ROWS_AT_ONCE = 256  # where each row has a quadrature's nodes, or thousands of weighted draws
+# The size of a batch in which each row has a quadrature's nodes, or thousands of weighted draws.
+ROWS_AT_ONCE = 256
+# While a mixture's quantile is solved for, each component holds so many numbers for each value.
+VALUES_IN_A_SEARCH = 8
 
-VALUES_IN_A_SEARCH = 8  # that a member of a mixture holds for each cell whose quantile is sought
-quietly = np.errstate(all="ignore")  # a decorator: laws compute with inf and NaN on purpose
+# A decorator that silences NumPy, since distributions compute with inf and NaN on purpose.
+quietly = np.errstate(all="ignore")
 
 
 def checked_range(fit: FittedModel, x: np.ndarray) -> np.ndarray:
-    """Return a design, after a warning if it has rows beyond those that shaped the curves."""
-    factors = [f for part in fit.table.smooths for term in part.terms for f in term.factors]
-    beyond = {
-        f"{term.source!r} ({term.knots[0]:.4g} to {term.knots[-1]:.4g})": None
-        for term in factors
-        if term.kind != LEVELS
-        and np.any((x[:, term.columns] < term.knots[0]) | (x[:, term.columns] > term.knots[-1]))
-    }
-    if beyond:
+    """Return a design matrix unchanged, after a warning if a fitted curve must be extrapolated."""
+    splines = [
+        factor
+        for smooth in fit.table.smooths
+        for term in smooth.terms
+        for factor in term.factors
+        if factor.kind != LEVELS
+    ]
+    exceeded_ranges = []
+    for spline in splines:
+        lowest = spline.knots[0]
+        highest = spline.knots[-1]
+        values = x[:, spline.columns]
+        if np.any((values < lowest) | (values > highest)):
+            exceeded_ranges.append(f"{spline.source!r} ({lowest:.4g} to {highest:.4g})")
+    if exceeded_ranges:
+        distinct_ranges = " and of ".join(dict.fromkeys(exceeded_ranges))
         message = (
-            f"some rows lie beyond the fitted range of {' and of '.join(beyond)}: there the centre "
-            "goes on as a line, and the spread stays as it is"
+            f"some rows lie beyond the fitted range of {distinct_ranges}: there the location goes "
+            "on as a line, and the scale stays as it is"
         )
         warnings.warn(message, FitWarning, stacklevel=4)
     return x
 
 
-def rows_of(fit: FittedModel, data: Any, covariates: Any) -> NewRows:
-    """Rows and their covariates; without ``data``, those that were fitted."""
+def rows_of(fit: FittedModel, data: TableLike | None, covariates: TableLike | None) -> NewRows:
+    """Match a user's rows and covariates to the model. Without ``data``, return the fitted rows."""
     if data is not None:
         rows = matching.match(fit.schema, data, covariates)
         return rows._replace(covariates=checked_range(fit, rows.covariates))
@@ -70,85 +90,108 @@ def lack_covariates(fit: FittedModel, x: np.ndarray) -> np.ndarray:
 
 
 def cells_of(fit: FittedModel, rows: NewRows) -> Cells:
-    """The rows as a law takes them; a DataError names one with too many intervals."""
+    """Convert rows to ``Cells``, the lower and upper limits of each value that a ``Law`` takes.
+
+    A DataError names any row that has more censored or discrete values than can be integrated.
+    """
     if len(fit.names) > limits.MAX_INTERVALS:
         ends = ends_of(rows.y, rows.ends)
-        limits.check_intervals(
-            fit.law.support.opened(fit.law.discrete.intervals(ends) if fit.law.discrete else ends)
-        )
+        if fit.law.discrete:
+            ends = fit.law.discrete.intervals(ends)
+        limits.check_intervals(fit.law.support.opened(ends))
     return Cells(rows.y) if rows.ends is None else Cells(*rows.ends)
 
 
 @quietly
 def impossible(fit: FittedModel, rows: NewRows) -> np.ndarray:
-    """Which cells lie beyond a bound, or between the values that a discrete column takes."""
-    beyond = fit.law.visible_support.excludes(ends_of(rows.y, rows.ends))
+    """Mark the values that lie beyond a bound, or between those that a discrete column takes."""
+    is_outside = fit.law.visible_support.excludes(ends_of(rows.y, rows.ends))
     if not fit.law.discrete_columns.any():
-        return beyond
+        return is_outside
+    # On the family's scale, a discrete value is an interval. That of an impossible one is empty.
     lower, upper = fit.law.at().to_base(cells_of(fit, rows))[0].ends
-    return beyond | (fit.law.discrete_columns & (lower == upper))
+    return is_outside | (fit.law.discrete_columns & (lower == upper))
 
 
-def require_possible(fit: FittedModel, rows: NewRows, wanted: Any = True) -> None:
-    """Raise a DataError for a cell beyond a bound, in the rows that are ``wanted``."""
-    beyond = impossible(fit, rows) & wanted
+def require_possible(fit: FittedModel, rows: NewRows, wanted: np.ndarray | bool = True) -> None:
+    """Raise a DataError for a value that the model rules out, among those marked as ``wanted``."""
+    is_impossible = impossible(fit, rows) & wanted
     problem = "{} is none of the values that the fit gives this discrete column"
-    require_cells(beyond & fit.law.discrete_columns, fit.names, problem, rows.y)
-    require_cells(beyond, fit.names, "{} lies outside the fit's bounds", rows.y)
+    require_cells(is_impossible & fit.law.discrete_columns, fit.names, problem, rows.y)
+    require_cells(is_impossible, fit.names, "{} lies outside the fit's bounds", rows.y)
 
 
 @quietly
 def unmapped(fit: FittedModel, rows: NewRows) -> Cells:
-    """The rows on the family's scale, with no effect of covariates; NaN beyond a bound."""
-    return fit.law.at(rows.covariates).to_base(cells_of(fit, rows))[0].without_impossible()[0]
+    """Return the rows on the family's scale, with the transformations and covariate effects undone.
+
+    A value beyond a bound becomes NaN.
+    """
+    on_family_scale, _ = fit.law.at(rows.covariates).to_base(cells_of(fit, rows))
+    return on_family_scale.without_impossible()[0]
 
 
 def typical_values(fit: FittedModel, rows: NewRows) -> np.ndarray:
-    """One value for each cell of :func:`unmapped`."""
+    """Return the rows on the family's scale, with one typical number in place of each interval."""
     ends = np.stack(unmapped(fit, rows).ends)
-    values = typical(ends)  # the two levels beside a threshold must differ
-    return np.where(
-        fit.law.discrete_columns & np.isinf(ends[1]), np.nextafter(values, np.inf), values
-    )
+    values = typical(ends)
+    # The top level of a discrete column is nudged above its threshold, since the bottom level could
+    # otherwise get the same number.
+    is_top_level = fit.law.discrete_columns & np.isinf(ends[1])
+    return np.where(is_top_level, np.nextafter(values, np.inf), values)
 
 
 @quietly
 @activity("scoring")
 @precision()
 def log_prob(fit: FittedModel, rows: NewRows) -> np.ndarray:
-    """Each row's log-likelihood; NaN where a numeric covariate is missing."""
+    """Return each row's log-likelihood; NaN where a numeric covariate is missing."""
     cells = cells_of(fit, rows)
 
-    def of_some(law: Law, some: np.ndarray) -> np.ndarray:
-        return law.log_prob(taken(cells, some))
+    def of_batch(law: Law, batch: np.ndarray) -> AnyArray:
+        return law.log_prob(taken(cells, batch))
 
-    density = row_by_row(fit, rows.covariates, of_some, fit.law.rows_at_once(1))
-    return np.where(lack_covariates(fit, rows.covariates), np.nan, density)
+    logliks = row_by_row(fit, rows.covariates, of_batch, fit.law.rows_at_once(1))
+    return np.where(lack_covariates(fit, rows.covariates), np.nan, logliks)
 
 
 @quietly
 def membership(fit: FittedModel, rows: NewRows) -> np.ndarray:
-    """Each row's chance of each component; NaN where a numeric covariate is missing."""
-    chances = np.ones((len(rows.y), 1))
-    if isinstance(law := fit.law.at(rows.covariates).base, Mixture):
-        chances = np.exp(law.log_membership(unmapped(fit, rows)))
+    """Return each row's posterior probability of each component, of shape (rows, components).
+
+    It is averaged over the levels of a missing category, and NaN if a numeric covariate is missing.
+    """
+    family_law = fit.law.at(rows.covariates).base
+    if isinstance(family_law, Mixture):
+        chances = np.exp(family_law.log_membership(unmapped(fit, rows)))
+    else:
+        chances = np.ones((len(rows.y), 1))
     chances = np.where(np.isnan(rows.covariates).any(axis=1, keepdims=True), np.nan, chances)
-    if (is_lacking := missing_categories.completable(fit, rows.covariates)).any():
-        lacking = rows.take(is_lacking)
-        possible = missing_categories.given_rows(fit, lacking)
-        completed = lacking.take(possible.rows)._replace(covariates=possible.x)
-        chances[is_lacking] = possible.averages(membership(fit, completed))
+    lacks_category = missing_categories.completable(fit, rows.covariates)
+    if lacks_category.any():
+        incomplete = rows.take(lacks_category)
+        completions = missing_categories.given_rows(fit, incomplete)
+        completed = incomplete.take(completions.rows)._replace(covariates=completions.x)
+        chances[lacks_category] = completions.averages(membership(fit, completed))
     return chances
 
 
 def residuals(fit: FittedModel, rows: NewRows) -> np.ndarray:
-    """The exact cells less their location, which in a mixture is the likeliest component's."""
+    """Return the exact values less their location, on the family's scale; NaN for all others.
+
+    In a mixture, the location is that of the row's likeliest component.
+    """
     likeliest = membership(fit, rows).argmax(axis=1)
-    return unmapped(fit, rows).exact - np.atleast_2d(fit.law.params.loc)[likeliest]
+    return (
+        cast(np.ndarray, unmapped(fit, rows).exact) - np.atleast_2d(fit.law.params.loc)[likeliest]
+    )
 
 
-def probability_of(statistic: Any, others: tuple[str, ...]) -> float | None:
-    """The probability that a statistic stands for; None for one of the ``others``."""
+def probability_of(statistic: object, others: tuple[str, ...]) -> float | None:
+    """Return the level of the quantile that a user's ``statistic`` asks for, or raise a ValueError.
+
+    The result is None if the statistic is one of the ``others`` that are allowed, such as "mean".
+    """
     if isinstance(statistic, str) and statistic in ("median", *others):
         return 0.5 if statistic == "median" else None
     if isinstance(statistic, float | np.floating) and 0 < statistic < 1:
@@ -158,101 +201,119 @@ def probability_of(statistic: Any, others: tuple[str, ...]) -> float | None:
 
 
 def levels_of(statistic: Any, others: tuple[str, ...]) -> tuple[list[Any], bool]:
-    """The probabilities that are asked for, or one of the ``others``; and whether as a list."""
+    """Check a user's ``statistic``, and return it as a list; also say whether it came as a list.
+
+    Each entry is the level of a quantile. Only a single statistic may instead be one of the names
+    in ``others``, such as "mean".
+    """
     if isinstance(statistic, str) or np.ndim(statistic) != 1 or not len(statistic):
         return [probability_of(statistic, others) or statistic], False
-    each = np.asarray(statistic, object if isinstance(statistic, list | tuple) else None)
-    return [probability_of(own, ()) for own in each], True
+    # As objects, the entries of a list keep their types, so that "median" may stand beside numbers.
+    entries = np.asarray(statistic, object if isinstance(statistic, list | tuple) else None)
+    return [probability_of(entry, ()) for entry in entries], True
 
 
 def checked_alpha(alpha: object) -> float:
-    """The probability outside an interval, or a ValueError."""
+    """Return a user's ``alpha``, the probability outside an interval, or raise a ValueError."""
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise ValueError(f"alpha must lie in (0, 1), such as 0.05 for 95%; got {alpha!r}")
     return float(alpha)
 
 
 def tails_of(alpha: object) -> tuple[float, float]:
-    """The probabilities at the ends of a central interval."""
+    """Return the levels of the two quantiles that limit a central interval of 1 − ``alpha``."""
     tail = checked_alpha(alpha) / 2
     return tail, 1 - tail
 
 
-def design_at(fit: FittedModel, covariates: Any) -> np.ndarray:
-    """The design of these covariates; by default that of the fitted rows."""
+def design_at(fit: FittedModel, covariates: TableLike | None) -> np.ndarray:
+    """Return the design matrix of a user's covariates, or by default that of the fitted rows."""
     if covariates is None and fit.schema.covariate_names and fit.record.source is not None:
         return fit.record.source.data.own().covariates
     return checked_range(fit, matching.design_of(fit.schema, covariates))
 
 
-def _by_row(fit: FittedModel, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Shape an answer as (p,) if there are no covariates, and else as (rows, p)."""
+def _shaped_for_user(fit: FittedModel, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Copy a prediction into the shape (p,) if there are no covariates, and else (rows, p)."""
     if not x.shape[1]:
         return values.reshape(len(fit.names)).copy()
     return np.array(np.broadcast_to(values, (len(x), len(fit.names))))
 
 
 def means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
-    """Find each column's mean at these covariates, and warn where it does not exist."""
+    """Return each column's mean at these covariates, and warn where it does not exist."""
+    # Through a nonlinear transformation a mean needs quadrature, which takes more memory.
     at_once = fit.law.rows_at_once(1) if fit.law.at().is_affine else ROWS_AT_ONCE
 
-    def of_some(law: Law, some: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(law.mean(), (len(some), len(fit.names)))
+    def of_batch(law: Law, batch: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(law.mean(), (len(batch), len(fit.names)))
 
     with np.errstate(all="ignore"), activity("predicting"), precision():
-        values = row_by_row(fit, x, of_some, at_once)
-        endless = np.minimum(*fit.law.predictive().tail_indices()) <= 1
-    warn_of_no_mean(fit, endless, "mean", 'statistic="median"')
-    return _by_row(fit, x, values)
+        values = row_by_row(fit, x, of_batch, at_once)
+        has_no_mean = np.minimum(*fit.law.predictive().tail_indices()) <= 1
+    warn_of_no_mean(fit, has_no_mean, "mean", 'statistic="median"')
+    return _shaped_for_user(fit, x, values)
 
 
 @quietly
 @activity("predicting")
 @precision()
 def quantiles(fit: FittedModel, x: np.ndarray, levels: Sequence[float]) -> list[np.ndarray]:
-    """Find each column's quantile at these covariates, for each of the levels."""
+    """Return each column's quantile at these covariates, in one array for each of the levels."""
     log_mass, sign = tail_of(np.reshape(levels, (-1, 1, 1)))
-    return _at_tails(fit, x, log_mass, sign)
+    return _tail_quantiles(fit, x, log_mass, sign)
 
 
-def _at_tails(
-    fit: FittedModel, x: np.ndarray, log_mass: np.ndarray, sign: np.ndarray
+def _tail_quantiles(
+    fit: FittedModel, x: np.ndarray, log_mass: AnyArray, sign: AnyArray
 ) -> list[np.ndarray]:
-    """Find quantiles as ``Law.quantile`` does, for each entry along a first axis."""
+    """Return the quantiles that have ``log_mass`` below them (``sign`` 1) or above them (−1).
 
-    def of_some(law: Law, some: np.ndarray) -> np.ndarray:
-        shape = len(log_mass), len(some), len(fit.names)
+    Both arguments have a first axis of levels, and the result has one array for each level.
+    """
+
+    def of_batch(law: Law, batch: np.ndarray) -> np.ndarray:
+        shape = len(log_mass), len(batch), len(fit.names)
         return np.broadcast_to(law.quantile(log_mass, sign), shape).swapaxes(0, 1)
 
-    values = row_by_row(fit, x, of_some, fit.law.rows_at_once(len(log_mass) * VALUES_IN_A_SEARCH))
-    return [_by_row(fit, x, at_level) for at_level in values.swapaxes(0, 1)]
+    at_once = fit.law.rows_at_once(len(log_mass) * VALUES_IN_A_SEARCH)
+    values = row_by_row(fit, x, of_batch, at_once)  # (rows, levels, p)
+    return [_shaped_for_user(fit, x, at_level) for at_level in values.swapaxes(0, 1)]
 
 
 @quietly
 @activity("predicting")
 @precision()
 def intervals(fit: FittedModel, x: np.ndarray, alpha: float) -> list[np.ndarray]:
-    """Find the ends of each column's prediction interval, with the error of the estimates."""
+    """Return the lower and the upper limits of each column's prediction interval.
+
+    The intervals allow for the error of the estimates.
+    """
     if fit.law.draws:  # a posterior has that error in its draws
         return quantiles(fit, x, tails_of(alpha))
     tails = estimation_error.tail_probabilities(fit, alpha)
     leverages = estimation_error.leverage(fit, x)
     ends = estimation_error.interval_ends(fit, fit.law.at(x), tails, leverages)
-    # Beside the doubt about a row's category, its leverage does not count.
-    if (is_lacking := missing_categories.completable(fit, x)).any():
-        ends[:, is_lacking] = _at_tails(fit, x[is_lacking], *estimation_error.both_ends(tails))
-    return [_by_row(fit, x, end) for end in ends]
+    # Beside the uncertainty about a row's missing category, its leverage is negligible.
+    lacks_category = missing_categories.completable(fit, x)
+    if lacks_category.any():
+        log_mass, sign = estimation_error.both_ends(tails)
+        ends[:, lacks_category] = _tail_quantiles(fit, x[lacks_category], log_mass, sign)
+    return [_shaped_for_user(fit, x, end) for end in ends]
 
 
 @quietly
 @activity("drawing")
 def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
-    """Draw one row for each row of covariates. A posterior first picks each row's parameters."""
+    """Draw one row for each row of covariates. Each ``stream`` of a seed is independent.
+
+    A posterior first picks one draw of the parameters for each row.
+    """
     laws = fit.law.draws or (fit.law,)
-    chosen = np.random.default_rng(seed).integers(len(laws), size=len(x))
+    law_of_row = np.random.default_rng(seed).integers(len(laws), size=len(x))
     values = np.zeros((len(x), len(fit.names)))
     for index, law in enumerate(laws):
-        rows = np.flatnonzero(chosen == index) if fit.law.draws else slice(None)
+        rows = np.flatnonzero(law_of_row == index) if fit.law.draws else slice(None)
         count = len(values[rows])
         if count:
             key = RowKey(seed, stream * len(laws) + index, np.arange(count))
@@ -260,40 +321,53 @@ def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndar
     return values
 
 
-def _design_of_draws(fit: FittedModel, covariates: Any, count: int | None, seed: int) -> np.ndarray:
-    """The design of these covariates; or else of the fitted rows: all, or so many at random."""
+def _design_of_draws(
+    fit: FittedModel, covariates: TableLike | None, count: int | None, seed: int
+) -> np.ndarray:
+    """Return the design matrix of a user's covariates, or else that of the fitted rows.
+
+    With a ``count``, so many of the fitted rows are resampled in proportion to their weights.
+    """
     if covariates is not None or not fit.schema.covariate_names or fit.record.source is None:
         return checked_range(fit, matching.design_of(fit.schema, covariates, count))
     data = fit.record.source.data.own()
     if count is None:
         return data.covariates
     chances = data.weights / data.weights.sum()
-    return data.covariates[np.random.default_rng([seed, 1]).choice(len(chances), count, p=chances)]
+    resampled_rows = np.random.default_rng([seed, 1]).choice(len(chances), count, p=chances)
+    return data.covariates[resampled_rows]
 
 
-def drawn_design(fit: FittedModel, covariates: Any, count: int | None, seed: int) -> np.ndarray:
-    """The design at which rows are drawn, in which any missing category is drawn first."""
+def drawn_design(
+    fit: FittedModel, covariates: TableLike | None, count: int | None, seed: int
+) -> np.ndarray:
+    """Return the design matrix at which rows are to be drawn, with any missing category drawn."""
     x = _design_of_draws(fit, covariates, count, seed)
     no_values = np.broadcast_to(np.nan, (len(x), len(fit.names)))
     return missing_categories.filled_design(fit, NewRows(no_values, x), generator_of_levels(seed))
 
 
 def generator_of_levels(seed: int) -> np.random.Generator:
-    """Make random numbers for missing categories, independent of this seed's other draws."""
+    """Make the generator that draws missing categories, independent of this seed's other draws."""
     return np.random.default_rng([seed, 2])
 
 
 def rounded(fit: FittedModel, values: np.ndarray) -> np.ndarray:
-    """Values with whole numbers in the columns that had only those, within the bounds."""
-    if fit.law.discrete is None or not fit.law.discrete.whole.any():
+    """Round the values of the columns whose data were whole numbers, and keep them in bounds."""
+    discrete = fit.law.discrete
+    if discrete is None or not discrete.whole.any():
         return values
-    (low, high), piled = fit.law.support.limits, fit.law.visible_support.piled
-    least = np.where(piled[0], np.ceil(low), np.floor(low) + 1)
-    largest = np.where(piled[1], np.floor(high), np.ceil(high) - 1)
-    return np.where(fit.law.discrete.whole, np.clip(np.round(values), least, largest) + 0.0, values)
+    lower, upper = fit.law.support.limits
+    # A value may lie on a bound only if the model has a point mass there.
+    lower_has_mass, upper_has_mass = fit.law.visible_support.piled
+    least = np.where(lower_has_mass, np.ceil(lower), np.floor(lower) + 1)
+    largest = np.where(upper_has_mass, np.floor(upper), np.ceil(upper) - 1)
+    whole_numbers = np.clip(np.round(values), least, largest) + 0.0  # adding 0 turns −0 into 0
+    return np.where(discrete.whole, whole_numbers, values)
 
 
 def drawn_components(fit: FittedModel, x: np.ndarray, seed: int) -> np.ndarray:
-    """The component of each of the draws at this design, with this seed."""
-    law = Mixture(fit.law.log_shares_at(x), Law())
-    return law.chosen(RowKey(seed, 0, np.arange(len(x))), (len(x),))
+    """Return the component that each row of :func:`draw` came from, for this design and seed."""
+    proportions_only = Mixture(fit.law.log_shares_at(x), Law())
+    key = RowKey(seed, 0, np.arange(len(x)))
+    return cast(np.ndarray, proportions_only.chosen(key, (len(x),)))

@@ -1,1 +1,1 @@
-"""Standard errors, intervals, the bootstrap, and null laws."""
+"""Inference: standard errors, intervals, the bootstrap, posterior sampling, and tests."""

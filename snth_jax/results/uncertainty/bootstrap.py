@@ -1,13 +1,20 @@
-"""Fits of data simulated from a fit."""
+"""The parametric bootstrap: simulates data sets from a fit, and refits the model to them.
+
+A simulated data set has the covariates, the missing values and the censoring of the real one.
+``Observations`` holds a data set, and an ``Outcome`` the estimates and status of one fit.
+:func:`bootstrap` gives the estimates' distribution. Goodness-of-fit and likelihood-ratio tests call
+:func:`replicates` with statistics of their own.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
 from snth_jax.data.intervals import is_censored, typical
 from snth_jax.data.observations import Observations
+from snth_jax.engine.points import Fields
 from snth_jax.engine.runtime import batching, layout
 from snth_jax.engine.runtime.precision import precision
 from snth_jax.engine.runtime.progress import activity
@@ -19,24 +26,27 @@ from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.stages import attempt, refine
 from snth_jax.results.prediction.rows import draw
 
-_AT_ONCE = 8  # data sets between two looks at the results, which may end a test early
-_IN_A_BATCH = 32  # the same on an accelerator
+# So many data sets are fitted together, before the caller sees their results and may stop early.
+_BATCH_ON_CPU = 8
+_BATCH_ON_ACCELERATOR = 32
+
+_Result = TypeVar("_Result")
 
 
-def require_count(value: Any, name: str, least: int = 1) -> int:
-    """An integer of at least ``least``, or a ValueError."""
+def require_count(value: object, name: str, least: int = 1) -> int:
+    """Return a user's argument as an integer of at least ``least``, or raise a ValueError."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
     return int(value)
 
 
 def can_simulate(data: Observations) -> bool:
-    """Whether the weights are whole numbers, so that they stand for rows."""
+    """Say whether the weights are whole numbers, so that they count rows that can be simulated."""
     return bool(np.all(data.weights % 1 == 0))
 
 
 def unweighted(data: Observations) -> Observations:
-    """Each row repeated as often as its weight says."""
+    """Repeat each row as often as its weight says, so that all weights become 1."""
     if not can_simulate(data):
         raise ValueError("a bootstrap needs whole numbers as weights: they count rows")
     index = np.repeat(np.arange(len(data.y)), data.weights.astype(int))
@@ -44,45 +54,53 @@ def unweighted(data: Observations) -> Observations:
 
 
 def _censored_like(data: Observations, y: np.ndarray) -> np.ndarray:
-    """The ends that draws would have been reported with.
+    """Censor the draws ``y`` as the data were, and return their interval limits (2, rows, p).
 
-    A cell keeps its own detection limit. An exact one had the nearest limit of its column that it
-    cleared. A cell with two ends is rounded to a grid of that width.
+    A value that was left- or right-censored keeps its own detection limit. An exact value is taken
+    to have had the nearest limit of its column that it cleared. Where a value was an interval with
+    two finite limits, its draw is rounded to a grid of that width.
     """
     assert data.ends is not None
     lower, upper = data.support.opened(data.ends)
-    ends = np.stack([y, y])
+    # An exact value on a bound with a point mass is opened to a half-line, but it is not censored.
     censored = is_censored(np.stack([lower, upper])) & (data.ends[0] < data.ends[1])
+    ends = np.stack([y, y])
     for j in np.flatnonzero(censored.any(axis=0)):
         low = lower[:, j]
         high = upper[:, j]
         draws = y[:, j]
-        binned = censored[:, j] & np.isfinite(high - low)
+        is_binned = censored[:, j] & np.isfinite(high - low)
         never_exact = not np.any(low == high)
-        if binned.any():
-            width = np.where(binned, high - low, np.median((high - low)[binned]))
+        if is_binned.any():
+            width = np.where(is_binned, high - low, np.median((high - low)[is_binned]))
             origin = np.where(np.isfinite(low), low, high)
-            start = origin + np.floor((draws - origin) / width) * width
-            ends[:, :, j] = np.where(binned | never_exact, [start, start + width], draws)
-        elif never_exact:  # each row was only compared with its own threshold
-            limit = np.where(np.isfinite(low), low, high)
-            ends[:, :, j] = (
-                np.where(draws < limit, -np.inf, limit),
-                np.where(draws < limit, limit, np.inf),
-            )
+            bin_start = origin + np.floor((draws - origin) / width) * width
+            ends[:, :, j] = np.where(is_binned | never_exact, [bin_start, bin_start + width], draws)
+        elif never_exact:  # current status data: each row was only compared with its own threshold
+            threshold = np.where(np.isfinite(low), low, high)
+            is_below = draws < threshold
+            ends[0, :, j] = np.where(is_below, -np.inf, threshold)
+            ends[1, :, j] = np.where(is_below, threshold, np.inf)
             continue
-        for side, sign, far, near in (0, 1, low, high), (1, -1, high, low):
-            own = censored[:, j] & np.isinf(far)
-            limits = np.r_[-np.inf, np.unique(sign * near[own])]
-            limit = limits[np.searchsorted(limits, sign * np.where(own, near, far), "right") - 1]
-            beyond = sign * draws < limit
-            ends[side, beyond, j], ends[1 - side, beyond, j] = -sign * np.inf, sign * limit[beyond]
+        # Left censoring comes first. Right censoring is the same with every sign reversed.
+        for side, sign, outer_end, inner_end in (0, 1, low, high), (1, -1, high, low):
+            was_censored = censored[:, j] & np.isinf(outer_end)
+            column_limits = np.r_[-np.inf, np.unique(sign * inner_end[was_censored])]
+            reported = sign * np.where(was_censored, inner_end, outer_end)
+            row_limits = column_limits[np.searchsorted(column_limits, reported, "right") - 1]
+            is_beyond = sign * draws < row_limits
+            ends[side, is_beyond, j] = -sign * np.inf
+            ends[1 - side, is_beyond, j] = sign * row_limits[is_beyond]
     return ends
 
 
 def simulated(fit: FittedModel, data: Observations, seed: int, index: int) -> Observations:
-    """One data set drawn from ``fit``, with the covariates, holes and censoring of ``data``."""
-    y = np.where(np.isnan(data.y), np.nan, draw(fit.as_fitted, data.covariates, seed, index))
+    """Draw a data set from ``fit``, with the covariates, missing values and censoring of ``data``.
+
+    Each ``index`` gives an independent data set for the same ``seed``.
+    """
+    draws = draw(fit.as_fitted, data.covariates, seed, index)
+    y = np.where(np.isnan(data.y), np.nan, draws)
     if data.ends is None:
         return data._replace(y=y)
     with np.errstate(invalid="ignore"):
@@ -92,20 +110,27 @@ def simulated(fit: FittedModel, data: Observations, seed: int, index: int) -> Ob
 
 def replicates(
     fit: FittedModel,
-    work: Callable[[Observations], Any],
+    work: Callable[[Observations], _Result],
     count: int,
     seed: int,
     like: Observations | None = None,
-) -> Iterator[Any]:
-    """``work`` on ``count`` data sets like the fitted one, or ``like``, several at a time."""
-    whole_source_of(fit, "a bootstrap")
-    data = like or unweighted(missing_categories.completed_rows(fit, "a bootstrap"))
-    at_once = _IN_A_BATCH if layout.is_accelerator() else _AT_ONCE
-    for first in range(0, count, at_once):
+) -> Iterator[_Result]:
+    """Yield the result of ``work`` on each of ``count`` data sets simulated from the fit.
+
+    They take after ``like``, or by default after the fitted rows. They are computed in batches, so
+    a caller that stops early saves the later ones.
+    """
+    whole_source_of(fit, "a bootstrap")  # this raises an error if the rows are not at hand
+    template = like or unweighted(missing_categories.completed_rows(fit, "a bootstrap"))
+    batch_size = _BATCH_ON_ACCELERATOR if layout.is_accelerator() else _BATCH_ON_CPU
+
+    def replicate(index: int) -> _Result:
+        return work(simulated(fit, template, seed, index))
+
+    for first in range(0, count, batch_size):
         with activity(f"bootstrap: {first / count:.0%}"), precision():
-            indices = range(count)[first : first + at_once]
-            done = batching.together(lambda index: work(simulated(fit, data, seed, index)), indices)
-        yield from done
+            results = batching.together(replicate, range(count)[first : first + batch_size])
+        yield from results
 
 
 def refitted(fit: FittedModel, data: Observations) -> Outcome:
@@ -113,22 +138,28 @@ def refitted(fit: FittedModel, data: Observations) -> Outcome:
     plan = whole_source_of(fit, "a bootstrap").plan
     if plan.method == "two-stage":
         return attempt(plan.on(data))
-    return refine(plan, fit.law.fields, data, by_size=False)
+    return refine(plan, cast(Fields, fit.law.fields), data, by_size=False)
 
 
 def bootstrap(fit: FittedModel, count: int, seed: int) -> np.ndarray:
-    """One row of estimates per simulated data set; NaN, with a warning, where a fit failed."""
-    count, plan = require_count(count, "replicates"), whole_source_of(fit, "a bootstrap").plan
+    """Return the estimates from ``count`` simulated data sets, of shape (count, parameters).
+
+    A fit that did not converge gives a row of NaN, and a warning.
+    """
+    count = require_count(count, "replicates")
+    plan = whole_source_of(fit, "a bootstrap").plan
     missing_categories.require_few_missing(fit, "a bootstrap")
 
-    def estimates(data: Observations) -> np.ndarray:
-        # Other starts could renumber a mixture's components.
-        found = refitted(fit, data) if fit.is_mixture else attempt(plan.on(data))
-        return np.where(found.status == Status.CONVERGED, fit.table.flatten(found.fields), np.nan)
+    def estimates_from(data: Observations) -> np.ndarray:
+        # A mixture starts from its estimates, since fresh starts could renumber its components.
+        outcome = refitted(fit, data) if fit.is_mixture else attempt(plan.on(data))
+        has_converged = outcome.status == Status.CONVERGED
+        return np.where(has_converged, fit.table.flatten(outcome.fields), np.nan)
 
     with activity("refitting"):
-        draws = np.array(list(replicates(fit, estimates, count, seed)))
-    if failed := np.isnan(draws).any(axis=1).sum():
-        message = f"{failed} of {count} bootstrap fits did not converge"
+        estimates = np.array(list(replicates(fit, estimates_from, count, seed)))
+    failures = np.isnan(estimates).any(axis=1).sum()
+    if failures:
+        message = f"{failures} of {count} bootstrap fits did not converge"
         warnings.warn(message, FitWarning, stacklevel=3)
-    return draws
+    return estimates

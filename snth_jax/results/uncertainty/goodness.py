@@ -1,4 +1,10 @@
-"""Calibrates the misfits by a parametric bootstrap that refits, and joins them in one p-value."""
+"""The p-values of ``goodness_of_fit``, from a parametric bootstrap that refits the model.
+
+``misfit.py`` gives one statistic for each aspect of the model, such as a marginal distribution or
+the dependence. Here they are put on one scale, and each is compared with the largest of every
+replicate. That is Westfall and Young's max-T adjustment, so the p-values allow for there being
+several tests. The bootstrap stops as soon as the answer is clear (Besag and Clifford, 1991).
+"""
 
 from typing import NamedTuple
 
@@ -14,14 +20,28 @@ from snth_jax.fitting.samples import standing_in
 from snth_jax.results.uncertainty import bootstrap
 from snth_jax.results.uncertainty.misfit import Misfit, has_order, misfits
 
-_ENOUGH = 10  # replicates that misfit as much as the data: p is then known to a third
-_CLEAR_REPLICATES, _CLEAR_LEAD = 104, 2.0  # p is below 0.01, and the data lead twice as far as any
-_LEAST_REPLICATES = 16  # to place the statistics on one scale
-_ROOT = 1 / 3  # brings statistics like χ² close to the normal, so that their tails are comparable
+# The bootstrap stops early once so many replicates misfit as much as the data, since p is then
+# known to a third. But it needs a least number of replicates to put the statistics on one scale.
+_ENOUGH_EXCEEDANCES = 10
+_LEAST_REPLICATES = 16
+# It also stops after so many replicates, when p is below 0.01, if the data's largest standardised
+# statistic is so many times any replicate's.
+_CLEAR_REPLICATES = 104
+_CLEAR_LEAD = 2.0
+
+# The cube root brings statistics like χ² close to the normal, so that their tails are comparable.
+_CUBE_ROOT = 1 / 3
 
 
 class Verdict(NamedTuple):
-    """The misfits with their p-values, which allow for there being several."""
+    """The result of the goodness-of-fit test.
+
+    Attributes:
+        misfits: What was found in each aspect of the model.
+        pvalues: The p-value of each misfit, adjusted for there being several.
+        replicates: The number of simulated tables that were refitted successfully.
+        failures: The number whose fit or statistics failed.
+    """
 
     misfits: list[Misfit]
     pvalues: np.ndarray
@@ -29,56 +49,72 @@ class Verdict(NamedTuple):
     failures: int
 
 
-def _scores(statistics: np.ndarray) -> np.ndarray:
-    """The statistics on one scale, pooled with the data's: under the model all are alike."""
-    middle, high = np.quantile(statistics, [0.5, 0.85], axis=0)
-    return (statistics - middle) / (high - middle + 1e-12)
+def _standardised(statistics: np.ndarray) -> np.ndarray:
+    """Put the statistics (tables, aspects) on one scale, by robust location and scale.
+
+    The data's are pooled with the replicates', since under the model all are exchangeable.
+    """
+    median, upper_quantile = np.quantile(statistics, [0.5, 0.85], axis=0)
+    return (statistics - median) / (upper_quantile - median + 1e-12)
 
 
-def _statistics(found: list[Misfit]) -> np.ndarray:
-    return np.array([m.statistic ** (1 if m.part == "joint extremes" else _ROOT) for m in found])
+def _near_normal_statistics(table_misfits: list[Misfit]) -> np.ndarray:
+    """Take the cube root of each statistic but that of joint extremes, which is a root already."""
+    return np.array(
+        [
+            misfit.statistic ** (1 if misfit.part == "joint extremes" else _CUBE_ROOT)
+            for misfit in table_misfits
+        ]
+    )
 
 
 def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
-    """Each part is compared with the worst part of each replicate, until the answer is clear."""
-    count, plan = (
-        bootstrap.require_count(count, "replicates"),
-        whole_source_of(fit, "goodness_of_fit").plan,
-    )
+    """Test each aspect of a fit, with at most ``count`` bootstrap replicates."""
+    count = bootstrap.require_count(count, "replicates")
+    plan = whole_source_of(fit, "goodness_of_fit").plan
     if fit.record.status == "non_finite":
         raise ValueError("goodness_of_fit needs a fit whose likelihood is finite")
     fitted_rows = completed_rows(fit, "goodness_of_fit")
     data = bootstrap.unweighted(fitted_rows)
     in_order = has_order(fitted_rows)
-    if fitted_rows is not plan.data:  # they have drawn categories, and a replicate is refitted too
+    # Where missing categories have been drawn, the model is refitted to those, as a replicate is.
+    if fitted_rows is not plan.data:
         with precision():
             fit = fitted_model(fitted_rows, bootstrap.refitted(fit, fitted_rows))
-    found = misfits(fit, data, seed, in_order)
-    # The statistics' laws have settled long before, so replicates need not be as long as the data.
-    some = standing_in(plan.problem.in_units(on_links(data))[0], len(data.covariate_names))
+    data_misfits = misfits(fit, data, seed, in_order)
 
-    def replicate(simulated: Observations) -> np.ndarray | None:
-        again = bootstrap.refitted(fit, simulated)
-        if again.status > Status.MAX_STEPS:
+    # The statistics' null distributions settle at moderate sample sizes, so the replicates of a
+    # long table can be as short as a subsample of it.
+    standardised_rows = plan.problem.in_units(on_links(data))[0]
+    subsample = standing_in(standardised_rows, len(data.covariate_names))
+    template = data if subsample is None else data.take(subsample)
+
+    def statistics_after_refit(simulated: Observations) -> np.ndarray | None:
+        outcome = bootstrap.refitted(fit, simulated)
+        if outcome.status > Status.MAX_STEPS:
             return None
-        return _statistics(misfits(fitted_model(simulated, again), simulated, seed, in_order))
+        refit = fitted_model(simulated, outcome)
+        return _near_normal_statistics(misfits(refit, simulated, seed, in_order))
 
-    statistics = [_statistics(found)]
+    statistics = [_near_normal_statistics(data_misfits)]  # the replicates' follow the data's
     failures = 0
-    like = data if some is None else data.take(some)
-    for each in bootstrap.replicates(fit, replicate, count, seed, like):
-        if each is None or not np.isfinite(each).all():
+    for replicate in bootstrap.replicates(fit, statistics_after_refit, count, seed, template):
+        if replicate is None or not np.isfinite(replicate).all():
             failures += 1
             continue
-        statistics.append(each)
-        scores = _scores(np.array(statistics))
-        drawn = len(statistics) - 1
-        worst = scores[1:].max(axis=1)
-        exceeding = np.sum(worst[:, None] >= scores[0], axis=0)
-        if exceeding.min() >= _ENOUGH and drawn >= _LEAST_REPLICATES:  # Besag and Clifford's rule
-            return Verdict(found, exceeding / drawn, drawn, failures)
-        if drawn >= _CLEAR_REPLICATES and scores[0].max() > _CLEAR_LEAD * worst.max():
+        statistics.append(replicate)
+        successes = len(statistics) - 1
+        scores = _standardised(np.array(statistics))
+        data_scores = scores[0]
+        replicate_maxima = scores[1:].max(axis=1)
+        exceedances = np.sum(replicate_maxima[:, None] >= data_scores, axis=0)
+        if exceedances.min() >= _ENOUGH_EXCEEDANCES and successes >= _LEAST_REPLICATES:
+            return Verdict(data_misfits, exceedances / successes, successes, failures)
+        if (
+            successes >= _CLEAR_REPLICATES
+            and data_scores.max() > _CLEAR_LEAD * replicate_maxima.max()
+        ):
             break
     if len(statistics) == 1:
         raise ValueError("goodness_of_fit has no p-value: no simulated table could be refitted")
-    return Verdict(found, (exceeding + 1) / (drawn + 1), drawn, failures)
+    return Verdict(data_misfits, (exceedances + 1) / (successes + 1), successes, failures)

@@ -1,11 +1,18 @@
-"""Confidence intervals that stay inside each parameter's range: Wald's, and the profile."""
+"""Confidence intervals that stay inside each parameter's range: Wald and profile likelihood.
+
+Both work on a parameter's "opened" scale, a transformation such as the logarithm that removes the
+limits of its range. ``fit.table.ranges`` applies those transformations to a vector of all the
+parameters: "opened" is the transformation, "rate" its derivative, and ``close`` its inverse. A
+limit that an estimate can reach, such as a tail parameter of 0, remains as a finite "floor".
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from statistics import NormalDist
-from typing import Any
+from typing import cast
 
 import numpy as np
+from jax import Array
 
 from snth_jax.engine import objective
 from snth_jax.engine.runtime.precision import precision
@@ -14,55 +21,69 @@ from snth_jax.engine.status import Status
 from snth_jax.fitting.missing_categories import require_few_missing
 from snth_jax.fitting.model import FittedModel, source_of
 from snth_jax.fitting.outcome import Outcome
+from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.stages import attempt
 from snth_jax.results.uncertainty import covariance
 from snth_jax.special.arrays import on_host
 
-_DOUBLINGS = 12  # a profile that has not fallen within 2¹² standard errors is taken to be open
+# An interval is taken to be unbounded if the profile has not fallen far enough within about 2¹²
+# standard errors.
+_MOST_DOUBLINGS = 12
 
 
-def _critical(alpha: float) -> float:
+def _critical_value(alpha: float) -> float:
+    """Return the two-sided normal critical value, such as 1.96 for an alpha of 0.05."""
     return -NormalDist().inv_cdf(alpha / 2)
 
 
 def wald(fit: FittedModel, errors: np.ndarray, alpha: float) -> np.ndarray:
-    """Intervals that are symmetric on each parameter's open scale, and cut at a tail of 0."""
-    ranges, estimates, sides = (
-        fit.table.ranges,
-        fit.law.estimates,
-        _critical(alpha) * np.c_[-1, 1].T,
-    )
-    ends = ranges.apply("opened", estimates) + sides * errors * ranges.apply("rate", estimates)
+    """Return Wald intervals of shape (parameters, 2), from these standard errors.
+
+    Each is symmetric on its parameter's opened scale, and is cut off at a tail parameter of 0.
+    """
+    ranges, estimates = fit.table.ranges, fit.law.estimates
+    signed_critical = _critical_value(alpha) * np.c_[-1, 1].T  # (2, 1)
+    half_widths = signed_critical * errors * ranges.apply("rate", estimates)
+    limits = ranges.apply("opened", estimates) + half_widths
     # Where the error grows with the estimate, the interval is symmetric in log(estimate + error).
     grows = ranges.each("error_grows")
     shifted = estimates[grows] + errors[grows]
-    ends[:, grows] = shifted * np.exp(sides * errors[grows] / shifted) - errors[grows]
-    return np.sort(np.stack([ranges.close(end) for end in ends], 1))
+    limits[:, grows] = shifted * np.exp(signed_critical * errors[grows] / shifted) - errors[grows]
+    return np.sort(np.stack([ranges.close(limit) for limit in limits], 1))
 
 
-def _objective(outcome: Outcome, count: Any) -> float:
+def _penalised_loglik(outcome: Outcome, nobs: float) -> float:
+    """Return the objective that a fit has maximised: its log-likelihood less any penalties."""
     with precision():
-        share = on_host(outcome.penalized, float)
+        penalty_weight = on_host(outcome.penalized, float)
         plan = outcome.plan
-        cost = objective.with_cost(plan.model, plan.setting, outcome.point, share, count)[1]
-        # With curves, an outcome's own log-likelihood is that of the widened distribution.
+        count = cast(Array, nobs)  # a float serves as a scalar array
+        _, penalty = objective.with_cost(
+            plan.model, plan.setting, outcome.point, penalty_weight, count
+        )
+        # With curves, an outcome's own log-likelihood is that of estimates whose scale has been
+        # inflated, and not that of the maximum.
         loglik = plan.problem.scored(outcome.point) if plan.table.smooths else outcome.loglik
-    return loglik - float(cost)
+    return loglik - float(penalty)
 
 
 def _crossing(excess: Callable[[float], float], center: float, step: float, floor: float) -> float:
-    """Where ``excess``, negative at the centre, first reaches 0 in the direction of ``step``."""
+    """Find where ``excess``, negative at ``center``, first reaches 0 in the direction of ``step``.
+
+    The root is bracketed by doubling the step, and then found by Brent's method. The result is
+    ``floor`` if that comes first, infinite if no root is in reach, and NaN if a fit fails.
+    """
     from scipy.optimize import brentq  # a slow import that only this needs
 
     inner = center
-    for doubling in range(_DOUBLINGS):
+    for doubling in range(_MOST_DOUBLINGS):
         outer = max(center + step * 2**doubling, floor)
         if outer == inner:
             return floor
-        value = excess(outer)
-        if np.isnan(value):
+        outer_excess = excess(outer)
+        if np.isnan(outer_excess):
             return np.nan
-        if value > 0:
+        if outer_excess > 0:
             try:
                 return brentq(excess, inner, outer, xtol=1e-4 * abs(step))
             except ValueError:  # a fit in between failed
@@ -71,66 +92,93 @@ def _crossing(excess: Callable[[float], float], center: float, step: float, floo
     return np.copysign(np.inf, step)
 
 
-def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
-    """The values that a likelihood-ratio test at level alpha keeps, for the chosen entries.
+def _require_profile(fit: FittedModel, plan: Plan, chosen: np.ndarray) -> None:
+    """Raise a ValueError unless the fit can be repeated with each chosen parameter held fixed."""
+    reason = covariance.why_none(fit)
+    if not reason and fit.is_mixture:
+        reason = "a mixture has Wald and bootstrap ones"
+    if reason:
+        raise ValueError(f"there is no profile interval: {reason}")
+    table = plan.table
+    holdable = [name for name, spec in table.parameters.items() if spec.holds == "anything"]
+    if plan.data.stepped.any():  # beside a binary or ordinal column, no others can be held
+        holdable = [name for name in holdable if name in ("loc", "coefficients", "df")]
+    chosen_and_free = chosen[~fit.record.fixed[chosen]]
+    if not np.isin(table.kinds[chosen_and_free], holdable).all():
+        raise ValueError(f"a {fit.table.family.name} is profiled in parameters={holdable} only")
 
-    Each trial value is a full fit, with the estimate as one more start.
+
+def _first_steps(fit: FittedModel, plan: Plan, critical: float) -> np.ndarray:
+    """Guess the half-width of each parameter's interval on its opened scale, as Wald's is."""
+    table, problem = plan.table, plan.problem
+    errors = covariance.standard_errors(fit)
+    steps = critical * errors * table.ranges.apply("rate", fit.law.estimates)
+    # Without a standard error, the guess is 1/√n. That of a location is in the data's units.
+    units = dict.fromkeys(problem.held, 1.0) | {"loc": problem.units.spread}
+    flat_units = table.flatten(
+        {name: np.ones_like(held) * units[name] for name, held in problem.held.items()}
+    )
+    return np.where(np.isfinite(steps), steps, flat_units / np.sqrt(fit.record.nobs))
+
+
+def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
+    """Return profile likelihood intervals (chosen, 2) for the parameters at the ``chosen`` indices.
+
+    An interval holds the values that a likelihood-ratio test at level alpha does not reject. Each
+    trial value takes a full fit, with the estimate as one more starting point.
     """
     _, plan, point = source_of(fit, "a profile interval")
     require_few_missing(fit, "a profile interval")
-    if (
-        reason := covariance.why_none(fit)
-        or "a mixture has Wald and bootstrap ones" * fit.is_mixture
-    ):
-        raise ValueError(f"there is no profile interval: {reason}")
-    table, problem = plan.table, plan.problem
-    holdable = [name for name, spec in table.parameters.items() if spec.holds == "anything"]
-    if plan.data.stepped.any():  # no other parameter can then be held
-        holdable = [name for name in holdable if name in ("loc", "coefficients", "df")]
-    if not np.isin(table.kinds[chosen[~fit.record.fixed[chosen]]], holdable).all():
-        raise ValueError(f"a {fit.table.family.name} is profiled in parameters={holdable} only")
+    _require_profile(fit, plan, chosen)
     plan = plan._replace(penalty=fit.record.penalized)
+    table, problem = plan.table, plan.problem
     ranges = table.ranges
-    critical = _critical(alpha)
-    best = _objective(attempt(plan, point), fit.record.nobs)
+    critical = _critical_value(alpha)
+    maximum = _penalised_loglik(attempt(plan, point), fit.record.nobs)
+
     centers = ranges.apply("opened", fit.law.estimates)
-    # A fit with curves is widened from its maximum. Its intervals move as its estimates do.
-    widening = np.zeros(len(centers))
+    # The estimates of a fit with curves differ from its maximum, since their scale is inflated. Its
+    # intervals are found about the maximum, and then moved by that difference.
+    offsets = np.zeros(len(centers))
     if table.smooths:
         at_maximum = ranges.apply("opened", table.flatten(problem.fields(point, False)))
-        np.subtract(centers, at_maximum, out=widening, where=centers != at_maximum)
+        np.subtract(centers, at_maximum, out=offsets, where=centers != at_maximum)
         centers = at_maximum
-    steps = critical * covariance.standard_errors(fit) * ranges.apply("rate", fit.law.estimates)
-    # Without a standard error: a guess from the sample size, in the data's units where it has any.
-    spreads = dict.fromkeys(problem.held, 1.0) | {"loc": problem.units.spread}
-    guesses = plan.table.flatten({k: np.ones_like(v) * spreads[k] for k, v in problem.held.items()})
-    steps = np.where(np.isfinite(steps), steps, guesses / np.sqrt(fit.record.nobs))
+    steps = _first_steps(fit, plan, critical)
 
-    def ends(index: int) -> list[float]:
-        known = {centers[index]: -critical}
-
-        def value_at(t: float) -> float:
-            return ranges.close(np.full(len(centers), t))[index]
-
-        def excess(t: float) -> float:
-            if t not in known:
-                fixed = np.where(np.arange(len(centers)) == index, value_at(t), problem.fixed)
-                trial = replace(problem, fixed=fixed)
-                # The point is in standardised units, which some held values change.
-                same_units = all(map(np.array_equal, trial.units, problem.units))
-                outcome = attempt(plan._replace(problem=trial), point if same_units else None)
-                # The signed root of the likelihood ratio is nearly linear, so few trials find it.
-                root = np.sqrt(2 * max(best - _objective(outcome, fit.record.nobs), 0))
-                known[t] = root - critical if outcome.status <= Status.MAX_STEPS else np.nan
-            return known[t]
-
+    def interval_of(index: int) -> list[float]:
         if fit.record.fixed[index]:
             return [np.nan, np.nan]
-        sides = (sign * steps[index] for sign in (-1, 1))
-        floor = ranges.each("floor")[index]
-        crossings = (_crossing(excess, centers[index], side, floor) for side in sides)
-        limits = [value_at(end if end == floor else end + widening[index]) for end in crossings]
-        falling = value_at(centers[index] + steps[index]) < value_at(centers[index])
-        return limits[::-1] if falling else limits
+        center = centers[index]
+        step = steps[index]
+        excess_cache = {center: -critical}
 
-    return np.array(counting("profiling", ends, chosen.tolist()))
+        def parameter_at(opened: float) -> float:
+            return ranges.close(np.full(len(centers), opened))[index]
+
+        def excess(opened: float) -> float:
+            """Return the root of the likelihood-ratio statistic, less its critical value."""
+            if opened not in excess_cache:
+                is_profiled = np.arange(len(centers)) == index
+                fixed = np.where(is_profiled, parameter_at(opened), problem.fixed)
+                restricted = replace(problem, fixed=fixed)
+                # The point is in standardised units, which some held values change.
+                same_units = all(map(np.array_equal, restricted.units, problem.units))
+                outcome = attempt(plan._replace(problem=restricted), point if same_units else None)
+                # The root is nearly linear on each side, so few fits find its crossing.
+                root = np.sqrt(2 * max(maximum - _penalised_loglik(outcome, fit.record.nobs), 0))
+                is_usable = outcome.status <= Status.MAX_STEPS
+                excess_cache[opened] = root - critical if is_usable else np.nan
+            return excess_cache[opened]
+
+        floor = ranges.each("floor")[index]
+        limits = []
+        for sign in -1, 1:
+            crossing = _crossing(excess, center, sign * step, floor)
+            limits.append(
+                parameter_at(crossing if crossing == floor else crossing + offsets[index])
+            )
+        is_decreasing = parameter_at(center + step) < parameter_at(center)
+        return limits[::-1] if is_decreasing else limits
+
+    return np.array(counting("profiling", interval_of, chosen.tolist()))

@@ -1,7 +1,9 @@
-"""Finds patterns in normal scores, which under a right model are independent of everything.
+"""Residual diagnostics: finds patterns in normal scores, which a right model leaves without any.
 
-A column's centre or spread may follow a covariate or two, or its rows may follow each other. Each
-statistic is −2 log p of a classical test, so that different kinds can be compared.
+A column's location or scale may follow one covariate or the interaction of two, which Lagrange
+multiplier tests detect. Or its rows may depend on those before them, which autocorrelations detect.
+Each statistic is −2 log p of such a classical test, so that different kinds can be compared.
+``misfit.py`` supplies the scores, of shape (rows, p), and reports what is found.
 """
 
 import math
@@ -16,120 +18,158 @@ from snth_jax.data.covariates import undesigned
 from snth_jax.data.observations import Observations
 from snth_jax.special.chi_square import log_chi2_tail
 
-HALF_MEAN_ABSOLUTE = 0.4  # of a standard normal: from a density's relative error to total variation
-_BANDS = 4  # into which a message cuts a numeric covariate
+# Half of E|Z| for a standard normal Z. It converts the root-mean-square relative error of a density
+# to a total variation distance.
+HALF_MEAN_ABSOLUTE = 0.4
+
+# Patterns along the covariates.
+_BANDS = 4  # a message cuts a numeric covariate into so many groups of equal size
+_OUTER_TENTH = 1.645  # the score beyond which a value is outside its central 90% interval
 # Interactions are looked for among the first few covariates, and in pairs with few enough products
 # of features. That bounds the work, which grows with the square of either number.
-_MOST_PAIRED, _MOST_PRODUCTS = 8, 64
-_OUTER_TENTH = 1.645  # the score beyond which a cell is outside its 90% interval
-# Rows are compared within stretches, each less its own line, so that the slow drift of a sorted
-# table does not count. Calm and wild spells last longer than a stretch, and have longer ones.
-_STRETCH, _LEAST_SPELL, _SPELL, _SPELL_LAGS = 16, 96, 512, 10
-LEAST_IN_ORDER, MOST_IN_ORDER = 2 * _STRETCH, 8192  # rows
-_SORTED = 0.8  # the share of a column's steps that go one way; a series seldom has so many
-_DRIFTING = 0.3  # of the variance lies between stretches; chance puts 1/16 there
-_EVEN = 0.6  # the share of equal steps in a column of times, which may skip weekends
+_MOST_PAIRED = 8
+_MOST_PRODUCTS = 64
+
+# Patterns along the rows. Values are compared within short windows, each less its own linear trend,
+# so that the slow drift of a sorted table does not count.
+_WINDOW = 16
+LEAST_IN_ORDER = 2 * _WINDOW  # the fewest rows that are tested
+MOST_IN_ORDER = 8192
+# Spells of high and low volatility last longer than that, so they have longer windows.
+_LEAST_VOLATILITY_WINDOW = 96
+_MOST_VOLATILITY_WINDOW = 512
+_VOLATILITY_LAGS = 10
+
+# Signs that the rows are sorted or grouped, or that a column holds times.
+_SORTED_SHARE = 0.8  # of a column's steps go one way; a time series seldom has so many
+_EQUAL_STEPS_SHARE = 0.6  # of the steps in a column of times, which may skip weekends
+_DRIFTING_SHARE = 0.3  # of the variance lies between windows; chance puts 1/16 there
 
 
 class Pattern(NamedTuple):
     """The clearest pattern of one kind."""
 
-    statistic: float = 0.0
+    statistic: float = 0.0  # −2 log p
     size: float = 0.0  # about the share of rows that the model misplaces through it
     description: str = "no pattern can be seen"
 
 
 def legendre(ranks: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The first three orthonormal polynomials of ranks in (0, 1)."""
+    """Evaluate the Legendre polynomials of degrees 1 to 3, orthonormal for ranks in (0, 1)."""
     t = 2 * ranks - 1
     return 3**0.5 * t, 5**0.5 * (1.5 * t * t - 0.5), 7**0.5 * t * (2.5 * t * t - 1.5)
 
 
 def explained(values: np.ndarray, features: np.ndarray) -> tuple[float, int]:
-    """Lagrange's n·R² and its degrees of freedom. Of squares, it is Breusch and Pagan's test."""
+    """Regress values on features, and return the Lagrange multiplier n·R² and its χ² degrees.
+
+    If the values are squared residuals, this is Breusch and Pagan's test of heteroscedasticity.
+    """
     values = values - values.mean()
     features = features - features.mean(axis=0)
     slopes, _, rank, _ = np.linalg.lstsq(features, values, rcond=1e-8)
-    return len(values) * (features @ slopes) @ values / max(values @ values, 1e-300), int(rank)
+    total_squares = max(values @ values, 1e-300)
+    return len(values) * (features @ slopes) @ values / total_squares, int(rank)
 
 
-class _Grouping(NamedTuple):
+class _Covariate(NamedTuple):
     """A covariate as a test sees it, and as a message describes it."""
 
     name: str
-    features: np.ndarray  # (rows, count), centred
-    groups: np.ndarray  # of each row: its level, or its quarter of the covariate's values
-    places: list[str]  # each group in words, such as "where 'age' is 6 to 9"
+    features: np.ndarray  # centred indicators, or polynomials of its ranks; of shape (rows, count)
+    groups: np.ndarray  # each row's level, or its quarter of the covariate's values
+    group_labels: list[str]  # each group in words, such as "where 'age' is 6 to 9"
     is_categorical: bool
 
 
-def _grouping(name: str, values: np.ndarray, labels: tuple[str, ...] | None) -> _Grouping:
+def _prepared_covariate(
+    name: str, values: np.ndarray, labels: tuple[str, ...] | None
+) -> _Covariate:
+    """Build a covariate's features and groups. One with very few values counts as categorical."""
     distinct, groups, counts = np.unique(values, return_inverse=True, return_counts=True)
     is_categorical = labels is not None or len(distinct) <= _BANDS
     if is_categorical:
         features = 1.0 * (groups[:, None] == np.arange(1, len(distinct)))
-        spans = [repr(labels[int(value)]) if labels else f"{value:g}" for value in distinct]
+        group_values = [repr(labels[int(value)]) if labels else f"{value:g}" for value in distinct]
     else:
-        ranks = ((counts.cumsum() - counts / 2) / len(values))[groups]
-        features = np.column_stack(legendre(ranks))
-        groups = np.unique((ranks * _BANDS).astype(int), return_inverse=True)[1]
-        spans = [_span(values[groups == group]) for group in range(groups.max() + 1)]
-    places = [f"where {name!r} is {span}" for span in spans]
-    return _Grouping(name, features - features.mean(axis=0), groups, places, is_categorical)
+        midranks = ((counts.cumsum() - counts / 2) / len(values))[groups]
+        features = np.column_stack(legendre(midranks))
+        bands = (midranks * _BANDS).astype(int)
+        groups = np.unique(bands, return_inverse=True)[1]  # ties may leave a band empty
+        group_values = [_range_text(values[groups == group]) for group in range(groups.max() + 1)]
+    group_labels = [f"where {name!r} is {text}" for text in group_values]
+    return _Covariate(name, features - features.mean(axis=0), groups, group_labels, is_categorical)
 
 
-def _span(values: np.ndarray) -> str:
-    return " to ".join(f"{end:.6g}" for end in np.unique([values.min(), values.max()]))
+def _range_text(values: np.ndarray) -> str:
+    """Write the range of some values as "6 to 9", or as "6" if they are all equal."""
+    return " to ".join(f"{limit:.6g}" for limit in np.unique([values.min(), values.max()]))
 
 
-def _contrast(
-    scores: np.ndarray, groups: np.ndarray, places: list[str], of_spread: bool
+def _largest_contrast(
+    scores: np.ndarray, groups: np.ndarray, group_labels: list[str], of_spread: bool
 ) -> tuple[float, str]:
-    """Find the two groups of rows that differ most, where a small group counts for less.
+    """Find the two groups of rows that differ most, and return that difference and its description.
 
-    It returns the size of their difference, and its description.
+    For the location, groups are compared by their share above the fitted median; for the scale, by
+    their share inside the fitted 90% interval. A small group counts for less.
     """
-    hits, fitted = (np.abs(scores) < _OUTER_TENTH, 0.9) if of_spread else (scores > 0, 0.5)
+    if of_spread:
+        region, expected_share = "inside the model's 90% interval", 0.9
+        is_in_region = np.abs(scores) < _OUTER_TENTH
+    else:
+        region, expected_share = "above the model's median", 0.5
+        is_in_region = scores > 0
     counts = np.bincount(groups)
-    shares = np.bincount(groups, hits) / np.maximum(counts, 1)
-    evidence = np.where(counts > 0, (shares - fitted) * np.sqrt(counts), np.nan)
+    shares = np.bincount(groups, is_in_region) / np.maximum(counts, 1)
+    evidence = np.where(counts > 0, (shares - expected_share) * np.sqrt(counts), np.nan)
     first, second = sorted([np.nanargmax(evidence), np.nanargmin(evidence)])
-    what = "inside the model's 90% interval" if of_spread else "above the model's median"
-    words = (
-        f"{shares[first]:.0%} of its values lie {what} {places[first]}, and "
-        f"{shares[second]:.0%} {places[second]}"
+    description = (
+        f"{shares[first]:.0%} of its values lie {region} {group_labels[first]}, and "
+        f"{shares[second]:.0%} {group_labels[second]}"
     )
-    return abs(evidence[first] - evidence[second]), words
+    return abs(evidence[first] - evidence[second]), description
 
 
-def _in_words(scores: np.ndarray, involved: tuple[_Grouping, ...], of_spread: bool) -> str:
-    """Say where one covariate shows a pattern; or of two, where the second's groups differ most."""
-    seen = ~np.isnan(scores)
-    compared = involved[-1]
-    if len(involved) == 1:
-        words = _contrast(scores[seen], compared.groups[seen], compared.places, of_spread)[1]
-        return f"does not follow {compared.name!r} as in the model: {words}"
-    held = involved[0]
+def _described(scores: np.ndarray, covariates: tuple[_Covariate, ...], of_spread: bool) -> str:
+    """Describe how one column's scores follow one covariate, or the interaction of two.
+
+    An interaction is shown within the group of the first where the second's groups differ most.
+    """
+    is_observed = ~np.isnan(scores)
+    compared = covariates[-1]
+
+    def contrast_in(rows: np.ndarray) -> tuple[float, str]:
+        groups = compared.groups[rows]
+        return _largest_contrast(scores[rows], groups, compared.group_labels, of_spread)
+
+    if len(covariates) == 1:
+        _, description = contrast_in(is_observed)
+        return f"does not follow {compared.name!r} as in the model: {description}"
+    held = covariates[0]
     contrasts = []
-    for group in np.unique(held.groups[seen]):
-        rows = seen & (held.groups == group)
-        size, words = _contrast(scores[rows], compared.groups[rows], compared.places, of_spread)
-        contrasts.append((size, f"{held.places[group]}, {words}"))
-    return f"shows an interaction of {held.name!r} and {compared.name!r}: {max(contrasts)[1]}"
+    for group in np.unique(held.groups[is_observed]):
+        difference, description = contrast_in(is_observed & (held.groups == group))
+        contrasts.append((difference, f"{held.group_labels[group]}, {description}"))
+    _, description = max(contrasts)
+    return f"shows an interaction of {held.name!r} and {compared.name!r}: {description}"
 
 
 def count_of_tests(covariate_count: int) -> int:
-    """How many covariates, and pairs of them, :func:`along_covariates` tests for each column."""
+    """Count the covariates, and pairs of them, that :func:`along_covariates` may test."""
     return covariate_count + math.comb(min(covariate_count, _MOST_PAIRED), 2)
 
 
-def _tests(data: Observations) -> Iterator[tuple[tuple[_Grouping, ...], np.ndarray]]:
-    """List each covariate and each pair of them, with the features that test it."""
-    sources = undesigned(data.covariates, data.covariate_names, data.levels)
-    groupings = [_grouping(name, values, data.levels.get(name)) for name, values in sources.items()]
-    for grouping in groupings:
-        yield (grouping,), grouping.features
-    numeric_first = sorted(groupings[:_MOST_PAIRED], key=lambda grouping: grouping.is_categorical)
+def _tests(data: Observations) -> Iterator[tuple[tuple[_Covariate, ...], np.ndarray]]:
+    """Yield each covariate and each pair of them, with the features that test its effect."""
+    values_by_name = undesigned(data.covariates, data.covariate_names, data.levels)
+    covariates = [
+        _prepared_covariate(name, values, data.levels.get(name))
+        for name, values in values_by_name.items()
+    ]
+    for covariate in covariates:
+        yield (covariate,), covariate.features
+    numeric_first = sorted(covariates[:_MOST_PAIRED], key=lambda entry: entry.is_categorical)
     for first, second in combinations(numeric_first, 2):
         if first.features.shape[1] * second.features.shape[1] <= _MOST_PRODUCTS:
             products = first.features[:, :, None] * second.features[:, None, :]
@@ -139,96 +179,134 @@ def _tests(data: Observations) -> Iterator[tuple[tuple[_Grouping, ...], np.ndarr
 def along_covariates(
     data: Observations, scores: np.ndarray, of_spread: bool
 ) -> tuple[Pattern, bool]:
-    """Find the column whose centre, or spread, follows the covariates most unlike the model's.
+    """Find the clearest dependence of any column's scores on the covariates.
 
-    It also says whether that pattern is an interaction of two covariates.
+    It is that of their scale if ``of_spread``, and otherwise that of their location. The second
+    result says whether the pattern is an interaction of two covariates.
     """
-    best, is_interaction = Pattern(), False
-    for involved, features in _tests(data):
+    aspect, power = ("scale", 2) if of_spread else ("location", 1)
+    clearest = Pattern()
+    is_interaction = False
+    for covariates, features in _tests(data):
         for name, column in zip(data.names, scores.T, strict=True):
-            seen = ~np.isnan(column)
-            if not 0 < features.shape[1] < seen.sum() - 1:
+            is_observed = ~np.isnan(column)
+            if not 0 < features.shape[1] < is_observed.sum() - 1:
                 continue
-            statistic, df = explained(column[seen] ** (1 + of_spread), features[seen])
-            surprise = -2 * float(log_chi2_tail(max(statistic, 0), df)) if df else 0.0
-            if surprise > best.statistic:
-                subject = f"the {'spread' if of_spread else 'centre'} of column {name!r}"
-                size = HALF_MEAN_ABSOLUTE * np.sqrt(max(statistic - df, 0) / seen.sum())
-                best = Pattern(
-                    surprise, size, f"{subject} {_in_words(column, involved, of_spread)}"
-                )
-                is_interaction = len(involved) > 1
-    return best, is_interaction
+            chi_square, df = explained(column[is_observed] ** power, features[is_observed])
+            statistic = -2 * float(log_chi2_tail(max(chi_square, 0), df)) if df else 0.0
+            if statistic > clearest.statistic:
+                size = HALF_MEAN_ABSOLUTE * np.sqrt(max(chi_square - df, 0) / is_observed.sum())
+                finding = _described(column, covariates, of_spread)
+                clearest = Pattern(statistic, size, f"the {aspect} of column {name!r} {finding}")
+                is_interaction = len(covariates) > 1
+    return clearest, is_interaction
 
 
 @lru_cache(maxsize=8)
-def _within(length: int, lags: int) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """The matrices that remove a line and that average the first lagged products.
+def _window_statistic(length: int, lags: int) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """Define the mean of the first ``lags`` autocorrelations in a detrended window.
 
-    With them come the exact mean and variance of that autocorrelation in independent normal rows,
-    as Durbin and Watson gave them.
+    The results are the matrix that removes a linear trend; the matrix of the quadratic form that
+    averages the lagged products; and the exact mean and variance of that autocorrelation in
+    independent normal values, as Durbin and Watson gave them.
     """
-    line = np.linalg.qr(np.vander(np.arange(length), 2))[0]
-    rest = np.eye(length) - line @ line.T
-    apart = abs(np.subtract(*np.indices((length, length))))
-    products = ((apart > 0) & (apart <= lags)) / (2 * lags)
-    free = length - 2
-    mean = np.trace(own := rest @ products) / free
-    return rest, products, mean, 2 * (np.sum(own * own.T) - free * mean**2) / (free * (free + 2))
+    trend_basis = np.linalg.qr(np.vander(np.arange(length), 2))[0]
+    detrend = np.eye(length) - trend_basis @ trend_basis.T
+    distances = abs(np.subtract(*np.indices((length, length))))
+    lagged_products = ((distances > 0) & (distances <= lags)) / (2 * lags)
+    df = length - 2
+    form = detrend @ lagged_products
+    null_mean = np.trace(form) / df
+    null_variance = 2 * (np.sum(form * form.T) - df * null_mean**2) / (df * (df + 2))
+    return detrend, lagged_products, null_mean, null_variance
 
 
 def autocorrelation(values: np.ndarray, length: int, lags: int) -> tuple[float, float, np.ndarray]:
-    """The mean autocorrelation within stretches, less chance's; its z-score; the residuals."""
-    rest, products, mean, variance = _within(length, lags)
-    own = values[: len(values) // length * length].reshape(-1, length) @ rest
-    if not len(own):
-        return 0.0, 0.0, own.ravel()
-    each = np.sum(own @ products * own, axis=1) / np.maximum(np.sum(own * own, axis=1), 1e-300)
-    return each.mean() - mean, (each.mean() - mean) * np.sqrt(len(own) / variance), own.ravel()
+    """Average the first ``lags`` autocorrelations within detrended windows of this ``length``.
+
+    The results are that average less its null mean, its z-score, and the detrended values. Values
+    after the last full window are left out.
+    """
+    detrend, lagged_products, null_mean, null_variance = _window_statistic(length, lags)
+    windows = values[: len(values) // length * length].reshape(-1, length)
+    residuals = windows @ detrend
+    if not len(residuals):
+        return 0.0, 0.0, residuals.ravel()
+    sums_of_squares = np.maximum(np.sum(residuals * residuals, axis=1), 1e-300)
+    correlations = np.sum(residuals @ lagged_products * residuals, axis=1) / sums_of_squares
+    excess = correlations.mean() - null_mean
+    return excess, excess * np.sqrt(len(residuals) / null_variance), residuals.ravel()
 
 
-def _keys(values: np.ndarray) -> tuple[bool, bool]:
-    """Whether rows are sorted by these values, if only in groups; and whether those are times."""
-    steps = np.diff(values[~np.isnan(values)])
-    if not len(moves := steps[steps != 0]):
+def _is_sorted_and_is_time(values: np.ndarray) -> tuple[bool, bool]:
+    """Say whether the rows are sorted or grouped by these values, and whether those are times.
+
+    Times are sorted values of which most steps are about equal.
+    """
+    observed = values[~np.isnan(values)]
+    steps = np.diff(observed)
+    moves = steps[steps != 0]
+    if not len(moves):
         return True, False
-    is_sorted = max(np.mean(moves > 0), np.mean(moves < 0)) > _SORTED
-    is_sorted |= len(moves) < len(np.unique(values[~np.isnan(values)])) < len(steps) / _STRETCH
-    usual = np.median(steps)
-    return is_sorted, is_sorted and np.mean(np.abs(steps - usual) < 0.1 * abs(usual)) > _EVEN
+    is_sorted = max(np.mean(moves > 0), np.mean(moves < 0)) > _SORTED_SHARE
+    # The rows are grouped if each value has a single block of rows, and the blocks are long.
+    is_sorted |= len(moves) < len(np.unique(observed)) < len(steps) / _WINDOW
+    usual_step = np.median(steps)
+    is_time = (
+        is_sorted
+        and np.mean(np.abs(steps - usual_step) < 0.1 * abs(usual_step)) > _EQUAL_STEPS_SHARE
+    )
+    return is_sorted, is_time
 
 
 def _drifts(scores: np.ndarray) -> bool:
-    """Whether a column's level moves from stretch to stretch, as where groups stand in blocks."""
-    own = scores[~np.isnan(scores)]
-    means = own[: len(own) // _STRETCH * _STRETCH].reshape(-1, _STRETCH).mean(axis=1)
-    return len(means) > 0 and np.mean(means**2) > _DRIFTING
+    """Say whether a column's level moves from window to window, as where groups stand in blocks."""
+    observed = scores[~np.isnan(scores)]
+    windows = observed[: len(observed) // _WINDOW * _WINDOW].reshape(-1, _WINDOW)
+    window_means = windows.mean(axis=1)
+    return len(window_means) > 0 and np.mean(window_means**2) > _DRIFTING_SHARE
+
+
+def _serial_findings(scores: np.ndarray, tests_volatility: bool) -> list[tuple[float, float, str]]:
+    """Test one column for autocorrelation, and if asked for volatility clustering.
+
+    Each test gives −2 log p, the strength of the dependence, and its description.
+    """
+    from scipy.special import log_ndtr, ndtri  # a slow import that only this needs
+
+    correlation, z, residuals = autocorrelation(scores[~np.isnan(scores)], _WINDOW, 1)
+    two_sided_statistic = -2 * log_ndtr(-abs(z)) - 2 * np.log(2)
+    description = f"a value {'resembles' if correlation > 0 else 'opposes'} the one before it"
+    findings = [(two_sided_statistic, abs(correlation), description)]
+    if tests_volatility:
+        size_ranks = (np.argsort(np.argsort(np.abs(residuals))) + 0.5) / max(len(residuals), 1)
+        window_count = max(-(-len(size_ranks) // _MOST_VOLATILITY_WINDOW), 1)  # rounded up
+        length = max(len(size_ranks) // window_count, _LEAST_VOLATILITY_WINDOW)
+        clustering, z, _ = autocorrelation(ndtri(size_ranks), length, _VOLATILITY_LAGS)
+        description = "the volatility clusters: large residuals follow large ones"
+        findings.append((-2 * log_ndtr(-z), max(clustering, 0) ** 0.5, description))
+    return findings
 
 
 def along_rows(data: Observations, scores: np.ndarray) -> Pattern:
-    """Find the column whose values, or their sizes, most clearly follow those before them."""
-    from scipy.special import log_ndtr, ndtri  # a slow import that only this needs
+    """Find the column whose values, or their absolute sizes, most clearly follow those before them.
 
-    sources = undesigned(data.covariates, data.covariate_names, data.levels).values()
-    is_sorted, is_time = np.transpose([_keys(own) for own in (*data.y.T, *sources)])
-    best = Pattern()
-    skipped = is_time if is_time.any() else is_sorted
-    # In a sorted or grouped table the spread may just differ from one end or group to the next.
-    has_spells = is_time.any() or not (is_sorted.any() or any(map(_drifts, scores.T)))
-    for name, own, is_key in zip(data.names, scores.T, skipped, strict=False):
-        if is_key:
+    A column of times is not tested. If there is none, nor is any by which the rows are sorted.
+    """
+    covariates = undesigned(data.covariates, data.covariate_names, data.levels).values()
+    is_sorted, is_time = np.transpose(
+        [_is_sorted_and_is_time(values) for values in (*data.y.T, *covariates)]
+    )
+    is_skipped = is_time if is_time.any() else is_sorted
+    # In a sorted or grouped table the scale may just differ from one end or group to the next.
+    tests_volatility = is_time.any() or not (is_sorted.any() or any(map(_drifts, scores.T)))
+    clearest = Pattern()
+    # `is_skipped` goes on to the covariates, which have no scores.
+    for name, column, is_sort_key in zip(data.names, scores.T, is_skipped, strict=False):
+        if is_sort_key:
             continue
-        level, z, residuals = autocorrelation(own[~np.isnan(own)], _STRETCH, 1)
-        how = f"a value {'resembles' if level > 0 else 'opposes'} the one before it"
-        found = [(-2 * log_ndtr(-abs(z)) - 2 * np.log(2), abs(level), how)]
-        if has_spells:
-            ranks = (np.argsort(np.argsort(np.abs(residuals))) + 0.5) / max(len(residuals), 1)
-            length = max(len(ranks) // max(-(-len(ranks) // _SPELL), 1), _LEAST_SPELL)
-            spell, z, _ = autocorrelation(ndtri(ranks), length, _SPELL_LAGS)
-            how = "large swings follow each other, and so do small ones"
-            found.append((-2 * log_ndtr(-z), max(spell, 0) ** 0.5, how))
-        statistic, size, how = max(found)
-        if statistic > best.statistic:
-            text = f"the rows are not independent: in column {name!r}, {how}"
-            best = Pattern(statistic, HALF_MEAN_ABSOLUTE * size, text)
-    return best
+        statistic, strength, finding = max(_serial_findings(column, tests_volatility))
+        if statistic > clearest.statistic:
+            description = f"the rows are not independent: in column {name!r}, {finding}"
+            clearest = Pattern(statistic, HALF_MEAN_ABSOLUTE * strength, description)
+    return clearest

@@ -1,25 +1,37 @@
-"""Runs NumPyro's NUTS on a fit's posterior, whitened by the curvature at its mode."""
+"""Samples a fit's posterior with NumPyro's No-U-Turn Sampler (Hoffman and Gelman, 2014).
 
+The posterior's mode is found first, and NUTS runs in coordinates that are whitened by the curvature
+there. So a short warm-up is enough. The chains run in parallel threads. Each calls a compiled
+program for a few draws at a time, so that Python can show progress and notice Ctrl-C.
+
+A ``Position`` holds the unconstrained parameters of ``engine/posterior.py``, as a pytree. A
+``Point`` holds the model's parameters in standardised units, and ``Fields`` holds them by name in
+the data's units. ``Model`` is the static description of the likelihood, and ``Setting`` its
+run-time options. The "energy" is minus the log posterior density.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array, lax
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 from scipy import optimize
 
 from snth_jax.engine import posterior
+from snth_jax.engine.points import Fields as EngineFields
 from snth_jax.engine.points import Point, taken
 from snth_jax.engine.posterior import Position
 from snth_jax.engine.rows import Rows
 from snth_jax.engine.runtime import blocks, compiling
 from snth_jax.engine.runtime.chunks import in_chunks
 from snth_jax.engine.runtime.precision import precision
-from snth_jax.engine.runtime.progress import activity
+from snth_jax.engine.runtime.progress import Activity, activity
 from snth_jax.engine.runtime.threads import check_interrupt, side_by_side
 from snth_jax.engine.settings import Model, Setting
 from snth_jax.fitting.families.base import Fields
@@ -28,185 +40,233 @@ from snth_jax.fitting.model import FittedModel, whole_source_of
 from snth_jax.fitting.plan import Plan
 from snth_jax.special.arrays import on_host
 
-MOST_COORDINATES = 1500  # the curvature takes two gradients for each, and its square in memory
-_STRETCH = 50  # draws between two looks for Ctrl-C
-_WARM_UP = 4 * _STRETCH  # only a step size and a scale for each coordinate are left to learn
-_ACCEPTANCE = 0.85  # above NumPyro's 0.8, since a skew's edge stiffens as it sharpens
-_DIFFERENCE = 1e-5  # of the coordinates, for the curvature; it errs by about its square
+# The curvature takes two gradients for each coordinate, and their number squared in memory.
+MOST_COORDINATES = 1500
+_DRAWS_PER_CALL = 50  # between two checks for Ctrl-C
+_WARM_UP = 4 * _DRAWS_PER_CALL  # only a step size and a scale for each coordinate are left to learn
+# Above NumPyro's 0.8, since the posterior's curvature grows as the skewness becomes extreme.
+_TARGET_ACCEPTANCE = 0.85
+_INITIAL_SCATTER = 0.3  # of the chains about the mode, in whitened coordinates
+_DIFFERENCE_STEP = 1e-5  # of the central differences for the curvature, which errs by its square
 _LEAST_CURVATURE = 0.1  # about that of the weakest prior
+
+# The energy at a flattened position, and its gradient.
+_Energy = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 class Chains(NamedTuple):
-    """Draws, chain after chain along the leading axis of each field."""
+    """The draws of a posterior."""
 
-    fields: Fields
-    diverging: np.ndarray  # (chains, draws)
+    fields: Fields  # each parameter's draws, chain after chain along the leading axis
+    diverging: np.ndarray  # whether each draw's trajectory diverged, of shape (chains, draws)
 
 
 class _Whitening(NamedTuple):
-    """position = mode + Σ x·axes, where ``axes`` has a leading axis of coordinates."""
+    """The affine map from the sampler's coordinates x to a position: mode + Σ x[k]·axes[k]."""
 
     mode: Position
-    axes: Position
+    axes: Position  # each of its arrays has a leading axis of coordinates
 
     def position(self, x: Array) -> Position:
-        return jax.tree.map(lambda at, axes: at + jnp.tensordot(x, axes, 1), *self)
+        return jax.tree.map(lambda mode, axes: mode + jnp.tensordot(x, axes, 1), *self)
 
 
-def _kernels(potential: Any, x: Array, key: Array) -> tuple[Any, Any]:
-    """NUTS's first state, and its step."""
-    begin, step = hmc(potential, algo="NUTS")
-    return begin(x, _WARM_UP, step_size=0.4, target_accept_prob=_ACCEPTANCE, rng_key=key), step
+def _state_and_step(
+    potential: Callable[[Array], Array], x: Array, key: Array
+) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
+    """Return NUTS's first state at x, and its transition. NumPyro sets both up together."""
+    initialise, step = hmc(potential, algo="NUTS")
+    state = initialise(
+        x, _WARM_UP, step_size=0.4, target_accept_prob=_TARGET_ACCEPTANCE, rng_key=key
+    )
+    return state, step
 
 
-def _begin(_: str, x: Array, key: Array) -> Any:
-    """The first state but for its energy and slope, which the host has a program for."""
-    return _kernels(jnp.sum, x, key)[0]
+def _begin(_numpyro_version: str, x: Array, key: Array) -> HMCState:
+    """Make NUTS's first state with a dummy potential, so that no likelihood is compiled for it.
+
+    The caller fills in the true energy and its gradient, for which it has a program already.
+    """
+    return _state_and_step(jnp.sum, x, key)[0]
 
 
 def _advance(
-    static: tuple[Model, str], rows: Rows, setting: Setting, whitening: _Whitening, state: Any
-) -> Any:
-    """A stretch of draws. NumPyro's version stands beside the model, to name the stored program."""
+    static: tuple[Model, str], rows: Rows, setting: Setting, whitening: _Whitening, state: HMCState
+) -> tuple[HMCState, tuple[Array, Array]]:
+    """Make ``_DRAWS_PER_CALL`` draws. Return the new state, and the draws with their divergences.
+
+    ``static`` holds the model and NumPyro's version. The version is there so that a program stored
+    on disk is not reused with another one.
+    """
     model = static[0]
 
-    def with_slope(x: Array) -> tuple[Array, Array]:
-        position, pull = jax.vjp(whitening.position, x)
-        value, slope = posterior.log_density_and_gradient(model, rows, setting, position)
-        return jnp.where(jnp.isnan(value), jnp.inf, -value), -pull(slope)[0]
+    def energy_and_gradient(x: Array) -> tuple[Array, Array]:
+        position, pull_back = jax.vjp(whitening.position, x)
+        log_density, gradient = posterior.log_density_and_gradient(model, rows, setting, position)
+        return jnp.where(jnp.isnan(log_density), jnp.inf, -log_density), -pull_back(gradient)[0]
 
-    potential = jax.custom_vjp(lambda x: with_slope(x)[0])
-    potential.defvjp(with_slope, lambda slope, weight: (weight * slope,))
-    step = _kernels(potential, state.z, state.rng_key)[1]
+    # NUTS differentiates its potential, but the engine supplies the gradient itself.
+    potential = jax.custom_vjp(lambda x: energy_and_gradient(x)[0])
+    potential.defvjp(energy_and_gradient, lambda gradient, cotangent: (cotangent * gradient,))
+    step = _state_and_step(potential, state.z, state.rng_key)[1]
 
-    def draw(state: Any, _: None) -> Any:
+    def draw(state: HMCState, _: None) -> tuple[HMCState, tuple[Array, Array]]:
         state = step(state)
         return state, (state.z, state.diverging)
 
-    return lax.scan(draw, state, length=_STRETCH)
+    return lax.scan(draw, state, length=_DRAWS_PER_CALL)
 
 
-def _points(model: Model, shared: tuple[Setting, _Whitening, Array], xs: Array) -> Any:
-    setting, whitening, count = shared
+def _points(model: Model, shared: tuple[Setting, _Whitening, Array], xs: Array) -> Point:
+    """Convert draws (draws, coordinates) to the model's parameters, along a leading axis."""
+    setting, whitening, nobs = shared
 
     def point_at(x: Array) -> Point:
-        position = posterior.from_sampler(setting, whitening.position(x), count)[0]
+        position = posterior.from_sampler(setting, whitening.position(x), nobs)[0]
         return posterior.point_at(model, setting, position)
 
     return jax.vmap(point_at)(xs)
 
 
-def _flat(position: Position) -> np.ndarray:
+def _flattened(position: Position) -> np.ndarray:
+    """Join the arrays of a position into one vector."""
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(position)])
 
 
-def _shaped(like: Position, flat: np.ndarray) -> Position:
-    """The inverse of :func:`_flat`; leading axes are kept."""
-    leaves, tree = jax.tree.flatten(like)
-    pieces = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
-    each = zip(pieces, leaves, strict=True)
-    return jax.tree.unflatten(
-        tree, [piece.reshape(*flat.shape[:-1], *leaf.shape) for piece, leaf in each]
+def _unflattened(template: Position, flat: np.ndarray) -> Position:
+    """Split the last axis of ``flat`` into a position like ``template``. Leading axes are kept."""
+    leaves, structure = jax.tree.flatten(template)
+    boundaries = np.cumsum([leaf.size for leaf in leaves])[:-1]
+    pieces = np.split(flat, boundaries, axis=-1)
+    new_leaves = [
+        piece.reshape(*flat.shape[:-1], *leaf.shape)
+        for piece, leaf in zip(pieces, leaves, strict=True)
+    ]
+    return jax.tree.unflatten(structure, new_leaves)
+
+
+def _whitening_axes(energy: _Energy, position: np.ndarray) -> np.ndarray:
+    """Return a matrix A for which AᵀA is the inverse of the energy's Hessian at this position.
+
+    The Hessian comes from central differences of the gradient, and is made positive definite. Each
+    row of A is the direction of one whitened coordinate.
+    """
+    steps = _DIFFERENCE_STEP * np.eye(len(position))
+    differences = np.nan_to_num(
+        [energy(position + step)[1] - energy(position - step)[1] for step in steps]
     )
+    hessian = (differences + differences.T) / (4 * _DIFFERENCE_STEP)
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+    diagonal = np.sum(eigenvectors**2 * eigenvalues, axis=1)
+    scales = np.sqrt(np.maximum(np.abs(diagonal), _LEAST_CURVATURE))
+    positive_eigenvalues = np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE)
+    positive_hessian = eigenvectors * positive_eigenvalues @ eigenvectors.T
+    # The symmetric root keeps each axis near one parameter, whose own scale NUTS then learns.
+    eigenvalues, eigenvectors = np.linalg.eigh(positive_hessian / np.outer(scales, scales))
+    return eigenvectors / np.sqrt(eigenvalues) @ eigenvectors.T / scales
 
 
-def _mode_and_axes(energy: Any, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mode near a start, and the rows of a factor of the inverse curvature there."""
+def _mode_near(energy: _Energy, start: np.ndarray) -> np.ndarray:
+    """Find the posterior's mode by L-BFGS, in coordinates that are whitened at the ``start``."""
+    axes = _whitening_axes(energy, start)
 
-    def axes_at(point: np.ndarray) -> np.ndarray:
-        steps = _DIFFERENCE * np.eye(len(point))
-        rows = np.nan_to_num([energy(point + h)[1] - energy(point - h)[1] for h in steps])
-        values, vectors = np.linalg.eigh((rows + rows.T) / (4 * _DIFFERENCE))
-        # The symmetric root keeps each axis near one coordinate, whose own scale NUTS then learns.
-        scales = np.sqrt(np.maximum(np.abs(np.sum(vectors**2 * values, axis=1)), _LEAST_CURVATURE))
-        curvature = vectors * np.maximum(np.abs(values), _LEAST_CURVATURE) @ vectors.T
-        values, vectors = np.linalg.eigh(curvature / np.outer(scales, scales))
-        return vectors / np.sqrt(values) @ vectors.T / scales
+    def whitened_energy(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = energy(start + x @ axes)
+        return (value, axes @ gradient) if np.isfinite(value) else (1e300, 0 * x)
 
-    axes = axes_at(start)
-
-    def whitened(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = energy(start + x @ axes)
-        return (value, axes @ slope) if np.isfinite(value) else (1e300, 0 * x)
-
-    found = optimize.minimize(
-        whitened, 0 * start, jac=True, method="L-BFGS-B", options={"gtol": 0.01}
+    minimum = optimize.minimize(
+        whitened_energy, 0 * start, jac=True, method="L-BFGS-B", options={"gtol": 0.01}
     )
-    mode = start + found.x @ axes
-    return mode, axes_at(mode)
+    return start + minimum.x @ axes
 
 
-def _in_order(fit: FittedModel, fields: Fields) -> Fields:
-    """A draw's components, each under the name of the fitted one that it is nearest to."""
+def _relabelled(fit: FittedModel, draw: Fields) -> Fields:
+    """Undo label switching: number the components of one draw as the nearest fitted ones are."""
     # A logit of the proportions cannot be renumbered so. Its chains start at the fitted components,
     # and a swap would show in R-hat.
     if len(fit.law.components) < 2 or fit.table.proportions is not None:
-        return fields
-    variances = [fit.table.family.latent_variances(each) for each in (fit.law.fields, fields)]
-    gaps = np.square(fit.law.fields["loc"][:, None] - fields["loc"]) / variances[0].mean(axis=0)
-    gaps += np.square(np.log(variances[0][:, None] / variances[1]))
-    order = optimize.linear_sum_assignment(gaps.sum(axis=2))[1]
-    own = {"proportions", *fit.table.family.field_names}
-    return fields | {name: fields[name][order] for name in own}
+        return draw
+    family = fit.table.family
+    fitted_variances = family.latent_variances(fit.law.fields)
+    drawn_variances = family.latent_variances(draw)
+    # The distances have the shape (fitted components, drawn components, columns).
+    location_differences = fit.law.fields["loc"][:, None] - draw["loc"]
+    distances = np.square(location_differences) / fitted_variances.mean(axis=0)
+    distances += np.square(np.log(fitted_variances[:, None] / drawn_variances))
+    order = optimize.linear_sum_assignment(distances.sum(axis=2))[1]
+    component_parameters = {"proportions", *family.field_names}
+    return draw | {name: draw[name][order] for name in component_parameters}
 
 
-def _sampled(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -> Chains:
-    model, setting = plan.model, plan.setting._replace(guard=None)  # its priors take that place
-    like = posterior.position_of(model, setting, plan.problem.point(fit.law.fields))
-    count = on_host(fit.record.nobs)
-    like = jax.device_get(posterior.to_sampler(setting, like, count))
-    if len(start := _flat(like)) > MOST_COORDINATES:
+def _run_chains(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -> Chains:
+    """Whiten the posterior at its mode, run the chains, and convert their draws."""
+    model = plan.model
+    # The priors take the place of a fit's penalty against degenerate components.
+    setting = plan.setting._replace(guard=None)
+    nobs = on_host(fit.record.nobs)
+    estimates = plan.problem.point(cast(EngineFields, fit.law.fields))
+    at_estimates = posterior.position_of(model, setting, estimates)
+    at_estimates = jax.device_get(posterior.to_sampler(setting, at_estimates, nobs))
+    start = _flattened(at_estimates)
+    if len(start) > MOST_COORDINATES:
         raise ValueError(
             f"a posterior takes up to {MOST_COORDINATES:,} parameters, not {len(start):,}"
         )
-    fixed_arguments = blocks.on_device(plan.laid_out(*plan.cells, model.form.points)), setting
+    rows = blocks.on_device(plan.laid_out(*plan.cells, model.form.points))
 
     def energy(flat: np.ndarray) -> tuple[float, np.ndarray]:
         check_interrupt()
-        task = posterior.log_density_and_gradient
-        value, slope = compiling.run(task, model, *fixed_arguments, _shaped(like, flat))
-        return -float(value), -_flat(slope)
+        position = _unflattened(at_estimates, flat)
+        log_density, gradient = compiling.run(
+            posterior.log_density_and_gradient, model, rows, setting, position
+        )
+        return -float(log_density), -_flattened(gradient)
 
     if not np.isfinite(energy(start)[0]):
         raise ValueError("a posterior needs a fit whose likelihood is finite")
-    mode, axes = _mode_and_axes(energy, start)
-    whitening = _Whitening(_shaped(like, mode), _shaped(like, axes))
+    mode = _mode_near(energy, start)
+    axes = _whitening_axes(energy, mode)
+    whitening = _Whitening(_unflattened(at_estimates, mode), _unflattened(at_estimates, axes))
 
-    def chain(index: int, shown: Any) -> Any:
+    def run_chain(index: int, progress: Activity) -> list[np.ndarray]:
+        """Return one chain's whitened draws after the warm-up, and whether each diverged."""
         rng = np.random.default_rng([seed, index])
-        stretches = []
-        x = 0.3 * rng.standard_normal(len(mode))
-        value, slope = energy(mode + x @ axes)
-        key, version = rng.integers(2**32, size=2, dtype=np.uint32), numpyro.__version__
+        x = _INITIAL_SCATTER * rng.standard_normal(len(mode))
+        value, gradient = energy(mode + x @ axes)
+        key = rng.integers(2**32, size=2, dtype=np.uint32)
+        version = numpyro.__version__
         state = compiling.run(_begin, version, x, key, brief=True)
-        state = state._replace(potential_energy=np.float64(value), z_grad=axes @ slope)
-        arguments = *fixed_arguments, whitening, state
-        advance = compiling.program(_advance, (model, version), *arguments, one_core=True)
-        for done in range(-_WARM_UP, draws, _STRETCH):
+        state = state._replace(potential_energy=np.float64(value), z_grad=axes @ gradient)
+        advance = compiling.program(
+            _advance, (model, version), rows, setting, whitening, state, one_core=True
+        )
+        batches = []
+        for kept_count in range(-_WARM_UP, draws, _DRAWS_PER_CALL):  # negative during the warm-up
             check_interrupt()
-            shown.text = f"sampling: {(done + _WARM_UP) / (draws + _WARM_UP):.0%}"
-            state, found = jax.device_get(advance(*fixed_arguments, whitening, state))
-            stretches += [found] * (done >= 0)
-        return [np.concatenate(pieces)[:draws] for pieces in zip(*stretches, strict=True)]
+            progress.text = f"sampling: {(kept_count + _WARM_UP) / (draws + _WARM_UP):.0%}"
+            state, batch = jax.device_get(advance(rows, setting, whitening, state))
+            if kept_count >= 0:
+                batches.append(batch)
+        return [np.concatenate(pieces)[:draws] for pieces in zip(*batches, strict=True)]
 
-    with activity("sampling") as shown:
-        xs, diverging = zip(*side_by_side(partial(chain, shown=shown), range(chains)), strict=True)
-    points = in_chunks(_points, model, (setting, whitening, count), np.concatenate(xs), len(mode))
-    each = [
-        _in_order(fit, plan.problem.fields(taken(points, k), fit.is_mixture))
-        for k in range(chains * draws)
+    with activity("sampling") as progress:
+        by_chain = side_by_side(partial(run_chain, progress=progress), range(chains))
+    xs, diverging = zip(*by_chain, strict=True)
+    points = in_chunks(_points, model, (setting, whitening, nobs), np.concatenate(xs), len(mode))
+    by_draw = [
+        _relabelled(fit, cast(Fields, plan.problem.fields(taken(points, index), fit.is_mixture)))
+        for index in range(chains * draws)
     ]
-    return Chains(
-        {name: np.array([own[name] for own in each]) for name in each[0]}, np.array(diverging)
-    )
+    fields = {name: np.array([draw[name] for draw in by_draw]) for name in by_draw[0]}
+    return Chains(fields, np.array(diverging))
 
 
 def sample(fit: FittedModel, draws: int, chains: int, seed: int) -> Chains:
-    """So many draws in each chain, in the data's units."""
+    """Sample a fit's posterior, with ``draws`` draws in each chain, in the data's units."""
     plan = whole_source_of(fit, "a posterior").plan
     require_few_missing(fit, "a posterior")
     plan = plan._replace(problem=replace(plan.problem, dtype="float64"))
     # The chains' keys are made for this generator, so a seed means the same under any default.
     generator = jax.default_prng_impl("threefry2x32")
     with activity("posterior"), precision(), generator, np.errstate(all="ignore"):
-        return _sampled(fit, plan, draws, chains, seed)
+        return _run_chains(fit, plan, draws, chains, seed)
