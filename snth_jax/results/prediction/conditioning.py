@@ -46,14 +46,16 @@ _POINTS_FOR_MANY = 1024
 _POINTS_PER_DRAW = 4  # are kept for each draw of a posterior, since there are many draws
 
 
-def known_rows(fit: FittedModel, given: TableLike, covariates: TableLike | None = None) -> NewRows:
+def known_rows(
+    fit: FittedModel, given: TableLike | None, covariates: TableLike | None = None
+) -> NewRows:
     """Read the covariates and the known values that a user has ``given`` by name.
 
     Every other value of the rows is NaN. A DataError names an unknown column, a missing covariate,
     or a value that the model rules out.
     """
     schema = fit.schema
-    table = matching.table_for(schema, given)
+    table = matching.table_for(schema, cast(TableLike, given))
     if not len(table.columns):
         x = prediction.checked_range(fit, matching.design_of(schema, covariates))
         return NewRows(np.full((len(x), len(schema.names)), np.nan), x)
