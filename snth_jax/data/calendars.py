@@ -1,10 +1,13 @@
-"""The dates on which a series is expected to have a row, and how they are told from its dates.
+"""The dates on which a series is expected to have a row, and how to infer them from its dates.
 
-A calendar numbers its dates, and the number of a date is its *place*. A row takes the place that
-is nearest, so a logger that is a second late, or a month whose last day is a holiday, does no harm.
+A *calendar* is such a sequence of dates, like every hour or every working day. It numbers them,
+and the number of a date is its *place*. A row takes the nearest place, so a logger that is a second
+late, or a month whose last day is a holiday, does no harm. ``timelines.py`` uses the places to find
+the dates that a series lacks, and to date its forecasts.
 
-pandas infers a frequency only from dates that have no gap. So a few calendars are proposed from
-the usual step between the rows, and the one that fits them best is taken.
+pandas infers a frequency only from dates of which none is missing. So :func:`matches_for` proposes
+a few calendars from the usual step between the rows, and ranks them by how well they fit. All times
+are whole microseconds since 1970.
 """
 
 from collections.abc import Iterator
@@ -17,45 +20,63 @@ from snth_jax.data.dates import DAY, MINUTE, SECOND, Dates
 from snth_jax.data.row_labels import Style
 
 EVERY_DAY = "1111111"  # a weekmask has a digit for each day from Monday on, and 1 if it is open
-_MONTH = 30.44 * DAY
+_MONTH = 30.44 * DAY  # on average
+_SHORTEST_DAY = 0.9 * DAY  # a day is an hour shorter when summer time begins
+_HALF_MONTHS = 0.3, 0.7  # a step between these shares of a month may be twice-monthly
 _OPEN_SHARE = 0.25  # a weekday or an hour is open if it has this share of the busiest one's rows
-# What counts against a calendar, in absent dates. A closed weekday or break in the day must save
-# more of them than chance would, and two rows on one date are worse than a row that is a bit off.
-_COST_OF_CLOSURE, _COST_OF_CLASH, _COST_OF_BEING_OFF = 3.0, 5.0, 0.5
-# Dates follow no calendar if more rows than this clash, or if too few have a neighbour on it.
-_MOST_CLASHES, _FEWEST_NEIGHBOURS = 0.02, 0.25
-_MOST_ABSENT = 10  # dates for each row; beyond that, a date is more likely mistyped
+_SPARE_DAYS = 16  # generated beyond the estimated need, so that one more attempt usually suffices
+
+# What counts against a calendar, where each of its dates that has no row costs 1. A closed weekday
+# or a break in the day must save more such dates than chance would. Two rows on one date, a clash,
+# are worse than a row that is slightly off its date.
+_COST_OF_CLOSURE = 3.0
+_COST_OF_CLASH = 5.0
+_COST_OF_BEING_OFF = 0.5
+
+# A calendar is unusable if a larger share of the rows clash, or if a smaller share have the next
+# row on the next date, or if it has more dates than this for each row. In the last case, it is
+# more likely that a date was mistyped.
+_MOST_CLASHES = 0.02
+_FEWEST_NEIGHBOURS = 0.25
+_MOST_DATES_PER_ROW = 10
 
 
 @dataclass(frozen=True)
 class EvenSteps:
-    """Dates that are a fixed time apart, whatever the local clock does. Times are in µs."""
+    """A calendar whose dates are a fixed time apart, whatever the local clock does.
+
+    Attributes:
+        origin: The instant of place 0, in µs.
+        step: The time from one date to the next, in µs.
+    """
 
     origin: int
     step: int
 
     @property
     def closures(self) -> int:
-        """How many weekdays, and breaks within a day, are left out."""
+        """The number of weekdays, and of breaks within a day, that it leaves out: none."""
         return 0
 
     def places_of(self, dates: Dates) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's nearest place, and how far the row is from it, in steps."""
-        places = (dates.microseconds - self.origin + self.step // 2) // self.step
-        return places, np.abs(dates.microseconds - self.origin - places * self.step) / self.step
+        """Return each row's nearest place, and its distance from that place in steps."""
+        elapsed = dates.microseconds - self.origin
+        places = (elapsed + self.step // 2) // self.step
+        distances = np.abs(elapsed - places * self.step) / self.step
+        return places, distances
 
     def dates_at(self, places: np.ndarray, style: Style) -> Dates:
-        """The dates that have these places."""
+        """Return the dates that have these places, to be written in this ``style``."""
         return Dates.at(self.origin + self.step * places, style)
 
 
 @dataclass(frozen=True)
 class ClockDays:
-    """Certain times of the local clock, on the days that a pandas frequency gives.
+    """A calendar of certain times of the local clock, on the days that a pandas frequency gives.
 
     Attributes:
         origin: The midnight of the frequency's first day, in µs.
-        frequency: Such as "1D", "28D" or "3BME".
+        frequency: A pandas frequency, such as "1D", "28D" or "3BME".
         times: The times of day, in µs after midnight.
         weekmask: The days of the week that are open.
         day_of_month: If not 0, each of the frequency's days is moved to this day of its month.
@@ -69,12 +90,13 @@ class ClockDays:
 
     @property
     def closures(self) -> int:
-        """How many weekdays, and breaks within a day, are left out."""
-        gaps = np.diff(self.times, append=self.times[0] + DAY)
-        return self.weekmask.count("0") + int(np.sum(gaps > gaps.min()))
+        """The number of weekdays, and of daily breaks such as the night, that it leaves out."""
+        intervals = np.diff(self.times, append=self.times[0] + DAY)
+        break_count = int(np.sum(intervals > intervals.min()))
+        return self.weekmask.count("0") + break_count
 
-    def _clock(self, day_count: int) -> np.ndarray:
-        """The calendar's times on so many of the frequency's days, of which some may be closed."""
+    def _clock_times(self, day_count: int) -> np.ndarray:
+        """Return its local times on the frequency's first days, of which some may be closed."""
         import pandas as pd
 
         origin = pd.Timestamp(np.datetime64(self.origin, "us"))
@@ -82,27 +104,33 @@ class ClockDays:
         if self.day_of_month:
             days += pd.to_timedelta(np.minimum(self.day_of_month, days.days_in_month) - 1, "D")
         midnights = days.to_numpy("M8[us]")
-        midnights = midnights[np.is_busday(midnights.astype("M8[D]"), self.weekmask)]
-        return np.add.outer(midnights.astype(np.int64), self.times).ravel()
+        is_open = np.is_busday(midnights.astype("M8[D]"), self.weekmask)
+        return np.add.outer(midnights[is_open].astype(np.int64), self.times).ravel()
 
-    def _clock_until(self, latest: int) -> np.ndarray:
-        """The calendar's times, up to one that is later than this."""
-        day_count = 16
-        while (clock := self._clock(day_count))[-1] <= latest:
-            growth = (latest - clock[0]) / (clock[-1] - clock[0])
-            day_count = int(day_count * growth) + 16
+    def _clock_times_past(self, latest: int) -> np.ndarray:
+        """Return its local times from the origin on, up to one that is later than ``latest``."""
+        day_count = _SPARE_DAYS
+        clock = self._clock_times(day_count)
+        while clock[-1] <= latest:
+            needed_growth = (latest - clock[0]) / (clock[-1] - clock[0])
+            day_count = int(day_count * needed_growth) + _SPARE_DAYS
+            clock = self._clock_times(day_count)
         return clock
 
     def places_of(self, dates: Dates) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's nearest place, and how far the row is from it, in the shortest steps."""
-        clock = self._clock_until(dates.clock.max(initial=self.origin))
-        places = np.searchsorted(clock[:-1] + np.diff(clock) // 2, dates.clock)
-        return places, np.abs(dates.clock - clock[places]) / np.diff(clock).min()
+        """Return each row's nearest place, and its distance from that in the shortest steps."""
+        clock = self._clock_times_past(dates.clock.max(initial=self.origin))
+        steps = np.diff(clock)
+        midpoints = clock[:-1] + steps // 2
+        places = np.searchsorted(midpoints, dates.clock)
+        distances = np.abs(dates.clock - clock[places]) / steps.min()
+        return places, distances
 
     def dates_at(self, places: np.ndarray, style: Style) -> Dates:
-        """The dates that have these places."""
+        """Return the dates that have these places, to be written in this ``style``."""
         open_days = places.max(initial=0) // len(self.times) + 1
-        clock = self._clock(open_days * 7 // self.weekmask.count("1") + 7)
+        day_count = open_days * 7 // self.weekmask.count("1") + 7  # with closed days, and a week
+        clock = self._clock_times(day_count)
         return Dates.on_clock(clock[places], style)
 
 
@@ -110,129 +138,169 @@ Calendar = EvenSteps | ClockDays
 
 
 class Match(NamedTuple):
-    """How well a calendar fits some dates."""
+    """A calendar, and how well it fits some dates.
+
+    Attributes:
+        calendar: The calendar.
+        steps: The number of places from each row to the next; 1 throughout for a perfect fit.
+        cost: The score by which calendars are ranked; lower is better.
+    """
 
     calendar: Calendar
-    steps: np.ndarray  # from each row to the next, in places
+    steps: np.ndarray
     cost: float
 
     @property
     def is_usable(self) -> bool:
         """Whether the dates can be said to follow the calendar."""
-        clashes = np.mean(self.steps == 0)
-        neighbours = np.mean(self.steps == 1)
-        is_dense = self.steps.sum() <= _MOST_ABSENT * len(self.steps)
-        return bool(clashes <= _MOST_CLASHES and neighbours >= _FEWEST_NEIGHBOURS and is_dense)
+        clash_share = np.mean(self.steps == 0)
+        neighbour_share = np.mean(self.steps == 1)
+        is_dense = self.steps.sum() <= _MOST_DATES_PER_ROW * len(self.steps)
+        return bool(
+            clash_share <= _MOST_CLASHES and neighbour_share >= _FEWEST_NEIGHBOURS and is_dense
+        )
 
 
 def matches_for(dates: Dates) -> list[Match]:
-    """The calendars that some rising dates may follow, the best first; none if they follow none."""
+    """Return the calendars that these ascending dates may follow, the best first.
+
+    The list is empty if the dates follow no calendar.
+    """
     if len(dates) < 2:
         return []
     matches = []
     for calendar in dict.fromkeys(_proposals(dates)):
         places, distances = calendar.places_of(dates)
         steps = np.diff(places)
-        cost = np.maximum(steps - 1, 0).sum() + _COST_OF_CLOSURE * calendar.closures
+        absent_dates = np.maximum(steps - 1, 0).sum()
+        cost = absent_dates + _COST_OF_CLOSURE * calendar.closures
         cost += _COST_OF_CLASH * np.sum(steps == 0) + _COST_OF_BEING_OFF * np.sum(distances > 0)
         matches.append(Match(calendar, steps, float(cost)))
-    return sorted((match for match in matches if match.is_usable), key=lambda match: match.cost)
+    usable = (match for match in matches if match.is_usable)
+    return sorted(usable, key=lambda match: match.cost)
 
 
-def _commonest(values: np.ndarray) -> int:
+def _mode(values: np.ndarray) -> int:
+    """Return the commonest of some whole numbers; the smallest, if several are as common."""
     distinct, counts = np.unique(values, return_counts=True)
     return int(distinct[counts.argmax()])
 
 
-def _busy(values: np.ndarray) -> np.ndarray:
-    """The values that occur often enough to be a part of the calendar."""
+def _frequent(values: np.ndarray) -> np.ndarray:
+    """Return the weekdays or times of day that occur often enough to belong to the calendar."""
     distinct, counts = np.unique(values, return_counts=True)
     return distinct[counts >= _OPEN_SHARE * counts.max()]
 
 
+def _usual_offset(times: np.ndarray, step: int) -> int:
+    """Return the commonest signed distance of the times from a grid that starts at the first.
+
+    A calendar's origin is moved by this much, in case the first row is itself off its date.
+    """
+    return _mode((times - times[0] + step // 2) % step) - step // 2
+
+
 def _proposals(dates: Dates) -> Iterator[Calendar]:
-    """Calendars to be tried. Of two that fit equally well, the earlier is taken."""
+    """Yield the calendars that are worth trying. Of two that fit equally well, the earlier wins."""
     elapsed = np.diff(dates.microseconds)
     median_step = int(np.median(elapsed))
     # A logger's clock jitters, so its step is rounded to whole minutes or seconds.
-    rounding = MINUTE if median_step > MINUTE else SECOND if median_step > SECOND else 1
-    steps = _commonest(elapsed), round(median_step / rounding) * rounding
-    even = [_even_steps(dates, step) for step in steps]
-    if dates.style.kind in ("duration", "number"):
-        yield from even
-    elif median_step > 0.9 * DAY:  # a day is an hour shorter when summer time begins
-        yield from _once_a_day(dates)
-        yield from even
+    if median_step > MINUTE:
+        unit = MINUTE
+    elif median_step > SECOND:
+        unit = SECOND
     else:
-        yield from even
+        unit = 1
+    rounded_step = round(median_step / unit) * unit
+    evenly_spaced = [_even_steps(dates, step) for step in (_mode(elapsed), rounded_step)]
+
+    if dates.style.kind in ("duration", "number"):
+        yield from evenly_spaced
+    elif median_step > _SHORTEST_DAY:
+        yield from _once_a_day(dates)
+        yield from evenly_spaced
+    else:
+        yield from evenly_spaced
         yield from _opening_hours(dates)
 
 
 def _even_steps(dates: Dates, step: int) -> EvenSteps:
+    """Return the calendar with this fixed step that passes through the most rows."""
     instants = dates.microseconds
-    phase = _commonest((instants - instants[0] + step // 2) % step) - step // 2
-    return EvenSteps(int(instants[0]) + phase, step)
+    return EvenSteps(int(instants[0]) + _usual_offset(instants, step), step)
 
 
 def _weekmasks(days: np.ndarray) -> list[str]:
-    """All days of the week, and those on which these days mostly fall. Day 0 was a Thursday."""
-    busy = _busy((days + 3) % 7)
-    return [EVERY_DAY, "".join("1" if weekday in busy else "0" for weekday in range(7))]
+    """Return two weekmasks: every day, and the weekdays on which these days mostly fall."""
+    weekdays = (days + 3) % 7  # Monday is 0, and 1 January 1970 was a Thursday
+    open_weekdays = _frequent(weekdays)
+    return [EVERY_DAY, "".join("1" if weekday in open_weekdays else "0" for weekday in range(7))]
 
 
 def _opening_hours(dates: Dates) -> Iterator[ClockDays]:
-    """Calendars with several times a day, such as trading hours."""
+    """Yield calendars with several times a day, such as trading hours."""
     days, times_of_day = np.divmod(dates.clock, DAY)
-    times = tuple(_busy(times_of_day).tolist())
-    if 2 * len(times) <= len(dates):  # else the times do not recur
+    times = tuple(_frequent(times_of_day).tolist())
+    times_recur = 2 * len(times) <= len(dates)
+    if times_recur:
         for weekmask in _weekmasks(np.unique(days)):
             yield ClockDays(int(days[0]) * DAY, "1D", times, weekmask)
 
 
 def _once_a_day(dates: Dates) -> Iterator[ClockDays]:
-    """Calendars of days, weeks, months and years."""
+    """Yield calendars with at most one row a day: of days, weeks, months and years."""
     import pandas as pd
 
     time_of_day = int(np.quantile(dates.clock % DAY, 0.5, method="lower"))
-    days = (dates.clock - time_of_day + DAY // 2) // DAY
+    days = (dates.clock - time_of_day + DAY // 2) // DAY  # each row's nearest day, from 1970
     first_day = pd.Timestamp(np.datetime64(int(days[0]), "D"))
     daily = ClockDays(int(days[0]) * DAY, "1D", (time_of_day,))
 
     def anchored(frequency: str) -> ClockDays:
-        """The calendar of a frequency, from its day that is nearest to the first row."""
+        """Return the calendar of a frequency, from its day that is nearest to the first row."""
         offset = pd.tseries.frequencies.to_offset(frequency)
         nearby = offset.rollback(first_day), offset.rollforward(first_day)
         origin = min(nearby, key=lambda day: abs(day - first_day)).to_datetime64()
         return replace(daily, origin=int(origin.astype("M8[us]").astype(int)), frequency=frequency)
 
-    step = max(_commonest(np.diff(days)), 1)
+    # The frequency that the user's index declares, and a fixed number of days.
+    step_in_days = max(_mode(np.diff(days)), 1)
     declared = dates.frequency
-    if declared is not None and step > 1 and _is_named(declared):
+    if declared is not None and step_in_days > 1 and _is_storable(declared):
         yield anchored(declared.freqstr)
-    phase = _commonest((days - days[0] + step // 2) % step) - step // 2
-    yield replace(daily, origin=daily.origin + phase * DAY, frequency=f"{step}D")
-    if step < 7:
+    origin = daily.origin + _usual_offset(days, step_in_days) * DAY
+    yield replace(daily, origin=origin, frequency=f"{step_in_days}D")
+
+    # Certain weekdays, and every so many working days.
+    if step_in_days < 7:
         yield from (replace(daily, weekmask=weekmask) for weekmask in _weekmasks(days))
-    if 1 < step < 7:
-        yield anchored(f"{int(np.busday_count(first_day.date(), _day_of(days[1]))) or 1}B")
-    if 0.3 < step * DAY / _MONTH < 0.7:  # about half a month
-        yield from map(anchored, ("SMS", "SME"))  # the 15th, with the first or with the last
-    if months := round(step * DAY / _MONTH):
+    if 1 < step_in_days < 7:
+        second_day = np.datetime64(int(days[1]), "D")
+        working_days = int(np.busday_count(first_day.date(), second_day)) or 1
+        yield anchored(f"{working_days}B")
+
+    step_in_months = step_in_days * DAY / _MONTH
+    if _HALF_MONTHS[0] < step_in_months < _HALF_MONTHS[1]:
+        yield from map(anchored, ("SMS", "SME"))  # the 15th, with the first day or with the last
+    months = round(step_in_months)
+    if months:
+        # The month's first or last day, or its first or last working day.
         yield from (anchored(f"{months}{name}") for name in ("MS", "ME", "BMS", "BME"))
-        day_of_month = _commonest(pd.DatetimeIndex(days.astype("M8[D]")).day.to_numpy())
+        # A fixed day of the month, such as the 20th.
+        day_of_month = _mode(pd.DatetimeIndex(days.astype("M8[D]")).day.to_numpy())
         first_of_month = daily.origin - (first_day.day - 1) * DAY
         yield ClockDays(first_of_month, f"{months}MS", daily.times, day_of_month=day_of_month)
+        # A fixed weekday of the month, such as the third Friday.
         week = min((first_day.day - 1) // 7 + 1, 4)
         weekday = first_day.day_name()[:3].upper()
-        yield anchored(f"{months}WOM-{week}{weekday}")  # such as the third Friday
+        yield anchored(f"{months}WOM-{week}{weekday}")
 
 
-def _day_of(day: int) -> np.datetime64:
-    return np.datetime64(int(day), "D")
+def _is_storable(frequency: object) -> bool:
+    """Return whether a pandas frequency counts days, not hours, and can be rebuilt from its name.
 
-
-def _is_named(frequency: object) -> bool:
-    """Whether a pandas frequency counts days, not hours, and its name is all that a file needs."""
+    A model file holds only the name, which would lose a custom list of holidays, for example.
+    """
     import pandas as pd
 
     name = getattr(frequency, "freqstr", "")

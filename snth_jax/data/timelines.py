@@ -1,15 +1,19 @@
 """Where the rows of a series stand in time, and which rows come next.
 
-A dated series has a row for each date of its calendar, in time order: a date that the data lack
-becomes a row of missing values. The calendar is found from the rows that hold a value, so it makes
-no difference whether a date is absent or written as a missing row.
+A fitted series keeps a *timeline*, by which ``data/series.py`` places later rows and labels
+forecasts. It is a ``Numbering`` if the series has no dates, and a ``Schedule`` if it has.
+
+A dated series has a row for each date of its *calendar*, such as every working day, in time order.
+A date that the data lack becomes a row of missing values. The calendar is found from the rows that
+hold a value, so it makes no difference whether a date is absent or written as a missing row.
 
 A market is the exception. Nothing happens on its holidays, so they get no row.
 
 Take daily data with a Monday and a Wednesday. The calendar gives the three days the *places* 0, 1
 and 2. The caller has two *rows*, and the series three, of which Tuesday's is *empty*. Had the
 caller written Tuesday without a value, that *blank* row would become it. A row's *position* is
-what the seasons count: its place, or in a market its number among the rows.
+what the seasons count: its place, or in a market its number among the rows. A *gap* is a run of
+places without a value.
 """
 
 from dataclasses import dataclass, replace
@@ -24,17 +28,27 @@ from snth_jax.data.dates import DAY, SECOND, Dates
 from snth_jax.data.row_labels import ROW_NUMBERS, RowLabels, Style
 from snth_jax.errors import DataError
 
-_LONGEST_CLOSURE = 6  # working days, as in China's Golden Week; the rest of a gap is missing
-_MOST_HOLIDAYS = 0.1  # of working days. Tokyo has 6.5%; a larger share is missing, not closed
-_CYCLES = np.array([1, 7, 30.44, 91.31, 365.25]) * DAY  # what a period may stand for
+# A market is closed for at most this many working days in a row, as in China's Golden Week. The
+# rest of a longer gap is missing data.
+_LONGEST_CLOSURE = 6
+# It is closed on at most this share of working days; Tokyo has 6.5%. If more are absent, they are
+# all missing data.
+_MOST_HOLIDAYS = 0.1
+_YEARS_OF_HOLIDAYS = 20  # how far ahead a pandas frequency's own list of holidays is kept
+
+# What a seasonal period may stand for: a day, a week, a month, a quarter or a year.
+_CYCLES = np.array([1, 7, 30.44, 91.31, 365.25]) * DAY
 _CYCLE_TOLERANCE = 0.015  # so 250 and 252 are both a year of trading days, and 261 is not
-_FARTHEST = 0.3  # steps from the calendar's dates; later rows beyond that have another calendar
-_LONGEST_GAP = 100_000  # absent dates before later rows; passing through them takes seconds
-_YEARS_OF_HOLIDAYS = 20  # for which a frame's own list of holidays is kept
+
+# Later rows are refused if their median distance from the calendar's dates is more steps than
+# this, since they then have another calendar; or if more dates than this are absent among them,
+# since filtering so many empty rows takes seconds.
+_MOST_STEPS_OFF = 0.3
+_MOST_ABSENT_DATES = 100_000
 
 
 class Placement(NamedTuple):
-    """The rows that some of the caller's rows become.
+    """The rows of the series that a user's table becomes, with a row for each absent date.
 
     Attributes:
         caller_rows: For each row, in time order, the caller's row that it is; ``NO_ROW`` if its
@@ -55,7 +69,7 @@ class Numbering:
     Attributes:
         row_count: How many rows have come.
         next_label: The label of the next row, which continues an index of whole numbers.
-        style: The name of those labels.
+        style: Holds the name of the index that those labels belong to.
     """
 
     row_count: int = 0
@@ -63,22 +77,28 @@ class Numbering:
     style: Style = ROW_NUMBERS
 
     def labels(self, count: int) -> RowLabels:
-        """The labels of the next rows."""
+        """Return the labels of the next ``count`` rows."""
         return RowLabels(self.next_label + np.arange(count), self.style)
 
     def coming(self, count: int) -> Placement:
-        """The next rows."""
+        """Return the placement of the next ``count`` rows, as a forecast needs it."""
         return Placement(np.arange(count), self.row_count + np.arange(count, dtype=float))
 
     def after(self, labels: RowLabels) -> "Numbering":
-        """The timeline once rows with these labels have come."""
+        """Return the timeline once rows with these labels have come.
+
+        If the labels are ascending integers that keep up with the series' own count, the next
+        label continues them. Any other labels are ignored, and the count goes on.
+        """
         values = labels.values
-        moved = Numbering(self.row_count + len(values), self.next_label + len(values), self.style)
-        counts_on = values.dtype.kind in "iu" and len(values) and np.all(np.diff(values) > 0)
-        is_default = counts_on and values[-1] < moved.next_label and labels.style.name is None
-        if not counts_on or is_default or values[-1] + 1 < moved.next_label:
-            return moved
-        return replace(moved, next_label=int(values[-1]) + 1, style=labels.style)
+        counted = Numbering(self.row_count + len(values), self.next_label + len(values), self.style)
+        is_ascending = values.dtype.kind in "iu" and len(values) and np.all(np.diff(values) > 0)
+        if not is_ascending:
+            return counted
+        is_default_index = values[-1] < counted.next_label and labels.style.name is None
+        if is_default_index or values[-1] + 1 < counted.next_label:
+            return counted
+        return replace(counted, next_label=int(values[-1]) + 1, style=labels.style)
 
 
 @dataclass(frozen=True)
@@ -112,6 +132,7 @@ class Schedule:
     holidays: tuple[int, ...] = ()
 
     def _positions(self, places: np.ndarray, dates: Dates) -> np.ndarray:
+        """Return the seasonal position of each of the next rows, which have these places."""
         if self.gaps != "missing":
             return self.row_count + np.arange(len(places), dtype=float)
         if self.follows_clock and isinstance(self.calendar, EvenSteps):
@@ -119,9 +140,10 @@ class Schedule:
         return self.phase + places
 
     def coming(self, count: int) -> Placement:
-        """The next rows."""
+        """Return the dates and positions of the next ``count`` rows, skipping known holidays."""
         holidays = self.holidays if self.gaps == "holiday" else ()
         places_in_a_day = len(self.calendar.times) if isinstance(self.calendar, ClockDays) else 1
+        # Take enough places that ``count`` remain even if every holiday falls among them.
         places = self.place + 1 + np.arange(count + len(holidays) * places_in_a_day)
         dates = self.calendar.dates_at(places, self.style)
         is_open = ~np.isin(dates.clock // DAY, holidays)
@@ -130,7 +152,11 @@ class Schedule:
         return Placement(np.arange(count), self._positions(places[rows], dates), dates)
 
     def require_sequel(self, dates: Dates, has_value: np.ndarray, what: str) -> None:
-        """Raise a DataError unless rows with these dates can follow the series."""
+        """Raise a DataError unless rows with these dates can follow the series.
+
+        They must come after its end, lie on its calendar, and not be too far ahead. Only the rows
+        marked in ``has_value`` are checked. ``what`` is how the message names their table.
+        """
         if not has_value.any():
             return
         dates = dates.take(np.flatnonzero(has_value))
@@ -144,8 +170,9 @@ class Schedule:
         if self.gaps == "unknown":
             return
         places, distances = self.calendar.places_of(dates)
+        # Rows clash if one takes a place that has passed, or if they share places two to one.
         do_clash = places.min() <= self.place or 2 * len(np.unique(places)) <= len(places)
-        if do_clash or np.median(distances) > _FARTHEST:
+        if do_clash or np.median(distances) > _MOST_STEPS_OFF:
             expected = self.coming(2).dates
             assert expected is not None
             raise DataError(
@@ -153,87 +180,112 @@ class Schedule:
                 f"on the series' calendar, which goes on with {expected.spelled(0)} and "
                 f"{expected.spelled(1)}. Pass .to_numpy() to take the rows as the next ones"
             )
-        if places.max() - self.place - len(places) > _LONGEST_GAP:
+        absent_count = places.max() - self.place - len(places)
+        if absent_count > _MOST_ABSENT_DATES:
             raise DataError(
                 f"the series ends on {ending}, and {what} reach to "
-                f"{dates.spelled(int(places.argmax()))}: over {_LONGEST_GAP:,} dates are absent"
+                f"{dates.spelled(int(places.argmax()))}: over {_MOST_ABSENT_DATES:,} dates are "
+                "absent"
             )
 
     def placed(self, dates: Dates, has_value: np.ndarray) -> tuple[Placement, "Schedule"]:
-        """Place the next rows, which may come in any order; and give the timeline after them."""
+        """Put the next rows on the calendar, and return them with the timeline after them.
+
+        The rows may come in any order. ``has_value`` marks those that are not wholly missing. Rows
+        without a date, or with one that the series has passed, are left out.
+        """
         is_new = ~np.isnat(dates.instants) & (dates.microseconds > self.latest)
         rows = np.flatnonzero(is_new)[np.argsort(dates.instants[is_new])]
         if self.gaps == "unknown":
             placement = Placement(rows, self._positions(rows, dates), dates.take(rows))
-            return placement, self._moved(placement, self.place, 0)
+            return placement, self._advanced(placement, self.place, 0)
 
         places, distances = self.calendar.places_of(dates.take(rows))
-        is_valued = has_value[rows]
+        is_filled = has_value[rows]
         # A row without a value stands for a date of the calendar only if it is exactly on it.
-        is_blank = ~is_valued & (distances == 0) & (places > self.place)
-        last_place = int(places[is_valued | is_blank].max(initial=self.place))
-        empty, trailing_gap = self._empty_places(places[is_valued], last_place)
-        blank_rows = dict(zip(places[is_blank].tolist(), rows[is_blank].tolist(), strict=True))
+        is_blank = ~is_filled & (distances == 0) & (places > self.place)
+        is_placed = is_filled | is_blank
+        last_place = int(places[is_placed].max(initial=self.place))
 
-        empty_rows = np.array([blank_rows.get(place, NO_ROW) for place in empty.tolist()], int)
-        all_rows = np.r_[rows[is_valued], empty_rows]
-        all_places = np.r_[places[is_valued], empty]
-        empty_dates = self.calendar.dates_at(empty, dates.style)
+        # Each empty place takes the caller's blank row for that date, if there is one.
+        empty_places, trailing_gap = self._empty_places(places[is_filled], last_place)
+        blank_row_at = dict(zip(places[is_blank].tolist(), rows[is_blank].tolist(), strict=True))
+        empty_rows = [blank_row_at.get(place, NO_ROW) for place in empty_places.tolist()]
+        empty_dates = self.calendar.dates_at(empty_places, dates.style)
+
+        # Merge the filled rows and the empty ones into time order.
+        all_rows = np.r_[rows[is_filled], np.array(empty_rows, int)]
+        all_places = np.r_[places[is_filled], empty_places]
         order = np.argsort(all_places, kind="stable")
-        all_dates = dates.take(rows[is_valued]).followed_by(empty_dates).take(order)
+        all_dates = dates.take(rows[is_filled]).followed_by(empty_dates).take(order)
         positions = self._positions(all_places[order], all_dates)
         placement = Placement(all_rows[order], positions, all_dates)
-        latest = dates.microseconds[rows[is_valued | is_blank]].max(initial=self.latest)
-        moved = self._moved(placement, last_place, trailing_gap)
-        return placement, replace(moved, latest=int(latest))
 
-    def _empty_places(self, valued: np.ndarray, last_place: int) -> tuple[np.ndarray, int]:
-        """The places that become rows of missing values, and the length of the gap at the end."""
-        empty = np.setdiff1d(np.arange(self.place + 1, last_place + 1), valued)
-        valued = np.r_[self.place - self.trailing_gap, valued]
-        place_in_gap = empty - valued[np.searchsorted(valued, empty) - 1]
+        latest = dates.microseconds[rows[is_placed]].max(initial=self.latest)
+        advanced = self._advanced(placement, last_place, trailing_gap)
+        return placement, replace(advanced, latest=int(latest))
+
+    def _empty_places(self, filled: np.ndarray, last_place: int) -> tuple[np.ndarray, int]:
+        """Return the places that become rows of missing values, and the length of the last gap.
+
+        ``filled`` holds the ascending places of the new rows that have a value. In a market, the
+        first days of each gap are holidays, and get no row.
+        """
+        empty = np.setdiff1d(np.arange(self.place + 1, last_place + 1), filled)
+        filled = np.r_[self.place - self.trailing_gap, filled]  # with the latest earlier one
+        previous_filled = filled[np.searchsorted(filled, empty) - 1]
+        place_in_gap = empty - previous_filled
         if self.gaps == "holiday" and isinstance(self.calendar, ClockDays):
             empty = empty[place_in_gap > _LONGEST_CLOSURE * len(self.calendar.times)]
-        return empty, last_place - int(valued.max())
+        return empty, last_place - int(filled.max())
 
-    def _moved(self, placement: Placement, place: int, trailing_gap: int) -> "Schedule":
+    def _advanced(self, placement: Placement, place: int, trailing_gap: int) -> "Schedule":
+        """Return the timeline after these rows, which have taken the calendar up to ``place``."""
         dates = placement.dates
         assert dates is not None
         row_count = self.row_count + len(dates)
-        moved = replace(self, row_count=row_count, place=place, trailing_gap=trailing_gap)
+        advanced = replace(self, row_count=row_count, place=place, trailing_gap=trailing_gap)
         if not len(dates):
-            return moved
+            return advanced
         latest = int(dates.microseconds[-1])
-        moved = replace(moved, latest=latest, style=self.style._replace(zone=dates.style.zone))
-        if self.gaps == "unknown":
-            return replace(moved, calendar=replace(self.calendar, origin=latest), place=0)
-        return moved
+        style = self.style._replace(zone=dates.style.zone)
+        advanced = replace(advanced, latest=latest, style=style)
+        if self.gaps == "unknown":  # forecasts are dated in even steps from the latest row
+            return replace(advanced, calendar=replace(self.calendar, origin=latest), place=0)
+        return advanced
 
 
 Timeline = Numbering | Schedule
 
 
 def schedule_for(dates: Dates, has_value: np.ndarray, period: float, row_count: int) -> Schedule:
-    """The timeline just before the first of these rows that has a value.
+    """Infer a series' calendar, and return its timeline just before the first row with a value.
 
-    ``period`` is that of the seasons, or 0. ``row_count`` rows without dates came before.
+    Args:
+        dates: The rows' dates, in any order.
+        has_value: Marks the rows that are not wholly missing.
+        period: The length of the seasonal cycle in rows; 0 for none.
+        row_count: How many rows without dates came before these.
     """
     is_dated = ~np.isnat(dates.instants)
-    for is_used in has_value, is_dated:  # values that are too sparse leave it to the blank rows
-        rising = dates.take(np.flatnonzero(is_used)[np.argsort(dates.instants[is_used])])
-        if matches := calendars.matches_for(rising):
+    # If the rows with values are too sparse to show a calendar, the blank rows are used too.
+    for is_used in has_value, is_dated:
+        rows_by_date = np.flatnonzero(is_used)[np.argsort(dates.instants[is_used])]
+        ascending = dates.take(rows_by_date)
+        matches = calendars.matches_for(ascending)
+        if matches:
             break
     first = int(dates.microseconds[has_value if has_value.any() else is_dated].min())
     if not matches:
-        steps = np.diff(rising.microseconds)
+        steps = np.diff(ascending.microseconds)
         step = _usual_step(steps, dates.style)
         return Schedule(
             EvenSteps(first - step, step), dates.style, "unknown", 0, first - 1, row_count
         )
 
-    holidays = _declared_holidays(rising)
-    calendar, gaps = _for_period(matches, rising, period, bool(holidays))
-    start = rising.take(np.flatnonzero(rising.microseconds == first))
+    holidays = _declared_holidays(ascending)
+    calendar, gaps = _choose_calendar(matches, ascending, period, bool(holidays))
+    start = ascending.take(np.flatnonzero(ascending.microseconds == first))
     place = calendar.places_of(start)[0]
     is_daily_cycle = isinstance(calendar, EvenSteps) and period * calendar.step % DAY == 0
     schedule = Schedule(
@@ -246,42 +298,47 @@ def schedule_for(dates: Dates, has_value: np.ndarray, period: float, row_count: 
         follows_clock=bool(period) and is_daily_cycle,
         holidays=holidays,
     )
-    return replace(schedule, phase=row_count - float(schedule._positions(place, start)[0]))
+    # Shift the seasons so that the first row's position continues the count of earlier rows.
+    first_position = float(schedule._positions(place, start)[0])
+    return replace(schedule, phase=row_count - first_position)
 
 
 def _usual_step(steps: np.ndarray, style: Style) -> int:
-    """The step by which forecasts are labelled where the dates follow no calendar."""
+    """Return the step by which forecasts are dated where the dates follow no calendar."""
     if not len(steps):
         return SECOND if style.kind == "number" else DAY
     return int(np.quantile(steps, 0.5, method="lower"))
 
 
 def _declared_holidays(dates: Dates) -> tuple[int, ...]:
-    """The coming holidays that the frequency of the frame's index lists."""
+    """Return the future holidays that the pandas index's frequency lists, as days since 1970."""
     listed = getattr(dates.frequency, "holidays", None)
     days = np.array([] if listed is None else listed, "M8[D]").astype(np.int64)
     last_day = dates.clock[-1] // DAY
-    return tuple(days[(days > last_day) & (days < last_day + 366 * _YEARS_OF_HOLIDAYS)].tolist())
+    is_coming = (days > last_day) & (days < last_day + 366 * _YEARS_OF_HOLIDAYS)
+    return tuple(days[is_coming].tolist())
 
 
 def _is_market(match: Match) -> bool:
-    """Whether a calendar has working days, of which a few are absent as holidays would be."""
+    """Return whether a calendar has working days, of which a few are absent as holidays are."""
     calendar = match.calendar
     if not isinstance(calendar, ClockDays) or calendar.weekmask == EVERY_DAY:
         return False
-    gaps = match.steps[match.steps > 1] - 1
-    closed = gaps[gaps <= _LONGEST_CLOSURE * len(calendar.times)].sum()
-    return bool(0 < closed <= _MOST_HOLIDAYS * match.steps.sum())
+    gap_lengths = match.steps[match.steps > 1] - 1
+    is_short = gap_lengths <= _LONGEST_CLOSURE * len(calendar.times)
+    closed_places = gap_lengths[is_short].sum()
+    return bool(0 < closed_places <= _MOST_HOLIDAYS * match.steps.sum())
 
 
-def _for_period(
+def _choose_calendar(
     matches: list[Match], dates: Dates, period: float, has_holidays: bool
 ) -> tuple[Calendar, Literal["missing", "holiday"]]:
-    """Choose the calendar, and what its gaps are.
+    """Choose among the matching calendars, and say whether absent dates are missing or holidays.
 
-    With a period, take the calendar on which so many rows span a day, week, month, quarter or
-    year. On working days, a period of 5 keeps holidays as missing rows, so that every fifth row is
-    a Monday. A period of 7 keeps the weekends too, and one of 252 drops both.
+    Without a seasonal period, the best match is taken. With one, the calendar is taken on which
+    that many rows span a day, week, month, quarter or year. On working days, a period of 5 keeps
+    holidays as missing rows, so that every fifth row is a Monday. A period of 7 keeps the weekends
+    too, and one of 252 drops both.
     """
     best = matches[0]
     is_market = has_holidays or _is_market(best)
@@ -289,20 +346,24 @@ def _for_period(
         return best.calendar, "holiday" if is_market else "missing"
     if _is_cycle(best.calendar, period):
         return best.calendar, "missing"
+
+    # Each option has the number of steps that the series would take from its first row to its last.
     span = float(dates.microseconds[-1] - dates.microseconds[0])
     options: list[tuple[Calendar, Literal["missing", "holiday"], float]]
     options = [(match.calendar, "missing", match.steps.sum()) for match in matches]
     if is_market:
         options.insert(1, (best.calendar, "holiday", len(best.steps)))
     for calendar, gaps, step_count in options:
-        cycle = period * span / step_count
-        if np.abs(cycle / _CYCLES - 1).min() < _CYCLE_TOLERANCE:
+        cycle_duration = period * span / step_count
+        if np.abs(cycle_duration / _CYCLES - 1).min() < _CYCLE_TOLERANCE:
             return calendar, gaps
     return best.calendar, "missing"
 
 
 def _is_cycle(calendar: Calendar, period: float) -> bool:
-    """Whether so many of a calendar's dates are exactly its day or its week."""
+    """Return whether ``period`` of a calendar's dates make exactly one day or one week."""
     if not isinstance(calendar, ClockDays):
         return False
-    return period in (len(calendar.times), len(calendar.times) * calendar.weekmask.count("1"))
+    rows_per_day = len(calendar.times)
+    rows_per_week = rows_per_day * calendar.weekmask.count("1")
+    return period in (rows_per_day, rows_per_week)

@@ -1,28 +1,46 @@
-"""Numbers that stand for a missing value, such as -9999."""
+"""Finds numbers that stand for a missing value, such as -9999, in a column of a file.
+
+:func:`matches` finds a code that the user has named. :func:`suspects` finds likely codes that the
+user has not named, so that a warning can point them out.
+"""
 
 import numpy as np
 
-_SINGLE = np.finfo(np.float32)
-_LEAST_OTHERS = 10  # distinct values; with fewer, a gap says nothing
+_SINGLE_PRECISION = np.finfo(np.float32)
+_MOST_CODES_PER_SIDE = 2  # two codes may stand side by side, as -99.99 and -999 do
+_LEAST_OTHER_VALUES = 10  # distinct ones; with fewer, a wide gap between values says nothing
 
 
 def matches(values: np.ndarray, code: float) -> np.ndarray:
-    """Which values are the code, also after a passage through single precision."""
+    """Mark the values that equal the code, even if they were once rounded to single precision."""
     with np.errstate(over="ignore"):
         rounded = float(np.float32(code))
     if rounded == code or not np.isfinite(rounded):
         return values == code
-    return np.abs(values - code) <= float(_SINGLE.eps) * abs(code)
+    return np.abs(values - code) <= float(_SINGLE_PRECISION.eps) * abs(code)
 
 
 def suspects(values: np.ndarray) -> list[tuple[float, int]]:
-    """Repeated extremes that lie farther from the other values than those from each other."""
-    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    if len(levels) <= _LEAST_OTHERS + 4:
+    """Return the values that look like codes, each with the number of times that it occurs.
+
+    Such a value is repeated, and is one of the two smallest or the two largest. It is separated
+    from the other values by a gap that is wider than nearly their whole range.
+    """
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(distinct) <= _LEAST_OTHER_VALUES + 2 * _MOST_CODES_PER_SIDE:
         return []
-    low, high = np.quantile(levels[2:-2] / 2, [0.01, 0.99])  # halved, so that nothing overflows
-    far = np.diff(levels / 2) > high - low
-    # Two codes may stand side by side, as -99.99 and -999 do.
-    ends = [0] * int(far[:2].any()) + [1] * int(far[1]) + [-2] * int(far[-2])
-    ends += [-1] * int(far[-2:].any())
-    return [(float(levels[end]), int(counts[end])) for end in ends if counts[end] > 1]
+    halves = distinct / 2  # so that no difference overflows
+    low, high = np.quantile(halves[_MOST_CODES_PER_SIDE:-_MOST_CODES_PER_SIDE], [0.01, 0.99])
+    is_wide_gap = np.diff(halves) > high - low
+
+    is_cut_off = {  # by the position among the distinct values
+        0: is_wide_gap[:2].any(),
+        1: is_wide_gap[1],
+        -2: is_wide_gap[-2],
+        -1: is_wide_gap[-2:].any(),
+    }
+    return [
+        (float(distinct[position]), int(counts[position]))
+        for position, is_far in is_cut_off.items()
+        if is_far and counts[position] > 1
+    ]

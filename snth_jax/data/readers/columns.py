@@ -1,6 +1,11 @@
 """A file's column, which is read as numbers or as labels only when one of those is asked for.
 
 So a column that no model needs is never parsed, and keeps every value as the file spells it.
+
+A ``FileColumn`` answers the same questions as the ``Column`` of an array or a frame. It gets its
+*cells*, which are the file's fields, from a ``Grid``, and the user's options from a ``Dialect``. A
+*point* is a decimal mark, "." or ",". A *code* is a value that the user has declared to mean
+missing, such as -999.
 """
 
 import copy
@@ -23,24 +28,39 @@ from snth_jax.errors import DataError
 if TYPE_CHECKING:
     import pandas as pd
 
-_LIMITS = re.compile("[<>≤≥]")
-_PLAIN = re.compile(r"[-+.\deE]*", re.ASCII)
-_LEAST_NUMBERS = 0.3  # of the filled cells; with fewer, a column is text and not a spoiled number
-_SAMPLED_CELLS = 1000  # as many as show whether a long column is text
-_PERCENT_DIGITS = 15  # so that 0.07 is written as 7%
+_CENSORING_SIGN = re.compile("[<>≤≥]")
+_PLAIN_NUMBERS = re.compile(r"[-+.\deE]*", re.ASCII)  # text that NumPy can convert by itself
+
+# A column is text if a smaller share of its filled cells are numbers. With more, it is a column of
+# numbers that has errors. The share is estimated from about so many cells.
+_LEAST_NUMERIC_SHARE = 0.3
+_SAMPLED_CELLS = 1000
+
+_PERCENT_DIGITS = 15  # so that 0.07 is written as 7%, without its rounding error
+_LONGEST_QUOTATION = 40  # characters of a cell that a message quotes
 
 
 @dataclass
 class Reading:
-    """What the columns of one file share, and what has been noticed in reading them."""
+    """What the columns of one file share, and what has been noticed in reading them.
+
+    Attributes:
+        grid: The file's cells.
+        dialect: What the user has said about the file.
+        delimiter: The character between the cells; empty unless the file is text.
+        notes: What has been skipped or assumed so far.
+        columns: All the file's columns.
+        warnings: The suspected codes for a missing value that have been seen so far.
+        matched_codes: The spellings given to ``--na`` that some cell has matched.
+    """
 
     grid: Grid
     dialect: Dialect
-    delimiter: str  # empty unless the file is text
+    delimiter: str
     notes: list[str]
     columns: list["FileColumn"] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    matched_codes: set[str] = field(default_factory=set)  # the texts of ``--na`` that were found
+    matched_codes: set[str] = field(default_factory=set)
 
     @property
     def evident_points(self) -> list[str]:
@@ -49,33 +69,38 @@ class Reading:
 
     @property
     def usual_point(self) -> str:
-        """The decimal mark for a new column."""
+        """The decimal mark for a new column: the user's, or else that of most of the columns."""
         points = self.evident_points
         return self.dialect.decimal or max(points, key=points.count, default=".")
 
 
 class FileColumn(Column):
-    """One column of a file. Its errors name the file's line."""
+    """One column of a file, or some of its rows.
+
+    Its errors name the file's line and the column, so its methods ignore their ``what``. Cells
+    are converted for all the file's rows at once, and the rows that it holds are then picked out.
+    """
 
     def __init__(self, name: str, cells: Sequence[str] | Numeric, reading: Reading) -> None:
         self.upper = None
         self.name = name
         self._cells = cells
         self._reading = reading
-        self._rows = np.arange(len(reading.grid.lines))  # of the file, that this column holds
+        self._rows = np.arange(len(reading.grid.lines))  # the file's rows that this column holds
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self._rows.shape
 
     def take(self, rows: np.ndarray) -> Self:
+        """Return the column of these rows, in which a position of −1 gives a missing value."""
         taken = copy.copy(self)
         taken._rows = np.r_[self._rows, -1][rows]
         return taken
 
     @cached_property
     def _text(self) -> Sequence[str]:
-        """The cells without their padding."""
+        """Every cell of the file's column as text, without its padding."""
         return self._cells.spell() if isinstance(self._cells, Numeric) else self._cells
 
     @property
@@ -86,34 +111,39 @@ class FileColumn(Column):
 
     @cached_property
     def is_text(self) -> bool:
-        """Whether the cells are words, dates or codes, and no measurement."""
+        """Whether the cells are words, dates or category codes, and not a measurement."""
         grid, dialect = self._reading.grid, self._reading.dialect
         if isinstance(self._cells, Numeric):
             return False
         if self.name in grid.text_names:
             return True
         filled = [cell for cell in self._cells if not dialect.is_missing(cell)]
-        if are_two_sides(set(filled)):
+        if are_two_sides(set(filled)):  # such as "<50" and ">=50", which name two groups
             return True
-        sample = filled[:: len(filled) // _SAMPLED_CELLS + 1]
+        stride = len(filled) // _SAMPLED_CELLS + 1
+        sample = filled[::stride]
         if grid.is_typed and any(self._cells) and not categories.are_measured(sample):
             return True
-        return sum(map(numerals.is_number, sample)) < _LEAST_NUMBERS * len(sample)
+        return sum(map(numerals.is_number, sample)) < _LEAST_NUMERIC_SHARE * len(sample)
 
     @property
     def values(self) -> np.ndarray:
+        """The labels of a column of text, or else the numbers, without any sign of censoring."""
         return self.labels("") if self.is_text else values_at(self._measured[0], self._rows)
 
     @property
     def categories(self) -> Categories | None:
+        """Marks a column of text as categorical, with no declared levels; None for numbers."""
         return Categories([], is_ordered=False) if self.is_text else None
 
     @cached_property
     def first_word(self) -> str | None:
+        """The first label that is not missing; None for a column of numbers."""
         return next(filter(None, self.labels("")), None) if self.is_text else None
 
     @cached_property
     def kind(self) -> Kind:
+        """Whether the column holds measurements, dates or categories."""
         if not self.is_text:
             return Kind.MEASUREMENT
         return Kind.DATES if are_dates(self.labels("")) else Kind.CATEGORY
@@ -126,13 +156,15 @@ class FileColumn(Column):
         return numerals.evident_point(self._cells)
 
     def numbers(self, what: str) -> np.ndarray:
+        """Return the numbers, with NaN where missing. A censored value raises a DataError."""
         values, sides = self._measured
         if sides.any():
-            place = self._place(int(np.argmax(sides != 0)))
-            raise DataError(f"{place}: this column must hold exact values, and no < or >")
+            location = self._location(int(np.argmax(sides != 0)))
+            raise DataError(f"{location}: this column must hold exact values, and no < or >")
         return values_at(values, self._rows)
 
     def ends(self, what: str) -> np.ndarray | None:
+        """Return each value's lower and upper limit, as (2, rows); None if none is censored."""
         values, sides = self._measured
         if not sides.any():
             return None
@@ -140,24 +172,27 @@ class FileColumn(Column):
             f"column {self.name!r} has {np.count_nonzero(sides)} cell(s) with < or >, read as "
             "censored"
         )
-        ends = np.where(sides < 0, -np.inf, values), np.where(sides > 0, np.inf, values)
-        return np.stack([values_at(end, self._rows) for end in ends])
+        lower = np.where(sides < 0, -np.inf, values)
+        upper = np.where(sides > 0, np.inf, values)
+        return np.stack([values_at(lower, self._rows), values_at(upper, self._rows)])
 
     def labels(self, what: str, levels: Sequence[str] = ()) -> Labels:
+        """Return the labels, with None where missing. ``levels`` are those that a model expects."""
         labels = self._labels_for(levels) if len(levels) else self._labels
         return values_at(labels, self._rows).view(Labels)
 
     @cached_property
     def _labels(self) -> np.ndarray:
+        """The label in each of the file's cells, where no model says which levels to expect."""
         return self._labels_for(())
 
     def _labels_for(self, levels: Sequence[str]) -> np.ndarray:
-        """The label in each of the file's cells, for a model that expects these levels."""
+        """Return the label in each of the file's cells, for a model that expects these levels."""
         dialect = self._reading.dialect
         are_strings = self._reading.grid.is_typed and not isinstance(self._cells, Numeric)
         point = dialect.decimal or self.evident_point or "."
         label_of = categories.labels_in(set(self._text), point, are_strings, levels)
-        if dialect.na:
+        if dialect.na:  # a code matches by its text, or by its value if the label is a number
             numbers = np.array([getattr(label, "value", np.nan) for label in label_of.values()])
             are_codes = np.isnan(self._without_codes(numbers)) & ~np.isnan(numbers)
             for cell, is_code in zip(list(label_of), are_codes, strict=True):
@@ -167,7 +202,7 @@ class FileColumn(Column):
         return np.array([label_of[cell] for cell in self._text], object)
 
     def note_suspects(self) -> None:
-        """Warn of numbers that look like codes for a missing value."""
+        """Add a warning for each number that looks like an undeclared code for a missing value."""
         self._reading.warnings += [
             f"column {self.name!r} has the value {code:.10g} {count} times, far from all others; "
             "if it means missing, give it to --na"
@@ -175,35 +210,45 @@ class FileColumn(Column):
         ]
 
     def filled_from(self, complete: "pd.Series") -> list[str]:
-        """The cells as the file has them, but that missing and censored ones get new values."""
+        """Return the cells as the file has them, but with the missing and censored ones imputed.
+
+        ``complete`` is the whole column after imputation. Where it is missing too, the cell stays.
+        """
         cells = self.original
         if complete.dtype == "category":
-            is_gap = np.equal(self.labels("", complete.cat.categories.tolist()), np.array(None))
+            needs_value = np.equal(
+                self.labels("", complete.cat.categories.tolist()), np.array(None)
+            )
             new_cells = np.array(complete.tolist(), object)
         else:
             values, sides = self._measured
-            is_gap = np.isnan(values) | (sides != 0)
+            needs_value = np.isnan(values) | (sides != 0)
             new_cells = np.full(len(cells), "", object)
-            new_cells[is_gap] = self._spelled(complete.to_numpy(float)[is_gap])
-        return list(np.where(is_gap & complete.notna(), new_cells, cells))
+            new_cells[needs_value] = self._spelled(complete.to_numpy(float)[needs_value])
+        return list(np.where(needs_value & complete.notna(), new_cells, cells))
 
     def _spelled(self, values: np.ndarray) -> list[str]:
-        """New numbers with the column's decimal mark, and in percent if its cells are."""
+        """Return new numbers as text, with the column's decimal mark and any percent sign."""
         point = self._reading.dialect.decimal or self.evident_point or self._reading.usual_point
         if not any(cell.endswith("%") for cell in self._text):
             return [numerals.shortest(value, point) for value in values.tolist()]
         percents = (float(f"{100 * value:.{_PERCENT_DIGITS}g}") for value in values)
         return [numerals.shortest(percent, point) + "%" for percent in percents]
 
-    def _place(self, row: int) -> str:
+    def _location(self, row: int) -> str:
+        """Say where a cell is, as in "line 7, column 'price'", for a message."""
         grid = self._reading.grid
         return f"{grid.unit} {grid.lines[row]}, column {self.name!r}"
 
     @cached_property
     def _measured(self) -> tuple[np.ndarray, np.ndarray]:
-        """The number in each of the file's cells; and −1 where it says "<", 1 for ">", else 0."""
+        """The number in each of the file's cells, and the side on which it is censored.
+
+        The side is −1 for "<", 1 for ">", and 0 for a value that is exact or missing.
+        """
         if isinstance(self._cells, Numeric):
-            values, sides = self._cells.values, np.zeros(len(self._cells.values), np.int8)
+            values = self._cells.values
+            sides = np.zeros(len(values), np.int8)
         else:
             cells, sides = self._without_limits(self._cells)
             values = self._parsed(cells)
@@ -211,62 +256,79 @@ class FileColumn(Column):
                 self._reading.matched_codes.update(set(cells) & set(self._reading.dialect.na))
         values = self._without_codes(values)
         if np.isinf(values).any():
-            raise DataError(f"{self._place(int(np.isinf(values).argmax()))}: the value is infinite")
+            row = int(np.isinf(values).argmax())
+            raise DataError(f"{self._location(row)}: the value is infinite")
         return values, np.where(np.isnan(values), 0, sides)
 
     def _without_limits(self, cells: Sequence[str]) -> tuple[Sequence[str], np.ndarray]:
-        """The cells less any "<" or ">" before a number, and the side that each sign gives."""
-        bare = list(cells)
+        """Return the cells without any "<" or ">" before a number, and each one's censored side."""
+        unsigned = list(cells)
         sides = np.zeros(len(cells), np.int8)
-        if _LIMITS.search("".join(cells)):
+        if _CENSORING_SIGN.search("".join(cells)):
             for row, cell in enumerate(cells):
                 if numerals.is_number(cell) and not self._reading.dialect.is_missing(cell):
-                    sides[row], bare[row] = numerals.split_limit(cell)
-        return bare, sides
+                    sides[row], unsigned[row] = numerals.split_limit(cell)
+        return unsigned, sides
 
     def _point(self, cells: Sequence[str]) -> str:
-        """The column's own decimal mark, else the file's, else the only plausible one."""
-        if point := self._reading.dialect.decimal or self.evident_point:
+        """Return the decimal mark with which these cells are to be read.
+
+        It is the user's, or else the one that this column shows, or else the one on which the other
+        columns agree. Failing those, an ambiguous cell such as "1,500" raises a DataError.
+        """
+        point = self._reading.dialect.decimal or self.evident_point
+        if point:
             return point
-        if len(points := set(self._reading.evident_points)) == 1:
-            return points.pop()
+        points_in_file = set(self._reading.evident_points)
+        if len(points_in_file) == 1:
+            return points_in_file.pop()
         for row, cell in enumerate(cells):
+            # Semicolons are the delimiter where the decimal mark is a comma, so 1.500 is in doubt.
             is_unsure = "," in cell or ("." in cell and self._reading.delimiter == ";")
             if is_unsure and numerals.parse(cell, ".") != numerals.parse(cell, ","):
                 raise DataError(
-                    f"{self._place(row)}: {cell!r} could have a decimal mark or a thousands "
+                    f"{self._location(row)}: {cell!r} could have a decimal mark or a thousands "
                     "separator; give the decimal mark with --decimal , or --decimal ."
                 )
         return "."
 
     def _parsed(self, cells: Sequence[str]) -> np.ndarray:
-        dialect, point = self._reading.dialect, self._point(cells)
-        if point == "." and not dialect.na and _PLAIN.fullmatch("".join(cells)):
+        """Return the cells as floats, or raise a DataError that locates the first non-number."""
+        dialect = self._reading.dialect
+        point = self._point(cells)
+        if point == "." and not dialect.na and _PLAIN_NUMBERS.fullmatch("".join(cells)):
             try:
                 return np.array([cell or "nan" for cell in cells], float)
             except ValueError:
-                pass  # the slow way finds the cell
-        values = [np.nan if dialect.is_missing(c) else numerals.parse(c, point) for c in cells]
+                pass  # parsing the cells one by one will find the culprit
+        values = [
+            np.nan if dialect.is_missing(cell) else numerals.parse(cell, point) for cell in cells
+        ]
         if None in values:
             row = values.index(None)
-            message = f"{self._place(row)}: {cells[row][:40]!r} is not a number"
+            message = f"{self._location(row)}: {cells[row][:_LONGEST_QUOTATION]!r} is not a number"
             if numerals.is_number(cells[row]):
                 message += f" with the decimal mark {point!r}"
-            if (more := values.count(None) - 1) > 0:
-                message += f" (nor are {more} more cells)"
+            other_count = values.count(None) - 1
+            if other_count > 0:
+                message += f" (nor are {other_count} more cells)"
             raise DataError(
                 f"{message}; mend it, name it with --na if it means missing, or choose --columns"
             )
         numbers = np.array(values, float)
-        self._note_ornaments(
-            [c for c, known in zip(cells, numbers == numbers, strict=True) if known]
-        )
+        are_observed = numbers == numbers
+        pairs = zip(cells, are_observed, strict=True)
+        self._note_flags_and_percents([cell for cell, is_observed in pairs if is_observed])
         return numbers
 
-    def _note_ornaments(self, cells: list[str]) -> None:
-        """Say what became of flags and percent signs among the cells that hold numbers."""
+    def _note_flags_and_percents(self, cells: list[str]) -> None:
+        """Note how percent signs, and flags such as the "p" in "21.9 p", were read.
+
+        A column in which only some numbers are percentages raises a DataError.
+        """
         notes = self._reading.notes
-        if flagged := [cell for cell in cells if numerals.without_flag(cell) != cell]:
+        flagged = [cell for cell in cells if numerals.without_flag(cell) != cell]
+        if flagged:
             notes.append(
                 f"column {self.name!r} has {len(flagged)} flagged value(s), such as "
                 f"{flagged[0]!r}; the flags were left out"
@@ -278,11 +340,15 @@ class FileColumn(Column):
             notes.append(f"column {self.name!r} is in percent: 5% was read as 0.05")
 
     def _without_codes(self, values: np.ndarray) -> np.ndarray:
-        """NaN where a value is one that the user calls missing."""
+        """Return the values, with NaN for each one that the user has declared to mean missing."""
         dialect = self._reading.dialect
         for text in dialect.na:
-            code = numerals.parse(text, dialect.decimal or numerals.evident_point([text]) or ".")
-            if code is not None and (is_code := codes.matches(values, code)).any():
+            point = dialect.decimal or numerals.evident_point([text]) or "."
+            code = numerals.parse(text, point)
+            if code is None:
+                continue
+            is_code = codes.matches(values, code)
+            if is_code.any():
                 values = np.where(is_code, np.nan, values)
                 self._reading.matched_codes.add(text)
         return values

@@ -1,9 +1,13 @@
-"""What the rows of words above a table mean: names, levels of names, or units."""
+"""Works out what the rows of words above a table mean: names, levels of names, or units.
+
+``grid.py`` finds those rows, and the table's *numeric* columns, which mostly hold numbers.
+"""
 
 import re
 from collections.abc import Sequence
 from itertools import accumulate
 
+# A unit of measurement: anything in brackets or with a sign such as / or %, or a usual name.
 _UNIT = re.compile(
     r"""[(\[].*[)\]] | .*[/%°µ²³^].* | .*\b[a-z]+-[123]\b.* | \d+[sdn] | [-1]  # 14n: a format
     | deg(rees?)?[ _]?[a-z]* | celsius | kelvin | fahrenheit | [kmcdnu]?(m|g|l|s|mol)[23]?
@@ -13,37 +17,42 @@ _UNIT = re.compile(
     | avg | smp | tot | units? | unitless""",
     re.IGNORECASE | re.VERBOSE,
 )
+# What a row of units has above labels or dates: nothing, a dash, or a format such as yyyy-mm-dd.
 _NO_UNIT = re.compile(r"-?|units?|date|utc|[-/.: ymdhs]*(yy|hh)[-/.: ymdhs]*", re.IGNORECASE)
+_LONGEST_UNIT = 80  # characters of a cell that are matched, which bounds the time that takes
 
 
 def is_units(cells: Sequence[str]) -> bool:
-    """Whether at least half of a row's filled cells are units of measurement."""
+    """Return whether at least half of a row's filled cells are units of measurement."""
     filled = [cell for cell in cells if cell]
-    return 2 * sum(bool(_UNIT.fullmatch(cell[:80])) for cell in filled) >= len(filled)
+    unit_count = sum(bool(_UNIT.fullmatch(cell[:_LONGEST_UNIT])) for cell in filled)
+    return 2 * unit_count >= len(filled)
 
 
 def describes_no_unit(cell: str) -> bool:
-    """Whether a cell is what a row of units has above a column that has none, such as "-"."""
+    """Return whether a cell is what a row of units has above a column without one, such as "-"."""
     return bool(_NO_UNIT.fullmatch(cell))
 
 
-def _spanning(left: str, cell: str) -> str:
-    """A merged cell has its text at its left end only."""
+def _filled_from_left(left: str, cell: str) -> str:
+    """Return a cell, or if it is empty the one to its left, where a merged cell has its text."""
     return cell or left
 
 
 def _are_distinct(names: Sequence[str], columns: Sequence[int]) -> bool:
-    return len({names[j] for j in columns} - {""}) == len(columns)
+    """Return whether each of these columns has a name, and no two have the same."""
+    return len({names[column] for column in columns} - {""}) == len(columns)
 
 
 def names_from(levels: list[list[str]], numeric: Sequence[int]) -> tuple[list[str], list[int]]:
-    """The columns' names from adjacent rows of words, and which of those rows gave them.
+    """Return the columns' names from adjacent rows of words, and the positions of the rows used.
 
-    Units below the names are passed over. Where the lowest names repeat, the row above tells
-    them apart, alone or joined to them as in "Close AAA".
+    ``levels`` holds those rows from the top down, and ``numeric`` the columns that need distinct
+    names. Rows of units below the names are passed over. Where the lowest names repeat, the row
+    above tells them apart, either alone or joined to them as in "Close AAA".
     """
     last = len(levels) - 1
-    while last and is_units([levels[last][j] for j in numeric]):
+    while last and is_units([levels[last][column] for column in numeric]):
         last -= 1
     names = levels[last]
     used = [last]
@@ -52,7 +61,7 @@ def names_from(levels: list[list[str]], numeric: Sequence[int]) -> tuple[list[st
             break
         if _are_distinct(levels[above], numeric):
             return levels[above], [above]
-        spans = accumulate(levels[above], _spanning)
-        names = [f"{span} {name}".strip() for span, name in zip(spans, names, strict=True)]
+        groups = accumulate(levels[above], _filled_from_left)
+        names = [f"{group} {name}".strip() for group, name in zip(groups, names, strict=True)]
         used.append(above)
     return names, used

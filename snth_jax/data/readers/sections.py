@@ -1,4 +1,9 @@
-"""The rows of a file that are not the table's: a second table, comments, codes and totals."""
+"""Leaves out the rows of a file that are not its table's: a second table, comments and totals.
+
+``grid.py`` applies these functions in turn. A row is a pair of its line in the file and its cells,
+and the *body* is the rows from the first row of data on. ``is_word`` says whether a cell is neither
+a number nor a missing value. Whatever is left out is reported by adding to ``notes``.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -7,7 +12,10 @@ from snth_jax.data.columns import is_date
 from snth_jax.data.readers.delimited import Row
 from snth_jax.data.readers.numerals import is_number
 
-_SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?|summe|gesamt", re.IGNORECASE)
+# "#" or "//" begins a comment, except in a spreadsheet's error code, in "##", or as in "#1".
+_COMMENT = r"#(?!N/?A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!|#|\d)|//"
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?|summe|gesamt", re.IGNORECASE)
+# The beginnings of dates, quarters, months and weeks, as they label rows.
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _DATE = re.compile(
     rf"(\d{{4}}[-/]\d\d?|\d\d?([-/]\d\d?[-/]|\.\d\d?\.)\d\d|\d{{4}}[- :]?[qmw]\d|q[1-4].\d\d).*"
@@ -15,143 +23,183 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _REMARK = re.compile(r"[*†©]|(data )?(sources?|notes?|quelle)\b|.*\w: ", re.IGNORECASE)
+
 _LEAST_ROWS = 10  # fewer above another table are a preamble, such as a station's coordinates
-_MOST_ODD_ROWS = 5  # at either end of a dated table; more, and the labels are just mixed
+_MOST_UNDATED_ROWS = 5  # at either end of a dated table; with more, the labels are just mixed
+_LONGEST_DATE = 60  # characters of a label that are matched against a date
+_LONGEST_QUOTATION = 40  # characters of the file that a note quotes
+_MOST_LISTED_LINES = 5  # in a note
 
 
 def is_comment(cells: list[str]) -> bool:
-    """Whether a row starts with a comment mark, and not with a spreadsheet's error code."""
-    return bool(re.match(r"#(?!N/?A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!|#|\d)|//", cells[0]))
+    """Return whether a row starts with a comment mark, and not with a spreadsheet's error code."""
+    return bool(re.match(_COMMENT, cells[0]))
 
 
 def lines_of(rows: list[Row]) -> str:
-    """Where some rows stand, for a note."""
-    numbers = ", ".join(str(line) for line, _ in rows[:5]) + ", …" * (len(rows) > 5)
-    return f"line{'s' * (len(rows) > 1)} {numbers}"
+    """Say where some rows stand in the file, as in "lines 3, 4, 9", for a note."""
+    numbers = ", ".join(str(line) for line, _ in rows[:_MOST_LISTED_LINES])
+    if len(rows) > _MOST_LISTED_LINES:
+        numbers += ", …"
+    noun = "lines" if len(rows) > 1 else "line"
+    return f"{noun} {numbers}"
 
 
 def _are_names_of(names: list[str], cells: list[str], is_word: Callable[[str], bool]) -> bool:
-    """Whether a row of words names the numbers in the next. A label beside empty cells does not."""
+    """Return whether a row of words is a header for the numbers in the next row, ``cells``.
+
+    A label beside empty cells is not: that is a row of missing values.
+    """
     above_numbers = [name for name, cell in zip(names, cells, strict=False) if is_number(cell)]
     if len(names) == len(cells) and not any(map(is_word, above_numbers)):
         return False
-    return sum(map(is_word, names)) >= max(sum(map(is_number, cells[1:])), 1)
+    number_count = sum(map(is_number, cells[1:]))  # the first column may be an unnamed index
+    return sum(map(is_word, names)) >= max(number_count, 1)
 
 
 def first_table(rows: list[Row], is_word: Callable[[str], bool], notes: list[str]) -> list[Row]:
-    """The rows before a second table: new names, after a blank line or a title, above numbers."""
-    width, count, words_from = 0, 0, None
+    """Return the rows before a second table, or all of them if the file has only one.
+
+    A second table shows as new names above numbers, which a blank line or a title sets apart from
+    a first table of enough rows.
+    """
+    table_width = 0
+    table_length = 0  # the rows of that width so far
+    words_start = None  # the position at which the current run of rows without numbers begins
     for position, (_, cells) in enumerate(rows):
-        if not any(map(is_number, reversed(cells))):  # labels come first, and are slow to rule out
-            if sum(map(is_word, cells)) and not is_comment(cells) and words_from is None:
-                words_from = position
+        # Reversed for speed: labels come first in a row, and are slow to rule out as numbers.
+        if not any(map(is_number, reversed(cells))):
+            if sum(map(is_word, cells)) and not is_comment(cells) and words_start is None:
+                words_start = position
             continue
-        if words_from is not None:
-            names = rows[position - 1][1]
-            named = _are_names_of(names, cells, is_word)
-            set_apart = (
-                words_from < position - 1 or rows[words_from][0] > rows[words_from - 1][0] + 1
-            )
-            if named and set_apart and count >= _LEAST_ROWS and len(cells) > 1:
-                title = " ".join(rows[words_from][1]).strip()[:40]
+        if words_start is not None:
+            names_line, names = rows[position - 1]
+            has_header = _are_names_of(names, cells, is_word)
+            has_title = words_start < position - 1
+            follows_blank_line = rows[words_start][0] > rows[words_start - 1][0] + 1
+            is_set_apart = has_title or follows_blank_line
+            if has_header and is_set_apart and table_length >= _LEAST_ROWS and len(cells) > 1:
+                title = " ".join(rows[words_start][1]).strip()[:_LONGEST_QUOTATION]
                 notes.append(
                     f"read the first table only; a second ({title!r}) is read with "
-                    f"--header {rows[position - 1][0]}"
+                    f"--header {names_line}"
                 )
-                return rows[:words_from]
-            if named and count < _LEAST_ROWS:
-                width, count = len(cells), 0
-        count, words_from = count + (len(cells) == width), None
+                return rows[:words_start]
+            if has_header and table_length < _LEAST_ROWS:  # what came before was a preamble
+                table_width = len(cells)
+                table_length = 0
+        if len(cells) == table_width:
+            table_length += 1
+        words_start = None
     return rows
 
 
 def without_undated(body: list[Row], is_word: Callable[[str], bool], notes: list[str]) -> list[Row]:
-    """A table whose rows are labelled by dates, less any at its ends that are labelled by words."""
+    """Drop the rows at either end of a dated table whose label is a word, such as "Average".
 
-    def is_odd(row: Row) -> bool:
-        return is_word(row[1][0]) and not _DATE.fullmatch(row[1][0][:60])
+    A table is dated if all its other rows begin with a date. Any other table is left as it is.
+    """
 
-    def odd_run(rows: list[Row]) -> int:
-        return next((index for index, row in enumerate(rows) if not is_odd(row)), 0)
+    def is_undated(row: Row) -> bool:
+        label = row[1][0]
+        return is_word(label) and not _DATE.fullmatch(label[:_LONGEST_DATE])
 
-    head = odd_run(body[: _MOST_ODD_ROWS + 1])
-    foot = odd_run(body[: -_MOST_ODD_ROWS - 2 : -1])
-    rest = body[head : len(body) - foot]
-    if not head + foot or len(rest) < _LEAST_ROWS:
+    def count_leading_undated(rows: list[Row]) -> int:
+        """Count the undated rows before the first other one; 0 if all these are undated."""
+        return next((index for index, row in enumerate(rows) if not is_undated(row)), 0)
+
+    head_count = count_leading_undated(body[: _MOST_UNDATED_ROWS + 1])
+    last_rows_reversed = body[: -_MOST_UNDATED_ROWS - 2 : -1]
+    foot_count = count_leading_undated(last_rows_reversed)
+    end = len(body) - foot_count
+    inner_rows = body[head_count:end]
+    if not head_count + foot_count or len(inner_rows) < _LEAST_ROWS:
         return body
-    labels = [cells[0][:60] for _, cells in rest]
+
+    labels = [cells[0][:_LONGEST_DATE] for _, cells in inner_rows]
     # Four digits could be a measurement, but years come in order.
-    ordered = not all(map(str.isdecimal, labels)) or sorted(labels) in (labels, labels[::-1])
-    if not ordered or not all(map(_DATE.fullmatch, labels)):
+    if all(map(str.isdecimal, labels)) and sorted(labels) not in (labels, labels[::-1]):
         return body
-    odd = body[:head] + body[len(body) - foot :]
-    notes.append(
-        f"skipped {lines_of(odd)}: the label {odd[0][1][0][:40]!r} is not a date like the others"
-    )
-    return rest
+    if not all(map(_DATE.fullmatch, labels)):
+        return body
+    undated = body[:head_count] + body[end:]
+    _, first_cells = undated[0]
+    label = first_cells[0][:_LONGEST_QUOTATION]
+    notes.append(f"skipped {lines_of(undated)}: the label {label!r} is not a date like the others")
+    return inner_rows
 
 
 def without_footnotes(
     body: list[Row], numeric: Sequence[int], is_word: Callable[[str], bool], notes: list[str]
 ) -> list[Row]:
-    """The rows up to the last number, if those below have words where the table has numbers."""
-    end = len(body)
-    while end and not any(map(is_number, body[end - 1][1])):
-        end -= 1
-    worded = [
-        at
-        for at in range(end, len(body))
-        if any(j in numeric and is_word(cell) for j, cell in enumerate(body[at][1]))
-    ]
-    # A last row that is full of words may be a wrong row of data, which must be refused.
-    if not worded or any(all(cells) and len(cells) == len(body[0][1]) for _, cells in body[end:]):
+    """Drop the footnotes below the last number, which begin with a word in a ``numeric`` column."""
+    numbers_end = len(body)
+    while numbers_end and not any(map(is_number, body[numbers_end - 1][1])):
+        numbers_end -= 1
+
+    def has_misplaced_word(cells: list[str]) -> bool:
+        return any(column in numeric and is_word(cell) for column, cell in enumerate(cells))
+
+    below_numbers = range(numbers_end, len(body))
+    footnotes = [position for position in below_numbers if has_misplaced_word(body[position][1])]
+    if not footnotes:
         return body
-    notes.append(f"skipped {lines_of(body[worded[0] :])}: remarks below the last number")
-    return body[: worded[0]]
+    # A last row that is full of words may be a wrong row of data, which must be refused.
+    width = len(body[0][1])
+    if any(all(cells) and len(cells) == width for _, cells in body[numbers_end:]):
+        return body
+    notes.append(f"skipped {lines_of(body[footnotes[0] :])}: remarks below the last number")
+    return body[: footnotes[0]]
 
 
 def without_remarks(
     body: list[Row], width: int, is_word: Callable[[str], bool], notes: list[str]
 ) -> list[Row]:
-    """The rows less comments, and less a footer of remarks or totals."""
+    """Drop the comments among the rows, and a footer of remarks or totals below them."""
     marked = [row for row in body if is_comment(row[1])]
     skipped = [row for row in marked if not any(map(is_number, row[1][1:]))]
-    if len(skipped) < len(marked):  # rows of data begin with the mark too, as colours do
+    if len(skipped) < len(marked):
+        # Rows of data begin with the mark too, as colours do. So only a short row is a comment.
         skipped = [row for row in skipped if len(row[1]) < width]
     if skipped:
-        lines = {line for line, _ in skipped}
-        body = [row for row in body if row[0] not in lines]
-    footer = 0
-    while footer < len(body) and width > 1 and _is_footer(body, len(body) - footer, width, is_word):
-        footer += 1
-    skipped += body[len(body) - footer :]
+        skipped_lines = {line for line, _ in skipped}
+        body = [row for row in body if row[0] not in skipped_lines]
+
+    end = len(body)
+    while end and width > 1 and _is_footer(body, end, width, is_word):
+        end -= 1
+    skipped += body[end:]
     if skipped:
         notes.append(f"skipped {lines_of(sorted(skipped))}: comments, remarks or totals")
-    return body[: len(body) - footer]
+    return body[:end]
 
 
-def _is_footer(body: list[Row], count: int, width: int, is_word: Callable[[str], bool]) -> bool:
-    """Whether the last of the first ``count`` rows is a total or a remark, and no row of data."""
-    cells = body[count - 1][1]
+def _is_footer(body: list[Row], end: int, width: int, is_word: Callable[[str], bool]) -> bool:
+    """Return whether the last row of ``body[:end]`` is a total or a remark, and not data."""
+    _, cells = body[end - 1]
+    label = cells[0]
 
     def is_unique(column: int) -> bool:
-        return sum(others[column : column + 1] == [cells[column]] for _, others in body) == 1
+        """Return whether no other row has this row's cell. "Total" in several rows is a level."""
+        return sum(row[column : column + 1] == [cells[column]] for _, row in body) == 1
 
-    if _SUMMARY.fullmatch(cells[0]):
+    if _TOTAL.fullmatch(label):
         return is_unique(0)
-    if not cells[0]:
-        return bool(_SUMMARY.fullmatch(cells[1])) and is_unique(1)
-    if any(cells[1:]) or not is_word(cells[0]) or len(cells[0].split()) < 2 or is_date(cells[0]):
+    if not label:
+        return bool(_TOTAL.fullmatch(cells[1])) and is_unique(1)
+    if any(cells[1:]) or not is_word(label) or len(label.split()) < 2 or is_date(label):
         return False
-    # Some words, and no value. Among rows that are labelled by words, that is a row with missing
-    # values, unless it looks like a remark or stands apart.
-    valued = [position for position in range(count) if any(body[position][1][1:])][-_LEAST_ROWS:]
-    labels = [body[position][1][0] for position in valued]
-    has_labels = any(is_word(label) and not is_date(label) for label in labels)
-    lines = [line for line, _ in body[max(valued, default=0) : count]]
-    stands_apart = lines[-1] - lines[0] >= len(lines)  # a blank line comes between
-    is_remark = len(cells) < width or stands_apart or bool(_REMARK.match(cells[0]))
-    return (is_remark or not has_labels) and is_unique(0)
+
+    # The row has some words, and no value. Among rows that are labelled by words, that is a row of
+    # missing values, unless it looks like a remark or stands apart.
+    rows_with_values = [position for position in range(end) if any(body[position][1][1:])]
+    latest_with_values = rows_with_values[-_LEAST_ROWS:]
+    other_labels = [body[position][1][0] for position in latest_with_values]
+    has_word_labels = any(is_word(other) and not is_date(other) for other in other_labels)
+    lines = [line for line, _ in body[max(latest_with_values, default=0) : end]]
+    follows_blank_line = lines[-1] - lines[0] >= len(lines)
+    is_remark = len(cells) < width or follows_blank_line or bool(_REMARK.match(label))
+    return (is_remark or not has_word_labels) and is_unique(0)
 
 
 def with_blank_rows(
@@ -165,7 +213,7 @@ def with_blank_rows(
 
     Args:
         body: The rows that have something in a cell.
-        blanks: The file's rows that have nothing in any.
+        blanks: The file's rows that have nothing in any cell.
         top_line: The line below which the table's rows begin.
         ends_file: Whether nothing but blank rows follows the table.
         notes: What is skipped is added to these.
@@ -173,14 +221,15 @@ def with_blank_rows(
     Returns:
         All the rows, and how many lines of bare delimiters were skipped below them.
     """
-    width = len(body[0][1])
-    last_line = body[-1][0]
-    delimited = [row for row in blanks if len(row[1]) >= min(width, 2)]
-    inside = [row for row in delimited if top_line < row[0] < last_line]
-    empty_lines = [row for row in blanks if not row[1] and body[0][0] < row[0] < last_line]
+    first_line, first_cells = body[0]
+    width = len(first_cells)
+    last_line, _ = body[-1]
+    bare_delimiters = [row for row in blanks if len(row[1]) >= min(width, 2)]
+    inside = [row for row in bare_delimiters if top_line < row[0] < last_line]
+    empty_lines = [row for row in blanks if not row[1] and first_line < row[0] < last_line]
     if width == 1 and len(empty_lines) < len(body) - 1:  # else the lines are double-spaced
         inside += empty_lines
-    below = [row for row in delimited if row[0] > last_line] if ends_file else []
+    below = [row for row in bare_delimiters if row[0] > last_line] if ends_file else []
     if below and not inside:
         notes.append(f"skipped {lines_of(below)}: nothing but delimiters, below the data")
         return body, len(below)

@@ -1,4 +1,13 @@
-"""Spreadsheets as rows of cells: xlsx through openpyxl, xls through xlrd, the rest by calamine."""
+"""Reads one sheet of a workbook as rows of cells, in which ``grid.py`` then finds the table.
+
+xlsx is read by openpyxl, xls by xlrd, and other formats such as ods by calamine. All three are
+optional, and are imported only when a file needs them. None of them evaluates a formula: each gives
+the result that was stored with it. So a formula without a stored result is refused where it can be
+detected, since it would otherwise pass for a missing value or for 0.
+
+A parameter ``sheet_name`` is the sheet that the user asked for, or None. What is assumed is added
+to ``notes``, for the user to see.
+"""
 
 import io
 import re
@@ -7,7 +16,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from snth_jax.data.readers.archives import ZIP
 from snth_jax.data.readers.delimited import Row
@@ -15,8 +24,17 @@ from snth_jax.data.readers.grid import require_cells
 from snth_jax.data.readers.numerals import spelled
 from snth_jax.errors import DataError, import_extra
 
-_Sheet = Callable[[], Iterable[Sequence[Any]]]  # gives the values by row, afresh at each call
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
+    from xlrd.sheet import Cell, Sheet
+
+_Rows = Iterable[Sequence[object]]  # a sheet's values, as Python objects
+_Sheet = Callable[[], _Rows]  # gives a sheet's rows, afresh at each call
+
+# A sheet holds a table if at least so many of its first rows have a number.
 _SNIFFED_ROWS = 60
+_LEAST_NUMERIC_ROWS = 3
+
 _RECALCULATE = "open the workbook in a spreadsheet program and save it"
 _ODS_WITHOUT_VALUE = rb"<table:table-cell(?![^>]*office:value-type)[^>]*table:formula="
 _ODS_ERROR = rb'calcext:value-type="error"'
@@ -25,17 +43,19 @@ _STRICT_NAME = rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|dra
 _USUAL_NAME = rb"http://schemas.openxmlformats.org/\1/2006/"
 
 
-def _choose(sheets: Mapping[str, _Sheet], name: str | None, notes: list[str]) -> str:
+def _choose_sheet(sheets: Mapping[str, _Sheet], sheet_name: str | None, notes: list[str]) -> str:
+    """Return the title of the sheet to read: the named one, or else the only one with a table."""
     filled = [title for title, rows in sheets.items() if any(map(any, rows()))]
-    if name is not None:
-        matches = [title for title in filled if title.casefold() == name.casefold()]
+    if sheet_name is not None:
+        matches = [title for title in filled if title.casefold() == sheet_name.casefold()]
         if not matches:
-            raise DataError(f"no sheet with data is named {name!r}; there are {filled}")
+            raise DataError(f"no sheet with data is named {sheet_name!r}; there are {filled}")
         return matches[0]
 
     def has_numbers(title: str) -> bool:
         head = islice(sheets[title](), _SNIFFED_ROWS)
-        return sum(any(isinstance(value, int | float) for value in row) for row in head) > 2
+        numeric_rows = sum(any(isinstance(value, int | float) for value in row) for row in head)
+        return numeric_rows >= _LEAST_NUMERIC_ROWS
 
     titles = list(filter(has_numbers, filled)) or filled
     if len(titles) != 1:
@@ -46,21 +66,28 @@ def _choose(sheets: Mapping[str, _Sheet], name: str | None, notes: list[str]) ->
     return titles[0]
 
 
-def _xlsx_values(content: bytes, name: str | None, notes: list[str]) -> Iterator[Sequence[Any]]:
+def _xlsx_values(
+    content: bytes, sheet_name: str | None, notes: list[str]
+) -> Iterator[Sequence[object]]:
+    """Yield the rows of an xlsx sheet, and raise a DataError for a formula without its result."""
     openpyxl = import_extra("openpyxl", "excel")
-    values, formulas = (
-        openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=computed)
-        for computed in (True, False)
-    )
+    # openpyxl gives either the stored results or the formulas, so the workbook is opened twice.
+    values = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=False)
     for sheet in (*values.worksheets, *formulas.worksheets):
         sheet.reset_dimensions()  # some writers state them wrongly
-    sheets: dict[str, Any] = {s.title: lambda s=s: s.values for s in values.worksheets}
-    first_formula: dict[int, str] = {}
-    title = _choose(sheets, name, notes)
-    calculated = set()
+
+    def rows(worksheet: "Worksheet") -> _Rows:
+        return worksheet.values
+
+    sheets = {sheet.title: partial(rows, sheet) for sheet in values.worksheets}
+    title = _choose_sheet(sheets, sheet_name, notes)
+
+    first_formula: dict[int, str] = {}  # the address of each column's first formula, such as "B2"
+    calculated = set()  # the columns in which some formula has a result other than 0
     for row, sources in zip(values[title].iter_rows(), formulas[title].iter_rows(), strict=True):
         for cell, source in zip(row, sources, strict=True):
-            if source.data_type != "f":
+            if source.data_type != "f":  # not a formula
                 continue
             if cell.value is None and cell.data_type == "n":
                 raise DataError(
@@ -70,15 +97,16 @@ def _xlsx_values(content: bytes, name: str | None, notes: list[str]) -> Iterator
                 calculated.add(source.column)
             first_formula.setdefault(source.column, source.coordinate)
         yield [cell.value for cell in row]
+
     # A program that cannot calculate stores 0 for each formula, and asks the reader to do it.
-    book = zipfile.ZipFile(io.BytesIO(content)).read("xl/workbook.xml")
-    stale = [place for column, place in first_formula.items() if column not in calculated]
-    if stale and re.search(rb"""fullCalcOnLoad=["'](1|true)""", book):
+    settings = zipfile.ZipFile(io.BytesIO(content)).read("xl/workbook.xml")
+    stale = [address for column, address in first_formula.items() if column not in calculated]
+    if stale and re.search(rb"""fullCalcOnLoad=["'](1|true)""", settings):
         raise DataError(f"cell {stale[0]} has a formula that was never calculated: {_RECALCULATE}")
 
 
 def _usual_xlsx(archive: zipfile.ZipFile) -> bytes:
-    """A strict workbook, rewritten with the usual names."""
+    """Return a "Strict Open XML" workbook, rewritten with the XML names that openpyxl knows."""
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as copy:
         for name in archive.namelist():
@@ -86,27 +114,29 @@ def _usual_xlsx(archive: zipfile.ZipFile) -> bytes:
     return content.getvalue()
 
 
-def _xls_values(content: bytes, name: str | None, notes: list[str]) -> list[list[Any]]:
+def _xls_values(content: bytes, sheet_name: str | None, notes: list[str]) -> _Rows:
+    """Return the rows of a sheet in the binary format of Excel 97 to 2003."""
     xlrd = import_extra("xlrd", "excel")
     book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
 
-    def value(cell: Any) -> Any:
+    def value(cell: "Cell") -> object:
+        """Return a cell's value. xlrd gives errors, dates and booleans as plain numbers."""
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    def rows(sheet: Any) -> list[list[Any]]:
+    def rows(sheet: "Sheet") -> _Rows:
         return [list(map(value, row)) for row in sheet.get_rows()]
 
-    sheets: dict[str, Any] = {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
-    sheet = book.sheet_by_name(_choose(sheets, name, notes))
+    sheets = {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
+    sheet = book.sheet_by_name(_choose_sheet(sheets, sheet_name, notes))
     # This format stores a formula that was never calculated as one whose result is "".
     blank = [
-        xlrd.cellname(i, j)
-        for i, row in enumerate(sheet.get_rows())
-        for j, cell in enumerate(row)
+        xlrd.cellname(row_index, column_index)
+        for row_index, row in enumerate(sheet.get_rows())
+        for column_index, cell in enumerate(row)
         if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value
     ]
     if blank:
@@ -117,44 +147,49 @@ def _xls_values(content: bytes, name: str | None, notes: list[str]) -> list[list
     return rows(sheet)
 
 
-def _other_values(
-    content: bytes, name: str | None, notes: list[str], may_hide_errors: bool
-) -> list[list[Any]]:
+def _calamine_values(
+    content: bytes, sheet_name: str | None, notes: list[str], may_hide_errors: bool
+) -> _Rows:
+    """Return the rows of a sheet in any other format, such as ods or xlsb.
+
+    calamine gives an error cell as an empty one, so a note says so if ``may_hide_errors``.
+    """
     calamine = import_extra("python_calamine", "excel")
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
 
-    def rows(title: str) -> list[list[Any]]:
+    def rows(title: str) -> _Rows:
         sheet = book.get_sheet_by_name(title)
         require_cells(sheet.total_height * sheet.total_width)
         return sheet.to_python(skip_empty_area=False)
 
-    sheets: dict[str, Any] = {title: partial(rows, title) for title in book.sheet_names}
-    found = rows(_choose(sheets, name, notes))
-    if may_hide_errors and any("" in row for row in found):
+    sheets = {title: partial(rows, title) for title in book.sheet_names}
+    chosen_rows = rows(_choose_sheet(sheets, sheet_name, notes))
+    if may_hide_errors and any("" in row for row in chosen_rows):
         notes.append(
             "in this format an error such as #DIV/0! cannot be told from an empty cell, so both "
             "were read as missing; save the workbook as xlsx to have them checked"
         )
-    return found
+    return chosen_rows
 
 
-def _values(content: bytes, name: str | None, notes: list[str]) -> Iterable[Sequence[Any]]:
+def _values(content: bytes, sheet_name: str | None, notes: list[str]) -> _Rows:
+    """Return the rows of a sheet, through the library that reads this workbook's format."""
     if not content.startswith(ZIP):
-        return _xls_values(content, name, notes)
+        return _xls_values(content, sheet_name, notes)
     archive = zipfile.ZipFile(io.BytesIO(content))
     if "xl/workbook.xml" in archive.namelist():
         is_strict = re.search(_STRICT_NAME, archive.read("xl/workbook.xml"))
-        return _xlsx_values(_usual_xlsx(archive) if is_strict else content, name, notes)
+        return _xlsx_values(_usual_xlsx(archive) if is_strict else content, sheet_name, notes)
     if "content.xml" not in archive.namelist():
-        return _other_values(content, name, notes, may_hide_errors=True)
-    cells = archive.read("content.xml")
-    if re.search(_ODS_WITHOUT_VALUE, cells):
+        return _calamine_values(content, sheet_name, notes, may_hide_errors=True)
+    ods_content = archive.read("content.xml")
+    if re.search(_ODS_WITHOUT_VALUE, ods_content):
         raise DataError(f"a formula has no stored value: {_RECALCULATE}")
-    return _other_values(content, name, notes, may_hide_errors=_ODS_ERROR in cells)
+    return _calamine_values(content, sheet_name, notes, may_hide_errors=_ODS_ERROR in ods_content)
 
 
 def read_workbook(content: bytes, sheet: str | None, notes: list[str]) -> list[Row]:
-    """The rows of one sheet, all of one width."""
+    """Return a sheet as rows of text of one width, from its first filled row to its last."""
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
             texts = (list(map(spelled, row)) for row in _values(content, sheet, notes))
@@ -165,8 +200,10 @@ def read_workbook(content: bytes, sheet: str | None, notes: list[str]) -> list[R
         raise DataError(
             f"the file is not a readable xlsx, xls or ods workbook, or is encrypted ({error})"
         ) from None
-    width = max((j for _, cells in rows for j, cell in enumerate(cells) if cell), default=0) + 1
+
+    filled_columns = (column for _, cells in rows for column, cell in enumerate(cells) if cell)
+    width = max(filled_columns, default=0) + 1
     require_cells(width * (rows[-1][0] if rows else 0))
-    filled = dict(rows)
+    cells_by_line = dict(rows)
     lines = range(rows[0][0], rows[-1][0] + 1) if rows else ()
-    return [(line, (filled.get(line, []) + [""] * width)[:width]) for line in lines]
+    return [(line, (cells_by_line.get(line, []) + [""] * width)[:width]) for line in lines]
