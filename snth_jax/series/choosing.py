@@ -25,7 +25,7 @@ from snth_jax.data.matching import Schema
 from snth_jax.data.observations import Observations
 from snth_jax.data.series import SeriesRows
 from snth_jax.engine import starts
-from snth_jax.engine.points import Point
+from snth_jax.engine.points import Fields, Point
 from snth_jax.engine.runtime.blocks import SHARED_ROWS
 from snth_jax.engine.runtime.threads import side_by_side
 from snth_jax.engine.status import Status
@@ -178,7 +178,8 @@ def _maximise_likelihood(plan: Plan, log_jacobian: float, neighbour: Trial | Non
     assert outcome.search is not None
     fields = problem.fields(outcome.point, False)
     if outcome.status > Status.MAX_STEPS:
-        scales = plan.table.family.scales(fields) / problem.units.spread
+        scales = plan.table.family.scales(cast("dict[str, np.ndarray]", fields))
+        scales = scales / problem.units.spread
         raise checks.collapse_error(plan.data.used(), np.nan_to_num(scales))
     loglik = problem.loglik(outcome.search.found.best.loglik) + log_jacobian
     return outcome._replace(search=None, fields=fields, loglik=loglik)
@@ -421,7 +422,7 @@ def with_source(model: SeriesModel) -> SeriesModel:
     problem = SeriesProblem.of(
         regression.data, regression.widening, regression.outliers, table.family, dynamics
     )
-    point: Point = problem.point(model.law.fields)
+    point: Point = problem.point(cast(Fields, model.law.fields))
     source = Source(regression.data, SeriesPlan(problem, penalty=True), point)
     model = model.with_record(source=source)
     # This call stores the design's mean and covariance in the record, for prediction intervals.

@@ -64,11 +64,10 @@ def _draw_innovations(
     factors = np.linalg.cholesky(in_order.correlations(distinct_states))
     white_noise = rng.standard_normal((path_count, column_count))
     noise = np.einsum("...ij,...j->...i", factors, white_noise)
-    chi2_over_df: np.ndarray
     if model.df == np.inf:
         chi2_over_df = np.ones(path_count)
     else:
-        chi2_over_df = rng.chisquare(model.df, size=path_count) / model.df
+        chi2_over_df = cast(np.ndarray, rng.chisquare(model.df, path_count)) / model.df
     u = rng.standard_normal(path_count)  # its absolute value carries the skewness
     inputs = noise, u, chi2_over_df**-0.5
     rows = in_chunks(_family_rows, model.form, model.member, inputs, 8 * column_count)

@@ -133,7 +133,8 @@ def first_point(problem: Problem) -> Point:
     residuals = robust.tamed(block.y)
     mean = residuals.mean(axis=1)
     with_missing = np.where(np.isnan(block.y), np.nan, residuals)
-    factor = np.linalg.cholesky(covariance_with_holes(with_missing, block.weight))
+    covariance = covariance_with_holes(with_missing, cast(np.ndarray, block.weight))
+    factor = np.linalg.cholesky(covariance)
 
     centred = residuals - mean[:, None]
     third_moments = np.mean(centred * np.square(centred), axis=1)

@@ -107,7 +107,7 @@ def squares(innovations: AnyArray) -> AnyArray:
     The first is the squared innovation. The second is the same where the innovation is negative,
     and 0 elsewhere.
     """
-    is_fall = cast(AnyArray, innovations < 0)
+    is_fall = innovations < 0
     terms = [innovations * innovations, is_fall * innovations * innovations]
     return namespace(innovations).stack(terms)
 
@@ -119,8 +119,8 @@ def row_squares(innovations: AnyArray, is_observed: AnyArray) -> AnyArray:
     less than it would move a mean square. The second is the part of that which is due to falls.
     """
     xp = namespace(innovations)
-    sizes = is_observed * abs(innovations)
-    is_fall = cast(AnyArray, innovations < 0)
+    sizes = is_observed * cast(AnyArray, abs(innovations))
+    is_fall = innovations < 0
     totals = xp.stack([sizes, is_fall * sizes]).sum(axis=1)
     means = totals / xp.maximum(is_observed.sum(0), 1)[None]
     return (means * means[:1])[:, None]
