@@ -138,7 +138,7 @@ class SeriesModel(FittedModel):
         """The library of the data frame that was fitted, in which forecasts are returned too."""
         return self.seen.caller.library if self.seen else "pandas"
 
-    def later_rows(self, data: TableLike, covariates: TableLike) -> SeriesRows:
+    def later_rows(self, data: TableLike, covariates: TableLike | None) -> SeriesRows:
         """Read a user's table of later rows, as log returns if the model is of log returns."""
         timeline, period = self.state.timeline, self.centre.period
         rows = later_rows(self.schema, timeline, period, self.state.covariates, data, covariates)
