@@ -104,7 +104,8 @@ class View(NamedTuple):
         name = printable(self.first.names[column])
         if not self.first.schema.covariate_names:
             return name
-        return name + (" at mean covariates" if _is_transformed(self.first) else " less covariates")
+        note = "at mean covariates" if _is_transformed(self.first) else "less covariates"
+        return f"{name}\n{note}"  # on one line, it would run into the next panel's label
 
 
 def colour(view: View, index: int) -> str:

@@ -46,7 +46,7 @@ def regression():
 def test_cells_missing_at_random_leave_the_truth_recoverable(holed):
     _, y, fit = holed
     assert errors_in_standard_errors(fit, PAPER.vector).max() < 3.5
-    assert f"{np.isnan(y).sum()} cell(s) are missing" in fit.summary()
+    assert f"{np.isnan(y).sum()} value(s) are missing" in fit.summary()
 
 
 def test_each_row_contributes_its_marginal_density(holed):

@@ -86,7 +86,7 @@ def test_a_frame_comes_back_whole_and_functions_are_exact(loaded, library):
     for row, names in zip(frame.index, gaps, strict=False):
         frame.loc[row, names] = np.nan
     given = library(frame)
-    with pytest.warns(sj.FitWarning, match="gaps in 'farm' stay"):  # format 4 cannot
+    with pytest.warns(sj.FitWarning, match="missing values in 'farm' stay"):  # format 4 cannot
         back = loaded.impute(given, as_frame=True)
     assert type(back) is type(given)
     if library is not pd.DataFrame:

@@ -34,7 +34,7 @@ def test_only_the_gaps_change(snth):
     assert first == ["007", "'=1+1", "hill", "10,50", "1", "12,5"]
     assert second[:3] + second[4:5] == ["008", "two\nlines", "lake", "2,00"]
     rows = {"farm": ["hill", "lake", None], "a": [10.5, None, "<9"], "b": [1, 2, 1]}
-    with pytest.warns(sj.FitWarning, match="gaps in 'farm' stay"):  # format 4 cannot
+    with pytest.warns(sj.FitWarning, match="missing values in 'farm' stay"):  # format 4 cannot
         expected = sj.load(WHOLE).impute(rows)[1:, 1]
     found = np.array([[float(row[j].replace(",", ".")) for j in (3, 5)] for row in (second, third)])
     np.testing.assert_allclose(found, np.c_[expected, np.add(expected, [4, 2])])

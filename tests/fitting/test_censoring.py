@@ -249,7 +249,7 @@ def test_evident_bounds(rng):
         (lambda y: sj.fit(sj.Intervals(y, np.where(y == 306, 0, y))), "'y1', row 5: .* reversed"),
         (
             lambda y: sj.fit(sj.Intervals(y, np.where(y == 306, NAN, y))),
-            "row 5: one end is missing",
+            "row 5: one limit is missing",
         ),
         (lambda y: sj.fit(y, bounds={"y9": (0, 1)}), "no column named 'y9'"),
         (lambda y: sj.fit(y, bounds={"y0": (1, 0)}), "lower < upper"),
@@ -269,7 +269,9 @@ def test_a_plain_fit_names_the_column_and_the_option(rng):
     y = rng.exponential(size=300)
     with pytest.warns(sj.FitWarning, match=r"column 'y0'; bounds=\{'y0': \(0, None\)\}"):
         sj.fit(y)
-    with pytest.raises(sj.DataError, match=r"bounds=\{'y0': \(1, None\)\} fits them as a pile"):
+    with pytest.raises(
+        sj.DataError, match=r"bounds=\{'y0': \(1, None\)\} fits them as a point mass"
+    ):
         sj.fit(np.maximum(y, 1))
     with pytest.warns(sj.FitWarning, match=r"tied at 1.5: bounds=\{'y0': \(None, 1.5\)\}"):
         sj.fit(np.minimum(rng.standard_normal(300), 1.5), penalty=True)

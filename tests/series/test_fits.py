@@ -143,5 +143,5 @@ def test_a_variance_that_never_returns_is_named():
     y = np.random.default_rng(0).normal(size=2000) * np.exp(np.arange(2000) / 500)
     with warnings.catch_warnings(record=True, action="always") as caught:
         s = sj.fit_series(y, lags=0, volatility="gjr", family="normal")
-    assert "edge of stationarity in the spread of 'y0'" in str(caught[0].message)
+    assert "edge of stationarity in the volatility of 'y0'" in str(caught[0].message)
     assert s.persistence > 0.998

@@ -27,7 +27,7 @@ Y = np.random.default_rng(0).normal(size=(60, 2))
         (np.tile(Y, 21), {}, "42, and the limit for a series is 40"),
         (np.c_[Y, np.ones(60)], {}, "constant"),
         (Y, {"covariates": np.r_[np.nan, Y[1:, 0] ** 2]}, "missing|every row"),
-        (sj.Intervals(Y, np.where(Y > 1, np.inf, Y)), {}, "no censored cell"),
+        (sj.Intervals(Y, np.where(Y > 1, np.inf, Y)), {}, "no censored value"),
     ],
 )
 def test_what_a_series_cannot_do_is_refused_by_name(data, options, message):

@@ -56,7 +56,7 @@ def test_a_singular_information_spares_the_other_parameters():
     y = stats.beta.ppf((np.arange(100) + 0.5) / 100, 5, 5)
     fit = sj.fit(y, family="skew-normal", penalty=False)
     assert np.isnan([fit.stderr.loc, fit.stderr.skew]).all()
-    assert "do not settle 'loc[y0]', 'skew[y0]'" in fit.summary()
+    assert "do not identify 'loc[y0]', 'skew[y0]'" in fit.summary()
     assert fit.stderr.scale == pytest.approx(y.std() / 200**0.5, rel=0.05)
 
 
