@@ -5,21 +5,36 @@ and Z = shift + skew·V + factor·N(0, I). The hidden variable V is N(extension,
 0. SNTH itself has shift 0 and extension 0, so that V is half-normal.
 """
 
+import math
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from snth_jax.kernels.extended import Extended, law_of
 from snth_jax.kernels.params import Params
 from snth_jax.kernels.transform import tukey_h
-from snth_jax.special import noise
 from snth_jax.special.batches import batch_shape
+from snth_jax.special.elementary import finite_log
 from snth_jax.special.linalg import full_precision
-from snth_jax.special.normal import log_ndtr, ndtri_exp, truncated_isf
+from snth_jax.special.normal import isf_exp, log_ndtr, ndtri_exp, truncated_isf
 from snth_jax.special.shapes import Matrices, Vectors
+
+
+def standard_normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Return the draws of ``jax.random.normal``, to 1e-9, without its slow float64 logarithm.
+
+    The normal cdf is inverted in arithmetic that XLA can vectorise.
+    """
+    if dtype != jnp.float64:
+        return jax.random.normal(key, shape, dtype)
+    # They are drawn flat, since a short last axis is vectorised badly.
+    uniform = jax.random.uniform(key, (math.prod(shape),), dtype, np.nextafter(-1, 0), 1)
+    magnitude = isf_exp(finite_log((1 - jnp.abs(uniform)) / 2))
+    return jnp.where(uniform < 0, -magnitude, magnitude).reshape(shape)
 
 
 def sample_latent(
@@ -30,9 +45,9 @@ def sample_latent(
     If ``extension`` is None, V is half-normal, which is quicker to draw.
     """
     normal_key, truncated_key = jax.random.split(key)
-    normal = noise.normal(normal_key, (*shape, skew.shape[-1]), skew.dtype)
+    normal = standard_normal(normal_key, (*shape, skew.shape[-1]), skew.dtype)
     if extension is None:
-        hidden = jnp.abs(noise.normal(truncated_key, shape, skew.dtype))
+        hidden = jnp.abs(standard_normal(truncated_key, shape, skew.dtype))
     else:
         survival = 1 - jax.random.uniform(truncated_key, shape, skew.dtype)
         hidden = truncated_isf(survival, jnp.broadcast_to(extension, shape))

@@ -125,7 +125,7 @@ def parse(cell: str, point: str) -> float | None:
     if not pattern.fullmatch(cell):
         cell = without_flag(cell)
         if _INFINITE.fullmatch(cell):
-            return float("inf")  # whatever its sign
+            return float("inf")  # the sign is not needed, since a column with either is refused
         if cell.endswith("%"):
             cell = cell[:-1].rstrip()
             divisor = 100
