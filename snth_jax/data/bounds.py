@@ -82,7 +82,11 @@ def unbounded(size: int) -> Support:
 
 
 def piles_of(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """Return a column's minimum and maximum if they are point masses, and −inf or inf if not."""
+    """Return a column's minimum and maximum if they are point masses, and −inf or inf if not.
+
+    ``values`` and the frequency ``weights`` have one entry for each row. An extreme is a point mass
+    if many rows are tied at it, and far more than at the next distinct value.
+    """
     is_observed = ~np.isnan(values)
     distinct, value_index = np.unique(values[is_observed], return_inverse=True)
     if len(distinct) < 3:
@@ -111,6 +115,7 @@ def _guess_bounds(ends: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     lower = lower if values.min() >= lower else -np.inf
     upper = upper if values.max() <= upper else np.inf
 
+    # A value that is given only as "<0" counts as negative too.
     may_be_negative = values.min() < 0 or np.any((ends[0] == -np.inf) & (ends[1] == 0))
     if may_be_negative:
         return lower, upper
@@ -168,6 +173,9 @@ def support_of(
     """Return the support that ``bounds=`` gives to data whose ``ends`` have shape (2, rows, p).
 
     Only rows of positive weight count. A DataError names any value of theirs beyond a bound.
+
+    A bound gets a point mass if any value lies on it. ``weights`` has one entry for each row, and
+    ``names`` one for each column.
     """
     limits = unbounded(len(names)).limits
     is_used = weights > 0
@@ -180,6 +188,7 @@ def support_of(
 
     lower, upper = ends
     lower_bound, upper_bound = limits
+    # ``require_cells`` raises for the first marked value, and puts it and its bound in the message.
     problem = "{} lies beyond the bound {}"
     require_cells((upper < lower_bound) & is_used[:, None], names, problem, upper, lower_bound)
     require_cells((lower > upper_bound) & is_used[:, None], names, problem, lower, upper_bound)

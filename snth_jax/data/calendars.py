@@ -8,6 +8,10 @@ the dates that a series lacks, and to date its forecasts.
 pandas infers a frequency only from dates of which none is missing. So :func:`matches_for` proposes
 a few calendars from the usual step between the rows, and ranks them by how well they fit. All times
 are whole microseconds since 1970.
+
+``Dates`` holds the rows' dates: ``microseconds`` are their instants, in UTC if they have a time
+zone, and ``clock`` is what the local clock shows. A ``Style`` records how the user wrote them, with
+their time zone and their ``kind``: dates, durations, or plain numbers such as years.
 """
 
 from collections.abc import Iterator
@@ -96,7 +100,7 @@ class ClockDays:
         return self.weekmask.count("0") + break_count
 
     def _clock_times(self, day_count: int) -> np.ndarray:
-        """Return its local times on the frequency's first days, of which some may be closed."""
+        """Return its local times on the frequency's first ``day_count`` days, less closed days."""
         import pandas as pd
 
         origin = pd.Timestamp(np.datetime64(self.origin, "us"))
@@ -118,7 +122,7 @@ class ClockDays:
         return clock
 
     def places_of(self, dates: Dates) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's nearest place, and its distance from that in the shortest steps."""
+        """Return each row's nearest place, and its distance from it over the shortest step."""
         clock = self._clock_times_past(dates.clock.max(initial=self.origin))
         steps = np.diff(clock)
         midpoints = clock[:-1] + steps // 2
@@ -214,6 +218,7 @@ def _proposals(dates: Dates) -> Iterator[Calendar]:
     rounded_step = round(median_step / unit) * unit
     evenly_spaced = [_even_steps(dates, step) for step in (_mode(elapsed), rounded_step)]
 
+    # Durations and plain numbers have no weekdays or months, so only a fixed step can fit them.
     if dates.style.kind in ("duration", "number"):
         yield from evenly_spaced
     elif median_step > _SHORTEST_DAY:
@@ -241,6 +246,7 @@ def _opening_hours(dates: Dates) -> Iterator[ClockDays]:
     """Yield calendars with several times a day, such as trading hours."""
     days, times_of_day = np.divmod(dates.clock, DAY)
     times = tuple(_frequent(times_of_day).tolist())
+    # Times of day make a schedule only if there are at least two rows for each of them.
     times_recur = 2 * len(times) <= len(dates)
     if times_recur:
         for weekmask in _weekmasks(np.unique(days)):

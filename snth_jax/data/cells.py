@@ -33,7 +33,7 @@ def dates_error(what: str) -> DataError:
 
 def as_array(values: object, what: str) -> np.ndarray:
     """Return a NumPy array of any dtype, in which every kind of missing value is NaN or None."""
-    values = containers.unpacked(values)
+    values = containers.unpacked(values)  # a frame's column becomes an array or a list
     if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
         values = [as_array(row, what) for row in values]
     if isinstance(values, np.ma.MaskedArray):

@@ -1,9 +1,12 @@
 """Finds reasons why data have no maximum likelihood estimate, and names the columns at fault.
 
-Before a fit, :func:`require_support` refuses columns with too few values, and columns or covariates
-that are constant or exactly collinear. After a fit in which a scale shrank to 0,
+Before a fit, :func:`require_support` refuses columns with too many missing values, and columns or
+covariates that are constant or exactly collinear. After a fit in which a scale shrank to 0,
 :func:`collapse_error` looks for the cause: tied values, or a column that is a function of another.
-``Observations`` holds the values, weights and design matrix that are being fitted.
+
+``Observations`` holds what is being fitted: the values ``y``, of shape (rows, p), with NaN where
+one is missing; the rows' frequency ``weights``; and the design matrix ``covariates``, which has no
+intercept.
 """
 
 import itertools
@@ -30,7 +33,8 @@ _BINARY_PATTERN_REPEATS = 10
 _SMALL_SCALE = 0.05  # a column whose relative scale is at most this is a suspect
 _DOMINANT_TIE_SHARE = 0.3  # ties this common are blamed even if two columns are monotonely related
 _LEAST_TIE_SHARE = 0.05  # rarer ties are never blamed
-_LEAST_TIED_ROWS = 1.5  # nor is a value that occurs only once
+# Ties need two rows. They are compared as a share of all rows, so the cut lies between 1 and 2.
+_LEAST_TIED_ROWS = 1.5
 
 
 class RedundantColumnError(DataError):
@@ -74,6 +78,8 @@ def tie_share(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 
 def exact_values(data: Observations) -> np.ndarray:
     """Return the values, with NaN for each that the model treats as an interval."""
+    # The lower and upper limit of each value, of shape (2, rows, p); None if all values are exact.
+    # A value has an interval if it is censored, discrete, or on a bound that has a point mass.
     ends = data.open_ends
     return data.y if ends is None else np.where(is_censored(ends), np.nan, data.y)
 
@@ -89,9 +95,11 @@ def pile_advice(data: Observations, column: int) -> str | None:
 
     Returns the text of the argument, or None if the column has no such point mass.
     """
-    subsample = data.some()
+    subsample = data.some()  # at most a few thousand rows
+    # The column's minimum and maximum if many values are tied there, and otherwise −inf and inf.
     point_masses = np.array(piles_of(exact_values(subsample)[:, column], subsample.weights))
-    is_undeclared = np.isfinite(point_masses) & np.isinf(data.support.limits[:, column])
+    declared_bounds = data.support.limits[:, column]  # (lower, upper), infinite if there is none
+    is_undeclared = np.isfinite(point_masses) & np.isinf(declared_bounds)
     if not np.any(is_undeclared):
         return None
     return bounds_option(data.names[column], *point_masses)
@@ -106,7 +114,8 @@ def bounds_option(name: str, low: float, high: float) -> str:
 def _monotone_pair(data: Observations, suspects: np.ndarray) -> list[str]:
     """Name two columns that only rise or only fall with one of the ``suspects``; [] if none do.
 
-    The suspect itself may be one of the two. Only complete rows count.
+    ``suspects`` are the positions of the columns whose scale is small. A suspect rises with itself,
+    so it may be one of the two. Only complete rows count.
     """
     complete_rows = data.y[~np.isnan(data.y).any(axis=1)]
     if len(complete_rows) <= 2:  # any two rows are monotone
@@ -123,8 +132,8 @@ def _monotone_pair(data: Observations, suspects: np.ndarray) -> list[str]:
 def collapse_error(data: Observations, scales: np.ndarray) -> DataError:
     """Return the error that explains why some of the fitted scales shrank to 0.
 
-    The ``scales`` are relative to each column's robust scale. One collapsing column drags others
-    along, so the cause is looked for among all the columns whose scale is small.
+    ``scales``, of shape (p,), is each column's fitted scale over its robust standard deviation. One
+    collapsing column drags others along, so the cause is looked for among all whose scale is small.
     """
     suspects = np.flatnonzero(scales <= max(scales.min(), _SMALL_SCALE))
     tie_shares = [tie_share(exact_values(data)[:, column], data.weights)[1] for column in suspects]
@@ -136,6 +145,7 @@ def collapse_error(data: Observations, scales: np.ndarray) -> DataError:
             "the likelihood is unbounded; leave one of them out"
         )
     if max(tie_shares) >= max(_LEAST_TIE_SHARE, _LEAST_TIED_ROWS / data.weights.sum()):
+        # If the column has a point mass at an extreme, declaring that as a bound is the remedy.
         option = pile_advice(data, most_tied)
         if option:
             advice = f"{option} fits them as a point mass"
@@ -164,6 +174,7 @@ def _first_collinear(values: np.ndarray) -> tuple[int, np.ndarray] | None:
     if np.any(is_constant):
         return int(is_constant.argmax()), np.zeros(0, int)
 
+    # Standardise by the median and a robust standard deviation, and add an intercept.
     location, scale = robust.center_and_spread(values)
     matrix = np.column_stack([np.ones(len(values)), (values - location) / scale])
     # Shrinking whole rows keeps every linear relation, and stops an outlier from faking one.
@@ -224,10 +235,11 @@ def _require_full_rank(
 
 
 def _informative_row_count(data: Observations, rows: np.ndarray | slice, enough: int) -> float:
-    """Count the ``rows`` that are evidence of a relation. Counting may stop above ``enough``.
+    """Count the ``rows`` (a mask or a slice) that are evidence of a relation among the columns.
 
     A repeated row adds no evidence, so distinct rows are counted. The exception is a table of
-    binary variables, which has so few patterns that its rows repeat by nature.
+    binary variables, which has so few patterns that its rows repeat by nature: if they repeat
+    often, their total weight is returned. A count above ``enough`` may be only a lower bound.
     """
     for examined in slice(4 * enough), slice(None):  # the first few rows usually settle it
         values = np.column_stack([data.covariates[rows][examined], data.y[rows][examined]])
@@ -246,7 +258,10 @@ def _informative_row_count(data: Observations, rows: np.ndarray | slice, enough:
 
 
 def _require_every_level(data: Observations, column: int, has_value: np.ndarray) -> None:
-    """Raise a DataError if a column has no value in the rows of some level of a covariate."""
+    """Raise a DataError if a column has no value in the rows of some level of a covariate.
+
+    ``has_value`` marks the rows in which the column at position ``column`` is observed.
+    """
     for source, level, has_level in level_rows(data.covariates, data.covariate_names, data.levels):
         if not np.any(has_level & has_value):
             raise DataError(
@@ -260,17 +275,22 @@ def _require_independent_subsets(data: Observations, is_observed: np.ndarray) ->
     """Look for collinearity in a table that has missing values, or few rows.
 
     A relation makes the likelihood unbounded if it holds in every row where its columns are all
-    observed. The subsets that are checked are the design, each column, each pair, and all columns.
+    observed. Not every subset can be tried. The design is checked alone, and then together with
+    each column, with each pair of columns (only up to ``_MOST_PAIRED_COLUMNS`` columns), and with
+    all of them. ``is_observed`` has the shape of ``data.y``.
     """
     covariate_count = len(data.covariate_names)
     column_count = len(data.names)
 
     def check(columns: list[int]) -> None:
+        """Test the design and these columns, in the rows where all of them are observed."""
         has_all = np.asarray(is_observed[:, columns].all(axis=1))
         values = np.column_stack([data.covariates[has_all], data.y[:, columns][has_all]])
         names = (*data.covariate_names, *(data.names[column] for column in columns))
         width = values.shape[1]
-        rows_for_chance = 2 * width + 4  # among so few rows a relation can hold by chance
+        # Several columns may share so few rows that a relation holds in them by chance. They are
+        # tested only if those rows weigh more than this, and no column is constant in them.
+        rows_for_chance = 2 * width + 4
         if len(columns) == 1 and has_all.any():
             _require_every_level(data, columns[0], has_all)
             _require_full_rank(values, names, covariate_count, f" where {names[-1]!r} has values")
@@ -278,6 +298,9 @@ def _require_independent_subsets(data: Observations, is_observed: np.ndarray) ->
             try:
                 _require_full_rank(values, names, covariate_count)
             except DataError:
+                # The weight above may come from repeated rows. Any ``width`` distinct points in
+                # that many dimensions lie on a hyperplane, so the error stands only if there are
+                # more.
                 if _informative_row_count(data, has_all, width) > width:
                     raise
 
@@ -294,11 +317,12 @@ def require_independent(data: Observations) -> None:
     """Raise a DataError for a covariate or column that is constant, or linear in others."""
     covariate_count = len(data.covariate_names)
     is_observed = ~np.isnan(data.y)
-    # With more columns than rows, which ``shrink=True`` allows, some always depend on the others.
     if is_observed.all() and has_rows_to_spare(data):
         values = np.column_stack([data.covariates, data.y]) if covariate_count else data.y
         _require_full_rank(values, data.covariate_names + data.names, covariate_count)
     else:
+        # With missing values there is no one matrix to test. With more columns than rows, which
+        # ``shrink=True`` allows, some always depend on the others. So subsets are tested.
         _require_independent_subsets(data, is_observed)
 
 
@@ -309,10 +333,15 @@ def has_rows_to_spare(data: Observations) -> bool:
 
 
 def require_support(data: Observations, extra: int) -> None:
-    """Raise a DataError unless these rows have enough values, and no collinearity, for a fit.
+    """Raise a DataError if a column has too many missing values, or if there is collinearity.
 
-    A column with missing values needs more observed values than there are covariates plus
-    ``extra``.
+    A complete column is not counted here. It has a value in every row, and the caller checks the
+    number of rows against the size of the model.
+
+    Args:
+        data: The rows to be fitted, all of positive weight.
+        extra: How many values a column needs for the rest of the model, such as the parameters
+            of its marginal distribution. It must have more than this plus one for each covariate.
     """
     covariate_count = len(data.covariate_names)
     is_observed = ~np.isnan(data.y)

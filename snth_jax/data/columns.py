@@ -79,6 +79,7 @@ def are_two_sides(labels: set[str]) -> bool:
     """Whether the only labels are the two sides of one number, such as "<40" and ">=40"."""
     if len(labels) != 2:
         return False
+    # The pattern's two groups are the inequality sign and the number after it.
     first, second = (cells.LIMIT.fullmatch(label.strip()) for label in labels)
     return first is not None and second is not None and first[2] == second[2]
 
@@ -127,6 +128,7 @@ class Column:
     @cached_property
     def categories(self) -> Categories | None:
         """The levels that the column's type declares; None unless that type is categorical."""
+        # ``Labels`` is an array that is marked as categorical, but lists no levels.
         if isinstance(self.original, Labels):
             return Categories([], is_ordered=False)
         return containers.categories_of(self.original)
@@ -139,6 +141,7 @@ class Column:
     @cached_property
     def kind(self) -> Kind:
         """Whether the column holds measurements, categories or dates."""
+        # A file's reader marks the dates that it has recognised by this type.
         if isinstance(self.original, DateLabels):
             return Kind.DATES
         if self.categories is not None:
@@ -162,13 +165,14 @@ class Column:
         """Return the lower and upper limits, of shape (2, rows); None if there are no intervals."""
         if self.upper is not None:
             return np.stack([self.numbers(what), self.upper.numbers(what)])
+        # Text such as "<0.7" gives the limits −inf and 0.7.
         return cells.as_ends(self.values, what)
 
     def labels(self, what: str, levels: Sequence[str] = ()) -> Labels:
         """Return the values as the labels of categories.
 
-        ``levels`` are those that a model expects. They are ignored here, and are for a file's
-        column, which overrides this method.
+        The result is an array of text, with None for a missing value. ``levels`` are those that a
+        model expects. Only the subclass for a file's column uses them.
         """
         return as_labels(self.values, what)
 

@@ -86,7 +86,10 @@ def _as_series(values: object) -> Any:
 
 
 def named_columns(data: object, what: str) -> list[tuple[Hashable, object]] | None:
-    """Return a frame's (label, column) pairs; None for anything but a frame."""
+    """Return a frame's (label, column) pairs; None for anything but a frame.
+
+    An error message refers to the frame as ``what``, such as "the data".
+    """
     frame = _as_narwhals(data)
     if hasattr(frame, "collect"):
         raise DataError(f"{what} must be a frame that is not lazy: call .collect()")
@@ -104,7 +107,7 @@ def named_columns(data: object, what: str) -> list[tuple[Hashable, object]] | No
 
 
 def is_frame(values: object) -> bool:
-    """Whether this is a frame, found without converting it: no one array may hold its columns."""
+    """Whether this is a frame. It is not converted, since its columns may not fit in one array."""
     return hasattr(_as_narwhals(values), "columns")
 
 

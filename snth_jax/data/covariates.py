@@ -6,6 +6,10 @@ for each level after the first. The design has no intercept, since every model h
 The conversion has two steps, so that unused levels can be dropped between them: :func:`coded` gives
 one column of numbers for each covariate, and :func:`design` expands the categorical ones. A
 *source* is a covariate as the user gave it, as opposed to one of the design's columns.
+
+A ``Table`` is the user's container taken apart into ``Column`` objects. A *label* is a value
+written as text, or None if it is missing. ``x`` is a design matrix, and ``design_names`` names its
+columns.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,7 +29,8 @@ Levels = Mapping[str, tuple[str, ...]]  # the levels of each categorical covaria
 # What patsy, formulaic, R and statsmodels call the column of ones in a design.
 _INTERCEPT_NAMES = ("intercept", "(intercept)", "const")
 _MOST_LEVELS = 1000  # more would be an identifier, and its design would not fit in memory
-GAP = "(missing)"  # the level that a model of file format 4 or older gives a missing category
+# Models that were saved in file format 4 or older treat a missing category as a level of this name.
+GAP = "(missing)"
 
 
 class Coded(NamedTuple):
@@ -124,7 +129,7 @@ def _checked_levels(column: Column, labels: cells.Labels, name: str) -> tuple[st
 
 def _level_positions(labels: cells.Labels, levels: Sequence[str], name: str) -> np.ndarray:
     """Return each label's position among the levels, or raise a DataError for a new level."""
-    position_of = codes_of(labels, levels)
+    position_of = codes_of(labels, levels)  # has None as NaN, and omits labels that match no level
     if GAP in levels:
         position_of[None] = levels.index(GAP)
     unseen = sorted(set(labels) - set(position_of))
@@ -138,6 +143,7 @@ def _level_positions(labels: cells.Labels, levels: Sequence[str], name: str) -> 
 
 def _is_categorical(column: Column) -> bool:
     """Whether a covariate has a categorical type, or holds any text."""
+    # ``categories`` is None unless the type is categorical, and ``first_word`` is the first text.
     return column.categories is not None or column.first_word is not None
 
 
@@ -148,6 +154,7 @@ def coded(table: Table, sources: tuple[str, ...], fitted_levels: Levels | None =
     Without them, every column of text or of categories is, with the levels that occur in it.
     """
     is_fitting = fitted_levels is None
+    # A table has upper limits if the user gave it as ``Intervals``.
     if table.has_upper_ends and is_fitting:
         raise DataError("covariates must be exact values, not Intervals")
     table.require_distinct_names()

@@ -12,6 +12,10 @@ the first by them. The dates are the first of these that the table has:
 :func:`sources_in` finds the columns, and :func:`dates_of` reads them as ``Dates``. A ``Style``
 records how dates were written. A parameter ``what`` is how an error message names the table or
 column, such as "the covariates".
+
+A ``Column`` has a ``kind`` (measurements, categories or dates), ``labels`` (its values as text),
+and a ``first_word`` (its first value that is text, or None). Its methods take a ``what`` too, which
+is left empty where no message is shown. A table ``is_bare`` if it came as a plain array or list.
 """
 
 import calendar
@@ -105,6 +109,7 @@ def parts_among(columns: Sources) -> Sources:
             label = label_by_name[part]
             if _are_integers_within(_part_values(part, columns[label]), limits):
                 label_by_part[part] = label
+    # A day counts only beside a month, an hour beside a day, and a minute beside an hour.
     for part, coarser in ("day", "month"), ("hour", "day"), ("minute", "hour"):
         if coarser not in label_by_part:
             label_by_part.pop(part, None)
@@ -225,8 +230,9 @@ def sources_in(table: Table, like: Style | None = None, besides: Collection[str]
         like: If this is a second table of a series, the style of that series' dates.
         besides: The names of columns that are known not to be dates.
     """
-    if table.date_names is not None:
+    if table.date_names is not None:  # the user has said which columns hold the dates
         return {name: table.by_name[name] for name in table.date_names}
+    # ``by_name`` has every named column, even those that were set aside from the model.
     columns: Sources = {
         name: column for name, column in table.by_name.items() if name not in besides
     }
@@ -258,6 +264,8 @@ def without_dates(table: Table, like: Style | None = None) -> Table:
     """
     if table.is_bare or table.names is None:
         return table
+    # The default style is that of ordinary datetimes, with which a lone year is not taken for a
+    # date.
     sources = sources_in(table, like or Style())
     if like is None and parts_among(sources):  # outside a series, a year is a number like any other
         return table
@@ -307,6 +315,7 @@ def dates_of(
 
     (name, column), *other_sources = sources.items()
     what = "the index" if name is None else f"column {name!r}"
+    # A style's ``order`` is that of day, month and year in text. A second table inherits it.
     dates = parsed(column, what, Style(name=name, order=like.order if like else ""))
     if not other_sources and _is_time_of_day(column) and np.any(np.diff(dates.microseconds) < 0):
         raise DataError(f"{what} holds times of day that do not rise: give each row its date too")
@@ -317,6 +326,7 @@ def dates_of(
                 "hold some"
             )
         # A column of times of day is added to the dates, unless those have times already.
+        # ``clock`` is the local time in microseconds since 1970, and ``instants`` the datetime64.
         has_times = np.any(dates.clock[~np.isnat(dates.instants)] % DAY)
         if not has_times:
             since_midnight = parsed(other, f"column {other_name!r}").instants.view("m8[us]")
@@ -414,6 +424,8 @@ def _from_numbers(numbers: np.ndarray, style: Style, what: str) -> Dates:
     """Read numbers as dates such as 20240131, as a spreadsheet's days, or as Unix times.
 
     Their size tells which. Numbers that are none of those, such as years, stay plain numbers.
+
+    ``style`` has what is known of the dates beforehand, such as their column's name.
     """
     import pandas as pd
 
@@ -436,6 +448,7 @@ def _from_numbers(numbers: np.ndarray, style: Style, what: str) -> Dates:
     elif unix_units:
         instants[is_observed] = pd.to_datetime(observed, unit=unix_units[0]).to_numpy("M8[us]")
     else:
+        # A plain number is stored as that many seconds after 1970.
         instants[is_observed] = np.round(observed * SECOND).astype(np.int64).astype("M8[us]")
         style = style._replace(kind="number")
     return Dates.at(instants, style)

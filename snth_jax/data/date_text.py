@@ -45,6 +45,9 @@ def dates_in(labels: np.ndarray, style: Style, what: str) -> Dates:
     """Return the dates in a column of text, in which None or an empty string is a missing date.
 
     ``style`` has the column's name, and the order of the fields if earlier rows have shown it.
+
+    The resulting ``Dates`` hold each row's instant (in UTC, if the text gives offsets), its local
+    clock's offset from that instant, and the style with what the text has revealed.
     """
     text = pd.Series(labels, dtype=object).dropna().str.strip()
     text = text[text != ""]
@@ -70,9 +73,9 @@ def dates_in(labels: np.ndarray, style: Style, what: str) -> Dates:
 
 
 def _without_offsets(text: pd.Series, what: str) -> tuple[pd.Series, np.ndarray | None]:
-    """Split endings such as +01:00 off the text, and return both; the offsets in microseconds.
+    """Return the text without endings such as +01:00, and those UTC offsets in microseconds.
 
-    The offsets are None if no row has one. It is an error if only some rows have.
+    The offsets are None if no row has one. It is an error if only some rows have one.
     """
     endings = text.str.extract(_OFFSET)[1]
     if endings.isna().all():
@@ -173,6 +176,8 @@ def _require_sequence(readings: list[np.ndarray], text: pd.Series, what: str) ->
 
     68 may be 1968 or 2068. A reading in the wrong century shows as dates that are out of sequence,
     or that begin far in the future.
+
+    Each of the ``readings`` has the times of all rows under one interpretation of the ``text``.
     """
     if not any(_is_in_sequence(times) and times.min() < _LATEST_START for times in readings):
         raise DataError(
@@ -186,8 +191,9 @@ def _of_three_fields(
 ) -> tuple[np.ndarray, Style]:
     """Read dates whose day, month and year are all numbers, and find the order of those three.
 
-    ``fields`` holds the groups of ``_THREE_FIELDS``. An order that ``style`` already has is kept
-    if it reads every row. Otherwise the order is added to the style that is returned.
+    ``fields`` has five columns of text: the first number, the separator, the two other numbers, and
+    any time of day. An order that ``style`` already has, such as "dmy", is kept if it reads every
+    row. Otherwise the order that is found is added to the style that is returned.
     """
     first, separator, middle, last, time_of_day = (fields[position] for position in range(5))
     has_short_year = len(first.iloc[0]) < 4 and len(last.iloc[0]) < 4

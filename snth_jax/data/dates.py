@@ -92,7 +92,7 @@ class Dates:
         return self.microseconds + self.offsets
 
     def take(self, rows: np.ndarray) -> "Dates":
-        """Return the dates of the rows at these positions."""
+        """Return the dates of the rows at these positions, where −1 gives a missing date."""
         return replace(self, instants=values_at(self.instants, rows), offsets=self.offsets[rows])
 
     def followed_by(self, others: "Dates") -> "Dates":
@@ -107,12 +107,14 @@ class Dates:
             numbers = np.where(np.isnat(self.instants), np.nan, self.microseconds / SECOND)
             are_integers = bool(np.all(numbers == np.round(numbers)))
             return RowLabels(numbers.astype(np.int64) if are_integers else numbers, self.style)
+        # A period's ``style.unit`` is a pandas frequency, which NumPy cannot use as a unit.
         unit = {"date": "D", "period": "us"}.get(kind, self.style.unit)
         times = self.instants.astype(f"M8[{unit}]")
         return RowLabels(times.view(f"m8[{unit}]") if kind == "duration" else times, self.style)
 
     def spelled(self, row: int) -> str:
         """Return one row's date as text for a message, without a time of day if it is midnight."""
+        # pandas spells the label, in the user's own type and time zone.
         label = self.take(np.array([row])).labels().to_pandas()[0]
         return re.sub(_MIDNIGHT, "", str(label))
 

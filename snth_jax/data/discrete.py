@@ -26,14 +26,15 @@ Categories = Mapping[str, tuple[str, ...]]  # the labels of ordered categories, 
 FEW = 10  # a column with at most this many distinct values is ordinal
 _ROWS_PER_LEVEL = 3  # with fewer, the distinct values may be few only because the rows are
 
-# "auto" fits a grid as discrete only if it is coarse, by either of two tests. The second commonest
-# value reaches the first share where the step exceeds a quarter of the standard deviation.
+# "auto" fits a grid as discrete only if it is coarse: if its second commonest value has the first
+# of these shares of the rows, or its commonest value has the second. The former happens about where
+# the step exceeds a quarter of the standard deviation.
 _COARSE_SECOND_SHARE = 0.1
 _COARSE_COMMONEST_SHARE = 0.5
 
 # How far a value may lie off its grid, in steps. Decimal or single-precision rounding leaves less.
 _GRID_TOLERANCE = 1e-4
-# A step is rounded to six digits only if values this many times further out would stay on its grid.
+# A step is rounded to six digits only if the values then fit this many times within the tolerance.
 _ROUNDING_SAFETY = 10
 
 
@@ -69,6 +70,7 @@ class Discrete(NamedTuple):
 
     def intervals(self, ends: np.ndarray) -> np.ndarray:
         """Return ``ends`` with each discrete value replaced by the interval of its latent value."""
+        # Widen each value on a grid by half a step to either side. Other columns have a step of 0.
         ends = ends + np.array([-0.5, 0.5])[:, None, None] * self.step
         level_counts = self.counts
         for column in np.flatnonzero(level_counts):
@@ -88,6 +90,7 @@ class Discrete(NamedTuple):
         A grid's bounds move to half a step beyond its outermost points. An ordinal column needs no
         bounds, so they become infinite.
         """
+        # The direction away from the data, for the lower bound and for the upper.
         outwards = np.array([[-1], [1]])
         is_grid = self.step > 0
         step = np.where(is_grid, self.step, 1)
@@ -99,14 +102,15 @@ class Discrete(NamedTuple):
 
     def only(self, columns: Sequence[int] | np.ndarray | slice) -> "Discrete":
         """Return the description of the chosen columns."""
-        arrays = [array[..., columns] for array in self[:-1]]
+        arrays = [array[..., columns] for array in self[:-1]]  # every field but ``drawn``
         return Discrete._make([*arrays, self.drawn])
 
 
 def _starting_thresholds(counts: np.ndarray, padded_size: int) -> np.ndarray:
     """Return the thresholds that cut a standard normal variable in proportion to ``counts``.
 
-    They are shifted so that the first is 0, and padded with spare thresholds 1 apart.
+    ``counts`` has each level's frequency. The thresholds are shifted so that the first is 0, and
+    padded to the length ``padded_size`` with spare thresholds 1 apart.
     """
     cumulative_shares = np.cumsum(counts)[:-1] / np.sum(counts)
     thresholds = [NormalDist().inv_cdf(share) for share in cumulative_shares] or [0.0]

@@ -3,6 +3,10 @@
 All users' data come in through :func:`as_table`, so the rest of the package sees one type: a tuple
 of columns with their names and row labels. Throughout, ``what`` is how error messages refer to the
 table, such as "the data".
+
+A table's ``names`` are its columns' labels as text, and its ``index`` is the pandas index of its
+rows, if any. It keeps the user's container as ``frame``. It ``is_bare`` if it came as a plain array
+or list, and then keeps all its columns in one ``matrix`` too.
 """
 
 import os
@@ -33,6 +37,8 @@ def as_table(data: TableLike, what: str) -> Table:
     if isinstance(data, str | bytes | os.PathLike):
         raise DataError(f"{what} must be an array or a frame; snth_jax.read reads a file")
     table = _from_columns(data, what) or _from_array(data, what)
+    # An array or a dict that was read from a file carries that file's dates. They go in ``aside``,
+    # among the columns that are not modelled.
     if isinstance(data, NamedArray | NamedColumns) and data.dates:
         return replace(table, aside={name: Column(dates) for name, dates in data.dates.items()})
     return table
@@ -83,6 +89,7 @@ def _from_columns(data: TableLike, what: str) -> Table | None:
                 continue
             if index is None:
                 index = series_index
+            # The positions that put this Series in the order of the first.
             rows = pairing.by_labels(index, series_index, f"the columns of {what}")
             originals[position] = cast("pd.Series", original).iloc[rows]
     return Table(what, tuple(map(Column, originals)), names, labels, index, frame=data)
@@ -107,10 +114,11 @@ def _from_intervals(data: Intervals, what: str) -> Table:
     if len(lower.columns) != len(upper.columns):
         raise DataError("the lower and the upper limits differ in their number of columns")
     if not lower.is_bare:
+        # Upper limits whose columns are labelled 0, 1, 2, … are sorted by those numbers.
         upper = upper.numbered_for(lower.names or ())
     if lower.names and upper.names:
         upper = upper.choose(lower.names)
-    upper = pairing.paired(lower, upper, "upper limits")
+    upper = pairing.paired(lower, upper, "upper limits")  # its rows, in the order of ``lower``
     columns = tuple(
         Column(low.original, upper=high)
         for low, high in zip(lower.columns, upper.columns, strict=True)

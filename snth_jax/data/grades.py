@@ -3,6 +3,10 @@
 An ordinal response is modelled through these positions. A fit reads the levels (the *grades*) from
 the columns' types with :func:`declared_in`. Both the fitted rows and any new rows are then
 converted by :func:`as_positions`.
+
+A ``Table`` is the user's container taken apart into ``Column`` objects. A *label* is a value
+written as text. A ``Numeral`` is a label that came as a number, and keeps that number as its
+``value``.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,7 +28,7 @@ def declared_in(table: Table) -> dict[int, tuple[str, ...]]:
     """
     grades = {}
     for position, column in enumerate(table.columns):
-        if column.categories is None:
+        if column.categories is None:  # its type is not categorical
             continue
         if not column.categories.is_ordered:
             raise DataError(
@@ -40,8 +44,11 @@ def _column_of_positions(column: Column, levels: Sequence[str], what: str) -> Co
 
     A number that is not a level stays as it is, unless it would be mistaken for a position. That
     case, and any other unknown label, raises a DataError.
+
+    An error message refers to the column as ``what``.
     """
     labels = column.labels(what, levels)
+    # This maps each label that matches a level to that level's position, and None to NaN.
     codes = codes_of(labels, levels)
     positions = range(len(levels))
     # A frame may already hold positions, as draws do. That is accepted only if the column has none
@@ -55,6 +62,7 @@ def _column_of_positions(column: Column, levels: Sequence[str], what: str) -> Co
                 "a bare array holds their positions"
             )
         codes[label] = label.value
+    # A column of intervals holds their lower limits, and has their upper limits attached.
     upper = None if column.upper is None else _column_of_positions(column.upper, levels, what)
     return Column(np.array([codes[label] for label in labels]), upper)
 
@@ -69,7 +77,9 @@ def as_positions(table: Table, grades: Mapping[int, Sequence[str]]) -> Table:
         return table
     columns = list(table.columns)
     for position, levels in grades.items():
+        # A bare table is a plain array or list. Its column is converted only if it holds text.
         if not table.is_bare or columns[position].first_word is not None:
             what = table.describe(position)
             columns[position] = _column_of_positions(columns[position], levels, what)
+    # ``matrix`` held the old columns as one array, so it no longer applies.
     return replace(table, columns=tuple(columns), matrix=None)

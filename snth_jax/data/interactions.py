@@ -9,6 +9,10 @@ Each product has a penalty of its own, which shrinks it towards 0. So a level's 
 towards the common curve, and an interaction that is not needed vanishes. A ``Term`` is a group of
 basis functions of one covariate, and ``Terms`` lists them for the location (``centre``) and for the
 scale (``spread``). ``fitting/interactions.py`` calls this file, and chooses the pairs for "auto".
+
+``Observations`` holds what is being fitted: the rows' ``weights``, the design matrix
+``covariates``, each categorical covariate's ``levels``, and the ``terms`` so far. A *source* is a
+covariate as the user gave it, which for a category has several indicator columns in the design.
 """
 
 from collections.abc import Sequence
@@ -69,24 +73,32 @@ def _contrasts(source: str, columns: tuple[int, ...], level_shares: np.ndarray) 
     """Make contrasts between a category's levels that are orthonormal on the fitted rows.
 
     They are the principal components of the centred indicators. Their penalties (``roughness``) are
-    such that every level's deviation is shrunk alike.
+    such that every level's deviation is shrunk alike. ``columns`` are the positions of the
+    category's indicators in the design, and ``level_shares`` the levels' shares of the rows.
     """
     count = len(level_shares)
     deviations = np.eye(count) - level_shares
     variances, directions = np.linalg.eigh(deviations.T * level_shares @ deviations)
-    # The least variance is 0, since the deviations of all levels add up to nothing.
+    # The least variance is 0, since the deviations of all levels add up to nothing. Drop that
+    # component, and put the others in falling order.
     variances = variances[:0:-1]
     directions = directions[:, :0:-1]
-    values = deviations @ directions / np.sqrt(variances)
+    values = deviations @ directions / np.sqrt(variances)  # of shape (levels, contrasts)
     labels = tuple(f"{source} {index}" for index in range(1, count))
     positions = np.arange(1.0 * count)
-    return Term(source, LEVELS, columns, positions, values, variances[0] / variances, labels)
+    roughness = variances[0] / variances
+    return Term(source, LEVELS, columns, positions, values, roughness, labels)
 
 
 def _factors(rows: Observations, source: str, knots: int | None) -> list[Term]:
-    """List a category's contrasts; or a numeric covariate's line, and a spline if given knots."""
+    """List a category's contrasts; or a numeric covariate's line, and a spline if given knots.
+
+    ``knots`` is the most knots that the spline may have; None for no spline.
+    """
     names = rows.covariate_names
     levels = rows.levels.get(source)
+    # The covariate's value in each row, recovered from the design; for a category, its level's
+    # number.
     values = undesigned(rows.covariates, names, rows.levels)[source]
     row_shares = rows.weights / rows.weights.sum()
     if levels is not None:
@@ -98,6 +110,7 @@ def _factors(rows: Observations, source: str, knots: int | None) -> list[Term]:
     line = line_of(source, names.index(source), values, row_shares)
     if knots is None:
         return [line]
+    # ``bends_of`` gives the basis functions that a spline adds to the line.
     return [line, bends_of(source, names.index(source), values, row_shares, knots)]
 
 
@@ -117,7 +130,7 @@ def terms_of_pair(data: Observations, pair: Pair) -> Terms:
 
     They always interact in the location, and also in the scale if that depends on both of them.
     """
-    rows = data.used()
+    rows = data.used()  # those of positive weight
     main_effects = data.terms or Terms()
     smooth_sources = {
         term.source

@@ -68,10 +68,11 @@ def as_labels(values: object, what: str) -> Labels:
     array = np.atleast_1d(as_array(values, what))
     if array.ndim != 1:
         raise DataError(f"{what} must be a vector, got shape {array.shape}")
-    to_rows: np.ndarray | slice = slice(None)
+    to_rows: np.ndarray | slice = slice(None)  # picks each row's entry of ``array``
     if array.dtype.kind in "biufM":  # a long column has few distinct codes, so label each once
         array, to_rows = np.unique(array, return_inverse=True)
     labels = np.array([label_of(value) for value in array], object)
+    # ``Labels`` is an array type that marks its values as categories.
     return labels[to_rows].view(Labels)
 
 

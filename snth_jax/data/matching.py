@@ -7,6 +7,11 @@ Covariates may come in a second table, among the columns of the first, or partly
 
 ``select`` leaves out *derived* columns, which are exact functions of others, such as a total. The
 last three functions use those relations to deduce missing values.
+
+A modelled column is a response. A *source* is a covariate as the user gives it, which for a
+category has several indicator columns in the design. A table's ``names`` are None if its columns
+have none; ``choose`` picks columns by name, ``named`` renames them, and ``joined`` appends another
+table's. ``positions_of`` lists the columns that a name matches, if need be in any letter case.
 """
 
 import warnings
@@ -126,11 +131,14 @@ def _as_rows(data: TableLike, names: tuple[str, ...], what: str) -> Table:
     """Make a table of rows for a model whose columns have these names.
 
     Unlike in a fit, a vector, a pandas Series or a dict of single values may be one row.
+
+    An error message refers to the table as ``what``.
     """
     if isinstance(data, Table):
         return data
     if isinstance(data, Mapping) and not isinstance(data, NamedColumns):
         data = _broadcast_scalars(data)
+    # Only a pandas frame or Series has row labels.
     if row_labels(data) is not None:
         series = cast("pd.Series", data)
         if series.ndim == 1 and _is_row(series, names):
@@ -140,6 +148,8 @@ def _as_rows(data: TableLike, names: tuple[str, ...], what: str) -> Table:
             else:
                 data = row
 
+    # Columns that are labelled 0, 1, 2, … are sorted by those numbers, and count as unnamed unless
+    # the model's names are such numbers too.
     table = as_table(data, what).numbered_for(names)
     if table.names is not None or len(table.columns) != 1 or len(names) == 1:
         return table
@@ -150,6 +160,7 @@ def _as_rows(data: TableLike, names: tuple[str, ...], what: str) -> Table:
     # An unnamed vector with one value for each of the model's columns is one row.
     vector = table.columns[0]
     columns = tuple(vector.take(np.array([position])) for position in range(len(names)))
+    # The vector's row labels, column labels and array no longer apply.
     return replace(table.unlabelled(), columns=columns, labels=(), matrix=None)
 
 
@@ -203,6 +214,8 @@ def design_of(schema: Schema, covariates: Covariates, count: int | None = None) 
         return np.zeros((1 if count is None else count, 0))
     if covariates is None:
         raise DataError(f"this model needs covariates: {listing(schema.sources)}")
+    # First each category is coded by the positions of its levels, and then expanded into
+    # indicators.
     coded = designs.coded(model_covariates(schema, covariates), schema.sources, schema.levels)
     require_finite(coded.values, schema.sources, "covariate")
     x = designs.design(coded)[0]
@@ -259,6 +272,8 @@ def second_table(schema: Schema, table: Table, covariates: Covariates) -> Table 
     """
     if covariates is None:
         return None
+    # ``named_in`` gives the positions of the columns that ``covariates`` names; None if it has
+    # values.
     if _covariates_inside(schema, table) and roles.named_in(table, covariates) is not None:
         return None
     if not schema.covariate_names:
@@ -295,12 +310,17 @@ def _covariates_for(schema: Schema, table: Table, covariates: Covariates) -> Tab
     if separate.row_count == 1 and table.row_count != 1:  # one row serves for all
         separate = separate.take(np.zeros(table.row_count, int))
     else:
+        # Put its rows in the table's order: by their dates, else by pandas index, else by position.
         separate = pairing.paired(table, separate, "covariates")
     return separate.joined(table.choose(from_table)) if from_table else separate
 
 
 def _numbers(table: Table, labels: list[tuple[str, ...] | None]) -> Numbers:
-    """Convert a table to floats. ``labels`` has the levels of each column that is ordinal."""
+    """Convert a table to floats. ``labels`` has the levels of each column that is ordinal.
+
+    An ordinal value becomes the position of its level. The result is the values, of shape (rows,
+    columns), and the limits of shape (2, rows, columns), which are None if no value is censored.
+    """
     graded = {position: levels for position, levels in enumerate(labels) if levels}
     return grades.as_positions(table, graded).numbers()
 
@@ -330,6 +350,7 @@ def functions_in(schema: Schema, table: Table) -> dict[str, np.ndarray]:
     for name, relation in schema.relations.items():
         with suppress(DataError):
             values, ends = _numbers(table.choose([name]), [relation.labels])
+            # ``ends_of`` gives the lower and upper limits, which are equal for an exact value.
             is_exact = np.isfinite(values) & ~is_censored(ends_of(values, ends))
             functions[name] = np.where(is_exact, values, np.nan)[:, 0]
     return functions
@@ -348,6 +369,7 @@ def related(
     columns |= dict.fromkeys(schema.relations, np.full(len(exact), np.nan))
     columns |= functions
     columns |= dict(zip(schema.names, exact.T, strict=True))
+    # Solve each relation in the rows where it has just one unknown, until no more can be found.
     return completed(schema.relations, columns)
 
 

@@ -7,6 +7,11 @@ spline terms.
 When the rows are spread over several processes, each process holds a *digest* in place of the whole
 table: a short, weighted summary that is the same in all of them (see ``sharing.py``). Its own rows
 are then kept in ``Shards``.
+
+A ``Table`` is the user's container taken apart into columns. ``Coded`` covariates have one column
+each, in which a category holds the positions of its levels. In the *design matrix*, each category
+has been expanded into indicators. A *latent* value is the continuous variable behind a value that
+is censored, discrete or on a bound.
 """
 
 from collections.abc import Callable
@@ -157,7 +162,7 @@ class Observations(NamedTuple):
         """Whether each column is ordinal, so that thresholds cut it into levels."""
         if self.discrete is None:
             return np.zeros(len(self.names), bool)
-        return self.discrete.counts > 0
+        return self.discrete.counts > 0  # the number of levels, which only an ordinal column has
 
     @property
     def lacks_category(self) -> np.ndarray:
@@ -169,6 +174,7 @@ class Observations(NamedTuple):
     def coefficient_count(self) -> int:
         """How many coefficients the ``terms`` have, in all columns together."""
         terms = () if self.terms is None else (*self.terms.centre, *self.terms.spread)
+        # A term's ``roughness`` has one penalty for each of its basis functions.
         return len(self.names) * sum(len(term.roughness) for term in terms)
 
     @property
@@ -182,8 +188,8 @@ class Observations(NamedTuple):
             return None
         ends = ends_of(self.y, self.ends)
         if self.discrete is not None and self.is_discrete:
-            ends = self.discrete.intervals(ends)
-        ends = self.support.opened(ends)
+            ends = self.discrete.intervals(ends)  # between thresholds, or half a step to each side
+        ends = self.support.opened(ends)  # a limit that touches a bound becomes infinite
         return ends if is_censored(ends).any() else None
 
     def used(self) -> "Observations":
@@ -242,8 +248,9 @@ class Observations(NamedTuple):
 def measurements(data: TableLike) -> tuple[Numbers, tuple[str, ...], designs.Levels]:
     """Return the values to be modelled, their names, and any ordered categories' levels."""
     table = as_table(data, "the data")
-    roles.require_measurements(table)
-    labels = grades.declared_in(table)
+    roles.require_measurements(table)  # refuses a column of text or dates
+    labels = grades.declared_in(table)  # each ordered category's levels, by the column's position
+    # Ordered categories become 0, 1, 2, …. The result holds the values, and any censoring limits.
     numbers = grades.as_positions(table, labels).numbers()
     if numbers.values.size == 0:
         raise DataError(f"the data are empty: their shape is {numbers.values.shape}")
@@ -263,6 +270,7 @@ def weights_for(data: Table, weights: Weights) -> np.ndarray:
     if table.has_upper_ends:
         raise DataError("weights must be exact values, not Intervals")
 
+    # Put the weights in the data's order: by their dates, else by pandas index, else by position.
     (column,) = pairing.paired(data, table, "weights").columns
     values = column.numbers(table.describe(0))[:, None]
     is_valid = np.isfinite(values) & (values >= 0)
@@ -332,12 +340,14 @@ def given_rows(
     """
     if not isinstance(missing, str) or missing not in MISSING:
         raise ValueError(f'missing must be "marginalize", "drop" or "raise", got {missing!r}')
+    # Split off the covariates, which may be a table of their own or some of the data's columns.
     table, covariate_table = roles.parted(data, covariates)
     (y, ends), names, categories = measurements(table)
-    coded = designs.Coded(y[:, :0], (), {})
+    coded = designs.Coded(y[:, :0], (), {})  # no covariates
     if covariate_table is not None and covariate_table.columns:
+        # Put their rows in the data's order.
         covariate_table = pairing.paired(table, covariate_table, "covariates")
-        coded = designs.for_fitting(covariate_table) or coded
+        coded = designs.for_fitting(covariate_table) or coded  # None if there is only an intercept
     x = coded.values
     require_finite(y, names)
     require_finite(x, coded.sources, "covariate")
@@ -402,6 +412,8 @@ def with_bounds(rows: Observations, bounds: Bounds) -> Observations:
         return rows
     limits, piled = support_of(bounds, ends_of(rows.y, rows.ends), rows.weights, rows.names)
     if rows.discrete is not None:
+        # A grid's bounds move half a step beyond its outermost points, and an ordinal column's are
+        # dropped. Every discrete value has its own probability already, so none needs a point mass.
         limits = rows.discrete.widened(limits)
         piled = piled & ~rows.discrete.columns
     return rows._replace(limits=limits, piled=piled) if np.isfinite(limits).any() else rows
@@ -434,6 +446,7 @@ def gather(
     """
     rows, coded = given_rows(data, weights, covariates, missing, gaps)
     require_values(rows.y, rows.names)
+    # Only the levels that occur in rows of positive weight get an indicator in the design.
     used_levels = designs.levels_in(coded, rows.weights > 0)
     rows = with_design(rows, designs.on_rows(coded, used_levels))
     rows = with_discrete(rows, discrete)

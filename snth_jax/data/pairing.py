@@ -3,6 +3,11 @@
 Rows are paired by their dates where both tables have dates, else by their labels where both have
 a pandas index, and else by position. A pairing is an array with the second table's row number for
 each row of the data. In it, ``NO_ROW`` stands for a row in which every value is missing.
+
+A ``Table`` is the user's container taken apart into columns. Its ``index`` is its pandas index, if
+any, and ``take`` picks its rows by number. ``Dates`` hold one date for each row, as datetime64
+``instants`` and as whole ``microseconds``. Their ``style`` is how they were written, with their
+time zone. Error messages refer to the second table as ``what``.
 """
 
 from typing import TYPE_CHECKING
@@ -44,9 +49,11 @@ def paired(
             rows = _by_labels_or_position(data, second, what)
         return second.take(rows)
 
+    # Look for dates among its columns and in its index, and read them as the series' were read.
     second_dates = date_columns.dates_of(second, like=dates.style)
     if second_dates is not None:
         return second.take(by_dates(dates, second_dates, what, needed))
+    # Without dates, the second table has nothing for the dates that the data lack.
     absent = np.full(len(dates) - data.row_count, NO_ROW)
     return second.take(np.r_[_by_labels_or_position(data, second, what), absent])
 
@@ -58,6 +65,7 @@ def by_dates(dates: Dates, second: Dates, what: str, needed: np.ndarray | None) 
     """
     import pandas as pd
 
+    # Express both in one time zone.
     second = second.comparable_with(dates.style, f"the {what}")
     dated_rows = np.flatnonzero(~np.isnat(second.instants))
     second.take(dated_rows).require_distinct(f"the {what}", dated_rows)
@@ -111,6 +119,7 @@ def _by_shared_dates(data: Table, second: Table, what: str) -> np.ndarray | None
     A table's dates may repeat, as those of panel data do. They cannot identify its rows then, but
     they must agree once the rows are paired in another way.
     """
+    # Each is a pair of date columns that should agree: two of one name, or an index and a column.
     for shared in date_columns.shared_by(data, second):
         rows = _by_date_column(data, second, what, shared)
         if rows is not None:

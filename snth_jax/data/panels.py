@@ -17,6 +17,9 @@ def _filled_by_key(levels: np.ndarray, key: np.ndarray, is_evidence: np.ndarray)
     """Fill the missing levels within each value of ``key``, if they are evidently constant there.
 
     Only the rows that ``is_evidence`` marks are consulted.
+
+    All three arrays have one entry for each row. ``levels`` holds the position of the row's level,
+    or NaN, and ``key`` is the column whose distinct values may be the units.
     """
     is_counted = is_evidence & ~np.isnan(key)
     observed = levels[is_counted].astype(int)

@@ -2,7 +2,12 @@
 
 A portfolio may be a list, a dict or a pandas Series of amounts, or a table with one portfolio in
 each row. A holding that the model has no column for is an error, because ignoring it would misstate
-the risk. A ``Schema`` records the columns and covariates that the model was fitted to.
+the risk.
+
+A ``Schema`` records what the model was fitted to: the ``names`` of its columns, its covariates
+(``sources``), and the columns that were ``left_out`` of it, each with its position and the reason.
+Its ``table_names`` are the modelled and the left-out columns together. A ``Table`` is the user's
+container taken apart into columns.
 """
 
 from collections.abc import Callable, Mapping
@@ -38,11 +43,12 @@ def _is_by_label(portfolio: Portfolio, names: tuple[str, ...]) -> bool:
 
     An index of integers does so only if it is not the default one, and all its labels are columns.
     """
-    index = row_labels(portfolio)
+    index = row_labels(portfolio)  # its pandas index, if any
     if index is None or np.ndim(cast("ArrayLike", portfolio)) != 1:
         return isinstance(portfolio, Mapping)
     if index.dtype.kind not in "iu":
         return True
+    # A model of unnamed columns calls them "y0", "y1", …, and a Series would call them 0, 1, ….
     is_unnamed_model = names == default_names("y", len(names))
     labels = default_names("", len(names)) if is_unnamed_model else names
     return not _is_default_index(index) and set(map(str, index)) <= set(labels)
@@ -56,8 +62,13 @@ def _is_held(column: Column) -> bool:
 
 
 def _check_other_columns(schema: Schema, table: Table, used: tuple[str, ...]) -> None:
-    """Refuse a holding in a column that the model lacks, since the risk would leave it out."""
-    accounted_for = {*used, *date_columns.sources_in(table, Style())}
+    """Refuse a holding in a column that the model lacks, since the risk would leave it out.
+
+    ``used`` names the table's columns that were matched to the model's. Dates, covariates and
+    columns of zeros are no holdings, so they may stand beside those.
+    """
+    date_names = date_columns.sources_in(table, Style())  # the columns that hold the rows' dates
+    accounted_for = {*used, *date_names}
     others = [
         name
         for name, column in zip(table.names or (), table.columns, strict=False)
@@ -87,8 +98,9 @@ def amounts_of(
     table, is_one = _portfolio_table(schema, portfolio)
     if pair is not None and table.row_count > 1:
         table = pair(table)
-    amounts, ends = table.numbers()
+    amounts, ends = table.numbers()  # ``ends`` has the lower and upper limits of any intervals
     require_finite(amounts, schema.names)
+    # An exact amount has equal limits, and NaN equals nothing.
     is_unknown = np.not_equal(*ends_of(amounts, ends))  # missing, or an interval
     problem = "the portfolio needs a number for each column. Write 0 where nothing is held"
     require_cells(is_unknown, schema.names, problem)
@@ -112,8 +124,8 @@ def _portfolio_table(schema: Schema, portfolio: Portfolio) -> tuple[Table, bool]
             )
         if is_one and row_labels(values) is None:
             portfolio = cells.as_array(values, "the portfolio").reshape(1, -1)
-    table = matching.table_for(schema, portfolio)
-    held = matching.model_columns(schema, table)
+    table = matching.table_for(schema, portfolio)  # a Series or a dict of scalars becomes one row
+    held = matching.model_columns(schema, table)  # the model's columns, in the model's order
     _check_other_columns(schema, table, held.names or ())
     return held, is_one
 
@@ -132,4 +144,5 @@ def paired_with(rows: Table, portfolios: Table, dates: Dates | None = None) -> T
     is_dated = dates is not None and date_columns.sources_in(portfolios, like=dates.style)
     if not is_dated and portfolios.row_count != rows.row_count:
         raise DataError(f"there are {portfolios.row_count} portfolios, but {rows.row_count} rows")
+    # The two are paired by their dates, else by pandas index, else by position.
     return pairing.paired(rows, portfolios, "portfolios", dates)

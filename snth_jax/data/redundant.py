@@ -3,6 +3,11 @@
 A redundant column is constant, linear in other columns and covariates, the logarithm of another, or
 a product of powers of others. Each is returned with a ``Relation``, which holds the intercept and
 the slopes by which it can be computed from its *sources*.
+
+``Observations`` holds the values ``y``, the rows' ``weights`` and the design matrix ``covariates``.
+Its method ``some`` gives a subsample of the rows, ``used`` the rows of positive weight, and
+``columns`` the columns at some positions. ``candidates`` are the positions of the columns to be
+examined, and of several related ones, the last is the redundant one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,7 +23,7 @@ from snth_jax.data.relations import Relation
 # By each redundant column's name: what it is in words, and how to compute it.
 _Redundant: TypeAlias = dict[str, tuple[str, Relation]]
 
-_LEAST_DISTINCT_VALUES = 8  # fewer could lie on a logarithm's curve by design
+_LEAST_DISTINCT_VALUES = 8  # fewer could fit a logarithm without having been computed from one
 _SLOPE_DIGITS = 12  # slopes are rounded, so that those of a sum are exactly 1
 
 # Logarithms are first screened on a subsample. Only a pair whose squared correlation there is this
@@ -47,7 +52,11 @@ def _complete_cases(data: Observations, names: Sequence[str], of_logarithms: boo
 def _fit_relation(
     data: Observations, name: str, sources: Sequence[str], of_logarithms: bool = False
 ) -> Relation:
-    """Find the coefficients of a relation that is known to hold, by least squares."""
+    """Find the coefficients of a relation that is known to hold, by least squares.
+
+    The column ``name`` is regressed on the ``sources``, or with ``of_logarithms`` on their
+    logarithms.
+    """
     values = _complete_cases(data, [name, *sources], of_logarithms)
     centred = values - values.mean(axis=0)
     ranges = np.ptp(centred[:, 1:], axis=0)
@@ -57,6 +66,7 @@ def _fit_relation(
         slopes = [float(f"{slope:.{_SLOPE_DIGITS}g}") for slope in scaled_slopes / ranges]
     intercept = np.median(values[:, 0] - values[:, 1:] @ slopes)
     slope_of = dict(zip(sources, slopes, strict=True))
+    # If the column is an ordered category, the relation keeps its levels.
     return Relation(float(intercept), slope_of, of_logarithms, data.categories.get(name, ()))
 
 
@@ -125,6 +135,7 @@ def _linear_functions(data: Observations, candidates: list[int]) -> _Redundant:
         except checks.RedundantColumnError as error:
             if len(kept) == 1:  # nothing would be left
                 raise
+            # The error names the column and its sources, and describes their relation in words.
             relation = _fit_relation(data, error.column, error.others)
             redundant[error.column] = error.relation, relation
             kept = _without(data, candidates, redundant)
@@ -151,9 +162,11 @@ def _products(data: Observations, candidates: list[int]) -> _Redundant:
         rows = rows._replace(covariates=rows.covariates[:, :0], covariate_names=(), levels={})
         return rows._replace(y=np.log(rows.y), ends=None)
 
+    # ``each`` applies the function to the table, and to its parts if it spans several processes.
     products = {}
     for name, (_, relation) in _linear_functions(data.each(logged), positive).items():
         words = f"an exact product of powers of {listing(list(relation.slopes))}"
+        # Both the sources and the column itself enter the relation by their logarithms.
         products[name] = words, relation._replace(of_logarithms=True, is_logarithm=True)
     return products
 

@@ -47,6 +47,7 @@ def _solve(name: str, relation: Relation, columns: dict[str, np.ndarray]) -> Non
     is_logged = np.array([relation.is_logarithm] + [relation.of_logarithms] * len(relation.slopes))
     values[is_logged] = np.log(values[is_logged])
     terms = np.where(is_only_unknown, 0, slopes[:, None] * values)
+    # The rounding error of a sum grows with the size of its terms.
     magnitude = np.abs(terms).max(axis=0) + abs(relation.intercept)
 
     for index in np.flatnonzero(is_only_unknown.any(axis=1)):
@@ -67,6 +68,9 @@ def completed(
     """Return the columns, with every NaN replaced that the relations determine.
 
     One solution may allow another, so the relations are applied until no more values are found.
+
+    ``relations`` is keyed by the name of the column that each one defines. ``columns`` has a vector
+    for every such column and every source, with NaN for an unknown value.
     """
     filled = dict(columns)
     previous_count = np.inf

@@ -5,6 +5,8 @@ rewarded for finer detail. A mixture's penalty against degenerate components use
 and ``select`` jitters tied values before it compares models. The resolution is measured on the
 values as they were given: a logarithm or a regression on covariates would break the ties and hide
 it.
+
+``Observations`` holds the values ``y``, of shape (rows, p), and the rows' frequency ``weights``.
 """
 
 import numpy as np
@@ -18,7 +20,7 @@ _MOST_DISTINCT_SHARE = 0.5
 
 def resolution_of(data: Observations) -> np.ndarray:
     """Return each column's median distance from a value to the nearest different value."""
-    subsample = data.some()
+    subsample = data.some()  # at most a few thousand rows
     return np.array([_median_spacing(values, subsample.weights) for values in subsample.y.T])
 
 
@@ -44,13 +46,14 @@ def unrounded(data: Observations) -> Observations:
     rng = np.random.default_rng(0)
     for column, resolution in enumerate(resolution_of(data)):
         values = data.y[:, column]
-        lower, upper = data.support.limits[:, column]
+        lower, upper = data.support.limits[:, column]  # its bounds, infinite if there are none
         is_discrete = data.discrete is not None and data.discrete.columns[column]
         observed = values[~np.isnan(values)]
         if not is_discrete and len(np.unique(observed)) < _MOST_DISTINCT_SHARE * len(observed):
             distance_to_bound = np.minimum(values - lower, upper - values)
             width = np.fmin(resolution, distance_to_bound)
             jitter[:, column] = width * rng.uniform(-0.5, 0.5, len(values))
+    # ``ends`` has every value's lower and upper limit, in shape (2, rows, p), if any is censored.
     if data.ends is None:
         return data._replace(y=data.y + jitter)
     is_exact = data.ends[0] == data.ends[1]

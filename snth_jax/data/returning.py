@@ -33,12 +33,16 @@ def _levels_as_in(original: object, labels: Sequence[str]) -> list[object] | Non
 
     The result is None if the column lacks one of them. A column of text that declares no levels can
     take any label, so it never gives None.
+
+    A *label* is a category's value written as text, which is how a model stores it.
     """
+    # Only a column of a categorical type has these.
     categories = containers.categories_of(original)
     declared_levels = [] if categories is None else categories.levels
     values = cells.as_array(original, "")
     levels = declared_levels or dict.fromkeys(values.tolist())
     value_of = {label_of(level): level for level in levels}
+    # ``first_word`` is the first value that is text, or None.
     takes_any_label = not declared_levels and cells.first_word(values)
     if takes_any_label or set(labels) <= set(value_of):
         return [value_of.get(label, label) for label in labels]
@@ -128,6 +132,9 @@ class Builder(NamedTuple):
         """Make a column of the labels at these positions, where NaN is a missing value.
 
         It has the original's type if that can hold every label, and else a categorical type.
+
+        ``positions`` has one index into ``labels`` for each row. ``is_ordered`` says whether a new
+        categorical type is to be an ordered one.
         """
         # Old model files have a level, GAP, for a missing category. It and NaN both get the
         # position after the last real level, where None is put below.
@@ -202,6 +209,8 @@ class Builder(NamedTuple):
         """Make a frame whose row labels are its index in pandas, and else its first column."""
         if self.library == "pandas":
             return self.frame(columns, labels.to_pandas())
+        # Labels of the kind "label" say nothing of time. ``style.name`` is the user's name for
+        # them.
         default_name = "row" if labels.style.kind == "label" else "date"
         name = str(labels.style.name or default_name)
         if any(name == label for label, _ in columns):

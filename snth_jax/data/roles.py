@@ -2,6 +2,10 @@
 
 ``covariates=`` may be a table of its own, or the names of some of the data's columns.
 :func:`parted` tells which, and returns two tables either way.
+
+A ``Table`` is the user's container taken apart into ``Column`` objects, and its method ``only``
+picks the columns at some positions. A column's ``labels`` are its values as text, and ``what`` is
+how an error message refers to it.
 """
 
 import re
@@ -41,6 +45,8 @@ def require_measurements(table: Table) -> None:
                 f"{what} holds dates or durations: turn them into numbers, such as days since the "
                 f"first, {advice}"
             )
+        # This is plain text. A column of a categorical type is judged later, by whether it is
+        # ordered.
         if column.kind is Kind.CATEGORY and column.categories is None:
             raise DataError(
                 f"{what} holds text, such as {column.first_word!r}: name it in covariates=, make "
@@ -93,10 +99,12 @@ def as_covariates(table: Table) -> Table:
     columns = []
     for position, column in enumerate(table.columns):
         what = table.describe(position)
+        # A column from ``Intervals`` holds the lower limits, and has the upper ones attached.
         if column.upper is None:
             columns.append(column)
         elif np.array_equal(column.labels(what), column.upper.labels(what)):
             columns.append(column.lower)
         else:
             raise DataError(f"covariates must be exact values, but {what} is not")
+    # Without row labels and dates, its rows can only be paired by position.
     return replace(table.unlabelled(), what="covariates", columns=tuple(columns))

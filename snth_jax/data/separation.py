@@ -7,6 +7,9 @@ separation. It is detected here by linear programming, one column at a time.
 
 The outermost levels of an ordinal column, and values on a bound, are censored in this sense. An
 array called ``ends`` has shape (2, rows), and holds the limits of one column's latent values.
+
+``Observations`` holds what is being fitted, with the design matrix in ``covariates``. A matrix
+``x`` is some of its rows or columns.
 """
 
 import numpy as np
@@ -42,6 +45,9 @@ def _separating_direction(constraints: np.ndarray, coefficient_count: int) -> np
 
     The linear programme minimises the coefficients' L1 norm, so that few covariates are blamed. It
     requires every constraint to be at least 0, and their mean to be at least 1.
+
+    ``constraints`` comes from :func:`_constraints`. Its first ``coefficient_count`` columns belong
+    to the coefficients, and the rest to the thresholds.
     """
     from scipy.optimize import linprog  # a slow import that only this needs
 
@@ -95,17 +101,21 @@ def _separating_covariates(x: np.ndarray, ends: np.ndarray, is_ordinal: bool) ->
 
 
 def _cause(data: Observations, column: int, ends: np.ndarray, is_free: np.ndarray) -> str | None:
-    """Say in words what separates one column's values; return None if nothing does."""
+    """Say in words what separates one column's values; return None if nothing does.
+
+    ``is_free`` marks the design's columns whose coefficient in this column is estimated.
+    """
     is_observed = np.isfinite(ends).any(axis=0)
     x = data.covariates[is_observed]
     ends = ends[:, is_observed]
     if np.isfinite(ends).all() or not is_free.any():
         return None
-    is_separating = _separating_covariates(x[:, is_free], ends, bool(data.stepped[column]))
+    is_ordinal = bool(data.stepped[column])
+    is_separating = _separating_covariates(x[:, is_free], ends, is_ordinal)
     if not is_separating.any():
         return None
     design_names = np.array(data.covariate_names)[is_free][is_separating].tolist()
-    sources = sources_of(design_names, data.levels)
+    sources = sources_of(design_names, data.levels)  # one name for all indicators of a category
 
     # The plainest cause is a level in which all values are censored on the same side.
     one_sided_levels = [
@@ -126,6 +136,7 @@ def causes(data: Observations, free: np.ndarray) -> dict[str, str]:
     """
     if not data.covariate_names:
         return {}
+    # The limits of every latent value, of shape (2, rows, p); None if all values are exact.
     ends = data.open_ends
     if ends is None:
         return {}

@@ -7,6 +7,11 @@ Two orders of rows appear here. The *caller's rows* are as the user gave them, p
 with dates absent. The *series' rows* are consecutive, with a row of NaN for each absent date. A
 ``Timeline`` is the state of a series' clock: a ``Schedule`` if it has dates, and a ``Numbering`` if
 not. A ``Placement`` says which of the caller's rows each of the series' rows is, or ``NO_ROW``.
+
+A ``Table`` is the user's container taken apart into columns, and its method ``take`` picks rows by
+number. ``Observations`` are the checked arrays that a fit reads. A ``Schema`` records the columns
+(``names``) and covariates (``sources``) of a fitted model. A row's *position* is its time index,
+and ``period`` is the length of the seasonal cycle in rows, or 0 for none.
 """
 
 import warnings
@@ -219,10 +224,13 @@ def _place_rows(
         _require_dates(dates, has_value, table.what)
         labels = dates.labels()
         if isinstance(timeline, Numbering):
+            # These are the series' first dates, so its calendar is inferred from them.
             timeline = schedule_for(dates, has_value, period, timeline.row_count)
         else:
+            # In the series' time zone, the dates must come after its end and lie on its calendar.
             dates = dates.comparable_with(timeline.style, table.what)
             timeline.require_sequel(dates, has_value, table.what)
+        # Sort the rows, add one for each absent date, and move the timeline past them.
         placement, timeline = timeline.placed(dates, has_value)
     elif isinstance(timeline, Schedule):  # undated rows get the next dates of the calendar
         next_dates = timeline.coming(row_count).dates
@@ -232,7 +240,7 @@ def _place_rows(
     else:  # neither the rows nor the series have dates
         labels = timeline.labels(row_count) if table.index is None else labels_of(table.index)
         placement = timeline.coming(row_count)
-        timeline = timeline.after(labels)
+        timeline = timeline.after(labels)  # counts these rows as past
 
     # Invert the placement, to find the series' row for each of the caller's.
     series_rows = np.full(row_count, NO_ROW)
@@ -260,6 +268,8 @@ def _require_prices(prices: np.ndarray, names: tuple[str, ...]) -> None:
 
 def _without_date_columns(table: Table) -> Table:
     """Set aside the dates, and with a warning any other column such as a year or a month."""
+    # ``sources_in`` finds the columns that hold the dates, and ``date_names`` is set if the user
+    # chose them.
     undated = date_columns.without(table, date_columns.sources_in(table))
     date_parts = {} if table.date_names is not None else date_columns.parts_among(table.by_name)
     measurements = date_columns.without(undated, date_parts)
@@ -285,14 +295,15 @@ def first_rows(
     and the first row is left out, since it has no return.
     """
     full_table = as_table(data, "the data")
-    dates = date_columns.dates_of(full_table)
+    dates = date_columns.dates_of(full_table)  # from its columns or its index; None if it has none
+    # ``covariates=`` either names some of the data's columns, or is a separate table.
     are_separate = covariates is not None and roles.named_in(full_table, covariates) is None
     table, covariate_table = roles.parted(full_table, covariates)
     table = replace(_without_date_columns(table), frame=None)
     numbers, names, categories = observations.measurements(table)
     if categories:
         raise DataError(f"a series takes no ordered categories, such as {listing([*categories])}")
-    _require_exact(numbers.ends, names)
+    _require_exact(numbers.ends, names)  # ``ends`` has the limits of any censored values
     observations.require_values(numbers.values, names)
 
     has_value = ~np.isnan(numbers.values).all(axis=1)
@@ -314,7 +325,9 @@ def first_rows(
     elif covariate_table is not None:
         covariate_table = covariate_table.take(placed.table_rows)
     table = table.take(placed.table_rows)
+    # The rows have no weights, and those with missing values are kept.
     rows = observations.gather(table, None, covariate_table, "marginalize", bounds)
+    # The field ``order`` holds the names of the user's columns, and has nothing to do with time.
     rows = rows.take(placed.time_order)._replace(order=full_table.names or ())
 
     caller = placed.caller
@@ -356,12 +369,15 @@ def later_rows(
     has_value = ~np.isnan(numbers.values).all(axis=1)
     placed = _place_rows(timeline, table, dates, has_value, period)
 
+    # The covariates that came in a table of their own; None if there are none.
     separate = matching.second_table(schema, table, covariates)
     if separate is not None:
         is_dated = dates is not None and date_columns.sources_in(separate, dates.style)
         if is_dated or separate.row_count > 1:  # otherwise its one row serves for all
             separate = placed.paired(table, date_columns.without_dates(separate), has_value)
-        separate = separate.unlabelled()
+        separate = separate.unlabelled()  # from here on, its rows are paired by position
+    # The values ``y`` and the design matrix ``covariates``, with their columns in the model's
+    # order.
     rows = matching.match(schema, table.take(placed.table_rows), separate)
     is_blank = np.isnan(rows.y).all(axis=1, keepdims=True)
     _require_covariates(np.where(is_blank, 0, rows.covariates), schema.covariate_names)
@@ -378,6 +394,7 @@ def dated_table(schema: Schema, timeline: Timeline, data: TableLike) -> tuple[Ta
     """
     table = matching.table_for(schema, data)
     style = style_of(timeline)
+    # A modelled column is never taken for the dates. ``sources`` are the columns that hold them.
     dates = date_columns.dates_of(table, style, besides=schema.names)
     sources = date_columns.sources_in(table, style, besides=schema.names)
     others = {name: column for name, column in sources.items() if name not in schema.sources}
@@ -410,9 +427,10 @@ def future_rows(schema: Schema, timeline: Timeline, covariates: Covariates, coun
             f"a forecast needs the future values of the covariates {listing(schema.sources)}: "
             f"pass covariates= with {count} row{plural}"
         )
-    placement = timeline.coming(count)
+    placement = timeline.coming(count)  # the positions, and any dates, of the next rows
     if covariates is not None and schema.covariate_names:
         covariates = matching.covariate_table(schema, covariates)
+        # If the series has no dates, the default style stands in, so a lone year stays a covariate.
         dates = date_columns.dates_of(covariates, style_of(timeline) or Style())
         if dates is not None:
             placement = _place_future_dates(timeline, dates, count)
@@ -435,7 +453,7 @@ def future_row_count(timeline: Timeline, covariates: Table) -> int:
     if dates is None:
         return covariates.row_count
     dates = dates.comparable_with(timeline.style, "the covariates")
-    return int(np.sum(dates.microseconds > timeline.latest))
+    return int(np.sum(dates.microseconds > timeline.latest))  # the instant of the series' last row
 
 
 def _place_future_dates(timeline: Timeline, dates: Dates, count: int) -> Placement:
@@ -455,6 +473,7 @@ def _place_future_dates(timeline: Timeline, dates: Dates, count: int) -> Placeme
     later = np.flatnonzero(dates.microseconds > timeline.latest)
     next_rows = later[np.argsort(dates.instants[later])][:count]
     is_next = np.isin(np.arange(len(dates)), next_rows)
+    # Those rows must lie on the series' calendar. Placing them reveals any date that they skip.
     timeline.require_sequel(dates, is_next, what)
     placement, timeline_after = timeline.placed(dates, is_next)
     rows, positions, placed_dates = placement

@@ -7,6 +7,11 @@ derivatives are sums over the processes' local rows.
 
 The functions of ``processes`` are collective: every process must call them, in the same order. With
 no mesh, or a mesh within one process, the functions here fall back on their ordinary versions.
+
+``Observations`` holds the values ``y``, the rows' ``weights``, the design matrix ``covariates``,
+and in ``ends`` the lower and upper limits of any censored values. Its method ``used`` gives the
+rows of positive weight. A digest is such an object too, and its method ``own`` gives this process's
+rows.
 """
 
 from collections.abc import Callable
@@ -48,7 +53,10 @@ def _local_rows(argument: _Argument) -> _Argument | np.ndarray:
 
 
 def _outermost(keys: np.ndarray, weights: np.ndarray, most: float) -> np.ndarray:
-    """Mark the rows that have a weight of at most ``most`` beyond them, in some column of keys."""
+    """Mark the rows in the tails of any column of ``keys``, which has shape (rows, keys).
+
+    A row is in a tail if the rows that are further out weigh at most ``most`` together.
+    """
     is_outermost = np.zeros(len(keys), bool)
     for key in keys.T:
         rising = np.argsort(key)
@@ -61,7 +69,7 @@ def _outermost(keys: np.ndarray, weights: np.ndarray, most: float) -> np.ndarray
 
 def _concatenated(mesh: Mesh, rows: Observations, with_ends: bool) -> Observations:
     """Concatenate the ``rows`` of all processes; ``with_ends``, their intervals' limits too."""
-    join = partial(processes.joined, mesh)
+    join = partial(processes.joined, mesh)  # concatenates along the first axis
     ends = None
     if with_ends:
         rows_first = np.moveaxis(ends_of(rows.y, rows.ends), 0, 1)
@@ -78,18 +86,20 @@ def digest(mesh: Mesh, local: Observations, extreme: np.ndarray) -> Observations
     weights, while the other sampled rows are weighted up to stand for all the rest.
     """
     used = local.used()
-    row_counts = processes.stacked(mesh, len(used.y))
+    row_counts = processes.stacked(mesh, len(used.y))  # one for each process
     sampled_positions = robust.subsample(int(row_counts.sum()), _SAMPLED_ROWS)
     first_local_position = row_counts[: jax.process_index()].sum()
     is_sampled = np.isin(np.arange(len(used.y)), sampled_positions - first_local_position)
     is_contributed = is_sampled | extreme
 
+    # If any process has a censored value, all of them must send their limits.
     with_ends = bool(processes.largest(mesh, local.ends is not None))
     shared = _concatenated(mesh, used.take(is_contributed), with_ends)
     local_marks = np.column_stack([is_sampled, extreme])[is_contributed]
     ordinary_weight = processes.summed(mesh, used.weights[~extreme].sum())
     shared_is_sampled, shared_is_extreme = processes.joined(mesh, local_marks).T
 
+    # Beside the digest, the plain sample is kept with its original weights.
     sample = shared.take(shared_is_sampled)
     fewest_values = np.sum(~np.isnan(sample.y), axis=0).min()
     if fewest_values < robust.LEAST_SAMPLED_CELLS or not np.ptp(sample.covariates, axis=0).all():
@@ -133,7 +143,7 @@ def _extreme_rows(rows: Observations) -> np.ndarray:
 
 def _require_alike(mesh: Mesh, what: str, local_value: object) -> None:
     """Raise a DataError, in every process, unless all of them pass an equal value."""
-    first, *others = processes.values(mesh, local_value)
+    first, *others = processes.values(mesh, local_value)  # one from each process
     for index, other in enumerate(others, 1):
         if other != first:
             raise DataError(f"{what} differ: {first} in process 0, and {other} in process {index}")
@@ -152,6 +162,7 @@ def sorted_columns(
             _local_rows(data), _local_rows(covariates), _local_rows(weights), missing
         )
 
+    # ``in_each`` runs the function in every process, and raises in all of them if it fails in any.
     return processes.in_each(mesh, sort_locally)
 
 
@@ -170,6 +181,7 @@ def gather(
     are missing values in a categorical covariate.
     """
     if not processes.are_several(mesh):
+        # ``gaps=True`` allows missing values in a categorical covariate.
         rows = observations.gather(data, weights, covariates, missing, bounds, discrete, gaps=True)
         return rows if mesh is None else rows._replace(shards=Shards(mesh))
     assert mesh is not None
@@ -183,9 +195,12 @@ def gather(
         observations.with_bounds(local, bounds)  # only so that an error names this process's row
         return local, coded
 
+    # ``coded`` has the covariates with one column each: their names (``sources``), and any order
+    # that their types give their levels (``declared``). An error in one process is raised in all.
     local, coded = processes.in_each(mesh, read_locally)
     _require_alike(mesh, "the columns", local.names)
     _require_alike(mesh, "the covariates", [coded.sources, coded.declared])
+    # Every process must build the same design, so it has the levels that occur in any of them.
     levels_by_process = processes.values(mesh, designs.levels_in(coded, local.weights > 0))
     local = observations.with_design(local, designs.on_rows(coded, *levels_by_process))
 
@@ -226,6 +241,8 @@ def center_and_spread(data: Observations) -> np.ndarray:
     sorted_values = np.take_along_axis(local.y, order, axis=0)
     cumulative_weights = np.cumsum(local.weights[order] * ~np.isnan(sorted_values), axis=0)
     cumulative_weights = np.pad(cumulative_weights, ((1, 0), (0, 0)))  # to start at 0
+    # Of shape (4, p): the ranks of the lower quartile, the two middle values and the upper
+    # quartile.
     ranks = robust.quartile_ranks(processes.summed(data.mesh, cumulative_weights[-1]))
 
     # From the highest bit down, keep a bit if the weight below the trial value is within the rank.
@@ -241,6 +258,7 @@ def center_and_spread(data: Observations) -> np.ndarray:
         keys = np.where(weight_below <= ranks, trial_keys, keys)
 
     quartiles = _float_of_key(keys)
+    # These four values have the same median and quartiles as all the rows.
     location, scale = robust.center_and_spread(quartiles)
     # Where ties make the interquartile range 0, the digest's estimate of the scale stands in.
     has_range = quartiles[-1] > quartiles[0]

@@ -2,6 +2,9 @@
 
 The copy supplies the frame's library, column types and row labels. When a result is pickled, the
 columns that the model does not use are removed from it.
+
+A ``Table`` is a frame taken apart into columns, and a ``Builder`` puts columns together into a
+frame of a given library.
 """
 
 import pickle
@@ -42,7 +45,8 @@ class Snapshot(NamedTuple):
         names = table.names or default_names("y", len(table.columns))
         positions = [position for position, name in enumerate(names) if name in used]
         builder = Builder.like(table.frame)
-        header = table.header or names
+        header = table.header or names  # the user's own labels, which need not be text
+        # A detached column or index is a copy that holds nothing of any other rows or columns.
         columns = [
             (header[position], builder.detached(table.columns[position].original))
             for position in positions

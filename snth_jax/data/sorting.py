@@ -3,6 +3,10 @@
 Columns of numbers are modelled. Columns of text or categories become categorical covariates, as far
 as the rows can estimate their effects. Identifiers, dates and the rest are left out. Each
 ``_why_…`` function returns the reason that the user is shown, or "" if the column is fine.
+
+A ``Table`` is the frame taken apart into ``Column`` objects. A column has ``labels`` (its values as
+text, with None for a missing one), ``categories`` if its type is categorical, and a ``first_word``
+if it holds any text. Its ``ends`` are the limits of its censored values, or None.
 """
 
 from dataclasses import replace
@@ -20,7 +24,7 @@ from snth_jax.data.table import Table
 from snth_jax.errors import DataError
 
 _MOST_LEVELS = 20  # more would cost a coefficient each in every column, unasked
-_ROWS_PER_LEVEL = 5  # with fewer, the covariates would explain each row by itself
+_ROWS_PER_LEVEL = 5  # with fewer, the covariates would come close to fitting each row exactly
 _LEAST_IDENTIFIER_ROWS = 8  # fewer rows could count 1, 2, 3, … by chance
 
 
@@ -55,11 +59,14 @@ def _why_no_measurement(name: str, column: Column) -> str:
     values = column.numbers(what)
     if np.isnan(values).all():
         return "empty" if values.size else ""
+    # Serial dates are numbers such as 20240131, under a name such as "date".
     if date_columns.are_serial_dates(name, values):
         return "a column of dates"
     if values.size < _LEAST_IDENTIFIER_ROWS or np.any(values != np.round(values)):
         return ""
     counts_up = values[0] in (0, 1) and np.all(np.diff(values) == 1)
+    # The name is one that programs give to row labels, such as "Unnamed: 0"; or it is one such as
+    # "id", and every row has a different value.
     is_named = roles.ROW_LABELS.fullmatch(name) or roles.are_named_identifiers(name, column)
     return "an identifier" if counts_up or (name and is_named) else ""
 
@@ -81,10 +88,16 @@ def _why_no_covariate(name: str, column: Column) -> str:
 
 
 def _why_not_estimable(rows: observations.Observations, coded: designs.Coded) -> str:
-    """Say why the last covariate's effects are not estimable beside the rest; "" if they are."""
+    """Say why the last covariate's effects are not estimable beside the rest; "" if they are.
+
+    ``rows`` has the responses ``y`` and the ``weights``, but no design yet. ``coded`` has the
+    covariates with one column each, in which a category holds the positions of its levels. The last
+    of its ``sources`` (the covariates' names) is the category on trial.
+    """
     used_levels = designs.levels_in(coded, rows.weights > 0)
     if len(used_levels[coded.sources[-1]]) < 2:
         return "constant"
+    # Expand the levels that occur into indicators, and keep the rows of positive weight.
     used = observations.with_design(rows, designs.on_rows(coded, used_levels)).used()
     if len(used.y) < _ROWS_PER_LEVEL * used.covariates.shape[1]:
         return "text with more levels than the rows can support beside the other covariates"
@@ -130,6 +143,8 @@ def _as_function(text: Column, covariates: Table, levels: designs.Levels) -> Rel
     """Express a column of text by the indicators of a covariate whose levels it merges, if any.
 
     The relation gives the position of the column's label, among its labels in sorted order.
+
+    ``levels`` has the levels of each categorical covariate that may serve, by its name.
     """
     for source, fine_levels in levels.items():
         group_of = _merged_levels(text, covariates.choose([source]).columns[0])
@@ -182,8 +197,9 @@ def sort_columns(data: TableLike, covariates: Covariates, weights: Weights, miss
     Text columns are added to the covariates one at a time, and each is kept only if its effects can
     be estimated beside those of the covariates so far.
     """
+    # ``accepted`` is the table of the covariates so far, which starts as the user's own, or None.
     table, accepted = roles.parted(data, covariates)
-    if table.is_bare:
+    if table.is_bare:  # a plain array or list
         return Sorted(table, accepted)
     names = table.names or default_names("y", len(table.columns))
     measured, texts, left_out = _classify_columns(table, names, accepted)
@@ -196,6 +212,8 @@ def sort_columns(data: TableLike, covariates: Covariates, weights: Weights, miss
     table = table.named(names)
     modelled = table.only(measured)
     if accepted is not None:
+        # Put the user's covariates in the order of the data's rows, so that columns can be
+        # appended.
         accepted = pairing.paired(table, accepted, "covariates")
         accepted = accepted.named(accepted.names or default_names("x", len(accepted.columns)))
     frameless = replace(modelled, frame=None)  # so that no trial copies the user's frame
@@ -209,6 +227,7 @@ def sort_columns(data: TableLike, covariates: Covariates, weights: Weights, miss
         name = names[position]
         text = roles.as_covariates(table.only([position]))
         trial = text if accepted is None else accepted.joined(text)
+        # Convert the data as a fit would. ``gaps=True`` allows missing values in a category.
         rows, coded = observations.given_rows(frameless, weights, trial, missing, gaps=True)
         reason = _why_not_estimable(rows, coded)
         if not reason:

@@ -129,7 +129,7 @@ class Table:
         return replace(self, index=None, aside={}, date_names=())
 
     def take(self, rows: np.ndarray) -> "Table":
-        """Return the rows with these numbers, where ``NO_ROW`` gives a row of missing values.
+        """Return the rows with these numbers, where −1 gives a row of missing values.
 
         The result has no row labels, so it is paired with other tables by position.
         """
@@ -189,11 +189,16 @@ class Table:
         both_ends = [np.broadcast_to(values, (2, self.row_count)) for values in converted]
         all_ends = np.stack(both_ends, axis=2)
         require_intervals(all_ends, self.names or default_names("y", len(self.columns)))
+        # ``typical`` is each interval's midpoint, or its only finite limit.
         return Numbers(typical(all_ends), all_ends if is_censored(all_ends).any() else None)
 
 
 def require_finite(values: np.ndarray, names: Sequence[str], kind: str = "column") -> None:
-    """Raise a DataError that locates the first infinite value."""
+    """Raise a DataError that locates the first infinite value.
+
+    ``values`` has shape (rows, columns). ``kind`` is the message's word for a column, such as
+    "covariate".
+    """
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0]
         raise DataError(

@@ -7,6 +7,9 @@ is a line, the levels of a category, or the nonlinear remainder of a penalised n
 A spline is written in the basis of Demmler and Reinsch (1975). Its features are orthonormal on the
 fitted rows and orthogonal to the covariate's line, and its roughness penalty is a plain weighted
 sum of squared coefficients. Throughout, ``shares`` are the rows' weights, scaled to add up to 1.
+
+A ``source`` is a covariate's name as the user gave it, and its ``column`` is its position in the
+design matrix. A category has several columns there: an indicator for each level after the first.
 """
 
 from collections.abc import Sequence
@@ -78,12 +81,13 @@ class Term(NamedTuple):
         clipped = np.clip(covariate, self.knots[0], self.knots[-1])
         extrapolation = 0
         if goes_on:
+            # The second argument is the order of the derivative.
             slopes = spline(clipped, 1)
             extrapolation = slopes * (covariate - clipped)[:, None]
         return spline(clipped) + extrapolation
 
     def only(self, features: np.ndarray) -> "Term":
-        """Keep the features with these numbers."""
+        """Keep only the features at these positions."""
         labels = tuple(self.labels[number] for number in features)
         values = self.values[:, features]
         roughness = self.roughness[features]
@@ -133,7 +137,7 @@ class Interaction(NamedTuple):
         return tuple(f"{self.first.labels[i]}:{self.second.labels[j]}" for i, j in self.pairs.T)
 
     def only(self, features: np.ndarray) -> "Interaction":
-        """Keep the features with these numbers."""
+        """Keep only the features at these positions."""
         return self._replace(pairs=self.pairs[:, features])
 
     @property
@@ -273,6 +277,8 @@ def terms_of(
     scale gets a line or levels for each covariate in ``spread``, and a spline for one in both.
     """
     is_used = weights > 0
+    # Each covariate's values by name, recovered from the design; for a category, its levels'
+    # numbers.
     covariates = undesigned(x[is_used], names, levels)
     shares = weights[is_used] / weights.sum()
     in_smooth = _chosen_covariates("smooth", smooth, list(covariates))

@@ -14,6 +14,13 @@ and 2. The caller has two *rows*, and the series three, of which Tuesday's is *e
 caller written Tuesday without a value, that *blank* row would become it. A row's *position* is
 what the seasons count: its place, or in a market its number among the rows. A *gap* is a run of
 places without a value.
+
+A calendar's ``places_of`` gives each date's nearest place and its distance from that in steps, and
+``dates_at`` gives the dates of places. ``EvenSteps`` is a calendar with a fixed ``step``, and
+``ClockDays`` one with certain ``times`` of day on the weekdays that its ``weekmask`` opens. A
+``Match`` is a calendar with the number of places (``steps``) from each row to the next. ``Dates``
+are counted in microseconds since 1970: ``microseconds`` is the instant, and ``clock`` the local
+time, which is ``offsets`` ahead of it. A ``Style`` is how the user wrote them.
 """
 
 from dataclasses import dataclass, replace
@@ -95,6 +102,7 @@ class Numbering:
         is_ascending = values.dtype.kind in "iu" and len(values) and np.all(np.diff(values) > 0)
         if not is_ascending:
             return counted
+        # An unnamed index that ends behind the count is taken for pandas' default 0, 1, 2, ….
         is_default_index = values[-1] < counted.next_label and labels.style.name is None
         if is_default_index or values[-1] + 1 < counted.next_label:
             return counted
@@ -136,6 +144,7 @@ class Schedule:
         if self.gaps != "missing":
             return self.row_count + np.arange(len(places), dtype=float)
         if self.follows_clock and isinstance(self.calendar, EvenSteps):
+            # When summer time moves the local clock, the position moves by as many steps.
             return self.phase + places + dates.offsets / self.calendar.step
         return self.phase + places
 
@@ -170,7 +179,8 @@ class Schedule:
         if self.gaps == "unknown":
             return
         places, distances = self.calendar.places_of(dates)
-        # Rows clash if one takes a place that has passed, or if they share places two to one.
+        # Rows clash if one takes a place that has passed, or if there are two or more to a place on
+        # average.
         do_clash = places.min() <= self.place or 2 * len(np.unique(places)) <= len(places)
         if do_clash or np.median(distances) > _MOST_STEPS_OFF:
             expected = self.coming(2).dates
@@ -272,11 +282,13 @@ def schedule_for(dates: Dates, has_value: np.ndarray, period: float, row_count: 
     for is_used in has_value, is_dated:
         rows_by_date = np.flatnonzero(is_used)[np.argsort(dates.instants[is_used])]
         ascending = dates.take(rows_by_date)
+        # The calendars that these dates may follow, the best first.
         matches = calendars.matches_for(ascending)
         if matches:
             break
     first = int(dates.microseconds[has_value if has_value.any() else is_dated].min())
     if not matches:
+        # The dates follow no calendar. The timeline starts at place 0, just before the first row.
         steps = np.diff(ascending.microseconds)
         step = _usual_step(steps, dates.style)
         return Schedule(
