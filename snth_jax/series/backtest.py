@@ -8,6 +8,10 @@ them, so that this first axis points in the direction in which its own loss rise
 A scenario holds the random inputs of one latent row, (skew·|U| + correlated noise)·√(ν/χ²), where
 U and the noise are normal and the last factor is 1 unless the family is the skew-t. A ``Passage``
 is the filter's output, which has each row's conditional location, scale and correlation.
+
+A ``Member`` holds the parameters of the innovations' distribution, and a ``Form`` the functions in
+which the SNTH and the skew-t differ. ``Maps`` are increasing transformations of each column, which
+are applied in turn. The number of columns is p.
 """
 
 from functools import partial
@@ -67,6 +71,7 @@ def _draw_scenarios(column_count: int, df: float, level: float) -> _Scenarios:
     """Return Sobol scenarios that are concentrated near the ``level`` quantile of a linear loss."""
     from scipy import special  # a slow import that only this needs
 
+    # Of shape (p + 4, scenarios). The first coordinate is uniform, and the others standard normal.
     points = risk.sobol_points(column_count)[:_SCENARIO_COUNT].T
     chi2_over_df = np.ones(_SCENARIO_COUNT)
     t_quantile = max(special.stdtrit(df, level), 0)
@@ -75,6 +80,7 @@ def _draw_scenarios(column_count: int, df: float, level: float) -> _Scenarios:
         # Given a loss at that quantile, χ² is smaller by this factor, so it is drawn smaller too.
         tilt = 1 + t_quantile**2 / df
         chi2_over_df = special.gammaincinv(df / 2, points[0]) * 2 / (df * tilt)
+        # Multiply by the true density of χ² over that of the proposal.
         weight = weight * np.exp(t_quantile**2 * chi2_over_df / 2 - df / 2 * np.log(tilt))
     shift = t_quantile * np.sqrt(chi2_over_df)
     first_normal = shift + _PROPOSAL_SCALE * points[1]
@@ -88,16 +94,19 @@ def _row_losses(form: Form, shared: _SharedInputs, row: _RowInputs) -> tuple[Arr
     row_maps, correlation_factor, holdings = row
     # Here the columns run along the first axis, so every parameter gets an axis for the scenarios.
     maps = jax.tree.map(lambda values: values[:, None], (*innovation_maps, *row_maps))
+    # The empty `Law()` is a placeholder: this object only serves to apply the transformations.
     transformation = Mapped(Law(), maps)
 
     def column_losses(noise: AnyArray, u: AnyArray, t_factor: AnyArray) -> Array:
         """Return the loss on each holding, of shape (p, scenarios)."""
+        # Form the latent rows, and give them the family's location, scale and heavy tails.
         family_rows = in_order.family_rows(form, member, noise, u, t_factor)
         return -holdings[:, None] * transformation.to_data(family_rows)
 
     # Find the slope of the loss in each column's noise, on the side where that column loses.
     losing_signs = jnp.where(holdings > 0, -1.0, 1.0)
     probe_steps = np.array([[0, _PROBE_DISTANCE]], holdings.dtype)
+    # At both probes, |U| is at its mean and the t factor is 1.
     mean_u = 0 * probe_steps[0] + in_order.HALF_NORMAL_MEAN
     unit_t_factor = probe_steps[0] ** 0
     probed = column_losses(losing_signs[:, None] * probe_steps, mean_u, unit_t_factor)
@@ -118,6 +127,7 @@ def _row_losses(form: Form, shared: _SharedInputs, row: _RowInputs) -> tuple[Arr
     along_steepest = scenarios.normal[0]
     images = jnp.stack([along_steepest, along_steepest - 2 * steepest[0] * normal[0]])
     proposal_scores = (images - scenarios.shift[None]) / _PROPOSAL_SCALE
+    # The density of the proposal over the standard normal one, times _PROPOSAL_SCALE.
     density_ratios = jnp.exp((images**2 - jnp.square(proposal_scores)) / 2)
 
     noise = correlation_factor @ normal[1:]
@@ -132,12 +142,12 @@ def _losses(form: Form, shared: _SharedInputs, rows: _RowInputs) -> tuple[Array,
     return jax.vmap(partial(_row_losses, form, shared))(rows)
 
 
-@quietly
+@quietly  # silences NumPy's warnings about inf and NaN
 def risks(passage: Passage, held: np.ndarray, level: np.float64) -> np.ndarray:
     """Return each row's value at risk and expected shortfall, of shape (2, rows).
 
-    ``held`` is the portfolio of each row, of shape (rows, p). The first rows of a series, which
-    only supply lags, get NaN.
+    ``held`` is the portfolio of each row, of shape (rows, p), and ``level`` is a probability such
+    as 0.99. The first rows of a series, which only supply lags, get NaN.
     """
     model = passage.model
     column_count = held.shape[1]
@@ -151,9 +161,11 @@ def risks(passage: Passage, held: np.ndarray, level: np.float64) -> np.ndarray:
 
     def risks_of_chunk(start: int) -> tuple[AnyArray, AnyArray]:
         chunk = jax.tree.map(lambda values: values[start : start + chunk_size], row_inputs)
+        # This is `_losses(form, shared, chunk)`, compiled, with its results in NumPy.
         losses, weights = in_chunks(_losses, model.form, shared, chunk, values_per_row)
+        # The weighted `level` quantile of each row's losses, and their mean beyond it.
         return risk.of_scenarios(losses, weights, level)
 
     chunk_starts = range(0, max(len(held), 1), chunk_size)
     row_risks = np.hstack(side_by_side(risks_of_chunk, chunk_starts))
-    return passage.scored(row_risks.T).T
+    return passage.scored(row_risks.T).T  # puts NaN in the rows that only supply lags

@@ -6,6 +6,10 @@ Gaussian VAR, whose coefficients are those of the preliminary least-squares fit 
 
 A row without any value may lack its covariates too. It is given those of the row before, and its
 forecast variance grows by as much as the covariates' usual change from row to row would add.
+
+The series has p columns. ``Regressors`` holds what is known of some rows in advance: their
+``covariates``, their time indices (``positions``), and whether each row was given the covariates of
+the row before (``is_guessed``).
 """
 
 from typing import NamedTuple
@@ -34,9 +38,10 @@ class Centre(NamedTuple):
         harmonics: The number of Fourier frequencies.
         slopes: The coefficients of a constant, the covariates, the Fourier terms and the lags, in
             that order, of shape (1 + terms, p).
-        noise: The covariance matrix of the residuals.
+        noise: The covariance matrix of the residuals, of shape (p, p).
         first: The filter's state before any row, which has each column's mean and variance.
-        covariate_steps: The mean outer product of the covariates' change from one row to the next.
+        covariate_steps: The mean outer product of the covariates' change from one row to the next,
+            of shape (covariates, covariates).
     """
 
     lags: int
@@ -102,6 +107,7 @@ class Centre(NamedTuple):
         is_observed = np.vstack([~np.isnan(y), np.zeros(column_count, bool)])
         incomplete_rows = np.flatnonzero(~is_observed.all(axis=1))
 
+        # The Kalman filter. `mean` and `covariance` describe the lags of the current row.
         row = 0
         while True:
             if not covariance.any():  # every lag is observed, so skip to the next missing value

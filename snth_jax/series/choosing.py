@@ -69,8 +69,8 @@ class Choices(NamedTuple):
         families: The families of the innovations.
         volatilities: Entries of ``VOLATILITIES``, the simplest first.
         correlations: Entries of ``CORRELATIONS``, the simplest first.
-        margins: "flexible" gives the innovations sinh-arcsinh margins. "auto" does so only for a
-            family that cannot have light tails by itself.
+        margins: "flexible" gives the innovations sinh-arcsinh margins. "auto" does so unless the
+            family has no tail parameter, like the skew-normal.
         max_steps: The most steps that the optimiser may take in a search.
     """
 
@@ -125,7 +125,12 @@ class _Regression(NamedTuple):
 def _as_regression(
     schema: Schema, rows: SeriesRows, limits: Limits, centre: Centre, outliers: np.ndarray
 ) -> _Regression:
-    """Turn a series into the regression that every candidate is fitted to."""
+    """Turn a series into the regression that every candidate is fitted to.
+
+    ``schema`` has the names of the columns and covariates, ``limits`` the bounds and their link,
+    and ``centre`` the terms of the conditional location. ``outliers`` (rows, p) marks the additive
+    outliers, which count as missing where they are lags.
+    """
     linked = limits.linked(rows.y)
     first_row = centre.lags
     usable_as_lags = np.where(outliers, np.nan, linked)
@@ -133,7 +138,7 @@ def _as_regression(
     y = linked[first_row:]
 
     # A value on a bound is censored: on the link's scale, it is at that bound or beyond it.
-    is_on_bound = limits.sides(rows.y[first_row:])
+    is_on_bound = limits.sides(rows.y[first_row:])  # (2, rows, p), for the lower and upper bound
     interval_limits = None
     if is_on_bound.any():
         open_limits = np.array([-np.inf, np.inf])[:, None, None]
@@ -155,7 +160,7 @@ def _as_regression(
 
 def _innovation_parts(regression: _Regression, centre: Centre) -> tuple[ShockShape, Volatility]:
     """Return the flexible margins and GJR-GARCH, scaled by the preliminary fit's residuals."""
-    data, slopes = regression.data, centre.slopes
+    data, slopes = regression.data, centre.slopes  # the first of the slopes is the intercept
     residuals = (data.y - slopes[0] - data.covariates @ slopes[1:]) / regression.widening
     residuals[regression.outliers] = np.nan
     return ShockShape.of(residuals), Volatility.of(residuals)
@@ -170,23 +175,30 @@ def _maximise_likelihood(plan: Plan, log_jacobian: float, neighbour: Trial | Non
     problem = plan.problem
     start = first_point(plan.problem)
     if neighbour is not None and neighbour.outcome is not None:
+        # `lifted` moves parameters off their bounds, which the optimiser could not leave.
         optimum = lifted(neighbour.outcome.plan, neighbour.outcome.point)
         values = {name: optimum.values.get(name, default) for name, default in start.values.items()}
         start = optimum._replace(values=values)
 
-    outcome = searched(plan, starts.listed([start], 1))
+    outcome = searched(plan, starts.listed([start], 1))  # from this one start only
     assert outcome.search is not None
-    fields = problem.fields(outcome.point, False)
-    if outcome.status > Status.MAX_STEPS:
+    fields = problem.fields(outcome.point, False)  # the estimates by name, in the data's units
+    if outcome.status > Status.MAX_STEPS:  # the likelihood was not finite, or a scale collapsed
         scales = plan.table.family.scales(cast("dict[str, np.ndarray]", fields))
-        scales = scales / problem.units.spread
+        scales = scales / problem.units.spread  # relative to each column's robust scale
         raise checks.collapse_error(plan.data.used(), np.nan_to_num(scales))
+    # The optimiser works in standardised units, so its log-likelihood is converted to the data's.
     loglik = problem.loglik(outcome.search.found.best.loglik) + log_jacobian
     return outcome._replace(search=None, fields=fields, loglik=loglik)
 
 
 def _parts_of(kind: _Kind, margins: str, shape: ShockShape, gjr: Volatility) -> list[Dynamics]:
-    """List a candidate's parts, from the family towards the data."""
+    """List a candidate's parts, from the family towards the data.
+
+    ``shape`` is the part for flexible margins, and ``gjr`` that for GJR-GARCH. ``Widening`` always
+    comes last: it widens the scale of a row whose lags are missing.
+    """
+    # `at_zero` lists the parameters that a family fixes at 0, as the skew-normal does its tail.
     has_light_tails = "tail" in family_named(kind.family).at_zero
     parts: list[Dynamics] = []
     if CORRELATIONS[kind.correlation] == "dcc":
@@ -209,7 +221,9 @@ def _richest_parts(
     nothing, so that several candidates share one compiled program.
     """
     richest = kind._replace(volatility=VOLATILITIES.index(choices.volatilities[-1]))
-    if len(shape.width) <= _MOST_NESTED_COLUMNS and row_count <= SHARED_ROWS:
+    column_count = len(shape.width)
+    # Series of up to SHARED_ROWS rows count as short.
+    if column_count <= _MOST_NESTED_COLUMNS and row_count <= SHARED_ROWS:
         richest = richest._replace(correlation=CORRELATIONS.index(choices.correlations[-1]))
     # With alpha = gamma = 0, the conditional variance stays at 1 only if it starts there.
     neutral_gjr = replace(gjr, initial=np.ones_like(gjr.initial))
@@ -224,8 +238,10 @@ def _fit_candidate(
     parts = tuple(_parts_of(kind, choices.margins, shape, gjr))
     data, widening, outliers, log_jacobian = regression
     problem = SeriesProblem.of(data, widening, outliers, family_named(kind.family), parts)
+    # The penalty keeps the skewness parameter finite.
     plan: Plan = SeriesPlan(problem, penalty=True, max_steps=choices.max_steps)
     plan = plan.nested_in(_richest_parts(kind, choices, shape, gjr, len(data.y)))
+    # `trial` calls the function, and turns a DataError into a trial that has no fit.
     return trial(kind.label, plan.data, lambda: _maximise_likelihood(plan, log_jacobian, neighbour))
 
 
@@ -268,7 +284,7 @@ def _rounds(choices: Choices, tried: _Tried) -> Iterator[tuple[list[_Kind], _Kin
         yield [with_dcc._replace(volatility=simplest_volatility)], with_dcc
 
     best = _best_kind(tried)
-    if best.volatility:
+    if best.volatility:  # its volatility is not constant
         yield [best._replace(volatility=richest_volatility)], best
 
 
@@ -302,6 +318,7 @@ def _check_size(table: Observations, choices: Choices) -> None:
         raise DataError(
             f"too few rows: got {row_count}, and period={choices.period:g} needs a whole one"
         )
+    # Among the rows of positive weight, each column needs enough values, and no collinearity.
     checks.require_support(table.used(), _SPARE_ROWS)
 
 
@@ -325,10 +342,11 @@ def _with_conventional_garch(model: SeriesModel, standardised: np.ndarray) -> Se
     out to have, relative to that of the preliminary fit's residuals.
     """
     mean_squares = np.nanmean(standardised[model.centre.lags :] ** 2, axis=0)
-    model = model.but(shock_size=np.sqrt(mean_squares))
+    model = model.but(shock_size=np.sqrt(mean_squares))  # `but` is `dataclasses.replace`
     gjr = model.part(Volatility)
     if gjr is None:
         return model
+    # `typical` is the root mean square of the preliminary fit's residuals.
     gain = np.square(model.shock_size / gjr.typical)
     law = model.law
     parts = tuple(replace(gjr, gain=gain) if part is gjr else part for part in law.table.parts)
@@ -353,13 +371,14 @@ def fit_series(
     _check_size(table._replace(y=rows.y), choices)
     outliers = screening.additive_outliers(rows.y)
     without_outliers = np.where(outliers, np.nan, rows.y)
+    # A guessed bound on which an outlier lies is a missing-value code such as −999, and is dropped.
     possible_codes = np.where(outliers & is_guessed, rows.y, np.nan)
     support = screening.without_codes(table.support, possible_codes)
     screened = table._replace(y=without_outliers, limits=support.limits, piled=support.piled)
 
     # Settle the link and the design by least squares.
     link = pilot.link_of(screened, rows.regressors, choices.period)
-    limits = Limits(support, link, is_guessed, np.zeros_like(support.piled))
+    limits = Limits(support, link, is_guessed, np.zeros_like(support.piled))  # none is broken yet
     linked = limits.linked(without_outliers)
     order = pilot.order_of(linked, rows.regressors, choices.lags, choices.period)
     centre = pilot.fitted(linked, rows.regressors, order.lags, choices.period, order.harmonics)
@@ -389,10 +408,13 @@ def fit_series(
         rows,
         outliers,
     )
+    # Filter the fitted rows. The "" is for the error about a model without rows, which cannot
+    # arise. `shocks` are the innovations divided by their conditional scales.
     passage = filtering.own_passage(model, "")
     standardised = np.where(outliers, np.nan, passage.shocks)
     model = _with_conventional_garch(model.but(state=passage.state), standardised)
 
+    # Each check returns a list with the text of one warning, or an empty list.
     remarks = {
         "prices": doubts.of_prices(model, rows),
         "dates": doubts.of_dates(rows),
@@ -409,7 +431,7 @@ def with_source(model: SeriesModel) -> SeriesModel:
     They are rebuilt from the fitted rows, after a fit and after unpickling. A model that does not
     hold its rows is returned as it is.
     """
-    seen = model.seen
+    seen = model.seen  # the fitted rows, and any later ones that it has been run through
     if seen is None:
         return model
     rows = seen._replace(
@@ -422,7 +444,7 @@ def with_source(model: SeriesModel) -> SeriesModel:
     problem = SeriesProblem.of(
         regression.data, regression.widening, regression.outliers, table.family, dynamics
     )
-    point: Point = problem.point(cast(Fields, model.law.fields))
+    point: Point = problem.point(cast(Fields, model.law.fields))  # in standardised units
     source = Source(regression.data, SeriesPlan(problem, penalty=True), point)
     model = model.with_record(source=source)
     # This call stores the design's mean and covariance in the record, for prediction intervals.

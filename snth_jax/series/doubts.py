@@ -3,6 +3,9 @@
 Each function ``of_...`` checks for one problem. It returns a list with the warning's text, or an
 empty list if all is well, so callers can add the lists up. A ``Passage`` is the filter's output
 for some rows.
+
+``model.law.values`` holds the estimates by name. Arrays of values, and the masks that mark some of
+them, have shape (rows, columns).
 """
 
 import numpy as np
@@ -37,6 +40,7 @@ def _column_names(model: SeriesModel, is_marked: np.ndarray) -> str:
 def _count_and_first(model: SeriesModel, rows: SeriesRows, is_marked: np.ndarray) -> str:
     """Say how many values are marked, and where the first of them is in the user's table."""
     row, column = np.argwhere(is_marked)[0]
+    # `series_rows` gives, for each row of the user's table, the row of the series that it became.
     row_number = int(np.argmax(rows.caller.series_rows == row)) + 1
     name = model.names[column]
     value = rows.y[row, column]
@@ -48,9 +52,11 @@ def _count_and_first(model: SeriesModel, rows: SeriesRows, is_marked: np.ndarray
 
 def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
     """Return a warning if some columns could be random walks, by the Dickey-Fuller test."""
-    exogenous = model.centre.exogenous(rows.regressors)
+    exogenous = model.centre.exogenous(rows.regressors)  # the covariates and Fourier terms
     y = rows.y if model.outliers is None else np.where(model.outliers, np.nan, rows.y)
+    # Each column's AR(1) coefficient and its standard error, after any logarithm or logit.
     coefficients, errors = pilot.ar1_coefficients(model.limits.linked(y), exogenous)
+    # The threshold is lower for a column that varies little beside its level, as prices do.
     least_coefficient = least_memory_of_prices(y, _LEAST_AR_COEFFICIENT)
     may_have_unit_root = coefficients - 1 > _DICKEY_FULLER_CRITICAL * errors
     is_random_walk = (coefficients > least_coefficient) & may_have_unit_root
@@ -64,6 +70,7 @@ def of_prices(model: SeriesModel, rows: SeriesRows) -> list[str]:
 
 def of_covariates_beside_returns(data: Observations) -> list[str]:
     """Return a warning if covariates look like prices, in a fit to the columns' log returns."""
+    # `wanders` says whether some column of y is strongly autocorrelated.
     if not data.covariate_names or not wanders(data._replace(y=data.covariates)):
         return []
     return [
@@ -74,6 +81,7 @@ def of_covariates_beside_returns(data: Observations) -> list[str]:
 
 def of_dates(rows: SeriesRows) -> list[str]:
     """Return a warning if the rows have dates that follow no calendar."""
+    # A dated series has a `Schedule`, whose `gaps` is "unknown" if no calendar fits the dates.
     if not isinstance(rows.timeline, Schedule) or rows.timeline.gaps != "unknown":
         return []
     times = rows.caller.labels.to_pandas().dropna().sort_values()
@@ -122,11 +130,13 @@ def of_impossible_rows(passage: Passage) -> list[str]:
 def of_wild_rows(passage: Passage) -> list[str]:
     """Return a warning if later innovations are far larger than those of any market crash."""
     model = passage.model
+    # `shocks` are the innovations over their conditional scales, and `shock_size` is the root mean
+    # square that those had in the fit.
     is_extreme = np.abs(passage.shocks) > _LARGEST_PLAUSIBLE_INNOVATION * model.shock_size
     if not is_extreme.any():
         return []
     question = "Are these rows in the units of the fitted ones, and returns if those were?"
-    if model.state.prices is not None:
+    if model.state.prices is not None:  # the model is of log returns
         question = "These are log returns: were the prices split, or rebased?"
     values = _count_and_first(model, passage.rows, is_extreme)
     return [
@@ -137,7 +147,7 @@ def of_wild_rows(passage: Passage) -> list[str]:
 
 def _largest_root(model: SeriesModel) -> float:
     """Return the spectral radius of the VAR's companion matrix; below 1, the VAR is stationary."""
-    lag_term_count = len(model.state.memory.mean)
+    lag_term_count = len(model.state.memory.mean)  # lags × columns; they end the coefficients
     column_count = len(model.names)
     if not lag_term_count:
         return 0.0
@@ -153,9 +163,10 @@ def of_edges(model: SeriesModel) -> list[str]:
     if _largest_root(model) >= _NEAR_UNIT_ROOT:
         persistent.append("the autoregression")
     if model.has_volatility:
-        is_persistent = persistence(values) >= _NEAR_UNIT_ROOT
+        is_persistent = persistence(values) >= _NEAR_UNIT_ROOT  # alpha + gamma/2 + beta
         if is_persistent.any():
             persistent.append(f"the volatility of {_column_names(model, is_persistent)}")
+    # A model that `moves` has DCC, whose persistence is the sum of its weights a and b.
     if model.moves and sum(values[name] for name in DCC) >= _NEAR_UNIT_ROOT:
         persistent.append("the correlation")
     if not persistent:

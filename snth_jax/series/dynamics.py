@@ -132,8 +132,29 @@ class Dynamics(Part):
 
     By default such a part leaves the values as they are and adds no fixed transformation, because
     its effect on a row depends on the earlier rows. ``filtering.py`` works that effect out.
+
+    A subclass has a ``name``, a ``place`` in the order of the parts, and ``parameters``. In those,
+    ``Parameter(0, ...)`` is one number and ``Parameter(1, ...)`` has a value for each column; the
+    second argument is its range. The fitting code calls these methods, where ``size`` is p:
+
+    - ``to_base`` takes y a step towards the family, and also returns the log of that step's slope,
+      or None for a slope of 1. ``feature_count`` is the number of ``features`` that it gets.
+    - ``maps`` puts the part's fixed transformation, if any, before the ``outer`` ones, which lie
+      nearer to the data. ``x`` holds the covariates.
+    - ``neutral`` gives the values at which the part changes nothing.
+    - ``moved`` gives the values after the optimiser's ``steps``. ``factor`` is the (p, p) Cholesky
+      factor of the family's scale matrix. By default the step is added on the unconstrained scale
+      of ``unbounded``, which ``bounded`` inverts.
+    - ``settled`` gives new values for parameters that ended so near a bound that they belong on it.
+    - ``penalty`` is subtracted from the log-likelihood of ``count`` rows. ``weight`` is its
+      strength.
+    - ``for_engine`` and ``to_engine`` convert the part's constants and its parameters to the
+      optimiser's ``units``, in which each column is divided by ``units.spread``. ``to_data`` undoes
+      ``to_engine``.
+    - ``axes`` labels the axes of its parameters, of which a single number has none.
     """
 
+    # The part is fitted from the first stage on, and its `values` include the family's "middle".
     in_plain_fit = needs_middle = True
 
     def to_base(
@@ -150,7 +171,7 @@ class Dynamics(Part):
 
     def lifted(self, values: Fields) -> Fields:
         """Move another model's estimates a little towards the usual start, so that none is 0."""
-        column_count = len(values[slopes.NAME].T)
+        column_count = len(values[slopes.NAME].T)  # the regression's coefficients are (terms, p)
         return {
             name: values[name] + _RETURN_TO_START * (start - values[name])
             for name, start in self.first(column_count).items()
@@ -255,7 +276,8 @@ class Volatility(Dynamics):
     Attributes:
         typical: The root mean square of each column's preliminary innovations.
         initial: The conditional variance of the first row.
-        common: The mean of the whole row's squared size, against which a spillover is measured.
+        common: The mean over the rows of a row's squared size, which is the square of its mean
+            absolute scaled innovation. A spillover divides each row's squared size by it.
         gain: The mean square of the fitted innovations after division by their conditional scale,
             over ``typical`` squared. It is 1 until the fit is finished.
     """
@@ -276,8 +298,8 @@ class Volatility(Dynamics):
     @classmethod
     def of(cls, innovations: AnyArray) -> Self:
         """Make the part from preliminary innovations (rows, p), which are NaN where missing."""
-        xp = namespace(innovations)
-        is_observed = innovations == innovations
+        xp = namespace(innovations)  # NumPy or jax.numpy
+        is_observed = innovations == innovations  # false for NaN
         count = is_observed.sum(axis=0)
         zero_filled = xp.where(is_observed, innovations, 0)
         mean = zero_filled.sum(axis=0) / count
@@ -296,11 +318,15 @@ class Volatility(Dynamics):
     ) -> recursions.Update:
         """Return what these innovations (p, rows) do to the conditional variances.
 
+        The result holds, for each row, the two coefficients of the linear recursion
+        next variance = kept·variance + added.
+
         ``is_missing`` is 1 for an innovation that is to count as its expected square, and may be a
         plain 0 if there is none. The innovations must be finite even there.
         """
         scaled = innovations / self.typical[:, None]
         is_observed = namespace(innovations).ones_like(innovations) - is_missing
+        # Of shape (2, p, rows): each squared innovation, and the same for negative ones only.
         squares = recursions.squares(scaled)
         spillover = fields.get(Spillover.name)
         if spillover is not None:
@@ -318,7 +344,7 @@ class Volatility(Dynamics):
         innovations = y - values["middle"][:, None]
         is_missing = features if len(features) else 0
         update = self.update(values, innovations, is_missing)
-        variances = recursions.states(update, self.initial)[:, :-1]
+        variances = recursions.states(update, self.initial)[:, :-1]  # before each row
         log_slope = -logarithm(variances) / 2
         return y + innovations * (namespace(log_slope).exp(log_slope) - 1), log_slope
 

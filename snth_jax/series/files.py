@@ -3,6 +3,10 @@
 The model file of a series is that of an ordinary fit with one more entry, "series". That holds
 the bounds, the link, the design of the conditional location and the filter's latest state, so a
 loaded model can forecast. It does not hold the rows. A pickle holds the same and the rows too.
+
+A ``Document`` is a dict of plain values and arrays. "Format 4" is an older format of model file,
+which lacks a few entries but is still read. The *link* is the transformation that takes bounded
+columns to the whole line.
 """
 
 from typing import cast
@@ -23,7 +27,8 @@ from snth_jax.series.model import SeriesModel, State
 
 _PICKLE_VERSION = 2
 # A link is stored as one array with a column for each of the series. Its rows are the two bounds,
-# the four parameters of the shape, and the location, scale and leaning.
+# the four parameters of its shape, a location and a scale, and the "leaning", which says where that
+# location lies between the bounds, from 0 to 1.
 _LINK_ROWS = 9
 
 
@@ -38,6 +43,7 @@ def _link_to_array(link: Warp | None) -> np.ndarray | None:
 def contents(model: SeriesModel) -> Document:
     """Return the contents of a series' model file: its latest state, but not its rows."""
     limits, centre, state = model.limits, model.centre, model.state
+    # A bound is "guessed" if it came from the data, and "broken" once a later row has passed it.
     bounds = limits.support._asdict() | {"guessed": limits.is_guessed, "broken": limits.is_broken}
     nested_in_state = {
         "memory": state.memory._asdict(),
@@ -46,12 +52,12 @@ def contents(model: SeriesModel) -> Document:
     series = {
         "covariates": len(model.schema.covariate_names),
         "levels": dict(model.schema.levels),
-        "order": model.schema.order,
+        "order": model.schema.order,  # the names of the columns of the user's table
         "bounds": bounds,
         "link": _link_to_array(limits.link),
         "centre": centre._asdict() | {"first": centre.first._asdict()},
         "fitted_rows": model.fitted_rows,
-        "shock_size": model.shock_size,
+        "shock_size": model.shock_size,  # the root mean square of the standardised innovations
         "state": state._asdict() | nested_in_state,
     }
     return model_files.contents(model) | {"series": series}
@@ -103,6 +109,7 @@ def _read_centre(series: Document, column_count: int, term_count: int) -> Centre
 def _read_state(state: Document, centre: Centre, column_count: int) -> State:
     """Return the stored state of the filter after the latest row."""
     variances = _read_array(state, "variances", column_count)
+    # DCC's state is a symmetric matrix, which is stored as its lower triangle.
     correlation = _read_array(state, "correlation", column_count * (column_count + 1) // 2)
     covariates = None  # format 4 does not hold those of the latest row
     if state.get("covariates") is not None:
@@ -140,13 +147,14 @@ def model_with(document: Document) -> SeriesModel:
 
 def pickled(model: SeriesModel) -> Document:
     """Return what a pickle holds: the model file's contents, and the rows if the model has them."""
-    seen = model.seen
+    seen = model.seen  # the fitted rows and any later ones
     rows = None
     if seen is not None:
         rows = {
             "y": seen.y,
             "outliers": model.outliers,
             "regressors": vars(seen.regressors),
+            # The labels of the user's rows, and the row of the series that each became.
             "caller": timeline_files.caller_rows_to_document(seen.caller),
         }
     return {"version": _PICKLE_VERSION, "model": contents(model), "rows": rows}
@@ -169,4 +177,5 @@ def unpickled(state: Document) -> SeriesModel:
         caller_entry = {"start": 0, "rows": row_count, "dates": dates, "library": rows["library"]}
         caller = timeline_files.caller_rows_from_document(caller_entry)
     seen = SeriesRows(rows["y"], regressors, caller, model.state.timeline)
+    # `but` copies the model with new fields, and `with_source` rebuilds what standard errors need.
     return with_source(model.but(seen=seen, outliers=rows.get("outliers")))

@@ -9,6 +9,11 @@ transformations, its ``maps``. A ``Member`` holds the innovations' distribution 
 kernels use, and its *middle* is the mean that it would have without heavy tails. A ``Form`` holds
 the functions in which the SNTH and the skew-t differ. The state of DCC is a symmetric matrix that
 is *packed* as its lower triangle.
+
+The *link* is the transformation that takes bounded columns to the whole line, and p is the number
+of columns. ``in_chunks(task, static, shared, rows, cost)`` is ``task(static, shared, rows)``,
+compiled and run on some rows at a time. ``taken(tree, index)`` indexes every array of a pytree, and
+``quietly`` silences NumPy's warnings about inf and NaN.
 """
 
 from dataclasses import dataclass, replace
@@ -61,6 +66,7 @@ def _products(static: tuple[Form, bool], member: Member, x: Array) -> Array:
     """Return the packed outer products that drive DCC, for rows x (rows, p) of the family."""
     form, has_missing = static
     is_missing = (x != x).T.astype(x.dtype)
+    # Remove the location, and undo any heavy-tail transformation.
     z, _ = likelihood.latent_cells(form, member, jax.numpy.nan_to_num(x).T)
     return in_order.products(form, member, z, is_missing if has_missing else None).T
 
@@ -83,8 +89,10 @@ class _RowLaws(Hosted):
 
         Censored rows cost far more than the others, so the two groups are computed separately.
         """
+        # `cells` gives each value as an interval, whose limits are equal if the value is exact. A
+        # value of ±inf is made missing, and its row is marked as impossible.
         cells, is_impossible = cells.without_impossible()
-        limits = np.stack(cells.ends)
+        limits = np.stack(cells.ends)  # (2, rows, p)
         log_probs = np.zeros(len(is_impossible))
         censored_counts = interval_counts(limits.mT)
         for in_group in filter(np.any, (censored_counts == 0, censored_counts > 0)):
@@ -93,6 +101,7 @@ class _RowLaws(Hosted):
             group = Cells(limits[0, in_group], limits[1, in_group], has_missing, most_censored)
             cost = _CENSORED_ROW_COST if most_censored else row_cost(self.shape[-1])
             laws = taken(self.law, in_group)
+            # This computes `laws.log_prob(group)`.
             log_probs[in_group] = in_chunks(answer, "log_prob", None, (laws, group), cost)
         return np.where(is_impossible, -np.inf, log_probs)
 
@@ -110,7 +119,8 @@ class _OneRowLaw(FittedLaw):
 def variance_update(model: SeriesModel, innovations: np.ndarray) -> Update:
     """Return the GJR-GARCH steps for these innovations (rows, p), which are NaN where missing.
 
-    For a model of constant volatility, the steps leave the variances as they are.
+    A step is linear: next variance = kept·variance + added. For a model of constant volatility, the
+    steps leave the variances as they are.
     """
     gjr = model.part(Volatility)
     if gjr is None:
@@ -212,6 +222,8 @@ class Passage(NamedTuple):
         column_count = len(model.names)
         params = model.law.params if self.correlations is None else taken(self._family_params(), 0)
         has_point_mass = model.limits.support.piled & np.isfinite(model.bounds)
+        # One component, and a regression without terms: `row_maps` has the whole location and
+        # scale.
         law = _OneRowLaw(
             table=replace(model.table, covariate_names=(), parts=(Slopes(),)),
             params=params,
@@ -238,6 +250,7 @@ class Passage(NamedTuple):
         fitted row has done. The other rows do not pay for it, so the total probability exceeds 1
         by at most that much.
         """
+        # The family's distribution at the long-run correlation; under DCC, one for each row.
         base: Law = self.model.law.at().base
         if self.correlations is not None:
             base = _RowLaws(self.model.table.family.law(self._family_params()))
@@ -288,16 +301,18 @@ def passage(
     """
     centre, member = model.centre, model.member
 
-    # Take the rows to the link's scale.
+    # Take the rows to the link's scale. A bound that was guessed from the fitted rows is dropped,
+    # or "broken", once a row passes it. Passing one that the user gave is impossible.
     broken_bounds = model.limits.history(rows.y)
     limits = model.limits._replace(is_broken=broken_bounds[:, 1:])
     linked = limits.linked(rows.y)
+    # The diagonal of the scale matrix's Cholesky factor stands in for the standard deviations.
     is_too_far = np.abs(linked - member.loc) > _FARTHEST_VALUE * member.factor.diagonal()
     is_impossible = np.any(limits.rules_out(rows.y) | is_too_far, axis=1)
     linked = np.where(is_impossible[:, None], np.nan, linked)
 
     # The VAR gives the conditional location. Missing lags leave it uncertain, which widens scales.
-    exogenous = centre.exogenous(rows.regressors)
+    exogenous = centre.exogenous(rows.regressors)  # the covariates and Fourier terms
     usable_as_lags = np.where(outliers, np.nan, linked)
     lags, widening, memory = centre.lagged(usable_as_lags, rows.regressors, state.memory)
     shifts = np.hstack([exogenous, lags[:-1]]) @ model.law.values["coefficients"]
@@ -315,7 +330,7 @@ def passage(
     # bounds their effect on it.
     dcc_states = None
     last_dcc_state = state.correlation
-    if model.moves:
+    if model.moves:  # it has DCC
         dcc_steps = correlation_update(model, standardised)
         dcc_history = _run_recursion(dcc_steps, state.correlation, unscored)
         dcc_states = dcc_history[:-1]
@@ -355,12 +370,14 @@ def own_passage(model: SeriesModel, purpose: str) -> Passage:
     outliers = np.zeros(rows.y.shape, bool)
     if model.outliers is not None:
         outliers[: model.fitted_rows] = model.outliers
+    # Start from the bounds as they were at the fit. `but` copies the model with new fields.
     return passage(model.but(limits=model.limits.as_fitted), rows, model.first_state, outliers)
 
 
 def next_row(model: SeriesModel, x: Regressors) -> Passage:
     """Return the one-step-ahead distribution, where x begins with the next row's regressors."""
     missing_row = np.full((1, len(model.names)), np.nan)
+    # No table of the user's stands behind this row, so it is simply labelled 0.
     caller = CallerRows(RowLabels(np.arange(1)), np.arange(1))
     rows = SeriesRows(missing_row, x[:1], caller, model.state.timeline)
     return passage(model, rows, model.state)

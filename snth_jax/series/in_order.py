@@ -14,6 +14,11 @@ a scale matrix Ω and a skewness vector called the *slant*. With w = Ψ⁻¹·sk
 A missing value is marginalised by leaving its row and column out of Ψ. A ``Form`` holds the
 functions in which the SNTH and the skew-t differ, and ``Terms`` is a member that has been prepared
 for the likelihood.
+
+A member's ``tail`` is the Tukey-h parameter of each column, or the skew-t's 1/ν. A ``Block`` holds
+the rows ``y``, with 0 for a missing value, and ``unknown``, which is 1 for each missing or censored
+value, or None if all are exact. ``apply`` is a matrix product, and a *whitener* W of a matrix A has
+WᵀW = A⁻¹.
 """
 
 import math
@@ -93,6 +98,7 @@ def family_rows(
     scale, skew, _ = Latent.of(member)
     skew_normal = skew[:, None] * jnp.abs(u)[None] + noise
     z = scale[:, None] * skew_normal * t_factor[None]
+    # `residual` applies the family's heavy-tail transformation, if it has one.
     return member.loc[:, None] + form.residual(z, member.tail)
 
 
@@ -122,6 +128,8 @@ def products(form: Form, member: Member, z: Columns, is_missing: Columns | None)
     if is_missing is not None:
         unskewing_by_row = jnp.broadcast_to(unskewing[..., None], (column_count, *z.shape))
         zero_filled = centred * (1 - is_missing)
+        # `filled` has the conditional mean in place of each missing value. `columns[1:]` holds the
+        # conditional covariance of the row with each entry of unskewing·row.
         conditional = holes.condition(whitener, skew, zero_filled, is_missing, unskewing_by_row)
         centred = conditional.filled
         observed_count = column_count - column_sums(is_missing)
@@ -131,6 +139,7 @@ def products(form: Form, member: Member, z: Columns, is_missing: Columns | None)
     standardised = apply(unskewing, centred)
     if form.mixing is not None:  # the skew-t, in which a far row suggests a small χ²
         squared_distance = column_sums(jnp.square(apply(whitener, centred)))
+        # The factor by which the row's distance inflates the skew-t's conditional scale matrix.
         _, inflation = form.mixing(squared_distance, member.tail, cast(Array, observed_count))
         standardised = standardised * jax.lax.rsqrt(inflation)[None]
     return cast(Array, packed.outer(standardised, standardised) + missing_covariance)
@@ -174,6 +183,8 @@ def _dcc_log_densities(
     log_det_omega = log_determinant + jnp.log1p(quadratics[1, 1])
     log_constant = math.log(2) + column_sums(log_constants) - log_det_omega / 2
     total_log_stretch = column_sums(log_stretch)[None]
+    # The family's log-density, less its constant. `terms.edge` is always 0, and is there only so
+    # that the optimiser can take a gradient in it.
     log_kernel = form.log_kernel(
         distance[None], slant_dot_z + terms.edge, total_log_stretch, terms.tail, observed_count
     )
@@ -203,9 +214,11 @@ def row_log_prob(form: Form, terms: Terms, values: Fields, block: Block) -> PerR
     if has_dcc:
         member = Member(terms.loc, terms.tail, inverse_factor(terms.whitener), terms.slant)
         latent = Latent.of(member)
+        # Remove the location, and undo any heavy-tail transformation.
         z, log_stretch = likelihood.latent_cells(form, terms, block.y)
         outer_products = products(form, member, z, block.unknown)
         update = recursions.dcc(values[a_name], values[b_name], latent.correlation, outer_products)
+        # DCC's matrix before each row, from  next Q = (1 − a − b)·target + a·products + b·Q.
         states = cast(Array, recursions.states(update, latent.correlation))[:, :-1]
         log_probs = _dcc_log_densities(form, terms, latent, states, block, z, log_stretch)
     else:

@@ -8,6 +8,11 @@ For the next row, the leverage is that of an ordinary regression. Further ahead,
 VAR's coefficients compounds. So there the leverage is simulated in a Gaussian VAR, whose
 coefficients are drawn about their estimates, as under a flat prior. The draws are corrected for
 the downward bias of an autoregressive root, and kept from being explosive.
+
+``model.centre.noise`` is the covariance of the residuals of a least-squares VAR, and
+``model.state.memory.mean`` holds the latest lags, the newest first. A ``Design`` summarises the
+fitted rows: ``counts`` is the number of values in each of the p columns, ``means[0]`` the mean of
+the regression's terms, and ``whiteners[0]`` the matrix that gives those terms a unit covariance.
 """
 
 from collections.abc import Sequence
@@ -45,7 +50,7 @@ def _spectral_radii(lag_coefficients: np.ndarray) -> np.ndarray:
     log_growth = np.zeros((_POWER_ITERATIONS, draw_count))
     for step in range(_POWER_ITERATIONS):
         next_rows = np.einsum("di,dic->dc", lags, lag_coefficients)
-        lags = paths.next_lags(lags, next_rows)
+        lags = paths.next_lags(lags, next_rows)  # put the new row first, and drop the oldest
         norms = np.linalg.norm(lags, axis=1) + np.finfo(float).tiny
         lags = lags / norms[:, None]
         log_growth[step] = np.log(norms)
@@ -101,6 +106,7 @@ def _simulated_leverages(model: SeriesModel, design: Design, exogenous: np.ndarr
         for_all_paths = np.broadcast_to(exogenous_row, (*lags.shape[:-1], len(exogenous_row)))
         terms = np.concatenate([for_all_paths, lags], -1)
         noise = rng.standard_normal(location_errors.shape) @ noise_factor.T
+        # `middle` is the intercept: the mean that the family would have without heavy tails.
         rows = model.member.middle + terms @ coefficients + np.array([noise, -noise])
         centred_terms = terms[1] - design.means[0]
         rows[1] += location_errors + np.einsum("mdi,dic->mdc", centred_terms, coefficient_errors)
@@ -114,7 +120,7 @@ def _simulated_leverages(model: SeriesModel, design: Design, exogenous: np.ndarr
 def _leverages(model: SeriesModel, x: Regressors) -> np.ndarray:
     """Return the leverage of each coming row in each column; simulated where lags compound it."""
     exogenous = model.centre.exogenous(x)
-    design = estimation_error.design_of(model)
+    design = estimation_error.design_of(model)  # None for a model that was saved without it
     latest_lags = np.tile(model.state.memory.mean, (len(exogenous), 1))
     leverages = estimation_error.leverage(model, np.hstack([exogenous, latest_lags]))
     if design is not None and model.centre.lags and len(exogenous) > 1:
@@ -128,10 +134,13 @@ def intervals(model: SeriesModel, x: Regressors, alphas: Sequence[float]) -> np.
 
     ``x`` holds those rows' regressors. The result has shape (2, alphas, rows, columns).
     """
+    # For each alpha and column, a probability below alpha/2: the normal tail beyond Student's
+    # critical value.
     tails = np.array([estimation_error.tail_probabilities(model, alpha) for alpha in alphas])
     quantiles = paths.quantiles(model, x, np.vstack([tails, 1 - tails]))
     lower_and_upper = quantiles.reshape(2, len(alphas), *quantiles.shape[1:])
     # The limits are moved apart on the link's scale, where the regression acts.
     linked = model.limits.linked(lower_and_upper)
     widened = estimation_error.moved_apart(linked, _leverages(model, x))
+    # Invert the link, which is the transformation that takes bounded columns to the whole line.
     return np.asarray(Mapped(Law(), model.limits.maps).to_data(widened))

@@ -28,7 +28,9 @@ _PER_COLUMN = *ShockShape.parameters, *GJR  # the parameters that have a value f
 def _are_admissible(values: Fields) -> Array:
     """Return whether the weights keep every conditional variance and correlation valid.
 
-    No weight may be negative, and no persistence or share may exceed 1. An absent weight is 0.
+    The weights are GJR-GARCH's alpha, alpha + gamma and beta, the spillover, and DCC's a and b.
+    None may be negative, and an absent one is 0. The persistence alpha + gamma/2 + beta, the
+    spillover and a + b may not exceed 1.
     """
     names = *GJR, Spillover.name, *in_order.DCC
     alpha, gamma, beta, spillover, a, b = (values.get(name, 0.0) for name in names)
@@ -51,16 +53,21 @@ def row_log_prob(has_holes: bool, law: FamilyLaw, innovations: Array, dynamics: 
         dynamics: The parameters of GJR-GARCH, spillover, DCC and the flexible margins, by name. A
             part acts only if some of its parameters are here.
     """
+    # Give the innovations and the parameters one float type. `but` copies with new fields.
     innovations, *family_params = as_floats(innovations, *law.params)
     law = law.but(params=law.params._make(family_params))
     column_count = innovations.shape[1]
+    # The scales act about the "middle": the mean that the family would have without heavy tails.
     values: Fields = {"middle": law.member().middle}
+    # These are the flexible margins and GJR-GARCH. `of` measures the scale of the innovations. The
+    # spillover and DCC need no part here, since they are read straight from `values`.
     part_classes = ShockShape, Volatility
     active_parts = tuple(
         part_class.of(innovations)
         for part_class in part_classes
         if set(part_class.parameters) & set(dynamics)
     )
+    # A parameter that was not given takes the value at which its part changes nothing.
     defaults = parts.of_each(active_parts, "neutral", column_count)
     for name, value in (defaults | dynamics).items():
         values[name] = jnp.broadcast_to(value, column_count if name in _PER_COLUMN else ())
@@ -68,10 +75,16 @@ def row_log_prob(has_holes: bool, law: FamilyLaw, innovations: Array, dynamics: 
 
     row_weights = jnp.ones_like(innovations[:, 0])
     empty_design = innovations.T[:0]
+    # A `Block` holds the rows as (p, rows), a weight for each, and the features that the parts
+    # read.
     block = Block(innovations.T, row_weights, empty_design)
     if has_holes:
         is_missing = jnp.isnan(block.y).astype(innovations.dtype)
+        # The features tell GJR-GARCH what is missing. `with_holes` marks each NaN and puts 0 for
+        # it.
         block = with_holes(block._replace(design=is_missing))
+    # Divide by the conditional scales, and undo the flexible margins.
     block, log_jacobian = parts.through(active_parts, values, block)
+    # The family's log-density of what remains, under DCC if `values` has its weights.
     log_densities = in_order.row_log_prob(law.form, law.terms(), values, block) + log_jacobian
     return jnp.where(_are_admissible(values), log_densities, jnp.nan)

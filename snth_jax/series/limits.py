@@ -23,8 +23,11 @@ class Limits(NamedTuple):
     """The bounds of each column. An axis of length 2 is for the lower and the upper side.
 
     Attributes:
-        support: The bounds with which the series was fitted, and which of them have a point mass.
-        link: The transformation of the bounded columns; None if no column is bounded.
+        support: The bounds with which the series was fitted (``limits``), and which of them have a
+            point mass (``piled``). Both have shape (2, columns).
+        link: The transformation of the bounded columns; None if no column is bounded. Its
+            ``to_base`` returns values on the link's scale and the log of the slope there, and
+            ``to_data`` goes back.
         is_guessed: For each column, whether its bounds came from the data.
         is_broken: Whether a row has passed each bound, of shape (2, columns). While later rows are
             filtered it may have shape (2, rows, columns), and the transformations then differ from
@@ -66,6 +69,7 @@ class Limits(NamedTuple):
         flexible = self.link.flexible
         assert flexible is not None  # a series' link always has the Box-Cox-like step
         log_or_logit = Warp(self.link.lower, self.link.upper)
+        # `center` and `spread` are the robust location and scale of the logarithms or logits.
         lowest_usual = log_or_logit.to_data(flexible.center - flexible.spread)
         highest_usual = log_or_logit.to_data(flexible.center + flexible.spread)
         straight_below = np.where(self.is_broken[0], lowest_usual, -np.inf)
@@ -82,6 +86,7 @@ class Limits(NamedTuple):
             return (link,)
         lower = np.where(self.support.piled[0], self.bounds[0], -np.inf)
         upper = np.where(self.support.piled[1], self.bounds[1], np.inf)
+        # `Piles` puts all the mass beyond a bound on that bound, as in the Tobit model.
         return link, Piles(lower, upper, int(self.has_piles.sum()))
 
     def linked(self, y: np.ndarray) -> np.ndarray:

@@ -23,7 +23,8 @@ from snth_jax.series.dynamics import MovingCorrelation, ShockShape, Spillover, V
 from snth_jax.series.in_order import Latent
 from snth_jax.series.limits import Limits
 
-# In both, each model contains the one before it.
+# In both, each model contains the one before it. "spillover" is GJR-GARCH in which a turbulent row
+# raises every column's variance.
 VOLATILITIES = "constant", "gjr", "spillover"
 CORRELATIONS = "constant", "dcc"
 
@@ -56,7 +57,9 @@ class State(NamedTuple):
 class SeriesModel(FittedModel):
     """A regression of the rows, on the link's scale, on covariates, Fourier terms and lags.
 
-    Its ``schema`` describes the user's table, and its ``table`` names every term of the design.
+    It inherits three things. ``schema`` describes the user's table. ``table`` lists the family, the
+    parts and every term of the design. ``law`` holds the estimates, of which ``law.params`` are the
+    family's. The *link* is the transformation that takes bounded columns to the whole line.
 
     Attributes:
         limits: The columns' bounds and their link.
@@ -127,10 +130,13 @@ class SeriesModel(FittedModel):
 
     @property
     def first_state(self) -> State:
-        """The filter's state before the first row. Only the fitted rows have gone into it."""
+        """The filter's state before the first row, as it was estimated from the fitted rows."""
         gjr = self.part(Volatility)
         variances = np.ones(len(self.names)) if gjr is None else cast(np.ndarray, gjr.initial)
+        # DCC starts at the long-run correlation.
         correlation = cast(np.ndarray, Latent.of(self.member).correlation)
+        # `centre.first` gives the lags each column's mean and variance. `Numbering()` is a timeline
+        # without dates, at row 0.
         return State(0, self.centre.first, variances, correlation, Numbering())
 
     @property

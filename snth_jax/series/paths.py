@@ -7,6 +7,11 @@ In every function, ``x`` holds the regressors of the rows that are to be forecas
 ``member`` is the innovations' distribution in the form that the kernels use, and its *middle* is
 the mean that it would have without heavy tails. ``Mapped(Law(), maps)`` has no distribution of its
 own: it only serves to apply the column transformations ``maps`` in turn.
+
+The *link* takes bounded columns to the whole line: ``model.limits.linked`` applies it, and
+``model.limits.maps`` is its inverse. ``model.moves`` says whether the model has DCC, and p is the
+number of columns. ``counting(text, work, items)`` is ``[work(item) for item in items]`` with a
+progress line, and ``quietly`` silences NumPy's warnings about inf and NaN.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -46,7 +51,11 @@ def _path_count(model: SeriesModel) -> int:
 
 
 def _family_rows(form: Form, member: Member, inputs: tuple[Array, Array, Array]) -> Array:
-    """Turn random inputs, with the paths along their first axis, into draws from the family."""
+    """Turn random inputs, with the paths along their first axis, into draws from the family.
+
+    The inputs are correlated normal noise (paths, p), a standard normal U (paths,), and the
+    skew-t's factor √(ν/χ²) (paths,). The latent row is (skew·|U| + noise)·factor.
+    """
     noise, u, t_factor = inputs
     return in_order.family_rows(form, member, noise.T, u, t_factor).T
 
@@ -70,6 +79,8 @@ def _draw_innovations(
         chi2_over_df = cast(np.ndarray, rng.chisquare(model.df, path_count)) / model.df
     u = rng.standard_normal(path_count)  # its absolute value carries the skewness
     inputs = noise, u, chi2_over_df**-0.5
+    # Run `_family_rows`, compiled, on some paths at a time. The last argument is the cost of a
+    # path, in values held, from which the size of a chunk is chosen.
     rows = in_chunks(_family_rows, model.form, model.member, inputs, 8 * column_count)
     flexible_margins = Mapped(Law(), model.law.maps())
     return cast(np.ndarray, flexible_margins.to_data(rows) - model.member.middle)
@@ -105,7 +116,7 @@ def _simulate(
     state = model.state
     rng = np.random.default_rng(seed)
     inverse_link = Mapped(Law(), model.limits.maps)
-    lags = np.tile(state.memory.mean, (path_count, 1))
+    lags = np.tile(state.memory.mean, (path_count, 1))  # (paths, lags·p), the newest first
     if state.memory.covariance.any():  # some of the latest values are missing, so draw them
         lags = rng.multivariate_normal(
             *state.memory, path_count, check_valid="ignore", method="eigh"
@@ -116,7 +127,7 @@ def _simulate(
 
     variances = for_each_path(state.variances)
     dcc_states = for_each_path(state.correlation)
-    for exogenous_row in model.centre.exogenous(x):
+    for exogenous_row in model.centre.exogenous(x):  # its covariates and Fourier terms
         standardised = _draw_innovations(model, dcc_states, rng)
         scales = np.sqrt(variances.T)
         locations = _conditional_locations(model, exogenous_row, lags)
@@ -127,12 +138,14 @@ def _simulate(
         first_rows = None
         yield y, scales
 
-        # For a value on a bound, the lag is that bound and the innovation counts as missing.
+        # For a value on a bound with a point mass, the lag is that bound and the innovation counts
+        # as missing.
         is_on_bound = model.limits.sides(y).any(axis=0) & model.limits.has_piles
         if is_on_bound.any():
             if_on_bound = [model.limits.linked(y), np.nan * y]
             linked, standardised = np.where(is_on_bound, if_on_bound, [linked, standardised])
         lags = next_lags(lags, linked)
+        # Each update is one step of a recursion, which `of` applies to the current states.
         variances = filtering.variance_update(model, scales * standardised).of(variances)
         if model.moves:
             dcc_states = filtering.correlation_update(model, standardised).of(dcc_states)
@@ -174,6 +187,8 @@ def quantiles(model: SeriesModel, x: Regressors, levels: ArrayLike) -> np.ndarra
     level_rows = np.asarray(levels).reshape(level_count, -1)
     column_levels = np.broadcast_to(level_rows, (level_count, len(model.names)))
     next_distribution = filtering.next_row(model, x).marginal_laws()
+    # `tail_of` gives a level in the form that `quantile` takes: the log of the smaller tail, and
+    # its side.
     exact = next_distribution.quantile(*tail_of(column_levels[:, None]))[:, 0]
 
     def empirical_quantiles(rows: np.ndarray, _: np.ndarray) -> np.ndarray:
@@ -216,6 +231,7 @@ def means(model: SeriesModel, x: Regressors) -> np.ndarray:
 def losing_indices(model: SeriesModel, held: np.ndarray) -> np.ndarray:
     """Return each column's tail index on the side where the portfolio ``held`` loses.
 
+    Moments exist only below the order of that index. It is inf for a column that is not held.
     No state or covariate changes a tail index, so it is read from a next row with covariates of 0.
     """
     covariates = np.zeros((1, len(model.schema.covariate_names)))

@@ -7,7 +7,9 @@
 - :func:`fitted` estimates the VAR whose Kalman filter fills missing lags.
 
 Here ``y`` has shape (rows, p) with NaN for a missing value, and ``x`` holds the rows' covariates
-and their positions in the seasonal cycle. A ``Centre`` describes the conditional location.
+and their positions in the seasonal cycle. A ``Centre`` describes the conditional location: its
+``exogenous`` method returns the covariates and Fourier terms, ``slopes`` holds the coefficients,
+and ``noise`` is the residuals' covariance. ``period`` is the length of the cycle in rows, or 0.
 """
 
 from collections.abc import Sequence
@@ -111,6 +113,7 @@ def _robust_weights(y: np.ndarray, design: np.ndarray) -> np.ndarray:
 
 def _covariate_steps(x: Regressors) -> np.ndarray:
     """Return the mean outer product of the change from each row of real covariates to the next."""
+    # A row that `is_guessed` had no covariates, and was given those of the row before.
     changes = np.diff(x.covariates[~x.is_guessed], axis=0)
     return np.asarray(np.einsum("ri,rj->ij", changes, changes) / max(len(changes), 1))
 
@@ -119,11 +122,13 @@ def _unfitted(y: np.ndarray, x: Regressors, lags: int, period: float, harmonics:
     """Return a ``Centre`` with slopes of 0, which fills a missing lag with the column's mean."""
     mean = np.nanmean(y, axis=0)
     variance = np.nanvar(y, axis=0)
+    # The Kalman filter starts with each column's mean and variance, for every lag.
     first = Memory(np.tile(mean, lags), np.diag(np.tile(variance, lags)))
     centre = Centre(
         lags, period, harmonics, mean[None], np.diag(variance), first, _covariate_steps(x)
     )
     column_count = len(mean)
+    # The labels are made only to count the terms, so the columns need no real names.
     seasonal_and_lag_terms = centre.labels(("",) * column_count)
     term_count = x.covariates.shape[1] + len(seasonal_and_lag_terms)
     return centre._replace(slopes=np.vstack([mean, np.zeros((term_count, column_count))]))
@@ -155,6 +160,7 @@ def fitted(y: np.ndarray, x: Regressors, lags: int, period: float, harmonics: in
         slopes, residuals = _weighted_least_squares(y[lags:], design, weights)
         scale = np.sqrt(np.nanmean(residuals**2, axis=0)) + _TINY
         standardised = residuals / widening / scale
+        # The covariance is estimated by a few steps of EM, since some residuals are missing.
         noise = covariance_with_holes(standardised.T, equal_weights) * np.outer(scale, scale)
         centre = centre._replace(slopes=slopes, noise=noise)
     return centre
@@ -242,9 +248,11 @@ def _bent_link(limits: np.ndarray, y: np.ndarray, bends: Sequence[float] | np.nd
 
     The bend is anchored at the robust location and scale that ``y`` has under the unbent link.
     """
-    unbent, _ = Warp(*limits).to_base(y)
+    unbent, _ = Warp(*limits).to_base(y)  # the logarithms or logits, and the log of their slope
     location, scale = robust.center_and_spread(unbent)
+    # A shape is a bend and three further parameters, which are left at the identity.
     shape = margins.Shape(*np.broadcast_arrays(bends, *margins.IDENTITY[1:]))
+    # The leaning says where the location lies between the bounds, from 0 to 1.
     leaning = margins.leaning_of(limits[0], limits[1], location)
     return Warp(limits[0], limits[1], margins.Flexible(shape, location, scale, leaning))
 
@@ -256,12 +264,14 @@ def link_of(data: Observations, x: Regressors, period: float) -> Warp | None:
     maximises the Box-Cox profile likelihood. That is the likelihood of a normal regression on the
     covariates, the first harmonic and the column's own previous value.
     """
-    bounds, has_point_mass = data.support
+    bounds, has_point_mass = data.support  # each (2, p), for the lower and the upper side
     y = data.y
     is_bounded = np.isfinite(bounds).any(axis=0)
     if not is_bounded.any():
         return None
 
+    # The link is infinite at its poles. They are the bounds, moved outwards where values lie on
+    # them.
     is_on_bound = (y == bounds[:, None]).any(axis=0)
     interior = np.where(is_on_bound, np.nan, y)
     median_distances = np.nanmedian(np.abs(interior - bounds[:, None]), axis=1)

@@ -4,6 +4,9 @@ A ``Problem`` holds the data, the parameters and their standardised units, and a
 to fit it. The subclasses here change what a series needs changed, and ``choosing.py`` makes one of
 each for every candidate. A *part* is a fitted step between the innovations' family and the data,
 such as GJR-GARCH. The *slant* is the skewness vector in Azzalini's parametrisation.
+
+A ``Block`` holds standardised rows as ``y`` (p, rows), with their ``weight`` and their ``design``
+(features, rows). Where values are censored, the limits of their intervals come beside it.
 """
 
 from dataclasses import dataclass, field
@@ -63,8 +66,9 @@ class SeriesProblem(Problem):
         parts: tuple[Dynamics, ...],
     ) -> "SeriesProblem":
         """Make the problem in which every parameter is free, except any that the family fixes."""
+        # The last part, `Slopes`, is the regression on the design.
         table = ParameterTable(family, data.names, data.covariate_names, (*parts, Slopes()))
-        held = held_values(table, None, data)
+        held = held_values(table, None, data)  # the fixed values, with NaN for each free parameter
         return cls(data, table, held, widening=widening, outliers=outliers)
 
     @property
@@ -78,10 +82,13 @@ class SeriesProblem(Problem):
     def in_units(self, linked: Observations) -> tuple[Block, np.ndarray | None]:
         """Return the standardised rows, and the limits of their intervals if any is censored.
 
+        ``linked`` holds rows on the link's scale, which is after any logarithm or logit.
+
         Where they are needed, two blocks of p features are appended to the design: the log of the
         widening, and a 1 for each value that GJR-GARCH is to treat as missing.
         """
         block, interval_limits = super().in_units(linked)
+        # `exact_values` is NaN for a value that is missing or censored.
         is_unusable = np.isnan(checks.exact_values(linked)) | self.outliers
         if is_unusable.any() or np.any(self.widening != 1):
             design = np.vstack([block.design, np.log(self.widening.T), is_unusable.T])
@@ -107,6 +114,7 @@ class SeriesPlan(Plan):
     @property
     def options(self) -> Options:
         """The optimiser's usual settings, with the looser tolerance."""
+        # The slack is how near to 0 the gradient must come, in units of 1e-4 standard errors.
         return super().options._replace(slack=as_count(ROUGH_SLACK))
 
     @property
@@ -117,7 +125,11 @@ class SeriesPlan(Plan):
     def laid_out(
         self, cells: Block, ends: np.ndarray | None, points: int, ready_for_holes: bool = False
     ) -> Rows:
-        """Return the rows as one block in time order, where independent rows would be regrouped."""
+        """Return the rows as one block in time order, where independent rows would be regrouped.
+
+        ``cells`` and ``ends`` are the two results of :attr:`cells`. The other arguments are
+        ignored.
+        """
         return in_time_order(cells, ends)
 
 
@@ -130,7 +142,8 @@ def first_point(problem: Problem) -> Point:
     """
     block, _ = problem.in_units(problem.data)
     column_count = len(block.y)
-    residuals = robust.tamed(block.y)
+    # The standardised rows are already the residuals of that robust regression.
+    residuals = robust.tamed(block.y)  # winsorised, with 0 for a missing value
     mean = residuals.mean(axis=1)
     with_missing = np.where(np.isnan(block.y), np.nan, residuals)
     covariance = covariance_with_holes(with_missing, cast(np.ndarray, block.weight))
@@ -140,9 +153,11 @@ def first_point(problem: Problem) -> Point:
     third_moments = np.mean(centred * np.square(centred), axis=1)
     direction = np.linalg.solve(factor, third_moments)
     direction = direction / (np.linalg.norm(direction) or 1)
+    # The family's parameters for this mean, covariance, direction of skewness and tail weight.
     member = starts.skewed_start(problem.form, mean, factor, direction, _START_SLANT, _START_TAIL)
 
+    # Merge the starting values, `part.first(column_count)`, of all the parts but the regression.
     dynamics = of_each(problem.table.parts[:-1], "first", column_count)
-    # A robust regression has been taken out of the standardised rows, so its slopes start at 0.
+    # The robust regression has been taken out of the rows, so the coefficients start at 0.
     coefficients = np.zeros(problem.table.shapes[NAME])
-    return alone(member, {NAME: coefficients, **dynamics})
+    return alone(member, {NAME: coefficients, **dynamics})  # a point with one component

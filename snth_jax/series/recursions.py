@@ -91,7 +91,7 @@ def states(update: Update, first: AnyArray) -> AnyArray:
 
     Entry t is the state before row t, and the last entry is the state after all the rows.
     """
-    if namespace(*update, first) is jnp:
+    if namespace(*update, first) is jnp:  # some input is a JAX array
         return _as_linear_solve(update, jnp.asarray(first, update.added.dtype))
     kept_by_row = np.moveaxis(cast(np.ndarray, update.kept), -1, 0)
     added_by_row = np.moveaxis(cast(np.ndarray, update.added), -1, 0)
@@ -115,8 +115,11 @@ def squares(innovations: AnyArray) -> AnyArray:
 def row_squares(innovations: AnyArray, is_observed: AnyArray) -> AnyArray:
     """Return the two terms by which a whole row drives a spillover, of shape (2, 1, rows).
 
-    The first is the square of the row's mean absolute innovation, which one extreme column moves
-    less than it would move a mean square. The second is the part of that which is due to falls.
+    A spillover lets a turbulent row raise every column's variance. Both arguments are (p, rows).
+
+    The first term is the square of the row's mean absolute innovation, which one extreme column
+    moves less than it would move a mean square. The second is the part of that which is due to
+    negative innovations.
     """
     xp = namespace(innovations)
     sizes = is_observed * cast(AnyArray, abs(innovations))

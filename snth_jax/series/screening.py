@@ -7,7 +7,9 @@ An *additive outlier* is one extreme value among ordinary ones, such as a typing
 It counts in the likelihood, so the tails allow for it. But it is not passed on to later rows,
 either as a lag or as an innovation of GJR-GARCH.
 
-Everywhere, ``y`` has shape (rows, p) with NaN for a missing value.
+Everywhere, ``y`` has shape (rows, p) with NaN for a missing value. A ``Support`` holds each
+column's lower and upper bound (``limits``), and whether each has a point mass (``piled``). Both
+have shape (2, p).
 """
 
 import numpy as np
@@ -55,6 +57,7 @@ def _in_stale_runs(values: np.ndarray) -> np.ndarray:
 
     # How many runs of each length would a sound column have? There are two innocent causes.
     # First, a rounded column, or a rate that moves in steps, repeats itself all the time.
+    # The run that is being judged is left out of the count, so that it cannot excuse itself.
     other_repeating_runs = max(int(np.sum(lengths > 1)) - 1, 1)
     expected_runs = run_count * _chance_of_run(lengths, other_repeating_runs / run_count)
     # Second, a value to which the column keeps returning, such as no sales, may well follow
@@ -73,6 +76,8 @@ def _chance_of_run(lengths: np.ndarray, chance_of_two: np.ndarray | float) -> np
 
     That is a power law, with a far heavier tail than independent repeats would have, because real
     series have calm spells.
+
+    ``chance_of_two`` is the probability that a run has at least two values.
     """
     return np.asarray(chance_of_two ** np.log2(lengths))
 

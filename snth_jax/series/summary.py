@@ -2,6 +2,11 @@
 
 Beside the estimates that every result shows, a series has a table of the persistence and the
 half-life of each GJR-GARCH variance and of DCC.
+
+A persistence is the share of an innovation's effect that remains one row later. It is alpha +
+gamma/2 + beta for GJR-GARCH, and a + b for DCC; ``GJR`` and ``DCC`` hold those names.
+``model.moves`` says whether the model has DCC, and ``errors`` are the standard errors of all the
+estimates, or None if they are not shown.
 """
 
 import numpy as np
@@ -28,7 +33,7 @@ def described(model: SeriesModel) -> str:
     phrases.append(counted(centre.lags, "lag"))
     if centre.harmonics:
         phrases.append(f"seasons of {centre.period:g} rows")
-    if model.schema.sources:
+    if model.schema.sources:  # the user's covariates, with one name for a whole category
         phrases.append(counted(len(model.schema.sources), "covariate"))
     phrases.append(_VOLATILITY_NAMES[model.volatility])
     if len(model.names) > 1:
@@ -42,6 +47,8 @@ def _persistence_contrasts(model: SeriesModel) -> dict[str, np.ndarray]:
     A persistence is linear in the parameters, so c is found by applying it to unit vectors.
     """
     table = model.table
+    # `kinds` has an entry for each estimate. `positions` says, by a parameter's name, where its
+    # entries stand in the vector of all the estimates.
     positions = table.unflatten(np.arange(len(table.kinds)), 0)
     unit_vectors = np.eye(len(table.kinds))
     contrasts: dict[str, np.ndarray] = {}
@@ -91,10 +98,10 @@ def _notes(model: SeriesModel, errors: np.ndarray | None) -> list[str]:
         notes.append(f"it was carried through {later_row_count} later row(s) without refitting")
     return [
         *notes,
-        NOTES.get(model.record.status, ""),
-        *model.record.remarks.values(),
-        *doubts.of_edges(model),
-        summary.errors_note(model, errors),
+        NOTES.get(model.record.status, ""),  # why the search did not simply converge
+        *model.record.remarks.values(),  # the warnings about the fitted rows
+        *doubts.of_edges(model),  # a warning if the model is barely stationary
+        summary.errors_note(model, errors),  # why some standard errors are not shown
     ]
 
 

@@ -38,7 +38,7 @@ _UNPACKING_ERRORS = (
 def _read_within_limit(stream: IO[bytes]) -> bytes:
     """Return a stream's content, or raise a DataError as soon as it exceeds the size limit."""
     content = stream.read(files.MAX_BYTES + 1)
-    files.require_size(len(content), "unpacked, the file")
+    files.require_size(len(content), "unpacked, the file")  # the text is for its message
     return content
 
 
@@ -63,6 +63,7 @@ def unpacked(content: bytes) -> bytes:
             for signature, stream_format in _STREAM_FORMATS.items()
             if re.match(signature, content)
         )
+        # If no stream format matches, the content is either a zip or not compressed.
         format_name, open_stream = next(matching_formats, ("zip or xlsx", None))
         if open_stream is None and not content.startswith(ZIP):
             return content
@@ -75,7 +76,7 @@ def unpacked(content: bytes) -> bytes:
             raise
         except _UNPACKING_ERRORS as error:
             raise DataError(f"the {format_name} file is damaged or encrypted ({error})") from None
-        if inner is None:
+        if inner is None:  # the zip is a workbook
             return content
         content = inner
     raise DataError("the file is an archive within archives: unpack the table")

@@ -27,7 +27,7 @@ def labels_in(
 ) -> dict[str, str | None]:
     """Return the label of each of a column's distinct cells, or None for a missing value.
 
-    Different cells never get the same label.
+    Two spellings of one number in the same column, such as 250 and 250.0, stay different labels.
 
     Args:
         cells: The distinct cells.
@@ -39,6 +39,7 @@ def labels_in(
     cells_per_label = Counter(labels.values())
     for cell, label in labels.items():
         if isinstance(label, Numeral) and cells_per_label[label] > 1:  # such as 250 beside 250.0
+            # Keep such cells apart by spelling each as the file does.
             labels[cell] = Numeral(numerals.as_written(cell).strip(), label.value)
     return labels
 
@@ -57,8 +58,8 @@ def _label_of_cell(
     if numerals.is_missing(cell) and cell.lower() not in _WORDS_THAT_MAY_BE_LEVELS:
         return None
     if _FLOAT.fullmatch(cell):
-        return label_of(float(cell.replace(",", ".")))
-    value = numerals.parse(cell, decimal_mark)
+        return label_of(float(cell.replace(",", ".")))  # so 3.0 becomes "3"
+    value = numerals.parse(cell, decimal_mark)  # None unless the cell is a number
     if value is None:
         return str(cell)
     has_decimal_comma = decimal_mark == "," and _DECIMAL_COMMA.fullmatch(cell)
@@ -66,9 +67,10 @@ def _label_of_cell(
 
 
 def are_measured(strings: Sequence[str]) -> bool:
-    """Return whether a typed column of strings may be a measurement that was stored as text.
+    """Return whether a column that its format stores as strings may really be a measurement.
 
-    It then has too many distinct values to be codes, and some have decimals or are like "<0.7".
+    It then has too many distinct values to be the codes of categories, and some of them have
+    decimals or are censored, like "<0.7".
     """
     look_measured = (re.search(_LIMIT_OR_DECIMAL, cell) for cell in strings)
     return len(set(strings)) > MOST_CODES and any(look_measured)

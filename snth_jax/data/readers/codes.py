@@ -30,9 +30,11 @@ def suspects(values: np.ndarray) -> list[tuple[float, int]]:
     if len(distinct) <= _LEAST_OTHER_VALUES + 2 * _MOST_CODES_PER_SIDE:
         return []
     halves = distinct / 2  # so that no difference overflows
+    # The range of the inner values, which are all but the two smallest and the two largest.
     low, high = np.quantile(halves[_MOST_CODES_PER_SIDE:-_MOST_CODES_PER_SIDE], [0.01, 0.99])
     is_wide_gap = np.diff(halves) > high - low
 
+    # A value is cut off if a wide gap lies between it and the inner values. Gap i follows value i.
     is_cut_off = {  # by the position among the distinct values
         0: is_wide_gap[:2].any(),
         1: is_wide_gap[1],

@@ -1,8 +1,13 @@
 """Reads the formats that store typed columns: Parquet, and the files of Stata, SPSS and SAS.
 
 Each reader takes the file's bytes and returns a ``Grid``. In that, a column is either a
-``Numeric``, which holds an array of floats, or a list of strings in which "" is a missing value.
-pyarrow and pyreadstat are optional, and are imported only when a file needs them.
+list of strings in which "" is a missing value, or a ``Numeric``, which holds an array of floats and
+a function that returns their text. ``spelled`` turns any value into text, and ``shortest`` gives
+the shortest text that reads back as a float. ``require_cells`` raises a DataError for a table that
+is too large.
+
+pyarrow and pyreadstat are optional. ``import_extra(module, extra)`` imports one when a file needs
+it, or says which extra to install.
 """
 
 import io
@@ -63,6 +68,7 @@ def _typed_grid(
     """Return the grid of a typed format, whose rows are numbered from 1 and are never blank."""
     row_numbers = np.arange(1, row_count + 1)
     are_blank = np.zeros(row_count, bool)
+    # Messages will say "row 7", and not "line 7". `is_typed` says that a string is meant as one.
     return Grid(names, columns, row_numbers, are_blank, "row", is_typed=True)
 
 
@@ -185,4 +191,5 @@ def read_statistical(content: bytes, encoding: str | None, notes: list[str]) -> 
     columns = [converted(name) for name in table]
     first_column = next(iter(table.values()), ())
     grid = _typed_grid(list(table), columns, len(first_column))
+    # These columns stay text even if their labels look like numbers.
     return grid._replace(text_names=frozenset(labelled_names))

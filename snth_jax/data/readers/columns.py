@@ -6,6 +6,11 @@ A ``FileColumn`` answers the same questions as the ``Column`` of an array or a f
 *cells*, which are the file's fields, from a ``Grid``, and the user's options from a ``Dialect``. A
 *point* is a decimal mark, "." or ",". A *code* is a value that the user has declared to mean
 missing, such as -999.
+
+``values_at(values, rows)`` is ``values[rows]``, with a missing value wherever a row is −1. A
+column's cells are strings, or a ``Numeric`` if the format stored numbers: that has their
+``values``, and ``spell()`` returns their text. A grid ``is_typed`` if its format tells strings from
+numbers.
 """
 
 import copy
@@ -77,12 +82,13 @@ class Reading:
 class FileColumn(Column):
     """One column of a file, or some of its rows.
 
-    Its errors name the file's line and the column, so its methods ignore their ``what``. Cells
-    are converted for all the file's rows at once, and the rows that it holds are then picked out.
+    A method's ``what`` is how the errors of other columns refer to them. It is ignored here, and
+    may be "", since these errors name the file's line and the column. Cells are converted for all
+    the file's rows at once, and the rows that the column holds are then picked out.
     """
 
     def __init__(self, name: str, cells: Sequence[str] | Numeric, reading: Reading) -> None:
-        self.upper = None
+        self.upper = None  # only a column of intervals has a second column, of upper limits
         self.name = name
         self._cells = cells
         self._reading = reading
@@ -115,13 +121,15 @@ class FileColumn(Column):
         grid, dialect = self._reading.grid, self._reading.dialect
         if isinstance(self._cells, Numeric):
             return False
-        if self.name in grid.text_names:
+        if self.name in grid.text_names:  # the file itself calls it text
             return True
         filled = [cell for cell in self._cells if not dialect.is_missing(cell)]
         if are_two_sides(set(filled)):  # such as "<50" and ">=50", which name two groups
             return True
         stride = len(filled) // _SAMPLED_CELLS + 1
         sample = filled[::stride]
+        # Stored strings are text, unless they have many distinct values and decimals or "<" among
+        # them.
         if grid.is_typed and any(self._cells) and not categories.are_measured(sample):
             return True
         return sum(map(numerals.is_number, sample)) < _LEAST_NUMERIC_SHARE * len(sample)

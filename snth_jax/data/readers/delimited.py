@@ -51,6 +51,8 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     if encoding is None and (content.startswith(codecs.BOM_UTF8) or _is_ascii_text(content)):
         encoding = "utf-8"
     if encoding is None:
+        # Try only the usual encodings, reject none for looking odd, and ignore any that the text
+        # names.
         guesses = charset_normalizer.from_bytes(
             content,
             cp_isolation=list(_ENCODING_RANKS),

@@ -71,13 +71,14 @@ def read_grid(content: bytes, dialect: Dialect, notes: list[str]) -> tuple[Grid,
     if content.startswith((archives.ZIP, _XLS)):
         _note_unused(dialect, "a workbook", ["delimiter", "encoding"], notes)
         rows = workbooks.read_workbook(content, dialect.sheet, notes)
+        # `to_grid` finds the table among titles and footnotes. Messages will say "row", not "line".
         return to_grid(rows, dialect.header, dialect.is_missing, notes)._replace(unit="row"), ""
     # A text file may begin with a column named PAR1, but it has no zero byte.
     if content.startswith(_PARQUET) and b"\0" in content:
         _note_unused(dialect, "this format", ["delimiter", "encoding", "header", "sheet"], notes)
         return columnar.read_parquet(content), ""
     grid = columnar.read_statistical(content, dialect.encoding, notes)
-    if grid is not None:
+    if grid is not None:  # it is a file of Stata, SPSS or SAS
         _note_unused(dialect, "this format", ["delimiter", "header", "sheet"], notes)
         return grid, ""
     for signature, name in _UNSUPPORTED_FORMATS.items():
@@ -86,7 +87,8 @@ def read_grid(content: bytes, dialect: Dialect, notes: list[str]) -> tuple[Grid,
 
     _note_unused(dialect, "a text file", ["sheet"], notes)
     read_text = partial(_read_text, dialect)
-    # A long file of plain numbers has a faster route, which knows only the decimal point.
+    # A long file of plain numbers has a faster route, which knows only the decimal point. It
+    # reads the top of the file with `read_text`, and returns None for any other file.
     fast_result = None if dialect.decimal == "," else plain.read_plain(content, read_text, notes)
     return fast_result or read_text(content, notes)
 
@@ -94,7 +96,7 @@ def read_grid(content: bytes, dialect: Dialect, notes: list[str]) -> tuple[Grid,
 def _read_text(dialect: Dialect, content: bytes, notes: list[str]) -> tuple[Grid, str]:
     """Return the table in a delimited text file, and its delimiter."""
     text = delimited.decode(content, dialect.encoding, notes)
-    text = delimited.unfenced(text, notes)
+    text = delimited.unfenced(text, notes)  # the inside of a Markdown code fence, if there is one
     # Where the user names the delimiter, commas are not ambiguous. The search still runs, since it
     # also removes Excel's "sep=" line.
     decimal_mark = "." if dialect.delimiter else dialect.decimal
@@ -102,8 +104,9 @@ def _read_text(dialect: Dialect, content: bytes, notes: list[str]) -> tuple[Grid
     delimiter = dialect.delimiter or inferred_delimiter
 
     # Check the size roughly before splitting, which takes much memory, and exactly afterwards.
+    # `require_cells` raises a DataError for a table that is too large.
     delimiter_count = 0 if delimiter == delimited.WHITESPACE else text.count(delimiter)
     require_cells(delimiter_count + text.count("\n"))
-    rows = delimited.split(text, delimiter)
+    rows = delimited.split(text, delimiter)  # pairs of a line's number and its cells
     require_cells(sum(len(cells) for _, cells in rows))
     return to_grid(rows, dialect.header, dialect.is_missing, notes), delimiter

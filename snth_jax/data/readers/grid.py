@@ -193,6 +193,7 @@ class _Finder:
         # The cells of the next rows, without a first column, which may be an index.
         next_rows = self.rows[position + 1 : position + _NEARBY_ROWS]
         cells_below = [cell for _, row in next_rows for cell in row[1:] or row]
+        # 0, 1, 2, … above values that are not all integers are the names that pandas gives.
         if numbers[0] == "0" and not all(cell.lstrip("-").isdecimal() for cell in cells_below):
             return True
         are_years = _are_years(numbers)
@@ -204,7 +205,7 @@ class _Finder:
         return False
 
     def past_units(self, position: int) -> int:
-        """Return the first position from this one on whose row is not a row of units."""
+        """Skip any rows of units of measurement at ``position``, and return the next position."""
         for _, cells in self.rows[position : position + _MOST_UNIT_ROWS]:
             number_count, word_count = self._numbers_and_words(cells)
             names_units = word_count > 0 and headers.is_units(self._in_numeric_columns(cells))
@@ -219,7 +220,8 @@ class _Finder:
         filled_cells = set(self._in_numeric_columns(cells)) - {""}
         if filled_cells != {"-"} or not all(map(headers.describes_no_unit, cells)):
             return False
-        # A row of data would have its labels. Without labels, "-" must occur in no later row.
+        # Every cell is empty, a dash, or something like "date". A row of data would have a label in
+        # any column that is not numeric. If all are numeric, "-" must occur in no later row.
         has_labels = len(self.numeric) < self.width
         return has_labels or not any("-" in later for _, later in self.rows[position + 1 :])
 
@@ -330,6 +332,7 @@ def to_grid(
 
     # Find the names, and the first row of data.
     above_header = [row for row in rows if row[0] < (header or 0)]
+    # Any second table further down the file is left out.
     rows = sections.first_table(rows[len(above_header) :] or rows, is_word, notes)
     finder = _Finder(rows, is_word)
     width = finder.width
@@ -344,6 +347,7 @@ def to_grid(
     names: list[str] | None = None
     if name_rows:
         levels = [finder.as_header(rows[position][1]) or [] for position in name_rows]
+        # The rows of names are joined where one alone does not tell the columns apart.
         names, used_levels = headers.names_from(levels, finder.numeric)
         name_rows = [name_rows[level] for level in used_levels]
     unused = [row for position, row in enumerate(rows[:first_data]) if position not in name_rows]
@@ -354,6 +358,7 @@ def to_grid(
     body = sections.without_footnotes(rows[first_data:], finder.numeric, is_word, notes)
     body = sections.without_remarks(body, width, is_word, notes)
     if width > 1:
+        # Where the rows begin with dates, drop any at either end with a label such as "Average".
         body = sections.without_undated(body, is_word, notes)
     if not body:
         raise DataError("the file has names but no rows of data")

@@ -73,6 +73,7 @@ def split_limit(cell: str) -> tuple[int, str]:
 
     The side is −1 for "<0.7", 1 for ">100", and 0 for any other cell, which is returned whole.
     """
+    # The two groups are the sign, one of < > ≤ ≥, and what follows it.
     match = LIMIT.fullmatch(cell)
     if match is None:
         return 0, cell

@@ -4,6 +4,10 @@
 general reader, which finds the header and the delimiter. The rows of data must then hold nothing
 but numbers and missing values, after any first column of ISO dates. If anything else turns up,
 this route gives up, and the general reader takes the whole file.
+
+A ``Grid`` is the table: its ``header``, its ``columns``, the ``lines`` of the file on which its
+rows stand, and a mask of the blank rows. A ``Numeric`` column holds floats, and a function that
+returns their text.
 """
 
 import codecs
@@ -41,6 +45,7 @@ def read_plain(content: bytes, read: Reader, notes: list[str]) -> tuple[Grid, st
     except DataError:
         return None
     first_line = int(grid.lines[0])
+    # The rows of data must fill the top from their first line on, with none skipped.
     is_unbroken = np.array_equal(grid.lines, np.arange(first_line, _TOP_LINES + 1))
     if delimiter not in _DELIMITERS or not is_unbroken:
         return None
@@ -53,7 +58,7 @@ def read_plain(content: bytes, read: Reader, notes: list[str]) -> tuple[Grid, st
         return None
     row_count = _count(body, "\n") + 1
     column_count = len(grid.columns) - bool(dates)
-    require_cells(row_count * column_count)
+    require_cells(row_count * column_count)  # raises a DataError if the table is too large
     if _count(body, delimiter) != row_count * (column_count - 1):  # pandas would pad a short row
         return None
     values = _numbers(body, delimiter)

@@ -63,6 +63,7 @@ def first_table(rows: list[Row], is_word: Callable[[str], bool], notes: list[str
     A second table shows as new names above numbers, which a blank line or a title sets apart from
     a first table of enough rows.
     """
+    # Rows are counted only once a header has been seen, since that sets the width.
     table_width = 0
     table_length = 0  # the rows of that width so far
     words_start = None  # the position at which the current run of rows without numbers begins
@@ -76,6 +77,7 @@ def first_table(rows: list[Row], is_word: Callable[[str], bool], notes: list[str
             names_line, names = rows[position - 1]
             has_header = _are_names_of(names, cells, is_word)
             has_title = words_start < position - 1
+            # Blank lines are not among the rows, so one shows as a jump in the line numbers.
             follows_blank_line = rows[words_start][0] > rows[words_start - 1][0] + 1
             is_set_apart = has_title or follows_blank_line
             if has_header and is_set_apart and table_length >= _LEAST_ROWS and len(cells) > 1:
@@ -197,6 +199,7 @@ def _is_footer(body: list[Row], end: int, width: int, is_word: Callable[[str], b
     other_labels = [body[position][1][0] for position in latest_with_values]
     has_word_labels = any(is_word(other) and not is_date(other) for other in other_labels)
     lines = [line for line, _ in body[max(latest_with_values, default=0) : end]]
+    # Blank lines are not among the rows, so one shows as a jump in the line numbers.
     follows_blank_line = lines[-1] - lines[0] >= len(lines)
     is_remark = len(cells) < width or follows_blank_line or bool(_REMARK.match(label))
     return (is_remark or not has_word_labels) and is_unique(0)
@@ -224,6 +227,7 @@ def with_blank_rows(
     first_line, first_cells = body[0]
     width = len(first_cells)
     last_line, _ = body[-1]
+    # A line of bare delimiters has two or more empty cells; in a table of one column, at least one.
     bare_delimiters = [row for row in blanks if len(row[1]) >= min(width, 2)]
     inside = [row for row in bare_delimiters if top_line < row[0] < last_line]
     empty_lines = [row for row in blanks if not row[1] and first_line < row[0] < last_line]

@@ -3,6 +3,10 @@
 A ``TableFile`` splits the file into columns at once, but converts a column only when it is asked
 for. It returns a ``Table``, which is the form that every array and frame also takes on its way into
 a model. Whatever is left out or assumed is noted, and whatever is unclear raises a DataError.
+
+A ``Dialect`` holds what the user has said about the file, such as its delimiter. The *grid* is the
+table that was found in it, as cells that are not yet converted. A ``Reading`` is the state that the
+columns share, in which they collect their notes and warnings.
 """
 
 import os
@@ -85,6 +89,7 @@ class TableFile:
 
         Each is a pair of its kind, "note" or "warning", and its text.
         """
+        # The spellings of a missing value that the user gave, but that no cell has matched.
         unmatched = sorted(set(self._reading.dialect.na) - self._reading.matched_codes)
         notes = self.notes + [f"--na {text} matches no cell that was read" for text in unmatched]
         texts_by_kind = {"note": notes, "warning": self._reading.warnings}
@@ -115,12 +120,15 @@ class TableFile:
         That may be a year and a month, or a day and a time. Of several columns of whole dates, only
         the first counts.
         """
-        sources = date_columns.sources_in(self.whole())
+        sources = date_columns.sources_in(self.whole())  # the columns that hold dates, by name
         day_names = [name for name, column in sources.items() if date_columns.is_day(column)]
         return tuple(str(name) for name in sources if name not in day_names[1:])
 
     def _table(self, columns: Mapping[int, Column]) -> Table:
-        """Return a table of these columns, by their positions, with the dates set aside in it."""
+        """Return a table of these columns, by their positions, with the dates set aside in it.
+
+        The file's date columns go into the table's ``aside``, whether or not they were chosen.
+        """
         names = [self.names[position] for position in columns]
         repeated = sorted({name for name in names if names.count(name) > 1})
         if repeated:
@@ -133,8 +141,10 @@ class TableFile:
     def _as_numbers(self, position: int) -> Column:
         """Return a column as numbers, or as intervals if some of its values are censored."""
         column = self.columns[position]
+        # The lower and upper limits, or None if no value is censored. The "" would name the column
+        # in an error, but a file's column names itself.
         limits = column.ends("")
-        column.note_suspects()
+        column.note_suspects()  # warns of values such as -9999, which may mean missing
         if limits is None:
             return Column(column.numbers(""))
         lower, upper = limits
@@ -188,6 +198,7 @@ class TableFile:
         has_header = self._grid.header is not None
         has_index_name = has_header and (is_r_index or roles.ROW_LABELS.fullmatch(name))
         filled = self.columns[position].take(np.flatnonzero(~self._grid.are_blank))
+        # A name such as "id", with a different value in every row.
         is_identifier = roles.are_named_identifiers(name, filled)
         is_leading_index = position == 0 and has_index_name
         return bool(is_leading_index or is_identifier or np.all(np.diff(values) == 1))
@@ -200,7 +211,7 @@ class TableFile:
         values = column.values
         if np.isnan(values).all():
             return "empty"
-        if date_columns.are_serial_dates(column.name, values):
+        if date_columns.are_serial_dates(column.name, values):  # judged by their name and size
             return "dates"
         if self._is_index(position, values):
             return "an index"

@@ -7,6 +7,10 @@ detected, since it would otherwise pass for a missing value or for 0.
 
 A parameter ``sheet_name`` is the sheet that the user asked for, or None. What is assumed is added
 to ``notes``, for the user to see.
+
+A ``Row`` is a pair of its number in the sheet and its cells as text, and ``spelled`` turns a value
+into that text. ``import_extra(module, extra)`` imports a library, or says which extra to install.
+``require_cells`` raises a DataError for a table that is too large.
 """
 
 import io
@@ -89,7 +93,7 @@ def _xlsx_values(
         for cell, source in zip(row, sources, strict=True):
             if source.data_type != "f":  # not a formula
                 continue
-            if cell.value is None and cell.data_type == "n":
+            if cell.value is None and cell.data_type == "n":  # "n" is the type of a number
                 raise DataError(
                     f"cell {source.coordinate} has a formula without a stored value: {_RECALCULATE}"
                 )
@@ -180,7 +184,7 @@ def _values(content: bytes, sheet_name: str | None, notes: list[str]) -> _Rows:
     if "xl/workbook.xml" in archive.namelist():
         is_strict = re.search(_STRICT_NAME, archive.read("xl/workbook.xml"))
         return _xlsx_values(_usual_xlsx(archive) if is_strict else content, sheet_name, notes)
-    if "content.xml" not in archive.namelist():
+    if "content.xml" not in archive.namelist():  # it is not ods either
         return _calamine_values(content, sheet_name, notes, may_hide_errors=True)
     ods_content = archive.read("content.xml")
     if re.search(_ODS_WITHOUT_VALUE, ods_content):

@@ -4,6 +4,10 @@
 list of recipes that are fitted in turn, and a ``Contest`` holds the data and the results of earlier
 rounds. Each fit yields a ``Trial``: the candidate's information criteria, with its estimates if it
 succeeded. ``winner.py`` calls :func:`run`, and then chooses among the trials.
+
+A ``Plan`` describes a fit that is yet to be made, and ``solve`` turns it into an ``Outcome``.
+``plan.shrink`` says whether the estimates are shrunk by a prior. HQIC is the Hannan-Quinn
+criterion.
 """
 
 from functools import partial
@@ -39,8 +43,10 @@ def _candidate_plan(data: Observations, options: dict[str, Any]) -> Plan:
     """
     plan = make_plan(data, **options)
     column_count = len(data.names)
+    # MOST_VARIED is the number of columns up to which flexible margins are quick enough.
     is_small = column_count <= MOST_VARIED and data.y.size <= _MOST_VALUES_FOR_NESTING
-    if not is_small or data.stepped.all():  # binary and ordinal columns have no margins to fit
+    # A `stepped` column is binary or ordinal, and has no margin to fit.
+    if not is_small or data.stepped.all():
         return plan
     return plan.nested_in([FlexibleMargins.placeholder(column_count)])
 
@@ -51,18 +57,21 @@ def _fit_single(recipe: Recipe, contest: Contest, start: Outcome | None) -> Tria
     ``start`` is the fit of a simpler form of the same model, if there is one: either that without
     flexible margins, or that without skewness.
     """
-    # `cut_off` censors each column at its bounds, so that it needs no logarithm.
+    # A recipe that `transforms` gives bounded columns a logarithm or logit. For any other,
+    # `cut_off` censors each column at its bounds.
     data = contest.data if recipe.transforms else cut_off(contest.data)
     options: dict[str, Any] = dict(recipe.options)
 
     def fit_candidate() -> Outcome:
         plan = _candidate_plan(data, options)
         if start is not None and plan.shrink:
-            return solve(plan, guess=start.point)
-        return solve(plan, plain=start)
+            return solve(plan, guess=start.point)  # start from the symmetric fit
+        return solve(plan, plain=start)  # the fit without flexible margins need not be repeated
 
     tried = trial(recipe.label, data, fit_candidate)
     if tried.outcome is not None and has_chance_edge(tried.outcome):
+        # The skewness is so large that the density has a sharp edge, in a short table that is not
+        # shrunk. The trial is still listed, but cannot win.
         return tried.without_fit(note="set aside: so few rows show such a sharp edge by chance")
     return tried
 
@@ -79,6 +88,7 @@ def _fit_mixtures(recipe: Recipe, contest: Contest) -> list[Trial]:
     # component is tried after the first that fails to improve.
     is_cheap = len(data.y) * len(data.names) ** 2 < _CHEAP_WORK
     patience = 2 if plan.shrink and is_cheap else 1
+    # A lazy sequence of fits, which ends once `patience` in a row have failed to lower the HQIC.
     mixtures = growing_mixtures(data, plan, FOR_DENSITY._replace(patience=patience))
     return list(islice(mixtures, contest.most_components - 1))  # they begin at two components
 
@@ -87,7 +97,7 @@ def _fit_line(contest: Contest, line: Line) -> _Results:
     """Fit the recipes of one line in turn, and pair each trial with its recipe."""
     results: _Results = []
     for recipe in line.recipes:
-        if not recipe.only_if(contest):
+        if not recipe.only_if(contest):  # it does not apply to these data, and is not listed
             continue
         reason_to_skip = recipe.skip(contest)
         if reason_to_skip:
@@ -96,7 +106,7 @@ def _fit_line(contest: Contest, line: Line) -> _Results:
             trials = _fit_mixtures(recipe, contest)
         else:
             start = None
-            if recipe.continues:
+            if recipe.continues:  # it starts from the line's latest fit
                 _, previous_trial = results[-1]
                 start = previous_trial.outcome
             trials = [_fit_single(recipe, contest, start)]

@@ -4,6 +4,10 @@
 covariates, as in a GAMLSS (Rigby and Stasinopoulos, 2005). A ``Smooth`` holds the terms of either
 the location or the scale, and its ``freedom`` is their effective degrees of freedom. A ``Trial`` is
 one fitted candidate model. ``winner.py`` calls these functions.
+
+HQIC is the Hannan-Quinn criterion. A trial's ``outcome`` holds its estimates by name (``fields``)
+and its ``plan``. That has the rows, and a ``table`` of the model's *parts*, which are its fitted
+transformations, such as the regression or a ``Smooth``.
 """
 
 from collections.abc import Sequence
@@ -45,8 +49,8 @@ def why_no_curves(data: Observations) -> str:
         return f"too slow with more than {MOST_CURVE_COEFFICIENTS} coefficients"
     price_per_parameter = hqic_price(data.weights.sum())
     versions = [data]
-    if is_linked(data):
-        versions.append(cut_off(data))
+    if is_linked(data):  # some column has a logarithm or a logit
+        versions.append(cut_off(data))  # censored at its bounds instead
     for version in versions:
         problem = make_plan(version, shrink=True).problem
         if gain_of_curves(problem, price_per_parameter) > _PROMISING_GAIN:
@@ -59,9 +63,9 @@ def _uncensored_range(rows: Observations) -> tuple[np.ndarray | float, np.ndarra
 
     Outside this range the data cannot show whether a fitted centile is right.
     """
-    if rows.ends is None:
+    if rows.ends is None:  # no value is censored
         return -np.inf, np.inf
-    lower, upper = rows.ends
+    lower, upper = rows.ends  # the limits of each value's interval, each (rows, columns)
     is_left_censored = np.isneginf(lower) & np.isfinite(upper)
     is_right_censored = np.isposinf(upper) & np.isfinite(lower)
     lowest = np.where(is_left_censored, upper, -np.inf).max(axis=0)
@@ -78,10 +82,12 @@ def _log_errors(tried: Trial) -> np.ndarray:
     from scipy.special import ndtr  # a slow import that only this needs
 
     assert tried.outcome is not None
-    rows = tried.outcome.plan.data.some()
+    rows = tried.outcome.plan.data.some()  # a systematic subsample
     levels = ndtr(_CENTILE_SCORES)[:, None, None]
     densities = np.exp(-(_CENTILE_SCORES**2) / 2)
     level_weights = densities / densities.sum()
+    # The quantiles of each row's fitted distribution. `tail_of` gives the levels as log tail
+    # masses.
     centiles = tried.model.law.at(rows.covariates).quantile(*tail_of(levels))
 
     limits = _uncensored_range(rows)
@@ -113,7 +119,7 @@ def with_sound_answers(tried: list[Trial]) -> list[Trial]:
         clearly_worse = [index for index, errors in log_errors.items() if errors[kind] > limit]
         for index in clearly_worse:
             note = f"set aside: another model's {kind_name} are closer to the rows"
-            tried[index] = tried[index].without_fit(note=note)
+            tried[index] = tried[index].without_fit(note=note)  # it is listed, but cannot win
             del log_errors[index]
     return tried
 
@@ -137,6 +143,7 @@ def _with_fewer_terms(best: Trial, smooths: list[Smooth]) -> Trial:
     estimates = best.outcome.fields
     other_parts = [part for part in plan.table.parts if not isinstance(part, Smooth)]
     table = replace(plan.table, parts=registry.in_order([*other_parts, *smooths]))
+    # A smooth has one prior `precision` for each coefficient, so its length counts those that stay.
     coefficients = {
         smooth.name: estimates[smooth.name][: len(smooth.precision)] for smooth in smooths
     }
@@ -146,6 +153,7 @@ def _with_fewer_terms(best: Trial, smooths: list[Smooth]) -> Trial:
     # Nesting the smaller model in the winner's lets it reuse the winner's compiled program.
     smaller_plan = plan.nested_in(plan.table.smooths)._replace(problem=problem)
     label = best.candidate.model + label_of_curves(smooths)
+    # `refine` optimises from these estimates.
     return trial(label, best.data, partial(refine, smaller_plan, estimates | coefficients))
 
 
@@ -168,6 +176,7 @@ def simplified(best: Trial) -> list[Trial]:
     for smooths in alternatives:
         lost_parameters = effective_parameters - sum(smooth.freedom.sum() for smooth in smooths)
         may_be_chance = lost_parameters <= _MOST_PARAMETERS_BY_CHANCE * len(table.names)
+        # `proportions` is the part by which a mixture's proportions follow the covariates.
         if may_be_chance or table.proportions is not None:
             simpler_trials.append(_with_fewer_terms(best, smooths))
     return simpler_trials

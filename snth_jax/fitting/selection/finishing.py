@@ -8,6 +8,11 @@ To save time or to avoid ties, ``select`` often compares its candidates on a sub
 
 A ``Trial`` is one fitted candidate. To "finish" it is to refit it to the real data, starting from
 the estimates that it has.
+
+A trial's ``outcome`` holds its estimates by name (``fields``), the same in the optimiser's
+standardised units (``point``), and the ``plan`` of its fit. ``trial(label, data, work)`` makes a
+trial from the outcome of ``work()``, or records its DataError. The ``support`` of some data has
+each column's lower and upper bound (``limits``), and says which have a point mass (``piled``).
 """
 
 from functools import partial
@@ -29,11 +34,13 @@ from snth_jax.fitting.stages import refine, solve
 # The optimiser's steps on discrete data. From so near a start, a run that needs more is creeping.
 _MOST_DISCRETE_STEPS = 400
 # The candidates of a table with more rows than this are compared on a subsample of half so many.
+# Tables of up to SHARED_ROWS rows share their compiled programs.
 _LONG_TABLE_ROWS = 2 * SHARED_ROWS
 
 
 def is_linked(data: Observations) -> bool:
     """Say whether some bounded column is modelled through a logarithm or a logit."""
+    # `links()` gives the bounds that have no point mass, and ±inf for the others.
     return bool(np.isfinite(data.support.links()).any())
 
 
@@ -50,7 +57,8 @@ def cut_off(data: Observations) -> Observations:
 
 def _loglik(fit: FittedModel, data: Observations) -> float:
     """Evaluate the weighted log-likelihood of a fitted model on these data, over all processes."""
-    local_rows = data.used().own()
+    local_rows = data.used().own()  # the rows of positive weight that this process holds
+    # `ends` holds the lower and upper limit of each value, if some value is censored.
     values = Cells(local_rows.y) if local_rows.ends is None else Cells(*local_rows.ends)
     row_logliks = fit.law.at(local_rows.covariates).log_prob(values)
     return float(processes.summed(data.mesh, local_rows.weights @ row_logliks))
@@ -66,6 +74,7 @@ def as_given(tried: Trial, data: Observations) -> Trial:
         return tried
     data = data._replace(piled=unrounded_data.piled)
     unrounded_plan = tried.outcome.plan
+    # The same model, on the user's rows of positive weight.
     plan = unrounded_plan._replace(problem=unrounded_plan.problem.on(data.used()))
     outcome = tried.outcome._replace(plan=plan)
     if not np.array_equal(data.y, unrounded_data.y, equal_nan=True):
@@ -87,7 +96,7 @@ def scored(tried: Trial, data: Observations, subsample_size: int) -> Trial:
     fit = tried.model
     fit = fit.with_record(nobs=data.weights.sum(), loglik=_loglik(fit, data))
     note = f"fitted to {subsample_size:,} rows and scored on all; not finished"
-    return Trial(judged(tried.candidate.model, fit, note))
+    return Trial(judged(tried.candidate.model, fit, note))  # `judged` computes the BIC and HQIC
 
 
 def finished(tried: Trial, data: Observations) -> Trial:
@@ -102,7 +111,8 @@ def finished(tried: Trial, data: Observations) -> Trial:
     max_steps = _MOST_DISCRETE_STEPS if rows.is_discrete else plan.max_steps
 
     def refit() -> Outcome:
-        # The paper's own estimator is run afresh, so that the result is that of `fit`.
+        # Plain maximum likelihood, which is penalised only if it has no finite maximum, is run
+        # afresh, so that the result is that of `fit`. Other models go on from their estimates.
         if plan.penalty == "auto" and not plan.components:
             return solve(plan.on(rows))
         refined = refine(plan._replace(max_steps=max_steps), estimates, rows)
@@ -115,6 +125,7 @@ def with_missing_categories(best: Trial, x: np.ndarray, is_unrounded: bool = Fal
     """Refit a trial on drawn categories by the EM algorithm, which marginalises the missing ones.
 
     ``x`` is the design matrix as the user gave it. The result is None if it lacks no category.
+    ``is_unrounded`` says whether the trial keeps the estimates from jittered rows.
     """
     assert best.outcome is not None
     assert best.data is not None
@@ -134,9 +145,9 @@ def subsample_of(data: Observations) -> Observations | None:
     """
     if data.used_count <= _LONG_TABLE_ROWS:
         return None
-    subsample = data.used().some(SHARED_ROWS)
+    subsample = data.used().some(SHARED_ROWS)  # systematic, among the rows of positive weight
     try:
-        make_plan(subsample, shrink=True)
+        make_plan(subsample, shrink=True)  # only for its checks of the data
     except DataError:
         return None
     return subsample

@@ -8,6 +8,11 @@ A table is a list of lines. The recipes of one line are fitted in turn, and the 
 in parallel; ``contest.py`` does that. Candidates are reported in the table's order, which begins
 with the model of Mondal and Genton's paper and the simplest ones. What is skipped depends on the
 data and on earlier rounds, never on the clock.
+
+That paper's model is the skew-normal-Tukey-h (SNTH). "Flexible margins" add a fitted increasing
+transformation to each column. A ``Trial`` is the result of one candidate. A table ``is_short`` if
+it has several columns and fewer than 20 rows for each. ``CLEARLY_BETTER`` is the difference in HQIC
+that counts as strong evidence.
 """
 
 from collections.abc import Callable, Mapping
@@ -97,7 +102,7 @@ def _has_no_links(contest: Contest) -> bool:
 
 def _has_shapes(contest: Contest) -> bool:
     """Say whether some column has a marginal shape to fit. A binary or ordinal one has none."""
-    return not contest.data.stepped.all()
+    return not contest.data.stepped.all()  # `stepped` marks those columns
 
 
 def _all_have_failed(contest: Contest) -> bool:
@@ -105,7 +110,7 @@ def _all_have_failed(contest: Contest) -> bool:
 
 
 def _lacks_light_tails(contest: Contest) -> bool:
-    """Say whether the model has curves, and no skew-normal has been tried yet.
+    """Say whether the model has smooth terms in the covariates, and no skew-normal was tried.
 
     The skew-normal then serves as a reference, since it cannot collapse onto tied values.
     """
@@ -121,6 +126,7 @@ def _too_wide(contest: Contest) -> str:
 
 def _too_slow_to_mix(contest: Contest) -> str:
     """Give the reason to skip the mixtures, if they would take too long."""
+    # Only a selection on discrete data lowers this limit.
     if contest.most_components < 2:
         return "too slow with so many discrete values"
     if len(contest.data.names) > _MOST_MIXTURE_COLUMNS:

@@ -4,6 +4,11 @@
 holds its ``Candidate`` (the line that users see, with the BIC and the HQIC) and, if it succeeded,
 its ``Outcome`` (the estimates and the optimiser's status). A ``Plan`` describes a fit that is yet
 to be made: the rows, the model and the options.
+
+HQIC is the Hannan-Quinn criterion, and ``solve`` makes the fit that a plan describes. The statuses
+are ordered: converged, converged with a skewness that diverges, out of steps (``MAX_STEPS``), and
+then the failures. ``plan.data`` has only the rows of positive weight, whereas an argument ``data``
+is the whole table.
 """
 
 import enum
@@ -111,7 +116,7 @@ def trial(label: str, data: Observations, work: Callable[[], Outcome]) -> Trial:
     note.
     """
     try:
-        with activity(label):
+        with activity(label):  # shows the label in the progress line
             outcome = work()
     except DataError as error:
         cause = Cause.TIES if isinstance(error, TiesError) else Cause.OTHER
@@ -132,6 +137,7 @@ def _mixture_trial(data: Observations, plan: Plan, count: int, suffix: str = "")
     plural = "s" if count > 1 else ""
     label = f"{plan.table.family.name}, {count} component{plural}{suffix}"
     tried = trial(label, data, partial(solve, plan._replace(components=count)))
+    # `proportions` is the part of a model by which the mixing proportions follow the covariates.
     if tried.outcome is not None and tried.outcome.plan.table.proportions is not None:
         return tried.named(f"{label}, varying proportions")
     return tried
@@ -215,5 +221,6 @@ def simplest_of_the_best(tried: list[Trial]) -> Trial:
     """Return the first trial whose HQIC no other clearly beats. They go from simple to complex."""
     contenders = usable(tried)
     hqics = np.nan_to_num([entry.candidate.hqic for entry in contenders], nan=np.inf)
+    # CLEARLY_BETTER is the difference that counts as strong evidence.
     is_near_best = hqics < hqics.min() + CLEARLY_BETTER
     return contenders[int(np.argmax(is_near_best))]

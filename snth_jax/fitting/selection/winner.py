@@ -5,6 +5,11 @@ Each candidate is fitted as a ``Trial``, and the trials are compared by Hannan a
 Long, discrete or rounded data are compared on a substitute: a subsample, a table of random draws,
 or "unrounded" rows whose ties have been jittered. The winner is then "finished", which means
 refitted to the data themselves. "Curves" are smooth effects of covariates on location or scale.
+
+A trial's ``candidate`` holds its label (``model``) and its criteria. ``simplest_of_the_best``
+returns the first trial whose HQIC is within ``CLEARLY_BETTER`` of the lowest. ``usable`` returns
+the trials that may win, and raises a DataError if none may. ``data.terms`` holds the basis
+functions of the curves, and is None if there are to be none.
 """
 
 from functools import partial
@@ -46,6 +51,8 @@ def _continuous_trials(data: Observations, seed: int) -> list[Trial]:
     """Fit every candidate for continuous data. The paper's model comes first in the result."""
     tried = contest.run(recipes.table_for(data), Contest(data, seed))
     has_curves = data.terms is not None
+    # With curves, set aside any trial whose means or centiles miss the data clearly more than
+    # others.
     return with_sound_answers(tried) if has_curves else tried
 
 
@@ -56,7 +63,8 @@ def _best_of(tried: list[Trial]) -> Trial:
     """
     paper = tried[0]
     best = min((entry.candidate for entry in usable(tried)), key=lambda candidate: candidate.hqic)
-    # On a short table the paper's model overfits, and so fits closer than any shrunk one.
+    # With few rows for each column, the paper's model overfits, and so fits closer than any model
+    # that is shrunk by a prior.
     is_fair = paper.data is not None and paper.has_converged and not is_short(paper.data)
     if is_fair and 2 * (best.loglik - paper.candidate.loglik) < CLEARLY_BETTER:
         return paper
@@ -75,6 +83,7 @@ def _long_trials(data: Observations, subsample: Observations, seed: int) -> list
     on all rows.
     """
     on_subsample = _continuous_trials(subsample, seed)
+    # `scored` gives a trial its criteria on all the rows, but drops its fit, so it cannot win yet.
     tried = side_by_side(partial(scored, data=data, subsample_size=len(subsample.y)), on_subsample)
     # Finishing raises the log-likelihood by about a half, and so lowers the HQIC by about 1, for
     # each parameter and each further subsample's worth of rows.
@@ -98,6 +107,7 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
     unrounded_data = unrounded(data)
     plan = make_plan(subsample_of(unrounded_data) or unrounded_data, shrink=True)
     drawn_data = stand_ins.drawn_rows(plan.problem)
+    # `most_intervals` is the largest number of discrete or censored values in any row.
     work_per_component = len(data.y) * len(data.names) ** 2 * (1 + plan.problem.most_intervals)
     if plan.data.stepped.all():  # every column is binary or ordinal
         most_components = 1
@@ -109,6 +119,7 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
     note = "compared on a table with a draw in place of each discrete value"
     tried = [entry.without_fit(note=entry.candidate.note or note) for entry in on_drawn]
     winner = finished(simplest_of_the_best(on_drawn), unrounded_data)
+    # `as_given` keeps the estimates, and computes the log-likelihood on the rows without jitter.
     return [*tried, as_given(winner, data)]
 
 
@@ -143,7 +154,7 @@ def stays_unrounded(best: Trial) -> bool:
     On the rows as given, a curve, or a mixture's component beside one, could close in on the ties.
     """
     assert best.data is not None
-    could_chase_ties = bool(best.model.table.smooths) or best.model.is_mixture
+    could_chase_ties = bool(best.model.table.smooths) or best.model.is_mixture  # smooths are curves
     return best.data.is_discrete or (best.data.terms is not None and could_chase_ties)
 
 
@@ -163,7 +174,7 @@ def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
 
     compared_data = data if data.is_discrete else unrounded(data)
     best, tried = _best_and_tried(compared_data, seed)
-    simpler_trials = simplified(best)
+    simpler_trials = simplified(best)  # the winner without curves, or without interactions
     suffix = label_of_curves(best.model.table.smooths)
     best_position = _position_of(best, tried)
     tried = [entry.named(entry.candidate.model + suffix) for entry in tried]
@@ -172,5 +183,6 @@ def best_model(data: Observations, seed: int) -> tuple[Trial, list[Trial]]:
 
     if np.array_equal(compared_data.y, data.y, equal_nan=True):  # there were no ties to jitter
         return best, tried
+    # `as_given` keeps the estimates and only scores them on the real rows; `finished` refits.
     final = as_given(best, data) if stays_unrounded(best) else finished(best, data)
-    return usable([final, best])[0], [*tried, final]
+    return usable([final, best])[0], [*tried, final]  # `best` stands in if the refit failed
