@@ -1,1 +1,1 @@
-"""The ``snth`` command. JAX is imported only once the arguments and the file have been read."""
+"""The ``snth`` command. JAX is imported only after the arguments have been parsed."""

@@ -123,6 +123,7 @@ def _parse_statistic(text: str, others: tuple[str, ...] = ("mean", "draw")) -> s
 
 
 def _parse_statistics(text: str) -> list[str | float]:
+    """Parse a list such as "mean,median,0.95", in which "draw" is not allowed."""
     return [_parse_statistic(word, ("mean",)) for word in text.split(",")]
 
 

@@ -3,6 +3,12 @@
 Each takes the parsed flags as ``options``, reads the file, calls the public function of the same
 name, prints the result, and returns its exit code. The helpers for bounds, covariates and output
 files also serve the other commands.
+
+``open_file`` parses the command's FILE. The parsed file collects notes on whatever was skipped or
+assumed, which ``print_notes`` writes to standard error. Tables are taken from it by column names:
+``numbers`` reads them as numbers, and ``covariates`` reads text as categories. A table that is
+``unlabelled`` has no row labels or dates, so its rows are paired with the data's by position.
+``output.with_flags`` respells the Python arguments that a text names as flags.
 """
 
 import io
@@ -45,11 +51,13 @@ def check_destinations(options: Namespace) -> None:
     if options.plot is not None:
         if Path(options.plot).suffix.lower() not in _PLOT_FORMATS:
             raise DataError(f"--plot needs a file that ends in {', '.join(_PLOT_FORMATS)}")
+        # This fails now if matplotlib is not installed, and selects a backend without a window.
         import_extra("matplotlib", "plot").use("agg")
 
 
 def bounds_of(options: Namespace) -> Bounds:
     """Return the ``bounds`` argument: a dict by column, one choice for all columns, or None."""
+    # Each ``--bounds`` flag gives a pair: a column's name or None, and (low, high) or "auto".
     named = {name: pair for name, pair in options.bounds if name is not None}
     if len(options.bounds) > max(len(named), 1):
         raise DataError("--bounds takes one choice for all columns, or one for each named column")
@@ -75,7 +83,8 @@ def _interaction_pair(text: str) -> list[str]:
 def _modelled_columns(file: TableFile, options: Namespace, has_auto_covariates: bool) -> Table:
     """Read the columns to be modelled.
 
-    ``select`` also gets the file's text columns, from which it picks categorical covariates.
+    ``select`` also gets the file's text columns, from which it picks categorical covariates. If
+    ``--columns`` is given, it gets them only with ``--covariates auto`` (``has_auto_covariates``).
     """
     reserved_names = list(options.covariates or [])
     if options.weights:
@@ -93,6 +102,7 @@ def _modelled_columns(file: TableFile, options: Namespace, has_auto_covariates: 
     if options.columns:
         data = file.numbers(options.columns)
     else:
+        # This takes all columns but these, and leaves out text, dates, row labels and constants.
         data = file.measurements(reserved_names + text_names)
     if text_names:
         data = data.joined(file.covariates(text_names))
@@ -155,6 +165,7 @@ def _fixed_parameters(options: Namespace) -> dict[str, Any]:
     A parameter is held either as a whole, by one flag, or entry by entry, by several.
     """
     fixed: dict[str, Any] = {}
+    # The indices are the column names in brackets, as in tail[chloride]=0.1, and may be empty.
     for name, indices, value in options.fix:
         if name in fixed and not (indices and isinstance(fixed[name], dict)):
             raise DataError(f"--fix holds {name} twice")
@@ -181,6 +192,7 @@ def _report_fit(result: "sj.FitResult", options: Namespace) -> int:
         if options.json:
             document = output.fit_fields(result)
         else:
+            # The table of the models that were tried is printed only if there were several.
             candidates = [result.candidates] if len(result.candidates) > 1 else []
             print(*candidates, output.with_flags(result.summary()), sep="\n\n", flush=True)
         try:

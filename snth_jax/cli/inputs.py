@@ -4,7 +4,8 @@ A ``TableFile`` is a parsed file, which collects notes on whatever was skipped o
 ``Schema`` describes a model's inputs: ``names`` are its modelled columns, ``sources`` its
 covariates, ``relations`` the left-out columns that are functions of others, and ``table_names`` all
 columns of the fitted table. Columns are matched by name if both sides have names, and otherwise by
-position.
+position. ``positions_of(name, names)`` lists a name's exact matches, or else those in any letter
+case, and ``listing`` quotes names for a message.
 """
 
 from argparse import Namespace
@@ -95,6 +96,7 @@ def _match_by_position(
 ) -> dict[int, str]:
     """Name the file's numeric columns in their order, skipping those named in ``besides``."""
     file.notes.append("columns were matched to the model's by position")
+    # Columns of text, dates or row labels are skipped too, but constant ones are not.
     positions = file.measured_positions(besides, keeps_constants=True)
     return _name_positions(positions, *name_lists)
 
@@ -105,8 +107,10 @@ def _renamed_table(file: TableFile, names: dict[int, str]) -> Table:
     Any other column that has one of those names loses it, so that it cannot be matched instead.
     """
     other_names = ["" if positions_of(name, list(names.values())) else name for name in file.names]
+    # Numbers that look like undeclared codes for a missing value get a warning. That check fails
+    # on a column that is not numeric, which the model may still take as labels.
     for position in names:
-        with suppress(DataError):  # not numeric, but the model may take the column as labels
+        with suppress(DataError):
             file.columns[position].note_suspects()
     new_names = [names.get(position, name) for position, name in enumerate(other_names)]
     return file.whole().named(new_names)
@@ -130,6 +134,7 @@ def rows_for(schema: Schema, file: TableFile, chosen: Sequence[str] | None = Non
 
 def covariates_for(schema: Schema, file: TableFile) -> Table:
     """Return the whole file as a table in which the covariates have the model's names."""
+    # If any covariate is categorical, and so has ``levels``, all are matched by name.
     if schema.levels or _can_match_by_name(file, schema.sources, "x"):
         return _renamed_table(file, _match_by_name(file, schema.sources))
     return _renamed_table(file, _match_by_position(file, (), schema.sources))

@@ -27,11 +27,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     from snth_jax.cli import output  # imported after parsing, so that --help is instant
 
     def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        # ``tell`` prints one line on standard error. ``with_flags`` respells the Python arguments
+        # that a message names, such as shrink=True, as flags.
         output.tell("warning", output.with_flags(message))
 
     try:
         with warnings.catch_warnings(action="default"):
             warnings.showwarning = show_warning
+            # The parser records which module has the function that is named after the command.
             module = importlib.import_module(options.module)
             command = getattr(module, options.command)
             code: int = command(options)

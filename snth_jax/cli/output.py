@@ -2,7 +2,9 @@
 
 The library's messages give advice in terms of Python arguments, which are respelled here as flags.
 Names and labels come from the user's files, so the CSV is written in such a way that neither a
-spreadsheet nor a terminal will run them as code.
+spreadsheet nor a terminal will run them as code. ``printable`` spells out control characters.
+
+``model_of(result)`` is the internal model behind a public result.
 """
 
 import csv
@@ -113,12 +115,15 @@ def _estimate_fields(result: "FitResult | SeriesResult", model: "FittedModel") -
     from snth_jax.results.output.summary import available_errors
 
     def by_name(vector: np.ndarray, diagonal: float) -> dict[str, Any]:
-        """Shape a vector like the parameters. ``diagonal`` is that of a correlation matrix."""
+        """Split a flat vector of estimates or errors into an array for each named parameter.
+
+        The vector lacks a correlation matrix's diagonal, which is filled with ``diagonal``.
+        """
         arrays = model.table.unflatten(vector, diagonal)
         return {name: json_numbers(values) for name, values in arrays.items()}
 
-    errors = available_errors(model)
-    candidates = []
+    errors = available_errors(model)  # None if there are none, or they would be slow to compute
+    candidates = []  # the models that were tried, each with its information criteria
     for candidate in result.candidates:
         criteria = {key: json_numbers(getattr(candidate, key)) for key in ("loglik", "bic", "hqic")}
         candidates.append(candidate._asdict() | criteria)
@@ -137,7 +142,7 @@ def fit_fields(fit: "FitResult") -> dict[str, Any]:
 
     model = model_of(fit)
     structure = {name: getattr(fit, name) for name in ("levels", "discrete", "left_out")}
-    structure["components"] = len(model.law.shares)
+    structure["components"] = len(model.law.shares)  # a mixing proportion for each component
     return overview_fields(fit) | structure | _estimate_fields(fit, model)
 
 
@@ -195,6 +200,8 @@ def _csv_line(texts: Sequence[str], delimiter: str) -> str:
     A spreadsheet may split the line at another delimiter than this one, and so expose a formula
     inside a field. Where that could happen, every field is quoted.
     """
+    # Comma-separated text is at risk from any other delimiter or line break. Other text is at
+    # risk from a line break, or from a delimiter before a character that starts a formula.
     risky_pattern = r"[;\t\r\n]" if delimiter == "," else r"[,;\t]\s*[-+=@]|[\r\n]"
     may_split = re.search(risky_pattern, "\0".join(texts))
     quoting: Literal[0, 1] = csv.QUOTE_ALL if may_split else csv.QUOTE_MINIMAL
@@ -222,6 +229,7 @@ def print_table(table: Written) -> None:
     _use_utf8()
     is_terminal = sys.stdout.isatty()
     header = [table.header] if table.header else []
+    # An input file may end in lines of bare delimiters, which are reproduced.
     blank_rows = [[""] * len(table.columns)] * table.blank_rows
     for row in itertools.chain(header, zip(*table.columns, strict=True), blank_rows):
         line = _csv_line([_safe_field(field) for field in row], table.delimiter)

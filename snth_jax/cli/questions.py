@@ -2,7 +2,12 @@
 
 Each takes the parsed flags as ``options``, prints a table as CSV, and returns its exit code. A
 model's ``schema`` describes its columns, and ``schema.sources`` are the names of its covariates.
-``Written`` is a table of text that is ready to be printed.
+``Written(header, columns)`` is a table of text that is ready to be printed.
+
+``open_file`` parses the command's FILE. The parsed file collects notes on whatever was skipped or
+assumed, which ``print_notes`` writes to standard error. ``inputs.rows_for`` and
+``inputs.covariates_for`` return the whole file as a table, with the model's names on the columns
+that match the model's. ``listing`` quotes names for a message.
 """
 
 from argparse import Namespace
@@ -28,7 +33,7 @@ def score(options: Namespace) -> int:
     table = inputs.rows_for(model_of(model).schema, file, options.columns)
     log_density = model.log_prob(table)
     scores = {
-        "line": file.lines,
+        "line": file.lines,  # each row's line number in the file
         "log_density": log_density,
         "outlier_score": model.outlier_score(table),
     }
@@ -71,17 +76,19 @@ def impute(options: Namespace) -> int:
     model = inputs.saved_model(options)
     table = inputs.rows_for(model_of(model).schema, file)
     complete = model.impute(table, options.statistic, seed=options.seed or 0, as_frame=True)
+    # ``complete`` has the file's columns first, and then any of the model's that the file lacks.
     changed = {}  # the file's own columns that were imputed, by position
     added = {}  # the model's columns that the file lacks, by name
     for position, (name, values) in enumerate(complete.items()):
         if position >= len(file.columns):
             added[name] = output.as_text(values, file.decimal_mark)
         elif values.dtype in ("float64", "category"):  # the other columns are still text
+            # Only missing and censored values are replaced. The others keep their spelling.
             changed[position] = file.columns[position].filled_from(values)
     if added:
         file.notes.append(f"the file lacks {listing(list(added))}, which is added")
     print_notes(file)
-    output.print_table(file.written(added, changed))
+    output.print_table(file.written(added, changed))  # the file's own text, with those columns
     return 0
 
 
@@ -110,5 +117,5 @@ def predict(options: Namespace) -> int:
     if clashing:
         raise DataError(f"the file has a column named {listing(clashing)} already: rename it")
     print_notes(file)
-    output.print_table(file.written(added, {}))
+    output.print_table(file.written(added, {}))  # the file's own text, and then the new columns
     return 0

@@ -3,6 +3,10 @@
 If a FILE of later rows is given, the value at risk is also backtested on them. ``options`` are the
 parsed flags. A model's ``schema`` describes its columns, and ``schema.sources`` are the names of
 its covariates.
+
+``open_file`` parses FILE, or another path, and ``print_notes`` writes to standard error what was
+skipped or assumed in it. ``positions_of(name, names)`` lists a name's exact matches, or else those
+in any letter case, and ``listing`` quotes names for a message.
 """
 
 import re
@@ -46,6 +50,7 @@ def _as_dict(pairs: Sequence[tuple[str, _Value]], flag: str) -> dict[str, _Value
 
 def _stress_scenario(schema: Schema, options: Namespace) -> dict[str, float | str] | None:
     """Read ``--given``. Labels of categories and censored values, such as <0, stay text."""
+    # These are the categorical covariates, and the modelled columns that are ordered categories.
     categorical_names = [*schema.levels, *schema.categories]
     stress: dict[str, float | str] = {}
     for name, text in _as_dict(options.given or [], "--given").items():
@@ -59,7 +64,7 @@ def _stress_scenario(schema: Schema, options: Namespace) -> dict[str, float | st
 
 
 def _check_flags(result: Result, options: Namespace) -> None:
-    """Refuse each flag that would have no effect."""
+    """Refuse flags that would have no effect, too long a horizon, and an unwritable plot."""
     if options.file is None and (options.columns or options.plot):
         raise DataError("--columns and --plot are for a FILE of later rows, and there is none")
     if options.dates and options.file is None and options.future is None:
@@ -124,7 +129,7 @@ def _print_json(risks: list[_Risk], backtests: list[Backtest], options: Namespac
     def backtest_fields(backtest: Backtest) -> dict[str, object]:
         return {
             "level": backtest.level,
-            "rows": int(tested_rows(backtest).sum()),
+            "rows": int(tested_rows(backtest).sum()),  # those with both a loss and a forecast
             "breaches": int(backtest.breaches.sum()),
             "pvalues": json_fields(backtest.pvalues),
         }
@@ -150,13 +155,14 @@ def risk(options: Namespace) -> int:
     if options.file is not None:
         file = open_file(options)
         schema = model_of(result).schema
+        # The file's rows, with the model's names on the columns that match the model's.
         rows = series.later_rows(schema, file, options)
         lacking = absent_covariates(schema, rows)
         if lacking:
             raise DataError(f"a backtest needs the covariates {listing(lacking)} in {options.file}")
         backtests = [result.backtest(rows, holdings, level) for level in options.level]
         if isinstance(result, sj.SeriesResult):
-            result = result.after(rows)
+            result = result.after(rows)  # the same estimates, but forecasting from after these rows
         print_notes(file)
     risks = _forecast_risks(result, holdings, options)
     if options.json:

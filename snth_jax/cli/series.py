@@ -3,6 +3,10 @@
 Each takes the parsed flags as ``options``, and returns its exit code. The helpers that read later
 rows and future covariates also serve ``snth risk``. A model's ``schema`` describes its columns, and
 ``schema.sources`` are the names of its covariates.
+
+``open_file`` parses the command's FILE, or another path. The parsed file collects notes on whatever
+was skipped or assumed, which ``print_notes`` writes to standard error. FILE holds observed rows of
+the series, and the ``--future`` file holds the covariates of the rows that are to be forecast.
 """
 
 from argparse import Namespace
@@ -44,21 +48,26 @@ def _with_dates(table: Table, file: TableFile, options: Namespace) -> Table:
     """Attach the file's date columns to a table of its rows, beside the modelled columns."""
     names = _date_names(file, options)
     dates = {name: file.columns[file.position(name)] for name in names}
+    # ``aside`` holds the columns that travel with a table but are not modelled.
     return replace(table, aside=dates, date_names=names)
 
 
 def _dates_flag_applies_to(future: TableFile, options: Namespace) -> bool:
-    """Return whether ``--dates`` is meant for the ``--future`` file, and not only for FILE."""
+    """Return whether ``--dates`` is meant for the ``--future`` file, and not only for FILE.
+
+    It is if it says "none", if that file has a column of the name, or if there is no FILE.
+    """
     suits_future = options.dates == "none" or bool(positions_of(options.dates, future.names))
     return suits_future or options.file is None
 
 
 def series(options: Namespace) -> int:
     """Run ``snth series``: fit the file, and print, save and plot the model."""
-    commands.check_destinations(options)
+    commands.check_destinations(options)  # refuse a --save or --plot that cannot be written
     file = open_file(options)
     covariates = commands.covariates_of(file, options)
     unmodelled_names = [*_date_names(file, options), *(options.covariates or [])]
+    # Without --columns, all other columns of measurements are modelled: not text or row labels.
     table = (
         file.numbers(options.columns) if options.columns else file.measurements(unmodelled_names)
     )
@@ -132,6 +141,7 @@ def forecast(options: Namespace) -> int:
     schema = result._model.schema
     if options.file is not None:
         file = open_file(options)
+        # The estimates stay as they are, but the forecasts now start after these rows.
         result = result.after(later_rows(schema, file, options))
         print_notes(file)
     elif options.columns or (options.dates and options.future is None):
@@ -143,6 +153,8 @@ def forecast(options: Namespace) -> int:
     covariates = None if future is None else future_covariates(schema, future, options)
     horizon = options.horizon
     if horizon is None:
+        # The default is the number of ``--future`` rows that lie after the series' end, or 1. The
+        # timeline says where the series ends.
         timeline = result._model.state.timeline
         horizon = 1 if covariates is None else max(future_row_count(timeline, covariates), 1)
     check_horizon(horizon)

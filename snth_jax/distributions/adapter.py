@@ -35,9 +35,11 @@ def _risk_measures(
     law: Law, points: Array, portfolios: Array, levels: Array
 ) -> tuple[Array, Array]:
     """Return the value at risk and the expected shortfall, broadcast over portfolios and levels."""
+    # ``points`` are the fixed quasi-random numbers from which the scenarios are simulated.
     event_ranks = (1, 0)  # a portfolio is a vector, and a level is a scalar
     measures = partial(risk.measures, law, points)
     at_once = 1  # the scenarios of one portfolio already take much memory
+    # This maps ``measures`` over all other axes, for ``at_once`` portfolios at a time.
     return broadcast(measures, (portfolios, levels), event_ranks, at_once)
 
 
@@ -108,7 +110,8 @@ class LawDistribution(Distribution):
             >>> round(float(d.log_prob(np.zeros(2))), 3)
             -1.838
         """
-        return cast(Array, self._law.log_prob(Cells(self._as_vectors(value))))
+        exact_observations = Cells(self._as_vectors(value))  # none is missing or censored
+        return cast(Array, self._law.log_prob(exact_observations))
 
     @property
     @lenient
@@ -158,7 +161,7 @@ class LawDistribution(Distribution):
                 "risk needs one distribution, not a batch of them: map over it with jax.vmap"
             )
         if isinstance(level, int | float):
-            check_level(level)
+            check_level(level)  # it must lie in [0.5, 1)
         # The parameters and the arguments are brought to one floating type.
         parameters, structure = jax.tree.flatten(self._law)
         amounts = self._as_vectors(portfolio, "portfolio")
@@ -209,7 +212,9 @@ class LawDistribution(Distribution):
         """
         _, shortfall = self._risk(portfolio, level)
         if not is_traced(shortfall):
-            # The user is warned of a tail that is too heavy, in any of the portfolios.
+            # A tail index is the order from which moments diverge. Each column's is taken on the
+            # side where a portfolio loses. If the least is barely above 1, the user is warned that
+            # the shortfall may be too low.
             tail_indices = np.asarray(risk.losing_indices(self._law, self._as_vectors(portfolio)))
             by_portfolio = tail_indices.reshape(-1, tail_indices.shape[-1])
             least_indices = by_portfolio.min(axis=0, initial=np.inf)

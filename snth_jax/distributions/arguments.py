@@ -57,7 +57,8 @@ def promoted(value: ArrayLike, batch_rank: int, event: tuple[int, ...]) -> Array
 def field_constraints(kind: type[Extended | ExtendedT]) -> dict[str, constraints.Constraint]:
     """Return ``arg_constraints`` for the fields of a named tuple of parameters.
 
-    They restrict no values, and only tell NumPyro how many event axes each field has.
+    They restrict no values, and only tell NumPyro how many event axes each field has. ``kind`` is
+    the tuple's class, whose property ``event_dims`` lists those numbers.
     """
     event_ranks = vars(kind)["event_dims"].fget(None)  # the property needs no instance
     return {

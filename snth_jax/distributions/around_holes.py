@@ -7,6 +7,8 @@ the missing value.
 But it treats a base of its own class specially: it takes over that base's ``base_dist``, and
 appends its own transforms to that base's list of transforms. So ``Incomplete`` is a subclass of it,
 and its list is an :class:`AroundHoles`, which adapts whatever is appended to it.
+
+The decorator ``stored`` only fixes the name under which a class is pickled.
 """
 
 from collections.abc import Iterable
@@ -28,10 +30,12 @@ class Observing(Transform):
 
     It has no true inverse, so any row of positive density stands in for one. That does no harm: the
     "Jacobian" cancels that row's density, and puts the likelihood of the observed values in its
-    place.
+    place. NumPyro computes base_dist.log_prob(x) − log_abs_det_jacobian(x, y), which here comes to
+    observed.log_prob(y) whatever x is.
 
     Attributes:
-        observed: The ``Incomplete``.
+        observed: The ``Incomplete``. Its ``base_dist`` is the distribution of complete rows, and
+            its ``lower`` and ``upper`` are the limits at which values are censored.
         has_limits: Whether any of its values can be censored.
     """
 
@@ -73,6 +77,7 @@ class AroundHole(Transform):
 
     @property
     def codomain(self) -> constraints.Constraint:
+        """The inner transform's codomain, in which any value may also be NaN."""
         return or_missing(self.inner.codomain)
 
     def _filled(self, y: Array) -> Array:
@@ -116,6 +121,7 @@ class AroundHoles(list):
                 "which have none: transform first, and give Incomplete the limits on the data's "
                 "scale"
             )
+        # An elementwise transform is one whose ``event_dim`` is 0.
         adapted = (
             transform if transform.domain.event_dim else AroundHole(transform)
             for transform in later_transforms

@@ -3,6 +3,8 @@
 These methods differ between a distribution of one variable (:class:`ScalarEvents`) and one of rows
 (:class:`VectorEvents`). Every concrete class inherits one of the two. They compute with the
 property ``_law``: the same distribution in pure JAX, which always has an axis of columns.
+``_as_event`` drops that axis for scalar events, and ``distribution_of`` wraps such a pure JAX
+distribution in its NumPyro class.
 
 The decorator ``lenient`` lets a method broadcast ranks and mix types, whatever the caller's JAX
 settings forbid.
@@ -31,7 +33,7 @@ _LOWER_TAIL = 0
 _UPPER_TAIL = 1
 
 
-# These two are compiled as a whole. Step by step, each operation would be compiled and dispatched.
+# The next two functions are jitted, or else each of their operations would be compiled separately.
 @partial(jax.jit, static_argnames=("tail", "in_logs"))
 def _tail_probabilities(
     distribution: LawDistribution, value: Array, tail: int, in_logs: bool
@@ -46,6 +48,7 @@ def _tail_probabilities(
 def _quantiles(distribution: LawDistribution, q: Array, side: int) -> Array:
     """Return each column's value that has probability q below it (side 1) or above it (−1)."""
     law = distribution._law
+    # The level goes in as the log-probability of the smaller tail, and a sign that says which.
     log_mass, sign = tail_of(q[..., None], side)
     return distribution._as_event(law.quantile(log_mass, sign))
 
@@ -295,6 +298,7 @@ class VectorEvents(LawDistribution):
             raise ValueError(f"values must have shape (..., {known_count}), got {values.shape}")
 
         conditional_law = self._law.conditional(known_columns, values)
+        # Values that are not traced are checked against the bounds of their columns' supports.
         if not is_traced((conditional_law, values)):
             lower, upper = (
                 np.broadcast_to(bound, self._law.shape)[..., known_columns]

@@ -3,7 +3,12 @@
 :class:`Incomplete` wraps one of our distributions. It marginalises missing values and integrates
 over censored ones, by passing the observations to the distribution's ``Law``, its twin in pure JAX.
 They go there as ``Cells``: a lower and an upper limit for each value, which are equal if it is
-exact. ``around_holes.py`` explains why the class derives from ``TransformedDistribution``.
+exact.
+
+The class derives from ``TransformedDistribution`` so that users can transform it. NumPyro then
+takes over its ``base_dist`` and appends to its ``transforms``, which lets it keep missing values
+out of the Jacobian. The decorator ``lenient`` lets a method broadcast ranks and mix types, whatever
+the caller's JAX settings forbid.
 """
 
 from collections.abc import Sequence
@@ -36,7 +41,7 @@ from snth_jax.special.elementary import as_floats, lenient
 
 def _law_behind(distribution: Distribution) -> Law:
     """Return the pure JAX form of a distribution that ``Incomplete`` accepts, or raise an error."""
-    if isinstance(distribution, VectorEvents):
+    if isinstance(distribution, VectorEvents):  # one of our own multivariate distributions
         return law_of(distribution)
     if isinstance(distribution, ExpandedDistribution):
         return _law_behind(distribution.base_dist)
@@ -44,6 +49,8 @@ def _law_behind(distribution: Distribution) -> Law:
         transforms = distribution.transforms
         if set(map(type, transforms)) == {MarginTransform}:
             event_shape = distribution.event_shape
+            # A warp is the pure JAX form of a ``MarginTransform``, and ``Mapped`` is a distribution
+            # under such transformations. The zeros only give the warps their shape.
             warps = tuple(warp_of(transform, jnp.zeros(event_shape))[0] for transform in transforms)
             return Mapped(_law_behind(distribution.base_dist), warps)
     raise TypeError(
@@ -129,7 +136,8 @@ class Incomplete(Composite, TransformedDistribution):
             has_limit_by_column = has_limit | np.zeros(column_count, bool)
             self._most_censored = int(has_limit_by_column.sum(axis=-1).max(initial=0))
 
-        # Equal ranks keep the arrays aligned when scan adds an axis in front.
+        # The distribution and the ``promoted`` limits all get equally many batch axes. That keeps
+        # their arrays aligned when scan adds an axis in front.
         batch_rank = len(batch_shape)
         event_shape = (column_count,)
         new_axis_count = batch_rank + 1 - len(_law_behind(d).shape)
@@ -143,6 +151,8 @@ class Incomplete(Composite, TransformedDistribution):
     @property
     def transforms(self) -> list[Transform]:
         """The steps that a `TransformedDistribution` puts between `d` and its own transforms."""
+        # ``Observing`` is a stand-in whose "Jacobian" replaces the density of `d` by `log_prob`.
+        # ``AroundHoles`` is a list that makes appended elementwise transforms pass over NaN.
         return AroundHoles([Observing(self, has_limits=self._most_censored > 0)])
 
     @transforms.setter
@@ -151,7 +161,7 @@ class Incomplete(Composite, TransformedDistribution):
 
     @property
     def _current_batch_shape(self) -> tuple[int, ...]:
-        """The batch shape that its arrays have now, which may be longer than the stored one."""
+        """The batch shape of its arrays, to which `scan` may have added an axis by stacking."""
         shapes = _law_behind(self.base_dist).shape, self.lower.shape, self.upper.shape
         return np.broadcast_shapes(*shapes, (*self.batch_shape, 1))[:-1]
 
@@ -241,6 +251,7 @@ class Incomplete(Composite, TransformedDistribution):
         # Each value becomes an interval: a half-line if it is censored, and else a single point.
         lower = jnp.where(is_left_censored, -jnp.inf, jnp.where(is_right_censored, upper_limit, y))
         upper = jnp.where(is_right_censored, jnp.inf, jnp.where(is_left_censored, lower_limit, y))
+        # Any value may be missing (``holes``), and up to ``intervals`` in a row may be censored.
         cells = Cells(lower, upper, holes=True, intervals=self._most_censored)
         log_prob = _law_behind(self.base_dist).log_prob(cells)
         return jnp.broadcast_to(log_prob, np.broadcast_shapes(log_prob.shape, self.batch_shape))

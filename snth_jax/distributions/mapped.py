@@ -5,7 +5,13 @@ bounds, flexible margins, rounding, and the effects of covariates. Each is a ``C
 classes here hold the family's NumPyro distribution (``base``) and the transformations (``maps``).
 They compute through their ``Law``, the same distribution in pure JAX (``laws/mapped.py``).
 
-Users do not construct them. They come from a result, by way of ``distribution_of``.
+Users do not construct them. They come from a result, by way of ``distribution_of``, which wraps a
+``Law`` in its NumPyro class. With ``scalar``, one of a single column gets scalar events. ``law_of``
+goes the other way.
+
+The base classes supply the methods: ``LawDistribution`` the density, draws and moments, and
+``VectorEvents`` or ``ScalarEvents`` the probabilities and quantiles. ``Composite`` marks a
+distribution that has no parameters of its own. ``stored`` only fixes a class's name in pickles.
 """
 
 from typing import Any
@@ -44,10 +50,11 @@ class _WithinBounds(Composite, LawDistribution):
     """A distribution whose transformations may bound its columns."""
 
     @constraints.dependent_property(is_discrete=False)
-    @lenient
+    @lenient  # it may broadcast ranks and mix types, whatever the caller's JAX settings forbid
     def support(self) -> constraints.Constraint:
         """The values between each column's bounds."""
         with jax.ensure_compile_time_eval():
+            # For scalar events, ``_as_event`` drops the axis of columns.
             lower, upper = map(self._as_event, self._law.bounds)
             elementwise = between(lower, upper, closed=True)
         return constraints.independent(elementwise, 1) if self.event_shape else elementwise
@@ -92,6 +99,7 @@ class UnivariateMapped(_Mapped, ScalarEvents):
 def _of_mapped(law: mapped.Mapped, scalar: bool = False) -> LawDistribution:
     """Wrap a transformed distribution in its NumPyro class."""
     if isinstance(law.base, Mixture):
+        # This makes a NumPyro mixture, each of whose components gets the transformations.
         return of_components(law, scalar)
     base = distribution_of(law.base, scalar)
     if not law.maps:
@@ -104,7 +112,8 @@ class _Stack(_WithinBounds):
     """A mixture in which each component has transformations of its own.
 
     It may have hundreds of components, which NumPyro's mixture would list one by one. Here they
-    are stacked along the first axis of ``base`` and of the ``maps``.
+    are stacked along the first axis of ``base`` and of the ``maps``, as in ``law.members``.
+    ``log_shares`` holds the logarithms of the mixing proportions, of shape (..., components).
     """
 
     pytree_data_fields = ("log_shares", "base", "maps")
@@ -124,7 +133,10 @@ class _Stack(_WithinBounds):
 
 @stored
 class Stack(_Stack, VectorEvents):
-    """The distribution that ``given`` returns for a censored or discrete value, or a posterior."""
+    """The conditional distribution that a result's ``given`` returns, if it has no closed form.
+
+    That is so for a posterior, and where a given value is censored or discrete.
+    """
 
 
 @stored
@@ -134,7 +146,7 @@ class UnivariateStack(_Stack, ScalarEvents):
 
 @distribution_of.register
 def _of_mixture(law: Mixture, scalar: bool = False) -> LawDistribution:
-    """Wrap a mixture in its NumPyro class, which depends on whether its components are mapped."""
+    """Wrap a mixture in its NumPyro class, a stack if its components are transformed."""
     if not isinstance(law.members, mapped.Mapped):
         return of_components(law, scalar)
     if scalar:

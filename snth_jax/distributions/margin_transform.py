@@ -2,7 +2,9 @@
 
 It lets users put into their own models what ``fit`` does with ``margins="flexible"`` and with
 ``bounds``. The formulas are those of ``Warp`` (``laws/bounds.py``), which combines a logarithm or
-logit link with a sinh-arcsinh transformation (Jones and Pewsey, 2009).
+logit link with a sinh-arcsinh transformation (Jones and Pewsey, 2009). Its ``to_data`` is the
+forward transformation, and its ``to_base`` the inverse, with the logarithm of the inverse's slope.
+The decorator ``on_any_mesh`` admits arrays that are sharded over several devices.
 """
 
 from typing import Any, cast
@@ -57,7 +59,7 @@ class MarginTransform(Transform):
         -0.9189
     """
 
-    sign = 1
+    sign = 1  # tells NumPyro that the transformation is increasing
 
     def __init__(
         self,
@@ -76,6 +78,7 @@ class MarginTransform(Transform):
             upper_bound = as_bound(np.inf if upper is None else upper)
         self._ends: tuple[AnyArray, ...] = (lower_bound, upper_bound)
 
+        # ``require`` raises a ValueError for an invalid argument, but lets a traced one pass.
         if not is_traced(self._ends):
             has_link = np.isfinite(lower_bound) | np.isfinite(upper_bound)
 
@@ -86,7 +89,7 @@ class MarginTransform(Transform):
             require("bend", bend, is_valid_bend, "in [0, 1), and 0 without a bound")
         for name, value in ("lightness", lightness), ("width", width), ("spread", spread):
             require(name, value, lambda values: values > 0, "positive")
-        # The first four are in the order of the fields of ``Shape``.
+        # The first four are in the order of ``Shape``, the named tuple of a margin's parameters.
         self._values = tuple(map(jnp.asarray, (bend, asymmetry, lightness, width, center, spread)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -186,7 +189,8 @@ def _to_base(transform: MarginTransform, y: ArrayLike) -> tuple[Array, Array]:
 def _bijection(support: Between) -> ComposeTransform:
     """Tell NumPyro how to reach, from the whole line, values whose columns have their own bounds.
 
-    A sampler needs this for a latent site with such a support.
+    ``Between`` is our constraint for such values. A sampler needs this bijection for a latent site
+    that has it as its support.
     """
     lower = support.lower_bound
     upper = support.upper_bound

@@ -3,6 +3,11 @@
 It is a subclass of NumPyro's ``MixtureGeneral``, and keeps that class's support and its way to
 draw. Its other methods (density, cdf, quantiles, moments, marginals, conditionals and risks) come
 from its ``Law``, the same distribution in pure JAX (``laws/mixture.py``).
+
+``law_of`` returns the ``Law`` behind one of our NumPyro distributions, and ``distribution_of``
+wraps a ``Law`` in its NumPyro class. The base classes ``LawDistribution``, ``VectorEvents`` and
+``ScalarEvents`` pass each method on to the property ``_law``. ``Composite`` marks a distribution
+that has no parameters of its own, and ``stored`` only fixes a class's name in pickles.
 """
 
 import jax
@@ -23,6 +28,8 @@ from snth_jax.special.elementary import lenient
 class _Mixture(Composite, LawDistribution):
     """What the mixtures with vector events and with scalar events have in common."""
 
+    # These two are NumPyro's, although our base classes come first. ``lenient`` lets ``sample``
+    # broadcast ranks and mix types, whatever the caller's JAX settings forbid.
     support = vars(MixtureGeneral)["support"]
     sample = lenient(MixtureGeneral.sample)
 
@@ -34,13 +41,16 @@ class _Mixture(Composite, LawDistribution):
     def _law(self) -> Law:
         log_shares = jax.nn.log_softmax(self.mixing_distribution.logits)
         components = tuple(map(law_of, self.component_distributions))
+        # A ``Mapped`` is a ``base`` distribution whose columns are transformed. Either all the
+        # components are of that kind, or none is.
         transformed = [component for component in components if isinstance(component, Mapped)]
         if not transformed:
             return mixture.Mixture.of(log_shares, components)
         # The components share the transformations of their columns, so those are applied only
         # once, around the mixture of the untransformed components.
         untransformed = [component.base for component in transformed]
-        return transformed[0].but(base=mixture.Mixture.of(log_shares, untransformed))
+        base_mixture = mixture.Mixture.of(log_shares, untransformed)
+        return transformed[0].but(base=base_mixture)  # a copy with only its base replaced
 
 
 @stored

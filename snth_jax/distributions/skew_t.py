@@ -2,6 +2,10 @@
 
 These classes only check and hold the parameters. Their methods come from ``adapter.py`` and
 ``events.py``, and compute with ``_law``, the same distribution in pure JAX (``laws/skew_t.py``).
+
+``distribution_of`` goes the other way, and wraps such a pure JAX distribution in its NumPyro class.
+With ``scalar``, one of a single column gets scalar events. The decorators ``public`` and ``stored``
+only fix the name under which a class is pickled.
 """
 
 from jax.typing import ArrayLike
@@ -44,8 +48,10 @@ class _SkewTBase(LawDistribution):
         batch_shape, vector_shape = self.infer_shapes(*shapes)
         batch_rank = len(batch_shape)
         matrix_shape = vector_shape * 2
+        # ``promoted`` gives each parameter its full event shape, and equally many batch axes.
         self.loc = promoted(loc, batch_rank, vector_shape)
         self.slant = promoted(slant, batch_rank, vector_shape)
+        # A traced matrix cannot be refused, so it becomes NaN if it is not symmetric.
         self.scale_matrix = symmetric_or_nan(promoted(scale_matrix, batch_rank, matrix_shape))
         self.df = promoted(df, batch_rank, ())
         event_shape = vector_shape if isinstance(self, VectorEvents) else ()
@@ -114,6 +120,8 @@ class SkewT(_SkewTBase, VectorEvents):
 class _Conditional(StoredFields):
     """Holds the parameters of an extended skew-t, with either kind of events."""
 
+    # ``StoredFields`` keeps each field of this named tuple as an attribute, and ``_params`` gathers
+    # them again. The constraints only tell NumPyro how many event axes each field has.
     _kind = ExtendedT
     arg_constraints = field_constraints(ExtendedT)
     reparametrized_params = list(ExtendedT._fields)  # noqa: RUF012

@@ -4,6 +4,11 @@
 is SNTH given some of its columns. The classes check and hold the parameters. Most of their methods
 come from ``adapter.py`` and ``events.py``, and compute with ``_law``, the same distribution in pure
 JAX (``laws/snth.py``).
+
+``_law`` holds the parameters of the wider, extended family (``Extended``), which includes the
+conditionals. ``law_of`` converts SNTH's parameters to those. ``_law.apply_kernel`` maps a formula
+for one distribution over the batch. The decorators ``public`` and ``stored`` only fix the name
+under which a class is pickled.
 """
 
 from collections.abc import Callable
@@ -40,7 +45,9 @@ class _TukeyH(LawDistribution):
 
     def _transform_points(self, kernel: Callable[..., Array], value: ArrayLike) -> Array:
         """Broadcast ``kernel(parameters, point)`` over the batch and over the user's points."""
-        return self._as_event(self._law.apply_kernel(kernel, self._as_vectors(value)))
+        points = self._as_vectors(value)  # a scalar event gets an axis of one column
+        transformed = self._law.apply_kernel(kernel, points)
+        return self._as_event(transformed)  # and loses it again
 
     def to_latent(self, value: ArrayLike) -> Array:
         """Recover the skew-normal value z = τ⁻¹((value − loc)/scale) behind an observation.
@@ -145,12 +152,14 @@ class SNTH(VectorEvents, _TukeyH):
             if should_validate:
                 arguments.require_correlation(correlation_matrix, "SNTH")
             (matrix,) = as_floats(correlation_matrix)
+            # A traced matrix cannot be refused, so it becomes NaN if it is visibly wrong.
             matrix = arguments.symmetric_or_nan(matrix, has_unit_diagonal=True)
             correlation_cholesky = cholesky(matrix)
         elif correlation_cholesky is None:
             common_dtype = as_floats(loc, scale, skew, tail)[0].dtype
             correlation_cholesky = jnp.eye(event_shape[0], dtype=common_dtype)
 
+        # ``promoted`` gives each parameter its full event shape, and equally many batch axes.
         batch_rank = len(batch_shape)
         matrix_shape = event_shape * 2
         self.loc = promoted(loc, batch_rank, event_shape)
@@ -222,7 +231,7 @@ class SNTH(VectorEvents, _TukeyH):
         """The parameters as a named tuple, which the pure JAX functions take."""
         return Params(self.loc, self.scale, self.correlation_cholesky, self.skew, self.tail)
 
-    @arguments.Derived
+    @arguments.Derived  # a property that NumPyro knows is computed from the stored parameters
     def correlation_matrix(self) -> Array:
         """The correlation matrix Ψ̄ of the latent normal term. It is not the correlation of Y."""
         return self.params.correlation_matrix
@@ -319,6 +328,8 @@ class UnivariateSNTH(ScalarEvents, _TukeyH):
 class _Conditional(StoredFields, _TukeyH):
     """Holds the parameters of SNTH given some of its columns, with either kind of events."""
 
+    # ``StoredFields`` keeps each field of this named tuple as an attribute, and ``_params`` gathers
+    # them again. The constraints only tell NumPyro how many event axes each field has.
     _kind = Extended
     arg_constraints = arguments.field_constraints(Extended)
     reparametrized_params = list(Extended._fields)  # noqa: RUF012
@@ -348,7 +359,10 @@ class UnivariateConditional(_Conditional, ScalarEvents):
 
 @distribution_of.register
 def _of_snth(law: SNTHLaw, scalar: bool = False) -> LawDistribution:
-    """Wrap SNTH, or one of its conditional distributions, in its NumPyro class."""
+    """Wrap SNTH, or one of its conditional distributions, in its NumPyro class.
+
+    With ``scalar``, a distribution of one column gets scalar events.
+    """
     if law.is_conditional:
         conditional_class = UnivariateConditional if scalar else Conditional
         return conditional_class(*law.params, validate_args=False)

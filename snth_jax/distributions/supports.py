@@ -41,7 +41,7 @@ class Between(Constraint):
         self.lower_bound = lower_bound
         self.upper_bound = upper_bound
 
-    @lenient
+    @lenient  # it may broadcast ranks and mix types, whatever the caller's JAX settings forbid
     def __call__(self, x: ArrayLike) -> Array:
         return jnp.isfinite(x) & (x >= self.lower_bound) & (x <= self.upper_bound)
 
@@ -53,6 +53,7 @@ class Between(Constraint):
         return (self.lower_bound, self.upper_bound), (("lower_bound", "upper_bound"), {})
 
     def eq(self, other: object, static: bool = False) -> bool | Array:
+        """Compare the bounds by value or, if ``static``, by identity."""
         return are_equal(self, other, static)
 
 
@@ -88,7 +89,7 @@ class OrMissing(Constraint):
         return jnp.isnan(x) | self.otherwise(x)
 
     def feasible_like(self, prototype: ArrayLike) -> Array:
-        """Return values that meet the constraint, in the shape of ``prototype``. None is NaN."""
+        """Return values that meet the constraint, in the shape of ``prototype``, with no NaN."""
         return self.otherwise.feasible_like(prototype)
 
     def tree_flatten(self) -> Flattened | tuple[tuple[()], None]:
@@ -104,9 +105,10 @@ class _RealOrMissing(OrMissing, constraints.ParameterFreeConstraint):
     It is a class of its own because NumPyro's ``MixtureSameFamily`` takes only a support that is
     declared to have no parameters.
 
-    Unflattening or unpickling it gives plain ``real``. NumPyro rebuilds any support of the type of
-    ``real_vector`` in the one instance that all programs share, and that must not come to admit
-    NaN.
+    Unflattening or unpickling it gives plain ``real``, for this reason. NumPyro's ``real_vector``
+    is a singleton, and :func:`or_missing` makes a copy of it around this constraint. When NumPyro
+    rebuilds that copy, it writes the copy's attributes into the singleton. If this constraint
+    survived that, ``real_vector`` would accept NaN in every other model too.
     """
 
     def tree_flatten(self) -> tuple[tuple[()], None]:

@@ -35,8 +35,8 @@ class TukeyHTransform(Transform):
         -0.9189
     """
 
-    sign = 1
-    codomain = or_missing(constraints.real)
+    sign = 1  # tells NumPyro that the transformation is increasing
+    codomain = or_missing(constraints.real)  # any real number, or NaN
 
     def __init__(self, tail: ArrayLike) -> None:
         require("tail", tail, lambda values: values >= 0, "at least 0")
@@ -70,7 +70,7 @@ class TukeyHTransform(Transform):
         """
         filled_x = jnp.where(jnp.isnan(x), 0, x)
         z, tail = as_floats(filled_x, self.tail)
-        return log_stretch(tail * z * z)
+        return log_stretch(tail * z * z)  # log τ′(z) = w/2 + log(1 + w), with w = tail·z²
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """Return the shape of the output, which is the input's broadcast with `tail`.

@@ -5,6 +5,8 @@ subclasses are the families (SNTH and the skew-t), mixtures, and transformed dis
 results of fits and the NumPyro classes both compute their answers through this interface.
 
 :class:`Cells` holds rows of observations, in which a value may be exact, missing or censored.
+
+Many methods work in NumPy and in JAX. ``namespace(*arrays)`` picks the module to suit the arrays.
 """
 
 from dataclasses import dataclass, field, replace
@@ -151,8 +153,8 @@ class Law:
     def sample(self, key: Any, shape: Shape) -> AnyArray:
         """Return draws of shape ``shape + (p,)``, where ``shape`` ends with the batch shape.
 
-        The kind of ``key`` depends on the subclass: a ``RowKey`` if :attr:`runs_on_host`, and
-        otherwise a JAX key.
+        ``key`` is a JAX key, unless the distribution :attr:`runs_on_host`. Then it is a ``RowKey``:
+        a seed under which a row's random numbers depend only on its position in the table.
         """
         raise NotImplementedError
 
@@ -170,8 +172,8 @@ class Law:
         Unlike :meth:`conditional`, it lets each row have its own pattern of missing values. So the
         result keeps all p columns, and what it says of the observed ones is meaningless.
 
-        In JAX a censored value counts as missing here. ``fitting.hosted.Sampling`` conditions on
-        its interval.
+        The families treat a censored value as missing here. The class ``fitting.hosted.Sampling``,
+        which works by weighted draws in NumPy, also conditions on its interval.
         """
         raise NotImplementedError
 
@@ -189,13 +191,21 @@ class Law:
     def nodes(self, rank: int, paired: bool = False) -> tuple[AnyArray, AnyArray]:
         """Return the nodes and weights of a quadrature rule for expectations over each column.
 
-        The nodes run along a first axis, which ``rank`` more axes follow. With ``paired``, which
-        is for a distribution of two columns, the rule also integrates functions of both.
+        E f(Y) is about Σ weights·f(nodes), summed over the first axis.
+
+        Args:
+            rank: How many axes follow the first in the results: batch axes, and then the columns.
+                It is at least ``len(self.shape)``.
+            paired: If false, the rule serves functions of one column at a time. If true, there must
+                be two columns, and it also serves functions of both, such as their product.
         """
         raise NotImplementedError
 
     def from_normal(self, normal: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """Turn p + 2 standard normal numbers into one draw, differentiably.
+
+        The first number gives the hidden variable behind the skewness, the second the skew-t's χ²
+        variable, and the others the columns' noise.
 
         Returns the drawn row, the same row before any transformation of its columns, and the
         logarithm of its importance weight, which is not normalised.
@@ -203,7 +213,10 @@ class Law:
         raise NotImplementedError
 
     def components(self) -> tuple[AnyArray, tuple["Law", ...]]:
-        """Return a mixture's log-proportions and components. Any other is its only component."""
+        """Return the logarithms of the mixing proportions, and the components.
+
+        A distribution that is not a mixture has itself as its only component.
+        """
         return np.zeros(1), (self,)
 
     def stacked(self) -> tuple[AnyArray, "Law"]:
@@ -228,6 +241,7 @@ class Law:
         finite_center = xp.where(xp.isfinite(center), center, 0.0)
         moment = self.moment(order, finite_center)
         is_undefined = xp.isnan(center)
+        # A diverging moment becomes ±inf, or NaN if its order is odd and both tails diverge.
         checked_moment = with_divergence(moment, diverging_tails, order)
         return namespace(moment).where(is_undefined, np.nan, checked_moment)
 

@@ -2,12 +2,16 @@
 
 Each is a ``ColumnMap``: an increasing function of each column. Its ``to_data`` goes from the base
 scale x, where a family such as SNTH lives, to the data's scale y. Its ``to_base`` goes back, and
-also returns log dx/dy. Its ``tail_indices`` gives the tail indices of Y from those of X.
+also returns log dx/dy. Its ``tail_indices`` gives the tail indices of Y from those of X. A
+tail index is the order from which a tail makes the moments diverge.
 
 A bound that the data never touch is removed by a link, the logarithm or the logit (:class:`Warp`).
 A bound on which values lie gets a point mass, as in a Tobit model (:class:`Piles`). A flexible
 margin is a fitted transformation that adapts a column's shape. It is built on the sinh-arcsinh
 transformation of Jones and Pewsey (2009).
+
+Arrays have the columns along their last axis. ``namespace(*arrays)`` picks ``numpy`` or
+``jax.numpy`` to suit them, and ``stored`` only fixes the name under which a class is pickled.
 """
 
 from collections.abc import Callable
@@ -98,7 +102,10 @@ class Warp(ColumnMap):
     Attributes:
         lower: Each column's lower bound, or −inf.
         upper: Each column's upper bound, or inf.
-        flexible: The parameters of the flexible margins.
+        flexible: The parameters of the flexible margins, or None. On the way from u to x, a margin
+            standardises u by its ``center`` and ``spread``, averages it with the data's original
+            scale, which gets the weight ``bend``, and applies a sinh-arcsinh transformation. A
+            ``lightness`` above 1 gives the data lighter tails than the family has.
     """
 
     lower: AnyArray
@@ -121,7 +128,7 @@ class Warp(ColumnMap):
         is_nearer_lower = has_lower & (~has_upper | (u < 0))
         log_distance = xp.where(has_lower | has_upper, xp.where(is_nearer_lower, u, -u), 0)
         distance = xp.exp(log_distance)
-        odds = xp.minimum(distance, 1)
+        odds = xp.minimum(distance, 1)  # between two bounds, exp(−|u|) is the odds of a logit
         distance = xp.where(has_lower & has_upper, (upper - lower) * odds / (1 + odds), distance)
 
         # Rounding must not put a value on a bound, which has no mass.
@@ -154,6 +161,7 @@ class Warp(ColumnMap):
 
     def tail_indices(self, indices: Sides) -> Sides:
         xp = namespace(*indices, *self.bounds)
+        # The margin's shape parameters. The identity has a bend of 0 and a lightness of 1.
         margin = margins.IDENTITY if self.flexible is None else self.flexible.shape
         has_lower = xp.isfinite(self.lower)
         has_upper = xp.isfinite(self.upper)
@@ -287,7 +295,7 @@ class Piles(ColumnMap):
         xp = namespace(lower, upper, *self.bounds)
         lower = xp.where(lower <= self.lower, -xp.inf, xp.where(lower > self.upper, xp.inf, lower))
         upper, _ = self.to_base(upper)
-        most_intervals = cells.intervals + self.count
+        most_intervals = cells.intervals + self.count  # the most censored values a row can have
         base_cells = replace(cells, lower=lower, upper=upper, intervals=most_intervals)
         return base_cells, np.zeros((), np.float32)
 

@@ -5,7 +5,10 @@ columns. :class:`Grid` rounds it, for counts and coarsely recorded values. Eithe
 value stands for an interval of X, so its likelihood is that of a censored value.
 
 Both are kinds of ``ColumnMap``, whose ``to_data`` goes from X to Y, and both leave continuous
-columns as they are. ``Cells`` holds observations as lower and upper limits.
+columns as they are. ``Cells`` holds observations as a pair of lower and upper limits, its
+``ends``, which are equal for an exact value. Arrays have the p columns along their last axis,
+unless a shape is given. ``namespace(*arrays)`` picks ``numpy`` or ``jax.numpy`` to suit the arrays,
+and ``stored`` only fixes the name under which a class is pickled.
 """
 
 from collections.abc import Sequence
@@ -60,6 +63,8 @@ class ToIntervals(ColumnMap):
         # An observation that holds none of the column's values is put at infinity, where the
         # likelihood is 0. Equal finite limits would be read as an exact value.
         is_impossible = self.columns & (lower == upper)
+        # ``intervals`` bounds the number of censored values in a row, and ``two_sided`` says that
+        # they may have two finite limits.
         latent_cells = replace(
             cells,
             lower=xp.where(is_impossible, xp.inf, lower),
@@ -104,18 +109,25 @@ class Steps(ToIntervals):
 
     @property
     def least_indices(self) -> Sides:
-        """Lower bounds on the tail indices. A column with finitely many values has all moments."""
+        """Lower bounds on the orders from which the left and the right tail make moments diverge.
+
+        A column with finitely many values has all its moments.
+        """
         index = namespace(self.levels).where(self.columns, np.inf, 0)
         return index, index
 
     def atoms(self, middle: AnyArray) -> AnyArray:
-        """Return all levels along a first axis, before the shape of ``middle``; NaN if none."""
+        """Return the values that each column can take, with shape (most levels, *middle.shape).
+
+        They are NaN in a continuous column. Of ``middle``, only the shape matters here.
+        """
         xp = namespace(middle, self.levels)
         broadcast_levels = self.levels + xp.zeros_like(middle)[..., None]
         levels_first = xp.moveaxis(broadcast_levels, -1, 0)
         return xp.where(self.columns, levels_first, xp.nan)
 
     def only(self, columns: Sequence[int] | np.ndarray) -> Self:
+        """Return the transformation of these columns alone."""
         return jax.tree.map(lambda array: array[..., np.array(columns), :], self)
 
     def to_data(self, x: AnyArray) -> AnyArray:
@@ -169,7 +181,10 @@ class Grid(ToIntervals):
         return self.lower, self.upper
 
     def atoms(self, middle: AnyArray) -> AnyArray:
-        """Return the grid's points around the point ``middle``, along a first axis; NaN if none."""
+        """Return the grid's points around ``middle``, itself a point of it, along a new first axis.
+
+        They are NaN in a continuous column. A moment is summed exactly over these points.
+        """
         xp = namespace(middle, self.step)
         first_point = xp.maximum(middle - _SUMMED_STEPS // 2 * self.step, self.lower)
         step_numbers = np.arange(_SUMMED_STEPS + 1, dtype=np.float32)
@@ -208,6 +223,7 @@ def snapped(maps: tuple[ColumnMap, ...], values: AnyArray) -> AnyArray:
     """Move each value of a discrete column onto the discrete value that it lies next to.
 
     A mixture's quantile comes from a root search, which ends near a jump of the cdf but not on it.
+    Each value is turned into its interval of X, and the interval's midpoint is transformed back.
     """
     for transformation in maps:
         if not isinstance(transformation, ToIntervals):
@@ -220,7 +236,7 @@ def snapped(maps: tuple[ColumnMap, ...], values: AnyArray) -> AnyArray:
 
 
 class _MeasuredGrids(Protocol):
-    """What :func:`grid_of` reads of a ``data.discrete.Discrete``, which it may not import."""
+    """The grids that were found in the data, as ``data.discrete.Discrete`` describes them."""
 
     @property
     def step(self) -> np.ndarray:

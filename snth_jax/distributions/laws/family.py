@@ -9,6 +9,12 @@ hidden variable exceeds a cut-off. The cut-off is 0 in the family itself. Condit
 columns moves it, which gives the "extended" version of the family.
 
 ``Cells`` holds observations as lower and upper limits, so they may be exact, missing or censored.
+Its static fields say what to expect: ``holes`` whether values may be missing, ``intervals`` how
+many in a row may be censored, and ``two_sided`` whether those may have two finite limits.
+
+``law.but(field=value)`` is a copy with that field replaced. The decorator ``on_any_mesh`` admits
+arrays that are sharded over devices, and ``full_precision`` stops a GPU from rounding the factors
+of a matrix product.
 """
 
 import math
@@ -51,8 +57,8 @@ class FamilyLaw(Law):
     Attributes:
         params: The family's named tuple of parameters. It has a field ``loc``, and its
             ``event_dims`` says how many last axes of each field belong to one distribution.
-        form: The family's formulas, as the row likelihood takes them.
-        kernels: The module whose function ``marginal`` takes ``params``.
+        form: A named tuple of the family's formulas and settings, for ``row_log_prob``.
+        kernels: The family's module of kernels. Only its ``marginal(params, columns)`` is used.
         is_conditional: Whether the hidden variable's cut-off may differ from 0. That needs more
             work.
     """
@@ -64,9 +70,11 @@ class FamilyLaw(Law):
 
     @property
     def shape(self) -> Shape:
+        """The batch shape, followed by the number of columns p."""
         return (*batch_shape(self.params), self.params.loc.shape[-1])
 
     def with_batch_rank(self, rank: int) -> Self:
+        """Give each parameter ``rank`` batch axes, by adding axes of length 1 in front."""
         field_ranks = (rank + event_rank for event_rank in self.params.event_dims)
         padded_fields = map(with_rank, self.params, field_ranks)
         return self.but(params=self.params._make(padded_fields))
@@ -80,7 +88,11 @@ class FamilyLaw(Law):
         raise NotImplementedError
 
     def terms(self) -> Terms:
-        """Do the matrix work of an unbatched distribution once, for the likelihood of all rows."""
+        """Return what the likelihoods of all rows share, for an unbatched distribution.
+
+        That is :meth:`member` with its Cholesky factor inverted (the ``whitener``), and the
+        logarithm of the normalising constant.
+        """
         return terms_of(self.member())
 
     def columns(self) -> "FamilyLaw":
@@ -126,10 +138,11 @@ class FamilyLaw(Law):
     def nodes(self, rank: int, paired: bool = False) -> tuple[AnyArray, AnyArray]:
         """Return quadrature nodes, which are the quantiles at evenly spaced normal scores.
 
-        The nodes and their weights run along a first axis, which ``rank`` more axes follow. A
-        ``paired`` rule combines each quantile of the first column with the conditional quantiles
-        of the second.
+        The nodes and their weights run along a first axis. ``rank`` more axes follow, for the batch
+        and the columns. A ``paired`` rule is for functions of both columns of a bivariate
+        distribution. It combines each quantile of the first with conditional ones of the second.
         """
+        # A rule is three vectors: the ``log_mass`` and ``sign`` of each quantile, and its weight.
         single_rule, pair_rule = quadrature.RULES
         rule = pair_rule if paired else single_rule
         shaped_rule = (array.reshape(-1, *[1] * rank) for array in rule)
@@ -149,7 +162,8 @@ class FamilyLaw(Law):
     def moment(self, order: int, center: AnyArray) -> AnyArray:
         """Return E(Y − center)^order, from the central moments by the binomial theorem.
 
-        The family has closed forms for those up to order 4.
+        The subclass supplies those through its own mean, variance, skewness and kurtosis, so
+        ``order`` must be at most 4.
         """
         offset = self.mean() - center
         if order == 1:
@@ -186,7 +200,9 @@ def with_cut_off(terms: Terms, extension: Array, log_mass: Array) -> Terms:
     """Adjust the likelihood's terms for a hidden variable that is cut off at −``extension``.
 
     The truncation then keeps the probability exp(``log_mass``). That replaces the 1/2 which a
-    cut-off at 0 keeps, in the normalising constant.
+    cut-off at 0 keeps, in the normalising constant. The density's skewing factor, which is
+    Φ(slant·z) for a skew-normal, gets the offset extension·√(1 + slantᵀ·Ω·slant) in its argument.
+    Here Ω is the scale matrix, and ``terms.whitener`` is the inverse of its Cholesky factor.
     """
     whitened_slant = terms.slant @ inverse_factor(terms.whitener)
     offset = extension * jnp.sqrt(1 + whitened_slant @ whitened_slant)
@@ -219,8 +235,9 @@ def _censored_log_prob(form: Form, terms: Terms, cells: Cells, limits: Array) ->
 
     def integrate(slots: int, group_limits: Array) -> Array:
         """Score rows that each have at most ``slots`` censored values."""
-        lattice_shift = jnp.zeros_like(group_limits[0, 0])
+        lattice_shift = jnp.zeros_like(group_limits[0, 0])  # every row gets the same points
         block = _plain_block(group_limits[0])
+        # This records in the block which values are censored, and to which intervals.
         block = with_intervals(block, group_limits, slots, lattice_shift, two_sided=cells.two_sided)
         points = _POINTS_FOR_SEVERAL_INTERVALS if slots > 1 else _POINTS_FOR_ONE_INTERVAL
         return row_log_prob(form._replace(points=points), terms, block)
@@ -232,7 +249,7 @@ def _censored_log_prob(form: Form, terms: Terms, cells: Cells, limits: Array) ->
 
     @jax.checkpoint  # recomputing a lattice for the gradient beats storing it
     def score_group(rows: Array) -> Array:
-        largest_count = censored_counts[rows[0]]
+        largest_count = censored_counts[rows[0]]  # ``switch`` clamps it to the last branch
         return lax.switch(largest_count, branches, limits[..., rows])
 
     sorted_log_prob = lax.map(score_group, groups).ravel()
@@ -247,12 +264,14 @@ def _unbatched_log_prob(law: FamilyLaw, cells: Cells, lower: Array, upper: Array
     """
     terms = law.terms()
     limits = jnp.stack([lower.T, upper.T])
+    # An exact value of ±inf lies outside the support, so its row has likelihood 0.
     is_impossible = jnp.isinf(limits[0]) & (limits[0] == limits[1])
     limits = jnp.where(is_impossible[None], 0.0, limits)  # infinities would spoil the gradient
 
     block = _plain_block(limits[0])
     if cells.holes or cells.intervals:
         exact_values = jnp.where(limits[0] == limits[1], limits[0], jnp.nan)
+        # This marks each NaN as missing. Rows with censored values are scored again below.
         block = with_holes(_plain_block(exact_values))
     log_prob = row_log_prob(law.form, terms, block)
 
@@ -282,6 +301,7 @@ def _log_prob(law: FamilyLaw, cells: Cells) -> Array:
         flat_limits = (limit.reshape(-1, column_count) for limit in centred_limits)
         return _unbatched_log_prob(shared_law, cells, *flat_limits).reshape(shape[:-1])
 
+    # Otherwise each row has a distribution of its own, and ``over_batch`` maps over them.
     def score_row(row_params: tuple[Array, ...], lower: Array, upper: Array) -> Array:
         row_law = law.but(params=row_params)
         return _unbatched_log_prob(row_law, cells, lower[None], upper[None])[0]

@@ -11,7 +11,8 @@ import numpy as np
 
 from snth_jax.special.arrays import AnyArray
 
-# Folded into a JAX key, it gives a stream apart from that of a distribution's draws with the key.
+# This number is folded into a JAX key to choose a mixture's components. The choices are then
+# independent of the components' own draws with that key.
 _CHOICE_STREAM = 2**31 - 1
 
 
@@ -20,7 +21,8 @@ class RowKey(NamedTuple):
 
     Attributes:
         seed: The user's seed.
-        stream: Tells the simulated tables of one bootstrap apart. It is −1 for imputations.
+        stream: Tells apart independent sets of draws under one seed, such as the simulated tables
+            of a bootstrap. It is −1 for imputations.
         rows: The positions of the rows to draw for, in increasing order.
     """
 
@@ -30,7 +32,7 @@ class RowKey(NamedTuple):
 
     @property
     def words(self) -> np.ndarray:
-        """The seed and the stream as one array, which ``sampling.random_key`` makes a JAX key."""
+        """The seed and the stream as one array of two integers, with which to seed a generator."""
         return np.array([self.seed, self.stream], np.int64)
 
     def uniforms(self, entropy: int | np.ndarray, width: int) -> np.ndarray:
@@ -50,7 +52,8 @@ class RowKey(NamedTuple):
 def uniform_choices(key: jax.Array | RowKey, shape: tuple[int, ...]) -> AnyArray:
     """Return one uniform number for each draw, with which a mixture chooses its component.
 
-    The numbers are independent of the draws that a component makes with the same key.
+    The numbers are independent of the draws that a component makes with the same key. A JAX key
+    gives an array of this ``shape``, and a ``RowKey`` gives one number for each of its rows.
     """
     if isinstance(key, RowKey):
         return key.uniforms(key.words.astype(np.uint64), 1)[0]

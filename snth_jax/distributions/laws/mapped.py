@@ -7,7 +7,11 @@ all our distributions share, and its density follows by the change of variables.
 
 Location and scale regression (:class:`Shift` and :class:`Stretch`) are here. Links, point masses,
 rounding and tempered tails are in the neighbouring files. ``Cells`` holds observations as lower and
-upper limits, so they may be exact, missing or censored.
+upper limits, so they may be exact, missing or censored. Its ``ends`` are that pair of limits.
+
+A tail index is the order from which a tail makes the moments diverge. ``law.but(field=value)`` is a
+copy with that field replaced. ``namespace(*arrays)`` picks ``numpy`` or ``jax.numpy`` to suit the
+arrays, and ``stored`` only fixes the name under which a class is pickled.
 """
 
 import math
@@ -156,9 +160,11 @@ class Mapped(Law):
 
     @property
     def runs_on_host(self) -> bool:
+        """Whether the base takes and returns NumPy arrays, and so cannot be traced by JAX."""
         return self.base.runs_on_host
 
     def with_batch_rank(self, rank: int) -> Self:
+        """Give each of its arrays ``rank`` batch axes, by adding axes of length 1 in front."""
         maps = tuple(transformation.with_batch_rank(rank) for transformation in self.maps)
         return self.but(base=self.base.with_batch_rank(rank), maps=maps)
 
@@ -231,14 +237,21 @@ class Mapped(Law):
         return xp.where(log_mass == -np.inf, bound, quantiles)
 
     def box(self, lower: AnyArray | None, upper: AnyArray | None, effort: float) -> AnyArray:
-        """Return P(lower < Y ≤ upper in every column), which is a rectangle's in the base too."""
+        """Return P(lower < Y ≤ upper in every column), from the matching rectangle of the base.
+
+        None leaves that side unbounded. ``effort`` multiplies the number of integration points.
+        """
         return self.base.box(self.threshold(lower), self.threshold(upper), effort)
 
     def sample(self, key: jax.Array | RowKey, shape: Shape) -> AnyArray:
+        """Return draws of shape ``shape + (p,)``. A base in NumPy takes a ``RowKey`` as its key."""
         return self.to_data(self.base.sample(key, shape))
 
     def from_normal(self, normal: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """Turn normal numbers into a draw, the same before any transformation, and a log-weight."""
+        """Turn p + 2 standard normal numbers into one draw, for importance sampling.
+
+        Returns the draw, the same draw before any transformation, and its log importance weight.
+        """
         base_row, untransformed_row, log_weight = self.base.from_normal(normal)
         return self.to_data(base_row), untransformed_row, log_weight
 
@@ -270,10 +283,11 @@ class Mapped(Law):
         conditioning on that, so it is refused, unless the values are traced.
         """
         base_cells, _ = self._with_maps_of(columns, self.base).to_base(Cells(values))
-        base_cells, _ = base_cells.without_impossible()
+        base_cells, _ = base_cells.without_impossible()  # a value out of bounds becomes missing
         lower, upper = base_cells.ends
         is_interval = lower < upper
         is_concrete = not isinstance(is_interval, jax.core.Tracer)
+        # ``two_sided`` is set by the transformations that make a column discrete.
         if base_cells.two_sided and is_concrete and is_interval.any():
             raise ValueError(
                 "conditional takes no value of a discrete column, or on a point mass: use impute"
@@ -305,7 +319,11 @@ class Mapped(Law):
         return left, right
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[AnyArray, AnyArray]:
-        """Return the base's quadrature nodes on the data's scale, and their weights."""
+        """Return the base's quadrature nodes on the data's scale, and their weights.
+
+        The nodes run along a first axis. ``rank`` more axes follow, for the batch and the columns.
+        With ``paired`` there are two columns, and the rule also integrates functions of both.
+        """
         values, weights = self.base.nodes(rank, paired)
         return self.to_data(values), weights
 
@@ -317,7 +335,7 @@ class Mapped(Law):
         values, weights = self.nodes(rank)
         xp = namespace(values, weights)
         moment = moment_of(values, weights, order, center)
-        if self.base.is_sampled:  # weighted draws are the distribution itself
+        if self.base.is_sampled:  # the nodes are then weighted random draws, not a quadrature rule
             return moment
 
         # In a discrete column, quadrature misplaces each jump by up to 1% of the mass. So the jumps
@@ -355,7 +373,7 @@ class Mapped(Law):
     def entropy(self) -> AnyArray:
         """Return the differential entropy, which has a formula only under an affine chain."""
         if not self.is_affine:
-            return super().entropy()
+            return super().entropy()  # which raises NotImplementedError
         base_entropy = self.base.entropy()
         xp = namespace(base_entropy)
         slopes = xp.broadcast_to(self._affine_slope, self.shape)

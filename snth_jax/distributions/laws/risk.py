@@ -8,6 +8,8 @@ mixture (Hesterberg, 1995).
 Both measures are then weighted means of the sorted losses. So they are deterministic, and their
 gradients times the portfolio add up to the measure itself, which is the Euler allocation. The
 NumPyro distributions and the results of fits both compute their risks here.
+
+A ``level`` is a probability such as 0.99, and a ``portfolio`` is a vector of p amounts held.
 """
 
 from collections.abc import Callable
@@ -37,7 +39,7 @@ _POINTS_PER_BLOCK = 1024
 _COMPONENTS_AT_ONCE = 16
 
 # The value at risk is a kernel-weighted mean of the quantiles within this distance of the level,
-# on the logit scale. The smoothing gives it a bias of 0.23%·tail².
+# on the logit scale. Where the loss has a Pareto tail of index α, that biases it by 0.23%/α².
 _BANDWIDTH = 0.15
 
 # Scenarios are shifted along the directions of steepest loss: the portfolio's, and each column's,
@@ -66,6 +68,8 @@ def sobol_points(size: int) -> np.ndarray:
 
     count = _SCENARIOS if size <= _MANY_COLUMNS else _SCENARIOS // 4
     dimension = size + 4
+    # Each coordinate has one point in each of ``count`` equal strata. An exclusive or with a fixed
+    # random number scrambles the strata, and each point is put in the middle of its own.
     strata = (qmc.Sobol(dimension, scramble=False).random(count) * count).astype(int)
     digital_shift = np.random.default_rng(0).integers(count, size=dimension)
     uniform = ((strata ^ digital_shift) + 0.5) / count
@@ -73,7 +77,10 @@ def sobol_points(size: int) -> np.ndarray:
 
 
 def _steepest_direction(loss: Callable[[Array], Array], radius: Array, start: Array) -> Array:
-    """Approximate the unit vector along which the loss is largest at the distance ``radius``."""
+    """Approximate the unit vector along which the loss is largest at the distance ``radius``.
+
+    ``loss`` is a function of the p + 2 normal numbers, and ``start`` is the first guess.
+    """
 
     def turn(_: Array, direction: Array) -> Array:
         gradient = jax.grad(loss)(radius * direction)
@@ -95,17 +102,20 @@ def _loss_directions(
     """
     column_count = len(portfolio)
     losing_signs = jnp.diag(jnp.where(portfolio > 0, -1, 1).astype(portfolio.dtype))
-    # The last p normal numbers are the columns' noise. The first two give the skewness and scale.
+    # The last p normal numbers are the columns' noise. The first two give the hidden variable
+    # behind the skewness, and the skew-t's χ² variable.
     column_starts = jnp.pad(losing_signs, ((0, 0), (2, 0)))
     portfolio_start = column_starts.sum(axis=0, keepdims=True) / column_count**0.5
     starts = jnp.concatenate([portfolio_start, column_starts])
 
     # Each of the 1 + p losses is linear in the row. The portfolio's is taken on the data's scale.
     # A column's is taken before the transformations, where no point mass makes it flat.
-    data_weights = jnp.zeros_like(starts[:, 2:]).at[0].set(-portfolio)
-    base_weights = jnp.pad(losing_signs, ((1, 0), (0, 0)))
+    data_coefficients = jnp.zeros_like(starts[:, 2:]).at[0].set(-portfolio)
+    base_coefficients = jnp.pad(losing_signs, ((1, 0), (0, 0)))
 
     def direction(radius: Array, start: Array, data_weight: Array, base_weight: Array) -> Array:
+        """Return the direction for one loss, given its coefficients on the two scales."""
+
         def loss(normal: Array) -> Array:
             row, untransformed_row = draw(normal)
             return data_weight @ row + base_weight @ untransformed_row
@@ -113,7 +123,7 @@ def _loss_directions(
         return _steepest_direction(loss, radius, start)
 
     def directions_at(radius: Array) -> Array:
-        return jax.vmap(partial(direction, radius))(starts, data_weights, base_weights)
+        return jax.vmap(partial(direction, radius))(starts, data_coefficients, base_coefficients)
 
     return jax.vmap(directions_at)(radii)
 
@@ -164,6 +174,7 @@ def _component_scenarios(
     # The proposal is treated as a constant. Gradients pass only through the weighted draws.
     fixed_component, fixed_portfolio = lax.stop_gradient((component, portfolio))
     near_shift = jnp.maximum(ndtri(lax.stop_gradient(level)), 0)
+    # The distances at which the directions of the near and of the far scenarios are sought.
     radii = jnp.stack([near_shift + 0.5, near_shift + 2 * _FAR_SHIFT])
     directions = _loss_directions(lambda z: draw(fixed_component, z)[:2], fixed_portfolio, radii)
     normal, shift_log_weight = _importance_sample(points, directions, near_shift)
@@ -174,7 +185,10 @@ def _component_scenarios(
 
 
 def losing_indices(law: Law, portfolio: AnyArray) -> AnyArray:
-    """Return each column's tail index on the side where the portfolio loses; inf if not held."""
+    """Return each column's tail index on the side where the portfolio loses; inf if not held.
+
+    A tail index is the order from which that tail makes the moments diverge.
+    """
     left, right = law.tail_indices()
     xp = namespace(left, portfolio)
     return xp.where(portfolio > 0, left, xp.where(portfolio < 0, right, xp.inf))
@@ -187,6 +201,7 @@ def scenarios(law: Law, points: Array, portfolio: Array, level: Array) -> tuple[
     They stand for the whole distribution of the loss, but are most accurate in its upper tail,
     from the quantile at ``level`` on. ``points`` comes from :func:`sobol_points`.
     """
+    # The components lie along the first axis of one pytree. A law that is no mixture has one.
     log_shares, components = law.stacked()
     # In a posterior, this many consecutive components belong to each draw of the parameters.
     per_draw = law.per_draw if isinstance(law, Mixture) else 0
@@ -219,7 +234,7 @@ def of_scenarios(
     largest_first = xp.argsort(-losses)
     losses = xp.take_along_axis(losses, largest_first, axis=-1)
     chances = xp.take_along_axis(chances, largest_first, axis=-1)
-    exceedance = xp.cumsum(chances, axis=-1)
+    exceedance = xp.cumsum(chances, axis=-1)  # the probability of each loss or a larger one
 
     def weighted_mean(cumulative_weight: AnyArray) -> AnyArray:
         """Average the losses, given the total weight of each one and all larger ones."""
@@ -228,11 +243,13 @@ def of_scenarios(
     # The quantile weights the losses by an Epanechnikov kernel in the logit of their exceedance.
     epsilon = xp.finfo(losses.dtype).eps
     clipped = xp.clip(exceedance, epsilon**2, 1 - epsilon)
+    # This is logit(exceedance) − logit(1 − level), which is 0 at the quantile.
     logit_distance = xp.log(clipped / (1 - clipped) * (level / (1 - level)))
     u = xp.clip(logit_distance / _BANDWIDTH, -1, 1)
     kernel_cdf = 0.5 + u * (0.75 - 0.25 * u**2)
     value_at_risk = weighted_mean(kernel_cdf)
 
+    # The shortfall averages the largest losses, up to a total probability of 1 − level.
     share_of_tail = xp.minimum(exceedance / (1 - level), 1)
     return value_at_risk, weighted_mean(share_of_tail)
 

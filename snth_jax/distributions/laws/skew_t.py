@@ -4,7 +4,7 @@ Given some of its columns, a skew-t is an extended skew-t. Most formulas in ``sn
 written for that wider family, so :class:`ExtendedTLaw` has the methods, and :class:`SkewTLaw`
 converts its parameters for them. Both offer the ``Law`` interface that results and NumPyro classes
 use. ``Cells`` holds rows whose values may be missing or censored, and the slant is Azzalini's
-skewness parameter.
+skewness parameter. ``apply_kernel`` maps a formula for one distribution over a batch.
 """
 
 from collections.abc import Callable
@@ -36,14 +36,17 @@ class ExtendedTLaw(FamilyLaw):
     It is the distribution of loc + X given W + extension > 0, where (X, W) is multivariate t.
 
     Attributes:
-        params: An ``ExtendedT`` here, and a ``SkewTParams`` in the subclass.
+        params: Here an ``ExtendedT``: the location, the scale matrix Ω of X, the vector δ that
+            links X with W in their joint scale matrix, the extension, and 1/df. In the subclass it
+            is a ``SkewTParams``: the location, Ω, the slant and df.
     """
 
     params: Any
 
+    # The base class finds the family's likelihood formulas and its marginals through these.
     form = forms.SKEW_T
     kernels = extended_t
-    is_conditional = True
+    is_conditional = True  # the extension may differ from 0
 
     @property
     def _extended(self) -> ExtendedT:
@@ -53,11 +56,17 @@ class ExtendedTLaw(FamilyLaw):
     def _apply_to_extended(
         self, kernel: Callable[..., _Result], *rows: AnyArray, **options: object
     ) -> _Result:
-        """Map a formula for one extended skew-t over the batch."""
+        """Map ``kernel(extended parameters, *rows, **options)`` over the batch.
+
+        The option ``group`` is not passed on, but limits how many distributions run at a time.
+        """
         return ExtendedTLaw(self._extended).apply_kernel(kernel, *rows, **options)
 
     def member(self) -> Member:
-        """Convert the parameters to Azzalini's form, which the likelihood uses."""
+        """Convert the parameters to Azzalini's form, which the likelihood uses.
+
+        Its slant is Ω⁻¹δ/√(1 − δᵀΩ⁻¹δ), where δ is called ``hidden_covariance`` below.
+        """
         loc, scale_matrix, hidden_covariance, _, inverse_df = self._extended
         factor = cholesky(scale_matrix)
         whitener = inverse_factor(factor)
@@ -66,8 +75,9 @@ class ExtendedTLaw(FamilyLaw):
         return Member(loc, inverse_df[None], factor, slant)
 
     def terms(self) -> Terms:
-        """Do the likelihood's matrix work, and allow for the extension."""
+        """Return what all rows' likelihoods share, such as Ω's inverse factor and the constant."""
         *_, extension, inverse_df = self._extended
+        # The density is adjusted for the cut-off, which keeps P(W + extension > 0) and not 1/2.
         return with_cut_off(super().terms(), extension, log_t_cdf(extension, inverse_df))
 
     def columns(self) -> "ExtendedTLaw":
@@ -77,7 +87,8 @@ class ExtendedTLaw(FamilyLaw):
     def box(self, lower: AnyArray | None, upper: AnyArray | None, effort: float) -> Array:
         """Return P(lower < Y ≤ upper in every column). ``effort`` scales the integral's points."""
         column_count = self.shape[-1]
-        sign = -1 if upper is None else 1  # tells the kernel whether a lone limit is a lower one
+        # A limit of None is dropped from the list. A sign of −1 says that a lone one is the lower.
+        sign = -1 if upper is None else 1
         limits = checked_bounds(column_count, effort, lower, upper)
         limits = [jnp.broadcast_to(limit, (*limit.shape[:-1], column_count)) for limit in limits]
         return self._apply_to_extended(
@@ -106,7 +117,8 @@ class ExtendedTLaw(FamilyLaw):
     def from_normal(self, normal: AnyArray) -> tuple[Array, Array, Array]:
         """Turn p + 2 standard normal numbers into a draw and its log importance weight.
 
-        The draw is returned twice, for after and before the transformations, of which it has none.
+        The interface asks for the draw after and before any transformation of the columns. There is
+        none here, so the same draw is returned twice.
         """
         row, log_weight = extended_t_sampling.from_normal(self._extended, cast(Array, normal))
         return row, row, log_weight
@@ -147,12 +159,14 @@ class SkewTLaw(ExtendedTLaw):
 
     @property
     def _extended(self) -> ExtendedT:
+        """The skew-t's parameters in the extended form, with an extension of 0."""
         return extended_t.law_of(self.params)
 
     def columns(self) -> "SkewTLaw":
         return SkewTLaw(skew_t.components(self.params))
 
     def member(self) -> Member:
+        """Repack the parameters for the likelihood, without a detour through the extended form."""
         return self.form.to_member(self.params)
 
     def sample(self, key: Array, shape: Shape) -> Array:

@@ -30,27 +30,36 @@ class SNTHLaw(FamilyLaw):
     """The Tukey-h transformation of an extended skew-normal vector, or a batch of them.
 
     Attributes:
-        params: SNTH's five parameters, and then the latent vector's ``shift`` and ``extension``,
-            which conditioning introduces.
+        params: The tuple (loc, scale, factor, skew, tail, shift, extension), of which the first
+            five are SNTH's own, and conditioning introduces the last two. They describe
+            Y = loc + scale·τ(Z), with τ(z) = z·exp(tail·z²/2) and the latent vector
+            Z = shift + skew·V + factor·N(0, I). The hidden variable V is N(extension, 1),
+            truncated below at 0.
         is_conditional: If false, the shift and the extension are 0, and faster formulas apply.
     """
 
     params: Extended
     is_conditional: bool = field(default=False, metadata=STATIC)
 
+    # The base class finds the family's likelihood formulas and its marginals through these.
     form = forms.SNTH
     kernels = extended
 
     def member(self) -> Member:
-        """Convert SNTH's five parameters to Azzalini's form, which the likelihood uses."""
+        """Convert SNTH's five parameters to Azzalini's form, which the likelihood uses.
+
+        There, scale·Z has the density 2·φ(u; Ω)·Φ(slant·u), with a scale matrix Ω.
+        """
         return forms.snth_member(Params(*self.params[:5]))
 
     def terms(self) -> Terms:
-        """Do the likelihood's matrix work, and allow for a conditional's shift and extension."""
+        """Return what all rows' likelihoods share, such as Ω's inverse factor and the constant."""
         terms = super().terms()
         if not self.is_conditional:
             return terms
         _, scale, _, skew, _, shift, extension = self.params
+        # A conditional's scale·Z is not centred at 0, and its truncation keeps the probability
+        # Φ(extension) in place of 1/2. ``with_cut_off`` adjusts the density for the latter.
         terms = terms._replace(center=scale * (shift + extension * skew))
         return with_cut_off(terms, extension, log_ndtr(extension))
 
@@ -60,9 +69,9 @@ class SNTHLaw(FamilyLaw):
 
     def log_prob(self, cells: Cells) -> Array:
         """Return each row's log-likelihood. Complete rows take a faster route to the same value."""
-        if cells.intervals:
+        if cells.intervals:  # some values may be censored
             return super().log_prob(cells)
-        if cells.holes:
+        if cells.holes:  # some values may be missing
             return _log_prob_if_perhaps_missing(self, cells)
         return _complete_log_prob(self, cells)
 
@@ -84,12 +93,14 @@ class SNTHLaw(FamilyLaw):
         return SNTHLaw(params, is_conditional=True)
 
     def tail_indices(self) -> Sides:
+        """Return each column's left and right tail index: the order from which moments diverge."""
         return moments.tail_indices(self.params)
 
     def from_normal(self, normal: AnyArray) -> tuple[Array, Array, Array]:
         """Turn p + 2 standard normal numbers into a draw, and give it a log-weight of 0.
 
-        The draw is returned twice, for after and before the transformations, of which it has none.
+        The interface asks for the draw after and before any further transformation of the columns.
+        There is none here, so the same draw is returned twice. The weight is an importance weight.
         """
         row = sampling.from_normal(self.params, cast(Array, normal))
         return row, row, jnp.zeros_like(normal[0])
@@ -115,7 +126,8 @@ class SNTHLaw(FamilyLaw):
 
 def _complete_log_prob(law: SNTHLaw, cells: Cells) -> Array:
     """Return the log-density of rows in which no value is missing or censored."""
-    return density.law_log_prob(law.params, cells.lower)
+    values = cells.lower  # an exact value is its own lower limit
+    return density.law_log_prob(law.params, values)
 
 
 @jax.jit

@@ -7,6 +7,9 @@ squeezed. ``fitting/tempering.py`` chooses both after a fit.
 
 Each is a ``ColumnMap``: an increasing function of each column. Its ``to_data`` goes from the base
 scale x to the data's scale y, and its ``to_base`` goes back and also returns log dx/dy.
+
+A tail index is the order from which a tail makes the moments diverge. ``namespace(*arrays)`` picks
+``numpy`` or ``jax.numpy`` to suit the arrays, and ``stored`` only fixes a class's name in pickles.
 """
 
 from collections.abc import Callable, Sequence
@@ -102,13 +105,17 @@ class TemperedTail(ColumnMap):
         return (index, other_side) if self.sign < 0 else (other_side, index)
 
     def only(self, columns: Sequence[int] | np.ndarray) -> Self:
+        """Return the transformation of these columns alone."""
         column_axis = self.start.ndim - 1
         return jax.tree.map(lambda array: array.take(np.array(columns), column_axis), self)
 
     def _move_tail_values(
         self, x: AnyArray, start: AnyArray, unit: AnyArray, interpolant: _Interpolant
     ) -> tuple[AnyArray, AnyArray]:
-        """Transform values that all lie beyond their start, and also return the log-slope."""
+        """Transform values that all lie beyond their start, and also return the log-slope.
+
+        ``interpolant`` maps log(1 + distance/unit) to its new value, and also returns its slope.
+        """
         xp = namespace(x, start)
         largest_float = np.finfo(x.dtype).max
         log_distance = xp.log1p(xp.minimum(self.sign * (x - start) / unit, largest_float))
@@ -142,7 +149,11 @@ class TemperedTail(ColumnMap):
     def _move_in_numpy(
         self, x: AnyArray, in_tail: AnyArray, knots: AnyArray, values: AnyArray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Transform only the few values that are ``in_tail``, and also return the log-slope."""
+        """Transform only the few values that are ``in_tail``, and also return the log-slope.
+
+        ``knots`` and ``values``, of shape (..., p, knots), give each column's function of the
+        log-distance.
+        """
         starts, units, knots, values = cast(
             "tuple[np.ndarray, ...]", (self.start, self.unit, knots, values)
         )
@@ -171,7 +182,7 @@ class TemperedTail(ColumnMap):
 
 
 def untempered(sign: int, size: int) -> TemperedTail:
-    """Return a tempering of the left (−1) or right (1) tail of ``size`` columns that is idle."""
+    """Return a left (−1) or right (1) tempering that leaves all ``size`` columns unchanged."""
     return TemperedTail(
         start=np.full(size, sign * np.inf),
         unit=np.ones(size),
