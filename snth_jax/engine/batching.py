@@ -13,12 +13,14 @@ _Result = TypeVar("_Result")
 def in_turn_on_cpu(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Wrap a function so that ``vmap`` runs it in a loop on a CPU, and in lockstep elsewhere.
 
-    In lockstep every fit takes as many steps as the slowest, and the batch outgrows the cache.
-    That pays on an accelerator only.
+    Lockstep is the usual ``vmap``: every fit takes as many steps as the slowest, and the batch
+    outgrows a CPU's cache. It is the quicker way only on an accelerator.
     """
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
+    # JAX calls this under ``vmap``. ``size`` is the length of the batch, and ``batched`` is a
+    # pytree like ``arguments`` that says for each leaf whether it has a leading batch axis.
     def rule(size: int, batched: object, *arguments: object) -> tuple[_Result, object]:
         leaves, structure = jax.tree.flatten(arguments)
         leaf_flags = list(zip(leaves, jax.tree.leaves(batched), strict=True))

@@ -6,6 +6,12 @@ the joint fit makes its starting points from quick ones.
 A ``Point`` holds a model's parameters: a ``Member``, which is the distribution itself, and the
 values of the parts, which are fitted transformations such as a regression on covariates. The slant
 is Azzalini's skewness parameter. A latent value is a residual with its heavy tail removed.
+
+Here a ``Point`` has one component, whose ``factor`` is the square root of Azzalini's Ω. ``Points``
+and ``Members`` are batches along a leading axis. ``Held`` gives the value of each fixed parameter,
+and NaN for a free one. A ``column`` of the type ``Rows`` is one column of data, cut into equal
+blocks of rows. ``namespace`` returns NumPy for NumPy arrays, and ``jax.numpy`` otherwise.
+``taken(tree, index)`` indexes every array of a pytree.
 """
 
 from typing import NamedTuple
@@ -33,7 +39,7 @@ _QUICK_STEPS = 40
 _QUICK_GAIN = 0.01
 _LEAST_SCALE = 0.01  # a column whose fit collapses onto tied values is no guide to the joint fit
 
-SLANTS = (1.5, -1.5, 6.0, -6.0)  # the starts of a thorough fit; positive is towards the skewness
+SLANTS = (1.5, -1.5, 6.0, -6.0)  # a thorough fit's starts; positive follows the sample's skewness
 _FIRST_TAIL = 0.1  # Tukey's h at a start
 
 
@@ -41,7 +47,7 @@ class Separate(NamedTuple):
     """Columns that are fitted on their own, so that each value has its own weight."""
 
     y: Columns  # of shape (p, rows)
-    weight: Columns
+    weight: Columns  # of the same shape: the row's weight, or 0 for a missing value
     design: Design  # of shape (features, rows), shared by all columns
 
 
@@ -68,13 +74,15 @@ def joined(fits: Points) -> tuple[Members, Fields]:
     values = {
         name: namespace(value).moveaxis(value[..., 0], 0, -1) for name, value in fits.values.items()
     }
-    return taken(fits.members, np.s_[:, 0]), values
+    only_components = taken(fits.members, np.s_[:, 0])
+    return only_components, values
 
 
 def column_starts(columns: Separate, held: Held, slant: float) -> Points:
     """Return a start for each standardised column, with this slant towards the column's skewness.
 
     The sign of the skewness is taken from bounded scores, so that outliers do not decide it.
+    The parts' parameters start at 0; ``held`` supplies only their shapes.
     """
     xp = namespace(columns.y)
     y = columns.y
@@ -87,6 +95,7 @@ def column_starts(columns: Separate, held: Held, slant: float) -> Points:
     # A skew-normal with a variance of about 1 (0.63 is about 2/π), and centred near 0.
     delta = slants / xp.sqrt(1 + slants * slants)
     omega = 1 / xp.sqrt(1 - 0.63 * delta * delta)
+    # A ``Member`` holds the tail as h/scale², and the slant per unit of y.
     members = Member(
         loc=-0.7 * omega * delta,
         tail=_FIRST_TAIL / omega**2,
@@ -94,16 +103,17 @@ def column_starts(columns: Separate, held: Held, slant: float) -> Points:
         slant=slants / omega,
     )
     values = jax.tree.map(xp.zeros_like, by_column(held.values))
-    return each_alone(members, values)
+    return each_alone(members, values)  # one single-component point for each column
 
 
 def _latent_values(parts: Parts, point: Point, column: Rows) -> Array:
     """Return a column's latent values under its own fit, followed by its blocks' padding."""
 
     def block_latent(block: Block) -> Array:
-        y, _ = to_base(parts, point.values, block.y, block.design)
+        y, _ = to_base(parts, point.values, block.y, block.design)  # the parts applied to the data
         return likelihood.latent_cells(SNTH, point.member(0), y)[0]
 
+    # All the blocks are in the first group of ``Rows``, stacked along a leading axis.
     return jax.vmap(block_latent)(column[0].blocks).ravel()
 
 
@@ -115,7 +125,7 @@ def quick_fit(
     It is a single short run from ``anchor``, with the slant penalised. All parameters are free,
     except for a tail that is fixed at 0.
     """
-    count = weight_of(column)
+    count = weight_of(column)  # the sample size
     free = jnp.full_like(anchor.log_shares, jnp.nan)  # NaN marks a free parameter
     free_values = jax.tree.map(lambda value: value * jnp.nan, anchor.values)
     held = Held(
@@ -127,6 +137,8 @@ def quick_fit(
         values=free_values,
     )
     full_penalty = jnp.ones((), bool)
+    # ``step`` advances the optimiser by one evaluation of the penalised likelihood. It also takes
+    # and returns an optional work buffer, which is not used here.
     step = objective.step_around(model, Setting(held, parts), column, count, anchor, full_penalty)
 
     def is_running(run: optimizer.Run) -> Flag:
@@ -135,9 +147,9 @@ def quick_fit(
 
     first_run = objective.start_run(model, column, anchor)
     last_run = lax.while_loop(is_running, lambda run: step(run, None)[0], first_run)
-    point = last_run.kept.point
+    point = last_run.kept.point  # the last that the line search accepted
     is_usable = (point.members.factor[0, 0, 0] > _LEAST_SCALE) | has_zero_tail
-    point = optimizer.select(is_usable, point, anchor)
+    point = optimizer.select(is_usable, point, anchor)  # an unusable fit gives way to its start
     return point, _latent_values(parts, point, column)
 
 
@@ -150,7 +162,9 @@ def thorough_fit(
     penalised, and the number of evaluations.
     """
     start_count = jnp.asarray(len(points.log_shares), jnp.int32)
+    # The last start is tried only if the others do not lead to exactly one optimum.
     starts = search.Starts(points, least=start_count - 1, most=start_count)
+    # This runs the search, and may repeat it with the slant penalised if the slant diverges.
     result = fallback.finish(model, column, starts, options)
     point = result.found.best.point
     latent = _latent_values(options.setting.parts, point, column)

@@ -12,6 +12,11 @@ its scale matrix Ω unless that is concentrated out. α*² is slantᵀ·Ω·slan
 A tail parameter is the square of a coordinate, so it can reach its bound of 0. ``lift`` is added
 to the tails and is 0 in a search: the gradient with respect to it is the one-sided derivative at
 the bound.
+
+A ``Member`` holds Ω as its lower Cholesky ``factor``, and its ``strength`` is α*². The parts'
+parameters are a point's ``values``. ``Held`` gives the value of each fixed parameter and NaN for a
+free one, and ``hold(held, free)`` writes the fixed values over the free ones. ``namespace`` returns
+NumPy for NumPy arrays, and ``jax.numpy`` otherwise.
 """
 
 from collections.abc import Callable
@@ -77,7 +82,10 @@ def tail_positions(anchor: Point) -> np.ndarray:
 
 
 def _proportions(anchor: Point) -> Array:
-    """Return the mixing proportions, with 1 for a spare component so that they can divide."""
+    """Return the mixing proportions, with 1 for a spare component so that they can divide.
+
+    A spare component has the proportion 0, and only pads a mixture to a standard size.
+    """
     xp = namespace(anchor.log_shares)
     return xp.exp(xp.where(anchor.in_use, anchor.log_shares, 0))
 
@@ -98,13 +106,13 @@ def stiffened(anchor: Point, x: Coordinates, imagined: Array) -> Coordinates:
 
 def _move_loc(anchor: Member, held: Held, steps: Array) -> Array:
     """Return the location after whitened steps, with its fixed entries in place."""
-    shift = apply(anchor.factor, steps[:, None])[:, 0]
+    shift = apply(anchor.factor, steps[:, None])[:, 0]  # factor @ steps
     return hold(held.loc, anchor.loc + shift)
 
 
 def _move_tail(form: Form, anchor: Member, steps: Array, lift: Tails) -> Tails:
     """Return the tails after steps in their square roots, measured in the family's tail unit."""
-    unit = form.tail_unit(anchor.factor)
+    unit = form.tail_unit(anchor.factor)  # the size of a tail that changes the fit markedly
     root = jnp.sqrt(anchor.tail / unit) + 0.5 * steps
     return unit * (jnp.square(root) + lift)
 
@@ -132,9 +140,12 @@ def _slant_chart(form: Form, anchor: Member, held: Held) -> _ComponentChart:
         loc_steps, tail_steps, slant_steps, matrix_steps = steps
         factor = anchor.factor
         if len(matrix_steps):
+            # The factor is multiplied by a triangular matrix with a positive diagonal, so that Ω
+            # stays positive definite.
             change = triangle(matrix_steps, len(factor), 0)
             is_diagonal = np.eye(len(factor), dtype=bool)
             factor = factor @ jnp.where(is_diagonal, jnp.exp(change), change)
+        # An ordinal column's diagonal entry of Ω is fixed at 1, as in a probit model.
         if held.unit_variance is not None:
             factor = factor / jnp.where(held.unit_variance > 0, row_norms(factor), 1)[:, None]
         loc = _move_loc(anchor, held, loc_steps)
@@ -186,6 +197,7 @@ def partial_angles(factor: Matrix) -> Matrix:
 
 def _natural_chart(anchor: Member, held: Held) -> _ComponentChart:
     """Return a chart with steps in SNTH's own parameters, so any can be fixed at any value."""
+    # The paper's parameters: location, scale, correlation, skewness η and Tukey's h.
     start = snth_params(anchor)
     size = len(start.loc)
     angles = partial_angles(start.correlation_cholesky)
@@ -199,6 +211,7 @@ def _natural_chart(anchor: Member, held: Held) -> _ComponentChart:
         # The steps in Ω are those of the log scales, followed by those of the angles.
         scale = hold(held.scale, start.scale * jnp.exp(matrix_steps[:size]))
         skew = hold(held.skew, (start.skew + skew_basis @ skew_steps) * start.scale / scale)
+        # A ``Member``'s tail is h/scale², so this gives h.
         tail = hold(held.tail, scale**2 * _move_tail(SNTH, anchor, tail_steps, lift))
         moved_angles = angles + triangle(matrix_steps[size:], size, -1)
         factor = correlation_factor(moved_angles, held.correlation)
@@ -213,15 +226,16 @@ def chart(
 ) -> Callable[[Coordinates, Array], Point]:
     """Return the function that takes coordinates and a lift to a point near ``anchor``.
 
-    With ``linear_tails``, which an information matrix needs, a tail's coordinate is added to it
-    in place of the lift, and a tail of 0 is fixed there.
+    An information matrix needs ``linear_tails``. A tail is then linear in its coordinate, which
+    takes the place of the lift, and a tail of 0 is fixed there. ``setting`` supplies the fixed
+    values and the parts.
     """
 
     def component_chart(member: Member) -> _ComponentChart:
         held = setting.held
         if linear_tails:
             held = held._replace(tail=jnp.where(member.tail == 0, 0.0, held.tail))
-        if model.natural:
+        if model.natural:  # some fixed value is one that the usual chart cannot fix
             return _natural_chart(member, held)
         return _slant_chart(model.form, member, held)
 
@@ -230,6 +244,7 @@ def chart(
 
     # A single distribution's chart is made here, once for all the steps of a run.
     single_chart = None if anchor.is_mixture else component_chart(anchor.member(0))
+    # The parts scale their steps by the Ω of the component with the largest proportion.
     largest = anchor.member(jnp.argmax(anchor.log_shares) if anchor.is_mixture else 0)
 
     def move(x: Coordinates, lift: Array) -> Point:
@@ -244,12 +259,14 @@ def chart(
             tail_steps = jnp.zeros_like(tail_steps)
         steps = [loc_steps, tail_steps, slant_steps, matrix_steps]
 
+        # Each part's method ``moved`` gives its parameters after its steps.
         moved = of_each(setting.parts, "moved", anchor.values, part_steps, largest.factor)
         values = {name: hold(setting.held.values[name], value) for name, value in moved.items()}
         if single_chart is not None:
+            # ``taken`` indexes each array: 0 drops the axis of components, and None restores it.
             member = single_chart(*taken((steps, lift), 0))
             return Point(anchor.log_shares, taken(member, None), values)
-        members = for_members(move_component, anchor.members, steps, lift)
+        members = for_members(move_component, anchor.members, steps, lift)  # a vmap over components
         logits = anchor.log_shares + share_steps[:, 0]
         log_shares = logits - jnp.log(jnp.exp(logits).sum())
         return Point(log_shares, members, values)

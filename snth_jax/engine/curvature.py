@@ -1,4 +1,4 @@
-"""The observed information of a fit and the outer product of its scores, one column at a time.
+"""The observed information of a fit and the outer product of its scores, times a vector.
 
 ``results/uncertainty/curvatures.py`` assembles the matrices, for standard errors. The Hessian is
 computed by forward-over-reverse autodiff.
@@ -6,6 +6,11 @@ computed by forward-over-reverse autodiff.
 Both are taken in the optimiser's whitened coordinates, where collinear columns do not look
 singular, but linear in the tail parameters. The derivative of the model's parameters comes with
 each column of the Hessian, for the delta method.
+
+A unit vector as the ``direction`` gives one column of a matrix. ``rows`` is the data, cut into
+blocks. A ``Setting`` holds the fixed values, the penalties and the parts, which are fitted
+transformations of the data. ``Prepared`` is the parameters in the form that the likelihood reads,
+with the scale matrices inverted.
 """
 
 from collections.abc import Callable
@@ -45,11 +50,15 @@ def _model_at(
     The optimum is at x = 0.
     """
     anchor, setting, penalized = optimum
+    # ``move`` takes coordinates to a point near the estimate.
     move = coordinates.chart(model, setting, anchor, linear_tails=True)
     point = move(x, anchor.members.tail)  # with linear tails, the second argument is ignored
+    # Each mixture component is converted to the parameters that users see.
     params = for_members(model.form.to_params, point.members)
     parameters = jnp.exp(point.log_shares), params, point.values
-    return objective.with_cost(model, setting, point, penalized, weight_of(rows)), parameters
+    sample_size = weight_of(rows)
+    prepared_and_penalty = objective.with_cost(model, setting, point, penalized, sample_size)
+    return prepared_and_penalty, parameters
 
 
 def hessian_column(
@@ -63,6 +72,8 @@ def hessian_column(
     def gradient_and_parameters(x: Coordinates) -> tuple[Array, _Parameters]:
         model_at: Callable[..., Any] = partial(_model_at, model, rows, optimum)
         (prepared, cost), model_vjp, parameters = jax.vjp(model_at, x, has_aux=True)
+        # The chain rule takes two steps. First comes the log-likelihood's gradient in ``prepared``.
+        # It is then pulled back to x, with the weight −1 on the penalty ``cost``.
         _, score = loglik.with_gradient(model.form, optimum.setting.parts, prepared, rows)
         (penalized_score,) = model_vjp((score, -jnp.ones_like(cost)))
         return -penalized_score, parameters
@@ -87,10 +98,11 @@ def score_column(model: Model, rows: Rows, optimum: Optimum, direction: Coordina
     prepared_change = prepared_jvp(direction)
 
     def block_product(block: Block) -> Prepared:
+        """Return one block's term of the product, with the scores taken in ``prepared``."""
         row_logliks = partial(loglik.row_log_prob, model.form, optimum.setting.parts, block=block)
         _, rows_jvp = jax.linearize(row_logliks, prepared)
         weighted_scores = block.weight * rows_jvp(prepared_change)  # along the direction
         return jax.linear_transpose(rows_jvp, prepared)(weighted_scores)[0]
 
-    product = total(block_product, rows)
+    product = total(block_product, rows)  # summed over all blocks
     return jax.linear_transpose(prepared_jvp, direction)(product)[0]

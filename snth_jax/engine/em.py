@@ -7,6 +7,9 @@ Whitened by their scatter, the rows are skewed along one axis only. All that is 
 is the regression of that axis on the others, with the error size·|U| + noise·N(0, 1). So a step
 costs one pass over the rows, and no factorisation. That error's skewness parameter, its slant, is
 size/noise, and it diverges as Ψ becomes singular.
+
+``namespace`` returns NumPy for NumPy arrays, and ``jax.numpy`` otherwise. ``scan`` is ``lax.scan``
+or a Python loop to match, and ``apply`` is the matrix product.
 """
 
 from functools import partial
@@ -37,7 +40,7 @@ _LEAST_FIRST_VARIANCE = 0.1
 class Regression(NamedTuple):
     """The whitened problem, with an estimate of its unknowns ``slopes`` and ``noise``."""
 
-    root: Matrix  # the Cholesky factor of the rows' scatter
+    root: Matrix  # the Cholesky factor of the rows' scatter, the weighted mean of z·zᵀ
     white: Columns  # the whitened rows, of shape (p, rows)
     share: PerRow  # each row's share of the total weight
     axis: Vector  # a unit vector along the whitened η
@@ -56,7 +59,11 @@ class Regression(NamedTuple):
         return residuals / scale, scale
 
     def covariance_root(self) -> Matrix:
-        """Return a matrix A with A·Aᵀ = Ψ. It is not triangular."""
+        """Return a matrix A with A·Aᵀ = Ψ. It is not triangular.
+
+        In whitened space, the normal term is standard across the axis. Along the axis it is
+        ``slopes`` times that, plus ``noise`` times a further standard normal.
+        """
         xp = namespace(self.root)
         change_along_axis = self.slopes + (self.noise - 1) * self.axis
         return self.root + xp.outer(self.root @ self.axis, change_along_axis)
@@ -108,6 +115,9 @@ def finish(start: Regression, count: Scalar, options: Options) -> tuple[Regressi
 
     EM slows down without end as Ψ nears singularity, so quasi-Newton steps on the same likelihood
     complete it. Where Ψ does end singular, the penalty is the fallback, as in the joint fit.
+
+    ``options`` supplies the limit on the steps, and says whether the slant is penalised never,
+    always, or only after it has diverged (``AUTO``).
     """
 
     def regression_at(x: Array) -> Regression:
@@ -115,17 +125,22 @@ def finish(start: Regression, count: Scalar, options: Options) -> tuple[Regressi
         slopes = start.slopes + start.across(x[1:])
         return start._replace(slopes=slopes, noise=start.noise * jnp.exp(x[0]))
 
+    # The mean negative log-likelihood of the skew-normal errors, plus any penalty on the slant.
     def loss(x: Array, penalized: Array) -> Array:
         fit = regression_at(x)
         errors, scale = fit.errors()
         slant = fit.size / fit.noise
         mean_loglik = fit.share @ (log_ndtr(slant * errors) - errors**2 / 2) - jnp.log(scale)
-        return jnp.where(penalized, objective.penalty(slant**2) / count, 0.0) - mean_loglik
+        slant_penalty = objective.penalty(slant**2)  # Azzalini and Arellano-Valle's (2013)
+        return jnp.where(penalized, slant_penalty / count, 0.0) - mean_loglik
 
     def ending_of(run: optimizer.Run) -> Array:
+        """Return why the run has ended, or ``RUNNING``. At a ``BOUNDARY`` the slant diverges."""
+        # A run has stalled if its line search finds no acceptable step.
         has_stopped = run.stalled | (run.steps >= options.max_steps)
         is_flat = (run.steps > 0) & (jnp.max(jnp.abs(run.gradient)) < endings.tolerance(count))
         is_resting = has_stopped | is_flat
+        # A run that has come to rest counts as diverged at a lower slant than one that goes on.
         slant_limit = jnp.where(
             is_resting, jnp.maximum(count, endings.STUCK_SLANT), _RUNAWAY_SLANT * count
         )
@@ -136,6 +151,7 @@ def finish(start: Regression, count: Scalar, options: Options) -> tuple[Regressi
             (has_stopped, Ending.MAX_STEPS),
         )
 
+    # The state of BFGS at x = 0. ``optimizer.iterate`` advances it by one evaluation.
     fresh_run = optimizer.start_run(jnp.zeros(len(start.axis) + 1, start.axis.dtype), None)
 
     def is_running(state: tuple[optimizer.Run, Array]) -> Array:
@@ -147,6 +163,7 @@ def finish(start: Regression, count: Scalar, options: Options) -> tuple[Regressi
         run = optimizer.iterate(lambda x: (*evaluate(x), None), run)
         has_diverged = ending_of(run) == Ending.BOUNDARY
         restarts_penalized = has_diverged & ~penalized & (options.penalty == Penalty.AUTO)
+        # A run that has diverged begins again from x = 0, now with the penalty.
         return optimizer.select(restarts_penalized, fresh_run, run), penalized | restarts_penalized
 
     starts_penalized = jnp.asarray(options.penalty == Penalty.ALWAYS)

@@ -6,6 +6,12 @@ multiples of :func:`tolerance`. ``count``, or n, is the number of rows.
 The slant is Azzalini's skewness vector, and α* its whitened length. As α* grows without limit, the
 distribution is cut off at a plane, its truncation plane. A run that heads there ends as a boundary
 estimate. The pressure is the log-likelihood's derivative for an outward shift of that plane.
+
+A ``Run`` is the optimiser's state. Its ``value`` is minus the mean penalised log-likelihood, and it
+has ``stalled`` if its line search finds no acceptable step. Its ``kept`` describes the last
+accepted point: the parameters, the pressure, and the gradient in the tail parameters. That point's
+``members`` are its mixture components. ``Held`` gives the value of each fixed parameter, and NaN
+for a free one.
 """
 
 import jax.numpy as jnp
@@ -46,7 +52,7 @@ STUCK_SLANT = 100  # or n, if larger: a run that gives up beyond it was heading 
 _LOW_PRESSURE = 0.05
 # A still lower pressure shows that already when the gradient is merely small.
 _NO_PRESSURE = 1e-5
-_FLAT_GRADIENT = 100
+_FLAT_GRADIENT = 100  # in tolerances: a smaller gradient counts as small
 
 # A mixture's run is reviewed after every so many steps. By then it has found its groups, so a
 # degenerate component is no passing state.
@@ -64,7 +70,7 @@ def tolerance(count: Scalar) -> Scalar:
 
     It is a small fraction of a standard error, unless the floating type cannot resolve that much.
     """
-    xp = namespace(count)
+    xp = namespace(count)  # NumPy or jax.numpy
     statistical = _RESOLUTION / xp.sqrt(count)
     rounding = _ROUNDING_ULPS * xp.finfo(count.dtype).eps
     return xp.maximum(statistical, rounding)
@@ -82,7 +88,7 @@ def _is_stationary(run: Run, limit: Scalar, slack: Scalar) -> Flag:
     """Whether a run's gradient is below ``slack`` × ``limit``, or nothing is left to gain."""
     in_tolerances = run._replace(gradient=run.gradient / limit, direction=run.direction / limit)
     steepest = abs(in_tolerances.gradient).max()
-    gain = in_tolerances.predicted_gain
+    gain = in_tolerances.predicted_gain  # the fall to the minimum of the quasi-Newton model
     is_exhausted = (gain < _NO_GAIN) & (steepest < _STIFF_GRADIENT)
     is_exhausted |= run.stalled & (gain < _STALLED_GAIN) & (steepest < _STALLED_GRADIENT)
     return (steepest < slack) | is_exhausted
@@ -96,7 +102,7 @@ def _is_diverging(
     A run ``has_stopped`` if it can take no more steps, ``is_resting`` if it has stopped or is
     stationary, and ``is_flat`` if its gradient is small.
     """
-    slant = jnp.sqrt(kept.point.edge_strength)
+    slant = jnp.sqrt(kept.point.edge_strength)  # α*; it counts as 0 in a mixture
     largest = min(_LARGEST_SLANT, float(jnp.finfo(count.dtype).eps) ** -0.5)
     runaway_limit = jnp.minimum(_RUNAWAY_SLANT * count, largest)
     # Where no penalised fit follows, the supremum is the result, so the run goes all the way.
@@ -105,6 +111,7 @@ def _is_diverging(
     is_huge |= is_resting & (slant > resting_limit)
     is_huge |= has_stopped & (slant > jnp.maximum(count, STUCK_SLANT))
 
+    # The pressure is heeded only if no skewness, scale or correlation is fixed.
     held = options.setting.held
     is_free = jnp.isnan(held.skew).all() & jnp.isnan(held.scale).all()
     is_free &= jnp.isnan(held.correlation).all()
@@ -121,6 +128,7 @@ def ending_of(run: Run, count: Scalar, options: Options, slack: Scalar) -> Count
     is_stationary = _is_stationary(run, limit, slack) | (has_stopped & (steepest < 1))
     is_resting = has_stopped | is_stationary
     is_flat = steepest < _FLAT_GRADIENT
+    # The row norms of a scale matrix's Cholesky factor are the columns' scales.
     smallest_scale = jnp.min(row_norms(run.kept.point.members.factor))
     is_diverging = _is_diverging(run.kept, count, options, has_stopped, is_resting, is_flat)
     return first_that_holds(
@@ -139,9 +147,11 @@ def reviewed(
     """End a mixture's run if a component is degenerate, or if the run has stopped gaining.
 
     That is looked at only every ``REVIEW_STEPS`` steps, and ``mark`` is the run's value at the
-    last review. Returns the ending, and the mark for the next review.
+    last review. ``guard.idle_gain`` is the least gain in log-likelihood that counts as progress.
+    Returns the ending, and the mark for the next review.
     """
     is_due = (run.steps % REVIEW_STEPS == 0) & (ending == Ending.RUNNING)
+    # The flaw is not 0 if a component holds too few rows, or has shrunk onto tied values.
     is_degenerate = jnp.asarray(run.kept.flaw, bool)
     loglik_gain = (mark - run.value) * count
     verdict = first_that_holds(
@@ -161,9 +171,11 @@ def settle_tails(form: Form, kept: Kept, held: Held, count: Scalar) -> tuple[Poi
     members = kept.point.members
     gradient = kept.tail_gradient  # positive where a smaller tail is better
     tail = members.tail
+    # For each component, the tail unit is the size of a tail that changes the fit markedly.
     unit = for_members(form.tail_unit, members.factor)
     limit = tolerance(count)
     is_small = jnp.isnan(held.tail)[None] & (tail < _SMALL_TAIL * limit * unit)
+    # A tail presses against 0 if a plain gradient step would carry it below 0.
     is_pressing = is_small & (gradient > 0) & (tail > 0) & (tail < gradient * unit)
     is_leaving = is_small & (gradient < -_SMALL_TAIL * limit)
     lifted = tail + unit * jnp.clip(-_LIFT_RATE * gradient, _LEAST_LIFT * limit, _MOST_LIFT)

@@ -8,6 +8,12 @@ Under ``jit`` a fit is one compiled program. On the host, which is plain Python 
 
 A ``Block`` holds rows with the shape (columns, rows). The latent values are the residuals with
 their heavy tails removed, and the slant is Azzalini's skewness parameter.
+
+``Rows`` are the data cut into equal blocks, as ``in_even_blocks`` does. ``Model.form`` holds the
+family's formulas. A ``Setting`` has the fixed values (``held``, with NaN for a free parameter) and
+the parts, which are fitted transformations such as a regression on covariates. ``Options`` add when
+to penalise the slant and when to stop. ``taken(tree, index)`` indexes every array of a pytree.
+``namespace`` returns NumPy for NumPy arrays, and ``jax.numpy`` otherwise.
 """
 
 from collections.abc import Callable
@@ -61,7 +67,8 @@ class Driver:
     ) -> _Result:
         """Return ``task(model, rows, *arguments)`` for each column, stacked along a leading axis.
 
-        ``rows`` holds one column with its own weights. The arrays in ``arguments`` have a leading
+        ``columns`` has the values and a weight for each, both as (columns, rows), and the shared
+        design matrix. ``rows`` is one of those columns. The arrays in ``arguments`` have a leading
         axis of columns, and the task gets that column's entries.
         """
 
@@ -89,11 +96,13 @@ def joint_starts(model: Model, data: Block, setting: Setting, driver: Driver) ->
     columns = column_fits.as_columns(data)
     column_count, row_count = data.y.shape
     held = setting.held
+    # One skew-normal start for each column.
     anchors = column_fits.column_starts(columns, held, column_fits.SLANTS[0])
     has_zero_tail = namespace(held.tail).broadcast_to(held.tail == 0, column_count)
     fits, latent = driver.each_column(
         column_fits.quick_fit, Model(SNTH), columns, setting.parts, anchors, has_zero_tail
     )
+    # The latent values end with the padding of their blocks, which is cut off.
     return starts.starts_for(model.form, data, setting, fits, latent[:, :row_count])
 
 
@@ -110,10 +119,12 @@ def joint(model: Model, sample: Block, rows: Rows | None, options: Options) -> E
     if rows is not None:
         always_penalized = options._replace(penalty=as_count(Penalty.ALWAYS))
         on_sample = fallback.finish(model, sample_rows, points, always_penalized)
+        # The optima that came close to the best on the subsample are the new starts.
         points = search.survivors(on_sample.found, sample.weight.sum())
+    # The multi-start search, which may be repeated under the penalty if the slant diverges.
     result = fallback.finish(model, rows or sample_rows, points, options)
     best = result.found.best
-    params = model.form.to_params(best.point.member(0))
+    params = model.form.to_params(best.point.member(0))  # the point has one component
     return Estimate(
         params, best.point, best.loglik, result.found.status, result.penalized, result.steps
     )
@@ -127,20 +138,25 @@ def _join_marginals(
     ``fits`` holds the results of ``column_fits.thorough_fit``, stacked by column.
     """
     column_points, latent, column_statuses, column_penalized, column_steps = fits
+    # The columns' fitted distributions, and their parts' parameters as those of one table.
     marginals, values = column_fits.joined(column_points)
+    # A few EM steps on the latent values begin the estimate, and ``em.finish`` finds their limit.
+    # EM holds the covariance Ψ in the form of a regression.
     params, regression = starts.em_on_marginals(marginals, latent, data.weight)
     regression, em_status, em_penalized = em.finish(regression, data.weight.sum(), options)
+    # A square root of Ψ with its rows scaled to length 1 is a square root of Ψ̄. It is then made
+    # triangular.
     factor = lower_factor(unit_rows(regression.covariance_root()))
     params = params._replace(correlation_cholesky=factor)
-    point = alone(snth_member(params), values)
+    point = alone(snth_member(params), values)  # in the optimiser's parameterisation
 
     parts = options.setting.parts
-    prepared = loglik.prepared(parts, point)
+    prepared = loglik.prepared(parts, point)  # inverts the scale matrix once for all blocks
 
     def block_loglik(block: Block) -> Array:
         return block.weight @ loglik.row_log_prob(model.form, parts, prepared, block)
 
-    value = total(block_loglik, in_even_blocks(data))
+    value = total(block_loglik, in_even_blocks(data))  # the joint log-likelihood
     em_status = jnp.where(jnp.isfinite(value), em_status, int(Status.NON_FINITE))
     # A column that did not converge decides the status; the code of convergence is 0.
     has_failed_column = column_statuses.max() > 0
@@ -166,6 +182,7 @@ def two_stage(model: Model, data: Block, options: Options, driver: Driver) -> Es
     column_held = taken(column_held, np.s_[:, None])
     column_held = column_held._replace(values=column_fits.by_column(held.values))
     column_setting = options.setting._replace(held=column_held)
+    # The options after the setting are scalars, which are the same for every column.
     repeated_choices = (xp.full(column_count, choice) for choice in options[1:])
     column_options = Options(column_setting, *repeated_choices)
 

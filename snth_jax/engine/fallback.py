@@ -19,6 +19,11 @@ After each round of starts, a fit takes one of these transitions, or stays::
     RESUMED   → FALLEN      it ended at a boundary estimate after all
 
 The same code runs under ``jit`` and, as a plain loop in NumPy, outside it.
+
+A run is the optimiser's path from one start. A ``Search`` has three fields: ``attempt`` is the run
+in progress, ``found`` the best point so far with its status, and ``course`` the search's phase and
+counters. ``namespace``, ``switch`` and ``while_loop`` choose between JAX and NumPy by the type of
+their arguments.
 """
 
 import enum
@@ -54,8 +59,8 @@ class Fit(NamedTuple):
 
     state: Count  # a code of ``State``
     current: Search
-    plain: Search
-    penalized: Search
+    plain: Search  # the search without the penalty, as it was when it was set aside
+    penalized: Search  # likewise the one with the penalty; both are placeholders until then
 
 
 class Result(NamedTuple):
@@ -73,6 +78,7 @@ def next_state(fit: Fit, penalty: Count) -> Count:
     status = fit.current.found.status
     has_ended = fit.current.course.phase == Phase.DONE
     at_boundary = status == Ending.BOUNDARY
+    # A penalised optimum is tried as a rival only if the plain search was left unfinished.
     has_rival = (status == Ending.CONVERGED) & (fit.plain.course.phase != Phase.DONE)
     transitions = (
         (State.FIRST, at_boundary & (penalty == Penalty.AUTO), State.PENALIZED),
@@ -94,6 +100,7 @@ def _enter_state(model: Model, rows: Rows, starts: Starts, fit: Fit, state: Coun
 
     def with_all_steps(successor: Search) -> Search:
         """Hand the count of all evaluations so far to the search that takes over."""
+        # A search's ``steps`` are those in its ``course`` plus those of its run in progress.
         steps = current.steps - successor.attempt.run.steps
         return successor._replace(course=successor.course._replace(steps=steps))
 
@@ -105,6 +112,7 @@ def _enter_state(model: Model, rows: Rows, starts: Starts, fit: Fit, state: Coun
         return Fit(state, with_all_steps(fresh), plain=current, penalized=penalized)
 
     def try_rival() -> Fit:
+        # The plain search gets one run that starts at the penalised optimum.
         attempt = search.attempt_from(model, rows, current.found.best.point)
         rival = plain._replace(attempt=attempt)
         return Fit(state, with_all_steps(rival), plain=plain, penalized=current)
@@ -131,18 +139,22 @@ def finish(
 ) -> Result:
     """Run all the searches that a fit needs, and return what the chosen one found.
 
-    A caller that runs starts in parallel passes its own ``advance``, in place of
-    ``search.advance``. The ``attempt`` of an earlier fit takes the place of the first start.
+    ``advance(search, share)`` continues a search until it has done its ``Share`` of the work. The
+    default is ``search.advance``, and a caller that runs starts in parallel passes its own.
+    The ``attempt`` of an earlier fit takes the place of the first start.
     """
     advance = advance or partial(search.advance, model, rows, starts, options)
 
     def one_round(fit: Fit) -> Fit:
         xp = namespace(fit.state)
-        # The rival's round is a single run. A stride of 1 keeps any checks from following it.
+        # The rival's round is a single run. A search with a stride only explores new starts, so a
+        # stride of 1 keeps it from following that run with reruns from its best point.
         is_rival = fit.state == State.RIVAL
         after_one_run = fit.current.course.start + 1
         end = xp.where(is_rival, after_one_run, search.round_end(fit.current, starts))
         stride = xp.asarray(is_rival, np.int32)
+        # A share is a limit on the evaluations (here none), a stride between starts (0 for an
+        # ordinary search), and the index of the start before which the round ends.
         share = Share(search.WHOLE.steps, stride, end.astype(np.int32))
         fit = fit._replace(current=advance(fit.current, share))
         return _enter_state(model, rows, starts, fit, next_state(fit, options.penalty))

@@ -7,6 +7,12 @@ A value is minus the mean penalised log-likelihood, so lower is better. Times ``
 of rows n, it is in units of log-likelihood. The slant is Azzalini's skewness vector, α* is its
 whitened length, and the strength is α*². At a boundary estimate the slant diverges. A run collapses
 if a scale shrinks to 0, or if a mixture's component degenerates.
+
+A ``Run`` is the optimiser's state, and its ``kept`` is its last accepted point with the
+log-likelihood there. A point's ``members`` are its components, each with the Cholesky ``factor`` of
+its scale matrix Ω. Its ``edge_strength`` is α*², or 0 for a mixture. ``select`` is ``jnp.where``
+for pytrees. ``taken(tree, index)`` indexes every array of a pytree. ``namespace`` returns NumPy for
+NumPy arrays, and ``jax.numpy`` otherwise.
 """
 
 from typing import Annotated, NamedTuple
@@ -27,7 +33,8 @@ from snth_jax.special.arrays import namespace, switch
 from snth_jax.special.linalg import apply
 from snth_jax.special.shapes import Count, Flag, PerStart, Scalar
 
-# The gradient, in tolerances, at which a run has converged. Only the best run needs all its digits.
+# The slack is the gradient at which a run has converged, as a multiple of ``endings.tolerance``.
+# Only the leading run needs all its digits; one that trails the best so far does not.
 _LEADING_SLACK = 0.01
 _TRAILING_SLACK = 300.0
 # Beyond this α*², the slope towards the boundary is gentle, and must not pass for an optimum.
@@ -40,8 +47,8 @@ _LEAST_COLLAPSES = 2  # the likelihood is always unbounded somewhere, so one pro
 # log-likelihood is just below. The floor gives a slant near 0 a neighbourhood too.
 _SAME_SLANT = 0.1**2
 _STRENGTH_FLOOR = 0.25
-_JUST_BELOW = 0.2
-_NOT_ABOVE = -1e-3
+_JUST_BELOW = 0.2  # the largest such deficit in log-likelihood
+_NOT_ABOVE = -1e-3  # and the smallest
 
 # Times n/α*: a generous bound on the 3n/α* that a run towards the boundary has left to gain.
 _BOUNDARY_GAIN = 20
@@ -58,7 +65,9 @@ class Findings(NamedTuple):
     """The best point so far, and where each start led."""
 
     best: Kept
-    value: Scalar  # the best run's, with the handicap of a boundary estimate; −inf after a failure
+    # The best run's value, plus _SIGNIFICANT/n if it is a boundary estimate. It is −inf once the
+    # fit has failed by collapsing.
+    value: Scalar
     status: Count  # how the best run ended, as a code of ``Ending``
     reached: Points  # where each start led, along a leading axis
     values: PerStart  # the value there; inf unless that start found a new optimum
@@ -71,9 +80,8 @@ class Findings(NamedTuple):
         return (self.values < jnp.inf).sum(dtype=jnp.int32)
 
 
-OfLanes = Annotated[
-    Findings, "along a leading axis"
-]  # from copies of a search that ran in parallel
+# The findings of several copies of a search that ran in parallel.
+OfLanes = Annotated[Findings, "along a leading axis"]
 
 
 def nothing_yet(run: Run, points: Points) -> Findings:
@@ -135,17 +143,19 @@ def judge(
     leading_slack = requested_slack.astype(count.dtype).clip(_LEADING_SLACK)
     trailing_slack = jnp.maximum(leading_slack, jnp.where(is_gentle, 1, _TRAILING_SLACK))
     slack = jnp.where(is_trailing, trailing_slack, leading_slack)
+    # The ordinary stopping rules come first. The rules below may override them.
     ending = endings.ending_of(run, count, options, slack)
     is_running = ending == Ending.RUNNING
 
-    # A diverging run, with α* > n, that trails by more than it has left to gain.
+    # A diverging run, with α* > n, that trails by more than it has left to gain. The second test is
+    # the square of n·deficit > _BOUNDARY_GAIN·n/α*.
     is_hopeless = is_trailing & is_running & (strength > jnp.square(count))
     is_hopeless &= jnp.square(deficit) * strength > _BOUNDARY_GAIN**2
     ending = jnp.where(is_hopeless, int(Ending.BOUNDARY), ending)
 
     # A start near the boundary that does not suit the data.
     is_near_boundary = jnp.minimum(anchor.edge_strength, strength) > _BOUNDARY_STRENGTH
-    first_steps = 2 * anchor.members.loc.shape[1] + 2
+    first_steps = 2 * anchor.members.loc.shape[1] + 2  # 2p + 2, for p columns
     is_misplaced = is_near_boundary & ~is_hopeless
     is_misplaced &= is_running & (run.steps > first_steps)
     is_misplaced &= deficit > _MISFIT_PER_ROW + _MISFIT / count
@@ -182,9 +192,8 @@ def record(
     is_better = is_usable & ((value < so_far.value) | is_confirmation)
     has_failed = has_collapsed & (~is_exploring | _mostly_collapses(collapses, start))
     becomes_best = is_better | has_failed | (has_collapsed & jnp.isinf(so_far.value))
-    is_new_optimum = (
-        (jnp.arange(len(so_far.values)) == start) & is_usable & is_exploring
-    )  # by start
+    # A mask over the starts, which is true at most for the latest one.
+    is_new_optimum = (jnp.arange(len(so_far.values)) == start) & is_usable & is_exploring
     return Findings(
         best=select(becomes_best, run.kept, so_far.best),
         value=jnp.where(is_better, value, jnp.where(has_failed, -jnp.inf, so_far.value)),
@@ -197,7 +206,11 @@ def record(
 
 
 def _duplicates(reached: Members, values: PerStart, rank: Array, count: Scalar) -> Array:
-    """Return a mask of the starts that ended at the same optimum as one of a lower ``rank``."""
+    """Return a mask of the starts that ended at the same optimum as one of a lower ``rank``.
+
+    ``reached``, ``values`` and ``rank`` have one entry for each start: the distribution at which it
+    ended, the value there, and its precedence among equal optima.
+    """
     # whitened[i, j] is the slant of start j, whitened by the Ω of start i.
     whitened = apply(reached.slant[None], reached.factor)
     indices = np.arange(len(values))
@@ -215,6 +228,7 @@ def merged(before: Findings, lanes: OfLanes, end: Count, count: Scalar) -> Findi
     """
     xp = namespace(lanes.value)
     start_indices = np.arange(len(before.values))
+    # The lowest value wins; in a tie, a lane without any finite run comes last.
     best_lane = xp.lexsort((lanes.status == Ending.NON_FINITE, lanes.value))[0]
     leader = taken(lanes, best_lane)
 
@@ -228,6 +242,7 @@ def merged(before: Findings, lanes: OfLanes, end: Count, count: Scalar) -> Findi
     collapses = before.collapses + new_collapses.sum(dtype=np.int32)
     combined = leader._replace(reached=reached, values=values, collapses=collapses)
 
+    # If too many starts collapsed in all lanes together, the result is a collapsed point instead.
     collapsed_point = taken(lanes.collapsed, xp.argmax(new_collapses))
     failure = combined._replace(
         best=combined.best._replace(point=collapsed_point),

@@ -7,6 +7,9 @@ for guesses, and :func:`suggested` turns each into a start.
 The data y have the shape (p, rows), and a design matrix has the shape (covariates, rows). Several
 guesses are refined at once, so memberships have the shape (guesses, groups, rows). α* is the
 whitened length of the slant, which is Azzalini's skewness vector.
+
+``weight`` is each row's own weight in the data, of shape (rows,). A ``Member`` is one component, a
+``Point`` is a whole mixture's parameters, and the ``Form`` holds the family's formulas.
 """
 
 from typing import NamedTuple
@@ -27,7 +30,7 @@ _RIDGE = 1e-3  # rows' worth; a covariate that is constant within the groups the
 _SAME_GROUPS = 0.5  # guesses whose log-likelihoods are so close count as one
 
 # The components that a guess suggests.
-_FIRST_TAIL = 0.05  # in the family's tail unit
+_FIRST_TAIL = 0.05  # in tail units: the size of a tail parameter that changes the fit markedly
 _SKEWNESS_OF_MILD = 0.45  # the skewness of a skew-normal with α* = MILD_SLANT
 _FAR_OUT = 1.0  # standard deviations beyond √p, where under 8% of a normal group's rows lie
 
@@ -57,7 +60,7 @@ def _seed_groups(
     """
     compressed = np.arcsinh(y / 2)  # so that outliers are not drawn for their distance alone
     squared_distances = []
-    chance = share
+    chance = share  # later, in proportion to the squared distance from the nearest centre too
     for _ in range(count):
         center = rng.choice(len(share), p=chance / chance.sum())
         squared_distances.append(np.sum(np.square(compressed - compressed[:, [center]]), axis=0))
@@ -76,7 +79,8 @@ def _first_memberships(
 def _within_slopes(y: np.ndarray, design: np.ndarray, group_weights: np.ndarray) -> np.ndarray:
     """Return each guess's least-squares slopes, with a separate intercept for each of its groups.
 
-    ``group_weights`` is (guesses, groups, rows), and the result is (guesses, p, covariates).
+    ``group_weights`` is each row's weight within each group, as (guesses, groups, rows). The result
+    is (guesses, p, covariates).
     """
     means = group_weights @ design.T / (group_weights.sum(axis=-1, keepdims=True) + 1e-9)
     centered = design - means[..., None]
@@ -91,6 +95,7 @@ def _t_mixture_em(
 ) -> _Clusterings:
     """Refine several guesses at once, by EM for a t mixture whose groups share their slopes."""
     column_count = len(y)
+    # Before any group has a scatter, a row is discounted by its distance from the origin.
     robust_weights = 1 / (1 + np.mean(y * y, axis=0) / _DF)
     for _ in range(_EM_STEPS):
         # The M-step.
@@ -110,6 +115,7 @@ def _t_mixture_em(
 
         # The E-step.
         white = np.linalg.inv(factor) @ centered
+        # 1 + (squared Mahalanobis distance)/df, for each guess, group and row.
         t_kernel = 1 + np.einsum("tkpr,tkpr->tkr", white, white) / _DF
         log_constant = np.log(counts) - np.log(np.diagonal(factor, 0, -2, -1)).sum(axis=-1)
         log_joint = log_constant[..., None] - (_DF + column_count) / 2 * np.log(t_kernel)
@@ -132,7 +138,7 @@ def _cluster(
 
 
 def _distinct_guesses(clusterings: _Clusterings) -> list[Guess]:
-    """Return the guesses best first, without those whose log-likelihood repeats the one before."""
+    """Return the guesses best first, without those whose log-likelihood is near the one before."""
     memberships, robust_weights, logliks, slopes = clusterings
     best_first = np.argsort(-logliks)
     is_distinct = np.diff(-logliks[best_first], prepend=-np.inf) > _SAME_GROUPS
@@ -165,7 +171,7 @@ def guesses_with_slopes(
 
     Where a covariate differs between groups, a pooled regression takes the difference between the
     groups for its effect, and the residuals y hide them. So the groups are first sought in
-    ``views``, which are other variables of the same rows.
+    ``views``, which are other variables of the same rows, each of shape (variables, rows).
     """
     by_view = [_cluster(view, weight, count, rng).memberships for view in views]
     clusterings = _t_mixture_em(y, weight, np.concatenate(by_view), design)
@@ -177,8 +183,9 @@ def guesses_in_covariates(
 ) -> list[Guess]:
     """Return distinct guesses at ``count`` groups that differ in their covariates too, best first.
 
-    They come from clustering the responses and the covariates together. Unlike those of
-    :func:`guesses_with_slopes`, they need not suit proportions that are the same in every row.
+    They come from clustering the responses and the covariates together, so they can start a model
+    whose proportions depend on the covariates. :func:`guesses_with_slopes` ends by fitting
+    proportions that are the same in every row.
     """
     memberships = guesses(np.r_[y, design], weight, count, rng)
     slopes = _within_slopes(y, design, np.array(memberships) * weight)
@@ -217,20 +224,24 @@ def _component(
     radius = np.sqrt(len(y)) + _FAR_OUT
     white /= np.maximum(np.linalg.norm(white, axis=0) / radius, 1)
     white -= (white @ weight / count)[:, None]
+    # The mean of z·|z|² over the whitened rows z points in the direction of their skewness.
     skewness_vector = white @ (weight * np.sum(white * white, axis=0)) / count + 1e-9
     skewness = np.linalg.norm(skewness_vector)
     # A small skewness grows with the cube of α*.
     slant = MILD_SLANT * min(skewness / _SKEWNESS_OF_MILD, 1) ** (1 / 3) / pseudo_rows
+    # This builds the component that has these moments, this direction of skewness and this α*.
     return skewed_start(form, mean, factor, skewness_vector / skewness, slant, _FIRST_TAIL)
 
 
 def suggested(
     form: Form, y: np.ndarray, weights: np.ndarray, values: Fields, shrink: bool
 ) -> Point:
-    """Return the mixture whose groups hold the rows with these ``weights``, as (groups, rows).
+    """Return a starting mixture with one component for each guessed group.
 
-    ``values`` are the parameters of the model's fitted transformations, and are passed on. With
-    ``shrink``, each group's covariance is drawn much further towards the pooled one.
+    ``weights`` is each row's weight within each group, as (groups, rows): a guess's ``pulls`` times
+    the rows' own weights. ``values`` are the parameters of the model's fitted transformations, and
+    are passed on. With ``shrink``, each group's covariance is drawn towards the pooled one by p
+    pseudo-observations instead of one.
     """
     counts = weights.sum(axis=1) + 1
     means = weights @ y.T / counts[:, None]
@@ -240,4 +251,5 @@ def suggested(
     ridge = shrink * np.diagonal(pooled) * pseudo_rows / counts.sum() / 4  # 0 without ``shrink``
     pooled += np.diag(1e-10 + ridge)
     members = [_component(form, y, group_weight, pooled, pseudo_rows) for group_weight in weights]
-    return Point(np.log(counts / counts.sum()), stacked(members), values)
+    log_proportions = np.log(counts / counts.sum())
+    return Point(log_proportions, stacked(members), values)

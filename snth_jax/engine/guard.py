@@ -6,7 +6,7 @@ rounding (the blur) to each value, and puts a Dirichlet prior on the proportions
 ``objective.py`` calls both functions at each evaluation.
 
 A whitener is the inverse of the Cholesky factor of a component's scale matrix Ω. ``whiteners`` has
-the shape (components, p, p).
+the shape (components, p, p), for p columns. ``apply`` is the matrix product.
 """
 
 import enum
@@ -48,7 +48,8 @@ def _added_variance_shares(guard: Guard, whiteners: Array, counts: Array) -> tup
     """Return the shares of each component's variance that come from the scatter and from the blur.
 
     The first has the shape (components,), and the second (components, p). ``counts`` are the
-    numbers of rows that the components hold.
+    numbers of rows that the components hold. The shares are trace(Ω⁻¹·scatter·scatterᵀ)/count, and
+    for each column, blur² times its diagonal entry of Ω⁻¹.
     """
     whitened_scatter = (apply(whiteners, guard.scatter[None]) ** 2).sum((1, 2))
     from_scatter = whitened_scatter / counts
@@ -57,7 +58,12 @@ def _added_variance_shares(guard: Guard, whiteners: Array, counts: Array) -> tup
 
 
 def cost(guard: Guard, whiteners: Array, log_shares: Array, count: Scalar) -> Array:
-    """Return each component's penalty for being narrow or small, in a sample of ``count`` rows."""
+    """Return each component's penalty for being narrow or small, in a sample of ``count`` rows.
+
+    ``log_shares`` are the logs of the mixing proportions. With the added matrix S, the blur's
+    diagonal covariance B and a component of m rows, the penalty is ½·trace(Ω⁻¹·(S + m·B)), less
+    ``guard.rows`` times the log proportion.
+    """
     counts = count * jnp.exp(log_shares)
     from_scatter, from_blur = _added_variance_shares(guard, whiteners, counts)
     narrowness = counts * (from_scatter + from_blur.sum(axis=1)) / 2

@@ -2,10 +2,16 @@
 
 A ``Search`` works through its starts in rounds, and a ``Share`` says where the present round ends.
 A lane is a copy of the search that takes some of the round's starts, at the same time as the other
-lanes. It only explores: the checks of the best point are left to the search itself.
+lanes. It only explores new starts, and leaves reruns from the best point to the search itself.
 
 On a CPU, ``runtime/lanes.py`` runs each lane on a core. On an accelerator the lanes are one
 ``vmap``, and the whole search is one compiled program, :func:`whole_search`.
+
+A ``Search`` has three fields: ``attempt`` is the optimiser's run in progress, ``found`` the best
+point and the optima so far, and ``course`` its phase, the index of its latest start and its
+counters. ``search.advance`` continues it up to the start ``share.end``, excluded, and moves on by
+``share.stride`` starts at a time in a lane. ``select`` is ``jnp.where`` for pytrees. ``taken(tree,
+index)`` indexes every array of a pytree.
 """
 
 from functools import partial
@@ -47,6 +53,7 @@ def after_round(
     transition records nothing more. The lanes' findings and their counts of evaluations lie along
     a leading axis, and ``count`` is the number of rows.
     """
+    # Each lane began with the search's own count, so only its increase is added.
     steps = state.steps + (lane_steps - state.steps).sum(dtype=np.int32)
     dropped = namespace(steps).full_like(steps, int(Ending.DROPPED))
     return Search(
@@ -76,7 +83,7 @@ def _advance_in_batch(
 
     def one_turn(carry: tuple[Search, Count]) -> tuple[Search, Count]:
         state, turns_left = carry
-        is_dealt = turns_left > 1
+        is_dealt = turns_left > 1  # whether this is the turn in which the lanes explore
         stride = jnp.where(is_dealt, jnp.int32(lane_count), share.stride)
         lane_share = share._replace(stride=stride)
 
@@ -84,6 +91,7 @@ def _advance_in_batch(
             start = state.course.start + index
             lane = select(is_dealt, at_start(model, rows, starts, state, start), state)
             has_work = jnp.where(is_dealt, start < share.end, index == 0)
+            # A lane without work is marked as done, so that ``advance`` leaves it as it is.
             phase = jnp.where(has_work, lane.course.phase, int(Phase.DONE))
             lane = lane._replace(course=lane.course._replace(phase=phase))
             return advance(lane, lane_share)
@@ -111,4 +119,6 @@ def whole_search(
     advance = None
     if lane_count > 1:
         advance = partial(_advance_in_batch, model, rows, starts, options, lane_count)
+    # This calls ``advance`` round by round; with None it uses ``search.advance`` itself. It may
+    # repeat the search under a penalty if the skewness parameter diverges.
     return fallback.finish(model, rows, starts, options, advance, attempt)

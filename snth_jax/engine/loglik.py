@@ -6,6 +6,11 @@ distribution has one component. The ``Form`` supplies the family's density.
 
 A component's ``Terms`` are its parameters with the matrix work done. They include the whitener,
 which is the inverse of the Cholesky factor of the scale matrix Ω.
+
+``Rows`` is all the data: a tuple of groups of blocks, with any complete rows first. ``total`` sums
+a function over all their blocks. A block's ``y`` has the shape (p, rows), and its ``unknown`` marks
+missing or censored values, or is None if it has none. ``taken(tree, index)`` indexes every array of
+a pytree.
 """
 
 from collections.abc import Callable
@@ -39,12 +44,12 @@ class Prepared(NamedTuple):
 
     log_shares: Array  # the logs of the mixing proportions
     terms: _StackedTerms
-    values: Fields  # what the parts' methods are given
+    values: Fields  # the parts' parameters by name, and what the parts need to know of the mixture
 
 
 def prepared(parts: Parts, point: Point) -> Prepared:
     """Do every component's matrix work once, so that no block of rows has to repeat it."""
-    terms = for_members(likelihood.terms_of, point.members)
+    terms = for_members(likelihood.terms_of, point.members)  # mapped over the components
     return Prepared(point.log_shares, terms, values_at(parts, point))
 
 
@@ -59,8 +64,10 @@ def _log_joint(log_shares: Array, changes: AnyArray | None, log_densities: Array
 
 def row_log_prob(form: Form, parts: Parts, parameters: Prepared, block: Block) -> PerRow:
     """Return each row's log-likelihood under the whole model, without its weight."""
+    # The parts transform the block to the scale on which the family's density holds.
     block, log_jacobian = through(parts, parameters.values, block)
-    if form.in_order is not None:  # a time series, whose rows depend on those before them
+    if form.in_order is not None:
+        # A time series: ``in_order`` gives each row's log-density given the rows before it.
         single_terms = taken(parameters.terms, 0)
         return form.in_order(form, single_terms, parameters.values, block) + log_jacobian
     if len(parameters.log_shares) == 1:
@@ -95,6 +102,7 @@ def _component_log_densities(
 
     The components are scored at once, or in turn if an accelerator lacks the memory for them all.
     """
+    # ``batch_of`` is how many likelihoods of these rows fit in an accelerator at once; 0 on a CPU.
     if 0 < batch_of(rows) < len(terms.loc):
         recomputed = jax.checkpoint(lambda component: log_density(component, transformed))
         return lax.map(recomputed, terms)
@@ -112,6 +120,7 @@ def _mixture_with_gradient(
 
     def block_with_gradient(block: Block) -> tuple[Scalar, Prepared]:
         def apply_parts(values: Fields) -> tuple[_Transformed, Scalar, AnyArray | None]:
+            """Return the transformed values, the log-Jacobian and the log proportions' changes."""
             base, row_log_jacobians = through(parts, values, block)
             other_limit = None if base.censoring is None else base.censoring.other_end
             changes = share_changes(parts, values, block.design)
@@ -127,6 +136,7 @@ def _mixture_with_gradient(
                 censoring = censoring._replace(other_end=other_limit)
             return likelihood.row_log_prob(form, terms, block._replace(y=y, censoring=censoring))
 
+        # Forwards, the parts are applied once, and every component scores their result.
         (transformed, log_jacobian, changes), parts_vjp = jax.vjp(apply_parts, parameters.values)
         score_components = partial(_component_log_densities, log_density, rows=rows)
         log_densities, components_vjp = jax.vjp(score_components, parameters.terms, transformed)
@@ -157,7 +167,7 @@ def with_gradient(
     # Complete rows meet the whitener only in −½·trace(whitener·scatter·whitenerᵀ). If an earlier
     # pass has summed their scatter, autodiff treats the whitener as a constant for those rows, and
     # that term's gradient is added in closed form.
-    scatter = rows[0].scatter
+    scatter = rows[0].scatter  # Σ weight·z·zᵀ, for residuals z with their heavy tails removed
     constant_whitener = parameters.terms.whitener
 
     def block_loglik(varied: Prepared, block: Block) -> Scalar:
@@ -168,5 +178,6 @@ def with_gradient(
     loglik, gradient = total(partial(jax.value_and_grad(block_loglik), parameters), rows)
     if scatter is None:
         return loglik, gradient
+    # The derivative of that term is −whitener·scatter, and ``apply`` is the matrix product.
     whitener_gradient = gradient.terms.whitener - apply(constant_whitener[0], scatter)[None]
     return loglik, gradient._replace(terms=gradient.terms._replace(whitener=whitener_gradient))

@@ -10,6 +10,12 @@ their heavy tails removed, and a part is a fitted transformation of the data.
 
 For a single SNTH distribution on complete rows, Ω has a closed-form maximum given the other
 parameters. It is then concentrated (profiled) out.
+
+A point's ``members`` are its mixture components, and its ``values`` are the parts' parameters.
+``Prepared`` is a point with each Ω's Cholesky factor inverted, to give its whitener. ``Rows`` is a
+tuple of groups of blocks of data, with any complete rows first. A group's ``used`` is how many of
+its blocks hold rows, or None for all. A ``Setting`` has the parts, the fixed values, any shrinkage
+``prior``, and a mixture's ``guard``: its penalty against degenerate components.
 """
 
 from collections.abc import Callable
@@ -58,7 +64,7 @@ def penalty(strength: Array) -> Array:
 def freedom_of_slant(strength: Array) -> Array:
     """Return how far the penalty has let go of the slant at α*² = ``strength``, from 0 to 1.
 
-    It is the share of the penalty's slope in α*² that has been lost since a slant of 0.
+    It is 1 − penalty′(α*²)/penalty′(0): the share of its slope that the penalty has lost.
     """
     return _RATE * strength / (1 + _RATE * strength)
 
@@ -76,7 +82,7 @@ def member_costs(
             return slant_cost
         return slant_cost + prior.cost(setting.prior, member, whitener)
 
-    return for_members(component_cost, point.members, prepared.terms.whitener)
+    return for_members(component_cost, point.members, prepared.terms.whitener)  # like vmap
 
 
 def with_cost(
@@ -89,6 +95,7 @@ def with_cost(
     prepared = loglik.prepared(setting.parts, point)
     costs = member_costs(model, setting, point, prepared, penalty_share)
     if setting.guard is not None:
+        # A component that is not in use only pads the mixture, and pays nothing.
         log_shares = jnp.where(point.in_use, point.log_shares, 0)
         costs += guard.cost(setting.guard, prepared.terms.whitener, log_shares, count)
         costs = jnp.where(point.in_use, costs, 0)
@@ -101,8 +108,10 @@ def _latent_scatter(
 ) -> tuple[Array, Group]:
     """Return Σ weight·z·zᵀ over the latent rows z of the first group, and that group updated.
 
-    The group keeps whatever the gradient's pass can reuse: this sum, and the latent values if they
-    are few. Unless the table's rows are ``all_complete`` the sum is not needed, and may be left 0.
+    ``latent_of`` computes a block's latent values. The group keeps whatever the gradient's pass can
+    reuse: this sum, and the latent values if they are few.
+
+    Unless the table's rows are ``all_complete`` the sum is not needed, and may be left 0.
     """
     group: Group = rows[0]
 
@@ -119,6 +128,7 @@ def _latent_scatter(
     is_only_group = len(rows) == 1
     needed = group
     if not is_only_group:
+        # With no blocks in use, the sum is skipped at run time.
         needed = group._replace(used=jnp.where(all_complete, cast(Array, group.used), 0))
     scatter = total(lambda block: scatter_and_latent(block)[0], (needed,))
     return scatter, group._replace(scatter=scatter if is_only_group else None)
@@ -132,6 +142,7 @@ def _concentrated(
     Without the slant penalty, the maximiser is the mean cross-product S of the latent rows, with a
     prior's pseudo-observations among them. The penalty shrinks S along the slant by the ratio r
     that solves q(1 + γ)r² + (1 − q)r = 1, with q = rate·slantᵀ·S·slant and γ = 2·share·weight/n.
+    Here rate is _RATE, share is ``penalty_share``, and weight is _WEIGHT·``model.slant_weight``.
 
     At a maximum Ω adds nothing to the gradient (the envelope theorem), so it is held constant. If
     some rows have missing values, Ω has no closed form, and stays free.
@@ -142,12 +153,13 @@ def _concentrated(
     constant_member, constant_values = lax.stop_gradient((member, point.values))
 
     def latent_of(block: Block) -> Array:
-        y, _ = to_base(setting.parts, constant_values, block.y, block.design)
+        y, _ = to_base(setting.parts, constant_values, block.y, block.design)  # applies the parts
         return latent_cells(model.form, constant_member, y)[0]
 
     scatter, first_group = _latent_scatter(latent_of, rows, all_complete)
     slant = constant_member.slant
     if setting.prior is not None:
+        # The prior adds ``rows`` pseudo-observations, with this mean cross-product.
         scatter += setting.prior.rows * prior.imagined_scatter(setting.prior, slant)
         count += setting.prior.rows
     scatter = scatter / count
@@ -160,7 +172,7 @@ def _concentrated(
     factor = cholesky(scatter - _RATE * shrink * jnp.outer(scatter_slant, scatter_slant))
     if len(rows) > 1:
         factor = jnp.where(all_complete, factor, member.factor)
-    best_point = alone(member._replace(factor=factor), point.values)
+    best_point = alone(member._replace(factor=factor), point.values)  # a point of one component
     return best_point, (first_group, *rows[1:])
 
 
@@ -173,6 +185,7 @@ def _can_concentrate(model: Model, rows: Rows, point: Point) -> bool:
     others_may_be_empty = all(
         group.used is not None and group.blocks.censoring is None for group in rows[1:]
     )
+    # A ``natural`` model moves SNTH's own parameters in place of Ω, in order to fix some of them.
     is_usual = not (model.natural or point.is_mixture)
     has_complete = rows[0].blocks.unknown is None
     return model.form.concentrates and is_usual and has_complete and others_may_be_empty
@@ -203,8 +216,9 @@ def start_run(model: Model, rows: Rows, anchor: Point) -> Run:
         pressure=not_evaluated,
         flaw=no_flaw if anchor.is_mixture else None,
     )
-    # Missing or censored values make an evaluation costly. An empty group for them is mistaken for
-    # that, but only a table too narrow to reach either limit has one.
+    # BFGS keeps a whole inverse Hessian up to a limit on the number of coordinates. The limit is
+    # higher if missing or censored values make an evaluation costly. A group for such rows may be
+    # empty, but only in a table with too few columns to reach either limit.
     is_costly = rows[-1].blocks.unknown is not None
     dense_limit = optimizer.COSTLY_DENSE_LIMIT if is_costly else optimizer.DENSE_LIMIT
     return optimizer.start_run(xp.zeros(size, dtype), kept, size <= dense_limit)
@@ -216,15 +230,17 @@ def step_around(
     """Return the function that advances a run from ``anchor`` by one evaluation of the objective.
 
     ``count`` is the number of rows, and ``penalty_share`` multiplies the slant penalty. Beside the
-    run, the function takes and returns the buffer of :func:`rows.latent_buffer`.
+    run, the function takes and returns a reusable buffer for latent values, or None.
     """
+    # ``move(x, lift)`` is the point at the optimiser's coordinates x, with ``lift`` added to its
+    # tails. The lift is always 0, but the gradient in it is the tails' one-sided derivative.
     move = coordinates.chart(model, setting, anchor)
 
     def step(run: Run, buffer: Array | None) -> tuple[Run, Array | None]:
         def prepare(
             x: Coordinates, lift: Array
         ) -> tuple[tuple[Prepared, Array], tuple[Point, Rows]]:
-            if setting.prior is not None:
+            if setting.prior is not None:  # shorter steps in Ω offset the prior's curvature
                 x = coordinates.stiffened(anchor, x, setting.prior.rows / count)
             point = move(x, lift)
             rows_with_sums = (rows[0]._replace(room=buffer), *rows[1:])
@@ -249,9 +265,11 @@ def step_around(
             # The derivative in a component's log proportion is the weight of its rows.
             counts = score.log_shares
             flaw = guard.flaw_of(setting.guard, prepared.terms.whitener, counts, point.in_use)
+        # ``terms.edge`` is a shift of the truncation plane by 0, so its gradient is the pressure.
         kept = Kept(point, log_likelihood, -tail_score / count, score.terms.edge.sum(), flaw)
         value = (cost - log_likelihood) / count
         gradient = -x_score / count
+        # The line search accepts or rejects the trial point, and chooses the next one.
         return optimizer.after_trial(run, value, gradient, kept), rows_with_sums[0].room
 
     return step

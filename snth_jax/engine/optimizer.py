@@ -5,6 +5,9 @@ from a bracketing line search under the weak Wolfe conditions (Nocedal and Wrigh
 
 The line search lives in the same loop as the descent, so the objective is compiled once, and a
 run can be paused at any step. The caller owns that loop, and decides when a run has converged.
+
+The coordinates x are a vector that starts at 0. ``namespace`` returns NumPy for NumPy arrays, and
+``jax.numpy`` otherwise.
 """
 
 from collections.abc import Callable
@@ -45,7 +48,7 @@ Objective = Callable[[Array], tuple[Array, Array, Any]]
 class _BFGSState(NamedTuple):
     """What BFGS remembers from the last accepted point."""
 
-    params: Array
+    params: Array  # the coordinates x, under optax's name
     gradient: Coordinates
     inverse_hessian: Array
     newton_step: Coordinates  # the inverse Hessian times the gradient
@@ -78,6 +81,7 @@ def _scale_by_bfgs() -> optax.GradientTransformation:
         growth = jnp.where(ratio > 0, jnp.clip(1 / ratio, 1, _MOST_GROWTH), 1.0)
 
         # The rank-two update, written as half·stepᵀ + step·halfᵀ.
+        # It is the usual BFGS update of growth·H. The new H·gradient then follows from the old.
         half = rho * (0.5 * (1 + growth * ratio) * step - growth * predicted_step)
         inverse = growth * state.inverse_hessian + jnp.outer(half, step) + jnp.outer(step, half)
         correction = half * jnp.sum(step * gradient) + step * jnp.sum(half * gradient)
@@ -102,7 +106,7 @@ class Run(NamedTuple):
     kept: Any  # the pytree that the objective returned with this point
     memory: tuple[Any, ...]  # the optax state of the direction rule
     direction: Coordinates
-    step: Scalar  # the step length to try next
+    step: Scalar  # the step length to try next; not to be confused with the count ``steps``
     low: Scalar  # the bracket of step lengths: the longest that was too short, or 0
     high: Scalar  # and the shortest that was too long, or ∞
     tries: Count  # evaluations since the last accepted point
@@ -143,6 +147,9 @@ def start_run(x: Coordinates, kept: object, is_dense: bool = True) -> Run:
     """Return a run whose first step evaluates x, which must be all zeros.
 
     ``kept`` is a placeholder with the structure of the objective's third result.
+
+    With ``is_dense`` the run uses BFGS, and otherwise L-BFGS. Its value starts at ∞ and its
+    direction at 0, so the first trial is x itself, and any finite value there is accepted.
     """
     xp = namespace(x)
     zero = xp.zeros((), x.dtype)
@@ -184,7 +191,8 @@ def after_trial(run: Run, value: Scalar, gradient: Coordinates, kept: object) ->
     """Return the run after the objective has been evaluated at its trial point.
 
     The point is accepted under the weak Wolfe conditions, and a new direction is chosen there.
-    Otherwise the step length is adjusted for another trial.
+    Otherwise the step length is adjusted for another trial. ``kept`` is the objective's third
+    result, which is stored only with an accepted point.
     """
     x = run.trial
     slope = jnp.sum(gradient * run.direction)
@@ -214,9 +222,8 @@ def after_trial(run: Run, value: Scalar, gradient: Coordinates, kept: object) ->
         direction, memory = _direction_rule(run.is_dense).update(gradient, run.memory, x)
         descends = jnp.sum(direction * gradient) < 0
         direction = jnp.where(descends, direction, -gradient)
-        longest_move = 0.5 + jnp.max(
-            jnp.abs(x)
-        )  # keeps an early step from leaping to another basin
+        # This limit keeps an early step from leaping to another basin.
+        longest_move = 0.5 + jnp.max(jnp.abs(x))
         step = jnp.minimum(1.0, longest_move / jnp.max(jnp.abs(direction)))
         zero = jnp.zeros_like(step)
         return Run(

@@ -6,7 +6,9 @@ distribution holds, and the log-likelihood gains the log of their Jacobian. The 
 parts are in one dict, ``values``. A part's features are its rows of the design matrix, which has
 the shape (features, rows).
 
-``fitting/parts/base.py`` defines the class ``Part``, and describes its methods in full.
+``Fields`` is a dict of arrays by name. A ``Block`` holds some rows: their values y, of shape
+(p, rows), and their design matrix. ``fitting/parts/base.py`` defines the class ``Part``, and
+describes its methods in full.
 """
 
 from typing import ClassVar, Protocol, TypeVar, cast
@@ -22,7 +24,8 @@ _Array = TypeVar("_Array", bound=AnyArray)
 class EnginePart(Protocol):
     """The attributes and methods of a part that compiled code uses."""
 
-    needs_middle: ClassVar[bool]  # whether it reads the mean that the family has without tails
+    # Whether it reads values["middle"], the mean that the distribution has without heavy tails.
+    needs_middle: ClassVar[bool]
     moves_shares: ClassVar[bool]  # whether it makes a mixture's proportions depend on covariates
 
     def feature_count(self, values: Fields) -> int:
@@ -37,10 +40,13 @@ class EnginePart(Protocol):
         """Return what is added to each component's log proportion in each row."""
 
     def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
-        """Return the parameters after the optimiser's steps; ``factor`` is Ω's Cholesky factor."""
+        """Return the parameters after the optimiser's ``steps``, which are shaped like them.
+
+        ``factor`` is the Cholesky factor of the family's scale matrix, for scaling the steps.
+        """
 
     def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray | float:
-        """Return the part's penalty on the log-likelihood of ``count`` rows."""
+        """Return the penalty of this ``weight`` that identifies the part, in ``count`` rows."""
 
     def bounded(self, position: Fields) -> Fields:
         """Return the parameters that the sampler's unconstrained coordinates stand for."""
@@ -130,12 +136,14 @@ def through(parts: Parts, values: Fields, block: Block) -> tuple[Block, AnyArray
     """
     y, log_slopes = to_base(parts, values, block.y, block.design)
     censoring = block.censoring
+    # ``unknown`` is 1 for a missing or censored value. Of a censored one, y holds one limit.
     is_exact = 1 if block.unknown is None else 1 - block.unknown
     if censoring is not None and censoring.other_end is not None:
-        xp = namespace(y)
+        xp = namespace(y)  # NumPy or jax.numpy
         other_limit = censoring.other_end  # NaN unless the interval is bounded on both sides
         transformed, _ = to_base(parts, values, xp.nan_to_num(other_limit), block.design)
         transformed = xp.where(xp.isnan(other_limit), xp.nan, transformed)
         censoring = censoring._replace(other_end=transformed)
+    # ``column_sums`` adds over the p variables, which leaves one number for each row.
     log_jacobian = sum(column_sums(log_slope * is_exact) for log_slope in log_slopes)
     return block._replace(y=y, censoring=censoring), log_jacobian

@@ -4,6 +4,8 @@ Every model is treated as a mixture, and a single distribution is one with a sin
 A component is a ``Member``: a location, tail parameters, the Cholesky factor of the scale matrix
 Ω, and Azzalini's skewness vector, the slant. A part is a fitted transformation of the data, such
 as a regression on covariates. The host is plain Python and NumPy, outside compiled code.
+
+``namespace`` returns NumPy for NumPy arrays, and ``jax.numpy`` otherwise.
 """
 
 from collections.abc import Callable, Sequence
@@ -45,15 +47,15 @@ class Point(NamedTuple):
 
     @property
     def edge_strength(self) -> Scalar:
-        """α*² = slantᵀ·Ω·slant, which diverges at a boundary estimate.
+        """α*² = slantᵀ·Ω·slant, the overall skewness, by which a diverging slant is recognised.
 
-        It is 0 for a mixture, whose penalties rule a boundary estimate out.
+        It is defined as 0 for a mixture, whose penalties keep every slant finite.
         """
         return self.member(0).strength * (not self.is_mixture)
 
     @property
     def middle(self) -> Vector:
-        """The mean that the mixture would have without heavy tails."""
+        """The mean that the mixture would have without heavy tails, of shape (columns,)."""
         shares = namespace(self.log_shares).exp(self.log_shares)
         middles = [self.member(k).middle for k in range(len(shares))]
         return (shares[:, None] * namespace(*middles).stack(middles)).sum(axis=0)

@@ -2,13 +2,18 @@
 
 ``results/uncertainty/sampling.py`` runs the sampler, and ``docs/methods.md`` lists the priors.
 
-The coordinates are the mean and the covariance of the latent rows, which are the residuals with
-their heavy tails removed. As in Azzalini's centred parameterisation, these stay put when the
-skewness changes. They are in standardised units, so the priors follow the data's own scale.
+The sampler's coordinates are the mean and the covariance of the latent rows, which are the
+residuals with their heavy tails removed. As in Azzalini's centred parameterisation, these stay put
+when the skewness changes. They are in standardised units, so the priors follow the data's scale.
 
 A ``Point`` holds the parameters as the likelihood takes them. Each of its components is a
 ``Member``: a location, tails, the Cholesky factor of the scale matrix Ω, and the slant, which is
 Azzalini's skewness vector. A part is a fitted transformation of the data, with priors of its own.
+
+A ``Setting`` has the parts, and the fixed values ``held``, with NaN for a free parameter.
+``hold(held, free)`` writes the fixed values over the free ones. ``of_each(parts, name, ...)`` calls
+the named method of every part and merges their dicts, and ``for_members`` maps a function over
+components. ``gram(A)`` is A·Aᵀ, and ``inverse_factor`` inverts a triangular matrix.
 """
 
 import math
@@ -61,7 +66,10 @@ class Own(NamedTuple):
 
 
 class Position(NamedTuple):
-    """All coordinates of a model. A fixed parameter's follows its prior, and has no effect."""
+    """All coordinates of a model.
+
+    A fixed parameter keeps its coordinate, which follows its prior and has no effect on the model.
+    """
 
     own: Own  # the components' coordinates
     logits: Array  # the log proportion of each component but the first, relative to the first
@@ -80,6 +88,8 @@ def _positive_tail(component: Own) -> Array:
 
 def _natural_member(component: Own, held: Held) -> Member:
     """Return the distribution for coordinates that stand for SNTH's own parameters."""
+    # The angles fill a strictly lower triangle. From them and any fixed correlations comes the
+    # Cholesky factor of the correlation matrix.
     angles = coordinates.triangle(component.angles, len(component.center), -1)
     factor = coordinates.correlation_factor(angles, held.correlation)
     free_scale = jnp.exp(component.log_width)
@@ -98,7 +108,7 @@ def _centered_member(component: Own, held: Held, tail_has_units: bool) -> Member
     """
     size = len(component.center)
     width = jnp.exp(component.log_width)
-    angles = coordinates.triangle(component.angles, size, -1)
+    angles = coordinates.triangle(component.angles, size, -1)  # as a strictly lower triangle
     # What the earlier columns of the correlation's Cholesky factor leave of each row's unit length.
     remaining_length = jnp.exp(-_log_cosh(angles) @ np.tri(size, k=-1).T)
     covariance_root = width[:, None] * remaining_length * (jnp.tanh(angles) + np.eye(size))
@@ -107,6 +117,8 @@ def _centered_member(component: Own, held: Held, tail_has_units: bool) -> Member
     white_slant = slant @ covariance_root
     strength = white_slant @ white_slant
     direction = covariance_root @ white_slant
+    # A skew-normal with the covariance C has its mean at C·slant·√((2/π) / (1 + (1 − 2/π)·α*²))
+    # from its location. Here α*² is ``strength``, which is slantᵀ·C·slant.
     latent_mean = direction * jnp.sqrt(
         (1 - _HALF_NORMAL_VARIANCE) / (1 + _HALF_NORMAL_VARIANCE * strength)
     )
@@ -114,6 +126,7 @@ def _centered_member(component: Own, held: Held, tail_has_units: bool) -> Member
     # strength above.
     factor = cholesky(gram(covariance_root) + jnp.outer(latent_mean, latent_mean))
     slant *= jnp.sqrt((1 + _HALF_NORMAL_VARIANCE * strength) / (1 + strength))
+    # An ordinal column's diagonal entry of Ω is fixed at 1, as in a probit model.
     if held.unit_variance is not None:
         factor /= jnp.where(held.unit_variance > 0, row_norms(factor), 1)[:, None]
 
@@ -131,7 +144,8 @@ def _part_values(setting: Setting, position: Position) -> Fields:
 def _part_spreads(setting: Setting, position: Position, count: Scalar) -> Fields:
     """Return the parts' rough posterior standard deviations for some of their parameters.
 
-    They are the same whether or not the position has been scaled by :func:`to_sampler`.
+    They depend only on the other parameters, which are never scaled. So they are the same whether
+    or not the position has been scaled by :func:`to_sampler`.
     """
     return of_each(setting.parts, "posterior_spreads", _part_values(setting, position), count)
 
@@ -188,6 +202,7 @@ def _log_prior(position: Position, log_shares: Array) -> Scalar:
     angle_columns = np.tril_indices(size, -1)[1]
     log_prior -= jnp.sum((size - angle_columns) * _log_cosh(components.angles))
 
+    # The slant's t prior has the scale _SLANT_SCALE/√p in each of its p coordinates.
     scaled_strength = jnp.sum(components.lean**2, axis=1) * size / (_SLANT_DF * _SLANT_SCALE**2)
     log_prior -= (_SLANT_DF + size) / 2 * jnp.log1p(scaled_strength).sum()
     return log_prior + _CONCENTRATION * log_shares.sum()
@@ -202,9 +217,10 @@ def log_density_and_gradient(
     """
 
     def prepared_and_prior(position: Position) -> tuple[loglik.Prepared, Scalar]:
-        position, log_jacobian = from_sampler(setting, position, weight_of(rows))
+        sample_size = weight_of(rows)
+        position, log_jacobian = from_sampler(setting, position, sample_size)
         point = point_at(model, setting, position)
-        prepared = loglik.prepared(setting.parts, point)
+        prepared = loglik.prepared(setting.parts, point)  # the point with each Ω inverted
         log_prior = _log_prior(position, point.log_shares)
         log_prior += log_jacobian
         if setting.prior is not None:  # the penalties of ``shrink=True`` act as a further prior
@@ -224,7 +240,9 @@ def _coordinates_of(model: Model, member: Member) -> Own:
     if model.natural:
         center, width, correlation_root, lean, tail = snth_params(member)
     else:
-        symmetric = starts.milder(model.form, member, 0.0)  # the same latent mean and covariance
+        # The distribution with the same latent mean and covariance, but a slant of 0. Its location
+        # and its Ω are therefore those two moments.
+        symmetric = starts.milder(model.form, member, 0.0)
         center = symmetric.loc
         width = row_norms(symmetric.factor)
         correlation_root = unit_rows(symmetric.factor)
@@ -241,6 +259,7 @@ def _coordinates_of(model: Model, member: Member) -> Own:
 
 def position_of(model: Model, setting: Setting, point: Point) -> Position:
     """Return the coordinates of a point in NumPy, or of one near it if it lies on a bound."""
+    # ``each`` splits a mixture into single distributions, and ``stacked`` stacks their pytrees.
     components = stacked([_coordinates_of(model, single.member(0)) for single in point.each()])
     logits = point.log_shares[1:] - point.log_shares[0]
     return Position(components, logits, of_each(setting.parts, "unbounded", point.values))

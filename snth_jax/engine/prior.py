@@ -5,7 +5,7 @@ prior does, and it draws the tail parameters towards each other. ``fitting/shrin
 the target and the strengths.
 
 A ``Member`` is one component, and its slant is Azzalini's skewness vector. The latent rows are the
-residuals with their heavy tails removed.
+residuals with their heavy tails removed. ``apply`` is the matrix product.
 """
 
 import math
@@ -31,14 +31,14 @@ class Shrinkage(NamedTuple):
 
     rows: float  # the number of pseudo-observations
     factors: int  # the number of factors in the target covariance
-    spared: float  # the effective number of parameters that the prior decides
+    spared: float  # the effective degrees of freedom that the prior removes from the model
 
 
 def _implied_mean_products(prior: Prior, slant: Vector) -> tuple[Matrix, Scalar]:
     """Return m·mᵀ and mᵀ·C⁻¹·m, for the latent mean m that goes with this slant.
 
-    m is the mean of a skew-normal with the prior's covariance C. The formula is exact at a slant
-    of 0 and of ∞.
+    m is the mean, less the location, of a skew-normal with the prior's covariance C. It is taken as
+    C·slant·√(2 / (π + (π − 2)·slantᵀ·C·slant)), which is exact at a slant of 0 and of ∞.
     """
     direction = jnp.sum(prior.covariance * slant[None], axis=1)
     strength = jnp.sum(direction * slant)
@@ -58,13 +58,15 @@ def imagined_scatter(prior: Prior, slant: Vector) -> Matrix:
 def cost(prior: Prior, member: Member, whitener: Matrix) -> Scalar:
     """Return a component's shrinkage penalty; ``whitener`` is the inverse of Ω's Cholesky factor.
 
-    The penalty on Ω is the pseudo-observations' Kullback–Leibler divergence from it, less a
-    constant: the log-determinant of the prior's covariance. The penalty on the free tails is half
-    their sum of squares about their mean.
+    The penalty on Ω is the pseudo-observations' Kullback–Leibler divergence from it, without
+    the constant term in the log-determinant of the prior's covariance C. The penalty on the free
+    tails is half their sum of squares about their mean, in prior standard deviations.
     """
     _, squared_mean = _implied_mean_products(prior, member.slant)
     trace = jnp.sum(apply(whitener, imagined_scatter(prior, member.slant)) * whitener)
     log_det_precision = 2 * jnp.sum(jnp.log(diagonal(whitener)))
+    # For normals about the location with the covariances S = C + m·mᵀ and Ω, twice the divergence
+    # is trace(Ω⁻¹·S) − p − log|Ω⁻¹| − log|S|, and log|S| = log|C| + log(1 + mᵀ·C⁻¹·m).
     twice_divergence = trace - len(whitener) - log_det_precision - jnp.log1p(squared_mean)
 
     tails = member.tail * prior.tail_weights

@@ -9,6 +9,9 @@ The number of blocks in use can be a run-time value, so that one compiled progra
 of rows up to its capacity. ``runtime/blocks.py`` chooses the sizes.
 
 A latent value is a residual with its heavy tail removed, so that it is skew-normal under SNTH.
+
+A block's ``unknown`` marks its missing or censored values, and is None if its rows are complete.
+``namespace`` returns NumPy for NumPy arrays, and ``jax.numpy`` otherwise.
 """
 
 from collections.abc import Callable
@@ -86,6 +89,7 @@ def cut(block: Block, size: int, count: int) -> Block:
         blocks = xp.moveaxis(padded.reshape(*leading_shape, written, size), -2, 0)
         if xp is jnp:
             return blocks
+        # These zeros lie at an address from which JAX can use them on a CPU without a copy.
         all_blocks = aligned_zeros((count, *leading_shape, size), array.dtype)
         all_blocks[:written] = blocks
         return all_blocks
@@ -99,6 +103,7 @@ def in_even_blocks(block: Block, mesh: Mesh | None = None) -> Rows:
     This suits a function that is traced for one fixed number of rows.
     """
     column_count, row_count = block.y.shape
+    # ``block_rows`` is the standard block size for so many columns, and -(-a // b) rounds a/b up.
     block_count = -(-row_count // (2 * block_rows(column_count)))
     block_size = -(-row_count // block_count)
     return (Group(cut(block, block_size, block_count), placement=Placement(mesh)),)
@@ -115,6 +120,7 @@ def _group_total(function: Callable[[Block], _Tree], group: Group, start: _Tree 
     def term(index: Count) -> _Tree:
         return function(_block(group, index))
 
+    # The number of blocks is fixed at compile time, so they can be summed in turn or at once.
     if group.used is None:
         block_count = len(group.blocks.y)
         most_at_once = max(_MOST_VALUES_AT_ONCE // group.blocks.y[0].size, 1)
@@ -123,13 +129,14 @@ def _group_total(function: Callable[[Block], _Tree], group: Group, start: _Tree 
             terms = lax.map(function, group.blocks, batch_size=min(most_at_once, block_count))
             return jax.tree.map(lambda by_block: by_block.sum(axis=0), terms)
 
-        sum_in_turn = partial(accumulate, term, block_count)
+        sum_in_turn = partial(accumulate, term, block_count)  # holds one term at a time
         if block_count == 1 or group.placement.batch:
             group_sum = sum_in_turn()
         else:  # these blocks were cut for a CPU's cache, before the device was known
             group_sum = lax.platform_dependent(cpu=sum_in_turn, default=sum_at_once)
         return group_sum if start is None else jax.tree.map(jnp.add, start, group_sum)
 
+    # The number of blocks in use is known only at run time.
     jitted_term = jax.jit(term)  # traced once, for the shape of the sum and for the loop
     first_index = jnp.zeros((), jnp.int32)
     if start is None:
@@ -152,7 +159,8 @@ def total(function: Callable[[Block], _Tree], rows: Rows) -> _Tree:
 def can_keep_latent(group: Group) -> bool:
     """Whether it pays to keep a group's latent values from one pass over the data for the next.
 
-    It does for a small group of complete rows. With a fixed number of blocks it is not needed,
+    An evaluation may pass over the data twice: for the scale matrix, and then for the gradient.
+    Keeping pays for a small group of complete rows. With a fixed number of blocks it is not needed,
     because the compiler then shares what it can by itself.
     """
     is_complete = group.blocks.unknown is None

@@ -7,8 +7,8 @@ The optimiser is compiled once, and a caller in Python can pause it to show prog
 Each time a run ends, the search takes one of these transitions::
 
     EXPLORING → EXPLORING   another start is wanted
-    EXPLORING → CHECKING    the best point is in doubt: a tail must settle on or off its bound, its
-    CHECKING  → CHECKING      run stopped short, or it is a boundary estimate that will be reported
+    either    → CHECKING    the best point is in doubt: a tail must settle on or off its bound, its
+                            run stopped short, or it is a boundary estimate that will be reported
     either    → DONE        otherwise
 
 At a boundary estimate the slant, Azzalini's skewness vector, diverges, so the likelihood has a
@@ -17,6 +17,13 @@ supremum but no maximum. The slant penalty prevents that. α* is the length of t
 
 ``lanes.py`` deals a round of starts to lanes: copies of the search that work at the same time.
 ``fallback.py`` decides which searches a fit needs, with the slant penalty or without.
+
+A ``Point`` is a model's parameters, and its ``members`` are its mixture components. A ``Run`` is
+the optimiser's state: its ``value`` is minus the mean penalised log-likelihood, and its ``kept`` is
+the last accepted point. A tail parameter has a bound at 0, and the family's tail unit is the size
+of one that changes the fit markedly. ``select`` is ``jnp.where`` for pytrees. ``taken(tree,
+index)`` indexes every array of a pytree. ``namespace`` returns NumPy for NumPy arrays, and
+``jax.numpy`` otherwise.
 """
 
 from typing import NamedTuple
@@ -70,14 +77,17 @@ class Starts(NamedTuple):
 
 
 class Share(NamedTuple):
-    """How much of the search one call of :func:`advance` does."""
+    """How much of the search one call of :func:`advance` does.
+
+    It has nothing to do with the share of the slant penalty, which is a multiplier from 0 to 1.
+    """
 
     steps: Count  # the most evaluations of the likelihood
     stride: Count  # a lane moves on by so many starts at a time; 0 for the search itself
     end: Count  # the call stops before it explores the start with this index, or a later one
 
 
-_UNLIMITED = as_count(2**31 - 1)
+_UNLIMITED = as_count(2**31 - 1)  # the largest int32
 WHOLE = Share(steps=_UNLIMITED, stride=0 * _UNLIMITED, end=_UNLIMITED)
 
 
@@ -167,7 +177,7 @@ def _eased_off_boundary(model: Model, point: Point, count: Scalar) -> Point:
     The slant may have diverged too early. From here the other parameters can move again.
     """
     members = point.members
-    shrink = jnp.minimum(count * lax.rsqrt(point.edge_strength), 1)
+    shrink = jnp.minimum(count * lax.rsqrt(point.edge_strength), 1)  # edge_strength is α*²
     least_tail = _LEAST_TAIL * for_members(model.form.tail_unit, members.factor)
     tail = jnp.maximum(members.tail, least_tail)
     return point._replace(members=members._replace(slant=shrink * members.slant, tail=tail))
@@ -175,13 +185,13 @@ def _eased_off_boundary(model: Model, point: Point, count: Scalar) -> Point:
 
 def _starts_wanted(so_far: Findings, starts: Starts) -> Count:
     """Return how many starts to try in all: more than the least, unless all led to one optimum."""
-    extra = _MORE_STARTS * abs(so_far.optima - 1)
+    extra = _MORE_STARTS * abs(so_far.optima - 1)  # ``optima`` counts the distinct ones so far
     return namespace(extra, starts.most).minimum(starts.least + extra, starts.most)
 
 
 def has_failed(state: Search) -> Flag:
     """Whether the fit has collapsed onto tied values or a few rows, so no further start matters."""
-    return state.found.value == -jnp.inf
+    return state.found.value == -jnp.inf  # this is how ``findings.record`` marks a failure
 
 
 def wants_another(state: Search, starts: Starts) -> Flag:
@@ -195,7 +205,8 @@ def _next_check(
 ) -> tuple[Point, Flag, Flag]:
     """Decide whether the best point needs another run, after one that ``was_braked`` or not.
 
-    Returns where that run would start, whether it is due, and whether a tail is still unsettled.
+    A braked run is one under a small share of the slant penalty; see :func:`_brake`. Returns where
+    the next run would start, whether it is due, and whether a tail is still unsettled.
     """
     so_far = state.found
     checks = state.course.checks
@@ -204,11 +215,14 @@ def _next_check(
 
     # The first rerun of a boundary estimate eases the best point, and later ones continue the last.
     latest = select(at_boundary & was_braked, state.attempt.run.kept, so_far.best)
+    # A small tail that presses against 0 is set to 0, and one that should leave 0 is raised.
     anchor, tails_unchanged = endings.settle_tails(model.form, latest, options.setting.held, count)
     is_first_rerun = at_boundary & ~was_braked
     anchor = select(is_first_rerun, _eased_off_boundary(model, so_far.best.point, count), anchor)
 
-    is_close_enough = (options.slack > 0) & (checks > 0)  # a rough fit settles its tails only once
+    # A positive slack asks for a rough fit, which settles its tails only once. With no retries
+    # allowed, they are not settled at all.
+    is_close_enough = (options.slack > 0) & (checks > 0)
     is_unsettled = converged & ~tails_unchanged & ~is_close_enough & (options.retries > 0)
     is_due = is_unsettled | (at_boundary & (checks < _BOUNDARY_RERUNS))
     is_due |= was_braked & converged  # a finite maximum after all, to be found without the brake
@@ -224,7 +238,10 @@ def _transition(
     state: Search,
     stride: Count,
 ) -> Search:
-    """Record the run that has ended, and return the search in its next phase with its next run."""
+    """Record the run that has ended, and return the search in its next phase with its next run.
+
+    ``stride`` is that of the ``Share``: 0 for the search itself, and positive in a lane.
+    """
     run, anchor, ending, _ = state.attempt
     course = state.course
     was_braked = _brake(state, options, count) > 0
@@ -263,6 +280,7 @@ def _transition(
     # A search that is done keeps its last run, so that a later search can resume it.
     next_anchor = select(will_explore, next_start, select(is_done, anchor, check_anchor))
     attempt = attempt_from(model, rows, next_anchor)
+    # ``resumed`` keeps a run's position and inverse Hessian, and resets its counters.
     attempt = attempt._replace(run=select(is_done, resumed(run), attempt.run))
     return Search(attempt, so_far, course)
 
@@ -291,6 +309,7 @@ def advance(
         anchor = attempt.anchor
         course = state.course
         penalty_share = jnp.where(course.penalized, 1.0, _brake(state, options, count))
+        # ``descend`` advances the run by one evaluation of the likelihood and its gradient.
         descend = objective.step_around(model, options.setting, rows, count, anchor, penalty_share)
         is_exploring = course.phase == Phase.EXPLORING
 
@@ -303,9 +322,10 @@ def advance(
         def step(run_state: _RunState) -> _RunState:
             run, _, mark, buffer = run_state
             run, buffer = descend(run, buffer)
+            # The stopping rules, which also drop a run that can lead to no new optimum.
             ending = findings.judge(state.found, run, anchor, is_exploring, count, options)
             guard = options.setting.guard
-            if guard is not None:
+            if guard is not None:  # a mixture's run also ends if it degenerates or stops gaining
                 ending, mark = endings.reviewed(run, ending, mark, guard, count)
             return run, ending, mark, buffer
 
@@ -344,6 +364,7 @@ def survivors(on_sample: Findings, count: Scalar) -> Starts:
     ``count`` is the total weight of the subsample.
     """
     xp = namespace(on_sample.values)
+    # ``values`` has an entry for each start, which is ∞ unless that start found a new optimum.
     best_first = xp.argsort(on_sample.values)
     loglik_deficits = (on_sample.values - on_sample.values.min()) * count
     is_close = loglik_deficits < _CLOSE_ON_SAMPLE

@@ -29,7 +29,9 @@ class Model(NamedTuple):
     """The static choices of a fit. Each combination of them is compiled separately."""
 
     form: Form  # the family's density and parameterisation
-    natural: bool = False  # whether a fixed value needs SNTH's own parameters as coordinates
+    # Whether the optimiser moves SNTH's own scale, skew, tail and correlation in place of Ω and the
+    # slant. That is needed to fix some of them at a value of the user's choice.
+    natural: bool = False
     slant_weight: int = 1  # the multiple of the slant penalty that each component pays
     # The weight of a ridge penalty that draws each part towards the identity, to identify it.
     part_weight: float = 0.1
@@ -41,10 +43,11 @@ class Held(NamedTuple):
     loc: Vector
     scale: Vector
     skew: Vector
-    tail: Tails
+    tail: Tails  # Tukey's h for each column, or the skew-t's single 1/df
     correlation: Matrix
     values: Fields  # the parts' parameters, by name
-    unit_variance: Vector | None = None  # 1 in each column whose diagonal entry of Ω is fixed at 1
+    # 1 in each ordinal or binary column, whose diagonal entry of Ω is fixed at 1; otherwise 0.
+    unit_variance: Vector | None = None
 
 
 class Setting(NamedTuple):
@@ -60,14 +63,17 @@ class Options(NamedTuple):
     """The setting of an objective function, and how hard a search works to minimise it."""
 
     setting: Setting
-    penalty: Count  # a code of ``Penalty``, which says when the slant is penalised
+    penalty: Count  # a code for when the slant is penalised: never, always, or once it diverges
     max_steps: Count  # the most evaluations in one run of the optimiser
-    retries: Count = as_count(RETRIES)  # with 0, no run follows the one from each start
-    # A gradient below this multiple of the tolerance counts as converged; 0 asks for all digits.
+    # The most restarts of a run that stopped short. With 0, the search also does not rerun its best
+    # point to settle tail parameters near their bound of 0.
+    retries: Count = as_count(RETRIES)
+    # A gradient below this multiple of the optimiser's own tolerance counts as converged. A large
+    # slack gives a rough fit, and 0 asks for all digits.
     slack: Count = as_count(0)
 
 
 def hold(held: AnyArray, free: _Array) -> _Array:
     """Return the fixed value from ``held`` wherever it has one, and ``free`` where it is NaN."""
-    xp = namespace(held, free)
+    xp = namespace(held, free)  # NumPy or jax.numpy
     return xp.where(xp.isnan(held), free, held)

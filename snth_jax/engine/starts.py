@@ -13,7 +13,13 @@ matrix Ω, and Azzalini's skewness vector, the slant. α* is the length of the w
 latent rows are the residuals with their heavy tails removed. Tails are measured in the family's
 tail unit, a value that changes the fit markedly.
 
-On the host, outside ``jit``, all of this runs in NumPy, so it compiles nothing.
+A ``Point`` is a ``Member`` together with the ``values`` of the parts, which are fitted
+transformations such as a regression on covariates. ``Starts(points, least, most)`` is a padded
+batch of them, of which the first ``least`` are always tried and the first ``most`` are usable.
+
+Outside ``jit`` all of this runs in NumPy, so it compiles nothing: ``namespace`` and ``scan`` choose
+NumPy or JAX by their arguments. ``apply`` is the matrix product, ``gram(A)`` is A·Aᵀ, and
+``unit_rows`` scales each row to length 1.
 """
 
 import math
@@ -73,8 +79,9 @@ def em_on_marginals(
 ) -> tuple[Params, em.Regression]:
     """Join the columns' own fits, and estimate their dependence by a few EM steps.
 
+    ``marginals`` is one univariate fit for each column, and ``latent`` has the shape (p, rows).
     Returns the paper's parameters, whose correlation the caller must still replace, and EM's
-    estimate of Ψ.
+    estimate of Ψ, which is the covariance of the latent rows' normal term.
     """
     params = Params(*(field.reshape(-1) for field in snth_params(marginals)))
     standardized = latent / params.scale[:, None]
@@ -155,9 +162,10 @@ def skewed_start(
 
 
 def _whiten(values: Columns, weights: Columns, share: PerRow) -> _Cloud:
-    """Return the rows' moments and whitened values. ``share`` is each row's share of the weight.
+    """Return the rows' moments and whitened values.
 
-    A missing value has the weight 0 in ``weights``, and counts as its column's mean.
+    ``weights`` has the shape (p, rows) of the ``values``: it is the row's weight, or 0 for a
+    missing value, which counts as its column's mean. ``share`` is each row's share of all weight.
     """
     xp = namespace(values)
     mean = xp.sum(values * weights, axis=1) / weights.sum(axis=1)
@@ -177,6 +185,7 @@ def _skewed_directions(cloud: _Cloud, share: PerRow, count: int) -> Array:
         ascent = apply(xp.square(projections) * share[None], cloud.white.T)
         skewness = xp.sum(ascent * directions, axis=1)
         directions = xp.where(skewness[:, None] < 0, -directions, directions)
+        # ``ascent`` is the gradient of the third moment, up to a factor of 3. The shift damps it.
         moved = unit_rows(ascent + 0.5 * xp.abs(skewness)[:, None] * directions)
         return moved, (directions, xp.abs(skewness))
 
@@ -204,7 +213,11 @@ def _nearest_faces(cloud: _Cloud) -> tuple[Array, Array, Array]:
     white = cloud.white.astype(np.float32)  # a start needs few digits, and this halves the time
 
     def tilt(normals: Array, sharpness: Array) -> tuple[Array, tuple[Array, Array]]:
-        """Turn each plane away from the rows that stick out furthest behind it."""
+        """Turn each plane away from the rows that stick out furthest behind it.
+
+        Those rows are picked by a softmax of this ``sharpness``. Returns the new normals, and then
+        the old ones with the distance from the mean to the furthest row behind each.
+        """
         behind = apply(-sharpness * normals, white)
         furthest = behind.max(axis=1)
         behind -= furthest[:, None]
@@ -233,7 +246,7 @@ def _two_stage_start(
     cloud = _whiten(latent, weights, share)
     filled = namespace(latent).where(weights > 0, latent, cloud.mean[:, None])
     params, regression = em_on_marginals(marginals, filled, share)
-    correlation = gram(unit_rows(regression.covariance_root()))
+    correlation = gram(unit_rows(regression.covariance_root()))  # Ψ, scaled to a unit diagonal
     params = params._replace(correlation_cholesky=cholesky(correlation))
     return snth_member(params), cloud
 
@@ -246,14 +259,15 @@ def _repeated(count: int, tree: _Tree) -> _Tree:
 def starts_for(form: Form, data: Block, setting: Setting, fits: Points, latent: Columns) -> Starts:
     """Return all starts for these rows, given each column's quick fit and its latent values."""
     xp = namespace(latent)
-    y, weights, design = column_fits.as_columns(data)
-    marginals, values = column_fits.joined(fits)
+    y, weights, design = column_fits.as_columns(data)  # a missing value has the weight 0
+    marginals, values = column_fits.joined(fits)  # the columns' fits, and the parts' parameters
     column_count = len(y)
     count = data.weight.sum()
     share = data.weight / count
 
     two_stage, latent_cloud = _two_stage_start(marginals, latent, weights, share)
     marginal_variances = xp.square(marginals.factor[:, 0, 0])
+    # SNTH keeps a tail for each column. The skew-t averages them into its single one.
     pooled_tail = form.pool_tails(two_stage.tail, marginal_variances)
     least_tail = _LEAST_TAIL * form.tail_unit(latent_cloud.factor)
     two_stage = two_stage._replace(tail=xp.maximum(pooled_tail, least_tail))
@@ -269,7 +283,7 @@ def starts_for(form: Form, data: Block, setting: Setting, fits: Points, latent: 
     )
 
     # The boundary starts have almost no tails, so they cover the data and not the latent rows.
-    base_values, _ = to_base(setting.parts, values, y, design)
+    base_values, _ = to_base(setting.parts, values, y, design)  # the data after the parts
     data_cloud = _whiten(base_values, weights, share)
     normals, distances, is_useful = _nearest_faces(data_cloud)
     boundary_slant = xp.clip(count, *_BOUNDARY_SLANT_LIMITS)
@@ -278,11 +292,11 @@ def starts_for(form: Form, data: Block, setting: Setting, fits: Points, latent: 
 
     # The boundary starts come after a few mild ones, whose best value can cut a hopeless run short.
     # Those of no use go last.
-    is_symmetric = xp.all(setting.held.skew == 0)
+    is_symmetric = xp.all(setting.held.skew == 0)  # whether the skewness is fixed at 0
     is_useful &= ~is_symmetric
     goes_last = xp.pad(~is_useful, (FIRST_ROUND, MOST - FIRST_ROUND - _MOST_BOUNDARY_STARTS))
     order = xp.argsort(goes_last, stable=True)
-    early = FIRST_ROUND - 1
+    early = FIRST_ROUND - 1  # the directional starts that join the two-stage one in the first round
 
     def in_order(of_two_stage: Array, of_directional: Array, of_boundary: Array) -> Array:
         pieces = [of_two_stage[None], of_directional[:early], of_boundary, of_directional[early:]]
@@ -295,7 +309,7 @@ def starts_for(form: Form, data: Block, setting: Setting, fits: Points, latent: 
     most_if_skewed = _MOST_IF_UNIVARIATE if column_count == 1 else MOST - _MOST_BOUNDARY_STARTS
     most = xp.where(is_symmetric, _MOST_IF_SYMMETRIC, most_if_skewed).astype(xp.int32)
     boundary_count = is_useful.sum(dtype=xp.int32)
-    points = each_alone(members, _repeated(MOST, values))
+    points = each_alone(members, _repeated(MOST, values))  # one point for each member
     return Starts(points, xp.minimum(least, most) + boundary_count, most + boundary_count)
 
 

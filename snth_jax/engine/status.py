@@ -35,6 +35,8 @@ class Status(enum.IntEnum):
 class Ending(enum.IntEnum):
     """The state of one run of the optimiser. The best run's ending becomes the fit's status."""
 
+    # The first five are the codes of ``Status``. A run that ends ``COLLAPSED`` may also be that of
+    # a mixture with a degenerate component.
     CONVERGED = Status.CONVERGED.value
     BOUNDARY = Status.BOUNDARY.value
     MAX_STEPS = Status.MAX_STEPS.value

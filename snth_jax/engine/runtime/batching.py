@@ -5,6 +5,9 @@ members are waiting for a compiled program, the calls that ask for the same one 
 ``vmap``. So no caller needs to know about batches.
 
 A task is a function that is compiled as ``task(static, *arguments)``, for one value of ``static``.
+
+``compiling.run`` compiles a task unless it has done so before, and calls it. ``Rows`` is a data
+set, cut into blocks of standard shapes.
 """
 
 import threading
@@ -57,6 +60,7 @@ def _run_as_one(calls: list[_Call], width: int) -> None:
     padded = calls + calls[:1] * (width - len(calls))
     leaves_by_call = (jax.tree.leaves(call.arguments) for call in padded)
     versions_by_leaf = list(zip(*leaves_by_call, strict=True))
+    # A leaf varies unless all calls pass the very same object. Only those that vary are stacked.
     varies = tuple(
         any(version is not versions[0] for version in versions) for versions in versions_by_leaf
     )
@@ -82,7 +86,7 @@ class _Batch:
 
     def __init__(self, size: int) -> None:
         self._working = size  # the members that have not ended
-        self._width = power_of_two(size)
+        self._width = power_of_two(size)  # the length of a vmap: the size, rounded up
         self._calls: dict[int, _Call] = {}  # by the index of the waiting member
         self._lock = threading.Lock()
 
@@ -108,6 +112,7 @@ class _Batch:
         """Group the calls by their program, and run each group in batches that fit the memory."""
         by_signature: dict[Hashable, list[_Call]] = {}
         for call in calls:
+            # Calls have one signature if their task, static argument and array shapes agree.
             signature = compiling.signature(call.task, call.static, call.arguments)
             by_signature.setdefault(signature, []).append(call)
         for similar in by_signature.values():
@@ -123,6 +128,8 @@ def together(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> li
     members of the outer batch.
     """
     items = list(items)
+    # Order must be kept if several JAX processes work together. ``side_by_side`` maps over a few
+    # threads, or over none inside a batch or with several processes.
     if not layout.is_accelerator() or is_member() or len(items) < 2 or threads.must_keep_order():
         return threads.side_by_side(function, items)
     batch = _Batch(len(items))
@@ -135,7 +142,7 @@ def together(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> li
             del _member.of
             batch.arrive(index, None)
 
-    return threads.all_at_once(run_member, list(range(len(items))))
+    return threads.all_at_once(run_member, list(range(len(items))))  # a thread for each item
 
 
 def is_member() -> bool:
@@ -159,7 +166,8 @@ def run(
     if not is_member():
         return compiling.run(task, static, rows, *others, **tuning)
     batch, index = _member.of
+    # ``batch_of`` is how many likelihoods of these rows fit in the device's memory at once.
     most_at_once = max(batch_of(rows) // runs, 1)
     call = _Call(task, static, (rows, *others), most_at_once, Future())
     batch.arrive(index, call)
-    return threads.awaited(call.answer)
+    return threads.awaited(call.answer)  # the future's result, while listening for Ctrl-C

@@ -11,6 +11,12 @@ device, and the processes agree on the shapes.
 
 ``limits`` are the lower and upper limits of every value, of shape (2, columns, rows). They are
 equal for an exact value. A censored row's probability is integrated on a lattice of points.
+
+A block's ``unknown`` marks its missing or censored values and its ``censoring`` describes their
+intervals; each is None if there are none. ``cut(block, size, count)`` pads a block and cuts it into
+a stack. ``processes.largest`` is the maximum over the mesh's processes, and for a boolean says
+whether it holds in any. ``block_rows(k)`` is the standard block size for k values in a row,
+``power_of_two`` rounds up, and -(-a // b) is a/b rounded up.
 """
 
 from functools import partial
@@ -31,11 +37,15 @@ from snth_jax.special.arrays import on_host, power_of_two
 SHARED_ROWS = 8192  # all tables up to this length; beyond it, the capacity doubles
 _SHARED_CENSORED_ROWS = 2048  # fewer than other rows, since each needs much more memory
 SHARED_COLUMNS = 8  # with more, a program that also takes missing values would slow complete tables
-_FEW_VALUES = 4096  # so few gain less from a quicker group of their own than its compiling costs
+# Complete rows are quicker in a group of their own. With at most so many values, that saves less
+# time than it takes to compile the further group.
+_FEW_VALUES = 4096
 
 # The rows in a block.
 _SMALL_BLOCK = 256  # smaller blocks cost more in overhead than they save in padding
-_PLAIN_BLOCK = 128  # but not in the plain fit, which tries the most starts on the fewest rows
+# The block of a small table under ``ready_for_holes``. Its fit tries the most starts on the fewest
+# rows, so there a still smaller block pays.
+_PLAIN_BLOCK = 128
 _LARGE_BLOCK = 8192  # the most, for a long table
 _LEAST_LARGE_BLOCKS = 8  # a long table has the capacity for at least so many blocks
 _LATTICE_BLOCK = 2048  # lattice points in a block of censored rows
@@ -78,7 +88,8 @@ def _cpu_layout(
     """
     columns = len(block.y)
     if block.censoring is not None:
-        # Expectation propagation has no lattice; it counts as one with two points for each column.
+        # ``PROPAGATED`` stands for expectation propagation in place of a lattice. Its work counts
+        # as that of a lattice with two points for each column.
         points_per_row = points if points != PROPAGATED else power_of_two(2 * columns)
         size = max(_LATTICE_BLOCK // points_per_row, 1)
         capacity = max(power_of_two(rows), _SHARED_CENSORED_ROWS)
@@ -120,7 +131,7 @@ def _as_group(
     """Cut rows of one kind into a group of blocks that suits the device, and place it on any mesh.
 
     ``table_rows`` counts the rows of all groups, and ``points`` is the size of a censored row's
-    lattice.
+    lattice. ``small_size`` is a CPU's block size for a short table.
     """
     devices = 1 if mesh is None else len(mesh.local_devices)
     rows_per_device = processes.largest(mesh, -(-len(block.weight) // devices))
@@ -133,7 +144,7 @@ def _as_group(
     else:
         size, count = _cpu_layout(block, rows_per_device, table_rows_per_device, points, small_size)
         batch = 0
-        used = cast(jax.Array, np.int32(-(-rows_per_device // size)))
+        used = cast(jax.Array, np.int32(-(-rows_per_device // size)))  # the blocks that hold rows
     blocks = cut(block, size * devices, count)
     if mesh is not None:
         blocks = jax.tree.map(partial(sharding.placed, mesh), blocks)
@@ -162,7 +173,8 @@ def in_shared_blocks(data: Block, ready_for_holes: bool = False, mesh: Mesh | No
     complete_index, other_index = np.split(order, [complete_count if has_two_groups else 0])
     complete = _select_rows(data, complete_index)
     others = _select_rows(data, other_index)
-    missing_group = _as_group(with_holes(others), rows, mesh)
+    marked = with_holes(others)  # each NaN becomes 0, and is marked as unknown
+    missing_group = _as_group(marked, rows, mesh)
     if not has_two_groups:
         return (missing_group,)
     small_size = _PLAIN_BLOCK if ready_for_holes else _SMALL_BLOCK
@@ -191,23 +203,26 @@ def with_censored_group(
     The other rows are laid out by :func:`in_shared_blocks`. If they are few they join the last
     group instead, provided that the family's integral is exact for a row without intervals.
     """
-    censored_counts = interval_counts(limits)
+    censored_counts = interval_counts(limits)  # the number of censored values in each row
     row_count = len(censored_counts)
     uncensored_count = np.sum(censored_counts == 0)
     are_many = 2 * uncensored_count > row_count and uncensored_count * len(data.y) > _FEW_VALUES
+    # A family ``has_normal_boxes`` if its censored values are normal given the exact ones.
     keeps_them_apart = bool(processes.largest(mesh, are_many) or not form.has_normal_boxes)
     is_apart = (censored_counts == 0) & keeps_them_apart
     uncensored = _select_rows(data, is_apart)
     censored = _select_rows(data, ~is_apart)
     limits = limits[..., ~is_apart]
 
-    # On the search's coarse lattice equal rows stay separate, so that their errors average out.
+    # ``form.points`` is the size of the lattice. On the coarse one that the optimiser uses, equal
+    # rows stay separate: each gets its own shift of the lattice, so that their errors average out.
     if form.points != SEARCH_POINTS and censored_counts.any():
         censored, limits = _merge_equal_rows(censored, limits)
     slots = slots_for(processes.largest(mesh, censored_counts.max()), len(data.y))
     is_two_sided = np.isfinite(limits).all(axis=0) & (limits[0] < limits[1])
     has_two_sided = processes.largest(mesh, np.any(is_two_sided))
     shift = np.arange(len(censored.weight)) % _LATTICE_SHIFTS
+    # This stores each row's intervals in ``slots`` places, with its shift of the lattice.
     block = with_intervals(censored, limits, slots, shift, two_sided=bool(has_two_sided))
     # Sorted, because each block works for as long as its row with the most intervals.
     order = np.argsort(interval_counts(limits), kind="stable")
@@ -223,7 +238,8 @@ def in_time_order(data: Block, limits: np.ndarray | None) -> Rows:
     """Lay out a time series as a single block in its own order, as ``series/in_order.py`` needs.
 
     The block's ``censoring`` describes only the censored rows, repeated up to a power of two. It
-    holds their positions in the series as their lattice shifts.
+    holds their positions in the series as their lattice shifts. ``limits`` is None if no value is
+    censored.
     """
     row_count = len(data.weight)
     # Padding adds under half to the rows of a short series, and under a quarter to a long one's.
@@ -276,14 +292,15 @@ def is_short(rows: Rows) -> bool:
 
 def tuning_for(rows: Rows) -> dict[str, Any]:
     """Return the keyword arguments of ``compiling.program`` that suit a search on these rows."""
+    # Loops over short blocks are not split between cores. The boxes are censored rows' intervals.
     return {"one_core": is_short(rows), "has_boxes": rows[-1].blocks.censoring is not None}
 
 
 def on_device(rows: Rows) -> Rows:
     """Move the rows to the device for all coming calls, so that a long table is not held twice.
 
-    In a thread that works in a batch they stay in NumPy, since all the batch's rows go to the
-    device in one piece.
+    They stay in NumPy in a thread whose fit is one of a batch under ``vmap``, since all the batch's
+    rows go to the device in one piece.
     """
     if isinstance(rows[0].blocks.y, jax.Array) or batching.is_member():
         return rows

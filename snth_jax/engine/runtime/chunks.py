@@ -3,6 +3,9 @@
 A result's predictions, densities and draws are computed this way. Standard sizes need few compiled
 programs, and chunks bound the memory. A task is a function that is compiled as
 ``task(static, *arguments)``, for one value of ``static``.
+
+A program is a compiled task. ``compiling.run`` compiles one unless it has done so before, and calls
+it. With ``brief`` it skips XLA's optimisation, which compiles faster and runs slower.
 """
 
 from collections.abc import Callable, Hashable
@@ -31,7 +34,10 @@ class _Distribution(Protocol):
 
 
 def rows_in_a_chunk(count: int, cost: int, small: int = _SMALL_CHUNK) -> int:
-    """Return how many of ``count`` rows, of ``cost`` values each, go into one chunk."""
+    """Return how many of ``count`` rows, of ``cost`` values each, go into one chunk.
+
+    A chunk holds ``small`` values if the whole work is brief, and otherwise ``_LARGE_CHUNK``.
+    """
     values_at_once = small if count * cost <= _BRIEF_WORK else _LARGE_CHUNK
     return max(values_at_once // cost, 1)
 
@@ -70,7 +76,8 @@ def in_chunks(
         chunk = jax.tree.map(lambda leaf: np.asarray(leaf)[index], rows)
         return compiling.run(task, static, jax.tree.map(np.asarray, shared), chunk, brief=is_brief)
 
-    with precision():
+    with precision():  # float64, whatever the user's JAX settings are
+        # This maps ``run_chunk`` over the chunks' first rows, and shows the percentage done.
         results = counting("computing", run_chunk, range(0, max(count, 1), size))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *results)
 
@@ -80,8 +87,8 @@ def padded_draws(
 ) -> np.ndarray:
     """Return ``count`` random rows from a distribution, made by ``task(size, key, law)``.
 
-    The size is rounded up, so that few programs are compiled. The task's first rows are the same
-    at any size.
+    ``law`` is the distribution, and ``key`` is the random key. The size is rounded up, so that few
+    programs are compiled. The task must draw the same first rows at any size.
     """
     columns = law.shape[-1]
     size = FEWEST_DRAWS

@@ -35,22 +35,24 @@ _OPTIMIZATION_LEVEL = "xla_backend_optimization_level"
 _SKIPPED_PASSES = "xla_disable_hlo_passes"
 _LIBRARY_FUSIONS = "xla_cpu_experimental_ynn_fusion_type"  # what XLA hands to its kernel library
 
-# These programs are many small loops. XLA's older CPU emitters, where it still has them, compile
-# those in two thirds of the time. Level 1 runs as fast as the default, given wide vectors.
+# This package's programs are many small loops. XLA's older CPU emitters, where it still has them,
+# compile those in two thirds of the time. Optimisation level 1, which ``options_for`` sets, runs as
+# fast as the default, given wide vectors.
 _CPU_OPTIONS: _Options = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
     # These passes take a fifth of the time on nested loops, whose invariants are outside already.
     _SKIPPED_PASSES: "while-loop-invariant-code-motion,simplify-while-loops",
-    "xla_cpu_parallel_codegen_split_count": store.cores(),  # each piece costs a copy
+    "xla_cpu_parallel_codegen_split_count": store.cores(),  # one piece for each core
     _LIBRARY_FUSIONS: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # Triton's products are tuned for each shape while a program compiles, and XLA finds no tiles for
 # some of ours, such as a batch of curves. cuBLAS takes them all.
 _GPU_OPTIONS: _Options = {"xla_gpu_enable_triton_gemm": False}
 
-# A program on disk may hold classes from these packages, since a new version gives it a new name.
+# A program on disk may take pytrees whose classes come from these packages. Other classes could
+# change their code without changing the program's name on disk.
 _KNOWN_PACKAGES = {"builtins", "snth_jax", "optax", "numpyro"}
 
 # A fit's program holds some 300 memory maps, and XLA aborts at Linux's usual limit of 65,530.
@@ -102,7 +104,7 @@ def options_for(
     """
     options = dict(_accepted_options(platform))
     if platform == "cpu":
-        options[_OPTIMIZATION_LEVEL] = int(not brief)
+        options[_OPTIMIZATION_LEVEL] = int(not brief)  # 0 or 1
     if one_core and _SKIPPED_PASSES in options:
         options[_SKIPPED_PASSES] += ",cpu-parallel-task-assigner"
     # The kernel library's sums are quick, except over the short inner axes of censored rows'
@@ -158,20 +160,24 @@ def _new_program(key: _Key, arguments: tuple[object, ...], *tuning: bool) -> Cal
     task, static, *_ = key
     # This is a new function each time: JAX would reuse a trace made under another random generator.
     function = partial(task, static)
-    mesh = sharding.mesh_of(arguments)
+    mesh = sharding.mesh_of(arguments)  # None unless the data are split between devices
 
     def compile_function(function: Callable[..., Any]) -> Compiled:
         with _tracing_lock, _collector_paused():
             lowered = jax.jit(function).lower(*arguments)
             options = options_for(layout.device_of(mesh).platform, *tuning)
+        # A worker thread compiles, while this one listens for Ctrl-C.
         return interruptibly(lambda: lowered.compile(options))
 
     if mesh is not None:
+        # The function runs under ``shard_map``, and a lock keeps two such calls from overlapping.
+        # These programs are not kept on disk.
         sharded = sharding.over(mesh, function, arguments)
         return sharding.one_at_a_time(compile_function(sharded))
     name = _lasting_name(key)
     if name is None:
         return compile_function(function)
+    # This loads the program of that name, or else compiles it and writes it to disk.
     return store.kept(name, partial(compile_function, function))
 
 
@@ -215,6 +221,7 @@ def program(
     compiled = _recall(key)
     if compiled is not None:
         return compiled
+    # ``activity`` names the work in the progress line. The lock lets one thread build each program.
     with activity("compiling"), _being_built.setdefault(key, threading.Lock()):
         try:
             compiled = _recall(key)  # another thread may have built it while this one waited

@@ -14,7 +14,7 @@ _BYTES_PER_VALUE = 8 * 64  # a gradient holds a few dozen float64 arrays of a bl
 
 
 def device_of(mesh: Mesh | None) -> Any:
-    """Return a ``jax.Device`` that does the work: one of the mesh, or else the default one."""
+    """Return a ``jax.Device`` that does the work: one of the mesh, or else JAX's default one."""
     return store.device() if mesh is None else mesh.local_devices[0]
 
 

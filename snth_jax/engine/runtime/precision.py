@@ -33,7 +33,7 @@ def _refuse_a_fork() -> None:
 def precision(dtype: str = "float64") -> Iterator[None]:
     """Run a block under the package's JAX settings, and restore the caller's afterwards.
 
-    It raises an error in a forked process, and under ``jit``.
+    ``dtype`` is "float64" or "float32". It raises an error in a forked process, and under ``jit``.
     """
     _refuse_a_fork()
     outer_dtype = getattr(_entered, "dtype", None)
@@ -41,7 +41,7 @@ def precision(dtype: str = "float64") -> Iterator[None]:
         yield
         return
     with settings(dtype):
-        if isinstance(jax.device_put(0), jax.core.Tracer):
+        if isinstance(jax.device_put(0), jax.core.Tracer):  # under jit, even a constant is traced
             raise TypeError(
                 "fit and its results run on the host: under jit, use fit_params and the "
                 "distributions"

@@ -97,6 +97,7 @@ def in_each(mesh: Mesh | None, work: Callable[[], _Result]) -> _Result:
     try:
         result = work()
     except Exception as error:
+        # Every process sends one message: its error here, or an empty string below.
         values(mesh, str(error) or type(error).__name__)
         raise
     for index, failure in enumerate(values(mesh, "")):

@@ -77,6 +77,7 @@ def _draw(show: Callable[[str], None], outermost: Activity, finished: threading.
     while True:
         # The caller's latest activity says how far the work is, so a worker's must not hide it.
         of_caller = [ongoing for ongoing in _activities.copy() if not ongoing.of_worker]
+        # The line names the outermost activity, the caller's latest, and the latest of any thread.
         shown = [outermost, *of_caller[-1:], *_activities[-1:]]
         distinct_texts = dict.fromkeys([ongoing.text for ongoing in shown])
         show(f"{', '.join(distinct_texts)} ({time.monotonic() - start_time:.0f} s)")
@@ -91,6 +92,7 @@ def activity(text: str) -> Iterator[Activity]:
     finished = threading.Event()
     drawer = None
     _activities.append(current)
+    # Whichever activity gets the lock owns the line. One in a worker thread never does.
     is_outermost = not is_worker() and _drawing_lock.acquire(blocking=False)
     try:
         show = _line() if is_outermost else None

@@ -183,6 +183,7 @@ def kept(name: str, build: Callable[[], Compiled]) -> Callable[..., Any]:
     # A program read from JAX's own cache cannot be stored again, so only one cache may be in use.
     if _config.jax_compilation_cache_dir:
         return build()
+    # A hash of the package's source files. It is None if they cannot be read or have changed.
     source_fingerprint = sources.fingerprint()
     if source_fingerprint is None:
         return build()

@@ -42,12 +42,12 @@ def _with_callers_settings(function: Callable[[], None]) -> Callable[[], None]:
     Those settings are thread-local, so a new thread does not inherit them.
     """
     dtype = jax.dtypes.canonicalize_dtype(float).name
-    device = store.device()
+    device = store.device()  # this thread's default device
     generator, partitionable = store.random_settings()
 
     def wrapped() -> None:
         with (
-            settings(dtype),
+            settings(dtype),  # the package's own settings, in the caller's precision
             jax.default_device(device),
             jax.default_prng_impl(generator),
             jax.threefry_partitionable(partitionable),
@@ -73,8 +73,8 @@ def _on_threads(
 ) -> list[_Result]:
     """Return ``function(item)`` for each item, computed by workers that share a queue of items.
 
-    It is an error if fewer than ``needed_threads`` can be started. If none is needed and none can
-    be started, this thread does the work itself.
+    It tries to start ``wanted_threads``, and it is an error if fewer than ``needed_threads`` start.
+    If none is needed and none can be started, this thread does the work itself.
     """
     futures: list[Future[_Result]] = [Future() for _ in items]
     waiting: SimpleQueue[int] = SimpleQueue()

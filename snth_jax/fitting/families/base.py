@@ -30,11 +30,13 @@ class Parameter(NamedTuple):
     The parts, which are the fitted transformations of the data, describe theirs this way too.
     """
 
-    rank: int  # 0 for a number, 1 for a vector, and 2 for a symmetric matrix
-    range: Range = REAL  # of its entries; for a matrix, of those off the diagonal
+    rank: int  # its number of axes: 0 for a number, 1 for a vector, 2 for a symmetric matrix
+    range: Range = REAL  # the values that its entries may take; in a matrix, those off the diagonal
     diagonal: Range | None = None  # the range of a matrix's diagonal; None if that is always 1
-    in_units: bool = False  # whether each index brings a factor of its column's unit
-    holds: Literal["anything", "zero", "nothing"] = "anything"  # the values that ``fixed=`` may set
+    # Whether it scales with the data: entry i with column i, or entry (i, j) with columns i and j.
+    in_units: bool = False
+    # The values at which a user may fix it with ``fixed=``: any, only 0, or none at all.
+    holds: Literal["anything", "zero", "nothing"] = "anything"
     neutral: float = 0.0  # for a part: the value at which it leaves the data as they are
 
 
@@ -61,9 +63,11 @@ class Family(abc.ABC):
     params_type: type[Any]  # the class of the named tuple
     parameters: Mapping[str, Parameter]  # as users see them, in the order of ``estimates``
     at_zero: tuple[str, ...] = ()  # parameters that the family itself fixes at 0
-    spare_rows = 4  # it needs so many more rows than columns: one for each parameter of a margin
-    minds_ties = True  # whether its shape can bend towards tied values
-    has_two_stage = False  # whether the paper's two-stage estimator applies
+    # A fit needs so many more rows than columns: one for each parameter of a single column.
+    spare_rows = 4
+    # Whether its skewness or tails can bend towards tied values, so that a fit warns of many ties.
+    minds_ties = True
+    has_two_stage = False  # whether Mondal and Genton's two-stage estimator applies
     # Whether its likelihood is so cheap to compile that a fit of complete rows can also include the
     # code for missing values, and share its program with tables that have some.
     is_ready_for_holes = False
@@ -82,7 +86,10 @@ class Family(abc.ABC):
         return {name: np.asarray(field) for name, field in params._asdict().items()}
 
     def field_changes(self, params: Any, change: Any) -> Fields:
-        """Return the derivative of :meth:`fields` along ``change``, for the delta method."""
+        """Return the derivative of :meth:`fields` along ``change``, for the delta method.
+
+        ``change`` is a named tuple like ``params``, which holds a direction in parameter space.
+        """
         return self.fields(change)
 
     def stored_shapes(self, size: int) -> dict[str, tuple[int, ...]]:
@@ -111,7 +118,7 @@ class Family(abc.ABC):
 
     def information(self, params: Any) -> np.ndarray:
         """Return the expected Fisher information of one complete row."""
-        with precision():
+        with precision():  # float64, whatever the user's JAX settings are
             return np.asarray(fisher_information(params))
 
     @abc.abstractmethod
@@ -120,7 +127,10 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def held(self, fields: Fields) -> Fields:
-        """Return fixed values by the engine's names: any of scale, skew, tail and correlation."""
+        """Return fixed values by the engine's names: any of scale, skew, tail and correlation.
+
+        ``fields`` has them by the family's names. NaN marks a free parameter in both.
+        """
 
     @abc.abstractmethod
     def latent_variances(self, fields: Fields) -> np.ndarray:
@@ -134,6 +144,7 @@ class Family(abc.ABC):
     def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Return the log-probability of a squared Mahalanobis distance larger than ``distance``.
 
-        The distance is that of a row's latent values under Ω, and ``cells`` is how many of the
-        row's values it covers. This is the log p-value of the row as an outlier.
+        The distance is that of a row's latent values under Ω, which are its residuals with any
+        Tukey-h transformation undone. ``cells`` is how many of the row's values it covers. Both
+        have an entry for each row, and the result is each row's log p-value as an outlier.
         """

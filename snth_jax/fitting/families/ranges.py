@@ -21,8 +21,10 @@ class Range(NamedTuple):
     opened: Elementwise = np.positive  # to the open scale; the identity by default
     closed: Elementwise = np.positive  # the inverse of ``opened``
     rate: Elementwise = np.ones_like  # the absolute derivative of ``opened``, for the delta method
-    floor: float = -np.inf  # the least value on the open scale, which an estimate can take
-    error_grows: bool = False  # whether the standard error rises in step with the estimate
+    floor: float = -np.inf  # the least value on the open scale, where an interval is cut off
+    # Whether the standard error rises in step with the estimate. The interval is then symmetric in
+    # log(estimate + standard error) instead.
+    error_grows: bool = False
 
 
 REAL = Range("finite", contains=np.isfinite)
@@ -33,7 +35,7 @@ POSITIVE = Range(
     closed=np.exp,
     rate=np.reciprocal,
 )
-# Tukey's h.
+# Tukey's h, the weight of a tail.
 TAIL = Range(
     "at least 0",
     contains=lambda value: (value >= 0) & (value < np.inf),
@@ -47,7 +49,8 @@ CORRELATION = Range(
     closed=np.tanh,
     rate=lambda value: 1 / (1 - value * value),
 )
-# A fraction that can be 0 but not 1.
+# A fraction that can be 0 but not 1. It is how far a flexible margin bends a logarithm or a logit
+# towards the identity.
 BEND = Range(
     "at least 0 and below 1",
     contains=lambda value: (value >= 0) & (value < 1),
@@ -56,7 +59,7 @@ BEND = Range(
     rate=lambda value: 1 / (1 - value),
     floor=0.0,
 )
-# A proportion, whose open scale is its logit.
+# A proportion, which may be 1 but not 0. Its open scale is its logit.
 SHARE = Range(
     "between 0 and 1",
     contains=lambda value: (value > 0) & (value <= 1),
@@ -82,7 +85,7 @@ class Ranges(NamedTuple):
     chosen: np.ndarray  # for each entry of the vector, the index of its range in ``distinct``
 
     def apply(self, function: str, vector: np.ndarray) -> np.ndarray:
-        """Pass each entry of a vector through its own range's function of this name."""
+        """Pass each entry of a vector through its own range's ``function``, such as "opened"."""
         # Every range's function sees the whole vector, including entries outside that range.
         with np.errstate(all="ignore"):
             by_range = np.stack([getattr(range_, function)(vector) for range_ in self.distinct])

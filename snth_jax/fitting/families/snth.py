@@ -3,6 +3,9 @@
 In Mondal and Genton's notation, ``loc``, ``scale``, ``correlation_matrix``, ``skew`` and ``tail``
 are ξ, ω, Ψ̄, η and h. The named tuple ``Params`` holds the correlation matrix as its Cholesky
 factor. ``fields`` is a dict by name, which has both.
+
+The distribution is that of ξ + ω·τ(Z), where Z = η·|U| + N(0, Ψ̄) for a standard normal U, and
+τ(z) = z·exp(h·z²/2) is applied to each column.
 """
 
 import numpy as np
@@ -21,8 +24,10 @@ class SNTHFamily(Family):
 
     name = "snth"
     title = "SNTH"
-    form = forms.SNTH
+    form = forms.SNTH  # the density and the conversions that the optimiser uses
     params_type = Params
+    # A ``Parameter`` gives the number of axes and then the range of the entries. One that is
+    # ``in_units`` scales with the data.
     parameters = {  # noqa: RUF012
         "loc": Parameter(1, in_units=True),
         "scale": Parameter(1, ranges.POSITIVE, in_units=True),
@@ -30,14 +35,14 @@ class SNTHFamily(Family):
         "tail": Parameter(1, ranges.TAIL),
         "correlation_matrix": Parameter(2, ranges.CORRELATION),
     }
-    has_two_stage = True
-    is_ready_for_holes = True
+    has_two_stage = True  # Mondal and Genton's two-stage estimator applies
+    is_ready_for_holes = True  # one compiled fit may serve tables with and without missing values
 
     def law(self, params: Params) -> SNTHLaw:
         """Return the SNTH distribution with these parameters.
 
-        It is held as an extended SNTH, the form of its conditionals, whose two further parameters
-        are 0.
+        It is stored as an extended SNTH, the wider family to which its conditionals belong. That
+        has a ``shift`` of Z and an ``extension``, the mean of U before truncation. Here both are 0.
         """
         shift = np.zeros(params.loc.shape)
         extension = np.zeros(params.loc.shape[:-1])
@@ -63,8 +68,8 @@ class SNTHFamily(Family):
     def needs_own_coordinates(self, held: Fields) -> bool:
         """Whether the optimiser must work in SNTH's own parameters to fix these values.
 
-        Its usual coordinates can fix only locations, tails at 0, and the whole skew at 0. NaN in
-        ``held`` marks a free parameter.
+        It usually works in Azzalini's parameterisation, which can fix only locations, tails at 0,
+        and the whole skew at 0. ``held`` has the fixed values by name, and NaN for a free one.
         """
         skew_is_free_or_zero = np.isnan(held["skew"]).all() or np.all(held["skew"] == 0)
         matrix_is_free = (
@@ -73,7 +78,10 @@ class SNTHFamily(Family):
         return not (skew_is_free_or_zero and matrix_is_free) or bool(np.any(held["tail"] > 0))
 
     def held(self, fields: Fields) -> Fields:
-        """Return fixed values by the optimiser's names, of which only the correlation's differs."""
+        """Return fixed values by the optimiser's names, of which only the correlation's differs.
+
+        ``fields`` has the user's fixed values, with NaN for a free parameter.
+        """
         same_names = {name: fields[name] for name in ("scale", "skew", "tail")}
         return same_names | {"correlation": fields["correlation_matrix"]}
 
@@ -88,7 +96,10 @@ class SNTHFamily(Family):
     def log_distance_tail(
         self, params: Params, distance: np.ndarray, cells: np.ndarray
     ) -> np.ndarray:
-        """Return the log-probability of a larger squared Mahalanobis distance in ``cells`` values.
+        """Return the log-probability of a squared Mahalanobis distance larger than ``distance``.
+
+        For each row, ``distance`` is measured under Ω after τ has been undone, and ``cells`` is how
+        many of the row's values it covers. The result is the row's log p-value as an outlier.
 
         With its heavy tails removed a row is skew-normal, so that distance is χ² whatever the skew.
         """
@@ -100,7 +111,7 @@ class SkewNormalFamily(SNTHFamily):
 
     name = "skew-normal"
     title = "Skew-normal"
-    at_zero = ("tail",)
+    at_zero = ("tail",)  # the parameters that are fixed at 0
 
 
 class NormalFamily(SNTHFamily):
@@ -109,5 +120,5 @@ class NormalFamily(SNTHFamily):
     name = "normal"
     title = "Normal"
     at_zero = ("skew", "tail")
-    spare_rows = 1
-    minds_ties = False
+    spare_rows = 1  # a fit needs only one more row than it has columns
+    minds_ties = False  # tied values cannot bend its shape, so a fit warns only of spikes of them
