@@ -80,26 +80,35 @@ def _checksum(document: Document) -> str:
 
 
 def contents(fit: FittedModel) -> Document:
-    """Turn a model, without its data, into plain values and arrays."""
+    """Turn a model, without its data, into plain values and arrays.
+
+    What later calls would need the data for is stored too: the summaries of the covariates and of
+    the columns, the logits of missing categories, and any covariances that have been computed.
+    """
     law, schema, record = fit.law, fit.schema, fit.record
+    # A summary of the fitted covariates, which gives the leverage of a new row.
     design = estimation_error.design_of(fit)
+    # The order of the table's columns is stored only if it is not the one that is assumed without
+    # it.
     has_usual_order = schema.whole_names == schema._replace(order=()).whole_names
     # An entry that is empty, None, False or 0 is left out of the file.
     optional = {
         "design": design and design._asdict(),
         "proportions": fit.is_mixture and law.shares.tolist(),
-        "candidates": [candidate._asdict() for candidate in record.tried],
-        "remarks": {key: text for key, text in record.remarks.items() if text},
+        "candidates": [candidate._asdict() for candidate in record.tried],  # of a selection
+        "remarks": {key: text for key, text in record.remarks.items() if text},  # for a summary
+        # Two kinds of transformation outside the range of the data: see `restored_map`.
         "tempered": [vars(tail).copy() for tail in law.tempered],
         "cushions": [vars(cushion).copy() for cushion in law.cushions],
         "overview": list(record.overview),
+        # The levels, thresholds and grids of discrete columns. Booleans become floats.
         "discrete": law.discrete and {k: 1.0 * getattr(law.discrete, k) for k in DISCRETE_ENTRIES},
-        "categories": dict(schema.categories),
-        "left_out": dict(schema.left_out),
+        "categories": dict(schema.categories),  # the labels of ordered columns
+        "left_out": dict(schema.left_out),  # each unmodelled column's position, and the reason
         "relations": {name: relation._asdict() for name, relation in schema.relations.items()},
         "order": None if has_usual_order else schema.order,
         "shrinkage": record.shrinkage and record.shrinkage._asdict(),
-        "levels": dict(schema.levels),
+        "levels": dict(schema.levels),  # the labels of categorical covariates
         "level_logits": dict(missing_categories.level_logits(fit)),
         "n_censored": record.n_censored,
         "bounds": np.isfinite(law.support.limits).any() and law.support._asdict(),
@@ -111,7 +120,7 @@ def contents(fit: FittedModel) -> Document:
         "names": schema.names,
         "covariate_names": fit.table.covariate_names,
         "params": law.params._asdict(),
-        "fixed": np.flatnonzero(record.fixed),
+        "fixed": np.flatnonzero(record.fixed),  # the indices of the parameters that were held
         "covariances": dict(record.covariances),
     }
     for part in fit.table.parts:
@@ -135,6 +144,8 @@ def restored_map(kind: type[_SideMap], stored: Document, column_count: int) -> _
     A tempered tail makes a distribution lighter outside the range of the data. A cushion squeezes
     the mass beyond a bound that no value has reached into the gap beside it.
     """
+    # Each array has one entry for each column. Only a tempered tail, which is piecewise linear,
+    # also has "images": the values to which it moves its knots.
     shapes = dict.fromkeys(stored, (column_count,)) | {"images": (column_count, len(KNOTS))}
     arrays = {
         name: stored_array(values, shapes[name], name)
@@ -147,7 +158,7 @@ def restored_map(kind: type[_SideMap], stored: Document, column_count: int) -> _
 
 def _stored_law(document: Document, schema: Schema) -> FittedLaw:
     """Read the fitted distribution: the family's parameters, the parts', and any bounds."""
-    parts, part_values = registry.restored(document)
+    parts, part_values = registry.restored(document)  # the parts, and their estimates by name
     column_count = len(schema.names)
     component_count = len(document.get("proportions", ()))  # 0 if it is no mixture
     family = FAMILIES[document["family"]]
@@ -181,7 +192,7 @@ def _stored_candidate(stored: Document) -> Candidate:
 
 def _stored_record(document: Document, table: ParameterTable) -> Record:
     """Read how the fit went, and what had been computed from its rows before it was saved."""
-    parameter_count = len(table.kinds)
+    parameter_count = len(table.kinds)  # `kinds` names each entry of the vector of parameters
     column_count = len(table.names)
     covariate_count = len(table.covariate_names)
     covariances = document["covariances"]
@@ -192,6 +203,7 @@ def _stored_record(document: Document, table: ParameterTable) -> Record:
         "means": (summary_count, covariate_count),
         "whiteners": (summary_count, covariate_count, covariate_count),
     }
+    # Each categorical covariate has a multinomial logit, which predicts it where it is missing.
     logit_shapes = level_models.chain_shapes(table.covariate_names, document.get("levels", {}))
     # The mean, the standard deviation and some quantiles, of the first columns.
     overview_shape = 2 + len(overview.LEVELS), min(column_count, overview.MOST_COLUMNS)
@@ -222,7 +234,12 @@ def _stored_record(document: Document, table: ParameterTable) -> Record:
 
 
 def _stored_relation(stored: Document) -> Relation:
-    """Read the formula of a derived column, which the fit left out as a function of others."""
+    """Read the formula of a derived column, which the fit left out as a function of others.
+
+    It is column = intercept + Σ slope·term. The terms enter by their logarithms if
+    ``of_logarithms``, and the column itself does if ``is_logarithm``. ``labels`` are its levels, if
+    it is a category.
+    """
     slopes = {str(name): float(slope) for name, slope in stored["slopes"].items()}
     labels = tuple(map(str, stored["labels"]))
     intercept = float(stored["intercept"])

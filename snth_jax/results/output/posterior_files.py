@@ -3,6 +3,10 @@
 A posterior is stored as the fit that was sampled, plus one entry named "posterior". That holds the
 draws, and the tempered tails of those draws that would otherwise have no mean. (A tempered tail is
 made lighter outside the range of the data.) A ``Document`` is a dict of plain values and arrays.
+
+``Chains`` holds each parameter's draws by name (``fields``), with all chains along one leading
+axis, and whether each draw diverged, of shape (chains, draws). A ``FittedModel`` consists of its
+distribution (``law``), the description of its columns (``schema``), and the ``record`` of the fit.
 """
 
 import numpy as np
@@ -20,7 +24,9 @@ def _posterior_entry(model: PosteriorModel) -> Document:
     return {
         "draws": dict(model.chains.fields),
         "diverging": model.chains.diverging.astype(float),
+        # A draw needs these to shift the start of a tempered tail for its own coefficients.
         "mean_covariates": model.mean_covariates,
+        # By the number of the draw, the fields of the tails that were tempered for it alone.
         "retempered": {
             str(index): [vars(tail).copy() for tail in tails]
             for index, tails in model.retempered.items()
@@ -33,6 +39,7 @@ def _posterior_from(fit: FittedModel, entry: Document) -> PosteriorModel:
     diverging = np.array(entry["diverging"], float) > 0
     chain_count, chain_length = diverging.shape
     draw_count = chain_count * chain_length
+    # `stored_array` raises a ValueError unless the entry has this shape.
     fields = {
         name: stored_array(entry["draws"][name], (draw_count, *np.shape(estimate)), name)
         for name, estimate in fit.law.fields.items()

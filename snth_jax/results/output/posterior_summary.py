@@ -26,10 +26,12 @@ def _diagnostics(fit: FittedModel, chains: Chains) -> tuple[np.ndarray, np.ndarr
 
     The last two are NaN for a parameter that is held fixed.
     """
+    # `fit.table` lists the parameters, and joins their arrays into one vector for each draw.
     draws = fit.table.flatten(chains.fields)
     varies = ~fit.record.fixed & (draws.min(axis=0) < draws.max(axis=0))
     # The draws of a skew-t's df may have no variance, but their ranks do.
     ranks = draws[:, varies].argsort(axis=0).argsort(axis=0)
+    # `diverging` has the shape (chains, draws), so this is (chains, draws, parameters).
     ranks_by_chain = ranks.reshape(*chains.diverging.shape, -1).astype(float)
     effective_sizes = np.full(len(varies), np.nan)
     r_hats = np.full(len(varies), np.nan)
@@ -72,6 +74,7 @@ def of_posterior(fit: FittedModel, chains: Chains) -> Description:
         statistics = np.array([draws.mean(axis=0), draws.std(axis=0), *limits]).T
     table = [["parameter", "mean", "std. dev.", "2.5%", "97.5%", "effective", "R-hat"]]
     parameters = zip(fit.table.labels, statistics, effective_sizes, r_hats, strict=True)
+    # `readable` leaves out the parameters that mean nothing singly, such as those of a spline.
     for label, values, effective_size, r_hat in compress(parameters, fit.table.readable):
         figures = [f"{value:.4g}" for value in values]
         if np.isnan(effective_size):
@@ -80,6 +83,7 @@ def of_posterior(fit: FittedModel, chains: Chains) -> Description:
             table.append([label, *figures, f"{effective_size:.0f}", f"{r_hat:.2f}"])
     chain_count, chain_length = chains.diverging.shape
     status = f"{chain_count} chain(s) of {chain_length} draws"
+    # Its fields are the kind, the number of rows, the status, further lines, tables and notes.
     return Description("posterior", fit.record.nobs, status, [], [table], doubts(fit, chains))
 
 

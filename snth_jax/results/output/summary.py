@@ -66,8 +66,10 @@ def _is_wide(fit: FittedModel) -> bool:
 def available_errors(fit: FittedModel) -> np.ndarray | None:
     """Return the standard errors; None if there are none, or they are too slow to give unasked."""
     record = fit.record
+    # `source` holds the data, which a loaded model lacks. It may have stored its covariance.
     is_affordable = record.source is not None and np.sum(~record.fixed) <= _MOST_UNASKED_PARAMETERS
     is_computed = "observed" in record.covariances
+    # `why_none` is the reason why a fit has no standard errors, or None if it has them.
     if covariance.why_none(fit) or not (is_affordable or is_computed):
         return None
     return covariance.standard_errors(fit)
@@ -155,6 +157,7 @@ def _bounds_note(names: tuple[str, ...], bounds: np.ndarray) -> str:
 def _transformation_note(fit: FittedModel) -> str:
     """Return the note that names the columns whose estimates are not on the data's scale."""
     law = fit.law
+    # A link is the logarithm or logit of a bounded column. `links()` has those bounds, or ±inf.
     has_link = np.isfinite(law.support.links()).any(axis=0)
     is_transformed = has_link | (fit.table.margins is not None)
     is_transformed |= law.discrete is not None and law.discrete.counts > 0  # binary or ordinal
@@ -168,6 +171,7 @@ def _transformation_note(fit: FittedModel) -> str:
 
 def _tempering_note(fit: FittedModel) -> str:
     """Return the note that names the tails that are made lighter outside the range of the data."""
+    # `start` is where the tempering of each column begins, and is infinite if it has none.
     columns_by_side = {
         "right" if tail.sign > 0 else "left": np.isfinite(tail.start) for tail in fit.law.tempered
     }
@@ -190,6 +194,7 @@ def errors_note(fit: FittedModel, errors: np.ndarray | None) -> str:
     if errors is None:
         reason = covariance.why_none(fit) or "they are slow at this size; read .stderr first"
         return f"no standard errors: {reason}"
+    # An estimate at the end of its range (`on_bound`), or a fixed one, never has a standard error.
     is_unidentified = np.isnan(errors) & ~on_bound(fit) & ~fit.record.fixed
     if not is_unidentified.any():
         return ""
@@ -199,10 +204,12 @@ def errors_note(fit: FittedModel, errors: np.ndarray | None) -> str:
 
 def _fit_notes(fit: FittedModel, errors: np.ndarray | None) -> list[str]:
     """Return notes on only what a user must check or act on. The manual explains the parameters."""
+    # The fit may have remarked on covariates that separate a column's values, so that a coefficient
+    # has no finite estimate, and on rows that lack a category.
     notes = [fit.record.remarks.get(kind, "") for kind in ("separation", "categories")]
     notes += [_transformation_note(fit), _tempering_note(fit)]
     if fit.record.status != "converged":
-        notes.append(NOTES[fit.record.status])
+        notes.append(NOTES[fit.record.status])  # what went wrong, and any remedy
     notes.append(errors_note(fit, errors))
     gross_misfit = misfit.gross_misfit(fit)
     if gross_misfit:
@@ -231,12 +238,14 @@ def _estimates_by_component(fit: FittedModel, errors: np.ndarray | None) -> list
         values = [fit.law.shares[k], *component.estimates]
         value_errors = [errors_by_name["proportions"][k], *component_errors]
         columns.append([str(k), *map(_with_error_in_brackets, values, value_errors)])
+    # `readable` leaves out the parameters that mean nothing singly, such as those of a spline.
     is_shown = [True, True, *component_table.readable]  # the header, the proportion, the parameters
     return [list(row) for row in compress(zip(*columns, strict=True), is_shown)]
 
 
 def _estimates_by_kind(fit: FittedModel) -> list[list[str]]:
     """Tabulate a wide model's estimates, as the range and median of each kind of parameter."""
+    # `kinds` has the name, such as "skew", of each entry of the vector of estimates.
     kinds, all_estimates = fit.table.kinds, fit.law.estimates
     table = [["parameter", "entries", "least", "median", "largest", ""]]
     for kind in dict.fromkeys(kinds):
@@ -264,6 +273,7 @@ def _overview_table(fit: FittedModel) -> list[list[str]]:
     if statistics is None:
         return []
     table = [["column", "", "mean", "std. dev.", *(f"{level:.0%}" for level in overview.LEVELS)]]
+    # `statistics` is (data and model, statistics, columns), and has only the first columns.
     for name, in_data, in_model in zip(fit.names, *statistics.mT, strict=False):
         table.append([name, "rows", *map(_statistic_text, in_data)])
         table.append(["", "model", *map(_statistic_text, in_model)])
@@ -277,6 +287,8 @@ def _curves_table(fit: FittedModel) -> list[list[str]]:
     """Tabulate the effective degrees of freedom of each smooth term, in each column."""
     names = fit.names[: overview.MOST_COLUMNS]
     rows = []
+    # A `Curve` holds the smooth terms of the location, and the other kind those of the scale.
+    # `freedom` is (coefficients, columns), and `spans` has the slice of each term's coefficients.
     for smooth in fit.table.smooths[::-1]:
         aspect = "centre" if isinstance(smooth, Curve) else "spread"
         for term, span in zip(smooth.terms, smooth.spans, strict=True):

@@ -3,6 +3,10 @@
 A ``Timeline`` tells a saved model how to label its forecasts. It is a ``Schedule`` on a calendar if
 the series had dates, and otherwise a ``Numbering``. ``CallerRows`` holds the labels of the user's
 own rows, and their places in the series. A ``Document`` is a dict of plain values.
+
+A calendar is either ``EvenSteps``, with a fixed time between its dates, or ``ClockDays``, with
+certain times of day on certain days. A ``Style`` records how the user wrote the labels, such as
+their name and time zone. "Format 4" is the model file of release 0.4.0.
 """
 
 from dataclasses import asdict, replace
@@ -19,6 +23,7 @@ from snth_jax.fitting.parts.storage import Document
 
 def timeline_to_document(timeline: Timeline) -> Document:
     """Convert a timeline to values that JSON can hold."""
+    # The name of a pandas index may be any object, so it is stored as text.
     name = timeline.style.name
     style = timeline.style._replace(name=name if isinstance(name, str | None) else str(name))
     return asdict(timeline) | {"style": style._asdict()}
@@ -56,13 +61,20 @@ def _timeline_of_format_4(state: Document, period: float) -> Timeline:
         return Numbering(row_count, row_count)
     dates = _dates_of_format_4(**state["dates"])
     has_value = np.ones(len(dates), bool)
+    # `schedule_for` infers the calendar, and stands just before the first date. `placed` advances
+    # it over the dates, and gives each its position in the count that the seasons follow.
     placement, schedule = schedule_for(dates, has_value, period, 0).placed(dates, has_value)
+    # The phase is added to every position. With this one, the last row is at row_count − 1.
     phase = schedule.phase + row_count - 1 - float(placement.positions[-1])
     return replace(schedule, row_count=row_count, phase=phase)
 
 
 def caller_rows_to_document(caller: CallerRows) -> Document:
-    """Convert the labels and places of the user's rows to arrays, for a pickle."""
+    """Convert the labels and places of the user's rows to arrays, for a pickle.
+
+    ``series_rows`` is the row of the series that each of them became, and ``library`` names the
+    frame library in which results are returned.
+    """
     return {
         "labels": caller.labels.values,
         "style": caller.labels.style._asdict(),

@@ -6,6 +6,10 @@ z-score or a quantile residual. With covariates, F is the distribution at the ro
 A ``Law`` is a distribution, and a ``Mapped`` one is a family's distribution (its ``base``) followed
 by a transformation of each column. "The family's scale" is the scale before that transformation.
 ``Cells`` holds the lower and upper limits of values, which differ for a censored one.
+
+``NewRows`` holds a user's values ``y`` (rows, p), their limits ``ends`` if some are censored, and
+the design matrix ``covariates``. ``fit.law.at(x)`` is the ``Mapped`` distribution at the design x.
+A distribution's ``log_tails(y)`` are log P(Y ≤ y) and log P(Y > y) in each column.
 """
 
 from typing import cast
@@ -41,11 +45,12 @@ def log_tails(law: Mapped, cells: Cells) -> np.ndarray:
 
     A censored or discrete value has half of its own probability on each side (the mid-p rule).
     """
-    cells = law.to_base(cells)[0]
-    if cells.upper is None:
+    cells = law.to_base(cells)[0]  # on the family's scale, where a discrete value is an interval
+    if cells.upper is None:  # every value is exact or missing
         return np.array(law.base.log_tails(cells.lower))
     at_both_limits = [law.base.log_tails(end) for end in cells.ends]
     log_averages = np.logaddexp.reduce(at_both_limits) - np.log(2)
+    # A value is missing if it has no finite limit, in which case `typical` gives NaN.
     is_missing = np.isnan(typical(np.stack(cells.ends)))
     return np.where(is_missing, np.nan, log_averages)
 
@@ -67,6 +72,8 @@ def centiles(fit: FittedModel, rows: NewRows) -> np.ndarray:
         def of_batch(law: Law, batch: np.ndarray) -> np.ndarray:
             return chance_below(law, y[batch])
 
+        # This calls `of_batch` on the distribution and the numbers of each batch of rows. A row
+        # that lacks a category gets the mixture over its levels.
         return row_by_row(fit, rows.covariates, of_batch, fit.law.rows_at_once(2))
 
     chances = cdf(upper)
@@ -74,6 +81,7 @@ def centiles(fit: FittedModel, rows: NewRows) -> np.ndarray:
         is_interval = lower < upper
         at_lower_limit = cdf(np.where(is_interval, lower, np.nan))
         chances = np.where(is_interval, (at_lower_limit + chances) / 2, chances)
+    # A row that lacks a numeric covariate has no distribution.
     return np.where(lack_covariates(fit, rows.covariates)[:, None], np.nan, chances)
 
 
@@ -87,8 +95,9 @@ def _normal_scores(log_below: AnyArray, log_above: AnyArray) -> np.ndarray:
 def _interpolated_scores(fit: FittedModel, values: AnyArray, x: np.ndarray) -> np.ndarray:
     """Return the normal scores of ``values``, which are on the family's scale.
 
-    On that scale all rows have one distribution. So in a long table only the scores of some knots
-    are exact, and the others are interpolated, to about 0.001.
+    On that scale all rows have one distribution, unless a mixture's proportions follow the design
+    ``x``. So in a long table only the scores of some knots are exact, and the others are
+    interpolated, to about 0.001.
     """
     from scipy.special import ndtr  # a slow import that only this needs
 
@@ -139,7 +148,7 @@ def randomised_scores(fit: FittedModel, rows: NewRows, rng: np.random.Generator)
     """
     from scipy.special import ndtr, ndtri  # a slow import that only this needs
 
-    cells = unmapped(fit, rows)
+    cells = unmapped(fit, rows)  # on the family's scale, where a discrete value is an interval
     ends = np.stack(cells.ends)
     censored = is_censored(ends)
     if not censored.any():
@@ -150,5 +159,6 @@ def randomised_scores(fit: FittedModel, rows: NewRows, rng: np.random.Generator)
     sign = np.where(low + high > 0, -1, 1)
     uniform = rng.random(low.shape)
     drawn_scores = sign * ndtri(uniform * ndtr(sign * low) + (1 - uniform) * ndtr(sign * high))
+    # `cells.exact` is NaN for a missing or censored value. An exact one has `low` equal to `high`.
     exact_scores = np.where(np.isnan(cells.exact), np.nan, low)
     return np.where(censored, drawn_scores, exact_scores)

@@ -10,6 +10,11 @@ A ``Law`` is a distribution or a batch of them. A ``Mapped`` one is a family's d
 components (``members``) as one batch. Inside a result, the family's distribution is wrapped in
 ``Hosted``, which evaluates it from NumPy; what is returned here is unwrapped, so JAX can trace it.
 The "free" columns are those that are not given.
+
+``NewRows`` holds the given values ``y`` (rows, p), with NaN elsewhere, and the design matrix
+``covariates``. ``Cells`` holds values as their lower and upper limits (``ends``); its ``exact`` is
+NaN where those differ. ``law.but(...)`` is a copy of a distribution with some fields replaced, and
+``fit.law.draws`` is empty unless the model is a posterior.
 """
 
 from typing import Any, cast
@@ -70,12 +75,13 @@ def known_rows(
     absent = matching.absent_covariates(schema, table)
     if absent and table.names is not None and covariates is None:
         raise DataError(f"this model needs covariates: {listing(absent)} must be given too")
-    table = matching.with_absent(schema, table)
+    table = matching.with_absent(schema, table)  # each column that is not given becomes missing
     if table.row_count == 1 and covariates is not None:  # one stress serves all their rows
         row_count = len(matching.design_of(schema, covariates))
         table = table.take(np.zeros(row_count, int))
 
-    # A derived column, such as a total, decides one of its terms if the others are known.
+    # A derived column is one that the fit left out as an exact function of others, such as a total.
+    # If it is given, `deduced` solves it for its only unknown term.
     derived = matching.functions_in(schema, table)
     rows = matching.deduced(schema, prediction.rows_of(fit, table, covariates), derived)
     _require_used(schema, rows, derived)
@@ -89,6 +95,7 @@ def known_rows(
 
 def _require_used(schema: Schema, rows: NewRows, derived: dict[str, np.ndarray]) -> None:
     """Refuse a given derived column that has several unknown terms, rather than ignore it."""
+    # Each derived column's formula, evaluated on the rows. It is NaN where a term is still unknown.
     recomputed = matching.related(schema, rows, {})
     for name, values in derived.items():
         if np.any(np.isnan(recomputed[name]) & ~np.isnan(values)):
@@ -130,7 +137,7 @@ def _with_latent_values(
 
     The results are those rows (points, rows, p) and their weights (points, rows) under one
     component. With ``kept_count``, so many equally weighted points are kept by systematic
-    resampling.
+    resampling. ``cells`` are the given rows, with the component's transformations undone.
     """
     censored = is_censored(np.stack(cells.ends))
     values = cast(np.ndarray, cells.exact)[None]
@@ -142,8 +149,11 @@ def _with_latent_values(
     # Every row gets the same lattice, so that its answer does not depend on its place in the table.
     key = RowKey(seed=seed, stream=-1, rows=np.zeros(len(censored), int))
     marginal = component.law.marginal(tuple(given_columns.tolist()))
+    # Conditioning this on the intervals gives importance-weighted draws inside them. `form` holds
+    # the settings for integrating over intervals.
     sampler = Sampling(marginal, key=key, points=point_count, form=component.form)
     given_cells = jax.tree.map(lambda end: end[:, given_columns], cells)
+    # The draws have the shape (points, rows, given columns), and all columns share their weights.
     latent_values, weights_by_column = sampler.given(given_cells).nodes(2)
     weights = cast(np.ndarray, weights_by_column)[..., 0]
     values = np.repeat(values, point_count, axis=0)
@@ -164,10 +174,13 @@ def _as_mixture(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mixtu
     """
     mixture = fit.law.as_mixture(rows.covariates)
     cells = prediction.cells_of(fit, rows)
-    components: Any = mixture.members_for(rows.y.shape)  # Mapped, around a Hosted batch
+    # The components, with axes that broadcast against the rows: a Mapped, around a Hosted batch.
+    components: Any = mixture.members_for(rows.y.shape)
     kept_count = _POINTS_PER_DRAW if fit.law.draws else None
-    on_family_scale = components.to_base(cells)[0]
-    # The number of a component's draw seeds its lattice, so that the draws' errors cancel.
+    on_family_scale = components.to_base(cells)[0]  # with each component's transformations undone
+    # `by_member` pairs each component with its own version of the rows. Every `per_draw` components
+    # belong to one draw of a posterior. Each draw seeds another lattice, so that their errors
+    # cancel.
     completed = [
         _with_latent_values(component, component_cells, index // mixture.per_draw, kept_count)
         for index, (component, component_cells) in enumerate(
@@ -193,6 +206,7 @@ def _as_mixture(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mixtu
 def _closed_form(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mapped:
     """Return the conditional distribution under point estimates, given exact values only."""
     if np.isnan(rows.y).all():
+        # Only covariates are given. With `pure`, the distribution comes without `Hosted`.
         return fit.law.at(rows.covariates, pure).marginal(free)
     law = fit.law.at(rows.covariates).given(prediction.cells_of(fit, rows))
     base: Law
@@ -212,6 +226,7 @@ def _without_row_axis(law: Law) -> Law:
         return Mixture(law.log_shares[0], components)
     if isinstance(law, Mapped):
         is_base_batched = bool(law.base.shape[:-1])
+        # `of_rows(0)` takes the first row's transformations, and leaves the base as it is.
         return law.of_rows(0).but(base=_without_row_axis(law.base) if is_base_batched else law.base)
     return law.at_index(0)
 

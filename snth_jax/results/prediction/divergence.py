@@ -20,8 +20,10 @@ def warn_of_no_mean(
     """Warn that the marked ``columns`` have no mean, if there are any.
 
     The warning names the statistic that was ``asked`` for, one to ask for ``instead``, and the
-    option of the fit that is a ``remedy``. The default ``stacklevel`` points at the user's line
-    when a result's method has reached the caller through one function of its own.
+    option of the fit that is a ``remedy``. ``columns`` has one boolean for each of the model's.
+
+    The default ``stacklevel`` points at the user's line if three calls lie between that and this
+    one: a result's public method, one function that it calls, and the caller of this function.
     """
     if columns.any():
         names = listing([name for name, marked in zip(fit.names, columns, strict=True) if marked])

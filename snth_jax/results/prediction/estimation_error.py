@@ -14,6 +14,10 @@ Every model imitates that in two steps:
 
 Both steps vanish as the number of rows grows. "Curves" are penalised smooth effects of covariates.
 A fit that has them has already inflated its scale for their error, so less is added here.
+
+A fit's ``table`` lists its parameters, its ``law`` is the fitted distribution, and ``p`` is the
+number of its columns. ``table.smooths`` holds the curves, and the ``freedom`` of each is the
+effective degrees of freedom of its coefficients, of shape (features, p).
 """
 
 from typing import NamedTuple, cast
@@ -37,8 +41,8 @@ class Design(NamedTuple):
     range. So there is one mean and one whitener for each column, or else one for all.
     """
 
-    counts: np.ndarray  # of the values in each column, by weight
-    means: np.ndarray  # of the covariates
+    counts: np.ndarray  # of the observed values in each column, by weight; of shape (p,)
+    means: np.ndarray  # of the covariates, of shape (p or 1, covariates)
     whiteners: np.ndarray  # (x − mean) @ whitener has the identity as its covariance
 
 
@@ -57,6 +61,8 @@ def design_of(fit: FittedModel, by_column: bool = True) -> Design | None:
     Unless ``by_column``, missing values are ignored, and all columns share one mean and whitener.
     The result is None for a model that was saved without a summary.
     """
+    # `stored` is the dict that keeps the summary. `source` has the data, and is None once loaded
+    # from a file.
     stored, source = fit.record.design, fit.record.source
     if not stored and source is not None:
         data = source.plan.data
@@ -91,9 +97,10 @@ def _counts_of(fit: FittedModel) -> _Counts:
     table = fit.table
     design = design_of(fit)
     column_count = len(fit.names)
+    # By name, an array in the shape of each parameter, which is 1 where it was estimated.
     is_free = table.unflatten(1.0 * ~fit.record.fixed, 0.0)
     intercept = np.atleast_2d(is_free["loc"])[0]
-    linear = is_free[slopes.NAME].sum(axis=0)
+    linear = is_free[slopes.NAME].sum(axis=0)  # the regression coefficients are (covariates, p)
     curves = sum((part.freedom.sum(axis=0) for part in table.smooths), np.zeros(column_count))
 
     components = len(fit.law.shares)
@@ -103,13 +110,14 @@ def _counts_of(fit: FittedModel) -> _Counts:
         name for name in table.shapes if name not in smooth_names and not table.is_symmetric(name)
     ]
     column_parameters = sum(float(is_free[name].sum()) for name in columnwise_names)
+    # The "shape" is what remains without the regression and the first component's scale.
     first_scales = np.atleast_2d(is_free.get("scale", 0.0))[0].sum()
     shape_parameters = column_parameters - intercept.sum() - linear.sum() - first_scales
 
-    # The rest are correlations, of which shrinkage may have spared some. Each serves two columns.
-    scales_in_matrices = (
-        0 if "scale" in is_free else column_count * components
-    )  # as a skew-t has them
+    # A skew-t has no parameter "scale": its scales are the diagonal of its scatter matrix.
+    scales_in_matrices = 0 if "scale" in is_free else column_count * components
+    # The rest of the effective parameters are correlations, which count for less if they are
+    # shrunk. Each serves two columns.
     correlations = max(fit.n_params - column_parameters - curves.sum() - scales_in_matrices, 0)
     # Given the other columns, a column's skewness follows them as its location does.
     is_skewed = any(np.any(is_free.get(name, 0)) for name in ("skew", "slant"))
@@ -135,7 +143,9 @@ def leverage(fit: FittedModel, x: np.ndarray) -> np.ndarray:
         distances = np.column_stack(
             [np.sum(((x - mean) @ whitener) ** 2, 1) for mean, whitener in summaries]
         )
-    # This is n times the leverage. Over the fitted rows, it averages to the number of parameters.
+    # This is n times the leverage: 1 + distance in an ordinary regression, and less in proportion
+    # if some coefficients are held fixed. Over the fitted rows, it averages to the number of
+    # estimated coefficients.
     total = counts.intercept + distances * counts.slopes / max(x.shape[1], 1)
     if not fit.table.smooths:
         return np.asarray(total / counts.rows)
@@ -169,6 +179,8 @@ def tail_probabilities(
     uncorrected = regressors if fit.table.smooths else np.maximum(counts.rows - degrees, 0)
     unbiasing = 1 + uncorrected / degrees
     average_leverage = regressors / degrees
+    # Student's quantile, times √(n / (n − k)) for the bias of σ̂, times √(1 + leverage) of the
+    # other columns. The leverage of the covariates is applied later, by `moved_apart`.
     score = stdtrit(degrees, alpha / 2) * np.sqrt(unbiasing * (1 + average_leverage))
     return np.maximum(ndtr(score), min(_LEAST_TAIL, alpha / 2))
 
@@ -197,11 +209,15 @@ def interval_ends(
 
     The quantiles at ``tails`` are taken of the noise, widened by the ``leverages``, and then put
     through the covariates' effects and the model's later transformations.
+
+    ``law`` is a base distribution followed by a tuple of transformations, its ``maps``. ``tails``
+    are the probabilities beyond each limit, from :func:`tail_probabilities`.
     """
     # The first transformations lighten the tails outside the range of the data ("tempering"). They
     # come before the covariates' effects, and so belong to the noise.
     tempered_count = len(fit.law.tempered)
-    noise = law.but(maps=law.maps[:tempered_count])
+    noise = law.but(maps=law.maps[:tempered_count])  # `but` copies, with this field replaced
     noise_limits = np.array([noise.quantile(*end) for end in zip(*both_ends(tails), strict=True)])
     widened = moved_apart(noise_limits, leverages)
-    return np.asarray(law.but(maps=law.maps[tempered_count:]).to_data(widened))
+    after_noise = law.but(maps=law.maps[tempered_count:])
+    return np.asarray(after_noise.to_data(widened))  # this applies the remaining transformations

@@ -1,12 +1,18 @@
 """Imputes a whole table: its categorical covariates, the model's columns, and derived columns.
 
 ``imputation.py`` imputes the model's own columns. This file adds what a user's ``Table`` has beside
-them. A derived column (a "function" in the names here) is one that the fit left out because it is
-an exact function of others, as a total is; ``schema.relations`` holds its formula. It may decide a
-missing term exactly, and it is recomputed from the imputed values.
+them. A derived column is one that the fit left out because it is an exact function of others (its
+"terms"), as a total is. It may determine a missing term, and it is recomputed from the imputed
+values.
 
-``NewRows`` holds the values of the model's columns as ``y``, and the design matrix of the
-covariates, in which a missing category is NaN.
+``NewRows`` holds the model's columns as ``y`` (rows, p), the lower and upper limits of censored
+values as ``ends`` (2, rows, p), and the design matrix as ``covariates``. There a category is a set
+of indicators, which are NaN if it is missing. ``undesigned`` turns a design matrix back into one
+array for each covariate, in which a category is the position of its level: 0, 1, 2, or NaN.
+
+The ``Schema`` describes the fitted table: ``names`` are the model's columns, ``levels`` the labels
+of each categorical covariate, ``left_out`` the columns that were not modelled, and ``relations``
+the formulas of those that are derived.
 """
 
 import warnings
@@ -38,13 +44,16 @@ class Filled(NamedTuple):
     """A table whose missing values have been replaced by one statistic, such as their median."""
 
     values: np.ndarray  # of the model's columns, of shape (rows, p)
-    new: dict[str, np.ndarray]  # by name, each of the table's columns that had missing values
+    # By name, the whole of each column that had a missing or censored value. A category is given by
+    # the positions of its levels, and a value that could not be filled is still NaN.
+    new: dict[str, np.ndarray]
     x: np.ndarray  # the design matrix, with its categories filled
 
 
 def _is_unknown(rows: NewRows) -> np.ndarray:
     """Mark the values that are missing or censored."""
-    return np.not_equal(*ends_of(rows.y, rows.ends))
+    lower, upper = ends_of(rows.y, rows.ends)  # equal for an exact value, and NaN for a missing one
+    return np.not_equal(lower, upper)
 
 
 def _filled_derived_columns(
@@ -59,7 +68,11 @@ def _filled_derived_columns(
     A derived column gets a quantile other than the median only where at most one of its terms is
     unknown and it increases with that term, and only if no term is itself derived. Elsewhere its
     quantile does not follow from those of its terms, so it stays missing.
+
+    ``rows`` are the rows before their numbers were imputed, and ``imputed`` (rows, p) is their
+    ``y`` with each unknown value replaced by the ``statistic``.
     """
+    # This evaluates each formula on the imputed values, wherever the derived column is missing.
     filled = matching.related(schema, NewRows(imputed, rows.covariates), derived)
     if statistic not in _CENTRAL_STATISTICS:
         for name in derived:
@@ -86,7 +99,10 @@ def _as_codes(column: Column, name: str) -> np.ndarray:
 def _with_categories_of_units(schema: Schema, table: Table | None, rows: NewRows) -> NewRows:
     """Copy each missing category that another row of the same unit shows, as in panel data.
 
-    Any modelled column, numeric covariate or left-out column might identify the units.
+    A unit is a subject that has several rows, such as a patient. The user does not name the column
+    that identifies the units, so each modelled column, numeric covariate and left-out column is
+    tried as that key. A key is accepted if rows that share its value always have the same category,
+    and if chance would give such agreement with a probability below 1e-9.
     """
     covariates = undesigned(rows.covariates, schema.covariate_names, schema.levels)
     incomplete_names = [name for name in schema.levels if np.isnan(covariates[name]).any()]
@@ -96,13 +112,20 @@ def _with_categories_of_units(schema: Schema, table: Table | None, rows: NewRows
     if table is not None:
         left_out = [name for name in schema.left_out if positions_of(name, table.names or ())]
         keys += [_as_codes(table.choose([name]).columns[0], name) for name in left_out]
+    # `copied_within_units` tests each key in that way, and copies by those that it accepts.
     covariates |= {name: copied_within_units(covariates[name], keys) for name in incomplete_names}
     coded = Coded(np.column_stack(list(covariates.values())), schema.sources, schema.levels)
-    return rows._replace(covariates=design(coded)[0])
+    x = design(coded)[0]  # this turns the categories into indicators again
+    return rows._replace(covariates=x)
 
 
 def _evidence_on_categories(fit: FittedModel, rows: NewRows) -> NewRows:
-    """Return the rows from which to infer missing categories, with impossible values as missing."""
+    """Return the rows from which to infer missing categories, without the impossible values.
+
+    A value is impossible if it lies outside the model's bounds, or between the values that a
+    discrete column takes. It has a likelihood of 0 under every level, so it is treated as missing.
+    """
+    # A row is "completable" if it lacks a category that the model can infer.
     if not missing_categories.completable(fit, rows.covariates).any():
         return rows
     is_ruled_out = impossible(fit, rows)
@@ -128,23 +151,33 @@ def fill(
 ) -> list[Filled]:
     """Impute the ``incomplete`` rows, once for each of the ``statistics``.
 
-    ``table`` is the user's table that they came from. It may decide some missing values exactly, as
-    a total does.
+    The statistics are ["draw"], ["mean"], or one or more levels of quantiles. Callers never pass
+    "draw" or "mean" together with anything else. ``table`` is the user's table that the rows came
+    from, if there is one, with the columns that the model left out.
 
     A draw takes a row's categories first, and its numbers given those. Any other statistic of a
-    number is that of the mixture over the levels that its row may have.
+    number is that of the mixture over the levels that its row may have, and the category that is
+    reported beside it is the likeliest.
     """
     schema = fit.schema
     incomplete_columns = np.flatnonzero(_is_unknown(incomplete).any(axis=0))
+    # The table's derived columns by name, with NaN where they are missing.
     derived = {} if table is None else matching.functions_in(schema, table)
-    rows = matching.deduced(schema, _with_categories_of_units(schema, table, incomplete), derived)
 
+    # First fill what needs no model: a category that another row of the same unit shows, and then
+    # a value that a derived column determines, as a total determines its only missing term.
+    with_copied_categories = _with_categories_of_units(schema, table, incomplete)
+    rows = matching.deduced(schema, with_copied_categories, derived)
+
+    # Then fill the other categories, from their probabilities given the rest of the row.
     is_draw = "draw" in statistics
     rng = generator_of_levels(seed) if is_draw else None  # without one, the likeliest are taken
-    x = missing_categories.filled_design(fit, _evidence_on_categories(fit, rows), rng, derived)
+    evidence = _evidence_on_categories(fit, rows)
+    x = missing_categories.filled_design(fit, evidence, rng, derived)
     with_categories = rows._replace(covariates=x)
     categories = _filled_categories(schema, incomplete.covariates, x)
 
+    # Last, fill the numbers. Where `rows` lacks a category, `impute` mixes over its levels.
     conditions = with_categories if is_draw else rows
     imputed_tables = imputation.impute(fit, conditions, statistics, seed, derived)
     filled = []
@@ -178,7 +211,9 @@ def _unfilled_covariates(schema: Schema, x: np.ndarray) -> list[str]:
     missing_categorical = []
     for name, labels in schema.levels.items():
         positions = covariates[name][has_numbers]
-        # An older model treats "missing" as one more level, whose label is GAP.
+        # In a row with all its numeric covariates, a category is always filled if the model has the
+        # logits that predict it. Only a model file of format 4 or older lacks those. Such a model
+        # leaves NaN, or has "missing" as one more level, whose label is GAP.
         if np.isnan(positions).any() or (GAP in labels and labels.index(GAP) in positions):
             missing_categorical.append(name)
     if missing_categorical:
@@ -190,7 +225,11 @@ def _unfilled_covariates(schema: Schema, x: np.ndarray) -> list[str]:
 
 
 def warn_of_gaps(schema: Schema, filled: list[Filled], table: Table | None) -> None:
-    """Warn of what stays missing in the filled rows, or in the whole ``table`` if there is one."""
+    """Warn of the values that stay missing after :func:`fill`, and say why they do.
+
+    The covariates are always checked. With a ``table``, so are its derived and other left-out
+    columns.
+    """
     causes = _unfilled_covariates(schema, filled[0].x)
     if table is not None:
         unfilled_names = {

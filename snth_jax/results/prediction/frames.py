@@ -3,6 +3,11 @@
 A frame is of the user's library (pandas, polars or Arrow), and has the user's index, order of
 columns, column labels and categories. A ``Table`` is this package's view of such a frame, and a
 ``Schema`` records the columns and covariates that a model was fitted to.
+
+In a ``Schema``, ``names`` are the modelled columns, ``sources`` the covariates, and ``whole_names``
+all the columns of the fitted table together with its covariates. ``levels`` has the labels of each
+categorical covariate, and ``categories`` those of each modelled column that is an ordered category.
+A name is always text; the user's label for that column (in a table's ``header``) may be any object.
 """
 
 from collections.abc import Hashable
@@ -25,6 +30,7 @@ _LabelledColumn: TypeAlias = tuple[Hashable, Any]
 
 def fitted_frame(fit: FittedModel) -> Table | None:
     """Return the frame that a model was fitted to; None if that was an array, or is not kept."""
+    # A fit keeps a copy of the user's frame with its data, but a loaded model has no data.
     snapshot = fit.record.source and fit.record.source.data.frame
     return None if snapshot is None else matching.table_for(fit.schema, snapshot.table())
 
@@ -36,12 +42,16 @@ class Framer:
         self._schema = fit.schema
         self._table = table
         self._templates = [frame for frame in (table, fitted_frame(fit)) if frame is not None]
+        # It makes columns and frames in the library of the first template, or else in pandas. A
+        # column takes the type of the user's `original` one if it can.
         self._builder = Builder.like(*(template.frame for template in self._templates))
 
     def _original(self, name: str) -> _LabelledColumn:
         """Return the user's label for a column, and the column; (name, None) if none has it."""
         for template in self._templates:
             named = self._with_model_names(template)
+            # The positions of the columns of this name; in any letter case, if none matches
+            # exactly.
             positions = positions_of(name, named.names or ())
             if positions:
                 return named.header[positions[0]], named.columns[positions[0]].original
@@ -107,7 +117,10 @@ class Framer:
         ``x`` is the design matrix of the draws. The columns are in the fitted table's order.
         """
         schema = self._schema
+        # The covariates by name, with a category's indicators turned into the position of its
+        # level.
         by_name = undesigned(x, schema.covariate_names, schema.levels)
+        # This adds the drawn columns, and evaluates the formula of each function of them.
         by_name |= matching.related(schema, NewRows(draws, x), {})
         columns = [
             self._column(name, by_name[name]) for name in schema.whole_names if name in by_name
@@ -122,7 +135,9 @@ class Framer:
         if self._table is None:
             return self.of_columns(values, are_cells=True)
         table = self._with_model_names(self._table)
-        if table.is_bare or table.has_upper_ends:  # an array or intervals: no column passes through
+        # The columns of an array or of intervals cannot be passed on as they came, so every
+        # modelled column is built anew from `values`.
+        if table.is_bare or table.has_upper_ends:
             new = dict(zip(self._schema.names, values.T, strict=True)) | new
         replaced = {positions_of(name, table.names or ())[0]: name for name in new}
         columns = []

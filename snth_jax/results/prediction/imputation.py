@@ -8,6 +8,11 @@ weighted draws. A row that lacks a category gets a mixture over that covariate's
 A ``Law`` is a distribution, and ``Cells`` holds the lower and upper limits of values. "The family's
 scale" is the scale before the model's transformations and covariate effects. A ``RowKey`` seeds
 each row's random numbers by its number, so that they do not depend on how rows are batched.
+
+``NewRows`` holds the values ``y`` (rows, p), their limits ``ends`` if some are censored, and the
+design matrix ``covariates``. ``fit.law.draws`` has a distribution for each draw of a posterior, and
+is otherwise empty. ``law.given(cells)`` conditions on what is known of each row, ``cells.exact`` is
+NaN wherever a value is missing or censored, and ``taken(arrays, rows)`` indexes a pytree.
 """
 
 import warnings
@@ -39,7 +44,8 @@ from snth_jax.results.prediction.over_levels import OverLevels, completions_in_p
 from snth_jax.results.prediction.rows import ROWS_AT_ONCE, quietly
 from snth_jax.special.arrays import AnyArray
 
-Statistics = Sequence[Statistic]  # each is "mean", "draw", or the level of a quantile
+# Either ["mean"], or ["draw"], or the levels of one or more quantiles.
+Statistics = Sequence[Statistic]
 
 
 class Interval(tuple[float, float]):
@@ -60,6 +66,7 @@ def _batches(is_marked: np.ndarray, batch_size: int) -> list[np.ndarray]:
 def _statistic_of(law: Law, is_unknown: np.ndarray, statistic: Statistic, key: RowKey) -> AnyArray:
     """Compute a statistic of a batch's conditional distribution, for its unknown values."""
     if isinstance(statistic, float):
+        # `tail_of` gives the log-probability and side of the smaller tail. NaN skips a known value.
         return law.quantile(*tail_of(np.where(is_unknown, statistic, np.nan)))
     return law.mean() if statistic == "mean" else law.sample(key, key.rows.shape)
 
@@ -69,7 +76,8 @@ def _batch_size(law: FittedLaw, statistics: Statistics, by_draws: bool) -> int:
     is_nonlinear = not all(drawn.at().is_affine for drawn in law.draws or [law])
     # No formula gives a mean through a nonlinear transformation.
     needs_quadrature = is_nonlinear and "mean" in statistics
-    # Each row's conditional distribution holds a matrix.
+    # `rows_at_once(k)` is how many rows fit if each value takes k numbers. Each row's conditional
+    # distribution holds a p × p matrix, and the search for a quantile has arrays of its own.
     at_once = law.rows_at_once(max(len(law.table.names), prediction.VALUES_IN_A_SEARCH))
     if by_draws and law.draws:
         return law.rows_at_once(WEIGHTED_DRAWS)
@@ -90,21 +98,28 @@ def _conditional_statistics(
     """Compute each statistic of the unknown values in the ``wanted`` rows.
 
     The result has the shape (statistics, rows, p). Its other entries may hold anything.
+    ``wanted`` has a boolean for each row, and ``functions`` is as in :func:`impute`.
     """
     tails = None  # for an Interval, the probability beyond each of its limits, by row and column
     if isinstance(statistics, Interval) and not fit.law.draws:  # a posterior's draws hold the error
+        # The share of the other columns that a row has: they act as regressors for an unknown one.
         share_observed = np.sum(~np.isnan(rows.y), axis=1) / max(len(fit.names) - 1, 1)
         alpha = 2 * statistics[0]
         tails = estimation_error.tail_probabilities(fit, alpha, share_observed[:, None].clip(max=1))
     # No formula conditions on an interval, so rows that have one are conditioned by draws. Which
     # rows those are does not depend on the covariates, so missing ones are set to 0 here.
     at_any_level = rows._replace(covariates=np.nan_to_num(rows.covariates))
-    needs_draws = is_censored(np.stack(prediction.unmapped(fit, at_any_level).ends)).any(axis=1)
+    on_family_scale = prediction.unmapped(
+        fit, at_any_level
+    )  # a discrete value is an interval there
+    needs_draws = is_censored(np.stack(on_family_scale.ends)).any(axis=1)
     cells = prediction.cells_of(fit, rows)
     values = np.array([rows.y] * len(statistics))
+    # These rows lack a category but no numeric covariate, and the model can predict the category.
     lacks_category = missing_categories.completable(fit, rows.covariates)
 
     def evaluator(row_numbers: np.ndarray, by_draws: bool) -> Wrap:
+        """Choose how these rows are conditioned. The random stream −1 is that of imputations."""
         return partial(Sampling, key=RowKey(seed, -1, row_numbers)) if by_draws else Hosted
 
     def fill(batch: np.ndarray, conditional: Law) -> None:
@@ -117,6 +132,8 @@ def _conditional_statistics(
             ]
             return
         batch_tails = np.where(is_unknown, tails[batch], np.nan)
+        # Unless it is a mixture over levels, the interval is also widened by the leverage of the
+        # row.
         if isinstance(conditional, Mapped):
             leverages = estimation_error.leverage(fit, rows.covariates[batch])
             values[:, batch] = estimation_error.interval_ends(
@@ -157,6 +174,7 @@ def within_intervals(fitted: FittedLaw, cells: Cells, statistic: Statistic) -> n
     for batch in _batches(np.any(censored, axis=1), ROWS_AT_ONCE):
         key = RowKey(0, -1, batch)
         batch_cells = taken(cells, batch)
+        # `base` is the family's distribution, without the model's transformations.
         conditional = fitted.at(wrap=partial(Sampling, key=key)).base.given(batch_cells)
         imputed = _statistic_of(conditional, np.isnan(batch_cells.exact), statistic, key)
         values[batch] = np.where(censored[batch], imputed, values[batch])
@@ -164,7 +182,11 @@ def within_intervals(fitted: FittedLaw, cells: Cells, statistic: Statistic) -> n
 
 
 def _without_impossible(fit: FittedModel, rows: NewRows, wanted: np.ndarray) -> NewRows:
-    """Treat as missing each value of the ``wanted`` rows that the model rules out, and warn."""
+    """Treat as missing each value of the ``wanted`` rows that the model rules out, and warn.
+
+    Such a value lies outside the bounds, or between the values that a discrete column takes. The
+    caller puts it back afterwards.
+    """
     try:
         prediction.require_possible(fit, rows, wanted[:, None])
     except DataError as error:
@@ -201,14 +223,19 @@ def impute(
         has_no_mean &= ~prediction.lack_covariates(fit, rows.covariates)[:, None]
         warn_of_no_mean(fit, has_no_mean.any(axis=0), "mean", 'statistic="median"', stacklevel=6)
     else:
-        values = prediction.rounded(fit, values)
+        values = prediction.rounded(fit, values)  # in the columns whose data were whole numbers
     # Rounding errors in the transformations must not move a value out of its interval.
     clipped = np.where(np.isnan(lower), values, np.clip(values, lower, upper))
     return np.where(lower == upper, rows.y, clipped)
 
 
 def _log_distance_tail(component: FittedLaw, cells: Cells) -> np.ndarray:
-    """Return each row's log-probability of a larger latent distance, under one component."""
+    """Return each row's log-probability of a larger latent distance, under one component.
+
+    That is the squared Mahalanobis distance of the row's observed values. For the SNTH, it is taken
+    after the heavy tails have been removed, and is χ². For the skew-t, it is a multiple of an F
+    variable. ``cells`` are on the family's scale.
+    """
     family = component.table.family
     y = within_intervals(component, cells, 0.5)
     observed_counts = np.sum(~np.isnan(y), axis=1)

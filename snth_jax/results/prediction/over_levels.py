@@ -6,6 +6,9 @@ distribution or a batch of them, and ``Cells`` holds values, which may be missin
 
 :func:`row_by_row` is the general way to ask a fitted model about many rows. It uses the mixture
 for the rows that need it, and the ordinary distribution for all others.
+
+In ``Completions``, ``rows`` gives the row that each completion belongs to, and ``firsts`` the index
+of each row's first completion.
 """
 
 from collections.abc import Callable
@@ -36,15 +39,15 @@ class OverLevels(Law):
 
     completions: Completions
     of_completions: Law  # a batch, with one distribution for each completion
-    maps: tuple[
-        ColumnMap, ...
-    ]  # the model's transformations, which give a discrete column's values
+    # The model's transformations. They serve only to find the values that a discrete column takes.
+    maps: tuple[ColumnMap, ...]
 
     @classmethod
     def of(cls, fit: FittedModel, completions: Completions, wrap: Wrap = Hosted) -> "OverLevels":
         """Make the distribution that a model gives the rows with these completions.
 
-        ``wrap`` chooses how the family's distribution is evaluated: by formulas, or by draws.
+        ``wrap`` chooses how a distribution is conditioned: by formulas (``Hosted``), or by weighted
+        draws. ``fit.law.predictive(x)`` is the batch of distributions at the rows of the design x.
         """
         return cls(completions, fit.law.predictive(completions.x, wrap), fit.law.maps())
 
@@ -54,21 +57,29 @@ class OverLevels(Law):
         return np.broadcast_to(values, shape)[self.completions.rows]
 
     def _log_mixture(self, log_values: AnyArray) -> np.ndarray:
-        """Mix the completions' log-densities or log-probabilities into one for each row."""
+        """Return log Σ probability·exp(``log_values``) over the completions of each row."""
         return self.completions.log_totals(cast(np.ndarray, log_values))
 
     def log_prob(self, cells: Cells) -> np.ndarray:
-        repeated = taken(cells, self.completions.rows)
+        """Return each row's log-likelihood."""
+        repeated = taken(cells, self.completions.rows)  # each row, once for each completion
         return self._log_mixture(self.of_completions.log_prob(repeated))
 
     def log_tails(self, y: AnyArray) -> Sides:
+        """Return log P(Y ≤ y) and log P(Y > y), under each column's marginal distribution."""
         log_below, log_above = self.of_completions.log_tails(self._for_completions(y))
         return self._log_mixture(log_below), self._log_mixture(log_above)
 
     def mean(self) -> np.ndarray:
+        """Return each row's means: its completions' means, weighted by their probabilities."""
         return self.completions.averages(cast(np.ndarray, self.of_completions.mean()))
 
     def quantile(self, log_mass: AnyArray, sign: AnyArray) -> AnyArray:
+        """Return the quantiles of each column, of shape (rows, columns).
+
+        Each has the log-probability ``log_mass`` below it if ``sign`` is 1, and above it if
+        ``sign`` is −1.
+        """
         if np.ndim(log_mass) > 2:  # several probabilities, along a first axis
             return np.array([self.quantile(*tail) for tail in zip(log_mass, sign, strict=True)])
         # A mixture's quantile lies between the least and the largest of its components'.
@@ -79,7 +90,9 @@ class OverLevels(Law):
         least = np.minimum.reduceat(quantiles, firsts)
         largest = np.maximum.reduceat(quantiles, firsts)
         bracket = np.array([least, largest])
-        return snapped(self.maps, mixture_quantile(self.log_tails, bracket, log_mass, sign))
+        roots = mixture_quantile(self.log_tails, bracket, log_mass, sign)
+        # In a discrete column the root search ends beside a jump of the cdf, and is moved onto it.
+        return snapped(self.maps, roots)
 
     def given(self, cells: Cells) -> "OverLevels":
         """Condition each row on its observed values.
@@ -102,6 +115,7 @@ def row_by_row(
     gets the distribution of a batch and the numbers of its rows, and answers with those rows along
     a first axis. A row that lacks a numeric covariate is asked with NaN.
     """
+    # These rows lack a category but no numeric covariate, and the model can predict the category.
     lacks_category = missing_categories.completable(fit, x)
     answered_rows = []
     answers = []
@@ -112,6 +126,7 @@ def row_by_row(
         return np.concatenate(answers)
 
     incomplete_rows = np.flatnonzero(lacks_category)
+    # Their probabilities are conditional on the other covariates of the row.
     all_completions = missing_categories.given_covariates(fit, x[incomplete_rows])
     for positions, completions in completions_in_pieces(all_completions, at_once):
         batch = incomplete_rows[positions]
@@ -131,7 +146,8 @@ def completions_in_pieces(
 ) -> list[tuple[np.ndarray, Completions]]:
     """Split completions into pieces of about so many, without splitting those of any row.
 
-    Each piece comes after the numbers of its rows. Within the piece, they are numbered from 0.
+    The result has a pair for each piece: the numbers of its rows, and their completions. In those
+    completions, the rows are numbered from 0 again.
     """
     piece_of_row = completions.firsts // at_once
     pieces = []

@@ -45,14 +45,18 @@ def _model_statistics(fit: FittedModel, data: Observations) -> np.ndarray:
     With covariates, they come from draws at the covariates of the fitted rows.
     """
     shown_columns = tuple(range(len(fit.names))[:MOST_COLUMNS])
+    # The fitted distribution of those columns, without any effect of covariates.
     law = fit.law.at().marginal(shown_columns)
     if not fit.schema.covariate_names:
-        return np.vstack(
-            [law.mean(), law.variance() ** 0.5, law.quantile(*tail_of(LEVELS[:, None]))]
-        )
+        log_mass, sign = tail_of(
+            LEVELS[:, None]
+        )  # the smaller tail's log-probability, and its side
+        return np.vstack([law.mean(), law.variance() ** 0.5, law.quantile(log_mass, sign)])
+    # The fitted rows are resampled in proportion to their weights.
     x = data.at_even_steps(_DRAWS).covariates
     statistics = _sample_statistics(draw(fit, x, 0), np.ones(_DRAWS))
-    # Draws have a finite mean and variance even where the distribution has not.
+    # Draws have a finite mean and variance even where the distribution has not. A moment diverges
+    # from the order of the left or the right tail index on, and then becomes ±inf or NaN.
     for order in 1, 2:
         diverges_by_side = [order >= tail_index for tail_index in law.tail_indices()]
         statistics[order - 1] = with_divergence(statistics[order - 1], diverges_by_side, order)
@@ -67,8 +71,11 @@ def overview(fit: FittedModel) -> np.ndarray | None:
     once, and kept with the fit. The result is None if the parameters describe the columns directly.
     """
     record = fit.record
+    # `maps()` are the transformations of the columns, such as links and flexible margins.
+    # `tempered` are those that make a tail lighter outside the range of the data.
     is_indirect = fit.law.maps() or fit.law.tempered or fit.is_mixture
     is_wanted = is_indirect and np.isfinite(record.loglik)
+    # `record.overview` keeps the result. `record.source` has the data, which a loaded model lacks.
     if is_wanted and not record.overview and record.source is not None:
         data = record.source.plan.data
         of_data = _sample_statistics(data.y, data.weights)

@@ -8,6 +8,11 @@ A "stress" gives some values of the first row, and the risk is conditional on th
 portfolio at one row of covariates or of stresses. A ``Law`` is a distribution, and a "tail index"
 is the order from which a tail's moments diverge, so that a shortfall needs an index above 1.
 :func:`measure` is the entry point of a result's ``value_at_risk`` and ``expected_shortfall``.
+
+``fit.law.at(x)`` is the distribution of a row at the design matrix x. ``predictive(x)`` is the
+same, except that for a posterior it mixes over the draws. ``NewRows`` holds a stress as ``y``
+(rows, p), with NaN for each value that is not given. ``counting(what, f, items)`` is ``[f(item) for
+item in items]``, with a progress line.
 """
 
 import warnings
@@ -43,13 +48,13 @@ from snth_jax.results.prediction.rows import design_at
 
 _PATHS = 1 << 16  # a 99% quantile then errs by about 1.2%
 
-# Signs of values in the wrong units. No run of so many gains stays so many interquartile ranges
-# above the upper quartile.
+# Signs of values in the wrong units. Tested values are taken for prices if there are at least
+# _LEAST_RUN of them, and all lie over _FAR_RUN interquartile ranges above the upper quartile.
 _LEAST_RUN = 3
 _FAR_RUN = 5
 _FAR_STRESS = 50  # interquartile ranges from the quartiles' midpoint; no crash has come near it
 
-Levels = list[np.float64]
+Levels = list[np.float64]  # the confidence levels of a risk, such as 0.99
 
 
 class Outlook(NamedTuple):
@@ -59,7 +64,8 @@ class Outlook(NamedTuple):
         first_row: The model of the first coming row.
         horizon: The number of coming rows.
         totals: Simulates each column's sum over them, of shape (paths, columns). It takes the
-            covariates of ``first_row``, and each path's first row if that is given.
+            first row's covariates; and the first row of each path, (paths, columns), under a
+            stress, or else None.
         path_count: The number of those paths.
         remedy: The option that a warning recommends for a tail without a mean.
     """
@@ -84,7 +90,7 @@ def _path_sums(law: Law, path_count: int, step_count: int, first_stream: int) ->
     The random numbers come from at most ``step_count`` streams, which begin at ``first_stream``.
     """
     sums = np.zeros((path_count, law.shape[-1]))
-    at_once = max(_PATHS // path_count, 1)
+    at_once = max(_PATHS // path_count, 1)  # the steps that are drawn in one call
     for step in range(0, step_count, at_once):
         count = path_count * min(at_once, step_count - step)
         key = RowKey(seed=0, stream=first_stream + step, rows=np.arange(count))
@@ -118,7 +124,11 @@ def independent_outlook(
 def _scenarios(
     _: None, law: Law, points: Array, holdings: Array, level: Array
 ) -> tuple[Array, Array]:
-    """Return losses and their weights. A compiled task needs a first, static argument."""
+    """Return the simulated losses of one row, and their probabilities, from these Sobol ``points``.
+
+    They are most accurate from the quantile at ``level`` on. The first argument is unused:
+    ``compiling.run`` compiles a function for a static first argument, and then calls it.
+    """
     return risk.scenarios(law, points, holdings, level)
 
 
@@ -166,7 +176,8 @@ def at_covariates(outlook: Outlook, holdings: np.ndarray, x: np.ndarray, levels:
     count = _case_count(holdings, len(x), "covariates")
     x = np.broadcast_to(x, (count, covariate_count))
     holdings = np.broadcast_to(holdings, (count, len(fit.names)))
-    # Where covariates only shift the loss, one computation at 0 serves all their rows.
+    # Where covariates only shift the loss, one computation at 0 serves all their rows. That needs
+    # point estimates, a linear regression, and no transformation of the columns (`maps`).
     only_shifts = not (fit.law.maps() or fit.table.is_nonlinear or fit.law.draws)
     computed_at = 0 * x if only_shifts else x
     # Each distinct pair of covariates and holdings is computed once.
@@ -177,6 +188,7 @@ def at_covariates(outlook: Outlook, holdings: np.ndarray, x: np.ndarray, levels:
         """Prepare the paths or the distribution at these covariates, for any portfolio."""
         if outlook.horizon > 1:
             return partial(_path_measures, outlook.totals(np.array(covariates), None))
+        # With `pure`, the distribution is a pytree that JAX can trace.
         return partial(_one_row_measures, fit.law.predictive(np.array(covariates), pure))
 
     def measure_case(case: np.ndarray) -> np.ndarray:
@@ -184,6 +196,7 @@ def at_covariates(outlook: Outlook, holdings: np.ndarray, x: np.ndarray, levels:
         return measure_portfolio(case[covariate_count:], levels)
 
     measures = np.reshape(counting("risk", measure_case, list(cases)), (-1, len(levels), 2))
+    # Where the risk was computed at 0, the covariates' linear effect is a sure gain in every row.
     shifts = (x - computed_at) @ fit.law.values["coefficients"]
     gains = outlook.horizon * np.sum(holdings * shifts, axis=1)
     tail_indices = _losing_tail_indices(fit, holdings)
@@ -191,12 +204,15 @@ def at_covariates(outlook: Outlook, holdings: np.ndarray, x: np.ndarray, levels:
 
 
 def _stressed_row(fit: FittedModel, holdings: np.ndarray, row: NewRows, levels: Levels) -> Risks:
-    """Compute the risks of one portfolio over one row, some of whose values are given."""
+    """Compute the risks of one portfolio over one row, some of whose values are given.
+
+    ``holdings`` has the shape (p,). The arrays of the result have no axis of cases.
+    """
     is_free = np.isnan(row.y[0])
     measures = np.zeros((len(levels), 2))
     indices = np.full(len(holdings), np.inf)
     if holdings[is_free].any():
-        law = law_given(fit, row, batched=False)
+        law = law_given(fit, row, batched=False)  # of the columns that are not given
         measures = _one_row_measures(law, holdings[is_free], levels)
         indices[is_free] = risk.losing_indices(law, holdings[is_free])
     known_gain = holdings @ np.nan_to_num(row.y[0])
@@ -261,9 +277,11 @@ def _quartiles(law: Law) -> np.ndarray:
 def refuse_prices(fit: FittedModel, holdings: np.ndarray, law_of_a_row: Callable[[], Law]) -> None:
     """Raise a DataError if a held column looks like a price, and not like a gain.
 
-    The rows are then strongly autocorrelated, that column's quartiles have one sign, and their
-    midpoint outweighs the interquartile ranges of the other holdings. ``law_of_a_row`` returns a
-    row's distribution, and is called only for such rows.
+    Three things must hold: the fitted rows are strongly autocorrelated; the column's two quartiles
+    have the same sign; and in some portfolio, the held amounts of such columns (at their quartiles'
+    midpoints) outweigh those of the others (at their interquartile ranges). ``holdings`` has the
+    shape (portfolios, p). ``law_of_a_row`` returns a row's distribution, and is called only if the
+    first holds.
     """
     if not looks_like_prices(fit):
         return
@@ -288,6 +306,8 @@ def refuse_later_prices(fit: FittedModel, law: Law, holdings: np.ndarray, y: np.
     """Raise a DataError if all tested values of a held column lie far above the model's.
 
     That is how prices look to a model of returns. They would pass a backtest, as they never lose.
+
+    ``y`` (rows, p) are the tested values, and ``law`` is their predicted distribution.
     """
     lower, upper = _quartiles(law)
     is_known = ~np.isnan(y + upper)
@@ -347,6 +367,7 @@ def lacks_shortfall(
     heaviest = indices.min(axis=0, initial=np.inf)
     has_no_mean = heaviest <= 1
     warn_of_no_mean(fit, has_no_mean, "expected shortfall", "value_at_risk", stacklevel + 2, remedy)
+    # This warns where a shortfall is finite, but its tail is too heavy for it to be computed well.
     check_shortfall(heaviest, fit.names, stacklevel + 1, remedy)
     return np.asarray((indices <= 1).any(axis=1))
 
@@ -376,6 +397,7 @@ def measure(question: Question, portfolio: Portfolio, level: ArrayLike, shortfal
     outlook, covariates, stress, is_one_stress = question
     fit = outlook.first_row
     levels = risk_levels(level)
+    # The amount held of each column, of shape (p,), or (portfolios, p) if there are several.
     amounts = amounts_of(
         fit.schema, portfolio, partial(_paired_portfolios, fit, covariates, stress)
     )

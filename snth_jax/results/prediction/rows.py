@@ -5,6 +5,17 @@ a user's rows after they have been matched to the model's columns, and ``x`` is 
 covariates. ``fit.law.at(x)`` is the distribution (a ``Law``) at those covariates. It is a family's
 distribution, such as the SNTH, followed by transformations of each column: covariate effects,
 flexible margins, links and rounding. "The family's scale" is the scale before all of those.
+
+``NewRows`` has the values ``y`` (rows, p), the design matrix ``covariates``, and ``ends`` (2, rows,
+p), the lower and upper limits of the values, or None if none is censored. The fitted rows are in
+``fit.record.source``, which is None in a model that was loaded from a file. ``fit.law.draws`` holds
+one distribution for each draw of a posterior, and is otherwise empty.
+
+A row is "completable" if it lacks a categorical covariate but no numeric one, so that the model can
+mix over the levels. ``row_by_row`` calls a function on the distributions of batches of rows, with
+that mixture where it is needed. ``rows_at_once(k)`` is the size of a batch that fits in memory if
+each value takes k numbers. ``activity`` names the work in the progress line, and ``precision``
+applies the package's JAX settings.
 """
 
 import warnings
@@ -44,6 +55,8 @@ quietly = np.errstate(all="ignore")
 
 def checked_range(fit: FittedModel, x: np.ndarray) -> np.ndarray:
     """Return a design matrix unchanged, after a warning if a fitted curve must be extrapolated."""
+    # A smooth term has one factor, or two in an interaction, each a function of one covariate (its
+    # `source`). Unless that is categorical, its knots span the fitted range.
     splines = [
         factor
         for smooth in fit.table.smooths
@@ -75,6 +88,8 @@ def rows_of(fit: FittedModel, data: TableLike | None, covariates: TableLike | No
         return rows._replace(covariates=checked_range(fit, rows.covariates))
     if covariates is not None:
         raise DataError("covariates were given without their data")
+    # This raises an error if the model has no data. `own()` is all the rows, unless they are spread
+    # over several processes: then it is those of this process.
     observations = source_of(fit, "this call").data.own()
     return missing_categories.new_rows_of(observations)
 
@@ -95,6 +110,7 @@ def cells_of(fit: FittedModel, rows: NewRows) -> Cells:
     A DataError names any row that has more censored or discrete values than can be integrated.
     """
     if len(fit.names) > limits.MAX_INTERVALS:
+        # A discrete value is an interval of its latent value, and a value on a bound a half-line.
         ends = ends_of(rows.y, rows.ends)
         if fit.law.discrete:
             ends = fit.law.discrete.intervals(ends)
@@ -127,6 +143,7 @@ def unmapped(fit: FittedModel, rows: NewRows) -> Cells:
 
     A value beyond a bound becomes NaN.
     """
+    # `to_base` inverts the transformations, and takes a value beyond a bound to ±inf.
     on_family_scale, _ = fit.law.at(rows.covariates).to_base(cells_of(fit, rows))
     return on_family_scale.without_impossible()[0]
 
@@ -134,9 +151,10 @@ def unmapped(fit: FittedModel, rows: NewRows) -> Cells:
 def typical_values(fit: FittedModel, rows: NewRows) -> np.ndarray:
     """Return the rows on the family's scale, with one typical number in place of each interval."""
     ends = np.stack(unmapped(fit, rows).ends)
+    # An interval's midpoint, or its only finite limit.
     values = typical(ends)
-    # The top level of a discrete column is nudged above its threshold, since the bottom level could
-    # otherwise get the same number.
+    # In a binary column, both levels have the one threshold as their only finite limit. So the top
+    # level of a discrete column is nudged above its threshold.
     is_top_level = fit.law.discrete_columns & np.isinf(ends[1])
     return np.where(is_top_level, np.nextafter(values, np.inf), values)
 
@@ -170,6 +188,8 @@ def membership(fit: FittedModel, rows: NewRows) -> np.ndarray:
     lacks_category = missing_categories.completable(fit, rows.covariates)
     if lacks_category.any():
         incomplete = rows.take(lacks_category)
+        # One entry for each way to fill a row's categories, with its probability given the row:
+        # `rows` is the number of the row, and `x` the filled design.
         completions = missing_categories.given_rows(fit, incomplete)
         completed = incomplete.take(completions.rows)._replace(covariates=completions.x)
         chances[lacks_category] = completions.averages(membership(fit, completed))
@@ -250,6 +270,7 @@ def means(fit: FittedModel, x: np.ndarray) -> np.ndarray:
 
     with np.errstate(all="ignore"), activity("predicting"), precision():
         values = row_by_row(fit, x, of_batch, at_once)
+        # The left and the right tail index are the orders from which the moments diverge.
         has_no_mean = np.minimum(*fit.law.predictive().tail_indices()) <= 1
     warn_of_no_mean(fit, has_no_mean, "mean", 'statistic="median"')
     return _shaped_for_user(fit, x, values)
@@ -287,7 +308,8 @@ def _tail_quantiles(
 def intervals(fit: FittedModel, x: np.ndarray, alpha: float) -> list[np.ndarray]:
     """Return the lower and the upper limits of each column's prediction interval.
 
-    The intervals allow for the error of the estimates.
+    They allow for the error of the estimates in two ways. Less than ``alpha / 2`` is left in each
+    fitted tail, as by Student's t, and the interval is widened by the row's leverage.
     """
     if fit.law.draws:  # a posterior has that error in its draws
         return quantiles(fit, x, tails_of(alpha))
@@ -316,6 +338,7 @@ def draw(fit: FittedModel, x: np.ndarray, seed: int, stream: int = 0) -> np.ndar
         rows = np.flatnonzero(law_of_row == index) if fit.law.draws else slice(None)
         count = len(values[rows])
         if count:
+            # A random key for these rows, in a separate stream for each draw of the parameters.
             key = RowKey(seed, stream * len(laws) + index, np.arange(count))
             values[rows] = law.at(x[rows]).sample(key, (count,))
     return values
@@ -355,7 +378,7 @@ def generator_of_levels(seed: int) -> np.random.Generator:
 def rounded(fit: FittedModel, values: np.ndarray) -> np.ndarray:
     """Round the values of the columns whose data were whole numbers, and keep them in bounds."""
     discrete = fit.law.discrete
-    if discrete is None or not discrete.whole.any():
+    if discrete is None or not discrete.whole.any():  # `whole` marks those columns
         return values
     lower, upper = fit.law.support.limits
     # A value may lie on a bound only if the model has a point mass there.
@@ -368,6 +391,8 @@ def rounded(fit: FittedModel, values: np.ndarray) -> np.ndarray:
 
 def drawn_components(fit: FittedModel, x: np.ndarray, seed: int) -> np.ndarray:
     """Return the component that each row of :func:`draw` came from, for this design and seed."""
+    # The key is that of `draw`, so the same components are chosen. That needs only the proportions,
+    # and `Law()` is a placeholder for the components.
     proportions_only = Mixture(fit.law.log_shares_at(x), Law())
     key = RowKey(seed, 0, np.arange(len(x)))
     return cast(np.ndarray, proportions_only.chosen(key, (len(x),)))

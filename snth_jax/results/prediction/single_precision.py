@@ -29,13 +29,17 @@ def require_resolved(law: FittedLaw, maps: Maps, columns: np.ndarray | bool = Tr
     """
     if jax.dtypes.canonicalize_dtype(float) == np.float64:
         return
+    # The components of a mixture lie along a first axis, with the largest first.
     loc = np.atleast_2d(law.params.loc)[0]
     scale = np.atleast_2d(law.table.family.scales(law.fields))[0]
-    one_scale_apart = np.array([loc, loc + scale])[:, None]
-    # Other transformations squeeze values together on purpose, as onto a bound or a level.
+    one_scale_apart = np.array([loc, loc + scale])[:, None]  # (2, 1, columns)
+    # Only the smooth transformations count: shifts, changes of scale, and links or flexible margins
+    # (`Warp`). The others squeeze values together on purpose, as onto a bound or a level.
     smooth_maps = tuple(step for step in maps if isinstance(step, Shift | Stretch | Warp))
     for applied_count in range(len(smooth_maps) + 1):
         with np.errstate(all="ignore"):
+            # Put the two values through the first transformations. `Law()` is a placeholder for a
+            # distribution, which that does not need.
             location, above = Mapped(Law(), smooth_maps[:applied_count]).to_data(one_scale_apart)
             spacing = np.abs(np.spacing(location.astype(np.float32)))
             is_coarse = spacing > _COARSEST_SPACING * (above - location)  # (rows, columns)

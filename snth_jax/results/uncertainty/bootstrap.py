@@ -4,6 +4,12 @@ A simulated data set has the covariates, the missing values and the censoring of
 ``Observations`` holds a data set, and an ``Outcome`` the estimates and status of one fit.
 :func:`bootstrap` gives the estimates' distribution. Goodness-of-fit and likelihood-ratio tests call
 :func:`replicates` with statistics of their own.
+
+``Observations`` has the values ``y`` (rows, p), frequency ``weights``, the design matrix
+``covariates``, and ``ends`` (2, rows, p): the lower and upper limits of the values, or None if none
+is censored. A ``Plan`` holds the options of a fit, so ``attempt(plan.on(data))`` fits the same
+model to other rows from fresh starts. ``whole_source_of`` returns a fit's rows and plan, or raises
+an error if those are not at hand.
 """
 
 import warnings
@@ -61,6 +67,7 @@ def _censored_like(data: Observations, y: np.ndarray) -> np.ndarray:
     two finite limits, its draw is rounded to a grid of that width.
     """
     assert data.ends is not None
+    # A limit that touches a bound of its column becomes infinite: the value is "opened".
     lower, upper = data.support.opened(data.ends)
     # An exact value on a bound with a point mass is opened to a half-line, but it is not censored.
     censored = is_censored(np.stack([lower, upper])) & (data.ends[0] < data.ends[1])
@@ -82,11 +89,15 @@ def _censored_like(data: Observations, y: np.ndarray) -> np.ndarray:
             ends[0, :, j] = np.where(is_below, -np.inf, threshold)
             ends[1, :, j] = np.where(is_below, threshold, np.inf)
             continue
-        # Left censoring comes first. Right censoring is the same with every sign reversed.
+        # Left censoring comes first. Right censoring is the same with every sign reversed. The
+        # outer end is the one that is infinite in a censored value, and the inner end is then its
+        # detection limit.
         for side, sign, outer_end, inner_end in (0, 1, low, high), (1, -1, high, low):
             was_censored = censored[:, j] & np.isinf(outer_end)
             column_limits = np.r_[-np.inf, np.unique(sign * inner_end[was_censored])]
             reported = sign * np.where(was_censored, inner_end, outer_end)
+            # Each row's detection limit is the column's largest that is not above what was
+            # reported.
             row_limits = column_limits[np.searchsorted(column_limits, reported, "right") - 1]
             is_beyond = sign * draws < row_limits
             ends[side, is_beyond, j] = -sign * np.inf
@@ -99,12 +110,14 @@ def simulated(fit: FittedModel, data: Observations, seed: int, index: int) -> Ob
 
     Each ``index`` gives an independent data set for the same ``seed``.
     """
+    # `as_fitted` is the model without the changes to its far tails that follow the fit.
     draws = draw(fit.as_fitted, data.covariates, seed, index)
     y = np.where(np.isnan(data.y), np.nan, draws)
     if data.ends is None:
         return data._replace(y=y)
     with np.errstate(invalid="ignore"):
         ends = _censored_like(data, y)
+    # In `y`, a censored value is its interval's midpoint, or its only finite limit.
     return data._replace(y=typical(ends), ends=ends)
 
 
@@ -121,6 +134,7 @@ def replicates(
     a caller that stops early saves the later ones.
     """
     whole_source_of(fit, "a bootstrap")  # this raises an error if the rows are not at hand
+    # `completed_rows` are the fitted rows, with a draw of any missing category.
     template = like or unweighted(missing_categories.completed_rows(fit, "a bootstrap"))
     batch_size = _BATCH_ON_ACCELERATOR if layout.is_accelerator() else _BATCH_ON_CPU
 
@@ -129,6 +143,7 @@ def replicates(
 
     for first in range(0, count, batch_size):
         with activity(f"bootstrap: {first / count:.0%}"), precision():
+            # This maps over the indices, on all cores or as one batch on an accelerator.
             results = batching.together(replicate, range(count)[first : first + batch_size])
         yield from results
 
@@ -136,8 +151,10 @@ def replicates(
 def refitted(fit: FittedModel, data: Observations) -> Outcome:
     """Fit the same model to other rows, from its estimates. Components keep their numbers."""
     plan = whole_source_of(fit, "a bootstrap").plan
+    # A two-stage estimate maximises no joint likelihood, so it is computed afresh.
     if plan.method == "two-stage":
         return attempt(plan.on(data))
+    # This optimises from the estimates alone, and does not sort the components by their size.
     return refine(plan, cast(Fields, fit.law.fields), data, by_size=False)
 
 
@@ -148,6 +165,7 @@ def bootstrap(fit: FittedModel, count: int, seed: int) -> np.ndarray:
     """
     count = require_count(count, "replicates")
     plan = whole_source_of(fit, "a bootstrap").plan
+    # The replicates take categorical covariates as known, so this refuses data that lack many.
     missing_categories.require_few_missing(fit, "a bootstrap")
 
     def estimates_from(data: Observations) -> np.ndarray:

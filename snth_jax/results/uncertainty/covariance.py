@@ -5,6 +5,10 @@ which collinear columns do not look singular. The delta method then carries its 
 parameters that users see. A ``Problem`` holds the fitted rows and converts between the two sets of
 units, and ``Fields`` are arrays by the names of their parameters. A "part" is a fitted
 transformation, such as the covariates' effects or flexible margins, with its parameters.
+
+A ``Plan`` is the problem with the options of the fit, and a ``Point`` is the optimum in
+standardised units. ``fit.table`` lists the parameters: ``flatten`` joins them into one vector, and
+``unflatten`` splits one by name. "Curves" (``smooths``) are penalised smooth effects of covariates.
 """
 
 from dataclasses import replace
@@ -55,7 +59,13 @@ def why_none(fit: FittedModel) -> str | None:
 def _derivatives_in_data_units(
     fit: FittedModel, problem: Problem, changes: list[curvatures.ParameterChanges]
 ) -> list[Fields]:
-    """Convert the parameters' derivatives along each coordinate to the names and units of users."""
+    """Convert the parameters' derivatives along each coordinate to the names and units of users.
+
+    ``changes`` has three derivatives for each coordinate, in standardised units: of the mixing
+    proportions, of the family's own tuple of parameters, and of the parts' parameters.
+    ``components_of`` splits such a tuple into one for each component, and ``field_changes`` applies
+    the chain rule from it to the named parameters.
+    """
     estimates = components_of(fit.law.params)
     derivatives = []
     for share_changes, family_changes, part_changes in changes:
@@ -63,6 +73,7 @@ def _derivatives_in_data_units(
             map(fit.table.family.field_changes, estimates, components_of(family_changes))
         )
         shares = share_changes if fit.is_mixture else None
+        # `of_changes` are the units without their offsets, which a derivative does not have.
         derivatives.append(
             problem.in_data_units(by_component, part_changes, shares, problem.units.of_changes)
         )
@@ -84,6 +95,7 @@ def _with_average_proportions(fit: FittedModel, problem: Problem, derivatives: F
     # The first component is the reference, whose slopes are 0.
     slope_changes = np.pad(derivatives["log_odds"], ((0, 0), (1, 0)))
     effect_changes = logit.features(rows.covariates) @ slope_changes
+    # The change in each row's logits: that of log(proportion), plus that of the covariates' effect.
     logit_changes = derivatives["proportions"] / fit.law.shares + effect_changes
     # The derivative of the softmax.
     share_changes = shares * (logit_changes - np.sum(shares * logit_changes, axis=1, keepdims=True))
@@ -96,12 +108,14 @@ def _simulated_rows(fit: FittedModel, problem: Problem) -> Block:
     They have the data's covariates and missing values, and together the data's total weight. They
     are returned in the optimiser's units.
     """
-    template = problem.data.at_even_steps(_EXPECTATION_ROWS)
-    # All values are exact here. So any point masses on the bounds hold no row, and are no part of
-    # the likelihood: only the logarithms and logits remain.
+    template = problem.data.at_even_steps(_EXPECTATION_ROWS)  # resampled by weight
+    # A bound either has a point mass (it is "piled"), or is enforced by a log or logit link. The
+    # caller has checked that no row lies on a point mass, so those are no part of the likelihood,
+    # and the rows are drawn with the links alone.
     support = fit.law.support
     links = support._replace(limits=support.links(), piled=np.zeros_like(support.piled))
     draws = simulated(fit.with_law(support=links), template, 0, 0).y
+    # The optimiser sees the values after those logarithms and logits.
     linked = cast(np.ndarray, Warp(*links.limits).to_base(draws)[0])
     weights = np.full(_EXPECTATION_ROWS, fit.record.nobs / _EXPECTATION_ROWS)
     return problem.in_units(template._replace(y=linked, weights=weights, ends=None))[0]
@@ -141,7 +155,8 @@ def _influence(
     """
     eigenvalues, eigenvectors = np.linalg.eigh(information / 2 + information.T / 2)
     # Where the slant (Azzalini's skewness parameter) is large, the curvature along it is small by
-    # nature. So the threshold falls with the slant's strength.
+    # nature. So the threshold falls with `strength`, which is slantᵀ·Ω·slant in the first
+    # component.
     least_information = _LEAST_INFORMATION / np.sqrt(1 + point.member(0).strength)
     is_flat = eigenvalues < max(least_information, _LEAST_RELATIVE_INFORMATION * eigenvalues.max())
     loadings = jacobian @ eigenvectors
@@ -153,6 +168,7 @@ def _influence(
 
 def _compute_covariance(fit: FittedModel, kind: str) -> np.ndarray:
     """Compute one of the ``KINDS`` of covariance, in float64 whatever the fit's precision was."""
+    # Both raise an error if the data are not at hand. The first also needs all rows in one process.
     read_source = whole_source_of if kind == "expected" else source_of
     _, plan, point = read_source(fit, f"the {kind} covariance")
     # A part's parameter that is on its bound is held there, as a fixed one is. NaN means free.
@@ -162,6 +178,7 @@ def _compute_covariance(fit: FittedModel, kind: str) -> np.ndarray:
     problem = replace(plan.problem, dtype="float64").holding(**held_in_parts)
     plan = plan._replace(problem=problem)
     point = jax.tree.map(lambda array: np.asarray(array, float), point)
+    # `most_intervals` is the largest number of values in a row that are not exact.
     if kind == "expected" and problem.most_intervals:
         raise ValueError(
             "the expected information needs exact values, and some of these are censored, discrete "
@@ -170,14 +187,17 @@ def _compute_covariance(fit: FittedModel, kind: str) -> np.ndarray:
     if kind == "expected" and fit.table.smooths:
         raise ValueError('the expected information has no penalty of curves: use kind="observed"')
 
+    # The optimum, with the held values and penalties that define the objective.
     optimum = curvature.Optimum(point, plan.setting, on_host(fit.record.penalized))
     information, changes = curvatures.observed(plan, optimum)
     derivatives = _derivatives_in_data_units(fit, problem, changes)
     reported = [_with_average_proportions(fit, problem, fields) for fields in derivatives]
     jacobian = np.stack([fit.table.flatten(fields) for fields in reported], axis=1)
-    lost_information = missing_information(fit, derivatives)
+    lost_information = missing_information(fit, derivatives)  # through missing categories
 
     if kind == "expected":
+        # The formula holds for complete rows of one distribution, with at most a linear regression
+        # (`is_plain`). Otherwise the outer product of the scores is averaged over simulated rows.
         needs_simulation = fit.record.n_missing or not fit.table.is_plain or fit.is_mixture
         if needs_simulation:
             information = curvatures.of_scores(plan, optimum, _simulated_rows(fit, problem))
@@ -185,7 +205,8 @@ def _compute_covariance(fit: FittedModel, kind: str) -> np.ndarray:
             information = _expected_information(fit, problem, jacobian)
     information = information - lost_information
     # The prior of a shrunk fit was estimated from these same rows, and tells nothing new. So its
-    # contribution to the curvature is scaled out.
+    # contribution to the curvature is scaled out, by the factors (`stiffness`) by which the
+    # optimiser shortens its steps for that prior.
     if kind != "expected" and plan.prior is not None:
         step_factors = curvatures.stiffness(plan, point)
         information = information * np.outer(step_factors, step_factors)
@@ -197,6 +218,7 @@ def _compute_covariance(fit: FittedModel, kind: str) -> np.ndarray:
         score_variance = curvatures.of_scores(plan, optimum) - lost_information
     else:
         score_variance = information
+    # J·H⁻¹·V·H⁻¹·Jᵀ, with the Jacobian J, the information H and the variance V of the score.
     matrix = influence @ score_variance @ influence.T
     matrix = matrix / 2 + matrix.T / 2
     has_no_error = is_unidentified | is_held

@@ -42,9 +42,11 @@ def _independence_ratio(share: np.ndarray, doubles: np.ndarray, pair_count: int)
     """
     after_breach = share * pair_count
     all_pairs = np.asarray(pair_count)
+    # With that share, only so few or so many doubles are possible.
     doubles = np.clip(doubles, 2 * after_breach - pair_count, after_breach)
     after_none = all_pairs - after_breach
     singles = np.minimum(after_breach - doubles, after_none)  # breaches that follow none
+    # The chain has one chance of a breach after a breach, and another after none.
     markov = _bernoulli_loglik(doubles, after_breach) + _bernoulli_loglik(singles, after_none)
     return 2 * (markov - _bernoulli_loglik(after_breach, all_pairs))
 
@@ -57,6 +59,7 @@ def _simulated_doubles(
     If all rows are adjacent, that number is hypergeometric. Missing rows then separate some pairs,
     each with the same chance.
     """
+    # All breaches but the last can be followed by another.
     followed = np.maximum(breaches - 1, 0)
     unbroken = rng.hypergeometric(followed, row_count - followed, breaches)
     return rng.binomial(unbroken, pair_count / (row_count - 1))

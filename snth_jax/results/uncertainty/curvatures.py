@@ -12,6 +12,11 @@ A ``Plan`` describes the fit, and a ``Point`` holds its parameters in standardis
 components (``members``), their proportions, and the values of the "parts", which are fitted
 transformations such as covariate effects. An ``Embedding`` pads the model to one of a few standard
 shapes, so that compiled programs are shared.
+
+An ``Optimum`` is a point with the held values and penalties that define the objective (its
+``setting``). The ``form`` holds the family's density and its parameterisation; ``form.points`` is
+the size of the lattice that integrates over a row's censored values. ``problem.most_intervals`` is
+the largest number of values in one row that are censored, discrete or on a point mass.
 """
 
 from collections.abc import Callable, Sequence
@@ -74,12 +79,12 @@ def _is_plain(plan: Plan, point: Point) -> bool:
 
 
 def _accurate_model(plan: Plan) -> Model:
-    """Return the plan's likelihood, on a finer lattice if the optimiser's is too coarse.
-
-    That is so where it has more than one dimension.
-    """
+    """Return the plan's likelihood, on a finer lattice if the optimiser's is too coarse."""
     model = plan.model
     form = model.form
+    # If the censored values are normal given the exact ones (`has_normal_boxes`, which counts as
+    # 1), the lattice is kept for rows with a single one. Otherwise any censored value calls for the
+    # finer one.
     is_coarse = form.points == SEARCH_POINTS and plan.problem.most_intervals > form.has_normal_boxes
     return model._replace(form=form._replace(points=_LATTICE_POINTS)) if is_coarse else model
 
@@ -90,9 +95,13 @@ def _along_coordinate(
     """Make the function that runs a ``task`` of ``engine/curvature.py`` along one coordinate.
 
     The coordinate's index, and the task's answer, are those of the padded model.
+
+    A task multiplies a matrix, such as the Hessian, by a direction. For a unit vector, that gives
+    one column of the matrix.
     """
     plan = embedding.plan
     row_count, column_count = plan.data.y.shape
+    # A "brief" program is compiled without optimising, which pays for a small model of few rows.
     is_brief = _is_plain(plan, optimum.point) and not plan.data.covariates.size and is_short(rows)
     is_brief &= row_count <= SHARED_ROWS and column_count <= _MOST_UNOPTIMISED_COLUMNS
     point = embedding.points(optimum.point)
@@ -133,7 +142,9 @@ def exact(plan: Plan, optimum: Optimum) -> Curvature:
 def by_differences(plan: Plan, optimum: Optimum) -> Curvature:
     """Compute the Hessian and the parameters' derivatives by central differences.
 
-    Each free coordinate takes two evaluations of the optimiser's own gradient.
+    Each free coordinate takes two evaluations of the optimiser's own gradient. Here x is the step
+    from the optimum, in the coordinates of the result. The optimiser's own steps differ from it in
+    the tail parameters, and by the factors of :func:`stiffness`.
     """
     point, form = optimum.point, plan.problem.form
     nobs = plan.data.weights.sum()
@@ -144,7 +155,9 @@ def by_differences(plan: Plan, optimum: Optimum) -> Curvature:
     # kept at 0, and the tail parameter of the anchor is moved instead.
     tail_indices = coordinates.tail_positions(point)
     component_scales = np.exp(-point.log_shares / 2)[:, None]  # 1/√proportion
-    tail = point.members.tail
+    tail = point.members.tail  # (components, p); for a skew-t (components, 1), which holds 1/df
+    # The change in a tail parameter for a unit step. It depends on Ω's Cholesky `factor`, and is
+    # larger in a small component.
     tail_unit = form.tail_unit(point.members.factor) * component_scales
     component_count = len(tail)
 
@@ -154,8 +167,12 @@ def by_differences(plan: Plan, optimum: Optimum) -> Curvature:
         optimiser_steps = x / step_factors
         optimiser_steps[tail_indices] = 0
         run = probe(point._replace(members=members), optimiser_steps)
+        # `run` has the objective's value and gradient. `run.kept` has the point that the steps led
+        # to, and the derivatives in the tail parameters themselves. Any padding components come
+        # last.
         gradient = run.gradient / step_factors
         tail_gradient = run.kept.tail_gradient[:component_count] * component_scales
+        # A tail parameter of 0 is on its bound, and is treated as fixed.
         gradient[tail_indices] = np.where(tail > 0, tail_gradient, 0)
 
         moved = run.kept.point
@@ -192,7 +209,10 @@ def observed(plan: Plan, optimum: Optimum) -> Curvature:
     # mixture. It does not have a mixture's coordinates, so that gradient cannot serve.
     if plan.is_guarded != optimum.point.is_mixture:
         return exact(plan, optimum)
+    # This is true if any process has a missing value among its own rows.
     has_missing_values = processes.largest(plan.data.mesh, np.isnan(plan.data.own().y).any())
+    # Ω is concentrated out if the family allows that, no value is missing, and no held value makes
+    # the optimiser use the distribution's `natural` parameters as its coordinates.
     is_concentrated = (
         plan.problem.form.concentrates and not plan.model.natural and not has_missing_values
     )
@@ -205,6 +225,8 @@ def of_scores(plan: Plan, optimum: Optimum, cells: Block | None = None) -> np.nd
     """Add up weight·score·scoreᵀ over the rows in ``cells``, or by default over the fitted rows.
 
     That is the middle of the sandwich. Over simulated rows, it estimates the expected information.
+
+    ``cells`` holds exact or missing values with their weights, in the optimiser's units.
     """
     embedding = Embedding(plan)
     if cells is None:

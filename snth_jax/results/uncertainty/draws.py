@@ -7,6 +7,10 @@ A "tempered tail" is a transformation that makes a fitted tail lighter outside t
 data, so that its mean exists. The "tail index" is the order from which a tail's moments diverge.
 One draw with an index of 1 or less would leave the whole mixture without a mean, so such draws are
 tempered even where the fit itself is not.
+
+A ``FittedModel`` has such a ``law``, the ``schema`` of its columns, and the ``record`` of the fit.
+``record.source`` holds the fitted rows, and is None in a loaded model. ``counting(what, f, items)``
+is ``[f(item) for item in items]``, with a progress line.
 """
 
 from collections.abc import Callable
@@ -68,20 +72,27 @@ class PosteriorModel(FittedModel):
         # start is shifted so that it stays at the same value for a row of average covariates.
         shift = self.mean_covariates @ (law.values["coefficients"] - fields["coefficients"])
         tails = tuple(replace(tail, start=tail.start + shift) for tail in law.tempered)
+        # The bounds, the discrete columns and the transformations beside the bounds stay the fit's.
         return FittedLaw.of(law.table, fields, law.support, law.discrete, tails, law.cushions)
 
     @np.errstate(all="ignore")
     def _with_finite_means(self, index: int, law: FittedLaw) -> FittedLaw:
         """Temper the tails of one draw's distribution, if one of them has barely a mean or none."""
+        # `keeps_tails` says that the user has forbidden tempering.
         if self.record.keeps_tails or np.min(law.at().tail_indices()) > _LEAST_TAIL_INDEX:
             return law
         if index not in self.retempered and self.record.source is not None:
+            # Temper this draw from scratch, in every column whose tail needs it.
             model = self.with_parameters_of(replace(law, tempered=()))
             self.retempered[index] = tempered(model, "auto", wherever_needed=True).law.tempered
         return replace(law, tempered=self.retempered.get(index, law.tempered))
 
     def _law_for_scores(self, index: int) -> FittedLaw:
-        """Return one draw's distribution, as it enters the predictive density."""
+        """Return one draw's distribution, as it enters the predictive log-density (the "score").
+
+        Unlike :meth:`law_for_predictions`, it takes the fit's tempered tails to have the tail
+        indices that they have in the fit.
+        """
         return self._with_finite_means(index, self.law_of_draw(index))
 
     def law_for_predictions(self, index: int) -> FittedLaw:
@@ -90,7 +101,9 @@ class PosteriorModel(FittedModel):
         It has a mean even if the draw is too heavy for the fit's own tempered tails.
         """
         law = self.law_of_draw(index)
-        # The draw takes the fit's tempering, but its own tail indices decide what that leaves.
+        # A tempered tail records the tail index that it leaves. `borrowed` keeps the fit's
+        # transformations, but lowers those indices in proportion where this draw is heavier than
+        # the fit.
         return self._with_finite_means(index, replace(law, tempered=borrowed(self.law, law)))
 
     def retemper_all(self) -> None:
@@ -99,7 +112,10 @@ class PosteriorModel(FittedModel):
         counting("preparing the draws", self._law_for_scores, range(self.draw_count))
 
     def _mixture_of(self, most_draws: int, law_of: Callable[[int], FittedLaw]) -> FittedModel:
-        """Make the model whose distribution mixes at most so many evenly spaced draws."""
+        """Make the model whose distribution mixes at most so many draws, spread evenly over all.
+
+        ``law_of`` returns the distribution of a draw, given its number.
+        """
         indices = robust.subsample(self.draw_count, most_draws)
         laws = counting("preparing the draws", law_of, indices.tolist())
         tempered_sides = sorted({tail.sign for law in laws for tail in law.tempered})

@@ -20,12 +20,12 @@ from snth_jax.fitting.samples import standing_in
 from snth_jax.results.uncertainty import bootstrap
 from snth_jax.results.uncertainty.misfit import Misfit, has_order, misfits
 
-# The bootstrap stops early once so many replicates misfit as much as the data, since p is then
-# known to a third. But it needs a least number of replicates to put the statistics on one scale.
+# The bootstrap stops early once so many replicates misfit as much as the data, since p then has a
+# relative error of about 1/√10. But it needs enough replicates to put the statistics on one scale.
 _ENOUGH_EXCEEDANCES = 10
 _LEAST_REPLICATES = 16
-# It also stops after so many replicates, when p is below 0.01, if the data's largest standardised
-# statistic is so many times any replicate's.
+# It also stops if, after _CLEAR_REPLICATES or more, the data's largest standardised statistic is
+# over _CLEAR_LEAD times that of every replicate. The least p-value is then below 0.01.
 _CLEAR_REPLICATES = 104
 _CLEAR_LEAD = 2.0
 
@@ -52,6 +52,7 @@ class Verdict(NamedTuple):
 def _standardised(statistics: np.ndarray) -> np.ndarray:
     """Put the statistics (tables, aspects) on one scale, by robust location and scale.
 
+    The location is the median, and the scale is its distance to the 85% quantile.
     The data's are pooled with the replicates', since under the model all are exchangeable.
     """
     median, upper_quantile = np.quantile(statistics, [0.5, 0.85], axis=0)
@@ -71,12 +72,14 @@ def _near_normal_statistics(table_misfits: list[Misfit]) -> np.ndarray:
 def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
     """Test each aspect of a fit, with at most ``count`` bootstrap replicates."""
     count = bootstrap.require_count(count, "replicates")
+    # The plan holds the fitted rows and the options of the fit. Without the rows, this raises an
+    # error.
     plan = whole_source_of(fit, "goodness_of_fit").plan
     if fit.record.status == "non_finite":
         raise ValueError("goodness_of_fit needs a fit whose likelihood is finite")
-    fitted_rows = completed_rows(fit, "goodness_of_fit")
-    data = bootstrap.unweighted(fitted_rows)
-    in_order = has_order(fitted_rows)
+    fitted_rows = completed_rows(fit, "goodness_of_fit")  # with any missing category drawn
+    data = bootstrap.unweighted(fitted_rows)  # each row is repeated as often as its weight says
+    in_order = has_order(fitted_rows)  # whether serial dependence can be tested
     # Where missing categories have been drawn, the model is refitted to those, as a replicate is.
     if fitted_rows is not plan.data:
         with precision():
@@ -84,20 +87,23 @@ def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
     data_misfits = misfits(fit, data, seed, in_order)
 
     # The statistics' null distributions settle at moderate sample sizes, so the replicates of a
-    # long table can be as short as a subsample of it.
+    # long table can be as short as a subsample of it. `standing_in` picks its row numbers, or None
+    # if all rows are needed. It takes the rows as the optimiser does: after any log or logit link,
+    # and standardised.
     standardised_rows = plan.problem.in_units(on_links(data))[0]
     subsample = standing_in(standardised_rows, len(data.covariate_names))
     template = data if subsample is None else data.take(subsample)
 
     def statistics_after_refit(simulated: Observations) -> np.ndarray | None:
         outcome = bootstrap.refitted(fit, simulated)
-        if outcome.status > Status.MAX_STEPS:
+        if outcome.status > Status.MAX_STEPS:  # the likelihood was not finite, or is unbounded
             return None
         refit = fitted_model(simulated, outcome)
         return _near_normal_statistics(misfits(refit, simulated, seed, in_order))
 
     statistics = [_near_normal_statistics(data_misfits)]  # the replicates' follow the data's
     failures = 0
+    # Each replicate is simulated from the fit, with the template's covariates and missing values.
     for replicate in bootstrap.replicates(fit, statistics_after_refit, count, seed, template):
         if replicate is None or not np.isfinite(replicate).all():
             failures += 1
@@ -109,6 +115,8 @@ def verdict(fit: FittedModel, count: int, seed: int) -> Verdict:
         replicate_maxima = scores[1:].max(axis=1)
         exceedances = np.sum(replicate_maxima[:, None] >= data_scores, axis=0)
         if exceedances.min() >= _ENOUGH_EXCEEDANCES and successes >= _LEAST_REPLICATES:
+            # Besag and Clifford's p-value after an early stop does not count the data as a
+            # replicate.
             return Verdict(data_misfits, exceedances / successes, successes, failures)
         if (
             successes >= _CLEAR_REPLICATES

@@ -4,6 +4,12 @@ Both work on a parameter's "opened" scale, a transformation such as the logarith
 limits of its range. ``fit.table.ranges`` applies those transformations to a vector of all the
 parameters: "opened" is the transformation, "rate" its derivative, and ``close`` its inverse. A
 limit that an estimate can reach, such as a tail parameter of 0, remains as a finite "floor".
+
+``ranges.apply(name, vector)`` applies the function of that name to each entry, and
+``ranges.each(name)`` lists an attribute of each entry's range. A ``Plan`` holds the options of a
+fit and its ``problem``: the rows, and the vector ``fixed`` of held values, with NaN for a free
+parameter. ``attempt(plan, point)`` fits it, with ``point`` as one more start, and returns an
+``Outcome``. "Curves" (``smooths``) are penalised smooth effects of covariates.
 """
 
 from collections.abc import Callable
@@ -39,13 +45,14 @@ def _critical_value(alpha: float) -> float:
 def wald(fit: FittedModel, errors: np.ndarray, alpha: float) -> np.ndarray:
     """Return Wald intervals of shape (parameters, 2), from these standard errors.
 
-    Each is symmetric on its parameter's opened scale, and is cut off at a tail parameter of 0.
+    Each is symmetric on its parameter's opened scale, and is cut off at any floor. The exception is
+    Tukey's tail parameter h, whose standard error grows with its estimate.
     """
     ranges, estimates = fit.table.ranges, fit.law.estimates
     signed_critical = _critical_value(alpha) * np.c_[-1, 1].T  # (2, 1)
     half_widths = signed_critical * errors * ranges.apply("rate", estimates)
     limits = ranges.apply("opened", estimates) + half_widths
-    # Where the error grows with the estimate, the interval is symmetric in log(estimate + error).
+    # The interval of h, whose opened scale is h itself, is symmetric in log(h + error).
     grows = ranges.each("error_grows")
     shifted = estimates[grows] + errors[grows]
     limits[:, grows] = shifted * np.exp(signed_critical * errors[grows] / shifted) - errors[grows]
@@ -55,6 +62,7 @@ def wald(fit: FittedModel, errors: np.ndarray, alpha: float) -> np.ndarray:
 def _penalised_loglik(outcome: Outcome, nobs: float) -> float:
     """Return the objective that a fit has maximised: its log-likelihood less any penalties."""
     with precision():
+        # 1 if the skewness was penalised, and 0 if not. `with_cost` adds up all the penalties.
         penalty_weight = on_host(outcome.penalized, float)
         plan = outcome.plan
         count = cast(Array, nobs)  # a float serves as a scalar array
@@ -62,7 +70,7 @@ def _penalised_loglik(outcome: Outcome, nobs: float) -> float:
             plan.model, plan.setting, outcome.point, penalty_weight, count
         )
         # With curves, an outcome's own log-likelihood is that of estimates whose scale has been
-        # inflated, and not that of the maximum.
+        # inflated, and not that of the maximum. So it is evaluated again at the optimiser's point.
         loglik = plan.problem.scored(outcome.point) if plan.table.smooths else outcome.loglik
     return loglik - float(penalty)
 
@@ -94,16 +102,18 @@ def _crossing(excess: Callable[[float], float], center: float, step: float, floo
 
 def _require_profile(fit: FittedModel, plan: Plan, chosen: np.ndarray) -> None:
     """Raise a ValueError unless the fit can be repeated with each chosen parameter held fixed."""
-    reason = covariance.why_none(fit)
+    reason = covariance.why_none(fit)  # why the fit has no standard errors, if it has none
     if not reason and fit.is_mixture:
         reason = "a mixture has Wald and bootstrap ones"
     if reason:
         raise ValueError(f"there is no profile interval: {reason}")
     table = plan.table
+    # Some parameters can be held only at 0, or not at all.
     holdable = [name for name, spec in table.parameters.items() if spec.holds == "anything"]
     if plan.data.stepped.any():  # beside a binary or ordinal column, no others can be held
         holdable = [name for name in holdable if name in ("loc", "coefficients", "df")]
     chosen_and_free = chosen[~fit.record.fixed[chosen]]
+    # `kinds` has the name, such as "skew", of each entry of the vector of parameters.
     if not np.isin(table.kinds[chosen_and_free], holdable).all():
         raise ValueError(f"a {fit.table.family.name} is profiled in parameters={holdable} only")
 
@@ -113,7 +123,8 @@ def _first_steps(fit: FittedModel, plan: Plan, critical: float) -> np.ndarray:
     table, problem = plan.table, plan.problem
     errors = covariance.standard_errors(fit)
     steps = critical * errors * table.ranges.apply("rate", fit.law.estimates)
-    # Without a standard error, the guess is 1/√n. That of a location is in the data's units.
+    # Without a standard error, the guess is 1/√n; for a location, times the scale of its column.
+    # `problem.held` serves only for the names and shapes of the parameters.
     units = dict.fromkeys(problem.held, 1.0) | {"loc": problem.units.spread}
     flat_units = table.flatten(
         {name: np.ones_like(held) * units[name] for name, held in problem.held.items()}
@@ -128,6 +139,7 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
     trial value takes a full fit, with the estimate as one more starting point.
     """
     _, plan, point = source_of(fit, "a profile interval")
+    # The refits take categorical covariates as known, so this refuses data that lack many.
     require_few_missing(fit, "a profile interval")
     _require_profile(fit, plan, chosen)
     plan = plan._replace(penalty=fit.record.penalized)
@@ -167,6 +179,7 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
                 outcome = attempt(plan._replace(problem=restricted), point if same_units else None)
                 # The root is nearly linear on each side, so few fits find its crossing.
                 root = np.sqrt(2 * max(maximum - _penalised_loglik(outcome, fit.record.nobs), 0))
+                # Any higher status means a likelihood that is not finite, or is unbounded.
                 is_usable = outcome.status <= Status.MAX_STEPS
                 excess_cache[opened] = root - critical if is_usable else np.nan
             return excess_cache[opened]
@@ -178,6 +191,7 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
             limits.append(
                 parameter_at(crossing if crossing == floor else crossing + offsets[index])
             )
+        # The opened scale of the degrees of freedom is 1/df, which reverses the limits.
         is_decreasing = parameter_at(center + step) < parameter_at(center)
         return limits[::-1] if is_decreasing else limits
 

@@ -16,9 +16,14 @@ _MOST_LOST = 0.3
 
 
 def _lost_shares(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the share of each slope's variance that the sandwich misses, in a regression on x."""
+    """Return the share of each slope's variance that the sandwich misses, in a regression on x.
+
+    That is the average leverage of the rows, each weighted by its contribution to that variance.
+    ``x`` (rows, covariates) has no intercept, and ``weights`` are frequencies.
+    """
     x = x - np.average(x, axis=0, weights=weights)
     design = np.c_[np.ones(len(x)), x / np.sqrt(weights @ x**2)]
+    # Row i is (XᵀWX)⁻¹·xᵢ: the change in the coefficients for a unit change in that row's value.
     influence = design @ np.linalg.pinv(design.T * weights @ design, hermitian=True)
     leverages = np.sum(influence * design, axis=1)
     contributions = weights[:, None] * influence[:, 1:] ** 2  # of each row to each slope's variance
@@ -29,7 +34,7 @@ def sandwich_doubt(fit: FittedModel) -> str:
     """Return a warning that names the coefficients whose sandwich errors are too small, or ""."""
     if fit.record.source is None or not fit.table.covariate_names:
         return ""
-    data = fit.record.source.plan.data
+    data = fit.record.source.plan.data  # the fitted rows; a loaded model has no `source`
     # Each column's coefficients rest on the rows in which that column is observed.
     row_sets = np.unique(~np.isnan(data.y), axis=1).T
     lost_by_set = [_lost_shares(data.covariates[rows], data.weights[rows]) for rows in row_sets]

@@ -11,6 +11,10 @@ misfit. "Residuals" are values with the fitted transformations and covariate eff
 
 ``goodness.py`` calibrates the statistics of :func:`misfits` by a bootstrap. :func:`gross_misfit` is
 the quick check in a summary, which uses fixed thresholds instead.
+
+``Observations`` is a data set with weights, and ``NewRows`` is the same rows without them, as
+predictions take them. Both have the values ``y`` (rows, p) and the design matrix ``covariates``.
+"Normal scores" are Φ⁻¹(F(y)), drawn at random within the range of a censored or discrete value.
 """
 
 import zlib
@@ -41,9 +45,9 @@ _LEVELS = np.array(
 _TAIL_SHARE = 0.2  # a misfit at a quantile with less than this beyond it is said to be in the tail
 _FARTHEST_SCORE = 37.0  # beyond this normal score, the probability underflows
 
-# A value is "extreme" if it is among so many lowest or highest of its column, with limits on the
-# share of the column that this makes. A second share is wider by the last factor: its larger counts
-# show a shortfall that chance hides in the first.
+# A value is "extreme" if it is among the 30 lowest or highest of its column, but that share of the
+# column is kept between 2% and 10%. A second share is 2.5 times as wide, also up to 10%. Its larger
+# counts show a lack of joint extremes that chance hides in the first.
 _EXTREME_ROWS = 30
 _LEAST_EXTREME_SHARE = 0.02
 _LARGEST_EXTREME_SHARE = 0.1
@@ -62,6 +66,7 @@ _LEAST_QUICK_ROWS = 100  # fewer rows show nothing
 _MOST_QUICK_ROWS = 4096
 _QUICK_DRAWS_PER_ROW = 32
 _QUICK_COLUMNS = 10  # the thresholds hold for up to so many columns
+# Each pair is the least statistic and the least size, as `Misfit` defines them.
 _GROSS_MARGIN = _Threshold(3.0, 0.03)
 _GROSS_DEPENDENCE = _Threshold(40.0, 0.08)
 _GROSS_EXTREMES = _Threshold(3.3, 0.5)
@@ -150,6 +155,7 @@ def _marginal_misfits(fit: FittedModel, rows: NewRows, rng: np.random.Generator)
         observed_scores = scores[~np.isnan(scores)]
         z = np.sort(np.clip(observed_scores, -_FARTHEST_SCORE, _FARTHEST_SCORE))
         log_tails = log_ndtr(z) + log_ndtr(-z[::-1])
+        # A² = −n − (1/n)·Σ (2i − 1)·[log Φ(z₍ᵢ₎) + log(1 − Φ(z₍ₙ₊₁₋ᵢ₎))]
         statistic = -len(z) - np.mean((2 * np.arange(len(z)) + 1) * log_tails)
         shares_below = np.searchsorted(z, ndtri(_LEVELS)) / len(z)
         column_misfits.append(_marginal_misfit(fit, column, statistic, shares_below, _LEVELS))
@@ -185,7 +191,12 @@ def _pair_moments(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _dependence_misfit(fit: FittedModel, ranks: np.ndarray, drawn_ranks: np.ndarray) -> Misfit:
-    """Compute Kallenberg and Ledwina's smooth statistic for the pair where it is largest."""
+    """Compute Kallenberg and Ledwina's smooth statistic for the pair where it is largest.
+
+    That is the sum of the squared differences between the pair's nine moments in the data and in
+    the draws, over the variance that a difference has if the columns are independent. Both arrays
+    of ranks have the shape (p, rows).
+    """
     observed, row_counts = _pair_moments(ranks)
     fitted, draw_counts = _pair_moments(drawn_ranks)
     squared_distances = np.triu(np.square(observed - fitted).sum(axis=(0, 2)), 1)
@@ -208,6 +219,8 @@ def _dependence_misfit(fit: FittedModel, ranks: np.ndarray, drawn_ranks: np.ndar
         finding = f"are far from their medians together {frequency} often than in the model"
     else:
         finding = "are related in another shape than the model's, such as a curve or groups"
+    # The factor, half of E|Z|, converts a root-mean-square error of a density to a total variation
+    # distance.
     size = patterns.HALF_MEAN_ABSOLUTE * np.sqrt(squared_distances[i, j])
     description = f"columns {fit.names[i]!r} and {fit.names[j]!r} {finding}"
     return Misfit("dependence", statistics[i, j], size, description, _advice(fit, remedy))
@@ -248,10 +261,12 @@ def _extremes_misfit(fit: FittedModel, ranks: np.ndarray, drawn_ranks: np.ndarra
 
     rows_per_draw = row_count / drawn_ranks.shape[1]
     observed = _joint_extreme_counts(ranks, shares, is_reversed)
+    # The added half keeps an expected count above 0.
     expected = (_joint_extreme_counts(drawn_ranks, shares, is_reversed) + 0.5) * rows_per_draw
     log_ratios = np.log(np.maximum(observed, 1e-9) / expected)
     # The divisor allows for the noise in the expected counts, which come from draws.
     deviances = 2 * (observed * log_ratios - observed + expected) / (1 + rows_per_draw)
+    # Only the counts of which at least 1 is expected are tested, or else the largest.
     is_testable = expected >= min(1, expected.max())
     worst = np.unravel_index(np.argmax(np.where(is_testable, deviances, 0)), observed.shape)
 
@@ -285,6 +300,8 @@ def _observed_and_drawn_residuals(
     template = data.take(np.tile(np.arange(len(data.y)), draws_per_row))
 
     def residuals(rows: Observations) -> np.ndarray:
+        # A censored or discrete value becomes the midpoint of its interval, or its only finite
+        # limit. `as_fitted` is the model without the changes to its far tails that follow the fit.
         return typical_values(fit.as_fitted, new_rows_of(rows))
 
     batches = [
@@ -329,6 +346,8 @@ def _covariate_misfits(
     if not data.covariate_names:
         return []
     scores = _pattern_scores(fit, data, rng)
+    # "Centre" is the location, and "spread" the scale. `Curve` and `Spread` are the smooth effects
+    # of the covariates on those, which the model may have already.
     fitted_curves = {smooth.name for smooth in fit.table.smooths}
     advice_by_aspect = {
         "centre": "more covariates" if Curve.name in fitted_curves else 'smooth="auto"',
@@ -387,6 +406,7 @@ def _quick_marginal_misfit(
     """
     observed = np.sort(residuals[~np.isnan(residuals)])
     drawn = np.sort(drawn_residuals[~np.isnan(drawn_residuals)])
+    # One draw is taken from each of 100 equal stretches of the sorted draws.
     points = drawn[robust.subsample(len(drawn), _LEAST_QUICK_ROWS)] if len(drawn) else drawn
     shares_below = np.searchsorted(observed, points, "right") / max(len(observed), 1)
     levels = np.searchsorted(drawn, points, "right") / max(len(drawn), 1)
@@ -413,8 +433,9 @@ def _worst_gross(checks: list[tuple[Misfit, _Threshold]]) -> str:
 
 def _quick_check(fit: FittedModel, all_rows: Observations) -> str:
     """Describe the worst gross pattern, and the worst other gross misfit; "" if there is none."""
-    # Rows are taken at even steps of their cumulative weight, so that none has a weight any more.
-    # With fractional weights, no more are taken than there are.
+    # `sample()` is all the rows, or a sample of them if they are spread over several processes.
+    # Rows are then taken at even steps of their cumulative weight, so that the weights can be
+    # ignored. With fractional weights, no more are taken than there are.
     data = all_rows.sample()
     available_rows = min(data.weights.sum(), len(data.y) if np.any(data.weights % 1) else np.inf)
     row_count = int(min(available_rows, _MOST_QUICK_ROWS))
@@ -422,8 +443,8 @@ def _quick_check(fit: FittedModel, all_rows: Observations) -> str:
         return ""
     data = data.at_even_steps(row_count, np.random.default_rng(0).random(row_count))
 
-    # A short table draws in batches, so that one compiled program serves tables of every size, and
-    # the user's own samples too.
+    # A short table draws in batches of up to FEWEST_DRAWS rows, the size of the smallest compiled
+    # program for draws. So one program serves all such tables, and the user's own samples too.
     draws_per_row = min(_QUICK_DRAWS_PER_ROW, _MOST_DRAWS // data.y.size + 1)
     draws_per_batch = FEWEST_DRAWS // row_count or draws_per_row
     batch_count = -(-draws_per_row // draws_per_batch)  # rounded up
@@ -442,6 +463,7 @@ def _quick_check(fit: FittedModel, all_rows: Observations) -> str:
     shape_checks += zip(joint_misfits, (gross_dependence, _GROSS_EXTREMES), strict=False)
 
     # Bonferroni's correction, on the scale of −2 log p.
+    # Each column is tested against each covariate (`sources`), and against some pairs of them.
     test_count = len(fit.names) * max(patterns.count_of_tests(len(fit.schema.sources)), 1)
     gross_pattern = _Threshold(
         _GROSS_PATTERN.statistic + 2 * np.log(test_count), _GROSS_PATTERN.size
@@ -465,5 +487,6 @@ def gross_misfit(fit: FittedModel) -> str:
     can_be_checked = record.source is not None and record.status != "non_finite"
     if "misfit" not in record.remarks and can_be_checked:
         with np.errstate(all="ignore"):
+            # `completed_rows` are the fitted rows, with a draw of any missing category.
             record.remarks["misfit"] = _quick_check(fit, completed_rows(fit, "the check"))
     return record.remarks.get("misfit", "")

@@ -31,8 +31,10 @@ def missing_information(fit: FittedModel, derivatives: list[Fields]) -> np.ndarr
     if not data.lacks_category.any():
         return np.zeros((coordinate_count, coordinate_count))
     incomplete = data.take(data.lacks_category)
-    fit = fit.as_fitted
+    fit = fit.as_fitted  # without the changes to its tails that were made after the maximisation
     rows = missing_categories.new_rows_of(incomplete)
+    # Each completion has the number of its row (`rows`), and its log-probability given that row
+    # (`log_chances`). Very unlikely ones are dropped.
     completions = missing_categories.without_negligible(missing_categories.given_rows(fit, rows))
     logliks_at_estimates = missing_categories.log_likelihoods(fit, rows, completions)
 
@@ -40,12 +42,15 @@ def missing_information(fit: FittedModel, derivatives: list[Fields]) -> np.ndarr
     for coordinate, slopes in enumerate(derivatives):
         if not fit.table.flatten(slopes).any():  # this coordinate is held fixed
             continue
+        # Make the model whose parameters lie one step along this coordinate.
         fields = {name: value + _STEP * slopes[name] for name, value in fit.law.fields.items()}
         moved = FittedLaw.of(fit.table, fields, fit.law.support, fit.law.discrete)
         model = FittedModel(moved, fit.schema, fit.record)
         logliks = missing_categories.log_likelihoods(model, rows, completions)
         scores[:, coordinate] = (logliks - logliks_at_estimates) / _STEP
 
+    # Each score less its expectation over the row's completions. The result is the sum of the rows'
+    # covariance matrices of those scores.
     deviations = scores - completions.averages(scores)[completions.rows]
     weights = incomplete.weights[completions.rows] * np.exp(completions.log_chances)
     return np.asarray(deviations.T * weights @ deviations)

@@ -24,7 +24,8 @@ from snth_jax.results.uncertainty import bootstrap
 from snth_jax.special.chi_square import log_chi2_tail
 
 _PROJECTIONS = 20_000  # each χ̄² weight then has a standard error below 0.004
-# Up to so many columns, the rough information has too few points to repay optimising its program.
+# Up to so many columns, the quadrature for the information has so few points that it is quicker to
+# compile it without optimising.
 _MOST_UNOPTIMISED_COLUMNS = 3
 _MOST_COLUMNS = 25  # beyond, the expected information is too slow for a p-value
 _TIE = 1e-6  # statistics that differ by less count as equal
@@ -55,6 +56,9 @@ def orthant_weights(root: np.ndarray) -> np.ndarray:
     if size in (2, 3):
         # The even weights add up to ½, and so do the odd ones.
         information = root.T @ root
+        # No estimate is positive if every score is negative, and the scores have the information as
+        # their covariance. All are positive if the unconstrained estimates are, which have its
+        # inverse.
         none_positive = _orthant_probability(information)
         all_positive = _orthant_probability(np.linalg.inv(information))
         in_between = [0.5] if size == 2 else [0.5 - all_positive, 0.5 - none_positive]
@@ -74,17 +78,19 @@ def tail_weights(null: Params) -> np.ndarray:
     For independent columns the weights are binomial. Those also serve if the information is too
     slow or is singular.
     """
-    size = len(null.loc)
+    size = len(null.loc)  # the number of columns, each of which has one tail parameter
     binomial = np.array([math.comb(size, k) / 2**size for k in range(size + 1)])
     if not 1 < size <= _MOST_COLUMNS:
         return binomial
     with precision():
         unit_scale = null._replace(scale=np.ones(size))  # type: ignore[arg-type]
         is_brief = size <= _MOST_UNOPTIMISED_COLUMNS
+        # The information of one row, by a small quadrature rule (which `True` asks for). Its order
+        # is `size` each of locations, scales, skews and tails, and then the correlations.
         information = compiling.run(expected_information, True, unit_scale, brief=is_brief)
     diagonal = np.diagonal(information)
     information = information / np.sqrt(np.outer(diagonal, diagonal))
-    is_tail = np.arange(len(information)) // size == 3  # they follow loc, scale and skew
+    is_tail = np.arange(len(information)) // size == 3
     cross = information[is_tail][:, ~is_tail]
     nuisance = information[~is_tail][:, ~is_tail]
     # The Schur complement: what is left after the other parameters have been estimated.
@@ -134,6 +140,8 @@ def bootstrap_pvalue(
     """
 
     def simulated_statistic(data: Observations) -> float:
+        # Fit both models to the simulated rows. A status above MAX_STEPS means a likelihood that is
+        # not finite, or is unbounded.
         null_fit, alternative_fit = (attempt(plan.on(data)) for plan in plans)
         both_are_usable = max(null_fit.status, alternative_fit.status) <= Status.MAX_STEPS
         return max(2 * (alternative_fit.loglik - null_fit.loglik), 0) if both_are_usable else np.nan

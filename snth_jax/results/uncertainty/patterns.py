@@ -4,6 +4,10 @@ A column's location or scale may follow one covariate or the interaction of two,
 multiplier tests detect. Or its rows may depend on those before them, which autocorrelations detect.
 Each statistic is −2 log p of such a classical test, so that different kinds can be compared.
 ``misfit.py`` supplies the scores, of shape (rows, p), and reports what is found.
+
+``Observations`` is the data set, with the values ``y`` (rows, p) and the design matrix
+``covariates``. ``undesigned`` turns that matrix back into one array for each covariate, in which a
+category is the position of its level among ``levels``.
 """
 
 import math
@@ -85,7 +89,11 @@ class _Covariate(NamedTuple):
 def _prepared_covariate(
     name: str, values: np.ndarray, labels: tuple[str, ...] | None
 ) -> _Covariate:
-    """Build a covariate's features and groups. One with very few values counts as categorical."""
+    """Build a covariate's features and groups. One with very few values counts as categorical.
+
+    ``labels`` are the levels of a categorical covariate, whose ``values`` are their positions. They
+    are None for a numeric one.
+    """
     distinct, groups, counts = np.unique(values, return_inverse=True, return_counts=True)
     is_categorical = labels is not None or len(distinct) <= _BANDS
     if is_categorical:
@@ -112,7 +120,8 @@ def _largest_contrast(
     """Find the two groups of rows that differ most, and return that difference and its description.
 
     For the location, groups are compared by their share above the fitted median; for the scale, by
-    their share inside the fitted 90% interval. A small group counts for less.
+    their share inside the fitted 90% interval. A small group counts for less. ``groups`` has the
+    number of each score's group, and ``of_spread`` asks for the scale.
     """
     if of_spread:
         region, expected_share = "inside the model's 90% interval", 0.9
@@ -134,7 +143,8 @@ def _largest_contrast(
 def _described(scores: np.ndarray, covariates: tuple[_Covariate, ...], of_spread: bool) -> str:
     """Describe how one column's scores follow one covariate, or the interaction of two.
 
-    An interaction is shown within the group of the first where the second's groups differ most.
+    For an interaction, the first covariate is held at one of its groups, and the groups of the
+    second are compared. The group that is held is the one in which they differ most.
     """
     is_observed = ~np.isnan(scores)
     compared = covariates[-1]
@@ -195,6 +205,7 @@ def along_covariates(
             chi_square, df = explained(column[is_observed] ** power, features[is_observed])
             statistic = -2 * float(log_chi2_tail(max(chi_square, 0), df)) if df else 0.0
             if statistic > clearest.statistic:
+                # (χ² − df)/n is the R², less what chance alone would give.
                 size = HALF_MEAN_ABSOLUTE * np.sqrt(max(chi_square - df, 0) / is_observed.sum())
                 finding = _described(column, covariates, of_spread)
                 clearest = Pattern(statistic, size, f"the {aspect} of column {name!r} {finding}")
@@ -214,6 +225,9 @@ def _window_statistic(length: int, lags: int) -> tuple[np.ndarray, np.ndarray, f
     detrend = np.eye(length) - trend_basis @ trend_basis.T
     distances = abs(np.subtract(*np.indices((length, length))))
     lagged_products = ((distances > 0) & (distances <= lags)) / (2 * lags)
+    # The autocorrelation is a ratio of quadratic forms in the residuals, which have df degrees of
+    # freedom. With M = detrend and A = lagged_products, its moments follow from tr(MA) and
+    # tr((MA)²).
     df = length - 2
     form = detrend @ lagged_products
     null_mean = np.trace(form) / df
@@ -249,7 +263,8 @@ def _is_sorted_and_is_time(values: np.ndarray) -> tuple[bool, bool]:
     if not len(moves):
         return True, False
     is_sorted = max(np.mean(moves > 0), np.mean(moves < 0)) > _SORTED_SHARE
-    # The rows are grouped if each value has a single block of rows, and the blocks are long.
+    # The rows are grouped if each value has a single block of rows, so that there are fewer changes
+    # than distinct values, and if the blocks are on average longer than a window.
     is_sorted |= len(moves) < len(np.unique(observed)) < len(steps) / _WINDOW
     usual_step = np.median(steps)
     is_time = (
@@ -264,6 +279,7 @@ def _drifts(scores: np.ndarray) -> bool:
     observed = scores[~np.isnan(scores)]
     windows = observed[: len(observed) // _WINDOW * _WINDOW].reshape(-1, _WINDOW)
     window_means = windows.mean(axis=1)
+    # The scores have mean 0 and variance 1, so this mean square is the share between windows.
     return len(window_means) > 0 and np.mean(window_means**2) > _DRIFTING_SHARE
 
 
@@ -279,6 +295,7 @@ def _serial_findings(scores: np.ndarray, tests_volatility: bool) -> list[tuple[f
     description = f"a value {'resembles' if correlation > 0 else 'opposes'} the one before it"
     findings = [(two_sided_statistic, abs(correlation), description)]
     if tests_volatility:
+        # The test is of the normal scores of the absolute residuals, and is one-sided.
         size_ranks = (np.argsort(np.argsort(np.abs(residuals))) + 0.5) / max(len(residuals), 1)
         window_count = max(-(-len(size_ranks) // _MOST_VOLATILITY_WINDOW), 1)  # rounded up
         length = max(len(size_ranks) // window_count, _LEAST_VOLATILITY_WINDOW)
@@ -291,7 +308,8 @@ def _serial_findings(scores: np.ndarray, tests_volatility: bool) -> list[tuple[f
 def along_rows(data: Observations, scores: np.ndarray) -> Pattern:
     """Find the column whose values, or their absolute sizes, most clearly follow those before them.
 
-    A column of times is not tested. If there is none, nor is any by which the rows are sorted.
+    A column of times is not tested. In a table without times, the columns by which the rows are
+    sorted or grouped are not tested.
     """
     covariates = undesigned(data.covariates, data.covariate_names, data.levels).values()
     is_sorted, is_time = np.transpose(

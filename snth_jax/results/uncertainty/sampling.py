@@ -8,6 +8,11 @@ A ``Position`` holds the unconstrained parameters of ``engine/posterior.py``, as
 ``Point`` holds the model's parameters in standardised units, and ``Fields`` holds them by name in
 the data's units. ``Model`` is the static description of the likelihood, and ``Setting`` its
 run-time options. The "energy" is minus the log posterior density.
+
+A ``Plan`` holds the fitted rows and the options of the fit; its ``problem`` converts between a
+``Point`` and ``Fields``. ``Rows`` are those rows, in the padded blocks that compiled programs take.
+``compiling.run(f, static, *arrays)`` is like ``jit(f, static_argnums=0)(static, *arrays)``, but
+keeps its program on disk; ``compiling.program`` returns that program without running it.
 """
 
 from collections.abc import Callable
@@ -118,10 +123,14 @@ def _advance(
 
 
 def _points(model: Model, shared: tuple[Setting, _Whitening, Array], xs: Array) -> Point:
-    """Convert draws (draws, coordinates) to the model's parameters, along a leading axis."""
+    """Convert whitened draws (draws, coordinates) to the model's parameters, along a leading axis.
+
+    ``shared`` is what all draws have in common: the setting, the whitening and the number of rows.
+    """
     setting, whitening, nobs = shared
 
     def point_at(x: Array) -> Point:
+        # This undoes the rescaling by `to_sampler` in `_run_chains`.
         position = posterior.from_sampler(setting, whitening.position(x), nobs)[0]
         return posterior.point_at(model, setting, position)
 
@@ -155,8 +164,10 @@ def _whitening_axes(energy: _Energy, position: np.ndarray) -> np.ndarray:
     differences = np.nan_to_num(
         [energy(position + step)[1] - energy(position - step)[1] for step in steps]
     )
+    # The divisor is 2·step for the central difference, times 2 for symmetrising.
     hessian = (differences + differences.T) / (4 * _DIFFERENCE_STEP)
     eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+    # The Hessian's diagonal, whose roots scale it to about a unit diagonal below.
     diagonal = np.sum(eigenvectors**2 * eigenvalues, axis=1)
     scales = np.sqrt(np.maximum(np.abs(diagonal), _LEAST_CURVATURE))
     positive_eigenvalues = np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE)
@@ -191,6 +202,8 @@ def _relabelled(fit: FittedModel, draw: Fields) -> Fields:
     drawn_variances = family.latent_variances(draw)
     # The distances have the shape (fitted components, drawn components, columns).
     location_differences = fit.law.fields["loc"][:, None] - draw["loc"]
+    # A distance adds the squared standardised difference of locations and the squared log ratio of
+    # the latent variances, which are the diagonals of the scale matrices.
     distances = np.square(location_differences) / fitted_variances.mean(axis=0)
     distances += np.square(np.log(fitted_variances[:, None] / drawn_variances))
     order = optimize.linear_sum_assignment(distances.sum(axis=2))[1]
@@ -201,17 +214,19 @@ def _relabelled(fit: FittedModel, draw: Fields) -> Fields:
 def _run_chains(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int) -> Chains:
     """Whiten the posterior at its mode, run the chains, and convert their draws."""
     model = plan.model
-    # The priors take the place of a fit's penalty against degenerate components.
+    # The priors take the place of a fit's penalty against degenerate components (its `guard`).
     setting = plan.setting._replace(guard=None)
     nobs = on_host(fit.record.nobs)
     estimates = plan.problem.point(cast(EngineFields, fit.law.fields))
     at_estimates = posterior.position_of(model, setting, estimates)
+    # This divides some coordinates by their rough posterior standard deviations.
     at_estimates = jax.device_get(posterior.to_sampler(setting, at_estimates, nobs))
     start = _flattened(at_estimates)
     if len(start) > MOST_COORDINATES:
         raise ValueError(
             f"a posterior takes up to {MOST_COORDINATES:,} parameters, not {len(start):,}"
         )
+    # `form.points` is the size of the lattice that integrates over a row's censored values.
     rows = blocks.on_device(plan.laid_out(*plan.cells, model.form.points))
 
     def energy(flat: np.ndarray) -> tuple[float, np.ndarray]:
@@ -235,6 +250,7 @@ def _run_chains(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int
         value, gradient = energy(mode + x @ axes)
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         version = numpyro.__version__
+        # `brief` compiles without optimising, since this program runs only once for each chain.
         state = compiling.run(_begin, version, x, key, brief=True)
         state = state._replace(potential_energy=np.float64(value), z_grad=axes @ gradient)
         advance = compiling.program(
@@ -252,7 +268,10 @@ def _run_chains(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int
     with activity("sampling") as progress:
         by_chain = side_by_side(partial(run_chain, progress=progress), range(chains))
     xs, diverging = zip(*by_chain, strict=True)
+    # This is `_points` on all draws, a chunk at a time. The last argument is the memory that a draw
+    # takes.
     points = in_chunks(_points, model, (setting, whitening, nobs), np.concatenate(xs), len(mode))
+    # Each draw is taken out of the batch, converted to the data's units, and relabelled.
     by_draw = [
         _relabelled(fit, cast(Fields, plan.problem.fields(taken(points, index), fit.is_mixture)))
         for index in range(chains * draws)
@@ -264,6 +283,7 @@ def _run_chains(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int
 def sample(fit: FittedModel, draws: int, chains: int, seed: int) -> Chains:
     """Sample a fit's posterior, with ``draws`` draws in each chain, in the data's units."""
     plan = whole_source_of(fit, "a posterior").plan
+    # The sampler takes categorical covariates as known, so this refuses data that lack many.
     require_few_missing(fit, "a posterior")
     plan = plan._replace(problem=replace(plan.problem, dtype="float64"))
     # The chains' keys are made for this generator, so a seed means the same under any default.
