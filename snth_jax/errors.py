@@ -7,10 +7,13 @@ from types import ModuleType
 
 from snth_jax.public import public
 
-# Below this tail index, an expected shortfall is unreliable. It stands for a `tail` of 0.91, and
-# up to a `tail` of 0.9 the shortfall errs by under 0.1%.
+# A tail index is the order from which a distribution's moments diverge. Below this one, an expected
+# shortfall is unreliable. It is that of a symmetric SNTH column whose Tukey-h parameter `tail` is
+# 0.91, and up to a `tail` of 0.9 the shortfall errs by under 0.1%.
 _SAFE_INDEX = 1.099
-TEMPERING = 'extrapolation="tempered"'  # the usual remedy for a tail that is too heavy
+# The usual remedy for a tail that is too heavy: the option of a fit that caps each tail by a
+# generalised Pareto one, outside the range of the data.
+TEMPERING = 'extrapolation="tempered"'
 
 
 @public
@@ -36,7 +39,10 @@ class FitWarning(UserWarning):
 
 
 def import_extra(module: str, extra: str, purpose: str = "this") -> ModuleType:
-    """Import an optional dependency. If it is absent, name the extra that provides it."""
+    """Import an optional dependency. If it is absent, name the extra that provides it.
+
+    ``purpose`` says what needs the module, and starts the error message.
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -71,7 +77,7 @@ def check_shortfall(
         remedy: The option of a fit that the message recommends.
     """
     too_heavy = [name for name, index in zip(names, indices, strict=True) if index < _SAFE_INDEX]
-    if too_heavy and min(indices) > 1:
+    if too_heavy and min(indices) > 1:  # with an index of 1 or less, the shortfall is infinite
         message = (
             f"the expected shortfall may be too low by 1% or far more: column {too_heavy[0]!r} "
             "barely has a mean, and much of the loss lies beyond the scenarios. Use value_at_risk, "

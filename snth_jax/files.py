@@ -38,9 +38,8 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     A symbolic link is followed, and an existing file keeps its permissions.
     """
     destination = Path(path)
-    if (
-        destination.exists() and not destination.is_file()
-    ):  # a pipe or a device must not be replaced
+    if destination.exists() and not destination.is_file():
+        # A pipe or a device must not be replaced, so it is written to directly.
         destination.write_bytes(content)
         return
     target = destination.resolve()

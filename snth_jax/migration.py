@@ -58,9 +58,9 @@ def old_name(name: str) -> object:
     if name in _OLD_TUPLES:
         return namedtuple(name, _OLD_TUPLES[name])
     package = importlib.import_module(__package__)
-    if name == "wine":
+    if name == "wine":  # the function that loads this data set
         return package.datasets.wine
-    if name == "Task":
+    if name == "Task":  # the options of a fit, which are only read as attributes
         return SimpleNamespace
     return getattr(package, _NEW_NAMES.get(name, name))
 
@@ -103,7 +103,7 @@ def _from_0_1_0(state: dict[str, Any]) -> dict[str, Any]:
     """Convert the ``__dict__`` of a result of release 0.1.0 to a state of version 1."""
     model = state | {
         "params": state["params"]._asdict(),
-        "fixed": state["_fixed"].nonzero()[0],
+        "fixed": state["_fixed"].nonzero()[0],  # from a mask to the positions that it marks
         "covariances": state["_covariances"],
     }
     source = state["_source"]  # the data and the options that a refit needs
@@ -117,6 +117,9 @@ def versioned(state: dict[str, Any], newest: int) -> dict[str, Any]:
     """Convert a pickled result's state to the current layout, whose version is ``newest``.
 
     A state without a version is the ``__dict__`` of a result of release 0.1.0.
+
+    A state is a dict of the ``version``, the fitted ``model``, and the ``source``. That is None, or
+    holds the ``data`` and the options (``plan``) that a refit needs.
     """
     if "version" not in state:
         state = _from_0_1_0(state)

@@ -26,6 +26,7 @@ _Tree = TypeVar("_Tree")
 
 def block_rows(columns: int) -> int:
     """Return the rows per block: a power of two, and enough to keep matrix products efficient."""
+    # `BLOCK_VALUES` is how many values fit in the cache, with their intermediate results.
     return max(256, 1 << (max(BLOCK_VALUES // columns, 1).bit_length() - 1))
 
 
@@ -120,7 +121,11 @@ def _transformed_sum(
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @full_precision
 def sum_blocks(function: RowFunction, params: object, rows: Table) -> Scalar:
-    """Sum ``function`` over the rows. Each block is differentiated while it is in the cache."""
+    """Sum ``function`` over the rows. Each block is differentiated while it is in the cache.
+
+    ``function`` takes the pytree ``params`` and a block. ``full_precision`` keeps a GPU from
+    rounding the factors of its matrix products.
+    """
     return _transformed_sum(lambda total: total, function, params, rows)
 
 

@@ -2,7 +2,11 @@
 
 SNTH is Y = loc + scale·τ(Z), for the Tukey-h transformation τ and a latent skew-normal Z with
 correlation matrix Ψ̄ and skewness parameter η. A linear transformation H* makes the variables of Z
-independent, and leaves all the skewness in the first. ``Extended`` holds the parameters.
+independent, and leaves all the skewness in the first.
+
+An ``Extended`` holds the parameters: ``factor`` is the Cholesky factor of Ψ̄, ``skew`` is η, and
+``tail`` is the h of τ(z) = z·exp(h·z²/2). SN(ξ, Ψ, η) is the distribution of ξ + η·|U| + N(0, Ψ),
+for a standard normal U.
 """
 
 import jax.numpy as jnp
@@ -21,10 +25,11 @@ def rotation(dist: Extended) -> tuple[Array, Array]:
     Whitening by Ψ̄, and a Householder reflection of the skew onto the first axis, pick one
     smoothly.
     """
-    whitener = inverse_factor(dist.factor)
+    whitener = inverse_factor(dist.factor)  # the inverse of the triangular factor
     direction = whitener @ dist.skew
     identity = jnp.eye(len(direction), dtype=direction.dtype)
     is_skewed = jnp.any(direction != 0)
+    # Without any skewness, the first axis stands in for the direction.
     direction = jnp.where(is_skewed, direction, identity[0])
     length = jnp.linalg.norm(direction)
     sign = jnp.where(direction[0] < 0, -1, 1).astype(direction.dtype)

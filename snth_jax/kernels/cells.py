@@ -22,12 +22,13 @@ class Block(NamedTuple):
     Rows that only pad the block to a standard length have weight 0.
     """
 
-    y: Columns  # a missing value is 0, and a censored one is a finite limit of its interval
-    weight: PerRow
-    design: Design  # the covariates' features
+    y: Columns  # (p, rows); a missing value is 0, and a censored one a finite limit of its interval
+    weight: PerRow  # (rows,): the frequency weights
+    design: Design  # (features, rows): the transposed design matrix of the covariates
     unknown: Columns | None = None  # 1 for each missing or censored value; None if all are exact
-    censoring: Censoring | None = None
-    latent: Columns | None = None  # y on the latent scale at the current parameters, if kept
+    censoring: Censoring | None = None  # the censored values' intervals: see `with_intervals`
+    # y − loc with the Tukey-h transformation undone, at the current parameters; None if not kept.
+    latent: Columns | None = None
 
 
 # A block in an argument whose array shapes the tests do not check.
@@ -81,11 +82,15 @@ def with_intervals(
     is_slot_column = slot_columns[:, None] == xp.arange(len(lower))[:, None]
     in_slot = is_slot_column & (~is_exact if holes_too else is_censored)  # (slots, p, rows)
 
+    # `y` holds the upper limit if that is finite, and otherwise the lower. Where both are finite,
+    # `other_end` holds the lower.
     y = xp.where(has_upper, upper, xp.where(is_censored, lower, 0))
     has_two_limits = is_censored & has_upper & xp.isfinite(lower)
     other_end = None
     if two_sided or (xp is np and has_two_limits.any()):
         other_end = xp.where(has_two_limits, lower, xp.nan)
+    # A slot's entry is 1 if its value lies below the limit in `y`, and −1 otherwise. A slot is free
+    # if it has no interval, because it is empty or holds a missing value.
     signed_slots = in_slot * xp.where(has_upper, 1, -1)
     is_free = ~(in_slot & is_censored).any(axis=1)
     fields = signed_slots, is_free, shift, other_end

@@ -4,6 +4,10 @@ A skew-normal or skew-t vector z is a symmetric one, given that a hidden variabl
 positive. (The *slant* is the skewness parameter in Azzalini's form.) Given the exact values, the
 censored latent values and that hidden variable are jointly normal, or t. So the skewing factor of
 the density becomes the probability of one box, which ``likelihood.py`` computes.
+
+A ``Box`` is the event lower < X < upper for a centred vector X. It holds the limits, of shape
+(variables, rows), and X's covariance, of shape (variables, variables, rows). ``OPEN`` is the large
+number that stands for an infinite limit, and ``lower`` is None if there are no lower limits.
 """
 
 from typing import NamedTuple
@@ -27,7 +31,8 @@ class Censoring(NamedTuple):
     # value lies below the limit in ``y``, and −1 if above. An empty slot is all 0.
     slots: Array
     free: Array  # (slots, rows): 1 where a slot is empty or holds a missing value
-    shift: PerRow  # of each row's lattice rule, so that the rows' errors cancel
+    # The shift of the lattice rule that integrates each row's box, so that the rows' errors cancel.
+    shift: PerRow
     other_end: Columns | None = None  # the lower limit of an interval that has two, and else NaN
 
 
@@ -46,7 +51,9 @@ def box_of(
 
     Args:
         censoring: Which values are censored, and on which side.
-        conditional: The conditional means and covariances of the unknown latent values.
+        conditional: The distribution of z given the exact values. Its ``filled`` is z with each
+            unknown value at its conditional mean. Its ``columns``, of shape (1 + slots, p, rows),
+            are the conditional covariances of z with slant·z, and then with each slot's value.
         slant: The coefficients of z in the hidden variable.
         slanted: The conditional mean of the hidden variable in each row.
         limits: The block's ``y`` on the latent scale.
@@ -59,6 +66,7 @@ def box_of(
         """Pick each slot's signed entry from an array of shape (p, rows)."""
         return jnp.sum(slots * values[None], axis=1)
 
+    # The covariances among the slots, of shape (slots, slots, rows).
     covariance = jnp.sum(slots[:, None] * conditional.columns[None, 1:], axis=2)
     # An empty slot becomes an independent variable of variance 1.
     is_empty = 1 - jnp.abs(slots).sum(axis=1)
@@ -66,12 +74,14 @@ def box_of(
 
     # Border the matrix with the covariances and the variance of minus the hidden variable.
     cross_covariance = -in_slots(covariance_with_hidden)
+    # The noise has variance 1, and the matrix product is the conditional variance of slant·z.
     hidden_variance = 1 + apply(slant[None], covariance_with_hidden)
     border = jnp.concatenate([cross_covariance, hidden_variance])
     covariance = jnp.concatenate([covariance, border[None, :-1]])
     covariance = jnp.concatenate([covariance, border[:, None]], 1)
 
     upper = jnp.where(censoring.free > 0, OPEN, in_slots(limits - conditional.filled))
+    # The hidden variable is positive if minus its deviation from its mean is below that mean.
     upper = jnp.concatenate([upper, slanted[None]])
     if lower_limits is None or censoring.other_end is None:
         return Box(None, upper, covariance)

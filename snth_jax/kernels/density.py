@@ -4,8 +4,13 @@ SNTH is Y = loc + scale·τ(Z), for the Tukey-h transformation τ and a latent s
 density is that of Z over the Jacobian. The density of Z is evaluated in Azzalini's form 2·φ(z;
 Ω)·Φ(slant·z), in which the skewness parameter is called the *slant*.
 
-``Params`` holds the paper's parameters, and ``Extended`` adds the two that a conditional
-distribution needs. Rows that share their parameters are handled in blocks of shape (p, rows).
+``Params`` holds the paper's parameters, and ``Extended`` adds the shift and the extension that a
+conditional distribution needs. In its terms, Z = shift + skew·V + factor·N(0, I), where the hidden
+variable V is N(extension, 1) truncated below at 0. ``law_of`` converts the first to the second.
+
+Rows that share their parameters are handled in blocks of shape (p, rows). ``log_ndtr`` is log Φ.
+The decorator ``on_any_mesh`` admits rows that are sharded over devices, and ``full_precision``
+keeps a GPU from rounding the factors of matrix products.
 """
 
 import math
@@ -50,6 +55,7 @@ def latent_of(factor: Matrix, skew: Vector) -> tuple[Latent, Array]:
     # For each i, these are 1 + Σ dⱼ² over j < i, and over j ≤ i.
     sums_before = 1 + strictly_lower @ xp.square(direction)
     sums_through = sums_before + xp.square(direction)
+    # With its rows rescaled as in the next line, this is the inverse Cholesky factor of I + ddᵀ.
     inner = xp.diag(sums_before) - strictly_lower * xp.outer(direction, direction)
     whitener = (inner / xp.sqrt(sums_before * sums_through)[:, None]) @ inverse
     slant = direction @ inverse / xp.sqrt(sums_through[-1])
@@ -63,6 +69,7 @@ def log_normalizer(whitener: Matrix) -> Scalar:
 
 def log_kernel(white: Columns, slanted: PerRow, log_stretch: Columns) -> PerRow:
     """Return each row's log-density less its constant, from whitener·z, slant·z and log τ′(z)."""
+    # `column_sums` adds over the p variables, which leaves one number for each row.
     return log_ndtr(slanted) - column_sums(0.5 * white * white + log_stretch)
 
 
@@ -79,9 +86,10 @@ class Prepared(NamedTuple):
 
 def prepare(dist: Extended) -> Prepared:
     """Do the work on one distribution's parameters that all rows share."""
-    (whitener, slant), strength = latent_of(dist.factor, dist.skew)
+    (whitener, slant), squared_skewness = latent_of(dist.factor, dist.skew)
+    # Z's density is then proportional to φ(whitener·z − white_center)·Φ(slant·z − threshold).
     white_center = whitener @ (dist.shift + dist.extension * dist.skew)
-    threshold = slant @ dist.shift - dist.extension / jnp.sqrt(1 + strength)
+    threshold = slant @ dist.shift - dist.extension / jnp.sqrt(1 + squared_skewness)
     # The hidden variable is positive with probability Φ(extension), where the constant assumes ½.
     log_selection_ratio = math.log(2) + log_ndtr(dist.extension)
     return Prepared(
@@ -99,10 +107,11 @@ def _to_latent(y: Columns, loc: Vector, scale: Vector, tail: Vector) -> tuple[Co
     # Infinite values are kept out of the arithmetic, where they would turn into NaN.
     is_infinite_y = jnp.isinf(y)
     x = (jnp.where(is_infinite_y, 0.0, y) - loc[:, None]) * (1 / scale)[:, None]
-    # With a division last, XLA stores the result, and so reads the rows across only once.
+    # An infinite y gives 1/0 = inf here, and any other is divided by 1. With a division last, XLA
+    # stores the result, and so reads the rows across only once.
     x = jnp.where(is_infinite_y, 1.0, x) / (~is_infinite_y).astype(x.dtype)
     is_infinite = jnp.isinf(x)
-    z, log_stretch = invert(jnp.where(is_infinite, 0.0, x), tail[:, None])
+    z, log_stretch = invert(jnp.where(is_infinite, 0.0, x), tail[:, None])  # z = τ⁻¹(x)
     return z, jnp.where(is_infinite, jnp.inf, log_stretch)
 
 
@@ -161,6 +170,8 @@ def _checked_points(dist: Extended, y: ArrayLike) -> tuple[Extended, Array]:
 def law_log_prob(dist: Extended, y: ArrayLike) -> Scalars:
     """Return the log-density at y, of shape (..., p), broadcast against any batch axes."""
     dist, y = _checked_points(dist, y)
+    # `scale` stands in for `loc` here, which leaves the batch shape of the other parameters. If
+    # they vary, each point is evaluated with its own distribution.
     batch_apart_from_loc = batch_shape(dist._replace(loc=dist.scale))
     if math.prod(batch_apart_from_loc) != 1:
         return over_batch(_row_log_prob, dist, y)
@@ -169,6 +180,8 @@ def law_log_prob(dist: Extended, y: ArrayLike) -> Scalars:
         y = jnp.subtract(*jnp.broadcast_arrays(y, dist.loc))
         dist = dist._replace(loc=jnp.zeros(y.shape[-1], y.dtype))
     rows = y.reshape(-1, y.shape[-1])
+    # `unbatched` drops the batch axes, which all have length 1 by now. `map_blocks` transposes the
+    # rows, and evaluates them in blocks that fit a CPU's cache.
     return map_blocks(_block_log_prob, prepare(unbatched(dist)), rows).reshape(shape)
 
 
@@ -206,6 +219,7 @@ def _log_likelihood(params: Params, y: ArrayLike) -> Scalar:
     dist, y = _checked_points(law_of(Params(*fields)), y)
     if batch_shape(dist):
         return law_log_prob(dist, y).sum()
+    # This sums over blocks of rows, and differentiates each block while it is in the CPU's cache.
     return sum_blocks(_block_log_prob, prepare(dist), y.reshape(-1, y.shape[-1]))
 
 
@@ -224,7 +238,8 @@ def log_likelihood(params: Params, y: ArrayLike) -> Scalar:
         >>> round(float(sj.log_likelihood(params, [[0.0], [0.0]])), 4)
         -1.8379
     """
-    # Outside jit and set_mesh, JAX can differentiate no number that lies on explicit mesh axes.
+    # Outside `jit` and `set_mesh`, JAX cannot differentiate a result that is sharded over explicit
+    # mesh axes. So y is put on the same devices with automatic axes.
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params))
     if is_traced and jax.sharding.get_abstract_mesh().empty:
         y = with_automatic_axes(y)

@@ -2,8 +2,17 @@
 
 After whitening, such a distribution is skewed along one axis only. So each expectation is over one
 variable, or for the t over two, and is taken by the trapezoid rule on a scale where the integrand
-is smooth. ``Extended`` and ``ExtendedT`` hold the parameters of the two families, and ``Skewed``
-those of one standardised variable. W is the hidden variable whose truncation causes the skew.
+is smooth.
+
+The skewness comes from a standard normal or t hidden variable W, which is kept only where
+W + extension > 0. Three types hold the parameters, with r = ``inverse_df`` = 1/ν for a t:
+
+- ``Skewed(slant, extension, r)`` is one standard variable whose correlation with W, before the
+  truncation, is slant/√(1 + slant²).
+- ``Extended`` is Y = loc + scale·τ(Z), for the Tukey-h transformation τ and the latent
+  Z = shift + skew·(W + extension) + factor·N(0, I).
+- ``ExtendedT`` is Y = loc + X, for a t vector X with the scale matrix ``omega``. The entries of the
+  joint scale matrix that link X with W are ``lean``.
 """
 
 import math
@@ -26,7 +35,9 @@ from snth_jax.special.student_polynomial import quick_log_t_cdf
 from snth_jax.special.wedges import log_survival
 
 _NORMAL_ENTROPY = LOG_SQRT_2PI + 0.5  # of one standard normal variable
-# Normal scores up to ±8 leave out a mass of 1e-15, and an integrand here grows only as a square.
+# The nodes are normal scores, each given by the log-probability of its smaller tail and a sign (1
+# for the lower tail), and then their weights. Scores up to ±8 leave out a mass of 1e-15, and an
+# integrand here grows only as a square.
 _SCORES = quadrature.rule_of_scores(reach=8, count=96)
 # The log of a squared radius is its centre plus its width times the sinh of these. They reach 37
 # widths, where even one other axis leaves out a mass of only 1e-11.
@@ -41,6 +52,7 @@ def _expectation_rule(shape: Skewed) -> tuple[Array, Array]:
     log_masses, signs, weights = (jnp.asarray(array, shape.slant.dtype) for array in _SCORES)
 
     def value_at(log_mass: Array, sign: Array) -> Array:
+        # An upper quantile of X is minus a lower one of −X, whose shape is the mirrored one.
         return sign * skewed.quantile(log_mass, shape.mirrored(sign))
 
     return jax.vmap(value_at)(log_masses, signs), weights
@@ -59,13 +71,14 @@ def of_snth(dist: Extended) -> Scalar:
     """
     direction = inverse_factor(dist.factor) @ dist.skew
     squared_slant = direction @ direction
-    noise_scale = row_norms(dist.factor)
+    noise_scale = row_norms(dist.factor)  # the standard deviations of factor·N(0, I)
     # The first of these is the skewed axis, and the others are the latent columns.
     slants = jnp.append(_smooth_sqrt(squared_slant), dist.skew / noise_scale)
     rule_for_slants = jax.vmap(lambda slant: _expectation_rule(Skewed(slant, dist.extension)))
     values, weights = rule_for_slants(slants)
     axis_shape = Skewed(slants[0], dist.extension)
     log_densities = jax.vmap(skewed.log_density, (0, None))(values[0], axis_shape)
+    # The whitened axis is its standard variable times √(1 + slant²), which gives the first term.
     skewed_axis_entropy = jnp.log1p(squared_slant) / 2 - weights[0] @ log_densities
     other_axes_entropy = (len(dist.loc) - 1) * _NORMAL_ENTROPY
     white_entropy = skewed_axis_entropy + other_axes_entropy
@@ -91,7 +104,9 @@ def _log_t_kernel(x: Array, off_axis: Array, shape: Skewed, size: int) -> Array:
     squared_distance = x * x + off_axis
     growth = 1 + size * r
     limit = slant * x + jnp.sqrt(1 + slant * slant) * extension
+    # The skewing factor is a t cdf with ν + size degrees of freedom.
     log_skewing = quick_log_t_cdf(limit * jnp.sqrt(growth / (1 + r * squared_distance)), r / growth)
+    # The first term is −(ν + size)/2·log(1 + squared_distance/ν).
     return growth * log_survival(squared_distance, r) + log_skewing
 
 
@@ -124,6 +139,8 @@ def of_skew_t(dist: ExtendedT) -> Scalar:
     unexplained = jnp.maximum(1 - explained, jnp.finfo(r.dtype).eps / 4)
     shape = Skewed(_smooth_sqrt(explained / unexplained), dist.extension, r)
     values, weights = _expectation_rule(shape)
+    # `log_constant` is the log of the t's normalising constant over the normal's. The density is
+    # also divided by √det omega, and by P(W + extension > 0).
     log_normalizer = log_constant(r, size) - size * LOG_SQRT_2PI
     half_log_determinant = jnp.sum(jnp.log(diagonal(factor)))
     log_normalizer -= half_log_determinant + skewed.log_symmetric_cdf(dist.extension, r)

@@ -25,6 +25,8 @@ class Extended(NamedTuple):
     The hidden variable V is N(extension, 1) truncated below at 0, and ``factor`` is lower
     triangular. SNTH has shift 0 and extension 0. Most functions of an ``Extended`` take a single
     distribution, and ``over_batch`` applies them to a batch.
+
+    Vectors have shape (..., p), the factor (..., p, p), and the extension only the batch axes.
     """
 
     loc: Vectors
@@ -66,6 +68,7 @@ def marginal(dist: Extended, columns: Sequence[int] | Array) -> Extended:
     """Return the marginal distribution of the listed columns, in that order (Prop. 3)."""
     chosen = columns if isinstance(columns, Array) else np.asarray(columns)
     loc, scale, factor_rows, skew, tail, shift = (field[chosen] for field in dist[:-1])
+    # `lower_factor` gives the Cholesky factor of factor_rows·factor_rowsᵀ, which is square again.
     return Extended(loc, scale, lower_factor(factor_rows), skew, tail, shift, dist.extension)
 
 
@@ -79,7 +82,12 @@ def condition_leading(dist: Extended, y: Vector, is_observed: Mask) -> Extended:
     # The factor is triangular, so whitening the leading entries does not involve the others.
     solved = apply(inverse_factor(dist.factor), jnp.stack([z, dist.skew], 1))
     white, direction = jnp.where(is_observed[:, None], solved, 0).T
+    # Given the observed values, V before truncation is normal with the precision hidden_scale² and
+    # the mean (extension + direction·white)/hidden_scale². The new hidden variable is
+    # V·hidden_scale, which has variance 1 again.
     hidden_scale = jnp.sqrt(1 + direction @ direction)
+    # The factor's observed columns are absorbed into the shift and the skew. Columns of the
+    # identity take their place, which keeps it invertible.
     return dist._replace(
         factor=jnp.where(is_observed[None], jnp.eye(len(z), dtype=z.dtype), dist.factor),
         skew=(dist.skew - dist.factor @ direction) / hidden_scale,
@@ -117,6 +125,6 @@ def conditional(dist: Extended, values: Array, columns: Sequence[int]) -> Extend
 
 def components(dist: Extended) -> Extended:
     """Return the univariate marginal of every column, along a new last batch axis."""
-    deviation = row_norms(dist.factor)
+    deviation = row_norms(dist.factor)  # the standard deviations of factor·N(0, I)
     loc, scale, _, skew, tail, shift, extension = (field[..., None] for field in dist)
     return Extended(loc, scale, deviation[..., None, None], skew, tail, shift, extension)

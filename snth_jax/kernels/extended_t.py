@@ -4,6 +4,8 @@ A skew-t is a t vector X, given that a correlated hidden variable W is positive.
 some columns moves the point at which W is truncated, and gives the *extended* skew-t of
 Arellano-Valle and Genton (2010). This file has its marginals, conditionals, probabilities of boxes
 and moments. The degrees of freedom are held as r = 1/ν, so that r = 0 is the normal limit.
+
+``SkewTParams`` holds Azzalini's ξ, Ω, α and ν, as ``loc``, ``scale_matrix``, ``slant`` and ``df``.
 """
 
 from collections.abc import Sequence
@@ -53,7 +55,7 @@ class ExtendedT(NamedTuple):
 def law_of(params: SkewTParams) -> ExtendedT:
     """Return a skew-t's parameters as an :class:`ExtendedT`, whose extension is 0."""
     xp = namespace(*params)
-    slant = skew_t.raw_slant(params)
+    slant = skew_t.raw_slant(params)  # α over the square roots of the diagonal of Ω
     omega_slant = (params.scale_matrix * slant[..., None, :]).sum(axis=-1)
     lean = omega_slant / xp.sqrt(1 + (omega_slant * slant).sum(axis=-1, keepdims=True))
     return ExtendedT(params.loc, params.scale_matrix, lean, xp.zeros_like(params.df), 1 / params.df)
@@ -87,7 +89,10 @@ def given(dist: ExtendedT, y: Vector) -> ExtendedT:
     # These are the coefficients of W, and of every column, on the whitened observed values.
     direction = whitener @ (dist.lean * observed)
     loadings = whitener @ (dist.omega * observed[:, None])
+    # Given k values at the squared distance d², the rest are a t with ν + k degrees of freedom,
+    # whose scale matrix is multiplied by growth = (ν + d²)/(ν + k).
     inverse_df, growth = skew_t.given_distance(white @ white, dist.inverse_df, observed.sum())
+    # This is W's conditional scale, by which it is divided so that it has scale 1 again.
     hidden_scale = jnp.sqrt(growth * (1 - direction @ direction))
     missing = 1 - observed
     loc = dist.loc + white @ loadings
@@ -108,7 +113,10 @@ def conditional(dist: ExtendedT, values: Array, columns: tuple[int, ...]) -> Ext
 
 
 def _centered_limit(limit: Vector, loc: Vector) -> Vector:
-    """Return a box's limit less the location. An infinite limit stays open, with derivative 0."""
+    """Return a box's limit less the location. An infinite limit stays open, with derivative 0.
+
+    An open limit becomes ±``boxes.OPEN``, the large number that stands for infinity in a box.
+    """
     is_open = jnp.isinf(limit)
     centered = jnp.where(is_open, limit, jnp.where(is_open, 0, limit) - loc)
     return jnp.clip(centered, -boxes.OPEN, boxes.OPEN)
@@ -130,10 +138,14 @@ def box_probability(dist: ExtendedT, *limits: Vector, sign: int, effort: float) 
     cross = -sign * dist.lean
     one = jnp.ones((1, 1), upper.dtype)
     joint = jnp.block([[dist.omega, cross[:, None]], [cross[None], one]])
+    # A `Box` is the event low < T < high for a centred t vector T, with a last axis for rows, of
+    # which there is one here. Sorting its variables by probability makes the estimate more
+    # accurate.
     box = boxes.likeliest_last(boxes.Box(low, high, joint[..., None], dist.inverse_df[None]))
     point_count = _POINTS_FOR_FEW if len(upper) <= _FEW_COLUMNS else _POINTS_FOR_MANY
     point_count = 1 << round(np.log2(point_count * effort))
     log_inside = boxes.log_t_probability(box, point_count)
+    # Divide by P(W + extension > 0), which is Student's cdf at the extension.
     probability = jnp.exp(log_inside - log_symmetric_cdf(dist.extension, dist.inverse_df))
     return jnp.where(is_empty, 0.0, jnp.minimum(probability, 1))
 
@@ -146,6 +158,8 @@ def _hidden_moments(dist: ExtendedT) -> list[Scalar]:
     """
     cutoff = -dist.extension
     r = dist.inverse_df
+    # These are the log of Student's density at 0 and at the cutoff. `log_constant` is the log of
+    # its normalising constant over the normal's, and `log1p_ratio(x)` is log(1 + x)/x.
     log_peak = log_constant(r, 1.0) + log_npdf(0 * r)
     log_density = log_peak - (1 + r) / 2 * cutoff**2 * log1p_ratio(r * cutoff**2)
     boundary_term = (1 + r * cutoff**2) * jnp.exp(log_density - log_t_cdf(dist.extension, r))
@@ -166,7 +180,7 @@ def moments(dist: ExtendedT) -> tuple[Vector, Matrix, Vector, Vector]:
     A moment that does not exist is inf or NaN. X is lean·W plus noise, and given W the noise is a t
     whose squared scale grows as 1 + W²/ν.
     """
-    _, w1, w2, w3, w4 = _hidden_moments(dist)
+    _, w1, w2, w3, w4 = _hidden_moments(dist)  # E W, E W², E W³ and E W⁴
     r = dist.inverse_df
     lean = dist.lean
     noise_covariance = (dist.omega - jnp.outer(lean, lean)) / _moment_divisor(r, 1)  # at W = 0

@@ -4,6 +4,11 @@ The likelihood and the optimiser are written once for both families. They hold a
 ``Member``: a location, tail parameters, the Cholesky factor of a scale matrix Ω, and a *slant*,
 which is the skewness parameter in Azzalini's form. A *residual* is y − loc. Its *latent* value z is
 the residual with any Tukey-h transformation undone, and z is skew-normal or skew-t.
+
+A ``Member`` has the fields ``loc``, ``tail``, ``factor`` and ``slant``, and z has the density
+2·φ(z; Ω)·Φ(slant·z) or its t analogue. SNTH's ``tail`` has shape (p,), and holds the paper's
+h/scale², since z keeps the data's units. The skew-t's has shape (1,), and holds 1/ν. An *exact*
+value is one that is neither missing nor censored.
 """
 
 from collections.abc import Callable
@@ -72,11 +77,13 @@ def _snth_tail_unit(factor: Matrices) -> Vectors:
     It is 1/variance, and less in a column that is nearly collinear with the others, where any
     nonlinearity breaks that dependence.
     """
+    # The row norms are the square roots of the diagonals of Ω and of Ω⁻¹.
     return 1 / (row_norms(factor) ** 3 * row_norms(inverse_factor(factor).mT))
 
 
 def snth_params(member: Members) -> Params:
     """Convert a ``Member``, or several along a leading axis, to the paper's SNTH parameters."""
+    # The paper writes z as skew·|U| + factor·N(0, I), and gives the normal term unit variances.
     factor, skew = params.factor_and_skew(member.factor, member.slant)
     scale = row_norms(factor)
     correlation_cholesky = factor / scale[..., None]
@@ -86,6 +93,7 @@ def snth_params(member: Members) -> Params:
 def snth_member(paper: Params) -> Member:
     """Convert the paper's SNTH parameters to a ``Member``, which inverts :func:`snth_params`."""
     factor = paper.correlation_cholesky * paper.scale[:, None]
+    # Convert to Azzalini's form. The whitener is the inverse of Ω's Cholesky factor.
     (whitener, slant), _ = density.latent_of(factor, paper.skew * paper.scale)
     return Member(paper.loc, paper.tail / paper.scale**2, inverse_factor(whitener), slant)
 
@@ -96,7 +104,10 @@ def _snth_latent(x: Array, tail: Array, cached_latent: Array | None) -> tuple[Ar
 
 
 def _snth_log_kernel(white: Array, slanted: Array, log_stretch: Array, *_: object) -> Array:
-    """Return the SNTH log-density less its constant. It ignores the tail and the dimension."""
+    """Return the SNTH log-density less its constant. It ignores the tail and the dimension.
+
+    Its arguments are the whitened z, slant·z, and log τ′(z).
+    """
     return density.log_kernel(white, slanted, log_stretch)
 
 
@@ -127,7 +138,11 @@ SNTH = Form(
 def _t_log_kernel(
     white: Array, slanted: Array, log_stretch: Array, tail: Array, size: Array | float
 ) -> Array:
-    """Return the skew-t log-density less its constant. ``tail`` holds 1/ν as its only entry."""
+    """Return the skew-t log-density less its constant. ``tail`` holds 1/ν as its only entry.
+
+    The other arguments are the whitened z, slant·z, the log-derivatives of any transformations, and
+    the number of exact values in each row.
+    """
     return skew_t.log_kernel(white, slanted, tail[0], size) - column_sums(log_stretch)
 
 
@@ -153,15 +168,17 @@ def _t_mixing(squared_distance: Array, tail: Array, size: Array) -> tuple[Array,
 
 def _t_to_params(member: Member) -> SkewTParams:
     """Convert a ``Member`` to Azzalini's parameters ξ, Ω, α and ν."""
-    slant = member.slant * row_norms(member.factor)
-    return SkewTParams(member.loc, gram(member.factor), slant, 1 / member.tail[0])
+    slant = member.slant * row_norms(member.factor)  # α is the slant times √diag Ω
+    omega = gram(member.factor)  # factor·factorᵀ
+    return SkewTParams(member.loc, omega, slant, 1 / member.tail[0])
 
 
 def _t_to_member(params: SkewTParams) -> Member:
     """Convert Azzalini's parameters ξ, Ω, α and ν to a ``Member``."""
     factor = cholesky(params.scale_matrix)
     tail = 1 / params.df.reshape(1)
-    return Member(params.loc, tail, factor, skew_t.raw_slant(params))
+    slant = skew_t.raw_slant(params)  # α over √diag Ω
+    return Member(params.loc, tail, factor, slant)
 
 
 SKEW_T = Form(

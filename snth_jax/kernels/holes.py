@@ -7,6 +7,10 @@ unknown ones is the inverse of their block of the precision matrix Ω⁻¹.
 For m unknown values that covariance is a sum of m products v·vᵀ. The vectors v, called *roots*
 here, come from Gram–Schmidt in the inner product of the precision. They are built for each row, one
 unknown value at a time. That takes O(m·p²) operations, and no table of missingness patterns.
+
+Data have shape (p, rows), and ``unknown`` is 1 for each unknown value and 0 for an exact one. The
+covariance is taken as a p × p matrix that is 0 in the rows and columns of exact values. ``apply``
+is a matrix product, and ``column_sums`` adds over the p variables.
 """
 
 from typing import NamedTuple
@@ -25,7 +29,7 @@ class Given(NamedTuple):
 
     filled: Columns  # z, with each unknown value replaced by its conditional mean
     # Of shape (1 + slots, p, rows): the conditional covariance of z with slant·z, and then with the
-    # signed value in each of the row's slots for censored values.
+    # value in each slot. A slot holds one of the row's censored values, times a sign of ±1.
     columns: Array
     log_determinant: PerRow  # of the unknown values' block of the precision matrix
 
@@ -59,11 +63,13 @@ def _covariance_roots(precision: Matrix, unknown: Columns) -> tuple[Array, Count
     The first axis runs over the roots. A row with fewer unknown values than others gets roots of 0.
     """
     # Each row's unknown values are numbered 1, 2, …, and its exact values get 0.
-    rank = apply(jnp.tri(len(unknown), dtype=unknown.dtype), unknown) * unknown
+    position = apply(jnp.tri(len(unknown), dtype=unknown.dtype), unknown) * unknown
 
     def add_root(index: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
         roots, log_determinant = state
-        unit = (rank == (index + 1).astype(rank.dtype)).astype(rank.dtype)
+        # Take the unit vector of each row's next unknown value, make it orthogonal to the earlier
+        # roots, and normalise it. The pivots' product is the determinant.
+        unit = (position == (index + 1).astype(position.dtype)).astype(position.dtype)
         column = apply(precision, unit)
         orthogonal = unit - _covariance_times(roots, index, column[None])[0]
         pivot = column_sums(orthogonal * column) + (1 - column_sums(unit))  # 1 if none is left
@@ -71,7 +77,7 @@ def _covariance_roots(precision: Matrix, unknown: Columns) -> tuple[Array, Count
         roots = lax.dynamic_update_index_in_dim(roots, root, index, 0)
         return roots, log_determinant + jnp.log(pivot)
 
-    count = _batch_maximum(rank.astype(jnp.int32))
+    count = _batch_maximum(position.astype(jnp.int32))
     no_roots = jnp.zeros((len(unknown), *unknown.shape), unknown.dtype)
     start = no_roots, jnp.zeros_like(unknown[0])
     roots, log_determinant = lax.fori_loop(jnp.int32(0), count, add_root, start)
@@ -148,4 +154,5 @@ def condition(
     if slots is not None:
         vectors = jnp.concatenate([vectors, slots])
     solved, log_determinant = solve(precision, unknown, vectors)
+    # The conditional mean is z − covariance·precision·z, which leaves the exact values as they are.
     return Given(z - solved[0], solved[1:], log_determinant)

@@ -3,6 +3,9 @@
 The scores come from automatic differentiation. The integral is taken over the canonical form of the
 latent skew-normal (Prop. 10 of the paper), whose variables are independent. Only the first is
 skewed, with the parameter η*, and the others are standard normal.
+
+``Params`` holds the parameters of Y = loc + scale·τ(Z), for the Tukey-h transformation τ and the
+latent skew-normal Z. SN(0, 1, η*) is the distribution of η*·|U| + N(0, 1), for a standard normal U.
 """
 
 import math
@@ -55,6 +58,8 @@ def _skewed_axis(canonical_skew: Scalar, nodes: int) -> tuple[Array, Array]:
 
     A large η* makes the density rise steeply near 0. So Gauss–Legendre panels lie on each side of
     0, and wider ones cover the long right tail.
+
+    ``canonical_skew`` is η*, and ``nodes`` is the number of nodes in each panel.
     """
     scale = jnp.hypot(1, canonical_skew)
     breaks = jnp.array([-_REACH, -2, 0, 2, 2 + 2 * scale, _REACH * scale], scale.dtype)
@@ -68,7 +73,10 @@ def _skewed_axis(canonical_skew: Scalar, nodes: int) -> tuple[Array, Array]:
 
 @cache
 def _symmetric_axes(size: int, points: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return a trapezoid grid and weights for p − 1 standard normals, less negligible corners."""
+    """Return a trapezoid grid and weights for p − 1 standard normals, less negligible corners.
+
+    ``size`` is p, and ``points`` is the number of grid points on each axis.
+    """
     axis = np.linspace(-_REACH, _REACH, points)
     grid = np.array(np.meshgrid(*[axis] * (size - 1))).reshape(size - 1, len(axis) ** (size - 1)).T
     grid = grid[(grid**2).sum(1) <= _REACH**2]
@@ -104,6 +112,8 @@ def expected_information(rough: bool, params: Params) -> Array:
     """
     size = len(params.loc)
     vector = params._replace(loc=0 * params.loc).to_vector()  # the location does not matter
+    # The matrix takes Z to its canonical form, so solving with it takes the rule's points back to
+    # Z.
     whitening, canonical_skew = rotation(law_of(params))
     points, weights = _canonical_rule(size, canonical_skew, rough)
     y = params.scale[None] * tukey_h(jnp.linalg.solve(whitening, points.T).T, params.tail[None])
@@ -121,6 +131,7 @@ def expected_information(rough: bool, params: Params) -> Array:
 
     def add_chunk(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
         rows, row_weights = chunk
+        # Add Σ weight·score·scoreᵀ over the chunk's points.
         return total + cross_products(scores(vector, rows).T, row_weights), None
 
     chunks = y.reshape(-1, _CHUNK, size), weights.reshape(-1, _CHUNK)
@@ -148,11 +159,14 @@ def fisher_information(params: Params | _SkewTLike) -> Array:
         >>> round(float(information[0, 0]), 4)
         0.25
     """
-    if hasattr(params, "df"):
+    # `over_batch` applies a function of one distribution to each distribution of a batch.
+    if hasattr(params, "df"):  # only a skew-t has degrees of freedom
         fields = as_floats(*(getattr(params, name) for name in SkewTParams._fields))
         return over_batch(information_t.expected_information, SkewTParams(*fields))
 
     def snth_information(dist: Extended) -> Array:
+        # The first five fields of an `Extended` are those of `Params`.
         return expected_information(False, Params(*dist[:5]))
 
+    # `law_of` checks the shapes, and gives the parameters in a form that `over_batch` accepts.
     return over_batch(snth_information, law_of(params))

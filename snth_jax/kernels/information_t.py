@@ -4,6 +4,9 @@ The scores come from automatic differentiation. On the whitened scale the densit
 row's length and on its angle with the *slant*, which is the skewness parameter. These two are
 integrated numerically. In the remaining directions a score is quadratic, so a rule of degree five
 on the sphere integrates products of scores exactly.
+
+``SkewTParams`` holds Azzalini's location ξ, scale matrix Ω, slant α and degrees of freedom ν. Its
+``raw_slant`` is α/√diag Ω, the coefficients of y − ξ in the density's skewing factor.
 """
 
 from functools import cache
@@ -19,7 +22,9 @@ from snth_jax.kernels.density import log_normalizer
 from snth_jax.kernels.skew_t import SkewTParams
 from snth_jax.special.linalg import cholesky, cross_products, inverse_factor
 
-_RADII = np.linspace(-4.2, 4.2, 85)  # a length's logarithm is half their sinh, so within ±16
+# The steps of a trapezoid rule. A length's logarithm is log √p plus half their sinh, which reaches
+# about ±16.
+_RADII = np.linspace(-4.2, 4.2, 85)
 _ANGLE_NODES = 24  # on each side of the right angle, towards which they crowd
 
 
@@ -68,6 +73,7 @@ def expected_information(params: SkewTParams) -> Array:
         whitener = inverse_factor(cholesky(matrix))
         x = (rows - loc[None]).T
         slanted = skew_t.raw_slant(SkewTParams(loc, matrix, slant, df[0])) @ x
+        # The log-density is the sum of a constant, which depends only on Ω, and of the rest.
         return log_normalizer(whitener) + skew_t.log_kernel(whitener @ x, slanted, 1 / df[0], size)
 
     # The information does not depend on the location, which is set to 0.
@@ -81,6 +87,7 @@ def expected_information(params: SkewTParams) -> Array:
     directions, direction_weights = _sphere(size - 1)
     log_lengths = np.sinh(_RADII) * 0.5 + np.log(size) / 2
     lengths = np.exp(log_lengths)
+    # The volume at a length is proportional to length^p times the step in log length.
     log_shell_volumes = size * log_lengths + np.log(np.cosh(_RADII))
 
     def add_direction(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
@@ -93,8 +100,10 @@ def expected_information(params: SkewTParams) -> Array:
         log_densities = log_density(vector, y)
         scores = jax.jacfwd(log_density)(vector, y)
         log_volumes = (log_shell_volumes[:, None] + log_shares).ravel().astype(dtype)
+        # A node's probability is its density times its volume. Normalising removes all constants.
         probabilities = jax.nn.softmax(log_densities + log_volumes)
         scores = jnp.where(probabilities[:, None] > 0, scores, 0)  # far scores may not be finite
+        # Add Σ probability·score·scoreᵀ, with the direction's weight.
         return total + weight * cross_products(scores.T, probabilities), None
 
     start = jnp.zeros((len(vector),) * 2, dtype)

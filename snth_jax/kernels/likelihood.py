@@ -6,6 +6,12 @@ its censored ones. Fits, standard errors and predictions all use it.
 A ``Form`` holds the functions of the family, a ``Member`` the parameters, and a ``Block`` the rows,
 with shape (p, rows). The *latent* row z is y − loc with any Tukey-h transformation undone. Its
 density is 2·φ(z; Ω)·Φ(slant·z) or the t analogue, where the *slant* is the skewness parameter.
+
+A value is *exact* if it is neither missing nor censored, and *unknown* otherwise. A block's ``y``
+holds 0 for a missing value, and one finite limit of a censored value's interval. Its ``unknown`` is
+1 for both, and is None if all values are exact. Its ``censoring`` is None if no value is censored.
+Otherwise ``censoring.slots``, of shape (slots, p, rows), picks out each censored value with a sign.
+``apply`` is a matrix product, and ``column_sums`` adds over the p variables.
 """
 
 import math
@@ -33,7 +39,7 @@ class Terms(NamedTuple):
     """A distribution with its matrix work done, so that no block of rows has to repeat it."""
 
     loc: Vector
-    tail: Tails
+    tail: Tails  # SNTH's Tukey-h parameter of each column, or the skew-t's 1/ν as the only entry
     whitener: Matrix  # Ω⁻¹ = whitenerᵀ·whitener
     slant: Vector
     constant: Scalar  # the log of the normalising constant
@@ -74,7 +80,9 @@ class _Exact(NamedTuple):
     """What the exact values contribute, in a block that also has missing or censored ones."""
 
     latent: Columns  # of every entry of the block's y, and so also of the intervals' limits
-    given: holes.Given  # the distribution of the unknown values given the exact ones
+    # The distribution of z given the exact values, before skewing. Its `filled` is z with each
+    # unknown value at its conditional mean, and `columns[0]` is z's covariance with slant·z.
+    given: holes.Given
     white: Columns  # its squares sum to the exact values' squared Mahalanobis distance
     log_stretch: Columns  # log dy/dz, and 0 for an unknown value
     size: PerRow  # the number of exact values
@@ -89,22 +97,29 @@ def _condition_on_exact(form: Form, terms: Terms, block: AnyBlock) -> _Exact:
     unknown_count = column_sums(block.unknown)
     slots = None if block.censoring is None else block.censoring.slots
     conditional = holes.condition(terms.whitener, terms.slant, z * is_exact, block.unknown, slots)
+    # The exact values' scale matrix has the determinant det Ω times that of the unknown values'
+    # block of Ω⁻¹. The latter is `conditional.log_determinant`, as a logarithm.
     constant = terms.constant + LOG_SQRT_2PI * unknown_count - conditional.log_determinant / 2
     white = apply(terms.whitener, conditional.filled)
     return _Exact(z, conditional, white, log_stretch * is_exact, len(z) - unknown_count, constant)
 
 
 def _censored_box(form: Form, terms: Terms, block: AnyBlock, exact: _Exact) -> boxes.Box:
-    """Return each row's box for its censored values and the hidden variable behind the skew."""
+    """Return each row's box for its censored values and the hidden variable behind the skew.
+
+    z is a symmetric vector, given that the hidden variable slant·z + noise is positive. The box is
+    the event that it is positive and that each censored value lies in its interval, given the exact
+    values.
+    """
     assert block.censoring is not None
-    lower_limits = block.censoring.other_end
+    lower_limits = block.censoring.other_end  # of the intervals with two finite limits, if any
     if lower_limits is not None:
         lower_limits, _ = latent_cells(form, terms, jnp.nan_to_num(lower_limits))
     slanted = terms.slanted(exact.given.filled) + terms.edge
     box = censoring.box_of(
         block.censoring, exact.given, terms.slant, slanted, exact.latent, lower_limits
     )
-    if form.mixing is None:
+    if form.mixing is None:  # the latent distribution is skew-normal
         return box
     # Given the exact values, a t has more degrees of freedom, and a scale that grows with them.
     inverse_df, growth = form.mixing(column_sums(exact.white**2), terms.tail, exact.size)
@@ -121,6 +136,7 @@ def score_rows(form: Form, terms: Terms, block: Block) -> tuple[PerRow, Columns]
         z, log_stretch = latent_cells(form, terms, block.y, block.latent)
         white = apply(terms.whitener, z)
         slanted = terms.slanted(z) + terms.edge
+        # The family's log-density less its constant, in len(z) dimensions.
         log_kernel = form.log_kernel(white, slanted, log_stretch, terms.tail, len(z))
         return terms.constant + log_kernel, white
 
@@ -133,15 +149,18 @@ def score_rows(form: Form, terms: Terms, block: Block) -> tuple[PerRow, Columns]
         return constant + form.log_kernel(white, slanted, log_stretch, terms.tail, size), white
 
     box = _censored_box(form, terms, block, exact)
-    shift = block.censoring.shift
+    shift = block.censoring.shift  # moves each row's lattice, so that the rows' errors cancel
     # The box takes the place of the skewing factor. That is ½ here, hence the log 2 below.
     symmetric_kernel = form.log_kernel(white, jnp.zeros_like(size), log_stretch, terms.tail, size)
+    # `form.points` is the size of the lattice rule, or the code for expectation propagation.
     if form.points == PROPAGATED:
         log_box = propagation.log_probability(box)
     elif form.points >= CAREFUL_POINTS:
+        # The variables are sorted from the least likely interval to the most likely one.
         log_box = boxes.log_probability(boxes.likeliest_last(box), form.points, shift)
     else:
-        is_open = jnp.pad(block.censoring.free > 0, ((0, 1), (0, 0)))  # the hidden one is not open
+        # A free slot has no interval, so its variable may be skipped. The hidden one never is.
+        is_open = jnp.pad(block.censoring.free > 0, ((0, 1), (0, 0)))
         log_box = boxes.log_probability(box, form.points, shift, is_open)
     return constant + symmetric_kernel + math.log(2) + log_box, white
 
@@ -164,5 +183,5 @@ def completions(form: Form, terms: Terms, block: AnyBlock) -> tuple[Array, Array
     draws, log_weights = boxes.weighted_draws(box, form.points, block.censoring.shift)
     # The last variable of the box is the hidden one, which is dropped.
     z = exact.given.filled[:, None] + jnp.einsum("kpr,knr->pnr", slots, draws[:-1])
-    residuals = form.residual(z.reshape(len(z), -1), terms.tail)
+    residuals = form.residual(z.reshape(len(z), -1), terms.tail)  # applies any Tukey-h transform
     return residuals.reshape(z.shape), log_weights

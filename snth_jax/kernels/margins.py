@@ -5,6 +5,9 @@ and standardised to w. Two steps follow. The *bend* is a weighted mean of w and 
 scale, so it can undo a link that is too strong. The sinh-arcsinh transformation of Jones and Pewsey
 (2009) then adjusts the asymmetry and the tails. Columns run along the last axis, and the functions
 run in NumPy or in JAX.
+
+``namespace`` returns ``numpy`` or ``jax.numpy``, to suit its arguments. ``stored`` makes pickles
+name a class by an address in the top-level package.
 """
 
 from functools import partial
@@ -21,9 +24,10 @@ from snth_jax.special.arrays import AnyArray, SameArray, namespace
 from snth_jax.special.elementary import logarithm
 from snth_jax.special.roots import newton
 
-# The exponent in the bend is clipped. A column with no bend ignores the exponential, and clips at a
-# fixed value. Otherwise the limit is a share of the largest exponent that does not overflow, a
-# little above the half within which the sinh-arcsinh transformation's values stay.
+# The exponent in the bend is clipped. A column with no bend does not use the exponential, and its
+# limit is `_FAR`. Any other has as its limit a share of the largest exponent that does not
+# overflow. That share is a little above ½, at which the inverse sinh-arcsinh transformation clips
+# its own exponent.
 _FAR = 60.0
 _OVERFLOW_SHARE = 0.6
 
@@ -50,7 +54,7 @@ class _FlexibleFields(NamedTuple):
     shape: Shape
     center: Any  # the location that standardises the column, on the link's scale
     spread: Any  # the scale that standardises it
-    leaning: Any  # which link it has: see `leaning_of`
+    leaning: Any  # which link it has, as a number in [0, 1]: see `leaning_of`
 
 
 @stored
@@ -116,6 +120,9 @@ def _bend(flexible: Flexible, w: AnyArray) -> tuple[AnyArray, AnyArray]:
     exponent = w * flexible.spread
     largest_exponent = np.log(np.finfo(exponent.dtype).max).item()
     limit = xp.where(bend > 0, _OVERFLOW_SHARE * largest_exponent, _FAR)
+    # With u = w·spread, the inverse link is an affine function of
+    # (eᵘ − 1)/(1 − leaning + leaning·eᵘ). That is eᵘ − 1 for a leaning of 0, 1 − e⁻ᵘ for a leaning
+    # of 1, and a logistic curve in between.
     growth = xp.exp(xp.clip(exponent, -limit, limit))
     damping = 1 / (1 - leaning + leaning * growth)
     original = (growth - 1) * damping / flexible.spread
@@ -150,6 +157,7 @@ def _unbend(flexible: Flexible, v: AnyArray) -> AnyArray:
     fixed, target = flexible, v
     if namespace(v, *flexible.shape) is not np:
         fixed, target = jax.lax.stop_gradient((flexible, v))
+    # `newton` solves _bend(w) = target for a w between 0 and the bound.
     w = newton(partial(_bend, fixed), target, _unbend_bound(fixed, target))
     for _ in range(2):  # these add the last digits, and make two derivatives right
         value, slope = _bend(flexible, w)

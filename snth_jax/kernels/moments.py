@@ -7,6 +7,9 @@ whose ordinary moments are known.
 
 A heavy tail makes moments infinite. So each is computed with a *divergence*, which is 0 if the
 moment exists, and otherwise the value to report: ±inf, or NaN if it is undefined.
+
+Ψ is ``gram(factor)`` = factor·factorᵀ, η is the skew, and φ and Φ are the standard normal density
+and cdf.
 """
 
 import math
@@ -27,9 +30,9 @@ from snth_jax.special.shapes import Count, Matrix, Scalar, Vector
 class _Pair(NamedTuple):
     """Two variables of the latent Z, which are shift + skew·V + N(0, psi)."""
 
-    shift: Array
-    psi: Array
-    skew: Array
+    shift: Array  # (2,)
+    psi: Array  # (2, 2)
+    skew: Array  # (2,)
     extension: Scalar
 
 
@@ -51,6 +54,8 @@ def _tilt(pair: _Pair, rates: Array) -> tuple[Array, _Pair, Array]:
     skew = growth @ pair.skew
     precision = 1 - (rates * pair.skew) @ skew  # of V
     extension = (pair.extension + (rates * pair.skew) @ shift) / jnp.sqrt(precision)
+    # Integrating V out gives Φ/φ at the new extension, over the same at the old one. `log_mills` is
+    # log(φ/Φ).
     exponent = 0.5 * (rates * pair.shift) @ shift + log_mills(pair.extension) - log_mills(extension)
     tilted = _Pair(shift, growth @ pair.psi, skew / jnp.sqrt(precision), extension)
     return jnp.exp(exponent) / jnp.sqrt(determinant * precision), tilted, is_finite
@@ -58,7 +63,8 @@ def _tilt(pair: _Pair, rates: Array) -> tuple[Array, _Pair, Array]:
 
 def _truncated_moments(extension: Scalar, order: int) -> list[Array]:
     """Return E Vᵏ for k from 0 to ``order``, where V is N(extension, 1) truncated below at 0."""
-    moments = [jnp.ones_like(extension), gap(extension)]
+    first_moment = gap(extension)  # extension + φ(extension)/Φ(extension)
+    moments = [jnp.ones_like(extension), first_moment]
     for k in range(2, order + 1):
         moments.append(extension * moments[-1] + (k - 1) * moments[-2])
     return moments
@@ -80,6 +86,8 @@ def _raw_moment(dist: Extended, order: int) -> tuple[Array, Array]:
     psi = gram(dist.factor)
 
     def column_moment(i: Count) -> tuple[Array, Array]:
+        # τ(z)^order is z^order·exp(rate·z²/2). The column is paired with itself, at a second rate
+        # of 0.
         rate = order * dist.tail[i]
         mass, tilted, is_finite = _tilt(_latent_pair(dist, psi, i, i), jnp.stack([rate, 0 * rate]))
         # The tilted Z is skew·V plus a normal variable, so the binomial theorem gives its moment.
@@ -136,7 +144,7 @@ def covariance(dist: Extended) -> Matrix:
     def entry(i: Count, j: Count) -> Array:
         pair = _latent_pair(dist, psi, i, j)
         mass, tilted, is_finite = _tilt(pair, jnp.stack([dist.tail[i], dist.tail[j]]))
-        _, v1, v2 = _truncated_moments(tilted.extension, 2)
+        _, v1, v2 = _truncated_moments(tilted.extension, 2)  # E V and E V² after the tilt
         normal_term = tilted.psi[0, 1] + tilted.shift.prod()
         cross_term = v1 * tilted.shift @ tilted.skew[::-1]
         product_moment = normal_term + cross_term + v2 * tilted.skew.prod()

@@ -3,6 +3,10 @@
 The paper writes the latent skew-normal as η·|U| + N(0, Ψ), for a standard normal U. Azzalini writes
 its density as 2·φ(z; Ω)·Φ(slant·z), with Ω = Ψ + ηηᵀ. His α is this *slant* times the square roots
 of Ω's diagonal. The functions at the end of the file convert between the two forms.
+
+``namespace`` returns ``numpy`` or ``jax.numpy``, to suit its arguments. The decorator
+``full_precision`` keeps a GPU from rounding the factors of matrix products, and ``public`` makes
+pickles name a class as ``snth_jax.NAME``.
 """
 
 import math
@@ -105,6 +109,9 @@ def batch_and_size(
 ) -> tuple[tuple[int, ...], int]:
     """Return the batch shape and the number of variables p that these parameter shapes imply.
 
+    ``matrix_shape`` is that of the one matrix parameter, or None if there is none. Each keyword
+    gives a vector parameter's name and shape.
+
     A vector of length 1, or a scalar, fits any p. If the shapes disagree, a ValueError names the
     argument at fault.
     """
@@ -178,6 +185,7 @@ def to_azzalini(psi: ArrayLike, eta: ArrayLike) -> tuple[Array, Array]:
     psi = jnp.broadcast_to(psi, (*batch, size, size))
     eta = jnp.broadcast_to(eta, (*batch, size))
     omega = psi + eta[..., :, None] * eta[..., None, :]
+    # α is √diag Ω times Ψ⁻¹η/√(1 + ηᵀΨ⁻¹η).
     solved = cho_solve((cholesky(psi), True), eta[..., None])[..., 0]
     squared_divisor = 1 + jnp.sum(eta * solved, -1, keepdims=True)
     return omega, solved * jnp.sqrt(jnp.diagonal(omega, axis1=-2, axis2=-1) / squared_divisor)
@@ -210,8 +218,9 @@ def from_azzalini(omega: ArrayLike, alpha: ArrayLike) -> tuple[Array, Array]:
 def factor_and_skew(omega_factor: Matrices, slant: Vectors) -> tuple[Array, Array]:
     """Return Ψ's Cholesky factor and η, for the density 2·φ(z; Ω)·Φ(slant·z).
 
-    Ψ = Ω − ηηᵀ cancels when the slant is large. So this uses the closed-form Cholesky factor of (I
-    + bbᵀ)⁻¹, where b is the whitened slant, which stays accurate for any b.
+    ``omega_factor`` is Ω's Cholesky factor L. The difference Ψ = Ω − ηηᵀ cancels when the slant is
+    large. But Ψ is also L·(I + bbᵀ)⁻¹·Lᵀ for the whitened slant b = Lᵀ·slant, and the matrix in the
+    middle has a closed-form Cholesky factor that stays accurate for any b.
     """
     xp = namespace(omega_factor, slant)
     white_slant = xp.einsum("...ji,...j->...i", omega_factor, slant)
@@ -224,5 +233,6 @@ def factor_and_skew(omega_factor: Matrices, slant: Vectors) -> tuple[Array, Arra
     identity = xp.broadcast_to(np.eye(size, dtype=white_slant.dtype), inner.shape)
     inner = inner + identity * sums_after[..., None]
     factor = omega_factor @ (inner / xp.sqrt(sums_after * sums_from)[..., None, :])
+    # η is Ω·slant/√(1 + bᵀb).
     omega_slant = xp.einsum("...ij,...j->...i", omega_factor, white_slant)
     return factor, omega_slant / xp.sqrt(sums_from[..., :1])

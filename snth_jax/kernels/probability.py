@@ -4,6 +4,9 @@ Each column is an increasing transformation of a latent Z = shift + skew·V + fa
 is N(extension, 1) truncated below at 0. So a box for Y is a box for Z, and its probability is that
 of a normal vector of p + 1 variables, given V > 0. ``extended`` says whether the extension may
 differ from 0, as it does in a conditional distribution. ``effort`` scales the work of integration.
+
+An ``Extended`` holds these parameters. The decorator ``on_any_mesh`` admits arrays that are sharded
+over devices, and ``full_precision`` keeps a GPU from rounding the factors of matrix products.
 """
 
 import math
@@ -37,17 +40,17 @@ def _multivariate_probability(
 ) -> Scalar:
     """Return the probability of one box in two or more columns. One of its limits may be None."""
     size = len(dist.loc)
-    # (−V, Z) is jointly normal before V is cut off. Its standardised variables are these
-    # loadings times independent standard normals.
+    # (−V, Z) is jointly normal before V is cut off. Its standardised variables X are these loadings
+    # times independent standard normals. The condition V > 0 is then X[0] < extension.
     loadings = jnp.concatenate([dist.skew[:, None], dist.factor], axis=1)
     deviation = row_norms(loadings)
     loadings = jnp.concatenate(
         [-jnp.eye(1, size + 1, dtype=loadings.dtype), loadings / deviation[:, None]]
     )
-    far = FAR + jnp.abs(dist.extension)
+    far = FAR + jnp.abs(dist.extension)  # in standard deviations; it stands for infinity
 
     def standardized(y: Vector) -> Array:
-        z = to_latent(dist, y)
+        z = to_latent(dist, y)  # undoes the location, the scale and the Tukey-h transformation
         x = (jnp.where(jnp.isinf(z), 0.0, z) - dist.shift - dist.extension * dist.skew) / deviation
         return jnp.clip(jnp.where(jnp.isinf(z), z, x), -far, far)
 
@@ -60,6 +63,7 @@ def _multivariate_probability(
     finite_low = jnp.full_like(high, -far) if low is None else low
     high = jnp.maximum(high, finite_low)
 
+    # Both methods give P(low < X[1:] < high | X[0] < extension).
     def by_sobol() -> Array:
         log2_count = _LOG2_POINTS + round(math.log2(effort))
         return box_by_sobol(dist.extension, finite_low, high, loadings, log2_count)
@@ -80,12 +84,14 @@ def _univariate_probability(
     dist: Extended, lower: Array | None, upper: Array | None, extended: bool
 ) -> Scalar:
     """Return the probability of an interval in one column, as a difference in the smaller tail."""
+    # This returns the log-cdf and the log-survival function at a value.
     log_tails = partial(univariate.log_tails, extended=extended)
     if lower is None:
         assert upper is not None
         return jnp.exp(log_tails(dist, upper)[0])
     if upper is None:
         return jnp.exp(log_tails(dist, lower)[1])
+    # Each has two entries, for the lower and the upper limit.
     cdf, survival = map(jnp.exp, over_batch(log_tails, dist, jnp.stack([lower, upper])))
     return jnp.maximum(jnp.where(cdf[0] < 0.5, cdf[1] - cdf[0], survival[0] - survival[1]), 0)
 
@@ -127,7 +133,7 @@ def box_probability(
             return _univariate_probability(dist, low, high, extended)
         return _multivariate_probability(dist, low, high, effort, extended)
 
-    # Integration takes much memory, so a batch of boxes is worked through in small groups.
+    # Integration takes much memory, so `over_batch` maps over only `group` boxes at a time.
     if size == 1:
         group = None
     elif size <= _MOST_QUADRATURE_COLUMNS:

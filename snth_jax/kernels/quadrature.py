@@ -37,7 +37,7 @@ def with_divergence(
     ``sides`` holds two masks, which mark where the left and where the right tail makes it diverge.
     An odd moment that diverges on both sides is undefined.
     """
-    xp = namespace(value, *sides)
+    xp = namespace(value, *sides)  # numpy or jax.numpy
     left, right = sides
     if order % 2:
         divergent = xp.where(left & right, xp.nan, xp.where(left, -xp.inf, xp.inf))

@@ -3,6 +3,9 @@
 They use the stochastic representation Y = loc + scale·τ(Z), where τ is the Tukey-h transformation
 and Z = shift + skew·V + factor·N(0, I). The hidden variable V is N(extension, 1) truncated below at
 0. SNTH itself has shift 0 and extension 0, so that V is half-normal.
+
+An ``Extended`` holds all these parameters, and ``law_of`` makes one from SNTH's ``Params``.
+``log_ndtr`` is log Φ for the standard normal cdf Φ, and ``ndtri_exp`` is its inverse.
 """
 
 import math
@@ -33,6 +36,7 @@ def standard_normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Arr
         return jax.random.normal(key, shape, dtype)
     # They are drawn flat, since a short last axis is vectorised badly.
     uniform = jax.random.uniform(key, (math.prod(shape),), dtype, np.nextafter(-1, 0), 1)
+    # This is the x ≥ 0 at which the normal's upper tail has the probability (1 − |uniform|)/2.
     magnitude = isf_exp(finite_log((1 - jnp.abs(uniform)) / 2))
     return jnp.where(uniform < 0, -magnitude, magnitude).reshape(shape)
 
@@ -50,6 +54,7 @@ def sample_latent(
         hidden = jnp.abs(standard_normal(truncated_key, shape, skew.dtype))
     else:
         survival = 1 - jax.random.uniform(truncated_key, shape, skew.dtype)
+        # This is the value that V exceeds with the probability `survival`.
         hidden = truncated_isf(survival, jnp.broadcast_to(extension, shape))
     correlated = jnp.einsum("...ij,...j->...i", factor, normal, precision="highest")
     return correlated + jnp.broadcast_to(skew, normal.shape) * hidden[..., None]

@@ -57,15 +57,17 @@ class SkewTParams(NamedTuple):
 def log_kernel(white: Columns, slanted: PerRow, inverse_df: Scalar, size: Array | float) -> PerRow:
     """Return each row's log-density, less the skew-normal's constant log(2/√det(2πΩ)).
 
-    ``white`` holds the whitened y − ξ, and ``slanted`` is (α/ω)·(y − ξ). ``size`` is the number of
-    dimensions, which differs from row to row if values are missing.
+    ``white`` holds the whitened y − ξ, of shape (p, rows), and ``slanted`` is (α/ω)·(y − ξ).
+    ``size`` is the number of dimensions, which differs from row to row if values are missing.
     """
-    squared_distance = column_sums(white * white)
+    squared_distance = column_sums(white * white)  # summed over the p variables
     growth = 1 + size * inverse_df
+    # This is −(ν + size)/2·log(1 + squared_distance/ν), since `log1p_ratio(x)` is log(1 + x)/x.
     log_radial = -0.5 * growth * squared_distance * log1p_ratio(inverse_df * squared_distance)
     argument = slanted * jnp.sqrt(growth / (1 + inverse_df * squared_distance))
     # The skewing factor is a t cdf with ν + size degrees of freedom. The quick one takes one ν.
     log_cdf = log_t_cdf if jnp.ndim(growth) else quick_log_t_cdf
+    # `log_constant` is the log of the t's normalising constant over the normal's.
     return log_constant(inverse_df, size) + log_radial + log_cdf(argument, inverse_df / growth)
 
 
@@ -91,8 +93,10 @@ def raw_slant(params: SkewTParams) -> Array:
 def sample(key: Array, params: SkewTParams, shape: tuple[int, ...]) -> Vectors:
     """Return draws of shape ``(*shape, p)``, where ``shape`` includes any batch axes."""
     normal_key, mixing_key = jax.random.split(key)
+    # The skew-normal Z is drawn as skew·|U| + factor·N(0, I), for a standard normal U.
     factor, skew = factor_and_skew(cholesky(params.scale_matrix), raw_slant(params))
     z = sample_latent(normal_key, factor, skew, None, shape)
+    # χ²/ν is a gamma variable of shape ν/2, divided by ν/2. For an infinite ν it is 1.
     half_df = jnp.where(jnp.isinf(params.df), 1.0, params.df / 2)
     log_mixing = jax.random.loggamma(mixing_key, half_df, shape, z.dtype) - jnp.log(half_df)
     stretch = jnp.where(jnp.isinf(params.df), 1.0, jnp.exp(-0.5 * log_mixing))
@@ -112,6 +116,7 @@ def marginal(params: SkewTParams, columns: Sequence[int]) -> SkewTParams:
     kept_omega = omega[kept][:, kept]
     whitener = inverse_factor(cholesky(kept_omega))
     explained = whitener @ covariances[kept]
+    # What the kept columns do not explain adds to the skewing factor's noise, whose variance is 1.
     noise_variance = 1 + dropped_slant @ covariances - explained @ explained
     kept_slant = (raw_slant(params)[kept] + explained @ whitener) / noise_variance**0.5
     return SkewTParams(loc[kept], kept_omega, kept_slant * kept_omega.diagonal() ** 0.5, df)

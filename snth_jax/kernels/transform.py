@@ -27,7 +27,7 @@ def _solve(x: Array, tail: Array, cached_z: Array | None = None) -> Triple:
     if cached_z is not None:
         w = tail * cached_z * cached_z
         return cached_z, w, jnp.exp(-0.5 * w)
-    w, decay = lambertw_of_square(x, tail)
+    w, decay = lambertw_of_square(x, tail)  # W(tail·x²), and exp(−w/2)
     return x * decay, w, decay
 
 
@@ -38,6 +38,7 @@ def _solve_jvp(primals: Triple, tangents: Triple) -> tuple[Triple, Triple]:
     _, tail, _ = primals
     dx, dtail, _ = tangents
     z, w, decay = _solve(*primals)
+    # τ′(z) is (1 + w)·exp(w/2), so its reciprocal is decay·damping.
     damping = 1 / (1 + w)
     along_x = (decay * damping) * dx
     along_tail = (z * z * damping) * dtail

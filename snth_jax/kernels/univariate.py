@@ -4,6 +4,10 @@ A column is an increasing function of a standard skew-normal or skew-t variable,
 ``Skewed`` holds. That variable is skewed by a correlated hidden variable W, which is kept only
 where W + extension > 0. The extension differs from 0 only in a conditional distribution. Callers
 pass ``extended=False`` if they know that an SNTH's is 0, which halves the work.
+
+The fields of a ``Skewed`` are the slant, which is Azzalini's α, the extension, and 1/ν. An
+extension of None stands for 0, and a 1/ν of None for the normal. ``shape.mirrored(sign)`` is the
+shape of sign·X.
 """
 
 from collections.abc import Callable
@@ -41,6 +45,8 @@ def _snth_column(dist: Extended, extended: bool) -> _Column:
     """
     deviation = jnp.sqrt(dist.factor[0, 0] ** 2 + dist.skew[0] ** 2)
     center = dist.shift + dist.skew * dist.extension
+    # `to_latent` undoes the location, the scale and the Tukey-h transformation, and `from_latent`
+    # applies them.
     return _Column(
         Skewed(dist.skew[0] / dist.factor[0, 0], dist.extension if extended else None),
         lambda y: _standardized(snth.to_latent(dist, y), center, deviation),
@@ -119,10 +125,12 @@ def log_tails(dist: OneColumn, y: Vector, extended: bool) -> tuple[Scalar, Scala
     x = to_standard(y)[0]
     is_right = x > skewed.rough_median(shape)
     sign = jnp.where(is_right, -1, 1).astype(x.dtype)
-    farthest = skewed.farthest(x.dtype)
+    farthest = skewed.farthest(x.dtype)  # the largest |x| that `log_cdf` accepts
+    # The right tail of X is the left tail of −X.
     log_smaller = skewed.log_cdf(sign * jnp.clip(x, -farthest, farthest), shape.mirrored(sign))
     log_smaller -= _log_tail_drop(jnp.abs(x) / farthest, shape.inverse_df)
     log_smaller = jnp.where(jnp.isnan(x + shape.slant), jnp.nan, log_smaller)
+    # `log_complement` turns log p into log(1 − p).
     log_larger = jnp.where(jnp.isnan(log_smaller), jnp.nan, log_complement(log_smaller))
     log_cdf = jnp.where(is_right, log_larger, log_smaller)
     log_survival = jnp.where(is_right, log_smaller, log_larger)

@@ -3,6 +3,10 @@
 :class:`View` pairs one or more fits with the rows that they are compared with. A user's result is a
 ``Shown``, and the model inside it is a ``FittedModel``. That model is a family, such as SNTH, under
 increasing transformations of the columns, and a ``Mapped`` is such a distribution.
+
+Of a model, ``law`` builds the fitted distributions, ``schema`` names the columns and covariates,
+and ``table`` lists the family and the model's other parts. ``printable`` spells out any control
+characters in a name, and ``quietly`` silences NumPy's warnings about inf and NaN.
 """
 
 import warnings
@@ -50,6 +54,8 @@ _TICK_INTERVALS = 4.2  # along a compressed axis, which then gets four or five t
 
 def _is_transformed(fit: FittedModel) -> bool:
     """Say whether a fit has more than a linear shift by covariates around its family."""
+    # `maps` lists the columns' transformations, such as links. `is_nonlinear` is true if the
+    # covariates act on the scale, or on the location through curves.
     return bool(fit.law.maps() or fit.table.is_nonlinear)
 
 
@@ -58,7 +64,8 @@ class View(NamedTuple):
 
     Attributes:
         fits: The fitted models, by their labels in the legend.
-        rows: The rows' values and covariates.
+        rows: The rows' values ``y``, their design matrix ``covariates``, and the limits ``ends`` of
+            their intervals, which is None if no value is censored.
         weights: The frequency weight of each row.
     """
 
@@ -82,6 +89,7 @@ class View(NamedTuple):
 
     def law(self, fit: FittedModel, columns: Sequence[int]) -> Mapped:
         """Return the distribution that these columns of :meth:`values` follow under the fit."""
+        # `pooled` is the distribution of all rows' residuals, moved to these covariates.
         of_all_columns = fit.law.pooled(self._reference_covariates(fit))
         return of_all_columns.marginal(tuple(columns))
 
@@ -94,6 +102,8 @@ class View(NamedTuple):
         """
         if not fit.schema.covariate_names and self.rows.ends is None:
             return self.rows.y
+        # Undo the transformations and each row's own covariates, which leaves residuals on the
+        # family's scale. Then apply the transformations again, at the common covariates.
         residual_limits = unmapped(fit, self.rows)
         residuals = imputation.within_intervals(fit.law, residual_limits, "draw")
         at_reference = fit.law.at(self._reference_covariates(fit))
@@ -118,6 +128,7 @@ def colour(view: View, index: int) -> str:
     if family_name in family_names[:index]:
         colour_number = len(FAMILIES) + index
     else:
+        # `FAMILIES` is keyed by name, and ends with SNTH, which so gets matplotlib's first colour.
         colour_number = list(FAMILIES)[::-1].index(family_name)
     return f"C{colour_number}"
 
@@ -146,10 +157,13 @@ def view_of(fits: Fits, data: TableLike | None, covariates: Covariates) -> View:
         labels = [f"{label} ({index + 1})" for index, label in enumerate(labels)]
 
     first_model = models[0]
-    rows = rows_of(first_model, data, covariates)
+    rows = rows_of(first_model, data, covariates)  # as arrays, in the order of the model's columns
     rows = with_likeliest_levels(first_model, rows)  # fills missing categorical covariates
     if data is None:
-        weights = source_of(first_model, "a plot").data.own().weights
+        # `source_of` raises an error for a saved model, which has no data. If the rows are shared
+        # among several processes, `own` picks those that this one holds.
+        fitted_rows = source_of(first_model, "a plot").data.own()
+        weights = fitted_rows.weights
     else:
         weights = np.ones(len(rows.y))
     return View(dict(zip(labels, models, strict=True)), rows, weights)
@@ -221,7 +235,7 @@ class Scale:
     def __init__(self, values: np.ndarray, margin: float = 0.08) -> None:
         """Fit the scale to the values, with this share of their extent left free at each end."""
         values = values[np.isfinite(values)]
-        centers, spreads = center_and_spread(values[:, None])
+        centers, spreads = center_and_spread(values[:, None])  # the median, and a robust scale
         self._center = centers[0]
         self._spread = spreads[0] or 1.0
         self._linear = np.abs(values - self._center).max() <= _LINEAR_REACH * self._spread

@@ -6,6 +6,10 @@ draws, with pointwise credible bands.
 A ``View`` (``canvas.py``) holds the fit and the rows to show. A "source" is a covariate as the user
 gave it, before a categorical one is expanded into the indicator columns of a design matrix. A
 categorical value is held here as the position of its level.
+
+A fit's ``schema`` names the sources, the design matrix's columns (``covariate_names``) and the
+``levels`` of each categorical source. ``fit.law.at(x)`` is the fitted distribution at the rows of a
+design matrix x. ``printable`` and ``AS_TEXT`` make matplotlib show a user's name as it is.
 """
 
 from collections.abc import Mapping, Sequence
@@ -64,6 +68,8 @@ def _panels_of(fit: FittedModel) -> list[_Panel]:
     """List a panel for each covariate, or one for each level with which it interacts."""
     categories = fit.schema.levels
     interactions: dict[tuple[str, str], None] = {}  # an ordered set of (source, by)
+    # The smooths hold the penalised terms of the location and the scale. An `Interaction` among
+    # them is the product of two covariates' terms.
     for smooth in fit.table.smooths:
         for term in smooth.terms:
             if isinstance(term, Interaction) and term.second.source in categories:
@@ -99,8 +105,9 @@ def _centiles(fit: FittedModel, x: np.ndarray, probabilities: list[float]) -> np
 
     The shape is (draws, probabilities, rows, columns). A fit that is no posterior has one draw.
     """
+    # A quantile is asked for by the log-probability of its smaller tail, and a sign for the side.
     log_mass, sign = tail_of(np.reshape(probabilities, (-1, 1, 1)))
-    draws = fit.law.draws or [fit.law]
+    draws = fit.law.draws or [fit.law]  # one fitted distribution for each draw of a posterior
     return np.array([draw.at(x).quantile(log_mass, sign) for draw in draws])
 
 
@@ -109,10 +116,14 @@ def _moved_to_covariates(fit: FittedModel, rows: NewRows, x: np.ndarray) -> np.n
 
     A censored value is replaced by a random draw from its interval.
     """
-    if fit.table.proportions is None:  # the rows' residuals then all have one distribution
-        residuals = imputation.within_intervals(fit.law, unmapped(fit, rows), "draw")
+    if fit.table.proportions is None:
+        # No mixing proportions depend on the covariates, so all residuals have one distribution.
+        # Undo the transformations and each row's own covariates, and then apply them again at x.
+        residual_limits = unmapped(fit, rows)
+        residuals = imputation.within_intervals(fit.law, residual_limits, "draw")
         return cast(np.ndarray, fit.law.at(x).to_data(residuals))
-    # A mixture's proportions depend on the covariates, so the rows go by way of their z-scores.
+    # Here a mixture's proportions depend on the covariates. So each value becomes its randomised
+    # quantile residual, a z-score, and then the quantile at x that has the same z-score.
     z_scores = randomised_scores(fit, rows, np.random.default_rng(0))
     return from_normal(fit, z_scores, x)
 
@@ -172,13 +183,17 @@ def _label_categories(ax: Axes, names: Sequence[str]) -> None:
 def _draw_panel(
     view: View, panel: _Panel, axes: np.ndarray, columns: list[int], probabilities: list[float]
 ) -> None:
-    """Draw a panel for each column, with the other covariates held at typical values."""
+    """Draw a panel for each column, with the other covariates held at typical values.
+
+    ``columns`` holds the columns' positions, and ``axes`` one matplotlib axes for each.
+    """
     fit = view.first
     schema = fit.schema
     source = panel.source
 
     # Choose the rows, and the values at which the other covariates are held.
     is_shown = (view.weights > 0) & ~np.isnan(view.rows.covariates).any(axis=1)
+    # Recover each source's values from the design matrix, in a dict by name.
     covariates = undesigned(view.rows.covariates, schema.covariate_names, schema.levels)
     typical_values = {
         name: _typical_value(values[is_shown], is_categorical=name in schema.levels)
@@ -199,7 +214,7 @@ def _draw_panel(
 
     # The points of the scatter plot.
     source_values = covariates[source][shown_rows]
-    sampled = robust.subsample(len(shown_rows), canvas.MOST_POINTS)
+    sampled = robust.subsample(len(shown_rows), canvas.MOST_POINTS)  # evenly spread indices
     sampled_rows = view.rows.take(shown_rows[sampled])
     point_x = source_values[sampled]
     point_y = _moved_to_covariates(fit, sampled_rows, design_along_source(point_x))
@@ -226,6 +241,7 @@ def _draw_panel(
         _plot_curves(ax, curve_x, centiles[..., column], probabilities)
         band_limits = np.quantile(centiles[..., column], _CREDIBLE_BAND, axis=0)
         all_heights = np.r_[point_y[:, column], band_limits.ravel()]
+        # The axis is linear, or compressed by an arsinh if some heights lie far out.
         canvas.Scale(all_heights).apply(ax, "y")
         ax.margins(x=0.07)
         _add_grid_lines(ax)
@@ -246,8 +262,8 @@ def _share_limits(axes: np.ndarray) -> None:
         ax.set(xlim=(x_limits.min(), x_limits.max()), ylim=(y_limits.min(), y_limits.max()))
 
 
-@quietly
-@precision()
+@quietly  # NumPy does not warn of inf and NaN
+@precision()  # JAX computes in float64
 def curves(
     fit: Fits,
     data: TableLike | None = None,
@@ -283,7 +299,8 @@ def curves(
     if len(view.fits) > 1 or not view.first.schema.sources:
         raise ValueError('plot("curves") takes one fit, which must have covariates')
     chosen = canvas.chosen_columns(view.first, columns)
-    probabilities = cast("list[float]", levels_of(levels, ())[0])
+    checked_levels = levels_of(levels, ())[0]  # as a list, even if one number was given
+    probabilities = cast("list[float]", checked_levels)
     panels = _panels_of(view.first)
 
     # Each column has a row of panels, but those of a single column may go on in further rows.

@@ -2,6 +2,11 @@
 
 A ``View`` (``canvas.py``) holds the fits and the rows that they are compared with. A ``Mapped`` is
 a fitted distribution on the data's scale, and ``Cells`` wraps the observations that it is given.
+
+``view.values(fit)`` gives the rows, with the covariates' effects removed and censored values drawn
+from their intervals. ``view.law(fit, columns)`` is the distribution that those values should
+follow. A ``Scale`` is a linear axis, or an arsinh one if some values lie far out. ``quietly``
+silences NumPy's warnings about inf and NaN.
 """
 
 from collections.abc import Callable
@@ -117,7 +122,9 @@ def _plot_each_column(
 @quietly
 def _qq_points(law: Mapped, values: np.ndarray, positions: np.ndarray) -> Points:
     """Return the fitted quantiles at the plotting positions, and the observed values."""
-    quantiles = law.quantile(*tail_of(positions[:, None]))
+    # A quantile is asked for by the log-probability of its smaller tail, and a sign for the side.
+    log_mass, sign = tail_of(positions[:, None])
+    quantiles = law.quantile(log_mass, sign)
     return cast(np.ndarray, quantiles[:, 0]), values
 
 
@@ -127,14 +134,17 @@ def _pp_points(law: Mapped, values: np.ndarray, positions: np.ndarray) -> Points
 
     At a point mass, both are taken at the middle of their jump, so the ties become one point.
     """
+    # Undo the transformations, which takes the values to the family's scale. A value outside the
+    # support is flagged as impossible.
     base_cells, _ = law.to_base(Cells(values[:, None]))
     base_cells, is_impossible = base_cells.without_impossible()
-    # On the family's scale, a value with a point mass is an interval, and so is not exact.
+    # On the family's scale, a value with a point mass is an interval, for which `exact` is NaN.
     has_point_mass = np.isnan(base_cells.exact[:, 0]) & ~is_impossible
     positions = positions.copy()
     for tied_value in np.unique(values[has_point_mass]):
         is_tied = values == tied_value
         positions[is_tied] = (positions[is_tied].min() + positions[is_tied].max()) / 2
+    # `log_tails` stacks the log-probabilities below and above, with half of a point mass in each.
     log_cdf = log_tails(law, Cells(values[~is_impossible, None]))[0][:, 0]
     return np.exp(log_cdf), positions[~is_impossible]
 
@@ -199,7 +209,10 @@ def pp(
 
 
 def _mark_outliers(ax: Axes, points: Points, rows: np.ndarray, critical_distance: float) -> None:
-    """Circle the points above the critical distance, and label the last few with their rows."""
+    """Circle the points above the critical distance, and label the last few with their rows.
+
+    The points are in increasing order of distance, and ``rows`` holds the row index of each.
+    """
     expected, observed = points
     outliers = np.flatnonzero(observed > critical_distance)
     ax.plot(expected[outliers], observed[outliers], "o", mfc="none", mec="black", ms=8)
@@ -250,6 +263,7 @@ def mahalanobis(
 
     points_by_fit: dict[str, Points] = {}
     for label, fit in view.fits.items():
+        # A row's score is −log₁₀ of the probability of a larger distance under the fit.
         scores = imputation.outlier_score(fit, view.rows)
         tail_probabilities = 10 ** -np.minimum(scores, _LARGEST_EXACT_SCORE)
         excess_scores = np.maximum(scores - _LARGEST_EXACT_SCORE, 0)

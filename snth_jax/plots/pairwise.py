@@ -6,6 +6,12 @@ from draws (Hyndman, 1996).
 A ``View`` (``canvas.py``) holds the fits and the rows that they are compared with, and a ``Scale``
 lays values out along an axis. A ``Mapped`` is a fitted distribution on the data's scale, and
 ``Cells`` wraps the observations that are passed to it.
+
+``view.values(fit)`` gives the rows, with the covariates' effects removed and censored values drawn
+from their intervals. ``view.law(fit, columns)`` is the distribution that those values should
+follow, and ``view.weights`` are the rows' frequency weights. A scale is linear, or an arsinh if
+some values lie far out: ``forward`` gives a value's position on the page, and ``grid`` gives values
+that are evenly spaced there. ``quietly`` silences NumPy's warnings about inf and NaN.
 """
 
 from collections.abc import Sequence
@@ -51,6 +57,7 @@ def density_levels(law: Mapped, coverage: Sequence[float]) -> np.ndarray:
 
     The probabilities are shares of the continuous part, without any point masses on the bounds.
     """
+    # A fixed random key for each of the draws, so that the contours are the same at every call.
     key = RowKey(seed=0, stream=0, rows=np.arange(_DRAWS))
     draws = cast(np.ndarray, law.sample(key, (_DRAWS,)))
     return np.nanquantile(_log_density(law, draws), 1 - np.asarray(coverage))
@@ -80,6 +87,8 @@ def _plot_histogram(ax: Axes, view: View, values: np.ndarray, column: int, scale
     each fitted mass.
     """
     is_observed = np.isfinite(values) & (view.weights > 0)
+    # The column's `limits` are its lower and upper bound, of shape (2, 1). `piled` marks those at
+    # which the fit's predictions have a point mass.
     support = view.first.law.visible_support.only([column])
     mass_points = support.limits[support.piled]
     row_shares = view.weights / view.weights[is_observed].sum()
@@ -90,6 +99,7 @@ def _plot_histogram(ax: Axes, view: View, values: np.ndarray, column: int, scale
     is_binned = is_observed & ~np.isin(values, mass_points)
     bin_shares, _ = np.histogram(values[is_binned], edges, weights=row_shares[is_binned])
     widths_on_page = np.diff(scale.forward(edges))
+    # A full bin takes 1/bin_count of the panel's width, and one that is cut short takes less.
     heights = bin_shares * bin_count * widths_on_page.max() / widths_on_page
     ax.stairs(heights, edges, fill=True, color="0.85")
     for mass_point in mass_points:
@@ -101,6 +111,7 @@ def _plot_histogram(ax: Axes, view: View, values: np.ndarray, column: int, scale
         law = view.law(fit, [column])
         colour = canvas.colour(view, index)
         density = np.exp(_log_density(law, grid[:, None]))
+        # Multiply by the change in the value per width of the panel, which is the axis's Jacobian.
         density_on_page = density * np.gradient(grid) * (len(grid) - 1)
         ax.plot(grid, density_on_page, color=colour, lw=1.4)
 
@@ -131,7 +142,7 @@ def _plot_scatter(ax: Axes, view: View, values: np.ndarray, pair: list[int]) -> 
     rows = np.flatnonzero(view.weights > 0)
     points = _jittered(view, values[rows][:, pair], pair)
     # A long table is subsampled, but its most extreme points are always shown.
-    sampled = subsample(len(rows), canvas.MOST_POINTS)
+    sampled = subsample(len(rows), canvas.MOST_POINTS)  # evenly spread indices
     extremes = [*np.nanargmin(points, axis=0), *np.nanargmax(points, axis=0)]
     plotted = np.union1d(sampled, extremes)
 

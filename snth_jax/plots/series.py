@@ -4,7 +4,10 @@ The ``plot`` methods of a series' result and of a backtest call these functions.
 
 A model places the user's rows in time order on a calendar, which may add missing rows.
 ``CallerRows`` holds the labels of the rows as the user gave them, and in ``series_rows`` the place
-that each got in the series.
+that each got in the series, or ``NO_ROW`` if it got none.
+
+``chosen_columns`` gives the positions of the columns to draw. ``printable`` and ``AS_TEXT`` make
+matplotlib show a user's name as it is, and ``quietly`` silences NumPy's warnings about inf and NaN.
 """
 
 from collections.abc import Mapping, Sequence
@@ -65,7 +68,7 @@ def _times_of(labels: RowLabels, row_numbers: np.ndarray) -> np.ndarray:
     That is at their labels if those are dates, shown in local time, or increasing numbers.
     Otherwise it is at ``row_numbers``.
     """
-    if labels.style.zone:
+    if labels.style.zone:  # times with a time zone, which `labels.values` holds in UTC
         return np.asarray(labels.to_pandas().tz_localize(None))
     values = labels.values
     are_increasing_numbers = values.dtype.kind in "iuf" and np.all(np.diff(values) > 0)
@@ -120,8 +123,11 @@ def spread(passage: Passage, columns: ColumnChoice, ax: AxesChoice) -> Figure:
     order, times = _in_time_order(caller)
     rows = caller.series_rows[order]
     probabilities = np.reshape([0.025, 0.975], (-1, 1, 1))
-    limits = passage.marginal_laws().quantile(*tail_of(probabilities))
-    lower, upper = map(passage.scored, limits)  # NaN for the first rows, which only supply lags
+    # A quantile is asked for by the log-probability of its smaller tail, and a sign for the side.
+    log_mass, sign = tail_of(probabilities)
+    limits = passage.marginal_laws().quantile(log_mass, sign)  # (2, rows, columns)
+    # `scored` puts NaN in the first rows, which only supply lags.
+    lower, upper = map(passage.scored, limits)
 
     positions = chosen_columns(model, columns)
     figure, axes = _stacked_panels(ax, [model.names[j] for j in positions], times)
@@ -140,8 +146,10 @@ def fan(model: SeriesModel, future: Future, columns: ColumnChoice, ax: AxesChoic
     ``future`` holds the regressors and the labels of the rows to forecast.
     """
     horizon = len(future.regressors)
-    times = _times_of(future.labels, model.state.rows + np.arange(horizon))
-    (medians,) = paths.quantiles(model, future.regressors, [0.5])
+    rows_so_far = model.state.rows
+    times = _times_of(future.labels, rows_so_far + np.arange(horizon))
+    (medians,) = paths.quantiles(model, future.regressors, [0.5])  # (horizon, columns)
+    # Each limit has shape (bands, horizon, columns).
     lower, upper = intervals.intervals(model, future.regressors, _FAN_ALPHAS)
     history = model.seen  # the rows so far, which a saved model does not keep
     history_length = _PAST_HORIZONS * horizon

@@ -54,9 +54,10 @@ def broadcast(
 ) -> _Result:
     """Map ``function`` over the batch axes, which are all but the last ``dims`` of each array.
 
-    Each output gains the broadcast batch shape as its leading axes. An array is not copied along
-    an axis that it lacks, so work that the batch shares is done once. For a function that needs
-    much memory, give ``group``: a larger batch is then flattened, and run so many at a time.
+    ``dims`` holds one count for each of the ``arrays``, which are the function's arguments. Each
+    output gains the broadcast batch shape as its leading axes. An array is not copied along an axis
+    that it lacks, so work that the batch shares is done once. For a function that needs much
+    memory, give ``group``: a larger batch is then flattened, and run ``group`` elements at a time.
     """
     batch_shapes = [
         array.shape[: array.ndim - event_dims]
@@ -86,6 +87,8 @@ def broadcast(
         ]
         outputs = function(*squeezed)
         mapped_rank = sum(length != 1 for length in shape)
+    # The first `mapped_rank` axes of each output come from the mapping. They become the batch
+    # shape.
     return jax.tree.map(lambda output: output.reshape(shape + output.shape[mapped_rank:]), outputs)
 
 

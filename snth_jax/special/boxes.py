@@ -8,6 +8,9 @@ mean weight over the points of a lattice rule estimates the probability of the b
 A t variable is drawn on a scale on which it is nearly normal, and then reweighted, so no t quantile
 is needed. Each row of the data has its own box, and rows run along the last axis of every array. A
 limit is *open* if it is infinite, and a variable is open if both of its limits are.
+
+For a t with ν degrees of freedom, the nearly normal scale is v, with v² = ν·log(1 + t²/ν).
+``log_ndtr`` is log Φ for the standard normal cdf Φ, and ``ndtri_exp`` is its inverse.
 """
 
 from collections.abc import Callable
@@ -36,7 +39,7 @@ class Box(NamedTuple):
     """
 
     lower: Array | None  # (variables, rows); None if every lower limit is open
-    upper: Array
+    upper: Array  # (variables, rows)
     covariance: Array  # (variables, variables, rows); of a t, its scale matrix
     inverse_df: Array | None = None  # 1/ν, of shape (rows,); None for the normal
 
@@ -75,14 +78,17 @@ class _Interval(NamedTuple):
 def _interval_mass(
     low: Array | None, high: Array, log_cdf: Callable[[Array], Array] = log_ndtr
 ) -> _Interval:
-    """Compute the probability between two limits, for a distribution symmetric about 0."""
+    """Compute the probability between two limits, for a distribution symmetric about 0.
+
+    ``low`` is None if there is no lower limit. By default the distribution is the standard normal.
+    """
     if low is None:
         return _Interval(log_cdf(high))
     mirror = low + high > 0  # the cdf is accurate on the left
     top = log_cdf(jnp.where(mirror, -low, high))
     bottom = log_cdf(jnp.where(mirror, -high, low))
     log_ratio = jnp.minimum(bottom - top, -jnp.finfo(top.dtype).eps)  # keeps the mass positive
-    share = decayed_share(-log_ratio, jnp.exp(log_ratio))
+    share = decayed_share(-log_ratio, jnp.exp(log_ratio))  # 1 − exp(log_ratio), without cancelling
     return _Interval(top + quick_log(share), top, share, mirror)
 
 
@@ -146,12 +152,15 @@ def _draw_next(walk: _Walk, position: Array, may_idle: Array) -> _Walk:
 
     Where ``may_idle`` is true, a t variable that is uncorrelated with the others is left at its
     centre. It then changes neither the weight nor the degrees of freedom.
+
+    ``position`` has shape (points, rows), and ``may_idle`` has shape (rows,).
     """
     centers, covariance, log_weights, inverse_df, stretch, interval = walk
     deviation = walk.root
     value = _truncated_quantile(cast(_Interval, interval), position)
     if inverse_df is not None:
-        # Turn the normal draw into a t value, and weight it by the ratio of the two densities.
+        # Turn the normal draw into a t value. `log_weight` is the log of the t's density over the
+        # normal's, both on the nearly normal scale.
         value, log_stretch = student.from_near_normal(value, inverse_df[None])
         log_weight = log_stretch + student.log_constant(inverse_df, 1.0)[None]
         is_idle = may_idle & ~jnp.any(covariance[1:, 0] != 0, axis=0)
@@ -185,6 +194,8 @@ def _lattice_points(box: Box, count: int, shift: Array) -> tuple[Array, Array]:
 
     The last variable of a normal box needs no axis of the lattice, and gets the level ½: its
     interval's probability is exact wherever it is drawn.
+
+    The log-weights have shape (count, rows). ``shift``, of shape (rows,), moves each row's lattice.
     """
     size = len(box.upper)
     dimensions = size - 1 if box.inverse_df is None else size
@@ -200,6 +211,8 @@ def _run_walk(
 
     ``needed_steps`` is a count that is known only at run time. If it is given, later steps are
     skipped, and an open variable may stay idle (see :func:`_draw_next`).
+
+    ``points`` and ``log_weights`` are as :func:`_lattice_points` returns them.
     """
     # The first variable's probability is the same at all points, so it is computed for one point.
     ones = jnp.ones_like(log_weights[:1])
@@ -216,8 +229,9 @@ def _run_walk(
     def of_next_variable(limits: Array | None, after_last: float) -> Array | None:
         return None if limits is None else jnp.roll(limits, -1, axis=0).at[-1].set(after_last)
 
-    # A gradient recomputes each step. Storing one would take some 80 arrays, and on a GPU a kernel
-    # to write and a kernel to read each of them.
+    # With the checkpoint, reverse-mode differentiation computes each step a second time. Storing
+    # one would take some 80 arrays, and on a GPU a kernel to write and a kernel to read each of
+    # them.
     @partial(jax.checkpoint, prevent_cse=False)
     def step(walk: _Walk, inputs: tuple[Array, Array, Array, _Limits]) -> tuple[_Walk, None]:
         index, position, may_idle, limits = inputs
@@ -229,6 +243,8 @@ def _run_walk(
             return draw_and_weight(), None
         return lax.cond(index < needed_steps, draw_and_weight, lambda: walk), None
 
+    # Step i draws variable i and weights by the interval of variable i + 1, so the limits move up
+    # by one place. After the last variable comes an open interval, whose probability is 1.
     next_lower = of_next_variable(box.lower, -OPEN)
     next_upper = of_next_variable(box.upper, OPEN)
     indices = jnp.arange(len(points))
@@ -292,6 +308,7 @@ def log_t_probability(box: Box, count: int) -> Array:
         is_open = jnp.abs(limit) >= OPEN
         return jnp.where(is_open[None], limit[None], _standardized_limit(walk, limit))
 
+    # This is Student's log-cdf, at the last variable's conditional degrees of freedom.
     log_cdf = partial(quick_log_t_cdf, r=cast(Array, walk.inverse_df)[0])
     low, high = jax.tree.map(standardized_last, (box.lower, box.upper))
     exact = _interval_mass(low, high, log_cdf)

@@ -152,6 +152,7 @@ def quick_arctan(opposite: Array, adjacent: Array) -> Array:
     is_diagonal = short > math.tan(math.pi / 8) * long
     numerator = jnp.where(is_diagonal, short - long, short)
     denominator = jnp.where(is_diagonal, short + long, long)
+    # Near the diagonal this is tan(θ − π/4), where tan θ = short/long.
     tangent = numerator / denominator
     series = [(-1) ** k / (2 * k + 1) for k in reversed(range(_ARCTAN_TERMS))]
     angle = tangent * horner(series, tangent * tangent)

@@ -2,6 +2,9 @@
 
 W(x) is the solution w of w·exp(w) = x. A rational approximation gives a close starting value, so a
 fixed number of steps of Halley's method suffices, and there is no loop that tests for convergence.
+
+``rough_log`` is a quick logarithm that is right to 4e-6, which is enough for a starting value.
+``horner`` evaluates a polynomial whose coefficients are given from the highest power down.
 """
 
 import math
@@ -62,7 +65,7 @@ def lambertw_of_square(x: Array, h: Array) -> tuple[Array, Array]:
     w = _starting_value(log1p_product)
     decay = jnp.exp(-0.5 * w)
     z = x * decay
-    step = _halley_step(w, h * z * z)
+    step = _halley_step(w, h * z * z)  # h·z² is h·x²·exp(−w), but does not overflow
     # One step cubes the starting value's error, to 4e-15. The step is so small that a quadratic in
     # it updates exp(−w/2) to 1e-15, which saves a second exp.
     return w + step, decay * horner((1 / 8, -1 / 2, 1.0), step)
@@ -71,6 +74,7 @@ def lambertw_of_square(x: Array, h: Array) -> tuple[Array, Array]:
 def _principal_branch(x: Array) -> Array:
     """Compute W(x) elementwise. The result is NaN below the branch point −1/e."""
     rounded_inverse_e = float(jnp.dtype(x.dtype).type(_E_HIGH))
+    # This is x + 1/e. The rounding error of 1/e is added back, since the sum cancels near −1/e.
     above_branch_point = (x + rounded_inverse_e) + ((_E_HIGH - rounded_inverse_e) + _E_LOW)
     # Left of 0 the start is a rational function of the branch-point variable √(2(e·x + 1)).
     branch = jnp.sqrt(2 * math.e * jnp.maximum(above_branch_point, 0))

@@ -15,7 +15,7 @@ from jax import Array
 from snth_jax.special.elementary import quick_log, stored_apart
 
 _CANDIDATES = 256  # values tried for each entry of the generating vector; all would gain little
-# The sine transformation needs so many points per axis: with fewer, its Jacobian is the main error.
+# With fewer points per axis than this, the sine transformation's Jacobian is the main error.
 _SMOOTHED_POINTS = 8
 _FACE_MARGIN = 1e-15  # keeps a point off the faces of the cube, where a quantile is infinite
 
@@ -32,7 +32,11 @@ def lattice(dimensions: int, count: int) -> np.ndarray:
     odd = np.arange(1, count // 2, 2)
     candidates = np.random.default_rng(0).permutation(odd)[:_CANDIDATES]
     x = index / count
+    # Of shape (candidates, count): the polynomial's term at each point's coordinate on a new axis,
+    # if that axis took this candidate.
     roughness = (2 * np.pi**2 * (x * x - x + 1 / 6))[np.outer(candidates, index) % count]
+    # For each point, the product of 1 + that term over the axes chosen so far. The first axis has
+    # the entry 1.
     product = 1 + 2 * np.pi**2 * (x * x - x + 1 / 6)
     generating_vector = [1]
     for axis in range(1, dimensions):
@@ -50,6 +54,7 @@ def rule(dimensions: int, count: int, shift: Array) -> tuple[Array, Array]:
     reaches far into the tails. If there are too few points for so many dimensions, the tent
     transformation is used.
     """
+    # Each axis is moved by its own irrational multiple of the shift, modulo 1.
     irrational = np.sqrt(np.arange(dimensions) + math.pi).astype(shift.dtype)
     base = lattice(dimensions, count)[..., None]
     offset = irrational[:, None, None] * shift[None, None] % 1
@@ -57,7 +62,7 @@ def rule(dimensions: int, count: int, shift: Array) -> tuple[Array, Array]:
     x = x - (x >= 1).astype(x.dtype)  # modulo 1
     margin = max(_FACE_MARGIN, float(jnp.finfo(shift.dtype).eps))
     if count < _SMOOTHED_POINTS**dimensions:
-        points = jnp.clip(1 - jnp.abs(2 * x - 1), margin, 1 - margin)
+        points = jnp.clip(1 - jnp.abs(2 * x - 1), margin, 1 - margin)  # the tent transformation
         return points, jnp.full_like(x[0], -math.log(count))
 
     # ±sin πx and ±cos πx by the addition theorem, which needs no sine for each point of each row.
@@ -65,7 +70,8 @@ def rule(dimensions: int, count: int, shift: Array) -> tuple[Array, Array]:
     base_cosine = np.cos(np.pi * base).astype(x.dtype)
     offset_sine = jnp.sin(np.pi * offset)
     offset_cosine = jnp.cos(np.pi * offset)
-    # Unless they are stored, XLA would compute these two again for every point.
+    # `stored_apart` returns its argument, but makes XLA store it. Otherwise these two would be
+    # computed again for every point.
     offset_sine = stored_apart(offset_sine)
     offset_cosine = stored_apart(offset_cosine)
     sine = base_sine * offset_cosine + base_cosine * offset_sine

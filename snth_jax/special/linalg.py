@@ -4,6 +4,9 @@ JAX code in this package takes its factors and their inverses from here, because
 LAPACK calls can deadlock jaxlib's thread pool (see :func:`_in_small_batches`). A 1 × 1 matrix is
 handled by plain arithmetic, which XLA fuses under ``vmap``. A *block* is a piece of data of shape
 (columns, rows), so that each observation is a column vector.
+
+``namespace`` returns ``numpy`` if all its arguments are NumPy values, and otherwise ``jax.numpy``.
+A ``SameArray`` result is of the same kind as the argument with that annotation.
 """
 
 import functools
@@ -68,7 +71,10 @@ def apply(matrix: AnyArray, block: SameArray) -> SameArray:
 
 
 def cross_products(block: SameArray, weight: AnyArray) -> SameArray:
-    """Return the matrix Σ weight·x·xᵀ over the observations x of a (columns, rows) block."""
+    """Return the matrix Σ weight·x·xᵀ over the observations x of a (columns, rows) block.
+
+    ``weight`` has one entry for each observation, and the result has shape (columns, columns).
+    """
     if len(block) == 1:
         return cast(SameArray, (block * block * weight[None]).sum(keepdims=True))
     return cast(SameArray, apply(block * weight[None], block.T))
@@ -114,6 +120,7 @@ def _in_small_batches(routine: Callable[[Array], Array]) -> Callable[[Array], Ar
 
         return lax.platform_dependent(matrices, cpu=in_turn, default=routine)
 
+    # Under `vmap`, the new axis is only one more leading axis of `matrices`, and so of the result.
     batched.def_vmap(lambda _size, _flags, matrices: (batched(matrices), True))
     return jax.jit(lambda matrices: batched(matrices))
 
@@ -173,6 +180,7 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 @_lower_factor.defjvp
 def _lower_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     factor = _lower_factor(*primals)
+    # For A = R·Rᵀ, with R the rows, dA is dR·Rᵀ plus its transpose.
     whitened_rows = apply(_triangular_inverse(factor), primals[0])
     whitened_change = apply(_triangular_inverse(factor), tangents[0])
     return factor, _factor_change(factor, apply(whitened_change, whitened_rows.mT))

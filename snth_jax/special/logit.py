@@ -47,6 +47,8 @@ def fit_logit(
     deviation = np.sqrt(np.average((x - mean) ** 2, axis=0, weights=weights))
     deviation = np.where(np.ptp(x, axis=0) > 0, deviation, np.inf)  # a constant gets slope 0
     design = np.column_stack([np.ones(len(x)), (x - mean) / deviation])
+    # The optimiser's coefficients, of this shape, belong to the standardised predictors. Their
+    # logits are added to `log_shares`, so that coefficients of 0 give the overall proportions.
     shape = design.shape[1], len(log_shares)
 
     def loss_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
@@ -56,6 +58,7 @@ def fit_logit(
         largest = log_joint.max(axis=1, keepdims=True)
         scaled_joint = np.exp(log_joint - largest)
         total = scaled_joint.sum(axis=1, keepdims=True)
+        # A row's likelihood is the sum over the classes of probability times evidence.
         loglik = weights @ (largest + np.log(total))[:, 0]
         # The score is driven by each class's posterior probability less its prior probability.
         residuals = weights[:, None] * (scaled_joint / total - np.exp(log_prior))

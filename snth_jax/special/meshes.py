@@ -50,6 +50,8 @@ def on_any_mesh(function: _Function) -> _Function:
         if not explicit_types:
             return function(*arguments, **options)
         mesh = explicit_types[0].sharding.mesh
+        # A result counts as one with an entry for each row if its first axis is as long as that of
+        # a sharded argument. It then takes that argument's sharding along this axis.
         spec_by_length = {typed.shape[:1]: typed.sharding.spec[:1] for typed in explicit_types}
 
         def call_with(arrays: dict[int, jax.Array]) -> object:
@@ -61,6 +63,8 @@ def on_any_mesh(function: _Function) -> _Function:
         def sharding_of(result: jax.ShapeDtypeStruct) -> NamedSharding:
             return NamedSharding(mesh, PartitionSpec(*spec_by_length.get(result.shape[:1], ())))
 
+        # `auto_axes` must be told each result's sharding, which depends on the result's shape. So a
+        # first version, with all results replicated, is traced only to find the shapes.
         replicated = auto_axes(call_with, out_sharding=NamedSharding(mesh, PartitionSpec()))
         shardings = jax.tree.map(sharding_of, jax.eval_shape(replicated, arrays))
         # Outside jit, JAX would give the constants that a gradient keeps the wrong kind of axes.

@@ -4,6 +4,9 @@ A skew-normal vector is a normal one given such an event, so these are the proba
 SNTH cdf. Up to four variables, the identity of Plackett (1954) reduces the cdf to smooth
 one-dimensional integrals. Beyond that, the separation of variables of Genz (1992) is averaged over
 fixed Sobol points.
+
+φ and Φ are the standard normal density and cdf, and ``log_npdf`` is log φ. ``nodes`` is the size of
+the Gauss–Legendre rule for each one-dimensional integral.
 """
 
 import itertools
@@ -50,8 +53,7 @@ def _cdf_given_first(limits: Array, correlation: Array, nodes: int) -> Array:
     The first variable's correlations are multiplied by t, which runs from 0, where that variable is
     independent of the others, to 1. By Plackett's identity, the derivative in t is a sum of
     bivariate densities times cdfs in two dimensions fewer. It is singular at t = 1 if the matrix
-    is, so 1 − t is taken as the sixth power of the variable of a Gauss–Legendre rule with so many
-    ``nodes``.
+    is, so 1 − t is taken as the sixth power of the variable of a Gauss–Legendre rule.
     """
     size = len(limits)
     independent = _cdf(limits[1:], correlation[1:, 1:], nodes)
@@ -60,24 +62,30 @@ def _cdf_given_first(limits: Array, correlation: Array, nodes: int) -> Array:
     points, masses = np.polynomial.legendre.leggauss(nodes)
     points = (points + 1) / 2
     remaining = jnp.asarray(points**6, limits.dtype)  # 1 − t
-    weights = jnp.asarray(3 * points**5 * masses, limits.dtype)
+    weights = jnp.asarray(3 * points**5 * masses, limits.dtype)  # with the Jacobian of the power
     # Each other variable has one term in the derivative, for which it is moved to the front.
     orders = np.array([[j, *(i for i in range(size - 1) if i != j)] for j in range(size - 1)])
 
     def derivative_term(remaining: Array, order: Array) -> Array:
         with_first = correlation[1:, 0][order]
         others = correlation[1:, 1:][order][:, order]
+        # Given that the first variable equals its limit, the others have the mean t·ρ·limit and the
+        # covariance others − t²·ρρᵀ, where ρ is `with_first`.
         shifted = limits[1:][order] - (1 - remaining) * with_first * limits[0]
         outer = jnp.outer(with_first, with_first)
         covariance = (others - outer) + remaining * (2 - remaining) * outer
         variance = jnp.maximum(covariance[0, 0], jnp.finfo(limits.dtype).eps ** 2)
         density = jnp.exp(log_npdf(shifted[0] * lax.rsqrt(variance))) * lax.rsqrt(variance)
+        # The term is the front variable's ρ, times its conditional density at its limit, times the
+        # cdf of the rest given both variables.
         weight = with_first[0] * density
         conditional = _condition_on_first(shifted, covariance.at[0, 0].set(variance))
         return weight * _cdf(*conditional, nodes)
 
     over_nodes = jax.vmap(derivative_term, (0, None))
     derivative_terms = jax.vmap(over_nodes, (None, 0))(remaining, jnp.asarray(orders))
+    # The inverse Mills ratio φ/Φ supplies the first variable's density, and divides by the
+    # probability of the condition.
     return independent + mills(limits[0]) * jnp.sum(derivative_terms @ weights)
 
 
@@ -129,6 +137,9 @@ def _integration_order(first: Array, lower: Array, upper: Array, covariance: Arr
     The next variable is always the one with the least likely interval, given that the variables
     before it equal their truncated means. Variable 0, whose upper limit is ``first``, stays in
     front.
+
+    ``lower`` and ``upper`` are the limits of the other variables, and ``covariance`` covers all of
+    them.
     """
     size = len(lower)
     tiny = jnp.finfo(lower.dtype).tiny
@@ -166,7 +177,7 @@ def box_by_sobol(first: Array, lower: Array, upper: Array, rows: Array, log2_cou
     dtype = rows.dtype
     info = jnp.finfo(rows.dtype)
     order = _integration_order(*lax.stop_gradient((first, lower, upper, rows @ rows.T)))
-    factor = lower_factor(rows[order])
+    factor = lower_factor(rows[order])  # the Cholesky factor of the reordered correlation matrix
     lower = jnp.append(-FAR, lower)[order]
     upper = jnp.append(first, upper)[order]
     points = jnp.asarray(sobol_points(len(order), log2_count), dtype)
@@ -184,6 +195,8 @@ def box_by_sobol(first: Array, lower: Array, upper: Array, rows: Array, log2_cou
         return (draws.at[j].set(draw), weight * mass), None
 
     # The first variable is drawn below its limit with weight 1, since that event is the condition.
+    # Its distance from the limit is N(first, 1) truncated below at 0, of which `truncated_isf` is
+    # the inverse survival function.
     leading = first - truncated_isf(points[0], jnp.broadcast_to(first, points[0].shape))
     start = jnp.zeros_like(points).at[0].set(leading), jnp.ones_like(points[0])
     (_, weights), _ = lax.scan(step, start, jnp.arange(1, len(order)))

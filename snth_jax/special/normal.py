@@ -7,6 +7,9 @@ cancels, so it is approximated directly: with t = −x, (t + 4)·gap is close to
 
 The names follow SciPy: ``ndtr`` is Φ, ``ndtri`` its inverse, ``isf`` the inverse survival function,
 and ``_exp`` marks a function that takes the logarithm of a probability.
+
+``finite_log`` and ``quick_log`` are logarithms that vectorise, and ``horner`` evaluates a
+polynomial. ``namespace`` returns ``numpy`` or ``jax.numpy``, to suit its argument.
 """
 
 import math
@@ -65,7 +68,7 @@ def _compute_tail_terms(x: Array) -> tuple[Array, Array, Array]:
     """Evaluate t = |x|, the polynomial approximation of gap(−t), and φ(t)."""
     xp = namespace(x)
     t = xp.where(x < 0, -x, x)
-    inverse = stored_apart(1 / (t + 4))
+    inverse = stored_apart(1 / (t + 4))  # the call changes no value, only where XLA stores it
     coefficients = _GAP_FLOAT64 if x.dtype == xp.float64 else _GAP_FLOAT32
     left_gap = horner(coefficients, 1 - 8 * inverse) * inverse  # 1 − 8/(t + 4) = (t − 4)/(t + 4)
     return t, left_gap, xp.exp(log_npdf(t))
@@ -81,7 +84,7 @@ def mills(x: Array) -> Array:
 
 def _mills_from_terms(x: Array, t: Array, left_gap: Array, density: Array) -> Array:
     """Return φ(x)/Φ(x), given t = |x|, ``left_gap`` = gap(−t) and ``density`` = φ(t)."""
-    left_ratio = t + left_gap
+    left_ratio = t + left_gap  # φ(t)/Φ(−t), so density/left_ratio is Φ(−t)
     return namespace(x).where(x < 0, left_ratio, density / (1 - density / left_ratio))
 
 
@@ -130,8 +133,8 @@ def isf_exp(log_mass: Array) -> Array:
     It takes one step of Halley's method from :func:`rough_isf_exp`.
     """
     t, left_gap, _ = _jitted_tail_terms(rough_isf_exp(log_mass))
-    hazard = t + left_gap
-    excess = log_npdf(t) - finite_log(hazard) - log_mass
+    hazard = t + left_gap  # φ(t)/Φ(−t)
+    excess = log_npdf(t) - finite_log(hazard) - log_mass  # log Φ(−t), less its target
     return t + excess / (hazard + 0.5 * excess * left_gap)
 
 
@@ -140,7 +143,7 @@ def isf_exp(log_mass: Array) -> Array:
 def ndtri_exp(log_mass: Array) -> Array:
     """Return the standard normal quantile x with log Φ(x) = ``log_mass`` < 0, to 1e-9."""
     is_above_median = log_mass > -math.log(2)
-    survival = decayed_share(-log_mass, jnp.exp(log_mass))
+    survival = decayed_share(-log_mass, jnp.exp(log_mass))  # 1 − Φ(x), without cancellation
     survival = jnp.maximum(survival, jnp.finfo(log_mass.dtype).tiny)
     magnitude = isf_exp(jnp.where(is_above_median, finite_log(survival), log_mass))
     return jnp.where(is_above_median, magnitude, -magnitude)
@@ -178,6 +181,7 @@ def truncated_isf(survival: Array, mean: Array) -> Array:
 
         def step(excess: Array, _: None) -> tuple[Array, None]:
             hazard = mills(-depth - excess)
+            # The trial value is `excess`, and this is −log(Φ(−depth − excess)/Φ(−depth)).
             cumulative_hazard = excess * (depth + excess / 2) + quick_log(hazard / hazard_at_zero)
             return excess - (cumulative_hazard - target_hazard) / hazard, None
 

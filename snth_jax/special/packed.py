@@ -64,6 +64,8 @@ def _invert_by_sweep(packed: Array) -> tuple[Array, Array]:
         matrices, log_determinant = state
         unit = (jnp.arange(size) == index).astype(packed.dtype)[:, None]
         pivot = matrices[index, index]
+        # A sweep turns the pivot d into −1/d, divides the rest of its row and column by d, and
+        # subtracts aᵢₖ·aₖⱼ/d elsewhere. With the unit vector, one outer product does all three.
         column = matrices[index] - unit
         change = (column / pivot[None])[:, None] * column[None] + 2 * unit[:, None] * unit[None]
         return matrices - change, log_determinant + jnp.log(pivot)
@@ -73,7 +75,10 @@ def _invert_by_sweep(packed: Array) -> tuple[Array, Array]:
 
 
 def _solve(packed: Array, vectors: Array) -> tuple[Array, Array, Array]:
-    """Return the packed inverses, their products with the vectors, and the log-determinants."""
+    """Return the packed inverses, their products with the vectors, and the log-determinants.
+
+    The vectors and the products have shape (count, p, rows).
+    """
 
     def at_once(packed: Array, vectors: Array) -> tuple[Array, Array, Array]:
         inverse, log_determinant = _invert_by_sweep(packed)
@@ -118,8 +123,11 @@ def _quadratic_forms_jvp(
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     # With the inverse at hand, a derivative costs p² for each row, and not the sweep's p³ again.
     inverse, solved, log_determinant = _solve(*primals)
+    # An entry off the diagonal is stored once, but occurs twice in the matrix.
     multiplicity = np.where(on_diagonal(solved.shape[1]), 1, 2).astype(inverse.dtype)
     matrix_change = multiplicity[:, None] * tangents[0]
+    # With s = A⁻¹·u and t = A⁻¹·v, the change in uᵀ·A⁻¹·v is sᵀ·dv + tᵀ·du − sᵀ·dA·t. `half` plus
+    # its transpose is that, and the change in log det A is tr(A⁻¹·dA).
     along_matrix = jnp.array(
         [[(outer(u, v) * matrix_change).sum(0) for v in solved] for u in solved]
     )

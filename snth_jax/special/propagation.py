@@ -4,7 +4,14 @@ The likelihood uses this for rows with many censored values, in place of a latti
 interval in turn is replaced by a *site*: the normal factor that gives its variable the same mean
 and variance as the interval does. That takes two normal cdfs per variable and pass, and is smooth
 in the box. It is exact for independent variables, and ``docs/methods.md`` gives its errors
-otherwise. Rows run along the last axis of every array.
+otherwise.
+
+A ``Box`` is the event lower < X < upper, for X ~ N(0, covariance). Each row of the data has its own
+box: the limits have shape (variables, rows), and the covariance (variables, variables, rows). An
+infinite limit is given as ±1e18, and ``lower`` is None if no variable has a lower limit.
+
+The normal density times all the sites is again normal, up to its total mass. That mass is the
+estimate of the box's probability. φ and Φ are the standard normal density and cdf.
 """
 
 from typing import NamedTuple
@@ -18,7 +25,9 @@ from snth_jax.special.elementary import decayed_share, quick_log
 from snth_jax.special.normal import log_ndtr, mills
 
 _PASSES = 2  # over all variables; a third pass changes less than the approximation's own error
-_FAR = 12.0  # standard deviations beyond the mean, or beyond the other limit: no mass is left there
+# A limit is clipped to this many standard deviations beyond the mean, or beyond the other limit.
+# The mass that this leaves out is negligible.
+_FAR = 12.0
 
 
 _Moments = tuple[Array, Array, Array]  # the log of an interval's mass, its mean, and its variance
@@ -34,7 +43,7 @@ class _End(NamedTuple):
 def _truncated_above(high: Array) -> tuple[_Moments, None, _End]:
     """Return the moments and the limits of a standard normal that is truncated only above."""
     high = jnp.minimum(high, _FAR)
-    density = mills(high)
+    density = mills(high)  # the inverse Mills ratio φ/Φ, which is the truncated density there
     log_mass = log_ndtr(high)
     mean = -density
     variance = 1 - density * (high + density)
@@ -50,13 +59,14 @@ def _truncated_between(low: Array, high: Array) -> tuple[_Moments, _End, _End]:
     left = jnp.maximum(left, jnp.minimum(right, 0) - _FAR)
     limits = jnp.stack([left, right])  # stacked, so that each function is compiled only once
     log_cdf_left, log_cdf_right = log_ndtr(limits)
-    ratios = mills(limits)  # φ/Φ
+    inverse_mills = mills(limits)  # φ/Φ at each limit
     # Of the probability Φ(right), one share lies below the interval, and the remainder inside it.
     log_share_below = jnp.minimum(log_cdf_left - log_cdf_right, -jnp.finfo(right.dtype).eps)
     share_below = jnp.exp(log_share_below)
+    # This is 1 − share_below, computed so that it does not cancel for a narrow interval.
     share_inside = decayed_share(-log_share_below, share_below)
-    left_density = ratios[0] * share_below / share_inside
-    right_density = ratios[1] / share_inside
+    left_density = inverse_mills[0] * share_below / share_inside
+    right_density = inverse_mills[1] / share_inside
     mean = left_density - right_density
     variance = 1 + (left - mean) * left_density - (right - mean) * right_density
     log_mass = log_cdf_right + quick_log(share_inside)
@@ -69,7 +79,10 @@ def _truncated_between(low: Array, high: Array) -> tuple[_Moments, _End, _End]:
 
 
 def _moments_and_limits(low: Array | None, high: Array) -> tuple[_Moments, _End | None, _End]:
-    """Return a truncated standard normal's moments, and the limits that their derivatives need."""
+    """Return a truncated standard normal's moments, and the limits that their derivatives need.
+
+    ``low`` is None if there is no lower limit, and so then is the second result.
+    """
     return _truncated_above(high) if low is None else _truncated_between(low, high)
 
 
@@ -99,7 +112,7 @@ def _truncated_moments_jvp(
 
 
 def _log_partition(mean: Array, variance: Array) -> Array:
-    """Return the log-normaliser of N(mean, variance) as an exponential family, less a constant."""
+    """Return log ∫ exp(x·mean/variance − x²/(2·variance)) dx, less the constant log √(2π)."""
     return (quick_log(variance) + mean * mean / variance) / 2
 
 
@@ -109,15 +122,21 @@ class _Approximation(NamedTuple):
     means: Array  # (variables, rows)
     covariance: Array  # (variables, variables, rows)
     log_mass: Array  # (rows,): the estimate of the box's log-probability
-    sites: tuple[Array, Array, Array]  # their precisions, precisions × means, and log constants
+    # A site is the function exp(constant + weighted_mean·x − precision·x²/2) of its variable x.
+    # These are the precisions, weighted means and constants, each of shape (variables, rows).
+    sites: tuple[Array, Array, Array]
 
 
 def _update_site(
     before: _Approximation, variable: tuple[Array, Array | None, Array]
 ) -> tuple[_Approximation, None]:
-    """Refit the site of one variable, which is given as its index and its two limits."""
+    """Refit the site of one variable, which is given as its index and its two limits.
+
+    This is one step of a ``lax.scan``. The limits have shape (rows,), and the lower may be None.
+    """
     index, lower, upper = variable
-    least_share = jnp.finfo(upper.dtype).eps ** 0.5  # that a variance or a precision may shrink to
+    # Against rounding, a variance or a precision never shrinks below this share of its value.
+    least_share = jnp.finfo(upper.dtype).eps ** 0.5
     is_chosen = (jnp.arange(len(before.means), dtype=index.dtype) == index)[:, None]
 
     def of_variable(values: Array) -> Array:
@@ -127,7 +146,7 @@ def _update_site(
         return jnp.where(is_chosen, new[None], old)
 
     precision, weighted_mean, constant = map(of_variable, before.sites)
-    column = of_variable(before.covariance)
+    column = of_variable(before.covariance)  # its covariance with every variable
     mean = of_variable(before.means)
     variance = of_variable(column)
 
@@ -144,18 +163,26 @@ def _update_site(
     new_mean = cavity_mean + deviation * standard_mean
     new_variance = cavity_variance * jnp.maximum(standard_variance, least_share)
 
+    # The site is the new normal over the cavity, scaled so that its mean under the cavity is the
+    # interval's probability.
     log_tilted_mass = log_inside + _log_partition(cavity_mean, cavity_variance)
     site = (
         1 / new_variance - 1 / cavity_variance,
         new_mean / new_variance - cavity_mean / cavity_variance,
         log_tilted_mass - _log_partition(new_mean, new_variance),
     )
+
+    # The total mass is the cavity's mass times the site's mean under the cavity. So add the log of
+    # that mean for the new site, and subtract it for the old one. With A for `_log_partition`,
+    # these are `log_inside` and constant + A(mean, variance) − A(cavity).
+    log_mass = before.log_mass + log_tilted_mass - constant - _log_partition(mean, variance)
+
     # The other variables follow by their regression on this one, which is a rank-one update.
     narrowing = (variance - new_variance) / variance**2
     after = _Approximation(
         before.means + column * ((new_mean - mean) / variance)[None],
         before.covariance - column[:, None] * (column * narrowing[None])[None],
-        before.log_mass + log_tilted_mass - constant - _log_partition(mean, variance),
+        log_mass,
         jax.tree.map(replace_entry, before.sites, site),
     )
     return after, None
@@ -164,9 +191,11 @@ def _update_site(
 def log_probability(box: Box) -> Array:
     """Approximate the log-probability of each row's box, which must be normal and not t."""
     zeros = jnp.zeros_like(box.upper)
+    # Every site starts as the function 1, which leaves the normal as it is, with a log-mass of 0.
     start = _Approximation(zeros, box.covariance, zeros[0], (zeros, zeros, zeros))
     variables = jnp.arange(len(zeros)), box.lower, box.upper
     updates = jax.tree.map(lambda array: jnp.concatenate([array] * _PASSES), variables)
-    # A gradient repeats each update. Storing its fifty intermediate arrays would take longer.
+    # With the checkpoint, reverse-mode differentiation computes each update a second time. That is
+    # quicker than storing its fifty intermediate arrays.
     final, _ = lax.scan(jax.checkpoint(_update_site, prevent_cse=False), start, updates)
     return final.log_mass

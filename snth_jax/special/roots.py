@@ -3,6 +3,9 @@
 :func:`newton` inverts a smooth transformation whose slope is known. :func:`mixture_quantile`
 inverts the cdf of a mixture, which may have jumps, by the bracketing method of Chandrupatla (1997).
 A *bracket* is an interval that is known to hold the root.
+
+``namespace`` returns ``numpy`` or ``jax.numpy`` to suit its arguments, and ``while_loop`` is that
+of ``jax.lax`` or, for NumPy values, a Python loop.
 """
 
 from collections.abc import Callable
@@ -12,7 +15,8 @@ import numpy as np
 
 from snth_jax.special.arrays import AnyArray, SameArray, namespace, while_loop
 
-# The arsinh scale is linear within this share of a bracket's width, or of 1 if that is less.
+# Brackets are bisected on the scale arsinh((x − center)/unit), which is linear within about one
+# unit of the centre. The unit is this share of the first bracket's width, or of 1 if that is less.
 _FINEST = 1e-6
 _MOST_TRIALS = 100  # halving alone settles any bracket in 45
 _MOST_NEWTON_STEPS = 60  # enough even if each is only a halving
@@ -95,7 +99,9 @@ def mixture_quantile(
     log_mass: AnyArray,
     sign: AnyArray,
 ) -> SameArray:
-    """Return a mixture's quantile at ``log_mass``, in the lower (sign 1) or upper tail (sign −1).
+    """Return the quantile at which a mixture's tail has the log-probability ``log_mass``.
+
+    That is the lower tail where ``sign`` is 1, and the upper tail where it is −1.
 
     The quantile is the least value that reaches this level. It lies between the
     ``component_quantiles`` at the same level, which run along the first axis. ``log_tails`` returns

@@ -8,6 +8,13 @@ skew-t, and becomes nonzero when a multivariate one is conditioned on some of it
 So the cdf is the probability of a quadrant in the plane. That is made of one wedge if the extension
 is 0, and of two otherwise. ``wedges.py`` computes their probabilities, which generalise Owen's T
 function. The functions here take scalars, and ``vmap`` adds batches.
+
+The wedges lie in a plane of two spherical normal or t variables. ``log_survival(q, inverse_df)`` is
+log S(q), the log-probability that their squared length exceeds q. Against underflow, a region's
+probability is *scaled*: it is divided by S at the region's nearest point to the origin.
+``half_plane(h, inverse_df)`` holds log S(h²) as ``log_scale``, the scaled P(X > h) as
+``scaled_mass``, and P(|X| < h) as ``central_mass``. ``scaled_wedge`` is the scaled probability of
+the part of that half-plane above the ray from the origin through the vertex (h, height).
 """
 
 import math
@@ -86,7 +93,7 @@ def _log_symmetric_density(x: Array, inverse_df: Array | None) -> Array:
     """Return the log-density of Student's t, or of N(0, 1) if ``inverse_df`` is None."""
     if inverse_df is None:
         return log_npdf(x)
-    log_peak = quick_log(student.peak_density(inverse_df))
+    log_peak = quick_log(student.peak_density(inverse_df))  # the log-density at 0
     return log_peak + (1 + inverse_df) * log_survival(x * x, inverse_df)
 
 
@@ -103,7 +110,7 @@ def _log_quadrant_derivative(limit: Array, other_limit: Array | None, shape: Ske
     It is the density at that ``limit``, times the conditional probability that the other variable
     is below ``other_limit``.
     """
-    slant, _, r = shape
+    slant, _, r = shape  # r is 1/ν
     conditional_limit = _conditional_limit(other_limit, limit, slant)
     if r is None:
         return log_npdf(limit) + log_ndtr(conditional_limit)
@@ -233,6 +240,7 @@ def _log_cdf_jvp(
     return value, change
 
 
+# With symbolic zeros, the rule skips the parameters that are not being differentiated.
 log_cdf.defjvp(_log_cdf_jvp, symbolic_zeros=True)
 
 
@@ -269,11 +277,14 @@ def _rough_quantile(log_mass: Array, shape: Skewed) -> Array:
     """
     slant, extension, inverse_df = shape
     log_selection = _LOG_HALF if extension is None else log_ndtr(_to_score(extension, inverse_df))
+    # A low X goes with a low W if the slant is positive, and with a high W otherwise. This is the
+    # log-probability above that W. `log_complement` turns log p into log(1 − p).
     log_beyond = jnp.where(slant > 0, log_complement(log_mass), log_mass)
     # The upper tail probabilities of W's median and quantile after selection, and of the noise.
     log_tails = jnp.stack(
         [log_selection + jnp.full_like(slant, _LOG_HALF), log_selection + log_beyond, log_mass]
     )
+    # `rough_isf_exp` approximates the normal value that is exceeded with a given log-probability.
     median, hidden_quantile, noise = _from_score(rough_isf_exp(log_tails), inverse_df)
     if inverse_df is not None:  # a t's noise grows with W
         noise *= jnp.sqrt(1 + inverse_df * median * median)
@@ -291,7 +302,8 @@ def student_isf(log_tail: Array, inverse_df: Array) -> Array:
     def step(score: Array, _: None) -> tuple[Array, None]:
         t, log_stretch = student.from_near_normal(score, inverse_df)
         log_survival_at_t = log_symmetric_cdf(-t, inverse_df)
-        # The score has the density peak·exp(log_stretch − score²/2).
+        # The score has the density peak·exp(log_stretch − score²/2), where `peak` is the t's
+        # density at 0.
         peak = student.peak_density(inverse_df)
         hazard = peak * jnp.exp(log_stretch - score**2 / 2 - log_survival_at_t)
         return score + (log_survival_at_t - log_tail) / hazard, None
@@ -328,6 +340,7 @@ def quantile(log_mass: Array, shape: Skewed) -> Array:
         slope = jnp.exp(log_density(x, shape) - value)
         if inverse_df is not None:  # times the derivative of x in its score
             square = inverse_df * x * x
+            # `log1p_ratio(s)` is log(1 + s)/s.
             slope *= (1 + square) * jnp.sqrt(student.log1p_ratio(square))
         is_below = value < log_mass
         low = jnp.where(is_below, search.score, search.low)

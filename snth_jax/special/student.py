@@ -3,6 +3,9 @@
 Much of this file uses the change of variables v² = ν·log(1 + t²/ν). The density of v is
 proportional to φ(v)·stretch(r·v²), where φ is the standard normal density and stretch(s) = √(s/(1 −
 e⁻ˢ)). So v is nearly normal for every ν.
+
+``horner`` evaluates a polynomial, ``apply`` is a matrix product, and ``log_npdf`` is log φ.
+``stored_apart`` returns its argument, and only affects where XLA stores it.
 """
 
 from functools import reduce
@@ -80,6 +83,8 @@ def peak_density(r: Array) -> Array:
 
     Eight steps of the recurrence from ν to ν + 2 lead to a ν at which Stirling's series is short.
     """
+    # The density at 0 is Γ((ν + 1)/2)/(Γ(ν/2)·√(πν)). Each step contributes a factor
+    # (ν + 2k)/(ν + 2k + 1) to the ratio of the two gammas.
     even = reduce(jnp.multiply, [1 + 2 * k * r for k in range(_RECURRENCE_STEPS)])
     odd = reduce(jnp.multiply, [1 + (2 * k + 1) * r for k in range(_RECURRENCE_STEPS)])
     growth = 1 + 2 * _RECURRENCE_STEPS * r
@@ -159,6 +164,7 @@ def _log_tail_integral_jvp(
 ) -> tuple[Array, Array]:
     start, r = primals
     integral, along_r = _tail_integral(start, r)
+    # The first term comes from dividing by φ(start), and the second from moving the lower limit.
     along_start = start - _stretch(r * start * start) / integral
     return quick_log(integral), along_start * tangents[0] + along_r / integral * tangents[1]
 

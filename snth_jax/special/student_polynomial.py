@@ -86,7 +86,12 @@ def _powers(x: Array, count: int) -> Array:
 
 
 def _evaluate_polynomials(coefficients: np.ndarray, t: Array, r: Array) -> list[Array]:
-    """Evaluate each of these polynomials at every t, for a scalar r."""
+    """Evaluate each of these polynomials at every t, for a scalar r.
+
+    ``coefficients`` has shape (polynomials, powers of t, powers of r), with the lowest powers
+    first.
+    """
+    # Summing over the powers of r leaves a polynomial in t. `horner` wants its highest power first.
     in_t = apply(jnp.asarray(coefficients, r.dtype), _powers(_mapped_r(r), _TERMS_IN_R))
     return [horner(jnp.unstack(rising)[::-1], _mapped_t(t)) for rising in jnp.unstack(in_t)]
 
@@ -108,7 +113,9 @@ def _tail_factor_jvp(
     t, r = primals
     shifted = t + _MIDDLE_T
     value, along_t, along_r = _evaluate_polynomials(_coefficients(), t, r)
-    # With the division last, XLA stores each result, and does not repeat it for each column.
+    # This is the quotient rule for R = value/shifted, where the mapped t has the slope
+    # 2·_MIDDLE_T/shifted². With the division last, XLA stores each result, and does not repeat it
+    # for each column.
     along_t = (2 * _MIDDLE_T * along_t - value * shifted) / shifted**3
     mapped_r_change = jax.jvp(_mapped_r, (r,), (tangents[1],))[1]
     return value / shifted, along_t * tangents[0] + along_r / shifted * mapped_r_change
@@ -122,6 +129,8 @@ def quick_log_t_cdf(x: Array, r: Array) -> Array:
     is_left = x < 0
     t = jnp.where(is_left, -x, x)
     factor = tail_factor(t, r)
+    # This is log((1 + r·t²)^((1 − ν)/2)). `log1p_ratio(s)` is log(1 + s)/s, which is finite at
+    # r = 0.
     log_power = 0.5 * (r - 1) * t * t * log1p_ratio(r * t * t)
     # On the left the power is kept as a logarithm, since it may underflow.
     scaled_cdf = jnp.where(is_left, factor, 1 - factor * jnp.exp(log_power))

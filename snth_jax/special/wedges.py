@@ -42,7 +42,7 @@ _FLOAT32_RULE = _Rule(12, 16.0)  # for 6 digits
 # A vertex is far if −2(1 + r)·log S, which for the normal is its squared distance from the origin,
 # exceeds this. A nearer one is too close to the integrand's pole for direct integration.
 _FAR_VERTEX = 2.0
-# Below this (1 + r)·h², P(|X| < h) comes from so many terms of a series: a difference would cancel.
+# Below this (1 + r)·h², P(|X| < h) comes from a series, since a difference would cancel.
 _NARROW = 0.02
 _SERIES_TERMS = 7
 
@@ -51,6 +51,7 @@ def log_survival(squared_radius: Array, inverse_df: Array | None) -> Array:
     """Return log S, the log-probability of lying outside a circle around the origin."""
     if inverse_df is None:
         return -squared_radius / 2
+    # `log1p_ratio(x)` is log(1 + x)/x.
     return -squared_radius / 2 * student.log1p_ratio(inverse_df * squared_radius)
 
 
@@ -67,11 +68,12 @@ def half_plane(distance: Array, inverse_df: Array | None) -> HalfPlane:
     """Compute the probabilities that X exceeds a distance, and that |X| is below it."""
     log_scale = log_survival(distance * distance, inverse_df)
     if inverse_df is None:
-        peak = jnp.full_like(distance, math.exp(-LOG_SQRT_2PI))
-        scaled_mass = peak / mills(-distance)
+        peak = jnp.full_like(distance, math.exp(-LOG_SQRT_2PI))  # the density at 0
+        scaled_mass = peak / mills(-distance)  # `mills` is the inverse Mills ratio φ/Φ
     else:
-        # The tail of a t is that of one with two more degrees of freedom, plus h·density(h)/ν.
-        # So the polynomial, which needs ν ≥ 1, serves every ν.
+        # The tail of a t is that of one with two more degrees of freedom, plus h·density(h)/ν. So
+        # `tail_factor`, which needs ν ≥ 1, serves every ν. It is a polynomial approximation of
+        # P(T > t)/(1 + t²/ν)^((1 − ν)/2).
         peak = student.peak_density(inverse_df)
         growth = 1 + 2 * inverse_df
         lighter_tail = tail_factor(distance * jnp.sqrt(growth), inverse_df / growth)
@@ -104,7 +106,7 @@ def _angle_rate(v: Array, distance: Array, inverse_df: Array | None) -> Array:
         return 1 / (distance * distance + v * v + floor)
     exponent = inverse_df * v * v
     shrinkage = jnp.exp(-exponent / 2)
-    ratio = decay_ratio(exponent, shrinkage * shrinkage)
+    ratio = decay_ratio(exponent, shrinkage * shrinkage)  # (1 − exp(−exponent))/exponent
     squared_radius = jnp.square(distance * shrinkage) + v * v * ratio
     return shrinkage / (jnp.sqrt(ratio) * (squared_radius + floor))
 
@@ -139,11 +141,13 @@ def scaled_wedge(side: HalfPlane, height: Array, inverse_df: Array | None) -> Ar
     def add_node(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         share_of_width, weight = node
         step = width * share_of_width
+        # This is −log S at the node. For a far wedge, it is measured from its value at the vertex.
         exponent = lower_exponent + step * (lower_limit + step / 2)
         survival = jnp.exp(-exponent)
-        complement = decayed_share(exponent, survival)
+        complement = decayed_share(exponent, survival)  # 1 − survival, without cancellation
         rate = _angle_rate(lower_limit + step, distance, inverse_df)
-        # A sum that overwrote its own input would run without vector instructions.
+        # `stored_apart` returns its argument in memory of its own. A sum that overwrote its input
+        # would run without vector instructions.
         return stored_apart(total) + weight * rate * jnp.where(is_far, survival, complement), None
 
     # A loop takes the nodes in turn, so that a batch of values needs no axis for them.
@@ -153,6 +157,6 @@ def scaled_wedge(side: HalfPlane, height: Array, inverse_df: Array | None) -> Ar
     total, _ = lax.scan(add_node, jnp.zeros_like(depth), (unit_points, unit_weights))
     integral = total * (width * distance) / (2 * math.pi)
 
-    angle = quick_arctan(side.distance, height)
+    angle = quick_arctan(side.distance, height)  # atan(h/s)
     near_mass = angle / (2 * math.pi) - side.central_mass / 4 + integral
     return jnp.where(is_far, integral, near_mass * jnp.exp(jnp.where(is_far, 0, depth)))
