@@ -3,6 +3,9 @@
 Several concern a boundary estimate, at which Azzalini's skewness vector (the *slant*) diverges. The
 fitted density then drops to 0 across a hyperplane, like a half-normal's, which is called a *sharp
 edge*. The others concern tied values, weights, separation, and rows that look like prices.
+
+``Observations`` are a table: ``y`` of shape (rows, p), NaN where missing, with frequency weights. A
+``Plan`` is that table with a model and the user's options, and an ``Outcome`` is its fit.
 """
 
 import numpy as np
@@ -12,6 +15,7 @@ from snth_jax.data.observations import Observations
 from snth_jax.fitting.outcome import Outcome
 from snth_jax.fitting.plan import Plan
 
+# The warning for each status other than "converged", and for a penalised estimate ("no_mle").
 NOTES = {
     "no_mle": "no finite MLE exists (the skew runs to infinity), so this is the penalised estimate",
     "boundary": "no finite MLE exists: the skew runs to infinity, and loglik is its supremum; "
@@ -66,12 +70,16 @@ def _has_spike(values: np.ndarray, weights: np.ndarray) -> bool:
 def _tie_warnings(data: Observations, minds_ties: bool) -> list[str]:
     """Return a warning for each column whose tied values may distort the fit.
 
-    Unless the family ``minds_ties``, that is, can bend towards them, only spikes are reported.
+    ``minds_ties`` says whether the family's shape is flexible enough to bend towards tied values.
+    If it is not, only spikes are reported.
     """
-    sample = data.some()
+    sample = data.some()  # a subsample, if the table is long
     messages = []
+    # Only exact values count: those that the model treats as intervals become NaN.
     for column, values in enumerate(checks.exact_values(sample).T):
+        # The share of the column that its commonest value has.
         share = checks.tie_share(values, sample.weights)[1] if minds_ties else 0.0
+        # The text of a `bounds=` argument, if ties lie at an extreme that is not yet a bound.
         option = checks.pile_advice(sample, column) if share >= _NOTABLE_POINT_MASS else None
         if option:
             advice = f"{option} fits them as a point mass, which a continuous distribution cannot"
@@ -118,8 +126,9 @@ def _weight_warnings(data: Observations) -> list[str]:
 def least_memory_of_prices(y: np.ndarray, usual: float) -> np.ndarray:
     """Return, for each column, the least autocorrelation at which it may be a price.
 
-    A few weeks of prices show less than the ``usual`` one, but vary little beside their level. For
-    such a column it is enough that chance does not explain the autocorrelation.
+    That is normally the threshold ``usual``. A few weeks of prices are less autocorrelated, but
+    vary little beside their level. For such a column it is enough that chance does not explain the
+    autocorrelation. ``y`` has shape (rows, p).
     """
     is_tight = np.nanstd(y, axis=0) < _TIGHT_VARIATION * np.abs(np.nanmean(y, axis=0))
     beyond_chance = np.clip(_BEYOND_CHANCE / np.sqrt(len(y)), _TIGHT_AUTOCORRELATION, usual)
@@ -150,6 +159,8 @@ def is_short(data: Observations) -> bool:
 def has_chance_edge(outcome: Outcome) -> bool:
     """Return whether a fit has a sharp edge of the kind that chance gives a table of its size."""
     plan = outcome.plan
+    # Under "auto", the skewness is penalised only if it would diverge otherwise. The estimate's
+    # `edge_strength` is α*², the squared length of the whitened slant.
     lacks_finite_maximum = outcome.penalized and plan.penalty == "auto"
     is_sharp = lacks_finite_maximum or bool(outcome.point.edge_strength > _SHARP_SLANT**2)
     return is_sharp and is_short(plan.data) and not plan.shrink
@@ -167,25 +178,31 @@ def no_maximum(outcome: Outcome) -> str:
     """Return the warning that the skewness diverges, with the column in which it mostly does."""
     plan = outcome.plan
     data = plan.data
+    # The fitted distribution's parameters. Its `factor` is the Cholesky factor of the scale matrix,
+    # so the length of each row is that column's scale.
     component = outcome.point.member(0)
     standardised_slant = component.slant * np.linalg.norm(component.factor, axis=1)
     column = int(np.argmax(np.abs(standardised_slant)))
     name = data.names[column]
 
     options = []
-    if np.isinf(data.support.limits[:, column]).all():
+    if np.isinf(data.support.limits[:, column]).all():  # the column has no bounds
         minimum = np.nanmin(data.y[:, column])
         may_end_at_zero = standardised_slant[column] > 0 and minimum >= 0
         at_zero = checks.bounds_option(name, 0, np.inf) if may_end_at_zero else None
         options.append(checks.pile_advice(data, column) or at_zero or "its bounds=, if it has any,")
-    if plan.table.margins is None:
+    if plan.table.margins is None:  # the model has no flexible margins yet
         options.append('margins="flexible"')
     advice = f"; {' or '.join(options)} may describe it better" if options else ""
     return f"{NOTES['no_mle']}. The sharp edge is mostly in column {name!r}{advice}"
 
 
 def endless_effects(plan: Plan) -> list[str]:
-    """Return a warning for each separated column, whose coefficients have no finite estimate."""
+    """Return a warning for each separated column, whose coefficients have no finite estimate.
+
+    A column is *separated* if the covariates predict some of its values perfectly, as can happen in
+    a logistic regression.
+    """
     consequence = "So these are penalised estimates, under a weak prior"
     if plan.penalty is False:
         consequence = "Their values, and their standard errors, only show where the search stopped"

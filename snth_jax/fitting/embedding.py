@@ -12,6 +12,9 @@ and from each part's *features*, the columns of its design. Two rules make the s
 Held values have no gradient, so the larger model has the same likelihood and the same optimum.
 Only the optimiser sees it: a ``Point``, which holds all the parameters, is padded on its way in and
 cut back on its way out. But a mixture's paused run stays padded, to go on in a later stage.
+
+The plan's *own* model is the one that the user asked for, without any padding. A part's *values*
+are its parameters, as a dict of arrays by name (``Fields``).
 """
 
 from collections.abc import Callable
@@ -57,7 +60,7 @@ def _with_new_values(new_values: Callable[[Point], Fields], tree: _Tree) -> _Tre
 class Embedding:
     """The larger model in which a plan's own model is optimised, with conversions both ways."""
 
-    plan: Plan
+    plan: Plan  # the table, the plan's own model, and the choices of how to fit it
 
     @cached_property
     def _held(self) -> Fields:
@@ -67,20 +70,23 @@ class Embedding:
     @cached_property
     def _parts(self) -> tuple[Part, ...]:
         """The parts of the larger model, before their designs are padded."""
+        # The plan's own parts and those that it lacks, sorted from the family towards the data.
         return registry.in_order([*self.plan.engine_parts, *self.plan.absent_parts])
 
     @cached_property
     def _padded_counts(self) -> dict[str, int]:
         """For each part whose design can be padded, its number of features after padding.
 
-        Each part gets its ``usual_room``, or all get the same share of theirs if that would exceed
-        the budget. A part that has more features than that has their number rounded up.
+        A part's ``usual_room`` is its standard number of features, or 0 if it is never padded. Each
+        part gets that many, or all get the same share of theirs if that would exceed the budget. A
+        part that has more features has their number rounded up, by less than a quarter.
         """
         data = self.plan.data
         paddable = [part for part in self._parts if part.usual_room]
         usual_coefficients = len(data.names) * sum(part.usual_room for part in paddable)
         share = min(_COEFFICIENT_BUDGET / usual_coefficients, 1)
-        # On a long table, so many idle features would cost more than compiling does.
+        # Without covariates there is no design to pad. On a long table, with over `SHARED_ROWS`
+        # rows, so many idle features would cost more than compiling does.
         if not self.plan.has_design or data.used_count > SHARED_ROWS:
             share = 0
         padded_counts = {}
@@ -97,6 +103,7 @@ class Embedding:
         template = dict(self._held)
         for part in self.plan.absent_parts:
             template |= part.neutral(size)
+        # A part that is padded gets coefficients of 0, in its padded shape.
         for part in self._parts:
             if part.name in self._padded_counts:
                 template |= part.zeros_with_room(self._padded_counts[part.name], size)
@@ -119,6 +126,7 @@ class Embedding:
     def points(self, tree: _Tree) -> _Tree:
         """Pad every point in a pytree to the larger model."""
 
+        # A point's log proportions have shape (*batch, components).
         def padded_values(point: Point) -> Fields:
             return self._padded(point.values, batch=point.log_shares.shape[:-1])
 
@@ -133,9 +141,14 @@ class Embedding:
         return _with_new_values(lambda point: self.own_values(point.values), tree)
 
     def own_coordinates(self, point: Point) -> np.ndarray:
-        """Return where each of the optimiser's coordinates for a point lies after padding."""
+        """Return where each of the optimiser's coordinates for a point lies after padding.
+
+        The optimiser moves one flat vector: the parts' parameters in order of their names, and then
+        those of the distribution's components. The result indexes the larger model's vector.
+        """
         padded_point = self.points(point)
         positions = on_host(np.arange(coordinates.dimension(padded_point)), float)
+        # Give the positions the shapes of the parameters that they stand for.
         of_parts, of_components = coordinates.split(padded_point, positions)
         of_own_parts = [
             of_parts[name][self._own_entries(name)].ravel() for name in sorted(self._held)
@@ -143,7 +156,10 @@ class Embedding:
         return np.concatenate([*of_own_parts, of_components.ravel()]).astype(int)
 
     def cells(self, block: Block) -> Block:
-        """Return a block of rows whose design has each part's features followed by its padding."""
+        """Return a block of rows whose design has each part's features followed by its padding.
+
+        A block holds rows along its last axis, so its design has shape (features, rows).
+        """
         absent = {part.name for part in self.plan.absent_parts}
         insert_before = []  # a position in the unpadded design, for each feature of zeros
         end = 0
@@ -157,17 +173,25 @@ class Embedding:
         return block._replace(design=on_host(np.insert(block.design, insert_before, 0, axis=0)))
 
     def rows(self, points: int, ready_for_holes: bool = False) -> Rows:
-        """Arrange the plan's rows as :meth:`Plan.laid_out` does, but with the padded design."""
-        block, ends = self.plan.cells
+        """Arrange the plan's rows, with the padded design, in the blocks that a program takes.
+
+        ``points`` is the size of the lattice rule that integrates over censored values. With
+        ``ready_for_holes``, the layout allows for missing values even if the table has none.
+        """
+        block, ends = self.plan.cells  # the standardised rows, and the limits of any intervals
         return self.plan.laid_out(self.cells(block), ends, points, ready_for_holes)
 
     def setting(self, unpadded: Setting) -> Setting:
-        """Return the objective's setting with the larger model's parts and held values."""
+        """Return the objective's setting with the larger model's parts and held values.
+
+        A setting is all that the objective depends on besides the rows and the free parameters.
+        """
         counts = self._padded_counts
         parts = tuple(
             part.with_room(counts[part.name]) if part.name in counts else part
             for part in self._parts
         )
+        # `on_host` converts to a NumPy array.
         parts = jax.tree.map(lambda array: on_host(array, self.plan.problem.dtype), parts)
         held = unpadded.held._replace(values=self._padded(self._held))
         return unpadded._replace(parts=parts, held=held)

@@ -14,9 +14,9 @@ import numpy as np
 _FACTOR_COUNTS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20)  # tried in this order
 _PATIENCE = 2  # the search ends after this many counts in succession that are no improvement
 _ROWS_PER_FACTOR = 6  # with fewer, a factor fits single rows
-_PRICE = 1.0  # of a loading, in log-likelihood: Akaike's
+_PRICE = 1.0  # Akaike's penalty for one loading, in units of log-likelihood
 
-_SWEEPS = 15  # of one factor analysis
+_SWEEPS = 15  # the iterations of one factor analysis
 _LEAST_UNIQUENESS = 1e-4  # the share of a column's variance that the factors must leave
 
 # The imagined rows that are tried, for each column. The cap lets the prior fade as the rows grow;
@@ -27,9 +27,9 @@ _STRENGTHS = np.geomspace(0.01, 16, 40)
 class Target(NamedTuple):
     """The covariance matrix of a factor model, and the imagined rows that it is worth."""
 
-    covariance: np.ndarray
-    rows: float
-    factors: int
+    covariance: np.ndarray  # (p, p)
+    rows: float  # the prior's strength
+    factors: int  # how many the model has
 
 
 def loadings_count(size: int, factors: int) -> int:
@@ -49,6 +49,8 @@ def _factor_analysis(
     size = len(correlation)
     largest = size - factors, size - 1
     for _ in range(_SWEEPS):
+        # Given the uniquenesses Ψ, the best loadings are Ψ^½·V·(Λ − I)^½, where Λ and V are the
+        # leading eigenvalues and eigenvectors of Ψ^(−½)·correlation·Ψ^(−½).
         deviations = np.sqrt(uniquenesses)
         rescaled = correlation / np.outer(deviations, deviations)
         eigenvalues, eigenvectors = eigh(rescaled, subset_by_index=largest)
@@ -62,6 +64,10 @@ def log_evidence(scatter: np.ndarray, count: float, target: np.ndarray) -> np.nd
 
     The data are ``count`` normal rows with the sample covariance ``scatter``, and the prior of
     their covariance matrix is inverse-Wishart with the mean ``target``.
+
+    For n rows of p columns and a strength m, the prior has the scale matrix m·target and ν = m + p
+    + 1 degrees of freedom. With λ the eigenvalues of target⁻¹·scatter, the result is log Γₚ((ν +
+    n)/2) − log Γₚ(ν/2) − (n/2)·log det(m·target) − ((ν + n)/2)·Σ log(1 + n·λ/m).
     """
     from scipy.linalg import eigh
     from scipy.special import gammaln
@@ -88,7 +94,7 @@ def best_target(scatter: np.ndarray, count: float) -> Target:
     correlation = scatter / np.outer(deviations, deviations)
     imagined_rows = strengths(size)
     uniquenesses = np.ones(size)
-    merits = []
+    merits = []  # for each number of factors, the penalised log evidence at its best strength
     targets = []
     for factors in _FACTOR_COUNTS:
         free_loadings = loadings_count(size, factors)

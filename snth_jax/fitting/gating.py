@@ -6,6 +6,10 @@ be mistaken for a slope. ``mixtures.py`` tries a gate after it has fitted consta
 
 A ``Point`` holds all the parameters in standardised units. It calls the components *members*, and
 their proportions *shares*.
+
+A ``Plan`` is a table with a model and the choices of how to fit it, and an ``Outcome`` is a plan
+with the point that its fit reached. The gate is one of the model's *parts*: fitted pieces beside
+the components, whose parameters are a point's ``values``.
 """
 
 from typing import NamedTuple
@@ -49,12 +53,15 @@ def price(plan: Plan) -> float:
 
 def _without_padding(point: Point) -> Point:
     """Drop the components of proportion 0, with which a mixture is padded to a standard size."""
+    # `taken` indexes every array of a pytree along its first axis.
     return Point(point.log_shares[point.in_use], taken(point.members, point.in_use), point.values)
 
 
 def _start_with_gate(plan: Plan, point: Point, coefficients: np.ndarray) -> Start:
     """Add the gate that has these logit coefficients to a plan and to its point."""
     rows = plan.data
+    # Split the logit into the part's constants, the log of the proportions averaged over the rows,
+    # and the slopes of the log-odds.
     gate, log_shares, values = Proportions.of_logit(coefficients, rows.covariates, rows.weights)
     gated_point = Point(on_host(log_shares), point.members, point.values | values)
     return Start(plan.with_part(gate), gated_point)
@@ -62,21 +69,25 @@ def _start_with_gate(plan: Plan, point: Point, coefficients: np.ndarray) -> Star
 
 def _guess_gate(plan: Plan, point: Point) -> _Guess:
     """Fit a gate on the plan's subsample, with the components held at ``point``."""
-    sample = plan.problem.sample
+    sample = plan.problem.sample  # standardised rows, with a design of shape (features, rows)
     units = plan.problem.units
+    # The design starts with the whitened covariates, (x − origin)·whitener.
     whitened = np.asarray(sample.design[: len(units.origin)], float).T
     x = whitened @ np.linalg.inv(units.whitener) + units.origin  # in the data's units again
     weights = np.asarray(sample.weight)
     log_shares = np.asarray(point.log_shares)
+    # `by_member` gives log(proportion × density). This has shape (rows, components).
     log_densities = plan.problem.by_member(point, sample).T - log_shares
 
     def fit_gate(predictors: np.ndarray) -> tuple[float, np.ndarray]:
+        # Maximise the mixture's likelihood over the gate. `log_chances` then gives each row's log
+        # proportions, of shape (rows, components).
         coefficients = fit_logit(predictors, log_densities, weights, log_shares)
         log_joint = log_chances(predictors, coefficients) + log_densities
         return float(weights @ np.logaddexp.reduce(log_joint, axis=1)), coefficients
 
     loglik, coefficients = fit_gate(x)
-    constant_loglik = fit_gate(x[:, :0])[0]
+    constant_loglik = fit_gate(x[:, :0])[0]  # with intercepts only
     sample_gain = 2 * (loglik - constant_loglik)
     gain = sample_gain * plan.data.weights.sum() / weights.sum()
     return _Guess(loglik, gain, coefficients, point)
@@ -86,6 +97,9 @@ def promising_starts(plan: Plan, optimum: Point | None, guesses: list[Point]) ->
     """Return up to two starts with a gate, each only if its gate promises a gain.
 
     One comes from the ``optimum`` with constant proportions, and one from the best of ``guesses``.
+
+    The ``optimum`` is None if that fit has failed. The ``guesses`` are mixtures without a gate,
+    made from clusterings of the rows.
     """
     optima = [] if optimum is None else [_without_padding(optimum)]
     starts = []
@@ -99,9 +113,10 @@ def promising_starts(plan: Plan, optimum: Point | None, guesses: list[Point]) ->
 
 
 def recentred(outcome: Outcome, by_size: bool) -> Outcome:
-    """Make a gated mixture's proportions the averages over the rows again, after optimising.
+    """Re-express a gated mixture so that its reported proportions are averages over the rows.
 
-    With ``by_size``, its components are also put in order of those. Any other fit stays as it is.
+    They start as those averages, but drift from them as the gate is optimised. With ``by_size``,
+    the components are also sorted, the largest first. A fit without a gate stays as it is.
     """
     plan = outcome.plan
     gate = plan.table.proportions
@@ -119,4 +134,4 @@ def recentred(outcome: Outcome, by_size: bool) -> Outcome:
     plan, point = _start_with_gate(plan, reordered, coefficients[:, order])
     # Each row's proportions are as before. But the penalties against degenerate components, and the
     # mean about which a varying scale stretches, depend on the averages. So the optimum shifts.
-    return going_on(plan, Outcome(plan, point))
+    return going_on(plan, Outcome(plan, point))  # optimise again from this point

@@ -6,6 +6,10 @@ values. The penalties against that are called its *guard*, and ``engine/guard.py
 - imagined rows in each component, as under a Dirichlet prior on the proportions;
 - a small scatter matrix that is added to each component's sum of squares;
 - a *blur*: noise of the size of the rounding error, which is thought of as added to each value.
+
+A ``Problem`` is the table with the model that is fitted to it. The optimiser sees its columns in
+standardised units: a bounded column first passes through its *link*, a logarithm or logit, and each
+column is then divided by a robust scale, ``problem.units.spread``.
 """
 
 import numpy as np
@@ -42,26 +46,31 @@ def _resolution(problem: Problem) -> np.ndarray:
 
     A discrete column gets 0. Its values have probabilities, which no spike can inflate.
     """
-    data = problem.data.sample()
-    subsample = data.some()
+    data = problem.data.sample()  # all the rows, unless several processes share the table
+    subsample = data.some()  # a few thousand rows at most
     links = Warp(*data.support.links())
     median = robust.center_and_spread(subsample.y, subsample.weights)[0]
-    link_derivative = np.exp(links.to_base(median)[1])
+    link_derivative = np.exp(links.to_base(median)[1])  # `to_base` also gives the log derivative
+    # `resolution_of` is the median distance from a value to the nearest different one.
     resolution = resolution_of(data) * link_derivative / problem.units.spread
     return resolution if data.discrete is None else np.where(data.discrete.columns, 0, resolution)
 
 
 def guard_of(problem: Problem, components: int, shrink: bool, is_firm: bool) -> Guard:
     """Return the penalties for a mixture of this many components: the usual ones, or the firm."""
-    residuals = np.asarray(problem.sample.y)
+    residuals = np.asarray(problem.sample.y)  # a standardised subsample, of shape (p, rows)
     weight = np.asarray(problem.sample.weight)
     row_count = float(problem.data.weights.sum())
     size = len(residuals)
-    if problem.guesses:  # the preliminary fit of splines explains some of the variance
+    # A model with splines has starting values (`guesses`) that explain some of the variance. So
+    # take the residuals of its regression at those values.
+    if problem.guesses:
         residuals = problem.first_values(problem.sample, problem.plain_parts)[1]
+    # `tamed` winsorises the values, and puts 0 for the missing ones.
     covariance = np.cov(robust.tamed(residuals), aweights=weight, ddof=0) + 1e-12 * np.eye(size)
     # The standard deviation of a uniform rounding error.
     rounding = np.nan_to_num(_resolution(problem)) / 12**0.5
+    # `on_host` makes a NumPy array. A gain of −inf is never undercut, so it stops no run.
     return Guard(
         rows=on_host(_FIRM_SHARE * row_count if is_firm else _IMAGINED_ROWS),
         scatter=on_host(np.linalg.cholesky(covariance * _IMAGINED_SCATTER / row_count)),

@@ -1,6 +1,9 @@
 """Reads the argument ``fixed=``, which holds some parameters at given values during a fit.
 
 The result is a vector in the order of the model's ``ParameterTable``, with NaN for each free entry.
+
+That table lays a model's parameters out in one flat vector, and knows each one's shape, labels and
+range. A parameter's ``holds`` says what ``fixed=`` may set it to: "anything", "zero" or "nothing".
 """
 
 from collections.abc import Mapping
@@ -15,7 +18,11 @@ from snth_jax.fitting.parts.table import ParameterTable
 
 
 def _position(key: object, axis: str, names: tuple[str, ...], parameter: str) -> int:
-    """Return the position along one axis of a parameter that the user's label or number means."""
+    """Return the position along one axis of a parameter that the user's label or number means.
+
+    ``axis`` is the axis's name, such as "column" or "covariate", and ``names`` are the labels along
+    it. ``parameter`` is the parameter's name, for error messages.
+    """
     if isinstance(key, str) or str(key) in names:
         table = "table of covariates" if axis == "covariate" else "table"
         return find_column(str(key), names, f"for fixed[{parameter!r}], the {table}")
@@ -25,7 +32,10 @@ def _position(key: object, axis: str, names: tuple[str, ...], parameter: str) ->
 
 
 def _as_array(table: ParameterTable, name: str, value: object) -> np.ndarray:
-    """Turn the user's number, array or dict for one parameter into its array; NaN where free."""
+    """Turn the user's number, array or dict for one parameter into its array; NaN where free.
+
+    A dict's key is a label, or a tuple with a label for each axis: ``{("a", "b"): 0.5}``.
+    """
     shape = table.shapes[name]
     if not isinstance(value, Mapping):
         try:
@@ -92,12 +102,14 @@ def held_values(
                 f"fixed has {name!r}; the {table.family.name} family can hold {listing(holdable)}"
             )
         fields[name] = _checked_parameter(table, name, value)
-    for name in table.family.at_zero:
+    for name in table.family.at_zero:  # the parameters that the family itself holds at 0
         if np.any(np.abs(fields[name]) > 0):
             raise ValueError(
                 f"family={table.family.name!r} holds {name} at 0, which fixed contradicts"
             )
         fields[name] = np.zeros_like(fields[name])
+    # A part is a fitted transformation, such as flexible margins. It holds those of its own
+    # parameters that these data cannot identify, and raises an error if `fixed` contradicts that.
     for part in table.parts:
         fields |= part.checked_held(fields, data)
     return table.flatten(fields)

@@ -8,6 +8,10 @@ The code calls a distribution a ``Law``, and a mixture's component a *member*. `
 shape (..., p) with the lower and upper limit (the *ends*) of each value: equal limits are an exact
 value, and NaN is a missing one. A *task* is a function that is compiled. It takes a static
 argument, an argument that all rows share, and the rows.
+
+``in_chunks(task, static, shared, rows, cost)`` runs a task on pieces of the rows and joins the
+answers, where ``cost`` is about how many numbers one row needs in memory. A distribution's
+``shape`` is (*batch, p), and ``law.but(...)`` is a copy of it with some fields replaced.
 """
 
 import math
@@ -60,6 +64,8 @@ def _draws(count: int, words: Array, law: Law) -> AnyArray:
 
 def draws_of(law: Law, count: int) -> np.ndarray:
     """Draw ``count`` rows from a distribution that JAX can trace, the same ones in every call."""
+    # A `RowKey` is a seed with the positions of the rows to draw for. `padded_draws` rounds the
+    # count up to a standard size, runs the task, and returns the first `count` rows.
     key = RowKey(seed=0, stream=-1, rows=np.arange(count))
     return padded_draws(_draws, law, key.words, count)
 
@@ -80,6 +86,7 @@ def _flattened(law: FamilyLaw, batch: Shape, chosen: slice | np.ndarray = _ALL) 
         event = values.shape[values.ndim - event_rank :]
         return np.broadcast_to(values, batch + event).reshape(math.prod(batch), *event)[chosen]
 
+    # `event_dims` has each parameter's number of own axes: 1 for a vector, 2 for a matrix.
     return law.but(params=law.params._make(map(flatten, law.params, law.params.event_dims)))
 
 
@@ -96,7 +103,8 @@ class Hosted(Law):
 
     Attributes:
         law: The family's distribution, with NumPy's arrays.
-        form: How intervals are integrated, if not as the family usually does.
+        form: The family's likelihood formulas with other settings for integrating over intervals;
+            None for the usual ones, ``law.form``.
         gaps: In a conditional distribution, a mask of the values that were not given.
     """
 
@@ -111,6 +119,7 @@ class Hosted(Law):
         return self.law.shape
 
     def with_batch_rank(self, rank: int) -> Self:
+        """Give every parameter ``rank`` batch axes, by adding axes of length 1 in front."""
         return self.but(law=self.law.with_batch_rank(rank))
 
     @property
@@ -131,7 +140,12 @@ class Hosted(Law):
         return [(components.at_index(k), taken(cells, k)) for k in range(component_count)]
 
     def _for_scoring(self, cells: Cells) -> tuple[Form, Member, Block, np.ndarray | None]:
-        """Return the first four arguments of ``scoring.score``, with the location moved to 0."""
+        """Return the first four arguments of ``scoring.score``, with the location moved to 0.
+
+        They are the family's formulas, the parameters in the likelihood's form, the rows as a block
+        whose y has shape (p, rows), and their limits (2, p, rows) or else None. ``scoring.score``
+        returns each row's log-likelihood and its squared Mahalanobis distance.
+        """
         member = self.law.member()
         y = cast(Array, (cells.exact - member.loc).T)
         ends = None if cells.upper is None else (np.stack(cells.ends) - member.loc).mT
@@ -140,6 +154,8 @@ class Hosted(Law):
         return self.form or self.law.form, centred, block, ends
 
     def log_prob(self, cells: Cells) -> np.ndarray:
+        """Return each row's log-likelihood; for a mixture's components, as (components, rows)."""
+        # A value of ±inf has probability 0. It is made missing here, and its row is marked.
         cells, is_impossible = cells.without_impossible()
         is_single = len(self.shape) == 1
         pairs = [(self, cells)] if is_single else self.by_member(cells)
@@ -162,7 +178,7 @@ class Hosted(Law):
         shape = np.broadcast_shapes(self.shape, *map(np.shape, tables))
         is_wanted = ~np.isnan(np.broadcast_to(tables[0], shape))
         chosen = _ALL if is_wanted.all() else np.flatnonzero(is_wanted)
-        marginals = _flattened(self.law.columns(), shape, chosen)
+        marginals = _flattened(self.law.columns(), shape, chosen)  # a univariate one for each entry
         arguments = (np.broadcast_to(table, shape).reshape(-1, 1)[chosen] for table in tables)
         asked = marginals, *arguments
         answers = in_chunks(answer, method, None, asked, _VALUE_COST, _FEW_VALUES * _VALUE_COST)
@@ -175,13 +191,16 @@ class Hosted(Law):
         return jax.tree.map(as_table, answers)
 
     def log_tails(self, y: AnyArray) -> Sides:
+        """Return log P(Y ≤ y) and log P(Y > y) under each column's marginal distribution."""
         below, above = self._value_by_value("log_tails", y)
         return below, above
 
     def quantile(self, log_mass: AnyArray, sign: AnyArray) -> np.ndarray:
+        """Return each column's value with this log-probability below (sign 1) or above it (−1)."""
         return np.asarray(self._value_by_value("quantile", log_mass, sign))
 
     def sample(self, key: RowKey, shape: Shape) -> np.ndarray:
+        """Draw ``shape[0]`` rows from a single distribution, or else one from each row's own."""
         if len(self.shape) == 1:
             return padded_draws(_draws, self.law, key.words, shape[0])
         cost = self._row_cost + _VALUE_COST
@@ -205,14 +224,18 @@ class Hosted(Law):
         return Hosted(_unflattened(conditionals, shape[:-1]), gaps=np.isnan(y))
 
     def tail_indices(self) -> Sides:
+        """Return, for each column's left and right tail, the order from which moments diverge."""
         return self.law.tail_indices()
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return quadrature nodes and weights for each column.
 
-        The nodes are the quantiles that the NumPyro classes use too, so that their means agree.
+        The nodes run along a first axis, which ``rank`` more axes follow. They are the quantiles
+        that the NumPyro classes use too, so that their means agree. ``paired``, by which a caller
+        asks other distributions for a joint rule over two columns, is ignored here.
         """
         shape = (-1,) + (1,) * rank
+        # The rule gives each node as a tail's log-probability and its side, as `quantile` takes it.
         log_mass, sign, weights = (array.reshape(shape) for array in quadrature.RULES[0])
         if self.gaps is not None:
             log_mass = np.where(self.gaps, log_mass, np.nan)
@@ -241,7 +264,7 @@ class Sampling(Hosted):
     That serves where there is no formula, as when one of the given values is an interval.
     """
 
-    key: RowKey = field(metadata=STATIC)
+    key: RowKey = field(metadata=STATIC)  # a seed, and the rows' positions in their table
     points: int = field(default=WEIGHTED_DRAWS, metadata=STATIC)  # the draws for each row
 
     def given(self, cells: Cells) -> Law:
@@ -251,9 +274,11 @@ class Sampling(Hosted):
             return cast(Law, stacked(conditionals))
         # The draws are quasi-random. Each row shifts its lattice by the fractional parts of the
         # multiples of a random number.
+        # Of a row's two uniform numbers, the second is kept for resampling its draws.
         shift = 1000 * self.key.uniforms(self.key.seed, 2)[0]
         form, member, block, ends = self._for_scoring(Cells(*cells.ends))
         assert ends is not None
+        # The draws have shape (rows, p, points), and their weights have shape (rows, points).
         draws, weights = scoring.completions(form, member, block, ends, shift, self.points)
         values = draws + self.law.params.loc[:, None]
         source = Hosted(self.law.with_batch_rank(1))
@@ -276,6 +301,7 @@ class _WeightedDraws(Law):
         return self.values.shape[:-1]
 
     def log_tails(self, y: AnyArray) -> Sides:
+        """Return the logs of the draws' total weight at or below y, and of that above it."""
         # Solving for a mixture's quantile asks about few entries, and gives NaN for the others.
         shape = np.broadcast_shapes(y.shape, self.shape)
         limits = np.broadcast_to(y, shape)
@@ -325,4 +351,8 @@ class _WeightedDraws(Law):
         return left, right
 
     def nodes(self, rank: int, paired: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the draws and their weights along a first axis, as a rule for expectations.
+
+        The draws are joint and have their shape already, so neither argument is needed.
+        """
         return np.moveaxis(self.values, -1, 0), np.moveaxis(self.weights, -1, 0)

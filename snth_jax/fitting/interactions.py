@@ -8,6 +8,11 @@ A term's *features* are its columns in the design. The optimiser is compiled for
 them, the ``usual_room``, and a model with more would compile anew for each table. So its least used
 features are dropped, those of main effects too, if together they have hardly any effective degrees
 of freedom.
+
+``Observations`` are a table with its covariates and its ``terms``: the splines and interactions of
+the location (``centre``) and of the log scale (``spread``). A pair is two covariates' names, and
+``with_pair(data, pair)`` returns the data with that pair's interaction added to the terms. A quick
+fit, or ``Pilot``, has each coefficient's effective degrees of freedom as its ``freedom``.
 """
 
 from collections.abc import Sequence
@@ -59,7 +64,7 @@ def _orthonormal_basis(features: np.ndarray, usual_length: float) -> np.ndarray:
 
 def _ranked_by_score_test(data: Observations, fits: list[Pilot], pairs: list[Pair]) -> list[Pair]:
     """List the pairs whose terms explain some of the residuals, the most promising first."""
-    rows = data.used()
+    rows = data.used()  # those of positive weight
     scored_rows = np.unique(np.linspace(0, len(rows.y) - 1, _SCORED_ROWS).astype(int))
     x = rows.covariates[scored_rows]
     root_weights = np.sqrt(rows.weights[scored_rows])[:, None]
@@ -74,17 +79,21 @@ def _ranked_by_score_test(data: Observations, fits: list[Pilot], pairs: list[Pai
     linear = (x - x.mean(axis=0)) / (x.std(axis=0) + np.finfo(float).tiny)
     bases = []
     for terms in data.terms or ((), ()):
+        # With `True`, a spline continues as a line beyond its knots.
         design = np.hstack([intercept, linear, *(term.features(x, True) for term in terms)])
         bases.append(_orthonormal_basis(design * root_weights, usual_length))
 
     def largest_z_score(pair: Pair) -> float:
         """Return a pair's largest χ² score statistic, as a z-score under the null."""
         largest = 0.0
+        # The location comes first and then the log scale, each with the pair's new terms for it.
         for terms, basis, score in zip(terms_of_pair(data, pair), bases, scores, strict=True):
             for term in terms:
                 features = term.features(x, True) * root_weights
                 unexplained = features - basis @ (basis.T @ features)
                 new_directions = _orthonormal_basis(unexplained, usual_length)
+                # The statistic is the squared length of the scores' projection on what the term
+                # adds to the model, in the column where that is largest.
                 degrees = max(new_directions.shape[1], 1)
                 statistic = np.sum((new_directions.T @ score) ** 2, axis=0).max()
                 largest = max(largest, (statistic - degrees) / np.sqrt(2 * degrees))
@@ -101,7 +110,10 @@ def _is_within_limit(data: Observations) -> bool:
 
 
 def _forward_selection(data: Observations, pairs: list[Pair]) -> list[Pair]:
-    """Return the pairs that lower the criterion, with each column on the scale of its link."""
+    """Return the pairs that lower the criterion, when they are added one after another.
+
+    A bounded column is judged after its logarithm or logit.
+    """
     pairs = [pair for pair in pairs if _is_within_limit(with_pair(data, pair))]
     if not pairs:
         return []
@@ -123,12 +135,12 @@ def _forward_selection(data: Observations, pairs: list[Pair]) -> list[Pair]:
 def _thinned(
     terms: tuple[Term | Interaction, ...], freedoms: list[np.ndarray], most_features: int
 ) -> tuple[Term | Interaction, ...]:
-    """Cut the terms down to their ``most_features`` most used, if the others count in no fit.
+    """Keep only the ``most_features`` most used features, unless some fit needs the others.
 
     ``freedoms`` has, for each fit, the effective degrees of freedom of its coefficients, of which
     those of the terms are the last.
     """
-    sizes = [len(term.labels) for term in terms]
+    sizes = [len(term.labels) for term in terms]  # a term has one label for each feature
     feature_count = sum(sizes)
     if feature_count <= most_features:
         return terms
@@ -147,7 +159,11 @@ def _thinned(
 
 
 def _within_usual_size(terms: Terms, tables: list[Observations]) -> Terms:
-    """Thin the terms, where that costs little, so that they fit the usual compiled optimiser."""
+    """Thin the terms, where that costs little, so that they fit the usual compiled optimiser.
+
+    ``tables`` are the same rows under each transformation that will be tried. A feature's use is
+    judged by the fits of all of them.
+    """
     location_count = sum(len(term.labels) for term in terms.centre)
     scale_count = sum(len(term.labels) for term in terms.spread)
     if location_count <= Curve.usual_room and scale_count <= Spread.usual_room:
@@ -181,13 +197,14 @@ def with_interactions(
     Effects that add on one scale interact on another. So "auto" also keeps the pairs that interact
     on ``other_scales``: the same rows, with the other transformations that will be tried.
     """
-    pairs = pairs_of(choice, data)
-    if pairs and data.is_digest:
+    pairs = pairs_of(choice, data)  # those that the user has named; for "auto", all
+    if pairs and data.is_digest:  # a digest is a summary of the rows of several processes
         raise DataError("interactions= is not available where a mesh spans processes")
     if pairs and is_auto(choice):
         return _with_selected_pairs([data, *other_scales], pairs)
     for pair in pairs:
-        # The pair has terms for the location and for the scale, and the limit applies to each.
+        # The pair has terms for the location and for the scale, and the limit applies to each. A
+        # term's `roughness` has one entry for each coefficient.
         count = max(
             sum(len(term.roughness) for term in terms) for terms in terms_of_pair(data, pair)
         )

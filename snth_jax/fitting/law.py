@@ -9,6 +9,10 @@ distribution, or a mixture of such, followed by increasing transformations of ea
 A *part* is a fitted transformation, such as the regression on covariates. A *tempered tail* thins a
 tail outside the range of the data, so that means exist. A *cushion* replaces the point mass on a
 bound that no observation touches by a density just inside that bound.
+
+A *link* is the logarithm or logit of a bounded column, and a *grid* rounds a column to its steps.
+``Mapped(base, maps)`` is the distribution ``base`` followed by ``maps``, and ``law.but(...)`` is a
+copy of a distribution with some fields replaced. Covariates ``x`` have shape (q,) or (rows, q).
 """
 
 from collections.abc import Callable
@@ -50,15 +54,15 @@ def pure(law: FamilyLaw) -> Law:
 class FittedLaw:
     """The estimates of a family and of its parts, with the transformations that are not fitted."""
 
-    table: ParameterTable
+    table: ParameterTable  # the family, the parts, and the names and order of their parameters
     params: Any  # the family's named tuple; in a mixture, with a leading axis of components
     shares: np.ndarray  # the mixing proportions; [1] if it is not a mixture
     values: Fields  # the estimates of the parts, by name
-    support: Support
-    discrete: Discrete | None
+    support: Support  # each column's bounds (`limits`), and which have a point mass (`piled`)
+    discrete: Discrete | None  # the levels and grids of the discrete columns, if there are any
     tempered: tuple[TemperedTail, ...] = ()  # one for each side that is tempered
     cushions: tuple[Cushion, ...] = ()  # one for each side that has any
-    draws: tuple["FittedLaw", ...] = ()  # of a posterior, whose mixture makes the predictions
+    draws: tuple["FittedLaw", ...] = ()  # a posterior's draws; its predictions average over them
 
     @classmethod
     def of(cls, table: ParameterTable, fields: Fields, *others: Any) -> "FittedLaw":
@@ -67,7 +71,7 @@ class FittedLaw:
         The ``others`` are the dataclass's remaining fields, from ``support`` on.
         """
         shares = fields.get("proportions", np.ones(1))
-        values = {name: fields[name] for name in table.part_of}
+        values = {name: fields[name] for name in table.part_of}  # the parts' parameters
         return cls(table, table.family.params(fields), shares, values, *others)
 
     @property
@@ -109,7 +113,7 @@ class FittedLaw:
     @property
     def visible_support(self) -> Support:
         """The support that predictions have, in which a bound with a cushion has no point mass."""
-        lacks_cushion = np.isinf(bounds_of(self.cushions))
+        lacks_cushion = np.isinf(bounds_of(self.cushions))  # of shape (2, p)
         return self.support._replace(piled=self.support.piled & lacks_cushion)
 
     @cached_property
@@ -118,6 +122,7 @@ class FittedLaw:
         values = cast(PartFields, self.values)
         if not any(part.needs_middle for part in self.table.parts):
             return values
+        # Convert each component to the likelihood's parametrisation, which knows its middle.
         components = map(self.table.family.form.to_member, components_of(self.params))
         middles = np.array([component.middle for component in components])
         return values | {"middle": self.shares @ middles}
@@ -127,6 +132,7 @@ class FittedLaw:
         """The links, point masses, cushions and grids, which lie nearest to the data."""
         has_point_mass = self.visible_support.piled
         limits = self.support.limits
+        # `links()` has the bounds without a point mass, which get a link, and ±inf for the others.
         for_bounds = bounded(np.where(has_point_mass, limits, self.support.links()), has_point_mass)
         return *for_bounds, *self.cushions, *grid_of(self.discrete, limits)
 
@@ -137,7 +143,7 @@ class FittedLaw:
         """
         maps = self._unfitted_maps
         for part in self.table.parts[::-1]:
-            maps = part.maps(self._seen_by_parts, x, maps)
+            maps = part.maps(self._seen_by_parts, x, maps)  # the same, with the part's own added
         return maps
 
     def log_shares_at(self, x: np.ndarray | None) -> np.ndarray:
@@ -146,7 +152,7 @@ class FittedLaw:
         Without ``x``, the proportions are the averages over the fitted rows.
         """
         log_shares = np.log(self.shares)
-        gate = self.table.proportions
+        gate = self.table.proportions  # their multinomial logit on the covariates, if there is one
         if gate is None or x is None or len(log_shares) == 1:
             return log_shares
         return log_chances(x, gate.as_logit(log_shares, cast(PartFields, self.values)))
@@ -154,12 +160,17 @@ class FittedLaw:
     def pooled(self, x: np.ndarray) -> Mapped:
         """Return the distribution of all rows' residuals, moved to the covariates ``x``.
 
-        It differs from :meth:`at` only where a mixture's proportions depend on the covariates.
+        It has the transformations at ``x``, but a mixture's average proportions. So it differs from
+        :meth:`at` only where those depend on the covariates.
         """
         return self.at(x).but(base=self.at().base)
 
     def _wrapped(self, law: FamilyLaw, wrap: Wrap) -> Law:
-        """Wrap the family's distribution, and limit the lattice rule if columns are discrete."""
+        """Wrap the family's distribution, and limit the lattice rule if columns are discrete.
+
+        The probability of a row's discrete values is a multivariate integral. With more than
+        ``DISCRETE_ON_LATTICE`` of them, expectation propagation replaces quasi-Monte Carlo.
+        """
         wrapped = wrap(law)
         if not (isinstance(wrapped, Hosted) and self.discrete_columns.any()):
             return wrapped
@@ -185,8 +196,10 @@ class FittedLaw:
         draws = self.draws or (self,)
         log_shares = np.concatenate([draw.log_shares_at(x) for draw in draws], axis=-1)
         log_shares -= np.log(len(draws))
+        # A distribution's `components()` are its log proportions and a list of its components.
         components = [component for draw in draws for component in draw.at(x, pure).components()[1]]
         mixture = Mixture.of(log_shares, components, per_draw=len(self.shares))
+        # The mixture has stacked them into one batch, whose family's distribution is wrapped once.
         stacked = cast(Mapped, mixture.members)
         wrapped_base = self._wrapped(cast(FamilyLaw, stacked.base), wrap)
         return mixture.but(members=stacked.but(base=wrapped_base))

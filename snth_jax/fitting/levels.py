@@ -6,6 +6,10 @@ is regressed on the numeric covariates and on the categorical ones before it in 
 In a design matrix, a category has an indicator column for each level after its first, and a missing
 category has NaN in all of them. A *completion* is one way to fill in a row's missing categories.
 ``missing_categories.py`` uses completions for EM and for predictions.
+
+Throughout, ``x`` is a design of shape (rows, columns), ``design_names`` are the names of its
+columns, and ``levels`` maps each categorical covariate's name to its levels. The function
+``log_chances`` gives a logit's log-probabilities, of shape (rows, levels).
 """
 
 from collections.abc import Sequence
@@ -86,8 +90,8 @@ class _Logit(NamedTuple):
     """One logit of the chain, described by the columns of the design that it involves."""
 
     source: str  # the name of the categorical covariate
-    indicators: list[int]
-    predictors: list[int]
+    indicators: list[int]  # its own columns, which are the response
+    predictors: list[int]  # the numeric columns, and the indicators of the covariates before it
 
 
 def _chain(design_names: Sequence[str], levels: Levels, width: int) -> list[_Logit]:
@@ -95,7 +99,7 @@ def _chain(design_names: Sequence[str], levels: Levels, width: int) -> list[_Log
 
     The covariates with most levels come first, so that the largest logits have fewest predictors.
     """
-    indicators = indicator_columns(design_names, levels)
+    indicators = indicator_columns(design_names, levels)  # their positions, by covariate
     categorical = {column for columns in indicators.values() for column in columns}
     predictors = [column for column in range(width) if column not in categorical]
     logits = []
@@ -128,11 +132,13 @@ def fit_chain(
 
         with_level = np.flatnonzero(known_weights)
         most_rows = _MOST_FITTED_VALUES // level_count
+        # Subsample at most so many rows, which get new weights.
         chosen, row_weights = robust.by_weight(weights[with_level], most_rows)
         rows = with_level[chosen]
         row_predictors = np.where(np.isnan(x[rows]), means, x[rows])[:, predictors]
         # Each row's level is observed, so every other level has a likelihood of 0.
         log_evidence = np.where(level[rows, None] == np.arange(level_count), 0, -np.inf)
+        # A weak penalty shrinks the fitted probabilities towards the overall shares.
         coefficients[source] = fit_logit(row_predictors, log_evidence, row_weights, log_shares)
     return coefficients
 
@@ -151,6 +157,8 @@ def completions(
     """List the completions of each row, with their probabilities given its other covariates.
 
     Every row must have its numeric covariates.
+
+    ``coefficients`` are those that :func:`fit_chain` returns.
     """
     most_per_row = max(_MOST_COMBINATIONS, *map(len, levels.values()))
     so_far = Completions.of_complete(x)

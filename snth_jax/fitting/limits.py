@@ -1,4 +1,8 @@
-"""Checks the options of a fit and the size of its table, before anything is compiled."""
+"""Checks the options of a fit and the size of its table, before anything is compiled.
+
+A table's rows are counted by their total weight. Throughout, ``extra`` is how many more rows than
+columns a model needs. ``shrink=True`` adds a prior, under which fewer rows will do.
+"""
 
 import numpy as np
 from jax.sharding import Mesh
@@ -13,9 +17,11 @@ from snth_jax.errors import DataError
 from snth_jax.special.arrays import as_count
 
 MAX_STEPS = 2000
-MOST_CURVE_COEFFICIENTS = 1000  # of all terms and columns; more are too slow to fit unasked
-MAX_INTERVALS = 40  # in one row; the work grows as the cube, and no more were measured
-MAX_COLUMNS = {"mle": 200, "two-stage": 2000}
+# The most coefficients of splines and interactions, over all columns, that are fitted unasked.
+MOST_CURVE_COEFFICIENTS = 1000  # more are too slow
+# The most values in one row that are known only as intervals, such as censored or discrete ones.
+MAX_INTERVALS = 40  # the work grows as the cube, and no more were measured
+MAX_COLUMNS = {"mle": 200, "two-stage": 2000}  # by method
 MAX_SHRUNK_COLUMNS = 500  # a step then takes a tenth of a second, and the work grows as the cube
 
 
@@ -46,7 +52,7 @@ def checked_mesh(mesh: object, method: str = "mle") -> Mesh | None:
 
 
 def check_size(count: float, columns: int, method: str, extra: int = 4) -> None:
-    """Raise a DataError for too many columns, or if ``count`` rows are under columns + extra."""
+    """Raise a DataError for too many columns, or if the row ``count`` is below columns + extra."""
     could_shrink = count >= least_shrunk_rows(extra) and columns <= MAX_SHRUNK_COLUMNS
     remedy = "; shrink=True fits such a table" if could_shrink and method == "mle" else ""
     if columns > MAX_COLUMNS[method]:
@@ -81,7 +87,11 @@ def _check_shrunk_size(count: float, columns: int, extra: int) -> None:
 
 
 def options_of(setting: Setting, penalty: bool | str, max_steps: int) -> Options:
-    """Check the user's ``penalty`` and ``max_steps``, and return the optimiser's options."""
+    """Check the user's ``penalty`` and ``max_steps``, and return the optimiser's options.
+
+    ``penalty`` says when the skewness is penalised. ``setting``, which has the objective's held
+    values and priors, is passed on as it is.
+    """
     if isinstance(penalty, bool | np.bool_):
         mode = Penalty.ALWAYS if penalty else Penalty.NEVER
     elif isinstance(penalty, str) and penalty == "auto":
@@ -90,7 +100,7 @@ def options_of(setting: Setting, penalty: bool | str, max_steps: int) -> Options
         raise ValueError(f'penalty must be "auto", True or False, got {penalty!r}')
     if not isinstance(max_steps, int | np.integer) or not 1 <= max_steps <= 10**7:
         raise ValueError(f"max_steps must be an integer from 1 to 10,000,000, got {max_steps!r}")
-    return Options(setting, as_count(mode), as_count(max_steps))
+    return Options(setting, as_count(mode), as_count(max_steps))  # as int32 arrays
 
 
 def check_rows(data: Observations, method: str, extra: int, shrink: bool) -> None:
@@ -114,6 +124,8 @@ def check_rows(data: Observations, method: str, extra: int, shrink: bool) -> Non
 
 def check_distinct_rows(data: Observations) -> None:
     """Raise a DataError if repeated rows hide that there are too few for a fit without a prior."""
+    # Only a table without intervals is checked. It has rows to spare if its distinct rows outnumber
+    # its columns and covariates.
     if data.open_ends is None and not has_rows_to_spare(data):
         raise DataError(
             f"too few distinct rows for {len(data.names)} column(s), since a repeated row shows "

@@ -7,6 +7,11 @@ and any choice among models, uses a table with one rough draw of each missing ca
 
 A *completion* is one way to fill in a row's missing categories. ``levels.py`` lists the completions
 with their probabilities, from a chain of multinomial logits. Predictions for new rows use them too.
+
+``Completions`` has one entry for each completion: the number of its row (``rows``), the filled-in
+covariates (``x``), and its log-probability within that row (``log_chances``). Its ``given`` applies
+Bayes' rule, and ``likeliest`` and ``drawn`` choose one completion of each row. ``Observations`` are
+the rows of a fit, with their weights; ``NewRows`` are rows that a fitted model is asked about.
 """
 
 from dataclasses import replace
@@ -65,6 +70,8 @@ def _rough_predictors(data: Observations) -> np.ndarray:
     correlation.
     """
     scores = np.nan_to_num(_normal_scores(data.y))
+    # These are the covariates' own names. A numeric one's column has the same name, but the
+    # indicator columns of a categorical one do not.
     sources = sources_of(data.covariate_names, data.levels)
     numeric = [j for j, name in enumerate(data.covariate_names) if name in sources]
     covariate_scores = np.nan_to_num(_normal_scores(data.covariates[:, numeric]))
@@ -77,7 +84,10 @@ def _rough_predictors(data: Observations) -> np.ndarray:
 
 
 def roughly_completed(data: Observations, method: str = "mle") -> Observations:
-    """Impute each missing category once, by a draw from a logit on all the rest of its row."""
+    """Impute each missing category once, by a draw from a logit on all the rest of its row.
+
+    ``method`` is that of the coming fit. It is only checked, since "two-stage" allows no such rows.
+    """
     is_lacking = data.lacks_category
     if not is_lacking.any():
         return data
@@ -87,6 +97,7 @@ def roughly_completed(data: Observations, method: str = "mle") -> Observations:
     logits = levels.fit_chain(predictors, data.weights, data.covariate_names, data.levels)
     possible = levels.completions(predictors[is_lacking], logits, data.covariate_names, data.levels)
     x = data.covariates.copy()
+    # Keep the covariates, which are the first of the predictors.
     x[is_lacking] = possible.drawn(np.random.default_rng(0))[:, : x.shape[1]]
     return data._replace(covariates=x)
 
@@ -98,7 +109,7 @@ def level_logits(fit: FittedModel) -> dict[str, np.ndarray]:
     format 4 or older has none.
     """
     logits = fit.record.level_logits
-    source = fit.record.source
+    source = fit.record.source  # the fitted rows and their plan; None in a saved model
     if fit.schema.levels and not logits and source is not None:
         rows = source.plan.data
         logits.update(
@@ -108,7 +119,10 @@ def level_logits(fit: FittedModel) -> dict[str, np.ndarray]:
 
 
 def completable(fit: FittedModel, x: np.ndarray) -> np.ndarray:
-    """Mark the rows of a design whose missing categories the model can average over."""
+    """Mark the rows of a design whose missing categories the model can average over.
+
+    Such a row lacks a category but no numeric covariate, and the model must have its logits.
+    """
     is_lacking = lack_only_categories(x, fit.schema.covariate_names, fit.schema.levels)
     return is_lacking & bool(is_lacking.any() and level_logits(fit))
 
@@ -123,11 +137,13 @@ def given_covariates(fit: FittedModel, x: np.ndarray) -> Completions:
 def log_likelihoods(fit: FittedModel, rows: NewRows, possible: Completions) -> np.ndarray:
     """Return, for each completion, the log-likelihood of its row's values at its covariates."""
     repeated_rows = rows.take(possible.rows)
-    rows_at_once = fit.law.rows_at_once(1)
+    rows_at_once = fit.law.rows_at_once(1)  # as many as fit in memory
     by_piece = []
     for first in range(0, len(possible.rows), rows_at_once):
         piece = slice(first, first + rows_at_once)
         piece_rows = repeated_rows.take(piece)
+        # Exact values, or else the lower and upper limit of each. `predictive` is the fitted
+        # distribution at the given covariates.
         values = Cells(piece_rows.y) if piece_rows.ends is None else Cells(*piece_rows.ends)
         by_piece.append(fit.law.predictive(possible.x[piece]).log_prob(values))
     return np.concatenate(by_piece)
@@ -156,7 +172,7 @@ def _given_function(
 
     That applies only if the column is a linear function of the covariates alone.
     """
-    relation = fit.schema.relations[name]
+    relation = fit.schema.relations[name]  # its intercept, and its slopes by column name
     design_names = fit.schema.covariate_names
     if relation.of_logarithms or not set(relation.slopes) <= set(design_names):
         return possible
@@ -177,6 +193,7 @@ def filled_design(
     is_lacking = completable(fit, rows.covariates)
     if not is_lacking.any():
         return rows.covariates
+    # `taken` selects the same rows from each array in `functions`.
     possible = given_rows(fit, rows.take(is_lacking), taken(functions, is_lacking))
     x = np.array(rows.covariates)
     x[is_lacking] = possible.likeliest().x if rng is None else possible.drawn(rng)
@@ -201,7 +218,10 @@ def completed_rows(fit: FittedModel, purpose: str) -> Observations:
 
 
 def require_few_missing(fit: FittedModel, purpose: str) -> None:
-    """Raise a ValueError if a method that takes the categories as known would be overconfident."""
+    """Raise a ValueError if a method that takes the categories as known would be overconfident.
+
+    ``purpose`` names that method in the message.
+    """
     data = source_of(fit, purpose).data
     share = data.weights @ data.lacks_category / data.weights.sum()
     if share > _MOST_IGNORED_SHARE:
@@ -223,7 +243,7 @@ def _with_weighted_copies(rows: Observations, possible: Completions) -> Observat
     return repeated._replace(
         covariates=np.vstack([rows.covariates[complete], possible.x]),
         weights=repeated.weights * probabilities,
-        shards=rows.shards,
+        shards=rows.shards,  # the mesh of devices, if the rows are sharded
     )
 
 
@@ -250,15 +270,17 @@ def fitted_by_em(outcome: Outcome, data: Observations, is_unrounded: bool = Fals
     If that fit ``is_unrounded``, its tied values were jittered within their rounding error, and EM
     jitters them too.
     """
+    # A status beyond MAX_STEPS is a failure: a likelihood that is not finite, or a collapsed scale.
     if not data.lacks_category.any() or outcome.status > Status.MAX_STEPS:
         return outcome
-    recorded = data.used()
+    recorded = data.used()  # the rows of positive weight, without jitter
     rows = unrounded(recorded) if is_unrounded else recorded
     lacking = rows.take(rows.lacks_category)
     has_converged = False
     with activity("missing categories"), np.errstate(all="ignore"):
         possible = _e_step(outcome, lacking)
         for _ in range(_MOST_ROUNDS):
+            # The M-step optimises on the weighted rows, from the current estimates (`fields`).
             refitted = refine(outcome.plan, outcome.fields, _with_weighted_copies(rows, possible))
             if refitted.status > Status.MAX_STEPS:
                 break
@@ -271,7 +293,8 @@ def fitted_by_em(outcome: Outcome, data: Observations, is_unrounded: bool = Fals
             has_converged = mean_square * len(changes) < _TOLERANCE
             if has_converged:
                 break
-        # The last weights change the standardised units, so the optimum is converted to the new.
+        # The outcome keeps the rows with their last weights. Those change the standardised units
+        # in which its `point` is held, so that is taken to the data's units and back.
         optimum = outcome.plan.problem.fields(outcome.point, outcome.plan.components > 0)
         problem = replace(outcome.plan.problem, data=_with_weighted_copies(recorded, possible))
         outcome = outcome._replace(

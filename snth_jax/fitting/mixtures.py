@@ -6,6 +6,10 @@ without a degenerate component. With covariates, proportions that depend on them
 tried afterwards, and kept if BIC prefers them.
 
 A ``Point`` holds all the parameters in standardised units, and calls the components *members*.
+
+A ``Plan`` is a table with a model and the choices of how to fit it, and an ``Outcome`` is a plan
+with the point that its fit reached. Arrays of rows have shape (variables, rows). A *shrunk* fit,
+with ``shrink=True``, has a prior on the components' covariance matrices.
 """
 
 from typing import cast
@@ -35,7 +39,9 @@ from snth_jax.special.linalg import inverse_factor
 _STARTS = 3  # from clustering the residuals of a pooled regression
 _STARTS_WITH_SLOPES = 2  # from clusterings that estimate the slopes within the groups
 _CLUSTERED_ROWS = 1024  # enough to see a group of 2%
-_HEAT_STEPS = REVIEW_STEPS  # by then a start has found its groups, and the leader usually stays so
+# A heat lasts until the optimiser first reviews its progress. By then a start has found its groups,
+# and the leader usually stays ahead.
+_HEAT_STEPS = REVIEW_STEPS
 
 
 def _starts(plan: Plan) -> tuple[list[Point], list[Point]]:
@@ -49,24 +55,28 @@ def _starts(plan: Plan) -> tuple[list[Point], list[Point]]:
     units = problem.units
     # Missing values are filled with 0, the centre of a standardised column.
     filled = sample._replace(y=on_host(np.nan_to_num(sample.y)))
+    # The starting values of the regression slopes and of any other fitted transformations (the
+    # "parts"), by name; and the residuals under them.
     values, residuals = problem.first_values(filled, plan.table.parts)
     column_count = len(residuals)
     most_rows = max(_CLUSTERED_ROWS, 4 * group_count * column_count)
-    rows, weight = robust.by_weight(np.asarray(sample.weight), most_rows)
+    rows, weight = robust.by_weight(np.asarray(sample.weight), most_rows)  # a weighted subsample
     y = residuals[:, rows]
-    x = np.asarray(sample.design)[: len(units.trend), rows]
+    x = np.asarray(sample.design)[: len(units.trend), rows]  # the whitened covariates
     rng = np.random.default_rng([plan.seed, group_count])
 
     # A shrunk fit may have so few rows for its columns that only the leading principal components
     # can show groups.
     direction_count = group_count + 2
     is_too_wide = plan.shrink and weight.sum() < 2 * group_count * column_count
+    # Each clustering is a matrix of membership probabilities (groups, rows); the best comes first.
     clusterings = [] if is_too_wide else groups.guesses(y, weight, group_count, rng)
     if plan.shrink:
         leading = groups.leading_directions(y, weight, direction_count)
         of_leading = groups.guesses(leading, weight, group_count, rng)
         clusterings = [*of_leading[: _STARTS - 1], *clusterings]
-    pooled_slopes = cast(np.ndarray, values[slopes.NAME])
+    pooled_slopes = cast(np.ndarray, values[slopes.NAME])  # (covariates, p)
+    # A guess is a clustering, with what it adds to those slopes within the groups: here nothing.
     guesses = [
         groups.Guess(memberships, 0 * pooled_slopes.T) for memberships in clusterings[:_STARTS]
     ]
@@ -75,6 +85,7 @@ def _starts(plan: Plan) -> tuple[list[Point], list[Point]]:
     if len(x):
         # A pooled regression can hide groups that differ in a covariate. So they are also sought
         # in the columns with their trend put back, and in residuals and covariates together.
+        # Standardising has taken a robust regression, `units.trend`, out of the columns.
         removed_trend = np.linalg.solve(units.whitener, units.trend / units.spread)
         with_trend = y + (pooled_slopes + removed_trend).T @ x
         location, scale = robust.center_and_spread(with_trend.T, weight)
@@ -89,6 +100,8 @@ def _starts(plan: Plan) -> tuple[list[Point], list[Point]]:
     def mixture_of(guess: groups.Guess) -> Point:
         within_groups = y - guess.slopes @ x
         part_values = values | {slopes.NAME: pooled_slopes + guess.slopes.T}
+        # A row's `pulls` are its membership probabilities, reduced if it is an outlier. `suggested`
+        # fits a component to each group's weighted rows.
         group_weights = guess.pulls * weight
         return groups.suggested(
             problem.form, within_groups, group_weights, part_values, plan.shrink
@@ -110,6 +123,8 @@ def _failure(outcome: Outcome) -> DataError | None:
     if outcome.flaw == Flaw.NONE and outcome.status != Status.COLLAPSED:
         return None
     # The error names the column in which some component has the least conditional variance.
+    # A whitener is the inverse of the Cholesky factor of a real (not padding) component's scale
+    # matrix, so the lengths of its columns are the roots of the precision's diagonal.
     whiteners = inverse_factor(taken(point.members, point.in_use).factor)
     root_precisions = np.linalg.norm(whiteners, axis=1)
     narrowest_column = int(root_precisions.max(axis=0).argmax())
@@ -132,13 +147,14 @@ def _race(entrants: list[Start]) -> Outcome | DataError:
     prior = shrinking.with_prior(*entrants[0]).prior
 
     def heat_of(start: Start) -> Outcome:
-        on_sample = start.plan.problem.sample_is_cheaper
+        on_sample = start.plan.problem.sample_is_cheaper  # whether a subsample can stand in
         short = start.plan._replace(max_steps=_HEAT_STEPS, reruns=False, on_sample=on_sample)
         return searched_from(short._replace(prior=prior), [start.point])
 
-    heats = batching.together(heat_of, entrants)
+    heats = batching.together(heat_of, entrants)  # one for each entrant, run in parallel
     ranked = sorted(zip(heats, entrants, strict=True), key=lambda pair: _objective(pair[0]))
     for heat, start in ranked:
+        # Continue the run to convergence, or until a component degenerates.
         finished = going_on(start.plan, heat, may_give_up=True)
         failure = _failure(finished)
         if failure is None:
@@ -158,15 +174,19 @@ def _deviance(outcome: Outcome | DataError) -> float:
 def _with_gate_if_better(
     plan: Plan, guesses: list[Point], constant: Outcome | DataError
 ) -> Outcome | DataError:
-    """Return the fit with a gate if BIC prefers it, and else that with ``constant`` proportions."""
+    """Return the fit with a gate if BIC prefers it, and else that with ``constant`` proportions.
+
+    ``guesses`` are the starts that were made for a gate. A fit that has degenerated is its error.
+    """
     optimum = None if isinstance(constant, DataError) else constant.point
     entrants = gating.promising_starts(plan, optimum, guesses)
     if not entrants:
         return constant
     gated = _race(entrants)
-    to_beat = _deviance(constant) - gating.price(plan)
+    to_beat = _deviance(constant) - gating.price(plan)  # the price is BIC's penalty for the gate
     if isinstance(gated, Outcome) and _deviance(gated) < to_beat:
-        # This optimises once more, so the comparison has to be made again.
+        # Make the reported proportions the averages over the rows, and sort the components by them.
+        # That optimises once more, so the comparison has to be made again.
         gated = gating.recentred(gated, by_size=True)
     return gated if _deviance(gated) < to_beat else constant
 

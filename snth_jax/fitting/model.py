@@ -56,10 +56,10 @@ class Candidate(NamedTuple):
 class Record:
     """How a fit went, as opposed to the distribution that it found."""
 
-    method: str
+    method: str  # "mle" or "two-stage"
     status: str  # one of ``STATUSES``
     loglik: float
-    penalized: bool
+    penalized: bool  # whether the skewness was penalised, to keep its estimate finite
     fixed: np.ndarray  # whether each parameter was held
     nobs: float  # the sum of the weights
     n_missing: int  # missing values in the rows that were used
@@ -73,8 +73,9 @@ class Record:
     # model, since the data are not.
     covariances: dict[str, np.ndarray] = field(default_factory=dict)  # of the estimates, by kind
     design: dict[str, np.ndarray] = field(default_factory=dict)  # for the leverage of new rows
-    level_logits: dict[str, np.ndarray] = field(default_factory=dict)  # see ``levels.py``
+    level_logits: dict[str, np.ndarray] = field(default_factory=dict)  # to impute a category
     remarks: dict[str, str] = field(default_factory=dict)  # for the summary, by topic
+    # Two arrays of summary statistics, those of the data and those of the model; or none yet.
     overview: list[np.ndarray] = field(default_factory=list)
 
 
@@ -128,9 +129,9 @@ class FittedModel:
         free = float(np.sum(~self.record.fixed))
         if self.is_mixture:
             free -= 1  # the proportions add up to 1
-        free -= sum(part.smoothed_away for part in self.table.parts)
+        free -= sum(part.smoothed_away for part in self.table.parts)  # by the splines' penalties
         if self.record.shrinkage:
-            free -= self.record.shrinkage.spared
+            free -= self.record.shrinkage.spared  # by the prior of shrink=True
         return round(free)
 
     @property
@@ -164,6 +165,8 @@ def _with_freedom_in_mixture(table: ParameterTable, point: Point) -> ParameterTa
     recount, a narrow component could bend a curve through a few rows at no cost in the criteria.
     """
     shares = np.exp(point.log_shares)
+    # The members are the components, and a `factor` is the Cholesky factor of one's scale matrix.
+    # So these variances have shape (components, p).
     variances = np.sum(point.members.factor**2, axis=-1)
     # A middle is the mean that a distribution would have without heavy tails.
     middles = np.array([component.middle for component in point.each()])
@@ -179,6 +182,7 @@ def _with_freedom_in_mixture(table: ParameterTable, point: Point) -> ParameterTa
 def _remarks(data: Observations, plan: Plan) -> dict[str, str]:
     """Return a summary's remarks on the data, which a saved model could not work out later."""
     remarks = {}
+    # A column is separated if its regression coefficients have no finite estimate.
     if plan.problem.separations:
         remarks["separation"] = ". ".join(endless_effects(plan))
     count = np.sum(data.lacks_category)
@@ -191,10 +195,13 @@ def _held_mask(table: ParameterTable, data: Observations, outcome: Outcome) -> n
     """Return, for each entry of the parameter vector, whether it was held and not estimated."""
     problem = outcome.plan.problem
     is_held: dict[str, np.ndarray | np.bool_] = {
-        name: ~np.isnan(values) for name, values in problem.held.items()
+        name: ~np.isnan(values)
+        for name, values in problem.held.items()  # NaN marks a free value
     }
+    # An ordinal (`stepped`) column says nothing of its latent variable's scale, skew or tail.
     for name, is_unidentified in unseen_in_levels(table.family, data.stepped).items():
         is_held[name] = is_held[name] | is_unidentified
+    # Parts that are fitted late, such as flexible margins, stay at the identity if they fit worse.
     if outcome.stayed_neutral:
         is_held |= {name: np.True_ for part in problem.later_parts for name in part.parameters}
     masks = {
@@ -205,7 +212,7 @@ def _held_mask(table: ParameterTable, data: Observations, outcome: Outcome) -> n
 
 
 def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
-    """Make the model from an outcome that ``concluded`` has completed.
+    """Make the model from a fit's final outcome, which has the estimates and their log-likelihood.
 
     ``data`` has all the rows, including those that the fit left out.
     """
@@ -216,6 +223,8 @@ def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
 
     # The plan has a row with a missing category once for each level, but here it counts once.
     # If several processes share the table, each counts its own rows.
+    # Either way, these are the rows of positive weight after the log or logit of bounded columns,
+    # in which a value on a point mass or a discrete value is an interval with the limits `ends`.
     rows = on_links(data.used()) if data.lacks_category.any() else plan.problem.linked.own()
     is_continuous = np.s_[:] if data.discrete is None else ~data.discrete.columns
     local_censored = 0 if rows.ends is None else is_censored(rows.ends)[:, is_continuous].sum()
@@ -238,9 +247,11 @@ def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
         # pickle does not keep them.
         source=Source(data, plan._replace(kept_parts=()), outcome.point),
     )
+    # The two empty dicts are for columns that the model leaves out, of which none is known here.
     schema = Schema(
         data.names, data.covariate_names, data.levels, dict(data.categories), {}, {}, data.order
     )
+    # If random draws have replaced the discrete values, the fitted distribution is continuous.
     discrete = None if data.discrete is None or data.discrete.drawn else data.discrete
     distribution = FittedLaw.of(table, cast(Fields, outcome.fields), data.support, discrete)
     return FittedModel(distribution, schema, record)
@@ -248,6 +259,8 @@ def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
 
 def on_bound(fit: FittedModel) -> np.ndarray:
     """Mark the estimates that lie at the end of their range, like a tail of 0 or an infinite df."""
+    # Each range has a transformation (`opened`), such as a logarithm, and on that scale a least
+    # value (`floor`), which is −inf if no estimate can reach it.
     ranges = fit.table.ranges
     floor = ranges.each("floor")
     is_at_floor = ranges.apply("opened", fit.law.estimates) == floor
@@ -264,7 +277,7 @@ def source_of(fit: FittedModel, purpose: str) -> Source:
 def whole_source_of(fit: FittedModel, purpose: str) -> Source:
     """Return :func:`source_of` a fit, for work that needs all the rows in one process."""
     source = source_of(fit, purpose)
-    if source.data.is_digest:
+    if source.data.is_digest:  # only a summary of the rows of several processes
         raise ValueError(f"{purpose} is not available for a fit whose mesh spans processes")
     return source
 
@@ -276,6 +289,7 @@ def looks_like_prices(fit: FittedModel) -> bool:
     """
     source = fit.record.source
     remarks = fit.record.remarks
+    # `wanders` tests the autocorrelation of each column, in the rows that this process holds.
     if source is not None and not fit.table.covariate_names and wanders(source.plan.data.own()):
         remarks["prices"] = "the rows follow each other closely"
     return "prices" in remarks

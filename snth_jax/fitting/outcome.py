@@ -3,6 +3,9 @@
 A ``Point`` holds all the parameters in the optimiser's standardised units: the log proportions, the
 components (called *members*; a single distribution has one), and the values of the *parts*, which
 are the fitted transformations between the family's distribution and the data.
+
+A ``Plan`` is a table with a model and the choices of how to fit it. Its ``problem`` converts
+between the two kinds of units, and its ``table`` lists the model's parameters.
 """
 
 from typing import NamedTuple, cast
@@ -32,7 +35,7 @@ class Outcome(NamedTuple):
     plan: Plan
     point: Point
     status: Status = Status.CONVERGED
-    penalized: bool = False
+    penalized: bool = False  # whether the skewness was penalised, to keep it finite
     search: Result | None = None  # the optimiser's result; None if the point is only a start
     # The remaining fields are filled in by :func:`concluded`.
     fields: Fields = {}  # noqa: RUF012  (the estimates by name, in the data's units)
@@ -55,21 +58,26 @@ def _with_scale_corrected(plan: Plan, point: Point) -> Point:
     """
     problem = plan.problem
     table = plan.table
-    if not table.smooths:
+    if not table.smooths:  # the parts that hold splines
         return point
+    # For each column, the effective degrees of freedom of its splines.
     curve_parameters = sum(part.freedom.sum(axis=0) for part in table.smooths)
     # Fitting the dependence hardly narrows a column, so a matrix's entries do not count.
     skipped = [name for name in table.parameters if table.is_symmetric(name)]
     skipped += [part.name for part in table.smooths]
+    # `fixed` is NaN at each free entry of the parameter vector, and `kinds` names each entry.
     other_parameters = np.sum(np.isnan(problem.fixed) & ~np.isin(table.kinds, skipped))
     observed_counts = plan.data.weights @ ~np.isnan(plan.data.y)
     others_per_column = other_parameters / len(observed_counts)
     widening = (_CURVE_PARAMETER_WEIGHT * curve_parameters + others_per_column) / observed_counts
+    # An ordinal (`stepped`) column's latent scale is fixed, and the user may have fixed others.
     has_held_scale = plan.data.stepped | ~np.isnan(problem.engine_held.scale)
     stretch = np.where(has_held_scale, 1, 1 + widening)
 
     components = point.members
     loc = components.loc + (stretch - 1) * (components.loc - point.middle)
+    # `hold` keeps any location that the user has fixed. `factor` is the Cholesky factor of the
+    # scale matrix, and `slant` is Azzalini's skewness vector. SNTH's tail is h over the variance.
     wider = Member(
         loc=cast(Array, hold(problem.engine_held.loc, loc)),
         tail=components.tail / stretch**2 if problem.form.tail_has_units else components.tail,
@@ -85,8 +93,11 @@ def concluded(plan: Plan, last: Outcome, by_size: bool = True) -> Outcome:
     A mixture loses the unused components that padded it. With ``by_size`` the others are put in
     order, the largest first. Proportions that depend on covariates depend on that order too, so
     there ``gating.py`` has set it already.
+
+    ``plan`` is that of the whole fit, whereas ``last.plan`` may have a stage's own choices. The
+    result has ``plan``, together with all that the stages have estimated.
     """
-    if last.fields:
+    if last.fields:  # it is complete already
         return last
     assert last.search is not None
     problem = last.plan.problem
@@ -100,14 +111,14 @@ def concluded(plan: Plan, last: Outcome, by_size: bool = True) -> Outcome:
 
     # A mixture's run that was given up still has a likelihood, and only stopped short.
     status = Status.MAX_STEPS if last.flaw and last.status == Status.COLLAPSED else last.status
-    is_usable = status <= Status.MAX_STEPS
+    is_usable = status <= Status.MAX_STEPS  # so the likelihood is finite, and nothing has collapsed
     estimate = _with_scale_corrected(last.plan, point) if is_usable else point
     fields = problem.fields(estimate, plan.components > 0)
     # The optimiser's own value is rough if it integrated over intervals, or if the point has moved.
     if is_usable and (problem.most_intervals > 0 or estimate is not point):
-        loglik = problem.scored(estimate)
+        loglik = problem.scored(estimate)  # computed afresh, and accurately
     else:
-        loglik = problem.loglik(last.search.found.best.loglik)
+        loglik = problem.loglik(last.search.found.best.loglik)  # only converted to the data's units
 
     estimated = {name: getattr(last.plan, name) for name in _ESTIMATED_BY_STAGES}
     return last._replace(

@@ -71,7 +71,11 @@ class Pilot(NamedTuple):
 
 
 class _Side:
-    """The linear predictor of the location or of the log scale, with its current estimate."""
+    """The linear predictor of the location or of the log scale, with its current estimate.
+
+    ``least_penalty`` is a lower limit on each term's penalty. A coefficient's prior precision is
+    its term's penalty times its own roughness.
+    """
 
     def __init__(self, model: Penalised, least_penalty: float) -> None:
         sizes = [len(roughness) for roughness in model.roughness]
@@ -105,12 +109,15 @@ class _Side:
         """Take a penalised Newton step, after updating the penalties if it ``adapts``.
 
         It returns the inverse of the penalised information matrix.
+
+        ``information`` and ``score`` are those of the unpenalised log-likelihood at the current
+        values.
         """
         current = self.estimate
         # The features have a mean square of about 1, so the intercept's information is typical.
         typical_information = np.diagonal(information)[0]
         precision = current.precision.copy()
-        if not precision.any():
+        if not precision.any():  # the first step
             precision[self.free :] = _FIRST_PENALTY * typical_information * self.roughness
         elif adapts:
             penalties = self._fellner_schall_penalties(typical_information)
@@ -118,13 +125,14 @@ class _Side:
         ridge = np.diag(precision + 1e-12 * np.diagonal(information) + 1e-300)
         inverse = np.linalg.inv(information + ridge)
         values = current.values + inverse @ (score - precision * current.values)
-        freedom = np.sum(inverse * information, axis=1)
+        freedom = np.sum(inverse * information, axis=1)  # the diagonal of their product
         self.estimate = Estimate(values, precision, np.diagonal(information), freedom)
         return inverse
 
     def log_spread(self, values: np.ndarray) -> np.ndarray:
         """Return each row's log scale at these coefficients, within the joint model's limits."""
         intercept = max(values[0], np.log(_LEAST_SCALE))
+        # `limited` squeezes its argument smoothly into ±5.
         return intercept + limited(self.design[:, 1:] @ values[1:])
 
 
@@ -143,6 +151,8 @@ def pilot(
     """Fit a standardised column, given the designs of its location and of its log scale.
 
     If the model ``is_normal``, the t keeps its largest degrees of freedom.
+
+    ``y`` has no missing values, and ``weights`` are the frequency weights of its rows.
     """
     location = _Side(centre, 0.0)
     scale = _Side(spread, _WIDEST_SCALE_PRIOR**-2)
@@ -163,17 +173,19 @@ def pilot(
         t_weights = (df + 1) / (df + residuals**2 * inverse_variance)
         row_precision = weights * t_weights * inverse_variance
         efficiency = (df + 1) / (df + 3)
+        # `cross_products(x.T, w)` is xᵀ·diag(w)·x.
         information = efficiency * cross_products(x.T, row_precision)
         covariance = location.step(information, x.T @ (row_precision * residuals), adapts)
         residuals = y - x @ location.estimate.values
 
         # The log scale takes a scoring step. A row that the location follows closely has a small
         # residual but not a small scale, so its leverage is added to its score.
-        fitted_variance = np.sum(apply(x, covariance) * x, axis=1)
+        fitted_variance = np.sum(apply(x, covariance) * x, axis=1)  # `apply` is a matrix product
         leverage = np.minimum(efficiency * row_precision * fitted_variance, weights)
         squares = residuals**2 * inverse_variance
         score = z.T @ (weights * ((df + 1) / (df + squares) * squares - 1) + leverage)
         old_values = scale.estimate.values
+        # One row's Fisher information about the log scale of a t is 2·df/(df + 3).
         scale.step(2 * df / (df + 3) * scale_gram, score, adapts)
         full_step = scale.estimate.values - old_values
         scale_change = np.abs(z @ full_step).max()

@@ -6,6 +6,11 @@
 A *part* is one fitted transformation between the family's distribution and the data. The *engine*
 is the optimiser. A *search* is its runs from all starting values, and is compiled into a *program*.
 A mixture's *guard* is its penalty against degenerate components (see ``guards.py``).
+
+A ``Problem`` is the table with the model's parameters and those of them that are held. The engine
+works in standardised units. A value's *ends* are its lower and upper limit, which differ if it is
+censored or discrete; it is then an *interval*. A column is *separated* if its regression
+coefficients have no finite estimate.
 """
 
 from collections.abc import Mapping, Sequence
@@ -114,6 +119,7 @@ class Plan(NamedTuple):
         present = {part.name for part in self.table.parts}
         kept = self.kept_parts
         # A mixture of regressions may go on to try varying proportions, in the same program.
+        # The program is shared only if the table has at most `SHARED_ROWS` rows.
         if self.components > 1 and self.has_design and self.data.used_count <= SHARED_ROWS:
             kept += (Proportions.placeholder(len(self.data.covariate_names), self.components),)
         return tuple(part for part in kept if part.name not in present)
@@ -132,11 +138,13 @@ class Plan(NamedTuple):
     @property
     def model(self) -> Model:
         """The static choices, any change in which needs another compiled program."""
+        # Some held values, such as a scale, need the family's own parameters as coordinates.
         natural = self.table.family.needs_own_coordinates(cast(Fields, self.problem.held))
-        form = self.problem.form
+        form = self.problem.form  # the family's likelihood formulas
         parts = *self.table.parts, *self.absent_parts
-        # Such a part's transformation depends on the scatter matrix Ω, which then has no
-        # closed-form maximum.
+        # A part that `needs_middle`, such as a varying scale, stretches the data about the family's
+        # mean without heavy tails. That depends on the scatter matrix Ω, which then has no
+        # closed-form maximum and cannot be concentrated out.
         if any(part.needs_middle for part in parts):
             form = form._replace(concentrates=False)
         if not self.shrink:
@@ -163,10 +171,12 @@ class Plan(NamedTuple):
         checked = limits.options_of(self.setting, penalty, self.max_steps)
 
         steps = self.max_steps
-        retries = RETRIES
+        retries = RETRIES  # how many more runs may follow one that stops short
+        # A slack of 0 asks for all digits. `is_approximate` is about the integrals over intervals.
         slack = ROUGH_SLACK if self.shrink or self.problem.is_approximate else 0
         if is_mixture and self.shrink:
             steps = min(steps, _RESTART_STEPS)
+            # The restarts share the user's budget of steps, unless that has room for only one run.
             retries = self.max_steps // steps - 1 or RETRIES
             slack = _MIXTURE_SLACK
         elif is_mixture and (self.on_sample or not self.reruns):
@@ -194,6 +204,7 @@ class Plan(NamedTuple):
         The limits have shape (2, p, rows), and are None if no value is an interval.
         """
         if not self.on_sample:
+            # All the rows that this process holds, after the log or logit of bounded columns.
             return self.problem.in_units(self.problem.linked.own())
         sample = self.problem.sample
         if self.is_guarded:
@@ -207,7 +218,8 @@ class Plan(NamedTuple):
     ) -> Rows:
         """Arrange rows, as :attr:`cells` gives them, in the padded blocks that a program takes.
 
-        ``points`` is the size of the lattice rule that integrates over a row's intervals.
+        ``points`` is the size of the lattice rule that integrates over a row's intervals. With
+        ``ready_for_holes``, the layout allows for missing values even if the table has none.
         """
         mesh = None if self.on_sample else self.data.mesh
         if ends is None:
@@ -230,6 +242,7 @@ def _checked_shrink(shrink: object, method: str, penalty: object) -> bool:
 def _refuse_clashes(plan: Plan) -> None:
     """Raise an error for choices that rule each other out, or that the data rule out."""
     problem = plan.problem
+    # A `stepped` column is ordinal, and a `natural` model holds one of the values named below.
     if plan.data.stepped.any() and plan.model.natural:
         raise ValueError(
             "with a column that has levels, fixed can hold neither a scale nor a correlation, a "
@@ -259,9 +272,10 @@ def make_plan(
 ) -> Plan:
     """Check a user's choices against each other and against the data, and make their plan.
 
+    ``fixed`` has the parameters that the user holds, and ``parts`` the user's own transformations.
     The other ``choices`` are fields of :class:`Plan`, such as ``method`` and ``shrink``.
     """
-    margins_kind = registry.margins_named(margins)
+    margins_kind = registry.margins_named(margins)  # a class of part; None for "plain"
     chosen_family = family_named(family)
     method = choices.get("method", "mle")
     limits.check_method(method)
@@ -269,19 +283,22 @@ def make_plan(
     if shrink:
         choices |= {"penalty": True, "shrink": True}
 
-    ends = data.open_ends
+    ends = data.open_ends  # of shape (2, rows, p); None if no value is an interval
     if ends is not None:
         # Unused rows count as exact but stay in place, so that the error names the right row.
         ends = np.where(data.weights[:, None] > 0, ends, 0)
     limits.check_intervals(ends)
-    data = data.used()
-    linked = on_links(data)
+    data = data.used()  # the rows of positive weight
+    linked = on_links(data)  # after the log or logit of each bounded column
+    # The model needs more rows than columns: one more for each parameter of a single margin.
     extra_rows = chosen_family.spare_rows + (len(margins_kind.parameters) if margins_kind else 0)
     limits.check_rows(data, method, extra_rows, shrink)
-    checks.require_support(linked, extra_rows)
+    checks.require_support(linked, extra_rows)  # enough observed values, and no collinearity
     if not shrink:
         limits.check_distinct_rows(linked)
 
+    # Every model has regression slopes. Splines, margins and the user's parts may follow, and
+    # `for_rows` adds the thresholds of any ordinal columns.
     built_in_parts = [Slopes(), *registry.smooths_for(data.terms, len(data.names))]
     if margins_kind is not None:
         built_in_parts.append(registry.margins_for(margins_kind, data, linked))
@@ -293,5 +310,6 @@ def make_plan(
     plan = Plan(problem, **choices)
     _refuse_clashes(plan)
     for part in parts:
+        # The two directions of a user's transformation must undo each other.
         extras.require_consistent(part, data.covariates, problem.units)
     return plan

@@ -8,7 +8,10 @@ parameters and log-likelihoods between the two. The words that it uses are:
 - ``Point``: all the parameters in the engine's units: log proportions, components, parts' values;
 - ``Block``: rows in the engine's layout: y of shape (p, rows), their weights, and their design;
 - *linked* rows: the data after the logarithm or logit of each bounded column;
-- *ends*: the lower and the upper limit of each value, which differ if it is censored or discrete.
+- *ends*: the lower and the upper limit of each value, which differ if it is censored or discrete;
+- *stepped* column: an ordinal one, whose levels are intervals of a latent variable;
+- *member*: one component of a mixture, or the only one of any other distribution;
+- *own* rows: those that this process holds, which are all unless several share the table.
 """
 
 from collections.abc import Sequence
@@ -53,13 +56,14 @@ _FINE_POINTS = 128
 
 def _apply_links(rows: Observations) -> Observations:
     """Return one set of rows on the scale of their links, with a typical y in each interval."""
+    # The links' `to_base` returns the transformed values, and the log of the derivative.
     links = Warp(*rows.support.links())
-    ends = rows.open_ends
+    ends = rows.open_ends  # with intervals for discrete values and for values on a point mass too
     if ends is None:
         y = cast(np.ndarray, links.to_base(rows.y)[0])
     else:
         ends = cast(np.ndarray, links.to_base(ends)[0])
-        y = typical(ends)
+        y = typical(ends)  # the midpoint, or else the only finite limit
         if rows.discrete is not None:
             # The lowest and the highest level lie about 1 beyond their threshold.
             has_levels = rows.discrete.counts > 0
@@ -75,7 +79,7 @@ def on_links(data: Observations) -> Observations:
     """
     if data.limits is None and not data.is_discrete:
         return data
-    return data.each(_apply_links)
+    return data.each(_apply_links)  # to the table, and to any shares of it that processes hold
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +113,7 @@ class Problem:
 
     def on(self, data: Observations) -> "Problem":
         """Return the problem of fitting the same model to other rows."""
+        # The thresholds of any ordinal columns are made anew for those rows.
         parts = registry.for_rows(self.table.parts, data.discrete)
         return replace(self.with_parts(parts), data=data)
 
@@ -135,6 +140,7 @@ class Problem:
 
         Fitted margins bring their own location and scale, and a column with levels stays as it is.
         """
+        # The prescribed location and scale, of shape (2, p); NaN where they are to be estimated.
         anchors = np.where(self.data.stepped, [[0], [1]], np.nan)
         margins = self.table.margins
         if margins is not None:
@@ -195,6 +201,9 @@ class Problem:
         diverges, and the optimiser would go there. So it serves only discrete tables, whose levels
         have no skew, and rows with too many intervals for a lattice.
         """
+        # A form's `points` is the size of its lattice, and the code `PROPAGATED` stands for
+        # expectation propagation. That is possible only if it `has_normal_boxes`: if intervals are
+        # normal given the exact values. `SEARCH_POINTS` is the usual, coarse lattice.
         form = self.table.family.form
         ends = self.linked.ends
         most_on_usual_lattice = form.most_on_lattice
@@ -235,8 +244,10 @@ class Problem:
             "scale": all_free[0],
             "correlation": all_free,
         }
+        # The family gives any of scale, skew, tail and correlation.
         arguments |= self.table.family.held(cast(NumpyFields, standardized))
         arguments["values"] = {name: standardized[name] for name in self.table.part_of}
+        # An ordinal column's latent skew and tail are also held at 0, and its variance at 1.
         return held_under_levels(Held(**arguments), self.data.stepped)
 
     def guessing(self, values: Fields) -> "Problem":
@@ -268,7 +279,8 @@ class Problem:
     def first_values(self, cells: Block, parts: Sequence[Part]) -> tuple[Fields, np.ndarray]:
         """Return these parts' starting values for a block, and its y after passing through them.
 
-        A held value comes before one of the problem's ``guesses``, and that before a part's own.
+        A parameter takes its held value if it has one, else that in the problem's ``guesses``, and
+        else the part's own suggestion. The y has shape (p, rows).
         """
         values: Fields = {}
         guesses = self.engine_guesses
@@ -277,6 +289,7 @@ class Problem:
             cells = cells._replace(design=cast(Array, features[part.name]))
             for name, suggested in part.start(cells, self.units).items():
                 values[name] = hold(self.engine_held.values[name], guesses.get(name, suggested))
+            # A varying scale stretches the rows about a "middle", for which loc stands in here.
             values_so_far = guesses | values | {"middle": guesses["loc"]}
             y = part.to_base(values_so_far, cells.y, cells.design)[0]
             cells = cells._replace(y=cast(Array, y))
@@ -287,6 +300,7 @@ class Problem:
         family = self.table.family
         standardized = self._standardized(fields)
         by_component = components_of(family.params(standardized))
+        # Convert each component to the engine's parametrisation, and stack them on a first axis.
         components = stacked([family.form.to_member(params) for params in by_component])
         log_shares = on_host(np.log(fields.get("proportions", np.ones(1))))
         values = {name: standardized[name] for name in self.table.part_of}
@@ -302,6 +316,8 @@ class Problem:
         """Convert the components' parameters and the parts' ``values`` to the data's units.
 
         ``shares`` are a mixture's proportions, and None for a single distribution.
+
+        ``components`` has the family's parameters by name for each component, in these ``units``.
         """
         of_family = components[0]
         if shares is not None:
@@ -339,6 +355,7 @@ class Problem:
     def _loglik_offset(self) -> float:
         """The log Jacobian of the links and the standardisation, summed over the exact values."""
         rows = self.data.own()
+        # An exact value is neither missing nor an interval.
         is_exact = ~np.isnan(checks.exact_values(self.linked.own()))
         exact_counts = np.einsum("r,rc->c", rows.weights, is_exact)  # makes no table of floats
         offset = -exact_counts @ np.log(self.units.spread)
@@ -350,14 +367,17 @@ class Problem:
     def by_member(self, point: Point, block: Block, ends: np.ndarray | None = None) -> np.ndarray:
         """Return log(proportion × likelihood), accurately, of shape (components, rows)."""
         point, block = jax.tree.map(lambda array: np.asarray(array, float), (point, block))
+        # `through` takes a block through the parts to the family's scale, with its log Jacobian.
         values = values_at(self.table.parts, point)
         through_parts = partial(through, self.table.parts, values)
         logliks = [
             scoring.score(self.form, single.member(0), block, ends, through_parts)[0]
             for single in point.each()
         ]
+        # What the covariates add to the log proportions; None if those are constant.
         changes = share_changes(self.table.parts, values, block.design)
         log_shares = point.log_shares[:, None] + (0 if changes is None else changes)
+        # Components that only pad a mixture are not `in_use`, and `each` has left them out too.
         return cast(np.ndarray, log_shares[point.in_use] + np.array(logliks))
 
     def scored(self, point: Point) -> float:

@@ -14,10 +14,11 @@ from snth_jax.special import robust
 from snth_jax.special.arrays import on_host
 
 _SAMPLE_ROWS_PER_COLUMN = 40  # enough for a rough correlation matrix
-# The whitened design has a standard deviation of 1 in every direction. A subsample must keep this.
+# The whitened design has a standard deviation of 1 in every direction. In a subsample, it must be
+# above this in every direction.
 _LEAST_SAMPLED_DEVIATION = 0.1
 _SWEEPS = 12  # the scale of a column that is four fifths censored has settled by then
-_RIDGE = 1e-8
+_RIDGE = 1e-8  # keeps the regressions solvable, and their residual deviations above 0
 
 
 def _truncated_normal(low: np.ndarray, high: np.ndarray, uniform: np.ndarray) -> np.ndarray:
@@ -44,7 +45,7 @@ def completed(block: Block, ends: np.ndarray) -> Block:
     row_shares = block.weight / block.weight.sum()
     columns_with_intervals = np.flatnonzero(is_interval.any(axis=1))
     for column in np.tile(columns_with_intervals, _SWEEPS):
-        # Clipping keeps outliers from deciding the regression.
+        # Winsorising keeps outliers from deciding the regression.
         clipped = robust.tamed(y)
         other_columns = np.delete(clipped, column, axis=0)
         x = np.vstack([np.ones_like(row_shares), block.design, other_columns])
@@ -67,6 +68,7 @@ def standing_in(block: Block, covariates: int) -> np.ndarray | None:
     """
     column_count, row_count = block.y.shape
     sample_size = max(robust.SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN * column_count)
+    # Evenly spread indices, the same in every call.
     chosen = robust.subsample(row_count, sample_size)
     if row_count <= 2 * len(chosen):
         return None
@@ -81,7 +83,10 @@ def standing_in(block: Block, covariates: int) -> np.ndarray | None:
 
 
 def exact_sample(block: Block, ends: np.ndarray | None, covariates: int) -> Block:
-    """Return the rows that can stand in for a block, with a draw in place of each interval."""
+    """Return the rows that can stand in for a block, with a draw in place of each interval.
+
+    ``ends`` is None if no value is an interval. ``covariates`` is as in :func:`standing_in`.
+    """
     exact = block if ends is None else completed(block, ends)
     chosen = standing_in(block, covariates)
     rows = np.s_[:] if chosen is None else chosen

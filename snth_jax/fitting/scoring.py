@@ -8,6 +8,9 @@ A ``Form`` holds a family's formulas, and a ``Member`` the parameters of one dis
 ``Block`` holds rows along the last axis: y of shape (p, rows), their weights and their design.
 Their *ends*, of shape (2, p, rows), are each value's lower and upper limit. A compiled call has a
 fixed number of *slots* for the intervals of a row.
+
+``in_chunks(function, static, shared, rows, cost)`` compiles the function, runs it on pieces of the
+rows, and joins the answers.
 """
 
 import zlib
@@ -58,6 +61,8 @@ def _take(block: Block, rows: np.ndarray) -> Block:
 
 def _score(form: Form, member: Member, rows: Block) -> tuple[Array, Array]:
     """Return the log-likelihood and the squared distance of each row of a piece. It is compiled."""
+    # `terms_of` does the matrix work that all rows share. `whitened` has the latent values with
+    # their correlation removed, of shape (p, rows).
     loglik, whitened = likelihood.score_rows(form, likelihood.terms_of(member), _rows_last(rows))
     return loglik, jnp.sum(whitened * whitened, axis=0)
 
@@ -67,7 +72,7 @@ def _score_in_chunks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Transform a block to the family's scale, and run :func:`_score` on it piece by piece.
 
-    ``cost`` is about how many numbers one row needs in memory.
+    ``cost`` is about how many numbers one row needs in memory. ``calls`` is as in :func:`score`.
     """
     block, log_jacobian = move(block)
     rows = _rows_first(block._replace(design=block.design[:0]))
@@ -83,9 +88,10 @@ def _score_intervals(
     Each distinct row is integrated only once, or a few times if it is repeated. The shift of its
     lattice is a hash of its values, so that it does not depend on the row's place in the table.
     """
-    intervals = interval_counts(ends)
+    intervals = interval_counts(ends)  # in each row
     most_intervals = int(intervals.max())
-    slots = slots_for(most_intervals, len(block.y))
+    slots = slots_for(most_intervals, len(block.y))  # rounded up, so that few sizes compile
+    # Expectation propagation needs the intervals' variables to be normal given the exact values.
     is_propagated = form.has_normal_boxes and most_intervals > form.most_on_lattice
 
     # The count comes first, so that sorting brings rows with equally many intervals together.
@@ -106,10 +112,11 @@ def _score_intervals(
     shift = hashes[distinct_of_integral]
     shift += np.arange(len(distinct_of_integral)) - np.repeat(first_integrals, repeats)
     rows = first_rows[distinct_of_integral]
+    # A block with one row for each integral, which describes its intervals and its shift.
     integrals = with_intervals(_take(block, rows), ends[..., rows], slots, shift)
 
     if is_propagated:
-        form = form._replace(points=PROPAGATED)
+        form = form._replace(points=PROPAGATED)  # this code stands in for a lattice's size
         cost = 4 * len(ends[0]) ** 2
     else:
         dimensions = slots if form.has_normal_boxes else slots + 1  # a t's scale is one more
@@ -132,6 +139,7 @@ def score(
 
     The result has shape (2, rows), and is 0 for a row that is wholly missing. ``calls`` says how
     many distributions are about to score the same rows, which may repay a slower compilation.
+    ``ends`` is None if no value is an interval, and ``move`` takes the rows to the family's scale.
     """
     size, row_count = block.y.shape
     missing = np.isnan(block.y).sum(axis=0)
@@ -153,7 +161,7 @@ def score(
         results[:, is_complete] = _score_in_chunks(form, member, rows, move, size * 8, calls)
     is_partial = (intervals == 0) & (missing > 0) & (missing < size)
     if is_partial.any():
-        rows = with_holes(_take(block, is_partial))
+        rows = with_holes(_take(block, is_partial))  # NaN becomes 0, and is marked as missing
         cost = size * (8 + size)
         results[:, is_partial] = _score_in_chunks(form, member, rows, move, cost, calls)
     return results
@@ -177,6 +185,7 @@ def completions(
     form = form._replace(points=points)
     most_unknown = int(np.sum(ends[0] != ends[1], axis=0).max())
     slots = slots_for(most_unknown, size)
+    # With `holes_too`, a missing value gets a slot as well, and so is drawn like an interval.
     rows = _rows_first(with_intervals(block, ends, slots, shift, holes_too=True))
     cost = 4 * form.points * (slots + size)
     draws, log_weights = in_chunks(_complete, form, member, rows, cost)

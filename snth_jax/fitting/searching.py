@@ -7,6 +7,12 @@ estimate of the Hessian, from which a later search can go on.
 
 A ``Point`` holds all the parameters in standardised units: the log proportions, the components
 (called *members*), and the values of the *parts*, which are the model's fitted transformations.
+
+A ``Plan`` is a table with a model and the choices of how to fit it; it ``is_guarded`` if it is
+fitted as a mixture, with penalties against degenerate components. ``Starts`` are points stacked
+along a first axis. An ``Embedding`` pads points with ``points``, and cuts them back with
+``own_points``. ``taken(tree, index)`` indexes every array of a pytree, and ``of_each(parts, name,
+values)`` calls that method of every part and merges the new values that they return.
 """
 
 from collections.abc import Callable
@@ -38,6 +44,8 @@ _MOST_SHRUNK_COORDINATES = 4000
 
 def _device_rows(embedding: Embedding, model: Model) -> Rows:
     """Return the plan's rows with their padded design, on the device that runs the search."""
+    # The arguments are the size of the lattice rule for censored values, and whether to allow for
+    # missing values even if there are none.
     return on_device(embedding.rows(model.form.points, embedding.plan.is_ready_for_holes))
 
 
@@ -47,7 +55,7 @@ def searched(
     """Run a search from these starting values to its end, and return the best optimum.
 
     ``points`` may be a function, which can then choose them while the search is being compiled. A
-    mixture's outcome holds an ``attempt``, with which a later search can go on.
+    mixture's outcome holds its last run. Given as ``attempt``, that run is continued.
     """
     model = plan.model
     embedding = Embedding(plan)
@@ -58,12 +66,13 @@ def searched(
     padded = embedding.points(points.points)
     padded = jax.tree.map(lambda array: on_host(array, plan.problem.dtype), padded)
     if attempt is None and plan.is_guarded:
+        # A fresh run from the first start.
         attempt = search.attempt_from(model, rows, taken(padded, 0))
 
     result = driver.run_search(model, rows, points._replace(points=padded), options, attempt)
     result = result._replace(found=embedding.own_points(result.found))
     if plan.on_sample:  # each process has searched alone, and all must take the same next step
-        result = processes.of_first(plan.data.mesh, result)
+        result = processes.of_first(plan.data.mesh, result)  # all take process 0's result
 
     point = result.found.best.point
     status = Status(int(result.found.status))
@@ -83,6 +92,7 @@ def _with_padded_components(plan: Plan, point: Point) -> Point:
     count = plan.components
     dimension = coordinates.dimension(Embedding(plan).points(point))
     coordinates_per_component = dimension / len(point.log_shares)
+    # Up to `DENSE_LIMIT` coordinates, the optimiser keeps a full estimate of the Hessian.
     most_coordinates = _MOST_SHRUNK_COORDINATES if plan.shrink else DENSE_LIMIT
     affordable_counts = (
         padded_count
@@ -95,7 +105,10 @@ def _with_padded_components(plan: Plan, point: Point) -> Point:
 
 
 def _as_starts(plan: Plan, points: list[Point]) -> Starts:
-    """Stack points in the shapes that the plan's other searches have. A mixture takes only one."""
+    """Stack points in the shapes that the plan's other searches have. A mixture takes only one.
+
+    ``starts.listed`` pads the list to the given length, with copies that are not tried.
+    """
     if plan.is_guarded:
         return starts.listed([_with_padded_components(plan, points[0])], 1)
     return starts.listed(points, shrinking.MOST_STARTS if plan.shrink else starts.MOST)
@@ -114,13 +127,16 @@ def probe_of(
 
     That function takes an anchor, which is a point with the shapes of ``point``, and the
     optimiser's coordinates x around it. For the plan's own ``model``, the search has compiled the
-    program already. Any components that pad a mixture come last in the answer's point.
+    program already. The answer is a ``Run`` with the objective's ``value``, its ``gradient`` in x,
+    and the point that x stands for among what it has ``kept``. Any components that pad a mixture
+    come last in that point. ``penalized`` says whether the objective penalises the skewness.
     """
     embedding = Embedding(plan)
     rows = _device_rows(embedding, model)
     options = embedding.options
     points = embedding.points(_as_starts(plan, [point]))
-    positions = embedding.own_coordinates(point)
+    positions = embedding.own_coordinates(point)  # where x lies in the padded coordinates
+    # The scatter matrix must be among the coordinates, and so is not concentrated out.
     model = objective.with_free_scatter(model, rows, point)
     state = search.begin(model, rows, points, on_host(penalized))
 

@@ -9,6 +9,13 @@ makes the starting values of a shrunk fit, and of a fit with splines.
 A ``Point`` holds all the parameters in standardised units. Each of its components is a ``Member``:
 a location, the Cholesky factor of a scatter matrix Ω, a *slant* (Azzalini's skewness vector), and
 tails k = h/variance. Arrays of rows have shape (p, rows).
+
+A ``Problem`` is the table with its model. Its ``sample`` is a standardised subsample, and its
+``engine_held`` has the held parameters, with NaN for the free ones. A *part* is a fitted
+transformation, such as a regression, between the family's distribution and the data. A column with
+*levels*, or ``stepped`` column, is ordinal. ``alone(member, values)`` is the point of a single
+distribution whose parts have these parameters, and ``point.each()`` lists a point's components as
+such points.
 """
 
 from typing import cast
@@ -66,6 +73,7 @@ def _residuals(problem: Problem, point: Point) -> np.ndarray:
     """Return the subsample on the family's scale, less the location of a one-component point."""
     y = np.asarray(problem.sample.y, float)
     parts = problem.table.parts
+    # Take y through all the parts, with their parameters at this point.
     on_base = to_base(parts, values_at(parts, point), y, problem.sample.design)[0]
     return cast(np.ndarray, on_base - point.members.loc.T)
 
@@ -93,6 +101,8 @@ def _tail_prior(tails: np.ndarray, count: float) -> tuple[float, float]:
     """Estimate the prior of the columns' h by moments, from their estimates on ``count`` rows.
 
     The result is its standard deviation, and the degrees of freedom that it leaves each h.
+
+    Those are the share of an estimate's variance that is not sampling error, between 0 and 1.
     """
     sampling_variance = (_TAIL_VARIANCE_AT_ZERO + _TAIL_VARIANCE_SLOPE * tails.mean()) / count
     prior_variance = max(tails.var() - sampling_variance, _LEAST_TAIL_DEVIATION**2)
@@ -120,6 +130,7 @@ def covariance_with_holes(z: np.ndarray, weight: np.ndarray) -> np.ndarray:
         precision = np.linalg.inv(covariance + ridge)
         missing_scatter = np.zeros((size, size))
         precision_times_observed = precision @ np.where(is_missing, 0, z)
+        # The E-step replaces each row's missing values by their conditional means.
         for row in np.flatnonzero(is_missing.any(axis=0)):
             missing = is_missing[:, row]
             block = np.ix_(missing, missing)
@@ -135,7 +146,7 @@ def _latent_rows(problem: Problem, point: Point) -> tuple[np.ndarray, np.ndarray
     The weights are 1 for SNTH. Under a skew-t they are EM's, so that distant rows count less.
     """
     x = _residuals(problem, point)
-    mixing = problem.form.mixing
+    mixing = problem.form.mixing  # the skew-t's formula for its conditional scale; None for SNTH
     component = point.member(0)
     if mixing is None:
         return _without_tails(x, component.tail[:, None])[0], np.ones(x.shape[1])
@@ -161,7 +172,8 @@ def _estimate_prior(
     pooled = np.tensordot(counts / sample_count, scatters, 1)
     target, imagined_rows, factor_count = factors.best_target(pooled, sample_count)
 
-    # `spared` counts the effective degrees of freedom that the prior removes.
+    # `spared` counts the effective degrees of freedom that the prior removes. It starts with the
+    # correlations that the factors leave free, times the prior's share of all the rows.
     pair_count = size * (size - 1) / 2
     beyond_factors = pair_count - factors.loadings_count(size, factor_count)
     spared = beyond_factors * imagined_rows / (imagined_rows + total_count)
@@ -175,6 +187,8 @@ def _estimate_prior(
         imagined_rows = factors.strengths(size)[np.sum(log_evidences, axis=0).argmax()]
         prior_shares = imagined_rows / (imagined_rows + counts * total_count / sample_count)
         mean_share = prior_shares @ counts / sample_count
+        # Each component loses the prior's share of its scatter matrix's entries. The common target
+        # gives back the mean share of one matrix's entries, less those that were spared above.
         spared = (pair_count + size) * (prior_shares.sum() - mean_share) + spared * mean_share
     if size > 1:
         is_free_correlation = np.isnan(held.correlation)[np.triu_indices(size, 1)]
@@ -184,6 +198,7 @@ def _estimate_prior(
     shows_tail = ~problem.data.stepped | problem.data.stepped.all()
     tail_deviation, tail_freedom = _tail_prior(tails[shows_tail], sample_count / len(counts))
     is_free_tail = np.isnan(held.tail)
+    # Each free tail but one, which their common mean takes, is partly decided by the prior.
     spared += len(counts) * max(is_free_tail.sum() - 1, 0) * (1 - tail_freedom)
     spared += sum(part.spared(held.values) for part in problem.table.parts)
     # The optimiser's tail k is h over the latent variance. A family with a single tail for all
@@ -226,6 +241,8 @@ def with_prior(plan: Plan, point: Point) -> Plan:
 
 def first_guess(problem: Problem) -> tuple[Point, Prior]:
     """Return a symmetric starting value from fits of single columns, and the prior at it."""
+    # The starting values of the regression and its residuals x; and then those of the parts that
+    # are fitted later, such as flexible margins.
     values, x = problem.first_values(problem.sample, problem.plain_parts)
     values |= problem.first_values(problem.sample, problem.later_parts)[0]
     weight = np.asarray(problem.sample.weight, float)
@@ -238,10 +255,11 @@ def first_guess(problem: Problem) -> tuple[Point, Prior]:
     latent = _without_tails(x, tail[:, None])[0]
     scatter = covariance_with_holes(latent, weight)
     prior = _estimate_prior(problem, [scatter], weight.sum(keepdims=True), tail * variance)[0]
-    omega = (count * scatter + prior.rows * prior.covariance) / (count + prior.rows)
+    omega = (count * scatter + prior.rows * prior.covariance) / (count + prior.rows)  # shrunk
 
     if problem.later_parts:
         tail = np.minimum(tail, _MILD_TAIL / variance)
+    # SNTH keeps a tail for each column, and the skew-t pools them into one.
     family_tail = problem.form.pool_tails(on_host(tail), on_host(variance))
     no_slant = np.zeros(len(x))
     component = Member._make([loc, family_tail, np.linalg.cholesky(omega), no_slant])
@@ -260,6 +278,7 @@ def skewed_starts(plan: Plan, point: Point) -> list[Point]:
     held_skew = problem.engine_held.skew
     if weight.sum() < _SKEWED_ROWS * len(held_skew) or not np.isnan(held_skew).any():
         return []
+    # The component with the same latent mean and covariance, but without skew.
     symmetric = starts.milder(form, point.member(0), 0.0)
     latent, scatter_weight = _latent_rows(problem, alone(symmetric, point.values))
     latent = np.nan_to_num(latent) * np.sqrt(scatter_weight)
@@ -271,6 +290,7 @@ def skewed_starts(plan: Plan, point: Point) -> list[Point]:
     points = []
     for skewness in joint_skewness, marginal_skewness:
         direction = skewness / (np.linalg.norm(skewness) + 1e-300)
+        # This keeps the mean and covariance too. Its tail of 0 is replaced below.
         skewed = starts.skewed_start(
             form, symmetric.loc, symmetric.factor, direction, _FIRST_SLANT, 0.0
         )
@@ -281,7 +301,8 @@ def skewed_starts(plan: Plan, point: Point) -> list[Point]:
 def with_skews(plan: Plan, point: Point) -> Plan:
     """Add, to the degrees of freedom that a plan's prior removes, those of the skews at ``point``.
 
-    The penalty on the slant takes the more from the skews, the nearer to 0 it has held them.
+    The nearer to 0 the penalty has held the slant, the more it removes. ``freedom_of_slant`` rises
+    from 0 to 1 with the slant's ``strength``, which is its squared length after whitening.
     """
     assert plan.shrinkage is not None
     removed_per_skew = sum(

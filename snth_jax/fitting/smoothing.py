@@ -3,6 +3,12 @@
 Both come from a preliminary fit of each column on its own (a *pilot*; see ``pilot.py``), and the
 penalties then stay fixed in the joint fit. The penalised terms belong to two *parts*, or fitted
 transformations: ``Curve`` for the location and ``Spread`` for the log scale.
+
+A ``Problem`` is a table with its model, and a ``Plan`` adds the choices of how to fit it. A term's
+*features* are its columns in the design, and its *roughness* has each coefficient's relative
+penalty. A pilot has an ``Estimate`` of the location (``centre``) and one of the log scale
+(``spread``), with each coefficient's value, prior precision, Fisher information and effective
+degrees of freedom.
 """
 
 from dataclasses import replace
@@ -19,7 +25,7 @@ from snth_jax.fitting.pilot import Estimate, Penalised, Pilot, pilot
 from snth_jax.fitting.plan import Plan
 from snth_jax.fitting.problem import Problem
 
-_PLAUSIBLE_DEVIATIONS = 4.0  # of the prior, within which a start's coefficients are kept
+_PLAUSIBLE_DEVIATIONS = 4.0  # a start's coefficients stay within so many prior standard deviations
 
 
 def pilots(problem: Problem, fields: Fields | None, is_straight: bool = False) -> list[Pilot]:
@@ -28,6 +34,8 @@ def pilots(problem: Problem, fields: Fields | None, is_straight: bool = False) -
     The columns first pass through any fitted margins, at the estimates in ``fields`` or else at
     their starting values. Intervals are replaced by random draws.
     """
+    # The standardised rows, with y of shape (p, rows); and the limits of any censored or discrete
+    # values, which are the intervals.
     block, ends = replace(problem, dtype="float64").in_units(problem.linked)
     if ends is not None:
         block = samples.completed(block, ends)
@@ -38,7 +46,7 @@ def pilots(problem: Problem, fields: Fields | None, is_straight: bool = False) -
         y = np.asarray(margins.to_base(values, y, block.design[:0])[0])
 
     smooths = {} if is_straight else {type(part): part for part in problem.table.smooths}
-    features = problem.features(block)
+    features = problem.features(block)  # by the name of the part, each of shape (features, rows)
     intercept = np.ones(len(block.weight))
 
     def penalised_terms(kind: type[Smooth]) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -52,7 +60,7 @@ def pilots(problem: Problem, fields: Fields | None, is_straight: bool = False) -
     scale_terms, scale_roughness = penalised_terms(Spread)
     location_design = np.column_stack([intercept, features[slopes.Slopes.name].T, location_terms])
     scale_design = np.column_stack([intercept, scale_terms])
-    is_normal = "tail" in problem.table.family.at_zero
+    is_normal = "tail" in problem.table.family.at_zero  # the family holds its tails at 0
 
     def fit_column(column: np.ndarray) -> Pilot:
         observed = np.isfinite(column)
@@ -65,7 +73,7 @@ def pilots(problem: Problem, fields: Fields | None, is_straight: bool = False) -
         scores[:, observed] = fit.scores
         return fit._replace(scores=scores)
 
-    return counting("smoothing", fit_column, list(y))
+    return counting("smoothing", fit_column, list(y))  # maps over the columns, and shows progress
 
 
 def _side_by_side(by_column: list[Estimate]) -> Estimate:
@@ -85,6 +93,7 @@ def smoothed(plan: Plan, fields: Fields | None = None) -> Plan:
     fits = pilots(problem, fields)
     location = _side_by_side([fit.centre for fit in fits])
     scale = _side_by_side([fit.spread for fit in fits])
+    # The REML correction to the score of each coefficient of the log scale.
     tilts = np.transpose([fit.tilt for fit in fits])
     covariate_count = len(problem.data.covariate_names)
     guesses: Fields = {
@@ -102,6 +111,7 @@ def smoothed(plan: Plan, fields: Fields | None = None) -> Plan:
         count = len(part.precision)
         values, precision, information, freedom = (array[-count:] for array in estimate)
         guesses[part.name] = values
+        # `reach` is the optimiser's unit step, which costs about ½ of log-likelihood per row.
         with_penalty = replace(
             part,
             precision=precision,
@@ -109,9 +119,10 @@ def smoothed(plan: Plan, fields: Fields | None = None) -> Plan:
             tilt=tilts[-count:] if isinstance(part, Spread) else part.tilt,
             freedom=np.ascontiguousarray(freedom),  # as when it is loaded, so that sums round alike
         )
-        parts.append(with_penalty.rescaled(problem.units.spread))
+        parts.append(with_penalty.rescaled(problem.units.spread))  # to the data's units
 
     problem = problem.with_parts(tuple(parts))
+    # `guessing` records the starting values.
     return plan._replace(problem=problem.guessing(guesses), is_smoothed=True)
 
 

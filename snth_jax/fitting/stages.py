@@ -9,6 +9,17 @@ parameters in standardised units. A *part* is a fitted transformation between th
 distribution and the data. The *later* parts, such as flexible margins, are added only after the
 *plain* model without them has been fitted. The *sample* is a cheap stand-in for the rows: a
 subsample, with a random draw in place of each interval. The *slant* is Azzalini's skewness vector.
+
+An *interval* is a censored or discrete value. A *shrunk* fit, with ``shrink=True``, has a prior
+that is estimated from the data. The statuses are ordered from best to worst: CONVERGED, BOUNDARY
+(the slant diverges), MAX_STEPS, and then the failures NON_FINITE and COLLAPSED.
+
+The stages are made of these steps. ``searched`` optimises from several starting values, and
+``going_on`` from an earlier outcome. ``lifted`` moves a start off the bounds of its parameters.
+``smoothed`` estimates the penalties of any splines. ``concluded`` adds to an outcome its
+log-likelihood and its ``fields``, the estimates by name in the data's units, which
+``problem.point`` converts back. ``alone(component, values)`` is the point of a single distribution
+whose parts have these parameters.
 """
 
 from collections.abc import Callable
@@ -62,7 +73,7 @@ def _without_slope_prior(setting: Setting) -> Setting:
 
 def _from_all_starts(plan: Plan, _: None, guess: Point | None = None) -> Outcome:
     """Run a first stage: optimise from all the starting values that the sample suggests."""
-    if plan.problem.guesses:
+    if plan.problem.guesses:  # starting values, which only a model with splines has
         # The preliminary fit of the splines gives better starts than fits of single columns would.
         symmetric = lifted(plan, shrinking.first_guess(plan.problem)[0])
         points = [symmetric, *shrinking.skewed_starts(plan, symmetric)]
@@ -71,6 +82,7 @@ def _from_all_starts(plan: Plan, _: None, guess: Point | None = None) -> Outcome
     def choose_starts(rows: Rows, options: Options) -> Starts:
         # Fits of single columns would estimate the parts that the plan keeps only to share a
         # compiled program. So those fits get the padding of the design, but not such parts.
+        # An embedding pads the model to standard shapes, and `own_points` cuts points back.
         padded_only = Embedding(plan._replace(kept_parts=()))
         sample = padded_only.cells(plan.problem.sample)
         setting = _without_slope_prior(padded_only.options.setting)
@@ -86,6 +98,7 @@ def _from_sample(plan: Plan, before: Outcome, guess: Point | None) -> Outcome:
     points = search.survivors(before.search.found, plan.problem.sample.weight.sum())
     if plan.problem.most_intervals:
         # The sample's drawn values can favour a skew that the intervals themselves do not.
+        # So add a start with the same mean and covariance, but hardly any skew.
         less_skewed = starts.milder(plan.problem.form, before.point.member(0), starts.SLIGHT_SLANT)
         points = starts.with_guess(points, alone(less_skewed, before.point.values))
     return searched(plan, _with_guess(points, guess))
@@ -114,6 +127,7 @@ def _from_plain(plan: Plan, before: Outcome, plain_plan: Plan, guess: Point | No
         return nested._replace(status=starting_fit.status) if excludes_plain else nested
 
     first = problem.point(starting_fit.fields | neutral)
+    # The other starts have the later parts' own starting values, and four different skews.
     values = first.values | problem.first_values(problem.sample, problem.later_parts)[0]
     other_skews = starts.other_skews(problem.form, first.member(0))
     points = [first, *(alone(component, values) for component in other_skews)]
@@ -133,7 +147,10 @@ def _from_columns(plan: Plan, _: None) -> Outcome:
 
 
 def _from_drawn(plan: Plan, before: Outcome, drawn: Plan) -> Outcome:
-    """Fit the discrete values themselves, from the fit of the random draws that replaced them."""
+    """Fit the discrete values themselves, from the fit of the random draws that replaced them.
+
+    ``drawn`` is the plan for those draws, and ``before`` is its outcome.
+    """
     fitted = concluded(drawn, before)
     return refine(fitted.plan._replace(penalty=plan.penalty), fitted.fields, plan.data)
 
@@ -153,6 +170,7 @@ def _smoothed_again(plan: Plan, fitted: Outcome) -> Outcome:
 def _in_two_stages(plan: Plan, _: None) -> Outcome:
     """Run Mondal and Genton's quick estimator, which fits each column and then their dependence."""
     problem = plan.problem
+    # The standardised rows, in a standard length.
     block = padded(problem.in_units(problem.linked)[0])
     options = plan.options._replace(setting=_without_slope_prior(plan.setting))
     estimate = engine.two_stage(plan.model, block, options, driver.HostDriver())
@@ -250,10 +268,15 @@ def refine(
     with precision(plan.problem.dtype), np.errstate(all="ignore"):
         target = plan if rows is None else plan.on(rows)
         if target.data.is_discrete and not plan.data.is_discrete:
+            # The estimates are of random draws in place of the discrete values. Rescale them so
+            # that each ordinal column has a latent variance of 1, and add its thresholds.
             target, estimates = stand_ins.carried_over(plan, estimates, target)
         target = smoothed(target, estimates)
+        # `within_priors` clips the spline coefficients to what the new penalties allow.
         point = target.problem.point(within_priors(target, estimates))
         start = Outcome(target, lifted(target, point))
+        # Where a mixture's proportions depend on covariates, `recentred` makes the reported ones
+        # their averages over the rows again. It leaves any other fit alone.
         optimum = gating.recentred(going_on(target, start), by_size)
         return concluded(target, optimum, by_size)
 
@@ -270,4 +293,4 @@ def solve(plan: Plan, guess: Point | None = None, plain: Outcome | None = None) 
     relative_scales = np.nan_to_num(least_scales / plan.problem.units.spread)
     if not diverges_despite_penalty or relative_scales.min() < _COLLAPSED_SCALE:
         raise checks.collapse_error(plan.data, relative_scales)
-    return outcome._replace(status=Status.MAX_STEPS)
+    return outcome._replace(status=Status.MAX_STEPS)  # nothing collapsed, but nor did it converge

@@ -3,6 +3,10 @@
 Each discrete or censored value is an interval of a latent variable, and the stand-in has a random
 draw from that interval in its place. These are called the *drawn* rows. Their fit starts the
 fit of the intervals themselves, and ``select`` compares its candidates on them.
+
+A ``Problem`` is a table with its model, and a ``Plan`` adds the choices of how to fit it. A column
+with *levels*, or ``stepped`` column, is ordinal. A *part* is a fitted transformation between the
+family's distribution and the data, such as the regression's splines (``Smooth``).
 """
 
 from dataclasses import replace
@@ -26,17 +30,19 @@ def drawn_rows(problem: Problem) -> Observations:
     """Return the problem's data with a draw in place of each interval, and so no point masses."""
     data = problem.data
     units = problem.units
+    # The standardised rows, and each value's lower and upper limit, of shape (2, p, rows).
     block, ends = replace(problem, dtype="float64").in_units(problem.linked)
     assert data.discrete is not None
     assert ends is not None
-    standardised = completed(block, ends).y.T
+    standardised = completed(block, ends).y.T  # (rows, p), with truncated normal draws
     # Undo the standardisation, and then the logarithm or logit of any bounded column.
     trend = (data.covariates - units.origin) @ units.trend
     linked = standardised * units.spread + units.center + trend
-    links = data.support.links()
+    links = data.support.links()  # the bounds that have no point mass, of shape (2, p)
     is_interval = ends[0].T < ends[1].T
     y = np.where(is_interval, Warp(*links).to_data(linked), data.y)
     discrete = data.discrete._replace(drawn=True)
+    # `piled` marks the bounds that have a point mass.
     return data._replace(
         y=y, ends=None, limits=links, piled=np.zeros(links.shape, bool), discrete=discrete
     )
@@ -56,6 +62,7 @@ def carried_over(drawn: Plan, fields: Fields, plan: Plan) -> tuple[Plan, Fields]
     proportions = estimates.get("proportions", np.ones(1))
     variances = proportions @ np.atleast_2d(family.latent_variances(estimates))
     scale = np.where(plan.data.stepped, np.sqrt(variances), 1)
+    # `cuts` are the thresholds that the draws were made with. The first is 0, and is not fitted.
     part_values = {
         "coefficients": estimates["coefficients"] / scale,
         "thresholds": plan.data.discrete.cuts[1:].T / scale[:, None],
@@ -66,11 +73,14 @@ def carried_over(drawn: Plan, fields: Fields, plan: Plan) -> tuple[Plan, Fields]
         others = [part for part in plan.table.parts if not isinstance(part, Smooth)]
         parts = registry.in_order([*others, *smooths])
         plan = plan._replace(problem=plan.problem.with_parts(parts), is_smoothed=True)
+        # The splines of the location have units, but those of the log scale have none.
         if Curve.name in estimates:
             part_values[Curve.name] = estimates[Curve.name] / scale
 
     if drawn.prior is not None:
         # A prior is in its plan's standardised units, which differ between the two plans.
+        # It is the prior of `shrink=True`: so many imagined rows with this latent covariance, and a
+        # weight for each tail parameter. Those weights have the units of a variance.
         imagined_rows, covariance, tail_weights = drawn.prior
         factor = np.where(
             plan.data.stepped,

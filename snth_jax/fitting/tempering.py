@@ -10,6 +10,11 @@ into the gap just inside it, where there would otherwise be a point mass on the 
 
 The *base* is the family's distribution, before the transformations that lead to the data. A *tail
 index* is the order from which moments diverge. The *ends* of a value are its lower and upper limit.
+
+A distribution's ``to_base`` and ``to_data`` take values between the two scales. A *link* is the
+logarithm or logit of a bounded column, and ``support.piled``, of shape (2, p), marks the bounds
+that have a point mass. ``KNOTS`` is a fixed rising grid, from 0, of log(1 + distance/unit), where
+the distance is beyond the start of the tempering. A tempered tail moves each knot to its *image*.
 """
 
 from dataclasses import replace
@@ -32,7 +37,7 @@ EXTRAPOLATIONS = ("auto", "tempered", "model")
 
 # The Pareto shape and scale are posterior means on a grid. The shape has a normal prior: most
 # measured things have a nearly exponential tail, and it takes about 25 outer rows to outweigh that.
-_SHAPES = np.linspace(-0.475, 1.225, 35)
+_SHAPES = np.linspace(-0.475, 1.225, 35)  # 0 is not among them, since the formulas divide by it
 _LOG_SCALES = np.linspace(-2.5, 2.5, 41)  # relative to the median excess
 _PRIOR_SHAPE = 0.0
 _PRIOR_DEVIATION = 0.2
@@ -165,14 +170,16 @@ def _tempered_side(
     # Place the knots on the family's scale. Times `sign`, a larger value is always further out.
     outward = np.where(np.isfinite(ends), sign * ends, np.nan)
     extreme = np.nanmax(outward, axis=(0, 1))
-    values = typical(ends)
+    values = typical(ends)  # the midpoint of each interval, or else its only finite limit
     median, spread = robust.center_and_spread(values, weights)
     unit = np.maximum(extreme - sign * median, spread) / 4
     unit = np.where(unit > 0, unit, 1.0)
+    # The last term is a few rounding errors of the extreme value itself.
     start = extreme + _CLEARANCE * unit + 8 * np.spacing(np.abs(extreme))
     x = sign * (start + unit * np.expm1(KNOTS)[:, None])
 
     # Find the model's tail probability at each knot, and where the knot lies on the data's scale.
+    # `log_tails` returns the log-probability below x, and that above it.
     log_mass = cast(np.ndarray, distribution.base.log_tails(x)[sign > 0])
     log_drop = log_mass[0] - log_mass
     y = sign * cast(np.ndarray, distribution.to_data(x))
@@ -187,6 +194,8 @@ def _tempered_side(
     # Where the outermost value is censored on this side, the data end before their tail does.
     is_outermost = np.fmax(*outward) == extreme
     is_open = np.any(np.isinf(ends[int(sign > 0)]) & is_outermost, axis=0)
+    # The Pareto scale is at most the model's own, which is the distance per unit drop in the
+    # log-probability at the start. Where the data end too soon, only the model's is used.
     model_scale = (y[1] - y[0]) / log_drop[1]
     scale = np.fmin(model_scale, np.where(is_open, np.inf, scale))
     allowed = y[0] + scale * np.expm1(shape * log_drop) / shape
@@ -195,7 +204,7 @@ def _tempered_side(
     target = sign * distribution.to_base(Cells(sign * allowed))[0].lower
     images = np.fmin(KNOTS[:, None], np.log1p(np.maximum(target - start, 0) / unit))
     images = _strictly_increasing(images)
-    tail = TemperedTail(sign * start, unit, 1 / shape, images.T, sign)
+    tail = TemperedTail(sign * start, unit, 1 / shape, images.T, sign)  # 1/shape is the tail index
     return tail, _is_wild(y, allowed, log_drop)
 
 
@@ -204,6 +213,8 @@ def _of_widest_row(fit: FittedModel, data: Observations) -> Mapped:
 
     Through a logarithm a wider row has a heavier tail, so a mean that exists here exists in all.
     """
+    # With `pooled`, a mixture has its average proportions. `maps` are the transformations from the
+    # base to the data, and a `Stretch` among them multiplies each row by its own scale factor.
     at_mean = fit.law.pooled(np.average(data.covariates, axis=0, weights=data.weights))
     maps_of_all_rows = fit.law.maps(data.covariates) if fit.table.is_nonlinear else at_mean.maps
     maps: list[ColumnMap] = []
@@ -212,7 +223,7 @@ def _of_widest_row(fit: FittedModel, data: Observations) -> Mapped:
             maps.append(Stretch(of_all_rows.factor.max(axis=0), of_all_rows.pivot[0]))
         else:
             maps.append(of_mean_row)
-    return at_mean.but(maps=tuple(maps))
+    return at_mean.but(maps=tuple(maps))  # a copy with these transformations
 
 
 def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False) -> FittedModel:
@@ -227,6 +238,7 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
     is_auto = extrapolation == "auto"
     if extrapolation == "model":
         return fit.with_record(keeps_tails=True)
+    # A saved model has no `source`, and so no data to judge its tails by.
     if fit.record.source is None or not np.isfinite(fit.record.loglik):
         return fit
     if is_auto and not wherever_needed and not is_transformed.any():
@@ -236,6 +248,7 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
     tails = []
     with np.errstate(all="ignore"):
         widest = _of_widest_row(fit, data)
+        # Leave out the rounding of discrete columns to their levels or grids.
         continuous_maps = tuple(step for step in widest.maps if not isinstance(step, ToIntervals))
         widest = widest.but(maps=continuous_maps)
         # If several processes share the table, each needs the outer rows of all.
@@ -273,8 +286,10 @@ def _untempered_indices(law: FittedLaw) -> np.ndarray:
 def borrowed(fitted: FittedLaw, other: FittedLaw) -> tuple[TemperedTail, ...]:
     """Return the tempered tails that ``other`` has copied from ``fitted``, with corrected indices.
 
-    The transformations stay as they are, so a tail that is heavier before one is as much heavier
-    after it. Undoing a logarithm leaves no moments, and then only the family's index shows that.
+    ``other`` is the same model with other parameters. The tempering transformation stays as it is,
+    so if ``other`` has a lower tail index without it, the tempered index falls by the same ratio.
+    After an exponential both indices on the data's scale may be 0. So the ratio is taken on the
+    family's scale too, and the smaller one counts.
     """
     if not other.tempered:
         return ()
@@ -288,6 +303,7 @@ def borrowed(fitted: FittedLaw, other: FittedLaw) -> tuple[TemperedTail, ...]:
 
 def cushioned(fit: FittedModel, data: Observations) -> FittedModel:
     """Return the model with a cushion for the point mass on each bound that no value touches."""
+    # The model has a point mass on these bounds, but no value of the data lies on them.
     is_untouched = fit.law.support.piled & ~data.support.piled
     is_untouched &= ~fit.law.discrete_columns  # a grid's outermost value takes what lies beyond it
     used = data.used()
@@ -302,5 +318,6 @@ def cushioned(fit: FittedModel, data: Observations) -> FittedModel:
         gap = np.where(distances > 0, distances, np.inf).min(axis=(0, 1))  # to the nearest value
         usual_width = np.where(scale > 0, _CUSHION_WIDTH * scale, gap)
         width = np.where(is_wanted, np.minimum(gap, usual_width), 1)
+        # An infinite bound leaves a column as it is.
         cushions.append(Cushion(np.where(is_wanted, limits, sign * np.inf), width, sign))
     return fit.with_law(cushions=tuple(cushions))

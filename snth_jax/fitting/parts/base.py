@@ -9,6 +9,9 @@ errors, posteriors and model files use parts only through this class.
 
 Throughout, p is the number of columns, and the *engine* is the optimiser, which works on
 standardised columns (see ``units.py``).
+
+A *link* is the logarithm or logit of a bounded column, and a *grid* rounds a column to its steps. A
+part's *features* are the columns of its design matrix, which it makes from the covariates.
 """
 
 from collections.abc import Mapping
@@ -49,9 +52,9 @@ class Part:
     parameter may be any real number, and its prior is standard normal about its neutral value.
     """
 
-    name: ClassVar[str]
-    parameters: ClassVar[Mapping[str, Parameter]]
-    place: ClassVar[int]
+    name: ClassVar[str]  # identifies it in a model, and in model files
+    parameters: ClassVar[Mapping[str, Parameter]]  # each one's rank, range and neutral value
+    place: ClassVar[int]  # one of the places above
     # Whether it is fitted from the first stage on. If not, the model is first fitted without it
     # (the "plain" fit), and that optimum starts the fit with it.
     in_plain_fit: ClassVar[bool] = False
@@ -146,6 +149,7 @@ class Part:
 
         By default these are the parameters declared ``in_units``, whose last axis is the columns'.
         """
+        # `units.spread` is the scale by which each column was divided.
         return {name: fields[name] * units.spread for name in self._names_in_units}
 
     def to_engine(self, fields: Fields, units: Units) -> Fields:
@@ -172,7 +176,7 @@ class Part:
         return self.neutral(len(sample.y))
 
     def lifted(self, values: Fields) -> Fields:
-        """Return new values for parameters that lie on a bound, which the optimiser can't leave."""
+        """Return values just inside the bounds, for a start that would be stuck on one of them."""
         return {}
 
     def settled(self, values: Fields) -> Fields:
@@ -220,7 +224,10 @@ class Part:
         return {}
 
     def spared(self, held: Fields) -> int:
-        """Return the effective degrees of freedom that ``shrink=True`` removes from the part."""
+        """Return the effective degrees of freedom that ``shrink=True`` removes from the part.
+
+        ``held`` has the held values of the parameters, with NaN for the free ones.
+        """
         return 0
 
     # Model files.

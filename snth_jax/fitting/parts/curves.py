@@ -7,6 +7,12 @@ The *middle* is the mean that the family would have without heavy tails. :class:
 Each is linear in its *features*, the columns of its terms' design matrices, such as a spline's
 basis functions. Its penalty is a normal prior on each coefficient, whose precision
 ``fitting/smoothing.py`` estimates from the data before the fit.
+
+In the methods, ``values`` are the parameters by name in the optimiser's standardised units, and
+``fields`` are the same in the data's units; ``units.spread`` is each column's scale. ``y`` has
+shape (p, rows), ``features`` has shape (features, rows), and ``x`` holds rows of covariates. A term
+has one of its ``labels`` for each feature. ``apply`` is a matrix product, and ``namespace`` gives
+NumPy or ``jax.numpy`` to suit its argument.
 """
 
 from dataclasses import field, replace
@@ -87,12 +93,14 @@ class Smooth(Part):
         return replace(self, **arrays, terms=main_effects) if main_effects else None
 
     def features(self, x: np.ndarray) -> np.ndarray:
+        """Return the design matrix of all the terms, of shape (rows, features)."""
         return np.hstack([term.features(x, self.goes_on) for term in self.terms])
 
     def feature_count(self, values: Fields) -> int:
         return len(self.precision)
 
     def with_room(self, features: int) -> Self:
+        """Return the part padded with zeros to this many features, to share compiled code."""
         padding = (0, features - len(self.precision)), (0, 0)
         padded: dict[str, Any] = {
             name: np.pad(getattr(self, name), padding) for name in _ARRAY_FIELDS
@@ -105,6 +113,7 @@ class Smooth(Part):
         return effects.reshape(*x.shape[:-1], effects.shape[1])
 
     def axes(self, names: tuple[str, ...], covariate_names: tuple[str, ...]) -> Axes:
+        """Return the labels along the two axes of the coefficients, given the column ``names``."""
         labels = tuple(label for term in self.terms for label in term.labels)
         return {f"{self.name}_feature": labels, "column": names}
 
@@ -115,6 +124,7 @@ class Smooth(Part):
         return np.broadcast_to(by_feature[:, None], shape)
 
     def neutral(self, size: int) -> Fields:
+        """Return the coefficients at which the part changes nothing."""
         return {self.name: np.zeros(self.precision.shape)}
 
     def rescaled(self, factor: np.ndarray) -> Self:
@@ -122,6 +132,7 @@ class Smooth(Part):
         return self
 
     def for_engine(self, units: Units) -> Self:
+        """Return the part as the optimiser takes it: in standardised units, and without terms."""
         return replace(self.rescaled(1 / units.spread), terms=())
 
     def unbounded(self, values: Fields) -> Fields:
@@ -132,23 +143,28 @@ class Smooth(Part):
         return {self.name: position[self.name] / self.precision**0.5}
 
     def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
+        """Return the coefficients after the optimiser's ``steps``; ``factor`` is not needed."""
         return {self.name: values[self.name] + self.reach * steps[self.name]}
 
     def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
+        """Return the negative log prior, less the tilt; ``weight`` and ``count`` are not needed."""
         coefficients = values[self.name]
         return (coefficients * (self.precision * coefficients / 2 - self.tilt)).sum()
 
     @property
     def smoothed_away(self) -> float:
+        """The effective degrees of freedom that the penalty removes."""
         return float(np.sum(1 - self.freedom))
 
     def stored(self, fields: Fields) -> Document:
+        """Return the part's entry in a model file."""
         arrays = {name: getattr(self, name) for name in _ARRAY_FIELDS}
         terms = [_term_to_document(term) for term in self.terms]
         return {"parts": {self.name: arrays | {"terms": terms, "values": fields[self.name]}}}
 
     @classmethod
     def restored(cls, document: Document) -> tuple[Self, Fields] | None:
+        """Read the part and its estimates from a model file; None if the file has no such part."""
         entry = document.get("parts", {}).get(cls.name)
         if entry is None:
             return None
@@ -188,15 +204,19 @@ class Curve(Smooth):
     """The terms that are added to the location, beyond the covariates' linear effects."""
 
     name = "curve"
-    place = CENTRE
+    place = CENTRE  # its position among the parts: after the scale's, on the way to the data
     goes_on = True
-    usual_room = 72  # features: four splines, each with as many knots as it can have
+    # The design is padded to this many features, so that many fits share one compiled program.
+    usual_room = 72  # four splines, each with as many knots as it can have
+    # One parameter, a matrix, which `fixed=` cannot hold.
     parameters = {"curve": Parameter(2, holds="nothing")}  # noqa: RUF012
 
     def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, None]:
+        """Subtract the terms from ``y``. None stands for a log derivative of 0."""
         return y - apply(values[self.name].T, features), None
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
+        """Put the shift at ``x`` before the ``outer`` transformations, those nearer the data."""
         if x is None:
             return outer
         return Shift(self._effect(fields, x)), *outer
@@ -231,16 +251,18 @@ class Spread(Smooth):
     place = SPREAD
     goes_on = False
     usual_room = 32  # features: four splines with their linear terms, and a few levels
-    needs_middle = True
+    needs_middle = True  # so its values include the "middle"
     parameters = {"spread": Parameter(2, holds="nothing")}  # noqa: RUF012
 
     def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Divide each row's distance from the middle by its scale; also give the log derivative."""
         middle = values["middle"][:, None]
         log_derivative = -limited(apply(values[self.name].T, features))
         xp = namespace(log_derivative)
         return middle + (y - middle) * xp.exp(log_derivative), log_derivative
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
+        """Put the stretch at ``x`` before the ``outer`` transformations, those nearer the data."""
         if x is None:
             return outer
         factor = np.exp(limited(self._effect(fields, x)))

@@ -2,6 +2,9 @@
 
 A part is one fitted transformation between the family's distribution and the data. Users may write
 their own, as subclasses of ``Part``; ``make_plan`` calls these checks on them.
+
+A part's ``place`` says where it stands among the others. A user's part changes either the scale
+(``SPREAD``) or the location (``CENTRE``) of each row, according to its covariates.
 """
 
 from collections.abc import Sequence
@@ -50,13 +53,18 @@ def require_consistent(part: Part, covariates: np.ndarray, units: Units) -> None
 
     The optimiser uses the first, and every prediction the second. So a part in which they disagree
     would converge, and then predict wrongly.
+
+    ``to_base`` takes standardised rows towards the family, and ``maps`` lists the transformations
+    that lead the other way in the data's units. ``units`` has the location (``center``) and the
+    scale (``spread``) that standardise each column.
     """
     x = covariates[:_TRIAL_ROWS]
     size = len(units.spread)
+    # Step away from the identity on the parameters' unconstrained scale, and convert back.
     neutral = part.unbounded(part.neutral(size))
     position = {name: value + _TRIAL_STEP for name, value in neutral.items()}
     values: Fields = {name: np.asarray(value) for name, value in part.bounded(position).items()}
-    features = part.features(x)
+    features = part.features(x)  # its design matrix, of shape (rows, features)
     if features.shape[1] != part.feature_count(values):
         raise ValueError(
             f"the part {part.name!r} needs {part.feature_count(values)} feature(s), and these "
@@ -64,9 +72,10 @@ def require_consistent(part: Part, covariates: np.ndarray, units: Units) -> None
         )
 
     # Transform standardised values of 1 to the data's scale, as a prediction does.
+    # The "middle" is the point about which a part may stretch the rows.
     fields = values | part.to_data(values, units) | {"middle": units.center}
     on_base = np.ones((len(x), size))
-    transformed = Mapped(Law(), part.maps(fields, x, ()))
+    transformed = Mapped(Law(), part.maps(fields, x, ()))  # its base distribution is not used
     y = transformed.to_data(units.center + units.spread * on_base)
 
     # Transform them back, as the optimiser does.

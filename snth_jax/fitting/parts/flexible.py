@@ -10,6 +10,11 @@ and Pewsey, 2009). Each column has four parameters:
 - ``width`` is that of the central region, which the transformation leaves nearly linear.
 
 The formulas are in ``kernels/margins.py``. This module says how the parameters are fitted.
+
+In the methods, ``values`` and ``fields`` are the four parameters by name, each with one entry per
+column, and ``position`` is the same on an unconstrained scale. ``held`` has the values that the
+user has fixed, with NaN where free, and ``count`` is the number of rows. The base class supplies
+``center`` and ``spread``, the location and scale that standardise each column after its link.
 """
 
 from typing import Self, TypeVar
@@ -45,7 +50,8 @@ _NO_BEND = 1e-7  # a smaller bend is set to 0, which the optimiser only approach
 _SAMPLED_BENDS = 0.02, 0.98  # a posterior's chain, which moves in the logit, starts within these
 
 _LOG_WIDTH_PER_STEP = 3.0  # the likelihood is about ten times flatter along a log width
-_ROW_INFORMATION = 0.5  # about an asymmetry or a log lightness, where the width is small
+# One row's Fisher information about an asymmetry or a log lightness, where the width is small.
+_ROW_INFORMATION = 0.5
 # On tied values a spike in the density gains in proportion to the number of rows. So the penalty
 # has a steep wall that also grows with the rows. It is felt only where the asymmetry passes ±2, or
 # the lightness or the width passes e^±2.
@@ -72,6 +78,7 @@ class FlexibleMargins(Margins):
     leaning: AnyArray  # where each column's location lies between its bounds, from 0 to 1
 
     name = "flexible"
+    # Each is a vector, with its range and the value at which the transformation is the identity.
     parameters = _by_name(
         *(
             Parameter(1, allowed, neutral=identity)
@@ -81,6 +88,7 @@ class FlexibleMargins(Margins):
 
     @classmethod
     def about(cls, center: np.ndarray, spread: np.ndarray, links: np.ndarray) -> Self:
+        """Make the part for columns with this location and scale, and links' bounds (2, p)."""
         return cls(center, spread, margins.leaning_of(links[0], links[1], center))
 
     @classmethod
@@ -96,12 +104,15 @@ class FlexibleMargins(Margins):
         return Flexible(_shape_of(values), self.center, self.spread, self.leaning)
 
     def reshape(self, values: Fields, w: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Transform standardised data ``w`` towards the family; also return the derivative."""
         return margins.reshape(self._transformation(values), w)
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
         """Add the transformation, merged with the link where there is one.
 
-        The two must be one object, because the bend decides which moments survive the link.
+        ``outer`` are the transformations that lie nearer to the data, and a ``Warp`` is a link with
+        an optional flexible margin. The two must be one object, because the bend decides which
+        moments survive the link. The covariates ``x`` play no role.
         """
         link = outer[0] if outer else None
         if isinstance(link, Warp):
@@ -111,22 +122,26 @@ class FlexibleMargins(Margins):
 
     def checked_held(self, held: Fields, data: Observations) -> Fields:
         """Hold the bend at 0 in each column that has no logarithm or logit to bend."""
-        has_link = np.isfinite(data.support.links()).any(axis=0)
+        has_link = np.isfinite(data.support.links()).any(axis=0)  # a bound without a point mass
         if np.any(held[_BEND][~has_link] > 0):
             raise ValueError(
                 f"fixed[{_BEND!r}] must be 0 in a column that has no logarithm or logit"
             )
         held_bend = np.where(has_link, held[_BEND], 0)
+        # The base class holds all four at the identity in ordinal columns.
         return super().checked_held(held | {_BEND: held_bend}, data)
 
     def start(self, sample: Block, units: Units) -> Fields:
+        """Return the starting values: the identity, but for a moderate bend."""
         size = len(sample.y)
         return self.neutral(size) | {_BEND: np.full(size, _FIRST_BEND)}
 
     def lifted(self, values: Fields) -> Fields:
+        """Move a starting bend off 0, where it would be stuck."""
         return {_BEND: np.maximum(values[_BEND], _SLIGHT_BEND)}
 
     def settled(self, values: Fields) -> Fields:
+        """Put a fitted bend that is nearly 0 at exactly 0."""
         is_bent = values[_BEND] >= _NO_BEND
         return {_BEND: is_bent * values[_BEND]}
 
@@ -143,6 +158,7 @@ class FlexibleMargins(Margins):
         )
 
     def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
+        """Return the parameters after the optimiser's ``steps``; ``factor`` is not needed."""
         shape = _shape_of(values)
         step = _shape_of(steps)
         root_odds = jnp.sqrt(shape.bend / (1 - shape.bend))
@@ -155,7 +171,10 @@ class FlexibleMargins(Margins):
         )
 
     def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
-        """Return a weak penalty towards the identity, plus the wall that rules out spikes."""
+        """Return a weak penalty towards the identity, plus the wall that rules out spikes.
+
+        ``weight`` multiplies the weak penalty.
+        """
         shape = _shape_of(values)
         departures = jnp.stack([shape.asymmetry, jnp.log(shape.lightness), jnp.log(shape.width)])
         weak = weight * (jnp.sum(departures * departures) - jnp.sum(jnp.log1p(-shape.bend)))
@@ -181,15 +200,20 @@ class FlexibleMargins(Margins):
         }
 
     def spared(self, held: Fields) -> int:
-        """Count the free widths. The likelihood is nearly flat in them, so the prior sets them."""
+        """Count the free widths. The likelihood is nearly flat in them, so the prior sets them.
+
+        They are taken off the effective number of parameters under ``shrink=True``.
+        """
         return int(np.isnan(held[_WIDTH]).sum())
 
     def stored(self, fields: Fields) -> Document:
+        """Return the part's entry in a model file."""
         constants = {"center": self.center, "spread": self.spread}
         return {"margins": _shape_of(fields)._asdict() | constants}
 
     @classmethod
     def restored(cls, document: Document) -> tuple[Self, Fields] | None:
+        """Read the part and its estimates from a model file; None if its margins are plain."""
         entry = document.get("margins")
         if entry is None:
             return None

@@ -3,6 +3,9 @@
 :class:`Margins` is the part that the optimiser fits, and :class:`Reshaping` is the transformation
 that it becomes in the fitted distribution. In both, *base* means the scale of the family, such as
 SNTH, as opposed to that of the data.
+
+A *part* is one of a model's fitted transformations. Its parameters are not stored on it, but are
+passed as a dict of arrays by name, which is called ``values`` or ``fields``.
 """
 
 from functools import partial
@@ -34,7 +37,7 @@ class Margins(Part):
     center: AnyArray
     spread: AnyArray
 
-    place = MARGINS
+    place = MARGINS  # among the parts, it lies nearer to the data than the regression does
 
     @classmethod
     def about(cls, center: np.ndarray, spread: np.ndarray, links: np.ndarray) -> Self:
@@ -63,6 +66,10 @@ class Margins(Part):
         raise NotImplementedError
 
     def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Transform standardised ``y`` (p, rows) towards the family; also give the log derivative.
+
+        ``features``, the design matrix of a part that depends on covariates, is not needed.
+        """
         values = {name: values[name] for name in self.parameters}
         # The constants and the parameters get shape (p, 1), to broadcast against y of (p, rows).
         part, values = jax.tree.map(lambda array: array[:, None], (self, values))
@@ -70,10 +77,18 @@ class Margins(Part):
         return y, logarithm(derivative)
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
+        """Put this transformation before the ``outer`` ones, which lie nearer to the data.
+
+        It is the same whatever the covariates ``x`` are.
+        """
         return Reshaping(self, {name: fields[name] for name in self.parameters}), *outer
 
     def checked_held(self, held: Fields, data: Observations) -> Fields:
-        """Hold the transformation at the identity in columns with levels, which have no shape."""
+        """Hold the transformation at the identity in columns with levels, which have no shape.
+
+        Such ordinal columns are ``data.stepped``, and a parameter's ``neutral`` value gives the
+        identity. ``held`` has the values that the user has fixed, with NaN where free.
+        """
         for name, spec in self.parameters.items():
             if np.any(np.abs(held[name][data.stepped] - spec.neutral) > 0):
                 raise ValueError(
@@ -85,7 +100,7 @@ class Margins(Part):
         }
 
 
-@stored
+@stored  # pickles refer to the class by a name that does not depend on this module's path
 @pytree
 class Reshaping(ColumnMap):
     """Fitted :class:`Margins`, as a transformation of a distribution in the data's units.
@@ -97,6 +112,7 @@ class Reshaping(ColumnMap):
     values: Fields  # the part's estimates
 
     def to_base(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Return ``y`` on the family's scale, and the log of the derivative."""
         formula = partial(self.part.reshape, self.values)
         return reshaped(formula, self.part.center, self.part.spread, y)
 

@@ -6,6 +6,11 @@ This is the gate of a mixture of experts, and ``fitting/gating.py`` decides whet
 one. Component 0 is the reference, and has neither an offset nor log-odds. The offsets are
 constants, which are chosen so that ``proportion`` remains the average over the fitted rows.
 The code calls a proportion a *share*.
+
+The gate is a *part*: one of a model's fitted pieces beside the family's distribution. Its methods
+get the parameters by name as ``values``, or on a standardised scale as ``position``. Its *features*
+are the centred covariates. So that many fits share one compiled optimiser, they may be padded with
+zeros, and a mixture may be padded with components of proportion 0.
 """
 
 from dataclasses import replace
@@ -42,8 +47,10 @@ class Proportions(Part):
 
     name = "proportions"
     place = SPREAD  # any place among the parts that depend on covariates would do
+    # It is fitted from the first stage on, and the optimiser calls its `share_changes`.
     in_plain_fit = moves_shares = True
-    usual_room = 8
+    usual_room = 8  # the number of features after padding
+    # One parameter, a matrix, which `fixed=` cannot hold.
     parameters = {NAME: Parameter(2, holds="nothing")}  # noqa: RUF012
 
     @classmethod
@@ -64,7 +71,7 @@ class Proportions(Part):
         ``coefficients`` has shape (1 + covariates, components), with the intercepts first. The
         average is over the rows that have the covariates ``x`` and these ``weights``.
         """
-        probabilities = np.exp(log_chances(x, coefficients))
+        probabilities = np.exp(log_chances(x, coefficients))  # (rows, components)
         log_shares = np.log(np.average(probabilities, axis=0, weights=weights))
         # Centring on the rows whose component is in doubt makes the estimates of the proportions
         # and of the slopes uncorrelated.
@@ -86,9 +93,10 @@ class Proportions(Part):
     def share_changes(self, values: Fields, features: AnyArray) -> AnyArray:
         """Return what is added to the log proportions in each row, of shape (components, rows).
 
-        The engine passes the mixture's average log proportions as ``values["log_shares"]``.
+        The optimiser passes the mixture's average log proportions as ``values["log_shares"]``.
+        ``features`` has shape (features, rows).
         """
-        xp = namespace(features, values[NAME])
+        xp = namespace(features, values[NAME])  # NumPy or jax.numpy
         log_shares = values["log_shares"]
         effects = self.offsets[:, None] + apply(values[NAME].T, features)
         # The part and the mixture may be padded to different numbers of components.
@@ -100,9 +108,11 @@ class Proportions(Part):
         return effects - log_normaliser[None]
 
     def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, None]:
+        """Leave the observations as they are. None stands for a log derivative of 0."""
         return y, None
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
+        """Add nothing to the fitted distribution's other transformations, ``outer``."""
         return outer
 
     def features(self, x: np.ndarray) -> np.ndarray:
@@ -123,13 +133,16 @@ class Proportions(Part):
         )
 
     def zeros_with_room(self, features: int, size: int) -> Fields:
+        """Return log-odds of 0 in their padded shape; the column count ``size`` is unused."""
         return self.with_room(features).neutral(size)
 
     def axes(self, names: tuple[str, ...], covariate_names: tuple[str, ...]) -> Axes:
+        """Return the labels along the two axes of the log-odds."""
         later_components = tuple(str(number) for number in range(1, len(self.offsets) + 1))
         return {"covariate": covariate_names, "later_component": later_components}
 
     def neutral(self, size: int) -> Fields:
+        """Return the log-odds at which the covariates have no effect."""
         return {NAME: np.zeros((len(self.origin), len(self.offsets)))}
 
     def unbounded(self, values: Fields) -> Fields:
@@ -140,6 +153,7 @@ class Proportions(Part):
         return {NAME: position[NAME] / self.deviation[:, None]}
 
     def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
+        """Add the optimiser's ``steps``, lengthened, on the scale of :meth:`unbounded`."""
         return super().moved(values, {NAME: _UNIT_STEP * steps[NAME]}, factor)
 
     def log_prior(self, position: Fields) -> AnyArray:
@@ -153,4 +167,5 @@ class Proportions(Part):
         return -(squares_about_zero - squares_of_mean) / (2 * PRIOR_DEVIATION**2)
 
     def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
+        """Return the negative log prior; ``weight`` and ``count`` are not needed."""
         return -self.log_prior(self.unbounded(values))

@@ -2,6 +2,9 @@
 
 A part is one fitted transformation between the family's distribution and the data. A model lists
 its parts in order from the family towards the data.
+
+``KINDS`` has every subclass of ``Part`` that has been defined, by its name. *Margins* transform
+each column on its own, and a column with *levels*, or ``stepped`` column, is ordinal.
 """
 
 from collections.abc import Iterable
@@ -40,6 +43,7 @@ def margins_for(kind: type[Margins], data: Observations, linked: Observations) -
     gets location 0 and scale 1, and so keeps its latent units.
     """
     location, scale = np.where(data.stepped, [[0], [1]], sharing.center_and_spread(linked))
+    # `links()` has the bounds of each column's logarithm or logit, and ±inf where there is none.
     return kind.about(location, scale, data.support.links())
 
 
@@ -47,6 +51,7 @@ def smooths_for(terms: Terms | None, size: int) -> tuple[Smooth, ...]:
     """Make the parts for the penalised terms of the scale and the location of ``size`` columns."""
     if terms is None:
         return ()
+    # `Spread` is for the log scale and `Curve` for the location. Either is None without terms.
     parts = Spread.of(terms.spread, size), Curve.of(terms.centre, size)
     return tuple(part for part in parts if part is not None)
 
@@ -59,7 +64,7 @@ def in_order(parts: Iterable[Part]) -> tuple[Part, ...]:
 def for_rows(parts: Iterable[Part], discrete: Discrete | None) -> tuple[Part, ...]:
     """Return the parts in order, with the thresholds that these discrete columns need, if any."""
     others = [part for part in parts if not isinstance(part, Thresholds)]
-    thresholds = Thresholds.of(discrete)
+    thresholds = Thresholds.of(discrete)  # None if there are none to fit
     return in_order(others if thresholds is None else [*others, thresholds])
 
 

@@ -3,6 +3,11 @@
 It is a part: one of the fitted transformations between the family's distribution and the data. The
 optimiser (the *engine*) sees whitened covariates, and columns from which a robust trend has been
 removed already; ``to_data`` and ``to_engine`` convert the coefficients.
+
+That standardisation is ``units``: y ↦ (y − center − (x − origin)·trend)/spread, and x ↦ (x −
+origin)·whitener. In the methods, ``values`` and ``fields`` are the parameters by name, in the
+engine's units and in the data's. ``y`` has shape (p, rows), and ``features`` are the whitened
+covariates, of shape (covariates, rows). ``apply`` is a matrix product.
 """
 
 from dataclasses import replace
@@ -38,9 +43,10 @@ class Slopes(Part):
     """
 
     name = "slopes"
-    place = SLOPES
-    in_plain_fit = True
-    usual_room = 8
+    place = SLOPES  # its position in the order of the parts
+    in_plain_fit = True  # it is fitted from the first stage on
+    usual_room = 8  # the covariates are padded to so many, for fits to share a compiled program
+    # One parameter, which is a matrix.
     parameters = {NAME: Parameter(2)}  # noqa: RUF012
 
     def feature_count(self, values: Fields) -> int:
@@ -48,11 +54,13 @@ class Slopes(Part):
         return len(values[NAME])
 
     def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, None]:
+        """Subtract the regression from ``y``. None stands for a log derivative of 0."""
         if not len(features):
             return y, None
         return y - apply(values[NAME].T, features), None
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
+        """Put the shift at ``x`` before the ``outer`` transformations, those nearer the data."""
         if x is None or not x.size:
             return outer
         return Shift(x @ fields[NAME]), *outer
@@ -77,13 +85,18 @@ class Slopes(Part):
     def start(self, sample: Block, units: Units) -> Fields:
         """Start from least squares; or from 0 in a column whose trend the units have removed."""
         # The design is whitened, so least squares is a weighted cross-product.
+        # `tamed` winsorises the values, and puts 0 for the missing ones.
         weighted_y = robust.tamed(sample.y) * sample.weight / sample.weight.sum()
         slopes = sample.design @ weighted_y.T
         lacks_trend = ~units.trend.any(axis=0)
         return {NAME: np.asarray(slopes, float) * lacks_trend}
 
     def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
-        """Take steps that the Cholesky ``factor`` of Ω gives the columns' scale and correlation."""
+        """Return the coefficients after the optimiser's ``steps``.
+
+        The steps are multiplied by ``factor``, the Cholesky factor of the family's scale matrix, so
+        that they have the scale and the correlation of the columns.
+        """
         slopes = values[NAME]
         if not len(slopes):
             return {NAME: slopes}
@@ -93,10 +106,14 @@ class Slopes(Part):
         return 0.0
 
     def log_prior(self, position: Fields) -> AnyArray:
-        """Return a normal log prior, whose standard deviation is ``CENTER_SPREAD``."""
+        """Return a normal log prior, whose standard deviation is ``CENTER_SPREAD``.
+
+        Only a posterior uses it. ``position`` has the coefficients in the engine's units.
+        """
         return super().log_prior(position) / CENTER_SPREAD**2
 
     def stored(self, fields: Fields) -> Document:
+        """Return the part's entry in a model file."""
         return {NAME: fields[NAME]}
 
     @classmethod
@@ -131,15 +148,20 @@ class PenalisedSlopes(Slopes):
         return cls(1.0 * is_separated, np.diag(typical_changes / _CAUCHY_SCALE), offset)
 
     def with_room(self, features: int) -> Self:
+        """Return the part padded with zeros to this many covariates."""
         padding = 0, features - len(self.offset)
         offset = np.pad(self.offset, (padding, (0, 0)))
         return replace(self, to_effects=np.pad(self.to_effects, padding), offset=offset)
 
     def for_engine(self, units: Units) -> Self:
+        """Return the part for the engine's coefficients, which are whitened and lack the trend."""
         offset = self.to_effects @ units.trend / units.spread
         return replace(self, to_effects=self.to_effects @ units.whitener, offset=offset)
 
     def penalty(self, values: Fields, weight: float, count: AnyArray) -> AnyArray:
-        """Return the negative log density of the Cauchy prior, up to a constant."""
+        """Return the negative log density of the Cauchy prior, up to a constant.
+
+        It does not depend on the ridge ``weight`` of other parts, or on the ``count`` of rows.
+        """
         effects = apply(self.to_effects, values[NAME]) + self.offset
         return jnp.sum(jnp.log1p(effects**2) * self.is_separated[None])

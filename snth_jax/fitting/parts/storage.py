@@ -13,13 +13,16 @@ from snth_jax.data.bounds import Support, unbounded
 from snth_jax.data.discrete import Discrete
 
 Document = dict[str, Any]  # the content of a model file, or of one object in it
-DISCRETE_ENTRIES = Discrete._fields[:-1]  # all but ``drawn``, which a saved model never is
+# The fields of ``Discrete`` that a file holds. The last one, ``drawn``, says that random draws have
+# replaced the discrete values during a fit, and is never true of a saved model.
+DISCRETE_ENTRIES = Discrete._fields[:-1]
 
 
 def stored_array(values: ArrayLike, shape: tuple[int, ...], name: str) -> np.ndarray:
     """Return an entry as an array of floats, or raise a ValueError if it has another shape.
 
-    Any empty entry may stand for an empty shape, since nested lists lose the shape of such arrays.
+    An empty entry is accepted for any ``shape`` without elements, since nested lists lose the shape
+    of such arrays. ``name`` is the entry's name, for the message.
     """
     array = np.array(values, float)
     if array.shape != shape and (array.size or math.prod(shape)):
@@ -28,7 +31,10 @@ def stored_array(values: ArrayLike, shape: tuple[int, ...], name: str) -> np.nda
 
 
 def stored_support(document: Document) -> Support:
-    """Read each column's bounds, and which of them carry a point mass."""
+    """Read each column's bounds, and which of them carry a point mass.
+
+    Both arrays have shape (2, columns), for the lower and the upper side.
+    """
     size = len(document["names"])
     if "bounds" not in document:
         return unbounded(size)
@@ -41,7 +47,9 @@ def stored_support(document: Document) -> Support:
 def stored_discrete(document: Document) -> Discrete | None:
     """Read the levels and grids of the discrete columns; None if the model has none.
 
-    The ``cuts`` between the levels are the fitted thresholds.
+    ``levels`` are each ordinal column's values in rising order, padded with NaN, and the ``cuts``
+    between them are the fitted thresholds. A column on a grid has a ``step`` above 0, and the value
+    ``origin`` on that grid. ``is_integer`` marks the continuous columns that hold only integers.
     """
     stored = document.get("discrete")
     if stored is None:

@@ -3,6 +3,10 @@
 A model's parameters are those of its family, such as SNTH, and those of its parts, which are the
 fitted transformations between the family and the data. Most code holds them as *fields*: a dict of
 arrays by name. Estimates, covariance matrices and summaries use the vector that is defined here.
+
+A ``Parameter`` specifies one of them. Its ``rank`` is 0 for a number, 1 for a vector over the
+columns, and 2 for a matrix. Its ``range`` is that of its entries, and a symmetric matrix has a
+second range for its ``diagonal``, or None if that is always 1.
 """
 
 from collections.abc import Mapping
@@ -20,7 +24,7 @@ from snth_jax.fitting.parts.curves import Smooth
 from snth_jax.fitting.parts.margins import Margins
 from snth_jax.fitting.parts.proportions import Proportions
 
-_PROPORTIONS = Parameter(0, ranges.SHARE)
+_PROPORTIONS = Parameter(0, ranges.SHARE)  # one number for each component of a mixture
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +62,14 @@ class ParameterTable:
     @property
     def is_nonlinear(self) -> bool:
         """Whether the covariates act through some part besides the linear regression."""
+        # These are the places of the parts that make the scale or the location depend on them.
         return any(part.place in (SPREAD, CENTRE) for part in self.parts)
 
     @cached_property
     def part_of(self) -> dict[str, Part]:
         """The part that each parameter belongs to, for those that are not the family's."""
-        # Model files rely on this order, in which the regression coefficients come first.
+        # Model files rely on this order: the regression coefficients come first, and the parts that
+        # stretch the data about the family's mean (`needs_middle`) come last.
         parts = sorted(self.parts, key=lambda part: (part.place != SLOPES, part.needs_middle))
         return {name: part for part in parts for name in part.parameters}
 
@@ -109,7 +115,7 @@ class ParameterTable:
             has_unit_diagonal = self.parameters[name].diagonal is None
             masks[name] = np.triu(masks[name], int(has_unit_diagonal))
         for name, part in self.part_of.items():
-            masks[name] = part.entries(self.shapes[name])
+            masks[name] = part.entries(self.shapes[name])  # all but any padding
         return masks
 
     def flatten(self, fields: Mapping[str, ArrayLike]) -> np.ndarray:
@@ -145,7 +151,7 @@ class ParameterTable:
         """For each entry of the vector, whether a summary shows it."""
         masks = {name: np.ones(shape, bool) for name, shape in self.shapes.items()}
         for name, part in self.part_of.items():
-            masks[name] = part.is_readable(self.shapes[name])
+            masks[name] = part.is_readable(self.shapes[name])  # not a spline's, for example
         return self.flatten(masks)
 
     @cached_property
@@ -171,4 +177,5 @@ class ParameterTable:
                 on_diagonal = np.eye(len(self.names), dtype=bool)
                 positions[name][..., on_diagonal] = len(listed_ranges)
                 listed_ranges.append(spec.diagonal)
+        # The list of ranges, and for each entry of the vector its position in that list.
         return Ranges(tuple(listed_ranges), self.flatten(positions))

@@ -4,6 +4,11 @@ Such a column, which the code calls *stepped*, shows only between which two thre
 variable lies. The thresholds are a part: a fitted transformation between the family's distribution
 and the data. The levels say nothing of the latent variable's scale, skew or tail, so this module
 also holds those fixed.
+
+In the methods, ``values`` and ``fields`` hold the free thresholds by name, in an array of shape (p,
+most levels − 2), and ``position`` holds them on an unconstrained scale. ``y`` has shape (p, rows).
+The covariates (``x``, ``features``) play no role. ``namespace`` gives NumPy or ``jax.numpy`` to
+suit its arguments.
 """
 
 from typing import Self, cast
@@ -46,7 +51,8 @@ class Thresholds(Part):
     guesses: AnyArray  # (p, most levels − 1): increasing from 0
 
     name = "thresholds"
-    place = THRESHOLDS
+    place = THRESHOLDS  # of all the parts, it lies nearest to the data
+    # One parameter, which `fixed=` cannot hold.
     parameters = {NAME: Parameter(1, holds="nothing")}  # noqa: RUF012
 
     @classmethod
@@ -76,10 +82,15 @@ class Thresholds(Part):
         lower_limits = self.guesses.T[:-1, :, None]
         growth = self._widths(values).T[..., None] / guessed_widths - 1
         length_below_y = xp.clip(y[None] - lower_limits, 0, guessed_widths)
+        # Each level's stretch moves y by the length of that level that lies below y. Only limits of
+        # intervals move, so there is no Jacobian, which None stands for.
         return y + xp.sum(growth * length_below_y, axis=0), None
 
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
-        """Add the step function from latent values to levels, as the last transformation."""
+        """Add the step function from latent values to levels, as the last transformation.
+
+        ``outer`` are the other transformations that lie between this part and the data.
+        """
         level_counts = np.isfinite(self.levels).sum(axis=1)
         most_levels = level_counts.max()
         # A column with fewer levels repeats its highest, beyond thresholds at infinity.
@@ -93,6 +104,7 @@ class Thresholds(Part):
         return {"column": names, "threshold": tuple(map(str, numbers))}
 
     def entries(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Return a mask of the thresholds that are parameters, and not padding."""
         return cast(np.ndarray, self._is_used)
 
     def to_engine(self, fields: Fields, units: Units) -> Fields:
@@ -101,6 +113,7 @@ class Thresholds(Part):
         return {NAME: np.cumsum(widths, axis=1)}
 
     def neutral(self, size: int) -> Fields:
+        """Return the thresholds at which the part is the identity, which are the guesses."""
         return {NAME: self.guesses[:, 1:]}
 
     def unbounded(self, values: Fields) -> Fields:
@@ -116,12 +129,14 @@ class Thresholds(Part):
         return {NAME: xp.cumsum(widths, axis=1)}
 
     def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
+        """Add the optimiser's ``steps``, lengthened, to the logs of the widths."""
         return super().moved(values, {NAME: _LOG_WIDTH_PER_STEP * steps[NAME]}, factor)
 
     def penalty(self, values: Fields, weight: float, count: AnyArray) -> float:
         return 0.0
 
     def stored(self, fields: Fields) -> Document:
+        """Return the part's entry in a model file, which calls the thresholds "cuts"."""
         return {"discrete": {"cuts": _with_first(fields[NAME]).T}}
 
     @classmethod
@@ -137,6 +152,9 @@ def held_under_levels(held: Held, stepped: np.ndarray) -> Held:
     In each ``stepped`` column the skew and the tail are held at 0, and the latent variance at 1.
     The variance stays free where random draws have replaced the levels: such data have no
     thresholds, and do identify it.
+
+    ``held`` has NaN for each free value, and its ``values`` are those of the parts. ``stepped`` is
+    a mask of the columns.
     """
     if not stepped.any():
         return held

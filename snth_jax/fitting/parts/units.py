@@ -23,11 +23,11 @@ class Units(NamedTuple):
     y ↦ (y − center − (x − origin)·trend)/spread,    x ↦ (x − origin)·whitener
     """
 
-    center: np.ndarray  # (p,)
-    spread: np.ndarray  # (p,)
-    origin: np.ndarray  # (q,)
+    center: np.ndarray  # (p,): the location of each column's residuals
+    spread: np.ndarray  # (p,): their scale
+    origin: np.ndarray  # (q,): the covariates' means, or 0
     whitener: np.ndarray  # (q, q)
-    trend: np.ndarray  # (q, p)
+    trend: np.ndarray  # (q, p): the slopes of the robust regression
 
     def standardize(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return observations (..., rows, p) and their covariates (rows, q) in these units."""
@@ -46,6 +46,7 @@ class Units(NamedTuple):
 def _huber_slopes(y: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the slopes of Huber's regression of one column, whose residuals then set its scale."""
     observed = ~np.isnan(y)
+    # `center_and_spread` gives each column's weighted median and robust standard deviation.
     median = robust.center_and_spread(y[:, None], weights)[0]
     y = y[observed] - median
     weights = weights[observed]
@@ -94,6 +95,7 @@ def units_of(data: Observations, fixed: Fields, anchors: np.ndarray) -> Units:
     origin = row_shares @ x if np.isnan(fixed["loc"]).all() else np.zeros(covariate_count)
     whitener = np.diag(1 / np.sqrt(row_shares @ np.square(x - origin)))
     if covariate_count and np.isnan(fixed["coefficients"]).all():
+        # With R from a QR decomposition, multiplying by R⁻¹ makes the covariates orthonormal.
         weighted_design = (x - origin) @ whitener * np.sqrt(row_shares)[:, None]
         triangle = np.linalg.qr(weighted_design, mode="r")
         signs = np.sign(np.diagonal(triangle))
@@ -104,7 +106,7 @@ def units_of(data: Observations, fixed: Fields, anchors: np.ndarray) -> Units:
     if is_anchored.all():
         return Units(anchors[0], anchors[1], origin, whitener, trend)
 
-    sample = data.some(4 * robust.SAMPLE_ROWS)
+    sample = data.some(4 * robust.SAMPLE_ROWS)  # a subsample of at most so many rows
     every_column_varies = np.all(np.fmax.reduce(sample.y) > np.fmin.reduce(sample.y))
     if not every_column_varies:
         sample = data
