@@ -32,8 +32,8 @@ _BINARY_PATTERN_REPEATS = 10
 # These thresholds choose the explanation for a collapsed scale.
 _SMALL_SCALE = 0.05  # a column whose relative scale is at most this is a suspect
 _DOMINANT_TIE_SHARE = 0.3  # ties this common are blamed even if two columns are monotonely related
-_LEAST_TIE_SHARE = 0.05  # rarer ties are never blamed
-# Ties need two rows. They are compared as a share of all rows, so the cut lies between 1 and 2.
+LEAST_TIE_SHARE = 0.05  # rarer ties are never blamed
+# Ties need two rows. Their count is recovered from a share, so the cut lies between 1 and 2.
 _LEAST_TIED_ROWS = 1.5
 
 
@@ -136,15 +136,18 @@ def collapse_error(data: Observations, scales: np.ndarray) -> DataError:
     collapsing column drags others along, so the cause is looked for among all whose scale is small.
     """
     suspects = np.flatnonzero(scales <= max(scales.min(), _SMALL_SCALE))
-    tie_shares = [tie_share(exact_values(data)[:, column], data.weights)[1] for column in suspects]
+    values = exact_values(data)
+    tie_shares = [tie_share(values[:, column], data.weights)[1] for column in suspects]
     most_tied = suspects[np.argmax(tie_shares)]
+    observed_rows = data.weights[~np.isnan(values[:, most_tied])].sum()
+    tied_rows = max(tie_shares) * observed_rows
     pair = _monotone_pair(data, suspects)
     if pair and max(tie_shares) < _DOMINANT_TIE_SHARE:
         return DataError(
             f"columns {listing(pair)} are functions of each other, so their scales collapse and "
             "the likelihood is unbounded; leave one of them out"
         )
-    if max(tie_shares) >= max(_LEAST_TIE_SHARE, _LEAST_TIED_ROWS / data.weights.sum()):
+    if max(tie_shares) >= LEAST_TIE_SHARE and tied_rows >= _LEAST_TIED_ROWS:
         # If the column has a point mass at an extreme, declaring that as a bound is the remedy.
         option = pile_advice(data, most_tied)
         if option:

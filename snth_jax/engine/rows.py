@@ -52,13 +52,6 @@ class Placement:
             return local
         return lax.psum(local, self.mesh.axis_names)
 
-    def of_first(self, local: _Tree) -> _Tree:
-        """Return the first device's values on every device, so that all take the same steps."""
-        if self.mesh is None:
-            return local
-        gathered = lax.all_gather(local, self.mesh.axis_names)
-        return jax.tree.map(lambda by_device: by_device[0], gathered)
-
 
 class Group(NamedTuple):
     """A stack of blocks whose rows need the same kind of work."""

@@ -128,6 +128,11 @@ def _failure(outcome: Outcome) -> DataError | None:
     whiteners = inverse_factor(taken(point.members, point.in_use).factor)
     root_precisions = np.linalg.norm(whiteners, axis=1)
     narrowest_column = int(root_precisions.max(axis=0).argmax())
+    values = checks.exact_values(plan.data)[:, narrowest_column]
+    _, share_tied = checks.tie_share(values, plan.data.weights)
+    if share_tied < checks.LEAST_TIE_SHARE:
+        name = plan.data.names[narrowest_column]
+        return TiesError(f"{mixture}, a component shrinks onto a few values of column {name!r}")
     ties = checks.describe_ties(plan.data, narrowest_column)
     return TiesError(f"{mixture}, a component shrinks onto ties ({ties})")
 

@@ -84,6 +84,12 @@ def test_a_seed_repeats_and_weights_count_rows(mixture):
     assert weighted.loglik == pytest.approx(sj.fit_mixture(repeated, 2).loglik, abs=0.05)
 
 
+def test_a_collapse_is_not_blamed_on_ties_that_are_not_there(rng):
+    tight_cluster = [2.5, -2.5] + 1e-7 * rng.normal(size=(40, 2))
+    chosen = sj.fit_mixture(np.r_[rng.normal(size=(300, 2)), tight_cluster], family="normal")
+    assert "shrinks onto a few values of column" in chosen.candidates[1].note
+
+
 @pytest.mark.filterwarnings("ignore:.*such ties distort")
 @pytest.mark.parametrize("copies", [3, 40])
 def test_no_component_collapses_on_ties_or_a_few_rows(rng, copies):
