@@ -4,6 +4,11 @@
 checks its arguments and calls ``results/prediction`` with a ``FittedModel``, which holds the fitted
 distribution (``law``), the description of the columns and covariates (``schema``), and the
 ``record`` of the fit. A design, ``x``, is the covariates coded as numbers, of shape (rows, terms).
+
+``rows.rows_of`` matches a user's rows and covariates to the model, or without them returns the
+fitted rows. Its result has the values ``y`` (rows, columns), the design ``covariates``, and
+``ends``: the lower and upper limits of the values, or None if none is censored. A ``Framer`` turns
+arrays into frames like the user's table.
 """
 
 from collections.abc import Sequence
@@ -74,8 +79,14 @@ class Answers(Result):
     def _question(
         self, covariates: TableLike | None, given: TableLike | None, horizon: int
     ) -> risk.Question:
+        """Describe the next ``horizon`` rows, for the inherited risk measures and ``given``.
+
+        The argument ``given`` holds any known values of the first row: a stress scenario.
+        """
+        # The outlook is the first row's model, with a simulator of sums over the horizon.
         outlook = risk.independent_outlook(self._predicting_model, horizon, self._laws_of_paths)
-        return risk.Question(outlook, covariates, given, conditioning.is_one_row(given))
+        is_one_stress = conditioning.is_one_row(given)  # it came as single numbers, not as columns
+        return risk.Question(outlook, covariates, given, is_one_stress)
 
     def _backtest(
         self,
@@ -84,18 +95,26 @@ class Answers(Result):
         level: np.float64,
         covariates: TableLike | None,
     ) -> Backtest:
+        """Compare each row's loss with the value at risk at ``level``, given its covariates.
+
+        ``portfolio`` is the amount held of each column, or a table of such amounts for each row.
+        """
         model = self._predicting_model
         tested = rows.rows_of(model, data, covariates)
+        # `tested` has the numbers. The user's table supplies the rows' labels and order in time.
         if data is None:
             table = frames.fitted_frame(model) or as_table(tested.y, "the data")
         else:
             table = matching.table_for(model.schema, data)
         labelled_rows, dates = independent_rows(model.schema, table)
 
+        # A table of portfolios is put in the order of the rows, by date or label if there are any.
         amounts = amounts_of(
             model.schema, portfolio, lambda portfolios: paired_with(table, portfolios, dates)
         )
         holdings = np.broadcast_to(amounts, tested.y.shape)
+        # Raise a DataError if a held column looks like prices and not like gains: in the fitted
+        # rows, or else in the tested ones. `law.at` gives the distribution at some covariates.
         risk.refuse_prices(model, holdings, model.law.at)
         risk.refuse_later_prices(model, model.law.at(tested.covariates), holdings, tested.y)
 
@@ -103,7 +122,10 @@ class Answers(Result):
         has_covariates = ~np.isnan(tested.covariates).any(axis=1)
         outlook = self._question(None, None, horizon=1).outlook
         x = tested.covariates[has_covariates]
+        # `risks.measures` has shape (rows, levels, 2): the value at risk, and then the shortfall.
         risks = risk.at_covariates(outlook, holdings[has_covariates], x, [level])
+        # Mark, and warn of, the rows whose portfolio loses in a tail without a mean. The warning
+        # recommends the option `TEMPERING`.
         is_infinite = risk.lacks_shortfall(model, risks.tail_indices, TEMPERING, stacklevel=3)
         risks.measures[is_infinite, :, 1] = np.inf
         measures = np.full((len(holdings), 2), np.nan)
@@ -121,7 +143,7 @@ class Answers(Result):
     def _predictions(
         self, covariates: TableLike | None, statistics: Sequence[Statistic], as_frame: bool
     ) -> list[Any]:
-        """Return an array or a frame for each statistic: the mean alone, or quantile levels."""
+        """Return an array or a frame for each of ``statistics``: ["mean"], or quantile levels."""
         model = self._predicting_model
         is_mean = statistics == ["mean"]
         x = rows.design_at(model, covariates)
@@ -152,7 +174,11 @@ class Answers(Result):
         seed: int,
         as_frame: bool,
     ) -> list[Any]:
-        """Return a completed copy of the rows, as an array or a frame, for each statistic."""
+        """Return a completed copy of the rows, as an array or a frame, for each statistic.
+
+        ``statistics`` is ["mean"], ["draw"], a list of quantile levels, or the two levels of a
+        prediction interval. Only "draw" uses the ``seed``.
+        """
         model = self._drawing_model(seed) if statistics == ["draw"] else self._predicting_model
         schema = model.schema
 
@@ -161,17 +187,21 @@ class Answers(Result):
         if data is not None:
             table = matching.table_for(schema, data)
             if as_frame:
+                # Any of the model's columns that the table lacks is added, as missing values.
                 table = matching.with_absent(schema, table)
             data = table
-        elif as_frame or schema.left_out:
+        elif as_frame or schema.left_out:  # a left-out column, such as a total, may decide a value
             table = frames.fitted_frame(model)
 
         incomplete_rows = rows.rows_of(model, data, covariates)
         imputations = filling.fill(model, table, incomplete_rows, statistics, seed)
+        # Warn of any values that stay missing.
         filling.warn_of_gaps(schema, imputations, table if as_frame else None)
         if not as_frame:
             return [filled.values for filled in imputations]
         framer = frames.Framer(model, table)
+        # `values` has all the model's columns, and `new` those of the table that had missing
+        # values.
         return [framer.of_filled(filled.values, filled.new) for filled in imputations]
 
     def log_prob(
@@ -239,6 +269,7 @@ class Answers(Result):
             table = frames.fitted_frame(model)
         else:
             table = matching.table_for(model.schema, data)
+        # Centiles are not values of the columns, so they are not turned into a category's labels.
         return frames.Framer(model, table).of_columns(centiles, are_cells=False)
 
     def predict(
@@ -271,6 +302,7 @@ class Answers(Result):
             >>> r.predict(statistic="median").shape
             (3,)
         """
+        # `statistics` is ["mean"] or a list of levels; "median" becomes 0.5.
         statistics, is_list = rows.levels_of(statistic, ("mean",))
         predictions = self._predictions(covariates, statistics, as_frame)
         return as_asked(predictions, is_list, as_frame)
@@ -387,6 +419,7 @@ class Answers(Result):
             >>> (lower < upper).tolist()
             [[True, False, False]]
         """
+        # The levels alpha/2 and 1 − alpha/2, marked so that the limits allow for estimation error.
         interval = imputation.Interval(rows.tails_of(alpha))
         lower, upper = self._imputations(data, covariates, interval, seed=0, as_frame=as_frame)
         return lower, upper
@@ -420,6 +453,7 @@ class Answers(Result):
         count = None if n is None else bootstrap.require_count(n, "n", least=0)
         model = self._predicting_model
         seed = seed_of(seed)
+        # The design has one row for each draw. Columns whose data were whole numbers are rounded.
         x = rows.drawn_design(model, covariates, count, seed)
         draws = rows.rounded(model, rows.draw(model, x, seed))
         if not as_frame:

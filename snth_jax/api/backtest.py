@@ -58,7 +58,7 @@ class Backtest:
 
     @property
     def _rows(self) -> CallerRows:
-        """The labels of the caller's rows, and their positions in time order."""
+        """The ``labels`` of the tested rows, and their positions in time (``series_rows``)."""
         return timeline_files.caller_rows_from_document(self._places)
 
     @property
@@ -75,6 +75,8 @@ class Backtest:
         1998), and "conditional_coverage" tests both. Breaches are too rare for χ², so the first
         p-value is exact and the others are simulated.
         """
+        # The test of independence needs the rows in time order. `in_series` puts them so, with
+        # False at any time that has no row.
         row_count = self._rows.series_rows.max(initial=-1) + 1
         breaches = self._rows.in_series(self.breaches, row_count, False)
         is_tested = self._rows.in_series(tested_rows(self), row_count, False)
@@ -181,10 +183,10 @@ def backtest_of(
 ) -> Backtest:
     """Compute the realised losses, and record them with their forecasts.
 
-    ``holdings`` and the observations ``y`` have shape (rows, columns). ``rows`` has their labels
-    and their order in time.
+    ``holdings``, the amounts held, and the observations ``y`` have shape (rows, columns). The
+    forecasts at ``level`` have shape (rows,). ``rows`` has the labels and the order in time.
     """
     held_values = np.where(holdings, y, 0)  # a column that is not held may be missing
     loss = -np.sum(holdings * held_values, axis=1)
-    row_document = timeline_files.caller_rows_to_document(rows)
+    row_document = timeline_files.caller_rows_to_document(rows)  # as plain values
     return Backtest(level, loss, value_at_risk, shortfall, row_document)

@@ -1,9 +1,9 @@
 """``Result``: the attributes and methods that every kind of fitted model has.
 
-A result is a thin public wrapper of a ``FittedModel``, its ``_model``. That holds the fitted
-distribution (``law``), the list of parameters (``table``), the description of the columns and
-covariates (``schema``), and the ``record`` of how the fit went. The results of tables, mixtures,
-series and posteriors all derive from ``Result``.
+A result is a thin public wrapper of a ``FittedModel``, its ``_model``, which the base class
+``Shown`` stores. The model holds the fitted distribution (``law``), the list of parameters
+(``table``), the description of the columns and covariates (``schema``), and the ``record`` of how
+the fit went. The results of tables, mixtures, series and posteriors all derive from ``Result``.
 """
 
 import os
@@ -62,7 +62,9 @@ class Result(Shown):
     ) -> risk.Question:
         """Describe the next ``horizon`` rows, for a risk measure or a conditional distribution.
 
-        ``given`` holds any values of the first row that are known: the stress scenario.
+        ``given`` holds any values of the first row that are known: the stress scenario. The result
+        keeps those, and has an ``outlook``: the model of the first row, with a simulator of sums
+        over the horizon.
         """
         raise NotImplementedError
 
@@ -88,7 +90,7 @@ class Result(Shown):
 
         A series drops a bound that it had found automatically, once a later row has passed it.
         """
-        bounds = self._model.bounds
+        bounds = self._model.bounds  # of shape (2, columns), and infinite on an unbounded side
         with_none = np.where(np.isinf(bounds), np.array(None), bounds)
         return {
             name: (lower, upper)
@@ -105,7 +107,7 @@ class Result(Shown):
         discrete = self._model.law.discrete
         if discrete is None:
             return {}
-        labels = self._model.schema.categories
+        labels = self._model.schema.categories  # of each ordered category, by its name
         columns = zip(
             self.names, discrete.levels.T, discrete.step.tolist(), discrete.columns, strict=True
         )
@@ -119,6 +121,7 @@ class Result(Shown):
     @property
     def left_out(self) -> dict[str, str]:
         """The columns that `select` left out, each with the reason, such as "constant"."""
+        # The schema has each column's position in the table, and the reason.
         return {name: reason for name, (_, reason) in self._model.schema.left_out.items()}
 
     @property
@@ -187,11 +190,14 @@ class Result(Shown):
 
         question = self._question(None, values, horizon=1)
         model = question.outlook.first_row
+        # `known_rows.y` has shape (rows, columns), with NaN wherever no value was given.
         known_rows = conditioning.known_rows(model, question.given)
         is_free = np.isnan(known_rows.y).all(axis=0)
+        # Raise a DataError if JAX is in float32, and that is too coarse for a free column, before
+        # or after any transformation from the family's scale to the data's.
         transformations = model.law.at(known_rows.covariates).maps
-        require_resolved(model.law, transformations, is_free)  # float32 may be too coarse
-        has_batch_axis = not question.is_one_stress
+        require_resolved(model.law, transformations, is_free)
+        has_batch_axis = not question.is_one_stress  # the values came as columns
         return distribution_of(conditioning.law_given(model, known_rows, has_batch_axis))
 
     def value_at_risk(

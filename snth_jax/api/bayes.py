@@ -1,9 +1,11 @@
 """A ready-made NumPyro model of independent SNTH rows, and a way to start it from a fit.
 
-Without heavy tails, a column is loc + scale·Z with Z = skew·|U| + V, for standard normal U and V.
-``loc`` and ``scale`` are therefore strongly correlated with ``skew`` in the posterior. The model
-avoids that by sampling the mean and the standard deviation of loc + scale·Z instead, as in
-Azzalini's centred parametrisation.
+A column of the skew-normal-Tukey-h (SNTH) distribution is loc + scale·Z·exp(tail·Z²/2), with
+Z = skew·|U| + V for standard normal U and V. The columns share U, and their V are correlated.
+
+The mean and the variance of Z depend on ``skew``, so ``loc`` and ``scale`` are strongly correlated
+with it in the posterior. The model avoids that by sampling the mean and the standard deviation of
+loc + scale·Z instead, as in Azzalini's centred parametrisation.
 """
 
 import math
@@ -43,8 +45,8 @@ def _checked_rows(data: TableLike) -> AnyArray:
     if is_traced:
         rows = cast(Array, data)
     else:
-        table = measurements(data)[0]
-        if table.ends is not None:
+        table = measurements(data)[0]  # the numbers, without the columns' names
+        if table.ends is not None:  # some values are censored, and these are their limits
             raise DataError("snth_model takes no intervals; for detection limits, see Incomplete")
         rows = table.values
     if rows.ndim == 1:
@@ -86,6 +88,7 @@ def snth_model(data: TableLike, observed: bool = True) -> None:
         (2, 71, 3)
     """
     rows = _checked_rows(data)
+    # Each column's median, and its standard deviation as judged from the quartiles.
     robust_location, robust_scale = center_and_spread(rows)
     column_count = rows.shape[1]
 
@@ -115,6 +118,7 @@ def snth_model(data: TableLike, observed: bool = True) -> None:
         snth = SNTH.from_params(Params(loc, scale, cholesky, skew, tail))
         # Traced rows cannot be inspected, so they are treated as if values were missing.
         is_complete = isinstance(rows, np.ndarray) and not np.isnan(rows).any()
+        # `Incomplete` marginalises the NaN in each row.
         likelihood = snth if is_complete else Incomplete(snth)
         numpyro.sample("y", likelihood, obs=jnp.asarray(rows) if observed else None)
 
@@ -137,12 +141,14 @@ def init_to_fit(fit: "FitResult", data: TableLike) -> Callable[..., Any]:
     """
     if fit.params._fields != Params._fields:
         raise ValueError(f"init_to_fit needs the parameters of an SNTH, which a {fit.family} lacks")
-    if model_of(fit).law.maps():
+    transformations = model_of(fit).law.maps()  # from the family's scale to the data's
+    if transformations:
         raise ValueError(
             "init_to_fit needs a fit without bounds or flexible margins, like snth_model"
         )
     loc, scale, cholesky, skew, tail = fit.params
     robust_location, robust_scale = center_and_spread(_checked_rows(data))
+    # Invert the formulas of `snth_model`, to get the values of its sampled sites.
     latent_mean = loc + _HALF_NORMAL_MEAN * scale * skew
     values = {
         "standardized_center": (latent_mean - robust_location) / robust_scale,

@@ -1,9 +1,16 @@
 """``fit_mixture`` and ``select``: the entry points that fit several models and choose one.
 
 Both check the data, let ``fitting/selection`` fit and compare the candidates, and wrap the winner
-in a result. A ``Trial`` is one candidate model with the outcome of its fit. ``Observations`` are
-the checked rows, weights and covariates. Candidates are compared with any missing categories of
-covariates filled by random draws, and only the winner is then refitted with those marginalised.
+in a result. A ``Trial`` is one model that was tried: its line in the table of candidates
+(``candidate``), and the ``outcome`` of its fit, which is None if there is no fit.
+
+``Observations`` are the checked rows, weights and covariates. ``gather`` makes them, as the
+``original``. In ``observations``, ``roughly_completed`` has filled any missing categories of
+covariates by random draws. Candidates are compared on those, and only the winner is then refitted
+with the missing categories marginalised.
+
+``tempered`` applies ``extrapolation``: outside the range of the data, it may make a tail no heavier
+than the outermost rows support.
 """
 
 import warnings
@@ -62,6 +69,7 @@ def _winning_model(best: Trial, tried: list[Trial]) -> FittedModel:
     assert best.outcome is not None
     candidates = tuple(trial.candidate._replace(chosen=trial is best) for trial in tried)
     model = best.model.with_record(tried=candidates)
+    # The concerns are about convergence, ties, separation and weights.
     for message in concerns(best.outcome.plan, model.record.status):
         warnings.warn(message, FitWarning, stacklevel=3)
     return model
@@ -72,7 +80,7 @@ def _find_redundant_columns(data: Observations) -> dict[str, tuple[str, Relation
 
     Each is returned by name, with the reason in words and the relation that reproduces it.
     """
-    lacks_category = data.lacks_category
+    lacks_category = data.lacks_category  # marks the rows in which a category is missing
     if not lacks_category.any():
         return redundant_columns(data)
 
@@ -87,9 +95,10 @@ def _find_redundant_columns(data: Observations) -> dict[str, tuple[str, Relation
     functions_of_covariates = {
         name: (reason, relation)
         for name, (reason, relation) in in_complete_rows.items()
-        if covariate_names & set(relation.slopes)
+        if covariate_names & set(relation.slopes)  # the keys are the variables that it depends on
     }
 
+    # The remaining columns are searched in all rows, with the categories filled.
     other_positions = [
         position for position, name in enumerate(data.names) if name not in functions_of_covariates
     ]
@@ -102,9 +111,12 @@ def _without_redundant_columns(
 ) -> tuple[Observations, dict[str, Any]]:
     """Drop the redundant columns, and give one warning about all that was done to the table.
 
-    ``table`` says which columns were already left out, or taken as categorical covariates. The
-    second result holds the schema's fields ``left_out`` and ``relations``, from which ``impute``
-    can later fill the dropped columns.
+    ``table`` says which columns were already left out (``left_out``, with the reasons), and which
+    columns of text became categorical covariates (``taken``).
+
+    The second result goes into the model's schema, its description of the columns. ``left_out`` has
+    each dropped column's position and the reason. ``relations`` has the equations from which
+    ``impute`` can later fill such columns.
     """
     redundant = _find_redundant_columns(data)
     names = table.names or data.names
@@ -127,7 +139,7 @@ def _without_redundant_columns(
         for name, (_, relation) in redundant.items()
         if name not in data.covariate_names
     }
-    relations |= table.groupings
+    relations |= table.groupings  # text that merges a covariate's levels, as a region merges towns
     if redundant:
         kept = [position for position, name in enumerate(data.names) if name not in redundant]
         data = data.columns(kept)
@@ -202,20 +214,22 @@ def fit_mixture(
     mesh = limits.checked_mesh(mesh)
     original = gather(mesh, data, weights, covariates, missing, bounds, discrete)
     observations = roughly_completed(original)
+    # Record the spline bases and other terms that these options ask for.
     observations = with_terms(observations, smooth, spread)
     observations = with_interactions(observations, interactions)
     seed = _shared_seed(seed, mesh)
+    # A plan holds the data, the parameters and the options. None says that no parameter is fixed.
     plan = make_plan(
         observations, family, None, margins, max_steps=max_steps, shrink=shrink, parts=parts
     )
 
     with activity("fitting a mixture"), precision(), np.errstate(all="ignore"):
         best, tried = trials.best_mixture(observations, plan._replace(seed=seed), component_count)
-    # The requested number of components degenerated, and was refitted under a stronger penalty.
+    # `firm_guard` says that the components degenerated, and were refitted under a stronger penalty.
     if best.outcome is not None and best.outcome.plan.firm_guard:
         warnings.warn(best.candidate.note, FitWarning, stacklevel=2)
 
-    refitted = with_missing_categories(best, original.covariates)
+    refitted = with_missing_categories(best, original.covariates)  # None if none is missing
     if refitted is not None:
         best = refitted
         tried = [*tried, refitted]
@@ -283,6 +297,7 @@ def select(
     """
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh)
+    # Decide which columns are modelled, which are covariates, and which are left out.
     table = sorted_columns(mesh, data, covariates, weights, missing)
     original = gather(mesh, table.data, weights, table.covariates, missing, bounds, discrete)
     seed = _shared_seed(seed, mesh)
@@ -297,14 +312,18 @@ def select(
     observations = with_terms(observations, smooth, spread)
 
     with activity("selecting"), precision(), np.errstate(all="ignore"):
-        # If a column has a log or logit link, interactions are also sought without the links.
+        # Effects that add on one scale interact on another. So if a column is modelled by its log
+        # or logit, interactions are also sought with the columns just censored at their bounds.
         without_links = [cut_off(observations)] if is_linked(observations) else []
         observations = with_interactions(observations, interactions, without_links)
         best, tried = winner.best_model(observations, seed)
-        refitted = with_missing_categories(best, original.covariates, winner.stays_unrounded(best))
-        if refitted is not None:
+        # If the winner keeps estimates from rows whose ties were jittered, its refit jitters too.
+        has_jittered_ties = winner.stays_unrounded(best)
+        refitted = with_missing_categories(best, original.covariates, has_jittered_ties)
+        if refitted is not None:  # some category is missing
             best = refitted
             tried = [*tried, refitted]
+    # This is empty unless tied values kept a whole kind of model from being fitted.
     ties_warning = winner.lost_to_ties(tried)
     if ties_warning:
         warnings.warn(ties_warning, FitWarning, stacklevel=2)

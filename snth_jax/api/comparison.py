@@ -1,7 +1,7 @@
 """``compare``: fits several families to the same data, and ranks them by AIC.
 
-Each family is fitted by the steps of ``api/fit.py``. A ``Plan`` holds the checked data, one
-family's parameters and the options of its fit.
+Each family is fitted as ``fit`` would fit it. A ``Plan`` holds the checked data, one family's
+parameters and the options of its fit, and ``solve`` maximises its likelihood.
 """
 
 import warnings
@@ -51,6 +51,7 @@ class Comparison(Mapping[str, FitResult]):
     """
 
     def __init__(self, fits: Sequence[FitResult], failures: dict[str, str]) -> None:
+        # A fit whose likelihood is not finite goes last.
         ranked = sorted(fits, key=lambda fit: (fit.status == "non_finite", fit.aic))
         self._fits = {fit.family: fit for fit in ranked}
         self.failures = failures
@@ -124,7 +125,7 @@ class Comparison(Mapping[str, FitResult]):
 
 
 @public
-@activity("comparing")
+@activity("comparing")  # names the work in the progress line
 def compare(
     data: TableLike,
     *,
@@ -187,7 +188,9 @@ def compare(
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh, method)
     original = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    observations = roughly_completed(original, method)  # fills missing categories, until the EM
+    # `original` is the checked data. For the first fit, any missing categories of covariates are
+    # filled by random draws, and the spline bases and other terms of the options are recorded.
+    observations = roughly_completed(original, method)
     observations = with_terms(observations, smooth, spread)
     observations = with_interactions(observations, interactions)
 
@@ -219,14 +222,17 @@ def compare(
     messages: dict[str, None] = {}  # an ordered set, since the families share many warnings
     for plan in plans:
         try:
+            # If categories are missing, EM goes on from the first fit and marginalises them.
             outcome = fitted_by_em(solve(plan), original)
             model = fitted_model(original, outcome)
+            # Outside the range of the data, `tempered` may make a tail lighter than the family's.
             fits.append(result_of(tempered(model, extrapolation)))
         except DataError as error:
             family = plan.table.family.name
             failures[family] = str(error)
             messages[f"no {family} fit: {error}"] = None
         else:
+            # The concerns are about convergence, ties, separation and weights.
             messages |= dict.fromkeys(concerns(plan, fits[-1].status))
     if not fits:
         first_failure = next(iter(failures.values()))

@@ -44,11 +44,14 @@ _STATE_VERSION = 1  # of a pickled estimator's attributes
 def _censored_table(X: TableLike) -> Numbers | None:
     """Return X as a table if it has censored values, and otherwise None.
 
-    Censored values come as ``Intervals``, or in a frame as text such as "<0.7".
+    Censored values come as ``Intervals``, or in a frame as text such as "<0.7". The table's
+    ``ends``, of shape (2, rows, columns), are the lower and upper limits of all values. Its
+    ``values`` show a censored one by its midpoint, or by its only finite limit.
     """
     if not isinstance(X, Intervals) and not hasattr(X, "columns"):
         return None
     table = as_table(X, "X")
+    # A column without intervals has no `ends`. "X" is how an error message refers to the data.
     if all(column.ends("X") is None for column in table.columns):
         return None
     return table.numbers()
@@ -61,6 +64,7 @@ def _row_weights(X: TableLike, rows: np.ndarray, sample_weight: ArrayLike | None
     """
     if isinstance(sample_weight, Real):
         sample_weight = np.full(len(rows), sample_weight)
+    # `row_labels` gives a pandas index, or None.
     labelled_rows = replace(as_table(rows, "X"), index=row_labels(X))
     weights = weights_for(labelled_rows, sample_weight)
     if row_labels(sample_weight) is not None and np.any(
@@ -78,8 +82,9 @@ def _row_weights(X: TableLike, rows: np.ndarray, sample_weight: ArrayLike | None
 class DensityEstimator(BaseEstimator):
     """What `SNTHEstimator` and `SNTHMixture` share. After `fit`, `result_` holds the result."""
 
-    missing: str
-    covariates: Sequence[str | int] | None
+    # A subclass's constructor sets these.
+    missing: str  # "marginalize", "drop" or "raise"
+    covariates: Sequence[str | int] | None  # the names or positions of features in X
 
     def _fit_result(
         self, modelled: TableLike, weights: np.ndarray, options: dict[str, Any]
@@ -126,7 +131,10 @@ class DensityEstimator(BaseEstimator):
     def _split(
         self, X: TableLike, rows: np.ndarray
     ) -> tuple[NamedArray | Intervals, NamedArray | None]:
-        """Split the validated ``rows`` of X into the modelled columns and any covariates."""
+        """Split the validated ``rows`` of X into the modelled columns and any covariates.
+
+        X itself is needed for the limits of censored values. A ``NamedArray`` has column names.
+        """
         is_covariate = self._is_covariate
 
         def features(values: np.ndarray, is_chosen: np.ndarray) -> NamedArray:
@@ -138,6 +146,7 @@ class DensityEstimator(BaseEstimator):
         if table is None or table.ends is None:
             return features(rows, ~is_covariate), covariates
         is_censored_covariate = is_censored(table.ends) & is_covariate
+        # This raises a DataError at the first marked value, if there is one.
         require_cells(is_censored_covariate, self._feature_names, "a covariate must be exact")
         lower, upper = (features(limit, ~is_covariate) for limit in table.ends)
         return Intervals(lower, upper), covariates
@@ -160,7 +169,7 @@ class DensityEstimator(BaseEstimator):
         """Draw rows with all features. The covariates are resampled from the fitted rows."""
         check_is_fitted(self)
         draws = self.result_.sample(count, seed=seed)
-        # The same seed resamples the same covariates as `sample` did.
+        # `drawn_design` resamples the covariates, and with the same seed gets those of `sample`.
         covariates = drawn_design(model_of(self.result_), None, count, seed)
         return self._join(draws, covariates)
 
@@ -169,6 +178,7 @@ class DensityEstimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
+        # Refuse a pickle from a later release.
         migration.require_known(state.pop("_state_version", 0), _STATE_VERSION)
         self.__dict__.update(self._defaults())  # for an option that a pickle predates
         super().__setstate__(state)
@@ -191,7 +201,7 @@ class DensityEstimator(BaseEstimator):
             validate_data(self, stand_in, skip_check_array=True, reset=options.get("reset", True))
             return table.values
         if np.ma.isMaskedArray(X):
-            X = as_array(X, "X")
+            X = as_array(X, "X")  # masked values become NaN
         return validate_data(self, X, dtype=np.float64, ensure_all_finite=ensure_finite, **options)
 
     def _fit(self, X: TableLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -205,7 +215,7 @@ class DensityEstimator(BaseEstimator):
             # These options may list features by their positions in X, but a fit needs their names.
             for option in "smooth", "spread", "interactions":
                 shape = np.array(options[option], object).shape
-                if shape:
+                if shape:  # a list, or a list of pairs; not None or a single value such as "auto"
                     positions = self._feature_positions(options[option])
                     names = [self._feature_names[position] for position in positions]
                     options[option] = np.reshape(names, shape).tolist()

@@ -17,7 +17,11 @@ if TYPE_CHECKING:
 def draw(
     fits: Shown | Mapping[str, Shown], kind: str, data: TableLike | None, options: dict[str, Any]
 ) -> "Figure":
-    """Draw one result, or several by name, with the plot function that is named ``kind``."""
+    """Draw results with the plot function that is named ``kind``, such as "pairs" or "qq".
+
+    ``fits`` is one result (``Shown`` is the base class of results), or several by name. ``data``
+    are the rows to show, or None for the fitted ones. ``options`` go to the plot function.
+    """
     from snth_jax import plots  # needs the optional matplotlib
 
     if kind not in plots.__all__:

@@ -1,7 +1,8 @@
 """Point estimates, with their standard errors and confidence intervals.
 
 ``FitResult``, ``MixtureResult`` and ``SeriesResult`` inherit these from ``Estimates``; a posterior
-has draws instead. The work is done in ``results/uncertainty``. The model's ``table`` lists its
+has draws instead. The work is done in ``results/uncertainty``. The result's ``_model`` holds the
+fitted distribution (``law``), the ``record`` of how the fit went, and a ``table`` that lists the
 parameters, and maps between one flat vector and arrays by name.
 """
 
@@ -33,6 +34,7 @@ class Estimates(Result):
     _interval_methods: tuple[str, ...] = ("wald", "profile", "bootstrap")
     _message_prefix = ""
 
+    # `from_model` makes a read-only property from a dotted path in the model.
     method: str = from_model("record.method")
     params: Any = from_model("law.params")
     estimates: np.ndarray = from_model("law.estimates")
@@ -52,15 +54,16 @@ class Estimates(Result):
         return self._model.law.values["coefficients"]
 
     def _covariance(self, kind: str) -> np.ndarray:
-        """Return the covariance of the estimates, and warn if it is unavailable or unreliable."""
+        """Return the matrix of `cov_params`, and warn if it is unavailable or unreliable."""
         if not isinstance(kind, str) or kind not in self._covariance_kinds:
             choices = _alternatives(self._covariance_kinds)
             raise ValueError(f"{self._message_prefix}kind must be {choices}, got {kind!r}")
-        reason = covariance.why_none(self._model)
+        reason = covariance.why_none(self._model)  # None if there are standard errors
         if reason:
             warnings.warn(f"no standard errors: {reason}", FitWarning, stacklevel=3)
         matrix = covariance.covariance(self._model, kind)
         if kind == "sandwich":
+            # A warning that names the coefficients whose sandwich errors are too small, if any.
             doubt = leverage.sandwich_doubt(self._model)
             if doubt:
                 warnings.warn(doubt, FitWarning, stacklevel=3)
@@ -90,6 +93,7 @@ class Estimates(Result):
     def stderr(self) -> SimpleNamespace:
         """Standard errors from the observed information, named and shaped like the parameters."""
         errors = np.sqrt(np.diagonal(self._covariance("observed")))
+        # An entry that is no parameter, such as the diagonal of a correlation matrix, gets 0.
         by_name = self._model.table.unflatten(errors, absent=0)
         # Indexing by () turns an array without axes into a scalar, and leaves others as they are.
         return SimpleNamespace(**{name: values[()] for name, values in by_name.items()})
@@ -97,7 +101,7 @@ class Estimates(Result):
     def _parameter_positions(self, parameters: str | Sequence[str] | None) -> np.ndarray:
         """Find parameters in `estimates`, by label ("tail[chloride]") or by kind ("tail")."""
         labels = np.array(self.parameter_names)
-        kinds = self._model.table.kinds
+        kinds = self._model.table.kinds  # of each entry; the keys of `table.shapes` list all kinds
         if parameters is None:
             return np.arange(len(labels))
         names = [parameters] if isinstance(parameters, str) else parameters
@@ -150,6 +154,7 @@ class Estimates(Result):
         if method == "profile":
             return intervals.profile(self._model, positions, alpha)
         draws = bootstrap.bootstrap(self._model, replicates, seed_of(seed))[:, positions]
-        limits = np.nanquantile(draws, rows.tails_of(alpha), axis=0, method="nearest").T
+        quantile_levels = rows.tails_of(alpha)  # alpha/2 and 1 − alpha/2
+        limits = np.nanquantile(draws, quantile_levels, axis=0, method="nearest").T
         is_fixed = self._model.record.fixed[positions, None]
         return np.where(is_fixed, np.nan, limits)

@@ -1,7 +1,10 @@
 """``SNTHEstimator``: ``fit`` as a scikit-learn density estimator and transformer.
 
-Input checks and scores are inherited from ``DensityEstimator``. scikit-learn is optional, so this
-module is imported only when the class is first used.
+Input checks and scores are inherited from ``DensityEstimator``. Its ``_new_rows`` validates X and
+splits the features into the modelled columns and the covariates, and its ``_join`` puts them back
+together. "As in `fit`" refers to the function ``snth_jax.fit``, not to the method.
+
+scikit-learn is optional, so this module is imported only when the class is first used.
 """
 
 import warnings
@@ -110,14 +113,19 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
     def _fit_result(
         self, modelled: TableLike, weights: np.ndarray, options: dict[str, Any]
     ) -> FitResult:
+        """Fit the features that are not covariates. ``options`` are the constructor's arguments.
+
+        In those, ``covariates`` has been replaced by the covariates' values.
+        """
         return fit(modelled, weights=weights, **options)
 
     def _defaults(self) -> dict[str, Any]:
+        """Return the constructor's defaults, which fill in options that an older pickle lacks."""
         return SNTHEstimator().get_params()
 
     @property
     def _allows_missing(self) -> bool:
-        # The two-stage method cannot marginalise missing values.
+        """Whether X may contain NaN. The two-stage method can drop it, but not marginalise it."""
         return self.missing == "drop" or (self.method == "mle" and super()._allows_missing)
 
     def fit(self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
@@ -171,7 +179,8 @@ class SNTHEstimator(OneToOneFeatureMixin, TransformerMixin, DensityEstimator):
         """
         modelled, covariates = self._new_rows(X)
         model = model_of(self.result_)
-        scores = columns.to_normal(model, rows.rows_of(model, modelled, covariates))
+        matched_rows = rows.rows_of(model, modelled, covariates)  # in the model's order of columns
+        scores = columns.to_normal(model, matched_rows)
         return self._join(scores, covariates)
 
     def inverse_transform(self, X: TableLike) -> np.ndarray:

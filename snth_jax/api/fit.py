@@ -134,8 +134,10 @@ def fit(
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh, method)
     original = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    # Missing categories of covariates are filled for the first fit, and then marginalised by EM.
+    # `original` is the checked data. Missing categories of covariates are filled by random draws
+    # for the first fit, and `fitted_by_em` then marginalises them.
     observations = roughly_completed(original, method)
+    # Record the spline bases and other terms that these options ask for.
     observations = with_terms(observations, smooth, spread)
     observations = with_interactions(observations, interactions)
     plan = make_plan(
@@ -160,8 +162,11 @@ def fit(
     if plan.penalty == "auto":
         if result.penalized:
             messages.append(no_maximum(outcome))
-        if has_chance_edge(outcome):  # small samples often give such an estimate by chance
+        # An infinite or very large skewness gives the density a sharp edge. With few rows for the
+        # number of columns that often happens by chance, which is added to the same warning.
+        if has_chance_edge(outcome):
             messages = [". ".join([*messages, chance_edge(plan)])]
+    # The further concerns are about convergence, ties, separation and weights.
     for message in messages + concerns(plan, result.status):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result

@@ -15,9 +15,9 @@ from snth_jax.results.uncertainty import goodness
 
 _SIGNIFICANCE_LEVEL = 0.05
 
-# With so many rows, even a misfit of about 1% is significant. The summary then says whether the
-# misfit is slight. That of the joint extremes is a relative error of a count, and has its own
-# limit.
+# A misfit is roughly the share of rows that the model misplaces. From `_MANY_ROWS` on, even one of
+# about 1% is significant, so the summary also says whether it is slight. The misfit of the joint
+# extremes is instead the relative error of their count, and has its own limit.
 _MANY_ROWS = 5000
 _SLIGHT_MISFIT = 0.02
 _SLIGHT_MISFIT_OF_EXTREMES = 0.2
@@ -83,7 +83,10 @@ class GoodnessOfFit:
         return self.summary()._repr_html_()
 
     def _heading(self, failing: dict[str, PartOfFit]) -> list[str]:
-        """State the verdict and, for a large table, the size of the worst significant misfit."""
+        """State the verdict and, for a large table, the size of the worst significant misfit.
+
+        ``failing`` holds the parts that are rejected at 5%, by name.
+        """
         verdict = "is rejected" if failing else "is not rejected"
         lines = [
             f"The model {verdict} at 5%: p = {self.pvalue:.2g}, from {self.replicates} refits."
@@ -137,6 +140,8 @@ def goodness_of_fit(fit: FittedModel, replicates: int, seed: int) -> GoodnessOfF
     """Test a model on the rows that it was fitted to, with at most ``replicates`` refits."""
     with activity("checking the fit"):
         verdict = goodness.verdict(fit, replicates, seed)
+    # The verdict has a misfit for each part, and its p-value, already adjusted for multiple
+    # testing.
     parts = {}
     for misfit, pvalue in zip(verdict.misfits, verdict.pvalues, strict=True):
         parts[misfit.part] = PartOfFit(

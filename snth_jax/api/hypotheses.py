@@ -1,11 +1,15 @@
 """The tests of skewness, heavy tails and normality from §4.3 of Mondal and Genton's paper.
 
-Each is a likelihood-ratio test between the suprema of the unpenalised likelihoods, even where a
-supremum needs an infinite skew. The usual χ² null distribution often fails here: tail = 0 lies on
-the boundary of the parameter space, and the information is singular at skew = 0 if a tail is 0. The
-"calibration" is the null distribution that is used instead; see
-``results/uncertainty/null_laws.py``. A ``Plan`` holds the data, a model's parameters and the
-options of its fit.
+The model is the skew-normal-Tukey-h (SNTH) distribution, in which each column has a ``skew`` and a
+``tail`` parameter, and is normal if both are 0. The skewness test also has a Wald form.
+
+A likelihood-ratio test compares the suprema of the unpenalised likelihoods, even where a supremum
+needs an infinite skew. The usual χ² null distribution often fails here: tail = 0 lies on the
+boundary of the parameter space, and the information is singular at skew = 0 if a tail is 0. The
+"calibration" is the null distribution that is used instead.
+
+``gather`` checks the data. A ``Plan`` holds them with a model's parameters and the options of its
+fit, and ``solve`` maximises its likelihood. ``activity`` names the work in the progress line.
 """
 
 import warnings
@@ -100,11 +104,15 @@ class _Ratio(NamedTuple):
 
     def bootstrap(self, replicates: int, seed: int, enough: float = np.inf) -> float:
         """Return the bootstrap p-value, stopping once ``enough`` statistics are as large."""
+        # `*self` passes the three fields above.
         return null_laws.bootstrap_pvalue(*self, replicates, seed, enough)
 
 
 def _likelihood_ratio(data: Observations, margins: str, **null_values: float) -> _Ratio:
-    """Fit SNTH with and without holding some parameters at ``null_values``, and compare."""
+    """Fit SNTH with and without holding some parameters at ``null_values``, and compare.
+
+    ``skew=0``, for example, holds every column's skew at 0. ``margins`` is "plain" or "flexible".
+    """
     full_plan = make_plan(data, margins=margins, penalty=False)
     null_plan = full_plan._replace(problem=full_plan.problem.holding(**null_values))
     null = solve(null_plan)
@@ -137,7 +145,7 @@ def _wald_statistic(data: Observations, margins: str) -> tuple[float, bool]:
     """Return the Wald statistic for skew = 0, and whether its null distribution is near χ²."""
     plan = make_plan(data, margins=margins)
     fit = FitResult(fitted_model(data, solve(plan)))
-    is_skew = plan.table.kinds == "skew"
+    is_skew = plan.table.kinds == "skew"  # marks the skews in the vector of estimates
     refusal = 'a Wald test needs a finite MLE with a regular information: use method="lrt"'
     if fit.status != "converged" or fit.penalized:
         raise DataError(refusal)
@@ -146,8 +154,8 @@ def _wald_statistic(data: Observations, margins: str) -> tuple[float, bool]:
         raise DataError(refusal)
     skew = fit.params.skew
     statistic = float(skew @ np.linalg.solve(covariance, skew))
-    # A likelihood ratio tolerates one tail near 0, but Wald's statistic none. The extra 0 uses up
-    # that allowance.
+    # `skew_is_regular` is true if at most one tail is near 0, which suits a likelihood ratio.
+    # Wald's statistic tolerates none, so an extra tail of 0 uses up that allowance.
     is_regular = null_laws.skew_is_regular(np.append(fit.params.tail, 0), fit.nobs)
     return statistic, is_regular
 
@@ -157,11 +165,14 @@ def _skewness_pvalue(ratio: _Ratio, replicates: int, seed: int) -> tuple[float, 
     null = ratio.null
     column_count = len(null.names)
     row_count = null.record.nobs
+    # χ² holds if at most one tail is near 0, which is below min(0.1, rows^(−1/3)).
     if null_laws.skew_is_regular(null.law.params.tail, row_count):
         return None
+    # The approximate p-value in the worst case, in which every tail is 0.
     bound = null_laws.skew_tail_bound(ratio.statistic, column_count)
     is_decisive = bound < _DECISIVE_PVALUE and row_count >= _LEAST_ROWS_PER_COLUMN * column_count
-    if is_decisive or not can_simulate(ratio.plans[0].data):
+    has_whole_weights = can_simulate(ratio.plans[0].data)  # fractions of rows cannot be simulated
+    if is_decisive or not has_whole_weights:
         return bound, "bound"
     return ratio.bootstrap(replicates, seed, _ENOUGH_EXCEEDANCES), "bootstrap"
 
@@ -229,6 +240,7 @@ def skewness_test(
             calibrated = ratio.bootstrap(replicates, seed), "bootstrap"
 
     if calibrated is None:
+        # `chdtrc(k, x)` is the probability that χ² with k degrees of freedom exceeds x.
         pvalue = float(chdtrc(len(observations.names), statistic))
         calibration = "chi2"
     else:
@@ -283,12 +295,15 @@ def tail_test(
     elif calibration == "chi2":
         pvalue = float(chdtrc(len(ratio.null.names), ratio.statistic))
     else:
-        # The χ̄² weights come from the information under the null, which needs a finite skew.
+        # The χ̄² mixture comes from the information under the null, which needs a finite skew. So a
+        # null fit that did not converge is repeated with a penalty on the skew.
         null_params = ratio.null.law.params
         if ratio.null.record.status != "converged":
             penalized_plan = ratio.plans[0]._replace(penalty=True)
             null_params = fitted_model(penalized_plan.data, solve(penalized_plan)).law.params
-        pvalue = null_laws.chi_bar_sf(ratio.statistic, null_laws.tail_weights(null_params))
+        # Entry k is the share of χ² with k degrees of freedom in the mixture.
+        chi2_shares = null_laws.tail_weights(null_params)
+        pvalue = null_laws.chi_bar_sf(ratio.statistic, chi2_shares)
         calibration = "chi-bar2"
     return HypothesisTest("tail = 0", ratio.statistic, pvalue, calibration, {})
 
@@ -335,8 +350,8 @@ def normality_test(
     calibration = _checked_calibration(calibration, replicates, margins)
     seed = seed_of(seed)
     observations = gather(data, weights, covariates, missing, bounds)
-    # The weights of χ² with 0, 1 and 2 degrees of freedom.
-    chi2_weights = np.array([0, 0, 1] if calibration == "chi2" else [0, 0.5, 0.5])
+    # The shares of χ² with 0, 1 and 2 degrees of freedom in the null distribution.
+    chi2_shares = np.array([0, 0, 1] if calibration == "chi2" else [0, 0.5, 0.5])
 
     columns = {}
     for position, name in enumerate(observations.names):
@@ -344,7 +359,7 @@ def normality_test(
         if calibration == "bootstrap":
             pvalue = ratio.bootstrap(replicates, seed)
         else:
-            pvalue = null_laws.chi_bar_sf(ratio.statistic, chi2_weights)
+            pvalue = null_laws.chi_bar_sf(ratio.statistic, chi2_shares)
         columns[name] = ratio.statistic, pvalue
 
     statistics, pvalues = zip(*columns.values(), strict=True)

@@ -1,7 +1,10 @@
 """``SNTHMixture``: ``fit_mixture`` as a scikit-learn estimator, for model-based clustering.
 
-Input checks and scores are inherited from ``DensityEstimator``. scikit-learn is optional, so this
-module is imported only when the class is first used.
+Input checks and scores are inherited from ``DensityEstimator``. Its ``_new_rows`` validates X and
+splits the features into the modelled columns and the covariates. Its ``_is_counted`` marks the rows
+that count in a score: all of them, or with ``missing="drop"`` the complete ones.
+
+scikit-learn is optional, so this module is imported only when the class is first used.
 """
 
 from collections.abc import Sequence
@@ -105,17 +108,22 @@ class SNTHMixture(DensityEstimator):
         self.random_state = random_state
 
     def _defaults(self) -> dict[str, Any]:
+        """Return the constructor's defaults, which fill in options that an older pickle lacks."""
         return SNTHMixture().get_params()
 
     def _seed(self) -> int:
         """Return a seed. An integer is kept, so it gives the same fit as in `fit_mixture`."""
         if isinstance(self.random_state, int | np.integer):
             return int(self.random_state)
-        return self._seed_of(self.random_state)
+        return self._seed_of(self.random_state)  # None draws on NumPy's global generator
 
     def _fit_result(
         self, modelled: TableLike, weights: np.ndarray, options: dict[str, Any]
     ) -> MixtureResult:
+        """Fit the features that are not covariates. ``options`` are the constructor's arguments.
+
+        In those, ``covariates`` has been replaced by the covariates' values.
+        """
         del options["n_components"], options["random_state"]
         seed = 0 if self.random_state is None else self._seed()
         return fit_mixture(modelled, self.n_components, weights=weights, seed=seed, **options)
@@ -146,6 +154,7 @@ class SNTHMixture(DensityEstimator):
         if model.schema.covariate_names:
             raise AttributeError("means_ depend on the covariates: see result_.params")
         no_covariates = np.zeros((1, 0))
+        # Make a fitted model of each component's distribution (its `law`) alone.
         components = [replace(model, law=component) for component in model.law.components]
         return np.array([rows.means(component, no_covariates) for component in components])
 
@@ -157,7 +166,7 @@ class SNTHMixture(DensityEstimator):
         """
         if self._result.covariate_names:
             raise AttributeError("covariances_ may depend on the covariates: see result_.params")
-        with precision():
+        with precision():  # float64
             return np.array([component.covariance_matrix for component in self._result.components])
 
     @property

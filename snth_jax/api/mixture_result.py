@@ -1,5 +1,8 @@
 """``MixtureResult``: a fitted finite mixture, with its proportions and cluster memberships.
 
+Its ``_model`` is a ``FittedModel``, whose ``law`` is the fitted distribution. A "term" is a column
+of the coded covariates, and a "category" is the value of a categorical covariate.
+
 ``result_of`` is how every fitting function wraps the ``FittedModel`` of a table in a result.
 """
 
@@ -55,6 +58,7 @@ class MixtureResult(FitResult):
         components − 1). All are 0 unless BIC prefers proportions that depend on covariates.
         """
         shape = len(self.covariate_names), len(self.proportions) - 1
+        # `law.values` has parameters by name, and lacks these slopes if they were not fitted.
         return np.array(self._model.law.values.get(proportions.NAME, np.zeros(shape)))
 
     @property
@@ -83,7 +87,7 @@ class MixtureResult(FitResult):
             [[1.0, 0.0], [0.75, 0.25]]
         """
         new_rows = rows.rows_of(self._model, data, covariates)
-        rows.require_possible(self._model, new_rows)
+        rows.require_possible(self._model, new_rows)  # refuses a value that the model rules out
         return rows.membership(self._model, new_rows)
 
     def classify(
@@ -114,9 +118,9 @@ class MixtureResult(FitResult):
 
 def result_of(model: FittedModel) -> FitResult:
     """Wrap a model of independent rows in a ``MixtureResult`` or a plain ``FitResult``."""
-    source = model.record.source
+    source = model.record.source  # what was fitted; None for a model that was loaded from a file
     if source is not None and source.data.is_digest:
-        # The rows are spread over several processes, which must compute the standard errors
-        # together. That is done now, so that one process alone can print the summary later.
+        # A digest stands for rows that are spread over several processes, which must compute the
+        # standard errors together. They are cached now, so that one alone can print the summary.
         summary.available_errors(model)
     return MixtureResult(model) if model.is_mixture else FitResult(model)

@@ -3,6 +3,10 @@
 ``FitResult.posterior`` calls ``posterior_of``, which runs NUTS. The methods for predictions and
 risks are inherited from ``Answers``. This class only tells them which mixture of the draws'
 distributions to use.
+
+Its ``_model`` holds the fit that was sampled, with its list of parameters (``table``), and the
+``chains``: the draws by name (``fields``), and which of them diverged. A "law" is a fitted
+distribution, here that of one draw.
 """
 
 import warnings
@@ -58,27 +62,36 @@ class Posterior(Answers):
         return str(self.summary())
 
     def _description(self) -> Description:
+        """Return what a posterior adds to the summary."""
         return posterior_summary.of_posterior(self._model, self._model.chains)
 
     def _contents(self) -> Document:
-        # Both calls need the data, and cache their results in the model, whose file includes them.
-        looks_like_prices(self._model)
+        """Return what `save` writes to the model file."""
+        # The file has no data. So the calls that need them are made now, and cache their results.
+        looks_like_prices(self._model)  # whether the rows are strongly autocorrelated
+        # A draw whose tail has barely a mean, or none, gets a lighter one outside the data's range.
         self._model.retemper_all()
         return posterior_files.contents(self._model)
 
     @property
     def _predicting_model(self) -> FittedModel:
+        """The mixture of draws that supplies means, quantiles, samples and risk measures."""
         return self._model.for_predictions
 
     @property
     def _scoring_model(self) -> FittedModel:
+        """The mixture of more draws that supplies log-densities."""
         return self._model.for_scores
 
     def _laws_of_paths(self) -> tuple[FittedLaw, ...]:
+        """Return the draws' distributions, of which each simulated path of a risk keeps one."""
         return self._model.for_paths
 
     def _drawing_model(self, seed: int) -> FittedModel:
-        # One draw of the parameters for a whole table makes multiple imputation proper.
+        """Return the model of one random draw, from which a whole table is imputed.
+
+        A new draw of the parameters for each table makes multiple imputation proper.
+        """
         index = int(np.random.default_rng(seed).integers(self._model.draw_count))
         return self._model.with_parameters_of(self._model.law_for_predictions(index))
 
@@ -110,6 +123,7 @@ class Posterior(Answers):
         """
         if kind != "curves":
             raise ValueError(f'a posterior plots only "curves"; ask its fit for {kind!r}')
+        # `Shown` wraps a model as a bare result, which is what the plots take.
         return draw(Shown(self._predicting_model), kind, data, options)
 
     def to_arviz(self) -> Any:
@@ -129,15 +143,18 @@ class Posterior(Answers):
         # ArviZ warns of its next version when it is imported.
         with warnings.catch_warnings(action="ignore", category=FutureWarning):
             arviz = import_extra("arviz", "arviz", "to_arviz")
+        # The fitted rows. This raises if they are not all at hand, as in a model loaded from a
+        # file.
         data = whole_source_of(self._model, "to_arviz").data
         chain_count, draw_count = self._model.chains.diverging.shape
-        used = data.used()
+        used = data.used()  # the rows of positive weight; `ends` has the limits of censored values
         fitted_rows = matching.NewRows(used.y, used.covariates, used.ends)
 
         def pointwise_loglik(index: int) -> np.ndarray:
             model_of_draw = self._model.with_parameters_of(self._model.law_of_draw(index))
             return used.weights * rows.log_prob(model_of_draw, fitted_rows)
 
+        # `counting` calls the function on each draw, and shows the progress.
         logliks = np.array(counting("scoring", pointwise_loglik, range(chain_count * draw_count)))
         groups: dict[str, Any] = {
             "posterior": {

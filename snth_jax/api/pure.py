@@ -6,7 +6,10 @@ and the weights by the implicit function theorem, and not through the optimiser'
 
 The calls nest as ``fit_params`` → ``_checked_fit`` (shapes) → ``_fit`` (devices and the derivative)
 → ``_solve`` (the estimation). A ``Block`` holds rows transposed, as (columns, rows), with their
-weights and their covariates.
+weights and their covariates. The weights are frequency weights, and "padding" is rows of weight 0.
+
+SNTH is the skew-normal-Tukey-h distribution. Its ``Params`` are each column's loc, scale, skew and
+tail, and the Cholesky factor of a correlation matrix Ψ.
 """
 
 from functools import partial
@@ -64,10 +67,10 @@ class Solution(NamedTuple):
 class _Settings(NamedTuple):
     """The options of a fit. They are static under ``jit``."""
 
-    method: str
-    penalty: bool | str
-    max_steps: int
-    mesh: Mesh | None
+    method: str  # "mle", or "two-stage": each margin alone, and then the correlation
+    penalty: bool | str  # on the skew; "auto" applies it only where no finite MLE exists
+    max_steps: int  # the limit on likelihood evaluations from one start
+    mesh: Mesh | None  # the devices over which the rows are sharded
 
 
 def _solve(settings: _Settings, y: Array, weights: Array) -> Solution:
@@ -89,7 +92,7 @@ def _solve(settings: _Settings, y: Array, weights: Array) -> Solution:
             (sample_y, sample_weights), mesh.axis_names, tiled=True
         )
     without_padding = jnp.where(sample_weights[:, None] > 0, sample_y, jnp.nan)
-    location, scale = robust.center_and_spread(without_padding)
+    location, scale = robust.center_and_spread(without_padding)  # from the quartiles; ignores NaN
 
     def standardized(y: Array, weights: Array) -> Block:
         values = jnp.where(weights[:, None] == 0, 0.0, (y - location[None]) / scale[None])
@@ -98,27 +101,32 @@ def _solve(settings: _Settings, y: Array, weights: Array) -> Solution:
     # No parameter is held fixed: NaN marks a free one.
     free = jnp.full((column_count, column_count), jnp.nan, y.dtype)
     held = Held(loc=free[0], scale=free[0], skew=free[0], tail=free[0], correlation=free, values={})
+    # The optimiser's options: what is held fixed, the penalty and the limit on steps.
     options = limits.options_of(Setting(held), settings.penalty, settings.max_steps)
     options = jax.tree.map(jnp.asarray, options)
     if settings.method == "two-stage":
+        # The plain `Driver` calls each step directly, as tracing needs.
         fit = engine.two_stage(Model(SNTH), standardized(y, weights), options, engine.Driver())
     else:
+        # The best optima on the sample go on to all the rows, which are cut into equal blocks. None
+        # says that the sample is all the rows.
         all_rows = rows.in_even_blocks(standardized(y, weights), mesh) if is_large else None
         fit = engine.joint(Model(SNTH), standardized(sample_y, sample_weights), all_rows, options)
 
     # Return to the data's units. The log-likelihood gains the Jacobian of the standardisation.
-    total_weight = rows.Placement(mesh).summed(weights.sum())
+    total_weight = rows.Placement(mesh).summed(weights.sum())  # over all devices
     loglik = fit.loglik - total_weight * jnp.log(scale).sum()
-    status, penalized, steps = fit[3:]
+    status, penalized, steps = fit[3:]  # the last three fields of the named tuple
     return Solution(rescaled(fit.params, location, scale), loglik, status, penalized, steps)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-@full_precision
+@full_precision  # keeps a GPU from rounding the factors of float32 matrix products
 def _fit(settings: _Settings, y: Array, weights: Array) -> Solution:
     """Run ``_solve`` on one device, or on each device's shard of the rows."""
     mesh = settings.mesh
     if mesh is None:
+        # Under `vmap` the fits run one after another on a CPU, and in lockstep elsewhere.
         return in_turn_on_cpu(jax.jit(partial(_solve, settings)))(y, weights)
     by_rows = PartitionSpec(*mesh.axis_names)
     sharded = jax.shard_map(
@@ -162,13 +170,15 @@ def _fit_jvp(
     def criterion(vector: Array, y: Array, weights: Array) -> Array:
         """Return what the fit maximised: the log-likelihood, less any penalty on the skew."""
         params = Params.from_vector(vector)
-        penalty = objective.penalty(latent_of(params.correlation_cholesky, params.skew)[1])
+        skew_strength = latent_of(params.correlation_cholesky, params.skew)[1]  # skewᵀ·Ψ⁻¹·skew
+        penalty = objective.penalty(skew_strength)  # grows as the logarithm of that
         return loglik(vector, y, weights) - jnp.where(solution.penalized, penalty, 0.0)
 
     # The vector holds loc, scale, skew and tail, in that order, and then the correlations.
     tails = slice(3 * column_count, 4 * column_count)
     is_free = jnp.ones(len(estimates), bool).at[tails].set(solution.params.tail > 0)
     hessian = jax.hessian(criterion)(estimates, y, weights)
+    # A parameter that is not free gets a row and column of the identity, so its change is 0.
     are_both_free = is_free[:, None] & is_free[None]
     hessian = jnp.where(are_both_free, hessian, jnp.eye(len(estimates), dtype=estimates.dtype))
     score = partial(jax.grad(criterion), estimates)
@@ -186,7 +196,7 @@ def _fit_jvp(
 
 
 @partial(jax.jit, static_argnums=0)
-@on_any_mesh
+@on_any_mesh  # traced with automatic sharding, whatever mesh the arguments have
 @full_precision
 def _checked_fit(settings: _Settings, y: Array, weights: Array | None) -> Solution:
     """Check the shapes of the rows and the weights, and fit them."""

@@ -46,7 +46,7 @@ def _as_strings(values: Sequence[str | float] | str | float) -> tuple[str, ...]:
 
 
 def _as_array(column: Column) -> np.ndarray:
-    """Return a column's values. Dates are marked, so that they are recognised again later."""
+    """Return a column's values. Dates get an array subclass, to be recognised later."""
     return column.values.view(DateLabels) if column.kind is Kind.DATES else column.values
 
 
@@ -54,13 +54,14 @@ def _as_user_table(table: Table) -> NamedArray | NamedColumns | Intervals:
     """Convert a file's table to what ``read`` returns, with the file's dates attached."""
     names = table.names or ()
     dates = {name: _as_array(column) for name, column in table.aside.items()}
-    if all(column.categories is None for column in table.columns):
+    if all(column.categories is None for column in table.columns):  # all columns are numbers
+        # The lower and upper limits are None unless some value is censored.
         values, interval_limits = table.numbers()
         if interval_limits is None:
             return NamedArray(values, names, dates)
         return Intervals(*(NamedArray(limit, names, dates) for limit in interval_limits))
     for name, column in zip(names, table.columns, strict=True):
-        if column.upper is not None:
+        if column.upper is not None:  # the upper limits of intervals
             raise DataError(f"column {name!r} has censored values, so it cannot stand beside text")
     columns = NamedColumns(zip(names, map(_as_array, table.columns), strict=True))
     columns.dates = dates
@@ -75,8 +76,10 @@ def _is_newest_first(table: Table) -> bool:
         aside = {name: Column(_as_array(column)[sampled]) for name, column in table.aside.items()}
         if not aside:
             return False
+        # Look for dates in a table that has no columns or names besides those set aside.
         dates = date_columns.dates_of(Table(table.what, (), (), aside=aside))
         if dates is not None:
+            # The steps in time between the rows whose date is not missing.
             steps = np.diff(dates.microseconds[~np.isnat(dates.instants)])
             return len(steps) > 0 and bool(np.all(steps < 0))
     return False
@@ -141,7 +144,7 @@ def read(
         dialect = Dialect(delimiter, decimal, header, encoding, sheet, _as_strings(na))
         file = TableFile(path, dialect)
         if columns is None:
-            table = file.measurements()
+            table = file.measurements()  # leaves out text, dates, row labels and constants
         else:  # named columns may hold text, so they are read as covariates are
             table = file.covariates(_as_strings(columns), _as_strings(categorical))
         if _is_newest_first(table):
@@ -152,6 +155,6 @@ def read(
         user_table = _as_user_table(table)
     except DataError as error:
         raise DataError(_with_python_arguments(error)) from None
-    for _, message in file.remarks():
+    for _, message in file.remarks():  # what the reader skipped or assumed, and the note above
         warnings.warn(_with_python_arguments(message), stacklevel=2)
     return user_table

@@ -1,9 +1,9 @@
 """``FitResult``: a model of independent rows, fitted by ``fit``, ``select`` or ``compare``.
 
-It wraps a ``FittedModel``, whose ``law`` is the fitted distribution. Predictions and imputations
-are inherited from ``Answers``, standard errors from ``Estimates``, and risk measures from
-``Result``. This module adds the bootstrap, the posterior and the diagnostics, each of which is
-computed in ``snth_jax/results``.
+It wraps a ``FittedModel``, its ``_model``, whose ``law`` is the fitted distribution and whose
+``schema`` describes the columns and covariates. Predictions and imputations are inherited from
+``Answers``, standard errors from ``Estimates``, and risk measures from ``Result``. This module adds
+the bootstrap, the posterior and the diagnostics, each of which is computed in ``snth_jax/results``.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -39,16 +39,19 @@ def whole_distribution(model: FittedModel) -> "LawDistribution":
     """Return the joint NumPyro distribution of all columns. A regression raises a DataError."""
     from snth_jax.distributions.registry import distribution_of  # NumPyro is slow to import
 
-    covariates = model.schema.sources
+    covariates = model.schema.sources  # their names, before any dummy coding
     if covariates:
         example = ", ".join(f"{name!r}: …" for name in covariates[:3])
         raise DataError(
             "a regression has one distribution for each value of its covariates: ask for "
             f"given({{{example}}})"
         )
+    # The distribution without covariates, as a plain pytree (`pure`) that JAX can trace. It is a
+    # `base` distribution followed by transformations, its `maps`.
     law = model.law.at(None, pure)
-    require_resolved(model.law, law.maps)  # float32 may be too coarse
-    if model.is_mixture:  # it stays a mixture even if it has only one component
+    require_resolved(model.law, law.maps)  # a DataError if float32 is in use and is too coarse
+    if model.is_mixture:
+        # Replace the base by a `Mixture`, which it is not yet if it has only one component.
         law = law.but(base=Mixture.of(*law.base.components()))
     return distribution_of(law)
 
@@ -98,14 +101,17 @@ class FitResult(Answers, Estimates):
         self._model = state.model_with(stored)
 
     def _description(self) -> summary.Description:
+        """Return what this kind of result adds to the summary."""
         return summary.of_table(self._model)
 
     def _contents(self) -> Document:
-        # Each call needs the data, and caches its result in the model's record, which is saved.
-        summary.available_errors(self._model)
-        misfit.gross_misfit(self._model)
-        looks_like_prices(self._model)
-        overview.overview(self._model)
+        """Return what `save` writes to the model file."""
+        # The file has no data. So each call that needs them is made now, and caches its result in
+        # the model.
+        summary.available_errors(self._model)  # the standard errors
+        misfit.gross_misfit(self._model)  # the summary's note on a poor fit
+        looks_like_prices(self._model)  # whether the rows are strongly autocorrelated
+        overview.overview(self._model)  # the moments and quantiles of the data and of the model
         return model_files.contents(self._model)
 
     @property
@@ -212,7 +218,7 @@ class FitResult(Answers, Estimates):
             3.6
         """
         new_rows = rows.rows_of(self._model, data, covariates)
-        new_rows = rows.with_likeliest_levels(self._model, new_rows)
+        new_rows = rows.with_likeliest_levels(self._model, new_rows)  # fills missing categories
         return rows.residuals(self._model, new_rows)
 
     def outlier_score(
@@ -223,6 +229,9 @@ class FitResult(Answers, Estimates):
         The distance is measured on the latent scale, with any transformations undone. Under the
         fitted model, one row in a thousand scores above 3. A missing category counts at its most
         probable level.
+
+        The score is not robust, because the model is fitted to all rows, outliers included. It
+        finds lone outliers. Heavy tails absorb a cluster of outliers, which may then score low.
 
         Args:
             data: Rows with the model's columns, which are matched by name where both have names.
@@ -239,7 +248,7 @@ class FitResult(Answers, Estimates):
             [False, True]
         """
         new_rows = rows.rows_of(self._model, data, covariates)
-        new_rows = rows.with_likeliest_levels(self._model, new_rows)
+        new_rows = rows.with_likeliest_levels(self._model, new_rows)  # fills missing categories
         return imputation.outlier_score(self._model, new_rows)
 
     def plot(self, kind: str = "pairs", data: TableLike | None = None, **options: Any) -> "Figure":

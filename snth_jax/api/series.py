@@ -41,7 +41,8 @@ if TYPE_CHECKING:
 
 _Meaning = TypeVar("_Meaning")
 
-# The options of `fit` that a series does not take, each with the reason.
+# The options of `fit` that a series does not take, each with the reason. Here "weights" are the
+# frequency weights of rows.
 _REFUSED_OPTIONS = {
     "weights": "each row counts once, in its place in time",
     "mesh": "each row needs those before it, so they stay on one device",
@@ -65,7 +66,7 @@ _REFUSED_OPTIONS = {
 
 
 def _look_up(name: str, value: object, options: Mapping[str | None, _Meaning]) -> _Meaning:
-    """Return what the value of the argument ``name`` stands for, or raise a ValueError."""
+    """Return ``options[value]``, or raise a ValueError that names the argument, ``name``."""
     if not isinstance(value, str | None) or value not in options:
         choices = ", ".join(f'"{option}"' for option in options if option)
         raise ValueError(f"{name} must be one of {choices}; got {value!r}")
@@ -158,6 +159,8 @@ def fit_series(
             raise TypeError(f"fit_series() got an unexpected keyword argument {name!r}")
         if value is not None:
             raise ValueError(f"a series takes no {name}=: {_REFUSED_OPTIONS[name]}")
+    # The models among which the fit chooses. A tuple lists the candidates, and lags=None means that
+    # the order is chosen too.
     choices = choosing.Choices(
         period=_checked_period(period),
         lags=None if _is_auto(lags) else require_count(lags, 'lags, unless "auto",', least=0),
@@ -172,22 +175,35 @@ def fit_series(
     if not isinstance(log_returns, bool | np.bool_):
         raise ValueError(f"log_returns must be True or False, got {log_returns!r}")
 
-    observations, rows = first_rows(data, covariates, bounds, choices.period, bool(log_returns))
+    # Check the data and put them in time order. The two results hold the same rows. `observations`
+    # is the table as any fit takes it, with the columns' names and bounds. `series_rows` adds their
+    # place in time, and how they correspond to the rows that the caller gave.
+    observations, series_rows = first_rows(
+        data, covariates, bounds, choices.period, bool(log_returns)
+    )
     if len(observations.names) == 1:
         if correlation == "dcc" or volatility == "spillover":
             raise ValueError('correlation="dcc" and volatility="spillover" need several columns')
         univariate = tuple(kind for kind in choices.volatilities if kind != "spillover")
         choices = choices._replace(correlations=("constant",), volatilities=univariate)
+    # `activity` names the work in the progress line, and `precision` sets JAX to float64.
     with activity("fitting a series"), precision(), np.errstate(all="ignore"):
-        has_guessed_bounds = guessed_columns(bounds, observations.names)
-        model = choosing.fit_series(observations, rows, has_guessed_bounds, choices)
+        has_guessed_bounds = guessed_columns(bounds, observations.names)  # marks the "auto" ones
+        model = choosing.fit_series(observations, series_rows, has_guessed_bounds, choices)
 
     record = model.record
-    fitted_rows = observations._replace(y=model.rows_seen("").y).used()
-    messages = of_rows(fitted_rows, record.status, model.table.family.minds_ties)
+    # `rows_seen` returns the rows as fitted, in which values that were merely carried forward are
+    # missing. Its argument is text for an error that only a model loaded from a file can raise.
+    fitted_values = model.rows_seen("").y
+    fitted_rows = observations._replace(y=fitted_values).used()  # drops the rows that came empty
+    is_sensitive_to_ties = model.table.family.minds_ties  # its shape can bend towards tied values
+    # Collect the warnings: first of a fit that did not converge, and of tied values.
+    messages = of_rows(fitted_rows, record.status, is_sensitive_to_ties)
     if log_returns:
+        # Covariates are not differenced, so warn if some look like prices.
         messages += doubts.of_covariates_beside_returns(fitted_rows)
-    # A remark that the columns look like prices already explains a nearly nonstationary fit.
+    # `remarks` holds the warnings that arose in fitting, by topic. `of_edges` warns of a nearly
+    # nonstationary VAR, GARCH or DCC, which a remark that the columns are prices already explains.
     stationarity_messages = [] if "prices" in record.remarks else doubts.of_edges(model)
     for message in [*messages, *record.remarks.values(), *stationarity_messages]:
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -200,25 +216,38 @@ def series_log_prob(
 ) -> Array:
     """Return the GJR-GARCH and DCC log-likelihood of `fit_series`, as a pure JAX function.
 
-    It works under `jit`, `vmap` and `grad`, so a NumPyro model can pass it to `numpyro.factor`. The
-    volatility is relative to the sample variance of `y − centre` (variance targeting), and its
-    initial value comes from the first rows.
+    It works under `jit`, `vmap` and `grad`, so a NumPyro model can pass it to `numpyro.factor`.
+
+    Each column of `shocks` is stretched by √h, where h is a relative variance that follows
+
+        next h = (1 − alpha − gamma/2 − beta) + (alpha + gamma·[ε < 0])·ε² + beta·h
+
+    Here ε is `y − centre`, less the mean that `shocks` would have without heavy tails, divided by
+    the sample standard deviation of `y − centre`. So h is about 1 on average (variance targeting).
+    Its initial value comes from the first rows.
 
     Args:
-        shocks: The distribution of the innovations, `y − centre`, at the typical volatility: an
-            `SNTH` or a `SkewT`.
+        shocks: The distribution of the innovations, `y − centre`, when h is 1: an `SNTH` or a
+            `SkewT`.
         y: The series, of shape (rows, columns), with the oldest row first. NaN marks a missing
             value.
         centre: The part of each row's location that comes from lags and covariates. It must be
             finite.
-        **weights: The parameters of the dynamics, named as in a result's `dynamics`. `alpha` and
-            `beta` give GARCH(1, 1) volatility, to which `gamma` adds the GJR asymmetry and
-            `spillover` the other columns' innovations. `dcc_a` and `dcc_b` give DCC correlation.
-            `shock_asymmetry` and `shock_lightness` give flexible margins.
+        **weights: The parameters of the dynamics (not weights of rows), named as in a result's
+            `dynamics`. `alpha`, `beta` and optionally `gamma` give the volatility above.
+            `spillover` is the share of each ε² that is replaced by the squared size of the whole
+            row. `dcc_a` and `dcc_b` are DCC's coefficients of the latest row and of the previous
+            state. `shock_asymmetry` and `shock_lightness` give flexible margins, a sinh-arcsinh
+            transformation that is the identity at 0 and 1; a lightness above 1 makes the tails
+            lighter. `spillover`, `dcc_a` and `dcc_b` are single numbers. The others may also have
+            one value for each column.
 
     Returns:
-        Each row's log-density given the earlier rows. It is NaN unless every weight is at least 0,
-        as is alpha + gamma, and alpha + gamma/2 + beta, spillover and dcc_a + dcc_b are at most 1.
+        Each row's log-density given the earlier rows. All are NaN if a constraint is broken. None
+        of alpha, beta, alpha + gamma, spillover, dcc_a and dcc_b may be negative. None of
+        alpha + gamma/2 + beta, spillover and dcc_a + dcc_b may exceed 1. So `gamma` may be
+        negative, down to −alpha. `shock_asymmetry` may have either sign. `shock_lightness` should
+        be positive, which is not checked.
 
     Examples:
         >>> law = sj.SNTH(np.zeros(2), np.ones(2), np.eye(2), np.zeros(2), np.full(2, 0.1))
@@ -228,18 +257,23 @@ def series_log_prob(
     """
     from snth_jax.distributions.adapter import law_of  # NumPyro is slow to import
 
-    # A law is the plain pytree inside one of the library's NumPyro distributions.
+    # A law is the plain pytree inside one of the library's NumPyro distributions. A `FamilyLaw` is
+    # neither transformed nor a mixture, and its `form` holds the formulas that the likelihood
+    # needs. Its shape is (columns,), after any batch axes.
     law = law_of(shocks) if hasattr(shocks, "_law") else None
     if not isinstance(law, FamilyLaw) or not hasattr(law, "form") or len(law.shape) > 1:
         raise ValueError("shocks must be one SNTH or SkewT, with no batch axis")
 
-    volatility_names = (*GJR, Spillover.name)
-    unknown_names = set(weights) - {*volatility_names, *DCC, *ShockShape.parameters}
+    volatility_names = (*GJR, Spillover.name)  # "alpha", "gamma", "beta" and "spillover"
+    margin_names = ShockShape.parameters  # "shock_asymmetry" and "shock_lightness"
+    unknown_names = set(weights) - {*volatility_names, *DCC, *margin_names}
     if unknown_names:
         raise TypeError(
             f"series_log_prob() got an unexpected keyword argument {min(unknown_names)!r}"
         )
-    alpha_and_beta = GJR[::2]
+    # Any parameter of the volatility needs alpha and beta. DCC is ("dcc_a", "dcc_b"), and either
+    # needs the other.
+    alpha_and_beta = GJR[::2]  # leaves out "gamma"
     for names, required in (volatility_names, alpha_and_beta), (DCC, DCC):
         if set(names) & set(weights) and not set(required) <= set(weights):
             raise ValueError(f"a GARCH or DCC model needs both {' and '.join(required)}")
@@ -247,6 +281,7 @@ def series_log_prob(
     rows = y if isinstance(y, jax.Array) else np.asarray(y, float)
     if rows.shape[1:] != law.shape:
         raise ValueError(f"y must have shape (rows, {law.shape[0]}), got {rows.shape}")
+    # Traced rows cannot be inspected, so they are treated as if values were missing.
     may_have_missing = isinstance(rows, jax.core.Tracer) or bool(np.isnan(rows).any())
     parameters = {name: jnp.asarray(value) for name, value in weights.items()}
     innovations = jnp.asarray(rows) - centre

@@ -3,9 +3,15 @@
 ``SeriesResult`` inherits these methods. Those that take ``data`` filter it: they run the model
 through the rows, which gives a ``Passage``, in which each row has its one-step-ahead distribution.
 The series has a row for every date of its calendar, in time order, whereas the caller's rows may
-skip dates or come in any order. ``passage.rows.caller`` maps between the two.
+skip dates or come in any order. ``passage.rows.caller`` maps between the two: its ``answers`` takes
+values for the series' rows to the caller's rows, and its ``in_series`` does the reverse.
 
 Forecasts of the next row are exact, and those further ahead come from simulated paths.
+
+``_model`` is the fitted series. Its ``schema`` describes the user's columns and covariates, and its
+``state`` is all that the next row's distribution needs to know of the earlier rows, with the date
+that has been reached (``timeline``). Regressors are the rows' coded covariates and time indices.
+A tail index is the order from which moments diverge, so a tail has a mean if it is above 1.
 """
 
 import warnings
@@ -50,11 +56,15 @@ class SeriesAnswers(Result):
     def _passage(
         self, data: TableLike | None, covariates: TableLike | None, stacklevel: int = 4
     ) -> filtering.Passage:
-        """Filter rows that follow the series or, without ``data``, the fitted rows."""
+        """Filter rows that follow the series or, without ``data``, the fitted rows.
+
+        ``stacklevel`` makes a warning point at the user's line.
+        """
         model = self._model
         if data is None and covariates is not None:
             raise DataError("covariates were given without their data")
         if data is None:
+            # The text names this call in the error that a loaded model, which has no rows, raises.
             return filtering.own_passage(model, "a call without data")
         return self._later_passage(data, covariates, stacklevel)
 
@@ -74,7 +84,7 @@ class SeriesAnswers(Result):
         return future_rows(self._model.schema, self._model.state.timeline, covariates, count)
 
     def _as_frame(self, values: np.ndarray, labels: RowLabels, library: str) -> TableLike:
-        """Make a frame of the model's columns, from values of shape (rows, columns)."""
+        """Make a frame of a ``library``, such as "pandas", from values (rows, columns)."""
         columns = list(zip(self._model.names, values.T, strict=True))
         return Builder(library).labelled_frame(columns, labels)
 
@@ -107,6 +117,7 @@ class SeriesAnswers(Result):
             (100,)
         """
         passage = self._passage(data, covariates)
+        # A blank row on no date of the calendar, such as a holiday, scores 0.
         return passage.rows.caller.answers(passage.log_prob(), blank=0.0)
 
     def cdf(
@@ -145,10 +156,10 @@ class SeriesAnswers(Result):
         covariates: TableLike | None = None,
         as_frame: bool = False,
     ) -> Any:
-        """Return the standardised residuals: each innovation divided by its volatility.
+        """Return the standardised residuals: each innovation divided by its entry of `spreads`.
 
-        Over the fitted rows, each column's mean square is 1. A bounded column is transformed first,
-        and a value on its bound gives NaN.
+        Over the fitted rows, each column's mean square is 1, apart from any outliers that the fit
+        warned of. A bounded column is transformed first, and a value on its bound gives NaN.
 
         Args:
             data: Rows that follow the series. The default is the fitted rows.
@@ -166,6 +177,8 @@ class SeriesAnswers(Result):
             [1.0, 1.0]
         """
         passage = self._passage(data, covariates)
+        # `shocks` are the innovations over s, and `shock_size` is c, as `spreads` defines them.
+        # `scored` puts NaN in the first rows of a series, which only supply lags.
         standardized = passage.scored(passage.shocks / self._model.shock_size)
         return self._for_caller_rows(standardized, passage.rows, as_frame)
 
@@ -178,8 +191,17 @@ class SeriesAnswers(Result):
     ) -> Any:
         """Return the conditional volatility of each value, given the earlier rows.
 
-        It is the typical size of the innovation, by which `residuals` divides. For a bounded column
-        it is on the transformed scale.
+        It is proportional to the conditional standard deviation, but not equal to it, and can be a
+        few per cent larger. It is finite even if the fitted distribution has no variance.
+
+        Exactly, it is c·s. The factor s stretches the column's distribution in that row: it is the
+        root of the relative GJR-GARCH variance (1 for constant volatility), enlarged where lags are
+        missing. The constant c is the root mean square of innovation/s over the column's fitted
+        values, apart from any outliers that the fit warned of. An innovation is the value minus the
+        conditional mean that it would have without heavy tails.
+
+        `residuals` are innovation/(c·s). For a bounded column all of this is on the transformed
+        scale.
 
         Args:
             data: Rows that follow the series. The default is the fitted rows.
@@ -196,6 +218,7 @@ class SeriesAnswers(Result):
             (300, 2)
         """
         passage = self._passage(data, covariates)
+        # This is s·c. `scored` puts NaN in the first rows of a series, which only supply lags.
         volatilities = passage.scored(passage.spreads * self._model.shock_size)
         return self._for_caller_rows(volatilities, passage.rows, as_frame)
 
@@ -204,7 +227,8 @@ class SeriesAnswers(Result):
     ) -> np.ndarray:
         """Return each row's conditional correlation matrix, which varies over time under DCC.
 
-        It is the correlation of the latent innovations, given the earlier rows.
+        It is the correlation of the innovations before any heavy tail is applied, given the earlier
+        rows.
 
         Args:
             data: Rows that follow the series. The default is the fitted rows.
@@ -236,6 +260,8 @@ class SeriesAnswers(Result):
             (2,)
         """
         regressors = self._future(covariates, None).regressors
+        # This passage has one row, and `first_model` makes its distribution an ordinary fitted
+        # model.
         next_row = filtering.next_row(self._model, regressors)
         return whole_distribution(next_row.first_model())
 
@@ -288,16 +314,18 @@ class SeriesAnswers(Result):
         horizon: int | None,
         as_frame: bool,
     ) -> list[Any]:
-        """Return an array or a frame for each statistic: the mean alone, or quantile levels."""
+        """Return an array or a frame for each of ``statistics``: ["mean"], or quantile levels."""
         model = self._model
         regressors, labels = self._future(covariates, horizon)
         with precision():
             if statistics == ["mean"]:
-                # A long and a short holding of every column give the indices of both its tails.
+                # `losing_indices` gives each column's tail index on the side where a portfolio
+                # loses. So a long and a short holding of every column give those of both tails.
                 long_and_short = np.array([[1.0], [-1.0]]) * np.ones(len(model.names))
                 tail_indices = paths.losing_indices(model, long_and_short)
                 lacks_mean = np.any(tail_indices <= 1, axis=0)
-                means = paths.means(model, regressors)[None]
+                means = paths.means(model, regressors)[None]  # of shape (1, horizon, columns)
+                # The warning advises the median and a remedy; 4 is its stack level.
                 warn_of_no_mean(model, lacks_mean, "mean", 'statistic="median"', 4, paths.REMEDY)
                 # A simulated mean is always finite. So a column without a mean repeats the exact
                 # answer of the first step, which is inf or NaN.
@@ -342,6 +370,7 @@ class SeriesAnswers(Result):
             >>> s.predict(horizon=5).shape
             (5, 2)
         """
+        # `statistics` is ["mean"] or a list of levels. `as_asked` unwraps a single answer again.
         statistics, is_list = levels_of(statistic, ("mean",))
         predictions = self._predictions(covariates, statistics, horizon, as_frame)
         return as_asked(predictions, is_list, as_frame)
@@ -377,6 +406,7 @@ class SeriesAnswers(Result):
         alpha = checked_alpha(alpha)
         regressors, labels = self._future(covariates, horizon)
         with precision():
+            # Of shape (2, horizon, columns), once the axis of the one alpha is dropped.
             limits = intervals.intervals(self._model, regressors, [alpha])[:, 0]
         lower, upper = self._shaped_forecasts(limits, labels, horizon, as_frame)
         return lower, upper
@@ -386,16 +416,18 @@ class SeriesAnswers(Result):
     ) -> risk.Question:
         """Describe the next ``horizon`` rows, with any stress scenario ``given`` for the first.
 
-        As with any other result, the scenario may contain the covariates. Here they are split off,
-        because they enter the whole simulated future.
+        The inherited risk measures and ``given`` are computed from this description. A stress
+        scenario is a set of values that are taken as known. It may contain the covariates, which
+        are split off here because they enter the whole simulated future.
         """
         schema = self._model.schema
-        is_one_stress = is_one_row(given)
+        is_one_stress = is_one_row(given)  # it came as single numbers, and not as columns
         stress = None
         if given is not None:
             stress = matching.table_for(schema, given)
             absent = matching.absent_covariates(schema, stress)
-            in_stress = [name for name in schema.sources if name not in absent]
+            covariate_names = schema.sources  # as the user knows them, before any dummy coding
+            in_stress = [name for name in covariate_names if name not in absent]
             if in_stress:
                 if covariates is not None or stress.row_count > 1:
                     raise DataError(
@@ -405,6 +437,8 @@ class SeriesAnswers(Result):
                 covariates = stress.choose(in_stress)
                 stress = stress.without(in_stress)
         regressors = self._future(covariates, horizon).regressors
+        # The outlook is the next row's distribution, with a simulator of sums over the horizon. It
+        # already includes the covariates, so the question takes None for them.
         return risk.Question(paths.outlook(self._model, regressors), None, stress, is_one_stress)
 
     def _backtest(
@@ -414,14 +448,21 @@ class SeriesAnswers(Result):
         level: np.float64,
         covariates: TableLike | None,
     ) -> Backtest:
+        """Compare each row's loss with its one-step-ahead value at risk at ``level``.
+
+        ``portfolio`` is the amount held of each column, or a table of such amounts for each row.
+        """
         model = self._model
         passage = self._passage(data, covariates, stacklevel=5)
         caller = passage.rows.caller
         y = passage.rows.y
         amounts = amounts_of(model.schema, portfolio, partial(self._portfolios_for, data))
         holdings = np.broadcast_to(amounts, (len(caller.series_rows), y.shape[1]))
+        # Raise a DataError if a held column looks like prices and not like gains: in the fitted
+        # rows, or else in `y`. The checks use the marginals of the last and of the first row.
         risk.refuse_prices(model, holdings, lambda: passage.marginal_laws().of_rows(np.s_[-1:]))
         risk.refuse_later_prices(model, passage.marginal_laws().of_rows(np.s_[:1]), holdings, y)
+        # Mark, and warn of, the portfolios that lose in a tail without a mean.
         tail_indices = paths.losing_indices(model, holdings)
         is_infinite = risk.lacks_shortfall(model, tail_indices, paths.REMEDY, stacklevel=3)
 
@@ -434,9 +475,10 @@ class SeriesAnswers(Result):
         )
 
     def _portfolios_for(self, data: TableLike | None, portfolios: Table) -> Table:
-        """Pair a table of portfolios with the rows of ``data``, or else with the fitted rows."""
+        """Put a table of portfolios in the order of the rows of ``data``, or the fitted rows."""
         model = self._model
         if data is None:
+            # The text names this call in the error that a loaded model, which has no rows, raises.
             fitted_rows = model.rows_seen("a call without data")
             data = self._for_caller_rows(fitted_rows.y, fitted_rows, as_frame=True)
         rows, dates = dated_table(model.schema, model.state.timeline, data)

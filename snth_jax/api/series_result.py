@@ -1,7 +1,9 @@
 """``SeriesResult``: a fitted time series, with its dynamics and its latest state.
 
-It wraps a ``SeriesModel``. Forecasts and filtered values are inherited from ``SeriesAnswers``,
-standard errors from ``Estimates``, and risk measures from ``Result``.
+It wraps a ``SeriesModel``, its ``_model``. That holds the fitted distribution (``law``), the terms
+of the location (``centre``), and the ``state``: all that the next row's distribution needs to know
+of the earlier rows. Forecasts and filtered values are inherited from ``SeriesAnswers``, standard
+errors from ``Estimates``, and risk measures from ``Result``.
 """
 
 from collections.abc import Sequence
@@ -37,8 +39,9 @@ class SeriesResult(SeriesAnswers, Estimates):
     Its forecasts start after the last fitted row. `after` moves that origin on, without refitting.
 
     Attributes:
-        params: The parameters of the innovations' distribution at the typical volatility, in the
-            form of `FitResult.params`.
+        params: The parameters of the innovations' distribution, in the form of `FitResult.params`.
+            GJR-GARCH multiplies each column's scale by a factor whose square is about 1 on average,
+            and these hold where that factor is 1.
         terms: A label for each row of `coefficients`: the covariates, the seasonal terms and the
             lags.
         lags: The order of the vector autoregression.
@@ -55,10 +58,13 @@ class SeriesResult(SeriesAnswers, Estimates):
         (('y0', 'y1'), 'converged')
     """
 
+    # The choices that `cov_params` and `conf_int` offer, and the start of the message for any
+    # other.
     _covariance_kinds = ("observed", "sandwich")
     _interval_methods = ("wald",)
     _message_prefix = "in a series, "
 
+    # `from_model` makes a read-only property from a dotted path in the model.
     terms: tuple[str, ...] = from_model("table.covariate_names")
     lags: int = from_model("centre.lags")
 
@@ -73,16 +79,19 @@ class SeriesResult(SeriesAnswers, Estimates):
         self._model = series_files.unpickled(stored)
 
     def _description(self) -> summary.Description:
+        """Return what a series adds to the summary."""
         return series_summary.of_series(self._model)
 
     def _contents(self) -> Document:
-        summary.available_errors(self._model)  # caches them in the record, which is saved
+        """Return what `save` writes to the model file."""
+        # Standard errors need the data, so they are computed now and cached in the saved model.
+        summary.available_errors(self._model)
         return series_files.contents(self._model)
 
     @property
     def log_returns(self) -> bool:
         """Whether the model takes rows of prices, and describes their log returns."""
-        return self._model.state.prices is not None
+        return self._model.state.prices is not None  # only such a model keeps the latest prices
 
     @property
     def volatility(self) -> str:
@@ -92,7 +101,8 @@ class SeriesResult(SeriesAnswers, Estimates):
     @property
     def correlation(self) -> str:
         """The correlation model: "constant", or "dcc" for dynamic conditional correlation."""
-        return "dcc" if self._model.moves else "constant"
+        has_dcc = self._model.moves
+        return "dcc" if has_dcc else "constant"
 
     @property
     def margins(self) -> str:
@@ -105,7 +115,7 @@ class SeriesResult(SeriesAnswers, Estimates):
 
         As far as the model has them, they are `alpha`, `gamma` and `beta` of GJR-GARCH;
         `spillover`; `dcc_a` and `dcc_b` of DCC; and `shock_asymmetry` and `shock_lightness` of
-        flexible margins.
+        flexible margins. `series_log_prob` defines each of them.
         """
         values = self._model.law.values
         return {name: np.array(value) for name, value in values.items() if name != "coefficients"}
@@ -139,6 +149,7 @@ class SeriesResult(SeriesAnswers, Estimates):
             >>> np.allclose(s.after(y[300:399]).log_prob(y[399:]), s.log_prob(y[300:])[-1])
             True
         """
+        # Run the model through the rows, and keep the state in which that leaves it.
         passage = self._later_passage(data, covariates, stacklevel=3)
         return SeriesResult(filtering.after(passage))
 
@@ -174,8 +185,10 @@ class SeriesResult(SeriesAnswers, Estimates):
         from snth_jax.plots import series  # needs the optional matplotlib
 
         if kind == "spread" and horizon is None:
+            # A passage holds the one-step-ahead distribution of each row.
             return series.spread(self._passage(data, covariates), columns, ax)
         if kind == "fan" and data is None:
+            # The covariates, time indices and labels of the rows to forecast.
             future = self._future(covariates, _FAN_ROWS if horizon is None else horizon)
             return series.fan(self._model, future, columns, ax)
         raise ValueError(
