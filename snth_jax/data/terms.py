@@ -222,8 +222,9 @@ def bends_of(source: str, column: int, x: np.ndarray, shares: np.ndarray, most: 
     weighted_design = np.sqrt(shares)[:, None] * cardinal(unit_x)
     gram_root = np.linalg.qr(weighted_design, mode="r")
 
-    # Multiplied by that root, the inner product over the rows is the ordinary one. The right
-    # singular vectors after the first two are then orthonormal, and orthogonal to every line.
+    # With R = gram_root, two splines with coefficients a and b have the inner product (R·a)·(R·b)
+    # over the rows. `lines`, of shape (knots, 2), is R times the coefficients of x and of 1. The
+    # singular vectors after the first two are orthonormal, and orthogonal to both.
     lines = gram_root @ np.vander(unit_knots, 2)
     _, _, directions = np.linalg.svd(lines.T)
     nonlinear_basis = np.linalg.solve(gram_root, directions[2:].T)

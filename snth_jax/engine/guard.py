@@ -19,8 +19,9 @@ from snth_jax.special.linalg import apply
 from snth_jax.special.shapes import Count, Flag, Matrix, Scalar, Vector
 
 # A component has collapsed if more than this share of its variance comes from the added scatter,
-# or from the blur. At the second share its scale is 0.8 of the data's resolution. A narrower skewed
-# component would have a peak so high that one recorded value got a probability above 1.
+# or from the blur. Rounding to a step r has the variance r²/12, so at the second share the scale
+# is 0.8·r. A narrower skewed component would have a peak so high that one recorded value got a
+# probability above 1.
 _MOST_FROM_SCATTER = 0.1
 _MOST_FROM_BLUR = 0.125
 
@@ -33,7 +34,9 @@ class Guard(NamedTuple):
     blur: Vector  # by column, the standard deviation of the noise that is added to each value
     least_rows: Scalar  # the fewest rows that a component may hold
     is_firm: Flag  # whether the penalties rule a collapse out, so that none is looked for
-    idle_gain: Scalar  # a run that gains less log-likelihood between two reviews has converged
+    # The optimiser reviews its progress every `endings.REVIEW_STEPS` steps, and has converged if
+    # it has gained less log-likelihood than this since the last review.
+    idle_gain: Scalar
 
 
 class Flaw(enum.IntEnum):
@@ -73,7 +76,8 @@ def cost(guard: Guard, whiteners: Array, log_shares: Array, count: Scalar) -> Ar
 def flaw_of(guard: Guard, whiteners: Array, counts: Array, in_use: Array) -> Count:
     """Return the code of a mixture's :class:`Flaw`, given the rows that each component holds.
 
-    Components that are not ``in_use`` are padding, and are not checked.
+    The arrays may have more components than the mixture. Those are not ``in_use``, and are not
+    checked. If both flaws occur, ``FEW_ROWS`` is returned.
     """
     from_scatter, from_blur = _added_variance_shares(guard, whiteners, counts)
     is_narrow = (from_scatter > _MOST_FROM_SCATTER) | (from_blur.max(axis=1) > _MOST_FROM_BLUR)

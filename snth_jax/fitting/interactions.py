@@ -47,6 +47,7 @@ _RANK_TOLERANCE = 1e-6  # a singular value below this share of a feature's lengt
 
 def _preliminary_fits(data: Observations) -> list[Pilot]:
     """Return the quick fit of each column, with the terms that the data have."""
+    # A plan's `problem` is the data with a model. With None, no earlier estimates are used.
     return pilots(make_plan(data, shrink=True).problem, None)
 
 
@@ -69,8 +70,8 @@ def _ranked_by_score_test(data: Observations, fits: list[Pilot], pairs: list[Pai
     x = rows.covariates[scored_rows]
     root_weights = np.sqrt(rows.weights[scored_rows])[:, None]
     usual_length = float(np.linalg.norm(root_weights))  # of a feature whose mean square is 1
-    # The scores of the location and the log scale, of shape (2, rows, columns), are scaled to a
-    # mean square of 1. A missing value has a score of 0.
+    # The scores are the derivatives of each row's log-likelihood in its location and its log scale,
+    # and are 0 for a missing value. They get shape (2, rows, columns), and a mean square of 1.
     scores = np.transpose([fit.scores[:, scored_rows] for fit in fits], (1, 2, 0)) * root_weights
     scores /= np.sqrt(np.mean(scores**2, axis=1, keepdims=True)) + np.finfo(float).tiny
 

@@ -2,7 +2,13 @@
 
 Both come from a preliminary fit of each column on its own (a *pilot*; see ``pilot.py``), and the
 penalties then stay fixed in the joint fit. The penalised terms belong to two *parts*, or fitted
-transformations: ``Curve`` for the location and ``Spread`` for the log scale.
+transformations: ``Curve`` for the location and ``Spread`` for the log scale. A pilot's model is
+
+    column = loc + x·slopes + curve(x) + exp(constant + spread(x))·error,
+
+with a Student's t error, and a normal prior of mean 0 on each coefficient of curve and spread. The
+column is standardised, after the logarithm or logit if it is bounded (``problem.linked``).
+*Margins* are a further part, which reshapes each column. ``Fields`` are arrays by parameter name.
 
 A ``Problem`` is a table with its model, and a ``Plan`` adds the choices of how to fit it. A term's
 *features* are its columns in the design, and its *roughness* has each coefficient's relative
@@ -42,8 +48,10 @@ def pilots(problem: Problem, fields: Fields | None, is_straight: bool = False) -
     y = np.asarray(block.y)
     margins = problem.table.margins
     if margins is not None:
+        # `first_values` gives starting values, from a `sample` that is a subset of a long table.
         values = fields or problem.first_values(problem.sample, [margins])[0]
-        y = np.asarray(margins.to_base(values, y, block.design[:0])[0])
+        no_features = block.design[:0]  # margins do not depend on covariates
+        y = np.asarray(margins.to_base(values, y, no_features)[0])  # without the log-derivative
 
     smooths = {} if is_straight else {type(part): part for part in problem.table.smooths}
     features = problem.features(block)  # by the name of the part, each of shape (features, rows)
@@ -93,7 +101,8 @@ def smoothed(plan: Plan, fields: Fields | None = None) -> Plan:
     fits = pilots(problem, fields)
     location = _side_by_side([fit.centre for fit in fits])
     scale = _side_by_side([fit.spread for fit in fits])
-    # The REML correction to the score of each coefficient of the log scale.
+    # The REML correction to the score of each coefficient of the log scale. It makes up for what
+    # fitting the location takes from the residuals.
     tilts = np.transpose([fit.tilt for fit in fits])
     covariate_count = len(problem.data.covariate_names)
     guesses: Fields = {
@@ -108,10 +117,11 @@ def smoothed(plan: Plan, fields: Fields | None = None) -> Plan:
             continue
         estimate = scale if isinstance(part, Spread) else location
         # The penalised coefficients are the last ones of the preliminary fit.
-        count = len(part.precision)
+        count = len(part.precision)  # a part's arrays have shape (features, columns)
         values, precision, information, freedom = (array[-count:] for array in estimate)
         guesses[part.name] = values
-        # `reach` is the optimiser's unit step, which costs about ½ of log-likelihood per row.
+        # `reach` is the optimiser's unit step. It solves ½·(information + precision)·reach² = n/2
+        # for n rows, so it costs about ½ of penalised log-likelihood per row.
         with_penalty = replace(
             part,
             precision=precision,
@@ -119,10 +129,11 @@ def smoothed(plan: Plan, fields: Fields | None = None) -> Plan:
             tilt=tilts[-count:] if isinstance(part, Spread) else part.tilt,
             freedom=np.ascontiguousarray(freedom),  # as when it is loaded, so that sums round alike
         )
-        parts.append(with_penalty.rescaled(problem.units.spread))  # to the data's units
+        # `units.spread` is the scale by which each column was standardised, which this undoes.
+        parts.append(with_penalty.rescaled(problem.units.spread))
 
     problem = problem.with_parts(tuple(parts))
-    # `guessing` records the starting values.
+    # `guessing` records the starting values, and converts them to the data's units.
     return plan._replace(problem=problem.guessing(guesses), is_smoothed=True)
 
 

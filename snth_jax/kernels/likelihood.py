@@ -4,13 +4,17 @@ A row's likelihood is the marginal density of its exact values, times the condit
 its censored ones. Fits, standard errors and predictions all use it.
 
 A ``Form`` holds the functions of the family, a ``Member`` the parameters, and a ``Block`` the rows,
-with shape (p, rows). The *latent* row z is y − loc with any Tukey-h transformation undone. Its
-density is 2·φ(z; Ω)·Φ(slant·z) or the t analogue, where the *slant* is the skewness parameter.
+with shape (p, rows). In SNTH (skew-normal-Tukey-h), each value is y = loc + z·exp(tail·z²/2), and
+the *latent* row z has the density 2·φ(z; Ω)·Φ(slant·z), where the *slant* is the skewness
+parameter. In the skew-t, y = loc + z, and z has the t analogue of that density.
 
 A value is *exact* if it is neither missing nor censored, and *unknown* otherwise. A block's ``y``
 holds 0 for a missing value, and one finite limit of a censored value's interval. Its ``unknown`` is
 1 for both, and is None if all values are exact. Its ``censoring`` is None if no value is censored.
-Otherwise ``censoring.slots``, of shape (slots, p, rows), picks out each censored value with a sign.
+Otherwise each censored value of a row takes one *slot*. In ``censoring.slots``, of shape
+(slots, p, rows), a slot is 1 in its value's column if the value lies below its limit in ``y``, −1
+there if above, and 0 elsewhere. A ``Box`` is the event that a normal or t vector lies between
+limits. Its probability is integrated by a *lattice* rule, which is a kind of quasi-Monte Carlo.
 ``apply`` is a matrix product, and ``column_sums`` adds over the p variables.
 """
 
@@ -97,6 +101,7 @@ def _condition_on_exact(form: Form, terms: Terms, block: AnyBlock) -> _Exact:
     unknown_count = column_sums(block.unknown)
     slots = None if block.censoring is None else block.censoring.slots
     conditional = holes.condition(terms.whitener, terms.slant, z * is_exact, block.unknown, slots)
+    # `terms.constant` is log(2/√det(2πΩ)), and the marginal has one dimension fewer per unknown.
     # The exact values' scale matrix has the determinant det Ω times that of the unknown values'
     # block of Ω⁻¹. The latter is `conditional.log_determinant`, as a logarithm.
     constant = terms.constant + LOG_SQRT_2PI * unknown_count - conditional.log_determinant / 2
@@ -159,7 +164,8 @@ def score_rows(form: Form, terms: Terms, block: Block) -> tuple[PerRow, Columns]
         # The variables are sorted from the least likely interval to the most likely one.
         log_box = boxes.log_probability(boxes.likeliest_last(box), form.points, shift)
     else:
-        # A free slot has no interval, so its variable may be skipped. The hidden one never is.
+        # A `free` slot is empty or holds a missing value, so its variable may be skipped. The
+        # padding is the hidden variable, which comes last and never is.
         is_open = jnp.pad(block.censoring.free > 0, ((0, 1), (0, 0)))
         log_box = boxes.log_probability(box, form.points, shift, is_open)
     return constant + symmetric_kernel + math.log(2) + log_box, white
@@ -181,7 +187,8 @@ def completions(form: Form, terms: Terms, block: AnyBlock) -> tuple[Array, Array
     slots = block.censoring.slots
     box = _censored_box(form, terms, block, exact)
     draws, log_weights = boxes.weighted_draws(box, form.points, block.censoring.shift)
-    # The last variable of the box is the hidden one, which is dropped.
+    # The box's variables are the slots' signed deviations from their conditional means, and last
+    # the hidden one, which is dropped. The axes are k for slots, n for points and r for rows.
     z = exact.given.filled[:, None] + jnp.einsum("kpr,knr->pnr", slots, draws[:-1])
     residuals = form.residual(z.reshape(len(z), -1), terms.tail)  # applies any Tukey-h transform
     return residuals.reshape(z.shape), log_weights

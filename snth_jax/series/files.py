@@ -7,6 +7,12 @@ loaded model can forecast. It does not hold the rows. A pickle holds the same an
 A ``Document`` is a dict of plain values and arrays. "Format 4" is an older format of model file,
 which lacks a few entries but is still read. The *link* is the transformation that takes bounded
 columns to the whole line.
+
+On the link's scale, a series is a regression on covariates, seasonal Fourier terms and its own lags
+(a VAR). Its ``Centre`` holds that design, with the ``slopes`` and the residual covariance
+(``noise``) of a preliminary Gaussian VAR, whose Kalman filter fills in missing lags. Its ``State``
+is all that the next row depends on: the latest lags (``memory``), the GJR-GARCH variances, the
+dynamic conditional correlation (DCC), and the date that the series has reached (``timeline``).
 """
 
 from typing import cast
@@ -97,12 +103,12 @@ def _read_centre(series: Document, column_count: int, term_count: int) -> Centre
     lags = int(centre["lags"])
     slopes = _read_array(centre, "slopes", 1 + term_count, column_count)
     noise = _read_array(centre, "noise", column_count, column_count)
-    # Format 4 does not hold the covariates' changes from row to row.
+    # The mean outer product of the covariates' changes from row to row, which format 4 lacks.
     covariate_steps = np.zeros((int(series["covariates"]),) * 2)
     if len(covariate_steps) and "covariate_steps" in centre:
         covariate_steps = _read_array(centre, "covariate_steps", *covariate_steps.shape)
     harmonics = int(centre["harmonics"])
-    first = _read_memory(centre["first"], lags * column_count)
+    first = _read_memory(centre["first"], lags * column_count)  # the filter's state before any row
     return Centre(lags, centre["period"], harmonics, slopes, noise, first, covariate_steps)
 
 
@@ -114,7 +120,7 @@ def _read_state(state: Document, centre: Centre, column_count: int) -> State:
     covariates = None  # format 4 does not hold those of the latest row
     if state.get("covariates") is not None:
         covariates = _read_array(state, "covariates", len(centre.covariate_steps))
-    prices = None
+    prices = None  # only a model of log returns has the latest prices
     if state.get("prices") is not None:
         prices = _read_array(state, "prices", column_count)
     timeline = timeline_files.timeline_from_document(state, centre.period)

@@ -97,12 +97,13 @@ def _log_from_bits(x: Array, rough: bool) -> Array:
     if not rough:
         # The same value by a product, so that it has a derivative: before JAX 0.12, a scan that
         # is differentiated twice drops the custom rules of the functions that call this one.
+        # The bits are those of 2¹⁻ᵉ, so the product is x·2⁻ᵉ.
         mantissa = x * lax.bitcast_convert_type((2047 - biased_exponent) << 52, jnp.float64) * 0.5
     # AVX2 cannot convert int64 to float64, so the exponent is planted in the mantissa of 2⁵².
     planted = lax.bitcast_convert_type(biased_exponent | _TWO_TO_52_BITS, jnp.float64)
     exponent = planted - (2.0**52 + 1023)
     ratio = (mantissa - 1) / (mantissa + 1)
-    if rough:  # the long loop of Lambert's iteration follows: see stored_apart
+    if rough:  # this starts the long iteration for Lambert's W function; see `stored_apart`
         ratio = _behind_barrier(ratio)
     terms = _ROUGH_TERMS if rough else _FULL_TERMS
     series = horner([2 / (2 * k + 1) for k in reversed(range(terms))], ratio * ratio)

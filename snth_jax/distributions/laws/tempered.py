@@ -8,7 +8,8 @@ squeezed. ``fitting/tempering.py`` chooses both after a fit.
 Each is a ``ColumnMap``: an increasing function of each column. Its ``to_data`` goes from the base
 scale x to the data's scale y, and its ``to_base`` goes back and also returns log dx/dy.
 
-A tail index is the order from which a tail makes the moments diverge. ``namespace(*arrays)`` picks
+Values have shape (..., p) for p columns, and ``Sides`` is a pair of arrays: left, then right. A
+tail index is the order from which a tail makes the moments diverge. ``namespace(*arrays)`` picks
 ``numpy`` or ``jax.numpy`` to suit the arrays, and ``stored`` only fixes a class's name in pickles.
 """
 
@@ -26,8 +27,8 @@ from snth_jax.distributions.laws.mapped import ColumnMap
 from snth_jax.public import stored
 from snth_jax.special.arrays import AnyArray, namespace
 
-# Distances beyond a tail's start, as log(1 + distance/unit). The last is 1e147, whose square is
-# still finite. Saved models hold a value for each, so these are part of their format.
+# Distances beyond a tail's start, as log(1 + distance/unit). The last is a distance of 5e147 units,
+# whose square is still finite. Saved models hold a value for each, so these are in their format.
 KNOTS = np.r_[0, np.geomspace(0.05, 340, 47)]
 
 # NumPy transforms this many values at a time, so that its intermediate arrays stay in the cache.
@@ -76,7 +77,9 @@ def _interpolate_in_numpy(
 class TemperedTail(ColumnMap):
     """Makes one tail of each column lighter, by moving the values beyond ``start`` towards it.
 
-    It is piecewise linear in log(1 + distance/unit), so it is cheap in both directions.
+    With the log-distance u(v) = log(1 + |v − start|/unit), a value x beyond the start is moved to
+    the y with u(y) = g(u(x)). The function g is piecewise linear and takes ``KNOTS`` to ``images``,
+    so its inverse is as cheap. The log of dy/dx is log g′ + u(y) − u(x).
 
     Attributes:
         start: Where each column's tempering begins. It is infinite in a column that is left alone.
@@ -131,7 +134,8 @@ class TemperedTail(ColumnMap):
     def _move(self, x: AnyArray, inward: bool) -> tuple[AnyArray, AnyArray]:
         """Apply the tempering if ``inward``, and else its inverse. Also return the log-slope."""
         xp = namespace(x, self.start)
-        column_knots = KNOTS.astype(self.images.dtype) + 0 * self.images  # of the images' shape
+        # Adding zeros broadcasts the knots to the images' shape, in NumPy or in JAX.
+        column_knots = KNOTS.astype(self.images.dtype) + 0 * self.images
         knots, values = (column_knots, self.images) if inward else (self.images, column_knots)
         # An infinite value of the family is an overflow, which the tempering makes finite again.
         in_tail = (self.sign * x > self.sign * self.start) & (inward | xp.isfinite(x))
