@@ -1,13 +1,19 @@
 """Mondal and Genton's two estimators on standardised rows: the joint MLE, and the two-stage one.
 
-Both begin by fitting each column on its own. The joint fit makes its starting points from those
-fits. The two-stage estimator keeps them, and estimates only the correlation matrix Ψ̄, by EM.
+In their skew-normal-Tukey-h (SNTH) model, U is standard normal, Ψ̄ is a correlation matrix, and
+
+    y = loc + scale·z·exp(h·z²/2) in each column,    z = skew·|U| + N(0, Ψ̄).
+
+Both estimators begin by fitting each column on its own. The joint fit, which also serves the
+skew-t, makes its starting points from those fits. The two-stage estimator keeps them, and estimates
+only Ψ̄, by EM.
 
 Under ``jit`` a fit is one compiled program. On the host, which is plain Python outside ``jit``, a
 :class:`Driver` runs the long tasks as programs of their own, and the rest in NumPy.
 
-A ``Block`` holds rows with the shape (columns, rows). The latent values are the residuals with
-their heavy tails removed, and the slant is Azzalini's skewness parameter.
+A ``Block`` holds rows with the shape (columns, rows). The latent values are scale·z: the
+residuals with their heavy tails removed. The slant is Azzalini's form of the skewness parameter.
+Its MLE may be infinite, which a penalty prevents.
 
 ``Rows`` are the data cut into equal blocks, as ``in_even_blocks`` does. ``Model.form`` holds the
 family's formulas. A ``Setting`` has the fixed values (``held``, with NaN for a free parameter) and
@@ -96,7 +102,7 @@ def joint_starts(model: Model, data: Block, setting: Setting, driver: Driver) ->
     columns = column_fits.as_columns(data)
     column_count, row_count = data.y.shape
     held = setting.held
-    # One skew-normal start for each column.
+    # Whatever the family, each column gets a univariate SNTH fit, from a single start.
     anchors = column_fits.column_starts(columns, held, column_fits.SLANTS[0])
     has_zero_tail = namespace(held.tail).broadcast_to(held.tail == 0, column_count)
     fits, latent = driver.each_column(
@@ -117,6 +123,7 @@ def joint(model: Model, sample: Block, rows: Rows | None, options: Options) -> E
     points = joint_starts(model, sample, options.setting, Driver())
     sample_rows = in_even_blocks(sample)
     if rows is not None:
+        # A subsample may lack a finite maximum even though all the rows have one.
         always_penalized = options._replace(penalty=as_count(Penalty.ALWAYS))
         on_sample = fallback.finish(model, sample_rows, points, always_penalized)
         # The optima that came close to the best on the subsample are the new starts.
@@ -135,13 +142,15 @@ def _join_marginals(
 ) -> Estimate:
     """Do the second stage: estimate the correlation matrix, given each column's own fit.
 
-    ``fits`` holds the results of ``column_fits.thorough_fit``, stacked by column.
+    ``fits`` holds the results of ``column_fits.thorough_fit``, stacked by column: the estimate, the
+    latent values, the status, whether the slant was penalised, and the number of steps.
     """
     column_points, latent, column_statuses, column_penalized, column_steps = fits
     # The columns' fitted distributions, and their parts' parameters as those of one table.
     marginals, values = column_fits.joined(column_points)
     # A few EM steps on the latent values begin the estimate, and ``em.finish`` finds their limit.
-    # EM holds the covariance Ψ in the form of a regression.
+    # EM estimates the covariance Ψ of z's normal term without constraining its diagonal. It holds Ψ
+    # as a regression of the whitened rows' one skewed direction on their other directions.
     params, regression = starts.em_on_marginals(marginals, latent, data.weight)
     regression, em_status, em_penalized = em.finish(regression, data.weight.sum(), options)
     # A square root of Ψ with its rows scaled to length 1 is a square root of Ψ̄. It is then made
@@ -174,10 +183,12 @@ def two_stage(model: Model, data: Block, options: Options, driver: Driver) -> Es
     column_count, row_count = data.y.shape
     held = options.setting.held
     columns = column_fits.as_columns(data)
+    # Each column is fitted from several starts, which differ in their slant.
     by_slant = (column_fits.column_starts(columns, held, slant) for slant in column_fits.SLANTS)
     points = jax.tree.map(lambda *leaves: xp.stack(leaves, axis=1), *by_slant)  # (columns, starts)
 
-    # Each column gets the options of a one-column table, along a leading axis.
+    # Each column gets the options of a one-column table, along a leading axis. So a held array of
+    # shape (p,) becomes (p, 1), and the correlation becomes (p, 1, 1).
     column_held = held._replace(correlation=held.correlation[:, :1], values={})
     column_held = taken(column_held, np.s_[:, None])
     column_held = column_held._replace(values=column_fits.by_column(held.values))

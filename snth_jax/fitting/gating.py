@@ -4,12 +4,15 @@ Such a model is a mixture of experts (Jacobs and others, 1991), and the multinom
 proportions is its *gate*. Without one, the distance between groups that differ in a covariate can
 be mistaken for a slope. ``mixtures.py`` tries a gate after it has fitted constant proportions.
 
+    P(component k | x)  ∝  exp(coefficients[0, k] + x · coefficients[1:, k])
+
 A ``Point`` holds all the parameters in standardised units. It calls the components *members*, and
 their proportions *shares*.
 
 A ``Plan`` is a table with a model and the choices of how to fit it, and an ``Outcome`` is a plan
 with the point that its fit reached. The gate is one of the model's *parts*: fitted pieces beside
-the components, whose parameters are a point's ``values``.
+the components, whose parameters are a point's ``values``. A plan's ``problem`` is its data in
+standardised units, and its ``table`` lists its parameters and parts.
 """
 
 from typing import NamedTuple
@@ -60,15 +63,15 @@ def _without_padding(point: Point) -> Point:
 def _start_with_gate(plan: Plan, point: Point, coefficients: np.ndarray) -> Start:
     """Add the gate that has these logit coefficients to a plan and to its point."""
     rows = plan.data
-    # Split the logit into the part's constants, the log of the proportions averaged over the rows,
-    # and the slopes of the log-odds.
+    # Write the logit as log_shares + offsets + (x − origin)·slopes. The shares are the proportions
+    # averaged over the rows, `gate` has the constant offsets and origin, and `values` the slopes.
     gate, log_shares, values = Proportions.of_logit(coefficients, rows.covariates, rows.weights)
     gated_point = Point(on_host(log_shares), point.members, point.values | values)
     return Start(plan.with_part(gate), gated_point)
 
 
 def _guess_gate(plan: Plan, point: Point) -> _Guess:
-    """Fit a gate on the plan's subsample, with the components held at ``point``."""
+    """Fit a gate with the components held at ``point``, on a subsample if the table is long."""
     sample = plan.problem.sample  # standardised rows, with a design of shape (features, rows)
     units = plan.problem.units
     # The design starts with the whitened covariates, (x − origin)·whitener.
@@ -80,8 +83,8 @@ def _guess_gate(plan: Plan, point: Point) -> _Guess:
     log_densities = plan.problem.by_member(point, sample).T - log_shares
 
     def fit_gate(predictors: np.ndarray) -> tuple[float, np.ndarray]:
-        # Maximise the mixture's likelihood over the gate. `log_chances` then gives each row's log
-        # proportions, of shape (rows, components).
+        # Maximise the mixture's likelihood over the gate, with a penalty that shrinks it towards
+        # `log_shares`. `log_chances` then gives each row's log proportions, as (rows, components).
         coefficients = fit_logit(predictors, log_densities, weights, log_shares)
         log_joint = log_chances(predictors, coefficients) + log_densities
         return float(weights @ np.logaddexp.reduce(log_joint, axis=1)), coefficients

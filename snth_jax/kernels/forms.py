@@ -3,12 +3,15 @@
 The likelihood and the optimiser are written once for both families. They hold a distribution as a
 ``Member``: a location, tail parameters, the Cholesky factor of a scale matrix Ω, and a *slant*,
 which is the skewness parameter in Azzalini's form. A *residual* is y − loc. Its *latent* value z is
-the residual with any Tukey-h transformation undone, and z is skew-normal or skew-t.
+the residual with any Tukey-h transformation τ undone:
+
+    SNTH (skew-normal-Tukey-h):   y − loc = τ(z) = z·exp(tail·z²/2) in each column,  z skew-normal
+    skew-t:                       y − loc = z,  z skew-t with ν degrees of freedom
 
 A ``Member`` has the fields ``loc``, ``tail``, ``factor`` and ``slant``, and z has the density
-2·φ(z; Ω)·Φ(slant·z) or its t analogue. SNTH's ``tail`` has shape (p,), and holds the paper's
-h/scale², since z keeps the data's units. The skew-t's has shape (1,), and holds 1/ν. An *exact*
-value is one that is neither missing nor censored.
+2·φ(z; Ω)·Φ(slant·z) or its t analogue. SNTH's ``tail`` has shape (p,), and holds h/scale² in the
+terms of Mondal and Genton's paper, since z keeps the data's units. The skew-t's has shape (1,), and
+holds 1/ν. The *whitened* z is factor⁻¹·z. An *exact* value is neither missing nor censored.
 """
 
 from collections.abc import Callable
@@ -26,7 +29,8 @@ from snth_jax.kernels.transform import invert, tukey_h
 from snth_jax.special.linalg import cholesky, column_sums, inverse_factor, row_norms
 from snth_jax.special.shapes import Matrices, Vectors
 
-# The lattice points for each censored row during optimisation. Few will do, as the errors cancel.
+# A row's censored values are integrated out by a lattice rule (quasi-Monte Carlo), with this many
+# points during optimisation. Few will do, as the rows' errors cancel.
 SEARCH_POINTS = 32
 PROPAGATED = 1  # as ``Form.points``: expectation propagation, in place of a lattice
 
@@ -74,16 +78,17 @@ class Form(NamedTuple):
 def _snth_tail_unit(factor: Matrices) -> Vectors:
     """Return, for each column, the size of a Tukey-h parameter that changes the fit markedly.
 
-    It is 1/variance, and less in a column that is nearly collinear with the others, where any
-    nonlinearity breaks that dependence.
+    It is √(1 − R²)/Ωᵢᵢ, where R is the column's multiple correlation with the others under Ω. So
+    it is small in a nearly collinear column, where any nonlinearity breaks that dependence.
     """
-    # The row norms are the square roots of the diagonals of Ω and of Ω⁻¹.
+    # The row norms are the roots of the diagonals of Ω and Ω⁻¹, and Ωᵢᵢ·(Ω⁻¹)ᵢᵢ = 1/(1 − R²).
     return 1 / (row_norms(factor) ** 3 * row_norms(inverse_factor(factor).mT))
 
 
 def snth_params(member: Members) -> Params:
     """Convert a ``Member``, or several along a leading axis, to the paper's SNTH parameters."""
-    # The paper writes z as skew·|U| + factor·N(0, I), and gives the normal term unit variances.
+    # Write z as skew·|U| + factor·N(0, I) for a standard normal U, so Ω = factor·factorᵀ +
+    # skew·skewᵀ. The paper then divides z by ``scale``, which gives the normal term unit variances.
     factor, skew = params.factor_and_skew(member.factor, member.slant)
     scale = row_norms(factor)
     correlation_cholesky = factor / scale[..., None]

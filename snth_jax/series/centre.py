@@ -1,5 +1,7 @@
 """The design matrix of a series' conditional location: covariates, Fourier terms and VAR lags.
 
+    y[t] = (1, covariates[t], Fourier terms[t], y[t − 1], …, y[t − lags]) · slopes + innovation[t]
+
 A missing lag is replaced by its conditional mean given all earlier values, and the scale of the
 row's innovation is widened by the uncertainty that remains. Both come from the Kalman filter of a
 Gaussian VAR, whose coefficients are those of the preliminary least-squares fit in ``pilot.py``.
@@ -141,6 +143,7 @@ def _kalman_update(
     Only the first ``state_size`` entries are returned, which drops the oldest lag.
     """
     mean, covariance = predicted
+    # This is the transposed Kalman gain, of shape (observed, p + lags·p).
     gain = np.linalg.solve(covariance[np.ix_(observed, observed)], covariance[observed])
     forecast_errors = row - mean[: len(row)]
     mean = mean + forecast_errors[observed] @ gain

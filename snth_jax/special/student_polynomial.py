@@ -2,7 +2,8 @@
 
 With r = 1/ν, the probability beyond t ≥ 0 is R(t, r)·(1 + r·t²)^((1 − ν)/2). The *tail factor* R is
 smooth up to t = ∞ and ν = ∞. So t and r are each mapped to [−1, 1], and one Chebyshev interpolant
-in these two variables gives R, at a fraction of the cost of a quadrature.
+in these two variables gives R, at a fraction of the cost of a quadrature. As R falls like 1/t, the
+function that is interpolated is (t + _MIDDLE_T)·R.
 """
 
 from functools import cache, reduce
@@ -37,11 +38,12 @@ def _mapped_r(r: Array) -> Array:
 def _unnormalized_factor(t: np.ndarray, r: np.ndarray) -> np.ndarray:
     """Return R on the grid of these t and r, up to a factor that depends on r alone.
 
-    It is the mean of (t² + ν·(1 − exp(−y²/ν)))^−½ for a Rayleigh variable y.
+    It is the mean of (t² + ν·(1 − exp(−y²/ν)))^−½ for a Rayleigh variable y. That follows from the
+    integral of Student's density over s > t, on substituting 1 + s²/ν = (1 + t²/ν)·exp(y²/ν).
     """
     y_squared = np.exp(2 * np.arange(-38, 2.3, 0.1))  # a trapezoid rule in log y, to 1e-16
     added_variance = -np.expm1(-np.outer(r, y_squared)) / r[:, None]
-    weights = y_squared * np.exp(-y_squared / 2)
+    weights = y_squared * np.exp(-y_squared / 2)  # the density of log y
     return (weights / np.sqrt(t[:, None, None] ** 2 + added_variance)).sum(axis=-1)
 
 
@@ -91,7 +93,8 @@ def _evaluate_polynomials(coefficients: np.ndarray, t: Array, r: Array) -> list[
     ``coefficients`` has shape (polynomials, powers of t, powers of r), with the lowest powers
     first.
     """
-    # Summing over the powers of r leaves a polynomial in t. `horner` wants its highest power first.
+    # `apply`, a matrix product, sums over the powers of r and leaves a polynomial in t. `horner`
+    # wants its highest power first.
     in_t = apply(jnp.asarray(coefficients, r.dtype), _powers(_mapped_r(r), _TERMS_IN_R))
     return [horner(jnp.unstack(rising)[::-1], _mapped_t(t)) for rising in jnp.unstack(in_t)]
 

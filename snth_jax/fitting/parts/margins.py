@@ -2,7 +2,9 @@
 
 :class:`Margins` is the part that the optimiser fits, and :class:`Reshaping` is the transformation
 that it becomes in the fitted distribution. In both, *base* means the scale of the family, such as
-SNTH, as opposed to that of the data.
+SNTH, as opposed to that of the data. For a value y, after its link if the column has bounds,
+
+    base value = center + spread · reshape((y − center)/spread).
 
 A *part* is one of a model's fitted transformations. Its parameters are not stored on it, but are
 passed as a dict of arrays by name, which is called ``values`` or ``fields``.
