@@ -329,7 +329,8 @@ def select(
         warnings.warn(ties_warning, FitWarning, stacklevel=2)
 
     model = _winning_model(best, tried)
-    # Squeeze any probability beyond a bound that no value touches into the space just inside it.
+    # A column that is censored at a bound has a point mass there. If no value lies on that bound,
+    # the mass is spread over a narrow interval just inside it.
     model = cushioned(model, observations)
     model = replace(model, schema=model.schema._replace(**schema_fields))
     return result_of(tempered(model, extrapolation, wherever_needed=True))

@@ -4,15 +4,16 @@
 first explores its starts, and then checks its best point by running again from there.
 
 A value is minus the mean penalised log-likelihood, so lower is better. Times ``count``, the number
-of rows n, it is in units of log-likelihood. The slant is Azzalini's skewness vector, α* is its
-whitened length, and the strength is α*². At a boundary estimate the slant diverges. A run collapses
-if a scale shrinks to 0, or if a mixture's component degenerates.
+of rows n, it is in units of log-likelihood. The slant is Azzalini's skewness vector. For the
+scale matrix Ω = L·Lᵀ, the whitened slant is Lᵀ·slant, α* is its length, and the strength is α*². At
+a boundary estimate the slant diverges, unless a penalty on it keeps it finite. A run collapses if a
+scale shrinks to 0, or if a mixture's component degenerates.
 
 A ``Run`` is the optimiser's state, and its ``kept`` is its last accepted point with the
-log-likelihood there. A point's ``members`` are its components, each with the Cholesky ``factor`` of
-its scale matrix Ω. Its ``edge_strength`` is α*², or 0 for a mixture. ``select`` is ``jnp.where``
-for pytrees. ``taken(tree, index)`` indexes every array of a pytree. ``namespace`` returns NumPy for
-NumPy arrays, and ``jax.numpy`` otherwise.
+log-likelihood there. A point's ``members`` are its components, each with its L as ``factor``. Its
+``edge_strength`` is α*², or 0 for a mixture. ``select`` is ``jnp.where`` for pytrees, and ``apply``
+is a matrix product. ``taken(tree, index)`` indexes every array of a pytree. ``namespace`` returns
+NumPy for NumPy arrays, and ``jax.numpy`` otherwise.
 """
 
 from typing import Annotated, NamedTuple
@@ -116,6 +117,7 @@ def _nears_known_optimum(so_far: Findings, run: Run, count: Scalar) -> Flag:
     member = run.kept.point.member(0)
     loglik_deficits = (run.value - so_far.values) * count
     differences = _first_components(so_far.reached).slant - member.slant[None]
+    # Each row of `differences`, (starts, p), is multiplied by the L of this run.
     whitened = (differences[:, :, None] * member.factor[None]).sum(axis=1)
     is_near = _is_same_slant(whitened, member.strength)
     return jnp.any(is_near & (loglik_deficits > _NOT_ABOVE) & (loglik_deficits < _JUST_BELOW))
@@ -137,8 +139,9 @@ def judge(
     deficit = run.value - so_far.value  # per row
     is_trailing = is_exploring & (run.value > so_far.value)
     is_gentle = strength >= _GENTLE_STRENGTH
-    may_diverge = is_gentle & (options.penalty != Penalty.ALWAYS)  # the penalty ends every slope
+    may_diverge = is_gentle & (options.penalty != Penalty.ALWAYS)  # a penalised slant stays finite
 
+    # A positive `options.slack` asks for a rough fit, which is refused where the slant may diverge.
     requested_slack = jnp.where(may_diverge, 0, options.slack)
     leading_slack = requested_slack.astype(count.dtype).clip(_LEADING_SLACK)
     trailing_slack = jnp.maximum(leading_slack, jnp.where(is_gentle, 1, _TRAILING_SLACK))
@@ -153,7 +156,7 @@ def judge(
     is_hopeless &= jnp.square(deficit) * strength > _BOUNDARY_GAIN**2
     ending = jnp.where(is_hopeless, int(Ending.BOUNDARY), ending)
 
-    # A start near the boundary that does not suit the data.
+    # A run that began near the boundary, is still there, and trails by far after its first steps.
     is_near_boundary = jnp.minimum(anchor.edge_strength, strength) > _BOUNDARY_STRENGTH
     first_steps = 2 * anchor.members.loc.shape[1] + 2  # 2p + 2, for p columns
     is_misplaced = is_near_boundary & ~is_hopeless
@@ -187,7 +190,7 @@ def record(
     # by chance. So it displaces a finite maximum only if it is significantly higher.
     value += jnp.where(ending == Ending.BOUNDARY, _SIGNIFICANT / count, 0.0)
 
-    # A check of a finite maximum replaces that maximum, even if its value is no better.
+    # A check (the rerun from the best point) replaces a finite maximum, even if it is no better.
     is_confirmation = ~is_exploring & (so_far.status != Ending.BOUNDARY)
     is_better = is_usable & ((value < so_far.value) | is_confirmation)
     has_failed = has_collapsed & (~is_exploring | _mostly_collapses(collapses, start))

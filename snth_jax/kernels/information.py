@@ -1,11 +1,15 @@
 """The expected Fisher information of SNTH: the variance of the score, by deterministic quadrature.
 
-The scores come from automatic differentiation. The integral is taken over the canonical form of the
-latent skew-normal (Prop. 10 of the paper), whose variables are independent. Only the first is
-skewed, with the parameter η*, and the others are standard normal.
+SNTH is Mondal and Genton's skew-normal-Tukey-h distribution. For p columns, ``Params`` defines
 
-``Params`` holds the parameters of Y = loc + scale·τ(Z), for the Tukey-h transformation τ and the
-latent skew-normal Z. SN(0, 1, η*) is the distribution of η*·|U| + N(0, 1), for a standard normal U.
+    Y = loc + scale·τ(Z),    τ(z) = z·exp(tail·z²/2) in each column,    Z = skew·|U| + N(0, Ψ̄),
+
+where U is standard normal and Ψ̄ is a correlation matrix. The information is E[s(Y)·s(Y)ᵀ], for
+the score s, which comes from automatic differentiation.
+
+The integral is taken over the canonical form H*·Z (Prop. 10 of their paper), where the p × p matrix
+H* whitens Ψ̄ and turns the skew onto the first axis. Its variables are independent. The first is
+η*·|U| + N(0, 1), written SN(0, 1, η*), with η*² = skewᵀ·Ψ̄⁻¹·skew. The others are standard normal.
 """
 
 import math
@@ -56,8 +60,9 @@ class _SkewTLike(Protocol):
 def _skewed_axis(canonical_skew: Scalar, nodes: int) -> tuple[Array, Array]:
     """Return nodes and weights for expectations under the univariate SN(0, 1, η*).
 
-    A large η* makes the density rise steeply near 0. So Gauss–Legendre panels lie on each side of
-    0, and wider ones cover the long right tail.
+    Its density is (2/ω)·φ(z/ω)·Φ(η*·z/ω), with the scale ω = √(1 + η*²). A large η* makes that rise
+    steeply near 0. So Gauss–Legendre panels lie on each side of 0, and wider ones cover the long
+    right tail.
 
     ``canonical_skew`` is η*, and ``nodes`` is the number of nodes in each panel.
     """
@@ -98,9 +103,10 @@ def _canonical_rule(size: int, canonical_skew: Scalar, rough: bool) -> tuple[Arr
     # The scores are heavy-tailed, so the points come from a wider normal and are reweighted.
     width = math.sqrt(1 + 4 / size)
     uniform = jnp.asarray(sobol_points(size + 1, _LOG2_POINTS), dtype)
-    # The first coordinate is made half-normal. It is the hidden variable that skews the first axis.
+    # Of these p + 1 rows, row 0 is made half-normal and becomes |U|. The others become the noise.
     uniform = jnp.minimum(uniform.at[0].set((1 + uniform[0]) / 2), 1 - jnp.finfo(dtype).eps)
     normal = width * ndtri(uniform)
+    # The weights are the normalised ratios of the standard normal density to the wider one.
     weights = jax.nn.softmax(-0.5 * (1 - width**-2) * jnp.sum(normal * normal, axis=0))
     return normal[1:].at[0].add(canonical_skew * normal[0]).T, weights
 
@@ -112,8 +118,7 @@ def expected_information(rough: bool, params: Params) -> Array:
     """
     size = len(params.loc)
     vector = params._replace(loc=0 * params.loc).to_vector()  # the location does not matter
-    # The matrix takes Z to its canonical form, so solving with it takes the rule's points back to
-    # Z.
+    # `law_of` repacks the parameters. `whitening` is H*, so solving with it turns points into Z.
     whitening, canonical_skew = rotation(law_of(params))
     points, weights = _canonical_rule(size, canonical_skew, rough)
     y = params.scale[None] * tukey_h(jnp.linalg.solve(whitening, points.T).T, params.tail[None])
@@ -165,7 +170,7 @@ def fisher_information(params: Params | _SkewTLike) -> Array:
         return over_batch(information_t.expected_information, SkewTParams(*fields))
 
     def snth_information(dist: Extended) -> Array:
-        # The first five fields of an `Extended` are those of `Params`.
+        # `law_of` returns an `Extended`, whose first five fields are those of `Params`.
         return expected_information(False, Params(*dist[:5]))
 
     # `law_of` checks the shapes, and gives the parameters in a form that `over_batch` accepts.

@@ -147,10 +147,12 @@ def of_wild_rows(passage: Passage) -> list[str]:
 
 def _largest_root(model: SeriesModel) -> float:
     """Return the spectral radius of the VAR's companion matrix; below 1, the VAR is stationary."""
-    lag_term_count = len(model.state.memory.mean)  # lags × columns; they end the coefficients
+    lag_term_count = len(model.state.memory.mean)  # lags × columns
     column_count = len(model.names)
     if not lag_term_count:
         return 0.0
+    # The coefficients have a row for each regressor, and the lagged values come last. So this
+    # builds the transpose of the usual companion matrix, which has the same eigenvalues.
     lag_coefficients = model.law.values["coefficients"][-lag_term_count:]
     companion = np.c_[lag_coefficients, np.eye(lag_term_count, lag_term_count - column_count)]
     return float(np.abs(np.linalg.eigvals(companion)).max())

@@ -19,7 +19,7 @@ from snth_jax.special.elementary import as_floats
 
 
 class _Parameters(Protocol):
-    """A named tuple of a distribution's parameters, such as ``Extended`` or ``SkewTParams``."""
+    """A named tuple with one array for each parameter of a distribution."""
 
     @property
     def event_dims(self) -> tuple[int, ...]: ...
@@ -55,9 +55,12 @@ def broadcast(
     """Map ``function`` over the batch axes, which are all but the last ``dims`` of each array.
 
     ``dims`` holds one count for each of the ``arrays``, which are the function's arguments. Each
-    output gains the broadcast batch shape as its leading axes. An array is not copied along an axis
-    that it lacks, so work that the batch shares is done once. For a function that needs much
-    memory, give ``group``: a larger batch is then flattened, and run ``group`` elements at a time.
+    output gains the broadcast batch shape as its leading axes.
+
+    Normally the whole batch runs at once, and an array is not repeated along a batch axis that it
+    lacks, so work that the batch shares is done once. ``group`` is a chunk size, for a function
+    that needs much memory. A larger batch than that shares no work: every array is broadcast to
+    the whole batch, which is flattened and run ``group`` elements at a time.
     """
     batch_shapes = [
         array.shape[: array.ndim - event_dims]
@@ -75,7 +78,9 @@ def broadcast(
         outputs = jax.lax.map(lambda args: function(*args), flattened, batch_size=group)
         mapped_rank = 1
     else:
-        # There is one vmap for each axis longer than 1. It skips the arrays that lack that axis.
+        # There is one vmap for each axis longer than 1. It skips the arrays that lack that axis,
+        # or have length 1 there. Each vmap wraps the one before, and the outermost takes the first
+        # axis, so they are added from the last axis to the first.
         padded_shapes = [(1,) * (len(shape) - len(batch)) + batch for batch in batch_shapes]
         for axis in reversed(range(len(shape))):
             if shape[axis] != 1:

@@ -33,12 +33,13 @@ _Result = TypeVar("_Result")
 class ExtendedTLaw(FamilyLaw):
     """An extended skew-t distribution, or a batch of them: a skew-t given some of its columns.
 
-    It is the distribution of loc + X given W + extension > 0, where (X, W) is multivariate t.
+    It is the distribution of loc + X given W + extension > 0. Here X has p columns, W is a hidden
+    scalar, and (X, W) is multivariate t about 0, with the scale matrix [[Ω, δ], [δᵀ, 1]]. An
+    extension of 0 gives the skew-t.
 
     Attributes:
-        params: Here an ``ExtendedT``: the location, the scale matrix Ω of X, the vector δ that
-            links X with W in their joint scale matrix, the extension, and 1/df. In the subclass it
-            is a ``SkewTParams``: the location, Ω, the slant and df.
+        params: Here an ``ExtendedT``: loc (p,), Ω (p, p), δ (p,), the extension, and 1/df. In the
+            subclass it is a ``SkewTParams``: loc, Ω, the slant and df.
     """
 
     params: Any
@@ -63,9 +64,10 @@ class ExtendedTLaw(FamilyLaw):
         return ExtendedTLaw(self._extended).apply_kernel(kernel, *rows, **options)
 
     def member(self) -> Member:
-        """Convert the parameters to Azzalini's form, which the likelihood uses.
+        """Return what the likelihood uses: loc, 1/df, the Cholesky factor L of Ω, and a slant.
 
-        Its slant is Ω⁻¹δ/√(1 − δᵀΩ⁻¹δ), where δ is called ``hidden_covariance`` below.
+        This slant is Ω⁻¹δ/√(1 − δᵀΩ⁻¹δ), the coefficients of y − loc in the density's skewing
+        factor. Below, ``hidden_covariance`` is δ, ``whitener`` is L⁻¹, and ``direction`` is L⁻¹δ.
         """
         loc, scale_matrix, hidden_covariance, _, inverse_df = self._extended
         factor = cholesky(scale_matrix)
@@ -77,7 +79,8 @@ class ExtendedTLaw(FamilyLaw):
     def terms(self) -> Terms:
         """Return what all rows' likelihoods share, such as Ω's inverse factor and the constant."""
         *_, extension, inverse_df = self._extended
-        # The density is adjusted for the cut-off, which keeps P(W + extension > 0) and not 1/2.
+        # The base class's terms are for an extension of 0. `with_cut_off` replaces the 1/2 in their
+        # constant by P(W + extension > 0), and adds an offset to the skewing factor's argument.
         return with_cut_off(super().terms(), extension, log_t_cdf(extension, inverse_df))
 
     def columns(self) -> "ExtendedTLaw":
@@ -104,12 +107,15 @@ class ExtendedTLaw(FamilyLaw):
         return ExtendedTLaw(params)
 
     def given(self, cells: Cells) -> "ExtendedTLaw":
-        """Condition each row on its exact values. The result keeps all the columns."""
+        """Condition each row on its values that are neither missing nor censored.
+
+        The result keeps all the columns, but its entries for the given ones are meaningless.
+        """
         params = self._apply_to_extended(extended_t.given, cells.exact)
         return ExtendedTLaw(params)
 
     def tail_indices(self) -> Sides:
-        """Return the degrees of freedom, which are both tail indices of every column."""
+        """Return the order from which moments diverge, in each column's two tails. It is df."""
         df = 1 / self._extended.inverse_df[..., None]
         index = df + 0 * self.params.loc  # broadcast to the columns
         return index, index
@@ -117,6 +123,7 @@ class ExtendedTLaw(FamilyLaw):
     def from_normal(self, normal: AnyArray) -> tuple[Array, Array, Array]:
         """Turn p + 2 standard normal numbers into a draw and its log importance weight.
 
+        Two numbers give W and the t's χ² divisor. The weights must be normalised over the draws.
         The interface asks for the draw after and before any transformation of the columns. There is
         none here, so the same draw is returned twice.
         """

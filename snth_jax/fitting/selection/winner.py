@@ -6,10 +6,11 @@ Long, discrete or rounded data are compared on a substitute: a subsample, a tabl
 or "unrounded" rows whose ties have been jittered. The winner is then "finished", which means
 refitted to the data themselves. "Curves" are smooth effects of covariates on location or scale.
 
-A trial's ``candidate`` holds its label (``model``) and its criteria. ``simplest_of_the_best``
-returns the first trial whose HQIC is within ``CLEARLY_BETTER`` of the lowest. ``usable`` returns
-the trials that may win, and raises a DataError if none may. ``data.terms`` holds the basis
-functions of the curves, and is None if there are to be none.
+A trial's ``candidate`` holds its label (``model``) and its criteria. ``contest.run`` fits a list
+of candidates from ``recipes``, and returns their trials from simple to complex.
+``simplest_of_the_best`` returns the first trial whose HQIC is within ``CLEARLY_BETTER`` (6) of the
+lowest. ``usable`` returns the trials that may win, and raises a DataError if none may.
+``data.terms`` holds the basis functions of the curves, and is None if there are to be none.
 """
 
 from functools import partial
@@ -59,12 +60,14 @@ def _continuous_trials(data: Observations, seed: int) -> list[Trial]:
 def _best_of(tried: list[Trial]) -> Trial:
     """Choose among the trials of continuous data, the first of which is the paper's model.
 
-    That one wins unless the model of the lowest HQIC has a clearly higher log-likelihood.
+    That one wins if it has converged, has enough rows, and its deviance is within
+    ``CLEARLY_BETTER`` of that of the model with the lowest HQIC. Otherwise the simplest of the best
+    wins.
     """
     paper = tried[0]
     best = min((entry.candidate for entry in usable(tried)), key=lambda candidate: candidate.hqic)
-    # With few rows for each column, the paper's model overfits, and so fits closer than any model
-    # that is shrunk by a prior.
+    # With few rows for each column (`is_short`), the paper's model overfits, and so fits closer
+    # than any model that is shrunk by a prior. It then gets no preference beyond being first.
     is_fair = paper.data is not None and paper.has_converged and not is_short(paper.data)
     if is_fair and 2 * (best.loglik - paper.candidate.loglik) < CLEARLY_BETTER:
         return paper
@@ -85,8 +88,8 @@ def _long_trials(data: Observations, subsample: Observations, seed: int) -> list
     on_subsample = _continuous_trials(subsample, seed)
     # `scored` gives a trial its criteria on all the rows, but drops its fit, so it cannot win yet.
     tried = side_by_side(partial(scored, data=data, subsample_size=len(subsample.y)), on_subsample)
-    # Finishing raises the log-likelihood by about a half, and so lowers the HQIC by about 1, for
-    # each parameter and each further subsample's worth of rows.
+    # On all n rows, k estimates from m of them fall short of the maximum log-likelihood by about
+    # (k/2)·(n/m − 1). Finishing therefore lowers the HQIC by about k·(n/m − 1).
     gain_per_parameter = data.weights.sum() / subsample.weights.sum() - 1
     expected_hqics = [
         entry.candidate.hqic - gain_per_parameter * entry.candidate.n_params for entry in tried
@@ -105,6 +108,8 @@ def _discrete_trials(data: Observations, seed: int) -> list[Trial]:
     a random draw from the latent interval of each such value.
     """
     unrounded_data = unrounded(data)
+    # `subsample_of` is None unless the table is long. The plan is made only to standardise the rows
+    # and their intervals for the draws, and to describe them.
     plan = make_plan(subsample_of(unrounded_data) or unrounded_data, shrink=True)
     drawn_data = stand_ins.drawn_rows(plan.problem)
     # `most_intervals` is the largest number of discrete or censored values in any row.

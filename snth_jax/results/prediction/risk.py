@@ -48,7 +48,7 @@ from snth_jax.results.prediction.rows import design_at
 
 _PATHS = 1 << 16  # a 99% quantile then errs by about 1.2%
 
-# Signs of values in the wrong units. Tested values are taken for prices if there are at least
+# Signs of values in the wrong units. A backtest's values are taken for prices if there are at least
 # _LEAST_RUN of them, and all lie over _FAR_RUN interquartile ranges above the upper quartile.
 _LEAST_RUN = 3
 _FAR_RUN = 5
@@ -343,7 +343,7 @@ def _paired_portfolios(
     """Put several portfolios in the order of the rows at which the risk is asked, if any.
 
     Those are the rows of the stress if it has several, or else of the covariates, which by default
-    are the fitted ones.
+    are those of the rows to which the model was fitted.
     """
     rows = None
     if stress is not None:
