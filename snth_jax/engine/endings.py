@@ -12,6 +12,9 @@ has ``stalled`` if its line search finds no acceptable step. Its ``kept`` descri
 accepted point: the parameters, the pressure, and the gradient in the tail parameters. That point's
 ``members`` are its mixture components. ``Held`` gives the value of each fixed parameter, and NaN
 for a free one.
+
+A *tail* is a parameter of tail weight that cannot be negative: Tukey's h, or the skew-t's 1/ν. A
+``Form`` holds the functions in which those two families differ.
 """
 
 import jax.numpy as jnp
@@ -42,7 +45,7 @@ _STALLED_GRADIENT = 1e4
 # The values of α* beyond which a run is a boundary estimate. About n/α* rows lie where the density
 # falls off at the truncation plane. If that is far below one, no row holds the slant back, and the
 # log-likelihood is within about 3n/α* of its supremum.
-_LARGEST_SLANT = 1e6  # the correlation matrix Ψ̄ is then singular to 1e-12
+_LARGEST_SLANT = 1e6  # the correlation matrix of the normal noise is then singular to 1e-12
 _RUNAWAY_SLANT = 1000  # times n: within 0.003 of the supremum, so the run need not go on
 _RESTING_SLANT = 10  # times n: a run that rests here has a tenth of a row to hold it
 STUCK_SLANT = 100  # or n, if larger: a run that gives up beyond it was heading for the boundary

@@ -65,7 +65,10 @@ class _Panel(NamedTuple):
 
 
 def _panels_of(fit: FittedModel) -> list[_Panel]:
-    """List a panel for each covariate, or one for each level with which it interacts."""
+    """List a panel for each covariate, or one for each level with which it interacts.
+
+    A categorical covariate that splits another's chart in this way gets no plain panel of its own.
+    """
     categories = fit.schema.levels
     interactions: dict[tuple[str, str], None] = {}  # an ordered set of (source, by)
     # The smooths hold the penalised terms of the location and the scale. An `Interaction` among
@@ -118,7 +121,8 @@ def _moved_to_covariates(fit: FittedModel, rows: NewRows, x: np.ndarray) -> np.n
     """
     if fit.table.proportions is None:
         # No mixing proportions depend on the covariates, so all residuals have one distribution.
-        # Undo the transformations and each row's own covariates, and then apply them again at x.
+        # A residual is a row with the model's transformations and covariate effects undone, which
+        # `unmapped` gives as lower and upper limits. `to_data` applies them again, at x.
         residual_limits = unmapped(fit, rows)
         residuals = imputation.within_intervals(fit.law, residual_limits, "draw")
         return cast(np.ndarray, fit.law.at(x).to_data(residuals))

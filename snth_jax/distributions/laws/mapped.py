@@ -8,6 +8,7 @@ all our distributions share, and its density follows by the change of variables.
 Location and scale regression (:class:`Shift` and :class:`Stretch`) are here. Links, point masses,
 rounding and tempered tails are in the neighbouring files. ``Cells`` holds observations as lower and
 upper limits, so they may be exact, missing or censored. Its ``ends`` are that pair of limits.
+``Sides`` is any pair of arrays for the lower and the upper side, and p is the number of columns.
 
 A tail index is the order from which a tail makes the moments diverge. ``law.but(field=value)`` is a
 copy with that field replaced. ``namespace(*arrays)`` picks ``numpy`` or ``jax.numpy`` to suit the
@@ -280,7 +281,8 @@ class Mapped(Law):
         """Return the distribution of the other columns, given that these have these values.
 
         A discrete value stands for an interval on the base scale. The family has no formula for
-        conditioning on that, so it is refused, unless the values are traced.
+        conditioning on that, so it is refused. Traced values cannot be checked, and such a value
+        then reaches the base as NaN.
         """
         base_cells, _ = self._with_maps_of(columns, self.base).to_base(Cells(values))
         base_cells, _ = base_cells.without_impossible()  # a value out of bounds becomes missing
@@ -340,7 +342,7 @@ class Mapped(Law):
 
         # In a discrete column, quadrature misplaces each jump by up to 1% of the mass. So the jumps
         # around the node of largest weight, which lies in the bulk, are put right.
-        broadcast_weights = weights + 0 * moment
+        broadcast_weights = weights + 0 * moment  # of shape (nodes, *moment.shape)
         heaviest_node = xp.argmax(broadcast_weights, axis=0)
         central_value = xp.take_along_axis(values, heaviest_node[None], 0)[0]
         for transformation in self.maps:

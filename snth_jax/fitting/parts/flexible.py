@@ -9,7 +9,13 @@ and Pewsey, 2009). Each column has four parameters:
 - ``lightness`` above 1 makes the data's tails lighter than the family's;
 - ``width`` is that of the central region, which the transformation leaves nearly linear.
 
-The formulas are in ``kernels/margins.py``. This module says how the parameters are fitted.
+The family of distributions describes center + spread·x, where x comes from a value y by
+
+    w = (link(y) − center)/spread,    v = (1 − bend)·w + bend·ỹ,    x = width·S(v/width)
+
+Here ỹ is y itself and S(t) is sinh(lightness·arsinh t − asymmetry), each shifted and rescaled to be
+0 with slope 1 where w or t is 0. ``kernels/margins.py`` computes that. This module makes it a
+*part*: a transformation of the data whose parameters are fitted along with the family's.
 
 In the methods, ``values`` and ``fields`` are the four parameters by name, each with one entry per
 column, and ``position`` is the same on an unconstrained scale. ``held`` has the values that the
@@ -75,7 +81,9 @@ def _by_name(*entries: _Entry) -> dict[str, _Entry]:
 class FlexibleMargins(Margins):
     """Bends each column's link towards the identity, and applies a sinh-arcsinh transformation."""
 
-    leaning: AnyArray  # where each column's location lies between its bounds, from 0 to 1
+    # Where each column's centre lies between its two bounds, from 0 to 1. It is 0 if there is no
+    # upper bound, and 1 if there is only an upper one. The bend needs it to undo the link.
+    leaning: AnyArray
 
     name = "flexible"
     # Each is a vector, with its range and the value at which the transformation is the identity.
@@ -133,7 +141,7 @@ class FlexibleMargins(Margins):
 
     def start(self, sample: Block, units: Units) -> Fields:
         """Return the starting values: the identity, but for a moderate bend."""
-        size = len(sample.y)
+        size = len(sample.y)  # `sample.y` has the shape (p, rows)
         return self.neutral(size) | {_BEND: np.full(size, _FIRST_BEND)}
 
     def lifted(self, values: Fields) -> Fields:

@@ -13,6 +13,10 @@ A trial's ``outcome`` holds its estimates by name (``fields``), the same in the 
 standardised units (``point``), and the ``plan`` of its fit. ``trial(label, data, work)`` makes a
 trial from the outcome of ``work()``, or records its DataError. The ``support`` of some data has
 each column's lower and upper bound (``limits``), and says which have a point mass (``piled``).
+
+A plan's ``problem`` is the model with its rows, and converts between a point and named estimates.
+``plan.components`` is 0 unless the model is a mixture. ``solve`` fits a plan from its usual
+starting values, and ``refine`` from given estimates.
 """
 
 from functools import partial
@@ -79,7 +83,8 @@ def as_given(tried: Trial, data: Observations) -> Trial:
     outcome = tried.outcome._replace(plan=plan)
     if not np.array_equal(data.y, unrounded_data.y, equal_nan=True):
         # The optimiser's point is in standardised units, which depend on the rows. It is converted
-        # itself, and not rebuilt from the estimates, whose scale is inflated if there are curves.
+        # itself, and not rebuilt from the estimates: with smooth effects of covariates, their scale
+        # has been inflated to allow for the error of those effects.
         optimum = unrounded_plan.problem.fields(outcome.point, plan.components > 0)
         point = plan.problem.point(optimum)
         outcome = outcome._replace(loglik=_loglik(tried.model, data), point=point)

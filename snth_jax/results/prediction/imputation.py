@@ -109,9 +109,7 @@ def _conditional_statistics(
     # No formula conditions on an interval, so rows that have one are conditioned by draws. Which
     # rows those are does not depend on the covariates, so missing ones are set to 0 here.
     at_any_level = rows._replace(covariates=np.nan_to_num(rows.covariates))
-    on_family_scale = prediction.unmapped(
-        fit, at_any_level
-    )  # a discrete value is an interval there
+    on_family_scale = prediction.unmapped(fit, at_any_level)  # a discrete value is an interval here
     needs_draws = is_censored(np.stack(on_family_scale.ends)).any(axis=1)
     cells = prediction.cells_of(fit, rows)
     values = np.array([rows.y] * len(statistics))
@@ -132,8 +130,7 @@ def _conditional_statistics(
             ]
             return
         batch_tails = np.where(is_unknown, tails[batch], np.nan)
-        # Unless it is a mixture over levels, the interval is also widened by the leverage of the
-        # row.
+        # A `Mapped` is no mixture over levels. Its interval is also widened by the row's leverage.
         if isinstance(conditional, Mapped):
             leverages = estimation_error.leverage(fit, rows.covariates[batch])
             values[:, batch] = estimation_error.interval_ends(
@@ -146,6 +143,7 @@ def _conditional_statistics(
         batch_size = _batch_size(fit.law, statistics, by_draws)
         is_due = wanted & (needs_draws == by_draws)
         for batch in _batches(is_due & ~lacks_category, batch_size):
+            # The fitted distribution at these covariates; for a posterior, its predictive one.
             law = fit.law.predictive(rows.covariates[batch], evaluator(batch, by_draws))
             fill(batch, law.given(taken(cells, batch)))
 
@@ -167,12 +165,12 @@ def _conditional_statistics(
 def within_intervals(fitted: FittedLaw, cells: Cells, statistic: Statistic) -> np.ndarray:
     """Replace each interval by a statistic of its conditional distribution, on the family's scale.
 
-    Exact values stay as they are, and missing ones stay NaN.
+    ``cells`` must be on that scale too. Exact values stay as they are, and missing ones stay NaN.
     """
     values = cast(np.ndarray, cells.exact)
     censored = is_censored(np.stack(cells.ends))
     for batch in _batches(np.any(censored, axis=1), ROWS_AT_ONCE):
-        key = RowKey(0, -1, batch)
+        key = RowKey(0, -1, batch)  # the seed, the random stream of imputations, and the rows
         batch_cells = taken(cells, batch)
         # `base` is the family's distribution, without the model's transformations.
         conditional = fitted.at(wrap=partial(Sampling, key=key)).base.given(batch_cells)
@@ -237,7 +235,7 @@ def _log_distance_tail(component: FittedLaw, cells: Cells) -> np.ndarray:
     variable. ``cells`` are on the family's scale.
     """
     family = component.table.family
-    y = within_intervals(component, cells, 0.5)
+    y = within_intervals(component, cells, 0.5)  # censored values at their conditional medians
     observed_counts = np.sum(~np.isnan(y), axis=1)
     distances = Hosted(family.law(component.params)).distance(y)
     log_tails = family.log_distance_tail(component.params, distances, observed_counts.clip(1))
