@@ -218,13 +218,13 @@ def series_log_prob(
 
     It works under `jit`, `vmap` and `grad`, so a NumPyro model can pass it to `numpyro.factor`.
 
-    Each column of `shocks` is stretched by √h, where h is a relative variance that follows
+    Let m be the mean that `shocks` would have without heavy tails. Each column of `shocks` is
+    stretched about m by √h, where h is a relative variance that follows
 
         next h = (1 − alpha − gamma/2 − beta) + (alpha + gamma·[ε < 0])·ε² + beta·h
 
-    Here ε is `y − centre`, less the mean that `shocks` would have without heavy tails, divided by
-    the sample standard deviation of `y − centre`. So h is about 1 on average (variance targeting).
-    Its initial value comes from the first rows.
+    Here ε is `y − centre − m`, divided by the sample standard deviation of `y − centre`. So h is
+    about 1 on average (variance targeting). Its initial value comes from the first rows.
 
     Args:
         shocks: The distribution of the innovations, `y − centre`, when h is 1: an `SNTH` or a

@@ -86,7 +86,10 @@ def lack_only_categories(x: np.ndarray, design_names: Sequence[str], levels: Lev
 def level_rows(
     x: np.ndarray, design_names: Sequence[str], levels: Levels
 ) -> Iterator[tuple[str, str, np.ndarray]]:
-    """Yield (covariate, level, mask of the design's rows at that level) for every level."""
+    """Yield (covariate, level, mask of the design's rows at that level) for every level.
+
+    A row whose category is missing has no positive indicator, so it counts towards the first level.
+    """
     for source, labels in levels.items():
         columns = [design_names.index(name) for name in indicator_names(source, labels)]
         indicators = x[:, columns] > 0
@@ -237,7 +240,8 @@ def design(covariates: Coded) -> tuple[np.ndarray, tuple[str, ...]]:
         else:
             names += indicator_names(source, labels)
             indicators = column == np.arange(1, len(labels))
-            blocks.append(indicators + 0 * column)  # a missing category is NaN in all of them
+            nan_if_missing = 0 * column
+            blocks.append(indicators + nan_if_missing)
     if len(set(names)) < len(names):
         raise DataError(f"the covariates give one name to two columns: {listing(names)}")
     return np.concatenate(blocks, axis=1), tuple(names)

@@ -9,9 +9,10 @@ The functions of ``processes`` are collective: every process must call them, in 
 no mesh, or a mesh within one process, the functions here fall back on their ordinary versions.
 
 ``Observations`` holds the values ``y``, the rows' ``weights``, the design matrix ``covariates``,
-and in ``ends`` the lower and upper limits of any censored values. Its method ``used`` gives the
-rows of positive weight. A digest is such an object too, and its method ``own`` gives this process's
-rows.
+and in ``ends`` the lower and upper limits of the values, of shape (2, rows, p). If none is
+censored, ``ends`` is None, and ``ends_of`` gives ``y`` as both limits. The method ``used`` gives
+the rows of positive weight. A digest is such an object too, and its method ``own`` gives this
+process's rows.
 """
 
 from collections.abc import Callable
@@ -103,7 +104,8 @@ def digest(mesh: Mesh, local: Observations, extreme: np.ndarray) -> Observations
     sample = shared.take(shared_is_sampled)
     fewest_values = np.sum(~np.isnan(sample.y), axis=0).min()
     if fewest_values < robust.LEAST_SAMPLED_CELLS or not np.ptp(sample.covariates, axis=0).all():
-        sample = shared  # a rare column or covariate shows only at the extremes
+        # The sample has too few values of a column, or a constant covariate. Add the extreme rows.
+        sample = shared
 
     sampled_weight = shared.weights[~shared_is_extreme].sum()
     expansion = ordinary_weight / max(sampled_weight, np.finfo(float).tiny)
@@ -241,11 +243,12 @@ def center_and_spread(data: Observations) -> np.ndarray:
     sorted_values = np.take_along_axis(local.y, order, axis=0)
     cumulative_weights = np.cumsum(local.weights[order] * ~np.isnan(sorted_values), axis=0)
     cumulative_weights = np.pad(cumulative_weights, ((1, 0), (0, 0)))  # to start at 0
-    # Of shape (4, p): the ranks of the lower quartile, the two middle values and the upper
-    # quartile.
+    # Of shape (4, p): the ranks, from 0, of the lower quartile, the two middle values and the upper
+    # quartile. A row counts as often as its weight says.
     ranks = robust.quartile_ranks(processes.summed(data.mesh, cumulative_weights[-1]))
 
-    # From the highest bit down, keep a bit if the weight below the trial value is within the rank.
+    # The value of rank k is the largest float that has a weight of at most k strictly below it. Its
+    # key is built from the highest bit down, keeping each bit that leaves this condition true.
     keys = np.zeros(ranks.shape, np.uint64)
     for bit in np.uint64(1) << np.arange(64, dtype=np.uint64)[::-1]:
         trial_keys = keys | bit
@@ -258,7 +261,7 @@ def center_and_spread(data: Observations) -> np.ndarray:
         keys = np.where(weight_below <= ranks, trial_keys, keys)
 
     quartiles = _float_of_key(keys)
-    # These four values have the same median and quartiles as all the rows.
+    # Of four values, `robust` takes the outer two as the quartiles. So these stand for all rows.
     location, scale = robust.center_and_spread(quartiles)
     # Where ties make the interquartile range 0, the digest's estimate of the scale stands in.
     has_range = quartiles[-1] > quartiles[0]

@@ -118,6 +118,7 @@ def _enter_state(model: Model, rows: Rows, starts: Starts, fit: Fit, state: Coun
         return Fit(state, with_all_steps(rival), plain=plain, penalized=current)
 
     def resume_plain() -> Fit:
+        # The rival's run only decides the transition. The search goes on as it was set aside.
         return Fit(state, with_all_steps(plain), plain, penalized)
 
     def fall_back() -> Fit:

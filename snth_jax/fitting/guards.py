@@ -9,7 +9,7 @@ values. The penalties against that are called its *guard*, and ``engine/guard.py
 
 A ``Problem`` is the table with the model that is fitted to it. The optimiser sees its columns in
 standardised units: a bounded column first passes through its *link*, a logarithm or logit, and each
-column is then divided by a robust scale, ``problem.units.spread``.
+column is then divided by a robust scale, ``problem.units.spread``. There are p columns.
 """
 
 import numpy as np
@@ -29,7 +29,8 @@ _FIRM_SHARE = 0.05  # each component's imagined rows, as a share of the real one
 _FIRM_BLUR = 0.15  # as a share of each column's scale
 # A shrunk mixture has hundreds of flat directions. It counts as converged when it gains less
 # log-likelihood than this between two of the optimiser's reviews, for each entry of its scatter
-# matrices. That is a five-hundredth of what those entries gain by chance.
+# matrices. That is a five-hundredth of what they gain by chance, which is ½ for each of the about
+# p²/2 free entries of a matrix.
 _IDLE_GAIN = 5e-4
 
 
@@ -57,13 +58,18 @@ def _resolution(problem: Problem) -> np.ndarray:
 
 
 def guard_of(problem: Problem, components: int, shrink: bool, is_firm: bool) -> Guard:
-    """Return the penalties for a mixture of this many components: the usual ones, or the firm."""
+    """Return the penalties for a mixture of this many components: the usual ones, or the firm.
+
+    They are in standardised units. ``scatter`` is the Cholesky factor of the added matrix, and
+    ``blur`` is the noise's standard deviation in each column. ``shrink`` says whether the
+    components borrow their scatter from each other.
+    """
     residuals = np.asarray(problem.sample.y)  # a standardised subsample, of shape (p, rows)
     weight = np.asarray(problem.sample.weight)
     row_count = float(problem.data.weights.sum())
     size = len(residuals)
     # A model with splines has starting values (`guesses`) that explain some of the variance. So
-    # take the residuals of its regression at those values.
+    # take the residuals of its regression (`plain_parts`) at those values.
     if problem.guesses:
         residuals = problem.first_values(problem.sample, problem.plain_parts)[1]
     # `tamed` winsorises the values, and puts 0 for the missing ones.

@@ -113,8 +113,9 @@ def _solve_jvp(
     primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     # Reverse mode cannot differentiate a loop whose length is known only at run time. This rule
-    # avoids that: a symmetric solve is its own transpose, and the loop in `_trace` has a fixed
-    # length, since it skips its idle turns.
+    # avoids that: a symmetric solve is its own transpose, and the loop in `_trace` always has p
+    # turns, of which the idle ones do no work. With A the unknown values' block of the precision,
+    # the solution x = A⁻¹·b changes by A⁻¹·(db − dA·x).
     precision, unknown, vectors = primals
     precision_change, _, vectors_change = tangents
     roots, count, log_determinant = _covariance_roots(precision, unknown)
@@ -146,8 +147,8 @@ def condition(
 ) -> Given:
     """Condition latent rows ``z``, which hold 0 where ``unknown`` is 1, on their exact values.
 
-    The precision matrix is whitenerᵀ·whitener. ``slots``, of shape (slots, p, rows), picks out each
-    censored value with a sign, and is None if no value is censored.
+    The precision matrix is whitenerᵀ·whitener. ``slots`` has shape (slots, p, rows): each slot of a
+    row is ± the unit vector of one of its censored values. It is None if no value is censored.
     """
     precision = apply(whitener.T, whitener)
     vectors = jnp.stack([apply(precision, z), jnp.broadcast_to(slant[:, None], z.shape)])

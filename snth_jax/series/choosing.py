@@ -1,8 +1,19 @@
 """Fits a series, and chooses its family, volatility and correlation. ``sj.fit_series`` calls it.
 
+On the scale of the *link* (a transformation of any bounded columns), the model of row t is
+
+    y[t] = design[t]·slopes + m + widening[t]·√h[t]·(e[t] − m).
+
+The design has the covariates, the Fourier terms and the lags of a vector autoregression (VAR). The
+innovation e[t] comes from a *family*, such as the skew-t, perhaps with a dynamic conditional
+correlation (DCC) and sinh-arcsinh ("flexible") margins. Its mean without heavy tails is m. Each
+column's relative variance h is 1, or follows GJR-GARCH. With *spillover*, the other columns'
+innovations raise it too. The *widening* is 1 unless missing lags leave the location uncertain.
+
 The work has three steps:
 
-1. Stale values and additive outliers are found (``screening.py``).
+1. Stale values (repeats that stand in for no new record) are made missing. Additive outliers count
+   in the likelihood, but are not passed on to later rows. ``screening.py`` finds both.
 2. A preliminary least-squares fit chooses the link of bounded columns, the Fourier terms and the
    order of the VAR (``pilot.py``). Every candidate shares that design.
 3. A few candidates are fitted by penalised maximum likelihood, in up to four rounds. The simplest
@@ -141,6 +152,7 @@ def _as_regression(
     is_on_bound = limits.sides(rows.y[first_row:])  # (2, rows, p), for the lower and upper bound
     interval_limits = None
     if is_on_bound.any():
+        # So its interval is (−inf, y] or [y, inf), while that of an exact value is [y, y].
         open_limits = np.array([-np.inf, np.inf])[:, None, None]
         interval_limits = np.where(is_on_bound, open_limits, y)
 
@@ -182,7 +194,8 @@ def _maximise_likelihood(plan: Plan, log_jacobian: float, neighbour: Trial | Non
 
     outcome = searched(plan, starts.listed([start], 1))  # from this one start only
     assert outcome.search is not None
-    fields = problem.fields(outcome.point, False)  # the estimates by name, in the data's units
+    is_mixture = False
+    fields = problem.fields(outcome.point, is_mixture)  # the estimates by name, in the data's units
     if outcome.status > Status.MAX_STEPS:  # the likelihood was not finite, or a scale collapsed
         scales = plan.table.family.scales(cast("dict[str, np.ndarray]", fields))
         scales = scales / problem.units.spread  # relative to each column's robust scale
@@ -339,7 +352,8 @@ def _with_conventional_garch(model: SeriesModel, standardised: np.ndarray) -> Se
 
     Textbook GARCH has standardised innovations of variance 1, but here the family has a free
     scale. So the two are multiplied by the mean square that the ``standardised`` innovations turn
-    out to have, relative to that of the preliminary fit's residuals.
+    out to have, relative to that of the preliminary fit's residuals. The GJR-GARCH part keeps that
+    ratio as its ``gain``, and divides by it again when it filters.
     """
     mean_squares = np.nanmean(standardised[model.centre.lags :] ** 2, axis=0)
     model = model.but(shock_size=np.sqrt(mean_squares))  # `but` is `dataclasses.replace`
@@ -378,7 +392,8 @@ def fit_series(
 
     # Settle the link and the design by least squares.
     link = pilot.link_of(screened, rows.regressors, choices.period)
-    limits = Limits(support, link, is_guessed, np.zeros_like(support.piled))  # none is broken yet
+    is_broken = np.zeros_like(support.piled)  # (2, p): no row has passed a bound yet
+    limits = Limits(support, link, is_guessed, is_broken)
     linked = limits.linked(without_outliers)
     order = pilot.order_of(linked, rows.regressors, choices.lags, choices.period)
     centre = pilot.fitted(linked, rows.regressors, order.lags, choices.period, order.harmonics)

@@ -99,7 +99,8 @@ def _angle_rate(v: Array, distance: Array, inverse_df: Array | None) -> Array:
     """Return the derivative in v of the angle atan(u/distance), divided by the distance.
 
     This is the wedge's integrand apart from S. For the normal, u is v. For a t, v² = ν·log(1 +
-    u²/ν), so that S(u²) is exp(−v²/2) there too.
+    u²/ν), so that S(u²) is exp(−v²/2) there too. The result is (du/dv)/(distance² + u²), where
+    u² = v²·ratio/shrinkage² and du/dv = 1/(shrinkage·√ratio), in the names below.
     """
     floor = jnp.finfo(v.dtype).eps ** 1.5  # keeps second derivatives finite at the origin
     if inverse_df is None:
@@ -131,7 +132,8 @@ def scaled_wedge(side: HalfPlane, height: Array, inverse_df: Array | None) -> Ar
     is_far = 2 * decay_rate * depth > _FAR_VERTEX
 
     rule = _FLOAT64_RULE if depth.dtype == jnp.float64 else _FLOAT32_RULE
-    # The integrand falls as exp(−decay_rate·v²/2). A far wedge ends where v² has grown by `reach`.
+    # The integrand falls as exp(−decay_rate·v²/2): S gives exp(−v²/2), and a t's `_angle_rate` the
+    # rest. A far wedge ends where v² has grown by `reach`, which is at √(start² + reach).
     reach = 2 * rule.fall / decay_rate
     far_width = reach / (start + jnp.sqrt(start * start + reach))
     lower_limit = jnp.where(is_far, start, 0)

@@ -1,7 +1,11 @@
 """Value at risk and expected shortfall of the loss −portfolio·Y, by importance sampling.
 
-Each of our distributions (a ``Law``) can turn p + 2 standard normal numbers into a draw. The
-scenarios use fixed Sobol points for those numbers. Most of the points are shifted towards large
+A distribution of p columns (a ``Law``) turns p + 2 standard normal numbers into a draw of Y, by its
+method ``from_normal``. The first number gives the hidden variable behind the skewness, the second
+the skew-t's χ² variable, and the last p the columns' noise. The χ² variable is drawn from an
+approximation, so a draw comes with an unnormalised importance weight of its own.
+
+A *scenario* is such a draw at a fixed Sobol point. Most of the points are shifted towards large
 losses and weighted back, and some stay where they are, which keeps the weights bounded: a defensive
 mixture (Hesterberg, 1995).
 
@@ -102,8 +106,7 @@ def _loss_directions(
     """
     column_count = len(portfolio)
     losing_signs = jnp.diag(jnp.where(portfolio > 0, -1, 1).astype(portfolio.dtype))
-    # The last p normal numbers are the columns' noise. The first two give the hidden variable
-    # behind the skewness, and the skew-t's χ² variable.
+    # A column's first guess moves only its own noise, towards the side on which it loses.
     column_starts = jnp.pad(losing_signs, ((0, 0), (2, 0)))
     portfolio_start = column_starts.sum(axis=0, keepdims=True) / column_count**0.5
     starts = jnp.concatenate([portfolio_start, column_starts])
@@ -133,7 +136,9 @@ def _importance_sample(points: Array, directions: Array, near_shift: Array) -> t
 
     The proposal is a mixture of normal distributions, each of which differs from the standard one
     along a single axis. The first is not shifted. The next 1 + p are shifted by ``near_shift``
-    along ``directions[0]``, and the last 1 + p further along ``directions[1]``.
+    along ``directions[0]``. The last 1 + p are shifted further, and widened, along
+    ``directions[1]``. ``points`` has shape (scenarios, p + 4), and ``directions`` holds unit
+    vectors in the shape (2, 1 + p, p + 2).
     """
     column_count = directions.shape[1] - 1
     near_shares = [_PORTFOLIO_NEAR, *[_COLUMNS_NEAR / column_count] * column_count]
@@ -152,7 +157,8 @@ def _importance_sample(points: Array, directions: Array, near_shift: Array) -> t
     old_coordinate = jnp.sum(unshifted * axis, axis=1)
     normal = unshifted + (new_coordinate - old_coordinate)[:, None] * axis
 
-    # The weight is the standard normal density over the density of the whole mixture.
+    # The weight is the standard normal density over that of the mixture. With c the coordinate on
+    # a proposal's axis, it is 1 / Σ share·φ((c − shift)/scale) / (scale·φ(c)).
     coordinates = normal @ axes.T
     standardised = (coordinates - shifts[None]) / scales[None]
     log_kernel_ratios = (coordinates * coordinates - jnp.square(standardised)) / 2
@@ -166,6 +172,7 @@ def _component_scenarios(
     """Return the losses under a distribution that is no mixture, and their probabilities."""
 
     def draw(law: Law, normal: Array) -> tuple[Array, Array, Array]:
+        """Return a row, the same before its columns are transformed, and its log-weight."""
         row, untransformed_row, log_weight = law.from_normal(normal)
         # The row is capped so that 0 times it is 0, and so that sums of it stay finite.
         cap = jnp.finfo(untransformed_row.dtype).max ** 0.75
@@ -173,6 +180,8 @@ def _component_scenarios(
 
     # The proposal is treated as a constant. Gradients pass only through the weighted draws.
     fixed_component, fixed_portfolio = lax.stop_gradient((component, portfolio))
+    # A loss that is linear in the normal numbers has its quantile at the distance Φ⁻¹(level). Below
+    # the median, the near scenarios are not shifted.
     near_shift = jnp.maximum(ndtri(lax.stop_gradient(level)), 0)
     # The distances at which the directions of the near and of the far scenarios are sought.
     radii = jnp.stack([near_shift + 0.5, near_shift + 2 * _FAR_SHIFT])

@@ -5,7 +5,8 @@ which runs the optimiser from several starting points. A lane is a copy of the s
 some of those starts, in parallel with the other lanes.
 
 A task is a function ``task(model, *arguments)``, and a program is a task compiled for one model and
-one set of array shapes. ``Rows`` are the data, cut into padded blocks of standard shapes.
+one set of array shapes. ``Rows`` are the data: a tuple of groups of rows, each cut into padded
+blocks of standard shapes. ``Starts`` holds the starting points, stacked along a leading axis.
 ``batch_of(rows)`` is how many likelihoods of them an accelerator can evaluate at once, and 0 on a
 CPU. ``batching.run`` calls a program like ``compiling.run``, but can join the calls of several
 threads into one ``vmap``. ``tuning_for(rows)`` gives the compiler flags that suit the rows.
@@ -106,7 +107,8 @@ def run_search(
     and takes the place of the first start. The result holds the best point and how it was found.
     """
     mesh = rows[0].placement.mesh
-    start_count, component_count = points.points.log_shares.shape
+    log_mixing_proportions = points.points.log_shares
+    start_count, component_count = log_mixing_proportions.shape
     # If several processes share the rows, all use the first one's inputs, to take the same steps.
     points, options, attempt = processes.of_first(mesh, (points, options, attempt))
     with activity("fitting") as progress:

@@ -79,6 +79,8 @@ class Proportions(Part):
         origin = np.average(x, axis=0, weights=weights * doubt)
         mean = np.average(x, axis=0, weights=weights)
         deviation = np.sqrt(np.average((x - mean) ** 2, axis=0, weights=weights))
+        # Equate intercept + x·slopes with log_share + offset + (x − origin)·slopes. Subtracting
+        # component 0's offset and slopes then leaves the probabilities as they are.
         offsets = coefficients[0] + origin @ coefficients[1:] - log_shares
         part = cls(origin, deviation, offsets[1:] - offsets[0], np.array(float(len(offsets))))
         log_odds = coefficients[1:, 1:] - coefficients[1:, :1]
@@ -150,10 +152,14 @@ class Proportions(Part):
         return {NAME: values[NAME] * self.deviation[:, None]}
 
     def bounded(self, position: Fields) -> Fields:
+        """Undo :meth:`unbounded`. Despite the two names, the log-odds have no bounds."""
         return {NAME: position[NAME] / self.deviation[:, None]}
 
     def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
-        """Add the optimiser's ``steps``, lengthened, on the scale of :meth:`unbounded`."""
+        """Add the optimiser's ``steps``, lengthened, on the scale of :meth:`unbounded`.
+
+        ``factor``, the Cholesky factor of the family's scatter matrix, has no effect on this part.
+        """
         return super().moved(values, {NAME: _UNIT_STEP * steps[NAME]}, factor)
 
     def log_prior(self, position: Fields) -> AnyArray:
@@ -162,6 +168,7 @@ class Proportions(Part):
         The mean includes the reference's slopes of 0, so no component is treated specially.
         """
         slopes = position[NAME]
+        # Over the K components, Σ (slope − mean)² = Σ slope² − (Σ slope)²/K for each covariate.
         squares_about_zero = (slopes**2).sum()
         squares_of_mean = (slopes.sum(axis=1) ** 2).sum() / self.component_count
         return -(squares_about_zero - squares_of_mean) / (2 * PRIOR_DEVIATION**2)

@@ -48,13 +48,13 @@ def _model_statistics(fit: FittedModel, data: Observations) -> np.ndarray:
     # The fitted distribution of those columns, without any effect of covariates.
     law = fit.law.at().marginal(shown_columns)
     if not fit.schema.covariate_names:
-        log_mass, sign = tail_of(
-            LEVELS[:, None]
-        )  # the smaller tail's log-probability, and its side
+        # `quantile` takes a level as the log-probability of the smaller tail, and that tail's side.
+        log_mass, sign = tail_of(LEVELS[:, None])
         return np.vstack([law.mean(), law.variance() ** 0.5, law.quantile(log_mass, sign)])
     # The fitted rows are resampled in proportion to their weights.
     x = data.at_even_steps(_DRAWS).covariates
-    statistics = _sample_statistics(draw(fit, x, 0), np.ones(_DRAWS))
+    seed = 0
+    statistics = _sample_statistics(draw(fit, x, seed), np.ones(_DRAWS))
     # Draws have a finite mean and variance even where the distribution has not. A moment diverges
     # from the order of the left or the right tail index on, and then becomes ±inf or NaN.
     for order in 1, 2:
