@@ -20,7 +20,8 @@ def draw(
     """Draw results with the plot function that is named ``kind``, such as "pairs" or "qq".
 
     ``fits`` is one result (``Shown`` is the base class of results), or several by name. ``data``
-    are the rows to show, or None for the fitted ones. ``options`` go to the plot function.
+    are the rows to show; with None, they are the observations to which the first result was fitted.
+    ``options`` go to the plot function.
     """
     from snth_jax import plots  # needs the optional matplotlib
 

@@ -36,10 +36,15 @@ from snth_jax.special.elementary import lenient
 
 
 def _with_batch_rank(transformation: ColumnMap, batch_rank: int) -> ColumnMap:
-    """Convert a transformation's arrays to JAX floats that all have ``batch_rank`` batch axes."""
+    """Convert a transformation's arrays to JAX floats that all have ``batch_rank`` batch axes.
+
+    Equal ranks keep the arrays aligned when ``vmap`` or ``scan`` adds an axis in front. The
+    transformation's ``shape`` is its batch shape followed by the number of columns.
+    """
     column_axis = len(transformation.shape) - 1
 
     def promote(array: AnyArray) -> jax.Array:
+        # The axis of columns and any after it are kept, and batch axes of length 1 go in front.
         first_event_axis = min(column_axis, array.ndim - 1)
         return promoted(array, batch_rank, array.shape[first_event_axis:])
 

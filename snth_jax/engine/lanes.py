@@ -1,6 +1,7 @@
 """Runs the optimiser from several starting points in parallel, and merges what they found.
 
-A ``Search`` works through its starts in rounds, and a ``Share`` says where the present round ends.
+A ``Search`` maximises the likelihood of a ``Model`` on some ``Rows`` of data, from a list of
+``Starts``. It works through those in rounds, and a ``Share`` says where the present round ends.
 A lane is a copy of the search that takes some of the round's starts, at the same time as the other
 lanes. It only explores new starts, and leaves reruns from the best point to the search itself.
 
@@ -10,8 +11,9 @@ On a CPU, ``runtime/lanes.py`` runs each lane on a core. On an accelerator the l
 A ``Search`` has three fields: ``attempt`` is the optimiser's run in progress, ``found`` the best
 point and the optima so far, and ``course`` its phase, the index of its latest start and its
 counters. ``search.advance`` continues it up to the start ``share.end``, excluded, and moves on by
-``share.stride`` starts at a time in a lane. ``select`` is ``jnp.where`` for pytrees. ``taken(tree,
-index)`` indexes every array of a pytree.
+``share.stride`` starts at a time in a lane. So of n lanes, each takes every n-th start. A stride
+of 0 marks the search itself. ``select`` is ``jnp.where`` for pytrees. ``taken(tree, index)``
+indexes every array of a pytree.
 """
 
 from functools import partial
@@ -51,7 +53,7 @@ def after_round(
 
     The search looks as if it had just abandoned the round's last start itself, so its next
     transition records nothing more. The lanes' findings and their counts of evaluations lie along
-    a leading axis, and ``count`` is the number of rows.
+    a leading axis, and ``count`` is the number of rows (their total weight).
     """
     # Each lane began with the search's own count, so only its increase is added.
     steps = state.steps + (lane_steps - state.steps).sum(dtype=np.int32)

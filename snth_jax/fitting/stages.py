@@ -11,15 +11,18 @@ distribution and the data. The *later* parts, such as flexible margins, are adde
 subsample, with a random draw in place of each interval. The *slant* is Azzalini's skewness vector.
 
 An *interval* is a censored or discrete value. A *shrunk* fit, with ``shrink=True``, has a prior
-that is estimated from the data. The statuses are ordered from best to worst: CONVERGED, BOUNDARY
-(the slant diverges), MAX_STEPS, and then the failures NON_FINITE and COLLAPSED.
+that is estimated from the data. A plan's ``penalty`` is the one that keeps the slant finite. An
+``Outcome`` is a plan with the point that was reached and a status. The statuses are ordered from
+best to worst: CONVERGED, BOUNDARY (the slant diverges), MAX_STEPS, and then the failures NON_FINITE
+and COLLAPSED.
 
 The stages are made of these steps. ``searched`` optimises from several starting values, and
-``going_on`` from an earlier outcome. ``lifted`` moves a start off the bounds of its parameters.
+``going_on`` from an earlier outcome, with skewed starts too if it is to ``explore``; it first
+estimates a shrinkage prior that is still needed. ``lifted`` moves a start off its bounds.
 ``smoothed`` estimates the penalties of any splines. ``concluded`` adds to an outcome its
 log-likelihood and its ``fields``, the estimates by name in the data's units, which
 ``problem.point`` converts back. ``alone(component, values)`` is the point of a single distribution
-whose parts have these parameters.
+whose parts have these parameters, and ``point.member(0)`` returns that component.
 """
 
 from collections.abc import Callable
@@ -66,7 +69,11 @@ def _with_guess(points: Starts, guess: Point | None) -> Starts:
 
 
 def _without_slope_prior(setting: Setting) -> Setting:
-    """Drop the prior on separated slopes, which the fit of one exact column never needs."""
+    """Drop the prior on separated slopes, which the fit of one exact column never needs.
+
+    Slopes are *separated* if they have no finite estimate, as can happen in a probit regression. A
+    ``Setting`` is all that the objective depends on besides the rows.
+    """
     parts = tuple(Slopes() if isinstance(part, Slopes) else part for part in setting.parts)
     return setting._replace(parts=parts)
 
@@ -80,9 +87,10 @@ def _from_all_starts(plan: Plan, _: None, guess: Point | None = None) -> Outcome
         return searched(plan, _with_guess(starts.listed(points), guess))
 
     def choose_starts(rows: Rows, options: Options) -> Starts:
-        # Fits of single columns would estimate the parts that the plan keeps only to share a
-        # compiled program. So those fits get the padding of the design, but not such parts.
-        # An embedding pads the model to standard shapes, and `own_points` cuts points back.
+        # The starts come from fits of single columns to the sample. To share compiled programs, an
+        # `Embedding` pads the design with zeros and adds the `kept_parts`, held at the identity.
+        # Those fits would estimate such parts, so they get only the padding, which `own_points`
+        # removes from the resulting points.
         padded_only = Embedding(plan._replace(kept_parts=()))
         sample = padded_only.cells(plan.problem.sample)
         setting = _without_slope_prior(padded_only.options.setting)
@@ -120,6 +128,7 @@ def _from_plain(plan: Plan, before: Outcome, plain_plan: Plan, guess: Point | No
     if plain.status != Status.CONVERGED:
         starting_fit = attempt(plain_plan._replace(penalty=True))
     # A parameter that is held away from the identity rules the plain fit out.
+    # `held` is NaN for a free one, and the comparison is then false.
     excludes_plain = any(
         np.any(np.abs(problem.held[name] - identity) > 0) for name, identity in neutral.items()
     )
@@ -209,7 +218,7 @@ def stages_of(plan: Plan, guess: Point | None = None) -> list[Stage]:
     stages: list[tuple[bool, Plan, Callable[..., Outcome]]] = [
         (is_two_stage, plan, _in_two_stages),
         (is_mixture, continuous, mixtures.raced),
-        # The prior is estimated from the latent rows, which depend on the fit, so they alternate.
+        # The prior depends on the fitted parameters, so estimating it alternates with fitting them.
         (is_shrunk, rough, _from_columns),
         (is_shrunk and has_later_parts, rough, going_on),
         (is_shrunk, continuous, partial(going_on, explore=True)),

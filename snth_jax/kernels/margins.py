@@ -4,7 +4,15 @@ A column is first put on the scale of its *link*, which is a logarithm or a logi
 and standardised to w. Two steps follow. The *bend* is a weighted mean of w and the data's original
 scale, so it can undo a link that is too strong. The sinh-arcsinh transformation of Jones and Pewsey
 (2009) then adjusts the asymmetry and the tails. Columns run along the last axis, and the functions
-run in NumPy or in JAX.
+run in NumPy or in JAX. For a value on the link's scale,
+
+    w = (value − center)/spread
+    v = (1 − bend)·w + bend·original(w)
+    x = width·S(v/width),   S(t) = (sinh(lightness·arsinh t − a) + sinh a)/(lightness·cosh a)
+
+where a is the asymmetry, and original(w) is the inverse link, made 0 with slope 1 at w = 0. It is
+center + spread·x that follows the *family*, the multivariate distribution that is being fitted.
+The callers standardise and restore the units; this module goes between w and x.
 
 ``namespace`` returns ``numpy`` or ``jax.numpy``, to suit its arguments. ``stored`` makes pickles
 name a class by an address in the top-level package.
@@ -140,6 +148,7 @@ def _unbend_bound(flexible: Flexible, v: AnyArray) -> AnyArray:
     xp = namespace(v, *flexible.shape)
     bend = flexible.shape.bend
     leaning = flexible.leaning
+    # Solve original = (g − 1)/(1 − leaning + leaning·g) for the growth g = exp(w·spread).
     original = v * flexible.spread / xp.where(bend > 0, bend, 1)
     numerator = 1 + original * (1 - leaning)
     denominator = 1 - original * leaning

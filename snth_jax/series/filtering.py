@@ -3,12 +3,22 @@
 :func:`passage` is the filter. It applies the VAR, GJR-GARCH and DCC with the parameters fixed, and
 returns a ``Passage``: each row's conditional location, scale and correlation, and the state after
 the last row. Log-likelihoods, centiles, backtests and one-step forecasts are all read from that.
+The model of row t is, column by column,
+
+    link(yₜ) = shiftₜ + middle + scaleₜ·(xₜ − middle)
+
+The shift is linear in the covariates, Fourier terms and lags. The scale is the root of the
+GJR-GARCH variance, times a *widening* for the uncertainty of missing lags. The row xₜ is drawn
+from the *family*, the SNTH or the skew-t, and goes through any *flexible margins*, which are fitted
+increasing transformations of its columns. Before its heavy tails the family is skew·|U| + N(0, Ψₜ),
+up to location and scale, with U standard normal. DCC moves the correlation matrix Ψₜ. The SNTH
+(skew-normal Tukey-h) then gives each column a Tukey-h tail, and the skew-t divides by √(χ²/ν).
 
 A ``Law`` is a distribution object, and a ``Mapped`` law is one whose columns go through increasing
-transformations, its ``maps``. A ``Member`` holds the innovations' distribution in the form that the
-kernels use, and its *middle* is the mean that it would have without heavy tails. A ``Form`` holds
-the functions in which the SNTH and the skew-t differ. The state of DCC is a symmetric matrix that
-is *packed* as its lower triangle.
+transformations, its ``maps``. A ``Member`` holds the family's parameters in the form that the
+likelihood uses, and its *middle* is the mean that it would have without heavy tails. A ``Form``
+holds the functions in which the SNTH and the skew-t differ. The state of DCC is a symmetric matrix
+that is *packed* as its lower triangle.
 
 The *link* is the transformation that takes bounded columns to the whole line, and p is the number
 of columns. ``in_chunks(task, static, shared, rows, cost)`` is ``task(static, shared, rows)``,
@@ -130,12 +140,14 @@ def variance_update(model: SeriesModel, innovations: np.ndarray) -> Update:
 
 def correlation_update(model: SeriesModel, standardised: np.ndarray) -> Update:
     """Return the DCC steps for innovations (rows, p), each divided by its conditional scale."""
+    # `threshold` only inverts the maps, so an empty `Law` serves as their base.
     flexible_margins = Mapped(Law(), model.law.maps())
     x = flexible_margins.threshold(model.member.middle + standardised)  # on the family's scale
     has_missing = bool(np.isnan(standardised).any())
     cost = row_cost(standardised.shape[1])
     products = in_chunks(_products, (model.form, has_missing), model.member, x, cost)
     a, b = (model.law.values[name] for name in in_order.DCC)
+    # The next state is (1 − a − b)·target + a·products + b·state, and Ψ is its correlation matrix.
     target = in_order.Latent.of(model.member).correlation
     return recursions.dcc(a, b, target, products.T)
 
@@ -299,7 +311,7 @@ def passage(
     An impossible row counts as missing for the rows after it. The values marked as ``outliers``
     are scored, but count as missing in the lags and in GJR-GARCH.
     """
-    centre, member = model.centre, model.member
+    centre, member = model.centre, model.member  # `centre` builds the VAR's regressors
 
     # Take the rows to the link's scale. A bound that was guessed from the fitted rows is dropped,
     # or "broken", once a row passes it. Passing one that the user gave is impossible.
@@ -315,6 +327,7 @@ def passage(
     exogenous = centre.exogenous(rows.regressors)  # the covariates and Fourier terms
     usable_as_lags = np.where(outliers, np.nan, linked)
     lags, widening, memory = centre.lagged(usable_as_lags, rows.regressors, state.memory)
+    # `lags` and `widening`, like `variances` below, end with an extra row for the next time step.
     shifts = np.hstack([exogenous, lags[:-1]]) @ model.law.values["coefficients"]
     is_on_bound = limits.sides(rows.y).any(axis=0)
     innovations = np.where(is_on_bound, np.nan, linked - shifts - member.middle)

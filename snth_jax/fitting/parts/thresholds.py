@@ -1,12 +1,15 @@
 """The thresholds of ordinal and binary columns, as in an ordered probit model.
 
 Such a column, which the code calls *stepped*, shows only between which two thresholds a latent
-variable lies. The thresholds are a part: a fitted transformation between the family's distribution
-and the data. The levels say nothing of the latent variable's scale, skew or tail, so this module
-also holds those fixed.
+variable Z lies. With its K levels numbered from 0, level k is seen if cₖ₋₁ < Z ≤ cₖ. The outermost
+limits are ±∞, and c₀ = 0 because Z has a free location, so K − 2 thresholds are parameters.
+
+The thresholds are a part: a fitted transformation between the family's distribution (that of Z) and
+the data. The levels say nothing of Z's scale, skew or tail, so this module also holds those fixed.
 
 In the methods, ``values`` and ``fields`` hold the free thresholds by name, in an array of shape (p,
-most levels − 2), and ``position`` holds them on an unconstrained scale. ``y`` has shape (p, rows).
+most levels − 2), and ``position`` holds them on an unconstrained scale. All p columns have a row in
+it, whose unused entries are *padding*. ``y`` has shape (p, rows).
 The covariates (``x``, ``features``) play no role. ``namespace`` gives NumPy or ``jax.numpy`` to
 suit its arguments.
 """
@@ -89,7 +92,8 @@ class Thresholds(Part):
     def maps(self, fields: Fields, x: np.ndarray | None, outer: Maps) -> Maps:
         """Add the step function from latent values to levels, as the last transformation.
 
-        ``outer`` are the other transformations that lie between this part and the data.
+        ``outer`` are the transformations that are not fitted, such as links and rounding to a grid.
+        A stepped column has no bounds and no grid, so its step function can follow them.
         """
         level_counts = np.isfinite(self.levels).sum(axis=1)
         most_levels = level_counts.max()
@@ -129,7 +133,10 @@ class Thresholds(Part):
         return {NAME: xp.cumsum(widths, axis=1)}
 
     def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
-        """Add the optimiser's ``steps``, lengthened, to the logs of the widths."""
+        """Add the optimiser's ``steps``, lengthened, to the logs of the widths.
+
+        ``factor``, the Cholesky factor of the family's scatter matrix, has no effect here.
+        """
         return super().moved(values, {NAME: _LOG_WIDTH_PER_STEP * steps[NAME]}, factor)
 
     def penalty(self, values: Fields, weight: float, count: AnyArray) -> float:

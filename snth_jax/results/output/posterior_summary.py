@@ -24,7 +24,7 @@ _MOST_DIVERGING_SHARE = 0.002  # a share so small moves no 95% interval
 def _diagnostics(fit: FittedModel, chains: Chains) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the draws (draws, parameters), and each parameter's effective sample size and R-hat.
 
-    The last two are NaN for a parameter that is held fixed.
+    The last two are NaN for a parameter that is held fixed, or whose draws are all equal.
     """
     # `fit.table` lists the parameters, and joins their arrays into one vector for each draw.
     draws = fit.table.flatten(chains.fields)

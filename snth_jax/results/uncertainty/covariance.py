@@ -6,6 +6,10 @@ parameters that users see. A ``Problem`` holds the fitted rows and converts betw
 units, and ``Fields`` are arrays by the names of their parameters. A "part" is a fitted
 transformation, such as the covariates' effects or flexible margins, with its parameters.
 
+The covariance is J·H⁻¹·V·H⁻¹·Jᵀ. The Jacobian J (parameters, coordinates) holds the derivatives of
+the users' parameters. H is the information and V the variance of the score, both (coordinates,
+coordinates). V is the sum of the scores' outer products in the sandwich, and equals H otherwise.
+
 A ``Plan`` is the problem with the options of the fit, and a ``Point`` is the optimum in
 standardised units. ``fit.table`` lists the parameters: ``flatten`` joins them into one vector, and
 ``unflatten`` splits one by name. "Curves" (``smooths``) are penalised smooth effects of covariates.
@@ -114,7 +118,7 @@ def _simulated_rows(fit: FittedModel, problem: Problem) -> Block:
     # and the rows are drawn with the links alone.
     support = fit.law.support
     links = support._replace(limits=support.links(), piled=np.zeros_like(support.piled))
-    draws = simulated(fit.with_law(support=links), template, 0, 0).y
+    draws = simulated(fit.with_law(support=links), template, 0, 0).y  # with a fixed seed
     # The optimiser sees the values after those logarithms and logits.
     linked = cast(np.ndarray, Warp(*links.limits).to_base(draws)[0])
     weights = np.full(_EXPECTATION_ROWS, fit.record.nobs / _EXPECTATION_ROWS)
@@ -125,7 +129,13 @@ def _expected_information(fit: FittedModel, problem: Problem, jacobian: np.ndarr
     """Compute the expected information of complete rows, from the family's information of one row.
 
     ``jacobian`` (parameters, coordinates) converts it to the optimiser's coordinates. Its rows are
-    the family's parameters, with the location first, and then any regression coefficients.
+    the family's parameters, with the location first, and then any regression coefficients. With n
+    the total weight, I the information of one row and L its block for the location, the result is
+
+        n·J̄ᵀ·I·J̄ + Σ scatter[a, b]·B[a]ᵀ·L·B[b]
+
+    J̄ is the Jacobian of the family's parameters at the mean of the covariates. The sum is over
+    pairs of covariates, and B[a] (p, coordinates) is the Jacobian of the slopes on covariate a.
     """
     row_information = np.nan_to_num(fit.table.family.information(fit.law.params))
     family_size = len(row_information)
@@ -193,7 +203,9 @@ def _compute_covariance(fit: FittedModel, kind: str) -> np.ndarray:
     derivatives = _derivatives_in_data_units(fit, problem, changes)
     reported = [_with_average_proportions(fit, problem, fields) for fields in derivatives]
     jacobian = np.stack([fit.table.flatten(fields) for fields in reported], axis=1)
-    lost_information = missing_information(fit, derivatives)  # through missing categories
+    # A row with a missing categorical covariate is fitted once for each level that it may have. The
+    # variance of its score over those levels must be subtracted (Louis, 1982).
+    lost_information = missing_information(fit, derivatives)
 
     if kind == "expected":
         # The formula holds for complete rows of one distribution, with at most a linear regression
@@ -205,8 +217,8 @@ def _compute_covariance(fit: FittedModel, kind: str) -> np.ndarray:
             information = _expected_information(fit, problem, jacobian)
     information = information - lost_information
     # The prior of a shrunk fit was estimated from these same rows, and tells nothing new. So its
-    # contribution to the curvature is scaled out, by the factors (`stiffness`) by which the
-    # optimiser shortens its steps for that prior.
+    # contribution to the curvature is scaled out. Along the coordinates of the scatter matrix,
+    # `stiffness` is 1/√(1 + the prior's pseudo-observations per row); along the others it is 1.
     if kind != "expected" and plan.prior is not None:
         step_factors = curvatures.stiffness(plan, point)
         information = information * np.outer(step_factors, step_factors)
@@ -218,8 +230,7 @@ def _compute_covariance(fit: FittedModel, kind: str) -> np.ndarray:
         score_variance = curvatures.of_scores(plan, optimum) - lost_information
     else:
         score_variance = information
-    # J·H⁻¹·V·H⁻¹·Jᵀ, with the Jacobian J, the information H and the variance V of the score.
-    matrix = influence @ score_variance @ influence.T
+    matrix = influence @ score_variance @ influence.T  # J·H⁻¹·V·H⁻¹·Jᵀ
     matrix = matrix / 2 + matrix.T / 2
     has_no_error = is_unidentified | is_held
     matrix[has_no_error] = matrix[:, has_no_error] = np.nan
