@@ -287,7 +287,7 @@ class Answers(Result):
 
         Args:
             covariates: The rows to predict at, if the model has covariates. The default is the
-                fitted ones.
+                covariates of the fitted rows.
             statistic: "mean", "median", the level of a quantile, or a list of such levels. A mean
                 that does not exist is inf or NaN, with a warning.
             as_frame: Whether to return a frame of the library that the data came in, or else of

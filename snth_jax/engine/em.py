@@ -3,10 +3,15 @@
 It is the second stage of the two-stage estimator, and it gives the joint fit its first start. The
 rows are z = η·|U| + N(0, Ψ), where U is standard normal and |U| is the missing datum.
 
-Whitened by their scatter, the rows are skewed along one axis only. All that is left to estimate
-is the regression of that axis on the others, with the error size·|U| + noise·N(0, 1). So a step
-costs one pass over the rows, and no factorisation. That error's skewness parameter, its slant, is
-size/noise, and it diverges as Ψ becomes singular.
+Whiten the rows by their scatter, so that η becomes size·axis for a unit vector ``axis``. Split each
+whitened row into its coordinate a along the axis, and the rest, w. Since w has no skewness, the
+estimate of its covariance is its scatter, the identity. All that is left to estimate are ``slopes``
+and ``noise`` in the regression
+
+    a = slopes·w + size·|U| + noise·N(0, 1)
+
+So a step costs one pass over the rows, and no factorisation. The regression's error is skew-normal.
+Its skewness parameter, the slant, is size/noise, which diverges as Ψ becomes singular.
 
 ``namespace`` returns NumPy for NumPy arrays, and ``jax.numpy`` otherwise. ``scan`` is ``lax.scan``
 or a Python loop to match, and ``apply`` is the matrix product.
@@ -73,7 +78,7 @@ def _em_step(fit: Regression) -> dict[str, Array]:
     """Return the regression's ``slopes`` and ``noise`` after one EM step."""
     xp = namespace(fit.white)
 
-    # The E-step. Given its row, |U| is a normal that is truncated at 0.
+    # The E-step. Given its row, |U| is conditional_scale·N(standardized_mean, 1), truncated at 0.
     errors, scale = fit.errors()
     standardized_mean = errors * fit.size / fit.noise
     conditional_scale = fit.noise / scale
@@ -81,9 +86,11 @@ def _em_step(fit: Regression) -> dict[str, Array]:
     first_moment = conditional_scale * truncated_mean
     second_moment = conditional_scale**2 * (1 + standardized_mean * truncated_mean)
 
-    # The M-step is least squares, in which the whitened rows' cross-product is the identity.
+    # The M-step regresses a − size·|U| on w. The rows are white, so the means of a², a·w and w·wᵀ
+    # are 1, 0 and the identity, and the slopes are just the mean of −size·|U|·w.
     cross_moment = fit.size * xp.sum(fit.white * (fit.share * first_moment)[None], axis=1)
     slopes = -fit.across(cross_moment)
+    # The mean of (a − size·|U|)², of which the regression explains slopes·slopes.
     mean_square = 1 - 2 * cross_moment @ fit.axis + fit.size**2 * (fit.share @ second_moment)
     variance = mean_square - slopes @ slopes
     return {"slopes": slopes, "noise": xp.sqrt(xp.maximum(variance, _LEAST_VARIANCE))}
@@ -97,6 +104,7 @@ def iterate(z: Columns, weight: PerRow, skew: Vector, steps: int) -> Regression:
     whitener = linalg.inverse_factor(root)
     whitened_skew = whitener @ skew
     size = linalg.row_norms(whitened_skew)
+    # With slopes of 0, the mean of a² is size² + noise², which the start equates to 1.
     noise = xp.sqrt(xp.maximum(1 - size**2, _LEAST_FIRST_VARIANCE))
     # Without any skewness, every axis serves.
     axis = xp.where(size > 0, whitened_skew / size, xp.eye(len(z), dtype=z.dtype)[0])
@@ -114,7 +122,7 @@ def finish(start: Regression, count: Scalar, options: Options) -> tuple[Regressi
     """Return EM's limit for ``count`` rows, its status code, and whether the slant was penalised.
 
     EM slows down without end as Ψ nears singularity, so quasi-Newton steps on the same likelihood
-    complete it. Where Ψ does end singular, the penalty is the fallback, as in the joint fit.
+    complete it. Where Ψ does end singular, a penalty on the slant can keep it regular.
 
     ``options`` supplies the limit on the steps, and says whether the slant is penalised never,
     always, or only after it has diverged (``AUTO``).

@@ -125,12 +125,14 @@ def _centered_limit(limit: Vector, loc: Vector) -> Vector:
 def box_probability(dist: ExtendedT, *limits: Vector, sign: int, effort: float) -> Scalar:
     """Return P(lower < Y ≤ upper in every column), if two ``limits`` are given.
 
-    With one limit it is P(Y ≤ limit) for a ``sign`` of 1, and P(Y > limit) for −1, which is less
-    work. A lattice rule estimates it, on a number of points that ``effort`` multiplies.
+    That needs a ``sign`` of 1. One limit is less work, and gives P(Y ≤ limit) for a ``sign`` of 1
+    and P(Y > limit) for −1. A lattice rule estimates the probability, on a number of points that
+    ``effort`` multiplies.
     """
     *lower, upper = (sign * _centered_limit(limit, dist.loc) for limit in limits)
     is_empty = jnp.any(upper <= (lower[0] if lower else -boxes.OPEN))
-    # The last variable is −W, which lies below the extension. An empty box gets stand-in limits.
+    # The variables are sign·X and then −W, which lies below the extension. An empty box gets
+    # stand-in limits.
     high = jnp.append(jnp.where(is_empty, 1.0, upper), dist.extension)[:, None]
     low = None
     if lower:
@@ -153,8 +155,12 @@ def box_probability(dist: ExtendedT, *limits: Vector, sign: int, effort: float) 
 def _hidden_moments(dist: ExtendedT) -> list[Scalar]:
     """Return E Wᵏ after truncation, for k from 0 to 4.
 
-    Integration by parts gives a recurrence in k. A moment that does not exist gets a meaningless
-    finite value.
+    Let c = −extension be the cutoff, and f Student's density. Since (1 + r·w²)·f(w) has the
+    derivative −(1 − r)·w·f(w), integration by parts gives the recurrence
+
+        (1 − (k + 1)·r)·E Wᵏ⁺¹ = k·E Wᵏ⁻¹ + cᵏ·(1 + r·c²)·f(c)/P(W > c)
+
+    A moment that does not exist gets a meaningless finite value.
     """
     cutoff = -dist.extension
     r = dist.inverse_df
@@ -177,8 +183,9 @@ def _moment_divisor(r: Scalar, order: int) -> Scalar:
 def moments(dist: ExtendedT) -> tuple[Vector, Matrix, Vector, Vector]:
     """Return the mean, the covariance matrix, and each column's skewness and excess kurtosis.
 
-    A moment that does not exist is inf or NaN. X is lean·W plus noise, and given W the noise is a t
-    whose squared scale grows as 1 + W²/ν.
+    A moment that does not exist is inf or NaN. X is lean·W plus noise. Given W, the noise is a
+    centred t with ν + 1 degrees of freedom. Its kurtosis is 3·(1 − r)/(1 − 3·r), and its covariance
+    is (omega − lean·leanᵀ)·(1 + r·W²)/(1 − r).
     """
     _, w1, w2, w3, w4 = _hidden_moments(dist)  # E W, E W², E W³ and E W⁴
     r = dist.inverse_df

@@ -10,11 +10,14 @@ is 0, and of two otherwise. ``wedges.py`` computes their probabilities, which ge
 function. The functions here take scalars, and ``vmap`` adds batches.
 
 The wedges lie in a plane of two spherical normal or t variables. ``log_survival(q, inverse_df)`` is
-log S(q), the log-probability that their squared length exceeds q. Against underflow, a region's
-probability is *scaled*: it is divided by S at the region's nearest point to the origin.
-``half_plane(h, inverse_df)`` holds log S(h²) as ``log_scale``, the scaled P(X > h) as
-``scaled_mass``, and P(|X| < h) as ``central_mass``. ``scaled_wedge`` is the scaled probability of
-the part of that half-plane above the ray from the origin through the vertex (h, height).
+log S(q), the log-probability that their squared length exceeds q. For the normal S(q) = exp(−q/2),
+and for the t it is (1 + q/ν)^(−ν/2). Against underflow, a region's probability is *scaled*: it is
+divided by S at the region's nearest point to the origin.
+
+``half_plane(h, inverse_df)`` holds h as ``distance``, log S(h²) as ``log_scale``, the scaled
+P(X > h) as ``scaled_mass``, and P(|X| < h) as ``central_mass``. ``scaled_wedge`` is the scaled
+probability of the part of that half-plane above the ray from the origin through the vertex
+(h, height). The *score* of x is never a gradient here, but the v with exp(−v²/2) = S(x²).
 """
 
 import math
@@ -57,7 +60,10 @@ def farthest(dtype: DTypeLike) -> float:
 
 
 def _magnitude(x: Array) -> Array:
-    """Return |x| with the derivative 1 at 0, plus a tiny offset that gives a wedge a direction."""
+    """Return |x| with the derivative 1 at 0, plus a tiny offset that gives a wedge a direction.
+
+    A vertex at the origin would define no ray. The offset's square does not yet underflow.
+    """
     return jnp.where(x < 0, -x, x) + jnp.finfo(x.dtype).tiny ** 0.4
 
 
@@ -69,9 +75,9 @@ def _secant(slant: Array) -> Array:
 def _conditional_limit(limit: Array | None, condition: Array, slant: Array) -> Array:
     """Standardise one limit of the quadrant, given that the other variable equals ``condition``.
 
-    This is the limit less its regression on the other variable, in units of the residual standard
-    deviation: slant·condition + √(1 + slant²)·limit. The terms that nearly cancel for a large
-    slant are subtracted first. A limit of None stands for 0.
+    The quadrant's variables, X and −W, have the correlation ρ = −slant/√(1 + slant²). The result is
+    (limit − ρ·condition)/√(1 − ρ²) = slant·condition + √(1 + slant²)·limit. The terms that nearly
+    cancel for a large slant are subtracted first. A limit of None stands for 0.
     """
     if limit is None:
         return slant * condition
@@ -156,9 +162,12 @@ def _log_unextended_cdf(x: Array, slant: Array, inverse_df: Array | None) -> Arr
 def _log_quadrant(h: Array, k: Array, slant: Array, inverse_df: Array | None) -> Array:
     """Return log P(X < h, −W < k) by the formula of Owen (1956), which has a wedge for each limit.
 
-    A negative limit adds its wedge and a positive one takes it away, from 1 if both are positive. A
-    wedge whose vertex has a negative height is a half-plane less the mirrored wedge. All wedges
-    share one vertex. Where terms cancel, the relative error is about |slant| rounding errors.
+        P = [h > 0 and k > 0] − sign(h)·V(|h|, heights[0]) − sign(k)·V(|k|, heights[1])
+
+    V is the probability of the wedge with that vertex, and a limit's height is minus the other
+    limit, standardised given it. A wedge whose vertex has a negative height is a half-plane less
+    the mirrored wedge. Both vertices are equally far from the origin, so the wedges have one scale.
+    Where terms cancel, the relative error is about |slant| rounding errors.
     """
     signs = [jnp.where(limit < 0, -1, 1).astype(limit.dtype) for limit in (h, k)]
     sides = [half_plane(_magnitude(limit), inverse_df) for limit in (h, k)]
@@ -206,7 +215,9 @@ def _change_with_shape(x: Array, shape: Skewed, log_mass: Array, tangent_shape: 
     slant, extension, inverse_df = shape
     log_selection = _log_selection_probability(shape)
     change = jnp.zeros_like(log_mass)
-    if _is_perturbed(tangent_shape.slant):  # Plackett's identity
+    if _is_perturbed(tangent_shape.slant):
+        # By Plackett's identity, the quadrant's derivative in the slant is −S/(2π·(1 + slant²)),
+        # with S taken at its vertex.
         height = _conditional_limit(extension, x, slant)
         log_at_vertex = log_survival(x * x + height * height, inverse_df)
         vertex_ratio = jnp.exp(log_at_vertex - log_selection - log_mass)
@@ -358,7 +369,8 @@ def quantile(log_mass: Array, shape: Skewed) -> Array:
     def is_unfinished(search: _Search) -> Array:
         return ~search.is_settled & (search.step_count < _MOST_NEWTON_STEPS)
 
-    # Outside a circle of this radius lies less than the target probability, so the root is inside.
+    # At the score `reach`, S equals the target probability times that of the selection. Either tail
+    # beyond it holds less than that, so the root lies between −reach and reach.
     reach = jnp.sqrt(-2 * (log_mass + _log_selection_probability(shape)))
     guess = _to_score(_rough_quantile(log_mass, shape), inverse_df)  # NaN if it overflows
     guess = jnp.clip(jnp.nan_to_num(guess), -reach, reach)
@@ -369,7 +381,8 @@ def quantile(log_mass: Array, shape: Skewed) -> Array:
     x = _from_score(settled.score, inverse_df)
     if inverse_df is None:
         return x
-    # `_from_score` goes no further than about the farthest point. Beyond it the tail is a power.
+    # `_from_score` goes no further than about the farthest point. Beyond it the cdf falls as
+    # |x|^−ν, so the remaining excess is removed by the factor exp(excess/ν).
     is_stopped = inverse_df * settled.score**2 / 2 > math.log(farthest(x.dtype))
     return x * jnp.exp(jnp.where(is_stopped, inverse_df * settled.excess, 0))
 

@@ -8,6 +8,10 @@ Both families get their skewness by hidden truncation: a symmetric vector is obs
 hidden variable exceeds a cut-off. The cut-off is 0 in the family itself. Conditioning on some
 columns moves it, which gives the "extended" version of the family.
 
+SNTH is the skew-normal-Tukey-h distribution. A row's *latent* value z is y − loc, with any Tukey-h
+transformation undone. With the cut-off at 0, z has the density 2·φ(z; Ω)·Φ(slant·z), or its t
+analogue, for a scale matrix Ω and a skewness vector ``slant``.
+
 ``Cells`` holds observations as lower and upper limits, so they may be exact, missing or censored.
 Its static fields say what to expect: ``holes`` whether values may be missing, ``intervals`` how
 many in a row may be censored, and ``two_sided`` whether those may have two finite limits.
@@ -143,6 +147,7 @@ class FamilyLaw(Law):
         distribution. It combines each quantile of the first with conditional ones of the second.
         """
         # A rule is three vectors: the ``log_mass`` and ``sign`` of each quantile, and its weight.
+        # The weights sum to 1, so a weighted sum over the nodes is an expectation.
         single_rule, pair_rule = quadrature.RULES
         rule = pair_rule if paired else single_rule
         shaped_rule = (array.reshape(-1, *[1] * rank) for array in rule)
@@ -154,6 +159,7 @@ class FamilyLaw(Law):
             return self.quantile(safe_log_mass, sign), weights
 
         first = self.marginal((0,)).quantile(log_mass, sign)
+        # The second column given each node of the first. Its own nodes get a new leading axis.
         second = self.conditional((0,), first).quantile(log_mass[:, None], sign[:, None])
         pairs = jnp.concatenate(jnp.broadcast_arrays(first, second), axis=-1)
         pair_weights = weights * weights[:, None]
@@ -202,7 +208,7 @@ def with_cut_off(terms: Terms, extension: Array, log_mass: Array) -> Terms:
     The truncation then keeps the probability exp(``log_mass``). That replaces the 1/2 which a
     cut-off at 0 keeps, in the normalising constant. The density's skewing factor, which is
     Φ(slant·z) for a skew-normal, gets the offset extension·√(1 + slantᵀ·Ω·slant) in its argument.
-    Here Ω is the scale matrix, and ``terms.whitener`` is the inverse of its Cholesky factor.
+    ``terms.whitener`` is the inverse of Ω's Cholesky factor, which inverting it recovers.
     """
     whitened_slant = terms.slant @ inverse_factor(terms.whitener)
     offset = extension * jnp.sqrt(1 + whitened_slant @ whitened_slant)
@@ -253,6 +259,7 @@ def _censored_log_prob(form: Form, terms: Terms, cells: Cells, limits: Array) ->
         return lax.switch(largest_count, branches, limits[..., rows])
 
     sorted_log_prob = lax.map(score_group, groups).ravel()
+    # The inverse permutation restores the rows' order, and leaves out the padding at the end.
     return sorted_log_prob[jnp.argsort(most_censored_first)]
 
 

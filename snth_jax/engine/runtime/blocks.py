@@ -5,6 +5,10 @@ tables of different lengths, with or without missing values, are laid out alike.
 values with the shape (columns, rows), and padding has weight 0. A ``Group`` is a stack of blocks
 with one kind of row: complete, with missing values, or censored. ``Rows`` is a tuple of groups.
 
+A group's stack has a standard length, and ``used`` says how many of its blocks hold rows (None for
+all). Its ``placement`` has the mesh of devices, if any, and ``batch``: how many runs of the
+optimiser an accelerator can do on a block at once, or 0 on a CPU.
+
 On a CPU the blocks fit its cache, and the number in use is a run-time value. On an accelerator
 each kind of row is one block, as far as memory allows. On a mesh, every block has a slice for each
 device, and the processes agree on the shapes.
@@ -43,8 +47,8 @@ _FEW_VALUES = 4096
 
 # The rows in a block.
 _SMALL_BLOCK = 256  # smaller blocks cost more in overhead than they save in padding
-# The block of a small table under ``ready_for_holes``. Its fit tries the most starts on the fewest
-# rows, so there a still smaller block pays.
+# For the complete rows of a small table that is laid out ``ready_for_holes`` (for missing values).
+# Its fit tries the most starts on the fewest rows, so there a still smaller block pays.
 _PLAIN_BLOCK = 128
 _LARGE_BLOCK = 8192  # the most, for a long table
 _LEAST_LARGE_BLOCKS = 8  # a long table has the capacity for at least so many blocks
@@ -84,7 +88,8 @@ def _cpu_layout(
     """Return the rows in a block and the number of blocks, for a group of ``rows`` on a CPU.
 
     ``table_rows`` counts the rows of all groups, ``points`` is the size of a censored row's
-    lattice, and ``small_size`` is the block size for a short table.
+    lattice, and ``small_size`` is the block size for a short table. The blocks together have room
+    for a standard number of rows, the ``capacity``, which may be far more than ``rows``.
     """
     columns = len(block.y)
     if block.censoring is not None:
@@ -113,6 +118,7 @@ def _accelerator_layout(
     in the memory together.
     """
     columns = len(block.y)
+    # A row with unknown values needs a matrix of columns × columns, or of columns × lattice points.
     values_per_row = columns * (1 if block.unknown is None else max(columns, points))
     most_rows = max(capacity // values_per_row, _SMALL_BLOCK)
     block_count = max(-(-rows // most_rows), 1)
@@ -202,6 +208,7 @@ def with_censored_group(
 
     The other rows are laid out by :func:`in_shared_blocks`. If they are few they join the last
     group instead, provided that the family's integral is exact for a row without intervals.
+    ``form`` holds the family's formulas and settings.
     """
     censored_counts = interval_counts(limits)  # the number of censored values in each row
     row_count = len(censored_counts)
@@ -237,12 +244,13 @@ def with_censored_group(
 def in_time_order(data: Block, limits: np.ndarray | None) -> Rows:
     """Lay out a time series as a single block in its own order, as ``series/in_order.py`` needs.
 
-    The block's ``censoring`` describes only the censored rows, repeated up to a power of two. It
-    holds their positions in the series as their lattice shifts. ``limits`` is None if no value is
-    censored.
+    The block's ``censoring`` describes only the censored rows, repeated up to a power of two. Its
+    field for the shift of each row's lattice holds that row's position in the series instead.
+    ``limits`` is None if no value is censored.
     """
     row_count = len(data.weight)
-    # Padding adds under half to the rows of a short series, and under a quarter to a long one's.
+    # The length becomes a multiple of `unit`. Beyond two small blocks, that adds under half to the
+    # rows of a short series, and under a quarter to a long one's.
     divisions = 4 if row_count <= SHARED_ROWS else 8
     unit = max(_SMALL_BLOCK, power_of_two(row_count) // divisions)
 

@@ -23,7 +23,7 @@ class Range(NamedTuple):
     rate: Elementwise = np.ones_like  # the absolute derivative of ``opened``, for the delta method
     floor: float = -np.inf  # the least value on the open scale, where an interval is cut off
     # Whether the standard error rises in step with the estimate. The interval is then symmetric in
-    # log(estimate + standard error) instead.
+    # log(parameter + s) instead, where s is the estimate's standard error.
     error_grows: bool = False
 
 

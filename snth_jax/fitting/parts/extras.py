@@ -5,6 +5,11 @@ their own, as subclasses of ``Part``; ``make_plan`` calls these checks on them.
 
 A part's ``place`` says where it stands among the others. A user's part changes either the scale
 (``SPREAD``) or the location (``CENTRE``) of each row, according to its covariates.
+
+``Fields`` is a dict of parameters by name. A part's ``neutral`` values make it the identity, and
+``unbounded`` and ``bounded`` take its values to the optimiser's unconstrained scale and back. The
+optimiser, or "engine", works on standardised columns. ``to_data`` converts a part's parameters from
+those units to the data's, and ``for_engine`` converts its constants the other way.
 """
 
 from collections.abc import Sequence
@@ -59,7 +64,7 @@ def require_consistent(part: Part, covariates: np.ndarray, units: Units) -> None
     scale (``spread``) that standardise each column.
     """
     x = covariates[:_TRIAL_ROWS]
-    size = len(units.spread)
+    size = len(units.spread)  # the number of columns
     # Step away from the identity on the parameters' unconstrained scale, and convert back.
     neutral = part.unbounded(part.neutral(size))
     position = {name: value + _TRIAL_STEP for name, value in neutral.items()}
@@ -75,10 +80,13 @@ def require_consistent(part: Part, covariates: np.ndarray, units: Units) -> None
     # The "middle" is the point about which a part may stretch the rows.
     fields = values | part.to_data(values, units) | {"middle": units.center}
     on_base = np.ones((len(x), size))
-    transformed = Mapped(Law(), part.maps(fields, x, ()))  # its base distribution is not used
+    # A `Mapped` is a distribution under some transformations, which its `to_data` applies. Here the
+    # distribution is a placeholder, and () says that no other transformation follows the part's.
+    transformed = Mapped(Law(), part.maps(fields, x, ()))
     y = transformed.to_data(units.center + units.spread * on_base)
 
-    # Transform them back, as the optimiser does.
+    # Transform them back, as the optimiser does. `to_base` takes (columns, rows), and returns the
+    # transformed values and their log-derivative.
     standardised = (y - units.center) / units.spread
     engine_values = values | {"middle": np.zeros(size)}
     recovered = part.for_engine(units).to_base(engine_values, standardised.T, features.T)[0]

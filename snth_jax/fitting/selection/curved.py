@@ -7,7 +7,8 @@ one fitted candidate model. ``winner.py`` calls these functions.
 
 HQIC is the Hannan-Quinn criterion. A trial's ``outcome`` holds its estimates by name (``fields``)
 and its ``plan``. That has the rows, and a ``table`` of the model's *parts*, which are its fitted
-transformations, such as the regression or a ``Smooth``.
+transformations, such as the regression or a ``Smooth``. The plan's ``problem`` is what is to be
+solved: the rows, that table, the parameters that are held fixed, and any starting ``guesses``.
 """
 
 from collections.abc import Sequence
@@ -34,16 +35,17 @@ _PROMISING_GAIN = 2.0
 _MOST_PARAMETERS_BY_CHANCE = 6
 # The normal scores of the centiles that are compared. They reach about the last of 1,500 rows.
 _CENTILE_SCORES = np.linspace(-3.2, 3.2, 25)
-# A model is clearly worse if its error exceeds the best one by this share. The keys are in the
-# order of the result of `_log_errors`.
+# A model is clearly worse if its log error exceeds the best one by this much, which is roughly a
+# share of the error. The keys are in the order of the result of `_log_errors`.
 _TOLERATED_EXCESS = {"means": 0.15, "centiles": 0.02}
 
 
 def why_no_curves(data: Observations) -> str:
     """Return the reason not to try curves on these data, or "" if they could win.
 
-    A preliminary fit of each column measures what curves gain. If some columns are bounded, it is
-    made both with and without their logarithms or logits.
+    Preliminary fits of each column alone, with lines and with curves, measure the gain in HQIC. It
+    is summed over the columns that gain. If some columns are bounded, the fits are made both with
+    and without their logarithms or logits.
     """
     if data.coefficient_count > MOST_CURVE_COEFFICIENTS:
         return f"too slow with more than {MOST_CURVE_COEFFICIENTS} coefficients"

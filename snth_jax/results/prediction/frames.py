@@ -8,6 +8,9 @@ In a ``Schema``, ``names`` are the modelled columns, ``sources`` the covariates,
 all the columns of the fitted table together with its covariates. ``levels`` has the labels of each
 categorical covariate, and ``categories`` those of each modelled column that is an ordered category.
 A name is always text; the user's label for that column (in a table's ``header``) may be any object.
+
+The schema's ``relations`` are the columns that are exact functions of others, such as a total. They
+are computed from their formulas, and not modelled. In an array, a category is its level's position.
 """
 
 from collections.abc import Hashable
@@ -42,8 +45,8 @@ class Framer:
         self._schema = fit.schema
         self._table = table
         self._templates = [frame for frame in (table, fitted_frame(fit)) if frame is not None]
-        # It makes columns and frames in the library of the first template, or else in pandas. A
-        # column takes the type of the user's `original` one if it can.
+        # The builder makes columns and frames in the library of the first template, or else in
+        # pandas. A column takes the type of the user's `original` one if it can.
         self._builder = Builder.like(*(template.frame for template in self._templates))
 
     def _original(self, name: str) -> _LabelledColumn:
@@ -135,8 +138,8 @@ class Framer:
         if self._table is None:
             return self.of_columns(values, are_cells=True)
         table = self._with_model_names(self._table)
-        # The columns of an array or of intervals cannot be passed on as they came, so every
-        # modelled column is built anew from `values`.
+        # The columns of an array (`is_bare`) or of `Intervals` (`has_upper_ends`) cannot be passed
+        # on as they came, so every modelled column is built anew from `values`.
         if table.is_bare or table.has_upper_ends:
             new = dict(zip(self._schema.names, values.T, strict=True)) | new
         replaced = {positions_of(name, table.names or ())[0]: name for name in new}

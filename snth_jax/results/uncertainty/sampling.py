@@ -172,7 +172,8 @@ def _whitening_axes(energy: _Energy, position: np.ndarray) -> np.ndarray:
     scales = np.sqrt(np.maximum(np.abs(diagonal), _LEAST_CURVATURE))
     positive_eigenvalues = np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE)
     positive_hessian = eigenvectors * positive_eigenvalues @ eigenvectors.T
-    # The symmetric root keeps each axis near one parameter, whose own scale NUTS then learns.
+    # With the Hessian written as D·C·D for D = diag(scales), A is C^(−1/2)·D⁻¹. The symmetric root
+    # keeps each axis near one parameter, whose own scale NUTS then learns.
     eigenvalues, eigenvectors = np.linalg.eigh(positive_hessian / np.outer(scales, scales))
     return eigenvectors / np.sqrt(eigenvalues) @ eigenvectors.T / scales
 
@@ -192,9 +193,9 @@ def _mode_near(energy: _Energy, start: np.ndarray) -> np.ndarray:
 
 
 def _relabelled(fit: FittedModel, draw: Fields) -> Fields:
-    """Undo label switching: number the components of one draw as the nearest fitted ones are."""
-    # A logit of the proportions cannot be renumbered so. Its chains start at the fitted components,
-    # and a swap would show in R-hat.
+    """Undo label switching: number a mixture's drawn components as the nearest fitted ones are."""
+    # `table.proportions` is a logit regression of the proportions on the covariates, which cannot
+    # be renumbered so. Its chains start at the fitted components, and a swap would show in R-hat.
     if len(fit.law.components) < 2 or fit.table.proportions is not None:
         return draw
     family = fit.table.family
@@ -217,6 +218,7 @@ def _run_chains(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int
     # The priors take the place of a fit's penalty against degenerate components (its `guard`).
     setting = plan.setting._replace(guard=None)
     nobs = on_host(fit.record.nobs)
+    # `fit.law.fields` holds the fit's estimates by name.
     estimates = plan.problem.point(cast(EngineFields, fit.law.fields))
     at_estimates = posterior.position_of(model, setting, estimates)
     # This divides some coordinates by their rough posterior standard deviations.
@@ -226,7 +228,8 @@ def _run_chains(fit: FittedModel, plan: Plan, draws: int, chains: int, seed: int
         raise ValueError(
             f"a posterior takes up to {MOST_COORDINATES:,} parameters, not {len(start):,}"
         )
-    # `form.points` is the size of the lattice that integrates over a row's censored values.
+    # `cells` is the standardised rows and the limits of their intervals. `form.points` is the size
+    # of the lattice that integrates over a row's censored values.
     rows = blocks.on_device(plan.laid_out(*plan.cells, model.form.points))
 
     def energy(flat: np.ndarray) -> tuple[float, np.ndarray]:
