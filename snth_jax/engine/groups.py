@@ -4,9 +4,11 @@ A guess begins with k-means++ seeding (Arthur and Vassilvitskii, 2007). It is re
 steps for a mixture of t distributions, which outliers do not capture. ``fitting/mixtures.py`` asks
 for guesses, and :func:`suggested` turns each into a start.
 
-The data y have the shape (p, rows), and a design matrix has the shape (covariates, rows). Several
-guesses are refined at once, so memberships have the shape (guesses, groups, rows). α* is the
-whitened length of the slant, which is Azzalini's skewness vector.
+In that mixture, a row of group k is y = mean_k + slopes·x + a t error with its group's scale
+matrix. The standardised data y have the shape (p, rows), and the design matrix of the x has the
+shape (covariates, rows). Several guesses are refined at once, so memberships have the shape
+(guesses, groups, rows). The slant is Azzalini's skewness vector, and α* = √(slantᵀ·Ω·slant) is its
+whitened length, for a component with the scale matrix Ω.
 
 ``weight`` is each row's own weight in the data, of shape (rows,). A ``Member`` is one component, a
 ``Point`` is a whole mixture's parameters, and the ``Form`` holds the family's formulas.
@@ -25,7 +27,7 @@ from snth_jax.kernels.members import Member
 _SEEDINGS = 6
 _EM_STEPS = 16
 _DF = 6.0  # of the t distributions: outliers weigh little, and a normal group still fits well
-_SHRINKAGE = 0.02  # rows' worth of the pooled scatter in each group's, so that none is singular
+_SHRINKAGE = 0.02  # the least rows' worth, per column, of the pooled scatter in each group's
 _RIDGE = 1e-3  # rows' worth; a covariate that is constant within the groups then gets no slope
 _SAME_GROUPS = 0.5  # guesses whose log-likelihoods are so close count as one
 
@@ -36,9 +38,13 @@ _FAR_OUT = 1.0  # standard deviations beyond √p, where under 8% of a normal gr
 
 
 class Guess(NamedTuple):
-    """Groups of rows, and the effect of the covariates within them."""
+    """Groups of rows, and the effect of the covariates within them.
 
-    pulls: np.ndarray  # (groups, rows): each row's membership probability, reduced for an outlier
+    A row's *pull* on a group is its membership probability, times its weight in the t's EM where
+    that is below 1. So an outlier pulls little on any group.
+    """
+
+    pulls: np.ndarray  # (groups, rows)
     slopes: np.ndarray  # (p, covariates): regression coefficients, which all groups share
 
 
@@ -46,7 +52,7 @@ class _Clusterings(NamedTuple):
     """The results of EM for several guesses, along a leading axis."""
 
     memberships: np.ndarray  # (guesses, groups, rows)
-    robust_weights: np.ndarray  # (guesses, groups, rows): the t's weights, small for an outlier
+    robust_weights: np.ndarray  # (guesses, groups, rows): (df + p)/(df + squared distance)
     logliks: np.ndarray  # (guesses,), up to a constant
     slopes: np.ndarray  # (guesses, p, covariates)
 
@@ -153,7 +159,7 @@ def guesses(
 ) -> list[np.ndarray]:
     """Return distinct guesses at ``count`` groups, best first.
 
-    Each is the rows' membership probabilities, reduced for outliers, as (groups, rows).
+    Each is the ``pulls`` of a :class:`Guess`, as (groups, rows).
     """
     clusterings = _cluster(y, weight, count, rng)
     return [guess.pulls for guess in _distinct_guesses(clusterings)]
@@ -187,9 +193,9 @@ def guesses_in_covariates(
     whose proportions depend on the covariates. :func:`guesses_with_slopes` ends by fitting
     proportions that are the same in every row.
     """
-    memberships = guesses(np.r_[y, design], weight, count, rng)
-    slopes = _within_slopes(y, design, np.array(memberships) * weight)
-    return list(map(Guess, memberships, slopes))
+    pulls = guesses(np.r_[y, design], weight, count, rng)
+    slopes = _within_slopes(y, design, np.array(pulls) * weight)
+    return list(map(Guess, pulls, slopes))
 
 
 def leading_directions(y: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
@@ -229,7 +235,8 @@ def _component(
     skewness = np.linalg.norm(skewness_vector)
     # A small skewness grows with the cube of α*.
     slant = MILD_SLANT * min(skewness / _SKEWNESS_OF_MILD, 1) ** (1 / 3) / pseudo_rows
-    # This builds the component that has these moments, this direction of skewness and this α*.
+    # This builds the component that has this mean and covariance before its heavy tails are
+    # applied, this direction of skewness, and this α*.
     return skewed_start(form, mean, factor, skewness_vector / skewness, slant, _FIRST_TAIL)
 
 
@@ -241,7 +248,8 @@ def suggested(
     ``weights`` is each row's weight within each group, as (groups, rows): a guess's ``pulls`` times
     the rows' own weights. ``values`` are the parameters of the model's fitted transformations, and
     are passed on. With ``shrink``, each group's covariance is drawn towards the pooled one by p
-    pseudo-observations instead of one.
+    pseudo-observations instead of one. The pooled variances then grow by the share p/(4·rows), so
+    that the pooled matrix is regular even with fewer rows than columns.
     """
     counts = weights.sum(axis=1) + 1
     means = weights @ y.T / counts[:, None]

@@ -11,7 +11,11 @@ argument, an argument that all rows share, and the rows.
 
 ``in_chunks(task, static, shared, rows, cost)`` runs a task on pieces of the rows and joins the
 answers, where ``cost`` is about how many numbers one row needs in memory. A distribution's
-``shape`` is (*batch, p), and ``law.but(...)`` is a copy of it with some fields replaced.
+``shape`` is (*batch, p), and ``law.but(...)`` is a copy of it with some fields replaced. A
+mixture's components run along the first batch axis.
+
+``cells.exact`` has NaN for every value that is not exact, and ``cells.upper`` is None if none is an
+interval. ``law.member()`` is a distribution's parameters in the form that the likelihood takes.
 """
 
 import math
@@ -166,7 +170,7 @@ class Hosted(Law):
         return np.where(is_impossible, -np.inf, logliks[0] if is_single else logliks)
 
     def distance(self, y: np.ndarray) -> np.ndarray:
-        """Return the squared Mahalanobis distance of each row's latent values."""
+        """Return the squared Mahalanobis distance of each row, with any Tukey-h tails undone."""
         return scoring.score(*self._for_scoring(Cells(y)))[1]
 
     def _value_by_value(self, method: str, *tables: AnyArray) -> Any:
@@ -272,15 +276,15 @@ class Sampling(Hosted):
         if len(self.shape) > 1:
             conditionals = [component.given(rows) for component, rows in self.by_member(cells)]
             return cast(Law, stacked(conditionals))
-        # The draws are quasi-random. Each row shifts its lattice by the fractional parts of the
-        # multiples of a random number.
-        # Of a row's two uniform numbers, the second is kept for resampling its draws.
+        # The draws come from a lattice rule. Each of its axes is moved, modulo 1, by its own
+        # irrational multiple of the row's `shift`, whose range thus wraps around many times.
+        # Of a row's two uniform numbers, the second is kept for `_WeightedDraws.sample`.
         shift = 1000 * self.key.uniforms(self.key.seed, 2)[0]
         form, member, block, ends = self._for_scoring(Cells(*cells.ends))
         assert ends is not None
         # The draws have shape (rows, p, points), and their weights have shape (rows, points).
         draws, weights = scoring.completions(form, member, block, ends, shift, self.points)
-        values = draws + self.law.params.loc[:, None]
+        values = draws + self.law.params.loc[:, None]  # `_for_scoring` had removed the location
         source = Hosted(self.law.with_batch_rank(1))
         return _WeightedDraws(values, weights[:, None], source, cells)
 
@@ -339,6 +343,7 @@ class _WeightedDraws(Law):
         return self._draw_at_weight(probability_below, by_size=True)
 
     def sample(self, key: RowKey, shape: Shape) -> np.ndarray:
+        """Pick one of each row's draws, by their weights. Exact values come back as NaN."""
         uniform_by_row = key.uniforms(key.seed, 2)[1]
         return self._draw_at_weight(uniform_by_row[:, None], by_size=False)
 

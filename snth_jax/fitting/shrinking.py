@@ -6,16 +6,21 @@ estimated from the *latent* rows: the residuals after Tukey's h transformation �
 Those depend on the fit, so ``stages.py`` alternates between the prior and the fit. This module also
 makes the starting values of a shrunk fit, and of a fit with splines.
 
+With m imagined rows of covariance ``target``, a scatter matrix S of n rows is shrunk to about
+(n·S + m·target)/(n + m). A residual is τ(z) = z·exp(k·z²/2) of its latent value z.
+
 A ``Point`` holds all the parameters in standardised units. Each of its components is a ``Member``:
 a location, the Cholesky factor of a scatter matrix Ω, a *slant* (Azzalini's skewness vector), and
 tails k = h/variance. Arrays of rows have shape (p, rows).
 
-A ``Problem`` is the table with its model. Its ``sample`` is a standardised subsample, and its
-``engine_held`` has the held parameters, with NaN for the free ones. A *part* is a fitted
-transformation, such as a regression, between the family's distribution and the data. A column with
-*levels*, or ``stepped`` column, is ordinal. ``alone(member, values)`` is the point of a single
-distribution whose parts have these parameters, and ``point.each()`` lists a point's components as
-such points.
+A ``Plan`` is a ``Problem`` with the options of its fit. A ``Problem`` is the whole table, ``data``,
+with its model, whose ``form`` has the family's formulas. Its ``sample`` is a standardised
+subsample, and ``engine_held`` has the held parameters, with NaN for the free ones.
+
+A *part* is a fitted transformation, such as a regression, between the family's distribution and the
+data. A column with *levels*, or ``stepped`` column, is ordinal. ``alone(member, values)`` is the
+point of a single distribution whose parts have these parameters, and ``point.each()`` lists a
+point's components as such points.
 """
 
 from typing import cast
@@ -81,7 +86,8 @@ def _residuals(problem: Problem, point: Point) -> np.ndarray:
 def _column_tails(x: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the tail k and the latent variance of each column's best symmetric Tukey-h fit.
 
-    They maximise the profile likelihood over the grid of ``_TAILS``, with the location at 0.
+    They maximise the profile likelihood over the grid of ``_TAILS``, with the location at 0. For
+    n values with z = τ⁻¹(x), its log is −(n/2)·log(mean z²) − Σ log τ′(z), up to a constant.
     """
     counts = ~np.isnan(x) @ weight
     variances: list[np.ndarray] = []
@@ -100,9 +106,8 @@ def _column_tails(x: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.nda
 def _tail_prior(tails: np.ndarray, count: float) -> tuple[float, float]:
     """Estimate the prior of the columns' h by moments, from their estimates on ``count`` rows.
 
-    The result is its standard deviation, and the degrees of freedom that it leaves each h.
-
-    Those are the share of an estimate's variance that is not sampling error, between 0 and 1.
+    The result is its standard deviation, and the degrees of freedom that it leaves each h. Those
+    are the share of an estimate's variance that is not sampling error, between 0 and 1.
     """
     sampling_variance = (_TAIL_VARIANCE_AT_ZERO + _TAIL_VARIANCE_SLOPE * tails.mean()) / count
     prior_variance = max(tails.var() - sampling_variance, _LEAST_TAIL_DEVIATION**2)
@@ -130,7 +135,9 @@ def covariance_with_holes(z: np.ndarray, weight: np.ndarray) -> np.ndarray:
         precision = np.linalg.inv(covariance + ridge)
         missing_scatter = np.zeros((size, size))
         precision_times_observed = precision @ np.where(is_missing, 0, z)
-        # The E-step replaces each row's missing values by their conditional means.
+        # The E-step replaces each row's missing values (m) by their conditional means given the
+        # observed ones (o). With the precision P, these are −(P_mm)⁻¹·P_mo·z_o, and the conditional
+        # covariance is (P_mm)⁻¹. The ridge is taken out of that again, so that it does not pile up.
         for row in np.flatnonzero(is_missing.any(axis=0)):
             missing = is_missing[:, row]
             block = np.ix_(missing, missing)
@@ -153,6 +160,7 @@ def _latent_rows(problem: Problem, point: Point) -> tuple[np.ndarray, np.ndarray
     whitened = inverse_factor(component.factor) @ np.nan_to_num(x)
     squared_distances = np.sum(np.square(whitened), axis=0)
     observed_counts = np.sum(~np.isnan(x), axis=0)
+    # This is (ν + squared distance)/(ν + observed values), the reciprocal of EM's weight.
     variance_inflation = mixing(squared_distances, component.tail, observed_counts)[1]
     return x, 1 / np.asarray(variance_inflation)
 
@@ -285,6 +293,7 @@ def skewed_starts(plan: Plan, point: Point) -> list[Point]:
     whitener = inverse_factor(symmetric.factor)
     whitened = whitener @ latent
     joint_skewness = whitened @ (weight * np.sum(whitened**2, axis=0))
+    # A skew-normal column's third central moment is proportional to the cube of its skew.
     marginal_skewness = whitener @ np.cbrt(latent**3 @ weight)
 
     points = []

@@ -6,7 +6,12 @@ integrated numerically. In the remaining directions a score is quadratic, so a r
 on the sphere integrates products of scores exactly.
 
 ``SkewTParams`` holds Azzalini's location ξ, scale matrix Ω, slant α and degrees of freedom ν. Its
-``raw_slant`` is α/√diag Ω, the coefficients of y − ξ in the density's skewing factor.
+``raw_slant`` is a = α/√diag Ω. In p = ``size`` dimensions, with d² = (y − ξ)ᵀ·Ω⁻¹·(y − ξ), the
+density is
+
+    2·t_p(y − ξ; Ω, ν)·T(a·(y − ξ)·√((ν + p)/(ν + d²)); ν + p)
+
+where t_p is the multivariate t density, and T is Student's cdf.
 """
 
 from functools import cache
@@ -22,8 +27,8 @@ from snth_jax.kernels.density import log_normalizer
 from snth_jax.kernels.skew_t import SkewTParams
 from snth_jax.special.linalg import cholesky, cross_products, inverse_factor
 
-# The steps of a trapezoid rule. A length's logarithm is log √p plus half their sinh, which reaches
-# about ±16.
+# The nodes s of a trapezoid rule for a whitened row's length, with log length = log √p + sinh(s)/2.
+# The last term reaches about ±16.
 _RADII = np.linspace(-4.2, 4.2, 85)
 _ANGLE_NODES = 24  # on each side of the right angle, towards which they crowd
 
@@ -53,6 +58,8 @@ def _angles(size: int) -> tuple[np.ndarray, np.ndarray]:
         return np.array([0, np.pi]), np.zeros(2)
     nodes, weights = np.polynomial.legendre.leggauss(_ANGLE_NODES)
     from_right_angle = np.pi / 2 * ((nodes + 1) / 2) ** 3
+    # A node's share is its Gauss–Legendre weight, times the derivative of that cubic, times the
+    # sphere's surface element sin(angle)^(p − 2).
     log_shares = np.log(weights * (nodes + 1) ** 2) + (size - 2) * np.log(np.cos(from_right_angle))
     return np.pi / 2 + np.r_[-from_right_angle, from_right_angle], np.tile(log_shares, 2)
 
@@ -60,7 +67,7 @@ def _angles(size: int) -> tuple[np.ndarray, np.ndarray]:
 def expected_information(params: SkewTParams) -> Array:
     """Return the information of one observation. The parameters must have no batch axes.
 
-    Its rows run over loc, the upper triangle of the scale matrix by rows, slant and df.
+    The matrix's rows run over loc, the upper triangle of the scale matrix by rows, slant and df.
     """
     size = len(params.loc)
     dtype = params.loc.dtype
@@ -73,7 +80,7 @@ def expected_information(params: SkewTParams) -> Array:
         whitener = inverse_factor(cholesky(matrix))
         x = (rows - loc[None]).T
         slanted = skew_t.raw_slant(SkewTParams(loc, matrix, slant, df[0])) @ x
-        # The log-density is the sum of a constant, which depends only on Ω, and of the rest.
+        # The first term is log(2/√det(2πΩ)), and the second is the rest of the log-density.
         return log_normalizer(whitener) + skew_t.log_kernel(whitener @ x, slanted, 1 / df[0], size)
 
     # The information does not depend on the location, which is set to 0.
@@ -87,7 +94,7 @@ def expected_information(params: SkewTParams) -> Array:
     directions, direction_weights = _sphere(size - 1)
     log_lengths = np.sinh(_RADII) * 0.5 + np.log(size) / 2
     lengths = np.exp(log_lengths)
-    # The volume at a length is proportional to length^p times the step in log length.
+    # A shell's volume is proportional to length^p·d(log length), and d(log length) ∝ cosh(s)·ds.
     log_shell_volumes = size * log_lengths + np.log(np.cosh(_RADII))
 
     def add_direction(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:

@@ -6,7 +6,15 @@ location. The parts act on it in this order:
 
     family  →  DCC correlation  →  flexible margins  →  conditional scale  →  conditional location
 
-Scales act about the family's *middle*, which is the mean that it would have without heavy tails.
+Scales act about the family's *middle* m, which is the mean that it would have without heavy tails.
+With a draw e_t from the family at row t's correlation, and the flexible margins S, each column is
+
+    y_t = conditional location_t + m + w_t·σ_t·(S(e_t) − m)
+    σ²_(t+1) = 1 − alpha − gamma/2 − beta + (alpha + gamma·[ε_t < 0])·ε_t² + beta·σ²_t
+
+Here w_t is the widening, which is 1 unless lags are missing, and ε_t is σ_t·(S(e_t) − m) divided by
+the constant ``Volatility.typical``. These alpha and gamma are the optimiser's (see ``Volatility``).
+
 Methods get the parameters by name: as ``values`` in the optimiser's standardised units, or as
 ``fields`` in the data's units. Arrays of data have shape (p, rows), with the rows in time order.
 
@@ -68,7 +76,7 @@ _POOLING_SCALE = 0.3
 _POOLING_DF = 4
 _POOLING_OFFSET = 0.01
 # A Beta(1, 5) prior on the spillover. A short series would otherwise find a large one by chance.
-_SPILLOVER_PRIOR = 4
+_SPILLOVER_PRIOR = 4  # the power of 1 − spillover in that density
 
 # The first conditional variance is a backcast: an exponentially weighted mean of the first squared
 # innovations, with the window and the decay of RiskMetrics.
@@ -182,6 +190,9 @@ class Dynamics(Part):
 class MovingCorrelation(Dynamics):
     """The weights a and b of dynamic conditional correlation (DCC; Engle, 2002).
 
+    A row's correlation matrix is Q, normalised to a unit diagonal. With u the row's standardised
+    innovations, the next Q is (1 − a − b)·(long-run correlation) + a·u·uᵀ + b·Q.
+
     This part only holds the two parameters. The likelihood in ``series/in_order.py`` applies them.
     """
 
@@ -221,6 +232,8 @@ class ShockShape(Dynamics):
     """Flexible margins for the innovations, which give each column a further skew and tail weight.
 
     Each column gets the sinh-arcsinh transformation (Jones and Pewsey, 2009) about the middle.
+    Towards the family it is sinh(lightness·arsinh t − asymmetry) of t = (y − middle)/width, shifted
+    and rescaled to be 0 with slope 1 at t = 0.
     """
 
     width: AnyArray  # a robust scale of each column's innovations, which is not estimated further
@@ -346,6 +359,7 @@ class Volatility(Dynamics):
         update = self.update(values, innovations, is_missing)
         variances = recursions.states(update, self.initial)[:, :-1]  # before each row
         log_slope = -logarithm(variances) / 2
+        # This is middle + innovations/σ.
         return y + innovations * (namespace(log_slope).exp(log_slope) - 1), log_slope
 
     def first(self, size: int) -> Fields:
@@ -369,6 +383,7 @@ class Volatility(Dynamics):
         """Take the optimiser's step, keeping the variance positive and the persistence below 1."""
         alpha, gamma, beta = (values[name] for name in GJR)
         # Rises and falls each make up half of the persistence that comes from the innovations.
+        # The steps named alpha, gamma and beta move the rise, the fall and the intercept.
         rise_and_fall = [alpha / 2, (alpha + gamma) / 2]
         rise, fall, beta = _step_on_simplex(rise_and_fall, beta, [steps[name] for name in GJR])
         return {"alpha": 2 * rise, "gamma": 2 * (fall - rise), "beta": beta}
@@ -404,6 +419,7 @@ class Spillover(Dynamics):
 
     def moved(self, values: Fields, steps: Fields, factor: AnyArray) -> Fields:
         """Take the optimiser's step, keeping the share at least 0 and below 1."""
+        # On a simplex of two weights, the spillover plays the intercept, and the rest the decay.
         (column_share,) = _step_on_simplex([], 1 - values[self.name], [steps[self.name]])
         return {self.name: 1 - column_share}
 

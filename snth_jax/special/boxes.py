@@ -7,10 +7,12 @@ mean weight over the points of a lattice rule estimates the probability of the b
 
 A t variable is drawn on a scale on which it is nearly normal, and then reweighted, so no t quantile
 is needed. Each row of the data has its own box, and rows run along the last axis of every array. A
-limit is *open* if it is infinite, and a variable is open if both of its limits are.
+limit is *open* if it is at or beyond ±``OPEN``, which stands for infinity, and a variable is open
+if both of its limits are.
 
 For a t with ν degrees of freedom, the nearly normal scale is v, with v² = ν·log(1 + t²/ν).
-``log_ndtr`` is log Φ for the standard normal cdf Φ, and ``ndtri_exp`` is its inverse.
+``log_ndtr`` is log Φ for the standard normal cdf Φ, and ``ndtri_exp`` is its inverse. ``quick_log``
+is the logarithm. ``jax.tree.map`` is often used here to pass over lower limits that are None.
 """
 
 from collections.abc import Callable
@@ -26,7 +28,7 @@ from snth_jax.special.elementary import decayed_share, quick_log
 from snth_jax.special.normal import log_ndtr, ndtri_exp
 from snth_jax.special.student_polynomial import quick_log_t_cdf
 
-OPEN = 1e18  # stands for an infinite limit; its square still fits float32
+OPEN = 1e18  # its square still fits float32
 
 # The lower and upper limits of one variable. The lower is None if the box has no lower limits.
 _Limits = tuple[Array | None, Array]
@@ -96,6 +98,7 @@ def _truncated_quantile(interval: _Interval, position: Array) -> Array:
     """Return the quantile at level ``position`` of a standard normal truncated to the interval."""
     if interval.mirror is None:
         return ndtri_exp(interval.log_mass + quick_log(position))
+    # After any mirroring, the value solves Φ(value) = Φ(upper)·(1 − fraction_above·share).
     # Mirroring the position too keeps the integrand continuous.
     fraction_above = jnp.where(interval.mirror, position, 1 - position)
     top, share = cast(tuple[Array, Array], (interval.top, interval.share))
@@ -160,9 +163,9 @@ def _draw_next(walk: _Walk, position: Array, may_idle: Array) -> _Walk:
     value = _truncated_quantile(cast(_Interval, interval), position)
     if inverse_df is not None:
         # Turn the normal draw into a t value. `log_weight` is the log of the t's density over the
-        # normal's, both on the nearly normal scale.
-        value, log_stretch = student.from_near_normal(value, inverse_df[None])
-        log_weight = log_stretch + student.log_constant(inverse_df, 1.0)[None]
+        # normal's, both on the nearly normal scale. It is a term that varies, plus a constant.
+        value, log_varying = student.from_near_normal(value, inverse_df[None])
+        log_weight = log_varying + student.log_constant(inverse_df, 1.0)[None]
         is_idle = may_idle & ~jnp.any(covariance[1:, 0] != 0, axis=0)
         value = jnp.where(is_idle[None], 0.0, value)
         log_weight = jnp.where(is_idle[None], 0.0, log_weight)
@@ -175,7 +178,8 @@ def _draw_next(walk: _Walk, position: Array, may_idle: Array) -> _Walk:
         stretch = stretch * growth
         inverse_df = inverse_df / (1 + r)
         log_weights += log_weight
-    # This is one step of a Cholesky factorisation. The drawn variable then moves to the end.
+    # This is one step of a Cholesky factorisation, after which the drawn variable's centre is its
+    # value. It moves to the end, where its covariances are set to 0 so that no later draw moves it.
     loadings = covariance[:, 0] / deviation[None]
     centers = jnp.roll(centers + loadings[:, None] * value[None], -1, axis=0)
     covariance = covariance - loadings[:, None] * loadings[None]

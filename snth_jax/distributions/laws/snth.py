@@ -4,6 +4,9 @@ SNTH applies Tukey's h transformation to each column of a skew-normal vector. Gi
 columns, the latent vector is extended skew-normal, so one class covers both cases. Its methods pass
 the parameters to the formulas in ``snth_jax.kernels``. ``apply_kernel`` maps a formula for one
 distribution over a batch, and ``Cells`` holds rows whose values may be missing or censored.
+
+The base class ``FamilyLaw`` has the likelihood of such incomplete rows. ``Sides`` is a pair of
+arrays, for the left and the right tail, and p is the number of columns.
 """
 
 from dataclasses import field
@@ -34,7 +37,8 @@ class SNTHLaw(FamilyLaw):
             five are SNTH's own, and conditioning introduces the last two. They describe
             Y = loc + scale·τ(Z), with τ(z) = z·exp(tail·z²/2) and the latent vector
             Z = shift + skew·V + factor·N(0, I). The hidden variable V is N(extension, 1),
-            truncated below at 0.
+            truncated below at 0. ``factor`` is (p, p), ``extension`` is a number, and the others
+            are (p,), each after any batch axes.
         is_conditional: If false, the shift and the extension are 0, and faster formulas apply.
     """
 
@@ -48,7 +52,8 @@ class SNTHLaw(FamilyLaw):
     def member(self) -> Member:
         """Convert SNTH's five parameters to Azzalini's form, which the likelihood uses.
 
-        There, scale·Z has the density 2·φ(u; Ω)·Φ(slant·u), with a scale matrix Ω.
+        There, u = scale·Z has the density 2·φ(u; Ω)·Φ(slant·u), where Ω is the matrix
+        factor·factorᵀ + skew·skewᵀ with its rows and columns multiplied by ``scale``.
         """
         return forms.snth_member(Params(*self.params[:5]))
 
@@ -58,8 +63,9 @@ class SNTHLaw(FamilyLaw):
         if not self.is_conditional:
             return terms
         _, scale, _, skew, _, shift, extension = self.params
-        # A conditional's scale·Z is not centred at 0, and its truncation keeps the probability
-        # Φ(extension) in place of 1/2. ``with_cut_off`` adjusts the density for the latter.
+        # Write V = extension + U, for a standard normal U that is truncated below at −extension.
+        # Then scale·Z has the location scale·(shift + extension·skew), and the truncation keeps the
+        # probability Φ(extension) in place of 1/2. ``with_cut_off`` adjusts the density for that.
         terms = terms._replace(center=scale * (shift + extension * skew))
         return with_cut_off(terms, extension, log_ndtr(extension))
 
@@ -88,7 +94,11 @@ class SNTHLaw(FamilyLaw):
         return SNTHLaw(params, is_conditional=True)
 
     def given(self, cells: Cells) -> "SNTHLaw":
-        """Condition each row on its exact values. The result keeps all the columns."""
+        """Condition each row on its exact values.
+
+        The result keeps all the columns, but the entries of the given ones are meaningless. Its
+        factor is not triangular, so it serves for everything but a density.
+        """
         params = self.apply_kernel(extended.given, cells.exact)
         return SNTHLaw(params, is_conditional=True)
 
@@ -98,6 +108,8 @@ class SNTHLaw(FamilyLaw):
 
     def from_normal(self, normal: AnyArray) -> tuple[Array, Array, Array]:
         """Turn p + 2 standard normal numbers into a draw, and give it a log-weight of 0.
+
+        The first number gives V, and the last p the noise. Only the skew-t uses the second.
 
         The interface asks for the draw after and before any further transformation of the columns.
         There is none here, so the same draw is returned twice. The weight is an importance weight.

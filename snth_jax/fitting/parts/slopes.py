@@ -4,10 +4,18 @@ It is a part: one of the fitted transformations between the family's distributio
 optimiser (the *engine*) sees whitened covariates, and columns from which a robust trend has been
 removed already; ``to_data`` and ``to_engine`` convert the coefficients.
 
-That standardisation is ``units``: y ↦ (y − center − (x − origin)·trend)/spread, and x ↦ (x −
-origin)·whitener. In the methods, ``values`` and ``fields`` are the parameters by name, in the
-engine's units and in the data's. ``y`` has shape (p, rows), and ``features`` are the whitened
-covariates, of shape (covariates, rows). ``apply`` is a matrix product.
+That standardisation is ``units``. For a row y of p columns and its q covariates x, it is
+
+    y ↦ (y − center − (x − origin)·trend)/spread,    x ↦ (x − origin)·whitener
+
+with ``center`` and ``spread`` (p,), ``origin`` (q,), ``trend`` (q, p) and ``whitener`` (q, q). So
+the engine's coefficients b and the data's B, both (q, p), are related by
+
+    B = whitener·b·diag(spread) + trend
+
+In the methods, ``values`` are the parameters by name in the engine's units, and ``fields`` are
+those in the data's units or on their way between the two. ``y`` has shape (p, rows), and
+``features`` are the whitened covariates, of shape (q, rows). ``apply`` is a matrix product.
 """
 
 from dataclasses import replace
@@ -69,14 +77,17 @@ class Slopes(Part):
         return {"covariate": covariate_names, "column": names}
 
     def to_data(self, fields: Fields, units: Units) -> Fields:
-        """Return the coefficients in the data's units, and loc as the intercept at x = 0."""
+        """Return B for the b in ``fields``, and move the intercept from x = origin to x = 0.
+
+        The intercept is the family's location "loc", which arrives in the data's units.
+        """
         slopes = units.whitener @ fields[NAME] * units.spread + units.trend
         return {NAME: slopes, "loc": fields["loc"] - units.origin @ slopes}
 
     def to_engine(self, fields: Fields, units: Units) -> Fields:
         """Undo :meth:`to_data`, and keep NaN, which marks the free values among held ones."""
-        # NaN can safely count as 0: where anything is held, the units neither rotate the design
-        # nor mix a slope into loc.
+        # NaN can safely count as 0. If any coefficient is held, the whitener is diagonal, and if
+        # any loc is held, the origin is 0. So no free value enters a held one.
         without_nan = np.nan_to_num(fields[NAME])
         slopes = np.linalg.solve(units.whitener, (without_nan - units.trend) / units.spread)
         loc = fields["loc"] + units.origin @ without_nan
@@ -84,7 +95,8 @@ class Slopes(Part):
 
     def start(self, sample: Block, units: Units) -> Fields:
         """Start from least squares; or from 0 in a column whose trend the units have removed."""
-        # The design is whitened, so least squares is a weighted cross-product.
+        # `sample` has rows in the engine's units: y (p, rows), weight, and design (q, rows).
+        # For a fully whitened design, least squares is a weighted cross-product.
         # `tamed` winsorises the values, and puts 0 for the missing ones.
         weighted_y = robust.tamed(sample.y) * sample.weight / sample.weight.sum()
         slopes = sample.design @ weighted_y.T
@@ -154,7 +166,11 @@ class PenalisedSlopes(Slopes):
         return replace(self, to_effects=np.pad(self.to_effects, padding), offset=offset)
 
     def for_engine(self, units: Units) -> Self:
-        """Return the part for the engine's coefficients, which are whitened and lack the trend."""
+        """Return the part for the engine's coefficients b.
+
+        Each column's effects are then measured in its ``spread``. They are
+        to_effects·B/spread = (to_effects·whitener)·b + to_effects·trend/spread.
+        """
         offset = self.to_effects @ units.trend / units.spread
         return replace(self, to_effects=self.to_effects @ units.whitener, offset=offset)
 
