@@ -3,14 +3,18 @@
 ``results/uncertainty/curvatures.py`` assembles the matrices, for standard errors. The Hessian is
 computed by forward-over-reverse autodiff.
 
-Both are taken in the optimiser's whitened coordinates, where collinear columns do not look
-singular, but linear in the tail parameters. The derivative of the model's parameters comes with
-each column of the Hessian, for the delta method.
+Both are taken in the optimiser's coordinates x, a flat vector that is 0 at the estimate. It is
+scaled so that the mean log-likelihood has a Hessian near the identity, and so collinear columns do
+not look singular. The optimiser makes each tail parameter the square of a coordinate. Here it is
+linear in its coordinate instead, and a tail that was estimated at its bound of 0 is held there.
+The derivative of the parameters comes with each column of the Hessian, for the delta method.
 
 A unit vector as the ``direction`` gives one column of a matrix. ``rows`` is the data, cut into
-blocks. A ``Setting`` holds the fixed values, the penalties and the parts, which are fitted
-transformations of the data. ``Prepared`` is the parameters in the form that the likelihood reads,
-with the scale matrices inverted.
+blocks. A ``Model`` holds a fit's static choices, such as the family's functions (``form``). A
+``Point`` holds all parameters: the mixture's components (``members``), their log proportions
+(``log_shares``), and the ``values`` of the parts, which are fitted transformations of the data. A
+``Setting`` holds the fixed values, the penalties and those parts. ``Prepared`` is the parameters in
+the form that the likelihood reads, with the scale matrices inverted.
 """
 
 from collections.abc import Callable
@@ -86,7 +90,9 @@ def hessian_column(
 def score_column(model: Model, rows: Rows, optimum: Optimum, direction: Coordinates) -> Coordinates:
     """Return Σ weight·score·scoreᵀ times ``direction``, without storing the rows' scores.
 
-    That matrix is the middle factor of the sandwich covariance.
+    That matrix is the middle factor of the sandwich covariance. With J the Jacobian of ``prepared``
+    in x, and G that of the rows' log-likelihoods in ``prepared``, it is Jᵀ·Gᵀ·diag(weight)·G·J. The
+    factors are applied from right to left. The scores do not include the penalties.
     """
 
     def prepared_at(x: Coordinates) -> Prepared:

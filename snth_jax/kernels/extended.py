@@ -1,9 +1,12 @@
 """The Tukey-h transformation of an extended skew-normal, which covers SNTH and its conditionals.
 
+SNTH is the skew-normal-Tukey-h distribution: τ(z) = z·exp(tail·z²/2) is applied to each column of a
+skew-normal, skew·|U| + N(0, Ψ) for a standard normal U. "Prop." refers to Mondal and Genton's paper
+on it.
+
 Conditioning a skew-normal on some of its variables gives an *extended* skew-normal, whose hidden
 variable is truncated at a point other than its mean. That family is closed under marginalising and
-conditioning, so one set of formulas serves all cases. τ(z) = z·exp(tail·z²/2) is the Tukey-h
-transformation, and "Prop." refers to the paper.
+conditioning, so one set of formulas serves all cases.
 """
 
 from collections.abc import Sequence
@@ -79,15 +82,17 @@ def condition_leading(dist: Extended, y: Vector, is_observed: Mask) -> Extended:
     Its entries for those columns are meaningless.
     """
     z = to_latent(dist, jnp.where(is_observed, y, dist.loc)) - dist.shift
-    # The factor is triangular, so whitening the leading entries does not involve the others.
+    # In the observed entries, white = factor⁻¹·z and direction = factor⁻¹·skew, so that
+    # white = direction·V + N(0, I). The factor is triangular, so these do not involve the others.
     solved = apply(inverse_factor(dist.factor), jnp.stack([z, dist.skew], 1))
     white, direction = jnp.where(is_observed[:, None], solved, 0).T
     # Given the observed values, V before truncation is normal with the precision hidden_scale² and
     # the mean (extension + direction·white)/hidden_scale². The new hidden variable is
     # V·hidden_scale, which has variance 1 again.
     hidden_scale = jnp.sqrt(1 + direction @ direction)
-    # The factor's observed columns are absorbed into the shift and the skew. Columns of the
-    # identity take their place, which keeps it invertible.
+    # The observed entries' noise is now white − direction·V, so the factor's observed columns are
+    # absorbed into the shift and the skew. Columns of the identity take their place, which keeps it
+    # invertible.
     return dist._replace(
         factor=jnp.where(is_observed[None], jnp.eye(len(z), dtype=z.dtype), dist.factor),
         skew=(dist.skew - dist.factor @ direction) / hidden_scale,

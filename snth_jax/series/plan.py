@@ -1,5 +1,13 @@
 """Presents a series to the optimiser, as a regression whose rows must stay in time order.
 
+On the scale of the *link*, which is a logarithm or logit of any bounded column, row t is
+
+    y[t] = design[t]·slopes + m + widening[t]·σ[t]·(e[t] − m).
+
+The design has the covariates, Fourier terms and lags. The innovation e[t] comes from a *family*,
+such as the skew-t, and m is the mean that it would have without heavy tails. Each column's σ is 1
+or follows GJR-GARCH, and its *widening* is 1 unless missing lags leave the location uncertain.
+
 A ``Problem`` holds the data, the parameters and their standardised units, and a ``Plan`` says how
 to fit it. The subclasses here change what a series needs changed, and ``choosing.py`` makes one of
 each for every candidate. A *part* is a fitted step between the innovations' family and the data,
@@ -85,7 +93,8 @@ class SeriesProblem(Problem):
         ``linked`` holds rows on the link's scale, which is after any logarithm or logit.
 
         Where they are needed, two blocks of p features are appended to the design: the log of the
-        widening, and a 1 for each value that GJR-GARCH is to treat as missing.
+        widening, and a 1 for each value that does not update GJR-GARCH: one that is missing,
+        censored or an outlier.
         """
         block, interval_limits = super().in_units(linked)
         # `exact_values` is NaN for a value that is missing or censored.
@@ -125,7 +134,7 @@ class SeriesPlan(Plan):
     def laid_out(
         self, cells: Block, ends: np.ndarray | None, points: int, ready_for_holes: bool = False
     ) -> Rows:
-        """Return the rows as one block in time order, where independent rows would be regrouped.
+        """Return the rows as one block in time order; a plan for independent rows regroups them.
 
         ``cells`` and ``ends`` are the two results of :attr:`cells`. The other arguments are
         ignored.

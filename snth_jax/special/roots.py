@@ -57,7 +57,7 @@ def newton(
 
 
 class _Trial(NamedTuple):
-    """A trial value, and its error in log-probability, which is negative below the root."""
+    """A trial value, and its error in log-probability (``excess``), negative below the root."""
 
     value: AnyArray
     excess: AnyArray
@@ -114,13 +114,14 @@ def mixture_quantile(
     """
     xp = namespace(component_quantiles, log_mass, sign)
     float_info = np.finfo(component_quantiles.dtype)
-    largest = float_info.max**0.5
+    largest = float_info.max**0.5  # an infinite quantile is clipped to this
     finite_quantiles = xp.clip(xp.nan_to_num(component_quantiles), -largest, largest)
     is_defined = ~xp.isnan(component_quantiles).any(axis=0)
     low = finite_quantiles.min(axis=0)
     high = finite_quantiles.max(axis=0)
     nearest_to_zero = xp.argmin(abs(finite_quantiles), axis=0)
     center = xp.take_along_axis(finite_quantiles, nearest_to_zero[None], axis=0)[0]
+    # The last term keeps the unit positive, and large enough that largest/unit does not overflow.
     unit = _FINEST * xp.minimum(high - low, 1) + float_info.tiny**0.25
 
     def evaluate(value: AnyArray) -> _Trial:
@@ -136,7 +137,8 @@ def mixture_quantile(
         end = xp.maximum(first, second)
         halfway = (xp.arcsinh((start - center) / unit) + xp.arcsinh((end - center) / unit)) / 2
         value = xp.where(xp.isnan(proposed), center + unit * xp.sinh(halfway), proposed)
-        # Two thirds of the digits stay above the rounding in the probabilities.
+        # The root is sought to two thirds of the float's digits, since the probabilities are
+        # themselves rounded.
         eps = float_info.eps
         tolerance = eps ** (2 / 3) * (abs(value - center) + unit) + eps * abs(value)
         value = xp.clip(value, start + tolerance, end - tolerance)
@@ -150,7 +152,8 @@ def mixture_quantile(
         dropped = _select_trial(is_on_same_side, newest, opposite)
         opposite = _select_trial(is_active & ~is_on_same_side, newest, opposite)
         newest = _select_trial(is_active, trial, newest)
-        # The first two trials lie just inside the limits, and the third is on their secant.
+        # The errors at `low` and `high` are only placeholders. So the first two trials lie just
+        # inside those limits, and the third is on their secant. Later ones are interpolated.
         secant_share = newest.excess / (newest.excess - opposite.excess)
         secant_step = secant_share * (opposite.value - newest.value)
         proposed = xp.where(trial_count == 0, high, newest.value + secant_step)

@@ -224,6 +224,8 @@ def snapped(maps: tuple[ColumnMap, ...], values: AnyArray) -> AnyArray:
 
     A mixture's quantile comes from a root search, which ends near a jump of the cdf but not on it.
     Each value is turned into its interval of X, and the interval's midpoint is transformed back.
+    A value must be within ``_ROUNDING_TOLERANCE`` of a discrete one. Any other counts as impossible
+    and so becomes the column's upper bound.
     """
     for transformation in maps:
         if not isinstance(transformation, ToIntervals):

@@ -1,4 +1,4 @@
-"""The interface of a family of distributions, such as SNTH or the skew-t.
+"""The interface of a family of distributions, such as the skew-t or SNTH (skew-normal-Tukey-h).
 
 Fits, standard errors, summaries and model files use a family only through :class:`Family`. Nothing
 outside a family's own module asks which family it has.
@@ -6,7 +6,8 @@ outside a family's own module asks which family it has.
 A family's parameters come in two shapes. ``params`` is the named tuple that its formulas take.
 ``fields`` is a dict by name, which also has the parameters that users see, such as a correlation
 matrix beside its Cholesky factor. The engine, which is the optimiser, has a parameterisation of its
-own with a scale matrix Ω, and the family's ``Form`` converts to that.
+own, and the family's ``Form`` converts to that. There a row's *latent* value z, which is y − loc
+with any Tukey-h transformation undone, has the density 2·φ(z; Ω)·Φ(slant·z) or its t analogue.
 """
 
 import abc
@@ -27,10 +28,11 @@ Fields = dict[str, np.ndarray]  # arrays by the names of their parameters
 class Parameter(NamedTuple):
     """Describes one parameter: a number, a vector with an entry for each column, or a matrix.
 
-    The parts, which are the fitted transformations of the data, describe theirs this way too.
+    A family's matrices are symmetric. The parts, which are the fitted transformations of the data,
+    describe their parameters this way too.
     """
 
-    rank: int  # its number of axes: 0 for a number, 1 for a vector, 2 for a symmetric matrix
+    rank: int  # its number of axes: 0 for a number, 1 for a vector, 2 for a matrix
     range: Range = REAL  # the values that its entries may take; in a matrix, those off the diagonal
     diagonal: Range | None = None  # the range of a matrix's diagonal; None if that is always 1
     # Whether it scales with the data: entry i with column i, or entry (i, j) with columns i and j.
@@ -144,7 +146,7 @@ class Family(abc.ABC):
     def log_distance_tail(self, params: Any, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Return the log-probability of a squared Mahalanobis distance larger than ``distance``.
 
-        The distance is that of a row's latent values under Ω, which are its residuals with any
-        Tukey-h transformation undone. ``cells`` is how many of the row's values it covers. Both
-        have an entry for each row, and the result is each row's log p-value as an outlier.
+        The distance is zᵀΩ⁻¹z for a row's latent value z, and ``cells`` is how many of the row's
+        values it covers. Both have an entry for each row, and the result is each row's log p-value
+        as an outlier.
         """

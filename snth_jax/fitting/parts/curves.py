@@ -2,11 +2,12 @@
 
     column = middle + x·coefficients + curve(x) + exp(spread(x))·(family's column − middle)
 
-The *middle* is the mean that the family would have without heavy tails. :class:`Curve` and
-:class:`Spread` are parts: fitted transformations between the family's distribution and the data.
-Each is linear in its *features*, the columns of its terms' design matrices, such as a spline's
-basis functions. Its penalty is a normal prior on each coefficient, whose precision
-``fitting/smoothing.py`` estimates from the data before the fit.
+The *family* is the distribution of the errors, such as the skew-t, and the *middle* is the mean
+that it would have without heavy tails. :class:`Curve` and :class:`Spread` are parts: fitted
+transformations between that distribution and the data. Each is linear in its *features*, the
+columns of its terms' design matrices, such as a spline's basis functions, except that spread(x)
+then passes through :func:`limited`. Its penalty is a normal prior on each coefficient, whose
+precision ``fitting/smoothing.py`` estimates from the data before the fit.
 
 In the methods, ``values`` are the parameters by name in the optimiser's standardised units, and
 ``fields`` are the same in the data's units; ``units.spread`` is each column's scale. ``y`` has
@@ -33,7 +34,7 @@ from snth_jax.special.arrays import AnyArray, namespace
 from snth_jax.special.linalg import apply
 
 # No row's scale differs from the typical one by more than a factor of e⁵ = 148, so that none
-# collapses onto tied values. Up to a factor of e³ the limit changes a log scale by under 0.2%.
+# collapses onto tied values. Up to a factor of e³ the limit changes a log scale by at most 0.21%.
 _MOST_LOG_SCALE = 5.0
 _ARRAY_FIELDS = ("precision", "reach", "tilt", "freedom")  # of a :class:`Smooth`
 
@@ -53,7 +54,9 @@ class Smooth(Part):
     """
 
     precision: AnyArray  # of the coefficient's normal prior
-    reach: AnyArray  # the optimiser's unit step, which costs about ½ of log-likelihood per row
+    # The optimiser's unit step, √(n/(information + precision)) for n rows. It costs about ½ of
+    # penalised log-likelihood per row.
+    reach: AnyArray
     # The slope of a linear term that the penalty subtracts. For the scale it is the REML-like
     # correction for having fitted the location, and for the location it is 0.
     tilt: AnyArray
@@ -61,7 +64,7 @@ class Smooth(Part):
     # Empty in the optimiser, which is given the features and so needs no terms.
     terms: tuple[Term | Interaction, ...] = field(metadata=STATIC)
 
-    in_plain_fit = True
+    in_plain_fit = True  # it is fitted from the first stage on, and not added to a finished fit
     # Whether a term continues as a line outside the range of the data, or else stays constant.
     goes_on: ClassVar[bool]
 
@@ -208,7 +211,7 @@ class Curve(Smooth):
     goes_on = True
     # The design is padded to this many features, so that many fits share one compiled program.
     usual_room = 72  # four splines, each with as many knots as it can have
-    # One parameter, a matrix, which `fixed=` cannot hold.
+    # One parameter, the rectangular matrix of coefficients, which `fixed=` cannot hold.
     parameters = {"curve": Parameter(2, holds="nothing")}  # noqa: RUF012
 
     def to_base(self, values: Fields, y: AnyArray, features: AnyArray) -> tuple[AnyArray, None]:

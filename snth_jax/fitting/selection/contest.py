@@ -7,7 +7,8 @@ succeeded. ``winner.py`` calls :func:`run`, and then chooses among the trials.
 
 A ``Plan`` describes a fit that is yet to be made, and ``solve`` turns it into an ``Outcome``.
 ``plan.shrink`` says whether the estimates are shrunk by a prior. HQIC is the Hannan-Quinn
-criterion.
+criterion. *Flexible margins* add a fitted sinh-arcsinh transformation to each column, and a *plain*
+model has none.
 """
 
 from functools import partial
@@ -55,7 +56,7 @@ def _fit_single(recipe: Recipe, contest: Contest, start: Outcome | None) -> Tria
     """Fit a candidate that is not a mixture.
 
     ``start`` is the fit of a simpler form of the same model, if there is one: either that without
-    flexible margins, or that without skewness.
+    flexible margins or, for a shrunk candidate, that without skewness.
     """
     # A recipe that `transforms` gives bounded columns a logarithm or logit. For any other,
     # `cut_off` censors each column at its bounds.

@@ -3,7 +3,9 @@
 A column's location or scale may follow one covariate or the interaction of two, which Lagrange
 multiplier tests detect. Or its rows may depend on those before them, which autocorrelations detect.
 Each statistic is −2 log p of such a classical test, so that different kinds can be compared.
-``misfit.py`` supplies the scores, of shape (rows, p), and reports what is found.
+
+``misfit.py`` supplies the scores, of shape (rows, p), and reports what is found. They are Φ⁻¹ of
+the residuals' ranks within each column, so they are standard normal, with NaN for a missing value.
 
 ``Observations`` is the data set, with the values ``y`` (rows, p) and the design matrix
 ``covariates``. ``undesigned`` turns that matrix back into one array for each covariate, in which a
@@ -23,7 +25,8 @@ from snth_jax.data.observations import Observations
 from snth_jax.special.chi_square import log_chi2_tail
 
 # Half of E|Z| for a standard normal Z. It converts the root-mean-square relative error of a density
-# to a total variation distance.
+# to a total variation distance. For example, shifting N(0, 1) by a small δ changes its density by
+# the share δ·Z, which is a distance of ½·E|δ·Z| = 0.4·δ.
 HALF_MEAN_ABSOLUTE = 0.4
 
 # Patterns along the covariates.
@@ -54,7 +57,7 @@ class Pattern(NamedTuple):
     """The clearest pattern of one kind."""
 
     statistic: float = 0.0  # −2 log p
-    size: float = 0.0  # about the share of rows that the model misplaces through it
+    size: float = 0.0  # a rough total variation distance: the share of rows that it misplaces
     description: str = "no pattern can be seen"
 
 
@@ -286,7 +289,9 @@ def _drifts(scores: np.ndarray) -> bool:
 def _serial_findings(scores: np.ndarray, tests_volatility: bool) -> list[tuple[float, float, str]]:
     """Test one column for autocorrelation, and if asked for volatility clustering.
 
-    Each test gives −2 log p, the strength of the dependence, and its description.
+    Each test gives −2 log p, the strength of the dependence, and its description. The strength is
+    the absolute lag-1 autocorrelation, or the square root of the absolute residuals' mean
+    autocorrelation.
     """
     from scipy.special import log_ndtr, ndtri  # a slow import that only this needs
 
