@@ -4,8 +4,8 @@ These classes only check and hold the parameters. Their methods come from ``adap
 ``events.py``, and compute with ``_law``, the same distribution in pure JAX (``laws/skew_t.py``).
 
 ``distribution_of`` goes the other way, and wraps such a pure JAX distribution in its NumPyro class.
-With ``scalar``, one of a single column gets scalar events. The decorators ``public`` and ``stored``
-only fix the name under which a class is pickled.
+With ``scalar``, a distribution of one column gets the event shape (), and not (1,). The decorators
+``public`` and ``stored`` only fix the name under which a class is pickled.
 """
 
 from jax.typing import ArrayLike

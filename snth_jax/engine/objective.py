@@ -3,10 +3,12 @@
 A run is the optimiser's path from one ``Point`` of parameters, its anchor. :func:`start_run` and
 :func:`step_around` join this objective to the optimiser.
 
-The slant is Azzalini's skewness vector, Ω his scale matrix, and α*² = slantᵀ·Ω·slant. The slant's
-estimate can diverge. The distribution is then cut off at a plane, its truncation plane, and the
-fit is a boundary estimate. A penalty on α*² prevents that. The latent rows are the residuals with
-their heavy tails removed, and a part is a fitted transformation of the data.
+A part is a fitted transformation of the data. After the parts, an SNTH row is loc + τ(z), where
+τ(z) = z·exp(tail·z²/2) in each column, and the latent row z has the skew-normal density
+2·φ(z; Ω)·Φ(slant·z). The skew-t has the same Ω and slant, and its one tail parameter is 1/df.
+
+The slant's estimate can diverge. The distribution is then cut off at its truncation plane,
+slant·z = 0, and the fit is a boundary estimate. A penalty on α*² = slantᵀ·Ω·slant prevents that.
 
 For a single SNTH distribution on complete rows, Ω has a closed-form maximum given the other
 parameters. It is then concentrated (profiled) out.
@@ -15,7 +17,8 @@ A point's ``members`` are its mixture components, and its ``values`` are the par
 ``Prepared`` is a point with each Ω's Cholesky factor inverted, to give its whitener. ``Rows`` is a
 tuple of groups of blocks of data, with any complete rows first. A group's ``used`` is how many of
 its blocks hold rows, or None for all. A ``Setting`` has the parts, the fixed values, any shrinkage
-``prior``, and a mixture's ``guard``: its penalty against degenerate components.
+``prior``, and a mixture's ``guard``: its penalty against degenerate components. A ``Model`` has the
+family's functions (its ``form``), and the multipliers of the slant's and the parts' penalties.
 """
 
 from collections.abc import Callable
@@ -139,10 +142,17 @@ def _concentrated(
 ) -> tuple[Point, Rows]:
     """Return the point with Ω at its maximum given the rest, and the rows with this pass's sums.
 
-    Without the slant penalty, the maximiser is the mean cross-product S of the latent rows, with a
-    prior's pseudo-observations among them. The penalty shrinks S along the slant by the ratio r
-    that solves q(1 + γ)r² + (1 − q)r = 1, with q = rate·slantᵀ·S·slant and γ = 2·share·weight/n.
-    Here rate is _RATE, share is ``penalty_share``, and weight is _WEIGHT·``model.slant_weight``.
+    Let S be the mean cross-product of the n latent rows, with a prior's pseudo-observations among
+    them, and let a be the slant. Up to a factor n/2, the terms of the objective that hold Ω are
+
+        log|Ω| + tr(Ω⁻¹S) + γ·log(1 + _RATE·aᵀΩa),
+
+    with γ = 2·penalty_share·model.slant_weight·_WEIGHT/n. Their derivative vanishes at
+
+        Ω = S − _RATE·(1 − r)/q·(Sa)(Sa)ᵀ,
+
+    where q = _RATE·aᵀSa, and r = aᵀΩa/aᵀSa is the positive root of q(1 + γ)r² + (1 − q)r = 1.
+    Without the slant penalty r is 1, and Ω is S.
 
     At a maximum Ω adds nothing to the gradient (the envelope theorem), so it is held constant. If
     some rows have missing values, Ω has no closed form, and stays free.
@@ -232,8 +242,9 @@ def step_around(
     ``count`` is the number of rows, and ``penalty_share`` multiplies the slant penalty. Beside the
     run, the function takes and returns a reusable buffer for latent values, or None.
     """
-    # ``move(x, lift)`` is the point at the optimiser's coordinates x, with ``lift`` added to its
-    # tails. The lift is always 0, but the gradient in it is the tails' one-sided derivative.
+    # ``move(x, lift)`` is the point at the optimiser's coordinates x, in which each tail is
+    # unit·(root² + lift), for a unit that the family sets. At a tail's bound of 0, the gradient in
+    # the root vanishes. The lift is always 0, but the gradient in it is the one-sided derivative.
     move = coordinates.chart(model, setting, anchor)
 
     def step(run: Run, buffer: Array | None) -> tuple[Run, Array | None]:
@@ -258,6 +269,7 @@ def step_around(
         log_likelihood, score = loglik.with_gradient(
             model.form, setting.parts, prepared, rows_with_sums
         )
+        # These are the gradients of log-likelihood − cost, so the cost's cotangent is −1.
         x_score, tail_score = prepare_vjp((score, -jnp.ones_like(cost)))
 
         flaw = None

@@ -12,8 +12,12 @@ Each time a run ends, the search takes one of these transitions::
     either    → DONE        otherwise
 
 At a boundary estimate the slant, Azzalini's skewness vector, diverges, so the likelihood has a
-supremum but no maximum. The slant penalty prevents that. α* is the length of the whitened slant.
-``count`` is always the number of rows.
+supremum but no maximum. The slant penalty prevents that. It grows with α*² = slantᵀ·Ω·slant, where
+Ω is the scale matrix. ``count`` is always the number of rows.
+
+An ``Ending`` says why a run ended; one that *stopped short* has ``MAX_STEPS``. ``Findings`` holds
+the ``best`` point so far, with its run's ``value`` and ending (``status``). ``Options`` holds the
+objective's fixed values and priors (``setting``), and says when the slant is penalised.
 
 ``lanes.py`` deals a round of starts to lanes: copies of the search that work at the same time.
 ``fallback.py`` decides which searches a fit needs, with the slant penalty or without.
@@ -166,6 +170,7 @@ def _brake(state: Search, options: Options, count: Scalar) -> Scalar:
     a maximum to converge to. That lies about twice the share below the supremum.
     """
     is_rerun = _seeks_supremum(state.found, options) & (state.course.phase == Phase.CHECKING)
+    # ``checks`` includes the rerun in progress, so even the first brake has decayed once.
     decay = _BRAKE_DECAY ** state.course.checks.astype(count.dtype)
     share = _BRAKE_PER_ROW * jnp.minimum(count, _MOST_BRAKED_ROWS) * decay
     return jnp.where(is_rerun, share, 0.0)
@@ -185,7 +190,8 @@ def _eased_off_boundary(model: Model, point: Point, count: Scalar) -> Point:
 
 def _starts_wanted(so_far: Findings, starts: Starts) -> Count:
     """Return how many starts to try in all: more than the least, unless all led to one optimum."""
-    extra = _MORE_STARTS * abs(so_far.optima - 1)  # ``optima`` counts the distinct ones so far
+    # ``optima`` counts the distinct ones so far. Finding none calls for as many starts as two do.
+    extra = _MORE_STARTS * abs(so_far.optima - 1)
     return namespace(extra, starts.most).minimum(starts.least + extra, starts.most)
 
 

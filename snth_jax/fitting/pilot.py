@@ -1,7 +1,13 @@
 """The preliminary fit, or *pilot*, of one column, which estimates how smooth each term should be.
 
 It is a penalised location and scale regression (GAMLSS) in NumPy, and ``smoothing.py`` runs it
-before the joint fit. The code calls the location the *centre*, and the scale the *spread*.
+before the joint fit. The code calls the location the *centre*, and the scale the *spread*. With
+design matrices X and Z, the model is
+
+    y = Xβ + exp(Zγ)·ε.
+
+A *term* is a group of columns of X or Z, such as one covariate's spline. Its coefficients b have
+independent normal priors with mean 0 and precisions λ·roughness, where λ is the term's *penalty*.
 
 The errors are taken to be Student's t, which is robust and close enough: a term's smoothness is the
 variance of its coefficients' prior, and hardly depends on the errors' shape. Each round takes a
@@ -92,14 +98,15 @@ class _Side:
         return np.bincount(self.term, values, self.count)
 
     def _fellner_schall_penalties(self, typical_information: float) -> np.ndarray:
-        """Return each term's next penalty: its effective degrees of freedom over its roughness."""
+        """Return each term's next penalty: its effective degrees of freedom over Σ roughness·b²."""
         current = self.estimate
         freedom = self._sum_by_term(current.freedom[self.free :])
         roughness = self._sum_by_term(self.roughness * current.values[self.free :] ** 2)
         least = max(self.least, _LEAST_PENALTY * typical_information)
         most = _MOST_PENALTY * typical_information
         penalties = np.clip(freedom / np.maximum(roughness, 1e-300), least, most)
-        # A term that is fading away would take hundreds of rounds to get there.
+        # A term that is fading away would take hundreds of rounds to reach the largest penalty.
+        # A term's first coefficient has the roughness 1, so its precision is the current penalty.
         first_of_each_term = np.searchsorted(self.term, range(self.count))
         is_rising = penalties > current.precision[self.free :][first_of_each_term]
         penalties[(freedom < _NEGLIGIBLE_FREEDOM) & is_rising] = most
@@ -114,7 +121,7 @@ class _Side:
         values.
         """
         current = self.estimate
-        # The features have a mean square of about 1, so the intercept's information is typical.
+        # The design's columns have a mean square near 1, so the intercept's information is typical.
         typical_information = np.diagonal(information)[0]
         precision = current.precision.copy()
         if not precision.any():  # the first step
@@ -167,8 +174,8 @@ def pilot(
         adapts = round_number >= _FIXED_ROUNDS
         freedom_before = np.r_[location.estimate.freedom, scale.estimate.freedom]
 
-        # The location takes a step of weighted least squares. EM's weights always raise the
-        # likelihood, and they give the Fisher information but for the factor `efficiency`.
+        # The location takes a step of weighted least squares, with the weights of EM for a t. Their
+        # mean is 1, and a row's Fisher information about its location is `efficiency`/scale².
         inverse_variance = np.exp(-2 * log_scale)
         t_weights = (df + 1) / (df + residuals**2 * inverse_variance)
         row_precision = weights * t_weights * inverse_variance
@@ -179,7 +186,8 @@ def pilot(
         residuals = y - x @ location.estimate.values
 
         # The log scale takes a scoring step. A row that the location follows closely has a small
-        # residual but not a small scale, so its leverage is added to its score.
+        # residual but not a small scale, so its leverage is added to its score. That is the
+        # derivative, by the row's log scale, of REML's term ½·log|covariance|.
         fitted_variance = np.sum(apply(x, covariance) * x, axis=1)  # `apply` is a matrix product
         leverage = np.minimum(efficiency * row_precision * fitted_variance, weights)
         squares = residuals**2 * inverse_variance

@@ -2,8 +2,8 @@
 
 A *tempered tail* starts at a column's most extreme value, and keeps the model's probability beyond
 it. But it falls no more slowly than a generalised Pareto distribution that is fitted to the outer
-values on the data's scale (peaks over threshold). It is a piecewise linear transformation of the
-family's variable, and leaves the likelihood of the fitted rows as it is.
+values on the data's scale (peaks over threshold). It transforms the family's variable only beyond
+that start, and so leaves the likelihood of the fitted rows as it is.
 
 A *cushion* is for a bound that no value touches. It moves the model's probability beyond that bound
 into the gap just inside it, where there would otherwise be a point mass on the bound.
@@ -14,7 +14,14 @@ index* is the order from which moments diverge. The *ends* of a value are its lo
 A distribution's ``to_base`` and ``to_data`` take values between the two scales. A *link* is the
 logarithm or logit of a bounded column, and ``support.piled``, of shape (2, p), marks the bounds
 that have a point mass. ``KNOTS`` is a fixed rising grid, from 0, of log(1 + distance/unit), where
-the distance is beyond the start of the tempering. A tempered tail moves each knot to its *image*.
+the distance is beyond the start of the tempering. A tempered tail moves each knot to its *image*,
+and is linear between the knots on that logarithmic scale.
+
+Beyond its start, a generalised Pareto tail leaves the share exp(−d) of its probability above the
+excess scale·(exp(shape·d) − 1)/shape. The code calls d the *log drop*.
+
+``fit.law`` is the fitted distribution, and ``law.at(covariates)`` that of some rows. The model has
+p columns, and ``fit.table`` lists its parameters.
 """
 
 from dataclasses import replace
@@ -100,8 +107,8 @@ def _outer_excesses(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray
 def pareto_tail(values: np.ndarray, weights: np.ndarray, mass: float = 0) -> tuple[float, float]:
     """Return the shape and scale of a generalised Pareto tail beyond the largest of these values.
 
-    ``mass`` is the probability that a model has there. The scale is infinite if the outer values
-    are too few to show a shape.
+    ``mass`` is the probability that a model has beyond the largest value, and ``weights`` are
+    frequency weights. The scale is infinite if the outer values are too few to show a shape.
     """
     expected_beyond = np.fmax(mass * weights[np.isfinite(values)].sum(), _STRAY_ROWS)
     excess, weights = _outer_excesses(values, weights)
@@ -121,9 +128,9 @@ def pareto_tail(values: np.ndarray, weights: np.ndarray, mass: float = 0) -> tup
     scale = np.sum(posterior * scales) / posterior.sum()
     shape = np.clip(shape, _LEAST_SHAPE, _MOST_SHAPE)
 
-    # Beyond an excess u, a Pareto tail has the scale `scale + shape·u`. That is taken where the
-    # tail leaves the expected number of rows beyond it, unless the values end sooner. Otherwise one
-    # outlier would carry all of the model's probability far out.
+    # Beyond an excess u, a Pareto tail has the scale `scale + shape·u`. Here u is the largest
+    # excess, but no more than the one beyond which the Pareto tail leaves `expected_beyond` rows.
+    # Without that limit, one outlier would carry all of the model's probability far out.
     return_period = max(weights.sum() / expected_beyond, 1)
     likely_excess = scale * np.expm1(shape * np.log(return_period)) / shape
     return shape, scale + shape * min(excess[0], likely_excess)
@@ -165,7 +172,8 @@ def _tempered_side(
     """Return the tempered tail of every column on one side, and which columns are wild without it.
 
     ``sign`` is −1 for the left side and 1 for the right. ``ends`` are the limits of the rows'
-    values on the family's scale, and ``distribution`` is that of a typical row.
+    values on the family's scale, of shape (2, rows, p). ``distribution`` is that of one row, from
+    :func:`_of_widest_row`.
     """
     # Place the knots on the family's scale. Times `sign`, a larger value is always further out.
     outward = np.where(np.isfinite(ends), sign * ends, np.nan)
@@ -176,7 +184,7 @@ def _tempered_side(
     unit = np.where(unit > 0, unit, 1.0)
     # The last term is a few rounding errors of the extreme value itself.
     start = extreme + _CLEARANCE * unit + 8 * np.spacing(np.abs(extreme))
-    x = sign * (start + unit * np.expm1(KNOTS)[:, None])
+    x = sign * (start + unit * np.expm1(KNOTS)[:, None])  # (knots, p)
 
     # Find the model's tail probability at each knot, and where the knot lies on the data's scale.
     # `log_tails` returns the log-probability below x, and that above it.
@@ -238,7 +246,7 @@ def tempered(fit: FittedModel, extrapolation: str, wherever_needed: bool = False
     is_auto = extrapolation == "auto"
     if extrapolation == "model":
         return fit.with_record(keeps_tails=True)
-    # A saved model has no `source`, and so no data to judge its tails by.
+    # A model that was read from a model file has no `source`, and so no data to judge its tails by.
     if fit.record.source is None or not np.isfinite(fit.record.loglik):
         return fit
     if is_auto and not wherever_needed and not is_transformed.any():
@@ -289,7 +297,7 @@ def borrowed(fitted: FittedLaw, other: FittedLaw) -> tuple[TemperedTail, ...]:
     ``other`` is the same model with other parameters. The tempering transformation stays as it is,
     so if ``other`` has a lower tail index without it, the tempered index falls by the same ratio.
     After an exponential both indices on the data's scale may be 0. So the ratio is taken on the
-    family's scale too, and the smaller one counts.
+    family's scale too, and the smaller one counts. A ratio of NaN is ignored, and none exceeds 1.
     """
     if not other.tempered:
         return ()

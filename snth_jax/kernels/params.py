@@ -220,7 +220,8 @@ def factor_and_skew(omega_factor: Matrices, slant: Vectors) -> tuple[Array, Arra
 
     ``omega_factor`` is Ω's Cholesky factor L. The difference Ψ = Ω − ηηᵀ cancels when the slant is
     large. But Ψ is also L·(I + bbᵀ)⁻¹·Lᵀ for the whitened slant b = Lᵀ·slant, and the matrix in the
-    middle has a closed-form Cholesky factor that stays accurate for any b.
+    middle has a closed-form Cholesky factor that stays accurate for any b. With sⱼ = 1 + Σ bₖ² over
+    k ≥ j, its column j is sⱼ₊₁ on the diagonal and −bᵢbⱼ in each row i below, over √(sⱼ·sⱼ₊₁).
     """
     xp = namespace(omega_factor, slant)
     white_slant = xp.einsum("...ji,...j->...i", omega_factor, slant)

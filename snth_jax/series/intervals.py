@@ -4,10 +4,15 @@ They take the two steps of ``results/prediction/estimation_error.py``, which imi
 interval in a regression. The forecast's quantiles are taken further out in the tails, and the two
 limits are then moved apart by the factor √(1 + leverage).
 
-For the next row, the leverage is that of an ordinary regression. Further ahead, the error of the
-VAR's coefficients compounds. So there the leverage is simulated in a Gaussian VAR, whose
+The leverage is the share that estimation error adds to a forecast's mean squared error. For the
+next row, it is that of an ordinary regression. Further ahead, the error of the coefficients
+compounds. So there the leverage is simulated in the Gaussian vector autoregression (VAR)
+
+    row = intercept + terms @ coefficients + noise,
+
+whose terms are the covariates, the Fourier terms and the lags·p values of the latest rows. The
 coefficients are drawn about their estimates, as under a flat prior. The draws are corrected for
-the downward bias of an autoregressive root, and kept from being explosive.
+the downward bias of a root (an eigenvalue of the companion matrix), and kept from being explosive.
 
 ``model.centre.noise`` is the covariance of the residuals of a least-squares VAR, and
 ``model.state.memory.mean`` holds the latest lags, the newest first. A ``Design`` summarises the
@@ -64,6 +69,10 @@ def _draw_estimation_errors(
 
     It returns the errors of the location at the mean of the design, of shape (draws, p), and those
     of the coefficients, of shape (draws, terms, p).
+
+    With n rows and the noise's covariance Σ, the former have the covariance Σ/n. Independently of
+    them, the latter have W·Wᵀ ⊗ Σ/n, where the whitener W makes W·Wᵀ the terms' inverse covariance.
+    The correction of the roots then changes the lags' coefficients.
     """
     coefficients = model.law.values["coefficients"]
     term_count, column_count = coefficients.shape

@@ -1,7 +1,10 @@
 """The observed information of a fit, and the outer product of its scores, for ``covariance.py``.
 
-Both are in the optimiser's whitened coordinates, except that those are linear in the tail
-parameters here (see ``engine/curvature.py``).
+Both are sums over the rows, and the information is the Hessian of penalties − log-likelihood. They
+are in the optimiser's coordinates: steps from the optimum, scaled so that the Hessian per row is
+near the identity. But the optimiser moves the square root of a tail parameter, which has a bound at
+0, whereas here a step changes it linearly. The derivatives of the model's parameters along each
+coordinate come with the Hessian, for the delta method.
 
 A second derivative takes longer to compile than a fit takes to run. So the Hessian usually comes
 from central differences of the autodiff gradient that the optimiser has compiled already, to about
@@ -82,10 +85,10 @@ def _accurate_model(plan: Plan) -> Model:
     """Return the plan's likelihood, on a finer lattice if the optimiser's is too coarse."""
     model = plan.model
     form = model.form
-    # If the censored values are normal given the exact ones (`has_normal_boxes`, which counts as
-    # 1), the lattice is kept for rows with a single one. Otherwise any censored value calls for the
-    # finer one.
-    is_coarse = form.points == SEARCH_POINTS and plan.problem.most_intervals > form.has_normal_boxes
+    # The optimiser's lattice is kept for one censored value in a row if such values are normal
+    # given the exact ones, and otherwise for none. So this flag serves as a count, 1 or 0.
+    allowed_intervals = form.has_normal_boxes
+    is_coarse = form.points == SEARCH_POINTS and plan.problem.most_intervals > allowed_intervals
     return model._replace(form=form._replace(points=_LATTICE_POINTS)) if is_coarse else model
 
 
@@ -116,7 +119,8 @@ def _along_coordinate(
 def stiffness(plan: Plan, point: Point) -> np.ndarray:
     """Return the factor by which a shrunk fit's prior shortens the step along each coordinate.
 
-    The optimiser scales its coordinates so, to allow for the curvature that the prior adds.
+    The optimiser multiplies its steps by these, to allow for the curvature that the prior adds.
+    They are 1/√(1 + the prior's pseudo-observations per row of the component) in Ω, and else 1.
     """
     ones = on_host(np.ones(coordinates.dimension(point)))
     prior_rows_per_row = 0.0 if plan.prior is None else plan.prior.rows / plan.data.weights.sum()
@@ -168,8 +172,8 @@ def by_differences(plan: Plan, optimum: Optimum) -> Curvature:
         optimiser_steps[tail_indices] = 0
         run = probe(point._replace(members=members), optimiser_steps)
         # `run` has the objective's value and gradient. `run.kept` has the point that the steps led
-        # to, and the derivatives in the tail parameters themselves. Any padding components come
-        # last.
+        # to, and the derivatives in the tail parameters, per `form.tail_unit`. Any padding
+        # components come last.
         gradient = run.gradient / step_factors
         tail_gradient = run.kept.tail_gradient[:component_count] * component_scales
         # A tail parameter of 0 is on its bound, and is treated as fixed.
