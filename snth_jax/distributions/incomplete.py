@@ -6,9 +6,12 @@ They go there as ``Cells``: a lower and an upper limit for each value, which are
 exact.
 
 The class derives from ``TransformedDistribution`` so that users can transform it. NumPyro then
-takes over its ``base_dist`` and appends to its ``transforms``, which lets it keep missing values
-out of the Jacobian. The decorator ``lenient`` lets a method broadcast ranks and mix types, whatever
-the caller's JAX settings forbid.
+takes over its ``base_dist`` and appends to its ``transforms``, and never calls its ``log_prob``
+directly. So that list of transforms carries the likelihood, and keeps missing values out of the
+Jacobian.
+
+A ``Law`` has the ``shape`` (*batch, p), for p columns. The decorator ``lenient`` lets a method
+broadcast ranks and mix types, whatever the caller's JAX settings forbid.
 """
 
 from collections.abc import Sequence
@@ -97,7 +100,8 @@ class Incomplete(Composite, TransformedDistribution):
     the unknown values. NaN is a missing value, and is marginalised. A value at or beyond a limit of
     detection is censored, and counts by the probability of lying there.
 
-    It may be a component of NumPyro's mixtures, or the base of an elementwise transform.
+    It may be a component of NumPyro's mixtures, or, if it has no limits, the base of an elementwise
+    transform.
 
     Args:
         d: `SNTH`, `SkewT`, a result's `distribution`, or a marginal or conditional of those, with
@@ -137,7 +141,7 @@ class Incomplete(Composite, TransformedDistribution):
             self._most_censored = int(has_limit_by_column.sum(axis=-1).max(initial=0))
 
         # The distribution and the ``promoted`` limits all get equally many batch axes. That keeps
-        # their arrays aligned when scan adds an axis in front.
+        # their arrays aligned when NumPyro's `scan` stacks them along a new first axis.
         batch_rank = len(batch_shape)
         event_shape = (column_count,)
         new_axis_count = batch_rank + 1 - len(_law_behind(d).shape)
@@ -151,7 +155,8 @@ class Incomplete(Composite, TransformedDistribution):
     @property
     def transforms(self) -> list[Transform]:
         """The steps that a `TransformedDistribution` puts between `d` and its own transforms."""
-        # ``Observing`` is a stand-in whose "Jacobian" replaces the density of `d` by `log_prob`.
+        # NumPyro computes d.log_prob(x) − log_abs_det_jacobian(x, y). ``Observing`` gives that
+        # "Jacobian" as d.log_prob(x) − self.log_prob(y), which leaves self.log_prob(y).
         # ``AroundHoles`` is a list that makes appended elementwise transforms pass over NaN.
         return AroundHoles([Observing(self, has_limits=self._most_censored > 0)])
 

@@ -1,7 +1,7 @@
 """Tukey's h transformation as a NumPyro bijection, for users' own models.
 
-It is the step by which SNTH gets its heavy tails. Its inverse uses the Lambert W function (Goerg,
-2015). The formulas are in ``kernels/transform.py``.
+It is the step by which the skew-normal-Tukey-h (SNTH) distribution gets its heavy tails. With
+Lambert's W function, the inverse of y = z·exp(h·z²/2) is z = y·exp(−W(h·y²)/2) (Goerg, 2015).
 """
 
 import jax.numpy as jnp
@@ -91,6 +91,7 @@ class TukeyHTransform(Transform):
 
         Args:
             other: The object to compare with.
-            static: Whether to compare the parameters by identity, without reading their values.
+            static: Whether the answer must be known while JAX traces. The parameters' values cannot
+                be read then, so they count as equal only if they are the same object.
         """
         return are_equal(self, other, static)

@@ -1,11 +1,13 @@
 """A point in a model's parameter space, as the optimiser sees it, and helpers for such pytrees.
 
 Every model is treated as a mixture, and a single distribution is one with a single component.
-A component is a ``Member``: a location, tail parameters, the Cholesky factor of the scale matrix
-Ω, and Azzalini's skewness vector, the slant. A part is a fitted transformation of the data, such
-as a regression on covariates. The host is plain Python and NumPy, outside compiled code.
+A component is a ``Member``: the skew-normal density 2·φ(u; Ω)·Φ(slant·u) in p columns, given heavy
+tails and shifted. It holds ``loc`` (p,), the ``tail`` parameters, the Cholesky ``factor`` (p, p) of
+the scale matrix Ω, and the ``slant`` (p,). In ``Members``, each has one more leading axis.
 
-``namespace`` returns NumPy for NumPy arrays, and ``jax.numpy`` otherwise.
+A *part* is a fitted transformation of the data, such as a regression on covariates. *Standardised
+units* are those of the centred and scaled columns. The *host* is plain Python and NumPy, outside
+compiled code. ``namespace`` returns NumPy for NumPy arrays, and ``jax.numpy`` otherwise.
 """
 
 from collections.abc import Callable, Sequence

@@ -5,7 +5,9 @@ fitted density then drops to 0 across a hyperplane, like a half-normal's, which 
 edge*. The others concern tied values, weights, separation, and rows that look like prices.
 
 ``Observations`` are a table: ``y`` of shape (rows, p), NaN where missing, with frequency weights. A
-``Plan`` is that table with a model and the user's options, and an ``Outcome`` is its fit.
+``Plan`` is that table (``plan.data``) with a model and the user's options, and an ``Outcome`` is
+its fit. ``plan.table`` is not data: it lists the model's family and parameters. With the scale
+matrix Ω, Azzalini's α* = √(slantᵀ·Ω·slant) measures the overall skewness.
 """
 
 import numpy as np
@@ -40,7 +42,8 @@ _SPIKE_EXCESS = 5  # times the count of the commoner neighbour
 _SPIKE_DISTINCT_VALUES = 20
 
 # Weights. Values that are each seen this often on average would lie on a grid, whose neighbouring
-# gaps are alike. For a continuous distribution, the median log-ratio of neighbouring gaps is 1.1.
+# gaps are alike. For a continuous distribution, the median absolute log-ratio of neighbouring gaps
+# is log 3, or 1.1.
 _HEAVY_WEIGHT = 10
 _UNEVEN_GAPS = 0.5
 _LEAST_GAPS = 50  # fewer cannot show that there is no grid
@@ -131,6 +134,7 @@ def least_memory_of_prices(y: np.ndarray, usual: float) -> np.ndarray:
     autocorrelation. ``y`` has shape (rows, p).
     """
     is_tight = np.nanstd(y, axis=0) < _TIGHT_VARIATION * np.abs(np.nanmean(y, axis=0))
+    # For n independent rows, an autocorrelation has the standard error 1/√n.
     beyond_chance = np.clip(_BEYOND_CHANCE / np.sqrt(len(y)), _TIGHT_AUTOCORRELATION, usual)
     return np.where(is_tight, beyond_chance, usual)
 
@@ -157,7 +161,10 @@ def is_short(data: Observations) -> bool:
 
 
 def has_chance_edge(outcome: Outcome) -> bool:
-    """Return whether a fit has a sharp edge of the kind that chance gives a table of its size."""
+    """Return whether a fit has a sharp edge of the kind that chance gives a table of its size.
+
+    A fit under the prior of ``shrink=True``, which guards against such edges, never counts.
+    """
     plan = outcome.plan
     # Under "auto", the skewness is penalised only if it would diverge otherwise. The estimate's
     # `edge_strength` is α*², the squared length of the whitened slant.
@@ -185,6 +192,8 @@ def no_maximum(outcome: Outcome) -> str:
     column = int(np.argmax(np.abs(standardised_slant)))
     name = data.names[column]
 
+    # The remedies. `pile_advice` and `bounds_option` give the text of a `bounds=` argument: the
+    # former for ties at the column's extreme, if it has any. A positive slant cuts off low values.
     options = []
     if np.isinf(data.support.limits[:, column]).all():  # the column has no bounds
         minimum = np.nanmin(data.y[:, column])
@@ -223,5 +232,5 @@ def concerns(plan: Plan, status: str) -> list[str]:
     return (
         of_rows(plan.data, status, plan.table.family.minds_ties)
         + endless_effects(plan)
-        + _weight_warnings(plan.data.sample())
+        + _weight_warnings(plan.data.sample())  # all rows, unless several processes share them
     )

@@ -1,9 +1,14 @@
-"""A fitted model: its distribution, the schema of its table, and a record of how the fit went.
+"""A fitted model: its distribution, the schema of its data, and a record of how the fit went.
 
 The results that users hold, such as ``FitResult``, wrap a :class:`FittedModel`, and
 :func:`fitted_model` makes one from the outcome of a fit. The code calls a distribution a *law*. A
 *part* is one fitted transformation between the family's distribution and the data, and a *plan* is
-a table and a model together with the choices of how to fit them.
+the data and a model together with the choices of how to fit them.
+
+``plan.problem`` holds the rows as they are fitted, and the values of any held parameters. A
+``table`` is a ``ParameterTable``, which lists the family, the parts and their parameters; it holds
+no data. An ``Outcome`` has the estimates twice: as ``fields``, by name and in the data's units, and
+as the optimiser's ``point``, in the units of the standardised columns. The data have p columns.
 """
 
 from dataclasses import dataclass, field, replace
@@ -99,7 +104,8 @@ class FittedModel:
     def as_fitted(self) -> "FittedModel":
         """The model whose likelihood was maximised.
 
-        It lacks the changes that ``tempering.py`` makes outside the range of the data.
+        It lacks two later changes outside the range of the data. *Tempering* thins the far tails,
+        and a *cushion* moves the probability beyond a bound that no value touches to just inside.
         """
         return self.with_law(tempered=(), cushions=())
 
@@ -121,7 +127,7 @@ class FittedModel:
     @property
     def is_mixture(self) -> bool:
         """Whether it was fitted as a mixture, even one with a single component."""
-        return self.table.components > 0
+        return self.table.components > 0  # a plain fit has 0
 
     @property
     def n_params(self) -> int:
@@ -163,10 +169,12 @@ def _with_freedom_in_mixture(table: ParameterTable, point: Point) -> ParameterTa
     Their penalties were chosen for one pooled variance. Under distinct components, their
     information is larger by that variance times the components' mean precision. Without this
     recount, a narrow component could bend a curve through a few rows at no cost in the criteria.
+
+    With r that ratio for a column, a coefficient's f degrees of freedom become r·f/(r·f + 1 − f).
     """
     shares = np.exp(point.log_shares)
     # The members are the components, and a `factor` is the Cholesky factor of one's scale matrix.
-    # So these variances have shape (components, p).
+    # The diagonals of those matrices, of shape (components, p), stand in for the variances.
     variances = np.sum(point.members.factor**2, axis=-1)
     # A middle is the mean that a distribution would have without heavy tails.
     middles = np.array([component.middle for component in point.each()])
@@ -221,10 +229,10 @@ def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
     if plan.components > 1:
         table = _with_freedom_in_mixture(table, outcome.point)
 
-    # The plan has a row with a missing category once for each level, but here it counts once.
-    # If several processes share the table, each counts its own rows.
-    # Either way, these are the rows of positive weight after the log or logit of bounded columns,
-    # in which a value on a point mass or a discrete value is an interval with the limits `ends`.
+    # The counts are taken over the rows of positive weight, after the log or logit (the *link*) of
+    # bounded columns. There a censored, discrete or point-mass value is an interval, whose limits
+    # are in `ends`. The plan has such rows, but repeats one that lacks a category for each level,
+    # so in that case they are made afresh. Each process counts its `own` rows, and all are summed.
     rows = on_links(data.used()) if data.lacks_category.any() else plan.problem.linked.own()
     is_continuous = np.s_[:] if data.discrete is None else ~data.discrete.columns
     local_censored = 0 if rows.ends is None else is_censored(rows.ends)[:, is_continuous].sum()
@@ -243,8 +251,8 @@ def fitted_model(data: Observations, outcome: Outcome) -> FittedModel:
         n_censored=int(censored),
         shrinkage=plan.shrinkage,
         remarks=_remarks(data, plan),
-        # Parts that were kept only to share a compiled program would slow a bootstrap, and a
-        # pickle does not keep them.
+        # `kept_parts` are held at the identity, only so that a larger model's compiled program can
+        # be reused. They would slow a bootstrap, and a pickle does not keep them.
         source=Source(data, plan._replace(kept_parts=()), outcome.point),
     )
     # The two empty dicts are for columns that the model leaves out, of which none is known here.

@@ -3,7 +3,8 @@
 They are a subsample of a long table, with a plausible value drawn in place of each censored or
 discrete one. A ``Block`` holds standardised rows in the optimiser's layout: y of shape (p, rows),
 their weights, and their design (features, rows). Their *ends*, of shape (2, p, rows), are each
-value's lower and upper limit.
+value's lower and upper limit. These are equal for an exact value, and differ for an *interval*,
+which is a censored or discrete value. *Whitened* covariates are uncorrelated, with variance 1.
 """
 
 import jax
@@ -28,6 +29,7 @@ def _truncated_normal(low: np.ndarray, high: np.ndarray, uniform: np.ndarray) ->
     # Each interval is reflected into the lower tail, where the log cdf keeps its digits.
     sign = np.where(low + high > 0, -1, 1)
     log_cdf_low, log_cdf_high = log_ndtr(np.sort([sign * low, sign * high], axis=0))
+    # This is the log of Φ(high) − uniform·(Φ(high) − Φ(low)), for the reflected limits.
     log_cdf = log_cdf_high + np.log1p(uniform * np.expm1(log_cdf_low - log_cdf_high))
     return sign * ndtri_exp(log_cdf)
 
@@ -77,6 +79,7 @@ def standing_in(block: Block, covariates: int) -> np.ndarray | None:
     fewest_observed = np.sum(~np.isnan(sample.y), axis=1).min()
     is_enough = fewest_observed > robust.LEAST_SAMPLED_CELLS
     if covariates:
+        # Over √rows, this is the least root mean square of the covariates in any direction.
         least_singular_value = np.linalg.norm(sample.design[:covariates], -2)
         is_enough &= least_singular_value > _LEAST_SAMPLED_DEVIATION * len(chosen) ** 0.5
     return chosen if is_enough else None

@@ -3,7 +3,12 @@
 A skew-normal or skew-t vector z is a symmetric one, given that a hidden variable slant·z + noise is
 positive. (The *slant* is the skewness parameter in Azzalini's form.) Given the exact values, the
 censored latent values and that hidden variable are jointly normal, or t. So the skewing factor of
-the density becomes the probability of one box, which ``likelihood.py`` computes.
+the density becomes the probability of one box, which ``likelihood.py`` computes:
+
+    likelihood = 2 · symmetric density of the exact values · P(intervals, hidden > 0 | exact values)
+
+Here z is the *latent* vector: a row's p values with the location and transformations undone. The
+covariances below are the normal's. For a t, the caller scales them and adds the degrees of freedom.
 
 A ``Box`` is the event lower < X < upper for a centred vector X. It holds the limits, of shape
 (variables, rows), and X's covariance, of shape (variables, variables, rows). ``OPEN`` is the large
@@ -22,7 +27,9 @@ from snth_jax.special.shapes import Columns, PerRow, Vector
 
 
 class Censoring(NamedTuple):
-    """The intervals of a block of rows. The block's ``y`` holds one finite limit of each.
+    """The intervals of a block of rows, whose values are an array ``y`` of shape (p, rows).
+
+    For an interval, ``y`` holds the upper limit if that is finite, and otherwise the lower.
 
     Every row has the same number of *slots*, and each of its censored values takes one.
     """
@@ -30,7 +37,9 @@ class Censoring(NamedTuple):
     # Of shape (slots, p, rows). A slot has one nonzero entry, in the column of its value: 1 if the
     # value lies below the limit in ``y``, and −1 if above. An empty slot is all 0.
     slots: Array
-    free: Array  # (slots, rows): 1 where a slot is empty or holds a missing value
+    # Of shape (slots, rows): 1 where a slot has no limit, since it is empty or holds a missing
+    # value. Missing values get slots only when they are to be drawn.
+    free: Array
     # The shift of the lattice rule that integrates each row's box, so that the rows' errors cancel.
     shift: PerRow
     other_end: Columns | None = None  # the lower limit of an interval that has two, and else NaN
@@ -53,8 +62,9 @@ def box_of(
         censoring: Which values are censored, and on which side.
         conditional: The distribution of z given the exact values. Its ``filled`` is z with each
             unknown value at its conditional mean. Its ``columns``, of shape (1 + slots, p, rows),
-            are the conditional covariances of z with slant·z, and then with each slot's value.
-        slant: The coefficients of z in the hidden variable.
+            are the conditional covariances of z with slant·z, and then with each slot's signed
+            value.
+        slant: The coefficients of z in the hidden variable, of shape (p,).
         slanted: The conditional mean of the hidden variable in each row.
         limits: The block's ``y`` on the latent scale.
         lower_limits: ``censoring.other_end`` on the latent scale, if there is one.

@@ -1,8 +1,13 @@
 """The multivariate skew-t of Azzalini and Capitanio (2003): its density, draws and marginals.
 
 A skew-t vector is loc + Z/√(χ²/ν), where Z is skew-normal with the scale matrix Ω. Its skewness
-parameter α is called the *slant*, and ω holds the square roots of Ω's diagonal. The density takes
-the degrees of freedom as 1/ν, so that 0 is the skew-normal limit.
+parameter α is called the *slant*, and ω holds the square roots of Ω's diagonal. In p dimensions,
+with ξ = loc and d² = (y − ξ)ᵀ·Ω⁻¹·(y − ξ), the density is
+
+    2 · t(y − ξ; Ω, ν) · T((α/ω)·(y − ξ) · √((ν + p)/(ν + d²)); ν + p)
+
+Here t is the multivariate t density, and the univariate t cdf T is the *skewing factor*. The code
+takes the degrees of freedom as 1/ν, so that 0 is the skew-normal limit.
 """
 
 from collections.abc import Sequence
@@ -61,7 +66,7 @@ def log_kernel(white: Columns, slanted: PerRow, inverse_df: Scalar, size: Array 
     ``size`` is the number of dimensions, which differs from row to row if values are missing.
     """
     squared_distance = column_sums(white * white)  # summed over the p variables
-    growth = 1 + size * inverse_df
+    growth = 1 + size * inverse_df  # (ν + size)/ν
     # This is −(ν + size)/2·log(1 + squared_distance/ν), since `log1p_ratio(x)` is log(1 + x)/x.
     log_radial = -0.5 * growth * squared_distance * log1p_ratio(inverse_df * squared_distance)
     argument = slanted * jnp.sqrt(growth / (1 + inverse_df * squared_distance))
@@ -107,14 +112,19 @@ def marginal(params: SkewTParams, columns: Sequence[int]) -> SkewTParams:
     """Return the marginal distribution of the listed columns, in that order.
 
     The dropped columns' share of the skewing factor is regressed on the kept columns. Written this
-    way, nothing cancels when all columns are kept.
+    way, nothing cancels when all columns are kept. With a = α/ω, k the kept columns, b equal to a
+    with its kept entries set to 0, and c = Ω·b, the marginal's α/ω is
+
+        (a[k] + Ω[k, k]⁻¹·c[k]) / √(1 + bᵀ·c − c[k]ᵀ·Ω[k, k]⁻¹·c[k])
+
+    The parameters must have no batch axes.
     """
     loc, omega, _, df = params
     kept = np.asarray(columns)
     dropped_slant = raw_slant(params) * ~np.isin(np.arange(len(loc)), kept)
     covariances = omega @ dropped_slant  # of each column with dropped_slant·y
     kept_omega = omega[kept][:, kept]
-    whitener = inverse_factor(cholesky(kept_omega))
+    whitener = inverse_factor(cholesky(kept_omega))  # whitenerᵀ·whitener inverts kept_omega
     explained = whitener @ covariances[kept]
     # What the kept columns do not explain adds to the skewing factor's noise, whose variance is 1.
     noise_variance = 1 + dropped_slant @ covariances - explained @ explained
@@ -126,8 +136,8 @@ def marginal(params: SkewTParams, columns: Sequence[int]) -> SkewTParams:
 def components(params: SkewTParams) -> SkewTParams:
     """Return the univariate marginal of every column, along a new last batch axis.
 
-    It runs in NumPy or in JAX. A column's own slant is kept out of the difference below, where a
-    large one would cancel.
+    This is the formula of :func:`marginal` for each single column, in NumPy or in JAX. A column's
+    own slant is kept out of the difference below, where a large one would cancel.
     """
     xp = namespace(*params)
     loc, omega, _, df = params

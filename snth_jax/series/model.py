@@ -1,9 +1,18 @@
 """A fitted series: the estimates of an ordinary fitted model, and the state of its filter.
 
+After any log or logit of bounded columns, each of the p columns of row t is
+
+    y_t = location_t + m + σ_t·(S(e_t) − m)
+
+The location is a vector autoregression (VAR) with covariates and Fourier terms. The vector e_t
+comes from the *family*, which is the skew-normal-Tukey-h (SNTH) or the skew-t, and m is the mean
+that it would have without heavy tails. Its correlation may follow dynamic conditional correlation
+(DCC). S is the identity or a sinh-arcsinh transformation. σ_t is 1 or follows GJR-GARCH, and is
+widened after a missing value. The *parts* are the fitted steps between e_t and y_t, so they tell
+which of these the model has.
+
 The state is what the VAR, GJR-GARCH and DCC remember of the rows so far. ``choosing.py`` makes a
 ``SeriesModel``, ``filtering.py`` moves its state on, and a ``SeriesResult`` shows it to the user.
-Which dynamics it has is told by its *parts*, the fitted steps between the innovations' family and
-the data (see ``dynamics.py``).
 """
 
 from dataclasses import dataclass, replace
@@ -69,7 +78,8 @@ class SeriesModel(FittedModel):
             their conditional scale.
         state: The filter's state after the latest row.
         seen: The fitted rows and any later ones; None in a model that was loaded from a file.
-        outliers: Marks the additive outliers among the fitted rows.
+        outliers: Marks the additive outliers among the fitted rows: single extreme values, which
+            GJR-GARCH treats as missing.
     """
 
     limits: Limits
@@ -133,7 +143,8 @@ class SeriesModel(FittedModel):
         """The filter's state before the first row, as it was estimated from the fitted rows."""
         gjr = self.part(Volatility)
         variances = np.ones(len(self.names)) if gjr is None else cast(np.ndarray, gjr.initial)
-        # DCC starts at the long-run correlation.
+        # DCC starts at the long-run correlation. That is the correlation of N, when the family's
+        # skew-normal vector is written as scale·(skew·|U| + N) with U and N normal.
         correlation = cast(np.ndarray, Latent.of(self.member).correlation)
         # `centre.first` gives the lags each column's mean and variance. `Numbering()` is a timeline
         # without dates, at row 0.

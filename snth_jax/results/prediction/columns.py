@@ -10,6 +10,9 @@ by a transformation of each column. "The family's scale" is the scale before tha
 ``NewRows`` holds a user's values ``y`` (rows, p), their limits ``ends`` if some are censored, and
 the design matrix ``covariates``. ``fit.law.at(x)`` is the ``Mapped`` distribution at the design x.
 A distribution's ``log_tails(y)`` are log P(Y ≤ y) and log P(Y > y) in each column.
+
+Of the decorators, ``quietly`` silences NumPy's floating-point warnings, ``precision()`` runs JAX in
+float64, and ``activity`` names the work in the progress line.
 """
 
 from typing import cast
@@ -73,7 +76,8 @@ def centiles(fit: FittedModel, rows: NewRows) -> np.ndarray:
             return chance_below(law, y[batch])
 
         # This calls `of_batch` on the distribution and the numbers of each batch of rows. A row
-        # that lacks a category gets the mixture over its levels.
+        # that lacks a category gets the mixture over its levels. A batch has as many rows as fit
+        # in memory with 2 numbers for each value.
         return row_by_row(fit, rows.covariates, of_batch, fit.law.rows_at_once(2))
 
     chances = cdf(upper)
@@ -115,6 +119,7 @@ def _interpolated_scores(fit: FittedModel, values: AnyArray, x: np.ndarray) -> n
         quantile_knots = np.quantile(np.r_[location, column[np.isfinite(column)]], levels)
         even_knots = np.linspace(quantile_knots[1], quantile_knots[-2], knots_per_set)
         knots.append(np.sort(np.r_[quantile_knots, even_knots]))
+    # The family's distribution is the same in every row, so `at` needs no covariates.
     knot_scores = _normal_scores(*fit.law.at().base.log_tails(np.transpose(knots))).T
     scores_by_column = [
         np.interp(column, column_knots, exact_scores)

@@ -9,7 +9,9 @@ limit that an estimate can reach, such as a tail parameter of 0, remains as a fi
 ``ranges.each(name)`` lists an attribute of each entry's range. A ``Plan`` holds the options of a
 fit and its ``problem``: the rows, and the vector ``fixed`` of held values, with NaN for a free
 parameter. ``attempt(plan, point)`` fits it, with ``point`` as one more start, and returns an
-``Outcome``. "Curves" (``smooths``) are penalised smooth effects of covariates.
+``Outcome``. A ``point`` holds the parameters in the units of the standardised columns, and
+``problem.fields`` converts it to the data's units. A ``table`` lists the model's parameters, and
+holds no data. "Curves" (``smooths``) are penalised smooth effects of covariates.
 """
 
 from collections.abc import Callable
@@ -46,16 +48,18 @@ def wald(fit: FittedModel, errors: np.ndarray, alpha: float) -> np.ndarray:
     """Return Wald intervals of shape (parameters, 2), from these standard errors.
 
     Each is symmetric on its parameter's opened scale, and is cut off at any floor. The exception is
-    Tukey's tail parameter h, whose standard error grows with its estimate.
+    Tukey's tail parameter h, whose standard error s grows with its estimate. Its interval is
+    symmetric in log(h + s), with s held constant: (h + s)·exp(±z·s/(h + s)) − s, for the normal
+    critical value z.
     """
     ranges, estimates = fit.table.ranges, fit.law.estimates
     signed_critical = _critical_value(alpha) * np.c_[-1, 1].T  # (2, 1)
     half_widths = signed_critical * errors * ranges.apply("rate", estimates)
     limits = ranges.apply("opened", estimates) + half_widths
-    # The interval of h, whose opened scale is h itself, is symmetric in log(h + error).
-    grows = ranges.each("error_grows")
+    grows = ranges.each("error_grows")  # marks each h, whose opened scale is h itself
     shifted = estimates[grows] + errors[grows]
     limits[:, grows] = shifted * np.exp(signed_critical * errors[grows] / shifted) - errors[grows]
+    # `close` also cuts off at the floor. Sorting undoes a decreasing transformation, such as 1/df.
     return np.sort(np.stack([ranges.close(limit) for limit in limits], 1))
 
 
@@ -136,7 +140,8 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
     """Return profile likelihood intervals (chosen, 2) for the parameters at the ``chosen`` indices.
 
     An interval holds the values that a likelihood-ratio test at level alpha does not reject. Each
-    trial value takes a full fit, with the estimate as one more starting point.
+    trial value takes a full fit, with the estimate as one more starting point. Any penalties of the
+    fit count as part of its likelihood. A held parameter gets NaN.
     """
     _, plan, point = source_of(fit, "a profile interval")
     # The refits take categorical covariates as known, so this refuses data that lack many.
@@ -169,7 +174,7 @@ def profile(fit: FittedModel, chosen: np.ndarray, alpha: float) -> np.ndarray:
             return ranges.close(np.full(len(centers), opened))[index]
 
         def excess(opened: float) -> float:
-            """Return the root of the likelihood-ratio statistic, less its critical value."""
+            """Return the square root of the likelihood-ratio statistic, less ``critical``."""
             if opened not in excess_cache:
                 is_profiled = np.arange(len(centers)) == index
                 fixed = np.where(is_profiled, parameter_at(opened), problem.fixed)
