@@ -77,7 +77,7 @@ def _contrasts(source: str, columns: tuple[int, ...], level_shares: np.ndarray) 
     category's indicators in the design, and ``level_shares`` the levels' shares of the rows.
     """
     count = len(level_shares)
-    deviations = np.eye(count) - level_shares
+    deviations = np.eye(count) - level_shares  # row k has the centred indicators of level k
     variances, directions = np.linalg.eigh(deviations.T * level_shares @ deviations)
     # The least variance is 0, since the deviations of all levels add up to nothing. Drop that
     # component, and put the others in falling order.
@@ -85,7 +85,9 @@ def _contrasts(source: str, columns: tuple[int, ...], level_shares: np.ndarray) 
     directions = directions[:, :0:-1]
     values = deviations @ directions / np.sqrt(variances)  # of shape (levels, contrasts)
     labels = tuple(f"{source} {index}" for index in range(1, count))
-    positions = np.arange(1.0 * count)
+    positions = np.arange(1.0 * count)  # a category's "knots" are its levels' numbers, as floats
+    # The directions are orthonormal, so this is a ridge penalty on the levels' effects about their
+    # plain mean, scaled so that the first contrast has the penalty 1.
     roughness = variances[0] / variances
     return Term(source, LEVELS, columns, positions, values, roughness, labels)
 

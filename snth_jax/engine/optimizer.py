@@ -69,6 +69,7 @@ def _scale_by_bfgs() -> optax.GradientTransformation:
         return _BFGSState(params, zeros, identity, zeros)
 
     def update(gradient: Array, state: _BFGSState, params: Array) -> tuple[Array, _BFGSState]:
+        # With s = step and y = gradient_change, BFGS replaces H by (I − ρsyᵀ)·H·(I − ρysᵀ) + ρssᵀ.
         step = params - state.params
         gradient_change = gradient - state.gradient
         curvature = jnp.sum(step * gradient_change)
@@ -80,8 +81,8 @@ def _scale_by_bfgs() -> optax.GradientTransformation:
         ratio = rho * jnp.sum(gradient_change * predicted_step)  # 1 if the curvature is as expected
         growth = jnp.where(ratio > 0, jnp.clip(1 / ratio, 1, _MOST_GROWTH), 1.0)
 
-        # The rank-two update, written as half·stepᵀ + step·halfᵀ.
-        # It is the usual BFGS update of growth·H. The new H·gradient then follows from the old.
+        # Applied to growth·H and multiplied out, that formula adds half·stepᵀ + step·halfᵀ. The new
+        # H·gradient then follows from the old.
         half = rho * (0.5 * (1 + growth * ratio) * step - growth * predicted_step)
         inverse = growth * state.inverse_hessian + jnp.outer(half, step) + jnp.outer(step, half)
         correction = half * jnp.sum(step * gradient) + step * jnp.sum(half * gradient)
@@ -198,7 +199,8 @@ def after_trial(run: Run, value: Scalar, gradient: Coordinates, kept: object) ->
     slope = jnp.sum(gradient * run.direction)
     first_slope = -2 * run.predicted_gain  # the directional derivative at a step of 0
 
-    # Near a minimum the value changes by less than its rounding error, but the slope still tells.
+    # Near a minimum the value changes by less than its rounding error, but the slope still tells:
+    # on a parabola, the test on the slope implies a fall of at least step·|first_slope|/4.
     noise = _NOISE_ULPS * jnp.finfo(x.dtype).eps * (1 + jnp.abs(run.value))
     is_lower_by_value = value <= run.value + _SUFFICIENT_DECREASE * run.step * first_slope
     is_lower_by_slope = (value <= run.value + noise) & (slope <= -0.5 * first_slope)

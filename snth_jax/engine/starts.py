@@ -3,15 +3,18 @@
 Local maxima of the likelihood differ mainly in the direction of the skewness. So there are three
 kinds of start:
 
-- the paper's two-stage estimate;
+- the two-stage estimate of Mondal and Genton ("the paper"): each column alone, and then EM;
 - directional starts, which are skewed along the directions in which the latent rows are most
   skewed, each far from those before it;
 - boundary starts, which are nearly half-normal, and cut off at a face of the data's convex hull.
 
-A ``Member`` is one distribution: a location, tail parameters, the Cholesky factor of the scale
-matrix Ω, and Azzalini's skewness vector, the slant. α* is the length of the whitened slant. The
-latent rows are the residuals with their heavy tails removed. Tails are measured in the family's
-tail unit, a value that changes the fit markedly.
+A ``Member`` is one distribution. For SNTH it is Y = loc + U·exp(tail·U²/2), column by column, where
+the *latent* row U has the skew-normal density 2·φ(u; Ω)·Φ(slant·u) and Ω = factor·factorᵀ. The
+skew-t has the same Ω and slant, with 1/ν as its one ``tail``. The overall skewness is
+α* = √(slantᵀ·Ω·slant). A ``Form`` holds the functions in which the two families differ. Its
+``tail_unit`` is the size of a tail parameter that changes the fit markedly.
+
+``Params`` is SNTH in the paper's form, whose standardised latent row is skew·|N(0, 1)| + N(0, Ψ).
 
 A ``Point`` is a ``Member`` together with the ``values`` of the parts, which are fitted
 transformations such as a regression on covariates. ``Starts(points, least, most)`` is a padded
@@ -91,7 +94,8 @@ def em_on_marginals(
 def _seed_directions(factor: Matrix, whitener: Matrix) -> Array:
     """Return unit vectors in whitened space, as rows, from which to look for good directions.
 
-    They are the columns, each column's residual on the others, and some fixed random directions.
+    Projecting whitened rows on a row of ``factor`` gives one column of the data, and on a column of
+    its inverse, ``whitener``, that column's residual on the others. Fixed random directions follow.
     """
     xp = namespace(factor)
     random = np.random.default_rng(0).standard_normal((MOST, len(factor))).astype(factor.dtype)
@@ -128,12 +132,13 @@ class _Cloud(NamedTuple):
     ) -> tuple[Array, Array, Array]:
         """Return the locations, Ω's factors and slants of skew-normals that cover these rows.
 
-        There is one for each of the whitened ``directions``. It is skewed that way with
-        α* = ``slant``, and its location lies ``distance`` standard deviations behind the mean. Ω is
-        the rows' second moment about that location.
+        There is one for each of the whitened unit ``directions``, of shape (starts, p). It is
+        skewed that way with α* = ``slant``, and its location lies ``distance`` standard deviations
+        behind the mean. Ω is the rows' second moment about that location.
         """
         shift = distance[:, None] * (directions @ self.factor.T)
         factor = cholesky(gram(self.factor)[None] + shift[:, :, None] * shift[:, None])
+        # In whitened space Ω is 1 + distance² along the direction, and α* includes its root.
         slant_length = slant / (1 + distance**2) ** 0.5
         loc = self.mean[None] - shift
         slants = slant_length[:, None] * (directions @ self.whitener)
@@ -142,6 +147,7 @@ class _Cloud(NamedTuple):
 
 def _mean_distance(slants: np.ndarray) -> np.ndarray:
     """Return how many standard deviations a skew-normal's mean lies from its location, given α*."""
+    # With Ω = 1 this is the mean, and the variance is 1 − mean².
     mean = _HALF_NORMAL_MEAN * slants / np.sqrt(1 + slants**2)
     return mean / np.sqrt(1 - mean**2)
 
@@ -257,7 +263,11 @@ def _repeated(count: int, tree: _Tree) -> _Tree:
 
 
 def starts_for(form: Form, data: Block, setting: Setting, fits: Points, latent: Columns) -> Starts:
-    """Return all starts for these rows, given each column's quick fit and its latent values."""
+    """Return all starts for these rows, given each column's quick univariate SNTH fit.
+
+    ``latent``, of shape (p, rows), has the residuals of those ``fits`` with their tails undone.
+    ``setting`` has the model's parts, and the values at which parameters are ``held`` fixed.
+    """
     xp = namespace(latent)
     y, weights, design = column_fits.as_columns(data)  # a missing value has the weight 0
     marginals, values = column_fits.joined(fits)  # the columns' fits, and the parts' parameters
@@ -290,8 +300,8 @@ def starts_for(form: Form, data: Block, setting: Setting, fits: Points, latent: 
     loc, factor, slant = data_cloud.skew_normals(normals, distances, boundary_slant)
     boundary = Member(loc, _LEAST_TAIL * form.tail_unit(factor), factor, slant)
 
-    # The boundary starts come after a few mild ones, whose best value can cut a hopeless run short.
-    # Those of no use go last.
+    # The boundary starts come after the `FIRST_ROUND` mild ones that always run, whose best value
+    # can cut a hopeless run short. Boundary starts of no use go last.
     is_symmetric = xp.all(setting.held.skew == 0)  # whether the skewness is fixed at 0
     is_useful &= ~is_symmetric
     goes_last = xp.pad(~is_useful, (FIRST_ROUND, MOST - FIRST_ROUND - _MOST_BOUNDARY_STARTS))
@@ -321,7 +331,7 @@ def with_guess(starts: Starts, guess: Point) -> Starts:
         return xp.concatenate([of_guess[None].astype(of_starts.dtype), of_starts[:-1]])
 
     points = jax.tree.map(prepend, guess, starts.points)
-    padded_size = len(points.log_shares)
+    padded_size = len(points.log_shares)  # every field of `points` has this leading axis
     least = xp.minimum(starts.least + 1, padded_size)
     most = xp.minimum(starts.most + 1, padded_size)
     return Starts(points, least, most)

@@ -12,6 +12,11 @@ with their probabilities, from a chain of multinomial logits. Predictions for ne
 covariates (``x``), and its log-probability within that row (``log_chances``). Its ``given`` applies
 Bayes' rule, and ``likeliest`` and ``drawn`` choose one completion of each row. ``Observations`` are
 the rows of a fit, with their weights; ``NewRows`` are rows that a fitted model is asked about.
+
+Both hold the modelled values ``y``, and the design matrix ``covariates``, in which a category has
+an indicator for each level after the first, all NaN if it is missing. An ``Outcome`` is where the
+optimiser ended, with its ``plan``: the rows and the model. A ``FittedModel`` is made from one, and
+has the fitted distribution (``law``), a ``schema`` of its columns, and a ``record`` of the fit.
 """
 
 from dataclasses import replace
@@ -257,7 +262,10 @@ def _e_step(outcome: Outcome, lacking: Observations) -> Completions:
 
 
 def _observed_loglik(outcome: Outcome, rows: Observations) -> float:
-    """Return the log-likelihood of the rows, with their missing categories marginalised."""
+    """Return the log-likelihood of the rows, with their missing categories marginalised.
+
+    It is conditional on the observed covariates. A complete row is its own only completion.
+    """
     fit = fitted_model(outcome.plan.data, outcome)
     possible = given_covariates(fit, rows.covariates)
     of_completions = log_likelihoods(fit, new_rows_of(rows), possible)

@@ -5,12 +5,14 @@
 
 A *part* is one fitted transformation between the family's distribution and the data. The *engine*
 is the optimiser. A *search* is its runs from all starting values, and is compiled into a *program*.
+Compiling is slow, so models share programs where they can, as do tables of up to ``SHARED_ROWS``.
 A mixture's *guard* is its penalty against degenerate components (see ``guards.py``).
 
-A ``Problem`` is the table with the model's parameters and those of them that are held. The engine
-works in standardised units. A value's *ends* are its lower and upper limit, which differ if it is
-censored or discrete; it is then an *interval*. A column is *separated* if its regression
-coefficients have no finite estimate.
+A ``Problem`` joins the rows (``data``), the list of the model's parameters (``table``), and the
+values at which some of them are ``held`` fixed. The engine works in standardised ``units``. A
+value's *ends* are its lower and upper limit, which differ if it is censored or discrete; it is then
+an *interval*. A *hole* is a missing value. A column is *separated* if its regression coefficients
+have no finite estimate.
 """
 
 from collections.abc import Mapping, Sequence
@@ -66,7 +68,7 @@ class Plan(NamedTuple):
     components: int = 0  # of a mixture, which may have only one; 0 for any other model
     seed: int = 0  # for a mixture's starting values
     firm_guard: bool = False  # whether a mixture's components are kept wide and large by force
-    on_sample: bool = False  # whether the problem's cheap sample stands in for its rows
+    on_sample: bool = False  # whether the problem's cheap sample stands in: see `cells`
     reruns: bool = True  # whether a run that stops short, or is in doubt, is followed by another
     # Parts, in the engine's units, that a search keeps even in a stage whose model lacks them. They
     # are held at the identity, and let the stage reuse the larger model's program.
@@ -150,7 +152,7 @@ class Plan(NamedTuple):
         if not self.shrink:
             return Model(form, natural)
         # By chance the skewness can diverge in any direction, so each column adds to its penalty.
-        slant_weight = len(self.data.names)
+        slant_weight = len(self.data.names)  # the multiple of the penalty on the skewness
         return Model(form, natural, slant_weight, _SHRUNK_PART_WEIGHT)
 
     @property
@@ -168,6 +170,7 @@ class Plan(NamedTuple):
         """The setting, when the skewness is penalised, and the rules for ending a search."""
         is_mixture = self.is_guarded
         penalty = True if is_mixture else self.penalty
+        # This checks the two choices, and turns `penalty` into the engine's integer code.
         checked = limits.options_of(self.setting, penalty, self.max_steps)
 
         steps = self.max_steps
@@ -201,7 +204,8 @@ class Plan(NamedTuple):
     def cells(self) -> tuple[Block, np.ndarray | None]:
         """The rows that are fitted, in the engine's units, and the limits of their intervals.
 
-        The limits have shape (2, p, rows), and are None if no value is an interval.
+        The limits have shape (2, p, rows), and are None if no value is an interval. With
+        ``on_sample``, a long table is subsampled, and each interval is replaced by a random draw.
         """
         if not self.on_sample:
             # All the rows that this process holds, after the log or logit of bounded columns.

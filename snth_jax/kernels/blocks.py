@@ -42,6 +42,7 @@ def _slice_block(rows: Table, index: Count) -> tuple[Array, Array]:
     """
     size = block_rows(rows.shape[1])
     start = jnp.minimum(index * size, len(rows) - size)
+    # The barrier stops XLA from fusing the transposition into the operations that read the block.
     return lax.optimization_barrier(lax.dynamic_slice_in_dim(rows, start, size).T), start
 
 

@@ -1,9 +1,10 @@
 """Probabilities of boxes under SNTH (Prop. 2 of the paper): the cdf, joint exceedances, and more.
 
-Each column is an increasing transformation of a latent Z = shift + skew·V + factor·N(0, I), where V
-is N(extension, 1) truncated below at 0. So a box for Y is a box for Z, and its probability is that
-of a normal vector of p + 1 variables, given V > 0. ``extended`` says whether the extension may
-differ from 0, as it does in a conditional distribution. ``effort`` scales the work of integration.
+Each column is Y = loc + scale·Z·exp(tail·Z²/2), which increases with the latent
+Z = shift + skew·V + factor·N(0, I). Here V is N(extension, 1) truncated below at 0. So a box for Y
+is a box for Z, and its probability is that of a normal vector of p + 1 variables, given V > 0.
+``extended`` says whether the extension may differ from 0, as it does in a conditional distribution.
+``effort`` scales the work of integration.
 
 An ``Extended`` holds these parameters. The decorator ``on_any_mesh`` admits arrays that are sharded
 over devices, and ``full_precision`` keeps a GPU from rounding the factors of matrix products.
@@ -61,7 +62,7 @@ def _multivariate_probability(
         low = None
         loadings = jnp.concatenate([loadings[:1], -loadings[1:]])
     finite_low = jnp.full_like(high, -far) if low is None else low
-    high = jnp.maximum(high, finite_low)
+    high = jnp.maximum(high, finite_low)  # crossed limits give an empty box
 
     # Both methods give P(low < X[1:] < high | X[0] < extension).
     def by_sobol() -> Array:

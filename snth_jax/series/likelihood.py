@@ -1,8 +1,19 @@
 """The likelihood of a series as a pure JAX function, for users who write their own priors.
 
 It applies the same GJR-GARCH, flexible margins and DCC as a fit does, to innovations that the user
-has formed. Each of those is a *part* (see ``dynamics.py``), and a ``FamilyLaw`` is the skew-t or
-SNTH distribution of the innovations.
+has formed. Let e_t be a draw from the family (a ``FamilyLaw``: SNTH or the skew-t), whose latent
+correlation may follow DCC, and let m be its *middle*, the mean that it would have without heavy
+tails. With the sinh-arcsinh transformation S of the flexible margins, each column is
+
+    innovation_t = m + σ_t·(S(e_t) − m)
+    σ²_(t+1) = 1 − alpha − gamma/2 − beta + (alpha + gamma·[ε_t < 0])·ε_t² + beta·σ²_t
+
+Here ε_t is innovation_t − m over the column's sample standard deviation, so σ_t is a relative
+scale. The *spillover* is the share of ε_t² that is replaced by the squared size of the whole row.
+That standard deviation, the first σ² and the width of S are computed from the innovations
+themselves, later rows included.
+
+A *part* (see ``dynamics.py``) is one such step: ``ShockShape`` is S, and ``Volatility`` is σ_t.
 """
 
 from functools import partial
@@ -57,7 +68,7 @@ def row_log_prob(has_holes: bool, law: FamilyLaw, innovations: Array, dynamics: 
     innovations, *family_params = as_floats(innovations, *law.params)
     law = law.but(params=law.params._make(family_params))
     column_count = innovations.shape[1]
-    # The scales act about the "middle": the mean that the family would have without heavy tails.
+    # `member` and `terms` give the family's parameters in the forms that the likelihood uses.
     values: Fields = {"middle": law.member().middle}
     # These are the flexible margins and GJR-GARCH. `of` measures the scale of the innovations. The
     # spillover and DCC need no part here, since they are read straight from `values`.
@@ -75,13 +86,12 @@ def row_log_prob(has_holes: bool, law: FamilyLaw, innovations: Array, dynamics: 
 
     row_weights = jnp.ones_like(innovations[:, 0])
     empty_design = innovations.T[:0]
-    # A `Block` holds the rows as (p, rows), a weight for each, and the features that the parts
-    # read.
+    # A `Block` holds the rows as (p, rows), their weights, and the features that the parts read.
     block = Block(innovations.T, row_weights, empty_design)
     if has_holes:
         is_missing = jnp.isnan(block.y).astype(innovations.dtype)
-        # The features tell GJR-GARCH what is missing. `with_holes` marks each NaN and puts 0 for
-        # it.
+        # The features tell GJR-GARCH which innovations are missing, and so count as their expected
+        # square. `with_holes` marks each NaN and puts 0 for it.
         block = with_holes(block._replace(design=is_missing))
     # Divide by the conditional scales, and undo the flexible margins.
     block, log_jacobian = parts.through(active_parts, values, block)

@@ -5,8 +5,8 @@ draws' distributions. A ``FittedLaw`` is the model's distribution at one set of 
 
 A "tempered tail" is a transformation that makes a fitted tail lighter outside the range of the
 data, so that its mean exists. The "tail index" is the order from which a tail's moments diverge.
-One draw with an index of 1 or less would leave the whole mixture without a mean, so such draws are
-tempered even where the fit itself is not.
+One draw with an index of 1 or less would leave the whole mixture without a mean, so draws with an
+index up to 1.2 are tempered even where the fit itself is not, unless the user has forbidden that.
 
 A ``FittedModel`` has such a ``law``, the ``schema`` of its columns, and the ``record`` of the fit.
 ``record.source`` holds the fitted rows, and is None in a loaded model. ``counting(what, f, items)``
@@ -67,6 +67,7 @@ class PosteriorModel(FittedModel):
     def law_of_draw(self, index: int) -> FittedLaw:
         """Return the fit's distribution with the parameters of one draw."""
         law = self.law
+        # The chains are joined end to end. The "coefficients" have the shape (covariates, p).
         fields = {name: draws[index] for name, draws in self.chains.fields.items()}
         # A tempered tail starts at a residual from the regression. With other coefficients, that
         # start is shifted so that it stays at the same value for a row of average covariates.
@@ -78,7 +79,8 @@ class PosteriorModel(FittedModel):
     @np.errstate(all="ignore")
     def _with_finite_means(self, index: int, law: FittedLaw) -> FittedLaw:
         """Temper the tails of one draw's distribution, if one of them has barely a mean or none."""
-        # `keeps_tails` says that the user has forbidden tempering.
+        # `keeps_tails` says that the user has forbidden tempering. `at()` is the distribution
+        # without the covariates' effects, and it has a tail index for each side of each column.
         if self.record.keeps_tails or np.min(law.at().tail_indices()) > _LEAST_TAIL_INDEX:
             return law
         if index not in self.retempered and self.record.source is not None:
