@@ -3,14 +3,14 @@
 ``engine.py`` maps these fits over the columns. The two-stage estimator needs thorough ones, and
 the joint fit makes its starting points from quick ones.
 
-A ``Point`` holds a model's parameters: a ``Member``, which is the distribution itself, and the
-values of the parts, which are fitted transformations such as a regression on covariates. The slant
-is Azzalini's skewness parameter. A latent value is a residual with its heavy tail removed.
+A column's distribution is SNTH: Y = loc + U·exp(tail·U²/2), where the *latent value* U has the
+skew-normal density 2·φ(u; factor²)·Φ(slant·u). A ``Member`` holds those four parameters. A
+``Point`` holds a member for each mixture component, here only one, and the values of the *parts*,
+which are fitted transformations between Y and the data, such as a regression on covariates.
 
-Here a ``Point`` has one component, whose ``factor`` is the square root of Azzalini's Ω. ``Points``
-and ``Members`` are batches along a leading axis. ``Held`` gives the value of each fixed parameter,
-and NaN for a free one. A ``column`` of the type ``Rows`` is one column of data, cut into equal
-blocks of rows. ``namespace`` returns NumPy for NumPy arrays, and ``jax.numpy`` otherwise.
+``Points`` and ``Members`` are batches along a leading axis. ``Held`` gives the value of each fixed
+parameter, and NaN for a free one. A ``column`` of the type ``Rows`` is one column of data, cut into
+equal blocks of rows. ``namespace`` returns NumPy for NumPy arrays, and ``jax.numpy`` otherwise.
 ``taken(tree, index)`` indexes every array of a pytree.
 """
 
@@ -81,6 +81,7 @@ def joined(fits: Points) -> tuple[Members, Fields]:
 def column_starts(columns: Separate, held: Held, slant: float) -> Points:
     """Return a start for each standardised column, with this slant towards the column's skewness.
 
+    Here ``slant`` is Azzalini's α, which has no units: it is a member's slant times its factor.
     The sign of the skewness is taken from bounded scores, so that outliers do not decide it.
     The parts' parameters start at 0; ``held`` supplies only their shapes.
     """
@@ -92,7 +93,8 @@ def column_starts(columns: Separate, held: Held, slant: float) -> Points:
     third_moment = (share * centered * centered * centered).sum(axis=1, keepdims=True)
     slants = xp.where(third_moment < 0, -slant, slant).astype(y.dtype)
 
-    # A skew-normal with a variance of about 1 (0.63 is about 2/π), and centred near 0.
+    # A skew-normal has the variance ω²·(1 − 2δ²/π) and the mean loc + ω·δ·√(2/π). The rounded
+    # constants below put these near 1 and 0.
     delta = slants / xp.sqrt(1 + slants * slants)
     omega = 1 / xp.sqrt(1 - 0.63 * delta * delta)
     # A ``Member`` holds the tail as h/scale², and the slant per unit of y.
@@ -126,7 +128,7 @@ def quick_fit(
     except for a tail that is fixed at 0.
     """
     count = weight_of(column)  # the sample size
-    free = jnp.full_like(anchor.log_shares, jnp.nan)  # NaN marks a free parameter
+    free = jnp.full_like(anchor.log_shares, jnp.nan)  # one NaN, which marks a free parameter
     free_values = jax.tree.map(lambda value: value * jnp.nan, anchor.values)
     held = Held(
         loc=free,

@@ -2,13 +2,15 @@
 
 ``results/uncertainty/sampling.py`` runs the sampler, and ``docs/methods.md`` lists the priors.
 
-The sampler's coordinates are the mean and the covariance of the latent rows, which are the
-residuals with their heavy tails removed. As in Azzalini's centred parameterisation, these stay put
-when the skewness changes. They are in standardised units, so the priors follow the data's scale.
-
 A ``Point`` holds the parameters as the likelihood takes them. Each of its components is a
 ``Member``: a location, tails, the Cholesky factor of the scale matrix Ω, and the slant, which is
-Azzalini's skewness vector. A part is a fitted transformation of the data, with priors of its own.
+Azzalini's skewness vector. In the SNTH family Y = loc + U·exp(tail·U²/2) in each column, where the
+*latent row* U has the skew-normal density 2·φ(u; Ω)·Φ(slant·u). The skew-t multiplies U by √(ν/χ²)
+instead, and its tail is 1/ν. A part is a fitted transformation of the data, with priors of its own.
+
+The sampler's coordinates are the mean and the covariance of loc + U. As in Azzalini's centred
+parameterisation, these stay put when the skewness changes. They are in standardised units, so the
+priors follow the data's scale.
 
 A ``Setting`` has the parts, and the fixed values ``held``, with NaN for a free parameter.
 ``hold(held, free)`` writes the fixed values over the free ones. ``of_each(parts, name, ...)`` calls
@@ -45,7 +47,9 @@ _SLANT_SCALE = 2.5
 _SLANT_DF = 4
 _CONCENTRATION = 2  # of the proportions' Dirichlet prior, which keeps them off 0
 
-_SMALL_TAIL = 0.02  # a tail's coordinate is its logarithm below this, and the tail itself above
+# A tail is this times the softplus of its coordinate. So the coordinate is logarithmic in a much
+# smaller tail, and linear in a much larger one.
+_SMALL_TAIL = 0.02
 _LEAST_START_TAIL = 0.5  # times _SMALL_TAIL, for a chain's start: a tail of 0 has no coordinate
 _MOST_START_STRENGTH = 1e4  # slantᵀ·Ω·slant at a chain's start, if the fit's slant has diverged
 _HALF_NORMAL_VARIANCE = 1 - 2 / math.pi
@@ -55,13 +59,14 @@ class Own(NamedTuple):
     """The unconstrained coordinates of one component, or of several along a leading axis.
 
     If a fixed value needs SNTH's own parameters (``Model.natural``), these stand for its location,
-    log scale, correlation, skew and tail instead.
+    log scale, correlation, skew and tail instead. Those are of the form Y = loc + scale·τ(Z), where
+    τ(z) = z·exp(tail·z²/2) and Z = skew·|N(0, 1)| + N(0, correlation).
     """
 
     center: Array  # the mean of the latent rows, plus the location
     log_width: Array  # the logs of their standard deviations
     angles: Array  # the artanh of their partial correlations, by rows of the lower triangle
-    lean: Array  # the whitened slant
+    lean: Array  # the whitened slant, whose squared length is α*² = slantᵀ·Ω·slant
     tail: Array  # the tails, before a softplus
 
 
@@ -109,7 +114,8 @@ def _centered_member(component: Own, held: Held, tail_has_units: bool) -> Member
     size = len(component.center)
     width = jnp.exp(component.log_width)
     angles = coordinates.triangle(component.angles, size, -1)  # as a strictly lower triangle
-    # What the earlier columns of the correlation's Cholesky factor leave of each row's unit length.
+    # In the correlation's Cholesky factor, an entry is a partial correlation, tanh(angle), times
+    # what the earlier entries leave of the row's unit length, which is Π 1/cosh(angle) over them.
     remaining_length = jnp.exp(-_log_cosh(angles) @ np.tri(size, k=-1).T)
     covariance_root = width[:, None] * remaining_length * (jnp.tanh(angles) + np.eye(size))
 
@@ -117,8 +123,8 @@ def _centered_member(component: Own, held: Held, tail_has_units: bool) -> Member
     white_slant = slant @ covariance_root
     strength = white_slant @ white_slant
     direction = covariance_root @ white_slant
-    # A skew-normal with the covariance C has its mean at C·slant·√((2/π) / (1 + (1 − 2/π)·α*²))
-    # from its location. Here α*² is ``strength``, which is slantᵀ·C·slant.
+    # So far ``slant`` is a multiple s of Azzalini's, with sᵀ·C·s = α*² (``strength``) for the
+    # covariance C. The latent mean is then C·s·√((2/π) / (1 + (1 − 2/π)·α*²)).
     latent_mean = direction * jnp.sqrt(
         (1 - _HALF_NORMAL_VARIANCE) / (1 + _HALF_NORMAL_VARIANCE * strength)
     )
@@ -198,13 +204,14 @@ def _log_prior(position: Position, log_shares: Array) -> Scalar:
     log_prior += jax.nn.log_sigmoid(components.tail).sum()  # the Jacobian of the softplus
 
     # A uniform correlation matrix (LKJ with shape 1) has independent partial correlations, with
-    # symmetric beta distributions.
+    # symmetric beta distributions. An angle in column k = 0, 1, … has a density ∝ 1/cosh^(p − k).
     angle_columns = np.tril_indices(size, -1)[1]
     log_prior -= jnp.sum((size - angle_columns) * _log_cosh(components.angles))
 
     # The slant's t prior has the scale _SLANT_SCALE/√p in each of its p coordinates.
     scaled_strength = jnp.sum(components.lean**2, axis=1) * size / (_SLANT_DF * _SLANT_SCALE**2)
     log_prior -= (_SLANT_DF + size) / 2 * jnp.log1p(scaled_strength).sum()
+    # The softmax's Jacobian, Π shares, cancels the −1 in the Dirichlet density's exponents.
     return log_prior + _CONCENTRATION * log_shares.sum()
 
 

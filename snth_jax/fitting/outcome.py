@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
 
     @property
     def flaw(self) -> Flaw:
-        """The way in which a mixture's component has degenerated, or else ``Flaw.NONE``."""
+        """How a mixture's component has degenerated: too few rows, tied values, or ``NONE`` (0)."""
         code = None if self.search is None else self.search.found.best.flaw
         return Flaw.NONE if code is None else Flaw(int(code))
 
@@ -53,8 +53,9 @@ class Outcome(NamedTuple):
 def _with_scale_corrected(plan: Plan, point: Point) -> Point:
     """Widen a fit with splines, whose residuals understate the errors of new rows.
 
-    The components are stretched about the *middle*, the mean without heavy tails. A point without
-    splines is returned as it is.
+    Each column Y becomes middle + stretch·(Y − middle), where the *middle* is the mean without
+    heavy tails. For n observed values the stretch is 1 + k/n, where k counts the column's effective
+    spline parameters twice, and its share of the others once. Without splines nothing changes.
     """
     problem = plan.problem
     table = plan.table
@@ -76,8 +77,9 @@ def _with_scale_corrected(plan: Plan, point: Point) -> Point:
 
     components = point.members
     loc = components.loc + (stretch - 1) * (components.loc - point.middle)
-    # `hold` keeps any location that the user has fixed. `factor` is the Cholesky factor of the
-    # scale matrix, and `slant` is Azzalini's skewness vector. SNTH's tail is h over the variance.
+    # In the SNTH family Y = loc + U·exp(tail·U²/2), where U has the density 2·φ(u; Ω)·Φ(slant·u)
+    # and Ω = factor·factorᵀ. So U is stretched, while tail·U² and slant·U stay as they are. The
+    # skew-t's tail, 1/ν, has no units. `hold` keeps any location that the user has fixed.
     wider = Member(
         loc=cast(Array, hold(problem.engine_held.loc, loc)),
         tail=components.tail / stretch**2 if problem.form.tail_has_units else components.tail,
@@ -95,7 +97,8 @@ def concluded(plan: Plan, last: Outcome, by_size: bool = True) -> Outcome:
     there ``gating.py`` has set it already.
 
     ``plan`` is that of the whole fit, whereas ``last.plan`` may have a stage's own choices. The
-    result has ``plan``, together with all that the stages have estimated.
+    result has ``plan``, together with all that the stages have estimated. Its ``fields`` and
+    ``loglik`` are those after :func:`_with_scale_corrected`, but its ``point`` is the one before.
     """
     if last.fields:  # it is complete already
         return last
@@ -111,9 +114,10 @@ def concluded(plan: Plan, last: Outcome, by_size: bool = True) -> Outcome:
 
     # A mixture's run that was given up still has a likelihood, and only stopped short.
     status = Status.MAX_STEPS if last.flaw and last.status == Status.COLLAPSED else last.status
-    is_usable = status <= Status.MAX_STEPS  # so the likelihood is finite, and nothing has collapsed
+    is_usable = status <= Status.MAX_STEPS  # the higher codes are NON_FINITE and COLLAPSED
     estimate = _with_scale_corrected(last.plan, point) if is_usable else point
-    fields = problem.fields(estimate, plan.components > 0)
+    is_mixture = plan.components > 0  # any other model counts 0 components
+    fields = problem.fields(estimate, is_mixture)
     # The optimiser's own value is rough if it integrated over intervals, or if the point has moved.
     if is_usable and (problem.most_intervals > 0 or estimate is not point):
         loglik = problem.scored(estimate)  # computed afresh, and accurately

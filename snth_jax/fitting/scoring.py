@@ -7,7 +7,9 @@ Missing values are marginalised. Intervals are integrated over, by a shifted lat
 A ``Form`` holds a family's formulas, and a ``Member`` the parameters of one distribution of it. A
 ``Block`` holds rows along the last axis: y of shape (p, rows), their weights and their design.
 Their *ends*, of shape (2, p, rows), are each value's lower and upper limit. A compiled call has a
-fixed number of *slots* for the intervals of a row.
+fixed number of *slots* for the intervals of a row. The *family's scale* is that of the member,
+with any transformations and covariate effects undone. A row's *latent* values have the location and
+any Tukey-h transformation undone too, and its *distance* is their Mahalanobis distance from 0.
 
 ``in_chunks(function, static, shared, rows, cost)`` compiles the function, runs it on pieces of the
 rows, and joins the answers.
@@ -85,8 +87,9 @@ def _score_intervals(
 ) -> list[np.ndarray]:
     """Return the log-likelihoods and the squared distances of rows that all have intervals.
 
-    Each distinct row is integrated only once, or a few times if it is repeated. The shift of its
-    lattice is a hash of its values, so that it does not depend on the row's place in the table.
+    Each distinct row is integrated only once. But on a lattice with more than two slots, a repeated
+    row gets the mean of the results for several shifts. A row's shift is a hash of its values, so
+    that it does not depend on the row's place in the table.
     """
     intervals = interval_counts(ends)  # in each row
     most_intervals = int(intervals.max())

@@ -1,17 +1,24 @@
 """Forecasts of a series: simulated paths, quantiles, means, and sums over a horizon.
 
-The next row's distribution is exact, and comes from the filter. Later rows are simulated: each
-path draws an innovation, and then updates its own lags, conditional variances and DCC state.
+A row y of p columns follows a vector autoregression (VAR) with changing volatility::
 
-In every function, ``x`` holds the regressors of the rows that are to be forecast. The model's
-``member`` is the innovations' distribution in the form that the kernels use, and its *middle* is
-the mean that it would have without heavy tails. ``Mapped(Law(), maps)`` has no distribution of its
-own: it only serves to apply the column transformations ``maps`` in turn.
+    link(y) = middle + exogenous·B + lags·A + scale·innovation
+    innovation = margins(draw) − middle
 
 The *link* takes bounded columns to the whole line: ``model.limits.linked`` applies it, and
-``model.limits.maps`` is its inverse. ``model.moves`` says whether the model has DCC, and p is the
-number of columns. ``counting(text, work, items)`` is ``[work(item) for item in items]`` with a
-progress line, and ``quietly`` silences NumPy's warnings about inf and NaN.
+``model.limits.maps`` is its inverse. The lags are earlier values of link(y). Each column's scale is
+the root of its GJR-GARCH variance, of which 1 is the usual level. The draw is from the skewed,
+heavy-tailed distribution ``model.member``, whose *middle* is the mean that it would have without
+heavy tails. If ``model.moves``, the correlation of its normal noise changes by DCC (dynamic
+conditional correlation). ``margins`` is a fitted transformation of each column, if there is one.
+
+The next row's distribution is exact, and comes from the filter (``filtering.next_row``). Later rows
+are simulated: each path draws an innovation, and then updates its own lags, variances and DCC
+state. In every function, ``x`` holds the regressors of the rows that are to be forecast.
+
+``Mapped(Law(), maps)`` has no distribution of its own: it only serves to apply the column
+transformations ``maps`` in turn. ``counting(text, work, items)`` is ``map(work, items)`` as a list,
+with a progress line, and ``quietly`` silences NumPy's warnings about inf and NaN.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -54,7 +61,9 @@ def _family_rows(form: Form, member: Member, inputs: tuple[Array, Array, Array])
     """Turn random inputs, with the paths along their first axis, into draws from the family.
 
     The inputs are correlated normal noise (paths, p), a standard normal U (paths,), and the
-    skew-t's factor √(ν/χ²) (paths,). The latent row is (skew·|U| + noise)·factor.
+    skew-t's factor √(ν/χ²) (paths,). With the member's own scale and skew, the latent row is
+    z = scale·(skew·|U| + noise)·factor. The draw is loc + z for the skew-t, and loc + τ(z) for the
+    SNTH family, whose factor is 1 and whose tails come from τ(z) = z·exp(tail·z²/2).
     """
     noise, u, t_factor = inputs
     return in_order.family_rows(form, member, noise.T, u, t_factor).T
@@ -63,7 +72,7 @@ def _family_rows(form: Form, member: Member, inputs: tuple[Array, Array, Array])
 def _draw_innovations(
     model: SeriesModel, dcc_states: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw an innovation for each path at a conditional variance of 1, of shape (paths, p).
+    """Draw an innovation for each path, of shape (paths, p), before it is multiplied by a scale.
 
     ``dcc_states`` (pairs, paths) holds the lower triangle of each path's DCC matrix.
     """
@@ -89,7 +98,7 @@ def _draw_innovations(
 def _conditional_locations(
     model: SeriesModel, exogenous_row: np.ndarray, lags: np.ndarray
 ) -> np.ndarray:
-    """Return the next row's location for each path's ``lags``, on the link's scale."""
+    """Return middle + exogenous·B + lags·A, the next row's location, for each path's ``lags``."""
     coefficients = model.law.values["coefficients"]
     exogenous_coefficients, lag_coefficients = np.split(coefficients, [len(exogenous_row)])
     from_lags = np.einsum("...i,ic->...c", lags, lag_coefficients)

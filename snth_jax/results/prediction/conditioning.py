@@ -2,8 +2,13 @@
 
 A result's ``given`` returns this distribution, and a risk under a stress is computed from it. Given
 exact values, it has a closed form. A censored or discrete value confines its latent value only to
-an interval, so the distribution is then a mixture over quasi-random lattice points in that
-interval.
+an interval, so the distribution is then a mixture over quasi-random lattice points z there::
+
+    p(free | given) ≈ Σ_k P(k | given) · Σ_z weight_k(z) · p_k(free | exact values, z)
+
+Here k runs over the model's components, in every draw of a posterior. A *latent* value is one on
+the scale of the family (SNTH or skew-t), with the transformations and covariate effects undone, as
+``prediction.unmapped`` returns it. ``fit.law.at(x)`` is the fitted distribution at covariates x.
 
 A ``Law`` is a distribution or a batch of them. A ``Mapped`` one is a family's distribution (its
 ``base``) followed by transformations of each column (its ``maps``). A ``Mixture`` holds its
@@ -116,7 +121,7 @@ def is_one_row(given: Any) -> bool:
 
 
 def _unwrapped_marginal(law: Law, free: tuple[int, ...]) -> Law:
-    """Take the family's distribution out of ``Hosted``, for the free columns, with NumPy arrays."""
+    """Return the free columns' marginal distribution, out of ``Hosted`` and with NumPy arrays."""
     assert isinstance(law, Hosted)
     return jax.tree.map(np.asarray, law.law.marginal(free))
 
@@ -171,6 +176,8 @@ def _as_mixture(fit: FittedModel, rows: NewRows, free: tuple[int, ...]) -> Mixtu
     """Return the conditional distribution as a mixture, for each row.
 
     It mixes over a posterior's draws, a model's components, and the latent values in intervals.
+    Its log proportions have shape (rows, components·points), and its members have the batch shape
+    (components·points, rows).
     """
     mixture = fit.law.as_mixture(rows.covariates)
     cells = prediction.cells_of(fit, rows)

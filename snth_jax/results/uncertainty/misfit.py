@@ -15,6 +15,7 @@ the quick check in a summary, which uses fixed thresholds instead.
 ``Observations`` is a data set with weights, and ``NewRows`` is the same rows without them, as
 predictions take them. Both have the values ``y`` (rows, p) and the design matrix ``covariates``.
 "Normal scores" are Φ⁻¹(F(y)), drawn at random within the range of a censored or discrete value.
+``fit.table`` lists what the model is made of; a piece that it lacks, such as ``margins``, is None.
 """
 
 import zlib
@@ -219,8 +220,9 @@ def _dependence_misfit(fit: FittedModel, ranks: np.ndarray, drawn_ranks: np.ndar
         finding = f"are far from their medians together {frequency} often than in the model"
     else:
         finding = "are related in another shape than the model's, such as a curve or groups"
-    # The factor, half of E|Z|, converts a root-mean-square error of a density to a total variation
-    # distance.
+    # The polynomials are orthonormal, so the root is the root-mean-square error of the copula
+    # density, up to degree 3. The factor, half of E|N(0, 1)|, converts that to a total variation
+    # distance, as if the error were normal.
     size = patterns.HALF_MEAN_ABSOLUTE * np.sqrt(squared_distances[i, j])
     description = f"columns {fit.names[i]!r} and {fit.names[j]!r} {finding}"
     return Misfit("dependence", statistics[i, j], size, description, _advice(fit, remedy))
@@ -357,6 +359,7 @@ def _covariate_misfits(
     advice_for_pair = "that pair in interactions=" if has_interactions else 'interactions="auto"'
     aspect_misfits = []
     for aspect, usual_advice in advice_by_aspect.items():
+        # A pattern is a misfit's statistic, size and description.
         pattern, is_interaction = patterns.along_covariates(data, scores, aspect == "spread")
         advice = advice_for_pair if is_interaction else usual_advice
         aspect_misfits.append(Misfit(aspect, *pattern, advice))
