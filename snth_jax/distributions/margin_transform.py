@@ -4,6 +4,16 @@ It lets users put into their own models what ``fit`` does with ``margins="flexib
 ``bounds``. The formulas are those of ``Warp`` (``laws/bounds.py``), which combines a logarithm or
 logit link with a sinh-arcsinh transformation (Jones and Pewsey, 2009). Its ``to_data`` is the
 forward transformation, and its ``to_base`` the inverse, with the logarithm of the inverse's slope.
+From the data's y to the base value x, which follows the fitted family of distributions,
+
+    w = (link(y) − center)/spread,    link(y) = log(y − lower) − log(upper − y)
+    v = (1 − bend)·w + bend·original(w)
+    x = center + spread·width·S(v/width)
+    S(t) = (sinh(lightness·arsinh t − asymmetry) + sinh asymmetry)/(lightness·cosh asymmetry)
+
+The link omits the term of an infinite bound, and is the identity without bounds. original(w) is y,
+shifted and rescaled to be 0 with slope 1 at w = 0.
+
 The decorator ``on_any_mesh`` admits arrays that are sharded over several devices.
 """
 
@@ -37,7 +47,8 @@ class MarginTransform(Transform):
     1. A bounded value gets a link: the logarithm for one bound, and the logit for two.
     2. The result is standardised by `center` and `spread`.
     3. `bend` moves the link back towards the identity.
-    4. A sinh-arcsinh transformation changes the skewness and the weight of the tails.
+    4. A sinh-arcsinh transformation changes the skewness and the weight of the tails, and
+       the standardisation is undone.
 
     The defaults change nothing.
 
@@ -194,7 +205,8 @@ def _bijection(support: Between) -> ComposeTransform:
     """
     lower = support.lower_bound
     upper = support.upper_bound
-    # For an upper bound alone, NumPyro's own bijection is decreasing. This one must agree with it,
-    # because a model's bounds can be concrete in one run and traced in the next.
+    # For an upper bound alone, NumPyro's own bijection is decreasing, and this one must agree with
+    # it. The same bounds can give NumPyro's own constraint in a run where they are concrete, and
+    # ``Between`` in a run where they are traced.
     sign = jnp.where(jnp.isinf(lower) & jnp.isfinite(upper), -1.0, 1.0)
     return ComposeTransform([AffineTransform(0.0, sign), MarginTransform(lower=lower, upper=upper)])

@@ -2,10 +2,13 @@
 
 A ``Block`` of rows first passes through the model's parts, which are fitted transformations such
 as a regression on covariates. It is then scored under each component of the mixture; a single
-distribution has one component. The ``Form`` supplies the family's density.
+distribution has one component. The ``Form`` supplies the family's density f. With g for the parts,
 
-A component's ``Terms`` are its parameters with the matrix work done. They include the whitener,
-which is the inverse of the Cholesky factor of the scale matrix Ω.
+    log-likelihood = Σ_rows weight·(log Σₖ proportionₖ·fₖ(g(y)) + log |det ∂g/∂y|)
+
+A ``Point`` holds all the parameters, and its ``members`` are the components. A component's
+``Terms`` are its parameters with the matrix work done. They include the whitener, which is the
+inverse of the Cholesky factor of the scale matrix Ω.
 
 ``Rows`` is all the data: a tuple of groups of blocks, with any complete rows first. ``total`` sums
 a function over all their blocks. A block's ``y`` has the shape (p, rows), and its ``unknown`` marks
@@ -166,7 +169,8 @@ def with_gradient(
 
     # Complete rows meet the whitener only in −½·trace(whitener·scatter·whitenerᵀ). If an earlier
     # pass has summed their scatter, autodiff treats the whitener as a constant for those rows, and
-    # that term's gradient is added in closed form.
+    # that term's gradient is added in closed form. (The log-determinant is in another field of the
+    # terms, ``constant``, which has a gradient of its own.)
     scatter = rows[0].scatter  # Σ weight·z·zᵀ, for residuals z with their heavy tails removed
     constant_whitener = parameters.terms.whitener
 
@@ -178,6 +182,7 @@ def with_gradient(
     loglik, gradient = total(partial(jax.value_and_grad(block_loglik), parameters), rows)
     if scatter is None:
         return loglik, gradient
-    # The derivative of that term is −whitener·scatter, and ``apply`` is the matrix product.
+    # The derivative of that term is −whitener·scatter, and ``apply`` is the matrix product. The
+    # leading axis is that of the components, of which there is one.
     whitener_gradient = gradient.terms.whitener - apply(constant_whitener[0], scatter)[None]
     return loglik, gradient._replace(terms=gradient.terms._replace(whitener=whitener_gradient))

@@ -6,7 +6,12 @@ fit of the intervals themselves, and ``select`` compares its candidates on them.
 
 A ``Problem`` is a table with its model, and a ``Plan`` adds the choices of how to fit it. A column
 with *levels*, or ``stepped`` column, is ordinal. A *part* is a fitted transformation between the
-family's distribution and the data, such as the regression's splines (``Smooth``).
+family's distribution and the data, such as the regression's splines (``Smooth``). A plan's
+``table`` lists the family and the parts. ``Fields`` are parameters by name, in the data's units.
+
+An ordinal value is the interval between two thresholds in which its latent variable lies. The data
+do not determine that variable's scale, so its *latent variance*, the diagonal entry of the family's
+scale matrix Ω, is set to 1. In a mixture, this is the components' mean, weighted by proportion.
 """
 
 from dataclasses import replace
@@ -42,7 +47,7 @@ def drawn_rows(problem: Problem) -> Observations:
     is_interval = ends[0].T < ends[1].T
     y = np.where(is_interval, Warp(*links).to_data(linked), data.y)
     discrete = data.discrete._replace(drawn=True)
-    # `piled` marks the bounds that have a point mass.
+    # No intervals (`ends`) remain, and no bound is `piled`, which means that it has a point mass.
     return data._replace(
         y=y, ends=None, limits=links, piled=np.zeros(links.shape, bool), discrete=discrete
     )
@@ -52,9 +57,9 @@ def carried_over(drawn: Plan, fields: Fields, plan: Plan) -> tuple[Plan, Fields]
     """Carry a fit of drawn rows over to the ``plan`` for the discrete data themselves.
 
     ``drawn`` and ``fields`` are that fit's plan and estimates. The result is ``plan`` with the same
-    prior and smoothing penalties, and starting values. All are rescaled so that a column with
-    levels has a latent variance of 1. The prior is not estimated anew, since that would need other
-    draws, which would not suit these estimates.
+    prior and smoothing penalties, and starting values. In the starting values, and separately in
+    the prior, each ordinal column is rescaled to a latent variance of 1. The prior is not estimated
+    anew, since that would need other draws, which would not suit these estimates.
     """
     assert plan.data.discrete is not None
     family = plan.table.family
@@ -80,7 +85,8 @@ def carried_over(drawn: Plan, fields: Fields, plan: Plan) -> tuple[Plan, Fields]
     if drawn.prior is not None:
         # A prior is in its plan's standardised units, which differ between the two plans.
         # It is the prior of `shrink=True`: so many imagined rows with this latent covariance, and a
-        # weight for each tail parameter. Those weights have the units of a variance.
+        # weight for each tail parameter. The optimiser's tail is Tukey's h over a latent variance,
+        # so its weight has the units of a variance. The skew-t has one tail for all columns.
         imagined_rows, covariance, tail_weights = drawn.prior
         factor = np.where(
             plan.data.stepped,

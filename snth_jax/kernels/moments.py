@@ -1,5 +1,7 @@
 """Means, covariances, skewness and kurtosis of SNTH and its conditionals (Props. 4, 5 and 7–9).
 
+SNTH is the skew-normal with Tukey-h tails, and "Prop." refers to the paper that introduced it.
+
 In the terms of ``Extended``, Y = loc + scale·τ(Z) with τ(z) = z·exp(tail·z²/2). The latent Z is
 shift + skew·V + N(0, Ψ), and V is N(extension, 1) truncated below at 0. So every moment is of the
 form E[Zᵢᵃ·Zⱼᵇ·exp(Σ c·Z²/2)]. The exponential tilts this extended skew-normal into another one,
@@ -40,16 +42,20 @@ def _tilt(pair: _Pair, rates: Array) -> tuple[Array, _Pair, Array]:
     """Return E exp(Σ rates·Z²/2), and the distribution of the pair tilted by that weight.
 
     The third result tells whether the expectation is finite. If not, the first two are meaningless.
+
+    Write R = diag(rates) and G = (I − Ψ·R)⁻¹. Given V, Z is N(m, Ψ) with m = shift + skew·V. The
+    weight turns that into N(G·m, G·Ψ), and has the mean √(det G)·exp(mᵀ·R·G·m/2). This exponent is
+    quadratic in V, so V stays a truncated normal, with the precision 1 − skewᵀ·R·G·skew. The tilted
+    pair has √precision·V as its V, so that the variance before truncation is 1 again.
     """
     omega = pair.psi + jnp.outer(pair.skew, pair.skew)
-    # The expectation is finite if Ω⁻¹ − diag(rates) is positive definite.
+    # The expectation is finite if Ω⁻¹ − R is positive definite, for Ω = Ψ + skew·skewᵀ.
     slack = 1 - rates * jnp.diagonal(omega)
     is_finite = (slack.min() > 0) & (slack.prod() > rates.prod() * omega[0, 1] ** 2)
     rates = jnp.where(is_finite, rates, 0.0)  # so that no NaN reaches the other entries' gradients
-    # The weight multiplies the normal's mean and covariance by growth = (I − Ψ·diag(rates))⁻¹.
     (a, b), (c, d) = jnp.eye(2, dtype=rates.dtype) - pair.psi * rates[None]
     determinant = a * d - b * c
-    growth = jnp.array([[d, -b], [-c, a]]) / determinant
+    growth = jnp.array([[d, -b], [-c, a]]) / determinant  # G
     shift = growth @ pair.shift
     skew = growth @ pair.skew
     precision = 1 - (rates * pair.skew) @ skew  # of V
@@ -103,7 +109,8 @@ def _raw_moment(dist: Extended, order: int) -> tuple[Array, Array]:
             * normal_moments[order - k]
             for k in range(order + 1)
         )
-        # The short tail diverges later than the long one; once both do, an odd moment has no sign.
+        # The long tail, on the side of the skew, decays like a normal of variance Ψᵢᵢ + ηᵢ², and
+        # the short one like a normal of variance Ψᵢᵢ. Once both diverge, an odd moment has no sign.
         short_tail_converges = rate * psi[i, i] < 1
         if_odd = jnp.where(short_tail_converges, jnp.copysign(jnp.inf, dist.skew[i]), jnp.nan)
         value = mass * sum(terms)

@@ -4,18 +4,26 @@ The optimiser calls :func:`row_log_prob` once the conditional location and scale
 from the rows. Arrays of data have shape (p, rows), and a symmetric matrix for each row is *packed*
 as its lower triangle, of shape (pairs, rows).
 
-Before any heavy tail is applied, a *latent* row is skew·|U| + N(0, Ψ), where U is standard normal.
-In the skew-t it is also divided by √(χ²/ν). DCC moves only the correlation of Ψ, so each column
-keeps its marginal distribution. A ``Member`` holds the same distribution in Azzalini's form, with
-a scale matrix Ω and a skewness vector called the *slant*. With w = Ψ⁻¹·skew and q = skew·w,
+A *latent* row is z = skew·|U| + N(0, Ψ), where U is standard normal. In the SNTH (skew-normal with
+Tukey-h tails) a row is y = loc + z·exp(tail·z²/2), elementwise. In the skew-t, z is also divided by
+√(χ²/ν), and y = loc + z. In dynamic conditional correlation (DCC), the correlation of Ψ in a row is
+that of a *state* Q, which is updated after each row by
 
-    Ω = Ψ + skew·skewᵀ,    slant = w/√(1 + q),    zᵀΩ⁻¹z = zᵀΨ⁻¹z − (slant·z)²
+    next Q = (1 − a − b)·target + a·products(z) + b·Q
+
+Only that correlation moves, so each column keeps its marginal distribution. ``Latent`` factors the
+columns' scales out of the skew and Ψ. A ``Member`` holds the same distribution in Azzalini's form,
+with a scale matrix Ω = factor·factorᵀ and a skewness vector called the *slant*. With w = Ψ⁻¹·skew
+and q = skew·w,
+
+    Ω = Ψ + skew·skewᵀ,    det Ω = (1 + q)·det Ψ
+    slant = w/√(1 + q),    zᵀΩ⁻¹z = zᵀΨ⁻¹z − (slant·z)²
 
 A missing value is marginalised by leaving its row and column out of Ψ. A ``Form`` holds the
 functions in which the SNTH and the skew-t differ, and ``Terms`` is a member that has been prepared
 for the likelihood.
 
-A member's ``tail`` is the Tukey-h parameter of each column, or the skew-t's 1/ν. A ``Block`` holds
+A member's ``tail`` is Tukey's h/scale² for each column, or the skew-t's 1/ν. A ``Block`` holds
 the rows ``y``, with 0 for a missing value, and ``unknown``, which is 1 for each missing or censored
 value, or None if all are exact. ``apply`` is a matrix product, and a *whitener* W of a matrix A has
 WᵀW = A⁻¹.
@@ -108,19 +116,21 @@ def products(form: Form, member: Member, z: Columns, is_missing: Columns | None)
     The products are built to average to the noise's correlation under ``member``, which is DCC's
     target. So the mean and the covariance that skewness adds are removed first, and a skew-t's far
     rows are weighted down. A missing value, marked by 1 in ``is_missing``, counts by its
-    conditional mean and covariance given the row's other values.
+    conditional mean and covariance given the row's other values. The average is exact for complete
+    rows of the SNTH, and in general an approximation. The result has shape (pairs, rows).
     """
     scale, skew, factor = Latent.of(member)
     column_count = len(z)
 
     # Skewness adds Var|U|·skew·skewᵀ to the covariance. The matrix I − skew·correctionᵀ takes it
-    # out again, by shrinking the one direction in which the standard deviation has grown.
+    # out again. Once the noise is whitened, the standard deviation is `growth` along the skew and 1
+    # across it, and that matrix divides by `growth` along the skew alone.
     whitener = inverse_factor(factor)
     white_skew = apply(whitener, skew)
     growth = jnp.sqrt(1 + HALF_NORMAL_VARIANCE * jnp.sum(white_skew * white_skew))
     correction = HALF_NORMAL_VARIANCE / (growth * (1 + growth)) * apply(whitener.T, white_skew)
     unskewing = np.eye(column_count, dtype=z.dtype) - jnp.outer(skew, correction)
-    whitener = apply(whitener, unskewing)
+    whitener = apply(whitener, unskewing)  # now of the covariance with the skewness included
 
     centred = z / scale[:, None] - HALF_NORMAL_MEAN * skew[:, None]
     observed_count: Array | int = column_count
@@ -129,7 +139,8 @@ def products(form: Form, member: Member, z: Columns, is_missing: Columns | None)
         unskewing_by_row = jnp.broadcast_to(unskewing[..., None], (column_count, *z.shape))
         zero_filled = centred * (1 - is_missing)
         # `filled` has the conditional mean in place of each missing value. `columns[1:]` holds the
-        # conditional covariance of the row with each entry of unskewing·row.
+        # conditional covariance of the row with each entry of unskewing·row. `skew` stands in for
+        # a slant, which affects only the unused `columns[0]`.
         conditional = holes.condition(whitener, skew, zero_filled, is_missing, unskewing_by_row)
         centred = conditional.filled
         observed_count = column_count - column_sums(is_missing)
@@ -139,7 +150,7 @@ def products(form: Form, member: Member, z: Columns, is_missing: Columns | None)
     standardised = apply(unskewing, centred)
     if form.mixing is not None:  # the skew-t, in which a far row suggests a small χ²
         squared_distance = column_sums(jnp.square(apply(whitener, centred)))
-        # The factor by which the row's distance inflates the skew-t's conditional scale matrix.
+        # This is (ν + squared distance)/(ν + observed count), the inverse of a t's usual weight.
         _, inflation = form.mixing(squared_distance, member.tail, cast(Array, observed_count))
         standardised = standardised * jax.lax.rsqrt(inflation)[None]
     return cast(Array, packed.outer(standardised, standardised) + missing_covariance)
@@ -158,12 +169,13 @@ def _dcc_log_densities(
 
     ``z`` holds the latent rows, and ``log_stretch`` the log of the slope of each value's heavy-tail
     transformation. The states are not normalised to correlations. Instead, z and the skew are
-    rescaled to the states' diagonals, and the formulas at the top of this file are applied.
+    rescaled to the states' diagonals, and the formulas at the top of this file are applied with the
+    state as Ψ. The SNTH's latent density is 2·φ(z; Ω)·Φ(slant·z), and the skew-t's its t analogue.
     """
     rescaling = jnp.sqrt(packed.diagonal(states)) / latent.scale[:, None]
     z_and_skew = jnp.stack([z * rescaling, (latent.skew * latent.scale)[:, None] * rescaling])
     observed_count: Array | int = len(z)
-    log_constants = jnp.log(rescaling) - LOG_SQRT_2PI
+    log_constants = jnp.log(rescaling) - LOG_SQRT_2PI  # with the Jacobian of the rescaling
     if block.unknown is not None:
         # A missing value gets the row and column of the identity matrix, and adds nothing else.
         is_observed = 1 - block.unknown
@@ -183,8 +195,9 @@ def _dcc_log_densities(
     log_det_omega = log_determinant + jnp.log1p(quadratics[1, 1])
     log_constant = math.log(2) + column_sums(log_constants) - log_det_omega / 2
     total_log_stretch = column_sums(log_stretch)[None]
-    # The family's log-density, less its constant. `terms.edge` is always 0, and is there only so
-    # that the optimiser can take a gradient in it.
+    # The family's log-density, less its constant. The distance stands in for a whitened row, of
+    # which only the length matters. `terms.edge` is always 0, and the gradient in it shows how hard
+    # the rows press on the plane slant·z = 0.
     log_kernel = form.log_kernel(
         distance[None], slant_dot_z + terms.edge, total_log_stretch, terms.tail, observed_count
     )
@@ -205,7 +218,8 @@ def row_log_prob(form: Form, terms: Terms, values: Fields, block: Block) -> PerR
 
     ``block`` holds all the rows in time order. Its ``censoring`` describes only the few rows that
     have a censored value, and ``censoring.shift`` holds their row numbers. Their log-likelihoods
-    are computed separately, and written over the others.
+    are computed separately, and written over the others. In DCC's recursion, a censored value
+    counts as missing.
     """
     censoring = block.censoring
     block = block._replace(censoring=None)
@@ -218,7 +232,7 @@ def row_log_prob(form: Form, terms: Terms, values: Fields, block: Block) -> PerR
         z, log_stretch = likelihood.latent_cells(form, terms, block.y)
         outer_products = products(form, member, z, block.unknown)
         update = recursions.dcc(values[a_name], values[b_name], latent.correlation, outer_products)
-        # DCC's matrix before each row, from  next Q = (1 − a − b)·target + a·products + b·Q.
+        # The state before each row. The one after the last row is dropped.
         states = cast(Array, recursions.states(update, latent.correlation))[:, :-1]
         log_probs = _dcc_log_densities(form, terms, latent, states, block, z, log_stretch)
     else:

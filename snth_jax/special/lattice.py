@@ -24,9 +24,13 @@ _FACE_MARGIN = 1e-15  # keeps a point off the faces of the cube, where a quantil
 def lattice(dimensions: int, count: int) -> np.ndarray:
     """Return lattice points of shape (dimensions, count), where ``count`` is a power of 2.
 
-    The generating vector is built component by component. Each entry minimises the worst-case error
-    for smooth periodic integrands, which is a sum of products of the Bernoulli polynomial x² − x +
-    1/6.
+    The generating vector g is built component by component. Each entry is the candidate with the
+    least squared worst-case error for smooth periodic integrands. That error is, up to constants,
+
+        Σₖ Πⱼ (1 + 2π²·B(k·gⱼ/count mod 1)/j),    B(x) = x² − x + 1/6
+
+    over the points k and the axes j = 1, 2, … so far. Only the part of it that depends on the new
+    entry is computed. The points are then moved by half a step, 1/(2·count), on every axis.
     """
     index = np.arange(count)
     odd = np.arange(1, count // 2, 2)
@@ -35,8 +39,7 @@ def lattice(dimensions: int, count: int) -> np.ndarray:
     # Of shape (candidates, count): the polynomial's term at each point's coordinate on a new axis,
     # if that axis took this candidate.
     roughness = (2 * np.pi**2 * (x * x - x + 1 / 6))[np.outer(candidates, index) % count]
-    # For each point, the product of 1 + that term over the axes chosen so far. The first axis has
-    # the entry 1.
+    # For each point, the product over the axes chosen so far. The first axis has the entry 1.
     product = 1 + 2 * np.pi**2 * (x * x - x + 1 / 6)
     generating_vector = [1]
     for axis in range(1, dimensions):
@@ -66,6 +69,7 @@ def rule(dimensions: int, count: int, shift: Array) -> tuple[Array, Array]:
         return points, jnp.full_like(x[0], -math.log(count))
 
     # ±sin πx and ±cos πx by the addition theorem, which needs no sine for each point of each row.
+    # The reduction modulo 1 flips both signs together, and so changes neither product below.
     base_sine = np.sin(np.pi * base).astype(x.dtype)
     base_cosine = np.cos(np.pi * base).astype(x.dtype)
     offset_sine = jnp.sin(np.pi * offset)

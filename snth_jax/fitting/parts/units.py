@@ -1,7 +1,8 @@
 """Standardised units, in which every data set looks alike to the optimiser.
 
-Each column loses a robust (Huber) regression on the covariates, and is then centred and scaled by
-the median and the interquartile range of the residuals. The covariates are centred and whitened.
+Each column is replaced by its residuals from a robust (Huber) regression on the covariates, which
+are centred by their median and scaled by a robust standard deviation from their quartiles. The
+covariates are centred and whitened.
 ``Problem.units`` calls :func:`units_of` once for each table that is fitted.
 """
 
@@ -85,9 +86,13 @@ def units_of(data: Observations, fixed: Fields, anchors: np.ndarray) -> Units:
     """Choose robust units for these data.
 
     ``anchors``, of shape (2, p), prescribe the location and scale of some columns, which then get
-    no trend; NaN marks the other columns. ``fixed`` has the held parameters, with NaN where free.
-    A held loc or coefficient must remain a single coordinate of the optimiser, so the design is
-    then left uncentred or unrotated.
+    no trend; NaN marks the other columns. An ordinal column is anchored at 0 and 1, and a flexible
+    margin at its own centre and spread.
+
+    ``fixed`` has the parameters that the user holds fixed, with NaN where free. Each must remain a
+    single coordinate of the optimiser. Centring would mix the slopes into the intercept "loc", and
+    rotating would mix the slopes with each other. So a fixed loc leaves the covariates uncentred,
+    and a fixed coefficient leaves them unrotated.
     """
     x = data.covariates
     covariate_count = len(data.covariate_names)
@@ -116,7 +121,7 @@ def units_of(data: Observations, fixed: Fields, anchors: np.ndarray) -> Units:
         by_column = [_huber_slopes(column, design, sample.weights) for column in sample.y.T]
         slopes = np.stack(by_column, axis=1)
         residuals = residuals - design @ slopes
-        trend = whitener @ slopes
+        trend = whitener @ slopes  # (q, p): from slopes on the design to slopes on x
     estimated = _location_and_scale(sample.y, residuals, sample.weights)
     location, scale = np.where(is_anchored, anchors, estimated)
     return Units(location, scale, origin, whitener, np.where(is_anchored, 0, trend))

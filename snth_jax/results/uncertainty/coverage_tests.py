@@ -56,8 +56,9 @@ def _simulated_doubles(
 ) -> np.ndarray:
     """Draw the number of pairs of adjacent breaches, if so many ``breaches`` fall at random.
 
-    If all rows are adjacent, that number is hypergeometric. Missing rows then separate some pairs,
-    each with the same chance.
+    If all n rows are adjacent, C(b − 1, k)·C(n − b + 1, b − k) of the C(n, b) placements of b
+    breaches have k such pairs, so that number is hypergeometric. As an approximation, rows that are
+    not counted then separate each pair independently, with the same chance.
     """
     # All breaches but the last can be followed by another.
     followed = np.maximum(breaches - 1, 0)
