@@ -314,7 +314,8 @@ class VectorEvents(LawDistribution):
 class StoredFields(LawDistribution):
     """The base of the conditional distributions, whose parameters users do not write by hand.
 
-    It stores each field of the family's named tuple of parameters as an attribute, unchanged.
+    It stores each field of the family's named tuple of parameters as an attribute, unchanged. That
+    tuple is an ``Extended`` for a conditional of SNTH, and an ``ExtendedT`` for one of the skew-t.
     """
 
     _kind: ClassVar[type[Extended | ExtendedT]]  # the class of that named tuple

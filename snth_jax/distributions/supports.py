@@ -53,15 +53,21 @@ class Between(Constraint):
         return (self.lower_bound, self.upper_bound), (("lower_bound", "upper_bound"), {})
 
     def eq(self, other: object, static: bool = False) -> bool | Array:
-        """Compare the bounds by value or, if ``static``, by identity."""
+        """Compare the bounds by value or, if ``static``, by identity.
+
+        A static comparison must not read the arrays' values, which may be traced.
+        """
         return are_equal(self, other, static)
 
 
 def between(lower: AnyArray, upper: AnyArray, *, closed: bool) -> Constraint:
     """Return the constraint that values lie between these bounds, which may be infinite.
 
-    It is one of NumPyro's if all values are bounded on the same sides, and else a :class:`Between`.
-    ``closed`` says whether a one-sided constraint of NumPyro's admits the bound itself.
+    It is one of NumPyro's if all values are bounded on the same sides. If they are not, or if the
+    bounds are traced and so cannot be inspected, it is a :class:`Between`.
+
+    ``closed`` says whether a one-sided constraint of NumPyro's admits the bound itself. NumPyro's
+    ``interval`` and :class:`Between` always admit their finite bounds.
     """
     if is_traced((lower, upper)):
         return Between(lower, upper)
@@ -105,10 +111,11 @@ class _RealOrMissing(OrMissing, constraints.ParameterFreeConstraint):
     It is a class of its own because NumPyro's ``MixtureSameFamily`` takes only a support that is
     declared to have no parameters.
 
-    Unflattening or unpickling it gives plain ``real``, for this reason. NumPyro's ``real_vector``
-    is a singleton, and :func:`or_missing` makes a copy of it around this constraint. When NumPyro
-    rebuilds that copy, it writes the copy's attributes into the singleton. If this constraint
-    survived that, ``real_vector`` would accept NaN in every other model too.
+    Unflattening or unpickling it gives plain ``real``, so a rebuilt copy no longer accepts NaN.
+    That protects NumPyro's ``real_vector``, of which all models share one instance.
+    :func:`or_missing` copies that instance and puts this constraint inside. To rebuild the copy,
+    NumPyro asks its class for a new object, gets the shared instance, and overwrites its inner
+    constraint. If that accepted NaN, so would the ``real_vector`` of every other model.
     """
 
     def tree_flatten(self) -> tuple[tuple[()], None]:

@@ -3,11 +3,12 @@
 A part is a fitted transformation of the data, such as a regression on covariates or a flexible
 margin. The parts lead from the observed values to the base scale, on which the family's
 distribution holds, and the log-likelihood gains the log of their Jacobian. The parameters of all
-parts are in one dict, ``values``. A part's features are its rows of the design matrix, which has
-the shape (features, rows).
+parts are in one dict, ``values``. The design matrix has the shape (features, rows), and each part
+reads its own run of consecutive features.
 
-``Fields`` is a dict of arrays by name. A ``Block`` holds some rows: their values y, of shape
-(p, rows), and their design matrix. ``fitting/parts/base.py`` defines the class ``Part``, and
+A ``Point`` has all the model's parameters: those values, the family's, and a mixture's log
+proportions. ``Fields`` is a dict of arrays by name. A ``Block`` holds some rows: their values y, of
+shape (p, rows), and their design matrix. ``fitting/parts/base.py`` defines the class ``Part``, and
 describes its methods in full.
 """
 
@@ -29,7 +30,7 @@ class EnginePart(Protocol):
     moves_shares: ClassVar[bool]  # whether it makes a mixture's proportions depend on covariates
 
     def feature_count(self, values: Fields) -> int:
-        """Return how many rows of the design matrix belong to this part."""
+        """Return how many features of the design matrix belong to this part."""
 
     def to_base(
         self, values: Fields, y: AnyArray, features: AnyArray
@@ -87,7 +88,7 @@ def values_at(parts: Parts, point: Point) -> Fields:
 
 
 def split_design(parts: Parts, values: Fields, design: AnyArray) -> list[AnyArray]:
-    """Return each part's rows of the design matrix, in the order of ``parts``.
+    """Return each part's features of the design matrix, in the order of ``parts``.
 
     The matrix itself has the opposite order: it begins with the part that is nearest to the data.
     """

@@ -5,11 +5,15 @@ called its *heat*. They are then run to convergence one at a time, the best firs
 without a degenerate component. With covariates, proportions that depend on them (a *gate*) are
 tried afterwards, and kept if BIC prefers them.
 
-A ``Point`` holds all the parameters in standardised units, and calls the components *members*.
+A row of p columns is y = slopesᵀ·x + e, where the q covariates x have the same slopes in every
+component, and e is drawn from the mixture. Arrays of rows have shape (variables, rows).
 
-A ``Plan`` is a table with a model and the choices of how to fit it, and an ``Outcome`` is a plan
-with the point that its fit reached. Arrays of rows have shape (variables, rows). A *shrunk* fit,
-with ``shrink=True``, has a prior on the components' covariance matrices.
+A ``Plan`` is a table with a model and the choices of how to fit it. Its ``problem`` has the
+``units`` that standardise the table, the family's formulas (``form``), and a ``sample`` of
+standardised rows: all of a short table, or a subsample of a long one. A ``Point`` holds all the
+parameters in those units, and calls the components *members*. A ``Start`` is a plan with a starting
+point, and an ``Outcome`` is a plan with the point that its fit reached. A *shrunk* fit, with
+``shrink=True``, has a prior on the components' covariance matrices.
 """
 
 from typing import cast
@@ -62,30 +66,33 @@ def _starts(plan: Plan) -> tuple[list[Point], list[Point]]:
     most_rows = max(_CLUSTERED_ROWS, 4 * group_count * column_count)
     rows, weight = robust.by_weight(np.asarray(sample.weight), most_rows)  # a weighted subsample
     y = residuals[:, rows]
-    x = np.asarray(sample.design)[: len(units.trend), rows]  # the whitened covariates
+    # The design begins with the q whitened covariates. The features of other parts follow them.
+    covariate_count = len(units.trend)
+    x = np.asarray(sample.design)[:covariate_count, rows]
     rng = np.random.default_rng([plan.seed, group_count])
 
     # A shrunk fit may have so few rows for its columns that only the leading principal components
     # can show groups.
     direction_count = group_count + 2
     is_too_wide = plan.shrink and weight.sum() < 2 * group_count * column_count
-    # Each clustering is a matrix of membership probabilities (groups, rows); the best comes first.
+    # Each clustering is a matrix (groups, rows) of *pulls*: the membership probabilities under a
+    # mixture of t distributions, times each row's robust weight, at most 1. The best comes first.
     clusterings = [] if is_too_wide else groups.guesses(y, weight, group_count, rng)
     if plan.shrink:
         leading = groups.leading_directions(y, weight, direction_count)
         of_leading = groups.guesses(leading, weight, group_count, rng)
         clusterings = [*of_leading[: _STARTS - 1], *clusterings]
-    pooled_slopes = cast(np.ndarray, values[slopes.NAME])  # (covariates, p)
-    # A guess is a clustering, with what it adds to those slopes within the groups: here nothing.
-    guesses = [
-        groups.Guess(memberships, 0 * pooled_slopes.T) for memberships in clusterings[:_STARTS]
-    ]
+    pooled_slopes = cast(np.ndarray, values[slopes.NAME])  # (q, p)
+    # A guess is a clustering, and its change (p, q) to those slopes within the groups: here none.
+    guesses = [groups.Guess(pulls, 0 * pooled_slopes.T) for pulls in clusterings[:_STARTS]]
 
     guesses_for_gate = []
     if len(x):
         # A pooled regression can hide groups that differ in a covariate. So they are also sought
         # in the columns with their trend put back, and in residuals and covariates together.
-        # Standardising has taken a robust regression, `units.trend`, out of the columns.
+        # For a row c of centred covariates in the data's units, standardising has subtracted a
+        # robust regression c·trend/spread, with `trend` (q, p) and the columns' scales `spread`.
+        # Since x = c·whitener, with `whitener` (q, q), its slopes on x are whitener⁻¹·trend/spread.
         removed_trend = np.linalg.solve(units.whitener, units.trend / units.spread)
         with_trend = y + (pooled_slopes + removed_trend).T @ x
         location, scale = robust.center_and_spread(with_trend.T, weight)
@@ -100,8 +107,7 @@ def _starts(plan: Plan) -> tuple[list[Point], list[Point]]:
     def mixture_of(guess: groups.Guess) -> Point:
         within_groups = y - guess.slopes @ x
         part_values = values | {slopes.NAME: pooled_slopes + guess.slopes.T}
-        # A row's `pulls` are its membership probabilities, reduced if it is an outlier. `suggested`
-        # fits a component to each group's weighted rows.
+        # `suggested` fits a component to each group's weighted rows.
         group_weights = guess.pulls * weight
         return groups.suggested(
             problem.form, within_groups, group_weights, part_values, plan.shrink
@@ -122,9 +128,12 @@ def _failure(outcome: Outcome) -> DataError | None:
         return DataError(f"{mixture}, a component holds fewer than {least} rows")
     if outcome.flaw == Flaw.NONE and outcome.status != Status.COLLAPSED:
         return None
+    # What remains is a component that has become too narrow: `Flaw.TIES` or `Status.COLLAPSED`.
+    # That is a TiesError even if ties are rare, since the likelihood is unbounded all the same.
     # The error names the column in which some component has the least conditional variance.
-    # A whitener is the inverse of the Cholesky factor of a real (not padding) component's scale
-    # matrix, so the lengths of its columns are the roots of the precision's diagonal.
+    # A whitener is the inverse of the Cholesky factor of a component's scale matrix, so the lengths
+    # of its columns are the roots of the precision's diagonal. Components that are not `in_use`
+    # have proportion 0, and only pad the mixture to a size for which code is compiled.
     whiteners = inverse_factor(taken(point.members, point.in_use).factor)
     root_precisions = np.linalg.norm(whiteners, axis=1)
     narrowest_column = int(root_precisions.max(axis=0).argmax())
@@ -138,7 +147,10 @@ def _failure(outcome: Outcome) -> DataError | None:
 
 
 def _objective(heat: Outcome) -> float:
-    """Return the objective that a heat has reached, where lower is better; inf if it is NaN."""
+    """Return the value by which a heat is ranked, where lower is better; inf if it is NaN.
+
+    It is (penalties − log-likelihood)/rows, plus a small handicap if the skewness diverges.
+    """
     assert heat.search is not None
     return float(np.nan_to_num(heat.search.found.value, nan=np.inf))
 
@@ -148,18 +160,21 @@ def _race(entrants: list[Start]) -> Outcome | DataError:
 
     If none is, the result is the error that says how the last one degenerated.
     """
-    # All heats share the prior of the first start, so that their objectives can be compared.
+    # In a shrunk fit, all heats share the prior that is estimated at the first start, so that their
+    # objectives can be compared. Otherwise the prior is None.
     prior = shrinking.with_prior(*entrants[0]).prior
 
     def heat_of(start: Start) -> Outcome:
         on_sample = start.plan.problem.sample_is_cheaper  # whether a subsample can stand in
+        # Without `reruns`, a run that stops short is not followed by another.
         short = start.plan._replace(max_steps=_HEAT_STEPS, reruns=False, on_sample=on_sample)
         return searched_from(short._replace(prior=prior), [start.point])
 
     heats = batching.together(heat_of, entrants)  # one for each entrant, run in parallel
     ranked = sorted(zip(heats, entrants, strict=True), key=lambda pair: _objective(pair[0]))
     for heat, start in ranked:
-        # Continue the run to convergence, or until a component degenerates.
+        # Continue to convergence, or until a component degenerates. The start's own plan lacks the
+        # shared prior, so a shrunk fit finishes with one that is estimated where the heat ended.
         finished = going_on(start.plan, heat, may_give_up=True)
         failure = _failure(finished)
         if failure is None:
@@ -169,7 +184,7 @@ def _race(entrants: list[Start]) -> Outcome | DataError:
 
 
 def _deviance(outcome: Outcome | DataError) -> float:
-    """Return −2 log-likelihood in standardised units; inf for a mixture that has degenerated."""
+    """Return −2 log-likelihood, unpenalised and in standardised units; inf if it degenerated."""
     if isinstance(outcome, DataError) or _failure(outcome):
         return np.inf
     assert outcome.search is not None
@@ -191,7 +206,8 @@ def _with_gate_if_better(
     to_beat = _deviance(constant) - gating.price(plan)  # the price is BIC's penalty for the gate
     if isinstance(gated, Outcome) and _deviance(gated) < to_beat:
         # Make the reported proportions the averages over the rows, and sort the components by them.
-        # That optimises once more, so the comparison has to be made again.
+        # The penalties against degenerate components depend on those proportions, so this may
+        # optimise once more, and the comparison has to be made again.
         gated = gating.recentred(gated, by_size=True)
     return gated if _deviance(gated) < to_beat else constant
 

@@ -1,9 +1,19 @@
 """A table and the parameters to be fitted to it, in the data's units and in the optimiser's.
 
 The optimiser, or *engine*, works on standardised columns, and a :class:`Problem` converts data,
-parameters and log-likelihoods between the two. The words that it uses are:
+parameters and log-likelihoods between the two. For a row of p columns y and q covariates x, the
+engine sees
 
-- *part*: one fitted transformation between the family's distribution and the data;
+    (link(y) − center − (x − origin)·trend)/spread    and    (x − origin)·whitener.
+
+These constants are the ``Units``: a robust regression ``trend`` (q, p), the location and scale (p,)
+of its residuals, and a matrix (q, q) that whitens the covariates. The words used here are:
+
+- *family*: the kind of distribution, such as the normal or the skew-t, with its location ``loc``;
+- *part*: one fitted transformation between the family's distribution and the data, such as the
+  regression; they are listed from the family outwards, so the data pass through them in reverse;
+- *held*: of a parameter, fixed at a given value and not estimated;
+- ``table``: the list of the model's parameters with its family and parts, and not the data;
 - *fields*: parameters in the data's units, as a dict of arrays by name;
 - ``Point``: all the parameters in the engine's units: log proportions, components, parts' values;
 - ``Block``: rows in the engine's layout: y of shape (p, rows), their weights, and their design;
@@ -203,7 +213,8 @@ class Problem:
         """
         # A form's `points` is the size of its lattice, and the code `PROPAGATED` stands for
         # expectation propagation. That is possible only if it `has_normal_boxes`: if intervals are
-        # normal given the exact values. `SEARCH_POINTS` is the usual, coarse lattice.
+        # normal given the exact values. `SEARCH_POINTS` is the usual, coarse lattice, and
+        # a row with more than `most_on_lattice` intervals is propagated where that is possible.
         form = self.table.family.form
         ends = self.linked.ends
         most_on_usual_lattice = form.most_on_lattice

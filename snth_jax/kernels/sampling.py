@@ -1,8 +1,12 @@
 """Draws from SNTH and its conditionals, which are differentiable in the parameters.
 
-They use the stochastic representation Y = loc + scale·τ(Z), where τ is the Tukey-h transformation
-and Z = shift + skew·V + factor·N(0, I). The hidden variable V is N(extension, 1) truncated below at
-0. SNTH itself has shift 0 and extension 0, so that V is half-normal.
+SNTH is the skew-normal-Tukey-h distribution. The draws use the stochastic representation
+
+    Y = loc + scale·τ(Z),    τ(z) = z·exp(tail·z²/2),    Z = shift + skew·V + factor·N(0, I),
+
+where τ acts on each of the p variables, and ``factor`` has shape (p, p). The hidden scalar V is
+N(extension, 1) truncated below at 0. SNTH itself has shift 0 and extension 0, so that V is
+half-normal.
 
 An ``Extended`` holds all these parameters, and ``law_of`` makes one from SNTH's ``Params``.
 ``log_ndtr`` is log Φ for the standard normal cdf Φ, and ``ndtri_exp`` is its inverse.
@@ -109,7 +113,7 @@ def from_normal(dist: Extended, normal: Array) -> Array:
 def truncated_of(normal: Array, mean: Array) -> Array:
     """Turn a standard normal number into N(mean, 1) truncated below at 0, by matching quantiles.
 
-    The result is accurate to 1e-9.
+    The result v solves Φ(mean − v)/Φ(mean) = Φ(−normal), and is accurate to 1e-9.
     """
     return mean - ndtri_exp(log_ndtr(-normal) + log_ndtr(mean))
 

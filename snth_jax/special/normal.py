@@ -130,7 +130,8 @@ def rough_isf_exp(log_mass: Array) -> Array:
 def isf_exp(log_mass: Array) -> Array:
     """Return the x with log Φ(−x) = ``log_mass``, to 1e-9, for a probability of at most ½.
 
-    It takes one step of Halley's method from :func:`rough_isf_exp`.
+    It takes one step of Halley's method from :func:`rough_isf_exp`. With the hazard h = φ(t)/Φ(−t),
+    the first two derivatives of log Φ(−t) are −h and −h·gap(−t).
     """
     t, left_gap, _ = _jitted_tail_terms(rough_isf_exp(log_mass))
     hazard = t + left_gap  # φ(t)/Φ(−t)
@@ -185,7 +186,8 @@ def truncated_isf(survival: Array, mean: Array) -> Array:
             cumulative_hazard = excess * (depth + excess / 2) + quick_log(hazard / hazard_at_zero)
             return excess - (cumulative_hazard - target_hazard) / hazard, None
 
-        # The start is within 1%, and each step squares the error.
+        # The start solves hazard_at_zero·excess + excess²/2 = target_hazard. It is within 1%, and
+        # each step squares the error.
         numerator = 2 * target_hazard
         start = numerator / (hazard_at_zero + jnp.sqrt(hazard_at_zero**2 + 2 * target_hazard))
         return jnp.where(is_far, lax.scan(step, start, length=3)[0], direct)
