@@ -4,19 +4,23 @@ A run of the optimiser starts at a ``Point``, its anchor, where all coordinates 
 scaled so that the Hessian of the mean log-likelihood starts near the identity. A chart is the
 function that takes coordinates back to parameters.
 
+A component (``Member``) of the family SNTH is Y = loc + τ(U). The latent U has the skew-normal
+density 2·φ(u; Ω)·Φ(slant·u), and τ(u) = u·exp(tail·u²/2) acts on each column. A skew-t has the same
+location, Ω and slant, and the single tail 1/df. A ``Form`` holds one family's formulas.
+
 The vector of coordinates begins with the steps in the parameters of the parts, which are the
-fitted transformations of the data. Then each component (``Member``) has the steps in its log
-proportion (in a mixture), its location, its tails, its slant (Azzalini's skewness vector), and
-its scale matrix Ω unless that is concentrated out. α*² is slantᵀ·Ω·slant.
+fitted transformations of the data. Then each component has the steps in its log proportion (in a
+mixture), its location, its tails, its slant, and its scale matrix Ω. Ω has no steps if it is
+*concentrated* out, that is, replaced by its estimate given the other parameters.
 
 A tail parameter is the square of a coordinate, so it can reach its bound of 0. ``lift`` is added
 to the tails and is 0 in a search: the gradient with respect to it is the one-sided derivative at
 the bound.
 
-A ``Member`` holds Ω as its lower Cholesky ``factor``, and its ``strength`` is α*². The parts'
-parameters are a point's ``values``. ``Held`` gives the value of each fixed parameter and NaN for a
-free one, and ``hold(held, free)`` writes the fixed values over the free ones. ``namespace`` returns
-NumPy for NumPy arrays, and ``jax.numpy`` otherwise.
+A ``Member`` holds Ω as its lower Cholesky ``factor``, and its ``strength`` is slantᵀ·Ω·slant. The
+parts' parameters are a point's ``values``. ``Held`` gives the value of each fixed parameter and NaN
+for a free one, and ``hold(held, free)`` writes the fixed values over the free ones. ``namespace``
+returns NumPy for NumPy arrays, and ``jax.numpy`` otherwise.
 """
 
 from collections.abc import Callable
@@ -130,10 +134,11 @@ def triangle(values: Array, size: int, offset: int) -> Array:
 def _slant_chart(form: Form, anchor: Member, held: Held) -> _ComponentChart:
     """Return the usual chart: steps in (location, tails, slant, Ω), whitened by the anchor's Ω.
 
-    It can fix the location, slants at 0, and the component's own tail parameter. For SNTH that is
-    h/scale², so only a tail of 0 can be fixed; for the skew-t it is 1/df.
+    It can fix the location, slants at 0, and a ``Member``'s tail. For the skew-t that is 1/df. For
+    SNTH it is h/scale² in the terms of :func:`_natural_chart`, so h can be fixed only at 0.
     """
-    # A large slant moves by proportion, and the curvature along it falls off accordingly.
+    # The whitened slant is factorᵀ·slant, so this basis moves it by the steps times the last term.
+    # That term lengthens the steps for a large slant, in which the likelihood is flatter.
     slant_basis = inverse_factor(anchor.factor).T * (1 + anchor.strength) ** 0.25
 
     def move(steps: list[Array], lift: Tails) -> Member:
@@ -161,7 +166,8 @@ def correlation_factor(angles: Matrix, held: Array) -> Matrix:
 
     This is the C-vine construction of Lewandowski, Kurowicka and Joe (2009), column by column.
     Where ``held`` is not NaN, that fixed correlation decides the entry of the factor instead. The
-    result is NaN if no correlation matrix agrees with both.
+    result has NaN if no correlation matrix agrees with both. Both arguments are square matrices,
+    and ``angles`` is 0 on and above its diagonal.
     """
     size = len(angles)
     rows = jnp.arange(size)
@@ -169,6 +175,8 @@ def correlation_factor(angles: Matrix, held: Array) -> Matrix:
     def fill_column(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
         factor, length = state  # length: what the earlier columns leave of each row's unit length
         is_fixed = ~jnp.isnan(held[:, j]) & (rows > j)
+        # Correlation (i, j) is factor[i]·factor[j] over the earlier columns, plus row i's partial
+        # correlation times length[i]·length[j]. A fixed one is solved for that partial correlation.
         unexplained = jnp.nan_to_num(held[:, j]) - factor @ factor[j]
         needed = jnp.where(is_fixed, unexplained / (length[j] * length), 0.0)
         partial_correlation = jnp.where(is_fixed, needed, jnp.tanh(angles[:, j]))
@@ -191,13 +199,17 @@ def partial_angles(factor: Matrix) -> Matrix:
     xp = namespace(factor)
     is_below = np.tri(len(factor), k=-1, dtype=bool)
     length_to_the_right = xp.sqrt(xp.square(factor) @ is_below.astype(factor.dtype))
+    # For a partial correlation r, this ratio is r/√(1 − r²), which is sinh(artanh r).
     angles = xp.arcsinh(factor / xp.where(is_below, length_to_the_right, 1.0))
     return xp.where(is_below, angles, 0.0)
 
 
 def _natural_chart(anchor: Member, held: Held) -> _ComponentChart:
-    """Return a chart with steps in SNTH's own parameters, so any can be fixed at any value."""
-    # The paper's parameters: location, scale, correlation, skewness η and Tukey's h.
+    """Return a chart with steps in SNTH's own parameters, so any can be fixed at any value.
+
+    In these, Y = loc + scale·Z·exp(h·Z²/2) in each column, and Z = skew·|N(0, 1)| + N(0, Ψ) for a
+    correlation matrix Ψ. Here ``held.tail`` is h.
+    """
     start = snth_params(anchor)
     size = len(start.loc)
     angles = partial_angles(start.correlation_cholesky)
@@ -210,6 +222,7 @@ def _natural_chart(anchor: Member, held: Held) -> _ComponentChart:
         loc_steps, tail_steps, skew_steps, matrix_steps = steps
         # The steps in Ω are those of the log scales, followed by those of the angles.
         scale = hold(held.scale, start.scale * jnp.exp(matrix_steps[:size]))
+        # The ratio of the scales keeps scale·skew in place when only the scale moves.
         skew = hold(held.skew, (start.skew + skew_basis @ skew_steps) * start.scale / scale)
         # A ``Member``'s tail is h/scale², so this gives h.
         tail = hold(held.tail, scale**2 * _move_tail(SNTH, anchor, tail_steps, lift))

@@ -5,6 +5,10 @@ of imagined rows. The strength and the number of factors are chosen by empirical
 maximise the *evidence*, or marginal likelihood, of normal rows, less an AIC-like penalty for the
 loadings. The evidence depends on the rows through their count and covariance matrix alone.
 ``shrinking.py`` is the caller, and all is in NumPy.
+
+For p columns, the factor model of their correlations is L·Lᵀ + diag(uniquenesses), with loadings L
+of shape (p, factors). With n real rows and the strength m, the posterior mean of the covariance
+matrix gives the model the weight m/(m + n), and the sample covariance the rest.
 """
 
 from typing import NamedTuple

@@ -8,11 +8,19 @@ estimate of the Hessian, from which a later search can go on.
 A ``Point`` holds all the parameters in standardised units: the log proportions, the components
 (called *members*), and the values of the *parts*, which are the model's fitted transformations.
 
+An ``Outcome`` is the best point of a search, with its plan and status. Its ``search`` is the
+optimiser's full result, and its ``flaw`` is nonzero if a mixture's component has degenerated.
+
 A ``Plan`` is a table with a model and the choices of how to fit it; it ``is_guarded`` if it is
 fitted as a mixture, with penalties against degenerate components. ``Starts`` are points stacked
 along a first axis. An ``Embedding`` pads points with ``points``, and cuts them back with
 ``own_points``. ``taken(tree, index)`` indexes every array of a pytree, and ``of_each(parts, name,
 values)`` calls that method of every part and merges the new values that they return.
+
+A plan's ``model`` holds the choices that are compiled in, such as the family's formulas (``form``),
+and ``Options`` holds those that are not, such as fixed values and the limit on steps. A plan that
+is ``on_sample`` uses a cheap stand-in for its rows: a subsample, with censored values replaced by
+drawn ones. With ``shrink``, the objective includes a prior that is estimated from the data.
 """
 
 from collections.abc import Callable
@@ -161,16 +169,18 @@ def going_on(
     """Optimise a plan from the point that an earlier stage has reached.
 
     If the plan still needs a shrinkage prior, that is estimated at the point. With ``explore``,
-    skewed starts are tried too. A mixture is optimised on its subsample first, and keeps the
-    estimated Hessian from one search to the next. If it ``may_give_up``, it stops as soon as a
-    component has degenerated.
+    skewed starts are tried too. The outcome's plan includes the prior. A mixture is optimised on
+    its subsample first, and keeps the estimated Hessian from one search to the next. If it
+    ``may_give_up``, no further search begins once a component has degenerated or the likelihood is
+    not finite.
     """
     with_prior = shrinking.with_prior(plan, before.point)
     has_new_prior = with_prior is not plan
     # A new prior changes the objective, so the earlier run cannot be continued.
     attempt = before.search.attempt if before.search and not has_new_prior else None
     other_starts = shrinking.skewed_starts(with_prior, before.point) if explore else []
-    # The subsample's drawn values say nothing of thresholds, so a discrete table skips it.
+    # The subsample's drawn values say nothing of the thresholds between an ordinal column's levels,
+    # so a discrete table skips it.
     sample_first = plan.is_guarded and plan.problem.sample_is_cheaper and not plan.data.is_discrete
 
     latest = before
@@ -181,5 +191,7 @@ def going_on(
         latest = searched_from(with_prior._replace(on_sample=on_sample), points, attempt)
         attempt = latest.search.attempt if latest.search else None
     if has_new_prior:
+        # The estimates stay as they are. This only records, in the plan, the degrees of freedom
+        # that the penalty has removed from the skewness.
         return latest._replace(plan=shrinking.with_skews(with_prior, latest.point))
     return latest

@@ -10,7 +10,8 @@ W + extension > 0. Three types hold the parameters, with r = ``inverse_df`` = 1/
 - ``Skewed(slant, extension, r)`` is one standard variable whose correlation with W, before the
   truncation, is slant/√(1 + slant²).
 - ``Extended`` is Y = loc + scale·τ(Z), for the Tukey-h transformation τ and the latent
-  Z = shift + skew·(W + extension) + factor·N(0, I).
+  Z = shift + skew·(W + extension) + factor·N(0, I), with a lower triangular ``factor``. SNTH is the
+  case in which the shift and the extension are 0.
 - ``ExtendedT`` is Y = loc + X, for a t vector X with the scale matrix ``omega``. The entries of the
   joint scale matrix that link X with W are ``lean``.
 """
@@ -69,13 +70,15 @@ def of_snth(dist: Extended) -> Scalar:
     It is the entropy of the latent skew-normal, plus the mean log-derivative of each column's
     transformation from the latent scale.
     """
+    # Up to a constant, factor⁻¹·Z is direction·W + N(0, I): skew-normal along ``direction``, whose
+    # length is the slant, and independent standard normal across it.
     direction = inverse_factor(dist.factor) @ dist.skew
     squared_slant = direction @ direction
     noise_scale = row_norms(dist.factor)  # the standard deviations of factor·N(0, I)
     # The first of these is the skewed axis, and the others are the latent columns.
     slants = jnp.append(_smooth_sqrt(squared_slant), dist.skew / noise_scale)
     rule_for_slants = jax.vmap(lambda slant: _expectation_rule(Skewed(slant, dist.extension)))
-    values, weights = rule_for_slants(slants)
+    values, weights = rule_for_slants(slants)  # (1 + columns, nodes); all share the same weights
     axis_shape = Skewed(slants[0], dist.extension)
     log_densities = jax.vmap(skewed.log_density, (0, None))(values[0], axis_shape)
     # The whitened axis is its standard variable times √(1 + slant²), which gives the first term.
@@ -125,6 +128,8 @@ def _mean_log_t_kernel(x: Array, shape: Skewed, r: Scalar, size: int) -> Array:
     log_off_axis = jnp.log(other_axes * (1 + r * x * x) / (1 + r)) + width * jnp.sinh(steps)
     largest = math.log(jnp.finfo(x.dtype).max) * 0.9  # leaves room for the factors of the radius
     log_kernel = _log_t_kernel(x, jnp.exp(jnp.minimum(log_off_axis, largest)), shape, size)
+    # In k other axes, a shell at the squared distance q has a volume in proportion to
+    # q^(k/2)·d log q, and d log q is in proportion to cosh(step).
     log_volume = other_axes / 2 * jnp.minimum(log_off_axis, largest) + jnp.log(jnp.cosh(steps))
     return jnp.sum(jax.nn.softmax(log_kernel + log_volume, axis=0) * log_kernel, axis=0)
 

@@ -6,6 +6,14 @@
 - :func:`order_of` chooses the number of Fourier harmonics and the order of the VAR, by BIC.
 - :func:`fitted` estimates the VAR whose Kalman filter fills missing lags.
 
+The VAR, in which a missing lag is replaced by its mean given the earlier values, is
+
+    y[t] = (1, covariates[t], Fourier terms[t], y[t − 1], …, y[t − lags]) · slopes + N(0, noise).
+
+A *link* is the logarithm or logit that takes a bounded column to the whole line. *Bent* by b, it is
+(1 − b) times that plus b times the column itself, both standardised to agree in value and slope at
+a central point. A ``Warp`` holds it, and its ``to_base`` returns the values and their log slopes.
+
 Here ``y`` has shape (rows, p) with NaN for a missing value, and ``x`` holds the rows' covariates
 and their positions in the seasonal cycle. A ``Centre`` describes the conditional location: its
 ``exogenous`` method returns the covariates and Fourier terms, ``slopes`` holds the coefficients,
@@ -137,8 +145,10 @@ def _unfitted(y: np.ndarray, x: Regressors, lags: int, period: float, harmonics:
 def design_of(centre: Centre, y: np.ndarray, x: Regressors) -> tuple[np.ndarray, np.ndarray]:
     """Return the design matrix of a series from its first row on, with missing lags filled.
 
-    It also returns the factor by which missing lags widen the scale of each value.
+    Its columns are the covariates, the Fourier terms and the lags, without a constant. It also
+    returns the factors (rows, p) by which missing lags widen the innovations' standard deviations.
     """
+    # Both results have one more row, for the time after the last.
     lags, widening, _ = centre.lagged(y, x, centre.first)
     return np.hstack([centre.exogenous(x), lags[:-1]]), widening[:-1]
 
@@ -156,7 +166,7 @@ def fitted(y: np.ndarray, x: Regressors, lags: int, period: float, harmonics: in
         design, widening = design_of(centre, y, x)
         design = design[lags:]
         widening = widening[lags:]
-        weights = np.mean(widening, axis=1) ** -2
+        weights = np.mean(widening, axis=1) ** -2  # a row with uncertain lags has a larger variance
         slopes, residuals = _weighted_least_squares(y[lags:], design, weights)
         scale = np.sqrt(np.nanmean(residuals**2, axis=0)) + _TINY
         standardised = residuals / widening / scale

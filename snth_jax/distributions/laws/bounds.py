@@ -10,8 +10,9 @@ A bound on which values lie gets a point mass, as in a Tobit model (:class:`Pile
 margin is a fitted transformation that adapts a column's shape. It is built on the sinh-arcsinh
 transformation of Jones and Pewsey (2009).
 
-Arrays have the columns along their last axis. ``namespace(*arrays)`` picks ``numpy`` or
-``jax.numpy`` to suit them, and ``stored`` only fixes the name under which a class is pickled.
+Arrays have the columns along their last axis, and ``Sides`` is a pair of them, for the lower and
+the upper side. ``namespace(*arrays)`` picks ``numpy`` or ``jax.numpy`` to suit them, and ``stored``
+only fixes the name under which a class is pickled.
 """
 
 from collections.abc import Callable
@@ -97,15 +98,22 @@ class Warp(ColumnMap):
     """Applies a flexible margin, if there is one, and then the inverse of a link.
 
     The link is the logarithm or logit that takes the values within the bounds to the whole line.
-    Values on the link's scale are called u.
+    From the data to the base, with a the margin's asymmetry,
+
+        u = log(y − lower) − log(upper − y),   without the term of an infinite bound
+        w = (u − center)/spread
+        v = (1 − bend)·w + bend·(y, shifted and rescaled to be 0 with slope 1 at w = 0)
+        x = center + spread·width·S(v/width)
+        S(t) = (sinh(lightness·arsinh t − a) + sinh a)/(lightness·cosh a)
+
+    A column without bounds has u = y, and without a margin x = u. ``margins.reshape`` takes w to
+    width·S(v/width), and ``margins.unreshape`` undoes that.
 
     Attributes:
         lower: Each column's lower bound, or −inf.
         upper: Each column's upper bound, or inf.
-        flexible: The parameters of the flexible margins, or None. On the way from u to x, a margin
-            standardises u by its ``center`` and ``spread``, averages it with the data's original
-            scale, which gets the weight ``bend``, and applies a sinh-arcsinh transformation. A
-            ``lightness`` above 1 gives the data lighter tails than the family has.
+        flexible: The parameters of the flexible margins, or None. A ``lightness`` above 1 gives the
+            data lighter tails than the family has.
     """
 
     lower: AnyArray
@@ -168,7 +176,8 @@ class Warp(ColumnMap):
 
         def index_of_side(base_index: AnyArray, is_bounded: AnyArray) -> AnyArray:
             # Undoing a logarithm exponentiates the tail, unless the margin bends the link back
-            # towards the identity. Only a nearly normal tail then keeps any moments.
+            # towards the identity. Only a nearly normal tail then keeps any moments. Otherwise |x|
+            # grows as |y| to the power of the lightness, which multiplies the index.
             is_too_heavy = xp.isfinite(base_index) | (margin.lightness <= _EXPONENTIAL_LIGHTNESS)
             exponentiated_index = xp.where(is_too_heavy, 0, xp.inf)
             is_exponentiated = (has_lower | has_upper) & (margin.bend == 0)
@@ -289,7 +298,7 @@ class Piles(ColumnMap):
         """Take observations, given as lower and upper limits, to the base scale.
 
         One that touches a bound becomes censored: it stands for all base values beyond the bound.
-        The log-Jacobian that is returned with them is 0.
+        An exact value has equal limits. The log-Jacobian that is returned with them is 0.
         """
         lower, upper = cells.ends
         xp = namespace(lower, upper, *self.bounds)

@@ -35,8 +35,9 @@ Maps = tuple[ColumnMap, ...]  # transformations, in order from the family toward
 KINDS: dict[str, type["Part"]] = {}
 
 # The places at which a part can stand, counted from the family. The GJR-GARCH and DCC parts of a
-# time series come before all of these. A part that depends on the covariates changes either the
-# scale (``SPREAD``) or the location (``CENTRE``).
+# time series come before all of these. Then come the covariates' effects on the scale (``SPREAD``),
+# their smooth (``CENTRE``) and linear (``SLOPES``) effects on the location, the flexible margins
+# that reshape each column, and the thresholds between an ordinal column's levels.
 SPREAD, CENTRE, SLOPES, MARGINS, THRESHOLDS = range(5)
 
 

@@ -1,5 +1,8 @@
 """Null distributions of likelihood-ratio statistics, for the tests in which χ² is wrong.
 
+The model is SNTH: Y = loc + scale·Z·exp(tail·Z²/2) in each column, with tail ≥ 0, for a skew-normal
+Z = skew·|N(0, 1)| + N(0, Ψ) and a correlation matrix Ψ. ``Params`` holds these parameters.
+
 - A tail parameter of 0 lies on the boundary of its range. The statistic then follows χ̄², a mixture
   of χ² distributions (Self and Liang, 1987), whose weights are computed here.
 - At a skewness of 0 the information is singular if the tails are light, so the test is not regular.
@@ -66,6 +69,8 @@ def orthant_weights(root: np.ndarray) -> np.ndarray:
     from scipy.optimize import nnls  # a slow import that only this needs
 
     draws = np.random.default_rng(0).standard_normal((_PROJECTIONS, size))
+    # root⁻¹·draw is an unconstrained estimate, and the θ ≥ 0 that minimises |root·θ − draw| is its
+    # projection in the metric of the information.
     positive_counts = [np.count_nonzero(nnls(root, draw)[0]) for draw in draws]
     return np.bincount(positive_counts, minlength=size + 1) / _PROJECTIONS
 
@@ -106,8 +111,9 @@ def skew_is_regular(tails: np.ndarray, count: float) -> bool:
     """Say whether χ² fits the test of skewness, given the tails estimated under the null.
 
     Near a skew of 0 the distribution changes by about tail·skew + skew³. The cubic term, which is
-    not regular, dominates while the tail is below n^(−1/3), where n is the ``count`` of rows. One
-    such column alone still gives one χ² degree of freedom.
+    not regular, dominates while the tail is below n^(−1/3), where n is the ``count`` of rows. A
+    tail of 0.1 or more always counts as regular. One irregular column alone still gives one χ²
+    degree of freedom.
     """
     is_irregular = tails < min(0.1, count ** (-1 / 3))
     return bool(np.sum(is_irregular) <= 1)
@@ -118,7 +124,7 @@ def skew_tail_bound(statistic: float, size: int) -> float:
 
     The statistic is then the largest squared skewness over all directions. With p = ``size``
     columns, the cubes of unit vectors fill 3^((p − 1)/2) times the sphere's area. By the tube
-    formula, that factor multiplies the χ² tail probability.
+    formula, that factor multiplies the tail probability of χ² with p degrees of freedom.
     """
     log_factor = (size - 1) / 2 * np.log(3)
     return float(np.exp(min(log_factor + log_chi2_tail(statistic, size), 0)))
@@ -136,7 +142,8 @@ def bootstrap_pvalue(
 
     ``plans`` describe the fits of the null model and of the alternative. The bootstrap stops once
     ``enough`` statistics have been as large. That keeps the p-value exact (Besag and Clifford,
-    1991), and spends few fits on a statistic that is clearly not significant.
+    1991), and spends few fits on a statistic that is clearly not significant. If it does not stop
+    early, the observed data count as one more such data set. Those whose fits fail are left out.
     """
 
     def simulated_statistic(data: Observations) -> float:
