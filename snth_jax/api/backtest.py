@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _NULL_HYPOTHESES = {
     "kupiec": "Kupiec: breaches are as many as expected",
-    "christoffersen": "Christoffersen: one makes the next no likelier",
+    "christoffersen": "Christoffersen: breaches are independent",
     "conditional_coverage": "conditional coverage: both",
 }
 

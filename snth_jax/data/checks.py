@@ -260,7 +260,7 @@ def _informative_row_count(data: Observations, rows: np.ndarray | slice, enough:
     return distinct_count
 
 
-def _require_every_level(data: Observations, column: int, has_value: np.ndarray) -> None:
+def require_every_level(data: Observations, column: int, has_value: np.ndarray) -> None:
     """Raise a DataError if a column has no value in the rows of some level of a covariate.
 
     ``has_value`` marks the rows in which the column at position ``column`` is observed.
@@ -295,7 +295,7 @@ def _require_independent_subsets(data: Observations, is_observed: np.ndarray) ->
         # tested only if those rows weigh more than this, and no column is constant in them.
         rows_for_chance = 2 * width + 4
         if len(columns) == 1 and has_all.any():
-            _require_every_level(data, columns[0], has_all)
+            require_every_level(data, columns[0], has_all)
             _require_full_rank(values, names, covariate_count, f" where {names[-1]!r} has values")
         elif data.weights[has_all].sum() > rows_for_chance and np.ptp(values, axis=0).all():
             try:

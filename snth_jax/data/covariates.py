@@ -88,12 +88,13 @@ def level_rows(
 ) -> Iterator[tuple[str, str, np.ndarray]]:
     """Yield (covariate, level, mask of the design's rows at that level) for every level.
 
-    A row whose category is missing has no positive indicator, so it counts towards the first level.
+    A row whose category is missing has NaN indicators, and belongs to no level.
     """
     for source, labels in levels.items():
         columns = [design_names.index(name) for name in indicator_names(source, labels)]
         indicators = x[:, columns] > 0
-        is_baseline = ~indicators.any(axis=1)
+        is_missing = np.isnan(x[:, columns]).any(axis=1)
+        is_baseline = ~indicators.any(axis=1) & ~is_missing
         for level, has_level in zip(labels, [is_baseline, *indicators.T], strict=True):
             yield source, level, np.asarray(has_level)
 

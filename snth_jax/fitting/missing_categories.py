@@ -23,6 +23,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from snth_jax.data import checks
 from snth_jax.data.covariates import lack_only_categories, sources_of
 from snth_jax.data.matching import NewRows
 from snth_jax.data.observations import Observations
@@ -98,6 +99,12 @@ def roughly_completed(data: Observations, method: str = "mle") -> Observations:
         return data
     if method == "two-stage":
         raise DataError('method="two-stage" needs complete rows: choose missing="drop"')
+    # An imputed category would hide that no observed row shows a level's effect on some column.
+    weighted_rows = data.used()
+    for column, has_value in enumerate(~np.isnan(weighted_rows.y.T)):
+        if has_value.any() and not has_value.all():
+            checks.require_every_level(weighted_rows, column, has_value)
+
     predictors = np.hstack([data.covariates, _rough_predictors(data)])
     logits = levels.fit_chain(predictors, data.weights, data.covariate_names, data.levels)
     possible = levels.completions(predictors[is_lacking], logits, data.covariate_names, data.levels)

@@ -241,3 +241,12 @@ def test_two_missing_categories_follow_their_joint_shares(rng):
     possible = levels.completions(np.array([[np.nan] * 3, [np.nan, np.nan, 1]]), logits, *design)
     expected = np.r_[shares.ravel(), shares[:, 1] / shares[:, 1].sum()]
     np.testing.assert_allclose(np.exp(possible.log_chances), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("level", ["a", "b"])
+def test_imputed_categories_do_not_hide_a_level_without_values(rng, level):
+    table = pd.DataFrame(rng.normal(size=(120, 2)), columns=["u", "v"])
+    table["group"] = np.tile(["a", "b", None], 40)
+    table.loc[table.group == level, "v"] = np.nan
+    with pytest.raises(sj.DataError, match=f"'v' has no value .* 'group' is '{level}'"):
+        sj.fit(table, covariates="group", family="normal")

@@ -45,6 +45,10 @@ class ToIntervals(ColumnMap):
         """Return the x for which X ≤ x is the event Y ≤ y, or with ``strictly`` the event Y < y."""
         raise NotImplementedError
 
+    def nearest(self, y: AnyArray) -> AnyArray:
+        """Return the discrete value that is nearest to y, or y itself in a continuous column."""
+        raise NotImplementedError
+
     @property
     def columns(self) -> AnyArray:
         """A boolean mask of the columns that it makes discrete."""
@@ -137,6 +141,13 @@ class Steps(ToIntervals):
         level = xp.maximum(highest_reached, self.levels[..., 0])
         return xp.where(self.columns & ~xp.isnan(x), level, x)
 
+    def nearest(self, y: AnyArray) -> AnyArray:
+        """Return the nearest level, by cutting y at the midpoints between the levels."""
+        midpoints = self.levels[..., :-1] / 2 + self.levels[..., 1:] / 2
+        xp = namespace(self.thresholds, midpoints)
+        midpoints = xp.where(self.thresholds < np.inf, midpoints, np.inf)  # padding stays padding
+        return replace(self, thresholds=midpoints).to_data(y)
+
     def below(self, y: AnyArray, strictly: bool) -> AnyArray:
         """Return the threshold above the highest level that is ≤ y, or ``strictly`` < y."""
         levels = self.levels
@@ -204,6 +215,10 @@ class Grid(ToIntervals):
         y = xp.clip(nearest_point, self.lower, self.upper) + 0.0  # the sum turns −0.0 into 0.0
         return xp.where(self.columns, y, x)
 
+    def nearest(self, y: AnyArray) -> AnyArray:
+        """Return the nearest point of the grid. X and Y share their scale, so y is just rounded."""
+        return self.to_data(y)
+
     def below(self, y: AnyArray, strictly: bool) -> AnyArray:
         """Return the value half a step above the last point that is ≤ y, or ``strictly`` < y."""
         xp = namespace(y, self.step)
@@ -223,17 +238,10 @@ def snapped(maps: tuple[ColumnMap, ...], values: AnyArray) -> AnyArray:
     """Move each value of a discrete column onto the discrete value that it lies next to.
 
     A mixture's quantile comes from a root search, which ends near a jump of the cdf but not on it.
-    Each value is turned into its interval of X, and the interval's midpoint is transformed back.
-    A value must be within ``_ROUNDING_TOLERANCE`` of a discrete one. Any other counts as impossible
-    and so becomes the column's upper bound.
     """
     for transformation in maps:
-        if not isinstance(transformation, ToIntervals):
-            continue
-        latent_cells, _ = transformation.cells(Cells(values))
-        lower, upper = latent_cells.ends
-        discrete_values = transformation.to_data(lower / 2 + upper / 2)
-        values = namespace(lower).where(transformation.columns, discrete_values, values)
+        if isinstance(transformation, ToIntervals):
+            values = transformation.nearest(values)
     return values
 
 
