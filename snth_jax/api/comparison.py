@@ -1,7 +1,12 @@
 """``compare``: fits several families to the same data, and ranks them by AIC.
 
-Each family is fitted as ``fit`` would fit it. A ``Plan`` holds the checked data, one family's
-parameters and the options of its fit, and ``solve`` maximises its likelihood.
+The families are the normal, the skew-normal, the skew-t and SNTH (skew-normal-Tukey-h, which has a
+tail weight for each column). Each is fitted as ``fit`` would fit it. A ``Plan`` holds the checked
+data, the ``table`` of one family's parameters and the options of its fit, and ``solve`` maximises
+its likelihood.
+
+Log-likelihoods, AIC and BIC are those of the data at the estimates, without any penalty that the
+fit used. Tempering a tail changes the density only outside the data, and so changes none of them.
 """
 
 import warnings
@@ -100,7 +105,7 @@ class Comparison(Mapping[str, FitResult]):
                     fit.status,
                 ]
             )
-        best_by_bic = min(self.values(), key=lambda fit: fit.bic)
+        best_by_bic = min(self.values(), key=lambda fit: (fit.status == "non_finite", fit.bic))
         notes = [f"Best by AIC: {self.best.family}. Best by BIC: {best_by_bic.family}."]
         notes += [f"No {family} fit: {reason}." for family, reason in self.failures.items()]
         return report([], table, notes)
@@ -151,29 +156,35 @@ def compare(
 ) -> Comparison:
     """Fit the normal, skew-normal, skew-t and SNTH families to one table, and rank them by AIC.
 
+    Every option but `families` is one of `fit`, which describes it in full.
+
     Args:
-        data: The observations, one per row, as in `fit`.
-        families: The families to fit.
-        penalty: Whether to penalise the skewness, as in `fit`.
-        weights: Frequency weights, as in `fit`.
-        covariates: Covariates of the location, as in `fit`.
-        missing: How missing values are treated, as in `fit`.
-        bounds: Bounds of the columns, as in `fit`.
-        margins: Plain or flexible margins, as in `fit`.
-        extrapolation: Whether tails are tempered outside the range of the data, as in `fit`.
-        shrink: Whether to use shrinkage priors, as in `fit`.
-        discrete: The binary, ordinal and count columns, as in `fit`.
-        smooth: The covariates that get penalised splines, as in `fit`.
-        spread: Covariates of the log scale (heteroscedasticity), as in `fit`.
-        interactions: Pairs of covariates that interact, as in `fit`.
-        method: The estimation method, as in `fit`. For "two-stage", leave the skew-t out of
-            `families`.
-        fixed: Parameters to hold at given values, as in `fit`. Every one of the `families` must be
-            able to hold these values.
-        max_steps: The limit on likelihood evaluations from one start, as in `fit`.
-        dtype: The floating-point precision, as in `fit`.
-        mesh: The devices over which rows are sharded, as in `fit`.
-        parts: Your own fitted transformations, as in `fit`.
+        data: An array or a data frame, with one observation per row.
+        families: Some of "normal", "skew-normal", "skew-t" and "snth".
+        penalty: Whether to penalise the skewness: True, False, or "auto" to do so only where the
+            likelihood has no finite maximum.
+        weights: How many times each row was observed.
+        covariates: Covariates of the location: names of the data's columns, or a second table.
+        missing: "marginalize" to use each row's observed values, "drop" to use only complete rows,
+            or "raise".
+        bounds: Bounds of the columns, such as `{"rain": (0, None)}`, or "auto".
+        margins: "plain", or "flexible" to estimate an increasing transformation of each column.
+        extrapolation: "tempered" caps each tail outside the range of the data by a fitted Pareto
+            tail, and "model" does not. "auto" caps only a transformed column with no variance.
+        shrink: Whether to use shrinkage priors, which suit few rows for each column.
+        discrete: The names of the binary, ordinal and count columns, or "auto".
+        smooth: The names of the covariates that get penalised splines, or "auto".
+        spread: The names of the covariates of the log scale (heteroscedasticity), or "auto".
+        interactions: Pairs of covariates that interact, or "auto".
+        method: "mle", or "two-stage" to fit each margin first and then the correlations. For that,
+            leave the skew-t out of `families`.
+        fixed: Parameters to hold at given values, such as `{"loc": 0}`. Every one of the
+            `families` must be able to hold these values.
+        max_steps: The limit on likelihood evaluations from one starting point.
+        dtype: "float64" or "float32".
+        mesh: A JAX mesh of the devices over which rows are sharded.
+        parts: Extensions of the model that you have written, each a transformation of the data
+            with parameters to estimate; see "Adding a part" in the manual.
 
     Returns:
         A `Comparison`, which maps each family to its fit, from the lowest AIC up.
@@ -187,10 +198,12 @@ def compare(
         raise ValueError(f"families must be a list of one or more families, got {families!r}")
     check_extrapolation(extrapolation)
     mesh = limits.checked_mesh(mesh, method)
+    # Convert the arguments to arrays, and check them.
     original = gather(mesh, data, weights, covariates, missing, bounds, discrete)
-    # `original` is the checked data. For the first fit, any missing categories of covariates are
-    # filled by random draws, and the spline bases and other terms of the options are recorded.
+    # If a categorical covariate has missing values, each family is fitted in two steps: first to
+    # this copy, in which they are drawn at random, and then by EM to the original.
     observations = roughly_completed(original, method)
+    # Add the basis functions that `smooth`, `spread` and `interactions` ask for.
     observations = with_terms(observations, smooth, spread)
     observations = with_interactions(observations, interactions)
 
@@ -222,7 +235,7 @@ def compare(
     messages: dict[str, None] = {}  # an ordered set, since the families share many warnings
     for plan in plans:
         try:
-            # If categories are missing, EM goes on from the first fit and marginalises them.
+            # Without missing categories, the EM step returns the first fit unchanged.
             outcome = fitted_by_em(solve(plan), original)
             model = fitted_model(original, outcome)
             # Outside the range of the data, `tempered` may make a tail lighter than the family's.

@@ -34,7 +34,8 @@ class Estimates(Result):
     _interval_methods: tuple[str, ...] = ("wald", "profile", "bootstrap")
     _message_prefix = ""
 
-    # `from_model` makes a read-only property from a dotted path in the model.
+    # `from_model` makes a read-only property from a dotted path in the model. `params` holds the
+    # family's parameters by name, and `estimates` holds all the parameters as one vector.
     method: str = from_model("record.method")
     params: Any = from_model("law.params")
     estimates: np.ndarray = from_model("law.estimates")
@@ -49,7 +50,8 @@ class Estimates(Result):
     def coefficients(self) -> np.ndarray:
         """The regression slopes, of shape (terms, columns).
 
-        A row with covariates x has the location loc + x·coefficients.
+        There is a term for each numeric covariate, and for each level of a category after its
+        first. A row whose terms have the values x has the location `params.loc` + x·coefficients.
         """
         return self._model.law.values["coefficients"]
 
@@ -101,7 +103,8 @@ class Estimates(Result):
     def _parameter_positions(self, parameters: str | Sequence[str] | None) -> np.ndarray:
         """Find parameters in `estimates`, by label ("tail[chloride]") or by kind ("tail")."""
         labels = np.array(self.parameter_names)
-        kinds = self._model.table.kinds  # of each entry; the keys of `table.shapes` list all kinds
+        # `table.kinds` has the kind of each estimate. The keys of `table.shapes` are all the kinds.
+        kinds = self._model.table.kinds
         if parameters is None:
             return np.arange(len(labels))
         names = [parameters] if isinstance(parameters, str) else parameters
@@ -155,6 +158,7 @@ class Estimates(Result):
             return intervals.profile(self._model, positions, alpha)
         draws = bootstrap.bootstrap(self._model, replicates, seed_of(seed))[:, positions]
         quantile_levels = rows.tails_of(alpha)  # alpha/2 and 1 − alpha/2
+        # A replicate whose fit did not converge is NaN and is left out, with a warning.
         limits = np.nanquantile(draws, quantile_levels, axis=0, method="nearest").T
         is_fixed = self._model.record.fixed[positions, None]
         return np.where(is_fixed, np.nan, limits)

@@ -7,6 +7,9 @@ rows and future covariates also serve ``snth risk``. A model's ``schema`` descri
 ``open_file`` parses the command's FILE, or another path. The parsed file collects notes on whatever
 was skipped or assumed, which ``print_notes`` writes to standard error. FILE holds observed rows of
 the series, and the ``--future`` file holds the covariates of the rows that are to be forecast.
+
+A table that is taken from a file already carries the dates that the reader detected. They need to
+be replaced only if ``--dates`` names another column, or "none".
 """
 
 from argparse import Namespace
@@ -55,7 +58,8 @@ def _with_dates(table: Table, file: TableFile, options: Namespace) -> Table:
 def _dates_flag_applies_to(future: TableFile, options: Namespace) -> bool:
     """Return whether ``--dates`` is meant for the ``--future`` file, and not only for FILE.
 
-    It is if it says "none", if that file has a column of the name, or if there is no FILE.
+    The two files may name their dates differently. So a column's name applies to the future file
+    only if that file has such a column, or if there is no FILE. "none" applies to both files.
     """
     suits_future = options.dates == "none" or bool(positions_of(options.dates, future.names))
     return suits_future or options.file is None
@@ -94,6 +98,8 @@ def series(options: Namespace) -> int:
         if options.json:
             output.print_json(output.series_fields(result))
         else:
+            # The candidates are the models that were tried. In the summary's advice, `with_flags`
+            # respells Python's options as the command's flags.
             print(result.candidates, output.with_flags(result.summary()), sep="\n\n", flush=True)
     commands.write_plot(result, options.plot)
     return 0 if result.status == "converged" else commands.NOT_CONVERGED
@@ -126,7 +132,7 @@ def _label_column(index: "pd.Index") -> dict[str, list[str]]:
 
     It holds the dates in ISO 8601 or, for a series without dates, row numbers counted from 1.
     """
-    if index.name == "row":
+    if index.name == "row":  # a forecast without dates has this index, which counts from 0
         return {"row": [str(number + 1) for number in index]}
     if index.dtype.kind != "M":  # not timestamps, but periods or years, say
         return {"date": [str(label) for label in index]}
@@ -167,6 +173,7 @@ def forecast(options: Namespace) -> int:
     if "mean" in statistics:
         frames["mean"] = predict("mean")
     if options.statistic is None:
+        # Unlike the quantiles of `predict`, these limits include the uncertainty of the estimates.
         statistics += [0.025, 0.975]
         frames[0.025], frames[0.975] = result.predict_interval(
             covariates, horizon=horizon, as_frame=True
@@ -178,5 +185,6 @@ def forecast(options: Namespace) -> int:
     for statistic in statistics:
         for name in result.names:
             columns[column_name(name, statistic)] = output.as_text(frames[statistic][name])
+    # `Written` is a table of text: its headings, and the entries of each column.
     output.print_table(Written(list(columns), list(columns.values())))
     return 0

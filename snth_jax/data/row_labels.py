@@ -1,7 +1,7 @@
 """The labels of a series' rows, such as its dates, and how the user wrote them.
 
-They are kept as plain NumPy arrays, and not as a pandas index, so that any release can store them.
-Forecasts and other results turn them back into an index of the user's own type.
+They are kept as plain NumPy arrays, and not as a pandas index, so that a pickled model opens under
+any version of pandas. Forecasts and other results turn them back into an index.
 """
 
 from collections.abc import Hashable

@@ -23,13 +23,14 @@ from snth_jax.special.shapes import Coordinates, Count, Flag, Scalar
 
 _Tree = TypeVar("_Tree")
 
-# Up to so many coordinates, BFGS keeps a whole matrix. Its update then costs less than the steps
-# that it saves, which are about two in three. The second limit is for costly evaluations.
+# Callers choose full BFGS up to this many coordinates, and L-BFGS beyond. Full BFGS needs about a
+# third as many steps, but its update grows with the square of the coordinates. The second limit is
+# for a likelihood with missing or censored values, whose evaluations take longer.
 DENSE_LIMIT = 400
 COSTLY_DENSE_LIMIT = 1024
 _LBFGS_MEMORY = 30  # steps
-# The most that the inverse Hessian is scaled up in one step. With more, the skewness parameter
-# outruns the other parameters.
+# The most that the inverse Hessian is scaled up in one step. In the skewed likelihoods that are
+# fitted here, a larger factor lets the skewness parameter outrun the other parameters.
 _MOST_GROWTH = 1.3
 
 # The line search.
@@ -147,6 +148,9 @@ def select(condition: Flag, chosen: _Tree, otherwise: _Tree) -> _Tree:
 def start_run(x: Coordinates, kept: object, is_dense: bool = True) -> Run:
     """Return a run whose first step evaluates x, which must be all zeros.
 
+    Coordinates are measured from the starting point, and x also serves as the zero vector with
+    which the gradient and the direction begin.
+
     ``kept`` is a placeholder with the structure of the objective's third result.
 
     With ``is_dense`` the run uses BFGS, and otherwise L-BFGS. Its value starts at ∞ and its
@@ -210,7 +214,8 @@ def after_trial(run: Run, value: Scalar, gradient: Coordinates, kept: object) ->
     is_accepted = is_lower & (has_flattened | (run.tries >= _TRIES_FOR_CURVATURE))
 
     # If the point is rejected, the bracket narrows. While every trial has been too long, the next
-    # is at the minimum of an interpolating parabola; otherwise it bisects the bracket.
+    # is at the minimum of an interpolating parabola; otherwise it bisects the bracket. While no
+    # trial has been too long, the bracket has no upper end, and the step is lengthened instead.
     low = jnp.where(is_lower, run.step, run.low)
     high = jnp.where(is_lower, run.high, run.step)
     above_tangent = value - run.value - first_slope * run.step
