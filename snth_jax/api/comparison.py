@@ -6,7 +6,11 @@ data, the ``table`` of one family's parameters and the options of its fit, and `
 its likelihood.
 
 Log-likelihoods, AIC and BIC are those of the data at the estimates, without any penalty that the
-fit used. Tempering a tail changes the density only outside the data, and so changes none of them.
+fit used. With shrinkage or splines, the criteria count effective parameters.
+
+After a fit, a very heavy tail may be "tempered": the probability beyond the most extreme
+observation keeps its total, but is moved closer to that observation. The density at the data stays
+the same, and so do the criteria.
 """
 
 import warnings
@@ -170,7 +174,8 @@ def compare(
         bounds: Bounds of the columns, such as `{"rain": (0, None)}`, or "auto".
         margins: "plain", or "flexible" to estimate an increasing transformation of each column.
         extrapolation: "tempered" caps each tail outside the range of the data by a fitted Pareto
-            tail, and "model" does not. "auto" caps only a transformed column with no variance.
+            tail, and "model" does not. "auto" caps only a transformed column's tail, and only if
+            its variance is infinite.
         shrink: Whether to use shrinkage priors, which suit few rows for each column.
         discrete: The names of the binary, ordinal and count columns, or "auto".
         smooth: The names of the covariates that get penalised splines, or "auto".
@@ -235,7 +240,7 @@ def compare(
     messages: dict[str, None] = {}  # an ordered set, since the families share many warnings
     for plan in plans:
         try:
-            # Without missing categories, the EM step returns the first fit unchanged.
+            # EM keeps the first fit's terms. Without missing categories, it changes nothing.
             outcome = fitted_by_em(solve(plan), original)
             model = fitted_model(original, outcome)
             # Outside the range of the data, `tempered` may make a tail lighter than the family's.
@@ -245,7 +250,8 @@ def compare(
             failures[family] = str(error)
             messages[f"no {family} fit: {error}"] = None
         else:
-            # The concerns are about convergence, ties, separation and weights.
+            # The concerns are a search that did not converge, many tied values, coefficients with
+            # no finite estimate, and weights that look like sampling weights.
             messages |= dict.fromkeys(concerns(plan, fits[-1].status))
     if not fits:
         first_failure = next(iter(failures.values()))

@@ -36,7 +36,10 @@ _LONGEST_HORIZON = 10_000  # in rows; simulating so many already takes minutes
 
 
 def _date_names(file: TableFile, options: Namespace) -> tuple[str, ...]:
-    """Return the names of the date columns: that of ``--dates``, or else those detected."""
+    """Return the names of the date columns: that of ``--dates``, or else those detected.
+
+    ``--dates none`` chooses no column, unless the file has one that is called "none".
+    """
     if options.dates is None:
         return file.date_names()
     if options.dates == "none" and "none" not in file.names:
@@ -71,7 +74,8 @@ def series(options: Namespace) -> int:
     file = open_file(options)
     covariates = commands.covariates_of(file, options)
     unmodelled_names = [*_date_names(file, options), *(options.covariates or [])]
-    # Without --columns, all other columns of measurements are modelled: not text or row labels.
+    # `numbers` takes the columns to model. Without --columns, `measurements` takes the columns to
+    # leave out, and returns all the other numeric ones that are not row labels.
     table = (
         file.numbers(options.columns) if options.columns else file.measurements(unmodelled_names)
     )
@@ -106,13 +110,13 @@ def series(options: Namespace) -> int:
 
 
 def later_rows(schema: Schema, file: TableFile, options: Namespace) -> Table:
-    """Return a file's rows under the model's names, with the dates that the flags choose."""
+    """Return a file's rows with their chosen dates, and with columns named as in the model."""
     table = inputs.rows_for(schema, file, options.columns)
     return table if options.dates is None else _with_dates(table, file, options)
 
 
 def future_covariates(schema: Schema, future: TableFile, options: Namespace) -> Table:
-    """Return the covariates in the ``--future`` file, under the model's names."""
+    """Return the covariates in the ``--future`` file, named as they are in the model."""
     if not schema.sources:
         raise DataError("this model has no covariates for --future")
     covariates = inputs.covariates_for(schema, future)

@@ -58,9 +58,9 @@ class _BFGSState(NamedTuple):
 def _scale_by_bfgs() -> optax.GradientTransformation:
     """Return self-scaling BFGS: the full-memory counterpart of ``optax.scale_by_lbfgs``.
 
-    BFGS soon mends an inverse Hessian H that is too large, but not one that is too small, as it
-    keeps being while the skewness parameter diverges. So a step that shows H to be too small first
-    scales it up (Al-Baali, 1998).
+    BFGS soon mends an inverse Hessian H that is too large, but not one that is too small. While
+    the skewness parameter diverges, H is too small at every step. So a step that shows H to be too
+    small first scales it up (Al-Baali, 1998).
     """
 
     def init(params: Array) -> _BFGSState:
