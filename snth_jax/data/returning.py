@@ -176,6 +176,11 @@ class Builder(NamedTuple):
         if self.library == "pandas":
             # The labels may repeat, so the columns are numbered at first.
             frame = self._module.DataFrame(dict(enumerate(arrays)), index=index)
+            # pandas converts an array of Python strings to its own string type. Undo that.
+            object_type = self._module.array([None], dtype=object).dtype
+            for position, array in enumerate(arrays):
+                if getattr(array, "dtype", None) == object_type:
+                    frame[position] = frame[position].astype(object)
             header = getattr(like, "columns", ())
             is_same = containers.is_index(header) and tuple(header) == labels
             return frame.set_axis(header if is_same else self._module.Index(labels), axis=1)

@@ -27,7 +27,7 @@ def sampler(chains, draws, **options):
 @pytest.mark.long
 def test_nuts_recovers_the_truth_in_float32_without_divergences(rng):
     mcmc, errors = sampler(1, 1000), []
-    for index in range(4):
+    for index in range(8):  # so many that a bias shows, and one unusual sample does not
         y = PAPER.draw(rng, 1000)
         mcmc.run(jax.random.key(index), y)
         assert not mcmc.get_extra_fields()["diverging"].any()

@@ -250,3 +250,12 @@ def test_imputed_categories_do_not_hide_a_level_without_values(rng, level):
     table.loc[table.group == level, "v"] = np.nan
     with pytest.raises(sj.DataError, match=f"'v' has no value .* 'group' is '{level}'"):
         sj.fit(table, covariates="group", family="normal")
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_an_imputed_category_keeps_its_type(rng, dtype):
+    table = pd.DataFrame(rng.normal(size=(120, 2)), np.arange(120) // 2, ["u", "v"])
+    table["group"] = pd.Series(["a", "b", None] * 40, table.index, dtype)
+    filled = sj.fit(table, covariates="group", family="normal").impute(table, as_frame=True)
+    assert filled.group.notna().all()
+    pd.testing.assert_series_equal(filled.dtypes, table.dtypes)
