@@ -31,7 +31,7 @@ WᵀW = A⁻¹.
 
 import math
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -204,8 +204,11 @@ def _dcc_log_densities(
     return log_constant + log_kernel
 
 
-def _censored_row_log_prob(form: Form, member: Member, correlation: Matrix, row: Block) -> Array:
-    """Return the log-likelihood of a single row, which has no axis of rows, at its correlation."""
+def _censored_row_log_prob(form: Form, member: Member, correlation: Matrix, row: Any) -> Array:
+    """Return the log-likelihood of a single row at its own correlation.
+
+    ``row`` is a ``Block`` whose arrays lack the axis of rows, and so lack that class's shapes.
+    """
     terms = likelihood.terms_of(with_correlation(member, correlation))
     one_row_block = jax.tree.map(lambda values: values[..., None], row)
     return likelihood.row_log_prob(form, terms, one_row_block)[0]
