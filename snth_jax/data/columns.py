@@ -41,7 +41,7 @@ _DATE = re.compile(
     re.IGNORECASE | re.VERBOSE,
 )
 _SAMPLED_LABELS = 1000  # enough to show whether a long column holds dates
-_LONGEST_DATE = 60  # characters; the pattern is not run on more of a value
+LONGEST_DATE = 60  # characters; the pattern is not run on more of a value
 
 
 class Kind(Enum):
@@ -54,7 +54,7 @@ class Kind(Enum):
 
 def is_date(text: str) -> bool:
     """Whether some text is spelled like a date, a time or a duration."""
-    return bool(_DATE.fullmatch(text.strip()[:_LONGEST_DATE]))
+    return bool(_DATE.fullmatch(text.strip()[:LONGEST_DATE]))
 
 
 def are_dates(labels: Iterable[str | None]) -> bool:

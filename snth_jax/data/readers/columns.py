@@ -28,6 +28,7 @@ from snth_jax.data.containers import Categories
 from snth_jax.data.readers import categories, codes, numerals
 from snth_jax.data.readers.formats import Dialect
 from snth_jax.data.readers.grid import Grid, Numeric
+from snth_jax.data.readers.sections import LONGEST_QUOTATION
 from snth_jax.errors import DataError
 
 if TYPE_CHECKING:
@@ -42,7 +43,6 @@ _LEAST_NUMERIC_SHARE = 0.3
 _SAMPLED_CELLS = 1000
 
 _PERCENT_DIGITS = 15  # so that 0.07 is written as 7%, without its rounding error
-_LONGEST_QUOTATION = 40  # characters of a cell that a message quotes
 
 
 @dataclass
@@ -314,7 +314,7 @@ class FileColumn(Column):
         ]
         if None in values:
             row = values.index(None)
-            message = f"{self._location(row)}: {cells[row][:_LONGEST_QUOTATION]!r} is not a number"
+            message = f"{self._location(row)}: {cells[row][:LONGEST_QUOTATION]!r} is not a number"
             if numerals.is_number(cells[row]):
                 message += f" with the decimal mark {point!r}"
             other_count = values.count(None) - 1

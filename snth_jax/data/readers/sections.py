@@ -8,7 +8,7 @@ a number nor a missing value. Whatever is left out is reported by adding to ``no
 import re
 from collections.abc import Callable, Sequence
 
-from snth_jax.data.columns import is_date
+from snth_jax.data.columns import LONGEST_DATE, is_date
 from snth_jax.data.readers.delimited import Row
 from snth_jax.data.readers.numerals import is_number
 
@@ -26,8 +26,7 @@ _REMARK = re.compile(r"[*†©]|(data )?(sources?|notes?|quelle)\b|.*\w: ", re.I
 
 _LEAST_ROWS = 10  # fewer above another table are a preamble, such as a station's coordinates
 _MOST_UNDATED_ROWS = 5  # at either end of a dated table; with more, the labels are just mixed
-_LONGEST_DATE = 60  # characters of a label that are matched against a date
-_LONGEST_QUOTATION = 40  # characters of the file that a note quotes
+LONGEST_QUOTATION = 40  # characters of the file that a note or an error quotes
 _MOST_LISTED_LINES = 5  # in a note
 
 
@@ -81,7 +80,7 @@ def first_table(rows: list[Row], is_word: Callable[[str], bool], notes: list[str
             follows_blank_line = rows[words_start][0] > rows[words_start - 1][0] + 1
             is_set_apart = has_title or follows_blank_line
             if has_header and is_set_apart and table_length >= _LEAST_ROWS and len(cells) > 1:
-                title = " ".join(rows[words_start][1]).strip()[:_LONGEST_QUOTATION]
+                title = " ".join(rows[words_start][1]).strip()[:LONGEST_QUOTATION]
                 notes.append(
                     f"read the first table only; a second ({title!r}) is read with "
                     f"--header {names_line}"
@@ -104,7 +103,7 @@ def without_undated(body: list[Row], is_word: Callable[[str], bool], notes: list
 
     def is_undated(row: Row) -> bool:
         label = row[1][0]
-        return is_word(label) and not _DATE.fullmatch(label[:_LONGEST_DATE])
+        return is_word(label) and not _DATE.fullmatch(label[:LONGEST_DATE])
 
     def count_leading_undated(rows: list[Row]) -> int:
         """Count the undated rows before the first other one; 0 if all these are undated."""
@@ -118,7 +117,7 @@ def without_undated(body: list[Row], is_word: Callable[[str], bool], notes: list
     if not head_count + foot_count or len(inner_rows) < _LEAST_ROWS:
         return body
 
-    labels = [cells[0][:_LONGEST_DATE] for _, cells in inner_rows]
+    labels = [cells[0][:LONGEST_DATE] for _, cells in inner_rows]
     # Four digits could be a measurement, but years come in order.
     if all(map(str.isdecimal, labels)) and sorted(labels) not in (labels, labels[::-1]):
         return body
@@ -126,7 +125,7 @@ def without_undated(body: list[Row], is_word: Callable[[str], bool], notes: list
         return body
     undated = body[:head_count] + body[end:]
     _, first_cells = undated[0]
-    label = first_cells[0][:_LONGEST_QUOTATION]
+    label = first_cells[0][:LONGEST_QUOTATION]
     notes.append(f"skipped {lines_of(undated)}: the label {label!r} is not a date like the others")
     return inner_rows
 
